@@ -1,0 +1,1 @@
+"""What is computed from solved rows: means, bands, grids and indices."""

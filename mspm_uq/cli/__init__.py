@@ -1,0 +1,1 @@
+"""Command line: arguments, progress and exit codes."""

@@ -1,0 +1,48 @@
+"""The two errors that users meet, and help with wording them."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class StudyError(ValueError):
+    """Bad input. Names the file and the key, and says how to mend it."""
+
+    def __init__(self, problem: str, key: str = "", file: object = "") -> None:
+        super().__init__(problem, key, str(file))
+        self.problem = problem
+        self.key = key
+        self.file = str(file)
+
+    def __str__(self) -> str:
+        return ": ".join(part for part in (self.file, self.key, self.problem) if part)
+
+    def at(self, key: str = "", file: object = "") -> StudyError:
+        """The same problem, with whichever of key and file it lacked."""
+        return StudyError(self.problem, self.key or key, self.file or file)
+
+
+class RunError(RuntimeError):
+    """A run that began could not be finished."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A mend for a misspelt name: the nearest known one, else the choices."""
+    names = list(known)
+    folded = {option.casefold(): option for option in names}
+    close = difflib.get_close_matches(name[:100].casefold(), folded, n=1)
+    if close:
+        return f"did you mean {folded[close[0]]!r}?"
+    return f"choose from {listing(names)}" if names else "none is defined"
+
+
+def require_known(name: str, known: Iterable[str], what: str, key: str = "") -> None:
+    if name not in known:
+        raise StudyError(f"unknown {what} {name!r}; {suggest(name, known)}", key)
+
+
+def listing(names: Iterable[str], most: int = 12) -> str:
+    quoted = [repr(name) for name in names]
+    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more

@@ -1,0 +1,1 @@
+"""The outer loop's inputs: distributions, Bayesian networks, data, and their sampling."""

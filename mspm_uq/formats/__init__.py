@@ -1,0 +1,1 @@
+"""Files: studies, Bayesian networks, Petri nets, data tables and saved results."""

@@ -1,0 +1,24 @@
+"""Every size limit in one place. docs/methods.md lists them for users."""
+
+FILE_BYTES = 50_000_000
+EXTENDS_DEPTH = 20
+EXPRESSION_CHARACTERS = 20_000
+EXPRESSION_DEPTH = 50
+STATES = 2_000
+"""Of a state model; also the places of a net."""
+TRANSITIONS = 10_000
+FACTORS = 1_000
+POINTS = 10_001
+SAMPLES = 10_000_000
+GRID_POINTS = 100_000
+HISTORIES = 10**14
+"""Over all rows."""
+EVENTS = 10_000_000
+"""In one history: the default of `run.max_events`."""
+TOKENS = 10**9
+INSTANT_FIRINGS = 100_000
+"""In a row, with no time passing."""
+MARKINGS = 100_000
+"""Reachable in a net that is solved exactly."""
+TABLE_CELLS = 20_000_000
+"""In one table of a Bayesian network, given or met during exact inference."""

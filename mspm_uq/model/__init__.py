@@ -1,0 +1,1 @@
+"""What a user describes: states, nets, transitions, shocks, time laws and expressions."""

@@ -1,0 +1,145 @@
+"""Distributions, for factors and as time laws: their arguments and what makes those valid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.errors import StudyError, require_known
+from mspm_uq.model.expression import Expression, constant
+from mspm_uq.model.parser import Call, parse, parse_call
+
+FAMILIES: dict[str, tuple[tuple[str, ...], str]] = {
+    "exponential": (("rate",), "rate > 0"),
+    "weibull": (("shape", "scale"), "shape > 0 and scale > 0"),
+    "fixed": (("value",), "True"),
+    "normal": (("mean", "sd"), "sd > 0"),
+    "truncnorm": (("mean", "sd", "low", "high"), "sd > 0 and low < high"),
+    "lognormal": (("mu", "sigma"), "sigma > 0"),
+    "uniform": (("low", "high"), "low < high"),
+    "loguniform": (("low", "high"), "0 < low < high"),
+    "triangular": (("low", "mode", "high"), "low <= mode <= high and low < high"),
+    "gamma": (("shape", "scale"), "shape > 0 and scale > 0"),
+    "beta": (("a", "b"), "a > 0 and b > 0"),
+}
+"""Each family's arguments, in the order that the kernels take them, and the rule they must meet."""
+
+_LAW_RULES = {
+    "exponential": "rate >= 0",
+    "fixed": "value >= 0",
+    "uniform": "0 <= low < high",
+    "triangular": "0 <= low <= mode <= high and low < high",
+    "truncnorm": "sd > 0 and 0 <= low < high and low < mean + 30 * sd and high > mean - 30 * sd",
+    # At most 1e-4 of the mass lies below zero. The law is conditioned on the rest, with a warning.
+    "normal": "sd > 0 and mean >= 3.72 * sd",
+}
+_Z95 = 1.6448536269514722
+_rule = cache(parse)
+
+Where = Callable[[int], str]
+"""Describes a row of parameter values, for an error message."""
+
+
+@dataclass(frozen=True)
+class Distribution:
+    key: str
+    family: str
+    given: dict[str, Expression]
+    """The arguments as written."""
+    arguments: tuple[Expression, ...]
+    """The arguments of `FAMILIES[family]`."""
+    rule: str
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset().union(*(argument.names for argument in self.given.values()))
+
+    def check(self, values: Mapping[str, Any], where: Where) -> None:
+        given = {name: argument.evaluate(values) for name, argument in self.given.items()}
+        valid = _rule(self.rule).evaluate({"low": -math.inf, "high": math.inf, **given}) == 1
+        for value in given.values():
+            valid = valid & np.isfinite(value)
+        if valid.all():
+            return
+        row = int(np.argmin(valid))
+        shown = ", ".join(f"{k}={np.broadcast_to(v, valid.shape).flat[row]:.6g}" for k, v in given.items())
+        need = "finite arguments" + ("" if self.rule == "True" else f" with {self.rule}")
+        if self.rule == _LAW_RULES["normal"]:
+            need += ", or it gives negative times; use truncnorm(mean=..., sd=..., low=0)"
+        raise StudyError(f"{self.family}({shown}) is impossible{where(row)}: it needs {need}", self.key)
+
+
+@dataclass(frozen=True)
+class Law:
+    """The time until a transition fires. For `crack_growth`, the distribution is of the speed."""
+
+    distribution: Distribution
+    length: Expression | None = None
+    probability: Expression | None = None
+
+    @property
+    def names(self) -> frozenset[str]:
+        extras = [part.names for part in (self.length, self.probability) if part]
+        return self.distribution.names.union(*extras)
+
+    def check(self, values: Mapping[str, Any], where: Where) -> None:
+        self.distribution.check(values, where)
+        if self.length and self.probability:
+            given = {"length": self.length, "probability": self.probability}
+            rule = "length > 0 and 0 <= probability <= 1"
+            Distribution(self.distribution.key, "crack_growth", given, (), rule).check(values, where)
+
+
+def parse_distribution(source: str, key: str) -> Distribution:
+    return _distribution(parse_call(source, key), key, rules={})
+
+
+def parse_law(source: str, key: str) -> Law:
+    call = parse_call(source, key)
+    require_known(call.name, [*FAMILIES, "crack_growth"], "time law", key)
+    if call.name != "crack_growth":
+        return Law(_distribution(call, key, _LAW_RULES))
+    arguments = {"probability": constant(1), **call.arguments}
+    _require_arguments(call.name, arguments, ("length", "speed", "probability"), key)
+    speed = arguments.pop("speed")
+    if isinstance(speed, Expression):
+        speed = Call("fixed", {"value": speed})
+    numbers = _numbers(arguments, key)
+    rules = {"truncnorm": _LAW_RULES["truncnorm"].replace("0 <= low", "low"), "fixed": "value >= 0"}
+    return Law(_distribution(speed, key, rules), numbers["length"], numbers["probability"])
+
+
+def _distribution(call: Call, key: str, rules: Mapping[str, str]) -> Distribution:
+    require_known(call.name, FAMILIES, "distribution", key)
+    given = _numbers(call.arguments, key)
+    if call.name == "lognormal" and given.keys() & {"median", "error_factor"}:
+        _require_arguments(call.name, given, ("median", "error_factor"), key)
+        converted = tuple(parse(text).substitute(given) for text in ("log(median)", f"log(error_factor) / {_Z95}"))
+        return Distribution(key, call.name, given, converted, "median > 0 and error_factor > 1")
+    names, rule = FAMILIES[call.name]
+    arguments = given
+    if call.name == "truncnorm" and given.keys() & {"low", "high"}:
+        arguments = {"low": constant(-math.inf), "high": constant(math.inf), **given}
+    _require_arguments(call.name, arguments, names, key)
+    return Distribution(key, call.name, given, tuple(arguments[n] for n in names), rules.get(call.name, rule))
+
+
+def _numbers(arguments: Mapping[str, Expression | Call], key: str) -> dict[str, Expression]:
+    numbers = {}
+    for name, argument in arguments.items():
+        if isinstance(argument, Call):
+            raise StudyError(f"{name} must be a number; make {argument.name}(...) a factor and name it here", key)
+        numbers[name] = argument
+    return numbers
+
+
+def _require_arguments(family: str, given: Mapping[str, Any], names: tuple[str, ...], key: str) -> None:
+    for name in given:
+        require_known(name, names, f"{family} argument", key)
+    if missing := [name for name in names if name not in given]:
+        raise StudyError(f"{family} lacks {' and '.join(missing)}; write {family}({'=..., '.join(names)}=...)", key)

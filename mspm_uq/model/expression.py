@@ -1,0 +1,137 @@
+"""Arithmetic expressions, kept as data in postfix order. No user text is ever executed."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mspm_uq.errors import StudyError, suggest
+
+Array = NDArray[Any]
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Operation:
+    name: str
+    arity: int
+
+
+Term = float | str | Operation
+"""A number, a name, or an operation on the terms before it."""
+
+
+def _compare(test: Any) -> Callable[[Any, Any], Any]:
+    # A NaN must reach the caller's checks, not quietly choose a branch.
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+
+def _select(condition: Any, then: Any, otherwise: Any) -> Any:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, then, otherwise))
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "abs": np.abs,
+    "min": np.minimum,
+    "max": np.maximum,
+}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **FUNCTIONS,
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "**": np.power,
+    "%": np.mod,
+    "//": np.floor_divide,
+    "neg": np.negative,
+    "expm1": np.expm1,
+    "log1p": np.log1p,
+    "<": _compare(np.less),
+    "<=": _compare(np.less_equal),
+    ">": _compare(np.greater),
+    ">=": _compare(np.greater_equal),
+    "==": _compare(np.equal),
+    "!=": _compare(np.not_equal),
+    "not": lambda a: _select(a, 0.0, 1.0),
+    "and": lambda a, b: _select(a, b, a),
+    "or": lambda a, b: _select(a, a, b),
+    "if": lambda then, condition, otherwise: _select(condition, then, otherwise),
+}
+KEYWORDS = frozenset({"if", "else", "and", "or", "not", "pi", "True", "False"})
+
+
+@dataclass(frozen=True)
+class Expression:
+    text: str
+    terms: tuple[Term, ...]
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset(term for term in self.terms if isinstance(term, str))
+
+    def fold(self, leaf: Callable[[float | str], T], apply: Callable[[str, list[T]], T]) -> T:
+        """Reduce the expression from its leaves up, without recursion."""
+        stack: list[T] = []
+        for term in self.terms:
+            if isinstance(term, Operation):
+                stack[-term.arity :] = [apply(term.name, stack[-term.arity :])]
+            else:
+                stack.append(leaf(term))
+        return stack[0]
+
+    def evaluate(self, values: Mapping[str, Any]) -> Array:
+        """The value for numbers or arrays that broadcast. Overflow gives inf; callers check."""
+        with np.errstate(all="ignore"):
+            result = self.fold(
+                lambda term: np.asarray(values[term] if isinstance(term, str) else term, dtype=float),
+                lambda name, operands: _OPERATIONS[name](*operands),
+            )
+        return np.asarray(result, dtype=float)
+
+    def substitute(self, replacements: Mapping[str, Expression]) -> Expression:
+        terms: list[Term] = []
+        for term in self.terms:
+            terms += replacements[term].terms if isinstance(term, str) and term in replacements else [term]
+        return Expression(self.text, tuple(terms))
+
+
+def constant(value: float) -> Expression:
+    return Expression(f"{value:.15g}", (float(value),))
+
+
+def symbol(name: str) -> str:
+    """How a name is written in an expression: `m1-busy` and `m1 busy` become `m1_busy`."""
+    text = re.sub(r"\W", "_", unicodedata.normalize("NFKC", name))
+    return f"_{text}" if not text or text[0].isdigit() else text
+
+
+def require_names(used: Iterable[str], known: Iterable[str], key: str) -> None:
+    """Refuse a name that is not in scope, saying why where the name is one of ours."""
+    scope = {
+        "sojourn": "only rates, accelerations and shock terms see it",
+        "age": "only rates, accelerations and shock terms see it",
+        "shocks": "only the transitions and shock terms of a state model see it",
+        "level": "only the transitions and shock terms of a state model see it",
+    }
+    for name in sorted(name for name in used if name not in known):
+        if name in scope:
+            raise StudyError(f"{name!r} has no meaning here: {scope[name]}", key)
+        mend = suggest(name, sorted(known))
+        if not mend.startswith("did"):
+            mend = "define it under [parameters] or [factors]"
+        raise StudyError(f"unknown name {name!r}; {mend}", key)

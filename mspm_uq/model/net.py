@@ -1,0 +1,153 @@
+"""A stochastic Petri net with its names turned into indices and its text into expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Set
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mspm_uq import limits
+from mspm_uq.errors import StudyError, require_known
+from mspm_uq.model.distributions import Where
+from mspm_uq.model.expression import KEYWORDS, Expression, symbol
+from mspm_uq.model.tables import Net, Transition
+from mspm_uq.model.timing import CLOCK_NAMES, Timing, check_range, parse_known, parse_timing, refuse_keys
+
+Arcs = dict[int, Expression]
+"""Token counts by place."""
+
+
+@dataclass(frozen=True)
+class NetTransition:
+    name: str
+    inputs: Arcs
+    outputs: Arcs
+    inhibitors: Arcs
+    guard: Expression | None
+    timing: Timing
+    """For an immediate transition, its one multiplier is the weight."""
+    immediate: bool
+    priority: int
+    clock: str
+
+
+@dataclass(frozen=True)
+class PetriNet:
+    places: tuple[str, ...]
+    initial: tuple[Expression, ...]
+    transitions: tuple[NetTransition, ...]
+    failed: Expression | None
+    measures: dict[str, Expression]
+
+    @cached_property
+    def symbols(self) -> tuple[str, ...]:
+        return tuple(symbol(place) for place in self.places)
+
+    @cached_property
+    def timings(self) -> list[Timing]:
+        return [transition.timing for transition in self.transitions]
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """Every name that the net's expressions use."""
+        parts: list[Any] = [self.failed, *self.measures.values(), *self.timings]
+        parts += [t.guard for t in self.transitions] + [count for _, count, _ in self.counts()]
+        return frozenset().union(*(part.names for part in parts if part))
+
+    @cached_property
+    def inputs(self) -> tuple[str, ...]:
+        """The parameters and factors that a solver needs in each row."""
+        return tuple(sorted(self.names - CLOCK_NAMES - set(self.symbols)))
+
+    @cached_property
+    def causes(self) -> tuple[str, ...]:
+        """The timed transitions: a failure is put down to the last one that fired."""
+        return tuple(t.name for t in self.transitions if not t.immediate) if self.failed else ()
+
+    @property
+    def can_fail(self) -> bool:
+        return self.failed is not None
+
+    def counts(self) -> Iterator[tuple[str, Expression, int]]:
+        """Each token count, with its key and its least allowed value."""
+        for place, count in zip(self.places, self.initial, strict=True):
+            yield f"net.places.{place}", count, 0
+        for transition in self.transitions:
+            for kind, least in (("inputs", 0), ("outputs", 0), ("inhibitors", 1)):
+                for position, count in getattr(transition, kind).items():
+                    yield f"transitions.{transition.name}.{kind}.{self.places[position]}", count, least
+
+    def check(self, values: Mapping[str, Any], where: Where) -> None:
+        for timing in self.timings:
+            timing.check(values, where)
+        for key, count, least in self.counts():
+            check_range(count, values, where, key, high=limits.TOKENS)
+            tokens = np.atleast_1d(count.evaluate(values))
+            valid = (tokens == np.round(tokens)) & (tokens >= least)
+            if not valid.all():
+                row = int(np.argmin(valid))
+                raise StudyError(f"is {tokens[row]:.17g}{where(row)}; give a whole number of tokens, {least} or more", key)
+
+
+def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Set[str]) -> PetriNet:
+    if not net.places:
+        raise StudyError("a net needs places; list them, or give `file`", "net.places")
+    index: dict[str, int] = {}
+    for position, place in enumerate(net.places):
+        name = symbol(place)
+        if name in index or name in parameters or name in CLOCK_NAMES | KEYWORDS:
+            raise StudyError(f"in expressions {name!r} already means something else; rename the place", f"net.places.{place}")
+        index[name] = position
+    known = parameters | index.keys()
+
+    def count(source: float | str, key: str) -> Expression:
+        expression = parse_known(source, known, key)
+        if expression.names & index.keys():
+            raise StudyError("a token count cannot depend on the marking; use a guard, or several transitions", key)
+        return expression
+
+    def arcs(given: Mapping[str, float | str], key: str) -> Arcs:
+        for place in given:
+            if symbol(place) not in index:
+                require_known(place, net.places, "place", key)
+        found = {index[symbol(place)]: count(tokens, f"{key}.{place}") for place, tokens in given.items()}
+        if len(found) < len(given):
+            raise StudyError("one place is named twice; keep one spelling", key)
+        return found
+
+    built = []
+    for name, transition in transitions.items():
+        key = f"transitions.{name}"
+        refuse_keys(transition, {"from", "to", "repair"}, "this key belongs to state models, and the study has [net]", key)
+        if transition.immediate:
+            refuse_keys(transition, {"time", "rate", "acceleration", "clock"}, "an immediate transition takes no time", key)
+            weight = parse_known(transition.weight, known | {"age"}, f"{key}.weight")
+            timing = Timing(key, None, {f"{key}.weight": weight})
+        else:
+            refuse_keys(transition, {"weight"}, "only immediate transitions have a weight", key)
+            timing = parse_timing(key, transition, known, {})
+            if transition.clock == "continue" and timing.law:
+                raise StudyError("a time law fires once, so its clock cannot continue; give a `rate`", f"{key}.clock")
+        built.append(
+            NetTransition(
+                name,
+                arcs(transition.inputs, f"{key}.inputs"),
+                arcs(transition.outputs, f"{key}.outputs"),
+                arcs(transition.inhibitors, f"{key}.inhibitors"),
+                None if transition.guard is None else parse_known(transition.guard, known, f"{key}.guard"),
+                timing,
+                transition.immediate,
+                transition.priority,
+                transition.clock,
+            )
+        )
+    return PetriNet(
+        tuple(net.places),
+        tuple(count(tokens, f"net.places.{place}") for place, tokens in net.places.items()),
+        tuple(built),
+        None if net.failed is None else parse_known(net.failed, known, "net.failed"),
+        {name: parse_known(text, known, f"net.measures.{name}") for name, text in net.measures.items()},
+    )

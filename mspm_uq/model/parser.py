@@ -1,0 +1,211 @@
+"""Reads expressions and distribution calls. The grammar is the whitelist.
+
+Precedence is Python's. Python's own parser is not used, because engineers call a rate `lambda`.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import NoReturn
+
+from mspm_uq import limits
+from mspm_uq.errors import StudyError, suggest
+from mspm_uq.model.expression import FUNCTIONS, Expression, Operation, Term, constant
+
+_DIGITS = r"[0-9]+(?:_[0-9]+)*"
+_TOKEN = re.compile(
+    rf"(?P<number>(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|//|<=|>=|==|!=|\S)"
+)
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_BINDING = {"if": 1, "or": 2, "and": 3, "+": 6, "-": 6, "*": 7, "/": 7, "//": 7, "%": 7, "**": 9}
+_BINDING |= dict.fromkeys(_COMPARISONS, 5)
+_CONSTANTS = {"pi": math.pi, "True": 1.0, "False": 0.0}
+_MENDS = {
+    "^": "write a power as **",
+    ",": "write decimals with a point",
+    "=": "compare with ==",
+    "&": "write 'and'",
+    "|": "write 'or'",
+    "−": "write a minus as -",
+    "×": "write a product as *",
+}
+_EXP, _PLUS = Operation("exp", 1), Operation("+", 2)
+
+
+@dataclass(frozen=True)
+class Call:
+    """`name(keyword=value, ...)`"""
+
+    name: str
+    arguments: dict[str, Expression | Call]
+
+
+def parse(source: float | str, key: str = "") -> Expression:
+    if not isinstance(source, str):
+        return constant(source)
+    reader = _Reader(source, key)
+    expression = reader.expression()
+    reader.expect("")
+    return expression
+
+
+def parse_call(source: str, key: str = "") -> Call:
+    reader = _Reader(source, key)
+    if not reader.at_call():
+        reader.fail("expected a distribution, such as weibull(shape=2, scale=4) or fixed(value=1)")
+    call = reader.call(depth=0)
+    reader.expect("")
+    return call
+
+
+def is_call(source: float | str) -> bool:
+    """Whether the text opens like a distribution, rather than like an expression."""
+    return isinstance(source, str) and _Reader(source, "").at_call()
+
+
+class _Reader:
+    def __init__(self, source: str, key: str) -> None:
+        if len(source) > limits.EXPRESSION_CHARACTERS:
+            raise StudyError(
+                f"longer than the limit of {limits.EXPRESSION_CHARACTERS:,} characters; "
+                "split it into parameters",
+                key,
+            )
+        self.source, self.key, self.position = source, key, 0
+        self.tokens = [(m.lastgroup, m.group(), m.start()) for m in _TOKEN.finditer(source)]
+        self.tokens += [("end", "", len(source))] * 3
+
+    def peek(self, ahead: int = 0) -> str:
+        return self.tokens[self.position + ahead][1]
+
+    def take(self) -> str:
+        self.position += 1
+        return self.peek(-1)
+
+    def fail(self, problem: str) -> NoReturn:
+        shown = self.source if len(self.source) <= 120 else self.source[:117] + "..."
+        raise StudyError(f"cannot read {shown!r}: {problem}", self.key)
+
+    def unexpected(self, wanted: str) -> NoReturn:
+        _, text, offset = self.tokens[self.position]
+        found = f"{text!r} at character {offset + 1}" if text else "the end"
+        self.fail(f"found {found}; {_MENDS.get(text, f'expected {wanted}')}")
+
+    def expect(self, text: str) -> None:
+        if self.peek() != text:
+            self.unexpected(repr(text) if text else "an operator such as *, or the end")
+        self.take()
+
+    def at_call(self) -> bool:
+        kind, name, _ = self.tokens[self.position]
+        return kind == "name" and self.peek(1) == "(" and name not in FUNCTIONS and name != "not"
+
+    def call(self, depth: int) -> Call:
+        name = self.take()
+        self.expect("(")
+        arguments: dict[str, Expression | Call] = {}
+        while self.peek() != ")":
+            if self.peek(1) != "=":
+                self.fail(f"{name} takes keywords only, as in uniform(low=0, high=1)")
+            keyword = self.take()
+            self.take()
+            if keyword in arguments:
+                self.fail(f"{keyword} is given twice; keep one")
+            arguments[keyword] = self.call(1) if depth == 0 and self.at_call() else self.expression()
+            if self.peek() != ")":
+                self.expect(",")
+        self.take()
+        return Call(name, arguments)
+
+    def expression(self) -> Expression:
+        start = self.tokens[self.position][2]
+        terms = self.operation(0, 0)
+        return Expression(self.source[start : self.tokens[self.position][2]].strip(), tuple(terms))
+
+    def operation(self, binding: int, depth: int) -> list[Term]:
+        """The longest run whose operators all bind more tightly than `binding`."""
+        if depth > limits.EXPRESSION_DEPTH:
+            self.fail(f"nested deeper than the limit of {limits.EXPRESSION_DEPTH}; split it into parameters")
+        left = self.operand(depth)
+        while _BINDING.get(self.peek(), 0) > binding:
+            if self.peek() in _COMPARISONS:
+                left = self.comparisons(left, depth)
+            elif (sign := self.take()) == "if":
+                left += self.operation(1, depth + 1)
+                self.expect("else")
+                left += [*self.operation(0, depth + 1), Operation("if", 3)]
+            else:
+                left = _binary(sign, left, self.operation(8 if sign == "**" else _BINDING[sign], depth + 1))
+            if len(left) > 2 * limits.EXPRESSION_CHARACTERS:
+                self.fail("too many chained comparisons; split it into parameters")
+        return left
+
+    def comparisons(self, left: list[Term], depth: int) -> list[Term]:
+        terms: list[Term] = []
+        while self.peek() in _COMPARISONS:
+            sign = self.take()
+            right = self.operation(5, depth + 1)
+            terms += [*left, *right, Operation(sign, 2), *([Operation("and", 2)] if terms else [])]
+            left = right
+        return terms
+
+    def operand(self, depth: int) -> list[Term]:
+        kind, text, _ = self.tokens[self.position]
+        if kind == "number":
+            value = float(self.take())
+            if math.isinf(value) or (value == 0 and re.match(r"[0._]*[1-9]", text)):
+                self.fail(f"{text} overflows the range of numbers, 1e-308 to 1e308; change the units")
+            return [value]
+        if text in ("-", "+", "not"):
+            self.take()
+            terms = self.operation(4 if text == "not" else 8, depth + 1)
+            return terms if text == "+" else [*terms, Operation("neg" if text == "-" else text, 1)]
+        if text == "(":
+            self.take()
+            terms = self.operation(0, depth + 1)
+            self.expect(")")
+            return terms
+        if kind != "name" or text in _BINDING or text == "else":
+            self.unexpected("a number, a name or a bracket")
+        self.take()
+        if self.peek() == "(":
+            return self.function(text, depth)
+        return [_CONSTANTS.get(text, unicodedata.normalize("NFKC", text))]
+
+    def function(self, name: str, depth: int) -> list[Term]:
+        if self.peek(2) == "=":
+            self.fail(f"{name}(...) is no number; a distribution goes under [factors], or in `time`")
+        if name not in FUNCTIONS:
+            self.fail(f"unknown function {name!r}; {suggest(name, FUNCTIONS)}")
+        self.take()
+        terms = self.operation(0, depth + 1)
+        if name in ("min", "max"):
+            if self.peek() != ",":
+                self.fail(f"{name} needs at least two values")
+            while self.peek() == ",":
+                self.take()
+                terms += [*self.operation(0, depth + 1), Operation(name, 2)]
+        elif self.peek() == ",":
+            self.fail(f"{name} takes one value")
+        elif name == "log" and terms[-2:] == [1.0, _PLUS]:
+            terms[-2:] = [Operation("log1p", 1)]
+        else:
+            terms.append(Operation(name, 1))
+        self.expect(")")
+        return terms
+
+
+def _binary(sign: str, left: list[Term], right: list[Term]) -> list[Term]:
+    """`1 - exp(x)` is how small probabilities are written, and would lose their digits as typed."""
+    if sign == "-" and left == [1.0] and right[-1] == _EXP:
+        return [*right[:-1], Operation("expm1", 1), Operation("neg", 1)]
+    if sign == "-" and right == [1.0] and left[-1] == _EXP:
+        return [*left[:-1], Operation("expm1", 1)]
+    if sign == "+" and left == [1.0]:
+        left, right = right, left
+    left += [*right, Operation(sign, 2)]
+    return left

@@ -1,0 +1,99 @@
+"""The base of every table in a study: validated on construction, with errors in our own words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, ValidationError, WithJsonSchema
+
+from mspm_uq.errors import StudyError, suggest
+
+
+def finite(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        raise ValueError(f"expected a number, not {value!r:.60}")
+    if abs(value) > 1.7e308 or math.isnan(value):
+        raise ValueError(f"{value!s:.20} is not a finite number; give one below 1e308")
+    return float(value)
+
+
+def _formula(value: Any) -> float | str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not np.isscalar(value):
+        raise ValueError(f"expected a number, or an expression in quotes, not {value!r:.60}")
+    return finite(value)
+
+
+def _whole(value: Any) -> int:
+    if finite(value) != int(value):
+        raise ValueError(f"expected a whole number, not {value!r}")
+    return int(value)
+
+
+def _name(value: Any) -> Any:
+    if isinstance(value, str) and not (value.strip() and value.isprintable() and len(value) <= 200):
+        raise ValueError(f"the name {value!r:.60} must be 1 to 200 printable characters")
+    return value
+
+
+_NUMBER_OR_TEXT = WithJsonSchema({"type": ["number", "string"]})
+Formula = Annotated[float | str, PlainValidator(_formula), _NUMBER_OR_TEXT]
+"""A number, or the text of an expression."""
+Real = Annotated[float, BeforeValidator(finite), _NUMBER_OR_TEXT]
+Whole = Annotated[int, BeforeValidator(_whole), _NUMBER_OR_TEXT]
+Name = Annotated[str, BeforeValidator(_name)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        populate_by_name=True,
+        defer_build=True,
+        use_attribute_docstrings=True,
+        arbitrary_types_allowed=True,
+    )
+
+    def __init__(self, /, **keys: Any) -> None:
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise _reword(error, type(self)) from None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys that were set, spelt as in a study file."""
+        return self.model_dump(by_alias=True, exclude_unset=True, exclude_none=True, warnings=False)
+
+
+def _reword(error: ValidationError, table: type[Table]) -> StudyError:
+    # A misspelt key explains the missing one, so it goes first.
+    first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+    path = [str(part) for part in first["loc"] if part not in ("[key]", "<table>", "<plain>")]
+    key, cause = ".".join(path), first.get("ctx", {}).get("error")
+    if isinstance(cause, StudyError):
+        return StudyError(cause.problem, ".".join(filter(None, [key, cause.key])), cause.file)
+    if cause is not None:
+        return StudyError(str(cause), key)
+    if first["type"] == "extra_forbidden":
+        known = [field.alias or name for name, field in table.model_fields.items()]
+        return StudyError(f"unknown key; {suggest(path[-1], known)}", key)
+    if first["type"] == "missing":
+        description = table.model_fields[path[0]].description or ""
+        return StudyError(f"this key is missing; add it. {' '.join(description.split())}".strip(), key)
+    if first["type"] == "literal_error":
+        choices = first["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+        return StudyError(f"{first['input']!r:.60} is no choice here; {suggest(str(first['input']), choices)}", key)
+    if first["type"] in ("model_type", "dict_type"):
+        return StudyError(f"expected a table, not {first['input']!r:.60}", key)
+    if first["type"] in ("too_long", "too_short"):
+        return StudyError(first["msg"].replace(" after validation", "").lower(), key)
+    return StudyError(f"{first['msg'].replace('Input should', 'must')}, not {first['input']!r:.60}", key)
+
+
+def table_or_plain(value: Any) -> str:
+    """Tells the members of a union apart, so that errors speak of the one that was meant."""
+    return "<table>" if isinstance(value, Mapping | Table) else "<plain>"

@@ -1,0 +1,105 @@
+"""When a transition fires: a hazard, or a time law, either of which may be accelerated."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Set
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.errors import StudyError
+from mspm_uq.model.distributions import Law, Where, parse_law
+from mspm_uq.model.expression import Expression, require_names
+from mspm_uq.model.parser import parse
+from mspm_uq.model.tables import Transition
+
+CLOCK_NAMES = frozenset({"sojourn", "age"})
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The hazard is the product of `multipliers` and of the hazard of `law`, if there is one."""
+
+    key: str
+    law: Law | None
+    multipliers: dict[str, Expression]
+    """The rate and the acceleration, by the key that each was written under."""
+
+    @property
+    def names(self) -> frozenset[str]:
+        own = self.law.names if self.law else frozenset()
+        return own.union(*(multiplier.names for multiplier in self.multipliers.values()))
+
+    @property
+    def memoryless(self) -> bool:
+        return self.law is None and not self.names & CLOCK_NAMES
+
+    def check(self, values: Mapping[str, Any], where: Where) -> None:
+        """Refuse what is wrong for these parameter values, whatever the history."""
+        if self.law and self.law.names <= values.keys():
+            self.law.check(values, where)
+        for key, multiplier in self.multipliers.items():
+            check_range(multiplier, values, where, key)
+
+    def cautions(self, values: Mapping[str, Any]) -> list[str]:
+        law = self.law
+        if law is None or law.length or law.distribution.family != "normal":
+            return []
+        share = 1e-4
+        if law.names <= values.keys():
+            mean, sd = (argument.evaluate(values) for argument in law.distribution.arguments)
+            share = 0.5 * math.erfc(float(np.min(mean / sd)) / math.sqrt(2))
+        if share < 1e-12:
+            return []
+        return [
+            f"{self.key}: up to {share:.1g} of this normal law lies below zero, so it is conditioned "
+            "on positive times. Write truncnorm(mean=..., sd=..., low=0) to say so."
+        ]
+
+
+def parse_timing(
+    key: str, transition: Transition, known: Set[str], default_acceleration: Mapping[str, Expression]
+) -> Timing:
+    if (transition.time is None) == (transition.rate is None):
+        raise StudyError("give exactly one of `time` (a law) and `rate` (a hazard)", key)
+    law, multipliers = None, {}
+    if transition.rate is not None:
+        multipliers[f"{key}.rate"] = parse_known(transition.rate, known | CLOCK_NAMES, f"{key}.rate")
+    elif transition.time is not None:
+        law = parse_law(transition.time, f"{key}.time")
+        require_names(law.names, known, f"{key}.time")
+        if law.distribution.family == "exponential" and law.length is None:
+            multipliers[f"{key}.time"], law = law.distribution.arguments[0], None
+    if transition.acceleration is None:
+        multipliers |= default_acceleration
+    else:
+        own = f"{key}.acceleration"
+        multipliers[own] = parse_known(transition.acceleration, known | CLOCK_NAMES, own)
+    return Timing(key, law, multipliers)
+
+
+def parse_known(source: float | str, known: Set[str], key: str) -> Expression:
+    expression = parse(source, key)
+    require_names(expression.names, known, key)
+    return expression
+
+
+def check_range(
+    expression: Expression, values: Mapping[str, Any], where: Where, key: str, high: float = math.inf
+) -> None:
+    """Refuse a value outside 0 to `high`, if the parameters alone settle it."""
+    if not expression.names <= values.keys():
+        return
+    value = np.atleast_1d(expression.evaluate(values))
+    valid = (value >= 0) & (value <= high) & np.isfinite(value)
+    if not valid.all():
+        row = int(np.argmin(valid))
+        need = "finite and not negative" if math.isinf(high) else f"between 0 and {high:g}"
+        raise StudyError(f"is {value[row]:.6g} at all times{where(row)}; it must be {need}", key)
+
+
+def refuse_keys(transition: Transition, keys: Set[str], reason: str, key: str) -> None:
+    for name in sorted(keys & transition.to_dict().keys()):
+        raise StudyError(f"{reason}; remove it", f"{key}.{name}")
