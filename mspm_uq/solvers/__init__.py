@@ -1,0 +1,1 @@
+"""The inner loop: rows of parameters in, probabilities and their error out."""

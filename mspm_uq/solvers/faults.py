@@ -1,0 +1,36 @@
+"""Words for what a kernel ran into. Kernels report only where; the expressions are asked again why."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from mspm_uq.errors import StudyError
+from mspm_uq.model.expression import Array, Expression
+from mspm_uq.model.net import PetriNet
+from mspm_uq.model.timing import Timing
+
+
+def describe_timing(timing: Timing, values: Mapping[str, float], situation: str) -> str:
+    if timing.law:
+        try:
+            timing.law.check(values, lambda _: f" {situation}")
+        except StudyError as error:
+            return str(error)
+    for key, multiplier in timing.multipliers.items():
+        if not 0 <= (value := float(multiplier.evaluate(values))) < math.inf:
+            owner = "" if key.startswith(timing.key) else f" (for {timing.key})"
+            return f"{key}{owner}: {multiplier.text!r} is {value:.6g} {situation}; it must be finite and not negative"
+    return f"{timing.key}: its hazard turns negative, NaN or unbounded {situation}; it must be finite and not negative"
+
+
+def describe_probability(extreme: Expression, values: Mapping[str, float], situation: str) -> str:
+    value = float(extreme.evaluate(values))
+    return f"shocks.extreme: {extreme.text!r} is {value:.6g} {situation}; a probability must lie between 0 and 1"
+
+
+def describe_marking(net: PetriNet, marking: Array) -> str:
+    """The fullest places first."""
+    marked = sorted(((tokens, place) for tokens, place in zip(marking, net.places, strict=True) if tokens), key=lambda p: -p[0])
+    shown = ", ".join(f"{place}={tokens:.0f}" for tokens, place in marked[:10])
+    return f"the marking {shown}{', ...' * (len(marked) > 10)}" if marked else "no tokens"

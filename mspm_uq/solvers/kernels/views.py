@@ -1,0 +1,126 @@
+"""How kernels see arrays: as a pointer and a shape, and nothing else.
+
+Numba passes an array as seven or more words, and tests each index for being negative. With dozens of
+arrays in play that is most of a kernel's running and compiling time. A view is C-contiguous, has `len`
+and `shape`, and takes non-negative integer indices; fewer indices than axes give a smaller view.
+"""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import cgutils, types
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import (
+    NativeValue,
+    lower_builtin,
+    make_attribute_wrapper,
+    models,
+    register_model,
+    unbox,
+)
+
+
+class View(types.Type):
+    def __init__(self, dtype: Any, ndim: int) -> None:
+        self.dtype, self.ndim = dtype, ndim
+        super().__init__(f"View({dtype}, {ndim})")
+
+    def after(self, index: Any) -> Any:
+        """The type that indexing gives."""
+        left = self.ndim - (len(index) if isinstance(index, types.BaseTuple) else 1)
+        return View(self.dtype, left) if left else self.dtype
+
+
+def type_of(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return View(numba.from_dtype(value.dtype), value.ndim)
+    if isinstance(value, tuple):
+        return types.BaseTuple.from_types([type_of(member) for member in value], type(value))
+    return numba.typeof(value)
+
+
+def memory_layout(arguments: tuple[Any, ...]) -> list[Any]:
+    """What a compiled kernel takes on trust about the arrays that are passed to it singly."""
+    return [(value.dtype, value.ndim, value.flags.c_contiguous) for value in arguments if type(value) is np.ndarray]
+
+
+@register_model(View)
+class _Model(models.StructModel):
+    def __init__(self, manager: Any, view: View) -> None:
+        members = [("data", types.CPointer(view.dtype)), ("shape", types.UniTuple(types.intp, view.ndim))]
+        super().__init__(manager, view, members)
+
+
+make_attribute_wrapper(View, "shape", "shape")
+
+
+@infer_global(len)
+class _Length(AbstractTemplate):
+    def generic(self, args: Any, _: Any) -> Any:
+        return signature(types.intp, *args) if isinstance(args[0], View) else None
+
+
+@lower_builtin(len, View)
+def _length(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    return builder.extract_value(args[0], [1, 0])
+
+
+@unbox(View)
+def _from_numpy(view: View, obj: Any, c: Any) -> Any:
+    array_type = types.Array(view.dtype, view.ndim, "C")
+    native = c.unbox(array_type, obj)
+    array = c.context.make_array(array_type)(c.context, c.builder, native.value)
+    result = cgutils.create_struct_proxy(view)(c.context, c.builder)
+    result.data, result.shape = array.data, array.shape
+    return NativeValue(result._getvalue(), is_error=native.is_error)
+
+
+@infer_global(operator.getitem)
+class _GetItem(AbstractTemplate):
+    def generic(self, args: Any, _: Any) -> Any:
+        return signature(args[0].after(args[1]), *args) if isinstance(args[0], View) else None
+
+
+@infer_global(operator.setitem)
+class _SetItem(AbstractTemplate):
+    def generic(self, args: Any, _: Any) -> Any:
+        return signature(types.none, *args[:2], args[0].dtype) if isinstance(args[0], View) else None
+
+
+def _locate(context: Any, builder: Any, sig: Any, args: Any) -> tuple[Any, list[Any]]:
+    """The address that the indices lead to, and the axes that they leave."""
+    view = cgutils.create_struct_proxy(sig.args[0])(context, builder, args[0])
+    shape = cgutils.unpack_tuple(builder, view.shape)
+    kinds, indices = [sig.args[1]], [args[1]]
+    if isinstance(sig.args[1], types.BaseTuple):
+        kinds, indices = list(sig.args[1]), cgutils.unpack_tuple(builder, args[1])
+    indices = [context.cast(builder, index, kind, types.intp) for index, kind in zip(indices, kinds, strict=True)]
+    offset = indices[0]
+    for axis in range(1, len(shape)):
+        offset = builder.mul(offset, shape[axis], flags=["nsw"])
+        if axis < len(indices):
+            offset = builder.add(offset, indices[axis], flags=["nsw"])
+    return builder.gep(view.data, [offset], inbounds=True), shape[len(indices) :]
+
+
+@lower_builtin(operator.getitem, View, types.Integer)
+@lower_builtin(operator.getitem, View, types.BaseTuple)
+def _get(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    address, axes = _locate(context, builder, sig, args)
+    if not axes:
+        return context.unpack_value(builder, sig.return_type, address)
+    result = cgutils.create_struct_proxy(sig.return_type)(context, builder)
+    result.data, result.shape = address, cgutils.pack_array(builder, axes)
+    return result._getvalue()
+
+
+@lower_builtin(operator.setitem, View, types.Integer, types.Any)
+@lower_builtin(operator.setitem, View, types.BaseTuple, types.Any)
+def _set(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    value = context.cast(builder, args[2], sig.args[2], sig.args[0].dtype)
+    context.pack_value(builder, sig.args[0].dtype, value, _locate(context, builder, sig, args)[0])
+    return context.get_dummy_value()

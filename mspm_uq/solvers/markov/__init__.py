@@ -1,0 +1,1 @@
+"""Exact solution of models whose rates are all constant."""

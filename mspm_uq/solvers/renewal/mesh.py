@@ -1,0 +1,277 @@
+"""Cuts a state's sojourn into panels on which six Gauss points integrate every hazard.
+
+Panels end at jumps and bends, shrink towards singularities, and are narrow wherever the state is left
+quickly. A `level` here is a count of cumulative shocks.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.kernels.formulas import (
+    NO_SHAPE,
+    TIE,
+    Formula,
+    checked_scale,
+    is_constant,
+    law_of,
+    shape_at,
+    shape_bounds,
+)
+from mspm_uq.solvers.kernels.interpreter import SHOCKS, run
+from mspm_uq.solvers.kernels.intervals import BRANCHES
+from mspm_uq.solvers.kernels.jit import Kernel, compiled
+from mspm_uq.solvers.kernels.laws import FIXED, NO_LAW, hazards, knots
+from mspm_uq.solvers.renewal.quadrature import NODES, POINTS, SPECTRUM, WEIGHTS
+from mspm_uq.solvers.state_program import Structure
+
+OPEN, CLOSED, INVALID, UNRESOLVED = range(4)
+"""How a mesh ends. CLOSED: at a pole of a hazard, where all that is left of the state leaves it."""
+_SMOOTH, _SLIGHT, _ROUGH = range(3)
+"""A formula on a panel. SLIGHT: it is rough there, but adds next to nothing."""
+DEAD = 100.0
+"""A cumulative hazard past which nothing is left: exp(-100) is 4e-44."""
+
+
+class Stay(NamedTuple):
+    """A stay in one state, as the mesh and the integration see it."""
+
+    hoisted: int
+    state: int
+    levels: int
+    restarts: bool
+    horizon: float
+    roughness: float
+    """The most that a panel's highest Legendre coefficients may be, relative to its mean."""
+
+
+class Marching(NamedTuple):
+    """Work arrays over levels."""
+
+    scales: Array
+    """(levels, formulas of the state)"""
+    masses: Array
+    """(levels, formulas of the state): each formula's integral over the current panel, unscaled."""
+    spent: Array
+    """The cumulative hazard so far."""
+    graded: Array
+    """The cumulative hazard that panel widths grow with."""
+    onward: Array
+    """Roughly the chance that a shock comes first; if the clock continues, the expected shocks."""
+    samples: Array
+    verified: Array
+    """(formulas of the state,): each is known to be smooth from the current panel up to here."""
+
+
+@compiled
+def _sample(code: Array, formula: Formula, r: Array, a: float, b: float, samples: Array) -> float:
+    """The unscaled hazard at the Gauss points, and its integral. Invalid values count as 0 here."""
+    mean = 0.0
+    for g in range(POINTS):
+        t = a + (b - a) * NODES[g]
+        value = shape_at(code, formula, r, t, 0.0)
+        if formula.family != NO_LAW:
+            value *= hazards(law_of(formula, r), t)[1]
+        samples[g] = value if 0 <= value < math.inf else 0.0
+        mean += WEIGHTS[g] * samples[g]
+    return mean * (b - a)
+
+
+@compiled
+def _branches(code: Array, formula: Formula, r: Array, a: float, b: float) -> bool:
+    first = max(a * (1 + 1e-14), 1e-300)
+    return first < b and shape_bounds(code, formula, r, 0.0, 0.0, first, b)[2] & BRANCHES != 0
+
+
+@compiled
+def _last_before_branch(code: Array, formula: Formula, r: Array, a: float, b: float) -> float:
+    clear = a
+    while b - clear > 4e-16 * b and b > 1e-299:
+        middle = 0.5 * (clear + b)
+        clear, b = (clear, middle) if _branches(code, formula, r, a, middle) else (middle, b)
+    return clear if clear > a else b
+
+
+@compiled
+def _hides_feature(code: Array, formula: Formula, r: Array, a: float, b: float) -> bool:
+    """Whether the bounds allow a peak that samples miss. Mere looseness fades as windows narrow."""
+    a = max(a * (1 + 1e-14), 1e-9 * b)
+    least, most = math.inf, -math.inf
+    for i in range(5):
+        value = shape_at(code, formula, r, a + (b - a) * (1 - 1e-9) * i / 4, 0.0)
+        least, most = min(least, value), max(most, value)
+    low, high, _ = shape_bounds(code, formula, r, 0.0, 0.0, a, b)
+    excess = max(high - most, least - low)
+    if not excess > 0.1 * (most - least) + 1e-9 * abs(most):
+        return False
+    for i in range(8):
+        low, high, _ = shape_bounds(code, formula, r, 0.0, 0.0, a + (b - a) * i / 8, a + (b - a) * (i + 1) / 8)
+        if math.inf > max(high - most, least - low) > 0.5 * excess:
+            return True
+    return False
+
+
+@compiled
+def _judge(
+    code: Array, formula: Formula, r: Array, a: float, b: float, scope: float, roughness: float, samples: Array
+) -> tuple[int, float]:
+    """Whether Gauss points can integrate the formula from a to b, and its integral."""
+    mass = _sample(code, formula, r, a, b, samples)
+    fourth = fifth = 0.0
+    for g in range(POINTS):
+        fourth += SPECTRUM[4, g] * samples[g]
+        fifth += SPECTRUM[5, g] * samples[g]
+    mean = mass / (b - a)
+    smooth = abs(fifth) <= roughness * mean and abs(fourth) <= 10 * roughness * mean
+    if formula.shape != NO_SHAPE:
+        if _hides_feature(code, formula, r, a, b) and shape_bounds(code, formula, r, 0.0, 0.0, a, b)[1] > 1e-35:
+            return _ROUGH, mass
+    else:
+        law = law_of(formula, r)
+        exact = hazards(law, b)[0] - hazards(law, a)[0]
+        if law[0] != FIXED and exact < math.inf:
+            smooth = smooth and abs(exact - mass) <= roughness * exact + 1e-14 * hazards(law, b)[0]
+            mass = exact
+    if smooth or mass < 1e-35:
+        return _SMOOTH if smooth else _SLIGHT, mass
+    # Compare with what lies just ahead, or just behind.
+    nearby = _sample(code, formula, r, a, a + scope, samples) if b - a < scope else 0.0
+    nearby += _sample(code, formula, r, max(a - 10 * scope, 0.0), a, samples) if a > 0 else 0.0
+    return _SLIGHT if mass <= 1e4 * roughness**4 * nearby else _ROUGH, mass
+
+
+@compiled
+def _next_knot(model: Structure, here: Any, r: Array, levels: int, a: float) -> float:
+    nearest = math.inf
+    for index in range(here.first, here.last):
+        formula = model.formulas[index]
+        if formula.family != NO_LAW:
+            for level in range(levels if formula.variable else 1):
+                r[SHOCKS] = level
+                checked_scale(model.code, formula, r)
+                for knot in knots(law_of(formula, r)):
+                    nearest = knot if a * (1 + TIE) < knot < nearest else nearest
+    return nearest
+
+
+@compiled
+def _examine(
+    model: Structure, here: Any, r: Array, stay: Stay, work: Marching, a: float, b: float, scope: float
+) -> tuple[float, bool, bool]:
+    """Fills `work.masses`. Returns b, moved back to any jump; whether all is resolved; whether b jumps."""
+    resolved = True
+    for index in range(here.first, here.last + here.exposed):
+        formula, way = model.formulas[index], index - here.first
+        verified = b <= work.verified[way]
+        if verified and index == here.last:
+            continue
+        mass, smooth = b - a, True
+        for level in range(stay.levels):
+            # The chance of an extreme shock is not summed, so a few levels can speak for it.
+            skipped = index == here.last and not formula.intricate and 1 < level < stay.levels - 1
+            if not is_constant(formula) and (level == 0 or (formula.variable and not skipped)):
+                r[SHOCKS] = level
+                checked_scale(model.code, formula, r)
+                if verified:
+                    mass = _sample(model.code, formula, r, a, b, work.samples)
+                elif formula.shape != NO_SHAPE and _branches(model.code, formula, r, a, b):
+                    return _last_before_branch(model.code, formula, r, a, b), False, True
+                else:
+                    verdict, mass = _judge(model.code, formula, r, a, b, scope, stay.roughness, work.samples)
+                    resolved, smooth = resolved and verdict != _ROUGH, smooth and verdict == _SMOOTH
+            work.masses[level, way] = mass
+        if smooth and not verified:
+            work.verified[way] = b
+    return b, resolved, False
+
+
+@compiled
+def _hazard(here: Any, work: Marching, level: int) -> tuple[float, float]:
+    """Over the current panel: the whole cumulative hazard, and the shocks' part of it."""
+    total = part = 0.0
+    for way in range(here.last - here.first):
+        part = work.scales[level, way] * work.masses[level, way] if work.scales[level, way] > 0 else 0.0
+        total += part
+    return total, part * here.exposed
+
+
+@compiled
+def _is_slow(here: Any, stay: Stay, work: Marching) -> bool:
+    """Whether survival changes slowly enough over the panel at every level that is still alive."""
+    least = math.inf
+    for level in range(stay.levels):
+        total = _hazard(here, work, level)[0]
+        least = min(least, total)
+        if work.graded[level] < DEAD and total > 3 + (0.6 if level and stay.restarts else 0.2) * work.graded[level]:
+            return False
+    return stay.restarts or stay.levels == 1 or least <= 2
+
+
+@compiled
+def _advance(here: Any, stay: Stay, work: Marching, bends: bool) -> float:
+    """Take the panel. Returns the least cumulative hazard of leaving, over the levels."""
+    least = math.inf
+    for level in range(stay.levels):
+        total, shocks = _hazard(here, work, level)
+        if stay.restarts and total > 0:
+            work.onward[level] -= math.exp(-work.spent[level]) * math.expm1(-total) * shocks / total
+        elif not stay.restarts:
+            work.onward[level] += shocks
+            total -= shocks
+        work.spent[level] += total
+        # If the clock continues, high levels are fed anew after every jump.
+        work.graded[level] = 0.0 if bends and not stay.restarts else work.graded[level] + total
+        least = min(least, work.spent[level])
+    return least
+
+
+@Kernel
+def build_mesh(model: Structure, r: Array, stay: Stay, work: Marching, edges: Array) -> tuple[int, int, int, int]:
+    """Fills `edges` with the panels' right ends. Returns (status, panels, faulty formula, its level)."""
+    here = model.states[stay.state]
+    run(model.code, np.int64(0), stay.hoisted, r)
+    for level in range(stay.levels):
+        r[SHOCKS] = level
+        for index in range(here.first, here.last + here.exposed):
+            scale = checked_scale(model.code, model.formulas[index], r)
+            if scale < 0:
+                return INVALID, 0, index, level
+            work.scales[level, index - here.first] = scale
+
+    a, width, scope = 0.0, stay.horizon / 8, stay.horizon / 100
+    for panel in range(len(edges)):
+        knot = _next_knot(model, here, r, stay.levels, a)
+        b, bends, narrowest = min(a + width, stay.horizon, knot), False, max(1e-11 * a, 1e-300)
+        growth = 2.0
+        while True:
+            b, resolved, jumps = _examine(model, here, r, stay, work, a, b, scope)
+            slow = not jumps and _is_slow(here, stay, work)
+            if (resolved and slow) or (b - a <= narrowest and (bends or not jumps)):
+                break
+            bends = jumps
+            if not jumps:
+                scope = min(scope, b) if a == 0 and not slow else scope
+                b, growth = a + 0.5 * (b - a), 1.4
+        if jumps:
+            for level in range(stay.levels):
+                for way in range(here.last - here.first):
+                    work.masses[level, way] = 0.0
+        edges[panel] = b
+        least = _advance(here, stay, work, bends or b == knot)
+        if b >= stay.horizon or least > DEAD:
+            return OPEN, panel + 1, 0, 0
+        if not resolved and not jumps:
+            for index in range(here.first, here.last):
+                lost = work.scales[0, index - here.first] * work.masses[0, index - here.first]
+                if model.formulas[index].shape != NO_SHAPE and model.formulas[index].family == NO_LAW:
+                    if lost > 1e-2 and a > 0 and not model.formulas[index].variable:
+                        return CLOSED, panel + 1, 0, 0
+                    if lost * math.exp(-least) > 1e-7:
+                        return UNRESOLVED, panel + 1, index, 0
+        width = max(growth * (b - a), width if bends or b == knot else 0.0)
+        a = b
+    return UNRESOLVED, len(edges), -1, 0

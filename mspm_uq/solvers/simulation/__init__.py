@@ -1,0 +1,1 @@
+"""The simulators of state models and of Petri nets."""

@@ -1,0 +1,27 @@
+"""The variance of a total over a history, such as its time in a state, from batches of histories.
+
+Squaring each history's totals would cost more than simulating a short history does.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.kernels.jit import inlined
+
+BATCHES = 64
+
+
+@inlined
+def close_batch(sums: Array, squares: Array, column: int, total: float, histories: int) -> None:
+    sums[column] += total
+    squares[column] += total * total / histories
+
+
+def unbatch(sums: Array, squares: Array, histories: Array) -> None:
+    """Turn what `close_batch` left in `squares` (rows, columns) into sums of squares over histories."""
+    count = histories[:, None]
+    between = sums * sums / count
+    variance = np.maximum(squares - between, 0) / np.maximum(np.minimum(count, BATCHES) - 1, 1)
+    squares[:] = between + variance * (count - 1)

@@ -1,0 +1,124 @@
+"""The net simulator's inner loops, for runs of plain transitions: Gillespie's direct method.
+
+A small net, of up to eight places and eight such transitions, is held whole in vector registers: the
+marking, and for each transition the tokens that its rate reads. A firing adds a row of a table to them.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.kernels.jit import compiled, inlined, likely
+from mspm_uq.solvers.kernels.lanes import WIDTH, count_up_to, lane, load, shifted, splat, store, where_positive
+from mspm_uq.solvers.kernels.random import Generator, exponential, uniform
+from mspm_uq.solvers.simulation.agenda import FAN, pick_leaf, running_sums, set_rate
+from mspm_uq.solvers.simulation.net_program import Structure, Working
+
+Race = tuple[Generator, float, float, int, int]
+_MARKING, _FACTOR_1, _FACTOR_2, _SPARE_1, _SPARE_2, _SPARE_3, _WEIGHT = range(0, 7 * WIDTH, WIDTH)
+"""Sections of a row of the table. A transition is enabled while all three spares are positive."""
+_UPPER_HALF = np.array([0.0] * 4 + [math.inf] * 4)
+
+
+@inlined
+def move_tokens(arcs: Array, marked: Array, r: Array, node: Any, left: float) -> None:
+    for at in range(np.int64(node.changes), np.int64(node.end)):
+        arc = arcs[at]
+        before = r[arc.place]
+        r[arc.place] = after = before + arc.high
+        marked[arc.place] += left * (min(after, 1.0) - min(before, 1.0))
+
+
+@inlined
+def refresh_simple(tree: Array, r: Array, node: Any) -> None:
+    enabled = (r[node.place_1] >= node.need_1) & (r[node.place_2] >= node.need_2) & (r[node.place_3] >= node.need_3)
+    set_rate(tree, np.int64(node.leaf), (node.weight if enabled else 0.0) * (r[node.factor_1] * r[node.factor_2]))
+
+
+@compiled
+def race(
+    net: Structure, work: Working, r: Array, rng: Generator, now: float, until: float, horizon: float, room: int
+) -> Race:
+    """Fire plain transitions, at most `room` of them, until one is due after `until` or is not plain.
+
+    Returns the time of the last firing, the time and index of the one not fired, and the room left.
+    """
+    nodes, tree = work.nodes, work.tree
+    while True:
+        root = running_sums(tree, 0)
+        rate = lane(root, FAN - 1)
+        rng, wait = exponential(rng)
+        rng, u = uniform(rng)
+        then, leaf = now + wait / rate, pick_leaf(tree, net.first_leaf, root, u * rate)
+        if not tree[leaf] > 0 and 0 < rate < math.inf:
+            continue  # Only rounding can pick a leaf whose rate is zero.
+        node = nodes[net.owners[leaf]]
+        if not ((then < until) & node.plain & (room > 0)):
+            return rng, now, then, net.owners[leaf], room
+        now, room = then, room - 1
+        move_tokens(work.arcs, work.marked, r, node, horizon - now)
+        for at in range(np.int64(node.first_affected), np.int64(node.last_affected)):
+            refresh_simple(tree, r, nodes[net.affected[at]])
+
+
+@compiled
+def load_small(net: Structure, work: Working) -> None:
+    """Row 1 + i of the table is what firing leaf i adds. Row 0 is for the values themselves."""
+    for leaf in range(net.leaves):
+        node, row = work.nodes[net.owners[leaf]], work.table[1 + leaf]
+        work.table[0, _WEIGHT + leaf] = node.weight
+        for at in range(np.int64(node.changes), np.int64(node.end)):
+            arc = work.arcs[at]
+            row[_MARKING + arc.place - net.first_place] = arc.high
+            for reader in range(net.leaves):
+                other = work.nodes[net.owners[reader]]
+                for section, place in enumerate((other.factor_1, other.factor_2, other.place_1, other.place_2, other.place_3)):
+                    if place == arc.place:
+                        row[_FACTOR_1 + WIDTH * section + reader] = arc.high
+
+
+@compiled
+def race_small(
+    net: Structure, work: Working, r: Array, rng: Generator, now: float, until: float, horizon: float, room: int
+) -> Race:
+    """As `race`."""
+    table, own, start = work.table, work.table[0], now
+    for leaf in range(net.leaves):
+        node = work.nodes[net.owners[leaf]]
+        own[_FACTOR_1 + leaf], own[_FACTOR_2 + leaf] = r[node.factor_1], r[node.factor_2]
+        own[_SPARE_1 + leaf] = r[node.place_1] - node.need_1 + 1
+        own[_SPARE_2 + leaf] = r[node.place_2] - node.need_2 + 1
+        own[_SPARE_3 + leaf] = r[node.place_3] - node.need_3 + 1
+    for place in range(len(net.initial)):
+        own[place] = r[net.first_place + place]
+        work.marked[net.first_place + place] -= (horizon - start) * min(own[place], 1.0)
+    marking, first, second, weight = load(own, _MARKING), load(own, _FACTOR_1), load(own, _FACTOR_2), load(own, _WEIGHT)
+    spare_1, spare_2, spare_3, marked = load(own, _SPARE_1), load(own, _SPARE_2), load(own, _SPARE_3), splat(0.0)
+    while True:
+        rates = where_positive(spare_1, first) * where_positive(spare_2, second) * where_positive(spare_3, weight)
+        rng, wait = exponential(rng)
+        rng, u = uniform(rng)
+        sums = (rates + shifted(rates, 1)) + (shifted(rates, 2) + shifted(rates, 3))
+        if net.leaves <= 4:
+            rate, leaf = lane(sums, 3), count_up_to(sums + load(_UPPER_HALF, 0), u * lane(sums, 3))
+        else:
+            sums = sums + shifted(sums, 4)
+            rate, leaf = lane(sums, 7), count_up_to(sums, u * lane(sums, 7))
+        wait /= rate
+        if not likely((now + wait < until) & (room > 0) & (leaf < net.leaves) & (lane(rates, leaf & 7) > 0)):
+            if (leaf >= net.leaves or not lane(rates, leaf) > 0) and 0 < rate < math.inf:
+                continue
+            break
+        now, room, row = now + wait, room - 1, table[1 + leaf]
+        marked = marked + where_positive(marking, splat(wait))
+        marking, first, second = marking + load(row, _MARKING), first + load(row, _FACTOR_1), second + load(row, _FACTOR_2)
+        spare_1, spare_2, spare_3 = spare_1 + load(row, _SPARE_1), spare_2 + load(row, _SPARE_2), spare_3 + load(row, _SPARE_3)
+    store(own, _MARKING, marking)
+    for place in range(len(net.initial)):
+        r[net.first_place + place] = own[place]
+        work.marked[net.first_place + place] += lane(marked, place) + (horizon - now) * min(own[place], 1.0)
+    return rng, now, now + wait, net.owners[leaf & 7], room

@@ -1,0 +1,90 @@
+"""A state model laid out for the kernels: each state's ways out, as consecutive formulas."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.model.states import EXTREME_SHOCK, StateModel
+from mspm_uq.model.timing import Timing
+from mspm_uq.solvers.faults import describe_probability, describe_timing
+from mspm_uq.solvers.program import Compiler, Program
+
+STATE = np.dtype(
+    [
+        # Formulas `first` to `last` are the ways out. If the state is exposed, the final one of them
+        # is the arrival of a shock, and formula `last` is the probability that the shock is extreme.
+        ("first", "i8"),
+        ("last", "i8"),
+        ("exposed", "?"),
+        ("failed", "?"),
+        ("counts_shocks", "?"),  # something here depends on the shock count
+    ],
+    align=True,
+)
+NO_CAUSE = -1
+
+
+class Structure(NamedTuple):
+    """What the kernels see."""
+
+    code: Array
+    formulas: Array
+    states: Array
+    targets: Array
+    """For each formula, the state that it leads to. A shock's is where an extreme one leads."""
+    causes: Array
+    """For each formula, its index in `model.causes`."""
+
+
+@dataclass(frozen=True)
+class StateProgram:
+    model: StateModel
+    program: Program
+    structure: Structure
+    timings: list[Timing | None]
+    """For each formula; None for the probability of an extreme shock."""
+
+    def describe_fault(self, formula: int, row: Array, sojourn: float, shocks: int, age: float | None) -> str:
+        model = self.model
+        state = int(np.searchsorted(self.structure.states["first"], formula, side="right")) - 1
+        values = dict(zip(model.inputs, row.tolist(), strict=True))
+        values |= {"sojourn": sojourn, "age": age or 0.0, "shocks": shocks, "level": len(model.states) - 1 - state}
+        situation = f"in state {model.states[state]!r} at time " + ("" if age is None else f"age={age:.6g}, ")
+        situation += f"sojourn={sojourn:.6g}" + (f", shocks={shocks}" if model.shocks else "")
+        if timing := self.timings[formula]:
+            return describe_timing(timing, values, situation)
+        assert model.shocks
+        return describe_probability(model.shocks.extreme, values, situation)
+
+
+def compile_states(model: StateModel) -> StateProgram:
+    compiler = Compiler(model.inputs)
+    states = np.zeros(len(model.states), STATE)
+    cause = {name: index for index, name in enumerate(model.causes)}
+    leaving: list[list[tuple[Timing, int, str]]] = [[] for _ in model.states]
+    for move in model.moves:
+        leaving[move.source].append((move.timing, move.target, move.name))
+    timings: list[Timing | None] = []
+    links: list[tuple[int, int]] = []
+    for state, ways in enumerate(leaving):
+        shocks = model.shocks if model.shocks and state in model.shocks.exposed else None
+        if shocks:
+            ways.append((shocks.arrival, shocks.target, EXTREME_SHOCK))
+        first, constants = len(timings), {"level": model.level(state)}
+        for timing, target, name in ways:
+            compiler.formula(timing.multipliers.values(), timing.law, constants)
+            timings.append(timing)
+            links.append((target, cause.get(name, NO_CAUSE)))
+        counts = bool(shocks and "shocks" in shocks.extreme.names.union(*(way[0].names for way in ways)))
+        states[state] = (first, len(timings), bool(shocks), state in model.failed, counts)
+        if shocks:
+            compiler.formula([shocks.extreme], None, constants)
+            timings.append(None)
+            links.append(links[-1])
+    targets, causes = np.array(links, np.int64).reshape(-1, 2).T.copy()
+    program = compiler.finish()
+    return StateProgram(model, program, Structure(program.code, program.formulas, states, targets, causes), timings)
