@@ -1,0 +1,58 @@
+"""Multi-state physics models of degradation, with uncertainty and sensitivity.
+
+The names in `__all__` are the whole public interface. Nothing else is.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mspm_uq.errors import RunError, StudyError
+from mspm_uq.version import __version__
+
+if TYPE_CHECKING:
+    from mspm_uq.api.result import Estimate, Result
+    from mspm_uq.api.running import compare, run, verify
+    from mspm_uq.api.study import Study, load
+    from mspm_uq.factors.tables import Network
+    from mspm_uq.model.tables import Model, Net, Shocks, Transition
+    from mspm_uq.study.tables import Run, Sensitivity
+
+__all__ = [
+    "Estimate",
+    "Model",
+    "Net",
+    "Network",
+    "Result",
+    "Run",
+    "RunError",
+    "Sensitivity",
+    "Shocks",
+    "Study",
+    "StudyError",
+    "Transition",
+    "__version__",
+    "compare",
+    "load",
+    "run",
+    "verify",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that the command can answer --help, and heed Ctrl-C, before numba has loaded.
+    if name in __all__:
+        for home in (
+            "model.tables",
+            "factors.tables",
+            "study.tables",
+            "api.running",
+            "api.result",
+            "api.study",
+        ):
+            if name in vars(module := import_module(f"mspm_uq.{home}")):
+                return globals().setdefault(name, getattr(module, name))
+    raise AttributeError(f"module 'mspm_uq' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -46,3 +46,8 @@ def listing(names: Iterable[str], most: int = 12) -> str:
     quoted = [repr(name) for name in names]
     more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + more
+
+
+def printable(text: str) -> str:
+    """A user's text cannot send the terminal commands."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)

@@ -53,7 +53,12 @@ def as_net(
             settle = {"inputs": {via: 1}, "outputs": {place[state]: 1}, "immediate": True}
             fired[transition_names.new(f"settle_{via}")] = settle
             if shocks and kind == "entering":
-                drain = {"inputs": {via: 1, counter: 1}, "outputs": {via: 1}, "immediate": True, "priority": 2}
+                drain = {
+                    "inputs": {via: 1, counter: 1},
+                    "outputs": {via: 1},
+                    "immediate": True,
+                    "priority": 2,
+                }
                 fired[transition_names.new(f"drain_{via}")] = drain
         return {detours[kind, state]: 1}
 

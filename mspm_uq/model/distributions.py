@@ -119,7 +119,9 @@ def _distribution(call: Call, key: str, rules: Mapping[str, str]) -> Distributio
     given = _numbers(call.arguments, key)
     if call.name == "lognormal" and given.keys() & {"median", "error_factor"}:
         _require_arguments(call.name, given, ("median", "error_factor"), key)
-        converted = tuple(parse(text).substitute(given) for text in ("log(median)", f"log(error_factor) / {_Z95}"))
+        converted = tuple(
+            parse(text).substitute(given) for text in ("log(median)", f"log(error_factor) / {_Z95}")
+        )
         return Distribution(key, call.name, given, converted, "median > 0 and error_factor > 1")
     names, rule = FAMILIES[call.name]
     arguments = given
@@ -133,7 +135,9 @@ def _numbers(arguments: Mapping[str, Expression | Call], key: str) -> dict[str, 
     numbers = {}
     for name, argument in arguments.items():
         if isinstance(argument, Call):
-            raise StudyError(f"{name} must be a number; make {argument.name}(...) a factor and name it here", key)
+            raise StudyError(
+                f"{name} must be a number; make {argument.name}(...) a factor and name it here", key
+            )
         numbers[name] = argument
     return numbers
 
@@ -142,4 +146,6 @@ def _require_arguments(family: str, given: Mapping[str, Any], names: tuple[str, 
     for name in given:
         require_known(name, names, f"{family} argument", key)
     if missing := [name for name in names if name not in given]:
-        raise StudyError(f"{family} lacks {' and '.join(missing)}; write {family}({'=..., '.join(names)}=...)", key)
+        raise StudyError(
+            f"{family} lacks {' and '.join(missing)}; write {family}({'=..., '.join(names)}=...)", key
+        )

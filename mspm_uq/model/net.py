@@ -89,7 +89,9 @@ class PetriNet:
             valid = (tokens == np.round(tokens)) & (tokens >= least)
             if not valid.all():
                 row = int(np.argmin(valid))
-                raise StudyError(f"is {tokens[row]:.17g}{where(row)}; give a whole number of tokens, {least} or more", key)
+                raise StudyError(
+                    f"is {tokens[row]:.17g}{where(row)}; give a whole number of tokens, {least} or more", key
+                )
 
 
 def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Set[str]) -> PetriNet:
@@ -99,14 +101,19 @@ def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Set[s
     for position, place in enumerate(net.places):
         name = symbol(place)
         if name in index or name in parameters or name in CLOCK_NAMES | KEYWORDS:
-            raise StudyError(f"in expressions {name!r} already means something else; rename the place", f"net.places.{place}")
+            raise StudyError(
+                f"in expressions {name!r} already means something else; rename the place",
+                f"net.places.{place}",
+            )
         index[name] = position
     known = parameters | index.keys()
 
     def count(source: float | str, key: str) -> Expression:
         expression = parse_known(source, known, key)
         if expression.names & index.keys():
-            raise StudyError("a token count cannot depend on the marking; use a guard, or several transitions", key)
+            raise StudyError(
+                "a token count cannot depend on the marking; use a guard, or several transitions", key
+            )
         return expression
 
     def arcs(given: Mapping[str, float | str], key: str) -> Arcs:
@@ -121,16 +128,28 @@ def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Set[s
     built = []
     for name, transition in transitions.items():
         key = f"transitions.{name}"
-        refuse_keys(transition, {"from", "to", "repair"}, "this key belongs to state models, and the study has [net]", key)
+        refuse_keys(
+            transition,
+            {"from", "to", "repair"},
+            "this key belongs to state models, and the study has [net]",
+            key,
+        )
         if transition.immediate:
-            refuse_keys(transition, {"time", "rate", "acceleration", "clock"}, "an immediate transition takes no time", key)
+            refuse_keys(
+                transition,
+                {"time", "rate", "acceleration", "clock"},
+                "an immediate transition takes no time",
+                key,
+            )
             weight = parse_known(transition.weight, known | {"age"}, f"{key}.weight")
             timing = Timing(key, None, {f"{key}.weight": weight})
         else:
             refuse_keys(transition, {"weight"}, "only immediate transitions have a weight", key)
             timing = parse_timing(key, transition, known, {})
             if transition.clock == "continue" and timing.law:
-                raise StudyError("a time law fires once, so its clock cannot continue; give a `rate`", f"{key}.clock")
+                raise StudyError(
+                    "a time law fires once, so its clock cannot continue; give a `rate`", f"{key}.clock"
+                )
         built.append(
             NetTransition(
                 name,

@@ -93,7 +93,9 @@ def build_state_model(
 ) -> StateModel:
     index = {name: position for position, name in enumerate(model.states)}
     if len(index) < len(model.states):
-        raise StudyError(f"{Counter(model.states).most_common(1)[0][0]!r} is listed twice; keep one", "model.states")
+        raise StudyError(
+            f"{Counter(model.states).most_common(1)[0][0]!r} is listed twice; keep one", "model.states"
+        )
 
     def state(name: str | None, key: str) -> int:
         if name is None:
@@ -104,7 +106,9 @@ def build_state_model(
     failed = frozenset(state(name, "model.failed") for name in model.failed)
     initial = state(model.initial or model.states[0], "model.initial")
     if initial in failed:
-        raise StudyError("the component would start out failed; set `initial` to a working state", "model.failed")
+        raise StudyError(
+            "the component would start out failed; set `initial` to a working state", "model.failed"
+        )
     known = parameters | STATE_NAMES
     process, acceleration = None, {}
     if shocks:
@@ -117,9 +121,15 @@ def build_state_model(
         if shocks.states is not None:
             exposed = frozenset(state(name, "shocks.states") for name in shocks.states)
         if exposed & failed:
-            raise StudyError(f"nothing leaves the failed state {model.states[min(exposed & failed)]!r}; remove it", "shocks.states")
+            raise StudyError(
+                f"nothing leaves the failed state {model.states[min(exposed & failed)]!r}; remove it",
+                "shocks.states",
+            )
         if shocks.to is None and len(failed) != 1 and extreme.terms != (0.0,):
-            raise StudyError(f"there are {len(failed)} failed states; name the state that an extreme shock leads to", "shocks.to")
+            raise StudyError(
+                f"there are {len(failed)} failed states; name the state that an extreme shock leads to",
+                "shocks.to",
+            )
         target = min(failed, default=initial) if shocks.to is None else state(shocks.to, "shocks.to")
         arrival = Timing("shocks", None, {"shocks.rate": rate})
         process = ShockProcess(arrival, extreme, shocks.clock == "restart", exposed, target)

@@ -86,7 +86,9 @@ def _reword(error: ValidationError, table: type[Table]) -> StudyError:
         return StudyError(f"this key is missing; add it. {' '.join(description.split())}".strip(), key)
     if first["type"] == "literal_error":
         choices = first["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
-        return StudyError(f"{first['input']!r:.60} is no choice here; {suggest(str(first['input']), choices)}", key)
+        return StudyError(
+            f"{first['input']!r:.60} is no choice here; {suggest(str(first['input']), choices)}", key
+        )
     if first["type"] in ("model_type", "dict_type"):
         return StudyError(f"expected a table, not {first['input']!r:.60}", key)
     if first["type"] in ("too_long", "too_short"):

@@ -129,6 +129,10 @@ class Solver(ABC):
     def solve(self, work: Work, stop: Array) -> Solution:
         """Safe to call from many threads. Returns early, with nonsense, once `stop[0]` is set."""
 
+    def setup_effort(self, work: Work) -> float:
+        """For a simulator: the effort of a row apart from its histories."""
+        return 3e4 * work.values.shape[1]
+
     def warm_up(self) -> None:
         """Compile or load the kernels, so that timings leave that out."""
         inputs = len(self.system.inputs)

@@ -24,12 +24,18 @@ def renewal(system: System, times: Array, tolerance: float) -> tuple[Solver, str
     from mspm_uq.solvers.markov.solvers import NetChainSolver, StateChainSolver
 
     if isinstance(system, PetriNet):
-        return NetChainSolver(system, times), "the net's rates are all constant, so its Markov chain is solved exactly"
+        return NetChainSolver(
+            system, times
+        ), "the net's rates are all constant, so its Markov chain is solved exactly"
     if not system.shocks and all(timing.memoryless for timing in system.timings):
-        return StateChainSolver(system, times), "the rates are all constant, so the Markov chain is solved exactly"
+        return StateChainSolver(
+            system, times
+        ), "the rates are all constant, so the Markov chain is solved exactly"
     from mspm_uq.solvers.renewal.solver import RenewalSolver
 
-    return RenewalSolver(system, times, tolerance), f"no rate uses `age`, and the tolerance of {tolerance:g} is met"
+    return RenewalSolver(
+        system, times, tolerance
+    ), f"no rate uses `age`, and the tolerance of {tolerance:g} is met"
 
 
 def enrichment(system: System, times: Array, step: float) -> Solver:

@@ -28,7 +28,9 @@ _CERTAIN = 1e15
 
 
 @compiled
-def _step_probability(model: Structure, index: int, r: Array, sojourn: float, age: float, step: float) -> float:
+def _step_probability(
+    model: Structure, index: int, r: Array, sojourn: float, age: float, step: float
+) -> float:
     formula = model.formulas[index]
     scale = checked_scale(model.code, formula, r)
     if scale <= 0:
@@ -46,7 +48,9 @@ def _step_probability(model: Structure, index: int, r: Array, sojourn: float, ag
 
 
 @compiled
-def _fill_chances(model: Structure, here: Any, r: Array, sojourn: float, age: float, step: float, chances: Array) -> int:
+def _fill_chances(
+    model: Structure, here: Any, r: Array, sojourn: float, age: float, step: float, chances: Array
+) -> int:
     """Each way's chance in this step, an extreme shock's, and that of staying. Returns an invalid formula or -1."""
     ways, total = here.last - here.first, 0.0
     for way in range(ways + here.exposed):
@@ -58,7 +62,10 @@ def _fill_chances(model: Structure, here: Any, r: Array, sojourn: float, age: fl
     for way in range(ways):
         chances[way] /= max(total, 1.0)
     if here.exposed:
-        chances[ways - 1], chances[ways] = chances[ways - 1] * (1 - chances[ways]), chances[ways - 1] * chances[ways]
+        chances[ways - 1], chances[ways] = (
+            chances[ways - 1] * (1 - chances[ways]),
+            chances[ways - 1] * chances[ways],
+        )
     chances[ways + 1] = max(1 - total, 0.0)
     return -1
 
@@ -137,11 +144,17 @@ class EnrichmentSolver(RowSolver):
         effort = math.prod(shape) * steps * width * (15.0 if ages else 1.0)
         if effort > _MOST_EFFORT or math.prod(shape) * width > 2e8:
             raise Unsupported(f"{steps:,} steps pass the limit on work; lengthen run.step")
-        mass, occupancy, flows = np.zeros(shape), np.zeros((len(states), steps + 1)), np.zeros(len(compiled.timings))
+        mass, occupancy, flows = (
+            np.zeros(shape),
+            np.zeros((len(states), steps + 1)),
+            np.zeros(len(compiled.timings)),
+        )
         mass[model.initial, 0, 0] = occupancy[model.initial, 0] = 1
         settings = (compiled.program.hoisted, bool(model.shocks and model.shocks.restarts), ages, step)
         table, registers = np.full((*shape, width), -1.0), compiled.program.registers(values)
-        formula, shocks, sojourn, age = _advance(compiled.structure, registers, settings, mass, table, occupancy, flows, stop)
+        formula, shocks, sojourn, age = _advance(
+            compiled.structure, registers, settings, mass, table, occupancy, flows, stop
+        )
         if formula >= 0:
             raise Fault(compiled.describe_fault(formula, values, sojourn, shocks, age))
         # The top level stands for all higher ones, so it must stay all but empty.

@@ -26,11 +26,16 @@ def describe_timing(timing: Timing, values: Mapping[str, float], situation: str)
 
 def describe_probability(extreme: Expression, values: Mapping[str, float], situation: str) -> str:
     value = float(extreme.evaluate(values))
-    return f"shocks.extreme: {extreme.text!r} is {value:.6g} {situation}; a probability must lie between 0 and 1"
+    return (
+        f"shocks.extreme: {extreme.text!r} is {value:.6g} {situation}; a probability must lie between 0 and 1"
+    )
 
 
 def describe_marking(net: PetriNet, marking: Array) -> str:
     """The fullest places first."""
-    marked = sorted(((tokens, place) for tokens, place in zip(marking, net.places, strict=True) if tokens), key=lambda p: -p[0])
+    marked = sorted(
+        ((tokens, place) for tokens, place in zip(marking, net.places, strict=True) if tokens),
+        key=lambda p: -p[0],
+    )
     shown = ", ".join(f"{place}={tokens:.0f}" for tokens, place in marked[:10])
     return f"the marking {shown}{', ...' * (len(marked) > 10)}" if marked else "no tokens"

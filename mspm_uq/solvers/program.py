@@ -23,11 +23,24 @@ from mspm_uq.solvers.kernels.laws import GAMMA, NO_LAW, NORMAL, TRUNCNORM
 _SOJOURN, _AGE, _DISCRETE = 1, 2, 4
 _TIME = _SOJOURN | _AGE
 _CODES = {
-    **{"+": op.ADD, "-": op.SUBTRACT, "*": op.MULTIPLY, "/": op.DIVIDE, "**": op.POWER},
-    **{"<": op.LESS, "<=": op.LESS_EQUAL, "==": op.EQUAL, "neg": op.NEGATE},
+    "+": op.ADD, "-": op.SUBTRACT, "*": op.MULTIPLY, "/": op.DIVIDE, "**": op.POWER,
+    "<": op.LESS, "<=": op.LESS_EQUAL, "==": op.EQUAL, "neg": op.NEGATE,
     **{
         name: getattr(op, name.upper())
-        for name in ("min", "max", "abs", "sin", "cos", "exp", "expm1", "tanh", "log", "log10", "log1p", "sqrt")
+        for name in (
+            "min",
+            "max",
+            "abs",
+            "sin",
+            "cos",
+            "exp",
+            "expm1",
+            "tanh",
+            "log",
+            "log10",
+            "log1p",
+            "sqrt",
+        )
     },
 }
 
@@ -59,7 +72,9 @@ class Program:
         """Rough nanoseconds. Bounds found along the way, and laws inverted by iteration, cost most."""
         formulas = self.formulas
         searched = (formulas["shape"] != NO_SHAPE) & (
-            (formulas["family"] != NO_LAW) | (formulas["uses_age"] & formulas["uses_sojourn"]) | (not tabulated)
+            (formulas["family"] != NO_LAW)
+            | (formulas["uses_age"] & formulas["uses_sojourn"])
+            | (not tabulated)
         )
         return 500.0 if (searched | (formulas["family"] >= GAMMA)).any() else 15.0
 
@@ -133,7 +148,11 @@ class Compiler:
             arguments += [self._constant(-math.inf if law.length else 0.0), self._constant(math.inf)]
         arguments += [_ONE] * (4 - len(arguments))
         if law.length and law.probability:
-            return family, [*arguments, self._value(law.length, constants), self._value(law.probability, constants)]
+            return family, [
+                *arguments,
+                self._value(law.length, constants),
+                self._value(law.probability, constants),
+            ]
         return family, [*arguments, self._constant(0.0), _ONE]
 
     def _value(self, expression: Expression, constants: Mapping[str, Expression]) -> Value:
@@ -169,7 +188,13 @@ class Compiler:
         stage = 0 if not result.uses & _TIME else 2 if result.uses & _DISCRETE else 1
         if stage == 2:
             offsets = operation in (op.ADD, op.SUBTRACT) and not (a.uses and b.uses)
-            self._intricate |= not offsets and operation not in (op.MULTIPLY, op.DIVIDE, op.NEGATE, op.EXP, op.EXPM1)
+            self._intricate |= not offsets and operation not in (
+                op.MULTIPLY,
+                op.DIVIDE,
+                op.NEGATE,
+                op.EXP,
+                op.EXPM1,
+            )
         if result.uses:
             self._pending.append((stage, instruction))
         else:

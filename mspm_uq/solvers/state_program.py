@@ -52,7 +52,12 @@ class StateProgram:
         model = self.model
         state = int(np.searchsorted(self.structure.states["first"], formula, side="right")) - 1
         values = dict(zip(model.inputs, row.tolist(), strict=True))
-        values |= {"sojourn": sojourn, "age": age or 0.0, "shocks": shocks, "level": len(model.states) - 1 - state}
+        values |= {
+            "sojourn": sojourn,
+            "age": age or 0.0,
+            "shocks": shocks,
+            "level": len(model.states) - 1 - state,
+        }
         situation = f"in state {model.states[state]!r} at time " + ("" if age is None else f"age={age:.6g}, ")
         situation += f"sojourn={sojourn:.6g}" + (f", shocks={shocks}" if model.shocks else "")
         if timing := self.timings[formula]:
@@ -87,4 +92,6 @@ def compile_states(model: StateModel) -> StateProgram:
             links.append(links[-1])
     targets, causes = np.array(links, np.int64).reshape(-1, 2).T.copy()
     program = compiler.finish()
-    return StateProgram(model, program, Structure(program.code, program.formulas, states, targets, causes), timings)
+    return StateProgram(
+        model, program, Structure(program.code, program.formulas, states, targets, causes), timings
+    )

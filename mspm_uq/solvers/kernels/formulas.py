@@ -46,7 +46,15 @@ def is_constant(formula: Formula) -> bool:
 @inlined
 def law_of(formula: Formula, r: Array) -> Law:
     family = np.int64(formula.family)
-    return family, r[formula.a], r[formula.b], r[formula.c], r[formula.d], r[formula.length], r[formula.probability]
+    return (
+        family,
+        r[formula.a],
+        r[formula.b],
+        r[formula.c],
+        r[formula.d],
+        r[formula.length],
+        r[formula.probability],
+    )
 
 
 @inlined

@@ -50,7 +50,9 @@ def likely(_: Any, condition: Any) -> Any:
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         bit = args[0].type
-        expect = cgutils.get_or_insert_function(builder.module, ir.FunctionType(bit, [bit, bit]), "llvm.expect.i1")
+        expect = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(bit, [bit, bit]), "llvm.expect.i1"
+        )
         return builder.call(expect, [args[0], bit(1)])
 
     return numba.boolean(numba.boolean), generate
@@ -102,7 +104,9 @@ def source_digest() -> str:
     """Changes whenever the code behind a solver's numbers does."""
     package = Path(__file__).parents[2]
     digest = hashlib.sha256()
-    for file in sorted([package / "limits.py", *package.glob("model/*.py"), *package.glob("solvers/**/*.py")]):
+    for file in sorted(
+        [package / "limits.py", *package.glob("model/*.py"), *package.glob("solvers/**/*.py")]
+    ):
         digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:16]
 
@@ -112,14 +116,20 @@ def cache_folder() -> Path | None:
     """The first place that can be written to, or None to compile on every run."""
     name = f"{source_digest()}-numba{numba.__version__}-py{sys.version_info.minor}"
     chosen = os.environ.get("MSPM_UQ_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
-    usual = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
+    usual = (
+        os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
+    )
     user = os.getuid() if hasattr(os, "getuid") else None
     shared = Path(tempfile.gettempdir()) / f"mspm_uq-{user}"
     for root in (Path(chosen) if chosen else Path(usual) / "mspm_uq", shared):
         with suppress(OSError):
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             # Loading a cache runs code from it, so one in a shared place must be ours alone.
-            if root is shared and user is not None and (root.lstat().st_uid != user or root.lstat().st_mode & 0o22):
+            if (
+                root is shared
+                and user is not None
+                and (root.lstat().st_uid != user or root.lstat().st_mode & 0o22)
+            ):
                 continue
             (root / name).mkdir(exist_ok=True)
             tempfile.TemporaryFile(dir=root / name).close()

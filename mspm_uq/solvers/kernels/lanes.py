@@ -96,7 +96,9 @@ def store(_: Any, view: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def lane(_: Any, value: Any, index: Any) -> Any:
-    return types.float64(_LANES, types.intp), lambda context, builder, sig, args: builder.extract_element(*args)
+    return types.float64(_LANES, types.intp), lambda context, builder, sig, args: builder.extract_element(
+        *args
+    )
 
 
 @intrinsic
@@ -150,7 +152,9 @@ def count_up_to(_: Any, value: Any, limit: Any) -> Any:
     """How many lanes are at most `limit`."""
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        mask = builder.bitcast(builder.fcmp_ordered("<=", args[0], _spread(builder, args[1])), ir.IntType(WIDTH))
+        mask = builder.bitcast(
+            builder.fcmp_ordered("<=", args[0], _spread(builder, args[1])), ir.IntType(WIDTH)
+        )
         return builder.ctpop(builder.zext(mask, ir.IntType(64)))
 
     return types.int64(_LANES, types.float64), generate

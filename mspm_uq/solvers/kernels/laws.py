@@ -23,8 +23,8 @@ from mspm_uq.solvers.kernels.special import (
 
 Law = Any
 NO_LAW = -1
-EXPONENTIAL, WEIBULL, FIXED, NORMAL, TRUNCNORM, LOGNORMAL, UNIFORM, LOGUNIFORM, TRIANGULAR, GAMMA, BETA = range(
-    len(FAMILIES)
+EXPONENTIAL, WEIBULL, FIXED, NORMAL, TRUNCNORM, LOGNORMAL, UNIFORM, LOGUNIFORM, TRIANGULAR, GAMMA, BETA = (
+    range(len(FAMILIES))
 )
 
 
@@ -72,7 +72,11 @@ def _tails(law: Law, x: float) -> tuple[float, float, float]:
     if family == TRIANGULAR:
         if x < b:
             area = (c - a) * (b - a)
-            return (x - a) ** 2 / area, (c - b) / (c - a) + (b - x) * (b + x - 2 * a) / area, 2 * (x - a) / area
+            return (
+                (x - a) ** 2 / area,
+                (c - b) / (c - a) + (b - x) * (b + x - 2 * a) / area,
+                2 * (x - a) / area,
+            )
         area = (c - a) * (c - b)
         return (b - a) / (c - a) + (x - b) * (2 * c - b - x) / area, (c - x) ** 2 / area, 2 * (c - x) / area
     if family == GAMMA:
@@ -92,7 +96,9 @@ def _quantile(law: Law, below: float, above: float) -> float:
     if family == TRUNCNORM:
         first, last = (c - a) / b, (d - a) / b
         mass = normal_between(first, last)
-        z = normal_quantile(normal_between(-math.inf, first) + below * mass, normal_between(last, math.inf) + above * mass)
+        z = normal_quantile(
+            normal_between(-math.inf, first) + below * mass, normal_between(last, math.inf) + above * mass
+        )
         return min(max(a + b * z, c), d)
     if family == LOGNORMAL:
         return math.exp(a + b * normal_quantile(below, above))
@@ -178,4 +184,4 @@ def is_valid(law: Law) -> bool:
         return a > 0
     if TRUNCNORM <= family <= LOGNORMAL:
         return b > 0 and (family == LOGNORMAL or (c < d and c < a + 30 * b and d > a - 30 * b))
-    return low < high and (a > 0 and b > 0 or family in (UNIFORM, TRIANGULAR))
+    return low < high and ((a > 0 and b > 0) or family in (UNIFORM, TRIANGULAR))

@@ -39,7 +39,9 @@ def part_options() -> dict[str, Any]:
             # Numba writes to each function's environment variable, so those alone are emitted.
             whole = self._final_module  # type: ignore[has-type]
             names = [variable.name for variable in whole.global_variables if "NumbaEnv" in variable.name]
-            self._final_module = binding.parse_assembly("\n".join(f'@"{n}" = common global ptr null' for n in names))
+            self._final_module = binding.parse_assembly(
+                "\n".join(f'@"{n}" = common global ptr null' for n in names)
+            )
             super()._finalize_final_module()
             self._final_module = whole
 

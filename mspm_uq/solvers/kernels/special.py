@@ -61,7 +61,9 @@ def gamma_tails(shape: float, x: float) -> tuple[float, float, float]:
 @compiled
 def beta_tails(a: float, b: float, x: float) -> tuple[float, float, float]:
     """Lower tail, upper tail and density at 0 < x < 1, by the continued fraction."""
-    front = math.exp(math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) + a * math.log(x) + b * math.log1p(-x))
+    front = math.exp(
+        math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) + a * math.log(x) + b * math.log1p(-x)
+    )
     density = front / (x * (1 - x))
     mirrored = x > (a + 1) / (a + b + 2)
     if mirrored:

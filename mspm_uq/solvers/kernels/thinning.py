@@ -97,7 +97,9 @@ def thin(
     for _ in range(_MOST_WINDOWS):
         if first >= limit:
             return rng, math.inf, True
-        last, low, high, width = next_window(code, formula, r, sojourn, age, first, width, limit, 0.5 / scale, 1.5)
+        last, low, high, width = next_window(
+            code, formula, r, sojourn, age, first, width, limit, 0.5 / scale, 1.5
+        )
         end = hazards(law, sojourn + last)[0] if timed else last
         if not high < math.inf:
             # A hazard that grows without bound, as 1 / (10 - sojourn) does, has certainly fired.

@@ -45,7 +45,11 @@ def type_of(value: Any) -> Any:
 
 def memory_layout(arguments: tuple[Any, ...]) -> list[Any]:
     """What a compiled kernel takes on trust about the arrays that are passed to it singly."""
-    return [(value.dtype, value.ndim, value.flags.c_contiguous) for value in arguments if type(value) is np.ndarray]
+    return [
+        (value.dtype, value.ndim, value.flags.c_contiguous)
+        for value in arguments
+        if type(value) is np.ndarray
+    ]
 
 
 @register_model(View)
@@ -98,7 +102,9 @@ def _locate(context: Any, builder: Any, sig: Any, args: Any) -> tuple[Any, list[
     kinds, indices = [sig.args[1]], [args[1]]
     if isinstance(sig.args[1], types.BaseTuple):
         kinds, indices = list(sig.args[1]), cgutils.unpack_tuple(builder, args[1])
-    indices = [context.cast(builder, index, kind, types.intp) for index, kind in zip(indices, kinds, strict=True)]
+    indices = [
+        context.cast(builder, index, kind, types.intp) for index, kind in zip(indices, kinds, strict=True)
+    ]
     offset = indices[0]
     for axis in range(1, len(shape)):
         offset = builder.mul(offset, shape[axis], flags=["nsw"])

@@ -47,7 +47,9 @@ class Explorer:
     def __init__(self, net: PetriNet, parameters: Mapping[str, float]) -> None:
         self.net, self.parameters = net, parameters
         self.initial = np.array([tokens.evaluate(parameters) for tokens in net.initial], np.int64)
-        self._arcs = [[self._counts(arcs) for arcs in (t.inputs, t.outputs, t.inhibitors)] for t in net.transitions]
+        self._arcs = [
+            [self._counts(arcs) for arcs in (t.inputs, t.outputs, t.inhibitors)] for t in net.transitions
+        ]
         self.changes = np.zeros((len(net.transitions), len(net.places)), np.int64)
         for change, (inputs, outputs, _) in zip(self.changes, self._arcs, strict=True):
             change[inputs[0]] -= inputs[1]
@@ -63,10 +65,17 @@ class Explorer:
     def survey(self, markings: Array) -> Survey:
         net = self.net
         enabled = np.empty((len(markings), len(net.transitions)), bool)
-        for index, (transition, (inputs, _, inhibitors)) in enumerate(zip(net.transitions, self._arcs, strict=True)):
-            own = (markings[:, inputs[0]] >= inputs[1]).all(1) & (markings[:, inhibitors[0]] < inhibitors[1]).all(1)
+        for index, (transition, (inputs, _, inhibitors)) in enumerate(
+            zip(net.transitions, self._arcs, strict=True)
+        ):
+            own = (markings[:, inputs[0]] >= inputs[1]).all(1) & (
+                markings[:, inhibitors[0]] < inhibitors[1]
+            ).all(1)
             if transition.guard:
-                own[own] = self.evaluate(transition.guard, markings[own], f"transitions.{transition.name}.guard") != 0
+                own[own] = (
+                    self.evaluate(transition.guard, markings[own], f"transitions.{transition.name}.guard")
+                    != 0
+                )
             enabled[:, index] = own
         # Every immediate transition outranks every timed one.
         ranks = np.array([t.priority if t.immediate else -np.inf for t in net.transitions])
@@ -81,7 +90,10 @@ class Explorer:
         weights = rates[vanishing].sum(1, keepdims=True)
         if not weights.all():
             stuck = np.flatnonzero(vanishing)[np.argmin(weights)]
-            name, where = net.transitions[np.argmax(enabled[stuck])].name, describe_marking(net, markings[stuck])
+            name, where = (
+                net.transitions[np.argmax(enabled[stuck])].name,
+                describe_marking(net, markings[stuck]),
+            )
             raise Fault(f"transitions.{name}.weight: all enabled weights are 0 with {where}; use a guard")
         rates[vanishing] /= weights
         return Survey(rates, vanishing, failed)
@@ -106,21 +118,31 @@ class Explorer:
                 if len(index) > most:
                     raise Unsupported(f"it can reach more than the limit of {most:,} markings")
             if len(layers) > _MOST_LAYERS:
-                raise Unsupported(f"it has markings more than the limit of {_MOST_LAYERS:,} firings from the start")
+                raise Unsupported(
+                    f"it has markings more than the limit of {_MOST_LAYERS:,} firings from the start"
+                )
             frontier = np.array(new, np.int64).reshape(-1, len(self.initial))
         if stop[0]:
             raise Unsupported("it was stopped")
-        return Graph(np.concatenate(layers), self.changes, np.concatenate(firings), np.array(successors, np.int64))
+        return Graph(
+            np.concatenate(layers), self.changes, np.concatenate(firings), np.array(successors, np.int64)
+        )
 
     def resting_chain(self, graph: Graph, survey: Survey) -> tuple[Chain, Array]:
         """The chain over the markings that are not vanishing, and the timed transition behind each move."""
         from scipy import sparse
 
         sources, transitions = np.nonzero(graph.can_fire)
-        rates, size, timed = survey.rates[sources, transitions], len(graph.markings), ~survey.vanishing[sources]
+        rates, size, timed = (
+            survey.rates[sources, transitions],
+            len(graph.markings),
+            ~survey.vanishing[sources],
+        )
         resting = np.flatnonzero(~survey.vanishing)
         # Where each marking leads after 1, 2, 4, ... immediate firings.
-        ends = sparse.csr_array((rates[~timed], (sources[~timed], graph.successors[~timed])), shape=(size, size))
+        ends = sparse.csr_array(
+            (rates[~timed], (sources[~timed], graph.successors[~timed])), shape=(size, size)
+        )
         ends = ends + sparse.diags_array(1.0 * ~survey.vanishing)
         for _ in range(60):
             if (stuck := ends @ (1.0 * survey.vanishing)).max() <= 1e-40:
@@ -133,11 +155,18 @@ class Explorer:
             looping = np.unique(transitions[stuck[sources] > 0.999])
             names = listing(self.net.transitions[i].name for i in looping)
             where = describe_marking(self.net, graph.markings[np.argmax(stuck)])
-            raise Fault(f"transitions: {names} fire without end in an instant, from {where}; let time pass in the loop")
+            raise Fault(
+                f"transitions: {names} fire without end in an instant, from {where}; let time pass in the loop"
+            )
         ends = sparse.csr_array(ends)[:, resting]
         moves = ends[graph.successors[timed]].tocoo()
         start = ends[[0]].toarray()[0]
-        chain = Chain(start, np.searchsorted(resting, sources[timed])[moves.row], moves.col, rates[timed][moves.row] * moves.data)
+        chain = Chain(
+            start,
+            np.searchsorted(resting, sources[timed])[moves.row],
+            moves.col,
+            rates[timed][moves.row] * moves.data,
+        )
         return chain, transitions[timed][moves.row]
 
     def _rates(self, index: int, markings: Array) -> Array:
@@ -148,7 +177,9 @@ class Explorer:
                 rate = rate * multiplier.evaluate(scope)
         if not (valid := (rate >= 0) & (rate < np.inf)).all():
             marking = markings[np.argmin(valid)]
-            raise Fault(describe_timing(timing, self._scope(marking), f"with {describe_marking(self.net, marking)}"))
+            raise Fault(
+                describe_timing(timing, self._scope(marking), f"with {describe_marking(self.net, marking)}")
+            )
         return rate
 
     def _scope(self, markings: Array) -> dict[str, Any]:

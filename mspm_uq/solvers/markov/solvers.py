@@ -38,14 +38,22 @@ class StateChainSolver(_ChainSolver):
             scope |= {"shocks": 0, "level": len(model.states) - 1 - move.source}
             rates[index] = math.prod(float(part.evaluate(scope)) for part in move.timing.multipliers.values())
             if not 0 <= rates[index] < math.inf:
-                raise Fault(describe_timing(move.timing, scope, f"in state {model.states[move.source]!r} at all times"))
-        sources, targets = np.array([(move.source, move.target) for move in model.moves], np.int64).reshape(-1, 2).T
+                raise Fault(
+                    describe_timing(
+                        move.timing, scope, f"in state {model.states[move.source]!r} at all times"
+                    )
+                )
+        sources, targets = (
+            np.array([(move.source, move.target) for move in model.moves], np.int64).reshape(-1, 2).T
+        )
         each = np.eye(len(model.states))
         transient = solve_chain(Chain(each[model.initial], sources, targets, rates), each, self._times, stop)
         value = np.zeros(layout.width)
         layout.view(value, "states")[:] = transient.curves
         layout.view(value, "time_in_state")[:] = transient.stays
-        layout.view(value, "causes")[:] = (rates * transient.stays[sources])[np.isin(targets, list(model.failed))]
+        layout.view(value, "causes")[:] = (rates * transient.stays[sources])[
+            np.isin(targets, list(model.failed))
+        ]
         add_failure(layout, model, value)
         return self._with_error(value, value, transient)
 
@@ -69,9 +77,13 @@ class NetChainSolver(_ChainSolver):
         graph, survey = self._explore(explorer, stop)
         chain, fired = explorer.resting_chain(graph, survey)
         markings, failed = graph.markings[~survey.vanishing], survey.failed[~survey.vanishing]
-        measures = [explorer.evaluate(e, markings, f"net.measures.{name}") for name, e in net.measures.items()]
+        measures = [
+            explorer.evaluate(e, markings, f"net.measures.{name}") for name, e in net.measures.items()
+        ]
         # In the layout's order. A measure's error goes by its absolute size, which comes last.
-        rewards = np.column_stack([failed, ~failed, markings > 0, *measures, *map(np.abs, measures)]).astype(float)
+        rewards = np.column_stack([failed, ~failed, markings > 0, *measures, *map(np.abs, measures)]).astype(
+            float
+        )
         transient = solve_chain(chain, rewards, self._times, stop)
         shown = len(transient.curves) - len(measures)
         value = np.zeros(layout.width)
@@ -89,7 +101,11 @@ class NetChainSolver(_ChainSolver):
     def _explore(self, explorer: Explorer, stop: Array) -> tuple[Graph, Survey]:
         """Most rows change the rates alone, so the last row's graph is tried first."""
         graph = self._graph
-        if graph and np.array_equal(graph.markings[0], explorer.initial) and np.array_equal(graph.changes, explorer.changes):
+        if (
+            graph
+            and np.array_equal(graph.markings[0], explorer.initial)
+            and np.array_equal(graph.changes, explorer.changes)
+        ):
             try:
                 survey = explorer.survey(graph.markings)
             except Fault:

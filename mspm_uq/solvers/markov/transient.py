@@ -51,13 +51,19 @@ def solve_chain(chain: Chain, rewards: Array, times: Array, stop: Array) -> Tran
         raise Unsupported("its rates overflow")
     # Enough halvings that the longest path takes few jumps in any one short step.
     halvings = math.ceil(math.log2(max(4 * fastest * step, 4 * size)))
-    dense = (0.05 * size**3 + 5e3) * (_TERMS + 2 * halvings) + intervals * size**2 if size <= _MOST_DENSE else math.inf
+    dense = (
+        (0.05 * size**3 + 5e3) * (_TERMS + 2 * halvings) + intervals * size**2
+        if size <= _MOST_DENSE
+        else math.inf
+    )
     jumps = math.ceil(fastest * step + 12 * math.sqrt(fastest * step) + 30)
     sparse = intervals * float(jumps) * (2 * len(chain.rates) + 5 * size + 1e4)
     if min(dense, sparse) > _MOST_EFFORT:
         raise Unsupported(f"its {size:,} states are too many for rates as fast as {fastest:.3g}")
     if dense <= sparse:
-        curves, stays = _by_squaring(chain, leaving, fastest, step / 2**halvings, halvings, intervals, rewards, stop)
+        curves, stays = _by_squaring(
+            chain, leaving, fastest, step / 2**halvings, halvings, intervals, rewards, stop
+        )
         return Transient(curves, stays, 1e-14 * (intervals + 1) * (halvings + size), 1e-300, dense)
     curves, stays = _by_series(chain, leaving, fastest, step, jumps, intervals, rewards, stop)
     return Transient(curves, stays, 1e-14 * intervals * jumps, 1e-28 * intervals, sparse)
@@ -74,7 +80,14 @@ def _poisson(mean: float, terms: int) -> tuple[Array, Array]:
 
 
 def _by_squaring(
-    chain: Chain, leaving: Array, fastest: float, short: float, halvings: int, intervals: int, rewards: Array, stop: Array
+    chain: Chain,
+    leaving: Array,
+    fastest: float,
+    short: float,
+    halvings: int,
+    intervals: int,
+    rewards: Array,
+    stop: Array,
 ) -> tuple[Array, Array]:
     size = len(leaving)
     jump = np.diag(1 - leaving / fastest)
@@ -99,7 +112,14 @@ def _by_squaring(
 
 
 def _by_series(
-    chain: Chain, leaving: Array, fastest: float, step: float, jumps: int, intervals: int, rewards: Array, stop: Array
+    chain: Chain,
+    leaving: Array,
+    fastest: float,
+    step: float,
+    jumps: int,
+    intervals: int,
+    rewards: Array,
+    stop: Array,
 ) -> tuple[Array, Array]:
     from scipy import sparse
 

@@ -44,7 +44,11 @@ def _run(instruction: Array, r: Array, many: Array, count: int) -> None:
         else:
             for k in range(at, at + POINTS):
                 x, y = _single(instruction, 2, r, many, k), _single(instruction, 4, r, many, k)
-                out[k] = select(x, y, _single(instruction, 6, r, many, k)) if operation == op.SELECT else apply(operation, x, y)
+                out[k] = (
+                    select(x, y, _single(instruction, 6, r, many, k))
+                    if operation == op.SELECT
+                    else apply(operation, x, y)
+                )
             out[at + POINTS] = out[at + POINTS + 1] = out[at + POINTS - 1]
 
 

@@ -62,7 +62,9 @@ class Instants:
         moments = mass * own.moments[0, :, :left]
         channels = self._wiring.channels[first : first + stay.channels].tolist()
         self.totals[first : first + stay.channels, 0] += moments[:, :, 0].sum(1)
-        self.totals[first : first + stay.channels, 1] += moments[:, :, 0] @ np.arange(left, 0, -1) - moments[:, :, 1].sum(1)
+        self.totals[first : first + stay.channels, 1] += moments[:, :, 0] @ np.arange(left, 0, -1) - moments[
+            :, :, 1
+        ].sum(1)
         for channel, (_, _, target, curve, occupies) in enumerate(channels):
             if occupies:
                 self.curves[curve, cell:] += mass * own.survival[: left + 1]

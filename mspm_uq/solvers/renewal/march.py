@@ -124,7 +124,14 @@ def _convolve(weights: Array, z: Array, at: int, lags: int, out: Array) -> None:
     s0 = s1 = s2 = s3 = s4 = splat(0.0)
     for block in range((lags + WIDTH - 1) >> 3):
         w, k = weights[block], at + block * WIDTH
-        w00, w01, w02, w11, w12, w22 = load(w, 0), load(w, 8), load(w, 16), load(w, 24), load(w, 32), load(w, 40)
+        w00, w01, w02, w11, w12, w22 = (
+            load(w, 0),
+            load(w, 8),
+            load(w, 16),
+            load(w, 24),
+            load(w, 32),
+            load(w, 40),
+        )
         z0, z1, z2, z3, z4 = load(z[0], k), load(z[1], k), load(z[2], k), load(z[3], k), load(z[4], k)
         s0 = s0 + w00 * z0 + w01 * z1 + w02 * z2
         s1 = s1 - w01 * z0 + w11 * z1 + w12 * z2
@@ -199,7 +206,14 @@ def _solve_cell(flows: Array, work: Scratch, x: Array) -> None:
     for phase in range(heads, len(local)):
         response, head, out = work.partial[phase], local[work.owners[phase]], local[phase]
         own = load(out, 0) + load(response[0], 0) * head[0] + load(response[1], 0) * head[1]
-        store(out, 0, own + load(response[2], 0) * head[2] + load(response[3], 0) * head[3] + load(response[4], 0) * head[4])
+        store(
+            out,
+            0,
+            own
+            + load(response[2], 0) * head[2]
+            + load(response[3], 0) * head[3]
+            + load(response[4], 0) * head[4],
+        )
 
 
 @compiled
@@ -210,7 +224,13 @@ def _advance(flows: Array, sources: Array, work: Scratch, x: Array, cell: int, a
         own[0], own[1], own[2], own[3], own[4] = given[0], given[1], given[2], given[0], given[1]
     for index in range(len(flows)):
         flow = flows[index]
-        _convolve(work.weights[index], work.entries[flow.source], at, min(cell + 1, work.lengths[index]), local[flow.target])
+        _convolve(
+            work.weights[index],
+            work.entries[flow.source],
+            at,
+            min(cell + 1, work.lengths[index]),
+            local[flow.target],
+        )
     _solve_cell(flows, work, x)
     for phase in range(len(local)):
         own, z = local[phase], work.entries[phase]
@@ -222,13 +242,17 @@ def _respond(kernel: Array, row: int, z: Array, at: int, lags: int) -> tuple[flo
     fine = coarse = splat(0.0)
     for k in range(0, lags, WIDTH):
         k0, k1 = load(kernel[row], k), load(kernel[row + 1], k)
-        fine = fine + (k0 * load(z[0], at + k) + k1 * load(z[1], at + k) + load(kernel[row + 2], k) * load(z[2], at + k))
+        fine = fine + (
+            k0 * load(z[0], at + k) + k1 * load(z[1], at + k) + load(kernel[row + 2], k) * load(z[2], at + k)
+        )
         coarse = coarse + (k0 * load(z[3], at + k) + k1 * load(z[4], at + k))
     return total(fine), total(coarse)
 
 
 @compiled
-def _tally(moments: Array, tally: Any, z: Array, stride: int, kernel: Array, curves: Array, totals: Array) -> None:
+def _tally(
+    moments: Array, tally: Any, z: Array, stride: int, kernel: Array, curves: Array, totals: Array
+) -> None:
     """Kernel rows 0-2 give the running total of the channel; 3-5 its occupancy, or the cells since arrival."""
     cells = len(moments)
     earlier = since = 0.0
@@ -268,4 +292,6 @@ def march(equations: Equations, work: Scratch, x: Array, curves: Array, totals: 
     for index in range(len(tallies)):
         tally = tallies[index]
         if not stop[0]:
-            _tally(moments[tally.row], tally, entries[tally.source], stride, work.kernel, curves, totals[index])
+            _tally(
+                moments[tally.row], tally, entries[tally.source], stride, work.kernel, curves, totals[index]
+            )

@@ -109,7 +109,9 @@ def _hides_feature(code: Array, formula: Formula, r: Array, a: float, b: float) 
     if not excess > 0.1 * (most - least) + 1e-9 * abs(most):
         return False
     for i in range(8):
-        low, high, _ = shape_bounds(code, formula, r, 0.0, 0.0, a + (b - a) * i / 8, a + (b - a) * (i + 1) / 8)
+        low, high, _ = shape_bounds(
+            code, formula, r, 0.0, 0.0, a + (b - a) * i / 8, a + (b - a) * (i + 1) / 8
+        )
         if math.inf > max(high - most, least - low) > 0.5 * excess:
             return True
     return False
@@ -117,7 +119,14 @@ def _hides_feature(code: Array, formula: Formula, r: Array, a: float, b: float) 
 
 @compiled
 def _judge(
-    code: Array, formula: Formula, r: Array, a: float, b: float, scope: float, roughness: float, samples: Array
+    code: Array,
+    formula: Formula,
+    r: Array,
+    a: float,
+    b: float,
+    scope: float,
+    roughness: float,
+    samples: Array,
 ) -> tuple[int, float]:
     """Whether Gauss points can integrate the formula from a to b, and its integral."""
     mass = _sample(code, formula, r, a, b, samples)
@@ -128,7 +137,10 @@ def _judge(
     mean = mass / (b - a)
     smooth = abs(fifth) <= roughness * mean and abs(fourth) <= 10 * roughness * mean
     if formula.shape != NO_SHAPE:
-        if _hides_feature(code, formula, r, a, b) and shape_bounds(code, formula, r, 0.0, 0.0, a, b)[1] > 1e-35:
+        if (
+            _hides_feature(code, formula, r, a, b)
+            and shape_bounds(code, formula, r, 0.0, 0.0, a, b)[1] > 1e-35
+        ):
             return _ROUGH, mass
     else:
         law = law_of(formula, r)
@@ -206,7 +218,10 @@ def _is_slow(here: Any, stay: Stay, work: Marching) -> bool:
     for level in range(stay.levels):
         total = _hazard(here, work, level)[0]
         least = min(least, total)
-        if work.graded[level] < DEAD and total > 3 + (0.6 if level and stay.restarts else 0.2) * work.graded[level]:
+        if (
+            work.graded[level] < DEAD
+            and total > 3 + (0.6 if level and stay.restarts else 0.2) * work.graded[level]
+        ):
             return False
     return stay.restarts or stay.levels == 1 or least <= 2
 
@@ -230,7 +245,9 @@ def _advance(here: Any, stay: Stay, work: Marching, bends: bool) -> float:
 
 
 @Kernel
-def build_mesh(model: Structure, r: Array, stay: Stay, work: Marching, edges: Array) -> tuple[int, int, int, int]:
+def build_mesh(
+    model: Structure, r: Array, stay: Stay, work: Marching, edges: Array
+) -> tuple[int, int, int, int]:
     """Fills `edges` with the panels' right ends. Returns (status, panels, faulty formula, its level)."""
     here = model.states[stay.state]
     run(model.code, np.int64(0), stay.hoisted, r)

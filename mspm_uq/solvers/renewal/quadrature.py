@@ -64,4 +64,6 @@ LANE_WEIGHTS = np.pad(WEIGHTS, (0, WIDTH - POINTS))
 def combine(table: Array, six: Array, at: int) -> Lanes:
     """A table of six columns in lanes, times the six numbers from `at`."""
     first = load(table, 0) * six[at] + load(table, 8) * six[at + 1] + load(table, 16) * six[at + 2]
-    return first + (load(table, 24) * six[at + 3] + load(table, 32) * six[at + 4] + load(table, 40) * six[at + 5])
+    return first + (
+        load(table, 24) * six[at + 3] + load(table, 32) * six[at + 4] + load(table, 40) * six[at + 5]
+    )

@@ -24,7 +24,16 @@ from mspm_uq.solvers.kernels.lanes import WIDTH, all_between, exp_minus, lane, l
 from mspm_uq.solvers.kernels.laws import FIXED, NO_LAW, knots
 from mspm_uq.solvers.renewal.evaluation import evaluate
 from mspm_uq.solvers.renewal.mesh import Stay
-from mspm_uq.solvers.renewal.quadrature import INTEGRALS, LANE_WEIGHTS, NODES, PARTIAL_SUMS, POINTS, POWERS, WEIGHTS, combine
+from mspm_uq.solvers.renewal.quadrature import (
+    INTEGRALS,
+    LANE_WEIGHTS,
+    NODES,
+    PARTIAL_SUMS,
+    POINTS,
+    POWERS,
+    WEIGHTS,
+    combine,
+)
 from mspm_uq.solvers.state_program import Structure
 
 EXTREME, SURVIVAL, OVERFLOW = range(3)
@@ -134,7 +143,9 @@ def _collocate(scratch: Scratch, at: int, width: float, left: float) -> float:
 
 
 @compiled
-def _deposit(moments: Array, scratch: Scratch, panels: int, scale: float, hazard: Array, weight: Array) -> None:
+def _deposit(
+    moments: Array, scratch: Scratch, panels: int, scale: float, hazard: Array, weight: Array
+) -> None:
     """Add the measure scale × hazard × weight to one channel."""
     for at in range(0, panels * WIDTH, WIDTH):
         store(scratch.masses, at, load(hazard, at) * load(weight, at) * scale)
@@ -210,7 +221,9 @@ def _place_nodes(grid: Panels, start: int, panels: int, scratch: Scratch) -> Non
 
 
 @compiled
-def _sum_hazards(model: Structure, here: Any, r: Array, scratch: Scratch, panels: int, fresh: bool, idle: bool) -> tuple[int, int]:
+def _sum_hazards(
+    model: Structure, here: Any, r: Array, scratch: Scratch, panels: int, fresh: bool, idle: bool
+) -> tuple[int, int]:
     """Fills `values` and `total`. Invalid values become 0; returns the first one's lane and formula."""
     ways, count, values = here.last - here.first, panels * WIDTH, scratch.values
     suspect, culprit = count, -1
@@ -239,7 +252,16 @@ def _sum_hazards(model: Structure, here: Any, r: Array, scratch: Scratch, panels
 
 
 @compiled
-def _deposit_all(model: Structure, here: Any, r: Array, scratch: Scratch, panels: int, step: float, overflows: bool, moments: Array) -> None:
+def _deposit_all(
+    model: Structure,
+    here: Any,
+    r: Array,
+    scratch: Scratch,
+    panels: int,
+    step: float,
+    overflows: bool,
+    moments: Array,
+) -> None:
     ways, values, alive = here.last - here.first, scratch.values, scratch.alive
     for panel in range(panels):
         store(scratch.plain, panel * WIDTH, combine(scratch.basis[panel], alive, panel * WIDTH))
@@ -253,16 +275,23 @@ def _deposit_all(model: Structure, here: Any, r: Array, scratch: Scratch, panels
     if here.exposed:
         rate, chance = r[model.formulas[here.last - 1].scale], r[model.formulas[here.last].scale]
         for at in range(0, panels * WIDTH, WIDTH):
-            arriving, harmless = load(values[ways - 1], at) * load(alive, at) * rate, splat(1.0) - load(values[ways], at) * chance
+            arriving, harmless = (
+                load(values[ways - 1], at) * load(alive, at) * rate,
+                splat(1.0) - load(values[ways], at) * chance,
+            )
             store(alive, at, arriving)
             store(scratch.total, at, harmless)
             store(scratch.inflow, at, arriving * harmless)
         _deposit(moments[ways + EXTREME], scratch, panels, chance, values[ways], alive)
-        _deposit(moments[ways + OVERFLOW if overflows else ways - 1], scratch, panels, 1.0, scratch.total, alive)
+        _deposit(
+            moments[ways + OVERFLOW if overflows else ways - 1], scratch, panels, 1.0, scratch.total, alive
+        )
 
 
 @Kernel
-def integrate_stay(model: Structure, r: Array, stay: Stay, grid: Panels, scratch: Scratch, out: Channels) -> tuple[int, int, int, float]:
+def integrate_stay(
+    model: Structure, r: Array, stay: Stay, grid: Panels, scratch: Scratch, out: Channels
+) -> tuple[int, int, int, float]:
     """Returns (status, faulty formula, its level, its sojourn)."""
     here, alive, edges = model.states[stay.state], scratch.alive, scratch.edges
     # With one level and a clock that continues, a cumulative shock changes nothing.
@@ -287,10 +316,14 @@ def integrate_stay(model: Structure, r: Array, stay: Stay, grid: Panels, scratch
                 else:
                     left *= alive[at + POINTS]
                     store(alive, at, load(alive, at) * before)
-                if at <= suspect < at + WIDTH and alive[min(suspect, at + POINTS - 1)] > (1e-30 if coupled else _NEGLIGIBLE):
+                if at <= suspect < at + WIDTH and alive[min(suspect, at + POINTS - 1)] > (
+                    1e-30 if coupled else _NEGLIGIBLE
+                ):
                     return INVALID, culprit, level, scratch.many[SOJOURN, suspect]
                 if ending <= (edges[panel + 1] + grid.offset) * (1 + 2 * TIE):
-                    left, doubt = _fire_endings(model, here, r, grid, index, left, out.moments[own], out.atoms[own])
+                    left, doubt = _fire_endings(
+                        model, here, r, grid, index, left, out.moments[own], out.atoms[own]
+                    )
                     if doubt >= 0:
                         return AMBIGUOUS, doubt, level, edges[panel + 1]
                 left = left if abs(left) > 1e-100 else 0.0

@@ -33,12 +33,16 @@ class RenewalSolver(RowSolver):
         if model.shocks and not model.shocks.restarts:
             for timing in model.timings:
                 if timing.law and "shocks" in timing.law.names:
-                    raise Unsupported(f"the law of {timing.key} changes with `shocks` while its clock continues")
+                    raise Unsupported(
+                        f"the law of {timing.key} changes with `shocks` while its clock continues"
+                    )
         self.system, self.tolerance = model, tolerance
         self.layout = Layout.of(model, times)
         self._compiled = compile_states(model)
         unreachable = set(model.unreachable())
-        self._working = [i for i, name in enumerate(model.states) if i not in model.failed and name not in unreachable]
+        self._working = [
+            i for i, name in enumerate(model.states) if i not in model.failed and name not in unreachable
+        ]
         self._wirings: dict[tuple[int, ...], Wiring] = {}
         self._curves = np.concatenate(
             [self.layout.columns(section).reshape(-1, len(times)) for section in ("failure", "states")]
@@ -121,11 +125,15 @@ class RenewalSolver(RowSolver):
             np.maximum(own[..., :-1], 0.5 * gap[..., 1:] / np.maximum(ratio, 1), out=own[..., :-1])
         return error + value * (1e-2 * min(self.tolerance, 1e-3) + 1e-15 * attempt.transitions)
 
-    def _finish(self, value: Array, error: Array, attempt: Attempt, effort: float) -> tuple[Array, Array, float]:
+    def _finish(
+        self, value: Array, error: Array, attempt: Attempt, effort: float
+    ) -> tuple[Array, Array, float]:
         layout, overflow = self.layout, attempt.overflow.sum(0)
         for section, axes in layout.sections.items():
             span = {"time_in_state": float(layout.labels["time"][-1]), "mean_shocks": 1 + attempt.transitions}
-            layout.view(error, section)[...] += _FLOOR + (overflow if "time" in axes else overflow[-1] * span.get(section, 1))
+            layout.view(error, section)[...] += _FLOOR + (
+                overflow if "time" in axes else overflow[-1] * span.get(section, 1)
+            )
         bounded = np.clip(value, 0, np.where(layout.is_probability, 1, np.inf))
         return bounded, error + np.abs(bounded - value), effort
 

@@ -67,7 +67,9 @@ class StateStay:
             beyond = _poisson_tails(self._expected_shocks(onward), 4 * self.levels + 60)
             if self.restarts:
                 # Levels that have not been meshed yet are taken to be like the last that has.
-                beyond = np.minimum(beyond, np.cumprod(onward[np.minimum(np.arange(len(beyond)), len(onward) - 1)]))
+                beyond = np.minimum(
+                    beyond, np.cumprod(onward[np.minimum(np.arange(len(beyond)), len(onward) - 1)])
+                )
             enough = min(max(int(np.count_nonzero(beyond > overflow)) + 1, least), MOST_LEVELS)
             meshed, self.levels = self.levels, enough
             if enough <= meshed:
@@ -96,7 +98,9 @@ class StateStay:
     def _panels(self, step: float, offset: float, cells: int) -> Panels:
         nodes = np.arange(cells + 1) * step - offset
         end = min(self._edges[-1], nodes[-1])
-        edges = np.concatenate([[0.0, 0.0], self._edges[self._edges <= end], nodes[(nodes > 0) & (nodes <= end * (1 + TIE))]])
+        edges = np.concatenate(
+            [[0.0, 0.0], self._edges[self._edges <= end], nodes[(nodes > 0) & (nodes <= end * (1 + TIE))]]
+        )
         edges.sort()
         owners = np.ceil((edges[1:] + offset) * ((1 - TIE) / step)).astype(np.int64) - 1
         return Panels(edges, owners, step, offset, bool(self._closed and end == self._edges[-1]))
@@ -104,7 +108,12 @@ class StateStay:
     def _build_mesh(self) -> Array:
         row = self.row
         while True:
-            work = mesh.Marching(*np.zeros((2, self.levels, self.ways + 1)), *np.zeros((3, self.levels)), np.empty(POINTS), np.zeros(self.ways + 1))
+            work = mesh.Marching(
+                *np.zeros((2, self.levels, self.ways + 1)),
+                *np.zeros((3, self.levels)),
+                np.empty(POINTS),
+                np.zeros(self.ways + 1),
+            )
             edges = np.empty(_MOST_PANELS)
             status, panels, formula, level = mesh.build_mesh(
                 row.compiled.structure, row.registers, self._stay(self.levels), work, edges
@@ -113,7 +122,11 @@ class StateStay:
                 break
             self._stop_short(formula, level, 0.0)
         if status == mesh.UNRESOLVED or (status == mesh.CLOSED and self.counts_shocks and not self.restarts):
-            culprit = self._key(formula) if status == mesh.UNRESOLVED and formula >= 0 else f"a hazard in state {self._name!r}"
+            culprit = (
+                self._key(formula)
+                if status == mesh.UNRESOLVED and formula >= 0
+                else f"a hazard in state {self._name!r}"
+            )
             raise Unsupported(f"{culprit} changes too sharply or too often to integrate")
         self._edges, self._closed = edges[:panels], status == mesh.CLOSED
         self._shock_rate = float(work.scales[:, self.ways - 1].max()) if self.exposed else 0.0
@@ -131,7 +144,9 @@ class StateStay:
 
     def _stay(self, levels: int) -> mesh.Stay:
         row = self.row
-        return mesh.Stay(row.compiled.program.hoisted, self.state, levels, self.restarts, row.horizon, row.roughness)
+        return mesh.Stay(
+            row.compiled.program.hoisted, self.state, levels, self.restarts, row.horizon, row.roughness
+        )
 
     @property
     def _name(self) -> str:

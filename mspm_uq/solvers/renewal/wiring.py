@@ -59,14 +59,27 @@ def wire(compiled: StateProgram, layout: Layout, stays: list[StateStay]) -> Wiri
                 elif extra < 0 or stay.exposed:
                     formula = stay.first + channel
                     state, cause = int(structure.targets[formula]), int(structure.causes[formula])
-                    target, curve = (heads.get(state, NOWHERE), NOWHERE) if cause == NO_CAUSE else (NOWHERE, state)
+                    target, curve = (
+                        (heads.get(state, NOWHERE), NOWHERE) if cause == NO_CAUSE else (NOWHERE, state)
+                    )
                     columns[0] = spare if cause == NO_CAUSE else starts["causes"] + cause
                     if extra == EXTREME:
-                        columns[1:] = starts["mean_shocks"], spare if cause == NO_CAUSE else starts["extreme_by_state"] + stay.state
+                        columns[1:] = (
+                            starts["mean_shocks"],
+                            spare if cause == NO_CAUSE else starts["extreme_by_state"] + stay.state,
+                        )
                 records.append((len(records), phase, target, curve, extra == SURVIVAL))
                 counted_in.append(columns)
             phase = following
         rows[stay.state] = slice(first, len(records))
     channels, columns_array = np.array(records, CHANNEL), np.array(counted_in)
     wanted = (channels["curve"] != NOWHERE) | (columns_array != spare).any(1)
-    return Wiring(channels, columns_array, channels[channels["target"] != NOWHERE], channels[wanted], heads, rows, phases)
+    return Wiring(
+        channels,
+        columns_array,
+        channels[channels["target"] != NOWHERE],
+        channels[wanted],
+        heads,
+        rows,
+        phases,
+    )

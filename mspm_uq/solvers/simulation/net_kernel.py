@@ -79,7 +79,16 @@ def _unschedule(work: Working, node: Any) -> None:
 
 
 @compiled
-def _schedule(net: Structure, work: Working, r: Array, index: int, sojourn: float, now: float, end: float, rng: Generator) -> Generator:
+def _schedule(
+    net: Structure,
+    work: Working,
+    r: Array,
+    index: int,
+    sojourn: float,
+    now: float,
+    end: float,
+    rng: Generator,
+) -> Generator:
     node, formula = work.nodes[index], net.formulas[index]
     scale = checked_scale(net.code, formula, r) if node.follows_marking else r[formula.scale]
     wait, valid = 0.0 if scale < 0 else math.inf, scale >= 0
@@ -103,7 +112,9 @@ def _schedule(net: Structure, work: Working, r: Array, index: int, sojourn: floa
 
 
 @compiled
-def _refresh(net: Structure, work: Working, r: Array, index: int, now: float, end: float, rng: Generator) -> Generator:
+def _refresh(
+    net: Structure, work: Working, r: Array, index: int, now: float, end: float, rng: Generator
+) -> Generator:
     node = work.nodes[index]
     enabled, was = _is_enabled(net, work, r, node), node.enabled
     node.enabled = enabled
@@ -156,7 +167,9 @@ def _pick_immediate(net: Structure, work: Working, r: Array, now: float, u: floa
 
 
 @compiled
-def _observe(net: Structure, rules: Rules, shown: Array, r: Array, point: int, sums: Array, squares: Array) -> tuple[int, int]:
+def _observe(
+    net: Structure, rules: Rules, shown: Array, r: Array, point: int, sums: Array, squares: Array
+) -> tuple[int, int]:
     """Tally how the marking differs from the last one tallied. Returns a status, and what is at fault."""
     places = len(net.initial)
     for place in range(places):
@@ -167,7 +180,10 @@ def _observe(net: Structure, rules: Rules, shown: Array, r: Array, point: int, s
             sums[rules.states + place * rules.points + point] += marked - shown[place]
             shown[place] = marked
     for measure in range(len(shown) - places):
-        value, before = scale_of(net.code, net.formulas[net.first_measure + measure], r), shown[places + measure]
+        value, before = (
+            scale_of(net.code, net.formulas[net.first_measure + measure], r),
+            shown[places + measure],
+        )
         if not abs(value) < 1e150:
             return NOT_A_NUMBER, net.first_measure + measure
         sums[rules.measures + measure * rules.points + point] += value - before
@@ -192,7 +208,14 @@ def _reset(net: Structure, work: Working, r: Array, horizon: float) -> None:
 
 @compiled
 def _simulate_history(
-    net: Structure, rules: Rules, work: Working, r: Array, rng: Generator, sums: Array, squares: Array, stop: Array
+    net: Structure,
+    rules: Rules,
+    work: Working,
+    r: Array,
+    rng: Generator,
+    sums: Array,
+    squares: Array,
+    stop: Array,
 ) -> Outcome:
     nodes, tree, sizes = work.nodes, work.tree, work.sizes
     end = rules.horizon * (1 + TIE)
@@ -213,7 +236,11 @@ def _simulate_history(
                 rng = _refresh(net, work, r, np.int64(net.affected[at]), now, end, rng)
 
         events += 1
-        if (events > rules.max_events - _WATCHED) | (instant > limits.INSTANT_FIRINGS - _WATCHED) | (stop[0] != 0):
+        if (
+            (events > rules.max_events - _WATCHED)
+            | (instant > limits.INSTANT_FIRINGS - _WATCHED)
+            | (stop[0] != 0)
+        ):
             work.fired[index] += 1
             if instant > limits.INSTANT_FIRINGS:
                 return TIMELESS, index, now
@@ -323,14 +350,25 @@ def simulate_net(
         _load_row(net, work, r)
         batches = min(BATCHES, histories[row])
         for batch in range(batches):
-            low, high = first + histories[row] * batch // batches, first + histories[row] * (batch + 1) // batches
+            low, high = (
+                first + histories[row] * batch // batches,
+                first + histories[row] * (batch + 1) // batches,
+            )
             for history in range(low, high):
                 _reset(net, work, r, rules.horizon)
-                outcome = _simulate_history(net, rules, work, r, start_history(streams[row], history), sums[row], squares[row], stop)
+                outcome = _simulate_history(
+                    net, rules, work, r, start_history(streams[row], history), sums[row], squares[row], stop
+                )
                 if outcome[0] != DONE:
                     return events, row, outcome
                 events += outcome[1]
             for place in range(len(net.initial)):
-                close_batch(sums[row], squares[row], rules.time_in_state + place, work.marked[net.first_place + place], high - low)
+                close_batch(
+                    sums[row],
+                    squares[row],
+                    rules.time_in_state + place,
+                    work.marked[net.first_place + place],
+                    high - low,
+                )
                 work.marked[net.first_place + place] = 0.0
     return events, -1, outcome

@@ -92,7 +92,11 @@ def compile_net(net: PetriNet) -> NetProgram:
     readers: list[set[int]] = [set() for _ in net.places]
     for index, transition in enumerate(net.transitions):
         names = transition.timing.names | (transition.guard.names if transition.guard else frozenset())
-        for read in {*transition.inputs, *transition.inhibitors, *(place[name] for name in names & place.keys())}:
+        for read in {
+            *transition.inputs,
+            *transition.inhibitors,
+            *(place[name] for name in names & place.keys()),
+        }:
             readers[read].add(index)
 
     memoryless = [i for i, t in enumerate(net.transitions) if t.timing.memoryless and not t.immediate]
@@ -111,30 +115,51 @@ def compile_net(net: PetriNet) -> NetProgram:
     arcs: list[tuple[int, int, int, float, float]] = []
     affected: list[int] = []
 
-    def add_arcs(places: list[int], low: dict[int, Expression], high: dict[int, Expression], default: Expression) -> int:
+    def add_arcs(
+        places: list[int], low: dict[int, Expression], high: dict[int, Expression], default: Expression
+    ) -> int:
         for own in places:
-            arcs.append((first_place + own, compiler.register(low.get(own, zero)), compiler.register(high.get(own, default)), 0, 0))
+            arcs.append(
+                (
+                    first_place + own,
+                    compiler.register(low.get(own, zero)),
+                    compiler.register(high.get(own, default)),
+                    0,
+                    0,
+                )
+            )
         return len(arcs)
 
     for index, (node, transition) in enumerate(zip(nodes, net.transitions, strict=False)):
         inputs, outputs = transition.inputs, transition.outputs
         changed = [own for own in sorted({*inputs, *outputs}) if inputs.get(own) != outputs.get(own)]
         node["tests"], node["first_affected"] = len(arcs), len(affected)
-        node["changes"] = add_arcs(sorted({*inputs, *transition.inhibitors}), inputs, transition.inhibitors, unlimited)
+        node["changes"] = add_arcs(
+            sorted({*inputs, *transition.inhibitors}), inputs, transition.inhibitors, unlimited
+        )
         node["end"] = add_arcs(changed, inputs, outputs, zero)
         own_clock = set() if transition.timing.memoryless else {index}
         affected += sorted(own_clock.union(*(readers[own] for own in changed)))
         node["last_affected"] = len(affected)
         node["guard"] = compiler.formula([transition.guard]) if transition.guard else NO_FORMULA
-        node["kind"] = IMMEDIATE if transition.immediate else MEMORYLESS if transition.timing.memoryless else CLOCKED
+        node["kind"] = (
+            IMMEDIATE if transition.immediate else MEMORYLESS if transition.timing.memoryless else CLOCKED
+        )
         node["memory"] = ("restart", "keep", "continue").index(transition.clock)
         node["priority"], node["cause"] = transition.priority, cause.get(transition.name, -1)
-        node["follows_marking"] = bool(transition.timing.names & (place.keys() | ({"age"} if transition.immediate else set())))
+        node["follows_marking"] = bool(
+            transition.timing.names & (place.keys() | ({"age"} if transition.immediate else set()))
+        )
         node["may_fail"] = bool(watched.intersection(changed))
         if node["kind"] == MEMORYLESS and (product := _as_product(transition, place)):
             node["kind"], node["coefficient"] = SIMPLE, compiler.register(product[0])
             node["factor_1"], node["factor_2"], *_ = [*(first_place + own for own in product[1]), ONE, ONE]
-            node["place_1"], node["place_2"], node["place_3"], *_ = [*(first_place + own for own in sorted(inputs)), ONE, ONE, ONE]
+            node["place_1"], node["place_2"], node["place_3"], *_ = [
+                *(first_place + own for own in sorted(inputs)),
+                ONE,
+                ONE,
+                ONE,
+            ]
     for node in nodes[:count]:
         kinds = nodes["kind"][affected[node["first_affected"] : node["last_affected"]]]
         node["plain"] = not node["may_fail"] and (kinds == SIMPLE).all()
@@ -157,7 +182,12 @@ def compile_net(net: PetriNet) -> NetProgram:
 
 def _as_product(transition: NetTransition, place: dict[str, int]) -> tuple[Expression, list[int]] | None:
     """The rate as a constant times places, if the transition is simple."""
-    if transition.guard or transition.inhibitors or len(transition.inputs) > 3 or len(transition.timing.multipliers) > 1:
+    if (
+        transition.guard
+        or transition.inhibitors
+        or len(transition.inputs) > 3
+        or len(transition.timing.multipliers) > 1
+    ):
         return None
     Product = tuple[list[Term], list[int]] | None
 
@@ -175,4 +205,6 @@ def _as_product(transition: NetTransition, place: dict[str, int]) -> tuple[Expre
 
     (rate,) = transition.timing.multipliers.values()
     product = rate.fold(leaf, apply)
-    return (Expression(rate.text, tuple(product[0])), product[1]) if product and len(product[1]) <= 2 else None
+    return (
+        (Expression(rate.text, tuple(product[0])), product[1]) if product and len(product[1]) <= 2 else None
+    )

@@ -50,14 +50,19 @@ class NetSimulator(Solver):
         )
         if row >= 0:
             raise Fault(self._describe(outcome, work.values[row, 0], registers[row], working), row)
-        for tallies, section in ((sums, "failure"), (sums, "states"), (sums, "measures"), (squares, "measures")):
+        for tallies, section in (
+            (sums, "failure"),
+            (sums, "states"),
+            (sums, "measures"),
+            (squares, "measures"),
+        ):
             curves = layout.view(tallies, section)
             np.cumsum(curves, axis=-1, out=curves)
         count, marked = work.histories[:, None], layout.spans["time_in_state"]
         layout.view(sums, "reliability")[:] = count - layout.view(sums, "failure")
         unbatch(sums[:, marked], squares[:, marked], work.histories)
         np.copyto(squares, sums, where=layout.is_probability)
-        effort = self._effort_per_event * events + 10 * len(compiled.nodes) * int(count.sum()) + 3e4 * len(work)
+        effort = self._effort_per_event * events + 10 * len(compiled.nodes) * int(count.sum())
         return Solution(sums / count, squares / count, effort)
 
     def _describe(self, outcome: kernel.Outcome, row: Array, registers: Array, working: Working) -> str:
@@ -70,12 +75,20 @@ class NetSimulator(Solver):
                 "bound it with an inhibitor or a guard"
             )
         if status == kernel.NOT_A_NUMBER:
-            keys = {int(n["guard"]): f"transitions.{t.name}.guard" for n, t in zip(working.nodes, net.transitions, strict=False)}
-            keys |= {structure.first_measure + i: f"net.measures.{name}" for i, name in enumerate(net.measures)}
+            keys = {
+                int(n["guard"]): f"transitions.{t.name}.guard"
+                for n, t in zip(working.nodes, net.transitions, strict=False)
+            }
+            keys |= {
+                structure.first_measure + i: f"net.measures.{name}" for i, name in enumerate(net.measures)
+            }
             return f"{keys.get(culprit, 'net.failed')}: is not a finite number {situation}; guard against 0 / 0 with `if`"
         if status == kernel.INVALID:
             sojourn = time - float(working.nodes[culprit]["origin"])
-            values = dict(zip(net.inputs + net.symbols, [*row, *marking], strict=True)) | {"age": time, "sojourn": sojourn}
+            values = dict(zip(net.inputs + net.symbols, [*row, *marking], strict=True)) | {
+                "age": time,
+                "sojourn": sojourn,
+            }
             return describe_timing(net.transitions[culprit].timing, values, situation)
         if status == kernel.NO_WEIGHT:
             return f"transitions.{net.transitions[culprit].name}.weight: all enabled weights are 0 {situation}; use a guard"

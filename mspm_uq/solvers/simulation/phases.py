@@ -13,7 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.formulas import NO_SHAPE, checked_scale, is_constant, law_of, scale_of, shape_bounds
+from mspm_uq.solvers.kernels.formulas import (
+    NO_SHAPE,
+    checked_scale,
+    is_constant,
+    law_of,
+    scale_of,
+    shape_bounds,
+)
 from mspm_uq.solvers.kernels.interpreter import SHOCKS
 from mspm_uq.solvers.kernels.intervals import DOUBTFUL
 from mspm_uq.solvers.kernels.jit import compiled
@@ -106,7 +113,9 @@ def _prepare_varying(model: Structure, cache: Cache, r: Array, member: int, way:
         if formula.variable or envelope[1] == 0:
             envelope[0] = used[2]
             room = min(used[2] + _ENVELOPE_PIECES, len(cache.pieces))
-            envelope[1] = used[2] = build_envelope(model.code, formula, r, horizon, cache.pieces, used[2], room)
+            envelope[1] = used[2] = build_envelope(
+                model.code, formula, r, horizon, cache.pieces, used[2], room
+            )
         way.start, way.stop = envelope[0], envelope[1]
         if way.start < way.stop and cache.pieces[way.stop - 1, 0] >= horizon:
             way.reach = way.scale * cache.pieces[way.stop - 1, 1]
@@ -133,7 +142,12 @@ def prepare_phase(
             if scale < 0:
                 return -1 - index
             way = cache.ways[position]
-            way.scale, way.formula, way.target, way.cause = scale, index, model.targets[index], model.causes[index]
+            way.scale, way.formula, way.target, way.cause = (
+                scale,
+                index,
+                model.targets[index],
+                model.causes[index],
+            )
             way.is_shock = here.exposed and index == here.last - 1
             position += scale > 0
             if constants:

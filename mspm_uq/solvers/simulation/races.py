@@ -13,7 +13,16 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.kernels.jit import compiled, inlined, likely
-from mspm_uq.solvers.kernels.lanes import WIDTH, count_up_to, lane, load, shifted, splat, store, where_positive
+from mspm_uq.solvers.kernels.lanes import (
+    WIDTH,
+    count_up_to,
+    lane,
+    load,
+    shifted,
+    splat,
+    store,
+    where_positive,
+)
 from mspm_uq.solvers.kernels.random import Generator, exponential, uniform
 from mspm_uq.solvers.simulation.agenda import FAN, pick_leaf, running_sums, set_rate
 from mspm_uq.solvers.simulation.net_program import Structure, Working
@@ -35,13 +44,24 @@ def move_tokens(arcs: Array, marked: Array, r: Array, node: Any, left: float) ->
 
 @inlined
 def refresh_simple(tree: Array, r: Array, node: Any) -> None:
-    enabled = (r[node.place_1] >= node.need_1) & (r[node.place_2] >= node.need_2) & (r[node.place_3] >= node.need_3)
-    set_rate(tree, np.int64(node.leaf), (node.weight if enabled else 0.0) * (r[node.factor_1] * r[node.factor_2]))
+    enabled = (
+        (r[node.place_1] >= node.need_1) & (r[node.place_2] >= node.need_2) & (r[node.place_3] >= node.need_3)
+    )
+    set_rate(
+        tree, np.int64(node.leaf), (node.weight if enabled else 0.0) * (r[node.factor_1] * r[node.factor_2])
+    )
 
 
 @compiled
 def race(
-    net: Structure, work: Working, r: Array, rng: Generator, now: float, until: float, horizon: float, room: int
+    net: Structure,
+    work: Working,
+    r: Array,
+    rng: Generator,
+    now: float,
+    until: float,
+    horizon: float,
+    room: int,
 ) -> Race:
     """Fire plain transitions, at most `room` of them, until one is due after `until` or is not plain.
 
@@ -76,14 +96,23 @@ def load_small(net: Structure, work: Working) -> None:
             row[_MARKING + arc.place - net.first_place] = arc.high
             for reader in range(net.leaves):
                 other = work.nodes[net.owners[reader]]
-                for section, place in enumerate((other.factor_1, other.factor_2, other.place_1, other.place_2, other.place_3)):
+                for section, place in enumerate(
+                    (other.factor_1, other.factor_2, other.place_1, other.place_2, other.place_3)
+                ):
                     if place == arc.place:
                         row[_FACTOR_1 + WIDTH * section + reader] = arc.high
 
 
 @compiled
 def race_small(
-    net: Structure, work: Working, r: Array, rng: Generator, now: float, until: float, horizon: float, room: int
+    net: Structure,
+    work: Working,
+    r: Array,
+    rng: Generator,
+    now: float,
+    until: float,
+    horizon: float,
+    room: int,
 ) -> Race:
     """As `race`."""
     table, own, start = work.table, work.table[0], now
@@ -96,10 +125,22 @@ def race_small(
     for place in range(len(net.initial)):
         own[place] = r[net.first_place + place]
         work.marked[net.first_place + place] -= (horizon - start) * min(own[place], 1.0)
-    marking, first, second, weight = load(own, _MARKING), load(own, _FACTOR_1), load(own, _FACTOR_2), load(own, _WEIGHT)
-    spare_1, spare_2, spare_3, marked = load(own, _SPARE_1), load(own, _SPARE_2), load(own, _SPARE_3), splat(0.0)
+    marking, first, second, weight = (
+        load(own, _MARKING),
+        load(own, _FACTOR_1),
+        load(own, _FACTOR_2),
+        load(own, _WEIGHT),
+    )
+    spare_1, spare_2, spare_3, marked = (
+        load(own, _SPARE_1),
+        load(own, _SPARE_2),
+        load(own, _SPARE_3),
+        splat(0.0),
+    )
     while True:
-        rates = where_positive(spare_1, first) * where_positive(spare_2, second) * where_positive(spare_3, weight)
+        rates = (
+            where_positive(spare_1, first) * where_positive(spare_2, second) * where_positive(spare_3, weight)
+        )
         rng, wait = exponential(rng)
         rng, u = uniform(rng)
         sums = (rates + shifted(rates, 1)) + (shifted(rates, 2) + shifted(rates, 3))
@@ -115,8 +156,16 @@ def race_small(
             break
         now, room, row = now + wait, room - 1, table[1 + leaf]
         marked = marked + where_positive(marking, splat(wait))
-        marking, first, second = marking + load(row, _MARKING), first + load(row, _FACTOR_1), second + load(row, _FACTOR_2)
-        spare_1, spare_2, spare_3 = spare_1 + load(row, _SPARE_1), spare_2 + load(row, _SPARE_2), spare_3 + load(row, _SPARE_3)
+        marking, first, second = (
+            marking + load(row, _MARKING),
+            first + load(row, _FACTOR_1),
+            second + load(row, _FACTOR_2),
+        )
+        spare_1, spare_2, spare_3 = (
+            spare_1 + load(row, _SPARE_1),
+            spare_2 + load(row, _SPARE_2),
+            spare_3 + load(row, _SPARE_3),
+        )
     store(own, _MARKING, marking)
     for place in range(len(net.initial)):
         r[net.first_place + place] = own[place]

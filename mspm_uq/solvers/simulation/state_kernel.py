@@ -62,11 +62,15 @@ def _fire(
         scale_of(model.code, formula, r)
     if formula.shape == NO_SHAPE:
         return rng, law_wait(law_of(formula, r), sojourn, draw / way.scale), True
-    return thin_enveloped(model.code, formula, r, pieces, way.start, way.stop, way.scale, sojourn, age, limit, draw, rng)
+    return thin_enveloped(
+        model.code, formula, r, pieces, way.start, way.stop, way.scale, sojourn, age, limit, draw, rng
+    )
 
 
 @compiled
-def _chance_of_extreme(model: Structure, r: Array, index: int, shocks: int, sojourn: float, age: float) -> float:
+def _chance_of_extreme(
+    model: Structure, r: Array, index: int, shocks: int, sojourn: float, age: float
+) -> float:
     r[SHOCKS], extreme = shocks, model.formulas[index]
     return scale_of(model.code, extreme, r) * shape_at(model.code, extreme, r, sojourn, age)
 
@@ -152,10 +156,22 @@ def _simulate_batch(
                         draw -= way.reach
                         continue
                     if (way.power > 0) & (sojourn == 0):
-                        own, own_valid = way.span * (math.sqrt(draw) if way.power == 0.5 else draw**way.power), True
+                        own, own_valid = (
+                            way.span * (math.sqrt(draw) if way.power == 0.5 else draw**way.power),
+                            True,
+                        )
                     else:
                         rng, own, own_valid = _fire(
-                            model, cache.pieces, registers[member], way, shocks, sojourn, now, min(wait, end - now), draw, rng
+                            model,
+                            cache.pieces,
+                            registers[member],
+                            way,
+                            shocks,
+                            sojourn,
+                            now,
+                            min(wait, end - now),
+                            draw,
+                            rng,
                         )
                     if own < wait * (1 - TIE):
                         wait, winner, valid = own, index, own_valid
@@ -174,7 +190,9 @@ def _simulate_batch(
             if way.is_shock:
                 chance = 0.0
                 if u < phase.most_extreme:
-                    chance = _chance_of_extreme(model, registers[member], way.formula + 1, shocks, sojourn, now)
+                    chance = _chance_of_extreme(
+                        model, registers[member], way.formula + 1, shocks, sojourn, now
+                    )
                     if not 0 <= chance <= 1:
                         return INVALID, member, way.formula + 1, shocks, sojourn, now
                 if u >= chance:
@@ -239,9 +257,22 @@ def simulate_states(
         sums[row, rules.states + rules.initial * rules.points] = histories[row]
         batches = min(BATCHES, histories[row])
         for batch in range(batches):
-            low, high = first + histories[row] * batch // batches, first + histories[row] * (batch + 1) // batches
+            low, high = (
+                first + histories[row] * batch // batches,
+                first + histories[row] * (batch + 1) // batches,
+            )
             outcome = _simulate_batch(
-                model, rules, cache, registers[row], streams[row], low, high, sums[row], stays, counts[row], stop
+                model,
+                rules,
+                cache,
+                registers[row],
+                streams[row],
+                low,
+                high,
+                sums[row],
+                stays,
+                counts[row],
+                stop,
             )
             if outcome[0] != DONE:
                 return events, row, outcome

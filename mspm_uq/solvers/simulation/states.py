@@ -40,11 +40,18 @@ class StateSimulator(Solver):
         stays, counts = np.zeros(len(self.system.states) + 1), np.zeros((len(work), SHOCK_BINS), np.int64)
         pool = work.values.shape[1]
         events, row, (status, member, culprit, shocks, sojourn, age) = simulate_states(
-            *(compiled.structure, self._rules, allocate_cache(compiled, pool), compiled.program.registers(work.values)),
+            *(
+                compiled.structure,
+                self._rules,
+                allocate_cache(compiled, pool),
+                compiled.program.registers(work.values),
+            ),
             *(work.streams, work.histories, work.first, sums, squares, stays, counts, stop),
         )
         if status == INVALID:
-            raise Fault(compiled.describe_fault(culprit, work.values[row, member], sojourn, shocks, age), row, member)
+            raise Fault(
+                compiled.describe_fault(culprit, work.values[row, member], sojourn, shocks, age), row, member
+            )
         if status != DONE:
             ways = ", ".join(repr(move.name) for move in self.system.moves if move.source == culprit)
             raise Fault(
@@ -63,4 +70,4 @@ class StateSimulator(Solver):
             unbatch(sums[:, span], squares[:, span], work.histories)
         np.copyto(squares, sums, where=layout.is_probability)
         count = work.histories[:, None]
-        return Solution(sums / count, squares / count, effort=self._effort_per_event * events + 3e4 * pool * len(work))
+        return Solution(sums / count, squares / count, effort=self._effort_per_event * events)

@@ -1,0 +1,3 @@
+from mspm_uq.cli.main import main
+
+main()

@@ -1,0 +1,116 @@
+"""Whether enough work was done: batch convergence, the noise in a band, and reaching a precision."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.analysis.intervals import Sample, estimate, normal_quantile
+from mspm_uq.analysis.propagation import BATCHES, Design, propagate
+from mspm_uq.analysis.runner import Runner
+from mspm_uq.factors.sources import Rows
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.base import Layout
+
+_LARGE_NOISE = 0.2
+_AIMED_NOISE = 0.1
+
+
+def add_batches(findings: Findings, sample: Sample, layout: Layout) -> None:
+    """Equations 26-28 of Li, Zio and Lin (2012) at the horizon: batch means, their variance and running mean."""
+    if len(sample.value) < 2:
+        return
+    parts = np.array_split(np.arange(len(sample.value)), min(BATCHES, len(sample.value)))
+    findings.labels["batch"] = list(range(1, len(parts) + 1))
+    for section, axes in layout.sections.items():
+        if "time" in axes and section != "reliability":
+            values, weights = layout.view(sample.value, section)[..., -1], sample.weights
+            sums = np.stack([np.tensordot(weights[part], values[part], 1) for part in parts], -1)
+            shares = np.array([weights[part].sum() for part in parts])
+            findings.add(f"batch_{section}", (*axes[:-1], "batch"), sums / shares)
+            findings.add(f"running_{section}", (*axes[:-1], "batch"), sums.cumsum(-1) / shares.cumsum())
+
+
+def noise_share(sample: Sample, columns: Array) -> Array:
+    """The share of the variance over rows that simulation alone would give. NaN where nothing varies."""
+    variance = sample.value[:, columns].var(0, ddof=1)
+    return np.minimum(sample.noise[:, columns].mean(0) / np.where(variance > 0, variance, np.nan), 1)
+
+
+def histories_needed(share: float, histories: int, rows: int) -> str:
+    """For noise to be a tenth of the variance. Near a share of 1, the true spread is only bounded."""
+    unseen = 2 * math.sqrt(2 / rows)
+    needed = histories * share / max(1 - share, min(unseen, 0.5)) * (1 / _AIMED_NOISE - 1)
+    return f"{'at least' if 1 - share < unseen else 'about'} {int(float(f'{needed:.2g}')):,}"
+
+
+def add_band_noise(findings: Findings, sample: Sample, layout: Layout, headline: int) -> None:
+    if not sample.has_band or sample.histories is None:
+        return
+    for section in ("failure", "states", "measures"):
+        columns = layout.columns(section)[..., -1]
+        findings.add(
+            f"noise_{section}",
+            layout.sections[section][:-1],
+            noise_share(sample, columns.ravel()).reshape(columns.shape),
+        )
+    share, histories = float(noise_share(sample, np.array([headline]))[0]), int(sample.histories[0])
+    if histories == 1:
+        findings.warn("With one history a row, the band is all simulation noise. Raise run.histories.")
+    elif share > _LARGE_NOISE:
+        findings.warn(
+            f"Simulation noise is {share:.0%} of the variance behind the band of {findings.headline}, so the band is too "
+            f"wide. It takes {histories_needed(share, histories, len(sample.value))} histories a row "
+            f"(run.histories is {histories:,}) to bring that to {_AIMED_NOISE:.0%}."
+        )
+
+
+def warn_of_thin_evidence(findings: Findings, sample: Sample, headline: int) -> None:
+    values, name = sample.value[:, headline], findings.headline
+    if sample.histories is not None and name == "failure" and not values.any():
+        findings.warn(
+            f"None of {int(sample.histories.sum()):,} histories failed, so only the upper end of the interval "
+            "says anything. Raise run.histories."
+        )
+    elif sample.has_band and len(values) >= 32 and values.min() >= 0 and values.max() > 0.2 * values.sum():
+        findings.warn(
+            f"One row gives {values.max() / values.sum():.0%} of the mean of {name}, so the mean may be too low "
+            "and its interval too narrow. Raise run.samples."
+        )
+
+
+def propagate_to_precision(runner: Runner, findings: Findings, design: Design) -> tuple[Design, Rows, Sample]:
+    """Runs again with more work until `run.precision` is met, or `run.max_histories` stands in the way."""
+    problem, run = runner.problem, runner.problem.run
+    samples, histories, column = run.samples, run.histories, runner.layout.spans["failure"].stop - 1
+    while True:
+        rows, (sample,) = propagate(runner, "Propagation", design, problem.inputs)
+        if run.precision is None or sample.histories is None:
+            return design, rows, sample
+        final = estimate(sample, run.confidence)[:, column]
+        reached = (final[CI_HIGH] - final[CI_LOW]) / (2 * final[MEAN]) if final[MEAN] > 0 else math.inf
+        total = int(sample.histories.sum())
+        growth = min(max(1.2 * (reached / run.precision) ** 2, 1.5), 30, run.max_histories / total)
+        noise = normal_quantile(run.confidence) ** 2 * sample.noise[:, column].mean() / len(sample.value)
+        # More histories cannot remove the error that comes from too few rows.
+        if sample.has_band and final[MEAN] > 0 and noise < 0.5 * (reached * final[MEAN]) ** 2:
+            samples = int(samples * min(growth, 4))
+        else:
+            histories = int(histories * growth)
+        following = Design.of(problem, True, samples, histories)
+        met = bool(reached <= run.precision)
+        if met or following.histories.sum() <= 1.01 * total:
+            findings.facts["precision"] = {
+                "target": run.precision,
+                "reached": reached if reached < math.inf else None,
+                "met": met,
+            }
+            if not met:
+                findings.warn(
+                    f"run.precision = {run.precision:g} was not met: the cap run.max_histories = {run.max_histories:,} "
+                    f"stopped the run at a relative half-width of {reached:.2g}."
+                )
+            return design, rows, sample
+        design = following

@@ -1,0 +1,68 @@
+"""Everything that a run found, as plain labelled arrays and a few facts. It is what gets saved."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+
+STATISTICS = ["mean", "stderr", "ci_low", "ci_high", "band_low", "band_high"]
+MEAN, STDERR, CI_LOW, CI_HIGH, BAND_LOW, BAND_HIGH = range(len(STATISTICS))
+"""An estimate is an array whose first axis is `statistic`. What does not apply is NaN."""
+
+
+@dataclass
+class Findings:
+    study: dict[str, Any]
+    """With its files read in, so that it stands alone."""
+    facts: dict[str, Any] = field(default_factory=dict)
+    """Whatever JSON can hold."""
+    labels: dict[str, list[Any]] = field(default_factory=lambda: {"statistic": list(STATISTICS)})
+    arrays: dict[str, Array] = field(default_factory=dict)
+    axes: dict[str, tuple[str, ...]] = field(default_factory=dict)
+
+    def add(self, name: str, axes: Sequence[str], array: Array) -> None:
+        if array.size:
+            self.arrays[name], self.axes[name] = np.asarray(array, float), tuple(axes)
+
+    def warn(self, warning: str) -> None:
+        if warning not in self.facts["warnings"]:
+            self.facts["warnings"].append(warning)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.arrays
+
+    def has(self, name: str) -> bool:
+        """An array, or an axis with labels."""
+        return name in self.arrays or bool(self.labels.get(name))
+
+    def __getitem__(self, name: str) -> Array:
+        return self.arrays[name]
+
+    def each(self, name: str) -> list[tuple[Any, Array]]:
+        """An estimate, split along the axis after `statistic`."""
+        if name not in self:
+            return []
+        return list(zip(self.labels[self.axes[name][1]], np.moveaxis(self[name], 1, 0), strict=True))
+
+    def curve(self, output: str, prefix: str = "") -> Array:
+        """Of failure, reliability, a measure or a state; from the arrays whose names have this prefix."""
+        if output in ("failure", "reliability") and self.facts["can_fail"]:
+            return 1 - self["row_failure"] if prefix + output == "row_reliability" else self[prefix + output]
+        section, axis = ("measures", "measure") if output in self.labels["measure"] else ("states", "state")
+        return self[prefix + section].take(
+            self.labels[axis].index(output), self.axes[prefix + section].index(axis)
+        )
+
+    @property
+    def headline(self) -> str:
+        """The output that matters most: failure, else the first measure, else the last state."""
+        return (
+            "failure"
+            if self.facts["can_fail"]
+            else next(iter(self.labels["measure"]), self.labels["state"][-1])
+        )

@@ -1,0 +1,130 @@
+"""Means over both loops, with `ci` (how well the mean is known) and `band` (the spread over factors).
+
+The error of a mean has an inner part and an outer part. The inner is the solver's bound or, for
+simulated probabilities, a Clopper-Pearson interval on all histories, which has width at zero counts.
+The outer is a Student interval over independent replicates of the rows. A small term is added for what
+replicates can miss: one row on the other side of a jump in the output, or further out in a long tail.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from mspm_uq.factors.sampling import REPLICATES
+from mspm_uq.model.expression import Array
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Solved rows, and how they came about."""
+
+    value: Array
+    """(rows, columns)"""
+    spread: Array
+    histories: Array | None
+    """(rows,); None from a deterministic solver."""
+    is_probability: Array
+    """(columns,)"""
+    replicates: int
+    """Row i is in replicate i % this. 0 if all rows are of the same values, as batches of histories."""
+    has_band: bool
+
+    @property
+    def weights(self) -> Array:
+        counts = np.ones(len(self.value)) if self.histories is None else self.histories
+        return counts / counts.sum()
+
+    @property
+    def noise(self) -> Array:
+        """(rows, columns): the variance that each row has from simulation, or its squared error bound."""
+        if self.histories is None:
+            return self.spread**2
+        return np.maximum(self.spread - self.value**2, 0) / np.maximum(self.histories - 1, 1)[:, None]
+
+
+def normal_quantile(confidence: float) -> float:
+    return NormalDist().inv_cdf(0.5 + confidence / 2)
+
+
+def estimate(sample: Sample, confidence: float) -> Array:
+    """(statistics, columns)"""
+    value, weights, tail = sample.value, sample.weights, (1 - confidence) / 2
+    # About the first row, so that a column that does not vary keeps its exact value.
+    mean = value[0] + np.einsum("r,rc->c", weights, value - value[0])
+    if sample.histories is None:
+        below = above = np.einsum("r,rc->c", weights, sample.spread)
+        inner, counted = (below / normal_quantile(confidence)) ** 2, np.zeros(len(mean))
+    else:
+        total = float(sample.histories.sum())
+        if sample.replicates:
+            inner = np.einsum("r,rc->c", weights**2, sample.noise)
+        else:
+            inner = np.maximum(np.einsum("r,rc->c", weights, sample.spread) - mean**2, 0) / max(total - 1, 1)
+        counted = inner
+        below, above = _simulation_margins(mean, inner, total, sample.is_probability, confidence)
+
+    outer, band = np.zeros(len(mean)), np.full((2, len(mean)), np.nan)
+    if sample.replicates > 1:
+        from scipy.special import stdtrit
+
+        outer = np.maximum(_replicate_variance(value - mean, weights, sample.replicates) - counted, 0)
+        margin = stdtrit(sample.replicates - 1, 1 - tail) ** 2 * outer
+        low = high = jump = np.zeros(len(mean))
+        if sample.has_band:
+            ordered, reach = np.sort(value, axis=0), min(REPLICATES, len(value)) - 1
+            band = np.stack([_quantile(ordered, tail), _quantile(ordered, 1 - tail)])
+            jump = np.diff(ordered, axis=0).max(0) / len(value)
+            low = np.maximum(jump, (ordered[reach] - ordered[0]) / len(value))
+            high = np.maximum(jump, (ordered[-1] - ordered[-1 - reach]) / len(value))
+        outer = outer + (jump / normal_quantile(confidence)) ** 2
+        below, above = np.sqrt(below**2 + margin + low**2), np.sqrt(above**2 + margin + high**2)
+    limits = np.stack([mean - below, mean + above])
+    limits = np.where(sample.is_probability, np.clip(limits, 0, 1), limits)
+    return np.vstack([mean, np.sqrt(inner + outer), limits, band])
+
+
+def binomial_interval(count: Array, total: float, confidence: float) -> tuple[Array, Array]:
+    """Clopper-Pearson."""
+    from scipy.special import betaincinv
+
+    tail = (1 - confidence) / 2
+    counts, inverse = np.unique(np.round(count), return_inverse=True)
+    # From the rarer outcome, whose limits are the accurate ones.
+    rare = np.minimum(counts, total - counts)
+    low = np.where(rare > 0, betaincinv(np.maximum(rare, 1), total - rare + 1, tail), 0.0)
+    high = betaincinv(rare + 1, total - rare, 1 - tail)
+    mirrored = counts > rare
+    return np.where(mirrored, 1 - high, low)[inverse], np.where(mirrored, 1 - low, high)[inverse]
+
+
+def _simulation_margins(
+    mean: Array, variance: Array, total: float, is_probability: Array, confidence: float
+) -> tuple[Array, Array]:
+    """Other quantities get a normal interval, widened as a count's would be: they too can rest on few events."""
+    below = normal_quantile(confidence) * np.sqrt(variance)
+    one_event = np.where(
+        variance > 0, np.minimum(variance / np.maximum(np.abs(mean), 1e-300), np.sqrt(variance)), 1 / total
+    )
+    above = below - np.log((1 - confidence) / 2) * one_event
+    below, above = np.where(mean > 0, below, above), np.where(mean >= 0, above, below)
+    low, high = binomial_interval(mean[is_probability] * total, total, confidence)
+    below[is_probability], above[is_probability] = mean[is_probability] - low, high - mean[is_probability]
+    return np.maximum(below, 0), np.maximum(above, 0)
+
+
+def _replicate_variance(deviations: Array, weights: Array, replicates: int) -> Array:
+    """Of the mean."""
+    parts = deviations * weights[:, None]
+    if replicates < len(parts):
+        parts = np.stack([parts[replicate::replicates].sum(0) for replicate in range(replicates)])
+    return (parts**2).sum(0) * replicates / (replicates - 1)
+
+
+def _quantile(ordered: Array, level: float) -> Array:
+    """Each of n rows stands for the middle of an n-th of the distribution."""
+    position = min(max(level * len(ordered) - 0.5, 0), len(ordered) - 1)
+    low = min(int(position), len(ordered) - 2)
+    return ordered[low] + (position - low) * (ordered[low + 1] - ordered[low])

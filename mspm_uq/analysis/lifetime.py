@@ -1,0 +1,102 @@
+"""What follows from the failure curve: the failure rate, and the time to reach a given probability."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mspm_uq.analysis.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN, STDERR, Findings
+from mspm_uq.analysis.intervals import Sample, estimate, normal_quantile
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.base import Layout
+
+
+def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confidence: float) -> None:
+    """The hazard of failing, -d ln R / dt, averaged between output times.
+
+    The mean is that of the whole population, whose weaker members fail first. The band is over rows.
+    """
+    times = np.array(layout.labels["time"])
+    failure, reliability = (layout.view(sample.value, section) for section in ("failure", "reliability"))
+    # Differences are taken of whichever curve is small, and so has the digits.
+    early = failure[:, 1:] < 0.5
+    lost = np.maximum(np.where(early, np.diff(failure), -np.diff(reliability)), 0)
+    spread = lost
+    if sample.histories is None:
+        errors = [layout.view(sample.spread, section) for section in ("failure", "reliability")]
+        spread = np.where(early, *(error[:, 1:] + error[:, :-1] for error in errors))
+    own = replace(sample, value=lost, spread=spread, is_probability=np.ones(len(times) - 1, bool))
+    statistics, surviving = estimate(own, confidence), findings["reliability"][MEAN, :-1]
+    with np.errstate(all="ignore"):
+        rate = -np.log1p(-np.minimum(statistics / surviving, 1))
+        rate[STDERR] = statistics[STDERR] / (surviving - statistics[MEAN])
+        if sample.has_band:
+            # A row with no survivors has failed faster than any other.
+            by_row = np.where(
+                reliability[:, :-1] > 0, -np.log1p(-np.minimum(lost / reliability[:, :-1], 1)), np.inf
+            )
+            levels = [0.5 - confidence / 2, 0.5 + confidence / 2]
+            rate[BAND_LOW:] = np.quantile(by_row, levels, axis=0, method="hazen")
+    findings.labels["midpoint"] = ((times[1:] + times[:-1]) / 2).tolist()
+    findings.add("failure_rate", ("statistic", "midpoint"), np.where(surviving > 0, rate / times[1], np.nan))
+
+
+def add_failure_times(findings: Findings, levels: list[float] | None, confidence: float) -> None:
+    """A time past the horizon is inf."""
+    times, curves = np.array(findings.labels["time"]), findings["failure"]
+    if levels is None:
+        top = min(math.floor(math.log10(curves[MEAN, -1])), -1) if curves[MEAN, -1] > 1e-290 else None
+        levels = [] if top is None else [float(f"1e{power}") for power in range(top - 2, top + 1)]
+    table = np.full((len(curves), len(levels)), np.nan)
+    for own, level in zip(table.T, levels, strict=True):
+        own[MEAN] = _crossing(times, curves[MEAN], level)[1]
+        own[CI_LOW], own[CI_HIGH] = (
+            _crossing(times, curves[CI_HIGH], level)[0],
+            _crossing(times, curves[CI_LOW], level)[2],
+        )
+        if np.isfinite(own[CI_HIGH]):
+            own[STDERR] = (own[CI_HIGH] - own[CI_LOW]) / (2 * normal_quantile(confidence))
+        if not np.isnan(curves[BAND_LOW, 0]):
+            own[BAND_LOW], own[BAND_HIGH] = (
+                _crossing(times, curves[side], level)[1] for side in (BAND_HIGH, BAND_LOW)
+            )
+    findings.labels["level"] = levels
+    findings.add("failure_time", ("statistic", "level"), table)
+
+
+def _crossing(times: Array, curve: Array, level: float) -> tuple[float, float, float]:
+    """The earliest, best and latest guess of when a curve reaches a level between two output times.
+
+    Log time is interpolated against log cumulative hazard, in which a Weibull life is a straight line.
+    Parabolas through the neighbour on either side give the guess and its doubt.
+    """
+    if not (curve >= level).any():
+        return math.inf, math.inf, math.inf
+    after = int(np.argmax(curve >= level))
+    if after == 0:
+        return 0.0, 0.0, 0.0
+    first, last = float(times[after - 1]), float(times[after])
+    with np.errstate(all="ignore"):
+        x, y, at = np.log(-np.log1p(-curve)), np.log(times), math.log(-math.log1p(-level))
+        # In the first interval, the nearest points that have a logarithm lie beyond it.
+        near = max(after - 1, 1)
+        slopes = np.diff(y) / np.diff(x)
+        if near >= len(slopes) or not 0 < slopes[near] < math.inf:
+            return (
+                first,
+                first + (last - first) * (level - curve[after - 1]) / (curve[after] - curve[after - 1]),
+                last,
+            )
+        line = y[near] + slopes[near] * (at - x[near])
+        bends = [
+            (slopes[i + 1] - slopes[i]) / (x[i + 2] - x[i])
+            for i in (near - 1, near)
+            if 1 <= i < len(slopes) - 1
+        ]
+        shifts = np.array(bends) * (at - x[near]) * (at - x[near + 1])
+        trusted = len(shifts) and np.isfinite(shifts).all()
+        best, doubt = (line + shifts.mean(), 2 * np.abs(shifts).max()) if trusted else (line, math.inf)
+        low, middle, high = np.clip(np.exp([best - doubt, best, best + doubt]), first, last).tolist()
+    return (first, middle, last) if after == 1 else (low, middle, high)

@@ -1,0 +1,1 @@
+"""Which factors matter: Sobol, Morris and Shapley."""

@@ -1,0 +1,63 @@
+"""Draws some factors given the others, for any kind of dependence.
+
+Rows of factors cost next to nothing beside solving them. So a large pool is drawn from the joint
+distribution, and a row is matched to the pool's nearest in the factors that are held, in normal scores.
+Discrete values match exactly, and the member is then chosen at random among equals.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mspm_uq.factors.inputs import Group, Inputs
+from mspm_uq.factors.sampling import Purpose, unit_rows
+from mspm_uq.factors.sources import Recorded
+from mspm_uq.model.expression import Array
+
+POOL = 2**17
+
+
+class Matcher:
+    def __init__(self, inputs: Inputs, group: Group, base: Array, seed: int) -> None:
+        """`base` (rows, the group's factors) holds the rows to find matches for."""
+        from scipy.special import ndtri
+
+        unit = unit_rows("sobol", POOL, inputs.dimensions, seed, Purpose.MATCHING, 1)
+        self.pool = inputs.draw(unit).matrix(group.factors)
+        tables = [source for name in group.factors if isinstance(source := inputs.sources[name], Recorded)]
+        self._records = tables[0].record(unit) if tables else None
+        ordered = np.sort(self.pool, axis=0)
+
+        def scores(values: Array) -> Array:
+            ranks = [
+                own.searchsorted(x, "left") + own.searchsorted(x, "right")
+                for own, x in zip(ordered.T, values.T, strict=True)
+            ]
+            return ndtri((np.transpose(ranks) + 1) / (2 * POOL + 2))
+
+        self._pool_scores, self._base_scores = scores(self.pool), scores(base)
+        self.mismatch = 0.0
+        """The worst share of the held factors' variance that a set of matches has got wrong."""
+
+    def match(self, held: list[int], rows: Array, u: Array) -> Array:
+        """Rows of the pool that agree with these base rows in the held factors. `u` chooses among equals."""
+        from scipy.spatial import KDTree
+
+        scores = self._pool_scores[:, held]
+        order = np.lexsort(scores.T) if len(held) > 1 else np.argsort(scores[:, 0], kind="stable")
+        starts = np.flatnonzero(np.append(True, np.diff(scores[order], axis=0).any(1)))
+        sizes = np.diff(np.append(starts, POOL))
+        distances, nearest = KDTree(scores[order[starts]], balanced_tree=False).query(
+            self._base_scores[rows][:, held], k=2
+        )
+        choice = np.zeros(len(rows), int)
+        if self._records is not None and len(starts) > 1:
+            # Data stands for a wider population. A value that only one record has would match that very
+            # record, as if it fixed all the other columns, so its neighbour is taken.
+            records = self._records[order]
+            lone = np.minimum.reduceat(records, starts) == np.maximum.reduceat(records, starts)
+            choice[lone[nearest[:, 0]] & (distances[:, 0] == 0)] = 1
+        taken = nearest[np.arange(len(rows)), choice]
+        squares = distances[np.arange(len(rows)), choice] ** 2
+        self.mismatch = max(self.mismatch, float(squares.mean()) / (2 * len(held)))
+        return self.pool[order[starts[taken] + (u * sizes[taken]).astype(int)]]

@@ -1,0 +1,72 @@
+"""How much work a study is, and whether it fits."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import psutil
+
+from mspm_uq import limits
+from mspm_uq.analysis.grid import grid_columns
+from mspm_uq.analysis.propagation import BATCHES
+from mspm_uq.analysis.sensitivity.common import index_times
+from mspm_uq.analysis.sensitivity.methods import sensitivity_rows
+from mspm_uq.analysis.what_if import what_if_nodes
+from mspm_uq.errors import StudyError
+from mspm_uq.solvers.base import Solver
+from mspm_uq.study.problem import Problem
+
+_BYTES_PER_NUMBER = 56
+"""A value and its spread, with the copies that sorting and saving make."""
+
+
+@dataclass(frozen=True)
+class Workload:
+    rows: int
+    histories: int
+    memory: float
+
+    @classmethod
+    def of(cls, problem: Problem, solver: Solver) -> Workload:
+        """Refuses a study that cannot fit."""
+        run, study, layout, inputs = problem.run, problem.study, solver.layout, problem.inputs
+        each = run.samples if inputs.factors else 1
+        stages = [("run.samples" if inputs.factors else "run.points", each, layout.width)]
+        if problem.grid:
+            stages.append(
+                ("grid", each * math.prod(map(len, problem.grid.values())), len(grid_columns(layout)))
+            )
+        if inputs.posterior:
+            states = inputs.posterior.network.states
+            stages += [
+                ("run.samples", each, run.points) for node in what_if_nodes(problem) for _ in states[node]
+            ]
+        if study.sensitivity:
+            stages.append(
+                (
+                    "sensitivity.samples",
+                    sensitivity_rows(problem, study.sensitivity),
+                    len(index_times(problem)),
+                )
+            )
+        batches = BATCHES if solver.simulates and not inputs.factors else 1
+        beside = len(inputs.sources) + inputs.dimensions
+        memory, key = max(
+            (batches * rows * (columns * _BYTES_PER_NUMBER + 32 * beside), key)
+            for key, rows, columns in stages
+        )
+        if memory > (total := psutil.virtual_memory().total):
+            raise StudyError(
+                f"the results need about {memory / 1e9:,.0f} GB of memory, and this machine has {total / 1e9:.0f} GB; "
+                "use fewer rows, or fewer run.points",
+                key,
+            )
+        rows = sum(rows for _, rows, _ in stages)
+        histories = rows * run.histories if solver.simulates else 0
+        if histories > limits.HISTORIES:
+            raise StudyError(
+                f"all rows come to {histories:.1e} histories, and the limit is {limits.HISTORIES:.0e}; use fewer",
+                "run.histories",
+            )
+        return cls(rows, histories, memory)

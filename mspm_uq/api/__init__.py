@@ -1,0 +1,1 @@
+"""What `mspm_uq` exports."""

@@ -1,0 +1,194 @@
+"""The result of a run, as labelled arrays."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.api.study import Study
+from mspm_uq.errors import require_known
+from mspm_uq.formats.folder import OutputFolder
+from mspm_uq.formats.netcdf import read_netcdf
+from mspm_uq.report import files, gallery, pages
+from mspm_uq.report.sheets import result_sheets
+from mspm_uq.report.summary import INDICES, summary
+from mspm_uq.report.wording import answer, describe_solver
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A quantity and its uncertainty. `ci` and `band` have a first axis `side`, of "low" and "high"."""
+
+    mean: DataArray
+    stderr: DataArray
+    ci: DataArray
+    """How well the mean is known. It shrinks with more work."""
+    band: DataArray | None
+    """The central interval over the factors' values, which does not. None without factors."""
+
+
+class Result:
+    """What `run` returns. A quantity that the study does not have is None."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Result:
+        """From an output folder, or from the result.nc in one."""
+        return cls(read_netcdf(Path(path)))
+
+    def save(self, folder: str | os.PathLike[str], *, figures: str | None = "png") -> None:
+        """Write all that the command does. Earlier files there are moved to previous/N, with a warning."""
+        files.require_figure_format(figures)
+        with OutputFolder(Path(folder)) as output:
+            files.write_result(output, self._findings, figures)
+        output.tell()
+
+    def plot(self, name: str = "states") -> Any:
+        """One of `figures`, as a matplotlib figure."""
+        require_known(name, self.figures, "figure of this result:")
+        return gallery.draw(name, self._findings)
+
+    @property
+    def figures(self) -> list[str]:
+        return gallery.figure_names(self._findings)
+
+    @property
+    def study(self) -> Study:
+        """As it was run, with its files read in."""
+        return Study(**self._findings.study)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        return summary(self._findings)
+
+    @property
+    def solver(self) -> str:
+        return self._findings.facts["solver"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._findings.facts["warnings"])
+
+    @cached_property
+    def dataset(self) -> Dataset:
+        """Every array, as in result.nc."""
+        from xarray import Dataset
+
+        own = self._findings
+        used = {axis for axes in own.axes.values() for axis in axes}
+        return Dataset(
+            {name: (own.axes[name], array.copy()) for name, array in own.arrays.items()},
+            {axis: own.labels[axis] for axis in used},
+        )
+
+    @property
+    def failure(self) -> Estimate:
+        """Over `time`: the probability of having failed."""
+        return self._required("failure")
+
+    @property
+    def reliability(self) -> Estimate:
+        return self._required("reliability")
+
+    @property
+    def states(self) -> Estimate:
+        """Over `state` and `time`. For a net, the probability that each place holds a token."""
+        return self._required("states")
+
+    @property
+    def time_in_state(self) -> Estimate:
+        """Over `state`: the expected time there up to the horizon."""
+        return self._required("time_in_state")
+
+    @property
+    def measures(self) -> Estimate | None:
+        """Over `measure` and `time`."""
+        return self._estimate("measures")
+
+    @property
+    def causes(self) -> Estimate | None:
+        """Over `cause`: the probability of failing that way by the horizon."""
+        return self._estimate("causes")
+
+    @property
+    def failure_rate(self) -> Estimate | None:
+        """Over `time`, which here is midway between output times."""
+        return self._estimate("failure_rate", midpoint="time")
+
+    @property
+    def failure_time(self) -> Estimate | None:
+        """Over `level`: when the probability of failure reaches it; inf past the horizon."""
+        return self._estimate("failure_time")
+
+    @property
+    def grid(self) -> Estimate | None:
+        """Over the grid's parameters: the probability of failure at the horizon."""
+        return self._estimate(
+            "grid_failure",
+            **{f"grid_{axis}": name for axis, name in enumerate(self._findings.facts.get("grid", ()))},
+        )
+
+    @property
+    def what_if(self) -> Estimate | None:
+        """Over `case` ("node = state") and `time`: the probability of failure given the case."""
+        return self._estimate("what_if")
+
+    @property
+    def diagnosis(self) -> Estimate | None:
+        """Over `case` and `time`: the probability of the case given failure by then."""
+        return self._estimate("diagnosis")
+
+    @property
+    def sensitivity(self) -> Dataset | None:
+        """The method's indices, over `input` and `time`."""
+        names = [name for name in (*INDICES, "S2", "S2_conf") if name in self._findings]
+        return self.dataset[names].rename(index_time="time") if names else None
+
+    @property
+    def rows(self) -> Dataset | None:
+        """Over `row`: the `factors`, and the `failure`, `states` and `measures` that they gave."""
+        names = {name: name.removeprefix("row_") for name in self._findings.arrays if name.startswith("row_")}
+        return self.dataset[list(names)].rename(names) if names else None
+
+    def __repr__(self) -> str:
+        return f"<Result: {answer(self._findings)[0]}>"
+
+    def _repr_html_(self) -> str:
+        from mspm_uq.report.figures.style import render
+
+        own, sheets = self._findings, result_sheets(self._findings)
+        blocks = [
+            *answer(own),
+            describe_solver(own),
+            pages.Picture("State probabilities", render(self.plot(), "png")),
+        ]
+        blocks += [sheets[name] for name in ("states", "measures", "sensitivity") if name in sheets]
+        return pages.fill(
+            "fragment.html", title=own.study.get("title") or "Result", warnings=self.warnings, blocks=blocks
+        )
+
+    def _estimate(self, name: str, /, **renamed: str) -> Estimate | None:
+        return self._required(name, **renamed) if name in self._findings else None
+
+    def _required(self, name: str, /, **renamed: str) -> Estimate:
+        array = self.dataset[name].rename(renamed)
+        ci, band = (
+            array.sel(statistic=[f"{kind}_low", f"{kind}_high"])
+            .rename(statistic="side")
+            .assign_coords(side=["low", "high"])
+            for kind in ("ci", "band")
+        )
+        mean, stderr = (array.sel(statistic=kind, drop=True) for kind in ("mean", "stderr"))
+        return Estimate(mean, stderr, ci, None if np.isnan(band).all() else band)

@@ -1,0 +1,120 @@
+"""Running, verifying and comparing studies."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from mspm_uq.analysis import verification
+from mspm_uq.analysis.comparison import differences
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.study import analyse
+from mspm_uq.api.result import Result
+from mspm_uq.api.study import Study
+from mspm_uq.errors import StudyError
+from mspm_uq.execution.checkpoints import Checkpoints
+from mspm_uq.execution.cluster import Cluster
+from mspm_uq.execution.executor import Executor, Monitor
+from mspm_uq.execution.threads import Backend, Threads
+from mspm_uq.formats.folder import CHECKPOINTS, OutputFolder
+from mspm_uq.report import files
+from mspm_uq.study.problem import Problem, naming_files
+
+Folder = str | os.PathLike[str]
+
+
+def run(
+    study: Study,
+    *,
+    out: Folder | None = None,
+    resume: bool = False,
+    threads: int | None = None,
+    scheduler: Any = None,
+    figures: str | None = "png",
+) -> Result:
+    """Do all that the study asks for.
+
+    With `out`, checkpoints and then the result are written to that folder, with `figures` as "png",
+    "svg", "pdf" or None; `resume` continues from its checkpoints. `scheduler` is the address of a Dask
+    scheduler, or a `distributed.Client`. The numbers do not depend on `threads` or `scheduler`.
+    """
+    folder = None if out is None else OutputFolder(Path(out))
+    findings = run_watched(study, folder, resume, threads, scheduler, figures, Monitor())
+    if folder:
+        folder.tell()
+    return Result(findings)
+
+
+def verify(study: Study, *, threads: int | None = None, scheduler: Any = None) -> verification.Verification:
+    """Solve the study with and without simulation. The result's `agree` says whether the two do."""
+    return verify_watched(study, threads, scheduler, Monitor())
+
+
+def compare(results: Mapping[str, Result], *, out: Folder | None = None, figures: str | None = "png") -> Any:
+    """Each named scenario against the first, as a pandas DataFrame. With `out`, also as files there."""
+    import pandas
+
+    files.require_figure_format(figures)
+    scenarios = {name: result._findings for name, result in results.items()}
+    table = differences(scenarios)
+    if out is not None:
+        with OutputFolder(Path(out)) as folder:
+            files.write_comparison(folder, scenarios, table, figures)
+        folder.tell()
+    return pandas.DataFrame(map(asdict, table)).set_index(["output", "scenario"])
+
+
+def run_watched(
+    study: Study,
+    folder: OutputFolder | None,
+    resume: bool,
+    threads: int | None,
+    scheduler: Any,
+    figures: str | None,
+    monitor: Monitor,
+) -> Findings:
+    files.require_figure_format(figures)
+    if resume and folder is None:
+        raise StudyError("there is no folder to resume from; give `out`", "resume")
+    with _posed(study, threads, scheduler) as (problem, backend), ExitStack() as stack:
+        if folder is None:
+            return analyse(problem, Executor(backend, None, monitor))
+        stack.enter_context(folder)
+        stack.enter_context(files.writing(folder))
+        checkpoints = Checkpoints(
+            folder.path / CHECKPOINTS,
+            problem.study.model_dump(by_alias=True),
+            resume,
+            lambda: folder.set_aside([CHECKPOINTS]),
+        )
+        stack.enter_context(closing(checkpoints))
+        problem.cautions += checkpoints.cautions
+        findings = analyse(problem, Executor(backend, checkpoints, monitor))
+        monitor.writing(checkpoints.reused if resume else None)
+        files.write_result(folder, findings, figures)
+        return findings
+
+
+def verify_watched(
+    study: Study, threads: int | None, scheduler: Any, monitor: Monitor
+) -> verification.Verification:
+    with _posed(study, threads, scheduler) as (problem, backend):
+        return verification.verify(problem, Executor(backend, None, monitor))
+
+
+@contextmanager
+def _posed(study: Study, threads: int | None, scheduler: Any) -> Iterator[tuple[Problem, Backend]]:
+    if not isinstance(study, Study):
+        raise TypeError(f"expected a Study, not {type(study).__name__}; for a file, use load(path)")
+    if threads is not None and (not 1 <= threads <= 4096 or scheduler is not None):
+        raise StudyError("give a number from 1 to 4096, and not together with a scheduler", "threads")
+    problem = Problem(study.replace({}))
+    with (
+        closing(Threads(threads) if scheduler is None else Cluster(scheduler)) as backend,
+        naming_files(problem.study._origins),
+    ):
+        yield problem, backend

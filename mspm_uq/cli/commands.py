@@ -1,0 +1,225 @@
+"""The commands. Each imports what it needs, so that --help is instant."""
+
+from __future__ import annotations
+
+import json
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mspm_uq.version import __version__
+
+if TYPE_CHECKING:
+    from mspm_uq.api.study import Study
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="table.key=VALUE", help="Change a key of the study. Repeatable."),
+]
+Threads = Annotated[
+    int | None, typer.Option(metavar="N", min=1, max=4096, help="By default, one for each processor.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
+Figures = Annotated[str, typer.Option(metavar="png|svg|pdf", help="The format of the figure files.")]
+NoPlots = Annotated[bool, typer.Option("--no-plots", help="Draw no figures.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
+
+
+@app.callback(invoke_without_command=True)
+def options(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Reliability of a degrading component, with uncertain factors.
+
+    Exit code 0: done. 2: bad input. 1: the run failed.
+    """
+    if version:
+        print(f"mspm-uq {__version__}")
+        raise typer.Exit
+
+
+@app.command()
+def run(
+    study: StudyFile,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="By default, results/ and the study's name.")
+    ] = None,
+    settings: Settings = None,
+    threads: Threads = None,
+    scheduler: Scheduler = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on from the folder's checkpoints.")] = False,
+    figures: Figures = "png",
+    no_plots: NoPlots = False,
+    as_json: AsJson = False,
+) -> None:
+    """Do all that a study asks for."""
+    loaded = _load(study, settings)
+    from mspm_uq.api.running import run_watched
+    from mspm_uq.cli.terminal import TerminalMonitor, say, show, tell, warn
+    from mspm_uq.formats.folder import OutputFolder
+    from mspm_uq.report.files import REPORT, summary_text
+    from mspm_uq.report.sheets import result_sheets
+    from mspm_uq.report.wording import answer, describe_solver
+
+    folder = OutputFolder(out or Path("results") / study.stem)
+    with closing(TerminalMonitor()) as monitor:
+        findings = run_watched(
+            loaded, folder, resume, threads, scheduler, None if no_plots else figures, monitor
+        )
+    if as_json:
+        print(summary_text(findings))
+    else:
+        say(loaded.title or study.name, describe_solver(findings))
+        show(
+            own
+            for name, own in result_sheets(findings).items()
+            if name not in ("time_in_state", "shocks", "convergence", "pairs")
+        )
+        say("", *answer(findings), f"Report: {folder.path / REPORT}")
+    warn(findings.facts["warnings"])
+    if folder.notice:
+        tell(folder.notice)
+
+
+@app.command()
+def check(study: StudyFile, settings: Settings = None) -> None:
+    """Validate and describe a study, without running it."""
+    loaded = _load(study, settings)
+    from mspm_uq.analysis.study import preview
+    from mspm_uq.cli.terminal import say, show, warn
+    from mspm_uq.report.sheets import study_sheets
+    from mspm_uq.study.problem import Problem, naming_files
+
+    problem = Problem(loaded)
+    with naming_files(loaded._origins):
+        solver, workload = preview(problem)
+    say(loaded.title or study.name)
+    show(study_sheets(loaded.to_dict()).values())
+    work = (
+        f"{workload.rows:,} row{'s' * (workload.rows > 1)}"
+        + f", {workload.histories:,} histories in all" * bool(workload.histories)
+    )
+    say("", f"The study is valid. Horizon: {loaded.run.horizon:g}. Solver: {solver}. Work: {work}.")
+    warn(problem.cautions)
+
+
+@app.command()
+def verify(
+    study: StudyFile,
+    settings: Settings = None,
+    threads: Threads = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Solve a study with and without simulation; exit 1 if they disagree."""
+    loaded = _load(study, settings)
+    from dataclasses import asdict
+
+    from mspm_uq.api.running import verify_watched
+    from mspm_uq.cli.terminal import TerminalMonitor, say, show
+    from mspm_uq.report.sheets import verification_sheet
+
+    with closing(TerminalMonitor()) as monitor:
+        found = verify_watched(loaded, threads, scheduler, monitor)
+    if as_json:
+        print(json.dumps({"agree": found.agree, **asdict(found)}, indent=2))
+    else:
+        show([verification_sheet(found)])
+        say(
+            "",
+            "The solvers agree within their errors, at all times."
+            if found.agree
+            else "The solvers DISAGREE: a gap passes what their errors allow.",
+        )
+    raise typer.Exit(0 if found.agree else 1)
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="An output folder.")], figures: Figures = "png"
+) -> None:
+    """Rebuild the report and figures from a saved result."""
+    from mspm_uq.cli.terminal import say, tell
+    from mspm_uq.formats.folder import OutputFolder
+    from mspm_uq.formats.netcdf import read_netcdf
+    from mspm_uq.report.files import REPORT, require_figure_format, write_report
+
+    require_figure_format(figures)
+    findings = read_netcdf(folder)
+    with OutputFolder(folder if folder.is_dir() else folder.parent) as output:
+        write_report(output, findings, figures)
+    say(f"Report: {output.path / REPORT}")
+    if output.notice:
+        tell(output.notice)
+
+
+@app.command()
+def compare(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="DIR...", help="Output folders. The first is the base case.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="DIR")] = Path("results/comparison"),
+    figures: Figures = "png",
+    no_plots: NoPlots = False,
+) -> None:
+    """Overlay saved results, and tabulate their differences."""
+    from mspm_uq.analysis.comparison import differences
+    from mspm_uq.cli.terminal import say, show, tell
+    from mspm_uq.formats.folder import OutputFolder
+    from mspm_uq.formats.netcdf import read_netcdf
+    from mspm_uq.report.files import require_figure_format, write_comparison
+    from mspm_uq.report.sheets import comparison_sheet
+
+    require_figure_format(figures)
+    names = [folder.resolve().name for folder in folders]
+    if len(set(names)) < len(names):
+        names = [f"{position}: {folder}" for position, folder in enumerate(folders, 1)]
+    scenarios = {name: read_netcdf(folder) for name, folder in zip(names, folders, strict=True)}
+    table = differences(scenarios)
+    with OutputFolder(out) as output:
+        write_comparison(output, scenarios, table, None if no_plots else figures)
+    show([comparison_sheet(table, scenarios[names[0]])])
+    say("", f"Report: {out / 'comparison.html'}")
+    if output.notice:
+        tell(output.notice)
+
+
+@app.command()
+def export(
+    study: StudyFile, file: Annotated[Path, typer.Argument(metavar="FILE.pnml")], settings: Settings = None
+) -> None:
+    """Write a study's net, or its state model as a net, in PNML."""
+    _load(study, settings).write_pnml(file)
+    print(f"Wrote {file}")
+
+
+@app.command()
+def examples(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+    """Copy the shipped studies and networks."""
+    from mspm_uq.cli.examples import copy_examples
+
+    print(
+        f"Copied {len(copy_examples(folder))} files. Try: mspm-uq run {folder / 'studies' / 'weld_temperature.toml'}"
+    )
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a study file, for editors."""
+    from mspm_uq.formats.schema import study_schema
+
+    print(json.dumps(study_schema(), indent=1))
+
+
+def _load(path: Path, settings: list[str] | None) -> Study:
+    from mspm_uq.api.study import load
+    from mspm_uq.formats.study_file import parse_setting
+
+    return load(path, dict(map(parse_setting, settings or ())))

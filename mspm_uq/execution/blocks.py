@@ -1,0 +1,78 @@
+"""Cuts work into blocks. The cut depends on the study alone, never on threads, workers or timing."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.base import Fault, Solution, Solver, Work
+
+_FIRST_EFFORT = 4e6
+_MOST_EFFORT = 5e8
+"""Blocks start at about 4 ms, so that a short job fills all threads, and grow to about half a second."""
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Effort, as solvers count it."""
+
+    per_row: float
+    per_history: float
+
+    def of(self, histories: Array) -> Array:
+        return self.per_row + self.per_history * histories
+
+
+@dataclass(frozen=True)
+class Block:
+    start: int
+    """The index of its first row."""
+    work: Work
+    columns: Array | None
+    """Those of the solution to keep; None for all."""
+    effort: float
+
+    def key(self, solver: Solver) -> bytes:
+        """Names the block by its content, so that a checkpoint serves wherever the same work recurs."""
+        work = self.work
+        digest = hashlib.sha256(
+            f"{solver.name} {work.first} {work.values.shape} {self.columns is None}".encode()
+        )
+        for array in (work.values, work.streams, work.histories, self.columns):
+            if array is not None:
+                digest.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
+        return digest.digest()
+
+    def solve(self, solver: Solver, stop: Array) -> Solution:
+        try:
+            solution = solver.solve(self.work, stop)
+        except Fault as fault:
+            raise Fault(fault.problem, self.start + fault.row, fault.member) from None
+        if self.columns is None:
+            return solution
+        return Solution(solution.value[:, self.columns], solution.spread[:, self.columns])
+
+
+def cut(work: Work, cost: Cost, columns: Array | None) -> Iterator[Block]:
+    """More rows at the end leave the earlier blocks as they were."""
+    effort = float(cost.of(work.histories).max(initial=1))
+    if effort > _MOST_EFFORT and cost.per_history:
+        size = 1 << max(int(_MOST_EFFORT / cost.per_history).bit_length() - 1, 0)
+        for row, histories in enumerate(work.histories.tolist()):
+            own = work.take(slice(row, row + 1))
+            for first in range(0, histories, size):
+                count = np.array([min(size, histories - first)])
+                yield Block(
+                    row, Work(own.values, own.streams, count, first), columns, float(cost.of(count)[0])
+                )
+        return
+    start = made = 0
+    while start < len(work):
+        size = max(int(min(_FIRST_EFFORT * 2 ** min(made // 32, 10), _MOST_EFFORT) / effort), 1)
+        own = work.take(slice(start, start + min(size, 1024)))
+        yield Block(start, own, columns, effort * len(own))
+        start, made = start + len(own), made + 1

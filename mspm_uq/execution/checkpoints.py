@@ -1,0 +1,156 @@
+"""Finished blocks on disk, so that a run can be resumed.
+
+`study.json` says which study they belong to. `blocks.bin` is a log that is only ever appended to. A
+record is: the 8 bytes "MSPMBLK1", a CRC-32 of the rest, the block's 32-byte key, the number of
+doubles, and those doubles (values, then spreads); all little-endian. A torn or damaged record fails
+its CRC and is passed over.
+"""
+
+from __future__ import annotations
+
+import json
+import mmap
+import os
+import struct
+import time
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from io import FileIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.errors import StudyError
+from mspm_uq.solvers.base import Solution
+from mspm_uq.solvers.kernels.jit import source_digest
+from mspm_uq.version import FORMAT, __version__
+
+_MANIFEST, _LOG = "study.json", "blocks.bin"
+_MAGIC = b"MSPMBLK1"
+_FRONT, _LABEL = struct.Struct("<8sI"), struct.Struct("<32sQ")
+_FREE_TO_CHANGE = {"title", "run.samples", "sensitivity.samples"}
+_SYNC_SECONDS = 2.0
+
+
+class Checkpoints:
+    def __init__(
+        self, folder: Path, study: Mapping[str, Any], resume: bool, make_way: Callable[[], None]
+    ) -> None:
+        """To resume, `folder` must be of the same study. Else `make_way` clears it, before the first block is saved."""
+        self.cautions: list[str] = []
+        self.reused = 0
+        self._folder, self._study, self._make_way = folder, study, make_way
+        self._file: FileIO | None = None
+        self._index: dict[bytes, tuple[int, int]] = {}
+        self._synced, log = time.monotonic(), folder / _LOG
+        if resume and log.exists() and log.stat().st_size:
+            self._require_same(folder / _MANIFEST, study)
+            self._file = log.open("a+b", buffering=0)
+            self._index = dict(_scan(self._file))
+
+    def _begin(self) -> FileIO:
+        self._make_way()
+        self._folder.mkdir()
+        with (self._folder / _MANIFEST).open("w", encoding="utf-8") as file:
+            json.dump(
+                {"format": FORMAT, "version": __version__, "build": source_digest(), "study": self._study},
+                file,
+            )
+            file.flush()
+            os.fsync(file.fileno())
+        return (self._folder / _LOG).open("a+b", buffering=0)
+
+    def load(self, key: bytes, rows: int, columns: int) -> Solution | None:
+        offset, count = self._index.get(key, (0, -1))
+        if count != 2 * rows * columns or not self._file:
+            return None
+        self._file.seek(offset)
+        self.reused += 1
+        return Solution(*np.frombuffer(self._file.read(8 * count), "<f8").reshape(2, rows, columns))
+
+    def save(self, key: bytes, solution: Solution) -> None:
+        numbers = np.concatenate([solution.value, solution.spread], dtype="<f8")
+        body = _LABEL.pack(key, numbers.size) + numbers.tobytes()
+        record = memoryview(_FRONT.pack(_MAGIC, zlib.crc32(body)) + body)
+        self._file = self._file or self._begin()
+        while record:
+            record = record[self._file.write(record) :]
+        if time.monotonic() - self._synced > _SYNC_SECONDS:
+            os.fsync(self._file.fileno())
+            self._synced = time.monotonic()
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+    def _require_same(self, manifest: Path, study: Mapping[str, Any]) -> None:
+        afresh = "run without --resume to start afresh"
+        try:
+            saved = json.loads(manifest.read_text(encoding="utf-8"))
+            version, build, before = saved["version"], saved["build"], saved["study"]
+            newer = saved["format"] > FORMAT
+        except (OSError, ValueError, KeyError, TypeError):
+            raise StudyError(
+                f"it is damaged, so the checkpoints' study is unknown; {afresh}", file=manifest
+            ) from None
+        if newer:
+            raise StudyError(
+                f"mspm_uq {version} wrote it in a later format; upgrade, or {afresh}", file=manifest
+            )
+        if changes := list(_differences(before, json.loads(json.dumps(study)), "")):
+            shown = "; ".join(changes[:8]) + (f"; and {len(changes) - 8} more" if len(changes) > 8 else "")
+            raise StudyError(
+                f"the checkpoints are of a different study: {shown}. Undo that, or {afresh}",
+                file=manifest.parent,
+            )
+        if build != source_digest():
+            self.cautions.append(
+                f"The checkpoints were begun by another build of mspm_uq ({version}), whose blocks were kept."
+            )
+
+
+def _scan(file: FileIO) -> Iterator[tuple[bytes, tuple[int, int]]]:
+    """Each intact record's key, with the offset and count of its doubles."""
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as log:
+        at = log.find(_MAGIC, 0)
+        while 0 <= at <= len(log) - _FRONT.size - _LABEL.size:
+            key, count = _LABEL.unpack_from(log, at + _FRONT.size)
+            start = at + _FRONT.size + _LABEL.size
+            end = start + 8 * count
+            intact = (
+                end <= len(log) and zlib.crc32(log[at + _FRONT.size : end]) == _FRONT.unpack_from(log, at)[1]
+            )
+            if intact:
+                yield key, (start, count)
+            at = log.find(_MAGIC, end if intact else at + 1)
+
+
+def _differences(before: Any, now: Any, key: str) -> Iterator[str]:
+    if key in _FREE_TO_CHANGE:
+        return
+    if isinstance(before, dict) and isinstance(now, dict):
+        for name in {**before, **now}:
+            yield from _differences(before.get(name), now.get(name), f"{key}.{name}" if key else name)
+        # Order decides ties between transitions, and which random numbers a factor gets.
+        if (
+            key in ("transitions", "factors", "net.places", "net.measures")
+            and before.keys() == now.keys()
+            and list(before) != list(now)
+        ):
+            yield f"{key} are in another order"
+    elif isinstance(before, list) and isinstance(now, list) and len(before) == len(now) > 8 and before != now:
+        index = next(index for index, (old, new) in enumerate(zip(before, now, strict=True)) if old != new)
+        yield f"{key}, entry {index + 1}, was {before[index]!r} and is {now[index]!r}"
+    elif before != now:
+        yield f"{key} was {_shown(before)} and is {_shown(now)}"
+
+
+def _shown(value: Any) -> str:
+    return (
+        "not set"
+        if value is None
+        else f"a list of {len(value)}"
+        if isinstance(value, list) and len(value) > 8
+        else f"{value!r:.70}"
+    )

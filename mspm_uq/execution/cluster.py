@@ -1,0 +1,116 @@
+"""Runs blocks on Dask distributed. A solver carries its whole model, so workers need no files."""
+
+from __future__ import annotations
+
+import pickle
+import time
+from typing import Any
+
+from mspm_uq.errors import RunError, StudyError
+from mspm_uq.execution.blocks import Block
+from mspm_uq.solvers.base import Fault, Solution, Solver, Unsupported, running
+from mspm_uq.solvers.kernels.jit import source_digest
+from mspm_uq.version import __version__
+
+_CONNECT_SECONDS = 5
+_PATIENCE_SECONDS = 60
+"""How long to wait with no workers at all."""
+
+
+def identity() -> str:
+    return f"{__version__} (build {source_digest()})"
+
+
+def _solve(parcel: bytes, expected: str) -> list[Solution] | Exception:
+    # A worker may have joined since the others were checked.
+    if identity() != expected:
+        return RunError(
+            f"a worker runs mspm_uq {identity()}, and this is {expected}; install the same version"
+        )
+    solver, blocks = pickle.loads(parcel)
+    try:
+        return [block.solve(solver, running()) for block in blocks]
+    except (Fault, Unsupported) as finding:
+        return finding  # It is about the study, and does not belong in the worker's log.
+
+
+class Cluster:
+    bundle_effort = 3e8
+
+    def __init__(self, scheduler: Any) -> None:
+        """`scheduler` is an address, or a `distributed.Client`, which stays open."""
+        self._owned = isinstance(scheduler, str)
+        self._client = _connect(scheduler) if self._owned else scheduler
+        self._threads, self._counted, self._manned = 0, 0.0, time.monotonic()
+        try:
+            while not self.check():
+                time.sleep(0.2)
+            self._require_same_version()
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def slots(self) -> int:
+        self.check()
+        return max(self._threads, 1)
+
+    def submit(self, solver: Solver, blocks: list[Block]) -> Any:
+        # As bytes, Dask does not search the model for tasks, and the scheduler need not understand it.
+        return self._client.submit(_solve, pickle.dumps((solver, blocks)), identity(), pure=False)
+
+    def result(self, future: Any) -> list[Solution]:
+        try:
+            outcome = future.result()
+        except Exception as error:
+            raise RunError(
+                f"the cluster could not finish a block ({type(error).__name__}: {error}); resume the run"
+            ) from None
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    def check(self) -> Any:
+        now = time.monotonic()
+        if now - self._counted > 1 or not self._threads:
+            if self._client.status != "running":
+                raise RunError("the connection to the scheduler was lost; start it again, and resume the run")
+            self._threads, self._counted = sum(self._client.nthreads().values()), now
+        if self._threads:
+            self._manned = now
+        elif now - self._manned > _PATIENCE_SECONDS:
+            raise RunError(
+                f"the scheduler has had no workers for {_PATIENCE_SECONDS} s; start some with `dask worker`"
+            )
+        return self._threads
+
+    def cancel(self, futures: list[Any]) -> None:
+        if self._client.status == "running":
+            self._client.cancel(futures)
+
+    def close(self) -> None:
+        if self._owned:
+            self._client.close(timeout=2)
+
+    def _require_same_version(self) -> None:
+        for worker, found in self._client.run(identity, on_error="return").items():
+            if found != identity():
+                has = f"mspm_uq {found}" if isinstance(found, str) else f"no working mspm_uq ({found})"
+                raise RunError(
+                    f"worker {worker} has {has}, and this is {identity()}; install the same version there"
+                )
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise StudyError(
+            "Dask is not installed; install mspm_uq with its extra `cluster`", "--scheduler"
+        ) from None
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise RunError(
+            f"cannot reach a Dask scheduler at {address} ({error}); check the address, and that it runs"
+        ) from None

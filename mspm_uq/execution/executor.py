@@ -1,0 +1,133 @@
+"""Solves rows block by block: from checkpoints where it can, else on threads or a cluster."""
+
+from __future__ import annotations
+
+import queue
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.execution.blocks import Block, Cost, cut
+from mspm_uq.execution.checkpoints import Checkpoints
+from mspm_uq.execution.threads import Backend, interruptibly
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.base import Solution, Solver, Work, running
+
+_PILOT_EFFORT = 3e5
+
+
+@dataclass(frozen=True)
+class Forecast:
+    solver: str
+    rows: int
+    histories: int
+    seconds: float
+    memory: float
+
+
+class Monitor:
+    """Hears how a run is going. This one says nothing."""
+
+    def compiling(self) -> None: ...
+
+    def forecast(self, forecast: Forecast) -> None: ...
+
+    def progress(self, stage: str, share: float) -> None: ...
+
+    def writing(self, reused: int | None) -> None:
+        """`reused` is how many blocks came from checkpoints, if the run was resumed."""
+
+
+class Executor:
+    def __init__(
+        self, backend: Backend, checkpoints: Checkpoints | None = None, monitor: Monitor | None = None
+    ) -> None:
+        self.backend, self.checkpoints, self.monitor = backend, checkpoints, monitor or Monitor()
+        self.seconds = 0.0
+        """In solver calls, compilation left out."""
+
+    def measure(self, solver: Solver, row: Work) -> tuple[Cost, float]:
+        """A pilot run on one row. Returns its cost, which repeats, and the seconds in a unit of effort."""
+        stop, count = running(), 1
+        try:
+            while True:
+                count = min(count, int(row.histories[0]))
+                pilot, started = Work(row.values, row.streams, np.array([count])), time.perf_counter()
+                effort = interruptibly(lambda pilot=pilot: solver.solve(pilot, stop)).effort  # type: ignore[misc]
+                seconds = time.perf_counter() - started
+                self.seconds += seconds
+                if not solver.simulates:
+                    return Cost(effort, 0.0), seconds / effort
+                setup = solver.setup_effort(row)
+                if effort >= _PILOT_EFFORT or count == row.histories[0]:
+                    return Cost(setup, effort / count), min(seconds / (effort + setup), 3e-9)
+                count *= 64
+        finally:
+            stop[0] = 1
+
+    def solve(self, stage: str, solver: Solver, work: Work, cost: Cost, columns: Array | None) -> Solution:
+        started = time.perf_counter()
+        width = solver.layout.width if columns is None else len(columns)
+        value, spread = np.zeros((2, len(work), width))
+        total, done = float(work.histories.sum()), 0
+        # Parts of a row are added in one order, whichever finishes first, so that sums repeat to the bit.
+        waiting: dict[int, tuple[Block, Solution]] = {}
+        merged = 0
+        for index, block, solution in self._run(solver, enumerate(cut(work, cost, columns)), width):
+            waiting[index] = block, solution
+            done += int(block.work.histories.sum())
+            self.monitor.progress(stage, done / total)
+            while merged in waiting:
+                own, part = waiting.pop(merged)
+                rows = slice(own.start, own.start + len(own.work))
+                share = own.work.histories[0] / work.histories[own.start]
+                value[rows] += part.value if share == 1 else share * part.value
+                spread[rows] += part.spread if share == 1 else share * part.spread
+                merged += 1
+        self.seconds += time.perf_counter() - started
+        return Solution(value, spread)
+
+    def _run(
+        self, solver: Solver, blocks: Iterator[tuple[int, Block]], width: int
+    ) -> Iterator[tuple[int, Block, Solution]]:
+        backend, store = self.backend, self.checkpoints
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        pending: dict[Any, list[tuple[int, Block]]] = {}
+        bundle: list[tuple[int, Block]] = []
+
+        def send() -> None:
+            future = backend.submit(solver, [block for _, block in bundle])
+            pending[future] = bundle.copy()
+            bundle.clear()
+            future.add_done_callback(finished.put)
+
+        def collect(leave: int) -> Iterator[tuple[int, Block, Solution]]:
+            while len(pending) > leave:
+                try:
+                    future = finished.get(timeout=0.2)
+                except queue.Empty:
+                    backend.check()
+                    continue
+                for (index, block), solution in zip(pending.pop(future), backend.result(future), strict=True):
+                    if store:
+                        store.save(block.key(solver), solution)
+                    yield index, block, solution
+
+        try:
+            for index, block in blocks:
+                if store and (saved := store.load(block.key(solver), len(block.work), width)):
+                    yield index, block, saved
+                    continue
+                bundle.append((index, block))
+                if sum(own.effort for _, own in bundle) >= backend.bundle_effort:
+                    send()
+                    yield from collect(3 * backend.slots)
+            if bundle:
+                send()
+            yield from collect(0)
+        finally:
+            if pending:
+                backend.cancel(list(pending))

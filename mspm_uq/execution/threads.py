@@ -1,0 +1,84 @@
+"""Runs blocks on threads. Kernels release the GIL, and watch a flag so that they can be stopped."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Protocol, TypeVar
+
+from mspm_uq.execution.blocks import Block
+from mspm_uq.solvers.base import Solution, Solver, running
+
+T = TypeVar("T")
+
+
+class Backend(Protocol):
+    """Somewhere to run bundles of blocks."""
+
+    bundle_effort: float
+    """Blocks are sent together until they add up to this."""
+
+    @property
+    def slots(self) -> int:
+        """How many bundles it can work on at once."""
+
+    def submit(self, solver: Solver, blocks: list[Block]) -> Any:
+        """A future of the blocks' solutions, with `add_done_callback`."""
+
+    def result(self, future: Any) -> list[Solution]: ...
+
+    def check(self) -> None:
+        """Called while nothing finishes. Raises if nothing ever will."""
+
+    def cancel(self, futures: list[Any]) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Threads:
+    bundle_effort = 0.0
+
+    def __init__(self, count: int | None) -> None:
+        available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        self.slots = count or available or 1
+        self._pool, self._stop = ThreadPoolExecutor(self.slots), running()
+
+    def submit(self, solver: Solver, blocks: list[Block]) -> Future[list[Solution]]:
+        stop = self._stop
+        return self._pool.submit(lambda: [block.solve(solver, stop) for block in blocks])
+
+    def result(self, future: Future[list[Solution]]) -> list[Solution]:
+        return future.result()
+
+    def check(self) -> None:
+        pass
+
+    def cancel(self, futures: list[Future[list[Solution]]]) -> None:
+        for future in futures:
+            future.cancel()
+        self._stop[0], self._stop = 1, running()
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False)
+
+
+def interruptibly(task: Callable[[], T], if_slow: Callable[[], None] = lambda: None) -> T:
+    """Run a task that may not return to Python for seconds, such as compiling, and stay open to Ctrl-C."""
+    future: Future[T] = Future()
+
+    def attempt() -> None:
+        try:
+            future.set_result(task())
+        except BaseException as error:
+            future.set_exception(error)
+
+    thread = threading.Thread(target=attempt, daemon=True)
+    thread.start()
+    thread.join(2.0)
+    if thread.is_alive():
+        if_slow()
+    while thread.is_alive():
+        thread.join(0.1)
+    return future.result()

@@ -1,0 +1,195 @@
+"""Discrete Bayesian networks, and exact draws from their posterior.
+
+Variable elimination rewrites the posterior as a chain of conditional tables, P(x_k | some earlier x).
+Each node is then drawn by inverting one column of the unit cube. Nothing is rejected, so rare evidence
+costs no more than none, and quasi-random rows stay quasi-random.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mspm_uq import limits
+from mspm_uq.errors import StudyError, require_known
+from mspm_uq.factors.graph import in_order, with_ancestors
+from mspm_uq.factors.tables import Node
+from mspm_uq.model.expression import Array
+from mspm_uq.model.table import finite
+
+ROUNDING = 1e-6
+"""A table may miss 1 by this much for each state, as six printed digits do."""
+
+
+class ImpossibleEvidence(StudyError):
+    pass
+
+
+@dataclass(frozen=True)
+class Potential:
+    nodes: tuple[str, ...]
+    table: Array
+    """One axis for each node. As a conditional table, the last is the node that it is for."""
+
+
+class DiscreteNetwork:
+    def __init__(self, nodes: Mapping[str, Node]) -> None:
+        self.states = {name: node.states for name, node in nodes.items()}
+        self.parents = {name: node.parents for name, node in nodes.items()}
+        for name, node in nodes.items():
+            for parent in node.parents:
+                require_known(parent, nodes, "node", f"network.nodes.{name}.parents")
+            for kind in ("states", "parents"):
+                if len(set(getattr(node, kind))) < len(getattr(node, kind)):
+                    raise StudyError("one is listed twice; keep one", f"network.nodes.{name}.{kind}")
+        self.order = in_order(self.parents, lambda name: f"network.nodes.{name}.parents")
+        self.tables = {
+            name: Potential(
+                (*node.parents, name),
+                np.array(self._rows(name, node.table, node.parents, f"network.nodes.{name}.table")),
+            )
+            for name, node in nodes.items()
+        }
+
+    def state_index(self, node: str, state: Any, key: str) -> int:
+        require_known(node, self.states, "node", key)
+        label = str(state)
+        if isinstance(state, bool):
+            label = next((own for own in self.states[node] if own.lower() == label.lower()), label)
+        require_known(label, self.states[node], f"state of node {node!r}:", key)
+        return self.states[node].index(label)
+
+    def _rows(self, name: str, table: Any, parents: Sequence[str], key: str) -> Any:
+        if parents:
+            if not isinstance(table, Mapping):
+                raise StudyError(f"expected a table keyed by the states of {parents[0]!r}", key)
+            given = {self.state_index(parents[0], state, key): part for state, part in table.items()}
+            for index, state in enumerate(self.states[parents[0]]):
+                if index not in given:
+                    raise StudyError(f"has no entry for {parents[0]} = {state!r}; add it", key)
+            return [
+                self._rows(name, given[i], parents[1:], f"{key}.{s}")
+                for i, s in enumerate(self.states[parents[0]])
+            ]
+        count = len(self.states[name])
+        try:
+            row = [finite(cell) for cell in table]
+        except (TypeError, ValueError):
+            row = []
+        if len(row) != count or min(row) < 0:
+            raise StudyError(f"expected {count} probabilities, one for each state, not {table!r:.80}", key)
+        if abs(sum(row) - 1) > ROUNDING * count:
+            raise StudyError(f"the probabilities sum to {sum(row):.9g}; make them sum to 1", key)
+        return [cell / sum(row) for cell in row]
+
+
+class Posterior:
+    """The joint distribution of the wanted nodes, and of all that bears on them, given evidence."""
+
+    def __init__(self, network: DiscreteNetwork, wanted: Iterable[str], evidence: Mapping[str, int]) -> None:
+        self.network, self.evidence = network, dict(evidence)
+        self.log_evidence = 0.0
+        upstream = with_ancestors(evidence, network.parents)
+        relevant = with_ancestors(wanted, network.parents)
+        eliminated = self._eliminate([self._observed(node) for node in network.order if node in upstream])
+        # A node with no evidence downstream keeps its own table.
+        self.steps = eliminated[::-1] + [
+            self._observed(node) for node in network.order if node in relevant - upstream
+        ]
+        self._thresholds = [_thresholds(step.table) for step in self.steps]
+
+    def draw(self, unit: Array) -> dict[str, Array]:
+        """Each node's state index, from rows of one column for each step."""
+        drawn = {node: np.full(len(unit), state) for node, state in self.evidence.items()}
+        for step, thresholds, column in zip(
+            self.steps, self._thresholds, np.ascontiguousarray(unit.T), strict=True
+        ):
+            row: Any = 0
+            for parent, size in zip(step.nodes[:-1], step.table.shape, strict=False):
+                row = row * size + drawn[parent]
+            state = np.zeros(len(unit), np.intp)
+            for threshold in thresholds:
+                state += column >= threshold[row]
+            drawn[step.nodes[-1]] = state
+        return drawn
+
+    def marginal(self, node: str) -> Array:
+        probabilities = np.zeros(len(self.network.states[node]))
+        for state in [self.evidence[node]] if node in self.evidence else range(len(probabilities)):
+            try:
+                joint = Posterior(self.network, [], {**self.evidence, node: state}).log_evidence
+            except ImpossibleEvidence:
+                continue
+            probabilities[state] = math.exp(joint - self.log_evidence)
+        return probabilities
+
+    def _observed(self, node: str) -> Potential:
+        own = self.network.tables[node]
+        index = tuple(self.evidence.get(name, slice(None)) for name in own.nodes)
+        return Potential(
+            tuple(name for name in own.nodes if name not in self.evidence), np.asarray(own.table[index])
+        )
+
+    def _eliminate(self, potentials: list[Potential]) -> list[Potential]:
+        """Sums out each node, smallest table first, and returns the conditional tables met on the way."""
+        sizes = {node: len(states) for node, states in self.network.states.items()}
+        potentials = [self._scaled(potential) for potential in potentials]
+        steps = []
+        while True:
+            around: dict[str, dict[str, None]] = {}
+            for potential in potentials:
+                for node in potential.nodes:
+                    around.setdefault(node, {}).update(dict.fromkeys(potential.nodes))
+            if not around:
+                return steps
+            cells, node = min(
+                (math.prod(sizes[other] for other in near), node) for node, near in around.items()
+            )
+            if cells > limits.TABLE_CELLS or len(around[node]) > 50:
+                raise StudyError(
+                    f"exact inference needs a table of {cells:,} cells, and the limit is {limits.TABLE_CELLS:,}; "
+                    "observe fewer nodes, or simplify the network",
+                    "network.evidence",
+                )
+            nodes = (*(other for other in around[node] if other != node), node)
+            product, axes = (
+                Potential(nodes, np.ones([sizes[other] for other in nodes])),
+                list(range(len(nodes))),
+            )
+            for potential in (own for own in potentials if node in own.nodes):
+                own_axes = [nodes.index(other) for other in potential.nodes]
+                product = self._scaled(
+                    Potential(nodes, np.einsum(product.table, axes, potential.table, own_axes, axes))
+                )
+            steps.append(product)
+            potentials = [own for own in potentials if node not in own.nodes]
+            potentials.append(self._scaled(Potential(nodes[:-1], product.table.sum(-1))))
+
+    def _scaled(self, potential: Potential) -> Potential:
+        """With a largest cell of 1, so that no evidence is too rare to hold."""
+        largest = float(potential.table.max())
+        if largest == 0:
+            named = ", ".join(
+                f"{node} = {self.network.states[node][state]!r}" for node, state in self.evidence.items()
+            )
+            raise ImpossibleEvidence(
+                f"the evidence {named} is impossible: the network gives it probability 0; change or drop a part of it",
+                "network.evidence",
+            )
+        self.log_evidence += math.log(largest)
+        return Potential(potential.nodes, potential.table / largest)
+
+
+def _thresholds(table: Array) -> Array:
+    """(states - 1, configurations): the value of a uniform number from which each further state is taken."""
+    rows = table.reshape(-1, table.shape[-1])
+    running = rows.cumsum(1)
+    # Where nothing is left to come, rounding must not let an impossible state in.
+    remaining = rows[:, ::-1].cumsum(1)[:, ::-1][:, 1:]
+    return np.ascontiguousarray(
+        np.where(remaining > 0, running[:, :-1] / np.maximum(running[:, -1:], 1e-300), np.inf).T
+    )

@@ -1,0 +1,52 @@
+"""Linear Gaussian networks. Each node is a mean plus loadings on independent standard normals z.
+
+Evidence is a set of linear equations in z. Projecting z on their solutions gives the exact posterior.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mspm_uq.errors import StudyError, require_known
+from mspm_uq.factors.graph import in_order
+from mspm_uq.factors.tables import GaussianNode
+from mspm_uq.model.expression import Array
+
+
+def gaussian_posterior(
+    nodes: Mapping[str, GaussianNode], evidence: Mapping[str, float]
+) -> tuple[Array, Array]:
+    """Means (nodes,) and loadings (nodes, nodes), in the order of `nodes`."""
+    index = {name: position for position, name in enumerate(nodes)}
+    for name, node in nodes.items():
+        for parent in node.coefficients:
+            require_known(parent, nodes, "Gaussian node", f"network.gaussian.{name}.coefficients")
+    means, loadings = np.zeros(len(nodes)), np.zeros((len(nodes), len(nodes)))
+    for name in in_order(
+        {name: node.coefficients for name, node in nodes.items()}, "network.gaussian.{}".format
+    ):
+        own, node = index[name], nodes[name]
+        means[own], loadings[own, own] = node.intercept, node.sd
+        for parent, coefficient in node.coefficients.items():
+            means[own] += coefficient * means[index[parent]]
+            loadings[own] += coefficient * loadings[index[parent]]
+    prior_sd = np.linalg.norm(loadings, axis=1)
+    for name, value in evidence.items():
+        own = index[name]
+        sd = float(np.linalg.norm(loadings[own]))
+        if sd > 1e-12 * prior_sd[own]:
+            direction = loadings[own] / sd
+            covariances = loadings @ direction
+            means, loadings = (
+                means + covariances * (value - means[own]) / sd,
+                loadings - np.outer(covariances, direction),
+            )
+        elif abs(value - means[own]) > 1e-9 * (abs(value) + prior_sd[own]):
+            raise StudyError(
+                f"{name} = {value:g} is impossible: the rest fixes it at {means[own]:g}; drop it",
+                "network.evidence",
+            )
+        means[own], loadings[own] = value, 0.0
+    return means, np.where(np.abs(loadings) > 1e-13 * prior_sd[:, None], loadings, 0.0)

@@ -1,0 +1,51 @@
+"""Turns uniform numbers into draws from a distribution, by inversion."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.model.distributions import Distribution
+from mspm_uq.model.expression import Array
+
+
+def quantile(distribution: Distribution, values: Mapping[str, Any], u: Array) -> Array:
+    """`values` holds what the arguments name, and `u` lies strictly between 0 and 1."""
+    from scipy import special
+
+    inverses: dict[str, Any] = {
+        "fixed": lambda value: value + 0 * u,
+        "exponential": lambda rate: -np.log1p(-u) / rate,
+        "weibull": lambda shape, scale: scale * (-np.log1p(-u)) ** (1 / shape),
+        "normal": lambda mean, sd: mean + sd * special.ndtri(u),
+        "truncnorm": lambda mean, sd, low, high: np.clip(
+            mean + sd * _truncated((low - mean) / sd, (high - mean) / sd, u), low, high
+        ),
+        "lognormal": lambda mu, sigma: np.exp(mu + sigma * special.ndtri(u)),
+        "uniform": lambda low, high: low + (high - low) * u,
+        "loguniform": lambda low, high: np.exp(np.log(low) + (np.log(high) - np.log(low)) * u),
+        "triangular": lambda low, mode, high: np.where(
+            u * (high - low) < mode - low,
+            low + np.sqrt(u * (high - low) * (mode - low)),
+            high - np.sqrt((1 - u) * (high - low) * (high - mode)),
+        ),
+        "gamma": lambda shape, scale: scale * special.gammaincinv(shape, u),
+        "beta": lambda a, b: special.betaincinv(a, b, u),
+    }
+    with np.errstate(all="ignore"):
+        return inverses[distribution.family](
+            *(argument.evaluate(values) for argument in distribution.arguments)
+        )
+
+
+def _truncated(low: Array, high: Array, u: Array) -> Array:
+    """In logarithms, and mirrored into the lower tail, so that a range far from the mean works too."""
+    from scipy import special
+
+    sign = np.where(low > 0, -1.0, 1.0)
+    mixed = np.logaddexp(
+        np.log1p(-u) + special.log_ndtr(sign * low), np.log(u) + special.log_ndtr(sign * high)
+    )
+    return sign * special.ndtri_exp(mixed)

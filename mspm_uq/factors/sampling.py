@@ -1,0 +1,62 @@
+"""Rows of the unit cube, and the keys of random streams. All of it follows from the seed."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+
+REPLICATES = 8
+"""Stratified rows are not independent, so their error is measured across this many independent sets."""
+
+
+class Purpose(IntEnum):
+    """Keeps the uses of one seed apart. Stored results depend on these numbers."""
+
+    ROWS = 0
+    HISTORIES = 1
+    DESIGN = 2
+    DESIGN_HISTORIES = 3
+    BOOTSTRAP = 4
+    MATCHING = 5
+
+
+def generator(seed: int, purpose: Purpose, part: int = 0) -> np.random.Generator:
+    return np.random.default_rng([purpose, part, seed])
+
+
+def streams(seed: int, purpose: Purpose, count: int) -> Array:
+    """More rows only add keys at the end."""
+    return generator(seed, purpose).integers(2**64, size=count, dtype=np.uint64)
+
+
+def replicates_of(method: str, count: int) -> int:
+    """Row i belongs to replicate i % this."""
+    return count if method == "random" else min(REPLICATES, count)
+
+
+def unit_rows(
+    method: str, count: int, dimensions: int, seed: int, purpose: Purpose, replicates: int
+) -> Array:
+    """(count, dimensions). Except in a Latin hypercube, more rows only add rows at the end."""
+    if method == "random":
+        return inside(generator(seed, purpose).random((count, dimensions)))
+    from scipy.stats import qmc
+
+    rows = np.empty((count, dimensions))
+    for replicate in range(replicates):
+        own, rng = rows[replicate::replicates], generator(seed, purpose, replicate)
+        if method == "sobol":
+            own[:] = qmc.Sobol(dimensions, bits=52, rng=rng).random_base2((len(own) - 1).bit_length())[
+                : len(own)
+            ]
+        else:
+            own[:] = qmc.LatinHypercube(dimensions, rng=rng).random(len(own))
+    return inside(rows)
+
+
+def inside(unit: Array) -> Array:
+    """Off the faces of the cube, where an unbounded factor would be infinite."""
+    return np.clip(unit, 2.0**-53, 1 - 2.0**-53)

@@ -1,0 +1,125 @@
+"""The kinds of thing that give a name its value in each row."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.factors.quantiles import quantile
+from mspm_uq.model.distributions import Distribution
+from mspm_uq.model.expression import Array, Expression
+
+
+@dataclass
+class Rows:
+    """Rows of the outer loop."""
+
+    count: int
+    values: dict[str, Any] = field(default_factory=dict)
+    """By symbol: an array over rows, or one number for all."""
+    varied: list[str] = field(default_factory=list)
+    """The symbols that tell rows apart: factors, and parameters on a grid."""
+    states: dict[str, Array] = field(default_factory=dict)
+    """The state index of each discrete node."""
+
+    def where(self, row: int) -> str:
+        shown = [
+            f"{name}={np.broadcast_to(self.values[name], self.count)[row]:.6g}" for name in self.varied[:40]
+        ]
+        return f", for {', '.join(shown)}" if shown else ""
+
+    def matrix(self, names: tuple[str, ...] | list[str]) -> Array:
+        """(rows, names)"""
+        matrix = np.empty((self.count, len(names)))
+        for column, name in enumerate(names):
+            matrix[:, column] = self.values[name]
+        return matrix
+
+
+@dataclass(frozen=True)
+class Source(ABC):
+    key: str
+    columns: tuple[int, ...]
+    """The columns of the unit cube that it reads itself."""
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return frozenset()
+
+    @abstractmethod
+    def draw(self, rows: Rows, unit: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Formulaic(Source):
+    """A parameter, or a factor with a distribution."""
+
+    rule: Expression | Distribution
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return self.rule.names
+
+    def draw(self, rows: Rows, unit: Array) -> Array:
+        if isinstance(self.rule, Expression):
+            return self.rule.evaluate(rows.values)
+        self.rule.check(rows.values, rows.where)
+        return quantile(self.rule, rows.values, unit[:, self.columns[0]])
+
+
+@dataclass(frozen=True)
+class ByState(Source):
+    """A discrete node, with a rule for each state."""
+
+    node: str
+    rules: Mapping[int, Expression | Distribution]
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return frozenset().union(*(rule.names for rule in self.rules.values()))
+
+    def draw(self, rows: Rows, unit: Array) -> Array:
+        values = np.empty(rows.count)
+        for state, rule in self.rules.items():
+            chosen = rows.states[self.node] == state
+            own = {
+                name: np.broadcast_to(rows.values[name], rows.count)[chosen]
+                for name in rule.names | set(rows.varied)
+            }
+            if chosen.any():
+                values[chosen] = Formulaic(self.key, self.columns, rule).draw(
+                    Rows(chosen.sum(), own, rows.varied), unit[chosen]
+                )
+        return values
+
+
+@dataclass(frozen=True)
+class Linear(Source):
+    """A Gaussian node."""
+
+    mean: float
+    loadings: Array
+
+    def draw(self, rows: Rows, unit: Array) -> Array:
+        from scipy.special import ndtri
+
+        return self.mean + (ndtri(unit[:, self.columns]) * self.loadings).sum(1)
+
+
+@dataclass(frozen=True)
+class Recorded(Source):
+    """A column of data. Those of one table read one column of the cube, and so stay together."""
+
+    records: Array
+
+    def record(self, unit: Array) -> Array:
+        return np.minimum(
+            (unit[:, self.columns[0]] * len(self.records)).astype(np.intp), len(self.records) - 1
+        )
+
+    def draw(self, rows: Rows, unit: Array) -> Array:
+        return self.records[self.record(unit)]

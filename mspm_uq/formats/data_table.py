@@ -1,0 +1,154 @@
+"""Reads columns of numbers from a CSV file, as spreadsheets export them. It never guesses at a number."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import re
+from collections.abc import Set
+from pathlib import Path
+
+from mspm_uq.errors import StudyError, require_known
+from mspm_uq.factors.tables import Data
+from mspm_uq.formats.text import read_text
+from mspm_uq.model.expression import symbol
+
+Row = tuple[int, list[str]]
+"""Its number in the file, and its cells, without the empty ones at the end."""
+Cell = tuple[str, str]
+"""Where it is, and its text."""
+
+_NUMERIC = re.compile(r"[-+]?(?=[.,]?[0-9])[0-9.,' ]*(?:[eE][-+]?[0-9]+)?")
+_EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+_HEADER_WITHIN = 100
+
+
+def read_columns(path: Path, options: Data, used: Set[str], cautions: list[str]) -> dict[str, list[float]]:
+    """By factor. `used` holds names that the study mentions, which help to tell the header from a title."""
+    text, delimiters = (
+        read_text(path, cautions, options.encoding),
+        [options.delimiter] if options.delimiter else list(";\t|,"),
+    )
+    if declared := re.match(r'"?sep=(.)"?\n', text):
+        text, delimiters = "\n" + text[declared.end() :], [declared[1]]
+    wanted = (
+        {name: name for name in options.columns} if isinstance(options.columns, list) else options.columns
+    )
+    names = {symbol(column) for column in wanted.values()} if wanted else used
+    start = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
+    delimiter = max(delimiters, key=lambda own: _find_header(_split(start, own, strict=False), names)[0])
+    rows = _split(text, delimiter, strict=True)
+    position = _find_header(rows[:_HEADER_WITHIN], names)[1]
+    if position < 0 or position == len(rows) - 1:
+        raise StudyError("expected a header row of names, and rows of numbers under it")
+    (line, header), records = rows[position], rows[position + 1 :]
+    for number, cells in records:
+        if len(cells) > len(header):
+            raise StudyError(
+                f"{cells[-1]!r} stands beyond the header; name its column, or quote numbers that have a decimal comma",
+                f"row {number}, column {len(cells)}",
+            )
+    if not wanted:
+        for index, name in enumerate(header):
+            if not name and any(cells[index : index + 1] not in ([], [""]) for _, cells in records):
+                raise StudyError(
+                    "this column has no name; name it, or list the ones to use in `columns`",
+                    f"row {line}, column {index + 1}",
+                )
+        wanted = {name: name for name in header if name}
+    table = {}
+    for factor, name in wanted.items():
+        require_known(name, header, "column", f"row {line}")
+        if header.count(name) > 1:
+            raise StudyError(f"two columns are called {name!r}; rename one", f"row {line}")
+        index = header.index(name)
+        table[factor] = [
+            (
+                f"row {number}, column {index + 1} ({name})",
+                "".join(cells[index : index + 1]).translate(_PLAIN),
+            )
+            for number, cells in records
+        ]
+    decimal = options.decimal or _decimal_mark(
+        [cell for cells in table.values() for cell in cells], delimiter, len(header)
+    )
+    return {
+        factor: [_number(cell, decimal, bool(options.decimal)) for cell in cells]
+        for factor, cells in table.items()
+    }
+
+
+def _split(text: str, delimiter: str, strict: bool) -> list[Row]:
+    rows, reader = [], csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            cells = [cell.strip() for cell in cells]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells and not (len(cells) == 1 and re.match(r"#(\s|$)", cells[0])):
+                rows.append((reader.line_num, cells))
+    except csv.Error as error:
+        if strict:
+            raise StudyError(
+                f"cannot split it into cells ({error}); check the quotes", f"row {reader.line_num}"
+            ) from None
+    return rows
+
+
+def _find_header(rows: list[Row], names: Set[str]) -> tuple[tuple[int, int], int]:
+    """How well the best row above the numbers serves as a header, and its position; -1 if there is none."""
+    best = ((-1, -1), -1)
+    for position, (_, cells) in enumerate(rows):
+        numbers = sum(bool(_NUMERIC.fullmatch(cell.translate(_PLAIN))) for cell in cells)
+        filled = sum(map(bool, cells))
+        if numbers == filled:
+            break
+        score = (sum(symbol(cell) in names for cell in cells if cell), filled)
+        if not numbers and score > best[0]:
+            best = (score, position)
+        elif numbers and 0 < best[0][1] <= filled + 1 and best[0][0]:
+            break
+    return best
+
+
+def _decimal_mark(cells: list[Cell], delimiter: str, width: int) -> str:
+    """From the first number that can be read only one way."""
+    doubtful = None
+    for where, text in cells:
+        marks = re.findall("[.,]", text)
+        if not marks or not _NUMERIC.fullmatch(text):
+            continue
+        if not _EITHER.fullmatch(text):
+            return marks[-1] if marks.count(marks[-1]) == 1 else ".,".replace(marks[-1], "")
+        if marks == [","] or (delimiter == ";" and width > 1):
+            doubtful = doubtful or (where, text)
+    if doubtful:
+        raise StudyError(
+            f'{doubtful[1]!r} is ambiguous: its mark may be decimal or for thousands; set decimal = "." or ","',
+            doubtful[0],
+        )
+    return "."
+
+
+def _number(cell: Cell, decimal: str, certain: bool) -> float:
+    where, text = cell
+    other, mark = ("," if decimal == "." else "."), re.escape(decimal)
+    # A lone mark of the other kind may as well be a stray decimal mark.
+    separators = f"[ '{other}]" if certain or decimal in text or text.count(other) > 1 else "[ ']"
+    whole = rf"(?:[1-9][0-9]{{0,2}}(?:{separators}[0-9]{{3}})+|[0-9]*)"
+    if _NUMERIC.fullmatch(text) and re.fullmatch(rf"[-+]?{whole}(?:{mark}[0-9]*)?(?:[eE][-+]?[0-9]+)?", text):
+        value = float(re.sub(separators, "", text).replace(decimal, "."))
+        if math.isfinite(value):
+            return value
+    if not text:
+        raise StudyError("the cell is empty; fill it in, or remove the row", where)
+    if _NUMERIC.fullmatch(text) and other in text:
+        raise StudyError(
+            f"{text!r} does not fit the decimal mark {decimal!r} of the other numbers; mend it, or set `decimal`",
+            where,
+        )
+    raise StudyError(
+        f"{text!r} is not a finite number; mend it, or list only the columns of numbers in `columns`", where
+    )

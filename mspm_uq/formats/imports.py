@@ -1,0 +1,85 @@
+"""Replaces each `file` in a study by what the file says. Results, checkpoints and workers then need none."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mspm_uq.errors import StudyError
+from mspm_uq.factors.tables import Data
+from mspm_uq.model.expression import symbol
+from mspm_uq.study.merging import dotted_keys
+
+
+def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: list[str]) -> dict[str, Any]:
+    keys = dict(study)
+    if path := _file_of(keys.get("net")):
+        from mspm_uq.formats.nets.read import read_net
+
+        with _reading(path, "net.file"):
+            imported = read_net(path, cautions)
+        keys = imported.under(keys, path)
+        _credit(path, keys, origins, ("net.places", "transitions", "parameters"))
+    if path := _file_of(keys.get("network")):
+        from mspm_uq.formats.networks.read import read_network
+
+        with _reading(path, "network.file"):
+            nodes = read_network(path, cautions)
+        own = keys["network"].get("nodes", {})
+        keys["network"] = {**keys["network"], "nodes": nodes | own if isinstance(own, Mapping) else own}
+        del keys["network"]["file"]
+        _credit(path, keys, origins, ("network.nodes",))
+    for name, factor in keys["factors"].items() if isinstance(keys.get("factors"), Mapping) else ():
+        if path := _file_of(factor):
+            from mspm_uq.formats.data_table import read_columns
+
+            try:
+                options = Data(**factor)
+            except StudyError as error:
+                raise StudyError(error.problem, f"factors.{name}.{error.key}") from None
+            if options.values:
+                raise StudyError("give `file` or `values`, not both", f"factors.{name}")
+            words = {
+                symbol(word)
+                for word in re.findall(r"\w+", json.dumps(_texts(keys), default=str, ensure_ascii=False))
+            }
+            with _reading(path, f"factors.{name}.file"):
+                keys["factors"] = {
+                    **keys["factors"],
+                    name: {"values": read_columns(path, options, words, cautions)},
+                }
+    return keys
+
+
+def _texts(keys: Mapping[str, Any]) -> list[Any]:
+    """The parts of a study in which a factor's name may be used."""
+    parameters, transitions = (
+        own if isinstance(own := keys.get(table), Mapping) else {} for table in ("parameters", "transitions")
+    )
+    timings = [
+        own.get(key) for own in transitions.values() if isinstance(own, Mapping) for key in ("rate", "time")
+    ]
+    return [parameters, timings]
+
+
+def _file_of(table: Any) -> Path | None:
+    file = table.get("file") if isinstance(table, Mapping) else None
+    return Path(file) if isinstance(file, str | Path) else None
+
+
+def _credit(path: Path, keys: Mapping[str, Any], origins: dict[str, str], tables: tuple[str, ...]) -> None:
+    for key in dotted_keys(keys):
+        if key.startswith(tuple(f"{table}." for table in tables)):
+            origins.setdefault(key, str(path))
+
+
+@contextmanager
+def _reading(path: Path, key: str) -> Iterator[None]:
+    try:
+        yield
+    except StudyError as error:
+        raise (error.at(file=path) if path.exists() else StudyError(str(error), key)) from None

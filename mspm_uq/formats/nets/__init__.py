@@ -1,0 +1,1 @@
+"""Readers and a writer of Petri-net files."""

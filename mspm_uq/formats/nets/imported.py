@@ -1,0 +1,190 @@
+"""A net as a file gives it, with the gaps that the study must fill."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mspm_uq.errors import StudyError, listing, require_known, suggest
+from mspm_uq.model.expression import symbol
+from mspm_uq.model.parser import parse
+from mspm_uq.study.merging import TIMING_KEYS, merge
+
+_ARCS = ("inputs", "outputs", "inhibitors")
+_TEXTS = ("rate", "time", "guard", "weight", "acceleration")
+
+
+@dataclass
+class ImportedNet:
+    places: dict[str, Any] = field(default_factory=dict)
+    transitions: dict[str, dict[str, Any]] = field(default_factory=dict)
+    parameters: dict[str, Any] = field(default_factory=dict)
+    net: dict[str, Any] = field(default_factory=dict)
+    """Further keys of [net]."""
+    ids: dict[str, str] = field(default_factory=dict)
+    """The name of each place and transition by its id. A study may use either."""
+    untimed: dict[str, str] = field(default_factory=dict)
+    """Transitions whose timing cannot be honoured, and why."""
+    templates: list[str] = field(default_factory=list)
+    marked: bool = True
+
+    def add_arc(self, source: str, target: str, kind: str, tokens: float | str) -> None:
+        """`kind` is "normal", "inhibitor" or "read"."""
+        key = f"the arc from {source!r} to {target!r}"
+        if source in self.places and target in self.transitions:
+            place, transition = source, target
+            tables = {"normal": ["inputs"], "inhibitor": ["inhibitors"], "read": ["inputs", "outputs"]}[kind]
+        elif source in self.transitions and target in self.places and kind == "normal":
+            place, transition, tables = target, source, ["outputs"]
+        else:
+            for end in (source, target):
+                require_known(end, [*self.places, *self.transitions], "place or transition", key)
+            raise StudyError(
+                "an arc joins a place and a transition, and an inhibitor starts at the place", key
+            )
+        for table in tables:
+            arcs = self.transitions[transition].setdefault(table, {})
+            both = (
+                f"min({arcs.get(place)}, {tokens})"
+                if kind == "inhibitor"
+                else f"{arcs.get(place)} + ({tokens})"
+            )
+            arcs[place] = both if place in arcs else tokens
+
+    def serve_each_token(self, name: str, servers: float | str | None) -> None:
+        """Multiply a rate by how many times over the transition is enabled; `servers` None is no limit."""
+        own = self.transitions[name]
+        degrees = [
+            symbol(p) if tokens == 1 else f"{symbol(p)} // ({tokens})"
+            for p, tokens in own.get("inputs", {}).items()
+            if tokens != 0
+        ]
+        if degrees and "rate" in own:
+            degrees += [] if servers is None else [str(servers)]
+            own["rate"] = f"({own['rate']}) * " + (
+                f"({degrees[0]})" if len(degrees) == 1 else f"min({', '.join(degrees)})"
+            )
+
+    def under(self, study: Mapping[str, Any], path: Path) -> dict[str, Any]:
+        """The study's keys, laid over the file's."""
+        net = {key: value for key, value in study["net"].items() if key != "file"}
+        for key, table in (("transitions", study), ("parameters", study), ("places", net), ("measures", net)):
+            if not isinstance(table.get(key, {}), Mapping):
+                raise StudyError("expected a table", key if table is study else f"net.{key}")
+        defined = {*study.get("parameters", {}), *self.parameters}
+        places = {self._name(name, self.places): tokens for name, tokens in net.get("places", {}).items()}
+        transitions = {
+            self._name(name, self.transitions): self._respelt(own, defined)
+            for name, own in study.get("transitions", {}).items()
+        }
+        net = {**self._respelt(net, defined), "places": places}
+        tables = [own for own in transitions.values() if isinstance(own, Mapping)]
+        for name, own in transitions.items():
+            if name not in self.transitions and isinstance(own, Mapping) and not own.keys() & set(_ARCS):
+                raise StudyError(
+                    f"{path.name} has no such transition; {suggest(name, self.transitions)}",
+                    f"transitions.{name}",
+                )
+        for name in places.keys() - self.places.keys():
+            if not any(
+                name in own[arcs] for own in tables for arcs in _ARCS if isinstance(own.get(arcs), Mapping)
+            ):
+                raise StudyError(
+                    f"{path.name} has no such place; {suggest(name, self.places)}", f"net.places.{name}"
+                )
+        if not self.marked and not places:
+            raise StudyError(
+                "the file has no initial marking; give the tokens under [net], as places = { NAME = 1 }",
+                "net.places",
+                path,
+            )
+        gaps = {
+            name: why
+            for name, why in self.untimed.items()
+            if isinstance(own := transitions.get(name, {}), Mapping) and not own.keys() & TIMING_KEYS
+        }
+        for name, why in gaps.items():
+            others = f" (likewise {listing(list(gaps)[1:])})" if len(gaps) > 1 else ""
+            raise StudyError(
+                f"{why}{others}; give it `rate`, `time` or `immediate` under [transitions] in the study",
+                f"transitions.{name}",
+                path,
+            )
+        base = {
+            "net": {**self.net, "places": self.places},
+            "transitions": self.transitions,
+            "parameters": self.parameters,
+        }
+        merged = merge(base, {**study, "net": net, "transitions": transitions})
+        for name in self.templates:
+            if name not in merged["parameters"] and name not in study.get("factors", ()):
+                raise StudyError(
+                    "this template has no value; give it one under [parameters] in the study",
+                    f"parameters.{name}",
+                    path,
+                )
+        return merged
+
+    def _name(self, given: str, known: Mapping[str, Any]) -> str:
+        if given in known:
+            return given
+        return (
+            self.ids[given]
+            if self.ids.get(given) in known
+            else next((name for name in known if symbol(name) == given), given)
+        )
+
+    def _respelt(self, table: Any, defined: set[str]) -> Any:
+        """With the ids of places replaced by their names."""
+        taken = {symbol(name) for name in (*defined, *self.places)}
+        names = {
+            symbol(own): symbol(name)
+            for own, name in self.ids.items()
+            if name in self.places and symbol(own) not in taken
+        }
+
+        def respell(text: Any) -> Any:
+            return (
+                re.sub(r"(?<![\w.])\w+\b(?!\s*(\(|=[^=]))", lambda m: names.get(m[0], m[0]), text)
+                if isinstance(text, str)
+                else text
+            )
+
+        if not isinstance(table, Mapping):
+            return table
+        own = {key: respell(value) if key in (*_TEXTS, "failed") else value for key, value in table.items()}
+        for key in own.keys() & {"measures", *_ARCS}:
+            if isinstance(own[key], Mapping):
+                own[key] = {
+                    name if key == "measures" else self._name(name, self.places): respell(value)
+                    for name, value in own[key].items()
+                }
+        return own
+
+
+def formula(text: str, key: str) -> float | str:
+    """A number, or another tool's expression in our words: `#(place)`, `#place`, `&&`, `Min[a, b]`."""
+    if re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", text):
+        return float(text)
+    own = re.sub(r"#\(([^()]*)\)|#(\w+)", lambda match: symbol((match[1] or match[2]).strip()), text)
+    own = re.sub(r"\b(Min|Max|Abs|Sqrt|Exp|Log)\[", lambda match: f"{match[1].lower()}(", own).replace(
+        "]", ")"
+    )
+    own = re.sub(r"!(?!=)", " not ", own).replace("&&", " and ").replace("||", " or ").strip()
+    parse(own, key)
+    return own
+
+
+def whole_number(text: str, key: str) -> int:
+    if not re.fullmatch(r"\s*-?\d{1,6}(\.0*)?\s*", text):
+        raise StudyError(f"the priority {text!r} is no whole number; write one", key)
+    return int(float(text))
+
+
+def coloured(what: str) -> StudyError:
+    return StudyError(
+        f"this is a coloured net ({what}), which cannot be honoured; unfold it to a plain net first"
+    )

@@ -1,0 +1,60 @@
+"""Writes a net as ISO PNML. What that cannot say goes under <toolspecific>, as JSON of the study's keys."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+
+import numpy as np
+
+from mspm_uq.formats.nets.pnml import TOOL
+from mspm_uq.model.expression import symbol
+from mspm_uq.model.parser import parse
+from mspm_uq.study.problem import Problem
+from mspm_uq.version import FORMAT
+
+
+def pnml_bytes(problem: Problem) -> bytes:
+    keys = problem.study.to_dict()
+    values = problem.inputs.draw(np.full((1, problem.inputs.dimensions), 0.5)).values
+    root = Element("pnml", xmlns="http://www.pnml.org/version-2009/grammar/pnml")
+    net = SubElement(root, "net", id="net", type="http://www.pnml.org/version-2009/grammar/ptnet")
+    places = keys["net"].pop("places")
+    _own(net, {**keys["net"], "parameters": keys.get("parameters", {})})
+    page, ids = SubElement(net, "page", id="page"), {}
+
+    def count(element: Element, tag: str, tokens: float | str) -> None:
+        _label(element, tag, f"{parse(tokens).evaluate(values).flat[0]:.0f}")
+        if isinstance(tokens, str):
+            _own(element, {"tokens": tokens})
+
+    for index, (name, tokens) in enumerate(places.items()):
+        ids[symbol(name)] = f"place-{index}"
+        place = SubElement(page, "place", id=ids[symbol(name)])
+        _label(place, "name", name)
+        count(place, "initialMarking", tokens)
+    for index, (name, own) in enumerate(keys.get("transitions", {}).items()):
+        transition = SubElement(page, "transition", id=f"transition-{index}")
+        _label(transition, "name", name)
+        for kind in ("inputs", "outputs", "inhibitors"):
+            for other, tokens in own.pop(kind, {}).items():
+                source, target = (ids[symbol(other)], f"transition-{index}")[
+                    :: -1 if kind == "outputs" else 1
+                ]
+                arc = SubElement(page, "arc", id=f"arc-{len(page)}", source=source, target=target)
+                count(arc, "inscription", tokens)
+                if kind == "inhibitors":
+                    SubElement(arc, "type", value="inhibitor")
+        _own(transition, own)
+    ElementTree.indent(root)
+    return ElementTree.tostring(root, encoding="utf-8", xml_declaration=True) + b"\n"
+
+
+def _label(element: Element, tag: str, text: str) -> None:
+    SubElement(SubElement(element, tag), "text").text = text
+
+
+def _own(element: Element, keys: dict[str, Any]) -> None:
+    SubElement(element, "toolspecific", tool=TOOL, version=str(FORMAT)).text = json.dumps(keys)

@@ -1,0 +1,94 @@
+"""XMLBIF, and GeNIe's XDSL."""
+
+from __future__ import annotations
+
+import math
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from mspm_uq.errors import StudyError, require_known
+from mspm_uq.formats.networks.draft import Draft, probabilities, refuse_node, require_count
+
+
+def read_xmlbif(root: Element) -> Draft:
+    for element in root.iter():
+        element.tag = element.tag.upper()
+    if len(root.findall("NETWORK")) != 1:
+        raise StudyError("expected exactly one NETWORK element")
+    draft = Draft()
+    for variable in root.iter("VARIABLE"):
+        node = variable.findtext("NAME", "").strip()
+        kind = (variable.get("TYPE") or variable.get("type") or "nature").lower()
+        if kind != "nature" or variable.findtext("TYPE", "discrete").strip() != "discrete":
+            raise refuse_node(node, kind if kind != "nature" else "continuous")
+        draft.add_node(node, _texts(variable, "OUTCOME") or _texts(variable, "VALUE"))
+    for definition in (*root.iter("DEFINITION"), *root.iter("PROBABILITY")):
+        node, cells = definition.findtext("FOR", "").strip(), " ".join(_texts(definition, "TABLE")).split()
+        draft.add_table(node, _texts(definition, "GIVEN"), probabilities(cells, node))
+    return draft
+
+
+def read_xdsl(root: Element) -> Draft:
+    draft, elements = Draft(), root.findall("nodes/*")
+    for element in elements:
+        node = element.get("id", "")
+        if element.tag not in ("cpt", "deterministic", "noisymax"):
+            raise refuse_node(node, {"mau": "utility"}.get(element.tag, element.tag))
+        if element.get("dynamic"):
+            raise refuse_node(node, "temporal")
+        draft.add_node(node, [state.get("id", "") for state in element.findall("state")])
+    for element in elements:
+        node, parents = element.get("id", ""), element.findtext("parents", "").split()
+        states, shape = draft.states[node], draft.shape(node, parents)
+        if element.tag == "cpt":
+            cells = probabilities(element.findtext("probabilities", "").split(), node)
+        elif element.tag == "noisymax":
+            cells = _noisy_max(element, node, shape)
+        else:
+            outcomes = element.findtext("resultingstates", "").split()
+            for outcome in outcomes:
+                require_known(outcome, states, "state", f"node {node!r}")
+            cells = np.eye(len(states))[[states.index(outcome) for outcome in outcomes]]
+        draft.add_table(node, parents, cells)
+    return draft
+
+
+def _noisy_max(element: Element, node: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Each parent, and a leak, would by itself cause some state; the node takes the earliest of those.
+
+    `parameters` has a distribution for each state of each parent, in the order that `strengths` lists
+    that parent's states, and then one for the leak.
+    """
+    *sizes, count = shape
+    causes, key = probabilities(element.findtext("parameters", "").split(), node), f"node {node!r}"
+    require_count(causes, (sum(sizes) + 1) * count, node)
+    causes = causes.reshape(-1, count)
+    if not np.allclose(causes.sum(1), 1, rtol=0, atol=1e-6 * count):
+        raise StudyError("each distribution among its noisy-MAX parameters must sum to 1", key)
+    strengths = element.findtext("strengths", "").split()
+    require_count(np.array(strengths), sum(sizes), node)
+    table, start = causes[-1], 0
+    for size in sizes:
+        if sorted(strengths[start : start + size]) != sorted(map(str, range(size))):
+            raise StudyError("its noisy-MAX strengths must list each state of each parent once", key)
+        order = [int(word) for word in strengths[start : start + size]]
+        # Only an order that is its own inverse means the same whichever way round it is read.
+        if order != np.argsort(order).tolist() or causes[start + size - 1, -1] != 1:
+            raise StudyError(
+                "the order of its noisy-MAX parameters is ambiguous; change its type to a general chance node",
+                key,
+            )
+        own, table = causes[start : start + size][order], table[..., None, :]
+        # Without differences, so that a small probability keeps its digits.
+        table, start = table * (own + _later(own)) + _later(table) * own, start + size
+    return table.reshape(math.prod(shape))
+
+
+def _later(distributions: np.ndarray) -> np.ndarray:
+    """For each state, the probability of those after it."""
+    return distributions @ np.tri(distributions.shape[-1], k=-1)
+
+
+def _texts(element: Element, tag: str) -> list[str]:
+    return [(child.text or "").strip() for child in element.findall(tag)]

@@ -1,0 +1,104 @@
+"""Writes findings to an output folder."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import astuple, fields
+
+from mspm_uq.analysis.comparison import Difference
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.errors import RunError, StudyError, suggest
+from mspm_uq.formats.folder import OutputFolder
+from mspm_uq.formats.netcdf import FILE_NAME, netcdf_bytes
+from mspm_uq.report import pages
+from mspm_uq.report.csv_tables import TABLES, csv_bytes, csv_files
+from mspm_uq.report.gallery import FIGURE_FORMATS, FIGURES, draw, figure_names
+from mspm_uq.report.sheets import comparison_sheet
+from mspm_uq.report.summary import summary
+from mspm_uq.report.wording import answer
+
+REPORT = "report.html"
+_OURS = [
+    REPORT,
+    *(f"{name}.csv" for name in TABLES),
+    *(f"{name}.{kind}" for name in FIGURES for kind in FIGURE_FORMATS),
+]
+"""Beside the summary and the saved result, all that a run may write. None may outlive its result."""
+
+
+def require_figure_format(kind: str | None) -> None:
+    if kind is not None and kind not in FIGURE_FORMATS:
+        raise StudyError(f"{kind!r} is no format of figures; {suggest(str(kind), FIGURE_FORMATS)}", "figures")
+
+
+def summary_text(findings: Findings) -> str:
+    return json.dumps(summary(findings), indent=2, allow_nan=False)
+
+
+def write_result(folder: OutputFolder, findings: Findings, figures: str | None) -> None:
+    """The numbers go first, so that they are safe whatever becomes of the figures."""
+    files = {
+        **csv_files(findings),
+        FILE_NAME: netcdf_bytes(findings),
+        "summary.json": f"{summary_text(findings)}\n".encode(),
+    }
+    with writing(folder):
+        folder.publish(files, replacing=_OURS)
+    write_report(folder, findings, figures)
+
+
+def write_report(folder: OutputFolder, findings: Findings, figures: str | None) -> None:
+    files, pictures = {}, {}
+    if figures:
+        from mspm_uq.report.figures.style import render
+
+        for name in figure_names(findings):
+            figure = draw(name, findings)
+            pictures[name] = render(figure, "png")
+            files[f"{name}.{figures}"] = pictures[name] if figures == "png" else render(figure, figures)
+    with writing(folder):
+        folder.publish(files | {REPORT: pages.report(findings, pictures).encode()})
+
+
+def write_comparison(
+    folder: OutputFolder, scenarios: Mapping[str, Findings], table: list[Difference], figures: str | None
+) -> None:
+    files = {
+        "comparison.csv": csv_bytes([[field.name for field in fields(Difference)], *map(astuple, table)])
+    }
+    blocks: list[object] = [comparison_sheet(table, next(iter(scenarios.values())))]
+    if figures:
+        from mspm_uq.report.figures.curves import comparison
+        from mspm_uq.report.figures.style import render
+
+        figure = comparison(scenarios)
+        files[f"comparison.{figures}"] = render(figure, figures)
+        blocks.insert(0, pages.Picture("The scenarios over time", render(figure, "png")))
+    page = pages.fill(
+        "page.html",
+        title="Scenarios compared",
+        answer=[f"{name}: {answer(own)[0]}" for name, own in scenarios.items()],
+        warnings=[
+            f"{name}: {warning}" for name, own in scenarios.items() for warning in own.facts["warnings"]
+        ],
+        sections={
+            "Differences": [*blocks, "The intervals of the differences treat the runs as independent."]
+        },
+    )
+    with writing(folder):
+        folder.publish(
+            files | {"comparison.html": page.encode()},
+            replacing=[f"comparison.{kind}" for kind in FIGURE_FORMATS],
+        )
+
+
+@contextmanager
+def writing(folder: OutputFolder) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(
+            f"cannot write to {folder.path} ({error.strerror or error}); make room, and resume the run with --resume"
+        ) from None

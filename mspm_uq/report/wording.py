@@ -1,0 +1,111 @@
+"""Numbers and conclusions in words, for the terminal and the report."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mspm_uq.analysis.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.model.expression import Array
+
+METHODS = {"ST": "total Sobol index", "shapley": "Shapley effect", "mu_star": "Morris μ*"}
+
+
+def number(value: float, digits: int = 4) -> str:
+    if not math.isfinite(value):
+        return "undefined" if math.isnan(value) else "past the horizon"
+    if value and not 1e-2 <= abs(value) < 1e6:
+        mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+        return f"{mantissa}e{int(exponent)}"
+    if 0.99 < value < 1:  # What matters of a high reliability is what it lacks.
+        digits = min(max(digits, 2 - math.floor(math.log10(1 - value))), 15)
+    return f"{value:.{max(digits, len(f'{abs(value):.0f}'))}g}"
+
+
+def span(low: float, high: float) -> str:
+    """With the digits that it takes to tell the ends apart, up to seven."""
+    if math.isnan(low):
+        return ""
+    apart = max(abs(low), abs(high)) / (high - low) if low < high < math.inf else 1
+    digits = min(max(math.ceil(math.log10(apart)) + 1, 3), 7)
+    return number(low) if low == math.inf else f"{number(low, digits)} to {number(high, digits)}"
+
+
+def estimate_cells(statistics: Array) -> list[str]:
+    """Mean, interval and band."""
+    return [
+        number(statistics[MEAN]),
+        span(statistics[CI_LOW], statistics[CI_HIGH]),
+        span(statistics[BAND_LOW], statistics[BAND_HIGH]),
+    ]
+
+
+def percent(findings: Findings) -> str:
+    return f"{100 * findings.facts['confidence']:.6g}%"
+
+
+def when(findings: Findings, time: float | None = None) -> str:
+    return f"t = {findings.labels['time'][-1] if time is None else time:g} {findings.facts['time_unit']}".rstrip()
+
+
+def describe_output(findings: Findings, output: str) -> str:
+    if output in ("failure", "reliability") and findings.facts["can_fail"]:
+        return "probability of failure" if output == "failure" else output
+    return (
+        f"expected value of {output}" if output in findings.labels["measure"] else f"probability of {output}"
+    )
+
+
+def sensitivity_output(findings: Findings) -> str:
+    own = findings.facts["sensitivity"]
+    return "log10 of the " * own["log"] + describe_output(findings, own["output"])
+
+
+def describe_solver(findings: Findings) -> str:
+    facts = findings.facts
+    work = [
+        f"{facts[key]:,} {noun}"
+        for key, noun in (("samples", "rows of factor values"), ("histories", "histories in all"))
+        if facts[key]
+    ]
+    return f"Solver: {facts['solver']}, because {facts['solver_reason']}." + (
+        f" It used {' and '.join(work)}." if work else ""
+    )
+
+
+def answer(findings: Findings) -> list[str]:
+    """What a reader wants first."""
+    output, level, facts = findings.headline, percent(findings), findings.facts
+    final = findings.curve(output)[:, -1]
+    mean, interval, band = estimate_cells(final)
+    odds = (
+        f", or 1 in {float(f'{1 / final[MEAN]:.3g}'):,.0f}"
+        if output == "failure" and 1e-13 < final[MEAN] < 0.1
+        else ""
+    )
+    lines = [
+        f"At {when(findings)}, the {describe_output(findings, output)} is {mean}{odds} ({level} interval {interval})."
+    ]
+    if band:
+        lines.append(f"Depending on the factors it lies from {band} ({level} band).")
+        if "noise_failure" in findings and math.isfinite(noise := float(findings.curve(output, "noise_"))):
+            lines.append(f"Simulation noise is {noise:.0%} of the variance behind that band.")
+    if "precision" in facts and facts["precision"]["met"]:
+        lines.append(
+            f"The precision of {facts['precision']['target']:g} was met, at {facts['precision']['reached']:.2g}."
+        )
+    if "causes" in findings and len(causes := findings["causes"][MEAN]) > 1 and causes.sum() > 0:
+        lines.append(
+            f"The main cause of failure is {findings.labels['cause'][causes.argmax()]} ({causes.max() / causes.sum():.0%})."
+        )
+    if (
+        "sensitivity" in facts
+        and np.isfinite(values := findings[facts["sensitivity"]["ranked_by"]][:, -1]).all()
+    ):
+        leading = [i for i in np.argsort(-values)[:3] if values[i] >= 0.05 * values.max()]
+        shown = ", ".join(f"{findings.labels['input'][i]} ({values[i]:.2g})" for i in leading)
+        lines.append(
+            f"The inputs that matter most, by {METHODS[facts['sensitivity']['ranked_by']]}: {shown}."
+        )
+    return lines

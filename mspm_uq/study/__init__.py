@@ -1,0 +1,1 @@
+"""A whole study: its tables, and the problem that they pose."""

@@ -1,0 +1,183 @@
+"""A study, checked as a whole and ready to solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from mspm_uq import limits
+from mspm_uq.errors import RunError, StudyError, listing, require_known
+from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.factors.inputs import Inputs
+from mspm_uq.model.expression import Array, symbol
+from mspm_uq.model.net import PetriNet, build_net
+from mspm_uq.model.states import STATE_NAMES, StateModel, build_state_model
+from mspm_uq.solvers.base import Layout, System
+from mspm_uq.study.tables import Range, StudyTables
+
+
+class Problem:
+    """The study must have had its files read in."""
+
+    def __init__(self, study: StudyTables) -> None:
+        self.study, self.run = study, study.run
+        self.inputs = Inputs(study.parameters, study.factors, study.network)
+        self.system = self._build_system()
+        self.times = np.linspace(0, self.run.horizon, self.run.points)
+        self.time_unit = study.model.time_unit if study.model else study.net.time_unit if study.net else ""
+        self.grid = {self._grid_parameter(name): _axis(name, axis) for name, axis in study.grid.items()}
+        self._check_settings()
+        self.cautions = [*study._cautions, *self._check_central_row()]
+
+    @property
+    def redraws(self) -> bool:
+        return self.run.redraw == "transition" and bool(self.inputs.factors)
+
+    def grid_points(self) -> dict[str, Array]:
+        """Every combination, with the last parameter running fastest."""
+        return {
+            name: own.ravel()
+            for name, own in zip(self.grid, np.meshgrid(*self.grid.values(), indexing="ij"), strict=True)
+        }
+
+    def output_columns(self, layout: Layout, output: str) -> Array:
+        """The columns of one curve: failure, reliability, a state or a measure."""
+        for section, axis in (("measures", "measure"), ("states", "state")):
+            if output in layout.labels[axis] and not (
+                output in ("failure", "reliability") and self.system.can_fail
+            ):
+                return layout.columns(section)[layout.labels[axis].index(output)]  # type: ignore[arg-type]
+        known = [
+            *(["failure", "reliability"] if self.system.can_fail else []),
+            *layout.labels["measure"],
+            *layout.labels["state"],
+        ]
+        if output in ("failure", "reliability") and not self.system.can_fail:
+            raise StudyError(
+                f"nothing counts as failed; set `failed`, or choose from {listing(map(str, known))}",
+                "sensitivity.output",
+            )
+        require_known(output, list(map(str, known)), "output", "sensitivity.output")
+        return layout.columns(output)
+
+    def _build_system(self) -> System:
+        study, names = self.study, self.inputs.sources.keys()
+        if study.model and not study.net:
+            for name in STATE_NAMES & names:
+                raise StudyError(
+                    f"{name!r} has its own meaning in a state model; choose another name",
+                    self.inputs.sources[name].key,
+                )
+            return build_state_model(study.model, study.transitions, study.shocks, names)
+        if not study.net or study.model:
+            raise StudyError("give exactly one of [model] and [net]", "model")
+        if study.shocks:
+            raise StudyError(
+                "[shocks] belongs to state models; in a net, write shocks as transitions", "shocks"
+            )
+        return build_net(study.net, study.transitions, names)
+
+    def _grid_parameter(self, name: str) -> str:
+        own, key = symbol(name), f"grid.{name}"
+        if own in self.inputs.factors:
+            raise StudyError(
+                f"{self.inputs.sources[own].key} makes this a factor; take it out of one of the two", key
+            )
+        require_known(own, self.inputs.sources.keys() - set(self.inputs.factors), "parameter", key)
+        return own
+
+    def _check_settings(self) -> None:
+        run, study = self.run, self.study
+        if (points := math.prod(map(len, self.grid.values()))) > limits.GRID_POINTS:
+            raise StudyError(f"it has {points:,} points, and the limit is {limits.GRID_POINTS:,}", "grid")
+        if run.solver == "enrichment" and run.step is None:
+            raise StudyError("the enrichment solver needs a time step; add one", "run.step")
+        if run.step and run.solver == "enrichment":
+            steps = run.horizon / run.step
+            if not (1 <= round(steps, 6) < 1e9 and abs(steps - round(steps)) <= 1e-9 * steps):
+                raise StudyError(
+                    f"the horizon must be a whole number of steps, but is {steps:.6g}; change the step",
+                    "run.step",
+                )
+        if self.inputs.factors and run.samples < 2 and not self.redraws:
+            raise StudyError("one row says nothing of the factors' spread; give 2 or more", "run.samples")
+        if self.redraws and isinstance(self.system, PetriNet):
+            raise StudyError(
+                'a net has no single state to redraw the factors on leaving; write "never"', "run.redraw"
+            )
+        if not self.system.can_fail and (run.precision or run.failure_levels):
+            key = "run.precision" if run.precision else "run.failure_levels"
+            raise StudyError(
+                "this is about failure, and nothing counts as failed; set `failed`, or remove it", key
+            )
+        if study.sensitivity:
+            if not self.inputs.factors:
+                raise StudyError("it ranks factors, and the study has none; add [factors]", "sensitivity")
+            if self.redraws:
+                raise StudyError(
+                    'sensitivity needs factors that hold for a whole history; write "never"', "run.redraw"
+                )
+            if study.sensitivity.second_order and study.sensitivity.method != "sobol":
+                raise StudyError(
+                    'only method = "sobol" has second-order indices; remove it', "sensitivity.second_order"
+                )
+            self.output_columns(Layout.of(self.system, self.times), study.sensitivity.output)
+            seen: set[str] = set()
+            for name, members in study.sensitivity.groups.items():
+                key = f"sensitivity.groups.{name}"
+                for member in map(symbol, members):
+                    require_known(member, self.inputs.factors, "factor", key)
+                    if member in seen:
+                        raise StudyError(f"{member!r} is already in a group; keep it in one", key)
+                    seen.add(member)
+                if not members or (name in self.inputs.factors and name not in members):
+                    raise StudyError("a group needs factors, and a name that no other factor has", key)
+
+    def _check_central_row(self) -> Iterator[str]:
+        """Refuses what is wrong with every factor at its median, and yields what is merely suspect."""
+        rows = self.inputs.draw(np.full((1, self.inputs.dimensions), 0.5))
+        self.system.check(rows.values, rows.where)
+        for timing in self.system.timings:
+            yield from timing.cautions(rows.values)
+        used = with_ancestors(self.system.inputs, self.inputs.needs)
+        if idle := [name for name in (*self.inputs.factors, *self.grid) if name not in used]:
+            yield f"No rate or law uses {listing(idle)}, so varying {'them' if len(idle) > 1 else 'it'} changes nothing."
+        if isinstance(self.system, StateModel) and (unreachable := self.system.unreachable()):
+            yield f"No transition leads to {listing(unreachable)} from the initial state."
+
+
+def _axis(name: str, axis: list[float] | Range) -> Array:
+    if not isinstance(axis, Range):
+        values = np.array(axis)
+    elif not axis.low < axis.high or (axis.log and axis.low <= 0):
+        raise StudyError(f"it needs {'0 < ' * axis.log}low < high", f"grid.{name}")
+    else:
+        spaced = (np.geomspace if axis.log else np.linspace)(axis.low, axis.high, axis.points)
+        values = np.array(
+            [float(f"{value:.14g}") for value in spaced]
+        )  # So that 0.3 can be looked up as 0.3.
+    if len(set(values)) < len(values):
+        raise StudyError("a value is listed twice; keep one", f"grid.{name}")
+    return values
+
+
+def origin_of(key: str, origins: dict[str, str]) -> str:
+    """The file that a key, or else its nearest table, was written in."""
+    while key and key not in origins:
+        key = key.rpartition(".")[0]
+    return origins.get(key, "")
+
+
+@contextmanager
+def naming_files(origins: dict[str, str]) -> Iterator[None]:
+    """Adds the file to errors that know only their key."""
+    try:
+        yield
+    except StudyError as error:
+        raise error.at(file=origin_of(error.key, origins)) from None
+    except RunError as error:
+        file = origin_of(str(error).partition(":")[0], origins)
+        raise RunError(f"{file}: {error}" if file else str(error)) from None

@@ -1,0 +1,56 @@
+"""Lets an expression stand for a number in [run], [grid] and [sensitivity]."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from mspm_uq.errors import StudyError
+from mspm_uq.factors.graph import in_order
+from mspm_uq.model.expression import require_names, symbol
+from mspm_uq.model.parser import parse
+
+_NUMERIC = {
+    *("horizon", "points", "histories", "samples", "confidence", "seed", "tolerance", "step", "precision"),
+    *("max_histories", "max_events", "failure_levels", "levels", "low", "high"),
+}
+
+
+def evaluate_settings(study: Mapping[str, Any]) -> dict[str, Any]:
+    def settle(value: Any, key: str, numeric: bool) -> Any:
+        if isinstance(value, Mapping) and key.count(".") <= key.startswith("grid"):
+            return {k: settle(v, f"{key}.{k}", key == "grid" or k in _NUMERIC) for k, v in value.items()}
+        if isinstance(value, list) and numeric:
+            return [settle(member, key, True) for member in value]
+        return _evaluate(value, key, study) if numeric and isinstance(value, str) else value
+
+    return {k: settle(v, k, False) if k in ("run", "grid", "sensitivity") else v for k, v in study.items()}
+
+
+def _evaluate(text: str, key: str, study: Mapping[str, Any]) -> float:
+    def table(name: str) -> dict[str, Any]:
+        own = study.get(name)
+        return {symbol(str(k)): v for k, v in own.items()} if isinstance(own, Mapping) else {}
+
+    network = study.get("network")
+    nodes = network.get("values", ()) if isinstance(network, Mapping) else getattr(network, "values", ())
+    varying = {
+        *table("factors"),
+        *(symbol(str(node)) for node in nodes),
+        *(() if key.startswith("grid") else table("grid")),
+    }
+    parameters = {
+        name: value for name, value in table("parameters").items() if isinstance(value, str | int | float)
+    }
+    rules = {"": parse(text, key)}
+    while unread := {name for rule in rules.values() for name in rule.names} - rules.keys():
+        if unread & varying:
+            raise StudyError(
+                f"must be the same in every row, but depends on {min(unread & varying)!r}; give a number", key
+            )
+        require_names(unread, parameters, key)
+        rules |= {name: parse(parameters[name], f"parameters.{name}") for name in unread}
+    values: dict[str, Any] = {}
+    for name in in_order({name: rule.names for name, rule in rules.items()}, "parameters.{}".format):
+        values[name] = rules[name].evaluate(values)
+    return float(values[""])
