@@ -72,14 +72,14 @@ def estimate(sample: Sample, confidence: float) -> Array:
 
         outer = np.maximum(_replicate_variance(value - mean, weights, sample.replicates) - counted, 0)
         margin = stdtrit(sample.replicates - 1, 1 - tail) ** 2 * outer
-        low = high = jump = np.zeros(len(mean))
+        low = high = np.zeros(len(mean))
         if sample.has_band:
-            ordered, reach = np.sort(value, axis=0), min(REPLICATES, len(value)) - 1
+            ordered = np.sort(value, axis=0)
             band = np.stack([_quantile(ordered, tail), _quantile(ordered, 1 - tail)])
-            jump = np.diff(ordered, axis=0).max(0) / len(value)
-            low = np.maximum(jump, (ordered[reach] - ordered[0]) / len(value))
-            high = np.maximum(jump, (ordered[-1] - ordered[-1 - reach]) / len(value))
-        outer = outer + (jump / normal_quantile(confidence)) ** 2
+            jump, low, high = _blind_spots(ordered)
+            # About this much probability can lie where no row fell.
+            low, high = (-np.log(tail) / len(value) * np.maximum(jump, own) for own in (low, high))
+            outer = outer + (jump / len(value)) ** 2
         below, above = np.sqrt(below**2 + margin + low**2), np.sqrt(above**2 + margin + high**2)
     limits = np.stack([mean - below, mean + above])
     limits = np.where(sample.is_probability, np.clip(limits, 0, 1), limits)
@@ -121,6 +121,18 @@ def _replicate_variance(deviations: Array, weights: Array, replicates: int) -> A
     if replicates < len(parts):
         parts = np.stack([parts[replicate::replicates].sum(0) for replicate in range(replicates)])
     return (parts**2).sum(0) * replicates / (replicates - 1)
+
+
+def _blind_spots(ordered: Array) -> tuple[Array, Array, Array]:
+    """How far the widest gap between rows passes the usual ones, and how far each tail flares.
+
+    The factor on the tails gives a lognormal output about its nominal coverage; see docs/methods.md.
+    """
+    gaps = np.diff(ordered, axis=0)
+    jump = np.maximum(gaps.max(0) - 3 * np.sort(gaps, axis=0)[int(0.9 * (len(gaps) - 1))], 0)
+    reach = max(min(REPLICATES - 1, len(gaps) // 2), 1)
+    low, high = (own[:reach].sum(0) - own[reach : 2 * reach].sum(0) for own in (gaps, gaps[::-1]))
+    return jump, 2.5 * low, 2.5 * high
 
 
 def _quantile(ordered: Array, level: float) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import platform
 from collections.abc import Callable
+from functools import cache
 from importlib import metadata
 from typing import TypeVar
 
@@ -111,7 +112,7 @@ def _analyse(problem: Problem, executor: Executor, solver: Solver, reason: str) 
     if problem.study.sensitivity:
         add_sensitivity(findings, runner, problem.study.sensitivity)
     findings.facts["seconds"] = {"solve": executor.seconds}
-    findings.facts["versions"] = _versions(problem)
+    findings.facts["versions"] = dict(_versions(bool(problem.study.sensitivity)))
     return findings
 
 
@@ -142,8 +143,9 @@ def _add_propagation(
     convergence.warn_of_thin_evidence(findings, sample, headline)
 
 
-def _versions(problem: Problem) -> dict[str, str]:
-    libraries = ["numpy", "scipy", "numba", *(["SALib"] if problem.study.sensitivity else [])]
+@cache
+def _versions(ranks: bool) -> dict[str, str]:
+    libraries = ["numpy", "scipy", "numba", *(["SALib"] if ranks else [])]
     return {
         "mspm_uq": __version__,
         "python": platform.python_version(),

@@ -9,6 +9,7 @@ import numpy as np
 from mspm_uq.analysis.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.model.expression import Array
 
+_COUNTABLE = {"second", "minute", "hour", "day", "week", "month", "year", "cycle", "demand"}
 METHODS = {"ST": "total Sobol index", "shapley": "Shapley effect", "mu_star": "Morris μ*"}
 
 
@@ -46,7 +47,8 @@ def percent(findings: Findings) -> str:
 
 
 def when(findings: Findings, time: float | None = None) -> str:
-    return f"t = {findings.labels['time'][-1] if time is None else time:g} {findings.facts['time_unit']}".rstrip()
+    time, unit = findings.labels["time"][-1] if time is None else time, findings.facts["time_unit"]
+    return f"t = {time:g} {unit}{'s' * (unit in _COUNTABLE and time != 1)}".rstrip()
 
 
 def describe_output(findings: Findings, output: str) -> str:

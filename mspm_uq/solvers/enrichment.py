@@ -140,7 +140,7 @@ class EnrichmentSolver(RowSolver):
         model, compiled, layout = self.system, self._compiled, self.layout
         states, step, ages = compiled.structure.states, float(self._times[-1]) / steps, "age" in model.names
         levels = levels if states["counts_shocks"].any() else 1
-        shape, width = (len(states), levels, steps + 1), int((states["last"] - states["first"]).max()) + 2
+        shape, width = (len(states), levels, steps + 1), compiled.widest + 2
         effort = math.prod(shape) * steps * width * (15.0 if ages else 1.0)
         if effort > _MOST_EFFORT or math.prod(shape) * width > 2e8:
             raise Unsupported(f"{steps:,} steps pass the limit on work; lengthen run.step")

@@ -23,8 +23,15 @@ from mspm_uq.solvers.kernels.laws import GAMMA, NO_LAW, NORMAL, TRUNCNORM
 _SOJOURN, _AGE, _DISCRETE = 1, 2, 4
 _TIME = _SOJOURN | _AGE
 _CODES = {
-    "+": op.ADD, "-": op.SUBTRACT, "*": op.MULTIPLY, "/": op.DIVIDE, "**": op.POWER,
-    "<": op.LESS, "<=": op.LESS_EQUAL, "==": op.EQUAL, "neg": op.NEGATE,
+    "+": op.ADD,
+    "-": op.SUBTRACT,
+    "*": op.MULTIPLY,
+    "/": op.DIVIDE,
+    "**": op.POWER,
+    "<": op.LESS,
+    "<=": op.LESS_EQUAL,
+    "==": op.EQUAL,
+    "neg": op.NEGATE,
     **{
         name: getattr(op, name.upper())
         for name in (
@@ -64,7 +71,8 @@ class Program:
 
     def registers(self, rows: Array) -> Array:
         """Registers for rows of shape (..., inputs)."""
-        filled = np.tile(self.blank, (*rows.shape[:-1], 1))
+        filled = np.empty((*rows.shape[:-1], len(self.blank)))
+        filled[:] = self.blank
         filled[..., op.FIRST_INPUT : op.FIRST_INPUT + rows.shape[-1]] = rows
         return filled
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,12 @@ class StateProgram:
     structure: Structure
     timings: list[Timing | None]
     """For each formula; None for the probability of an extreme shock."""
+
+    @cached_property
+    def widest(self) -> int:
+        """The most ways out of any one state."""
+        states = self.structure.states
+        return int((states["last"] - states["first"]).max())
 
     def describe_fault(self, formula: int, row: Array, sojourn: float, shocks: int, age: float | None) -> str:
         model = self.model

@@ -31,13 +31,13 @@ class ImportedNet:
     templates: list[str] = field(default_factory=list)
     marked: bool = True
 
-    def add_arc(self, source: str, target: str, kind: str, tokens: float | str) -> None:
+    def add_arc(self, source: str, target: str, from_place: bool, kind: str, tokens: float | str) -> None:
         """`kind` is "normal", "inhibitor" or "read"."""
         key = f"the arc from {source!r} to {target!r}"
-        if source in self.places and target in self.transitions:
+        if from_place and source in self.places and target in self.transitions:
             place, transition = source, target
             tables = {"normal": ["inputs"], "inhibitor": ["inhibitors"], "read": ["inputs", "outputs"]}[kind]
-        elif source in self.transitions and target in self.places and kind == "normal":
+        elif not from_place and source in self.transitions and target in self.places and kind == "normal":
             place, transition, tables = target, source, ["outputs"]
         else:
             for end in (source, target):

@@ -59,6 +59,8 @@ def read_pnml(root: Element, cautions: list[str]) -> ImportedNet:
             "tokens", _tokens(_label(place, "initialMarking") or "0", colours, f"place {name!r}")
         )
     imported.transitions = {name: {} for name in transitions}
+    # A place and a transition may share a name, so the ids tell which way an arc runs.
+    place_ids = {own.get("id") for tag in ("place", "referencePlace") for own in _members(net, tag)}
     for arc in _members(net, "arc"):
         source, target = (
             imported.ids.get(arc.get(end, ""), arc.get(end, "")) for end in ("source", "target")
@@ -73,6 +75,7 @@ def read_pnml(root: Element, cautions: list[str]) -> ImportedNet:
         imported.add_arc(
             source,
             target,
+            arc.get("source") in place_ids,
             kind,
             _own_keys(arc).get("tokens", _tokens(_label(arc, "inscription") or "1", colours, key)),
         )
@@ -137,7 +140,7 @@ def _tokens(text: str, colours: set[str], key: str) -> float | str:
         for colour, text in zip(parts[::2], parts[1::2], strict=True)
         if (count := formula(text, key))
     }
-    colours |= counts.keys()
+    colours.update(counts)
     return next(iter(counts.values()), 0.0)
 
 

@@ -51,7 +51,11 @@ def read_pnpro(root: Element) -> ImportedNet:
         ):
             raise StudyError(f"its kind {kind!r} is unknown, or does not fit its ends", key)
         imported.add_arc(
-            tail, head, "inhibitor" if kind == "INHIBITOR" else "normal", formula(arc.get("mult") or "1", key)
+            tail,
+            head,
+            kind != "OUTPUT",
+            "inhibitor" if kind == "INHIBITOR" else "normal",
+            formula(arc.get("mult") or "1", key),
         )
     for node in net.findall("nodes/transition"):
         try:

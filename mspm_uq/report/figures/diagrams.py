@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,7 @@ def _states(study: Mapping[str, Any]) -> Figure:
 def _net(study: Mapping[str, Any]) -> Figure:
     boxes, arrows = dict[Hashable, Box](), []
     places = study["net"]["places"]
+    marked = {symbol(name) for name, tokens in places.items() if tokens}
     for name in sorted(places, key=lambda own: not places[own]):
         tokens = places[name]
         shown = tokens if isinstance(tokens, str) else "●" * int(tokens) if tokens <= 4 else f"{tokens:.0f} ●"
@@ -106,7 +108,12 @@ def _net(study: Mapping[str, Any]) -> Figure:
                 weight = tokens if isinstance(tokens, str) else "" if tokens == 1 else f"{tokens:.0f}"
                 if not (both and kind == "outputs"):
                     arrows.append(
-                        Arrow(*ends, "o" if kind == "inhibitors" else "<|-|>" if both else "-|>", weight)
+                        Arrow(
+                            *ends,
+                            "o" if kind == "inhibitors" else "<|-|>" if both else "-|>",
+                            weight,
+                            kind == "outputs" and symbol(place) in marked,
+                        )
                     )
     return _draw(
         boxes,
@@ -195,14 +202,19 @@ def _draw_arrow(axes: Axes, arrow: Arrow, route: list[Point], shrink: float) -> 
         axes.add_patch(
             Circle((route[-1][0], route[-1][1] - 3.5 * down), 3, facecolor="white", edgecolor=INK, zorder=3)
         )
+    slopes = np.diff(points[:, 0]) / np.diff(points[:, 1])
+    # Upright at both ends and at turning points; elsewhere along the gentler of the two neighbouring slopes.
+    tangents = [0, *(min(a, b, key=abs) if a * b > 0 else 0 for a, b in pairwise(slopes)), 0]
     curve = [points[0]]
-    for start, end in zip(points, points[1:], strict=False):
-        bend = np.array([0, (end[1] - start[1]) * 0.55])
-        curve += [start + bend, end - bend, end]
+    for (start, end), (leaving, arriving) in zip(pairwise(points), pairwise(tangents), strict=True):
+        reach = 0.45 * (end[1] - start[1])
+        curve += [start + [reach * leaving, reach], end - [reach * arriving, reach], end]
     path = Path(curve, [Path.MOVETO] + [Path.CURVE4] * (len(curve) - 1))
     line = {"color": arrow.colour, "linewidth": 0.9 * shrink, "mutation_scale": 10 * shrink}
     axes.add_patch(
-        FancyArrowPatch(path=path, arrowstyle="-", linestyle=(0, (4, 2)) if arrow.upward else "-", **line)
+        FancyArrowPatch(
+            path=path, arrowstyle="-", linestyle=(0, (4, 2)) if arrow.colour == GREY else "-", **line
+        )
     )
     # The heads are drawn apart, so that they are never dashed and always meet a box squarely.
     for tip, direction, wanted in (

@@ -20,7 +20,7 @@ from mspm_uq.report.wording import percent
 Axes = Any
 Look = dict[str, Any]
 # Okabe and Ito's colours, which readers with any common colour blindness tell apart. Their yellow is
-# too pale for a line.
+# too pale for a line, so Tol's olive stands in.
 BLUE, ORANGE, GREEN, PINK, SKY, RED, INK = (
     "#0072B2",
     "#E69F00",
@@ -31,7 +31,7 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED, INK = (
     "#222222",
 )
 GREY = "#777777"
-_COLOURS = [BLUE, ORANGE, GREEN, PINK, SKY, RED, INK]
+_COLOURS = [BLUE, ORANGE, GREEN, PINK, SKY, RED, INK, "#999933"]
 _DASHES = ["-", (0, (5, 1.5)), (0, (5, 1.5, 1, 1.5))]
 MOST_CURVES = 14
 
@@ -87,7 +87,8 @@ def draw_estimate(
             x, low, np.maximum(values[BAND_HIGH], low), color=style["color"], alpha=0.22, linewidth=0
         )
     if log:
-        values = np.where(values > 0, values, np.nan)
+        # Beside a mean of 0, an upper limit is drawn only if there is nothing else to see.
+        values = np.where((values > 0) & ((values[MEAN] > 0) | ~values[MEAN].any()), values, np.nan)
     for side in (CI_LOW, CI_HIGH):
         axes.plot(x, values[side], color=style["color"], linestyle=":", linewidth=0.9)
     return axes.plot(x, values[MEAN], linewidth=1.6, **style, **line)[0]

@@ -61,8 +61,8 @@ def likely(_: Any, condition: Any) -> Any:
 class Kernel:
     """A function that Python calls. It releases the GIL, and is compiled or loaded on first use."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], *, brief: bool = False) -> None:
+        self._function, self._brief = function, brief
         self._ready: Callable[..., Any] | None = None
         self._layout: Any = None
 
@@ -92,11 +92,18 @@ class Kernel:
     def _compile(self, signature: tuple[Any, ...], folder: Path | None) -> Callable[..., Any]:
         before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
         try:
-            dispatcher = numba.njit(nogil=True, cache=folder is not None, **_OPTIONS)(self._function)
+            dispatcher = numba.njit(nogil=not self._brief, cache=folder is not None, **_OPTIONS)(
+                self._function
+            )
         finally:
             numba.config.CACHE_DIR = before
         self._dispatcher = dispatcher  # It owns the machine code.
         return dispatcher.compile(signature)
+
+
+def brief_kernel(function: Callable[..., Any]) -> Kernel:
+    """One that keeps the GIL, since handing it over would take longer than the work."""
+    return Kernel(function, brief=True)
 
 
 @cache

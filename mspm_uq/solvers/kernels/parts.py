@@ -29,7 +29,9 @@ def part_options() -> dict[str, Any]:
             for function in module.functions:
                 if not function.is_declaration and "alwaysinline" not in function.attributes:
                     function.attributes.add("noinline")
-                    function.attributes.add("optsize")  # Unrolling our short loops only slows them.
+                    # Our loops are short. Unrolling them, or vectorising them unasked, only slows them.
+                    function.attributes.add("optsize")
+                    function.attributes.add("noimplicitfloat")
             super().add_ir_module(module)
 
         def _optimize_final_module(self) -> None:

@@ -74,7 +74,9 @@ def next_window(
             return last, low, high, width * max(1.5, factor if last < 1e-3 * limit else min(factor, 3.0))
         if width < 2 * narrowest:
             return last, low, high, 2 * width
-        width *= min(factor, 0.6) if waste < math.inf and factor > 0 else 0.25
+        # A loose bound may ask for far too small a step, so never pass the geometric middle.
+        least = math.sqrt(min((sojourn + first) / width, 0.01))
+        width *= min(max(factor, least), 0.6) if waste < math.inf and factor > 0 else 0.25
 
 
 @compiled
@@ -184,7 +186,7 @@ def thin_enveloped(
     covered = 0.0
     if start < stop and origin < pieces[stop - 1, 0]:
         row = _first_above(pieces, 0, start, stop, origin) if origin > 0 else start
-        total = pieces[row, 1] - pieces[row, 2] * (pieces[row, 0] - origin)
+        total = max(pieces[row, 1] - pieces[row, 2] * (pieces[row, 0] - origin), 0.0) if row > start else 0.0
         while True:
             total += draw / scale
             if total * pieces[start, 2] < stop - start:

@@ -3,6 +3,8 @@
 Numba passes an array as seven or more words, and tests each index for being negative. With dozens of
 arrays in play that is most of a kernel's running and compiling time. A view is C-contiguous, has `len`
 and `shape`, and takes non-negative integer indices; fewer indices than axes give a smaller view.
+
+For the same reason a named tuple from Python is seen as a bundle: one pointer to its fields.
 """
 
 from __future__ import annotations
@@ -13,10 +15,18 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import cgutils, types
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.core.typing.templates import (
+    AbstractTemplate,
+    AttributeTemplate,
+    infer_getattr,
+    infer_global,
+    signature,
+)
 from numba.extending import (
     NativeValue,
+    intrinsic,
     lower_builtin,
+    lower_getattr_generic,
     make_attribute_wrapper,
     models,
     register_model,
@@ -35,11 +45,18 @@ class View(types.Type):
         return View(self.dtype, left) if left else self.dtype
 
 
+class Bundle(types.Type):
+    def __init__(self, fields: Any) -> None:
+        self.fields = fields
+        super().__init__(f"Bundle({fields.instance_class.__module__}.{fields})")
+
+
 def type_of(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return View(numba.from_dtype(value.dtype), value.ndim)
     if isinstance(value, tuple):
-        return types.BaseTuple.from_types([type_of(member) for member in value], type(value))
+        fields = types.BaseTuple.from_types([type_of(member) for member in value], type(value))
+        return Bundle(fields) if hasattr(value, "_fields") else fields
     return numba.typeof(value)
 
 
@@ -130,3 +147,41 @@ def _set(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     value = context.cast(builder, args[2], sig.args[2], sig.args[0].dtype)
     context.pack_value(builder, sig.args[0].dtype, value, _locate(context, builder, sig, args)[0])
     return context.get_dummy_value()
+
+
+@intrinsic
+def part(_: Any, view: Any, start: Any, count: Any) -> Any:
+    """`view[start : start + count]`"""
+
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        result = cgutils.create_struct_proxy(view)(context, builder)
+        result.data, axes = _locate(context, builder, sig, args)
+        result.shape = cgutils.pack_array(builder, [args[2], *axes])
+        return result._getvalue()
+
+    return view(view, types.intp, types.intp), generate
+
+
+@register_model(Bundle)
+class _BundleModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, bundle: Bundle) -> None:
+        super().__init__(manager, bundle, manager.lookup(bundle.fields).get_value_type().as_pointer())
+
+
+@unbox(Bundle)
+def _from_named_tuple(bundle: Bundle, obj: Any, c: Any) -> Any:
+    native = c.unbox(bundle.fields, obj)
+    return NativeValue(cgutils.alloca_once_value(c.builder, native.value), is_error=native.is_error)
+
+
+@infer_getattr
+class _Field(AttributeTemplate):
+    key = Bundle
+
+    def generic_resolve(self, bundle: Bundle, name: str) -> Any:
+        return bundle.fields[bundle.fields.fields.index(name)]
+
+
+@lower_getattr_generic(Bundle)
+def _get_field(context: Any, builder: Any, bundle: Bundle, pointer: Any, name: str) -> Any:
+    return builder.load(cgutils.gep_inbounds(builder, pointer, 0, bundle.fields.fields.index(name)))

@@ -165,7 +165,7 @@ class Explorer:
             start,
             np.searchsorted(resting, sources[timed])[moves.row],
             moves.col,
-            rates[timed][moves.row] * moves.data,
+            (rates[timed][moves.row] * moves.data)[None],
         )
         return chain, transitions[timed][moves.row]
 

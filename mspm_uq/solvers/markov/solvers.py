@@ -2,70 +2,75 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Fault, Layout, RowSolver, System, Unsupported, add_failure
+from mspm_uq.solvers.base import Fault, Layout, RowSolver, Solution, Solver, Unsupported, Work, add_failure
 from mspm_uq.solvers.faults import describe_timing
 from mspm_uq.solvers.markov.reachability import Explorer, Graph, Survey
 from mspm_uq.solvers.markov.transient import Chain, Transient, solve_chain
 
 
-class _ChainSolver(RowSolver):
-    name = "renewal"
-
-    def __init__(self, system: System, times: Array) -> None:
-        self.system, self.layout, self._times = system, Layout.of(system, times), times
-
-    def _with_error(self, value: Array, size: Array, transient: Transient) -> tuple[Array, Array, float]:
-        error = size * transient.relative_error + transient.absolute_error
-        return np.where(self.layout.is_probability, np.minimum(value, 1), value), error, transient.effort
+def _with_error(layout: Layout, value: Array, size: Array, transient: Transient) -> Solution:
+    error = size * transient.relative_error + transient.absolute_error
+    return Solution(np.where(layout.is_probability, np.minimum(value, 1), value), error, transient.effort)
 
 
-class StateChainSolver(_ChainSolver):
+class StateChainSolver(Solver):
     """For a model with no shocks whose rates are all constant."""
 
+    name = "renewal"
     system: StateModel
 
-    def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
+    def __init__(self, model: StateModel, times: Array) -> None:
+        self.system, self.layout, self._times = model, Layout.of(model, times), times
+
+    def solve(self, work: Work, stop: Array) -> Solution:
         model, layout = self.system, self.layout
-        scope, rates = dict(zip(model.inputs, values, strict=True)), np.empty(len(model.moves))
-        for index, move in enumerate(model.moves):
-            scope |= {"shocks": 0, "level": len(model.states) - 1 - move.source}
-            rates[index] = math.prod(float(part.evaluate(scope)) for part in move.timing.multipliers.values())
-            if not 0 <= rates[index] < math.inf:
+        rates = np.ones((len(work), len(model.moves)))
+        for rate, move in zip(rates.T, model.moves, strict=True):
+            scope = dict(zip(model.inputs, work.values[:, 0].T, strict=True))
+            scope |= {
+                "shocks": np.zeros(len(work)),
+                "level": np.full(len(work), len(model.states) - 1 - move.source),
+            }
+            with np.errstate(all="ignore"):
+                for multiplier in move.timing.multipliers.values():
+                    rate *= multiplier.evaluate(scope)
+            for row in np.flatnonzero(~((rate >= 0) & (rate < np.inf))).tolist():
+                values = {name: own[row] for name, own in scope.items()}
                 raise Fault(
                     describe_timing(
-                        move.timing, scope, f"in state {model.states[move.source]!r} at all times"
-                    )
+                        move.timing, values, f"in state {model.states[move.source]!r} at all times"
+                    ),
+                    row,
                 )
         sources, targets = (
             np.array([(move.source, move.target) for move in model.moves], np.int64).reshape(-1, 2).T
         )
         each = np.eye(len(model.states))
         transient = solve_chain(Chain(each[model.initial], sources, targets, rates), each, self._times, stop)
-        value = np.zeros(layout.width)
+        value = np.zeros((len(work), layout.width))
         layout.view(value, "states")[:] = transient.curves
         layout.view(value, "time_in_state")[:] = transient.stays
-        layout.view(value, "causes")[:] = (rates * transient.stays[sources])[
-            np.isin(targets, list(model.failed))
+        layout.view(value, "causes")[:] = (rates * transient.stays[:, sources])[
+            :, np.isin(targets, list(model.failed))
         ]
         add_failure(layout, model, value)
-        return self._with_error(value, value, transient)
+        return _with_error(layout, value, value, transient)
 
 
-class NetChainSolver(_ChainSolver):
+class NetChainSolver(RowSolver):
+    name = "renewal"
     system: PetriNet
 
     def __init__(self, net: PetriNet, times: Array) -> None:
         for transition in net.transitions:
             if not transition.timing.memoryless:
                 raise Unsupported(f"transitions.{transition.name} has no constant rate")
-        super().__init__(net, times)
+        self.system, self.layout, self._times = net, Layout.of(net, times), times
         self._graph: Graph | None = None
 
     def warm_up(self) -> None:
@@ -85,18 +90,18 @@ class NetChainSolver(_ChainSolver):
             float
         )
         transient = solve_chain(chain, rewards, self._times, stop)
-        shown = len(transient.curves) - len(measures)
+        curves, stays, shown = transient.curves[0], transient.stays[0], rewards.shape[1] - len(measures)
         value = np.zeros(layout.width)
-        value[: layout.spans["measures"].stop] = transient.curves[:shown].ravel()
-        layout.view(value, "time_in_state")[:] = transient.stays @ (markings > 0)
+        value[: layout.spans["measures"].stop] = curves[:shown].ravel()
+        layout.view(value, "time_in_state")[:] = stays @ (markings > 0)
         if net.failed:
-            flows = chain.rates * transient.stays[chain.sources] * failed[chain.targets]
+            flows = chain.rates[0] * stays[chain.sources] * failed[chain.targets]
             timed = [not transition.immediate for transition in net.transitions]
             layout.view(value, "causes")[:] = np.bincount(fired, flows, len(timed))[timed]
         size = value.copy()
-        layout.view(size, "measures")[:] = transient.curves[shown:]
-        value, error, effort = self._with_error(value, size, transient)
-        return value, error, effort + 2e6 + 50 * survey.rates.size
+        layout.view(size, "measures")[:] = curves[shown:]
+        solution = _with_error(layout, value, size, transient)
+        return solution.value, solution.spread[0], solution.effort + 2e6 + 50 * survey.rates.size
 
     def _explore(self, explorer: Explorer, stop: Array) -> tuple[Graph, Survey]:
         """Most rows change the rates alone, so the last row's graph is tried first."""

@@ -7,8 +7,7 @@ term is ever negative, so tiny probabilities keep their relative accuracy.
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,46 +26,59 @@ class Chain:
     sources: Array
     targets: Array
     rates: Array
+    """(rows, moves)"""
 
 
 @dataclass(frozen=True)
 class Transient:
     curves: Array
-    """(rewards, times)"""
+    """(rows, rewards, times)"""
     stays: Array
-    """(states,): the expected time in each up to the horizon."""
-    relative_error: float
-    absolute_error: float
+    """(rows, states): the expected time in each up to the horizon."""
+    relative_error: Array
+    absolute_error: Array
+    """These two are (rows, 1)."""
     effort: float
 
 
 def solve_chain(chain: Chain, rewards: Array, times: Array, stop: Array) -> Transient:
     """The expected value of each column of `rewards` (states, rewards) at evenly spaced times."""
-    size, step, intervals = len(chain.start), float(times[1]), len(times) - 1
+    size, step, intervals, count = len(chain.start), float(times[1]), len(times) - 1, len(chain.rates)
     moves = chain.sources != chain.targets
-    chain = Chain(chain.start, chain.sources[moves], chain.targets[moves], chain.rates[moves])
-    leaving = np.bincount(chain.sources, chain.rates, size)
-    fastest = max(float(leaving.max()), 1 / float(times[-1]))
-    if not math.isfinite(fastest * step):
+    chain = Chain(chain.start, chain.sources[moves], chain.targets[moves], chain.rates[:, moves])
+    leaving = np.zeros((count, size))
+    with np.errstate(over="ignore"):
+        np.add.at(leaving.T, chain.sources, chain.rates.T)
+    if not (leaving < 1e100).all():
         raise Unsupported("its rates overflow")
+    fastest = np.maximum(leaving.max(1), 1 / times[-1])
     # Enough halvings that the longest path takes few jumps in any one short step.
-    halvings = math.ceil(math.log2(max(4 * fastest * step, 4 * size)))
-    dense = (
-        (0.05 * size**3 + 5e3) * (_TERMS + 2 * halvings) + intervals * size**2
-        if size <= _MOST_DENSE
-        else math.inf
-    )
-    jumps = math.ceil(fastest * step + 12 * math.sqrt(fastest * step) + 30)
-    sparse = intervals * float(jumps) * (2 * len(chain.rates) + 5 * size + 1e4)
-    if min(dense, sparse) > _MOST_EFFORT:
-        raise Unsupported(f"its {size:,} states are too many for rates as fast as {fastest:.3g}")
-    if dense <= sparse:
-        curves, stays = _by_squaring(
-            chain, leaving, fastest, step / 2**halvings, halvings, intervals, rewards, stop
+    halvings = np.ceil(np.log2(4 * np.maximum(fastest * step, size)))
+    dense = (0.05 * size**3 + 200) * (_TERMS + 2 * halvings) + intervals * (size**2 + 100)
+    jumps = np.ceil(fastest * step + 12 * np.sqrt(fastest * step) + 30)
+    sparse = intervals * jumps * (2 * len(chain.sources) + 5 * size + 1e4)
+    squared = (dense <= sparse) & (size <= _MOST_DENSE)
+    if (effort := np.where(squared, dense, sparse)).max(initial=0) > _MOST_EFFORT:
+        raise Unsupported(f"its {size:,} states are too many for rates as fast as {fastest.max():.3g}")
+
+    curves, stays = np.zeros((count, rewards.shape[1], len(times))), np.zeros((count, size))
+    for own in np.unique(halvings[squared]):
+        alike = np.flatnonzero(squared & (halvings == own))
+        for rows in np.array_split(alike, min(-(-len(alike) * size**2 // 10**6), len(alike))):
+            rate = 0.25 * 2**own / step
+            jump = np.eye(size) * (1 - leaving[rows, None] / rate)
+            np.add.at(jump.transpose(1, 2, 0), (chain.sources, chain.targets), chain.rates[rows].T / rate)
+            states, stays[rows] = _by_squaring(chain.start, jump, rate, int(own), intervals, stop)
+            curves[rows] = (states @ rewards).swapaxes(1, 2)
+    for row in np.flatnonzero(~squared):
+        single = replace(chain, rates=chain.rates[row])
+        curves[row], stays[row] = _by_series(
+            single, leaving[row], fastest[row], step, int(jumps[row]), intervals, rewards, stop
         )
-        return Transient(curves, stays, 1e-14 * (intervals + 1) * (halvings + size), 1e-300, dense)
-    curves, stays = _by_series(chain, leaving, fastest, step, jumps, intervals, rewards, stop)
-    return Transient(curves, stays, 1e-14 * intervals * jumps, 1e-28 * intervals, sparse)
+    relative = 1e-14 * (intervals + 1) * np.where(squared, halvings + size, jumps)
+    return Transient(
+        curves, stays, relative[:, None], np.where(squared, 1e-300, 1e-28 * intervals)[:, None], effort.sum()
+    )
 
 
 def _poisson(mean: float, terms: int) -> tuple[Array, Array]:
@@ -80,22 +92,13 @@ def _poisson(mean: float, terms: int) -> tuple[Array, Array]:
 
 
 def _by_squaring(
-    chain: Chain,
-    leaving: Array,
-    fastest: float,
-    short: float,
-    halvings: int,
-    intervals: int,
-    rewards: Array,
-    stop: Array,
+    start: Array, jump: Array, rate: float, halvings: int, intervals: int, stop: Array
 ) -> tuple[Array, Array]:
-    size = len(leaving)
-    jump = np.diag(1 - leaving / fastest)
-    np.add.at(jump, (chain.sources, chain.targets), chain.rates / fastest)
-    power, passage, stay = np.eye(size), np.zeros((size, size)), np.zeros((size, size))
-    for weight, beyond in zip(*_poisson(fastest * short, _TERMS), strict=True):
+    """`jump` (rows, states, states) is taken at this rate, a quarter of a time in a short step on average."""
+    power, passage, stay = np.eye(len(start)), np.zeros(jump.shape), np.zeros(jump.shape)
+    for weight, beyond in zip(*_poisson(0.25, _TERMS), strict=True):
         passage += weight * power
-        stay += beyond / fastest * power
+        stay += beyond / rate * power
         if not stop[0]:
             power = power @ jump
     for _ in range(halvings):
@@ -103,12 +106,12 @@ def _by_squaring(
             stay += passage @ stay
             passage = passage @ passage
             # Rounding in the diagonal would otherwise double with each squaring.
-            passage /= passage.sum(1, keepdims=True)
-    states = np.empty((intervals + 1, size))
-    states[0] = chain.start
+            passage /= passage.sum(2, keepdims=True)
+    states = np.empty((len(jump), intervals + 1, len(start)))
+    states[:, 0] = start
     for point in range(intervals):
-        np.dot(states[point], passage, out=states[point + 1])
-    return (states @ rewards).T, states[:-1].sum(0) @ stay
+        states[:, point + 1 : point + 2] = states[:, point : point + 1] @ passage
+    return states, (states[:, :-1].sum(1, keepdims=True) @ stay)[:, 0]
 
 
 def _by_series(

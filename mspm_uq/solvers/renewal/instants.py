@@ -1,84 +1,98 @@
 """Entries into a state that happen at an exact time: the start, and what fixed delays lead to from it.
 
 No grid can hold these, so they are followed one by one. Each is a source for the continuous flows.
+Times here are in cells.
 """
 
 from __future__ import annotations
 
 import heapq
 import math
-from collections.abc import Mapping
-
-import numpy as np
+from typing import NamedTuple
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.kernels.formulas import TIE
-from mspm_uq.solvers.kernels.lanes import WIDTH
+from mspm_uq.solvers.kernels.jit import brief_kernel
 from mspm_uq.solvers.renewal.march import NOWHERE
-from mspm_uq.solvers.renewal.quadrature import LEGENDRE
 from mspm_uq.solvers.renewal.sojourns import Channels
-from mspm_uq.solvers.renewal.stays import StateStay
+from mspm_uq.solvers.renewal.stays import Stays
 from mspm_uq.solvers.renewal.wiring import Wiring
 
-_MOST_INSTANTS = 5_000
+_MOST_INSTANTS = 20_000
 _MOST_OFFSETS = 1_000
 
 
-class Instants:
-    """The direct part of the sources, curves and totals that `march` deals in. Times are in cells."""
+class Direct(NamedTuple):
+    """What the instants add to the sources, curves and totals that `march` deals in."""
 
-    def __init__(self, wiring: Wiring, stays: list[StateStay], curves: int, cells: int, step: float) -> None:
-        self.sources = np.zeros((wiring.phases, cells, 3))
-        self.curves = np.zeros((curves, cells + 1))
-        self.totals = np.zeros((len(wiring.channels), 2))
-        self._wiring, self._stays, self._cells, self._step = wiring, stays, cells, step
+    sources: Array
+    curves: Array
+    totals: Array
+    stride: int
 
-    def follow(self, initial: int, on_grid: Mapping[int, Channels], stop: Array) -> None:
-        known = {(self._wiring.heads[state], 0.0): channels for state, channels in on_grid.items()}
-        queue = [(0.0, self._wiring.heads[initial], 1.0)]
-        for _ in range(_MOST_INSTANTS):
-            if not queue or stop[0]:
-                return
-            time, head, mass = heapq.heappop(queue)
-            while queue and queue[0][1] == head and queue[0][0] <= time * (1 + TIE):
-                mass += heapq.heappop(queue)[2]
-            stay, cell = self._stays[head], math.floor(time * (1 + TIE))
-            offset = time - cell if time - cell > TIE * time else 0.0
-            key = (head, round(offset, 12))
-            if key not in known:
-                if len(known) > _MOST_OFFSETS + len(on_grid):
+
+@brief_kernel
+def _enter(
+    channels: Array, counted_in: Array, moments: Array, survival: Array, cell: int, mass: float, out: Direct
+) -> None:
+    """Add all but the fixed delays of a stay that begins in this cell."""
+    left = moments.shape[1] - cell
+    for row in range(len(channels)):
+        channel, arrived, since = channels[row], 0.0, 0.0
+        for lag in range(left + 1):
+            if channel.curve != NOWHERE and (cell + lag) % out.stride == 0:
+                for degree in range(2):
+                    out.curves[channel.curve, (cell + lag) // out.stride, degree] += (
+                        mass * survival[lag] if channel.occupies else arrived
+                    )
+            if lag == left:
+                break
+            m0, m1, m2 = mass * moments[row, lag, 0], mass * moments[row, lag, 1], mass * moments[row, lag, 2]
+            arrived, since = arrived + m0, since + m0 * (left - lag) - m1
+            if channel.target != NOWHERE:
+                source = out.sources[channel.target, cell + lag]
+                source[0], source[1], source[2] = (
+                    source[0] + m0,
+                    source[1] + 2 * m1 - m0,
+                    source[2] + 6 * (m2 - m1) + m0,
+                )
+        for slot in range(4):
+            for degree in range(2):
+                out.totals[counted_in[row, slot], degree] += arrived if slot < 3 else since
+
+
+def follow_instants(
+    stays: Stays, wiring: Wiring, on_grid: Channels, step: float, out: Direct, stop: Array
+) -> None:
+    cells, shifted = on_grid.moments.shape[1], dict[tuple[int, float], Channels]()
+    queue = [(0.0, wiring.heads[stays.compiled.model.initial], 1.0)]
+    for _ in range(_MOST_INSTANTS):
+        if not queue or stop[0]:
+            return
+        time, head, mass = heapq.heappop(queue)
+        while queue and queue[0][1] == head and queue[0][0] <= time * (1 + TIE):
+            mass += heapq.heappop(queue)[2]
+        rows, cell = wiring.head_rows[head], math.floor(time * (1 + TIE))
+        own = Channels(on_grid.moments[rows], on_grid.survival[head : head + 1], on_grid.atoms[rows])
+        if time - cell > TIE * time:
+            key = (head, round(time - cell, 11))
+            if key not in shifted:
+                if len(shifted) > _MOST_OFFSETS:
                     break
-                moments = np.zeros((1, stay.channels, self._cells, WIDTH))
-                known[key] = stay.integrate(self._step, offset * self._step, moments)
-            for entry in self._enter(stay, known[key], time, cell, mass):
-                heapq.heappush(queue, entry)
-        raise Unsupported("its fixed delays lead to too many distinct instants")
-
-    def _enter(
-        self, stay: StateStay, own: Channels, time: float, cell: int, mass: float
-    ) -> list[tuple[float, int, float]]:
-        left, first = self._cells - cell, self._wiring.rows[stay.state].start
-        moments = mass * own.moments[0, :, :left]
-        channels = self._wiring.channels[first : first + stay.channels].tolist()
-        self.totals[first : first + stay.channels, 0] += moments[:, :, 0].sum(1)
-        self.totals[first : first + stay.channels, 1] += moments[:, :, 0] @ np.arange(left, 0, -1) - moments[
-            :, :, 1
-        ].sum(1)
-        for channel, (_, _, target, curve, occupies) in enumerate(channels):
-            if occupies:
-                self.curves[curve, cell:] += mass * own.survival[: left + 1]
-            elif curve != NOWHERE:
-                self.curves[curve, cell + 1 :] += moments[channel, :, 0].cumsum()
-            elif target != NOWHERE:
-                self.sources[target, cell:] += moments[channel, :, :3] @ LEGENDRE.T
-        later = []
-        for way, (delay, share) in enumerate(own.atoms[0].tolist()):
-            due, (row, _, target, curve, _) = time + delay / self._step, channels[way]
-            if mass * share > 1e-44 and due <= self._cells * (1 + TIE):
-                self.totals[row] += mass * share, mass * share * max(self._cells - due, 0.0)
-                if target == NOWHERE:
-                    self.curves[curve, math.ceil(due * (1 - TIE)) :] += mass * share
+                shifted[key] = stays.integrate(len(own.atoms), cells, step, stop, head, (time - cell) * step)
+            own = shifted[key]
+        channels, counted_in = wiring.channels[rows], wiring.counted_in[rows]
+        _enter(channels, counted_in, own.moments, own.survival[0], cell, mass, out)
+        for way, (delay, share) in enumerate(own.atoms.tolist()):
+            due = time + delay / step
+            if mass * share > 1e-44 and due <= cells * (1 + TIE):
+                for slot, column in enumerate(counted_in[way]):
+                    out.totals[column] += mass * share * (max(cells - due, 0.0) if slot == 3 else 1)
+                if channels["target"][way] == NOWHERE:
+                    out.curves[channels["curve"][way], math.ceil(due / out.stride * (1 - TIE)) :] += (
+                        mass * share
+                    )
                 else:
-                    later.append((due, target, mass * share))
-        return later
+                    heapq.heappush(queue, (due, int(channels["target"][way]), mass * share))
+    raise Unsupported("its fixed delays lead to too many distinct instants")

@@ -9,7 +9,6 @@ flow is never lost in the rounding of a large one.
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +41,8 @@ class Equations(NamedTuple):
     """The channels whose curves or totals are wanted."""
     sources: Array
     """(phases, cells, 3)"""
+    counted_in: Array
+    """(rows, 4): the columns that a channel's total adds to; last, the one that its time since arrival does."""
     stride: int
     """Cells between output times."""
 
@@ -63,28 +64,34 @@ class Scratch(NamedTuple):
     """(5 heads, 5 heads)"""
     kernel: Array
     """(6, padded cells)"""
-
-
-def _aligned(shape: tuple[int, ...]) -> Array:
-    """Uninitialised, and placed so that no load of lanes straddles a cache line."""
-    raw = np.empty(math.prod(shape) + WIDTH)
-    start = -raw.ctypes.data // raw.itemsize % WIDTH
-    return raw[start : start + math.prod(shape)].reshape(shape)
+    unknowns: Array
 
 
 def allocate(heads: int, phases: int, flows: int, cells: int) -> Scratch:
+    """Nothing is cleared here, as numpy would give up the GIL for each array."""
     padded = cells + WIDTH
+    # Placed so that no load of the weights straddles a cache line.
+    raw = np.empty(flows * (padded // WIDTH) * 6 * WIDTH + WIDTH)
+    start = -raw.ctypes.data // raw.itemsize % WIDTH
     return Scratch(
-        _aligned((flows, padded // WIDTH, 6 * WIDTH)),
-        np.zeros((flows, 9)),
+        raw[start : start - WIDTH].reshape(flows, padded // WIDTH, 6 * WIDTH),
+        np.empty((flows, 9)),
         np.empty(flows, np.int64),
-        np.zeros((phases, 5, padded)),
-        np.zeros((phases, WIDTH)),
-        np.zeros((phases, 5, WIDTH)),
+        np.empty((phases, 5, padded)),
+        np.empty((phases, WIDTH)),
+        np.empty((phases, 5, WIDTH)),
         np.empty(phases, np.int64),
-        np.zeros((5 * heads, 5 * heads)),
-        np.zeros((6, padded)),
+        np.empty((5 * heads, 5 * heads)),
+        np.empty((6, padded)),
+        np.empty(5 * heads),
     )
+
+
+@compiled
+def clear(first: Array, count: int) -> None:
+    """Zero `count` numbers, from the start of this row on into the next."""
+    for index in range(count):
+        first[index] = 0.0
 
 
 @compiled
@@ -95,6 +102,7 @@ def _weigh(moments: Array, weights: Array, near: Array) -> int:
     for k in range(cells):
         mass += abs(moments[k, 0])
     if mass == 0:
+        clear(near, 9)
         return 0
     while tail + abs(moments[length - 1, 0]) <= 1e-20 * mass:
         length -= 1
@@ -251,7 +259,14 @@ def _respond(kernel: Array, row: int, z: Array, at: int, lags: int) -> tuple[flo
 
 @compiled
 def _tally(
-    moments: Array, tally: Any, z: Array, stride: int, kernel: Array, curves: Array, totals: Array
+    moments: Array,
+    tally: Any,
+    z: Array,
+    stride: int,
+    kernel: Array,
+    curves: Array,
+    columns: Array,
+    totals: Array,
 ) -> None:
     """Kernel rows 0-2 give the running total of the channel; 3-5 its occupancy, or the cells since arrival."""
     cells = len(moments)
@@ -266,7 +281,10 @@ def _tally(
         since += earlier + 1.5 * now[0] - now[1]
         earlier += now[0]
     for kind in range(2):
-        totals[kind, 0], totals[kind, 1] = _respond(kernel, 3 * kind, z, np.int64(0), cells)
+        fine, coarse = _respond(kernel, 3 * kind, z, np.int64(0), cells)
+        for slot in range(3 * kind, 3 + kind):
+            totals[columns[slot], 0] += fine
+            totals[columns[slot], 1] += coarse
     if tally.curve != NOWHERE and earlier != 0:
         curve = curves[tally.curve]
         for point in range(1, len(curve)):
@@ -276,22 +294,39 @@ def _tally(
 
 
 @Kernel
-def march(equations: Equations, work: Scratch, x: Array, curves: Array, totals: Array, stop: Array) -> None:
-    """Adds to `curves` (curves, output times, 2) and fills `totals` (tallies, 2, 2), by both projections.
+def march(equations: Equations, work: Scratch, curves: Array, totals: Array, stop: Array) -> float:
+    """Adds to `curves` (curves, output times, 2) and `totals` (columns + 1, 2), by both projections.
 
-    The two totals are of the channel itself, and of the cells from its arrivals until the horizon.
+    Times in the totals are in cells. Returns the expected number of transitions.
     """
-    moments, flows, tallies, sources, stride = equations
-    cells, entries = moments.shape[1], work.entries
+    moments, flows, entries = equations.moments, equations.flows, work.entries
+    cells, phases = moments.shape[1], len(entries)
+    clear(entries[0, 0], phases * 5 * entries.shape[2])
+    clear(work.local[0], phases * WIDTH)
+    clear(work.partial[0, 0], phases * 5 * WIDTH)
+    clear(work.system[0], len(work.system) ** 2)
+    clear(work.kernel[0], 6 * work.kernel.shape[1])
     for index in range(len(flows)):
         work.lengths[index] = _weigh(moments[flows[index].row], work.weights[index], work.near[index])
     _factorise(flows, work)
+    transitions = 0.0
     for cell in range(cells):
         if not stop[0]:
-            _advance(flows, sources, work, x, cell, cells - 1 - cell)
-    for index in range(len(tallies)):
-        tally = tallies[index]
+            _advance(flows, equations.sources, work, work.unknowns, cell, cells - 1 - cell)
+        for phase in range(phases):
+            transitions += abs(work.local[phase, 0])
+    for index in range(len(equations.tallies)):
+        tally = equations.tallies[index]
         if not stop[0]:
+            columns = equations.counted_in[tally.row]
             _tally(
-                moments[tally.row], tally, entries[tally.source], stride, work.kernel, curves, totals[index]
+                moments[tally.row],
+                tally,
+                entries[tally.source],
+                equations.stride,
+                work.kernel,
+                curves,
+                columns,
+                totals,
             )
+    return transitions

@@ -37,16 +37,25 @@ DEAD = 100.0
 """A cumulative hazard past which nothing is left: exp(-100) is 4e-44."""
 
 
-class Stay(NamedTuple):
-    """A stay in one state, as the mesh and the integration see it."""
-
-    hoisted: int
-    state: int
-    levels: int
-    restarts: bool
-    horizon: float
-    roughness: float
-    """The most that a panel's highest Legendre coefficients may be, relative to its mean."""
+MOST_LEVELS = 2_000
+STAY = np.dtype(
+    [
+        ("state", "i8"),
+        ("restarts", "?"),
+        ("horizon", "f8"),
+        ("roughness", "f8"),  # the most that a panel's highest Legendre coefficients may be, over its mean
+        ("overflow", "f8"),  # the chance of passing the last level to aim for
+        ("least", "i8"),  # levels
+        ("most", "i8"),
+        # Found with the mesh. No panels means that it is still to be built.
+        ("levels", "i8"),
+        ("panels", "i8"),
+        ("closed", "?"),
+    ],
+    align=True,
+)
+Stay = Any
+"""A stay in one state: a record of STAY."""
 
 
 class Marching(NamedTuple):
@@ -244,20 +253,18 @@ def _advance(here: Any, stay: Stay, work: Marching, bends: bool) -> float:
     return least
 
 
-@Kernel
-def build_mesh(
-    model: Structure, r: Array, stay: Stay, work: Marching, edges: Array
-) -> tuple[int, int, int, int]:
+@compiled
+def _march(model: Structure, r: Array, stay: Stay, work: Marching, edges: Array) -> tuple[int, int, int, int]:
     """Fills `edges` with the panels' right ends. Returns (status, panels, faulty formula, its level)."""
     here = model.states[stay.state]
-    run(model.code, np.int64(0), stay.hoisted, r)
     for level in range(stay.levels):
         r[SHOCKS] = level
+        work.spent[level] = work.graded[level] = work.onward[level] = 0.0
         for index in range(here.first, here.last + here.exposed):
             scale = checked_scale(model.code, model.formulas[index], r)
             if scale < 0:
                 return INVALID, 0, index, level
-            work.scales[level, index - here.first] = scale
+            work.scales[level, index - here.first], work.verified[index - here.first] = scale, 0.0
 
     a, width, scope = 0.0, stay.horizon / 8, stay.horizon / 100
     for panel in range(len(edges)):
@@ -292,3 +299,42 @@ def build_mesh(
         width = max(growth * (b - a), width if bends or b == knot else 0.0)
         a = b
     return UNRESOLVED, len(edges), -1, 0
+
+
+@compiled
+def _levels_needed(here: Any, stay: Stay, work: Marching) -> int:
+    """A first guess, as the solver measures what does overflow."""
+    mean, reach = 1e-300, 1.0
+    for level in range(stay.levels):
+        rate = work.scales[level, here.last - here.first - 1]
+        mean = max(mean, rate * stay.horizon if stay.restarts else work.onward[level])
+    most = min(4 * stay.levels + 60, stay.most)
+    for k in range(1, most):
+        # Levels that have not been meshed yet are taken to be like the last that has.
+        reach *= work.onward[min(k, stay.levels) - 1] if stay.restarts else 1.0
+        poisson = math.exp(k - mean + k * math.log(mean / k)) / math.sqrt(k) if k > mean else 1.0
+        if k >= stay.least and min(reach, poisson) <= stay.overflow:
+            return k
+    return most
+
+
+@Kernel
+def build_meshes(
+    model: Structure, hoisted: int, r: Array, stays: Array, work: Marching, edges: Array
+) -> tuple[int, int, int, int]:
+    """For the stays that lack one. Returns (status, the stay at fault, its formula, the level)."""
+    run(model.code, np.int64(0), hoisted, r)
+    for index in range(len(stays)):
+        stay = stays[index]
+        here, wanted = model.states[stay.state], stay.least
+        while stay.panels == 0:
+            stay.levels = wanted
+            status, panels, formula, level = _march(model, r, stay, work, edges[index])
+            if status == CLOSED and here.counts_shocks and not stay.restarts:
+                status, formula = UNRESOLVED, -1
+            if status > CLOSED:
+                return status, index, formula, level
+            wanted = _levels_needed(here, stay, work) if here.counts_shocks else 1
+            if wanted <= stay.levels:
+                stay.levels, stay.panels, stay.closed = wanted, panels, status == CLOSED
+    return OPEN, 0, 0, 0

@@ -26,7 +26,7 @@ SPECTRUM = np.ascontiguousarray((_VALUES * WEIGHTS[:, None] * (2 * np.arange(POI
 INTEGRALS = legendre.legvander(_x, POINTS) @ legendre.legint(SPECTRUM, lbnd=-1) / 2
 """Values at the nodes to integrals from 0 to each node."""
 
-LEGENDRE = np.array([[1.0, 0, 0], [-1, 2, 0], [1, -6, 6]])
+_LEGENDRE = np.array([[1.0, 0, 0], [-1, 2, 0], [1, -6, 6]])
 """The coefficients of 1, ξ, ξ² in the first three Legendre polynomials on 0-1."""
 
 
@@ -51,7 +51,7 @@ def _in_lanes(rows: Array) -> Array:
 _SAME = _transfer(crossing=False)
 # Entry (b, a) of either matrix is (-1) ** (a + b) times entry (a, b), so the upper triangle is enough.
 SAME, NEXT = _in_lanes(_SAME[np.triu_indices(3)]), _in_lanes(_transfer(crossing=True)[np.triu_indices(3)])
-OCCUPANCY = _in_lanes(np.vstack([_SAME[0], np.pad(LEGENDRE * [[1], [-1], [1]], ((0, 0), (0, POWERS - 3)))]))
+OCCUPANCY = _in_lanes(np.vstack([_SAME[0], np.pad(_LEGENDRE * [[1], [-1], [1]], ((0, 0), (0, POWERS - 3)))]))
 """What arrives in the cell; then P_b(1 - ξ), the density ξ before the end of the cell."""
 ABSORPTION = _in_lanes(np.vstack([_SAME[0], (_SAME[0] - _SAME[1]) / 2]))
 """What arrives in the cell; then that times the part of the cell that is still to come."""

@@ -22,8 +22,9 @@ from mspm_uq.solvers.kernels.interpreter import SHOCKS, SOJOURN
 from mspm_uq.solvers.kernels.jit import Kernel, compiled
 from mspm_uq.solvers.kernels.lanes import WIDTH, all_between, exp_minus, lane, load, splat, store, total
 from mspm_uq.solvers.kernels.laws import FIXED, NO_LAW, knots
+from mspm_uq.solvers.kernels.views import part
 from mspm_uq.solvers.renewal.evaluation import evaluate
-from mspm_uq.solvers.renewal.mesh import Stay
+from mspm_uq.solvers.renewal.mesh import MOST_LEVELS, Stay
 from mspm_uq.solvers.renewal.quadrature import (
     INTEGRALS,
     LANE_WEIGHTS,
@@ -46,7 +47,7 @@ _NEGLIGIBLE = 1e-11
 
 
 class Panels(NamedTuple):
-    """The mesh, cut again at the cells of the time grid."""
+    """Room for a mesh, cut again at the cells of the time grid."""
 
     edges: Array
     """(panels + 1,)"""
@@ -54,17 +55,18 @@ class Panels(NamedTuple):
     """(panels,): the cell that each lies in; -1 for the instant 0."""
     step: float
     offset: float
-    """The stay begins this far into cell 0."""
-    closed: bool
+    """The stays begin this far into cell 0."""
 
 
 class Channels(NamedTuple):
+    """Rows run over stays, then levels, then channels."""
+
     moments: Array
-    """(levels, channels, cells, lanes), fixed delays left out. Survival is integrated over cells, not time."""
+    """(rows, cells, lanes), fixed delays left out. Survival is integrated over cells, not time."""
     survival: Array
-    """(cells + 1,): of level 0 (or all, if the clock continues) at the nodes of the grid."""
+    """(stays, cells + 1): of level 0 (or all, if the clock continues) at the nodes of the grid."""
     atoms: Array
-    """(levels, ways, 2): the time and the probability of each fixed delay."""
+    """(rows, 2): the time and the probability of a fixed delay."""
 
 
 class Scratch(NamedTuple):
@@ -88,7 +90,7 @@ class Scratch(NamedTuple):
     system: Array
 
 
-def allocate(registers: int, ways: int, left: Array) -> Scratch:
+def allocate(registers: int, ways: int) -> Scratch:
     lanes = CHUNK * WIDTH
     return Scratch(
         np.empty((registers, lanes)),
@@ -97,7 +99,7 @@ def allocate(registers: int, ways: int, left: Array) -> Scratch:
         np.zeros((CHUNK, POINTS * WIDTH)),
         np.empty(CHUNK + 1),
         np.empty(CHUNK, np.int64),
-        left,
+        np.empty(MOST_LEVELS),
         np.empty((POINTS, POINTS)),
     )
 
@@ -288,26 +290,57 @@ def _deposit_all(
         )
 
 
-@Kernel
-def integrate_stay(
-    model: Structure, r: Array, stay: Stay, grid: Panels, scratch: Scratch, out: Channels
+@compiled
+def _cut_panels(grid: Panels, mesh: Array, cells: int) -> int:
+    """Merge the mesh with the nodes of the grid, after a panel for the instant 0. Returns how many."""
+    grid.edges[0] = grid.edges[1] = 0.0
+    grid.cells[0] = 0 if grid.offset > 0 else -1
+    count, taken, cell = 1, 0, 0
+    while taken < len(mesh) and cell < cells:
+        node = (cell + 1) * grid.step - grid.offset
+        tied = abs(mesh[taken] - node) <= TIE * (node + grid.offset)
+        grid.edges[count + 1], grid.cells[count] = mesh[taken] if tied else min(mesh[taken], node), cell
+        count, taken, cell = (
+            count + 1,
+            taken + (tied or mesh[taken] < node),
+            cell + (tied or node < mesh[taken]),
+        )
+    return count
+
+
+@compiled
+def _integrate_stay(
+    model: Structure,
+    r: Array,
+    stay: Stay,
+    grid: Panels,
+    mesh: Array,
+    scratch: Scratch,
+    out: Channels,
+    row: int,
+    survival: Array,
 ) -> tuple[int, int, int, float]:
     """Returns (status, faulty formula, its level, its sojourn)."""
+    count = _cut_panels(grid, mesh, len(survival) - 1)
+    closing = count - 1 if stay.closed and grid.edges[count] == mesh[len(mesh) - 1] else -1
+    for level in range(stay.levels):
+        scratch.left[level] = 1.0 * (level == 0 or stay.restarts)
     here, alive, edges = model.states[stay.state], scratch.alive, scratch.edges
+    channels = here.last - here.first + OVERFLOW + (not stay.restarts)
     # With one level and a clock that continues, a cumulative shock changes nothing.
     idle = here.exposed and not stay.restarts and not here.counts_shocks
-    for start in range(0, len(grid.cells), CHUNK):
-        panels = min(CHUNK, len(grid.cells) - start)
+    for start in range(0, count, CHUNK):
+        panels = min(CHUNK, count - start)
         _place_nodes(grid, start, panels, scratch)
         for level in range(stay.levels):
             coupled, own, left = level > 0 and not stay.restarts, level * stay.restarts, scratch.left[level]
             if own > 0 and left < _GONE:
                 continue
-            r[SHOCKS] = level
+            r[SHOCKS], moments = level, part(out.moments, row + own * channels, channels)
             suspect, culprit = _sum_hazards(model, here, r, scratch, panels, level == 0, idle)
             ending = _next_ending(model, here, r, edges[0] if start else -1.0)
             if not coupled:
-                _decay(scratch, panels, len(grid.cells) - 1 - start if grid.closed else -1)
+                _decay(scratch, panels, closing - start)
             for panel in range(panels):
                 at, index = panel * WIDTH, start + panel
                 before = left
@@ -322,14 +355,54 @@ def integrate_stay(
                     return INVALID, culprit, level, scratch.many[SOJOURN, suspect]
                 if ending <= (edges[panel + 1] + grid.offset) * (1 + 2 * TIE):
                     left, doubt = _fire_endings(
-                        model, here, r, grid, index, left, out.moments[own], out.atoms[own]
+                        model,
+                        here,
+                        r,
+                        grid,
+                        index,
+                        left,
+                        moments,
+                        part(out.atoms, row + own * channels, channels),
                     )
                     if doubt >= 0:
                         return AMBIGUOUS, doubt, level, edges[panel + 1]
                 left = left if abs(left) > 1e-100 else 0.0
-                if own == 0 and (index + 1 == len(grid.cells) or grid.cells[index + 1] != grid.cells[index]):
-                    out.survival[grid.cells[index] + 1] += left
+                if own == 0 and (index + 1 == count or grid.cells[index + 1] != grid.cells[index]):
+                    survival[grid.cells[index] + 1] += left
             scratch.left[level] = left
             overflows = here.counts_shocks and not stay.restarts and level == stay.levels - 1
-            _deposit_all(model, here, r, scratch, panels, grid.step, overflows, out.moments[own])
+            _deposit_all(model, here, r, scratch, panels, grid.step, overflows, moments)
     return FINE, 0, 0, 0.0
+
+
+@Kernel
+def integrate_stays(
+    model: Structure,
+    r: Array,
+    stays: Array,
+    meshes: Array,
+    grid: Panels,
+    scratch: Scratch,
+    out: Channels,
+    stop: Array,
+) -> tuple[int, int, int, int, float]:
+    """Fills `out`, of which the moments need not be zeros. Returns (status, the stay at fault, formula, level, sojourn)."""
+    row = np.int64(0)
+    for index in range(len(stays)):
+        stay = stays[index]
+        here = model.states[stay.state]
+        rows = (here.last - here.first + OVERFLOW + (not stay.restarts)) * (
+            stay.levels if stay.restarts else 1
+        )
+        for own in range(row, row + rows):
+            for cell in range(out.moments.shape[1]):
+                store(out.moments[own, cell], 0, splat(0.0))
+        if not stop[0]:
+            mesh = part(meshes[index], 0, stay.panels)
+            status, formula, level, sojourn = _integrate_stay(
+                model, r, stay, grid, mesh, scratch, out, row, out.survival[index]
+            )
+            if status != FINE:
+                return status, index, formula, level, sojourn
+        row += rows
+    return FINE, 0, 0, 0, 0.0

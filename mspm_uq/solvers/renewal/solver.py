@@ -1,16 +1,21 @@
-"""Refines the renewal equations' step and shock-count cut-off until they meet the tolerance."""
+"""Solves the renewal equations, refining the step and the shock-count cut-off to the tolerance."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout, RowSolver, Unsupported, running
-from mspm_uq.solvers.renewal.equations import Attempt, solve_on_grid
-from mspm_uq.solvers.renewal.stays import InvalidLevel, Row, StateStay
+from mspm_uq.solvers.kernels.formulas import TIE
+from mspm_uq.solvers.kernels.lanes import WIDTH
+from mspm_uq.solvers.renewal import march
+from mspm_uq.solvers.renewal.assessment import Standard, assess
+from mspm_uq.solvers.renewal.instants import Direct, follow_instants
+from mspm_uq.solvers.renewal.stays import InvalidLevel, Stays, plan_stays
 from mspm_uq.solvers.renewal.wiring import Wiring, wire
 from mspm_uq.solvers.state_program import compile_states
 
@@ -18,9 +23,19 @@ _LEAST_CELLS = 40
 _MOST_EFFORT = 1e10
 """About ten seconds for one row."""
 _MOST_BYTES = 1.5e9
-_FLOOR = 1e-30
-"""Probabilities are not resolved below this."""
-_SAFETY = 2.0
+_NOTHING = np.empty(0)
+
+
+@dataclass(frozen=True)
+class Attempt:
+    value: Array
+    error: Array
+    step_error: float
+    """Over what the tolerance allows."""
+    overflows: Array
+    """Likewise, for each state: the probability of passing its last level."""
+    overflowed: Array
+    """That probability itself, at the horizon."""
 
 
 class RenewalSolver(RowSolver):
@@ -36,115 +51,99 @@ class RenewalSolver(RowSolver):
                     raise Unsupported(
                         f"the law of {timing.key} changes with `shocks` while its clock continues"
                     )
-        self.system, self.tolerance = model, tolerance
-        self.layout = Layout.of(model, times)
-        self._compiled = compile_states(model)
-        unreachable = set(model.unreachable())
-        self._working = [
-            i for i, name in enumerate(model.states) if i not in model.failed and name not in unreachable
-        ]
-        self._wirings: dict[tuple[int, ...], Wiring] = {}
-        self._curves = np.concatenate(
-            [self.layout.columns(section).reshape(-1, len(times)) for section in ("failure", "states")]
+        self.system, self.layout, self._intervals = model, Layout.of(model, times), len(times) - 1
+        self._compiled, spans = compile_states(model), self.layout.spans
+        self._planned = plan_stays(self._compiled, float(times[-1]), tolerance)
+        self._standard = Standard(
+            tolerance,
+            float(times[-1]),
+            spans["time_in_state"].start,
+            spans["mean_shocks"].start if model.shocks else -1,
+            self._compiled.structure.states["failed"].copy(),
         )
+        self._wirings: dict[bytes, Wiring] = {}
 
     def warm_up(self) -> None:
         idle = StateModel(("only",), frozenset(), 0, (), None)
         RenewalSolver(idle, np.array([0.0, 1.0]), 1e-4).solve_row(np.empty(0), running())
 
+    def stays(self, values: Array) -> Stays:
+        return Stays(self._compiled, self._planned, values)
+
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
-        stays = self.stays(values)
-        intervals = self._curves.shape[1] - 1
-        stride, effort, worst = math.ceil(_LEAST_CELLS / intervals), 0.0, math.inf
-        while not stop[0]:
-            cost = self._effort(stays, stride * intervals)
-            if cost > _MOST_EFFORT:
-                raise Unsupported(self._describe_shortfall(worst))
-            attempt = self.attempt(stays, stride, stop)
-            effort += cost
-            value, scale = attempt.values[0], self._scales(attempt.values[0])
-            error = self._step_error(attempt)
-            worst = float((error[self._curves] / scale).max())
-            overflow = (attempt.overflow / (self.tolerance * scale.min(0))).max(1)
-            if worst / self.tolerance + overflow.sum() <= 1:
-                return self._finish(value, error, attempt, effort)
-            if not worst <= 0.5 * self.tolerance:
-                # No step converges faster than fifth order, so a hopeless case need not be tried.
-                hope = (worst / self.tolerance) ** 0.2 if worst < 0.1 else 2
-                if math.isnan(worst) or self._effort(stays, stride * intervals * hope) > _MOST_EFFORT:
-                    raise Unsupported(self._describe_shortfall(worst))
-                stride *= 2
-            for stay in stays:
-                if (excess := 2 * overflow[stay.state] * len(stays)) > 1 and worst < 0.1:
-                    aim = attempt.overflow[stay.state, -1] / excess / 10
-                    stay.deepen(aim, least=stay.levels + 1 if stay.barrier else math.ceil(1.2 * stay.levels))
-        return np.zeros(self.layout.width), np.zeros(self.layout.width), effort
-
-    def stays(self, values: Array) -> list[StateStay]:
-        # A panel's error goes as the 2.4th power of its roughness: keep it 10,000 times under the tolerance.
-        roughness = (1e-4 * min(self.tolerance, 1e-3)) ** (1 / 2.4)
-        horizon = float(self.layout.labels["time"][-1])
-        row = Row(self._compiled, values, self._compiled.program.registers(values), horizon, roughness)
-        return [StateStay(row, state, 1e-3 * self.tolerance) for state in self._working]
-
-    def attempt(self, stays: list[StateStay], stride: int, stop: Array) -> Attempt:
+        stays, stride = self.stays(values), math.ceil(_LEAST_CELLS / self._intervals)
+        effort, worst, before = 0.0, None, _NOTHING
+        if stride > 1:
+            stride += stride % 2
+            effort += self._require_affordable(stays, stride // 2, worst)
+            before = self.attempt(stays, stride // 2, stop).value
         while True:
-            levels = tuple(stay.phases for stay in stays)
-            if levels not in self._wirings:
-                self._wirings[levels] = wire(self._compiled, self.layout, stays)
+            effort += self._require_affordable(stays, stride, worst)
+            attempt = self.attempt(stays, stride, stop, before)
+            worst = attempt.step_error
+            if worst + attempt.overflows.sum() <= 1 or stop[0]:
+                return attempt.value, attempt.error, effort
+            resolved = worst * self._standard.tolerance < 0.1
+            if worst > 0.5:
+                # No step converges faster than sixth order, so a hopeless case need not be tried.
+                self._require_affordable(stays, stride * (worst ** (1 / 6) if resolved else 2), worst)
+                stride, before = 2 * stride, attempt.value
+            for index, state in enumerate(stays.records["state"]):
+                if (excess := 2 * attempt.overflows[state] * len(stays.records)) > 1 and resolved:
+                    stays.deepen(index, attempt.overflowed[state] / excess / 10)
+
+    def attempt(self, stays: Stays, stride: int, stop: Array, before: Array = _NOTHING) -> Attempt:
+        """`stride` is the number of cells from one output time to the next."""
+        while True:
             try:
-                return solve_on_grid(self.system, self.layout, stays, self._wirings[levels], stride, stop)
+                return self._solve_on_grid(stays, self._wiring(stays), stride, stop, before)
             except InvalidLevel:
                 continue
 
-    def _scales(self, value: Array) -> Array:
-        """What the tolerance is relative to: (curves, times).
+    def _solve_on_grid(
+        self, stays: Stays, wiring: Wiring, stride: int, stop: Array, before: Array
+    ) -> Attempt:
+        count, cells, width = len(self.system.states), self._intervals * stride, self.layout.width
+        step = self._standard.horizon / cells
+        channels = stays.integrate(len(wiring.channels), cells, step, stop)
+        curves, totals = np.zeros((2 * count, self._intervals + 1, 2)), np.zeros((width + 1, 2))
+        direct = Direct(np.zeros((wiring.phases, cells, 3)), curves, totals, stride)
+        follow_instants(stays, wiring, channels, step, direct, stop)
+        # To a continuous flow, a fixed delay is a sojourn like any other.
+        for row in channels.atoms[:, 1].nonzero()[0]:
+            time, mass = channels.atoms[row]
+            cell = min(max(math.ceil(time / step * (1 - TIE)) - 1, 0), cells - 1)
+            channels.moments[row, cell] += mass * (time / step - cell) ** np.arange(WIDTH)
+        equations = march.Equations(
+            channels.moments, wiring.flows, wiring.tallies, direct.sources, wiring.counted_in, stride
+        )
+        scratch = march.allocate(len(wiring.heads), wiring.phases, len(wiring.flows), cells)
+        transitions = march.march(equations, scratch, curves, totals, stop)
+        out, overflows = np.empty((3, width)), np.empty(count)
+        worst = assess(curves, totals, step, transitions, self._standard, before, out, overflows)
+        return Attempt(out[0], out[1], worst, overflows, curves[count:, -1, 0])
 
-        At the horizon, each probability itself. Earlier bounds may be ten times as loose, and looser
-        still in the first tenth, since no grid has relative accuracy just where a curve leaves zero.
-        For the same reason a neighbour's value counts, and a small part of the curve's peak.
-        """
-        curves = np.abs(value[self._curves])
-        early = math.ceil((curves.shape[1] - 1) / 10)
-        scale = curves.copy()
-        scale[:, :-1] = 10 * np.maximum(curves[:, :-1], curves[:, 1:])
-        scale[:, :early] = 100 * curves[:, : early + 1].max(1, keepdims=True)
-        floor = np.maximum(1e-6 * curves.max(1, keepdims=True), 100 * _FLOOR / self.tolerance)
-        scale[:, :-1] = np.maximum(scale[:, :-1], 1e3 * floor)
-        return np.maximum(scale, floor)
+    def _wiring(self, stays: Stays) -> Wiring:
+        key = stays.records["levels"].tobytes()
+        if (wiring := self._wirings.get(key)) is None:
+            if len(self._wirings) > 1000:
+                self._wirings.clear()
+            wiring = self._wirings[key] = wire(self._compiled, self.layout, stays.records)
+        return wiring
 
-    def _step_error(self, attempt: Attempt) -> Array:
-        """The straight lines' error stands for the quadratics'. It may pass through zero, so neighbours count."""
-        value = np.abs(attempt.values[0])
-        error = _SAFETY * np.abs(attempt.values[0] - attempt.values[1])
-        for section in ("failure", "reliability", "states"):
-            own, size = self.layout.view(error, section), self.layout.view(value, section)
-            gap = own.copy()
-            ratio = size[..., 1:] / np.maximum(size[..., :-1], 1e-300)
-            np.maximum(own[..., 1:], 0.5 * gap[..., :-1] * np.minimum(ratio, 1), out=own[..., 1:])
-            np.maximum(own[..., :-1], 0.5 * gap[..., 1:] / np.maximum(ratio, 1), out=own[..., :-1])
-        return error + value * (1e-2 * min(self.tolerance, 1e-3) + 1e-15 * attempt.transitions)
-
-    def _finish(
-        self, value: Array, error: Array, attempt: Attempt, effort: float
-    ) -> tuple[Array, Array, float]:
-        layout, overflow = self.layout, attempt.overflow.sum(0)
-        for section, axes in layout.sections.items():
-            span = {"time_in_state": float(layout.labels["time"][-1]), "mean_shocks": 1 + attempt.transitions}
-            layout.view(error, section)[...] += _FLOOR + (
-                overflow if "time" in axes else overflow[-1] * span.get(section, 1)
-            )
-        bounded = np.clip(value, 0, np.where(layout.is_probability, 1, np.inf))
-        return bounded, error + np.abs(bounded - value), effort
-
-    @staticmethod
-    def _effort(stays: list[StateStay], cells: float) -> float:
-        channels = sum(stay.phases * stay.channels for stay in stays)
-        if channels * cells * 120 + 200 * len(stays) ** 2 > _MOST_BYTES:
-            return math.inf
-        return 3e5 + 0.4 * channels * cells * (cells + 150) + 15 * len(stays) ** 2 * (cells + len(stays))
-
-    def _describe_shortfall(self, worst: float) -> str:
-        if math.isinf(worst):
-            return "it has too many states, shocks or output points for the limit on work"
-        return f"it reaches a relative error of {worst:.1g} within the limit on work, and run.tolerance is {self.tolerance:g}"
+    def _require_affordable(self, stays: Stays, stride: float, worst: float | None) -> float:
+        """The effort of an attempt, if it is within the limits."""
+        channels, heads, cells = (
+            len(self._wiring(stays).channels),
+            len(stays.records),
+            stride * self._intervals,
+        )
+        effort = 2e5 + 0.2 * channels * cells * (cells + 400) + 15 * heads**2 * (cells + heads)
+        if effort <= _MOST_EFFORT and channels * cells * 120 + 200 * heads**2 <= _MOST_BYTES:
+            return effort
+        if worst is None:
+            raise Unsupported("it has too many states, shocks or output points for the limit on work")
+        tolerance = self._standard.tolerance
+        raise Unsupported(
+            f"it reaches a relative error of {worst * tolerance:.1g} within the limit on work, and run.tolerance is {tolerance:g}"
+        )

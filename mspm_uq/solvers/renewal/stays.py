@@ -1,165 +1,120 @@
-"""One row's stay in one state: its mesh, how many shock counts to follow, and its channels."""
+"""One row's stays in the working states: their meshes, how many shock counts to follow, their channels."""
 
 from __future__ import annotations
-
-import math
-from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Fault, Unsupported
-from mspm_uq.solvers.kernels.formulas import TIE
+from mspm_uq.solvers.kernels.lanes import WIDTH
 from mspm_uq.solvers.renewal import mesh, sojourns
+from mspm_uq.solvers.renewal.mesh import MOST_LEVELS, STAY
 from mspm_uq.solvers.renewal.quadrature import POINTS
-from mspm_uq.solvers.renewal.sojourns import OVERFLOW, Channels, Panels
+from mspm_uq.solvers.renewal.sojourns import Channels, Panels
 from mspm_uq.solvers.state_program import StateProgram
 
 _MOST_PANELS = 10_000
-MOST_LEVELS = 2_000
-
-
-@dataclass(frozen=True)
-class Row:
-    compiled: StateProgram
-    values: Array
-    registers: Array
-    horizon: float
-    roughness: float
 
 
 class InvalidLevel(Exception):
     """A stay found an invalid value at some shock count, and now stops short of it. Integrate again."""
 
 
-class StateStay:
-    def __init__(self, row: Row, state: int, overflow: float) -> None:
-        """`overflow` is the chance of passing the last level to aim for."""
-        self.row, self.state = row, state
-        record = row.compiled.structure.states[state]
-        self.first, self.ways = int(record["first"]), int(record["last"] - record["first"])
-        self.exposed, self.counts_shocks = bool(record["exposed"]), bool(record["counts_shocks"])
-        shocks = row.compiled.model.shocks
-        self.restarts = not (self.exposed and shocks and not shocks.restarts)
-        self.levels = 1
-        self.barrier: tuple[int, Fault] | None = None
-        """The first level that is invalid. That is an error only if the level matters."""
-        self.deepen(overflow, least=1)
+def plan_stays(compiled: StateProgram, horizon: float, tolerance: float) -> Array:
+    """What each row starts from."""
+    model, unreachable = compiled.model, set(compiled.model.unreachable())
+    working = [i for i, name in enumerate(model.states) if i not in model.failed and name not in unreachable]
+    stays = np.zeros(len(working), STAY)
+    stays["state"], stays["horizon"], stays["least"], stays["most"] = working, horizon, 1, MOST_LEVELS
+    stays["restarts"] = ~compiled.structure.states["exposed"][working] | bool(
+        model.shocks and model.shocks.restarts
+    )
+    # A panel's error goes as the 2.4th power of its roughness: keep it 10,000 times under the tolerance.
+    stays["roughness"], stays["overflow"] = (1e-4 * min(tolerance, 1e-3)) ** (1 / 2.4), 1e-3 * tolerance
+    return stays
 
-    @property
-    def phases(self) -> int:
-        return self.levels if self.restarts else 1
 
-    @property
-    def channels(self) -> int:
-        return self.ways + OVERFLOW + (not self.restarts)
+class Stays:
+    def __init__(self, compiled: StateProgram, planned: Array, values: Array) -> None:
+        self.compiled, self.records, self._values = compiled, planned.copy(), values
+        self._registers = compiled.program.registers(values)
+        self._meshes = np.empty((len(planned), _MOST_PANELS))
+        self._barriers: dict[int, Fault] = {}
+        """What is wrong with the first invalid level. That is an error only if the level matters."""
+        self._scratch = sojourns.allocate(len(self._registers), compiled.widest)
+        self._build_meshes()
 
-    def deepen(self, overflow: float, least: int) -> None:
-        """Follow at least `least` levels, and enough that about `overflow` passes them all."""
-        if self.barrier and least > self.barrier[0]:
-            raise self.barrier[1]
-        if least > MOST_LEVELS:
-            raise Unsupported(f"more than {MOST_LEVELS:,} shocks can pile up in state {self._name!r}")
-        self.levels = least
-        onward = self._build_mesh()
-        while self.counts_shocks and not self.barrier:
-            beyond = _poisson_tails(self._expected_shocks(onward), 4 * self.levels + 60)
-            if self.restarts:
-                # Levels that have not been meshed yet are taken to be like the last that has.
-                beyond = np.minimum(
-                    beyond, np.cumprod(onward[np.minimum(np.arange(len(beyond)), len(onward) - 1)])
-                )
-            enough = min(max(int(np.count_nonzero(beyond > overflow)) + 1, least), MOST_LEVELS)
-            meshed, self.levels = self.levels, enough
-            if enough <= meshed:
-                return
-            onward = self._build_mesh()
+    def deepen(self, index: int, overflow: float) -> None:
+        """Follow more levels of one stay: enough that about `overflow` passes them all."""
+        stay = self.records[index]
+        if stay["levels"] >= stay["most"]:
+            raise self._barriers.get(index) or Unsupported(
+                f"more than {MOST_LEVELS:,} shocks can pile up in {self._name(index)}"
+            )
+        stay["least"], stay["overflow"], stay["panels"] = (
+            min(stay["levels"] * 6 // 5 + 1, stay["most"]),
+            overflow,
+            0,
+        )
+        self._build_meshes()
 
-    def integrate(self, step: float, offset: float, moments: Array) -> Channels:
-        """Add to `moments` (phases or 1, channels, cells, lanes), for a stay that begins at `offset`."""
-        row = self.row
-        levels = len(moments) if self.restarts else self.levels
-        out = Channels(moments, np.zeros(moments.shape[2] + 1), np.zeros((len(moments), self.ways, 2)))
-        left = np.ones(levels)
-        left[1:] = self.restarts
-        scratch = sojourns.allocate(len(row.registers), self.ways, left)
-        grid = self._panels(step, offset, moments.shape[2])
-        status, formula, level, sojourn = sojourns.integrate_stay(
-            row.compiled.structure, row.registers, self._stay(levels), grid, scratch, out
+    def integrate(
+        self, rows: int, cells: int, step: float, stop: Array, only: int | None = None, offset: float = 0.0
+    ) -> Channels:
+        """All the stays; or the first phase of one, begun `offset` into cell 0."""
+        records, meshes = self.records, self._meshes
+        if only is not None:
+            records, meshes = records[only : only + 1].copy(), meshes[only : only + 1]
+            records["levels"][records["restarts"]] = 1
+        out = Channels(
+            np.empty((rows, cells, WIDTH)), np.zeros((len(records), cells + 1)), np.zeros((rows, 2))
+        )
+        grid = Panels(
+            np.empty(_MOST_PANELS + cells + 2), np.empty(_MOST_PANELS + cells + 1, np.int64), step, offset
+        )
+        status, index, formula, level, sojourn = sojourns.integrate_stays(
+            self.compiled.structure, self._registers, records, meshes, grid, self._scratch, out, stop
         )
         if status == sojourns.AMBIGUOUS:
             raise Unsupported(f"the acceleration of {self._key(formula)} is not positive where its law ends")
         if status == sojourns.INVALID:
-            self._stop_short(formula, level, sojourn)
+            self._stop_short(index + (only or 0), formula, level, sojourn)
             raise InvalidLevel
         return out
 
-    def _panels(self, step: float, offset: float, cells: int) -> Panels:
-        nodes = np.arange(cells + 1) * step - offset
-        end = min(self._edges[-1], nodes[-1])
-        edges = np.concatenate(
-            [[0.0, 0.0], self._edges[self._edges <= end], nodes[(nodes > 0) & (nodes <= end * (1 + TIE))]]
+    def _build_meshes(self) -> None:
+        compiled, width = self.compiled, self.compiled.widest + 1
+        work = mesh.Marching(
+            *np.empty((2, MOST_LEVELS, width)), *np.empty((3, MOST_LEVELS)), np.empty(POINTS), np.empty(width)
         )
-        edges.sort()
-        owners = np.ceil((edges[1:] + offset) * ((1 - TIE) / step)).astype(np.int64) - 1
-        return Panels(edges, owners, step, offset, bool(self._closed and end == self._edges[-1]))
-
-    def _build_mesh(self) -> Array:
-        row = self.row
         while True:
-            work = mesh.Marching(
-                *np.zeros((2, self.levels, self.ways + 1)),
-                *np.zeros((3, self.levels)),
-                np.empty(POINTS),
-                np.zeros(self.ways + 1),
+            status, index, formula, level = mesh.build_meshes(
+                compiled.structure,
+                compiled.program.hoisted,
+                self._registers,
+                self.records,
+                work,
+                self._meshes,
             )
-            edges = np.empty(_MOST_PANELS)
-            status, panels, formula, level = mesh.build_mesh(
-                row.compiled.structure, row.registers, self._stay(self.levels), work, edges
-            )
+            if status == mesh.UNRESOLVED:
+                culprit = self._key(formula) if formula >= 0 else f"a hazard in {self._name(index)}"
+                raise Unsupported(f"{culprit} changes too sharply or too often to integrate")
             if status != mesh.INVALID:
-                break
-            self._stop_short(formula, level, 0.0)
-        if status == mesh.UNRESOLVED or (status == mesh.CLOSED and self.counts_shocks and not self.restarts):
-            culprit = (
-                self._key(formula)
-                if status == mesh.UNRESOLVED and formula >= 0
-                else f"a hazard in state {self._name!r}"
-            )
-            raise Unsupported(f"{culprit} changes too sharply or too often to integrate")
-        self._edges, self._closed = edges[:panels], status == mesh.CLOSED
-        self._shock_rate = float(work.scales[:, self.ways - 1].max()) if self.exposed else 0.0
-        return work.onward
+                return
+            self._stop_short(index, formula, level, 0.0)
 
-    def _expected_shocks(self, onward: Array) -> float:
-        """A first guess, as the solver measures what does overflow."""
-        return self._shock_rate * self.row.horizon if self.restarts else float(onward.max())
-
-    def _stop_short(self, formula: int, level: int, sojourn: float) -> None:
-        fault = Fault(self.row.compiled.describe_fault(formula, self.row.values, sojourn, level, None))
+    def _stop_short(self, index: int, formula: int, level: int, sojourn: float) -> None:
+        fault = self._barriers[index] = Fault(
+            self.compiled.describe_fault(formula, self._values, sojourn, level, None)
+        )
         if level == 0:
             raise fault
-        self.barrier, self.levels = (level, fault), level
+        stay = self.records[index]
+        stay["least"], stay["most"], stay["levels"] = min(stay["least"], level), level, level
 
-    def _stay(self, levels: int) -> mesh.Stay:
-        row = self.row
-        return mesh.Stay(
-            row.compiled.program.hoisted, self.state, levels, self.restarts, row.horizon, row.roughness
-        )
-
-    @property
-    def _name(self) -> str:
-        return self.row.compiled.model.states[self.state]
+    def _name(self, index: int) -> str:
+        return f"state {self.compiled.model.states[self.records['state'][index]]!r}"
 
     def _key(self, formula: int) -> str:
-        timing = self.row.compiled.timings[formula]
+        timing = self.compiled.timings[formula]
         return timing.key if timing else "shocks.extreme"
-
-
-@lru_cache(maxsize=64)
-def _poisson_tails(mean: float, count: int) -> Array:
-    """Chernoff bounds on P(N >= k), for k from 1, tightened by Stirling's factor."""
-    k = np.arange(1, count + 1)
-    exponent = k - mean + k * (math.log(max(mean, 1e-300)) - np.log(k))
-    return np.where(k > mean, np.exp(exponent) / np.sqrt(k), 1.0)

@@ -10,7 +10,6 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
 from mspm_uq.solvers.renewal.march import CHANNEL, NOWHERE
 from mspm_uq.solvers.renewal.sojourns import EXTREME, OVERFLOW, SURVIVAL
-from mspm_uq.solvers.renewal.stays import StateStay
 from mspm_uq.solvers.state_program import NO_CAUSE, StateProgram
 
 
@@ -21,65 +20,62 @@ class Wiring:
     channels: Array
     """One for each row of the moments."""
     counted_in: Array
-    """(channels, 3): the columns that a channel's total adds to, or the spare one past the last."""
+    """As in `march.Equations`. The column past the last takes what is not wanted."""
     flows: Array
     tallies: Array
     heads: dict[int, int]
-    """The phase in which each working state is entered."""
-    rows: dict[int, slice]
+    """The phase in which each working state is entered. It is also the index of the state's stay."""
+    head_rows: list[slice]
+    """The channels of each of those phases."""
     phases: int
 
 
-def wire(compiled: StateProgram, layout: Layout, stays: list[StateStay]) -> Wiring:
+def wire(compiled: StateProgram, layout: Layout, stays: Array) -> Wiring:
     """Curves 0 to states - 1 are the states' probabilities; the rest, each state's overflow."""
-    model, structure = compiled.model, compiled.structure
-    heads = {stay.state: phase for phase, stay in enumerate(stays)}
+    structure, count = compiled.structure, len(compiled.model.states)
+    heads = {state: phase for phase, state in enumerate(stays["state"].tolist())}
     starts, spare = {section: span.start for section, span in layout.spans.items()}, layout.width
-    records, counted_in, rows, phases = [], [], {}, len(stays)
-    for stay in stays:
-        first, phase, overflow = len(records), heads[stay.state], len(model.states) + stay.state
-        for level in range(stay.phases):
+    records: list[tuple[int, int, int, int, bool]] = []
+    counted_in, head_rows, phases = [], [], len(stays)
+    for state, restarts, levels in stays[["state", "restarts", "levels"]].tolist():
+        first, last, exposed, _, counts_shocks = structure.states[state].tolist()
+        channels, phase = last - first + OVERFLOW + (not restarts), heads[state]
+        head_rows.append(slice(len(records), len(records) + channels))
+        for level in range(levels if restarts else 1):
             following = phase
-            for channel in range(stay.channels):
-                target, curve, columns = NOWHERE, NOWHERE, [spare] * 3
-                extra = channel - stay.ways
+            for channel in range(channels):
+                target, curve, columns = NOWHERE, NOWHERE, [spare] * 4
+                extra = channel - (last - first)
                 if extra == SURVIVAL:
-                    curve, columns[0] = stay.state, starts["time_in_state"] + stay.state
+                    curve, columns[0] = state, starts["time_in_state"] + state
                 elif extra == OVERFLOW:
-                    curve = overflow if stay.counts_shocks and not stay.restarts else NOWHERE
-                elif stay.exposed and extra == -1:
+                    curve = count + state if counts_shocks else NOWHERE
+                elif exposed and extra == -1:
                     columns[0] = starts["mean_shocks"]
-                    if stay.restarts and not stay.counts_shocks:
+                    if restarts and not counts_shocks:
                         target = phase
-                    elif stay.restarts and level == stay.phases - 1:
-                        curve = overflow
-                    elif stay.restarts:
+                    elif restarts and level == levels - 1:
+                        curve = count + state
+                    elif restarts:
                         target = following = phases
                         phases += 1
-                elif extra < 0 or stay.exposed:
-                    formula = stay.first + channel
-                    state, cause = int(structure.targets[formula]), int(structure.causes[formula])
-                    target, curve = (
-                        (heads.get(state, NOWHERE), NOWHERE) if cause == NO_CAUSE else (NOWHERE, state)
+                elif extra < 0 or exposed:
+                    end, cause = (
+                        int(structure.targets[first + channel]),
+                        int(structure.causes[first + channel]),
                     )
-                    columns[0] = spare if cause == NO_CAUSE else starts["causes"] + cause
+                    if cause == NO_CAUSE:
+                        target = heads[end]
+                    else:
+                        curve, columns[0] = end, starts["causes"] + cause
                     if extra == EXTREME:
-                        columns[1:] = (
-                            starts["mean_shocks"],
-                            spare if cause == NO_CAUSE else starts["extreme_by_state"] + stay.state,
-                        )
+                        columns[1] = starts["mean_shocks"]
+                        columns[2] = spare if cause == NO_CAUSE else starts["extreme_by_state"] + state
+                if curve != NOWHERE and extra != SURVIVAL:
+                    columns[3] = starts["time_in_state"] + curve % count
                 records.append((len(records), phase, target, curve, extra == SURVIVAL))
                 counted_in.append(columns)
             phase = following
-        rows[stay.state] = slice(first, len(records))
-    channels, columns_array = np.array(records, CHANNEL), np.array(counted_in)
-    wanted = (channels["curve"] != NOWHERE) | (columns_array != spare).any(1)
-    return Wiring(
-        channels,
-        columns_array,
-        channels[channels["target"] != NOWHERE],
-        channels[wanted],
-        heads,
-        rows,
-        phases,
-    )
+    table, columns_table = np.array(records, CHANNEL), np.array(counted_in)
+    flows, tallies = table[table["target"] != NOWHERE], table[(columns_table != spare).any(1)]
+    return Wiring(table, columns_table, flows, tallies, heads, head_rows, phases)

@@ -111,7 +111,7 @@ def _schedule(
     return rng
 
 
-@compiled
+@inlined
 def _refresh(
     net: Structure, work: Working, r: Array, index: int, now: float, end: float, rng: Generator
 ) -> Generator:

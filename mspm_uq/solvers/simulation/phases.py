@@ -74,7 +74,7 @@ class Cache(NamedTuple):
 
 def allocate_cache(compiled: StateProgram, pool: int) -> Cache:
     states, formulas = compiled.structure.states, compiled.program.formulas
-    widest = max(int((states["last"] - states["first"]).max()), 1)
+    widest = max(compiled.widest, 1)
     depth = max(4096 // pool, 32) if states["counts_shocks"].any() else 1
     shapes = formulas["shape"] != NO_SHAPE
     tables = pool * int(shapes.sum() + 32 * (shapes & formulas["variable"]).sum())

@@ -24,12 +24,14 @@ from mspm_uq.solvers.kernels.lanes import (
     where_positive,
 )
 from mspm_uq.solvers.kernels.random import Generator, exponential, uniform
+from mspm_uq.solvers.kernels.views import part
 from mspm_uq.solvers.simulation.agenda import FAN, pick_leaf, running_sums, set_rate
 from mspm_uq.solvers.simulation.net_program import Structure, Working
 
 Race = tuple[Generator, float, float, int, int]
 _MARKING, _FACTOR_1, _FACTOR_2, _SPARE_1, _SPARE_2, _SPARE_3, _WEIGHT = range(0, 7 * WIDTH, WIDTH)
 """Sections of a row of the table. A transition is enabled while all three spares are positive."""
+_ROW = 7 * WIDTH
 _UPPER_HALF = np.array([0.0] * 4 + [math.inf] * 4)
 
 
@@ -115,7 +117,7 @@ def race_small(
     room: int,
 ) -> Race:
     """As `race`."""
-    table, own, start = work.table, work.table[0], now
+    own, start = work.table[0], now
     for leaf in range(net.leaves):
         node = work.nodes[net.owners[leaf]]
         own[_FACTOR_1 + leaf], own[_FACTOR_2 + leaf] = r[node.factor_1], r[node.factor_2]
@@ -154,7 +156,7 @@ def race_small(
             if (leaf >= net.leaves or not lane(rates, leaf) > 0) and 0 < rate < math.inf:
                 continue
             break
-        now, room, row = now + wait, room - 1, table[1 + leaf]
+        now, room, row = now + wait, room - 1, part(own, _ROW * (1 + leaf), _ROW)
         marked = marked + where_positive(marking, splat(wait))
         marking, first, second = (
             marking + load(row, _MARKING),

@@ -1,0 +1,106 @@
+"""Turns one attempt's curves and totals into a row of the solution, with a bound on each error."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.kernels.jit import brief_kernel, compiled
+
+FLOOR = 1e-30
+"""Probabilities are not resolved below this."""
+_SAFETY = 2.0
+
+
+class Standard(NamedTuple):
+    tolerance: float
+    horizon: float
+    # Where sections begin in a row. Failure, reliability and the states come first, in that order.
+    time_in_state: int
+    mean_shocks: int
+    failed: Array
+    """For each state."""
+
+
+@compiled
+def _scale(value: Array, start: int, points: int, point: int, peak: float, tolerance: float) -> float:
+    """What the tolerance is relative to.
+
+    At the horizon, the probability itself. Earlier bounds may be ten times as loose, and looser still
+    in the first tenth, since no grid has relative accuracy just where a curve leaves zero. For the same
+    reason a neighbour's value counts, and a small part of the curve's peak.
+    """
+    floor, early = max(1e-6 * peak, 100 * FLOOR / tolerance), (points + 8) // 10
+    if point == points - 1:
+        return max(abs(value[start + point]), floor)
+    near = max(abs(value[start + point]), abs(value[start + max(point + 1, early)]))
+    return max((100.0 if point < early else 10.0) * near, 1e3 * floor)
+
+
+@brief_kernel
+def assess(
+    curves: Array,
+    totals: Array,
+    step: float,
+    transitions: float,
+    standard: Standard,
+    before: Array,
+    out: Array,
+    overflows: Array,
+) -> float:
+    """Fills `out` (3, columns) with the values, their errors, and the straight lines' values.
+
+    `before` holds the values from twice the step, or is empty.
+    Returns the worst step error over the tolerance. `overflows` gets the same for each state's overflow.
+    """
+    count, points, value, error, coarse = len(standard.failed), curves.shape[1], out[0], out[1], out[2]
+    relative = 1e-2 * min(standard.tolerance, 1e-3) + 1e-15 * transitions
+    for column in range(len(value)):
+        unit = step if standard.time_in_state <= column < standard.time_in_state + count else 1.0
+        value[column], coarse[column] = unit * totals[column, 0], unit * totals[column, 1]
+    for state in range(count):
+        overflows[state] = 0.0
+        for point in range(points):
+            for degree in range(2):
+                # What overflows is left in its state, so that the probabilities still sum to 1.
+                own = curves[state, point, degree] + curves[count + state, point, degree]
+                out[2 * degree, (2 + state) * points + point] = own
+                out[2 * degree, point + (0 if standard.failed[state] else points)] += own
+
+    worst = 0.0
+    for column in range(len(value)):
+        curve, point = column // points, column % points
+        error[column] = abs(value[column] - coarse[column])
+        # The straight lines' error stands for the quadratics'. It may pass through zero, so neighbours count.
+        if curve < 2 + count:
+            for other in range(column - min(point, 1), column + 1 + (point < points - 1)):
+                share = min(abs(value[column]) / max(abs(value[other]), 1e-300), 1.0)
+                error[column] = max(error[column], share * abs(value[other] - coarse[other]))
+        # On a coarse grid both degrees can be wrong alike, which the last halving shows.
+        if len(before):
+            error[column] = max(error[column], abs(value[column] - before[column]) / 16)
+        error[column] = _SAFETY * error[column] + relative * abs(value[column]) + FLOOR
+    for curve in range(2 + count):
+        start, peak = curve * points, 0.0
+        for point in range(points):
+            peak = max(peak, abs(value[start + point]))
+        for point in range(points):
+            allowed = standard.tolerance * _scale(value, start, points, point, peak, standard.tolerance)
+            ratio = error[start + point] / allowed
+            worst = max(worst, ratio) if ratio < math.inf else math.inf
+            for state in range(count):
+                overflow = abs(curves[count + state, point, 0])
+                overflows[state] = max(overflows[state], overflow / allowed)
+                error[start + point] += overflow
+
+    overflow = 0.0
+    for state in range(count):
+        overflow += abs(curves[count + state, points - 1, 0])
+    for column in range(len(value)):
+        most = standard.horizon if standard.time_in_state <= column < standard.time_in_state + count else 1.0
+        most = 1 + 2 * transitions + abs(value[column]) if column == standard.mean_shocks else most
+        bounded = min(max(value[column], 0.0), most)
+        error[column] += abs(bounded - value[column]) + overflow * most * (column >= standard.time_in_state)
+        value[column] = bounded
+    return worst
