@@ -3,9 +3,9 @@
 from pathlib import Path
 
 import numpy as np
+from reference import MSM_RATES
 
 import mspm_uq as uq
-from reference import MSM_RATES
 
 ROOT = Path(__file__).parents[1]
 SIMULATE = {"run.solver": "monte-carlo"}
@@ -43,7 +43,7 @@ def msm():
 
 
 def ishigami(**sensitivity):
-    factors = {name: "uniform(low=-pi, high=pi)" for name in ("x1", "x2", "x3")}
+    factors = dict.fromkeys(("x1", "x2", "x3"), "uniform(low=-pi, high=pi)")
     return function_study(
         "sin(x1) + 7 * sin(x2)**2 + 0.1 * x3**4 * sin(x1)", factors, sensitivity=sensitivity
     )

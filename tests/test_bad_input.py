@@ -3,11 +3,11 @@
 import json
 
 import pytest
+from cases import ROOT, shipped
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mspm_uq as uq
-from cases import ROOT, shipped
 
 WELD = ROOT / "studies" / "weld_shocks.toml"
 SMALL = """title = "Soudure à l'été"
@@ -177,7 +177,7 @@ def test_files_saved_on_windows(command, tmp_path, encoding):
 
 def test_what_would_be_ignored_is_warned_of(tmp_path):
     (tmp_path / "top.toml").write_text(
-        f"extends = '{ROOT}/studies/weld_temperature.toml'\n[parameters]\ntemperature = 600\n[factors]\nidle = 3"
+        f"extends = '{ROOT}/studies/weld_temperature.toml'\nparameters.temperature = 600\nfactors.idle = 3"
     )
     warnings = uq.run(uq.load(tmp_path / "top.toml", {"run.samples": 2})).warnings
     assert "inherits a factor that replaces it" in warnings[0]

@@ -7,10 +7,10 @@ import sys
 import time
 
 import pytest
+from cases import ROOT, SIMULATE, chain, shipped
 from distributed import Client
 
 import mspm_uq as uq
-from cases import ROOT, SIMULATE, chain, shipped
 from mspm_uq.execution.executor import Monitor
 
 

@@ -1,7 +1,7 @@
 import pytest
+from cases import chain
 
 import mspm_uq as uq
-from cases import chain
 
 COLUMNS = {"heat": [598.5, 1601.25], "load": [-0.002, 4.0]}
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from cases import SIMULATE, assert_covers, assert_within_noise, chain
 from scipy import special, stats
 
 import mspm_uq as uq
-from cases import SIMULATE, assert_covers, assert_within_noise, chain
 
 TIMES = np.linspace(0, 10, 11)
 HISTORIES = 200_000
@@ -16,6 +16,12 @@ LAWS = {
     "weibull(shape=12, scale=6.3)": stats.weibull_min(12, scale=6.3),
     "normal(mean=6, sd=0.7)": stats.truncnorm(-6 / 0.7, np.inf, 6, 0.7),
     "normal(mean=5.001, sd=0.001)": stats.norm(5.001, 0.001),
+    "normal(mean=5.5, sd=1e-6)": stats.norm(5.5, 1e-6),
+    "lognormal(mu=1, sigma=1e-4)": stats.lognorm(1e-4, scale=np.e),
+    "weibull(shape=5000, scale=3.3)": stats.weibull_min(5000, scale=3.3),
+    "truncnorm(mean=3.3, sd=1e-4, low=0, high=9)": stats.norm(3.3, 1e-4),
+    "uniform(low=2.5, high=2.5000001)": stats.uniform(2.5, 1e-7),
+    "gamma(shape=1e6, scale=3.3e-6)": stats.gamma(1e6, scale=3.3e-6),
     "truncnorm(mean=2, sd=3, low=0.5, high=8.5)": stats.truncnorm(-0.5, 6.5 / 3, 2, 3),
     "truncnorm(mean=-20, sd=5, low=0)": stats.truncnorm(4, np.inf, -20, 5),
     "lognormal(mu=1, sigma=2)": stats.lognorm(2, scale=np.e),
@@ -106,6 +112,9 @@ def test_acceleration_raises_survival_to_a_power(law, acceleration):
 def test_an_acceleration_may_vary_with_time():
     study = chain({"time": "weibull(shape=0.5, scale=9)", "acceleration": "sojourn"})
     assert_both_solvers_give(study, -np.expm1(-(TIMES**1.5) / 9))
+    assert_both_solvers_give(
+        chain({"time": "normal(mean=5.5, sd=1e-5)", "acceleration": "sojourn"}), 1.0 * (TIMES > 5.5)
+    )
 
 
 def test_a_fixed_time_counts_at_its_own_instant():

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from cases import shipped
 
 import mspm_uq as uq
-from cases import shipped
 
 
 def pipe(tag, name, **labels):

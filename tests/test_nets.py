@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
+from cases import SIMULATE, arcs, assert_covers, assert_within_noise, philosophers, shipped, tandem
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from reference import PHILOSOPHERS, TANDEM_CUSTOMERS, TANDEM_FULL
 from scipy import stats
 
 import mspm_uq as uq
-from cases import SIMULATE, arcs, assert_covers, assert_within_noise, philosophers, shipped, tandem
-from reference import PHILOSOPHERS, TANDEM_CUSTOMERS, TANDEM_FULL
 
 TIMES = np.linspace(0, 10, 11)
 

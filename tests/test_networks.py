@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+from cases import ROOT, assert_covers, assert_within_noise, chain, shipped
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pgmpy.factors.continuous import LinearGaussianCPD
@@ -14,7 +15,6 @@ from pgmpy.inference import VariableElimination
 from pgmpy.models import DiscreteBayesianNetwork, LinearGaussianBayesianNetwork
 
 import mspm_uq as uq
-from cases import ROOT, assert_covers, assert_within_noise, chain, shipped
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sampling import Purpose, unit_rows
 
@@ -184,6 +184,9 @@ def test_bad_networks_are_refused(changes, message):
 
 
 def test_a_study_without_a_network_never_imports_pgmpy():
-    script = "import sys, mspm_uq as uq; uq.run(uq.load(sys.argv[1], {'run.samples': 8})); print('pgmpy' in sys.modules)"
+    script = (
+        "import sys, mspm_uq as uq; uq.run(uq.load(sys.argv[1], {'run.samples': 8})); print('pgmpy' in "
+        "sys.modules)"
+    )
     command = [sys.executable, "-c", script, ROOT / "studies" / "weld_temperature.toml"]
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "False\n"

@@ -10,9 +10,9 @@ import matplotlib
 import numpy as np
 import pytest
 import xarray
+from cases import ROOT, SIMULATE, chain, shipped
 
 import mspm_uq as uq
-from cases import ROOT, SIMULATE, chain, shipped
 from mspm_uq.report.gallery import FIGURES
 
 STUDIES = ROOT / "studies"

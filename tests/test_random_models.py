@@ -1,11 +1,11 @@
 """Random models, solved three ways that share no method: renewal, the state simulator and the net's."""
 
 import numpy as np
+from cases import SIMULATE, assert_covers, assert_within_noise
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import mspm_uq as uq
-from cases import SIMULATE, assert_covers, assert_within_noise
 
 
 def numbers(low, high):

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 import pytest
+from cases import SIMULATE, assert_covers, assert_within_noise, chain, shipped
 from scipy import integrate, linalg, stats
 
 import mspm_uq as uq
-from cases import SIMULATE, assert_covers, assert_within_noise, chain, shipped
 from mspm_uq.solvers.base import running
 from mspm_uq.solvers.renewal.solver import RenewalSolver
 from mspm_uq.study.problem import Problem
@@ -78,6 +78,12 @@ def test_fixed_delays_among_continuous_ones(delay):
     failure, exact = uq.run(study).failure, stats.gamma(2, scale=2.5).cdf(TIMES - delay - 1.3)
     assert_covers(failure, exact)
     assert failure.mean[-1] == pytest.approx(exact[-1], rel=1e-4)
+
+
+@pytest.mark.parametrize("delay", ["fixed(value=1.05)", "normal(mean=1.05, sd=1e-5)"])
+def test_the_error_is_bounded_when_a_delay_ends_in_the_middle_of_a_cell(delay):
+    failure = uq.run(chain("gamma(shape=8, scale=0.1)", delay, run=RENEWAL | {"points": 101})).failure
+    assert_covers(failure, stats.gamma(8, scale=0.1).cdf(failure.mean.time.values - 1.05))
 
 
 @pytest.mark.parametrize("period", [1.0, 0.7, math.e / 10])

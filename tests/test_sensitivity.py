@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-
-import mspm_uq as uq
 from cases import chain, function_study, ishigami, kucherenko
 from reference import KUCHERENKO
+
+import mspm_uq as uq
 
 UNIT = "uniform(low=0, high=1)"
 
@@ -70,7 +70,7 @@ def test_shapley_on_discrete_nodes():
         "a": {"states": ["off", "on"], "table": [0.5, 0.5]},
         "b": {"states": ["off", "on"], "parents": ["a"], "table": {"off": [0.9, 0.1], "on": [0.1, 0.9]}},
     }
-    network = {"nodes": nodes, "values": dict.fromkeys("ab", {"off": 0, "on": 1}), "what_if": []}
+    network = {"nodes": nodes, "values": {key: {"off": 0, "on": 1} for key in "ab"}, "what_if": []}
     result = uq.run(
         function_study("a", {}, network=network, sensitivity={"method": "shapley", "samples": 4096})
     )

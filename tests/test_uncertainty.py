@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from cases import SIMULATE, assert_covers, assert_within_noise, chain, shipped
 from scipy import stats
+from test_laws import LAWS
 
 import mspm_uq as uq
-from cases import SIMULATE, assert_covers, assert_within_noise, chain, shipped
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sampling import Purpose, unit_rows
 from mspm_uq.solvers.markov.transient import solve_chain
-from test_laws import LAWS
 
 TIMES = np.linspace(0, 10, 11)
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-
-import mspm_uq as uq
 from cases import SIMULATE, assert_covers, assert_within_noise, msm, shipped
 from reference import GRID, MSM, SOBOL, TEMPERATURE, WELD, WELD_STUDIES
 
+import mspm_uq as uq
+
 CRACKS_AS_HAZARDS = {
-    f"transitions.{name}.rate": f"a * {p} / (a_M * sojourn**2 * (1 - {p} * (1 - a / (sojourn * a_M)))) if sojourn > a / a_M else 0"
+    f"transitions.{name}.rate": f"a * {p} / (a_M * sojourn**2 * (1 - {p} * (1 - a / (sojourn * a_M)))) "
+    "if sojourn > a / a_M else 0"
     for name, p in (("radial", "P_D"), ("circumferential", "P_C"), ("leak", "1"))
 } | {"parameters.a": 10}
 

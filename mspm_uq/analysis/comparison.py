@@ -56,7 +56,8 @@ def differences(scenarios: Mapping[str, Findings]) -> list[Difference]:
     outputs = shared_outputs(scenarios)
     if time is None or not outputs:
         raise StudyError(
-            f"the results share no {'output time after 0' if outputs else 'output'}; run them with the same states, horizon and points"
+            f"the results share no {'output time after 0' if outputs else 'output'}; run them with the "
+            "same states, horizon and points"
         )
     table = []
     for output in outputs:

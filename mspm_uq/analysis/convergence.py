@@ -19,7 +19,7 @@ _AIMED_NOISE = 0.1
 
 
 def add_batches(findings: Findings, sample: Sample, layout: Layout) -> None:
-    """Equations 26-28 of Li, Zio and Lin (2012) at the horizon: batch means, their variance and running mean."""
+    """Equations 26-28 of Li, Zio and Lin (2012), at the horizon: batch means and their running mean."""
     if len(sample.value) < 2:
         return
     parts = np.array_split(np.arange(len(sample.value)), min(BATCHES, len(sample.value)))
@@ -61,7 +61,8 @@ def add_band_noise(findings: Findings, sample: Sample, layout: Layout, headline:
         findings.warn("With one history a row, the band is all simulation noise. Raise run.histories.")
     elif share > _LARGE_NOISE:
         findings.warn(
-            f"Simulation noise is {share:.0%} of the variance behind the band of {findings.headline}, so the band is too "
+            f"Simulation noise is {share:.0%} of the variance behind the band of {findings.headline}, so "
+            "the band is too "
             f"wide. It takes {histories_needed(share, histories, len(sample.value))} histories a row "
             f"(run.histories is {histories:,}) to bring that to {_AIMED_NOISE:.0%}."
         )
@@ -71,12 +72,14 @@ def warn_of_thin_evidence(findings: Findings, sample: Sample, headline: int) -> 
     values, name = sample.value[:, headline], findings.headline
     if sample.histories is not None and name == "failure" and not values.any():
         findings.warn(
-            f"None of {int(sample.histories.sum()):,} histories failed, so only the upper end of the interval "
+            f"None of {int(sample.histories.sum()):,} histories failed, so only the upper end of "
+            "the interval "
             "says anything. Raise run.histories."
         )
     elif sample.has_band and len(values) >= 32 and values.min() >= 0 and values.max() > 0.2 * values.sum():
         findings.warn(
-            f"One row gives {values.max() / values.sum():.0%} of the mean of {name}, so the mean may be too low "
+            f"One row gives {values.max() / values.sum():.0%} of the mean of {name}, so the mean "
+            "may be too low "
             "and its interval too narrow. Raise run.samples."
         )
 
@@ -109,7 +112,8 @@ def propagate_to_precision(runner: Runner, findings: Findings, design: Design) -
             }
             if not met:
                 findings.warn(
-                    f"run.precision = {run.precision:g} was not met: the cap run.max_histories = {run.max_histories:,} "
+                    f"run.precision = {run.precision:g} was not met: the cap run.max_histories = "
+                    f"{run.max_histories:,} "
                     f"stopped the run at a relative half-width of {reached:.2g}."
                 )
             return design, rows, sample

@@ -103,7 +103,7 @@ def binomial_interval(count: Array, total: float, confidence: float) -> tuple[Ar
 def _simulation_margins(
     mean: Array, variance: Array, total: float, is_probability: Array, confidence: float
 ) -> tuple[Array, Array]:
-    """Other quantities get a normal interval, widened as a count's would be: they too can rest on few events."""
+    """What is no probability gets a normal interval, widened as a count's is: it may rest on few events."""
     below = normal_quantile(confidence) * np.sqrt(variance)
     one_event = np.where(
         variance > 0, np.minimum(variance / np.maximum(np.abs(mean), 1e-300), np.sqrt(variance)), 1 / total

@@ -32,7 +32,7 @@ T = TypeVar("T")
 
 
 def with_solver(problem: Problem, task: Callable[[Solver, str], T]) -> T:
-    """Does the task with the study's solver and the reason for it. "auto" starts again if it must simulate."""
+    """Does the task with a solver and the reason for it. "auto" starts again if it must simulate."""
     run, system, times = problem.run, problem.system, problem.times
     reason = "it was asked for"
     if run.solver != "monte-carlo":

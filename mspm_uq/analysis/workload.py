@@ -58,7 +58,8 @@ class Workload:
         )
         if memory > (total := psutil.virtual_memory().total):
             raise StudyError(
-                f"the results need about {memory / 1e9:,.0f} GB of memory, and this machine has {total / 1e9:.0f} GB; "
+                f"the results need about {memory / 1e9:,.0f} GB of memory, and this machine has "
+                f"{total / 1e9:.0f} GB; "
                 "use fewer rows, or fewer run.points",
                 key,
             )
@@ -66,7 +67,8 @@ class Workload:
         histories = rows * run.histories if solver.simulates else 0
         if histories > limits.HISTORIES:
             raise StudyError(
-                f"all rows come to {histories:.1e} histories, and the limit is {limits.HISTORIES:.0e}; use fewer",
+                f"all rows come to {histories:.1e} histories, and the limit is "
+                f"{limits.HISTORIES:.0e}; use fewer",
                 "run.histories",
             )
         return cls(rows, histories, memory)

@@ -53,10 +53,10 @@ class Study(StudyTables):
         return model(self.replace({}).to_dict())
 
     def _repr_html_(self) -> str:
+        from mspm_uq.report.assumptions import study_sheets
         from mspm_uq.report.figures.style import render
         from mspm_uq.report.gallery import can_draw
         from mspm_uq.report.pages import Picture, fill
-        from mspm_uq.report.sheets import study_sheets
 
         keys = self.replace({}).to_dict()
         diagram = [Picture("Diagram of the model", render(self.plot(), "png"))] if can_draw(keys) else []

@@ -94,7 +94,7 @@ def check(study: StudyFile, settings: Settings = None) -> None:
     loaded = _load(study, settings)
     from mspm_uq.analysis.study import preview
     from mspm_uq.cli.terminal import say, show, warn
-    from mspm_uq.report.sheets import study_sheets
+    from mspm_uq.report.assumptions import study_sheets
     from mspm_uq.study.problem import Problem, naming_files
 
     problem = Problem(loaded)
@@ -206,7 +206,8 @@ def examples(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     from mspm_uq.cli.examples import copy_examples
 
     print(
-        f"Copied {len(copy_examples(folder))} files. Try: mspm-uq run {folder / 'studies' / 'weld_temperature.toml'}"
+        f"Copied {len(copy_examples(folder))} files. Try: mspm-uq run "
+        f"{folder / 'studies' / 'weld_temperature.toml'}"
     )
 
 

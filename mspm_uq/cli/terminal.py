@@ -71,8 +71,10 @@ class TerminalMonitor(Monitor):
         if forecast.seconds > _LONG_SECONDS:
             histories = f", {forecast.histories:,} histories in all" if forecast.histories else ""
             tell(
-                f"Ahead: {forecast.rows:,} row{'s' * (forecast.rows > 1)} by {forecast.solver}{histories}. Estimate: about "
-                f"{_duration(forecast.seconds)}, and {max(forecast.memory / 1e6, 1):,.0f} MB of memory for results."
+                f"Ahead: {forecast.rows:,} row{'s' * (forecast.rows > 1)} by {forecast.solver}{histories}. "
+                "Estimate: about "
+                f"{_duration(forecast.seconds)}, and {max(forecast.memory / 1e6, 1):,.0f} MB of memory "
+                "for results."
             )
         self._started = time.monotonic()
 

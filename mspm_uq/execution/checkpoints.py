@@ -37,7 +37,7 @@ class Checkpoints:
     def __init__(
         self, folder: Path, study: Mapping[str, Any], resume: bool, make_way: Callable[[], None]
     ) -> None:
-        """To resume, `folder` must be of the same study. Else `make_way` clears it, before the first block is saved."""
+        """To resume, `folder` must be of this study. Else `make_way` clears it for the first block."""
         self.cautions: list[str] = []
         self.reused = 0
         self._folder, self._study, self._make_way = folder, study, make_way

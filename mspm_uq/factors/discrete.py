@@ -138,7 +138,7 @@ class Posterior:
         """Sums out each node, smallest table first, and returns the conditional tables met on the way."""
         sizes = {node: len(states) for node, states in self.network.states.items()}
         potentials = [self._scaled(potential) for potential in potentials]
-        steps = []
+        steps: list[Potential] = []
         while True:
             around: dict[str, dict[str, None]] = {}
             for potential in potentials:
@@ -151,7 +151,8 @@ class Posterior:
             )
             if cells > limits.TABLE_CELLS or len(around[node]) > 50:
                 raise StudyError(
-                    f"exact inference needs a table of {cells:,} cells, and the limit is {limits.TABLE_CELLS:,}; "
+                    f"exact inference needs a table of {cells:,} cells, and the limit is "
+                    f"{limits.TABLE_CELLS:,}; "
                     "observe fewer nodes, or simplify the network",
                     "network.evidence",
                 )
@@ -177,7 +178,8 @@ class Posterior:
                 f"{node} = {self.network.states[node][state]!r}" for node, state in self.evidence.items()
             )
             raise ImpossibleEvidence(
-                f"the evidence {named} is impossible: the network gives it probability 0; change or drop a part of it",
+                f"the evidence {named} is impossible: the network gives it probability 0; change or drop "
+                "a part of it",
                 "network.evidence",
             )
         self.log_evidence += math.log(largest)

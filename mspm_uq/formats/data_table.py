@@ -47,7 +47,8 @@ def read_columns(path: Path, options: Data, used: Set[str], cautions: list[str])
     for number, cells in records:
         if len(cells) > len(header):
             raise StudyError(
-                f"{cells[-1]!r} stands beyond the header; name its column, or quote numbers that have a decimal comma",
+                f"{cells[-1]!r} stands beyond the header; name its column, or quote numbers that have a "
+                "decimal comma",
                 f"row {number}, column {len(cells)}",
             )
     if not wanted:
@@ -126,7 +127,8 @@ def _decimal_mark(cells: list[Cell], delimiter: str, width: int) -> str:
             doubtful = doubtful or (where, text)
     if doubtful:
         raise StudyError(
-            f'{doubtful[1]!r} is ambiguous: its mark may be decimal or for thousands; set decimal = "." or ","',
+            f"{doubtful[1]!r} is ambiguous: its mark may be decimal or for thousands; set decimal "
+            '= "." or ","',
             doubtful[0],
         )
     return "."
@@ -146,7 +148,8 @@ def _number(cell: Cell, decimal: str, certain: bool) -> float:
         raise StudyError("the cell is empty; fill it in, or remove the row", where)
     if _NUMERIC.fullmatch(text) and other in text:
         raise StudyError(
-            f"{text!r} does not fit the decimal mark {decimal!r} of the other numbers; mend it, or set `decimal`",
+            f"{text!r} does not fit the decimal mark {decimal!r} of the other numbers; mend it, or "
+            "set `decimal`",
             where,
         )
     raise StudyError(

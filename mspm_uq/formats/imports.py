@@ -30,7 +30,7 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
         with _reading(path, "network.file"):
             nodes = read_network(path, cautions)
         own = keys["network"].get("nodes", {})
-        keys["network"] = {**keys["network"], "nodes": nodes | own if isinstance(own, Mapping) else own}
+        keys["network"] = {**keys["network"], "nodes": {**nodes, **own} if isinstance(own, Mapping) else own}
         del keys["network"]["file"]
         _credit(path, keys, origins, ("network.nodes",))
     for name, factor in keys["factors"].items() if isinstance(keys.get("factors"), Mapping) else ():

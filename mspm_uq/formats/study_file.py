@@ -35,7 +35,7 @@ def revise(
     folder: Path,
 ) -> StudyTables:
     """A checked study that needs no files. A changed path is looked for here, and then in `folder`."""
-    defined, changed = _names(keys.get("parameters")), {}
+    defined, changed = _names(keys.get("parameters")), dict[str, str]()
     with naming_files(origins):
         for key, value in changes.items():
             layer = nest(key, value)
@@ -54,7 +54,8 @@ def revise(
         for name, key in changed.items():
             if name in inputs.factors:
                 raise StudyError(
-                    f"{inputs.sources[name].key} replaces this parameter, so setting it would do nothing; set the factor",
+                    f"{inputs.sources[name].key} replaces this parameter, so setting it would do nothing; "
+                    "set the factor",
                     key,
                 )
             if (
@@ -67,7 +68,8 @@ def revise(
                 < 2
             ):
                 raise StudyError(
-                    f"the study has no such parameter; {suggest(name, sorted(inputs.sources.keys() - {name}))}",
+                    "the study has no such parameter; "
+                    f"{suggest(name, sorted(inputs.sources.keys() - {name}))}",
                     key,
                 )
     return study
@@ -131,7 +133,8 @@ def _read_chain(
         else ()
     ):
         cautions.append(
-            f"{path.name} sets the parameter {name}, but inherits a factor that replaces it. To fix its value, add {name} = false under [factors]."
+            f"{path.name} sets the parameter {name}, but inherits a factor that replaces it. To fix its "
+            f"value, add {name} = false under [factors]."
         )
     origins |= dict.fromkeys(dotted_keys(keys), str(path))
     return merged
@@ -142,7 +145,10 @@ def _toml_problem(error: Exception, text: str) -> str:
         return "its tables or lists are nested too deeply; flatten them"
     lines, match = text.split("\n"), re.search(r"at line (\d+)", str(error))
     shown = f" in {lines[int(match[1]) - 1].strip()[:100]!r}" if match else ""
-    return f'not valid TOML: {error}{shown}. Expressions, and names with spaces or non-ASCII letters, go in "straight quotes"'
+    return (
+        f"not valid TOML: {error}{shown}. Expressions, and names with spaces or non-ASCII letters, go in "
+        '"straight quotes"'
+    )
 
 
 def _names(table: Any, removed: bool = True) -> set[str]:

@@ -36,7 +36,8 @@ def read_text(path: Path, cautions: list[str], encoding: str | None = None) -> s
             if declared.lower().startswith("utf"):
                 declared = "cp1252"
                 cautions.append(
-                    f"{path.name} is not UTF-8, and was read as Windows-1252. If a name looks wrong, save it as UTF-8."
+                    f"{path.name} is not UTF-8, and was read as Windows-1252. If a name looks wrong, save "
+                    "it as UTF-8."
                 )
             text = raw.decode(declared)
     except (UnicodeError, LookupError) as error:

@@ -15,7 +15,7 @@ from mspm_uq.errors import StudyError, suggest
 def finite(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise ValueError(f"expected a number, not {value!r:.60}")
-    if abs(value) > 1.7e308 or math.isnan(value):
+    if not (abs(value) < 10**308 if isinstance(value, int) else math.isfinite(value)):
         raise ValueError(f"{value!s:.20} is not a finite number; give one below 1e308")
     return float(value)
 

@@ -100,5 +100,6 @@ def writing(folder: OutputFolder) -> Iterator[None]:
         yield
     except OSError as error:
         raise RunError(
-            f"cannot write to {folder.path} ({error.strerror or error}); make room, and resume the run with --resume"
+            f"cannot write to {folder.path} ({error.strerror or error}); make room, and resume the run "
+            "with --resume"
         ) from None

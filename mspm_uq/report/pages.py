@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from mspm_uq.analysis.findings import Findings
+from mspm_uq.report.assumptions import study_sheets
 from mspm_uq.report.gallery import FIGURES
-from mspm_uq.report.sheets import Sheet, result_sheets, study_sheets
+from mspm_uq.report.sheets import Sheet, result_sheets
 from mspm_uq.report.wording import answer, describe_solver, percent
 from mspm_uq.study.tables import Run
 
@@ -50,8 +51,10 @@ _SECTIONS = {
 _INDICES = {
     "sobol": "A first-order index is the share of the variance that knowing this input alone would remove. "
     "A total index adds its interactions: near 0, the input can be fixed.",
-    "shapley": "Shapley effects share the whole variance out among the inputs, with what they have in common split evenly.",
-    "morris": "μ* is the mean size of an input's effect over its range of probability. A large σ points to curvature or interaction.",
+    "shapley": "Shapley effects share the whole variance out among the inputs, "
+    "with what they have in common split evenly.",
+    "morris": "μ* is the mean size of an input's effect over its range of probability. "
+    "A large σ points to curvature or interaction.",
 }
 
 
@@ -111,14 +114,18 @@ def _paragraphs(findings: Findings) -> dict[str, str]:
     paragraphs = {
         "reading": f"{reading} Neither covers an error in the model itself.",
         "solver": describe_solver(findings),
-        "repeat": 'The saved result holds the whole study. In Python, mspm_uq.run(mspm_uq.Result.load("FOLDER").study) runs it again.',
+        "repeat": (
+            "The saved result holds the whole study. In Python, "
+            'mspm_uq.run(mspm_uq.Result.load("FOLDER").study) runs it again.'
+        ),
     }
     if "sensitivity" in facts:
         groups = "".join(
             f" The group {name} is {', '.join(own)}." for name, own in facts["sensitivity"]["groups"].items()
         )
         paragraphs["indices"] = (
-            f"{_INDICES[facts['sensitivity']['method']]} These rest on {facts['sensitivity']['samples']:,} base samples.{groups}"
+            f"{_INDICES[facts['sensitivity']['method']]} These rest on {facts['sensitivity']['samples']:,} "
+            f"base samples.{groups}"
         )
     if "mean_shocks" in findings and "shocks_per_history" not in findings:
         paragraphs["shock_counts"] = (

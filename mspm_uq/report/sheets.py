@@ -1,9 +1,9 @@
-"""Tables for people to read. The terminal and the report show the same ones."""
+"""Results as tables for people to read. The terminal and the report show the same ones."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from mspm_uq.analysis.comparison import Difference
 from mspm_uq.analysis.findings import MEAN, STDERR, Findings
 from mspm_uq.analysis.verification import Verification
-from mspm_uq.model.expression import Array, symbol
+from mspm_uq.model.expression import Array
 from mspm_uq.report.summary import grid_points
 from mspm_uq.report.wording import (
     describe_output,
@@ -155,7 +155,7 @@ def _sensitivity_sheets(findings: Findings) -> dict[str, Sheet]:
     }
     present, names = [index for index in headings if index in findings], findings.labels["input"]
 
-    def cell(index: str, *at: int) -> str:
+    def cell(index: str, *at: Any) -> str:
         value = findings[index][at]
         if f"{index}_conf" not in findings or math.isnan(value):
             return number(value, 3)
@@ -180,51 +180,6 @@ def _sensitivity_sheets(findings: Findings) -> dict[str, Sheet]:
             ([f"{names[a]}, {names[b]}", cell("S2", a, b)] for a, b in pairs),
         )
     return sheets
-
-
-def study_sheets(study: Mapping[str, Any]) -> dict[str, Sheet]:
-    """What the study assumes."""
-
-    def listed(title: str, header: list[str], items: Iterable[tuple[str, Any]]) -> Sheet:
-        return Sheet.of(title, header, ([name, _plain(value)] for name, value in items), prose=True)
-
-    network, factors = study.get("network", {}), list[tuple[str, Any]]()
-    for name, factor in study.get("factors", {}).items():
-        columns = factor["values"] if isinstance(factor, Mapping) else {}
-        factors += [
-            (own, f"resampled from the {len(records):,} records of {name}")
-            for own, records in columns.items()
-        ] or [(name, factor)]
-    factors += [*network.get("values", {}).items(), *network.get("gaussian", {}).items()]
-    replaced = {symbol(name) for name, _ in factors}
-    transitions = (
-        [
-            name,
-            _plain(own.get("from") or own.get("inputs", "")),
-            _plain(own.get("to") or own.get("outputs", "")),
-            _plain(
-                {key: value for key, value in own.items() if key not in ("from", "to", "inputs", "outputs")}
-            ),
-        ]
-        for name, own in study.get("transitions", {}).items()
-    )
-    sheets = {
-        "model": listed(
-            "Net" if "net" in study else "Model",
-            ["key", "value"],
-            (study.get("model") or study["net"]).items(),
-        ),
-        "transitions": Sheet.of("Transitions", ["name", "from", "to", "timing"], transitions, prose=True),
-        "shock_model": listed("Shocks", ["key", "value"], study.get("shocks", {}).items()),
-        "parameters": listed(
-            "Parameters",
-            ["name", "value"],
-            (own for own in study.get("parameters", {}).items() if symbol(own[0]) not in replaced),
-        ),
-        "factors": listed("Uncertain factors", ["name", "distribution"], factors),
-        "evidence": listed("Evidence", ["node", "observed"], network.get("evidence", {}).items()),
-    }
-    return {name: sheet for name, sheet in sheets.items() if sheet.rows}
 
 
 def comparison_sheet(table: list[Difference], findings: Findings) -> Sheet:
@@ -267,11 +222,3 @@ def verification_sheet(found: Verification) -> Sheet:
         for own in found.checks
     ]
     return Sheet("Both solvers at the horizon, and their worst gap over all times", header, rows)
-
-
-def _plain(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "; ".join(key if own is True else f"{key}: {_plain(own)}" for key, own in value.items())
-    if isinstance(value, list):
-        return ", ".join(map(_plain, value))
-    return f"{value:.12g}" if isinstance(value, float) else str(value)

@@ -93,7 +93,7 @@ def summary(findings: Findings) -> dict[str, Any]:
     }
 
 
-def grid_points(findings: Findings) -> list[tuple[tuple[int, ...], dict[str, float]]]:
+def grid_points(findings: Findings) -> list[tuple[Any, dict[str, float]]]:
     names = findings.facts["grid"]
     return [
         (index, {name: findings.labels[f"grid_{axis}"][index[axis]] for axis, name in enumerate(names)})

@@ -87,7 +87,8 @@ def answer(findings: Findings) -> list[str]:
         else ""
     )
     lines = [
-        f"At {when(findings)}, the {describe_output(findings, output)} is {mean}{odds} ({level} interval {interval})."
+        f"At {when(findings)}, the {describe_output(findings, output)} is {mean}{odds} ({level} interval "
+        f"{interval})."
     ]
     if band:
         lines.append(f"Depending on the factors it lies from {band} ({level} band).")
@@ -95,11 +96,13 @@ def answer(findings: Findings) -> list[str]:
             lines.append(f"Simulation noise is {noise:.0%} of the variance behind that band.")
     if "precision" in facts and facts["precision"]["met"]:
         lines.append(
-            f"The precision of {facts['precision']['target']:g} was met, at {facts['precision']['reached']:.2g}."
+            f"The precision of {facts['precision']['target']:g} was met, at "
+            f"{facts['precision']['reached']:.2g}."
         )
     if "causes" in findings and len(causes := findings["causes"][MEAN]) > 1 and causes.sum() > 0:
         lines.append(
-            f"The main cause of failure is {findings.labels['cause'][causes.argmax()]} ({causes.max() / causes.sum():.0%})."
+            f"The main cause of failure is {findings.labels['cause'][causes.argmax()]} "
+            f"({causes.max() / causes.sum():.0%})."
         )
     if (
         "sensitivity" in facts

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,13 +23,13 @@ SHOCK_BINS = 64
 class Layout:
     """Names the columns of a solution. Each section is an array over some of the labelled axes."""
 
-    labels: dict[str, list[float] | list[str]]
+    labels: dict[str, list[Any]]
     sections: dict[str, tuple[str, ...]]
 
     @classmethod
     def of(cls, system: System, times: Array, *, counts_shocks: bool = False) -> Layout:
         """For a net, a state is a place, and is occupied while it holds a token."""
-        labels: dict[str, list[float] | list[str]] = {
+        labels: dict[str, list[Any]] = {
             "time": times.tolist(),
             "state": list(system.places if isinstance(system, PetriNet) else system.states),
             "measure": list(system.measures if isinstance(system, PetriNet) else ()),

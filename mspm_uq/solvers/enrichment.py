@@ -18,7 +18,7 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, RowSolver, Unsupported, add_failure, running
 from mspm_uq.solvers.kernels.formulas import TIE, checked_scale, law_of, shape_at
 from mspm_uq.solvers.kernels.interpreter import SHOCKS, run
-from mspm_uq.solvers.kernels.jit import Kernel, compiled
+from mspm_uq.solvers.kernels.jit import Kernel, compiled, int64
 from mspm_uq.solvers.kernels.laws import FIXED, NO_LAW, hazards, knots
 from mspm_uq.solvers.state_program import Structure, compile_states
 
@@ -51,7 +51,7 @@ def _step_probability(
 def _fill_chances(
     model: Structure, here: Any, r: Array, sojourn: float, age: float, step: float, chances: Array
 ) -> int:
-    """Each way's chance in this step, an extreme shock's, and that of staying. Returns an invalid formula or -1."""
+    """The chance of each way, of an extreme shock, and of staying. Returns an invalid formula or -1."""
     ways, total = here.last - here.first, 0.0
     for way in range(ways + here.exposed):
         chance = _step_probability(model, here.first + way, r, sojourn, age, step if way < ways else 1.0)
@@ -81,12 +81,12 @@ def _advance(
     flows: Array,
     stop: Array,
 ) -> tuple[int, int, float, float]:
-    """Step `mass` (states, shocks, step of entry) to the horizon; or return a fault's (formula, shocks, sojourn, age).
+    """Step `mass` (states, shocks, step of entry) on. Returns a fault's (formula, shocks, sojourn, age).
 
     `table` (states, shocks, steps in the state, chances) starts as -1, and is filled as it is reached.
     """
     hoisted, restarts, ages, step = settings
-    run(model.code, np.int64(0), hoisted, r)
+    run(model.code, int64(0), hoisted, r)
     for now in range(1, mass.shape[2]):
         for state in range(len(mass) * (stop[0] == 0)):
             here = model.states[state]

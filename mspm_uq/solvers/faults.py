@@ -20,8 +20,14 @@ def describe_timing(timing: Timing, values: Mapping[str, float], situation: str)
     for key, multiplier in timing.multipliers.items():
         if not 0 <= (value := float(multiplier.evaluate(values))) < math.inf:
             owner = "" if key.startswith(timing.key) else f" (for {timing.key})"
-            return f"{key}{owner}: {multiplier.text!r} is {value:.6g} {situation}; it must be finite and not negative"
-    return f"{timing.key}: its hazard turns negative, NaN or unbounded {situation}; it must be finite and not negative"
+            return (
+                f"{key}{owner}: {multiplier.text!r} is {value:.6g} {situation}; it must be finite and "
+                "not negative"
+            )
+    return (
+        f"{timing.key}: its hazard turns negative, NaN or unbounded {situation}; it must be finite and "
+        "not negative"
+    )
 
 
 def describe_probability(extreme: Expression, values: Mapping[str, float], situation: str) -> str:

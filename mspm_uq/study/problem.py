@@ -49,7 +49,7 @@ class Problem:
             if output in layout.labels[axis] and not (
                 output in ("failure", "reliability") and self.system.can_fail
             ):
-                return layout.columns(section)[layout.labels[axis].index(output)]  # type: ignore[arg-type]
+                return layout.columns(section)[layout.labels[axis].index(output)]
         known = [
             *(["failure", "reliability"] if self.system.can_fail else []),
             *layout.labels["measure"],
@@ -144,7 +144,10 @@ class Problem:
             yield from timing.cautions(rows.values)
         used = with_ancestors(self.system.inputs, self.inputs.needs)
         if idle := [name for name in (*self.inputs.factors, *self.grid) if name not in used]:
-            yield f"No rate or law uses {listing(idle)}, so varying {'them' if len(idle) > 1 else 'it'} changes nothing."
+            yield (
+                f"No rate or law uses {listing(idle)}, so varying {'them' if len(idle) > 1 else 'it'} "
+                "changes nothing."
+            )
         if isinstance(self.system, StateModel) and (unreachable := self.system.unreachable()):
             yield f"No transition leads to {listing(unreachable)} from the initial state."
 

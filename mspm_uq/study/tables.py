@@ -137,7 +137,8 @@ class StudyTables(Table):
             return keys
         if keys.get("format", FORMAT) != FORMAT:
             raise StudyError(
-                f"this version reads format {FORMAT}, not {keys['format']!r:.20}; upgrade mspm_uq, or write {FORMAT}",
+                f"this version reads format {FORMAT}, not {keys['format']!r:.20}; upgrade mspm_uq, or "
+                f"write {FORMAT}",
                 "format",
             )
         return evaluate_settings(keys)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from mspm_uq.analysis.convergence import histories_needed
@@ -89,7 +91,8 @@ def solve_design(findings: Findings, runner: Runner, settings: Sensitivity, rows
             mend = "raise run.histories, or " * runner.solver.simulates + "set it to false"
             row = int(np.argmin(final > 0))
             raise RunError(
-                f"sensitivity.log: {settings.output} is {final[row]:g} at the horizon{rows.where(row)}, and has no logarithm; {mend}"
+                f"sensitivity.log: {settings.output} is {final[row]:g} at the horizon{rows.where(row)}, "
+                f"and has no logarithm; {mend}"
             )
         output, noise = np.log10(np.where(output > 0, output, np.nan)), noise / (final * np.log(10)) ** 2
     output = np.where(np.ptp(output, axis=0) > 1e-13 * np.abs(output).max(0), output, np.nan)
@@ -103,8 +106,10 @@ def solve_design(findings: Findings, runner: Runner, settings: Sensitivity, rows
         share = min(float(noise.mean() / output[:, -1].var()), 1.0) if problem.run.histories > 1 else 1.0
         if share > _LARGE_NOISE:
             findings.warn(
-                f"Simulation noise is {share:.0%} of the variance of {settings.output}, and distorts the indices by about "
-                f"as much. It takes {histories_needed(share, 5 * problem.run.histories, settings.samples)} histories a row "
+                f"Simulation noise is {share:.0%} of the variance of {settings.output}, and distorts the "
+                "indices by about "
+                f"as much. It takes {histories_needed(share, 5 * problem.run.histories, settings.samples)} "
+                "histories a row "
                 "to bring that to 2%."
             )
     elif noise.mean() > _LARGE_NOISE * output[:, -1].var():
@@ -122,7 +127,7 @@ def warn_if_unranked(findings: Findings, name: str) -> None:
     scale = values.max() if name == "mu_star" else 1.0
     close = [
         labels[index]
-        for pair in zip(order, order[1:], strict=False)
+        for pair in itertools.pairwise(order)
         if (reach := margins[list(pair)].sum()) > max(values[pair[0]] - values[pair[1]], 0.03 * scale)
         and reach > 0
         for index in pair

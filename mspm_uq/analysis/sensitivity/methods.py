@@ -34,7 +34,8 @@ def add_sensitivity(findings: Findings, runner: Runner, settings: Sensitivity) -
         for linked in (group.factors for group in problem.inputs.groups() if len(group.factors) > 1):
             name = next(name for name, group in ranked.items() if linked[0] in group.factors)
             findings.warn(
-                f"{listing(linked)} depend on each other, so they are ranked together, in the group {name!r}. "
+                f"{listing(linked)} depend on each other, so they are ranked together, in the "
+                f"group {name!r}. "
                 'For a share of each, use method = "shapley".'
             )
     method.analyse(findings, runner, settings, ranked)

@@ -55,5 +55,6 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
         findings.add(name, ("input", "index_time"), own)
     if problem.inputs.posterior and problem.inputs.posterior.steps:
         findings.warn(
-            f"Morris's {levels} levels can pass over network states rarer than 1 in {levels}. Raise sensitivity.levels to see them."
+            f"Morris's {levels} levels can pass over network states rarer than 1 in {levels}. Raise "
+            "sensitivity.levels to see them."
         )

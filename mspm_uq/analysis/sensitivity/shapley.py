@@ -63,7 +63,8 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
         )
     if mismatch > 0.02:
         findings.warn(
-            f"Dependent factors could be held fixed only roughly, which may shift an effect by {mismatch:.2f}; the "
+            "Dependent factors could be held fixed only roughly, which may shift an effect by "
+            f"{mismatch:.2f}; the "
             "intervals allow for it. Put some in sensitivity.groups, or give more records."
         )
 
@@ -108,7 +109,8 @@ def _factor_values(problem: Problem, ranked: dict[str, Group], subsets: Array) -
         parts = len({owner[factor] for factor in group.factors})
         if parts > _MOST_LINKED:
             raise StudyError(
-                f"{listing(group.factors)} depend on each other, and the limit for Shapley effects is {_MOST_LINKED}; "
+                f"{listing(group.factors)} depend on each other, and the limit for Shapley effects is "
+                f"{_MOST_LINKED}; "
                 "put some of them in a group",
                 "sensitivity.groups",
             )

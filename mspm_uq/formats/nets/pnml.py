@@ -158,7 +158,8 @@ def _prom_policy(net: Element, imported: ImportedNet) -> dict[str, str]:
     policy = keys.get("executionPolicy", "enabling").lower()
     if "enabling" not in policy and "age" not in policy:
         raise StudyError(
-            f"the execution policy {keys['executionPolicy']!r} cannot be honoured; use a race with enabling or age memory"
+            f"the execution policy {keys['executionPolicy']!r} cannot be honoured; use a race with "
+            "enabling or age memory"
         )
     return {} if "enabling" in policy else {"clock": "keep"}
 

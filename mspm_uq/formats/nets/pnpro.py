@@ -15,7 +15,8 @@ def read_pnpro(root: Element) -> ImportedNet:
     nets = root.findall("gspn")
     if len(nets) != 1:
         raise StudyError(
-            f"it holds {len(nets)} nets ({listing(net.get('name', '') for net in nets)}); save one to a project of its own"
+            f"it holds {len(nets)} nets ({listing(net.get('name', '') for net in nets)}); save one to a "
+            "project of its own"
         )
     (net,), imported, seen = nets, ImportedNet(), set()
     for node in net.findall("nodes/*"):
@@ -79,7 +80,8 @@ def _time(imported: ImportedNet, node: Element) -> None:
         own["rate"], servers = formula(delay or "1", name), (node.get("nservers") or "Infinite").strip()
         if "#" in delay and servers == "Infinite":
             raise StudyError(
-                f"its rate {delay!r} depends on the marking and it has infinite servers, which can be read two ways"
+                f"its rate {delay!r} depends on the marking and it has infinite servers, which can be "
+                "read two ways"
             )
         if servers != "1":
             imported.serve_each_token(name, None if servers == "Infinite" else formula(servers, name))

@@ -103,6 +103,7 @@ def require_count(cells: Array, count: int, node: str) -> None:
 
 def refuse_node(node: str, kind: str) -> StudyError:
     return StudyError(
-        f"it is a {kind} node, and only discrete chance nodes can be read; remove it, or give it a plain table",
+        f"it is a {kind} node, and only discrete chance nodes can be read; remove it, or give it "
+        "a plain table",
         f"node {node!r}",
     )

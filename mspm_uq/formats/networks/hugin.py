@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 from mspm_uq.errors import StudyError
 from mspm_uq.formats.networks.draft import Draft, probabilities, refuse_node
 from mspm_uq.formats.networks.tokens import Tokens
@@ -53,7 +55,7 @@ def _node(tokens: Tokens, draft: Draft) -> None:
     # Numbered and interval nodes may leave their states unnamed.
     if not any(states) and values:
         states = (
-            [f"{a} - {b}" for a, b in zip(values, values[1:], strict=False)]
+            [f"{a} - {b}" for a, b in itertools.pairwise(values)]
             if attributes.get("subtype") == ["interval"]
             else values
         )

@@ -76,7 +76,8 @@ def _noisy_max(element: Element, node: str, shape: tuple[int, ...]) -> np.ndarra
         # Only an order that is its own inverse means the same whichever way round it is read.
         if order != np.argsort(order).tolist() or causes[start + size - 1, -1] != 1:
             raise StudyError(
-                "the order of its noisy-MAX parameters is ambiguous; change its type to a general chance node",
+                "the order of its noisy-MAX parameters is ambiguous; change its type to a "
+                "general chance node",
                 key,
             )
         own, table = causes[start : start + size][order], table[..., None, :]

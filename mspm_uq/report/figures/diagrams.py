@@ -70,7 +70,7 @@ def _states(study: Mapping[str, Any]) -> Figure:
     for name, own in study.get("transitions", {}).items():
         upward = own.get("repair", False)
         boxes["transition", name] = Box(name, "none", ink=GREY if upward else INK)
-        shared = {"upward": upward, "colour": GREY if upward else INK}
+        shared: dict[str, Any] = {"upward": upward, "colour": GREY if upward else INK}
         arrows += [
             Arrow(own["from"], ("transition", name), "-", **shared),
             Arrow(("transition", name), own["to"], **shared),
@@ -104,12 +104,13 @@ def _net(study: Mapping[str, Any]) -> Figure:
                 both = kind != "inhibitors" and own.get("inputs", {}).get(place) == own.get(
                     "outputs", {}
                 ).get(place)
-                ends = (node, symbol(place)) if kind == "outputs" else (symbol(place), node)
+                source, target = (node, symbol(place)) if kind == "outputs" else (symbol(place), node)
                 weight = tokens if isinstance(tokens, str) else "" if tokens == 1 else f"{tokens:.0f}"
                 if not (both and kind == "outputs"):
                     arrows.append(
                         Arrow(
-                            *ends,
+                            source,
+                            target,
                             "o" if kind == "inhibitors" else "<|-|>" if both else "-|>",
                             weight,
                             kind == "outputs" and symbol(place) in marked,
@@ -210,7 +211,7 @@ def _draw_arrow(axes: Axes, arrow: Arrow, route: list[Point], shrink: float) -> 
         reach = 0.45 * (end[1] - start[1])
         curve += [start + [reach * leaving, reach], end - [reach * arriving, reach], end]
     path = Path(curve, [Path.MOVETO] + [Path.CURVE4] * (len(curve) - 1))
-    line = {"color": arrow.colour, "linewidth": 0.9 * shrink, "mutation_scale": 10 * shrink}
+    line: dict[str, Any] = {"color": arrow.colour, "linewidth": 0.9 * shrink, "mutation_scale": 10 * shrink}
     axes.add_patch(
         FancyArrowPatch(
             path=path, arrowstyle="-", linestyle=(0, (4, 2)) if arrow.colour == GREY else "-", **line

@@ -94,7 +94,7 @@ def _depths(nodes: list[Hashable], edges: list[tuple[Hashable, Hashable]]) -> di
 def _untangle(
     layers: list[list[Hashable]], near: Mapping[Hashable, list[Hashable]], depth: Mapping[Hashable, int]
 ) -> list[list[Hashable]]:
-    """Sorts each layer by the mean place of its neighbours, sweeping down and up; keeps the fewest crossings."""
+    """Sorts each layer by its neighbours' mean place, sweeping down and up. Keeps the fewest crossings."""
     place = {node: index - len(layer) / 2 for layer in layers for index, node in enumerate(layer)}
     best, fewest = layers, np.inf
     for sweep in range(_SWEEPS):

@@ -13,7 +13,7 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.kernels.interpreter import AGE, SOJOURN, run
 from mspm_uq.solvers.kernels.intervals import run_bounds
-from mspm_uq.solvers.kernels.jit import compiled, inlined
+from mspm_uq.solvers.kernels.jit import compiled, inlined, int64
 from mspm_uq.solvers.kernels.laws import NO_LAW, Law, is_valid
 
 Formula = Any
@@ -45,7 +45,7 @@ def is_constant(formula: Formula) -> bool:
 
 @inlined
 def law_of(formula: Formula, r: Array) -> Law:
-    family = np.int64(formula.family)
+    family = int64(formula.family)
     return (
         family,
         r[formula.a],
@@ -61,7 +61,7 @@ def law_of(formula: Formula, r: Array) -> Law:
 def scale_of(code: Array, formula: Formula, r: Array) -> float:
     """Bring the formula up to date with the shock count or the marking, and give its scale."""
     if formula.start < formula.timed:
-        run(code, np.int64(formula.start), np.int64(formula.timed), r)
+        run(code, int64(formula.start), int64(formula.timed), r)
     return r[formula.scale]
 
 
@@ -79,7 +79,7 @@ def shape_at(code: Array, formula: Formula, r: Array, sojourn: float, age: float
     if formula.shape == NO_SHAPE:
         return 1.0
     r[SOJOURN], r[AGE] = sojourn, age
-    run(code, np.int64(formula.timed), np.int64(formula.stop), r)
+    run(code, int64(formula.timed), int64(formula.stop), r)
     return r[formula.shape]
 
 
@@ -89,7 +89,7 @@ def shape_bounds(
 ) -> tuple[float, float, int]:
     """The least and greatest shape, and the flags, from `first` to `last` after the given times."""
     r[SOJOURN], r[SOJOURN + 1], r[AGE], r[AGE + 1] = sojourn + first, sojourn + last, age + first, age + last
-    flags = run_bounds(code, np.int64(formula.timed), np.int64(formula.stop), r)
+    flags = run_bounds(code, int64(formula.timed), int64(formula.stop), r)
     return r[formula.shape], r[formula.shape + 1], flags
 
 

@@ -28,6 +28,9 @@ from mspm_uq.solvers.kernels.views import memory_layout, type_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+int64: Any = numba.int64
+"""A cast in compiled code. Numba compiles a function anew for each integer type or literal."""
+
 # Kernels allocate nothing, which spares them reference counting.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _PART = {**_OPTIONS, **part_options(), "no_cpython_wrapper": True}

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.jit import compiled, inlined, likely
+from mspm_uq.solvers.kernels.jit import compiled, inlined, int64, likely
 
 Generator = Any
 """The state: an unsigned 64-bit integer. Every function returns the next one first."""
@@ -46,7 +46,7 @@ def _bits(rng: Generator) -> tuple[Generator, Any]:
 
 @inlined
 def _fraction(bits: Any) -> float:
-    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+    return (int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @inlined

@@ -12,12 +12,10 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.kernels.formulas import Formula, earliest, law_of, shape_at, shape_bounds
 from mspm_uq.solvers.kernels.intervals import DOUBTFUL
-from mspm_uq.solvers.kernels.jit import compiled, inlined
+from mspm_uq.solvers.kernels.jit import compiled, inlined, int64
 from mspm_uq.solvers.kernels.laws import NO_LAW, Law, hazards, time_at
 from mspm_uq.solvers.kernels.random import Generator, exponential, uniform
 
@@ -190,7 +188,7 @@ def thin_enveloped(
         while True:
             total += draw / scale
             if total * pieces[start, 2] < stop - start:
-                row = np.int64(pieces[start + np.int64(total * pieces[start, 2]), 4])
+                row = int64(pieces[start + int64(total * pieces[start, 2]), 4])
                 while row < stop and pieces[row, 1] <= total:
                     row += 1
             else:

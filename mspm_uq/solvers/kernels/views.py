@@ -14,7 +14,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import cgutils, types
+from numba.core import cgutils
 from numba.core.typing.templates import (
     AbstractTemplate,
     AttributeTemplate,
@@ -32,6 +32,8 @@ from numba.extending import (
     register_model,
     unbox,
 )
+
+types: Any = numba.types
 
 
 class View(types.Type):

@@ -68,7 +68,7 @@ class Explorer:
         for index, (transition, (inputs, _, inhibitors)) in enumerate(
             zip(net.transitions, self._arcs, strict=True)
         ):
-            own = (markings[:, inputs[0]] >= inputs[1]).all(1) & (
+            own: Any = (markings[:, inputs[0]] >= inputs[1]).all(1) & (
                 markings[:, inhibitors[0]] < inhibitors[1]
             ).all(1)
             if transition.guard:
@@ -85,7 +85,7 @@ class Explorer:
             failed[~vanishing] = self.evaluate(net.failed, markings[~vanishing], "net.failed") != 0
         enabled &= (ranks == top[:, None]) & ~failed[:, None]
         rates = np.zeros(enabled.shape)
-        for index in np.flatnonzero(enabled.any(0)):
+        for index in np.flatnonzero(enabled.any(0)).tolist():
             rates[enabled[:, index], index] = self._rates(index, markings[enabled[:, index]])
         weights = rates[vanishing].sum(1, keepdims=True)
         if not weights.all():
@@ -156,7 +156,8 @@ class Explorer:
             names = listing(self.net.transitions[i].name for i in looping)
             where = describe_marking(self.net, graph.markings[np.argmax(stuck)])
             raise Fault(
-                f"transitions: {names} fire without end in an instant, from {where}; let time pass in the loop"
+                f"transitions: {names} fire without end in an instant, from {where}; let time "
+                "pass in the loop"
             )
         ends = sparse.csr_array(ends)[:, resting]
         moves = ends[graph.successors[timed]].tocoo()

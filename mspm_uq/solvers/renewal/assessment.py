@@ -10,7 +10,6 @@ from mspm_uq.solvers.kernels.jit import brief_kernel, compiled
 
 FLOOR = 1e-30
 """Probabilities are not resolved below this."""
-_SAFETY = 2.0
 
 
 class Standard(NamedTuple):
@@ -39,6 +38,23 @@ def _scale(value: Array, start: int, points: int, point: int, peak: float, toler
 
 
 @brief_kernel
+def is_sharp(moments: Array) -> bool:
+    """Whether some sojourn is bunched inside a cell, as a fixed delay is.
+
+    Such a sojourn samples the flow at one point of each cell, where the two degrees may happen to agree.
+    """
+    cells = moments.shape[1]
+    for row in range(len(moments)):
+        for cell in range(cells):
+            m0, m1, m2 = moments[row, cell, 0], moments[row, cell, 1], moments[row, cell, 2]
+            narrow = 0.25 * m0 < m1 < 0.75 * m0 and m0 * m2 - m1 * m1 < 0.04 * m0 * m0
+            # A hazard that merely sets in within the cell goes on in the next.
+            if narrow and m0 > FLOOR and (cell == cells - 1 or moments[row, cell + 1, 0] < 0.5 * m0):
+                return True
+    return False
+
+
+@brief_kernel
 def assess(
     curves: Array,
     totals: Array,
@@ -46,6 +62,7 @@ def assess(
     transitions: float,
     standard: Standard,
     before: Array,
+    sharp: bool,
     out: Array,
     overflows: Array,
 ) -> float:
@@ -68,7 +85,7 @@ def assess(
                 out[2 * degree, (2 + state) * points + point] = own
                 out[2 * degree, point + (0 if standard.failed[state] else points)] += own
 
-    worst = 0.0
+    worst = 1.1 if sharp and not len(before) else 0.0  # It takes a second step size to tell.
     for column in range(len(value)):
         curve, point = column // points, column % points
         error[column] = abs(value[column] - coarse[column])
@@ -79,8 +96,8 @@ def assess(
                 error[column] = max(error[column], share * abs(value[other] - coarse[other]))
         # On a coarse grid both degrees can be wrong alike, which the last halving shows.
         if len(before):
-            error[column] = max(error[column], abs(value[column] - before[column]) / 16)
-        error[column] = _SAFETY * error[column] + relative * abs(value[column]) + FLOOR
+            error[column] = max(error[column], abs(value[column] - before[column]) / (1 if sharp else 16))
+        error[column] = (5 if sharp else 2) * error[column] + relative * abs(value[column]) + FLOOR
     for curve in range(2 + count):
         start, peak = curve * points, 0.0
         for point in range(points):

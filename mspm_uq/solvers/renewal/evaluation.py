@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.kernels import interpreter as op
 from mspm_uq.solvers.kernels.formulas import NO_SHAPE, Formula, law_of
 from mspm_uq.solvers.kernels.interpreter import apply, select
-from mspm_uq.solvers.kernels.jit import compiled, inlined
+from mspm_uq.solvers.kernels.jit import compiled, inlined, int64
 from mspm_uq.solvers.kernels.lanes import WIDTH, Lanes, all_between, exp_minus, load, splat, store
 from mspm_uq.solvers.kernels.laws import NO_LAW, hazards
 from mspm_uq.solvers.renewal.quadrature import POINTS, WEIGHTS
@@ -58,7 +56,7 @@ def evaluate(
 ) -> None:
     """Without its scale. Unless `fresh`, only the shock count has changed since the last call."""
     count = panels * WIDTH
-    for index in range(np.int64(formula.timed if fresh else formula.mixed), np.int64(formula.stop)):
+    for index in range(int64(formula.timed if fresh else formula.mixed), int64(formula.stop)):
         _run(code[index], r, many, count)
     for at in range(0, count, WIDTH):
         store(out, at, splat(1.0) if formula.shape == NO_SHAPE else load(many[formula.shape], at))

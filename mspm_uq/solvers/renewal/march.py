@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.jit import Kernel, compiled, inlined
+from mspm_uq.solvers.kernels.jit import Kernel, compiled, inlined, int64
 from mspm_uq.solvers.kernels.lanes import WIDTH, Lanes, lane, load, splat, store, total
 from mspm_uq.solvers.renewal.quadrature import ABSORPTION, NEXT, OCCUPANCY, SAME, combine
 
@@ -42,7 +42,7 @@ class Equations(NamedTuple):
     sources: Array
     """(phases, cells, 3)"""
     counted_in: Array
-    """(rows, 4): the columns that a channel's total adds to; last, the one that its time since arrival does."""
+    """(rows, 4): three columns for a channel's total, and one for its time since arrival."""
     stride: int
     """Cells between output times."""
 
@@ -268,7 +268,7 @@ def _tally(
     columns: Array,
     totals: Array,
 ) -> None:
-    """Kernel rows 0-2 give the running total of the channel; 3-5 its occupancy, or the cells since arrival."""
+    """Kernel rows 0-2 give the channel's running total; 3-5 its occupancy, or the cells since arrival."""
     cells = len(moments)
     earlier = since = 0.0
     for k in range(cells):
@@ -281,7 +281,7 @@ def _tally(
         since += earlier + 1.5 * now[0] - now[1]
         earlier += now[0]
     for kind in range(2):
-        fine, coarse = _respond(kernel, 3 * kind, z, np.int64(0), cells)
+        fine, coarse = _respond(kernel, 3 * kind, z, int64(0), cells)
         for slot in range(3 * kind, 3 + kind):
             totals[columns[slot], 0] += fine
             totals[columns[slot], 1] += coarse

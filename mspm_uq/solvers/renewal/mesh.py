@@ -19,20 +19,22 @@ from mspm_uq.solvers.kernels.formulas import (
     checked_scale,
     is_constant,
     law_of,
-    shape_at,
-    shape_bounds,
 )
 from mspm_uq.solvers.kernels.interpreter import SHOCKS, run
-from mspm_uq.solvers.kernels.intervals import BRANCHES
-from mspm_uq.solvers.kernels.jit import Kernel, compiled
-from mspm_uq.solvers.kernels.laws import FIXED, NO_LAW, hazards, knots
-from mspm_uq.solvers.renewal.quadrature import NODES, POINTS, SPECTRUM, WEIGHTS
+from mspm_uq.solvers.kernels.jit import Kernel, compiled, int64
+from mspm_uq.solvers.kernels.laws import NO_LAW, hazards, knots
+from mspm_uq.solvers.renewal.smoothness import (
+    ROUGH,
+    SMOOTH,
+    branches,
+    judge,
+    last_before_branch,
+    sample,
+)
 from mspm_uq.solvers.state_program import Structure
 
 OPEN, CLOSED, INVALID, UNRESOLVED = range(4)
 """How a mesh ends. CLOSED: at a pole of a hazard, where all that is left of the state leaves it."""
-_SMOOTH, _SLIGHT, _ROUGH = range(3)
-"""A formula on a panel. SLIGHT: it is rough there, but adds next to nothing."""
 DEAD = 100.0
 """A cumulative hazard past which nothing is left: exp(-100) is 4e-44."""
 
@@ -77,95 +79,6 @@ class Marching(NamedTuple):
 
 
 @compiled
-def _sample(code: Array, formula: Formula, r: Array, a: float, b: float, samples: Array) -> float:
-    """The unscaled hazard at the Gauss points, and its integral. Invalid values count as 0 here."""
-    mean = 0.0
-    for g in range(POINTS):
-        t = a + (b - a) * NODES[g]
-        value = shape_at(code, formula, r, t, 0.0)
-        if formula.family != NO_LAW:
-            value *= hazards(law_of(formula, r), t)[1]
-        samples[g] = value if 0 <= value < math.inf else 0.0
-        mean += WEIGHTS[g] * samples[g]
-    return mean * (b - a)
-
-
-@compiled
-def _branches(code: Array, formula: Formula, r: Array, a: float, b: float) -> bool:
-    first = max(a * (1 + 1e-14), 1e-300)
-    return first < b and shape_bounds(code, formula, r, 0.0, 0.0, first, b)[2] & BRANCHES != 0
-
-
-@compiled
-def _last_before_branch(code: Array, formula: Formula, r: Array, a: float, b: float) -> float:
-    clear = a
-    while b - clear > 4e-16 * b and b > 1e-299:
-        middle = 0.5 * (clear + b)
-        clear, b = (clear, middle) if _branches(code, formula, r, a, middle) else (middle, b)
-    return clear if clear > a else b
-
-
-@compiled
-def _hides_feature(code: Array, formula: Formula, r: Array, a: float, b: float) -> bool:
-    """Whether the bounds allow a peak that samples miss. Mere looseness fades as windows narrow."""
-    a = max(a * (1 + 1e-14), 1e-9 * b)
-    least, most = math.inf, -math.inf
-    for i in range(5):
-        value = shape_at(code, formula, r, a + (b - a) * (1 - 1e-9) * i / 4, 0.0)
-        least, most = min(least, value), max(most, value)
-    low, high, _ = shape_bounds(code, formula, r, 0.0, 0.0, a, b)
-    excess = max(high - most, least - low)
-    if not excess > 0.1 * (most - least) + 1e-9 * abs(most):
-        return False
-    for i in range(8):
-        low, high, _ = shape_bounds(
-            code, formula, r, 0.0, 0.0, a + (b - a) * i / 8, a + (b - a) * (i + 1) / 8
-        )
-        if math.inf > max(high - most, least - low) > 0.5 * excess:
-            return True
-    return False
-
-
-@compiled
-def _judge(
-    code: Array,
-    formula: Formula,
-    r: Array,
-    a: float,
-    b: float,
-    scope: float,
-    roughness: float,
-    samples: Array,
-) -> tuple[int, float]:
-    """Whether Gauss points can integrate the formula from a to b, and its integral."""
-    mass = _sample(code, formula, r, a, b, samples)
-    fourth = fifth = 0.0
-    for g in range(POINTS):
-        fourth += SPECTRUM[4, g] * samples[g]
-        fifth += SPECTRUM[5, g] * samples[g]
-    mean = mass / (b - a)
-    smooth = abs(fifth) <= roughness * mean and abs(fourth) <= 10 * roughness * mean
-    if formula.shape != NO_SHAPE:
-        if (
-            _hides_feature(code, formula, r, a, b)
-            and shape_bounds(code, formula, r, 0.0, 0.0, a, b)[1] > 1e-35
-        ):
-            return _ROUGH, mass
-    else:
-        law = law_of(formula, r)
-        exact = hazards(law, b)[0] - hazards(law, a)[0]
-        if law[0] != FIXED and exact < math.inf:
-            smooth = smooth and abs(exact - mass) <= roughness * exact + 1e-14 * hazards(law, b)[0]
-            mass = exact
-    if smooth or mass < 1e-35:
-        return _SMOOTH if smooth else _SLIGHT, mass
-    # Compare with what lies just ahead, or just behind.
-    nearby = _sample(code, formula, r, a, a + scope, samples) if b - a < scope else 0.0
-    nearby += _sample(code, formula, r, max(a - 10 * scope, 0.0), a, samples) if a > 0 else 0.0
-    return _SLIGHT if mass <= 1e4 * roughness**4 * nearby else _ROUGH, mass
-
-
-@compiled
 def _next_knot(model: Structure, here: Any, r: Array, levels: int, a: float) -> float:
     nearest = math.inf
     for index in range(here.first, here.last):
@@ -198,12 +111,12 @@ def _examine(
                 r[SHOCKS] = level
                 checked_scale(model.code, formula, r)
                 if verified:
-                    mass = _sample(model.code, formula, r, a, b, work.samples)
-                elif formula.shape != NO_SHAPE and _branches(model.code, formula, r, a, b):
-                    return _last_before_branch(model.code, formula, r, a, b), False, True
+                    mass = sample(model.code, formula, r, a, b, work.samples)
+                elif formula.shape != NO_SHAPE and branches(model.code, formula, r, a, b):
+                    return last_before_branch(model.code, formula, r, a, b), False, True
                 else:
-                    verdict, mass = _judge(model.code, formula, r, a, b, scope, stay.roughness, work.samples)
-                    resolved, smooth = resolved and verdict != _ROUGH, smooth and verdict == _SMOOTH
+                    verdict, mass = judge(model.code, formula, r, a, b, scope, stay.roughness, work.samples)
+                    resolved, smooth = resolved and verdict != ROUGH, smooth and verdict == SMOOTH
             work.masses[level, way] = mass
         if smooth and not verified:
             work.verified[way] = b
@@ -254,6 +167,12 @@ def _advance(here: Any, stay: Stay, work: Marching, bends: bool) -> float:
 
 
 @compiled
+def _underflows(formula: Formula, r: Array, time: float) -> bool:
+    """A law's survival can be too small to hold while a slight acceleration keeps the state alive."""
+    return formula.family != NO_LAW and hazards(law_of(formula, r), time)[0] == math.inf
+
+
+@compiled
 def _march(model: Structure, r: Array, stay: Stay, work: Marching, edges: Array) -> tuple[int, int, int, int]:
     """Fills `edges` with the panels' right ends. Returns (status, panels, faulty formula, its level)."""
     here = model.states[stay.state]
@@ -296,6 +215,8 @@ def _march(model: Structure, r: Array, stay: Stay, work: Marching, edges: Array)
                         return CLOSED, panel + 1, 0, 0
                     if lost * math.exp(-least) > 1e-7:
                         return UNRESOLVED, panel + 1, index, 0
+                elif lost > 0 and b < knot and _underflows(model.formulas[index], r, b):
+                    return UNRESOLVED, panel + 1, index, 0
         width = max(growth * (b - a), width if bends or b == knot else 0.0)
         a = b
     return UNRESOLVED, len(edges), -1, 0
@@ -323,7 +244,7 @@ def build_meshes(
     model: Structure, hoisted: int, r: Array, stays: Array, work: Marching, edges: Array
 ) -> tuple[int, int, int, int]:
     """For the stays that lack one. Returns (status, the stay at fault, its formula, the level)."""
-    run(model.code, np.int64(0), hoisted, r)
+    run(model.code, int64(0), hoisted, r)
     for index in range(len(stays)):
         stay = stays[index]
         here, wanted = model.states[stay.state], stay.least

@@ -13,7 +13,7 @@ from mspm_uq.solvers.base import Layout, RowSolver, Unsupported, running
 from mspm_uq.solvers.kernels.formulas import TIE
 from mspm_uq.solvers.kernels.lanes import WIDTH
 from mspm_uq.solvers.renewal import march
-from mspm_uq.solvers.renewal.assessment import Standard, assess
+from mspm_uq.solvers.renewal.assessment import Standard, assess, is_sharp
 from mspm_uq.solvers.renewal.instants import Direct, follow_instants
 from mspm_uq.solvers.renewal.stays import InvalidLevel, Stays, plan_stays
 from mspm_uq.solvers.renewal.wiring import Wiring, wire
@@ -120,7 +120,17 @@ class RenewalSolver(RowSolver):
         scratch = march.allocate(len(wiring.heads), wiring.phases, len(wiring.flows), cells)
         transitions = march.march(equations, scratch, curves, totals, stop)
         out, overflows = np.empty((3, width)), np.empty(count)
-        worst = assess(curves, totals, step, transitions, self._standard, before, out, overflows)
+        worst = assess(
+            curves,
+            totals,
+            step,
+            transitions,
+            self._standard,
+            before,
+            is_sharp(channels.moments),
+            out,
+            overflows,
+        )
         return Attempt(out[0], out[1], worst, overflows, curves[count:, -1, 0])
 
     def _wiring(self, stays: Stays) -> Wiring:
@@ -145,5 +155,6 @@ class RenewalSolver(RowSolver):
             raise Unsupported("it has too many states, shocks or output points for the limit on work")
         tolerance = self._standard.tolerance
         raise Unsupported(
-            f"it reaches a relative error of {worst * tolerance:.1g} within the limit on work, and run.tolerance is {tolerance:g}"
+            f"it reaches a relative error of {worst * tolerance:.1g} within the limit on work, and "
+            f"run.tolerance is {tolerance:g}"
         )

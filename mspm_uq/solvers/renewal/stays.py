@@ -7,10 +7,10 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Fault, Unsupported
 from mspm_uq.solvers.kernels.lanes import WIDTH
-from mspm_uq.solvers.renewal import mesh, sojourns
+from mspm_uq.solvers.renewal import chunks, mesh, sojourns
 from mspm_uq.solvers.renewal.mesh import MOST_LEVELS, STAY
 from mspm_uq.solvers.renewal.quadrature import POINTS
-from mspm_uq.solvers.renewal.sojourns import Channels, Panels
+from mspm_uq.solvers.renewal.sojourns import Channels
 from mspm_uq.solvers.state_program import StateProgram
 
 _MOST_PANELS = 10_000
@@ -41,7 +41,7 @@ class Stays:
         self._meshes = np.empty((len(planned), _MOST_PANELS))
         self._barriers: dict[int, Fault] = {}
         """What is wrong with the first invalid level. That is an error only if the level matters."""
-        self._scratch = sojourns.allocate(len(self._registers), compiled.widest)
+        self._scratch = chunks.allocate(len(self._registers), compiled.widest)
         self._build_meshes()
 
     def deepen(self, index: int, overflow: float) -> None:
@@ -69,7 +69,7 @@ class Stays:
         out = Channels(
             np.empty((rows, cells, WIDTH)), np.zeros((len(records), cells + 1)), np.zeros((rows, 2))
         )
-        grid = Panels(
+        grid = chunks.Panels(
             np.empty(_MOST_PANELS + cells + 2), np.empty(_MOST_PANELS + cells + 1, np.int64), step, offset
         )
         status, index, formula, level, sojourn = sojourns.integrate_stays(
@@ -85,7 +85,13 @@ class Stays:
     def _build_meshes(self) -> None:
         compiled, width = self.compiled, self.compiled.widest + 1
         work = mesh.Marching(
-            *np.empty((2, MOST_LEVELS, width)), *np.empty((3, MOST_LEVELS)), np.empty(POINTS), np.empty(width)
+            np.empty((MOST_LEVELS, width)),
+            np.empty((MOST_LEVELS, width)),
+            np.empty(MOST_LEVELS),
+            np.empty(MOST_LEVELS),
+            np.empty(MOST_LEVELS),
+            np.empty(POINTS),
+            np.empty(width),
         )
         while True:
             status, index, formula, level = mesh.build_meshes(

@@ -12,7 +12,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.kernels.formulas import TIE
-from mspm_uq.solvers.kernels.jit import compiled, inlined
+from mspm_uq.solvers.kernels.jit import compiled, inlined, int64
 from mspm_uq.solvers.kernels.lanes import Lanes, count_up_to, lane, load
 
 FAN = 8
@@ -48,7 +48,7 @@ def running_sums(tree: Array, at: int) -> Lanes:
 @inlined
 def pick_leaf(tree: Array, first_leaf: int, root: Lanes, rest: float) -> int:
     """The leaf that `rest`, below the sum of all, falls in. It takes no branch that depends on `rest`."""
-    sums, at = root, np.int64(0)
+    sums, at = root, int64(0)
     while True:
         child = count_up_to(sums, rest) & (FAN - 1)
         if at >= first_leaf:

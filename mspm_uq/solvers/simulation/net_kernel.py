@@ -7,24 +7,18 @@ place. A clock whose hazard depends on the marking is drawn again, given the tim
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from mspm_uq import limits
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.formulas import NO_SHAPE, TIE, checked_scale, law_of, scale_of, shape_at
+from mspm_uq.solvers.kernels.formulas import TIE, scale_of, shape_at
 from mspm_uq.solvers.kernels.interpreter import run
-from mspm_uq.solvers.kernels.jit import Kernel, compiled, inlined
-from mspm_uq.solvers.kernels.laws import FIXED
-from mspm_uq.solvers.kernels.random import Generator, exponential, start_history, uniform
-from mspm_uq.solvers.kernels.thinning import law_wait, thin
-from mspm_uq.solvers.simulation.agenda import ABSENT, set_rate, sift
+from mspm_uq.solvers.kernels.jit import Kernel, compiled, int64
+from mspm_uq.solvers.kernels.random import Generator, start_history, uniform
+from mspm_uq.solvers.simulation.agenda import ABSENT
 from mspm_uq.solvers.simulation.batches import BATCHES, close_batch
 from mspm_uq.solvers.simulation.net_program import (
     CONTINUE,
-    IMMEDIATE,
-    KEEP,
     MEMORYLESS,
     NO_FORMULA,
     SIMPLE,
@@ -32,12 +26,11 @@ from mspm_uq.solvers.simulation.net_program import (
     Working,
 )
 from mspm_uq.solvers.simulation.races import load_small, move_tokens, race, race_small, refresh_simple
+from mspm_uq.solvers.simulation.refresh import BAD_RATES, DOUBTED, HEAPED, READY, refresh, unschedule
 
 DONE, INVALID, NOT_A_NUMBER, NO_WEIGHT, TIMELESS, TOO_MANY_TOKENS, TOO_MANY_EVENTS = range(7)
 Outcome = tuple[int, int, float]
 """(status, the transition, formula or register at fault, time). When done, the events in the middle."""
-_HEAPED, _READY, _INVALID, _DOUBTED = range(4)
-"""In `Working.sizes`: the lengths of the heap and of the list, the invalid rates, a guard that was NaN."""
 _WATCHED = 1000
 """The firings before a limit that are counted, to name the transitions behind it."""
 
@@ -54,101 +47,13 @@ class Rules(NamedTuple):
     causes: int
 
 
-@inlined
-def _is_enabled(net: Structure, work: Working, r: Array, node: Any) -> bool:
-    enabled = True
-    for index in range(np.int64(node.tests), np.int64(node.changes)):
-        arc = work.arcs[index]
-        enabled &= (r[arc.place] >= arc.low) & (r[arc.place] < arc.high)
-    if node.guard != NO_FORMULA and enabled:
-        value = scale_of(net.code, net.formulas[node.guard], r)
-        if math.isnan(value):
-            work.sizes[_DOUBTED] = node.guard + 1
-        return value != 0
-    return enabled
-
-
-@inlined
-def _unschedule(work: Working, node: Any) -> None:
-    at = node.position
-    if at != ABSENT:
-        size = work.sizes[_HEAPED] = work.sizes[_HEAPED] - 1
-        node.position = ABSENT
-        if at < size:
-            sift(work.heap, size, work.nodes, work.heap[size], at)
-
-
-@compiled
-def _schedule(
-    net: Structure,
-    work: Working,
-    r: Array,
-    index: int,
-    sojourn: float,
-    now: float,
-    end: float,
-    rng: Generator,
-) -> Generator:
-    node, formula = work.nodes[index], net.formulas[index]
-    scale = checked_scale(net.code, formula, r) if node.follows_marking else r[formula.scale]
-    wait, valid = 0.0 if scale < 0 else math.inf, scale >= 0
-    if scale > 0 and formula.shape != NO_SHAPE:
-        rng, wait, valid = thin(net.code, formula, r, scale, sojourn, now, end - now, rng)
-    elif scale > 0 and formula.family == FIXED and r[formula.length] == 0:
-        wait = max(r[formula.a] - sojourn, 0.0)
-    elif scale > 0:
-        rng, draw = exponential(rng)
-        wait = law_wait(law_of(formula, r), sojourn, draw / scale)
-    node.due, node.invalid = now + wait, not valid
-    if node.due > end:
-        _unschedule(work, node)
-        return rng
-    at = node.position
-    if at == ABSENT:
-        at = work.sizes[_HEAPED]
-        work.sizes[_HEAPED] += 1
-    sift(work.heap, work.sizes[_HEAPED], work.nodes, index, at)
-    return rng
-
-
-@inlined
-def _refresh(
-    net: Structure, work: Working, r: Array, index: int, now: float, end: float, rng: Generator
-) -> Generator:
-    node = work.nodes[index]
-    enabled, was = _is_enabled(net, work, r, node), node.enabled
-    node.enabled = enabled
-    if node.kind == IMMEDIATE:
-        size = work.sizes[_READY]
-        if enabled and not was:
-            work.ready[size], node.position, work.sizes[_READY] = index, size, size + 1
-        elif was and not enabled:
-            last = work.ready[node.position] = work.ready[size - 1]
-            work.nodes[last].position, work.sizes[_READY] = node.position, size - 1
-    elif node.kind == MEMORYLESS:
-        # A rate may be invalid in a marking that the net passes through in no time.
-        rate = checked_scale(net.code, net.formulas[index], r) if enabled else 0.0
-        work.sizes[_INVALID] += np.int64(rate < 0) - node.invalid
-        node.invalid = rate < 0
-        set_rate(work.tree, np.int64(node.leaf), max(rate, 0.0))
-    elif not enabled:
-        node.kept = 0.0 if node.memory != KEEP else now - node.origin if was else node.kept
-        _unschedule(work, node)
-    elif not was:
-        node.origin = now - node.kept
-        rng = _schedule(net, work, r, index, node.kept, now, end, rng)
-    elif node.follows_marking:
-        rng = _schedule(net, work, r, index, now - node.origin, now, end, rng)
-    return rng
-
-
 @compiled
 def _pick_immediate(net: Structure, work: Working, r: Array, now: float, u: float) -> tuple[int, int]:
     """Returns (status, transition)."""
     top, total, chosen = -(2**31), 0.0, work.ready[0]
-    for at in range(work.sizes[_READY]):
-        top = max(top, np.int64(work.nodes[work.ready[at]].priority))
-    for at in range(work.sizes[_READY]):
+    for at in range(work.sizes[READY]):
+        top = max(top, int64(work.nodes[work.ready[at]].priority))
+    for at in range(work.sizes[READY]):
         index = work.ready[at]
         node, formula = work.nodes[index], net.formulas[index]
         node.weight = 0.0
@@ -158,7 +63,7 @@ def _pick_immediate(net: Structure, work: Working, r: Array, now: float, u: floa
                 return INVALID, index
             total, chosen = total + node.weight, index
     rest = u * total
-    for at in range(work.sizes[_READY]):
+    for at in range(work.sizes[READY]):
         weight = work.nodes[work.ready[at]].weight
         if weight > 0 and rest >= 0:
             chosen = work.ready[at]
@@ -221,19 +126,19 @@ def _simulate_history(
     end = rules.horizon * (1 + TIE)
     per_time = (rules.points - 1) / rules.horizon * (1 - 2 * TIE)
     now = point_time = 0.0
-    point = events = instant = np.int64(0)
-    cause, suspect = np.int64(-1), False
+    point = events = instant = int64(0)
+    cause, suspect = int64(-1), False
     index = len(nodes) - 1
     while True:
         node = nodes[index]
         suspect |= node.may_fail
         move_tokens(work.arcs, work.marked, r, node, rules.horizon - now)
-        for at in range(np.int64(node.first_affected), np.int64(node.last_affected)):
+        for at in range(int64(node.first_affected), int64(node.last_affected)):
             other = nodes[net.affected[at]]
             if other.kind == SIMPLE:
                 refresh_simple(tree, r, other)
             else:
-                rng = _refresh(net, work, r, np.int64(net.affected[at]), now, end, rng)
+                rng = refresh(net, work, r, int64(net.affected[at]), now, end, rng)
 
         events += 1
         if (
@@ -246,12 +151,12 @@ def _simulate_history(
                 return TIMELESS, index, now
             if events > rules.max_events + 1 or stop[0]:
                 return TOO_MANY_EVENTS, index, now
-        if sizes[_READY] | sizes[_INVALID] | sizes[_DOUBTED]:
-            if sizes[_DOUBTED]:
-                return NOT_A_NUMBER, sizes[_DOUBTED] - 1, now
-            if sizes[_READY]:
+        if sizes[READY] | sizes[BAD_RATES] | sizes[DOUBTED]:
+            if sizes[DOUBTED]:
+                return NOT_A_NUMBER, sizes[DOUBTED] - 1, now
+            if sizes[READY]:
                 index, instant = work.ready[0], instant + 1
-                if sizes[_READY] > 1 or nodes[index].follows_marking or not r[net.formulas[index].scale] > 0:
+                if sizes[READY] > 1 or nodes[index].follows_marking or not r[net.formulas[index].scale] > 0:
                     rng, u = uniform(rng)
                     status, index = _pick_immediate(net, work, r, now, u)
                     if status != DONE:
@@ -265,11 +170,11 @@ def _simulate_history(
             if math.isnan(value):
                 return NOT_A_NUMBER, net.failed, now
             failed = value != 0
-        if sizes[_INVALID] and not failed:
+        if sizes[BAD_RATES] and not failed:
             for culprit in range(len(nodes)):
                 if nodes[culprit].invalid and nodes[culprit].kind == MEMORYLESS:
                     return INVALID, culprit, now
-        due, then = nodes[work.heap[0]].due if sizes[_HEAPED] else math.inf, math.inf
+        due, then = nodes[work.heap[0]].due if sizes[HEAPED] else math.inf, math.inf
         if net.leaves and not failed:
             room = min(rules.max_events - _WATCHED - events, 100_000)
             until = min(due, point_time)
@@ -300,18 +205,18 @@ def _simulate_history(
             node = nodes[index]
             if node.invalid:
                 return INVALID, index, then
-            _unschedule(work, node)
+            unschedule(work, node)
             node.enabled, node.kept = False, then - node.origin if node.memory == CONTINUE else 0.0
             instant = instant + 1 if then == now else 0
-        now, cause = then, np.int64(nodes[index].cause)
+        now, cause = then, int64(nodes[index].cause)
 
 
 @compiled
 def _load_row(net: Structure, work: Working, r: Array) -> None:
-    run(net.code, np.int64(0), net.hoisted, r)
+    run(net.code, int64(0), net.hoisted, r)
     for index in range(len(work.nodes) - 1):
         node = work.nodes[index]
-        for at in range(np.int64(node.tests), np.int64(node.end)):
+        for at in range(int64(node.tests), int64(node.end)):
             arc = work.arcs[at]
             arc.low, arc.high = r[arc.first], r[arc.second] - (r[arc.first] if at >= node.changes else 0.0)
         if node.kind == SIMPLE and not 0 <= r[node.coefficient] < math.inf:

@@ -14,7 +14,7 @@ from mspm_uq.solvers.program import Compiler, Program
 from mspm_uq.solvers.simulation.agenda import FAN
 
 SIMPLE, MEMORYLESS, CLOCKED, IMMEDIATE = range(4)
-"""SIMPLE: memoryless, with no guard, three inputs at most, and a rate of a constant times two places at most."""
+"""SIMPLE: no guard, up to three inputs, and a rate that is a constant times up to two places."""
 RESTART, KEEP, CONTINUE = range(3)
 NO_FORMULA = -1
 NODE = np.dtype(
@@ -174,8 +174,18 @@ def compile_net(net: PetriNet) -> NetProgram:
     initial = np.array([compiler.register(tokens) for tokens in net.initial], np.int64)
     program = compiler.finish()
     structure = Structure(
-        *(program.code, program.formulas, np.array([*affected, *range(count)], np.int32), initial, owners),
-        *(program.hoisted, first_place, first_leaf, failed, min(measures, default=0), len(memoryless), small),
+        code=program.code,
+        formulas=program.formulas,
+        affected=np.array([*affected, *range(count)], np.int32),
+        initial=initial,
+        owners=owners,
+        hoisted=program.hoisted,
+        first_place=first_place,
+        first_leaf=first_leaf,
+        failed=failed,
+        first_measure=min(measures, default=0),
+        leaves=len(memoryless),
+        small=small,
     )
     return NetProgram(program, structure, nodes, np.array(arcs, ARC))
 

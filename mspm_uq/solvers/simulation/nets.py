@@ -36,7 +36,8 @@ class NetSimulator(Solver):
             compiled.nodes.copy(),
             compiled.arcs.copy(),
             np.zeros(len(compiled.structure.owners)),
-            *np.zeros((2, len(compiled.nodes)), np.int64),
+            np.zeros(len(compiled.nodes), np.int64),
+            np.zeros(len(compiled.nodes), np.int64),
             np.zeros(4, np.int64),
             np.zeros(len(compiled.nodes), np.int64),
             np.zeros(registers.shape[1]),
@@ -71,7 +72,8 @@ class NetSimulator(Solver):
         situation = f"at time age={time:.6g}, with {describe_marking(net, marking)}"
         if status == kernel.TOO_MANY_TOKENS:
             return (
-                f"net.places.{net.places[culprit]}: passed the limit of {limits.TOKENS:,} tokens {situation}; "
+                f"net.places.{net.places[culprit]}: passed the limit of {limits.TOKENS:,} tokens "
+                f"{situation}; "
                 "bound it with an inhibitor or a guard"
             )
         if status == kernel.NOT_A_NUMBER:
@@ -82,7 +84,10 @@ class NetSimulator(Solver):
             keys |= {
                 structure.first_measure + i: f"net.measures.{name}" for i, name in enumerate(net.measures)
             }
-            return f"{keys.get(culprit, 'net.failed')}: is not a finite number {situation}; guard against 0 / 0 with `if`"
+            return (
+                f"{keys.get(culprit, 'net.failed')}: is not a finite number {situation}; guard against 0 "
+                "/ 0 with `if`"
+            )
         if status == kernel.INVALID:
             sojourn = time - float(working.nodes[culprit]["origin"])
             values = dict(zip(net.inputs + net.symbols, [*row, *marking], strict=True)) | {
@@ -91,12 +96,16 @@ class NetSimulator(Solver):
             }
             return describe_timing(net.transitions[culprit].timing, values, situation)
         if status == kernel.NO_WEIGHT:
-            return f"transitions.{net.transitions[culprit].name}.weight: all enabled weights are 0 {situation}; use a guard"
+            return (
+                f"transitions.{net.transitions[culprit].name}.weight: all enabled weights are 0 "
+                f"{situation}; use a guard"
+            )
         busiest = [i for i in np.argsort(-working.fired[:-1], kind="stable") if working.fired[i]]
         names = listing(net.transitions[i].name for i in busiest)
         if status == kernel.TIMELESS:
             return (
-                f"transitions: {names} fired without end (over {limits.INSTANT_FIRINGS:,} times in an instant) "
+                f"transitions: {names} fired without end (over {limits.INSTANT_FIRINGS:,} times in "
+                "an instant) "
                 f"{situation}; let time pass in the loop"
             )
         return (

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.jit import compiled, inlined, likely
+from mspm_uq.solvers.kernels.jit import compiled, inlined, int64, likely
 from mspm_uq.solvers.kernels.lanes import (
     WIDTH,
     count_up_to,
@@ -37,7 +37,7 @@ _UPPER_HALF = np.array([0.0] * 4 + [math.inf] * 4)
 
 @inlined
 def move_tokens(arcs: Array, marked: Array, r: Array, node: Any, left: float) -> None:
-    for at in range(np.int64(node.changes), np.int64(node.end)):
+    for at in range(int64(node.changes), int64(node.end)):
         arc = arcs[at]
         before = r[arc.place]
         r[arc.place] = after = before + arc.high
@@ -50,7 +50,7 @@ def refresh_simple(tree: Array, r: Array, node: Any) -> None:
         (r[node.place_1] >= node.need_1) & (r[node.place_2] >= node.need_2) & (r[node.place_3] >= node.need_3)
     )
     set_rate(
-        tree, np.int64(node.leaf), (node.weight if enabled else 0.0) * (r[node.factor_1] * r[node.factor_2])
+        tree, int64(node.leaf), (node.weight if enabled else 0.0) * (r[node.factor_1] * r[node.factor_2])
     )
 
 
@@ -83,7 +83,7 @@ def race(
             return rng, now, then, net.owners[leaf], room
         now, room = then, room - 1
         move_tokens(work.arcs, work.marked, r, node, horizon - now)
-        for at in range(np.int64(node.first_affected), np.int64(node.last_affected)):
+        for at in range(int64(node.first_affected), int64(node.last_affected)):
             refresh_simple(tree, r, nodes[net.affected[at]])
 
 
@@ -93,7 +93,7 @@ def load_small(net: Structure, work: Working) -> None:
     for leaf in range(net.leaves):
         node, row = work.nodes[net.owners[leaf]], work.table[1 + leaf]
         work.table[0, _WEIGHT + leaf] = node.weight
-        for at in range(np.int64(node.changes), np.int64(node.end)):
+        for at in range(int64(node.changes), int64(node.end)):
             arc = work.arcs[at]
             row[_MARKING + arc.place - net.first_place] = arc.high
             for reader in range(net.leaves):

@@ -9,13 +9,11 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import SHOCK_BINS
 from mspm_uq.solvers.kernels.formulas import NO_SHAPE, TIE, law_of, scale_of, shape_at
 from mspm_uq.solvers.kernels.interpreter import SHOCKS, run
-from mspm_uq.solvers.kernels.jit import Kernel, compiled, inlined
+from mspm_uq.solvers.kernels.jit import Kernel, compiled, inlined, int64
 from mspm_uq.solvers.kernels.random import Generator, exponential, start_history, uniform
 from mspm_uq.solvers.kernels.thinning import Firing, law_wait, thin_enveloped
 from mspm_uq.solvers.simulation.batches import BATCHES, close_batch
@@ -78,7 +76,7 @@ def _chance_of_extreme(
 @inlined
 def _pick_constant(ways: Array, phase: Any, rest: float) -> tuple[int, float]:
     """The constant rate that `rest`, uniform below their sum, falls in; and how far into it."""
-    index = np.int64(phase.middle)
+    index = int64(phase.middle)
     while index < phase.stop - 1 and rest >= ways[index].scale:
         rest -= ways[index].scale
         index += 1
@@ -111,7 +109,7 @@ def _simulate_batch(
         now, sojourn, shocks, earlier_shocks, room = 0.0, 0.0, 0, 0, rules.max_events
         if pool > 1:
             rng, u = uniform(rng)
-            member = np.int64(u * pool)
+            member = int64(u * pool)
             chain += member * len(model.states)
         current = cache.chains[chain, 0]
         rng, u = uniform(rng)
@@ -126,7 +124,7 @@ def _simulate_batch(
                 u = (u - phase.ordinary) * phase.stretch
                 sojourn = (sojourn + wait) * carried
                 shocks += 1
-                current = np.int64(phase.next)
+                current = int64(phase.next)
                 phase = phases[current]
             if now > end:
                 break
@@ -148,7 +146,7 @@ def _simulate_batch(
                 if phase.varying != ALWAYS:
                     draw = -math.log1p(-u)
                     rng, u = uniform(rng)
-                for index in range(np.int64(phase.start), np.int64(phase.middle)):
+                for index in range(int64(phase.start), int64(phase.middle)):
                     way = ways[index]
                     if draw < 0:
                         rng, draw = exponential(rng)
@@ -185,7 +183,7 @@ def _simulate_batch(
                 u /= ways[winner].scale
             way = ways[winner]
             if not valid:
-                return INVALID, member, np.int64(way.formula), shocks, sojourn, now
+                return INVALID, member, int64(way.formula), shocks, sojourn, now
 
             if way.is_shock:
                 chance = 0.0
@@ -196,7 +194,7 @@ def _simulate_batch(
                     if not 0 <= chance <= 1:
                         return INVALID, member, way.formula + 1, shocks, sojourn, now
                 if u >= chance:
-                    sojourn, shocks, current = sojourn * carried, shocks + 1, np.int64(phase.next)
+                    sojourn, shocks, current = sojourn * carried, shocks + 1, int64(phase.next)
                     rng, u = uniform(rng)
                     continue
                 if way.cause >= 0:
@@ -207,7 +205,7 @@ def _simulate_batch(
             column = rules.states + math.ceil(now * per_time)
             sums[column + state * rules.points] -= 1
             stays[state] -= rules.horizon - now
-            chain = state = np.int64(way.target)
+            chain = state = int64(way.target)
             sums[column + state * rules.points] += 1
             stays[state] += rules.horizon - now
             if way.cause >= 0:
@@ -216,7 +214,7 @@ def _simulate_batch(
             earlier_shocks, room, shocks, sojourn = earlier_shocks + shocks, room - shocks - 1, 0, 0.0
             if pool > 1:
                 rng, u = uniform(rng)
-                member = np.int64(u * pool)
+                member = int64(u * pool)
                 chain += member * len(model.states)
             current = cache.chains[chain, 0]
             rng, u = uniform(rng)
@@ -252,7 +250,7 @@ def simulate_states(
     events, outcome = 0, (DONE, 0, 0, 0, 0.0, 0.0)
     for row in range(len(registers)):
         for member in range(registers.shape[1]):
-            run(model.code, np.int64(0), rules.hoisted, registers[row, member])
+            run(model.code, int64(0), rules.hoisted, registers[row, member])
         clear_cache(cache)
         sums[row, rules.states + rules.initial * rules.points] = histories[row]
         batches = min(BATCHES, histories[row])

@@ -55,8 +55,10 @@ class StateSimulator(Solver):
         if status != DONE:
             ways = ", ".join(repr(move.name) for move in self.system.moves if move.source == culprit)
             raise Fault(
-                f"run.max_events: a history passed the limit of {self._rules.max_events:,} events by time {age:.6g}, "
-                f"in state {self.system.states[culprit]!r} (left by {ways or 'shocks'}); look for a loop of very "
+                f"run.max_events: a history passed the limit of {self._rules.max_events:,} events by "
+                f"time {age:.6g}, "
+                f"in state {self.system.states[culprit]!r} (left by {ways or 'shocks'}); look for a "
+                "loop of very "
                 'fast transitions or shocks, raise the limit, or use solver = "renewal"',
                 row,
                 member,

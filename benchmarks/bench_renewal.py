@@ -1,0 +1,55 @@
+"""The renewal solver."""
+
+import tracemalloc
+
+from common import import_baseline, ratio, report, shipped, solving, wall
+
+import mspm_uq as uq
+
+NEEDS = ["baseline"]
+
+
+def ladder(states):
+    """A row of Weibull stages, each with a repair, under the weld's shocks."""
+    names = [f"s{i}" for i in range(states)]
+    law = f"weibull(shape=2, scale={100 / states})"
+    wear = {f"wear{i}": {"from": names[i], "to": names[i + 1], "time": law} for i in range(states - 1)}
+    mend = {
+        f"mend{i}": {"from": names[i], "to": "s0", "rate": 0.01, "repair": True} for i in range(1, states - 1)
+    }
+    shocks = {
+        "rate": 1 / 15,
+        "extreme": "1 - exp(-1e-4 * shocks)",
+        "acceleration": "1.3**shocks",
+        "clock": "restart",
+    }
+    run = {"horizon": 80, "solver": "renewal"}
+    return uq.Study(
+        model={"states": names, "failed": names[-1:]}, transitions=wear | mend, shocks=shocks, run=run
+    )
+
+
+def main(path):
+    baseline = import_baseline(path)
+    factors = {
+        "delta": "uniform(low=1e-4, high=2e-4)",
+        "epsilon": "uniform(low=0.2, high=0.4)",
+        "tau": "uniform(low=3, high=5)",
+    }
+    rows = shipped("weld_shocks", {"factors": factors, "run.samples": 100})
+    histories = 1e4 * ratio(solving(rows), wall(lambda: baseline.simulate(10**6)))
+    report("One renewal solve with new values, in hand-written histories", histories, "<= 15000", unit="")
+    report("Renewal rows on two threads against one", ratio(solving(rows), solving(rows, threads=2)))
+    for name, study in (
+        ("6 states", ladder(6)),
+        ("60 states", ladder(60)),
+        ("the weld with shocks", shipped("weld_shocks")),
+        ("the same at ten times the horizon", shipped("weld_shocks", {"run.horizon": 800})),
+    ):
+        seconds = min(solving(study)() for _ in range(3))
+        tracemalloc.start()
+        uq.run(study)
+        report(
+            f"Renewal, {name}", 1e3 * seconds, unit=f" ms, {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
+        )
+        tracemalloc.stop()

@@ -1,0 +1,52 @@
+"""Whole commands, against `python -c "import numba"`."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+from common import STUDIES, ratio, report, wall
+
+NEEDS = []
+
+
+def python(*arguments, **environment):
+    subprocess.run(
+        [sys.executable, *arguments], check=True, capture_output=True, env=os.environ | environment
+    )
+
+
+def run(name, solver, empty_cache=False):
+    def command():
+        with tempfile.TemporaryDirectory() as folder:
+            settings = [f"--set=run.{own}" for own in (f"solver={solver}", "histories=1000", "samples=8")]
+            cache = {"MSPM_UQ_CACHE": folder} if empty_cache else {}
+            python(
+                "-m",
+                "mspm_uq",
+                "run",
+                STUDIES / f"{name}.toml",
+                "--no-plots",
+                "--out",
+                folder,
+                *settings,
+                **cache,
+            )
+
+    return wall(command)
+
+
+def main():
+    numba = wall(lambda: python("-c", "import numba"))
+    report(
+        "A small run without plots, against importing numba",
+        ratio(run("weld_shocks", "monte-carlo"), numba),
+        "<= 5",
+    )
+    report("The same, with a factor", ratio(run("weld_temperature", "monte-carlo"), numba), "<= 5")
+    for solver in ("monte-carlo", "renewal"):
+        report(
+            f"A first run with nothing cached, {solver}",
+            ratio(run("weld_shocks", solver, True), numba, 3),
+            "<= 40",
+        )

@@ -1,0 +1,54 @@
+"""Timing. Rivals take turns within one run, and the median of their ratios is reported."""
+
+import importlib.util
+import statistics
+import sys
+import time
+from pathlib import Path
+
+import mspm_uq as uq
+
+STUDIES = Path(__file__).parents[1] / "studies"
+SIMULATE = {"run.solver": "monte-carlo"}
+
+
+def shipped(name, changes=None):
+    return uq.load(STUDIES / f"{name}.toml", changes)
+
+
+def wall(task):
+    def timed():
+        started = time.perf_counter()
+        task()
+        return time.perf_counter() - started
+
+    return timed
+
+
+def solving(study, threads=1, **options):
+    return lambda: uq.run(study, threads=threads, **options).summary["seconds"]["solve"]
+
+
+def ratio(first, second, rounds=7):
+    """Each is a function that returns seconds. Both are run once beforehand, to warm up."""
+    first(), second()
+    return statistics.median(first() / second() for _ in range(rounds))
+
+
+def report(what, value, target="", unit="x"):
+    """`target` is like ">= 2"."""
+    verdict = ""
+    if target:
+        sign, bound = target.split()
+        verdict = "met" if (value >= float(bound) if sign == ">=" else value <= float(bound)) else "MISSED"
+    shown = f"{value:,.0f}" if value >= 1000 else f"{value:.3g}"
+    print(f"| {what} | {shown}{unit} | {target} | {verdict} |", flush=True)
+
+
+def import_baseline(path):
+    """A module whose `simulate(histories)` is the weld with shocks, hard-coded in numba."""
+    sys.dont_write_bytecode = True
+    spec = importlib.util.spec_from_file_location("weld_by_hand", path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

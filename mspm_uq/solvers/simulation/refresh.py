@@ -1,0 +1,113 @@
+"""Brings one of a net's transitions up to date with the marking: its enabling, its rate or its clock."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.kernels.formulas import NO_SHAPE, checked_scale, law_of, scale_of
+from mspm_uq.solvers.kernels.jit import compiled, inlined, int64
+from mspm_uq.solvers.kernels.laws import FIXED
+from mspm_uq.solvers.kernels.random import Generator, exponential
+from mspm_uq.solvers.kernels.thinning import law_wait, thin
+from mspm_uq.solvers.simulation.agenda import ABSENT, set_rate, sift
+from mspm_uq.solvers.simulation.net_program import (
+    IMMEDIATE,
+    KEEP,
+    MEMORYLESS,
+    NO_FORMULA,
+    Structure,
+    Working,
+)
+
+HEAPED, READY, BAD_RATES, DOUBTED = range(4)
+"""In `Working.sizes`: the lengths of the heap and of the list, the invalid rates, a guard that was NaN."""
+
+
+@inlined
+def _is_enabled(net: Structure, work: Working, r: Array, node: Any) -> bool:
+    enabled = True
+    for index in range(int64(node.tests), int64(node.changes)):
+        arc = work.arcs[index]
+        enabled &= (r[arc.place] >= arc.low) & (r[arc.place] < arc.high)
+    if node.guard != NO_FORMULA and enabled:
+        value = scale_of(net.code, net.formulas[node.guard], r)
+        if math.isnan(value):
+            work.sizes[DOUBTED] = node.guard + 1
+        return value != 0
+    return enabled
+
+
+@inlined
+def unschedule(work: Working, node: Any) -> None:
+    at = node.position
+    if at != ABSENT:
+        size = work.sizes[HEAPED] = work.sizes[HEAPED] - 1
+        node.position = ABSENT
+        if at < size:
+            sift(work.heap, size, work.nodes, work.heap[size], at)
+
+
+@compiled
+def _schedule(
+    net: Structure,
+    work: Working,
+    r: Array,
+    index: int,
+    sojourn: float,
+    now: float,
+    end: float,
+    rng: Generator,
+) -> Generator:
+    node, formula = work.nodes[index], net.formulas[index]
+    scale = checked_scale(net.code, formula, r) if node.follows_marking else r[formula.scale]
+    wait, valid = 0.0 if scale < 0 else math.inf, scale >= 0
+    if scale > 0 and formula.shape != NO_SHAPE:
+        rng, wait, valid = thin(net.code, formula, r, scale, sojourn, now, end - now, rng)
+    elif scale > 0 and formula.family == FIXED and r[formula.length] == 0:
+        wait = max(r[formula.a] - sojourn, 0.0)
+    elif scale > 0:
+        rng, draw = exponential(rng)
+        wait = law_wait(law_of(formula, r), sojourn, draw / scale)
+    node.due, node.invalid = now + wait, not valid
+    if node.due > end:
+        unschedule(work, node)
+        return rng
+    at = node.position
+    if at == ABSENT:
+        at = work.sizes[HEAPED]
+        work.sizes[HEAPED] += 1
+    sift(work.heap, work.sizes[HEAPED], work.nodes, index, at)
+    return rng
+
+
+@inlined
+def refresh(
+    net: Structure, work: Working, r: Array, index: int, now: float, end: float, rng: Generator
+) -> Generator:
+    node = work.nodes[index]
+    enabled, was = _is_enabled(net, work, r, node), node.enabled
+    node.enabled = enabled
+    if node.kind == IMMEDIATE:
+        size = work.sizes[READY]
+        if enabled and not was:
+            work.ready[size], node.position, work.sizes[READY] = index, size, size + 1
+        elif was and not enabled:
+            last = work.ready[node.position] = work.ready[size - 1]
+            work.nodes[last].position, work.sizes[READY] = node.position, size - 1
+    elif node.kind == MEMORYLESS:
+        # A rate may be invalid in a marking that the net passes through in no time.
+        rate = checked_scale(net.code, net.formulas[index], r) if enabled else 0.0
+        work.sizes[BAD_RATES] += int64(rate < 0) - node.invalid
+        node.invalid = rate < 0
+        set_rate(work.tree, int64(node.leaf), max(rate, 0.0))
+    elif not enabled:
+        node.kept = 0.0 if node.memory != KEEP else now - node.origin if was else node.kept
+        unschedule(work, node)
+    elif not was:
+        node.origin = now - node.kept
+        rng = _schedule(net, work, r, index, node.kept, now, end, rng)
+    elif node.follows_marking:
+        rng = _schedule(net, work, r, index, now - node.origin, now, end, rng)
+    return rng
