@@ -57,5 +57,5 @@ def main(path):
     evidence = {node: network.states[node][state] for node, state in rare.evidence.items()}
     states = [State(*item) for item in evidence.items()]
     rejection = wall(lambda: sampler.rejection_sample(states, 500, show_progress=False))
-    label = f"With evidence of probability {np.exp(rare.log_evidence):.1e}, against its rejection sampling (from 500 rows)"
+    label = f"With P(evidence) = {np.exp(rare.log_evidence):.1e}, against rejection (from 500 rows)"
     report(label, ROWS / 500 * ratio(rejection, wall(lambda: ours(evidence)), 1), ">= 50")

@@ -1,4 +1,4 @@
-"""The eight-input Sobol study at 1,024 base samples, on one thread like its rival."""
+"""The eight-input Sobol study at 1,024 base samples, on all threads, as the command runs it."""
 
 import time
 
@@ -16,7 +16,7 @@ def main(path):
     row = wall(lambda: baseline.simulate(10**6))
     rows = [row() for _ in range(5)]
     started = time.perf_counter()
-    solve = uq.run(study, threads=1).summary["seconds"]["solve"]
+    solve = uq.run(study).summary["seconds"]["solve"]
     seconds = time.perf_counter() - started
     rows += [row() for _ in range(5)]
     report(

@@ -44,6 +44,7 @@ def main():
         "<= 5",
     )
     report("The same, with a factor", ratio(run("weld_temperature", "monte-carlo"), numba), "<= 5")
+    report("The same, with a network", ratio(run("weld_plant", "monte-carlo"), numba, 3))
     for solver in ("monte-carlo", "renewal"):
         report(
             f"A first run with nothing cached, {solver}",

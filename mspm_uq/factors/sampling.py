@@ -43,18 +43,34 @@ def unit_rows(
     """(count, dimensions). Except in a Latin hypercube, more rows only add rows at the end."""
     if method == "random":
         return inside(generator(seed, purpose).random((count, dimensions)))
-    from scipy.stats import qmc
-
     rows = np.empty((count, dimensions))
     for replicate in range(replicates):
         own, rng = rows[replicate::replicates], generator(seed, purpose, replicate)
         if method == "sobol":
-            own[:] = qmc.Sobol(dimensions, bits=52, rng=rng).random_base2((len(own) - 1).bit_length())[
-                : len(own)
-            ]
+            own[:] = _sobol(dimensions, (len(own) - 1).bit_length(), rng)[: len(own)]
         else:
-            own[:] = qmc.LatinHypercube(dimensions, rng=rng).random(len(own))
+            own[:] = _latin_hypercube(dimensions, len(own), rng)
     return inside(rows)
+
+
+def _sobol(dimensions: int, doublings: int, rng: np.random.Generator) -> Array:
+    if dimensions > 1:
+        from scipy.stats import qmc
+
+        return qmc.Sobol(dimensions, bits=52, rng=rng).random_base2(doublings)
+    # On a line, scrambled Sobol points are just this: each new one goes in the empty half of an old
+    # one's interval. It spares the commonest study half a second of importing scipy.stats.
+    points = rng.random(1)
+    for _ in range(doublings):
+        halves = 2 * len(points)
+        points = np.append(points, (((points * halves).astype(int) ^ 1) + rng.random(len(points))) / halves)
+    return points[:, None]
+
+
+def _latin_hypercube(dimensions: int, count: int, rng: np.random.Generator) -> Array:
+    from scipy.stats import qmc
+
+    return qmc.LatinHypercube(dimensions, rng=rng).random(count)
 
 
 def inside(unit: Array) -> Array:

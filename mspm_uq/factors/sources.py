@@ -83,17 +83,15 @@ class ByState(Source):
         return frozenset().union(*(rule.names for rule in self.rules.values()))
 
     def draw(self, rows: Rows, unit: Array) -> Array:
-        values = np.empty(rows.count)
+        values, states = np.empty(rows.count), rows.states[self.node]
         for state, rule in self.rules.items():
-            chosen = rows.states[self.node] == state
-            own = {
-                name: np.broadcast_to(rows.values[name], rows.count)[chosen]
-                for name in rule.names | set(rows.varied)
-            }
-            if chosen.any():
-                values[chosen] = Formulaic(self.key, self.columns, rule).draw(
-                    Rows(chosen.sum(), own, rows.varied), unit[chosen]
-                )
+            chosen = np.flatnonzero(states == state)
+            if isinstance(rule, Expression):
+                values[chosen] = np.broadcast_to(rule.evaluate(rows.values), rows.count)[chosen]
+            elif len(chosen):
+                own = {name: np.broadcast_to(rows.values[name], rows.count)[chosen] for name in rule.names}
+                rule.check(own, lambda row, chosen=chosen: rows.where(chosen[row]))  # type: ignore[misc]
+                values[chosen] = quantile(rule, own, unit[chosen, self.columns[0]])
         return values
 
 

@@ -72,5 +72,11 @@ def select(condition: float, then: float, otherwise: float) -> float:
 @compiled
 def run(code: Array, start: int, stop: int, r: Array) -> None:
     for i in range(start, stop):
-        a, b = r[code[i, 2]], r[code[i, 4]]
-        r[code[i, 1]] = select(a, b, r[code[i, 6]]) if code[i, 0] == SELECT else apply(code[i, 0], a, b)
+        instruction = code[i]
+        operation, a, b = instruction[0], r[instruction[2]], r[instruction[4]]
+        if operation <= MULTIPLY:  # The commonest, without a call.
+            r[instruction[1]] = a + b if operation == ADD else a * b if operation == MULTIPLY else a - b
+        else:
+            r[instruction[1]] = (
+                select(a, b, r[instruction[6]]) if operation == SELECT else apply(operation, a, b)
+            )

@@ -38,18 +38,22 @@ def _scale(value: Array, start: int, points: int, point: int, peak: float, toler
 
 
 @brief_kernel
-def is_sharp(moments: Array) -> bool:
+def is_sharp(moments: Array, channels: Array, heads: int) -> bool:
     """Whether some sojourn is bunched inside a cell, as a fixed delay is.
 
     Such a sojourn samples the flow at one point of each cell, where the two degrees may happen to agree.
     """
     cells = moments.shape[1]
     for row in range(len(moments)):
+        # High shock counts are sped up into bunches, but weigh little: only near-atoms count there.
+        least, variance = FLOOR, 0.025 if channels[row].source < heads else 0.001
+        for cell in range(cells):
+            least += 1e-4 * moments[row, cell, 0]
         for cell in range(cells):
             m0, m1, m2 = moments[row, cell, 0], moments[row, cell, 1], moments[row, cell, 2]
-            narrow = 0.25 * m0 < m1 < 0.75 * m0 and m0 * m2 - m1 * m1 < 0.04 * m0 * m0
+            narrow = 0.25 * m0 < m1 < 0.75 * m0 and m0 * m2 - m1 * m1 < variance * m0 * m0
             # A hazard that merely sets in within the cell goes on in the next.
-            if narrow and m0 > FLOOR and (cell == cells - 1 or moments[row, cell + 1, 0] < 0.5 * m0):
+            if narrow and m0 > least and (cell == cells - 1 or moments[row, cell + 1, 0] < 0.5 * m0):
                 return True
     return False
 

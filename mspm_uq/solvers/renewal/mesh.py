@@ -225,7 +225,7 @@ def _march(model: Structure, r: Array, stay: Stay, work: Marching, edges: Array)
 @compiled
 def _levels_needed(here: Any, stay: Stay, work: Marching) -> int:
     """A first guess, as the solver measures what does overflow."""
-    mean, reach = 1e-300, 1.0
+    mean, reach = 1e-300, 5.0  # A state may be entered several times.
     for level in range(stay.levels):
         rate = work.scales[level, here.last - here.first - 1]
         mean = max(mean, rate * stay.horizon if stay.restarts else work.onward[level])

@@ -119,6 +119,7 @@ class RenewalSolver(RowSolver):
         )
         scratch = march.allocate(len(wiring.heads), wiring.phases, len(wiring.flows), cells)
         transitions = march.march(equations, scratch, curves, totals, stop)
+        sharp = is_sharp(channels.moments, wiring.channels, len(wiring.heads))
         out, overflows = np.empty((3, width)), np.empty(count)
         worst = assess(
             curves,
@@ -127,7 +128,7 @@ class RenewalSolver(RowSolver):
             transitions,
             self._standard,
             before,
-            is_sharp(channels.moments),
+            sharp,
             out,
             overflows,
         )
