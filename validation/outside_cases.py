@@ -1,0 +1,52 @@
+"""Published cases from elsewhere."""
+
+import cases
+import reference
+from helpers import final, table, with_error
+
+import mspm_uq as uq
+
+MILLION = {**cases.SIMULATE, "run.histories": 10**6}
+
+
+def reproduce(folder):
+    yield "## Outside cases"
+    columns = {
+        "published": [str(own) for own in reference.MSM],
+        "simulated, 1e6": with_error(uq.run(cases.msm().replace(MILLION))),
+        "exact": [f"{own:.6f}" for own in final(uq.run(cases.msm()))],
+    }
+    yield table("The heart-transplant model of the msm manual, at t = 10", "state", "1234", columns)
+
+    nets = {
+        "tandem queue: customers at t = 0.2": (
+            cases.tandem(measures={"own": "q1 + q2"}),
+            reference.TANDEM_CUSTOMERS,
+        ),
+        "tandem queue: the first has been full": (cases.tandem(failed="q1 == 5"), reference.TANDEM_FULL),
+        "four philosophers: deadlock by t = 1": (cases.philosophers(), reference.PHILOSOPHERS),
+    }
+
+    def outcomes(changes):
+        summaries = (uq.run(study.replace(changes)).summary for study, _ in nets.values())
+        return [own["measures"].get("own", own["failure"]) for own in summaries]
+
+    columns = {
+        "published": [str(value) for _, value in nets.values()],
+        "simulated, 1e6": [f"{own['mean']:.5f} ± {own['stderr']:.1e}" for own in outcomes(MILLION)],
+        "exact": [f"{own['mean']:.10g}" for own in outcomes({})],
+    }
+    yield table("The Quantitative Verification Benchmark Set", "case", nets, columns)
+
+    ishigami = uq.run(cases.ishigami(samples=4096)).summary["sensitivity"].values()
+    kucherenko = uq.run(cases.kucherenko(method="shapley", samples=4096)).summary["sensitivity"].values()
+    columns = {}
+    for label, found, index, closed in (
+        ("Ishigami, first order", ishigami, "S1", [0.3139, 0.4424, 0]),
+        ("Ishigami, total", ishigami, "ST", [0.5576, 0.4424, 0.2437]),
+        ("Kucherenko, Shapley", kucherenko, "shapley", reference.KUCHERENKO),
+    ):
+        columns[label] = [f"{own[index]:z.4f} ({exact})" for own, exact in zip(found, closed, strict=True)]
+    yield table(
+        "Sensitivity at 4,096 samples, with the closed form in brackets", "input", ["x1", "x2", "x3"], columns
+    )
