@@ -46,15 +46,15 @@ def main():
         **SIMULATE,
         "factors.temperature": False,
         "parameters.temperature": 330,
-        "run.histories": 300_000,
+        "run.histories": 100_000,
     }
     study = shipped("two_out_of_three", fixed)
     report(
         "Two-out-of-three against SimPy",
-        100 * ratio(wall(lambda: rivals.two_out_of_three(3000)), solving(study), 5),
+        50 * ratio(wall(lambda: rivals.two_out_of_three(2000)), solving(study), 21),
         ">= 50",
     )
-    report("Its failure by this simulator, 3e5 histories", uq.run(study).summary["failure"]["mean"], unit="")
+    report("Its failure by this simulator, 1e5 histories", uq.run(study).summary["failure"]["mean"], unit="")
     report("By SimPy, 2e4", rivals.two_out_of_three(20_000), unit="")
     for few in (3, 10):
         many, some = (fleets(count, 1, 4e6 / count)[1] for count in (10 * few, few))

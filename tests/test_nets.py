@@ -84,6 +84,49 @@ def test_many_components_by_the_tree_and_by_the_sparse_series():
         assert_within_noise(states, exact, 5000 if changes else 1e22)
 
 
+def test_many_clocks_run_side_by_side():
+    scales = np.linspace(2, 12, 70)
+    places = {f"{state}{i}": int(state == "up") for i in range(70) for state in ("up", "down")}
+    transitions = {
+        f"fail{i}": arcs(f"up{i}", f"down{i}", time=f"weibull(shape=2, scale={scale})", priority=i % 3)
+        for i, scale in enumerate(scales)
+    }
+    states = uq.run(net(places, transitions, {"histories": 5000})).states.mean[1::2]
+    assert_within_noise(states, -np.expm1(-((TIMES / scales[:, None]) ** 2)), 5000)
+
+
+@pytest.mark.parametrize("winner", [3, 7, 8, 69])
+def test_a_tie_among_many_clocks_goes_to_the_first_written(winner):
+    delays = ["0.4"] * winner + ["0.1 * 3"] + ["0.3"] * (69 - winner)
+    transitions = {f"t{i}": arcs("start", f"p{i}", time=f"fixed(value={d})") for i, d in enumerate(delays)}
+    places = {"start": 1, **{f"p{i}": 0 for i in range(70)}}
+    assert uq.run(net(places, transitions, {"histories": 2})).summary["states"][f"p{winner}"]["mean"] == 1
+
+
+@pytest.mark.parametrize(
+    "failed",
+    [
+        "a < 2",
+        "2 > a",
+        "not a >= 2",
+        "b - a > 0",
+        "4 - (a - c) >= 4",
+        "a <= 1 and c < 2",
+        "c > 1 or not b < 3",
+        "a == 1",
+        "a * b == 2",
+        "-a > -2",
+        "(a - 3) and c",
+        "not (a - 2)",
+        "1 < b < 3",
+    ],
+)
+def test_no_firing_that_fails_the_net_is_overlooked(failed):
+    transitions = {f"{x}{y}": arcs(x, y, rate=0.3) for x, y in ("ab", "ba", "bc", "ca", "ac")}
+    study = net({"a": 3, "b": 0, "c": 0}, transitions, failed=failed)
+    assert_within_noise(uq.run(study.replace(SIMULATE)).failure.mean, uq.run(study).failure.mean, 40_000)
+
+
 @pytest.mark.parametrize("clock", ["restart", "keep"])
 @pytest.mark.parametrize("timing", [{"time": "weibull(shape=2, scale=3)"}, {"rate": "2 * sojourn / 9"}])
 def test_a_clock_restarts_or_is_kept_while_disabled(clock, timing):

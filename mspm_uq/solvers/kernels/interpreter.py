@@ -76,6 +76,8 @@ def run(code: Array, start: int, stop: int, r: Array) -> None:
         operation, a, b = instruction[0], r[instruction[2]], r[instruction[4]]
         if operation <= MULTIPLY:  # The commonest, without a call.
             r[instruction[1]] = a + b if operation == ADD else a * b if operation == MULTIPLY else a - b
+        elif operation == LESS and not math.isnan(a - b):
+            r[instruction[1]] = 1.0 if a < b else 0.0
         else:
             r[instruction[1]] = (
                 select(a, b, r[instruction[6]]) if operation == SELECT else apply(operation, a, b)

@@ -1,22 +1,19 @@
 """What can happen next in a net. Each structure costs at most a logarithm to update.
 
 Constant hazards lie in a tree of sums, eight to a node, and share one draw. Other timed transitions
-wait in a heap by due time. Enabled immediate transitions stand in a list.
+lie, by priority, in a like tree of earliest due times. Enabled immediate transitions stand in a list.
 """
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.kernels.formulas import TIE
-from mspm_uq.solvers.kernels.jit import compiled, inlined, int64
+from mspm_uq.solvers.kernels.jit import inlined, int64
 from mspm_uq.solvers.kernels.lanes import Lanes, count_up_to, lane, load
 
 FAN = 8
-ABSENT = -1
 _STAIRS = np.triu(np.ones((FAN, FAN))).ravel()
 
 
@@ -59,24 +56,45 @@ def pick_leaf(tree: Array, first_leaf: int, root: Lanes, rest: float) -> int:
 
 
 @inlined
-def _sooner(a: Any, b: Any) -> bool:
-    return a.rank < b.rank if abs(a.due - b.due) <= TIE * a.due else a.due < b.due
+def _least(a: float, b: float) -> float:
+    return a if a < b else b
 
 
-@compiled
-def sift(heap: Array, size: int, nodes: Array, index: int, at: int) -> None:
-    """Put transition `index` in the heap, starting from the vacant position `at`."""
-    while at > 0 and _sooner(nodes[index], nodes[heap[(at - 1) >> 1]]):
-        heap[at] = heap[(at - 1) >> 1]
-        nodes[heap[at]].position = at
-        at = (at - 1) >> 1
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        if child + 1 < size and _sooner(nodes[heap[child + 1]], nodes[heap[child]]):
-            child += 1
-        if not _sooner(nodes[heap[child]], nodes[index]):
-            break
-        heap[at] = heap[child]
-        nodes[heap[at]].position = at
-        at = child
-    heap[at], nodes[index].position = index, at
+@inlined
+def _node_least(dues: Array, at: int) -> float:
+    first = _least(_least(dues[at], dues[at + 1]), _least(dues[at + 2], dues[at + 3]))
+    return _least(first, _least(_least(dues[at + 4], dues[at + 5]), _least(dues[at + 6], dues[at + 7])))
+
+
+@inlined
+def set_due(dues: Array, leaf: int, due: float) -> None:
+    dues[leaf] = due
+    while leaf >= FAN:
+        parent = (leaf >> 3) - 1
+        dues[parent] = _node_least(dues, leaf & -FAN)
+        leaf = parent
+
+
+@inlined
+def soonest(dues: Array, first_leaf: int) -> int:
+    """The first of the leaves that are due at the earliest instant."""
+    at, tie = int64(0), _node_least(dues, 0) * (1 + TIE)
+    while True:
+        # Not in lanes: on some processors one wide instruction slows all the narrow ones around it.
+        late = (dues[at] > tie) & (dues[at + 1] > tie) & (dues[at + 2] > tie) & (dues[at + 3] > tie)
+        at += 4 * late
+        at += 2 * ((dues[at] > tie) & (dues[at + 1] > tie))
+        at += dues[at] > tie
+        if at >= first_leaf:
+            return at
+        at = FAN * (at + 1)
+
+
+def lay_out(owners: list[int]) -> tuple[int, Array]:
+    """A tree with a leaf for each owner. Returns its first leaf, and the owner of each of its entries."""
+    first = 0
+    while FAN * (first + 1) - first < len(owners):
+        first = FAN * (first + 1)
+    entries = np.zeros(FAN * (first + 1), np.int64)
+    entries[first : first + len(owners)] = owners
+    return first, entries

@@ -13,9 +13,10 @@ from mspm_uq import limits
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.kernels.formulas import TIE, scale_of, shape_at
 from mspm_uq.solvers.kernels.interpreter import run
-from mspm_uq.solvers.kernels.jit import Kernel, compiled, int64
+from mspm_uq.solvers.kernels.jit import Kernel, compiled, int64, likely
 from mspm_uq.solvers.kernels.random import Generator, start_history, uniform
-from mspm_uq.solvers.simulation.agenda import ABSENT
+from mspm_uq.solvers.kernels.views import part
+from mspm_uq.solvers.simulation.agenda import set_due, soonest
 from mspm_uq.solvers.simulation.batches import BATCHES, close_batch
 from mspm_uq.solvers.simulation.net_program import (
     CONTINUE,
@@ -26,7 +27,7 @@ from mspm_uq.solvers.simulation.net_program import (
     Working,
 )
 from mspm_uq.solvers.simulation.races import load_small, move_tokens, race, race_small, refresh_simple
-from mspm_uq.solvers.simulation.refresh import BAD_RATES, DOUBTED, HEAPED, READY, refresh, unschedule
+from mspm_uq.solvers.simulation.refresh import BAD_RATES, DOUBTED, READY, refresh
 
 DONE, INVALID, NOT_A_NUMBER, NO_WEIGHT, TIMELESS, TOO_MANY_TOKENS, TOO_MANY_EVENTS = range(7)
 Outcome = tuple[int, int, float]
@@ -76,15 +77,16 @@ def _observe(
     net: Structure, rules: Rules, shown: Array, r: Array, point: int, sums: Array, squares: Array
 ) -> tuple[int, int]:
     """Tally how the marking differs from the last one tallied. Returns a status, and what is at fault."""
-    places = len(net.initial)
+    places, changed = len(net.initial), point == 0
+    marking = part(r, net.first_place, places)
     for place in range(places):
-        if r[net.first_place + place] > limits.TOKENS:
-            return TOO_MANY_TOKENS, place
-        marked = 1.0 * (r[net.first_place + place] > 0)
-        if marked != shown[place]:
-            sums[rules.states + place * rules.points + point] += marked - shown[place]
-            shown[place] = marked
-    for measure in range(len(shown) - places):
+        tokens = marking[place]
+        if not likely(tokens == shown[place]):
+            if tokens > limits.TOKENS:
+                return TOO_MANY_TOKENS, place
+            sums[rules.states + place * rules.points + point] += min(tokens, 1.0) - min(shown[place], 1.0)
+            shown[place], changed = tokens, True
+    for measure in range(len(shown) - places if changed else 0):
         value, before = (
             scale_of(net.code, net.formulas[net.first_measure + measure], r),
             shown[places + measure],
@@ -106,7 +108,9 @@ def _reset(net: Structure, work: Working, r: Array, horizon: float) -> None:
         work.shown[index] = 0.0
     for index in range(len(work.nodes)):
         node = work.nodes[index]
-        node.enabled, node.invalid, node.position, node.kept = False, False, ABSENT, 0.0
+        node.enabled, node.invalid, node.kept = False, False, 0.0
+    for index in range(net.first_clock + net.clocks):
+        work.dues[index] = math.inf
     for index in range(len(work.sizes)):
         work.sizes[index] = 0
 
@@ -174,7 +178,8 @@ def _simulate_history(
             for culprit in range(len(nodes)):
                 if nodes[culprit].invalid and nodes[culprit].kind == MEMORYLESS:
                     return INVALID, culprit, now
-        due, then = nodes[work.heap[0]].due if sizes[HEAPED] else math.inf, math.inf
+        leaf = soonest(work.dues, net.first_clock) if net.clocks else int64(0)
+        due, then = work.dues[leaf], math.inf
         if net.leaves and not failed:
             room = min(rules.max_events - _WATCHED - events, 100_000)
             until = min(due, point_time)
@@ -185,7 +190,7 @@ def _simulate_history(
             events += room - left
         clocked = due <= then and due < math.inf
         if clocked:
-            then, index = max(due, now), work.heap[0]
+            then, index = max(due, now), net.clock_owners[leaf]
         if (then > point_time) | failed:
             status, bad = _observe(net, rules, work.shown, r, point, sums, squares)
             if status != DONE:
@@ -205,7 +210,7 @@ def _simulate_history(
             node = nodes[index]
             if node.invalid:
                 return INVALID, index, then
-            unschedule(work, node)
+            set_due(work.dues, leaf, math.inf)
             node.enabled, node.kept = False, then - node.origin if node.memory == CONTINUE else 0.0
             instant = instant + 1 if then == now else 0
         now, cause = then, int64(nodes[index].cause)
@@ -225,6 +230,7 @@ def _load_row(net: Structure, work: Working, r: Array) -> None:
                 work.nodes[other].plain = False
         if node.kind == SIMPLE:
             node.weight = r[node.coefficient]
+        if node.direct:
             node.need_1 = work.arcs[node.tests].low if node.changes > node.tests else 0.0
             node.need_2 = work.arcs[node.tests + 1].low if node.changes > node.tests + 1 else 0.0
             node.need_3 = work.arcs[node.tests + 2].low if node.changes > node.tests + 2 else 0.0

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array, Expression, Operation, Term, constant
-from mspm_uq.model.net import NetTransition, PetriNet
+from mspm_uq.model.expression import Array, Expression, constant
+from mspm_uq.model.net import PetriNet
 from mspm_uq.solvers.kernels.interpreter import FIRST_INPUT, ONE
 from mspm_uq.solvers.program import Compiler, Program
-from mspm_uq.solvers.simulation.agenda import FAN
+from mspm_uq.solvers.simulation.agenda import FAN, lay_out
+from mspm_uq.solvers.simulation.net_shortcuts import as_product, may_become_true
 
 SIMPLE, MEMORYLESS, CLOCKED, IMMEDIATE = range(4)
 """SIMPLE: no guard, up to three inputs, and a rate that is a constant times up to two places."""
@@ -21,16 +22,18 @@ NODE = np.dtype(
     [
         # Ranges in `arcs` and in `affected`.
         *[(name, "i4") for name in ("tests", "changes", "end", "first_affected", "last_affected")],
-        *[(name, "i4") for name in ("kind", "leaf", "guard", "memory", "rank", "priority", "cause")],
+        *[(name, "i4") for name in ("kind", "leaf", "guard", "memory", "priority", "cause")],
         *[(name, "i4") for name in ("coefficient", "factor_1", "factor_2", "place_1", "place_2", "place_3")],
         ("follows_marking", "?"),
+        ("direct", "?"),  # up to three inputs, and nothing else, decide whether it is enabled
+        ("steady", "?"),  # it needs no refresh while it stays enabled, or disabled
         ("may_fail", "?"),
         ("plain", "?"),  # it cannot fail the net, and affects only simple transitions
         # The rest is working state.
         ("enabled", "?"),
         ("invalid", "?"),
-        ("position", "i8"),  # in the heap, or in the list of immediate transitions
-        *[(name, "f8") for name in ("need_1", "need_2", "need_3", "due", "origin", "kept", "weight")],
+        ("position", "i8"),  # in the list of immediate transitions
+        *[(name, "f8") for name in ("need_1", "need_2", "need_3", "origin", "kept", "weight")],
     ],
     align=True,
 )
@@ -47,13 +50,16 @@ class Structure(NamedTuple):
     initial: Array
     """The register of each place's initial tokens."""
     owners: Array
-    """The transition at each leaf of the tree."""
+    clock_owners: Array
+    """The transition at each leaf of the tree of rates, and of due times."""
     hoisted: int
     first_place: int
     first_leaf: int
+    first_clock: int
     failed: int
     first_measure: int
     leaves: int
+    clocks: int
     small: bool
     """Whether the net fits in vector registers."""
 
@@ -62,14 +68,14 @@ class Working(NamedTuple):
     nodes: Array
     arcs: Array
     tree: Array
-    heap: Array
+    dues: Array
     ready: Array
     sizes: Array
     fired: Array
     marked: Array
     """By register: the time that each place has held a token in this batch."""
     shown: Array
-    """Whether each place is marked, and then each measure, as last tallied."""
+    """Each place's tokens, and then each measure, as last tallied."""
     table: Array
     """(1 + leaves, 7 × lanes), for a small net. See `races.py`."""
 
@@ -100,17 +106,14 @@ def compile_net(net: PetriNet) -> NetProgram:
             readers[read].add(index)
 
     memoryless = [i for i, t in enumerate(net.transitions) if t.timing.memoryless and not t.immediate]
-    first_leaf = 0
-    while FAN * (first_leaf + 1) - first_leaf < len(memoryless):
-        first_leaf = FAN * (first_leaf + 1)
-    owners = np.zeros(FAN * (first_leaf + 1), np.int64)
-    owners[first_leaf : first_leaf + len(memoryless)] = memoryless
+    clocked = [i for i, t in enumerate(net.transitions) if not t.timing.memoryless and not t.immediate]
+    clocked.sort(key=lambda i: -net.transitions[i].priority)
+    (first_leaf, owners), (first_clock, clock_owners) = lay_out(memoryless), lay_out(clocked)
 
     nodes = np.zeros(count + 1, NODE)
     nodes["leaf"][memoryless] = first_leaf + np.arange(len(memoryless))
-    nodes["rank"][sorted(range(count), key=lambda i: -net.transitions[i].priority)] = range(count)
+    nodes["leaf"][clocked] = first_clock + np.arange(len(clocked))
     cause = {name: index for index, name in enumerate(net.causes)}
-    watched = {place[name] for name in net.failed.names & place.keys()} if net.failed else set()
     zero, unlimited = constant(0), constant(np.inf)
     arcs: list[tuple[int, int, int, float, float]] = []
     affected: list[int] = []
@@ -150,16 +153,16 @@ def compile_net(net: PetriNet) -> NetProgram:
         node["follows_marking"] = bool(
             transition.timing.names & (place.keys() | ({"age"} if transition.immediate else set()))
         )
-        node["may_fail"] = bool(watched.intersection(changed))
-        if node["kind"] == MEMORYLESS and (product := _as_product(transition, place)):
+        node["may_fail"] = bool(net.failed and may_become_true(net.failed, transition, place))
+        node["direct"] = not (transition.guard or transition.inhibitors or len(inputs) > 3)
+        node["steady"] = transition.immediate or (
+            node["kind"] == CLOCKED and node["memory"] != CONTINUE and not node["follows_marking"]
+        )
+        places = [first_place + own for own in sorted(inputs)]
+        node["place_1"], node["place_2"], node["place_3"], *_ = [*places, ONE, ONE, ONE]
+        if node["kind"] == MEMORYLESS and node["direct"] and (product := as_product(transition, place)):
             node["kind"], node["coefficient"] = SIMPLE, compiler.register(product[0])
             node["factor_1"], node["factor_2"], *_ = [*(first_place + own for own in product[1]), ONE, ONE]
-            node["place_1"], node["place_2"], node["place_3"], *_ = [
-                *(first_place + own for own in sorted(inputs)),
-                ONE,
-                ONE,
-                ONE,
-            ]
     for node in nodes[:count]:
         kinds = nodes["kind"][affected[node["first_affected"] : node["last_affected"]]]
         node["plain"] = not node["may_fail"] and (kinds == SIMPLE).all()
@@ -179,42 +182,15 @@ def compile_net(net: PetriNet) -> NetProgram:
         affected=np.array([*affected, *range(count)], np.int32),
         initial=initial,
         owners=owners,
+        clock_owners=clock_owners,
         hoisted=program.hoisted,
         first_place=first_place,
         first_leaf=first_leaf,
+        first_clock=first_clock,
         failed=failed,
         first_measure=min(measures, default=0),
         leaves=len(memoryless),
+        clocks=len(clocked),
         small=small,
     )
     return NetProgram(program, structure, nodes, np.array(arcs, ARC))
-
-
-def _as_product(transition: NetTransition, place: dict[str, int]) -> tuple[Expression, list[int]] | None:
-    """The rate as a constant times places, if the transition is simple."""
-    if (
-        transition.guard
-        or transition.inhibitors
-        or len(transition.inputs) > 3
-        or len(transition.timing.multipliers) > 1
-    ):
-        return None
-    Product = tuple[list[Term], list[int]] | None
-
-    def leaf(term: float | str) -> Product:
-        return ([1.0], [place[term]]) if isinstance(term, str) and term in place else ([term], [])
-
-    def apply(name: str, operands: list[Product]) -> Product:
-        terms: list[Term] = []
-        places: list[int] = []
-        for position, operand in enumerate(operands):
-            if operand is None or (operand[1] and not (name == "*" or (name == "/" and position == 0))):
-                return None
-            terms, places = terms + operand[0], places + operand[1]
-        return [*terms, Operation(name, len(operands))], places
-
-    (rate,) = transition.timing.multipliers.values()
-    product = rate.fold(leaf, apply)
-    return (
-        (Expression(rate.text, tuple(product[0])), product[1]) if product and len(product[1]) <= 2 else None
-    )

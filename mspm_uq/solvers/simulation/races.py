@@ -27,6 +27,7 @@ from mspm_uq.solvers.kernels.random import Generator, exponential, uniform
 from mspm_uq.solvers.kernels.views import part
 from mspm_uq.solvers.simulation.agenda import FAN, pick_leaf, running_sums, set_rate
 from mspm_uq.solvers.simulation.net_program import Structure, Working
+from mspm_uq.solvers.simulation.refresh import has_inputs
 
 Race = tuple[Generator, float, float, int, int]
 _MARKING, _FACTOR_1, _FACTOR_2, _SPARE_1, _SPARE_2, _SPARE_3, _WEIGHT = range(0, 7 * WIDTH, WIDTH)
@@ -46,12 +47,8 @@ def move_tokens(arcs: Array, marked: Array, r: Array, node: Any, left: float) ->
 
 @inlined
 def refresh_simple(tree: Array, r: Array, node: Any) -> None:
-    enabled = (
-        (r[node.place_1] >= node.need_1) & (r[node.place_2] >= node.need_2) & (r[node.place_3] >= node.need_3)
-    )
-    set_rate(
-        tree, int64(node.leaf), (node.weight if enabled else 0.0) * (r[node.factor_1] * r[node.factor_2])
-    )
+    weight = node.weight if has_inputs(r, node) else 0.0
+    set_rate(tree, int64(node.leaf), weight * (r[node.factor_1] * r[node.factor_2]))
 
 
 @compiled

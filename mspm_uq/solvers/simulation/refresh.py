@@ -7,11 +7,11 @@ from typing import Any
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.kernels.formulas import NO_SHAPE, checked_scale, law_of, scale_of
-from mspm_uq.solvers.kernels.jit import compiled, inlined, int64
+from mspm_uq.solvers.kernels.jit import compiled, inlined, int64, likely
 from mspm_uq.solvers.kernels.laws import FIXED
 from mspm_uq.solvers.kernels.random import Generator, exponential
 from mspm_uq.solvers.kernels.thinning import law_wait, thin
-from mspm_uq.solvers.simulation.agenda import ABSENT, set_rate, sift
+from mspm_uq.solvers.simulation.agenda import set_due, set_rate
 from mspm_uq.solvers.simulation.net_program import (
     IMMEDIATE,
     KEEP,
@@ -21,11 +21,18 @@ from mspm_uq.solvers.simulation.net_program import (
     Working,
 )
 
-HEAPED, READY, BAD_RATES, DOUBTED = range(4)
-"""In `Working.sizes`: the lengths of the heap and of the list, the invalid rates, a guard that was NaN."""
+READY, BAD_RATES, DOUBTED = range(3)
+"""In `Working.sizes`: the length of the list, the invalid rates, a guard that was NaN."""
 
 
 @inlined
+def has_inputs(r: Array, node: Any) -> bool:
+    """Whether a direct transition is enabled."""
+    first = (r[node.place_1] >= node.need_1) & (r[node.place_2] >= node.need_2)
+    return first & (r[node.place_3] >= node.need_3)
+
+
+@compiled
 def _is_enabled(net: Structure, work: Working, r: Array, node: Any) -> bool:
     enabled = True
     for index in range(int64(node.tests), int64(node.changes)):
@@ -40,16 +47,6 @@ def _is_enabled(net: Structure, work: Working, r: Array, node: Any) -> bool:
 
 
 @inlined
-def unschedule(work: Working, node: Any) -> None:
-    at = node.position
-    if at != ABSENT:
-        size = work.sizes[HEAPED] = work.sizes[HEAPED] - 1
-        node.position = ABSENT
-        if at < size:
-            sift(work.heap, size, work.nodes, work.heap[size], at)
-
-
-@compiled
 def _schedule(
     net: Structure,
     work: Working,
@@ -70,15 +67,8 @@ def _schedule(
     elif scale > 0:
         rng, draw = exponential(rng)
         wait = law_wait(law_of(formula, r), sojourn, draw / scale)
-    node.due, node.invalid = now + wait, not valid
-    if node.due > end:
-        unschedule(work, node)
-        return rng
-    at = node.position
-    if at == ABSENT:
-        at = work.sizes[HEAPED]
-        work.sizes[HEAPED] += 1
-    sift(work.heap, work.sizes[HEAPED], work.nodes, index, at)
+    node.invalid, due = not (valid and wait >= 0), now + (wait if wait >= 0 else 0.0)
+    set_due(work.dues, int64(node.leaf), due if due <= end else math.inf)
     return rng
 
 
@@ -87,13 +77,16 @@ def refresh(
     net: Structure, work: Working, r: Array, index: int, now: float, end: float, rng: Generator
 ) -> Generator:
     node = work.nodes[index]
-    enabled, was = _is_enabled(net, work, r, node), node.enabled
+    enabled = has_inputs(r, node) if likely(node.direct) else _is_enabled(net, work, r, node)
+    was = node.enabled
+    if (enabled == was) & node.steady:
+        return rng
     node.enabled = enabled
     if node.kind == IMMEDIATE:
         size = work.sizes[READY]
-        if enabled and not was:
+        if enabled:
             work.ready[size], node.position, work.sizes[READY] = index, size, size + 1
-        elif was and not enabled:
+        else:
             last = work.ready[node.position] = work.ready[size - 1]
             work.nodes[last].position, work.sizes[READY] = node.position, size - 1
     elif node.kind == MEMORYLESS:
@@ -104,10 +97,9 @@ def refresh(
         set_rate(work.tree, int64(node.leaf), max(rate, 0.0))
     elif not enabled:
         node.kept = 0.0 if node.memory != KEEP else now - node.origin if was else node.kept
-        unschedule(work, node)
-    elif not was:
-        node.origin = now - node.kept
-        rng = _schedule(net, work, r, index, node.kept, now, end, rng)
-    elif node.follows_marking:
-        rng = _schedule(net, work, r, index, now - node.origin, now, end, rng)
+        set_due(work.dues, int64(node.leaf), math.inf)
+    elif not was or node.follows_marking:
+        if not was:
+            node.origin = now - node.kept
+        rng = _schedule(net, work, r, index, now - node.origin if was else node.kept, now, end, rng)
     return rng

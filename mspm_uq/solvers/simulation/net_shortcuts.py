@@ -1,0 +1,59 @@
+"""What the form of a net's expressions proves, and so spares the simulator."""
+
+from __future__ import annotations
+
+from mspm_uq.model.expression import Expression, Operation, Term
+from mspm_uq.model.net import NetTransition
+
+_BOTH = frozenset({-1, 1})
+Trend = tuple[frozenset[int], bool]
+"""The ways in which a firing may move a value, and whether that value is 0 or 1."""
+
+
+def may_become_true(condition: Expression, transition: NetTransition, place: dict[str, int]) -> bool:
+    """False only if firing cannot make the condition hold, as a repair cannot make `up < 2`."""
+
+    def leaf(term: float | str) -> Trend:
+        own = place.get(term, -1) if isinstance(term, str) else -1
+        taken, given = transition.inputs.get(own), transition.outputs.get(own)
+        ways = [way for way, arc in ((-1, taken), (1, given)) if arc is not None and taken != given]
+        return frozenset(ways), False
+
+    def apply(name: str, operands: list[Trend]) -> Trend:
+        ways = [own for own, _ in operands]
+        logical = name in ("and", "or", "not") and all(boolean for _, boolean in operands)
+        compares = name in ("<", "<=", ">", ">=")
+        if name in ("-", ">", ">=", "<", "<=", "not"):
+            flipped = 0 if name.startswith("<") else -1
+            ways[flipped] = frozenset(-way for way in ways[flipped])
+        joined = frozenset[int]().union(*ways)
+        monotone = logical or compares or name in ("+", "-")
+        return joined if monotone or not joined else _BOTH, logical or compares
+
+    ways, boolean = condition.fold(leaf, apply)
+    return 1 in ways if boolean else bool(ways)
+
+
+def as_product(transition: NetTransition, place: dict[str, int]) -> tuple[Expression, list[int]] | None:
+    """The rate as a constant times up to two places, if it is one."""
+    if len(transition.timing.multipliers) > 1:
+        return None
+    Product = tuple[list[Term], list[int]] | None
+
+    def leaf(term: float | str) -> Product:
+        return ([1.0], [place[term]]) if isinstance(term, str) and term in place else ([term], [])
+
+    def apply(name: str, operands: list[Product]) -> Product:
+        terms: list[Term] = []
+        places: list[int] = []
+        for position, operand in enumerate(operands):
+            if operand is None or (operand[1] and not (name == "*" or (name == "/" and position == 0))):
+                return None
+            terms, places = terms + operand[0], places + operand[1]
+        return [*terms, Operation(name, len(operands))], places
+
+    (rate,) = transition.timing.multipliers.values()
+    product = rate.fold(leaf, apply)
+    return (
+        (Expression(rate.text, tuple(product[0])), product[1]) if product and len(product[1]) <= 2 else None
+    )
