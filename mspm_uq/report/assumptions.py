@@ -11,7 +11,7 @@ from mspm_uq.report.sheets import Sheet
 
 def study_sheets(study: Mapping[str, Any]) -> dict[str, Sheet]:
     def listed(title: str, header: list[str], items: Iterable[tuple[str, Any]]) -> Sheet:
-        return Sheet.of(title, header, ([name, _plain(value)] for name, value in items), prose=True)
+        return Sheet.of(title, header, ([name, _plain(value)] for name, value in items))
 
     network, factors = study.get("network", {}), list[tuple[str, Any]]()
     for name, factor in study.get("factors", {}).items():
@@ -39,7 +39,7 @@ def study_sheets(study: Mapping[str, Any]) -> dict[str, Sheet]:
             ["key", "value"],
             (study.get("model") or study["net"]).items(),
         ),
-        "transitions": Sheet.of("Transitions", ["name", "from", "to", "timing"], transitions, prose=True),
+        "transitions": Sheet.of("Transitions", ["name", "from", "to", "timing"], transitions),
         "shock_model": listed("Shocks", ["key", "value"], study.get("shocks", {}).items()),
         "parameters": listed(
             "Parameters",

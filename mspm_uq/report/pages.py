@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import json
+import re
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -77,6 +78,7 @@ def fill(template: str, **content: Any) -> str:
     from jinja2 import Environment, PackageLoader
 
     environment = Environment(loader=PackageLoader("mspm_uq.report"), autoescape=True, trim_blocks=True)
+    environment.filters["words"] = lambda text: re.split(r"(\d[\d.]*e-\d+)", str(text))
     return environment.get_template(template).render(most_rows=_MOST_ROWS, **content)
 
 
@@ -148,5 +150,4 @@ def _settings(findings: Findings) -> Sheet:
         "Settings and versions",
         ["key", "value"],
         [[key, str(value)] for key, value in rows.items()],
-        prose=True,
     )

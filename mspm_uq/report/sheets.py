@@ -30,11 +30,9 @@ class Sheet:
     title: str
     header: list[str]
     rows: list[list[str]]
-    prose: bool = False
-    """Whether its cells are text that may wrap, and not numbers."""
 
     @classmethod
-    def of(cls, title: str, header: list[str], rows: Iterable[list[str]], prose: bool = False) -> Sheet:
+    def of(cls, title: str, header: list[str], rows: Iterable[list[str]]) -> Sheet:
         """Without the columns that are empty."""
         table = list(rows)
         kept = [column for column in range(len(header)) if any(row[column] for row in table)]
@@ -42,7 +40,6 @@ class Sheet:
             title,
             [header[column] for column in kept],
             [[row[column] for column in kept] for row in table],
-            prose,
         )
 
 

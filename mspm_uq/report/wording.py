@@ -101,7 +101,7 @@ def answer(findings: Findings) -> list[str]:
         )
     if "causes" in findings and len(causes := findings["causes"][MEAN]) > 1 and causes.sum() > 0:
         lines.append(
-            f"The main cause of failure is {findings.labels['cause'][causes.argmax()]} "
+            f"The largest cause of failure is {findings.labels['cause'][causes.argmax()]} "
             f"({causes.max() / causes.sum():.0%})."
         )
     if (

@@ -51,6 +51,7 @@ def _bars(
     axes.set_ylim(len(names) - 0.5, -0.5)
     axes.grid(False, axis="y")
     axes.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
+    axes.xaxis.labelpad = 18  # Below the power of ten.
     return entries
 
 

@@ -140,6 +140,8 @@ def _scatter(axes: Axes, x: Array, y: Array) -> None:
     )
     axes.ticklabel_format(scilimits=(-3, 5), useMathText=True, useOffset=False)
     axes.locator_params(nbins=4)
+    if not 1e-2 <= np.abs(x).max() < 1e5:
+        axes.xaxis.labelpad = 18  # Below the power of ten.
 
 
 def response(findings: Findings) -> Figure:
