@@ -108,7 +108,7 @@ def _reset(net: Structure, work: Working, r: Array, horizon: float) -> None:
         work.shown[index] = 0.0
     for index in range(len(work.nodes)):
         node = work.nodes[index]
-        node.enabled, node.invalid, node.kept = False, False, 0.0
+        node.enabled, node.asleep, node.invalid, node.kept = False, node.steady, False, 0.0
     for index in range(net.first_clock + net.clocks):
         work.dues[index] = math.inf
     for index in range(len(work.sizes)):
@@ -139,6 +139,8 @@ def _simulate_history(
         move_tokens(work.arcs, work.marked, r, node, rules.horizon - now)
         for at in range(int64(node.first_affected), int64(node.last_affected)):
             other = nodes[net.affected[at]]
+            if other.asleep and r[other.place_1] < other.need_1:
+                continue
             if other.kind == SIMPLE:
                 refresh_simple(tree, r, other)
             else:
@@ -211,7 +213,8 @@ def _simulate_history(
             if node.invalid:
                 return INVALID, index, then
             set_due(work.dues, leaf, math.inf)
-            node.enabled, node.kept = False, then - node.origin if node.memory == CONTINUE else 0.0
+            node.enabled, node.asleep = False, node.steady
+            node.kept = then - node.origin if node.memory == CONTINUE else 0.0
             instant = instant + 1 if then == now else 0
         now, cause = then, int64(nodes[index].cause)
 

@@ -31,8 +31,9 @@ NODE = np.dtype(
         ("plain", "?"),  # it cannot fail the net, and affects only simple transitions
         # The rest is working state.
         ("enabled", "?"),
+        ("asleep", "?"),  # steady and disabled
         ("invalid", "?"),
-        ("position", "i8"),  # in the list of immediate transitions
+        ("position", "i4"),  # in the list of immediate transitions
         *[(name, "f8") for name in ("need_1", "need_2", "need_3", "origin", "kept", "weight")],
     ],
     align=True,

@@ -81,7 +81,7 @@ def refresh(
     was = node.enabled
     if (enabled == was) & node.steady:
         return rng
-    node.enabled = enabled
+    node.enabled, node.asleep = enabled, node.steady and not enabled
     if node.kind == IMMEDIATE:
         size = work.sizes[READY]
         if enabled:
