@@ -180,6 +180,6 @@ def factors(findings: Findings) -> Figure:
             )
             axes.set_yticks([])
         axes.tick_params(labelsize=7 if count > 3 else 9)
-        axes.set_xlabel(text(names[column], 16) if row == count - 1 else "", fontsize=9, labelpad=10)
+        axes.set_xlabel(text(names[column], 16) if row == count - 1 else "", fontsize=9, labelpad=18)
         axes.set_ylabel((text(names[row], 16) if row else "Rows") if column == 0 else "", fontsize=9)
     return figure
