@@ -83,7 +83,7 @@ def shocks(findings: Findings) -> Figure:
     working = [index for index, name in enumerate(findings.labels["state"]) if name not in failed][:12]
     names, colours = [findings.labels["state"][i] for i in working], [look(i)["color"] for i in working]
     entries = _bars(panels[-1], names, findings["extreme_by_state"][:, working], colours)
-    panels[-1].set_xlabel("Extreme failure in this state", labelpad=12)
+    panels[-1].set_xlabel("Extreme failure in this state")
     labels = [
         ("Shocks in one history", "Probability"),
         ("Cumulative shocks before it", "Probability of an extreme failure"),
@@ -113,7 +113,7 @@ def what_if(findings: Findings) -> Figure:
     _bars(right, names, findings["diagnosis"][..., -1], colours)
     priors = findings["case_probability"][:_MOST_BARS]
     (before,) = right.plot(priors, range(len(priors)), "D", color=INK, markerfacecolor="white", markersize=5)
-    left.set_xlabel("Failure, given the state", labelpad=12)
+    left.set_xlabel("Failure, given the state")
     right.set(xlabel="The state, given failure", xlim=(0, 1))
     return _explain(figure, findings, [*entries, (before, "prior")])
 
