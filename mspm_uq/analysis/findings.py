@@ -59,6 +59,12 @@ class Findings:
         )
 
     @property
+    def coordinates(self) -> dict[str, list[Any]]:
+        """The labels of the axes that some array has."""
+        used = {axis for axes in self.axes.values() for axis in axes}
+        return {axis: own for axis, own in self.labels.items() if axis in used}
+
+    @property
     def headline(self) -> str:
         """The output that matters most: failure, else the first measure, else the last state."""
         return (

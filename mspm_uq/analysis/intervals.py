@@ -39,10 +39,15 @@ class Sample:
 
     @property
     def noise(self) -> Array:
-        """(rows, columns): the variance that each row has from simulation, or its squared error bound."""
-        if self.histories is None:
-            return self.spread**2
-        return np.maximum(self.spread - self.value**2, 0) / np.maximum(self.histories - 1, 1)[:, None]
+        """(rows, columns)"""
+        return row_noise(self.value, self.spread, None if self.histories is None else self.histories[:, None])
+
+
+def row_noise(value: Array, spread: Array, histories: Array | int | None) -> Array:
+    """The variance that a solved value has from simulation; with no histories, its squared error bound."""
+    if histories is None:
+        return spread**2
+    return np.maximum(spread - value**2, 0) / np.maximum(histories - 1, 1)
 
 
 def normal_quantile(confidence: float) -> float:

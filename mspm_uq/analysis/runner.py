@@ -23,7 +23,7 @@ class Runner:
         if alone and not solver.simulates:
             return
         # The central row does not change with the number of samples, so neither do the blocks.
-        rows = problem.inputs.draw(np.full((1, problem.inputs.dimensions), 0.5))
+        rows = problem.inputs.central()
         pilot = Work(
             rows.matrix(problem.system.inputs)[:, None],
             np.ones(1, np.uint64),

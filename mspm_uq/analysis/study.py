@@ -65,10 +65,7 @@ def preview(problem: Problem) -> tuple[str, Workload]:
         rows = problem.inputs.draw(design.unit(problem, problem.inputs))
         problem.system.check(rows.values, rows.where)
     if problem.grid:
-        points = problem.grid_points()
-        rows = problem.inputs.draw(
-            np.full((len(next(iter(points.values()))), problem.inputs.dimensions), 0.5), points
-        )
+        rows = problem.inputs.central(problem.grid_points())
         problem.system.check(rows.values, rows.where)
     tentative = problem.run.solver == "auto" and not solver.simulates
     return solver.name + " (or monte-carlo, if that cannot meet the tolerance)" * tentative, workload

@@ -87,10 +87,8 @@ class Result:
         from xarray import Dataset
 
         own = self._findings
-        used = {axis for axes in own.axes.values() for axis in axes}
         return Dataset(
-            {name: (own.axes[name], array.copy()) for name, array in own.arrays.items()},
-            {axis: own.labels[axis] for axis in used},
+            {name: (own.axes[name], array.copy()) for name, array in own.arrays.items()}, own.coordinates
         )
 
     @property

@@ -78,6 +78,11 @@ class Inputs:
                 rows.varied.append(name)
         return rows
 
+    def central(self, given: Mapping[str, Array] | None = None) -> Rows:
+        """The middle of the cube: one row, or one for each of the values in `given`."""
+        count = len(next(iter(given.values()))) if given else 1
+        return self.draw(np.full((count, self.dimensions), 0.5), given)
+
     def groups(self) -> list[Group]:
         """In the order of their first factors."""
         own: dict[str, set[int]] = {}

@@ -29,8 +29,7 @@ def netcdf_bytes(findings: Findings) -> bytes:
         ):
             file.attrs[name] = json.dumps(value)
         file.attrs["format"], file.attrs["seed"] = FORMAT, findings.facts["seed"]
-        used = {axis for axes in findings.axes.values() for axis in axes}
-        labels = {axis: own for axis, own in findings.labels.items() if axis in used}
+        labels = findings.coordinates
         file.dimensions = {axis: len(own) for axis, own in labels.items()}
         for axis, own in labels.items():
             kind = h5py.string_dtype() if isinstance(own[0], str) else type(own[0])

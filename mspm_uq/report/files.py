@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import astuple, fields
+from typing import Any
 
 from mspm_uq.analysis.comparison import Difference
 from mspm_uq.analysis.findings import Findings
@@ -52,12 +53,8 @@ def write_result(folder: OutputFolder, findings: Findings, figures: str | None) 
 def write_report(folder: OutputFolder, findings: Findings, figures: str | None) -> None:
     files, pictures = {}, {}
     if figures:
-        from mspm_uq.report.figures.style import render
-
         for name in figure_names(findings):
-            figure = draw(name, findings)
-            pictures[name] = render(figure, "png")
-            files[f"{name}.{figures}"] = pictures[name] if figures == "png" else render(figure, figures)
+            pictures[name], files[f"{name}.{figures}"] = _for_page_and_file(draw(name, findings), figures)
     with writing(folder):
         folder.publish(files | {REPORT: pages.report(findings, pictures).encode()})
 
@@ -71,11 +68,9 @@ def write_comparison(
     blocks: list[object] = [comparison_sheet(table, next(iter(scenarios.values())))]
     if figures:
         from mspm_uq.report.figures.curves import comparison
-        from mspm_uq.report.figures.style import render
 
-        figure = comparison(scenarios)
-        files[f"comparison.{figures}"] = render(figure, figures)
-        blocks.insert(0, pages.Picture("The scenarios over time", render(figure, "png")))
+        png, files[f"comparison.{figures}"] = _for_page_and_file(comparison(scenarios), figures)
+        blocks.insert(0, pages.Picture("The scenarios over time", png))
     page = pages.fill(
         "page.html",
         title="Scenarios compared",
@@ -92,6 +87,13 @@ def write_comparison(
             files | {"comparison.html": page.encode()},
             replacing=[f"comparison.{kind}" for kind in FIGURE_FORMATS],
         )
+
+
+def _for_page_and_file(figure: Any, kind: str) -> tuple[bytes, bytes]:
+    from mspm_uq.report.figures.style import render
+
+    png = render(figure, "png")
+    return png, png if kind == "png" else render(figure, kind)
 
 
 @contextmanager

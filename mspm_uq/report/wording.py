@@ -42,6 +42,11 @@ def estimate_cells(statistics: Array) -> list[str]:
     ]
 
 
+def capital(label: str) -> str:
+    """Unlike `str.capitalize`, it leaves the user's names in the rest as they are."""
+    return label[0].upper() + label[1:]
+
+
 def percent(findings: Findings) -> str:
     return f"{100 * findings.facts['confidence']:.6g}%"
 

@@ -138,7 +138,7 @@ class Problem:
 
     def _check_central_row(self) -> Iterator[str]:
         """Refuses what is wrong with every factor at its median, and yields what is merely suspect."""
-        rows = self.inputs.draw(np.full((1, self.inputs.dimensions), 0.5))
+        rows = self.inputs.central()
         self.system.check(rows.values, rows.where)
         for timing in self.system.timings:
             yield from timing.cautions(rows.values)

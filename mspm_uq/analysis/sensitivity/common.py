@@ -8,6 +8,7 @@ import numpy as np
 
 from mspm_uq.analysis.convergence import histories_needed
 from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.intervals import row_noise
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.errors import RunError, listing
 from mspm_uq.factors.graph import merge_overlapping
@@ -83,9 +84,9 @@ def solve_design(findings: Findings, runner: Runner, settings: Sensitivity, rows
     keys = np.repeat(streams(problem.run.seed, Purpose.DESIGN_HISTORIES, settings.samples), each)
     solution = runner.solve("Sensitivity", rows, keys, problem.run.histories, columns)
     output, final = solution.value, solution.value[:, -1]
-    noise = solution.spread[:, -1] ** 2
-    if runner.solver.simulates:
-        noise = np.maximum(solution.spread[:, -1] - final**2, 0) / max(problem.run.histories - 1, 1)
+    noise = row_noise(
+        final, solution.spread[:, -1], problem.run.histories if runner.solver.simulates else None
+    )
     if settings.log:
         if not (final > 0).all():
             mend = "raise run.histories, or " * runner.solver.simulates + "set it to false"

@@ -38,10 +38,7 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
     problem, count, samples = runner.problem, len(ranked), settings.samples
     orders = np.argsort(generator(problem.run.seed, Purpose.BOOTSTRAP).random((samples, count)), axis=1)
     values, mismatch = _factor_values(problem, ranked, _subsets(orders))
-    rows = problem.inputs.draw(
-        np.full((len(values), problem.inputs.dimensions), 0.5),
-        dict(zip(problem.inputs.factors, values.T, strict=True)),
-    )
+    rows = problem.inputs.central(dict(zip(problem.inputs.factors, values.T, strict=True)))
     output = solve_design(findings, runner, settings, rows)
     output = output / np.abs(output).max((0, 1))
     left = (output - output[:, -1:]) ** 2 / 2

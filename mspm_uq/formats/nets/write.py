@@ -7,8 +7,6 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-import numpy as np
-
 from mspm_uq.formats.nets.pnml import TOOL
 from mspm_uq.model.expression import symbol
 from mspm_uq.model.parser import parse
@@ -18,7 +16,7 @@ from mspm_uq.version import FORMAT
 
 def pnml_bytes(problem: Problem) -> bytes:
     keys = problem.study.to_dict()
-    values = problem.inputs.draw(np.full((1, problem.inputs.dimensions), 0.5)).values
+    values = problem.inputs.central().values
     root = Element("pnml", xmlns="http://www.pnml.org/version-2009/grammar/pnml")
     net = SubElement(root, "net", id="net", type="http://www.pnml.org/version-2009/grammar/ptnet")
     places = keys["net"].pop("places")

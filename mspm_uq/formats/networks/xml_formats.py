@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.factors.discrete import ROUNDING
 from mspm_uq.formats.networks.draft import Draft, probabilities, refuse_node, require_count
 
 
@@ -64,7 +65,7 @@ def _noisy_max(element: Element, node: str, shape: tuple[int, ...]) -> np.ndarra
     causes, key = probabilities(element.findtext("parameters", "").split(), node), f"node {node!r}"
     require_count(causes, (sum(sizes) + 1) * count, node)
     causes = causes.reshape(-1, count)
-    if not np.allclose(causes.sum(1), 1, rtol=0, atol=1e-6 * count):
+    if not np.allclose(causes.sum(1), 1, rtol=0, atol=ROUNDING * count):
         raise StudyError("each distribution among its noisy-MAX parameters must sum to 1", key)
     strengths = element.findtext("strengths", "").split()
     require_count(np.array(strengths), sum(sizes), node)

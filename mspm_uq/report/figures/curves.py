@@ -22,7 +22,7 @@ from mspm_uq.report.figures.style import (
     text,
     time_label,
 )
-from mspm_uq.report.wording import describe_output, percent, when
+from mspm_uq.report.wording import capital, describe_output, percent, when
 
 
 def _title(findings: Findings, subject: str) -> str:
@@ -155,8 +155,7 @@ def comparison(scenarios: Mapping[str, Findings]) -> Figure:
     ]
     if log:
         style.log_axis(axes, curves)
-    label = describe_output(first, output)
-    axes.set(xlabel=time_label(first), ylabel=text(label[0].upper() + label[1:]))
+    axes.set(xlabel=time_label(first), ylabel=text(capital(describe_output(first, output))))
     axes.margins(x=0)
     legend(figure, entries, first, any(map(has_band, scenarios.values())))
     return figure

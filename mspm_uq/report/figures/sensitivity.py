@@ -22,7 +22,7 @@ from mspm_uq.report.figures.style import (
     text,
     time_label,
 )
-from mspm_uq.report.wording import METHODS, describe_output, percent, sensitivity_output, when
+from mspm_uq.report.wording import METHODS, capital, describe_output, percent, sensitivity_output, when
 
 _MOST_POINTS = 2048
 
@@ -30,10 +30,6 @@ _MOST_POINTS = 2048
 def _ranking(findings: Findings, most: int) -> tuple[str, Array]:
     index = findings.facts["sensitivity"]["ranked_by"]
     return index, np.argsort(-findings[index][:, -1], kind="stable")[:most]
-
-
-def _capital(label: str) -> str:
-    return label[0].upper() + label[1:]
 
 
 def ranking(findings: Findings) -> Figure:
@@ -79,7 +75,7 @@ def _lines(findings: Findings, figure: Figure, axes: Axes, axis: str, name: str)
         entries.append(
             (axes.plot(x, values, marker="o", markersize=3, **look(row))[0], findings.labels["input"][row])
         )
-    axes.set_ylabel(_capital(METHODS[index]))
+    axes.set_ylabel(capital(METHODS[index]))
     if index != "mu_star":
         axes.set_ylim(max(axes.get_ylim()[0], -0.1), min(axes.get_ylim()[1], 1.3))
     legend(figure, [*entries, (axes.plot([], [], ":", color=GREY)[0], f"{percent(findings)} interval")])
@@ -154,7 +150,7 @@ def response(findings: Findings) -> Figure:
         axes.set_xlabel(text(name, 24))
     if 0 < 100 * values.min() < values.max():
         panels[0].set_yscale("log")
-    figure.supylabel(text(_capital(describe_output(findings, output))), fontsize=10)
+    figure.supylabel(text(capital(describe_output(findings, output))), fontsize=10)
     return figure
 
 
