@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint reproduce benchmarks
+.PHONY: demo test test-checked lint reproduce benchmarks
 
 demo: $(READY)
 	$(BIN)/mspm-uq run studies/weld_temperature.toml --out results/demo
@@ -10,6 +10,9 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+test-checked: $(READY)
+	MSPM_UQ_CHECK_INDICES=1 $(BIN)/pytest -q -n auto --maxprocesses 4 tests/test_random_*.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

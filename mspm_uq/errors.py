@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import difflib
+import math
+import unicodedata
 from collections.abc import Iterable
 
 
@@ -51,3 +53,25 @@ def listing(names: Iterable[str], most: int = 12) -> str:
 def printable(text: str) -> str:
     """A user's text cannot send the terminal commands."""
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def name_invisible(text: str) -> str:
+    """A mend for the first character that looks like a space, or like nothing, and is not. Else empty."""
+    for character in text:
+        if unicodedata.category(character) in ("Zs", "Cf") and character != " ":
+            name = "non-breaking space" if character in "\xa0\u202f" else unicodedata.name(character, "mark")
+            return (
+                f"it holds a {name.lower()} (U+{ord(character):04X}); replace that by a plain space, or "
+                f"remove it"
+            )
+    return ""
+
+
+def share(fraction: float) -> str:
+    """A whole percentage, with more digits where that would claim all or nothing."""
+    nearest_end = min(fraction, 1 - fraction)
+    if not 0 < nearest_end < 0.01:
+        return f"{fraction:.0%}"
+    if nearest_end < 1e-5:
+        return "under 0.001%" if fraction < 0.5 else "over 99.999%"
+    return f"{fraction:.{-2 - math.floor(math.log10(nearest_end))}%}"

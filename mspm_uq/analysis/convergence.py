@@ -10,12 +10,14 @@ from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.analysis.intervals import Sample, estimate, normal_quantile
 from mspm_uq.analysis.propagation import BATCHES, Design, propagate
 from mspm_uq.analysis.runner import Runner
+from mspm_uq.errors import share
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
 
 _LARGE_NOISE = 0.2
 _AIMED_NOISE = 0.1
+_LARGE_SHARE = 0.2
 
 
 def add_batches(findings: Findings, sample: Sample, layout: Layout) -> None:
@@ -56,31 +58,47 @@ def add_band_noise(findings: Findings, sample: Sample, layout: Layout, headline:
             layout.sections[section][:-1],
             noise_share(sample, columns.ravel()).reshape(columns.shape),
         )
-    share, histories = float(noise_share(sample, np.array([headline]))[0]), int(sample.histories[0])
+    noise, histories = float(noise_share(sample, np.array([headline]))[0]), int(sample.histories[0])
     if histories == 1:
         findings.warn("With one history a row, the band is all simulation noise. Raise run.histories.")
-    elif share > _LARGE_NOISE:
+    elif noise > _LARGE_NOISE:
         findings.warn(
-            f"Simulation noise is {share:.0%} of the variance behind the band of {findings.headline}, so "
+            f"Simulation noise is {share(noise)} of the variance behind the band of {findings.headline}, so "
             "the band is too "
-            f"wide. It takes {histories_needed(share, histories, len(sample.value))} histories a row "
+            f"wide. It takes {histories_needed(noise, histories, len(sample.value))} histories a row "
             f"(run.histories is {histories:,}) to bring that to {_AIMED_NOISE:.0%}."
         )
 
 
-def warn_of_thin_evidence(findings: Findings, sample: Sample, headline: int) -> None:
-    values, name = sample.value[:, headline], findings.headline
+def warn_of_thin_evidence(
+    findings: Findings, sample: Sample, column: int, name: str, mend: str = "run.samples"
+) -> None:
+    """Where the rows or the histories cannot carry the mean of one column."""
+    values = sample.value[:, column]
+    beyond = sample.beyond(sample.value.min(0), sample.value.max(0))[:, column].max()
+    size = sample.weights @ np.abs(values)
     if sample.histories is not None and name == "failure" and not values.any():
         findings.warn(
-            f"None of {int(sample.histories.sum()):,} histories failed, so only the upper end of "
-            "the interval "
+            f"None of {int(sample.histories.sum()):,} histories failed, so only the upper end of the "
+            f"interval "
             "says anything. Raise run.histories."
         )
-    elif sample.has_band and len(values) >= 32 and values.min() >= 0 and values.max() > 0.2 * values.sum():
+    if beyond > _LARGE_SHARE * size and beyond > 1e-25:
         findings.warn(
-            f"One row gives {values.max() / values.sum():.0%} of the mean of {name}, so the mean "
-            "may be too low "
-            "and its interval too narrow. Raise run.samples."
+            f"Much of the mean of {name} may come from values of the factors that are too rare for any "
+            f"row to "
+            f"have them. The interval allows for that, but the mean itself is likely off. Raise {mend}."
+        )
+    elif sample.has_band and len(values) >= 32 and np.abs(values).max() > _LARGE_SHARE * size * len(values):
+        findings.warn(
+            f"One row gives {share(np.abs(values).max() / size / len(values))} of the mean of {name}, so "
+            f"the mean "
+            f"may be too low and its interval too narrow. Raise {mend}."
+        )
+    elif sample.scouts and sample.histories is None and name == "failure" and not values.any() and not beyond:
+        findings.warn(
+            "Failure is 0 in every row. If it needs a narrow range of the factors, up to "
+            f"{min(3.7 / len(values), 1):.2g} of their probability may have had no row. Raise {mend}."
         )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mspm_uq.analysis.convergence import warn_of_thin_evidence
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.intervals import estimate
 from mspm_uq.analysis.propagation import Design, propagate
@@ -25,6 +26,9 @@ def add_grid(findings: Findings, runner: Runner, design: Design) -> None:
         runner, "Grid", design, problem.inputs, grid_columns(layout), problem.grid_points()
     )
     estimates = np.stack([estimate(sample, problem.run.confidence) for sample in samples], -1)
+    lead = grid_columns(layout).tolist().index(problem.output_columns(layout, findings.headline)[-1])
+    for sample in samples:
+        warn_of_thin_evidence(findings, sample, lead, f"{findings.headline} at some points of the grid")
     # Numbered axes, since a parameter may be called anything, `time` included.
     axes = [f"grid_{index}" for index in range(len(problem.grid))]
     findings.facts["grid"] = list(problem.grid)

@@ -2,19 +2,32 @@
 
 The error of a mean has an inner part and an outer part. The inner is the solver's bound or, for
 simulated probabilities, a Clopper-Pearson interval on all histories, which has width at zero counts.
-The outer is a Student interval over independent replicates of the rows. A small term is added for what
-replicates can miss: one row on the other side of a jump in the output, or further out in a long tail.
+The outer is a Student interval over independent replicates of the rows. Two terms are added for what
+replicates can miss: rows on the other side of a jump in the output, and what scouts found in the tails.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
 
-from mspm_uq.factors.sampling import REPLICATES
+from mspm_uq.factors.quantiles import beta_quantile
 from mspm_uq.model.expression import Array
+
+
+@dataclass(frozen=True)
+class Scouts:
+    """Rows in the far tails of the factors; see `tails.py`."""
+
+    value: Array
+    """(scouts, columns)"""
+    spread: Array
+    """A bound on the error of each."""
+    mass: Array
+    """(scouts,): the probability that each stands for."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +44,26 @@ class Sample:
     replicates: int
     """Row i is in replicate i % this. 0 if all rows are of the same values, as batches of histories."""
     has_band: bool
+    ranges: Array | None = None
+    """(2, columns): the least and most that a simulated history can give, or NaN."""
+    scouts: Scouts | None = None
+
+    def derive(self, change: Callable[[Array, Array, bool], tuple[Array, Array]]) -> Sample:
+        """Other probabilities, from `change(value, spread, whether the spread is an error bound)`."""
+        value, spread = change(self.value, self.spread, self.histories is None)
+        far = self.scouts and Scouts(*change(self.scouts.value, self.scouts.spread, True), self.scouts.mass)
+        probabilities = np.ones(value.shape[1], bool)
+        return replace(
+            self, value=value, spread=spread, is_probability=probabilities, ranges=None, scouts=far
+        )
+
+    def beyond(self, low: Array, high: Array) -> Array:
+        """(2, columns): how much of the mean may lie below and above these values, by the scouts."""
+        if not (far := self.scouts):
+            return np.zeros((2, self.value.shape[1]))
+        return np.stack(
+            [far.mass @ np.maximum(own - far.spread, 0) for own in (low - far.value, far.value - high)]
+        )
 
     @property
     def weights(self) -> Array:
@@ -69,7 +102,7 @@ def estimate(sample: Sample, confidence: float) -> Array:
         else:
             inner = np.maximum(np.einsum("r,rc->c", weights, sample.spread) - mean**2, 0) / max(total - 1, 1)
         counted = inner
-        below, above = _simulation_margins(mean, inner, total, sample.is_probability, confidence)
+        below, above = _simulation_margins(mean, inner, total, sample, confidence)
 
     outer, band = np.zeros(len(mean)), np.full((2, len(mean)), np.nan)
     if sample.replicates > 1:
@@ -77,15 +110,15 @@ def estimate(sample: Sample, confidence: float) -> Array:
 
         outer = np.maximum(_replicate_variance(value - mean, weights, sample.replicates) - counted, 0)
         margin = stdtrit(sample.replicates - 1, 1 - tail) ** 2 * outer
-        low = high = np.zeros(len(mean))
         if sample.has_band:
             ordered = np.sort(value, axis=0)
             band = np.stack([_quantile(ordered, tail), _quantile(ordered, 1 - tail)])
-            jump, low, high = _blind_spots(ordered)
-            # About this much probability can lie where no row fell.
-            low, high = (-np.log(tail) / len(value) * np.maximum(jump, own) for own in (low, high))
-            outer = outer + (jump / len(value)) ** 2
-        below, above = np.sqrt(below**2 + margin + low**2), np.sqrt(above**2 + margin + high**2)
+            jump = _widest_jump(ordered) / len(value)
+            # About this many rows' worth of probability can lie where no row fell.
+            outer, margin = outer + jump**2, margin + (np.log(tail) * jump) ** 2
+            # The replicates' own spread says little of what lies past their last few rows.
+            margin = margin + (2 * sample.beyond(*_thin_ends(ordered))) ** 2
+        below, above = np.sqrt(np.stack([below, above]) ** 2 + margin)
     limits = np.stack([mean - below, mean + above])
     limits = np.where(sample.is_probability, np.clip(limits, 0, 1), limits)
     return np.vstack([mean, np.sqrt(inner + outer), limits, band])
@@ -93,20 +126,18 @@ def estimate(sample: Sample, confidence: float) -> Array:
 
 def binomial_interval(count: Array, total: float, confidence: float) -> tuple[Array, Array]:
     """Clopper-Pearson."""
-    from scipy.special import betaincinv
-
     tail = (1 - confidence) / 2
     counts, inverse = np.unique(np.round(count), return_inverse=True)
     # From the rarer outcome, whose limits are the accurate ones.
     rare = np.minimum(counts, total - counts)
-    low = np.where(rare > 0, betaincinv(np.maximum(rare, 1), total - rare + 1, tail), 0.0)
-    high = betaincinv(rare + 1, total - rare, 1 - tail)
+    low = np.where(rare > 0, beta_quantile(np.maximum(rare, 1), total - rare + 1, tail), 0.0)
+    high = beta_quantile(rare + 1, total - rare, 1 - tail)
     mirrored = counts > rare
     return np.where(mirrored, 1 - high, low)[inverse], np.where(mirrored, 1 - low, high)[inverse]
 
 
 def _simulation_margins(
-    mean: Array, variance: Array, total: float, is_probability: Array, confidence: float
+    mean: Array, variance: Array, total: float, sample: Sample, confidence: float
 ) -> tuple[Array, Array]:
     """What is no probability gets a normal interval, widened as a count's is: it may rest on few events."""
     below = normal_quantile(confidence) * np.sqrt(variance)
@@ -115,6 +146,15 @@ def _simulation_margins(
     )
     above = below - np.log((1 - confidence) / 2) * one_event
     below, above = np.where(mean > 0, below, above), np.where(mean >= 0, above, below)
+    if sample.ranges is not None:
+        # No history at all comes, one time in forty, from a part this large.
+        unseen = -np.expm1(np.log((1 - confidence) / 2) / total)
+        room = unseen * (mean - sample.ranges[0]), unseen * (sample.ranges[1] - mean)
+        below, above = (
+            np.where(np.isnan(bound) | (variance > 0), np.fmax(own, bound), bound)
+            for own, bound in zip((below, above), room, strict=True)
+        )
+    is_probability = sample.is_probability
     low, high = binomial_interval(mean[is_probability] * total, total, confidence)
     below[is_probability], above[is_probability] = mean[is_probability] - low, high - mean[is_probability]
     return np.maximum(below, 0), np.maximum(above, 0)
@@ -128,16 +168,17 @@ def _replicate_variance(deviations: Array, weights: Array, replicates: int) -> A
     return (parts**2).sum(0) * replicates / (replicates - 1)
 
 
-def _blind_spots(ordered: Array) -> tuple[Array, Array, Array]:
-    """How far the widest gap between rows passes the usual ones, and how far each tail flares.
-
-    The factor on the tails gives a lognormal output about its nominal coverage; see docs/methods.md.
-    """
+def _widest_jump(ordered: Array) -> Array:
+    """How far the widest gap between rows passes the usual ones."""
     gaps = np.diff(ordered, axis=0)
-    jump = np.maximum(gaps.max(0) - 3 * np.sort(gaps, axis=0)[int(0.9 * (len(gaps) - 1))], 0)
-    reach = max(min(REPLICATES - 1, len(gaps) // 2), 1)
-    low, high = (own[:reach].sum(0) - own[reach : 2 * reach].sum(0) for own in (gaps, gaps[::-1]))
-    return jump, 2.5 * low, 2.5 * high
+    return np.maximum(gaps.max(0) - 3 * np.sort(gaps, axis=0)[int(0.9 * (len(gaps) - 1))], 0)
+
+
+def _thin_ends(ordered: Array) -> tuple[Array, Array]:
+    """Where the rows would end, if they went on as densely as just inside their outermost eight."""
+    reach = min(8, len(ordered) // 4)
+    low, high = (2 * own[reach] - own[2 * reach] for own in (ordered, ordered[::-1]))
+    return np.maximum(low, ordered[0]), np.minimum(high, ordered[-1])
 
 
 def _quantile(ordered: Array, level: float) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,24 +12,39 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
 
 
+def tie_reliability(failure: Array, reliability: Array) -> None:
+    """Makes each estimate (statistics, times) one minus the other, from the one that is small."""
+    mirror, early = [MEAN, STDERR, CI_HIGH, CI_LOW, BAND_HIGH, BAND_LOW], failure[MEAN] <= 0.5
+    for small, large, when in ((failure, reliability, early), (reliability, failure, ~early)):
+        large[:, when] = 1 - small[mirror][:, when]
+        large[STDERR, when] = small[STDERR, when]
+
+
 def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confidence: float) -> None:
     """The hazard of failing, -d ln R / dt, averaged between output times.
 
     The mean is that of the whole population, whose weaker members fail first. The band is over rows.
     """
     times = np.array(layout.labels["time"])
-    failure, reliability = (layout.view(sample.value, section) for section in ("failure", "reliability"))
-    # Differences are taken of whichever curve is small, and so has the digits.
-    early = failure[:, 1:] < 0.5
-    lost = np.maximum(np.where(early, np.diff(failure), -np.diff(reliability)), 0)
-    spread = lost
-    if sample.histories is None:
-        errors = [layout.view(sample.spread, section) for section in ("failure", "reliability")]
-        spread = np.where(early, *(error[:, 1:] + error[:, :-1] for error in errors))
-    own = replace(sample, value=lost, spread=spread, is_probability=np.ones(len(times) - 1, bool))
-    statistics, surviving = estimate(own, confidence), findings["reliability"][MEAN, :-1]
+
+    def lost_between(value: Array, spread: Array, bounded: bool) -> tuple[Array, Array]:
+        failure, reliability = (layout.view(value, section) for section in ("failure", "reliability"))
+        # Differences are taken of whichever curve is small, and so has the digits.
+        early = failure[:, 1:] < 0.5
+        lost = np.maximum(np.where(early, np.diff(failure), -np.diff(reliability)), 0)
+        errors = [layout.view(spread, section) for section in ("failure", "reliability")]
+        return lost, np.where(early, *(own[:, 1:] + own[:, :-1] for own in errors)) if bounded else lost
+
+    own, reliability = sample.derive(lost_between), layout.view(sample.value, "reliability")
+    lost, statistics, surviving = own.value, estimate(own, confidence), findings["reliability"][MEAN, :-1]
     with np.errstate(all="ignore"):
         rate = -np.log1p(-np.minimum(statistics / surviving, 1))
+        # The survivors' number is uncertain too, which counts once most have failed.
+        doubt = findings["reliability"][[CI_HIGH, CI_LOW], :-1] / surviving - 1
+        reach = np.hypot(
+            rate[CI_LOW : CI_HIGH + 1] - rate[MEAN], np.where(surviving < 0.5, doubt * rate[MEAN], 0)
+        )
+        rate[CI_LOW], rate[CI_HIGH] = np.fmax(rate[MEAN] - reach[0], 0), rate[MEAN] + reach[1]
         rate[STDERR] = statistics[STDERR] / (surviving - statistics[MEAN])
         if sample.has_band:
             # A row with no survivors has failed faster than any other.
@@ -43,8 +57,12 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
     findings.add("failure_rate", ("statistic", "midpoint"), np.where(surviving > 0, rate / times[1], np.nan))
 
 
-def add_failure_times(findings: Findings, levels: list[float] | None, confidence: float) -> None:
-    """A time past the horizon is inf."""
+def add_failure_times(
+    findings: Findings, levels: list[float] | None, confidence: float, smooth: bool
+) -> None:
+    """A time past the horizon is inf. Unless the curve is `smooth`, `ci` runs from output time to output
+    time.
+    """
     times, curves = np.array(findings.labels["time"]), findings["failure"]
     if levels is None:
         top = min(math.floor(math.log10(curves[MEAN, -1])), -1) if curves[MEAN, -1] > 1e-290 else None
@@ -56,6 +74,10 @@ def add_failure_times(findings: Findings, levels: list[float] | None, confidence
             _crossing(times, curves[CI_HIGH], level)[0],
             _crossing(times, curves[CI_LOW], level)[2],
         )
+        if not smooth:
+            reached = [int(np.append(curves[side] >= level, True).argmax()) for side in (CI_HIGH, CI_LOW)]
+            own[CI_LOW], own[CI_HIGH] = times[max(reached[0] - 1, 0)], np.append(times, np.inf)[reached[1]]
+            own[CI_LOW] = own[CI_LOW] if reached[0] < len(times) else np.inf
         if np.isfinite(own[CI_HIGH]):
             own[STDERR] = (own[CI_HIGH] - own[CI_LOW]) / (2 * normal_quantile(confidence))
         if not np.isnan(curves[BAND_LOW, 0]):

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mspm_uq.analysis.intervals import Sample
+from mspm_uq.analysis.ranges import column_ranges
 from mspm_uq.analysis.runner import Runner
+from mspm_uq.analysis.tails import scout
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sampling import Purpose, replicates_of, streams, unit_rows
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
+from mspm_uq.solvers.base import Solution
 from mspm_uq.study.problem import Problem
 
 BATCHES = 20
@@ -57,32 +60,45 @@ def propagate(
     inputs: Inputs,
     columns: Array | None = None,
     points: Mapping[str, Array] | None = None,
+    *,
+    scouting: bool = True,
 ) -> tuple[Rows, list[Sample]]:
     """One sample for each of the `points`, parameter values that all see the same rows and streams."""
-    problem, layout = runner.problem, runner.layout
+    problem, layout, seed = runner.problem, runner.layout, runner.problem.run.seed
     count = len(next(iter(points.values()))) if points else 1
-    unit = design.unit(problem, inputs).reshape(design.rows, 1, design.pool, inputs.dimensions)
-    # Row by row, so that more rows only add work at the end.
-    rows = inputs.draw(
-        np.repeat(unit, count, 1).reshape(design.rows * count * design.pool, inputs.dimensions),
-        {
-            name: np.tile(np.repeat(values, design.pool), design.rows)
-            for name, values in (points or {}).items()
-        },
+    kept = np.arange(layout.width) if columns is None else columns
+
+    def draw(unit: Array, pool: int) -> Rows:
+        # Row by row, so that more rows only add work at the end.
+        rows = len(unit) // pool
+        repeated = np.repeat(unit.reshape(rows, 1, pool, inputs.dimensions), count, 1)
+        given = {name: np.tile(np.repeat(values, pool), rows) for name, values in (points or {}).items()}
+        return inputs.draw(repeated.reshape(len(unit) * count, inputs.dimensions), given)
+
+    def solve(rows: Rows, histories: Array, purpose: Purpose, pool: int = 1) -> Solution:
+        keys = np.repeat(streams(seed, purpose, len(histories)), count)
+        solution = runner.solve(stage, rows, keys, np.repeat(histories, count), columns, pool)
+        shape = (-1, count, len(kept))
+        return Solution(solution.value.reshape(shape), solution.spread.reshape(shape))
+
+    unit = design.unit(problem, inputs)
+    rows = draw(unit, design.pool)
+    solution = solve(rows, design.histories, Purpose.HISTORIES, design.pool)
+    simulates, has_band = runner.solver.simulates, bool(inputs.factors) and not problem.redraws
+    common = (
+        design.histories if simulates else None,
+        layout.is_probability[kept],
+        design.replicates,
+        has_band,
+        column_ranges(problem.system, layout, rows)[:, kept] if simulates else None,
     )
-    keys = np.repeat(streams(problem.run.seed, Purpose.HISTORIES, design.rows), count)
-    solution = runner.solve(stage, rows, keys, np.repeat(design.histories, count), columns, design.pool)
-    histories = design.histories if runner.solver.simulates else None
-    is_probability = layout.is_probability if columns is None else layout.is_probability[columns]
-    has_band = bool(inputs.factors) and not problem.redraws
-    return rows, [
-        Sample(
-            solution.value[point::count],
-            solution.spread[point::count],
-            histories,
-            is_probability,
-            design.replicates,
-            has_band,
+    samples = [Sample(solution.value[:, point], solution.spread[:, point], *common) for point in range(count)]
+    if has_band and scouting:
+        lead = np.flatnonzero(kept == problem.output_columns(layout, problem.headline)[-1])
+        found = scout(
+            lambda far, histories: solve(draw(far, 1), histories, Purpose.SCOUTS),
+            *(inputs, unit, samples, int(lead[0]) if len(lead) else 0),
         )
-        for point in range(count)
-    ]
+        if found:
+            samples = [replace(own, scouts=far) for own, far in zip(samples, found, strict=True)]
+    return rows, samples

@@ -14,11 +14,15 @@ from mspm_uq.solvers.base import Fault, Solution, Solver, Work
 from mspm_uq.study.problem import Problem
 
 
+class InvalidRow(RunError):
+    """The model broke down for a row's values, as against a run that could not go on."""
+
+
 class Runner:
     def __init__(self, problem: Problem, solver: Solver, executor: Executor, *, alone: bool = False) -> None:
         """`alone` says that there is just one row to solve, which needs no pilot run to plan."""
         self.problem, self.solver, self.executor, self.layout = problem, solver, executor, solver.layout
-        interruptibly(solver.warm_up, if_slow=executor.monitor.compiling)
+        interruptibly(solver.warm_up, if_compiling=executor.monitor.compiling)
         self.cost, self.seconds_per_effort = Cost(1.0, 0.0), 0.0
         if alone and not solver.simulates:
             return
@@ -32,7 +36,7 @@ class Runner:
         try:
             self.cost, self.seconds_per_effort = executor.measure(solver, pilot)
         except Fault as fault:
-            raise RunError(_with_values(fault.problem, rows.where(0))) from None
+            raise InvalidRow(_with_values(fault.problem, rows.where(0))) from None
 
     def solve(
         self,
@@ -57,11 +61,11 @@ class Runner:
         try:
             solution = self.executor.solve(stage, self.solver, work, cost, columns)
         except Fault as fault:
-            raise RunError(
+            raise InvalidRow(
                 _with_values(fault.problem, rows.where(kept[fault.row] * pool + fault.member))
             ) from None
         if not (valid := np.isfinite(solution.value).all(1)).all():
-            raise RunError(
+            raise InvalidRow(
                 _with_values("the solver's result is not a number", rows.where(kept[np.argmin(valid)] * pool))
             )
         return (

@@ -11,18 +11,20 @@ from typing import TypeVar
 import numpy as np
 
 from mspm_uq.analysis import convergence
-from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.findings import STDERR, Findings
 from mspm_uq.analysis.grid import add_grid
 from mspm_uq.analysis.intervals import Sample, estimate
-from mspm_uq.analysis.lifetime import add_failure_rate, add_failure_times
+from mspm_uq.analysis.lifetime import add_failure_rate, add_failure_times, tie_reliability
 from mspm_uq.analysis.propagation import Design
+from mspm_uq.analysis.ranges import unbounded_measures
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.analysis.sensitivity.methods import add_sensitivity
 from mspm_uq.analysis.what_if import add_what_if, warn_of_unseen_states, what_if_nodes
 from mspm_uq.analysis.workload import Workload
-from mspm_uq.errors import StudyError
+from mspm_uq.errors import StudyError, listing
 from mspm_uq.execution.executor import Executor, Forecast
 from mspm_uq.factors.sources import Rows
+from mspm_uq.model.smoothness import is_smooth
 from mspm_uq.solvers import choice
 from mspm_uq.solvers.base import Layout, Solver, Unsupported
 from mspm_uq.study.problem import Problem
@@ -118,6 +120,7 @@ def _add_propagation(
 ) -> None:
     run = problem.run
     statistics = estimate(sample, run.confidence)
+    tie_reliability(layout.view(statistics, "failure"), layout.view(statistics, "reliability"))
     for section, axes in layout.sections.items():
         own = layout.view(statistics, section)
         if section in ("time_in_state", "mean_shocks"):
@@ -133,11 +136,27 @@ def _add_propagation(
         warn_of_unseen_states(findings, problem, rows)
     if problem.system.can_fail:
         add_failure_rate(findings, sample, layout, run.confidence)
-        add_failure_times(findings, run.failure_levels, run.confidence)
+        smooth = is_smooth(problem.system, rows.values, float(problem.times[1]))
+        add_failure_times(findings, run.failure_levels, run.confidence, smooth)
     headline = int(problem.output_columns(layout, findings.headline)[-1])
     convergence.add_batches(findings, sample, layout)
     convergence.add_band_noise(findings, sample, layout, headline)
-    convergence.warn_of_thin_evidence(findings, sample, headline)
+    for name in dict.fromkeys([findings.headline, *layout.labels["measure"]]):
+        convergence.warn_of_thin_evidence(
+            findings, sample, int(problem.output_columns(layout, name)[-1]), name
+        )
+    if sample.histories is not None:
+        constant = [name for name, own in findings.each("measures") if own[STDERR, -1] == 0]
+        if (
+            unknown := [name for name in unbounded_measures(problem.system, rows) if name in constant]
+            if constant
+            else []
+        ):
+            findings.warn(
+                f"Every history gave the same value of {listing(unknown)}, and the net sets no limit to "
+                f"it, so "
+                "how far the mean may be off is unknown. Raise run.histories."
+            )
 
 
 @cache

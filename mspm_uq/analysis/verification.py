@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from mspm_uq.analysis.workload import Workload
 from mspm_uq.errors import StudyError
 from mspm_uq.execution.executor import Executor
 from mspm_uq.model.expression import Array
+from mspm_uq.model.net import PetriNet
 from mspm_uq.solvers import choice
 from mspm_uq.solvers.base import Solver, Unsupported
 from mspm_uq.study.problem import Problem
@@ -40,10 +42,13 @@ class Verification:
     solver: str
     histories: int
     checks: list[Check]
+    verdict: Literal["agree", "disagree", "inconclusive"]
+    advice: str = ""
+    """If inconclusive: why, and what would settle it."""
 
     @property
     def agree(self) -> bool:
-        return all(check.worst_ratio <= 1 for check in self.checks)
+        return self.verdict == "agree"
 
 
 def verify(problem: Problem, executor: Executor) -> Verification:
@@ -53,56 +58,75 @@ def verify(problem: Problem, executor: Executor) -> Verification:
             'only simulation can redraw factors, so there is nothing to compare; set it to "never"',
             "run.redraw",
         )
-    labelled = ["failure"] * system.can_fail
-
-    def means(solver: Solver) -> tuple[Array, int]:
-        layout = solver.layout
-        Workload.of(problem, solver)
-        columns = np.arange(0 if system.can_fail else len(times), layout.spans["measures"].stop)
-        columns = np.setdiff1d(columns, layout.columns("reliability"))
-        design = Design.of(problem, solver.simulates, run.samples, run.histories)
-        _, (sample,) = propagate(
-            Runner(problem, solver, executor, alone=design.rows == 1),
-            solver.name,
-            design,
-            problem.inputs,
-            columns,
-        )
-        # Both solvers see the same rows, so the outer loop's error does not come into it.
-        statistics = estimate(replace(sample, replicates=0), 1 - FALSE_ALARM / len(columns))
-        return statistics.reshape(len(statistics), -1, len(times)), int(design.histories.sum())
-
     try:
         solver = choice.renewal(system, times, run.tolerance)[0]
-        exact, _ = means(solver)
+        exact, _ = _means(problem, solver, executor)
     except Unsupported as refusal:
-        intervals = len(times) - 1
-        try:
-            solver = choice.enrichment(
-                system, times, run.horizon / (intervals * -(-_ENRICHMENT_STEPS // intervals))
-            )
-            exact, _ = means(solver)
-        except Unsupported:
+        if isinstance(system, PetriNet):
             raise StudyError(
                 f"only simulation can do this study, so there is nothing to compare: {refusal}", "run.solver"
             ) from None
-    simulated, histories = means(choice.simulator(system, times, run.max_events))
+        intervals = len(times) - 1
+        step = run.step or run.horizon / (intervals * -(-_ENRICHMENT_STEPS // intervals))
+        try:
+            solver = choice.enrichment(system, times, step)
+            exact, _ = _means(problem, solver, executor)
+        except Unsupported as second:
+            advice = (
+                f"The renewal solver cannot do this study: {refusal}. Nor can enrichment: {second}. Set a "
+                "run.step that suits the model, or verify a simpler form of it."
+            )
+            return Verification("enrichment", 0, [], "inconclusive", advice)
+    simulated, histories = _means(problem, choice.simulator(system, times, run.max_events), executor)
     gap = simulated[MEAN] - exact[MEAN]
-    allowed = np.where(
-        gap > 0,
-        simulated[MEAN] - simulated[CI_LOW] + exact[CI_HIGH] - exact[MEAN],
-        simulated[CI_HIGH] - simulated[MEAN] + exact[MEAN] - exact[CI_LOW],
-    )
-    ratios = np.abs(gap) / (allowed + 1e-12 * np.abs(exact[MEAN]) + 1e-300)
-    outputs = [*labelled, *solver.layout.labels["state"], *solver.layout.labels["measure"]]
+    over = simulated[MEAN] - simulated[CI_LOW] + exact[CI_HIGH] - exact[MEAN]
+    under = simulated[CI_HIGH] - simulated[MEAN] + exact[MEAN] - exact[CI_LOW]
+    ratios = np.abs(gap) / (np.where(gap > 0, over, under) + 1e-12 * np.abs(exact[MEAN]) + 1e-300)
+    labels = solver.layout.labels
+    outputs = [*["failure"] * system.can_fail, *labels["state"], *labels["measure"]]
     checks = [
-        Check(
-            str(name),
-            float(exact[MEAN, i, -1]),
-            float(simulated[MEAN, i, -1]),
-            float(times[ratios[i].argmax()]),
-            float(ratios[i].max()),
-        )
-        for i, name in enumerate(outputs)
+        Check(str(name), float(own[-1]), float(other[-1]), float(times[ratio.argmax()]), float(ratio.max()))
+        for name, own, other, ratio in zip(outputs, exact[MEAN], simulated[MEAN], ratios, strict=True)
     ]
-    return Verification(solver.name, histories, checks)
+    lead = 0 if system.can_fail else len(labels["state"]) - (not labels["measure"])
+    advice = ""
+    if ratios.max() <= 1:
+        advice = _lack_of_power(problem, outputs[lead], exact[:, lead], simulated[:, lead], histories)
+    elif solver.name == "enrichment":
+        advice = (
+            "Simulation and enrichment differ, but enrichment is a first-order method whose error is only "
+            f"estimated. Verify again with run.step = {step / 4:.6g}: if the gap shrinks, enrichment was "
+            f"at fault."
+        )
+    verdict = "inconclusive" if advice else "agree" if ratios.max() <= 1 else "disagree"
+    return Verification(solver.name, histories, checks, verdict, advice)  # type: ignore[arg-type]
+
+
+def _means(problem: Problem, solver: Solver, executor: Executor) -> tuple[Array, int]:
+    """(statistics, outputs, times), and the histories behind them."""
+    layout, run, points = solver.layout, problem.run, len(problem.times)
+    Workload.of(problem, solver)
+    columns = np.arange(0 if problem.system.can_fail else points, layout.spans["measures"].stop)
+    columns = np.setdiff1d(columns, layout.columns("reliability"))
+    design = Design.of(problem, solver.simulates, run.samples, run.histories)
+    runner = Runner(problem, solver, executor, alone=design.rows == 1)
+    _, (sample,) = propagate(runner, solver.name, design, problem.inputs, columns, scouting=False)
+    # Both solvers see the same rows, so the outer loop's error does not come into it.
+    statistics = estimate(replace(sample, replicates=0), 1 - FALSE_ALARM / len(columns))
+    return statistics.reshape(len(statistics), -1, points), int(design.histories.sum())
+
+
+def _lack_of_power(problem: Problem, name: str, exact: Array, simulated: Array, histories: int) -> str:
+    """Agreement is evidence only if the headline could have been told from twice its value."""
+    at = np.abs(exact[MEAN]).argmax()
+    size = abs(exact[MEAN, at])
+    solver_doubt, noise = (np.ptp(own[[CI_LOW, CI_HIGH], at]) / 2 for own in (exact, simulated))
+    if exact[CI_HIGH, at] - exact[CI_LOW, at] + size < 1e-25 or solver_doubt + noise < size:
+        return ""
+    if solver_doubt > noise:
+        return f"The deterministic solver's error in {name} is as large as its value. Shorten run.step."
+    needed = problem.run.histories * max(4 * noise / size, 4)
+    seen = f"{histories:,} histories are too few to check {name}, which is about {size:.2g}."
+    if needed * histories / problem.run.histories > 1e11:
+        return f"{seen} It would take too many to run: verify with the rare rates raised, by --set."
+    return f"{seen} Set run.histories to {2 * needed:.0e} or more."

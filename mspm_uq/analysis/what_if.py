@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mspm_uq.analysis.convergence import warn_of_thin_evidence
 from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, STATISTICS, STDERR, Findings
 from mspm_uq.analysis.intervals import estimate
 from mspm_uq.analysis.propagation import Design, propagate
@@ -46,6 +47,7 @@ def add_what_if(findings: Findings, runner: Runner, design: Design) -> None:
             stage = f"What if {node} = {states[index]}"
             _, (sample,) = propagate(runner, stage, design, inputs, runner.layout.columns("failure"))
             failure[:, index] = estimate(sample, problem.run.confidence)
+            warn_of_thin_evidence(findings, sample, -1, "failure in some what-if cases")
         cases += [[node, state] for state in states]
         priors.append(prior)
         failures.append(failure)

@@ -85,6 +85,7 @@ def run_watched(
             return analyse(problem, Executor(backend, None, monitor))
         stack.enter_context(folder)
         stack.enter_context(files.writing(folder))
+        files.require_free(folder)
         checkpoints = Checkpoints(
             folder.path / CHECKPOINTS,
             problem.study.model_dump(by_alias=True),

@@ -32,6 +32,11 @@ Scheduler = Annotated[
 Figures = Annotated[str, typer.Option(metavar="png|svg|pdf", help="The format of the figure files.")]
 NoPlots = Annotated[bool, typer.Option("--no-plots", help="Draw no figures.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
+_VERDICTS = {
+    "agree": (0, "The solvers agree within their errors, at all times."),
+    "disagree": (1, "The solvers DISAGREE: a gap passes what their errors allow."),
+    "inconclusive": (3, "INCONCLUSIVE. "),
+}
 
 
 @app.callback(invoke_without_command=True)
@@ -118,7 +123,7 @@ def verify(
     scheduler: Scheduler = None,
     as_json: AsJson = False,
 ) -> None:
-    """Solve a study with and without simulation; exit 1 if they disagree."""
+    """Solve a study with and without simulation; exit 1 if they disagree, and 3 if that cannot be told."""
     loaded = _load(study, settings)
     from dataclasses import asdict
 
@@ -131,14 +136,9 @@ def verify(
     if as_json:
         print(json.dumps({"agree": found.agree, **asdict(found)}, indent=2))
     else:
-        show([verification_sheet(found)])
-        say(
-            "",
-            "The solvers agree within their errors, at all times."
-            if found.agree
-            else "The solvers DISAGREE: a gap passes what their errors allow.",
-        )
-    raise typer.Exit(0 if found.agree else 1)
+        show([verification_sheet(found)] if found.checks else [])
+        say("", _VERDICTS[found.verdict][1] + found.advice)
+    raise typer.Exit(_VERDICTS[found.verdict][0])
 
 
 @app.command()

@@ -93,6 +93,13 @@ class Cluster:
             self._client.close(timeout=2)
 
     def _require_same_version(self) -> None:
+        try:
+            self._client.run_on_scheduler(identity)
+        except Exception as error:
+            raise RunError(
+                f"the scheduler has no working mspm_uq ({error}); it reads each task, so install the package "
+                "where the scheduler runs, as on the workers"
+            ) from None
         for worker, found in self._client.run(identity, on_error="return").items():
             if found != identity():
                 has = f"mspm_uq {found}" if isinstance(found, str) else f"no working mspm_uq ({found})"

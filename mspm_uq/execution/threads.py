@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeVar
 
 from mspm_uq.execution.blocks import Block
 from mspm_uq.solvers.base import Solution, Solver, running
+from mspm_uq.solvers.kernels.jit import COMPILING
 
 T = TypeVar("T")
 
@@ -64,7 +65,7 @@ class Threads:
         self._pool.shutdown(wait=False)
 
 
-def interruptibly(task: Callable[[], T], if_slow: Callable[[], None] = lambda: None) -> T:
+def interruptibly(task: Callable[[], T], if_compiling: Callable[[], None] | None = None) -> T:
     """Run a task that may not return to Python for seconds, such as compiling, and stay open to Ctrl-C."""
     future: Future[T] = Future()
 
@@ -76,9 +77,9 @@ def interruptibly(task: Callable[[], T], if_slow: Callable[[], None] = lambda: N
 
     thread = threading.Thread(target=attempt, daemon=True)
     thread.start()
-    thread.join(2.0)
-    if thread.is_alive():
-        if_slow()
     while thread.is_alive():
         thread.join(0.1)
+        if if_compiling and COMPILING.is_set():
+            if_compiling()
+            if_compiling = None
     return future.result()

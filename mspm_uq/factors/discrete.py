@@ -137,7 +137,9 @@ class Posterior:
     def _eliminate(self, potentials: list[Potential]) -> list[Potential]:
         """Sums out each node, smallest table first, and returns the conditional tables met on the way."""
         sizes = {node: len(states) for node, states in self.network.states.items()}
-        potentials = [self._scaled(potential) for potential in potentials]
+        # In logarithms, since readings that oppose each other leave every cell of a product tiny.
+        with np.errstate(divide="ignore"):
+            potentials = [self._scaled(Potential(own.nodes, np.log(own.table))) for own in potentials]
         steps: list[Potential] = []
         while True:
             around: dict[str, dict[str, None]] = {}
@@ -157,23 +159,20 @@ class Posterior:
                     "network.evidence",
                 )
             nodes = (*(other for other in around[node] if other != node), node)
-            product, axes = (
-                Potential(nodes, np.ones([sizes[other] for other in nodes])),
-                list(range(len(nodes))),
-            )
+            logs = np.zeros([sizes[other] for other in nodes])
             for potential in (own for own in potentials if node in own.nodes):
-                own_axes = [nodes.index(other) for other in potential.nodes]
-                product = self._scaled(
-                    Potential(nodes, np.einsum(product.table, axes, potential.table, own_axes, axes))
-                )
-            steps.append(product)
+                order = np.argsort([nodes.index(other) for other in potential.nodes])
+                shape = [sizes[other] if other in potential.nodes else 1 for other in nodes]
+                logs += potential.table.transpose(order).reshape(shape)
+            top = logs.max(-1, keepdims=True)
+            steps.append(Potential(nodes, np.exp(logs - np.where(top > -np.inf, top, 0))))
             potentials = [own for own in potentials if node not in own.nodes]
-            potentials.append(self._scaled(Potential(nodes[:-1], product.table.sum(-1))))
+            potentials.append(self._scaled(Potential(nodes[:-1], np.logaddexp.reduce(logs, -1))))
 
     def _scaled(self, potential: Potential) -> Potential:
-        """With a largest cell of 1, so that no evidence is too rare to hold."""
+        """A table of logarithms, shifted so that the largest is 0."""
         largest = float(potential.table.max())
-        if largest == 0:
+        if largest == -math.inf:
             named = ", ".join(
                 f"{node} = {self.network.states[node][state]!r}" for node, state in self.evidence.items()
             )
@@ -182,8 +181,8 @@ class Posterior:
                 "a part of it",
                 "network.evidence",
             )
-        self.log_evidence += math.log(largest)
-        return Potential(potential.nodes, potential.table / largest)
+        self.log_evidence += largest
+        return Potential(potential.nodes, potential.table - largest)
 
 
 def _thresholds(table: Array) -> Array:

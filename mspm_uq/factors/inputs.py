@@ -83,6 +83,18 @@ class Inputs:
         count = len(next(iter(given.values()))) if given else 1
         return self.draw(np.full((count, self.dimensions), 0.5), given)
 
+    def continuous_columns(self) -> list[int]:
+        """Those of the cube that have tails."""
+        return sorted({column for own in self.sources.values() if own.continuous for column in own.columns})
+
+    def tables(self) -> dict[int, list[Recorded]]:
+        """The factors from data, by the column of the cube that their table reads."""
+        found: dict[int, list[Recorded]] = {}
+        for source in self.sources.values():
+            if isinstance(source, Recorded):
+                found.setdefault(source.columns[0], []).append(source)
+        return found
+
     def groups(self) -> list[Group]:
         """In the order of their first factors."""
         own: dict[str, set[int]] = {}

@@ -32,12 +32,35 @@ def quantile(distribution: Distribution, values: Mapping[str, Any], u: Array) ->
             high - np.sqrt((1 - u) * (high - low) * (high - mode)),
         ),
         "gamma": lambda shape, scale: scale * special.gammaincinv(shape, u),
-        "beta": lambda a, b: special.betaincinv(a, b, u),
+        "beta": lambda a, b: beta_quantile(a, b, u),
     }
     with np.errstate(all="ignore"):
         return inverses[distribution.family](
             *(argument.evaluate(values) for argument in distribution.arguments)
         )
+
+
+def beta_quantile(a: Any, b: Any, u: Any) -> Array:
+    """SciPy's inverse is wrong in corners, such as a = 1000 with b over 3e8, so its answer is checked."""
+    from scipy import special
+
+    a, b, u = np.broadcast_arrays(a, b, u)
+
+    def passes(x: Array, own: Any) -> Array:
+        lower, upper = special.betainc(a[own], b[own], x), special.betaincc(a[own], b[own], x)
+        return np.where(u[own] < 0.5, lower >= u[own], upper <= 1 - u[own])
+
+    x = np.array(special.betaincinv(a, b, u))
+    slack = 1e-8 * np.minimum(x, 1 - x) + 4 * np.spacing(x)
+    wrong = passes(np.maximum(x - slack, 0), ...) | ~passes(np.minimum(x + slack, 1), ...)
+    if wrong.any():
+        low, high = np.full((2, wrong.sum()), [[-745.0], [37.0]])
+        for _ in range(60):
+            middle = (low + high) / 2
+            beyond = passes(special.expit(middle), wrong)
+            low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
+        x[wrong] = special.expit(high)
+    return x
 
 
 def _truncated(low: Array, high: Array, u: Array) -> Array:

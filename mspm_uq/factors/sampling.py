@@ -21,6 +21,7 @@ class Purpose(IntEnum):
     DESIGN_HISTORIES = 3
     BOOTSTRAP = 4
     MATCHING = 5
+    SCOUTS = 6
 
 
 def generator(seed: int, purpose: Purpose, part: int = 0) -> np.random.Generator:

@@ -40,6 +40,10 @@ class Rows:
         return matrix
 
 
+def _spreads(rule: Expression | Distribution) -> bool:
+    return isinstance(rule, Distribution) and rule.family != "fixed"
+
+
 @dataclass(frozen=True)
 class Source(ABC):
     key: str
@@ -49,6 +53,10 @@ class Source(ABC):
     @property
     def needs(self) -> frozenset[str]:
         return frozenset()
+
+    @property
+    def continuous(self) -> bool:
+        return False
 
     @abstractmethod
     def draw(self, rows: Rows, unit: Array) -> Array: ...
@@ -63,6 +71,10 @@ class Formulaic(Source):
     @property
     def needs(self) -> frozenset[str]:
         return self.rule.names
+
+    @property
+    def continuous(self) -> bool:
+        return _spreads(self.rule)
 
     def draw(self, rows: Rows, unit: Array) -> Array:
         if isinstance(self.rule, Expression):
@@ -81,6 +93,10 @@ class ByState(Source):
     @property
     def needs(self) -> frozenset[str]:
         return frozenset().union(*(rule.names for rule in self.rules.values()))
+
+    @property
+    def continuous(self) -> bool:
+        return any(map(_spreads, self.rules.values()))
 
     def draw(self, rows: Rows, unit: Array) -> Array:
         values, states = np.empty(rows.count), rows.states[self.node]
@@ -102,6 +118,10 @@ class Linear(Source):
     mean: float
     loadings: Array
 
+    @property
+    def continuous(self) -> bool:
+        return bool(self.loadings.any())
+
     def draw(self, rows: Rows, unit: Array) -> Array:
         from scipy.special import ndtri
 
@@ -118,6 +138,12 @@ class Recorded(Source):
         return np.minimum(
             (unit[:, self.columns[0]] * len(self.records)).astype(np.intp), len(self.records) - 1
         )
+
+    def at_rank(self, level: Array) -> Array:
+        """The value in its column of the cube that picks the record at this quantile."""
+        count = len(self.records)
+        rank = np.minimum((level * count).astype(np.intp), count - 1)
+        return (np.argsort(self.records, kind="stable")[rank] + 0.5) / count
 
     def draw(self, rows: Rows, unit: Array) -> Array:
         return self.records[self.record(unit)]

@@ -71,6 +71,8 @@ class Network(Table):
 
     file: Path | None = None
     """A BIF, XMLBIF, GeNIe XDSL or Hugin NET file."""
+    dialect: Literal["genie", "agrum"] | None = None
+    """Whose order an XDSL file's tables are in. By default it is told from the file."""
     nodes: dict[Name, Node] = {}
     """Discrete nodes, which add to or replace those of the file."""
     gaussian: dict[Name, GaussianNode] = {}

@@ -7,7 +7,10 @@ import io
 import math
 import re
 from collections.abc import Set
+from contextlib import suppress
 from pathlib import Path
+
+import numpy as np
 
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.factors.tables import Data
@@ -23,6 +26,12 @@ _NUMERIC = re.compile(r"[-+]?(?=[.,]?[0-9])[0-9.,' ]*(?:[eE][-+]?[0-9]+)?")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 _HEADER_WITHIN = 100
+_STATISTIC = re.compile(
+    r"(?<![^\W\d])(?:(?:sub)?tota(?:ls?|le|al|ux)|sum(?:s|me|ma)?|somme|average|avg|mean|median|overall"
+    r"|gesamt\w*|mittel(?:wert)?|durchschnitt|moyenne|promedio|media|min(?:imum)?|max(?:imum)?|count"
+    r"|st(?:d|d?\.? ?dev)|Σ|合計|合计|平均|итого)(?![^\W\d])",
+    re.IGNORECASE,
+)
 
 
 def read_columns(path: Path, options: Data, used: Set[str], cautions: list[str]) -> dict[str, list[float]]:
@@ -75,10 +84,51 @@ def read_columns(path: Path, options: Data, used: Set[str], cautions: list[str])
     decimal = options.decimal or _decimal_mark(
         [cell for cells in table.values() for cell in cells], delimiter, len(header)
     )
+    _refuse_totals(records, decimal)
     return {
         factor: [_number(cell, decimal, bool(options.decimal)) for cell in cells]
         for factor, cells in table.items()
     }
+
+
+def _refuse_totals(records: list[Row], decimal: str) -> None:
+    """A row whose label is a statistic's, if its numbers are that too, or it closes the table alone.
+
+    A plain category called "average" is neither. An unlabelled last row of sums counts as well.
+    """
+    labelled = {
+        at: label
+        for at, (_, cells) in enumerate(records)
+        for label in cells
+        if len(label) < 60 and _STATISTIC.search(label)
+    }
+    last = len(records) - 1
+    if not labelled and last < 3:
+        return
+    table = np.full((len(records), max(len(cells) for _, cells in records)), np.nan)
+    for own, (_, cells) in zip(table, records, strict=True):
+        for column, text in enumerate(cells):
+            with suppress(StudyError):
+                own[column] = _number(("", text.translate(_PLAIN)), decimal, True)
+    words = [label.lower() for label in labelled.values()]
+    for at in dict.fromkeys([*list(labelled)[:20], *list(labelled)[-20:], last]):
+        label, filled = labelled.get(at, ""), ~np.isnan(table[at])
+        alone = sum(map(bool, records[at][1])) == filled.sum() + bool(label)
+        own, above = table[at, filled], table[:at, filled]
+        rare = words.count(label.lower()) == 1
+        sums = [np.nansum(above, 0)] if at > 1 else []
+        if label and at > 1:
+            sums += [sums[0] / at] * rare + list(np.nancumsum(above[::-1], 0)[1:200])
+        matches = own.any() and any(
+            np.allclose(own, other, rtol=1e-3 if label else 1e-6, atol=0) for other in sums
+        )
+        closes = alone and rare and all(later in labelled for later in range(at, len(records)))
+        if (matches or closes) if label else (matches and alone and at >= 3):
+            what = f"is labelled {label!r}" if label else "holds the total of the rows above"
+            raise StudyError(
+                f"this row {what}, so it is a spreadsheet's summary and no record; delete it",
+                f"row {records[at][0]}",
+            )
 
 
 def _split(text: str, delimiter: str, strict: bool) -> list[Row]:

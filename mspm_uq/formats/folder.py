@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
 
-from mspm_uq.errors import StudyError
+from mspm_uq.errors import RunError, StudyError
 
 CHECKPOINTS = "checkpoints"
 
@@ -65,18 +66,47 @@ class OutputFolder:
         if self.notice:
             warnings.warn(self.notice, stacklevel=3)
 
+    def require_free(self, names: Iterable[str]) -> None:
+        """Windows cannot move a file that a program holds open. Moving it onto itself tells."""
+        for path in (self.path / name for name in names):
+            if path.is_file():
+                _move(path, path)
+
     def set_aside(self, names: Iterable[str]) -> None:
-        for name in names:
-            if os.path.lexists(self.path / name):
-                if self.previous is None:
-                    taken = [int(own.name) for own in self.path.glob("previous/*") if own.name.isdecimal()]
-                    self.previous = self.path / "previous" / str(max(taken, default=0) + 1)
-                    self.previous.mkdir(parents=True)
-                os.replace(self.path / name, self.previous / name)
+        """All of them, or none."""
+        present = [name for name in names if os.path.lexists(self.path / name)]
+        self.require_free(present)
+        if not present:
+            return
+        taken = [int(own.name) for own in self.path.glob("previous/*") if own.name.isdecimal()]
+        previous = self.previous or self.path / "previous" / str(max(taken, default=0) + 1)
+        previous.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as undo:
+            if not self.previous:
+                undo.callback(os.removedirs, previous)
+            for name in present:
+                _move(self.path / name, previous / name)
+                undo.callback(os.replace, previous / name, self.path / name)
+            undo.pop_all()
+        self.previous = previous
 
     def publish(self, files: dict[str, bytes], replacing: Iterable[str] = ()) -> None:
         """Nothing is moved until all the new files are safely on disk."""
-        staged = {name: _stage(self.path / name, content) for name, content in files.items()}
-        self.set_aside(dict.fromkeys([*reversed(files), *replacing]))
-        for name, partial in staged.items():
-            os.replace(partial, self.path / name)
+        with ExitStack() as undo:
+            staged = {}
+            for name, content in files.items():
+                staged[name] = _stage(self.path / name, content)
+                undo.callback(staged[name].unlink, missing_ok=True)
+            self.set_aside(dict.fromkeys([*reversed(files), *replacing]))
+            for name, partial in staged.items():
+                os.replace(partial, self.path / name)
+
+
+def _move(source: Path, target: Path) -> None:
+    try:
+        os.replace(source, target)
+    except PermissionError:
+        raise RunError(
+            f"{source} cannot be moved, most likely because a program such as Excel has it open; close it "
+            "there and run again, with --resume to keep any finished work"
+        ) from None

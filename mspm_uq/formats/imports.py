@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from mspm_uq.errors import StudyError
-from mspm_uq.factors.tables import Data
+from mspm_uq.factors.tables import Data, Network
 from mspm_uq.model.expression import symbol
+from mspm_uq.model.table import Table
+from mspm_uq.model.tables import Net
 from mspm_uq.study.merging import dotted_keys
+
+T = TypeVar("T", bound=Table)
 
 
 def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: list[str]) -> dict[str, Any]:
@@ -20,27 +24,27 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
     if path := _file_of(keys.get("net")):
         from mspm_uq.formats.nets.read import read_net
 
+        net = _options(Net, keys["net"], "net", ("name", "dialect"))
         with _reading(path, "net.file"):
-            imported = read_net(path, cautions)
+            imported = read_net(path, net.name, net.dialect, cautions)
         keys = imported.under(keys, path)
         _credit(path, keys, origins, ("net.places", "transitions", "parameters"))
     if path := _file_of(keys.get("network")):
         from mspm_uq.formats.networks.read import read_network
 
+        dialect = _options(Network, keys["network"], "network", ("dialect",)).dialect
         with _reading(path, "network.file"):
-            nodes = read_network(path, cautions)
+            nodes = read_network(path, cautions, dialect)
         own = keys["network"].get("nodes", {})
         keys["network"] = {**keys["network"], "nodes": {**nodes, **own} if isinstance(own, Mapping) else own}
         del keys["network"]["file"]
+        keys["network"].pop("dialect", None)
         _credit(path, keys, origins, ("network.nodes",))
     for name, factor in keys["factors"].items() if isinstance(keys.get("factors"), Mapping) else ():
         if path := _file_of(factor):
             from mspm_uq.formats.data_table import read_columns
 
-            try:
-                options = Data(**factor)
-            except StudyError as error:
-                raise StudyError(error.problem, f"factors.{name}.{error.key}") from None
+            options = _options(Data, factor, f"factors.{name}", factor)
             if options.values:
                 raise StudyError("give `file` or `values`, not both", f"factors.{name}")
             words = {
@@ -52,7 +56,18 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
                     **keys["factors"],
                     name: {"values": read_columns(path, options, words, cautions)},
                 }
+    for table in ("net", "network"):
+        for key in {"name", "dialect"} & set(keys[table] if isinstance(keys.get(table), Mapping) else ()):
+            raise StudyError("it says how to read a `file`, and there is none; remove it", f"{table}.{key}")
     return keys
+
+
+def _options(kind: type[T], table: Mapping[str, Any], key: str, names: Iterable[str]) -> T:
+    """The keys that say how to read a file, checked before it is read."""
+    try:
+        return kind(**{name: table[name] for name in names if name in table})
+    except StudyError as error:
+        raise StudyError(error.problem, f"{key}.{error.key}") from None
 
 
 def _texts(keys: Mapping[str, Any]) -> list[Any]:

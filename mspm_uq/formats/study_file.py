@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mspm_uq import limits
-from mspm_uq.errors import StudyError, suggest
+from mspm_uq.errors import StudyError, name_invisible, suggest
 from mspm_uq.formats.imports import read_in_files
 from mspm_uq.formats.text import read_text
 from mspm_uq.model.expression import symbol
@@ -144,11 +144,16 @@ def _toml_problem(error: Exception, text: str) -> str:
     if isinstance(error, RecursionError):
         return "its tables or lists are nested too deeply; flatten them"
     lines, match = text.split("\n"), re.search(r"at line (\d+)", str(error))
-    shown = f" in {lines[int(match[1]) - 1].strip()[:100]!r}" if match else ""
-    return (
-        f"not valid TOML: {error}{shown}. Expressions, and names with spaces or non-ASCII letters, go in "
-        '"straight quotes"'
-    )
+    line = lines[int(match[1]) - 1] if match else lines[-1]
+    bare = re.sub(r"""\"[^"]*"|'[^']*'|#.*""", "", line)
+    if comma := re.search(r"=\s*([-+]?\d+,\d[\d.eE+-]*)", bare):
+        mend = f"{comma[1]} has a comma; write decimals with a point, and thousands with no mark"
+    else:
+        mend = name_invisible(bare) or (
+            'expressions, and names with spaces or non-ASCII letters, go in "straight quotes"'
+        )
+    shown = f" in {line.strip()[:100]!r}" if line.strip() else ""
+    return f"not valid TOML: {error}{shown}: {mend}"
 
 
 def _names(table: Any, removed: bool = True) -> set[str]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
 
 from mspm_uq import limits
-from mspm_uq.errors import StudyError, suggest
+from mspm_uq.errors import StudyError, name_invisible, suggest
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -59,10 +59,21 @@ def parse_xml(text: str) -> Element:
             "it declares XML entities, which are never expanded; write their text in place"
         ) from None
     except ParseError as error:
-        raise StudyError(f"not well-formed XML ({error}); mend that, or save it again") from None
+        raise StudyError(f"not well-formed XML ({error}); {_xml_mend(text, error.position[0])}") from None
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
     return root
+
+
+def _xml_mend(text: str, line: int) -> str:
+    for comment in re.finditer(r"<!(?!\[CDATA|[A-Z]{4})(.*?)(-->|$)", text, re.DOTALL):
+        start = text.count("\n", 0, comment.start()) + 1
+        if start <= line and not (comment[2] and re.fullmatch(r"--(?:[^-]|-(?!-|$))*", comment[1])):
+            return (
+                f"the comment on line {start} is malformed: it must open with <!--, close with -->, and "
+                "hold no -- between"
+            )
+    return name_invisible("".join(text.split("\n")[line - 1 : line])) or "mend that, or save it again"
 
 
 def _read_bytes(path: Path) -> bytes:

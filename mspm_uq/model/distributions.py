@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError, require_known
-from mspm_uq.model.expression import Expression, constant
+from mspm_uq.model.expression import Array, Expression, constant
 from mspm_uq.model.parser import Call, parse, parse_call
 
 FAMILIES: dict[str, tuple[tuple[str, ...], str]] = {
@@ -29,6 +29,20 @@ FAMILIES: dict[str, tuple[tuple[str, ...], str]] = {
 }
 """Each family's arguments, in the order that the kernels take them, and the rule they must meet."""
 
+_ROUGHLY = {
+    "exponential": ("1 / rate", "1 / rate"),
+    "weibull": ("scale", "scale / shape"),
+    "fixed": ("value", "0"),
+    "normal": ("mean", "sd"),
+    "truncnorm": ("min(max(mean, low + sd / 2), high)", "min(sd, (high - low) / 3)"),
+    "lognormal": ("exp(mu)", "exp(mu) * min(sigma, 1)"),
+    "uniform": ("(low + high) / 2", "(high - low) / 3"),
+    "loguniform": ("sqrt(low * high)", "min(sqrt(low * high), (high - low) / 3)"),
+    "triangular": ("(low + mode + high) / 3", "(high - low) / 5"),
+    "gamma": ("shape * scale", "sqrt(shape) * scale"),
+    "beta": ("a / (a + b)", "sqrt(a * b / (a + b + 1)) / (a + b)"),
+}
+"""Each family's middle and width, for judging scales without importing scipy."""
 _LAW_RULES = {
     "exponential": "rate >= 0",
     "fixed": "value >= 0",
@@ -58,6 +72,18 @@ class Distribution:
     @property
     def names(self) -> frozenset[str]:
         return frozenset().union(*(argument.names for argument in self.given.values()))
+
+    def typical(self, values: Mapping[str, Any]) -> Array:
+        """A value near the middle."""
+        return self._rough(0, values)
+
+    def width(self, values: Mapping[str, Any]) -> Array:
+        """Roughly the standard deviation."""
+        return self._rough(1, values)
+
+    def _rough(self, which: int, values: Mapping[str, Any]) -> Array:
+        named = dict(zip(FAMILIES[self.family][0], self.arguments, strict=True))
+        return _rule(_ROUGHLY[self.family][which]).substitute(named).evaluate(values)
 
     def check(self, values: Mapping[str, Any], where: Where) -> None:
         given = {name: argument.evaluate(values) for name, argument in self.given.items()}

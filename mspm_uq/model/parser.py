@@ -8,11 +8,12 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NoReturn
 
 from mspm_uq import limits
-from mspm_uq.errors import StudyError, suggest
+from mspm_uq.errors import StudyError, name_invisible, suggest
 from mspm_uq.model.expression import FUNCTIONS, Expression, Operation, Term, constant
 
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
@@ -32,6 +33,7 @@ _MENDS = {
     "|": "write 'or'",
     "−": "write a minus as -",
     "×": "write a product as *",
+    "%": "% is a remainder; write 5% as 0.05",
 }
 _EXP, _PLUS = Operation("exp", 1), Operation("+", 2)
 
@@ -56,7 +58,10 @@ def parse(source: float | str, key: str = "") -> Expression:
 def parse_call(source: str, key: str = "") -> Call:
     reader = _Reader(source, key)
     if not reader.at_call():
-        reader.fail("expected a distribution, such as weibull(shape=2, scale=4) or fixed(value=1)")
+        reader.fail(
+            f"expected a distribution, such as weibull(shape=2, scale=4); for exactly this value, write "
+            f'"fixed(value={source:.60})"'
+        )
     call = reader.call(depth=0)
     reader.expect("")
     return call
@@ -65,6 +70,34 @@ def parse_call(source: str, key: str = "") -> Call:
 def is_call(source: float | str) -> bool:
     """Whether the text opens like a distribution, rather than like an expression."""
     return isinstance(source, str) and _Reader(source, "").at_call()
+
+
+def doubts(source: str) -> Iterator[str]:
+    """Where valid text is likely not to mean what its author did."""
+    if percent := re.search(r"((?<![\w.])[\d.]+\s*%)\s*[-+]", source):
+        yield (
+            f"{percent[1]!r} takes a remainder, and is no percentage. Write 5% as 0.05; for a remainder, put "
+            "what follows % in brackets."
+        )
+    calls: list[list[int]] = []
+    for offset, character in enumerate(source):
+        if character == "(":
+            calls.append([])
+        elif character == "," and calls:
+            calls[-1].append(offset)
+        # Only with three values or more could min or max do without one of the commas.
+        elif character == ")" and calls and len(commas := calls.pop()) > 1:
+            for comma in commas:
+                before, after = (
+                    re.search(r"(?<![\w.])\d+$", source[:comma]),
+                    re.match(r",\d+(?![\d.])", source[comma:]),
+                )
+                if before and after and "=" not in source[commas[0] : offset].split("(")[0].replace("==", ""):
+                    yield (
+                        f"{before[0] + after[0]!r} is read as two values. Write decimals with a point; "
+                        f"for two "
+                        "values, put a space after the comma."
+                    )
 
 
 class _Reader:
@@ -92,8 +125,10 @@ class _Reader:
 
     def unexpected(self, wanted: str) -> NoReturn:
         _, text, offset = self.tokens[self.position]
+        if self.position and self.peek(-1) == "%":
+            text, offset = self.tokens[self.position - 1][1:]
         found = f"{text!r} at character {offset + 1}" if text else "the end"
-        self.fail(f"found {found}; {_MENDS.get(text, f'expected {wanted}')}")
+        self.fail(f"found {found}; {_MENDS.get(text) or name_invisible(text) or f'expected {wanted}'}")
 
     def expect(self, text: str) -> None:
         if self.peek() != text:

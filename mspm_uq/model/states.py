@@ -16,7 +16,17 @@ from mspm_uq.model.timing import CLOCK_NAMES, Timing, check_range, parse_known, 
 
 STATE_NAMES = frozenset({"shocks", "level"})
 EXTREME_SHOCK = "extreme_shock"
-_NET_KEYS = {"inputs", "outputs", "inhibitors", "guard", "immediate", "weight", "priority", "clock"}
+_NET_KEYS = {
+    "inputs",
+    "outputs",
+    "inhibitors",
+    "guard",
+    "immediate",
+    "weight",
+    "priority",
+    "clock",
+    "servers",
+}
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, ValidationError, WithJsonSchema
 
-from mspm_uq.errors import StudyError, suggest
+from mspm_uq.errors import StudyError, name_invisible, suggest
 
 
 def finite(value: Any) -> float:
@@ -36,7 +36,8 @@ def _whole(value: Any) -> int:
 
 def _name(value: Any) -> Any:
     if isinstance(value, str) and not (value.strip() and value.isprintable() and len(value) <= 200):
-        raise ValueError(f"the name {value!r:.60} must be 1 to 200 printable characters")
+        mend = name_invisible(value)
+        raise ValueError(f"the name {value!r:.60} must be 1 to 200 printable characters{mend and ': '}{mend}")
     return value
 
 

@@ -19,6 +19,15 @@ def _as_list(value: Any) -> Any:
 Names = Annotated[list[Name], BeforeValidator(_as_list)]
 
 
+def _law_text(value: Any) -> Any:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        raise ValueError(
+            f'expected a law; for exactly this time write "fixed(value={value:g})", and for this mean '
+            f'"exponential(rate=1 / {value:g})"'
+        )
+    return value
+
+
 class Model(Table):
     """A component that is in one of several states."""
 
@@ -37,6 +46,10 @@ class Net(Table):
 
     file: Path | None = None
     """A PNML or PNPRO file that gives places and transitions."""
+    name: str | None = None
+    """Which net to read, of a file that holds several."""
+    dialect: Literal["prom", "pm4py"] | None = None
+    """Whose meaning the file's stochastic laws have. By default it is told from the file."""
     places: dict[Name, Formula] = Field(default={}, max_length=limits.STATES)
     """Each place and its tokens at time 0."""
     failed: str | None = None
@@ -54,7 +67,7 @@ class Transition(Table):
     """State models: the state that it leaves."""
     to: Name | None = None
     """State models: the state that it enters."""
-    time: str | None = None
+    time: Annotated[str | None, BeforeValidator(_law_text)] = None
     """The law of the time until it fires."""
     rate: Formula | None = None
     """Its hazard."""
@@ -76,6 +89,8 @@ class Transition(Table):
     """Nets: its share among the enabled immediate transitions of its priority."""
     priority: Whole = Field(default=1, ge=-(10**6), le=10**6)
     """Nets: of transitions due at the same instant, the highest fires first."""
+    servers: Formula = 1.0
+    """Nets: how many of its enablings have a clock of their own at once. A whole number, or "infinite"."""
     clock: Literal["restart", "keep", "continue"] = "restart"
     """Nets: "keep" resumes the clock after a time disabled; "continue" lets it run through its own firing."""
 

@@ -20,7 +20,8 @@ Rows = Iterator[list[Any]]
 def csv_bytes(rows: Iterable[Iterable[Any]]) -> bytes:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
-    return text.getvalue().encode()
+    # Without the byte-order mark, Excel reads a local code page. Plain ASCII is the same in all.
+    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
 def csv_files(findings: Findings) -> dict[str, bytes]:

@@ -34,6 +34,11 @@ def require_figure_format(kind: str | None) -> None:
         raise StudyError(f"{kind!r} is no format of figures; {suggest(str(kind), FIGURE_FORMATS)}", "figures")
 
 
+def require_free(folder: OutputFolder) -> None:
+    """Before a run, so that it does not find out only at its end."""
+    folder.require_free([*_OURS, FILE_NAME, "summary.json"])
+
+
 def summary_text(findings: Findings) -> str:
     return json.dumps(summary(findings), indent=2, allow_nan=False)
 

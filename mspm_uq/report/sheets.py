@@ -20,7 +20,7 @@ from mspm_uq.report.wording import (
     number,
     percent,
     sensitivity_output,
-    span,
+    together,
     when,
 )
 
@@ -182,13 +182,12 @@ def _sensitivity_sheets(findings: Findings) -> dict[str, Sheet]:
 def comparison_sheet(table: list[Difference], findings: Findings) -> Sheet:
     level = percent(findings)
     rows = (
-        [own.output, own.scenario, number(own.mean), span(own.ci_low, own.ci_high)]
+        [own.output, own.scenario, *together(own.mean, own.ci_low, own.ci_high)]
         + (
             [""] * 3
             if math.isnan(own.difference)
             else [
-                number(own.difference, 3),
-                span(own.difference_low, own.difference_high),
+                *together(own.difference, own.difference_low, own.difference_high),
                 number(own.ratio, 3),
             ]
         )

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 
 import numpy as np
 
 from mspm_uq.analysis.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.errors import share
 from mspm_uq.model.expression import Array
 
 _COUNTABLE = {"second", "minute", "hour", "day", "week", "month", "year", "cycle", "demand"}
@@ -24,6 +26,36 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{max(digits, len(f'{abs(value):.0f}'))}g}"
 
 
+def together(mean: float, low: float, high: float) -> tuple[str, str]:
+    """A mean and its interval, rounded at one decimal place, and the interval outward.
+
+    The place tells the ends apart, within seven digits of the mean, or of what it lacks of 1.
+    """
+    if not (math.isfinite(mean) and math.isfinite(low)):
+        return number(mean), span(low, high)
+    size = min(abs(mean), 1 - mean) if 0.99 < mean < 1 else abs(mean) or abs(high)
+    if not 0 < size < math.inf or low == high:
+        return number(mean), f"{number(low)} to {number(high)}"
+    leading, width = math.floor(math.log10(size)), min(high - low, size)
+    place = max(min(math.floor(math.log10(width)) - 1, leading - 2), leading - (3 if 1 > mean > 0.99 else 6))
+    place = max(place, math.floor(math.log10(abs(mean) or size)) - 14)
+    ends = _at_place(low, place, ROUND_FLOOR), _at_place(high, place, ROUND_CEILING)
+    return _at_place(mean, place, ROUND_HALF_EVEN), " to ".join(ends)
+
+
+def _at_place(value: float, place: int, rounding: str) -> str:
+    if not value or not math.isfinite(value):
+        return number(value)
+    exact = Decimal(f"{value:.15g}")
+    # An end far from the mean needs no more than seven digits; one near zero keeps two.
+    place = min(
+        place if place > exact.adjusted() - 7 or 0.9 < value < 1.1 else exact.adjusted() - 6,
+        exact.adjusted() - 1,
+    )
+    rounded = exact.quantize(Decimal(1).scaleb(place), rounding)
+    return f"{rounded:f}" if 1e-2 <= abs(rounded) < 1e6 else f"{rounded:e}".replace("e+", "e")
+
+
 def span(low: float, high: float) -> str:
     """With the digits that it takes to tell the ends apart, up to seven."""
     if math.isnan(low):
@@ -35,11 +67,8 @@ def span(low: float, high: float) -> str:
 
 def estimate_cells(statistics: Array) -> list[str]:
     """Mean, interval and band."""
-    return [
-        number(statistics[MEAN]),
-        span(statistics[CI_LOW], statistics[CI_HIGH]),
-        span(statistics[BAND_LOW], statistics[BAND_HIGH]),
-    ]
+    mean, low, high = statistics[[MEAN, CI_LOW, CI_HIGH]].tolist()
+    return [*together(mean, low, high), span(statistics[BAND_LOW], statistics[BAND_HIGH])]
 
 
 def capital(label: str) -> str:
@@ -98,7 +127,7 @@ def answer(findings: Findings) -> list[str]:
     if band:
         lines.append(f"Depending on the factors it lies from {band} ({level} band).")
         if "noise_failure" in findings and math.isfinite(noise := float(findings.curve(output, "noise_"))):
-            lines.append(f"Simulation noise is {noise:.0%} of the variance behind that band.")
+            lines.append(f"Simulation noise is {share(noise)} of the variance behind that band.")
     if "precision" in facts and facts["precision"]["met"]:
         lines.append(
             f"The precision of {facts['precision']['target']:g} was met, at "
@@ -107,14 +136,14 @@ def answer(findings: Findings) -> list[str]:
     if "causes" in findings and len(causes := findings["causes"][MEAN]) > 1 and causes.sum() > 0:
         lines.append(
             f"The largest cause of failure is {findings.labels['cause'][causes.argmax()]} "
-            f"({causes.max() / causes.sum():.0%})."
+            f"({share(causes.max() / causes.sum())})."
         )
     if (
         "sensitivity" in facts
         and np.isfinite(values := findings[facts["sensitivity"]["ranked_by"]][:, -1]).all()
     ):
         leading = [i for i in np.argsort(-values)[:3] if values[i] >= 0.05 * values.max()]
-        shown = ", ".join(f"{findings.labels['input'][i]} ({values[i]:.2g})" for i in leading)
+        shown = ", ".join(f"{findings.labels['input'][i]} ({number(values[i], 2)})" for i in leading)
         lines.append(
             f"The inputs that matter most, by {METHODS[facts['sensitivity']['ranked_by']]}: {shown}."
         )

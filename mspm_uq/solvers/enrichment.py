@@ -20,6 +20,7 @@ from mspm_uq.solvers.kernels.formulas import TIE, checked_scale, law_of, shape_a
 from mspm_uq.solvers.kernels.interpreter import SHOCKS, run
 from mspm_uq.solvers.kernels.jit import Kernel, compiled, int64
 from mspm_uq.solvers.kernels.laws import FIXED, NO_LAW, hazards, knots
+from mspm_uq.solvers.pulses import find_pulse
 from mspm_uq.solvers.state_program import Structure, compile_states
 
 _MOST_EFFORT = 1e11
@@ -132,6 +133,14 @@ class EnrichmentSolver(RowSolver):
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         value, levels, effort = self._solve(values, self._steps, 32, stop)
+        compiled, step = self._compiled, float(self._times[-1]) / self._steps
+        registers = compiled.program.registers(values)
+        formula, time = find_pulse(compiled.structure, compiled.program.hoisted, registers, self._steps, step)
+        if formula >= 0:
+            raise Unsupported(
+                f"{compiled.key(formula)} has a pulse or a gap near {time:.4g} that steps of {step:.3g} "
+                f"pass over"
+            )
         finer, _, more = self._solve(values, 2 * self._steps, levels, stop)
         # A first-order error is twice this difference. The margin is for jumps in the hazards.
         return value, 3 * np.abs(value - finer), effort + more

@@ -55,6 +55,10 @@ class StateProgram:
         states = self.structure.states
         return int((states["last"] - states["first"]).max())
 
+    def key(self, formula: int) -> str:
+        timing = self.timings[formula]
+        return timing.key if timing else "shocks.extreme"
+
     def describe_fault(self, formula: int, row: Array, sojourn: float, shocks: int, age: float | None) -> str:
         model = self.model
         state = int(np.searchsorted(self.structure.states["first"], formula, side="right")) - 1

@@ -11,6 +11,7 @@ from mspm_uq.model.table import Table
 
 _FLAGS = {"repair", "immediate", "log", "second_order"}
 TIMING_KEYS = {"time", "rate", "immediate"}
+_TIMED_KEYS = {"clock", "acceleration", "servers", "pace"}
 
 
 def merge(base: Mapping[str, Any], top: Mapping[str, Any], path: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -21,7 +22,7 @@ def merge(base: Mapping[str, Any], top: Mapping[str, Any], path: tuple[str, ...]
         and path[0] == "transitions"
         and any(top.get(key, False) is not False for key in TIMING_KEYS)
     ):
-        for key in TIMING_KEYS | ({"clock", "acceleration"} if top.get("immediate") else {"weight"}):
+        for key in TIMING_KEYS | (_TIMED_KEYS if top.get("immediate") else {"weight"}):
             merged.pop(key, None)
     for key, value in top.items():
         value = value.to_dict() if isinstance(value, Table) else value

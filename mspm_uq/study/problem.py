@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from mspm_uq.model.expression import Array, symbol
 from mspm_uq.model.net import PetriNet, build_net
 from mspm_uq.model.states import STATE_NAMES, StateModel, build_state_model
 from mspm_uq.solvers.base import Layout, System
+from mspm_uq.study import traps
 from mspm_uq.study.tables import Range, StudyTables
 
 
@@ -30,11 +32,22 @@ class Problem:
         self.time_unit = study.model.time_unit if study.model else study.net.time_unit if study.net else ""
         self.grid = {self._grid_parameter(name): _axis(name, axis) for name, axis in study.grid.items()}
         self._check_settings()
-        self.cautions = [*study._cautions, *self._check_central_row()]
+        central = self.inputs.central()
+        self.system.check(central.values, central.where)
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        return [*self.study._cautions, *self._suspicions()]
 
     @property
     def redraws(self) -> bool:
         return self.run.redraw == "transition" and bool(self.inputs.factors)
+
+    @property
+    def headline(self) -> str:
+        """As `Findings.headline`."""
+        labels = Layout.of(self.system, self.times).labels
+        return "failure" if self.system.can_fail else next(iter(labels["measure"]), labels["state"][-1])
 
     def grid_points(self) -> dict[str, Array]:
         """Every combination, with the last parameter running fastest."""
@@ -136,12 +149,16 @@ class Problem:
                 if not members or (name in self.inputs.factors and name not in members):
                     raise StudyError("a group needs factors, and a name that no other factor has", key)
 
-    def _check_central_row(self) -> Iterator[str]:
-        """Refuses what is wrong with every factor at its median, and yields what is merely suspect."""
+    def _suspicions(self) -> Iterator[str]:
+        """With every factor at its median."""
         rows = self.inputs.central()
-        self.system.check(rows.values, rows.where)
         for timing in self.system.timings:
             yield from timing.cautions(rows.values)
+            yield from traps.absurd_scale(timing, rows.values, self.run.horizon)
+        yield from traps.doubtful_texts(self.study.to_dict())
+        if isinstance(self.system, PetriNet):
+            yield from traps.shared_clocks(self.system, self.study, rows.values)
+            yield from traps.fleeting_conditions(self.system, rows.values)
         used = with_ancestors(self.system.inputs, self.inputs.needs)
         if idle := [name for name in (*self.inputs.factors, *self.grid) if name not in used]:
             yield (

@@ -6,6 +6,7 @@ import itertools
 
 import numpy as np
 
+from mspm_uq import errors
 from mspm_uq.analysis.convergence import histories_needed
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.intervals import row_noise
@@ -21,6 +22,7 @@ from mspm_uq.study.tables import Sensitivity
 
 _MOST_TIMES = 21
 _LARGE_NOISE = 0.05
+_FEW_SAMPLES = 60
 
 
 def ranked_inputs(problem: Problem, settings: Sensitivity) -> dict[str, Group]:
@@ -107,7 +109,8 @@ def solve_design(findings: Findings, runner: Runner, settings: Sensitivity, rows
         share = min(float(noise.mean() / output[:, -1].var()), 1.0) if problem.run.histories > 1 else 1.0
         if share > _LARGE_NOISE:
             findings.warn(
-                f"Simulation noise is {share:.0%} of the variance of {settings.output}, and distorts the "
+                f"Simulation noise is {errors.share(share)} of the variance of {settings.output}, and "
+                f"distorts the "
                 "indices by about "
                 f"as much. It takes {histories_needed(share, 5 * problem.run.histories, settings.samples)} "
                 "histories a row "
@@ -118,7 +121,23 @@ def solve_design(findings: Findings, runner: Runner, settings: Sensitivity, rows
             f"{settings.output} varies little more than the solver's error, which may distort the indices."
         )
     findings.facts["sensitivity"]["noise_share"] = share
+    _warn_if_few_rows_vary(findings, settings, output[:, -1].reshape(settings.samples, each))
     return output.reshape(settings.samples, each, -1)
+
+
+def _warn_if_few_rows_vary(findings: Findings, settings: Sensitivity, final: Array) -> None:
+    """The indices' intervals rest on the spread over base samples, which a heavy tail understates."""
+    if np.isnan(final).any():
+        return
+    deviations = (final - final.mean()) / np.ptp(final)
+    parts = (np.abs(deviations) ** (1 if settings.method == "morris" else 2)).sum(1)
+    if (carrying := parts.sum() ** 2 / (parts**2).sum()) < min(_FEW_SAMPLES, settings.samples / 3):
+        findings.warn(
+            f"In effect {carrying:.0f} of the {settings.samples:,} base samples carry the variation of "
+            f"{settings.output}, so the indices may be off by more than their intervals. Raise "
+            f"sensitivity.samples"
+            + ("." if settings.log or not (final > 0).all() else ", or set sensitivity.log = true.")
+        )
 
 
 def warn_if_unranked(findings: Findings, name: str) -> None:

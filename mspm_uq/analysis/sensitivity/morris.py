@@ -32,7 +32,15 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
     design = sampling.sample(
         definition, settings.samples, num_levels=levels, seed=generator(run.seed, Purpose.DESIGN)
     )
-    unit = (np.round(design[:, : problem.inputs.dimensions] * (levels - 1)) + 0.5) / levels
+    steps = np.round(design[:, : problem.inputs.dimensions] * (levels - 1)).astype(int)
+    unit = (steps + 0.5) / levels
+    for column, sources in problem.inputs.tables().items():
+        # A level is a slice of the records, sorted by their first column. Each trajectory picks its own.
+        within = generator(run.seed, Purpose.MATCHING, column).random((settings.samples, levels))
+        trajectory = np.arange(len(steps)) // (len(steps) // settings.samples)
+        unit[:, column] = sources[0].at_rank(
+            (steps[:, column] + within[trajectory, steps[:, column]]) / levels
+        )
     output = solve_design(findings, runner, settings, problem.inputs.draw(unit))
     found = {
         name: np.full((len(ranked), output.shape[2]), np.nan)
@@ -50,7 +58,7 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
         for name, own in found.items():
             own[:, time] = np.ma.filled(effects[name], np.nan)[order] * levels / (levels - 1)
     # The columns of a group move in directions of their own, so its effects have no sign.
-    found["mu"][[len(group.columns) > 1 for group in ranked.values()]] = np.nan
+    found["mu"][[max(len(group.columns), len(group.factors)) > 1 for group in ranked.values()]] = np.nan
     for name, own in found.items():
         findings.add(name, ("input", "index_time"), own)
     if problem.inputs.posterior and problem.inputs.posterior.steps:

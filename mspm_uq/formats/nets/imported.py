@@ -7,14 +7,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element
 
 from mspm_uq.errors import StudyError, listing, require_known, suggest
+from mspm_uq.formats.nets.foreign_expressions import Dialect
 from mspm_uq.model.expression import symbol
-from mspm_uq.model.parser import parse
 from mspm_uq.study.merging import TIMING_KEYS, merge
 
 _ARCS = ("inputs", "outputs", "inhibitors")
-_TEXTS = ("rate", "time", "guard", "weight", "acceleration")
+_TEXTS = ("rate", "time", "guard", "weight", "acceleration", "pace")
 
 
 @dataclass
@@ -30,6 +31,7 @@ class ImportedNet:
     """Transitions whose timing cannot be honoured, and why."""
     templates: list[str] = field(default_factory=list)
     marked: bool = True
+    dialect: Dialect = field(default_factory=Dialect)
 
     def add_arc(self, source: str, target: str, from_place: bool, kind: str, tokens: float | str) -> None:
         """`kind` is "normal", "inhibitor" or "read"."""
@@ -55,7 +57,10 @@ class ImportedNet:
             arcs[place] = both if place in arcs else tokens
 
     def serve_each_token(self, name: str, servers: float | str | None) -> None:
-        """Multiply a rate by how many times over the transition is enabled; `servers` None is no limit."""
+        """Multiply a rate by how many times over the transition is enabled; `servers` None is no limit.
+
+        It goes in the rate, so that a rate which the study gives instead is taken as written.
+        """
         own = self.transitions[name]
         degrees = [
             symbol(p) if tokens == 1 else f"{symbol(p)} // ({tokens})"
@@ -70,7 +75,7 @@ class ImportedNet:
 
     def under(self, study: Mapping[str, Any], path: Path) -> dict[str, Any]:
         """The study's keys, laid over the file's."""
-        net = {key: value for key, value in study["net"].items() if key != "file"}
+        net = {key: value for key, value in study["net"].items() if key not in ("file", "name", "dialect")}
         for key, table in (("transitions", study), ("parameters", study), ("places", net), ("measures", net)):
             if not isinstance(table.get(key, {}), Mapping):
                 raise StudyError("expected a table", key if table is study else f"net.{key}")
@@ -165,17 +170,17 @@ class ImportedNet:
         return own
 
 
-def formula(text: str, key: str) -> float | str:
-    """A number, or another tool's expression in our words: `#(place)`, `#place`, `&&`, `Min[a, b]`."""
-    if re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", text):
-        return float(text)
-    own = re.sub(r"#\(([^()]*)\)|#(\w+)", lambda match: symbol((match[1] or match[2]).strip()), text)
-    own = re.sub(r"\b(Min|Max|Abs|Sqrt|Exp|Log)\[", lambda match: f"{match[1].lower()}(", own).replace(
-        "]", ")"
-    )
-    own = re.sub(r"!(?!=)", " not ", own).replace("&&", " and ").replace("||", " or ").strip()
-    parse(own, key)
-    return own
+def pick_net(nets: list[tuple[list[str], Element]], wanted: str | None) -> Element:
+    """`nets` holds each net of a file, with the names that it goes by."""
+    names = [own[0] for own, _ in nets]
+    if wanted is None and len(nets) != 1:
+        mend = f" ({listing(names)}); choose one with net.name" if nets else "; check the file"
+        raise StudyError(f"it holds {len(nets)} nets{mend}")
+    found = [net for own, net in nets if wanted is None or wanted in own]
+    if len(found) != 1:
+        mend = "rename one" if found else suggest(str(wanted), names)
+        raise StudyError(f"it holds {len(found)} nets called {wanted!r}; {mend}", "net.name")
+    return found[0]
 
 
 def whole_number(text: str, key: str) -> int:

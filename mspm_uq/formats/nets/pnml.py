@@ -1,64 +1,80 @@
-"""Reads PNML: the ISO core, and what PIPE, ProM and this package add to it."""
+"""Reads PNML: the ISO core, and what PIPE, Storm and this package add to it."""
 
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 from xml.etree.ElementTree import Element
 
 from mspm_uq.errors import StudyError, listing
-from mspm_uq.formats.nets.imported import ImportedNet, coloured, formula, whole_number
+from mspm_uq.formats.nets.imported import ImportedNet, coloured, pick_net, whole_number
+from mspm_uq.formats.nets.prom import Timings
 from mspm_uq.model.expression import symbol
 
 TOOL = "mspm_uq"
-_PROM = "StochasticPetriNet"
-_PROM_LAWS = {
-    "DETERMINISTIC": "fixed(value={})",
-    "EXPONENTIAL": "exponential(rate=1 / {})",
-    "UNIFORM": "uniform(low={}, high={})",
-    "NORMAL": "truncnorm(mean={}, sd={}, low=0)",
-    "LOGNORMAL": "lognormal(mu={}, sigma={})",
-    "GAMMA": "gamma(shape={}, scale={})",
-    "BETA": "beta(a={}, b={})",
-}
-_PROM_NOTES = {
-    "EXPONENTIAL": "the parameter of an EXPONENTIAL law is read as its mean, as ProM samples it",
-    "NORMAL": "a NORMAL law is cut off at zero, since a delay cannot be negative",
-}
 
 
-def read_pnml(root: Element, cautions: list[str]) -> ImportedNet:
-    nets = list(root.iter("net"))
-    if len(nets) != 1:
-        raise StudyError(f"it holds {len(nets)} nets; save one net to a file of its own")
-    (net,), imported = nets, ImportedNet()
+def read_pnml(root: Element, name: str | None, dialect: str | None, cautions: list[str]) -> ImportedNet:
+    net = pick_net(
+        [([_label(own, "name") or own.get("id", ""), own.get("id", "")], own) for own in root.iter("net")],
+        name,
+    )
     for tag in ("hlinitialMarking", "hlinscription", "namedsort"):
         if net.find(f".//{tag}") is not None:
             raise coloured(f"it has <{tag}>")
     if any(word in net.get("type", "").lower() for word in ("symmetric", "highlevel", "hlpng")):
         raise coloured(f"its type is {net.get('type')}")
+    imported, colours = ImportedNet(), set[str]()
     places, transitions = (_by_name(list(_members(net, tag)), imported) for tag in ("place", "transition"))
-    for reference in (*_members(net, "referencePlace"), *_members(net, "referenceTransition")):
-        imported.ids[reference.get("id", "")] = imported.ids.get(
-            reference.get("ref", ""), reference.get("ref", "")
-        )
+    _follow_references(net, imported)
+    capacities = {
+        name: _tokens(imported, _label(place, "capacity") or "0", colours, f"place {name!r}")
+        for name, place in places.items()
+    }
+    imported.dialect.place_names, imported.dialect.capacities = imported.ids, capacities
     for definition in (*_members(net, "definition"), *_members(net, "rateparameter")):
-        name = definition.get("name") or definition.get("id", "")
-        imported.parameters[name] = formula(definition.get("expression", ""), f"definition {name!r}")
-    own = _own_keys(net)
-    imported.parameters |= own.pop("parameters", {})
-    imported.net, imported.marked = (
-        own,
-        any(_label(place, "initialMarking") is not None for place in places.values()),
-    )
-
-    colours: set[str] = set()
-    for name, place in places.items():
-        imported.places[name] = _own_keys(place).get(
-            "tokens", _tokens(_label(place, "initialMarking") or "0", colours, f"place {name!r}")
+        own = definition.get("name") or definition.get("id", "")
+        imported.parameters[own] = imported.dialect.translate(
+            definition.get("expression", ""), f"definition {own!r}"
         )
-    imported.transitions = {name: {} for name in transitions}
+    imported.net = _own_keys(net)
+    imported.parameters |= imported.net.pop("parameters", {})
+    imported.marked = any(_label(place, "initialMarking") is not None for place in places.values())
+    for own, place in places.items():
+        tokens = _tokens(imported, _label(place, "initialMarking") or "0", colours, f"place {own!r}")
+        imported.places[own] = _own_keys(place).get("tokens", tokens)
+    imported.transitions = {own: {} for own in transitions}
+    _add_arcs(net, imported, colours)
+    if len(colours) > 1:
+        raise coloured(f"it has tokens of {listing(sorted(colours))}")
+    _add_timings(net, imported, transitions, Timings(net, imported, dialect, cautions))
+    for own, capacity in capacities.items():
+        # PIPE's 0 is no limit. Storm writes a capacity only where there is one, and with a colour.
+        if capacity or "," in (_label(places[own], "capacity") or ""):
+            _limit(imported, own, capacity)
+    return imported
+
+
+def _follow_references(net: Element, imported: ImportedNet) -> None:
+    """A reference node may refer to another, in any order."""
+    references = {
+        own.get("id", ""): own.get("ref", "")
+        for tag in ("referencePlace", "referenceTransition")
+        for own in _members(net, tag)
+    }
+    for own, target in references.items():
+        for _ in references:
+            if target not in references:
+                break
+            target = references[target]
+        if target not in imported.ids:
+            raise StudyError("it leads to no place or transition; mend its `ref`", f"reference {own!r}")
+        imported.ids[own] = imported.ids[target]
+
+
+def _add_arcs(net: Element, imported: ImportedNet, colours: set[str]) -> None:
     # A place and a transition may share a name, so the ids tell which way an arc runs.
     place_ids = {own.get("id") for tag in ("place", "referencePlace") for own in _members(net, tag)}
     for arc in _members(net, "arc"):
@@ -72,25 +88,26 @@ def read_pnml(root: Element, cautions: list[str]) -> ImportedNet:
             raise StudyError(
                 f"a {kind} arc cannot be honoured; model it with plain arcs and immediate transitions", key
             )
+        tokens = _tokens(imported, _label(arc, "inscription") or "1", colours, key)
         imported.add_arc(
-            source,
-            target,
-            arc.get("source") in place_ids,
-            kind,
-            _own_keys(arc).get("tokens", _tokens(_label(arc, "inscription") or "1", colours, key)),
+            source, target, arc.get("source") in place_ids, kind, _own_keys(arc).get("tokens", tokens)
         )
-    if len(colours) > 1:
-        raise coloured(f"it has tokens of {listing(sorted(colours))}")
-    policy = _prom_policy(net, imported)
-    for name, transition in transitions.items():
+
+
+def _add_timings(net: Element, imported: ImportedNet, transitions: dict[str, Element], laws: Timings) -> None:
+    definitions = {
+        own.get("id", ""): own.get("name") or own.get("id", "") for own in _members(net, "definition")
+    }
+    for name, element in transitions.items():
         try:
-            _time(imported, name, transition, policy, cautions)
+            if keys := _own_keys(element):
+                own = imported.transitions[name]
+                own |= {key: own[key] | value if key in own else value for key, value in keys.items()}
+            elif not laws.read(name, element):
+                _time(imported, name, element, definitions)
         except StudyError as error:
             imported.untimed[name] = error.problem
-    for name, place in places.items():
-        if capacity := formula(_label(place, "capacity") or "0", f"place {name!r}"):
-            _limit(imported, name, capacity)
-    return imported
+    laws.finish()
 
 
 def _members(net: Element, tag: str) -> Iterator[Element]:
@@ -121,8 +138,10 @@ def _label(element: Element, tag: str) -> str | None:
 
 
 def _own_keys(element: Element) -> dict[str, Any]:
+    """Files of format 1 may have the JSON directly in <toolspecific>, where ISO allows only elements."""
+    own = element.find(f"toolspecific[@tool='{TOOL}']")
     try:
-        return dict(json.loads(element.findtext(f"toolspecific[@tool='{TOOL}']") or "{}"))
+        return {} if own is None else dict(json.loads("".join(own.itertext())))
     except (ValueError, TypeError):
         raise StudyError(
             f"its <toolspecific> for {TOOL} is damaged; export it again",
@@ -130,73 +149,36 @@ def _own_keys(element: Element) -> dict[str, Any]:
         ) from None
 
 
-def _tokens(text: str, colours: set[str], key: str) -> float | str:
+def _tokens(imported: ImportedNet, text: str, colours: set[str], key: str) -> float | str:
     """PIPE writes `2`, or each colour and its count: `Default,2`."""
-    parts = [part.strip() for part in text.split(",")]
-    if len(parts) % 2 or "(" in parts[0]:
-        return formula(text, key)
+    parts = [part.strip() for part in re.split(r",(?![^()]*\))", text)]
+    if len(parts) % 2:
+        return imported.dialect.translate(text, key)
     counts = {
         colour: count
         for colour, text in zip(parts[::2], parts[1::2], strict=True)
-        if (count := formula(text, key))
+        if (count := imported.dialect.translate(text, key))
     }
     colours.update(counts)
     return next(iter(counts.values()), 0.0)
 
 
-def _prom_keys(element: Element) -> dict[str, str]:
-    return {
-        own.get("key", ""): (own.text or "").strip()
-        for own in element.findall(f"toolspecific[@tool='{_PROM}']/property")
-    }
-
-
-def _prom_policy(net: Element, imported: ImportedNet) -> dict[str, str]:
-    keys = {key: value for page in (net, *net.iter("page")) for key, value in _prom_keys(page).items()}
-    if keys.get("timeUnit", "unspecified").lower() != "unspecified":
-        imported.net["time_unit"] = keys["timeUnit"].lower()
-    policy = keys.get("executionPolicy", "enabling").lower()
-    if "enabling" not in policy and "age" not in policy:
-        raise StudyError(
-            f"the execution policy {keys['executionPolicy']!r} cannot be honoured; use a race with "
-            "enabling or age memory"
-        )
-    return {} if "enabling" in policy else {"clock": "keep"}
-
-
-def _time(
-    imported: ImportedNet, name: str, element: Element, policy: dict[str, str], cautions: list[str]
-) -> None:
-    own, prom = imported.transitions[name], _prom_keys(element)
-    if keys := _own_keys(element):
-        own |= keys
-    elif (law := prom.get("distributionType", "").upper()) == "IMMEDIATE":
-        own |= {
-            "immediate": True,
-            "weight": formula(prom.get("weight", "1"), name),
-            "priority": whole_number(prom.get("priority", "1"), name),
-        }
-    elif law:
-        numbers = [
-            formula(text, name) for text in prom.get("distributionParameters", "").split(";") if text.strip()
-        ]
-        if law not in _PROM_LAWS or len(numbers) != _PROM_LAWS[law].count("{}"):
-            raise StudyError(f"its law {law} with {len(numbers)} parameters cannot be honoured")
-        if whole_number(prom.get("priority", "0"), name) != 0:
-            raise StudyError("a timed transition with a priority cannot be honoured")
-        own |= {"time": _PROM_LAWS[law].format(*numbers), **policy}
-        if law in _PROM_NOTES:
-            cautions.append(f"In the net's file, {_PROM_NOTES[law]} (transition {name!r}).")
-    elif not (rate := _label(element, "rate")):
+def _time(imported: ImportedNet, name: str, element: Element, definitions: dict[str, str]) -> None:
+    own, text = imported.transitions[name], _label(element, "rate")
+    links = (tag.get("rateDefinition") for tag in element.findall("toolspecific"))
+    if link := next(filter(None, links), None):
+        if (parameter := definitions.get(link, link)) not in imported.parameters:
+            raise StudyError(f"its rate is the definition {link!r}, which the file lacks")
+        rate: float | str = symbol(parameter)
+    elif text:
+        rate = imported.dialect.translate(text, name)
+    else:
         raise StudyError("the file gives it no rate")
-    elif (timed := (_label(element, "timed") or "").lower()) == "false":
-        own |= {
-            "immediate": True,
-            "weight": formula(rate, name),
-            "priority": whole_number(_label(element, "priority") or "1", name),
-        }
+    if (timed := (_label(element, "timed") or "").lower()) == "false":
+        priority = whole_number(_label(element, "priority") or "1", name)
+        own |= {"immediate": True, "weight": rate, "priority": priority}
     elif timed == "true":
-        own["rate"] = formula(rate, name)
+        own |= {"rate": rate, "servers": 1}
         if (_label(element, "infiniteServer") or "").lower() == "true":
             imported.serve_each_token(name, None)
     else:

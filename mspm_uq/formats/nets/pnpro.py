@@ -5,87 +5,94 @@ from __future__ import annotations
 import re
 from xml.etree.ElementTree import Element
 
-from mspm_uq.errors import StudyError, listing
-from mspm_uq.formats.nets.imported import ImportedNet, coloured, formula, whole_number
+from mspm_uq.errors import StudyError
+from mspm_uq.formats.nets.imported import ImportedNet, coloured, pick_net, whole_number
 
 _LAWS = {"I": "fixed(value={})", "Uniform": "uniform(low={}, high={})"}
 
 
-def read_pnpro(root: Element) -> ImportedNet:
-    nets = root.findall("gspn")
-    if len(nets) != 1:
-        raise StudyError(
-            f"it holds {len(nets)} nets ({listing(net.get('name', '') for net in nets)}); save one to a "
-            "project of its own"
-        )
-    (net,), imported, seen = nets, ImportedNet(), set()
-    for node in net.findall("nodes/*"):
-        name = node.get("name", "")
-        key = f"{node.tag} {name!r}"
-        if node.tag == "text-box":
-            continue
-        if node.tag.startswith("color") or node.get("domain"):
-            raise coloured(key)
-        if name in seen:
-            raise StudyError("this name is used twice; rename one", key)
-        seen.add(name)
-        if node.tag == "place" and node.get("type", "DISCRETE") == "DISCRETE":
-            imported.places[name] = formula(node.get("marking") or "0", key)
-        elif node.tag == "transition":
-            guard = node.get("guard", "").strip()
-            imported.transitions[name] = (
-                {"guard": str(formula(guard, key))} if guard not in ("", "True") else {}
-            )
-        elif node.tag == "constant":
-            imported.parameters[name] = formula(node.get("value", ""), key)
-        elif node.tag == "template":
-            imported.templates.append(name)
-        else:
-            raise StudyError(
-                f"a {node.get('type', '').lower()} {node.tag} cannot be honoured; remove it", key
-            )
+def read_pnpro(root: Element, name: str | None, cautions: list[str]) -> ImportedNet:
+    net = pick_net([([own.get("name", "")], own) for own in root.findall("gspn")], name)
+    imported, seen = ImportedNet(), set()
+    nodes = [node for node in net.findall("nodes/*") if node.tag != "text-box"]
+    imported.dialect.whole_names = {
+        node.get("name", "") for node in nodes if "INTEGER" in (node.get("consttype"), node.get("type"))
+    }
+    for node in nodes:
+        if node.get("name") in seen:
+            raise StudyError("this name is used twice; rename one", f"{node.tag} {node.get('name')!r}")
+        seen.add(node.get("name"))
+        _add_node(imported, node)
     for arc in net.findall("edges/arc"):
-        tail, head, kind = arc.get("tail", ""), arc.get("head", ""), arc.get("kind") or arc.get("type", "")
-        key = f"the arc from {tail!r} to {head!r}"
-        if kind not in ("INPUT", "OUTPUT", "INHIBITOR") or (tail in imported.transitions) != (
-            kind == "OUTPUT"
-        ):
-            raise StudyError(f"its kind {kind!r} is unknown, or does not fit its ends", key)
-        imported.add_arc(
-            tail,
-            head,
-            kind != "OUTPUT",
-            "inhibitor" if kind == "INHIBITOR" else "normal",
-            formula(arc.get("mult") or "1", key),
-        )
+        _add_arc(imported, arc)
     for node in net.findall("nodes/transition"):
         try:
-            _time(imported, node)
+            _time(imported, node, cautions)
         except StudyError as error:
             imported.untimed[node.get("name", "")] = error.problem
     return imported
 
 
-def _time(imported: ImportedNet, node: Element) -> None:
+def _add_node(imported: ImportedNet, node: Element) -> None:
+    name, translate = node.get("name", ""), imported.dialect.translate
+    key = f"{node.tag} {name!r}"
+    if node.tag.startswith("color") or node.get("domain"):
+        raise coloured(key)
+    if node.tag == "place" and node.get("type", "DISCRETE") == "DISCRETE":
+        imported.places[name] = translate(node.get("marking") or "0", key)
+    elif node.tag == "transition":
+        guard = node.get("guard", "").strip()
+        imported.transitions[name] = (
+            {"guard": str(translate(guard, key))} if guard not in ("", "True") else {}
+        )
+    elif node.tag == "constant":
+        imported.parameters[name] = translate(node.get("value", ""), key)
+    elif node.tag == "template":
+        imported.templates.append(name)
+    else:
+        raise StudyError(f"a {node.get('type', '').lower()} {node.tag} cannot be honoured; remove it", key)
+
+
+def _add_arc(imported: ImportedNet, arc: Element) -> None:
+    tail, head, kind = arc.get("tail", ""), arc.get("head", ""), arc.get("kind") or arc.get("type", "")
+    key = f"the arc from {tail!r} to {head!r}"
+    if kind not in ("INPUT", "OUTPUT", "INHIBITOR") or (tail in imported.transitions) != (kind == "OUTPUT"):
+        raise StudyError(f"its kind {kind!r} is unknown, or does not fit its ends", key)
+    tokens = imported.dialect.translate(arc.get("mult") or "1", key)
+    imported.add_arc(tail, head, kind != "OUTPUT", "inhibitor" if kind == "INHIBITOR" else "normal", tokens)
+
+
+def _time(imported: ImportedNet, node: Element, cautions: list[str]) -> None:
     name, kind, delay = node.get("name", ""), node.get("type"), node.get("delay", "").strip()
-    own = imported.transitions[name]
-    law = re.fullmatch(r"(\w+)\s*\[(.*)\]", delay or "I[1]")
+    own, dialect = imported.transitions[name], imported.dialect
+    law, truncations = re.fullmatch(r"(\w+)\s*\[(.*)\]", delay or "I[1]"), dialect.truncations
     if kind == "IMM":
         own |= {
             "immediate": True,
-            "weight": formula(node.get("weight") or "1", name),
+            "weight": dialect.translate(node.get("weight") or "1", name),
             "priority": whole_number(node.get("priority") or "1", name),
         }
     elif kind == "EXP":
-        own["rate"], servers = formula(delay or "1", name), (node.get("nservers") or "Infinite").strip()
-        if "#" in delay and servers == "Infinite":
-            raise StudyError(
-                f"its rate {delay!r} depends on the marking and it has infinite servers, which can be "
-                "read two ways"
+        own |= {"rate": dialect.translate(delay or "1", name), "servers": 1}
+        servers = (node.get("nservers") or "Infinite").strip()
+        bare = isinstance(own["rate"], float) or re.fullmatch(r"[\w']+", delay)
+        if servers != "1" and bare:
+            imported.serve_each_token(
+                name, None if servers == "Infinite" else dialect.translate(servers, name)
             )
-        if servers != "1":
-            imported.serve_each_token(name, None if servers == "Infinite" else formula(servers, name))
+        elif servers != "1" and "#" not in delay and own.get("inputs"):
+            cautions.append(
+                f"In the net's file, transition {name!r} has one server, as GreatSPN gives one to any delay "
+                f"but a bare number or constant. For one for each token, set transitions.{name}.servers = "
+                '"infinite".'
+            )
     elif kind == "GEN" and law and _LAWS.get(law[1], "").count("{}") == len(law[2].split(",")):
-        own["time"] = _LAWS[law[1]].format(*(formula(part, name) for part in law[2].split(",")))
+        arguments = (dialect.translate(part, name) for part in law[2].split(","))
+        own |= {"time": _LAWS[law[1]].format(*arguments), "servers": 1}
     else:
         raise StudyError(f"its type {kind} with delay {delay!r} cannot be honoured")
+    if dialect.truncations > truncations:
+        cautions.append(
+            f"In the net's file, the timing of transition {name!r} divides whole numbers, and GreatSPN "
+            "drops the remainder: 1/2 is 0. To keep it, write 1.0/2."
+        )

@@ -11,10 +11,10 @@ from mspm_uq.formats.nets.pnpro import read_pnpro
 from mspm_uq.formats.text import parse_xml, read_text
 
 
-def read_net(path: Path, cautions: list[str]) -> ImportedNet:
+def read_net(path: Path, name: str | None, dialect: str | None, cautions: list[str]) -> ImportedNet:
     root = parse_xml(read_text(path, cautions))
     if root.tag == "pnml":
-        return read_pnml(root, cautions)
+        return read_pnml(root, name, dialect, cautions)
     if root.tag == "project":
-        return read_pnpro(root)
+        return read_pnpro(root, name, cautions)
     raise StudyError("this is no PNML or GreatSPN PNPRO file; save the net as one of those")

@@ -1,4 +1,7 @@
-"""Writes a net as ISO PNML. What that cannot say goes under <toolspecific>, as JSON of the study's keys."""
+"""Writes a net as ISO PNML. What that cannot say goes under <toolspecific>, as JSON of the study's keys.
+
+That includes inhibitors and arcs of no tokens, since the grammar has only plain arcs of one or more.
+"""
 
 from __future__ import annotations
 
@@ -23,8 +26,11 @@ def pnml_bytes(problem: Problem) -> bytes:
     _own(net, {**keys["net"], "parameters": keys.get("parameters", {})})
     page, ids = SubElement(net, "page", id="page"), {}
 
+    def central(tokens: float | str) -> int:
+        return round(parse(tokens).evaluate(values).flat[0])
+
     def count(element: Element, tag: str, tokens: float | str) -> None:
-        _label(element, tag, f"{parse(tokens).evaluate(values).flat[0]:.0f}")
+        _label(element, tag, str(central(tokens)))
         if isinstance(tokens, str):
             _own(element, {"tokens": tokens})
 
@@ -36,15 +42,16 @@ def pnml_bytes(problem: Problem) -> bytes:
     for index, (name, own) in enumerate(keys.get("transitions", {}).items()):
         transition = SubElement(page, "transition", id=f"transition-{index}")
         _label(transition, "name", name)
-        for kind in ("inputs", "outputs", "inhibitors"):
+        for kind in ("inputs", "outputs"):
             for other, tokens in own.pop(kind, {}).items():
+                if not central(tokens):
+                    own.setdefault(kind, {})[other] = tokens
+                    continue
                 source, target = (ids[symbol(other)], f"transition-{index}")[
                     :: -1 if kind == "outputs" else 1
                 ]
                 arc = SubElement(page, "arc", id=f"arc-{len(page)}", source=source, target=target)
                 count(arc, "inscription", tokens)
-                if kind == "inhibitors":
-                    SubElement(arc, "type", value="inhibitor")
         _own(transition, own)
     ElementTree.indent(root)
     return ElementTree.tostring(root, encoding="utf-8", xml_declaration=True) + b"\n"
@@ -55,4 +62,6 @@ def _label(element: Element, tag: str, text: str) -> None:
 
 
 def _own(element: Element, keys: dict[str, Any]) -> None:
-    SubElement(element, "toolspecific", tool=TOOL, version=str(FORMAT)).text = json.dumps(keys)
+    SubElement(SubElement(element, "toolspecific", tool=TOOL, version=str(FORMAT)), "keys").text = json.dumps(
+        keys
+    )

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.factors.discrete import ROUNDING
 from mspm_uq.formats.networks.draft import Draft, probabilities, refuse_node, require_count
 from mspm_uq.formats.networks.tokens import Tokens
 
@@ -24,17 +26,22 @@ def read_bif(text: str) -> Draft:
         elif tokens.skip("variable"):
             _variable(tokens, draft)
         elif tokens.skip("probability"):
-            tables.append(_probability(tokens))
+            tables.append(_probability(tokens, draft))
         else:
             tokens.fail("'network', 'variable' or 'probability'")
-    for node, parents, entries in tables:
-        draft.add_table(node, parents, _assemble(draft, node, parents, entries))
+    for node, parents, entries, noisy in tables:
+        draft.add_table(node, parents, _assemble(draft, node, parents, entries, noisy))
     return draft
 
 
+def _names(tokens: Tokens, end: str, fits: Callable[[list[str]], bool]) -> list[str]:
+    """Some writers part names by spaces alone, and pgmpy leaves names with spaces unquoted."""
+    words, phrases = tokens.phrases(end)
+    return phrases if fits(phrases) and not fits(words) else words
+
+
 def _variable(tokens: Tokens, draft: Draft) -> None:
-    node, states = tokens.take(), []
-    tokens.take("{")
+    node, states = " ".join(tokens.phrases("{")[1]), []
     while not tokens.skip("}"):
         if not tokens.skip("type"):
             tokens.pass_over(";")
@@ -43,40 +50,55 @@ def _variable(tokens: Tokens, draft: Draft) -> None:
         if not kind.startswith("discrete"):
             raise refuse_node(node, kind)
         tokens.take("{")
-        states = tokens.words("}")
-        tokens.take("}")
+        states = _names(tokens, "}", lambda names, kind=kind: kind == f"discrete[{len(names)}]")  # type: ignore[misc]
         tokens.skip(";")
         if kind != f"discrete[{len(states)}]":
             raise StudyError(
-                f"it is declared {kind} but lists {len(states)} states; put names with spaces in quotes",
-                f"node {node!r}",
+                f"it is declared {kind} but lists {len(states)} states; part them by commas", f"node {node!r}"
             )
     draft.add_node(node, states)
 
 
-def _probability(tokens: Tokens) -> tuple[str, list[str], list[Entry]]:
+def _probability(tokens: Tokens, draft: Draft) -> tuple[str, list[str], list[Entry], bool]:
+    """The node, its parents, its entries, and whether it is a noisy-MAX."""
     tokens.take("(")
-    node, parents, entries = tokens.take(), tokens.words(")", between=",|"), list[Entry]()
-    tokens.take(")")
+    node, *parents = _names(tokens, ")", lambda names: set(names) <= draft.states.keys()) or [""]
+    entries, noisy = list[Entry](), False
     tokens.take("{")
     while not tokens.skip("}"):
         label: str | list[str] = "table"
         if tokens.skip("property"):
+            noisy |= tokens.skip("function") and tokens.peek().lower() in ("max", "or")
             tokens.pass_over(";")
             continue
         if tokens.skip("("):
-            label = tokens.words(")")
-            tokens.take(")")
+            label = _names(tokens, ")", lambda names: len(names) == len(parents))
         elif tokens.peek() in ("table", "default"):
             label = tokens.take()
         elif parents:
             tokens.fail("'table', 'default' or the parents' states in brackets")
         entries.append((label, tokens.words(";")))
         tokens.take(";")
-    return node, parents, entries
+    return node, parents, entries, noisy
 
 
-def _assemble(draft: Draft, node: str, parents: list[str], entries: list[Entry]) -> np.ndarray:
+def _fill_noisy_max(table: np.ndarray, key: str) -> None:
+    """From the rows in which at most one parent is past its first state. The node takes the latest state
+    that any cause gives, so each cause multiplies the chance of staying at or below a state.
+    """
+    below, quiet = table.cumsum(-1), (0,) * (table.ndim - 1)
+    for index in np.argwhere(np.isnan(table[..., 0])):
+        combined = below[quiet].copy()
+        for parent, state in enumerate(index):
+            alone = below[*quiet[:parent], state, *quiet[parent + 1 :]]
+            combined *= alone / np.where(below[quiet] > 0, below[quiet], 1)
+        table[*index] = np.diff(combined, prepend=0)
+    if (table < -ROUNDING).any():
+        raise StudyError("its rows are not those of a noisy-MAX; give a row for each combination", key)
+    np.maximum(table, 0, out=table)
+
+
+def _assemble(draft: Draft, node: str, parents: list[str], entries: list[Entry], noisy: bool) -> np.ndarray:
     shape, key = draft.shape(node, parents), f"node {node!r}"
     table, default = np.full(shape, np.nan), None
     for label, words in entries:
@@ -101,6 +123,8 @@ def _assemble(draft: Draft, node: str, parents: list[str], entries: list[Entry])
         if not np.isnan(table[index]).all():
             raise StudyError(f"the probabilities for {label} are given twice; keep one", key)
         table[index] = cells
+    if noisy and default is None:
+        _fill_noisy_max(table, key)
     missing = np.isnan(table[..., 0])
     if missing.any():
         if default is None:

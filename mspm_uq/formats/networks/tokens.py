@@ -50,6 +50,18 @@ class Tokens:
                 words.append(word)
         return words
 
+    def phrases(self, end: str) -> tuple[list[str], list[str]]:
+        """Up to `end`, which is taken: the words, and the runs of words between commas or bars."""
+        runs: list[list[str]] = [[]]
+        while not self.skip(end):
+            if self.skip(",") or self.skip("|"):
+                runs.append([])
+            elif self.peek() in self._signs:
+                self.fail(repr(end))
+            else:
+                runs[-1].append(self.take())
+        return [word for run in runs for word in run], [" ".join(run) for run in runs if run]
+
     def pass_over(self, end: str) -> None:
         while not self.skip(end):
             self.take()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -30,8 +31,17 @@ def read_xmlbif(root: Element) -> Draft:
     return draft
 
 
-def read_xdsl(root: Element) -> Draft:
+def read_xdsl(root: Element, dialect: str | None, cautions: list[str]) -> Draft:
     draft, elements = Draft(), root.findall("nodes/*")
+    writer = next((own.get("app", "") for own in root.iter("genie")), "")
+    agrum = dialect == "agrum" if dialect else "agrum" in writer.lower()
+    if agrum and not dialect and not re.search(r" 3\.3\b", writer):
+        cautions.append(
+            f"The network's file is from {writer}. Its tables are read with the first parent running "
+            f"fastest, "
+            "as pyAgrum 3.3 writes them; in GeNIe's the last does. Set network.dialect to "
+            '"agrum" or "genie".'
+        )
     for element in elements:
         node = element.get("id", "")
         if element.tag not in ("cpt", "deterministic", "noisymax"):
@@ -44,6 +54,9 @@ def read_xdsl(root: Element) -> Draft:
         states, shape = draft.states[node], draft.shape(node, parents)
         if element.tag == "cpt":
             cells = probabilities(element.findtext("probabilities", "").split(), node)
+            if agrum:
+                require_count(cells, math.prod(shape), node)
+                cells = np.moveaxis(cells.reshape(*shape[-2::-1], shape[-1]).T, 0, -1)
         elif element.tag == "noisymax":
             cells = _noisy_max(element, node, shape)
         else:
@@ -74,14 +87,7 @@ def _noisy_max(element: Element, node: str, shape: tuple[int, ...]) -> np.ndarra
         if sorted(strengths[start : start + size]) != sorted(map(str, range(size))):
             raise StudyError("its noisy-MAX strengths must list each state of each parent once", key)
         order = [int(word) for word in strengths[start : start + size]]
-        # Only an order that is its own inverse means the same whichever way round it is read.
-        if order != np.argsort(order).tolist() or causes[start + size - 1, -1] != 1:
-            raise StudyError(
-                "the order of its noisy-MAX parameters is ambiguous; change its type to a "
-                "general chance node",
-                key,
-            )
-        own, table = causes[start : start + size][order], table[..., None, :]
+        own, table = causes[start : start + size][np.argsort(order)], table[..., None, :]
         # Without differences, so that a small probability keeps its digits.
         table, start = table * (own + _later(own)) + _later(table) * own, start + size
     return table.reshape(math.prod(shape))

@@ -20,11 +20,11 @@ from typing import Any, TypeVar
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, event
 from numba.extending import intrinsic
 
 from mspm_uq.solvers.kernels.parts import part_options
-from mspm_uq.solvers.kernels.views import memory_layout, type_of
+from mspm_uq.solvers.kernels.views import CHECKED, memory_layout, type_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -32,9 +32,11 @@ int64: Any = numba.int64
 """A cast in compiled code. Numba compiles a function anew for each integer type or literal."""
 
 # Kernels allocate nothing, which spares them reference counting.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "boundscheck": CHECKED}
 _PART = {**_OPTIONS, **part_options(), "no_cpython_wrapper": True}
 _lock = threading.RLock()
+COMPILING = threading.Event()
+"""Set while a kernel is compiled, and not while one is merely loaded."""
 
 
 def compiled(function: F) -> F:
@@ -101,7 +103,20 @@ class Kernel:
         finally:
             numba.config.CACHE_DIR = before
         self._dispatcher = dispatcher  # It owns the machine code.
-        return dispatcher.compile(signature)
+        with event.install_listener("numba:compile", _Announcer()):
+            try:
+                return dispatcher.compile(signature)
+            finally:
+                COMPILING.clear()
+
+
+class _Announcer(event.Listener):
+    """Numba calls it only when its cache does not have the function."""
+
+    def on_start(self, _: Any) -> None:
+        COMPILING.set()
+
+    def on_end(self, _: Any) -> None: ...
 
 
 def brief_kernel(function: Callable[..., Any]) -> Kernel:
@@ -124,7 +139,7 @@ def source_digest() -> str:
 @cache
 def cache_folder() -> Path | None:
     """The first place that can be written to, or None to compile on every run."""
-    name = f"{source_digest()}-numba{numba.__version__}-py{sys.version_info.minor}"
+    name = f"{source_digest()}-numba{numba.__version__}-py{sys.version_info.minor}" + "-checked" * CHECKED
     chosen = os.environ.get("MSPM_UQ_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
     usual = (
         os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")

@@ -16,6 +16,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global, signatur
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from mspm_uq.solvers.kernels.jit import inlined
+from mspm_uq.solvers.kernels.views import check_bounds
 
 WIDTH = 8
 Lanes = Any
@@ -50,7 +51,9 @@ def _spread(builder: Any, value: Any) -> Any:
 def _address(context: Any, builder: Any, kind: Any, view: Any, index: Any) -> Any:
     """Of element `index` of a view of one axis, or of a constant array."""
     proxy = context.make_array(kind) if isinstance(kind, types.Array) else cgutils.create_struct_proxy(kind)
-    return builder.bitcast(builder.gep(proxy(context, builder, view).data, [index]), _VECTOR.as_pointer())
+    array = proxy(context, builder, view)
+    check_bounds(context, builder, index, index.type(WIDTH), builder.extract_value(array.shape, 0))
+    return builder.bitcast(builder.gep(array.data, [index]), _VECTOR.as_pointer())
 
 
 def _define(function: Any, instruction: str) -> None:

@@ -10,6 +10,8 @@ For the same reason a named tuple from Python is seen as a bundle: one pointer t
 from __future__ import annotations
 
 import operator
+import os
+from functools import reduce
 from typing import Any
 
 import numba
@@ -34,6 +36,8 @@ from numba.extending import (
 )
 
 types: Any = numba.types
+CHECKED = os.environ.get("MSPM_UQ_CHECK_INDICES", "") not in ("", "0")
+"""Whether kernels are built to raise IndexError at any index out of bounds."""
 
 
 class View(types.Type):
@@ -114,7 +118,19 @@ class _SetItem(AbstractTemplate):
         return signature(types.none, *args[:2], args[0].dtype) if isinstance(args[0], View) else None
 
 
-def _locate(context: Any, builder: Any, sig: Any, args: Any) -> tuple[Any, list[Any]]:
+def check_bounds(context: Any, builder: Any, index: Any, count: Any, length: Any) -> None:
+    """That `count` elements from `index` lie within `length`. It adds no code unless CHECKED."""
+    if CHECKED:
+        outside = builder.or_(
+            builder.icmp_signed("<", index, index.type(0)),
+            builder.icmp_signed(">", builder.add(index, count), length),
+        )
+        with builder.if_then(outside, likely=False):
+            problem = f"an index is out of bounds in {builder.function.name}"
+            context.call_conv.return_user_exc(builder, IndexError, (problem,))
+
+
+def _locate(context: Any, builder: Any, sig: Any, args: Any, count: Any = None) -> tuple[Any, list[Any]]:
     """The address that the indices lead to, and the axes that they leave."""
     view = cgutils.create_struct_proxy(sig.args[0])(context, builder, args[0])
     shape = cgutils.unpack_tuple(builder, view.shape)
@@ -124,6 +140,8 @@ def _locate(context: Any, builder: Any, sig: Any, args: Any) -> tuple[Any, list[
     indices = [
         context.cast(builder, index, kind, types.intp) for index, kind in zip(indices, kinds, strict=True)
     ]
+    for index, length in zip(indices, shape, strict=False):
+        check_bounds(context, builder, index, count or index.type(1), length)
     offset = indices[0]
     for axis in range(1, len(shape)):
         offset = builder.mul(offset, shape[axis], flags=["nsw"])
@@ -157,11 +175,25 @@ def part(_: Any, view: Any, start: Any, count: Any) -> Any:
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         result = cgutils.create_struct_proxy(view)(context, builder)
-        result.data, axes = _locate(context, builder, sig, args)
+        result.data, axes = _locate(context, builder, sig, args, args[2])
         result.shape = cgutils.pack_array(builder, [args[2], *axes])
         return result._getvalue()
 
     return view(view, types.intp, types.intp), generate
+
+
+@intrinsic
+def flat(_: Any, view: Any) -> Any:
+    """`view.ravel()`"""
+
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        whole = cgutils.create_struct_proxy(view)(context, builder, args[0])
+        result = cgutils.create_struct_proxy(sig.return_type)(context, builder)
+        size = reduce(builder.mul, cgutils.unpack_tuple(builder, whole.shape))
+        result.data, result.shape = whole.data, cgutils.pack_array(builder, [size])
+        return result._getvalue()
+
+    return View(view.dtype, 1)(view), generate
 
 
 @register_model(Bundle)

@@ -44,8 +44,9 @@ class Graph:
 class Explorer:
     """A net under one row of parameter values."""
 
-    def __init__(self, net: PetriNet, parameters: Mapping[str, float]) -> None:
-        self.net, self.parameters = net, parameters
+    def __init__(self, net: PetriNet, parameters: Mapping[str, float], *, untimed: bool = False) -> None:
+        """If `untimed`, any timed transition that is enabled may fire, whatever its law."""
+        self.net, self.parameters, self._untimed = net, parameters, untimed
         self.initial = np.array([tokens.evaluate(parameters) for tokens in net.initial], np.int64)
         self._arcs = [
             [self._counts(arcs) for arcs in (t.inputs, t.outputs, t.inhibitors)] for t in net.transitions
@@ -98,11 +99,12 @@ class Explorer:
         rates[vanishing] /= weights
         return Survey(rates, vanishing, failed)
 
-    def explore(self, stop: Array) -> Graph:
+    def explore(self, stop: Array, enough: float = np.inf) -> Graph:
+        """It ends early, with only the markings to rely on, once it has `enough` of them."""
         most = min(limits.MARKINGS, _MOST_CELLS // (len(self.net.places) + len(self.net.transitions)))
         index, frontier = {self.initial.tobytes(): 0}, self.initial[None]
-        layers, firings, successors = [], [], []
-        while len(frontier) and not stop[0]:
+        layers, firings, successors = list[Array](), [], []
+        while len(frontier) and not stop[0] and not (len(index) > enough or 10 * len(layers) > enough):
             can_fire = self.survey(frontier).rates > 0
             layers.append(frontier)
             firings.append(can_fire)
@@ -173,6 +175,8 @@ class Explorer:
     def _rates(self, index: int, markings: Array) -> Array:
         timing, scope = self.net.transitions[index].timing, self._scope(markings)
         rate = np.ones(len(markings))
+        if self._untimed and not timing.memoryless:
+            return rate
         with np.errstate(all="ignore"):
             for multiplier in timing.multipliers.values():
                 rate = rate * multiplier.evaluate(scope)

@@ -16,6 +16,7 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.kernels.jit import Kernel, compiled, inlined, int64
 from mspm_uq.solvers.kernels.lanes import WIDTH, Lanes, lane, load, splat, store, total
+from mspm_uq.solvers.kernels.views import flat
 from mspm_uq.solvers.renewal.quadrature import ABSORPTION, NEXT, OCCUPANCY, SAME, combine
 
 NOWHERE = -1
@@ -88,10 +89,9 @@ def allocate(heads: int, phases: int, flows: int, cells: int) -> Scratch:
 
 
 @compiled
-def clear(first: Array, count: int) -> None:
-    """Zero `count` numbers, from the start of this row on into the next."""
-    for index in range(count):
-        first[index] = 0.0
+def clear(numbers: Array) -> None:
+    for index in range(len(numbers)):
+        numbers[index] = 0.0
 
 
 @compiled
@@ -102,7 +102,7 @@ def _weigh(moments: Array, weights: Array, near: Array) -> int:
     for k in range(cells):
         mass += abs(moments[k, 0])
     if mass == 0:
-        clear(near, 9)
+        clear(near)
         return 0
     while tail + abs(moments[length - 1, 0]) <= 1e-20 * mass:
         length -= 1
@@ -273,7 +273,9 @@ def _tally(
     earlier = since = 0.0
     for k in range(cells):
         now = moments[k]
-        _scatter(combine(OCCUPANCY if tally.occupies else ABSORPTION, now, 0), kernel[0], k, kernel.shape[1])
+        _scatter(
+            combine(OCCUPANCY if tally.occupies else ABSORPTION, now, 0), flat(kernel), k, kernel.shape[1]
+        )
         kernel[0, k] += earlier
         if not tally.occupies:
             kernel[3, k] += since
@@ -301,11 +303,14 @@ def march(equations: Equations, work: Scratch, curves: Array, totals: Array, sto
     """
     moments, flows, entries = equations.moments, equations.flows, work.entries
     cells, phases = moments.shape[1], len(entries)
-    clear(entries[0, 0], phases * 5 * entries.shape[2])
-    clear(work.local[0], phases * WIDTH)
-    clear(work.partial[0, 0], phases * 5 * WIDTH)
-    clear(work.system[0], len(work.system) ** 2)
-    clear(work.kernel[0], 6 * work.kernel.shape[1])
+    for numbers in (
+        flat(entries),
+        flat(work.local),
+        flat(work.partial),
+        flat(work.system),
+        flat(work.kernel),
+    ):
+        clear(numbers)
     for index in range(len(flows)):
         work.lengths[index] = _weigh(moments[flows[index].row], work.weights[index], work.near[index])
     _factorise(flows, work)

@@ -76,7 +76,9 @@ class Stays:
             self.compiled.structure, self._registers, records, meshes, grid, self._scratch, out, stop
         )
         if status == sojourns.AMBIGUOUS:
-            raise Unsupported(f"the acceleration of {self._key(formula)} is not positive where its law ends")
+            raise Unsupported(
+                f"the acceleration of {self.compiled.key(formula)} is not positive where its law ends"
+            )
         if status == sojourns.INVALID:
             self._stop_short(index + (only or 0), formula, level, sojourn)
             raise InvalidLevel
@@ -103,7 +105,7 @@ class Stays:
                 self._meshes,
             )
             if status == mesh.UNRESOLVED:
-                culprit = self._key(formula) if formula >= 0 else f"a hazard in {self._name(index)}"
+                culprit = self.compiled.key(formula) if formula >= 0 else f"a hazard in {self._name(index)}"
                 raise Unsupported(f"{culprit} changes too sharply or too often to integrate")
             if status != mesh.INVALID:
                 return
@@ -120,7 +122,3 @@ class Stays:
 
     def _name(self, index: int) -> str:
         return f"state {self.compiled.model.states[self.records['state'][index]]!r}"
-
-    def _key(self, formula: int) -> str:
-        timing = self.compiled.timings[formula]
-        return timing.key if timing else "shocks.extreme"

@@ -24,7 +24,7 @@ from mspm_uq.solvers.kernels.lanes import (
     where_positive,
 )
 from mspm_uq.solvers.kernels.random import Generator, exponential, uniform
-from mspm_uq.solvers.kernels.views import part
+from mspm_uq.solvers.kernels.views import flat, part
 from mspm_uq.solvers.simulation.agenda import FAN, pick_leaf, running_sums, set_rate
 from mspm_uq.solvers.simulation.net_program import Structure, Working
 from mspm_uq.solvers.simulation.refresh import has_inputs
@@ -114,7 +114,7 @@ def race_small(
     room: int,
 ) -> Race:
     """As `race`."""
-    own, start = work.table[0], now
+    table, own, start = flat(work.table), work.table[0], now
     for leaf in range(net.leaves):
         node = work.nodes[net.owners[leaf]]
         own[_FACTOR_1 + leaf], own[_FACTOR_2 + leaf] = r[node.factor_1], r[node.factor_2]
@@ -153,7 +153,7 @@ def race_small(
             if (leaf >= net.leaves or not lane(rates, leaf) > 0) and 0 < rate < math.inf:
                 continue
             break
-        now, room, row = now + wait, room - 1, part(own, _ROW * (1 + leaf), _ROW)
+        now, room, row = now + wait, room - 1, part(table, _ROW * (1 + leaf), _ROW)
         marked = marked + where_positive(marking, splat(wait))
         marking, first, second = (
             marking + load(row, _MARKING),

@@ -1,0 +1,76 @@
+"""Whether a model's curves can be interpolated between output times.
+
+They cannot if something can happen at a sharply known calendar time: a feature in `age`, or one in
+`sojourn` on a clock whose start is itself sharply known.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.model.expression import Expression
+from mspm_uq.model.net import PetriNet
+from mspm_uq.model.states import StateModel
+from mspm_uq.model.timing import Timing
+
+_GENTLE = {"+", "*", "/", "**", "neg", "exp", "expm1", "log", "log10", "log1p", "sqrt"}
+"""Without a difference, these make no pulse, step or bend."""
+_UNBROKEN = {"weibull", "lognormal", "gamma", "normal", "loglogistic"}
+
+
+def is_smooth(system: StateModel | PetriNet, values: Mapping[str, Any], step: float) -> bool:
+    if any(_is_rough(own, "age") for timing in system.timings for own in timing.multipliers.values()):
+        return False
+    if isinstance(system, PetriNet):
+        return not any(_is_abrupt(timing, values, step) for timing in system.timings)
+    extreme = system.shocks.extreme if system.shocks else None
+    if extreme and (_is_rough(extreme, "age") or _is_rough(extreme, "sojourn", differences=True)):
+        return False
+    if system.shocks and _is_abrupt(system.shocks.arrival, values, step):
+        return False
+    anchored, waiting = set(), [system.initial]
+    while waiting:
+        anchored.add(state := waiting.pop())
+        for move in (move for move in system.moves if move.source == state):
+            if _is_abrupt(move.timing, values, step):
+                return False
+            if move.target not in anchored and _is_fast(move.timing, values, step):
+                waiting.append(move.target)
+    return True
+
+
+def _is_rough(expression: Expression, clock: str, differences: bool = False) -> bool:
+    def apply(name: str, operands: list[tuple[bool, bool]]) -> tuple[bool, bool]:
+        timed = any(own for own, _ in operands[name == "if" :: 1 + (name == "if")])
+        gentle = name in _GENTLE or (differences and name == "-")
+        return any(own for own, _ in operands), any(rough for _, rough in operands) or (timed and not gentle)
+
+    return expression.fold(lambda term: (term == clock, False), apply)[1]
+
+
+def _is_abrupt(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
+    if any(_is_rough(own, "sojourn") for own in timing.multipliers.values()):
+        return True
+    if not (law := timing.law):
+        return False
+    if law.length or law.distribution.family not in _UNBROKEN or not law.names <= values.keys():
+        return True
+    width, middle = law.distribution.width(values), law.distribution.typical(values)
+    return bool(np.mean((width < step / 2) & (middle > 2 * width) & (middle > step)) > 0.01)
+
+
+def _is_fast(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
+    """Whether it may fire within about a step, and so pass a sharp time of entry on."""
+    if timing.law:
+        return bool(np.mean(timing.law.distribution.typical(values) < step) > 0.25)
+    scope = {**values, "sojourn": step, "age": step, "shocks": 0, "level": 1}
+    return bool(
+        np.mean(
+            np.prod(np.broadcast_arrays(*(own.evaluate(scope) for own in timing.multipliers.values())), 0)
+            > 1 / step
+        )
+        > 0.25
+    )

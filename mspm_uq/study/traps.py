@@ -1,0 +1,117 @@
+"""Things that a study may say validly, and is unlikely to mean. Each warning names the mend."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.errors import listing
+from mspm_uq.model.expression import Array, Expression
+from mspm_uq.model.net import PetriNet
+from mspm_uq.model.parser import doubts
+from mspm_uq.model.timing import Timing
+from mspm_uq.solvers.base import Fault, running
+from mspm_uq.solvers.markov.reachability import Explorer
+from mspm_uq.study.tables import StudyTables
+
+_WORDS = {"title", "from", "to", "states", "initial", "time_unit", "nodes", "evidence", "state", "output"}
+"""Keys whose text is no expression."""
+_MANY_TOKENS = 6
+"""A constant rate on fewer tokens is as likely a queue with one server, and meant so."""
+_MOST_EXPLORED = 3000
+
+
+def doubtful_texts(keys: Any, key: str = "") -> Iterator[str]:
+    if isinstance(keys, str):
+        yield from (f"{key}: {doubt}" for doubt in doubts(keys))
+    elif isinstance(keys, Mapping):
+        for name, own in keys.items():
+            if name not in _WORDS or isinstance(own, Mapping):
+                yield from doubtful_texts(own, f"{key}.{name}" if key else name)
+
+
+def absurd_scale(timing: Timing, values: Mapping[str, Any], horizon: float) -> Iterator[str]:
+    law = timing.law
+    if law is None or law.length or not law.names <= values.keys():
+        return
+    distribution = law.distribution
+    if "mu" in distribution.given:
+        mu, sigma = (own.evaluate(values).item() for own in distribution.arguments)
+        if mu - math.log(horizon) > max(8 * sigma, 9):
+            yield (
+                f"{distribution.key}: mu is the mean of the logarithm, so this law's median is "
+                f"exp({mu:g}), far "
+                f"past the horizon of {horizon:g}. If {mu:g} is meant as a time, write "
+                f"lognormal(median={mu:g}, error_factor=...)."
+            )
+            return
+    if (typical := distribution.typical(values).item()) > 1e9 * horizon or 0 < typical < 1e-8 * horizon:
+        yield (
+            f"{distribution.key}: this law's times are about {typical:.2g}, and the horizon is "
+            f"{horizon:g}. Check "
+            "that both are in one unit, and that no rate stands where a time belongs."
+        )
+
+
+def shared_clocks(net: PetriNet, study: StudyTables, values: Mapping[str, Any]) -> Iterator[str]:
+    for transition in net.transitions:
+        needs = {place: count.evaluate(values).item() for place, count in transition.inputs.items()}
+        degrees = [
+            net.initial[place].evaluate(values).item() // need for place, need in needs.items() if need
+        ]
+        if (
+            transition.immediate
+            or not degrees
+            or "servers" in study.transitions[transition.name].model_fields_set
+            or transition.timing.names & set(net.symbols)
+        ):
+            continue
+        memoryless = transition.timing.memoryless
+        if min(degrees) >= (_MANY_TOKENS if memoryless else 2) and (net.can_fail or not memoryless):
+            yield (
+                f"transitions.{transition.name} starts out enabled {min(degrees):.0f} times over, but "
+                f"has one "
+                "server: the tokens share one clock, and take turns. If each is a component of its own, add "
+                'servers = "infinite"; if one at a time is meant, add servers = 1.'
+            )
+
+
+def fleeting_conditions(net: PetriNet, values: Mapping[str, Any]) -> Iterator[str]:
+    """`failed` and the measures see only markings that the net rests in."""
+    watched = {f"net.measures.{name}": own for name, own in net.measures.items()}
+    watched |= {"net.failed": net.failed} if net.failed else {}
+    if not watched or not any(transition.immediate for transition in net.transitions):
+        return
+    explorer = Explorer(net, {name: np.asarray(values[name]).item() for name in net.inputs}, untimed=True)
+    try:
+        markings = explorer.explore(running(), _MOST_EXPLORED).markings
+        vanishing = explorer.survey(markings).vanishing
+        for key, expression in watched.items():
+            if what := _fleeting_part(explorer, expression, markings, vanishing):
+                yield (
+                    f"{key}: {what} only between immediate firings, and counts only in markings that the net "
+                    "rests in. To record such a moment, let a transition put a token in a place that "
+                    "keeps it."
+                )
+    except Fault:
+        pass  # The solver words it, if a history gets there.
+
+
+def _fleeting_part(explorer: Explorer, expression: Expression, markings: Array, vanishing: Array) -> str:
+    holds = explorer.evaluate(expression, markings, "") != 0
+    if holds[vanishing].any() and not holds[~vanishing].any():
+        return "it holds"
+    net, fleeting = explorer.net, (markings[vanishing] > 0).any(0) & ~(markings[~vanishing] > 0).any(0)
+    # A fleeting place is harmless in a sum that merely follows a token on its way.
+    passing = np.where(fleeting, 0, markings[vanishing])
+    places = [net.places[i] for i in np.flatnonzero(fleeting) if net.symbols[i] in expression.names]
+    if (
+        places
+        and expression is net.failed
+        and (holds[vanishing] & (explorer.evaluate(expression, passing, "") == 0)).any()
+    ):
+        return f"it reads {listing(places)}, which holds tokens"
+    return ""
