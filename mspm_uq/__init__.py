@@ -10,12 +10,12 @@ from mspm_uq.errors import RunError, StudyError
 from mspm_uq.version import __version__
 
 if TYPE_CHECKING:
+    from mspm_uq.api.loading import Study, load
     from mspm_uq.api.result import Estimate, Result
     from mspm_uq.api.running import compare, run, verify
-    from mspm_uq.api.study import Study, load
-    from mspm_uq.factors.tables import Network
-    from mspm_uq.model.tables import Model, Net, Shocks, Transition
-    from mspm_uq.study.tables import Run, Sensitivity
+    from mspm_uq.factors.factor_keys import Network
+    from mspm_uq.model.component_keys import Model, Net, Shocks, Transition
+    from mspm_uq.study.study_keys import Run, Sensitivity
 
 __all__ = [
     "Estimate",
@@ -42,12 +42,12 @@ def __getattr__(name: str) -> Any:
     # On first use, so that the command can answer --help, and heed Ctrl-C, before numba has loaded.
     if name in __all__:
         for home in (
-            "model.tables",
-            "factors.tables",
-            "study.tables",
+            "model.component_keys",
+            "factors.factor_keys",
+            "study.study_keys",
             "api.running",
             "api.result",
-            "api.study",
+            "api.loading",
         ):
             if name in vars(module := import_module(f"mspm_uq.{home}")):
                 return globals().setdefault(name, getattr(module, name))

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 import mspm_uq as uq
 from mspm_uq.model.parser import parse
-from mspm_uq.solvers.kernels.formulas import scale_of, shape_at, shape_bounds
-from mspm_uq.solvers.kernels.interpreter import run
-from mspm_uq.solvers.kernels.jit import Kernel
-from mspm_uq.solvers.program import Compiler
+from mspm_uq.solvers.compiling.jit import Kernel
+from mspm_uq.solvers.expressions.formulas import scale_of, shape_at, shape_bounds
+from mspm_uq.solvers.expressions.interpreter import run
+from mspm_uq.solvers.expressions.translation import Compiler
 
 FUNCTIONS = {name: getattr(math, name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tanh")}
 SIGNS = ["+", "-", "*", "/", "**", "<", "<=", ">", ">=", "==", "!=", "and", "or"]
@@ -46,7 +46,7 @@ def _probe(code, hoisted, formulas, r, times, values):
 def _uncached():
     """The cache watches the package's source, and not this file's."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mspm_uq.solvers.kernels.jit.cache_folder", lambda: None)
+        patch.setattr("mspm_uq.solvers.compiling.jit.cache_folder", lambda: None)
         compiled("1", np.zeros(1))
 
 

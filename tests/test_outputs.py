@@ -13,7 +13,7 @@ import xarray
 from cases import ROOT, SIMULATE, chain, shipped
 
 import mspm_uq as uq
-from mspm_uq.report.gallery import FIGURES
+from mspm_uq.report.contents import FIGURES
 
 STUDIES = ROOT / "studies"
 QUICK = {"run.samples": 8, "run.histories": 500}

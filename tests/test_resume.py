@@ -193,6 +193,6 @@ def test_the_compiled_code_survives_two_first_runs_at_once_damage_and_an_upgrade
         file.write_bytes(b"torn")
     assert runs() == [["1e-30", "0"]]
     runs()
-    with (package / "solvers" / "kernels" / "laws.py").open("a") as file:
+    with (package / "solvers" / "probability" / "laws.py").open("a") as file:
         file.write("# An edit in another file than the kernel's.\n")
     assert runs() == [["1e-30", "0"]]

@@ -140,7 +140,7 @@ def test_a_slow_start_is_not_called_compiling():
 
 def test_a_checked_build_raises_at_a_bad_index(tmp_path):
     (tmp_path / "stray.py").write_text(
-        "import numpy as np\nfrom mspm_uq.solvers.kernels.jit import Kernel\n"
+        "import numpy as np\nfrom mspm_uq.solvers.compiling.jit import Kernel\n"
         "Kernel(lambda grid: grid[0, 3])(np.zeros((3, 3)))\n"
     )
     env = os.environ | {"MSPM_UQ_CHECK_INDICES": "1", "MSPM_UQ_CACHE": str(tmp_path)}

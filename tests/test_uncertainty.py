@@ -189,7 +189,7 @@ def test_verify_passes_sound_models_and_catches_a_wrong_solver(monkeypatch):
     aged = uq.verify(chain({"rate": "0.02 * age"}))
     assert (aged.agree, aged.solver) == (True, "enrichment")
     monkeypatch.setattr(
-        "mspm_uq.solvers.markov.solvers.solve_chain",
+        "mspm_uq.solvers.markov.chain_solvers.solve_chain",
         lambda own, *rest: solve_chain(replace(own, rates=1.05 * own.rates), *rest),
     )
     assert not uq.verify(chain({"rate": 0.1})).agree

@@ -5,7 +5,7 @@ from helpers import exact, final, printed, save, simulated, table, with_error
 from matplotlib.figure import Figure
 from reference import STATES
 
-from mspm_uq.report.figures.curves import comparison
+from mspm_uq.report.comparison import comparison_figure as comparison
 
 CASES = {
     "no shocks": ("weld", 5, "3.52e-3 0.9959 1.00e-4 3.05e-4 1.30e-5 2.06e-4"),

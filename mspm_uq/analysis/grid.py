@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.convergence import warn_of_thin_evidence
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.intervals import estimate
@@ -11,6 +14,7 @@ from mspm_uq.analysis.propagation import Design, propagate
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
+from mspm_uq.study.problem import Problem
 
 _SECTIONS = ("failure", "states", "measures")
 
@@ -41,3 +45,11 @@ def add_grid(findings: Findings, runner: Runner, design: Design) -> None:
         findings.add(
             f"grid_{section}", ("statistic", *layout.sections[section][:-1], *axes), part.reshape(shape)
         )
+
+
+def _stages(problem: Problem, layout: Layout) -> list[Stage]:
+    points = math.prod(map(len, problem.grid.values()))
+    return [Stage("grid", problem.rows * points, len(grid_columns(layout)))] if problem.grid else []
+
+
+GRID = Analysis(_stages, add_grid)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.convergence import warn_of_thin_evidence
 from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, STATISTICS, STDERR, Findings
 from mspm_uq.analysis.intervals import estimate
@@ -16,6 +17,7 @@ from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
+from mspm_uq.solvers.base import Layout
 from mspm_uq.study.problem import Problem
 
 _MOST_DEFAULT_NODES = 12
@@ -88,3 +90,12 @@ def warn_of_unseen_states(findings: Findings, problem: Problem, rows: Rows) -> N
                         f"No row has {node} = {state!r} (probability {probability:.2g}), so the mean and its "
                         "interval leave that state out. See the what-if table, or raise run.samples."
                     )
+
+
+def _stages(problem: Problem, layout: Layout) -> list[Stage]:
+    states = problem.inputs.posterior.network.states if problem.inputs.posterior else {}
+    stage = Stage("run.samples", problem.rows, len(problem.times))
+    return [stage for node in what_if_nodes(problem) for _ in states[node]]
+
+
+WHAT_IF = Analysis(_stages, add_what_if)

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import psutil
 
 from mspm_uq import limits
-from mspm_uq.analysis.grid import grid_columns
+from mspm_uq.analysis.analyses import ANALYSES
+from mspm_uq.analysis.analysis_type import Stage
 from mspm_uq.analysis.propagation import BATCHES
-from mspm_uq.analysis.sensitivity.common import index_times
-from mspm_uq.analysis.sensitivity.methods import sensitivity_rows
-from mspm_uq.analysis.what_if import what_if_nodes
 from mspm_uq.errors import StudyError
 from mspm_uq.solvers.base import Solver
 from mspm_uq.study.problem import Problem
@@ -30,26 +27,9 @@ class Workload:
     @classmethod
     def of(cls, problem: Problem, solver: Solver) -> Workload:
         """Refuses a study that cannot fit."""
-        run, study, layout, inputs = problem.run, problem.study, solver.layout, problem.inputs
-        each = run.samples if inputs.factors else 1
-        stages = [("run.samples" if inputs.factors else "run.points", each, layout.width)]
-        if problem.grid:
-            stages.append(
-                ("grid", each * math.prod(map(len, problem.grid.values())), len(grid_columns(layout)))
-            )
-        if inputs.posterior:
-            states = inputs.posterior.network.states
-            stages += [
-                ("run.samples", each, run.points) for node in what_if_nodes(problem) for _ in states[node]
-            ]
-        if study.sensitivity:
-            stages.append(
-                (
-                    "sensitivity.samples",
-                    sensitivity_rows(problem, study.sensitivity),
-                    len(index_times(problem)),
-                )
-            )
+        run, layout, inputs = problem.run, solver.layout, problem.inputs
+        stages = [Stage("run.samples" if inputs.factors else "run.points", problem.rows, layout.width)]
+        stages += [stage for analysis in ANALYSES for stage in analysis.stages(problem, layout)]
         batches = BATCHES if solver.simulates and not inputs.factors else 1
         beside = len(inputs.sources) + inputs.dimensions
         memory, key = max(

@@ -11,14 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.api.study import Study
+from mspm_uq.api.loading import Study
 from mspm_uq.errors import require_known
 from mspm_uq.formats.folder import OutputFolder
 from mspm_uq.formats.netcdf import read_netcdf
-from mspm_uq.report import files, gallery, pages
-from mspm_uq.report.sheets import result_sheets
-from mspm_uq.report.summary import INDICES, summary
-from mspm_uq.report.wording import answer, describe_solver
+from mspm_uq.report import files, pages
+from mspm_uq.report.contents import FIGURES, answer, brief_sheets, figure_names, summary
+from mspm_uq.report.drawing.style import render
+from mspm_uq.report.topics.sensitivity import INDICES
+from mspm_uq.report.wording import describe_solver
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -57,11 +58,11 @@ class Result:
     def plot(self, name: str = "states") -> Any:
         """One of `figures`, as a matplotlib figure."""
         require_known(name, self.figures, "figure of this result:")
-        return gallery.draw(name, self._findings)
+        return FIGURES[name].draw(self._findings)
 
     @property
     def figures(self) -> list[str]:
-        return gallery.figure_names(self._findings)
+        return figure_names(self._findings)
 
     @property
     def study(self) -> Study:
@@ -164,15 +165,13 @@ class Result:
         return f"<Result: {answer(self._findings)[0]}>"
 
     def _repr_html_(self) -> str:
-        from mspm_uq.report.figures.style import render
-
-        own, sheets = self._findings, result_sheets(self._findings)
+        own = self._findings
         blocks = [
             *answer(own),
             describe_solver(own),
             pages.Picture("State probabilities", render(self.plot(), "png")),
+            *brief_sheets(own),
         ]
-        blocks += [sheets[name] for name in ("states", "measures", "sensitivity") if name in sheets]
         return pages.fill(
             "fragment.html", title=own.study.get("title") or "Result", warnings=self.warnings, blocks=blocks
         )

@@ -11,10 +11,10 @@ from typing import Any
 
 from mspm_uq.analysis import verification
 from mspm_uq.analysis.comparison import differences
+from mspm_uq.analysis.driver import analyse
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.study import analyse
+from mspm_uq.api.loading import Study
 from mspm_uq.api.result import Result
-from mspm_uq.api.study import Study
 from mspm_uq.errors import StudyError
 from mspm_uq.execution.checkpoints import Checkpoints
 from mspm_uq.execution.cluster import Cluster

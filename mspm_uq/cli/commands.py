@@ -12,7 +12,7 @@ import typer
 from mspm_uq.version import __version__
 
 if TYPE_CHECKING:
-    from mspm_uq.api.study import Study
+    from mspm_uq.api.loading import Study
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -69,9 +69,9 @@ def run(
     from mspm_uq.api.running import run_watched
     from mspm_uq.cli.terminal import TerminalMonitor, say, show, tell, warn
     from mspm_uq.formats.folder import OutputFolder
+    from mspm_uq.report.contents import answer, brief_sheets
     from mspm_uq.report.files import REPORT, summary_text
-    from mspm_uq.report.sheets import result_sheets
-    from mspm_uq.report.wording import answer, describe_solver
+    from mspm_uq.report.wording import describe_solver
 
     folder = OutputFolder(out or Path("results") / study.stem)
     with closing(TerminalMonitor()) as monitor:
@@ -82,11 +82,7 @@ def run(
         print(summary_text(findings))
     else:
         say(loaded.title or study.name, describe_solver(findings))
-        show(
-            own
-            for name, own in result_sheets(findings).items()
-            if name not in ("time_in_state", "shocks", "convergence", "pairs")
-        )
+        show(brief_sheets(findings))
         say("", *answer(findings), f"Report: {folder.path / REPORT}")
     warn(findings.facts["warnings"])
     if folder.notice:
@@ -97,16 +93,16 @@ def run(
 def check(study: StudyFile, settings: Settings = None) -> None:
     """Validate and describe a study, without running it."""
     loaded = _load(study, settings)
-    from mspm_uq.analysis.study import preview
+    from mspm_uq.analysis.driver import preview
     from mspm_uq.cli.terminal import say, show, warn
-    from mspm_uq.report.assumptions import study_sheets
+    from mspm_uq.report.contents import study_sheets
     from mspm_uq.study.problem import Problem, naming_files
 
     problem = Problem(loaded)
     with naming_files(loaded._origins):
         solver, workload = preview(problem)
     say(loaded.title or study.name)
-    show(study_sheets(loaded.to_dict()).values())
+    show(study_sheets(loaded.to_dict()))
     work = (
         f"{workload.rows:,} row{'s' * (workload.rows > 1)}"
         + f", {workload.histories:,} histories in all" * bool(workload.histories)
@@ -129,7 +125,7 @@ def verify(
 
     from mspm_uq.api.running import verify_watched
     from mspm_uq.cli.terminal import TerminalMonitor, say, show
-    from mspm_uq.report.sheets import verification_sheet
+    from mspm_uq.report.verification import verification_sheet
 
     with closing(TerminalMonitor()) as monitor:
         found = verify_watched(loaded, threads, scheduler, monitor)
@@ -174,8 +170,8 @@ def compare(
     from mspm_uq.cli.terminal import say, show, tell
     from mspm_uq.formats.folder import OutputFolder
     from mspm_uq.formats.netcdf import read_netcdf
+    from mspm_uq.report.comparison import comparison_sheet
     from mspm_uq.report.files import require_figure_format, write_comparison
-    from mspm_uq.report.sheets import comparison_sheet
 
     require_figure_format(figures)
     names = [folder.resolve().name for folder in folders]
@@ -220,7 +216,7 @@ def schema() -> None:
 
 
 def _load(path: Path, settings: list[str] | None) -> Study:
-    from mspm_uq.api.study import load
+    from mspm_uq.api.loading import load
     from mspm_uq.formats.study_file import parse_setting
 
     return load(path, dict(map(parse_setting, settings or ())))

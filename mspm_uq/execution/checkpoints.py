@@ -23,7 +23,7 @@ import numpy as np
 
 from mspm_uq.errors import StudyError
 from mspm_uq.solvers.base import Solution
-from mspm_uq.solvers.kernels.jit import source_digest
+from mspm_uq.solvers.compiling.jit import source_digest
 from mspm_uq.version import FORMAT, __version__
 
 _MANIFEST, _LOG = "study.json", "blocks.bin"

@@ -9,7 +9,7 @@ from typing import Any
 from mspm_uq.errors import RunError, StudyError
 from mspm_uq.execution.blocks import Block
 from mspm_uq.solvers.base import Fault, Solution, Solver, Unsupported, running
-from mspm_uq.solvers.kernels.jit import source_digest
+from mspm_uq.solvers.compiling.jit import source_digest
 from mspm_uq.version import __version__
 
 _CONNECT_SECONDS = 5

@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypeVar
 
 from mspm_uq.execution.blocks import Block
 from mspm_uq.solvers.base import Solution, Solver, running
-from mspm_uq.solvers.kernels.jit import COMPILING
+from mspm_uq.solvers.compiling.jit import COMPILING
 
 T = TypeVar("T")
 

@@ -11,14 +11,14 @@ import numpy as np
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.factors.discrete import DiscreteNetwork, Posterior
+from mspm_uq.factors.factor_keys import Data, Network
 from mspm_uq.factors.gaussian import gaussian_posterior
 from mspm_uq.factors.graph import in_order, merge_overlapping, with_ancestors
 from mspm_uq.factors.sources import ByState, Formulaic, Linear, Recorded, Rows, Source
-from mspm_uq.factors.tables import Data, Network
 from mspm_uq.model.distributions import Distribution, parse_distribution
 from mspm_uq.model.expression import FUNCTIONS, KEYWORDS, Array, Expression, require_names, symbol
+from mspm_uq.model.key_checks import finite
 from mspm_uq.model.parser import is_call, parse
-from mspm_uq.model.table import finite
 from mspm_uq.model.timing import CLOCK_NAMES
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from mspm_uq.errors import StudyError, require_known
-from mspm_uq.factors.tables import Data
+from mspm_uq.factors.factor_keys import Data
 from mspm_uq.formats.text import read_text
 from mspm_uq.model.expression import symbol
 

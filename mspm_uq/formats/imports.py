@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from mspm_uq.errors import StudyError
-from mspm_uq.factors.tables import Data, Network
+from mspm_uq.factors.factor_keys import Data, Network
+from mspm_uq.model.component_keys import Net
 from mspm_uq.model.expression import symbol
-from mspm_uq.model.table import Table
-from mspm_uq.model.tables import Net
+from mspm_uq.model.key_checks import Table
 from mspm_uq.study.merging import dotted_keys
 
 T = TypeVar("T", bound=Table)

@@ -17,7 +17,7 @@ from mspm_uq.formats.text import read_text
 from mspm_uq.model.expression import symbol
 from mspm_uq.study.merging import dotted_keys, merge, nest
 from mspm_uq.study.problem import Problem, naming_files
-from mspm_uq.study.tables import StudyTables
+from mspm_uq.study.study_keys import StudyTables
 
 
 def load_study(path: Path, changes: Mapping[str, Any]) -> StudyTables:

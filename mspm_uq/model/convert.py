@@ -12,8 +12,8 @@ import re
 from collections.abc import Mapping, Set
 from typing import Any
 
+from mspm_uq.model.component_keys import Model, Shocks, Transition
 from mspm_uq.model.expression import KEYWORDS, symbol
-from mspm_uq.model.tables import Model, Shocks, Transition
 from mspm_uq.model.timing import CLOCK_NAMES
 
 

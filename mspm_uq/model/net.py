@@ -11,9 +11,9 @@ import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.model.component_keys import Net, Transition
 from mspm_uq.model.distributions import Where
 from mspm_uq.model.expression import KEYWORDS, Expression, symbol
-from mspm_uq.model.tables import Net, Transition
 from mspm_uq.model.timing import CLOCK_NAMES, Timing, check_range, parse_known, parse_timing, refuse_keys
 
 Arcs = dict[int, Expression]

@@ -9,9 +9,9 @@ from functools import cached_property
 from typing import Any
 
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.model.component_keys import Model, Shocks, Transition
 from mspm_uq.model.distributions import Where
 from mspm_uq.model.expression import Expression, constant
-from mspm_uq.model.tables import Model, Shocks, Transition
 from mspm_uq.model.timing import CLOCK_NAMES, Timing, check_range, parse_known, parse_timing, refuse_keys
 
 STATE_NAMES = frozenset({"shocks", "level"})

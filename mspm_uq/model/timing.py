@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError
+from mspm_uq.model.component_keys import Transition
 from mspm_uq.model.distributions import Law, Where, parse_law
 from mspm_uq.model.expression import Expression, require_names
 from mspm_uq.model.parser import parse
-from mspm_uq.model.tables import Transition
 
 CLOCK_NAMES = frozenset({"sojourn", "age"})
 

@@ -14,12 +14,12 @@ from mspm_uq.errors import RunError, StudyError, suggest
 from mspm_uq.formats.folder import OutputFolder
 from mspm_uq.formats.netcdf import FILE_NAME, netcdf_bytes
 from mspm_uq.report import pages
-from mspm_uq.report.csv_tables import TABLES, csv_bytes, csv_files
-from mspm_uq.report.gallery import FIGURE_FORMATS, FIGURES, draw, figure_names
-from mspm_uq.report.sheets import comparison_sheet
-from mspm_uq.report.summary import summary
-from mspm_uq.report.wording import answer
+from mspm_uq.report.comparison import comparison_figure, comparison_sheet
+from mspm_uq.report.contents import FIGURES, TABLES, answer, csv_files, figure_names, summary
+from mspm_uq.report.csv_tables import csv_bytes
+from mspm_uq.report.drawing.style import render
 
+FIGURE_FORMATS = ("png", "svg", "pdf")
 REPORT = "report.html"
 _OURS = [
     REPORT,
@@ -59,7 +59,9 @@ def write_report(folder: OutputFolder, findings: Findings, figures: str | None) 
     files, pictures = {}, {}
     if figures:
         for name in figure_names(findings):
-            pictures[name], files[f"{name}.{figures}"] = _for_page_and_file(draw(name, findings), figures)
+            pictures[name], files[f"{name}.{figures}"] = _for_page_and_file(
+                FIGURES[name].draw(findings), figures
+            )
     with writing(folder):
         folder.publish(files | {REPORT: pages.report(findings, pictures).encode()})
 
@@ -72,9 +74,7 @@ def write_comparison(
     }
     blocks: list[object] = [comparison_sheet(table, next(iter(scenarios.values())))]
     if figures:
-        from mspm_uq.report.figures.curves import comparison
-
-        png, files[f"comparison.{figures}"] = _for_page_and_file(comparison(scenarios), figures)
+        png, files[f"comparison.{figures}"] = _for_page_and_file(comparison_figure(scenarios), figures)
         blocks.insert(0, pages.Picture("The scenarios over time", png))
     page = pages.fill(
         "page.html",
@@ -95,8 +95,6 @@ def write_comparison(
 
 
 def _for_page_and_file(figure: Any, kind: str) -> tuple[bytes, bytes]:
-    from mspm_uq.report.figures.style import render
-
     png = render(figure, "png")
     return png, png if kind == "png" else render(figure, kind)
 

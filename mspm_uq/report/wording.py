@@ -5,14 +5,10 @@ from __future__ import annotations
 import math
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 
-import numpy as np
-
 from mspm_uq.analysis.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN, Findings
-from mspm_uq.errors import share
 from mspm_uq.model.expression import Array
 
 _COUNTABLE = {"second", "minute", "hour", "day", "week", "month", "year", "cycle", "demand"}
-METHODS = {"ST": "total Sobol index", "shapley": "Shapley effect", "mu_star": "Morris μ*"}
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -93,9 +89,12 @@ def describe_output(findings: Findings, output: str) -> str:
     )
 
 
-def sensitivity_output(findings: Findings) -> str:
-    own = findings.facts["sensitivity"]
-    return "log10 of the " * own["log"] + describe_output(findings, own["output"])
+def in_unit(findings: Findings) -> str:
+    return f" ({unit})" if (unit := findings.facts["time_unit"]) else ""
+
+
+def state_heading(findings: Findings) -> str:
+    return "place holds a token" if "net" in findings.study else "state"
 
 
 def describe_solver(findings: Findings) -> str:
@@ -108,43 +107,3 @@ def describe_solver(findings: Findings) -> str:
     return f"Solver: {facts['solver']}, because {facts['solver_reason']}." + (
         f" It used {' and '.join(work)}." if work else ""
     )
-
-
-def answer(findings: Findings) -> list[str]:
-    """What a reader wants first."""
-    output, level, facts = findings.headline, percent(findings), findings.facts
-    final = findings.curve(output)[:, -1]
-    mean, interval, band = estimate_cells(final)
-    odds = (
-        f", or 1 in {float(f'{1 / final[MEAN]:.3g}'):,.0f}"
-        if output == "failure" and 1e-13 < final[MEAN] < 0.1
-        else ""
-    )
-    lines = [
-        f"At {when(findings)}, the {describe_output(findings, output)} is {mean}{odds} ({level} interval "
-        f"{interval})."
-    ]
-    if band:
-        lines.append(f"Depending on the factors it lies from {band} ({level} band).")
-        if "noise_failure" in findings and math.isfinite(noise := float(findings.curve(output, "noise_"))):
-            lines.append(f"Simulation noise is {share(noise)} of the variance behind that band.")
-    if "precision" in facts and facts["precision"]["met"]:
-        lines.append(
-            f"The precision of {facts['precision']['target']:g} was met, at "
-            f"{facts['precision']['reached']:.2g}."
-        )
-    if "causes" in findings and len(causes := findings["causes"][MEAN]) > 1 and causes.sum() > 0:
-        lines.append(
-            f"The largest cause of failure is {findings.labels['cause'][causes.argmax()]} "
-            f"({share(causes.max() / causes.sum())})."
-        )
-    if (
-        "sensitivity" in facts
-        and np.isfinite(values := findings[facts["sensitivity"]["ranked_by"]][:, -1]).all()
-    ):
-        leading = [i for i in np.argsort(-values)[:3] if values[i] >= 0.05 * values.max()]
-        shown = ", ".join(f"{findings.labels['input'][i]} ({number(values[i], 2)})" for i in leading)
-        lines.append(
-            f"The inputs that matter most, by {METHODS[facts['sensitivity']['ranked_by']]}: {shown}."
-        )
-    return lines

@@ -11,17 +11,17 @@ from mspm_uq.solvers.base import Solver, System, Unsupported
 
 def simulator(system: System, times: Array, max_events: int) -> Solver:
     if isinstance(system, PetriNet):
-        from mspm_uq.solvers.simulation.nets import NetSimulator
+        from mspm_uq.solvers.simulation.net_simulator import NetSimulator
 
         return NetSimulator(system, times, max_events)
-    from mspm_uq.solvers.simulation.states import StateSimulator
+    from mspm_uq.solvers.simulation.state_simulator import StateSimulator
 
     return StateSimulator(system, times, max_events)
 
 
 def renewal(system: System, times: Array, tolerance: float) -> tuple[Solver, str]:
     """The deterministic solver that suits the model, and what it is."""
-    from mspm_uq.solvers.markov.solvers import NetChainSolver, StateChainSolver
+    from mspm_uq.solvers.markov.chain_solvers import NetChainSolver, StateChainSolver
 
     if isinstance(system, PetriNet):
         return NetChainSolver(

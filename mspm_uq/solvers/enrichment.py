@@ -16,10 +16,15 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, RowSolver, Unsupported, add_failure, running
-from mspm_uq.solvers.kernels.formulas import TIE, checked_scale, law_of, shape_at
-from mspm_uq.solvers.kernels.interpreter import SHOCKS, run
-from mspm_uq.solvers.kernels.jit import Kernel, compiled, int64
-from mspm_uq.solvers.kernels.laws import FIXED, NO_LAW, hazards, knots
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
+from mspm_uq.solvers.expressions.formulas import TIE, checked_scale, law_of, shape_at
+from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
+from mspm_uq.solvers.probability.laws import (
+    FIXED,
+    NO_LAW,
+    hazards,
+    last_time,
+)
 from mspm_uq.solvers.pulses import find_pulse
 from mspm_uq.solvers.state_program import Structure, compile_states
 
@@ -43,8 +48,8 @@ def _step_probability(
     total, hazard = hazards(law, sojourn * (1 + TIE))
     if total == math.inf:
         return _CERTAIN
-    if law[0] == FIXED:
-        return -math.expm1(-scale * total) if knots(law)[2] > (sojourn - step) * (1 + TIE) else 0.0
+    if law.family == FIXED:
+        return -math.expm1(-scale * total) if last_time(law) > (sojourn - step) * (1 + TIE) else 0.0
     return scale * hazard * step
 
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from mspm_uq.errors import StudyError
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.model.net import PetriNet
+from mspm_uq.model.states import StateModel
 from mspm_uq.model.timing import Timing
 
 
@@ -34,6 +35,15 @@ def describe_probability(extreme: Expression, values: Mapping[str, float], situa
     value = float(extreme.evaluate(values))
     return (
         f"shocks.extreme: {extreme.text!r} is {value:.6g} {situation}; a probability must lie between 0 and 1"
+    )
+
+
+def describe_busy_state(model: StateModel, state: int, age: float, max_events: int) -> str:
+    ways = ", ".join(repr(move.name) for move in model.moves if move.source == state)
+    return (
+        f"run.max_events: a history passed the limit of {max_events:,} events by time {age:.6g}, in state "
+        f"{model.states[state]!r} (left by {ways or 'shocks'}); look for a loop of very fast transitions or "
+        'shocks, raise the limit, or use solver = "renewal"'
     )
 
 

@@ -5,10 +5,17 @@ from __future__ import annotations
 import math
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.formulas import NO_SHAPE, Formula, checked_scale, law_of, shape_at, shape_bounds
-from mspm_uq.solvers.kernels.interpreter import SHOCKS, run
-from mspm_uq.solvers.kernels.jit import Kernel, compiled, int64
-from mspm_uq.solvers.kernels.laws import FIXED, NO_LAW, hazards
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
+from mspm_uq.solvers.expressions.formulas import (
+    NO_SHAPE,
+    Formula,
+    checked_scale,
+    law_of,
+    shape_at,
+    shape_bounds,
+)
+from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
+from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, hazards
 from mspm_uq.solvers.state_program import Structure
 
 _STANDS_OUT = 2.0

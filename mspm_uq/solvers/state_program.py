@@ -11,8 +11,8 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import EXTREME_SHOCK, StateModel
 from mspm_uq.model.timing import Timing
+from mspm_uq.solvers.expressions.translation import Compiler, Program
 from mspm_uq.solvers.faults import describe_probability, describe_timing
-from mspm_uq.solvers.program import Compiler, Program
 
 STATE = np.dtype(
     [

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mspm_uq.errors import StudyError
-from mspm_uq.model.table import Table
+from mspm_uq.model.key_checks import Table
 
 _FLAGS = {"repair", "immediate", "log", "second_order"}
 TIMING_KEYS = {"time", "rate", "immediate"}

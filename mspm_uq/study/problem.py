@@ -18,7 +18,7 @@ from mspm_uq.model.net import PetriNet, build_net
 from mspm_uq.model.states import STATE_NAMES, StateModel, build_state_model
 from mspm_uq.solvers.base import Layout, System
 from mspm_uq.study import traps
-from mspm_uq.study.tables import Range, StudyTables
+from mspm_uq.study.study_keys import Range, StudyTables
 
 
 class Problem:
@@ -42,6 +42,11 @@ class Problem:
     @property
     def redraws(self) -> bool:
         return self.run.redraw == "transition" and bool(self.inputs.factors)
+
+    @property
+    def rows(self) -> int:
+        """Of factor values, in one propagation."""
+        return self.run.samples if self.inputs.factors else 1
 
     @property
     def headline(self) -> str:

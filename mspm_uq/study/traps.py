@@ -15,7 +15,7 @@ from mspm_uq.model.parser import doubts
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Fault, running
 from mspm_uq.solvers.markov.reachability import Explorer
-from mspm_uq.study.tables import StudyTables
+from mspm_uq.study.study_keys import StudyTables
 
 _WORDS = {"title", "from", "to", "states", "initial", "time_unit", "nodes", "evidence", "state", "output"}
 """Keys whose text is no expression."""

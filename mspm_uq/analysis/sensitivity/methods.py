@@ -4,25 +4,30 @@ from __future__ import annotations
 
 from types import ModuleType
 
+from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.propagation import Design
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.analysis.sensitivity import morris, shapley, sobol
-from mspm_uq.analysis.sensitivity.common import index_times, ranked_inputs, warn_if_unranked
+from mspm_uq.analysis.sensitivity.ranked_inputs import index_times, ranked_inputs, warn_if_unranked
 from mspm_uq.errors import listing
+from mspm_uq.solvers.base import Layout
 from mspm_uq.study.problem import Problem
-from mspm_uq.study.tables import Sensitivity
 
 _METHODS: dict[str, ModuleType] = {"sobol": sobol, "morris": morris, "shapley": shapley}
 
 
-def sensitivity_rows(problem: Problem, settings: Sensitivity) -> int:
-    return settings.samples * _METHODS[settings.method].rows_for_each_sample(
-        settings, len(ranked_inputs(problem, settings))
-    )
+def _stages(problem: Problem, layout: Layout) -> list[Stage]:
+    if not (settings := problem.study.sensitivity):
+        return []
+    each = _METHODS[settings.method].rows_for_each_sample(settings, len(ranked_inputs(problem, settings)))
+    return [Stage("sensitivity.samples", settings.samples * each, len(index_times(problem)))]
 
 
-def add_sensitivity(findings: Findings, runner: Runner, settings: Sensitivity) -> None:
-    problem, method = runner.problem, _METHODS[settings.method]
+def add_sensitivity(findings: Findings, runner: Runner, design: Design) -> None:
+    problem, settings = runner.problem, runner.problem.study.sensitivity
+    assert settings
+    method = _METHODS[settings.method]
     ranked = ranked_inputs(problem, settings)
     findings.labels |= {"input": list(ranked), "index_time": problem.times[index_times(problem)].tolist()}
     findings.facts["sensitivity"] = {
@@ -40,3 +45,6 @@ def add_sensitivity(findings: Findings, runner: Runner, settings: Sensitivity) -
             )
     method.analyse(findings, runner, settings, ranked)
     warn_if_unranked(findings, method.RANKED_BY)
+
+
+SENSITIVITY = Analysis(_stages, add_sensitivity)

@@ -9,11 +9,16 @@ import numpy as np
 
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.runner import Runner
-from mspm_uq.analysis.sensitivity.common import salib_order, salib_problem, settling_sizes, solve_design
+from mspm_uq.analysis.sensitivity.ranked_inputs import (
+    salib_order,
+    salib_problem,
+    settling_sizes,
+    solve_design,
+)
 from mspm_uq.factors.inputs import Group
 from mspm_uq.factors.sampling import Purpose, generator, inside
 from mspm_uq.model.expression import Array
-from mspm_uq.study.tables import Sensitivity
+from mspm_uq.study.study_keys import Sensitivity
 
 RANKED_BY = "ST"
 _RESAMPLES = 200

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.jit import brief_kernel, compiled
+from mspm_uq.solvers.compiling.jit import brief_kernel, compiled
 
 FLOOR = 1e-30
 """Probabilities are not resolved below this."""

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Unsupported
-from mspm_uq.solvers.kernels.formulas import TIE
-from mspm_uq.solvers.kernels.jit import brief_kernel
+from mspm_uq.solvers.compiling.jit import brief_kernel
+from mspm_uq.solvers.expressions.formulas import TIE
+from mspm_uq.solvers.renewal.exit_moments import Channels
 from mspm_uq.solvers.renewal.march import NOWHERE
-from mspm_uq.solvers.renewal.sojourns import Channels
-from mspm_uq.solvers.renewal.stays import Stays
+from mspm_uq.solvers.renewal.row_meshes import Stays
 from mspm_uq.solvers.renewal.wiring import Wiring
 
 _MOST_INSTANTS = 20_000

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.jit import Kernel, compiled, inlined, int64
-from mspm_uq.solvers.kernels.lanes import WIDTH, Lanes, lane, load, splat, store, total
-from mspm_uq.solvers.kernels.views import flat
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
+from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, lane, load, splat, store, total
+from mspm_uq.solvers.compiling.views import flat
 from mspm_uq.solvers.renewal.quadrature import ABSORPTION, NEXT, OCCUPANCY, SAME, combine
 
 NOWHERE = -1

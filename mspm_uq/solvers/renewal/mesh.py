@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.formulas import (
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
+from mspm_uq.solvers.expressions.formulas import (
     NO_SHAPE,
     TIE,
     Formula,
@@ -20,9 +21,8 @@ from mspm_uq.solvers.kernels.formulas import (
     is_constant,
     law_of,
 )
-from mspm_uq.solvers.kernels.interpreter import SHOCKS, run
-from mspm_uq.solvers.kernels.jit import Kernel, compiled, int64
-from mspm_uq.solvers.kernels.laws import NO_LAW, hazards, knots
+from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
+from mspm_uq.solvers.probability.laws import NO_LAW, cumulative_hazard, knots
 from mspm_uq.solvers.renewal.smoothness import (
     ROUGH,
     SMOOTH,
@@ -169,7 +169,7 @@ def _advance(here: Any, stay: Stay, work: Marching, bends: bool) -> float:
 @compiled
 def _underflows(formula: Formula, r: Array, time: float) -> bool:
     """A law's survival can be too small to hold while a slight acceleration keeps the state alive."""
-    return formula.family != NO_LAW and hazards(law_of(formula, r), time)[0] == math.inf
+    return formula.family != NO_LAW and cumulative_hazard(law_of(formula, r), time) == math.inf
 
 
 @compiled

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.jit import inlined
-from mspm_uq.solvers.kernels.lanes import WIDTH, Lanes, load
+from mspm_uq.solvers.compiling.jit import inlined
+from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, load
 
 POINTS = 6
 POWERS = 6

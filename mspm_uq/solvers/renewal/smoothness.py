@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.formulas import (
+from mspm_uq.solvers.compiling.jit import compiled
+from mspm_uq.solvers.expressions.bounds import BRANCHES
+from mspm_uq.solvers.expressions.formulas import (
     NO_SHAPE,
     Formula,
     law_of,
     shape_at,
     shape_bounds,
 )
-from mspm_uq.solvers.kernels.intervals import BRANCHES
-from mspm_uq.solvers.kernels.jit import compiled
-from mspm_uq.solvers.kernels.laws import FIXED, NO_LAW, hazards
+from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, cumulative_hazard, hazard_at
 from mspm_uq.solvers.renewal.quadrature import NODES, POINTS, SPECTRUM, WEIGHTS
 
 SMOOTH, SLIGHT, ROUGH = range(3)
@@ -29,7 +29,7 @@ def sample(code: Array, formula: Formula, r: Array, a: float, b: float, samples:
         t = a + (b - a) * NODES[g]
         value = shape_at(code, formula, r, t, 0.0)
         if formula.family != NO_LAW:
-            value *= hazards(law_of(formula, r), t)[1]
+            value *= hazard_at(law_of(formula, r), t)
         samples[g] = value if 0 <= value < math.inf else 0.0
         mean += WEIGHTS[g] * samples[g]
     return mean * (b - a)
@@ -102,13 +102,13 @@ def judge(
     if formula.family != NO_LAW and formula.family != FIXED:
         # A law's own cumulative hazard shows what samples miss.
         law, sampled = law_of(formula, r), mass
-        before, after = hazards(law, a)[0], hazards(law, b)[0]
+        before, after = cumulative_hazard(law, a), cumulative_hazard(law, b)
         if before < after == math.inf:
             return ROUGH, mass
         if formula.shape != NO_SHAPE:
             sampled = 0.0
             for g in range(POINTS):
-                sampled += WEIGHTS[g] * (b - a) * hazards(law, a + (b - a) * NODES[g])[1]
+                sampled += WEIGHTS[g] * (b - a) * hazard_at(law, a + (b - a) * NODES[g])
         if before < after and abs(after - before - sampled) > roughness * (after - before) + 1e-14 * after:
             smooth = False
             mass = (

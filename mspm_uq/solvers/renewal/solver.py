@@ -10,12 +10,12 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout, RowSolver, Unsupported, running
-from mspm_uq.solvers.kernels.formulas import TIE
-from mspm_uq.solvers.kernels.lanes import WIDTH
+from mspm_uq.solvers.compiling.lanes import WIDTH
+from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.renewal import march
 from mspm_uq.solvers.renewal.assessment import Standard, assess, is_sharp
 from mspm_uq.solvers.renewal.instants import Direct, follow_instants
-from mspm_uq.solvers.renewal.stays import InvalidLevel, Stays, plan_stays
+from mspm_uq.solvers.renewal.row_meshes import InvalidLevel, Stays, plan_stays
 from mspm_uq.solvers.renewal.wiring import Wiring, wire
 from mspm_uq.solvers.state_program import compile_states
 

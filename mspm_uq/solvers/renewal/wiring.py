@@ -8,8 +8,8 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
-from mspm_uq.solvers.renewal.chunks import EXTREME, OVERFLOW, SURVIVAL
 from mspm_uq.solvers.renewal.march import CHANNEL, NOWHERE
+from mspm_uq.solvers.renewal.panel_survival import EXTREME, OVERFLOW, SURVIVAL
 from mspm_uq.solvers.state_program import NO_CAUSE, StateProgram
 
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.formulas import TIE
-from mspm_uq.solvers.kernels.jit import inlined, int64
-from mspm_uq.solvers.kernels.lanes import Lanes, count_up_to, lane, load
+from mspm_uq.solvers.compiling.jit import inlined, int64
+from mspm_uq.solvers.compiling.lanes import Lanes, count_up_to, lane, load
+from mspm_uq.solvers.expressions.formulas import TIE
 
 FAN = 8
 _STAIRS = np.triu(np.ones((FAN, FAN))).ravel()

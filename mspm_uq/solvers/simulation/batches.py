@@ -5,12 +5,32 @@ Squaring each history's totals would cost more than simulating a short history d
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.jit import inlined
+from mspm_uq.solvers.compiling.jit import inlined
 
 BATCHES = 64
+
+
+class Rows(NamedTuple):
+    """A block of work, as a simulator's kernel sees it."""
+
+    registers: Array
+    streams: Array
+    histories: Array
+    first: int
+    """The index of each row's first history."""
+    stop: Array
+
+
+@inlined
+def batch_bounds(first: int, histories: int, batch: int) -> tuple[int, int]:
+    """The batch's first history, and the one past its last."""
+    batches = min(BATCHES, histories)
+    return first + histories * batch // batches, first + histories * (batch + 1) // batches
 
 
 @inlined

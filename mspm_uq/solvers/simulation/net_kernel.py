@@ -7,17 +7,19 @@ place. A clock whose hazard depends on the marking is drawn again, given the tim
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.formulas import TIE, scale_of, shape_at
-from mspm_uq.solvers.kernels.interpreter import run
-from mspm_uq.solvers.kernels.jit import Kernel, compiled, int64, likely
-from mspm_uq.solvers.kernels.random import Generator, start_history, uniform
-from mspm_uq.solvers.kernels.views import part
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64, likely
+from mspm_uq.solvers.compiling.views import local_record, part
+from mspm_uq.solvers.expressions.formulas import TIE, scale_of, shape_at
+from mspm_uq.solvers.expressions.interpreter import run
+from mspm_uq.solvers.probability.random import start_history, uniform
 from mspm_uq.solvers.simulation.agenda import set_due, soonest
-from mspm_uq.solvers.simulation.batches import BATCHES, close_batch
+from mspm_uq.solvers.simulation.batches import BATCHES, Rows, batch_bounds, close_batch
 from mspm_uq.solvers.simulation.net_program import (
     CONTINUE,
     MEMORYLESS,
@@ -30,8 +32,22 @@ from mspm_uq.solvers.simulation.races import load_small, move_tokens, race, race
 from mspm_uq.solvers.simulation.refresh import BAD_RATES, DOUBTED, READY, refresh
 
 DONE, INVALID, NOT_A_NUMBER, NO_WEIGHT, TIMELESS, TOO_MANY_TOKENS, TOO_MANY_EVENTS = range(7)
-Outcome = tuple[int, int, float]
-"""(status, the transition, formula or register at fault, time). When done, the events in the middle."""
+_GO_ON = -1
+HISTORY = np.dtype(
+    [
+        ("rng", "u8"),
+        ("now", "f8"),
+        ("point_time", "f8"),  # of the next output, up to which the marking need not be tallied
+        ("point", "i8"),
+        ("firing", "i8"),  # the transition that fires at `now`
+        ("events", "i8"),
+        ("instant", "i8"),  # firings since time last passed
+        ("cause", "i8"),  # of the last timed firing
+        ("suspect", "i8"),  # whether `failed` may have come to hold since it was last evaluated
+        ("culprit", "i8"),  # the transition, formula or place at fault
+    ]
+)
+History = Any
 _WATCHED = 1000
 """The firings before a limit that are counted, to name the transitions behind it."""
 
@@ -46,6 +62,14 @@ class Rules(NamedTuple):
     measures: int
     time_in_state: int
     causes: int
+
+
+class Tallies(NamedTuple):
+    sums: Array
+    squares: Array
+    """These two are (rows, columns). Curves are tallied as changes from one output time to the next."""
+    stopped: Array
+    """One HISTORY: where the run stopped, if it did."""
 
 
 @compiled
@@ -115,108 +139,188 @@ def _reset(net: Structure, work: Working, r: Array, horizon: float) -> None:
         work.sizes[index] = 0
 
 
-@compiled
-def _simulate_history(
+@inlined
+def _fault(h: History, status: int, culprit: int) -> int:
+    h.culprit = culprit
+    return status
+
+
+@inlined
+def _fire(h: History, net: Structure, work: Working, r: Array, horizon: float) -> None:
+    """Move the tokens, and refresh the transitions that read a changed place."""
+    nodes = work.nodes
+    node = nodes[h.firing]
+    h.suspect |= node.may_fail
+    move_tokens(work.arcs, work.marked, r, node, horizon - h.now)
+    for at in range(int64(node.first_affected), int64(node.last_affected)):
+        other = nodes[net.affected[at]]
+        if other.asleep and r[other.place_1] < other.need_1:
+            continue
+        if other.kind == SIMPLE:
+            refresh_simple(work.tree, r, other)
+        else:
+            h.rng = refresh(net, work, r, int64(net.affected[at]), h.now, horizon * (1 + TIE), h.rng)
+    h.events += 1
+
+
+@inlined
+def _check_limits(h: History, rules: Rules, work: Working, stop: Array) -> int:
+    near = (h.events > rules.max_events - _WATCHED) | (h.instant > limits.INSTANT_FIRINGS - _WATCHED)
+    if near | (stop[0] != 0):
+        work.fired[h.firing] += 1
+        if h.instant > limits.INSTANT_FIRINGS:
+            return _fault(h, TIMELESS, h.firing)
+        if h.events > rules.max_events + 1 or stop[0]:
+            return _fault(h, TOO_MANY_EVENTS, h.firing)
+    return _GO_ON
+
+
+@inlined
+def _choose_immediate(h: History, net: Structure, work: Working, r: Array) -> int:
+    """A lone transition with a constant, positive weight needs no draw."""
+    h.firing, h.instant = work.ready[0], h.instant + 1
+    if (
+        work.sizes[READY] > 1
+        or work.nodes[h.firing].follows_marking
+        or not r[net.formulas[h.firing].scale] > 0
+    ):
+        h.rng, u = uniform(h.rng)
+        status, h.firing = _pick_immediate(net, work, r, h.now, u)
+        if status != DONE:
+            return _fault(h, status, h.firing)
+    return _GO_ON
+
+
+@inlined
+def _come_to_rest(h: History, net: Structure, work: Working, r: Array) -> tuple[int, bool]:
+    """A status, and whether the net has failed. An invalid rate counts only in a working marking."""
+    failed = False
+    if h.suspect or (work.sizes[BAD_RATES] and net.failed != NO_FORMULA):
+        value, h.suspect = scale_of(net.code, net.formulas[net.failed], r), 0
+        if math.isnan(value):
+            return _fault(h, NOT_A_NUMBER, net.failed), False
+        failed = value != 0
+    if work.sizes[BAD_RATES] and not failed:
+        for index in range(len(work.nodes)):
+            if work.nodes[index].invalid and work.nodes[index].kind == MEMORYLESS:
+                return _fault(h, INVALID, index), False
+    return _GO_ON, failed
+
+
+@inlined
+def _race_constants(h: History, net: Structure, rules: Rules, work: Working, r: Array, due: float) -> float:
+    """Fire plain transitions up to the next clock or output. Returns when the first one not fired is due."""
+    room, until = min(rules.max_events - _WATCHED - h.events, 100_000), min(due, h.point_time)
+    if net.small and work.nodes[net.owners[0]].plain:
+        h.rng, h.now, then, h.firing, left = race_small(
+            net, work, r, h.rng, h.now, until, rules.horizon, room
+        )
+    else:
+        h.rng, h.now, then, h.firing, left = race(net, work, r, h.rng, h.now, until, rules.horizon, room)
+    h.events += room - left
+    return then
+
+
+@inlined
+def _tally_until(
+    h: History,
     net: Structure,
     rules: Rules,
     work: Working,
     r: Array,
-    rng: Generator,
+    sums: Array,
+    squares: Array,
+    then: float,
+    failed: bool,
+) -> int:
+    """The marking holds from the next output time until `then`, or for good if it is a failed one."""
+    status, culprit = _observe(net, rules, work.shown, r, h.point, sums, squares)
+    if status != DONE:
+        return _fault(h, status, culprit)
+    if failed:
+        sums[rules.failure + h.point] += 1
+        if h.cause >= 0:
+            sums[rules.causes + h.cause] += 1
+    end, per_time = rules.horizon * (1 + TIE), (rules.points - 1) / rules.horizon * (1 - 2 * TIE)
+    if failed or then > end:
+        return DONE
+    h.point = math.ceil(then * per_time)
+    h.point_time = min(h.point / per_time, end)
+    return _GO_ON
+
+
+@inlined
+def _spend_clock(h: History, work: Working, leaf: int, then: float) -> int:
+    node = work.nodes[h.firing]
+    if node.invalid:
+        h.now = then
+        return _fault(h, INVALID, h.firing)
+    set_due(work.dues, leaf, math.inf)
+    node.enabled, node.asleep = False, node.steady
+    node.kept = then - node.origin if node.memory == CONTINUE else 0.0
+    h.instant = h.instant + 1 if then == h.now else 0
+    return _GO_ON
+
+
+@inlined
+def _live(
+    h: History,
+    net: Structure,
+    rules: Rules,
+    work: Working,
+    r: Array,
     sums: Array,
     squares: Array,
     stop: Array,
-) -> Outcome:
-    nodes, tree, sizes = work.nodes, work.tree, work.sizes
-    end = rules.horizon * (1 + TIE)
-    per_time = (rules.points - 1) / rules.horizon * (1 - 2 * TIE)
-    now = point_time = 0.0
-    point = events = instant = int64(0)
-    cause, suspect = int64(-1), False
-    index = len(nodes) - 1
+) -> int:
+    """One history, to failure or the horizon. Returns a status."""
     while True:
-        node = nodes[index]
-        suspect |= node.may_fail
-        move_tokens(work.arcs, work.marked, r, node, rules.horizon - now)
-        for at in range(int64(node.first_affected), int64(node.last_affected)):
-            other = nodes[net.affected[at]]
-            if other.asleep and r[other.place_1] < other.need_1:
-                continue
-            if other.kind == SIMPLE:
-                refresh_simple(tree, r, other)
-            else:
-                rng = refresh(net, work, r, int64(net.affected[at]), now, end, rng)
+        _fire(h, net, work, r, rules.horizon)
+        status = _check_limits(h, rules, work, stop)
+        if status != _GO_ON:
+            return status
+        if work.sizes[READY] | work.sizes[DOUBTED]:
+            if work.sizes[DOUBTED]:
+                return _fault(h, NOT_A_NUMBER, work.sizes[DOUBTED] - 1)
+            status = _choose_immediate(h, net, work, r)
+            if status != _GO_ON:
+                return status
+            continue
+        status, failed = _come_to_rest(h, net, work, r)
+        if status != _GO_ON:
+            return status
 
-        events += 1
-        if (
-            (events > rules.max_events - _WATCHED)
-            | (instant > limits.INSTANT_FIRINGS - _WATCHED)
-            | (stop[0] != 0)
-        ):
-            work.fired[index] += 1
-            if instant > limits.INSTANT_FIRINGS:
-                return TIMELESS, index, now
-            if events > rules.max_events + 1 or stop[0]:
-                return TOO_MANY_EVENTS, index, now
-        if sizes[READY] | sizes[BAD_RATES] | sizes[DOUBTED]:
-            if sizes[DOUBTED]:
-                return NOT_A_NUMBER, sizes[DOUBTED] - 1, now
-            if sizes[READY]:
-                index, instant = work.ready[0], instant + 1
-                if sizes[READY] > 1 or nodes[index].follows_marking or not r[net.formulas[index].scale] > 0:
-                    rng, u = uniform(rng)
-                    status, index = _pick_immediate(net, work, r, now, u)
-                    if status != DONE:
-                        return status, index, now
-                continue
-            suspect = net.failed != NO_FORMULA
-
-        failed = False
-        if suspect:
-            value, suspect = scale_of(net.code, net.formulas[net.failed], r), False
-            if math.isnan(value):
-                return NOT_A_NUMBER, net.failed, now
-            failed = value != 0
-        if sizes[BAD_RATES] and not failed:
-            for culprit in range(len(nodes)):
-                if nodes[culprit].invalid and nodes[culprit].kind == MEMORYLESS:
-                    return INVALID, culprit, now
         leaf = soonest(work.dues, net.first_clock) if net.clocks else int64(0)
-        due, then = work.dues[leaf], math.inf
-        if net.leaves and not failed:
-            room = min(rules.max_events - _WATCHED - events, 100_000)
-            until = min(due, point_time)
-            if net.small and nodes[net.owners[0]].plain:
-                rng, now, then, index, left = race_small(net, work, r, rng, now, until, rules.horizon, room)
-            else:
-                rng, now, then, index, left = race(net, work, r, rng, now, until, rules.horizon, room)
-            events += room - left
+        due = work.dues[leaf]
+        then = _race_constants(h, net, rules, work, r, due) if net.leaves and not failed else math.inf
         clocked = due <= then and due < math.inf
         if clocked:
-            then, index = max(due, now), net.clock_owners[leaf]
-        if (then > point_time) | failed:
-            status, bad = _observe(net, rules, work.shown, r, point, sums, squares)
-            if status != DONE:
-                return status, bad, now
-            if failed:
-                sums[rules.failure + point] += 1
-                if cause >= 0:
-                    sums[rules.causes + cause] += 1
-            if failed or then > end:
-                return DONE, events, now
-            point = math.ceil(then * per_time)
-            point_time = min(point / per_time, end)
-
+            then, h.firing = max(due, h.now), net.clock_owners[leaf]
+        if (then > h.point_time) | failed:
+            status = _tally_until(h, net, rules, work, r, sums, squares, then, failed)
+            if status != _GO_ON:
+                return status
         if not clocked:
-            instant = 0
-        else:
-            node = nodes[index]
-            if node.invalid:
-                return INVALID, index, then
-            set_due(work.dues, leaf, math.inf)
-            node.enabled, node.asleep = False, node.steady
-            node.kept = then - node.origin if node.memory == CONTINUE else 0.0
-            instant = instant + 1 if then == now else 0
-        now, cause = then, int64(nodes[index].cause)
+            h.instant = 0
+        elif _spend_clock(h, work, leaf, then) != _GO_ON:
+            return INVALID
+        h.now, h.cause = then, work.nodes[h.firing].cause
+
+
+@compiled
+def _simulate_history(
+    net: Structure, rules: Rules, work: Working, rows: Rows, out: Tallies, row: int, history: int
+) -> tuple[int, int]:
+    """Returns a status, and the number of events."""
+    h, r = local_record(out.stopped), rows.registers[row]
+    _reset(net, work, r, rules.horizon)
+    h.rng, h.now, h.point_time, h.point = start_history(rows.streams[row], history), 0.0, 0.0, 0
+    # The last node changes nothing and affects all, so firing it starts every clock.
+    h.firing, h.events, h.instant, h.cause, h.suspect = len(work.nodes) - 1, 0, 0, -1, 0
+    status = _live(h, net, rules, work, r, out.sums[row], out.squares[row], rows.stop)
+    if status != DONE:
+        out.stopped[0].now, out.stopped[0].culprit = h.now, h.culprit
+    return status, h.events
 
 
 @compiled
@@ -243,46 +347,23 @@ def _load_row(net: Structure, work: Working, r: Array) -> None:
 
 @Kernel
 def simulate_net(
-    net: Structure,
-    rules: Rules,
-    work: Working,
-    registers: Array,
-    streams: Array,
-    histories: Array,
-    first: int,
-    sums: Array,
-    squares: Array,
-    stop: Array,
-) -> tuple[int, int, Outcome]:
-    """Tally each row of `registers` into `sums` and `squares`, curves as changes between output times.
-
-    Returns the number of events, the row that stopped the run (or -1), and why.
-    """
-    events, outcome = 0, (DONE, 0, 0.0)
-    for row in range(len(registers)):
-        r = registers[row]
-        _load_row(net, work, r)
-        batches = min(BATCHES, histories[row])
-        for batch in range(batches):
-            low, high = (
-                first + histories[row] * batch // batches,
-                first + histories[row] * (batch + 1) // batches,
-            )
-            for history in range(low, high):
-                _reset(net, work, r, rules.horizon)
-                outcome = _simulate_history(
-                    net, rules, work, r, start_history(streams[row], history), sums[row], squares[row], stop
-                )
-                if outcome[0] != DONE:
-                    return events, row, outcome
-                events += outcome[1]
+    net: Structure, rules: Rules, work: Working, rows: Rows, out: Tallies
+) -> tuple[int, int, int]:
+    """Returns a status, the row that it is of, and the number of events."""
+    events = 0
+    for row in range(len(rows.registers)):
+        _load_row(net, work, rows.registers[row])
+        for batch in range(min(BATCHES, rows.histories[row])):
+            first, last = batch_bounds(rows.first, rows.histories[row], batch)
+            for history in range(first, last):
+                status, more = _simulate_history(net, rules, work, rows, out, row, history)
+                if status != DONE:
+                    return status, row, events
+                events += more
             for place in range(len(net.initial)):
+                marked = work.marked[net.first_place + place]
                 close_batch(
-                    sums[row],
-                    squares[row],
-                    rules.time_in_state + place,
-                    work.marked[net.first_place + place],
-                    high - low,
+                    out.sums[row], out.squares[row], rules.time_in_state + place, marked, last - first
                 )
                 work.marked[net.first_place + place] = 0.0
-    return events, -1, outcome
+    return DONE, 0, events

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array, Expression, constant
-from mspm_uq.model.net import PetriNet
-from mspm_uq.solvers.kernels.interpreter import FIRST_INPUT, ONE
-from mspm_uq.solvers.program import Compiler, Program
+from mspm_uq.model.expression import Array, constant
+from mspm_uq.model.net import Arcs, NetTransition, PetriNet
+from mspm_uq.model.timing import CLOCK_NAMES
+from mspm_uq.solvers.expressions.interpreter import FIRST_INPUT, ONE
+from mspm_uq.solvers.expressions.translation import Compiler, Program
 from mspm_uq.solvers.simulation.agenda import FAN, lay_out
 from mspm_uq.solvers.simulation.net_shortcuts import as_product, may_become_true
 
@@ -91,107 +92,110 @@ class NetProgram:
 
 
 def compile_net(net: PetriNet) -> NetProgram:
-    compiler = Compiler(net.inputs, net.symbols)
-    first_place, count = FIRST_INPUT + len(net.inputs), len(net.transitions)
-    place = {name: index for index, name in enumerate(net.symbols)}
-    for transition in net.transitions:
-        compiler.formula(transition.timing.multipliers.values(), transition.timing.law)
-    readers: list[set[int]] = [set() for _ in net.places]
-    for index, transition in enumerate(net.transitions):
-        names = transition.timing.names | (transition.guard.names if transition.guard else frozenset())
-        for read in {
-            *transition.inputs,
-            *transition.inhibitors,
-            *(place[name] for name in names & place.keys()),
-        }:
-            readers[read].add(index)
+    return _Builder(net).finish()
 
-    memoryless = [i for i, t in enumerate(net.transitions) if t.timing.memoryless and not t.immediate]
-    clocked = [i for i, t in enumerate(net.transitions) if not t.timing.memoryless and not t.immediate]
-    clocked.sort(key=lambda i: -net.transitions[i].priority)
-    (first_leaf, owners), (first_clock, clock_owners) = lay_out(memoryless), lay_out(clocked)
 
-    nodes = np.zeros(count + 1, NODE)
-    nodes["leaf"][memoryless] = first_leaf + np.arange(len(memoryless))
-    nodes["leaf"][clocked] = first_clock + np.arange(len(clocked))
-    cause = {name: index for index, name in enumerate(net.causes)}
-    zero, unlimited = constant(0), constant(np.inf)
-    arcs: list[tuple[int, int, int, float, float]] = []
-    affected: list[int] = []
+class _Builder:
+    def __init__(self, net: PetriNet) -> None:
+        self.net, self.compiler = net, Compiler(net.inputs, net.symbols)
+        self.first_place = FIRST_INPUT + len(net.inputs)
+        self.place = {name: index for index, name in enumerate(net.symbols)}
+        self.nodes = np.zeros(len(net.transitions) + 1, NODE)
+        self.arcs: list[tuple[int, int, int, float, float]] = []
+        self.affected: list[int] = []
+        self.readers: list[set[int]] = [set() for _ in net.places]
+        for index, transition in enumerate(net.transitions):
+            self.compiler.formula(transition.timing.multipliers.values(), transition.timing.law)
+            names = transition.timing.names | (transition.guard.names if transition.guard else frozenset())
+            named = (self.place[name] for name in names & self.place.keys())
+            for read in {*transition.inputs, *transition.inhibitors, *named}:
+                self.readers[read].add(index)
+        causes = {name: index for index, name in enumerate(net.causes)}
+        for index, transition in enumerate(net.transitions):
+            self._link(index, transition)
+            self._classify(self.nodes[index], transition)
+            self.nodes[index]["cause"] = causes.get(transition.name, -1)
+        for node in self.nodes[:-1]:
+            kinds = self.nodes["kind"][self.affected[node["first_affected"] : node["last_affected"]]]
+            node["plain"] = not node["may_fail"] and (kinds == SIMPLE).all()
+        start = self.nodes[-1]
+        start["first_affected"] = len(self.affected)
+        self.affected += range(len(net.transitions))
+        start["last_affected"], start["may_fail"], start["kind"] = len(self.affected), net.can_fail, IMMEDIATE
 
-    def add_arcs(
-        places: list[int], low: dict[int, Expression], high: dict[int, Expression], default: Expression
-    ) -> int:
+    def _add_arcs(self, places: list[int], low: Arcs, high: Arcs, default: float) -> int:
         for own in places:
-            arcs.append(
-                (
-                    first_place + own,
-                    compiler.register(low.get(own, zero)),
-                    compiler.register(high.get(own, default)),
-                    0,
-                    0,
-                )
-            )
-        return len(arcs)
+            limits = low.get(own, constant(0)), high.get(own, constant(default))
+            first, second = map(self.compiler.register, limits)
+            self.arcs.append((self.first_place + own, first, second, 0, 0))
+        return len(self.arcs)
 
-    for index, (node, transition) in enumerate(zip(nodes, net.transitions, strict=False)):
-        inputs, outputs = transition.inputs, transition.outputs
+    def _link(self, index: int, transition: NetTransition) -> None:
+        """Its arcs, and the transitions that its firing affects."""
+        node, inputs, outputs = self.nodes[index], transition.inputs, transition.outputs
+        tested = sorted({*inputs, *transition.inhibitors})
         changed = [own for own in sorted({*inputs, *outputs}) if inputs.get(own) != outputs.get(own)]
-        node["tests"], node["first_affected"] = len(arcs), len(affected)
-        node["changes"] = add_arcs(
-            sorted({*inputs, *transition.inhibitors}), inputs, transition.inhibitors, unlimited
-        )
-        node["end"] = add_arcs(changed, inputs, outputs, zero)
+        node["tests"], node["first_affected"] = len(self.arcs), len(self.affected)
+        node["changes"] = self._add_arcs(tested, inputs, transition.inhibitors, np.inf)
+        node["end"] = self._add_arcs(changed, inputs, outputs, 0)
         own_clock = set() if transition.timing.memoryless else {index}
-        affected += sorted(own_clock.union(*(readers[own] for own in changed)))
-        node["last_affected"] = len(affected)
-        node["guard"] = compiler.formula([transition.guard]) if transition.guard else NO_FORMULA
-        node["kind"] = (
-            IMMEDIATE if transition.immediate else MEMORYLESS if transition.timing.memoryless else CLOCKED
-        )
-        node["memory"] = ("restart", "keep", "continue").index(transition.clock)
-        node["priority"], node["cause"] = transition.priority, cause.get(transition.name, -1)
-        node["follows_marking"] = bool(
-            transition.timing.names & (place.keys() | ({"age"} if transition.immediate else set()))
-        )
-        node["may_fail"] = bool(net.failed and may_become_true(net.failed, transition, place))
-        node["direct"] = not (transition.guard or transition.inhibitors or len(inputs) > 3)
+        self.affected += sorted(own_clock.union(*(self.readers[own] for own in changed)))
+        node["last_affected"] = len(self.affected)
+        places = [self.first_place + own for own in sorted(inputs)]
+        node["place_1"], node["place_2"], node["place_3"], *_ = [*places, ONE, ONE, ONE]
+
+    def _classify(self, node: Any, transition: NetTransition) -> None:
+        """Its kind, and the shortcuts that it allows."""
+        timing, failed = transition.timing, self.net.failed
+        node["guard"] = self.compiler.formula([transition.guard]) if transition.guard else NO_FORMULA
+        node["kind"] = IMMEDIATE if transition.immediate else MEMORYLESS if timing.memoryless else CLOCKED
+        node["memory"] = {"restart": RESTART, "keep": KEEP, "continue": CONTINUE}[transition.clock]
+        node["priority"] = transition.priority
+        changing = self.place.keys() | (CLOCK_NAMES if transition.immediate else set())
+        node["follows_marking"] = bool(timing.names & changing)
+        node["may_fail"] = bool(failed and may_become_true(failed, transition, self.place))
+        node["direct"] = not (transition.guard or transition.inhibitors or len(transition.inputs) > 3)
         node["steady"] = transition.immediate or (
             node["kind"] == CLOCKED and node["memory"] != CONTINUE and not node["follows_marking"]
         )
-        places = [first_place + own for own in sorted(inputs)]
-        node["place_1"], node["place_2"], node["place_3"], *_ = [*places, ONE, ONE, ONE]
-        if node["kind"] == MEMORYLESS and node["direct"] and (product := as_product(transition, place)):
-            node["kind"], node["coefficient"] = SIMPLE, compiler.register(product[0])
-            node["factor_1"], node["factor_2"], *_ = [*(first_place + own for own in product[1]), ONE, ONE]
-    for node in nodes[:count]:
-        kinds = nodes["kind"][affected[node["first_affected"] : node["last_affected"]]]
-        node["plain"] = not node["may_fail"] and (kinds == SIMPLE).all()
-    fits = 0 < len(memoryless) <= FAN and len(net.places) <= FAN
-    small = fits and bool((nodes["plain"] & (nodes["kind"] == SIMPLE))[memoryless].all())
-    start = nodes[count]
-    start["first_affected"], start["last_affected"] = len(affected), len(affected) + count
-    start["may_fail"], start["kind"] = net.failed is not None, IMMEDIATE
+        if node["kind"] == MEMORYLESS and node["direct"] and (product := as_product(transition, self.place)):
+            coefficient, places = product
+            node["kind"], node["coefficient"] = SIMPLE, self.compiler.register(coefficient)
+            node["factor_1"], node["factor_2"], *_ = [*(self.first_place + own for own in places), ONE, ONE]
 
-    failed = compiler.formula([net.failed]) if net.failed else NO_FORMULA
-    measures = [compiler.formula([measure]) for measure in net.measures.values()]
-    initial = np.array([compiler.register(tokens) for tokens in net.initial], np.int64)
-    program = compiler.finish()
-    structure = Structure(
-        code=program.code,
-        formulas=program.formulas,
-        affected=np.array([*affected, *range(count)], np.int32),
-        initial=initial,
-        owners=owners,
-        clock_owners=clock_owners,
-        hoisted=program.hoisted,
-        first_place=first_place,
-        first_leaf=first_leaf,
-        first_clock=first_clock,
-        failed=failed,
-        first_measure=min(measures, default=0),
-        leaves=len(memoryless),
-        clocks=len(clocked),
-        small=small,
-    )
-    return NetProgram(program, structure, nodes, np.array(arcs, ARC))
+    def _plant(self, members: list[int]) -> tuple[int, Array]:
+        """Gives each of these transitions a leaf of one tree."""
+        first, owners = lay_out(members)
+        self.nodes["leaf"][members] = first + np.arange(len(members))
+        return first, owners
+
+    def finish(self) -> NetProgram:
+        net, compiler, nodes = self.net, self.compiler, self.nodes
+        memoryless = np.flatnonzero(nodes["kind"] <= MEMORYLESS).tolist()
+        clocked = sorted(
+            np.flatnonzero(nodes["kind"] == CLOCKED).tolist(), key=lambda i: -nodes["priority"][i]
+        )
+        (first_leaf, owners), (first_clock, clock_owners) = self._plant(memoryless), self._plant(clocked)
+        fits = 0 < len(memoryless) <= FAN and len(net.places) <= FAN
+        failed = compiler.formula([net.failed]) if net.failed else NO_FORMULA
+        measures = [compiler.formula([measure]) for measure in net.measures.values()]
+        initial = np.array([compiler.register(tokens) for tokens in net.initial], np.int64)
+        program = compiler.finish()
+        structure = Structure(
+            code=program.code,
+            formulas=program.formulas,
+            affected=np.array(self.affected, np.int32),
+            initial=initial,
+            owners=owners,
+            clock_owners=clock_owners,
+            hoisted=program.hoisted,
+            first_place=self.first_place,
+            first_leaf=first_leaf,
+            first_clock=first_clock,
+            failed=failed,
+            first_measure=min(measures, default=0),
+            leaves=len(memoryless),
+            clocks=len(clocked),
+            small=fits and bool((nodes["plain"] & (nodes["kind"] == SIMPLE))[memoryless].all()),
+        )
+        return NetProgram(program, structure, nodes, np.array(self.arcs, ARC))

@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.formulas import (
+from mspm_uq.solvers.compiling.jit import compiled
+from mspm_uq.solvers.expressions.bounds import DOUBTFUL
+from mspm_uq.solvers.expressions.formulas import (
     NO_SHAPE,
     checked_scale,
     is_constant,
@@ -21,11 +23,9 @@ from mspm_uq.solvers.kernels.formulas import (
     scale_of,
     shape_bounds,
 )
-from mspm_uq.solvers.kernels.interpreter import SHOCKS
-from mspm_uq.solvers.kernels.intervals import DOUBTFUL
-from mspm_uq.solvers.kernels.jit import compiled
-from mspm_uq.solvers.kernels.laws import NO_LAW, WEIBULL, hazards
-from mspm_uq.solvers.kernels.thinning import build_envelope
+from mspm_uq.solvers.expressions.interpreter import SHOCKS
+from mspm_uq.solvers.probability.laws import NO_LAW, WEIBULL, cumulative_hazard
+from mspm_uq.solvers.probability.thinning import TIME, TOTAL, build_envelope
 from mspm_uq.solvers.state_program import StateProgram, Structure
 
 PHASE = np.dtype(
@@ -58,6 +58,10 @@ ALWAYS = 2.0
 UNPREPARED, SPARE = 0, 1
 """Two reserved phases: a stand-in that stops a run of shocks, and one to use when the cache is full."""
 _ENVELOPE_PIECES = 256
+# Columns of `Cache.used`, `Cache.chains` and `Cache.envelopes`.
+_PHASES, _WAYS, _PIECES, _WIDEST = range(4)
+FIRST_PHASE, _LAST_PHASE = range(2)
+_START, _STOP = range(2)
 
 
 class Cache(NamedTuple):
@@ -92,10 +96,10 @@ def allocate_cache(compiled: StateProgram, pool: int) -> Cache:
 def clear_cache(cache: Cache) -> None:
     for member in range(len(cache.envelopes)):
         for index in range(cache.envelopes.shape[1]):
-            cache.envelopes[member, index, 1] = 0
+            cache.envelopes[member, index, _STOP] = 0
     for chain in range(len(cache.chains)):
-        cache.chains[chain, 0] = UNPREPARED
-    cache.used[0], cache.used[1], cache.used[2] = SPARE + 1, cache.used[3], 0
+        cache.chains[chain, FIRST_PHASE] = UNPREPARED
+    cache.used[_PHASES], cache.used[_WAYS], cache.used[_PIECES] = SPARE + 1, cache.used[_WIDEST], 0
     cache.phases[UNPREPARED].ordinary = ALWAYS
 
 
@@ -105,20 +109,20 @@ def _prepare_varying(model: Structure, cache: Cache, r: Array, member: int, way:
     way.reach, way.power, way.start, way.stop = math.inf, 0.0, 0, 0
     if formula.shape == NO_SHAPE:
         law = law_of(formula, r)
-        way.reach = way.scale * hazards(law, horizon)[0]
-        if law[0] == WEIBULL and law[5] == 0:
-            way.power, way.span = 1 / law[1], law[2] * way.scale ** (-1 / law[1])
+        way.reach = way.scale * cumulative_hazard(law, horizon)
+        if law.family == WEIBULL and law.length == 0:
+            way.power, way.span = 1 / law.a, law.b * way.scale ** (-1 / law.a)
     elif formula.family == NO_LAW and not (formula.uses_sojourn and formula.uses_age):
         envelope, used = cache.envelopes[member, way.formula], cache.used
-        if formula.variable or envelope[1] == 0:
-            envelope[0] = used[2]
-            room = min(used[2] + _ENVELOPE_PIECES, len(cache.pieces))
-            envelope[1] = used[2] = build_envelope(
-                model.code, formula, r, horizon, cache.pieces, used[2], room
+        if formula.variable or envelope[_STOP] == 0:
+            envelope[_START] = used[_PIECES]
+            room = min(used[_PIECES] + _ENVELOPE_PIECES, len(cache.pieces))
+            envelope[_STOP] = used[_PIECES] = build_envelope(
+                model.code, formula, r, horizon, cache.pieces, used[_PIECES], room
             )
-        way.start, way.stop = envelope[0], envelope[1]
-        if way.start < way.stop and cache.pieces[way.stop - 1, 0] >= horizon:
-            way.reach = way.scale * cache.pieces[way.stop - 1, 1]
+        way.start, way.stop = envelope[_START], envelope[_STOP]
+        if way.start < way.stop and cache.pieces[way.stop - 1, TIME] >= horizon:
+            way.reach = way.scale * cache.pieces[way.stop - 1, TOTAL]
 
 
 @compiled
@@ -127,8 +131,8 @@ def prepare_phase(
 ) -> int:
     """Returns the phase's index, or -1 - the index of an invalid formula."""
     here, used = model.states[state], cache.used
-    fits = used[0] < len(cache.phases) and used[1] + used[3] <= len(cache.ways)
-    own, position = (used[0], used[1]) if fits else (SPARE, 0)
+    fits = used[_PHASES] < len(cache.phases) and used[_WAYS] + used[_WIDEST] <= len(cache.ways)
+    own, position = (used[_PHASES], used[_WAYS]) if fits else (SPARE, 0)
     phase = cache.phases[own]
     r[SHOCKS] = shocks
     rate = reach = shock_rate = 0.0
@@ -175,8 +179,8 @@ def prepare_phase(
     if fits:
         chain = cache.chains[member * len(model.states) + state]
         if shocks == 0:
-            chain[0] = own
+            chain[FIRST_PHASE] = own
         else:
-            cache.phases[chain[1]].next = own
-        chain[1], used[0], used[1] = own, own + 1, position
+            cache.phases[chain[_LAST_PHASE]].next = own
+        chain[_LAST_PHASE], used[_PHASES], used[_WAYS] = own, own + 1, position
     return own

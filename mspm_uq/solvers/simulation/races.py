@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.jit import compiled, inlined, int64, likely
-from mspm_uq.solvers.kernels.lanes import (
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely
+from mspm_uq.solvers.compiling.lanes import (
     WIDTH,
     count_up_to,
     lane,
@@ -23,8 +23,8 @@ from mspm_uq.solvers.kernels.lanes import (
     store,
     where_positive,
 )
-from mspm_uq.solvers.kernels.random import Generator, exponential, uniform
-from mspm_uq.solvers.kernels.views import flat, part
+from mspm_uq.solvers.compiling.views import flat, part
+from mspm_uq.solvers.probability.random import Generator, exponential, uniform
 from mspm_uq.solvers.simulation.agenda import FAN, pick_leaf, running_sums, set_rate
 from mspm_uq.solvers.simulation.net_program import Structure, Working
 from mspm_uq.solvers.simulation.refresh import has_inputs

@@ -6,11 +6,11 @@ import math
 from typing import Any
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.kernels.formulas import NO_SHAPE, checked_scale, law_of, scale_of
-from mspm_uq.solvers.kernels.jit import compiled, inlined, int64, likely
-from mspm_uq.solvers.kernels.laws import FIXED
-from mspm_uq.solvers.kernels.random import Generator, exponential
-from mspm_uq.solvers.kernels.thinning import law_wait, thin
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely
+from mspm_uq.solvers.expressions.formulas import NO_SHAPE, checked_scale, law_of, scale_of
+from mspm_uq.solvers.probability.laws import FIXED
+from mspm_uq.solvers.probability.random import Generator, exponential
+from mspm_uq.solvers.probability.thinning import law_wait, thin
 from mspm_uq.solvers.simulation.agenda import set_due, set_rate
 from mspm_uq.solvers.simulation.net_program import (
     IMMEDIATE,

@@ -9,20 +9,57 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import SHOCK_BINS
-from mspm_uq.solvers.kernels.formulas import NO_SHAPE, TIE, law_of, scale_of, shape_at
-from mspm_uq.solvers.kernels.interpreter import SHOCKS, run
-from mspm_uq.solvers.kernels.jit import Kernel, compiled, inlined, int64
-from mspm_uq.solvers.kernels.random import Generator, exponential, start_history, uniform
-from mspm_uq.solvers.kernels.thinning import Firing, law_wait, thin_enveloped
-from mspm_uq.solvers.simulation.batches import BATCHES, close_batch
-from mspm_uq.solvers.simulation.phases import ALWAYS, UNPREPARED, Cache, clear_cache, prepare_phase
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
+from mspm_uq.solvers.compiling.views import local_record
+from mspm_uq.solvers.expressions.formulas import NO_SHAPE, TIE, law_of, scale_of, shape_at
+from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
+from mspm_uq.solvers.probability.random import Generator, exponential, start_history, uniform
+from mspm_uq.solvers.probability.thinning import Firing, law_wait, thin_enveloped
+from mspm_uq.solvers.simulation.batches import BATCHES, Rows, batch_bounds, close_batch
+from mspm_uq.solvers.simulation.phases import (
+    ALWAYS,
+    FIRST_PHASE,
+    UNPREPARED,
+    Cache,
+    clear_cache,
+    prepare_phase,
+)
 from mspm_uq.solvers.state_program import Structure
 
 DONE, INVALID, TOO_MANY_EVENTS = range(3)
-Outcome = tuple[int, int, int, int, float, float]
-"""(status, pool member, formula or state, shocks, sojourn, age). When done, events in place of shocks."""
+_BY_CONSTANT_RATE = -1
+HISTORY = np.dtype(
+    [
+        ("rng", "u8"),
+        ("u", "f8"),  # a uniform draw that nothing has used yet; see `_ordinary_shocks`
+        ("now", "f8"),
+        ("sojourn", "f8"),
+        ("state", "i8"),
+        ("member", "i8"),  # of the pool of factor values
+        ("phase", "i8"),
+        ("shocks", "i8"),  # in this state
+        ("earlier_shocks", "i8"),
+        ("room", "i8"),  # the events that it may still have, shocks in this state not taken off
+        ("culprit", "i8"),  # the formula that turned invalid
+    ]
+)
+History = Any
+
+
+class Tallies(NamedTuple):
+    sums: Array
+    squares: Array
+    """These two are (rows, columns). States are tallied as changes from one output time to the next."""
+    by_shocks: Array
+    """(rows, SHOCK_BINS): histories by their number of shocks."""
+    batch: Array
+    """The current batch's time in each state, and then its shocks."""
+    stopped: Array
+    """One HISTORY: where the run stopped, if it did."""
 
 
 class Rules(NamedTuple):
@@ -74,210 +111,201 @@ def _chance_of_extreme(
 
 
 @inlined
-def _pick_constant(ways: Array, phase: Any, rest: float) -> tuple[int, float]:
-    """The constant rate that `rest`, uniform below their sum, falls in; and how far into it."""
-    index = int64(phase.middle)
+def _enter(h: History, model: Structure, cache: Cache, pool: int, state: int) -> None:
+    h.state, h.sojourn, h.shocks, chain = state, 0.0, 0, state
+    if pool > 1:
+        h.rng, u = uniform(h.rng)
+        h.member = int64(u * pool)
+        chain += h.member * len(model.states)
+    h.phase = cache.chains[chain, FIRST_PHASE]
+    h.rng, h.u = uniform(h.rng)
+
+
+@inlined
+def _ordinary_shocks(h: History, phases: Array, end: float, carried: float) -> None:
+    """Take cumulative shocks until some other event may come first.
+
+    One uniform draw decides the kind of many events. Given that it fell above a threshold, its place
+    above it is uniform again, so it is stretched back to 0-1 and used for the next.
+    """
+    phase = phases[h.phase]
+    while h.u >= phase.ordinary:
+        h.rng, wait = exponential(h.rng)
+        wait *= phase.mean_wait
+        h.now += wait
+        if (h.now > end) | (h.shocks >= h.room):
+            break
+        h.u = (h.u - phase.ordinary) * phase.stretch
+        h.sojourn, h.shocks, h.phase = (h.sojourn + wait) * carried, h.shocks + 1, int64(phase.next)
+        phase = phases[h.phase]
+
+
+@inlined
+def _race_varying(
+    h: History, model: Structure, cache: Cache, r: Array, wait: float, end: float
+) -> tuple[float, int, bool]:
+    """The time-varying hazards against `wait`. Returns the least wait, its way, and whether it is valid.
+
+    Their reaches are laid end to end under one exponential draw. By lack of memory, what is left of the
+    draw past one reach is a fresh draw for the next.
+    """
+    phase, winner, valid, draw = cache.phases[h.phase], _BY_CONSTANT_RATE, True, -1.0
+    if h.u >= phase.varying:
+        h.u = (h.u - phase.varying) / (1 - phase.varying)
+        return wait, winner, valid
+    if phase.varying != ALWAYS:
+        draw = -math.log1p(-h.u)
+        h.rng, h.u = uniform(h.rng)
+    for index in range(int64(phase.start), int64(phase.middle)):
+        way = cache.ways[index]
+        if draw < 0:
+            h.rng, draw = exponential(h.rng)
+        if draw >= way.reach:
+            draw -= way.reach
+            continue
+        if (way.power > 0) & (h.sojourn == 0):
+            own, own_valid = way.span * (math.sqrt(draw) if way.power == 0.5 else draw**way.power), True
+        else:
+            limit = min(wait, end - h.now)
+            h.rng, own, own_valid = _fire(
+                model, cache.pieces, r, way, h.shocks, h.sojourn, h.now, limit, draw, h.rng
+            )
+        if own < wait * (1 - TIE):
+            wait, winner, valid = own, index, own_valid
+        draw = -1.0
+    return wait, winner, valid
+
+
+@inlined
+def _pick_constant(h: History, ways: Array, phase: Any) -> int:
+    """The constant rate that the unused draw falls in. Its place within that rate is kept as the next."""
+    index, rest = int64(phase.middle), h.u * phase.rate
     while index < phase.stop - 1 and rest >= ways[index].scale:
         rest -= ways[index].scale
         index += 1
-    return index, rest
+    h.u = rest / ways[index].scale
+    return index
+
+
+@inlined
+def _tally_move(h: History, rules: Rules, sums: Array, batch: Array, way: Any, per_time: float) -> None:
+    """A state's time is credited up to the horizon on entry, and what is left is taken back on leaving."""
+    column, left = rules.states + math.ceil(h.now * per_time), rules.horizon - h.now
+    sums[column + h.state * rules.points] -= 1
+    batch[h.state] -= left
+    sums[column + way.target * rules.points] += 1
+    batch[way.target] += left
+    if way.cause >= 0:
+        sums[rules.causes + way.cause] += 1
+    if way.is_shock:
+        if way.cause >= 0:
+            sums[rules.extreme_by_state + h.state] += 1
+            sums[rules.extreme_by_count + min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += 1
+        h.shocks += 1
+
+
+@inlined
+def _live(
+    h: History,
+    model: Structure,
+    rules: Rules,
+    cache: Cache,
+    registers: Array,
+    sums: Array,
+    batch: Array,
+    stop: Array,
+) -> int:
+    """One history, from entering its first state to failure or the horizon. Returns a status."""
+    end, carried = rules.horizon * (1 + TIE), 0.0 if rules.restarts else 1.0
+    per_time = (rules.points - 1) / rules.horizon * (1 - 2 * TIE)
+    while True:
+        _ordinary_shocks(h, cache.phases, end, carried)
+        if h.now > end:
+            return DONE
+        if (h.shocks >= h.room) | (stop[0] != 0):
+            return TOO_MANY_EVENTS
+        r, phase = registers[h.member], cache.phases[h.phase]
+        if h.phase == UNPREPARED:
+            h.phase = prepare_phase(model, cache, r, h.member, h.state, h.shocks, end)
+            if h.phase < 0:
+                h.culprit = -1 - h.phase
+                return INVALID
+            continue
+
+        h.rng, wait = exponential(h.rng)
+        wait, winner, valid = _race_varying(h, model, cache, r, wait * phase.mean_wait, end)
+        h.now, h.sojourn = h.now + wait, h.sojourn + wait
+        if h.now > end:
+            return DONE
+        way = cache.ways[_pick_constant(h, cache.ways, phase) if winner == _BY_CONSTANT_RATE else winner]
+        if not valid:
+            h.culprit = way.formula
+            return INVALID
+
+        if way.is_shock:
+            chance = 0.0
+            if h.u < phase.most_extreme:
+                chance = _chance_of_extreme(model, r, way.formula + 1, h.shocks, h.sojourn, h.now)
+                if not 0 <= chance <= 1:
+                    h.culprit = way.formula + 1
+                    return INVALID
+            if h.u >= chance:
+                h.sojourn, h.shocks, h.phase = h.sojourn * carried, h.shocks + 1, int64(phase.next)
+                h.rng, h.u = uniform(h.rng)
+                continue
+        _tally_move(h, rules, sums, batch, way, per_time)
+        if way.cause >= 0:
+            return DONE
+        h.earlier_shocks, h.room = h.earlier_shocks + h.shocks, h.room - h.shocks - 1
+        _enter(h, model, cache, len(registers), int64(way.target))
 
 
 @compiled
 def _simulate_batch(
-    model: Structure,
-    rules: Rules,
-    cache: Cache,
-    registers: Array,
-    stream: Any,
-    first: int,
-    last: int,
-    sums: Array,
-    stays: Array,
-    counts: Array,
-    stop: Array,
-) -> Outcome:
-    """Adds time in each state, and then all shocks, to `stays`; and histories by shocks to `counts`."""
-    phases, ways, pool = cache.phases, cache.ways, len(registers)
-    end = rules.horizon * (1 + TIE)
-    per_time = (rules.points - 1) / rules.horizon * (1 - 2 * TIE)
-    carried = 0.0 if rules.restarts else 1.0
-    batch_events = batch_shocks = 0
+    model: Structure, rules: Rules, cache: Cache, rows: Rows, out: Tallies, row: int, first: int, last: int
+) -> tuple[int, int]:
+    """Returns a status, and the number of events."""
+    h, registers, sums, batch = local_record(out.stopped), rows.registers[row], out.sums[row], out.batch
+    stream, by_shocks, stop, events, all_shocks = rows.streams[row], out.by_shocks[row], rows.stop, 0, 0
     for history in range(first, last):
-        rng = start_history(stream, history)
-        state, member, chain = rules.initial, 0, rules.initial
-        now, sojourn, shocks, earlier_shocks, room = 0.0, 0.0, 0, 0, rules.max_events
-        if pool > 1:
-            rng, u = uniform(rng)
-            member = int64(u * pool)
-            chain += member * len(model.states)
-        current = cache.chains[chain, 0]
-        rng, u = uniform(rng)
-        while True:  # a run of ordinary shocks, and one other event
-            phase = phases[current]
-            while u >= phase.ordinary:
-                rng, wait = exponential(rng)
-                wait *= phase.mean_wait
-                now += wait
-                if (now > end) | (shocks >= room):
-                    break
-                u = (u - phase.ordinary) * phase.stretch
-                sojourn = (sojourn + wait) * carried
-                shocks += 1
-                current = int64(phase.next)
-                phase = phases[current]
-            if now > end:
-                break
-            if (shocks >= room) | (stop[0] != 0):
-                return TOO_MANY_EVENTS, member, state, shocks, sojourn, now
-            if current == UNPREPARED:
-                current = prepare_phase(model, cache, registers[member], member, state, shocks, end)
-                if current < 0:
-                    return INVALID, member, -1 - current, shocks, sojourn, now
-                continue
-
-            rng, wait = exponential(rng)
-            wait *= phase.mean_wait
-            winner, valid = -1, True
-            if u >= phase.varying:
-                u = (u - phase.varying) / (1 - phase.varying)
-            else:
-                draw = -1.0
-                if phase.varying != ALWAYS:
-                    draw = -math.log1p(-u)
-                    rng, u = uniform(rng)
-                for index in range(int64(phase.start), int64(phase.middle)):
-                    way = ways[index]
-                    if draw < 0:
-                        rng, draw = exponential(rng)
-                    if draw >= way.reach:
-                        draw -= way.reach
-                        continue
-                    if (way.power > 0) & (sojourn == 0):
-                        own, own_valid = (
-                            way.span * (math.sqrt(draw) if way.power == 0.5 else draw**way.power),
-                            True,
-                        )
-                    else:
-                        rng, own, own_valid = _fire(
-                            model,
-                            cache.pieces,
-                            registers[member],
-                            way,
-                            shocks,
-                            sojourn,
-                            now,
-                            min(wait, end - now),
-                            draw,
-                            rng,
-                        )
-                    if own < wait * (1 - TIE):
-                        wait, winner, valid = own, index, own_valid
-                    draw = -1.0
-            now += wait
-            sojourn += wait
-            if now > end:
-                break
-            if winner < 0:
-                winner, u = _pick_constant(ways, phase, u * phase.rate)
-                u /= ways[winner].scale
-            way = ways[winner]
-            if not valid:
-                return INVALID, member, int64(way.formula), shocks, sojourn, now
-
-            if way.is_shock:
-                chance = 0.0
-                if u < phase.most_extreme:
-                    chance = _chance_of_extreme(
-                        model, registers[member], way.formula + 1, shocks, sojourn, now
-                    )
-                    if not 0 <= chance <= 1:
-                        return INVALID, member, way.formula + 1, shocks, sojourn, now
-                if u >= chance:
-                    sojourn, shocks, current = sojourn * carried, shocks + 1, int64(phase.next)
-                    rng, u = uniform(rng)
-                    continue
-                if way.cause >= 0:
-                    sums[rules.extreme_by_state + state] += 1
-                    sums[rules.extreme_by_count + min(earlier_shocks + shocks, SHOCK_BINS - 1)] += 1
-                shocks += 1
-
-            column = rules.states + math.ceil(now * per_time)
-            sums[column + state * rules.points] -= 1
-            stays[state] -= rules.horizon - now
-            chain = state = int64(way.target)
-            sums[column + state * rules.points] += 1
-            stays[state] += rules.horizon - now
-            if way.cause >= 0:
-                sums[rules.causes + way.cause] += 1
-                break
-            earlier_shocks, room, shocks, sojourn = earlier_shocks + shocks, room - shocks - 1, 0, 0.0
-            if pool > 1:
-                rng, u = uniform(rng)
-                member = int64(u * pool)
-                chain += member * len(model.states)
-            current = cache.chains[chain, 0]
-            rng, u = uniform(rng)
-
-        batch_events += rules.max_events - room + shocks + 1
-        batch_shocks += earlier_shocks + shocks
-        counts[min(earlier_shocks + shocks, SHOCK_BINS - 1)] += 1
-    stays[rules.initial] += rules.horizon * (last - first)
-    stays[len(model.states)] = batch_shocks
-    return DONE, 0, 0, batch_events, 0.0, 0.0
+        h.rng, h.now, h.member = start_history(stream, history), 0.0, 0
+        h.earlier_shocks, h.room = 0, rules.max_events
+        _enter(h, model, cache, len(registers), rules.initial)
+        status = _live(h, model, rules, cache, registers, sums, batch, stop)
+        if status != DONE:
+            kept = out.stopped[0]
+            kept.now, kept.sojourn, kept.state = h.now, h.sojourn, h.state
+            kept.member, kept.shocks, kept.culprit = h.member, h.shocks, h.culprit
+            return status, events
+        events += rules.max_events - h.room + h.shocks + 1
+        all_shocks += h.earlier_shocks + h.shocks
+        by_shocks[min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += 1
+    batch[rules.initial] += rules.horizon * (last - first)
+    batch[len(model.states)] = all_shocks
+    return DONE, events
 
 
 @Kernel
 def simulate_states(
-    model: Structure,
-    rules: Rules,
-    cache: Cache,
-    registers: Array,
-    streams: Array,
-    histories: Array,
-    first: int,
-    sums: Array,
-    squares: Array,
-    stays: Array,
-    counts: Array,
-    stop: Array,
-) -> tuple[int, int, Outcome]:
-    """Tally each row of `registers` (rows, pool, register) into `sums` and `squares` (rows, columns).
-
-    States are tallied as changes from one output time to the next. Returns the number of events, the
-    row that stopped the run (or -1), and why.
-    """
-    events, outcome = 0, (DONE, 0, 0, 0, 0.0, 0.0)
-    for row in range(len(registers)):
-        for member in range(registers.shape[1]):
-            run(model.code, int64(0), rules.hoisted, registers[row, member])
+    model: Structure, rules: Rules, cache: Cache, rows: Rows, out: Tallies
+) -> tuple[int, int, int]:
+    """Registers are (rows, pool, register). Returns a status, the row that it is of, and the events."""
+    events = 0
+    for row in range(len(rows.registers)):
+        for member in range(rows.registers.shape[1]):
+            run(model.code, int64(0), rules.hoisted, rows.registers[row, member])
         clear_cache(cache)
-        sums[row, rules.states + rules.initial * rules.points] = histories[row]
-        batches = min(BATCHES, histories[row])
-        for batch in range(batches):
-            low, high = (
-                first + histories[row] * batch // batches,
-                first + histories[row] * (batch + 1) // batches,
-            )
-            outcome = _simulate_batch(
-                model,
-                rules,
-                cache,
-                registers[row],
-                streams[row],
-                low,
-                high,
-                sums[row],
-                stays,
-                counts[row],
-                stop,
-            )
-            if outcome[0] != DONE:
-                return events, row, outcome
-            events += outcome[3]
-            for state in range(len(stays)):
+        sums, squares, histories = out.sums[row], out.squares[row], rows.histories[row]
+        sums[rules.states + rules.initial * rules.points] = histories
+        for batch in range(min(BATCHES, histories)):
+            first, last = batch_bounds(rows.first, histories, batch)
+            status, more = _simulate_batch(model, rules, cache, rows, out, row, first, last)
+            if status != DONE:
+                return status, row, events
+            events += more
+            for state in range(len(out.batch)):
                 column = rules.time_in_state + state if state < len(model.states) else rules.mean_shocks
                 if column >= 0:
-                    close_batch(sums[row], squares[row], column, stays[state], high - low)
-                stays[state] = 0.0
-    return events, -1, outcome
+                    close_batch(sums, squares, column, out.batch[state], last - first)
+                out.batch[state] = 0.0
+    return DONE, 0, events

@@ -1,0 +1,7 @@
+"""The analyses that may follow a study's own propagation, in the order in which they run."""
+
+from mspm_uq.analysis.grid import GRID
+from mspm_uq.analysis.sensitivity.methods import SENSITIVITY
+from mspm_uq.analysis.what_if import WHAT_IF
+
+ANALYSES = [GRID, WHAT_IF, SENSITIVITY]

@@ -1,0 +1,165 @@
+"""Does all that a study asks for, with the solver that it names or that suits it."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Callable
+from functools import cache
+from importlib import metadata
+from typing import TypeVar
+
+import numpy as np
+
+from mspm_uq.analysis import convergence
+from mspm_uq.analysis.analyses import ANALYSES
+from mspm_uq.analysis.findings import STDERR, Findings
+from mspm_uq.analysis.intervals import Sample, estimate
+from mspm_uq.analysis.lifetime import add_failure_rate, add_failure_times, tie_reliability
+from mspm_uq.analysis.propagation import Design
+from mspm_uq.analysis.ranges import unbounded_measures
+from mspm_uq.analysis.runner import Runner
+from mspm_uq.analysis.what_if import warn_of_unseen_states
+from mspm_uq.analysis.workload import Workload
+from mspm_uq.errors import StudyError, listing
+from mspm_uq.execution.executor import Executor, Forecast
+from mspm_uq.factors.sources import Rows
+from mspm_uq.model.abruptness import is_smooth
+from mspm_uq.solvers import choice
+from mspm_uq.solvers.base import Layout, Solver, Unsupported
+from mspm_uq.study.problem import Problem
+from mspm_uq.version import __version__
+
+T = TypeVar("T")
+
+
+def with_solver(problem: Problem, task: Callable[[Solver, str], T]) -> T:
+    """Does the task with a solver and the reason for it. "auto" starts again if it must simulate."""
+    run, system, times = problem.run, problem.system, problem.times
+    reason = "it was asked for"
+    if run.solver != "monte-carlo":
+        try:
+            if problem.redraws:
+                raise Unsupported("the factors are redrawn at every transition")
+            if run.solver == "enrichment" and run.step:
+                return task(choice.enrichment(system, times, run.step), reason)
+            solver, why = choice.renewal(system, times, run.tolerance)
+            return task(solver, why if run.solver == "auto" else reason)
+        except Unsupported as refusal:
+            if run.solver != "auto":
+                raise StudyError(
+                    f'the {run.solver} solver cannot do this study: {refusal}; use "monte-carlo" or "auto"',
+                    "run.solver",
+                ) from None
+            reason = f"the renewal solver cannot do this study: {refusal}"
+    return task(choice.simulator(system, times, run.max_events), reason)
+
+
+def analyse(problem: Problem, executor: Executor) -> Findings:
+    return with_solver(problem, lambda solver, reason: _analyse(problem, executor, solver, reason))
+
+
+def preview(problem: Problem) -> tuple[str, Workload]:
+    """The solver that a run would try first, and its work. Checks the first rows, without solving any."""
+    solver, workload = with_solver(problem, lambda solver, _: (solver, Workload.of(problem, solver)))
+    design = Design.of(problem, False, min(problem.run.samples, 4096), 1)
+    if problem.inputs.factors and not problem.redraws:
+        rows = problem.inputs.draw(design.unit(problem, problem.inputs))
+        problem.system.check(rows.values, rows.where)
+    if problem.grid:
+        rows = problem.inputs.central(problem.grid_points())
+        problem.system.check(rows.values, rows.where)
+    tentative = problem.run.solver == "auto" and not solver.simulates
+    return solver.name + " (or monte-carlo, if that cannot meet the tolerance)" * tentative, workload
+
+
+def _analyse(problem: Problem, executor: Executor, solver: Solver, reason: str) -> Findings:
+    run, layout = problem.run, solver.layout
+    workload = Workload.of(problem, solver)
+    runner = Runner(problem, solver, executor, alone=workload.rows == 1)
+    effort = runner.cost.per_row * workload.rows + runner.cost.per_history * workload.histories
+    seconds = effort * runner.seconds_per_effort / executor.backend.slots
+    executor.monitor.forecast(
+        Forecast(solver.name, workload.rows, workload.histories, seconds, workload.memory)
+    )
+
+    findings = Findings(problem.study.to_dict())
+    findings.labels |= layout.labels
+    findings.facts |= {
+        "solver": solver.name,
+        "solver_reason": reason,
+        "can_fail": problem.system.can_fail,
+        "time_unit": problem.time_unit,
+        "confidence": run.confidence,
+        "seed": run.seed,
+        "warnings": list(problem.cautions),
+    }
+    if solver.name == "enrichment":
+        findings.warn(
+            "Enrichment is a first-order approximation, with step probabilities capped at 1. Its intervals "
+            "are estimates from a second run at half the step, not bounds."
+        )
+    design = Design.of(problem, solver.simulates, run.samples, run.histories)
+    reached, rows, sample = convergence.propagate_to_precision(runner, findings, design)
+    _add_propagation(findings, problem, layout, rows, sample)
+    findings.facts["samples"] = reached.rows if sample.has_band else None
+    findings.facts["histories"] = int(reached.histories.sum()) if solver.simulates else None
+    for analysis in ANALYSES:
+        if analysis.stages(problem, layout):
+            analysis.add(findings, runner, reached)
+    findings.facts["seconds"] = {"solve": executor.seconds}
+    findings.facts["versions"] = dict(_versions(bool(problem.study.sensitivity)))
+    return findings
+
+
+def _add_propagation(
+    findings: Findings, problem: Problem, layout: Layout, rows: Rows, sample: Sample
+) -> None:
+    run = problem.run
+    statistics = estimate(sample, run.confidence)
+    tie_reliability(layout.view(statistics, "failure"), layout.view(statistics, "reliability"))
+    for section, axes in layout.sections.items():
+        own = layout.view(statistics, section)
+        if section in ("time_in_state", "mean_shocks"):
+            own[:] = np.clip(own, 0, run.horizon if section == "time_in_state" else None)
+        findings.add(section, ("statistic", *axes), own)
+    if sample.has_band:
+        findings.labels |= {"row": list(range(rows.count)), "factor": problem.inputs.factors}
+        findings.add("row_factors", ("row", "factor"), rows.matrix(problem.inputs.factors))
+        for section in ("failure", "states", "measures"):
+            findings.add(
+                f"row_{section}", ("row", *layout.sections[section]), layout.view(sample.value, section)
+            )
+        warn_of_unseen_states(findings, problem, rows)
+    if problem.system.can_fail:
+        add_failure_rate(findings, sample, layout, run.confidence)
+        smooth = is_smooth(problem.system, rows.values, float(problem.times[1]))
+        add_failure_times(findings, run.failure_levels, run.confidence, smooth)
+    headline = int(problem.output_columns(layout, findings.headline)[-1])
+    convergence.add_batches(findings, sample, layout)
+    convergence.add_band_noise(findings, sample, layout, headline)
+    for name in dict.fromkeys([findings.headline, *layout.labels["measure"]]):
+        convergence.warn_of_thin_evidence(
+            findings, sample, int(problem.output_columns(layout, name)[-1]), name
+        )
+    if sample.histories is not None:
+        constant = [name for name, own in findings.each("measures") if own[STDERR, -1] == 0]
+        if (
+            unknown := [name for name in unbounded_measures(problem.system, rows) if name in constant]
+            if constant
+            else []
+        ):
+            findings.warn(
+                f"Every history gave the same value of {listing(unknown)}, and the net sets no limit to "
+                f"it, so "
+                "how far the mean may be off is unknown. Raise run.histories."
+            )
+
+
+@cache
+def _versions(ranks: bool) -> dict[str, str]:
+    libraries = ["numpy", "scipy", "numba", *(["SALib"] if ranks else [])]
+    return {
+        "mspm_uq": __version__,
+        "python": platform.python_version(),
+        **{name: metadata.version(name) for name in libraries},
+    }

@@ -1,0 +1,112 @@
+"""The tables of a study that describe the component: [model], [net], [transitions] and [shocks]."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, StrictBool
+
+from mspm_uq import limits
+from mspm_uq.model.key_checks import Formula, Name, Table, Whole
+
+Path = Annotated[str, BeforeValidator(lambda value: str(value) if hasattr(value, "__fspath__") else value)]
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Names = Annotated[list[Name], BeforeValidator(_as_list)]
+
+
+def _law_text(value: Any) -> Any:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        raise ValueError(
+            f'expected a law; for exactly this time write "fixed(value={value:g})", and for this mean '
+            f'"exponential(rate=1 / {value:g})"'
+        )
+    return value
+
+
+class Model(Table):
+    """A component that is in one of several states."""
+
+    states: list[Name] = Field(min_length=1, max_length=limits.STATES)
+    """The states, best first."""
+    failed: Names = []
+    """The states that count as failure. Nothing leaves them."""
+    initial: Name | None = None
+    """The state at time 0. By default the first."""
+    time_unit: str = ""
+    """The unit of all times and rates, for labels."""
+
+
+class Net(Table):
+    """A stochastic Petri net."""
+
+    file: Path | None = None
+    """A PNML or PNPRO file that gives places and transitions."""
+    name: str | None = None
+    """Which net to read, of a file that holds several."""
+    dialect: Literal["prom", "pm4py"] | None = None
+    """Whose meaning the file's stochastic laws have. By default it is told from the file."""
+    places: dict[Name, Formula] = Field(default={}, max_length=limits.STATES)
+    """Each place and its tokens at time 0."""
+    failed: str | None = None
+    """A condition on the marking. A history stops in the first such marking that it rests in."""
+    measures: dict[Name, Formula] = {}
+    """Expressions of the marking, whose expected values are reported."""
+    time_unit: str = ""
+    """The unit of all times and rates, for labels."""
+
+
+class Transition(Table):
+    """A change of state, or of marking. It has one of `time`, `rate` and `immediate`."""
+
+    from_: Name | None = Field(default=None, alias="from")
+    """State models: the state that it leaves."""
+    to: Name | None = None
+    """State models: the state that it enters."""
+    time: Annotated[str | None, BeforeValidator(_law_text)] = None
+    """The law of the time until it fires."""
+    rate: Formula | None = None
+    """Its hazard."""
+    acceleration: Formula | None = None
+    """Multiplies its hazard, in place of `shocks.acceleration`."""
+    repair: StrictBool = False
+    """State models: `shocks.acceleration` does not apply to it."""
+    inputs: dict[Name, Formula] = {}
+    """Nets: the tokens that it needs and takes."""
+    outputs: dict[Name, Formula] = {}
+    """Nets: the tokens that it gives."""
+    inhibitors: dict[Name, Formula] = {}
+    """Nets: it is disabled while a place holds this many tokens or more."""
+    guard: str | None = None
+    """Nets: it is disabled while this condition on the marking is false."""
+    immediate: StrictBool = False
+    """Nets: it fires as soon as it is enabled."""
+    weight: Formula = 1.0
+    """Nets: its share among the enabled immediate transitions of its priority."""
+    priority: Whole = Field(default=1, ge=-(10**6), le=10**6)
+    """Nets: of transitions due at the same instant, the highest fires first."""
+    servers: Formula = 1.0
+    """Nets: how many of its enablings have a clock of their own at once. A whole number, or "infinite"."""
+    clock: Literal["restart", "keep", "continue"] = "restart"
+    """Nets: "keep" resumes the clock after a time disabled; "continue" lets it run through its own firing."""
+
+
+class Shocks(Table):
+    """Random shocks. Each is extreme, and fails the component, or cumulative."""
+
+    rate: Formula
+    """The rate at which shocks arrive."""
+    extreme: Formula = 0.0
+    """The probability that a shock is extreme."""
+    acceleration: Formula = 1.0
+    """Multiplies the hazard of every transition that is no repair."""
+    clock: Literal["restart", "continue"]
+    """Whether a cumulative shock makes `sojourn` "restart" from 0 or "continue". Results differ widely."""
+    states: Names | None = None
+    """The states that are exposed. By default all that are not failed."""
+    to: Name | None = None
+    """The state that an extreme shock leads to. By default the only failed state."""

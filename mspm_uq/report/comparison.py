@@ -1,0 +1,71 @@
+"""Scenarios side by side."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from mspm_uq.analysis.comparison import Difference, shared_outputs
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.report.drawing import style
+from mspm_uq.report.drawing.style import (
+    Figure,
+    canvas,
+    draw_estimate,
+    has_band,
+    legend,
+    look,
+    text,
+    time_label,
+)
+from mspm_uq.report.sheets import Sheet
+from mspm_uq.report.wording import (
+    capital,
+    describe_output,
+    number,
+    percent,
+    together,
+    when,
+)
+
+
+def comparison_figure(scenarios: Mapping[str, Findings]) -> Figure:
+    first, output = next(iter(scenarios.values())), shared_outputs(scenarios)[0]
+    figure, (axes,) = canvas(f"Scenarios compared, with {percent(first)} intervals", size=(7.5, 4.8))
+    curves, log = [own.curve(output) for own in scenarios.values()], output not in first.labels["measure"]
+    entries = [
+        (draw_estimate(axes, own.labels["time"], curve, look(index), log), name)
+        for index, ((name, own), curve) in enumerate(zip(scenarios.items(), curves, strict=True))
+    ]
+    if log:
+        style.log_axis(axes, curves)
+    axes.set(xlabel=time_label(first), ylabel=text(capital(describe_output(first, output))))
+    axes.margins(x=0)
+    legend(figure, entries, first, any(map(has_band, scenarios.values())))
+    return figure
+
+
+def comparison_sheet(table: list[Difference], findings: Findings) -> Sheet:
+    level = percent(findings)
+    rows = (
+        [own.output, own.scenario, *together(own.mean, own.ci_low, own.ci_high)]
+        + (
+            [""] * 3
+            if math.isnan(own.difference)
+            else [
+                *together(own.difference, own.difference_low, own.difference_high),
+                number(own.ratio, 3),
+            ]
+        )
+        for own in table
+    )
+    header = [
+        "output",
+        "scenario",
+        "mean",
+        f"{level} interval",
+        "difference",
+        f"its {level} interval",
+        "ratio",
+    ]
+    return Sheet.of(f"At {when(findings, table[0].time)}, against {table[0].scenario}", header, rows)

@@ -1,0 +1,103 @@
+"""The list of topics, and what they add up to."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+from mspm_uq.analysis.findings import STATISTICS, Findings
+from mspm_uq.report.csv_tables import Rows, csv_bytes
+from mspm_uq.report.sheets import Sheet
+from mspm_uq.report.topic import Topic
+from mspm_uq.report.topics.assumptions import Assumptions
+from mspm_uq.report.topics.causes import Causes
+from mspm_uq.report.topics.convergence import Convergence
+from mspm_uq.report.topics.factors import Factors
+from mspm_uq.report.topics.grid import Grid
+from mspm_uq.report.topics.lifetime import Lifetime
+from mspm_uq.report.topics.probabilities import Probabilities
+from mspm_uq.report.topics.provenance import Provenance
+from mspm_uq.report.topics.sensitivity import Sensitivity
+from mspm_uq.report.topics.shocks import Shocks
+from mspm_uq.report.topics.what_if import WhatIf
+from mspm_uq.version import FORMAT
+
+TOPICS: list[Topic] = [
+    Probabilities(),
+    Convergence(),
+    Assumptions(),
+    Factors(),
+    Causes(),
+    Lifetime(),
+    Shocks(),
+    Grid(),
+    WhatIf(),
+    Sensitivity(),
+    Provenance(),
+]
+"""In the order of the answer and the terminal."""
+FIGURES = {name: drawing for topic in TOPICS for name, drawing in topic.figures.items()}
+TABLES = ["totals", *(name for topic in TOPICS for name in topic.tables)]
+
+
+def topics_of(findings: Findings) -> list[Topic]:
+    return [topic for topic in TOPICS if findings.has(topic.needs)]
+
+
+def summary(findings: Findings) -> dict[str, Any]:
+    facts = findings.facts
+    content = {
+        "format": FORMAT,
+        "title": findings.study.get("title", ""),
+        **{key: facts[key] for key in ("solver", "solver_reason")},
+        "horizon": findings.labels["time"][-1],
+        **{key: facts[key] for key in ("time_unit", "confidence", "samples", "histories", "seed")},
+    }
+    for topic in TOPICS:
+        content |= topic.summary(findings) if findings.has(topic.needs) else copy.deepcopy(dict(topic.always))
+    return content
+
+
+def answer(findings: Findings) -> list[str]:
+    """What a reader wants first."""
+    return [sentence for topic in topics_of(findings) for sentence in topic.sentences(findings)]
+
+
+def study_sheets(study: Mapping[str, Any]) -> list[Sheet]:
+    return [sheet for topic in TOPICS for sheet in topic.inputs(study).values() if sheet.rows]
+
+
+def brief_sheets(findings: Findings) -> list[Sheet]:
+    return [
+        sheet
+        for topic in topics_of(findings)
+        for name, sheet in topic.sheets(findings).items()
+        if name in topic.brief and sheet.rows
+    ]
+
+
+def figure_names(findings: Findings) -> list[str]:
+    return [
+        name for topic in topics_of(findings) for name, own in topic.figures.items() if own.applies(findings)
+    ]
+
+
+def csv_files(findings: Findings) -> dict[str, bytes]:
+    tables = {"totals": ("states", _totals)}
+    for topic in topics_of(findings):
+        tables |= topic.tables  # type: ignore[arg-type]
+    return {
+        f"{name}.csv": csv_bytes(rows(findings))
+        for name, (needs, rows) in tables.items()
+        if findings.has(needs)
+    }
+
+
+def _totals(findings: Findings) -> Rows:
+    yield ["quantity", "name", *STATISTICS]
+    places = {name: place for topic in TOPICS for name, place in topic.totals.items() if name in findings}
+    for quantity in sorted(places, key=places.__getitem__):
+        single = findings[quantity].ndim == 1
+        for name, statistics in [("", findings[quantity])] if single else findings.each(quantity):
+            yield [quantity, name, *statistics.tolist()]

@@ -1,0 +1,1 @@
+"""What figures are made of. matplotlib is imported only when one is drawn."""

@@ -1,0 +1,233 @@
+"""The state diagram, the Petri net and the Bayesian network."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle, FancyArrowPatch, FancyBboxPatch
+from matplotlib.path import Path
+
+from mspm_uq.model.expression import symbol
+from mspm_uq.report.drawing.graph_layout import Point, lay_out
+from mspm_uq.report.drawing.style import BLUE, GREY, INK, ORANGE, RED, Axes, look, text
+
+_FONT, _MARGIN = 9.0, 16.0
+
+
+@dataclass(frozen=True)
+class Box:
+    label: str
+    edge: Any = INK
+    face: Any = "white"
+    ink: Any = INK
+    rounded: bool = True
+    weight: float = 1.2
+
+    @property
+    def lines(self) -> str:
+        return "\n".join(text(line, 24) for line in self.label.split("\n"))
+
+    @property
+    def size(self) -> Point:
+        lines, padding = self.lines.split("\n"), 1.0 if self.edge == "none" else 2.6
+        return 0.6 * _FONT * max(map(len, lines)) + 6 * padding, 1.25 * _FONT * len(lines) + 4 * padding
+
+
+@dataclass(frozen=True)
+class Arrow:
+    source: Hashable
+    target: Hashable
+    head: str = "-|>"
+    """An arrow style, or "o" for an inhibitor."""
+    label: str = ""
+    upward: bool = False
+    colour: str = INK
+
+
+def model(study: Mapping[str, Any]) -> Figure:
+    return _net(study) if "net" in study else _states(study)
+
+
+def _tint(colour: str) -> Any:
+    return tuple(0.82 + 0.18 * part for part in to_rgb(colour))
+
+
+def _states(study: Mapping[str, Any]) -> Figure:
+    states, failed = study["model"]["states"], study["model"].get("failed", [])
+    start, boxes, arrows = study["model"].get("initial", states[0]), dict[Hashable, Box](), []
+    for name in sorted(states, key=lambda own: own != start):
+        colour, note = (
+            look(states.index(name))["color"],
+            "\n(failed)" if name in failed else "\n(start)" if name == start else "",
+        )
+        boxes[name] = Box(name + note, colour, _tint(colour), weight=2.6 if name in failed else 1.2)
+    for name, own in study.get("transitions", {}).items():
+        upward = own.get("repair", False)
+        boxes["transition", name] = Box(name, "none", ink=GREY if upward else INK)
+        shared: dict[str, Any] = {"upward": upward, "colour": GREY if upward else INK}
+        arrows += [
+            Arrow(own["from"], ("transition", name), "-", **shared),
+            Arrow(("transition", name), own["to"], **shared),
+        ]
+    notes = ["Dashed: a repair."] * any(arrow.upward for arrow in arrows)
+    if (
+        (shocks := study.get("shocks"))
+        and shocks.get("extreme")
+        and (target := shocks.get("to") or next(iter(failed), None))
+    ):
+        boxes["shock",] = Box("extreme shock\nin any exposed state", "none", ink=RED)
+        arrows.append(Arrow(("shock",), target, colour=RED))
+    return _draw(boxes, arrows, " ".join(notes))
+
+
+def _net(study: Mapping[str, Any]) -> Figure:
+    boxes, arrows = dict[Hashable, Box](), []
+    places = study["net"]["places"]
+    marked = {symbol(name) for name, tokens in places.items() if tokens}
+    for name in sorted(places, key=lambda own: not places[own]):
+        tokens = places[name]
+        shown = tokens if isinstance(tokens, str) else "●" * int(tokens) if tokens <= 4 else f"{tokens:.0f} ●"
+        boxes[symbol(name)] = Box(f"{name}\n{shown}".strip(), BLUE, _tint(BLUE))
+    for name, own in study.get("transitions", {}).items():
+        node, label = ("transition", name), name + "\n[guard]" * ("guard" in own)
+        boxes[node] = (
+            Box(label, INK, INK, "white", False) if own.get("immediate") else Box(label, rounded=False)
+        )
+        for kind in ("inputs", "outputs", "inhibitors"):
+            for place, tokens in own.get(kind, {}).items():
+                both = kind != "inhibitors" and own.get("inputs", {}).get(place) == own.get(
+                    "outputs", {}
+                ).get(place)
+                source, target = (node, symbol(place)) if kind == "outputs" else (symbol(place), node)
+                weight = tokens if isinstance(tokens, str) else "" if tokens == 1 else f"{tokens:.0f}"
+                if not (both and kind == "outputs"):
+                    arrows.append(
+                        Arrow(
+                            source,
+                            target,
+                            "o" if kind == "inhibitors" else "<|-|>" if both else "-|>",
+                            weight,
+                            kind == "outputs" and symbol(place) in marked,
+                        )
+                    )
+    return _draw(
+        boxes,
+        arrows,
+        "Rounded: a place. Square: a transition, black if immediate. An arc that ends in a ring inhibits.",
+    )
+
+
+def network(study: Mapping[str, Any]) -> Figure:
+    own = study["network"]
+    parents = {name: node.get("parents", []) for name, node in own.get("nodes", {}).items()}
+    parents |= {name: list(node.get("coefficients", {})) for name, node in own.get("gaussian", {}).items()}
+    boxes = dict[Hashable, Box]()
+    for name in parents:
+        colour = (
+            ORANGE
+            if name in own.get("evidence", {})
+            else BLUE
+            if name in {*own.get("values", {}), *own.get("gaussian", {})}
+            else GREY
+        )
+        boxes[name] = Box(
+            name + (f"\n= {own['evidence'][name]}" if colour == ORANGE else ""), colour, _tint(colour)
+        )
+    arrows = [Arrow(parent, name) for name, above in parents.items() for parent in above]
+    return _draw(boxes, arrows, "Blue: a factor. Orange: observed. Grey: any other node.")
+
+
+def _draw(boxes: Mapping[Hashable, Box], arrows: list[Arrow], note: str) -> Figure:
+    drawing = lay_out(
+        {node: box.size for node, box in boxes.items()},
+        [(a.source, a.target) for a in arrows],
+        [a.upward for a in arrows],
+    )
+    width, height = (
+        max(drawing.size[0], 4.3 * len(note), 200) + 2 * _MARGIN,
+        drawing.size[1] + 2 * _MARGIN + 14,
+    )
+    shrink = min(1.0, 2800 / max(width, height))
+    figure = Figure(figsize=(shrink * width / 72, shrink * height / 72))
+    axes, left = figure.add_axes((0, 0, 1, 1)), (drawing.size[0] - width) / 2
+    axes.set(xlim=(left, left + width), ylim=(height - _MARGIN, -_MARGIN))
+    axes.set_axis_off()
+    axes.text(left + width / 2, height - _MARGIN - 6, note, ha="center", fontsize=8 * shrink, color=GREY)
+    for node, box in boxes.items():
+        (x, y), (w, h) = drawing.centres[node], box.size
+        outline = f"round,pad=0,rounding_size={min(h / 2, 11) if box.rounded else 0.01}"
+        axes.add_patch(
+            FancyBboxPatch(
+                (x - w / 2, y - h / 2),
+                w,
+                h,
+                outline,
+                facecolor=box.face,
+                edgecolor=box.edge,
+                linewidth=box.weight * shrink,
+            )
+        )
+        axes.text(x, y, box.lines, ha="center", va="center", fontsize=_FONT * shrink, color=box.ink)
+    for arrow, route in zip(arrows, _attach(boxes, arrows, drawing.routes), strict=True):
+        _draw_arrow(axes, arrow, route, shrink)
+    return figure
+
+
+def _attach(
+    boxes: Mapping[Hashable, Box], arrows: list[Arrow], routes: list[list[Point]]
+) -> list[list[Point]]:
+    """Moves each route's ends from the centres to places of their own along the boxes' tops and bottoms."""
+    sides: dict[tuple[Hashable, int], list[tuple[float, int, int]]] = {}
+    for index, (arrow, route) in enumerate(zip(arrows, routes, strict=True)):
+        for node, end, beside in ((arrow.source, 0, 1), (arrow.target, -1, -2)):
+            sides.setdefault((node, 1 if route[beside][1] > route[end][1] else -1), []).append(
+                (route[beside][0], index, end)
+            )
+    for (node, side), ends in sides.items():
+        (w, h), count = boxes[node].size, len(ends)
+        for place, (_, index, end) in enumerate(sorted(ends)):
+            x, y = routes[index][end]
+            routes[index][end] = (x + (place - (count - 1) / 2) * min((w - 12) / count, 16), y + side * h / 2)
+    return routes
+
+
+def _draw_arrow(axes: Axes, arrow: Arrow, route: list[Point], shrink: float) -> None:
+    points, down = np.array(route), np.sign(route[-1][1] - route[0][1])
+    if arrow.head == "o":
+        axes.add_patch(
+            Circle((route[-1][0], route[-1][1] - 3.5 * down), 3, facecolor="white", edgecolor=INK, zorder=3)
+        )
+    slopes = np.diff(points[:, 0]) / np.diff(points[:, 1])
+    # Upright at both ends and at turning points; elsewhere along the gentler of the two neighbouring slopes.
+    tangents = [0, *(min(a, b, key=abs) if a * b > 0 else 0 for a, b in pairwise(slopes)), 0]
+    curve = [points[0]]
+    for (start, end), (leaving, arriving) in zip(pairwise(points), pairwise(tangents), strict=True):
+        reach = 0.45 * (end[1] - start[1])
+        curve += [start + [reach * leaving, reach], end - [reach * arriving, reach], end]
+    path = Path(curve, [Path.MOVETO] + [Path.CURVE4] * (len(curve) - 1))
+    line: dict[str, Any] = {"color": arrow.colour, "linewidth": 0.9 * shrink, "mutation_scale": 10 * shrink}
+    axes.add_patch(
+        FancyArrowPatch(
+            path=path, arrowstyle="-", linestyle=(0, (4, 2)) if arrow.colour == GREY else "-", **line
+        )
+    )
+    # The heads are drawn apart, so that they are never dashed and always meet a box squarely.
+    for tip, direction, wanted in (
+        (points[-1], down, arrow.head.endswith(">")),
+        (points[0], -down, arrow.head.startswith("<")),
+    ):
+        if wanted:
+            axes.add_patch(
+                FancyArrowPatch(tip - [0, 5 * direction], tip, arrowstyle="-|>", shrinkA=0, shrinkB=0, **line)
+            )
+    if arrow.label:
+        box = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
+        axes.text(
+            *points[:2].mean(0), text(arrow.label), ha="center", va="center", fontsize=8 * shrink, bbox=box
+        )

@@ -1,0 +1,1 @@
+"""One file for each topic of a result. `report/contents.py` lists them."""

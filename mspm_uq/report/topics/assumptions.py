@@ -1,0 +1,54 @@
+"""What a study assumes: its model, as tables and a diagram."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.model.expression import symbol
+from mspm_uq.report.drawing import style
+from mspm_uq.report.drawing.style import (
+    Figure,
+)
+from mspm_uq.report.sheets import Sheet, listed, plain
+from mspm_uq.report.topic import Drawing, Topic
+from mspm_uq.report.topics.factors import stated_factors
+
+
+def can_draw(study: Mapping[str, Any]) -> bool:
+    nodes = study["net"]["places"] if "net" in study else study["model"]["states"]
+    return len(study.get("transitions", ())) + len(nodes) <= style.MOST_NODES
+
+
+def _diagram(findings: Findings) -> Figure:
+    from mspm_uq.report.drawing import diagrams
+
+    return diagrams.model(findings.study)
+
+
+class Assumptions(Topic):
+    section = (10, "Model and assumptions")
+    order = ("model.png", "model", "transitions", "shock_model", "parameters")
+    figures = {"model": Drawing(_diagram, lambda own: can_draw(own.study), "Diagram of the model")}
+
+    def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
+        ends = ("from", "to", "inputs", "outputs")
+        transitions = (
+            [
+                name,
+                plain(own.get("from") or own.get("inputs", "")),
+                plain(own.get("to") or own.get("outputs", "")),
+                plain({key: value for key, value in own.items() if key not in ends}),
+            ]
+            for name, own in study.get("transitions", {}).items()
+        )
+        replaced = {symbol(name) for name, _ in stated_factors(study)}
+        parameters = (own for own in study.get("parameters", {}).items() if symbol(own[0]) not in replaced)
+        system = study.get("model") or study["net"]
+        return {
+            "model": listed("Net" if "net" in study else "Model", ["key", "value"], system.items()),
+            "transitions": Sheet.of("Transitions", ["name", "from", "to", "timing"], transitions),
+            "shock_model": listed("Shocks", ["key", "value"], study.get("shocks", {}).items()),
+            "parameters": listed("Parameters", ["name", "value"], parameters),
+        }

@@ -1,0 +1,52 @@
+"""Failure by its cause."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.analysis.findings import MEAN, Findings
+from mspm_uq.errors import share
+from mspm_uq.report.drawing.bars import bars, explain
+from mspm_uq.report.drawing.style import (
+    Figure,
+    canvas,
+)
+from mspm_uq.report.sheets import Sheet, estimates_sheet
+from mspm_uq.report.topic import Drawing, Topic, by_name
+from mspm_uq.report.wording import (
+    when,
+)
+
+
+def _causes(findings: Findings) -> Figure:
+    order = np.argsort(-findings["causes"][MEAN], kind="stable")[:12]
+    figure, (axes,) = canvas(f"Causes of failure by {when(findings)}", size=(7.5, 1.7 + 0.35 * len(order)))
+    axes.set_xlabel("Probability")
+    return explain(
+        figure,
+        findings,
+        bars(axes, [findings.labels["cause"][i] for i in order], findings["causes"][:, order]),
+    )
+
+
+class Causes(Topic):
+    section = (40, "Causes of failure")
+    order = ("causes.png", "causes")
+    brief = ("causes",)
+    totals = {"causes": 30}
+    figures = {"causes": Drawing(_causes, lambda own: len(own.labels["cause"]) > 1, "Causes of failure")}
+
+    def summary(self, findings: Findings) -> dict[str, Any]:
+        return {"causes": by_name(findings, "causes")}
+
+    def sheets(self, findings: Findings) -> dict[str, Sheet]:
+        title = f"Probability of failure by {when(findings)}, by cause"
+        return {"causes": estimates_sheet(findings, title, "cause", findings.each("causes"))}
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        if "causes" in findings and len(causes := findings["causes"][MEAN]) > 1 and causes.sum() > 0:
+            name = findings.labels["cause"][causes.argmax()]
+            yield f"The largest cause of failure is {name} ({share(causes.max() / causes.sum())})."

@@ -1,0 +1,132 @@
+"""Whether enough work was done: batches, the solver's error, noise in the bands, precision."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.errors import share
+from mspm_uq.report.csv_tables import Rows, curves_in
+from mspm_uq.report.drawing import style
+from mspm_uq.report.drawing.style import (
+    INK,
+    MOST_CURVES,
+    Figure,
+    canvas,
+    legend,
+    look,
+    text,
+    time_label,
+    titled,
+)
+from mspm_uq.report.sheets import Sheet
+from mspm_uq.report.topic import Drawing, Topic, as_number, has
+from mspm_uq.report.wording import (
+    describe_solver,
+    number,
+    when,
+)
+
+
+def _batches(findings: Findings) -> Figure:
+    if "batch_states" not in findings:
+        return _solver_error(findings)
+    names = [findings.labels["state"][state] for state in style.shown_states(findings, 6)]
+    names = (
+        names if findings.headline in names or "model" in findings.study else [findings.headline, *names[:5]]
+    )
+    figure, panels = style.small_multiples(titled(findings, f"convergence at {when(findings)}"), len(names))
+    for axes, name in zip(panels, names, strict=True):
+        own = (
+            look(findings.labels["state"].index(name)) if name in findings.labels["state"] else {"color": INK}
+        )
+        final, batches = findings.curve(name)[:, -1], findings.labels["batch"]
+        (dots,) = axes.plot(batches, findings.curve(name, "batch_"), "o", color=style.GREY, markersize=2.5)
+        axes.plot(batches, findings.curve(name, "running_"), **own)
+        for side in (CI_LOW, CI_HIGH):
+            axes.axhline(final[side], color=own["color"], linestyle=":", linewidth=0.9)
+        axes.set_title(text(name, 24), fontsize=9.5, loc="right")
+        axes.set_xlabel("Batch", fontsize=9)
+        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False, useMathText=True)
+    legend(figure, [(dots, "each batch"), (style.sample_line(), "running mean")], findings)
+    return figure
+
+
+def _solver_error(findings: Findings) -> Figure:
+    figure, (axes,) = canvas(titled(findings, "the solver's own error"), size=(7.5, 4))
+    entries = []
+    for state in style.shown_states(findings, MOST_CURVES):
+        curve = findings["states"][:, state, 1:]
+        relative = (curve[CI_HIGH] - curve[CI_LOW]) / 2 / np.where(curve[MEAN] > 1e-25, curve[MEAN], np.nan)
+        (line,) = axes.plot(findings.labels["time"][1:], np.maximum(relative, 1e-16), **look(state))
+        entries.append((line, findings.labels["state"][state]))
+    axes.set(
+        yscale="log",
+        xlabel=time_label(findings),
+        ylabel="Half-width of the interval ÷ probability",
+        xlim=(0, findings.labels["time"][-1]),
+    )
+    legend(figure, entries)
+    return figure
+
+
+def _convergence(findings: Findings) -> Rows:
+    yield ["quantity", "name", "batch", "batch_mean", "running_mean", "variance_of_batches"]
+    for (quantity, name, batches), (*_, running) in zip(
+        curves_in(findings, "batch_"), curves_in(findings, "running_"), strict=True
+    ):
+        for batch, own, so_far in zip(
+            findings.labels["batch"], batches.tolist(), running.tolist(), strict=True
+        ):
+            yield [quantity, name, batch, own, so_far, float(batches.var(ddof=1))]
+
+
+class Convergence(Topic):
+    section = (90, "Convergence")
+    order = ("solver", "convergence.png", "convergence")
+    tables = {"convergence": ("batch_states", _convergence)}
+    figures = {"convergence": Drawing(_batches, has("states"), "Convergence")}
+
+    def summary(self, findings: Findings) -> dict[str, Any]:
+        content = {key: findings.facts[key] for key in ("precision",) if key in findings.facts}
+        if "noise_failure" in findings:
+            content["band_noise"] = {"failure": as_number(findings["noise_failure"])}
+            for section, axis in (("states", "state"), ("measures", "measure")):
+                shares = map(as_number, findings.arrays.get(f"noise_{section}", ()))
+                content["band_noise"][section] = dict(zip(findings.labels[axis], shares, strict=True))
+        return content
+
+    def sheets(self, findings: Findings) -> dict[str, Sheet]:
+        if "batch_states" not in findings:
+            return {}
+        names = [
+            *["failure"] * findings.facts["can_fail"],
+            *findings.labels["state"],
+            *findings.labels["measure"],
+        ]
+        rows = (
+            [
+                name,
+                number(findings.curve(name, "running_")[-1]),
+                number(findings.curve(name, "batch_").var(ddof=1), 3),
+            ]
+            for name in names
+        )
+        title = f"{len(findings.labels['batch'])} batches, at {when(findings)}"
+        return {"convergence": Sheet.of(title, ["", "mean", "variance of the batches"], rows)}
+
+    def paragraphs(self, findings: Findings) -> dict[str, str]:
+        return {"solver": describe_solver(findings)}
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        if "noise_failure" in findings and math.isfinite(
+            noise := float(findings.curve(findings.headline, "noise_"))
+        ):
+            yield f"Simulation noise is {share(noise)} of the variance behind that band."
+        if (precision := findings.facts.get("precision")) and precision["met"]:
+            yield f"The precision of {precision['target']:g} was met, at {precision['reached']:.2g}."

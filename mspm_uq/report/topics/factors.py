@@ -1,0 +1,143 @@
+"""The uncertain factors: their laws, their sample, and the output against each."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.model.expression import Array
+from mspm_uq.report.csv_tables import Rows, curves_in
+from mspm_uq.report.drawing import style
+from mspm_uq.report.drawing.style import (
+    BLUE,
+    SKY,
+    Axes,
+    Figure,
+    canvas,
+    small_multiples,
+    text,
+)
+from mspm_uq.report.sheets import Sheet, listed
+from mspm_uq.report.topic import Drawing, Topic, has
+from mspm_uq.report.wording import (
+    capital,
+    describe_output,
+    when,
+)
+
+_MOST_POINTS = 2048
+
+
+def _scatter(axes: Axes, x: Array, y: Array) -> None:
+    axes.plot(
+        x[:_MOST_POINTS],
+        y[:_MOST_POINTS],
+        "o",
+        color=BLUE,
+        markersize=2.2,
+        alpha=0.5,
+        markeredgewidth=0,
+        rasterized=True,
+    )
+    axes.ticklabel_format(scilimits=(-3, 5), useMathText=True, useOffset=False)
+    axes.locator_params(nbins=4)
+    if not 1e-2 <= np.abs(x).max() < 1e5:
+        axes.xaxis.labelpad = 18
+
+
+def _response(findings: Findings) -> Figure:
+    output = findings.facts.get("sensitivity", {}).get("output", findings.headline)
+    names, values = findings.labels["factor"][:12], findings.curve(output, "row_")[:, -1]
+    title = f"The {describe_output(findings, output)} at {when(findings)} in each row, against each factor"
+    figure, panels = small_multiples(title, len(names), sharey=True)
+    for axes, name, factor in zip(panels, names, findings["row_factors"].T, strict=False):
+        _scatter(axes, factor, values)
+        axes.set_xlabel(text(name, 24))
+    if 0 < 100 * values.min() < values.max():
+        panels[0].set_yscale("log")
+    figure.supylabel(text(capital(describe_output(findings, output))), fontsize=10)
+    return figure
+
+
+def _sample(findings: Findings) -> Figure:
+    names, sample = findings.labels["factor"][:6], findings["row_factors"].T
+    count, total = len(names), len(findings.labels["factor"])
+    title = f"The factors' joint sample ({sample.shape[1]:,} rows" + (
+        f"; the first {count} of {total} factors)" if count < total else ")"
+    )
+    figure, panels = canvas(title, count, count, (7.5, min(2.2 + 1.1 * count, 7.5)), sharex="col")
+    for (row, column), axes in zip(np.ndindex(count, count), panels, strict=True):
+        if column > row:
+            axes.remove()
+            continue
+        if column < row:
+            _scatter(axes, sample[column], sample[row])
+        else:
+            own = sample[row]
+            axes.hist(
+                own,
+                24 if np.ptp(own) > 1e-12 * np.abs(own).max() else [own[0] - 0.5, own[0] + 0.5],
+                color=SKY,
+            )
+            axes.set_yticks([])
+        axes.tick_params(labelsize=7 if count > 3 else 9)
+        axes.set_xlabel(text(names[column], 16) if row == count - 1 else "", fontsize=9, labelpad=18)
+        axes.set_ylabel((text(names[row], 16) if row else "Rows") if column == 0 else "", fontsize=9)
+    return figure
+
+
+def _rows(findings: Findings) -> Rows:
+    curves, factors = list(curves_in(findings, "row_")), findings.labels["factor"]
+    yield [
+        "row",
+        *factors,
+        *(name if quantity == name else f"{quantity}:{name}" for quantity, name, _ in curves),
+    ]
+    for row, values in enumerate(
+        np.column_stack([findings["row_factors"], *(curve[:, -1] for *_, curve in curves)]).tolist()
+    ):
+        yield [row, *values]
+
+
+def _has_network(findings: Findings) -> bool:
+    network = findings.study.get("network", {})
+    return 0 < len(network.get("nodes", ())) + len(network.get("gaussian", ())) <= style.MOST_NODES
+
+
+def _network(findings: Findings) -> Figure:
+    from mspm_uq.report.drawing import diagrams
+
+    return diagrams.network(findings.study)
+
+
+def stated_factors(study: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    network, factors = study.get("network", {}), list[tuple[str, Any]]()
+    for name, factor in study.get("factors", {}).items():
+        columns = factor["values"] if isinstance(factor, Mapping) else {}
+        factors += [
+            (own, f"resampled from the {len(records):,} records of {name}")
+            for own, records in columns.items()
+        ] or [(name, factor)]
+    return [*factors, *network.get("values", {}).items(), *network.get("gaussian", {}).items()]
+
+
+class Factors(Topic):
+    section = (20, "Factors")
+    order = ("factors", "evidence", "network.png", "factors.png", "response.png")
+    tables = {"rows": ("row_factors", _rows)}
+    figures = {
+        "network": Drawing(_network, _has_network, "The Bayesian network"),
+        "factors": Drawing(_sample, has("row_factors"), "Joint sample of the factors"),
+        "response": Drawing(_response, has("row_factors"), "The output against each factor"),
+    }
+
+    def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
+        return {
+            "factors": listed("Uncertain factors", ["name", "distribution"], stated_factors(study)),
+            "evidence": listed(
+                "Evidence", ["node", "observed"], study.get("network", {}).get("evidence", {}).items()
+            ),
+        }

@@ -1,0 +1,78 @@
+"""The failure rate, the time to a level of failure, and the time in each state."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mspm_uq.analysis.findings import STATISTICS, Findings
+from mspm_uq.report.csv_tables import Rows
+from mspm_uq.report.drawing.style import (
+    RED,
+    Figure,
+    canvas,
+    draw_estimate,
+    has_band,
+    legend,
+    text,
+    time_label,
+    titled,
+)
+from mspm_uq.report.sheets import Sheet, estimates_sheet
+from mspm_uq.report.topic import Drawing, Topic, by_name, has
+from mspm_uq.report.wording import (
+    in_unit,
+    state_heading,
+)
+
+
+def _failure_rate(findings: Findings) -> Figure:
+    figure, (axes,) = canvas(titled(findings, "failure rate"), size=(7.5, 3.8))
+    rate, unit = findings["failure_rate"], findings.facts["time_unit"]
+    line = draw_estimate(
+        axes, findings.labels["midpoint"], rate, {"color": RED}, marker="o" if rate.shape[1] < 10 else None
+    )
+    axes.set(
+        xlabel=time_label(findings),
+        ylabel=text(f"Failure rate (per {unit or 'unit time'})"),
+        xlim=(0, findings.labels["time"][-1]),
+    )
+    axes.set_ylim(bottom=0)
+    axes.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
+    legend(figure, [(line, "mean")], findings, has_band(findings))
+    return figure
+
+
+def _rate_table(findings: Findings) -> Rows:
+    yield ["time", *STATISTICS]
+    for time, statistics in findings.each("failure_rate"):
+        yield [time, *statistics.tolist()]
+
+
+class Lifetime(Topic):
+    section = (30, "Over time")
+    order = ("failure_rate.png", "failure_time", "time_in_state")
+    brief = ("failure_time",)
+    totals = {"time_in_state": 20, "failure_time": 40}
+    tables = {"failure_rate": ("failure_rate", _rate_table)}
+    figures = {
+        "failure_rate": Drawing(
+            _failure_rate, has("failure_rate"), "Failure rate, averaged between output times"
+        )
+    }
+
+    def summary(self, findings: Findings) -> dict[str, Any]:
+        return {
+            "time_in_state": by_name(findings, "time_in_state"),
+            "failure_time": [
+                {"level": level, **own} for level, own in by_name(findings, "failure_time").items()
+            ],
+        }
+
+    def sheets(self, findings: Findings) -> dict[str, Sheet]:
+        return {
+            name: estimates_sheet(findings, title + in_unit(findings), heading, findings.each(name))
+            for name, title, heading in (
+                ("time_in_state", "Expected time in each state", state_heading(findings)),
+                ("failure_time", "Time at which failure reaches a probability", "probability"),
+            )
+        }

@@ -1,0 +1,44 @@
+"""What it takes to repeat a run."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.report.sheets import Sheet
+from mspm_uq.report.topic import Topic
+from mspm_uq.study.study_keys import Run
+
+
+def _settings(findings: Findings) -> Sheet:
+    settings = {
+        f"run.{key}": value
+        for key, value in Run(**findings.study["run"]).model_dump(exclude_none=True).items()
+    }
+    rows = {
+        **settings,
+        **findings.facts["versions"],
+        "seconds in the solver": f"{findings.facts['seconds']['solve']:.3g}",
+    }
+    return Sheet(
+        "Settings and versions",
+        ["key", "value"],
+        [[key, str(value)] for key, value in rows.items()],
+    )
+
+
+class Provenance(Topic):
+    section = (100, "To repeat this run")
+    order = ("repeat", "settings")
+
+    def summary(self, findings: Findings) -> dict[str, Any]:
+        return {key: findings.facts[key] for key in ("warnings", "seconds", "versions")}
+
+    def sheets(self, findings: Findings) -> dict[str, Sheet]:
+        return {"settings": _settings(findings)}
+
+    def paragraphs(self, findings: Findings) -> dict[str, str]:
+        return {
+            "repeat": "The saved result holds the whole study. In Python, "
+            'mspm_uq.run(mspm_uq.Result.load("FOLDER").study) runs it again.'
+        }

@@ -1,0 +1,272 @@
+"""Which inputs matter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.model.expression import Array
+from mspm_uq.report.csv_tables import Rows
+from mspm_uq.report.drawing.style import (
+    BLUE,
+    GREY,
+    INK,
+    SKY,
+    Axes,
+    Figure,
+    canvas,
+    legend,
+    look,
+    text,
+    time_label,
+)
+from mspm_uq.report.sheets import Sheet
+from mspm_uq.report.topic import Drawing, Topic, as_number, has
+from mspm_uq.report.wording import (
+    capital,
+    describe_output,
+    number,
+    percent,
+    when,
+)
+
+INDICES = (
+    "S1",
+    "S1_conf",
+    "ST",
+    "ST_conf",
+    "shapley",
+    "shapley_conf",
+    "mu_star",
+    "mu_star_conf",
+    "mu",
+    "sigma",
+)
+
+
+METHODS = {"ST": "total Sobol index", "shapley": "Shapley effect", "mu_star": "Morris μ*"}
+
+
+_EXPLANATIONS = {
+    "sobol": "A first-order index is the share of the variance that knowing this input alone would remove. "
+    "A total index adds its interactions: near 0, the input can be fixed.",
+    "shapley": "Shapley effects share the whole variance out among the inputs, "
+    "with what they have in common split evenly.",
+    "morris": "μ* is the mean size of an input's effect over its range of probability. "
+    "A large σ points to curvature or interaction.",
+}
+
+
+def sensitivity_output(findings: Findings) -> str:
+    own = findings.facts["sensitivity"]
+    return "log10 of the " * own["log"] + describe_output(findings, own["output"])
+
+
+def _ranking(findings: Findings, most: int) -> tuple[str, Array]:
+    index = findings.facts["sensitivity"]["ranked_by"]
+    return index, np.argsort(-findings[index][:, -1], kind="stable")[:most]
+
+
+def _bars_of_indices(findings: Findings) -> Figure:
+    index, order = _ranking(findings, 25)
+    shown = {"ST": {"ST": ("total", BLUE), "S1": ("first order", SKY)}}.get(
+        index, {index: (METHODS[index], BLUE)}
+    )
+    title = f"What drives the {sensitivity_output(findings)} at {when(findings)}"
+    figure, (axes,) = canvas(title, size=(7.5, 1.7 + 0.24 * (1 + len(shown)) * len(order) ** 0.85))
+    entries: list[tuple[Any, str]] = []
+    for position, (name, (label, colour)) in enumerate(shown.items()):
+        rows = np.arange(len(order)) + (position - (len(shown) - 1) / 2) * 0.38
+        values = findings[name][order, -1]
+        entries.append((axes.barh(rows, values, 0.72 / len(shown), color=colour), label))
+        whiskers = axes.errorbar(
+            values,
+            rows,
+            xerr=findings[f"{name}_conf"][order, -1],
+            fmt="none",
+            color=INK,
+            capsize=2,
+            linewidth=0.9,
+        )
+    if np.isnan(values).all():
+        axes.text(0.5, 0.5, "Undefined: the output does not vary", transform=axes.transAxes, ha="center")
+    axes.set_yticks(range(len(order)), [text(findings.labels["input"][row], 28) for row in order])
+    axes.set(
+        ylim=(len(order) - 0.5, -0.5),
+        xlabel="Mean absolute effect" if index == "mu_star" else "Share of the variance",
+    )
+    axes.grid(False, axis="y")
+    legend(figure, [*entries, (whiskers, f"{percent(findings)} interval")])
+    return figure
+
+
+def _lines(findings: Findings, figure: Figure, axes: Axes, axis: str, name: str) -> Figure:
+    index, order = _ranking(findings, 8)
+    entries = []
+    for row in order:
+        x, values, margins = findings.labels[axis], findings[name][row], findings[f"{name}_conf"][row]
+        for side in (-1, 1):
+            axes.plot(x, values + side * margins, color=look(row)["color"], linestyle=":", linewidth=0.8)
+        entries.append(
+            (axes.plot(x, values, marker="o", markersize=3, **look(row))[0], findings.labels["input"][row])
+        )
+    axes.set_ylabel(capital(METHODS[index]))
+    if index != "mu_star":
+        axes.set_ylim(max(axes.get_ylim()[0], -0.1), min(axes.get_ylim()[1], 1.3))
+    legend(figure, [*entries, (axes.plot([], [], ":", color=GREY)[0], f"{percent(findings)} interval")])
+    return figure
+
+
+def _over_time(findings: Findings) -> Figure:
+    figure, (axes,) = canvas(f"What drives the {sensitivity_output(findings)}, over time")
+    axes.set(xlabel=time_label(findings), xlim=(0, findings.labels["time"][-1]))
+    return _lines(findings, figure, axes, "index_time", _ranking(findings, 0)[0])
+
+
+def _settling(findings: Findings) -> Figure:
+    figure, (axes,) = canvas(f"How the indices at {when(findings)} settle as samples grow")
+    sizes = findings.labels["samples"]
+    axes.set(xlabel="Base samples", xscale="log")
+    axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    axes.minorticks_off()
+    return _lines(findings, figure, axes, "samples", "settling")
+
+
+def _morris_plane(findings: Findings) -> Figure:
+    figure, (axes,) = canvas(
+        f"Morris effects on the {sensitivity_output(findings)} at {when(findings)}", size=(7.5, 4.8)
+    )
+    entries = []
+    for row in _ranking(findings, 14)[1]:
+        size, sigma = findings["mu_star"][row, -1], findings["sigma"][row, -1]
+        if np.isnan(sigma):
+            mark = axes.axvline(size, color=look(row)["color"], linewidth=1)
+        else:
+            mark = axes.errorbar(
+                size,
+                sigma,
+                xerr=findings["mu_star_conf"][row, -1],
+                fmt="os^"[row // 7 % 3],
+                color=look(row)["color"],
+                capsize=2,
+            )
+        entries.append((mark, findings.labels["input"][row] + " (a group: no σ)" * bool(np.isnan(sigma))))
+    entries.append((axes.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=0.8), "σ = μ*"))
+    axes.set(xlabel="μ*: mean absolute effect", ylabel="σ: curvature and interaction")
+    axes.ticklabel_format(scilimits=(-2, 4), useMathText=True)
+    legend(figure, entries)
+    return figure
+
+
+def _by_input(axis: str, heading: str, names: Iterable[str]) -> Callable[[Findings], Rows]:
+    def table(findings: Findings) -> Rows:
+        present = [name for name in names if name in findings]
+        yield ["input", heading, *present]
+        for row, own in enumerate(findings.labels["input"]):
+            for column, label in enumerate(findings.labels[axis]):
+                yield [own, label, *(float(findings[name][row, column]) for name in present)]
+
+    return table
+
+
+def _sensitivity_sheets(findings: Findings) -> dict[str, Sheet]:
+    headings = {
+        "S1": "first order",
+        "ST": "total",
+        "shapley": "Shapley effect",
+        "mu_star": "μ*",
+        "mu": "μ",
+        "sigma": "σ",
+    }
+    present, names = [index for index in headings if index in findings], findings.labels["input"]
+
+    def cell(index: str, *at: Any) -> str:
+        value = findings[index][at]
+        if f"{index}_conf" not in findings or math.isnan(value):
+            return number(value, 3)
+        margin = findings[f"{index}_conf"][at]
+        return (
+            f"{number(value, 3)} ± {number(margin, 2)}"
+            if index == "mu_star"
+            else f"{value:z.3f} ± {margin:.3f}"
+        )
+
+    order = np.argsort(-findings[findings.facts["sensitivity"]["ranked_by"]][:, -1], kind="stable")
+    title = f"What drives the {sensitivity_output(findings)} at {when(findings)}"
+    rows = ([names[row], *(cell(index, row, -1) for index in present)] for row in order)
+    sheets = {"sensitivity": Sheet.of(title, ["input", *(headings[index] for index in present)], rows)}
+    if "S2" in findings:
+        pairs = sorted(
+            zip(*np.triu_indices(len(names), 1), strict=True), key=lambda pair: -findings["S2"][pair]
+        )
+        sheets["pairs"] = Sheet.of(
+            "Second-order indices",
+            ["pair", "index"],
+            ([f"{names[a]}, {names[b]}", cell("S2", a, b)] for a, b in pairs),
+        )
+    return sheets
+
+
+def _indices(findings: Findings) -> dict[str, Any]:
+    names, table = findings.labels.get("input", []), {}
+    for row, name in enumerate(names):
+        own: dict[str, Any] = {
+            index: as_number(findings[index][row, -1]) for index in INDICES if index in findings
+        }
+        for index in ("S2", "S2_conf"):
+            if index in findings:
+                own[index] = {
+                    other: as_number(value)
+                    for other, value in zip(names, findings[index][row], strict=True)
+                    if other != name
+                }
+        table[name] = own | {"factors": findings.facts["sensitivity"]["groups"].get(name, [name])}
+    return table
+
+
+class Sensitivity(Topic):
+    needs = "index_time"
+    section = (80, "Sensitivity")
+    order = (
+        *("indices", "sensitivity.png", "sensitivity", "pairs"),
+        *("morris.png", "sensitivity_over_time.png", "sensitivity_settling.png"),
+    )
+    brief = ("sensitivity",)
+    tables = {
+        "sensitivity": ("index_time", _by_input("index_time", "time", INDICES)),
+        "sensitivity_pairs": ("S2", _by_input("other_input", "other_input", ("S2", "S2_conf"))),
+        "sensitivity_settling": ("settling", _by_input("samples", "samples", ("settling", "settling_conf"))),
+    }
+    figures = {
+        "sensitivity": Drawing(_bars_of_indices, has("index_time"), "Inputs ranked"),
+        "sensitivity_over_time": Drawing(_over_time, has("index_time"), "Indices over time"),
+        "sensitivity_settling": Drawing(_settling, has("settling"), "Indices as samples grow"),
+        "morris": Drawing(_morris_plane, has("mu_star"), "The Morris plane"),
+    }
+    always = {"sensitivity": {}}
+
+    def summary(self, findings: Findings) -> dict[str, Any]:
+        return {"sensitivity": _indices(findings), "sensitivity_method": findings.facts["sensitivity"]}
+
+    def sheets(self, findings: Findings) -> dict[str, Sheet]:
+        return _sensitivity_sheets(findings)
+
+    def paragraphs(self, findings: Findings) -> dict[str, str]:
+        facts = findings.facts["sensitivity"]
+        groups = "".join(f" The group {name} is {', '.join(own)}." for name, own in facts["groups"].items())
+        return {
+            "indices": (
+                f"{_EXPLANATIONS[facts['method']]} These rest on {facts['samples']:,} base samples.{groups}"
+            )
+        }
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        index = findings.facts["sensitivity"]["ranked_by"]
+        if np.isfinite(values := findings[index][:, -1]).all():
+            leading = [i for i in np.argsort(-values)[:3] if values[i] >= 0.05 * values.max()]
+            shown = ", ".join(f"{findings.labels['input'][i]} ({number(values[i], 2)})" for i in leading)
+            yield f"The inputs that matter most, by {METHODS[index]}: {shown}."

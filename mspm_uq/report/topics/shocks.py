@@ -1,0 +1,82 @@
+"""How many shocks come, and where the extreme ones strike."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.report.drawing.bars import bars, explain
+from mspm_uq.report.drawing.style import (
+    GREY,
+    Figure,
+    canvas,
+    look,
+)
+from mspm_uq.report.sheets import Sheet, estimates_sheet
+from mspm_uq.report.topic import Drawing, Topic, as_estimate, by_name
+from mspm_uq.report.wording import (
+    when,
+)
+from mspm_uq.solvers.base import SHOCK_BINS
+
+
+def _shocks(findings: Findings) -> Figure:
+    counted = [name for name in ("shocks_per_history", "extreme_by_count") if name in findings]
+    figure, panels = canvas(
+        f"Shocks up to {when(findings)}", columns=1 + len(counted), size=(9 if counted else 7.5, 3.4)
+    )
+    failed = findings.study["model"].get("failed", [])
+    working = [index for index, name in enumerate(findings.labels["state"]) if name not in failed][:12]
+    names, colours = [findings.labels["state"][i] for i in working], [look(i)["color"] for i in working]
+    entries = bars(panels[-1], names, findings["extreme_by_state"][:, working], colours)
+    panels[-1].set_xlabel("Extreme failure in this state")
+    labels = [
+        ("Shocks in one history", "Probability"),
+        ("Cumulative shocks before it", "Probability of an extreme failure"),
+    ]
+    for axes, name, (x, y) in zip(panels, counted, labels, strict=False):
+        count = max(len(np.trim_zeros(findings["shocks_per_history"][MEAN] > 1e-5, "b")), 2)
+        own = findings[name][:, :count]
+        margins = np.maximum([own[MEAN] - own[CI_LOW], own[CI_HIGH] - own[MEAN]], 0)
+        axes.bar(range(count), own[MEAN], color=GREY, yerr=margins, error_kw={"linewidth": 0.8})
+        axes.set(xlabel=x + f" ({SHOCK_BINS - 1}: or more)" * (count == SHOCK_BINS), ylabel=y)
+        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+    return explain(figure, findings, entries[1:])
+
+
+def _has_figure(findings: Findings) -> bool:
+    return "shocks_per_history" in findings or bool(findings["extreme_by_state"][MEAN].any())
+
+
+class Shocks(Topic):
+    needs = "mean_shocks"
+    section = (50, "Shocks")
+    order = ("shocks.png", "shocks", "shock_counts")
+    totals = {"mean_shocks": 10, "extreme_by_state": 50, "shocks_per_history": 51, "extreme_by_count": 52}
+    figures = {"shocks": Drawing(_shocks, _has_figure, "Shock statistics")}
+
+    def summary(self, findings: Findings) -> dict[str, Any]:
+        content: dict[str, Any] = {
+            "mean": as_estimate(findings["mean_shocks"]),
+            "extreme_by_state": by_name(findings, "extreme_by_state"),
+        }
+        for name in ("shocks_per_history", "extreme_by_count"):
+            if name in findings:
+                content[name] = np.trim_zeros(findings[name][MEAN], "b").tolist()
+        return {"shocks": content}
+
+    def sheets(self, findings: Findings) -> dict[str, Sheet]:
+        rows = [("shocks in one history", findings["mean_shocks"])]
+        rows += [
+            (f"fails by an extreme shock in {name}", own)
+            for name, own in findings.each("extreme_by_state")
+            if own[MEAN] > 0
+        ]
+        return {"shocks": estimates_sheet(findings, "Shocks", "", rows)}
+
+    def paragraphs(self, findings: Findings) -> dict[str, str]:
+        note = 'Histories by their number of shocks are counted only with solver = "monte-carlo".'
+        return {} if "shocks_per_history" in findings else {"shock_counts": note}

@@ -1,0 +1,24 @@
+"""Two solvers side by side."""
+
+from __future__ import annotations
+
+from mspm_uq.analysis.verification import Verification
+from mspm_uq.report.sheets import Sheet
+from mspm_uq.report.wording import (
+    number,
+)
+
+
+def verification_sheet(found: Verification) -> Sheet:
+    header = ["output", found.solver, f"{found.histories:,} histories", "worst gap / allowed", "at time"]
+    rows = [
+        [
+            own.output,
+            number(own.deterministic),
+            number(own.simulated),
+            f"{own.worst_ratio:.2f}",
+            f"{own.worst_time:g}",
+        ]
+        for own in found.checks
+    ]
+    return Sheet("Both solvers at the horizon, and their worst gap over all times", header, rows)

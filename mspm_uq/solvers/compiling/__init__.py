@@ -1,0 +1,1 @@
+"""Plumbing that makes numba's code fast, cached and safe. No probability here."""

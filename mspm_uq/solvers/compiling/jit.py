@@ -1,0 +1,162 @@
+"""Compilation with numba, and a cache for it that can be trusted.
+
+Models are data, so each kernel is compiled once for all studies. Numba's own cache watches only the
+file that holds a function. Ours is a folder named after the source of every solver, so an upgrade
+gets a new one. It lies in the user's cache folder, never in the installed package.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, event
+from numba.extending import intrinsic
+
+from mspm_uq.solvers.compiling.parts import part_options
+from mspm_uq.solvers.compiling.views import CHECKED, memory_layout, type_of
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+int64: Any = numba.int64
+"""A cast in compiled code. Numba compiles a function anew for each integer type or literal."""
+
+# Kernels allocate nothing, which spares them reference counting.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "boundscheck": CHECKED}
+_PART = {**_OPTIONS, **part_options(), "no_cpython_wrapper": True}
+_lock = threading.RLock()
+COMPILING = threading.Event()
+"""Set while a kernel is compiled, and not while one is merely loaded."""
+
+
+def compiled(function: F) -> F:
+    """A function that only compiled code calls."""
+    return numba.njit(**_PART)(function)
+
+
+def inlined(function: F) -> F:
+    """A small function in a hot loop."""
+    return numba.njit(forceinline=True, **_PART)(function)
+
+
+@intrinsic
+def likely(_: Any, condition: Any) -> Any:
+    """Tells the compiler to keep the other branch's costs, such as saving registers, off this one."""
+
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        bit = args[0].type
+        expect = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(bit, [bit, bit]), "llvm.expect.i1"
+        )
+        return builder.call(expect, [args[0], bit(1)])
+
+    return numba.boolean(numba.boolean), generate
+
+
+class Kernel:
+    """A function that Python calls. It releases the GIL, and is compiled or loaded on first use."""
+
+    def __init__(self, function: Callable[..., Any], *, brief: bool = False) -> None:
+        self._function, self._brief = function, brief
+        self._ready: Callable[..., Any] | None = None
+        self._layout: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._ready is None:
+            with _lock:
+                self._ready = self._ready or self._load(tuple(map(type_of, arguments)))
+        layout = memory_layout(arguments)
+        self._layout = self._layout or layout
+        if layout != self._layout:
+            raise TypeError(f"{self._function.__name__} was compiled for arrays of another type or order")
+        return self._ready(*arguments)
+
+    def _load(self, signature: tuple[Any, ...]) -> Callable[..., Any]:
+        folder = cache_folder()
+        try:
+            return self._compile(signature, folder)
+        except Exception:
+            # A damaged cache fails in any number of ways, and a full disk fails on saving.
+            if folder is None:
+                raise
+            for file in folder.rglob(f"*.{self._function.__name__}-*"):
+                with suppress(OSError):
+                    file.unlink()
+            return self._compile(signature, None)
+
+    def _compile(self, signature: tuple[Any, ...], folder: Path | None) -> Callable[..., Any]:
+        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+        try:
+            dispatcher = numba.njit(nogil=not self._brief, cache=folder is not None, **_OPTIONS)(
+                self._function
+            )
+        finally:
+            numba.config.CACHE_DIR = before
+        self._dispatcher = dispatcher  # It owns the machine code.
+        with event.install_listener("numba:compile", _Announcer()):
+            try:
+                return dispatcher.compile(signature)
+            finally:
+                COMPILING.clear()
+
+
+class _Announcer(event.Listener):
+    """Numba calls it only when its cache does not have the function."""
+
+    def on_start(self, _: Any) -> None:
+        COMPILING.set()
+
+    def on_end(self, _: Any) -> None: ...
+
+
+def brief_kernel(function: Callable[..., Any]) -> Kernel:
+    """One that keeps the GIL, since handing it over would take longer than the work."""
+    return Kernel(function, brief=True)
+
+
+@cache
+def source_digest() -> str:
+    """Changes whenever the code behind a solver's numbers does."""
+    package = Path(__file__).parents[2]
+    digest = hashlib.sha256()
+    for file in sorted(
+        [package / "limits.py", *package.glob("model/*.py"), *package.glob("solvers/**/*.py")]
+    ):
+        digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:16]
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first place that can be written to, or None to compile on every run."""
+    name = f"{source_digest()}-numba{numba.__version__}-py{sys.version_info.minor}" + "-checked" * CHECKED
+    chosen = os.environ.get("MSPM_UQ_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
+    usual = (
+        os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
+    )
+    user = os.getuid() if hasattr(os, "getuid") else None
+    shared = Path(tempfile.gettempdir()) / f"mspm_uq-{user}"
+    for root in (Path(chosen) if chosen else Path(usual) / "mspm_uq", shared):
+        with suppress(OSError):
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # Loading a cache runs code from it, so one in a shared place must be ours alone.
+            if (
+                root is shared
+                and user is not None
+                and (root.lstat().st_uid != user or root.lstat().st_mode & 0o22)
+            ):
+                continue
+            (root / name).mkdir(exist_ok=True)
+            tempfile.TemporaryFile(dir=root / name).close()
+            return root / name
+    return None

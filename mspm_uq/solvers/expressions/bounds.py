@@ -1,0 +1,96 @@
+"""Bounds on an expression over a window of time, by interval arithmetic.
+
+Sampling a hazard at points can miss a narrow peak or a short window. A bound cannot.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import compiled
+from mspm_uq.solvers.expressions import interpreter as op
+from mspm_uq.solvers.expressions.interpreter import apply
+
+BRANCHES = 1
+"""The expression may jump or bend within the window."""
+DOUBTFUL = 2
+"""The expression may be NaN somewhere in the window."""
+
+
+@compiled
+def _corners(operation: int, a: float, a_high: float, b: float, b_high: float) -> tuple[float, float]:
+    """For an operation whose extremes lie at corners. A corner such as 0 * inf is left out."""
+    low, high = math.inf, -math.inf
+    for corner in range(4):
+        if (corner & 1 and a == a_high) or (corner & 2 and b == b_high):
+            continue
+        value = apply(operation, a_high if corner & 1 else a, b_high if corner & 2 else b)
+        low = value if value < low else low
+        high = value if value > high else high
+    return (low, high) if low <= high else (math.nan, math.nan)
+
+
+@compiled
+def _bound(operation: int, a: float, a_high: float, b: float, b_high: float) -> tuple[float, float, int]:
+    if math.isnan(a) or math.isnan(b):
+        return math.nan, math.nan, DOUBTFUL
+    flags = 0
+    if operation == op.EQUAL:
+        if a_high < b or b_high < a:
+            return 0.0, 0.0, 0
+        return (1.0, 1.0, 0) if a == a_high and b == b_high else (0.0, 1.0, BRANCHES)
+    if operation == op.DIVIDE and b <= 0 <= b_high:
+        if a == 0 and a_high == 0:
+            return 0.0, 0.0, DOUBTFUL
+        return 0.0 if b == 0 and a >= 0 else -math.inf, math.inf, DOUBTFUL
+    if operation == op.POWER and a < 0 and (b != b_high or b != np.floor(b)):
+        if a_high < 0:
+            return (math.nan, math.nan, DOUBTFUL) if b == b_high else (-math.inf, math.inf, DOUBTFUL)
+        a, flags = 0.0, DOUBTFUL
+    edge = -1.0 if operation == op.LOG1P else 0.0
+    if operation >= op.LOG and a < edge <= a_high:
+        a, flags = edge, DOUBTFUL
+    low, high = _corners(operation, a, a_high, b, b_high)
+    if operation == op.POWER and a < 0 <= a_high and b != 0:
+        return (min(low, 0.0), max(high, 0.0), 0) if b > 0 else (-math.inf, math.inf, DOUBTFUL)
+    if operation == op.ABS and a < 0 < a_high:
+        return 0.0, high, BRANCHES
+    if op.SIN <= operation <= op.COS:
+        offset = 0.25 if operation == op.SIN else 0.0
+        first, last = a / (2 * math.pi) - offset, a_high / (2 * math.pi) - offset
+        high = 1.0 if np.floor(last) >= first else high
+        low = -1.0 if np.floor(last - 0.5) >= first - 0.5 else low
+    if op.MIN <= operation <= op.MAX and a < b_high and b < a_high:
+        flags = BRANCHES
+    if (op.LESS <= operation <= op.LESS_EQUAL or operation == op.FLOOR) and low < high:
+        flags = BRANCHES
+    return low, high, DOUBTFUL if math.isnan(low) else flags
+
+
+@compiled
+def run_bounds(code: Array, start: int, stop: int, r: Array) -> int:
+    """Bound each result from the bounds in the time registers. Returns the flags that were raised."""
+    raised = 0
+    for i in range(start, stop):
+        a, a_high, b, b_high = r[code[i, 2]], r[code[i, 3]], r[code[i, 4]], r[code[i, 5]]
+        if code[i, 0] == op.MULTIPLY and abs(a) + abs(a_high) + abs(b) + abs(b_high) < math.inf:
+            p, q, s, t = a * b, a * b_high, a_high * b, a_high * b_high
+            low, high, flags = min(min(p, q), min(s, t)), max(max(p, q), max(s, t)), 0
+        elif code[i, 0] != op.SELECT:
+            low, high, flags = _bound(code[i, 0], a, a_high, b, b_high)
+        else:
+            low, high, flags = r[code[i, 6]], r[code[i, 7]], 0
+            if math.isnan(a):
+                low, high = a, a
+            elif a > 0 or a_high < 0:
+                low, high = b, b_high
+            elif a != a_high:
+                flags = BRANCHES
+                low = b if b < low or math.isnan(low) else low
+                high = b_high if b_high > high or math.isnan(high) else high
+        r[code[i, 1]], r[code[i, 1] + 1] = low, high
+        raised |= flags
+    return raised

@@ -1,0 +1,221 @@
+"""Translates a model's expressions into instructions and formulas for the kernels.
+
+Work is hoisted as far as it goes: what depends on parameters alone runs once for each row, and what
+does not depend on time runs once for each shock count or marking.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.distributions import FAMILIES, Law
+from mspm_uq.model.expression import Array, Expression
+from mspm_uq.solvers.expressions import interpreter as op
+from mspm_uq.solvers.expressions.formulas import FORMULA, NO_SHAPE
+from mspm_uq.solvers.probability.laws import GAMMA, NO_LAW, NORMAL, TRUNCNORM
+
+_SOJOURN, _AGE, _DISCRETE = 1, 2, 4
+_TIME = _SOJOURN | _AGE
+_CODES = {
+    "+": op.ADD,
+    "-": op.SUBTRACT,
+    "*": op.MULTIPLY,
+    "/": op.DIVIDE,
+    "**": op.POWER,
+    "<": op.LESS,
+    "<=": op.LESS_EQUAL,
+    "==": op.EQUAL,
+    "neg": op.NEGATE,
+    **{
+        name: getattr(op, name.upper())
+        for name in (
+            "min",
+            "max",
+            "abs",
+            "sin",
+            "cos",
+            "exp",
+            "expm1",
+            "tanh",
+            "log",
+            "log10",
+            "log1p",
+            "sqrt",
+        )
+    },
+}
+
+
+class Value(NamedTuple):
+    register: int
+    uses: int
+
+
+_ONE = Value(op.ONE, 0)
+
+
+@dataclass(frozen=True)
+class Program:
+    code: Array
+    hoisted: int
+    """The instructions before this one depend on the row alone."""
+    formulas: Array
+    blank: Array
+    """The registers, with only the constants filled in."""
+
+    def registers(self, rows: Array) -> Array:
+        """Registers for rows of shape (..., inputs)."""
+        filled = np.empty((*rows.shape[:-1], len(self.blank)))
+        filled[:] = self.blank
+        filled[..., op.FIRST_INPUT : op.FIRST_INPUT + rows.shape[-1]] = rows
+        return filled
+
+    def effort_per_event(self, *, tabulated: bool) -> float:
+        """Rough nanoseconds. Bounds found along the way, and laws inverted by iteration, cost most."""
+        formulas = self.formulas
+        searched = (formulas["shape"] != NO_SHAPE) & (
+            (formulas["family"] != NO_LAW)
+            | (formulas["uses_age"] & formulas["uses_sojourn"])
+            | (not tabulated)
+        )
+        return 500.0 if (searched | (formulas["family"] >= GAMMA)).any() else 15.0
+
+
+class Compiler:
+    """The registers hold the clocks, then `inputs`, then `places`, then all else."""
+
+    def __init__(self, inputs: Sequence[str], places: Sequence[str] = ()) -> None:
+        self._blank = [0.0] * op.FIRST_INPUT
+        self._blank[op.ONE] = 1.0
+        self._scope = {
+            "sojourn": Value(op.SOJOURN, _SOJOURN),
+            "age": Value(op.AGE, _AGE),
+            "shocks": Value(op.SHOCKS, _DISCRETE),
+        }
+        self._scope |= {name: self._allocate(0) for name in inputs}
+        self._scope |= {name: self._allocate(_DISCRETE) for name in places}
+        self._constants = {1.0: _ONE}
+        self._hoisted: list[list[int]] = []
+        self._code: list[list[int]] = []
+        self._formulas: list[dict[str, int]] = []
+        self._pending: list[tuple[int, list[int]]] = []
+        self._intricate = False
+
+    def register(self, expression: Expression) -> int:
+        """The register that holds a place, or an expression of parameters."""
+        return self._value(expression, {}).register
+
+    def formula(
+        self,
+        multipliers: Iterable[Expression],
+        law: Law | None = None,
+        constants: Mapping[str, Expression] | None = None,
+    ) -> int:
+        """Add the product of the multipliers and the law's hazard. Returns the formula's index."""
+        self._pending, self._intricate = [], False
+        parts = [self._value(multiplier, constants or {}) for multiplier in multipliers]
+        scale = self._product([part for part in parts if not part.uses & _TIME])
+        shape = self._product([part for part in parts if part.uses & _TIME])
+        family, arguments = self._law(law, constants or {}) if law else (NO_LAW, [_ONE] * 6)
+        fields = {
+            "scale": scale.register,
+            "shape": shape.register if shape.uses else NO_SHAPE,
+            "family": family,
+            "uses_sojourn": bool(shape.uses & _SOJOURN),
+            "uses_age": bool(shape.uses & _AGE),
+            "variable": any(value.uses & _DISCRETE for value in (shape, *arguments)),
+            "intricate": self._intricate,
+        }
+        for name, value in zip(("a", "b", "c", "d", "length", "probability"), arguments, strict=True):
+            fields[name] = value.register
+        for stage, name in enumerate(("start", "timed", "mixed")):
+            fields[name] = len(self._code)
+            self._code += [instruction for own, instruction in self._pending if own == stage]
+        self._formulas.append({**fields, "stop": len(self._code)})
+        return len(self._formulas) - 1
+
+    def finish(self) -> Program:
+        formulas = np.zeros(len(self._formulas), FORMULA)
+        for name in FORMULA.names or ():
+            shift = len(self._hoisted) if name in ("start", "timed", "mixed", "stop") else 0
+            formulas[name] = [fields[name] + shift for fields in self._formulas]
+        code = np.array(self._hoisted + self._code, np.uint32).reshape(-1, 8)
+        return Program(code, len(self._hoisted), formulas, np.array(self._blank))
+
+    def _law(self, law: Law, constants: Mapping[str, Expression]) -> tuple[int, list[Value]]:
+        family = list(FAMILIES).index(law.distribution.family)
+        arguments = [self._value(argument, constants) for argument in law.distribution.arguments]
+        if family == NORMAL:
+            family = TRUNCNORM
+            arguments += [self._constant(-math.inf if law.length else 0.0), self._constant(math.inf)]
+        arguments += [_ONE] * (4 - len(arguments))
+        if law.length and law.probability:
+            return family, [
+                *arguments,
+                self._value(law.length, constants),
+                self._value(law.probability, constants),
+            ]
+        return family, [*arguments, self._constant(0.0), _ONE]
+
+    def _value(self, expression: Expression, constants: Mapping[str, Expression]) -> Value:
+        return expression.substitute(constants).fold(
+            lambda term: self._scope[term] if isinstance(term, str) else self._constant(term), self._apply
+        )
+
+    def _product(self, values: list[Value]) -> Value:
+        return reduce(lambda a, b: self._emit(op.MULTIPLY, a, b), values) if values else _ONE
+
+    def _apply(self, name: str, operands: list[Value]) -> Value:
+        if name in _CODES:
+            return self._emit(_CODES[name], *operands)
+        if name == "if":
+            return self._emit(op.SELECT, operands[1], operands[0], operands[2])
+        if name == "not":
+            return self._emit(op.SELECT, operands[0], self._constant(0.0), _ONE)
+        a, b = operands
+        if name in (">", ">="):
+            return self._emit(op.LESS if name == ">" else op.LESS_EQUAL, b, a)
+        if name == "!=":
+            return self._apply("not", [self._emit(op.EQUAL, a, b)])
+        if name in ("and", "or"):
+            return self._emit(op.SELECT, a, *((b, a) if name == "and" else (a, b)))
+        whole = self._emit(op.FLOOR, self._emit(op.DIVIDE, a, b))
+        return whole if name == "//" else self._emit(op.SUBTRACT, a, self._emit(op.MULTIPLY, b, whole))
+
+    def _emit(self, operation: int, a: Value, b: Value = _ONE, c: Value = _ONE) -> Value:
+        result = self._allocate(a.uses | b.uses | c.uses)
+        instruction = [operation, result.register]
+        for operand in (a, b, c):
+            instruction += [operand.register, operand.register + bool(operand.uses & _TIME)]
+        stage = 0 if not result.uses & _TIME else 2 if result.uses & _DISCRETE else 1
+        if stage == 2:
+            offsets = operation in (op.ADD, op.SUBTRACT) and not (a.uses and b.uses)
+            self._intricate |= not offsets and operation not in (
+                op.MULTIPLY,
+                op.DIVIDE,
+                op.NEGATE,
+                op.EXP,
+                op.EXPM1,
+            )
+        if result.uses:
+            self._pending.append((stage, instruction))
+        else:
+            self._hoisted.append(instruction)
+        return result
+
+    def _constant(self, number: float) -> Value:
+        if number not in self._constants:
+            self._constants[number] = self._allocate(0)
+            self._blank[-1] = number
+        return self._constants[number]
+
+    def _allocate(self, uses: int) -> Value:
+        register = len(self._blank)
+        self._blank += [0.0, 0.0] if uses & _TIME else [0.0]
+        return Value(register, uses)

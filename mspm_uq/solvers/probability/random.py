@@ -1,0 +1,83 @@
+"""Random numbers that live in a register: SplitMix64, and ziggurat exponentials.
+
+Each history starts from a state that depends on its stream and its own index alone. So results do not
+depend on how histories are shared out, and rows with one stream see common random numbers.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely
+
+Generator = Any
+"""The state: an unsigned 64-bit integer. Every function returns the next one first."""
+
+_STEP = np.uint64(0x9E3779B97F4A7C15)
+_MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_TAIL = 7.69711747013104972
+"""Where the tail of a 256-layer exponential ziggurat begins (Marsaglia and Tsang, 2000)."""
+
+
+def _layers() -> Array:
+    """The right edges of 256 layers of equal area, widest first, and a closing zero."""
+    area = (_TAIL + 1) * math.exp(-_TAIL)
+    edges = [_TAIL + 1, _TAIL]
+    while len(edges) < 256:
+        edges.append(-math.log(math.exp(-edges[-1]) + area / edges[-1]))
+    return np.array([*edges, 0.0])
+
+
+_EDGES = _layers()
+_HEIGHTS = np.exp(-_EDGES)
+
+
+@inlined
+def _bits(rng: Generator) -> tuple[Generator, Any]:
+    rng += _STEP
+    z = (rng ^ (rng >> np.uint64(30))) * _MIX_1
+    z = (z ^ (z >> np.uint64(27))) * _MIX_2
+    return rng, z ^ (z >> np.uint64(31))
+
+
+@inlined
+def _fraction(bits: Any) -> float:
+    return (int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inlined
+def start_history(stream: Any, history: int) -> Generator:
+    return _bits(stream + np.uint64(history) * _STEP)[1]
+
+
+@inlined
+def uniform(rng: Generator) -> tuple[Generator, float]:
+    """Strictly between 0 and 1."""
+    rng, bits = _bits(rng)
+    return rng, _fraction(bits)
+
+
+@compiled
+def _beyond_core(rng: Generator, layer: Any, x: float) -> tuple[Generator, float]:
+    rng, u = uniform(rng)
+    if layer == 0:
+        return rng, _TAIL - math.log(u)
+    if _HEIGHTS[layer] + u * (_HEIGHTS[layer + np.uint64(1)] - _HEIGHTS[layer]) < math.exp(-x):
+        return rng, x
+    rng, u = uniform(rng)
+    return rng, -math.log(u)
+
+
+@inlined
+def exponential(rng: Generator) -> tuple[Generator, float]:
+    """Of mean 1, and never 0."""
+    rng, bits = _bits(rng)
+    layer = bits & np.uint64(255)
+    x = _fraction(bits) * _EDGES[layer]
+    if likely(x < _EDGES[layer + np.uint64(1)]):
+        return rng, x
+    return _beyond_core(rng, layer, x)

@@ -1,0 +1,217 @@
+"""Integrates a stay in one state over its mesh: when it ends, and by which way out.
+
+The result is a set of channels for each level, each a measure over the sojourn, kept as six moments
+in every cell of the time grid. With n ways out, channels 0 to n - 1 are those ways (a shock's being
+the cumulative ones), then come extreme shocks, the survival function, and shocks past the last level.
+
+If the clock restarts, each level is a stay of its own, with survival exp(-H). If it continues, the
+levels are coupled, p_m' = -hazard_m p_m + shocks_(m-1) p_(m-1), solved by Gauss collocation and summed
+into level 0. Either way, what leaves in a panel is exactly what survival loses there.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
+from mspm_uq.solvers.compiling.lanes import WIDTH, load, splat, store
+from mspm_uq.solvers.compiling.views import part
+from mspm_uq.solvers.expressions.formulas import NO_SHAPE, TIE, law_of, shape_at
+from mspm_uq.solvers.expressions.interpreter import SHOCKS, SOJOURN
+from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, last_time
+from mspm_uq.solvers.renewal.mesh import Stay
+from mspm_uq.solvers.renewal.panel_survival import (
+    CHUNK,
+    OVERFLOW,
+    Panels,
+    Scratch,
+    collocate,
+    decay,
+    deposit_all,
+    place_nodes,
+    sum_hazards,
+)
+from mspm_uq.solvers.renewal.quadrature import (
+    POINTS,
+    POWERS,
+)
+from mspm_uq.solvers.state_program import Structure
+
+FINE, INVALID, AMBIGUOUS = range(3)
+_GONE = 1e-44
+_NEGLIGIBLE = 1e-11
+
+
+class Channels(NamedTuple):
+    """Rows run over stays, then levels, then channels."""
+
+    moments: Array
+    """(rows, cells, lanes), fixed delays left out. Survival is integrated over cells, not time."""
+    survival: Array
+    """(stays, cells + 1): of level 0 (or all, if the clock continues) at the nodes of the grid."""
+    atoms: Array
+    """(rows, 2): the time and the probability of a fixed delay."""
+
+
+@compiled
+def _next_ending(model: Structure, here: Any, r: Array, after: float) -> float:
+    soonest = math.inf
+    for index in range(here.first, here.last):
+        if model.formulas[index].family != NO_LAW:
+            time = last_time(law_of(model.formulas[index], r))
+            soonest = time if after < time < soonest else soonest
+    return soonest
+
+
+@compiled
+def _fire_endings(
+    model: Structure, here: Any, r: Array, grid: Panels, panel: int, left: float, moments: Array, atoms: Array
+) -> tuple[float, int]:
+    """Fire the laws whose last possible time is the panel's end. Returns what is left, and any doubt."""
+    slack = TIE * (grid.edges[panel + 1] + grid.offset)
+    before = grid.edges[panel] + TIE * (grid.edges[panel] + grid.offset) if panel > 0 else -1.0
+    for index in range(here.first, here.last):
+        formula = model.formulas[index]
+        if formula.family == NO_LAW:
+            continue
+        law = law_of(formula, r)
+        time = last_time(law)
+        if not before < time <= grid.edges[panel + 1] + slack or (
+            law.family != FIXED and law.probability < 1
+        ):
+            continue
+        scale = r[formula.scale] * shape_at(model.code, formula, r, time, 0.0)
+        if not scale > 0:
+            if formula.shape != NO_SHAPE:
+                return left, index
+            continue
+        fired = -left * math.expm1(scale * math.log1p(-law.probability))
+        left = 0.0 if law.probability == 1 else left - fired
+        way, cell = index - here.first, max(grid.cells[panel], 0)
+        if law.family == FIXED:
+            atoms[way, 0], atoms[way, 1] = time, atoms[way, 1] + fired
+        else:
+            for power in range(POWERS):
+                moments[way, cell, power] += fired
+                fired *= (time + grid.offset) / grid.step - cell
+    return left, -1
+
+
+@compiled
+def _cut_panels(grid: Panels, mesh: Array, cells: int) -> int:
+    """Merge the mesh with the nodes of the grid, after a panel for the instant 0. Returns how many."""
+    grid.edges[0] = grid.edges[1] = 0.0
+    grid.cells[0] = 0 if grid.offset > 0 else -1
+    count, taken, cell = 1, 0, 0
+    while taken < len(mesh) and cell < cells:
+        node = (cell + 1) * grid.step - grid.offset
+        tied = abs(mesh[taken] - node) <= TIE * (node + grid.offset)
+        grid.edges[count + 1], grid.cells[count] = mesh[taken] if tied else min(mesh[taken], node), cell
+        count, taken, cell = (
+            count + 1,
+            taken + (tied or mesh[taken] < node),
+            cell + (tied or node < mesh[taken]),
+        )
+    return count
+
+
+@compiled
+def _integrate_stay(
+    model: Structure,
+    r: Array,
+    stay: Stay,
+    grid: Panels,
+    mesh: Array,
+    scratch: Scratch,
+    out: Channels,
+    row: int,
+    survival: Array,
+) -> tuple[int, int, int, float]:
+    """Returns (status, faulty formula, its level, its sojourn)."""
+    count = _cut_panels(grid, mesh, len(survival) - 1)
+    closing = count - 1 if stay.closed and grid.edges[count] == mesh[len(mesh) - 1] else -1
+    for level in range(stay.levels):
+        scratch.left[level] = 1.0 * (level == 0 or stay.restarts)
+    here, alive, edges = model.states[stay.state], scratch.alive, scratch.edges
+    channels = here.last - here.first + OVERFLOW + (not stay.restarts)
+    # With one level and a clock that continues, a cumulative shock changes nothing.
+    idle = here.exposed and not stay.restarts and not here.counts_shocks
+    for start in range(0, count, CHUNK):
+        panels = min(CHUNK, count - start)
+        place_nodes(grid, start, panels, scratch)
+        for level in range(stay.levels):
+            coupled, own, left = level > 0 and not stay.restarts, level * stay.restarts, scratch.left[level]
+            if own > 0 and left < _GONE:
+                continue
+            r[SHOCKS], moments = level, part(out.moments, row + own * channels, channels)
+            suspect, culprit = sum_hazards(model, here, r, scratch, panels, level == 0, idle)
+            ending = _next_ending(model, here, r, edges[0] if start else -1.0)
+            if not coupled:
+                decay(scratch, panels, closing - start)
+            for panel in range(panels):
+                at, index = panel * WIDTH, start + panel
+                before = left
+                if coupled:
+                    left = collocate(scratch, at, edges[panel + 1] - edges[panel], left)
+                else:
+                    left *= alive[at + POINTS]
+                    store(alive, at, load(alive, at) * before)
+                if at <= suspect < at + WIDTH and alive[min(suspect, at + POINTS - 1)] > (
+                    1e-30 if coupled else _NEGLIGIBLE
+                ):
+                    return INVALID, culprit, level, scratch.many[SOJOURN, suspect]
+                if ending <= (edges[panel + 1] + grid.offset) * (1 + 2 * TIE):
+                    left, doubt = _fire_endings(
+                        model,
+                        here,
+                        r,
+                        grid,
+                        index,
+                        left,
+                        moments,
+                        part(out.atoms, row + own * channels, channels),
+                    )
+                    if doubt >= 0:
+                        return AMBIGUOUS, doubt, level, edges[panel + 1]
+                left = left if abs(left) > 1e-100 else 0.0
+                if own == 0 and (index + 1 == count or grid.cells[index + 1] != grid.cells[index]):
+                    survival[grid.cells[index] + 1] += left
+            scratch.left[level] = left
+            overflows = here.counts_shocks and not stay.restarts and level == stay.levels - 1
+            deposit_all(model, here, r, scratch, panels, grid.step, overflows, moments)
+    return FINE, 0, 0, 0.0
+
+
+@Kernel
+def integrate_stays(
+    model: Structure,
+    r: Array,
+    stays: Array,
+    meshes: Array,
+    grid: Panels,
+    scratch: Scratch,
+    out: Channels,
+    stop: Array,
+) -> tuple[int, int, int, int, float]:
+    """Clears the moments and fills `out`. Returns (status, the stay at fault, formula, level, sojourn)."""
+    row = int64(0)
+    for index in range(len(stays)):
+        stay = stays[index]
+        here = model.states[stay.state]
+        rows = (here.last - here.first + OVERFLOW + (not stay.restarts)) * (
+            stay.levels if stay.restarts else 1
+        )
+        for own in range(row, row + rows):
+            for cell in range(out.moments.shape[1]):
+                store(out.moments[own, cell], 0, splat(0.0))
+        if not stop[0]:
+            mesh = part(meshes[index], 0, stay.panels)
+            status, formula, level, sojourn = _integrate_stay(
+                model, r, stay, grid, mesh, scratch, out, row, out.survival[index]
+            )
+            if status != FINE:
+                return status, index, formula, level, sojourn
+        row += rows
+    return FINE, 0, 0, 0, 0.0

@@ -1,0 +1,226 @@
+"""The arithmetic of `exit_moments.py` on one chunk of panels: hazards, survival, and moments."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import compiled
+from mspm_uq.solvers.compiling.lanes import WIDTH, all_between, exp_minus, lane, load, splat, store, total
+from mspm_uq.solvers.expressions.formulas import is_constant, scale_of
+from mspm_uq.solvers.expressions.interpreter import SOJOURN
+from mspm_uq.solvers.renewal.mesh import MOST_LEVELS
+from mspm_uq.solvers.renewal.panel_hazards import evaluate
+from mspm_uq.solvers.renewal.quadrature import (
+    INTEGRALS,
+    LANE_WEIGHTS,
+    NODES,
+    PARTIAL_SUMS,
+    POINTS,
+    POWERS,
+    WEIGHTS,
+    combine,
+)
+from mspm_uq.solvers.state_program import Structure
+
+EXTREME, SURVIVAL, OVERFLOW = range(3)
+"""Offsets from the number of ways out."""
+CHUNK = 32
+"""Panels that are evaluated together."""
+
+
+class Panels(NamedTuple):
+    """Room for a mesh, cut again at the cells of the time grid."""
+
+    edges: Array
+    """(panels + 1,)"""
+    cells: Array
+    """(panels,): the cell that each lies in; -1 for the instant 0."""
+    step: float
+    offset: float
+    """The stays begin this far into cell 0."""
+
+
+class Scratch(NamedTuple):
+    """For one chunk. Each panel has eight lanes, of which its six nodes fill the first."""
+
+    many: Array
+    values: Array
+    """(formulas of the state, chunk lanes): unscaled hazards, and the chance of an extreme shock."""
+    total: Array
+    alive: Array
+    inflow: Array
+    masses: Array
+    plain: Array
+    """These five are (chunk lanes,). The last holds the moments of survival."""
+    basis: Array
+    """(chunk panels, 6 × lanes): Gauss weight × ξ ** power."""
+    edges: Array
+    cells: Array
+    left: Array
+    """(levels,): survival at the current edge."""
+    system: Array
+
+
+def allocate(registers: int, ways: int) -> Scratch:
+    lanes = CHUNK * WIDTH
+    return Scratch(
+        np.empty((registers, lanes)),
+        np.empty((ways + 1, lanes)),
+        np.empty(lanes),
+        np.empty(lanes),
+        np.empty(lanes),
+        np.empty(lanes),
+        np.empty(lanes),
+        np.zeros((CHUNK, POINTS * WIDTH)),
+        np.empty(CHUNK + 1),
+        np.empty(CHUNK, np.int64),
+        np.empty(MOST_LEVELS),
+        np.empty((POINTS, POINTS)),
+    )
+
+
+@compiled
+def decay(scratch: Scratch, panels: int, closing: int) -> None:
+    """Survival at each panel's nodes, and in the next lane at its end, from 1 at its start."""
+    for panel in range(panels):
+        at, width = panel * WIDTH, scratch.edges[panel + 1] - scratch.edges[panel]
+        exponent = combine(PARTIAL_SUMS, scratch.total, at) * -width
+        if not all_between(exponent, -600.0, 1.0):
+            store(scratch.alive, at, exponent)
+            for k in range(at, at + WIDTH):
+                scratch.alive[k] = min(max(scratch.alive[k], -600.0), 0.0)
+            exponent = load(scratch.alive, at)
+        alive = exp_minus(exponent, 0.0)
+        lost = total(alive * load(scratch.total, at) * load(LANE_WEIGHTS, 0)) * width
+        kept = 0.0 if panel == closing else lane(alive, POINTS)
+        store(scratch.alive, at, alive * ((1 - kept) / lost if kept < 0.99 else 1.0))
+        scratch.alive[at + POINTS] = kept if kept < 0.99 else 1 - lost
+
+
+@compiled
+def collocate(scratch: Scratch, at: int, width: float, left: float) -> float:
+    """Survival at a panel's nodes, from `left` and the flow from the level below. Returns that at its end."""
+    hazard, alive, inflow, system = scratch.total, scratch.alive, scratch.inflow, scratch.system
+    for g in range(POINTS):
+        alive[at + g] = left
+        for j in range(POINTS):
+            system[g, j] = (g == j) + width * INTEGRALS[g, j] * hazard[at + j]
+            alive[at + g] += width * INTEGRALS[g, j] * inflow[at + j]
+    for pivot in range(POINTS):
+        for g in range(POINTS):
+            if g != pivot:
+                factor = system[g, pivot] / system[pivot, pivot]
+                alive[at + g] -= factor * alive[at + pivot]
+                for j in range(pivot + 1, POINTS):
+                    system[g, j] -= factor * system[pivot, j]
+    for g in range(POINTS):
+        alive[at + g] /= system[g, g]
+        left += WEIGHTS[g] * width * (inflow[at + g] - hazard[at + g] * alive[at + g])
+    return left
+
+
+@compiled
+def _deposit(
+    moments: Array, scratch: Scratch, panels: int, scale: float, hazard: Array, weight: Array
+) -> None:
+    """Add the measure scale × hazard × weight to one channel."""
+    for at in range(0, panels * WIDTH, WIDTH):
+        store(scratch.masses, at, load(hazard, at) * load(weight, at) * scale)
+    for panel in range(panels):
+        out = moments[max(scratch.cells[panel], 0)]
+        store(out, 0, load(out, 0) + combine(scratch.basis[panel], scratch.masses, panel * WIDTH))
+
+
+@compiled
+def _deposit_constant(moments: Array, scratch: Scratch, panels: int, scale: float) -> None:
+    for panel in range(panels):
+        out = moments[max(scratch.cells[panel], 0)]
+        store(out, 0, load(out, 0) + load(scratch.plain, panel * WIDTH) * scale)
+
+
+@compiled
+def place_nodes(grid: Panels, start: int, panels: int, scratch: Scratch) -> None:
+    edges, cells = scratch.edges, scratch.cells
+    edges[0] = grid.edges[start]
+    for panel in range(panels):
+        edges[panel + 1], cells[panel] = grid.edges[start + panel + 1], grid.cells[start + panel]
+        width = edges[panel + 1] - edges[panel]
+        for g in range(WIDTH):
+            time = edges[panel] + width * NODES[min(g, POINTS - 1)]
+            scratch.many[SOJOURN, panel * WIDTH + g] = max(time, 1e-305)
+            if g < POINTS:
+                weight, within = width * WEIGHTS[g], (time + grid.offset) / grid.step - cells[panel]
+                for power in range(POWERS):
+                    scratch.basis[panel, g * WIDTH + power] = weight
+                    weight *= within
+
+
+@compiled
+def sum_hazards(
+    model: Structure, here: Any, r: Array, scratch: Scratch, panels: int, fresh: bool, idle: bool
+) -> tuple[int, int]:
+    """Fills `values` and `total`. Invalid values become 0; returns the first one's lane and formula."""
+    ways, count, values = here.last - here.first, panels * WIDTH, scratch.values
+    suspect, culprit = count, -1
+    for at in range(0, count, WIDTH):
+        store(scratch.total, at, splat(0.0))
+    for way in range(ways + here.exposed):
+        formula, row = model.formulas[here.first + way], values[way]
+        scale = scale_of(model.code, formula, r)
+        if fresh or formula.variable:
+            evaluate(model.code, formula, r, scratch.many, scratch.edges, panels, fresh, row)
+        most = 1 / scale if way == ways else 1e308
+        summed = 0.0 if way == ways or (idle and way == ways - 1) else scale
+        for at in range(0, count, WIDTH):
+            if not all_between(load(row, at), 0.0, most):
+                for k in range(at, at + WIDTH):
+                    if not 0 <= row[k] <= most:
+                        row[k] = 0.0
+                        if k < suspect and scratch.edges[k // WIDTH + 1] > scratch.edges[k // WIDTH]:
+                            suspect, culprit = k, here.first + way
+            store(scratch.total, at, load(scratch.total, at) + load(row, at) * summed)
+    if idle:
+        scale = r[model.formulas[here.last - 1].scale] * r[model.formulas[here.last].scale]
+        for k in range(count):
+            scratch.total[k] += scale * values[ways - 1, k] * values[ways, k]
+    return suspect, culprit
+
+
+@compiled
+def deposit_all(
+    model: Structure,
+    here: Any,
+    r: Array,
+    scratch: Scratch,
+    panels: int,
+    step: float,
+    overflows: bool,
+    moments: Array,
+) -> None:
+    ways, values, alive = here.last - here.first, scratch.values, scratch.alive
+    for panel in range(panels):
+        store(scratch.plain, panel * WIDTH, combine(scratch.basis[panel], alive, panel * WIDTH))
+    _deposit_constant(moments[ways + SURVIVAL], scratch, panels, 1 / step)
+    for way in range(ways - here.exposed):
+        formula = model.formulas[here.first + way]
+        if is_constant(formula):
+            _deposit_constant(moments[way], scratch, panels, r[formula.scale])
+        else:
+            _deposit(moments[way], scratch, panels, r[formula.scale], values[way], alive)
+    if here.exposed:
+        rate, chance = r[model.formulas[here.last - 1].scale], r[model.formulas[here.last].scale]
+        for at in range(0, panels * WIDTH, WIDTH):
+            arriving, harmless = (
+                load(values[ways - 1], at) * load(alive, at) * rate,
+                splat(1.0) - load(values[ways], at) * chance,
+            )
+            store(alive, at, arriving)
+            store(scratch.total, at, harmless)
+            store(scratch.inflow, at, arriving * harmless)
+        _deposit(moments[ways + EXTREME], scratch, panels, chance, values[ways], alive)
+        _deposit(
+            moments[ways + OVERFLOW if overflows else ways - 1], scratch, panels, 1.0, scratch.total, alive
+        )

@@ -1,0 +1,147 @@
+"""The tables of a study that say what to compute, and the study itself."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Discriminator, Field, PrivateAttr, StrictBool, Tag, model_validator
+
+from mspm_uq import limits
+from mspm_uq.errors import StudyError
+from mspm_uq.factors.factor_keys import Factor, Network
+from mspm_uq.model.component_keys import Model, Names, Net, Shocks, Transition
+from mspm_uq.model.key_checks import Formula, Name, Real, Table, Whole, table_or_plain
+from mspm_uq.study.settings import evaluate_settings
+from mspm_uq.version import FORMAT
+
+
+def _as_list(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray) else [value] if np.isscalar(value) else value
+
+
+class Run(Table):
+    """How to solve the study."""
+
+    horizon: Real = Field(gt=1e-100, lt=1e100)
+    """The last time of interest."""
+    points: Whole = Field(default=81, ge=2, le=limits.POINTS)
+    """Evenly spaced output times, from 0 to the horizon."""
+    solver: Literal["auto", "monte-carlo", "renewal", "enrichment"] = "auto"
+    """"auto" takes "renewal" where it applies and meets the tolerance, else "monte-carlo"."""
+    histories: Whole = Field(default=100_000, ge=1, le=limits.HISTORIES)
+    """Simulated histories for each row of factor values."""
+    samples: Whole = Field(default=256, ge=1, le=limits.SAMPLES)
+    """Rows of factor values."""
+    sampling: Literal["sobol", "latin-hypercube", "random"] = "sobol"
+    """How the rows are spread."""
+    redraw: Literal["never", "transition"] = "never"
+    """"transition" draws the factors afresh at every change of state. There is then no band."""
+    confidence: Real = Field(default=0.95, gt=0, lt=1)
+    """The level of `ci` and of `band`."""
+    seed: Whole = Field(default=1, ge=0, lt=2**63)
+    """Fixes every random number."""
+    tolerance: Real = Field(default=1e-4, ge=1e-10, le=0.5)
+    """The relative error that the renewal solver must meet."""
+    step: Real | None = Field(default=None, gt=0)
+    """The time step of the enrichment solver."""
+    precision: Real | None = Field(default=None, gt=0)
+    """Simulate until the half-width of failure's `ci` is at most this share of its mean."""
+    max_histories: Whole = Field(default=10**9, ge=1, le=limits.HISTORIES)
+    """The cap on `precision`, over all rows."""
+    max_events: Whole = Field(default=limits.EVENTS, ge=1, le=10**12)
+    """The cap on events in one history."""
+    failure_levels: Annotated[list[Annotated[Real, Field(gt=0, lt=1)]], BeforeValidator(_as_list)] | None = (
+        None
+    )
+    """Failure probabilities to give the time of. By default the three highest powers of ten reached."""
+
+
+class Range(Table):
+    """Evenly spaced values of a parameter."""
+
+    low: Real
+    """The first."""
+    high: Real
+    """The last."""
+    points: Whole = Field(ge=2, le=limits.GRID_POINTS)
+    """How many."""
+    log: StrictBool = False
+    """Space them evenly in the logarithm."""
+
+
+Axis = Annotated[
+    Annotated[list[Real], Field(min_length=1), BeforeValidator(_as_list), Tag("<plain>")]
+    | Annotated[Range, Tag("<table>")],
+    Discriminator(table_or_plain),
+]
+
+
+class Sensitivity(Table):
+    """Which factors matter."""
+
+    method: Literal["sobol", "morris", "shapley"] = "sobol"
+    """Shares of variance, a cheap screening, or shares that suit dependent factors."""
+    samples: Whole = Field(default=1024, ge=4, le=limits.SAMPLES)
+    """Base samples; for Morris, trajectories."""
+    output: Name = "failure"
+    """"failure", "reliability", a state or a measure."""
+    log: StrictBool = False
+    """Analyse the output's base-10 logarithm."""
+    second_order: StrictBool = False
+    """Sobol: also give the indices of pairs."""
+    groups: dict[Name, Names] = {}
+    """Factors to treat as one, under a name."""
+    levels: Whole = Field(default=4, ge=2, le=1000, multiple_of=2)
+    """Morris: the values that each factor takes."""
+
+
+class StudyTables(Table):
+    """A component, what is uncertain about it, and what to compute. Its keys are a study file's."""
+
+    format: Whole = FORMAT
+    """The version of the file format."""
+    title: str = ""
+    """For reports."""
+    parameters: dict[Name, Formula] = {}
+    """Numbers, or expressions of parameters and factors."""
+    factors: dict[Name, Factor] = {}
+    """Uncertain inputs. A factor replaces a parameter of the same name."""
+    network: Network | None = None
+    """A Bayesian network over factors."""
+    model: Model | None = None
+    """The states of the component."""
+    net: Net | None = None
+    """A Petri net, in place of `model`."""
+    transitions: dict[Name, Transition] = Field(default={}, max_length=limits.TRANSITIONS)
+    """By name."""
+    shocks: Shocks | None = None
+    """For a state model."""
+    run: Run
+    """It needs at least `horizon`."""
+    grid: dict[Name, Axis] = {}
+    """Parameter values to solve every combination of."""
+    sensitivity: Sensitivity | None = None
+    """Which factors matter."""
+
+    _origins: dict[str, str] = PrivateAttr(default_factory=dict)
+    """The file that each key came from, by dotted key. The empty key is the study file itself."""
+    _cautions: list[str] = PrivateAttr(default_factory=list)
+    """What reading its files gave cause to warn of."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _prepare(cls, keys: Any) -> Any:
+        if not isinstance(keys, Mapping):
+            return keys
+        if keys.get("format", FORMAT) != FORMAT:
+            raise StudyError(
+                f"this version reads format {FORMAT}, not {keys['format']!r:.20}; upgrade mspm_uq, or "
+                f"write {FORMAT}",
+                "format",
+            )
+        return evaluate_settings(keys)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StudyTables) and self.model_dump() == other.model_dump()
