@@ -9,6 +9,13 @@ STATES = 2_000
 TRANSITIONS = 10_000
 FACTORS = 1_000
 POINTS = 10_001
+CURVE_POINTS = 1_000_000
+CURVE_EXPRESSIONS = 200
+"""Among the y of one curve."""
+INSPECTIONS = 100_000
+"""Of one kind, up to the horizon."""
+SERVERS = 100_000
+"""Clocks of one transition that run at once."""
 SAMPLES = 10_000_000
 GRID_POINTS = 100_000
 HISTORIES = 10**14

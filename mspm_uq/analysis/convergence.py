@@ -18,6 +18,7 @@ from mspm_uq.solvers.base import Layout
 _LARGE_NOISE = 0.2
 _AIMED_NOISE = 0.1
 _LARGE_SHARE = 0.2
+_FEW_ROWS = 50
 
 
 def add_batches(findings: Findings, sample: Sample, layout: Layout) -> None:
@@ -31,6 +32,8 @@ def add_batches(findings: Findings, sample: Sample, layout: Layout) -> None:
             values, weights = layout.view(sample.value, section)[..., -1], sample.weights
             sums = np.stack([np.tensordot(weights[part], values[part], 1) for part in parts], -1)
             shares = np.array([weights[part].sum() for part in parts])
+            if not shares.all():
+                return
             findings.add(f"batch_{section}", (*axes[:-1], "batch"), sums / shares)
             findings.add(f"running_{section}", (*axes[:-1], "batch"), sums.cumsum(-1) / shares.cumsum())
 
@@ -58,8 +61,8 @@ def add_band_noise(findings: Findings, sample: Sample, layout: Layout, headline:
             layout.sections[section][:-1],
             noise_share(sample, columns.ravel()).reshape(columns.shape),
         )
-    noise, histories = float(noise_share(sample, np.array([headline]))[0]), int(sample.histories[0])
-    if histories == 1:
+    noise, histories = float(noise_share(sample, np.array([headline]))[0]), int(sample.histories.mean())
+    if histories <= 1:
         findings.warn("With one history a row, the band is all simulation noise. Raise run.histories.")
     elif noise > _LARGE_NOISE:
         findings.warn(
@@ -76,7 +79,7 @@ def warn_of_thin_evidence(
     """Where the rows or the histories cannot carry the mean of one column."""
     values = sample.value[:, column]
     beyond = sample.beyond(sample.value.min(0), sample.value.max(0))[:, column].max()
-    size = sample.weights @ np.abs(values)
+    size, heaviest = sample.weights @ np.abs(values), (sample.weights * np.abs(values)).max()
     if sample.histories is not None and name == "failure" and not values.any():
         findings.warn(
             f"None of {int(sample.histories.sum()):,} histories failed, so only the upper end of the "
@@ -89,9 +92,9 @@ def warn_of_thin_evidence(
             f"row to "
             f"have them. The interval allows for that, but the mean itself is likely off. Raise {mend}."
         )
-    elif sample.has_band and len(values) >= 32 and np.abs(values).max() > _LARGE_SHARE * size * len(values):
+    elif sample.has_band and len(values) >= 32 and heaviest > _LARGE_SHARE * size:
         findings.warn(
-            f"One row gives {share(np.abs(values).max() / size / len(values))} of the mean of {name}, so "
+            f"One row gives {share(heaviest / size)} of the mean of {name}, so "
             f"the mean "
             f"may be too low and its interval too narrow. Raise {mend}."
         )
@@ -100,6 +103,22 @@ def warn_of_thin_evidence(
             "Failure is 0 in every row. If it needs a narrow range of the factors, up to "
             f"{min(3.7 / len(values), 1):.2g} of their probability may have had no row. Raise {mend}."
         )
+
+
+def warn_of_few_effective_rows(findings: Findings, sample: Sample) -> None:
+    if sample.importance is None or not sample.has_band:
+        return
+    rows = findings.facts["effective_samples"] = sample.effective_rows
+    if rows < min(_FEW_ROWS, len(sample.value) / 2):
+        findings.warn(
+            f"In effect only {rows:.1f} of the {len(sample.value):,} rows fit what was seen, so means, "
+            f"intervals and "
+            "bands may be off. Raise run.samples; or, if the history is a surprise, widen the factors."
+        )
+
+
+def relative_half_width(final: Array) -> float:
+    return float((final[CI_HIGH] - final[CI_LOW]) / (2 * final[MEAN])) if final[MEAN] > 0 else math.inf
 
 
 def propagate_to_precision(runner: Runner, findings: Findings, design: Design) -> tuple[Design, Rows, Sample]:
@@ -111,8 +130,8 @@ def propagate_to_precision(runner: Runner, findings: Findings, design: Design) -
         if run.precision is None or sample.histories is None:
             return design, rows, sample
         final = estimate(sample, run.confidence)[:, column]
-        reached = (final[CI_HIGH] - final[CI_LOW]) / (2 * final[MEAN]) if final[MEAN] > 0 else math.inf
-        total = int(sample.histories.sum())
+        reached = relative_half_width(final)
+        total = int(design.histories.sum())
         growth = min(max(1.2 * (reached / run.precision) ** 2, 1.5), 30, run.max_histories / total)
         noise = normal_quantile(run.confidence) ** 2 * sample.noise[:, column].mean() / len(sample.value)
         # More histories cannot remove the error that comes from too few rows.

@@ -14,7 +14,7 @@ from mspm_uq.analysis import convergence
 from mspm_uq.analysis.analyses import ANALYSES
 from mspm_uq.analysis.findings import STDERR, Findings
 from mspm_uq.analysis.intervals import Sample, estimate
-from mspm_uq.analysis.lifetime import add_failure_rate, add_failure_times, tie_reliability
+from mspm_uq.analysis.lifetime import add_any_failure, add_failure_rate, add_failure_times, tie_reliability
 from mspm_uq.analysis.propagation import Design
 from mspm_uq.analysis.ranges import unbounded_measures
 from mspm_uq.analysis.runner import Runner
@@ -118,29 +118,26 @@ def _add_propagation(
     statistics = estimate(sample, run.confidence)
     tie_reliability(layout.view(statistics, "failure"), layout.view(statistics, "reliability"))
     for section, axes in layout.sections.items():
-        own = layout.view(statistics, section)
-        if section in ("time_in_state", "mean_shocks"):
-            own[:] = np.clip(own, 0, run.horizon if section == "time_in_state" else None)
-        findings.add(section, ("statistic", *axes), own)
-    if sample.has_band:
-        findings.labels |= {"row": list(range(rows.count)), "factor": problem.inputs.factors}
-        findings.add("row_factors", ("row", "factor"), rows.matrix(problem.inputs.factors))
-        for section in ("failure", "states", "measures"):
+        if section != "evidence":
             findings.add(
-                f"row_{section}", ("row", *layout.sections[section]), layout.view(sample.value, section)
+                section, ("statistic", *axes), layout.within_range(layout.view(statistics, section), section)
             )
+    if sample.has_band:
+        _add_rows(findings, problem, layout, rows, sample)
         warn_of_unseen_states(findings, problem, rows)
     if problem.system.can_fail:
         add_failure_rate(findings, sample, layout, run.confidence)
-        smooth = is_smooth(problem.system, rows.values, float(problem.times[1]))
+        smooth = is_smooth(problem.system, rows.values, float(problem.times[1] - problem.times[0]))
         add_failure_times(findings, run.failure_levels, run.confidence, smooth)
+    if run.units > 1:
+        add_any_failure(findings, sample, layout, run.units, run.confidence)
+    convergence.warn_of_few_effective_rows(findings, sample)
     headline = int(problem.output_columns(layout, findings.headline)[-1])
     convergence.add_batches(findings, sample, layout)
     convergence.add_band_noise(findings, sample, layout, headline)
     for name in dict.fromkeys([findings.headline, *layout.labels["measure"]]):
-        convergence.warn_of_thin_evidence(
-            findings, sample, int(problem.output_columns(layout, name)[-1]), name
-        )
+        column = problem.output_columns(layout, f"averages.{name}" if findings.saws else name)[-1]
+        convergence.warn_of_thin_evidence(findings, sample, int(column), name)
     if sample.histories is not None:
         constant = [name for name, own in findings.each("measures") if own[STDERR, -1] == 0]
         if (
@@ -153,6 +150,17 @@ def _add_propagation(
                 f"it, so "
                 "how far the mean may be off is unknown. Raise run.histories."
             )
+
+
+def _add_rows(findings: Findings, problem: Problem, layout: Layout, rows: Rows, sample: Sample) -> None:
+    findings.labels |= {"row": list(range(rows.count)), "factor": problem.inputs.factors}
+    findings.add("row_factors", ("row", "factor"), rows.matrix(problem.inputs.factors))
+    value = sample.value
+    if sample.importance is not None:
+        findings.add("row_weight", ("row",), sample.weights)
+        value = np.where(sample.importance[:, None] > 0, value, np.nan)
+    for section in ("failure", "states", "measures"):
+        findings.add(f"row_{section}", ("row", *layout.sections[section]), layout.view(value, section))
 
 
 @cache

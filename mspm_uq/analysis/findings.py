@@ -65,6 +65,11 @@ class Findings:
         return {axis: own for axis, own in self.labels.items() if axis in used}
 
     @property
+    def saws(self) -> bool:
+        """Whether inspections make the headline saw up and down, so that its average says more."""
+        return "inspections" in self.study and not self.facts["can_fail"]
+
+    @property
     def headline(self) -> str:
         """The output that matters most: failure, else the first measure, else the last state."""
         return (

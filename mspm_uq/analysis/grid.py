@@ -16,12 +16,20 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
 from mspm_uq.study.problem import Problem
 
-_SECTIONS = ("failure", "states", "measures")
+_SECTIONS = ("failure", "states", "measures", "average_states", "average_measures", "counts")
+
+
+def _sections(layout: Layout) -> dict[str, Array]:
+    """The columns of each total, and of each curve at the horizon."""
+    return {
+        section: layout.columns(section)[..., -1] if "time" in axes else layout.columns(section)
+        for section in _SECTIONS
+        if (axes := layout.sections.get(section))
+    }
 
 
 def grid_columns(layout: Layout) -> Array:
-    """Each curve's value at the horizon."""
-    return np.concatenate([layout.columns(section)[..., -1].ravel() for section in _SECTIONS])
+    return np.concatenate([own.ravel() for own in _sections(layout).values()])
 
 
 def add_grid(findings: Findings, runner: Runner, design: Design) -> None:
@@ -30,7 +38,8 @@ def add_grid(findings: Findings, runner: Runner, design: Design) -> None:
         runner, "Grid", design, problem.inputs, grid_columns(layout), problem.grid_points()
     )
     estimates = np.stack([estimate(sample, problem.run.confidence) for sample in samples], -1)
-    lead = grid_columns(layout).tolist().index(problem.output_columns(layout, findings.headline)[-1])
+    output = "averages." * findings.saws + findings.headline
+    lead = grid_columns(layout).tolist().index(problem.output_columns(layout, output)[-1])
     for sample in samples:
         warn_of_thin_evidence(findings, sample, lead, f"{findings.headline} at some points of the grid")
     # Numbered axes, since a parameter may be called anything, `time` included.
@@ -39,12 +48,13 @@ def add_grid(findings: Findings, runner: Runner, design: Design) -> None:
     findings.labels |= {
         axis: values.tolist() for axis, values in zip(axes, problem.grid.values(), strict=True)
     }
-    parts = np.split(estimates, [1, 1 + len(layout.labels["state"])], axis=1)
-    for section, part in zip(_SECTIONS, parts, strict=True):
-        shape = (len(part), *layout.shape(section)[:-1], *map(len, problem.grid.values()))
-        findings.add(
-            f"grid_{section}", ("statistic", *layout.sections[section][:-1], *axes), part.reshape(shape)
+    sections = _sections(layout)
+    parts = np.split(estimates, np.cumsum([own.size for own in sections.values()])[:-1], axis=1)
+    for (section, columns), part in zip(sections.items(), parts, strict=True):
+        part = layout.within_range(part, section).reshape(
+            len(part), *columns.shape, *map(len, problem.grid.values())
         )
+        findings.add(f"grid_{section}", ("statistic", *layout.sections[section][: columns.ndim], *axes), part)
 
 
 def _stages(problem: Problem, layout: Layout) -> list[Stage]:

@@ -47,6 +47,8 @@ class Sample:
     ranges: Array | None = None
     """(2, columns): the least and most that a simulated history can give, or NaN."""
     scouts: Scouts | None = None
+    importance: Array | None = None
+    """(rows,): what each weighs, where they differ. `histories` are then effective numbers."""
 
     def derive(self, change: Callable[[Array, Array, bool], tuple[Array, Array]]) -> Sample:
         """Other probabilities, from `change(value, spread, whether the spread is an error bound)`."""
@@ -68,7 +70,22 @@ class Sample:
     @property
     def weights(self) -> Array:
         counts = np.ones(len(self.value)) if self.histories is None else self.histories
+        counts = counts if self.importance is None else self.importance
         return counts / counts.sum()
+
+    @property
+    def effective_rows(self) -> float:
+        return len(self.value) if self.importance is None else 1 / float((self.weights**2).sum())
+
+    def quantiles(self, values: Array, levels: Array) -> Array:
+        """(levels, columns). Each row stands for the middle of its own share of the distribution."""
+        if self.importance is None:
+            return np.quantile(values, levels, axis=0, method="hazen")
+        values, weights = values[self.importance > 0], self.weights[self.importance > 0]
+        order = np.argsort(values, axis=0)
+        middles = np.cumsum(weights[order], 0) - weights[order] / 2
+        ordered = np.take_along_axis(values, order, 0)
+        return np.array([np.interp(levels, *own) for own in zip(middles.T, ordered.T, strict=True)]).T
 
     @property
     def noise(self) -> Array:
@@ -90,13 +107,16 @@ def normal_quantile(confidence: float) -> float:
 def estimate(sample: Sample, confidence: float) -> Array:
     """(statistics, columns)"""
     value, weights, tail = sample.value, sample.weights, (1 - confidence) / 2
-    # About the first row, so that a column that does not vary keeps its exact value.
-    mean = value[0] + np.einsum("r,rc->c", weights, value - value[0])
+    # About one row, so that a column that does not vary keeps its exact value.
+    base = value[weights.argmax()]
+    mean = base + np.einsum("r,rc->c", weights, value - base)
     if sample.histories is None:
         below = above = np.einsum("r,rc->c", weights, sample.spread)
         inner, counted = (below / normal_quantile(confidence)) ** 2, np.zeros(len(mean))
     else:
         total = float(sample.histories.sum())
+        if sample.importance is not None:
+            total = max(round(1 / (weights**2 / np.maximum(sample.histories, 1)).sum()), 1)
         if sample.replicates:
             inner = np.einsum("r,rc->c", weights**2, sample.noise)
         else:
@@ -113,11 +133,16 @@ def estimate(sample: Sample, confidence: float) -> Array:
         if sample.has_band:
             ordered = np.sort(value, axis=0)
             band = np.stack([_quantile(ordered, tail), _quantile(ordered, 1 - tail)])
-            jump = _widest_jump(ordered) / len(value)
+            if sample.importance is not None:
+                # As if they were fewer rows, all of one weight.
+                count = max(round(sample.effective_rows), 2)
+                even = sample.quantiles(value, np.append([tail, 1 - tail], (np.arange(count) + 0.5) / count))
+                band, ordered = even[:2], even[2:]
+            jump = _widest_jump(ordered) / len(ordered)
             # About this many rows' worth of probability can lie where no row fell.
             outer, margin = outer + jump**2, margin + (np.log(tail) * jump) ** 2
             # The replicates' own spread says little of what lies past their last few rows.
-            margin = margin + (2 * sample.beyond(*_thin_ends(ordered))) ** 2
+            margin = margin + sample.beyond(*_thin_ends(ordered)) ** 2
         below, above = np.sqrt(np.stack([below, above]) ** 2 + margin)
     limits = np.stack([mean - below, mean + above])
     limits = np.where(sample.is_probability, np.clip(limits, 0, 1), limits)

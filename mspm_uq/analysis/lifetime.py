@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,9 +53,63 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
                 reliability[:, :-1] > 0, -np.log1p(-np.minimum(lost / reliability[:, :-1], 1)), np.inf
             )
             levels = [0.5 - confidence / 2, 0.5 + confidence / 2]
-            rate[BAND_LOW:] = np.quantile(by_row, levels, axis=0, method="hazen")
+            rate[BAND_LOW:] = sample.quantiles(by_row, np.array(levels))
     findings.labels["midpoint"] = ((times[1:] + times[:-1]) / 2).tolist()
-    findings.add("failure_rate", ("statistic", "midpoint"), np.where(surviving > 0, rate / times[1], np.nan))
+    findings.add(
+        "failure_rate",
+        ("statistic", "midpoint"),
+        np.where(surviving > 0, rate / (times[1] - times[0]), np.nan),
+    )
+
+
+def add_any_failure(
+    findings: Findings, sample: Sample, layout: Layout, units: int, confidence: float
+) -> None:
+    """Given the factors, units are independent: 1 - (1 - F) ** units in each row."""
+
+    def among(failure: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return -np.expm1(units * np.log1p(-np.clip(failure, 0, 1)))
+
+    def slope(failure: Array) -> Array:
+        return units * (1 - np.clip(failure, 0, 1)) ** (units - 1)
+
+    def by_row(value: Array, spread: Array, bounded: bool) -> tuple[Array, Array]:
+        failure, error = layout.view(value, "failure"), layout.view(spread, "failure")
+        if bounded:
+            return among(failure), np.maximum(
+                among(failure + error) - among(failure), among(failure) - among(failure - error)
+            )
+        assert sample.histories is not None
+        # The chance that none of `units` histories, drawn from a row's without replacement, has failed.
+        # The power itself would be biased.
+        count = sample.histories[:, None]
+        found = among(failure)
+        if units <= count.min():
+            from scipy.special import betaln
+
+            failed = np.round(failure * count)
+            logs = betaln(count - units + 1, units) - betaln(
+                np.maximum(count - failed - units + 1, 1e-300), units
+            )
+            found = np.where(count - failed >= units, -np.expm1(logs), 1.0)
+        return found, found**2 + slope(failure) ** 2 * failure * (1 - failure)
+
+    if sample.has_band:
+        own, times = sample.derive(by_row), len(layout.labels["time"])
+        own = replace(
+            own, is_probability=np.zeros(times, bool), ranges=np.outer([0.0, units], np.ones(times))
+        )
+        statistics = np.clip(estimate(own, confidence), 0, 1)
+        if sample.histories is not None and units > sample.histories.min():
+            findings.warn(
+                "With fewer histories a row than run.units, any_failure comes out too low. Raise "
+                "run.histories."
+            )
+    else:
+        statistics = among(findings["failure"])
+        statistics[STDERR] = slope(findings["failure"][MEAN]) * findings["failure"][STDERR]
+    findings.add("any_failure", ("statistic", "time"), statistics)
 
 
 def add_failure_times(
@@ -63,7 +118,8 @@ def add_failure_times(
     """A time past the horizon is inf. Unless the curve is `smooth`, `ci` runs from output time to output
     time.
     """
-    times, curves = np.array(findings.labels["time"]), findings["failure"]
+    start, curves = findings.labels["time"][0], findings["failure"]
+    times = np.array(findings.labels["time"]) - start
     if levels is None:
         top = min(math.floor(math.log10(curves[MEAN, -1])), -1) if curves[MEAN, -1] > 1e-290 else None
         levels = [] if top is None else [float(f"1e{power}") for power in range(top - 2, top + 1)]
@@ -84,6 +140,7 @@ def add_failure_times(
             own[BAND_LOW], own[BAND_HIGH] = (
                 _crossing(times, curves[side], level)[1] for side in (BAND_HIGH, BAND_LOW)
             )
+    table[np.arange(len(table)) != STDERR] += start
     findings.labels["level"] = levels
     findings.add("failure_time", ("statistic", "level"), table)
 

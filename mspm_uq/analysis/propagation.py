@@ -11,6 +11,7 @@ from mspm_uq.analysis.intervals import Sample
 from mspm_uq.analysis.ranges import column_ranges
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.analysis.tails import scout
+from mspm_uq.errors import StudyError
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sampling import Purpose, replicates_of, streams, unit_rows
 from mspm_uq.factors.sources import Rows
@@ -78,8 +79,12 @@ def propagate(
     def solve(rows: Rows, histories: Array, purpose: Purpose, pool: int = 1) -> Solution:
         keys = np.repeat(streams(seed, purpose, len(histories)), count)
         solution = runner.solve(stage, rows, keys, np.repeat(histories, count), columns, pool)
-        shape = (-1, count, len(kept))
-        return Solution(solution.value.reshape(shape), solution.spread.reshape(shape))
+        value, spread, evidence, share = (
+            None if own is None else own.reshape(-1, count, *own.shape[1:])
+            for own in (solution.value, solution.spread, solution.evidence, solution.kept)
+        )
+        assert value is not None and spread is not None
+        return Solution(value, spread, 0.0, evidence, share)
 
     unit = design.unit(problem, inputs)
     rows = draw(unit, design.pool)
@@ -93,12 +98,44 @@ def propagate(
         column_ranges(problem.system, layout, rows)[:, kept] if simulates else None,
     )
     samples = [Sample(solution.value[:, point], solution.spread[:, point], *common) for point in range(count)]
+    if solution.evidence is not None:
+        samples = [_given_history(own, solution, point, problem) for point, own in enumerate(samples)]
     if has_band and scouting:
-        lead = np.flatnonzero(kept == problem.output_columns(layout, problem.headline)[-1])
+        headline = problem.output_columns(layout, problem.headline)[-1] if "failure" in layout.spans else 0
         found = scout(
             lambda far, histories: solve(draw(far, 1), histories, Purpose.SCOUTS),
-            *(inputs, unit, samples, int(lead[0]) if len(lead) else 0),
+            *(inputs, unit, samples, int(np.argmax(kept == headline)), int(design.histories[0])),
         )
         if found:
             samples = [replace(own, scouts=far) for own, far in zip(samples, found, strict=True)]
     return rows, samples
+
+
+class ImpossibleHistory(StudyError):
+    pass
+
+
+def _given_history(sample: Sample, solution: Solution, point: int, problem: Problem) -> Sample:
+    """Each row weighs as much as it makes the sightings likely."""
+    assert solution.evidence is not None and problem.study.history
+    evidence, histories = solution.evidence[:, point], sample.histories
+    if not evidence[:, -1].any():
+        index = int(np.argmin(evidence.any(0)))
+        seen = problem.study.history.seen[index]
+        what = f"{' or '.join(map(repr, seen.state))} at {seen.time:g}" + (
+            "" if seen.since is None else f", since {seen.since:g},"
+        )
+        why = (
+            "the model gives it probability 0"
+            if histories is None
+            else "no simulated history had it; if it can happen, raise run.histories"
+        )
+        raise ImpossibleHistory(
+            f"{what} is impossible after what comes before it: {why}", f"history.seen.{index}"
+        )
+    importance = evidence[:, -1] * (1 if histories is None else histories / histories.mean())
+    if histories is not None and solution.kept is not None:
+        histories = histories * solution.kept[:, point]
+    # A row that weighs nothing must not stretch the range of the others.
+    value = np.where(importance[:, None] > 0, sample.value, sample.value[importance.argmax()])
+    return replace(sample, value=value, histories=histories, importance=importance)

@@ -14,6 +14,7 @@ import numpy as np
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.model.net import PetriNet
+from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout, System
 
 _MOST_ROWS, _MOST_MARKINGS = 64, 4096
@@ -22,13 +23,21 @@ _MOST_ROWS, _MOST_MARKINGS = 64, 4096
 def column_ranges(system: System, layout: Layout, rows: Rows) -> Array:
     """(2, columns). NaN where there is no bound, and one event adds 1."""
     ranges = np.where(layout.is_probability, [[0.0], [1.0]], np.nan)
-    ranges[:, layout.spans["time_in_state"]] = [[0.0], [layout.labels["time"][-1]]]
+    ranges[:, layout.spans["time_in_state"]] = [[0.0], [layout.duration]]
+    if "average_states" in layout.spans:
+        ranges[:, layout.spans["average_states"]] = [[0.0], [1.0]]
+    found = []
+    if isinstance(system, StateModel):
+        worth = system.measure_values(rows.matrix(system.inputs)[: None if system.measures else 1])
+        found = list(np.stack([worth.min((0, 2)), worth.max((0, 2))], 1))
     if isinstance(system, PetriNet) and system.measures:
         values, most = _some_rows(system, rows), most_tokens(system, rows)
         # With no bound on a place, one token more than it starts with gives the scale at least.
         most = np.where(np.isinf(most), _initial_tokens(system, values).max(0) + 1, most)
-        for own, measure in zip(layout.columns("measures"), system.measures.values(), strict=True):
-            ranges[:, own] = _measure_range(measure, system, most, values)[:, None]
+        found = [_measure_range(measure, system, most, values) for measure in system.measures.values()]
+    for section in layout.sections.keys() & {"measures", "average_measures", "teeth_measures"}:
+        for own, both in zip(layout.columns(section), found, strict=True):
+            ranges[:, np.ravel(own)] = both[:, None]
     return ranges
 
 

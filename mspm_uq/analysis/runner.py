@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
-from mspm_uq.errors import RunError
+from mspm_uq.errors import RunError, StudyError
 from mspm_uq.execution.blocks import Cost
 from mspm_uq.execution.executor import Executor
 from mspm_uq.execution.threads import interruptibly
+from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Fault, Solution, Solver, Work
@@ -36,7 +39,7 @@ class Runner:
         try:
             self.cost, self.seconds_per_effort = executor.measure(solver, pilot)
         except Fault as fault:
-            raise InvalidRow(_with_values(fault.problem, rows.where(0))) from None
+            raise _invalid(fault.problem, rows.where(0)) from None
 
     def solve(
         self,
@@ -48,6 +51,31 @@ class Runner:
         pool: int = 1,
     ) -> Solution:
         """With a pool, each run of that many rows is solved as one, with its members drawn at random."""
+        if "evidence" not in self.layout.spans:
+            return self._solve(stage, rows, streams, histories, columns, pool)
+        sightings, width = (
+            self.layout.columns("evidence"),
+            self.layout.width if columns is None else len(columns),
+        )
+        joint = self._solve(
+            stage, rows, streams, histories, None if columns is None else np.append(columns, sightings), pool
+        )
+        evidence, square = joint.value[:, -len(sightings) :], joint.spread[:, -1]
+        chance = np.where(evidence[:, -1:] > 0, evidence[:, -1:], np.inf)
+        kept = evidence[:, -1] ** 2 / np.where(square > 0, square, np.inf) if self.solver.simulates else None
+        return Solution(
+            joint.value[:, :width] / chance, joint.spread[:, :width] / chance, 0.0, evidence, kept
+        )
+
+    def under(self, inputs: Inputs) -> Runner:
+        """The same, for a problem whose factors follow another law."""
+        other, problem = copy.copy(self), copy.copy(self.problem)
+        other.problem, problem.inputs = problem, inputs
+        return other
+
+    def _solve(
+        self, stage: str, rows: Rows, streams: Array, histories: Array | int, columns: Array | None, pool: int
+    ) -> Solution:
         system, cost = self.problem.system, self.cost
         system.check(rows.values, rows.where)
         values = rows.matrix(system.inputs).reshape(rows.count // pool, pool, len(system.inputs))
@@ -61,13 +89,9 @@ class Runner:
         try:
             solution = self.executor.solve(stage, self.solver, work, cost, columns)
         except Fault as fault:
-            raise InvalidRow(
-                _with_values(fault.problem, rows.where(kept[fault.row] * pool + fault.member))
-            ) from None
+            raise _invalid(fault.problem, rows.where(kept[fault.row] * pool + fault.member)) from None
         if not (valid := np.isfinite(solution.value).all(1)).all():
-            raise InvalidRow(
-                _with_values("the solver's result is not a number", rows.where(kept[np.argmin(valid)] * pool))
-            )
+            raise _invalid("the solver's result is not a number", rows.where(kept[np.argmin(valid)] * pool))
         return (
             solution
             if len(kept) == len(copies)
@@ -75,8 +99,11 @@ class Runner:
         )
 
 
-def _with_values(problem: str, where: str) -> str:
-    return f"{problem} (in the row{where[1:]})" if where else problem
+def _invalid(problem: str, where: str) -> Exception:
+    """A pace does not depend on how a history goes, so a bad one is bad input."""
+    problem = f"{problem} (in the row{where[1:]})" if where else problem
+    key, _, rest = problem.partition(": ")
+    return StudyError(rest, key) if key.endswith(".pace") else InvalidRow(problem)
 
 
 def _distinct(values: Array) -> tuple[Array, Array]:

@@ -34,8 +34,12 @@ Solve = Callable[[Array, Array], Solution]
 """Takes rows of the unit cube and the histories for each. Gives (rows, points, columns)."""
 
 
-def scout(solve: Solve, inputs: Inputs, unit: Array, samples: list[Sample], lead: int) -> list[Scouts] | None:
-    """For each of the samples, which share the rows `unit`. Column `lead` is the headline."""
+def scout(
+    solve: Solve, inputs: Inputs, unit: Array, samples: list[Sample], lead: int, most: int
+) -> list[Scouts] | None:
+    """For each of the samples, which share the rows `unit`. Column `lead` is the headline, and a row has
+    `most` histories.
+    """
     from scipy.special import ndtr, ndtri
 
     scores = max(-ndtri(min(_UNSEEN_ROWS / len(unit), 0.5)), 0.0) + _STEPS
@@ -44,25 +48,27 @@ def scout(solve: Solve, inputs: Inputs, unit: Array, samples: list[Sample], lead
     rays = _rays(inputs, unit, np.mean([own.value[:, lead] for own in samples], 0), scores[1:])
     if not len(rays):
         return None
-    each = 1 if samples[0].histories is None else int(samples[0].histories[0])
+    each = 1 if samples[0].histories is None else most
     # Histories in proportion to what a scout stands for: its noise then weighs no more than a row's.
     histories = np.clip(masses * len(unit) * each, min(_LEAST_HISTORIES, each), each).astype(np.int64)
-    value, spread = np.full((2, *rays.shape[:2], len(samples), samples[0].value.shape[1]), np.nan)
+    # One more column holds each scout's evidence.
+    value, spread = np.full((2, *rays.shape[:2], len(samples), samples[0].value.shape[1] + 1), np.nan)
     wanted = np.ones(rays.shape[:2], bool)
     if samples[0].histories is None:
         # An exact row is dear, so only the rays whose far ends pass the rows are filled in.
         value[:, -1], spread[:, -1] = _forgiving(solve, rays[:, -1], np.ones(len(rays), int), value.shape[2:])
         wanted[:] = False
-        wanted[_worth_following(value[:, -1], samples, lead), :-1] = True
+        wanted[_worth_following(value[:, -1, :, :-1], samples, lead), :-1] = True
     counts = np.broadcast_to(histories, wanted.shape)
     if wanted.any():
         value[wanted], spread[wanted] = _forgiving(solve, rays[wanted], counts[wanted], value.shape[2:])
     known = ~np.isnan(value[..., 0, 0])
-    value, spread = value[known], spread[known]
+    value, spread, evidence = value[known][..., :-1], spread[known][..., :-1], value[known][..., -1]
     if samples[0].histories is not None:
         spread = 2 * np.sqrt(row_noise(value, spread, counts[known][:, None, None]))
     mass = np.broadcast_to(masses, known.shape)[known]
-    return [Scouts(value[:, point], spread[:, point], mass) for point in range(len(samples))]
+    usual = [1.0 if own.importance is None else own.importance.mean() for own in samples]
+    return [Scouts(value[:, i], spread[:, i], mass * evidence[:, i] / own) for i, own in enumerate(usual)]
 
 
 def _rays(inputs: Inputs, unit: Array, output: Array, scores: Array) -> Array:
@@ -115,7 +121,12 @@ def _forgiving(solve: Solve, unit: Array, histories: Array, shape: tuple[int, ..
     """Values and spreads; NaN for a row that cannot be solved."""
     try:
         solution = solve(unit, histories)
-        return np.stack([solution.value, solution.spread])
+        evidence = (
+            np.ones((*solution.value.shape[:2], 1))
+            if solution.evidence is None
+            else solution.evidence[..., -1:]
+        )
+        return np.stack([np.concatenate([own, evidence], -1) for own in (solution.value, solution.spread)])
     except (StudyError, InvalidRow, Unsupported):
         if len(unit) == 1:
             return np.full((2, 1, *shape), np.nan)

@@ -60,7 +60,7 @@ def verify(problem: Problem, executor: Executor) -> Verification:
         )
     try:
         solver = choice.renewal(system, times, run.tolerance)[0]
-        exact, _ = _means(problem, solver, executor)
+        exact, totals, _ = _means(problem, solver, executor)
     except Unsupported as refusal:
         if isinstance(system, PetriNet):
             raise StudyError(
@@ -70,27 +70,33 @@ def verify(problem: Problem, executor: Executor) -> Verification:
         step = run.step or run.horizon / (intervals * -(-_ENRICHMENT_STEPS // intervals))
         try:
             solver = choice.enrichment(system, times, step)
-            exact, _ = _means(problem, solver, executor)
+            exact, totals, _ = _means(problem, solver, executor)
         except Unsupported as second:
             advice = (
                 f"The renewal solver cannot do this study: {refusal}. Nor can enrichment: {second}. Set a "
                 "run.step that suits the model, or verify a simpler form of it."
             )
             return Verification("enrichment", 0, [], "inconclusive", advice)
-    simulated, histories = _means(problem, choice.simulator(system, times, run.max_events), executor)
-    gap = simulated[MEAN] - exact[MEAN]
-    over = simulated[MEAN] - simulated[CI_LOW] + exact[CI_HIGH] - exact[MEAN]
-    under = simulated[CI_HIGH] - simulated[MEAN] + exact[MEAN] - exact[CI_LOW]
-    ratios = np.abs(gap) / (np.where(gap > 0, over, under) + 1e-12 * np.abs(exact[MEAN]) + 1e-300)
-    labels = solver.layout.labels
+    simulated, simulated_totals, histories = _means(
+        problem, choice.simulator(system, times, run.max_events), executor
+    )
+    labels, ratios = solver.layout.labels, _ratios(exact, simulated)
     outputs = [*["failure"] * system.can_fail, *labels["state"], *labels["measure"]]
     checks = [
         Check(str(name), float(own[-1]), float(other[-1]), float(times[ratio.argmax()]), float(ratio.max()))
         for name, own, other, ratio in zip(outputs, exact[MEAN], simulated[MEAN], ratios, strict=True)
     ]
+    names = [f"averages.{name}" for name in (*labels["state"], *labels["measure"])] + [
+        f"counts.{name}" for name in labels["event"]
+    ]
+    found = zip(names, totals[MEAN], simulated_totals[MEAN], _ratios(totals, simulated_totals), strict=True)
+    checks += [
+        Check(name, float(own), float(other), run.horizon, float(ratio)) for name, own, other, ratio in found
+    ]
+    worst = max(check.worst_ratio for check in checks)
     lead = 0 if system.can_fail else len(labels["state"]) - (not labels["measure"])
     advice = ""
-    if ratios.max() <= 1:
+    if worst <= 1:
         advice = _lack_of_power(problem, outputs[lead], exact[:, lead], simulated[:, lead], histories)
     elif solver.name == "enrichment":
         advice = (
@@ -98,22 +104,34 @@ def verify(problem: Problem, executor: Executor) -> Verification:
             f"estimated. Verify again with run.step = {step / 4:.6g}: if the gap shrinks, enrichment was "
             f"at fault."
         )
-    verdict = "inconclusive" if advice else "agree" if ratios.max() <= 1 else "disagree"
+    verdict = "inconclusive" if advice else "agree" if worst <= 1 else "disagree"
     return Verification(solver.name, histories, checks, verdict, advice)  # type: ignore[arg-type]
 
 
-def _means(problem: Problem, solver: Solver, executor: Executor) -> tuple[Array, int]:
-    """(statistics, outputs, times), and the histories behind them."""
+def _ratios(exact: Array, simulated: Array) -> Array:
+    gap = simulated[MEAN] - exact[MEAN]
+    over = simulated[MEAN] - simulated[CI_LOW] + exact[CI_HIGH] - exact[MEAN]
+    under = simulated[CI_HIGH] - simulated[MEAN] + exact[MEAN] - exact[CI_LOW]
+    return np.abs(gap) / (np.where(gap > 0, over, under) + 1e-9 * np.abs(exact[MEAN]) + 1e-300)
+
+
+def _means(problem: Problem, solver: Solver, executor: Executor) -> tuple[Array, Array, int]:
+    """Of the curves (statistics, outputs, times) and of the totals; and the histories behind them."""
     layout, run, points = solver.layout, problem.run, len(problem.times)
     Workload.of(problem, solver)
-    columns = np.arange(0 if problem.system.can_fail else points, layout.spans["measures"].stop)
-    columns = np.setdiff1d(columns, layout.columns("reliability"))
-    design = Design.of(problem, solver.simulates, run.samples, run.histories)
+    curves = np.arange(0 if problem.system.can_fail else points, layout.spans["measures"].stop)
+    curves = np.setdiff1d(curves, layout.columns("reliability"))
+    totals = [layout.columns(section) for section in ("average_states", "average_measures", "counts")]
+    columns, design = (
+        np.concatenate([curves, *totals]),
+        Design.of(problem, solver.simulates, run.samples, run.histories),
+    )
     runner = Runner(problem, solver, executor, alone=design.rows == 1)
     _, (sample,) = propagate(runner, solver.name, design, problem.inputs, columns, scouting=False)
     # Both solvers see the same rows, so the outer loop's error does not come into it.
     statistics = estimate(replace(sample, replicates=0), 1 - FALSE_ALARM / len(columns))
-    return statistics.reshape(len(statistics), -1, points), int(design.histories.sum())
+    by_time = statistics[:, : len(curves)].reshape(len(statistics), -1, points)
+    return by_time, statistics[:, len(curves) :], int(design.histories.sum())
 
 
 def _lack_of_power(problem: Problem, name: str, exact: Array, simulated: Array, histories: int) -> str:

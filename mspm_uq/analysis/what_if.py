@@ -11,7 +11,7 @@ from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.convergence import warn_of_thin_evidence
 from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, STATISTICS, STDERR, Findings
 from mspm_uq.analysis.intervals import estimate
-from mspm_uq.analysis.propagation import Design, propagate
+from mspm_uq.analysis.propagation import Design, ImpossibleHistory, propagate
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
@@ -45,11 +45,17 @@ def add_what_if(findings: Findings, runner: Runner, design: Design) -> None:
         failure = np.full((len(STATISTICS), len(states), len(problem.times)), np.nan)
         for index in np.flatnonzero(prior):
             supposed = network.model_copy(update={"evidence": {**network.evidence, node: states[index]}})
-            inputs = Inputs(study.parameters, study.factors, supposed)
+            inputs = Inputs(study.parameters, study.factors, supposed, problem.inputs.curves)
             stage = f"What if {node} = {states[index]}"
-            _, (sample,) = propagate(runner, stage, design, inputs, runner.layout.columns("failure"))
+            try:
+                _, (sample,) = propagate(runner, stage, design, inputs, runner.layout.columns("failure"))
+            except ImpossibleHistory:
+                prior[index] = 0
+                continue
+            prior[index] *= 1 if sample.importance is None else sample.importance.mean()
             failure[:, index] = estimate(sample, problem.run.confidence)
             warn_of_thin_evidence(findings, sample, -1, "failure in some what-if cases")
+        prior = prior / prior.sum() if study.history else prior
         cases += [[node, state] for state in states]
         priors.append(prior)
         failures.append(failure)

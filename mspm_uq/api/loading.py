@@ -30,8 +30,18 @@ class Study(StudyTables):
         study = self.replace({})
         if study.model is None:
             return study
-        keys = {key: value for key, value in study.to_dict().items() if key not in ("model", "shocks")}
-        keys |= as_net(study.model, study.transitions, study.shocks, Problem(study).inputs.sources.keys())
+        if study.history:
+            raise StudyError("a net has no [history]; remove it first", "history", study._origins.get("", ""))
+        keys = {
+            key: value
+            for key, value in study.to_dict().items()
+            if key not in ("model", "shocks", "inspections")
+        }
+        scope = Problem(study).inputs.scope
+        names = scope.names | scope.timed.keys()
+        keys |= as_net(
+            study.model, study.transitions, study.shocks, study.inspections, names, study.run.horizon
+        )
         return _adopt(revise(keys, {}, {}, list(study._cautions), Path()))
 
     def write_pnml(self, path: str | os.PathLike[str]) -> None:

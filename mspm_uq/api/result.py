@@ -122,6 +122,31 @@ class Result:
         return self._estimate("causes")
 
     @property
+    def counts(self) -> Estimate | None:
+        """Over `event`: the expected number of each transition, and of each inspection's finds."""
+        return self._estimate("counts")
+
+    @property
+    def averages(self) -> Estimate | None:
+        """Over `name`: the average over time of each state and measure."""
+        return self._by_name("average_")
+
+    @property
+    def long_run(self) -> Estimate | None:
+        """Over `name`: the same in the limit."""
+        return self._by_name("limit_")
+
+    @property
+    def mean_life(self) -> Estimate | None:
+        """The expected age at failure; NaN, with a warning, if it is infinite or unknown."""
+        return self._estimate("mean_life")
+
+    @property
+    def any_failure(self) -> Estimate | None:
+        """Over `time`: the probability that at least one of `run.units` has failed."""
+        return self._estimate("any_failure") or (self.failure if self._findings.facts["can_fail"] else None)
+
+    @property
     def failure_rate(self) -> Estimate | None:
         """Over `time`, which here is midway between output times."""
         return self._estimate("failure_rate", midpoint="time")
@@ -180,7 +205,19 @@ class Result:
         return self._required(name, **renamed) if name in self._findings else None
 
     def _required(self, name: str, /, **renamed: str) -> Estimate:
-        array = self.dataset[name].rename(renamed)
+        return self._split(self.dataset[name].rename(renamed))
+
+    def _by_name(self, prefix: str) -> Estimate | None:
+        from xarray import concat
+
+        parts = [
+            self.dataset[own].rename({axis: "name"})
+            for axis in ("state", "measure")
+            if (own := f"{prefix}{axis}s") in self._findings
+        ]
+        return self._split(concat(parts, "name").drop_duplicates("name", keep="last")) if parts else None
+
+    def _split(self, array: DataArray) -> Estimate:
         ci, band = (
             array.sel(statistic=[f"{kind}_low", f"{kind}_high"])
             .rename(statistic="side")

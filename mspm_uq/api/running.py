@@ -88,12 +88,14 @@ def run_watched(
         files.require_free(folder)
         checkpoints = Checkpoints(
             folder.path / CHECKPOINTS,
-            problem.study.model_dump(by_alias=True),
+            problem.study,
             resume,
             lambda: folder.set_aside([CHECKPOINTS]),
         )
         stack.enter_context(closing(checkpoints))
         problem.cautions += checkpoints.cautions
+        if not checkpoints.tallied:
+            problem.drop_tallies()
         findings = analyse(problem, Executor(backend, checkpoints, monitor))
         monitor.writing(checkpoints.reused if resume else None)
         files.write_result(folder, findings, figures)

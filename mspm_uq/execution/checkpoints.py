@@ -14,7 +14,7 @@ import os
 import struct
 import time
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from io import FileIO
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError
+from mspm_uq.model.key_checks import Table
 from mspm_uq.solvers.base import Solution
 from mspm_uq.solvers.compiling.jit import source_digest
 from mspm_uq.version import FORMAT, __version__
@@ -34,13 +35,13 @@ _SYNC_SECONDS = 2.0
 
 
 class Checkpoints:
-    def __init__(
-        self, folder: Path, study: Mapping[str, Any], resume: bool, make_way: Callable[[], None]
-    ) -> None:
+    def __init__(self, folder: Path, study: Table, resume: bool, make_way: Callable[[], None]) -> None:
         """To resume, `folder` must be of this study. Else `make_way` clears it for the first block."""
         self.cautions: list[str] = []
         self.reused = 0
-        self._folder, self._study, self._make_way = folder, study, make_way
+        self.tallied = True
+        """Whether the blocks hold counts and averages."""
+        self._folder, self._study, self._make_way = folder, study.model_dump(by_alias=True), make_way
         self._file: FileIO | None = None
         self._index: dict[bytes, tuple[int, int]] = {}
         self._synced, log = time.monotonic(), folder / _LOG
@@ -54,7 +55,13 @@ class Checkpoints:
         self._folder.mkdir()
         with (self._folder / _MANIFEST).open("w", encoding="utf-8") as file:
             json.dump(
-                {"format": FORMAT, "version": __version__, "build": source_digest(), "study": self._study},
+                {
+                    "format": FORMAT,
+                    "version": __version__,
+                    "build": source_digest(),
+                    "tallied": True,
+                    "study": self._study,
+                },
                 file,
             )
             file.flush()
@@ -84,12 +91,16 @@ class Checkpoints:
         if self._file:
             self._file.close()
 
-    def _require_same(self, manifest: Path, study: Mapping[str, Any]) -> None:
+    def _require_same(self, manifest: Path, study: Table) -> None:
         afresh = "run without --resume to start afresh"
         try:
             saved = json.loads(manifest.read_text(encoding="utf-8"))
             version, build, before = saved["version"], saved["build"], saved["study"]
             newer = saved["format"] > FORMAT
+            # Read again, so that keys which have been added since get their defaults.
+            before = (
+                before if newer else json.loads(json.dumps(type(study)(**before).model_dump(by_alias=True)))
+            )
         except (OSError, ValueError, KeyError, TypeError):
             raise StudyError(
                 f"it is damaged, so the checkpoints' study is unknown; {afresh}", file=manifest
@@ -98,11 +109,16 @@ class Checkpoints:
             raise StudyError(
                 f"mspm_uq {version} wrote it in a later format; upgrade, or {afresh}", file=manifest
             )
-        if changes := list(_differences(before, json.loads(json.dumps(study)), "")):
+        if changes := list(_differences(before, json.loads(json.dumps(self._study)), "")):
             shown = "; ".join(changes[:8]) + (f"; and {len(changes) - 8} more" if len(changes) > 8 else "")
             raise StudyError(
                 f"the checkpoints are of a different study: {shown}. Undo that, or {afresh}",
                 file=manifest.parent,
+            )
+        if not saved.get("tallied"):
+            self.tallied = False
+            self.cautions.append(
+                "The checkpoints hold no counts or averages. For those, run without --resume."
             )
         if build != source_digest():
             self.cautions.append(
@@ -134,7 +150,7 @@ def _differences(before: Any, now: Any, key: str) -> Iterator[str]:
             yield from _differences(before.get(name), now.get(name), f"{key}.{name}" if key else name)
         # Order decides ties between transitions, and which random numbers a factor gets.
         if (
-            key in ("transitions", "factors", "net.places", "net.measures")
+            key in ("transitions", "inspections", "model.measures", "factors", "net.places", "net.measures")
             and before.keys() == now.keys()
             and list(before) != list(now)
         ):

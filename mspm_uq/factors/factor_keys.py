@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from mspm_uq.factors.pgmpy_networks import tables_from_pgmpy
-from mspm_uq.model.component_keys import Names, Path
+from mspm_uq.model.component_keys import FileOptions, Names, Path
 from mspm_uq.model.key_checks import Formula, Name, Real, Table, table_or_plain
 
 
@@ -20,19 +20,11 @@ def _label(value: Any) -> Any:
 Label = Annotated[Name, BeforeValidator(_label)]
 
 
-class Data(Table):
+class Data(FileOptions):
     """Factors that resample the rows of a table, keeping its columns together."""
 
-    file: Path | None = None
-    """A CSV file with a header row."""
     columns: list[Name] | dict[Name, str] | None = None
     """The columns to use; or each factor's name and its column. By default all."""
-    delimiter: Literal[",", ";", "\t", "|"] | None = None
-    """What separates cells. By default it is detected."""
-    decimal: Literal[".", ","] | None = None
-    """The decimal mark. By default it is detected."""
-    encoding: str | None = None
-    """For a file that is neither Unicode nor Windows-1252."""
     values: dict[
         Name, Annotated[list[Real], BeforeValidator(lambda v: v.tolist() if hasattr(v, "tolist") else v)]
     ] = {}

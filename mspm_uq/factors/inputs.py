@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,10 +17,10 @@ from mspm_uq.factors.gaussian import gaussian_posterior
 from mspm_uq.factors.graph import in_order, merge_overlapping, with_ancestors
 from mspm_uq.factors.sources import ByState, Formulaic, Linear, Recorded, Rows, Source
 from mspm_uq.model.distributions import Distribution, parse_distribution
-from mspm_uq.model.expression import FUNCTIONS, KEYWORDS, Array, Expression, require_names, symbol
+from mspm_uq.model.expression import KEYWORDS, RESERVED, Array, Expression, require_names, symbol
 from mspm_uq.model.key_checks import finite
-from mspm_uq.model.parser import is_call, parse
-from mspm_uq.model.timing import CLOCK_NAMES
+from mspm_uq.model.parser import Curves, is_call, parse
+from mspm_uq.model.scope import CLOCK_NAMES, Scope
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,9 @@ class Inputs:
         parameters: Mapping[str, float | str],
         factors: Mapping[str, float | str | Data],
         network: Network | None,
+        curves: Curves | None = None,
     ) -> None:
-        self.dimensions = 0
+        self.dimensions, self.curves = 0, curves or {}
         self.sources: dict[str, Source] = {}
         self.posterior: Posterior | None = None
         if network:
@@ -50,13 +52,31 @@ class Inputs:
                 f"there are {len(self.factors):,}, and the limit is {limits.FACTORS:,}", "factors"
             )
         for name, source in parameters.items():
-            rule = parse(source, f"parameters.{name}")
+            rule = parse(source, f"parameters.{name}", self.curves)
             if symbol(name) not in self.factors:
                 self._add(name, Formulaic(f"parameters.{name}", (), rule))
-        for own in self.sources.values():
-            require_names(own.needs, self.sources, own.key)
+        self.scope = self._take_out_timed_parameters()
         self.needs = {name: own.needs for name, own in self.sources.items()}
         self._order = in_order(self.needs, lambda name: self.sources[name].key)
+
+    def _take_out_timed_parameters(self) -> Scope:
+        """Those that use a clock have no value in a row."""
+        for own in self.sources.values():
+            require_names(own.needs, {*self.sources, *CLOCK_NAMES}, own.key)
+        scope = Scope(frozenset(), self.curves, timed := dict[str, Expression]())
+        needs = {name: own.needs - CLOCK_NAMES for name, own in self.sources.items()}
+        for name in in_order(needs, lambda name: self.sources[name].key):
+            source = self.sources[name]
+            if not (clocks := source.needs & (CLOCK_NAMES | timed.keys())):
+                continue
+            if name in self.factors:
+                raise StudyError(
+                    f"a factor has one value for a whole life, so it cannot use {min(clocks)!r}", source.key
+                )
+            assert isinstance(source, Formulaic) and isinstance(source.rule, Expression)
+            timed[name] = scope.expand(source.rule, source.key)
+            del self.sources[name]
+        return scope | self.sources.keys()
 
     def draw(self, unit: Array, given: Mapping[str, Any] | None = None) -> Rows:
         """One row for each of `unit` (rows, dimensions). Names in `given` take those values instead."""
@@ -69,6 +89,13 @@ class Inputs:
             value = rows.values[name] = self.sources[name].draw(rows, unit)
             if not (valid := np.isfinite(value)).all():
                 row = int(np.argmin(valid))
+                source = self.sources[name]
+                if (
+                    isinstance(source, Formulaic)
+                    and isinstance(source.rule, Expression)
+                    and (stray := source.rule.stray(rows.values))
+                ):
+                    raise StudyError(stray, source.key)
                 raise StudyError(
                     f"comes to {value.flat[row]}{rows.where(row)}; look for an overflow, a division by zero, "
                     "or the root or logarithm of a negative number",
@@ -82,6 +109,17 @@ class Inputs:
         """The middle of the cube: one row, or one for each of the values in `given`."""
         count = len(next(iter(given.values()))) if given else 1
         return self.draw(np.full((count, self.dimensions), 0.5), given)
+
+    def resampling(self, names: list[str], values: Array, weights: Array) -> Inputs:
+        """A copy in which these factors come together from weighted rows of `values`."""
+        other, kept = copy.copy(self), weights > 0
+        columns, shares = other._new_columns(), weights[kept] / weights.sum()
+        other.sources = self.sources | {
+            name: Recorded(self.sources[name].key, columns, own, shares)
+            for name, own in zip(names, values[kept].T, strict=True)
+        }
+        other.needs = {name: own.needs for name, own in other.sources.items()}
+        return other
 
     def continuous_columns(self) -> list[int]:
         """Those of the cube that have tails."""
@@ -120,7 +158,7 @@ class Inputs:
 
     def _add(self, name: str, source: Source) -> None:
         own = symbol(name)
-        if own in KEYWORDS | CLOCK_NAMES | FUNCTIONS.keys():
+        if own in KEYWORDS | CLOCK_NAMES | RESERVED:
             raise StudyError(f"{own!r} is a word of the expression language; choose another name", source.key)
         if own in self.sources:
             raise StudyError(
@@ -136,7 +174,7 @@ class Inputs:
         key, columns = f"factors.{name}", self._new_columns()
         if not isinstance(factor, Data):
             text = factor if isinstance(factor, str) else f"fixed(value={factor!r})"
-            self._add(name, Formulaic(key, columns, parse_distribution(text, key)))
+            self._add(name, Formulaic(key, columns, parse_distribution(text, key, self.curves)))
             return
         lengths = {len(records) for records in factor.values.values()}
         if len(lengths) != 1 or 0 in lengths:
@@ -174,9 +212,9 @@ class Inputs:
             rules: dict[int, Expression | Distribution] = {}
             for state, text in given.items():
                 rule = (
-                    parse_distribution(str(text), f"{key}.{state}")
-                    if is_call(text)
-                    else parse(text, f"{key}.{state}")
+                    parse_distribution(str(text), f"{key}.{state}", self.curves)
+                    if is_call(text, self.curves)
+                    else parse(text, f"{key}.{state}", self.curves)
                 )
                 rules[discrete.state_index(node, state, key)] = rule
             if unmapped := [state for index, state in enumerate(discrete.states[node]) if index not in rules]:

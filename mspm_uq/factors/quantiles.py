@@ -32,6 +32,7 @@ def quantile(distribution: Distribution, values: Mapping[str, Any], u: Array) ->
             high - np.sqrt((1 - u) * (high - low) * (high - mode)),
         ),
         "gamma": lambda shape, scale: scale * special.gammaincinv(shape, u),
+        "loglogistic": lambda shape, scale: scale * (u / (1 - u)) ** (1 / shape),
         "beta": lambda a, b: beta_quantile(a, b, u),
     }
     with np.errstate(all="ignore"):

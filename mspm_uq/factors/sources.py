@@ -133,17 +133,24 @@ class Recorded(Source):
     """A column of data. Those of one table read one column of the cube, and so stay together."""
 
     records: Array
+    shares: Array | None = None
+    """The probability of each, if they differ."""
 
     def record(self, unit: Array) -> Array:
-        return np.minimum(
-            (unit[:, self.columns[0]] * len(self.records)).astype(np.intp), len(self.records) - 1
+        u = unit[:, self.columns[0]]
+        found = (
+            (u * len(self.records)).astype(np.intp)
+            if self.shares is None
+            else self.shares.cumsum().searchsorted(u)
         )
+        return np.minimum(found, len(self.records) - 1)
 
     def at_rank(self, level: Array) -> Array:
         """The value in its column of the cube that picks the record at this quantile."""
-        count = len(self.records)
-        rank = np.minimum((level * count).astype(np.intp), count - 1)
-        return (np.argsort(self.records, kind="stable")[rank] + 0.5) / count
+        count, order = len(self.records), np.argsort(self.records, kind="stable")
+        shares = np.full(count, 1 / count) if self.shares is None else self.shares
+        rank = np.minimum(shares[order].cumsum().searchsorted(level), count - 1)
+        return (shares.cumsum() - shares / 2)[order[rank]]
 
     def draw(self, rows: Rows, unit: Array) -> Array:
         return self.records[self.record(unit)]

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from mspm_uq.errors import StudyError
 from mspm_uq.factors.factor_keys import Data, Network
-from mspm_uq.model.component_keys import Net
+from mspm_uq.model.component_keys import Curve, FileOptions, Net
 from mspm_uq.model.expression import symbol
 from mspm_uq.model.key_checks import Table
 from mspm_uq.study.merging import dotted_keys
@@ -56,10 +56,25 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
                     **keys["factors"],
                     name: {"values": read_columns(path, options, words, cautions)},
                 }
+    for name, curve in keys["curves"].items() if isinstance(keys.get("curves"), Mapping) else ():
+        if path := _file_of(curve):
+            keys["curves"] = {**keys["curves"], name: _read_curve(path, curve, f"curves.{name}", cautions)}
     for table in ("net", "network"):
         for key in {"name", "dialect"} & set(keys[table] if isinstance(keys.get(table), Mapping) else ()):
             raise StudyError("it says how to read a `file`, and there is none; remove it", f"{table}.{key}")
     return keys
+
+
+def _read_curve(path: Path, curve: Mapping[str, Any], key: str, cautions: list[str]) -> dict[str, Any]:
+    from mspm_uq.formats.data_table import read_columns
+
+    options, columns = _options(Curve, curve, key, curve), {axis: curve[axis] for axis in "xy"}
+    if not isinstance(options.x, str) or not isinstance(options.y, str):
+        raise StudyError("with `file`, x and y each name a column of it", key)
+    how = {name: own for name, own in curve.items() if name in FileOptions.model_fields}
+    with _reading(path, f"{key}.file"):
+        points = read_columns(path, Data(**how, columns=columns), set(), cautions)
+    return {name: own for name, own in curve.items() if name not in how} | points
 
 
 def _options(kind: type[T], table: Mapping[str, Any], key: str, names: Iterable[str]) -> T:

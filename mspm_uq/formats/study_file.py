@@ -162,12 +162,10 @@ def _names(table: Any, removed: bool = True) -> set[str]:
 
 
 def _anchor_paths(keys: dict[str, Any], folders: list[Path]) -> None:
-    factors = keys.get("factors")
-    for table in (
-        keys.get("network"),
-        keys.get("net"),
-        *(factors.values() if isinstance(factors, dict) else ()),
-    ):
+    tables = [keys.get("network"), keys.get("net")]
+    for named in (keys.get("factors"), keys.get("curves")):
+        tables += named.values() if isinstance(named, dict) else ()
+    for table in tables:
         if isinstance(table, dict) and isinstance(table.get("file"), str):
             table["file"] = str(_find(table["file"], folders))
 

@@ -22,23 +22,25 @@ _UNBROKEN = {"weibull", "lognormal", "gamma", "normal", "loglogistic"}
 
 
 def is_smooth(system: StateModel | PetriNet, values: Mapping[str, Any], step: float) -> bool:
-    if any(_is_rough(own, "age") for timing in system.timings for own in timing.multipliers.values()):
+    if any(_is_rough(own, "age") for timing in system.timings for own in timing.factors.values()):
         return False
     if isinstance(system, PetriNet):
         return not any(_is_abrupt(timing, values, step) for timing in system.timings)
+    if system.inspections or (system.seen and any(_is_abrupt(own, values, step) for own in system.timings)):
+        return False
     extreme = system.shocks.extreme if system.shocks else None
     if extreme and (_is_rough(extreme, "age") or _is_rough(extreme, "sojourn", differences=True)):
         return False
     if system.shocks and _is_abrupt(system.shocks.arrival, values, step):
         return False
-    anchored, waiting = set(), [system.initial]
+    anchored, waiting = set(), list(system.start.states)
     while waiting:
         anchored.add(state := waiting.pop())
         for move in (move for move in system.moves if move.source == state):
             if _is_abrupt(move.timing, values, step):
                 return False
-            if move.target not in anchored and _is_fast(move.timing, values, step):
-                waiting.append(move.target)
+            if _is_fast(move.timing, values, step):
+                waiting += move.to.states.keys() - anchored
     return True
 
 

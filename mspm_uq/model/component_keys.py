@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, StrictBool
+from pydantic import BeforeValidator, Discriminator, Field, StrictBool, Tag, model_validator
 
 from mspm_uq import limits
-from mspm_uq.model.key_checks import Formula, Name, Table, Whole
+from mspm_uq.model.key_checks import Formula, Name, Real, Table, Whole, table_or_plain
 
 Path = Annotated[str, BeforeValidator(lambda value: str(value) if hasattr(value, "__fspath__") else value)]
 
@@ -17,6 +18,22 @@ def _as_list(value: Any) -> Any:
 
 
 Names = Annotated[list[Name], BeforeValidator(_as_list)]
+
+
+Destination = Annotated[
+    Annotated[Name, Tag("<plain>")] | Annotated[dict[Name, Formula], Tag("<table>")],
+    Discriminator(table_or_plain),
+]
+
+
+def as_numbers(value: Any) -> Any:
+    """Arrays, pandas Series and single numbers serve as lists."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return [value] if isinstance(value, int | float) else value
+
+
+def _text_or_list(value: Any) -> str:
+    return "<plain>" if isinstance(value, str) else "<table>"
 
 
 def _law_text(value: Any) -> Any:
@@ -35,8 +52,10 @@ class Model(Table):
     """The states, best first."""
     failed: Names = []
     """The states that count as failure. Nothing leaves them."""
-    initial: Name | None = None
-    """The state at time 0. By default the first."""
+    initial: Destination | None = None
+    """The state at time 0, or states with their probabilities. By default the first."""
+    measures: dict[Name, Formula] = {}
+    """Expressions in which a state's name is 1 while in it. Their expected values are reported."""
     time_unit: str = ""
     """The unit of all times and rates, for labels."""
 
@@ -65,14 +84,16 @@ class Transition(Table):
 
     from_: Name | None = Field(default=None, alias="from")
     """State models: the state that it leaves."""
-    to: Name | None = None
-    """State models: the state that it enters."""
+    to: Destination | None = None
+    """State models: the state that it enters, or states with their probabilities."""
     time: Annotated[str | None, BeforeValidator(_law_text)] = None
     """The law of the time until it fires."""
     rate: Formula | None = None
     """Its hazard."""
     acceleration: Formula | None = None
     """Multiplies its hazard, in place of `shocks.acceleration`."""
+    pace: Formula | None = None
+    """The speed of its own clock, so that damage carries over when conditions change."""
     repair: StrictBool = False
     """State models: `shocks.acceleration` does not apply to it."""
     inputs: dict[Name, Formula] = {}
@@ -110,3 +131,89 @@ class Shocks(Table):
     """The states that are exposed. By default all that are not failed."""
     to: Name | None = None
     """The state that an extreme shock leads to. By default the only failed state."""
+
+
+class FileOptions(Table):
+    """How to read a table from a file."""
+
+    file: Path | None = None
+    """A CSV file with a header row."""
+    delimiter: Literal[",", ";", "\t", "|"] | None = None
+    """What separates cells. By default it is detected."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark. By default it is detected."""
+    encoding: str | None = None
+    """For a file that is neither Unicode nor Windows-1252."""
+
+
+class Curve(FileOptions):
+    """A table that expressions call like a function. In Python, `y` alone may be a pandas Series."""
+
+    x: Annotated[
+        Annotated[str, Tag("<plain>")]
+        | Annotated[
+            list[Real], Field(max_length=limits.CURVE_POINTS), BeforeValidator(as_numbers), Tag("<table>")
+        ],
+        Discriminator(_text_or_list),
+    ]
+    """Rising numbers; or, with `file`, their column."""
+    y: Annotated[
+        Annotated[str, Tag("<plain>")]
+        | Annotated[list[Formula], BeforeValidator(as_numbers), Tag("<table>")],
+        Discriminator(_text_or_list),
+    ]
+    """A number or an expression for each x; or, with `file`, their column."""
+    between: Literal["linear", "log", "step"] = "linear"
+    """A straight line, one in the logarithm of y, or each y from its x on."""
+    outside: Literal["stop", "hold"] = "stop"
+    """Beyond the ends of x the run stops, or the end's value holds. The last step holds in any case."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_series(cls, keys: Any) -> Any:
+        keys = {"y": keys} if hasattr(keys, "to_frame") else keys
+        if isinstance(keys, Mapping) and "x" not in keys and hasattr(keys.get("y"), "to_frame"):
+            return {**keys, "x": keys["y"].index}
+        return keys
+
+
+class Find(Table):
+    """What an inspection does on finding a state."""
+
+    probability: Formula = 1.0
+    """The chance of detection. It may use `sojourn`, `age` and `shocks`."""
+    to: Destination
+    """The state that is then entered anew, or states with their probabilities."""
+
+
+class Inspection(Table):
+    """A test that follows the calendar. It has one of `every` and `at`."""
+
+    every: Formula | None = None
+    """The time between inspections."""
+    first: Formula | None = None
+    """With `every`, the time of the first. By default one interval."""
+    at: Annotated[list[Formula], BeforeValidator(as_numbers), Field(max_length=limits.INSPECTIONS)] | None = (
+        None
+    )
+    """The times."""
+    finds: dict[Name, Find] = Field(min_length=1)
+    """By state."""
+
+
+class Sighting(Table):
+    """The state that the component was seen in."""
+
+    time: Real
+    """Its age then."""
+    state: Annotated[Names, Field(min_length=1)]
+    """A state, or a list of which it was in one."""
+    since: Real | None = None
+    """The known time at which it entered that state."""
+
+
+class History(Table):
+    """What is known of this very component."""
+
+    seen: list[Sighting] = Field(min_length=1)
+    """In order of time."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.model.expression import Array, Expression, constant
-from mspm_uq.model.parser import Call, parse, parse_call
+from mspm_uq.model.parser import Call, Curves, parse, parse_call
 
 FAMILIES: dict[str, tuple[tuple[str, ...], str]] = {
     "exponential": (("rate",), "rate > 0"),
@@ -26,6 +26,7 @@ FAMILIES: dict[str, tuple[tuple[str, ...], str]] = {
     "triangular": (("low", "mode", "high"), "low <= mode <= high and low < high"),
     "gamma": (("shape", "scale"), "shape > 0 and scale > 0"),
     "beta": (("a", "b"), "a > 0 and b > 0"),
+    "loglogistic": (("shape", "scale"), "shape > 0 and scale > 0"),
 }
 """Each family's arguments, in the order that the kernels take them, and the rule they must meet."""
 
@@ -41,6 +42,7 @@ _ROUGHLY = {
     "triangular": ("(low + mode + high) / 3", "(high - low) / 5"),
     "gamma": ("shape * scale", "sqrt(shape) * scale"),
     "beta": ("a / (a + b)", "sqrt(a * b / (a + b + 1)) / (a + b)"),
+    "loglogistic": ("scale", "scale * min(1.8 / shape, 1)"),
 }
 """Each family's middle and width, for judging scales without importing scipy."""
 _LAW_RULES = {
@@ -93,6 +95,8 @@ class Distribution:
         if valid.all():
             return
         row = int(np.argmin(valid))
+        for stray in filter(None, (argument.stray(values) for argument in self.given.values())):
+            raise StudyError(stray, self.key)
         shown = ", ".join(f"{k}={np.broadcast_to(v, valid.shape).flat[row]:.6g}" for k, v in given.items())
         need = "finite arguments" + ("" if self.rule == "True" else f" with {self.rule}")
         if self.rule == _LAW_RULES["normal"]:
@@ -121,12 +125,12 @@ class Law:
             Distribution(self.distribution.key, "crack_growth", given, (), rule).check(values, where)
 
 
-def parse_distribution(source: str, key: str) -> Distribution:
-    return _distribution(parse_call(source, key), key, rules={})
+def parse_distribution(source: str, key: str, curves: Curves | None = None) -> Distribution:
+    return _distribution(parse_call(source, key, curves), key, rules={})
 
 
-def parse_law(source: str, key: str) -> Law:
-    call = parse_call(source, key)
+def parse_law(source: str, key: str, curves: Curves | None = None) -> Law:
+    call = parse_call(source, key, curves)
     require_known(call.name, [*FAMILIES, "crack_growth"], "time law", key)
     if call.name != "crack_growth":
         return Law(_distribution(call, key, _LAW_RULES))

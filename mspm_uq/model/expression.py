@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mspm_uq.errors import StudyError, suggest
+from mspm_uq.model.curves import Lookup
 
 Array = NDArray[Any]
 T = TypeVar("T")
@@ -22,6 +24,8 @@ T = TypeVar("T")
 class Operation:
     name: str
     arity: int
+    curve: Lookup | None = None
+    """If the name is "curve"."""
 
 
 Term = float | str | Operation
@@ -48,7 +52,12 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
     "min": np.minimum,
     "max": np.maximum,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "erfc": np.vectorize(math.erfc, otypes=[float]),
 }
+RESERVED = frozenset(FUNCTIONS) - {"floor", "ceil", "erfc"}
+"""No parameter may have these names. Later functions are not among them, as a study may have one already."""
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **FUNCTIONS,
     "+": np.add,
@@ -84,24 +93,57 @@ class Expression:
     def names(self) -> frozenset[str]:
         return frozenset(term for term in self.terms if isinstance(term, str))
 
-    def fold(self, leaf: Callable[[float | str], T], apply: Callable[[str, list[T]], T]) -> T:
-        """Reduce the expression from its leaves up, without recursion."""
+    @cached_property
+    def curves(self) -> list[Lookup]:
+        return [term.curve for term in self.terms if isinstance(term, Operation) and term.curve]
+
+    def fold(
+        self,
+        leaf: Callable[[float | str], T],
+        apply: Callable[[str, list[T]], T],
+        look_up: Callable[[Lookup, list[T]], T] | None = None,
+    ) -> T:
+        """Reduce the expression from its leaves up, without recursion. By default a curve goes to `apply`."""
         stack: list[T] = []
         for term in self.terms:
             if isinstance(term, Operation):
-                stack[-term.arity :] = [apply(term.name, stack[-term.arity :])]
+                own = stack[-term.arity :]
+                stack[-term.arity :] = [
+                    look_up(term.curve, own) if term.curve and look_up else apply(term.name, own)
+                ]
             else:
                 stack.append(leaf(term))
         return stack[0]
 
-    def evaluate(self, values: Mapping[str, Any]) -> Array:
-        """The value for numbers or arrays that broadcast. Overflow gives inf; callers check."""
+    def evaluate(self, values: Mapping[str, Any], strays: list[str] | None = None) -> Array:
+        """The value for numbers or arrays that broadcast. Overflow gives inf; callers check.
+
+        `strays` is told of each curve that is read outside its range.
+        """
+
+        def look_up(curve: Lookup, operands: list[Array]) -> Array:
+            at, (low, high) = operands[0], curve.domain
+            if strays is not None and (outside := at[(at < low) | (at > high)]).size:
+                strays.append(
+                    f"curves.{curve.name} is read at {outside.flat[0]:.6g}, outside its x of "
+                    f"{curve.x[0]:g} to "
+                    f'{curve.x[-1]:g}; extend it, or give it outside = "hold"'
+                )
+            return curve(*operands)
+
         with np.errstate(all="ignore"):
             result = self.fold(
                 lambda term: np.asarray(values[term] if isinstance(term, str) else term, dtype=float),
                 lambda name, operands: _OPERATIONS[name](*operands),
+                look_up,
             )
         return np.asarray(result, dtype=float)
+
+    def stray(self, values: Mapping[str, Any]) -> str:
+        """If a curve is read outside its range, words for that. Else empty."""
+        strays: list[str] = []
+        self.evaluate(values, strays)
+        return next(iter(strays), "")
 
     def substitute(self, replacements: Mapping[str, Expression]) -> Expression:
         terms: list[Term] = []
@@ -114,6 +156,15 @@ def constant(value: float) -> Expression:
     return Expression(f"{value:.15g}", (float(value),))
 
 
+def combined(operation: str, *operands: Expression) -> Expression:
+    terms = (*(term for own in operands for term in own.terms), Operation(operation, len(operands)))
+    return Expression(f" {operation} ".join(f"({own.text})" for own in operands), terms)
+
+
+def named(name: str) -> Expression:
+    return Expression(name, (name,))
+
+
 def symbol(name: str) -> str:
     """How a name is written in an expression: `m1-busy` and `m1 busy` become `m1_busy`."""
     text = re.sub(r"\W", "_", unicodedata.normalize("NFKC", name))
@@ -123,8 +174,8 @@ def symbol(name: str) -> str:
 def require_names(used: Iterable[str], known: Iterable[str], key: str) -> None:
     """Refuse a name that is not in scope, saying why where the name is one of ours."""
     scope = {
-        "sojourn": "only rates, accelerations and shock terms see it",
-        "age": "only rates, accelerations and shock terms see it",
+        "sojourn": "only rates, accelerations, shock terms and chances of detection see it",
+        "age": "only rates, accelerations, paces, shock terms and chances of detection see it",
         "shocks": "only the transitions and shock terms of a state model see it",
         "level": "only the transitions and shock terms of a state model see it",
     }

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Set
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +14,9 @@ from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.model.component_keys import Net, Transition
 from mspm_uq.model.distributions import Where
-from mspm_uq.model.expression import KEYWORDS, Expression, symbol
-from mspm_uq.model.timing import CLOCK_NAMES, Timing, check_range, parse_known, parse_timing, refuse_keys
+from mspm_uq.model.expression import KEYWORDS, Expression, combined, constant, named, symbol
+from mspm_uq.model.scope import CLOCK_NAMES, Scope
+from mspm_uq.model.timing import Timing, check_range, parse_timing, refuse_keys
 
 Arcs = dict[int, Expression]
 """Token counts by place."""
@@ -32,6 +34,8 @@ class NetTransition:
     immediate: bool
     priority: int
     clock: str
+    servers: Expression | None = None
+    """Where more than one clock may run at once: how many, or inf."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,10 @@ class PetriNet:
     transitions: tuple[NetTransition, ...]
     failed: Expression | None
     measures: dict[str, Expression]
+    tallied: bool = True
+    """As in a state model."""
+    server_counts: dict[str, Expression] = field(default_factory=dict)
+    """By key, those that must be whole numbers."""
 
     @cached_property
     def symbols(self) -> tuple[str, ...]:
@@ -68,6 +76,11 @@ class PetriNet:
         return tuple(t.name for t in self.transitions if not t.immediate) if self.failed else ()
 
     @property
+    def events(self) -> tuple[str, ...]:
+        """What is counted."""
+        return tuple(transition.name for transition in self.transitions)
+
+    @property
     def can_fail(self) -> bool:
         return self.failed is not None
 
@@ -79,6 +92,7 @@ class PetriNet:
             for kind, least in (("inputs", 0), ("outputs", 0), ("inhibitors", 1)):
                 for position, count in getattr(transition, kind).items():
                     yield f"transitions.{transition.name}.{kind}.{self.places[position]}", count, least
+        yield from ((key, count, 1) for key, count in self.server_counts.items())
 
     def check(self, values: Mapping[str, Any], where: Where) -> None:
         for timing in self.timings:
@@ -90,11 +104,11 @@ class PetriNet:
             if not valid.all():
                 row = int(np.argmin(valid))
                 raise StudyError(
-                    f"is {tokens[row]:.17g}{where(row)}; give a whole number of tokens, {least} or more", key
+                    f"is {tokens[row]:.17g}{where(row)}; give a whole number, {least} or more", key
                 )
 
 
-def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Set[str]) -> PetriNet:
+def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Scope) -> PetriNet:
     if not net.places:
         raise StudyError("a net needs places; list them, or give `file`", "net.places")
     index: dict[str, int] = {}
@@ -109,7 +123,7 @@ def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Set[s
     known = parameters | index.keys()
 
     def count(source: float | str, key: str) -> Expression:
-        expression = parse_known(source, known, key)
+        expression = known.parse(source, key)
         if expression.names & index.keys():
             raise StudyError(
                 "a token count cannot depend on the marking; use a guard, or several transitions", key
@@ -125,7 +139,7 @@ def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Set[s
             raise StudyError("one place is named twice; keep one spelling", key)
         return found
 
-    built = []
+    built, server_counts = [], {}
     for name, transition in transitions.items():
         key = f"transitions.{name}"
         refuse_keys(
@@ -137,11 +151,13 @@ def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Set[s
         if transition.immediate:
             refuse_keys(
                 transition,
-                {"time", "rate", "acceleration", "clock"},
+                {"time", "rate", "acceleration", "clock", "pace", "servers"},
                 "an immediate transition takes no time",
                 key,
             )
-            weight = parse_known(transition.weight, known | {"age"}, f"{key}.weight")
+            weight = (known | (CLOCK_NAMES if transition.inputs else {"age"})).parse(
+                transition.weight, f"{key}.weight"
+            )
             timing = Timing(key, None, {f"{key}.weight": weight})
         else:
             refuse_keys(transition, {"weight"}, "only immediate transitions have a weight", key)
@@ -150,23 +166,54 @@ def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Set[s
                 raise StudyError(
                     "a time law fires once, so its clock cannot continue; give a `rate`", f"{key}.clock"
                 )
-        built.append(
-            NetTransition(
-                name,
-                arcs(transition.inputs, f"{key}.inputs"),
-                arcs(transition.outputs, f"{key}.outputs"),
-                arcs(transition.inhibitors, f"{key}.inhibitors"),
-                None if transition.guard is None else parse_known(transition.guard, known, f"{key}.guard"),
-                timing,
-                transition.immediate,
-                transition.priority,
-                transition.clock,
-            )
+        own = NetTransition(
+            name,
+            arcs(transition.inputs, f"{key}.inputs"),
+            arcs(transition.outputs, f"{key}.outputs"),
+            arcs(transition.inhibitors, f"{key}.inhibitors"),
+            None if transition.guard is None else known.parse(transition.guard, f"{key}.guard"),
+            timing,
+            transition.immediate,
+            transition.priority,
+            transition.clock,
         )
+        if transition.servers != 1:
+            servers = constant(math.inf)
+            if transition.servers != "infinite":
+                servers = server_counts[f"{key}.servers"] = count(transition.servers, f"{key}.servers")
+            own = _served(own, servers, list(index))
+        built.append(own)
     return PetriNet(
         tuple(net.places),
         tuple(count(tokens, f"net.places.{place}") for place, tokens in net.places.items()),
         tuple(built),
-        None if net.failed is None else parse_known(net.failed, known, "net.failed"),
-        {name: parse_known(text, known, f"net.measures.{name}") for name, text in net.measures.items()},
+        None if net.failed is None else known.parse(net.failed, "net.failed"),
+        {name: known.parse(text, f"net.measures.{name}") for name, text in net.measures.items()},
+        server_counts=server_counts,
     )
+
+
+def enabling_degree(transition: NetTransition, servers: Expression, places: Sequence[str]) -> Expression:
+    """How many of its servers have work, while it is enabled."""
+    degree = servers
+    for place, need in transition.inputs.items():
+        own = named(places[place])
+        if need.terms != (1.0,):
+            own = combined("if", combined("//", own, need), need, constant(math.inf))
+        degree = own if degree.terms == (math.inf,) else combined("min", degree, own)
+    return degree
+
+
+def _served(transition: NetTransition, servers: Expression, places: Sequence[str]) -> NetTransition:
+    """Servers without memory only multiply the hazard."""
+    timing, key = transition.timing, f"{transition.timing.key}.servers"
+    if servers.terms == (math.inf,) and not transition.inputs:
+        raise StudyError("with no inputs, it would be enabled without limit; give a number", key)
+    if timing.law is None and "sojourn" not in timing.names:
+        multipliers = timing.multipliers | {key: enabling_degree(transition, servers, places)}
+        return replace(transition, timing=replace(timing, multipliers=multipliers))
+    if transition.clock != "restart":
+        raise StudyError(
+            f'several servers cannot {transition.clock} their clocks; write clock = "restart"', key
+        )
+    return replace(transition, servers=servers)

@@ -8,12 +8,13 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NoReturn
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, name_invisible, suggest
+from mspm_uq.model.curves import Lookup
 from mspm_uq.model.expression import FUNCTIONS, Expression, Operation, Term, constant
 
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
@@ -35,6 +36,7 @@ _MENDS = {
     "×": "write a product as *",
     "%": "% is a remainder; write 5% as 0.05",
 }
+Curves = Mapping[str, Lookup]
 _EXP, _PLUS = Operation("exp", 1), Operation("+", 2)
 
 
@@ -46,17 +48,17 @@ class Call:
     arguments: dict[str, Expression | Call]
 
 
-def parse(source: float | str, key: str = "") -> Expression:
+def parse(source: float | str, key: str = "", curves: Curves | None = None) -> Expression:
     if not isinstance(source, str):
         return constant(source)
-    reader = _Reader(source, key)
+    reader = _Reader(source, key, curves)
     expression = reader.expression()
     reader.expect("")
     return expression
 
 
-def parse_call(source: str, key: str = "") -> Call:
-    reader = _Reader(source, key)
+def parse_call(source: str, key: str = "", curves: Curves | None = None) -> Call:
+    reader = _Reader(source, key, curves)
     if not reader.at_call():
         reader.fail(
             f"expected a distribution, such as weibull(shape=2, scale=4); for exactly this value, write "
@@ -67,9 +69,9 @@ def parse_call(source: str, key: str = "") -> Call:
     return call
 
 
-def is_call(source: float | str) -> bool:
+def is_call(source: float | str, curves: Curves | None = None) -> bool:
     """Whether the text opens like a distribution, rather than like an expression."""
-    return isinstance(source, str) and _Reader(source, "").at_call()
+    return isinstance(source, str) and _Reader(source, "", curves).at_call()
 
 
 def doubts(source: str) -> Iterator[str]:
@@ -101,14 +103,14 @@ def doubts(source: str) -> Iterator[str]:
 
 
 class _Reader:
-    def __init__(self, source: str, key: str) -> None:
+    def __init__(self, source: str, key: str, curves: Curves | None) -> None:
         if len(source) > limits.EXPRESSION_CHARACTERS:
             raise StudyError(
                 f"longer than the limit of {limits.EXPRESSION_CHARACTERS:,} characters; "
                 "split it into parameters",
                 key,
             )
-        self.source, self.key, self.position = source, key, 0
+        self.source, self.key, self.position, self.curves = source, key, 0, curves or {}
         self.tokens = [(m.lastgroup, m.group(), m.start()) for m in _TOKEN.finditer(source)]
         self.tokens += [("end", "", len(source))] * 3
 
@@ -137,7 +139,7 @@ class _Reader:
 
     def at_call(self) -> bool:
         kind, name, _ = self.tokens[self.position]
-        return kind == "name" and self.peek(1) == "(" and name not in FUNCTIONS and name != "not"
+        return kind == "name" and self.peek(1) == "(" and name not in {*FUNCTIONS, *self.curves, "not"}
 
     def call(self, depth: int) -> Call:
         name = self.take()
@@ -214,8 +216,8 @@ class _Reader:
     def function(self, name: str, depth: int) -> list[Term]:
         if self.peek(2) == "=":
             self.fail(f"{name}(...) is no number; a distribution goes under [factors], or in `time`")
-        if name not in FUNCTIONS:
-            self.fail(f"unknown function {name!r}; {suggest(name, FUNCTIONS)}")
+        if name not in FUNCTIONS and name not in self.curves:
+            self.fail(f"unknown function {name!r}; {suggest(name, [*self.curves, *FUNCTIONS])}")
         self.take()
         terms = self.operation(0, depth + 1)
         if name in ("min", "max"):
@@ -226,6 +228,9 @@ class _Reader:
                 terms += [*self.operation(0, depth + 1), Operation(name, 2)]
         elif self.peek() == ",":
             self.fail(f"{name} takes one value")
+        elif curve := self.curves.get(name):
+            terms += [term for own in curve.formulas.values() for term in own]
+            terms.append(Operation("curve", 1 + len(curve.formulas), curve))
         elif name == "log" and terms[-2:] == [1.0, _PLUS]:
             terms[-2:] = [Operation("log1p", 1)]
         else:

@@ -3,18 +3,30 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Set
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from mspm_uq.errors import StudyError, require_known
-from mspm_uq.model.component_keys import Model, Shocks, Transition
-from mspm_uq.model.distributions import Where
-from mspm_uq.model.expression import Expression, constant
-from mspm_uq.model.timing import CLOCK_NAMES, Timing, check_range, parse_known, parse_timing, refuse_keys
+import numpy as np
 
-STATE_NAMES = frozenset({"shocks", "level"})
+from mspm_uq.errors import StudyError, require_known
+from mspm_uq.model.calendar import (
+    STATE_NAMES,
+    Finding,
+    Schedule,
+    Seen,
+    Shares,
+    StateOf,
+    build_schedule,
+    build_sightings,
+)
+from mspm_uq.model.component_keys import History, Inspection, Model, Shocks, Transition
+from mspm_uq.model.distributions import Where
+from mspm_uq.model.expression import Array, Expression, constant, symbol
+from mspm_uq.model.scope import CLOCK_NAMES, Scope
+from mspm_uq.model.timing import Timing, check_range, parse_timing, refuse_keys
+
 EXTREME_SHOCK = "extreme_shock"
 _NET_KEYS = {
     "inputs",
@@ -33,8 +45,13 @@ _NET_KEYS = {
 class Move:
     name: str
     source: int
-    target: int
+    to: Shares
     timing: Timing
+
+    @property
+    def target(self) -> int:
+        """Of a move that does not branch."""
+        return min(self.to.states)
 
 
 @dataclass(frozen=True)
@@ -50,19 +67,50 @@ class ShockProcess:
 class StateModel:
     states: tuple[str, ...]
     failed: frozenset[int]
-    initial: int
+    start: Shares
     moves: tuple[Move, ...]
     shocks: ShockProcess | None
+    measures: dict[str, tuple[Expression, ...]] = field(default_factory=dict)
+    """Each one's value in each state."""
+    inspections: tuple[Schedule, ...] = ()
+    seen: tuple[Seen, ...] = ()
+    horizon: float = 1.0
+    teeth: tuple[float, ...] = ()
+    """The inspections around which results are wanted."""
+    tallied: bool = True
+    """Whether counts and averages are. Checkpoints from before they existed have none."""
+
+    @classmethod
+    def idle(cls) -> StateModel:
+        """The least model, for compiling kernels."""
+        return cls(("only",), frozenset(), Shares("", {0: constant(1)}), (), None)
+
+    @property
+    def initial(self) -> int:
+        """Of a model whose start is not spread."""
+        return min(self.start.states)
 
     @cached_property
     def timings(self) -> list[Timing]:
         return [move.timing for move in self.moves] + ([self.shocks.arrival] if self.shocks else [])
 
     @cached_property
+    def finds(self) -> list[tuple[int, Finding]]:
+        """Each with its state."""
+        return [own for schedule in self.inspections for own in schedule.finds.items()]
+
+    @cached_property
+    def dynamic_names(self) -> frozenset[str]:
+        """Every name that bears on how a history goes."""
+        parts: list[Any] = [self.start, *self.timings, *(move.to for move in self.moves), *self.inspections]
+        return frozenset().union(
+            *(part.names for part in parts), self.shocks.extreme.names if self.shocks else ()
+        )
+
+    @cached_property
     def names(self) -> frozenset[str]:
         """Every name that the model's expressions use."""
-        own = self.shocks.extreme.names if self.shocks else frozenset()
-        return own.union(*(timing.names for timing in self.timings))
+        return self.dynamic_names.union(*(value.names for own in self.measures.values() for value in own))
 
     @cached_property
     def inputs(self) -> tuple[str, ...]:
@@ -72,34 +120,89 @@ class StateModel:
     @cached_property
     def causes(self) -> tuple[str, ...]:
         """The ways into a failed state."""
-        names = [move.name for move in self.moves if move.target in self.failed]
+        ways = [*self.moves, *(find for _, find in self.finds)]
+        names = [way.name for way in ways if self.failed & way.to.states.keys()]  # type: ignore[attr-defined]
         return (*names, EXTREME_SHOCK) if self.shocks and self.shocks.target in self.failed else tuple(names)
+
+    @cached_property
+    def events(self) -> tuple[str, ...]:
+        """What is counted."""
+        return (*(move.name for move in self.moves), *(find.name for _, find in self.finds))
 
     @property
     def can_fail(self) -> bool:
         return bool(self.failed)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has none of inspections, a history, paces, branches and a spread start."""
+        simple = all(move.to.single and not move.timing.pace for move in self.moves)
+        return simple and self.start.single and not self.inspections and not self.seen
+
+    @property
+    def is_markov(self) -> bool:
+        """Whether its rates are all constant, with no shocks."""
+        return not self.shocks and all(timing.memoryless for timing in self.timings)
+
     def level(self, state: int) -> Expression:
         return constant(len(self.states) - 1 - state)
+
+    def measure_values(self, rows: Array) -> Array:
+        """(..., measures, states), for rows of shape (..., inputs)."""
+        scope = dict(zip(self.inputs, np.moveaxis(rows, -1, 0), strict=True))
+        values = np.zeros((*rows.shape[:-1], len(self.measures), len(self.states)))
+        for index, own in enumerate(self.measures.values()):
+            for state, value in enumerate(own):
+                values[..., index, state] = value.evaluate(scope)
+        return values
 
     def check(self, values: Mapping[str, Any], where: Where) -> None:
         for timing in self.timings:
             timing.check(values, where)
         if self.shocks:
             check_range(self.shocks.extreme, values, where, "shocks.extreme", high=1)
+        for shares in (self.start, *(move.to for move in self.moves)):
+            shares.check(values, where)
+        for schedule in self.inspections:
+            schedule.check(values, where, self.horizon)
+        for name, own in self.measures.items():
+            for state, value in zip(self.states, own, strict=True):
+                if not (valid := np.isfinite(np.atleast_1d(value.evaluate(values)))).all():
+                    raise StudyError(
+                        f"is not a finite number in state {state!r}{where(int(np.argmin(valid)))}; guard "
+                        f"against "
+                        "0 / 0 with `if`",
+                        f"model.measures.{name}",
+                    )
+
+    @cached_property
+    def leads_to(self) -> Array:
+        """(states, states): whether the one can follow the other, at once or in the end, or is it."""
+        links = np.eye(len(self.states), dtype=bool)
+        for source, to in [
+            *((own.source, own.to) for own in self.moves),
+            *((s, own.to) for s, own in self.finds),
+        ]:
+            links[source, list(to.states)] = True
+        if self.shocks:
+            links[list(self.shocks.exposed), self.shocks.target] = True
+        for middle in range(len(links)):
+            links[links[:, middle]] |= links[middle]
+        return links
 
     def unreachable(self) -> list[str]:
-        links = [(move.source, move.target) for move in self.moves]
-        if self.shocks:
-            links += [(state, self.shocks.target) for state in self.shocks.exposed]
-        reached = {self.initial}
-        while new := {target for source, target in links if source in reached} - reached:
-            reached |= new
-        return [name for state, name in enumerate(self.states) if state not in reached]
+        reached = self.leads_to[list(self.start.states)].sum(0)
+        return [name for name, own in zip(self.states, reached, strict=True) if not own]
 
 
 def build_state_model(
-    model: Model, transitions: Mapping[str, Transition], shocks: Shocks | None, parameters: Set[str]
+    model: Model,
+    transitions: Mapping[str, Transition],
+    shocks: Shocks | None,
+    inspections: Mapping[str, Inspection],
+    history: History | None,
+    scope: Scope,
+    horizon: float,
 ) -> StateModel:
     index = {name: position for position, name in enumerate(model.states)}
     if len(index) < len(model.states):
@@ -114,41 +217,27 @@ def build_state_model(
         return index[name]
 
     failed = frozenset(state(name, "model.failed") for name in model.failed)
-    initial = state(model.initial or model.states[0], "model.initial")
-    if initial in failed:
+    start = Shares.of(
+        model.states[0] if model.initial is None else model.initial, "model.initial", state, scope
+    )
+    if start.states.keys() <= failed:
         raise StudyError(
             "the component would start out failed; set `initial` to a working state", "model.failed"
         )
-    known = parameters | STATE_NAMES
     process, acceleration = None, {}
     if shocks:
-        rate, extreme, speed_up = (
-            parse_known(getattr(shocks, name), known | CLOCK_NAMES, f"shocks.{name}")
-            for name in ("rate", "extreme", "acceleration")
-        )
+        process = _shock_process(shocks, model, state, failed, scope)
+        speed_up = (scope | STATE_NAMES | CLOCK_NAMES).parse(shocks.acceleration, "shocks.acceleration")
         acceleration = {"shocks.acceleration": speed_up}
-        exposed = frozenset(index.values()) - failed
-        if shocks.states is not None:
-            exposed = frozenset(state(name, "shocks.states") for name in shocks.states)
-        if exposed & failed:
-            raise StudyError(
-                f"nothing leaves the failed state {model.states[min(exposed & failed)]!r}; remove it",
-                "shocks.states",
-            )
-        if shocks.to is None and len(failed) != 1 and extreme.terms != (0.0,):
-            raise StudyError(
-                f"there are {len(failed)} failed states; name the state that an extreme shock leads to",
-                "shocks.to",
-            )
-        target = min(failed, default=initial) if shocks.to is None else state(shocks.to, "shocks.to")
-        arrival = Timing("shocks", None, {"shocks.rate": rate})
-        process = ShockProcess(arrival, extreme, shocks.clock == "restart", exposed, target)
 
     moves = []
     for name, transition in transitions.items():
         key = f"transitions.{name}"
         refuse_keys(transition, _NET_KEYS, "this key belongs to Petri nets, and the study has [model]", key)
-        source, target = state(transition.from_, f"{key}.from"), state(transition.to, f"{key}.to")
+        source, to = (
+            state(transition.from_, f"{key}.from"),
+            Shares.of(transition.to, f"{key}.to", state, scope),
+        )
         if source in failed:
             raise StudyError(
                 f"nothing may leave the failed state {transition.from_!r}; remove this transition, "
@@ -157,6 +246,61 @@ def build_state_model(
             )
         if shocks and name == EXTREME_SHOCK:
             raise StudyError("this name stands for failure by an extreme shock; choose another", key)
-        timing = parse_timing(key, transition, known, {} if transition.repair else acceleration)
-        moves.append(Move(name, source, target, timing))
-    return StateModel(tuple(model.states), failed, initial, tuple(moves), process)
+        timing = parse_timing(key, transition, scope | STATE_NAMES, {} if transition.repair else acceleration)
+        moves.append(Move(name, source, to, timing))
+    built = StateModel(
+        *(tuple(model.states), failed, start, tuple(moves), process),
+        measures={name: _measure(name, text, model, scope) for name, text in model.measures.items()},
+        inspections=tuple(
+            build_schedule(name, own, state, failed, scope) for name, own in inspections.items()
+        ),
+        seen=build_sightings(history, state, horizon),
+        horizon=horizon,
+    )
+    for name, count in Counter(built.events).most_common(1):
+        if count > 1:
+            raise StudyError(
+                "this name stands for what an inspection finds; choose another", f"transitions.{name}"
+            )
+    return built
+
+
+def _shock_process(
+    shocks: Shocks, model: Model, state: StateOf, failed: frozenset[int], scope: Scope
+) -> ShockProcess:
+    rate, extreme = (
+        (scope | STATE_NAMES | CLOCK_NAMES).parse(getattr(shocks, name), f"shocks.{name}")
+        for name in ("rate", "extreme")
+    )
+    exposed = frozenset(range(len(model.states))) - failed
+    if shocks.states is not None:
+        exposed = frozenset(state(name, "shocks.states") for name in shocks.states)
+    if exposed & failed:
+        raise StudyError(
+            f"nothing leaves the failed state {model.states[min(exposed & failed)]!r}; remove it",
+            "shocks.states",
+        )
+    if shocks.to is None and len(failed) != 1 and extreme.terms != (0.0,):
+        raise StudyError(
+            f"there are {len(failed)} failed states; name the state that an extreme shock leads to",
+            "shocks.to",
+        )
+    usual = state(model.initial, "model.initial") if isinstance(model.initial, str) else 0
+    target = min(failed, default=usual) if shocks.to is None else state(shocks.to, "shocks.to")
+    arrival = Timing("shocks", None, {"shocks.rate": rate})
+    return ShockProcess(arrival, extreme, shocks.clock == "restart", exposed, target)
+
+
+def _measure(name: str, text: float | str, model: Model, scope: Scope) -> tuple[Expression, ...]:
+    key, symbols = f"model.measures.{name}", [symbol(own) for own in model.states]
+    if name in model.states:
+        raise StudyError("a state has this name; choose another", key)
+    expression = (scope | {*symbols, "level"}).parse(text, key)
+    for own in sorted(expression.names & set(symbols)):
+        if own in scope or own == "level" or symbols.count(own) > 1:
+            raise StudyError(f"{own!r} is a state's name and something else's too; rename one", key)
+    none = dict.fromkeys(expression.names & set(symbols), constant(0))
+    return tuple(
+        expression.substitute(none | {own: constant(1), "level": constant(len(symbols) - 1 - state)})
+        for state, own in enumerate(symbols)
+    )

@@ -12,10 +12,8 @@ import numpy as np
 from mspm_uq.errors import StudyError
 from mspm_uq.model.component_keys import Transition
 from mspm_uq.model.distributions import Law, Where, parse_law
-from mspm_uq.model.expression import Expression, require_names
-from mspm_uq.model.parser import parse
-
-CLOCK_NAMES = frozenset({"sojourn", "age"})
+from mspm_uq.model.expression import Expression
+from mspm_uq.model.scope import CLOCK_NAMES, Scope
 
 
 @dataclass(frozen=True)
@@ -26,11 +24,18 @@ class Timing:
     law: Law | None
     multipliers: dict[str, Expression]
     """The rate and the acceleration, by the key that each was written under."""
+    pace: Expression | None = None
+    """The speed of its clock. It multiplies the hazard too, and `sojourn` is then that clock's reading."""
 
     @property
     def names(self) -> frozenset[str]:
         own = self.law.names if self.law else frozenset()
-        return own.union(*(multiplier.names for multiplier in self.multipliers.values()))
+        return own.union(*(part.names for part in self.factors.values()))
+
+    @property
+    def factors(self) -> dict[str, Expression]:
+        """The multipliers and the pace, by key."""
+        return self.multipliers | ({f"{self.key}.pace": self.pace} if self.pace else {})
 
     @property
     def memoryless(self) -> bool:
@@ -40,7 +45,7 @@ class Timing:
         """Refuse what is wrong for these parameter values, whatever the history."""
         if self.law and self.law.names <= values.keys():
             self.law.check(values, where)
-        for key, multiplier in self.multipliers.items():
+        for key, multiplier in self.factors.items():
             check_range(multiplier, values, where, key)
 
     def cautions(self, values: Mapping[str, Any]) -> list[str]:
@@ -60,30 +65,39 @@ class Timing:
 
 
 def parse_timing(
-    key: str, transition: Transition, known: Set[str], default_acceleration: Mapping[str, Expression]
+    key: str, transition: Transition, known: Scope, default_acceleration: Mapping[str, Expression]
 ) -> Timing:
     if (transition.time is None) == (transition.rate is None):
         raise StudyError("give exactly one of `time` (a law) and `rate` (a hazard)", key)
     law, multipliers = None, {}
     if transition.rate is not None:
-        multipliers[f"{key}.rate"] = parse_known(transition.rate, known | CLOCK_NAMES, f"{key}.rate")
+        multipliers[f"{key}.rate"] = (known | CLOCK_NAMES).parse(transition.rate, f"{key}.rate")
     elif transition.time is not None:
-        law = parse_law(transition.time, f"{key}.time")
-        require_names(law.names, known, f"{key}.time")
+        law = parse_law(transition.time, f"{key}.time", known.curves)
+        if timed := law.names & (CLOCK_NAMES | known.timed.keys()):
+            raise StudyError(
+                f"a law's arguments cannot change with time, as {min(timed)!r} does. Give the law for steady "
+                "conditions, and the speed of its clock as `pace`; or write its hazard as `rate`",
+                f"{key}.time",
+            )
+        known.require(law.names, f"{key}.time")
         if law.distribution.family == "exponential" and law.length is None:
             multipliers[f"{key}.time"], law = law.distribution.arguments[0], None
     if transition.acceleration is None:
         multipliers |= default_acceleration
     else:
         own = f"{key}.acceleration"
-        multipliers[own] = parse_known(transition.acceleration, known | CLOCK_NAMES, own)
-    return Timing(key, law, multipliers)
-
-
-def parse_known(source: float | str, known: Set[str], key: str) -> Expression:
-    expression = parse(source, key)
-    require_names(expression.names, known, key)
-    return expression
+        multipliers[own] = (known | CLOCK_NAMES).parse(transition.acceleration, own)
+    if transition.pace is None:
+        return Timing(key, law, multipliers)
+    pace = (known | CLOCK_NAMES).parse(transition.pace, f"{key}.pace")
+    if "sojourn" in pace.names:
+        raise StudyError(
+            "a clock's speed cannot depend on `sojourn`; use `age`, or `acceleration`", f"{key}.pace"
+        )
+    if law is None and not any("sojourn" in own.names for own in multipliers.values()):
+        return Timing(key, None, multipliers | {f"{key}.pace": pace})  # Nothing reads its clock.
+    return Timing(key, law, multipliers, pace)
 
 
 def check_range(
@@ -96,6 +110,8 @@ def check_range(
     valid = (value >= 0) & (value <= high) & np.isfinite(value)
     if not valid.all():
         row = int(np.argmin(valid))
+        if stray := expression.stray(values):
+            raise StudyError(stray, key)
         need = "finite and not negative" if math.isinf(high) else f"between 0 and {high:g}"
         raise StudyError(f"is {value[row]:.6g} at all times{where(row)}; it must be {need}", key)
 

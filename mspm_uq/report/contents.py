@@ -11,6 +11,7 @@ from mspm_uq.report.csv_tables import Rows, csv_bytes
 from mspm_uq.report.sheets import Sheet
 from mspm_uq.report.topic import Topic
 from mspm_uq.report.topics.assumptions import Assumptions
+from mspm_uq.report.topics.calendar import Calendar
 from mspm_uq.report.topics.causes import Causes
 from mspm_uq.report.topics.convergence import Convergence
 from mspm_uq.report.topics.factors import Factors
@@ -19,6 +20,7 @@ from mspm_uq.report.topics.lifetime import Lifetime
 from mspm_uq.report.topics.probabilities import Probabilities
 from mspm_uq.report.topics.provenance import Provenance
 from mspm_uq.report.topics.sensitivity import Sensitivity
+from mspm_uq.report.topics.service import Service
 from mspm_uq.report.topics.shocks import Shocks
 from mspm_uq.report.topics.what_if import WhatIf
 from mspm_uq.version import FORMAT
@@ -27,9 +29,11 @@ TOPICS: list[Topic] = [
     Probabilities(),
     Convergence(),
     Assumptions(),
+    Calendar(),
     Factors(),
     Causes(),
     Lifetime(),
+    Service(),
     Shocks(),
     Grid(),
     WhatIf(),
@@ -73,7 +77,7 @@ def brief_sheets(findings: Findings) -> list[Sheet]:
         sheet
         for topic in topics_of(findings)
         for name, sheet in topic.sheets(findings).items()
-        if name in topic.brief and sheet.rows
+        if name in topic.brief_names(findings) and sheet.rows
     ]
 
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.findings import STATISTICS, Findings
 
 Rows = Iterator[list[Any]]
 """The header first."""
@@ -37,3 +37,10 @@ def curves_in(findings: Findings, prefix: str = "") -> Iterator[tuple[str, str, 
         for index, name in enumerate(findings.labels[axis]):
             key = f"{prefix}{axis}s"
             yield axis, name, findings[key].take(index, findings.axes[key].index(axis))
+
+
+def over_time(findings: Findings, name: str) -> Rows:
+    """One estimate whose only other axis is a time."""
+    yield ["time", *STATISTICS]
+    for time, statistics in findings.each(name):
+        yield [time, *statistics.tolist()]

@@ -36,6 +36,9 @@ class Topic:
     always: Mapping[str, Any] = {}
     """Keys that the summary has even without this topic."""
 
+    def brief_names(self, findings: Findings) -> tuple[str, ...]:
+        return self.brief
+
     def summary(self, findings: Findings) -> dict[str, Any]:
         return {}
 

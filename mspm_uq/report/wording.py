@@ -42,7 +42,7 @@ def together(mean: float, low: float, high: float) -> tuple[str, str]:
 def _at_place(value: float, place: int, rounding: str) -> str:
     if not value or not math.isfinite(value):
         return number(value)
-    exact = Decimal(f"{value:.15g}")
+    exact = Decimal(repr(value))
     # An end far from the mean needs no more than seven digits; one near zero keeps two.
     place = min(
         place if place > exact.adjusted() - 7 or 0.9 < value < 1.1 else exact.adjusted() - 6,
@@ -82,11 +82,29 @@ def when(findings: Findings, time: float | None = None) -> str:
 
 
 def describe_output(findings: Findings, output: str) -> str:
+    kind, _, name = output.partition(".")
+    if (
+        kind in ("averages", "counts")
+        and name
+        and output not in (*findings.labels["state"], *findings.labels["measure"])
+    ):
+        return f"expected number of {name}" if kind == "counts" else f"average of {name}"
     if output in ("failure", "reliability") and findings.facts["can_fail"]:
         return "probability of failure" if output == "failure" else output
     return (
         f"expected value of {output}" if output in findings.labels["measure"] else f"probability of {output}"
     )
+
+
+def period(findings: Findings) -> str:
+    start = findings.labels["time"][0]
+    return f"from t = {start:g} to {when(findings)[4:]}" if start else f"up to {when(findings)}"
+
+
+def stated(findings: Findings, statistics: Array) -> str:
+    """A mean, with its interval in brackets."""
+    mean, interval, _ = estimate_cells(statistics)
+    return f"{mean} ({percent(findings)} interval {interval})"
 
 
 def in_unit(findings: Findings) -> str:

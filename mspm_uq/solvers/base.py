@@ -17,11 +17,19 @@ from mspm_uq.model.states import StateModel
 System = StateModel | PetriNet
 SHOCK_BINS = 64
 """Shock counts are tallied from 0; the last bin holds all higher ones too."""
+_PROBABILITIES = {
+    *("failure", "reliability", "states", "causes", "teeth_states"),
+    *("extreme_by_state", "shocks_per_history", "extreme_by_count"),
+}
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Names the columns of a solution. Each section is an array over some of the labelled axes."""
+    """Names the columns of a solution. Each section is an array over some of the labelled axes.
+
+    With a history, `evidence` holds the chance of the sightings up to each. Every other column is then
+    multiplied by the last of those, so that parts of a row can still be added.
+    """
 
     labels: dict[str, list[Any]]
     sections: dict[str, tuple[str, ...]]
@@ -32,9 +40,10 @@ class Layout:
         labels: dict[str, list[Any]] = {
             "time": times.tolist(),
             "state": list(system.places if isinstance(system, PetriNet) else system.states),
-            "measure": list(system.measures if isinstance(system, PetriNet) else ()),
+            "measure": list(system.measures),
             "cause": list(system.causes),
             "count": list(range(SHOCK_BINS)),
+            "event": list(system.events),
         }
         sections: dict[str, tuple[str, ...]] = {
             "failure": ("time",),
@@ -48,7 +57,19 @@ class Layout:
             sections |= {"mean_shocks": (), "extreme_by_state": ("state",)}
             if counts_shocks:
                 sections |= {"shocks_per_history": ("count",), "extreme_by_count": ("count",)}
+        # Later sections go last, so that the columns of stored blocks keep their places.
+        if system.tallied:
+            sections |= {"counts": ("event",), "average_states": ("state",), "average_measures": ("measure",)}
+        if isinstance(system, StateModel) and system.teeth:
+            labels |= {"tooth": list(system.teeth), "moment": ["before", "after"]}
+            sections |= {f"teeth_{axis}s": (axis, "tooth", "moment") for axis in ("state", "measure")}
+        if isinstance(system, StateModel) and system.seen:
+            labels["sighting"], sections["evidence"] = list(range(1, len(system.seen) + 1)), ("sighting",)
         return cls(labels, sections)
+
+    @property
+    def duration(self) -> float:
+        return self.labels["time"][-1] - self.labels["time"][0]
 
     def shape(self, section: str) -> tuple[int, ...]:
         return tuple(len(self.labels[axis]) for axis in self.sections[section])
@@ -66,14 +87,25 @@ class Layout:
         """One section of an array whose last axis runs over the columns. It shares the memory."""
         return values[..., self.spans[section]].reshape(values.shape[:-1] + self.shape(section))
 
+    def within_range(self, statistics: Array, section: str) -> Array:
+        """An estimate of a section that is no probability, with its interval kept to what can be."""
+        most = {
+            "time_in_state": self.duration,
+            "average_states": 1.0,
+            "mean_shocks": np.inf,
+            "counts": np.inf,
+        }
+        return np.clip(statistics, 0, most[section]) if section in most else statistics
+
     def columns(self, section: str) -> Array:
         return self.view(np.arange(self.width), section)
 
     @cached_property
     def is_probability(self) -> Array:
-        mask = np.ones(self.width, bool)
-        for section in self.sections.keys() & {"measures", "time_in_state", "mean_shocks"}:
-            mask[self.spans[section]] = False
+        """Whether one history gives 0 or 1."""
+        mask = np.zeros(self.width, bool)
+        for section in self.sections.keys() & _PROBABILITIES:
+            mask[self.spans[section]] = True
         return mask
 
 
@@ -105,6 +137,10 @@ class Solution:
     """(rows, columns). From a simulator the mean square over histories; else a bound on the error."""
     effort: float = 0.0
     """Roughly nanoseconds, but counted and not timed, so that plans made from it repeat."""
+    evidence: Array | None = None
+    """(rows, sightings), once the columns have been divided by the last of these."""
+    kept: Array | None = None
+    """(rows,): the share of a row's histories that count in effect, given the sightings."""
 
 
 class Fault(Exception):
@@ -171,3 +207,22 @@ def add_failure(layout: Layout, system: StateModel, values: Array) -> None:
     states = layout.view(values, "states")
     layout.view(values, "failure")[:] = states[..., failed, :].sum(-2)
     layout.view(values, "reliability")[:] = states[..., ~failed, :].sum(-2)
+
+
+def add_state_averages(layout: Layout, value: Array, spread: Array, *, squared: bool) -> None:
+    """`squared`: the spread is a mean square, not a bound."""
+    if "average_states" in layout.spans:
+        for own, power in ((value, 1), (spread, 1 + squared)):
+            layout.view(own, "average_states")[:] = layout.view(own, "time_in_state") / layout.duration**power
+
+
+def add_derived(layout: Layout, model: StateModel, rows: Array, value: Array, error: Array) -> None:
+    """Fill in an exact solution's averages and measures from its states."""
+    add_state_averages(layout, value, error, squared=False)
+    if not model.measures:
+        return
+    worth = model.measure_values(rows)
+    for prefix in (own for own in ("", "average_", "teeth_") if f"{own}states" in layout.spans):
+        for own, weights in ((value, worth), (error, np.abs(worth))):
+            states = own[..., layout.spans[f"{prefix}states"]].reshape(*own.shape[:-1], len(model.states), -1)
+            own[..., layout.spans[f"{prefix}measures"]] = (weights @ states).reshape(*own.shape[:-1], -1)

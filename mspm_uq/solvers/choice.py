@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from mspm_uq.model.expression import Array
 from mspm_uq.model.net import PetriNet
+from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Solver, System, Unsupported
 
 # Each solver is imported when it is chosen, as a run needs only one and start-up time counts.
+_DENSE_CURVE = 200
 
 
 def simulator(system: System, times: Array, max_events: int) -> Solver:
@@ -14,6 +16,10 @@ def simulator(system: System, times: Array, max_events: int) -> Solver:
         from mspm_uq.solvers.simulation.net_simulator import NetSimulator
 
         return NetSimulator(system, times, max_events)
+    if not system.is_plain or system.measures:
+        from mspm_uq.solvers.simulation.life_simulator import LifeSimulator
+
+        return LifeSimulator(system, times, max_events)
     from mspm_uq.solvers.simulation.state_simulator import StateSimulator
 
     return StateSimulator(system, times, max_events)
@@ -21,16 +27,26 @@ def simulator(system: System, times: Array, max_events: int) -> Solver:
 
 def renewal(system: System, times: Array, tolerance: float) -> tuple[Solver, str]:
     """The deterministic solver that suits the model, and what it is."""
-    from mspm_uq.solvers.markov.chain_solvers import NetChainSolver, StateChainSolver
-
     if isinstance(system, PetriNet):
+        from mspm_uq.solvers.markov.chain_solvers import NetChainSolver
+
         return NetChainSolver(
             system, times
         ), "the net's rates are all constant, so its Markov chain is solved exactly"
-    if not system.shocks and all(timing.memoryless for timing in system.timings):
+    if system.is_markov and not system.inspections and not system.seen:
+        from mspm_uq.solvers.markov.chain_solvers import StateChainSolver
+
         return StateChainSolver(
             system, times
         ), "the rates are all constant, so the Markov chain is solved exactly"
+    if needs_cohorts(system):
+        if not system.tallied:
+            raise Unsupported("its checkpoints are of a simulation")
+        from mspm_uq.solvers.cohorts.solver import CohortSolver
+
+        return CohortSolver(
+            system, times, tolerance
+        ), f"it can follow this life to the tolerance of {tolerance:g}"
     from mspm_uq.solvers.renewal.solver import RenewalSolver
 
     return RenewalSolver(
@@ -38,9 +54,21 @@ def renewal(system: System, times: Array, tolerance: float) -> tuple[Solver, str
     ), f"no rate uses `age`, and the tolerance of {tolerance:g} is met"
 
 
+def needs_cohorts(model: StateModel) -> bool:
+    """Whether stays in a state differ with their time of entry, or have too many features for a mesh."""
+    parts = [own for timing in model.timings for own in timing.multipliers.values()]
+    parts += [model.shocks.extreme] if model.shocks else []
+    dense = any(
+        len(curve.x) > _DENSE_CURVE for own in parts if "sojourn" in own.names for curve in own.curves
+    )
+    return not model.is_plain or "age" in model.names or dense
+
+
 def enrichment(system: System, times: Array, step: float) -> Solver:
     if isinstance(system, PetriNet):
         raise Unsupported("it solves state models only")
+    if not system.is_plain:
+        raise Unsupported("it has no inspections, history, pace, branches or spread start")
     from mspm_uq.solvers.enrichment import EnrichmentSolver
 
     return EnrichmentSolver(system, times, step)

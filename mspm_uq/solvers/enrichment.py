@@ -15,7 +15,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Fault, Layout, RowSolver, Unsupported, add_failure, running
+from mspm_uq.solvers.base import Fault, Layout, RowSolver, Unsupported, add_derived, add_failure, running
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
 from mspm_uq.solvers.expressions.formulas import TIE, checked_scale, law_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
@@ -133,8 +133,7 @@ class EnrichmentSolver(RowSolver):
         self._compiled = compile_states(model)
 
     def warm_up(self) -> None:
-        idle = StateModel(("only",), frozenset(), 0, (), None)
-        EnrichmentSolver(idle, np.array([0.0, 1.0]), 1.0).solve_row(np.empty(0), running())
+        EnrichmentSolver(StateModel.idle(), np.array([0.0, 1.0]), 1.0).solve_row(np.empty(0), running())
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         value, levels, effort = self._solve(values, self._steps, 32, stop)
@@ -148,7 +147,9 @@ class EnrichmentSolver(RowSolver):
             )
         finer, _, more = self._solve(values, 2 * self._steps, levels, stop)
         # A first-order error is twice this difference. The margin is for jumps in the hazards.
-        return value, 3 * np.abs(value - finer), effort + more
+        error = 3 * np.abs(value - finer)
+        add_derived(self.layout, self.system, values, value, error)
+        return value, error, effort + more
 
     def _solve(self, values: Array, steps: int, levels: int, stop: Array) -> tuple[Array, int, float]:
         model, compiled, layout = self.system, self._compiled, self.layout
@@ -184,6 +185,9 @@ class EnrichmentSolver(RowSolver):
         causes = compiled.structure.causes.copy()
         causes[extremes - 1] = -1
         layout.view(value, "causes")[:] = np.bincount(causes + 1, flows, len(model.causes) + 1)[1:]
+        if model.tallied:
+            counts = np.bincount(compiled.structure.events + 1, flows, len(model.events) + 1)
+            layout.view(value, "counts")[:] = counts[1:]
         if model.shocks:
             layout.view(value, "mean_shocks")[...] = flows[extremes].sum() + flows[extremes - 1].sum()
             layout.view(value, "extreme_by_state")[exposed] = flows[extremes] * (causes[extremes] >= 0)

@@ -18,8 +18,10 @@ def describe_timing(timing: Timing, values: Mapping[str, float], situation: str)
             timing.law.check(values, lambda _: f" {situation}")
         except StudyError as error:
             return str(error)
-    for key, multiplier in timing.multipliers.items():
+    for key, multiplier in timing.factors.items():
         if not 0 <= (value := float(multiplier.evaluate(values))) < math.inf:
+            if stray := multiplier.stray(values):
+                return f"{key}: {situation}, {stray}"
             owner = "" if key.startswith(timing.key) else f" (for {timing.key})"
             return (
                 f"{key}{owner}: {multiplier.text!r} is {value:.6g} {situation}; it must be finite and "
@@ -31,11 +33,30 @@ def describe_timing(timing: Timing, values: Mapping[str, float], situation: str)
     )
 
 
-def describe_probability(extreme: Expression, values: Mapping[str, float], situation: str) -> str:
-    value = float(extreme.evaluate(values))
-    return (
-        f"shocks.extreme: {extreme.text!r} is {value:.6g} {situation}; a probability must lie between 0 and 1"
-    )
+def describe_probability(key: str, chance: Expression, values: Mapping[str, float], situation: str) -> str:
+    if stray := chance.stray(values):
+        return f"{key}: {situation}, {stray}"
+    value = float(chance.evaluate(values))
+    return f"{key}: {chance.text!r} is {value:.6g} {situation}; a probability must lie between 0 and 1"
+
+
+def situation_in(
+    model: StateModel, state: int, row: Array, sojourn: float, shocks: int, age: float | None
+) -> tuple[dict[str, float], str]:
+    """The values that a state model's expressions saw, and words for that moment."""
+    values = dict(zip(model.inputs, row.tolist(), strict=True))
+    values |= {
+        "sojourn": sojourn,
+        "age": age or 0.0,
+        "shocks": shocks,
+        "level": len(model.states) - 1 - state,
+    }
+    situation = f"in state {model.states[state]!r} at time " + ("" if age is None else f"age={age:.6g}, ")
+    return values, situation + f"sojourn={sojourn:.6g}" + (f", shocks={shocks}" if model.shocks else "")
+
+
+def describe_rough_pace(timing: Timing) -> str:
+    return f"{timing.key}.pace: it changes too sharply with `age`, or takes too many forms; simplify it"
 
 
 def describe_busy_state(model: StateModel, state: int, age: float, max_events: int) -> str:

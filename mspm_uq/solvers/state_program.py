@@ -12,7 +12,7 @@ from mspm_uq.model.expression import Array
 from mspm_uq.model.states import EXTREME_SHOCK, StateModel
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.expressions.translation import Compiler, Program
-from mspm_uq.solvers.faults import describe_probability, describe_timing
+from mspm_uq.solvers.faults import describe_probability, describe_timing, situation_in
 
 STATE = np.dtype(
     [
@@ -39,6 +39,8 @@ class Structure(NamedTuple):
     """For each formula, the state that it leads to. A shock's is where an extreme one leads."""
     causes: Array
     """For each formula, its index in `model.causes`."""
+    events: Array
+    """For each formula, its index in `model.events`; -1 for a shock."""
 
 
 @dataclass(frozen=True)
@@ -62,19 +64,11 @@ class StateProgram:
     def describe_fault(self, formula: int, row: Array, sojourn: float, shocks: int, age: float | None) -> str:
         model = self.model
         state = int(np.searchsorted(self.structure.states["first"], formula, side="right")) - 1
-        values = dict(zip(model.inputs, row.tolist(), strict=True))
-        values |= {
-            "sojourn": sojourn,
-            "age": age or 0.0,
-            "shocks": shocks,
-            "level": len(model.states) - 1 - state,
-        }
-        situation = f"in state {model.states[state]!r} at time " + ("" if age is None else f"age={age:.6g}, ")
-        situation += f"sojourn={sojourn:.6g}" + (f", shocks={shocks}" if model.shocks else "")
+        values, situation = situation_in(model, state, row, sojourn, shocks, age)
         if timing := self.timings[formula]:
             return describe_timing(timing, values, situation)
         assert model.shocks
-        return describe_probability(model.shocks.extreme, values, situation)
+        return describe_probability("shocks.extreme", model.shocks.extreme, values, situation)
 
 
 def compile_states(model: StateModel) -> StateProgram:
@@ -85,7 +79,8 @@ def compile_states(model: StateModel) -> StateProgram:
     for move in model.moves:
         leaving[move.source].append((move.timing, move.target, move.name))
     timings: list[Timing | None] = []
-    links: list[tuple[int, int]] = []
+    links: list[tuple[int, int, int]] = []
+    event = {name: index for index, name in enumerate(model.events)}
     for state, ways in enumerate(leaving):
         shocks = model.shocks if model.shocks and state in model.shocks.exposed else None
         if shocks:
@@ -94,15 +89,15 @@ def compile_states(model: StateModel) -> StateProgram:
         for timing, target, name in ways:
             compiler.formula(timing.multipliers.values(), timing.law, constants)
             timings.append(timing)
-            links.append((target, cause.get(name, NO_CAUSE)))
+            links.append((target, cause.get(name, NO_CAUSE), event.get(name, -1)))
         counts = bool(shocks and "shocks" in shocks.extreme.names.union(*(way[0].names for way in ways)))
         states[state] = (first, len(timings), bool(shocks), state in model.failed, counts)
         if shocks:
             compiler.formula([shocks.extreme], None, constants)
             timings.append(None)
             links.append(links[-1])
-    targets, causes = np.array(links, np.int64).reshape(-1, 2).T.copy()
+    targets, causes, events = np.array(links, np.int64).reshape(-1, 3).T.copy()
     program = compiler.finish()
     return StateProgram(
-        model, program, Structure(program.code, program.formulas, states, targets, causes), timings
+        model, program, Structure(program.code, program.formulas, states, targets, causes, events), timings
     )

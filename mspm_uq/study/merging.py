@@ -9,7 +9,8 @@ from typing import Any
 from mspm_uq.errors import StudyError
 from mspm_uq.model.key_checks import Table
 
-_FLAGS = {"repair", "immediate", "log", "second_order"}
+_FLAGS = {"repair", "immediate", "log", "second_order", "long_run"}
+_SHARES = {("model", "initial"), ("transitions", "to"), ("inspections", "to")}
 TIMING_KEYS = {"time", "rate", "immediate"}
 _TIMED_KEYS = {"clock", "acceleration", "servers", "pace"}
 
@@ -24,10 +25,18 @@ def merge(base: Mapping[str, Any], top: Mapping[str, Any], path: tuple[str, ...]
     ):
         for key in TIMING_KEYS | (_TIMED_KEYS if top.get("immediate") else {"weight"}):
             merged.pop(key, None)
+    if len(path) == 2 and path[0] == "inspections" and any(top.get(key) for key in ("every", "at")):
+        merged = {
+            key: own
+            for key, own in merged.items()
+            if key not in (("every", "first") if top.get("at") else ("at",))
+        }
     for key, value in top.items():
         value = value.to_dict() if isinstance(value, Table) else value
         if value is False and key in merged and key not in _FLAGS and path != ("network", "evidence"):
             del merged[key]
+        elif len(path) >= 1 + (key == "to") and (path[0], key) in _SHARES and isinstance(value, Mapping):
+            merged[key] = dict(value)  # Shares sum to 1, so a part of them cannot be replaced.
         elif isinstance(value, Mapping) and len(path) < 100:
             merged[key] = merge(
                 merged[key] if isinstance(merged.get(key), Mapping) else {}, value, (*path, key)

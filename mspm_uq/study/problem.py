@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +17,14 @@ from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.model.expression import Array, symbol
 from mspm_uq.model.net import PetriNet, build_net
+from mspm_uq.model.scope import build_curves
 from mspm_uq.model.states import STATE_NAMES, StateModel, build_state_model
 from mspm_uq.solvers.base import Layout, System
 from mspm_uq.study import traps
 from mspm_uq.study.study_keys import Range, StudyTables
+
+_MOST_TEETH = 2500
+"""Inspections times curves."""
 
 
 class Problem:
@@ -26,14 +32,23 @@ class Problem:
 
     def __init__(self, study: StudyTables) -> None:
         self.study, self.run = study, study.run
-        self.inputs = Inputs(study.parameters, study.factors, study.network)
+        self.inputs = Inputs(study.parameters, study.factors, study.network, build_curves(study.curves))
         self.system = self._build_system()
-        self.times = np.linspace(0, self.run.horizon, self.run.points)
+        self.times = np.linspace(
+            study.history.seen[-1].time if study.history else 0, self.run.horizon, self.run.points
+        )
         self.time_unit = study.model.time_unit if study.model else study.net.time_unit if study.net else ""
         self.grid = {self._grid_parameter(name): _axis(name, axis) for name, axis in study.grid.items()}
         self._check_settings()
         central = self.inputs.central()
         self.system.check(central.values, central.where)
+        self._check_paces(central.values)
+        if isinstance(self.system, StateModel):
+            self.system = replace(self.system, teeth=self._teeth(self.system, central.values))
+
+    def drop_tallies(self) -> None:
+        """To use checkpoints from before there were counts and averages."""
+        self.system = replace(self.system, tallied=False)
 
     @cached_property
     def cautions(self) -> list[str]:
@@ -62,7 +77,19 @@ class Problem:
         }
 
     def output_columns(self, layout: Layout, output: str) -> Array:
-        """The columns of one curve: failure, reliability, a state or a measure."""
+        """The columns of one curve (failure, reliability, a state or a measure), or the one of a total."""
+        kind, _, name = output.partition(".")
+        for section, axis in (
+            (("counts", "event"),)
+            if kind == "counts"
+            else (("average_measures", "measure"), ("average_states", "state"))
+        ):
+            if (
+                kind in ("counts", "averages")
+                and name in layout.labels[axis]
+                and output not in layout.labels["state"]
+            ):
+                return layout.columns(section)[[layout.labels[axis].index(name)]]
         for section, axis in (("measures", "measure"), ("states", "state")):
             if output in layout.labels[axis] and not (
                 output in ("failure", "reliability") and self.system.can_fail
@@ -72,6 +99,8 @@ class Problem:
             *(["failure", "reliability"] if self.system.can_fail else []),
             *layout.labels["measure"],
             *layout.labels["state"],
+            *(f"averages.{name}" for name in (*layout.labels["measure"], *layout.labels["state"])),
+            *(f"counts.{name}" for name in layout.labels["event"]),
         ]
         if output in ("failure", "reliability") and not self.system.can_fail:
             raise StudyError(
@@ -82,21 +111,70 @@ class Problem:
         return layout.columns(output)
 
     def _build_system(self) -> System:
-        study, names = self.study, self.inputs.sources.keys()
+        study, names = self.study, self.inputs.scope.names | self.inputs.scope.timed.keys()
         if study.model and not study.net:
             for name in STATE_NAMES & names:
                 raise StudyError(
                     f"{name!r} has its own meaning in a state model; choose another name",
-                    self.inputs.sources[name].key,
+                    self.inputs.sources[name].key if name in self.inputs.sources else f"parameters.{name}",
                 )
-            return build_state_model(study.model, study.transitions, study.shocks, names)
+            return build_state_model(
+                study.model,
+                study.transitions,
+                study.shocks,
+                study.inspections,
+                study.history,
+                self.inputs.scope,
+                self.run.horizon,
+            )
         if not study.net or study.model:
             raise StudyError("give exactly one of [model] and [net]", "model")
         if study.shocks:
             raise StudyError(
                 "[shocks] belongs to state models; in a net, write shocks as transitions", "shocks"
             )
-        return build_net(study.net, study.transitions, names)
+        if study.inspections:
+            raise StudyError(
+                "[inspections] belongs to state models; in a net, write one as a fixed delay", "inspections"
+            )
+        if study.history:
+            raise StudyError(
+                "[history] belongs to state models; for a net, start from the known marking", "history"
+            )
+        return build_net(study.net, study.transitions, self.inputs.scope)
+
+    def _check_paces(self, values: Mapping[str, Any]) -> None:
+        ages = np.linspace(0, self.run.horizon, 1025)[1:]
+        for timing in self.system.timings:
+            pace, scope = timing.factors.get(key := f"{timing.key}.pace"), {**values, "age": ages}
+            if pace and "age" in pace.names and pace.names <= scope.keys():
+                found = pace.evaluate(scope)
+                if not (valid := (found >= 0) & (found < np.inf)).all():
+                    problem = (
+                        f"is {found[~valid][0]:.6g} at age {ages[~valid][0]:.6g}; it must be finite and "
+                        f"not negative"
+                    )
+                    raise StudyError(pace.stray(scope) or problem, key)
+
+    def _teeth(self, model: StateModel, values: Mapping[str, Any]) -> tuple[float, ...]:
+        """The inspections, if they are few enough to draw, and at the same times whatever the factors."""
+        timed = with_ancestors(
+            {name for own in model.inspections for name in own.timing_names}, self.inputs.needs
+        )
+        if uncertain := sorted(timed & set(self.inputs.factors)):
+            if self.redraws:
+                raise StudyError(
+                    f'inspections are timed by {uncertain[0]!r}, so it cannot be redrawn; write "never"',
+                    "run.redraw",
+                )
+            return ()
+        times = np.unique([time for own in model.inspections for time in own.until(values, self.run.horizon)])
+        times = times[times > self.times[0]]
+        return (
+            tuple(times.tolist())
+            if len(times) * (len(model.states) + len(model.measures)) <= _MOST_TEETH
+            else ()
+        )
 
     def _grid_parameter(self, name: str) -> str:
         own, key = symbol(name), f"grid.{name}"
@@ -104,6 +182,8 @@ class Problem:
             raise StudyError(
                 f"{self.inputs.sources[own].key} makes this a factor; take it out of one of the two", key
             )
+        if own in self.inputs.scope.timed:
+            raise StudyError("this parameter changes with time; vary one that it is made from", key)
         require_known(own, self.inputs.sources.keys() - set(self.inputs.factors), "parameter", key)
         return own
 
@@ -126,8 +206,26 @@ class Problem:
             raise StudyError(
                 'a net has no single state to redraw the factors on leaving; write "never"', "run.redraw"
             )
-        if not self.system.can_fail and (run.precision or run.failure_levels):
-            key = "run.precision" if run.precision else "run.failure_levels"
+        if run.units > 1 and (study.history or self.redraws):
+            other = "[history] is of one component" if study.history else "redrawn factors are not shared"
+            raise StudyError(
+                f"like units share the factors' values, but {other}; remove one of the two", "run.units"
+            )
+        if run.long_run and (
+            self.redraws or (study.net and not all(own.memoryless for own in self.system.timings))
+        ):
+            what = "redrawn factors" if self.redraws else "a net with a law, or a rate that changes with time"
+            raise StudyError(
+                f"it is solved exactly, which cannot be done for {what}; remove it", "run.long_run"
+            )
+        if not self.system.can_fail and (run.precision or run.failure_levels or run.units > 1):
+            key = (
+                "run.precision"
+                if run.precision
+                else "run.failure_levels"
+                if run.failure_levels
+                else "run.units"
+            )
             raise StudyError(
                 "this is about failure, and nothing counts as failed; set `failed`, or remove it", key
             )

@@ -12,7 +12,7 @@ from mspm_uq.model.parser import parse
 
 _NUMERIC = {
     *("horizon", "points", "histories", "samples", "confidence", "seed", "tolerance", "step", "precision"),
-    *("max_histories", "max_events", "failure_levels", "levels", "low", "high"),
+    *("max_histories", "max_events", "failure_levels", "levels", "low", "high", "units"),
 }
 
 

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Discriminator, Field, PrivateAttr, StrictB
 from mspm_uq import limits
 from mspm_uq.errors import StudyError
 from mspm_uq.factors.factor_keys import Factor, Network
-from mspm_uq.model.component_keys import Model, Names, Net, Shocks, Transition
+from mspm_uq.model.component_keys import Curve, History, Inspection, Model, Names, Net, Shocks, Transition
 from mspm_uq.model.key_checks import Formula, Name, Real, Table, Whole, table_or_plain
 from mspm_uq.study.settings import evaluate_settings
 from mspm_uq.version import FORMAT
@@ -56,6 +56,10 @@ class Run(Table):
         None
     )
     """Failure probabilities to give the time of. By default the three highest powers of ten reached."""
+    units: Whole = Field(default=1, ge=1, le=10**12)
+    """Like components that share the factors' values, and are otherwise independent."""
+    long_run: StrictBool = False
+    """Also give the mean life; or, where nothing counts as failed, the averages in the limit."""
 
 
 class Range(Table):
@@ -86,7 +90,7 @@ class Sensitivity(Table):
     samples: Whole = Field(default=1024, ge=4, le=limits.SAMPLES)
     """Base samples; for Morris, trajectories."""
     output: Name = "failure"
-    """"failure", "reliability", a state or a measure."""
+    """"failure", "reliability", a state or a measure; or "averages.NAME" or "counts.NAME"."""
     log: StrictBool = False
     """Analyse the output's base-10 logarithm."""
     second_order: StrictBool = False
@@ -110,6 +114,8 @@ class StudyTables(Table):
     """Uncertain inputs. A factor replaces a parameter of the same name."""
     network: Network | None = None
     """A Bayesian network over factors."""
+    curves: dict[Name, Curve] = {}
+    """Tables that expressions call like functions."""
     model: Model | None = None
     """The states of the component."""
     net: Net | None = None
@@ -118,6 +124,10 @@ class StudyTables(Table):
     """By name."""
     shocks: Shocks | None = None
     """For a state model."""
+    inspections: dict[Name, Inspection] = {}
+    """For a state model, by name."""
+    history: History | None = None
+    """For a state model: what is known of this very component."""
     run: Run
     """It needs at least `horizon`."""
     grid: dict[Name, Axis] = {}

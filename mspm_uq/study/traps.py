@@ -14,7 +14,7 @@ from mspm_uq.model.net import PetriNet
 from mspm_uq.model.parser import doubts
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Fault, running
-from mspm_uq.solvers.markov.reachability import Explorer
+from mspm_uq.solvers.markov.reachability import Explorer, Graph
 from mspm_uq.study.study_keys import StudyTables
 
 _WORDS = {"title", "from", "to", "states", "initial", "time_unit", "nodes", "evidence", "state", "output"}
@@ -35,7 +35,7 @@ def doubtful_texts(keys: Any, key: str = "") -> Iterator[str]:
 
 def absurd_scale(timing: Timing, values: Mapping[str, Any], horizon: float) -> Iterator[str]:
     law = timing.law
-    if law is None or law.length or not law.names <= values.keys():
+    if law is None or law.length or timing.pace or not law.names <= values.keys():
         return
     distribution = law.distribution
     if "mu" in distribution.given:
@@ -87,10 +87,10 @@ def fleeting_conditions(net: PetriNet, values: Mapping[str, Any]) -> Iterator[st
         return
     explorer = Explorer(net, {name: np.asarray(values[name]).item() for name in net.inputs}, untimed=True)
     try:
-        markings = explorer.explore(running(), _MOST_EXPLORED).markings
-        vanishing = explorer.survey(markings).vanishing
+        graph = explorer.explore(running(), _MOST_EXPLORED)
+        vanishing = explorer.survey(graph.markings).vanishing
         for key, expression in watched.items():
-            if what := _fleeting_part(explorer, expression, markings, vanishing):
+            if what := _fleeting_part(explorer, expression, graph, vanishing):
                 yield (
                     f"{key}: {what} only between immediate firings, and counts only in markings that the net "
                     "rests in. To record such a moment, let a transition put a token in a place that "
@@ -100,18 +100,19 @@ def fleeting_conditions(net: PetriNet, values: Mapping[str, Any]) -> Iterator[st
         pass  # The solver words it, if a history gets there.
 
 
-def _fleeting_part(explorer: Explorer, expression: Expression, markings: Array, vanishing: Array) -> str:
+def _fleeting_part(explorer: Explorer, expression: Expression, graph: Graph, vanishing: Array) -> str:
+    markings = graph.markings
     holds = explorer.evaluate(expression, markings, "") != 0
     if holds[vanishing].any() and not holds[~vanishing].any():
         return "it holds"
     net, fleeting = explorer.net, (markings[vanishing] > 0).any(0) & ~(markings[~vanishing] > 0).any(0)
-    # A fleeting place is harmless in a sum that merely follows a token on its way.
-    passing = np.where(fleeting, 0, markings[vanishing])
     places = [net.places[i] for i in np.flatnonzero(fleeting) if net.symbols[i] in expression.names]
-    if (
-        places
-        and expression is net.failed
-        and (holds[vanishing] & (explorer.evaluate(expression, passing, "") == 0)).any()
-    ):
-        return f"it reads {listing(places)}, which holds tokens"
-    return ""
+    if not places or expression is not net.failed:
+        return ""
+    # A fleeting place is harmless in a sum that merely follows a token on its way.
+    sources, inside = np.nonzero(graph.can_fire)[0], graph.successors < len(markings)
+    forgets = holds[sources[inside]] & ~holds[graph.successors[inside]]
+    by_them = (
+        explorer.evaluate(expression, np.where(fleeting, 0, markings[sources[inside][forgets]]), "") == 0
+    )
+    return f"it reads {listing(places)}, which holds tokens" if by_them.any() else ""

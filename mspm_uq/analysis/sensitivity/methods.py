@@ -4,16 +4,21 @@ from __future__ import annotations
 
 from types import ModuleType
 
+import numpy as np
+
 from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.propagation import Design
+from mspm_uq.analysis.propagation import Design, propagate
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.analysis.sensitivity import morris, shapley, sobol
 from mspm_uq.analysis.sensitivity.ranked_inputs import index_times, ranked_inputs, warn_if_unranked
 from mspm_uq.errors import listing
+from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout
 from mspm_uq.study.problem import Problem
 
+_WEIGHTED_ROWS = 2048
 _METHODS: dict[str, ModuleType] = {"sobol": sobol, "morris": morris, "shapley": shapley}
 
 
@@ -24,7 +29,22 @@ def _stages(problem: Problem, layout: Layout) -> list[Stage]:
     return [Stage("sensitivity.samples", settings.samples * each, len(index_times(problem)))]
 
 
+def _given_history(runner: Runner, design: Design) -> Runner:
+    """Sightings tie together the factors that bear on them. Weighted rows then stand for their joint law."""
+    problem, inputs = runner.problem, runner.problem.inputs
+    assert isinstance(problem.system, StateModel)
+    pool = Design.of(problem, True, max(design.rows, _WEIGHTED_ROWS), min(problem.run.histories, 10_000))
+    rows, (sample,) = propagate(runner, "Weighing rows", pool, inputs, np.zeros(1, int), scouting=False)
+    if sample.effective_rows > (1 - 1e-6) * rows.count:
+        return runner
+    used = with_ancestors(problem.system.dynamic_names & inputs.needs.keys(), inputs.needs)
+    names = [name for group in inputs.groups() if used & set(group.factors) for name in group.factors]
+    return runner.under(inputs.resampling(names, rows.matrix(names), sample.weights))
+
+
 def add_sensitivity(findings: Findings, runner: Runner, design: Design) -> None:
+    if runner.problem.study.history:
+        runner = _given_history(runner, design)
     problem, settings = runner.problem, runner.problem.study.sensitivity
     assert settings
     method = _METHODS[settings.method]

@@ -23,6 +23,7 @@ class ImportedNet:
     places: dict[str, Any] = field(default_factory=dict)
     transitions: dict[str, dict[str, Any]] = field(default_factory=dict)
     parameters: dict[str, Any] = field(default_factory=dict)
+    curves: dict[str, Any] = field(default_factory=dict)
     net: dict[str, Any] = field(default_factory=dict)
     """Further keys of [net]."""
     ids: dict[str, str] = field(default_factory=dict)
@@ -122,7 +123,7 @@ class ImportedNet:
             "net": {**self.net, "places": self.places},
             "transitions": self.transitions,
             "parameters": self.parameters,
-        }
+        } | ({"curves": self.curves} if self.curves else {})
         merged = merge(base, {**study, "net": net, "transitions": transitions})
         for name in self.templates:
             if name not in merged["parameters"] and name not in study.get("factors", ()):

@@ -41,6 +41,7 @@ def read_pnml(root: Element, name: str | None, dialect: str | None, cautions: li
         )
     imported.net = _own_keys(net)
     imported.parameters |= imported.net.pop("parameters", {})
+    imported.curves = imported.net.pop("curves", {})
     imported.marked = any(_label(place, "initialMarking") is not None for place in places.values())
     for own, place in places.items():
         tokens = _tokens(imported, _label(place, "initialMarking") or "0", colours, f"place {own!r}")

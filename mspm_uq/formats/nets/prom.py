@@ -49,6 +49,7 @@ class Timings:
             )
         self._memory = {} if "enabling" in policy else {"clock": "keep"}
         self._writer = dialect or ("prom" if keys else _writer_of(net))
+        self._notes: list[str] = []
         self._weights: dict[str, float | str] = {}
 
     def read(self, name: str, element: Element) -> bool:
@@ -94,6 +95,7 @@ class Timings:
 
     def finish(self) -> None:
         """In pm4py, rivals for a token do not race: one is chosen by weight, and then takes its time."""
+        self._cautions += sorted(self._notes, key=lambda note: "EXPONENTIAL" not in note)
         transitions = self._imported.transitions
         conflicts: dict[str, list[str]] = {}
         for name in self._weights if self._writer == "pm4py" else ():
@@ -127,7 +129,7 @@ class Timings:
                 own["weight"] = 1
 
     def _caution(self, name: str, text: str) -> None:
-        self._cautions.append(f"In the net's file, at transition {name!r}, {text}.")
+        self._notes.append(f"In the net's file, at transition {name!r}, {text}.")
 
 
 def _writer_of(net: Element) -> str | None:

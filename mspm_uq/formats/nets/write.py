@@ -23,11 +23,15 @@ def pnml_bytes(problem: Problem) -> bytes:
     root = Element("pnml", xmlns="http://www.pnml.org/version-2009/grammar/pnml")
     net = SubElement(root, "net", id="net", type="http://www.pnml.org/version-2009/grammar/ptnet")
     places = keys["net"].pop("places")
-    _own(net, {**keys["net"], "parameters": keys.get("parameters", {})})
+    _own(
+        net,
+        {**keys["net"], "parameters": keys.get("parameters", {})}
+        | ({"curves": keys["curves"]} if keys.get("curves") else {}),
+    )
     page, ids = SubElement(net, "page", id="page"), {}
 
     def central(tokens: float | str) -> int:
-        return round(parse(tokens).evaluate(values).flat[0])
+        return round(parse(tokens, "", problem.inputs.curves).evaluate(values).flat[0])
 
     def count(element: Element, tag: str, tokens: float | str) -> None:
         _label(element, tag, str(central(tokens)))

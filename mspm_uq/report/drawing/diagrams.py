@@ -16,6 +16,7 @@ from matplotlib.path import Path
 from mspm_uq.model.expression import symbol
 from mspm_uq.report.drawing.graph_layout import Point, lay_out
 from mspm_uq.report.drawing.style import BLUE, GREY, INK, ORANGE, RED, Axes, look, text
+from mspm_uq.report.sheets import plain
 
 _FONT, _MARGIN = 9.0, 16.0
 
@@ -60,22 +61,35 @@ def _tint(colour: str) -> Any:
 
 def _states(study: Mapping[str, Any]) -> Figure:
     states, failed = study["model"]["states"], study["model"].get("failed", [])
-    start, boxes, arrows = study["model"].get("initial", states[0]), dict[Hashable, Box](), []
-    for name in sorted(states, key=lambda own: own != start):
+    start, boxes, arrows = study["model"].get("initial", states[0]), dict[Hashable, Box](), list[Arrow]()
+    starts = (
+        {start: "\n(start)"}
+        if isinstance(start, str)
+        else {name: f"\n(start: {plain(own)})" for name, own in start.items()}
+    )
+    for name in sorted(states, key=lambda own: own not in starts):
         colour, note = (
             look(states.index(name))["color"],
-            "\n(failed)" if name in failed else "\n(start)" if name == start else "",
+            "\n(failed)" if name in failed else starts.get(name, ""),
         )
         boxes[name] = Box(name + note, colour, _tint(colour), weight=2.6 if name in failed else 1.2)
+
+    def join(node: Hashable, label: str, source: str, to: Any, upward: bool, colour: str) -> None:
+        boxes[node] = Box(label, "none", ink=colour)
+        arrows.append(Arrow(source, node, "-", upward=upward, colour=colour))
+        for target, share in ({to: ""} if isinstance(to, str) else to).items():
+            arrows.append(Arrow(node, target, label=plain(share), upward=upward, colour=colour))
+
     for name, own in study.get("transitions", {}).items():
-        upward = own.get("repair", False)
-        boxes["transition", name] = Box(name, "none", ink=GREY if upward else INK)
-        shared: dict[str, Any] = {"upward": upward, "colour": GREY if upward else INK}
-        arrows += [
-            Arrow(own["from"], ("transition", name), "-", **shared),
-            Arrow(("transition", name), own["to"], **shared),
-        ]
+        repair = own.get("repair", False)
+        join(("transition", name), name, own["from"], own["to"], repair, GREY if repair else INK)
     notes = ["Dashed: a repair."] * any(arrow.upward for arrow in arrows)
+    for name, own in study.get("inspections", {}).items():
+        for state, find in own["finds"].items():
+            targets = [find["to"]] if isinstance(find["to"], str) else find["to"]
+            better = min(map(states.index, targets)) < states.index(state)
+            join(("inspection", name, state), name, state, find["to"], better, BLUE)
+    notes += ["Blue: found by an inspection."] * bool(study.get("inspections"))
     if (
         (shocks := study.get("shocks"))
         and shocks.get("extreme")

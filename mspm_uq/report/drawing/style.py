@@ -78,6 +78,23 @@ def time_label(findings: Findings) -> str:
     return text(f"Time ({unit})" if (unit := findings.facts["time_unit"]) else "Time")
 
 
+def time_span(findings: Findings) -> tuple[float, float]:
+    return findings.labels["time"][0], findings.labels["time"][-1]
+
+
+def with_teeth(findings: Findings, section: str, index: int) -> tuple[Array, Array]:
+    """The times and estimates of a state or a measure, with those just before and after each inspection."""
+    times, curve = np.array(findings.labels["time"]), findings[section][:, index]
+    if f"teeth_{section}" not in findings:
+        return times, curve
+    teeth = np.repeat(findings.labels["tooth"], 2)
+    apart = ~np.isclose(times[:, None], teeth, rtol=1e-9, atol=0).any(1)
+    times = np.append(teeth, times[apart])
+    curve = np.hstack([findings[f"teeth_{section}"][:, index].reshape(len(curve), -1), curve[:, apart]])
+    order = np.argsort(times, kind="stable")
+    return times[order], curve[:, order]
+
+
 def draw_estimate(axes: Axes, x: Any, statistics: Array, style: Look, log: bool = False, **line: Any) -> Any:
     """The mean as a line, its interval dotted, and the band shaded. On a log axis a zero leaves a gap."""
     values = np.where(np.isfinite(statistics), statistics, np.nan)

@@ -69,7 +69,7 @@ def _solver_error(findings: Findings) -> Figure:
         yscale="log",
         xlabel=time_label(findings),
         ylabel="Half-width of the interval ÷ probability",
-        xlim=(0, findings.labels["time"][-1]),
+        xlim=style.time_span(findings),
     )
     legend(figure, entries)
     return figure
@@ -124,8 +124,10 @@ class Convergence(Topic):
         return {"solver": describe_solver(findings)}
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        if "noise_failure" in findings and math.isfinite(
-            noise := float(findings.curve(findings.headline, "noise_"))
+        if (
+            findings.facts["solver"] == "monte-carlo"
+            and "noise_failure" in findings
+            and math.isfinite(noise := float(findings.curve(findings.headline, "noise_")))
         ):
             yield f"Simulation noise is {share(noise)} of the variance behind that band."
         if (precision := findings.facts.get("precision")) and precision["met"]:

@@ -48,12 +48,25 @@ def _scatter(axes: Axes, x: Array, y: Array) -> None:
         axes.xaxis.labelpad = 18
 
 
+def _shown_rows(findings: Findings) -> Array:
+    """Where rows are weighted, each as often as it weighs."""
+    count = len(findings["row_factors"])
+    if "row_weight" not in findings:
+        return np.arange(count)
+    return np.minimum(
+        findings["row_weight"].cumsum().searchsorted((np.arange(count) + 0.5) / count), count - 1
+    )
+
+
 def _response(findings: Findings) -> Figure:
     output = findings.facts.get("sensitivity", {}).get("output", findings.headline)
-    names, values = findings.labels["factor"][:12], findings.curve(output, "row_")[:, -1]
+    if output not in ("failure", "reliability", *findings.labels["state"], *findings.labels["measure"]):
+        output = findings.headline
+    rows = _shown_rows(findings)
+    names, values = findings.labels["factor"][:12], findings.curve(output, "row_")[rows, -1]
     title = f"The {describe_output(findings, output)} at {when(findings)} in each row, against each factor"
     figure, panels = small_multiples(title, len(names), sharey=True)
-    for axes, name, factor in zip(panels, names, findings["row_factors"].T, strict=False):
+    for axes, name, factor in zip(panels, names, findings["row_factors"][rows].T, strict=False):
         _scatter(axes, factor, values)
         axes.set_xlabel(text(name, 24))
     if 0 < 100 * values.min() < values.max():
@@ -63,7 +76,7 @@ def _response(findings: Findings) -> Figure:
 
 
 def _sample(findings: Findings) -> Figure:
-    names, sample = findings.labels["factor"][:6], findings["row_factors"].T
+    names, sample = findings.labels["factor"][:6], findings["row_factors"][_shown_rows(findings)].T
     count, total = len(names), len(findings.labels["factor"])
     title = f"The factors' joint sample ({sample.shape[1]:,} rows" + (
         f"; the first {count} of {total} factors)" if count < total else ")"
@@ -91,13 +104,15 @@ def _sample(findings: Findings) -> Figure:
 
 def _rows(findings: Findings) -> Rows:
     curves, factors = list(curves_in(findings, "row_")), findings.labels["factor"]
+    weights = [findings["row_weight"]] if "row_weight" in findings else []
     yield [
         "row",
         *factors,
         *(name if quantity == name else f"{quantity}:{name}" for quantity, name, _ in curves),
+        *["weight"] * len(weights),
     ]
     for row, values in enumerate(
-        np.column_stack([findings["row_factors"], *(curve[:, -1] for *_, curve in curves)]).tolist()
+        np.column_stack([findings["row_factors"], *(curve[:, -1] for *_, curve in curves), *weights]).tolist()
     ):
         yield [row, *values]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from mspm_uq.report.wording import (
     estimate_cells,
     number,
     percent,
+    period,
     when,
 )
 
@@ -39,22 +41,31 @@ def grid_points(findings: Findings) -> list[tuple[Any, dict[str, float]]]:
     ]
 
 
+def _headline(findings: Findings) -> tuple[str, Array]:
+    output = findings.headline
+    if findings.saws:
+        return f"average of {output} {period(findings)}", findings.curve(output, "grid_average_")
+    return f"{describe_output(findings, output)} at {when(findings)}", findings.curve(output, "grid_")
+
+
+def _totals(findings: Findings) -> Iterator[tuple[str, str, Array]]:
+    for key, arrays in (("averages", ("average_states", "average_measures")), ("counts", ("counts",))):
+        yield from ((key, name, own) for array in arrays for name, own in findings.each(f"grid_{array}"))
+
+
 def _figure(findings: Findings) -> Figure:
     """A curve for one parameter; heat maps for two. Further ones are held at their middle values."""
-    output, names = findings.headline, findings.facts["grid"]
-    label, axes_values = (
-        describe_output(findings, output),
-        [findings.labels[f"grid_{axis}"] for axis in range(len(names))],
-    )
+    (label, headline), names = _headline(findings), findings.facts["grid"]
+    axes_values = [findings.labels[f"grid_{axis}"] for axis in range(len(names))]
     varied = [axis for axis, own in enumerate(axes_values) if len(own) > 1][:2] or [0]
     index = tuple(slice(None) if axis in varied else len(own) // 2 for axis, own in enumerate(axes_values))
     held = "".join(
         f", {names[axis]} = {axes_values[axis][at]:g}" for axis, at in enumerate(index) if isinstance(at, int)
     )
-    values = findings.curve(output, "grid_")[:, *index]
+    values = headline[:, *index]
     for position, axis in enumerate(varied, 1):
         values = values.take(np.argsort(axes_values[axis]), position)
-    title, x = f"The {label} at {when(findings)}{held}", np.sort(axes_values[varied[0]])
+    title, x = f"The {label}{held}", np.sort(axes_values[varied[0]])
     if len(varied) == 1:
         figure, (left, right) = canvas(title, columns=2, size=(8.5, 3.9))
         line = draw_estimate(left, x, values, look(0), marker="o", markersize=4)
@@ -105,7 +116,7 @@ def _heat_map(figure: Figure, axes: Axes, values: Array, parameters: list[tuple[
 
 def _table(findings: Findings) -> Rows:
     yield [*findings.facts["grid"], "quantity", "name", *STATISTICS, "variance"]
-    for quantity, name, values in curves_in(findings, "grid_"):
+    for quantity, name, values in [*curves_in(findings, "grid_"), *_totals(findings)]:
         for index, point in grid_points(findings):
             statistics = values[:, *index].tolist()
             yield [*point.values(), quantity, name, *statistics, statistics[STDERR] ** 2]
@@ -128,11 +139,14 @@ class Grid(Topic):
             }
             for index, point in grid_points(findings)
         ]
+        for point, (index, _) in zip(points, grid_points(findings), strict=True):
+            for key, name, own in _totals(findings):
+                point.setdefault(key, {})[name] = as_estimate(own[:, *index])  # type: ignore[index]
         return {"grid": points}
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
-        values = findings.curve(findings.headline, "grid_")
-        title = f"The {describe_output(findings, findings.headline)} at {when(findings)} over the grid"
+        label, values = _headline(findings)
+        title = f"The {label} over the grid"
         rows = (
             [
                 *(f"{own:.6g}" for own in point.values()),

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from mspm_uq.analysis.findings import STATISTICS, Findings
-from mspm_uq.report.csv_tables import Rows
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.report.csv_tables import over_time
 from mspm_uq.report.drawing.style import (
     RED,
     Figure,
@@ -15,6 +15,7 @@ from mspm_uq.report.drawing.style import (
     legend,
     text,
     time_label,
+    time_span,
     titled,
 )
 from mspm_uq.report.sheets import Sheet, estimates_sheet
@@ -34,7 +35,7 @@ def _failure_rate(findings: Findings) -> Figure:
     axes.set(
         xlabel=time_label(findings),
         ylabel=text(f"Failure rate (per {unit or 'unit time'})"),
-        xlim=(0, findings.labels["time"][-1]),
+        xlim=time_span(findings),
     )
     axes.set_ylim(bottom=0)
     axes.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
@@ -42,18 +43,12 @@ def _failure_rate(findings: Findings) -> Figure:
     return figure
 
 
-def _rate_table(findings: Findings) -> Rows:
-    yield ["time", *STATISTICS]
-    for time, statistics in findings.each("failure_rate"):
-        yield [time, *statistics.tolist()]
-
-
 class Lifetime(Topic):
     section = (30, "Over time")
     order = ("failure_rate.png", "failure_time", "time_in_state")
     brief = ("failure_time",)
     totals = {"time_in_state": 20, "failure_time": 40}
-    tables = {"failure_rate": ("failure_rate", _rate_table)}
+    tables = {"failure_rate": ("failure_rate", lambda own: over_time(own, "failure_rate"))}
     figures = {
         "failure_rate": Drawing(
             _failure_rate, has("failure_rate"), "Failure rate, averaged between output times"

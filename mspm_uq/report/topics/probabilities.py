@@ -29,17 +29,14 @@ from mspm_uq.report.wording import (
     describe_output,
     estimate_cells,
     percent,
+    period,
     state_heading,
     when,
 )
 
 
 def _states(findings: Findings) -> Figure:
-    names, shown, times = (
-        findings.labels["state"],
-        style.shown_states(findings, MOST_CURVES),
-        findings.labels["time"],
-    )
+    names, shown = findings.labels["state"], style.shown_states(findings, MOST_CURVES)
     subject = (
         "probability that each place holds a token" if "net" in findings.study else "state probabilities"
     )
@@ -48,13 +45,14 @@ def _states(findings: Findings) -> Figure:
         size=(7.5, 5),
     )
     curves, entries = [findings["states"][:, state] for state in shown], []
-    for state, curve in zip(shown, curves, strict=True):
+    for state in shown:
+        times, curve = style.with_teeth(findings, "states", state)
         line = draw_estimate(
             axes, times, curve if curve[MEAN].any() else curve * np.nan, look(state), log=True
         )
         entries.append((line, names[state] + ("" if curve[MEAN].any() else " (0 throughout)")))
     style.log_axis(axes, [curve for curve in curves if curve[MEAN].any()])
-    axes.set(xlabel=time_label(findings), ylabel="Probability", xlim=(0, times[-1]))
+    axes.set(xlabel=time_label(findings), ylabel="Probability", xlim=style.time_span(findings))
     legend(figure, entries, findings, has_band(findings))
     return figure
 
@@ -67,7 +65,7 @@ def _reliability(findings: Findings) -> Figure:
     style.log_axis(right, [findings["failure"]])
     left.ticklabel_format(axis="y", useOffset=findings["reliability"][CI_LOW, -1] > 1 - 1e-7)
     for axes, label in ((left, "Reliability"), (right, "Probability of failure")):
-        axes.set(xlabel=time_label(findings), ylabel=label, xlim=(0, times[-1]))
+        axes.set(xlabel=time_label(findings), ylabel=label, xlim=style.time_span(findings))
     if not findings["failure"][MEAN].any():
         right.text(0.5, 0.4, "The mean is 0 throughout", transform=right.transAxes, ha="center", fontsize=9)
     legend(figure, [(line, "mean")], findings, has_band(findings))
@@ -77,10 +75,14 @@ def _reliability(findings: Findings) -> Figure:
 def _measures(findings: Findings) -> Figure:
     shown = findings.each("measures")[:12]
     figure, panels = style.small_multiples(titled(findings, "measures"), len(shown))
-    for axes, (name, curve) in zip(panels, shown, strict=True):
-        line = draw_estimate(axes, findings.labels["time"], curve, look(0))
-        axes.set(xlabel=time_label(findings), ylabel=text(name, 22), xlim=(0, findings.labels["time"][-1]))
-    legend(figure, [(line, "mean")], findings, has_band(findings))
+    for index, (axes, (name, _)) in enumerate(zip(panels, shown, strict=True)):
+        entries = [(draw_estimate(axes, *style.with_teeth(findings, "measures", index), look(0)), "mean")]
+        if "inspections" in findings.study:
+            average = findings["average_measures"][MEAN, index]
+            entries.append((axes.axhline(average, color=INK, linestyle="--", linewidth=1), "its average"))
+        axes.ticklabel_format(axis="y", scilimits=(-3, 5), useMathText=True)
+        axes.set(xlabel=time_label(findings), ylabel=text(name, 22), xlim=style.time_span(findings))
+    legend(figure, entries, findings, has_band(findings))
     return figure
 
 
@@ -137,12 +139,13 @@ class Probabilities(Topic):
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         output, level = findings.headline, percent(findings)
-        final = findings.curve(output)[:, -1]
+        final = findings.curve(output, "average_") if findings.saws else findings.curve(output)[:, -1]
+        moment = f"On average {period(findings)}" if findings.saws else f"At {when(findings)}"
         mean, interval, band = estimate_cells(final)
         rare = output == "failure" and 1e-13 < final[MEAN] < 0.1
         odds = f", or 1 in {float(f'{1 / final[MEAN]:.3g}'):,.0f}" if rare else ""
         yield (
-            f"At {when(findings)}, the {describe_output(findings, output)} is {mean}{odds} ({level} interval "
+            f"{moment}, the {describe_output(findings, output)} is {mean}{odds} ({level} interval "
             f"{interval})."
         )
         if band:

@@ -23,6 +23,7 @@ from mspm_uq.report.drawing.style import (
     look,
     text,
     time_label,
+    time_span,
 )
 from mspm_uq.report.sheets import Sheet
 from mspm_uq.report.topic import Drawing, Topic, as_number, has
@@ -123,7 +124,7 @@ def _lines(findings: Findings, figure: Figure, axes: Axes, axis: str, name: str)
 
 def _over_time(findings: Findings) -> Figure:
     figure, (axes,) = canvas(f"What drives the {sensitivity_output(findings)}, over time")
-    axes.set(xlabel=time_label(findings), xlim=(0, findings.labels["time"][-1]))
+    axes.set(xlabel=time_label(findings), xlim=time_span(findings))
     return _lines(findings, figure, axes, "index_time", _ranking(findings, 0)[0])
 
 
@@ -243,7 +244,9 @@ class Sensitivity(Topic):
     }
     figures = {
         "sensitivity": Drawing(_bars_of_indices, has("index_time"), "Inputs ranked"),
-        "sensitivity_over_time": Drawing(_over_time, has("index_time"), "Indices over time"),
+        "sensitivity_over_time": Drawing(
+            _over_time, lambda own: len(own.labels["index_time"]) > 1, "Indices over time"
+        ),
         "sensitivity_settling": Drawing(_settling, has("settling"), "Indices as samples grow"),
         "morris": Drawing(_morris_plane, has("mu_star"), "The Morris plane"),
     }

@@ -40,8 +40,8 @@ COMPILING = threading.Event()
 
 
 def compiled(function: F) -> F:
-    """A function that only compiled code calls."""
-    return numba.njit(**_PART)(function)
+    """A function that only compiled code calls. Unless told, it would inherit its caller's inlining."""
+    return numba.njit(forceinline=False, **_PART)(function)
 
 
 def inlined(function: F) -> F:

@@ -9,6 +9,7 @@ For the same reason a named tuple from Python is seen as a bundle: one pointer t
 
 from __future__ import annotations
 
+import hashlib
 import operator
 import os
 from functools import reduce
@@ -40,10 +41,15 @@ CHECKED = os.environ.get("MSPM_UQ_CHECK_INDICES", "") not in ("", "0")
 """Whether kernels are built to raise IndexError at any index out of bounds."""
 
 
+def _digest(kind: Any) -> str:
+    """A type's name is part of every symbol that uses it. Spelt out, names are most of the compile time."""
+    return hashlib.sha256(str(kind).encode()).hexdigest()[:12]
+
+
 class View(types.Type):
     def __init__(self, dtype: Any, ndim: int) -> None:
         self.dtype, self.ndim = dtype, ndim
-        super().__init__(f"View({dtype}, {ndim})")
+        super().__init__(f"View_{_digest(dtype)}_{ndim}")
 
     def after(self, index: Any) -> Any:
         """The type that indexing gives."""
@@ -54,7 +60,7 @@ class View(types.Type):
 class Bundle(types.Type):
     def __init__(self, fields: Any) -> None:
         self.fields = fields
-        super().__init__(f"Bundle({fields.instance_class.__module__}.{fields})")
+        super().__init__(f"{fields.instance_class.__name__}_{_digest((fields.instance_class.__module__, fields))}")
 
 
 def type_of(value: Any) -> Any:
@@ -194,6 +200,23 @@ def flat(_: Any, view: Any) -> Any:
         return result._getvalue()
 
     return View(view.dtype, 1)(view), generate
+
+
+@intrinsic
+def as_doubles(_: Any, view: Any) -> Any:
+    """`view.view(float)`, of a table of 32-bit numbers."""
+
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        words = cgutils.create_struct_proxy(view)(context, builder, args[0])
+        result, (rows, columns) = (
+            cgutils.create_struct_proxy(sig.return_type)(context, builder),
+            cgutils.unpack_tuple(builder, words.shape),
+        )
+        result.data = builder.bitcast(words.data, result.data.type)
+        result.shape = cgutils.pack_array(builder, [rows, builder.lshr(columns, columns.type(1))])
+        return result._getvalue()
+
+    return View(types.float64, 2)(view), generate
 
 
 @intrinsic

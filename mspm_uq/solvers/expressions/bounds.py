@@ -10,8 +10,9 @@ import math
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.compiling.jit import compiled
+from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.expressions import interpreter as op
+from mspm_uq.solvers.expressions.curve_tables import curve_bounds
 from mspm_uq.solvers.expressions.interpreter import apply
 
 BRANCHES = 1
@@ -79,6 +80,9 @@ def run_bounds(code: Array, start: int, stop: int, r: Array) -> int:
         if code[i, 0] == op.MULTIPLY and abs(a) + abs(a_high) + abs(b) + abs(b_high) < math.inf:
             p, q, s, t = a * b, a * b_high, a_high * b, a_high * b_high
             low, high, flags = min(min(p, q), min(s, t)), max(max(p, q), max(s, t)), 0
+        elif code[i, 0] == op.CURVE:
+            low, high, bends, strays = curve_bounds(code, int64(b), r, a, a_high)
+            flags = BRANCHES * bends | DOUBTFUL * strays
         elif code[i, 0] != op.SELECT:
             low, high, flags = _bound(code[i, 0], a, a_high, b, b_high)
         else:

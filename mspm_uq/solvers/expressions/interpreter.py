@@ -12,19 +12,22 @@ import math
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.compiling.jit import compiled, inlined
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
+from mspm_uq.solvers.expressions.curve_tables import curve_at
 
 SOJOURN, AGE, SHOCKS, ONE, FIRST_INPUT = 0, 2, 4, 5, 6
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MIN, MAX, LESS, LESS_EQUAL, EQUAL, SELECT = range(11)
 NEGATE, ABS, SIN, COS = range(11, 15)
 # From here on, functions of one argument that never fall.
-EXP, EXPM1, TANH, FLOOR, LOG, LOG10, LOG1P, SQRT = range(15, 23)
+EXP, EXPM1, TANH, FLOOR, MIRRORED_ERFC, LOG, LOG10, LOG1P, SQRT = range(15, 24)
+CURVE = 24
+"""Reads the curve that starts at row b of the code; see `curve_tables.py`."""
 
 
 @compiled
 def apply(operation: int, a: float, b: float) -> float:
-    """Any operation but SELECT."""
+    """Any operation but SELECT and CURVE."""
     if operation == ADD:
         return a + b
     if operation == SUBTRACT:
@@ -57,6 +60,8 @@ def apply(operation: int, a: float, b: float) -> float:
         return math.tanh(a)
     if operation == FLOOR:
         return np.floor(a)
+    if operation == MIRRORED_ERFC:
+        return math.erfc(-a)
     if operation == LOG:
         return math.log(a)
     if operation == LOG10:
@@ -78,6 +83,8 @@ def run(code: Array, start: int, stop: int, r: Array) -> None:
             r[instruction[1]] = a + b if operation == ADD else a * b if operation == MULTIPLY else a - b
         elif operation == LESS and not math.isnan(a - b):
             r[instruction[1]] = 1.0 if a < b else 0.0
+        elif operation == CURVE:
+            r[instruction[1]] = curve_at(code, int64(b), r, a)
         else:
             r[instruction[1]] = (
                 select(a, b, r[instruction[6]]) if operation == SELECT else apply(operation, a, b)

@@ -14,9 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.model.curves import Lookup
 from mspm_uq.model.distributions import FAMILIES, Law
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.solvers.expressions import interpreter as op
+from mspm_uq.solvers.expressions.curve_tables import curve_table
 from mspm_uq.solvers.expressions.formulas import FORMULA, NO_SHAPE
 from mspm_uq.solvers.probability.laws import GAMMA, NO_LAW, NORMAL, TRUNCNORM
 
@@ -47,6 +49,7 @@ _CODES = {
             "log10",
             "log1p",
             "sqrt",
+            "floor",
         )
     },
 }
@@ -106,6 +109,8 @@ class Compiler:
         self._formulas: list[dict[str, int]] = []
         self._pending: list[tuple[int, list[int]]] = []
         self._intricate = False
+        self._curves: dict[Lookup, tuple[Value, Array]] = {}
+        """Each one's table, and the register that says where in the code that is."""
 
     def register(self, expression: Expression) -> int:
         """The register that holds a place, or an expression of parameters."""
@@ -146,6 +151,8 @@ class Compiler:
             shift = len(self._hoisted) if name in ("start", "timed", "mixed", "stop") else 0
             formulas[name] = [fields[name] + shift for fields in self._formulas]
         code = np.array(self._hoisted + self._code, np.uint32).reshape(-1, 8)
+        for start, table in self._curves.values():
+            self._blank[start.register], code = len(code), np.vstack([code, table.view(np.uint32)])
         return Program(code, len(self._hoisted), formulas, np.array(self._blank))
 
     def _law(self, law: Law, constants: Mapping[str, Expression]) -> tuple[int, list[Value]]:
@@ -165,8 +172,18 @@ class Compiler:
 
     def _value(self, expression: Expression, constants: Mapping[str, Expression]) -> Value:
         return expression.substitute(constants).fold(
-            lambda term: self._scope[term] if isinstance(term, str) else self._constant(term), self._apply
+            lambda term: self._scope[term] if isinstance(term, str) else self._constant(term),
+            self._apply,
+            self._look_up,
         )
+
+    def _look_up(self, curve: Lookup, operands: list[Value]) -> Value:
+        if curve not in self._curves:
+            self._curves[curve] = (
+                self._allocate(0),
+                curve_table(curve, [own.register for own in operands[1:]]),
+            )
+        return self._emit(op.CURVE, operands[0], self._curves[curve][0])
 
     def _product(self, values: list[Value]) -> Value:
         return reduce(lambda a, b: self._emit(op.MULTIPLY, a, b), values) if values else _ONE
@@ -178,6 +195,10 @@ class Compiler:
             return self._emit(op.SELECT, operands[1], operands[0], operands[2])
         if name == "not":
             return self._emit(op.SELECT, operands[0], self._constant(0.0), _ONE)
+        if name == "ceil":
+            return self._emit(op.NEGATE, self._emit(op.FLOOR, self._emit(op.NEGATE, operands[0])))
+        if name == "erfc":
+            return self._emit(op.MIRRORED_ERFC, self._emit(op.NEGATE, operands[0]))
         a, b = operands
         if name in (">", ">="):
             return self._emit(op.LESS if name == ">" else op.LESS_EQUAL, b, a)

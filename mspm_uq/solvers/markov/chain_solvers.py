@@ -7,9 +7,19 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Fault, Layout, RowSolver, Solution, Solver, Unsupported, Work, add_failure
+from mspm_uq.solvers.base import (
+    Fault,
+    Layout,
+    RowSolver,
+    Solution,
+    Solver,
+    Unsupported,
+    Work,
+    add_derived,
+    add_failure,
+)
 from mspm_uq.solvers.faults import describe_timing
-from mspm_uq.solvers.markov.reachability import Explorer, Graph, Survey
+from mspm_uq.solvers.markov.reachability import Explorer, Graph, Survey, count_firings
 from mspm_uq.solvers.markov.transient import Chain, Transient, solve_chain
 
 
@@ -47,19 +57,32 @@ class StateChainSolver(Solver):
                     ),
                     row,
                 )
-        sources, targets = (
-            np.array([(move.source, move.target) for move in model.moves], np.int64).reshape(-1, 2).T
+        scope = dict(zip(model.inputs, work.values[:, 0].T, strict=True))
+        links = [(i, move.source, target) for i, move in enumerate(model.moves) for target in move.to.states]
+        moves, sources, targets = np.array(links, np.int64).reshape(-1, 3).T
+        branches, start = rates[:, moves], np.zeros((len(work), len(model.states)))
+        for own, share in zip(
+            branches.T, (s for move in model.moves for s in move.to.states.values()), strict=True
+        ):
+            own *= share.evaluate(scope)
+        for state, share in model.start.states.items():
+            start[:, state] = share.evaluate(scope)
+        transient = solve_chain(
+            Chain(start, sources, targets, branches), np.eye(len(model.states)), self._times, stop
         )
-        each = np.eye(len(model.states))
-        transient = solve_chain(Chain(each[model.initial], sources, targets, rates), each, self._times, stop)
-        value = np.zeros((len(work), layout.width))
+        value, flows = np.zeros((len(work), layout.width)), branches * transient.stays[:, sources]
         layout.view(value, "states")[:] = transient.curves
         layout.view(value, "time_in_state")[:] = transient.stays
-        layout.view(value, "causes")[:] = (rates * transient.stays[:, sources])[
-            :, np.isin(targets, list(model.failed))
-        ]
+        for link in np.flatnonzero(np.isin(targets, list(model.failed))):
+            layout.view(value, "causes")[:, model.causes.index(model.moves[moves[link]].name)] += flows[
+                :, link
+            ]
+        if model.tallied:
+            np.add.at(layout.view(value, "counts").T, moves, flows.T)
         add_failure(layout, model, value)
-        return _with_error(layout, value, value, transient)
+        solution = _with_error(layout, value, value, transient)
+        add_derived(layout, model, work.values[:, 0], solution.value, solution.spread)
+        return solution
 
 
 class NetChainSolver(RowSolver):
@@ -98,7 +121,15 @@ class NetChainSolver(RowSolver):
             flows = chain.rates[0] * stays[chain.sources] * failed[chain.targets]
             timed = [not transition.immediate for transition in net.transitions]
             layout.view(value, "causes")[:] = np.bincount(fired, flows, len(timed))[timed]
+        if net.tallied:
+            layout.view(value, "counts")[:] = count_firings(graph, survey, stays)
+            layout.view(value, "average_states")[:] = layout.view(value, "time_in_state") / layout.duration
+            layout.view(value, "average_measures")[:] = [stays @ own / layout.duration for own in measures]
         size = value.copy()
+        if net.tallied:
+            layout.view(size, "average_measures")[:] = [
+                stays @ np.abs(own) / layout.duration for own in measures
+            ]
         layout.view(size, "measures")[:] = curves[shown:]
         solution = _with_error(layout, value, size, transient)
         return solution.value, solution.spread[0], solution.effort + 2e6 + 50 * survey.rates.size

@@ -41,6 +41,31 @@ class Graph:
     """The marking after each firing, in the order of `np.nonzero(can_fire)`."""
 
 
+def count_firings(graph: Graph, survey: Survey, stays: Array) -> Array:
+    """Of each transition, from the time in each marking that is rested in."""
+    from scipy import sparse
+
+    sources, transitions = np.nonzero(graph.can_fire)
+    rates, size, passing = survey.rates[sources, transitions], len(graph.markings), survey.vanishing
+    weights = np.zeros(size)
+    weights[~passing] = stays
+    if passing.any():
+        moves = sparse.csr_array((rates, (graph.successors, sources)), shape=(size, size))[
+            np.flatnonzero(passing)
+        ]
+        arriving, onward = (
+            moves @ weights + (np.arange(size) == 0)[passing],
+            moves[:, np.flatnonzero(passing)],
+        )
+        # Visits after 1, 2, 4, ... immediate firings. `resting_chain` has shown that they end.
+        for _ in range(60):
+            if not onward.nnz or onward.max() < 1e-20:
+                break
+            arriving, onward = arriving + onward @ arriving, onward @ onward
+        weights[passing] = arriving
+    return np.bincount(transitions, rates * weights[sources], graph.can_fire.shape[1])
+
+
 class Explorer:
     """A net under one row of parameter values."""
 
@@ -163,7 +188,7 @@ class Explorer:
             )
         ends = sparse.csr_array(ends)[:, resting]
         moves = ends[graph.successors[timed]].tocoo()
-        start = ends[[0]].toarray()[0]
+        start = ends[[0]].toarray()
         chain = Chain(
             start,
             np.searchsorted(resting, sources[timed])[moves.row],

@@ -22,7 +22,7 @@ _MOST_DENSE = 3_000
 @dataclass(frozen=True)
 class Chain:
     start: Array
-    """(states,): probabilities at time 0."""
+    """(rows, states): probabilities at time 0."""
     sources: Array
     targets: Array
     rates: Array
@@ -43,7 +43,7 @@ class Transient:
 
 def solve_chain(chain: Chain, rewards: Array, times: Array, stop: Array) -> Transient:
     """The expected value of each column of `rewards` (states, rewards) at evenly spaced times."""
-    size, step, intervals, count = len(chain.start), float(times[1]), len(times) - 1, len(chain.rates)
+    size, step, intervals, count = chain.start.shape[1], float(times[1]), len(times) - 1, len(chain.rates)
     moves = chain.sources != chain.targets
     chain = Chain(chain.start, chain.sources[moves], chain.targets[moves], chain.rates[:, moves])
     leaving = np.zeros((count, size))
@@ -68,10 +68,10 @@ def solve_chain(chain: Chain, rewards: Array, times: Array, stop: Array) -> Tran
             rate = 0.25 * 2**own / step
             jump = np.eye(size) * (1 - leaving[rows, None] / rate)
             np.add.at(jump.transpose(1, 2, 0), (chain.sources, chain.targets), chain.rates[rows].T / rate)
-            states, stays[rows] = _by_squaring(chain.start, jump, rate, int(own), intervals, stop)
+            states, stays[rows] = _by_squaring(chain.start[rows], jump, rate, int(own), intervals, stop)
             curves[rows] = (states @ rewards).swapaxes(1, 2)
     for row in np.flatnonzero(~squared):
-        single = replace(chain, rates=chain.rates[row])
+        single = replace(chain, start=chain.start[row], rates=chain.rates[row])
         curves[row], stays[row] = _by_series(
             single, leaving[row], fastest[row], step, int(jumps[row]), intervals, rewards, stop
         )
@@ -95,7 +95,7 @@ def _by_squaring(
     start: Array, jump: Array, rate: float, halvings: int, intervals: int, stop: Array
 ) -> tuple[Array, Array]:
     """`jump` (rows, states, states) is taken at this rate, a quarter of a time in a short step on average."""
-    power, passage, stay = np.eye(len(start)), np.zeros(jump.shape), np.zeros(jump.shape)
+    power, passage, stay = np.eye(start.shape[1]), np.zeros(jump.shape), np.zeros(jump.shape)
     for weight, beyond in zip(*_poisson(0.25, _TERMS), strict=True):
         passage += weight * power
         stay += beyond / rate * power
@@ -107,7 +107,7 @@ def _by_squaring(
             passage = passage @ passage
             # Rounding in the diagonal would otherwise double with each squaring.
             passage /= passage.sum(2, keepdims=True)
-    states = np.empty((len(jump), intervals + 1, len(start)))
+    states = np.empty((len(jump), intervals + 1, start.shape[1]))
     states[:, 0] = start
     for point in range(intervals):
         states[:, point + 1 : point + 2] = states[:, point : point + 1] @ passage

@@ -33,9 +33,20 @@ class Law(NamedTuple):
 
 
 NO_LAW = -1
-EXPONENTIAL, WEIBULL, FIXED, NORMAL, TRUNCNORM, LOGNORMAL, UNIFORM, LOGUNIFORM, TRIANGULAR, GAMMA, BETA = (
-    range(len(FAMILIES))
-)
+(
+    EXPONENTIAL,
+    WEIBULL,
+    FIXED,
+    NORMAL,
+    TRUNCNORM,
+    LOGNORMAL,
+    UNIFORM,
+    LOGUNIFORM,
+    TRIANGULAR,
+    GAMMA,
+    BETA,
+    LOGLOGISTIC,
+) = range(len(FAMILIES))
 
 
 @compiled
@@ -92,6 +103,10 @@ def _tails(law: Law, x: float) -> tuple[float, float, float]:
     if family == GAMMA:
         below, above, density = gamma_tails(a, min(max(x / b, 1e-300), 1e300))
         return below, above, density / b
+    if family == LOGLOGISTIC:
+        odds = min((x / b) ** a, 1e300)
+        below, above = odds / (1 + odds), 1 / (1 + odds)
+        return below, above, a * below * above / x
     return beta_tails(a, b, x)
 
 
@@ -120,6 +135,8 @@ def _quantile(law: Law, below: float, above: float) -> float:
         if below * (c - a) < b - a:
             return a + math.sqrt(below * (c - a) * (b - a))
         return c - math.sqrt(above * (c - a) * (c - b))
+    if family == LOGLOGISTIC:
+        return b * (below / above) ** (1 / a)
     return gamma_or_beta_quantile(family == BETA, a, b, below, above) * (1.0 if family == BETA else b)
 
 

@@ -18,6 +18,7 @@ class Standard(NamedTuple):
     # Where sections begin in a row. Failure, reliability and the states come first, in that order.
     time_in_state: int
     mean_shocks: int
+    counts: int
     failed: Array
     """For each state."""
 
@@ -120,7 +121,11 @@ def assess(
         overflow += abs(curves[count + state, points - 1, 0])
     for column in range(len(value)):
         most = standard.horizon if standard.time_in_state <= column < standard.time_in_state + count else 1.0
-        most = 1 + 2 * transitions + abs(value[column]) if column == standard.mean_shocks else most
+        most = (
+            1 + 2 * transitions + abs(value[column])
+            if column == standard.mean_shocks or column >= standard.counts
+            else most
+        )
         bounded = min(max(value[column], 0.0), most)
         error[column] += abs(bounded - value[column]) + overflow * most * (column >= standard.time_in_state)
         value[column] = bounded

@@ -258,6 +258,21 @@ def _respond(kernel: Array, row: int, z: Array, at: int, lags: int) -> tuple[flo
 
 
 @compiled
+def _count(moments: Array, z: Array, columns: Array, totals: Array) -> None:
+    """A channel's total alone: what each cell's entry sends within the lags that are left to it."""
+    earlier = fine = coarse = 0.0
+    for k in range(len(moments)):
+        within = combine(ABSORPTION, moments[k], 0)
+        whole, slope = lane(within, 0) + earlier, lane(within, 1)
+        fine += whole * z[0, k] + slope * z[1, k] + lane(within, 2) * z[2, k]
+        coarse += whole * z[3, k] + slope * z[4, k]
+        earlier += moments[k, 0]
+    for slot in range(3):
+        totals[columns[slot], 0] += fine
+        totals[columns[slot], 1] += coarse
+
+
+@compiled
 def _tally(
     moments: Array,
     tally: Any,
@@ -271,6 +286,9 @@ def _tally(
     """Kernel rows 0-2 give the channel's running total; 3-5 its occupancy, or the cells since arrival."""
     cells = len(moments)
     earlier = since = 0.0
+    if tally.curve == NOWHERE:
+        _count(moments, z, columns, totals)
+        return
     for k in range(cells):
         now = moments[k]
         _scatter(
@@ -287,7 +305,7 @@ def _tally(
         for slot in range(3 * kind, 3 + kind):
             totals[columns[slot], 0] += fine
             totals[columns[slot], 1] += coarse
-    if tally.curve != NOWHERE and earlier != 0:
+    if earlier != 0:
         curve = curves[tally.curve]
         for point in range(1, len(curve)):
             fine, coarse = _respond(kernel, 3 * tally.occupies, z, cells - point * stride, point * stride)

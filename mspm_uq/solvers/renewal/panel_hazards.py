@@ -8,6 +8,7 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, all_between, exp_minus, load, splat, store
 from mspm_uq.solvers.expressions import interpreter as op
+from mspm_uq.solvers.expressions.curve_tables import curve_at
 from mspm_uq.solvers.expressions.formulas import NO_SHAPE, Formula, law_of
 from mspm_uq.solvers.expressions.interpreter import apply, select
 from mspm_uq.solvers.probability.laws import NO_LAW, cumulative_hazard, hazard_at
@@ -27,8 +28,9 @@ def _single(instruction: Array, column: int, r: Array, many: Array, k: int) -> f
 
 
 @compiled
-def _run(instruction: Array, r: Array, many: Array, count: int) -> None:
+def run_in_lanes(code: Array, index: int, r: Array, many: Array, count: int) -> None:
     """`many[register]` holds the registers that vary with time."""
+    instruction = code[index]
     operation, out = instruction[0], many[instruction[1]]
     for at in range(0, count, WIDTH):
         a = _operand(instruction, 2, r, many, at)
@@ -45,6 +47,8 @@ def _run(instruction: Array, r: Array, many: Array, count: int) -> None:
                 out[k] = (
                     select(x, y, _single(instruction, 6, r, many, k))
                     if operation == op.SELECT
+                    else curve_at(code, int64(y), r, x)
+                    if operation == op.CURVE
                     else apply(operation, x, y)
                 )
             out[at + POINTS] = out[at + POINTS + 1] = out[at + POINTS - 1]
@@ -57,7 +61,7 @@ def evaluate(
     """Without its scale. Unless `fresh`, only the shock count has changed since the last call."""
     count = panels * WIDTH
     for index in range(int64(formula.timed if fresh else formula.mixed), int64(formula.stop)):
-        _run(code[index], r, many, count)
+        run_in_lanes(code, index, r, many, count)
     for at in range(0, count, WIDTH):
         store(out, at, splat(1.0) if formula.shape == NO_SHAPE else load(many[formula.shape], at))
     if formula.family == NO_LAW:

@@ -56,7 +56,7 @@ def _peak(code: Array, formula: Formula, r: Array, a: float, b: float) -> float:
 
 
 @compiled
-def _hides_feature(code: Array, formula: Formula, r: Array, a: float, b: float) -> bool:
+def hides_feature(code: Array, formula: Formula, r: Array, a: float, b: float) -> bool:
     """Whether the bounds allow a peak that samples miss. Mere looseness fades as windows narrow."""
     a = max(a * (1 + 1e-14), 1e-9 * b)
     least, most = math.inf, -math.inf
@@ -96,7 +96,7 @@ def judge(
     mean = mass / (b - a)
     smooth = abs(fifth) <= roughness * mean and abs(fourth) <= 10 * roughness * mean
     if formula.shape != NO_SHAPE and (
-        _hides_feature(code, formula, r, a, b) and _peak(code, formula, r, a, b) > 1e-35
+        hides_feature(code, formula, r, a, b) and _peak(code, formula, r, a, b) > 1e-35
     ):
         return ROUGH, mass
     if formula.family != NO_LAW and formula.family != FIXED:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Layout, RowSolver, Unsupported, running
+from mspm_uq.solvers.base import Layout, RowSolver, Unsupported, add_derived, running
 from mspm_uq.solvers.compiling.lanes import WIDTH
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.renewal import march
@@ -43,8 +43,6 @@ class RenewalSolver(RowSolver):
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
-        if "age" in model.names:
-            raise Unsupported("a rate depends on `age`")
         if model.shocks and not model.shocks.restarts:
             for timing in model.timings:
                 if timing.law and "shocks" in timing.law.names:
@@ -59,13 +57,13 @@ class RenewalSolver(RowSolver):
             float(times[-1]),
             spans["time_in_state"].start,
             spans["mean_shocks"].start if model.shocks else -1,
+            spans["counts"].start if model.tallied else self.layout.width,
             self._compiled.structure.states["failed"].copy(),
         )
         self._wirings: dict[bytes, Wiring] = {}
 
     def warm_up(self) -> None:
-        idle = StateModel(("only",), frozenset(), 0, (), None)
-        RenewalSolver(idle, np.array([0.0, 1.0]), 1e-4).solve_row(np.empty(0), running())
+        RenewalSolver(StateModel.idle(), np.array([0.0, 1.0]), 1e-4).solve_row(np.empty(0), running())
 
     def stays(self, values: Array) -> Stays:
         return Stays(self._compiled, self._planned, values)
@@ -82,6 +80,7 @@ class RenewalSolver(RowSolver):
             attempt = self.attempt(stays, stride, stop, before)
             worst = attempt.step_error
             if worst + attempt.overflows.sum() <= 1 or stop[0]:
+                add_derived(self.layout, self.system, values, attempt.value, attempt.error)
                 return attempt.value, attempt.error, effort
             resolved = worst * self._standard.tolerance < 0.1
             if worst > 0.5:

@@ -68,6 +68,8 @@ def wire(compiled: StateProgram, layout: Layout, stays: Array) -> Wiring:
                         target = heads[end]
                     else:
                         curve, columns[0] = end, starts["causes"] + cause
+                    if extra < 0 and "counts" in starts:
+                        columns[1] = starts["counts"] + int(structure.events[first + channel])
                     if extra == EXTREME:
                         columns[1] = starts["mean_shocks"]
                         columns[2] = spare if cause == NO_CAUSE else starts["extreme_by_state"] + state

@@ -20,18 +20,31 @@ from mspm_uq.solvers.expressions.interpreter import run
 from mspm_uq.solvers.probability.random import start_history, uniform
 from mspm_uq.solvers.simulation.agenda import set_due, soonest
 from mspm_uq.solvers.simulation.batches import BATCHES, Rows, batch_bounds, close_batch
+from mspm_uq.solvers.simulation.net_clocks import reading_of, release_server
 from mspm_uq.solvers.simulation.net_program import (
+    BAD_RATES,
     CONTINUE,
+    DOUBTED,
     MEMORYLESS,
     NO_FORMULA,
+    PACED,
+    READY,
+    SHORT_OF_SERVERS,
     SIMPLE,
     Structure,
     Working,
 )
-from mspm_uq.solvers.simulation.races import load_small, move_tokens, race, race_small, refresh_simple
-from mspm_uq.solvers.simulation.refresh import BAD_RATES, DOUBTED, READY, refresh
+from mspm_uq.solvers.simulation.races import (
+    collect_small,
+    load_small,
+    move_tokens,
+    race,
+    race_small,
+    refresh_simple,
+)
+from mspm_uq.solvers.simulation.refresh import refresh
 
-DONE, INVALID, NOT_A_NUMBER, NO_WEIGHT, TIMELESS, TOO_MANY_TOKENS, TOO_MANY_EVENTS = range(7)
+DONE, INVALID, NOT_A_NUMBER, NO_WEIGHT, TIMELESS, TOO_MANY_TOKENS, TOO_MANY_EVENTS, NO_SERVER = range(8)
 _GO_ON = -1
 HISTORY = np.dtype(
     [
@@ -44,6 +57,7 @@ HISTORY = np.dtype(
         ("instant", "i8"),  # firings since time last passed
         ("cause", "i8"),  # of the last timed firing
         ("suspect", "i8"),  # whether `failed` may have come to hold since it was last evaluated
+        ("stirred", "i8"),  # likewise, whether a curved measure may have changed
         ("culprit", "i8"),  # the transition, formula or place at fault
     ]
 )
@@ -56,18 +70,22 @@ class Rules(NamedTuple):
     horizon: float
     points: int
     max_events: int
-    # Where each section begins in a row of the tallies.
+    # Where each section begins in a row of the tallies; -1 if there is none.
     failure: int
     states: int
     measures: int
     time_in_state: int
     causes: int
+    counts: int
+    average_measures: int
 
 
 class Tallies(NamedTuple):
     sums: Array
     squares: Array
     """These two are (rows, columns). Curves are tallied as changes from one output time to the next."""
+    slopes: Array
+    """(rows, measures, transitions + 1): what a firing adds to a linear measure, and its first value."""
     stopped: Array
     """One HISTORY: where the run stopped, if it did."""
 
@@ -83,7 +101,9 @@ def _pick_immediate(net: Structure, work: Working, r: Array, now: float, u: floa
         node, formula = work.nodes[index], net.formulas[index]
         node.weight = 0.0
         if node.priority == top:
-            node.weight = scale_of(net.code, formula, r) * shape_at(net.code, formula, r, 0.0, now)
+            node.weight = scale_of(net.code, formula, r) * shape_at(
+                net.code, formula, r, now - work.arrivals[node.timer], now
+            )
             if not 0 <= node.weight < math.inf:
                 return INVALID, index
             total, chosen = total + node.weight, index
@@ -124,15 +144,35 @@ def _observe(
 
 
 @compiled
+def _follow_curved(net: Structure, work: Working, r: Array, left: float) -> int:
+    """A change is credited up to the horizon. Returns a formula that is no number, or -1."""
+    for at in range(len(net.curved)):
+        measure = net.curved[at]
+        value = scale_of(net.code, net.formulas[net.first_measure + measure], r)
+        if not abs(value) < 1e150:
+            return net.first_measure + measure
+        work.held[0, measure], work.held[1, measure] = (
+            value,
+            work.held[1, measure] + (value - work.held[0, measure]) * left,
+        )
+    return -1
+
+
+@compiled
 def _reset(net: Structure, work: Working, r: Array, horizon: float) -> None:
     for place in range(len(net.initial)):
         r[net.first_place + place] = r[net.initial[place]]
+        work.arrivals[net.first_place + place] = 0.0
         work.marked[net.first_place + place] += horizon * (r[net.initial[place]] > 0)
     for index in range(len(work.shown)):
         work.shown[index] = 0.0
     for index in range(len(work.nodes)):
         node = work.nodes[index]
         node.enabled, node.asleep, node.invalid, node.kept = False, node.steady, False, 0.0
+        if node.most_servers:
+            node.busy, node.position, work.servers[index] = 0, index, index
+    for index in range(len(net.curved)):
+        work.held[0, net.curved[index]] = 0.0
     for index in range(net.first_clock + net.clocks):
         work.dues[index] = math.inf
     for index in range(len(work.sizes)):
@@ -152,6 +192,11 @@ def _fire(h: History, net: Structure, work: Working, r: Array, horizon: float) -
     node = nodes[h.firing]
     h.suspect |= node.may_fail
     move_tokens(work.arcs, work.marked, r, node, horizon - h.now)
+    if node.watched:
+        h.stirred = 1
+        for at in range(int64(node.changes), int64(node.end)):
+            if work.arcs[at].high > 0:
+                work.arrivals[work.arcs[at].place] = h.now
     for at in range(int64(node.first_affected), int64(node.last_affected)):
         other = nodes[net.affected[at]]
         if other.asleep and r[other.place_1] < other.need_1:
@@ -160,14 +205,14 @@ def _fire(h: History, net: Structure, work: Working, r: Array, horizon: float) -
             refresh_simple(work.tree, r, other)
         else:
             h.rng = refresh(net, work, r, int64(net.affected[at]), h.now, horizon * (1 + TIE), h.rng)
-    h.events += 1
+    h.events, work.last_born[0] = h.events + 1, math.nan
 
 
 @inlined
 def _check_limits(h: History, rules: Rules, work: Working, stop: Array) -> int:
     near = (h.events > rules.max_events - _WATCHED) | (h.instant > limits.INSTANT_FIRINGS - _WATCHED)
     if near | (stop[0] != 0):
-        work.fired[h.firing] += 1
+        work.fired[work.nodes[h.firing].owner] += 1
         if h.instant > limits.INSTANT_FIRINGS:
             return _fault(h, TIMELESS, h.firing)
         if h.events > rules.max_events + 1 or stop[0]:
@@ -192,9 +237,13 @@ def _choose_immediate(h: History, net: Structure, work: Working, r: Array) -> in
 
 
 @inlined
-def _come_to_rest(h: History, net: Structure, work: Working, r: Array) -> tuple[int, bool]:
+def _come_to_rest(h: History, net: Structure, work: Working, r: Array, horizon: float) -> tuple[int, bool]:
     """A status, and whether the net has failed. An invalid rate counts only in a working marking."""
     failed = False
+    if h.stirred:
+        h.stirred, culprit = 0, _follow_curved(net, work, r, horizon - h.now)
+        if culprit >= 0:
+            return _fault(h, NOT_A_NUMBER, culprit), False
     if h.suspect or (work.sizes[BAD_RATES] and net.failed != NO_FORMULA):
         value, h.suspect = scale_of(net.code, net.formulas[net.failed], r), 0
         if math.isnan(value):
@@ -257,7 +306,13 @@ def _spend_clock(h: History, work: Working, leaf: int, then: float) -> int:
         return _fault(h, INVALID, h.firing)
     set_due(work.dues, leaf, math.inf)
     node.enabled, node.asleep = False, node.steady
-    node.kept = then - node.origin if node.memory == CONTINUE else 0.0
+    if node.memory != CONTINUE:
+        node.kept = 0.0
+    else:
+        node.kept = reading_of(work, node, then) if node.kind == PACED else then - node.origin
+    if node.most_servers:
+        release_server(work, h.firing)
+    work.last_born[0] = node.born
     h.instant = h.instant + 1 if then == h.now else 0
     return _GO_ON
 
@@ -279,14 +334,16 @@ def _live(
         status = _check_limits(h, rules, work, stop)
         if status != _GO_ON:
             return status
-        if work.sizes[READY] | work.sizes[DOUBTED]:
+        if work.sizes[READY] | work.sizes[DOUBTED] | work.sizes[SHORT_OF_SERVERS]:
+            if work.sizes[SHORT_OF_SERVERS]:
+                return _fault(h, NO_SERVER, work.sizes[SHORT_OF_SERVERS] - 1)
             if work.sizes[DOUBTED]:
                 return _fault(h, NOT_A_NUMBER, work.sizes[DOUBTED] - 1)
             status = _choose_immediate(h, net, work, r)
             if status != _GO_ON:
                 return status
             continue
-        status, failed = _come_to_rest(h, net, work, r)
+        status, failed = _come_to_rest(h, net, work, r, rules.horizon)
         if status != _GO_ON:
             return status
 
@@ -317,6 +374,7 @@ def _simulate_history(
     h.rng, h.now, h.point_time, h.point = start_history(rows.streams[row], history), 0.0, 0.0, 0
     # The last node changes nothing and affects all, so firing it starts every clock.
     h.firing, h.events, h.instant, h.cause, h.suspect = len(work.nodes) - 1, 0, 0, -1, 0
+    h.stirred = 0
     status = _live(h, net, rules, work, r, out.sums[row], out.squares[row], rows.stop)
     if status != DONE:
         out.stopped[0].now, out.stopped[0].culprit = h.now, h.culprit
@@ -326,6 +384,7 @@ def _simulate_history(
 @compiled
 def _load_row(net: Structure, work: Working, r: Array) -> None:
     run(net.code, int64(0), net.hoisted, r)
+    work.paces.use[0].tables = work.paces.use[0].pieces = 0
     for index in range(len(work.nodes) - 1):
         node = work.nodes[index]
         for at in range(int64(node.tests), int64(node.end)):
@@ -345,6 +404,38 @@ def _load_row(net: Structure, work: Working, r: Array) -> None:
         load_small(net, work)
 
 
+@compiled
+def _close(net: Structure, rules: Rules, work: Working, out: Tallies, row: int, histories: int) -> None:
+    sums, squares, nodes = out.sums[row], out.squares[row], work.nodes
+    for place in range(len(net.initial)):
+        close_batch(
+            sums, squares, rules.time_in_state + place, work.marked[net.first_place + place], histories
+        )
+        work.marked[net.first_place + place] = 0.0
+    if net.small:
+        collect_small(net, work)
+    transitions = out.slopes.shape[2] - 1
+    for index in range(transitions, len(nodes) - 1):
+        owner = nodes[nodes[index].owner]
+        owner.firings, owner.time_left = (
+            owner.firings + nodes[index].firings,
+            owner.time_left + nodes[index].time_left,
+        )
+    for measure in range(out.slopes.shape[1] * (rules.counts >= 0)):
+        slopes = out.slopes[row, measure]
+        integral, work.held[1, measure] = (
+            work.held[1, measure] + slopes[transitions] * rules.horizon * histories,
+            0.0,
+        )
+        for index in range(transitions):
+            integral += slopes[index] * nodes[index].time_left
+        close_batch(sums, squares, rules.average_measures + measure, integral / rules.horizon, histories)
+    for index in range(len(nodes)):
+        if index < transitions and rules.counts >= 0:
+            close_batch(sums, squares, rules.counts + index, nodes[index].firings, histories)
+        nodes[index].firings = nodes[index].time_left = 0.0
+
+
 @Kernel
 def simulate_net(
     net: Structure, rules: Rules, work: Working, rows: Rows, out: Tallies
@@ -360,10 +451,5 @@ def simulate_net(
                 if status != DONE:
                     return status, row, events
                 events += more
-            for place in range(len(net.initial)):
-                marked = work.marked[net.first_place + place]
-                close_batch(
-                    out.sums[row], out.squares[row], rules.time_in_state + place, marked, last - first
-                )
-                work.marked[net.first_place + place] = 0.0
+            _close(net, rules, work, out, row, last - first)
     return DONE, 0, events

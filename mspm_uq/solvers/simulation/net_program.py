@@ -8,15 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array, constant
-from mspm_uq.model.net import Arcs, NetTransition, PetriNet
-from mspm_uq.model.timing import CLOCK_NAMES
+from mspm_uq.model.net import Arcs, NetTransition, PetriNet, enabling_degree
+from mspm_uq.model.scope import CLOCK_NAMES
 from mspm_uq.solvers.expressions.interpreter import FIRST_INPUT, ONE
 from mspm_uq.solvers.expressions.translation import Compiler, Program
+from mspm_uq.solvers.probability.paces import Paces, add_pace
 from mspm_uq.solvers.simulation.agenda import FAN, lay_out
-from mspm_uq.solvers.simulation.net_shortcuts import as_product, may_become_true
+from mspm_uq.solvers.simulation.net_shortcuts import as_product, is_linear, may_become_true
 
-SIMPLE, MEMORYLESS, CLOCKED, IMMEDIATE = range(4)
-"""SIMPLE: no guard, up to three inputs, and a rate that is a constant times up to two places."""
+SIMPLE, MEMORYLESS, CLOCKED, PACED, SERVED, IMMEDIATE = range(6)
+"""SIMPLE: no guard, up to three inputs, and a rate that is a constant times up to two places. SERVED: it
+never fires itself, but keeps servers, which are PACED.
+"""
+READY, BAD_RATES, DOUBTED, SHORT_OF_SERVERS = range(4)
+"""In `Working.sizes`: the length of the list, the invalid rates; one past a guard that was NaN, and past a
+transition that needs more servers than it has nodes for.
+"""
 RESTART, KEEP, CONTINUE = range(3)
 NO_FORMULA = -1
 NODE = np.dtype(
@@ -25,7 +32,11 @@ NODE = np.dtype(
         *[(name, "i4") for name in ("tests", "changes", "end", "first_affected", "last_affected")],
         *[(name, "i4") for name in ("kind", "leaf", "guard", "memory", "priority", "cause")],
         *[(name, "i4") for name in ("coefficient", "factor_1", "factor_2", "place_1", "place_2", "place_3")],
+        # The transition that it is or serves; the formulas of its pace and its number of servers.
+        *[(name, "i4") for name in ("owner", "pace", "degree", "first_server", "most_servers")],
+        ("timer", "i4"),  # the place whose last arrival starts an immediate transition's `sojourn`
         ("follows_marking", "?"),
+        ("watched", "?"),  # it changes a place that is a timer, or that a measure reads but not linearly
         ("direct", "?"),  # up to three inputs, and nothing else, decide whether it is enabled
         ("steady", "?"),  # it needs no refresh while it stays enabled, or disabled
         ("may_fail", "?"),
@@ -34,8 +45,13 @@ NODE = np.dtype(
         ("enabled", "?"),
         ("asleep", "?"),  # steady and disabled
         ("invalid", "?"),
-        ("position", "i4"),  # in the list of immediate transitions
-        *[(name, "f8") for name in ("need_1", "need_2", "need_3", "origin", "kept", "weight")],
+        ("position", "i4"),  # in the list of immediate transitions, or of servers
+        *[(name, "i4") for name in ("table", "busy")],
+        *[
+            (name, "f8")
+            for name in ("need_1", "need_2", "need_3", "origin", "kept", "weight", "speed", "born")
+        ],
+        *[(name, "f8") for name in ("firings", "time_left")],  # in this batch; the second summed over them
     ],
     align=True,
 )
@@ -54,6 +70,8 @@ class Structure(NamedTuple):
     owners: Array
     clock_owners: Array
     """The transition at each leaf of the tree of rates, and of due times."""
+    curved: Array
+    """The measures that are not linear in the marking."""
     hoisted: int
     first_place: int
     first_leaf: int
@@ -80,6 +98,14 @@ class Working(NamedTuple):
     """Each place's tokens, and then each measure, as last tallied."""
     table: Array
     """(1 + leaves, 7 × lanes), for a small net. See `races.py`."""
+    servers: Array
+    last_born: Array
+    """When the clock that fired last began; NaN if the last firing had none."""
+    paces: Paces
+    arrivals: Array
+    """By register: when a timer last got a token."""
+    held: Array
+    """(2, measures): each curved one's value as of the last rest, and its integral in this batch."""
 
 
 @dataclass(frozen=True)
@@ -87,20 +113,31 @@ class NetProgram:
     program: Program
     structure: Structure
     nodes: Array
-    """The transitions, and then one that changes nothing and affects all, to start a history."""
+    """The transitions, their servers, and then one that changes nothing and affects all, to start a history.
+    """
     arcs: Array
 
 
-def compile_net(net: PetriNet) -> NetProgram:
-    return _Builder(net).finish()
+def compile_net(net: PetriNet, servers: int) -> NetProgram:
+    """`servers` is how many nodes a transition with several gets."""
+    return _Builder(net, servers).finish()
 
 
 class _Builder:
-    def __init__(self, net: PetriNet) -> None:
+    def __init__(self, net: PetriNet, servers: int) -> None:
         self.net, self.compiler = net, Compiler(net.inputs, net.symbols)
         self.first_place = FIRST_INPUT + len(net.inputs)
         self.place = {name: index for index, name in enumerate(net.symbols)}
-        self.nodes = np.zeros(len(net.transitions) + 1, NODE)
+        served = [index for index, own in enumerate(net.transitions) if own.servers]
+        self.nodes = np.zeros(len(net.transitions) + servers * len(served) + 1, NODE)
+        self.curved = [
+            i for i, own in enumerate(net.measures.values()) if net.tallied and not is_linear(own, self.place)
+        ]
+        read = set[str]().union(*(list(net.measures.values())[index].names for index in self.curved))
+        self.watched = {self.place[name] for name in read & self.place.keys()}
+        self.watched |= {
+            next(iter(t.inputs)) for t in net.transitions if t.immediate and "sojourn" in t.timing.names
+        }
         self.arcs: list[tuple[int, int, int, float, float]] = []
         self.affected: list[int] = []
         self.readers: list[set[int]] = [set() for _ in net.places]
@@ -108,17 +145,23 @@ class _Builder:
             self.compiler.formula(transition.timing.multipliers.values(), transition.timing.law)
             names = transition.timing.names | (transition.guard.names if transition.guard else frozenset())
             named = (self.place[name] for name in names & self.place.keys())
-            for read in {*transition.inputs, *transition.inhibitors, *named}:
-                self.readers[read].add(index)
+            for place in {*transition.inputs, *transition.inhibitors, *named}:
+                self.readers[place].add(index)
         causes = {name: index for index, name in enumerate(net.causes)}
         for index, transition in enumerate(net.transitions):
             self._link(index, transition)
             self._classify(self.nodes[index], transition)
-            self.nodes[index]["cause"] = causes.get(transition.name, -1)
-        for node in self.nodes[:-1]:
+            self.nodes[index]["cause"], self.nodes[index]["owner"] = causes.get(transition.name, -1), index
+        for node in self.nodes[: len(net.transitions)]:
             kinds = self.nodes["kind"][self.affected[node["first_affected"] : node["last_affected"]]]
-            node["plain"] = not node["may_fail"] and (kinds == SIMPLE).all()
+            node["plain"] = not (node["may_fail"] or node["watched"]) and (kinds == SIMPLE).all()
+        for position, index in enumerate(served):
+            first = len(net.transitions) + position * servers
+            self.nodes[index]["first_server"], self.nodes[index]["most_servers"] = first, servers
+            self.nodes[first : first + servers] = self.nodes[index]
+            self.nodes["kind"][first : first + servers] = PACED
         start = self.nodes[-1]
+        start["watched"] = True
         start["first_affected"] = len(self.affected)
         self.affected += range(len(net.transitions))
         start["last_affected"], start["may_fail"], start["kind"] = len(self.affected), net.can_fail, IMMEDIATE
@@ -140,7 +183,8 @@ class _Builder:
         node["end"] = self._add_arcs(changed, inputs, outputs, 0)
         own_clock = set() if transition.timing.memoryless else {index}
         self.affected += sorted(own_clock.union(*(self.readers[own] for own in changed)))
-        node["last_affected"] = len(self.affected)
+        node["last_affected"], node["watched"] = len(self.affected), not self.watched.isdisjoint(changed)
+        node["timer"] = self.first_place + next(iter(inputs), 0)
         places = [self.first_place + own for own in sorted(inputs)]
         node["place_1"], node["place_2"], node["place_3"], *_ = [*places, ONE, ONE, ONE]
 
@@ -158,6 +202,12 @@ class _Builder:
         node["steady"] = transition.immediate or (
             node["kind"] == CLOCKED and node["memory"] != CONTINUE and not node["follows_marking"]
         )
+        node["pace"] = add_pace(self.compiler, timing.pace, list(self.net.symbols), {})
+        if transition.servers:
+            degree = enabling_degree(transition, transition.servers, self.net.symbols)
+            node["kind"], node["steady"], node["degree"] = SERVED, False, self.compiler.formula([degree])
+        elif timing.pace:
+            node["kind"] = PACED
         if node["kind"] == MEMORYLESS and node["direct"] and (product := as_product(transition, self.place)):
             coefficient, places = product
             node["kind"], node["coefficient"] = SIMPLE, self.compiler.register(coefficient)
@@ -173,7 +223,8 @@ class _Builder:
         net, compiler, nodes = self.net, self.compiler, self.nodes
         memoryless = np.flatnonzero(nodes["kind"] <= MEMORYLESS).tolist()
         clocked = sorted(
-            np.flatnonzero(nodes["kind"] == CLOCKED).tolist(), key=lambda i: -nodes["priority"][i]
+            np.flatnonzero(np.isin(nodes["kind"], [CLOCKED, PACED])).tolist(),
+            key=lambda i: (-nodes["priority"][i], nodes["owner"][i]),
         )
         (first_leaf, owners), (first_clock, clock_owners) = self._plant(memoryless), self._plant(clocked)
         fits = 0 < len(memoryless) <= FAN and len(net.places) <= FAN
@@ -188,6 +239,7 @@ class _Builder:
             initial=initial,
             owners=owners,
             clock_owners=clock_owners,
+            curved=np.array(self.curved, np.int64),
             hoisted=program.hoisted,
             first_place=self.first_place,
             first_leaf=first_leaf,

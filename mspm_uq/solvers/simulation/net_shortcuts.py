@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from mspm_uq.model.expression import Expression, Operation, Term
+from functools import reduce
+
+from mspm_uq.model.expression import Expression, Operation, Term, combined
 from mspm_uq.model.net import NetTransition
 
 _BOTH = frozenset({-1, 1})
@@ -34,9 +36,25 @@ def may_become_true(condition: Expression, transition: NetTransition, place: dic
     return 1 in ways if boolean else bool(ways)
 
 
+def is_linear(measure: Expression, place: dict[str, int]) -> bool:
+    """In the marking. Its integral over time then follows from the times of the firings alone."""
+
+    def apply(name: str, degrees: list[int]) -> int:
+        if name in ("+", "-", "neg") or (name == "/" and not degrees[1]):
+            return max(degrees)
+        return sum(degrees) if name == "*" else 2 * max(degrees)
+
+    return measure.fold(lambda term: int(term in place), apply) <= 1
+
+
 def as_product(transition: NetTransition, place: dict[str, int]) -> tuple[Expression, list[int]] | None:
     """The rate as a constant times up to two places, if it is one."""
-    if len(transition.timing.multipliers) > 1:
+    *others, rate = transition.timing.multipliers.values()
+    if others and list(transition.timing.multipliers)[-1].endswith(".servers"):
+        rate = reduce(lambda a, b: combined("*", a, b), others, rate)
+    elif others:
+        return None
+    if rate.curves:
         return None
     Product = tuple[list[Term], list[int]] | None
 
@@ -52,7 +70,6 @@ def as_product(transition: NetTransition, place: dict[str, int]) -> tuple[Expres
             terms, places = terms + operand[0], places + operand[1]
         return [*terms, Operation(name, len(operands))], places
 
-    (rate,) = transition.timing.multipliers.values()
     product = rate.fold(leaf, apply)
     return (
         (Expression(rate.text, tuple(product[0])), product[1]) if product and len(product[1]) <= 2 else None

@@ -8,12 +8,13 @@ from mspm_uq import limits
 from mspm_uq.errors import listing
 from mspm_uq.model.expression import Array
 from mspm_uq.model.net import PetriNet
-from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work
+from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work, add_state_averages
 from mspm_uq.solvers.compiling.lanes import WIDTH
-from mspm_uq.solvers.faults import describe_marking, describe_timing
+from mspm_uq.solvers.faults import describe_marking, describe_rough_pace, describe_timing
+from mspm_uq.solvers.probability import paces
 from mspm_uq.solvers.simulation import net_kernel as kernel
 from mspm_uq.solvers.simulation.batches import Rows, unbatch
-from mspm_uq.solvers.simulation.net_program import Working, compile_net
+from mspm_uq.solvers.simulation.net_program import PACED, NetProgram, Working, compile_net
 
 
 class NetSimulator(Solver):
@@ -24,30 +25,29 @@ class NetSimulator(Solver):
     def __init__(self, net: PetriNet, times: Array, max_events: int) -> None:
         self.system = net
         self.layout = Layout.of(net, times)
-        self._compiled = compile_net(net)
+        self._compiled, self._pieces = compile_net(net, servers=16), 1024
         self._effort_per_event = 2 * self._compiled.program.effort_per_event(tabulated=False)
-        starts = (self.layout.spans[section].start for section in kernel.Rules._fields[3:])
-        self._rules = kernel.Rules(float(times[-1]), len(times), max_events, *starts)
+        starts = {section: span.start for section, span in self.layout.spans.items()}
+        sections = (starts.get(section, -1) for section in kernel.Rules._fields[3:])
+        self._rules = kernel.Rules(float(times[-1]), len(times), max_events, *sections)
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        net, compiled, layout = self.system, self._compiled, self.layout
-        registers = compiled.program.registers(work.values[:, 0])
-        working = Working(
-            compiled.nodes.copy(),
-            compiled.arcs.copy(),
-            np.zeros(len(compiled.structure.owners)),
-            np.full(len(compiled.structure.clock_owners), np.inf),
-            np.zeros(len(compiled.nodes), np.int64),
-            np.zeros(3, np.int64),
-            np.zeros(len(compiled.nodes), np.int64),
-            np.zeros(registers.shape[1]),
-            np.zeros(len(net.places) + len(net.measures)),
-            np.zeros((1 + WIDTH, 7 * WIDTH)),
-        )
-        sums, squares = np.zeros((2, len(work), layout.width))
-        rows = Rows(registers, work.streams, work.histories, work.first, stop)
-        out = kernel.Tallies(sums, squares, np.zeros(1, kernel.HISTORY))
-        status, row, events = kernel.simulate_net(compiled.structure, self._rules, working, rows, out)
+        net, layout, slopes = self.system, self.layout, self._slopes(work.values[:, 0])
+        while True:
+            # Room for more servers or tables changes no draw, so a block that lacks it simply starts again.
+            compiled, pieces = self._compiled, self._pieces
+            registers = compiled.program.registers(work.values[:, 0])
+            working, (sums, squares) = self._working(compiled, pieces), np.zeros((2, len(work), layout.width))
+            rows = Rows(registers, work.streams, work.histories, work.first, stop)
+            out = kernel.Tallies(sums, squares, slopes, np.zeros(1, kernel.HISTORY))
+            status, row, events = kernel.simulate_net(compiled.structure, self._rules, working, rows, out)
+            servers = int(compiled.nodes["most_servers"].max())
+            if status == kernel.NO_SERVER and servers < limits.SERVERS:
+                self._compiled = compile_net(net, min(4 * servers, limits.SERVERS))
+            elif working.paces.use["outcome"] == paces.NO_ROOM and pieces < paces.MOST_PIECES:
+                self._pieces = 16 * pieces
+            else:
+                break
         if status != kernel.DONE:
             raise Fault(
                 self._describe(status, out.stopped[0], work.values[row, 0], registers[row], working), row
@@ -60,12 +60,54 @@ class NetSimulator(Solver):
         ):
             curves = layout.view(tallies, section)
             np.cumsum(curves, axis=-1, out=curves)
-        count, marked = work.histories[:, None], layout.spans["time_in_state"]
+        count = work.histories[:, None]
         layout.view(sums, "reliability")[:] = count - layout.view(sums, "failure")
-        unbatch(sums[:, marked], squares[:, marked], work.histories)
+        for section in layout.spans.keys() & {"time_in_state", "counts", "average_measures"}:
+            unbatch(sums[:, layout.spans[section]], squares[:, layout.spans[section]], work.histories)
         np.copyto(squares, sums, where=layout.is_probability)
-        effort = self._effort_per_event * events + 10 * len(compiled.nodes) * int(count.sum())
+        add_state_averages(layout, sums, squares, squared=True)
+        effort = self._effort_per_event * events + 10 * (len(net.transitions) + 1) * int(count.sum())
         return Solution(sums / count, squares / count, effort)
+
+    def _working(self, compiled: NetProgram, pieces: int) -> Working:
+        net, nodes, registers = self.system, len(compiled.nodes), len(compiled.program.blank)
+        return Working(
+            nodes=compiled.nodes.copy(),
+            arcs=compiled.arcs.copy(),
+            tree=np.zeros(len(compiled.structure.owners)),
+            dues=np.full(len(compiled.structure.clock_owners), np.inf),
+            ready=np.zeros(nodes, np.int64),
+            sizes=np.zeros(4, np.int64),
+            fired=np.zeros(nodes, np.int64),
+            marked=np.zeros(registers),
+            shown=np.zeros(len(net.places) + len(net.measures)),
+            table=np.zeros((1 + WIDTH, 7 * WIDTH)),
+            servers=np.zeros(nodes, np.int64),
+            last_born=np.full(1, np.nan),
+            paces=paces.allocate_paces(pieces),
+            arrivals=np.zeros(registers),
+            held=np.zeros((2, len(net.measures))),
+        )
+
+    def _slopes(self, rows: Array) -> Array:
+        """See `Tallies.slopes`."""
+        net = self.system
+        slopes = np.zeros((len(rows), len(net.measures), len(net.transitions) + 1))
+        values = dict(zip(net.inputs, rows.T, strict=True))
+        for index, measure in enumerate(net.measures.values() if net.tallied else ()):
+            if index in self._compiled.structure.curved:
+                continue
+            empty = values | dict.fromkeys(measure.names & set(net.symbols), 0.0)
+            slopes[:, index, -1] = base = measure.evaluate(empty)
+            for place in (place for place, name in enumerate(net.symbols) if name in measure.names):
+                # Far from 0, so that a large constant term costs no digits.
+                each = (measure.evaluate(empty | {net.symbols[place]: 2.0**40}) - base) / 2.0**40
+                slopes[:, index, -1] += each * net.initial[place].evaluate(values)
+                for column, transition in enumerate(net.transitions):
+                    for arcs, sign in ((transition.inputs, -1), (transition.outputs, 1)):
+                        if place in arcs:
+                            slopes[:, index, column] += sign * each * arcs[place].evaluate(values)
+        return slopes
 
     def _describe(
         self, status: int, history: kernel.History, row: Array, registers: Array, working: Working
@@ -95,13 +137,22 @@ class NetSimulator(Solver):
                 f"{keys.get(culprit, 'net.failed')}: is not a finite number {situation}; guard against 0 "
                 "/ 0 with `if`"
             )
+        node, tables = working.nodes[culprit], working.paces.use[0]
+        timing = net.transitions[node["owner"]].timing
+        if status == kernel.NO_SERVER:
+            return (
+                f"{timing.key}.servers: more than the limit of {limits.SERVERS:,} are busy {situation}; "
+                f"give a number"
+            )
+        if status == kernel.INVALID and tables["outcome"] > paces.INVALID:
+            return describe_rough_pace(timing)
         if status == kernel.INVALID:
-            sojourn = time - float(working.nodes[culprit]["origin"])
-            values = dict(zip(net.inputs + net.symbols, [*row, *marking], strict=True)) | {
-                "age": time,
-                "sojourn": sojourn,
-            }
-            return describe_timing(net.transitions[culprit].timing, values, situation)
+            if tables["outcome"]:
+                time, situation = tables["age"], f"at time age={tables['age']:.6g}"
+            sojourn = time - node["origin"]
+            sojourn = node["kept"] + node["speed"] * sojourn if node["kind"] == PACED else sojourn
+            values = dict(zip(net.inputs + net.symbols, [*row, *marking], strict=True))
+            return describe_timing(timing, values | {"age": time, "sojourn": sojourn}, situation)
         if status == kernel.NO_WEIGHT:
             return (
                 f"transitions.{net.transitions[culprit].name}.weight: all enabled weights are 0 "

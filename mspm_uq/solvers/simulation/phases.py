@@ -49,8 +49,9 @@ WAY = np.dtype(
         ("power", "f8"),  # for a Weibull law, it fires at span * draw ** power; else 0
         ("span", "f8"),
         *[(name, "i4") for name in ("formula", "target", "cause", "is_shock")],
-        ("start", "i8"),  # of the envelope
-        ("stop", "i8"),
+        ("event", "i8"),
+        ("start", "i4"),  # of the envelope
+        ("stop", "i4"),
     ]
 )
 ALWAYS = 2.0
@@ -152,6 +153,7 @@ def prepare_phase(
                 model.targets[index],
                 model.causes[index],
             )
+            way.event = model.events[index]
             way.is_shock = here.exposed and index == here.last - 1
             position += scale > 0
             if constants:

@@ -33,11 +33,14 @@ Race = tuple[Generator, float, float, int, int]
 _MARKING, _FACTOR_1, _FACTOR_2, _SPARE_1, _SPARE_2, _SPARE_3, _WEIGHT = range(0, 7 * WIDTH, WIDTH)
 """Sections of a row of the table. A transition is enabled while all three spares are positive."""
 _ROW = 7 * WIDTH
+_FIRINGS, _TIME_LEFT = _WEIGHT, _WEIGHT + 1
+"""A leaf's own row has no use for weights, and keeps its tallies there."""
 _UPPER_HALF = np.array([0.0] * 4 + [math.inf] * 4)
 
 
 @inlined
 def move_tokens(arcs: Array, marked: Array, r: Array, node: Any, left: float) -> None:
+    node.firings, node.time_left = node.firings + 1, node.time_left + left
     for at in range(int64(node.changes), int64(node.end)):
         arc = arcs[at]
         before = r[arc.place]
@@ -103,6 +106,14 @@ def load_small(net: Structure, work: Working) -> None:
 
 
 @compiled
+def collect_small(net: Structure, work: Working) -> None:
+    for leaf in range(net.leaves):
+        node, row = work.nodes[net.owners[leaf]], work.table[1 + leaf]
+        node.firings, node.time_left = node.firings + row[_FIRINGS], node.time_left + row[_TIME_LEFT]
+        row[_FIRINGS] = row[_TIME_LEFT] = 0.0
+
+
+@compiled
 def race_small(
     net: Structure,
     work: Working,
@@ -155,6 +166,7 @@ def race_small(
             break
         now, room, row = now + wait, room - 1, part(table, _ROW * (1 + leaf), _ROW)
         marked = marked + where_positive(marking, splat(wait))
+        row[_FIRINGS], row[_TIME_LEFT] = row[_FIRINGS] + 1, row[_TIME_LEFT] + (horizon - now)
         marking, first, second = (
             marking + load(row, _MARKING),
             first + load(row, _FACTOR_1),

@@ -12,17 +12,20 @@ from mspm_uq.solvers.probability.laws import FIXED
 from mspm_uq.solvers.probability.random import Generator, exponential
 from mspm_uq.solvers.probability.thinning import law_wait, thin
 from mspm_uq.solvers.simulation.agenda import set_due, set_rate
+from mspm_uq.solvers.simulation.net_clocks import refresh_paced, refresh_servers
 from mspm_uq.solvers.simulation.net_program import (
+    BAD_RATES,
+    DOUBTED,
     IMMEDIATE,
     KEEP,
     MEMORYLESS,
     NO_FORMULA,
+    PACED,
+    READY,
+    SERVED,
     Structure,
     Working,
 )
-
-READY, BAD_RATES, DOUBTED = range(3)
-"""In `Working.sizes`: the length of the list, the invalid rates, a guard that was NaN."""
 
 
 @inlined
@@ -95,11 +98,15 @@ def refresh(
         work.sizes[BAD_RATES] += int64(rate < 0) - node.invalid
         node.invalid = rate < 0
         set_rate(work.tree, int64(node.leaf), max(rate, 0.0))
+    elif node.kind == SERVED:
+        rng = refresh_servers(net, work, r, index, now, end, rng)
+    elif node.kind == PACED:
+        rng = refresh_paced(net, work, r, index, was, now, end, rng)
     elif not enabled:
         node.kept = 0.0 if node.memory != KEEP else now - node.origin if was else node.kept
         set_due(work.dues, int64(node.leaf), math.inf)
     elif not was or node.follows_marking:
         if not was:
-            node.origin = now - node.kept
+            node.origin, node.born = now - node.kept, now
         rng = _schedule(net, work, r, index, now - node.origin if was else node.kept, now, end, rng)
     return rng

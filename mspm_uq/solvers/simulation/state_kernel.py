@@ -57,7 +57,7 @@ class Tallies(NamedTuple):
     by_shocks: Array
     """(rows, SHOCK_BINS): histories by their number of shocks."""
     batch: Array
-    """The current batch's time in each state, and then its shocks."""
+    """The current batch's time in each state, its shocks, a spare, and its count of each event."""
     stopped: Array
     """One HISTORY: where the run stopped, if it did."""
 
@@ -69,6 +69,8 @@ class Rules(NamedTuple):
     horizon: float
     points: int
     max_events: int
+    first_event: int
+    """In `Tallies.batch`."""
     # Where each section begins in a row of the tallies; -1 if the model has none.
     states: int
     time_in_state: int
@@ -76,6 +78,7 @@ class Rules(NamedTuple):
     mean_shocks: int
     extreme_by_state: int
     extreme_by_count: int
+    counts: int
 
 
 @compiled
@@ -98,7 +101,18 @@ def _fire(
     if formula.shape == NO_SHAPE:
         return rng, law_wait(law_of(formula, r), sojourn, draw / way.scale), True
     return thin_enveloped(
-        model.code, formula, r, pieces, way.start, way.stop, way.scale, sojourn, age, limit, draw, rng
+        model.code,
+        formula,
+        r,
+        pieces,
+        int64(way.start),
+        int64(way.stop),
+        way.scale,
+        sojourn,
+        age,
+        limit,
+        draw,
+        rng,
     )
 
 
@@ -195,6 +209,7 @@ def _tally_move(h: History, rules: Rules, sums: Array, batch: Array, way: Any, p
     batch[h.state] -= left
     sums[column + way.target * rules.points] += 1
     batch[way.target] += left
+    batch[rules.first_event + way.event] += 1
     if way.cause >= 0:
         sums[rules.causes + way.cause] += 1
     if way.is_shock:
@@ -285,6 +300,18 @@ def _simulate_batch(
     return DONE, events
 
 
+@compiled
+def _close(rules: Rules, batch: Array, sums: Array, squares: Array, histories: int) -> None:
+    states = rules.first_event - 2
+    for at in range(len(batch)):
+        column = rules.time_in_state + at if at < states else rules.mean_shocks if at == states else -1
+        if at >= rules.first_event and rules.counts >= 0:
+            column = rules.counts + at - rules.first_event
+        if column >= 0:
+            close_batch(sums, squares, column, batch[at], histories)
+        batch[at] = 0.0
+
+
 @Kernel
 def simulate_states(
     model: Structure, rules: Rules, cache: Cache, rows: Rows, out: Tallies
@@ -303,9 +330,5 @@ def simulate_states(
             if status != DONE:
                 return status, row, events
             events += more
-            for state in range(len(out.batch)):
-                column = rules.time_in_state + state if state < len(model.states) else rules.mean_shocks
-                if column >= 0:
-                    close_batch(sums, squares, column, out.batch[state], last - first)
-                out.batch[state] = 0.0
+            _close(rules, out.batch, sums, squares, last - first)
     return DONE, 0, events

@@ -6,7 +6,16 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import SHOCK_BINS, Fault, Layout, Solution, Solver, Work, add_failure
+from mspm_uq.solvers.base import (
+    SHOCK_BINS,
+    Fault,
+    Layout,
+    Solution,
+    Solver,
+    Work,
+    add_failure,
+    add_state_averages,
+)
 from mspm_uq.solvers.faults import describe_busy_state
 from mspm_uq.solvers.simulation.batches import Rows, unbatch
 from mspm_uq.solvers.simulation.phases import allocate_cache
@@ -40,13 +49,17 @@ class StateSimulator(Solver):
             float(times[-1]),
             len(times),
             max_events,
-            *(starts.get(section, -1) for section in Rules._fields[6:]),
+            len(model.states) + 2,
+            *(starts.get(section, -1) for section in Rules._fields[7:]),
         )
 
     def solve(self, work: Work, stop: Array) -> Solution:
         compiled, layout = self._compiled, self.layout
         sums, squares = np.zeros((2, len(work), layout.width))
-        batch, by_shocks = np.zeros(len(self.system.states) + 1), np.zeros((len(work), SHOCK_BINS), np.int64)
+        batch, by_shocks = (
+            np.zeros(self._rules.first_event + len(self.system.events)),
+            np.zeros((len(work), SHOCK_BINS), np.int64),
+        )
         out = Tallies(sums, squares, by_shocks, batch, np.zeros(1, HISTORY))
         rows = Rows(compiled.program.registers(work.values), work.streams, work.histories, work.first, stop)
         cache = allocate_cache(compiled, work.values.shape[1])
@@ -60,9 +73,12 @@ class StateSimulator(Solver):
         add_failure(layout, self.system, sums)
         if self.system.shocks:
             layout.view(sums, "shocks_per_history")[:] = by_shocks
-        for span in (layout.spans[name] for name in ("time_in_state", "mean_shocks") if name in layout.spans):
+        for span in (
+            layout.spans[name] for name in ("time_in_state", "mean_shocks", "counts") if name in layout.spans
+        ):
             unbatch(sums[:, span], squares[:, span], work.histories)
         np.copyto(squares, sums, where=layout.is_probability)
+        add_state_averages(layout, sums, squares, squared=True)
         count = work.histories[:, None]
         return Solution(sums / count, squares / count, effort=self._effort_per_event * events)
 

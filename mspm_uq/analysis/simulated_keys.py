@@ -1,0 +1,73 @@
+"""What only simulation gives, for a study with `age` that "auto" solves exactly.
+
+Programs written for format 1, in which such a study was simulated, may read these keys of its summary.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mspm_uq.analysis.analysis_type import Analysis, Stage
+from mspm_uq.analysis.convergence import relative_half_width
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.intervals import estimate
+from mspm_uq.analysis.propagation import Design, propagate
+from mspm_uq.analysis.runner import Runner
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers import choice
+from mspm_uq.solvers.base import SHOCK_BINS, Layout
+from mspm_uq.study.problem import Problem
+
+_HISTOGRAMS = ("shocks_per_history", "extreme_by_count")
+_ENOUGH_HISTORIES = 10**6
+
+
+def _add(findings: Findings, runner: Runner, design: Design) -> None:
+    problem, run = runner.problem, runner.problem.run
+    if runner.solver.simulates:
+        return
+    findings.facts["histories"] = 0
+    if findings.facts["samples"]:
+        for section in ("failure", "states", "measures"):
+            axes, shape = runner.layout.sections[section][:-1], runner.layout.shape(section)[:-1]
+            findings.add(f"noise_{section}", axes, np.zeros(shape))
+    if run.precision:
+        reached = relative_half_width(findings["failure"][:, -1])
+        met = bool(reached <= run.precision)
+        findings.facts["precision"] = {
+            "target": run.precision,
+            "reached": reached if reached < np.inf else None,
+            "met": met,
+        }
+        if not met:
+            findings.warn(
+                f"run.precision = {run.precision:g} was not met. Raise run.samples, or lower run.tolerance."
+            )
+    if not problem.study.shocks:
+        return
+    each = min(run.histories, max(max(run.histories, _ENOUGH_HISTORIES) // design.rows, 1))
+    simulator, design = (
+        choice.simulator(problem.system, problem.times, run.max_events),
+        Design.of(problem, True, design.rows, each),
+    )
+    columns = np.concatenate([simulator.layout.columns(section) for section in _HISTOGRAMS])
+    own = Runner(problem, simulator, runner.executor)
+    _, (sample,) = propagate(own, "Shock counts", design, problem.inputs, columns, scouting=False)
+    for section, found in zip(_HISTOGRAMS, np.hsplit(estimate(sample, run.confidence), 2), strict=True):
+        findings.add(section, ("statistic", "count"), found)
+    findings.facts["histories"] = int(design.histories.sum())
+
+
+def _stages(problem: Problem, layout: Layout) -> list[Stage]:
+    model = problem.system
+    if (
+        problem.run.solver != "auto"
+        or not isinstance(model, StateModel)
+        or not model.is_plain
+        or "age" not in model.names
+    ):
+        return []
+    return [Stage("run.samples", problem.rows if model.shocks else 0, 2 * SHOCK_BINS)]
+
+
+SIMULATED_KEYS = Analysis(_stages, _add)

@@ -1,0 +1,99 @@
+"""What an expression may name: values, curves, and parameters that change with time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mspm_uq import limits
+from mspm_uq.errors import StudyError
+from mspm_uq.model.component_keys import Curve
+from mspm_uq.model.curves import Lookup
+from mspm_uq.model.distributions import FAMILIES
+from mspm_uq.model.expression import FUNCTIONS, KEYWORDS, Expression, require_names, symbol
+from mspm_uq.model.parser import parse
+
+CLOCK_NAMES = frozenset({"sojourn", "age"})
+
+
+@dataclass(frozen=True)
+class Scope:
+    names: frozenset[str] = frozenset()
+    curves: Mapping[str, Lookup] = field(default_factory=dict)
+    timed: Mapping[str, Expression] = field(default_factory=dict)
+    """The parameters that use a clock. Each is written out wherever it is named."""
+
+    def __or__(self, more: Set[str]) -> Scope:
+        return replace(self, names=self.names | more)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.names or name in self.timed
+
+    def parse(self, source: float | str, key: str) -> Expression:
+        expression = parse(source, key, self.curves)
+        self.require(expression.names, key)
+        return self.expand(expression, key)
+
+    def require(self, names: Set[str], key: str) -> None:
+        for name in sorted(names & self.timed.keys()):
+            if clocks := self.timed[name].names & CLOCK_NAMES - self.names:
+                raise StudyError(f"{name!r} changes with {min(clocks)!r}, which has no meaning here", key)
+        require_names(names, self.names | self.timed.keys(), key)
+
+    def expand(self, expression: Expression, key: str) -> Expression:
+        sizes = (
+            len(self.timed[term].terms)
+            for term in expression.terms
+            if isinstance(term, str) and term in self.timed
+        )
+        if sum(sizes) > 2 * limits.EXPRESSION_CHARACTERS:
+            raise StudyError("with its timed parameters written out, it is too long; use fewer of them", key)
+        return expression.substitute(self.timed)
+
+
+def build_curves(curves: Mapping[str, Curve]) -> dict[str, Lookup]:
+    built = {}
+    for name, curve in curves.items():
+        own, key = symbol(name), f"curves.{name}"
+        if own in built or own in KEYWORDS | FUNCTIONS.keys() | FAMILIES.keys() | {"crack_growth"}:
+            raise StudyError(
+                f"{own!r} already means something else in an expression; choose another name", key
+            )
+        built[own] = _lookup(name, curve, key)
+    return built
+
+
+def _lookup(name: str, curve: Curve, key: str) -> Lookup:
+    if isinstance(curve.x, str) or isinstance(curve.y, str):
+        raise StudyError("x and y name columns only with `file`; give one, or lists of numbers", key)
+    x = np.array(curve.x)
+    if len(x) != len(curve.y) or len(x) < 1 + (curve.between != "step"):
+        raise StudyError(
+            f"x has {len(x)} values and y {len(curve.y)}; give a y for each x, and two or more", key
+        )
+    if (falls := np.flatnonzero(np.diff(x) <= 0)).size:
+        at = falls[0]
+        raise StudyError(
+            f"must rise from point to point, but {x[at + 1]:g} (point {at + 2}) follows {x[at]:g}; sort "
+            f"the points, "
+            'and for jumps use between = "step"',
+            f"{key}.x",
+        )
+    formulas = {point: parse(own, f"{key}.y") for point, own in enumerate(curve.y) if isinstance(own, str)}
+    if len(formulas) > limits.CURVE_EXPRESSIONS:
+        raise StudyError(
+            f"more than the limit of {limits.CURVE_EXPRESSIONS} are expressions; write numbers", f"{key}.y"
+        )
+    if any(own.names & CLOCK_NAMES for own in formulas.values()):
+        raise StudyError(
+            "a point cannot change with time; pass the clock as the curve's argument", f"{key}.y"
+        )
+    y = np.array([np.nan if isinstance(own, str) else own for own in curve.y])
+    if curve.between == "log" and (y <= 0).any():
+        raise StudyError(
+            f'is {y[y <= 0][0]:g} at one point, and between = "log" needs it positive', f"{key}.y"
+        )
+    terms = {point: own.terms for point, own in formulas.items()}
+    return Lookup(name, x, y, terms, curve.between, curve.outside == "hold")

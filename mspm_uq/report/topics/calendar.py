@@ -1,0 +1,102 @@
+"""What a study says of calendar time: its curves, its inspections, and what was seen."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.report.drawing.style import BLUE, Figure, small_multiples, text
+from mspm_uq.report.sheets import Sheet, plain
+from mspm_uq.report.topic import Drawing, Topic
+from mspm_uq.report.wording import when
+
+_BETWEEN = {"linear": "straight lines", "log": "straight lines in log y", "step": "steps"}
+_MOST_LISTED = 8
+
+
+def _plotted(study: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    curves = study.get("curves", {}).items()
+    return [(name, own) for name, own in curves if not any(isinstance(y, str) for y in own["y"])][:12]
+
+
+def _curves(findings: Findings) -> Figure:
+    shown = _plotted(findings.study)
+    figure, panels = small_multiples("The study's curves", len(shown))
+    for axes, (name, own) in zip(panels, shown, strict=True):
+        x, y, between = own["x"], own["y"], own.get("between")
+        if between == "step":
+            axes.step([*x, x[-1] + 0.25 * (x[-1] - x[0] or 1)], [*y, y[-1]], where="post", color=BLUE)
+        else:
+            axes.plot(x, y, color=BLUE, marker="o" if len(x) < 30 else None, markersize=3)
+        axes.set(xlabel="x", ylabel=text(name, 22), yscale="log" if between == "log" else "linear")
+    return figure
+
+
+def _points(curve: Mapping[str, Any]) -> str:
+    if len(curve["x"]) > _MOST_LISTED:
+        return f"{len(curve['x']):,} points, from x = {plain(curve['x'][0])} to {plain(curve['x'][-1])}"
+    return "; ".join(f"{plain(x)}: {plain(y)}" for x, y in zip(curve["x"], curve["y"], strict=True))
+
+
+def _schedule(inspection: Mapping[str, Any]) -> str:
+    if "every" in inspection:
+        return f"every {plain(inspection['every'])}" + (
+            f", from {plain(inspection['first'])}" if "first" in inspection else ""
+        )
+    times = inspection["at"]
+    return f"at {plain(times[:_MOST_LISTED])}" + f" and {len(times) - _MOST_LISTED:,} more" * (
+        len(times) > _MOST_LISTED
+    )
+
+
+class Calendar(Topic):
+    section = (10, "Model and assumptions")
+    order = ("inspections", "history", "weighing", "curves", "curves.png")
+    figures = {"curves": Drawing(_curves, lambda own: _plotted(own.study), "The study's curves")}
+
+    def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
+        inspections = (
+            [name, _schedule(own), state, plain(find.get("probability", 1)), plain(find["to"])]
+            for name, own in study.get("inspections", {}).items()
+            for state, find in own["finds"].items()
+        )
+        seen = (
+            [plain(own["time"]), " or ".join(own["state"]), plain(own.get("since", ""))]
+            for own in study.get("history", {}).get("seen", ())
+        )
+        curves = (
+            [
+                name,
+                _points(own),
+                _BETWEEN[own.get("between", "linear")],
+                "holds" * (own.get("outside") == "hold"),
+            ]
+            for name, own in study.get("curves", {}).items()
+        )
+        return {
+            "inspections": Sheet.of(
+                "Inspections", ["name", "when", "finds", "probability", "to"], inspections
+            ),
+            "history": Sheet.of("What was seen", ["time", "state", "since"], seen),
+            "curves": Sheet.of("Curves", ["name", "points", "between", "outside"], curves),
+        }
+
+    def summary(self, findings: Findings) -> dict[str, Any]:
+        return {key: findings.facts[key] for key in ("effective_samples",) if key in findings.facts}
+
+    def paragraphs(self, findings: Findings) -> dict[str, str]:
+        if "history" not in findings.study or "effective_samples" not in findings.facts:
+            return {}
+        return {
+            "weighing": "Each row of factor values weighs as much as it makes these sightings likely. "
+            f"In effect, {findings.facts['effective_samples']:,.0f} of the "
+            f"{findings.facts['samples']:,} rows count."
+        }
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        if "history" in findings.study:
+            yield (
+                f"This is given what was seen of the component up to "
+                f"{when(findings, findings.labels['time'][0])}."
+            )

@@ -1,0 +1,98 @@
+"""The outputs of the trade: averages over time, counts, failure among like units, and the long run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from mspm_uq.analysis.findings import MEAN, Findings
+from mspm_uq.report.csv_tables import over_time
+from mspm_uq.report.sheets import Sheet, estimates_sheet
+from mspm_uq.report.topic import Topic, as_estimate, by_name
+from mspm_uq.report.wording import (
+    describe_output,
+    in_unit,
+    number,
+    period,
+    stated,
+    when,
+)
+
+
+def _units(findings: Findings) -> int:
+    return findings.study["run"].get("units", 1)
+
+
+def _both(findings: Findings, prefix: str) -> list[tuple[Any, Any]]:
+    return [*findings.each(f"{prefix}states"), *findings.each(f"{prefix}measures")]
+
+
+class Service(Topic):
+    section = (35, "In service")
+    order = ("averages", "counts", "any_failure", "long_run")
+    totals = {
+        "average_states": 60,
+        "average_measures": 61,
+        "counts": 62,
+        "mean_life": 63,
+        "limit_states": 64,
+        "limit_measures": 65,
+    }
+    tables = {"any_failure": ("any_failure", lambda own: over_time(own, "any_failure"))}
+
+    def brief_names(self, findings: Findings) -> tuple[str, ...]:
+        inspected = "inspections" in findings.study
+        return (*["averages"] * findings.saws, *["counts"] * inspected, "any_failure", "long_run")
+
+    def summary(self, findings: Findings) -> dict[str, Any]:
+        content: dict[str, Any] = {}
+        if "average_states" in findings:
+            content["counts"] = by_name(findings, "counts")
+            content["averages"] = {name: as_estimate(own) for name, own in _both(findings, "average_")}
+        if findings.facts["can_fail"]:
+            content["any_failure"] = as_estimate(
+                findings.arrays.get("any_failure", findings["failure"])[:, -1]
+            )
+        if "mean_life" in findings:
+            content["mean_life"] = as_estimate(findings["mean_life"])
+        if "limit_states" in findings:
+            content["long_run"] = {name: as_estimate(own) for name, own in _both(findings, "limit_")}
+        return content
+
+    def sheets(self, findings: Findings) -> dict[str, Sheet]:
+        sheets = {
+            "averages": estimates_sheet(
+                findings, f"Averages {period(findings)}", "", _both(findings, "average_")
+            ),
+            "counts": estimates_sheet(
+                findings, f"Expected number {period(findings)}", "event", findings.each("counts")
+            ),
+        }
+        if "any_failure" in findings:
+            row = (f"any of {_units(findings):,}", findings["any_failure"][:, -1])
+            sheets["any_failure"] = estimates_sheet(
+                findings, f"Failure among like units by {when(findings)}", "", [row]
+            )
+        if "long_run" not in findings.facts:
+            life = (
+                [(f"mean life{in_unit(findings)}", findings["mean_life"])] if "mean_life" in findings else []
+            )
+            sheets["long_run"] = estimates_sheet(
+                findings, "In the long run", "", [*life, *_both(findings, "limit_")]
+            )
+        return sheets
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        if "any_failure" in findings:
+            chance = stated(findings, findings["any_failure"][:, -1])
+            yield f"The probability that any of {_units(findings):,} like units has failed is {chance}."
+        if "long_run" in findings.facts:
+            yield findings.facts["long_run"]
+        elif "mean_life" in findings:
+            start, life = findings.labels["time"][0], findings["mean_life"]
+            remaining = f", so {number(life[MEAN] - start)} remain" if start else ""
+            yield f"The mean life{in_unit(findings)} is {stated(findings, life)}{remaining}."
+        elif "limit_states" in findings:
+            output = findings.headline
+            limit = stated(findings, findings.curve(output, "limit_"))
+            yield f"In the long run, the {describe_output(findings, output)} averages {limit}."

@@ -1,0 +1,332 @@
+"""Carries one cohort to the end of the cell, panel by panel, with six Gauss points in lanes.
+
+A panel ends where a clock reaches the end of a piece of its table, and is short where hazards are high.
+What leaves is added to `work.sums` as Legendre moments over the cell. It is exactly what survival loses.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.cohorts import workspace as ws
+from mspm_uq.solvers.cohorts.plan import CARRIES, IDLES, NONE, STACKS, Structure
+from mspm_uq.solvers.cohorts.tabulating import age_factor, prepare_level
+from mspm_uq.solvers.cohorts.workspace import Work
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
+from mspm_uq.solvers.compiling.lanes import (
+    WIDTH,
+    Lanes,
+    all_between,
+    exp_minus,
+    lane,
+    load,
+    splat,
+    store,
+    total,
+)
+from mspm_uq.solvers.expressions.formulas import scale_of, shape_at
+from mspm_uq.solvers.expressions.interpreter import AGE, SHOCKS, SOJOURN
+from mspm_uq.solvers.probability.profiles import (
+    ATOM,
+    DOUBTFUL,
+    END,
+    EXACT,
+    INVALID,
+    START,
+    has_flag,
+    polynomial,
+)
+from mspm_uq.solvers.renewal.panel_hazards import run_in_lanes
+from mspm_uq.solvers.renewal.panel_survival import collocate
+from mspm_uq.solvers.renewal.quadrature import LANE_WEIGHTS, NODES, PARTIAL_SUMS, POINTS, combine
+
+_NODES = np.pad(NODES, (0, WIDTH - POINTS), "edge")
+_FIRST_LANE = np.eye(WIDTH)[0].copy()
+AT_EDGE = 1 - 1e-11
+"""A reading this near a piece's end has reached it."""
+
+
+@inlined
+def time_channel(model: Structure, state: int) -> int:
+    return len(model.ways) + state
+
+
+@inlined
+def channel_of(model: Structure, work: Work, way: int, level: int) -> int:
+    """A shock that starts the next level has a channel for each level."""
+    own = model.ways[way]
+    if own.effect == STACKS:
+        return len(model.ways) + len(model.states) + own.state * work.merged.shape[1] + level
+    return way
+
+
+@compiled
+def _doubt(cohort: Any, trouble: int, way: int, shocks: int, reading: float, age: float, mass: float) -> None:
+    """Notes an invalid value. It is an error only if the cohort turns out to weigh enough."""
+    if abs(mass) > cohort.doubt:
+        cohort.doubt, cohort.trouble, cohort.way, cohort.shocks = abs(mass), trouble, way, shocks
+        cohort.reading, cohort.age = reading, age
+
+
+@inlined
+def _places(work: Work, left: float, length: float) -> Lanes:
+    """The panel's nodes, from -1 to 1 over the cell. Times count back from its end, where digits matter."""
+    return (load(_NODES, 0) * length - left) * (2 / work.status[0].width) + 1.0
+
+
+@compiled
+def _time_for(work: Work, pace: int, left: float, length: float, gap: float) -> float:
+    """How long, up to `length`, a clock under this pace takes to gain `gap`."""
+    piece, low, high = work.in_cell[pace], 0.0, length
+    for attempt in range(50):
+        gain = length * total(polynomial(piece, _places(work, left, length)) * load(LANE_WEIGHTS, 0))
+        if abs(gain - gap) <= 1e-13 * gap or (attempt == 0 and gain < gap):
+            break
+        low, high = (low, length) if gain > gap else (length, high)
+        speed = (
+            gain / length
+            if attempt == 0
+            else polynomial(piece, 1 - 2 * (left - length) / work.status[0].width)
+        )
+        length -= (gain - gap) / speed
+        length = length if low < length < high else 0.5 * (low + high)
+    return length
+
+
+@inlined
+def _panel_length(model: Structure, work: Work, index: int, left: float, length: float) -> float:
+    cohort = work.cohorts[index]
+    here = model.states[cohort.state]
+    for own in range((here.last - here.first) * here.clocked):
+        way = model.ways[here.first + own]
+        if way.profiles:
+            gap = work.pieces[work.positions[index, own], END] - work.readings[index, own]
+            gap /= work.levels[here.first + own, cohort.level].speed
+            if way.pace == NONE:
+                length = min(length, gap) if gap >= 0 else length
+            elif 0 <= gap < math.inf:
+                length = _time_for(work, way.pace, left, length, gap)
+    return length
+
+
+@compiled
+def _rest(model: Structure, work: Work, way: int, own: int, level: int, left: float, length: float) -> None:
+    """The part of a hazard that has no table, into `work.total`."""
+    formula, r = model.formulas[model.ways[way].rest], work.registers[work.status[0].row]
+    r[SHOCKS] = level
+    scale_of(model.code, formula, r)
+    store(work.many[SOJOURN], 0, load(work.clocks[own], 0))
+    store(work.many[AGE], 0, load(_NODES, 0) * length + (work.status[0].end - left))
+    for index in range(int64(formula.timed), int64(formula.stop)):
+        run_in_lanes(model.code, index, r, work.many, int64(WIDTH))
+    store(work.total, 0, load(work.many[formula.shape], 0))
+
+
+@inlined
+def _read_clock(
+    work: Work, way: Any, index: int, own: int, speed: float, places: Lanes, length: float
+) -> Lanes:
+    """The clock at the panel's nodes. Notes how far it advances."""
+    if way.pace == NONE:
+        work.advances[own] = speed * length
+        return load(_NODES, 0) * (speed * length) + work.readings[index, own]
+    store(work.total, 0, polynomial(work.in_cell[way.pace], places))
+    gains = combine(PARTIAL_SUMS, work.total, 0) * (speed * length)
+    work.advances[own] = lane(gains, POINTS)
+    return gains + work.readings[index, own]
+
+
+@inlined
+def fill_hazards(model: Structure, work: Work, index: int, slot: int, left: float, length: float) -> float:
+    """At the nodes, for one of the cohort's shock counts. Returns the cumulative hazard over the panel."""
+    cohort, places, summed = work.cohorts[index], _places(work, left, length), splat(0.0)
+    here, level, hazards = model.states[cohort.state], cohort.level + slot, work.hazards[slot]
+    for own in range(here.last - here.first):
+        way, scaled = model.ways[here.first + own], work.levels[here.first + own, level]
+        hazard, invalid, along = splat(scaled.scale), scaled.scale < 0, 0.0
+        if way.profiles:
+            clock = _read_clock(work, way, index, own, scaled.speed, places, length)
+            piece = work.pieces[work.positions[index, own]]
+            store(work.clocks[own], 0, clock)
+            hazard = hazard * polynomial(
+                piece, (clock - piece[START]) * (2 / (piece[END] - piece[START])) - 1.0
+            )
+            invalid |= has_flag(piece, INVALID)
+        if way.by_age != NONE:
+            hazard = hazard * polynomial(work.in_cell[way.by_age], places)
+            invalid |= has_flag(work.in_cell[way.by_age], INVALID)
+        if way.rest != NONE:
+            _rest(model, work, here.first + own, own, level, left, length)
+            if not all_between(load(work.total, 0), 0.0, 1e300):
+                for g in range(WIDTH):
+                    if not 0 <= work.total[g] <= 1e300:
+                        invalid, along, work.total[g] = True, g + 1.0, 0.0
+            hazard = hazard * load(work.total, 0)
+        if invalid:
+            g = min(int64(along) - 1, POINTS - 1) if along else 3
+            mass = work.masses[index, slot] if slot < cohort.depth else 0.0
+            age = work.status[0].end - left + length * NODES[g]
+            _doubt(cohort, int64(ws.INVALID), here.first + own, level, work.clocks[own, g], age, mass)
+            hazard = splat(0.0) if scaled.scale < 0 else hazard
+        store(hazards[own], 0, hazard)
+        summed = summed if way.effect == IDLES else summed + hazard
+    store(hazards[len(hazards) - 1], 0, summed)
+    return length * total(summed * load(LANE_WEIGHTS, 0))
+
+
+@inlined
+def _set_basis(work: Work, places: Lanes, weights: Lanes) -> None:
+    square = places * places
+    store(work.basis[0], 0, weights)
+    store(work.basis[1], 0, weights * places)
+    store(work.basis[2], 0, weights * (square * 1.5 - 0.5))
+    store(work.basis[3], 0, weights * places * (square * 2.5 - 1.5))
+
+
+@inlined
+def _deposit(work: Work, channel: int, density: Lanes) -> None:
+    sums = work.sums[channel]
+    for degree in range(ws.MOST_DEGREE):
+        store(sums[degree], 0, load(sums[degree], 0) + density * load(work.basis[degree], 0))
+
+
+@inlined
+def _decay(work: Work, summed: Array, mass: float, length: float) -> tuple[Lanes, float]:
+    """Survival at the nodes, and at the end, from this mass."""
+    exponent = combine(PARTIAL_SUMS, summed, 0) * -length
+    alive = exp_minus(exponent if all_between(exponent, -700.0, 700.0) else splat(-700.0), 0.0)
+    kept, lost = lane(alive, POINTS), length * total(alive * load(summed, 0) * load(LANE_WEIGHTS, 0))
+    if kept < 0.99:
+        return alive * (mass * (1 - kept) / lost), mass * kept
+    return alive * mass, mass * (1 - lost)
+
+
+@inlined
+def _take_panel(model: Structure, work: Work, index: int, left: float, length: float) -> None:
+    """The hazards of the counts that the cohort has are filled in already."""
+    cohort, masses, status = work.cohorts[index], work.masses[index], work.status[0]
+    here, slot, filled = model.states[cohort.state], 0, cohort.depth
+    _set_basis(work, _places(work, left, length), load(LANE_WEIGHTS, 0) * length)
+    while slot < cohort.depth:
+        hazards = work.hazards[slot]
+        if slot == 0:
+            alive, masses[0] = _decay(work, hazards[len(hazards) - 1], masses[0], length)
+        else:
+            if slot >= filled:
+                prepare_level(model, work, cohort.state, slot)
+                fill_hazards(model, work, index, slot, left, length)
+            store(work.total, 0, load(hazards[len(hazards) - 1], 0))
+            masses[slot] = collocate(work, int64(0), length, masses[slot])  # type: ignore[arg-type]
+            alive = load(work.alive, 0)
+        _deposit(work, time_channel(model, cohort.state), alive)
+        for own in range(here.last - here.first):
+            flow = alive * load(hazards[own], 0)
+            _deposit(work, channel_of(model, work, here.first + own, cohort.level), flow)
+            if model.ways[here.first + own].effect == CARRIES:
+                store(work.inflow, 0, flow)
+        slot += 1
+        if here.carries and slot == cohort.depth:
+            onward = abs(total(load(work.inflow, 0) * load(work.basis[0], 0)))
+            if onward > status.cutoff and slot < len(masses):
+                masses[slot], cohort.depth = 0.0, slot + 1
+            else:
+                cohort.lost += onward
+    while cohort.depth and abs(masses[cohort.depth - 1]) < status.cutoff:
+        cohort.depth -= 1
+        cohort.lost += abs(masses[cohort.depth])
+
+
+@compiled
+def send(model: Structure, work: Work, way: int, mass: float) -> None:
+    """Mass that enters its next states at this very instant."""
+    own, r = model.ways[way], work.registers[work.status[0].row]
+    for at in range(own.first_branch, own.last_branch):
+        branch = model.branches[at]
+        work.pending[branch.target] += (
+            mass * r[branch.share] * work.weights[work.status[0].open, branch.target]
+        )
+
+
+@compiled
+def _fire_atom(model: Structure, work: Work, index: int, own: int, left: float, instants: Array) -> None:
+    """A fixed delay, or the end of a law. From a true instant, a fixed delay leads to another."""
+    cohort, status, piece = work.cohorts[index], work.status[0], work.pieces[work.positions[index, own]]
+    number = model.states[cohort.state].first + own
+    way, r, age, fired = model.ways[number], work.registers[status.row], status.end - left, 0.0
+    for slot in range(cohort.depth):
+        scaled, mass, level = (
+            work.levels[number, cohort.level + slot],
+            work.masses[index, slot],
+            cohort.level + slot,
+        )
+        factor = age_factor(work, way.by_age, age) / age_factor(work, way.pace, age)
+        if way.rest != NONE:
+            r[SHOCKS], formula = level, model.formulas[way.rest]
+            factor *= scale_of(model.code, formula, r) * shape_at(model.code, formula, r, piece[END], age)
+        if scaled.scale > 0 and (not factor > 0 or has_flag(piece, DOUBTFUL)):
+            _doubt(cohort, int64(ws.AMBIGUOUS), number, level, piece[END], age, mass)
+        if scaled.scale > 0 and factor > 0:
+            jump = piece[ATOM] * factor * scaled.scale / scaled.speed
+            fired, work.masses[index, slot] = fired - mass * math.expm1(-jump), mass * math.exp(-jump)
+    if cohort.instant and has_flag(piece, EXACT) and left <= 1e-9 * status.width:
+        instants[number] += fired
+        send(model, work, number, fired)
+    else:
+        _set_basis(work, _places(work, left, 0.0), load(_FIRST_LANE, 0))
+        _deposit(work, number, splat(fired))
+
+
+@inlined
+def _pass_edges(model: Structure, work: Work, index: int, left: float, instants: Array) -> None:
+    here = model.states[work.cohorts[index].state]
+    for own in range((here.last - here.first) * here.clocked):
+        if model.ways[here.first + own].profiles:
+            while work.readings[index, own] >= work.pieces[work.positions[index, own], END] * AT_EDGE:
+                piece = work.pieces[work.positions[index, own]]
+                if piece[ATOM] > 0:
+                    _fire_atom(model, work, index, own, left, instants)
+                work.readings[index, own] = max(work.readings[index, own], piece[END])
+                work.positions[index, own] += 1
+
+
+@compiled
+def advance(model: Structure, work: Work, index: int, left: float, instants: Array) -> None:
+    """From `left` before the cell's end. `instants` tallies, by way, what fires at one known time."""
+    cohort, status, masses = work.cohorts[index], work.status[0], work.masses[index]
+    here, trial, spent = model.states[cohort.state], left, 0.0
+    while True:
+        _pass_edges(model, work, index, left, instants)
+        if left <= 0 or cohort.depth == 0 or status.outcome != ws.FINE:
+            return
+        length = _panel_length(model, work, index, left, min(trial, left))
+        excess = least = math.inf
+        while excess > 1:
+            excess, least, heaviest = 0.0, math.inf, 0.0
+            for slot in range(cohort.depth):
+                hazard, heaviest = (
+                    fill_hazards(model, work, index, slot, left, length),
+                    max(heaviest, abs(masses[slot])),
+                )
+                # A count that holds next to nothing may be followed roughly.
+                leeway = (
+                    0.5 * math.log(heaviest / max(abs(masses[slot]), 1e-300))
+                    if slot and heaviest > 0
+                    else 0.0
+                )
+                excess, least = (
+                    max(excess, hazard / min(2.5 + 0.3 * spent + leeway, 300.0)),
+                    min(least, hazard),
+                )
+            status.panels += cohort.depth
+            trial = 0.9 * length / excess if excess > 0 else left
+            length = length if excess <= 1 else max(trial, 1e-9 * length)
+        _take_panel(model, work, index, left, length)
+        for own in range(here.last - here.first):
+            work.readings[index, own] += work.advances[own]
+        cohort.sojourn, left, spent = cohort.sojourn + length, left - length, spent + least
+        if status.panels > status.most_panels:
+            status.outcome = ws.TOO_MUCH

@@ -1,0 +1,349 @@
+"""Follows lives along their timelines: cells of time between the steps, and each step's own action.
+
+Every action is one idea: reweigh each cohort by its state and its time of entry, and move some of it.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers import timeline
+from mspm_uq.solvers.cohorts import workspace as ws
+from mspm_uq.solvers.cohorts.ageing import AT_EDGE, advance, fill_hazards, send
+from mspm_uq.solvers.cohorts.entering import account, admit, density_basis, drain, new_cohort
+from mspm_uq.solvers.cohorts.plan import LEAVES, NONE, Structure
+from mspm_uq.solvers.cohorts.tabulating import (
+    age_at_reading,
+    age_table,
+    clock_table,
+    halt,
+    prepare_level,
+    prepare_row,
+)
+from mspm_uq.solvers.cohorts.workspace import MOST_DEGREE, NEGLIGIBLE, Work
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
+from mspm_uq.solvers.compiling.views import flat
+from mspm_uq.solvers.expressions.formulas import TIE, scale_of, shape_at
+from mspm_uq.solvers.expressions.interpreter import SHOCKS
+from mspm_uq.solvers.probability.profiles import ATOM, END, EXACT, START, has_flag, piece_at, project
+from mspm_uq.solvers.renewal.march import clear
+from mspm_uq.solvers.renewal.quadrature import NODES, POINTS, WEIGHTS
+
+PLAIN, DISCOUNTED, AT_ONCE = range(3)
+"""Rows of a step's flows. The last is scratch."""
+_MOST_INSTANT_ROUNDS = 1000
+
+
+class Record(NamedTuple):
+    """By step. If the last three have one row only, they are scratch."""
+
+    logs: Array
+    """The logarithm of the chance, or the density, of what was seen there, given all before."""
+    lost: Array
+    """How much probability has been let go, for lying under the cutoff or past the last level."""
+    occupancy: Array
+    """(steps, states), after the step."""
+    flows: Array
+    """(steps, 3, ways + states): the firings of each way and the time in each state, since the step before.
+    """
+
+
+@compiled
+def _tidy(model: Structure, work: Work) -> None:
+    """Drops the cohorts that are gone, and merges those of a state with no memory."""
+    status, kept = work.status[0], 0
+    for at in range(len(flat(work.merged))):
+        flat(work.merged)[at] = NONE
+    for index in range(status.count):
+        cohort = work.cohorts[index]
+        if cohort.depth == 1 and abs(work.masses[index, 0]) < status.cutoff:
+            status.lost, cohort.depth = status.lost + abs(work.masses[index, 0]), 0
+        if cohort.depth == 0:
+            continue
+        here, place = model.states[cohort.state], work.merged[cohort.state, cohort.level]
+        if place != NONE and not here.clocked:
+            other = work.cohorts[place]
+            for slot in range(cohort.depth):
+                work.masses[place, slot] = work.masses[index, slot] + (
+                    work.masses[place, slot] if slot < other.depth else 0.0
+                )
+            other.depth = max(other.depth, cohort.depth)
+            continue
+        if kept < index:
+            other = work.cohorts[kept]
+            other.state, other.level, other.depth, other.instant = (
+                cohort.state,
+                cohort.level,
+                cohort.depth,
+                cohort.instant,
+            )
+            other.sojourn, other.lost, other.doubt = cohort.sojourn, 0.0, 0.0
+            for slot in range(cohort.depth):
+                work.masses[kept, slot] = work.masses[index, slot]
+            for own in range(here.last - here.first):
+                work.readings[kept, own], work.positions[kept, own] = (
+                    work.readings[index, own],
+                    work.positions[index, own],
+                )
+        work.merged[cohort.state, cohort.level], kept = kept, kept + 1
+    status.count = kept
+
+
+@compiled
+def _spawn_instants(model: Structure, work: Work, flows: Array) -> None:
+    """Makes cohorts of what is pending, follows delays of 0, and tallies what has fired at this instant."""
+    status, waiting = work.status[0], True
+    for _ in range(_MOST_INSTANT_ROUNDS):
+        waiting = False
+        for state in range(len(work.pending)):
+            mass, work.pending[state] = work.pending[state], 0.0
+            index = new_cohort(model, work, state, int64(0), mass) if abs(mass) > 1e-300 else NONE
+            if index != NONE:
+                work.cohorts[index].instant, waiting = 1, True
+                work.arrived[state] += mass
+                advance(model, work, index, 0.0, flows[AT_ONCE])
+        if not waiting:
+            break
+    if waiting:
+        halt(work, int64(ws.TOO_MUCH), int64(0), int64(0), 0.0, 0.0)
+    for way in range(len(model.ways)):
+        flows[PLAIN, way] += flows[AT_ONCE, way]
+        flows[DISCOUNTED, way] += flows[AT_ONCE, way] * math.exp(-status.discount * status.end)
+        flows[AT_ONCE, way] = 0.0
+
+
+@compiled
+def _tally_cell(work: Work, flows: Array) -> None:
+    status = work.status[0]
+    for channel in range(flows.shape[1]):
+        flows[PLAIN, channel] += work.flux[channel, 0]
+    for degree in range(status.degree * (status.discount != 0)):
+        worth = 0.0
+        for g in range(POINTS):
+            age = status.end - status.width * (1 - NODES[g])
+            worth += WEIGHTS[g] * math.exp(-status.discount * age) * density_basis(degree, 2 * NODES[g] - 1)
+        for channel in range(flows.shape[1]):
+            flows[DISCOUNTED, channel] += worth * work.flux[channel, degree]
+
+
+@compiled
+def _cell(model: Structure, work: Work, end: float, flows: Array) -> None:
+    status = work.status[0]
+    status.end, status.width = end, end - status.end
+    while status.next_mark < status.marks and work.marks[status.next_mark] <= end * (1 + TIE):
+        status.next_mark += 1
+    for table in range(len(work.in_cell)):
+        project(age_table(work, table), end - status.width, end, work.in_cell[table], work.fitting[0])
+    clear(work.arrived)
+    for index in range(status.count):
+        advance(model, work, index, status.width, flows[AT_ONCE])
+        account(work, index, 1.0)
+    for channel in range(len(work.flux)):
+        for degree in range(MOST_DEGREE):
+            work.flux[channel, degree] = drain(work, channel, degree)
+    admit(model, work, flows[AT_ONCE])
+    _tally_cell(work, flows)
+    _spawn_instants(model, work, flows)
+    _tidy(model, work)
+
+
+@compiled
+def _next_fixed_firing(model: Structure, work: Work) -> float:
+    """When a fixed delay next ends for a true instant. A cell must end there."""
+    status, soonest = work.status[0], math.inf
+    for index in range(status.count):
+        cohort = work.cohorts[index]
+        here = model.states[cohort.state]
+        for own in range((here.last - here.first) * cohort.instant):
+            way, scaled = model.ways[here.first + own], work.levels[here.first + own, cohort.level]
+            for at in range(work.positions[index, own], scaled.stop * way.fixed):
+                if has_flag(work.pieces[at], EXACT) and scaled.speed > 0:
+                    gap = (work.pieces[at, END] - work.readings[index, own]) / scaled.speed
+                    soonest = min(soonest, age_at_reading(work, way.pace, status.end, gap))
+    return soonest
+
+
+@compiled
+def _march_to(model: Structure, work: Work, time: float, flows: Array, stop: Array) -> None:
+    status = work.status[0]
+    while status.end < time * (1 - TIE) and status.outcome == ws.FINE and not stop[0]:
+        start, mark = status.end, time
+        if status.next_mark < status.marks and work.marks[status.next_mark] < time * (1 - TIE):
+            mark = work.marks[status.next_mark]
+        cells = max(int64(math.ceil((mark - start) / status.step * (1 - 1e-9))), 1) * status.split
+        for cell in range(cells):
+            end = mark if cell == cells - 1 else start + (mark - start) * (cell + 1) / cells
+            while status.end < end and status.outcome == ws.FINE and not stop[0]:
+                firing = _next_fixed_firing(model, work)
+                _cell(model, work, firing if status.end < firing < end * AT_EDGE else end, flows)
+                status.panels += 5 + status.count // 10
+                if status.panels > status.most_panels:
+                    status.outcome = ws.TOO_MUCH
+
+
+@compiled
+def _set_marks(work: Work, steps: Array, first: int) -> None:
+    """Merges the cuts with the times of this life's later steps."""
+    status, cut, at = work.status[0], 0, first + 1
+    status.marks = status.next_mark = status.pointwise = 0
+    while at < len(steps) and steps[at].kind != timeline.START:
+        time = steps[at].time
+        if cut < status.cuts and work.cuts[cut] < time:
+            time, cut = work.cuts[cut], cut + 1
+        else:
+            status.pointwise, at = status.pointwise | (steps[at].kind == timeline.ENTER), at + 1
+        if time > (work.marks[status.marks - 1] if status.marks else status.end) * (1 + TIE):
+            work.marks[status.marks], status.marks = time, status.marks + 1
+
+
+@compiled
+def _switch(model: Structure, work: Work, row: int) -> None:
+    """Clocks keep their readings, and find their place in the new tables."""
+    prepare_row(model, work, row)
+    for index in range(work.status[0].count):
+        cohort = work.cohorts[index]
+        here = model.states[cohort.state]
+        prepare_level(model, work, cohort.state, cohort.level + cohort.depth - 1)
+        for own in range((here.last - here.first) * (work.status[0].outcome == ws.FINE)):
+            if model.ways[here.first + own].profiles:
+                table, reading = clock_table(work, here.first + own, cohort.level), work.readings[index, own]
+                at = piece_at(table, int64(START), reading / AT_EDGE + 1e-300)
+                # A law that now ends before the reading ends at once.
+                at -= at == len(table) - 1 and at > 0 and table[at - 1, ATOM] == math.inf
+                work.positions[index, own] = work.levels[here.first + own, cohort.level].start + at
+
+
+@compiled
+def _inspect(model: Structure, work: Work, inspection: int, flows: Array) -> None:
+    status, r = work.status[0], work.registers[work.status[0].row]
+    for index in range(status.count):
+        cohort = work.cohorts[index]
+        here = model.states[cohort.state]
+        for way in range(here.last, here.last_find):
+            formula = model.formulas[model.ways[way].rest]
+            for slot in range(cohort.depth * (model.ways[way].inspection == inspection)):
+                mass, r[SHOCKS] = work.masses[index, slot], cohort.level + slot
+                chance = scale_of(model.code, formula, r) * shape_at(
+                    model.code, formula, r, cohort.sojourn, status.end
+                )
+                if 0 <= chance <= 1:
+                    work.masses[index, slot] = mass * (1 - chance)
+                    flows[AT_ONCE, way] += mass * chance
+                    send(model, work, way, mass * chance)
+                elif abs(mass) > NEGLIGIBLE:
+                    halt(work, int64(ws.INVALID), way, cohort.level + slot, cohort.sojourn, status.end)
+    _spawn_instants(model, work, flows)
+
+
+@compiled
+def _normalise(work: Work) -> float:
+    """Returns the logarithm of the mass that there was."""
+    status, mass = work.status[0], 0.0
+    for index in range(status.count):
+        for slot in range(work.cohorts[index].depth):
+            mass += work.masses[index, slot]
+    if not mass > 0:
+        status.count = 0
+        return -math.inf
+    for index in range(status.count):
+        for slot in range(work.cohorts[index].depth):
+            work.masses[index, slot] /= mass
+    for state in range(len(work.arrived)):
+        work.arrived[state] /= mass
+    status.lost /= mass
+    return math.log(mass)
+
+
+@compiled
+def _see(work: Work, weights: Array) -> float:
+    for index in range(work.status[0].count):
+        for slot in range(work.cohorts[index].depth):
+            work.masses[index, slot] *= weights[work.cohorts[index].state]
+    for state in range(len(weights)):
+        work.arrived[state] *= weights[state]
+    return _normalise(work)
+
+
+@compiled
+def _density_of_entry(model: Structure, work: Work) -> None:
+    """Into `work.pending`. For a fixed delay it is read off the last cell's flux, as that has no hazard."""
+    status = work.status[0]
+    for way in range(len(model.ways)):
+        for degree in range(status.degree * model.ways[way].fixed):
+            send(model, work, way, work.flux[way, degree] * density_basis(degree, 1.0) / status.width)
+    for table in range(len(work.in_cell)):
+        project(
+            age_table(work, table), status.end * (1 - 1e-9), status.end, work.in_cell[table], work.fitting[0]
+        )
+    for index in range(status.count):
+        cohort = work.cohorts[index]
+        here = model.states[cohort.state]
+        for slot in range(cohort.depth):
+            fill_hazards(model, work, index, slot, 0.0, 0.0)
+            for own in range(here.last - here.first):
+                if model.ways[here.first + own].effect == LEAVES:
+                    send(model, work, here.first + own, work.masses[index, slot] * work.hazards[slot, own, 0])
+
+
+@compiled
+def _enter(model: Structure, work: Work, weights: Array, flows: Array) -> float:
+    """One of these states is entered now. A true instant has a probability, which outweighs any density."""
+    status, at_once = work.status[0], 0.0
+    for state in range(len(weights)):
+        at_once += work.arrived[state] * weights[state]
+    if at_once == 0 and status.end > 0:
+        _density_of_entry(model, work)
+    for state in range(len(weights)):
+        work.pending[state] = weights[state] * (work.arrived[state] if at_once else work.pending[state])
+    status.count, status.lost = 0, status.lost / (1.0 if at_once else max(status.end, 1e-300))
+    clear(work.arrived)
+    _spawn_instants(model, work, flows)
+    return _normalise(work)
+
+
+@compiled
+def _act(model: Structure, work: Work, steps: Array, at: int, flows: Array) -> float:
+    status, step = work.status[0], steps[at]
+    if step.kind == timeline.START:
+        status.count, status.lost, status.end, status.width = 0, 0.0, 0.0, status.horizon
+        prepare_row(model, work, step.row)
+        clear(work.arrived)
+        for state in range(len(work.pending)):
+            work.pending[state] = work.weights[step.subject, state]
+        _spawn_instants(model, work, flows)
+    elif step.kind == timeline.SWITCH:
+        _switch(model, work, step.row)
+    elif step.kind == timeline.INSPECT:
+        _inspect(model, work, step.subject, flows)
+    elif step.kind == timeline.SEE:
+        return _see(work, work.weights[step.subject])
+    elif step.kind == timeline.ENTER:
+        return _enter(model, work, work.weights[step.subject], flows)
+    if step.kind == timeline.START or step.kind == timeline.SWITCH:
+        _set_marks(work, steps, at)
+    return 0.0
+
+
+@Kernel
+def follow(model: Structure, work: Work, steps: Array, out: Record, stop: Array) -> int:
+    """Fills `out`, whose flows start at 0. Returns the step at which it halted, or their number."""
+    status = work.status[0]
+    for at in range(len(steps)):
+        kept = min(at, len(out.flows) - 1)
+        status.open = steps[at].open
+        if steps[at].kind != timeline.START and status.count:
+            _march_to(model, work, steps[at].time, out.flows[kept], stop)
+        if status.outcome == ws.FINE and (status.count or steps[at].kind == timeline.START):
+            out.logs[at] = _act(model, work, steps, at, out.flows[kept])
+        if status.outcome != ws.FINE or stop[0]:
+            return at
+        out.lost[at] = status.lost
+        clear(out.occupancy[kept])
+        for index in range(status.count):
+            for slot in range(work.cohorts[index].depth):
+                out.occupancy[kept, work.cohorts[index].state] += work.masses[index, slot]
+        if not status.count and (steps[at].kind == timeline.SEE or steps[at].kind == timeline.ENTER):
+            out.logs[at] = -math.inf
+    return len(steps)

@@ -1,0 +1,206 @@
+"""A state model laid out for the cohort kernels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.distributions import Law
+from mspm_uq.model.expression import Array, Expression, combined, constant, named
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.cohorts.factoring import factor, require_straight_features
+from mspm_uq.solvers.expressions.translation import Compiler, Program
+from mspm_uq.solvers.ways import CUMULATIVE, FIND, Way, counts_shocks, list_ways
+
+NONE = -1
+LEAVES, RESTARTS, STACKS, IDLES, CARRIES = range(5)
+"""What a way does. The last four are cumulative shocks: the clock restarts or goes on, with the count
+unused or used.
+"""
+SPAN = "the span"
+"""The name of one more input: the longest time of interest."""
+_SLICES = (0.031, 0.37, 0.97)
+"""Of the span: where one clock is held, to see a formula of both along the other."""
+_MOST_STATES = 300
+WAY = np.dtype(
+    [
+        ("effect", "i8"),
+        ("state", "i8"),
+        ("inspection", "i8"),  # for a find, else NONE
+        # Formulas. From `profile` on, `profiles` of them shape its table; 0 if nothing reads its clock.
+        *[(name, "i8") for name in ("scale", "speed", "rest", "profile", "profiles")],
+        *[(name, "i8") for name in ("by_age", "pace")],  # tables over age, or NONE
+        *[(name, "i8") for name in ("first_branch", "last_branch")],
+        ("variable", "i8"),  # its table depends on the shock count
+        ("fixed", "i8"),  # it is a fixed delay
+    ]
+)
+STATE = np.dtype(
+    [
+        *[(name, "i8") for name in ("first", "last", "last_find")],  # its hazards, and then its finds
+        *[(name, "i8") for name in ("stacks", "carries", "clocked")],
+    ]
+)
+BRANCH = np.dtype([("target", "i8"), ("share", "i8")])
+AGE_TABLE = np.dtype([(name, "i8") for name in ("profile", "profiles", "way", "is_pace")])
+
+
+class Structure(NamedTuple):
+    code: Array
+    formulas: Array
+    states: Array
+    ways: Array
+    branches: Array
+    age_tables: Array
+    hoisted: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: StateModel
+    ways: list[Way]
+    program: Program
+    structure: Structure
+
+    @property
+    def widest(self) -> int:
+        states = self.structure.states
+        return max(int((states["last"] - states["first"]).max()), 1)
+
+    @property
+    def has_levels(self) -> bool:
+        states = self.structure.states
+        return bool((states["stacks"] | states["carries"]).any())
+
+
+def plan(model: StateModel) -> Plan:
+    if len(model.states) > _MOST_STATES:
+        raise Unsupported(f"with calendar time, it has more than the limit of {_MOST_STATES} states")
+    return _Builder(model).finish()
+
+
+class _Builder:
+    def __init__(self, model: StateModel) -> None:
+        self.model, self.ways, self.compiler = model, list_ways(model), Compiler((*model.inputs, SPAN))
+        self.records, self.states = np.zeros(len(self.ways), WAY), np.zeros(len(model.states), STATE)
+        self.branches: list[tuple[int, int]] = []
+        self.age_tables: dict[Any, tuple[int, int, int, bool]] = {}
+        restarts = bool(model.shocks and model.shocks.restarts)
+        owners = np.array([way.state for way in self.ways], int)
+        finds = np.array([way.kind == FIND for way in self.ways], int)
+        for state, record in enumerate(self.states):
+            record["first"], record["last_find"] = np.searchsorted(owners, [state, state + 1])
+            record["last"] = record["last_find"] - finds[owners == state].sum()
+            record["stacks" if restarts else "carries"] = counts_shocks(self.ways, state)
+        for index, (way, record) in enumerate(zip(self.ways, self.records, strict=True)):
+            here = self.states[way.state]
+            record["state"], record["inspection"], record["first_branch"] = (
+                way.state,
+                way.inspection,
+                len(self.branches),
+            )
+            self.branches += [
+                (target, self.compiler.register(share)) for target, share in way.to.states.items()
+            ]
+            record["last_branch"] = len(self.branches)
+            if way.kind == CUMULATIVE:
+                record["effect"] = (
+                    STACKS
+                    if here["stacks"]
+                    else CARRIES
+                    if here["carries"]
+                    else RESTARTS
+                    if restarts
+                    else IDLES
+                )
+            (self._add_find if way.kind == FIND else self._add_hazard)(index, bool(here["carries"]))
+            here["clocked"] |= record["profiles"] > 0
+
+    def _add_hazard(self, index: int, coupled: bool) -> None:
+        way, record = self.ways[index], self.records[index]
+        law, level = way.timing.law, self.model.level(way.state)
+        parts = factor(way.timing, level, coupled)
+        record["scale"], record["speed"] = (
+            self.compiler.formula(parts.scale),
+            self.compiler.formula(parts.speed),
+        )
+        record["rest"] = self.compiler.formula(parts.rest) if parts.rest else NONE
+        record["by_age"] = self._age_table(index, parts.by_age, parts.rest, False)
+        record["pace"] = self._age_table(index, parts.pace, [], True)
+        record["fixed"] = bool(law and law.distribution.family == "fixed")
+        watched = [own for own in parts.rest if "sojourn" in own.names]
+        if law or parts.by_clock or watched:
+            self._add_profile(record, parts.by_clock, law, watched, level, coupled)
+            record["variable"] |= any("shocks" in own.names for own in parts.speed)
+
+    def _add_find(self, index: int, coupled: bool) -> None:
+        """Its chance is evaluated whole. Its table only shows where times of entry must be told apart."""
+        way, record, level = self.ways[index], self.records[index], self.model.level(self.ways[index].state)
+        ((key, chance),) = way.timing.multipliers.items()
+        record["scale"] = record["speed"] = self.compiler.formula([])
+        record["rest"], record["by_age"], record["pace"] = (
+            self.compiler.formula([chance], None, {"level": level}),
+            NONE,
+            NONE,
+        )
+        if "sojourn" in chance.names:
+            require_straight_features(chance, key, coupled)
+            alone = "age" not in chance.names and not (coupled and "shocks" in chance.names)
+            self._add_profile(record, [chance] * alone, None, [chance] * (not alone), level, coupled)
+
+    def _add_profile(
+        self,
+        record: Any,
+        parts: list[Expression],
+        law: Law | None,
+        watched: list[Expression],
+        level: Expression,
+        coupled: bool,
+    ) -> None:
+        record["profile"] = self.compiler.formula(parts, law, {"level": level})
+        for count, along in enumerate(_SLICES if watched else ()):
+            held = {"level": level, "age": _in_span(along)} | (
+                {"shocks": constant(1 + 3 * count)} if coupled else {}
+            )
+            self.compiler.formula(watched, None, held)
+        record["profiles"] = 1 + len(_SLICES) * bool(watched)
+        record["variable"] = not coupled and any(
+            "shocks" in own.names for own in (*parts, *watched, law) if own
+        )
+
+    def _age_table(self, way: int, parts: list[Expression], rest: list[Expression], is_pace: bool) -> int:
+        watched = [own for own in rest if "age" in own.names]
+        if not parts and not watched:
+            return NONE
+        key = (tuple(own.terms for own in parts), tuple(own.terms for own in watched))
+        if key not in self.age_tables:
+            first = self.compiler.formula(parts, None, {"age": named("sojourn")})
+            for count, along in enumerate(_SLICES if watched else ()):
+                held = {
+                    "age": named("sojourn"),
+                    "sojourn": _in_span(along),
+                    "shocks": constant(1 + 3 * count),
+                }
+                self.compiler.formula(watched, None, held)
+            self.age_tables[key] = (first, 1 + len(_SLICES) * bool(watched), way, False)
+        if is_pace:
+            self.age_tables[key] = (*self.age_tables[key][:2], way, True)
+        return list(self.age_tables).index(key)
+
+    def finish(self) -> Plan:
+        program = self.compiler.finish()
+        branches, tables = (
+            np.array(self.branches, BRANCH),
+            np.array(list(self.age_tables.values()), AGE_TABLE),
+        )
+        structure = Structure(
+            program.code, program.formulas, self.states, self.records, branches, tables, program.hoisted
+        )
+        return Plan(self.model, self.ways, program, structure)
+
+
+def _in_span(along: float) -> Expression:
+    return combined("*", constant(along), named(SPAN))

@@ -1,0 +1,144 @@
+"""Solves a state model by cohorts, more and more finely until two attempts agree within the tolerance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.base import Layout, RowSolver, add_derived, add_failure, running
+from mspm_uq.solvers.cohorts.course import Course, Fineness
+from mspm_uq.solvers.cohorts.marching import PLAIN, Record
+from mspm_uq.solvers.cohorts.plan import plan
+from mspm_uq.solvers.renewal.assessment import FLOOR
+from mspm_uq.solvers.timeline import Timeline, timeline
+from mspm_uq.solvers.ways import shares_of, tally_columns
+
+LEAST_CELLS = 40
+
+
+class CohortSolver(RowSolver):
+    name = "renewal"
+    system: StateModel
+
+    def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
+        self.system, self.layout = model, Layout.of(model, times)
+        self._plan, self._times, self._tolerance = plan(model), times, tolerance
+        self._tallies = [
+            (number, target, column)
+            for number, way in enumerate(self._plan.ways)
+            for target in way.to.states
+            for column in tally_columns(model, self.layout, way, target)
+        ]
+        self._sharp = bool(self._plan.structure.ways["fixed"].any())
+        start = model.seen[-1].states if model.seen else model.start.states
+        self._reachable: Array = model.leads_to[list(start)].sum(0) > 0
+
+    def warm_up(self) -> None:
+        CohortSolver(StateModel.idle(), np.array([0.0, 1.0]), 1e-4).solve_row(np.empty(0), running())
+
+    def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
+        horizon, line = float(self._times[-1]), timeline(self.system, values, self._times)
+        course = Course(self._plan, values[None], horizon, horizon / LEAST_CELLS, self._tolerance)
+        shares = {
+            number: shares_of(self.system, way.to, values)
+            for number, way in enumerate(self._plan.ways)
+            if not way.to.single
+        }
+        # With a fixed delay, two degrees may be wrong alike on one grid. It takes a second grid to tell.
+        fineness, before = Fineness(4 if self._sharp else 2), None
+        while True:
+            record = course.follow(line.steps, line.weights, fineness, horizon / LEAST_CELLS, stop)
+            value, lost = self._read(record, line, shares)
+            allowed = self._allowed(value)
+            if stop[0]:
+                return value, lost, course.effort
+            if (excess := (lost / allowed).max()) > 0.2:
+                course.deepen(excess / 0.2)
+                before = None
+                continue
+            if before is not None:
+                error = self._error(value, before, course.transitions) + lost
+                if (error <= allowed).all():
+                    return *self._finish(values, value, error), course.effort
+            fineness, before = fineness.finer(), value
+
+    def _read(self, record: Record, line: Timeline, shares: dict[int, Array]) -> tuple[Array, Array]:
+        """The columns, given the history; and a bound on what was let go of each."""
+        layout, points, ways = self.layout, len(self._times), len(self._plan.ways)
+        value, lost, first = (
+            np.zeros(layout.width),
+            np.zeros(layout.width),
+            line.sightings.max(initial=-1) + 1,
+        )
+        layout.view(value, "states")[:] = record.occupancy[line.outputs[:points]].T
+        add_failure(layout, self.system, value)
+        flows = record.flows[first:, PLAIN].sum(0)
+        layout.view(value, "time_in_state")[:] = flows[ways:]
+        for number, target, column in self._tallies:
+            value[column] += flows[number] * (shares[number][target] if number in shares else 1.0)
+        lost[:] = record.lost[-1] * np.where(layout.is_probability, 1, 1 + np.abs(value))
+        layout.view(lost, "time_in_state")[:] = record.lost[-1] * layout.duration
+        for section in ("failure", "reliability", "states"):
+            layout.view(lost, section)[:] = record.lost[line.outputs[:points]]
+        if self.system.teeth:
+            layout.view(value, "teeth_states")[:] = record.occupancy[line.outputs[points:]].T.reshape(
+                layout.shape("teeth_states")
+            )
+        if self.system.seen:
+            evidence = layout.view(value, "evidence")
+            evidence[:] = np.exp(np.cumsum(record.logs))[line.sightings]
+            layout.view(lost, "evidence")[:] = evidence * record.lost[line.sightings]
+            # What seems impossible may only have been let go, so it is followed as far as numbers allow.
+            if not evidence[-1] and record.lost[line.sightings[np.argmin(evidence > 0)]] > 1e-250:
+                layout.view(lost, "evidence")[:] = 1.0
+        return value, lost
+
+    def _allowed(self, value: Array) -> Array:
+        """The error that each column may have. See `assessment._scale` for the curves."""
+        layout, tolerance = self.layout, self._tolerance
+        size, least = np.full(layout.width, np.inf), 100 * FLOOR / tolerance
+        for section in ("failure", "reliability", "states"):
+            curves, points = np.abs(layout.view(value, section)), len(self._times)
+            floor, early = np.maximum(1e-6 * curves.max(-1, keepdims=True), least), (points + 8) // 10
+            at = np.arange(points)
+            near = np.maximum(curves, curves[..., np.clip(at + 1, early, points - 1)])
+            own = layout.view(size, section)
+            own[:] = np.maximum(np.where(at < early, 100, 10) * near, 1e3 * floor)
+            own[..., -1:] = np.maximum(curves[..., -1:], floor)
+        layout.view(size, "states")[~self._reachable] = np.inf
+        layout.view(size, "failure")[:] += 0 if self._reachable[list(self.system.failed)].any() else np.inf
+        for section in layout.sections.keys() & {"time_in_state", "counts", "mean_shocks", "evidence"}:
+            own = np.abs(layout.view(value, section))
+            # A total of exactly 0 has had no flow at all.
+            layout.view(size, section)[...] = (
+                np.maximum(own, 1e-300)
+                if section == "evidence"
+                else np.where(own > 0, np.maximum(own, least), np.inf)
+            )
+        return tolerance * size
+
+    def _error(self, value: Array, before: Array, transitions: float) -> Array:
+        gap = np.abs(value - before)
+        for section in ("failure", "reliability", "states"):
+            # A gap may pass through zero, so its neighbours count.
+            own, size = self.layout.view(gap, section), np.abs(self.layout.view(value, section)) + 1e-300
+            earlier, later = (
+                own[..., a] * np.minimum(size[..., b] / size[..., a], 1)
+                for a, b in ((np.s_[:-1], np.s_[1:]), (np.s_[1:], np.s_[:-1]))
+            )
+            own[..., 1:] = np.maximum(own[..., 1:], earlier)
+            own[..., :-1] = np.maximum(own[..., :-1], later)
+        tables = 0.1 * min(self._tolerance, 1e-3) + 1e-15 * transitions
+        return (5 if self._sharp else 2) * gap + tables * np.abs(value)
+
+    def _finish(self, row: Array, value: Array, error: Array) -> tuple[Array, Array]:
+        layout = self.layout
+        bounded = np.clip(value, 0, np.where(layout.is_probability, 1, np.inf))
+        error = error + np.abs(bounded - value) + FLOOR
+        add_derived(layout, self.system, row, bounded, error)
+        if self.system.seen:
+            given = slice(0, layout.spans["evidence"].start)
+            bounded[given], error[given] = bounded[-1] * bounded[given], bounded[-1] * error[given]
+            layout.view(error, "evidence")[:] -= FLOOR
+        return bounded, error

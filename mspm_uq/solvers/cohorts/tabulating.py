@@ -1,0 +1,182 @@
+"""Builds one row's tables: those over age at once, and those over a clock as their level is reached."""
+
+from __future__ import annotations
+
+import math
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.cohorts import workspace as ws
+from mspm_uq.solvers.cohorts.plan import NONE, Structure
+from mspm_uq.solvers.cohorts.workspace import MOST_CUTS, Work
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
+from mspm_uq.solvers.compiling.views import part
+from mspm_uq.solvers.expressions.formulas import TIE, checked_scale
+from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
+from mspm_uq.solvers.probability import profiles
+from mspm_uq.solvers.probability.profiles import (
+    END,
+    FULL,
+    POWERS,
+    START,
+    Demands,
+    has_flag,
+    total_at,
+    value_at,
+)
+
+_DENSE = 200
+"""A clock's table with more pieces than this is worth compressing."""
+_JUMP_CUTS = 100
+"""The most cuts that a dense table over age makes."""
+
+
+@compiled
+def halt(work: Work, outcome: int, way: int, shocks: int, reading: float, age: float) -> None:
+    status = work.status[0]
+    if status.outcome == ws.FINE:
+        status.outcome, status.way, status.shocks, status.reading, status.age = (
+            outcome,
+            way,
+            shocks,
+            reading,
+            age,
+        )
+
+
+@inlined
+def age_table(work: Work, table: int) -> Array:
+    return part(work.pieces, work.age_spans[table, 0], work.age_spans[table, 1] - work.age_spans[table, 0])
+
+
+@inlined
+def clock_table(work: Work, way: int, level: int) -> Array:
+    own = work.levels[way, level]
+    return part(work.pieces, own.start, own.stop - own.start)
+
+
+@compiled
+def _add_table(
+    model: Structure, work: Work, first: int, count: int, way: int, reach: float, scale: float
+) -> int:
+    """Appends a table to the pieces. Returns its number of rows, or 0 after halting."""
+    status, r = work.status[0], work.registers[work.status[0].row]
+    for index in range(first, first + count):
+        checked_scale(model.code, model.formulas[index], r)
+    room = part(work.pieces, status.pieces, len(work.pieces) - status.pieces)
+    demands = Demands(reach * (1 + 1e-9), status.scope * reach / status.horizon, status.roughness, scale)
+    rows = profiles.tabulate(model.code, part(model.formulas, first, count), r, demands, room, work.fitting)
+    if rows < 0:
+        halt(work, ws.NO_TABLE_ROOM if rows == FULL else ws.UNRESOLVED, way, int64(0), 0.0, 0.0)
+    return max(rows, 0)
+
+
+@compiled
+def _add_cut(work: Work, time: float) -> None:
+    """In order, and once."""
+    status, at = work.status[0], work.status[0].cuts
+    while at > 0 and work.cuts[at - 1] > time * (1 + TIE):
+        at -= 1
+    if at == 0 or work.cuts[at - 1] < time * (1 - TIE):
+        for later in range(status.cuts, at, -1):
+            work.cuts[later] = work.cuts[later - 1]
+        work.cuts[at], status.cuts = time, status.cuts + 1
+
+
+@compiled
+def _cut_at_jumps(work: Work, table: Array) -> None:
+    """Of a dense table, only the few changes that stand out from all others."""
+    least, usual = 0.0, 0.0
+    for index in range(len(table) - 2):
+        usual += abs(table[index + 1, POWERS] - table[index, POWERS]) / len(table)
+    for attempt in range(40):
+        least, count = 8 * usual * 2.0**attempt, 0
+        for index in range(len(table) - 2):
+            count += abs(table[index + 1, POWERS] - table[index, POWERS]) > least
+        if count <= _JUMP_CUTS:
+            for index in range(len(table) - 2):
+                if abs(table[index + 1, POWERS] - table[index, POWERS]) > least:
+                    _add_cut(work, table[index, END])
+            return
+
+
+@compiled
+def prepare_row(model: Structure, work: Work, row: int) -> None:
+    status = work.status[0]
+    if row == status.row:
+        return
+    status.row, status.pieces, status.cuts = row, 0, 0
+    run(model.code, int64(0), model.hoisted, work.registers[row])
+    for state in range(len(work.prepared)):
+        work.prepared[state] = 0
+    for index in range(len(model.age_tables)):
+        own = model.age_tables[index]
+        rows = _add_table(model, work, own.profile, own.profiles, own.way, status.horizon, 1.0)
+        work.age_spans[index, 0], work.age_spans[index, 1] = status.pieces, status.pieces + rows
+        status.pieces += rows
+        table = age_table(work, index)
+        for at in range(rows):
+            if own.is_pace and has_flag(table[at], profiles.INVALID):
+                halt(work, ws.INVALID, own.way, int64(0), 0.0, 0.5 * (table[at, START] + table[at, END]))
+            if table[at, profiles.ATOM] > 0 or (rows > MOST_CUTS and own.profiles > 1):
+                halt(work, ws.UNRESOLVED, own.way, int64(0), 0.0, 0.0)
+            if rows <= MOST_CUTS and at < rows - 2:
+                _add_cut(work, table[at, END])
+        if rows > MOST_CUTS:
+            _cut_at_jumps(work, table)
+
+
+@compiled
+def age_factor(work: Work, table: int, age: float) -> float:
+    """Just before this age."""
+    if table == NONE:
+        return 1.0
+    pieces = age_table(work, table)
+    return value_at(pieces[profiles.piece_at(pieces, int64(START), age * (1 - TIE))], age)
+
+
+@compiled
+def prepare_level(model: Structure, work: Work, state: int, level: int) -> None:
+    """And every level below it."""
+    status, here, r = work.status[0], model.states[state], work.registers[work.status[0].row]
+    while work.prepared[state] <= level and status.outcome == ws.FINE:
+        count = r[SHOCKS] = work.prepared[state]
+        work.prepared[state] += 1
+        for index in range(here.first, here.last_find):
+            way, own = model.ways[index], work.levels[index, count]
+            own.scale = checked_scale(model.code, model.formulas[way.scale], r)
+            own.speed = checked_scale(model.code, model.formulas[way.speed], r)
+            if way.profiles and (
+                own.speed < 0 or checked_scale(model.code, model.formulas[way.profile], r) < 0
+            ):
+                own.scale = -1.0
+            if not way.profiles or (count > 0 and (not way.variable or own.scale < 0)):
+                own.start, own.stop = work.levels[index, 0].start, work.levels[index, 0].stop
+                continue
+            if own.scale < 0:
+                halt(work, ws.INVALID, index, count, 0.0, status.end)
+                return
+            reach = own.speed * (
+                status.horizon if way.pace == NONE else total_at(age_table(work, way.pace), status.horizon)
+            )
+            # A clock may have run under other values, before a switch.
+            for cohort in range(status.count):
+                if work.cohorts[cohort].state == state and index < here.last:
+                    reach = max(reach, 2 * work.readings[cohort, index - here.first])
+            per_reading = own.scale / own.speed if own.scale > 0 and own.speed > 0 else 1.0
+            rows = _add_table(model, work, way.profile, way.profiles, index, max(reach, 1e-200), per_reading)
+            if rows > _DENSE and way.profiles == 1:
+                rows = profiles.compress(
+                    part(work.pieces, status.pieces, rows), status.roughness, work.fitting
+                )
+            own.start, own.stop = status.pieces, status.pieces + rows
+            status.pieces += rows
+
+
+@compiled
+def age_at_reading(work: Work, pace: int, age: float, change: float) -> float:
+    """When a clock of speed 1 under this pace reads `change` more than it does at `age`."""
+    if pace == NONE:
+        return age + change
+    table = age_table(work, pace)
+    total = total_at(table, age) + change
+    return profiles.time_of_total(table, total) if total > 0 else -math.inf

@@ -1,0 +1,170 @@
+"""The memory that the cohort kernels share. It grows in step with the number of cells."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.cohorts.plan import Plan
+from mspm_uq.solvers.compiling.lanes import WIDTH
+from mspm_uq.solvers.probability.profiles import COLUMNS
+from mspm_uq.solvers.renewal.quadrature import POINTS
+
+MOST_DEGREE = 4
+"""Polynomials in a cell have at most this many coefficients."""
+FINE, INVALID, AMBIGUOUS, UNRESOLVED, TOO_MUCH, NO_ROOM, NO_TABLE_ROOM = range(7)
+NEGLIGIBLE = 1e-11
+"""An invalid value that less probability than this gets to is taken as 0."""
+MOST_CUTS = 400
+"""A table over age with more pieces than this is projected on the cells, and does not cut them."""
+MOST_BREAKS = 96
+COHORT = np.dtype(
+    [
+        ("state", "i8"),
+        ("level", "i8"),  # its shock count, if the clock restarts
+        ("depth", "i8"),  # how many counts it is spread over, if the clock continues; 0 once it is gone
+        ("instant", "i8"),  # it entered at one known time, and stands for no others
+        ("sojourn", "f8"),
+        # While it is a Gauss point of the current cell: its weight and place, and what became of unit mass.
+        *[(name, "f8") for name in ("weight", "place", "lost", "doubt")],
+        # Where it met an invalid value.
+        *[(name, "i8") for name in ("trouble", "way", "shocks")],
+        *[(name, "f8") for name in ("reading", "age")],
+    ]
+)
+STATUS = np.dtype(
+    [
+        # Settings.
+        *[(name, "i8") for name in ("degree", "split", "most_panels")],
+        *[
+            (name, "f8")
+            for name in ("step", "cutoff", "threshold", "roughness", "horizon", "scope", "discount")
+        ],
+        # The cell.
+        *[(name, "f8") for name in ("end", "width")],
+        *[
+            (name, "i8")
+            for name in ("row", "open", "count", "pieces", "cuts", "marks", "next_mark", "panels")
+        ],
+        ("pointwise", "i8"),  # a density will be read, for which singular hazards must be followed closely
+        *[(name, "f8") for name in ("lost", "transitions")],
+        # Why it stopped.
+        *[(name, "i8") for name in ("outcome", "way", "shocks")],
+        *[(name, "f8") for name in ("reading", "age")],
+    ]
+)
+LEVEL = np.dtype([("scale", "f8"), ("speed", "f8"), ("start", "i8"), ("stop", "i8")])
+"""One way at one shock count, and the rows of its table. A scale of -1 is invalid."""
+
+
+class Work(NamedTuple):
+    status: Array
+    registers: Array
+    """(rows of values, registers)"""
+    weights: Array
+    """(rows, states); see `timeline.py`."""
+    # Tables.
+    pieces: Array
+    age_spans: Array
+    """(tables over age, 2): their rows in `pieces`."""
+    in_cell: Array
+    """(tables over age, COLUMNS): each as one piece over the current cell."""
+    levels: Array
+    """(ways, levels) of LEVEL."""
+    prepared: Array
+    """(states,): how many levels of each are."""
+    cuts: Array
+    marks: Array
+    """The times at which something happens to all cohorts at once: steps and cuts."""
+    breaks: Array
+    fitting: Array
+    # Cohorts.
+    cohorts: Array
+    masses: Array
+    """(cohorts, levels if any clock continues, else 1)"""
+    readings: Array
+    positions: Array
+    """These two are (cohorts, ways of a state): each clock's reading, and its row in `pieces`."""
+    merged: Array
+    """(states, levels): the one cohort of a state that has no memory."""
+    pending: Array
+    arrived: Array
+    """These two are (states,): what is about to enter at this very instant, and all that has."""
+    # One panel, in lanes.
+    hazards: Array
+    """(levels, ways of a state + 1, lanes). The last is their sum."""
+    clocks: Array
+    advances: Array
+    many: Array
+    basis: Array
+    total: Array
+    alive: Array
+    inflow: Array
+    system: Array
+    # One cell.
+    sums: Array
+    """(channels, degrees, lanes). The channels are the ways, each state's time, and each level's shocks."""
+    flux: Array
+    """(channels, degrees): Legendre moments over the cell."""
+    transfers: Array
+    """(states, levels, ways of a state + 1, degrees, degrees): from moments of entry to those of a channel.
+    """
+    entries: Array
+    """(states, levels, degrees + 1, degrees): entry's response to the head's moments, and its own part."""
+    heads: Array
+    """(3, states): the states that are entered; and for each, its place among those, and its depth."""
+    matrix: Array
+    unknowns: Array
+
+
+def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int, pieces: int) -> Work:
+    states, ways, tables, widest = (
+        len(plan.structure.states),
+        len(plan.ways),
+        len(plan.structure.age_tables),
+        plan.widest,
+    )
+    carried = levels if plan.structure.states["carries"].any() else 1
+    stacked = levels if plan.structure.states["stacks"].any() else 1
+    channels, cuts, size = ways + states + states * stacked, (tables + 1) * MOST_CUTS, states * MOST_DEGREE
+    status = np.zeros(1, STATUS)
+    status["row"] = -1
+    return Work(
+        status=status,
+        registers=registers,
+        weights=np.empty((0, states)),
+        pieces=np.empty((pieces, COLUMNS)),
+        age_spans=np.zeros((tables, 2), np.int64),
+        in_cell=np.zeros((tables, COLUMNS)),
+        levels=np.zeros((ways, levels), LEVEL),
+        prepared=np.zeros(states, np.int64),
+        cuts=np.empty(cuts),
+        marks=np.empty(steps + cuts + 1),
+        breaks=np.empty(MOST_BREAKS + 2),
+        fitting=np.zeros((3, COLUMNS)),
+        cohorts=np.empty(cohorts, COHORT),
+        masses=np.empty((cohorts, carried)),
+        readings=np.empty((cohorts, widest)),
+        positions=np.empty((cohorts, widest), np.int64),
+        merged=np.zeros((states, stacked), np.int64),
+        pending=np.zeros(states),
+        arrived=np.zeros(states),
+        hazards=np.zeros((carried, widest + 1, WIDTH)),
+        clocks=np.zeros((widest, WIDTH)),
+        advances=np.zeros(widest),
+        many=np.zeros((registers.shape[1], WIDTH)),
+        basis=np.zeros((MOST_DEGREE, WIDTH)),
+        total=np.zeros(WIDTH),
+        alive=np.zeros(WIDTH),
+        inflow=np.zeros(WIDTH),
+        system=np.zeros((POINTS, POINTS)),
+        sums=np.zeros((channels, MOST_DEGREE, WIDTH)),
+        flux=np.zeros((channels, MOST_DEGREE)),
+        transfers=np.empty((states, stacked, widest + 1, MOST_DEGREE, MOST_DEGREE)),
+        entries=np.empty((states, stacked, MOST_DEGREE + 1, MOST_DEGREE)),
+        heads=np.zeros((3, states), np.int64),
+        matrix=np.empty((size, size)),
+        unknowns=np.empty(size),
+    )

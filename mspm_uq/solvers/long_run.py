@@ -1,0 +1,315 @@
+"""The mean life, and the share of time in each state in the limit.
+
+Where a model renews itself, a chain over its renewals gives both without subtraction: its entries to
+states, if nothing follows the calendar; or the ends of its periods, if inspections repeat and no state has
+memory. Any other model is followed until its answer settles.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.expression import Array, constant
+from mspm_uq.model.net import PetriNet
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers import timeline
+from mspm_uq.solvers.base import Layout, RowSolver, System, Unsupported, running
+from mspm_uq.solvers.cohorts.course import Course, Fineness
+from mspm_uq.solvers.cohorts.marching import PLAIN, Record
+from mspm_uq.solvers.cohorts.plan import Plan, plan
+from mspm_uq.solvers.markov.reachability import Explorer
+from mspm_uq.solvers.ways import CUMULATIVE, shares_of
+
+_DOUBLINGS = 2.0 ** np.arange(-8, 60)
+"""Of the horizon. A stay that has not ended by the last is taken never to."""
+_MOST_MARKINGS = 3000
+_MOST_PERIODS = 2**14
+_ATTEMPTS = 5
+
+
+class Limit(NamedTuple):
+    life: float
+    """inf if the component may never fail."""
+    shares: Array
+    """Of each reward; NaN if they cycle for ever."""
+    evidence: Array = np.empty(0)
+
+
+def reduce_chain(passage: Array, rewards: Array) -> dict[int, float]:
+    """Eliminates every state that can be left, in place. The last row is the start, which nothing enters.
+
+    Returns the chance of ending in each closed class, by the one state that is left of it. That state's
+    rewards are then those of one return to it, and the start's are those until a class is reached.
+    """
+    for state in range(len(passage) - 1):
+        passage[state, state] = 0.0
+        if leaving := passage[state].sum():
+            feeding = np.flatnonzero(passage[:, state])
+            share = passage[feeding, state, None] / leaving
+            passage[feeding] += share * passage[state]
+            rewards[feeding] += share * rewards[state]
+            passage[feeding, state] = passage[state] = 0.0
+    return {state: passage[-1, state] for state in np.flatnonzero(passage[-1]).tolist()}
+
+
+def long_run_solver(system: System, times: Array, tolerance: float) -> RowSolver:
+    return _NetLimit(system, times) if isinstance(system, PetriNet) else _StateLimit(system, times, tolerance)
+
+
+class _LimitSolver(RowSolver):
+    name = "long run"
+
+    def __init__(self, system: System, times: Array) -> None:
+        whole = Layout.of(system, times)
+        sections: dict[str, tuple[str, ...]] = (
+            {"mean_life": ()}
+            if system.can_fail
+            else {"limit_measures": ("measure",), "limit_states": ("state",)}
+        )
+        sections |= {"undefined": ()} | {
+            name: axes for name, axes in whole.sections.items() if name == "evidence"
+        }
+        self.system, self.layout = system, Layout(whole.labels, sections)
+
+    def _columns(self, limit: Limit) -> Array:
+        own = np.array([limit.life]) if self.system.can_fail else limit.shares
+        defined = np.isfinite(own).all()
+        given = np.append(own if defined else np.zeros(len(own)), not defined)
+        return np.append(given * (limit.evidence[-1] if len(limit.evidence) else 1), limit.evidence)
+
+
+class _NetLimit(_LimitSolver):
+    system: PetriNet
+
+    def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
+        net = self.system
+        explorer = Explorer(net, dict(zip(net.inputs, values, strict=True)))
+        graph = explorer.explore(stop)
+        survey = explorer.survey(graph.markings)
+        chain, _ = explorer.resting_chain(graph, survey)
+        markings, failed = graph.markings[~survey.vanishing], survey.failed[~survey.vanishing]
+        if len(markings) > _MOST_MARKINGS:
+            raise Unsupported(f"it rests in more than the limit of {_MOST_MARKINGS:,} markings")
+        measures = [
+            explorer.evaluate(own, markings, f"net.measures.{name}") for name, own in net.measures.items()
+        ]
+        # Rates serve as they are: elimination divides each row by its own sum.
+        passage = np.vstack([np.zeros((len(markings),) * 2), chain.start])
+        np.add.at(passage, (chain.sources, chain.targets), chain.rates[0])
+        rewards = np.pad(np.column_stack([np.ones(len(markings)), *measures, markings > 0]), ((0, 1), (0, 0)))
+        ends = reduce_chain(passage, rewards)
+        life = rewards[-1, 0] if failed[list(ends)].all() else math.inf
+        value = self._columns(
+            Limit(life, np.sum([own * rewards[end, 1:] / rewards[end, 0] for end, own in ends.items()], 0))
+        )
+        return value, 1e-11 * np.abs(value), 2e6 + 20.0 * len(markings) ** 2
+
+
+class _StateLimit(_LimitSolver):
+    system: StateModel
+
+    def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
+        super().__init__(model, times)
+        self._plan, self._tolerance = plan(model), tolerance
+        self._working = ~np.isin(range(len(model.states)), list(model.failed))
+        self._ages = "age" in model.names
+
+    def warm_up(self) -> None:
+        _StateLimit(StateModel.idle(), np.array([0.0, 1.0]), 1e-4).solve_row(np.empty(0), running())
+
+    def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
+        life = _Life(self._plan, values, self._tolerance, stop)
+        memoryless = not self._plan.has_levels and not self._plan.structure.states["clocked"].any()
+        renews = not self._ages and (not life.repeats or (memoryless and life.period > 0))
+        before = None
+        for _ in range(_ATTEMPTS):
+            limit, doubt = (self._by_renewals(life), 0.0) if renews else self._by_following(life)
+            measures = self.system.measure_values(values) @ limit.shares
+            value = self._columns(limit._replace(shares=np.append(measures, limit.shares)))
+            if before is not None:
+                error = 2 * np.abs(value - before) + (doubt + 0.1 * min(self._tolerance, 1e-3)) * np.abs(
+                    value
+                )
+                if (error <= self._tolerance * np.abs(value) + 1e-25).all() or stop[0]:
+                    return value, error, life.effort
+            life.fineness, before = life.fineness.finer(), value
+        raise Unsupported(f"it does not meet the tolerance of {self._tolerance:g}")
+
+    def _by_renewals(self, life: _Life) -> Limit:
+        """Columns of the passage: each state entered, and then each state never left again."""
+        count = len(self._working)
+        passage, rewards = np.zeros((2 * count + 1, 2 * count)), np.zeros((2 * count + 1, count + 1))
+        rewards[: 2 * count, :count] = np.tile(np.eye(count), (2, 1))
+        passage[-1], rewards[-1], evidence = life.renewal(None)
+        for state in np.flatnonzero(self._working & self.system.leads_to[passage[-1, :count] > 0].any(0)):
+            passage[state], rewards[state], _ = life.renewal(int(state))
+        ends = reduce_chain(passage, rewards)
+        shares = sum(
+            chance * rewards[end, :count] / rewards[end, :count].sum() for end, chance in ends.items()
+        )
+        # The last reward counts the firings that are not fixed delays.
+        cycles = not life.repeats and any(
+            not rewards[end, -1] and np.count_nonzero(rewards[end]) > 1 for end in ends
+        )
+        fails = not any(self._working[end % count] for end in ends)
+        mean = life.seen + rewards[-1, :count] @ self._working if fails else math.inf
+        return Limit(float(mean), np.where(cycles, np.nan, shares), evidence)
+
+    def _by_following(self, life: _Life) -> tuple[Limit, float]:
+        """And how far, relatively, it may still be from settled."""
+        horizon, tolerance, can_fail = self.system.horizon, self._tolerance, self.system.can_fail
+        span = (
+            life.period * 2 ** math.ceil(math.log2(max(horizon / life.period, 8)))
+            if life.period
+            else 16 * horizon
+        )
+        while span <= (
+            _MOST_PERIODS * (life.period or horizon) if life.repeats else _DOUBLINGS[-1] * horizon
+        ):
+            limits, tail = life.windows(span, self._working)
+            found = np.array([[own.life] if can_fail else own.shares for own in limits])
+            with np.errstate(invalid="ignore"):
+                earlier, later = np.nan_to_num(
+                    np.abs(np.diff(found, axis=0)) / (np.abs(found[-1]) + 1e-25), nan=np.inf
+                ).max(1)
+            # A gap that still grows is a slow drift. And with `age`, the future need not be like the past.
+            settled = later <= 0.2 * tolerance and later <= max(0.75 * earlier, 1e-9)
+            foreseeable = not self._ages or (
+                tail <= 0.1 * tolerance if can_fail else life.repeats or span >= 4096 * horizon
+            )
+            if settled and foreseeable:
+                return limits[-1], 3 * later
+            span *= 2 if life.repeats else 16
+        if can_fail and tail > 0.5 and not life.repeats:
+            return limits[-1]._replace(life=math.inf), 0.0
+        raise Unsupported("it does not settle, so there may be no limit")
+
+
+class _Life:
+    """One row's life, past the horizon."""
+
+    def __init__(self, own: Plan, values: Array, tolerance: float, stop: Array) -> None:
+        model, scope = own.model, dict(zip(own.model.inputs, values, strict=True))
+        self._plan, self._values, self._tolerance, self._stop = own, values, tolerance, stop
+        self.fineness, self.effort, self.seen = Fineness(3), 0.0, model.seen[-1].time if model.seen else 0.0
+        intervals = [own.every.evaluate(scope).item() for own in model.inspections if own.every]
+        self.repeats, self.period = bool(intervals), _common_period(intervals)
+        once = [
+            own.times[0].evaluate(scope).item()
+            if own.every
+            else own.until(scope, model.horizon).max(initial=0)
+            for own in model.inspections
+        ]
+        self._settled = max([self.seen, *once])
+        """From here on, inspections only repeat."""
+        self._step = min([*intervals, model.horizon]) / 4 if intervals else math.inf
+        self._courses: dict[float, Course] = {}
+
+    def renewal(self, state: int | None) -> tuple[Array, Array, Array]:
+        """From entering a state, or from the start, to the next renewal: where to, rewards, and evidence."""
+        model, ways, count = self._plan.model, self._plan.ways, len(self._plan.model.states)
+        later = self._settled + (np.array([self.period]) if self.repeats else model.horizon * _DOUBLINGS)
+        line = self._timeline(np.append(self._settled, later))
+        steps, first = line.steps, line.sightings.max(initial=-1) + 1
+        if not self.repeats:
+            steps["open"][line.outputs[0] + 1 :] = timeline.NO_STATES
+        if state is not None:
+            steps, first = np.concatenate([steps[:1], steps[line.outputs[0] + 1 :]]), 0
+            steps["time"][1:] -= self._settled
+            line.weights[timeline.INITIAL] = np.arange(count) == state
+        record = self._follow(steps, line.weights, float(later[-1]))
+        flows, left = record.flows[first:, PLAIN].sum(0), np.maximum(record.occupancy[-1], 0)
+        times, evidence = (
+            np.maximum(flows[len(ways) :], 0),
+            np.exp(np.cumsum(record.logs))[line.sightings[: None if state is None else 0]],
+        )
+        if self.repeats:
+            return np.append(left, np.zeros(count)), np.append(times, 1), evidence
+        fired = record.flows[0 if state is not None else line.outputs[0] + 1 :, PLAIN].sum(0)
+        onward = [(max(fired[i], 0), way) for i, way in enumerate(ways) if way.kind != CUMULATIVE]
+        entered = sum(
+            (flow * shares_of(model, way.to, self._values) for flow, way in onward), np.zeros(count)
+        )
+        if state is None:
+            entered += np.where(np.isin(range(count), list(model.failed)), left, 0)
+        # A long tail's time falls by a steady ratio from one doubling to the next. A stay that never ends
+        # has none.
+        last, before = record.flows[-1, PLAIN, len(ways) :], record.flows[-2, PLAIN, len(ways) :]
+        ratio = last / np.where(before > 0, before, np.inf)
+        endless = ratio > 0.999
+        times += np.where(endless, 0, last * ratio / (1 - np.minimum(ratio, 0.999)))
+        chancy = sum(
+            flow for (flow, way) in onward if not self._plan.structure.ways["fixed"][ways.index(way)]
+        )
+        stuck = np.where(endless & ~np.isin(range(count), list(model.failed)), left, 0)
+        return np.append(entered, stuck), np.append(times, chancy), evidence
+
+    def windows(self, span: float, working: Array) -> tuple[list[Limit], float]:
+        """What a quarter, a half and all of this span suggest; and the share of the life past it."""
+        ways, ends = len(self._plan.ways), self._settled + span / np.array([4, 2, 1])
+        starts = ends - (self.period or (ends - self._settled) / 2)
+        graded = [] if self.repeats else self._settled + np.geomspace(self._plan.model.horizon / 64, span, 80)
+        line = self._timeline(np.concatenate([starts, graded, ends]))
+        record = self._follow(line.steps, line.weights, float(ends[-1]))
+        times = record.flows[:, PLAIN, ways:]
+        lethal = np.array(
+            [shares_of(self._plan.model, way.to, self._values) @ ~working for way in self._plan.ways]
+        )
+        limits, first, tail = [], line.sightings.max(initial=-1) + 1, 0.0
+        for start, end in zip(line.outputs[:3] + 1, line.outputs[-3:] + 1, strict=True):
+            within, lost = times[start:end].sum(0), record.flows[start:end, PLAIN, :ways].sum(0) @ lethal
+            left, so_far = record.occupancy[end - 1] @ working, times[first:end].sum(0) @ working
+            # Once the hazard has settled, what is left lives one over it.
+            rest = left * (within @ working) / lost if lost > 0 else math.inf if left > 1e-30 else 0.0
+            tail = 1.0 if rest == math.inf else rest / max(so_far + rest, 1e-300)
+            evidence = np.exp(np.cumsum(record.logs))[line.sightings]
+            limits.append(
+                Limit(self.seen + so_far + rest, np.maximum(within, 0) / max(within.sum(), 1e-300), evidence)
+            )
+        return limits, tail
+
+    def _timeline(self, times: Array) -> timeline.Timeline:
+        """Inspections that repeat go on to the last time, and take place at it."""
+        model, scope = self._plan.model, dict(zip(self._plan.model.inputs, self._values, strict=True))
+        kept = [
+            own if own.every else replace(own, times=tuple(map(constant, own.until(scope, model.horizon))))
+            for own in model.inspections
+        ]
+        line = timeline.timeline(
+            replace(model, inspections=tuple(kept), teeth=()),
+            self._values,
+            np.append(times, times.max() * (1 + 1e-9)),
+        )
+        return line._replace(steps=line.steps[: line.outputs[:-1].max() + 1], outputs=line.outputs[:-1])
+
+    def _follow(self, steps: Array, weights: Array, horizon: float) -> Record:
+        if horizon not in self._courses:
+            self._courses[horizon] = Course(
+                self._plan, self._values[None], horizon, self._plan.model.horizon / 40, self._tolerance
+            )
+            self._courses[horizon].cutoff = 1e-34
+        course = self._courses[horizon]
+        while True:
+            before = course.effort
+            record = course.follow(steps, weights, self.fineness, self._step, self._stop)
+            self.effort += course.effort - before
+            if record.lost[-1] < 1e-20 or self._stop[0]:
+                return record
+            course.deepen(record.lost[-1] / 1e-20)
+
+
+def _common_period(intervals: list[float]) -> float:
+    """0 if there is none of up to a thousand intervals."""
+    ratios = [own / max(intervals) for own in intervals]
+    fractions = [Fraction(own).limit_denominator(100_000) for own in ratios]
+    if not intervals or any(
+        abs(float(near) / own - 1) > 1e-12 for near, own in zip(fractions, ratios, strict=True)
+    ):
+        return 0.0
+    count = math.lcm(*(own.numerator for own in fractions))
+    return count * max(intervals) if count <= 1000 else 0.0
