@@ -12,7 +12,7 @@ from mspm_uq.version import __version__
 if TYPE_CHECKING:
     from mspm_uq.api.loading import Study, load
     from mspm_uq.api.result import Estimate, Result
-    from mspm_uq.api.running import compare, run, verify
+    from mspm_uq.api.running import compare, fit, run, verify
     from mspm_uq.factors.factor_keys import Network
     from mspm_uq.model.component_keys import Model, Net, Shocks, Transition
     from mspm_uq.study.study_keys import Run, Sensitivity
@@ -32,6 +32,7 @@ __all__ = [
     "Transition",
     "__version__",
     "compare",
+    "fit",
     "load",
     "run",
     "verify",

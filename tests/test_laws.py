@@ -94,10 +94,11 @@ def test_a_hazard_by_the_other_samplers(hazard, clocks):
     rate = {"age": hazard.replace("sojourn", "age"), "both": f"({hazard}) * (1 + 0 * age)"}.get(
         clocks, hazard
     )
-    study = chain({"rate": rate}, run={"histories": 20_000})
-    result = uq.run(study.to_net() if clocks == "net" else study)
-    assert result.solver == "monte-carlo"
-    assert_within_noise(result.failure.mean, -np.expm1(-HAZARDS[hazard](TIMES)), 20_000)
+    study, exact = chain({"rate": rate}, run={"histories": 20_000}), -np.expm1(-HAZARDS[hazard](TIMES))
+    result = uq.run(study.to_net() if clocks == "net" else study.replace(SIMULATE))
+    assert_within_noise(result.failure.mean, exact, 20_000)
+    if clocks != "net" and (solved := uq.run(study)).solver == "renewal":
+        assert_covers(solved.failure, exact)
 
 
 @pytest.mark.parametrize(

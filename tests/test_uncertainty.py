@@ -187,7 +187,7 @@ def test_a_grid_with_factors_has_a_band_at_each_point():
 def test_verify_passes_sound_models_and_catches_a_wrong_solver(monkeypatch):
     assert uq.verify(shipped("weld_shocks")).agree
     aged = uq.verify(chain({"rate": "0.02 * age"}))
-    assert (aged.agree, aged.solver) == (True, "enrichment")
+    assert (aged.agree, aged.solver) == (True, "renewal")
     monkeypatch.setattr(
         "mspm_uq.solvers.markov.chain_solvers.solve_chain",
         lambda own, *rest: solve_chain(replace(own, rates=1.05 * own.rates), *rest),

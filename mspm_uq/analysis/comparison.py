@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,24 @@ def shared_outputs(scenarios: Mapping[str, Findings]) -> list[str]:
     return [output for output in dict.fromkeys(each[0]) if all(output in outputs for outputs in each)]
 
 
+def fits_compared(scenarios: Mapping[str, Findings]) -> list[dict[str, Any]]:
+    """Nothing, unless all are fits to the same records."""
+    digests = {own.facts.get("records", {}).get("digest") for own in scenarios.values()}
+    if len(digests) > 1 or None in digests:
+        return []
+    fits = {name: own.facts["fit"] for name, own in scenarios.items()}
+    return [
+        {
+            "scenario": name,
+            "parameters": len(own["parameters"]),
+            "minus_2_log_likelihood": own["minus_2_log_likelihood"],
+            "aic": own["aic"],
+            "aic_above_best": own["aic"] - min(other["aic"] for other in fits.values()),
+        }
+        for name, own in fits.items()
+    ]
+
+
 def differences(scenarios: Mapping[str, Findings]) -> list[Difference]:
     """At the last output time that all share. The runs are taken as independent.
 
@@ -43,6 +62,12 @@ def differences(scenarios: Mapping[str, Findings]) -> list[Difference]:
     """
     if len(scenarios) < 2:
         raise StudyError("give two or more results to compare")
+    if any("states" not in own for own in scenarios.values()):
+        if not fits_compared(scenarios):
+            raise StudyError(
+                "a fit compares only with fits to the same records, with the same `exact` and `entry`"
+            )
+        return []
     for key, setting in (("time_unit", "time_unit"), ("confidence", "run.confidence")):
         if len(found := {own.facts[key] for own in scenarios.values()} - {""}) > 1:
             raise StudyError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import platform
 from collections.abc import Callable
 from functools import cache
@@ -55,7 +56,43 @@ def with_solver(problem: Problem, task: Callable[[Solver, str], T]) -> T:
 
 
 def analyse(problem: Problem, executor: Executor) -> Findings:
-    return with_solver(problem, lambda solver, reason: _analyse(problem, executor, solver, reason))
+    begun = _begin(problem)
+    if problem.records:
+        from mspm_uq.analysis.records.learning import learn
+
+        problem.inputs = learn(begun, problem, executor)
+    findings = with_solver(
+        problem, lambda solver, reason: _analyse(copy.deepcopy(begun), problem, executor, solver, reason)
+    )
+    return _finish(findings, problem, executor)
+
+
+def fit(problem: Problem, executor: Executor) -> Findings:
+    from mspm_uq.analysis.records.learning import add_fit
+
+    if not problem.records:
+        raise StudyError("there is nothing to fit; add this table, with the `file` of records", "records")
+    findings = _begin(problem)
+    add_fit(findings, problem, executor)
+    return _finish(findings, problem, executor)
+
+
+def _begin(problem: Problem) -> Findings:
+    findings = Findings(problem.study.to_dict())
+    findings.facts |= {
+        "can_fail": problem.system.can_fail,
+        "time_unit": problem.time_unit,
+        "confidence": problem.run.confidence,
+        "seed": problem.run.seed,
+        "warnings": list(problem.cautions),
+    }
+    return findings
+
+
+def _finish(findings: Findings, problem: Problem, executor: Executor) -> Findings:
+    findings.facts["seconds"] = {"solve": executor.seconds}
+    findings.facts["versions"] = dict(_versions(bool(problem.study.sensitivity)))
+    return findings
 
 
 def preview(problem: Problem) -> tuple[str, Workload]:
@@ -72,7 +109,9 @@ def preview(problem: Problem) -> tuple[str, Workload]:
     return solver.name + " (or monte-carlo, if that cannot meet the tolerance)" * tentative, workload
 
 
-def _analyse(problem: Problem, executor: Executor, solver: Solver, reason: str) -> Findings:
+def _analyse(
+    findings: Findings, problem: Problem, executor: Executor, solver: Solver, reason: str
+) -> Findings:
     run, layout = problem.run, solver.layout
     workload = Workload.of(problem, solver)
     runner = Runner(problem, solver, executor, alone=workload.rows == 1)
@@ -82,17 +121,8 @@ def _analyse(problem: Problem, executor: Executor, solver: Solver, reason: str) 
         Forecast(solver.name, workload.rows, workload.histories, seconds, workload.memory)
     )
 
-    findings = Findings(problem.study.to_dict())
     findings.labels |= layout.labels
-    findings.facts |= {
-        "solver": solver.name,
-        "solver_reason": reason,
-        "can_fail": problem.system.can_fail,
-        "time_unit": problem.time_unit,
-        "confidence": run.confidence,
-        "seed": run.seed,
-        "warnings": list(problem.cautions),
-    }
+    findings.facts |= {"solver": solver.name, "solver_reason": reason}
     if solver.name == "enrichment":
         findings.warn(
             "Enrichment is a first-order approximation, with step probabilities capped at 1. Its intervals "
@@ -106,8 +136,6 @@ def _analyse(problem: Problem, executor: Executor, solver: Solver, reason: str) 
     for analysis in ANALYSES:
         if analysis.stages(problem, layout):
             analysis.add(findings, runner, reached)
-    findings.facts["seconds"] = {"solve": executor.seconds}
-    findings.facts["versions"] = dict(_versions(bool(problem.study.sensitivity)))
     return findings
 
 

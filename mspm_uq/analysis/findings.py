@@ -37,8 +37,8 @@ class Findings:
         return name in self.arrays
 
     def has(self, name: str) -> bool:
-        """An array, or an axis with labels."""
-        return name in self.arrays or bool(self.labels.get(name))
+        """An array, an axis with labels, or a fact."""
+        return name in self.arrays or bool(self.labels.get(name) or self.facts.get(name))
 
     def __getitem__(self, name: str) -> Array:
         return self.arrays[name]

@@ -13,7 +13,7 @@ from mspm_uq.analysis.runner import Runner
 from mspm_uq.analysis.tails import scout
 from mspm_uq.errors import StudyError
 from mspm_uq.factors.inputs import Inputs
-from mspm_uq.factors.sampling import Purpose, replicates_of, streams, unit_rows
+from mspm_uq.factors.sampling import REPLICATES, Purpose, replicates_of, streams, unit_rows
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Solution
@@ -37,7 +37,8 @@ class Design:
     @classmethod
     def of(cls, problem: Problem, simulates: bool, samples: int, histories: int) -> Design:
         if problem.inputs.factors and not problem.redraws:
-            return cls(samples, np.full(samples, histories), replicates_of(problem.run.sampling, samples))
+            method = "sobol" if problem.inputs.draws else problem.run.sampling
+            return cls(samples, np.full(samples, histories), replicates_of(method, samples))
         if not simulates:
             return cls(1, np.ones(1, int), 0)
         total = histories * (samples if problem.redraws else 1)
@@ -51,6 +52,10 @@ class Design:
             return np.empty((self.rows, 0))
         run, count = problem.run, self.rows * self.pool
         unit = unit_rows(run.sampling, count, inputs.dimensions, run.seed, Purpose.ROWS, self.replicates)
+        if inputs.draws and self.replicates == REPLICATES:
+            # Each replicate of rows has its own of the posterior, so that `ci` covers the sampler's error.
+            (column,) = inputs.draws[0].columns
+            unit[:, column] = (unit[:, column] + np.arange(count) % REPLICATES) / REPLICATES
         return unit.reshape(self.pool, self.rows, -1).swapaxes(0, 1).reshape(count, -1)
 
 

@@ -14,7 +14,6 @@ from mspm_uq.analysis.intervals import estimate
 from mspm_uq.analysis.propagation import Design, ImpossibleHistory, propagate
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.factors.graph import with_ancestors
-from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
@@ -25,8 +24,9 @@ _MOST_DEFAULT_NODES = 12
 
 def what_if_nodes(problem: Problem) -> list[str]:
     network, posterior = problem.study.network, problem.inputs.posterior
-    # With factors redrawn at every transition, a history has no one state to condition on.
-    if not network or not posterior or not problem.system.can_fail or problem.redraws:
+    # With factors redrawn at every transition, a history has no one state to condition on. And a node
+    # that is learnt from records has its posterior in place of a diagnosis.
+    if not network or not posterior or not problem.system.can_fail or problem.redraws or posterior.first:
         return []
     if network.what_if is not None:
         return list(dict.fromkeys(network.what_if))
@@ -45,7 +45,7 @@ def add_what_if(findings: Findings, runner: Runner, design: Design) -> None:
         failure = np.full((len(STATISTICS), len(states), len(problem.times)), np.nan)
         for index in np.flatnonzero(prior):
             supposed = network.model_copy(update={"evidence": {**network.evidence, node: states[index]}})
-            inputs = Inputs(study.parameters, study.factors, supposed, problem.inputs.curves)
+            inputs = problem.inputs.supposing(supposed)
             stage = f"What if {node} = {states[index]}"
             try:
                 _, (sample,) = propagate(runner, stage, design, inputs, runner.layout.columns("failure"))
@@ -85,7 +85,7 @@ def _diagnose(prior: Array, failure: Array) -> Array:
 
 def warn_of_unseen_states(findings: Findings, problem: Problem, rows: Rows) -> None:
     network, posterior = problem.study.network, problem.inputs.posterior
-    for node in network.values if network else ():
+    for node in network.values if network and posterior and not posterior.first else ():
         assert posterior
         states = posterior.network.states[node]
         counts = np.bincount(rows.states[node], minlength=len(states))

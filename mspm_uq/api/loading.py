@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mspm_uq.errors import StudyError
+from mspm_uq.factors.factor_keys import Network
 from mspm_uq.formats.folder import write_atomically
 from mspm_uq.formats.study_file import load_study, revise
 from mspm_uq.model.convert import as_net
@@ -30,8 +31,8 @@ class Study(StudyTables):
         study = self.replace({})
         if study.model is None:
             return study
-        if study.history:
-            raise StudyError("a net has no [history]; remove it first", "history", study._origins.get("", ""))
+        for table in (own for own in ("history", "records") if getattr(study, own)):
+            raise StudyError(f"a net has no [{table}]; remove it first", table, study._origins.get("", ""))
         keys = {
             key: value
             for key, value in study.to_dict().items()
@@ -48,13 +49,24 @@ class Study(StudyTables):
         """Write the net, with its parameters, to a new file that `[net] file = ...` reads back."""
         from mspm_uq.formats.nets.write import pnml_bytes
 
-        content = pnml_bytes(Problem(self.to_net()))
-        if os.path.lexists(path):
-            raise StudyError("this file exists; remove it, or choose another name", file=path)
-        try:
-            write_atomically(Path(path), content)
-        except OSError as error:
-            raise StudyError(f"cannot write it ({error.strerror}); check the path", file=path) from None
+        _write_new(path, pnml_bytes(Problem(self.to_net())))
+
+    def to_pgmpy(self) -> Any:
+        """Its Bayesian network, without the evidence: the discrete nodes, or else the Gaussian ones."""
+        from mspm_uq.formats.networks.write import to_pgmpy
+
+        return to_pgmpy(self._network())
+
+    def write_bif(self, path: str | os.PathLike[str]) -> None:
+        """Write the discrete nodes of its Bayesian network to a new file."""
+        from mspm_uq.formats.networks.write import bif_bytes
+
+        _write_new(path, bif_bytes(self._network()))
+
+    def _network(self) -> Network:
+        if not (network := self.replace({}).network):
+            raise StudyError("the study has no Bayesian network", "network", self._origins.get("", ""))
+        return network
 
     def plot(self) -> Any:
         """The state diagram or the net, as a matplotlib figure."""
@@ -76,6 +88,15 @@ class Study(StudyTables):
 def load(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Study:
     """Read and check a study file, and the files that it names. `changes` are as for `Study.replace`."""
     return _adopt(load_study(Path(path), changes or {}))
+
+
+def _write_new(path: str | os.PathLike[str], content: bytes) -> None:
+    if os.path.lexists(path):
+        raise StudyError("this file exists; remove it, or choose another name", file=path)
+    try:
+        write_atomically(Path(path), content)
+    except OSError as error:
+        raise StudyError(f"cannot write it ({error.strerror}); check the path", file=path) from None
 
 
 def _adopt(tables: StudyTables) -> Study:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from dataclasses import dataclass
 from functools import cached_property
@@ -76,7 +77,7 @@ class Result:
 
     @property
     def solver(self) -> str:
-        return self._findings.facts["solver"]
+        return self._findings.facts.get("solver", "renewal")
 
     @property
     def warnings(self) -> list[str]:
@@ -186,6 +187,17 @@ class Result:
         names = {name: name.removeprefix("row_") for name in self._findings.arrays if name.startswith("row_")}
         return self.dataset[list(names)].rename(names) if names else None
 
+    @property
+    def fit(self) -> dict[str, Any] | None:
+        """The maximum likelihood, as in the summary."""
+        return copy.deepcopy(self._findings.facts.get("fit"))
+
+    @property
+    def posterior(self) -> Dataset | None:
+        """Over `draw`: the `draws` of each `learnt` factor, and their `weight`."""
+        names = {name: name.removeprefix("posterior_") for name in ("posterior_draws", "posterior_weight")}
+        return self.dataset[list(names)].rename(names) if "posterior_draws" in self._findings else None
+
     def __repr__(self) -> str:
         return f"<Result: {answer(self._findings)[0]}>"
 
@@ -193,8 +205,11 @@ class Result:
         own = self._findings
         blocks = [
             *answer(own),
-            describe_solver(own),
-            pages.Picture("State probabilities", render(self.plot(), "png")),
+            *(
+                [describe_solver(own), pages.Picture("State probabilities", render(self.plot(), "png"))]
+                if "states" in own
+                else []
+            ),
             *brief_sheets(own),
         ]
         return pages.fill(
@@ -205,6 +220,8 @@ class Result:
         return self._required(name, **renamed) if name in self._findings else None
 
     def _required(self, name: str, /, **renamed: str) -> Estimate:
+        if name not in self._findings:
+            raise AttributeError(f"a fit has no {name}; use run() to predict from the records")
         return self._split(self.dataset[name].rename(renamed))
 
     def _by_name(self, prefix: str) -> Estimate | None:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from mspm_uq.analysis import verification
-from mspm_uq.analysis.comparison import differences
+from mspm_uq.analysis import driver, verification
+from mspm_uq.analysis.comparison import differences, fits_compared
 from mspm_uq.analysis.driver import analyse
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.api.loading import Study
@@ -49,13 +49,32 @@ def run(
     return Result(findings)
 
 
+def fit(
+    study: Study,
+    *,
+    out: Folder | None = None,
+    threads: int | None = None,
+    scheduler: Any = None,
+    figures: str | None = "png",
+) -> Result:
+    """Stop at the maximum likelihood of the study's records. The result has `fit`, and nothing over time."""
+    folder = None if out is None else OutputFolder(Path(out))
+    findings = fit_watched(study, folder, threads, scheduler, figures, Monitor())
+    if folder:
+        folder.tell()
+    return Result(findings)
+
+
 def verify(study: Study, *, threads: int | None = None, scheduler: Any = None) -> verification.Verification:
     """Solve the study with and without simulation. The result's `agree` says whether the two do."""
     return verify_watched(study, threads, scheduler, Monitor())
 
 
 def compare(results: Mapping[str, Result], *, out: Folder | None = None, figures: str | None = "png") -> Any:
-    """Each named scenario against the first, as a pandas DataFrame. With `out`, also as files there."""
+    """Each named scenario against the first, as a pandas DataFrame. With `out`, also as files there.
+
+    Results of `fit` are set side by side, with their AIC.
+    """
     import pandas
 
     files.require_figure_format(figures)
@@ -65,6 +84,8 @@ def compare(results: Mapping[str, Result], *, out: Folder | None = None, figures
         with OutputFolder(Path(out)) as folder:
             files.write_comparison(folder, scenarios, table, figures)
         folder.tell()
+    if not table:
+        return pandas.DataFrame(fits_compared(scenarios)).set_index("scenario")
     return pandas.DataFrame(map(asdict, table)).set_index(["output", "scenario"])
 
 
@@ -99,6 +120,24 @@ def run_watched(
         findings = analyse(problem, Executor(backend, checkpoints, monitor))
         monitor.writing(checkpoints.reused if resume else None)
         files.write_result(folder, findings, figures)
+        return findings
+
+
+def fit_watched(
+    study: Study,
+    folder: OutputFolder | None,
+    threads: int | None,
+    scheduler: Any,
+    figures: str | None,
+    monitor: Monitor,
+) -> Findings:
+    files.require_figure_format(figures)
+    with _posed(study, threads, scheduler) as (problem, backend), folder or nullcontext():
+        if folder:
+            files.require_free(folder)
+        findings = driver.fit(problem, Executor(backend, None, monitor))
+        if folder:
+            files.write_result(folder, findings, figures)
         return findings
 
 

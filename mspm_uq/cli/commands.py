@@ -12,7 +12,9 @@ import typer
 from mspm_uq.version import __version__
 
 if TYPE_CHECKING:
+    from mspm_uq.analysis.findings import Findings
     from mspm_uq.api.loading import Study
+    from mspm_uq.formats.folder import OutputFolder
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -67,10 +69,8 @@ def run(
     """Do all that a study asks for."""
     loaded = _load(study, settings)
     from mspm_uq.api.running import run_watched
-    from mspm_uq.cli.terminal import TerminalMonitor, say, show, tell, warn
+    from mspm_uq.cli.terminal import TerminalMonitor
     from mspm_uq.formats.folder import OutputFolder
-    from mspm_uq.report.contents import answer, brief_sheets
-    from mspm_uq.report.files import REPORT, summary_text
     from mspm_uq.report.wording import describe_solver
 
     folder = OutputFolder(out or Path("results") / study.stem)
@@ -78,15 +78,30 @@ def run(
         findings = run_watched(
             loaded, folder, resume, threads, scheduler, None if no_plots else figures, monitor
         )
-    if as_json:
-        print(summary_text(findings))
-    else:
-        say(loaded.title or study.name, describe_solver(findings))
-        show(brief_sheets(findings))
-        say("", *answer(findings), f"Report: {folder.path / REPORT}")
-    warn(findings.facts["warnings"])
-    if folder.notice:
-        tell(folder.notice)
+    _present(findings, [loaded.title or study.name, describe_solver(findings)], folder, as_json)
+
+
+@app.command()
+def fit(
+    study: StudyFile,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Also write a report there.")] = None,
+    settings: Settings = None,
+    threads: Threads = None,
+    scheduler: Scheduler = None,
+    figures: Figures = "png",
+    no_plots: NoPlots = False,
+    as_json: AsJson = False,
+) -> None:
+    """Find the maximum likelihood of a study's records."""
+    loaded = _load(study, settings)
+    from mspm_uq.api.running import fit_watched
+    from mspm_uq.cli.terminal import TerminalMonitor
+    from mspm_uq.formats.folder import OutputFolder
+
+    folder = OutputFolder(out) if out else None
+    with closing(TerminalMonitor()) as monitor:
+        findings = fit_watched(loaded, folder, threads, scheduler, None if no_plots else figures, monitor)
+    _present(findings, [loaded.title or study.name], folder, as_json)
 
 
 @app.command()
@@ -170,7 +185,7 @@ def compare(
     from mspm_uq.cli.terminal import say, show, tell
     from mspm_uq.formats.folder import OutputFolder
     from mspm_uq.formats.netcdf import read_netcdf
-    from mspm_uq.report.comparison import comparison_sheet
+    from mspm_uq.report.comparison import comparison_sheets
     from mspm_uq.report.files import require_figure_format, write_comparison
 
     require_figure_format(figures)
@@ -181,7 +196,7 @@ def compare(
     table = differences(scenarios)
     with OutputFolder(out) as output:
         write_comparison(output, scenarios, table, None if no_plots else figures)
-    show([comparison_sheet(table, scenarios[names[0]])])
+    show(comparison_sheets(scenarios, table))
     say("", f"Report: {out / 'comparison.html'}")
     if output.notice:
         tell(output.notice)
@@ -189,10 +204,11 @@ def compare(
 
 @app.command()
 def export(
-    study: StudyFile, file: Annotated[Path, typer.Argument(metavar="FILE.pnml")], settings: Settings = None
+    study: StudyFile, file: Annotated[Path, typer.Argument(metavar="FILE")], settings: Settings = None
 ) -> None:
-    """Write a study's net, or its state model as a net, in PNML."""
-    _load(study, settings).write_pnml(file)
+    """Write a study's net, or its state model as a net, in PNML; or, to FILE.bif, its Bayesian network."""
+    loaded = _load(study, settings)
+    (loaded.write_bif if file.suffix.lower() == ".bif" else loaded.write_pnml)(file)
     print(f"Wrote {file}")
 
 
@@ -213,6 +229,22 @@ def schema() -> None:
     from mspm_uq.formats.schema import study_schema
 
     print(json.dumps(study_schema(), indent=1))
+
+
+def _present(findings: Findings, heading: list[str], folder: OutputFolder | None, as_json: bool) -> None:
+    from mspm_uq.cli.terminal import say, show, tell, warn
+    from mspm_uq.report.contents import answer, brief_sheets
+    from mspm_uq.report.files import REPORT, summary_text
+
+    if as_json:
+        print(summary_text(findings))
+    else:
+        say(*heading)
+        show(brief_sheets(findings))
+        say("", *answer(findings), *([f"Report: {folder.path / REPORT}"] if folder else []))
+    warn(findings.facts["warnings"])
+    if folder and folder.notice:
+        tell(folder.notice)
 
 
 def _load(path: Path, settings: list[str] | None) -> Study:

@@ -90,15 +90,25 @@ class DiscreteNetwork:
 class Posterior:
     """The joint distribution of the wanted nodes, and of all that bears on them, given evidence."""
 
-    def __init__(self, network: DiscreteNetwork, wanted: Iterable[str], evidence: Mapping[str, int]) -> None:
-        self.network, self.evidence = network, dict(evidence)
-        self.log_evidence = 0.0
-        upstream = with_ancestors(evidence, network.parents)
+    def __init__(
+        self,
+        network: DiscreteNetwork,
+        wanted: Iterable[str],
+        evidence: Mapping[str, int],
+        likelihoods: Mapping[str, Array] | None = None,
+        first: Sequence[str] = (),
+    ) -> None:
+        """`likelihoods` is soft evidence. The nodes in `first` are drawn before all others."""
+        self.network, self.evidence, self.first = network, dict(evidence), first
+        self.log_evidence, self.likelihoods = 0.0, dict(likelihoods or {})
+        upstream = with_ancestors([*evidence, *self.likelihoods, *first], network.parents)
         relevant = with_ancestors(wanted, network.parents)
-        eliminated = self._eliminate([self._observed(node) for node in network.order if node in upstream])
+        tables = [network.tables[node] for node in network.order if node in upstream]
+        tables += [Potential((node,), own) for node, own in self.likelihoods.items()]
+        eliminated = self._eliminate([self._observed(own) for own in tables])
         # A node with no evidence downstream keeps its own table.
         self.steps = eliminated[::-1] + [
-            self._observed(node) for node in network.order if node in relevant - upstream
+            self._observed(network.tables[node]) for node in network.order if node in relevant - upstream
         ]
         self._thresholds = [_thresholds(step.table) for step in self.steps]
 
@@ -121,14 +131,15 @@ class Posterior:
         probabilities = np.zeros(len(self.network.states[node]))
         for state in [self.evidence[node]] if node in self.evidence else range(len(probabilities)):
             try:
-                joint = Posterior(self.network, [], {**self.evidence, node: state}).log_evidence
+                joint = Posterior(
+                    self.network, [], {**self.evidence, node: state}, self.likelihoods
+                ).log_evidence
             except ImpossibleEvidence:
                 continue
             probabilities[state] = math.exp(joint - self.log_evidence)
         return probabilities
 
-    def _observed(self, node: str) -> Potential:
-        own = self.network.tables[node]
+    def _observed(self, own: Potential) -> Potential:
         index = tuple(self.evidence.get(name, slice(None)) for name in own.nodes)
         return Potential(
             tuple(name for name in own.nodes if name not in self.evidence), np.asarray(own.table[index])
@@ -148,8 +159,9 @@ class Posterior:
                     around.setdefault(node, {}).update(dict.fromkeys(potential.nodes))
             if not around:
                 return steps
-            cells, node = min(
-                (math.prod(sizes[other] for other in near), node) for node, near in around.items()
+            _, cells, node = min(
+                (node in self.first, math.prod(sizes[other] for other in near), node)
+                for node, near in around.items()
             )
             if cells > limits.TABLE_CELLS or len(around[node]) > 50:
                 raise StudyError(
@@ -173,9 +185,8 @@ class Posterior:
         """A table of logarithms, shifted so that the largest is 0."""
         largest = float(potential.table.max())
         if largest == -math.inf:
-            named = ", ".join(
-                f"{node} = {self.network.states[node][state]!r}" for node, state in self.evidence.items()
-            )
+            hard = (f"{node} = {self.network.states[node][own]!r}" for node, own in self.evidence.items())
+            named = ", ".join([*hard, *(f"on {node}" for node in self.likelihoods)])
             raise ImpossibleEvidence(
                 f"the evidence {named} is impossible: the network gives it probability 0; change or drop "
                 "a part of it",

@@ -8,8 +8,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from mspm_uq.factors.pgmpy_networks import tables_from_pgmpy
-from mspm_uq.model.component_keys import FileOptions, Names, Path
+from mspm_uq.model.component_keys import FileOptions, Names, Path, as_numbers
 from mspm_uq.model.key_checks import Formula, Name, Real, Table, table_or_plain
+from mspm_uq.model.record_keys import Columns
 
 
 def _label(value: Any) -> Any:
@@ -31,9 +32,77 @@ class Data(FileOptions):
     """Each factor's column, in place of a file."""
 
 
+class Pool(Table):
+    """The weighted mixture of several experts' laws."""
+
+    pool: list[Formula] = Field(min_length=1, max_length=1000)
+    """Each one's distribution, or number."""
+    weights: Annotated[list[Real], BeforeValidator(as_numbers)] = []
+    """How much each counts. By default all alike."""
+
+
+class SciPyLaw(Table):
+    """A distribution of scipy.stats. In Python, a frozen one serves."""
+
+    scipy: str
+    """Its name there."""
+    arguments: dict[str, Real] = {}
+    """Its shapes, `loc` and `scale`."""
+
+
+def _thaw(factor: Any) -> Any:
+    if not (hasattr(factor, "dist") and hasattr(factor, "kwds")):
+        return factor
+    from scipy import stats
+
+    if type(getattr(stats, factor.dist.name, None)).__name__ != type(factor.dist).__name__:
+        raise ValueError("only SciPy's own laws can be stored by name; give a sample of this one as `values`")
+    names = [*(factor.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    return {"scipy": factor.dist.name, "arguments": dict(zip(names, factor.args, strict=False)) | factor.kwds}
+
+
+def _kind(factor: Any) -> str:
+    keys = factor.to_dict() if isinstance(factor, Table) else factor if isinstance(factor, Mapping) else ()
+    return (
+        "<pool>"
+        if {"pool", "weights"} & set(keys)
+        else "<scipy>"
+        if "scipy" in keys
+        else table_or_plain(factor)
+    )
+
+
+AnyFactor = float | str | Data | Pool | SciPyLaw
 Factor = Annotated[
-    Annotated[Formula, Tag("<plain>")] | Annotated[Data, Tag("<table>")], Discriminator(table_or_plain)
+    Annotated[Formula, Tag("<plain>")]
+    | Annotated[Data, Tag("<table>")]
+    | Annotated[Pool, Tag("<pool>")]
+    | Annotated[SciPyLaw, Tag("<scipy>")],
+    Discriminator(_kind),
+    BeforeValidator(_thaw),
 ]
+StateValue = Annotated[
+    Annotated[Formula, Tag("<plain>")] | Annotated[list[Real], Field(min_length=1), Tag("<table>")],
+    Discriminator(lambda own: "<table>" if isinstance(own, list) else "<plain>"),
+]
+Edges = list[Annotated[list[Name], Field(min_length=2, max_length=2)]]
+
+
+class Learning(FileOptions):
+    """Plant records to learn a network from. In Python, `values` takes a DataFrame."""
+
+    values: Columns = {}
+    """Each column's cells, in place of a file."""
+    columns: Names = []
+    """The columns that become nodes. By default those that `edges` names, or else all."""
+    edges: Edges | None = None
+    """Each [parent, child]. Without them, they are learnt too."""
+    required: Edges = []
+    """Edges that a learnt structure must have."""
+    forbidden: Edges = []
+    """Edges that it must not have."""
+    cuts: dict[Name, Annotated[list[Real], Field(min_length=1)]] = {}
+    """For a column of numbers, the rising limits between its states."""
 
 
 class Node(Table):
@@ -65,14 +134,16 @@ class Network(Table):
     """A BIF, XMLBIF, GeNIe XDSL or Hugin NET file."""
     dialect: Literal["genie", "agrum"] | None = None
     """Whose order an XDSL file's tables are in. By default it is told from the file."""
+    learn: Learning | None = None
+    """Records to learn nodes from. Reading the study puts those in its place."""
     nodes: dict[Name, Node] = {}
     """Discrete nodes, which add to or replace those of the file."""
     gaussian: dict[Name, GaussianNode] = {}
     """Linear Gaussian nodes. Each is a factor."""
-    values: dict[Label, dict[Label, Formula]] = {}
-    """The discrete nodes that are factors: for each state a number, an expression or a distribution."""
+    values: dict[Label, dict[Label, StateValue]] = {}
+    """The discrete nodes that are factors: for each state a number, expression, distribution or list."""
     evidence: dict[Label, Any] = {}
-    """The observed state, or value, of nodes."""
+    """The observed state, or value, of nodes; or a likelihood for each state."""
     what_if: Names | None = None
     """The nodes to give what-if and diagnosis tables for. By default the factors and what they depend on."""
 

@@ -50,3 +50,11 @@ def gaussian_posterior(
             )
         means[own], loadings[own] = value, 0.0
     return means, np.where(np.abs(loadings) > 1e-13 * prior_sd[:, None], loadings, 0.0)
+
+
+def with_first(loadings: Array, first: list[int]) -> Array:
+    """Other loadings for the same law, in which these nodes read as few columns as they are."""
+    order = [*first, *(node for node in range(len(loadings)) if node not in first)]
+    turned = np.zeros_like(loadings)
+    turned[order] = np.linalg.qr(loadings[order].T).R.T
+    return np.where(np.abs(turned) > 1e-13 * np.linalg.norm(loadings, axis=1, keepdims=True), turned, 0.0)

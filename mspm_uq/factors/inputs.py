@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
-from mspm_uq.factors.discrete import DiscreteNetwork, Posterior
-from mspm_uq.factors.factor_keys import Data, Network
-from mspm_uq.factors.gaussian import gaussian_posterior
+from mspm_uq.factors.discrete import Posterior
+from mspm_uq.factors.factor_keys import AnyFactor, Data, Network
 from mspm_uq.factors.graph import in_order, merge_overlapping, with_ancestors
-from mspm_uq.factors.sources import ByState, Formulaic, Linear, Recorded, Rows, Source
-from mspm_uq.model.distributions import Distribution, parse_distribution
+from mspm_uq.factors.network_sources import network_sources
+from mspm_uq.factors.sources import ByState, Formulaic, Recorded, Rows, Source
+from mspm_uq.factors.stated_laws import stated_source
 from mspm_uq.model.expression import KEYWORDS, RESERVED, Array, Expression, require_names, symbol
-from mspm_uq.model.key_checks import finite
-from mspm_uq.model.parser import Curves, is_call, parse
+from mspm_uq.model.parser import Curves, parse
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
 
 
@@ -35,15 +34,21 @@ class Inputs:
     def __init__(
         self,
         parameters: Mapping[str, float | str],
-        factors: Mapping[str, float | str | Data],
+        factors: Mapping[str, AnyFactor],
         network: Network | None,
         curves: Curves | None = None,
+        learn: Sequence[str] = (),
     ) -> None:
         self.dimensions, self.curves = 0, curves or {}
+        self._stated, self.learn = (parameters, factors), list(dict.fromkeys(map(symbol, learn)))
+        self.draws: list[Recorded] = []
+        """The posterior, if there is one: for each learnt column of the cube, what takes its place."""
         self.sources: dict[str, Source] = {}
         self.posterior: Posterior | None = None
         if network:
-            self._add_network(network)
+            self.posterior, nodes = network_sources(network, self.curves, self.learn, self._new_columns)
+            for name, node in nodes:
+                self._add(name, node)
         for name, factor in factors.items():
             self._add_factor(name, factor)
         self.factors = list(self.sources)
@@ -55,6 +60,8 @@ class Inputs:
             rule = parse(source, f"parameters.{name}", self.curves)
             if symbol(name) not in self.factors:
                 self._add(name, Formulaic(f"parameters.{name}", (), rule))
+        for name in self.learn:
+            require_known(name, self.factors, "factor (give it a prior under [factors])", "records.learn")
         self.scope = self._take_out_timed_parameters()
         self.needs = {name: own.needs for name, own in self.sources.items()}
         self._order = in_order(self.needs, lambda name: self.sources[name].key)
@@ -78,13 +85,22 @@ class Inputs:
             del self.sources[name]
         return scope | self.sources.keys()
 
-    def draw(self, unit: Array, given: Mapping[str, Any] | None = None) -> Rows:
-        """One row for each of `unit` (rows, dimensions). Names in `given` take those values instead."""
+    def draw(self, unit: Array, given: Mapping[str, Any] | None = None, only: Iterable[str] = ()) -> Rows:
+        """One row for each of `unit` (rows, dimensions). Names in `given` take those values instead.
+
+        With `only`, just those names and what they need are drawn.
+        """
+        needed = with_ancestors(only, self.needs) or self.needs
+        if self.draws:
+            unit, picks = unit.copy(), self.draws[0].record(unit)
+            unit[:, self.own_columns(self.learn)] = np.column_stack(
+                [own.records[picks] for own in self.draws]
+            )
         rows = Rows(len(unit), dict(given or {}), list(given or {}))
         if self.posterior:
             rows.states = self.posterior.draw(unit[:, : len(self.posterior.steps)])
         for name in self._order:
-            if name in rows.values:
+            if name in rows.values or name not in needed:
                 continue
             value = rows.values[name] = self.sources[name].draw(rows, unit)
             if not (valid := np.isfinite(value)).all():
@@ -119,11 +135,48 @@ class Inputs:
             for name, own in zip(names, values[kept].T, strict=True)
         }
         other.needs = {name: own.needs for name, own in other.sources.items()}
+        other.draws = []
         return other
+
+    def given_draws(self, unit: Array, weights: Array) -> Inputs:
+        """A copy in which the learnt columns come together from these weighted rows, by the first."""
+        other, first = copy.copy(self), (self.own_columns(self.learn)[0],)
+        other.draws = [Recorded("records", first, own, weights / weights.sum()) for own in unit.T]
+        return other
+
+    def supposing(self, network: Network) -> Inputs:
+        """The same with other evidence, which must not bear on what was learnt."""
+        other = Inputs(*self._stated, network, self.curves, self.learn)
+        first = tuple(other.own_columns(self.learn)[:1])
+        other.draws = [replace(own, columns=first) for own in self.draws]
+        return other
+
+    def own_columns(self, names: Iterable[str]) -> list[int]:
+        """Those of the cube that these read themselves; for a node, with that of its state."""
+        steps = [step.nodes[-1] for step in self.posterior.steps] if self.posterior else []
+        sources = [self.sources[name] for name in names]
+        nodes = [own for own in sources if isinstance(own, ByState)]
+        read = {
+            column
+            for own in sources
+            if own.continuous or not isinstance(own, ByState)
+            for column in own.columns
+        }
+        return sorted(read | {steps.index(own.node) for own in nodes if own.node in steps})
+
+    def columns_behind(self, names: Iterable[str]) -> list[int]:
+        """And those of the hidden nodes that their states are drawn after."""
+        found = set(self.own_columns(names))
+        steps = self.posterior.steps if self.posterior else []
+        column_of = {step.nodes[-1]: column for column, step in enumerate(steps)}
+        for column in reversed(range(len(steps))):
+            found |= {column_of[node] for node in steps[column].nodes if column in found}
+        return sorted(found)
 
     def continuous_columns(self) -> list[int]:
         """Those of the cube that have tails."""
-        return sorted({column for own in self.sources.values() if own.continuous for column in own.columns})
+        found = {column for own in self.sources.values() if own.continuous for column in own.columns}
+        return sorted(found - set(self.own_columns(self.learn) if self.draws else ()))
 
     def tables(self) -> dict[int, list[Recorded]]:
         """The factors from data, by the column of the cube that their table reads."""
@@ -131,6 +184,11 @@ class Inputs:
         for source in self.sources.values():
             if isinstance(source, Recorded):
                 found.setdefault(source.columns[0], []).append(source)
+        if self.draws:
+            found = {
+                column: own for column, own in found.items() if column not in self.own_columns(self.learn)
+            }
+            found[self.draws[0].columns[0]] = self.draws
         return found
 
     def groups(self) -> list[Group]:
@@ -140,7 +198,7 @@ class Inputs:
             own[name] = {
                 column for used in with_ancestors([name], self.needs) for column in self.sources[used].columns
             }
-        links = list(own.values())
+        links = [*own.values(), *[set(self.own_columns(self.learn))] * bool(self.draws)]
         if self.posterior:
             column_of = {step.nodes[-1]: column for column, step in enumerate(self.posterior.steps)}
             links += [{column_of[node] for node in step.nodes} for step in self.posterior.steps]
@@ -170,64 +228,13 @@ class Inputs:
         self.dimensions += count
         return tuple(range(self.dimensions - count, self.dimensions))
 
-    def _add_factor(self, name: str, factor: float | str | Data) -> None:
+    def _add_factor(self, name: str, factor: AnyFactor) -> None:
         key, columns = f"factors.{name}", self._new_columns()
         if not isinstance(factor, Data):
-            text = factor if isinstance(factor, str) else f"fixed(value={factor!r})"
-            self._add(name, Formulaic(key, columns, parse_distribution(text, key, self.curves)))
+            self._add(name, stated_source(key, columns, factor, self.curves))
             return
         lengths = {len(records) for records in factor.values.values()}
         if len(lengths) != 1 or 0 in lengths:
             raise StudyError("give `file`, or `values` with columns of one length", key)
         for column, records in factor.values.items():
             self._add(column, Recorded(key, columns, np.array(records)))
-
-    def _add_network(self, network: Network) -> None:
-        if not network.values and not network.gaussian:
-            raise StudyError(
-                "no node is a factor; give values to a node's states under [network.values.NODE]", "network"
-            )
-        discrete = DiscreteNetwork(network.nodes)
-        states: dict[str, int] = {}
-        numbers: dict[str, float] = {}
-        for node, seen in network.evidence.items():
-            key = f"network.evidence.{node}"
-            require_known(node, [*network.nodes, *network.gaussian], "node", key)
-            if node in network.nodes:
-                states[node] = discrete.state_index(node, seen, key)
-                continue
-            try:
-                numbers[node] = finite(seen)
-            except ValueError as error:
-                raise StudyError(str(error), key) from None
-        for node in network.values:
-            require_known(node, network.nodes, "discrete node", f"network.values.{node}")
-        for node in network.what_if or ():
-            require_known(node, network.nodes, "discrete node", "network.what_if")
-        self.posterior = Posterior(discrete, network.values, states)
-        self._new_columns(len(self.posterior.steps))
-
-        for node, given in network.values.items():
-            key = f"network.values.{node}"
-            rules: dict[int, Expression | Distribution] = {}
-            for state, text in given.items():
-                rule = (
-                    parse_distribution(str(text), f"{key}.{state}", self.curves)
-                    if is_call(text, self.curves)
-                    else parse(text, f"{key}.{state}", self.curves)
-                )
-                rules[discrete.state_index(node, state, key)] = rule
-            if unmapped := [state for index, state in enumerate(discrete.states[node]) if index not in rules]:
-                raise StudyError(
-                    f"state {unmapped[0]!r} has no value; give every state a number or a distribution", key
-                )
-            self._add(node, ByState(key, self._new_columns(), node, rules))
-        means, loadings = gaussian_posterior(network.gaussian, numbers)
-        columns = np.array(self._new_columns(len(means)), int)
-        for node, mean, row in zip(network.gaussian, means, loadings, strict=True):
-            # A node that evidence has fixed gets an idle column, so that it is a factor like any other.
-            used = tuple(columns[row != 0].tolist()) or self._new_columns()
-            self._add(
-                node,
-                Linear(f"network.gaussian.{node}", used, mean, row[row != 0] if row.any() else np.zeros(1)),
-            )

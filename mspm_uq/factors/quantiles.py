@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,11 @@ def quantile(distribution: Distribution, values: Mapping[str, Any], u: Array) ->
             mean + sd * _truncated((low - mean) / sd, (high - mean) / sd, u), low, high
         ),
         "lognormal": lambda mu, sigma: np.exp(mu + sigma * special.ndtri(u)),
+        "trunclognormal": lambda mu, sigma, low, high: np.clip(
+            np.exp(mu + sigma * _truncated((np.log(low) - mu) / sigma, (np.log(high) - mu) / sigma, u)),
+            low,
+            high,
+        ),
         "uniform": lambda low, high: low + (high - low) * u,
         "loguniform": lambda low, high: np.exp(np.log(low) + (np.log(high) - np.log(low)) * u),
         "triangular": lambda low, mode, high: np.where(
@@ -36,9 +41,48 @@ def quantile(distribution: Distribution, values: Mapping[str, Any], u: Array) ->
         "beta": lambda a, b: beta_quantile(a, b, u),
     }
     with np.errstate(all="ignore"):
-        return inverses[distribution.family](
-            *(argument.evaluate(values) for argument in distribution.arguments)
-        )
+        return inverses[distribution.family](*distribution.evaluate(values))
+
+
+def cumulative(distribution: Distribution, values: Mapping[str, Any]) -> Callable[[Array], Array]:
+    """Its distribution function."""
+    from scipy import special
+
+    def cut(x: Array, low: Array, high: Array) -> Array:
+        sign = np.where(low > 0, -1.0, 1.0)
+        own, first, last = (special.log_ndtr(sign * end) for end in (np.clip(x, low, high), low, high))
+        own, first, last = (np.exp(one - np.maximum(first, last)) for one in (own, first, last))
+        return (own - first) / (last - first)
+
+    def log(x: Array) -> Array:
+        return np.log(np.maximum(x, 0))
+
+    functions: dict[str, Any] = {
+        "fixed": lambda x, value: 1.0 * (x >= value),
+        "exponential": lambda x, rate: -np.expm1(-rate * x),
+        "weibull": lambda x, shape, scale: -np.expm1(-np.exp(shape * log(x / scale))),
+        "normal": lambda x, mean, sd: special.ndtr((x - mean) / sd),
+        "truncnorm": lambda x, mean, sd, *ends: cut(*((own - mean) / sd for own in (x, *ends))),
+        "lognormal": lambda x, mu, sigma: special.ndtr((log(x) - mu) / sigma),
+        "trunclognormal": lambda x, mu, sigma, *ends: cut(*((log(own) - mu) / sigma for own in (x, *ends))),
+        "uniform": lambda x, low, high: (x - low) / (high - low),
+        "loguniform": lambda x, low, high: log(x / low) / log(high / low),
+        "triangular": lambda x, low, mode, high: np.where(
+            x < mode,
+            np.maximum(x - low, 0) ** 2 / np.maximum((high - low) * (mode - low), 1e-300),
+            1 - np.maximum(high - x, 0) ** 2 / np.maximum((high - low) * (high - mode), 1e-300),
+        ),
+        "gamma": lambda x, shape, scale: special.gammainc(shape, np.maximum(x, 0) / scale),
+        "loglogistic": lambda x, shape, scale: special.expit(shape * log(x / scale)),
+        "beta": lambda x, a, b: special.betainc(a, b, np.clip(x, 0, 1)),
+    }
+    arguments = distribution.evaluate(values)
+
+    def function(x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.clip(functions[distribution.family](x, *arguments), 0, 1)
+
+    return function
 
 
 def beta_quantile(a: Any, b: Any, u: Any) -> Array:

@@ -22,6 +22,10 @@ class Purpose(IntEnum):
     BOOTSTRAP = 4
     MATCHING = 5
     SCOUTS = 6
+    RECORDS = 7
+    POSTERIOR = 8
+    SEEKING = 9
+    SEARCH = 10
 
 
 def generator(seed: int, purpose: Purpose, part: int = 0) -> np.random.Generator:

@@ -40,7 +40,11 @@ class Rows:
         return matrix
 
 
-def _spreads(rule: Expression | Distribution) -> bool:
+Rule = Expression | Distribution | Array
+"""An array holds recorded values, in order."""
+
+
+def _spreads(rule: Rule) -> bool:
     return isinstance(rule, Distribution) and rule.family != "fixed"
 
 
@@ -62,8 +66,19 @@ class Source(ABC):
     def draw(self, rows: Rows, unit: Array) -> Array: ...
 
 
+class Stated(Source):
+    """A factor with a law of its own, on one column."""
+
+    @abstractmethod
+    def quantile(self, values: Mapping[str, Any], u: Array) -> Array: ...
+
+    @abstractmethod
+    def support(self, values: Mapping[str, Any]) -> tuple[float, float]:
+        """For one row of values."""
+
+
 @dataclass(frozen=True)
-class Formulaic(Source):
+class Formulaic(Stated):
     """A parameter, or a factor with a distribution."""
 
     rule: Expression | Distribution
@@ -80,7 +95,15 @@ class Formulaic(Source):
         if isinstance(self.rule, Expression):
             return self.rule.evaluate(rows.values)
         self.rule.check(rows.values, rows.where)
-        return quantile(self.rule, rows.values, unit[:, self.columns[0]])
+        return self.quantile(rows.values, unit[:, self.columns[0]])
+
+    def quantile(self, values: Mapping[str, Any], u: Array) -> Array:
+        assert isinstance(self.rule, Distribution)
+        return quantile(self.rule, values, u)
+
+    def support(self, values: Mapping[str, Any]) -> tuple[float, float]:
+        assert isinstance(self.rule, Distribution)
+        return self.rule.support(values)
 
 
 @dataclass(frozen=True)
@@ -88,15 +111,17 @@ class ByState(Source):
     """A discrete node, with a rule for each state."""
 
     node: str
-    rules: Mapping[int, Expression | Distribution]
+    rules: Mapping[int, Rule]
 
     @property
     def needs(self) -> frozenset[str]:
-        return frozenset().union(*(rule.names for rule in self.rules.values()))
+        return frozenset().union(
+            *(rule.names for rule in self.rules.values() if not isinstance(rule, np.ndarray))
+        )
 
     @property
     def continuous(self) -> bool:
-        return any(map(_spreads, self.rules.values()))
+        return any(isinstance(rule, np.ndarray) or _spreads(rule) for rule in self.rules.values())
 
     def draw(self, rows: Rows, unit: Array) -> Array:
         values, states = np.empty(rows.count), rows.states[self.node]
@@ -104,6 +129,10 @@ class ByState(Source):
             chosen = np.flatnonzero(states == state)
             if isinstance(rule, Expression):
                 values[chosen] = np.broadcast_to(rule.evaluate(rows.values), rows.count)[chosen]
+            elif isinstance(rule, np.ndarray):
+                values[chosen] = rule[
+                    (unit[chosen, self.columns[0]] * len(rule)).astype(np.intp).clip(max=len(rule) - 1)
+                ]
             elif len(chosen):
                 own = {name: np.broadcast_to(rows.values[name], rows.count)[chosen] for name in rule.names}
                 rule.check(own, lambda row, chosen=chosen: rows.where(chosen[row]))  # type: ignore[misc]

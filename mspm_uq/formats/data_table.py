@@ -1,4 +1,4 @@
-"""Reads columns of numbers from a CSV file, as spreadsheets export them. It never guesses at a number."""
+"""Reads a table from a workbook, or from CSV as spreadsheets export it. It never guesses at a number."""
 
 from __future__ import annotations
 
@@ -6,15 +6,18 @@ import csv
 import io
 import math
 import re
-from collections.abc import Set
+from collections.abc import Iterable, Set
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.errors import StudyError, require_known
+from mspm_uq.errors import StudyError, listing, require_known
 from mspm_uq.factors.factor_keys import Data
 from mspm_uq.formats.text import read_text
+from mspm_uq.formats.workbook import is_workbook, read_sheets
+from mspm_uq.model.component_keys import FileOptions
 from mspm_uq.model.expression import symbol
 
 Row = tuple[int, list[str]]
@@ -23,6 +26,7 @@ Cell = tuple[str, str]
 """Where it is, and its text."""
 
 _NUMERIC = re.compile(r"[-+]?(?=[.,]?[0-9])[0-9.,' ]*(?:[eE][-+]?[0-9]+)?")
+_DOTTED_DATE = re.compile(r"\d\d?\. ?\d\d?\. ?\d{2,4}|\d{4}\.\d\d?\.\d\d?")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 _HEADER_WITHIN = 100
@@ -34,21 +38,50 @@ _STATISTIC = re.compile(
 )
 
 
-def read_columns(path: Path, options: Data, used: Set[str], cautions: list[str]) -> dict[str, list[float]]:
-    """By factor. `used` holds names that the study mentions, which help to tell the header from a title."""
-    text, delimiters = (
-        read_text(path, cautions, options.encoding),
-        [options.delimiter] if options.delimiter else list(";\t|,"),
-    )
-    if declared := re.match(r'"?sep=(.)"?\n', text):
-        text, delimiters = "\n" + text[declared.end() :], [declared[1]]
-    wanted = (
-        {name: name for name in options.columns} if isinstance(options.columns, list) else options.columns
-    )
-    names = {symbol(column) for column in wanted.values()} if wanted else used
-    start = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
-    delimiter = max(delimiters, key=lambda own: _find_header(_split(start, own, strict=False), names)[0])
-    rows = _split(text, delimiter, strict=True)
+class Grid(NamedTuple):
+    line: int
+    header: list[str]
+    records: list[Row]
+    delimiter: str
+    """Empty for a workbook."""
+
+    def column(self, name: str) -> list[Cell]:
+        require_known(name, self.header, "column", f"row {self.line}")
+        if self.header.count(name) > 1:
+            raise StudyError(f"two columns are called {name!r}; rename one", f"row {self.line}")
+        index = self.header.index(name)
+        return [
+            (
+                f"row {number}, column {index + 1} ({name})",
+                "".join(cells[index : index + 1]).translate(_PLAIN),
+            )
+            for number, cells in self.records
+        ]
+
+    def decimal(self, options: FileOptions, columns: Iterable[list[Cell]]) -> str:
+        if options.decimal or not self.delimiter:
+            return options.decimal if options.decimal and self.delimiter else "."
+        return _decimal_mark([cell for own in columns for cell in own], self.delimiter, len(self.header))
+
+
+def read_grid(path: Path, options: FileOptions, names: Set[str], cautions: list[str]) -> Grid:
+    """`names` help to tell the header from a title, and the sheet from others."""
+    if is_workbook(path):
+        sheets, delimiter = {name: own for name, own in read_sheets(path, options.sheet).items() if own}, ""
+        merits = {name: _find_header(own[:_HEADER_WITHIN], names)[0][0] for name, own in sheets.items()}
+        if len(best := [name for name, own in merits.items() if own == max(merits.values())]) > 1:
+            raise StudyError(f"the table may be on any of the sheets {listing(best)}; name one as `sheet`")
+        rows = sheets[best[0]] if best else []
+    elif options.sheet is not None:
+        raise StudyError("`sheet` is for workbooks, and this is text; remove it")
+    else:
+        text = read_text(path, cautions, options.encoding)
+        delimiters = [options.delimiter] if options.delimiter else list(";\t|,")
+        if declared := re.match(r'"?sep=(.)"?\n', text):
+            text, delimiters = "\n" + text[declared.end() :], [declared[1]]
+        start = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
+        delimiter = max(delimiters, key=lambda own: _find_header(_split(start, own, strict=False), names)[0])
+        rows = _split(text, delimiter, strict=True)
     position = _find_header(rows[:_HEADER_WITHIN], names)[1]
     if position < 0 or position == len(rows) - 1:
         raise StudyError("expected a header row of names, and rows of numbers under it")
@@ -60,6 +93,55 @@ def read_columns(path: Path, options: Data, used: Set[str], cautions: list[str])
                 "decimal comma",
                 f"row {number}, column {len(cells)}",
             )
+    return Grid(line, header, records, delimiter)
+
+
+def read_cells(
+    path: Path, options: FileOptions, numeric: Set[str], textual: Set[str], cautions: list[str]
+) -> tuple[dict[str, list[float | str]], list[int]]:
+    """The columns of these names, in any case; or, with no names, all. And the number of each row.
+
+    In a `numeric` column, what is written like a number is made one. Other cells stay text.
+    """
+    wanted = {own.casefold() for own in (*numeric, *textual)}
+    spellings = {symbol(case(own)) for own in (*numeric, *textual) for case in (str, str.upper, str.title)}
+    grid = read_grid(path, options, spellings, cautions)
+    table = {
+        name: grid.column(name) for name in grid.header if name and (name.casefold() in wanted or not wanted)
+    }
+    if not table:
+        raise StudyError(
+            f"no column is called any of {listing(sorted(wanted))}; name them", f"row {grid.line}"
+        )
+    numbers = {
+        name: [cell for cell in own if _NUMERIC.fullmatch(cell[1]) and not _DOTTED_DATE.fullmatch(cell[1])]
+        for name, own in table.items()
+        if name.casefold() not in {one.casefold() for one in textual}
+    }
+    decimal = grid.decimal(options, numbers.values())
+    distinct = {cell[1]: cell for own in numbers.values() for cell in reversed(own)}
+    values = {text: _number(cell, decimal, bool(options.decimal)) for text, cell in distinct.items()}
+    cells = {
+        name: [values.get(text, text) if name in numbers else text for _, text in own]
+        for name, own in table.items()
+    }
+    others: dict[str, list[float | str]] = {
+        name: [""] * len(grid.records) for name in grid.header if name not in table
+    }
+    if wanted - {own.casefold() for own in table} - {"start"}:
+        cells |= others  # So that the error about a missing column can offer these.
+    return cells, [number for number, _ in grid.records]  # type: ignore[return-value]
+
+
+def read_columns(path: Path, options: Data, used: Set[str], cautions: list[str]) -> dict[str, list[float]]:
+    """By factor. `used` holds names that the study mentions."""
+    wanted = (
+        {name: name for name in options.columns} if isinstance(options.columns, list) else options.columns
+    )
+    grid = read_grid(
+        path, options, {symbol(column) for column in wanted.values()} if wanted else used, cautions
+    )
+    line, header, records, _ = grid
     if not wanted:
         for index, name in enumerate(header):
             if not name and any(cells[index : index + 1] not in ([], [""]) for _, cells in records):
@@ -68,22 +150,8 @@ def read_columns(path: Path, options: Data, used: Set[str], cautions: list[str])
                     f"row {line}, column {index + 1}",
                 )
         wanted = {name: name for name in header if name}
-    table = {}
-    for factor, name in wanted.items():
-        require_known(name, header, "column", f"row {line}")
-        if header.count(name) > 1:
-            raise StudyError(f"two columns are called {name!r}; rename one", f"row {line}")
-        index = header.index(name)
-        table[factor] = [
-            (
-                f"row {number}, column {index + 1} ({name})",
-                "".join(cells[index : index + 1]).translate(_PLAIN),
-            )
-            for number, cells in records
-        ]
-    decimal = options.decimal or _decimal_mark(
-        [cell for cells in table.values() for cell in cells], delimiter, len(header)
-    )
+    table = {factor: grid.column(name) for factor, name in wanted.items()}
+    decimal = grid.decimal(options, table.values())
     _refuse_totals(records, decimal)
     return {
         factor: [_number(cell, decimal, bool(options.decimal)) for cell in cells]

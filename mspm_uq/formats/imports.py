@@ -14,6 +14,7 @@ from mspm_uq.factors.factor_keys import Data, Network
 from mspm_uq.model.component_keys import Curve, FileOptions, Net
 from mspm_uq.model.expression import symbol
 from mspm_uq.model.key_checks import Table
+from mspm_uq.model.record_keys import Records
 from mspm_uq.study.merging import dotted_keys
 
 T = TypeVar("T", bound=Table)
@@ -59,10 +60,54 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
     for name, curve in keys["curves"].items() if isinstance(keys.get("curves"), Mapping) else ():
         if path := _file_of(curve):
             keys["curves"] = {**keys["curves"], name: _read_curve(path, curve, f"curves.{name}", cautions)}
+    if path := _file_of(keys.get("records")):
+        keys["records"] = _read_records(path, keys["records"], cautions)
+        origins["records.values"] = str(path)
+    if isinstance(keys.get("network"), Mapping) and keys["network"].get("learn") is not None:
+        keys["network"] = _learn_network(keys["network"], cautions)
     for table in ("net", "network"):
         for key in {"name", "dialect"} & set(keys[table] if isinstance(keys.get(table), Mapping) else ()):
             raise StudyError("it says how to read a `file`, and there is none; remove it", f"{table}.{key}")
     return keys
+
+
+def _read_records(path: Path, records: Mapping[str, Any], cautions: list[str]) -> dict[str, Any]:
+    from mspm_uq.formats.data_table import read_cells
+
+    kept = {name: own for name, own in records.items() if name not in ("values", "rows")}
+    options = _options(Records, kept, "records", kept)
+    numeric = {
+        options.time,
+        options.start or "start",
+        options.count or options.time,
+        *options.covariates.values(),
+    }
+    with _reading(path, "records.file"):
+        cells, rows = read_cells(path, options, numeric, {options.unit, options.state}, cautions)
+    return {name: own for name, own in kept.items() if name not in FileOptions.model_fields} | {
+        "values": cells,
+        "rows": rows,
+    }
+
+
+def _learn_network(network: Mapping[str, Any], cautions: list[str]) -> dict[str, Any]:
+    """What the study says of a node itself replaces what is learnt."""
+    from mspm_uq.factors.learnt_networks import learn_network
+    from mspm_uq.formats.data_table import read_cells
+
+    options = _options(Network, network, "network", ("learn",)).learn
+    assert options
+    cells, rows = options.values, list(range(1, 1 + max(map(len, options.values.values()), default=0)))
+    if options.file:
+        named = {*options.columns, *(name for edge in options.edges or () for name in edge)}
+        with _reading(Path(options.file), "network.learn.file"):
+            cells, rows = read_cells(
+                Path(options.file), options, named and named | set(options.cuts), set(), cautions
+            )
+    merged = {name: own for name, own in network.items() if name != "learn"}
+    for table, learnt in learn_network(options, cells, rows, cautions).items():
+        merged[table] = learnt | dict(own) if isinstance(own := merged.get(table, {}), Mapping) else own
+    return merged
 
 
 def _read_curve(path: Path, curve: Mapping[str, Any], key: str, cautions: list[str]) -> dict[str, Any]:

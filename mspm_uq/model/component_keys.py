@@ -137,7 +137,9 @@ class FileOptions(Table):
     """How to read a table from a file."""
 
     file: Path | None = None
-    """A CSV file with a header row."""
+    """A CSV or xlsx file with a header row."""
+    sheet: str | None = None
+    """The sheet of a workbook. By default the one that has the columns."""
     delimiter: Literal[",", ";", "\t", "|"] | None = None
     """What separates cells. By default it is detected."""
     decimal: Literal[".", ","] | None = None

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.model import percentiles
 from mspm_uq.model.expression import Array, Expression, constant
 from mspm_uq.model.parser import Call, Curves, parse, parse_call
 
@@ -55,6 +57,19 @@ _LAW_RULES = {
     "normal": "sd > 0 and mean >= 3.72 * sd",
 }
 _Z95 = 1.6448536269514722
+_LOGNORMALS: dict[tuple[str, ...], tuple[str, ...]] = {
+    ("median", "error_factor"): (
+        "median > 0 and error_factor > 1",
+        "log(median)",
+        f"log(error_factor) / {_Z95}",
+    ),
+    ("mean", "sd"): (
+        "mean > 0 and sd > 0",
+        "log(mean) - log(1 + (sd / mean)**2) / 2",
+        "sqrt(log(1 + (sd / mean)**2))",
+    ),
+}
+"""Other ways to state one: the rule, mu and sigma."""
 _rule = cache(parse)
 
 Where = Callable[[int], str]
@@ -70,6 +85,24 @@ class Distribution:
     arguments: tuple[Expression, ...]
     """The arguments of `FAMILIES[family]`."""
     rule: str
+    levels: dict[str, float] = field(default_factory=dict)
+    """Of the given percentiles, where the arguments must be solved for in each row. There are then none."""
+
+    def evaluate(self, values: Mapping[str, Any]) -> list[Array]:
+        """The arguments."""
+        if not self.levels:
+            return [argument.evaluate(values) for argument in self.arguments]
+        ends = (self.given[name].evaluate(values) for name in self.levels)
+        return percentiles.solved_arguments(self.family, self.levels.values(), *ends)
+
+    def support(self, values: Mapping[str, Any]) -> tuple[float, float]:
+        """For one row of values."""
+        own = [float(argument.evaluate(values).item()) for argument in self.arguments]
+        if self.family in ("truncnorm", "trunclognormal"):
+            return own[2], own[3]
+        if self.family in ("fixed", "uniform", "loguniform", "triangular"):
+            return own[0], own[-1]
+        return -math.inf if self.family == "normal" else 0.0, 1.0 if self.family == "beta" else math.inf
 
     @property
     def names(self) -> frozenset[str]:
@@ -101,7 +134,10 @@ class Distribution:
         need = "finite arguments" + ("" if self.rule == "True" else f" with {self.rule}")
         if self.rule == _LAW_RULES["normal"]:
             need += ", or it gives negative times; use truncnorm(mean=..., sd=..., low=0)"
-        raise StudyError(f"{self.family}({shown}) is impossible{where(row)}: it needs {need}", self.key)
+        raise StudyError(
+            f"{self.family.replace('trunclog', 'log')}({shown}) is impossible{where(row)}: it needs {need}",
+            self.key,
+        )
 
 
 @dataclass(frozen=True)
@@ -133,7 +169,7 @@ def parse_law(source: str, key: str, curves: Curves | None = None) -> Law:
     call = parse_call(source, key, curves)
     require_known(call.name, [*FAMILIES, "crack_growth"], "time law", key)
     if call.name != "crack_growth":
-        return Law(_distribution(call, key, _LAW_RULES))
+        return Law(_for_kernels(_distribution(call, key, _LAW_RULES)))
     arguments = {"probability": constant(1), **call.arguments}
     _require_arguments(call.name, arguments, ("length", "speed", "probability"), key)
     speed = arguments.pop("speed")
@@ -141,24 +177,68 @@ def parse_law(source: str, key: str, curves: Curves | None = None) -> Law:
         speed = Call("fixed", {"value": speed})
     numbers = _numbers(arguments, key)
     rules = {"truncnorm": _LAW_RULES["truncnorm"].replace("0 <= low", "low"), "fixed": "value >= 0"}
-    return Law(_distribution(speed, key, rules), numbers["length"], numbers["probability"])
+    return Law(_for_kernels(_distribution(speed, key, rules)), numbers["length"], numbers["probability"])
+
+
+def _for_kernels(distribution: Distribution) -> Distribution:
+    if distribution.family not in FAMILIES:
+        raise StudyError(
+            "a lognormal with limits can be a factor, but no time law; remove them", distribution.key
+        )
+    if distribution.levels:
+        raise StudyError(
+            f"as a time law, {distribution.family} takes percentiles as plain numbers only", distribution.key
+        )
+    return distribution
 
 
 def _distribution(call: Call, key: str, rules: Mapping[str, str]) -> Distribution:
     require_known(call.name, FAMILIES, "distribution", key)
     given = _numbers(call.arguments, key)
-    if call.name == "lognormal" and given.keys() & {"median", "error_factor"}:
-        _require_arguments(call.name, given, ("median", "error_factor"), key)
-        converted = tuple(
-            parse(text).substitute(given) for text in ("log(median)", f"log(error_factor) / {_Z95}")
-        )
-        return Distribution(key, call.name, given, converted, "median > 0 and error_factor > 1")
+    if call.name == "lognormal" and (
+        limits := {end: given.pop(end) for end in ("low", "high") if end in given}
+    ):
+        whole = _distribution(Call(call.name, dict(given)), key, rules)
+        ends = {"low": constant(0), "high": constant(math.inf)} | limits
+        rule = f"{whole.rule} and {' < '.join(limits)} {'>= 0' if 'high' not in limits else '> 0'}"
+        rule += " and low >= 0" * (len(limits) == 2)
+        return Distribution(key, "trunclognormal", given | limits, (*whole.arguments, *ends.values()), rule)
+    if levels := percentiles.levels_named(call.name, given, key):
+        return _by_percentiles(call.name, given, levels, key, rules)
+    for names, (rule, *texts) in _LOGNORMALS.items():
+        if call.name == "lognormal" and given.keys() & names:
+            _require_arguments(call.name, given, names, key)
+            return Distribution(
+                key, call.name, given, tuple(parse(own).substitute(given) for own in texts), rule
+            )
     names, rule = FAMILIES[call.name]
     arguments = given
     if call.name == "truncnorm" and given.keys() & {"low", "high"}:
         arguments = {"low": constant(-math.inf), "high": constant(math.inf), **given}
     _require_arguments(call.name, arguments, names, key)
     return Distribution(key, call.name, given, tuple(arguments[n] for n in names), rules.get(call.name, rule))
+
+
+def _by_percentiles(
+    family: str, given: dict[str, Expression], levels: dict[str, float], key: str, rules: Mapping[str, str]
+) -> Distribution:
+    _require_arguments(family, given, tuple(levels), key)
+    rule = percentiles.order_rule(family, levels)
+    if family in percentiles.SOLVED:
+        unsolved = Distribution(key, family, given, (), rule, levels)
+        if unsolved.names:
+            return unsolved
+        unsolved.check({}, lambda _: "")
+        return Distribution(
+            key, family, given, tuple(constant(own.item()) for own in unsolved.evaluate({})), rule
+        )
+    texts = percentiles.shifted_arguments(family, levels)
+    if family in rules:
+        named = dict(zip(FAMILIES[family][0], texts, strict=True))
+        rule += " and " + re.sub(
+            r"[a-z]+", lambda own: f"({named[own[0]]})" if own[0] in named else own[0], rules[family]
+        )
+    return Distribution(key, family, given, tuple(parse(own).substitute(given) for own in texts), rule)
 
 
 def _numbers(arguments: Mapping[str, Expression | Call], key: str) -> dict[str, Expression]:

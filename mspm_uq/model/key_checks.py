@@ -11,6 +11,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, Val
 
 from mspm_uq.errors import StudyError, name_invisible, suggest
 
+_TAGS = ("[key]", "<table>", "<plain>", "<pool>", "<scipy>")
+
 
 def finite(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
@@ -73,7 +75,7 @@ class Table(BaseModel):
 def _reword(error: ValidationError, table: type[Table]) -> StudyError:
     # A misspelt key explains the missing one, so it goes first.
     first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
-    path = [str(part) for part in first["loc"] if part not in ("[key]", "<table>", "<plain>")]
+    path = [str(part) for part in first["loc"] if part not in _TAGS]
     key, cause = ".".join(path), first.get("ctx", {}).get("error")
     if isinstance(cause, StudyError):
         return StudyError(cause.problem, ".".join(filter(None, [key, cause.key])), cause.file)

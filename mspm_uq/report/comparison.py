@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from mspm_uq.analysis.comparison import Difference, shared_outputs
+from mspm_uq.analysis.comparison import Difference, fits_compared, shared_outputs
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.report.drawing import style
 from mspm_uq.report.drawing.style import (
@@ -45,7 +45,28 @@ def comparison_figure(scenarios: Mapping[str, Findings]) -> Figure:
     return figure
 
 
-def comparison_sheet(table: list[Difference], findings: Findings) -> Sheet:
+def comparison_sheets(scenarios: Mapping[str, Findings], table: list[Difference]) -> list[Sheet]:
+    sheets = [_differences(table, next(iter(scenarios.values())))] if table else []
+    if fits := fits_compared(scenarios):
+        rows = [
+            [name, str(count), *(f"{one:.2f}" for one in rest)]
+            for name, count, *rest in map(dict.values, fits)
+        ]
+        header = ["scenario", "parameters", "-2 log L", "AIC", "above the best"]
+        sheets.append(Sheet("Fits to the same records; a lower AIC is better", header, rows))
+        estimates = {name: own.facts["fit"]["parameters"] for name, own in scenarios.items()}
+        rows = [
+            [
+                factor,
+                *(number(own[factor]["estimate"]) if factor in own else "" for own in estimates.values()),
+            ]
+            for factor in dict.fromkeys(factor for own in estimates.values() for factor in own)
+        ]
+        sheets += [Sheet("Their estimates", ["factor", *estimates], rows)] * bool(rows)
+    return sheets
+
+
+def _differences(table: list[Difference], findings: Findings) -> Sheet:
     level = percent(findings)
     rows = (
         [own.output, own.scenario, *together(own.mean, own.ci_low, own.ci_high)]

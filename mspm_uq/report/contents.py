@@ -19,6 +19,7 @@ from mspm_uq.report.topics.grid import Grid
 from mspm_uq.report.topics.lifetime import Lifetime
 from mspm_uq.report.topics.probabilities import Probabilities
 from mspm_uq.report.topics.provenance import Provenance
+from mspm_uq.report.topics.records import Records
 from mspm_uq.report.topics.sensitivity import Sensitivity
 from mspm_uq.report.topics.service import Service
 from mspm_uq.report.topics.shocks import Shocks
@@ -30,6 +31,7 @@ TOPICS: list[Topic] = [
     Convergence(),
     Assumptions(),
     Calendar(),
+    Records(),
     Factors(),
     Causes(),
     Lifetime(),
@@ -51,6 +53,8 @@ def topics_of(findings: Findings) -> list[Topic]:
 
 def summary(findings: Findings) -> dict[str, Any]:
     facts = findings.facts
+    if "states" not in findings:
+        return {"fit": facts["fit"]}
     content = {
         "format": FORMAT,
         "title": findings.study.get("title", ""),

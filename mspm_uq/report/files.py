@@ -5,16 +5,16 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import astuple, fields
+from dataclasses import asdict
 from typing import Any
 
-from mspm_uq.analysis.comparison import Difference
+from mspm_uq.analysis.comparison import Difference, fits_compared
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.errors import RunError, StudyError, suggest
 from mspm_uq.formats.folder import OutputFolder
 from mspm_uq.formats.netcdf import FILE_NAME, netcdf_bytes
 from mspm_uq.report import pages
-from mspm_uq.report.comparison import comparison_figure, comparison_sheet
+from mspm_uq.report.comparison import comparison_figure, comparison_sheets
 from mspm_uq.report.contents import FIGURES, TABLES, answer, csv_files, figure_names, summary
 from mspm_uq.report.csv_tables import csv_bytes
 from mspm_uq.report.drawing.style import render
@@ -69,11 +69,10 @@ def write_report(folder: OutputFolder, findings: Findings, figures: str | None) 
 def write_comparison(
     folder: OutputFolder, scenarios: Mapping[str, Findings], table: list[Difference], figures: str | None
 ) -> None:
-    files = {
-        "comparison.csv": csv_bytes([[field.name for field in fields(Difference)], *map(astuple, table)])
-    }
-    blocks: list[object] = [comparison_sheet(table, next(iter(scenarios.values())))]
-    if figures:
+    rows = [asdict(own) for own in table] or fits_compared(scenarios)
+    files = {"comparison.csv": csv_bytes([rows[0].keys(), *(own.values() for own in rows)])}
+    blocks: list[object] = [*comparison_sheets(scenarios, table)]
+    if figures and table:
         png, files[f"comparison.{figures}"] = _for_page_and_file(comparison_figure(scenarios), figures)
         blocks.insert(0, pages.Picture("The scenarios over time", png))
     page = pages.fill(
@@ -84,7 +83,10 @@ def write_comparison(
             f"{name}: {warning}" for name, own in scenarios.items() for warning in own.facts["warnings"]
         ],
         sections={
-            "Differences": [*blocks, "The intervals of the differences treat the runs as independent."]
+            "Differences": [
+                *blocks,
+                *["The intervals of the differences treat the runs as independent."] * bool(table),
+            ]
         },
     )
     with writing(folder):

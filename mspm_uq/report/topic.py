@@ -21,7 +21,7 @@ class Drawing(NamedTuple):
 
 class Topic:
     needs = "states"
-    """The array or axis without which a result does not have this topic."""
+    """The array, axis or fact without which a result does not have this topic."""
     section: tuple[int, str]
     """Its place on the page, and its heading there."""
     order: tuple[str, ...] = ()

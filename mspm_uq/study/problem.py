@@ -21,6 +21,7 @@ from mspm_uq.model.scope import build_curves
 from mspm_uq.model.states import STATE_NAMES, StateModel, build_state_model
 from mspm_uq.solvers.base import Layout, System
 from mspm_uq.study import traps
+from mspm_uq.study.learning import checked_records
 from mspm_uq.study.study_keys import Range, StudyTables
 
 _MOST_TEETH = 2500
@@ -32,8 +33,12 @@ class Problem:
 
     def __init__(self, study: StudyTables) -> None:
         self.study, self.run = study, study.run
-        self.inputs = Inputs(study.parameters, study.factors, study.network, build_curves(study.curves))
+        learn = study.records.learn if study.records else ()
+        self.inputs = Inputs(
+            study.parameters, study.factors, study.network, build_curves(study.curves), learn
+        )
         self.system = self._build_system()
+        self.records = checked_records(study, self.system, self.inputs)
         self.times = np.linspace(
             study.history.seen[-1].time if study.history else 0, self.run.horizon, self.run.points
         )
@@ -52,7 +57,7 @@ class Problem:
 
     @cached_property
     def cautions(self) -> list[str]:
-        return [*self.study._cautions, *self._suspicions()]
+        return [*self.study._cautions, *(self.records.cautions if self.records else ()), *self._suspicions()]
 
     @property
     def redraws(self) -> bool:
@@ -262,7 +267,9 @@ class Problem:
         if isinstance(self.system, PetriNet):
             yield from traps.shared_clocks(self.system, self.study, rows.values)
             yield from traps.fleeting_conditions(self.system, rows.values)
-        used = with_ancestors(self.system.inputs, self.inputs.needs)
+        used = with_ancestors(
+            {*self.system.inputs, *(self.records.names if self.records else ())}, self.inputs.needs
+        )
         if idle := [name for name in (*self.inputs.factors, *self.grid) if name not in used]:
             yield (
                 f"No rate or law uses {listing(idle)}, so varying {'them' if len(idle) > 1 else 'it'} "

@@ -13,6 +13,7 @@ from mspm_uq.errors import StudyError
 from mspm_uq.factors.factor_keys import Factor, Network
 from mspm_uq.model.component_keys import Curve, History, Inspection, Model, Names, Net, Shocks, Transition
 from mspm_uq.model.key_checks import Formula, Name, Real, Table, Whole, table_or_plain
+from mspm_uq.model.record_keys import Records
 from mspm_uq.study.settings import evaluate_settings
 from mspm_uq.version import FORMAT
 
@@ -128,6 +129,8 @@ class StudyTables(Table):
     """For a state model, by name."""
     history: History | None = None
     """For a state model: what is known of this very component."""
+    records: Records | None = None
+    """For a state model: what was seen of like units, to learn factors from."""
     run: Run
     """It needs at least `horizon`."""
     grid: dict[Name, Axis] = {}

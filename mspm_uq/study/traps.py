@@ -29,7 +29,7 @@ def doubtful_texts(keys: Any, key: str = "") -> Iterator[str]:
         yield from (f"{key}: {doubt}" for doubt in doubts(keys))
     elif isinstance(keys, Mapping):
         for name, own in keys.items():
-            if name not in _WORDS or isinstance(own, Mapping):
+            if (name not in _WORDS or isinstance(own, Mapping)) and (key != "records" or name == "reported"):
                 yield from doubtful_texts(own, f"{key}.{name}" if key else name)
 
 

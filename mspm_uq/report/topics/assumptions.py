@@ -28,6 +28,7 @@ def _diagram(findings: Findings) -> Figure:
 
 
 class Assumptions(Topic):
+    needs = "versions"
     section = (10, "Model and assumptions")
     order = ("model.png", "model", "transitions", "shock_model", "parameters")
     figures = {"model": Drawing(_diagram, lambda own: can_draw(own.study), "Diagram of the model")}

@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.model.expression import Array
+from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.sources import Formulaic, Stated
+from mspm_uq.model.distributions import FAMILIES, Distribution
+from mspm_uq.model.expression import Array, symbol
+from mspm_uq.model.scope import build_curves
 from mspm_uq.report.csv_tables import Rows, curves_in
 from mspm_uq.report.drawing import style
 from mspm_uq.report.drawing.style import (
@@ -20,15 +24,18 @@ from mspm_uq.report.drawing.style import (
     small_multiples,
     text,
 )
-from mspm_uq.report.sheets import Sheet, listed
+from mspm_uq.report.sheets import Sheet, listed, plain
 from mspm_uq.report.topic import Drawing, Topic, has
 from mspm_uq.report.wording import (
     capital,
     describe_output,
+    number,
     when,
 )
+from mspm_uq.study.study_keys import Run, StudyTables
 
 _MOST_POINTS = 2048
+_FACTOR_TABLES = ("parameters", "factors", "network", "curves")
 
 
 def _scatter(axes: Axes, x: Array, y: Array) -> None:
@@ -131,12 +138,39 @@ def _network(findings: Findings) -> Figure:
 def stated_factors(study: Mapping[str, Any]) -> list[tuple[str, Any]]:
     network, factors = study.get("network", {}), list[tuple[str, Any]]()
     for name, factor in study.get("factors", {}).items():
-        columns = factor["values"] if isinstance(factor, Mapping) else {}
+        columns = factor.get("values", {}) if isinstance(factor, Mapping) else {}
         factors += [
             (own, f"resampled from the {len(records):,} records of {name}")
             for own, records in columns.items()
         ] or [(name, factor)]
-    return [*factors, *network.get("values", {}).items(), *network.get("gaussian", {}).items()]
+    by_state = {
+        node: {
+            state: f"{len(own):,} recorded values" if isinstance(own, list) else own
+            for state, own in rules.items()
+        }
+        for node, rules in network.get("values", {}).items()
+    }
+    return [*factors, *by_state.items(), *network.get("gaussian", {}).items()]
+
+
+def _resulting_laws(study: Mapping[str, Any]) -> dict[str, list[str]]:
+    """For a law that is stated in other terms, its own arguments; and three percentiles of each law.
+
+    Other factors that it names are at their medians.
+    """
+    tables = StudyTables(**{key: study[key] for key in _FACTOR_TABLES if key in study}, run=Run(horizon=1))
+    inputs = Inputs(tables.parameters, tables.factors, tables.network, build_curves(tables.curves))
+    middle, laws = inputs.central().values, {}
+    for name in inputs.factors:
+        if isinstance(source := inputs.sources[name], Stated):
+            law, own = source.rule if isinstance(source, Formulaic) else None, ""
+            if isinstance(law, Distribution) and not law.given.keys() <= set(
+                FAMILIES.get(law.family, [law.given])[0]
+            ):
+                arguments = zip(FAMILIES[law.family][0], law.evaluate(middle), strict=True)
+                own = f"{law.family}({', '.join(f'{key}={value.item():.5g}' for key, value in arguments)})"
+            laws[name] = [own, *map(number, source.quantile(middle, np.array([0.05, 0.5, 0.95])))]
+    return laws
 
 
 class Factors(Topic):
@@ -150,8 +184,16 @@ class Factors(Topic):
     }
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
+        laws = _resulting_laws(study)
         return {
-            "factors": listed("Uncertain factors", ["name", "distribution"], stated_factors(study)),
+            "factors": Sheet.of(
+                "Uncertain factors" + " (as priors)" * ("records" in study),
+                ["name", "distribution", "that is", "5%", "median", "95%"],
+                (
+                    [name, plain(own), *laws.get(symbol(name), [""] * 4)]
+                    for name, own in stated_factors(study)
+                ),
+            ),
             "evidence": listed(
                 "Evidence", ["node", "observed"], study.get("network", {}).get("evidence", {}).items()
             ),

@@ -28,6 +28,7 @@ def _settings(findings: Findings) -> Sheet:
 
 
 class Provenance(Topic):
+    needs = "versions"
     section = (100, "To repeat this run")
     order = ("repeat", "settings")
 

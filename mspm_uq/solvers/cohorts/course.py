@@ -37,13 +37,19 @@ class Fineness:
 
 
 class Course:
-    def __init__(self, plan: Plan, rows: Array, horizon: float, scope: float, tolerance: float) -> None:
-        """`rows` is (rows, inputs). No step lies past `horizon`; `scope` is short for the study."""
+    def __init__(
+        self, plan: Plan, rows: Array, horizon: float, scope: float, tolerance: float, roughness: float = 1.0
+    ) -> None:
+        """`rows` is (rows, inputs). No step lies past `horizon`; `scope` is short for the study.
+
+        Tables meet the tolerance, or `roughness` if that is less.
+        """
         self.plan, self._rows, self._tolerance = plan, rows, min(tolerance, 1e-3)
         self._registers = plan.program.registers(
             np.column_stack([rows, np.full(len(rows), min(horizon, 40 * scope))])
         )
-        self._settings = {"horizon": horizon, "scope": scope, "roughness": self._tolerance}
+        self._settings = {"horizon": horizon, "scope": scope, "roughness": min(self._tolerance, roughness)}
+        self.most_effort = MOST_EFFORT
         self.levels, self._cohorts, self._pieces = 32 if plan.has_levels else 1, 2048, 2048
         self.cutoff = 1e-10 * self._tolerance if plan.has_levels else 1e-34
         self.discount = self.effort = self.transitions = 0.0
@@ -68,9 +74,7 @@ class Course:
             status["threshold"] = self._tolerance * 10.0 ** (2 - fineness.degree) / fineness.split**3
             status["cutoff"], status["discount"] = self.cutoff, self.discount
             status["panels"], status["transitions"] = 0, 0.0
-            status["most_panels"] = (
-                MOST_EFFORT * (1 + len(self._rows) / 100) - self.effort
-            ) / EFFORT_OF_PANEL
+            status["most_panels"] = (self.most_effort - self.effort) / EFFORT_OF_PANEL
             out = Record(
                 np.zeros(len(steps)),
                 np.zeros(len(steps)),

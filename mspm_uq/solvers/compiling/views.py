@@ -60,7 +60,9 @@ class View(types.Type):
 class Bundle(types.Type):
     def __init__(self, fields: Any) -> None:
         self.fields = fields
-        super().__init__(f"{fields.instance_class.__name__}_{_digest((fields.instance_class.__module__, fields))}")
+        super().__init__(
+            f"{fields.instance_class.__name__}_{_digest((fields.instance_class.__module__, fields))}"
+        )
 
 
 def type_of(value: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Learning from records: their likelihood, its maximum, and the posterior."""

@@ -1,0 +1,98 @@
+"""What the fit and the samplers call to have the likelihood evaluated."""
+
+from __future__ import annotations
+
+from typing import NoReturn
+
+import numpy as np
+
+from mspm_uq.analysis.records.likelihood import IMPOSSIBLE, Likelihood
+from mspm_uq.errors import RunError, StudyError
+from mspm_uq.execution.blocks import Cost
+from mspm_uq.execution.executor import Executor
+from mspm_uq.execution.threads import interruptibly
+from mspm_uq.model.expression import Array
+from mspm_uq.model.records import row_error
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.base import Fault, Unsupported, Work, running
+from mspm_uq.study.problem import Problem
+
+
+class Evidence:
+    def __init__(self, problem: Problem, executor: Executor) -> None:
+        assert problem.records and isinstance(problem.system, StateModel)
+        self.inputs, self.found, self.run, self.executor = (
+            problem.inputs,
+            problem.records,
+            problem.run,
+            executor,
+        )
+        try:
+            self.solver = Likelihood(problem.system, self.inputs, self.found)
+        except Unsupported as refusal:
+            raise _beyond_solver(refusal) from None
+        interruptibly(self.solver.warm_up, if_compiling=executor.monitor.compiling)
+        self.columns, self.names = self.solver.columns, self.inputs.learn
+        self.smooth = np.isin(self.columns, self.inputs.continuous_columns())
+        """For each column, whether the likelihood can change smoothly with it."""
+        self.level, self.stage, self.calls = 0, "Fit", 0
+
+    def rows(self, unit: Array, values: Array | None = None) -> Array:
+        direct = np.full((len(unit), len(self.names)), np.nan) if values is None else values
+        return np.column_stack([np.full(len(unit), self.level), unit, direct])
+
+    def values(self, rows: Array) -> Array:
+        """(rows, learnt factors)"""
+        unit = np.full((len(rows), self.inputs.dimensions), 0.5)
+        unit[:, self.columns], direct = np.split(rows[:, 1:], [len(self.columns)], 1)
+        given = {name: own for name, own in zip(self.names, direct.T, strict=True) if not np.isnan(own[0])}
+        return self.inputs.draw(unit, given, self.names).matrix(self.names)
+
+    def total(self, rows: Array) -> Array:
+        """The log-likelihood; NaN where the model is invalid."""
+        return self._solve(rows, np.zeros(1, int))[:, 0]
+
+    def by_record(self, rows: Array) -> Array:
+        return self._solve(rows, None)[:, 1:]
+
+    def explain(self, row: Array) -> Exception | None:
+        """Why this row has no likelihood, or 0."""
+        try:
+            each = interruptibly(lambda: self.solver.by_record(row[None], running()))[0]
+        except StudyError as error:
+            return error
+        except Fault as fault:
+            return RunError(fault.problem)
+        except Unsupported as refusal:
+            return _beyond_solver(refusal)
+        if not len(impossible := np.flatnonzero(each == IMPOSSIBLE)):
+            return None
+        line, logs, _ = self.solver.mixed(row)
+        record, steps = self.found.records[impossible[0]], slice(line.starts[impossible[0]], None)
+        sighting = line.rows[steps][np.argmax(logs[steps] < IMPOSSIBLE / 2)]
+        others = f", nor {len(impossible) - 1:,} other records" * (len(impossible) > 1)
+        return row_error(
+            record.unit,
+            record.rows[sighting],
+            f"no values of the factors were found for which the model can produce this{others}; check the "
+            "row, the unit of time, and the priors' limits",
+        )
+
+    def refuse(self, row: Array) -> NoReturn:
+        raise self.explain(row) or RunError("records: the likelihood is not a number")
+
+    def _solve(self, rows: Array, columns: Array | None) -> Array:
+        distinct = copies = np.arange(len(rows))
+        if not self.smooth.all() and not self.solver.varying:
+            _, distinct, copies = np.unique(self.values(rows), axis=0, return_index=True, return_inverse=True)
+        count, cost = len(distinct), Cost(self.solver.effort(self.level), 0.0)
+        work = Work(rows[distinct, None], np.zeros(count, np.uint64), np.ones(count, np.int64))
+        self.calls += count
+        return self.executor.solve(self.stage, self.solver, work, cost, columns).value[copies]
+
+
+def _beyond_solver(refusal: Exception) -> StudyError:
+    return StudyError(
+        f"their likelihood needs the renewal solver, which cannot do this model: {refusal}; simplify it",
+        "records",
+    )

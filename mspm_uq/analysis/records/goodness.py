@@ -1,0 +1,62 @@
+"""Whether the fitted model accounts for the records: counts observed and expected, and the odd units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.records.evidence import Evidence
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.timeline import BEFORE, ENTER
+
+_POINTS = 61
+_LISTED = 10
+
+
+def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
+    """Each sighting is set against its chance given the unit's earlier rows, so late entry, uneven visits
+    and censoring bias nothing. A last state that is timed exactly is set against its cumulative hazard.
+    """
+    found, model = evidence.found, evidence.solver.system
+    line, logs, chances = evidence.solver.mixed(row)
+    owners = np.searchsorted(line.starts, np.arange(len(logs)), "right") - 1
+    _add_least_likely(findings, evidence, line.rows, np.where(line.given, 0, logs), line.starts)
+    looks = np.flatnonzero(line.steps["kind"] == BEFORE)
+    if not len(looks):
+        return
+    cells = np.array([found.records[owners[at]].sightings[line.rows[at]].cell for at in looks])
+    timed, single = line.steps["kind"][looks + 1] == ENTER, found.cells.sum(1) == 1
+    exact = np.isin(np.arange(len(single)), cells[timed])
+    last = exact & single & ~(found.cells & (model.leads_to.sum(1) > 1)).any(1)
+    counts, chances = found.counts[owners[looks]], np.clip(chances[looks], 0, 1)
+    ends, begins = line.steps["time"][looks], line.steps["time"][looks - 1]
+    gone = np.minimum(chances[:, last].sum(1), 1 - 1e-15)
+    at_risk = timed | ~last[cells]
+    hazard = -np.log1p(-gone) / np.maximum(gone, 1e-300) * at_risk
+    visit = ~timed & single[cells] & at_risk
+    times = np.linspace(0, ends.max(), _POINTS)
+    shown = np.flatnonzero(single & (last | ~exact))
+    observed, expected = np.zeros((2, len(shown), _POINTS))
+    for point, time in enumerate(times * (1 + 1e-12)):
+        passed, part = ends <= time, np.clip((time - begins) / np.maximum(ends - begins, 1e-300), 0, 1)
+        for index, cell in enumerate(shown):
+            share = hazard * part if last[cell] else visit * passed / (1 - gone)
+            observed[index, point] = counts @ (passed & (cells == cell) & (timed if last[cell] else visit))
+            expected[index, point] = counts @ (share * chances[:, cell])
+    findings.labels["recorded_state"] = [model.states[found.cells[cell].argmax()] for cell in shown]
+    findings.labels["record_time"] = times.tolist()
+    findings.add("records_observed", ("recorded_state", "record_time"), observed)
+    findings.add("records_expected", ("recorded_state", "record_time"), expected)
+
+
+def _add_least_likely(
+    findings: Findings, evidence: Evidence, rows: Array, logs: Array, starts: Array
+) -> None:
+    each, listed = np.add.reduceat(logs, starts), []
+    for index in np.argsort(each, kind="stable")[:_LISTED]:
+        record, own = evidence.found.records[index], slice(*np.append(starts, len(logs))[index : index + 2])
+        oddest = rows[own][np.argmin(np.where(rows[own] >= 0, logs[own], np.inf))]
+        listed.append(
+            [record.unit, int(evidence.found.counts[index]), float(each[index]), record.rows[oddest]]
+        )
+    findings.facts["records"]["least_likely"] = listed

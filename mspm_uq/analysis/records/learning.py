@@ -1,0 +1,81 @@
+"""From records to findings: the best fit and, for a run, the posterior that is then propagated."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.records.evidence import Evidence
+from mspm_uq.analysis.records.fitting import SCORE_LIMIT, find_fit
+from mspm_uq.analysis.records.goodness import add_goodness
+from mspm_uq.analysis.records.posterior import Draws, sample_posterior
+from mspm_uq.errors import StudyError, listing
+from mspm_uq.execution.executor import Executor
+from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.sampling import Purpose, unit_rows
+from mspm_uq.study.problem import Problem
+
+_SURPRISE = 4.0
+"""A posterior this many of the prior's standard deviations out contradicts it."""
+
+
+def add_fit(findings: Findings, problem: Problem, executor: Executor) -> Evidence:
+    evidence = Evidence(problem, executor)
+    found, (fit, row) = evidence.found, find_fit(evidence)
+    findings.facts["fit"] = fit
+    findings.facts["records"] = {
+        "units": int(found.counts.sum()),
+        "distinct": len(found.records),
+        "digest": found.digest,
+        "varying": evidence.solver.varying,
+    }
+    for note in fit["notes"]:
+        findings.warn(note)
+    add_goodness(findings, evidence, row)
+    return evidence
+
+
+def learn(findings: Findings, problem: Problem, executor: Executor) -> Inputs:
+    """The inputs, with the posterior in place of the priors."""
+    evidence = add_fit(findings, problem, executor)
+    if not evidence.names:
+        return problem.inputs
+    draws = sample_posterior(evidence)
+    _warn(findings, evidence, draws)
+    values, weights = evidence.values(evidence.rows(draws.unit)), draws.weights.ravel() / len(draws.weights)
+    means = np.einsum("rd,rdn->rn", draws.weights, values.reshape(*draws.weights.shape, -1))
+    tail, summary = (1 - problem.run.confidence) / 2, {}
+    for name, own, each in zip(evidence.names, values.T, means.T, strict=True):
+        summary[name] = {
+            "mean": each.mean(),
+            "stderr": each.std(ddof=1) / np.sqrt(len(each)),
+            "sd": np.sqrt(weights @ (own - each.mean()) ** 2),
+            "ci": np.quantile(own, [tail, 1 - tail], weights=weights, method="inverted_cdf").tolist(),
+        }
+    findings.facts["posterior"] = summary
+    findings.facts["records"] |= {"sampler": draws.sampler, "effective_draws": 1 / float(weights @ weights)}
+    prior = unit_rows("sobol", len(values), len(evidence.columns), problem.run.seed, Purpose.RECORDS, 1)
+    findings.labels |= {"draw": list(range(len(values))), "learnt": evidence.names}
+    findings.add("posterior_draws", ("draw", "learnt"), values)
+    findings.add("posterior_weight", ("draw",), weights)
+    findings.add("prior_draws", ("draw", "learnt"), evidence.values(evidence.rows(prior)))
+    return problem.inputs.given_draws(draws.unit[weights > 0], weights[weights > 0])
+
+
+def _warn(findings: Findings, evidence: Evidence, draws: Draws) -> None:
+    centre = np.abs(np.einsum("rd,rdc->c", draws.weights, draws.scores)) / len(draws.weights)
+    column = evidence.columns[centre.argmax()]
+    names = listing(name for name in evidence.names if column in evidence.inputs.own_columns([name]))
+    if centre.max() > SCORE_LIMIT - 1:
+        raise StudyError(
+            f"they put {names} so far out in its prior that the posterior cannot be drawn. See `mspm-uq fit` "
+            "for its value; check the unit of time, and widen the prior",
+            "records",
+        )
+    if centre.max() > _SURPRISE and evidence.smooth[centre.argmax()]:
+        findings.warn(
+            f"The records put {names} {centre.max():.1f} standard deviations out in its prior, so the "
+            "posterior is a compromise that neither supports. Check the unit of time, or widen the prior."
+        )
+    if draws.invalid is not None and (reason := evidence.explain(draws.invalid)):
+        findings.warn(f"Some values that the priors allow were left out of the posterior. {reason}.")

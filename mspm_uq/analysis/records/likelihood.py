@@ -1,0 +1,207 @@
+"""The log-likelihood of the records, as a solver: so it runs on threads or Dask, and resumes.
+
+A row is: a level of fineness; the learnt factors' columns of the cube; and their values, where those are
+set directly, else NaN. The first column of a solution is the total, and the rest are by record.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.analysis.records.mixing import mixing_rule
+from mspm_uq.errors import StudyError
+from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.factors.inputs import Inputs
+from mspm_uq.model.expression import Array
+from mspm_uq.model.records import Record, RecordSet
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Unsupported, Work, running
+from mspm_uq.solvers.markov.sightings import MOST_STATES, flow_rates, follow_chain
+from mspm_uq.solvers.record_steps import RecordSteps, record_steps, record_weights
+from mspm_uq.solvers.timeline import inspection_steps
+
+IMPOSSIBLE = -1e4
+"""The log-likelihood of a record that cannot be. It is finite, so that a search can tell how many are so."""
+_MOST_VALUES = 50_000
+"""Rows of values that are drawn at once."""
+
+
+class Likelihood(Solver):
+    name = "records"
+    system: StateModel
+
+    def __init__(self, model: StateModel, inputs: Inputs, found: RecordSet) -> None:
+        self.system, self.inputs, self.found = model, inputs, found
+        self.layout = Layout({"record": list(range(len(found.records)))}, {"total": (), "each": ("record",)})
+        self.columns = inputs.own_columns(inputs.learn)
+        needs = {name: () if name in found.covariates else own for name, own in inputs.needs.items()}
+        used = with_ancestors((model.dynamic_names | found.names) & needs.keys(), needs)
+        self.varying = [own for own in inputs.factors if own in used - {*inputs.learn, *found.covariates}]
+        self.markov = model.is_markov and not model.inspections and len(model.states) <= MOST_STATES
+        self.exact = self.markov and not self.varying
+        """Whether the level of fineness makes no difference."""
+        self._span = max(own.sightings[-1].time for own in found.records) or 1.0
+        self._sightings = sum(len(own.sightings) for own in found.records)
+        self._rules: dict[Any, tuple[Array, Array]] = {}
+        self._lines: dict[Any, RecordSteps] = {}
+        if not self.markov:
+            from mspm_uq.solvers.cohorts.plan import plan
+
+            self._plan = plan(model)
+
+    def effort(self, level: int) -> float:
+        """Of one row, roughly."""
+        nodes = len(self._rule(np.append(level, np.full(len(self.columns), 0.5)))[1])
+        each = 80.0 if self.markov else 1e4 * 2**level * (1 + 9 * self._plan.has_levels)
+        return 3e4 + nodes * (each * self._sightings + 2e4)
+
+    def warm_up(self) -> None:
+        if self.markov:
+            from mspm_uq.solvers.timeline import START, steps_at
+
+            follow_chain(np.zeros((1, 1, 1)), steps_at([0.0], START), np.ones((1, 1)), False)
+        else:
+            from mspm_uq.solvers.cohorts.solver import CohortSolver
+
+            CohortSolver(StateModel.idle(), np.array([0.0, 1.0]), 1e-4).warm_up()
+
+    def solve(self, work: Work, stop: Array) -> Solution:
+        """A row whose values make the model invalid, or are beyond the solver, gives NaN."""
+        rows = work.values[:, 0]
+        value = np.full((len(rows), self.layout.width), np.nan)
+        size = 1 if self.varying else max(_MOST_VALUES // len(self.found.patterns), 1)
+        pending = [slice(at, min(at + size, len(rows))) for at in range(0, len(rows), size)]
+        while pending and not stop[0]:
+            own = pending.pop()
+            try:
+                value[own, 1:] = self.by_record(rows[own], stop)
+            except (StudyError, Fault, Unsupported):
+                pending += [
+                    slice(at, at + 1) for at in range(own.start, own.stop) if own.stop > own.start + 1
+                ]
+        value[:, 0] = (value[:, 1:] * self.found.counts).sum(1)
+        return Solution(value, np.zeros_like(value))
+
+    def by_record(self, rows: Array, stop: Array) -> Array:
+        """(rows, records). With factors that vary by unit, there must be one row."""
+        joint, given = [], []
+        for line, logs, _ in self.lives(rows, stop):
+            joint.append(np.add.reduceat(logs, line.starts))
+            given.append(np.add.reduceat(np.where(line.given, logs, 0), line.starts))
+        whole, first = np.array(joint), np.array(given)
+        if self.varying:
+            weights = np.log(self._rule(rows[0])[1])[:, None]
+            whole, first = (np.logaddexp.reduce(own + weights, 0)[None] for own in (whole, first))
+        return np.where(whole > -np.inf, whole - np.where(first > -np.inf, first, 0), IMPOSSIBLE)
+
+    def mixed(self, row: Array) -> tuple[RecordSteps, Array, Array]:
+        """By step, given the record so far: the logarithm of the chance of a sighting, and before each,
+        the chance of each cell. Only looks and sightings are kept.
+        """
+        past, shown, weights = [], [], self._rule(row)[1]
+        for line, logs, occupancy in self.lives(row[None], running(), predicting=True):
+            kept = line.rows >= 0
+            kept[line.starts] = True
+            owner = np.searchsorted(line.starts, np.flatnonzero(kept), "right") - 1
+            starts = np.searchsorted(owner, np.arange(len(line.starts)))
+            so_far = np.cumsum(np.maximum(logs[kept], IMPOSSIBLE))
+            past.append(so_far - so_far[starts][owner])
+            shown.append(occupancy[kept])
+        logs = np.array(past) + np.log(weights)[:, None]
+        whole = np.logaddexp.reduce(logs, 0)
+        chances = np.einsum("ns,nsk->sk", np.exp(logs - whole), np.array(shown))
+        own = np.diff(whole, prepend=0.0)
+        own[starts] = 0.0
+        return RecordSteps(line.steps[kept], starts, line.rows[kept], line.given[kept]), own, chances
+
+    def lives(
+        self, rows: Array, stop: Array, *, predicting: bool = False
+    ) -> Iterator[tuple[RecordSteps, Array, Array]]:
+        """For each row, or each point of the quadrature of one: its steps, their logs, and occupancies."""
+        model, found, learnt = self.system, self.found, len(self.columns)
+        unit = np.tile(self._rule(rows[0])[0], (len(rows), 1))
+        unit[:, self.columns] = rows[:, 1 : 1 + learnt]
+        patterns, size = len(found.patterns), max(_MOST_VALUES // len(found.patterns), 1)
+        direct = np.broadcast_to(rows[:, 1 + learnt :], (len(unit), len(self.inputs.learn)))
+        for first in range(0, len(unit), size):
+            part = slice(first, first + size)
+            count = len(unit[part])
+            given = dict(zip(found.covariates, np.tile(found.patterns, (count, 1)).T, strict=True))
+            given |= {
+                name: np.repeat(own, patterns)
+                for name, own in zip(self.inputs.learn, direct[part].T, strict=True)
+                if not np.isnan(own[0])
+            }
+            drawn = self.inputs.draw(np.repeat(unit[part], patterns, 0), given)
+            model.check(drawn.values, drawn.where)
+            weights = record_weights(model, found, drawn.values, count)
+            values = (
+                flow_rates(model, drawn.values, drawn.count) if self.markov else drawn.matrix(model.inputs)
+            )
+            for own, table in zip(values.reshape(count, patterns, *values.shape[1:]), weights, strict=True):
+                line, table = self._line(own, predicting), np.ascontiguousarray(table)
+                if not self.markov:
+                    logs, occupancy = self._follow(own, line, table, int(rows[0, 0]), stop, predicting)
+                elif ((own >= 0) & (own < np.inf)).all():
+                    logs, occupancy = follow_chain(own, line.steps, table, predicting)
+                else:
+                    raise Fault("a rate is negative, or not finite")
+                yield line, logs, _as_recorded(found, line, table, occupancy) if predicting else logs
+
+    def _follow(
+        self, values: Array, line: RecordSteps, weights: Array, level: int, stop: Array, tallies: bool
+    ) -> tuple[Array, Array]:
+        from mspm_uq.solvers.cohorts.course import Course, Fineness
+
+        course = Course(self._plan, values, self._span * (1 + 1e-9), self._span / 40, 1e-4, roughness=1e-8)
+        course.cutoff = 1e-13 if self._plan.has_levels else 1e-200
+        course.most_effort = 2e8 + 2e6 * len(line.steps) * 4**level * (1 + 9 * self._plan.has_levels)
+        fineness = Fineness(4, 1 << (level - 1)) if level else Fineness(3)
+        for _ in range(4):
+            record = course.follow(line.steps, weights, fineness, self._span / 6, stop, tallies=tallies)
+            lost = record.lost.max() if self._plan.has_levels else 0.0
+            if lost < 1e-6 or stop[0]:
+                return record.logs, record.occupancy
+            course.deepen(lost / 1e-6)
+        raise Unsupported("a record is too unlikely to be told from the shock counts that are let go")
+
+    def _rule(self, row: Array) -> tuple[Array, Array]:
+        base, network = np.full(self.inputs.dimensions, 0.5), self.inputs.posterior
+        key: Any = int(row[0])
+        if self.varying and network and network.first:
+            base[self.columns] = row[1 : 1 + len(self.columns)]
+            states = network.draw(base[None, : len(network.steps)])
+            key = (key, *(int(states[name][0]) for name in network.first))
+        if key not in self._rules:
+            self._rules[key] = mixing_rule(self.inputs, self.varying, base, int(row[0]))
+        return self._rules[key]
+
+    def _line(self, values: Array, predicting: bool) -> RecordSteps:
+        model = self.system
+        timed = [
+            own
+            for own, name in enumerate(model.inputs)
+            if any(name in one.timing_names for one in model.inspections)
+        ]
+        key = (predicting, values[:, timed].tobytes() if timed else b"")
+
+        def inspections(record: Record) -> Array:
+            last = record.sightings[-1].time * (1 + 1e-11)
+            return inspection_steps(model, values[record.sightings[0].pattern], last)
+
+        if (line := self._lines.get(key)) is None:
+            forgets = self.exact and not self.found.reported
+            line = record_steps(self.found, inspections if model.inspections else None, forgets, predicting)
+            self._lines = {key: line}
+        return line
+
+
+def _as_recorded(found: RecordSet, line: RecordSteps, weights: Array, occupancy: Array) -> Array:
+    """(steps, cells). A look reads the table of weights of the sighting that follows it."""
+    cells = len(found.cells)
+    pattern = np.maximum(np.roll(line.steps["subject"], -1) - 1 - 2 * cells, 0) // (1 + cells)
+    tables = weights[1 + 2 * cells :].reshape(-1, 1 + cells, weights.shape[1])[:, 1:]
+    return np.einsum("sck,sk->sc", tables[np.minimum(pattern, len(tables) - 1)], occupancy)

@@ -1,0 +1,121 @@
+"""Weighted draws of the learnt factors, in independent replicates.
+
+They are drawn as normal scores of the cube, where every prior is a standard normal. Importance sampling
+about the peaks comes first. If its weights fail their checks, tempering takes over.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mspm_uq.analysis.records.climbing import Surface
+from mspm_uq.analysis.records.evidence import Evidence
+from mspm_uq.analysis.records.fitting import SCORE_LIMIT, prior_scores
+from mspm_uq.analysis.records.tempering import temper
+from mspm_uq.factors.proposals import Mixture, effective_share
+from mspm_uq.factors.sampling import REPLICATES, Purpose, generator, inside, unit_rows
+from mspm_uq.model.expression import Array
+
+_LEAST_SHARE = 0.2
+"""Of the draws, the effective number."""
+_HEAVIEST = 0.02
+"""The most that one draw may weigh."""
+
+
+@dataclass(frozen=True)
+class Draws:
+    scores: Array
+    """(replicates, draws, columns)"""
+    weights: Array
+    """(replicates, draws). Each replicate's sum to 1."""
+    sampler: str
+    invalid: Array | None
+    """A row that the model was invalid for, if the sampler met one."""
+
+    @property
+    def unit(self) -> Array:
+        from scipy.special import ndtr
+
+        return inside(ndtr(self.scores.reshape(-1, self.scores.shape[-1])))
+
+
+class _Sampler:
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence, self.seed, self.dimensions = evidence, evidence.run.seed, len(evidence.columns)
+        wanted = max(evidence.run.samples, 128 * self.dimensions, 1024)
+        if evidence.solver.effort(evidence.level) < 1e6:
+            wanted = max(wanted, 4096)
+        self.count, self.invalid = min(1 << (wanted - 1).bit_length(), 2**14), list[Array]()
+
+    def log_likelihood(self, scores: Array) -> Array:
+        from scipy.special import ndtr
+
+        rows = self.evidence.rows(inside(ndtr(scores)))
+        found = self.evidence.total(rows)
+        self.invalid += list(rows[np.isnan(found) & (np.abs(scores) < 4).all(1)][:1])
+        return np.where(np.isnan(found), -np.inf, found)
+
+    def log_density(self, scores: Array) -> Array:
+        return self.log_likelihood(scores) - 0.5 * (scores**2).sum(1)
+
+    def about_peaks(self) -> Mixture:
+        bounds = np.outer([-1, 1], np.full(self.dimensions, SCORE_LIMIT))
+        surface = Surface(self.log_density, bounds, self.evidence.smooth, self.evidence.solver.exact)
+        tries = 3 if self.evidence.solver.effort(self.evidence.level) > 1e6 else 8
+        centres, roots, masses = list[Array](), list[Array](), []
+        for peak in (peaks := surface.peaks(prior_scores(self.dimensions, self.seed), tries, [])):
+            near = [
+                np.linalg.norm(np.linalg.solve(b.T, peak.x - a)) < 4
+                for a, b in zip(centres, roots, strict=True)
+            ]
+            if any(near) or not peak.height > peaks[0].height - 25:
+                continue
+            peak, root, flat = surface.polish(peak, surface.axis_steps(peak, np.arange(self.dimensions)))
+            root = np.vstack([root, flat / np.linalg.norm(flat, axis=1, keepdims=True)])
+            centres.append(peak.x)
+            roots.append(root / np.maximum(np.linalg.norm(root, axis=1, keepdims=True) / 2, 1))
+            masses.append(peak.height + np.linalg.slogdet(roots[-1])[1])
+        if not centres:
+            return Mixture.prior(self.dimensions)
+        shares = np.maximum(np.exp(np.array(masses) - max(masses)), 0.05)
+        return Mixture(np.array(centres), np.array(roots), 0.95 * shares / shares.sum())
+
+    def weigh(self, proposal: Mixture, attempt: int) -> tuple[Array, Array]:
+        unit = unit_rows(
+            "sobol", self.count, 1 + self.dimensions, self.seed + attempt, Purpose.POSTERIOR, REPLICATES
+        )
+        scores = proposal.draw(unit)
+        within = (np.abs(scores) < SCORE_LIMIT + 0.7).all(1)
+        logs = np.full(len(scores), -np.inf)
+        logs[within] = self.log_likelihood(scores[within]) + proposal.log_ratio(scores[within])
+        return scores, np.exp(logs - logs.max()) if logs.max() > -np.inf else np.zeros(len(logs))
+
+
+def sample_posterior(evidence: Evidence) -> Draws:
+    sampler, evidence.stage = _Sampler(evidence), "Posterior"
+    proposal = sampler.about_peaks() if evidence.smooth.all() else Mixture.prior(sampler.dimensions)
+    for attempt in range(3):
+        scores, weights = sampler.weigh(proposal, attempt)
+        share = effective_share(weights)
+        if share >= _LEAST_SHARE and weights.max() <= _HEAVIEST * weights.sum():
+            scores = scores.reshape(-1, REPLICATES, sampler.dimensions).swapaxes(0, 1)
+            weights, name = weights.reshape(-1, REPLICATES).T, "importance sampling"
+            break
+        if share * len(weights) > 10 * sampler.dimensions and attempt < 2:
+            proposal = proposal.with_fit(scores, weights)
+            continue
+        rng = generator(sampler.seed, Purpose.POSTERIOR, REPLICATES)
+        scores = temper(
+            sampler.log_likelihood,
+            (REPLICATES, min(sampler.count, 4096) // REPLICATES, sampler.dimensions),
+            rng,
+        )
+        weights, name = np.ones(scores.shape[:2]), "tempered sequential Monte Carlo"
+        break
+    # In order along a line, evenly spread picks are evenly spread draws.
+    order = np.argsort(scores[..., 0], 1, kind="stable")
+    scores, weights = np.take_along_axis(scores, order[..., None], 1), np.take_along_axis(weights, order, 1)
+    invalid = sampler.invalid[0] if sampler.invalid else None
+    return Draws(np.clip(scores, -8, 8), weights / weights.sum(1, keepdims=True), name, invalid)

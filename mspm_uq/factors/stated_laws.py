@@ -1,0 +1,123 @@
+"""Factors whose laws are stated: as text, as a pool of experts, or as one of SciPy's."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.errors import StudyError, suggest
+from mspm_uq.factors.factor_keys import Pool, SciPyLaw
+from mspm_uq.factors.quantiles import cumulative, quantile
+from mspm_uq.factors.sources import Formulaic, Rows, Stated
+from mspm_uq.model.distributions import Distribution, parse_distribution
+from mspm_uq.model.expression import Array
+from mspm_uq.model.parser import Curves
+
+_SIGN = np.int64(2**63 - 1)
+
+
+def stated_source(
+    key: str, columns: tuple[int, ...], factor: float | str | Pool | SciPyLaw, curves: Curves
+) -> Stated:
+    if isinstance(factor, SciPyLaw):
+        return FromSciPy(key, columns, _frozen(factor, key))
+    if not isinstance(factor, Pool):
+        return Formulaic(key, columns, _distribution(factor, key, curves))
+    weights = np.array(factor.weights or [1.0] * len(factor.pool))
+    if len(weights) != len(factor.pool) or weights.min() < 0 or not weights.any():
+        raise StudyError(
+            f"give one for each of the {len(factor.pool)} laws; none negative, and not all 0",
+            f"{key}.weights",
+        )
+    laws = [_distribution(own, f"{key}.pool.{index}", curves) for index, own in enumerate(factor.pool)]
+    kept = tuple(law for law, weight in zip(laws, weights, strict=True) if weight)
+    return Pooled(key, columns, kept, weights[weights > 0] / weights.sum())
+
+
+def _distribution(factor: float | str, key: str, curves: Curves) -> Distribution:
+    return parse_distribution(factor if isinstance(factor, str) else f"fixed(value={factor!r})", key, curves)
+
+
+def _frozen(factor: SciPyLaw, key: str) -> Any:
+    from scipy import stats
+
+    known = {
+        name: own
+        for name, own in vars(stats).items()
+        if isinstance(own, stats.rv_continuous | stats.rv_discrete)
+    }
+    if factor.scipy not in known:
+        raise StudyError(
+            f"scipy.stats has no law {factor.scipy!r}; {suggest(factor.scipy, known)}", f"{key}.scipy"
+        )
+    try:
+        frozen = known[factor.scipy](**factor.arguments)
+        if np.isfinite(frozen.ppf(0.5)):
+            return frozen
+    except (TypeError, ValueError):
+        pass
+    names = ", ".join(filter(None, [known[factor.scipy].shapes, "loc, scale"]))
+    raise StudyError(f"these do not make a {factor.scipy} law; it takes {names}", f"{key}.arguments")
+
+
+@dataclass(frozen=True)
+class FromSciPy(Stated):
+    law: Any
+
+    @property
+    def continuous(self) -> bool:
+        return hasattr(self.law.dist, "pdf")
+
+    def draw(self, rows: Rows, unit: Array) -> Array:
+        return self.quantile({}, unit[:, self.columns[0]])
+
+    def quantile(self, values: Mapping[str, Any], u: Array) -> Array:
+        return self.law.ppf(u)
+
+    def support(self, values: Mapping[str, Any]) -> tuple[float, float]:
+        return self.law.support()
+
+
+@dataclass(frozen=True)
+class Pooled(Stated):
+    """A mixture, by its own quantiles: so it rises with its column, as scouts and samplers expect."""
+
+    laws: tuple[Distribution, ...]
+    shares: Array
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return frozenset().union(*(law.names for law in self.laws))
+
+    @property
+    def continuous(self) -> bool:
+        return any(law.family != "fixed" for law in self.laws)
+
+    def draw(self, rows: Rows, unit: Array) -> Array:
+        for law in self.laws:
+            law.check(rows.values, rows.where)
+        return self.quantile(rows.values, unit[:, self.columns[0]])
+
+    def quantile(self, values: Mapping[str, Any], u: Array) -> Array:
+        """By bisection on the bits of a double, between the laws' own quantiles."""
+        each = np.array([quantile(law, values, u) for law in self.laws])
+        low, high = _in_order(each.min(0).view(np.int64)) - 1, _in_order(each.max(0).view(np.int64))
+        functions = [cumulative(law, values) for law in self.laws]
+        for _ in range(64):
+            middle = (low >> 1) + (high >> 1) + ((low | high) & 1)
+            x = _in_order(middle).view(float)
+            reached = sum(share * own(x) for share, own in zip(self.shares, functions, strict=True)) >= u
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return _in_order(high).view(float)
+
+    def support(self, values: Mapping[str, Any]) -> tuple[float, float]:
+        lows, highs = zip(*(law.support(values) for law in self.laws), strict=True)
+        return min(lows), max(highs)
+
+
+def _in_order(bits: Array) -> Array:
+    """Between the bits of doubles and whole numbers in the same order, either way."""
+    return np.where(bits < 0, bits ^ _SIGN, bits)

@@ -1,0 +1,48 @@
+"""Checks what [records] says of the study's factors."""
+
+from __future__ import annotations
+
+from mspm_uq.errors import StudyError, require_known
+from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.factors.inputs import Inputs
+from mspm_uq.model.expression import symbol
+from mspm_uq.model.records import RecordSet, build_records
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.base import System
+from mspm_uq.study.study_keys import StudyTables
+
+
+def checked_records(study: StudyTables, system: System, inputs: Inputs) -> RecordSet | None:
+    if not (keys := study.records):
+        return None
+    if not isinstance(system, StateModel) or not study.model:
+        raise StudyError(
+            "[records] belongs to state models, and this is a net; write it as [model]", "records"
+        )
+    if study.run.redraw == "transition":
+        raise StudyError('[records] needs factors that hold for a whole life; write "never"', "run.redraw")
+    for name in keys.covariates:
+        key = f"records.covariates.{name}"
+        require_known(symbol(name), inputs.sources, "parameter or factor", key)
+        if symbol(name) in inputs.learn:
+            raise StudyError("a covariate is known, so it cannot be learnt too; keep one", key)
+    learnt, covariates = set(inputs.own_columns(inputs.learn)), set(map(symbol, keys.covariates))
+    behind = with_ancestors(inputs.learn, inputs.needs)
+    for name in behind & covariates:
+        raise StudyError(
+            f"a learnt factor is one for all units, so its law cannot use {name!r}", "records.learn"
+        )
+    for name in (own for own in inputs.factors if own not in inputs.learn):
+        if name in behind or set(inputs.own_columns([name])) <= learnt:
+            raise StudyError(f"a learnt factor goes together with {name!r}; learn that too", "records.learn")
+    if study.network and study.network.what_if and set(inputs.learn) & {*map(symbol, study.network.values)}:
+        raise StudyError("the records decide the nodes that are learnt; remove it", "network.what_if")
+    found = build_records(keys, system, inputs.scope, study.model.time_unit)
+    used = with_ancestors((system.dynamic_names | found.names) & inputs.needs.keys(), inputs.needs)
+    for name in sorted(covariates - used):
+        raise StudyError("no rate or law uses it; remove it", f"records.covariates.{name}")
+    for name in (own for own in map(symbol, study.grid) if own in used - covariates):
+        found.cautions.append(
+            f"The records are taken to be of units with {name} as stated, whatever the grid."
+        )
+    return found
