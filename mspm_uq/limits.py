@@ -25,7 +25,11 @@ EVENTS = 10_000_000
 TOKENS = 10**9
 INSTANT_FIRINGS = 100_000
 """In a row, with no time passing."""
-MARKINGS = 100_000
+MARKINGS = 3_000_000
 """Reachable in a net that is solved exactly."""
 TABLE_CELLS = 20_000_000
 """In one table of a Bayesian network, given or met during exact inference."""
+CELLS = 1_000
+"""Combinations of the intervals under [imprecise]."""
+SEARCHED = 12
+"""Parameters under [imprecise], or to choose."""

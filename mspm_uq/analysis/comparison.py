@@ -31,7 +31,12 @@ class Difference:
 
 def shared_outputs(scenarios: Mapping[str, Findings]) -> list[str]:
     each = [
-        [*["failure"] * own.facts["can_fail"], *own.labels["measure"], *own.labels["state"]]
+        [
+            *["failure"] * own.facts["can_fail"],
+            *["cost"] * ("cost" in own),
+            *own.labels["measure"],
+            *own.labels["state"],
+        ]
         for own in scenarios.values()
     ]
     return [output for output in dict.fromkeys(each[0]) if all(output in outputs for outputs in each)]

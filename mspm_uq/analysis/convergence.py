@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _LARGE_NOISE = 0.2
 _AIMED_NOISE = 0.1
 _LARGE_SHARE = 0.2
 _FEW_ROWS = 50
+_FEW_HISTORIES = 100
 
 
 def add_batches(findings: Findings, sample: Sample, layout: Layout) -> None:
@@ -78,13 +80,15 @@ def warn_of_thin_evidence(
 ) -> None:
     """Where the rows or the histories cannot carry the mean of one column."""
     values = sample.value[:, column]
+    mend += ', or set run.sampling = "adaptive"' * (findings.study["run"].get("sampling") != "adaptive")
     beyond = sample.beyond(sample.value.min(0), sample.value.max(0))[:, column].max()
     size, heaviest = sample.weights @ np.abs(values), (sample.weights * np.abs(values)).max()
     if sample.histories is not None and name == "failure" and not values.any():
         findings.warn(
             f"None of {int(sample.histories.sum()):,} histories failed, so only the upper end of the "
             f"interval "
-            "says anything. Raise run.histories."
+            "says anything. Raise run.histories"
+            + (", or set run.rare = true." if not sample.weighted else ".")
         )
     if beyond > _LARGE_SHARE * size and beyond > 1e-25:
         findings.warn(
@@ -105,8 +109,21 @@ def warn_of_thin_evidence(
         )
 
 
+def add_steering(findings: Findings, sample: Sample, column: int) -> None:
+    """The effective number is that of equal failures which would give the same relative noise."""
+    mean, noise = sample.weights @ sample.value[:, column], sample.weights**2 @ sample.noise[:, column]
+    effective = float(mean**2 / noise) if noise > 0 else 0.0
+    findings.facts["steering"] = {"effective_histories": effective}
+    if 0 < effective < _FEW_HISTORIES:
+        findings.warn(
+            f"In effect only {effective:.0f} steered histories carry the probability of failure, so it may "
+            f"be too "
+            "low and its interval too narrow. Raise run.histories."
+        )
+
+
 def warn_of_few_effective_rows(findings: Findings, sample: Sample) -> None:
-    if sample.importance is None or not sample.has_band:
+    if "history" not in findings.study or not sample.has_band:
         return
     rows = findings.facts["effective_samples"] = sample.effective_rows
     if rows < min(_FEW_ROWS, len(sample.value) / 2):
@@ -139,7 +156,7 @@ def propagate_to_precision(runner: Runner, findings: Findings, design: Design) -
             samples = int(samples * min(growth, 4))
         else:
             histories = int(histories * growth)
-        following = Design.of(problem, True, samples, histories)
+        following = replace(Design.of(problem, True, samples, histories), proposal=design.proposal)
         met = bool(reached <= run.precision)
         if met or following.histories.sum() <= 1.01 * total:
             findings.facts["precision"] = {

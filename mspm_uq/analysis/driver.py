@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import platform
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from importlib import metadata
 from typing import TypeVar
@@ -13,12 +14,14 @@ import numpy as np
 
 from mspm_uq.analysis import convergence
 from mspm_uq.analysis.analyses import ANALYSES
-from mspm_uq.analysis.findings import STDERR, Findings
+from mspm_uq.analysis.findings import CI_HIGH, MEAN, STDERR, Findings
 from mspm_uq.analysis.intervals import Sample, estimate
 from mspm_uq.analysis.lifetime import add_any_failure, add_failure_rate, add_failure_times, tie_reliability
 from mspm_uq.analysis.propagation import Design
 from mspm_uq.analysis.ranges import unbounded_measures
 from mspm_uq.analysis.runner import Runner
+from mspm_uq.analysis.seeking import add_typical, seek
+from mspm_uq.analysis.steering import steered
 from mspm_uq.analysis.what_if import warn_of_unseen_states
 from mspm_uq.analysis.workload import Workload
 from mspm_uq.errors import StudyError, listing
@@ -37,7 +40,7 @@ def with_solver(problem: Problem, task: Callable[[Solver, str], T]) -> T:
     """Does the task with a solver and the reason for it. "auto" starts again if it must simulate."""
     run, system, times = problem.run, problem.system, problem.times
     reason = "it was asked for"
-    if run.solver != "monte-carlo":
+    if run.solver != "monte-carlo" and not run.rare:
         try:
             if problem.redraws:
                 raise Unsupported("the factors are redrawn at every transition")
@@ -114,6 +117,7 @@ def _analyse(
 ) -> Findings:
     run, layout = problem.run, solver.layout
     workload = Workload.of(problem, solver)
+    solver = steered(problem, solver, executor) if solver.simulates else solver
     runner = Runner(problem, solver, executor, alone=workload.rows == 1)
     effort = runner.cost.per_row * workload.rows + runner.cost.per_history * workload.histories
     seconds = effort * runner.seconds_per_effort / executor.backend.slots
@@ -129,8 +133,15 @@ def _analyse(
             "are estimates from a second run at half the step, not bounds."
         )
     design = Design.of(problem, solver.simulates, run.samples, run.histories)
+    if run.sampling == "adaptive" and problem.inputs.factors:
+        design = replace(design, proposal=seek(runner, findings))
     reached, rows, sample = convergence.propagate_to_precision(runner, findings, design)
     _add_propagation(findings, problem, layout, rows, sample)
+    headline = int(problem.output_columns(layout, problem.headline)[-1])
+    if solver.weighs:
+        convergence.add_steering(findings, sample, headline)
+    if design.proposal:
+        add_typical(findings, problem.inputs.factors, rows, sample, headline)
     findings.facts["samples"] = reached.rows if sample.has_band else None
     findings.facts["histories"] = int(reached.histories.sum()) if solver.simulates else None
     for analysis in ANALYSES:
@@ -144,6 +155,10 @@ def _add_propagation(
 ) -> None:
     run = problem.run
     statistics = estimate(sample, run.confidence)
+    if sample.weighted:
+        # Failure only grows, so a later limit holds for an earlier time that no steered history reached.
+        limits = layout.view(statistics, "failure")[CI_HIGH, ::-1]
+        limits[:] = np.maximum(np.minimum.accumulate(limits), layout.view(statistics, "failure")[MEAN, ::-1])
     tie_reliability(layout.view(statistics, "failure"), layout.view(statistics, "reliability"))
     for section, axes in layout.sections.items():
         if section != "evidence":
@@ -187,7 +202,7 @@ def _add_rows(findings: Findings, problem: Problem, layout: Layout, rows: Rows, 
     if sample.importance is not None:
         findings.add("row_weight", ("row",), sample.weights)
         value = np.where(sample.importance[:, None] > 0, value, np.nan)
-    for section in ("failure", "states", "measures"):
+    for section in (own for own in ("failure", "states", "measures", "cost") if own in layout.spans):
         findings.add(f"row_{section}", ("row", *layout.sections[section]), layout.view(value, section))
 
 

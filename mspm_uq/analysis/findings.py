@@ -53,6 +53,8 @@ class Findings:
         """Of failure, reliability, a measure or a state; from the arrays whose names have this prefix."""
         if output in ("failure", "reliability") and self.facts["can_fail"]:
             return 1 - self["row_failure"] if prefix + output == "row_reliability" else self[prefix + output]
+        if output == "cost" and prefix + output in self:
+            return self[prefix + output]
         section, axis = ("measures", "measure") if output in self.labels["measure"] else ("states", "state")
         return self[prefix + section].take(
             self.labels[axis].index(output), self.axes[prefix + section].index(axis)

@@ -16,7 +16,7 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
 from mspm_uq.study.problem import Problem
 
-_SECTIONS = ("failure", "states", "measures", "average_states", "average_measures", "counts")
+_SECTIONS = ("failure", "states", "measures", "average_states", "average_measures", "counts", "cost")
 
 
 def _sections(layout: Layout) -> dict[str, Array]:

@@ -17,6 +17,9 @@ import numpy as np
 from mspm_uq.factors.quantiles import beta_quantile
 from mspm_uq.model.expression import Array
 
+_WEIGHTED_CAUTION = 1.25
+"""The variance of weighted histories is too low more often than too high. It is taken this much larger."""
+
 
 @dataclass(frozen=True)
 class Scouts:
@@ -49,6 +52,8 @@ class Sample:
     scouts: Scouts | None = None
     importance: Array | None = None
     """(rows,): what each weighs, where they differ. `histories` are then effective numbers."""
+    weighted: bool = False
+    """Whether rare outcomes were sought out and weighed down, so that no probability is a plain count."""
 
     def derive(self, change: Callable[[Array, Array, bool], tuple[Array, Array]]) -> Sample:
         """Other probabilities, from `change(value, spread, whether the spread is an error bound)`."""
@@ -149,6 +154,21 @@ def estimate(sample: Sample, confidence: float) -> Array:
     return np.vstack([mean, np.sqrt(inner + outer), limits, band])
 
 
+def paired_margin(sample: Sample, other: Sample, column: int, confidence: float) -> float:
+    """How far the difference of two means on common rows and random numbers may be off."""
+    from scipy.special import stdtrit
+
+    parts = [
+        own.weights * (own.value[:, column] - own.weights @ own.value[:, column]) for own in (sample, other)
+    ]
+    replicates, gaps = sample.replicates or len(sample.value), (parts[0] - parts[1])[:, None]
+    bounds = [own.weights @ own.spread[:, column] for own in (sample, other) if own.histories is None]
+    if replicates < 2:
+        return float(sum(bounds))
+    variance = _replicate_variance(gaps, np.ones(len(gaps)), replicates)[0]
+    return float(sum(bounds) + stdtrit(replicates - 1, 0.5 + confidence / 2) * np.sqrt(variance))
+
+
 def binomial_interval(count: Array, total: float, confidence: float) -> tuple[Array, Array]:
     """Clopper-Pearson."""
     tail = (1 - confidence) / 2
@@ -180,6 +200,15 @@ def _simulation_margins(
             for own, bound in zip((below, above), room, strict=True)
         )
     is_probability = sample.is_probability
+    if sample.weighted:
+        # As a count of so many events would be: skewed upward, and with room for one more.
+        small = is_probability & (variance > 0) & (mean > 0) & (mean < 0.01)
+        count = np.minimum(mean[small] ** 2 / variance[small], 1e15) / _WEIGHTED_CAUTION
+        from scipy.special import gammaincinv
+
+        below[small] = mean[small] * (1 - gammaincinv(count, (1 - confidence) / 2) / count)
+        above[small] = mean[small] * (gammaincinv(count + 1, (1 + confidence) / 2) / count - 1)
+        is_probability = is_probability & ~small
     low, high = binomial_interval(mean[is_probability] * total, total, confidence)
     below[is_probability], above[is_probability] = mean[is_probability] - low, high - mean[is_probability]
     return np.maximum(below, 0), np.maximum(above, 0)

@@ -34,7 +34,10 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
         early = failure[:, 1:] < 0.5
         lost = np.maximum(np.where(early, np.diff(failure), -np.diff(reliability)), 0)
         errors = [layout.view(spread, section) for section in ("failure", "reliability")]
-        return lost, np.where(early, *(own[:, 1:] + own[:, :-1] for own in errors)) if bounded else lost
+        if bounded:
+            return lost, np.where(early, *(own[:, 1:] + own[:, :-1] for own in errors))
+        # A weighted history's square falls in the interval in which it fails, near enough.
+        return lost, np.maximum(np.diff(errors[0]), 2 * lost**2) if sample.weighted else lost
 
     own, reliability = sample.derive(lost_between), layout.view(sample.value, "reliability")
     lost, statistics, surviving = own.value, estimate(own, confidence), findings["reliability"][MEAN, :-1]
@@ -85,7 +88,7 @@ def add_any_failure(
         # The power itself would be biased.
         count = sample.histories[:, None]
         found = among(failure)
-        if units <= count.min():
+        if units <= count.min() and not sample.weighted:
             from scipy.special import betaln
 
             failed = np.round(failure * count)
@@ -93,12 +96,12 @@ def add_any_failure(
                 np.maximum(count - failed - units + 1, 1e-300), units
             )
             found = np.where(count - failed >= units, -np.expm1(logs), 1.0)
-        return found, found**2 + slope(failure) ** 2 * failure * (1 - failure)
+        return found, found**2 + slope(failure) ** 2 * np.maximum(error - failure**2, 0)
 
     if sample.has_band:
         own, times = sample.derive(by_row), len(layout.labels["time"])
         own = replace(
-            own, is_probability=np.zeros(times, bool), ranges=np.outer([0.0, units], np.ones(times))
+            own, is_probability=np.full(times, sample.weighted), ranges=np.outer([0.0, units], np.ones(times))
         )
         statistics = np.clip(estimate(own, confidence), 0, 1)
         if sample.histories is not None and units > sample.histories.min():

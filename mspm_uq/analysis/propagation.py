@@ -13,7 +13,8 @@ from mspm_uq.analysis.runner import Runner
 from mspm_uq.analysis.tails import scout
 from mspm_uq.errors import StudyError
 from mspm_uq.factors.inputs import Inputs
-from mspm_uq.factors.sampling import REPLICATES, Purpose, replicates_of, streams, unit_rows
+from mspm_uq.factors.proposals import Mixture
+from mspm_uq.factors.sampling import REPLICATES, Purpose, inside, replicates_of, streams, unit_rows
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Solution
@@ -33,6 +34,8 @@ class Design:
     histories: Array
     replicates: int
     pool: int = 1
+    proposal: Mixture | None = None
+    """What the rows' normal scores are drawn from, if not from their own law."""
 
     @classmethod
     def of(cls, problem: Problem, simulates: bool, samples: int, histories: int) -> Design:
@@ -51,7 +54,12 @@ class Design:
         if not inputs.factors:
             return np.empty((self.rows, 0))
         run, count = problem.run, self.rows * self.pool
-        unit = unit_rows(run.sampling, count, inputs.dimensions, run.seed, Purpose.ROWS, self.replicates)
+        size = inputs.dimensions + bool(self.proposal)
+        unit = unit_rows(run.sampling, count, size, problem.rows_seed, Purpose.ROWS, self.replicates)
+        if self.proposal:
+            from scipy.special import ndtr
+
+            return inside(ndtr(self.proposal.draw(unit)))
         if inputs.draws and self.replicates == REPLICATES:
             # Each replicate of rows has its own of the posterior, so that `ci` covers the sampler's error.
             (column,) = inputs.draws[0].columns
@@ -70,7 +78,7 @@ def propagate(
     scouting: bool = True,
 ) -> tuple[Rows, list[Sample]]:
     """One sample for each of the `points`, parameter values that all see the same rows and streams."""
-    problem, layout, seed = runner.problem, runner.layout, runner.problem.run.seed
+    problem, layout, seed = runner.problem, runner.layout, runner.problem.histories_seed
     count = len(next(iter(points.values()))) if points else 1
     kept = np.arange(layout.width) if columns is None else columns
 
@@ -103,8 +111,17 @@ def propagate(
         column_ranges(problem.system, layout, rows)[:, kept] if simulates else None,
     )
     samples = [Sample(solution.value[:, point], solution.spread[:, point], *common) for point in range(count)]
+    samples = [replace(own, weighted=runner.solver.weighs or bool(design.proposal)) for own in samples]
     if solution.evidence is not None:
         samples = [_given_history(own, solution, point, problem) for point, own in enumerate(samples)]
+    if design.proposal:
+        from scipy.special import ndtri
+
+        ratio = np.exp(design.proposal.log_ratio(ndtri(unit)))
+        return rows, [
+            replace(own, importance=ratio * (1 if own.importance is None else own.importance))
+            for own in samples
+        ]
     if has_band and scouting:
         headline = problem.output_columns(layout, problem.headline)[-1] if "failure" in layout.spans else 0
         found = scout(

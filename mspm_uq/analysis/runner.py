@@ -73,6 +73,14 @@ class Runner:
         other.problem, problem.inputs = problem, inputs
         return other
 
+    def reseeded(self, *, rows: bool = True) -> Runner:
+        """The same with other histories; and, unless told not to, other rows."""
+        other = self.under(self.problem.inputs)
+        other.problem.histories_seed += 2**63
+        if rows:
+            other.problem.rows_seed += 2**63
+        return other
+
     def _solve(
         self, stage: str, rows: Rows, streams: Array, histories: Array | int, columns: Array | None, pool: int
     ) -> Solution:

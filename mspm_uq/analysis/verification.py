@@ -11,6 +11,7 @@ from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN
 from mspm_uq.analysis.intervals import estimate
 from mspm_uq.analysis.propagation import Design, propagate
 from mspm_uq.analysis.runner import Runner
+from mspm_uq.analysis.steering import steered
 from mspm_uq.analysis.workload import Workload
 from mspm_uq.errors import StudyError
 from mspm_uq.execution.executor import Executor
@@ -77,9 +78,8 @@ def verify(problem: Problem, executor: Executor) -> Verification:
                 "run.step that suits the model, or verify a simpler form of it."
             )
             return Verification("enrichment", 0, [], "inconclusive", advice)
-    simulated, simulated_totals, histories = _means(
-        problem, choice.simulator(system, times, run.max_events), executor
-    )
+    simulator = steered(problem, choice.simulator(system, times, run.max_events), executor)
+    simulated, simulated_totals, histories = _means(problem, simulator, executor)
     labels, ratios = solver.layout.labels, _ratios(exact, simulated)
     outputs = [*["failure"] * system.can_fail, *labels["state"], *labels["measure"]]
     checks = [
@@ -89,6 +89,7 @@ def verify(problem: Problem, executor: Executor) -> Verification:
     names = [f"averages.{name}" for name in (*labels["state"], *labels["measure"])] + [
         f"counts.{name}" for name in labels["event"]
     ]
+    names += [f"costs.{name}" for name in labels.get("item", ())]
     found = zip(names, totals[MEAN], simulated_totals[MEAN], _ratios(totals, simulated_totals), strict=True)
     checks += [
         Check(name, float(own), float(other), run.horizon, float(ratio)) for name, own, other, ratio in found
@@ -121,7 +122,11 @@ def _means(problem: Problem, solver: Solver, executor: Executor) -> tuple[Array,
     Workload.of(problem, solver)
     curves = np.arange(0 if problem.system.can_fail else points, layout.spans["measures"].stop)
     curves = np.setdiff1d(curves, layout.columns("reliability"))
-    totals = [layout.columns(section) for section in ("average_states", "average_measures", "counts")]
+    totals = [
+        layout.columns(own)
+        for own in ("average_states", "average_measures", "counts", "cost_items")
+        if own in layout.spans
+    ]
     columns, design = (
         np.concatenate([curves, *totals]),
         Design.of(problem, solver.simulates, run.samples, run.histories),

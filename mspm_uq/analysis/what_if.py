@@ -5,6 +5,8 @@ Each state is propagated as further evidence, so a rare state is known as well a
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mspm_uq.analysis.analysis_type import Analysis, Stage
@@ -48,7 +50,9 @@ def add_what_if(findings: Findings, runner: Runner, design: Design) -> None:
             inputs = problem.inputs.supposing(supposed)
             stage = f"What if {node} = {states[index]}"
             try:
-                _, (sample,) = propagate(runner, stage, design, inputs, runner.layout.columns("failure"))
+                _, (sample,) = propagate(
+                    runner, stage, replace(design, proposal=None), inputs, runner.layout.columns("failure")
+                )
             except ImpossibleHistory:
                 prior[index] = 0
                 continue
@@ -94,7 +98,8 @@ def warn_of_unseen_states(findings: Findings, problem: Problem, rows: Rows) -> N
                 if probability > 0 and not count:
                     findings.warn(
                         f"No row has {node} = {state!r} (probability {probability:.2g}), so the mean and its "
-                        "interval leave that state out. See the what-if table, or raise run.samples."
+                        "interval leave that state out. See the what-if table, or raise run.samples, "
+                        'or set run.sampling = "adaptive".'
                     )
 
 

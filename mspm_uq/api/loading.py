@@ -11,7 +11,7 @@ from mspm_uq.errors import StudyError
 from mspm_uq.factors.factor_keys import Network
 from mspm_uq.formats.folder import write_atomically
 from mspm_uq.formats.study_file import load_study, revise
-from mspm_uq.model.convert import as_net
+from mspm_uq.model.convert import as_net, costs_of_net
 from mspm_uq.study.problem import Problem
 from mspm_uq.study.study_keys import StudyTables
 
@@ -43,6 +43,8 @@ class Study(StudyTables):
         keys |= as_net(
             study.model, study.transitions, study.shocks, study.inspections, names, study.run.horizon
         )
+        if study.costs:
+            keys["costs"] = costs_of_net(keys["costs"], study.inspections)
         return _adopt(revise(keys, {}, {}, list(study._cautions), Path()))
 
     def write_pnml(self, path: str | os.PathLike[str]) -> None:

@@ -188,6 +188,23 @@ class Result:
         return self.dataset[list(names)].rename(names) if names else None
 
     @property
+    def cost(self) -> Estimate | None:
+        """Over `time`: the expected cost so far, discounted."""
+        return self._estimate("cost")
+
+    @property
+    def bounds(self) -> Dataset | None:
+        """Over `bound` and `time`: the extreme means of `failure`, `states`, `measures` and `cost`."""
+        names = {f"bounds_{own}": own for own in ("failure", "states", "measures", "cost")}
+        names = {name: own for name, own in names.items() if name in self._findings}
+        return self.dataset[list(names)].rename(names) if names else None
+
+    @property
+    def policy(self) -> dict[str, Any] | None:
+        """The best policy and what it gives, as in the summary."""
+        return self.summary.get("policy")
+
+    @property
     def fit(self) -> dict[str, Any] | None:
         """The maximum likelihood, as in the summary."""
         return copy.deepcopy(self._findings.facts.get("fit"))

@@ -40,7 +40,7 @@ class Block:
         """Names the block by its content, so that a checkpoint serves wherever the same work recurs."""
         work = self.work
         digest = hashlib.sha256(
-            f"{solver.name} {work.first} {work.values.shape} {self.columns is None}".encode()
+            f"{solver.name}{solver.variant} {work.first} {work.values.shape} {self.columns is None}".encode()
         )
         for array in (work.values, work.streams, work.histories, self.columns):
             if array is not None:

@@ -7,6 +7,7 @@ costs no more than none, and quasi-random rows stay quasi-random.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -111,12 +112,20 @@ class Posterior:
             self._observed(network.tables[node]) for node in network.order if node in relevant - upstream
         ]
         self._thresholds = [_thresholds(step.table) for step in self.steps]
+        self._orders: list[Array] = []
+
+    def with_rare_states_last(self) -> Posterior:
+        """The same law, in which a rare state lies at the end of its column, where a search can find it."""
+        other, tables = copy.copy(self), [step.table.reshape(-1, step.table.shape[-1]) for step in self.steps]
+        other._orders = [np.argsort(-own, 1, kind="stable") for own in tables]
+        other._thresholds = [_thresholds(-np.sort(-own, 1)) for own in tables]
+        return other
 
     def draw(self, unit: Array) -> dict[str, Array]:
         """Each node's state index, from rows of one column for each step."""
         drawn = {node: np.full(len(unit), state) for node, state in self.evidence.items()}
-        for step, thresholds, column in zip(
-            self.steps, self._thresholds, np.ascontiguousarray(unit.T), strict=True
+        for at, (step, thresholds, column) in enumerate(
+            zip(self.steps, self._thresholds, np.ascontiguousarray(unit.T), strict=True)
         ):
             row: Any = 0
             for parent, size in zip(step.nodes[:-1], step.table.shape, strict=False):
@@ -124,7 +133,7 @@ class Posterior:
             state = np.zeros(len(unit), np.intp)
             for threshold in thresholds:
                 state += column >= threshold[row]
-            drawn[step.nodes[-1]] = state
+            drawn[step.nodes[-1]] = self._orders[at][row, state] if self._orders else state
         return drawn
 
     def marginal(self, node: str) -> Array:

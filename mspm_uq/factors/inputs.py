@@ -144,6 +144,11 @@ class Inputs:
         other.draws = [Recorded("records", first, own, weights / weights.sum()) for own in unit.T]
         return other
 
+    def with_rare_states_last(self) -> Inputs:
+        other = copy.copy(self)
+        other.posterior = self.posterior and self.posterior.with_rare_states_last()
+        return other
+
     def supposing(self, network: Network) -> Inputs:
         """The same with other evidence, which must not bear on what was learnt."""
         other = Inputs(*self._stated, network, self.curves, self.learn)

@@ -51,7 +51,7 @@ def unit_rows(
     rows = np.empty((count, dimensions))
     for replicate in range(replicates):
         own, rng = rows[replicate::replicates], generator(seed, purpose, replicate)
-        if method == "sobol":
+        if method != "latin-hypercube":
             own[:] = _sobol(dimensions, (len(own) - 1).bit_length(), rng)[: len(own)]
         else:
             own[:] = _latin_hypercube(dimensions, len(own), rng)

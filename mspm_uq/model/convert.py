@@ -13,6 +13,7 @@ import re
 from collections.abc import Mapping, Set
 from typing import Any
 
+from mspm_uq.errors import StudyError
 from mspm_uq.model.component_keys import Inspection, Model, Shocks, Transition
 from mspm_uq.model.expression import KEYWORDS, symbol
 from mspm_uq.model.scope import CLOCK_NAMES
@@ -64,6 +65,26 @@ def as_net(
             name: _filled(text, {"level": f"({level})"}) for name, text in model.measures.items()
         }
     return {"net": net, "transitions": writer.fired}
+
+
+def costs_of_net(costs: Mapping[str, Any], inspections: Mapping[str, Inspection]) -> dict[str, Any]:
+    """Finds are transitions there."""
+    if costs.get("inspections"):
+        raise StudyError(
+            "a net's inspection also fires at the horizon, so its cost would differ; remove it, and put "
+            "it on "
+            "the net's transition",
+            "costs.inspections",
+        )
+    firings = dict(costs.get("transitions", {}))
+    for name, price in costs.get("finds", {}).items():
+        for own in (
+            [f"{name}.{state}" for state in inspections[name].finds] if name in inspections else [name]
+        ):
+            firings[own] = f"({firings[own]}) + ({price})" if own in firings else price
+    return {key: own for key, own in costs.items() if key not in ("finds", "inspections")} | {
+        "transitions": firings
+    }
 
 
 def _filled(source: float | str, values: Mapping[str, str]) -> str:

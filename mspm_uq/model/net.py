@@ -13,6 +13,7 @@ import numpy as np
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.model.component_keys import Net, Transition
+from mspm_uq.model.costs import Tariff
 from mspm_uq.model.distributions import Where
 from mspm_uq.model.expression import KEYWORDS, Expression, combined, constant, named, symbol
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
@@ -49,6 +50,7 @@ class PetriNet:
     """As in a state model."""
     server_counts: dict[str, Expression] = field(default_factory=dict)
     """By key, those that must be whole numbers."""
+    tariff: Tariff | None = None
 
     @cached_property
     def symbols(self) -> tuple[str, ...]:
@@ -61,7 +63,7 @@ class PetriNet:
     @cached_property
     def names(self) -> frozenset[str]:
         """Every name that the net's expressions use."""
-        parts: list[Any] = [self.failed, *self.measures.values(), *self.timings]
+        parts: list[Any] = [self.failed, self.tariff, *self.measures.values(), *self.timings]
         parts += [t.guard for t in self.transitions] + [count for _, count, _ in self.counts()]
         return frozenset().union(*(part.names for part in parts if part))
 
@@ -97,6 +99,8 @@ class PetriNet:
     def check(self, values: Mapping[str, Any], where: Where) -> None:
         for timing in self.timings:
             timing.check(values, where)
+        if self.tariff:
+            self.tariff.check(values, where)
         for key, count, least in self.counts():
             check_range(count, values, where, key, high=limits.TOKENS)
             tokens = np.atleast_1d(count.evaluate(values))

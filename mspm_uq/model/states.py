@@ -22,6 +22,7 @@ from mspm_uq.model.calendar import (
     build_sightings,
 )
 from mspm_uq.model.component_keys import History, Inspection, Model, Shocks, Transition
+from mspm_uq.model.costs import Tariff
 from mspm_uq.model.distributions import Where
 from mspm_uq.model.expression import Array, Expression, constant, symbol
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
@@ -79,6 +80,7 @@ class StateModel:
     """The inspections around which results are wanted."""
     tallied: bool = True
     """Whether counts and averages are. Checkpoints from before they existed have none."""
+    tariff: Tariff | None = None
 
     @classmethod
     def idle(cls) -> StateModel:
@@ -110,7 +112,8 @@ class StateModel:
     @cached_property
     def names(self) -> frozenset[str]:
         """Every name that the model's expressions use."""
-        return self.dynamic_names.union(*(value.names for own in self.measures.values() for value in own))
+        measured = (value.names for own in self.measures.values() for value in own)
+        return self.dynamic_names.union(*measured, self.tariff.names if self.tariff else ())
 
     @cached_property
     def inputs(self) -> tuple[str, ...]:
@@ -161,6 +164,8 @@ class StateModel:
             timing.check(values, where)
         if self.shocks:
             check_range(self.shocks.extreme, values, where, "shocks.extreme", high=1)
+        if self.tariff:
+            self.tariff.check(values, where)
         for shares in (self.start, *(move.to for move in self.moves)):
             shares.check(values, where)
         for schedule in self.inspections:

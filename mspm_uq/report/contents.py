@@ -11,14 +11,18 @@ from mspm_uq.report.csv_tables import Rows, csv_bytes
 from mspm_uq.report.sheets import Sheet
 from mspm_uq.report.topic import Topic
 from mspm_uq.report.topics.assumptions import Assumptions
+from mspm_uq.report.topics.bounds import Bounds
 from mspm_uq.report.topics.calendar import Calendar
 from mspm_uq.report.topics.causes import Causes
 from mspm_uq.report.topics.convergence import Convergence
+from mspm_uq.report.topics.costs import Costs
 from mspm_uq.report.topics.factors import Factors
 from mspm_uq.report.topics.grid import Grid
 from mspm_uq.report.topics.lifetime import Lifetime
+from mspm_uq.report.topics.policy import Decision
 from mspm_uq.report.topics.probabilities import Probabilities
 from mspm_uq.report.topics.provenance import Provenance
+from mspm_uq.report.topics.rare import Rare
 from mspm_uq.report.topics.records import Records
 from mspm_uq.report.topics.sensitivity import Sensitivity
 from mspm_uq.report.topics.service import Service
@@ -27,7 +31,10 @@ from mspm_uq.report.topics.what_if import WhatIf
 from mspm_uq.version import FORMAT
 
 TOPICS: list[Topic] = [
+    Decision(),
     Probabilities(),
+    Rare(),
+    Bounds(),
     Convergence(),
     Assumptions(),
     Calendar(),
@@ -36,6 +43,7 @@ TOPICS: list[Topic] = [
     Causes(),
     Lifetime(),
     Service(),
+    Costs(),
     Shocks(),
     Grid(),
     WhatIf(),

@@ -33,6 +33,8 @@ def curves_in(findings: Findings, prefix: str = "") -> Iterator[tuple[str, str, 
     for section in ("failure", "reliability"):
         if prefix + section in findings and findings.facts["can_fail"]:
             yield section, section, findings[prefix + section]
+    if f"{prefix}cost" in findings:
+        yield "cost", "cost", findings[f"{prefix}cost"]
     for axis in ("state", "measure"):
         for index, name in enumerate(findings.labels[axis]):
             key = f"{prefix}{axis}s"

@@ -89,6 +89,8 @@ def describe_output(findings: Findings, output: str) -> str:
         and output not in (*findings.labels["state"], *findings.labels["measure"])
     ):
         return f"expected number of {name}" if kind == "counts" else f"average of {name}"
+    if output == "cost" and "costs" in findings.study:
+        return "expected cost"
     if output in ("failure", "reliability") and findings.facts["can_fail"]:
         return "probability of failure" if output == "failure" else output
     return (

@@ -60,6 +60,9 @@ class Layout:
         # Later sections go last, so that the columns of stored blocks keep their places.
         if system.tallied:
             sections |= {"counts": ("event",), "average_states": ("state",), "average_measures": ("measure",)}
+        if system.tariff:
+            labels["item"] = [item.label for item in system.tariff.items]
+            sections |= {"cost": ("time",), "cost_items": ("item",)}
         if isinstance(system, StateModel) and system.teeth:
             labels |= {"tooth": list(system.teeth), "moment": ["before", "after"]}
             sections |= {f"teeth_{axis}s": (axis, "tooth", "moment") for axis in ("state", "measure")}
@@ -157,7 +160,11 @@ class Unsupported(Exception):
 
 class Solver(ABC):
     name: ClassVar[str]
+    variant: ClassVar[str] = ""
+    """Keeps its checkpoints apart from those of another solver of the same name."""
     simulates: ClassVar[bool] = False
+    weighs: ClassVar[bool] = False
+    """Whether its histories carry weights, so that a probability is no plain count."""
     system: System
     layout: Layout
 

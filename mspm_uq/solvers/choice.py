@@ -16,7 +16,7 @@ def simulator(system: System, times: Array, max_events: int) -> Solver:
         from mspm_uq.solvers.simulation.net_simulator import NetSimulator
 
         return NetSimulator(system, times, max_events)
-    if not system.is_plain or system.measures:
+    if not system.is_plain or system.measures or system.tariff:
         from mspm_uq.solvers.simulation.life_simulator import LifeSimulator
 
         return LifeSimulator(system, times, max_events)
@@ -61,14 +61,14 @@ def needs_cohorts(model: StateModel) -> bool:
     dense = any(
         len(curve.x) > _DENSE_CURVE for own in parts if "sojourn" in own.names for curve in own.curves
     )
-    return not model.is_plain or "age" in model.names or dense
+    return not model.is_plain or "age" in model.names or dense or bool(model.tariff)
 
 
 def enrichment(system: System, times: Array, step: float) -> Solver:
     if isinstance(system, PetriNet):
         raise Unsupported("it solves state models only")
-    if not system.is_plain:
-        raise Unsupported("it has no inspections, history, pace, branches or spread start")
+    if not system.is_plain or system.tariff:
+        raise Unsupported("it has no inspections, history, pace, branches, spread start or costs")
     from mspm_uq.solvers.enrichment import EnrichmentSolver
 
     return EnrichmentSolver(system, times, step)

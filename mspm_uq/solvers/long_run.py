@@ -89,8 +89,7 @@ class _NetLimit(_LimitSolver):
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         net = self.system
         explorer = Explorer(net, dict(zip(net.inputs, values, strict=True)))
-        graph = explorer.explore(stop)
-        survey = explorer.survey(graph.markings)
+        graph, survey = explorer.explore(stop)
         chain, _ = explorer.resting_chain(graph, survey)
         markings, failed = graph.markings[~survey.vanishing], survey.failed[~survey.vanishing]
         if len(markings) > _MOST_MARKINGS:

@@ -41,8 +41,22 @@ def checked_records(study: StudyTables, system: System, inputs: Inputs) -> Recor
     used = with_ancestors((system.dynamic_names | found.names) & inputs.needs.keys(), inputs.needs)
     for name in sorted(covariates - used):
         raise StudyError("no rate or law uses it; remove it", f"records.covariates.{name}")
-    for name in (own for own in map(symbol, study.grid) if own in used - covariates):
-        found.cautions.append(
-            f"The records are taken to be of units with {name} as stated, whatever the grid."
+    for name in (own for own in study.imprecise if symbol(own) in used - covariates):
+        raise StudyError(
+            "the likelihood or a prior of [records] uses it, and the posterior is drawn for one value; "
+            "learn it, "
+            "or make it a covariate",
+            f"imprecise.{name}",
         )
+    for name in dict.fromkeys([*study.grid, *(study.policy.choose if study.policy else ())]):
+        if symbol(name) in behind:
+            raise StudyError(
+                f"the prior of a learnt factor uses {name!r}, so it cannot be varied; run once for each "
+                f"value",
+                "records.learn",
+            )
+        if symbol(name) in used - covariates:
+            found.cautions.append(
+                f"The records are taken to be of units with {name} as stated under [parameters]."
+            )
     return found

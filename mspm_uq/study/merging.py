@@ -9,7 +9,7 @@ from typing import Any
 from mspm_uq.errors import StudyError
 from mspm_uq.model.key_checks import Table
 
-_FLAGS = {"repair", "immediate", "log", "second_order", "long_run"}
+_FLAGS = {"repair", "immediate", "log", "second_order", "long_run", "rare", "whole", "information"}
 _SHARES = {("model", "initial"), ("transitions", "to"), ("inspections", "to")}
 TIMING_KEYS = {"time", "rate", "immediate"}
 _TIMED_KEYS = {"clock", "acceleration", "servers", "pace"}
@@ -31,6 +31,8 @@ def merge(base: Mapping[str, Any], top: Mapping[str, Any], path: tuple[str, ...]
             for key, own in merged.items()
             if key not in (("every", "first") if top.get("at") else ("at",))
         }
+    if len(path) == 2 and path[0] == "factors" and top.keys() & {"pool", "scipy"}:
+        merged = {}  # Another law takes nothing from the one before.
     for key, value in top.items():
         value = value.to_dict() if isinstance(value, Table) else value
         if value is False and key in merged and key not in _FLAGS and path != ("network", "evidence"):

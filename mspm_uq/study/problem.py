@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq import limits
 from mspm_uq.errors import RunError, StudyError, listing, require_known
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
+from mspm_uq.model.costs import build_tariff
 from mspm_uq.model.expression import Array, symbol
 from mspm_uq.model.net import PetriNet, build_net
 from mspm_uq.model.scope import build_curves
 from mspm_uq.model.states import STATE_NAMES, StateModel, build_state_model
 from mspm_uq.solvers.base import Layout, System
-from mspm_uq.study import traps
+from mspm_uq.study import choices, traps
 from mspm_uq.study.learning import checked_records
-from mspm_uq.study.study_keys import Range, StudyTables
+from mspm_uq.study.study_keys import StudyTables
 
 _MOST_TEETH = 2500
 """Inspections times curves."""
@@ -33,17 +32,25 @@ class Problem:
 
     def __init__(self, study: StudyTables) -> None:
         self.study, self.run = study, study.run
+        self.rows_seed = self.histories_seed = study.run.seed
         learn = study.records.learn if study.records else ()
         self.inputs = Inputs(
             study.parameters, study.factors, study.network, build_curves(study.curves), learn
         )
         self.system = self._build_system()
+        if study.costs:
+            self.system = replace(
+                self.system, tariff=build_tariff(study.costs, self.system, self.inputs.scope)
+            )
         self.records = checked_records(study, self.system, self.inputs)
         self.times = np.linspace(
             study.history.seen[-1].time if study.history else 0, self.run.horizon, self.run.points
         )
         self.time_unit = study.model.time_unit if study.model else study.net.time_unit if study.net else ""
-        self.grid = {self._grid_parameter(name): _axis(name, axis) for name, axis in study.grid.items()}
+        self.grid = choices.grid_axes(study, self.inputs)
+        self.imprecise = choices.focal_intervals(study, self.inputs, self.system)
+        self.periods = choices.periods(self.system)
+        choices.check_policy(study, self.inputs, self.system)
         self._check_settings()
         central = self.inputs.central()
         self.system.check(central.values, central.where)
@@ -81,8 +88,12 @@ class Problem:
             for name, own in zip(self.grid, np.meshgrid(*self.grid.values(), indexing="ij"), strict=True)
         }
 
-    def output_columns(self, layout: Layout, output: str) -> Array:
+    def output_columns(self, layout: Layout, output: str, key: str = "sensitivity.output") -> Array:
         """The columns of one curve (failure, reliability, a state or a measure), or the one of a total."""
+        if output == "cost" and self.system.tariff:
+            return layout.columns("cost")
+        if output == "cost" and output not in (*layout.labels["state"], *layout.labels["measure"]):
+            raise StudyError("the study has no costs; add [costs], or name another output", key)
         kind, _, name = output.partition(".")
         for section, axis in (
             (("counts", "event"),)
@@ -102,6 +113,7 @@ class Problem:
                 return layout.columns(section)[layout.labels[axis].index(output)]
         known = [
             *(["failure", "reliability"] if self.system.can_fail else []),
+            *["cost"] * bool(self.system.tariff),
             *layout.labels["measure"],
             *layout.labels["state"],
             *(f"averages.{name}" for name in (*layout.labels["measure"], *layout.labels["state"])),
@@ -110,9 +122,9 @@ class Problem:
         if output in ("failure", "reliability") and not self.system.can_fail:
             raise StudyError(
                 f"nothing counts as failed; set `failed`, or choose from {listing(map(str, known))}",
-                "sensitivity.output",
+                key,
             )
-        require_known(output, list(map(str, known)), "output", "sensitivity.output")
+        require_known(output, list(map(str, known)), "output", key)
         return layout.columns(output)
 
     def _build_system(self) -> System:
@@ -181,21 +193,43 @@ class Problem:
             else ()
         )
 
-    def _grid_parameter(self, name: str) -> str:
-        own, key = symbol(name), f"grid.{name}"
-        if own in self.inputs.factors:
-            raise StudyError(
-                f"{self.inputs.sources[own].key} makes this a factor; take it out of one of the two", key
+    def _check_rare(self) -> None:
+        run = self.run
+        if run.rare and (self.redraws or self.study.history or not self.system.can_fail):
+            why = (
+                "[history]"
+                if self.study.history
+                else "redrawn factors"
+                if self.redraws
+                else "nothing that is `failed`"
             )
-        if own in self.inputs.scope.timed:
-            raise StudyError("this parameter changes with time; vary one that it is made from", key)
-        require_known(own, self.inputs.sources.keys() - set(self.inputs.factors), "parameter", key)
-        return own
+            raise StudyError(f"a study with {why} cannot be steered; remove it", "run.rare")
+        if run.rare and run.solver in ("renewal", "enrichment"):
+            raise StudyError(
+                f"only simulation is steered, and the solver is {run.solver}; remove one", "run.rare"
+            )
+        if run.sampling == "adaptive" and self.redraws:
+            raise StudyError(
+                '"adaptive" needs factors that hold for a whole history; write "never"', "run.redraw"
+            )
+        if run.sampling == "adaptive":
+            self.inputs = self.inputs.with_rare_states_last()
 
     def _check_settings(self) -> None:
         run, study = self.run, self.study
-        if (points := math.prod(map(len, self.grid.values()))) > limits.GRID_POINTS:
-            raise StudyError(f"it has {points:,} points, and the limit is {limits.GRID_POINTS:,}", "grid")
+        self._check_rare()
+        if policy := study.policy:
+            for key, name in [
+                ("minimise", policy.minimise),
+                *((f"limit.{own}", own) for own in policy.limit),
+            ]:
+                self.output_columns(Layout.of(self.system, self.times), name, f"policy.{key}")
+        if self.redraws and study.costs:
+            priced = self.system.tariff.names if self.system.tariff else ()
+            for name in sorted(with_ancestors(priced, self.inputs.needs) & set(self.inputs.factors)):
+                raise StudyError(
+                    f'a cost uses {name!r}, so it cannot be redrawn; write "never"', "run.redraw"
+                )
         if run.solver == "enrichment" and run.step is None:
             raise StudyError("the enrichment solver needs a time step; add one", "run.step")
         if run.step and run.solver == "enrichment":
@@ -241,9 +275,10 @@ class Problem:
                 raise StudyError(
                     'sensitivity needs factors that hold for a whole history; write "never"', "run.redraw"
                 )
-            if study.sensitivity.second_order and study.sensitivity.method != "sobol":
+            if study.sensitivity.second_order and study.sensitivity.method not in ("sobol", "chaos"):
                 raise StudyError(
-                    'only method = "sobol" has second-order indices; remove it', "sensitivity.second_order"
+                    'only the methods "sobol" and "chaos" have second-order indices; remove it',
+                    "sensitivity.second_order",
                 )
             self.output_columns(Layout.of(self.system, self.times), study.sensitivity.output)
             seen: set[str] = set()
@@ -277,21 +312,6 @@ class Problem:
             )
         if isinstance(self.system, StateModel) and (unreachable := self.system.unreachable()):
             yield f"No transition leads to {listing(unreachable)} from the initial state."
-
-
-def _axis(name: str, axis: list[float] | Range) -> Array:
-    if not isinstance(axis, Range):
-        values = np.array(axis)
-    elif not axis.low < axis.high or (axis.log and axis.low <= 0):
-        raise StudyError(f"it needs {'0 < ' * axis.log}low < high", f"grid.{name}")
-    else:
-        spaced = (np.geomspace if axis.log else np.linspace)(axis.low, axis.high, axis.points)
-        values = np.array(
-            [float(f"{value:.14g}") for value in spaced]
-        )  # So that 0.3 can be looked up as 0.3.
-    if len(set(values)) < len(values):
-        raise StudyError("a value is listed twice; keep one", f"grid.{name}")
-    return values
 
 
 def origin_of(key: str, origins: dict[str, str]) -> str:

@@ -1,4 +1,4 @@
-"""Lets an expression stand for a number in [run], [grid] and [sensitivity]."""
+"""Lets an expression stand for a number in the tables that say what to compute."""
 
 from __future__ import annotations
 
@@ -12,19 +12,21 @@ from mspm_uq.model.parser import parse
 
 _NUMERIC = {
     *("horizon", "points", "histories", "samples", "confidence", "seed", "tolerance", "step", "precision"),
-    *("max_histories", "max_events", "failure_levels", "levels", "low", "high", "units"),
+    *("max_histories", "max_events", "failure_levels", "levels", "low", "high", "units", "mass"),
 }
+_DEPTHS = {"run": 0, "sensitivity": 0, "grid": 1, "imprecise": 1, "policy": 2}
+_BY_NAME = {"grid", "imprecise", "policy.choose", "policy.limit"}
 
 
 def evaluate_settings(study: Mapping[str, Any]) -> dict[str, Any]:
     def settle(value: Any, key: str, numeric: bool) -> Any:
-        if isinstance(value, Mapping) and key.count(".") <= key.startswith("grid"):
-            return {k: settle(v, f"{key}.{k}", key == "grid" or k in _NUMERIC) for k, v in value.items()}
+        if isinstance(value, Mapping) and key.count(".") <= _DEPTHS[key.partition(".")[0]]:
+            return {k: settle(v, f"{key}.{k}", key in _BY_NAME or k in _NUMERIC) for k, v in value.items()}
         if isinstance(value, list) and numeric:
             return [settle(member, key, True) for member in value]
         return _evaluate(value, key, study) if numeric and isinstance(value, str) else value
 
-    return {k: settle(v, k, False) if k in ("run", "grid", "sensitivity") else v for k, v in study.items()}
+    return {k: settle(v, k, False) if k in _DEPTHS else v for k, v in study.items()}
 
 
 def _evaluate(text: str, key: str, study: Mapping[str, Any]) -> float:
@@ -34,10 +36,19 @@ def _evaluate(text: str, key: str, study: Mapping[str, Any]) -> float:
 
     network = study.get("network")
     nodes = network.get("values", ()) if isinstance(network, Mapping) else getattr(network, "values", ())
+    chosen = (
+        [symbol(str(own)) for own in choose]
+        if isinstance(choose := table("policy").get("choose"), Mapping)
+        else []
+    )
     varying = {
         *table("factors"),
         *(symbol(str(node)) for node in nodes),
-        *(() if key.startswith("grid") else table("grid")),
+        *(
+            ()
+            if key.startswith(("grid", "imprecise", "policy"))
+            else (*table("grid"), *table("imprecise"), *chosen)
+        ),
     }
     parameters = {
         name: value for name, value in table("parameters").items() if isinstance(value, str | int | float)

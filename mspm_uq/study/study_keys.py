@@ -12,6 +12,7 @@ from mspm_uq import limits
 from mspm_uq.errors import StudyError
 from mspm_uq.factors.factor_keys import Factor, Network
 from mspm_uq.model.component_keys import Curve, History, Inspection, Model, Names, Net, Shocks, Transition
+from mspm_uq.model.costs import Costs
 from mspm_uq.model.key_checks import Formula, Name, Real, Table, Whole, table_or_plain
 from mspm_uq.model.record_keys import Records
 from mspm_uq.study.settings import evaluate_settings
@@ -35,8 +36,8 @@ class Run(Table):
     """Simulated histories for each row of factor values."""
     samples: Whole = Field(default=256, ge=1, le=limits.SAMPLES)
     """Rows of factor values."""
-    sampling: Literal["sobol", "latin-hypercube", "random"] = "sobol"
-    """How the rows are spread."""
+    sampling: Literal["sobol", "latin-hypercube", "random", "adaptive"] = "sobol"
+    """How the rows are spread. "adaptive" seeks out the values that carry the mean, and weighs its rows."""
     redraw: Literal["never", "transition"] = "never"
     """"transition" draws the factors afresh at every change of state. There is then no band."""
     confidence: Real = Field(default=0.95, gt=0, lt=1)
@@ -61,6 +62,8 @@ class Run(Table):
     """Like components that share the factors' values, and are otherwise independent."""
     long_run: StrictBool = False
     """Also give the mean life; or, where nothing counts as failed, the averages in the limit."""
+    rare: StrictBool | None = None
+    """Steer simulation toward failure. By default the "auto" solver does when it pays."""
 
 
 class Range(Table):
@@ -83,15 +86,64 @@ Axis = Annotated[
 ]
 
 
+class Interval(Table):
+    """Where a parameter is known to lie."""
+
+    low: Real
+    """Its least value."""
+    high: Real
+    """Its greatest."""
+    mass: Real = Field(default=1.0, ge=0, le=1)
+    """In a list of intervals: the weight of the evidence for this one."""
+
+
+Intervals = Annotated[
+    Annotated[list[Interval], Field(min_length=1), Tag("<plain>")] | Annotated[Interval, Tag("<table>")],
+    Discriminator(table_or_plain),
+]
+
+
+class Span(Table):
+    """A range to choose a parameter from."""
+
+    low: Real
+    """Its least value."""
+    high: Real
+    """Its greatest."""
+    whole: StrictBool = False
+    """Only whole numbers."""
+
+
+Choice = Annotated[
+    Annotated[list[Real], Field(min_length=1), BeforeValidator(_as_list), Tag("<plain>")]
+    | Annotated[Span, Tag("<table>")],
+    Discriminator(table_or_plain),
+]
+
+
+class Policy(Table):
+    """What to choose, and what for."""
+
+    minimise: Name = "cost"
+    """"cost", "failure", a state or a measure, "averages.NAME" or "counts.NAME": its mean at the horizon."""
+    choose: dict[Name, Choice] = Field(min_length=1, max_length=limits.SEARCHED)
+    """Parameters, each with a list of values or a range."""
+    limit: dict[Name, Real] = {}
+    """Outputs, each with the most that its mean may be."""
+    information: StrictBool = False
+    """Also give what knowing each factor, or all, before choosing would save."""
+
+
 class Sensitivity(Table):
     """Which factors matter."""
 
-    method: Literal["sobol", "morris", "shapley"] = "sobol"
-    """Shares of variance, a cheap screening, or shares that suit dependent factors."""
+    method: Literal["sobol", "morris", "shapley", "chaos"] = "sobol"
+    """Shares of variance, a cheap screening, shares that suit dependent factors, or shares from few solves.
+    """
     samples: Whole = Field(default=1024, ge=4, le=limits.SAMPLES)
-    """Base samples; for Morris, trajectories."""
+    """Base samples; for Morris, trajectories; for "chaos", all the rows."""
     output: Name = "failure"
-    """"failure", "reliability", a state or a measure; or "averages.NAME" or "counts.NAME"."""
+    """"failure", "reliability", "cost", a state or a measure; or "averages.NAME" or "counts.NAME"."""
     log: StrictBool = False
     """Analyse the output's base-10 logarithm."""
     second_order: StrictBool = False
@@ -135,6 +187,12 @@ class StudyTables(Table):
     """It needs at least `horizon`."""
     grid: dict[Name, Axis] = {}
     """Parameter values to solve every combination of."""
+    imprecise: dict[Name, Intervals] = {}
+    """Parameters that are known only by an interval, or by several with masses."""
+    costs: Costs | None = None
+    """What things cost."""
+    policy: Policy | None = None
+    """Parameters to find the best values of."""
     sensitivity: Sensitivity | None = None
     """Which factors matter."""
 

@@ -13,7 +13,7 @@ from mspm_uq.model.expression import Array, Expression
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.parser import doubts
 from mspm_uq.model.timing import Timing
-from mspm_uq.solvers.base import Fault, running
+from mspm_uq.solvers.base import Fault, Unsupported, running
 from mspm_uq.solvers.markov.reachability import Explorer, Graph
 from mspm_uq.study.study_keys import StudyTables
 
@@ -87,16 +87,15 @@ def fleeting_conditions(net: PetriNet, values: Mapping[str, Any]) -> Iterator[st
         return
     explorer = Explorer(net, {name: np.asarray(values[name]).item() for name in net.inputs}, untimed=True)
     try:
-        graph = explorer.explore(running(), _MOST_EXPLORED)
-        vanishing = explorer.survey(graph.markings).vanishing
+        graph, survey = explorer.explore(running(), _MOST_EXPLORED)
         for key, expression in watched.items():
-            if what := _fleeting_part(explorer, expression, graph, vanishing):
+            if what := _fleeting_part(explorer, expression, graph, survey.vanishing):
                 yield (
                     f"{key}: {what} only between immediate firings, and counts only in markings that the net "
                     "rests in. To record such a moment, let a transition put a token in a place that "
                     "keeps it."
                 )
-    except Fault:
+    except (Fault, Unsupported):
         pass  # The solver words it, if a history gets there.
 
 
@@ -110,7 +109,7 @@ def _fleeting_part(explorer: Explorer, expression: Expression, graph: Graph, van
     if not places or expression is not net.failed:
         return ""
     # A fleeting place is harmless in a sum that merely follows a token on its way.
-    sources, inside = np.nonzero(graph.can_fire)[0], graph.successors < len(markings)
+    sources, inside = graph.sources, graph.successors < len(markings)
     forgets = holds[sources[inside]] & ~holds[graph.successors[inside]]
     by_them = (
         explorer.evaluate(expression, np.where(fleeting, 0, markings[sources[inside][forgets]]), "") == 0

@@ -11,7 +11,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 
-_STENCIL = 0.1
+_STENCIL = 0.2
 """Differences for curvature span this many standard deviations."""
 
 
@@ -65,7 +65,7 @@ class Surface:
         from scipy.optimize import minimize
 
         free, best = np.flatnonzero(self.smooth), [start]
-        steps = np.eye(len(start.x))[free] * (1e-6 if self.exact else 5e-4)
+        steps = np.eye(len(start.x))[free] * (1e-6 if self.exact else 4e-3)
 
         def descent(own: Array) -> tuple[float, Array]:
             x = start.x.copy()
@@ -86,7 +86,7 @@ class Surface:
                 raise StopIteration
 
         options = {
-            "ftol": max(1e-6 / (1 + abs(start.height)), 1e-14),
+            "ftol": max((1e-6 if self.exact else 1e-4) / (1 + abs(start.height)), 1e-14),
             "gtol": 1e-5,
             "maxfun": 300,
             "maxcor": 30,

@@ -35,7 +35,7 @@ class Evidence:
         self.columns, self.names = self.solver.columns, self.inputs.learn
         self.smooth = np.isin(self.columns, self.inputs.continuous_columns())
         """For each column, whether the likelihood can change smoothly with it."""
-        self.level, self.stage, self.calls = 0, "Fit", 0
+        self.level, self.sampling_level, self.stage = 0, 0, "Fit"
 
     def rows(self, unit: Array, values: Array | None = None) -> Array:
         direct = np.full((len(unit), len(self.names)), np.nan) if values is None else values
@@ -87,7 +87,6 @@ class Evidence:
             _, distinct, copies = np.unique(self.values(rows), axis=0, return_index=True, return_inverse=True)
         count, cost = len(distinct), Cost(self.solver.effort(self.level), 0.0)
         work = Work(rows[distinct, None], np.zeros(count, np.uint64), np.ones(count, np.int64))
-        self.calls += count
         return self.executor.solve(self.stage, self.solver, work, cost, columns).value[copies]
 
 

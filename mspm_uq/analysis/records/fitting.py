@@ -19,10 +19,10 @@ from mspm_uq.model.expression import Array
 
 SCORE_LIMIT = 7.5
 """The furthest normal score that a column of the cube holds to a few digits."""
-_ACCURACY = 0.002
-"""Of the log-likelihood."""
-_FINEST = 5
-_FLAT = 1e-3
+_ACCURACY, _ENOUGH_TO_SAMPLE = 0.003, 0.05
+"""Of the log-likelihood. A posterior feels only how its error changes over a standard deviation."""
+_FINEST = 4
+_FLAT = 2e-3
 
 
 @dataclass(frozen=True)
@@ -119,6 +119,7 @@ def find_fit(evidence: Evidence) -> tuple[dict[str, Any], Array]:
         if (gap := abs(finer.height - peak.height)) <= _ACCURACY or gap == np.inf:
             evidence.level -= 1
             break
+        evidence.sampling_level = evidence.level if gap > _ENOUGH_TO_SAMPLE else evidence.sampling_level
         peak = surface.climb(finer, []) if gap > 0.1 else finer
     else:
         notes.append(

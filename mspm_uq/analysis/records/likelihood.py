@@ -156,9 +156,9 @@ class Likelihood(Solver):
     ) -> tuple[Array, Array]:
         from mspm_uq.solvers.cohorts.course import Course, Fineness
 
-        course = Course(self._plan, values, self._span * (1 + 1e-9), self._span / 40, 1e-4, roughness=1e-8)
+        course = Course(self._plan, values, self._span * (1 + 1e-9), self._span / 40, 3e-4 / 3**level)
         course.cutoff = 1e-13 if self._plan.has_levels else 1e-200
-        course.most_effort = 2e8 + 2e6 * len(line.steps) * 4**level * (1 + 9 * self._plan.has_levels)
+        course.most_effort = 2e8 + 2e5 * len(line.steps) * 4**level * (1 + 9 * self._plan.has_levels)
         fineness = Fineness(4, 1 << (level - 1)) if level else Fineness(3)
         for _ in range(4):
             record = course.follow(line.steps, weights, fineness, self._span / 6, stop, tallies=tallies)

@@ -94,7 +94,8 @@ class _Sampler:
 
 
 def sample_posterior(evidence: Evidence) -> Draws:
-    sampler, evidence.stage = _Sampler(evidence), "Posterior"
+    evidence.level, evidence.stage = evidence.sampling_level, "Posterior"
+    sampler = _Sampler(evidence)
     proposal = sampler.about_peaks() if evidence.smooth.all() else Mixture.prior(sampler.dimensions)
     for attempt in range(3):
         scores, weights = sampler.weigh(proposal, attempt)

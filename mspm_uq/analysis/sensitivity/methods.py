@@ -10,7 +10,7 @@ from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.propagation import Design, propagate
 from mspm_uq.analysis.runner import Runner
-from mspm_uq.analysis.sensitivity import morris, shapley, sobol
+from mspm_uq.analysis.sensitivity import chaos, morris, shapley, sobol
 from mspm_uq.analysis.sensitivity.ranked_inputs import index_times, ranked_inputs, warn_if_unranked
 from mspm_uq.errors import listing
 from mspm_uq.factors.graph import with_ancestors
@@ -19,7 +19,7 @@ from mspm_uq.solvers.base import Layout
 from mspm_uq.study.problem import Problem
 
 _WEIGHTED_ROWS = 2048
-_METHODS: dict[str, ModuleType] = {"sobol": sobol, "morris": morris, "shapley": shapley}
+_METHODS: dict[str, ModuleType] = {"sobol": sobol, "morris": morris, "shapley": shapley, "chaos": chaos}
 
 
 def _stages(problem: Problem, layout: Layout) -> list[Stage]:

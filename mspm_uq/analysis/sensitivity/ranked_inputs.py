@@ -130,7 +130,8 @@ def solve_design(findings: Findings, runner: Runner, settings: Sensitivity, rows
             f"{settings.output} varies little more than the solver's error, which may distort the indices."
         )
     findings.facts["sensitivity"]["noise_share"] = share
-    _warn_if_few_rows_vary(findings, settings, output[:, -1].reshape(settings.samples, each))
+    if settings.method != "chaos":
+        _warn_if_few_rows_vary(findings, settings, output[:, -1].reshape(settings.samples, each))
     return output.reshape(settings.samples, each, -1)
 
 

@@ -43,6 +43,8 @@ def grid_points(findings: Findings) -> list[tuple[Any, dict[str, float]]]:
 
 def _headline(findings: Findings) -> tuple[str, Array]:
     output = findings.headline
+    if "grid_cost" in findings:
+        return f"expected cost {period(findings)}", findings["grid_cost"]
     if findings.saws:
         return f"average of {output} {period(findings)}", findings.curve(output, "grid_average_")
     return f"{describe_output(findings, output)} at {when(findings)}", findings.curve(output, "grid_")
@@ -140,6 +142,8 @@ class Grid(Topic):
             for index, point in grid_points(findings)
         ]
         for point, (index, _) in zip(points, grid_points(findings), strict=True):
+            if "grid_cost" in findings:
+                point["cost"] = as_estimate(findings["grid_cost"][:, *index])
             for key, name, own in _totals(findings):
                 point.setdefault(key, {})[name] = as_estimate(own[:, *index])  # type: ignore[index]
         return {"grid": points}

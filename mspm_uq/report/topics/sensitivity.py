@@ -60,6 +60,9 @@ _EXPLANATIONS = {
     "morris": "μ* is the mean size of an input's effect over its range of probability. "
     "A large σ points to curvature or interaction.",
 }
+_EXPLANATIONS["chaos"] = (
+    f"{_EXPLANATIONS['sobol']} They are those of a polynomial expansion, whose misfit is in the intervals."
+)
 
 
 def sensitivity_output(findings: Findings) -> str:
@@ -263,7 +266,8 @@ class Sensitivity(Topic):
         groups = "".join(f" The group {name} is {', '.join(own)}." for name, own in facts["groups"].items())
         return {
             "indices": (
-                f"{_EXPLANATIONS[facts['method']]} These rest on {facts['samples']:,} base samples.{groups}"
+                f"{_EXPLANATIONS[facts['method']]} These rest on {facts['samples']:,} "
+                f"{'rows' if facts['method'] == 'chaos' else 'base samples'}.{groups}"
             )
         }
 

@@ -37,18 +37,13 @@ class Fineness:
 
 
 class Course:
-    def __init__(
-        self, plan: Plan, rows: Array, horizon: float, scope: float, tolerance: float, roughness: float = 1.0
-    ) -> None:
-        """`rows` is (rows, inputs). No step lies past `horizon`; `scope` is short for the study.
-
-        Tables meet the tolerance, or `roughness` if that is less.
-        """
+    def __init__(self, plan: Plan, rows: Array, horizon: float, scope: float, tolerance: float) -> None:
+        """`rows` is (rows, inputs). No step lies past `horizon`; `scope` is short for the study."""
         self.plan, self._rows, self._tolerance = plan, rows, min(tolerance, 1e-3)
         self._registers = plan.program.registers(
             np.column_stack([rows, np.full(len(rows), min(horizon, 40 * scope))])
         )
-        self._settings = {"horizon": horizon, "scope": scope, "roughness": min(self._tolerance, roughness)}
+        self._settings = {"horizon": horizon, "scope": scope, "roughness": self._tolerance}
         self.most_effort = MOST_EFFORT
         self.levels, self._cohorts, self._pieces = 32 if plan.has_levels else 1, 2048, 2048
         self.cutoff = 1e-10 * self._tolerance if plan.has_levels else 1e-34

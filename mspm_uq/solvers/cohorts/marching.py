@@ -166,7 +166,8 @@ def _next_fixed_firing(model: Structure, work: Work) -> float:
 
 
 @compiled
-def _march_to(model: Structure, work: Work, time: float, flows: Array, stop: Array) -> None:
+def _march_to(model: Structure, work: Work, time: float, entry: bool, flows: Array, stop: Array) -> None:
+    """`entry`: a density will be read there."""
     status = work.status[0]
     while status.end < time * (1 - TIE) and status.outcome == ws.FINE and not stop[0]:
         start, mark = status.end, time
@@ -176,6 +177,7 @@ def _march_to(model: Structure, work: Work, time: float, flows: Array, stop: Arr
         for cell in range(cells):
             end = mark if cell == cells - 1 else start + (mark - start) * (cell + 1) / cells
             while status.end < end and status.outcome == ws.FINE and not stop[0]:
+                status.pointwise = entry and end > time - status.step
                 firing = _next_fixed_firing(model, work)
                 _cell(model, work, firing if status.end < firing < end * AT_EDGE else end, flows)
                 status.panels += 5 + status.count // 10
@@ -187,13 +189,13 @@ def _march_to(model: Structure, work: Work, time: float, flows: Array, stop: Arr
 def _set_marks(work: Work, steps: Array, first: int) -> None:
     """Merges the cuts with the times of this life's later steps."""
     status, cut, at = work.status[0], 0, first + 1
-    status.marks = status.next_mark = status.pointwise = 0
+    status.marks = status.next_mark = 0
     while at < len(steps) and steps[at].kind != timeline.START:
         time = steps[at].time
         if cut < status.cuts and work.cuts[cut] < time:
             time, cut = work.cuts[cut], cut + 1
         else:
-            status.pointwise, at = status.pointwise | (steps[at].kind == timeline.ENTER), at + 1
+            at += 1
         if time > (work.marks[status.marks - 1] if status.marks else status.end) * (1 + TIE):
             work.marks[status.marks], status.marks = time, status.marks + 1
 
@@ -334,7 +336,7 @@ def follow(model: Structure, work: Work, steps: Array, out: Record, stop: Array)
         kept = min(at, len(out.flows) - 1)
         status.open = steps[at].open
         if steps[at].kind != timeline.START and status.count:
-            _march_to(model, work, steps[at].time, out.flows[kept], stop)
+            _march_to(model, work, steps[at].time, steps[at].kind == timeline.ENTER, out.flows[kept], stop)
         if status.outcome == ws.FINE and (status.count or steps[at].kind == timeline.START):
             out.logs[at] = _act(model, work, steps, at, out.flows[kept])
         if status.outcome != ws.FINE or stop[0]:

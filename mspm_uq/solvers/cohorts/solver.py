@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from mspm_uq.model.costs import INSPECTION
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout, RowSolver, add_derived, add_failure, running
 from mspm_uq.solvers.cohorts.course import Course, Fineness
-from mspm_uq.solvers.cohorts.marching import PLAIN, Record
+from mspm_uq.solvers.cohorts.marching import DISCOUNTED, PLAIN, Record
 from mspm_uq.solvers.cohorts.plan import plan
+from mspm_uq.solvers.costing import fill_costs, item_worth
 from mspm_uq.solvers.renewal.assessment import FLOOR
-from mspm_uq.solvers.timeline import Timeline, timeline
-from mspm_uq.solvers.ways import shares_of, tally_columns
+from mspm_uq.solvers.timeline import INSPECT, Timeline, timeline
+from mspm_uq.solvers.ways import FIND, shares_of, tally_columns
 
 LEAST_CELLS = 40
 
@@ -40,6 +42,10 @@ class CohortSolver(RowSolver):
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         horizon, line = float(self._times[-1]), timeline(self.system, values, self._times)
         course = Course(self._plan, values[None], horizon, horizon / LEAST_CELLS, self._tolerance)
+        prices = (
+            self.system.tariff.prices(self.system.inputs, values[None])[0] if self.system.tariff else None
+        )
+        course.discount = 0.0 if prices is None else prices[-1]
         shares = {
             number: shares_of(self.system, way.to, values)
             for number, way in enumerate(self._plan.ways)
@@ -50,6 +56,8 @@ class CohortSolver(RowSolver):
         while True:
             record = course.follow(line.steps, line.weights, fineness, horizon / LEAST_CELLS, stop)
             value, lost = self._read(record, line, shares)
+            if prices is not None:
+                fill_costs(self.layout, value, self._amounts(record, line, values, prices[-1]), prices[:-1])
             allowed = self._allowed(value)
             if stop[0]:
                 return value, lost, course.effort
@@ -94,6 +102,23 @@ class CohortSolver(RowSolver):
                 layout.view(lost, "evidence")[:] = 1.0
         return value, lost
 
+    def _amounts(self, record: Record, line: Timeline, row: Array, discount: float) -> Array:
+        """(items, times), discounted to the first output time."""
+        model, ways, steps = self.system, self._plan.ways, line.steps
+        assert model.tariff
+        worth, start = item_worth(model, ways, row)
+        by_step, failed = worth @ record.flows[:, DISCOUNTED].T, list(model.failed)
+        # What an inspection itself sends to a failed state was inspected.
+        lethal = [(way.kind == FIND) * shares_of(model, way.to, row)[failed].sum() for way in ways]
+        working = np.delete(record.occupancy, failed, 1).sum(1) + record.flows[:, PLAIN, : len(ways)] @ lethal
+        for own, item in zip(by_step, model.tariff.items, strict=True):
+            if item.kind == INSPECTION:
+                held = (steps["kind"] == INSPECT) & (steps["subject"] == item.subjects[0])
+                own[:] = held * working * np.exp(-discount * steps["time"])
+        by_step[:, : line.sightings.max(initial=-1) + 1] = 0
+        accrued = by_step.cumsum(1)[:, line.outputs[: len(self._times)]]
+        return start[:, None] + accrued * np.exp(discount * self._times[0])
+
     def _allowed(self, value: Array) -> Array:
         """The error that each column may have. See `assessment._scale` for the curves."""
         layout, tolerance = self.layout, self._tolerance
@@ -116,6 +141,10 @@ class CohortSolver(RowSolver):
                 if section == "evidence"
                 else np.where(own > 0, np.maximum(own, least), np.inf)
             )
+        if self.system.tariff:
+            whole = np.abs(layout.view(value, "cost_items")).sum() or np.inf
+            layout.view(size, "cost")[:], layout.view(size, "cost_items")[:] = 10 * whole, whole
+            layout.view(size, "cost")[-1] = whole
         return tolerance * size
 
     def _error(self, value: Array, before: Array, transitions: float) -> Array:
@@ -135,6 +164,8 @@ class CohortSolver(RowSolver):
     def _finish(self, row: Array, value: Array, error: Array) -> tuple[Array, Array]:
         layout = self.layout
         bounded = np.clip(value, 0, np.where(layout.is_probability, 1, np.inf))
+        for section in layout.spans.keys() & {"cost", "cost_items"}:
+            layout.view(bounded, section)[:] = layout.view(value, section)
         error = error + np.abs(bounded - value) + FLOOR
         add_derived(layout, self.system, row, bounded, error)
         if self.system.seen:

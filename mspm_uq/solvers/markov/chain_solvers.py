@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
@@ -18,14 +19,16 @@ from mspm_uq.solvers.base import (
     add_derived,
     add_failure,
 )
+from mspm_uq.solvers.costing import fill_costs, item_worth
 from mspm_uq.solvers.faults import describe_timing
-from mspm_uq.solvers.markov.reachability import Explorer, Graph, Survey, count_firings
-from mspm_uq.solvers.markov.transient import Chain, Transient, solve_chain
+from mspm_uq.solvers.markov.reachability import Explorer, Graph, Survey, count_firings, firing_rates
+from mspm_uq.solvers.markov.transient import Chain, Transient, discounted, solve_chain
+from mspm_uq.solvers.ways import list_ways
 
 
 def _with_error(layout: Layout, value: Array, size: Array, transient: Transient) -> Solution:
-    error = size * transient.relative_error + transient.absolute_error
-    return Solution(np.where(layout.is_probability, np.minimum(value, 1), value), error, transient.effort)
+    error = np.abs(size) * transient.relative_error + transient.absolute_error
+    return Solution(np.where(layout.is_probability, np.clip(value, 0, 1), value), error, transient.effort)
 
 
 class StateChainSolver(Solver):
@@ -80,7 +83,19 @@ class StateChainSolver(Solver):
         if model.tallied:
             np.add.at(layout.view(value, "counts").T, moves, flows.T)
         add_failure(layout, model, value)
-        solution = _with_error(layout, value, value, transient)
+        size = value.copy()
+        if model.tariff:
+            prices = model.tariff.prices(model.inputs, work.values[:, 0])
+            chain, ways = Chain(start, sources, targets, branches), list_ways(model)
+            stays = discounted(chain, prices[:, -1], np.eye(len(model.states)), self._times, stop).integrals
+            order = [model.events.index(way.name) for way in ways]
+            for row, own in enumerate(stays):
+                worth, first = item_worth(model, ways, work.values[row, 0])
+                fired = rates[row, order, None] * own[[way.state for way in ways]]
+                amounts = first[:, None] + worth @ np.vstack([fired, own])
+                fill_costs(layout, value[row], amounts, prices[row, :-1])
+                fill_costs(layout, size[row], np.abs(amounts), 2 * np.abs(prices[row, :-1]))
+        solution = _with_error(layout, value, size, transient)
         add_derived(layout, model, work.values[:, 0], solution.value, solution.spread)
         return solution
 
@@ -104,19 +119,21 @@ class NetChainSolver(RowSolver):
         explorer = Explorer(net, dict(zip(net.inputs, values, strict=True)))
         graph, survey = self._explore(explorer, stop)
         chain, fired = explorer.resting_chain(graph, survey)
-        markings, failed = graph.markings[~survey.vanishing], survey.failed[~survey.vanishing]
+        markings, failed = graph.markings, survey.failed
+        if survey.vanishing.any():
+            markings, failed = markings[~survey.vanishing], failed[~survey.vanishing]
         measures = [
             explorer.evaluate(e, markings, f"net.measures.{name}") for name, e in net.measures.items()
         ]
         # In the layout's order. A measure's error goes by its absolute size, which comes last.
-        rewards = np.column_stack([failed, ~failed, markings > 0, *measures, *map(np.abs, measures)]).astype(
-            float
-        )
+        rewards = np.vstack(
+            [failed, ~failed, (markings > 0).T, *measures, *map(np.abs, measures)], dtype=float
+        ).T
         transient = solve_chain(chain, rewards, self._times, stop)
         curves, stays, shown = transient.curves[0], transient.stays[0], rewards.shape[1] - len(measures)
         value = np.zeros(layout.width)
         value[: layout.spans["measures"].stop] = curves[:shown].ravel()
-        layout.view(value, "time_in_state")[:] = stays @ (markings > 0)
+        layout.view(value, "time_in_state")[:] = transient.integrals[0, 2 : 2 + len(net.places), -1]
         if net.failed:
             flows = chain.rates[0] * stays[chain.sources] * failed[chain.targets]
             timed = [not transition.immediate for transition in net.transitions]
@@ -126,6 +143,11 @@ class NetChainSolver(RowSolver):
             layout.view(value, "average_states")[:] = layout.view(value, "time_in_state") / layout.duration
             layout.view(value, "average_measures")[:] = [stays @ own / layout.duration for own in measures]
         size = value.copy()
+        if net.tariff:
+            prices = net.tariff.prices(net.inputs, values[None])[0]
+            amounts = self._amounts(chain, graph, survey, rewards[:, :shown], prices[-1], stop)
+            fill_costs(layout, value, amounts, prices[:-1])
+            fill_costs(layout, size, np.abs(amounts), 2 * np.abs(prices[:-1]))
         if net.tallied:
             layout.view(size, "average_measures")[:] = [
                 stays @ np.abs(own) / layout.duration for own in measures
@@ -133,6 +155,29 @@ class NetChainSolver(RowSolver):
         layout.view(size, "measures")[:] = curves[shown:]
         solution = _with_error(layout, value, size, transient)
         return solution.value, solution.spread[0], solution.effort + 2e6 + 50 * survey.rates.size
+
+    def _amounts(
+        self, chain: Chain, graph: Graph, survey: Survey, rewards: Array, discount: float, stop: Array
+    ) -> Array:
+        """(items, times). `rewards` are failure, reliability, the places and the measures."""
+        assert self.system.tariff
+        items, failed = self.system.tariff.items, rewards[:, 0]
+        rates, start = np.zeros((len(rewards), len(items))), np.zeros(len(items))
+        for index, item in enumerate(items):
+            if item.kind == costs.INITIAL:
+                start[index] = 1
+            elif item.kind == costs.FAILURE:
+                start[index] = chain.start[0] @ failed
+                rates[:, index] = np.bincount(
+                    chain.sources, chain.rates[0] * failed[chain.targets], len(failed)
+                )
+            elif item.kind == costs.EVENT:
+                start[index], rates[:, index] = firing_rates(graph, survey, item.subjects[0])
+            else:
+                rates[:, index] = rewards[
+                    :, 2 + item.subjects[0] + len(self.system.places) * (item.kind == costs.MEASURE)
+                ]
+        return start[:, None] + discounted(chain, np.array([discount]), rates, self._times, stop).integrals[0]
 
     def _explore(self, explorer: Explorer, stop: Array) -> tuple[Graph, Survey]:
         """Most rows change the rates alone, so the last row's graph is tried first."""
@@ -149,5 +194,5 @@ class NetChainSolver(RowSolver):
             else:
                 if np.array_equal(survey.rates > 0, graph.can_fire):
                     return graph, survey
-        graph = self._graph = explorer.explore(stop)
-        return graph, explorer.survey(graph.markings)
+        self._graph, survey = found = explorer.explore(stop)
+        return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +15,12 @@ from mspm_uq.model.expression import Array, Expression
 from mspm_uq.model.net import Arcs, PetriNet
 from mspm_uq.solvers.base import Fault, Unsupported
 from mspm_uq.solvers.faults import describe_marking, describe_timing
+from mspm_uq.solvers.markov.markings import Markings
 from mspm_uq.solvers.markov.transient import Chain
 
 _MOST_LAYERS = 10_000
-_MOST_CELLS = 50_000_000
+_MOST_CELLS = 90_000_000
+_MOST_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True)
@@ -37,15 +40,17 @@ class Graph:
     changes: Array
     """(transitions, places)"""
     can_fire: Array
+    sources: Array
+    transitions: Array
     successors: Array
-    """The marking after each firing, in the order of `np.nonzero(can_fire)`."""
+    """These three are by firing, in the order of `np.nonzero(can_fire)`."""
 
 
 def count_firings(graph: Graph, survey: Survey, stays: Array) -> Array:
     """Of each transition, from the time in each marking that is rested in."""
     from scipy import sparse
 
-    sources, transitions = np.nonzero(graph.can_fire)
+    sources, transitions = graph.sources, graph.transitions
     rates, size, passing = survey.rates[sources, transitions], len(graph.markings), survey.vanishing
     weights = np.zeros(size)
     weights[~passing] = stays
@@ -66,6 +71,24 @@ def count_firings(graph: Graph, survey: Survey, stays: Array) -> Array:
     return np.bincount(transitions, rates * weights[sources], graph.can_fire.shape[1])
 
 
+def firing_rates(graph: Graph, survey: Survey, transition: int) -> tuple[float, Array]:
+    """How often it fires before time first passes; and for each unit of time in each marking rested in."""
+    from scipy import sparse
+
+    size, passing = len(graph.markings), survey.vanishing
+    moves = sparse.csr_array(
+        (survey.rates[graph.sources, graph.transitions], (graph.sources, graph.successors)),
+        shape=(size, size),
+    )
+    inside = sparse.diags_array(1.0 * passing)
+    ahead, onward = survey.rates[:, transition] * passing, inside @ moves @ inside
+    for _ in range(60):
+        if not onward.nnz or onward.max() < 1e-20:
+            break
+        ahead, onward = ahead + onward @ ahead, onward @ onward
+    return ahead[0], (survey.rates[:, transition] + moves @ ahead)[~passing]
+
+
 class Explorer:
     """A net under one row of parameter values."""
 
@@ -81,8 +104,11 @@ class Explorer:
             change[inputs[0]] -= inputs[1]
             change[outputs[0]] += outputs[1]
 
-    def evaluate(self, expression: Expression, markings: Array, key: str) -> Array:
-        value = np.broadcast_to(expression.evaluate(self._scope(markings)), len(markings))
+    def evaluate(self, expression: Expression, markings: Array, key: str, chosen: Any = True) -> Array:
+        """It is 0 where a marking is not chosen."""
+        value = np.where(
+            chosen, expression.evaluate(self._read(expression.names, markings)), np.zeros(len(markings))
+        )
         if not np.isfinite(value).all():
             where = describe_marking(self.net, markings[np.argmin(np.isfinite(value))])
             raise Fault(f"{key}: is not a finite number with {where}; guard against 0 / 0 with `if`")
@@ -90,76 +116,79 @@ class Explorer:
 
     def survey(self, markings: Array) -> Survey:
         net = self.net
-        enabled = np.empty((len(markings), len(net.transitions)), bool)
-        for index, (transition, (inputs, _, inhibitors)) in enumerate(
-            zip(net.transitions, self._arcs, strict=True)
+        enabled = np.ones((len(net.transitions), len(markings)), bool)
+        for own, transition, (inputs, _, inhibitors) in zip(
+            enabled, net.transitions, self._arcs, strict=True
         ):
-            own: Any = (markings[:, inputs[0]] >= inputs[1]).all(1) & (
-                markings[:, inhibitors[0]] < inhibitors[1]
-            ).all(1)
+            for place, need in zip(inputs[0], inputs[1].tolist(), strict=True):
+                own &= markings[:, place] >= need
+            for place, limit in zip(inhibitors[0], inhibitors[1].tolist(), strict=True):
+                own &= markings[:, place] < limit
             if transition.guard:
-                own[own] = (
-                    self.evaluate(transition.guard, markings[own], f"transitions.{transition.name}.guard")
+                own &= (
+                    self.evaluate(transition.guard, markings, f"transitions.{transition.name}.guard", own)
                     != 0
                 )
-            enabled[:, index] = own
         # Every immediate transition outranks every timed one.
-        ranks = np.array([t.priority if t.immediate else -np.inf for t in net.transitions])
-        top = np.where(enabled, ranks, -np.inf).max(1, initial=-np.inf)
-        vanishing, failed = top > -np.inf, np.zeros(len(markings), bool)
+        vanishing, failed = np.zeros((2, len(markings)), bool)
+        for priority in sorted({own.priority for own in net.transitions if own.immediate}, reverse=True):
+            alike = [own.immediate and own.priority == priority for own in net.transitions]
+            enabled[alike] &= ~vanishing
+            vanishing = vanishing | enabled[alike].any(0)
         if net.failed:
-            failed[~vanishing] = self.evaluate(net.failed, markings[~vanishing], "net.failed") != 0
-        enabled &= (ranks == top[:, None]) & ~failed[:, None]
-        rates = np.zeros(enabled.shape)
-        for index in np.flatnonzero(enabled.any(0)).tolist():
-            rates[enabled[:, index], index] = self._rates(index, markings[enabled[:, index]])
+            failed = self.evaluate(net.failed, markings, "net.failed", ~vanishing) != 0
+        enabled[[not own.immediate for own in net.transitions]] &= ~(vanishing | failed)
+        rates = np.zeros(enabled.shape).T
+        for index in np.flatnonzero(enabled.any(1)).tolist():
+            rates[:, index] = self._rates(index, markings, enabled[index])
         weights = rates[vanishing].sum(1, keepdims=True)
         if not weights.all():
             stuck = np.flatnonzero(vanishing)[np.argmin(weights)]
             name, where = (
-                net.transitions[np.argmax(enabled[stuck])].name,
+                net.transitions[np.argmax(enabled[:, stuck])].name,
                 describe_marking(net, markings[stuck]),
             )
             raise Fault(f"transitions.{name}.weight: all enabled weights are 0 with {where}; use a guard")
         rates[vanishing] /= weights
         return Survey(rates, vanishing, failed)
 
-    def explore(self, stop: Array, enough: float = np.inf) -> Graph:
+    def explore(self, stop: Array, enough: float = np.inf) -> tuple[Graph, Survey]:
         """It ends early, with only the markings to rely on, once it has `enough` of them."""
         most = min(limits.MARKINGS, _MOST_CELLS // (len(self.net.places) + len(self.net.transitions)))
-        index, frontier = {self.initial.tobytes(): 0}, self.initial[None]
-        layers, firings, successors = list[Array](), [], []
-        while len(frontier) and not stop[0] and not (len(index) > enough or 10 * len(layers) > enough):
-            can_fire = self.survey(frontier).rates > 0
-            layers.append(frontier)
-            firings.append(can_fire)
-            sources, transitions = np.nonzero(can_fire)
-            new = []
-            for start in range(0, len(sources), 4096):
-                part = slice(start, start + 4096)
-                for marking in frontier[sources[part]] + self.changes[transitions[part]]:
-                    known = len(index)
-                    successors.append(index.setdefault(marking.tobytes(), known))
-                    if successors[-1] == known:
-                        new.append(marking.copy())
-                if len(index) > most:
-                    raise Unsupported(f"it can reach more than the limit of {most:,} markings")
-            if len(layers) > _MOST_LAYERS:
+        known, done, surveys, successors = Markings(self.initial), 0, list[Survey](), []
+        while done < known.count and not stop[0] and not (known.count > enough or 10 * len(surveys) > enough):
+            frontier = np.asfortranarray(known.rows[done : min(known.count, done + _MOST_AT_ONCE)])
+            if frontier.max() > limits.TOKENS:
+                raise Unsupported(f"a place can pass the limit of {limits.TOKENS:,} tokens")
+            surveys.append(self.survey(frontier))
+            successors.append(
+                known.successors(done, np.ascontiguousarray(surveys[-1].rates > 0), self.changes)
+            )
+            done += len(frontier)
+            if known.count > most:
+                raise Unsupported(f"it can reach more than the limit of {most:,} markings")
+            if len(surveys) > _MOST_LAYERS:
                 raise Unsupported(
                     f"it has markings more than the limit of {_MOST_LAYERS:,} firings from the start"
                 )
-            frontier = np.array(new, np.int64).reshape(-1, len(self.initial))
         if stop[0]:
             raise Unsupported("it was stopped")
+        survey = Survey(*(np.concatenate([vars(own)[name] for own in surveys]) for name in vars(surveys[0])))
+        can_fire = survey.rates > 0
+        sources, transitions = (own.astype(np.int32) for own in np.nonzero(can_fire))
+        markings = np.asfortranarray(known.rows[:done])
         return Graph(
-            np.concatenate(layers), self.changes, np.concatenate(firings), np.array(successors, np.int64)
-        )
+            markings, self.changes, can_fire, sources, transitions, np.concatenate(successors)
+        ), survey
 
     def resting_chain(self, graph: Graph, survey: Survey) -> tuple[Chain, Array]:
         """The chain over the markings that are not vanishing, and the timed transition behind each move."""
         from scipy import sparse
 
-        sources, transitions = np.nonzero(graph.can_fire)
+        sources, transitions = graph.sources, graph.transitions
+        if not survey.vanishing.any():
+            start, rates = np.eye(1, len(graph.markings)), survey.rates[sources, transitions]
+            return Chain(start, sources, graph.successors, rates[None]), transitions
         rates, size, timed = (
             survey.rates[sources, transitions],
             len(graph.markings),
@@ -176,7 +205,7 @@ class Explorer:
                 break
             ends = ends @ ends
             ends = sparse.diags_array(1 / ends.sum(1)) @ ends
-            if ends.nnz > _MOST_CELLS // 5:
+            if ends.nnz > _MOST_CELLS // 9:
                 raise Unsupported("its immediate transitions lead to too many outcomes")
         else:
             looping = np.unique(transitions[stuck[sources] > 0.999])
@@ -197,14 +226,15 @@ class Explorer:
         )
         return chain, transitions[timed][moves.row]
 
-    def _rates(self, index: int, markings: Array) -> Array:
-        timing, scope = self.net.transitions[index].timing, self._scope(markings)
-        rate = np.ones(len(markings))
+    def _rates(self, index: int, markings: Array, enabled: Array) -> Array:
+        timing = self.net.transitions[index].timing
         if self._untimed and not timing.memoryless:
-            return rate
+            return enabled
         with np.errstate(all="ignore"):
-            for multiplier in timing.multipliers.values():
-                rate = rate * multiplier.evaluate(scope)
+            scope = self._read(timing.names, markings)
+            rate = np.where(
+                enabled, math.prod(own.evaluate(scope) for own in timing.multipliers.values()), 0.0
+            )
         if not (valid := (rate >= 0) & (rate < np.inf)).all():
             marking = markings[np.argmin(valid)]
             raise Fault(
@@ -214,6 +244,11 @@ class Explorer:
 
     def _scope(self, markings: Array) -> dict[str, Any]:
         return {**self.parameters, **dict(zip(self.net.symbols, markings.T, strict=True))}
+
+    def _read(self, names: frozenset[str], markings: Array) -> dict[str, Any]:
+        """A scope with only the places that are named."""
+        places = enumerate(self.net.symbols)
+        return {**self.parameters, **{name: 1.0 * markings[:, at] for at, name in places if name in names}}
 
     def _counts(self, arcs: Arcs) -> tuple[list[int], Array]:
         return list(arcs), np.array([count.evaluate(self.parameters) for count in arcs.values()], np.int64)

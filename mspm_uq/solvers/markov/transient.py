@@ -2,20 +2,24 @@
 
 exp(Qt) = Σ Poisson(k; Λt) (I + Q/Λ)^k. A small chain takes this over a short step and squares the
 result, which costs nothing extra when it is stiff; a large one applies the series to a vector. No
-term is ever negative, so tiny probabilities keep their relative accuracy.
+term is ever negative, so tiny probabilities keep their relative accuracy. A chain that is both
+large and stiff goes to `stiff.py`.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.markov.stiff import by_rational_steps, is_narrow
 
 _TERMS = 14
-_MOST_EFFORT = 3e10
+_MOST_EFFORT, _DEAR = 6e10, 3e9
+_AT_ONCE = 16
 _MOST_DENSE = 3_000
 
 
@@ -32,7 +36,8 @@ class Chain:
 @dataclass(frozen=True)
 class Transient:
     curves: Array
-    """(rows, rewards, times)"""
+    integrals: Array
+    """These two are (rows, rewards, times)."""
     stays: Array
     """(rows, states): the expected time in each up to the horizon."""
     relative_error: Array
@@ -44,41 +49,78 @@ class Transient:
 def solve_chain(chain: Chain, rewards: Array, times: Array, stop: Array) -> Transient:
     """The expected value of each column of `rewards` (states, rewards) at evenly spaced times."""
     size, step, intervals, count = chain.start.shape[1], float(times[1]), len(times) - 1, len(chain.rates)
-    moves = chain.sources != chain.targets
-    chain = Chain(chain.start, chain.sources[moves], chain.targets[moves], chain.rates[:, moves])
-    leaving = np.zeros((count, size))
-    with np.errstate(over="ignore"):
-        np.add.at(leaving.T, chain.sources, chain.rates.T)
+    if not (moves := chain.sources != chain.targets).all():
+        chain = Chain(chain.start, chain.sources[moves], chain.targets[moves], chain.rates[:, moves])
+    leaving = np.array([np.bincount(chain.sources, own, size) for own in chain.rates]).reshape(count, size)
     if not (leaving < 1e100).all():
         raise Unsupported("its rates overflow")
     fastest = np.maximum(leaving.max(1), 1 / times[-1])
     # Enough halvings that the longest path takes few jumps in any one short step.
     halvings = np.ceil(np.log2(4 * np.maximum(fastest * step, size)))
     dense = (0.05 * size**3 + 200) * (_TERMS + 2 * halvings) + intervals * (size**2 + 100)
-    jumps = np.ceil(fastest * step + 12 * np.sqrt(fastest * step) + 30)
-    sparse = intervals * jumps * (2 * len(chain.sources) + 5 * size + 1e4)
+    jumps = _jumps_for(fastest * times[-1])
+    sparse = jumps * (len(chain.sources) + 3 * size + 8e3 + 5 * intervals) + 1e6 + 3e4 * intervals
     squared = (dense <= sparse) & (size <= _MOST_DENSE)
-    if (effort := np.where(squared, dense, sparse)).max(initial=0) > _MOST_EFFORT:
-        raise Unsupported(f"its {size:,} states are too many for rates as fast as {fastest.max():.3g}")
-
-    curves, stays = np.zeros((count, rewards.shape[1], len(times))), np.zeros((count, size))
-    for own in np.unique(halvings[squared]):
-        alike = np.flatnonzero(squared & (halvings == own))
+    effort = np.where(squared, dense, sparse)
+    stiff = (effort > _DEAR) & (jumps > 20_000)
+    curves, integrals = np.zeros((2, count, rewards.shape[1], len(times)))
+    stays, relative = (
+        np.zeros((count, size)),
+        1e-14 * np.where(squared, (intervals + 1) * (halvings + size), jumps),
+    )
+    absolute = np.where(squared, 1e-300, 1e-28)
+    for row in np.flatnonzero(stiff | ~squared).tolist():
+        generator, own = _generator(chain, row, leaving[row]), (chain.start[row], rewards, times, stop)
+        try:
+            if not stiff[row] or not is_narrow(generator):
+                raise Unsupported(f"its {size:,} states are too many for rates as fast as {fastest[row]:.3g}")
+            curves[row], integrals[row], stays[row], relative[row], floor = by_rational_steps(generator, *own)
+            squared[row], absolute[row], effort[row] = False, floor * relative[row], _DEAR
+        except Unsupported:
+            if effort[row] > _MOST_EFFORT:
+                raise
+            if not squared[row]:
+                curves[row], integrals[row], stays[row] = _by_series(
+                    generator, own[0], fastest[row], int(jumps[row]), *own[1:]
+                )
+    for halved in np.unique(halvings[squared]):
+        alike = np.flatnonzero(squared & (halvings == halved))
         for rows in np.array_split(alike, min(-(-len(alike) * size**2 // 10**6), len(alike))):
-            rate = 0.25 * 2**own / step
+            rate = 0.25 * 2**halved / step
             jump = np.eye(size) * (1 - leaving[rows, None] / rate)
             np.add.at(jump.transpose(1, 2, 0), (chain.sources, chain.targets), chain.rates[rows].T / rate)
-            states, stays[rows] = _by_squaring(chain.start[rows], jump, rate, int(own), intervals, stop)
-            curves[rows] = (states @ rewards).swapaxes(1, 2)
-    for row in np.flatnonzero(~squared):
-        single = replace(chain, start=chain.start[row], rates=chain.rates[row])
-        curves[row], stays[row] = _by_series(
-            single, leaving[row], fastest[row], step, int(jumps[row]), intervals, rewards, stop
-        )
-    relative = 1e-14 * (intervals + 1) * np.where(squared, halvings + size, jumps)
-    return Transient(
-        curves, stays, relative[:, None], np.where(squared, 1e-300, 1e-28 * intervals)[:, None], effort.sum()
+            states, stay = _by_squaring(chain.start[rows], jump, rate, int(halved), intervals, stop)
+            curves[rows], stays[rows] = (
+                (states @ rewards).swapaxes(1, 2),
+                (states[:, :-1].sum(1, keepdims=True) @ stay)[:, 0],
+            )
+            integrals[rows, :, 1:] = (states[:, :-1] @ (stay @ rewards)).cumsum(1).swapaxes(1, 2)
+    return Transient(curves, integrals, stays, relative[:, None], absolute[:, None], effort.sum())
+
+
+def discounted(chain: Chain, rates: Array, rewards: Array, times: Array, stop: Array) -> Transient:
+    """With a rate of discount for each row, which is that of leaving for a further state of no worth."""
+    size = chain.start.shape[1]
+    ended = Chain(
+        np.pad(chain.start, ((0, 0), (0, 1))),
+        np.append(chain.sources, np.arange(size)),
+        np.append(chain.targets, np.full(size, size)),
+        np.hstack([chain.rates, np.repeat(rates[:, None], size, 1)]),
     )
+    return solve_chain(ended, np.pad(rewards, ((0, 1), (0, 0))), times, stop)
+
+
+def _jumps_for(mean: Any) -> Any:
+    """More have a probability under 1e-28."""
+    return np.ceil(mean + 12 * np.sqrt(mean) + 30)
+
+
+def _generator(chain: Chain, row: int, leaving: Array) -> Any:
+    """(to, from)"""
+    from scipy import sparse
+
+    moves = sparse.csr_array((chain.rates[row], (chain.targets, chain.sources)), shape=(len(leaving),) * 2)
+    return moves - sparse.diags_array(leaving, dtype=float)
 
 
 def _poisson(mean: float, terms: int) -> tuple[Array, Array]:
@@ -111,34 +153,42 @@ def _by_squaring(
     states[:, 0] = start
     for point in range(intervals):
         states[:, point + 1 : point + 2] = states[:, point : point + 1] @ passage
-    return states, (states[:, :-1].sum(1, keepdims=True) @ stay)[:, 0]
+    return states, stay
 
 
 def _by_series(
-    chain: Chain,
-    leaving: Array,
-    fastest: float,
-    step: float,
-    jumps: int,
-    intervals: int,
-    rewards: Array,
-    stop: Array,
-) -> tuple[Array, Array]:
+    generator: Any, start: Array, fastest: float, jumps: int, rewards: Array, times: Array, stop: Array
+) -> tuple[Array, Array, Array]:
+    """One run of jumps serves all times, as only their Poisson weights differ."""
     from scipy import sparse
 
-    size = len(leaving)
-    jump = sparse.csr_array((chain.rates / fastest, (chain.targets, chain.sources)), shape=(size, size))
-    jump = jump + sparse.diags_array(1 - leaving / fastest)
-    weights = _poisson(fastest * step, jumps)
-    now, stays, curves = chain.start, np.zeros(size), np.zeros((rewards.shape[1], intervals + 1))
-    curves[:, 0] = now @ rewards
-    for point in range(1, intervals + 1):
-        power, now = now, np.zeros(size)
-        for weight, beyond in zip(*weights, strict=True):
-            if stop[0]:
-                return curves, stays
-            now += weight * power
-            stays += beyond / fastest * power
-            power = jump @ power
-        curves[:, point] = now @ rewards
-    return curves, stays
+    jump = (generator / fastest + sparse.identity(len(start))).tocsr()
+    powers, worth = np.empty((min(_AT_ONCE, jumps), len(start))), np.zeros((jumps, rewards.shape[1]))
+    power, stays, lasting = start, np.zeros(len(start)), _poisson(fastest * times[-1], jumps)[1] / fastest
+    # States are numbered as they were met, so the first jumps reach only the first of them.
+    furthest = np.maximum.accumulate(np.maximum(_last_rows(jump.tocsc()), np.arange(len(start)))) + 1
+    reach = int(np.flatnonzero(start).max()) + 1
+    for first in range(0, jumps, len(powers)):
+        count = min(len(powers), jumps - first) * (not stop[0])
+        for _ in range(count * (reach < len(start))):
+            reach = int(furthest[reach - 1])
+        part, power = (
+            jump if reach == len(start) else jump[:reach, :reach],
+            np.pad(power, (0, max(reach - len(power), 0)))[:reach],
+        )
+        for own in powers[:count]:
+            own[:reach], power = power, part @ power
+        power[power < 1e-250] = 0  # Numbers below the normal range are slow.
+        worth[first : first + count] = powers[:count, :reach] @ rewards[:reach]
+        stays[:reach] += lasting[first : first + count] @ powers[:count, :reach]
+    curves, integrals = np.zeros((2, rewards.shape[1], len(times)))
+    for point, time in enumerate(times):
+        needed = min(int(_jumps_for(fastest * time)), jumps)
+        weights, beyond = _poisson(fastest * time, needed)
+        curves[:, point], integrals[:, point] = weights @ worth[:needed], beyond @ worth[:needed] / fastest
+    return curves, integrals, stays
+
+
+def _last_rows(columns: Any) -> Array:
+    """Of each column of a matrix; that of the next, if it is empty."""
+    return np.maximum.reduceat(columns.indices, np.minimum(columns.indptr[:-1], columns.nnz - 1))

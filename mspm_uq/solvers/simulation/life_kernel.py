@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers import timeline
 from mspm_uq.solvers.base import SHOCK_BINS
@@ -20,12 +21,16 @@ from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
 from mspm_uq.solvers.probability.laws import NO_LAW, hazard_at
 from mspm_uq.solvers.probability.paces import STEADY, Paces, current_pace, gain, next_firing
 from mspm_uq.solvers.probability.random import start_history, uniform
+from mspm_uq.solvers.simulation.ledger import Ledger, begin_row, charge, set_level, settle
 from mspm_uq.solvers.ways import CUMULATIVE, EXTREME
 
 DONE, INVALID, TOO_MANY_EVENTS = range(3)
 NONE = -1
 WAY = np.dtype(
-    [(name, "i8") for name in ("kind", "formula", "pace", "inspection", "first_branch", "last_branch")]
+    [
+        (name, "i8")
+        for name in ("kind", "formula", "pace", "inspection", "first_branch", "last_branch", "event")
+    ]
 )
 BRANCH = np.dtype([("target", "i8"), ("share", "i8"), ("columns", "i8", (3,))])
 """`columns` are those that taking it adds 1 to; NONE where it has fewer."""
@@ -88,6 +93,7 @@ class Tallies(NamedTuple):
     """These three are (columns,). The last is the current history's."""
     clocks: Array
     history: Array
+    ledger: Ledger
 
 
 @compiled
@@ -100,6 +106,15 @@ def _occupy(h: History, model: Structure, life: Life, out: Tallies, time: float,
     states, measures, left = len(model.states), life.measures[h.member], sign * (life.horizon - h.now)
     out.curves[h.state, look] += sign * h.weight
     out.own[model.time_in_state + h.state] += left
+    for index in range(len(out.ledger.items) * (sign > 0)):
+        item, paid = out.ledger.items[index], max(h.now, life.begins)
+        if item.kind == costs.STATE or item.kind == costs.MEASURE:
+            level = (
+                measures[item.subject, h.state]
+                if item.kind == costs.MEASURE
+                else 1.0 * (item.subject == h.state)
+            )
+            set_level(out.ledger, h.member, index, level, paid)
     for index in range(len(measures)):
         value = measures[index, h.state]
         out.curves[states + index, look] += sign * h.weight * value
@@ -166,6 +181,10 @@ def _take(
                 out.own[branch.columns[slot]] += 1
         if way.kind == EXTREME and model.states[branch.target].failed:
             out.sums[model.extreme_by_count + min(h.all_shocks, SHOCK_BINS - 1)] += h.weight
+        if len(out.ledger.items) and way.event != NONE:
+            charge(out.ledger, h.member, int64(costs.EVENT), way.event, h.now)
+        if len(out.ledger.items) and model.states[branch.target].failed:
+            charge(out.ledger, h.member, int64(costs.FAILURE), int64(NONE), h.now)
         h.all_shocks += way.kind == EXTREME or way.kind == CUMULATIVE
     if way.kind == CUMULATIVE:
         h.shocks += 1
@@ -208,6 +227,8 @@ def _inspect(
     h: History, model: Structure, life: Life, paces: Paces, out: Tallies, step: Any, late: float
 ) -> int:
     here, r = model.states[h.state], life.registers[h.member]
+    if h.tallying and not here.failed and len(out.ledger.items):
+        charge(out.ledger, h.member, int64(costs.INSPECTION), step.subject, step.time)
     for index in range(here.last, here.last_find):
         if model.ways[index].inspection == step.subject:
             formula, r[SHOCKS] = model.formulas[model.ways[index].formula], h.shocks
@@ -259,6 +280,9 @@ def _live(
             _pass_time(h, model, paces, out, max(life.begins, h.now))
             h.tallying = True
             _occupy(h, model, life, out, -1.0, 1.0)
+            charge(out.ledger, h.member, int64(costs.INITIAL), int64(NONE), life.begins)
+            if model.states[h.state].failed and not sightings:
+                charge(out.ledger, h.member, int64(costs.FAILURE), int64(NONE), life.begins)
         if at == len(life.steps) or h.weight == 0:
             break
         step = life.steps[at]
@@ -290,6 +314,7 @@ def simulate_lives(
         run(model.code, int64(0), model.hoisted, life.registers[member])
     for at in range(len(life.steps)):
         sightings += life.steps[at].kind == timeline.SEE
+    begin_row(out.ledger, int64(0))
     for history in range(first, last):
         h.rng, h.now, h.weight, h.open, h.member = start_history(stream, history), 0.0, 1.0, True, 0
         h.all_shocks = h.events = h.tallying = 0
@@ -304,6 +329,8 @@ def simulate_lives(
         events += h.events + 1
         if h.tallying and model.shocks_per_history != NONE:
             out.sums[model.shocks_per_history + min(h.all_shocks, SHOCK_BINS - 1)] += h.weight
+        if h.tallying and len(out.ledger.items):
+            settle(out.ledger, out.sums, out.squares, h.weight)
         for column in range(model.time_in_state, len(out.own) * h.tallying):
             own, out.own[column] = out.own[column], 0.0
             out.sums[column] += h.weight * own

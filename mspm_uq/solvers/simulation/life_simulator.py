@@ -21,8 +21,9 @@ from mspm_uq.solvers.expressions.translation import Compiler
 from mspm_uq.solvers.faults import describe_busy_state, describe_rough_pace
 from mspm_uq.solvers.probability import paces
 from mspm_uq.solvers.simulation import life_kernel as kernel
+from mspm_uq.solvers.simulation.ledger import open_ledger
 from mspm_uq.solvers.timeline import AFTER, ENTER, INSPECT, SEE, Timeline, timeline
-from mspm_uq.solvers.ways import FIND, describe_way, list_ways, shares_of, tally_columns
+from mspm_uq.solvers.ways import FIND, MOVE, describe_way, list_ways, shares_of, tally_columns
 
 
 class LifeSimulator(Solver):
@@ -43,7 +44,8 @@ class LifeSimulator(Solver):
                     (target, compiler.register(share), [*columns, *[kernel.NONE] * (3 - len(columns))])
                 )
             pace = paces.add_pace(compiler, way.timing.pace, ["shocks"], constants)
-            records.append((way.kind, formula, pace, way.inspection, first, len(branches)))
+            event = model.events.index(way.name) if way.kind in (MOVE, FIND) else kernel.NONE
+            records.append((way.kind, formula, pace, way.inspection, first, len(branches), event))
         states, owners = np.zeros(len(model.states), kernel.STATE), [way.state for way in self._ways]
         bounds = np.searchsorted(owners, np.arange(len(states) + 1))
         finds = np.bincount([way.state for way in self._ways if way.kind == FIND], minlength=len(states))
@@ -90,7 +92,7 @@ class LifeSimulator(Solver):
         life, order = self._life(line, pool)
         room = 1024
         while True:
-            tables, out = paces.allocate_paces(room), self._tallies(len(order))
+            tables, out = paces.allocate_paces(room), self._tallies(len(order), pool)
             status, events = kernel.simulate_lives(
                 self._structure, life, tables, out, work.streams[0], work.first, work.first + count, stop
             )
@@ -149,7 +151,7 @@ class LifeSimulator(Solver):
         fixed = all(law and law.distribution.family == "fixed" for law in laws)
         return entry["time"] == 0 or fixed or any(way.inspection in now for way in inward)
 
-    def _tallies(self, looks: int) -> kernel.Tallies:
+    def _tallies(self, looks: int, pool: Array) -> kernel.Tallies:
         states, model = self._structure.states, self.system
         sums, squares, own = np.zeros((3, self.layout.width))
         return kernel.Tallies(
@@ -159,6 +161,7 @@ class LifeSimulator(Solver):
             own,
             clocks=np.zeros((states["last"] - states["first"]).max(), kernel.CLOCK),
             history=np.zeros(1, kernel.HISTORY),
+            ledger=open_ledger(model, self.layout, pool),
         )
 
     def _describe(self, status: int, history: np.void, tables: np.void, row: Array) -> str:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq import limits
+from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64, likely
 from mspm_uq.solvers.compiling.views import local_record, part
@@ -20,6 +21,7 @@ from mspm_uq.solvers.expressions.interpreter import run
 from mspm_uq.solvers.probability.random import start_history, uniform
 from mspm_uq.solvers.simulation.agenda import set_due, soonest
 from mspm_uq.solvers.simulation.batches import BATCHES, Rows, batch_bounds, close_batch
+from mspm_uq.solvers.simulation.ledger import begin_row, charge, set_level, settle
 from mspm_uq.solvers.simulation.net_clocks import reading_of, release_server
 from mspm_uq.solvers.simulation.net_program import (
     BAD_RATES,
@@ -58,6 +60,7 @@ HISTORY = np.dtype(
         ("cause", "i8"),  # of the last timed firing
         ("suspect", "i8"),  # whether `failed` may have come to hold since it was last evaluated
         ("stirred", "i8"),  # likewise, whether a curved measure may have changed
+        ("row", "i8"),
         ("culprit", "i8"),  # the transition, formula or place at fault
     ]
 )
@@ -159,6 +162,30 @@ def _follow_curved(net: Structure, work: Working, r: Array, left: float) -> int:
 
 
 @compiled
+def _charge_firing(work: Working, row: int, firing: int, now: float) -> None:
+    if firing == len(work.nodes) - 1:
+        charge(work.ledger, row, int64(costs.INITIAL), int64(-1), now)
+    else:
+        charge(work.ledger, row, int64(costs.EVENT), int64(work.nodes[firing].owner), now)
+
+
+@compiled
+def _charge_marking(net: Structure, work: Working, r: Array, row: int, now: float) -> None:
+    for index in range(len(work.ledger.items)):
+        item = work.ledger.items[index]
+        if item.kind == costs.STATE:
+            set_level(work.ledger, row, index, min(r[net.first_place + item.subject], 1.0), now)
+        elif item.kind == costs.MEASURE:
+            set_level(
+                work.ledger,
+                row,
+                index,
+                scale_of(net.code, net.formulas[net.first_measure + item.subject], r),
+                now,
+            )
+
+
+@compiled
 def _reset(net: Structure, work: Working, r: Array, horizon: float) -> None:
     for place in range(len(net.initial)):
         r[net.first_place + place] = r[net.initial[place]]
@@ -194,6 +221,8 @@ def _fire(h: History, net: Structure, work: Working, r: Array, horizon: float) -
     move_tokens(work.arcs, work.marked, r, node, horizon - h.now)
     if node.watched:
         h.stirred = 1
+        if len(work.ledger.items):
+            _charge_firing(work, h.row, h.firing, h.now)
         for at in range(int64(node.changes), int64(node.end)):
             if work.arcs[at].high > 0:
                 work.arrivals[work.arcs[at].place] = h.now
@@ -242,6 +271,8 @@ def _come_to_rest(h: History, net: Structure, work: Working, r: Array, horizon: 
     failed = False
     if h.stirred:
         h.stirred, culprit = 0, _follow_curved(net, work, r, horizon - h.now)
+        if len(work.ledger.items):
+            _charge_marking(net, work, r, h.row, h.now)
         if culprit >= 0:
             return _fault(h, NOT_A_NUMBER, culprit), False
     if h.suspect or (work.sizes[BAD_RATES] and net.failed != NO_FORMULA):
@@ -249,6 +280,8 @@ def _come_to_rest(h: History, net: Structure, work: Working, r: Array, horizon: 
         if math.isnan(value):
             return _fault(h, NOT_A_NUMBER, net.failed), False
         failed = value != 0
+        if failed:
+            charge(work.ledger, h.row, int64(costs.FAILURE), int64(-1), h.now)
     if work.sizes[BAD_RATES] and not failed:
         for index in range(len(work.nodes)):
             if work.nodes[index].invalid and work.nodes[index].kind == MEMORYLESS:
@@ -374,10 +407,12 @@ def _simulate_history(
     h.rng, h.now, h.point_time, h.point = start_history(rows.streams[row], history), 0.0, 0.0, 0
     # The last node changes nothing and affects all, so firing it starts every clock.
     h.firing, h.events, h.instant, h.cause, h.suspect = len(work.nodes) - 1, 0, 0, -1, 0
-    h.stirred = 0
+    h.stirred, h.row = 0, row
     status = _live(h, net, rules, work, r, out.sums[row], out.squares[row], rows.stop)
     if status != DONE:
         out.stopped[0].now, out.stopped[0].culprit = h.now, h.culprit
+    elif len(work.ledger.items):
+        settle(work.ledger, out.sums[row], out.squares[row], 1.0)
     return status, h.events
 
 
@@ -444,6 +479,7 @@ def simulate_net(
     events = 0
     for row in range(len(rows.registers)):
         _load_row(net, work, rows.registers[row])
+        begin_row(work.ledger, row)
         for batch in range(min(BATCHES, rows.histories[row])):
             first, last = batch_bounds(rows.first, rows.histories[row], batch)
             for history in range(first, last):

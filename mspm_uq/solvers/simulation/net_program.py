@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array, constant
+from mspm_uq.model.expression import Array, combined, constant
 from mspm_uq.model.net import Arcs, NetTransition, PetriNet, enabling_degree
 from mspm_uq.model.scope import CLOCK_NAMES
 from mspm_uq.solvers.expressions.interpreter import FIRST_INPUT, ONE
 from mspm_uq.solvers.expressions.translation import Compiler, Program
-from mspm_uq.solvers.probability.paces import Paces, add_pace
+from mspm_uq.solvers.probability.paces import STEADY, Paces, add_pace
 from mspm_uq.solvers.simulation.agenda import FAN, lay_out
+from mspm_uq.solvers.simulation.ledger import Ledger
 from mspm_uq.solvers.simulation.net_shortcuts import as_product, is_linear, may_become_true
 
 SIMPLE, MEMORYLESS, CLOCKED, PACED, SERVED, IMMEDIATE = range(6)
@@ -36,7 +38,7 @@ NODE = np.dtype(
         *[(name, "i4") for name in ("owner", "pace", "degree", "first_server", "most_servers")],
         ("timer", "i4"),  # the place whose last arrival starts an immediate transition's `sojourn`
         ("follows_marking", "?"),
-        ("watched", "?"),  # it changes a place that is a timer, or that a measure reads but not linearly
+        ("watched", "?"),  # it changes a place that is a timer, or in a curved measure; or there are costs
         ("direct", "?"),  # up to three inputs, and nothing else, decide whether it is enabled
         ("steady", "?"),  # it needs no refresh while it stays enabled, or disabled
         ("may_fail", "?"),
@@ -106,6 +108,7 @@ class Working(NamedTuple):
     """By register: when a timer last got a token."""
     held: Array
     """(2, measures): each curved one's value as of the last rest, and its integral in this batch."""
+    ledger: Ledger
 
 
 @dataclass(frozen=True)
@@ -116,11 +119,14 @@ class NetProgram:
     """The transitions, their servers, and then one that changes nothing and affects all, to start a history.
     """
     arcs: Array
+    tabled: list[int]
+    """If asked for: each transition's hazard as a pace, where it changes with one clock alone; or STEADY."""
 
 
-def compile_net(net: PetriNet, servers: int) -> NetProgram:
+def compile_net(net: PetriNet, servers: int, *, tabled: bool = False) -> NetProgram:
     """`servers` is how many nodes a transition with several gets."""
-    return _Builder(net, servers).finish()
+    builder = _Builder(net, servers)
+    return builder.finish([builder.as_pace(own) for own in net.transitions] if tabled else [])
 
 
 class _Builder:
@@ -184,6 +190,7 @@ class _Builder:
         own_clock = set() if transition.timing.memoryless else {index}
         self.affected += sorted(own_clock.union(*(self.readers[own] for own in changed)))
         node["last_affected"], node["watched"] = len(self.affected), not self.watched.isdisjoint(changed)
+        node["watched"] |= bool(self.net.tariff)
         node["timer"] = self.first_place + next(iter(inputs), 0)
         places = [self.first_place + own for own in sorted(inputs)]
         node["place_1"], node["place_2"], node["place_3"], *_ = [*places, ONE, ONE, ONE]
@@ -219,7 +226,14 @@ class _Builder:
         self.nodes["leaf"][members] = first + np.arange(len(members))
         return first, owners
 
-    def finish(self) -> NetProgram:
+    def as_pace(self, transition: NetTransition) -> int:
+        timing = transition.timing
+        if transition.immediate or timing.law or timing.pace or len(timing.names & CLOCK_NAMES) != 1:
+            return STEADY
+        hazard = reduce(partial(combined, "*"), timing.multipliers.values())
+        return add_pace(self.compiler, hazard, list(self.net.symbols), {})
+
+    def finish(self, tabled: list[int]) -> NetProgram:
         net, compiler, nodes = self.net, self.compiler, self.nodes
         memoryless = np.flatnonzero(nodes["kind"] <= MEMORYLESS).tolist()
         clocked = sorted(
@@ -250,4 +264,4 @@ class _Builder:
             clocks=len(clocked),
             small=fits and bool((nodes["plain"] & (nodes["kind"] == SIMPLE))[memoryless].all()),
         )
-        return NetProgram(program, structure, nodes, np.array(self.arcs, ARC))
+        return NetProgram(program, structure, nodes, np.array(self.arcs, ARC), tabled)

@@ -14,6 +14,7 @@ from mspm_uq.solvers.faults import describe_marking, describe_rough_pace, descri
 from mspm_uq.solvers.probability import paces
 from mspm_uq.solvers.simulation import net_kernel as kernel
 from mspm_uq.solvers.simulation.batches import Rows, unbatch
+from mspm_uq.solvers.simulation.ledger import open_ledger
 from mspm_uq.solvers.simulation.net_program import PACED, NetProgram, Working, compile_net
 
 
@@ -37,7 +38,10 @@ class NetSimulator(Solver):
             # Room for more servers or tables changes no draw, so a block that lacks it simply starts again.
             compiled, pieces = self._compiled, self._pieces
             registers = compiled.program.registers(work.values[:, 0])
-            working, (sums, squares) = self._working(compiled, pieces), np.zeros((2, len(work), layout.width))
+            working, (sums, squares) = (
+                self._working(compiled, pieces, work),
+                np.zeros((2, len(work), layout.width)),
+            )
             rows = Rows(registers, work.streams, work.histories, work.first, stop)
             out = kernel.Tallies(sums, squares, slopes, np.zeros(1, kernel.HISTORY))
             status, row, events = kernel.simulate_net(compiled.structure, self._rules, working, rows, out)
@@ -69,7 +73,7 @@ class NetSimulator(Solver):
         effort = self._effort_per_event * events + 10 * (len(net.transitions) + 1) * int(count.sum())
         return Solution(sums / count, squares / count, effort)
 
-    def _working(self, compiled: NetProgram, pieces: int) -> Working:
+    def _working(self, compiled: NetProgram, pieces: int, work: Work) -> Working:
         net, nodes, registers = self.system, len(compiled.nodes), len(compiled.program.blank)
         return Working(
             nodes=compiled.nodes.copy(),
@@ -87,6 +91,7 @@ class NetSimulator(Solver):
             paces=paces.allocate_paces(pieces),
             arrivals=np.zeros(registers),
             held=np.zeros((2, len(net.measures))),
+            ledger=open_ledger(net, self.layout, work.values[:, 0]),
         )
 
     def _slopes(self, rows: Array) -> Array:

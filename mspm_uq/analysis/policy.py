@@ -1,0 +1,189 @@
+"""The values of some parameters that minimise a mean, under limits on others.
+
+All policies are tried on common rows and random numbers. The winner of that is flattered by its luck, so
+it is judged again on fresh ones.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.analysis.analysis_type import Analysis, Stage
+from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.analysis.information import add_information
+from mspm_uq.analysis.intervals import Sample, estimate, paired_margin
+from mspm_uq.analysis.propagation import Design, propagate
+from mspm_uq.analysis.runner import Runner
+from mspm_uq.analysis.search import Axis, Point, Search, basins, descend, lattice, scattered
+from mspm_uq.errors import listing
+from mspm_uq.model.expression import Array, symbol
+from mspm_uq.solvers.base import Layout
+from mspm_uq.study.problem import Problem
+from mspm_uq.study.study_keys import Policy, Span
+
+_SCANS = {0: 1, 1: 41, 2: 15, 3: 7}
+"""By the number of ranges, the values along each in the first scan."""
+_MOST_SCANNED, _MOST_LISTED = 512, 20_000
+_BUDGETS = {1: 96, 2: 500, 3: 990}
+
+
+def _axis(choice: list[float] | Span) -> Axis:
+    if isinstance(choice, Span) and not (choice.whole and choice.high - choice.low <= 40):
+        return Axis(choice.low, choice.high, whole=choice.whole)
+    values = np.arange(choice.low, choice.high + 1).tolist() if isinstance(choice, Span) else sorted(choice)
+    return Axis(values[0], values[-1], tuple(values))
+
+
+def outputs(problem: Problem, policy: Policy) -> list[str]:
+    """The one that is minimised first."""
+    known = ["cost"] * bool(problem.system.tariff) + ["failure"] * problem.system.can_fail
+    return list(dict.fromkeys([policy.minimise, *known, *policy.limit]))
+
+
+def _scan(problem: Problem, names: list[str], axes: list[Axis]) -> list[Point]:
+    """With the intervals that divide the horizon, at each of which one inspection or renewal is saved."""
+    ranges, listed = sum(not own.choices for own in axes), math.prod(len(own.choices) or 1 for own in axes)
+    count = _SCANS.get(ranges, 0)
+    while count > 4 and listed * count**ranges > _MOST_SCANNED:
+        count -= 1
+    if not count or listed * count**ranges > _MOST_LISTED:
+        return scattered(axes, _MOST_SCANNED, problem.run.seed)
+    lines = []
+    for name, axis in zip(names, axes, strict=True):
+        values = [own for (own,) in lattice([axis], count)]
+        if name in problem.periods and not axis.choices and not axis.whole:
+            dividing = [problem.run.horizon / own for own in range(1, 1001)]
+            dividing = [
+                own * (1 + 1e-9 * problem.periods[name]) for own in dividing if axis.low <= own < axis.high
+            ]
+            # Each takes the place of the nearest value, unless a larger one has.
+            places = {round(axis.along(own) * (count - 1)): own for own in reversed(dividing)}
+            values = [axis.low, *(places.get(at, own) for at, own in enumerate(values)), axis.high]
+        lines.append(Axis(axis.low, axis.high, tuple(dict.fromkeys(values))))
+    return lattice(lines, 0)
+
+
+def _nearby_divisors(problem: Problem, names: list[str], axes: list[Axis], best: Point) -> list[Point]:
+    found = []
+    for at, (name, axis) in enumerate(zip(names, axes, strict=True)):
+        if name in problem.periods and not axis.choices and not axis.whole and best[at] > 0:
+            times = problem.run.horizon / best[at]
+            for own in (
+                problem.run.horizon / one * (1 + 1e-9 * problem.periods[name])
+                for one in {max(math.floor(times), 1), math.ceil(times)}
+            ):
+                found += [(*best[:at], own, *best[at + 1 :])] * (axis.low <= own <= axis.high)
+    return found
+
+
+def add_policy(findings: Findings, runner: Runner, design: Design) -> None:
+    problem, policy, confidence = runner.problem, runner.problem.study.policy, runner.problem.run.confidence
+    assert policy
+    names, axes, shown = (
+        list(map(symbol, policy.choose)),
+        list(map(_axis, policy.choose.values())),
+        outputs(problem, policy),
+    )
+    columns = np.array([problem.output_columns(runner.layout, own, "policy")[-1] for own in shown])
+    limits = np.array([policy.limit.get(own, np.inf) for own in shown])
+
+    def score(sample: Sample) -> tuple[float, float]:
+        means = sample.weights @ sample.value
+        excess = np.maximum(means - limits, 0) / np.where(np.isfinite(limits), np.abs(limits) + 1e-300, 1)
+        return float(excess.sum()), float(means[0])
+
+    search = Search(runner, "Policies", design, names, columns, lambda sample: sample)
+    search.solve(_scan(problem, names, axes))
+    if ranges := sum(not own.choices for own in axes):
+        spacing = 1 / (_SCANS.get(ranges, 4) - 1)
+        most = max(
+            _BUDGETS.get(ranges, 500 * ranges) - 2 * ranges, 2 * len(search.solved) * (len(axes) > ranges)
+        )
+        starts = basins(axes, {point: score(own) for point, own in search.solved.items()}, 4, 1.2 * spacing)
+        # All promising basins roughly, and then the best one finely.
+        search.run([(descend(axes, own, spacing / 2, spacing / 8), score) for own in starts], int(0.8 * most))
+        best = min(search.solved, key=lambda own: score(search.solved[own]))
+        search.run([(descend(axes, best, spacing / 8, 1e-4), score)], most - 2 * ranges)
+        search.solve(
+            _nearby_divisors(
+                problem, names, axes, min(search.solved, key=lambda own: score(search.solved[own]))
+            )
+        )
+    tried = sorted(search.solved, key=lambda own: score(search.solved[own]))
+    best, feasible = tried[0], np.array([not score(search.solved[own])[0] for own in tried])
+    statistics = np.stack([estimate(search.solved[own], confidence) for own in tried], 1)
+    gaps = statistics[MEAN, :, 0] - statistics[MEAN, 0, 0]
+    margins = np.array(
+        [paired_margin(search.solved[own], search.solved[best], 0, confidence) for own in tried]
+    )
+    as_good = (gaps <= margins) & feasible
+
+    fresh = runner.reseeded() if problem.inputs.factors or runner.solver.simulates else runner
+    given = {name: np.array([own]) for name, own in zip(names, best, strict=True)}
+    _, (sample,) = propagate(fresh, "Best policy", design, problem.inputs, columns, given)
+    judged = estimate(sample, confidence)
+    findings.labels |= {
+        "policy": list(range(len(tried))),
+        "chosen": list(policy.choose),
+        "policy_output": shown,
+    }
+    findings.add("policy_values", ("policy", "chosen"), np.array(tried))
+    findings.add("policy_outputs", ("statistic", "policy", "policy_output"), statistics)
+    findings.add("policy_feasible", ("policy",), feasible)
+    findings.add("policy_as_good", ("policy",), as_good)
+    findings.add("policy_best", ("statistic", "policy_output"), judged)
+    findings.facts["policy"] = {
+        "best": {
+            name: int(own) if axis.grain and own.is_integer() else own
+            for name, axis, own in zip(policy.choose, axes, map(float, best), strict=True)
+        },
+        "minimise": policy.minimise,
+        "feasible": bool(feasible[0]),
+        "notes": _notes(policy, axes, best, bool(feasible[0]), dict(zip(shown, judged.T, strict=True))),
+    }
+    for note in findings.facts["policy"]["notes"]:
+        findings.warn(note)
+    if policy.information and feasible[0]:
+        rivals = {own: search.solved[own] for own, allowed in zip(tried, feasible, strict=True) if allowed}
+        judge = Search(fresh, "Information", design, names, columns[:1], lambda own: own)
+        add_information(findings, search, judge, rivals)
+
+
+def _notes(
+    policy: Policy, axes: list[Axis], best: Point, feasible: bool, judged: dict[str, Array]
+) -> list[str]:
+    if not feasible:
+        return [
+            f"No policy that was tried meets the limit on {listing(policy.limit)}. The one shown comes "
+            f"nearest."
+        ]
+    notes = [
+        f"The best {name} is at the {'low' if own == axis.low else 'high'} end of its range, so a better "
+        f"one may lie beyond."
+        for (name, choice), axis, own in zip(policy.choose.items(), axes, best, strict=True)
+        if isinstance(choice, Span) and own in (axis.low, axis.high)
+    ]
+    for name, limit in policy.limit.items():
+        if judged[name][CI_HIGH] > limit + 1e-3 * abs(limit):
+            verdict = "passes" if judged[name][CI_LOW] > limit else "may pass"
+            notes.append(
+                f"Judged afresh, {name} {verdict} its limit under the best policy: its interval reaches "
+                f"{judged[name][CI_HIGH]:.3g}. For a margin, lower the limit; or do more work."
+            )
+    return notes
+
+
+def _stages(problem: Problem, layout: Layout) -> list[Stage]:
+    if not (policy := problem.study.policy):
+        return []
+    axes: Any = list(map(_axis, policy.choose.values()))
+    count = len(_scan(problem, list(map(symbol, policy.choose)), axes)) * (
+        1 + any(not own.choices for own in axes)
+    )
+    return [Stage("policy.choose", problem.rows * count, len(outputs(problem, policy)))]
+
+
+POLICY = Analysis(_stages, add_policy)

@@ -1,0 +1,186 @@
+"""One bounded search over solved rows, in batches. Imprecise bounds and the best policy both use it.
+
+A descent is a generator: it yields the points that it wants, and is sent their scores. Many run in step,
+so their points are solved together, and a point that two of them want is solved once.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Generator, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.analysis.intervals import Sample
+from mspm_uq.analysis.propagation import Design, propagate
+from mspm_uq.analysis.runner import Runner
+from mspm_uq.factors.sampling import Purpose, unit_rows
+from mspm_uq.model.expression import Array
+
+Point = tuple[float, ...]
+Descent = Generator[list[Point], list[Any], None]
+_MOST_NUMBERS = 2e7
+"""Of solutions, in one batch."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A range of a parameter, or a list of its values, as a coordinate from 0 to 1."""
+
+    low: float
+    high: float
+    choices: tuple[float, ...] = ()
+    whole: bool = False
+
+    @property
+    def log(self) -> bool:
+        return 0 < 30 * self.low < self.high
+
+    @property
+    def grain(self) -> float:
+        """The step between neighbours, where values are not continuous."""
+        count = len(self.choices) - 1 if self.choices else (self.high - self.low) * self.whole
+        return 1 / count if count else 0.0
+
+    def value(self, along: float) -> float:
+        if self.choices:
+            return self.choices[round(along * (len(self.choices) - 1))]
+        own = (
+            self.low * (self.high / self.low) ** along
+            if self.log
+            else self.low + along * (self.high - self.low)
+        )
+        return float(round(own)) if self.whole else min(max(float(f"{own:.12g}"), self.low), self.high)
+
+    def along(self, value: float) -> float:
+        if self.choices:
+            return self.choices.index(value) * self.grain
+        if self.log:
+            return float(np.log(value / self.low) / np.log(self.high / self.low))
+        return (value - self.low) / (self.high - self.low) if self.high > self.low else 0.0
+
+    def moved(self, value: float, step: float) -> float:
+        """By a neighbour at least, and no further than the end."""
+        there = self.value(min(max(self.along(value) + np.sign(step) * max(abs(step), self.grain), 0), 1))
+        stuck = self.whole and there == value
+        return min(max(value + np.sign(step), self.low), self.high) if stuck else there
+
+
+def lattice(axes: list[Axis], count: int) -> list[Point]:
+    """That many values along each range, and all of each list."""
+    lines = [own.choices or dict.fromkeys(map(own.value, np.linspace(0, 1, count))) for own in axes]
+    return list(itertools.product(*lines))
+
+
+def scattered(axes: list[Axis], count: int, seed: int) -> list[Point]:
+    unit = unit_rows("sobol", count, len(axes), seed, Purpose.SEARCH, 1)
+    return [tuple(axis.value(along) for axis, along in zip(axes, own, strict=True)) for own in unit]
+
+
+def descend(axes: list[Axis], start: Point, step: float, finest: float) -> Descent:
+    """A compass search, with a leap to the bottom of the parabolas that it has seen, and one along its way.
+
+    Scores are tuples that are compared in order, and whose last member is what is minimised.
+    """
+    here, (score,) = start, (yield [start])
+    trail = [start]
+    for _ in range(200):
+        polls = [
+            (*here[:at], axis.moved(here[at], own), *here[at + 1 :])
+            for at, axis in enumerate(axes)
+            for own in (-step, step)
+        ]
+        scores = yield polls
+        leap = tuple(
+            _bottom(axis, here[at], polls[2 * at : 2 * at + 2], at, score, scores[2 * at : 2 * at + 2])
+            for at, axis in enumerate(axes)
+        )
+        leaps = [leap]
+        if len(trail) > 2:
+            ahead = [
+                2 * axis.along(new) - axis.along(old)
+                for axis, new, old in zip(axes, here, trail[-3], strict=True)
+            ]
+            leaps.append(
+                tuple(axis.value(min(max(own, 0), 1)) for axis, own in zip(axes, ahead, strict=True))
+            )
+        best, point = min(zip([*scores, *(yield leaps)], [*polls, *leaps], strict=True))
+        improved = best < (*score[:-1], score[-1] - 1e-9 * abs(score[-1]))
+        moved = max(abs(axis.along(a) - axis.along(b)) for axis, a, b in zip(axes, point, here, strict=True))
+        if improved:
+            here, score, trail = point, best, [*trail, point]
+        if not improved or moved < step / 2:
+            settled = all(
+                own in (axis.low, axis.high) or axis.grain >= step
+                for axis, own in zip(axes, here, strict=True)
+            )
+            if step <= finest or (settled and not improved and step <= 1 / 32):
+                return
+            step, trail = max(step / 4, finest), [here]
+        elif len(trail) > 3:
+            step = min(1.5 * step, 0.25)
+
+
+def _bottom(axis: Axis, value: float, sides: list[Point], at: int, score: Any, scores: list[Any]) -> float:
+    left, right = (axis.along(own[at]) - axis.along(value) for own in sides)
+    if left < 0 < right and not axis.choices and scores[0][:-1] == scores[1][:-1] == score[:-1]:
+        before, after = (scores[0][-1] - score[-1]) / left, (scores[1][-1] - score[-1]) / right
+        if after > before:
+            shift = left / 2 - before * (right - left) / (2 * (after - before))
+            return axis.value(min(max(axis.along(value) + min(max(shift, 3 * left), 3 * right), 0), 1))
+    return min(
+        [(score, value), (scores[0], sides[0][at]), (scores[1], sides[1][at])], key=lambda own: own[0]
+    )[1]
+
+
+class Search:
+    """Solves points of some parameters on the same rows and random numbers, and keeps a digest of each."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        stage: str,
+        design: Design,
+        names: list[str],
+        columns: Array,
+        digest: Callable[[Sample], Any],
+    ) -> None:
+        self.runner, self.stage, self.design, self.names, self.columns = runner, stage, design, names, columns
+        self.solved: dict[Point, Any] = {}
+        self._digest = digest
+
+    def solve(self, points: Iterable[Point]) -> None:
+        new = [own for own in dict.fromkeys(points) if own not in self.solved]
+        size = max(int(_MOST_NUMBERS / (self.design.rows * self.design.pool * (len(self.columns) + 20))), 1)
+        for part in (new[first : first + size] for first in range(0, len(new), size)):
+            given: Mapping[str, Array] = dict(zip(self.names, np.array(part).T, strict=True))
+            inputs = self.runner.problem.inputs
+            _, samples = propagate(
+                self.runner, self.stage, self.design, inputs, self.columns, given, scouting=False
+            )
+            self.solved |= zip(part, map(self._digest, samples), strict=True)
+
+    def run(self, descents: list[tuple[Descent, Callable[[Any], Any]]], most: int) -> bool:
+        """Each descent with what scores a digest for it. Returns whether all ended within `most` points."""
+        active = [(own, score, next(own)) for own, score in descents]
+        while active and len(self.solved) < most:
+            self.solve(point for _, _, wanted in active for point in wanted)
+            waiting, active = active, []
+            for own, score, wanted in waiting:
+                try:
+                    active.append((own, score, own.send([score(self.solved[point]) for point in wanted])))
+                except StopIteration:
+                    continue
+        return not active
+
+
+def basins(axes: list[Axis], scores: Mapping[Point, Any], most: int, apart: float) -> list[Point]:
+    """The best points that have no better one within this distance along every axis."""
+    ranked = sorted(scores, key=scores.__getitem__)
+    places = np.array([[axis.along(own) for axis, own in zip(axes, point, strict=True)] for point in ranked])
+    lone = (
+        own for at, own in enumerate(ranked) if not (np.abs(places[:at] - places[at]) <= apart).all(1).any()
+    )
+    return list(itertools.islice(lone, most))

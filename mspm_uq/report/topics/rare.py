@@ -1,0 +1,36 @@
+"""How a rare failure was reached: by steered histories, or by rows sought out in the factors' tails."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.report.sheets import Sheet
+from mspm_uq.report.topic import Topic
+from mspm_uq.report.wording import number, span
+
+
+class Rare(Topic):
+    section = (40, "Rare failure")
+    order = ("typical",)
+    brief = ("typical",)
+
+    def summary(self, findings: Findings) -> dict[str, Any]:
+        return {key: findings.facts[key] for key in ("steering", "typical_factors") if key in findings.facts}
+
+    def sheets(self, findings: Findings) -> dict[str, Sheet]:
+        rows = (
+            [name, number(own["median"]), span(*own["range"]), number(own["overall_median"])]
+            for name, own in findings.facts.get("typical_factors", {}).items()
+        )
+        header = ["factor", "median", "central 90%", "its median over all"]
+        return {"typical": Sheet.of(f"The values that {findings.headline} comes from", header, rows)}
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        if own := findings.facts.get("steering"):
+            yield (
+                f"Histories were steered toward failure, and weighted. In effect "
+                f"{own['effective_histories']:,.0f} "
+                "failed ones carry the estimate."
+            )

@@ -1,0 +1,180 @@
+"""A net's marking and clocks, kept so that a history can be copied; and each clock's cumulative hazard.
+
+The rules are those of the plain simulator. A hazard can be tilted if it has a law alone, or changes with
+one of `age` and `sojourn` alone. Any other, and a fixed delay, is drawn as it is.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import compiled, int64
+from mspm_uq.solvers.expressions.formulas import NO_SHAPE, checked_scale, law_of, scale_of
+from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, cumulative_hazard
+from mspm_uq.solvers.probability.paces import STEADY, Paces, age_after, current_pace, gain
+from mspm_uq.solvers.probability.random import uniform
+from mspm_uq.solvers.probability.thinning import law_wait
+from mspm_uq.solvers.simulation.net_program import CONTINUE, IMMEDIATE, KEEP, NO_FORMULA, SERVED, Structure
+
+AS_IT_IS, BY_LAW, BY_AGE, BY_READING = range(4)
+DONE, INVALID, NOT_A_NUMBER, TOO_MANY_EVENTS, NO_SERVER = range(5)
+NOW, WEIGHT, PROMISE, CAUSE, LAST_BORN, EVENTS, HEAD = range(7)
+"""The front of a history's vector. Then come, by place, the marking and the last arrival; by transition,
+its busy servers; and by clock, its reading and its time of birth.
+"""
+MOVE = np.dtype(
+    [
+        *[(name, "i8") for name in ("first_clock", "clocks", "cause")],
+        *[(name, "i8") for name in ("tabled", "axis")],  # the formula of its hazard's table, and BY_...
+        # For the present marking.
+        *[(name, "i8") for name in ("edge", "mode", "pace_table", "table")],
+        *[(name, "f8") for name in ("speed", "scale", "tilt", "accrued")],
+    ]
+)
+RUN = np.dtype(
+    [
+        ("rng", "u8"),
+        *[(name, "i8") for name in ("learning", "most_events", "steps", "culprit", "clock", "winner")],
+        *[(name, "i8") for name in ("arrivals", "busy", "readings", "born")],  # offsets in the vector
+        *[(name, "i8") for name in ("phased", "phase_1", "phase_2", "state", "bin", "last_edge", "depth")],
+        *[(name, "f8") for name in ("horizon", "then", "share")],
+    ]
+)
+
+
+class Walk(NamedTuple):
+    run: Array
+    nodes: Array
+    arcs: Array
+    moves: Array
+    registers: Array
+    history: Array
+    stack: Array
+    """(depth, vector + 1): copies that wait their turn, and how many of each."""
+    paces: Paces
+
+
+@compiled
+def _is_enabled(net: Structure, walk: Walk, node: Any) -> float:
+    r = walk.registers
+    for index in range(int64(node.tests), int64(node.changes)):
+        arc = walk.arcs[index]
+        if not r[arc.first] <= r[arc.place] < r[arc.second]:
+            return 0.0
+    return scale_of(net.code, net.formulas[node.guard], r) if node.guard != NO_FORMULA else 1.0
+
+
+@compiled
+def _release(walk: Walk, index: int, clock: int) -> None:
+    """The last busy server takes this one's place."""
+    run, h = walk.run[0], walk.history
+    h[run.busy + index] -= 1
+    last = walk.moves[index].first_clock + int64(h[run.busy + index])
+    h[run.readings + clock], h[run.born + clock] = h[run.readings + last], h[run.born + last]
+    h[run.readings + last] = 0.0
+
+
+@compiled
+def refresh(net: Structure, walk: Walk) -> int:
+    """Starts and stops clocks to suit the marking. Returns a status."""
+    run, h = walk.run[0], walk.history
+    for index in range(len(walk.moves)):
+        node, move, run.culprit = walk.nodes[index], walk.moves[index], index
+        enabled, busy = _is_enabled(net, walk, node), int64(h[run.busy + index])
+        if math.isnan(enabled):
+            return NOT_A_NUMBER
+        wanted = 1.0 * (enabled != 0)
+        if node.kind == SERVED and wanted:
+            wanted = scale_of(net.code, net.formulas[node.degree], walk.registers)
+            if wanted > move.clocks:
+                return NO_SERVER
+        while node.kind == SERVED and h[run.busy + index] > wanted:
+            run.rng, u = uniform(run.rng)
+            chosen = move.first_clock + int64(u * h[run.busy + index])
+            for clock in range(move.first_clock, move.first_clock + int64(h[run.busy + index])):
+                chosen = clock if h[run.born + clock] == h[LAST_BORN] else chosen
+            _release(walk, index, chosen)
+        for clock in range(move.first_clock + busy, move.first_clock + int64(wanted)):
+            h[run.born + clock] = h[NOW]
+        if not wanted and node.memory != KEEP:
+            h[run.readings + move.first_clock] = 0.0
+        h[run.busy + index] = wanted
+    h[LAST_BORN] = math.nan
+    return DONE
+
+
+@compiled
+def fire(net: Structure, walk: Walk, index: int, clock: int) -> None:
+    run, h, r, node = walk.run[0], walk.history, walk.registers, walk.nodes[index]
+    for at in range(int64(node.changes), int64(node.end)):
+        arc = walk.arcs[at]
+        r[arc.place] += r[arc.second] - r[arc.first]
+        if r[arc.second] > r[arc.first]:
+            h[run.arrivals + arc.place - net.first_place] = h[NOW]
+    if node.kind != IMMEDIATE:
+        h[LAST_BORN] = h[run.born + clock]
+        if node.kind == SERVED:
+            _release(walk, index, clock)
+        else:
+            h[run.busy + index], h[run.readings + clock] = (
+                0.0,
+                h[run.readings + clock] * (node.memory == CONTINUE),
+            )
+    h[EVENTS] += 1
+    h[CAUSE] = walk.moves[index].cause if walk.moves[index].cause >= 0 else h[CAUSE]
+
+
+@compiled
+def prepare(net: Structure, walk: Walk, index: int) -> bool:
+    """Settles how a busy transition's hazard is followed in this marking. Returns whether it is valid."""
+    move, formula, r, end = walk.moves[index], net.formulas[index], walk.registers, walk.run[0].horizon
+    pace = int64(walk.nodes[index].pace)
+    move.pace_table, move.speed = current_pace(net.code, net.formulas, pace, r, walk.paces, int64(0), end)
+    move.scale, move.mode = checked_scale(net.code, formula, r), AS_IT_IS
+    if formula.shape == NO_SHAPE and formula.family != FIXED:
+        move.mode = BY_LAW
+    elif move.tabled != STEADY:
+        move.table, scale = current_pace(net.code, net.formulas, move.tabled, r, walk.paces, int64(0), end)
+        if scale >= 0 and move.table != STEADY:
+            move.mode, move.scale = move.axis, scale
+        else:
+            move.tabled, walk.paces.use[0].outcome = STEADY, 0
+    return move.scale >= 0 and move.speed >= 0
+
+
+@compiled
+def accrued(net: Structure, walk: Walk, index: int, clock: int, until: float) -> float:
+    """The cumulative hazard from now until then. NaN if the law has ended already."""
+    move, formula, now = walk.moves[index], net.formulas[index], walk.history[NOW]
+    reading = walk.history[walk.run[0].readings + clock]
+    if move.scale == 0:
+        return 0.0
+    if move.mode != BY_LAW:
+        start = now if move.mode == BY_AGE else reading
+        return gain(walk.paces, move.table, move.scale, start, start + (until - now))
+    change = gain(walk.paces, move.pace_table, move.speed, now, until)
+    if formula.family == NO_LAW:
+        return move.scale * change
+    law = law_of(formula, walk.registers)
+    total = cumulative_hazard(law, reading + change) - (
+        cumulative_hazard(law, reading) if reading > 0 else 0.0
+    )
+    return 0.0 if total < 0 else move.scale * total
+
+
+@compiled
+def time_to_accrue(net: Structure, walk: Walk, index: int, clock: int, total: float) -> float:
+    """The age at which the cumulative hazard from now is `total`."""
+    move, formula, now = walk.moves[index], net.formulas[index], walk.history[NOW]
+    reading = walk.history[walk.run[0].readings + clock]
+    if move.mode != BY_LAW:
+        start = now if move.mode == BY_AGE else reading
+        return now + (age_after(walk.paces, move.table, move.scale, start, total) - start)
+    change = total / move.scale
+    if formula.family != NO_LAW:
+        change = law_wait(law_of(formula, walk.registers), reading, change)
+    return age_after(walk.paces, move.pace_table, move.speed, now, change)

@@ -1,0 +1,167 @@
+"""The stand-in: the states that pilots have met, the flows between them, and each one's chance of failing.
+
+A state is a marking, with the phases of up to two fixed delays. It has an edge for each transition that is
+enabled, and then one for each of those delays' next phase.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
+
+BINS = 16
+"""Of the horizon."""
+UNKNOWN, FAILED = -1, -2
+"""In place of a state."""
+PHASE = -1
+"""In place of a transition."""
+LEAST_TILT = 0.02
+"""No hazard is multiplied by less, so a path that the stand-in undervalues is still drawn."""
+_MOST_STATES, _MOST_EDGES = 2**15, 2**18
+STATE = np.dtype([("key", "u8"), ("first", "i8"), ("last", "i8"), ("vanishing", "i8")])
+EDGE = np.dtype([("transition", "i8"), ("next", "i8")])
+USE = np.dtype(
+    [
+        *[(name, "i8") for name in ("states", "edges", "solved")],
+        *[(name, "f8") for name in ("failure", "frontier")],  # from the start: of failing, and of leaving it
+    ]
+)
+
+
+class Guide(NamedTuple):
+    use: Array
+    slots: Array
+    """A hash table of states, each plus 1."""
+    states: Array
+    edges: Array
+    exposure: Array
+    """(states, bins): weighted time; for a vanishing state, weight."""
+    flows: Array
+    """(edges, bins): weighted hazard."""
+    values: Array
+    """(states, bins + 1, 2): the chance of failing, and of taking an edge that no pilot has."""
+    tilts: Array
+    """(edges, bins): what multiplies the hazard. While solving, the rate."""
+    usual: Array
+    """(transitions, 2): the typical tilt, for where no pilot has been; and how many edges that is from."""
+
+
+def blank_guide(transitions: int) -> Guide:
+    """Memory that is never touched costs nothing."""
+    return Guide(
+        np.zeros(1, USE),
+        np.zeros(2 * _MOST_STATES, np.int32),
+        np.zeros(_MOST_STATES, STATE),
+        np.zeros(_MOST_EDGES, EDGE),
+        np.zeros((_MOST_STATES, BINS)),
+        np.zeros((_MOST_EDGES, BINS)),
+        np.zeros((_MOST_STATES, BINS + 1, 2)),
+        np.zeros((_MOST_EDGES, BINS)),
+        np.ones((transitions, 2)),
+    )
+
+
+@compiled
+def slot_of(guide: Guide, key: Any) -> int:
+    slot = int64(key >> np.uint64(40)) & (len(guide.slots) - 1)
+    while guide.slots[slot] and guide.states[guide.slots[slot] - 1].key != key:
+        slot = (slot + 1) & (len(guide.slots) - 1)
+    return slot
+
+
+@compiled
+def promise(guide: Guide, state: int, bin_: int) -> float:
+    """What a history there is worth steering by. It is never nothing, as the stand-in may be wrong."""
+    own, start = guide.values[state, bin_], guide.values[0, bin_]
+    return max(own[0] + own[1], 1e-3 * (start[0] + start[1]), 1e-300)
+
+
+@compiled
+def _set_rates(guide: Guide) -> None:
+    """A bin in which no pilot was there takes the nearest in which one was."""
+    for state in range(guide.use[0].states):
+        own, exposure = guide.states[state], guide.exposure[state]
+        for bin_ in range(BINS):
+            source = bin_
+            for step in range(2 * BINS * (not exposure[bin_] > 0)):
+                near = bin_ + (step // 2 + 1) * (1 - 2 * (step & 1))
+                if 0 <= near < BINS and exposure[near] > 0:
+                    source = near
+                    break
+            for edge in range(own.first, own.last):
+                guide.tilts[edge, bin_] = guide.flows[edge, source] / max(exposure[source], 1e-300)
+
+
+@compiled
+def _sweep(guide: Guide, bin_: int, per_bin: float, hope: float, backward: bool) -> float:
+    """One pass of Gauss-Seidel over an implicit Euler step. Returns the largest relative change."""
+    count, change = guide.use[0].states, 0.0
+    for at in range(count):
+        state = count - 1 - at if backward else at
+        own, values = guide.states[state], guide.values[state]
+        rate = 1e-300 if own.vanishing else per_bin
+        failing, leaving = rate * values[bin_ + 1, 0], rate * values[bin_ + 1, 1]
+        for index in range(own.first, own.last):
+            edge, flow = guide.edges[index], guide.tilts[index, bin_]
+            if edge.next == FAILED:
+                failing += flow
+            elif edge.next == UNKNOWN:
+                guess = guide.usual[edge.transition, 0] if edge.transition != PHASE else 1.0
+                leaving += flow * (min(hope * guess * values[bin_, 0], 1.0) if hope else 1.0)
+            elif edge.next != state:
+                failing += flow * guide.values[edge.next, bin_, 0]
+                leaving += flow * guide.values[edge.next, bin_, 1]
+            rate += flow * (edge.next != state)
+        before = values[bin_, 0] + values[bin_, 1]
+        values[bin_, 0], values[bin_, 1] = failing / rate, leaving / rate
+        change = max(change, abs(1 - before * rate / (failing + leaving)) if failing + leaving > 0 else 0.0)
+    return change
+
+
+@compiled
+def _set_tilts(guide: Guide, hope: float) -> None:
+    usual = guide.usual
+    for index in range(len(usual)):
+        usual[index, 0] = usual[index, 1] = 0.0
+    for state in range(guide.use[0].states):
+        for index in range(guide.states[state].first, guide.states[state].last):
+            edge, here = guide.edges[index], guide.values[state, BINS // 2, 0]
+            there = guide.values[edge.next, BINS // 2, 0] if edge.next >= 0 else 1.0 * (edge.next == FAILED)
+            if edge.transition != PHASE and here > 0 and there > 0:
+                usual[edge.transition, 0] += math.log(there / here)
+                usual[edge.transition, 1] += 1
+    for index in range(len(usual)):
+        usual[index, 0] = max(math.exp(usual[index, 0] / max(usual[index, 1], 1.0)), LEAST_TILT)
+    for state in range(guide.use[0].states):
+        for index in range(guide.states[state].first, guide.states[state].last):
+            edge = guide.edges[index]
+            for bin_ in range(BINS):
+                here, there = promise(guide, state, bin_), 1.0
+                if edge.next >= 0:
+                    there = promise(guide, edge.next, bin_)
+                elif edge.next == UNKNOWN and hope and edge.transition != PHASE:
+                    there = min(hope * usual[edge.transition, 0] * here, 1.0)
+                guide.tilts[index, bin_] = min(max(there / here, LEAST_TILT), 1e100)
+
+
+@Kernel
+def solve_guide(guide: Guide, horizon: float, sweeps: int, hope: float) -> None:
+    """With a `hope` of 0, an edge that no pilot has taken counts as failing, so the next ones seek out the
+    likeliest of those. Else it counts that many times what its transition usually does.
+    """
+    use = guide.use[0]
+    _set_rates(guide)
+    for bin_ in range(BINS - 1, -1, -1):
+        for state in range(use.states):
+            for kind in range(2):
+                guide.values[state, bin_, kind] = guide.values[state, bin_ + 1, kind]
+        for sweep in range(sweeps):
+            if _sweep(guide, bin_, BINS / horizon, hope, sweep & 1 == 0) < 0.3 / sweeps:
+                break
+    _set_tilts(guide, hope)
+    use.solved, use.failure, use.frontier = use.states, guide.values[0, 0, 0], guide.values[0, 0, 1]

@@ -1,0 +1,219 @@
+"""Follows steered histories, with the copies that they split into, to failure or the horizon."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
+from mspm_uq.solvers.expressions import interpreter
+from mspm_uq.solvers.expressions.formulas import scale_of
+from mspm_uq.solvers.probability.laws import FIXED
+from mspm_uq.solvers.probability.random import start_history, uniform
+from mspm_uq.solvers.simulation.net_program import IMMEDIATE, SERVED, Structure
+from mspm_uq.solvers.steering import clocks
+from mspm_uq.solvers.steering.clocks import (
+    CAUSE,
+    EVENTS,
+    HEAD,
+    LAST_BORN,
+    NOW,
+    PROMISE,
+    WEIGHT,
+    Walk,
+    refresh,
+)
+from mspm_uq.solvers.steering.guide import BINS, FAILED, PHASE, UNKNOWN, Guide, promise, slot_of
+from mspm_uq.solvers.steering.stepping import choose_immediate, pass_stretch, phase_of
+
+_SPLIT, _THIN, _REVIVED = 3.0, 0.05, 0.25
+"""Of weight × promise, over its value at the start: where a history is split, where it may be dropped, and
+what it then has if it is not.
+"""
+_MOST_COPIES, _MOST_SPLITS = 16, 2000
+"""At once, and in all for one history."""
+_MOST_UNGUIDED = 60
+"""Firings of a pilot in states with no solution yet."""
+_TIMELESS = -(2**31)
+
+
+class Failures(NamedTuple):
+    places: Array
+    """Those whose failed markings are tallied apart."""
+    own: Array
+    sums: Array
+    squares: Array
+    """These three are over the curves of failure and of those places, and then the causes."""
+    points: int
+
+
+@compiled
+def _locate(net: Structure, walk: Walk, guide: Guide, top: int) -> None:
+    """Finds the state, or adds it if learning, and gives each transition that may fire its edge."""
+    run, h, use, count = walk.run[0], walk.history, guide.use[0], 0
+    key, run.phased = np.uint64(0), 0
+    for place in range(len(net.initial)):
+        key = start_history(key, int64(walk.registers[net.first_place + place]))
+    for index in range(len(walk.moves)):
+        node, move = walk.nodes[index], walk.moves[index]
+        ready = h[run.busy + index] > 0 and top == (node.priority if node.kind == IMMEDIATE else _TIMELESS)
+        move.edge, count = count if ready else -1, count + ready
+        if ready and net.formulas[index].family == FIXED and node.kind != SERVED and run.phased < 2:
+            scale_of(net.code, net.formulas[index], walk.registers)
+            run.phase_1, run.phase_2 = run.phase_1 if run.phased else index, index
+            key, run.phased = start_history(key, phase_of(net, walk, index)), run.phased + 1
+    slot = slot_of(guide, key)
+    run.state = guide.slots[slot] - 1
+    room = use.states < len(guide.states) and use.edges + count + 2 <= len(guide.edges)
+    fresh = run.state == UNKNOWN and run.learning != 0 and room
+    if fresh:
+        own, run.state, guide.slots[slot] = guide.states[use.states], use.states, use.states + 1
+        own.key, own.first, own.last, own.vanishing = (
+            key,
+            use.edges,
+            use.edges + count + run.phased,
+            top != _TIMELESS,
+        )
+        use.states, use.edges = use.states + 1, own.last
+        for edge in range(own.first, own.last):
+            guide.edges[edge].transition, guide.edges[edge].next = PHASE, UNKNOWN
+    for index in range(len(walk.moves) * (run.state != UNKNOWN)):
+        if walk.moves[index].edge >= 0:
+            walk.moves[index].edge += guide.states[run.state].first
+            if fresh:
+                guide.edges[walk.moves[index].edge].transition = index
+
+
+@compiled
+def _arrive(walk: Walk, guide: Guide, state: int) -> None:
+    run = walk.run[0]
+    if run.learning and run.last_edge >= 0 and state != UNKNOWN:
+        guide.edges[run.last_edge].next = state
+    run.last_edge = -1
+
+
+@compiled
+def _tally(net: Structure, walk: Walk, out: Failures) -> None:
+    h = walk.history
+    point = min(int64(math.ceil(h[NOW] / walk.run[0].horizon * (out.points - 1) - 1e-9)), out.points - 1)
+    for curve in range(1 + len(out.places)):
+        if curve == 0 or walk.registers[net.first_place + out.places[curve - 1]] > 0:
+            out.own[curve * out.points + max(point, 0)] += h[WEIGHT]
+    if h[CAUSE] >= 0:
+        out.own[(1 + len(out.places)) * out.points + int64(h[CAUSE])] += h[WEIGHT]
+
+
+@compiled
+def _window(net: Structure, walk: Walk, guide: Guide, may_split: bool) -> int:
+    """Keeps weight × promise near its first value. Returns how many histories this one has become."""
+    run, h = walk.run[0], walk.history
+    ratio = h[WEIGHT] * h[PROMISE] / promise(guide, int64(0), int64(0))
+    if ratio < _THIN:
+        run.rng, u = uniform(run.rng)
+        h[WEIGHT] *= _REVIVED / ratio if u * _REVIVED < ratio else 0.0
+        return int64(h[WEIGHT] > 0)
+    if not (ratio > _SPLIT and may_split and run.depth < len(walk.stack)):
+        return 1
+    copies, saved = int64(min(ratio / 1.5, _MOST_COPIES)), walk.stack[run.depth]
+    h[WEIGHT] /= copies
+    for at in range(len(h)):
+        saved[at] = walk.registers[net.first_place + at - HEAD] if HEAD <= at < run.arrivals else h[at]
+    saved[len(h)], run.depth = copies - 1, run.depth + 1
+    return copies
+
+
+@compiled
+def _resume(net: Structure, walk: Walk) -> None:
+    run, h = walk.run[0], walk.history
+    saved = walk.stack[run.depth - 1]
+    for at in range(len(h)):
+        h[at] = saved[at]
+    for place in range(len(net.initial)):
+        walk.registers[net.first_place + place] = saved[HEAD + place]
+    saved[len(h)] -= 1
+    run.depth -= saved[len(h)] == 0
+
+
+@compiled
+def _follow(
+    net: Structure, walk: Walk, guide: Guide, out: Failures, splits: int, stop: Array
+) -> tuple[int, int]:
+    """One history or copy. Returns a status, and how many more copies may be made."""
+    run, h, unguided, refreshed = walk.run[0], walk.history, 0, -1.0
+    run.last_edge = -1
+    while h[NOW] < math.inf and h[WEIGHT] > 0 and not stop[0] and unguided < _MOST_UNGUIDED:
+        moved, refreshed, top = h[EVENTS] > refreshed, h[EVENTS], _TIMELESS
+        status = refresh(net, walk) if moved else clocks.DONE
+        if status != clocks.DONE or h[EVENTS] > run.most_events:
+            return status or clocks.TOO_MANY_EVENTS, splits
+        for index in range(len(walk.moves)):
+            if walk.nodes[index].kind == IMMEDIATE and h[run.busy + index]:
+                top = max(top, int64(walk.nodes[index].priority))
+        failed = (
+            scale_of(net.code, net.formulas[net.failed], walk.registers)
+            if moved and top == _TIMELESS
+            else 0.0
+        )
+        if math.isnan(failed):
+            return clocks.NOT_A_NUMBER, splits
+        if failed:
+            _arrive(walk, guide, int64(FAILED))
+            _tally(net, walk, out)
+            break
+        _locate(net, walk, guide, top)
+        _arrive(walk, guide, run.state)
+        run.bin, run.steps = min(int64(h[NOW] / run.horizon * BINS + 1e-9), BINS - 1), run.steps + 1
+        guided = 0 <= run.state < guide.use[0].solved
+        h[PROMISE], unguided = (
+            promise(guide, run.state, run.bin) if guided else h[PROMISE],
+            unguided + (moved and not guided) * run.learning,
+        )
+        if guided or not run.learning:
+            splits -= _window(net, walk, guide, splits > 0) - (h[WEIGHT] > 0)
+        if h[WEIGHT] > 0:
+            status = (
+                pass_stretch(net, walk, guide) if top == _TIMELESS else choose_immediate(net, walk, guide)
+            )
+            if status != clocks.DONE:
+                return status, splits
+    return clocks.DONE, splits
+
+
+@compiled
+def _close(out: Failures) -> None:
+    """A history with all its copies is one sample."""
+    total = 0.0
+    for at in range(len(out.own)):
+        carried = at % out.points > 0 and at < (1 + len(out.places)) * out.points
+        total, out.own[at] = total * carried + out.own[at], 0.0
+        out.sums[at] += total
+        out.squares[at] += total * total
+
+
+@Kernel
+def steer(
+    net: Structure, walk: Walk, guide: Guide, out: Failures, stream: Any, first: int, last: int, stop: Array
+) -> int:
+    """Returns a status. An invalid value stops it unless it is a pilot's, or too unlikely to matter."""
+    run, h, r = walk.run[0], walk.history, walk.registers
+    interpreter.run(net.code, int64(0), net.hoisted, r)
+    for history in range(first, last):
+        for at in range(len(h)):
+            h[at] = 0.0
+        for place in range(len(net.initial)):
+            r[net.first_place + place] = r[net.initial[place]]
+        h[WEIGHT], h[PROMISE], h[CAUSE], h[LAST_BORN] = 1.0, 1.0, -1.0, math.nan
+        run.rng, run.depth, splits = start_history(stream, history), 0, 8 if run.learning else _MOST_SPLITS
+        while True:
+            status, splits = _follow(net, walk, guide, out, splits, stop)
+            matters = not run.learning and h[WEIGHT] > 1e-6 * guide.use[0].failure
+            if status == clocks.NO_SERVER or (status != clocks.DONE and matters) or stop[0]:
+                return status
+            if not run.depth:
+                break
+            _resume(net, walk)
+        _close(out)
+    return clocks.DONE

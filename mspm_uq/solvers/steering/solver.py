@@ -1,0 +1,202 @@
+"""A simulator whose failures come from steered histories, and all else from the plain ones."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mspm_uq import limits
+from mspm_uq.model.expression import Array
+from mspm_uq.model.net import PetriNet
+from mspm_uq.solvers.base import Fault, Solution, Solver, Work, running
+from mspm_uq.solvers.faults import describe_marking, describe_timing
+from mspm_uq.solvers.probability.paces import STEADY, allocate_paces
+from mspm_uq.solvers.simulation.net_program import SERVED, NetProgram, compile_net
+from mspm_uq.solvers.steering import clocks
+from mspm_uq.solvers.steering.guide import BINS, Guide, blank_guide, solve_guide
+from mspm_uq.solvers.steering.kernel import Failures, steer
+
+_TRIAL, _COMMON = 1000, 10
+"""A row in which this many of so many plain histories fail is not steered, unless that was asked for."""
+_ROUNDS, _PILOTS = 24, 150
+_MOST_PILOT_STEPS = 4e6
+_EFFORT_OF_STEP = 60.0
+
+
+class _ShortOfServers(Exception):
+    pass
+
+
+class SteeredSimulator(Solver):
+    name, variant = "monte-carlo", " steered"
+    simulates = weighs = True
+
+    def __init__(
+        self,
+        plain: Solver,
+        net: PetriNet,
+        causes: Mapping[str, str],
+        failed: Sequence[int],
+        limits_: tuple[int, int],
+        always: bool,
+    ) -> None:
+        """`net` is the plain solver's system as a net. `causes` are by its transitions, and `failed` are
+        the states that are places of it too. The limits are on a row's histories and a history's events.
+        """
+        self.system, self.layout, self._plain, self._net = plain.system, plain.layout, plain, net
+        histories, self._most_events = limits_
+        self._every, self._always = min(max(histories // 4000, 1), 32), always
+        """One steered history goes with this many plain ones, as it takes that much longer."""
+        self._compiled, self._places = compile_net(net, 16, tabled=True), np.array(failed, np.int64)
+        names = self.layout.labels["cause"]
+        self._causes = [
+            names.index(causes[own.name]) if own.name in causes else -1 for own in net.transitions
+        ]
+        layout = self.layout
+        self._columns = np.concatenate(
+            [
+                layout.columns("failure"),
+                layout.columns("states")[self._places].ravel(),
+                layout.columns("causes"),
+            ]
+        )
+        self._inputs = [plain.system.inputs.index(name) for name in net.inputs]
+        self._known: dict[bytes, Guide | None] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_known": {}}
+
+    def setup_effort(self, work: Work) -> float:
+        return 3e7
+
+    def warm_up(self) -> None:
+        self._plain.warm_up()
+        guide, walk = blank_guide(1), self._walk(self._compiled, np.ones(len(self._inputs)), False)
+        steer(self._compiled.structure, walk, guide, self._failures(), np.uint64(0), 0, 0, running())
+        solve_guide(guide, 1.0, 1, 0.0)
+
+    def solve(self, work: Work, stop: Array) -> Solution:
+        solution, effort = self._plain.solve(work, stop), 0.0
+        for row in range(len(work)):
+            while not stop[0]:
+                compiled = self._compiled
+                try:
+                    effort += self._steer_row(compiled, work.take(slice(row, row + 1)), solution, row, stop)
+                    break
+                except _ShortOfServers:
+                    self._compiled = compile_net(
+                        self._net, 4 * int(compiled.nodes["most_servers"].max()), tabled=True
+                    )
+                except Fault as fault:
+                    raise Fault(fault.problem, row) from None
+        return Solution(solution.value, solution.spread, solution.effort + effort)
+
+    def _steer_row(
+        self, compiled: NetProgram, work: Work, solution: Solution, row: int, stop: Array
+    ) -> float:
+        if (guide := self._guide(compiled, work, stop)) is None:
+            return 0.0
+        histories, walk = int(work.histories[0]), self._walk(compiled, work.values[0, 0, self._inputs], False)
+        # Two at least, for a variance. Blocks begin at least that far apart.
+        count, out = max(-(-histories // self._every), 2), self._failures()
+        self._run(compiled, walk, guide, out, ~work.streams[0], 2 * work.first, count, stop)
+        mean = out.sums / count
+        variance = np.maximum(out.squares / count - mean**2, 0) / (count - 1)
+        value, spread = solution.value[row], solution.spread[row]
+        # As the mean square of that many plain histories with this variance.
+        value[self._columns], spread[self._columns] = mean, mean**2 + max(histories - 1, 1) * variance
+        failure, reliability = (self.layout.spans[name] for name in ("failure", "reliability"))
+        value[reliability] = 1 - value[failure]
+        spread[reliability] = spread[failure] - value[failure] ** 2 + value[reliability] ** 2
+        each = _EFFORT_OF_STEP * (3 + len(walk.moves)) * float(walk.run["steps"][0]) / count
+        return each * histories / self._every
+
+    def _guide(self, compiled: NetProgram, work: Work, stop: Array) -> Guide | None:
+        """It follows from the row and its stream alone, so every block of a row has the same."""
+        key, known = work.values.tobytes() + work.streams.tobytes(), self._known
+        if key in known:
+            return known[key]
+        trial = Work(work.values, work.streams + np.uint64(1), np.array([_TRIAL]))
+        failure = (
+            0 if self._always else self.layout.view(self._plain.solve(trial, stop).value, "failure")[0, -1]
+        )
+        guide = self._learn(compiled, work, stop) if failure * _TRIAL < _COMMON else None
+        if not stop[0]:
+            self._known = dict([*known.items(), (key, guide)][-24:])
+        return guide
+
+    def _learn(self, compiled: NetProgram, work: Work, stop: Array) -> Guide | None:
+        """Rounds of pilots, until what they have not seen is unlikely beside failure."""
+        guide, walk = (
+            blank_guide(len(self._net.transitions)),
+            self._walk(compiled, work.values[0, 0, self._inputs], True),
+        )
+        use, run, done, settled = guide.use[0], walk.run[0], 0, 0
+        for _ in range(_ROUNDS):
+            count, before = _PILOTS + int(use["edges"]) // 16, int(run["steps"])
+            self._run(
+                compiled, walk, guide, self._failures(), work.streams[0] + np.uint64(2), done, count, stop
+            )
+            done, sweeps = done + count, 30 + min(4 * (int(run["steps"]) - before) // (count * BINS), 10_000)
+            solve_guide(guide, run["horizon"], sweeps, 0.0)
+            settled += use["frontier"] <= 0.1 * use["failure"]
+            if settled >= 3 or run["steps"] > _MOST_PILOT_STEPS or stop[0]:
+                break
+        if use["frontier"] > 0.1 * use["failure"] > 0:
+            solve_guide(guide, run["horizon"], sweeps, 2.0)
+        return guide if use["failure"] + use["frontier"] > 0 else None
+
+    def _run(
+        self,
+        compiled: NetProgram,
+        walk: clocks.Walk,
+        guide: Guide,
+        out: Failures,
+        stream: Array,
+        first: int,
+        count: int,
+        stop: Array,
+    ) -> None:
+        status = steer(compiled.structure, walk, guide, out, stream, first, first + count, stop)
+        if status == clocks.NO_SERVER and compiled.nodes["most_servers"].max() < limits.SERVERS:
+            raise _ShortOfServers
+        if status == clocks.DONE or stop[0]:
+            return
+        net, run, age = self._net, walk.run[0], walk.history[clocks.NOW]
+        first_place, timing = compiled.structure.first_place, net.transitions[run["culprit"]].timing
+        held = walk.registers[first_place - len(net.inputs) : first_place + len(net.places)]
+        situation = f"at time age={age:.6g}, with {describe_marking(net, held[len(net.inputs) :])}"
+        if status == clocks.INVALID:
+            reading = walk.history[run["readings"] + walk.moves["first_clock"][run["culprit"]]]
+            values = dict(zip(net.inputs + net.symbols, held, strict=True)) | {"age": age, "sojourn": reading}
+            raise Fault(describe_timing(timing, values, situation))
+        if status == clocks.NOT_A_NUMBER:
+            raise Fault(
+                f"net.failed: it or a guard is not a finite number {situation}; guard against 0 / 0 with `if`"
+            )
+        raise Fault(
+            f"run.rare: a steered history passed a limit on events or servers {situation}; set it to false"
+        )
+
+    def _failures(self) -> Failures:
+        own, sums, squares = np.zeros((3, len(self._columns)))
+        return Failures(self._places, own, sums, squares, len(self.layout.labels["time"]))
+
+    def _walk(self, compiled: NetProgram, row: Array, learning: bool) -> clocks.Walk:
+        net, count = self._net, len(self._net.transitions)
+        moves, nodes, run = np.zeros(count, clocks.MOVE), compiled.nodes[:count], np.zeros(1, clocks.RUN)
+        moves["clocks"] = np.where(nodes["kind"] == SERVED, nodes["most_servers"], 1)
+        moves["first_clock"], moves["cause"] = np.cumsum(moves["clocks"]) - moves["clocks"], self._causes
+        moves["tabled"] = compiled.tabled or STEADY
+        moves["axis"] = [clocks.BY_AGE if "age" in own.names else clocks.BY_READING for own in net.timings]
+        ends = np.cumsum(
+            [clocks.HEAD + len(net.places), len(net.places), count, *[moves["clocks"].sum()] * 2]
+        )
+        run["arrivals"], run["busy"], run["readings"], run["born"], size = ends
+        run["learning"], run["horizon"] = learning, self.layout.labels["time"][-1]
+        run["most_events"] = self._most_events
+        registers, stack = compiled.program.registers(row[None])[0], np.empty((128, size + 1))
+        return clocks.Walk(
+            run, nodes, compiled.arcs, moves, registers, np.zeros(size), stack, allocate_paces(2**15)
+        )

@@ -1,0 +1,206 @@
+"""One step of a steered history: an immediate firing, or a stretch of time with fixed tilts.
+
+A stretch ends at a firing, a bin of time, or a phase. Hazards are drawn afresh for each, given their
+clocks, so the tilts may depend on anything that has happened, and the weight is still exact.
+"""
+
+from __future__ import annotations
+
+import math
+
+from mspm_uq.solvers.compiling.jit import compiled, int64
+from mspm_uq.solvers.expressions.formulas import TIE, scale_of, shape_at
+from mspm_uq.solvers.probability.paces import age_after, gain, next_firing
+from mspm_uq.solvers.probability.random import exponential, uniform
+from mspm_uq.solvers.simulation.net_program import IMMEDIATE, Structure
+from mspm_uq.solvers.steering import clocks
+from mspm_uq.solvers.steering.clocks import AS_IT_IS, NOW, PROMISE, WEIGHT, Walk, accrued, fire, prepare
+from mspm_uq.solvers.steering.guide import BINS, PHASE, UNKNOWN, Guide
+
+PHASES = 8
+NOTHING = -2
+"""In place of a transition: the stretch just ends."""
+_LONGEST_DRAW = 1.5
+"""A raised hazard that has not fired by this total ends the stretch, so that the weight is looked at."""
+
+
+@compiled
+def phase_of(net: Structure, walk: Walk, index: int) -> int:
+    delay = walk.registers[net.formulas[index].a]
+    reading = walk.history[walk.run[0].readings + walk.moves[index].first_clock]
+    return int64(min(PHASES * reading / delay + 1e-6, PHASES - 1)) if delay > 0 else 0
+
+
+@compiled
+def _tilt(walk: Walk, guide: Guide, index: int, balanced: float) -> float:
+    """A pilot in a state with no solution yet takes `balanced`, which gives every way out a fair chance."""
+    run = walk.run[0]
+    if 0 <= run.state < guide.use[0].solved:
+        return guide.tilts[walk.moves[index].edge, run.bin]
+    if run.learning:
+        return balanced
+    usual = guide.usual[index, 0]
+    return min(usual, max(1 / walk.history[PROMISE], 1.0))
+
+
+@compiled
+def _take(net: Structure, walk: Walk, guide: Guide, index: int, clock: int) -> None:
+    run, h = walk.run[0], walk.history
+    run.last_edge = walk.moves[index].edge if run.state != UNKNOWN else -1
+    h[PROMISE] = min(h[PROMISE] * guide.usual[index, 0], 1.0)
+    fire(net, walk, index, clock)
+
+
+@compiled
+def choose_immediate(net: Structure, walk: Walk, guide: Guide) -> int:
+    """Among the transitions that have an edge. Returns a status."""
+    run, h, r, total, tilted, chosen = walk.run[0], walk.history, walk.registers, 0.0, 0.0, 0
+    for index in range(len(walk.moves)):
+        move, formula = walk.moves[index], net.formulas[index]
+        if move.edge >= 0:
+            since, run.culprit = h[run.arrivals + walk.nodes[index].timer - net.first_place], index
+            move.scale = scale_of(net.code, formula, r) * shape_at(
+                net.code, formula, r, h[NOW] - since, h[NOW]
+            )
+            if not 0 <= move.scale < math.inf:
+                return clocks.INVALID
+            move.tilt = _tilt(walk, guide, index, 1 / max(move.scale, 1e-100))
+            total, tilted = total + move.scale, tilted + move.scale * move.tilt
+            run.rng, u = uniform(run.rng)
+            chosen = index if u * tilted < move.scale * move.tilt else chosen
+    if not total > 0:
+        return clocks.INVALID
+    if run.learning and run.state != UNKNOWN:
+        guide.exposure[run.state, run.bin] += h[WEIGHT]
+        for index in range(len(walk.moves)):
+            if walk.moves[index].edge >= 0:
+                guide.flows[walk.moves[index].edge, run.bin] += h[WEIGHT] * walk.moves[index].scale / total
+    h[WEIGHT] *= tilted / (total * walk.moves[chosen].tilt)
+    _take(net, walk, guide, chosen, int64(0))
+    return clocks.DONE
+
+
+@compiled
+def _offer(walk: Walk, time: float, index: int, clock: int, share: float) -> None:
+    """Of firings at one instant, the higher priority wins, and then the first written."""
+    run = walk.run[0]
+    ties = index >= 0 and time <= run.then * (1 + TIE)
+    outranks = run.winner < 0 or (index >= 0 and walk.nodes[index].priority > walk.nodes[run.winner].priority)
+    if time < run.then * (1 - TIE * (run.winner >= 0)) or (ties and outranks and share < 0):
+        run.then, run.winner, run.clock, run.share = time, index, clock, share
+
+
+@compiled
+def _draw_as_they_are(net: Structure, walk: Walk) -> int:
+    """And find the next phase. Returns a status."""
+    run, h, spoilt = walk.run[0], walk.history, -1
+    for index in range(len(walk.moves)):
+        move, run.culprit = walk.moves[index], index
+        if move.edge >= 0 and not prepare(net, walk, index):
+            return clocks.INVALID
+        for clock in range(
+            move.first_clock, move.first_clock + int64(h[run.busy + index]) * (move.mode == AS_IT_IS)
+        ):
+            now = (move.pace_table, move.speed, h[run.readings + clock], h[NOW])
+            end = run.then * (1 + TIE)
+            run.rng, due, valid = next_firing(
+                net.code, net.formulas[index], walk.registers, walk.paces, now, end, run.rng
+            )
+            _offer(walk, due, index, clock, -1.0)
+            spoilt = index if not valid and run.winner == index else spoilt
+    for which in range(run.phased):
+        index = run.phase_2 if which else run.phase_1
+        move, phase = walk.moves[index], phase_of(net, walk, index) + 1
+        gap = walk.registers[net.formulas[index].a] * phase / PHASES - h[run.readings + move.first_clock]
+        if phase < PHASES and move.speed > 0 and gap > 0:
+            _offer(walk, age_after(walk.paces, move.pace_table, move.speed, h[NOW], gap), PHASE, which, -1.0)
+    run.share = -2.0 if spoilt >= 0 and spoilt == run.winner else -1.0
+    return clocks.DONE
+
+
+@compiled
+def _set_tilts(net: Structure, walk: Walk, guide: Guide) -> None:
+    run, h, total, count = walk.run[0], walk.history, 0.0, 1e-9
+    exploring = run.learning and not 0 <= run.state < guide.use[0].solved
+    for index in range(len(walk.moves) * exploring):
+        move = walk.moves[index]
+        if move.edge >= 0 and move.mode != AS_IT_IS:
+            move.accrued = (
+                min(accrued(net, walk, index, move.first_clock, run.then), 1e9) * h[run.busy + index]
+            )
+            total, count = total + move.accrued, count + 1
+    aim = 0.5 if run.winner != NOTHING else max(total / count, 0.5)
+    for index in range(len(walk.moves)):
+        move = walk.moves[index]
+        if move.edge >= 0:
+            move.tilt = _tilt(walk, guide, index, aim / move.accrued if move.accrued > 1e-100 else 1.0)
+
+
+@compiled
+def _draw_tilted(net: Structure, walk: Walk) -> None:
+    run, h = walk.run[0], walk.history
+    for index in range(len(walk.moves)):
+        move = walk.moves[index]
+        for clock in range(
+            move.first_clock, move.first_clock + int64(h[run.busy + index]) * (move.mode != AS_IT_IS)
+        ):
+            run.rng, draw = exponential(run.rng)
+            fires, total = move.tilt < 2 or draw < _LONGEST_DRAW, accrued(net, walk, index, clock, run.then)
+            share = (draw if fires else _LONGEST_DRAW) / move.tilt
+            if math.isnan(total):
+                run.then, run.winner, run.clock, run.share, move.tilt = h[NOW], index, clock, 0.0, 1.0
+            elif share < total:
+                run.then = min(clocks.time_to_accrue(net, walk, index, clock, share), run.then)
+                run.winner, run.clock, run.share = index if fires else NOTHING, clock, share
+
+
+@compiled
+def _pass_time(net: Structure, walk: Walk, guide: Guide) -> None:
+    """Moves the clocks and the weight to the stretch's end, and teaches the guide."""
+    run, h, exponent = walk.run[0], walk.history, 0.0
+    for index in range(len(walk.moves)):
+        move = walk.moves[index]
+        move.accrued = 0.0
+        for clock in range(move.first_clock, move.first_clock + int64(h[run.busy + index])):
+            if move.mode != AS_IT_IS and (run.then > h[NOW] or run.share > 0):
+                ended = clock == run.clock and run.share >= 0
+                own = run.share if ended else accrued(net, walk, index, clock, run.then)
+                move.accrued += min(own, 1e4) if own > 0 else 0.0
+            h[run.readings + clock] += gain(walk.paces, move.pace_table, move.speed, h[NOW], run.then)
+        exponent += (move.tilt - 1) * move.accrued
+    before, h[WEIGHT] = h[WEIGHT], h[WEIGHT] * math.exp(exponent)
+    if run.learning and run.state != UNKNOWN:
+        mean = before * (math.expm1(exponent) / exponent if exponent else 1.0)
+        guide.exposure[run.state, run.bin] += mean * max(run.then - h[NOW], 1e-13 * run.horizon)
+        for index in range(len(walk.moves)):
+            move = walk.moves[index]
+            if move.edge >= 0:
+                counted = move.mode == AS_IT_IS and index == run.winner
+                guide.flows[move.edge, run.bin] += h[WEIGHT] if counted else mean * move.accrued
+        if run.winner == PHASE:
+            run.last_edge = guide.states[run.state].last - run.phased + run.clock
+            guide.flows[run.last_edge, run.bin] += h[WEIGHT]
+    h[NOW] = run.then
+
+
+@compiled
+def pass_stretch(net: Structure, walk: Walk, guide: Guide) -> int:
+    """Returns a status. The last stretch leaves the time past the horizon."""
+    run, h = walk.run[0], walk.history
+    run.then, run.winner, run.clock = max(run.horizon * (run.bin + 1) / BINS, h[NOW]), NOTHING, -1
+    status = _draw_as_they_are(net, walk)
+    if status != clocks.DONE:
+        return status
+    _set_tilts(net, walk, guide)
+    _draw_tilted(net, walk)
+    _pass_time(net, walk, guide)
+    if run.share == -2:
+        run.culprit = run.winner
+        return clocks.INVALID
+    if run.winner >= 0:
+        if run.share >= 0 and walk.nodes[run.winner].kind != IMMEDIATE:
+            h[WEIGHT] /= walk.moves[run.winner].tilt
+        _take(net, walk, guide, run.winner, run.clock)
+    elif run.winner == NOTHING and run.share < 0 and run.bin == BINS - 1:
+        h[NOW] = math.inf
+    return clocks.DONE

@@ -1,0 +1,118 @@
+"""Checks the tables that vary parameters on purpose: [grid], [imprecise] and [policy]."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mspm_uq import limits
+from mspm_uq.errors import StudyError, require_known
+from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.factors.inputs import Inputs
+from mspm_uq.model.expression import Array, symbol
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.base import System
+from mspm_uq.study.study_keys import Range, Span, StudyTables
+
+Focal = tuple[float, float, float]
+"""Low, high and mass."""
+
+
+def _parameter(name: str, key: str, inputs: Inputs) -> str:
+    own = symbol(name)
+    if own in inputs.factors:
+        raise StudyError(f"{inputs.sources[own].key} makes this a factor; take it out of one of the two", key)
+    if own in inputs.scope.timed:
+        raise StudyError("this parameter changes with time; vary one that it is made from", key)
+    require_known(own, inputs.sources.keys() - set(inputs.factors), "parameter", key)
+    return own
+
+
+def _require_used(name: str, key: str, inputs: Inputs, system: System) -> str:
+    if (own := _parameter(name, key, inputs)) not in with_ancestors(system.inputs, inputs.needs):
+        raise StudyError(
+            "nothing in the model or its costs uses this parameter; use it, or remove it here", key
+        )
+    return own
+
+
+def grid_axes(study: StudyTables, inputs: Inputs) -> dict[str, Array]:
+    axes = {_parameter(name, f"grid.{name}", inputs): _axis(name, axis) for name, axis in study.grid.items()}
+    if (points := math.prod(map(len, axes.values()))) > limits.GRID_POINTS:
+        raise StudyError(f"it has {points:,} points, and the limit is {limits.GRID_POINTS:,}", "grid")
+    return axes
+
+
+def _axis(name: str, axis: list[float] | Range) -> Array:
+    if not isinstance(axis, Range):
+        values = np.array(axis)
+    elif not axis.low < axis.high or (axis.log and axis.low <= 0):
+        raise StudyError(f"it needs {'0 < ' * axis.log}low < high", f"grid.{name}")
+    else:
+        spaced = (np.geomspace if axis.log else np.linspace)(axis.low, axis.high, axis.points)
+        values = np.array(
+            [float(f"{value:.14g}") for value in spaced]
+        )  # So that 0.3 can be looked up as 0.3.
+    if len(set(values)) < len(values):
+        raise StudyError("a value is listed twice; keep one", f"grid.{name}")
+    return values
+
+
+def focal_intervals(study: StudyTables, inputs: Inputs, system: System) -> dict[str, list[Focal]]:
+    found = {}
+    for name, given in study.imprecise.items():
+        key, intervals = f"imprecise.{name}", given if isinstance(given, list) else [given]
+        for index, own in enumerate(intervals):
+            if own.low > own.high:
+                raise StudyError("it needs low <= high", key + f".{index}" * (intervals is given))
+        if abs((total := sum(own.mass for own in intervals)) - 1) > 1e-6:
+            raise StudyError(
+                f"the masses sum to {total:.9g}; give each interval a `mass`, and make them sum to 1", key
+            )
+        found[_require_used(name, key, inputs, system)] = [
+            (own.low, own.high, own.mass / total) for own in intervals if own.mass
+        ]
+    if (cells := math.prod(map(len, found.values()))) > limits.CELLS or len(found) > limits.SEARCHED:
+        raise StudyError(
+            f"it has {len(found)} parameters and {cells:,} cells, and the limits are {limits.SEARCHED} and "
+            f"{limits.CELLS:,}; merge some intervals",
+            "imprecise",
+        )
+    return found
+
+
+def check_policy(study: StudyTables, inputs: Inputs, system: System) -> None:
+    if not (policy := study.policy):
+        return
+    for name, choice in policy.choose.items():
+        key = f"policy.choose.{name}"
+        if _require_used(name, key, inputs, system) in map(symbol, study.imprecise):
+            raise StudyError(
+                "it cannot be both chosen and unknown; take it out of here or of [imprecise]", key
+            )
+        if not isinstance(choice, Span):
+            if len(set(choice)) < len(choice):
+                raise StudyError("a value is listed twice; keep one", key)
+        elif not choice.low < choice.high:
+            raise StudyError("the range is empty; it needs low < high", key)
+        elif choice.whole and not (choice.low.is_integer() and choice.high.is_integer()):
+            raise StudyError("with `whole`, give whole numbers as low and high", key)
+    if policy.information and (not inputs.factors or study.run.redraw == "transition"):
+        raise StudyError(
+            "there is no factor with one value for a whole life to know; remove it", "policy.information"
+        )
+
+
+def periods(system: System) -> dict[str, bool]:
+    """The parameters that are the interval of an inspection or a fixed delay; and whether a firing at the
+    horizon itself takes place.
+    """
+    laws = [own.law.distribution for own in system.timings if own.law and not own.law.length]
+    found = [(own.arguments[0], True) for own in laws if own.family == "fixed"]
+    found += (
+        [(own.every, False) for own in system.inspections if own.every]
+        if isinstance(system, StateModel)
+        else []
+    )
+    return {min(own.names): fires for own, fires in found if len(own.terms) == 1 and own.names}
