@@ -57,7 +57,7 @@ def _scan(problem: Problem, names: list[str], axes: list[Axis]) -> list[Point]:
         if name in problem.periods and not axis.choices and not axis.whole:
             dividing = [problem.run.horizon / own for own in range(1, 1001)]
             dividing = [
-                own * (1 + 1e-9 * problem.periods[name]) for own in dividing if axis.low <= own < axis.high
+                own * (1 + 1e-6 * problem.periods[name]) for own in dividing if axis.low <= own < axis.high
             ]
             # Each takes the place of the nearest value, unless a larger one has.
             places = {round(axis.along(own) * (count - 1)): own for own in reversed(dividing)}
@@ -72,7 +72,7 @@ def _nearby_divisors(problem: Problem, names: list[str], axes: list[Axis], best:
         if name in problem.periods and not axis.choices and not axis.whole and best[at] > 0:
             times = problem.run.horizon / best[at]
             for own in (
-                problem.run.horizon / one * (1 + 1e-9 * problem.periods[name])
+                problem.run.horizon / one * (1 + 1e-6 * problem.periods[name])
                 for one in {max(math.floor(times), 1), math.ceil(times)}
             ):
                 found += [(*best[:at], own, *best[at + 1 :])] * (axis.low <= own <= axis.high)

@@ -22,7 +22,10 @@ def orthonormal(reference: Array, rows: Array, samples: int) -> tuple[Array, Arr
     """
     points = np.column_stack([_tamed(own, len(reference)) for own in np.vstack([reference, rows]).T])
     count, size = len(reference), points.shape[1]
-    basis, powers = np.ones((_MOST_IN_GROUP if size > 1 else _HIGHEST + 1, len(points))), {tuple[int, ...](): 0}
+    basis, powers = (
+        np.ones((_MOST_IN_GROUP if size > 1 else _HIGHEST + 1, len(points))),
+        {tuple[int, ...](): 0},
+    )
     for degree in range(1, _HIGHEST + 1):
         for last, axis in itertools.product([own for own in powers if len(own) == degree - 1], range(size)):
             if len(powers) == len(basis) or (last and axis < last[-1]):

@@ -27,7 +27,9 @@ def _fractions() -> list[tuple[complex, complex]]:
         np.polynomial.Polynomial([math.comb(n, k) * math.factorial(9 - k) * sign**k for k in range(n + 1)])
         for n, sign in ((4, 1.0), (5, -1.0))
     )
-    poles = [own - bottom(own) / bottom.deriv()(own) for own in map(complex, bottom.roots()) if own.imag > -1e-6]
+    poles = [
+        own - bottom(own) / bottom.deriv()(own) for own in map(complex, bottom.roots()) if own.imag > -1e-6
+    ]
     found = [(own, top(own) / bottom.deriv()(own)) for own in poles]
     return [(p, 2 * r) if p.imag > 1e-6 else (p.real, r.real) for p, r in found]
 

@@ -1,7 +1,7 @@
 """The stand-in: the states that pilots have met, the flows between them, and each one's chance of failing.
 
-A state is a marking, with the phases of up to two fixed delays. It has an edge for each transition that is
-enabled, and then one for each of those delays' next phase.
+A state is a marking, with the phases of up to two clocks: fixed delays, or else the youngest with a memory.
+It has an edge for each transition that is enabled, and then one for each of those clocks' next phase.
 """
 
 from __future__ import annotations
@@ -22,9 +22,12 @@ PHASE = -1
 """In place of a transition."""
 LEAST_TILT = 0.02
 """No hazard is multiplied by less, so a path that the stand-in undervalues is still drawn."""
+KNOWN = 6
+"""A state with fewer visits is still to be explored."""
 _MOST_STATES, _MOST_EDGES = 2**15, 2**18
-STATE = np.dtype([("key", "u8"), ("first", "i8"), ("last", "i8"), ("vanishing", "i8")])
-EDGE = np.dtype([("transition", "i8"), ("next", "i8")])
+STATE = np.dtype([("key", "u8"), ("first", "i8"), ("last", "i8"), ("vanishing", "i8"), ("visits", "i8")])
+EDGE = np.dtype([("transition", "i8"), ("next", "i8"), ("counted", "i8")])
+"""`counted`: its flow is a count of firings, which is noisier than a hazard."""
 USE = np.dtype(
     [
         *[(name, "i8") for name in ("states", "edges", "solved")],
@@ -40,9 +43,9 @@ class Guide(NamedTuple):
     states: Array
     edges: Array
     exposure: Array
-    """(states, bins): weighted time; for a vanishing state, weight."""
+    """(states, bins): time; for a vanishing state, visits."""
     flows: Array
-    """(edges, bins): weighted hazard."""
+    """(edges, bins): hazard over that time. Both undo the tilts of each stretch, but not of earlier ones."""
     values: Array
     """(states, bins + 1, 2): the chance of failing, and of taking an edge that no pilot has."""
     tilts: Array
@@ -83,18 +86,23 @@ def promise(guide: Guide, state: int, bin_: int) -> float:
 
 @compiled
 def _set_rates(guide: Guide) -> None:
-    """A bin in which no pilot was there takes the nearest in which one was."""
+    """Each bin borrows from the others, the nearer the more. What earlier pilots saw then counts for half."""
     for state in range(guide.use[0].states):
         own, exposure = guide.states[state], guide.exposure[state]
+        for edge in range(own.first, own.last):
+            flows, borrowed = guide.flows[edge], 0.9 if guide.edges[edge].counted else 0.1
+            for bin_ in range(BINS):
+                flow, time, share = flows[bin_], exposure[bin_] + 1e-300, 1.0
+                for gap in range(1, BINS):
+                    share *= borrowed
+                    for near in (bin_ - gap, bin_ + gap):
+                        if 0 <= near < BINS:
+                            flow, time = flow + share * flows[near], time + share * exposure[near]
+                guide.tilts[edge, bin_] = flow / time
+            for bin_ in range(BINS):
+                flows[bin_] /= 2
         for bin_ in range(BINS):
-            source = bin_
-            for step in range(2 * BINS * (not exposure[bin_] > 0)):
-                near = bin_ + (step // 2 + 1) * (1 - 2 * (step & 1))
-                if 0 <= near < BINS and exposure[near] > 0:
-                    source = near
-                    break
-            for edge in range(own.first, own.last):
-                guide.tilts[edge, bin_] = guide.flows[edge, source] / max(exposure[source], 1e-300)
+            exposure[bin_] /= 2
 
 
 @compiled
@@ -117,6 +125,8 @@ def _sweep(guide: Guide, bin_: int, per_bin: float, hope: float, backward: bool)
                 failing += flow * guide.values[edge.next, bin_, 0]
                 leaving += flow * guide.values[edge.next, bin_, 1]
             rate += flow * (edge.next != state)
+        if own.visits < KNOWN and not hope:
+            leaving = rate - failing
         before = values[bin_, 0] + values[bin_, 1]
         values[bin_, 0], values[bin_, 1] = failing / rate, leaving / rate
         change = max(change, abs(1 - before * rate / (failing + leaving)) if failing + leaving > 0 else 0.0)

@@ -11,7 +11,7 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
 from mspm_uq.solvers.expressions import interpreter
 from mspm_uq.solvers.expressions.formulas import scale_of
-from mspm_uq.solvers.probability.laws import FIXED
+from mspm_uq.solvers.probability.laws import FIXED, NO_LAW
 from mspm_uq.solvers.probability.random import start_history, uniform
 from mspm_uq.solvers.simulation.net_program import IMMEDIATE, SERVED, Structure
 from mspm_uq.solvers.steering import clocks
@@ -54,17 +54,31 @@ class Failures(NamedTuple):
 def _locate(net: Structure, walk: Walk, guide: Guide, top: int) -> None:
     """Finds the state, or adds it if learning, and gives each transition that may fire its edge."""
     run, h, use, count = walk.run[0], walk.history, guide.use[0], 0
-    key, run.phased = np.uint64(0), 0
+    key, run.phased, youngest, least = np.uint64(0), 0, -1, math.inf
     for place in range(len(net.initial)):
         key = start_history(key, int64(walk.registers[net.first_place + place]))
     for index in range(len(walk.moves)):
         node, move = walk.nodes[index], walk.moves[index]
         ready = h[run.busy + index] > 0 and top == (node.priority if node.kind == IMMEDIATE else _TIMELESS)
         move.edge, count = count if ready else -1, count + ready
-        if ready and net.formulas[index].family == FIXED and node.kind != SERVED and run.phased < 2:
-            scale_of(net.code, net.formulas[index], walk.registers)
-            run.phase_1, run.phase_2 = run.phase_1 if run.phased else index, index
-            key, run.phased = start_history(key, phase_of(net, walk, index)), run.phased + 1
+        formula, reading = net.formulas[index], h[run.readings + move.first_clock]
+        if ready and node.kind != SERVED and node.kind != IMMEDIATE:
+            if formula.family == FIXED and run.phased < 2:
+                scale_of(net.code, formula, walk.registers)
+                run.phase_1, run.phase_2, run.phased = (
+                    run.phase_1 if run.phased else index,
+                    index,
+                    run.phased + 1,
+                )
+            elif (formula.family != NO_LAW or formula.uses_sojourn) and reading < least:
+                youngest, least = index, reading
+    # The bin of time says all about a clock that has run from the start.
+    if youngest >= 0 and not run.phased and h[run.born + walk.moves[youngest].first_clock] > 0:
+        run.phase_1, run.phased = youngest, 1
+    for which in range(run.phased):
+        index = run.phase_2 if which else run.phase_1
+        phase = phase_of(net, walk, index)[0]
+        key = start_history(key, phase + BINS * index * (phase > 0))
     slot = slot_of(guide, key)
     run.state = guide.slots[slot] - 1
     room = use.states < len(guide.states) and use.edges + count + 2 <= len(guide.edges)
@@ -79,12 +93,19 @@ def _locate(net: Structure, walk: Walk, guide: Guide, top: int) -> None:
         )
         use.states, use.edges = use.states + 1, own.last
         for edge in range(own.first, own.last):
-            guide.edges[edge].transition, guide.edges[edge].next = PHASE, UNKNOWN
+            guide.edges[edge].transition, guide.edges[edge].next, guide.edges[edge].counted = (
+                PHASE,
+                UNKNOWN,
+                1,
+            )
     for index in range(len(walk.moves) * (run.state != UNKNOWN)):
         if walk.moves[index].edge >= 0:
             walk.moves[index].edge += guide.states[run.state].first
             if fresh:
-                guide.edges[walk.moves[index].edge].transition = index
+                (
+                    guide.edges[walk.moves[index].edge].transition,
+                    guide.edges[walk.moves[index].edge].counted,
+                ) = index, 0
 
 
 @compiled

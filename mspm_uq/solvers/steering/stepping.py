@@ -10,14 +10,16 @@ import math
 
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.expressions.formulas import TIE, scale_of, shape_at
+from mspm_uq.solvers.probability.laws import FIXED
 from mspm_uq.solvers.probability.paces import age_after, gain, next_firing
 from mspm_uq.solvers.probability.random import exponential, uniform
 from mspm_uq.solvers.simulation.net_program import IMMEDIATE, Structure
 from mspm_uq.solvers.steering import clocks
 from mspm_uq.solvers.steering.clocks import AS_IT_IS, NOW, PROMISE, WEIGHT, Walk, accrued, fire, prepare
-from mspm_uq.solvers.steering.guide import BINS, PHASE, UNKNOWN, Guide
+from mspm_uq.solvers.steering.guide import BINS, KNOWN, PHASE, UNKNOWN, Guide
 
-PHASES = 8
+_PHASES = 8
+"""Of a fixed delay. Another clock's phases are as long as the bins."""
 NOTHING = -2
 """In place of a transition: the stretch just ends."""
 _LONGEST_DRAW = 1.5
@@ -25,17 +27,31 @@ _LONGEST_DRAW = 1.5
 
 
 @compiled
-def phase_of(net: Structure, walk: Walk, index: int) -> int:
-    delay = walk.registers[net.formulas[index].a]
-    reading = walk.history[walk.run[0].readings + walk.moves[index].first_clock]
-    return int64(min(PHASES * reading / delay + 1e-6, PHASES - 1)) if delay > 0 else 0
+def phase_of(net: Structure, walk: Walk, index: int) -> tuple[int, float]:
+    """A clock's phase, and how much more it reads at the next; inf in the last."""
+    fixed, reading = (
+        net.formulas[index].family == FIXED,
+        walk.history[walk.run[0].readings + walk.moves[index].first_clock],
+    )
+    count = _PHASES if fixed else BINS
+    length = (walk.registers[net.formulas[index].a] if fixed else walk.run[0].horizon) / count
+    phase = int64(min(reading / length + 1e-6, count - 1)) if length > 0 else count - 1
+    return phase, length * (phase + 1) - reading if phase < count - 1 else math.inf
+
+
+@compiled
+def _is_known(walk: Walk, guide: Guide) -> bool:
+    run = walk.run[0]
+    return 0 <= run.state < guide.use[0].solved and (
+        guide.states[run.state].visits >= KNOWN or not run.learning
+    )
 
 
 @compiled
 def _tilt(walk: Walk, guide: Guide, index: int, balanced: float) -> float:
     """A pilot in a state with no solution yet takes `balanced`, which gives every way out a fair chance."""
     run = walk.run[0]
-    if 0 <= run.state < guide.use[0].solved:
+    if _is_known(walk, guide):
         return guide.tilts[walk.moves[index].edge, run.bin]
     if run.learning:
         return balanced
@@ -71,10 +87,11 @@ def choose_immediate(net: Structure, walk: Walk, guide: Guide) -> int:
     if not total > 0:
         return clocks.INVALID
     if run.learning and run.state != UNKNOWN:
-        guide.exposure[run.state, run.bin] += h[WEIGHT]
+        guide.exposure[run.state, run.bin] += 1
+        guide.states[run.state].visits += 1
         for index in range(len(walk.moves)):
             if walk.moves[index].edge >= 0:
-                guide.flows[walk.moves[index].edge, run.bin] += h[WEIGHT] * walk.moves[index].scale / total
+                guide.flows[walk.moves[index].edge, run.bin] += walk.moves[index].scale / total
     h[WEIGHT] *= tilted / (total * walk.moves[chosen].tilt)
     _take(net, walk, guide, chosen, int64(0))
     return clocks.DONE
@@ -110,9 +127,8 @@ def _draw_as_they_are(net: Structure, walk: Walk) -> int:
             spoilt = index if not valid and run.winner == index else spoilt
     for which in range(run.phased):
         index = run.phase_2 if which else run.phase_1
-        move, phase = walk.moves[index], phase_of(net, walk, index) + 1
-        gap = walk.registers[net.formulas[index].a] * phase / PHASES - h[run.readings + move.first_clock]
-        if phase < PHASES and move.speed > 0 and gap > 0:
+        move, (_, gap) = walk.moves[index], phase_of(net, walk, index)
+        if gap < math.inf and move.speed > 0:
             _offer(walk, age_after(walk.paces, move.pace_table, move.speed, h[NOW], gap), PHASE, which, -1.0)
     run.share = -2.0 if spoilt >= 0 and spoilt == run.winner else -1.0
     return clocks.DONE
@@ -121,7 +137,7 @@ def _draw_as_they_are(net: Structure, walk: Walk) -> int:
 @compiled
 def _set_tilts(net: Structure, walk: Walk, guide: Guide) -> None:
     run, h, total, count = walk.run[0], walk.history, 0.0, 1e-9
-    exploring = run.learning and not 0 <= run.state < guide.use[0].solved
+    exploring = run.learning and not _is_known(walk, guide)
     for index in range(len(walk.moves) * exploring):
         move = walk.moves[index]
         if move.edge >= 0 and move.mode != AS_IT_IS:
@@ -168,18 +184,22 @@ def _pass_time(net: Structure, walk: Walk, guide: Guide) -> None:
                 move.accrued += min(own, 1e4) if own > 0 else 0.0
             h[run.readings + clock] += gain(walk.paces, move.pace_table, move.speed, h[NOW], run.then)
         exponent += (move.tilt - 1) * move.accrued
-    before, h[WEIGHT] = h[WEIGHT], h[WEIGHT] * math.exp(exponent)
+    ratio = math.exp(exponent)
+    h[WEIGHT] *= ratio
     if run.learning and run.state != UNKNOWN:
-        mean = before * (math.expm1(exponent) / exponent if exponent else 1.0)
+        mean = math.expm1(exponent) / exponent if exponent else 1.0
+        guide.states[run.state].visits += 1
         guide.exposure[run.state, run.bin] += mean * max(run.then - h[NOW], 1e-13 * run.horizon)
         for index in range(len(walk.moves)):
             move = walk.moves[index]
             if move.edge >= 0:
-                counted = move.mode == AS_IT_IS and index == run.winner
-                guide.flows[move.edge, run.bin] += h[WEIGHT] if counted else mean * move.accrued
+                counted = guide.edges[move.edge].counted = move.mode == AS_IT_IS
+                guide.flows[move.edge, run.bin] += (
+                    ratio * (index == run.winner) if counted else mean * move.accrued
+                )
         if run.winner == PHASE:
             run.last_edge = guide.states[run.state].last - run.phased + run.clock
-            guide.flows[run.last_edge, run.bin] += h[WEIGHT]
+            guide.flows[run.last_edge, run.bin] += ratio
     h[NOW] = run.then
 
 

@@ -1,0 +1,196 @@
+"""Inspections, changing conditions, a known past and the outputs of the trade, against closed forms."""
+
+import math
+
+import numpy as np
+import pandas
+import pytest
+from cases import SIMULATE, assert_covers, chain, shipped
+from scipy import integrate, linalg, stats
+
+import mspm_uq as uq
+
+
+def assert_both_give(study, exact, tolerance=2e-4):
+    solved = uq.run(study).summary
+    assert solved["solver"] == "renewal"
+    assert solved["failure"]["mean"] == pytest.approx(exact, rel=tolerance)
+    simulated = uq.run(study.replace(SIMULATE | {"run.confidence": 0.9999})).summary["failure"]["ci"]
+    assert simulated[0] <= exact <= simulated[1]
+
+
+def pair(**tables):
+    return uq.Study(
+        model={"states": ["two", "one", "none"], **tables.pop("model", {})},
+        transitions={
+            "first": {"from": "two", "to": "one", "rate": 2e-3},
+            "second": {"from": "one", "to": "none", "rate": 1e-3},
+            "mend": {"from": "one", "to": "two", "rate": 0.05},
+        }
+        | tables.pop("transitions", {}),
+        run={"horizon": 87600, "long_run": True},
+    )
+
+
+def test_inspected_piping_is_a_product_of_matrix_exponentials():
+    rates = np.zeros((4, 4))
+    rates[0, 1], rates[1, 2], rates[1, 3], rates[2, 3], rates[2, 0] = (
+        4.35e-4,
+        1.79e-4,
+        9.53e-6,
+        1.97e-2,
+        0.792,
+    )
+    decade, find = linalg.expm(10 * (rates - np.diag(rates.sum(1)))), np.eye(4)
+    find[1, :2] = 0.9, 0.1
+    exact = (np.linalg.matrix_power(decade @ find, 5) @ decade)[0, 3]
+    summary = uq.run(shipped("piping")).summary
+    assert summary["solver"] == "renewal"
+    assert summary["failure"]["ci"][0] <= exact <= summary["failure"]["ci"][1]
+    assert exact == pytest.approx(2.109549e-6, rel=1e-6)
+
+
+def test_damage_carries_over_a_change_of_pace():
+    curves = {"speed": {"x": [0, 4], "y": [1, 2.5], "between": "step"}}
+    study = chain({"time": "weibull(shape=2, scale=30)", "pace": "speed(age)"}, curves=curves)
+    assert_both_give(study, -math.expm1(-((19 / 30) ** 2)))
+    net = uq.run(study.to_net().replace({"run.confidence": 0.9999})).summary["failure"]["ci"]
+    assert net[0] <= -math.expm1(-((19 / 30) ** 2)) <= net[1]
+
+
+def test_rates_that_follow_the_calendar_solve_an_ode():
+    def slope(t, p):
+        return [-1e-5 * t * p[0], 1e-5 * t * p[0] - 1e-4 * t**2 * p[1], 1e-4 * t**2 * p[1]]
+
+    exact = integrate.solve_ivp(slope, (0, 10), [1, 0, 0], rtol=1e-11, atol=1e-20, t_eval=np.arange(11.0)).y[
+        2
+    ]
+    assert_covers(uq.run(chain({"rate": "1e-5 * age"}, {"rate": "1e-4 * age**2"})).failure, exact, 1e-8)
+
+
+def test_a_chance_of_detection_that_grows_with_the_crack():
+    start, grow = stats.weibull_min(2, scale=8), stats.weibull_min(1.5, scale=5)
+    inspections = {"look": {"at": [6], "finds": {"s1": {"probability": "1 - exp(-sojourn)", "to": "s0"}}}}
+    study = chain("weibull(shape=2, scale=8)", "weibull(shape=1.5, scale=5)", inspections=inspections)
+
+    def quad(function, low, high):
+        return integrate.quad(function, low, high)[0]
+
+    found = quad(lambda s: start.pdf(s) * grow.sf(6 - s) * -math.expm1(s - 6), 0, 6)
+    early = quad(
+        lambda s: start.pdf(s) * (grow.cdf(6 - s) + math.exp(s - 6) * (grow.sf(6 - s) - grow.sf(10 - s))),
+        0,
+        6,
+    )
+    late = quad(lambda s: start.pdf(s) * grow.cdf(10 - s), 6, 10)
+    assert_both_give(study, early + late + found * quad(lambda s: start.pdf(s) * grow.cdf(4 - s), 0, 4))
+    assert uq.run(study).summary["counts"]["look.s1"]["mean"] == pytest.approx(found, rel=2e-4)
+
+
+@pytest.mark.parametrize("since", [None, 2.5])
+def test_remaining_life_given_what_was_seen(since):
+    start, grow = stats.weibull_min(2, scale=8), stats.weibull_min(3, scale=6)
+    seen = [{"time": 2, "state": "s0"}, {"time": 5, "state": "s1", "since": since}]
+    study = chain("weibull(shape=2, scale=8)", "weibull(shape=3, scale=6)", history={"seen": seen})
+
+    def lasting(time):
+        return (
+            grow.sf(time - since)
+            if since
+            else integrate.quad(lambda s: start.pdf(s) * grow.sf(time - s), 2, 5)[0]
+        )
+
+    assert_both_give(study, 1 - lasting(10) / lasting(5))
+
+
+def test_good_years_make_a_high_rate_less_likely():
+    tables = {
+        "factors": {"x": "gamma(shape=2, scale=0.05)"},
+        "history": {"seen": [{"time": 30, "state": "s0"}]},
+    }
+    summary = uq.run(chain({"rate": "x"}, horizon=40, **tables)).summary
+    assert summary["failure"]["ci"][0] <= 1 - (2.5 / 3) ** 2 <= summary["failure"]["ci"][1]
+
+
+def test_branches_and_a_spread_start():
+    study = chain({"rate": 0.3, "to": {"s1": 0.25, "s0": 0.75}}).replace(
+        {"model.initial": {"s0": 0.9, "s1": 0.1}}
+    )
+    assert_both_give(study, 1 - 0.9 * math.exp(-0.75))
+
+
+def test_the_average_unavailability_of_a_tested_channel():
+    inspections = {"test": {"every": 2, "finds": {"s1": {"to": "s0"}}}}
+    study = chain({"rate": 0.01}, inspections=inspections, run={"long_run": True}).replace(
+        {"model.failed": []}
+    )
+    summary, exact = uq.run(study).summary, 1 + math.expm1(-0.02) / 0.02
+    assert summary["averages"]["s1"]["mean"] == pytest.approx(exact, rel=2e-4)
+    assert summary["long_run"]["s1"]["mean"] == pytest.approx(exact, rel=2e-4)
+
+
+def test_mean_life_and_the_long_run_of_a_repaired_pair():
+    assert uq.run(pair(model={"failed": ["none"]})).summary["mean_life"]["mean"] == pytest.approx(
+        26500, rel=1e-4
+    )
+    limit = uq.run(pair(transitions={"back": {"from": "none", "to": "one", "rate": 0.05}})).summary[
+        "long_run"
+    ]
+    assert limit["none"]["mean"] == pytest.approx(8e-4 / (1 + 0.04 + 8e-4), rel=1e-4)
+
+
+def test_a_mean_life_is_a_sum_of_means_or_is_said_to_be_infinite():
+    study = chain("weibull(shape=0.7, scale=3)", "lognormal(mu=1, sigma=1)", run={"long_run": True})
+    exact = 3 * math.gamma(1 + 1 / 0.7) + math.exp(1.5)
+    assert uq.run(study).summary["mean_life"]["mean"] == pytest.approx(exact, rel=2e-4)
+    never = uq.run(chain({"rate": "exp(-sojourn)"}, run={"long_run": True}))
+    assert never.summary["mean_life"]["mean"] is None
+    assert any("infinite" in own for own in never.warnings)
+
+
+def test_like_units_share_their_factors_whether_as_units_or_as_servers():
+    factors, law = {"life": "uniform(low=20, high=80)"}, "weibull(shape=3, scale=life)"
+    exact = integrate.quad(lambda x: -math.expm1(-12 * (10 / x) ** 3) / 60, 20, 80)[0]
+    units = uq.run(chain(law, factors=factors, run={"units": 12, "confidence": 0.999})).summary["any_failure"]
+    crack = {"inputs": {"up": 1}, "outputs": {"down": 1}, "time": law, "servers": "infinite"}
+    net = uq.Study(
+        net={"places": {"up": 12, "down": 0}, "failed": "down > 0"},
+        transitions={"crack": crack},
+        factors=factors,
+        run={"horizon": 10, "histories": 500, "confidence": 0.999},
+    )
+    for found in (units, uq.run(net).summary["failure"]):
+        assert found["ci"][0] <= exact <= found["ci"][1]
+
+
+@pytest.mark.parametrize("clock", ["age", "sojourn"])
+def test_a_dense_curve_from_a_series(clock):
+    x = np.linspace(0, 10, 20_001)
+    study = chain({"rate": f"h({clock})"}, curves={"h": {"y": pandas.Series(0.02 * (1 + np.sin(x)), x)}})
+    assert_both_give(study, -math.expm1(-0.02 * (11 - math.cos(10))))
+
+
+@pytest.mark.parametrize(
+    ("changes", "key", "words"),
+    [
+        ({"transitions.t0.to": {"s0": 0.5, "s1": 0.4}}, "transitions.t0.to", "sum to 1"),
+        ({"curves.c": {"x": [0, 2, 1], "y": [1, 2, 3]}}, "curves.c.x", ""),
+        ({"transitions.t0.pace": "3 - age"}, "transitions.t0.pace", "negative"),
+        (
+            {"history.seen": [{"time": 5, "state": "s0"}, {"time": 2, "state": "s0"}]},
+            "history.seen.1",
+            "order",
+        ),
+        ({"history.seen": [{"time": 12, "state": "s0"}]}, "history.seen.0", "horizon"),
+        (
+            {"history.seen": [{"time": 2, "state": "s1"}, {"time": 3, "state": "s0"}]},
+            "history.seen.1",
+            "impossible",
+        ),
+        ({"inspections.a": {"every": 0, "finds": {"s0": {"to": "s0"}}}}, "inspections.a.every", "positive"),
+    ],
+)
+def test_bad_input_names_its_key(changes, key, words):
+    with pytest.raises(uq.StudyError, match=words or None) as caught:
+        uq.run(chain("weibull(shape=2, scale=5)").replace(changes))
+    assert caught.value.key.startswith(key)
