@@ -1,12 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+# All that the demo imports. `make test` installs the rest.
+DEMO_NEEDS := defusedxml filelock h5netcdf h5py jinja2 matplotlib numba psutil pydantic rich scikit-learn scipy typer
+CHECK_PYTHON := $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+# uv does not read pip's settings, so pip serves if uv is missing or fails.
+install = { command -v uv >/dev/null && uv pip install -q --python $(BIN)/python $(1); } || $(BIN)/python -m pip install -q --no-compile $(1)
 
 .PHONY: demo test test-checked lint reproduce benchmarks
 
-demo: $(READY)
-	$(BIN)/mspm-uq run studies/weld_temperature.toml --out results/demo
-	@echo "The picture is results/demo/states.png"
+demo: $(BIN)/mspm-uq
+	@echo "Solving studies/demo.toml."
+	$(BIN)/mspm-uq run studies/demo.toml --out results/demo
+	@echo "The picture is results/demo/overview.png"
 
 test: $(READY)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
@@ -23,13 +29,21 @@ lint: $(READY)
 reproduce: $(READY)
 	$(BIN)/python validation/reproduce.py results/papers
 
-# BASELINE names weld_by_hand.py, and ALARM the ALARM network; see docs/performance.md.
+# BASELINE names weld_by_hand.py, and ALARM the ALARM network and CASES the folder of outside cases; see docs/performance.md.
 benchmarks: $(READY)
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[benchmarks]"
-	$(BIN)/python benchmarks/run.py $(if $(BASELINE),--baseline $(BASELINE)) $(if $(ALARM),--alarm $(ALARM)) $(ONLY)
+	$(BIN)/python benchmarks/run.py $(if $(BASELINE),--baseline $(BASELINE)) $(if $(ALARM),--alarm $(ALARM)) $(if $(CASES),--cases $(CASES)) $(ONLY)
+
+$(BIN)/mspm-uq:
+	@$(CHECK_PYTHON)
+	@echo "Installing what the demo needs into .venv. This takes about a minute."
+	@$(PYTHON) -m venv .venv
+	@$(call install,-c constraints.txt $(DEMO_NEEDS))
+	@$(call install,--no-deps -e .)
 
 $(READY): pyproject.toml constraints.txt
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install -q -c constraints.txt -e ".[dev]"
+	@$(CHECK_PYTHON)
+	@echo "Installing the package and its development tools into .venv."
+	@$(PYTHON) -m venv .venv
+	@$(call install,-c constraints.txt -e ".[dev]")
 	touch $@

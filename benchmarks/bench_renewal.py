@@ -38,8 +38,16 @@ def main(path):
     }
     rows = shipped("weld_shocks", {"factors": factors, "run.samples": 100})
     histories = 1e4 * ratio(solving(rows), wall(lambda: baseline.simulate(10**6)))
-    report("One renewal solve with new values, in hand-written histories", histories, "<= 15000", unit="")
+    report("One renewal solve with new values, in hand-written histories", histories, "<= 6000", unit="")
     report("Renewal rows on two threads against one", ratio(solving(rows), solving(rows, threads=2)))
+    plain = shipped("weld", {"factors.tau": factors["tau"], "run.samples": 1024})
+    report("The same without shocks", ratio(solving(plain), solving(plain, threads=2)), ">= 1.7")
+    alone = shipped("weld_plant", {"network.what_if": []})
+    report(
+        "The weld in its network: what-if against the study itself",
+        ratio(solving(shipped("weld_plant")), solving(alone), 3) - 1,
+        "<= 3",
+    )
     for name, study in (
         ("6 states", ladder(6)),
         ("60 states", ladder(60)),

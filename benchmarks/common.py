@@ -52,3 +52,8 @@ def import_baseline(path):
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
+
+
+def in_histories(task, baseline, rounds=3):
+    """The time that a task returns, as a number of the baseline's histories."""
+    return 1e6 * ratio(task, wall(lambda: baseline.simulate(10**6)), rounds)

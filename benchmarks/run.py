@@ -5,6 +5,7 @@ import importlib
 import os
 
 GROUPS = ["simulator", "startup", "renewal", "networks", "sobol", "nets", "scaling"]
+GROUPS += ["life", "records", "search", "rare", "chaos", "markov"]
 
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -12,6 +13,7 @@ if __name__ == "__main__":
     parser.add_argument("groups", nargs="*", default=GROUPS, help=f"of {', '.join(GROUPS)}")
     parser.add_argument("--baseline", help="the path of weld_by_hand.py")
     parser.add_argument("--alarm", help="the path of the ALARM network")
+    parser.add_argument("--cases", help="the folder of outside cases")
     options = parser.parse_args()
     for group in options.groups:
         module = importlib.import_module(f"bench_{group}")

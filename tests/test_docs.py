@@ -1,9 +1,11 @@
 """The manual's examples run, and its reference pages leave nothing out."""
 
 import json
+import operator
 import re
 import shlex
 import tomllib
+from functools import reduce
 from pathlib import Path
 
 import jsonschema
@@ -28,6 +30,13 @@ def test_the_examples_run(page, command):
             jsonschema.validate(tomllib.loads(code), SCHEMA)
             if named := re.match(r"# (\S+\.toml)\n", code):
                 Path(named[1]).write_text(code, "utf-8")
+            if named and page == "recipes.md":
+                status, out, err = command("run", named[1], "--json", "--no-plots")
+                assert status == 0, err
+                key = re.search(
+                    r"`([a-z_.]+)`", PAGES[page].partition(code)[2].partition("##")[0] + "`failure`"
+                )[1]
+                assert reduce(operator.getitem, key.split("."), json.loads(out))
         else:
             for line in re.findall(r"^mspm-uq (.*)", code, re.MULTILINE):
                 status, _, err = command(*shlex.split(line, comments=True))
@@ -55,7 +64,10 @@ def test_the_schema_is_current_takes_the_shipped_studies_and_catches_a_typo(comm
 
 
 def test_every_key_and_public_name_is_documented():
-    reference = "".join(PAGES[name] for name in ("study-file.md", "networks.md", "nets.md"))
+    reference = "".join(
+        PAGES[name]
+        for name in ("study-file.md", "networks.md", "nets.md", "life.md", "records.md", "decisions.md")
+    )
     keys = {key for table in (SCHEMA, *SCHEMA["$defs"].values()) for key in table["properties"]}
     assert [key for key in keys if not re.search(rf"`\[?{key}\]?`", reference)] == []
     names = [*uq.__all__, *(name for name in vars(uq.Result) if not name.startswith("_"))]

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 from cases import ROOT, SIMULATE, arcs, assert_covers, chain, shipped
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import special, stats
 
@@ -137,6 +137,7 @@ def test_reliability_is_one_minus_failure():
 def test_a_printed_interval_holds_its_mean_and_the_true_interval(size, below, above, kind):
     mean = {"plain": 10**size, "negative": -(10**size), "near 1": 1 - 10 ** min(size, -1)}[kind]
     low, high = mean - 10 ** (size + below), mean + 10 ** (size + above)
+    assume(low < high)
     shown, interval = together(mean, low, high)
     first, last = map(float, interval.split(" to "))
     assert first <= float(shown) <= last

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas
 import pytest
-from cases import SIMULATE, assert_covers, chain, shipped
+from cases import SIMULATE, assert_covers, chain
 from scipy import integrate, linalg, stats
 
 import mspm_uq as uq
@@ -44,7 +44,15 @@ def test_inspected_piping_is_a_product_of_matrix_exponentials():
     decade, find = linalg.expm(10 * (rates - np.diag(rates.sum(1)))), np.eye(4)
     find[1, :2] = 0.9, 0.1
     exact = (np.linalg.matrix_power(decade @ find, 5) @ decade)[0, 3]
-    summary = uq.run(shipped("piping")).summary
+    moves = {
+        f"t{a}{b}": {"from": str(a), "to": str(b), "rate": rates[a, b]}
+        for a, b in zip(*np.nonzero(rates), strict=True)
+    }
+    inspections = {"look": {"every": 10, "finds": {"1": {"probability": 0.9, "to": "0"}}}}
+    model = {"states": list("0123"), "failed": "3"}
+    summary = uq.run(
+        uq.Study(model=model, transitions=moves, inspections=inspections, run={"horizon": 60})
+    ).summary
     assert summary["solver"] == "renewal"
     assert summary["failure"]["ci"][0] <= exact <= summary["failure"]["ci"][1]
     assert exact == pytest.approx(2.109549e-6, rel=1e-6)

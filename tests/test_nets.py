@@ -262,3 +262,18 @@ def test_inspection_that_finds_nothing_leaves_the_weld_as_it_was():
 def test_a_runaway_or_invalid_net_is_named(transitions, message, solver):
     with pytest.raises(uq.RunError, match=message):
         uq.run(net({"a": 1, "b": 0}, transitions, {"solver": solver, "max_events": 200_000, "horizon": 30}))
+
+
+def test_a_large_stiff_net_keeps_tiny_values():
+    """Three independent fleets: 4,096 markings, with rates 1e7 times the horizon's."""
+    places, transitions = {}, {}
+    for name in "abc":
+        places |= {f"up_{name}": 15, f"down_{name}": 0}
+        transitions[f"fail_{name}"] = arcs(f"up_{name}", f"down_{name}", rate=f"0.5 * up_{name}")
+        transitions[f"mend_{name}"] = arcs(f"down_{name}", f"up_{name}", rate=f"9.5 * down_{name}")
+    net = {"places": places, "measures": {"lost": "down_a == 15", "down": "down_b"}}
+    summary = uq.run(uq.Study(net=net, transitions=transitions, run={"horizon": 1e5, "points": 11})).summary
+    assert summary["solver"] == "renewal"
+    for name, exact in (("lost", 0.05**15), ("down", 0.75)):
+        low, high = summary["measures"][name]["ci"]
+        assert exact * 0.999 < low <= exact <= high < exact * 1.001

@@ -47,5 +47,5 @@ def test_checkpoints_of_format_1_resume_without_solving(tmp_path, monkeypatch):
 def test_the_public_names():
     tables = {"Model", "Net", "Network", "Run", "Sensitivity", "Shocks", "Study", "Transition"}
     rest = {"Estimate", "Result", "RunError", "StudyError", "__version__", "compare", "load", "run", "verify"}
-    assert set(uq.__all__) == tables | rest
+    assert set(uq.__all__) == tables | rest | {"fit"}
     assert all(getattr(uq, name) for name in uq.__all__)

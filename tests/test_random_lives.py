@@ -34,7 +34,12 @@ def lives(draw):
         "inspections": {
             "look": {"every": draw(numbers(1, 6)), "finds": {"s1": {"probability": chance, "to": "s0"}}}
         },
-        "shocks": {"rate": 0.2, "extreme": 0.05, "acceleration": "1.2**shocks"},
+        "shocks": {
+            "rate": 0.2,
+            "extreme": 0.05,
+            "acceleration": "1.2**shocks",
+            "clock": draw(st.sampled_from(["restart", "continue"])),
+        },
         "history": {
             "seen": [{"time": draw(numbers(1.5, 4)), "state": draw(st.sampled_from(["s0", ["s0", "s1"]]))}]
         },

@@ -79,10 +79,15 @@ def test_a_path_that_is_quite_unlike_the_obvious_one_is_found():
     assert steered.summary["causes"]["flood"]["mean"] == pytest.approx(2e-10, rel=0.3)
 
 
-@pytest.mark.parametrize("name", ["piping", "weld_uprated"])
-def test_a_state_model_is_steered_as_its_net(name):
-    study = shipped(name, {"history": False} if name == "weld_uprated" else {})
-    study = study.replace({"factors": False} if study.factors else {})
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("piping", {"parameters.flaws": 4e-4, "grid": False}),
+        ("weld_uprated", {"parameters.uprate": 9, "history": False}),
+    ],
+)
+def test_a_state_model_is_steered_as_its_net(name, changes):
+    study = shipped(name, changes | {"factors": False})
     assert_near(
         study.replace({"run.rare": True, "run.histories": 40_000}),
         uq.run(study).summary["failure"]["mean"],

@@ -134,7 +134,7 @@ def test_a_posterior_with_two_peaks_has_both():
 
 
 def test_tempering_takes_over_on_a_curved_ridge():
-    times = stats.expon().rvs(4000, np.random.default_rng(3)).round(2) + 0.005
+    times = stats.expon().rvs(4000, np.random.default_rng(3)).round(0) + 0.05
     factors = dict.fromkeys("xy", "normal(mean=0, sd=1)")
     result = uq.run(
         chain({"rate": "x**2 + y**2"}, factors=factors, records=lifetimes(times, learn=["x", "y"]))

@@ -148,9 +148,9 @@ def test_enrichment_approaches_renewal_under_shocks(clock):
 
 def test_auto_says_which_solver_and_why():
     assert "no rate uses `age`" in uq.run(shipped("weld")).summary["solver_reason"]
-    aged = uq.run(chain({"rate": "0.02 * age"})).summary
+    aged = uq.run(chain({"rate": "1 if age > 2 * sojourn else 0.1"})).summary
     assert aged["solver"] == "monte-carlo"
-    assert "depends on `age`" in aged["solver_reason"]
+    assert "where `age` and `sojourn` meet" in aged["solver_reason"]
 
 
 def test_auto_simulates_what_renewal_cannot_resolve():
@@ -163,7 +163,7 @@ def test_auto_simulates_what_renewal_cannot_resolve():
 @pytest.mark.parametrize(
     ("study", "reason"),
     [
-        (chain({"rate": "age"}, run=RENEWAL), "depends on `age`"),
+        (chain({"rate": "abs(age - 2 * sojourn)"}, run=RENEWAL), "jump or peak"),
         (
             chain({"rate": "x"}, factors={"x": "beta(a=1, b=1)"}, run=RENEWAL | {"redraw": "transition"}),
             "redrawn",

@@ -154,3 +154,26 @@ def test_a_failed_row_stops_the_study_and_shows_its_inputs():
     )
     with pytest.raises(uq.RunError, match=r"transitions.t0.rate.*nan.*a=0\.999"):
         uq.run(study)
+
+
+def test_an_expansion_gives_the_indices_of_ishigami_from_few_rows():
+    found = uq.run(ishigami(method="chaos", samples=256)).summary["sensitivity"]
+    for name, first, total in (("x1", 0.31391, 0.55759), ("x2", 0.44241, 0.44241), ("x3", 0, 0.24368)):
+        assert abs(found[name]["S1"] - first) <= found[name]["S1_conf"] + 1e-5 < 0.01
+        assert abs(found[name]["ST"] - total) <= found[name]["ST_conf"] + 1e-5 < 0.01
+    assert found["x1"]["S2"]["x3"] == pytest.approx(0.24368, abs=2e-3)
+
+
+def test_an_expansion_takes_groups_and_discrete_factors_and_owns_up_to_a_poor_fit():
+    factors = {
+        "a": "normal(mean=0, sd=1)",
+        "b": "normal(mean=a, sd=1)",
+        "table": {"values": {"c": [0, 0, 0, 4]}},
+    }
+    study = function_study("a + b + c", factors, sensitivity={"method": "chaos", "samples": 128})
+    found = uq.run(study).summary["sensitivity"]
+    assert [found["a+b"]["ST"], found["c"]["ST"]] == pytest.approx([5 / 8, 3 / 8], abs=2e-3)
+    rough = uq.run(
+        function_study("sin(90 * a * b)", factors, sensitivity={"method": "chaos", "samples": 128})
+    )
+    assert any('method = "sobol"' in own for own in rough.warnings)

@@ -94,7 +94,9 @@ def _begin(problem: Problem) -> Findings:
 
 def _finish(findings: Findings, problem: Problem, executor: Executor) -> Findings:
     findings.facts["seconds"] = {"solve": executor.seconds}
-    findings.facts["versions"] = dict(_versions(bool(problem.study.sensitivity)))
+    findings.facts["versions"] = dict(
+        _versions(problem.study.sensitivity.method if problem.study.sensitivity else "")
+    )
     return findings
 
 
@@ -207,8 +209,13 @@ def _add_rows(findings: Findings, problem: Problem, layout: Layout, rows: Rows, 
 
 
 @cache
-def _versions(ranks: bool) -> dict[str, str]:
-    libraries = ["numpy", "scipy", "numba", *(["SALib"] if ranks else [])]
+def _versions(ranking: str) -> dict[str, str]:
+    libraries = [
+        "numpy",
+        "scipy",
+        "numba",
+        *["scikit-learn" if ranking == "chaos" else "SALib"] * bool(ranking),
+    ]
     return {
         "mspm_uq": __version__,
         "python": platform.python_version(),

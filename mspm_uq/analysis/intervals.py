@@ -144,6 +144,11 @@ def estimate(sample: Sample, confidence: float) -> Array:
                 even = sample.quantiles(value, np.append([tail, 1 - tail], (np.arange(count) + 0.5) / count))
                 band, ordered = even[:2], even[2:]
             jump = _widest_jump(ordered) / len(ordered)
+            if sample.weighted and sample.importance is not None:
+                # Sought rows reach far past those, and each gap counts by the weight of its own rows.
+                order = np.argsort(value, axis=0)
+                lighter = np.minimum(weights[order[1:]], weights[order[:-1]])
+                jump = (np.diff(np.take_along_axis(value, order, 0), axis=0) * lighter).max(0)
             # About this many rows' worth of probability can lie where no row fell.
             outer, margin = outer + jump**2, margin + (np.log(tail) * jump) ** 2
             # The replicates' own spread says little of what lies past their last few rows.

@@ -79,6 +79,34 @@ def _nearby_divisors(problem: Problem, names: list[str], axes: list[Axis], best:
     return found
 
 
+def _slide(search: Search, axes: list[Axis], start: Point, limits: Array, most: int) -> None:
+    """Along the limits, where a compass search stalls. It only adds solved points."""
+    from scipy.optimize import NonlinearConstraint, minimize
+
+    free, limited = [at for at, own in enumerate(axes) if not own.grain], np.isfinite(limits)
+
+    def means(along: Array) -> Array:
+        moved = {at: axes[at].value(min(max(own, 0), 1)) for at, own in zip(free, along, strict=True)}
+        search.solve([point := tuple(moved.get(at, own) for at, own in enumerate(start))])
+        return search.solved[point].weights @ search.solved[point].value
+
+    def excess(along: Array) -> Array:
+        own, most = means(along)[limited], limits[limited]
+        ratio = np.maximum(own, 1e-300) / np.maximum(most, 1e-300)
+        return np.where(most > 0, np.log(np.clip(ratio, 1e-300, 1e300)), own - most)
+
+    first = np.array([axes[at].along(start[at]) for at in free])
+    size = abs(means(first)[0]) or 1.0
+    minimize(
+        lambda along: means(along)[0] / size,
+        first,
+        method="COBYQA",
+        bounds=[(0, 1)] * len(free),
+        constraints=NonlinearConstraint(excess, -np.inf, -1e-5),
+        options={"maxfev": most, "initial_tr_radius": 0.05, "final_tr_radius": 1e-4},
+    )
+
+
 def add_policy(findings: Findings, runner: Runner, design: Design) -> None:
     problem, policy, confidence = runner.problem, runner.problem.study.policy, runner.problem.run.confidence
     assert policy
@@ -103,9 +131,16 @@ def add_policy(findings: Findings, runner: Runner, design: Design) -> None:
             _BUDGETS.get(ranges, 500 * ranges) - 2 * ranges, 2 * len(search.solved) * (len(axes) > ranges)
         )
         starts = basins(axes, {point: score(own) for point, own in search.solved.items()}, 4, 1.2 * spacing)
+        sliding = bool(policy.limit) and sum(not own.grain for own in axes) > 1
         # All promising basins roughly, and then the best one finely.
-        search.run([(descend(axes, own, spacing / 2, spacing / 8), score) for own in starts], int(0.8 * most))
+        search.run(
+            [(descend(axes, own, spacing / 2, spacing / 8), score) for own in starts],
+            int((0.4 if sliding else 0.8) * most),
+        )
         best = min(search.solved, key=lambda own: score(search.solved[own]))
+        if sliding:
+            _slide(search, axes, best, limits, int(0.3 * most))
+            best = min(search.solved, key=lambda own: score(search.solved[own]))
         search.run([(descend(axes, best, spacing / 8, 1e-4), score)], most - 2 * ranges)
         search.solve(
             _nearby_divisors(

@@ -73,12 +73,12 @@ class Runner:
         other.problem, problem.inputs = problem, inputs
         return other
 
-    def reseeded(self, *, rows: bool = True) -> Runner:
+    def reseeded(self, part: int = 1, *, rows: bool = True) -> Runner:
         """The same with other histories; and, unless told not to, other rows."""
         other = self.under(self.problem.inputs)
-        other.problem.histories_seed += 2**63
+        other.problem.histories_seed += part * 2**63
         if rows:
-            other.problem.rows_seed += 2**63
+            other.problem.rows_seed += part * 2**63
         return other
 
     def _solve(

@@ -1,6 +1,7 @@
 """Failure given each state of a network's node, and by Bayes' rule each state given failure.
 
-Each state is propagated as further evidence, so a rare state is known as well as a common one.
+Each state is propagated as further evidence, or mixed from shared strata. So a rare state is known as well
+as a common one.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, STATISTICS, STDERR,
 from mspm_uq.analysis.intervals import estimate
 from mspm_uq.analysis.propagation import Design, ImpossibleHistory, propagate
 from mspm_uq.analysis.runner import Runner
+from mspm_uq.analysis.strata import Strata, can_share
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
@@ -42,10 +44,20 @@ def add_what_if(findings: Findings, runner: Runner, design: Design) -> None:
     network, posterior = study.network, problem.inputs.posterior
     assert network and posterior
     cases, priors, failures, diagnoses = [], [], [], []
+    possible = [
+        (node, int(own))
+        for node in what_if_nodes(problem)
+        for own in np.flatnonzero(posterior.marginal(node))
+    ]
+    strata = Strata(runner, design, possible) if can_share(problem) and len(possible) > 3 else None
     for node in what_if_nodes(problem):
         states, prior = posterior.network.states[node], posterior.marginal(node)
         failure = np.full((len(STATISTICS), len(states), len(problem.times)), np.nan)
-        for index in np.flatnonzero(prior):
+        for index in np.flatnonzero(prior).tolist():
+            if strata:
+                failure[:, index], sample = strata.mixed(node, index)
+                warn_of_thin_evidence(findings, sample, -1, "failure in some what-if cases")
+                continue
             supposed = network.model_copy(update={"evidence": {**network.evidence, node: states[index]}})
             inputs = problem.inputs.supposing(supposed)
             stage = f"What if {node} = {states[index]}"

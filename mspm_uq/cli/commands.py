@@ -214,13 +214,13 @@ def export(
 
 @app.command()
 def examples(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
-    """Copy the shipped studies and networks."""
-    from mspm_uq.cli.examples import copy_examples
+    """Copy the shipped studies and networks, and list them by question."""
+    from mspm_uq.cli.examples import QUESTIONS, copy_examples
 
-    print(
-        f"Copied {len(copy_examples(folder))} files. Try: mspm-uq run "
-        f"{folder / 'studies' / 'weld_temperature.toml'}"
-    )
+    count = len(copy_examples(folder))
+    for question, names in QUESTIONS.items():
+        print(f"{question}\n    {', '.join(f'{name}.toml' for name in names.split())}")
+    print(f"\nCopied {count} files. Try: mspm-uq run {folder / 'studies' / 'demo.toml'}")
 
 
 @app.command()

@@ -7,6 +7,21 @@ from pathlib import Path
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.formats.folder import write_atomically
 
+QUESTIONS = {
+    "Where do I start?": "demo bearing weld weld_temperature",
+    "What do shocks do?": "weld_shocks weld_cumulative weld_grid",
+    "How do uncertain conditions carry through?": "weld_stress weld_arrhenius weld_plant weld_plant_evidence",
+    "Which input matters?": "weld_sobol weld_morris weld_plant_shapley",
+    "What do inspections, an uprate or a known past change?": (
+        "piping proof_test weld_uprated weld_inspection"
+    ),
+    "What do my records say?": "weld_records weld_learnt_plant",
+    "What if I know very little?": "weld_experts",
+    "How reliable is a redundant system?": "two_out_of_three cooling weld_net",
+    "What should I do?": "piping_policy",
+}
+"""The shipped studies that answer each."""
+
 
 def copy_examples(target: Path) -> list[Path]:
     """Refuses, before writing anything, to replace a file that differs."""

@@ -29,7 +29,7 @@ def together(mean: float, low: float, high: float) -> tuple[str, str]:
     """
     if not (math.isfinite(mean) and math.isfinite(low)):
         return number(mean), span(low, high)
-    size = min(abs(mean), 1 - mean) if 0.99 < mean < 1 else abs(mean) or abs(high)
+    size = max(1 - mean, high - low) if 0.99 < mean < 1 else abs(mean) or abs(high)
     if not 0 < size < math.inf or low == high:
         return number(mean), f"{number(low)} to {number(high)}"
     leading, width = math.floor(math.log10(size)), min(high - low, size)

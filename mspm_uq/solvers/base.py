@@ -230,6 +230,11 @@ def add_derived(layout: Layout, model: StateModel, rows: Array, value: Array, er
         return
     worth = model.measure_values(rows)
     for prefix in (own for own in ("", "average_", "teeth_") if f"{own}states" in layout.spans):
+        each = math.prod(layout.shape(f"{prefix}states")[1:])
         for own, weights in ((value, worth), (error, np.abs(worth))):
-            states = own[..., layout.spans[f"{prefix}states"]].reshape(*own.shape[:-1], len(model.states), -1)
-            own[..., layout.spans[f"{prefix}measures"]] = (weights @ states).reshape(*own.shape[:-1], -1)
+            states = own[..., layout.spans[f"{prefix}states"]].reshape(
+                *own.shape[:-1], len(model.states), each
+            )
+            own[..., layout.spans[f"{prefix}measures"]] = (weights @ states).reshape(
+                *own.shape[:-1], each * len(model.measures)
+            )

@@ -164,12 +164,13 @@ def _push_to_ends(surface: Surface, peak: Peak, *, trying: bool = False) -> tupl
     steps = np.eye(len(peak.x))[axes]
     near = surface(peak.x + np.vstack([-steps, steps])).reshape(2, -1) >= peak.height - _FLAT
     for index in np.flatnonzero(near.any(0)):
-        points = np.tile(peak.x, (2, 1))
-        points[:, axes[index]] = np.clip(
-            peak.x[axes[index]] + np.array([-25, 25]), *surface.bounds[:, axes[index]]
-        )
+        points = np.tile(peak.x, (6, 1))
+        points[:, axes[index]] += [-25, 25, -50, 50, -75, 75]
+        points = np.clip(points, *surface.bounds)
         heights = surface(points)
-        level = near[:, index] & ((heights >= peak.height - _FLAT) | (heights == -np.inf))
+        level = near[:, index] & ((heights >= peak.height - _FLAT) | (heights == -np.inf)).reshape(3, 2).all(
+            0
+        )
         if level.any():
             side = ends[int(axes[index])] = 2 if level.all() else int(level.argmax())
             if side < 2 and heights[side] > peak.height and not trying:

@@ -110,7 +110,7 @@ def sample_posterior(evidence: Evidence) -> Draws:
         rng = generator(sampler.seed, Purpose.POSTERIOR, REPLICATES)
         scores = temper(
             sampler.log_likelihood,
-            (REPLICATES, min(sampler.count, 4096) // REPLICATES, sampler.dimensions),
+            (REPLICATES, min(sampler.count, 2048) // REPLICATES, sampler.dimensions),
             rng,
         )
         weights, name = np.ones(scores.shape[:2]), "tempered sequential Monte Carlo"

@@ -19,11 +19,14 @@ from mspm_uq.report.drawing.style import (
     Axes,
     Figure,
     canvas,
+    draw_estimate,
     legend,
     look,
+    sample_patch,
     text,
     time_label,
     time_span,
+    titled,
 )
 from mspm_uq.report.sheets import Sheet
 from mspm_uq.report.topic import Drawing, Topic, as_number, has
@@ -77,11 +80,32 @@ def _ranking(findings: Findings, most: int) -> tuple[str, Array]:
 
 def _bars_of_indices(findings: Findings) -> Figure:
     index, order = _ranking(findings, 25)
+    title = f"What drives the {sensitivity_output(findings)} at {when(findings)}"
+    figure, (axes,) = canvas(title, size=(7.5, 1.7 + 0.24 * (2 + (index == "ST")) * len(order) ** 0.85))
+    legend(figure, _bars(findings, axes, 25))
+    return figure
+
+
+def _overview(findings: Findings) -> Figure:
+    output = findings.facts["sensitivity"]["output"]
+    figure, (left, right) = canvas(titled(findings, "how much, and why"), columns=2, size=(9.5, 4.4))
+    line = draw_estimate(left, findings.labels["time"], findings.curve(output), look(5))
+    label = text(capital(describe_output(findings, output)))
+    left.set(xlabel=time_label(findings), ylabel=label, xlim=time_span(findings))
+    left.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+    band = (
+        sample_patch(color=look(5)["color"], alpha=0.22, linewidth=0),
+        f"{percent(findings)} band over factors",
+    )
+    legend(figure, [(line, "mean"), band, *_bars(findings, right, 10)[:-1]])
+    return figure
+
+
+def _bars(findings: Findings, axes: Axes, most: int) -> list[tuple[Any, str]]:
+    index, order = _ranking(findings, most)
     shown = {"ST": {"ST": ("total", BLUE), "S1": ("first order", SKY)}}.get(
         index, {index: (METHODS[index], BLUE)}
     )
-    title = f"What drives the {sensitivity_output(findings)} at {when(findings)}"
-    figure, (axes,) = canvas(title, size=(7.5, 1.7 + 0.24 * (1 + len(shown)) * len(order) ** 0.85))
     entries: list[tuple[Any, str]] = []
     for position, (name, (label, colour)) in enumerate(shown.items()):
         rows = np.arange(len(order)) + (position - (len(shown) - 1) / 2) * 0.38
@@ -104,8 +128,7 @@ def _bars_of_indices(findings: Findings) -> Figure:
         xlabel="Mean absolute effect" if index == "mu_star" else "Share of the variance",
     )
     axes.grid(False, axis="y")
-    legend(figure, [*entries, (whiskers, f"{percent(findings)} interval")])
-    return figure
+    return [*entries, (whiskers, f"{percent(findings)} interval")]
 
 
 def _lines(findings: Findings, figure: Figure, axes: Axes, axis: str, name: str) -> Figure:
@@ -250,6 +273,7 @@ class Sensitivity(Topic):
         "sensitivity_over_time": Drawing(
             _over_time, lambda own: len(own.labels["index_time"]) > 1, "Indices over time"
         ),
+        "overview": Drawing(_overview, lambda own: len(own.labels["index_time"]) > 1, "Band and ranking"),
         "sensitivity_settling": Drawing(_settling, has("settling"), "Indices as samples grow"),
         "morris": Drawing(_morris_plane, has("mu_star"), "The Morris plane"),
     }

@@ -9,7 +9,7 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Fault, Unsupported
 from mspm_uq.solvers.cohorts import workspace as ws
-from mspm_uq.solvers.cohorts.marching import Record, follow
+from mspm_uq.solvers.cohorts.marching import DISCOUNTED, PLAIN, Record, follow
 from mspm_uq.solvers.cohorts.plan import Plan
 from mspm_uq.solvers.ways import describe_way
 
@@ -80,6 +80,7 @@ class Course:
             self.effort += 1e5 + EFFORT_OF_PANEL * int(status["panels"])
             self.transitions = float(status["transitions"])
             if status["outcome"] == ws.FINE:
+                out.flows[:, DISCOUNTED] = out.flows[:, DISCOUNTED if self.discount else PLAIN]
                 return out
             self._work = None
             if status["outcome"] == ws.NO_ROOM:

@@ -1,0 +1,40 @@
+"""The exact solver in calendar time."""
+
+import tracemalloc
+from pathlib import Path
+
+from common import import_baseline, in_histories, ratio, report, shipped, solving
+
+import mspm_uq as uq
+
+NEEDS = ["baseline", "cases"]
+ROWS = 16
+
+
+def main(path, cases):
+    baseline, varied = import_baseline(path), {"grid.tau": {"low": 3.5, "high": 4.5, "points": ROWS - 2}}
+    uprated, inspected = (
+        uq.load(Path(cases, "life", f"weld-{name}.toml")) for name in ("uprated", "inspected")
+    )
+    shocked = shipped("weld_shocks").to_dict()
+    extra = {f"parameters.{name}": shocked["parameters"][name] for name in ("mu", "delta", "epsilon")}
+    for name, study, target in (
+        ("Uprated and inspected weld", uprated, "<= 100000"),
+        ("The same with shocks", uprated.replace(extra | {"shocks": shocked["shocks"]}), "<= 1000000"),
+    ):
+        # With the study itself and the pilot, the grid makes that many solves.
+        report(
+            f"{name}: one solve, in hand-written histories",
+            in_histories(solving(study.replace(varied)), baseline) / ROWS,
+            target,
+            "",
+        )
+    both = (solving(own.replace(varied)) for own in (inspected, shipped("weld")))
+    report("Inspected weld against the plain one", ratio(*both), "<= 3")
+    peaks = []
+    for points in (201, 801):
+        tracemalloc.start()
+        uq.run(uprated.replace({"run.points": points}))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    report("Peak memory, with four times the cells", peaks[1] / peaks[0], "<= 8")
