@@ -17,7 +17,7 @@ from mspm_uq.factors.sampling import Purpose, inside, streams, unit_rows
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
 
-_ROUNDS, _MOST_REGIONS = 6, 12
+_ROUNDS, _MOST_REGIONS = 7, 12
 _SOUGHT = 0.6
 """The share of the final rows that goes to the regions found. The rest keep the bands."""
 _WIDTHS = np.array([1.6, 2.4, 3.4])
@@ -75,36 +75,49 @@ def _outputs(runner: Runner, unit: Array, keys: Array, column: Array) -> Array:
 def _regions(scores: Array, logs: Array, share: float) -> Mixture:
     """Points go with the heaviest one that lies in much the same direction from the middle."""
     directions = scores / np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), 1e-9)
-    left, centres, masses = np.ones(len(scores), bool), list[Array](), list[float]()
+    left, centres, roots, masses = np.ones(len(scores), bool), list[Array](), list[Array](), list[float]()
     while left.any() and len(centres) < _MOST_REGIONS:
         members = left & (directions @ directions[left][logs[left].argmax()] > 0.5)
         members[np.flatnonzero(left)[logs[left].argmax()]] = True
         for _ in range(2):
-            centre = _centre(scores[members], logs[members])
+            centre, root = _shape(scores[members], logs[members])
             members |= left & (directions @ centre > 0.55 * np.linalg.norm(centre))
         centres.append(centre)
+        roots.append(root)
         masses.append(float(np.logaddexp.reduce(logs[members])))
         left &= ~members
     # The root of its part in the mean, so that a region whose part is underrated is still explored.
     shares = np.exp(0.5 * (np.array(masses) - max(masses)))
-    kept, size = shares > 1e-3, scores.shape[1]
+    kept = shares > 1e-3
     shares = shares[kept] + 0.02
-    return Mixture(
-        np.array(centres)[kept],
-        np.tile(0.9 * np.eye(size), (kept.sum(), 1, 1)),
-        share * shares / shares.sum(),
-    )
+    # Each region has a wide part too, in case the narrow one sits off its middle.
+    middles, narrow = np.array(centres)[kept], np.array(roots)[kept]
+    wide = np.broadcast_to(np.eye(scores.shape[1]), narrow.shape)
+    shares = np.append(0.55 * shares, 0.45 * shares) * share / shares.sum()
+    return Mixture(np.vstack([middles, 0.9 * middles]), np.vstack([narrow, wide]), shares)
 
 
-def _centre(scores: Array, logs: Array) -> Array:
-    """With the weights flattened until enough points count, and without what is only their noise."""
+def _shape(scores: Array, logs: Array) -> tuple[Array, Array]:
+    """A centre and a spread, with the weights flattened until enough points count, and without what is only
+    their noise. The spread is narrowed along an axis, or along the centre, where the points clearly are.
+    """
     power, wanted = 1.0, min(len(logs) / 3, 10 + 3 * scores.shape[1])
     while effective_share(weights := np.exp(power * (logs - logs.max()))) * len(logs) < wanted:
         power *= 0.8
     weights /= weights.sum()
     centre = weights @ scores
     noise = np.sqrt(weights**2 @ (scores - centre) ** 2)
-    return np.where(np.abs(centre) > 2 * noise, centre, 0)
+    centre, enough = np.where(np.abs(centre) > 2 * noise, centre, 0), len(logs) >= 30
+    widths = np.sqrt(weights @ (scores - centre) ** 2)
+    root = np.diag(np.where(enough & (widths < 0.6) & (centre != 0), np.maximum(1.2 * widths, 0.3), 0.9))
+    along = centre / max(float(np.linalg.norm(centre)), 1e-9)
+    seen, drawn = (
+        max(1.2 * np.sqrt(weights @ ((scores - centre) @ along) ** 2), 0.3),
+        np.linalg.norm(root @ along),
+    )
+    return centre, root - np.outer(root @ along, along) * (
+        1 - seen / drawn
+    ) if enough and seen < 0.7 * drawn else root
 
 
 def add_typical(findings: Findings, names: list[str], rows: Rows, sample: Sample, column: int) -> None:

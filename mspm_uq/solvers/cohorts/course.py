@@ -43,7 +43,7 @@ class Course:
         self._registers = plan.program.registers(
             np.column_stack([rows, np.full(len(rows), min(horizon, 40 * scope))])
         )
-        self._settings = {"horizon": horizon, "scope": scope, "roughness": self._tolerance}
+        self._settings = {"horizon": horizon, "scope": scope}
         self.most_effort = MOST_EFFORT
         self.levels, self._cohorts, self._pieces = 32 if plan.has_levels else 1, 2048, 2048
         self.cutoff = 1e-10 * self._tolerance if plan.has_levels else 1e-34
@@ -67,6 +67,11 @@ class Course:
             (status,) = work.status
             status["degree"], status["split"], status["step"] = fineness.degree, fineness.split, step
             status["threshold"] = self._tolerance * 10.0 ** (2 - fineness.degree) / fineness.split**3
+            # Each attempt has finer tables too, so that the gap between two shows their error.
+            status["roughness"], status["row"] = (
+                self._tolerance * 2.0 ** (3 - fineness.degree) / fineness.split,
+                -1,
+            )
             status["cutoff"], status["discount"] = self.cutoff, self.discount
             status["panels"], status["transitions"] = 0, 0.0
             status["most_panels"] = (self.most_effort - self.effort) / EFFORT_OF_PANEL

@@ -182,6 +182,11 @@ def _judge(
         for g in range(POINTS):
             spectrum[degree] += SPECTRUM[degree, g] * values[g]
     allowed = demands.roughness * spectrum[0]
+    for end in range(2 * (b - a > demands.scope)):
+        # A wide piece must be as true where it is small, as by a power of time that is nearly whole.
+        t = b - 0.5 * demands.scope if end else a + 0.5 * demands.scope
+        value = (hazard_at(law, t) if lawful else 1.0) * shape_at(code, formula, r, t, 0.0)
+        allowed = min(allowed, max(demands.roughness * value, 1e-13 * spectrum[0]))
     smooth = abs(spectrum[5]) <= allowed and abs(spectrum[4]) <= 10 * allowed
     if formula.shape != NO_SHAPE and hides_feature(code, formula, r, a, b):
         return _ROUGH, invalid
@@ -250,7 +255,7 @@ def tabulate(code: Array, formulas: Array, r: Array, demands: Demands, table: Ar
         if b <= a or (lawful and verdict == _ROUGH):
             for degree in range(POINTS):
                 spectrum[degree] = 0.0
-        ends = ending < math.inf and b >= ending * (1 - 2e-10) and a <= ending * (1 - (count > 0) * 1e-15)
+        ends = ending < math.inf and b >= ending * (1 - 1e-8) and a <= ending * (1 - (count > 0) * 1e-15)
         b = ending if ends else b
         piece, bends = table[count], bends or b == knot
         _set_piece(piece, a, b, total, spectrum)
