@@ -1,4 +1,7 @@
 import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -23,3 +26,13 @@ def command(capsys, tmp_path, monkeypatch):
         return code, *capsys.readouterr()
 
     return run
+
+
+def pytest_configure(config):
+    """Compiles each kernel once, before the workers would all compile it at the same time."""
+    if config.getoption("numprocesses", 0) and not hasattr(config, "workerinput"):
+        script = str(config.rootpath / "tests" / "compile_kernels.py")
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+            list(
+                pool.map(lambda own: subprocess.run([sys.executable, script, str(own)], check=True), range(6))
+            )

@@ -55,7 +55,7 @@ REFUSED = {
 }
 
 
-@pytest.mark.parametrize("pair", itertools.combinations(TABLES, 2), ids="+".join)
+@pytest.mark.parametrize("pair", list(itertools.combinations(TABLES, 2)), ids="+".join)
 def test_a_pair(pair):
     changes = TABLES[pair[0]] | TABLES[pair[1]]
     if pair in REFUSED:

@@ -44,6 +44,23 @@ def test_checkpoints_of_format_1_resume_without_solving(tmp_path, monkeypatch):
     assert result.summary["failure"]["mean"] == pytest.approx(SUMMARY["failure"]["mean"], rel=1e-12)
 
 
+def test_a_study_with_every_table_opens_and_resumes(tmp_path):
+    fixture = FIXTURE.with_name("format-1-decisions")
+    summary, study = (
+        json.loads((fixture / "result" / "summary.json").read_text("utf-8")),
+        uq.load(fixture / "study.toml"),
+    )
+    stored = uq.Result.load(fixture / "result")
+    assert_holds(stored.summary, summary)
+    assert stored.study == study
+    shutil.copytree(fixture / "result" / "checkpoints", tmp_path / "checkpoints")
+    again = uq.run(study, out=tmp_path, resume=True)
+    assert again.policy["best"] == summary["policy"]["best"]
+    for key in ("failure", "cost"):
+        assert summary[key]["ci"][0] <= again.summary[key]["mean"] <= summary[key]["ci"][1]
+    assert {"policy", "cost", "bounds", "posterior"} <= {own.stem for own in tmp_path.glob("*.png")}
+
+
 def test_the_public_names():
     tables = {"Model", "Net", "Network", "Run", "Sensitivity", "Shocks", "Study", "Transition"}
     rest = {"Estimate", "Result", "RunError", "StudyError", "__version__", "compare", "load", "run", "verify"}

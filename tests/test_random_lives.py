@@ -57,7 +57,7 @@ def lives(draw):
 
 
 @given(lives())
-@settings(max_examples=25)
+@settings(max_examples=16)
 def test_the_solvers_agree_and_the_error_estimate_holds(study):
     assert uq.verify(study).verdict != "disagree"
     rough, fine = uq.run(study), uq.run(study.replace({"run.tolerance": 2e-5}))

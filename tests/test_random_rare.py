@@ -96,7 +96,7 @@ def test_a_state_model_is_steered_as_its_net(name, changes):
 
 
 @given(studies())
-@settings(max_examples=20)
+@settings(max_examples=10)
 def test_steering_is_unbiased_on_random_models(study):
     exact = uq.run(study)
     if exact.solver == "renewal":

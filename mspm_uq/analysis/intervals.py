@@ -134,7 +134,9 @@ def estimate(sample: Sample, confidence: float) -> Array:
         from scipy.special import stdtrit
 
         outer = np.maximum(_replicate_variance(value - mean, weights, sample.replicates) - counted, 0)
-        margin = stdtrit(sample.replicates - 1, 1 - tail) ** 2 * outer * _WEIGHTED_CAUTION ** (2 * sample.weighted)
+        margin = (
+            stdtrit(sample.replicates - 1, 1 - tail) ** 2 * outer * _WEIGHTED_CAUTION ** (2 * sample.weighted)
+        )
         if sample.has_band:
             ordered = np.sort(value, axis=0)
             band = np.stack([_quantile(ordered, tail), _quantile(ordered, 1 - tail)])

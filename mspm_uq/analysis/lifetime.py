@@ -140,7 +140,7 @@ def add_failure_times(
         if np.isfinite(own[CI_HIGH]):
             own[STDERR] = (own[CI_HIGH] - own[CI_LOW]) / (2 * normal_quantile(confidence))
         if not np.isnan(curves[BAND_LOW, 0]):
-            own[BAND_LOW], own[BAND_HIGH] = (
+            own[BAND_LOW], own[BAND_HIGH] = sorted(
                 _crossing(times, curves[side], level)[1] for side in (BAND_HIGH, BAND_LOW)
             )
     table[np.arange(len(table)) != STDERR] += start

@@ -33,6 +33,7 @@ class Evidence:
             raise _beyond_solver(refusal) from None
         interruptibly(self.solver.warm_up, if_compiling=executor.monitor.compiling)
         self.columns, self.names = self.solver.columns, self.inputs.learn
+        self.values = self.solver.values
         self.smooth = np.isin(self.columns, self.inputs.continuous_columns())
         """For each column, whether the likelihood can change smoothly with it."""
         self.level, self.sampling_level, self.stage = 0, 0, "Fit"
@@ -40,13 +41,6 @@ class Evidence:
     def rows(self, unit: Array, values: Array | None = None) -> Array:
         direct = np.full((len(unit), len(self.names)), np.nan) if values is None else values
         return np.column_stack([np.full(len(unit), self.level), unit, direct])
-
-    def values(self, rows: Array) -> Array:
-        """(rows, learnt factors)"""
-        unit = np.full((len(rows), self.inputs.dimensions), 0.5)
-        unit[:, self.columns], direct = np.split(rows[:, 1:], [len(self.columns)], 1)
-        given = {name: own for name, own in zip(self.names, direct.T, strict=True) if not np.isnan(own[0])}
-        return self.inputs.draw(unit, given, self.names).matrix(self.names)
 
     def total(self, rows: Array) -> Array:
         """The log-likelihood; NaN where the model is invalid."""

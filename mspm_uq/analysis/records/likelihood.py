@@ -7,6 +7,7 @@ set directly, else NaN. The first column of a solution is the total, and the res
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,9 @@ class Likelihood(Solver):
     def solve(self, work: Work, stop: Array) -> Solution:
         """A row whose values make the model invalid, or are beyond the solver, gives NaN."""
         rows = work.values[:, 0]
+        if self.varying and len(rows) > 1:
+            with suppress(StudyError):
+                rows = self._with_values(rows)
         value = np.full((len(rows), self.layout.width), np.nan)
         size = 1 if self.varying else max(_MOST_VALUES // len(self.found.patterns), 1)
         pending = [slice(at, min(at + size, len(rows))) for at in range(0, len(rows), size)]
@@ -84,6 +88,17 @@ class Likelihood(Solver):
                 ]
         value[:, 0] = (value[:, 1:] * self.found.counts).sum(1)
         return Solution(value, np.zeros_like(value))
+
+    def values(self, rows: Array) -> Array:
+        """(rows, learnt factors)"""
+        unit, names = np.full((len(rows), self.inputs.dimensions), 0.5), self.inputs.learn
+        unit[:, self.columns], direct = np.split(rows[:, 1:], [len(self.columns)], 1)
+        given = {name: own for name, own in zip(names, direct.T, strict=True) if not np.isnan(own[0])}
+        return self.inputs.draw(unit, given, names).matrix(names)
+
+    def _with_values(self, rows: Array) -> Array:
+        """Drawn for all rows at once, where each is then integrated alone."""
+        return np.hstack([rows[:, : 1 + len(self.columns)], self.values(rows)])
 
     def by_record(self, rows: Array, stop: Array) -> Array:
         """(rows, records). With factors that vary by unit, there must be one row."""

@@ -14,6 +14,7 @@ from mspm_uq.analysis.sensitivity import chaos, morris, shapley, sobol
 from mspm_uq.analysis.sensitivity.ranked_inputs import index_times, ranked_inputs, warn_if_unranked
 from mspm_uq.errors import listing
 from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.model.expression import symbol
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout
 from mspm_uq.study.problem import Problem
@@ -58,6 +59,8 @@ def add_sensitivity(findings: Findings, runner: Runner, design: Design) -> None:
     if settings.method != "shapley":
         for linked in (group.factors for group in problem.inputs.groups() if len(group.factors) > 1):
             name = next(name for name, group in ranked.items() if linked[0] in group.factors)
+            if set(linked) <= set(map(symbol, settings.groups.get(name, ()))):
+                continue
             findings.warn(
                 f"{listing(linked)} depend on each other, so they are ranked together, in the "
                 f"group {name!r}. "

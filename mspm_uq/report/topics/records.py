@@ -35,7 +35,7 @@ def _prior_and_posterior(findings: Findings) -> Figure:
     ):
         inner = np.quantile(after, [0.001, 0.999], weights=weights, method="inverted_cdf")
         low, high = np.sort(np.append(np.quantile(before, [0.05, 0.95]), inner))[[0, -1]]
-        log = 0 < 20 * low < high
+        log = 0 < 100 * low < high
         for values, share, ends, look in (
             (before, np.full(len(before), 1 / len(before)), (low, high), {"color": GREY, "alpha": 0.35}),
             (after, weights, inner if inner[1] > inner[0] else (low, high), {"color": BLUE, "alpha": 0.8}),
@@ -46,6 +46,7 @@ def _prior_and_posterior(findings: Findings) -> Figure:
             )[0]
             axes.stairs(heights / np.diff(edges), np.exp(edges) if log else edges, fill=True, **look)
         axes.set(xlabel=text(name, 24), yticks=[], xscale="log" if log else "linear")
+        axes.tick_params(which="minor", labelbottom=False)
         if not log:
             axes.locator_params(axis="x", nbins=4)
     legend(figure, [(sample_patch(color=GREY, alpha=0.35), "prior"), (sample_patch(color=BLUE), "posterior")])

@@ -44,6 +44,8 @@ class Course:
             np.column_stack([rows, np.full(len(rows), min(horizon, 40 * scope))])
         )
         self._settings = {"horizon": horizon, "scope": scope}
+        # What lies ahead of a clock is known only if its table cannot change.
+        self._settings["pooling"] = len(rows) == 1
         self.most_effort = MOST_EFFORT
         self.levels, self._cohorts, self._pieces = 32 if plan.has_levels else 1, 2048, 2048
         self.cutoff = 1e-10 * self._tolerance if plan.has_levels else 1e-34
@@ -65,6 +67,7 @@ class Course:
         while True:
             work = self._workspace(len(steps))._replace(weights=weights)
             (status,) = work.status
+            work.sums[:] = 0  # An attempt of lower degree leaves its higher moments behind.
             status["degree"], status["split"], status["step"] = fineness.degree, fineness.split, step
             status["threshold"] = self._tolerance * 10.0 ** (2 - fineness.degree) / fineness.split**3
             # Each attempt has finer tables too, so that the gap between two shows their error.

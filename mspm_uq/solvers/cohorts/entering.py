@@ -59,6 +59,7 @@ def new_cohort(model: Structure, work: Work, state: int, level: int, mass: float
     index, cohort = status.count, work.cohorts[status.count]
     status.count += 1
     cohort.state, cohort.level, cohort.depth, cohort.instant = state, level, 1, 0
+    cohort.cell = status.end
     cohort.sojourn, cohort.lost, cohort.doubt, work.masses[index, 0] = 0.0, 0.0, 0.0, mass
     for own in range(here.last - here.first):
         work.readings[index, own], work.positions[index, own] = (

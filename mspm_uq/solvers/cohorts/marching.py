@@ -14,6 +14,7 @@ from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.ageing import AT_EDGE, advance, fill_hazards, send
 from mspm_uq.solvers.cohorts.entering import account, admit, density_basis, drain, new_cohort
 from mspm_uq.solvers.cohorts.plan import LEAVES, NONE, Structure
+from mspm_uq.solvers.cohorts.pooling import pool_cohorts
 from mspm_uq.solvers.cohorts.tabulating import (
     age_at_reading,
     age_table,
@@ -79,7 +80,7 @@ def _tidy(model: Structure, work: Work) -> None:
                 cohort.depth,
                 cohort.instant,
             )
-            other.sojourn, other.lost, other.doubt = cohort.sojourn, 0.0, 0.0
+            other.sojourn, other.cell, other.lost, other.doubt = cohort.sojourn, cohort.cell, 0.0, 0.0
             for slot in range(cohort.depth):
                 work.masses[kept, slot] = work.masses[index, slot]
             for own in range(here.last - here.first):
@@ -146,6 +147,8 @@ def _cell(model: Structure, work: Work, end: float, flows: Array) -> None:
     admit(model, work, flows[AT_ONCE])
     _tally_cell(work, flows)
     _spawn_instants(model, work, flows)
+    if status.pooling:
+        pool_cohorts(model, work)
     _tidy(model, work)
 
 

@@ -52,7 +52,7 @@ class CohortSolver(RowSolver):
             if not way.to.single
         }
         # With a fixed delay, two degrees may be wrong alike on one grid. It takes a second grid to tell.
-        fineness, before = Fineness(4 if self._sharp else 2), None
+        fineness, before = Fineness(4 if self._sharp else 3 if self._tolerance < 1e-3 else 2), None
         while True:
             record = course.follow(line.steps, line.weights, fineness, horizon / LEAST_CELLS, stop)
             value, lost = self._read(record, line, shares)

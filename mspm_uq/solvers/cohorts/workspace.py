@@ -27,6 +27,7 @@ COHORT = np.dtype(
         ("depth", "i8"),  # how many counts it is spread over, if the clock continues; 0 once it is gone
         ("instant", "i8"),  # it entered at one known time, and stands for no others
         ("sojourn", "f8"),
+        ("cell", "f8"),  # the end of the one in which it entered
         # While it is a Gauss point of the current cell: its weight and place, and what became of unit mass.
         *[(name, "f8") for name in ("weight", "place", "lost", "doubt")],
         # Where it met an invalid value.
@@ -37,7 +38,7 @@ COHORT = np.dtype(
 STATUS = np.dtype(
     [
         # Settings.
-        *[(name, "i8") for name in ("degree", "split", "most_panels")],
+        *[(name, "i8") for name in ("degree", "split", "most_panels", "pooling")],
         *[
             (name, "f8")
             for name in ("step", "cutoff", "threshold", "roughness", "horizon", "scope", "discount")
