@@ -157,3 +157,11 @@ def test_adaptive_rows_find_a_rare_state_wherever_it_is_listed(table):
         "what_if": [],
     }
     assert_near(chain({"rate": "a"}, network=network, run={"sampling": "adaptive", "samples": 1024}), 1e-7)
+
+
+@pytest.mark.parametrize("rare", [None, False])
+def test_the_cost_of_a_rare_failure_is_steered_or_else_allowed_for(rare):
+    costs = {"failure": 1e12, "discount": 0.1, "states": {"s0": 1}}
+    study = chain("weibull(shape=2, scale=1e6)", costs=costs, run={"histories": 4000, "rare": rare}).to_net()
+    low, high = uq.run(study.replace(SURE)).summary["cost"]["ci"]
+    assert low <= 200 * (1 - 2 / math.e) - 10 * math.expm1(-1) <= high < (1e10 if rare is False else 75)

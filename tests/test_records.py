@@ -293,3 +293,12 @@ def test_the_shipped_records_give_back_what_they_were_simulated_from():
     found = uq.fit(shipped("weld_records")).fit["parameters"]
     for name, truth in {"tau": 12, "speed": 1.0}.items():
         assert abs(found[name]["estimate"] - truth) < 3 * found[name]["stderr"]
+
+
+def test_records_can_make_a_very_rare_state_certain():
+    nodes = {"site": {"states": ["a", "b", "c"], "table": [0.6, 1e-6, 0.4 - 1e-6]}}
+    network = {"nodes": nodes, "values": {"site": {"a": 0.01, "b": 1, "c": 0.02}}}
+    study = chain(
+        {"rate": "site"}, network=network, records=lifetimes(np.linspace(0.1, 2, 30), learn=["site"])
+    )
+    assert uq.run(study).summary["posterior"]["site"]["mean"] == pytest.approx(1)

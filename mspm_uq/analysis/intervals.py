@@ -158,6 +158,8 @@ def estimate(sample: Sample, confidence: float) -> Array:
         below, above = np.sqrt(np.stack([below, above]) ** 2 + margin)
     limits = np.stack([mean - below, mean + above])
     limits = np.where(sample.is_probability, np.clip(limits, 0, 1), limits)
+    if sample.weighted:
+        mean, band = (np.where(sample.is_probability, np.clip(own, 0, 1), own) for own in (mean, band))
     return np.vstack([mean, np.sqrt(inner + outer), limits, band])
 
 
@@ -216,8 +218,12 @@ def _simulation_margins(
         below[small] = mean[small] * (1 - gammaincinv(count, (1 - confidence) / 2) / count)
         above[small] = mean[small] * (gammaincinv(count + 1, (1 + confidence) / 2) / count - 1)
         is_probability = is_probability & ~small
-    low, high = binomial_interval(mean[is_probability] * total, total, confidence)
-    below[is_probability], above[is_probability] = mean[is_probability] - low, high - mean[is_probability]
+    own = np.clip(mean[is_probability], 0, 1)
+    low, high = binomial_interval(own * total, total, confidence)
+    least = (
+        normal_quantile(confidence) * np.sqrt(_WEIGHTED_CAUTION * variance[is_probability]) * sample.weighted
+    )
+    below[is_probability], above[is_probability] = np.maximum(own - low, least), np.maximum(high - own, least)
     return np.maximum(below, 0), np.maximum(above, 0)
 
 

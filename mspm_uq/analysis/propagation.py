@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mspm_uq.analysis.intervals import Sample
-from mspm_uq.analysis.ranges import column_ranges
+from mspm_uq.analysis.ranges import column_ranges, cost_steps
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.analysis.tails import scout
 from mspm_uq.errors import StudyError
@@ -112,6 +112,12 @@ def propagate(
     )
     samples = [Sample(solution.value[:, point], solution.spread[:, point], *common) for point in range(count)]
     samples = [replace(own, weighted=runner.solver.weighs or bool(design.proposal)) for own in samples]
+    if simulates and problem.system.tariff:
+        steps = cost_steps(problem.system, layout, rows, runner.solver.weighs)[:, kept]
+        samples = [
+            replace(own, ranges=np.where(np.isnan(steps), common[-1], own.value.mean(0) + steps))
+            for own in samples
+        ]
     if solution.evidence is not None:
         samples = [_given_history(own, solution, point, problem) for point, own in enumerate(samples)]
     if design.proposal:

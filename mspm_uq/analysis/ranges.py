@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.factors.sources import Rows
+from mspm_uq.model import costs
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
@@ -96,3 +97,24 @@ def _measure_range(measure: Expression, net: PetriNet, most: Array, values: Mapp
     found = measure.evaluate({**values, **{net.symbols[p]: markings[:, i] for i, p in enumerate(read)}})
     found = found[np.isfinite(found)]
     return np.array([found.min(), found.max()]) if found.size else np.full(2, np.nan)
+
+
+def cost_steps(system: System, layout: Layout, rows: Rows, steered: bool) -> Array:
+    """(2, columns): how far one event unlike any seen could move a history's cost, down and up. Else NaN."""
+    steps = np.full((2, layout.width), np.nan)
+    if tariff := system.tariff:
+        prices = tariff.prices(system.inputs, rows.matrix(system.inputs))[:, :-1]
+        amounts = {
+            costs.INITIAL: 0,
+            costs.FAILURE: 1 - steered,
+            costs.STATE: layout.duration,
+            costs.MEASURE: layout.duration,
+        }
+        each = np.stack([np.minimum(prices, 0).mean(0), np.maximum(prices, 0).mean(0)])
+        each *= [amounts.get(item.kind, 1) for item in tariff.items]
+        # Doing without a common event is as possible as a rare one.
+        each += np.outer(
+            [-1, 1], np.ptp(each, axis=0) * [item.kind != costs.FAILURE for item in tariff.items]
+        ) * (each == 0)
+        layout.view(steps, "cost_items")[:], layout.view(steps, "cost")[:] = each, each.sum(1, keepdims=True)
+    return steps

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.execution.executor import Executor
 from mspm_uq.factors.sampling import Purpose, streams
 from mspm_uq.model.convert import as_net
+from mspm_uq.model.expression import symbol
 from mspm_uq.model.net import PetriNet, build_net
 from mspm_uq.model.states import EXTREME_SHOCK
+from mspm_uq.solvers import choice
 from mspm_uq.solvers.base import Solver
 from mspm_uq.study.problem import Problem
 from mspm_uq.study.study_keys import StudyTables
@@ -25,11 +29,10 @@ def steered(problem: Problem, plain: Solver, executor: Executor) -> Solver:
         return plain
     from mspm_uq.solvers.steering.solver import SteeredSimulator
 
-    limits = run.histories, run.max_events
+    settings = run.histories, run.max_events, bool(run.rare)
+    simulator = partial(choice.simulator, times=problem.times, max_events=run.max_events)
     if isinstance(system, PetriNet):
-        return SteeredSimulator(
-            plain, system, {name: name for name in system.causes}, [], limits, bool(run.rare)
-        )
+        return SteeredSimulator(simulator, system, system, {name: name for name in system.causes}, settings)
     study, scope = problem.study, problem.inputs.scope
     assert study.model
     names = scope.names | scope.timed.keys()
@@ -41,7 +44,7 @@ def steered(problem: Problem, plain: Solver, executor: Executor) -> Solver:
         own for own in net.events if own.startswith(f"{EXTREME_SHOCK}_in_") and EXTREME_SHOCK in system.causes
     ]
     causes = dict.fromkeys(lethal, EXTREME_SHOCK) | {own: own for own in system.causes}
-    return SteeredSimulator(plain, net, causes, sorted(system.failed), limits, bool(run.rare))
+    return SteeredSimulator(simulator, system, net, causes, settings)
 
 
 def _pays(problem: Problem, plain: Solver, executor: Executor) -> bool:
@@ -49,7 +52,14 @@ def _pays(problem: Problem, plain: Solver, executor: Executor) -> bool:
     if not system.can_fail or not system.tallied or problem.redraws or problem.study.history:
         return False
     runner, column = Runner(problem, plain, executor), plain.layout.columns("failure")[-1:]
-    keys, trial = streams(run.seed, Purpose.SEEKING, 1), int(np.clip(run.histories, 1000, _TRIAL))
-    failure = runner.solve("Trial", problem.inputs.central(), keys, trial, column).value[0, 0]
+    trial, failure = int(np.clip(run.histories, 1000, _TRIAL)), 1.0
+    # A grid or a policy may reach a rare failure where the study as it stands has none.
+    ends = {name: own[[0, -1]] for name, own in problem.grid.items()}
+    for name, own in problem.study.policy.choose.items() if problem.study.policy else ():
+        ends[symbol(name)] = np.array([min(own), max(own)] if isinstance(own, list) else [own.low, own.high])
+    for given in (None, *({name: own} for name, own in ends.items())):
+        rows = problem.inputs.central(given)
+        keys = streams(run.seed, Purpose.SEEKING, rows.count)
+        failure = min(failure, runner.solve("Trial", rows, keys, trial, column).value.min())
     # With enough histories asked for, plain ones do as well.
     return bool(failure < _RARE and failure * run.histories < 1000)

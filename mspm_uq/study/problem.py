@@ -212,7 +212,7 @@ class Problem:
             raise StudyError(
                 '"adaptive" needs factors that hold for a whole history; write "never"', "run.redraw"
             )
-        if run.sampling == "adaptive":
+        if run.sampling == "adaptive" or (self.inputs.posterior and self.inputs.posterior.first):
             self.inputs = self.inputs.with_rare_states_last()
 
     def _check_settings(self) -> None:
@@ -310,6 +310,15 @@ class Problem:
                 f"No rate or law uses {listing(idle)}, so varying {'them' if len(idle) > 1 else 'it'} "
                 "changes nothing."
             )
+        if self.study.policy and self.study.history and isinstance(self.system, StateModel):
+            past = with_ancestors(self.system.dynamic_names & self.inputs.needs.keys(), self.inputs.needs)
+            if chosen := [name for name in self.study.policy.choose if symbol(name) in past]:
+                yield (
+                    f"A choice of {listing(chosen)} applies to the whole life, before the last sighting "
+                    f"too. To "
+                    "change only the future, use `age` in its expressions, or an inspection with a later "
+                    "`first`."
+                )
         if isinstance(self.system, StateModel) and (unreachable := self.system.unreachable()):
             yield f"No transition leads to {listing(unreachable)} from the initial state."
 

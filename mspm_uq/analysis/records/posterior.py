@@ -96,7 +96,11 @@ class _Sampler:
 def sample_posterior(evidence: Evidence) -> Draws:
     evidence.level, evidence.stage = evidence.sampling_level, "Posterior"
     sampler = _Sampler(evidence)
-    proposal = sampler.about_peaks() if evidence.smooth.all() else Mixture.prior(sampler.dimensions)
+    # Discrete values have no peaks to climb. Rare ones lie far out, so some draws are wide there.
+    wide = Mixture(
+        np.zeros((1, sampler.dimensions)), np.diag(np.where(evidence.smooth, 1, 2.2))[None], np.array([0.5])
+    )
+    proposal = sampler.about_peaks() if evidence.smooth.all() else wide
     for attempt in range(3):
         scores, weights = sampler.weigh(proposal, attempt)
         share = effective_share(weights)

@@ -145,7 +145,10 @@ class Bounds(Topic):
             else findings.curve(output, "bounds_")[:, -1]
         )
         most = f", and {max(narrowing, key=narrowing.get)} widens them most" * (len(narrowing) > 1)
-        yield (
-            f"Over the imprecise parameters, that mean lies from {span(*own)} (inner bounds, from a "
-            f"search){most}."
-        )
+        if own[0] < own[1] or "bounds_cost" not in findings:
+            yield f"Over the imprecise parameters, that mean lies from {span(*own)} (inner bounds){most}."
+        if "bounds_cost" in findings:
+            yield (
+                f"Over the imprecise parameters, the expected cost lies from "
+                f"{span(*findings['bounds_cost'][:, -1])}."
+            )

@@ -46,8 +46,9 @@ class Failures(NamedTuple):
     own: Array
     sums: Array
     squares: Array
-    """These three are over the curves of failure and of those places, and then the causes."""
+    """These three are over the curves of discounted failure, failure and those places; then the causes."""
     points: int
+    discount: float
 
 
 @compiled
@@ -120,11 +121,12 @@ def _arrive(walk: Walk, guide: Guide, state: int) -> None:
 def _tally(net: Structure, walk: Walk, out: Failures) -> None:
     h = walk.history
     point = min(int64(math.ceil(h[NOW] / walk.run[0].horizon * (out.points - 1) - 1e-9)), out.points - 1)
-    for curve in range(1 + len(out.places)):
-        if curve == 0 or walk.registers[net.first_place + out.places[curve - 1]] > 0:
+    out.own[max(point, 0)] += h[WEIGHT] * math.exp(-out.discount * h[NOW])
+    for curve in range(1, 2 + len(out.places)):
+        if curve == 1 or walk.registers[net.first_place + out.places[curve - 2]] > 0:
             out.own[curve * out.points + max(point, 0)] += h[WEIGHT]
     if h[CAUSE] >= 0:
-        out.own[(1 + len(out.places)) * out.points + int64(h[CAUSE])] += h[WEIGHT]
+        out.own[(2 + len(out.places)) * out.points + int64(h[CAUSE])] += h[WEIGHT]
 
 
 @compiled
@@ -208,7 +210,7 @@ def _close(out: Failures) -> None:
     """A history with all its copies is one sample."""
     total = 0.0
     for at in range(len(out.own)):
-        carried = at % out.points > 0 and at < (1 + len(out.places)) * out.points
+        carried = at % out.points > 0 and at < (2 + len(out.places)) * out.points
         total, out.own[at] = total * carried + out.own[at], 0.0
         out.sums[at] += total
         out.squares[at] += total * total

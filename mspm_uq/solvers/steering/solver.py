@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from mspm_uq import limits
-from mspm_uq.model.expression import Array
+from mspm_uq.model.costs import FAILURE
+from mspm_uq.model.expression import Array, combined, constant
 from mspm_uq.model.net import PetriNet
-from mspm_uq.solvers.base import Fault, Solution, Solver, Work, running
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.base import Fault, Solution, Solver, System, Work, running
 from mspm_uq.solvers.faults import describe_marking, describe_timing
 from mspm_uq.solvers.probability.paces import STEADY, allocate_paces
 from mspm_uq.solvers.simulation.net_program import SERVED, NetProgram, compile_net
@@ -34,21 +37,29 @@ class SteeredSimulator(Solver):
 
     def __init__(
         self,
-        plain: Solver,
+        simulator: Callable[[System], Solver],
+        system: System,
         net: PetriNet,
         causes: Mapping[str, str],
-        failed: Sequence[int],
-        limits_: tuple[int, int],
-        always: bool,
+        run: tuple[int, int, bool],
     ) -> None:
-        """`net` is the plain solver's system as a net. `causes` are by its transitions, and `failed` are
-        the states that are places of it too. The limits are on a row's histories and a history's events.
+        """`net` is the system as a net, and `causes` are by its transitions. `run` is the histories of a row,
+        the most events in one, and whether to steer even where failure is common.
         """
-        self.system, self.layout, self._plain, self._net = plain.system, plain.layout, plain, net
-        histories, self._most_events = limits_
-        self._every, self._always = min(max(histories // 4000, 1), 32), always
+        self._plain = self._rest = simulator(system)
+        self.system, self.layout, self._net = system, self._plain.layout, net
+        histories, self._most_events, self._always = run
+        self._every = min(max(histories // 4000, 1), 32)
         """One steered history goes with this many plain ones, as it takes that much longer."""
+        failed = sorted(system.failed) if isinstance(system, StateModel) else []
         self._compiled, self._places = compile_net(net, 16, tabled=True), np.array(failed, np.int64)
+        if tariff := system.tariff:
+            # The plain histories of a steered row leave the cost of failure to the steered ones.
+            free = (
+                own._replace(price=combined("*", constant(own.kind != FAILURE), own.price))
+                for own in tariff.items
+            )
+            self._rest = simulator(replace(system, tariff=replace(tariff, items=tuple(free))))
         names = self.layout.labels["cause"]
         self._causes = [
             names.index(causes[own.name]) if own.name in causes else -1 for own in net.transitions
@@ -61,7 +72,7 @@ class SteeredSimulator(Solver):
                 layout.columns("causes"),
             ]
         )
-        self._inputs = [plain.system.inputs.index(name) for name in net.inputs]
+        self._inputs = [system.inputs.index(name) for name in net.inputs]
         self._known: dict[bytes, Guide | None] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -77,40 +88,47 @@ class SteeredSimulator(Solver):
         solve_guide(guide, 1.0, 1, 0.0)
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        solution, effort = self._plain.solve(work, stop), 0.0
+        (value, spread), effort = np.zeros((2, len(work), self.layout.width)), 0.0
         for row in range(len(work)):
             while not stop[0]:
                 compiled = self._compiled
                 try:
-                    effort += self._steer_row(compiled, work.take(slice(row, row + 1)), solution, row, stop)
-                    break
+                    own = self._solve_row(compiled, work.take(slice(row, row + 1)), stop)
                 except _ShortOfServers:
                     self._compiled = compile_net(
                         self._net, 4 * int(compiled.nodes["most_servers"].max()), tabled=True
                     )
                 except Fault as fault:
                     raise Fault(fault.problem, row) from None
-        return Solution(solution.value, solution.spread, solution.effort + effort)
+                else:
+                    value[row], spread[row], effort = own.value[0], own.spread[0], effort + own.effort
+                    break
+        return Solution(value, spread, effort)
 
-    def _steer_row(
-        self, compiled: NetProgram, work: Work, solution: Solution, row: int, stop: Array
-    ) -> float:
+    def _solve_row(self, compiled: NetProgram, work: Work, stop: Array) -> Solution:
         if (guide := self._guide(compiled, work, stop)) is None:
-            return 0.0
+            return self._plain.solve(work, stop)
+        plain, tariff, layout = self._rest.solve(work, stop), self.system.tariff, self.layout
+        prices = tariff.prices(self.system.inputs, work.values[0])[0] if tariff else np.zeros(1)
         histories, walk = int(work.histories[0]), self._walk(compiled, work.values[0, 0, self._inputs], False)
         # Two at least, for a variance. Blocks begin at least that far apart.
-        count, out = max(-(-histories // self._every), 2), self._failures()
+        count, out = max(-(-histories // self._every), 2), self._failures(prices[-1])
         self._run(compiled, walk, guide, out, ~work.streams[0], 2 * work.first, count, stop)
-        mean = out.sums / count
-        variance = np.maximum(out.squares / count - mean**2, 0) / (count - 1)
-        value, spread = solution.value[row], solution.spread[row]
-        # As the mean square of that many plain histories with this variance.
-        value[self._columns], spread[self._columns] = mean, mean**2 + max(histories - 1, 1) * variance
-        failure, reliability = (self.layout.spans[name] for name in ("failure", "reliability"))
-        value[reliability] = 1 - value[failure]
-        spread[reliability] = spread[failure] - value[failure] ** 2 + value[reliability] ** 2
+        mean, value = out.sums / count, plain.value[0]
+        # The scatter that so many plain histories would need, to give the same noise.
+        scatter = np.maximum(out.squares / count - mean**2, 0) / (count - 1) * max(histories - 1, 1)
+        variance = plain.spread[0] - value**2
+        value[self._columns], variance[self._columns] = mean[out.points :], scatter[out.points :]
+        failure, reliability = (layout.spans[name] for name in ("failure", "reliability"))
+        value[reliability], variance[reliability] = 1 - value[failure], variance[failure]
+        for index in (at for at, own in enumerate(tariff.items if tariff else ()) if own.kind == FAILURE):
+            for array, own in ((value, prices[index] * mean), (variance, prices[index] ** 2 * scatter)):
+                layout.view(array, "cost")[:] += own[: out.points]
+                layout.view(array, "cost_items")[index] = own[out.points - 1]
         each = _EFFORT_OF_STEP * (3 + len(walk.moves)) * float(walk.run["steps"][0]) / count
-        return each * histories / self._every
+        return Solution(
+            value[None], (variance + value**2)[None], plain.effort + each * histories / self._every
+        )
 
     def _guide(self, compiled: NetProgram, work: Work, stop: Array) -> Guide | None:
         """It follows from the row and its stream alone, so every block of a row has the same."""
@@ -179,9 +197,10 @@ class SteeredSimulator(Solver):
             f"run.rare: a steered history passed a limit on events or servers {situation}; set it to false"
         )
 
-    def _failures(self) -> Failures:
-        own, sums, squares = np.zeros((3, len(self._columns)))
-        return Failures(self._places, own, sums, squares, len(self.layout.labels["time"]))
+    def _failures(self, discount: float = 0.0) -> Failures:
+        points = len(self.layout.labels["time"])
+        own, sums, squares = np.zeros((3, points + len(self._columns)))
+        return Failures(self._places, own, sums, squares, points, float(discount))
 
     def _walk(self, compiled: NetProgram, row: Array, learning: bool) -> clocks.Walk:
         net, count = self._net, len(self._net.transitions)
