@@ -274,6 +274,7 @@ def test_a_workbook_and_a_data_frame(fitted, tmp_path):
         ("unit,age,state\na,1,up\n", "unknown column 'time'"),
         ("unit,start,time,state\na,01/02/2020,03/04/2020,up\n", "records.date_order"),
         ("unit,time,state\na,2020-01-02,up\n", "records.start"),
+        ("unit,start,time,state\na,43831,43840,up\n", "records.start"),
     ],
 )
 def test_a_bad_record_is_named(fitted, rows, words):

@@ -115,7 +115,7 @@ def propagate(
     if simulates and problem.system.tariff:
         steps = cost_steps(problem.system, layout, rows, runner.solver.weighs)[:, kept]
         samples = [
-            replace(own, ranges=np.where(np.isnan(steps), common[-1], own.value.mean(0) + steps))
+            replace(own, ranges=np.where(np.isnan(steps), np.asarray(own.ranges), own.value.mean(0) + steps))
             for own in samples
         ]
     if solution.evidence is not None:

@@ -132,12 +132,33 @@ def _is_number(cell: Any) -> bool:
         return False
 
 
-def _ages(table: _Table, time_unit: str) -> list[float]:
+def _doubt_start(table: _Table, time_unit: str, cautions: list[str]) -> None:
+    """Times that are plain numbers may be ages, readings of a clock, or a spreadsheet's serial dates."""
+    keys = table.keys
+    if not (name := table.find(keys.start or "start")):
+        return
+    both = zip(keys.values[name], table.cells(keys.time, "time"), strict=True)
+    pairs = [(float(a), float(b)) for a, b in both if a != "" and b != "" and _is_number(a) and _is_number(b)]
+    if keys.start is None and name not in keys.covariates.values() and any(0 < a <= b for a, b in pairs):
+        raise StudyError(
+            f'if times count from the column {name!r}, set this to "{name}"; if they are ages, rename that '
+            f"column",
+            "records.start",
+        )
+    if pairs and all(20_000 < a <= b < 60_000 for a, b in pairs) and not time_unit.lower().startswith("day"):
+        cautions.append(
+            "The records' times look like serial dates, and their differences are days. Format them as dates."
+        )
+
+
+def _ages(table: _Table, time_unit: str, cautions: list[str]) -> list[float]:
     keys, convert, per_unit = table.keys, _number, 1.0
     cells = table.cells(keys.time, "time")
     dated = 2 * sum(map(_is_number, cells)) < len(cells)
     start = keys.start or (table.find("start") if dated else None)
-    if dated:
+    if not dated:
+        _doubt_start(table, time_unit, cautions)
+    else:
         if start is None:
             raise StudyError(
                 f"times such as {cells[0]!r} are no numbers. If they are dates, name the column with each "
@@ -200,7 +221,7 @@ def build_records(keys: Records, model: StateModel, scope: Scope, time_unit: str
     for name in keys.exact:
         require_known(name, states, "state", "records.exact")
     exact = frozenset(map(states.index, keys.exact))
-    times = _ages(table, time_unit)
+    times = _ages(table, time_unit, cautions)
     seen = table.read(keys.state, "state", _state_reader(table, states, cautions))
     counts = table.read(keys.count, "count", _count) if keys.count else [1.0] * len(times)
     columns = [table.read(own, f"covariates.{name}", _number) for name, own in keys.covariates.items()]
@@ -211,6 +232,13 @@ def build_records(keys: Records, model: StateModel, scope: Scope, time_unit: str
     by_unit: dict[str, list[int]] = {}
     for at in sorted(range(len(times)), key=times.__getitem__):
         by_unit.setdefault(table.units[at], []).append(at)
+    spellings: dict[str, str] = {}
+    for unit in by_unit:
+        if (other := spellings.setdefault("".join(unit.casefold().split()), unit)) != unit:
+            cautions.append(
+                f"The records' {other!r} and {unit!r} are taken as two units. If they are one, spell them "
+                f"alike."
+            )
     records: dict[tuple[Sighting, ...], Record] = {}
     shared: dict[tuple[Sighting, ...], float] = {}
     for unit, rows in sorted(by_unit.items()):

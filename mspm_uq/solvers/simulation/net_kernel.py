@@ -7,21 +7,21 @@ place. A clock whose hazard depends on the marking is drawn again, given the tim
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64, likely
-from mspm_uq.solvers.compiling.views import local_record, part
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
+from mspm_uq.solvers.compiling.views import local_record
 from mspm_uq.solvers.expressions.formulas import TIE, scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import run
 from mspm_uq.solvers.probability.random import start_history, uniform
 from mspm_uq.solvers.simulation.agenda import set_due, soonest
-from mspm_uq.solvers.simulation.batches import BATCHES, Rows, batch_bounds, close_batch
-from mspm_uq.solvers.simulation.ledger import begin_row, charge, set_level, settle
+from mspm_uq.solvers.simulation.batches import BATCHES, Rows, batch_bounds
+from mspm_uq.solvers.simulation.ledger import begin_row, charge, settle
 from mspm_uq.solvers.simulation.net_clocks import reading_of, release_server
 from mspm_uq.solvers.simulation.net_program import (
     BAD_RATES,
@@ -36,8 +36,23 @@ from mspm_uq.solvers.simulation.net_program import (
     Structure,
     Working,
 )
+from mspm_uq.solvers.simulation.net_tallies import (
+    DONE,
+    INVALID,
+    NO_SERVER,
+    NO_WEIGHT,
+    NOT_A_NUMBER,
+    TIMELESS,
+    TOO_MANY_EVENTS,
+    Rules,
+    Tallies,
+    charge_firing,
+    charge_marking,
+    close_tallies,
+    follow_curved,
+    observe,
+)
 from mspm_uq.solvers.simulation.races import (
-    collect_small,
     load_small,
     move_tokens,
     race,
@@ -46,7 +61,6 @@ from mspm_uq.solvers.simulation.races import (
 )
 from mspm_uq.solvers.simulation.refresh import refresh
 
-DONE, INVALID, NOT_A_NUMBER, NO_WEIGHT, TIMELESS, TOO_MANY_TOKENS, TOO_MANY_EVENTS, NO_SERVER = range(8)
 _GO_ON = -1
 HISTORY = np.dtype(
     [
@@ -67,30 +81,6 @@ HISTORY = np.dtype(
 History = Any
 _WATCHED = 1000
 """The firings before a limit that are counted, to name the transitions behind it."""
-
-
-class Rules(NamedTuple):
-    horizon: float
-    points: int
-    max_events: int
-    # Where each section begins in a row of the tallies; -1 if there is none.
-    failure: int
-    states: int
-    measures: int
-    time_in_state: int
-    causes: int
-    counts: int
-    average_measures: int
-
-
-class Tallies(NamedTuple):
-    sums: Array
-    squares: Array
-    """These two are (rows, columns). Curves are tallied as changes from one output time to the next."""
-    slopes: Array
-    """(rows, measures, transitions + 1): what a firing adds to a linear measure, and its first value."""
-    stopped: Array
-    """One HISTORY: where the run stopped, if it did."""
 
 
 @compiled
@@ -117,72 +107,6 @@ def _pick_immediate(net: Structure, work: Working, r: Array, now: float, u: floa
             chosen = work.ready[at]
         rest -= weight
     return DONE if total > 0 else NO_WEIGHT, chosen
-
-
-@compiled
-def _observe(
-    net: Structure, rules: Rules, shown: Array, r: Array, point: int, sums: Array, squares: Array
-) -> tuple[int, int]:
-    """Tally how the marking differs from the last one tallied. Returns a status, and what is at fault."""
-    places, changed = len(net.initial), point == 0
-    marking = part(r, net.first_place, places)
-    for place in range(places):
-        tokens = marking[place]
-        if not likely(tokens == shown[place]):
-            if tokens > limits.TOKENS:
-                return TOO_MANY_TOKENS, place
-            sums[rules.states + place * rules.points + point] += min(tokens, 1.0) - min(shown[place], 1.0)
-            shown[place], changed = tokens, True
-    for measure in range(len(shown) - places if changed else 0):
-        value, before = (
-            scale_of(net.code, net.formulas[net.first_measure + measure], r),
-            shown[places + measure],
-        )
-        if not abs(value) < 1e150:
-            return NOT_A_NUMBER, net.first_measure + measure
-        sums[rules.measures + measure * rules.points + point] += value - before
-        squares[rules.measures + measure * rules.points + point] += value * value - before * before
-        shown[places + measure] = value
-    return DONE, 0
-
-
-@compiled
-def _follow_curved(net: Structure, work: Working, r: Array, left: float) -> int:
-    """A change is credited up to the horizon. Returns a formula that is no number, or -1."""
-    for at in range(len(net.curved)):
-        measure = net.curved[at]
-        value = scale_of(net.code, net.formulas[net.first_measure + measure], r)
-        if not abs(value) < 1e150:
-            return net.first_measure + measure
-        work.held[0, measure], work.held[1, measure] = (
-            value,
-            work.held[1, measure] + (value - work.held[0, measure]) * left,
-        )
-    return -1
-
-
-@compiled
-def _charge_firing(work: Working, row: int, firing: int, now: float) -> None:
-    if firing == len(work.nodes) - 1:
-        charge(work.ledger, row, int64(costs.INITIAL), int64(-1), now)
-    else:
-        charge(work.ledger, row, int64(costs.EVENT), int64(work.nodes[firing].owner), now)
-
-
-@compiled
-def _charge_marking(net: Structure, work: Working, r: Array, row: int, now: float) -> None:
-    for index in range(len(work.ledger.items)):
-        item = work.ledger.items[index]
-        if item.kind == costs.STATE:
-            set_level(work.ledger, row, index, min(r[net.first_place + item.subject], 1.0), now)
-        elif item.kind == costs.MEASURE:
-            set_level(
-                work.ledger,
-                row,
-                index,
-                scale_of(net.code, net.formulas[net.first_measure + item.subject], r),
-                now,
-            )
 
 
 @compiled
@@ -222,7 +146,7 @@ def _fire(h: History, net: Structure, work: Working, r: Array, horizon: float) -
     if node.watched:
         h.stirred = 1
         if len(work.ledger.items):
-            _charge_firing(work, h.row, h.firing, h.now)
+            charge_firing(work, h.row, h.firing, h.now)
         for at in range(int64(node.changes), int64(node.end)):
             if work.arcs[at].high > 0:
                 work.arrivals[work.arcs[at].place] = h.now
@@ -270,9 +194,9 @@ def _come_to_rest(h: History, net: Structure, work: Working, r: Array, horizon: 
     """A status, and whether the net has failed. An invalid rate counts only in a working marking."""
     failed = False
     if h.stirred:
-        h.stirred, culprit = 0, _follow_curved(net, work, r, horizon - h.now)
+        h.stirred, culprit = 0, follow_curved(net, work, r, horizon - h.now)
         if len(work.ledger.items):
-            _charge_marking(net, work, r, h.row, h.now)
+            charge_marking(net, work, r, h.row, h.now)
         if culprit >= 0:
             return _fault(h, NOT_A_NUMBER, culprit), False
     if h.suspect or (work.sizes[BAD_RATES] and net.failed != NO_FORMULA):
@@ -316,7 +240,7 @@ def _tally_until(
     failed: bool,
 ) -> int:
     """The marking holds from the next output time until `then`, or for good if it is a failed one."""
-    status, culprit = _observe(net, rules, work.shown, r, h.point, sums, squares)
+    status, culprit = observe(net, rules, work.shown, r, h.point, sums, squares)
     if status != DONE:
         return _fault(h, status, culprit)
     if failed:
@@ -439,38 +363,6 @@ def _load_row(net: Structure, work: Working, r: Array) -> None:
         load_small(net, work)
 
 
-@compiled
-def _close(net: Structure, rules: Rules, work: Working, out: Tallies, row: int, histories: int) -> None:
-    sums, squares, nodes = out.sums[row], out.squares[row], work.nodes
-    for place in range(len(net.initial)):
-        close_batch(
-            sums, squares, rules.time_in_state + place, work.marked[net.first_place + place], histories
-        )
-        work.marked[net.first_place + place] = 0.0
-    if net.small:
-        collect_small(net, work)
-    transitions = out.slopes.shape[2] - 1
-    for index in range(transitions, len(nodes) - 1):
-        owner = nodes[nodes[index].owner]
-        owner.firings, owner.time_left = (
-            owner.firings + nodes[index].firings,
-            owner.time_left + nodes[index].time_left,
-        )
-    for measure in range(out.slopes.shape[1] * (rules.counts >= 0)):
-        slopes = out.slopes[row, measure]
-        integral, work.held[1, measure] = (
-            work.held[1, measure] + slopes[transitions] * rules.horizon * histories,
-            0.0,
-        )
-        for index in range(transitions):
-            integral += slopes[index] * nodes[index].time_left
-        close_batch(sums, squares, rules.average_measures + measure, integral / rules.horizon, histories)
-    for index in range(len(nodes)):
-        if index < transitions and rules.counts >= 0:
-            close_batch(sums, squares, rules.counts + index, nodes[index].firings, histories)
-        nodes[index].firings = nodes[index].time_left = 0.0
-
-
 @Kernel
 def simulate_net(
     net: Structure, rules: Rules, work: Working, rows: Rows, out: Tallies
@@ -487,5 +379,5 @@ def simulate_net(
                 if status != DONE:
                     return status, row, events
                 events += more
-            _close(net, rules, work, out, row, last - first)
+            close_tallies(net, rules, work, out, row, last - first)
     return DONE, 0, events

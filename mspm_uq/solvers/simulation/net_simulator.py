@@ -13,6 +13,7 @@ from mspm_uq.solvers.compiling.lanes import WIDTH
 from mspm_uq.solvers.faults import describe_marking, describe_rough_pace, describe_timing
 from mspm_uq.solvers.probability import paces
 from mspm_uq.solvers.simulation import net_kernel as kernel
+from mspm_uq.solvers.simulation import net_tallies
 from mspm_uq.solvers.simulation.batches import Rows, unbatch
 from mspm_uq.solvers.simulation.ledger import open_ledger
 from mspm_uq.solvers.simulation.net_program import PACED, NetProgram, Working, compile_net
@@ -29,8 +30,8 @@ class NetSimulator(Solver):
         self._compiled, self._pieces = compile_net(net, servers=16), 1024
         self._effort_per_event = 2 * self._compiled.program.effort_per_event(tabulated=False)
         starts = {section: span.start for section, span in self.layout.spans.items()}
-        sections = (starts.get(section, -1) for section in kernel.Rules._fields[3:])
-        self._rules = kernel.Rules(float(times[-1]), len(times), max_events, *sections)
+        sections = (starts.get(section, -1) for section in net_tallies.Rules._fields[3:])
+        self._rules = net_tallies.Rules(float(times[-1]), len(times), max_events, *sections)
 
     def solve(self, work: Work, stop: Array) -> Solution:
         net, layout, slopes = self.system, self.layout, self._slopes(work.values[:, 0])
@@ -43,16 +44,16 @@ class NetSimulator(Solver):
                 np.zeros((2, len(work), layout.width)),
             )
             rows = Rows(registers, work.streams, work.histories, work.first, stop)
-            out = kernel.Tallies(sums, squares, slopes, np.zeros(1, kernel.HISTORY))
+            out = net_tallies.Tallies(sums, squares, slopes, np.zeros(1, kernel.HISTORY))
             status, row, events = kernel.simulate_net(compiled.structure, self._rules, working, rows, out)
             servers = int(compiled.nodes["most_servers"].max())
-            if status == kernel.NO_SERVER and servers < limits.SERVERS:
+            if status == net_tallies.NO_SERVER and servers < limits.SERVERS:
                 self._compiled = compile_net(net, min(4 * servers, limits.SERVERS))
             elif working.paces.use["outcome"] == paces.NO_ROOM and pieces < paces.MOST_PIECES:
                 self._pieces = 16 * pieces
             else:
                 break
-        if status != kernel.DONE:
+        if status != net_tallies.DONE:
             raise Fault(
                 self._describe(status, out.stopped[0], work.values[row, 0], registers[row], working), row
             )
@@ -124,13 +125,13 @@ class NetSimulator(Solver):
         )
         marking = registers[structure.first_place :][: len(net.places)]
         situation = f"at time age={time:.6g}, with {describe_marking(net, marking)}"
-        if status == kernel.TOO_MANY_TOKENS:
+        if status == net_tallies.TOO_MANY_TOKENS:
             return (
                 f"net.places.{net.places[culprit]}: passed the limit of {limits.TOKENS:,} tokens "
                 f"{situation}; "
                 "bound it with an inhibitor or a guard"
             )
-        if status == kernel.NOT_A_NUMBER:
+        if status == net_tallies.NOT_A_NUMBER:
             keys = {
                 int(n["guard"]): f"transitions.{t.name}.guard"
                 for n, t in zip(working.nodes, net.transitions, strict=False)
@@ -144,28 +145,28 @@ class NetSimulator(Solver):
             )
         node, tables = working.nodes[culprit], working.paces.use[0]
         timing = net.transitions[node["owner"]].timing
-        if status == kernel.NO_SERVER:
+        if status == net_tallies.NO_SERVER:
             return (
                 f"{timing.key}.servers: more than the limit of {limits.SERVERS:,} are busy {situation}; "
                 f"give a number"
             )
-        if status == kernel.INVALID and tables["outcome"] > paces.INVALID:
+        if status == net_tallies.INVALID and tables["outcome"] > paces.INVALID:
             return describe_rough_pace(timing)
-        if status == kernel.INVALID:
+        if status == net_tallies.INVALID:
             if tables["outcome"]:
                 time, situation = tables["age"], f"at time age={tables['age']:.6g}"
             sojourn = time - node["origin"]
             sojourn = node["kept"] + node["speed"] * sojourn if node["kind"] == PACED else sojourn
             values = dict(zip(net.inputs + net.symbols, [*row, *marking], strict=True))
             return describe_timing(timing, values | {"age": time, "sojourn": sojourn}, situation)
-        if status == kernel.NO_WEIGHT:
+        if status == net_tallies.NO_WEIGHT:
             return (
                 f"transitions.{net.transitions[culprit].name}.weight: all enabled weights are 0 "
                 f"{situation}; use a guard"
             )
         busiest = [i for i in np.argsort(-working.fired[:-1], kind="stable") if working.fired[i]]
         names = listing(net.transitions[i].name for i in busiest)
-        if status == kernel.TIMELESS:
+        if status == net_tallies.TIMELESS:
             return (
                 f"transitions: {names} fired without end (over {limits.INSTANT_FIRINGS:,} times in "
                 "an instant) "

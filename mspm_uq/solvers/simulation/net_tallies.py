@@ -1,0 +1,147 @@
+"""What the net simulator records of its histories: markings, measures, counts and costs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from mspm_uq import limits
+from mspm_uq.model import costs
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import compiled, int64, likely
+from mspm_uq.solvers.compiling.views import part
+from mspm_uq.solvers.expressions.formulas import scale_of
+from mspm_uq.solvers.simulation.batches import close_batch
+from mspm_uq.solvers.simulation.ledger import charge, set_level
+from mspm_uq.solvers.simulation.net_program import (
+    Structure,
+    Working,
+)
+from mspm_uq.solvers.simulation.races import (
+    collect_small,
+)
+
+DONE, INVALID, NOT_A_NUMBER, NO_WEIGHT, TIMELESS, TOO_MANY_TOKENS, TOO_MANY_EVENTS, NO_SERVER = range(8)
+
+
+class Rules(NamedTuple):
+    horizon: float
+    points: int
+    max_events: int
+    # Where each section begins in a row of the tallies; -1 if there is none.
+    failure: int
+    states: int
+    measures: int
+    time_in_state: int
+    causes: int
+    counts: int
+    average_measures: int
+
+
+class Tallies(NamedTuple):
+    sums: Array
+    squares: Array
+    """These two are (rows, columns). Curves are tallied as changes from one output time to the next."""
+    slopes: Array
+    """(rows, measures, transitions + 1): what a firing adds to a linear measure, and its first value."""
+    stopped: Array
+    """One HISTORY: where the run stopped, if it did."""
+
+
+@compiled
+def observe(
+    net: Structure, rules: Rules, shown: Array, r: Array, point: int, sums: Array, squares: Array
+) -> tuple[int, int]:
+    """Tally how the marking differs from the last one tallied. Returns a status, and what is at fault."""
+    places, changed = len(net.initial), point == 0
+    marking = part(r, net.first_place, places)
+    for place in range(places):
+        tokens = marking[place]
+        if not likely(tokens == shown[place]):
+            if tokens > limits.TOKENS:
+                return TOO_MANY_TOKENS, place
+            sums[rules.states + place * rules.points + point] += min(tokens, 1.0) - min(shown[place], 1.0)
+            shown[place], changed = tokens, True
+    for measure in range(len(shown) - places if changed else 0):
+        value, before = (
+            scale_of(net.code, net.formulas[net.first_measure + measure], r),
+            shown[places + measure],
+        )
+        if not abs(value) < 1e150:
+            return NOT_A_NUMBER, net.first_measure + measure
+        sums[rules.measures + measure * rules.points + point] += value - before
+        squares[rules.measures + measure * rules.points + point] += value * value - before * before
+        shown[places + measure] = value
+    return DONE, 0
+
+
+@compiled
+def follow_curved(net: Structure, work: Working, r: Array, left: float) -> int:
+    """A change is credited up to the horizon. Returns a formula that is no number, or -1."""
+    for at in range(len(net.curved)):
+        measure = net.curved[at]
+        value = scale_of(net.code, net.formulas[net.first_measure + measure], r)
+        if not abs(value) < 1e150:
+            return net.first_measure + measure
+        work.held[0, measure], work.held[1, measure] = (
+            value,
+            work.held[1, measure] + (value - work.held[0, measure]) * left,
+        )
+    return -1
+
+
+@compiled
+def charge_firing(work: Working, row: int, firing: int, now: float) -> None:
+    if firing == len(work.nodes) - 1:
+        charge(work.ledger, row, int64(costs.INITIAL), int64(-1), now)
+    else:
+        charge(work.ledger, row, int64(costs.EVENT), int64(work.nodes[firing].owner), now)
+
+
+@compiled
+def charge_marking(net: Structure, work: Working, r: Array, row: int, now: float) -> None:
+    for index in range(len(work.ledger.items)):
+        item = work.ledger.items[index]
+        if item.kind == costs.STATE:
+            set_level(work.ledger, row, index, min(r[net.first_place + item.subject], 1.0), now)
+        elif item.kind == costs.MEASURE:
+            set_level(
+                work.ledger,
+                row,
+                index,
+                scale_of(net.code, net.formulas[net.first_measure + item.subject], r),
+                now,
+            )
+
+
+@compiled
+def close_tallies(
+    net: Structure, rules: Rules, work: Working, out: Tallies, row: int, histories: int
+) -> None:
+    sums, squares, nodes = out.sums[row], out.squares[row], work.nodes
+    for place in range(len(net.initial)):
+        close_batch(
+            sums, squares, rules.time_in_state + place, work.marked[net.first_place + place], histories
+        )
+        work.marked[net.first_place + place] = 0.0
+    if net.small:
+        collect_small(net, work)
+    transitions = out.slopes.shape[2] - 1
+    for index in range(transitions, len(nodes) - 1):
+        owner = nodes[nodes[index].owner]
+        owner.firings, owner.time_left = (
+            owner.firings + nodes[index].firings,
+            owner.time_left + nodes[index].time_left,
+        )
+    for measure in range(out.slopes.shape[1] * (rules.counts >= 0)):
+        slopes = out.slopes[row, measure]
+        integral, work.held[1, measure] = (
+            work.held[1, measure] + slopes[transitions] * rules.horizon * histories,
+            0.0,
+        )
+        for index in range(transitions):
+            integral += slopes[index] * nodes[index].time_left
+        close_batch(sums, squares, rules.average_measures + measure, integral / rules.horizon, histories)
+    for index in range(len(nodes)):
+        if index < transitions and rules.counts >= 0:
+            close_batch(sums, squares, rules.counts + index, nodes[index].firings, histories)
+        nodes[index].firings = nodes[index].time_left = 0.0
