@@ -50,13 +50,17 @@ def cluster(tmp_path_factory):
             process.wait()
 
 
+FEW_RECORDS = {"unit": [1, 2], "time": [9, 14], "state": ["cracked", "leaking"]}
+
+
 @pytest.mark.parametrize(
     "study",
     [
-        shipped("weld_plant_shapley", {"run.samples": 16, "sensitivity.samples": 8}),
+        shipped("weld_plant_shapley", {"run.samples": 8, "network.what_if": [], "sensitivity.samples": 8}),
         shipped("weld_inspection", {"run.histories": 20_000}),
+        shipped("weld_records", {"run.samples": 8, "records.values": FEW_RECORDS, "run.tolerance": 0.01}),
     ],
-    ids=["renewal", "net"],
+    ids=["renewal", "steered net", "records"],
 )
 def test_a_client_gives_the_same_numbers_as_threads(cluster, study):
     assert uq.run(study, scheduler=cluster[0]).dataset.identical(uq.run(study).dataset)

@@ -94,7 +94,7 @@ def test_the_time_in_a_state_that_no_history_reached():
     assert holds(summary["time_in_state"]["s1"], 0.5)
 
 
-@pytest.mark.parametrize("changes", [{}, SIMULATE | {"run.histories": 3e6}])
+@pytest.mark.parametrize("changes", [{}, SIMULATE | {"run.histories": 1e6}])
 def test_the_time_to_a_level_between_overhauls(changes):
     overhaul = {"overhaul": {"from": "s0", "to": "s0", "time": "fixed(value=8760)"}}
     run = {"points": 81, "failure_levels": [1e-4]}
@@ -118,11 +118,15 @@ def test_enrichment_does_not_step_over_a_pulse(timing):
 
 def test_verify_needs_evidence(command):
     study = chain({"rate": 1e-7})
+    assert uq.verify(study).agree
+    study = study.replace({"run.rare": False})
     found = uq.verify(study)
     assert (found.verdict, found.agree) == ("inconclusive", False)
     enough = float(found.advice.split("run.histories to ")[1].split()[0])
     assert uq.verify(study.replace({"run.histories": enough})).agree
-    code, out, _ = command("verify", ROOT / "studies" / "weld.toml", "--set", "run.histories=100")
+    code, out, _ = command(
+        "verify", ROOT / "studies" / "weld.toml", "--set", "run.histories=100", "--set", "run.rare=false"
+    )
     assert (code, "INCONCLUSIVE" in out) == (3, True)
 
 

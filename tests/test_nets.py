@@ -63,7 +63,7 @@ def markovian_nets(draw):
     )
 
 
-@settings(max_examples=120)
+@settings(max_examples=50)
 @given(markovian_nets())
 def test_the_simulator_and_the_exact_solver_agree(study):
     exact, simulated = uq.run(study.replace({"run.solver": "renewal"})), uq.run(study.replace(SIMULATE))

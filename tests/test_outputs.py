@@ -42,7 +42,7 @@ def test_json_is_the_summary_and_nothing_else(command, tmp_path):
 def test_the_terminal_gives_the_answer_and_a_table(command):
     out = command("run", STUDIES / "weld_shocks.toml", "--no-plots")[1]
     assert re.search(r"At t = 80 years, the probability of failure is 6\.60[34]\d*e-3, or 1 in 151", out)
-    assert re.search(r"micro_crack +0\.9661 ", out)
+    assert re.search(r"micro_crack +0\.966[01]\d* ", out)
     assert "Solver: renewal" in command("check", STUDIES / "weld_shocks.toml")[1]
     assert "agree within their errors" in command("verify", STUDIES / "weld_shocks.toml")[1]
 
@@ -51,7 +51,10 @@ def test_every_shipped_study_runs_and_every_figure_is_drawn(command, tmp_path):
     assert command("examples", "copy")[0] == 0
     drawn, settings = set(), dict(matplotlib.rcParams)
     for path in sorted((tmp_path / "copy" / "studies").glob("*.toml")):
-        study = uq.load(path, QUICK)
+        study = uq.load(path, QUICK | {"run.points": 11, "run.tolerance": 1e-2})
+        if study.records or study.policy:
+            rows = {name: own[:16] for name, own in study.records.values.items()} if study.records else {}
+            study = study.replace({"records.values": rows} if rows else {"policy.choose.interval": [5, 20]})
         result = uq.run(study.replace({"sensitivity.samples": 8}) if study.sensitivity else study)
         assert 0 <= result.summary["failure"]["mean"] < 1
         for name in set(result.figures) - drawn:

@@ -17,7 +17,7 @@ BASE = uq.Study(
         "t0": {"from": "s0", "to": "s1", "rate": "0.05 * a * b * c * e"},
         "t1": {"from": "s1", "to": "s2", "rate": "0.1 * d * f * g"},
     },
-    run={"horizon": 10, "points": 3, "samples": 8, "histories": 300},
+    run={"horizon": 10, "points": 3, "samples": 8, "histories": 300, "tolerance": 0.01},
 )
 NET = {
     "model": False,

@@ -54,11 +54,11 @@ def test_a_study_with_every_table_opens_and_resumes(tmp_path):
     assert_holds(stored.summary, summary)
     assert stored.study == study
     shutil.copytree(fixture / "result" / "checkpoints", tmp_path / "checkpoints")
-    again = uq.run(study, out=tmp_path, resume=True)
+    again = uq.run(study, out=tmp_path, resume=True, figures=None)
     assert again.policy["best"] == summary["policy"]["best"]
     for key in ("failure", "cost"):
         assert summary[key]["ci"][0] <= again.summary[key]["mean"] <= summary[key]["ci"][1]
-    assert {"policy", "cost", "bounds", "posterior"} <= {own.stem for own in tmp_path.glob("*.png")}
+    assert {"policy", "cost", "bounds", "posterior"} <= set(stored.figures)
 
 
 def test_the_public_names():

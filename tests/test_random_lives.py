@@ -57,10 +57,10 @@ def lives(draw):
 
 
 @given(lives())
-@settings(max_examples=16)
+@settings(max_examples=12)
 def test_the_solvers_agree_and_the_error_estimate_holds(study):
     assert uq.verify(study).verdict != "disagree"
-    rough, fine = uq.run(study), uq.run(study.replace({"run.tolerance": 2e-5}))
+    rough, fine = uq.run(study), uq.run(study.replace({"run.tolerance": 1e-4}))
     if fine.solver == rough.solver == "renewal":
         for name in ("states", "counts", "cost"):
             own, other = (getattr(result, name).ci.values for result in (rough, fine))

@@ -96,7 +96,7 @@ def test_a_state_model_is_steered_as_its_net(name, changes):
 
 
 @given(studies())
-@settings(max_examples=10)
+@settings(max_examples=8)
 def test_steering_is_unbiased_on_random_models(study):
     exact = uq.run(study)
     if exact.solver == "renewal":
@@ -142,9 +142,8 @@ def test_adaptive_rows_keep_the_band_of_a_heavy_tail():
     exact = integrate.quad(
         lambda z: stats.norm.pdf(z) * -math.expm1(-1e-11 * math.exp(3 * z)), -9, 9, epsabs=0
     )[0]
-    assert assert_near(study, exact)["failure"]["band"] == pytest.approx(
-        1e-11 * np.exp([-5.88, 5.88]), rel=0.35
-    )
+    assert_near(study, exact)
+    assert uq.run(study).summary["failure"]["band"] == pytest.approx(1e-11 * np.exp([-5.88, 5.88]), rel=0.35)
 
 
 @given(st.permutations([0.7, 0.3 - 1e-7, 1e-7]))

@@ -140,6 +140,7 @@ def test_a_constant_output_is_undefined(method, tmp_path):
     result = uq.run(
         function_study("0 * a * b", {"a": UNIT, "b": UNIT}, sensitivity={"method": method, "samples": 16}),
         out=tmp_path,
+        figures="png" if method == "morris" else None,
     )
     assert all(value is None for key, value in result.summary["sensitivity"]["a"].items() if key != "factors")
     assert "undefined" in result.warnings[0]

@@ -87,6 +87,9 @@ class Sample:
         if self.importance is None:
             return np.quantile(values, levels, axis=0, method="hazen")
         values, weights = values[self.importance > 0], self.weights[self.importance > 0]
+        if self.weighted:
+            # Sought rows lie far apart from the others, with nothing between to interpolate.
+            return np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
         order = np.argsort(values, axis=0)
         middles = np.cumsum(weights[order], 0) - weights[order] / 2
         ordered = np.take_along_axis(values, order, 0)

@@ -29,7 +29,7 @@ def steered(problem: Problem, plain: Solver, executor: Executor) -> Solver:
         return plain
     from mspm_uq.solvers.steering.solver import SteeredSimulator
 
-    settings = run.histories, run.max_events, bool(run.rare)
+    settings = run.histories, run.max_events, bool(run.rare), int(streams(run.seed, Purpose.PILOTS, 1)[0])
     simulator = partial(choice.simulator, times=problem.times, max_events=run.max_events)
     if isinstance(system, PetriNet):
         return SteeredSimulator(simulator, system, system, {name: name for name in system.causes}, settings)

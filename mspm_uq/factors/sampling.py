@@ -26,6 +26,7 @@ class Purpose(IntEnum):
     POSTERIOR = 8
     SEEKING = 9
     SEARCH = 10
+    PILOTS = 11
 
 
 def generator(seed: int, purpose: Purpose, part: int = 0) -> np.random.Generator:

@@ -19,7 +19,10 @@ def study_schema() -> dict[str, Any]:
 
 
 def _loosen(table: dict[str, Any]) -> None:
-    """A file may leave any key to the one that it extends, and may remove one by setting it to false."""
+    """A file may leave any key to the one that it extends, and may remove one by setting it to false.
+
+    One name may stand for a list of them.
+    """
     table.pop("required", None)
     for name, own in table["properties"].items():
         own.pop("title", None)
@@ -28,6 +31,7 @@ def _loosen(table: dict[str, Any]) -> None:
         if own.get("type") != "boolean":
             told = {key: own.pop(key) for key in ("description", "default") if key in own}
             choices = [choice for choice in own.get("anyOf", [own]) if choice != {"type": "null"}]
+            choices += [{"type": "string"} for one in choices if one.get("items") == {"type": "string"}]
             table["properties"][name] = {key: value for key, value in told.items() if value is not None} | {
                 "anyOf": [*choices, {"const": False}]
             }

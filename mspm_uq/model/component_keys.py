@@ -39,8 +39,8 @@ def _text_or_list(value: Any) -> str:
 def _law_text(value: Any) -> Any:
     if isinstance(value, int | float) and not isinstance(value, bool):
         raise ValueError(
-            f'expected a law; for exactly this time write "fixed(value={value:g})", and for this mean '
-            f'"exponential(rate=1 / {value:g})"'
+            f'expected a law; for exactly this time write "fixed(value={value!s:.20})", and for this mean '
+            f'"exponential(rate=1 / {value!s:.20})"'
         )
     return value
 

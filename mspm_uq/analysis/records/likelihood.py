@@ -57,7 +57,9 @@ class Likelihood(Solver):
         """Of one row, roughly."""
         nodes = len(self._rule(np.append(level, np.full(len(self.columns), 0.5)))[1])
         each = 80.0 if self.markov else 1e4 * 2**level * (1 + 9 * self._plan.has_levels)
-        return 3e4 + nodes * (each * self._sightings + 2e4)
+        return (
+            3e4 + 1e6 * bool(self.varying) + nodes * (each * self._sightings + (2e4 if self.markov else 1e6))
+        )
 
     def warm_up(self) -> None:
         if self.markov:

@@ -41,14 +41,14 @@ class SteeredSimulator(Solver):
         system: System,
         net: PetriNet,
         causes: Mapping[str, str],
-        run: tuple[int, int, bool],
+        run: tuple[int, int, bool, int],
     ) -> None:
         """`net` is the system as a net, and `causes` are by its transitions. `run` is the histories of a row,
-        the most events in one, and whether to steer even where failure is common.
+        the most events in one, whether to steer even where failure is common, and the stream of the pilots.
         """
         self._plain = self._rest = simulator(system)
         self.system, self.layout, self._net = system, self._plain.layout, net
-        histories, self._most_events, self._always = run
+        histories, self._most_events, self._always, self._stream = run
         self._every = min(max(histories // 4000, 1), 32)
         """One steered history goes with this many plain ones, as it takes that much longer."""
         failed = sorted(system.failed) if isinstance(system, StateModel) else []
@@ -131,21 +131,21 @@ class SteeredSimulator(Solver):
         )
 
     def _guide(self, compiled: NetProgram, work: Work, stop: Array) -> Guide | None:
-        """It follows from the row and its stream alone, so every block of a row has the same."""
-        key, known = work.values.tobytes() + work.streams.tobytes(), self._known
+        """It follows from the row's values alone, so every block and batch of them has the same."""
+        key, known = work.values.tobytes(), self._known
         if key in known:
             return known[key]
-        trial = Work(work.values, work.streams + np.uint64(1), np.array([_TRIAL]))
+        trial = work = Work(work.values, np.array([self._stream], np.uint64), np.array([_TRIAL]))
         failure = (
             0 if self._always else self.layout.view(self._plain.solve(trial, stop).value, "failure")[0, -1]
         )
         guide = self._learn(compiled, work, stop) if failure * _TRIAL < _COMMON else None
         if not stop[0]:
-            self._known = dict([*known.items(), (key, guide)][-24:])
+            self._known = dict([*known.items(), (key, guide)][-8:])
         return guide
 
     def _learn(self, compiled: NetProgram, work: Work, stop: Array) -> Guide | None:
-        """Rounds of pilots, until what they have not seen is unlikely beside failure."""
+        """Rounds of pilots, until what they have not seen could not outweigh failure."""
         guide, walk = (
             blank_guide(len(self._net.transitions)),
             self._walk(compiled, work.values[0, 0, self._inputs], True),
@@ -153,15 +153,13 @@ class SteeredSimulator(Solver):
         use, run, done, settled = guide.use[0], walk.run[0], 0, 0
         for _ in range(_ROUNDS):
             count, before = _PILOTS + int(use["edges"]) // 16, int(run["steps"])
-            self._run(
-                compiled, walk, guide, self._failures(), work.streams[0] + np.uint64(2), done, count, stop
-            )
+            self._run(compiled, walk, guide, self._failures(), ~work.streams[0], done, count, stop)
             done, sweeps = done + count, 30 + min(4 * (int(run["steps"]) - before) // (count * BINS), 10_000)
             solve_guide(guide, run["horizon"], sweeps, 0.0)
-            settled += use["frontier"] <= 0.1 * use["failure"]
+            settled += use["frontier"] <= 0.5 * use["failure"]
             if settled >= 3 or run["steps"] > _MOST_PILOT_STEPS or stop[0]:
                 break
-        if use["frontier"] > 0.1 * use["failure"] > 0:
+        if use["frontier"] > 0.5 * use["failure"] > 0:
             solve_guide(guide, run["horizon"], sweeps, 2.0)
         return guide if use["failure"] + use["frontier"] > 0 else None
 
