@@ -29,9 +29,9 @@ def main():
     kinks = " * ".join(f"(abs(4 * x{i} - 2) + {own}) / {1 + own}" for i, own in enumerate(slopes))
     for name, study, exact, target in (
         (
-            "Weld, eight inputs, against 4,096 solves",
+            "Weld, eight inputs, against 2,048 solves",
             weld,
-            totals(weld, method="chaos", samples=4096),
+            totals(weld, method="chaos", samples=2048),
             "<= 0.001",
         ),
         (

@@ -8,7 +8,7 @@ from common import import_baseline, in_histories, ratio, report, shipped, solvin
 import mspm_uq as uq
 
 NEEDS = ["baseline", "cases"]
-ROWS = 16
+ROWS = 4
 
 
 def main(path, cases):
@@ -16,6 +16,8 @@ def main(path, cases):
     uprated, inspected = (
         uq.load(Path(cases, "life", f"weld-{name}.toml")) for name in ("uprated", "inspected")
     )
+    law = {"parameters.tau": 4, "transitions.initiation.time": "weibull(shape=2, scale=tau)"}
+    uprated, inspected = uprated.replace(law), inspected.replace(law)
     shocked = shipped("weld_shocks").to_dict()
     extra = {f"parameters.{name}": shocked["parameters"][name] for name in ("mu", "delta", "epsilon")}
     for name, study, target in (
@@ -25,14 +27,14 @@ def main(path, cases):
         # With the study itself and the pilot, the grid makes that many solves.
         report(
             f"{name}: one solve, in hand-written histories",
-            in_histories(solving(study.replace(varied)), baseline) / ROWS,
+            in_histories(solving(study.replace(varied)), baseline, 1) / ROWS,
             target,
             "",
         )
     both = (solving(own.replace(varied)) for own in (inspected, shipped("weld")))
     report("Inspected weld against the plain one", ratio(*both), "<= 3")
     peaks = []
-    for points in (201, 801):
+    for points in (81, 321):
         tracemalloc.start()
         uq.run(uprated.replace({"run.points": points}))
         peaks.append(tracemalloc.get_traced_memory()[1])

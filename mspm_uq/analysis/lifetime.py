@@ -45,9 +45,9 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
         rate = -np.log1p(-np.minimum(statistics / surviving, 1))
         # The survivors' number is uncertain too, which counts once most have failed.
         doubt = findings["reliability"][[CI_HIGH, CI_LOW], :-1] / surviving - 1
-        reach = np.hypot(
-            rate[CI_LOW : CI_HIGH + 1] - rate[MEAN], np.where(surviving < 0.5, doubt * rate[MEAN], 0)
-        )
+        own_part, shared = np.abs(rate[CI_LOW : CI_HIGH + 1] - rate[MEAN]), np.abs(doubt * rate[MEAN])
+        # Rows that fail faster leave fewer survivors, so over factors the two errors add up.
+        reach = own_part + shared if sample.has_band else np.hypot(own_part, shared * (surviving < 0.5))
         rate[CI_LOW], rate[CI_HIGH] = np.fmax(rate[MEAN] - reach[0], 0), rate[MEAN] + reach[1]
         rate[STDERR] = statistics[STDERR] / (surviving - statistics[MEAN])
         if sample.has_band:

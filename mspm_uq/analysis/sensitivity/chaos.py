@@ -25,7 +25,7 @@ RANKED_BY = "ST"
 _REFERENCE = 2**15
 """Rows of the factors alone, on which the polynomials are made orthonormal."""
 _POOR = 0.05
-_MOST_TERMS = 400
+_MOST_TERMS, _FOLDS = 400, 8
 
 
 def rows_for_each_sample(settings: Sensitivity, inputs: int) -> int:
@@ -45,7 +45,7 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
         orthonormal(reference.matrix(own.factors), rows.matrix(own.factors), settings.samples)
         for own in ranked.values()
     ]
-    terms = terms_within([degrees for _, degrees in bases], int(np.clip(4 * settings.samples, 100, 3000)))
+    terms = terms_within([degrees for _, degrees in bases], int(np.clip(4 * settings.samples, 100, 1500)))
     design = np.ones((rows.count, len(terms)))
     for (values, _), own in zip(bases, terms.T, strict=True):
         design *= values[:, own]
@@ -56,10 +56,11 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
     )
     owners = np.hstack([present & alone[:, None], present, both])
     found = np.full((2, owners.shape[1], output.shape[1]), np.nan)
-    misfit = None
-    for time in np.flatnonzero(np.isfinite(output).all(0)):
-        folds = 8 if time == output.shape[1] - 1 else 4
-        parts, misfit = _expand(design, output[:, time], min(folds, rows.count))
+    varying, misfit = np.flatnonzero(np.isfinite(output).all(0)), None
+    variances, misfits = (
+        _expand(design, output[:, varying]) if len(varying) else (np.empty((0, 0, 0)), np.empty(0))
+    )
+    for time, parts, misfit in zip(varying, np.moveaxis(variances, -1, 0), misfits.tolist(), strict=True):
         indices = parts @ owners / np.maximum(parts.sum(1, keepdims=True), 1e-300)
         spread = np.sqrt((len(indices) - 2) * ((indices[1:] - indices[1:].mean(0)) ** 2).mean(0))
         # What is not explained may belong to any input.
@@ -83,35 +84,42 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
         )
 
 
-def _expand(design: Array, output: Array, folds: int) -> tuple[Array, float]:
-    """Each term's variance in the fit to all rows, and in each that leaves a fold out; and the misfit."""
+def _expand(design: Array, outputs: Array) -> tuple[Array, Array]:
+    """(fits, terms, times): each term's variance in the fit to all rows, and in each that leaves a fold out.
+    And the misfit at each time.
+    """
+    outputs, folds = (outputs - outputs.mean(0)) / outputs.std(0), min(_FOLDS, len(outputs))
+    most = max(min(len(outputs) * (folds - 1) // (2 * folds), design.shape[1], _MOST_TERMS), 1)
+    fold, whole = np.arange(len(outputs)) * folds // len(outputs), design.T @ design
+    # The times before the last are only drawn, so they make do with fewer terms.
+    counts = [min(most, _MOST_TERMS // 5)] * (outputs.shape[1] - 1) + [most]
+    paths, errors = [], [np.zeros(own) for own in counts]
+    for out in (fold == own for own in range(folds)):
+        paths.append(_paths(whole - design[out].T @ design[out], outputs[~out].T @ design[~out], counts))
+        for error, output, (used, path) in zip(errors, outputs.T, paths[-1], strict=True):
+            error += ((output[out, None] - design[out][:, used] @ path) ** 2).sum(0)
+    steps = [int(own.argmin()) for own in errors]
+    fits = np.zeros((1 + folds, design.shape[1], len(counts)))
+    for fit, each in zip(
+        fits, [_paths(whole, outputs.T @ design, [own + 1 for own in steps]), *paths], strict=True
+    ):
+        for time, (used, path) in enumerate(each):
+            fit[used, time] = path[:, steps[time]]
+    fits[:, 0] = 0
+    return fits**2, np.array([own.min() for own in errors]) / len(outputs)
+
+
+def _paths(gram: Array, products: Array, counts: list[int]) -> list[tuple[Array, Array]]:
+    """For each output: the terms that are ever used, and their coefficients after each step."""
     from sklearn.linear_model import orthogonal_mp_gram
 
-    output = (output - output.mean()) / output.std()
-    most = max(min(len(output) * (folds - 1) // (2 * folds), design.shape[1], _MOST_TERMS), 1)
-    fold, whole = np.arange(len(output)) * folds // len(output), design.T @ design
-
-    def path(left_out: Array, count: int) -> Array:
-        """(terms, steps)"""
-        gram = whole - design[left_out].T @ design[left_out]
-        norms = np.sqrt(np.maximum(np.diag(gram), 1e-9 * len(output)))
+    norms, paths = np.sqrt(np.maximum(np.diag(gram), 1e-9 * gram[0, 0])), []
+    gram = np.asfortranarray(gram / np.outer(norms, norms))
+    for product, count in zip(products, counts, strict=True):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # It ends early once the fit is exact.
-            found = orthogonal_mp_gram(
-                gram / np.outer(norms, norms),
-                output[~left_out] @ design[~left_out] / norms,
-                n_nonzero_coefs=count,
-                return_path=True,
-            )
-        found = found.reshape(len(norms), -1) / norms[:, None]
-        last = max(np.flatnonzero(found.any(0)), default=0)
-        return found[:, np.minimum(np.arange(count), last)] if found.size else np.zeros((len(norms), count))
-
-    paths = [path(fold == own, most) for own in range(folds)]
-    errors = sum(
-        ((output[fold == at, None] - design[fold == at] @ own) ** 2).sum(0) for at, own in enumerate(paths)
-    )
-    step = int(np.argmin(errors))
-    fits = np.array([path(fold < 0, step + 1)[:, step], *(own[:, step] for own in paths)])
-    fits[:, 0] = 0
-    return fits**2, float(np.min(errors)) / len(output)
+            found = orthogonal_mp_gram(gram, product / norms, n_nonzero_coefs=count, return_path=True)
+        found = found.reshape(len(norms), -1) / norms[:, None] if found.size else np.zeros((len(norms), 1))
+        used, last = np.flatnonzero(found.any(1)), max(np.flatnonzero(found.any(0)), default=0)
+        paths.append((used, found[used][:, np.minimum(np.arange(count), last)]))
+    return paths
