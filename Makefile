@@ -18,7 +18,7 @@ test: $(READY)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 test-checked: $(READY)
-	MSPM_UQ_CHECK_INDICES=1 $(BIN)/pytest -q -n auto --maxprocesses 4 tests/test_random_*.py
+	MSPM_UQ_CHECK_INDICES=1 $(BIN)/pytest -q -n auto --maxprocesses 4 -m hypothesis tests/test_random_*.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

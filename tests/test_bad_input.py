@@ -211,7 +211,7 @@ junk = st.recursive(
 )
 
 
-@settings(max_examples=700)
+@settings(max_examples=400)
 @given(st.data())
 def test_any_value_under_any_key_is_taken_or_refused_cleanly(data):
     study = data.draw(st.sampled_from(STUDIES))

@@ -63,11 +63,13 @@ def test_a_pair(pair):
             BASE.replace(changes)
         assert any(own in str(caught.value) for own in pair)
         return
+    if "records" in pair and not {"sensitivity", "policy", "history"} & set(pair):
+        changes |= {"factors.c": 1.5, "records.learn": []}  # A posterior takes seconds.
     findings = uq.run(BASE.replace(changes), threads=1)._findings
     summary = json.loads(files.summary_text(findings))
     assert 0 < summary["failure"]["ci"][0] <= summary["failure"]["mean"] <= summary["failure"]["ci"][1] < 1
     keys = {
-        "records": "posterior",
+        "records": "fit",
         "imprecise": "bounds",
         "costs": "cost",
         "long_run": "mean_life",

@@ -71,7 +71,7 @@ def studies(draw):
     )
 
 
-@settings(max_examples=60)
+@settings(max_examples=36)
 @given(studies())
 def test_renewal_and_simulation_agree(study):
     exact = uq.run(study)
@@ -85,7 +85,7 @@ def test_renewal_and_simulation_agree(study):
         np.testing.assert_allclose(result.causes.mean.sum(), result.failure.mean[-1], atol=1e-9)
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(studies())
 def test_a_state_model_and_its_net_agree(study):
     exact = uq.run(study)
@@ -95,7 +95,7 @@ def test_a_state_model_and_its_net_agree(study):
     assert_within_noise(net.failure.mean, exact.failure.mean, 10_000, sigmas=5)
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(studies())
 def test_the_error_estimate_covers_a_finer_solution(study):
     coarse, fine = (

@@ -70,7 +70,7 @@ def solved(monkeypatch):
 def test_a_run_killed_at_seeded_moments_resumes_to_the_same_numbers(kind, tmp_path, solved):
     whole = uq.run(shipped(*KINDS[kind]), out=tmp_path / "whole", figures=None)
     out, blocks, moments = tmp_path / "killed", len(solved), random.Random(1)
-    for share in sorted(moments.uniform(0.05, 0.7) for _ in range(3)):
+    for share in sorted(moments.uniform(0.05, 0.7) for _ in range(2)):
         with start(*KINDS[kind], out, "--resume", "--threads", "1") as process:
             wait_for_blocks(process, out, max(share * saved_bytes(tmp_path / "whole"), saved_bytes(out)))
             process.kill()

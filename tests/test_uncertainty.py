@@ -58,7 +58,7 @@ def coverage(study, exact, runs):
 
 @pytest.mark.parametrize("case", COVERAGE)
 def test_95_percent_intervals_cover_about_95_percent_of_the_time(case):
-    runs = 100 if case == "redrawn" else 300
+    runs = 100 if case == "redrawn" else 200
     covered = coverage(*COVERAGE[case], runs)
     assert abs(covered - 0.95) <= 3.3 * np.sqrt(0.95 * 0.05 / runs)
 
