@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.intervals import normal_quantile
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.analysis.sensitivity.ranked_inputs import salib_order, salib_problem, solve_design
 from mspm_uq.factors.inputs import Group
@@ -25,6 +26,7 @@ def rows_for_each_sample(settings: Sensitivity, inputs: int) -> int:
 def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: dict[str, Group]) -> None:
     from SALib.analyze import morris as analysis
     from SALib.sample import morris as sampling
+    from scipy.special import stdtrit
 
     problem, run, levels = runner.problem, runner.problem.run, settings.levels
     definition = salib_problem(problem, ranked)
@@ -53,10 +55,15 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
             output[..., time].ravel(),
             conf_level=run.confidence,
             num_levels=levels,
+            num_resamples=1000,
             seed=generator(run.seed, Purpose.BOOTSTRAP),
         )
         for name, own in found.items():
             own[:, time] = np.ma.filled(effects[name], np.nan)[order] * levels / (levels - 1)
+    # SALib's margin takes the effects' variance as known.
+    count = max(settings.samples, 2)
+    student = stdtrit(count - 1, 0.5 + run.confidence / 2) * np.sqrt(count / (count - 1))
+    found["mu_star_conf"] *= student / normal_quantile(run.confidence)
     # The columns of a group move in directions of their own, so its effects have no sign.
     found["mu"][[max(len(group.columns), len(group.factors)) > 1 for group in ranked.values()]] = np.nan
     for name, own in found.items():
