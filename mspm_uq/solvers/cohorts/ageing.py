@@ -36,7 +36,9 @@ from mspm_uq.solvers.probability.profiles import (
     END,
     EXACT,
     INVALID,
+    POWERS,
     START,
+    STEADY,
     has_flag,
     polynomial,
 )
@@ -78,6 +80,17 @@ def _places(work: Work, left: float, length: float) -> Lanes:
     return (load(_NODES, 0) * length - left) * (2 / work.status[0].width) + 1.0
 
 
+@inlined
+def _is_steady(work: Work, table: int) -> bool:
+    """Whether a table over age is constant in this cell."""
+    return table == NONE or has_flag(work.in_cell[table], STEADY)
+
+
+@inlined
+def _steady_value(work: Work, table: int) -> float:
+    return 1.0 if table == NONE else work.in_cell[table, POWERS]
+
+
 @compiled
 def _time_for(work: Work, pace: int, left: float, length: float, gap: float) -> float:
     """How long, up to `length`, a clock under this pace takes to gain `gap`."""
@@ -106,7 +119,8 @@ def _panel_length(model: Structure, work: Work, index: int, left: float, length:
         if way.profiles:
             gap = work.pieces[work.positions[index, own], END] - work.readings[index, own]
             gap /= work.levels[here.first + own, cohort.level].speed
-            if way.pace == NONE:
+            if _is_steady(work, way.pace):
+                gap /= _steady_value(work, way.pace)
                 length = min(length, gap) if gap >= 0 else length
             elif 0 <= gap < math.inf:
                 length = _time_for(work, way.pace, left, length, gap)
@@ -131,9 +145,9 @@ def _read_clock(
     work: Work, way: Any, index: int, own: int, speed: float, places: Lanes, length: float
 ) -> Lanes:
     """The clock at the panel's nodes. Notes how far it advances."""
-    if way.pace == NONE:
-        work.advances[own] = speed * length
-        return load(_NODES, 0) * (speed * length) + work.readings[index, own]
+    if _is_steady(work, way.pace):
+        gain = work.advances[own] = speed * length * _steady_value(work, way.pace)
+        return load(_NODES, 0) * gain + work.readings[index, own]
     store(work.total, 0, polynomial(work.in_cell[way.pace], places))
     gains = combine(PARTIAL_SUMS, work.total, 0) * (speed * length)
     work.advances[own] = lane(gains, POINTS)
@@ -157,7 +171,10 @@ def fill_hazards(model: Structure, work: Work, index: int, slot: int, left: floa
             )
             invalid |= has_flag(piece, INVALID)
         if way.by_age != NONE:
-            hazard = hazard * polynomial(work.in_cell[way.by_age], places)
+            if _is_steady(work, way.by_age):
+                hazard = hazard * _steady_value(work, way.by_age)
+            else:
+                hazard = hazard * polynomial(work.in_cell[way.by_age], places)
             invalid |= has_flag(work.in_cell[way.by_age], INVALID)
         if way.rest != NONE:
             _rest(model, work, here.first + own, own, level, left, length)

@@ -15,6 +15,7 @@ from mspm_uq.solvers.cohorts.plan import IDLES, NONE, Structure
 from mspm_uq.solvers.cohorts.tabulating import age_at_reading, age_factor, clock_table
 from mspm_uq.solvers.cohorts.workspace import MOST_BREAKS, Work
 from mspm_uq.solvers.compiling.jit import compiled, int64
+from mspm_uq.solvers.compiling.views import part
 from mspm_uq.solvers.expressions.formulas import scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS
 from mspm_uq.solvers.probability.profiles import (
@@ -25,6 +26,7 @@ from mspm_uq.solvers.probability.profiles import (
     START,
     TOTAL,
     has_flag,
+    time_of_total,
     total_at,
     value_at,
 )
@@ -82,6 +84,23 @@ def _grade(work: Work, count: int, pace: int, start: float, stop: float, rate: f
 
 
 @compiled
+def _follow_decay(
+    work: Work, count: int, pace: int, pieces: Array, speed: float, mass: float, window: float
+) -> int:
+    """The first of two pieces has this cumulative hazard. What counts is its rate where most have left."""
+    piece, spent = pieces[0], min(mass, 3.0)
+    scale = mass / (pieces[1, TOTAL] - piece[TOTAL])
+    reading = min(time_of_total(pieces, piece[TOTAL] + spent / scale), piece[END])
+    if reading - piece[START] < 0.5 * window:
+        rate = spent * speed / (reading - piece[START])
+        return _grade(work, count, pace, piece[START] / speed, piece[END] / speed, rate)
+    parts = int64(min(scale * value_at(piece, reading) * window / 2.5, 15.0)) + 1
+    for at in range(1, parts):
+        count = _insert(work, count, work.status[0].width * at / parts)
+    return count
+
+
+@compiled
 def _matters(work: Work, way: Any, table: Array, at: int, window: float) -> bool:
     """Whether the end of this piece does, beside all that happens within `window` of it."""
     status, piece, following = work.status[0], table[at], table[at + 1]
@@ -132,9 +151,7 @@ def _follow_table(model: Structure, work: Work, count: int, number: int, level: 
                 / (speed * pace)
             )
         if mass > 2 and mass * window > 2 * width:
-            count = _grade(
-                work, count, way.pace, piece[START] / speed, piece[END] / speed, mass * speed / width
-            )
+            count = _follow_decay(work, count, way.pace, part(table, at, 2), speed, mass, window)
         narrowest, spent = min(narrowest, width), spent + mass
         # Pieces are finer than Gauss points over entries need, so every other one is passed over.
         if (

@@ -44,11 +44,9 @@ class Course:
             np.column_stack([rows, np.full(len(rows), min(horizon, 40 * scope))])
         )
         self._settings = {"horizon": horizon, "scope": scope}
-        # What lies ahead of a clock is known only if its table cannot change.
-        self._settings["pooling"] = len(rows) == 1
         self.most_effort = MOST_EFFORT
-        self.levels, self._cohorts, self._pieces = 32 if plan.has_levels else 1, 2048, 2048
-        self.cutoff = 1e-10 * self._tolerance if plan.has_levels else 1e-34
+        self.levels, self._cohorts, self._pieces = 32 if plan.has_levels else 1, 16384, 2048
+        self.cutoff = 1e-12 * self._tolerance if plan.has_levels else 1e-34
         self.discount = self.effort = self.transitions = 0.0
         self._work: ws.Work | None = None
 
@@ -75,6 +73,9 @@ class Course:
                 self._tolerance * 2.0 ** (3 - fineness.degree) / fineness.split,
                 -1,
             )
+            # What lies ahead of a clock is known only if its table cannot change.
+            kept = min(fineness.degree + 1 + fineness.split.bit_length(), ws.MOST_POOLED)
+            status["pooling"], status["swing"] = kept * (len(self._rows) == 1), 8 * status["roughness"] ** 0.2
             status["cutoff"], status["discount"] = self.cutoff, self.discount
             status["panels"], status["transitions"] = 0, 0.0
             status["most_panels"] = (self.most_effort - self.effort) / EFFORT_OF_PANEL

@@ -59,7 +59,7 @@ def new_cohort(model: Structure, work: Work, state: int, level: int, mass: float
     index, cohort = status.count, work.cohorts[status.count]
     status.count += 1
     cohort.state, cohort.level, cohort.depth, cohort.instant = state, level, 1, 0
-    cohort.cell = status.end
+    cohort.cell = status.end - status.width
     cohort.sojourn, cohort.lost, cohort.doubt, work.masses[index, 0] = 0.0, 0.0, 0.0, mass
     for own in range(here.last - here.first):
         work.readings[index, own], work.positions[index, own] = (
@@ -100,9 +100,9 @@ def _probe(model: Structure, work: Work, state: int, level: int, instants: Array
         status.degree,
         find_breaks(model, work, state, level) if status.outcome == ws.FINE else 0,
     )
-    for panel in range(breaks - 1):
+    for panel in range(breaks - 2, -1, -1):
         length = work.breaks[panel + 1] - work.breaks[panel]
-        for node in range(degrees):
+        for node in range(degrees - 1, -1, -1):
             index, left = (
                 new_cohort(model, work, state, level, 1.0),
                 work.breaks[panel] + length * _GAUSS[degrees, 0, node],

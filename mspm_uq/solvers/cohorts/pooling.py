@@ -1,107 +1,146 @@
-"""Lets a few of a cell's cohorts stand for all, once nothing abrupt lies ahead of their clocks.
+"""Lets a few cohorts of one state stand for many, once nothing abrupt lies ahead of their clocks.
 
-Their fate is then smooth in the time of entry, so the others' mass is shared out by interpolation. A finer
-attempt keeps more of them, and so shows the error of this too.
+Their fate is then smooth in the time of entry, so the others' mass is shared out by interpolation. Pools
+widen as they age, so a state keeps about a logarithm of its cells. A finer attempt has narrower pools and
+keeps more of each, and so shows the error of this too.
 """
 
 from __future__ import annotations
 
 import math
 
-from mspm_uq.solvers.cohorts.plan import Structure
-from mspm_uq.solvers.cohorts.tabulating import clock_table
-from mspm_uq.solvers.cohorts.workspace import Work
-from mspm_uq.solvers.compiling.jit import compiled, int64
-from mspm_uq.solvers.probability.profiles import (
-    ATOM,
-    BENDS,
-    END,
-    INVALID,
-    START,
-    has_flag,
-    piece_at,
-    total_at,
-)
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.cohorts.plan import NONE, Structure
+from mspm_uq.solvers.cohorts.tabulating import age_factor, age_table, clock_table
+from mspm_uq.solvers.cohorts.workspace import MOST_CUTS, SMOOTH_FOR, SWING, Work
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
+from mspm_uq.solvers.compiling.views import flat, part
+from mspm_uq.solvers.probability.profiles import START, piece_at
 
-_MOST_PIECES = 300
+_PLACE, _NODE, _WEIGHT = range(3)
+"""Rows of `work.pool`: each kept cohort's place among the members, its sojourn, and its Lagrange weight."""
+
+
+@inlined
+def _leeway(work: Work, piece: int, scale: float) -> float:
+    """How far apart the readings of a pool may be, whose youngest is in this piece."""
+    ahead = work.ahead[piece]
+    return min(ahead[SMOOTH_FOR], work.status[0].swing / (ahead[SWING] * scale + 1e-300))
 
 
 @compiled
-def _is_calm(model: Structure, work: Work, young: int, old: int) -> bool:
-    """Whether every piece ahead of the youngest is smooth, and wide beside the gap to the oldest."""
-    first, last = work.cohorts[young], work.cohorts[old]
-    here = model.states[first.state]
-    for way in range(here.first, here.last_find):
-        if not model.ways[way].profiles:
+def _gather(model: Structure, work: Work, members: Array, least: int) -> int:
+    """How many of these cohorts, which stand youngest first, can form a pool; 0 if fewer than `least`."""
+    status, young, cohorts = work.status[0], members[0], work.cohorts
+    own, count = cohorts[young], len(members)
+    here, entry = model.states[own.state], status.end - own.sojourn
+    oldest = max(own.sojourn * (1 + 1 / status.split), status.end - own.cell)
+    for number in range(here.first, here.last_find):
+        way, scaled, clock = model.ways[number], work.levels[number, own.level], number - here.first
+        if not way.profiles or cohorts[members[least - 1]].sojourn > oldest:
             continue
-        low, high, table = first.sojourn, last.sojourn, clock_table(work, way, first.level)
-        if way < here.last:
-            low, high = work.readings[young, way - here.first], work.readings[old, way - here.first]
-        # Under a high hazard they part ways fast, and are soon gone anyway.
-        if len(table) > _MOST_PIECES or (
-            way < here.last and total_at(table, high) - total_at(table, low) > 0.1
+        if number >= here.last:
+            piece = scaled.start + piece_at(clock_table(work, number, own.level), int64(START), own.sojourn)
+            oldest = min(oldest, own.sojourn + _leeway(work, piece, 0.0))
+            continue
+        scale = work.levels[number, own.level + own.depth - 1].scale / max(scaled.speed, 1e-300)
+        if way.by_age != way.pace:
+            scale *= age_factor(work, way.by_age, status.end) / max(
+                age_factor(work, way.pace, status.end), 1e-300
+            )
+        furthest = work.readings[young, clock] + _leeway(work, work.positions[young, clock], scale)
+        if work.readings[members[least - 1], clock] > furthest:
+            return 0
+        within = least
+        while within < count and work.readings[members[within], clock] <= furthest:
+            within += 1
+        count = within
+        if way.pace != NONE:
+            # Readings are smooth in the time of entry only as long as the pace was.
+            paces = age_table(work, way.pace)
+            since = paces[piece_at(paces, int64(START), entry), START]
+            oldest = min(oldest, status.end - (since if len(paces) <= MOST_CUTS else own.cell))
+    within = 0
+    while within < count and cohorts[members[within]].sojourn <= oldest:
+        within += 1
+    return within if within >= least else 0
+
+
+@inlined
+def _share(pool: Array, kept: int, count: int, sojourn: float) -> float:
+    share = pool[_WEIGHT, kept]
+    for other in range(count):
+        share *= (sojourn - pool[_NODE, other]) * pool[_WEIGHT, count] if other != kept else 1.0
+    return share
+
+
+@compiled
+def _choose(work: Work, members: Array, count: int) -> bool:
+    """Those nearest to Chebyshev points. False if they are too bunched to interpolate between."""
+    cohorts, pool, at = work.cohorts, work.pool, 0
+    low = cohorts[members[0]].sojourn
+    span = cohorts[members[len(members) - 1]].sojourn - low
+    for kept in range(count):
+        aim = low + span * (0.5 - 0.5 * math.cos(math.pi * (kept + 0.5) / count))
+        while at < len(members) - count + kept and (
+            cohorts[members[at + 1]].sojourn - aim <= aim - cohorts[members[at]].sojourn
         ):
-            return False
-        for at in range(piece_at(table, int64(START), low), len(table) - 1):
-            piece, inner = table[at], at < len(table) - 2
-            if piece[ATOM] > 0 or has_flag(piece, INVALID):
-                return False
-            if inner and (has_flag(piece, BENDS) or piece[END] - piece[START] < 0.5 * (high - low)):
+            at += 1
+        pool[_PLACE, kept], pool[_NODE, kept], at = at, cohorts[members[at]].sojourn, at + 1
+    # The spare weight is the unit of the differences, which would otherwise overflow or vanish.
+    pool[_WEIGHT, count] = 1 / span
+    for kept in range(count):
+        pool[_WEIGHT, kept] = 1.0
+        pool[_WEIGHT, kept] = 1 / _share(pool, kept, count, pool[_NODE, kept])
+    for at in range(len(members)):
+        for kept in range(count):
+            if not abs(_share(pool, kept, count, cohorts[members[at]].sojourn)) < 3:
                 return False
     return True
 
 
 @compiled
-def _share(work: Work, kept: int, count: int, sojourn: float) -> float:
-    """Lagrange's weight. `work.breaks` holds the indices of the cohorts that are kept."""
-    share, own = 1.0, work.cohorts[int64(work.breaks[kept])].sojourn
-    for other in range(count):
-        there = work.cohorts[int64(work.breaks[other])].sojourn
-        share *= (sojourn - there) / (own - there) if other != kept else 1.0
-    return share
+def _share_out(work: Work, members: Array, count: int) -> None:
+    cohorts, pool, depth, following = work.cohorts, work.pool, 0, 0
+    for at in range(len(members)):
+        depth = max(depth, cohorts[members[at]].depth)
+    for at in range(len(members)):
+        for slot in range(cohorts[members[at]].depth, depth):
+            work.masses[members[at], slot] = 0.0
+    for at in range(len(members)):
+        cohort, is_kept = cohorts[members[at]], following < count and at == pool[_PLACE, following]
+        cohort.depth, cohort.instant, following = depth * is_kept, 0, following + is_kept
+        for kept in range(count * (not is_kept)):
+            share, heir = _share(pool, kept, count, cohort.sojourn), members[int64(pool[_PLACE, kept])]
+            for slot in range(depth):
+                work.masses[heir, slot] += share * work.masses[members[at], slot]
 
 
 @compiled
-def _pool(work: Work, first: int, stop: int, count: int) -> None:
-    """It keeps those nearest to Chebyshev points, unless they are too bunched to interpolate between."""
-    cohorts, at, depth = work.cohorts, first, 0
-    low, span = cohorts[first].sojourn, cohorts[stop - 1].sojourn - cohorts[first].sojourn
-    for kept in range(count):
-        aim = low + span * (0.5 - 0.5 * math.cos(math.pi * (kept + 0.5) / count))
-        while at < stop - count + kept and abs(cohorts[at + 1].sojourn - aim) <= abs(
-            cohorts[at].sojourn - aim
-        ):
-            at += 1
-        work.breaks[kept], at = at, at + 1
-    for index in range(first, stop):
-        depth = max(depth, cohorts[index].depth)
-        for kept in range(count):
-            if not abs(_share(work, kept, count, cohorts[index].sojourn)) < 3:
-                return
-    for index in range(first, stop):
-        for slot in range(cohorts[index].depth, depth):
-            work.masses[index, slot] = 0.0
-    following = 0
-    for index in range(first, stop):
-        is_kept = following < count and index == work.breaks[following]
-        cohorts[index].depth, following = depth * is_kept, following + is_kept
-        for kept in range(count * (not is_kept)):
-            share = _share(work, kept, count, cohorts[index].sojourn)
-            for slot in range(depth):
-                work.masses[int64(work.breaks[kept]), slot] += share * work.masses[index, slot]
+def _sort(work: Work) -> None:
+    """Into `work.order`, by state and level, the youngest first. `work.merged` gets where each kind ends."""
+    ends, levels, start = flat(work.merged), work.merged.shape[1], 0
+    for kind in range(len(ends)):
+        ends[kind] = 0
+    for index in range(work.status[0].count):
+        ends[work.cohorts[index].state * levels + work.cohorts[index].level] += work.cohorts[index].depth > 0
+    for kind in range(len(ends)):
+        ends[kind], start = start, start + ends[kind]
+    for index in range(work.status[0].count - 1, -1, -1):
+        if work.cohorts[index].depth > 0:
+            kind = work.cohorts[index].state * levels + work.cohorts[index].level
+            work.order[ends[kind]], ends[kind] = index, ends[kind] + 1
 
 
 @compiled
 def pool_cohorts(model: Structure, work: Work) -> None:
-    """Those of one cell, state and level stand together, the youngest first."""
-    status, cohorts, first = work.status[0], work.cohorts, 0
-    count = status.degree + 1
-    while first < status.count:
-        own, stop = cohorts[first], first + 1
-        while stop < status.count and cohorts[stop].cell == own.cell and not cohorts[stop].instant:
-            if cohorts[stop].state != own.state or cohorts[stop].level != own.level:
-                break
-            stop += 1
-        if stop - first > count + 1 and not own.instant and _is_calm(model, work, first, stop - 1):
-            _pool(work, first, stop, count)
-        first = stop
+    _sort(work)
+    count, ends, first = work.status[0].pooling, flat(work.merged), 0
+    least = count + count // 2
+    for kind in range(len(ends)):
+        while model.states[kind // work.merged.shape[1]].clocked and first + least <= ends[kind]:
+            size = _gather(model, work, part(work.order, first, ends[kind] - first), least)
+            if size and _choose(work, part(work.order, first, size), count):
+                _share_out(work, part(work.order, first, size), count)
+            first += max(size, count // 2)
+        first = ends[kind]

@@ -7,17 +7,19 @@ import math
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.plan import NONE, Structure
-from mspm_uq.solvers.cohorts.workspace import MOST_CUTS, Work
+from mspm_uq.solvers.cohorts.workspace import MOST_CUTS, SMOOTH_FOR, SWING, Work
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.views import part
 from mspm_uq.solvers.expressions.formulas import TIE, checked_scale
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
 from mspm_uq.solvers.probability import profiles
 from mspm_uq.solvers.probability.profiles import (
+    ATOM,
     END,
     FULL,
     POWERS,
     START,
+    TOTAL,
     Demands,
     has_flag,
     total_at,
@@ -26,6 +28,7 @@ from mspm_uq.solvers.probability.profiles import (
 
 _DENSE = 200
 """A clock's table with more pieces than this is worth compressing."""
+_MOST_POOLED_PIECES = 300
 _JUMP_CUTS = 100
 """The most cuts that a dense table over age makes."""
 
@@ -117,7 +120,7 @@ def prepare_row(model: Structure, work: Work, row: int) -> None:
         for at in range(rows):
             if own.is_pace and has_flag(table[at], profiles.INVALID):
                 halt(work, ws.INVALID, own.way, int64(0), 0.0, 0.5 * (table[at, START] + table[at, END]))
-            if table[at, profiles.ATOM] > 0 or (rows > MOST_CUTS and own.profiles > 1):
+            if table[at, ATOM] > 0 or (rows > MOST_CUTS and own.profiles > 1):
                 halt(work, ws.UNRESOLVED, own.way, int64(0), 0.0, 0.0)
             if rows <= MOST_CUTS and at < rows - 2:
                 _add_cut(work, table[at, END])
@@ -132,6 +135,27 @@ def age_factor(work: Work, table: int, age: float) -> float:
         return 1.0
     pieces = age_table(work, table)
     return value_at(pieces[profiles.piece_at(pieces, int64(START), age * (1 - TIE))], age)
+
+
+@compiled
+def _look_ahead(work: Work, table: Array, start: int, scale: float) -> None:
+    """Fills `work.ahead` for a table that begins at this piece."""
+    last, smooth = len(table) - 1, math.inf if len(table) <= _MOST_POOLED_PIECES else 0.0
+    work.ahead[start + last, SMOOTH_FOR], work.ahead[start + last, SWING] = smooth, 0.0
+    for at in range(last - 1, -1, -1):
+        piece, swing = table[at], 0.0
+        if piece[ATOM] > 0 or has_flag(piece, profiles.INVALID):
+            smooth = 0.0
+        elif at < last - 1:
+            width = 2 * (piece[END] - piece[START]) / math.sqrt(work.status[0].split)
+            smooth = 0.0 if has_flag(piece, profiles.BENDS) else min(smooth, width)
+        # An error in survival goes as the sixth power of the swing, and counts as far as any survive.
+        for spent in (2.0, 6.0, 14.0):
+            if smooth > 0:
+                time = min(profiles.time_of_total(table, piece[TOTAL] + spent / scale), table[last, START])
+                later = value_at(table[profiles.piece_at(table, int64(START), time)], time)
+                swing = max(swing, abs(later - value_at(piece, piece[START])) * math.exp(-spent / 6))
+        work.ahead[start + at, SMOOTH_FOR], work.ahead[start + at, SWING] = smooth, swing
 
 
 @compiled
@@ -170,6 +194,8 @@ def prepare_level(model: Structure, work: Work, state: int, level: int) -> None:
                 )
             own.start, own.stop = status.pieces, status.pieces + rows
             status.pieces += rows
+            if status.pooling and rows:
+                _look_ahead(work, clock_table(work, index, count), own.start, per_reading)
 
 
 @compiled

@@ -8,7 +8,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.cohorts.plan import Plan
-from mspm_uq.solvers.compiling.lanes import WIDTH
+from mspm_uq.solvers.compiling.lanes import WIDTH, aligned
 from mspm_uq.solvers.probability.profiles import COLUMNS
 from mspm_uq.solvers.renewal.quadrature import POINTS
 
@@ -20,6 +20,12 @@ NEGLIGIBLE = 1e-11
 MOST_CUTS = 400
 """A table over age with more pieces than this is projected on the cells, and does not cut them."""
 MOST_BREAKS = 96
+MOST_POOLED = 9
+"""The most cohorts that stand for one pool."""
+SMOOTH_FOR, SWING = range(2)
+"""What lies ahead of a piece: the span of readings that all of it is smooth over, and how far the hazard
+changes before most have left.
+"""
 COHORT = np.dtype(
     [
         ("state", "i8"),
@@ -27,7 +33,7 @@ COHORT = np.dtype(
         ("depth", "i8"),  # how many counts it is spread over, if the clock continues; 0 once it is gone
         ("instant", "i8"),  # it entered at one known time, and stands for no others
         ("sojourn", "f8"),
-        ("cell", "f8"),  # the end of the one in which it entered
+        ("cell", "f8"),  # the start of the one in which it entered
         # While it is a Gauss point of the current cell: its weight and place, and what became of unit mass.
         *[(name, "f8") for name in ("weight", "place", "lost", "doubt")],
         # Where it met an invalid value.
@@ -38,7 +44,9 @@ COHORT = np.dtype(
 STATUS = np.dtype(
     [
         # Settings.
-        *[(name, "i8") for name in ("degree", "split", "most_panels", "pooling")],
+        *[(name, "i8") for name in ("degree", "split", "most_panels")],
+        ("pooling", "i8"),  # how many cohorts stand for a pool; 0 if there are no pools
+        ("swing", "f8"),  # how far the logarithm of survival may come to differ within one
         *[
             (name, "f8")
             for name in ("step", "cutoff", "threshold", "roughness", "horizon", "scope", "discount")
@@ -68,6 +76,8 @@ class Work(NamedTuple):
     """(rows, states); see `timeline.py`."""
     # Tables.
     pieces: Array
+    ahead: Array
+    """(pieces, 2), for tables over a clock."""
     age_spans: Array
     """(tables over age, 2): their rows in `pieces`."""
     in_cell: Array
@@ -83,6 +93,7 @@ class Work(NamedTuple):
     fitting: Array
     # Cohorts.
     cohorts: Array
+    """Those of one state and level stand oldest first."""
     masses: Array
     """(cohorts, levels if any clock continues, else 1)"""
     readings: Array
@@ -90,6 +101,9 @@ class Work(NamedTuple):
     """These two are (cohorts, ways of a state): each clock's reading, and its row in `pieces`."""
     merged: Array
     """(states, levels): the one cohort of a state that has no memory."""
+    order: Array
+    pool: Array
+    """These two are scratch for `pooling.py`."""
     pending: Array
     arrived: Array
     """These two are (states,): what is about to enter at this very instant, and all that has."""
@@ -120,6 +134,12 @@ class Work(NamedTuple):
     unknowns: Array
 
 
+def _lanes(*shape: int) -> Array:
+    lanes = aligned(*shape, WIDTH)
+    lanes.fill(0)
+    return lanes
+
+
 def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int, pieces: int) -> Work:
     states, ways, tables, widest = (
         len(plan.structure.states),
@@ -137,6 +157,7 @@ def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int
         registers=registers,
         weights=np.empty((0, states)),
         pieces=np.empty((pieces, COLUMNS)),
+        ahead=np.empty((pieces, 2)),
         age_spans=np.zeros((tables, 2), np.int64),
         in_cell=np.zeros((tables, COLUMNS)),
         levels=np.zeros((ways, levels), LEVEL),
@@ -150,18 +171,20 @@ def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int
         readings=np.empty((cohorts, widest)),
         positions=np.empty((cohorts, widest), np.int64),
         merged=np.zeros((states, stacked), np.int64),
+        order=np.empty(cohorts, np.int64),
+        pool=np.empty((3, MOST_POOLED + 1)),
         pending=np.zeros(states),
         arrived=np.zeros(states),
-        hazards=np.zeros((carried, widest + 1, WIDTH)),
-        clocks=np.zeros((widest, WIDTH)),
+        hazards=_lanes(carried, widest + 1),
+        clocks=_lanes(widest),
         advances=np.zeros(widest),
-        many=np.zeros((registers.shape[1], WIDTH)),
-        basis=np.zeros((MOST_DEGREE, WIDTH)),
-        total=np.zeros(WIDTH),
-        alive=np.zeros(WIDTH),
-        inflow=np.zeros(WIDTH),
+        many=_lanes(registers.shape[1]),
+        basis=_lanes(MOST_DEGREE),
+        total=_lanes(),
+        alive=_lanes(),
+        inflow=_lanes(),
         system=np.zeros((POINTS, POINTS)),
-        sums=np.zeros((channels, MOST_DEGREE, WIDTH)),
+        sums=_lanes(channels, MOST_DEGREE),
         flux=np.zeros((channels, MOST_DEGREE)),
         transfers=np.empty((states, stacked, widest + 1, MOST_DEGREE, MOST_DEGREE)),
         entries=np.empty((states, stacked, MOST_DEGREE + 1, MOST_DEGREE)),

@@ -10,11 +10,13 @@ import math
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import inlined
 from mspm_uq.solvers.compiling.views import check_bounds
 
@@ -23,6 +25,13 @@ Lanes = Any
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _WHOLE = ir.VectorType(ir.IntType(64), WIDTH)
 _INDEX = ir.IntType(32)
+
+
+def aligned(*shape: int) -> Array:
+    """An empty array whose lanes do not straddle cache lines. One that does is slow to store and read back."""
+    raw = np.empty(math.prod(shape) + WIDTH)
+    start = -raw.__array_interface__["data"][0] // raw.itemsize % WIDTH
+    return raw[start : start - WIDTH].reshape(shape)
 
 
 class _LanesType(types.Type):

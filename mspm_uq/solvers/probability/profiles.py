@@ -28,9 +28,9 @@ COLUMNS = POWERS + POINTS
 """TOTAL is the integral up to the start, and ATOM a jump in it at the end. From POWERS on stand the
 coefficients of x⁰ to x⁵, where x runs from -1 to 1 over the piece.
 """
-BENDS, INVALID, EXACT, DOUBTFUL = 1, 2, 4, 8
+BENDS, INVALID, EXACT, DOUBTFUL, STEADY = 1, 2, 4, 8, 16
 """Flags. It ends at a jump or a bend; holds a negative or NaN value; its atom is a fixed delay; its atom
-stands for a hazard that could not be followed further.
+stands for a hazard that could not be followed further; it is a projection, and constant.
 """
 FULL, UNRESOLVED = -1, -2
 _TO_POWERS = np.array(
@@ -148,7 +148,10 @@ def project(table: Array, a: float, b: float, out: Array, spectrum: Array) -> No
         for degree in range(1, POINTS):
             spectrum[degree] *= spectrum[0] / (spectrum[0] - least)
         _set_piece(out, a, b, 0.0, spectrum)
-    out[FLAGS] = flags
+    change = 0.0
+    for degree in range(1, POINTS):
+        change += abs(spectrum[degree])
+    out[FLAGS] = flags + STEADY * (change <= 1e-12 * spectrum[0])
 
 
 @compiled

@@ -58,7 +58,9 @@ def _peak(code: Array, formula: Formula, r: Array, a: float, b: float) -> float:
 @compiled
 def hides_feature(code: Array, formula: Formula, r: Array, a: float, b: float) -> bool:
     """Whether the bounds allow a peak that samples miss. Mere looseness fades as windows narrow."""
+    # A jump at either end belongs to the neighbour.
     a = max(a * (1 + 1e-14), 1e-9 * b)
+    b = max(a, b * (1 - 1e-14))
     least, most = math.inf, -math.inf
     for i in range(5):
         value = shape_at(code, formula, r, a + (b - a) * (1 - 1e-9) * i / 4, 0.0)
