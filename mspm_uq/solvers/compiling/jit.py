@@ -63,6 +63,12 @@ def likely(_: Any, condition: Any) -> Any:
     return numba.boolean(numba.boolean), generate
 
 
+@intrinsic
+def from_bits(_: Any, bits: Any) -> Any:
+    """The double that these 64 bits spell."""
+    return numba.float64(bits), lambda context, builder, sig, args: builder.bitcast(args[0], ir.DoubleType())
+
+
 class Kernel:
     """A function that Python calls. It releases the GIL, and is compiled or loaded on first use."""
 

@@ -28,7 +28,7 @@ _INDEX = ir.IntType(32)
 
 
 def aligned(*shape: int) -> Array:
-    """An empty array whose lanes do not straddle cache lines. One that does is slow to store and read back."""
+    """An empty array whose lanes do not straddle cache lines, which is slow to store and read back."""
     raw = np.empty(math.prod(shape) + WIDTH)
     start = -raw.__array_interface__["data"][0] // raw.itemsize % WIDTH
     return raw[start : start - WIDTH].reshape(shape)

@@ -6,13 +6,14 @@ depend on how histories are shared out, and rows with one stream see common rand
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely
+from mspm_uq.solvers.compiling.jit import compiled, from_bits, inlined, likely
 
 Generator = Any
 """The state: an unsigned 64-bit integer. Every function returns the next one first."""
@@ -32,8 +33,16 @@ def _layers() -> Array:
     return np.array([*edges, 0.0])
 
 
+def _core(width: float, inner: float) -> int:
+    """The least bits that fall outside a layer's core. Whole numbers are compared sooner than x is known."""
+    guess = max(int(inner / width * 2**52) - 4, 0)
+    return next(own for own in itertools.count(guess) if (own + 0.5) * 2.0**-52 * width >= inner) << 12
+
+
 _EDGES = _layers()
 _HEIGHTS = np.exp(-_EDGES)
+_ONE = np.float64(1).view(np.uint64)
+_CORES = np.array([_core(width, inner) for width, inner in itertools.pairwise(_EDGES.tolist())], np.uint64)
 
 
 @inlined
@@ -46,7 +55,8 @@ def _bits(rng: Generator) -> tuple[Generator, Any]:
 
 @inlined
 def _fraction(bits: Any) -> float:
-    return (int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+    """The top 52 bits as the mantissa of a number from 1 to 2, moved to the middle of its step in 0-1."""
+    return from_bits((bits >> np.uint64(12)) | _ONE) - (1 - 2.0**-53)
 
 
 @inlined
@@ -66,7 +76,12 @@ def _beyond_core(rng: Generator, layer: Any, x: float) -> tuple[Generator, float
     rng, u = uniform(rng)
     if layer == 0:
         return rng, _TAIL - math.log(u)
-    if _HEIGHTS[layer] + u * (_HEIGHTS[layer + np.uint64(1)] - _HEIGHTS[layer]) < math.exp(-x):
+    low, gap = _HEIGHTS[layer], _EDGES[layer] - x
+    height = low + u * (_HEIGHTS[layer + np.uint64(1)] - low)
+    # The curve is low * exp(gap), and the gap is under 1, so two parabolas settle nearly every case.
+    if height < low * (1 + gap * (1 + 0.49 * gap)) or (
+        height < low * (1 + gap * (1 + gap)) and height < math.exp(-x)
+    ):
         return rng, x
     rng, u = uniform(rng)
     return rng, -math.log(u)
@@ -78,6 +93,6 @@ def exponential(rng: Generator) -> tuple[Generator, float]:
     rng, bits = _bits(rng)
     layer = bits & np.uint64(255)
     x = _fraction(bits) * _EDGES[layer]
-    if likely(x < _EDGES[layer + np.uint64(1)]):
+    if likely(bits < _CORES[layer]):
         return rng, x
     return _beyond_core(rng, layer, x)

@@ -65,8 +65,12 @@ class Tallies(NamedTuple):
 class Rules(NamedTuple):
     hoisted: int
     initial: int
-    restarts: bool
+    carried: float
+    """What a shock multiplies the sojourn by."""
     horizon: float
+    end: float
+    per_time: float
+    """The horizon, and the output intervals in a unit of time, both with room for a tie."""
     points: int
     max_events: int
     first_event: int
@@ -202,9 +206,9 @@ def _pick_constant(h: History, ways: Array, phase: Any) -> int:
 
 
 @inlined
-def _tally_move(h: History, rules: Rules, sums: Array, batch: Array, way: Any, per_time: float) -> None:
+def _tally_move(h: History, rules: Rules, sums: Array, batch: Array, way: Any) -> None:
     """A state's time is credited up to the horizon on entry, and what is left is taken back on leaving."""
-    column, left = rules.states + math.ceil(h.now * per_time), rules.horizon - h.now
+    column, left = rules.states + math.ceil(h.now * rules.per_time), rules.horizon - h.now
     sums[column + h.state * rules.points] -= 1
     batch[h.state] -= left
     sums[column + way.target * rules.points] += 1
@@ -231,8 +235,7 @@ def _live(
     stop: Array,
 ) -> int:
     """One history, from entering its first state to failure or the horizon. Returns a status."""
-    end, carried = rules.horizon * (1 + TIE), 0.0 if rules.restarts else 1.0
-    per_time = (rules.points - 1) / rules.horizon * (1 - 2 * TIE)
+    end, carried = rules.end, rules.carried
     while True:
         _ordinary_shocks(h, cache.phases, end, carried)
         if h.now > end:
@@ -268,7 +271,7 @@ def _live(
                 h.sojourn, h.shocks, h.phase = h.sojourn * carried, h.shocks + 1, int64(phase.next)
                 h.rng, h.u = uniform(h.rng)
                 continue
-        _tally_move(h, rules, sums, batch, way, per_time)
+        _tally_move(h, rules, sums, batch, way)
         if way.cause >= 0:
             return DONE
         h.earlier_shocks, h.room = h.earlier_shocks + h.shocks, h.room - h.shocks - 1

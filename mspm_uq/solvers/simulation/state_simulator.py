@@ -16,6 +16,7 @@ from mspm_uq.solvers.base import (
     add_failure,
     add_state_averages,
 )
+from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.faults import describe_busy_state
 from mspm_uq.solvers.simulation.batches import Rows, unbatch
 from mspm_uq.solvers.simulation.phases import allocate_cache
@@ -42,15 +43,18 @@ class StateSimulator(Solver):
         self._compiled = compile_states(model)
         self._effort_per_event = self._compiled.program.effort_per_event(tabulated=True)
         starts = {section: span.start for section, span in self.layout.spans.items()}
+        horizon = float(times[-1])
         self._rules = Rules(
             self._compiled.program.hoisted,
             model.initial,
-            bool(model.shocks and model.shocks.restarts),
-            float(times[-1]),
+            0.0 if model.shocks and model.shocks.restarts else 1.0,
+            horizon,
+            horizon * (1 + TIE),
+            (len(times) - 1) / horizon * (1 - 2 * TIE),
             len(times),
             max_events,
             len(model.states) + 2,
-            *(starts.get(section, -1) for section in Rules._fields[7:]),
+            *(starts.get(section, -1) for section in Rules._fields[Rules._fields.index("states") :]),
         )
 
     def solve(self, work: Work, stop: Array) -> Solution:
