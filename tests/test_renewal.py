@@ -8,7 +8,7 @@ from cases import SIMULATE, assert_covers, assert_within_noise, chain, shipped
 from scipy import integrate, linalg, stats
 
 import mspm_uq as uq
-from mspm_uq.solvers.base import running
+from mspm_uq.solvers.base import Fault, Work, running
 from mspm_uq.solvers.renewal.solver import RenewalSolver
 from mspm_uq.study.problem import Problem
 
@@ -174,3 +174,33 @@ def test_auto_simulates_what_renewal_cannot_resolve():
 def test_a_named_solver_refuses_and_names_one_that_can(study, reason):
     with pytest.raises(uq.StudyError, match=f'{reason}.*"monte-carlo"'):
         uq.run(study)
+
+
+@pytest.mark.parametrize("points", [2, 11, 46])
+def test_a_block_of_rows_gets_what_each_row_gets_alone(points):
+    problem = Problem(
+        chain(
+            "weibull(shape=3, scale=a)",
+            "lognormal(median=2, error_factor=3)",
+            factors={"a": "uniform(low=1, high=9)"},
+        ).replace({"run.points": points})
+    )
+    solver = RenewalSolver(problem.system, problem.times, 1e-6)
+    rows = np.array([9.0, 1.5, 4.0, 0.15])[:, None, None]
+    block = solver.solve(Work(rows, np.zeros(4, np.uint64), np.ones(4, int)), running())
+    values, errors, efforts = zip(*(solver.solve_row(own, running()) for own in rows[:, 0]), strict=True)
+    assert len(set(efforts)) > 1, "some rows should need a finer step than others"
+    np.testing.assert_array_equal(block.value, values)
+    np.testing.assert_array_equal(block.spread, errors)
+    assert block.effort == pytest.approx(sum(efforts))
+
+
+def test_a_fault_within_a_block_names_its_own_row():
+    study = chain("weibull(shape=3, scale=4)", factors={"a": "uniform(low=1, high=2)"})
+    problem = Problem(
+        study.replace({"transitions.x": {"from": "s0", "to": "s1", "rate": "0.1 + a * sojourn"}})
+    )
+    work = Work(np.array([1.0, 2.0, -1.0, 1.0])[:, None, None], np.zeros(4, np.uint64), np.ones(4, int))
+    with pytest.raises(Fault, match="transitions.x") as caught:
+        RenewalSolver(problem.system, problem.times, 1e-4).solve(work, running())
+    assert caught.value.row == 2

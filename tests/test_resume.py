@@ -174,6 +174,7 @@ def test_the_compiled_code_survives_two_first_runs_at_once_damage_and_an_upgrade
     shutil.copytree(ROOT / "mspm_uq", package, ignore=shutil.ignore_patterns("__pycache__"))
     script = (
         "import numpy as np; from mspm_uq.solvers.renewal.assessment import *; out = np.zeros((3, 7));"
+        "from mspm_uq.solvers.compiling.jit import Kernel; assess = Kernel(assess.py_func);"
         "assess(np.zeros((2, 2, 2)), np.zeros((8, 2)), 1.0, 0.0, Standard(1e-4, 1.0, 6, -1, 7, np.zeros(1, "
         "bool)), np.empty(0), False, out, np.empty(1));"
         "print(out[1, 0], sum(assess._dispatcher.stats.cache_hits.values()))"

@@ -24,7 +24,10 @@ class Study(StudyTables):
 
     def replace(self, changes: Mapping[str, Any]) -> Study:
         """A checked copy with some keys changed, as by `--set`: `study.replace({"run.horizon": 40})`."""
-        return _adopt(revise(self.to_dict(), changes, dict(self._origins), list(self._cautions), Path()))
+        return _adopt(self._posed(changes).study)
+
+    def _posed(self, changes: Mapping[str, Any]) -> Problem:
+        return revise(self.to_dict(), changes, dict(self._origins), list(self._cautions), Path())
 
     def to_net(self) -> Study:
         """The same study with its state model, shocks included, written as a Petri net."""
@@ -45,7 +48,7 @@ class Study(StudyTables):
         )
         if study.costs:
             keys["costs"] = costs_of_net(keys["costs"], study.inspections)
-        return _adopt(revise(keys, {}, {}, list(study._cautions), Path()))
+        return _adopt(revise(keys, {}, {}, list(study._cautions), Path()).study)
 
     def write_pnml(self, path: str | os.PathLike[str]) -> None:
         """Write the net, with its parameters, to a new file that `[net] file = ...` reads back."""

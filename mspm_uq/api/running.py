@@ -154,7 +154,7 @@ def _posed(study: Study, threads: int | None, scheduler: Any) -> Iterator[tuple[
         raise TypeError(f"expected a Study, not {type(study).__name__}; for a file, use load(path)")
     if threads is not None and (not 1 <= threads <= 4096 or scheduler is not None):
         raise StudyError("give a number from 1 to 4096, and not together with a scheduler", "threads")
-    problem = Problem(study.replace({}))
+    problem = study._posed({})
     with (
         closing(Threads(threads) if scheduler is None else Cluster(scheduler)) as backend,
         naming_files(problem.study._origins),

@@ -24,7 +24,7 @@ def load_study(path: Path, changes: Mapping[str, Any]) -> StudyTables:
     origins, cautions = {"": str(path)}, list[str]()
     changes = dict(changes)
     keys = _read_chain(path, [], origins, cautions, changes.pop("extends", None))
-    return revise(keys, changes, origins, cautions, path.parent)
+    return revise(keys, changes, origins, cautions, path.parent).study
 
 
 def revise(
@@ -33,7 +33,7 @@ def revise(
     origins: dict[str, str],
     cautions: list[str],
     folder: Path,
-) -> StudyTables:
+) -> Problem:
     """A checked study that needs no files. A changed path is looked for here, and then in `folder`."""
     defined, changed = _names(keys.get("parameters")), dict[str, str]()
     with naming_files(origins):
@@ -50,7 +50,8 @@ def revise(
         keys = read_in_files(keys, origins, cautions)
         study = StudyTables(**keys)
         study._origins, study._cautions = origins, cautions
-        inputs = Problem(study).inputs
+        problem = Problem(study)
+        inputs = problem.inputs
         for name, key in changed.items():
             if name in inputs.factors:
                 raise StudyError(
@@ -72,7 +73,7 @@ def revise(
                     f"{suggest(name, sorted(inputs.sources.keys() - {name}))}",
                     key,
                 )
-    return study
+    return problem
 
 
 def parse_setting(text: str) -> tuple[str, Any]:

@@ -120,6 +120,9 @@ class Expression:
 
         `strays` is told of each curve that is read outside its range.
         """
+        if len(self.terms) == 1:
+            (only,) = self.terms
+            return np.asarray(values[only] if isinstance(only, str) else only, dtype=float)
 
         def look_up(curve: Lookup, operands: list[Array]) -> Array:
             at, (low, high) = operands[0], curve.domain

@@ -25,7 +25,10 @@ def _columns(table: Any) -> Any:
     if not hasattr(table, "items"):
         return table
     return {
-        str(name): [one if type(one) is str else _cell(one) for one in own]
+        str(name): [
+            one if type(one) in (str, int) or (type(one) is float and math.isfinite(one)) else _cell(one)
+            for one in own
+        ]
         if hasattr(own, "__iter__") and not isinstance(own, str)
         else own
         for name, own in table.items()

@@ -86,16 +86,16 @@ class _Table:
         return self.keys.values[name]
 
     def read(self, column: str, key: str, convert: Callable[[Any], T], *, blank: Any = None) -> list[T]:
-        found, convert = [], cache(convert)
-        for at, cell in enumerate(self.cells(column, key)):
-            cell = cell.strip() if isinstance(cell, str) else cell
-            if cell == "" and blank is None:
-                raise self.error(at, f"{column} is empty; fill it in, or remove the row")
+        cells, found = self.cells(column, key), dict.fromkeys(self.cells(column, key), blank)
+        for cell in found:
+            bare = cell.strip() if isinstance(cell, str) else cell
+            if bare == "" and blank is None:
+                raise self.error(cells.index(cell), f"{column} is empty; fill it in, or remove the row")
             try:
-                found.append(blank if cell == "" else convert(cell))
+                found[cell] = blank if bare == "" else convert(bare)
             except ValueError as error:
-                raise self.error(at, f"{column}: {error}") from None
-        return found
+                raise self.error(cells.index(cell), f"{column}: {error}") from None
+        return [found[cell] for cell in cells]
 
     def error(self, at: int, problem: str) -> StudyError:
         return row_error(self.units[at], self.rows[at], problem)
@@ -282,7 +282,8 @@ def _digest(data: list[tuple[float, Any]], entry: str) -> str:
     """Units that only covariates tell apart count together."""
     totals: dict[str, float] = {}
     for count, record in data:
-        totals[repr(record)] = totals.get(repr(record), 0.0) + count
+        text = repr(record)
+        totals[text] = totals.get(text, 0.0) + count
     return hashlib.sha256(repr((sorted(totals.items()), entry)).encode()).hexdigest()[:16]
 
 

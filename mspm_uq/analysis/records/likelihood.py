@@ -20,6 +20,7 @@ from mspm_uq.model.expression import Array
 from mspm_uq.model.records import Record, RecordSet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Unsupported, Work, running
+from mspm_uq.solvers.compiling.lanes import WIDTH
 from mspm_uq.solvers.markov.sightings import MOST_STATES, flow_rates, follow_chain
 from mspm_uq.solvers.record_steps import RecordSteps, record_steps, record_weights
 from mspm_uq.solvers.timeline import inspection_steps
@@ -65,7 +66,7 @@ class Likelihood(Solver):
         if self.markov:
             from mspm_uq.solvers.timeline import START, steps_at
 
-            follow_chain(np.zeros((1, 1, 1)), steps_at([0.0], START), np.ones((1, 1)), False)
+            follow_chain(np.zeros((1, 1, 1, 1)), steps_at([0.0], START), np.ones((1, 1, 1)), False)
         else:
             from mspm_uq.solvers.cohorts.solver import CohortSolver
 
@@ -106,9 +107,9 @@ class Likelihood(Solver):
         """(rows, records). With factors that vary by unit, there must be one row."""
         joint, given = [], []
         for line, logs, _ in self.lives(rows, stop):
-            joint.append(np.add.reduceat(logs, line.starts))
-            given.append(np.add.reduceat(np.where(line.given, logs, 0), line.starts))
-        whole, first = np.array(joint), np.array(given)
+            joint.append(np.add.reduceat(logs, line.starts, 1))
+            given.append(np.add.reduceat(np.where(line.given, logs, 0), line.starts, 1))
+        whole, first = np.vstack(joint), np.vstack(given)
         if self.varying:
             weights = np.log(self._rule(rows[0])[1])[:, None]
             whole, first = (np.logaddexp.reduce(own + weights, 0)[None] for own in (whole, first))
@@ -124,12 +125,12 @@ class Likelihood(Solver):
             kept[line.starts] = True
             owner = np.searchsorted(line.starts, np.flatnonzero(kept), "right") - 1
             starts = np.searchsorted(owner, np.arange(len(line.starts)))
-            so_far = np.cumsum(np.maximum(logs[kept], IMPOSSIBLE))
-            past.append(so_far - so_far[starts][owner])
-            shown.append(occupancy[kept])
-        logs = np.array(past) + np.log(weights)[:, None]
+            so_far = np.cumsum(np.maximum(logs[:, kept], IMPOSSIBLE), 1)
+            past.append(so_far - so_far[:, starts[owner]])
+            shown.append(occupancy[:, kept])
+        logs = np.vstack(past) + np.log(weights)[:, None]
         whole = np.logaddexp.reduce(logs, 0)
-        chances = np.einsum("ns,nsk->sk", np.exp(logs - whole), np.array(shown))
+        chances = np.einsum("ns,nsk->sk", np.exp(logs - whole), np.vstack(shown))
         own = np.diff(whole, prepend=0.0)
         own[starts] = 0.0
         return RecordSteps(line.steps[kept], starts, line.rows[kept], line.given[kept]), own, chances
@@ -137,7 +138,9 @@ class Likelihood(Solver):
     def lives(
         self, rows: Array, stop: Array, *, predicting: bool = False
     ) -> Iterator[tuple[RecordSteps, Array, Array]]:
-        """For each row, or each point of the quadrature of one: its steps, their logs, and occupancies."""
+        """A life is a row, or a point of the quadrature of one. Gives runs of lives with the same steps:
+        those, and by life their logs and occupancies.
+        """
         model, found, learnt = self.system, self.found, len(self.columns)
         unit = np.tile(self._rule(rows[0])[0], (len(rows), 1))
         unit[:, self.columns] = rows[:, 1 : 1 + learnt]
@@ -158,14 +161,20 @@ class Likelihood(Solver):
             values = (
                 flow_rates(model, drawn.values, drawn.count) if self.markov else drawn.matrix(model.inputs)
             )
-            for own, table in zip(values.reshape(count, patterns, *values.shape[1:]), weights, strict=True):
-                line, table = self._line(own, predicting), np.ascontiguousarray(table)
-                if not self.markov:
-                    logs, occupancy = self._follow(own, line, table, int(rows[0, 0]), stop, predicting)
-                elif ((own >= 0) & (own < np.inf)).all():
+            values, run = values.reshape(count, patterns, *values.shape[1:]), 2 * WIDTH if self.markov else 1
+            if self.markov and not ((values >= 0) & (values < np.inf)).all():
+                raise Fault("a rate is negative, or not finite")
+            for at in range(0, count, run):
+                own, table, line = (
+                    values[at : at + run],
+                    weights[at : at + run],
+                    self._line(values[at], predicting),
+                )
+                if self.markov:
                     logs, occupancy = follow_chain(own, line.steps, table, predicting)
                 else:
-                    raise Fault("a rate is negative, or not finite")
+                    one = self._follow(own[0], line, table[0].copy(), int(rows[0, 0]), stop, predicting)
+                    logs, occupancy = one[0][None], one[1][None]
                 yield line, logs, _as_recorded(found, line, table, occupancy) if predicting else logs
 
     def _follow(
@@ -217,8 +226,8 @@ class Likelihood(Solver):
 
 
 def _as_recorded(found: RecordSet, line: RecordSteps, weights: Array, occupancy: Array) -> Array:
-    """(steps, cells). A look reads the table of weights of the sighting that follows it."""
+    """(lives, steps, cells). A look reads the table of weights of the sighting that follows it."""
     cells = len(found.cells)
     pattern = np.maximum(np.roll(line.steps["subject"], -1) - 1 - 2 * cells, 0) // (1 + cells)
-    tables = weights[1 + 2 * cells :].reshape(-1, 1 + cells, weights.shape[1])[:, 1:]
-    return np.einsum("sck,sk->sc", tables[np.minimum(pattern, len(tables) - 1)], occupancy)
+    tables = weights[:, 1 + 2 * cells :].reshape(len(weights), -1, 1 + cells, weights.shape[2])[:, :, 1:]
+    return np.einsum("nsck,nsk->nsc", tables[:, np.minimum(pattern, tables.shape[1] - 1)], occupancy)

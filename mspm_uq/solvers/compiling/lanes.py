@@ -1,7 +1,7 @@
 """Eight numbers handled as one. LLVM maps them to whatever vector units the processor has.
 
 Our hottest loops are too short for the compiler to vectorise well by itself. Lanes take
-`+`, `-` and `*`, with each other or with a number on the right.
+`+`, `-`, `*` and `/`, with each other or with a number on the right.
 """
 
 from __future__ import annotations
@@ -82,6 +82,7 @@ def _define(function: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
 
 
 @intrinsic

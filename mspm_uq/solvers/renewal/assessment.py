@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.compiling.jit import brief_kernel, compiled
+from mspm_uq.solvers.compiling.jit import compiled
 
 FLOOR = 1e-30
 """Probabilities are not resolved below this."""
@@ -38,7 +38,7 @@ def _scale(value: Array, start: int, points: int, point: int, peak: float, toler
     return max((100.0 if point < early else 10.0) * near, 1e3 * floor)
 
 
-@brief_kernel
+@compiled
 def is_sharp(moments: Array, channels: Array, heads: int) -> bool:
     """Whether some sojourn is bunched inside a cell, as a fixed delay is.
 
@@ -47,19 +47,21 @@ def is_sharp(moments: Array, channels: Array, heads: int) -> bool:
     cells = moments.shape[1]
     for row in range(len(moments)):
         # High shock counts are sped up into bunches, but weigh little: only near-atoms count there.
-        least, variance = FLOOR, 0.025 if channels[row].source < heads else 0.001
+        own, variance = moments[row], 0.025 if channels[row].source < heads else 0.001
         for cell in range(cells):
-            least += 1e-4 * moments[row, cell, 0]
-        for cell in range(cells):
-            m0, m1, m2 = moments[row, cell, 0], moments[row, cell, 1], moments[row, cell, 2]
-            narrow = 0.25 * m0 < m1 < 0.75 * m0 and m0 * m2 - m1 * m1 < variance * m0 * m0
+            m0, m1, m2 = own[cell, 0], own[cell, 1], own[cell, 2]
             # A hazard that merely sets in within the cell goes on in the next.
-            if narrow and m0 > least and (cell == cells - 1 or moments[row, cell + 1, 0] < 0.5 * m0):
-                return True
+            ends = cell == cells - 1 or own[cell + 1, 0] < 0.5 * m0
+            if ends and 0.25 * m0 < m1 < 0.75 * m0 and m0 * m2 - m1 * m1 < variance * m0 * m0:
+                least = FLOOR
+                for other in range(cells):
+                    least += 1e-4 * own[other, 0]
+                if m0 > least:
+                    return True
     return False
 
 
-@brief_kernel
+@compiled
 def assess(
     curves: Array,
     totals: Array,

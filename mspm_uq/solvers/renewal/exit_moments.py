@@ -15,12 +15,13 @@ import math
 from typing import Any, NamedTuple
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
-from mspm_uq.solvers.compiling.lanes import WIDTH, load, splat, store
-from mspm_uq.solvers.compiling.views import part
+from mspm_uq.solvers.compiling.jit import compiled, int64
+from mspm_uq.solvers.compiling.lanes import WIDTH, load, store
+from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.expressions.formulas import NO_SHAPE, TIE, law_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, SOJOURN
 from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, last_time
+from mspm_uq.solvers.renewal.march import clear
 from mspm_uq.solvers.renewal.mesh import Stay
 from mspm_uq.solvers.renewal.panel_survival import (
     CHUNK,
@@ -184,7 +185,7 @@ def _integrate_stay(
     return FINE, 0, 0, 0.0
 
 
-@Kernel
+@compiled
 def integrate_stays(
     model: Structure,
     r: Array,
@@ -195,17 +196,17 @@ def integrate_stays(
     out: Channels,
     stop: Array,
 ) -> tuple[int, int, int, int, float]:
-    """Clears the moments and fills `out`. Returns (status, the stay at fault, formula, level, sojourn)."""
+    """Fills `out`. Returns (status, the stay at fault, formula, level, sojourn)."""
     row = int64(0)
+    clear(flat(out.survival))
+    clear(flat(out.atoms))
     for index in range(len(stays)):
         stay = stays[index]
         here = model.states[stay.state]
         rows = (here.last - here.first + OVERFLOW + (not stay.restarts)) * (
             stay.levels if stay.restarts else 1
         )
-        for own in range(row, row + rows):
-            for cell in range(out.moments.shape[1]):
-                store(out.moments[own, cell], 0, splat(0.0))
+        clear(flat(part(out.moments, row, rows)))
         if not stop[0]:
             mesh = part(meshes[index], 0, stay.panels)
             status, formula, level, sojourn = _integrate_stay(

@@ -8,65 +8,49 @@ from __future__ import annotations
 
 import heapq
 import math
-from typing import NamedTuple
+
+import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.compiling.jit import brief_kernel
+from mspm_uq.solvers.compiling.lanes import WIDTH
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.renewal.exit_moments import Channels
 from mspm_uq.solvers.renewal.march import NOWHERE
 from mspm_uq.solvers.renewal.row_meshes import Stays
+from mspm_uq.solvers.renewal.sources import Direct, enter
+from mspm_uq.solvers.renewal.stages import Room
 from mspm_uq.solvers.renewal.wiring import Wiring
 
 _MOST_INSTANTS = 20_000
 _MOST_OFFSETS = 1_000
 
 
-class Direct(NamedTuple):
-    """What the instants add to the sources, curves and totals that `march` deals in."""
-
-    sources: Array
-    curves: Array
-    totals: Array
-    stride: int
-
-
 @brief_kernel
 def _enter(
     channels: Array, counted_in: Array, moments: Array, survival: Array, cell: int, mass: float, out: Direct
 ) -> None:
-    """Add all but the fixed delays of a stay that begins in this cell."""
-    left = moments.shape[1] - cell
-    for row in range(len(channels)):
-        channel, arrived, since = channels[row], 0.0, 0.0
-        for lag in range(left + 1):
-            if channel.curve != NOWHERE and (cell + lag) % out.stride == 0:
-                for degree in range(2):
-                    out.curves[channel.curve, (cell + lag) // out.stride, degree] += (
-                        mass * survival[lag] if channel.occupies else arrived
-                    )
-            if lag == left:
-                break
-            m0, m1, m2 = mass * moments[row, lag, 0], mass * moments[row, lag, 1], mass * moments[row, lag, 2]
-            arrived, since = arrived + m0, since + m0 * (left - lag) - m1
-            if channel.target != NOWHERE:
-                source = out.sources[channel.target, cell + lag]
-                source[0], source[1], source[2] = (
-                    source[0] + m0,
-                    source[1] + 2 * m1 - m0,
-                    source[2] + 6 * (m2 - m1) + m0,
-                )
-        for slot in range(4):
-            for degree in range(2):
-                out.totals[counted_in[row, slot], degree] += arrived if slot < 3 else since
+    enter(channels, counted_in, moments, survival, cell, mass, out)
 
 
-def follow_instants(
-    stays: Stays, wiring: Wiring, on_grid: Channels, step: float, out: Direct, stop: Array
-) -> None:
+def follow_instants(stays: Stays, wiring: Wiring, room: Room, stop: Array) -> None:
+    """The room's channels are integrated already."""
+    on_grid, step = room.channels, room.grid.step
+    for own in (room.direct.sources, room.direct.curves, room.direct.totals):
+        own.fill(0)
+    _follow(stays, wiring, room, stop)
+    # To a continuous flow, a fixed delay is a sojourn like any other.
+    for row in on_grid.atoms[:, 1].nonzero()[0]:
+        time, mass = on_grid.atoms[row]
+        cell = min(max(math.ceil(time / step * (1 - TIE)) - 1, 0), on_grid.moments.shape[1] - 1)
+        on_grid.moments[row, cell] += mass * (time / step - cell) ** np.arange(WIDTH)
+
+
+def _follow(stays: Stays, wiring: Wiring, room: Room, stop: Array) -> None:
+    on_grid, step, out = room.channels, room.grid.step, room.direct
     cells, shifted = on_grid.moments.shape[1], dict[tuple[int, float], Channels]()
-    queue = [(0.0, wiring.heads[stays.compiled.model.initial], 1.0)]
+    queue = [(0.0, wiring.initial, 1.0)]
     for _ in range(_MOST_INSTANTS):
         if not queue or stop[0]:
             return
@@ -80,7 +64,7 @@ def follow_instants(
             if key not in shifted:
                 if len(shifted) > _MOST_OFFSETS:
                     break
-                shifted[key] = stays.integrate(len(own.atoms), cells, step, stop, head, (time - cell) * step)
+                shifted[key] = stays.integrate_late(room, head, len(own.atoms), (time - cell) * step, stop)
             own = shifted[key]
         channels, counted_in = wiring.channels[rows], wiring.counted_in[rows]
         _enter(channels, counted_in, own.moments, own.survival[0], cell, mass, out)

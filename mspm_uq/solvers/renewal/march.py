@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
-from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, lane, load, splat, store, total
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
+from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, aligned, lane, load, splat, store, total
 from mspm_uq.solvers.compiling.views import flat
 from mspm_uq.solvers.renewal.quadrature import ABSORPTION, NEXT, OCCUPANCY, SAME, combine
 
@@ -38,6 +38,8 @@ class Equations(NamedTuple):
     """(rows, cells, lanes)"""
     flows: Array
     """The channels with a target, in an order in which each phase is entered before it is left."""
+    by_target: Array
+    """Their indices, in the order of their targets."""
     tallies: Array
     """The channels whose curves or totals are wanted."""
     sources: Array
@@ -50,12 +52,16 @@ class Equations(NamedTuple):
 
 class Scratch(NamedTuple):
     weights: Array
-    """(flows, blocks of cells, 6 × lanes)"""
+    """(flows, 6 × padded cells), lag by lag."""
+    recent: Array
+    """(flows, 6 × lanes): those of the first lags again, each weight in lanes."""
     near: Array
     """(flows, 9): the weights at lag 0, for moments."""
     lengths: Array
     entries: Array
     """(phases, 5, padded cells): coefficients of the density, latest first."""
+    distant: Array
+    """(phases, 5, lanes): what reaches the current run of cells by the later lags, latest cell first."""
     local: Array
     """(phases, lanes): the current cell."""
     partial: Array
@@ -71,16 +77,15 @@ class Scratch(NamedTuple):
 def allocate(heads: int, phases: int, flows: int, cells: int) -> Scratch:
     """Nothing is cleared here, as numpy would give up the GIL for each array."""
     padded = cells + WIDTH
-    # Placed so that no load of the weights straddles a cache line.
-    raw = np.empty(flows * (padded // WIDTH) * 6 * WIDTH + WIDTH)
-    start = -raw.ctypes.data // raw.itemsize % WIDTH
     return Scratch(
-        raw[start : start - WIDTH].reshape(flows, padded // WIDTH, 6 * WIDTH),
+        np.empty((flows, 6 * padded)),
+        aligned(flows, 6 * WIDTH),
         np.empty((flows, 9)),
         np.empty(flows, np.int64),
         np.empty((phases, 5, padded)),
-        np.empty((phases, WIDTH)),
-        np.empty((phases, 5, WIDTH)),
+        aligned(phases, 5, WIDTH),
+        aligned(phases, WIDTH),
+        aligned(phases, 5, WIDTH),
         np.empty(phases, np.int64),
         np.empty((5 * heads, 5 * heads)),
         np.empty((6, padded)),
@@ -90,17 +95,21 @@ def allocate(heads: int, phases: int, flows: int, cells: int) -> Scratch:
 
 @compiled
 def clear(numbers: Array) -> None:
-    for index in range(len(numbers)):
+    whole = len(numbers) & -WIDTH
+    for index in range(0, whole, WIDTH):
+        store(numbers, index, splat(0.0))
+    for index in range(whole, len(numbers)):
         numbers[index] = 0.0
 
 
 @compiled
-def _weigh(moments: Array, weights: Array, near: Array) -> int:
-    """Fill the weights of each lag. Returns the number of lags that matter."""
+def _weigh(moments: Array, weights: Array, w: Array, near: Array) -> int:
+    """Fill the weights of each lag. `w` is for the recent ones. Returns the number of lags that matter."""
     mass = tail = 0.0
     length = cells = len(moments)
     for k in range(cells):
         mass += abs(moments[k, 0])
+    clear(w)
     if mass == 0:
         clear(near)
         return 0
@@ -109,12 +118,11 @@ def _weigh(moments: Array, weights: Array, near: Array) -> int:
         tail += abs(moments[length, 0])
     length = min(length + 1, cells)
     carried = splat(0.0)
-    for k in range((length + WIDTH - 1) & -WIDTH):
-        own = splat(0.0)
-        if k < length:
-            own, carried = combine(SAME, moments[k], 0) + carried, combine(NEXT, moments[k], 0)
-        _scatter(own, weights[k >> 3], k & 7, WIDTH)
-    w = weights[0]
+    for k in range(length):
+        own, carried = combine(SAME, moments[k], 0) + carried, combine(NEXT, moments[k], 0)
+        store(weights, 6 * k, own)
+        if k < WIDTH:
+            _scatter(own, w, k, WIDTH)
     near[0], near[1], near[2] = w[0], 3 * w[8], 5 * w[16]
     near[3], near[4], near[5] = -w[8], 3 * w[24], 5 * w[32]
     near[6], near[7], near[8] = w[16], -3 * w[32], 5 * w[40]
@@ -127,27 +135,46 @@ def _scatter(six: Lanes, out: Array, at: int, gap: int) -> None:
     out[at + 3 * gap], out[at + 4 * gap], out[at + 5 * gap] = lane(six, 3), lane(six, 4), lane(six, 5)
 
 
-@inlined
-def _convolve(weights: Array, z: Array, at: int, lags: int, out: Array) -> None:
-    s0 = s1 = s2 = s3 = s4 = splat(0.0)
-    for block in range((lags + WIDTH - 1) >> 3):
-        w, k = weights[block], at + block * WIDTH
-        w00, w01, w02, w11, w12, w22 = (
-            load(w, 0),
-            load(w, 8),
-            load(w, 16),
-            load(w, 24),
-            load(w, 32),
-            load(w, 40),
-        )
+@compiled
+def _add_distant(w: Array, z: Array, at: int, lags: int, out: Array) -> None:
+    """For a run of cells at once, in lanes. At these lags it depends only on cells before the run."""
+    s0, s1, s2, s3, s4 = load(out[0], 0), load(out[1], 0), load(out[2], 0), load(out[3], 0), load(out[4], 0)
+    for lag in range(WIDTH, lags):
+        k, (w00, w01, w02, w11, w12, w22) = at + lag, _six(w, 6 * lag)
         z0, z1, z2, z3, z4 = load(z[0], k), load(z[1], k), load(z[2], k), load(z[3], k), load(z[4], k)
+        s0 = s0 + z0 * w00 + z1 * w01 + z2 * w02
+        s1 = s1 - z0 * w01 + z1 * w11 + z2 * w12
+        s2 = s2 + z0 * w02 - z1 * w12 + z2 * w22
+        s3 = s3 + z3 * w00 + z4 * w01
+        s4 = s4 - z3 * w01 + z4 * w11
+    for a, own in enumerate((s0, s1, s2, s3, s4)):
+        store(out[a], 0, own)
+
+
+@inlined
+def _six(numbers: Array, at: int) -> tuple[float, ...]:
+    return numbers[at], numbers[at + 1], numbers[at + 2], numbers[at + 3], numbers[at + 4], numbers[at + 5]
+
+
+@compiled
+def _add_recent(flows: Array, by_target: Array, work: Scratch, at: int) -> None:
+    """For one cell, with the first lags in lanes. Those are summed once for all the flows into a phase."""
+    s0 = s1 = s2 = s3 = s4 = splat(0.0)
+    for place in range(len(flows)):
+        flow, w = flows[by_target[place]], work.recent[by_target[place]]
+        z = work.entries[flow.source]
+        z0, z1, z2, z3, z4 = load(z[0], at), load(z[1], at), load(z[2], at), load(z[3], at), load(z[4], at)
+        w00, w01, w02, w11, w12 = load(w, 0), load(w, 8), load(w, 16), load(w, 24), load(w, 32)
         s0 = s0 + w00 * z0 + w01 * z1 + w02 * z2
         s1 = s1 - w01 * z0 + w11 * z1 + w12 * z2
-        s2 = s2 + w02 * z0 - w12 * z1 + w22 * z2
+        s2 = s2 + w02 * z0 - w12 * z1 + load(w, 40) * z2
         s3 = s3 + w00 * z3 + w01 * z4
         s4 = s4 - w01 * z3 + w11 * z4
-    out[0], out[1], out[2] = out[0] + total(s0), out[1] + total(s1), out[2] + total(s2)
-    out[3], out[4] = out[3] + total(s3), out[4] + total(s4)
+        if place == len(flows) - 1 or flows[by_target[place + 1]].target != flow.target:
+            out = work.local[flow.target]
+            out[0], out[1], out[2] = out[0] + total(s0), out[1] + total(s1), out[2] + total(s2)
+            out[3], out[4] = out[3] + total(s3), out[4] + total(s4)
+            s0 = s1 = s2 = s3 = s4 = splat(0.0)
 
 
 @inlined
@@ -188,19 +215,39 @@ def _factorise(flows: Array, work: Scratch) -> None:
                     system[i, j] -= system[i, pivot] * system[pivot, j]
 
 
+@inlined
+def _take_off(system: Array, x: Array, own: int, other: int) -> None:
+    """From one head's unknowns, what another's account for."""
+    x0, x1, x2, x3, x4 = x[other], x[other + 1], x[other + 2], x[other + 3], x[other + 4]
+    for i in range(own, own + 3):
+        x[i] -= system[i, other] * x0 + system[i, other + 1] * x1 + system[i, other + 2] * x2
+    for i in range(own + 3, own + 5):
+        x[i] -= system[i, other + 3] * x3 + system[i, other + 4] * x4
+
+
 @compiled
 def _substitute(system: Array, local: Array, x: Array) -> None:
-    size = len(system)
-    for i in range(size):
-        value = local[i // 5, i % 5]
-        for j in range(i):
-            value -= system[i, j] * x[j]
-        x[i] = value
-    for i in range(size - 1, -1, -1):
-        value = x[i]
-        for j in range(i + 1, size):
-            value -= system[i, j] * x[j]
-        local[i // 5, i % 5] = x[i] = value / system[i, i]
+    """Head by head. The quadratics' three moments never meet the lines' two, so those terms are left out."""
+    heads = len(system) // 5
+    for head in range(heads):
+        for a in range(5):
+            x[5 * head + a] = local[head, a]
+    for head in range(heads):
+        own = 5 * head
+        for other in range(0, own, 5):
+            _take_off(system, x, own, other)
+        x[own + 1] -= system[own + 1, own] * x[own]
+        x[own + 2] -= system[own + 2, own] * x[own] + system[own + 2, own + 1] * x[own + 1]
+        x[own + 4] -= system[own + 4, own + 3] * x[own + 3]
+    for head in range(heads - 1, -1, -1):
+        own = 5 * head
+        for other in range(own + 5, len(system), 5):
+            _take_off(system, x, own, other)
+        for a in range(4, -1, -1):
+            row, value = system[own + a], x[own + a]
+            for b in range(own + a + 1, own + (3 if a < 3 else 5)):
+                value -= row[b] * x[b]
+            local[head, a] = x[own + a] = value / row[own + a]
 
 
 @compiled
@@ -225,21 +272,21 @@ def _solve_cell(flows: Array, work: Scratch, x: Array) -> None:
 
 
 @compiled
-def _advance(flows: Array, sources: Array, work: Scratch, x: Array, cell: int, at: int) -> None:
-    local = work.local
+def _advance(equations: Equations, work: Scratch, cell: int, at: int) -> None:
+    flows, local, place = equations.flows, work.local, WIDTH - 1 - (cell & (WIDTH - 1))
+    if place == WIDTH - 1:
+        clear(flat(work.distant))
+        for index in range(len(flows)):
+            flow, lags = flows[index], min(cell + WIDTH, work.lengths[index])
+            _add_distant(
+                work.weights[index], work.entries[flow.source], at - place, lags, work.distant[flow.target]
+            )
     for phase in range(len(local)):
-        own, given = local[phase], sources[phase, cell]
-        own[0], own[1], own[2], own[3], own[4] = given[0], given[1], given[2], given[0], given[1]
-    for index in range(len(flows)):
-        flow = flows[index]
-        _convolve(
-            work.weights[index],
-            work.entries[flow.source],
-            at,
-            min(cell + 1, work.lengths[index]),
-            local[flow.target],
-        )
-    _solve_cell(flows, work, x)
+        own, given, far = local[phase], equations.sources[phase, cell], work.distant[phase]
+        own[0], own[1], own[2] = given[0] + far[0, place], given[1] + far[1, place], given[2] + far[2, place]
+        own[3], own[4] = given[0] + far[3, place], given[1] + far[4, place]
+    _add_recent(flows, equations.by_target, work, at)
+    _solve_cell(flows, work, work.unknowns)
     for phase in range(len(local)):
         own, z = local[phase], work.entries[phase]
         z[0, at], z[1, at], z[2, at], z[3, at], z[4, at] = own[0], 3 * own[1], 5 * own[2], own[3], 3 * own[4]
@@ -255,6 +302,19 @@ def _respond(kernel: Array, row: int, z: Array, at: int, lags: int) -> tuple[flo
         )
         coarse = coarse + (k0 * load(z[3], at + k) + k1 * load(z[4], at + k))
     return total(fine), total(coarse)
+
+
+@inlined
+def _respond_run(kernel: Array, row: int, z: Array, at: int, curve: Array, last: int) -> None:
+    """For the output time `last`, and those before it in the other lanes."""
+    s0 = s1 = s2 = s3 = s4 = splat(0.0)
+    for lag in range(last):
+        k0, k1, k2, k = kernel[row, lag], kernel[row + 1, lag], kernel[row + 2, lag], at + lag
+        s0, s1, s2 = s0 + load(z[0], k) * k0, s1 + load(z[1], k) * k1, s2 + load(z[2], k) * k2
+        s3, s4 = s3 + load(z[3], k) * k0, s4 + load(z[4], k) * k1
+    for back in range(WIDTH):
+        curve[last - back, 0] += lane(s0 + s1 + s2, back)
+        curve[last - back, 1] += lane(s3 + s4, back)
 
 
 @compiled
@@ -305,16 +365,20 @@ def _tally(
         for slot in range(3 * kind, 3 + kind):
             totals[columns[slot], 0] += fine
             totals[columns[slot], 1] += coarse
+    curve = curves[tally.curve]
+    # With an output at every cell, runs of them go in lanes, from the last. Any others go one by one.
+    singly = len(curve) - 1 if stride > 1 else cells & (WIDTH - 1)
     if earlier != 0:
-        curve = curves[tally.curve]
-        for point in range(1, len(curve)):
+        for last in range(len(curve) - 1, singly, -WIDTH):
+            _respond_run(kernel, 3 * tally.occupies, z, cells - last, curve, last)
+        for point in range(1, singly + 1):
             fine, coarse = _respond(kernel, 3 * tally.occupies, z, cells - point * stride, point * stride)
             curve[point, 0] += fine
             curve[point, 1] += coarse
 
 
-@Kernel
-def march(equations: Equations, work: Scratch, curves: Array, totals: Array, stop: Array) -> float:
+@compiled
+def solve_equations(equations: Equations, work: Scratch, curves: Array, totals: Array, stop: Array) -> float:
     """Adds to `curves` (curves, output times, 2) and `totals` (columns + 1, 2), by both projections.
 
     Times in the totals are in cells. Returns the expected number of transitions.
@@ -330,12 +394,14 @@ def march(equations: Equations, work: Scratch, curves: Array, totals: Array, sto
     ):
         clear(numbers)
     for index in range(len(flows)):
-        work.lengths[index] = _weigh(moments[flows[index].row], work.weights[index], work.near[index])
+        work.lengths[index] = _weigh(
+            moments[flows[index].row], work.weights[index], work.recent[index], work.near[index]
+        )
     _factorise(flows, work)
     transitions = 0.0
     for cell in range(cells):
         if not stop[0]:
-            _advance(flows, equations.sources, work, work.unknowns, cell, cells - 1 - cell)
+            _advance(equations, work, cell, cells - 1 - cell)
         for phase in range(phases):
             transitions += abs(work.local[phase, 0])
     for index in range(len(equations.tallies)):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
+from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.expressions.formulas import (
     NO_SHAPE,
     TIE,
@@ -23,6 +23,7 @@ from mspm_uq.solvers.expressions.formulas import (
 )
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
 from mspm_uq.solvers.probability.laws import NO_LAW, cumulative_hazard, knots
+from mspm_uq.solvers.renewal.quadrature import POINTS
 from mspm_uq.solvers.renewal.smoothness import (
     ROUGH,
     SMOOTH,
@@ -76,6 +77,11 @@ class Marching(NamedTuple):
     samples: Array
     verified: Array
     """(formulas of the state,): each is known to be smooth from the current panel up to here."""
+
+
+def allocate(formulas: int) -> Marching:
+    wide, (spent, graded, onward) = np.empty((2, MOST_LEVELS, formulas)), np.empty((3, MOST_LEVELS))
+    return Marching(wide[0], wide[1], spent, graded, onward, np.empty(POINTS), np.empty(formulas))
 
 
 @compiled
@@ -239,7 +245,7 @@ def _levels_needed(here: Any, stay: Stay, work: Marching) -> int:
     return most
 
 
-@Kernel
+@compiled
 def build_meshes(
     model: Structure, hoisted: int, r: Array, stays: Array, work: Marching, edges: Array
 ) -> tuple[int, int, int, int]:

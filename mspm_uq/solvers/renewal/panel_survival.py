@@ -8,7 +8,17 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled
-from mspm_uq.solvers.compiling.lanes import WIDTH, all_between, exp_minus, lane, load, splat, store, total
+from mspm_uq.solvers.compiling.lanes import (
+    WIDTH,
+    aligned,
+    all_between,
+    exp_minus,
+    lane,
+    load,
+    splat,
+    store,
+    total,
+)
 from mspm_uq.solvers.expressions.formulas import is_constant, scale_of
 from mspm_uq.solvers.expressions.interpreter import SOJOURN
 from mspm_uq.solvers.renewal.mesh import MOST_LEVELS
@@ -65,16 +75,18 @@ class Scratch(NamedTuple):
 
 
 def allocate(registers: int, ways: int) -> Scratch:
-    lanes = CHUNK * WIDTH
+    rows, basis = aligned(registers + ways + 6, CHUNK * WIDTH), aligned(CHUNK, POINTS * WIDTH)
+    summed, alive, inflow, masses, plain = rows[-5:]
+    basis.fill(0)
     return Scratch(
-        np.empty((registers, lanes)),
-        np.empty((ways + 1, lanes)),
-        np.empty(lanes),
-        np.empty(lanes),
-        np.empty(lanes),
-        np.empty(lanes),
-        np.empty(lanes),
-        np.zeros((CHUNK, POINTS * WIDTH)),
+        rows[:registers],
+        rows[registers:-5],
+        summed,
+        alive,
+        inflow,
+        masses,
+        plain,
+        basis,
         np.empty(CHUNK + 1),
         np.empty(CHUNK, np.int64),
         np.empty(MOST_LEVELS),

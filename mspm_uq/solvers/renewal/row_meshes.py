@@ -5,15 +5,46 @@ from __future__ import annotations
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.base import Fault, Unsupported
-from mspm_uq.solvers.compiling.lanes import WIDTH
+from mspm_uq.solvers.base import Fault, Unsupported, running
 from mspm_uq.solvers.renewal import exit_moments, mesh, panel_survival
+from mspm_uq.solvers.renewal.assessment import Standard
 from mspm_uq.solvers.renewal.exit_moments import Channels
+from mspm_uq.solvers.renewal.march import CHANNEL
 from mspm_uq.solvers.renewal.mesh import MOST_LEVELS, STAY
-from mspm_uq.solvers.renewal.quadrature import POINTS
+from mspm_uq.solvers.renewal.stages import (
+    INTEGRATE,
+    MESH,
+    MOST_PANELS,
+    Batch,
+    Meshing,
+    Room,
+    allocate_batch,
+    allocate_channels,
+    allocate_room,
+    run_stages,
+)
+from mspm_uq.solvers.renewal.wiring import Wiring
 from mspm_uq.solvers.state_program import StateProgram
 
-_MOST_PANELS = 10_000
+_NO_CHANNELS, _NO_INDICES = np.empty(0, CHANNEL), np.empty(0, np.int64)
+_NO_ROOM = allocate_room(
+    Wiring(
+        _NO_CHANNELS,
+        np.empty((0, 4), np.int64),
+        _NO_CHANNELS,
+        _NO_INDICES,
+        _NO_CHANNELS,
+        {},
+        [slice(0, 0)],
+        0,
+        0,
+    ),
+    Standard(1.0, 1.0, 0, 0, 0, np.empty(0, bool)),
+    1,
+    1,
+    0,
+)
+"""For meshing alone, which comes before the wiring is known."""
 
 
 class InvalidLevel(Exception):
@@ -37,11 +68,17 @@ def plan_stays(compiled: StateProgram, horizon: float, tolerance: float) -> Arra
 class Stays:
     def __init__(self, compiled: StateProgram, planned: Array, values: Array) -> None:
         self.compiled, self.records, self._values = compiled, planned.copy(), values
-        self._registers = compiled.program.registers(values)
-        self._meshes = np.empty((len(planned), _MOST_PANELS))
+        self.registers = compiled.program.registers(values[None])
+        self.meshing = Meshing(
+            compiled.program.hoisted,
+            self.records,
+            np.empty((len(planned), MOST_PANELS)),
+            mesh.allocate(compiled.widest + 1),
+            panel_survival.allocate(self.registers.shape[1], compiled.widest),
+        )
+        self._alone = allocate_batch(self.registers, None, 0, 0)
         self._barriers: dict[int, Fault] = {}
         """What is wrong with the first invalid level. That is an error only if the level matters."""
-        self._scratch = panel_survival.allocate(len(self._registers), compiled.widest)
         self._build_meshes()
 
     def deepen(self, index: int, overflow: float) -> None:
@@ -58,51 +95,34 @@ class Stays:
         )
         self._build_meshes()
 
-    def integrate(
-        self, rows: int, cells: int, step: float, stop: Array, only: int | None = None, offset: float = 0.0
-    ) -> Channels:
-        """All the stays; or the first phase of one, begun `offset` into cell 0."""
-        records, meshes = self.records, self._meshes
-        if only is not None:
-            records, meshes = records[only : only + 1].copy(), meshes[only : only + 1]
-            records["levels"][records["restarts"]] = 1
-        out = Channels(
-            np.empty((rows, cells, WIDTH)), np.zeros((len(records), cells + 1)), np.zeros((rows, 2))
-        )
-        grid = panel_survival.Panels(
-            np.empty(_MOST_PANELS + cells + 2), np.empty(_MOST_PANELS + cells + 1, np.int64), step, offset
-        )
-        status, index, formula, level, sojourn = exit_moments.integrate_stays(
-            self.compiled.structure, self._registers, records, meshes, grid, self._scratch, out, stop
-        )
+    def integrate_late(self, room: Room, index: int, rows: int, offset: float, stop: Array) -> Channels:
+        """The first phase of one stay, begun `offset` into cell 0."""
+        record = self.records[index : index + 1].copy()
+        record["levels"][record["restarts"]] = 1
+        channels = allocate_channels(rows, 1, room.channels.moments.shape[1])
+        late = room._replace(grid=room.grid._replace(offset=offset), channels=channels)
+        meshing = self.meshing._replace(stays=record, edges=self.meshing.edges[index : index + 1])
+        status, _, *where = run_stages(INTEGRATE, self.compiled.structure, meshing, late, self._alone, stop)
+        self._check(status, index, *where)
+        return channels
+
+    def run(self, stages: int, room: Room, batch: Batch, stop: Array) -> None:
+        """Any of the stages after meshing."""
+        self._check(*run_stages(stages, self.compiled.structure, self.meshing, room, batch, stop))
+
+    def _check(self, status: int, index: int, formula: int, level: int, sojourn: float) -> None:
         if status == exit_moments.AMBIGUOUS:
             raise Unsupported(
                 f"the acceleration of {self.compiled.key(formula)} is not positive where its law ends"
             )
         if status == exit_moments.INVALID:
-            self._stop_short(index + (only or 0), formula, level, sojourn)
+            self._stop_short(index, formula, level, sojourn)
             raise InvalidLevel
-        return out
 
     def _build_meshes(self) -> None:
-        compiled, width = self.compiled, self.compiled.widest + 1
-        work = mesh.Marching(
-            np.empty((MOST_LEVELS, width)),
-            np.empty((MOST_LEVELS, width)),
-            np.empty(MOST_LEVELS),
-            np.empty(MOST_LEVELS),
-            np.empty(MOST_LEVELS),
-            np.empty(POINTS),
-            np.empty(width),
-        )
         while True:
-            status, index, formula, level = mesh.build_meshes(
-                compiled.structure,
-                compiled.program.hoisted,
-                self._registers,
-                self.records,
-                work,
-                self._meshes,
+            status, index, formula, level, _ = run_stages(
+                MESH, self.compiled.structure, self.meshing, _NO_ROOM, self._alone, running()
             )
             if status == mesh.UNRESOLVED:
                 culprit = self.compiled.key(formula) if formula >= 0 else f"a hazard in {self._name(index)}"

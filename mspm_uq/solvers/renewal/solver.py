@@ -3,19 +3,29 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Layout, RowSolver, Unsupported, add_derived, running
-from mspm_uq.solvers.compiling.lanes import WIDTH
-from mspm_uq.solvers.expressions.formulas import TIE
-from mspm_uq.solvers.renewal import march
-from mspm_uq.solvers.renewal.assessment import Standard, assess, is_sharp
-from mspm_uq.solvers.renewal.instants import Direct, follow_instants
+from mspm_uq.solvers.base import Fault, Layout, RowSolver, Solution, Unsupported, Work, add_derived, running
+from mspm_uq.solvers.probability.laws import FIXED
+from mspm_uq.solvers.renewal.assessment import Standard
+from mspm_uq.solvers.renewal.instants import follow_instants
 from mspm_uq.solvers.renewal.row_meshes import InvalidLevel, Stays, plan_stays
+from mspm_uq.solvers.renewal.stages import (
+    INTEGRATE,
+    MARCH,
+    MESH,
+    START,
+    Batch,
+    Room,
+    allocate_batch,
+    allocate_room,
+    run_stages,
+)
 from mspm_uq.solvers.renewal.wiring import Wiring, wire
 from mspm_uq.solvers.state_program import compile_states
 
@@ -23,7 +33,6 @@ _LEAST_CELLS = 40
 _MOST_EFFORT = 1e10
 """About ten seconds for one row."""
 _MOST_BYTES = 1.5e9
-_NOTHING = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -60,6 +69,11 @@ class RenewalSolver(RowSolver):
             spans["counts"].start if model.tallied else self.layout.width,
             self._compiled.structure.states["failed"].copy(),
         )
+        stride, structure = math.ceil(_LEAST_CELLS / self._intervals), self._compiled.structure
+        self._first_stride = (stride + stride % 2, True) if stride > 1 else (1, False)
+        """And whether an attempt at half of it comes first."""
+        self._has_delays = bool((structure.formulas["family"] == FIXED).any())
+        self._wired_alike = not self._has_delays and not structure.states["counts_shocks"].any()
         self._wirings: dict[bytes, Wiring] = {}
 
     def warm_up(self) -> None:
@@ -68,11 +82,17 @@ class RenewalSolver(RowSolver):
     def stays(self, values: Array) -> Stays:
         return Stays(self._compiled, self._planned, values)
 
+    def solve(self, work: Work, stop: Array) -> Solution:
+        if len(work) > 1 and self._wired_alike:
+            with suppress(Fault):
+                if solution := self._solve_alike(work.values[:, 0], stop):
+                    return solution
+        return super().solve(work, stop)
+
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
-        stays, stride = self.stays(values), math.ceil(_LEAST_CELLS / self._intervals)
-        effort, worst, before = 0.0, None, _NOTHING
-        if stride > 1:
-            stride += stride % 2
+        stays, (stride, halved) = self.stays(values), self._first_stride
+        effort, worst, before = 0.0, None, None
+        if halved:
             effort += self._require_affordable(stays, stride // 2, worst)
             before = self.attempt(stays, stride // 2, stop).value
         while True:
@@ -84,54 +104,63 @@ class RenewalSolver(RowSolver):
                 return attempt.value, attempt.error, effort
             resolved = worst * self._standard.tolerance < 0.1
             if worst > 0.5:
-                # No step converges faster than sixth order, so a hopeless case need not be tried.
-                self._require_affordable(stays, stride * (worst ** (1 / 6) if resolved else 2), worst)
+                self._require_hope(stays, stride, worst)
                 stride, before = 2 * stride, attempt.value
             for index, state in enumerate(stays.records["state"]):
                 if (excess := 2 * attempt.overflows[state] * len(stays.records)) > 1 and resolved:
                     stays.deepen(index, attempt.overflowed[state] / excess / 10)
 
-    def attempt(self, stays: Stays, stride: int, stop: Array, before: Array = _NOTHING) -> Attempt:
+    def attempt(self, stays: Stays, stride: int, stop: Array, before: Array | None = None) -> Attempt:
         """`stride` is the number of cells from one output time to the next."""
+        batch = self._batch(stays.registers, None if before is None else before[None])
         while True:
-            try:
-                return self._solve_on_grid(stays, self._wiring(stays), stride, stop, before)
-            except InvalidLevel:
-                continue
+            room = self._room(stays, stride)
+            with suppress(InvalidLevel):
+                if self._has_delays:
+                    stays.run(INTEGRATE, room, batch, stop)
+                    follow_instants(stays, self._wiring(stays), room, stop)
+                stays.run(MARCH if self._has_delays else INTEGRATE | START | MARCH, room, batch, stop)
+                overflowed = room.direct.curves[len(self.system.states) :, -1, 0]
+                return Attempt(
+                    batch.out[0, 0], batch.out[0, 1], float(batch.worst[0]), batch.overflows[0], overflowed
+                )
 
-    def _solve_on_grid(
-        self, stays: Stays, wiring: Wiring, stride: int, stop: Array, before: Array
-    ) -> Attempt:
-        count, cells, width = len(self.system.states), self._intervals * stride, self.layout.width
-        step = self._standard.horizon / cells
-        channels = stays.integrate(len(wiring.channels), cells, step, stop)
-        curves, totals = np.zeros((2 * count, self._intervals + 1, 2)), np.zeros((width + 1, 2))
-        direct = Direct(np.zeros((wiring.phases, cells, 3)), curves, totals, stride)
-        follow_instants(stays, wiring, channels, step, direct, stop)
-        # To a continuous flow, a fixed delay is a sojourn like any other.
-        for row in channels.atoms[:, 1].nonzero()[0]:
-            time, mass = channels.atoms[row]
-            cell = min(max(math.ceil(time / step * (1 - TIE)) - 1, 0), cells - 1)
-            channels.moments[row, cell] += mass * (time / step - cell) ** np.arange(WIDTH)
-        equations = march.Equations(
-            channels.moments, wiring.flows, wiring.tallies, direct.sources, wiring.counted_in, stride
+    def _solve_alike(self, rows: Array, stop: Array) -> Solution | None:
+        """As `solve_row`, each attempt for all the rows that need it. None if one of them is at fault."""
+        stays, (stride, halved) = self.stays(rows[0]), self._first_stride
+        value, error = np.zeros((2, len(rows), self.layout.width))
+        left, stride, before, worst, effort = (
+            np.arange(len(rows)),
+            stride // 2 if halved else stride,
+            None,
+            None,
+            0.0,
         )
-        scratch = march.allocate(len(wiring.heads), wiring.phases, len(wiring.flows), cells)
-        transitions = march.march(equations, scratch, curves, totals, stop)
-        sharp = is_sharp(channels.moments, wiring.channels, len(wiring.heads))
-        out, overflows = np.empty((3, width)), np.empty(count)
-        worst = assess(
-            curves,
-            totals,
-            step,
-            transitions,
-            self._standard,
-            before,
-            sharp,
-            out,
-            overflows,
-        )
-        return Attempt(out[0], out[1], worst, overflows, curves[count:, -1, 0])
+        while len(left) and not stop[0]:
+            effort += len(left) * self._require_affordable(stays, stride, worst)
+            batch = self._batch(self._compiled.program.registers(rows[left]), before)
+            stages, room = MESH | INTEGRATE | START | MARCH, self._room(stays, stride)
+            if run_stages(stages, self._compiled.structure, stays.meshing, room, batch, stop)[0]:
+                return None
+            value[left], error[left] = batch.out[:, 0], batch.out[:, 1]
+            if before is not None or not halved:
+                left, worst = left[batch.worst > 1], float(batch.worst.max())
+                for own in batch.worst[batch.worst > 1].tolist() if not stop[0] else ():
+                    self._require_hope(stays, stride, own)
+            stride, before = 2 * stride, value[left]
+        add_derived(self.layout, self.system, rows, value, error)
+        return Solution(value, error, effort)
+
+    def _room(self, stays: Stays, stride: int) -> Room:
+        return allocate_room(self._wiring(stays), self._standard, self._intervals, stride, self.layout.width)
+
+    def _batch(self, registers: Array, before: Array | None) -> Batch:
+        return allocate_batch(registers, before, self.layout.width, len(self.system.states))
+
+    def _require_hope(self, stays: Stays, stride: int, worst: float) -> None:
+        """No step converges faster than sixth order, so a hopeless case need not be tried."""
+        resolved = worst * self._standard.tolerance < 0.1
+        self._require_affordable(stays, stride * (worst ** (1 / 6) if resolved else 2), worst)
 
     def _wiring(self, stays: Stays) -> Wiring:
         key = stays.records["levels"].tobytes()

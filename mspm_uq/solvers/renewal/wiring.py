@@ -22,12 +22,15 @@ class Wiring:
     counted_in: Array
     """As in `march.Equations`. The column past the last takes what is not wanted."""
     flows: Array
+    by_target: Array
     tallies: Array
     heads: dict[int, int]
     """The phase in which each working state is entered. It is also the index of the state's stay."""
     head_rows: list[slice]
     """The channels of each of those phases."""
     phases: int
+    initial: int
+    """The phase that a life starts in."""
 
 
 def wire(compiled: StateProgram, layout: Layout, stays: Array) -> Wiring:
@@ -80,4 +83,5 @@ def wire(compiled: StateProgram, layout: Layout, stays: Array) -> Wiring:
             phase = following
     table, columns_table = np.array(records, CHANNEL), np.array(counted_in)
     flows, tallies = table[table["target"] != NOWHERE], table[(columns_table != spare).any(1)]
-    return Wiring(table, columns_table, flows, tallies, heads, head_rows, phases)
+    by_target, initial = np.argsort(flows["target"], kind="stable"), heads[compiled.model.initial]
+    return Wiring(table, columns_table, flows, by_target, tallies, heads, head_rows, phases, initial)

@@ -1,0 +1,48 @@
+"""What an entry at an exact time adds to the renewal equations. Times here are in cells."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import compiled
+from mspm_uq.solvers.renewal.march import NOWHERE
+
+
+class Direct(NamedTuple):
+    """What the instants add to the sources, curves and totals that `march` deals in."""
+
+    sources: Array
+    curves: Array
+    totals: Array
+    stride: int
+
+
+@compiled
+def enter(
+    channels: Array, counted_in: Array, moments: Array, survival: Array, cell: int, mass: float, out: Direct
+) -> None:
+    """Add all but the fixed delays of a stay that begins in this cell."""
+    left = moments.shape[1] - cell
+    for row in range(len(channels)):
+        channel, arrived, since = channels[row], 0.0, 0.0
+        for lag in range(left + 1):
+            if channel.curve != NOWHERE and (cell + lag) % out.stride == 0:
+                for degree in range(2):
+                    out.curves[channel.curve, (cell + lag) // out.stride, degree] += (
+                        mass * survival[lag] if channel.occupies else arrived
+                    )
+            if lag == left:
+                break
+            m0, m1, m2 = mass * moments[row, lag, 0], mass * moments[row, lag, 1], mass * moments[row, lag, 2]
+            arrived, since = arrived + m0, since + m0 * (left - lag) - m1
+            if channel.target != NOWHERE:
+                source = out.sources[channel.target, cell + lag]
+                source[0], source[1], source[2] = (
+                    source[0] + m0,
+                    source[1] + 2 * m1 - m0,
+                    source[2] + 6 * (m2 - m1) + m0,
+                )
+        for slot in range(4):
+            for degree in range(2):
+                out.totals[counted_in[row, slot], degree] += arrived if slot < 3 else since
