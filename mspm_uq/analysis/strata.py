@@ -60,9 +60,7 @@ class Strata:
         self._samples: list[Sample] = []
         needs = shares.max(0)
         for at in np.flatnonzero(used).tolist():
-            rows = max(
-                2 ** round(math.log2(max(1.5 * design.rows * needs[at] / needs.sum(), 1))), _LEAST_ROWS
-            )
+            rows = max(2 ** round(math.log2(max(2 * design.rows * needs[at] / needs.sum(), 1))), _LEAST_ROWS)
             evidence = {**network.evidence, **{node: states[node][own] for node, own in strata[at].items()}}
             inputs = problem.inputs.supposing(network.model_copy(update={"evidence": evidence}))
             own = Design.of(problem, runner.solver.simulates, rows, int(design.histories[0]))

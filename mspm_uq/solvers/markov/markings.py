@@ -24,14 +24,12 @@ class Markings:
         found = np.empty(np.count_nonzero(can_fire), np.int32)
         if not len(self._slots) and self.count + len(found) <= _FEW:
             sources, transitions = np.nonzero(can_fire)
-            for at, marking in enumerate(
-                (self.rows[first + sources] + changes[transitions]).astype(np.int32)
-            ):
-                self.rows[self.count], found[at] = (
-                    marking,
-                    self._index.setdefault(marking.tobytes(), self.count),
-                )
-                self.count = len(self._index)
+            after, index = (self.rows[first + sources] + changes[transitions]).astype(np.int32), self._index
+            text, width = after.tobytes(), self.rows[0].nbytes
+            found[:] = [
+                index.setdefault(text[at : at + width], len(index)) for at in range(0, len(text), width)
+            ]
+            self.rows[found], self.count = after, len(index)
             return found
         if self.count + len(found) > len(self._slots) // 2:
             size = 1 << (2 * (self.count + len(found))).bit_length()

@@ -13,6 +13,7 @@ from mspm_uq import limits
 from mspm_uq.errors import listing
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.model.net import Arcs, PetriNet
+from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Fault, Unsupported
 from mspm_uq.solvers.faults import describe_marking, describe_timing
 from mspm_uq.solvers.markov.markings import Markings
@@ -103,12 +104,22 @@ class Explorer:
         for change, (inputs, outputs, _) in zip(self.changes, self._arcs, strict=True):
             change[inputs[0]] -= inputs[1]
             change[outputs[0]] += outputs[1]
+        self._needs = [
+            [list(zip(places, counts.tolist(), strict=True)) for places, counts in (inputs, inhibitors)]
+            for inputs, _, inhibitors in self._arcs
+        ]
+        self._constants = np.array([self._constant_rate(own.timing) for own in net.transitions])[:, None]
+        self._varying = np.flatnonzero(np.isnan(self._constants)).tolist()
+        self._timed = np.array([not own.immediate for own in net.transitions], bool)[:, None]
+        self._ranks = [
+            [own.immediate and own.priority == priority for own in net.transitions]
+            for priority in sorted({own.priority for own in net.transitions if own.immediate}, reverse=True)
+        ]
 
     def evaluate(self, expression: Expression, markings: Array, key: str, chosen: Any = True) -> Array:
         """It is 0 where a marking is not chosen."""
-        value = np.where(
-            chosen, expression.evaluate(self._read(expression.names, markings)), np.zeros(len(markings))
-        )
+        value = np.zeros(len(markings))
+        np.copyto(value, expression.evaluate(self._read(expression.names, markings)), where=chosen)
         if not np.isfinite(value).all():
             where = describe_marking(self.net, markings[np.argmin(np.isfinite(value))])
             raise Fault(f"{key}: is not a finite number with {where}; guard against 0 / 0 with `if`")
@@ -117,12 +128,10 @@ class Explorer:
     def survey(self, markings: Array) -> Survey:
         net = self.net
         enabled = np.ones((len(net.transitions), len(markings)), bool)
-        for own, transition, (inputs, _, inhibitors) in zip(
-            enabled, net.transitions, self._arcs, strict=True
-        ):
-            for place, need in zip(inputs[0], inputs[1].tolist(), strict=True):
+        for own, transition, (inputs, inhibitors) in zip(enabled, net.transitions, self._needs, strict=True):
+            for place, need in inputs:
                 own &= markings[:, place] >= need
-            for place, limit in zip(inhibitors[0], inhibitors[1].tolist(), strict=True):
+            for place, limit in inhibitors:
                 own &= markings[:, place] < limit
             if transition.guard:
                 own &= (
@@ -131,16 +140,19 @@ class Explorer:
                 )
         # Every immediate transition outranks every timed one.
         vanishing, failed = np.zeros((2, len(markings)), bool)
-        for priority in sorted({own.priority for own in net.transitions if own.immediate}, reverse=True):
-            alike = [own.immediate and own.priority == priority for own in net.transitions]
+        for alike in self._ranks:
             enabled[alike] &= ~vanishing
             vanishing = vanishing | enabled[alike].any(0)
         if net.failed:
             failed = self.evaluate(net.failed, markings, "net.failed", ~vanishing) != 0
-        enabled[[not own.immediate for own in net.transitions]] &= ~(vanishing | failed)
-        rates = np.zeros(enabled.shape).T
-        for index in np.flatnonzero(enabled.any(1)).tolist():
-            rates[:, index] = self._rates(index, markings, enabled[index])
+        if self._ranks or net.failed:
+            enabled &= ~(self._timed & (vanishing | failed))
+        rates = np.where(enabled, self._constants, 0.0).T
+        for index in self._varying:
+            if enabled[index].any():
+                rates[:, index] = self._rates(index, markings, enabled[index])
+        if not self._ranks:
+            return Survey(rates, vanishing, failed)
         weights = rates[vanishing].sum(1, keepdims=True)
         if not weights.all():
             stuck = np.flatnonzero(vanishing)[np.argmin(weights)]
@@ -226,10 +238,17 @@ class Explorer:
         )
         return chain, transitions[timed][moves.row]
 
+    def _constant_rate(self, timing: Timing) -> float:
+        """NaN if it depends on the marking, or is invalid wherever it is enabled."""
+        if self._untimed and not timing.memoryless:
+            return 1.0
+        if not timing.names.isdisjoint(self.net.symbols) or not timing.names <= self.parameters.keys():
+            return math.nan
+        rate = math.prod(float(own.evaluate(self.parameters)) for own in timing.multipliers.values())
+        return rate if 0 <= rate < math.inf else math.nan
+
     def _rates(self, index: int, markings: Array, enabled: Array) -> Array:
         timing = self.net.transitions[index].timing
-        if self._untimed and not timing.memoryless:
-            return enabled
         with np.errstate(all="ignore"):
             scope = self._read(timing.names, markings)
             rate = np.where(

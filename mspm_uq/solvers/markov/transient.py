@@ -9,12 +9,13 @@ large and stiff goes to `stiff.py`.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.compiling.jit import Kernel
 from mspm_uq.solvers.markov.stiff import by_rational_steps, is_narrow
 
 _TERMS = 14
@@ -46,6 +47,15 @@ class Transient:
     effort: float
 
 
+class _Jump(NamedTuple):
+    """The chance of each move in one jump, in the order of their sources; and of staying in each state."""
+
+    sources: Array
+    targets: Array
+    chances: Array
+    staying: Array
+
+
 def solve_chain(chain: Chain, rewards: Array, times: Array, stop: Array) -> Transient:
     """The expected value of each column of `rewards` (states, rewards) at evenly spaced times."""
     size, step, intervals, count = chain.start.shape[1], float(times[1]), len(times) - 1, len(chain.rates)
@@ -70,9 +80,9 @@ def solve_chain(chain: Chain, rewards: Array, times: Array, stop: Array) -> Tran
     )
     absolute = np.where(squared, 1e-300, 1e-28)
     for row in np.flatnonzero(stiff | ~squared).tolist():
-        generator, own = _generator(chain, row, leaving[row]), (chain.start[row], rewards, times, stop)
+        own = chain.start[row], rewards, times, stop
         try:
-            if not stiff[row] or not is_narrow(generator):
+            if not stiff[row] or not is_narrow(generator := _generator(chain, row, leaving[row])):
                 raise Unsupported(f"its {size:,} states are too many for rates as fast as {fastest[row]:.3g}")
             curves[row], integrals[row], stays[row], relative[row], floor = by_rational_steps(generator, *own)
             squared[row], absolute[row], effort[row] = False, floor * relative[row], _DEAR
@@ -81,7 +91,11 @@ def solve_chain(chain: Chain, rewards: Array, times: Array, stop: Array) -> Tran
                 raise
             if not squared[row]:
                 curves[row], integrals[row], stays[row] = _by_series(
-                    generator, own[0], fastest[row], int(jumps[row]), *own[1:]
+                    _one_jump(chain, row, leaving[row], fastest[row]),
+                    own[0],
+                    fastest[row],
+                    int(jumps[row]),
+                    *own[1:],
                 )
     for halved in np.unique(halvings[squared]):
         alike = np.flatnonzero(squared & (halvings == halved))
@@ -123,14 +137,33 @@ def _generator(chain: Chain, row: int, leaving: Array) -> Any:
     return moves - sparse.diags_array(leaving, dtype=float)
 
 
-def _poisson(mean: float, terms: int) -> tuple[Array, Array]:
-    """P(N = k) and P(N > k), from ratios so that a large mean loses no digits."""
-    mode = int(mean)
-    rising = np.cumprod(mean / np.arange(mode + 1, terms + 1))
-    falling = np.cumprod(np.arange(mode, 0, -1) / mean)[::-1]
-    weights = np.concatenate([falling, [1.0], rising])
-    weights /= weights.sum()
-    return weights[:-1], np.cumsum(weights[::-1])[::-1][1:]
+def _one_jump(chain: Chain, row: int, leaving: Array, rate: float) -> _Jump:
+    order = np.argsort(chain.sources, kind="stable") if (np.diff(chain.sources) < 0).any() else slice(None)
+    sources, targets = (np.ascontiguousarray(own[order], np.int32) for own in (chain.sources, chain.targets))
+    return _Jump(sources, targets, chain.rates[row, order] / rate, 1 - leaving / rate)
+
+
+@Kernel
+def _take_jumps(jump: _Jump, powers: Array, moves: int, reach: int) -> None:
+    """Each row of `powers` from the one before. Only the first `moves` can be made, into `reach` states."""
+    sources, targets, chances, staying = jump.sources, jump.targets, jump.chances, jump.staying
+    for k in range(1, len(powers)):
+        old, new = powers[k - 1], powers[k]
+        for state in range(reach):
+            # Numbers below the normal range are slow.
+            kept = old[state] = old[state] if old[state] > 1e-250 else 0.0
+            new[state] = staying[state] * kept
+        for move in range(moves):
+            new[targets[move]] += chances[move] * old[sources[move]]
+
+
+def _poisson(means: Array, terms: int) -> tuple[Array, Array]:
+    """P(N = k) and P(N > k), from ratios out from the mode so that a large mean loses no digits."""
+    ratios, weights = means[..., None] / np.arange(1, terms + 1), np.ones((*means.shape, terms + 1))
+    weights[..., 1:] = np.cumprod(np.minimum(ratios, 1), -1)
+    weights[..., :-1] *= np.cumprod(1 / np.maximum(ratios[..., ::-1], 1), -1)[..., ::-1]
+    weights /= weights.sum(-1, keepdims=True)
+    return weights[..., :-1], np.cumsum(weights[..., ::-1], -1)[..., ::-1][..., 1:]
 
 
 def _by_squaring(
@@ -138,7 +171,7 @@ def _by_squaring(
 ) -> tuple[Array, Array]:
     """`jump` (rows, states, states) is taken at this rate, a quarter of a time in a short step on average."""
     power, passage, stay = np.eye(start.shape[1]), np.zeros(jump.shape), np.zeros(jump.shape)
-    for weight, beyond in zip(*_poisson(0.25, _TERMS), strict=True):
+    for weight, beyond in zip(*_poisson(np.array(0.25), _TERMS), strict=True):
         passage += weight * power
         stay += beyond / rate * power
         if not stop[0]:
@@ -157,38 +190,29 @@ def _by_squaring(
 
 
 def _by_series(
-    generator: Any, start: Array, fastest: float, jumps: int, rewards: Array, times: Array, stop: Array
+    jump: _Jump, start: Array, fastest: float, jumps: int, rewards: Array, times: Array, stop: Array
 ) -> tuple[Array, Array, Array]:
     """One run of jumps serves all times, as only their Poisson weights differ."""
-    from scipy import sparse
-
-    jump = (generator / fastest + sparse.identity(len(start))).tocsr()
-    powers, worth = np.empty((min(_AT_ONCE, jumps), len(start))), np.zeros((jumps, rewards.shape[1]))
-    power, stays, lasting = start, np.zeros(len(start)), _poisson(fastest * times[-1], jumps)[1] / fastest
+    powers, worth = np.zeros((min(_AT_ONCE, jumps) + 1, len(start))), np.zeros((jumps, rewards.shape[1]))
+    stays, lasting = np.zeros(len(start)), _poisson(fastest * times[-1], jumps)[1] / fastest
     # States are numbered as they were met, so the first jumps reach only the first of them.
-    furthest = np.maximum.accumulate(np.maximum(_last_rows(jump.tocsc()), np.arange(len(start)))) + 1
-    reach = int(np.flatnonzero(start).max()) + 1
-    for first in range(0, jumps, len(powers)):
-        count = min(len(powers), jumps - first) * (not stop[0])
-        for _ in range(count * (reach < len(start))):
-            reach = int(furthest[reach - 1])
-        part, power = (
-            jump if reach == len(start) else jump[:reach, :reach],
-            np.pad(power, (0, max(reach - len(power), 0)))[:reach],
-        )
-        for own in powers[:count]:
-            own[:reach], power = power, part @ power
-        power[power < 1e-250] = 0  # Numbers below the normal range are slow.
+    furthest = np.maximum.accumulate(np.append(0, jump.targets + 1))
+    powers[0], reach, moves = start, int(np.flatnonzero(start).max()) + 1, 0
+    for first in range(0, jumps, len(powers) - 1):
+        count = min(len(powers) - 1, jumps - first) * (not stop[0])
+        for _ in range(count * (moves < len(jump.sources))):
+            moves = int(jump.sources.searchsorted(np.int32(reach)))
+            reach = max(reach, int(furthest[moves]))
+        _take_jumps(jump, powers[: count + 1], moves, reach)
         worth[first : first + count] = powers[:count, :reach] @ rewards[:reach]
         stays[:reach] += lasting[first : first + count] @ powers[:count, :reach]
+        powers[0, :reach] = powers[count, :reach]
     curves, integrals = np.zeros((2, rewards.shape[1], len(times)))
-    for point, time in enumerate(times):
-        needed = min(int(_jumps_for(fastest * time)), jumps)
-        weights, beyond = _poisson(fastest * time, needed)
-        curves[:, point], integrals[:, point] = weights @ worth[:needed], beyond @ worth[:needed] / fastest
+    for points in np.array_split(np.arange(len(times)), min(len(times) * jumps // 50_000 + 1, len(times))):
+        needed = min(int(_jumps_for(fastest * times[points[-1]])), jumps)
+        weights, beyond = _poisson(fastest * times[points], needed)
+        curves[:, points], integrals[:, points] = (
+            (weights @ worth[:needed]).T,
+            (beyond @ worth[:needed]).T / fastest,
+        )
     return curves, integrals, stays
-
-
-def _last_rows(columns: Any) -> Array:
-    """Of each column of a matrix; that of the next, if it is empty."""
-    return np.maximum.reduceat(columns.indices, np.minimum(columns.indptr[:-1], columns.nnz - 1))
