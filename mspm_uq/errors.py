@@ -62,7 +62,7 @@ def name_invisible(text: str) -> str:
             name = "non-breaking space" if character in "\xa0\u202f" else unicodedata.name(character, "mark")
             return (
                 f"it holds a {name.lower()} (U+{ord(character):04X}); replace that by a plain space, or "
-                f"remove it"
+                "remove it"
             )
     return ""
 

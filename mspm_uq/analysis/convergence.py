@@ -86,20 +86,18 @@ def warn_of_thin_evidence(
     if sample.histories is not None and name == "failure" and not values.any():
         findings.warn(
             f"None of {int(sample.histories.sum()):,} histories failed, so only the upper end of the "
-            f"interval "
-            "says anything. Raise run.histories"
+            "interval says anything. Raise run.histories"
             + (", or set run.rare = true." if not sample.weighted else ".")
         )
     if beyond > _LARGE_SHARE * size and beyond > 1e-25:
         findings.warn(
             f"Much of the mean of {name} may come from values of the factors that are too rare for any "
-            f"row to "
+            "row to "
             f"have them. The interval allows for that, but the mean itself is likely off. Raise {mend}."
         )
     elif sample.has_band and len(values) >= 32 and heaviest > _LARGE_SHARE * size:
         findings.warn(
-            f"One row gives {share(heaviest / size)} of the mean of {name}, so "
-            f"the mean "
+            f"One row gives {share(heaviest / size)} of the mean of {name}, so the mean "
             f"may be too low and its interval too narrow. Raise {mend}."
         )
     elif sample.scouts and sample.histories is None and name == "failure" and not values.any() and not beyond:
@@ -117,8 +115,7 @@ def add_steering(findings: Findings, sample: Sample, column: int) -> None:
     if 0 < effective < _FEW_HISTORIES:
         findings.warn(
             f"In effect only {effective:.0f} steered histories carry the probability of failure, so it may "
-            f"be too "
-            "low and its interval too narrow. Raise run.histories."
+            "be too low and its interval too narrow. Raise run.histories."
         )
 
 
@@ -129,7 +126,7 @@ def warn_of_few_effective_rows(findings: Findings, sample: Sample) -> None:
     if rows < min(_FEW_ROWS, len(sample.value) / 2):
         findings.warn(
             f"In effect only {rows:.1f} of the {len(sample.value):,} rows fit what was seen, so means, "
-            f"intervals and "
+            "intervals and "
             "bands may be off. Raise run.samples; or, if the history is a surprise, widen the factors."
         )
 
@@ -167,8 +164,7 @@ def propagate_to_precision(runner: Runner, findings: Findings, design: Design) -
             if not met:
                 findings.warn(
                     f"run.precision = {run.precision:g} was not met: the cap run.max_histories = "
-                    f"{run.max_histories:,} "
-                    f"stopped the run at a relative half-width of {reached:.2g}."
+                    f"{run.max_histories:,} stopped the run at a relative half-width of {reached:.2g}."
                 )
             return design, rows, sample
         design = following

@@ -192,8 +192,7 @@ def _add_propagation(
         ):
             findings.warn(
                 f"Every history gave the same value of {listing(unknown)}, and the net sets no limit to "
-                f"it, so "
-                "how far the mean may be off is unknown. Raise run.histories."
+                "it, so how far the mean may be off is unknown. Raise run.histories."
             )
 
 

@@ -19,10 +19,8 @@ from mspm_uq.model.expression import Array
 _FOLDS = 8
 
 
-def add_information(
-    findings: Findings, search: Search, judge: Search, rivals: Mapping[Point, Sample]
-) -> None:
-    """`rivals` are the policies that meet the limits, the best first. `judge` has other random numbers."""
+def add_information(findings: Findings, search: Search, rivals: Mapping[Point, Sample]) -> None:
+    """`rivals` are the policies that meet the limits, the best first."""
     problem, points, best = search.runner.problem, list(rivals), next(iter(rivals.values()))
     inputs = problem.inputs
     factors = inputs.draw(search.design.unit(problem, inputs)).matrix(inputs.factors)
@@ -31,7 +29,10 @@ def add_information(
     samples = list(rivals.values())
     if best.histories is not None:
         # Knowing all, a row's choice would follow its own simulation noise. So it is priced anew.
-        judge.runner = search.runner.reseeded(rows=False)
+        runner = search.runner.reseeded(rows=False)
+        judge = Search(
+            runner, "Information", search.design, search.names, search.columns[:1], lambda own: own
+        )
         judge.solve(points[own] for own in np.unique([0, *np.concatenate(choices)]))
         samples = [judge.solved.get(point, own) for point, own in rivals.items()]
     values, spreads = (

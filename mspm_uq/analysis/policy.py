@@ -7,6 +7,7 @@ it is judged again on fresh ones.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -43,8 +44,16 @@ def outputs(problem: Problem, policy: Policy) -> list[str]:
     return list(dict.fromkeys([policy.minimise, *known, *policy.limit]))
 
 
+def _is_period(problem: Problem, name: str, axis: Axis) -> bool:
+    return name in problem.periods and not axis.choices and not axis.whole
+
+
+def _divisor(problem: Problem, name: str, parts: int) -> float:
+    """The period that goes this often into the horizon, and so just saves one inspection or renewal."""
+    return problem.run.horizon / parts * (1 + 1e-6 * problem.periods[name])
+
+
 def _scan(problem: Problem, names: list[str], axes: list[Axis]) -> list[Point]:
-    """With the intervals that divide the horizon, at each of which one inspection or renewal is saved."""
     ranges, listed = sum(not own.choices for own in axes), math.prod(len(own.choices) or 1 for own in axes)
     count = _SCANS.get(ranges, 0)
     while count > 4 and listed * count**ranges > _MOST_SCANNED:
@@ -54,13 +63,11 @@ def _scan(problem: Problem, names: list[str], axes: list[Axis]) -> list[Point]:
     lines = []
     for name, axis in zip(names, axes, strict=True):
         values = [own for (own,) in lattice([axis], count)]
-        if name in problem.periods and not axis.choices and not axis.whole:
-            dividing = [problem.run.horizon / own for own in range(1, 1001)]
-            dividing = [
-                own * (1 + 1e-6 * problem.periods[name]) for own in dividing if axis.low <= own < axis.high
-            ]
-            # Each takes the place of the nearest value, unless a larger one has.
-            places = {round(axis.along(own) * (count - 1)): own for own in reversed(dividing)}
+        if _is_period(problem, name, axis):
+            parts = [own for own in range(1000, 0, -1) if axis.low <= problem.run.horizon / own < axis.high]
+            # Each divisor takes the place of the nearest value, unless a larger one does.
+            divisors = [_divisor(problem, name, own) for own in parts]
+            places = {round(axis.along(own) * (count - 1)): own for own in divisors}
             values = [axis.low, *(places.get(at, own) for at, own in enumerate(values)), axis.high]
         lines.append(Axis(axis.low, axis.high, tuple(dict.fromkeys(values))))
     return lattice(lines, 0)
@@ -69,13 +76,11 @@ def _scan(problem: Problem, names: list[str], axes: list[Axis]) -> list[Point]:
 def _nearby_divisors(problem: Problem, names: list[str], axes: list[Axis], best: Point) -> list[Point]:
     found = []
     for at, (name, axis) in enumerate(zip(names, axes, strict=True)):
-        if name in problem.periods and not axis.choices and not axis.whole and best[at] > 0:
+        if _is_period(problem, name, axis) and best[at] > 0:
             times = problem.run.horizon / best[at]
-            for own in (
-                problem.run.horizon / one * (1 + 1e-6 * problem.periods[name])
-                for one in {max(math.floor(times), 1), math.ceil(times)}
-            ):
-                found += [(*best[:at], own, *best[at + 1 :])] * (axis.low <= own <= axis.high)
+            for parts in {max(math.floor(times), 1), math.ceil(times)}:
+                if axis.low <= (own := _divisor(problem, name, parts)) <= axis.high:
+                    found.append((*best[:at], own, *best[at + 1 :]))
     return found
 
 
@@ -107,6 +112,28 @@ def _slide(search: Search, axes: list[Axis], start: Point, limits: Array, most: 
     )
 
 
+def _explore(search: Search, axes: list[Axis], limits: Array, score: Callable[[Sample], Any]) -> None:
+    """A scan, then all promising basins roughly, and then the best one finely."""
+    problem, ranges = search.runner.problem, sum(not own.choices for own in axes)
+
+    def best() -> Point:
+        return min(search.solved, key=lambda own: score(search.solved[own]))
+
+    search.solve(_scan(problem, search.names, axes))
+    if not ranges:
+        return
+    spacing, budget = 1 / (_SCANS.get(ranges, 4) - 1), _BUDGETS.get(ranges, 500 * ranges) - 2 * ranges
+    most = max(budget, 2 * len(search.solved) * (len(axes) > ranges))
+    starts = basins(axes, {point: score(own) for point, own in search.solved.items()}, 4, 1.2 * spacing)
+    sliding = np.isfinite(limits).any() and sum(not own.grain for own in axes) > 1
+    rough = [(descend(axes, own, spacing / 2, spacing / 8), score) for own in starts]
+    search.run(rough, int((0.4 if sliding else 0.8) * most))
+    if sliding:
+        _slide(search, axes, best(), limits, int(0.3 * most))
+    search.run([(descend(axes, best(), spacing / 8, 1e-4), score)], most - 2 * ranges)
+    search.solve(_nearby_divisors(problem, search.names, axes, best()))
+
+
 def add_policy(findings: Findings, runner: Runner, design: Design) -> None:
     problem, policy, confidence = runner.problem, runner.problem.study.policy, runner.problem.run.confidence
     assert policy
@@ -124,29 +151,7 @@ def add_policy(findings: Findings, runner: Runner, design: Design) -> None:
         return float(excess.sum()), float(means[0])
 
     search = Search(runner, "Policies", design, names, columns, lambda sample: sample)
-    search.solve(_scan(problem, names, axes))
-    if ranges := sum(not own.choices for own in axes):
-        spacing = 1 / (_SCANS.get(ranges, 4) - 1)
-        most = max(
-            _BUDGETS.get(ranges, 500 * ranges) - 2 * ranges, 2 * len(search.solved) * (len(axes) > ranges)
-        )
-        starts = basins(axes, {point: score(own) for point, own in search.solved.items()}, 4, 1.2 * spacing)
-        sliding = bool(policy.limit) and sum(not own.grain for own in axes) > 1
-        # All promising basins roughly, and then the best one finely.
-        search.run(
-            [(descend(axes, own, spacing / 2, spacing / 8), score) for own in starts],
-            int((0.4 if sliding else 0.8) * most),
-        )
-        best = min(search.solved, key=lambda own: score(search.solved[own]))
-        if sliding:
-            _slide(search, axes, best, limits, int(0.3 * most))
-            best = min(search.solved, key=lambda own: score(search.solved[own]))
-        search.run([(descend(axes, best, spacing / 8, 1e-4), score)], most - 2 * ranges)
-        search.solve(
-            _nearby_divisors(
-                problem, names, axes, min(search.solved, key=lambda own: score(search.solved[own]))
-            )
-        )
+    _explore(search, axes, limits, score)
     tried = sorted(search.solved, key=lambda own: score(search.solved[own]))
     best, feasible = tried[0], np.array([not score(search.solved[own])[0] for own in tried])
     statistics = np.stack([estimate(search.solved[own], confidence) for own in tried], 1)
@@ -183,8 +188,7 @@ def add_policy(findings: Findings, runner: Runner, design: Design) -> None:
         findings.warn(note)
     if policy.information and feasible[0]:
         rivals = {own: search.solved[own] for own, allowed in zip(tried, feasible, strict=True) if allowed}
-        judge = Search(fresh, "Information", design, names, columns[:1], lambda own: own)
-        add_information(findings, search, judge, rivals)
+        add_information(findings, search, rivals)
 
 
 def _notes(
@@ -193,11 +197,11 @@ def _notes(
     if not feasible:
         return [
             f"No policy that was tried meets the limit on {listing(policy.limit)}. The one shown comes "
-            f"nearest."
+            "nearest."
         ]
     notes = [
         f"The best {name} is at the {'low' if own == axis.low else 'high'} end of its range, so a better "
-        f"one may lie beyond."
+        "one may lie beyond."
         for (name, choice), axis, own in zip(policy.choose.items(), axes, best, strict=True)
         if isinstance(choice, Span) and own in (axis.low, axis.high)
     ]

@@ -50,8 +50,7 @@ def seek(runner: Runner, findings: Findings) -> Mixture:
     if proposal is wide:
         findings.warn(
             f"Adaptive sampling found no values of the factors, in {len(output):,} tries far into their "
-            f"tails, at "
-            f"which {problem.headline} is not 0. A narrow region may still have been missed."
+            f"tails, at which {problem.headline} is not 0. A narrow region may still have been missed."
         )
         return Mixture(wide.centres, wide.roots, wide.shares * _SOUGHT)
     return proposal

@@ -29,10 +29,16 @@ def steered(problem: Problem, plain: Solver, executor: Executor) -> Solver:
         return plain
     from mspm_uq.solvers.steering.solver import SteeredSimulator
 
-    settings = run.histories, run.max_events, bool(run.rare), int(streams(run.seed, Purpose.PILOTS, 1)[0])
-    simulator = partial(choice.simulator, times=problem.times, max_events=run.max_events)
+    steered = partial(
+        SteeredSimulator,
+        partial(choice.simulator, times=problem.times, max_events=run.max_events),
+        histories=run.histories,
+        most_events=run.max_events,
+        always=bool(run.rare),
+        stream=int(streams(run.seed, Purpose.PILOTS, 1)[0]),
+    )
     if isinstance(system, PetriNet):
-        return SteeredSimulator(simulator, system, system, {name: name for name in system.causes}, settings)
+        return steered(system, system, {name: name for name in system.causes})
     study, scope = problem.study, problem.inputs.scope
     assert study.model
     names = scope.names | scope.timed.keys()
@@ -44,7 +50,7 @@ def steered(problem: Problem, plain: Solver, executor: Executor) -> Solver:
         own for own in net.events if own.startswith(f"{EXTREME_SHOCK}_in_") and EXTREME_SHOCK in system.causes
     ]
     causes = dict.fromkeys(lethal, EXTREME_SHOCK) | {own: own for own in system.causes}
-    return SteeredSimulator(simulator, system, net, causes, settings)
+    return steered(system, net, causes)
 
 
 def _pays(problem: Problem, plain: Solver, executor: Executor) -> bool:

@@ -103,7 +103,7 @@ def verify(problem: Problem, executor: Executor) -> Verification:
         advice = (
             "Simulation and enrichment differ, but enrichment is a first-order method whose error is only "
             f"estimated. Verify again with run.step = {step / 4:.6g}: if the gap shrinks, enrichment was "
-            f"at fault."
+            "at fault."
         )
     verdict = "inconclusive" if advice else "agree" if worst <= 1 else "disagree"
     return Verification(solver.name, histories, checks, verdict, advice)  # type: ignore[arg-type]

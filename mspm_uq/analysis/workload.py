@@ -39,8 +39,7 @@ class Workload:
         if memory > (total := psutil.virtual_memory().total):
             raise StudyError(
                 f"the results need about {memory / 1e9:,.0f} GB of memory, and this machine has "
-                f"{total / 1e9:.0f} GB; "
-                "use fewer rows, or fewer run.points",
+                f"{total / 1e9:.0f} GB; use fewer rows, or fewer run.points",
                 key,
             )
         rows = sum(rows for _, rows, _ in stages)

@@ -175,8 +175,7 @@ class Posterior:
             if cells > limits.TABLE_CELLS or len(around[node]) > 50:
                 raise StudyError(
                     f"exact inference needs a table of {cells:,} cells, and the limit is "
-                    f"{limits.TABLE_CELLS:,}; "
-                    "observe fewer nodes, or simplify the network",
+                    f"{limits.TABLE_CELLS:,}; observe fewer nodes, or simplify the network",
                     "network.evidence",
                 )
             nodes = (*(other for other in around[node] if other != node), node)

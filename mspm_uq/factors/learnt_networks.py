@@ -100,8 +100,7 @@ def _column(name: str, cells: list[Any], rows: list[int], cuts: list[float] | No
     if len(states) > _MOST_STATES:
         raise StudyError(
             f"column {name!r} has {len(states):,} different entries, and the limit is {_MOST_STATES}; if "
-            f"it is "
-            "a label or a date, list the others in `columns`",
+            "it is a label or a date, list the others in `columns`",
             _KEY,
         )
     values = {} if any(texts) else {state: float(state) for state in states}
@@ -119,7 +118,7 @@ def _edges(options: Learning, key: str, names: list[str], columns: list[_Column]
         ):
             raise StudyError(
                 f"{kinds[False]!r} holds numbers and {kinds[True]!r} states; give limits for the first in "
-                f"`cuts`",
+                "`cuts`",
                 f"{_KEY}.{key}",
             )
     if key != "forbidden":
@@ -185,8 +184,7 @@ def _tables(
             more = f" (and {len(unseen) - 5:,} more)" * (len(unseen) > 5)
             cautions.append(
                 f"No record has {'; or '.join(shown)}{more}, so there all states of {names[node]} are "
-                f"taken as "
-                "equally likely."
+                "taken as equally likely."
             )
     return {
         "nodes": nodes,

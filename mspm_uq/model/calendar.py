@@ -56,8 +56,7 @@ class Shares:
             own = np.array(shares)[:, (row := int(np.argmin(valid)))]
             raise StudyError(
                 f"the shares {', '.join(f'{one:.6g}' for one in own)} sum to {own.sum():.10g}{where(row)}; "
-                f"they must "
-                "sum to 1, and none may be negative",
+                "they must sum to 1, and none may be negative",
                 self.key,
             )
 

@@ -72,8 +72,7 @@ def costs_of_net(costs: Mapping[str, Any], inspections: Mapping[str, Inspection]
     if costs.get("inspections"):
         raise StudyError(
             "a net's inspection also fires at the horizon, so its cost would differ; remove it, and put "
-            "it on "
-            "the net's transition",
+            "it on the net's transition",
             "costs.inspections",
         )
     firings = dict(costs.get("transitions", {}))

@@ -61,7 +61,7 @@ def parse_call(source: str, key: str = "", curves: Curves | None = None) -> Call
     reader = _Reader(source, key, curves)
     if not reader.at_call():
         reader.fail(
-            f"expected a distribution, such as weibull(shape=2, scale=4); for exactly this value, write "
+            "expected a distribution, such as weibull(shape=2, scale=4); for exactly this value, write "
             f'"fixed(value={source:.60})"'
         )
     call = reader.call(depth=0)
@@ -97,8 +97,7 @@ def doubts(source: str) -> Iterator[str]:
                 if before and after and "=" not in source[commas[0] : offset].split("(")[0].replace("==", ""):
                     yield (
                         f"{before[0] + after[0]!r} is read as two values. Write decimals with a point; "
-                        f"for two "
-                        "values, put a space after the comma."
+                        "for two values, put a space after the comma."
                     )
 
 

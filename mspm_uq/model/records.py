@@ -142,7 +142,7 @@ def _doubt_start(table: _Table, time_unit: str, cautions: list[str]) -> None:
     if keys.start is None and name not in keys.covariates.values() and any(0 < a <= b for a, b in pairs):
         raise StudyError(
             f'if times count from the column {name!r}, set this to "{name}"; if they are ages, rename that '
-            f"column",
+            "column",
             "records.start",
         )
     if pairs and all(20_000 < a <= b < 60_000 for a, b in pairs) and not time_unit.lower().startswith("day"):
@@ -237,7 +237,7 @@ def build_records(keys: Records, model: StateModel, scope: Scope, time_unit: str
         if (other := spellings.setdefault("".join(unit.casefold().split()), unit)) != unit:
             cautions.append(
                 f"The records' {other!r} and {unit!r} are taken as two units. If they are one, spell them "
-                f"alike."
+                "alike."
             )
     records: dict[tuple[Sighting, ...], Record] = {}
     shared: dict[tuple[Sighting, ...], float] = {}

@@ -77,7 +77,7 @@ def _lookup(name: str, curve: Curve, key: str) -> Lookup:
         at = falls[0]
         raise StudyError(
             f"must rise from point to point, but {x[at + 1]:g} (point {at + 2}) follows {x[at]:g}; sort "
-            f"the points, "
+            "the points, "
             'and for jumps use between = "step"',
             f"{key}.x",
         )

@@ -175,8 +175,7 @@ class StateModel:
                 if not (valid := np.isfinite(np.atleast_1d(value.evaluate(values)))).all():
                     raise StudyError(
                         f"is not a finite number in state {state!r}{where(int(np.argmin(valid)))}; guard "
-                        f"against "
-                        "0 / 0 with `if`",
+                        "against 0 / 0 with `if`",
                         f"model.measures.{name}",
                     )
 

@@ -143,7 +143,7 @@ class EnrichmentSolver(RowSolver):
         if formula >= 0:
             raise Unsupported(
                 f"{compiled.key(formula)} has a pulse or a gap near {time:.4g} that steps of {step:.3g} "
-                f"pass over"
+                "pass over"
             )
         finer, _, more = self._solve(values, 2 * self._steps, levels, stop)
         # A first-order error is twice this difference. The margin is for jumps in the hazards.

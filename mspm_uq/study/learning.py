@@ -44,15 +44,14 @@ def checked_records(study: StudyTables, system: System, inputs: Inputs) -> Recor
     for name in (own for own in study.imprecise if symbol(own) in used - covariates):
         raise StudyError(
             "the likelihood or a prior of [records] uses it, and the posterior is drawn for one value; "
-            "learn it, "
-            "or make it a covariate",
+            "learn it, or make it a covariate",
             f"imprecise.{name}",
         )
     for name in dict.fromkeys([*study.grid, *(study.policy.choose if study.policy else ())]):
         if symbol(name) in behind:
             raise StudyError(
                 f"the prior of a learnt factor uses {name!r}, so it cannot be varied; run once for each "
-                f"value",
+                "value",
                 "records.learn",
             )
         if symbol(name) in used - covariates:

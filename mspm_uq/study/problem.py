@@ -169,7 +169,7 @@ class Problem:
                 if not (valid := (found >= 0) & (found < np.inf)).all():
                     problem = (
                         f"is {found[~valid][0]:.6g} at age {ages[~valid][0]:.6g}; it must be finite and "
-                        f"not negative"
+                        "not negative"
                     )
                     raise StudyError(pace.stray(scope) or problem, key)
 
@@ -315,7 +315,7 @@ class Problem:
             if chosen := [name for name in self.study.policy.choose if symbol(name) in past]:
                 yield (
                     f"A choice of {listing(chosen)} applies to the whole life, before the last sighting "
-                    f"too. To "
+                    "too. To "
                     "change only the future, use `age` in its expressions, or an inspection with a later "
                     "`first`."
                 )

@@ -43,16 +43,14 @@ def absurd_scale(timing: Timing, values: Mapping[str, Any], horizon: float) -> I
         if mu - math.log(horizon) > max(8 * sigma, 9):
             yield (
                 f"{distribution.key}: mu is the mean of the logarithm, so this law's median is "
-                f"exp({mu:g}), far "
-                f"past the horizon of {horizon:g}. If {mu:g} is meant as a time, write "
+                f"exp({mu:g}), far past the horizon of {horizon:g}. If {mu:g} is meant as a time, write "
                 f"lognormal(median={mu:g}, error_factor=...)."
             )
             return
     if (typical := distribution.typical(values).item()) > 1e9 * horizon or 0 < typical < 1e-8 * horizon:
         yield (
             f"{distribution.key}: this law's times are about {typical:.2g}, and the horizon is "
-            f"{horizon:g}. Check "
-            "that both are in one unit, and that no rate stands where a time belongs."
+            f"{horizon:g}. Check that both are in one unit, and that no rate stands where a time belongs."
         )
 
 
@@ -73,7 +71,7 @@ def shared_clocks(net: PetriNet, study: StudyTables, values: Mapping[str, Any]) 
         if min(degrees) >= (_MANY_TOKENS if memoryless else 2) and (net.can_fail or not memoryless):
             yield (
                 f"transitions.{transition.name} starts out enabled {min(degrees):.0f} times over, but "
-                f"has one "
+                "has one "
                 "server: the tokens share one clock, and take turns. If each is a component of its own, add "
                 'servers = "infinite"; if one at a time is meant, add servers = 1.'
             )

@@ -238,7 +238,7 @@ def _parameters(
         where = f"goes to {end:g}" if own else "goes to the end of its prior"
         notes.append(
             f"The fit is at a boundary: it is best as {listing(names)} {where}, so there is no standard "
-            f"error."
+            "error."
         )
         if own:
             limit = float(own.to_value(_one_sided(surface, peak, axis, side, z)))

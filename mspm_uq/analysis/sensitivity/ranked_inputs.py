@@ -119,11 +119,9 @@ def solve_design(findings: Findings, runner: Runner, settings: Sensitivity, rows
         if share > _LARGE_NOISE:
             findings.warn(
                 f"Simulation noise is {errors.share(share)} of the variance of {settings.output}, and "
-                f"distorts the "
-                "indices by about "
+                "distorts the indices by about "
                 f"as much. It takes {histories_needed(share, 5 * problem.run.histories, settings.samples)} "
-                "histories a row "
-                "to bring that to 2%."
+                "histories a row to bring that to 2%."
             )
     elif noise.mean() > _LARGE_NOISE * output[:, -1].var():
         findings.warn(
@@ -145,7 +143,7 @@ def _warn_if_few_rows_vary(findings: Findings, settings: Sensitivity, final: Arr
         findings.warn(
             f"In effect {carrying:.0f} of the {settings.samples:,} base samples carry the variation of "
             f"{settings.output}, so the indices may be off by more than their intervals. Raise "
-            f"sensitivity.samples"
+            "sensitivity.samples"
             + ("." if settings.log or not (final > 0).all() else ", or set sensitivity.log = true.")
         )
 

@@ -107,8 +107,7 @@ def _factor_values(problem: Problem, ranked: dict[str, Group], subsets: Array) -
         if parts > _MOST_LINKED:
             raise StudyError(
                 f"{listing(group.factors)} depend on each other, and the limit for Shapley effects is "
-                f"{_MOST_LINKED}; "
-                "put some of them in a group",
+                f"{_MOST_LINKED}; put some of them in a group",
                 "sensitivity.groups",
             )
         if parts == 1:

@@ -50,7 +50,7 @@ def bif_bytes(network: Network) -> bytes:
     for node, potential in discrete.tables.items():
         parents = potential.nodes[:-1]
         lines.append(
-            f"probability ( "
+            "probability ( "
             f"{names[node]}{' | ' * bool(parents)}{', '.join(map(names.__getitem__, parents))} ) {{"
         )
         for case in np.ndindex(potential.table.shape[:-1]):

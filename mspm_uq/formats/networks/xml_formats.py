@@ -38,8 +38,7 @@ def read_xdsl(root: Element, dialect: str | None, cautions: list[str]) -> Draft:
     if agrum and not dialect and not re.search(r" 3\.3\b", writer):
         cautions.append(
             f"The network's file is from {writer}. Its tables are read with the first parent running "
-            f"fastest, "
-            "as pyAgrum 3.3 writes them; in GeNIe's the last does. Set network.dialect to "
+            "fastest, as pyAgrum 3.3 writes them; in GeNIe's the last does. Set network.dialect to "
             '"agrum" or "genie".'
         )
     for element in elements:

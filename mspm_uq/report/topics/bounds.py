@@ -149,6 +149,6 @@ class Bounds(Topic):
             yield f"Over the imprecise parameters, that mean lies from {span(*own)} (inner bounds){most}."
         if "bounds_cost" in findings:
             yield (
-                f"Over the imprecise parameters, the expected cost lies from "
+                "Over the imprecise parameters, the expected cost lies from "
                 f"{span(*findings['bounds_cost'][:, -1])}."
             )

@@ -97,6 +97,6 @@ class Calendar(Topic):
     def sentences(self, findings: Findings) -> Iterator[str]:
         if "history" in findings.study:
             yield (
-                f"This is given what was seen of the component up to "
+                "This is given what was seen of the component up to "
                 f"{when(findings, findings.labels['time'][0])}."
             )

@@ -129,9 +129,8 @@ class Decision(Topic):
     def paragraphs(self, findings: Findings) -> dict[str, str]:
         return {
             "judging": f"{len(findings.labels['policy']):,} policies were tried on the same rows and random "
-            f"numbers, and "
-            "the best was then judged on fresh ones. The rest of this page is of the study as it "
-            "stands."
+            "numbers, and "
+            "the best was then judged on fresh ones. The rest of this page is of the study as it stands."
         }
 
     def sentences(self, findings: Findings) -> Iterator[str]:
@@ -147,8 +146,7 @@ class Decision(Topic):
             if findings["information"][CI_LOW] > 0 and most[MEAN] > 0:
                 yield (
                     f"Knowing {name} before choosing would save {stated(findings, most)}, and knowing all "
-                    f"factors "
-                    f"{number(findings['information'][MEAN], 3)}."
+                    f"factors {number(findings['information'][MEAN], 3)}."
                 )
             else:
                 yield "No one factor is clearly worth measuring before choosing."

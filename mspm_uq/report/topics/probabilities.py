@@ -132,8 +132,7 @@ class Probabilities(Topic):
         if has_band(findings):
             reading += (
                 f" A band holds the central {percent(findings)} of the results over the factors' values: "
-                f"more "
-                "work does not."
+                "more work does not."
             )
         return {"reading": f"{reading} Neither covers an error in the model itself."}
 

@@ -30,7 +30,6 @@ class Rare(Topic):
     def sentences(self, findings: Findings) -> Iterator[str]:
         if own := findings.facts.get("steering"):
             yield (
-                f"Histories were steered toward failure, and weighted. In effect "
-                f"{own['effective_histories']:,.0f} "
-                "failed ones carry the estimate."
+                "Histories were steered toward failure, and weighted. In effect "
+                f"{own['effective_histories']:,.0f} failed ones carry the estimate."
             )

@@ -128,8 +128,7 @@ class NetSimulator(Solver):
         if status == net_tallies.TOO_MANY_TOKENS:
             return (
                 f"net.places.{net.places[culprit]}: passed the limit of {limits.TOKENS:,} tokens "
-                f"{situation}; "
-                "bound it with an inhibitor or a guard"
+                f"{situation}; bound it with an inhibitor or a guard"
             )
         if status == net_tallies.NOT_A_NUMBER:
             keys = {
@@ -148,7 +147,7 @@ class NetSimulator(Solver):
         if status == net_tallies.NO_SERVER:
             return (
                 f"{timing.key}.servers: more than the limit of {limits.SERVERS:,} are busy {situation}; "
-                f"give a number"
+                "give a number"
             )
         if status == net_tallies.INVALID and tables["outcome"] > paces.INVALID:
             return describe_rough_pace(timing)
@@ -169,8 +168,7 @@ class NetSimulator(Solver):
         if status == net_tallies.TIMELESS:
             return (
                 f"transitions: {names} fired without end (over {limits.INSTANT_FIRINGS:,} times in "
-                "an instant) "
-                f"{situation}; let time pass in the loop"
+                f"an instant) {situation}; let time pass in the loop"
             )
         return (
             f"run.max_events: a history passed the limit of {self._rules.max_events:,} events {situation}, "

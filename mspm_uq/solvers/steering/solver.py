@@ -41,14 +41,18 @@ class SteeredSimulator(Solver):
         system: System,
         net: PetriNet,
         causes: Mapping[str, str],
-        run: tuple[int, int, bool, int],
+        *,
+        histories: int,
+        most_events: int,
+        always: bool,
+        stream: int,
     ) -> None:
-        """`net` is the system as a net, and `causes` are by its transitions. `run` is the histories of a row,
-        the most events in one, whether to steer even where failure is common, and the stream of the pilots.
+        """`net` is the system as a net, and `causes` are by its transitions. `histories` are those of a row.
+        `always` steers even where failure is common. `stream` is that of the pilots.
         """
         self._plain = self._rest = simulator(system)
         self.system, self.layout, self._net = system, self._plain.layout, net
-        histories, self._most_events, self._always, self._stream = run
+        self._most_events, self._always, self._stream = most_events, always, stream
         self._every = min(max(histories // 4000, 1), 32)
         """One steered history goes with this many plain ones, as it takes that much longer."""
         failed = sorted(system.failed) if isinstance(system, StateModel) else []
