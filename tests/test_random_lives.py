@@ -6,6 +6,11 @@ from hypothesis import strategies as st
 from test_random_models import numbers
 
 import mspm_uq as uq
+from mspm_uq.solvers import choice
+from mspm_uq.solvers.base import running
+from mspm_uq.solvers.cohorts.solver import CohortSolver
+from mspm_uq.solvers.renewal.inspected import InspectedSolver
+from mspm_uq.study.problem import Problem
 
 timings = st.one_of(
     st.builds("weibull(shape={}, scale={})".format, numbers(0.7, 4), numbers(2, 12)).map(
@@ -65,3 +70,51 @@ def test_the_solvers_agree_and_the_error_estimate_holds(study):
         for name in ("states", "counts", "cost"):
             own, other = (getattr(result, name).ci.values for result in (rough, fine))
             assert np.all((own[0] <= other[1] + 1e-15) & (other[0] <= own[1] + 1e-15)), name
+
+
+chances = st.one_of(
+    st.sampled_from([1, 0.6, 1e-9, "1 - exp(-3 * sojourn)", "sqrt(sojourn / 10)", "0.2 * level"]),
+    st.builds("0.9 if sojourn > {} else 0.1".format, st.sampled_from([0.5, 1.5, 2, 0.37])),
+    st.builds("min(sojourn / {}, 1)".format, numbers(0.3, 6)),
+    st.builds("1 / (1 + exp(20 * ({} - sojourn)))".format, st.sampled_from([1.5, 2.25])),
+)
+
+
+@st.composite
+def inspected(draw):
+    """Inspections on a grid, of a model that does not know the calendar otherwise."""
+    states = [f"s{i}" for i in range(draw(st.integers(3, 5)))]
+    ageless = timings.filter(lambda own: "age" not in str(own)) | st.just({"rate": 30})
+    transitions = {
+        f"t{i}": {"from": state, "to": states[i + 1], **draw(ageless)} for i, state in enumerate(states[:-1])
+    }
+    if draw(st.booleans()):
+        transitions["mend"] = {"from": states[-2], "to": "s0", "repair": True, **draw(ageless)}
+    working = st.sampled_from(states[:-1])
+    schedules = [{"every": 2}, {"every": 0.5, "first": 0}, {"every": 10 / 3}, {"at": [1, 2, 7.25]}]
+    finds = st.dictionaries(
+        working, st.fixed_dictionaries({"probability": chances, "to": working}), min_size=1
+    )
+    inspections = {
+        f"look{i}": {**draw(st.sampled_from(schedules)), "finds": draw(finds)}
+        for i in range(draw(st.integers(1, 2)))
+    }
+    clock = draw(st.sampled_from([None, None, "restart", "continue"]))
+    return uq.Study(
+        model={"states": states, "failed": states[-1:], "measures": {"worn": "3 * s1"}},
+        transitions=transitions,
+        inspections=inspections,
+        shocks=clock and {"rate": 0.2, "extreme": 0.05, "acceleration": "1.2**shocks", "clock": clock},
+        run={"horizon": 10, "points": draw(st.sampled_from([2, 11, 41]))},
+    )
+
+
+@given(inspected())
+@settings(max_examples=25)
+def test_inspections_by_convolution_agree_with_cohorts(study):
+    problem = Problem(study)
+    solver, _ = choice.renewal(problem.system, problem.times, 1e-3)
+    assert isinstance(solver, InspectedSolver)
+    value, error, _ = solver.solve_row(np.empty(0), running())
+    other, doubt, _ = CohortSolver(problem.system, problem.times, 1e-4).solve_row(np.empty(0), running())
+    assert np.all(np.abs(value - other) <= error + doubt)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 from mspm_uq.model.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
@@ -39,29 +41,38 @@ def renewal(system: System, times: Array, tolerance: float) -> tuple[Solver, str
         return StateChainSolver(
             system, times
         ), "the rates are all constant, so the Markov chain is solved exactly"
-    if needs_cohorts(system):
-        if not system.tallied:
-            raise Unsupported("its checkpoints are of a simulation")
-        from mspm_uq.solvers.cohorts.solver import CohortSolver
+    if system.is_plain and not _needs_cohorts(system):
+        from mspm_uq.solvers.renewal.solver import RenewalSolver
 
-        return CohortSolver(
-            system, times, tolerance
-        ), f"it can follow this life to the tolerance of {tolerance:g}"
-    from mspm_uq.solvers.renewal.solver import RenewalSolver
-
-    return RenewalSolver(
-        system, times, tolerance
-    ), f"no rate uses `age`, and the tolerance of {tolerance:g} is met"
+        reason = f"no rate uses `age`, and the tolerance of {tolerance:g} is met"
+        return RenewalSolver(system, times, tolerance), reason
+    if not system.tallied:
+        raise Unsupported("its checkpoints are of a simulation")
+    reason = f"it can follow this life to the tolerance of {tolerance:g}"
+    return _in_calendar_time(system, times, tolerance), reason
 
 
-def needs_cohorts(model: StateModel) -> bool:
-    """Whether stays in a state differ with their time of entry, or have too many features for a mesh."""
+def _in_calendar_time(model: StateModel, times: Array, tolerance: float) -> Solver:
+    if model.inspections and not _needs_cohorts(model):
+        from mspm_uq.solvers.renewal.inspected import InspectedSolver, least_stride
+
+        if stride := least_stride(model, times):
+            with suppress(Unsupported):
+                return InspectedSolver(model, times, tolerance, stride)
+    from mspm_uq.solvers.cohorts.solver import CohortSolver
+
+    return CohortSolver(model, times, tolerance)
+
+
+def _needs_cohorts(model: StateModel) -> bool:
+    """Whether it uses `age` or has costs, or its stays have too many features for a mesh."""
     parts = [own for timing in model.timings for own in timing.multipliers.values()]
     parts += [model.shocks.extreme] if model.shocks else []
+    parts += [own.probability for _, own in model.finds]
     dense = any(
         len(curve.x) > _DENSE_CURVE for own in parts if "sojourn" in own.names for curve in own.curves
     )
-    return not model.is_plain or "age" in model.names or dense or bool(model.tariff)
+    return "age" in model.names or dense or bool(model.tariff)
 
 
 def enrichment(system: System, times: Array, step: float) -> Solver:

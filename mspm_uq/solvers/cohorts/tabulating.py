@@ -10,9 +10,10 @@ from mspm_uq.solvers.cohorts.plan import NONE, Structure
 from mspm_uq.solvers.cohorts.workspace import MOST_CUTS, SMOOTH_FOR, SWING, Work
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.views import part
-from mspm_uq.solvers.expressions.formulas import TIE, checked_scale
+from mspm_uq.solvers.expressions.formulas import TIE, checked_scale, law_of, scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
 from mspm_uq.solvers.probability import profiles
+from mspm_uq.solvers.probability.laws import NO_LAW, cumulative_hazard
 from mspm_uq.solvers.probability.profiles import (
     ATOM,
     END,
@@ -59,14 +60,14 @@ def clock_table(work: Work, way: int, level: int) -> Array:
 
 @compiled
 def _add_table(
-    model: Structure, work: Work, first: int, count: int, way: int, reach: float, scale: float
+    model: Structure, work: Work, first: int, count: int, way: int, reach: float, scope: float, scale: float
 ) -> int:
-    """Appends a table to the pieces. Returns its number of rows, or 0 after halting."""
+    """Appends a table to the pieces. `scope` is a time. Returns its number of rows, or 0 after halting."""
     status, r = work.status[0], work.registers[work.status[0].row]
     for index in range(first, first + count):
         checked_scale(model.code, model.formulas[index], r)
     room = part(work.pieces, status.pieces, len(work.pieces) - status.pieces)
-    demands = Demands(reach * (1 + 1e-9), status.scope * reach / status.horizon, status.roughness, scale)
+    demands = Demands(reach * (1 + 1e-9), scope * reach / status.horizon, status.roughness, scale)
     rows = profiles.tabulate(model.code, part(model.formulas, first, count), r, demands, room, work.fitting)
     if rows < 0:
         halt(work, ws.NO_TABLE_ROOM if rows == FULL else ws.UNRESOLVED, way, int64(0), 0.0, 0.0)
@@ -113,7 +114,7 @@ def prepare_row(model: Structure, work: Work, row: int) -> None:
         work.prepared[state] = 0
     for index in range(len(model.age_tables)):
         own = model.age_tables[index]
-        rows = _add_table(model, work, own.profile, own.profiles, own.way, status.horizon, 1.0)
+        rows = _add_table(model, work, own.profile, own.profiles, own.way, status.horizon, status.scope, 1.0)
         work.age_spans[index, 0], work.age_spans[index, 1] = status.pieces, status.pieces + rows
         status.pieces += rows
         table = age_table(work, index)
@@ -159,6 +160,47 @@ def _look_ahead(work: Work, table: Array, start: int, scale: float) -> None:
 
 
 @compiled
+def _mean_over_age(work: Work, table: int) -> float:
+    horizon = work.status[0].horizon
+    return 1.0 if table == NONE else total_at(age_table(work, table), horizon) / horizon
+
+
+@compiled
+def _spent_by(model: Structure, work: Work, number: int, level: int, time: float) -> float:
+    """Roughly a way's cumulative hazard, this long into a stay."""
+    way, scaled, r = model.ways[number], work.levels[number, level], work.registers[work.status[0].row]
+    spent, reading = scaled.scale * _mean_over_age(work, way.by_age) * time, time
+    if way.profiles and spent > 0:
+        formula, reading = model.formulas[way.profile], time * scaled.speed * _mean_over_age(work, way.pace)
+        spent *= shape_at(model.code, formula, r, 0.5 * reading, 0.0)
+        if formula.family != NO_LAW:
+            spent *= cumulative_hazard(law_of(formula, r), reading) / reading
+    if way.rest != NONE:
+        formula = model.formulas[way.rest]
+        spent *= scale_of(model.code, formula, r)
+        spent *= shape_at(model.code, formula, r, 0.5 * reading, 0.5 * work.status[0].horizon)
+    return spent if spent > 0 else 0.0
+
+
+@compiled
+def _scope_of_stay(model: Structure, work: Work, state: int, level: int) -> float:
+    """A time that is short for the study and for a stay.
+
+    Where a state is soon left by one way, only the very start of the others' hazards counts. Their
+    tables must be true there, however much larger they grow afterwards.
+    """
+    here, scope = model.states[state], work.status[0].scope
+    for _ in range(50 * here.clocked):
+        spent = 0.0
+        for number in range(here.first, here.last):
+            spent += _spent_by(model, work, number, level, 4 * scope)
+        if spent <= 4:
+            break
+        scope /= 2
+    return scope
+
+
+@compiled
 def prepare_level(model: Structure, work: Work, state: int, level: int) -> None:
     """And every level below it."""
     status, here, r = work.status[0], model.states[state], work.registers[work.status[0].row]
@@ -173,6 +215,9 @@ def prepare_level(model: Structure, work: Work, state: int, level: int) -> None:
                 own.speed < 0 or checked_scale(model.code, model.formulas[way.profile], r) < 0
             ):
                 own.scale = -1.0
+        scope = _scope_of_stay(model, work, state, count)
+        for index in range(here.first, here.last_find):
+            way, own = model.ways[index], work.levels[index, count]
             if not way.profiles or (count > 0 and (not way.variable or own.scale < 0)):
                 own.start, own.stop = work.levels[index, 0].start, work.levels[index, 0].stop
                 continue
@@ -187,7 +232,8 @@ def prepare_level(model: Structure, work: Work, state: int, level: int) -> None:
                 if work.cohorts[cohort].state == state and index < here.last:
                     reach = max(reach, 2 * work.readings[cohort, index - here.first])
             per_reading = own.scale / own.speed if own.scale > 0 and own.speed > 0 else 1.0
-            rows = _add_table(model, work, way.profile, way.profiles, index, max(reach, 1e-200), per_reading)
+            reach = max(reach, 1e-200)
+            rows = _add_table(model, work, way.profile, way.profiles, index, reach, scope, per_reading)
             if rows > _DENSE and way.profiles == 1:
                 rows = profiles.compress(
                     part(work.pieces, status.pieces, rows), status.roughness, work.fitting

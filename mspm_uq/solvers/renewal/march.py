@@ -17,6 +17,7 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, aligned, lane, load, splat, store, total
 from mspm_uq.solvers.compiling.views import flat
+from mspm_uq.solvers.renewal.assessment import FLOOR
 from mspm_uq.solvers.renewal.quadrature import ABSORPTION, NEXT, OCCUPANCY, SAME, combine
 
 NOWHERE = -1
@@ -113,7 +114,7 @@ def _weigh(moments: Array, weights: Array, w: Array, near: Array) -> int:
     if mass == 0:
         clear(near)
         return 0
-    while tail + abs(moments[length - 1, 0]) <= 1e-20 * mass:
+    while tail + abs(moments[length - 1, 0]) <= FLOOR * mass:
         length -= 1
         tail += abs(moments[length, 0])
     length = min(length + 1, cells)
@@ -122,7 +123,7 @@ def _weigh(moments: Array, weights: Array, w: Array, near: Array) -> int:
         own, carried = combine(SAME, moments[k], 0) + carried, combine(NEXT, moments[k], 0)
         store(weights, 6 * k, own)
         if k < WIDTH:
-            _scatter(own, w, k, WIDTH)
+            scatter(own, w, k, WIDTH)
     near[0], near[1], near[2] = w[0], 3 * w[8], 5 * w[16]
     near[3], near[4], near[5] = -w[8], 3 * w[24], 5 * w[32]
     near[6], near[7], near[8] = w[16], -3 * w[32], 5 * w[40]
@@ -130,7 +131,7 @@ def _weigh(moments: Array, weights: Array, w: Array, near: Array) -> int:
 
 
 @inlined
-def _scatter(six: Lanes, out: Array, at: int, gap: int) -> None:
+def scatter(six: Lanes, out: Array, at: int, gap: int) -> None:
     out[at], out[at + gap], out[at + 2 * gap] = lane(six, 0), lane(six, 1), lane(six, 2)
     out[at + 3 * gap], out[at + 4 * gap], out[at + 5 * gap] = lane(six, 3), lane(six, 4), lane(six, 5)
 
@@ -272,15 +273,20 @@ def _solve_cell(flows: Array, work: Scratch, x: Array) -> None:
 
 
 @compiled
-def _advance(equations: Equations, work: Scratch, cell: int, at: int) -> None:
+def look_back(equations: Equations, work: Scratch, cell: int) -> None:
+    """Fills `work.distant` for the run of cells that this one is in."""
+    flows, last = equations.flows, cell | (WIDTH - 1)
+    at = equations.moments.shape[1] - 1 - last
+    clear(flat(work.distant))
+    for index in range(len(flows)):
+        flow, lags = flows[index], min(last + 1, work.lengths[index])
+        _add_distant(work.weights[index], work.entries[flow.source], at, lags, work.distant[flow.target])
+
+
+@compiled
+def advance(equations: Equations, work: Scratch, cell: int) -> None:
     flows, local, place = equations.flows, work.local, WIDTH - 1 - (cell & (WIDTH - 1))
-    if place == WIDTH - 1:
-        clear(flat(work.distant))
-        for index in range(len(flows)):
-            flow, lags = flows[index], min(cell + WIDTH, work.lengths[index])
-            _add_distant(
-                work.weights[index], work.entries[flow.source], at - place, lags, work.distant[flow.target]
-            )
+    at = equations.moments.shape[1] - 1 - cell
     for phase in range(len(local)):
         own, given, far = local[phase], equations.sources[phase, cell], work.distant[phase]
         own[0], own[1], own[2] = given[0] + far[0, place], given[1] + far[1, place], given[2] + far[2, place]
@@ -293,7 +299,7 @@ def _advance(equations: Equations, work: Scratch, cell: int, at: int) -> None:
 
 
 @inlined
-def _respond(kernel: Array, row: int, z: Array, at: int, lags: int) -> tuple[float, float]:
+def respond(kernel: Array, row: int, z: Array, at: int, lags: int) -> tuple[float, float]:
     fine = coarse = splat(0.0)
     for k in range(0, lags, WIDTH):
         k0, k1 = load(kernel[row], k), load(kernel[row + 1], k)
@@ -351,7 +357,7 @@ def _tally(
         return
     for k in range(cells):
         now = moments[k]
-        _scatter(
+        scatter(
             combine(OCCUPANCY if tally.occupies else ABSORPTION, now, 0), flat(kernel), k, kernel.shape[1]
         )
         kernel[0, k] += earlier
@@ -361,7 +367,7 @@ def _tally(
         since += earlier + 1.5 * now[0] - now[1]
         earlier += now[0]
     for kind in range(2):
-        fine, coarse = _respond(kernel, 3 * kind, z, int64(0), cells)
+        fine, coarse = respond(kernel, 3 * kind, z, int64(0), cells)
         for slot in range(3 * kind, 3 + kind):
             totals[columns[slot], 0] += fine
             totals[columns[slot], 1] += coarse
@@ -372,9 +378,25 @@ def _tally(
         for last in range(len(curve) - 1, singly, -WIDTH):
             _respond_run(kernel, 3 * tally.occupies, z, cells - last, curve, last)
         for point in range(1, singly + 1):
-            fine, coarse = _respond(kernel, 3 * tally.occupies, z, cells - point * stride, point * stride)
+            fine, coarse = respond(kernel, 3 * tally.occupies, z, cells - point * stride, point * stride)
             curve[point, 0] += fine
             curve[point, 1] += coarse
+
+
+@compiled
+def prepare(equations: Equations, work: Scratch) -> None:
+    for numbers in (
+        flat(work.entries),
+        flat(work.local),
+        flat(work.partial),
+        flat(work.system),
+        flat(work.kernel),
+    ):
+        clear(numbers)
+    for index in range(len(equations.flows)):
+        moments = equations.moments[equations.flows[index].row]
+        work.lengths[index] = _weigh(moments, work.weights[index], work.recent[index], work.near[index])
+    _factorise(equations.flows, work)
 
 
 @compiled
@@ -383,26 +405,15 @@ def solve_equations(equations: Equations, work: Scratch, curves: Array, totals: 
 
     Times in the totals are in cells. Returns the expected number of transitions.
     """
-    moments, flows, entries = equations.moments, equations.flows, work.entries
-    cells, phases = moments.shape[1], len(entries)
-    for numbers in (
-        flat(entries),
-        flat(work.local),
-        flat(work.partial),
-        flat(work.system),
-        flat(work.kernel),
-    ):
-        clear(numbers)
-    for index in range(len(flows)):
-        work.lengths[index] = _weigh(
-            moments[flows[index].row], work.weights[index], work.recent[index], work.near[index]
-        )
-    _factorise(flows, work)
-    transitions = 0.0
-    for cell in range(cells):
-        if not stop[0]:
-            _advance(equations, work, cell, cells - 1 - cell)
-        for phase in range(phases):
+    moments, entries, transitions = equations.moments, work.entries, 0.0
+    prepare(equations, work)
+    for cell in range(moments.shape[1]):
+        if stop[0]:
+            break
+        if cell & (WIDTH - 1) == 0:
+            look_back(equations, work, cell)
+        advance(equations, work, cell)
+        for phase in range(len(entries)):
             transitions += abs(work.local[phase, 0])
     for index in range(len(equations.tallies)):
         tally = equations.tallies[index]

@@ -43,19 +43,19 @@ def _transfer(crossing: bool) -> Array:
     return np.round(15 * fit.T).reshape(3, 3, POWERS) / 15
 
 
-def _in_lanes(rows: Array) -> Array:
+def in_lanes(rows: Array) -> Array:
     """Up to eight rows over powers or nodes, laid out so that one load gives a column."""
     return np.pad(rows.T, ((0, 0), (0, WIDTH - len(rows)))).ravel()
 
 
 _SAME = _transfer(crossing=False)
 # Entry (b, a) of either matrix is (-1) ** (a + b) times entry (a, b), so the upper triangle is enough.
-SAME, NEXT = _in_lanes(_SAME[np.triu_indices(3)]), _in_lanes(_transfer(crossing=True)[np.triu_indices(3)])
-OCCUPANCY = _in_lanes(np.vstack([_SAME[0], np.pad(_LEGENDRE * [[1], [-1], [1]], ((0, 0), (0, POWERS - 3)))]))
+SAME, NEXT = in_lanes(_SAME[np.triu_indices(3)]), in_lanes(_transfer(crossing=True)[np.triu_indices(3)])
+OCCUPANCY = in_lanes(np.vstack([_SAME[0], np.pad(_LEGENDRE * [[1], [-1], [1]], ((0, 0), (0, POWERS - 3)))]))
 """What arrives in the cell; then P_b(1 - ξ), the density ξ before the end of the cell."""
-ABSORPTION = _in_lanes(np.vstack([_SAME[0], (_SAME[0] - _SAME[1]) / 2]))
+ABSORPTION = in_lanes(np.vstack([_SAME[0], (_SAME[0] - _SAME[1]) / 2]))
 """What arrives in the cell; then that times the part of the cell that is still to come."""
-PARTIAL_SUMS = _in_lanes(np.vstack([INTEGRALS, WEIGHTS]))
+PARTIAL_SUMS = in_lanes(np.vstack([INTEGRALS, WEIGHTS]))
 """The integrals to each node, and in the next lane that to 1."""
 LANE_WEIGHTS = np.pad(WEIGHTS, (0, WIDTH - POINTS))
 

@@ -67,7 +67,7 @@ def plan_stays(compiled: StateProgram, horizon: float, tolerance: float) -> Arra
 
 class Stays:
     def __init__(self, compiled: StateProgram, planned: Array, values: Array) -> None:
-        self.compiled, self.records, self._values = compiled, planned.copy(), values
+        self.compiled, self.records, self.values = compiled, planned.copy(), values
         self.registers = compiled.program.registers(values[None])
         self.meshing = Meshing(
             compiled.program.hoisted,
@@ -133,7 +133,7 @@ class Stays:
 
     def _stop_short(self, index: int, formula: int, level: int, sojourn: float) -> None:
         fault = self._barriers[index] = Fault(
-            self.compiled.describe_fault(formula, self._values, sojourn, level, None)
+            self.compiled.describe_fault(formula, self.values, sojourn, level, None)
         )
         if level == 0:
             raise fault

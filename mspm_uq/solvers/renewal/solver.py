@@ -51,7 +51,8 @@ class RenewalSolver(RowSolver):
     name = "renewal"
     system: StateModel
 
-    def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
+    def __init__(self, model: StateModel, times: Array, tolerance: float, least_stride: int = 1) -> None:
+        """Every grid has a multiple of `least_stride` cells between output times."""
         if model.shocks and not model.shocks.restarts:
             for timing in model.timings:
                 if timing.law and "shocks" in timing.law.names:
@@ -69,8 +70,10 @@ class RenewalSolver(RowSolver):
             spans["counts"].start if model.tallied else self.layout.width,
             self._compiled.structure.states["failed"].copy(),
         )
-        stride, structure = math.ceil(_LEAST_CELLS / self._intervals), self._compiled.structure
-        self._first_stride = (stride + stride % 2, True) if stride > 1 else (1, False)
+        parts, structure = math.ceil(_LEAST_CELLS / self._intervals / least_stride), self._compiled.structure
+        self._first_stride = (
+            (least_stride * (parts + parts % 2), True) if parts > 1 else (least_stride, False)
+        )
         """And whether an attempt at half of it comes first."""
         self._has_delays = bool((structure.formulas["family"] == FIXED).any())
         self._wired_alike = not self._has_delays and not structure.states["counts_shocks"].any()
@@ -116,14 +119,17 @@ class RenewalSolver(RowSolver):
         while True:
             room = self._room(stays, stride)
             with suppress(InvalidLevel):
-                if self._has_delays:
-                    stays.run(INTEGRATE, room, batch, stop)
-                    follow_instants(stays, self._wiring(stays), room, stop)
-                stays.run(MARCH if self._has_delays else INTEGRATE | START | MARCH, room, batch, stop)
+                self._march(stays, room, batch, stop)
                 overflowed = room.direct.curves[len(self.system.states) :, -1, 0]
                 return Attempt(
                     batch.out[0, 0], batch.out[0, 1], float(batch.worst[0]), batch.overflows[0], overflowed
                 )
+
+    def _march(self, stays: Stays, room: Room, batch: Batch, stop: Array) -> None:
+        if self._has_delays:
+            stays.run(INTEGRATE, room, batch, stop)
+            follow_instants(stays, self._wiring(stays), room, stop)
+        stays.run(MARCH if self._has_delays else INTEGRATE | START | MARCH, room, batch, stop)
 
     def _solve_alike(self, rows: Array, stop: Array) -> Solution | None:
         """As `solve_row`, each attempt for all the rows that need it. None if one of them is at fault."""
@@ -167,8 +173,11 @@ class RenewalSolver(RowSolver):
         if (wiring := self._wirings.get(key)) is None:
             if len(self._wirings) > 1000:
                 self._wirings.clear()
-            wiring = self._wirings[key] = wire(self._compiled, self.layout, stays.records)
+            wiring = self._wirings[key] = self._wire(stays)
         return wiring
+
+    def _wire(self, stays: Stays) -> Wiring:
+        return wire(self._compiled, self.layout, stays.records)
 
     def _require_affordable(self, stays: Stays, stride: float, worst: float | None) -> float:
         """The effort of an attempt, if it is within the limits."""

@@ -1,0 +1,155 @@
+"""What one inspection takes from a state, and what it leaves, by the cell in which the state was entered.
+
+The density of entry in each past cell is multiplied by the chance of a find, or of a miss, and projected
+again. Each is worked out by itself, so that neither is lost in the rounding of the other.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Legendre, Polynomial
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
+from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, lane, load, splat, store, total
+from mspm_uq.solvers.compiling.views import flat, part
+from mspm_uq.solvers.expressions.formulas import NO_SHAPE, TIE, scale_of, shape_at
+from mspm_uq.solvers.expressions.interpreter import run
+from mspm_uq.solvers.expressions.translation import Program
+from mspm_uq.solvers.probability.profiles import COLUMNS, END, Demands, tabulate
+from mspm_uq.solvers.renewal.march import clear, scatter
+from mspm_uq.solvers.renewal.quadrature import NODES, POINTS, POWERS, WEIGHTS, combine, in_lanes
+
+SMOOTH, SHARP, UNUSABLE = range(3)
+"""A chance. SHARP: it changes within a cell so abruptly that both projections may be wrong alike."""
+FOUND, MISSED = range(2)
+_MOST_PIECES = 2048
+_P = [Legendre.basis(degree, domain=[1, 0]).convert(kind=Polynomial) for degree in range(5)]
+"""In the time of entry, as polynomials in the part ξ of the cell that was still to come."""
+_PRODUCTS = [*(_P[a] * _P[b] for a, b in zip(*np.triu_indices(3), strict=True)), 7 * _P[3], 9 * _P[4]]
+_FROM_POWERS = in_lanes(np.array([np.pad(own.coef, (0, POWERS - len(own))) for own in _PRODUCTS]))
+"""The upper triangle of the projection; and then the chance's own third and fourth coefficients."""
+
+
+class Chances(NamedTuple):
+    """Of all finds, in one row."""
+
+    code: Array
+    formulas: Array
+    hoisted: int
+    registers: Array
+    roughness: float
+    products: Array
+    """(finds, 2, 6, padded lags): the triangles of a find and of a miss."""
+    pieces: Array
+    scratch: Array
+
+
+def allocate_chances(program: Program, values: Array, roughness: float, cells: int) -> Chances:
+    registers, products = (
+        program.registers(values[None])[0],
+        np.empty((len(program.formulas), 2, 6, cells + WIDTH)),
+    )
+    tables = np.empty((_MOST_PIECES, COLUMNS)), np.empty((3, COLUMNS))
+    return Chances(program.code, program.formulas, program.hoisted, registers, roughness, products, *tables)
+
+
+@compiled
+def chance_at(chances: Chances, find: int, sojourn: float) -> float:
+    formula, r = chances.formulas[find], chances.registers
+    return r[formula.scale] * shape_at(chances.code, formula, r, sojourn, 0.0)
+
+
+@compiled
+def _add_powers(chances: Chances, find: int, lag: int, step: float, a: float, b: float) -> bool:
+    """Over part of a cell, into the scratch. Returns whether the chance is one there."""
+    sums, valid = chances.scratch, True
+    for g in range(POINTS):
+        within = a + (b - a) * NODES[g]
+        chance, weight = chance_at(chances, find, (lag + within) * step), WEIGHTS[g] * (b - a)
+        valid &= 0 <= chance <= 1
+        for power in range(POWERS):
+            sums[FOUND, power] += weight * chance
+            sums[MISSED, power] += weight * (1 - chance)
+            weight *= within
+    return valid
+
+
+@inlined
+def _is_abrupt(found: Lanes, missed: Lanes) -> bool:
+    slow = 3 * abs(lane(found, 1)) + 5 * abs(lane(found, 2))
+    slight = 1e-4 * min(lane(found, 0), lane(missed, 0)) + 1e-12
+    return abs(lane(found, 6)) + abs(lane(found, 7)) > 0.1 * slow + slight
+
+
+@compiled
+def _weigh_find(chances: Chances, find: int, step: float, cells: int) -> int:
+    """The table only shows where quadrature must be cut."""
+    pieces, sums, out, verdict = chances.pieces, chances.scratch, chances.products[find], SMOOTH
+    formula, at = chances.formulas[find], 0
+    scale_of(chances.code, formula, chances.registers)
+    pieces[0, END] = math.inf
+    if formula.shape != NO_SHAPE:
+        demands = Demands(step * cells, step, chances.roughness, 1.0)
+        if (
+            tabulate(chances.code, part(chances.formulas, find, 1), chances.registers, demands, pieces, sums)
+            < 0
+        ):
+            return UNUSABLE
+    for lag in range(cells):
+        clear(flat(sums))
+        a = 0.0
+        while a < 1:
+            while pieces[at, END] <= (lag + a) * step * (1 + TIE):
+                at += 1
+            b = 1.0 if pieces[at, END] >= (lag + 1) * step * (1 - TIE) else pieces[at, END] / step - lag
+            if not _add_powers(chances, find, lag, step, a, b):
+                return UNUSABLE
+            a = b
+        found, missed = combine(_FROM_POWERS, sums[FOUND], 0), combine(_FROM_POWERS, sums[MISSED], 0)
+        scatter(found, flat(out[FOUND]), lag, out.shape[2])
+        scatter(missed, flat(out[MISSED]), lag, out.shape[2])
+        verdict = SHARP if _is_abrupt(found, missed) else verdict
+    return verdict
+
+
+@compiled
+def weigh_finds(chances: Chances, step: float, cells: int) -> int:
+    """Fills the products. Returns the worst verdict."""
+    run(chances.code, int64(0), chances.hoisted, chances.registers)
+    clear(flat(chances.products))
+    verdict = int64(SMOOTH)
+    for find in range(len(chances.formulas)):
+        verdict = max(verdict, _weigh_find(chances, find, step, cells))
+    return verdict
+
+
+@inlined
+def _times(triangle: Array, z: Array, at: int, lag: int) -> tuple[Lanes, ...]:
+    g00, g01, g02 = load(triangle[0], lag), load(triangle[1], lag), load(triangle[2], lag)
+    g11, g12, g22 = load(triangle[3], lag), load(triangle[4], lag), load(triangle[5], lag)
+    z0, z1, z2, z3, z4 = load(z[0], at), load(z[1], at), load(z[2], at), load(z[3], at), load(z[4], at)
+    return (
+        g00 * z0 + g01 * z1 + g02 * z2,
+        (g01 * z0 + g11 * z1 + g12 * z2) * 3.0,
+        (g02 * z0 + g12 * z1 + g22 * z2) * 5.0,
+        g00 * z3 + g01 * z4,
+        (g01 * z3 + g11 * z4) * 3.0,
+    )
+
+
+@compiled
+def thin(products: Array, staying: Array, z: Array, at: int, lags: int) -> tuple[float, float]:
+    """Leaves the missed part of a phase's entries. Returns how much is found, by both projections."""
+    fine = coarse = splat(0.0)
+    for lag in range(0, lags, WIDTH):
+        found = _times(products[FOUND], z, at + lag, lag)
+        s0, s1 = load(staying[0], lag), load(staying[1], lag)
+        fine = fine + s0 * found[0] + s1 * found[1] + load(staying[2], lag) * found[2]
+        coarse = coarse + s0 * found[3] + s1 * found[4]
+        for moment, missed in enumerate(_times(products[MISSED], z, at + lag, lag)):
+            store(z[moment], at + lag, missed)
+    return total(fine), total(coarse)

@@ -1,0 +1,123 @@
+"""The renewal solver with inspections, where they fall on its grid and nothing else knows the calendar.
+
+Stays are then still alike whenever they begin, so each is integrated once. Cohorts, which integrate each
+stay anew, take over any row that this cannot do.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from mspm_uq.model.calendar import Finding, Schedule
+from mspm_uq.model.expression import Array, constant
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.base import Fault, RowSolver, Unsupported, running
+from mspm_uq.solvers.expressions.formulas import TIE
+from mspm_uq.solvers.expressions.translation import Compiler
+from mspm_uq.solvers.renewal.detection import allocate_chances
+from mspm_uq.solvers.renewal.inspected_march import EVENT, FIND, Calendar, allocate_ledger, march_inspected
+from mspm_uq.solvers.renewal.march import NOWHERE
+from mspm_uq.solvers.renewal.row_meshes import Stays
+from mspm_uq.solvers.renewal.solver import RenewalSolver
+from mspm_uq.solvers.renewal.stages import INTEGRATE, Batch, Room
+from mspm_uq.solvers.renewal.wiring import Wiring
+from mspm_uq.solvers.timeline import INSPECT, timeline
+
+_MOST_CELLS = 1300
+"""Beyond about this, cohorts are faster."""
+
+
+def least_stride(model: StateModel, times: Array) -> int | None:
+    """The fewest cells between output times that put every inspection on an edge, if this solver suits."""
+    simple = (
+        replace(model, inspections=()).is_plain
+        and not any(own.timing_names for own in model.inspections)
+        and not any(own.law and own.law.distribution.family == "fixed" for own in model.timings)
+        and all(
+            own.to.single and not own.to.names and "shocks" not in own.probability.names
+            for _, own in model.finds
+        )
+        and not any(model.failed & own.to.states.keys() for _, own in model.finds)
+    )
+    if not simple:
+        return None
+    places = np.concatenate([own.until({}, times[-1]) for own in model.inspections]) / times[1]
+    for stride in range(1, _MOST_CELLS // (len(times) - 1) + 1):
+        if (np.abs(places * stride - np.rint(places * stride)) <= TIE * places * stride).all():
+            return stride
+    return None
+
+
+class InspectedSolver(RenewalSolver):
+    def __init__(self, model: StateModel, times: Array, tolerance: float, stride: int) -> None:
+        super().__init__(model, times, tolerance, stride)
+        self._times, self._least_stride, self._wired_alike = times, stride, False
+        heads, compiler = (
+            {state: at for at, state in enumerate(self._planned["state"])},
+            Compiler(model.inputs),
+        )
+        finds = []
+        for inspection, schedule in enumerate(model.inspections):
+            for state, find in schedule.finds.items():
+                if state in heads:
+                    compiler.formula([find.probability], None, {"level": model.level(state)})
+                    column = self.layout.spans["counts"].start + model.events.index(find.name)
+                    finds.append((inspection, state, heads[state], heads[min(find.to.states)], column))
+        self._chances, self._calendar = compiler.finish(), self._list_events(np.array(finds, FIND))
+
+    def warm_up(self) -> None:
+        idle = StateModel.idle()
+        look = Schedule("", None, (constant(0),), {0: Finding("", "", constant(1), idle.start)})
+        model = replace(idle, inspections=(look,))
+        InspectedSolver(model, np.array([0.0, 1.0]), 1e-4, 1).solve_row(np.empty(0), running())
+
+    def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
+        with suppress(Fault, Unsupported):
+            return super().solve_row(values, stop)
+        return self._cohorts.solve_row(values, stop)
+
+    @cached_property
+    def _cohorts(self) -> RowSolver:
+        from mspm_uq.solvers.cohorts.solver import CohortSolver
+
+        return CohortSolver(self.system, self._times, self._standard.tolerance)
+
+    def _list_events(self, finds: Array) -> Calendar:
+        """On the coarsest grid."""
+        line, points = timeline(self.system, np.zeros(len(self.system.inputs)), self._times), len(self._times)
+        events = np.full(len(line.steps), NOWHERE).astype(EVENT)
+        places = np.rint(line.steps["time"] / self._times[1] * self._least_stride).astype(np.int64)
+        edges, events["instant"] = np.unique(places, return_inverse=True)
+        events["inspection"] = np.where(line.steps["kind"] == INSPECT, line.steps["subject"], NOWHERE)
+        events["point"][line.outputs[:points]] = np.arange(points)
+        if self.system.teeth:
+            events["column"][line.outputs[points:]] = self.layout.columns("teeth_states")[0].ravel()
+        # The first step is the start.
+        return Calendar(edges, events[1:], finds, 2 * len(self.system.teeth))
+
+    def _wire(self, stays: Stays) -> Wiring:
+        wiring = super()._wire(stays)
+        tallies = wiring.tallies.copy()
+        tallies["target"] = wiring.phases + np.arange(len(tallies))
+        flows = np.concatenate([wiring.flows, tallies])
+        order, phases = np.argsort(flows["target"], kind="stable"), wiring.phases + len(tallies)
+        return replace(wiring, flows=flows, by_target=order, tallies=tallies, phases=phases)
+
+    def _march(self, stays: Stays, room: Room, batch: Batch, stop: Array) -> None:
+        stays.run(INTEGRATE, room, batch, stop)
+        wiring, program, cells = self._wiring(stays), self._chances, room.channels.moments.shape[1]
+        edges = self._calendar.edges * (room.direct.stride // self._least_stride)
+        phases, curves = wiring.phases - len(wiring.tallies), len(room.direct.curves)
+        ledger = allocate_ledger(len(wiring.heads), phases, curves, len(edges), cells)
+        chances = allocate_chances(program, stays.values, float(self._planned["roughness"][0]), cells)
+        if not march_inspected(room, self._calendar._replace(edges=edges), chances, ledger, batch, stop):
+            raise Unsupported("a chance of detection is invalid somewhere, or too rough")
+
+    def _require_affordable(self, stays: Stays, stride: float, worst: float | None) -> float:
+        if stride * self._intervals > _MOST_CELLS:
+            raise Unsupported("it needs too many cells")
+        return 2 * super()._require_affordable(stays, stride, worst)
