@@ -31,7 +31,8 @@ def main(path, cases):
             target,
             "",
         )
-    both = (solving(own.replace(varied)) for own in (inspected, shipped("weld")))
+    many = {"grid.tau": {"low": 3.5, "high": 4.5, "points": 256}}
+    both = (solving(own.replace(many)) for own in (inspected, shipped("weld")))
     report("Inspected weld against the plain one", ratio(*both), "<= 3")
     peaks = []
     for points in (81, 321):

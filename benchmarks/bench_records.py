@@ -96,7 +96,7 @@ def main(path, cases):
     large, small = visited(20_000), visited(2000)
     report(
         "A fit to ten times the units",
-        ratio(*(wall(lambda own=own: uq.fit(own)) for own in (large, small)), 1),
+        ratio(*(wall(lambda own=own: uq.fit(own)) for own in (large, small)), 3),
         "<= 11",
     )
     tracemalloc.start()

@@ -2,7 +2,7 @@
 
 import tracemalloc
 
-from common import import_baseline, ratio, report, shipped, solving, wall
+from common import import_baseline, in_histories, ratio, report, shipped, solving
 
 import mspm_uq as uq
 
@@ -36,11 +36,11 @@ def main(path):
         "epsilon": "uniform(low=0.2, high=0.4)",
         "tau": "uniform(low=3, high=5)",
     }
-    rows = shipped("weld_shocks", {"factors": factors, "run.samples": 100})
-    histories = 1e4 * ratio(solving(rows), wall(lambda: baseline.simulate(10**6)))
+    rows = shipped("weld_shocks", {"factors": factors, "run.samples": 1024})
+    histories = in_histories(solving(rows), baseline) / 1024
     report("One renewal solve with new values, in hand-written histories", histories, "<= 6000", unit="")
-    report("Renewal rows on two threads against one", ratio(solving(rows), solving(rows, threads=2)))
-    plain = shipped("weld", {"factors.tau": factors["tau"], "run.samples": 1024})
+    report("Renewal rows on two threads against one", ratio(solving(rows), solving(rows, threads=2), 3))
+    plain = shipped("weld", {"factors.tau": factors["tau"], "run.samples": 4096})
     report("The same without shocks", ratio(solving(plain), solving(plain, threads=2)), ">= 1.7")
     alone = shipped("weld_plant", {"network.what_if": []})
     report(

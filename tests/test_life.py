@@ -202,3 +202,31 @@ def test_bad_input_names_its_key(changes, key, words):
     with pytest.raises(uq.StudyError, match=words or None) as caught:
         uq.run(chain("weibull(shape=2, scale=5)").replace(changes))
     assert caught.value.key.startswith(key)
+
+
+@pytest.mark.parametrize(
+    "soon", [{"rate": 30}, {"time": "uniform(low=0.01, high=0.1)"}, {"rate": "900 * sojourn"}]
+)
+@pytest.mark.parametrize("late", ["lognormal(median=4, error_factor=3)", "gamma(shape=7.5, scale=1)"])
+def test_the_start_of_a_hazard_is_true_where_a_state_is_soon_left(soon, late):
+    study = uq.Study(
+        model={"states": ["a", "b", "c"], "failed": ["c"]},
+        transitions={"x": {"from": "a", "to": "b", **soon}, "y": {"from": "a", "to": "c", "time": late}},
+        run={"horizon": 10, "points": 11},
+    )
+    exact = uq.run(study.replace({"run.tolerance": 1e-6})).summary["failure"]["mean"]
+    low, high = uq.run(study.replace({"transitions.y.pace": "1 + 0 * age"})).summary["failure"]["ci"]
+    assert low <= exact <= high
+
+
+@pytest.mark.parametrize("chance", ["2 * sojourn", "0.5 if sojourn < 10.5 else -1"])
+def test_an_inspection_on_the_grid_answers_as_one_off_it(chance):
+    """The first chance is invalid where the state is inspected, and the second only where it is not."""
+    look = {"at": [5], "finds": {"s1": {"probability": chance, "to": "s0"}}}
+    study = chain("weibull(shape=2, scale=5)", {"rate": 0.1}, horizon=20, inspections={"look": look})
+    if chance.startswith("2"):
+        with pytest.raises(uq.RunError, match="probability"):
+            uq.run(study)
+    else:
+        on, off = (uq.run(study.replace({"inspections.look.at": [own]})) for own in (5, 5 + 1e-7))
+        assert on.summary["failure"]["mean"] == pytest.approx(off.summary["failure"]["mean"], rel=1e-5)

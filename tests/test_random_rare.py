@@ -164,3 +164,28 @@ def test_the_cost_of_a_rare_failure_is_steered_or_else_allowed_for(rare):
     study = chain("weibull(shape=2, scale=1e6)", costs=costs, run={"histories": 4000, "rare": rare}).to_net()
     low, high = uq.run(study.replace(SURE)).summary["cost"]["ci"]
     assert low <= 200 * (1 - 2 / math.e) - 10 * math.expm1(-1) <= high < (1e10 if rare is False else 75)
+
+
+@pytest.mark.parametrize(
+    "timing",
+    [
+        {"rate": "1e-9 * sojourn", "pace": "0.5 + age"},
+        {"rate": "1e-9 * age", "pace": "3 if age > 4 else 1"},
+        {"rate": "1e-10 * sojourn * (1 + age)"},
+        {"rate": "1e-10 * sqrt(sojourn + age)", "pace": 2},
+    ],
+)
+def test_a_hazard_is_steered_whatever_its_clocks(timing):
+    study = chain("weibull(shape=2, scale=300)", timing)
+    exact = uq.run(study).summary["failure"]["mean"]
+    assert_near(study.replace({"run.rare": True, "run.histories": 4000}), exact)
+
+
+def test_a_hazard_that_sets_in_long_after_most_are_mended_is_found():
+    mend = {"from": "s1", "to": "s0", "time": "loglogistic(shape=3, scale=0.02)"}
+    study = chain({"rate": 1}, {"rate": "(5 if sojourn > 1.5 else 1e-14) * (1 + age)"})
+    study = study.replace({"transitions.mend": mend})
+    exact = uq.run(study).summary["failure"]["mean"]
+    steered = uq.run(study.replace(SURE | {"run.rare": True, "run.histories": 20_000}))
+    low, high = steered.summary["failure"]["ci"]
+    assert 0 < low <= exact <= high

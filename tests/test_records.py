@@ -303,3 +303,15 @@ def test_records_can_make_a_very_rare_state_certain():
         {"rate": "site"}, network=network, records=lifetimes(np.linspace(0.1, 2, 30), learn=["site"])
     )
     assert uq.run(study).summary["posterior"]["site"]["mean"] == pytest.approx(1)
+
+
+def test_an_unlikely_sighting_is_not_taken_for_an_impossible_one():
+    shocks = {"rate": 0.2, "extreme": 1e-3, "acceleration": "1.3**shocks", "clock": "restart"}
+    study = chain("lognormal(median=0.657, error_factor=1.95)", "fixed(value=0.3)", shocks=shocks)
+    study = study.replace(
+        {"transitions.x": {"from": "s0", "to": "s1", "rate": "5.38 if sojourn > 0.404 else 0.058"}}
+    )
+    chance = uq.run(study.replace({"run.horizon": 2})).summary["states"]["s0"]["mean"]
+    values = {"unit": [1, 2], "time": [2, 10], "state": ["s0", "s2"]}
+    fit = uq.fit(study.replace({"records": {"values": values, "learn": []}})).fit
+    assert fit["minus_2_log_likelihood"] == pytest.approx(-2 * np.log(chance), abs=0.05)

@@ -126,8 +126,8 @@ def warn_of_few_effective_rows(findings: Findings, sample: Sample) -> None:
     if rows < min(_FEW_ROWS, len(sample.value) / 2):
         findings.warn(
             f"In effect only {rows:.1f} of the {len(sample.value):,} rows fit what was seen, so means, "
-            "intervals and "
-            "bands may be off. Raise run.samples; or, if the history is a surprise, widen the factors."
+            "intervals and bands may be off. Raise run.samples; or, if the history is a surprise, widen the "
+            "factors."
         )
 
 

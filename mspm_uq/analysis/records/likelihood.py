@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -186,8 +187,13 @@ class Likelihood(Solver):
         course.cutoff = 1e-13 if self._plan.has_levels else 1e-200
         course.most_effort = 2e8 + 2e5 * len(line.steps) * 4**level * (1 + 9 * self._plan.has_levels)
         fineness = Fineness(4, 1 << (level - 1)) if level else Fineness(3)
+        follow = partial(course.follow, line.steps, weights, step=self._span / 6, stop=stop, tallies=tallies)
         for _ in range(4):
-            record = course.follow(line.steps, weights, fineness, self._span / 6, stop, tallies=tallies)
+            record = follow(fineness)
+            # A sighting must not pass for impossible only because the cells are wide.
+            with suppress(Unsupported):
+                while course.too_coarse and fineness.split < 16:
+                    record = follow(fineness := Fineness(4, 4 * fineness.split))
             lost = record.lost.max() if self._plan.has_levels else 0.0
             if lost < 1e-6 or stop[0]:
                 return record.logs, record.occupancy

@@ -48,6 +48,7 @@ class Course:
         self.levels, self._cohorts, self._pieces = 32 if plan.has_levels else 1, 16384, 2048
         self.cutoff = 1e-12 * self._tolerance if plan.has_levels else 1e-34
         self.discount = self.effort = self.transitions = 0.0
+        self.too_coarse = False
         self._work: ws.Work | None = None
 
     def follow(
@@ -77,7 +78,7 @@ class Course:
             kept = min(fineness.degree + 1 + fineness.split.bit_length(), ws.MOST_POOLED)
             status["pooling"], status["swing"] = kept * (len(self._rows) == 1), 8 * status["roughness"] ** 0.2
             status["cutoff"], status["discount"] = self.cutoff, self.discount
-            status["panels"], status["transitions"] = 0, 0.0
+            status["panels"], status["transitions"], status["negative"] = 0, 0.0, 0
             status["most_panels"] = (self.most_effort - self.effort) / EFFORT_OF_PANEL
             out = Record(
                 np.zeros(len(steps)),
@@ -87,7 +88,7 @@ class Course:
             )
             follow(self.plan.structure, work, steps, out, stop)
             self.effort += 1e5 + EFFORT_OF_PANEL * int(status["panels"])
-            self.transitions = float(status["transitions"])
+            self.transitions, self.too_coarse = float(status["transitions"]), bool(status["negative"])
             if status["outcome"] == ws.FINE:
                 out.flows[:, DISCOUNTED] = out.flows[:, DISCOUNTED if self.discount else PLAIN]
                 return out

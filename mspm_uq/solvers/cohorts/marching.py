@@ -250,7 +250,7 @@ def _normalise(work: Work) -> float:
         for slot in range(work.cohorts[index].depth):
             mass += work.masses[index, slot]
     if not mass > 0:
-        status.count = 0
+        status.count, status.negative = 0, status.negative + (mass < 0)
         return -math.inf
     for index in range(status.count):
         for slot in range(work.cohorts[index].depth):

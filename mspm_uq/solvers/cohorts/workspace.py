@@ -59,6 +59,7 @@ STATUS = np.dtype(
         ],
         ("pointwise", "i8"),  # a density will be read, for which singular hazards must be followed closely
         *[(name, "f8") for name in ("lost", "transitions")],
+        ("negative", "i8"),  # sightings whose chance came out below 0, for being too small for these cells
         # Why it stopped.
         *[(name, "i8") for name in ("outcome", "way", "shocks")],
         *[(name, "f8") for name in ("reading", "age")],

@@ -113,6 +113,14 @@ def gain(paces: Paces, table: int, speed: float, start: float, stop: float) -> f
 
 
 @compiled
+def pace_at(paces: Paces, table: int, speed: float, age: float) -> float:
+    if table == STEADY:
+        return speed
+    rows = _rows(paces, table)
+    return speed * profiles.value_at(rows[profiles.piece_at(rows, int64(START), age)], age)
+
+
+@compiled
 def age_after(paces: Paces, table: int, speed: float, start: float, change: float) -> float:
     if change == 0 or table == STEADY:
         return start + (change / speed if change else 0.0)

@@ -228,10 +228,13 @@ class _Builder:
 
     def as_pace(self, transition: NetTransition) -> int:
         timing = transition.timing
-        if transition.immediate or timing.law or timing.pace or len(timing.names & CLOCK_NAMES) != 1:
+        parts = list(timing.multipliers.values())
+        clocks = CLOCK_NAMES & frozenset().union(*(own.names for own in parts))
+        if transition.immediate or timing.law or len(clocks) != 1:
             return STEADY
-        hazard = reduce(partial(combined, "*"), timing.multipliers.values())
-        return add_pace(self.compiler, hazard, list(self.net.symbols), {})
+        if timing.pace and "age" in clocks:
+            parts.append(timing.pace)
+        return add_pace(self.compiler, reduce(partial(combined, "*"), parts), list(self.net.symbols), {})
 
     def finish(self, tabled: list[int]) -> NetProgram:
         net, compiler, nodes = self.net, self.compiler, self.nodes

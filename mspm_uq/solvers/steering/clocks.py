@@ -1,7 +1,7 @@
 """A net's marking and clocks, kept so that a history can be copied; and each clock's cumulative hazard.
 
 The rules are those of the plain simulator. A hazard can be tilted if it has a law alone, or changes with
-one of `age` and `sojourn` alone. Any other, and a fixed delay, is drawn as it is.
+one of `age` and `sojourn` alone. Any other is drawn as it is, and may have a constant hazard added.
 """
 
 from __future__ import annotations
@@ -13,16 +13,17 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, int64
-from mspm_uq.solvers.expressions.formulas import NO_SHAPE, checked_scale, law_of, scale_of
-from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, cumulative_hazard
-from mspm_uq.solvers.probability.paces import STEADY, Paces, age_after, current_pace, gain
+from mspm_uq.solvers.expressions.formulas import NO_SHAPE, checked_scale, law_of, scale_of, shape_at
+from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, cumulative_hazard, hazard_at, last_time
+from mspm_uq.solvers.probability.paces import STEADY, Paces, age_after, current_pace, gain, pace_at
 from mspm_uq.solvers.probability.random import uniform
 from mspm_uq.solvers.probability.thinning import law_wait
 from mspm_uq.solvers.simulation.net_program import CONTINUE, IMMEDIATE, KEEP, NO_FORMULA, SERVED, Structure
 
-AS_IT_IS, BY_LAW, BY_AGE, BY_READING = range(4)
+AS_IT_IS, ADDED_TO, BY_LAW, BY_AGE, BY_READING = range(5)
+"""How a hazard is followed. From BY_LAW on, its integral is known."""
 DONE, INVALID, NOT_A_NUMBER, TOO_MANY_EVENTS, NO_SERVER = range(5)
-NOW, WEIGHT, PROMISE, CAUSE, LAST_BORN, EVENTS, HEAD = range(7)
+NOW, WEIGHT, PROMISE, CAUSE, LAST_BORN, EVENTS, DAMPING, HEAD = range(8)
 """The front of a history's vector. Then come, by place, the marking and the last arrival; by transition,
 its busy servers; and by clock, its reading and its time of birth.
 """
@@ -33,6 +34,7 @@ MOVE = np.dtype(
         # For the present marking.
         *[(name, "i8") for name in ("edge", "mode", "pace_table", "table")],
         *[(name, "f8") for name in ("speed", "scale", "tilt", "accrued")],
+        ("added", "f8"),  # to each clock's hazard
     ]
 )
 RUN = np.dtype(
@@ -42,6 +44,8 @@ RUN = np.dtype(
         *[(name, "i8") for name in ("arrivals", "busy", "readings", "born")],  # offsets in the vector
         *[(name, "i8") for name in ("phased", "phase_1", "phase_2", "state", "bin", "last_edge", "depth")],
         *[(name, "f8") for name in ("horizon", "then", "share")],
+        ("exploring", "i8"),  # a pilot that gives every way out of this state a fair chance
+        ("patient", "i8"),  # a pilot that is not hurried out of a state, and so sees its later hazards
     ]
 )
 
@@ -124,8 +128,18 @@ def fire(net: Structure, walk: Walk, index: int, clock: int) -> None:
                 0.0,
                 h[run.readings + clock] * (node.memory == CONTINUE),
             )
-    h[EVENTS] += 1
+    h[EVENTS], h[DAMPING] = h[EVENTS] + 1, 1.0
     h[CAUSE] = walk.moves[index].cause if walk.moves[index].cause >= 0 else h[CAUSE]
+
+
+@compiled
+def _doublings(walk: Walk, index: int) -> int:
+    """Of the horizon, for a table to reach as far as the transition's clocks may read."""
+    run, h, move, furthest = walk.run[0], walk.history, walk.moves[index], 0.0
+    for clock in range(move.first_clock, move.first_clock + int64(h[run.busy + index])):
+        furthest = max(furthest, h[run.readings + clock])
+    furthest += gain(walk.paces, move.pace_table, move.speed, h[NOW], run.horizon)
+    return int64(math.ceil(math.log2(min(max(furthest / run.horizon, 1e-30), 1e30)) - 1e-9))
 
 
 @compiled
@@ -138,25 +152,46 @@ def prepare(net: Structure, walk: Walk, index: int) -> bool:
     if formula.shape == NO_SHAPE and formula.family != FIXED:
         move.mode = BY_LAW
     elif move.tabled != STEADY:
-        move.table, scale = current_pace(net.code, net.formulas, move.tabled, r, walk.paces, int64(0), end)
+        reach = _doublings(walk, index) if move.axis == BY_READING and pace != STEADY else 0
+        end *= 2.0**reach
+        move.table, scale = current_pace(net.code, net.formulas, move.tabled, r, walk.paces, reach, end)
         if scale >= 0 and move.table != STEADY:
             move.mode, move.scale = move.axis, scale
         else:
             move.tabled, walk.paces.use[0].outcome = STEADY, 0
+    if move.mode == AS_IT_IS and (formula.family == NO_LAW or last_time(law_of(formula, r)) == math.inf):
+        move.mode = ADDED_TO
     return move.scale >= 0 and move.speed >= 0
 
 
 @compiled
+def hazard(net: Structure, walk: Walk, index: int, clock: int, age: float) -> float:
+    """Of a transition that is ADDED_TO, at an age from now on. An invalid one counts as 0."""
+    move, formula, r, h = walk.moves[index], net.formulas[index], walk.registers, walk.history
+    reading = h[walk.run[0].readings + clock] + gain(walk.paces, move.pace_table, move.speed, h[NOW], age)
+    own = scale_of(net.code, formula, r) * shape_at(net.code, formula, r, reading, age)
+    own *= pace_at(walk.paces, move.pace_table, move.speed, age)
+    own *= hazard_at(law_of(formula, r), reading) if formula.family != NO_LAW else 1.0
+    return min(own, 1e300) if own > 0 else 0.0
+
+
+@compiled
 def accrued(net: Structure, walk: Walk, index: int, clock: int, until: float) -> float:
-    """The cumulative hazard from now until then. NaN if the law has ended already."""
+    """The cumulative hazard from now until then; roughly, if it is ADDED_TO. NaN if the law has ended."""
     move, formula, now = walk.moves[index], net.formulas[index], walk.history[NOW]
     reading = walk.history[walk.run[0].readings + clock]
     if move.scale == 0:
         return 0.0
-    if move.mode != BY_LAW:
-        start = now if move.mode == BY_AGE else reading
-        return gain(walk.paces, move.table, move.scale, start, start + (until - now))
+    if move.mode == ADDED_TO:
+        total = 0.0
+        for along in (0.1, 0.5, 0.9):
+            total += hazard(net, walk, index, clock, now + along * (until - now))
+        return total * (until - now) / 3
+    if move.mode == BY_AGE:
+        return gain(walk.paces, move.table, move.scale, now, until)
     change = gain(walk.paces, move.pace_table, move.speed, now, until)
+    if move.mode == BY_READING:
+        return gain(walk.paces, move.table, move.scale, reading, reading + change)
     if formula.family == NO_LAW:
         return move.scale * change
     law = law_of(formula, walk.registers)
@@ -170,11 +205,11 @@ def accrued(net: Structure, walk: Walk, index: int, clock: int, until: float) ->
 def time_to_accrue(net: Structure, walk: Walk, index: int, clock: int, total: float) -> float:
     """The age at which the cumulative hazard from now is `total`."""
     move, formula, now = walk.moves[index], net.formulas[index], walk.history[NOW]
-    reading = walk.history[walk.run[0].readings + clock]
-    if move.mode != BY_LAW:
-        start = now if move.mode == BY_AGE else reading
-        return now + (age_after(walk.paces, move.table, move.scale, start, total) - start)
-    change = total / move.scale
-    if formula.family != NO_LAW:
+    reading, change = walk.history[walk.run[0].readings + clock], total / move.scale
+    if move.mode == BY_AGE:
+        return age_after(walk.paces, move.table, move.scale, now, total)
+    if move.mode == BY_READING:
+        change = age_after(walk.paces, move.table, move.scale, reading, total) - reading
+    elif formula.family != NO_LAW:
         change = law_wait(law_of(formula, walk.registers), reading, change)
     return age_after(walk.paces, move.pace_table, move.speed, now, change)

@@ -17,6 +17,7 @@ from mspm_uq.solvers.simulation.net_program import IMMEDIATE, SERVED, Structure
 from mspm_uq.solvers.steering import clocks
 from mspm_uq.solvers.steering.clocks import (
     CAUSE,
+    DAMPING,
     EVENTS,
     HEAD,
     LAST_BORN,
@@ -228,8 +229,9 @@ def steer(
             h[at] = 0.0
         for place in range(len(net.initial)):
             r[net.first_place + place] = r[net.initial[place]]
-        h[WEIGHT], h[PROMISE], h[CAUSE], h[LAST_BORN] = 1.0, 1.0, -1.0, math.nan
+        h[WEIGHT], h[PROMISE], h[DAMPING], h[CAUSE], h[LAST_BORN] = 1.0, 1.0, 1.0, -1.0, math.nan
         run.rng, run.depth, splits = start_history(stream, history), 0, 8 if run.learning else _MOST_SPLITS
+        run.patient = run.learning and history % 4 == 3
         while True:
             status, splits = _follow(net, walk, guide, out, splits, stop)
             matters = not run.learning and h[WEIGHT] > 1e-6 * guide.use[0].failure

@@ -210,7 +210,8 @@ class SteeredSimulator(Solver):
         moves["clocks"] = np.where(nodes["kind"] == SERVED, nodes["most_servers"], 1)
         moves["first_clock"], moves["cause"] = np.cumsum(moves["clocks"]) - moves["clocks"], self._causes
         moves["tabled"] = compiled.tabled or STEADY
-        moves["axis"] = [clocks.BY_AGE if "age" in own.names else clocks.BY_READING for own in net.timings]
+        by_reading = compiled.structure.formulas["uses_sojourn"][:count]
+        moves["axis"] = np.where(by_reading, clocks.BY_READING, clocks.BY_AGE)
         ends = np.cumsum(
             [clocks.HEAD + len(net.places), len(net.places), count, *[moves["clocks"].sum()] * 2]
         )

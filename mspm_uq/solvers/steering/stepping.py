@@ -13,9 +13,21 @@ from mspm_uq.solvers.expressions.formulas import TIE, scale_of, shape_at
 from mspm_uq.solvers.probability.laws import FIXED
 from mspm_uq.solvers.probability.paces import age_after, gain, next_firing
 from mspm_uq.solvers.probability.random import exponential, uniform
-from mspm_uq.solvers.simulation.net_program import IMMEDIATE, Structure
+from mspm_uq.solvers.simulation.net_program import Structure
 from mspm_uq.solvers.steering import clocks
-from mspm_uq.solvers.steering.clocks import AS_IT_IS, NOW, PROMISE, WEIGHT, Walk, accrued, fire, prepare
+from mspm_uq.solvers.steering.clocks import (
+    ADDED_TO,
+    AS_IT_IS,
+    BY_LAW,
+    DAMPING,
+    NOW,
+    PROMISE,
+    WEIGHT,
+    Walk,
+    accrued,
+    fire,
+    prepare,
+)
 from mspm_uq.solvers.steering.guide import BINS, KNOWN, PHASE, UNKNOWN, Guide
 
 _PHASES = 8
@@ -24,6 +36,11 @@ NOTHING = -2
 """In place of a transition: the stretch just ends."""
 _LONGEST_DRAW = 1.5
 """A raised hazard that has not fired by this total ends the stretch, so that the weight is looked at."""
+_FAR_LIKELIER = 10.0
+_LEEWAY = 3.0
+"""Tilts may add this many times the true hazards, and as much again in each bin."""
+_PATIENCE = 0.1
+"""The most that tilts add to a patient pilot's cumulative hazard in one stretch, beyond its true one."""
 
 
 @compiled
@@ -48,13 +65,28 @@ def _is_known(walk: Walk, guide: Guide) -> bool:
 
 
 @compiled
-def _tilt(walk: Walk, guide: Guide, index: int, balanced: float) -> float:
-    """A pilot in a state with no solution yet takes `balanced`, which gives every way out a fair chance."""
+def _explores(walk: Walk, guide: Guide) -> bool:
+    """A patient pilot also explores before a phase that is unseen, or from which failure is far likelier.
+
+    No tilt of a firing leads there, so the stand-in would otherwise forget the way.
+    """
     run = walk.run[0]
+    if not _is_known(walk, guide):
+        return run.learning != 0
+    if not run.patient or run.winner != PHASE:
+        return False
+    edge = guide.states[run.state].last - run.phased + run.clock
+    return guide.edges[edge].next == UNKNOWN or guide.tilts[edge, run.bin] > _FAR_LIKELIER
+
+
+@compiled
+def _tilt(walk: Walk, guide: Guide, index: int, balanced: float) -> float:
+    """A pilot that explores takes `balanced`, which gives every way out a fair chance."""
+    run = walk.run[0]
+    if run.exploring:
+        return balanced
     if _is_known(walk, guide):
         return guide.tilts[walk.moves[index].edge, run.bin]
-    if run.learning:
-        return balanced
     usual = guide.usual[index, 0]
     return min(usual, max(1 / walk.history[PROMISE], 1.0))
 
@@ -71,6 +103,7 @@ def _take(net: Structure, walk: Walk, guide: Guide, index: int, clock: int) -> N
 def choose_immediate(net: Structure, walk: Walk, guide: Guide) -> int:
     """Among the transitions that have an edge. Returns a status."""
     run, h, r, total, tilted, chosen = walk.run[0], walk.history, walk.registers, 0.0, 0.0, 0
+    run.exploring = run.learning and not _is_known(walk, guide)
     for index in range(len(walk.moves)):
         move, formula = walk.moves[index], net.formulas[index]
         if move.edge >= 0:
@@ -108,15 +141,51 @@ def _offer(walk: Walk, time: float, index: int, clock: int, share: float) -> Non
 
 
 @compiled
-def _draw_as_they_are(net: Structure, walk: Walk) -> int:
-    """And find the next phase. Returns a status."""
+def _begin_stretch(net: Structure, walk: Walk) -> bool:
+    """Ends it at the next bin or phase. Returns whether all hazards are valid."""
+    run, h = walk.run[0], walk.history
+    run.then, run.winner, run.clock = max(run.horizon * (run.bin + 1) / BINS, h[NOW]), NOTHING, -1
+    for index in range(len(walk.moves)):
+        run.culprit = index
+        if walk.moves[index].edge >= 0 and not prepare(net, walk, index):
+            return False
+    for which in range(run.phased):
+        index = run.phase_2 if which else run.phase_1
+        move, (_, gap) = walk.moves[index], phase_of(net, walk, index)
+        if gap < math.inf and move.speed > 0:
+            _offer(walk, age_after(walk.paces, move.pace_table, move.speed, h[NOW], gap), PHASE, which, -1.0)
+    return True
+
+
+@compiled
+def _gauge_hazards(net: Structure, walk: Walk) -> None:
+    """Sets `added` to about the hazard that it will be added to, over a stretch that many survive.
+
+    This comes before any draw, since a weight is exact only if the future has no say in it.
+    """
+    run, h, wanted = walk.run[0], walk.history, False
+    for index in range(len(walk.moves)):
+        walk.moves[index].added = 0.0
+        wanted |= walk.moves[index].edge >= 0 and walk.moves[index].mode == ADDED_TO
+    for _ in range(12 * (wanted and run.then > h[NOW])):
+        total, length = 0.0, run.then - h[NOW]
+        for index in range(len(walk.moves)):
+            move = walk.moves[index]
+            if move.edge >= 0 and move.mode != AS_IT_IS:
+                own = accrued(net, walk, index, move.first_clock, run.then)
+                total, move.added = total + own, own / length * (move.mode == ADDED_TO)
+        if run.exploring or not total > 2 or length < 1e-9 * run.then:
+            break
+        run.then, run.winner, run.clock = h[NOW] + length / 4, NOTHING, -1
+
+
+@compiled
+def _draw_as_they_are(net: Structure, walk: Walk) -> None:
     run, h, spoilt = walk.run[0], walk.history, -1
     for index in range(len(walk.moves)):
-        move, run.culprit = walk.moves[index], index
-        if move.edge >= 0 and not prepare(net, walk, index):
-            return clocks.INVALID
+        move = walk.moves[index]
         for clock in range(
-            move.first_clock, move.first_clock + int64(h[run.busy + index]) * (move.mode == AS_IT_IS)
+            move.first_clock, move.first_clock + int64(h[run.busy + index]) * (move.mode < BY_LAW)
         ):
             now = (move.pace_table, move.speed, h[run.readings + clock], h[NOW])
             end = run.then * (1 + TIE)
@@ -125,20 +194,13 @@ def _draw_as_they_are(net: Structure, walk: Walk) -> int:
             )
             _offer(walk, due, index, clock, -1.0)
             spoilt = index if not valid and run.winner == index else spoilt
-    for which in range(run.phased):
-        index = run.phase_2 if which else run.phase_1
-        move, (_, gap) = walk.moves[index], phase_of(net, walk, index)
-        if gap < math.inf and move.speed > 0:
-            _offer(walk, age_after(walk.paces, move.pace_table, move.speed, h[NOW], gap), PHASE, which, -1.0)
     run.share = -2.0 if spoilt >= 0 and spoilt == run.winner else -1.0
-    return clocks.DONE
 
 
 @compiled
 def _set_tilts(net: Structure, walk: Walk, guide: Guide) -> None:
     run, h, total, count = walk.run[0], walk.history, 0.0, 1e-9
-    exploring = run.learning and not _is_known(walk, guide)
-    for index in range(len(walk.moves) * exploring):
+    for index in range(len(walk.moves) * (run.exploring | run.patient)):
         move = walk.moves[index]
         if move.edge >= 0 and move.mode != AS_IT_IS:
             move.accrued = (
@@ -150,6 +212,26 @@ def _set_tilts(net: Structure, walk: Walk, guide: Guide) -> None:
         move = walk.moves[index]
         if move.edge >= 0:
             move.tilt = _tilt(walk, guide, index, aim / move.accrued if move.accrued > 1e-100 else 1.0)
+            move.tilt = 1 + (move.tilt - 1) * h[DAMPING] if move.tilt > 1 else move.tilt
+            if run.patient and move.tilt > 1 and move.mode != AS_IT_IS:
+                move.tilt = min(move.tilt, 1 + (total + _PATIENCE / count) / (move.accrued + 1e-300))
+
+
+@compiled
+def _draw_added(walk: Walk, index: int) -> None:
+    """A constant hazard beside one whose integral is not known. The weight then needs no integral of it."""
+    run, h, move = walk.run[0], walk.history, walk.moves[index]
+    move.added *= max(move.tilt - 1, 0.0)
+    for clock in range(move.first_clock, move.first_clock + int64(h[run.busy + index]) * (move.added > 0)):
+        run.rng, draw = exponential(run.rng)
+        due = h[NOW] + min(draw, _LONGEST_DRAW) / move.added
+        if due < run.then:
+            run.then, run.winner, run.clock, run.share = (
+                due,
+                index if draw < _LONGEST_DRAW else NOTHING,
+                clock,
+                0.0,
+            )
 
 
 @compiled
@@ -157,8 +239,10 @@ def _draw_tilted(net: Structure, walk: Walk) -> None:
     run, h = walk.run[0], walk.history
     for index in range(len(walk.moves)):
         move = walk.moves[index]
+        if move.edge >= 0 and move.mode == ADDED_TO:
+            _draw_added(walk, index)
         for clock in range(
-            move.first_clock, move.first_clock + int64(h[run.busy + index]) * (move.mode != AS_IT_IS)
+            move.first_clock, move.first_clock + int64(h[run.busy + index]) * (move.mode >= BY_LAW)
         ):
             run.rng, draw = exponential(run.rng)
             fires, total = move.tilt < 2 or draw < _LONGEST_DRAW, accrued(net, walk, index, clock, run.then)
@@ -178,12 +262,15 @@ def _pass_time(net: Structure, walk: Walk, guide: Guide) -> None:
         move = walk.moves[index]
         move.accrued = 0.0
         for clock in range(move.first_clock, move.first_clock + int64(h[run.busy + index])):
-            if move.mode != AS_IT_IS and (run.then > h[NOW] or run.share > 0):
-                ended = clock == run.clock and run.share >= 0
+            if move.mode > (AS_IT_IS if run.learning else ADDED_TO) and (run.then > h[NOW] or run.share > 0):
+                ended = clock == run.clock and run.share >= 0 and move.mode != ADDED_TO
                 own = run.share if ended else accrued(net, walk, index, clock, run.then)
                 move.accrued += min(own, 1e4) if own > 0 else 0.0
             h[run.readings + clock] += gain(walk.paces, move.pace_table, move.speed, h[NOW], run.then)
-        exponent += (move.tilt - 1) * move.accrued
+        if move.mode == ADDED_TO:
+            exponent += move.added * h[run.busy + index] * (run.then - h[NOW])
+        else:
+            exponent += (move.tilt - 1) * move.accrued
     ratio = math.exp(exponent)
     h[WEIGHT] *= ratio
     if run.learning and run.state != UNKNOWN:
@@ -204,23 +291,55 @@ def _pass_time(net: Structure, walk: Walk, guide: Guide) -> None:
 
 
 @compiled
+def _damp(walk: Walk, length: float) -> None:
+    """After a stretch with no firing.
+
+    Ideal tilts move hazard from some ways out to others, and add little in all. Where a hazard has grown
+    far past the stand-in's, its tilt would let no history get any further, and so is taken back.
+    """
+    run, h, true, raised = walk.run[0], walk.history, 0.0, 0.0
+    for index in range(len(walk.moves)):
+        move = walk.moves[index]
+        true += move.accrued
+        if move.mode == ADDED_TO:
+            raised += move.added * h[run.busy + index] * length
+        else:
+            raised += max(move.tilt - 1, 0.0) * move.accrued
+    if raised > 0:
+        h[DAMPING] = min(h[DAMPING] * _LEEWAY * (true + length * BINS / run.horizon) / raised, 1.0)
+
+
+@compiled
+def _odds_of_winner(net: Structure, walk: Walk) -> float:
+    """Its true hazard over that which it was drawn with."""
+    run, move = walk.run[0], walk.moves[max(walk.run[0].winner, 0)]
+    if run.winner >= 0 and move.added > 0:
+        own = clocks.hazard(net, walk, run.winner, run.clock, run.then)
+        return own / (own + move.added)
+    return 1 / move.tilt if run.winner >= 0 and run.share >= 0 else 1.0
+
+
+@compiled
 def pass_stretch(net: Structure, walk: Walk, guide: Guide) -> int:
     """Returns a status. The last stretch leaves the time past the horizon."""
     run, h = walk.run[0], walk.history
-    run.then, run.winner, run.clock = max(run.horizon * (run.bin + 1) / BINS, h[NOW]), NOTHING, -1
-    status = _draw_as_they_are(net, walk)
-    if status != clocks.DONE:
-        return status
+    if not _begin_stretch(net, walk):
+        return clocks.INVALID
+    run.exploring = _explores(walk, guide)
+    _gauge_hazards(net, walk)
+    _draw_as_they_are(net, walk)
     _set_tilts(net, walk, guide)
     _draw_tilted(net, walk)
+    odds, length = _odds_of_winner(net, walk), run.then - h[NOW]
     _pass_time(net, walk, guide)
     if run.share == -2:
         run.culprit = run.winner
         return clocks.INVALID
     if run.winner >= 0:
-        if run.share >= 0 and walk.nodes[run.winner].kind != IMMEDIATE:
-            h[WEIGHT] /= walk.moves[run.winner].tilt
+        h[WEIGHT] *= odds
         _take(net, walk, guide, run.winner, run.clock)
-    elif run.winner == NOTHING and run.share < 0 and run.bin == BINS - 1:
+    elif run.winner == NOTHING and run.then >= run.horizon:
         h[NOW] = math.inf
+    else:
+        _damp(walk, length)
     return clocks.DONE
