@@ -186,3 +186,9 @@ def test_morris_sees_all_of_a_data_table():
     )
     indices = uq.run(study).summary["sensitivity"]
     assert indices["heat"]["mu_star"] > 10 * indices["load"]["mu_star"]
+
+
+def test_a_count_that_was_the_same_in_every_history_may_still_be_lower():
+    study = chain({"rate": 1}, run={"solver": "monte-carlo", "histories": 200})
+    count = uq.run(study).summary["counts"]["t0"]
+    assert count["ci"][0] < -np.expm1(-10) < count["mean"] == 1

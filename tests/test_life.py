@@ -230,3 +230,31 @@ def test_an_inspection_on_the_grid_answers_as_one_off_it(chance):
     else:
         on, off = (uq.run(study.replace({"inspections.look.at": [own]})) for own in (5, 5 + 1e-7))
         assert on.summary["failure"]["mean"] == pytest.approx(off.summary["failure"]["mean"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("timing", "mean"),
+    [
+        ({"rate": "sojourn / 50"}, math.sqrt(25 * math.pi)),
+        ({"rate": "3000 * sojourn**2"}, 0.1 * math.gamma(4 / 3)),
+        ({"rate": "0.1 + 1e-30 * sojourn"}, 10),
+        ("lognormal(mu=0.3, sigma=0.871)", math.exp(0.3 + 0.871**2 / 2)),
+    ],
+)
+def test_a_mean_life_is_true_though_its_tables_reach_very_far(timing, mean):
+    low, high = uq.run(chain(timing, run={"long_run": True})).summary["mean_life"]["ci"]
+    assert mean * 0.999 < low <= mean <= high < mean * 1.001
+
+
+def test_a_mean_life_where_some_rows_cannot_give_what_was_seen():
+    study = chain(
+        "uniform(low=0, high=end)",
+        factors={"end": "uniform(low=2, high=10)"},
+        history={"seen": [{"time": 4, "state": "s0"}]},
+        run={"long_run": True, "samples": 64},
+    )
+    whole, part = (
+        integrate.quad(lambda end, k=k: (1 - 4 / end) * (2 + end / 2) ** k, 4, 10)[0] for k in (0, 1)
+    )
+    low, high = uq.run(study).summary["mean_life"]["ci"]
+    assert low <= part / whole <= high

@@ -315,3 +315,11 @@ def test_an_unlikely_sighting_is_not_taken_for_an_impossible_one():
     values = {"unit": [1, 2], "time": [2, 10], "state": ["s0", "s2"]}
     fit = uq.fit(study.replace({"records": {"values": values, "learn": []}})).fit
     assert fit["minus_2_log_likelihood"] == pytest.approx(-2 * np.log(chance), abs=0.05)
+
+
+@pytest.mark.parametrize("time", [1.3, 2.5, 7.0])
+def test_the_density_of_an_exact_time_after_a_fixed_delay(time):
+    records = {"values": {"unit": [1], "time": [time], "state": ["s2"]}, "learn": [], "exact": ["s2"]}
+    fit = uq.fit(chain("weibull(shape=1.7, scale=3)", "fixed(value=0.83)", records=records)).fit
+    exact = stats.weibull_min(1.7, scale=3).logpdf(time - 0.83)
+    assert fit["minus_2_log_likelihood"] == pytest.approx(-2 * exact, abs=5e-3)

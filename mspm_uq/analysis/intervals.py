@@ -202,10 +202,11 @@ def _simulation_margins(
         variance > 0, np.minimum(variance / np.maximum(np.abs(mean), 1e-300), np.sqrt(variance)), 1 / total
     )
     above = below - np.log((1 - confidence) / 2) * one_event
+    # No history at all comes, one time in forty, from a part this large. It may be a part with no events.
+    unseen = -np.expm1(np.log((1 - confidence) / 2) / total)
+    below = np.maximum(below, unseen * np.abs(mean))
     below, above = np.where(mean > 0, below, above), np.where(mean >= 0, above, below)
     if sample.ranges is not None:
-        # No history at all comes, one time in forty, from a part this large.
-        unseen = -np.expm1(np.log((1 - confidence) / 2) / total)
         room = unseen * (mean - sample.ranges[0]), unseen * (sample.ranges[1] - mean)
         below, above = (
             np.where(np.isnan(bound) | (variance > 0), np.fmax(own, bound), bound)

@@ -145,6 +145,8 @@ class _StateLimit(_LimitSolver):
         passage, rewards = np.zeros((2 * count + 1, 2 * count)), np.zeros((2 * count + 1, count + 1))
         rewards[: 2 * count, :count] = np.tile(np.eye(count), (2, 1))
         passage[-1], rewards[-1], evidence = life.renewal(None)
+        if not evidence.all():
+            return Limit(0.0, np.zeros(count), evidence)
         for state in np.flatnonzero(self._working & self.system.leads_to[passage[-1, :count] > 0].any(0)):
             passage[state], rewards[state], _ = life.renewal(int(state))
         ends = reduce_chain(passage, rewards)
@@ -297,9 +299,11 @@ class _Life:
             before = course.effort
             record = course.follow(steps, weights, self.fineness, self._step, self._stop)
             self.effort += course.effort - before
-            if record.lost[-1] < 1e-20 or self._stop[0]:
+            # A sighting that seems impossible may only have been let go.
+            least = 1e-20 if np.isfinite(record.logs).all() else 1e-250
+            if record.lost[-1] < least or self._stop[0]:
                 return record
-            course.deepen(record.lost[-1] / 1e-20)
+            course.deepen(record.lost[-1] / least)
 
 
 def _common_period(intervals: list[float]) -> float:

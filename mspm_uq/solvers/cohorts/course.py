@@ -113,7 +113,7 @@ class Course:
             raise Unsupported("what was seen is too unlikely for numbers to hold")
 
     def _workspace(self, steps: int) -> ws.Work:
-        if self._work is None or len(self._work.marks) <= steps + len(self._work.cuts):
+        if self._work is None or len(self._work.marks) <= 2 * steps + len(self._work.cuts):
             carried = self.levels if self.plan.structure.states["carries"].any() else 1
             if 8 * self._cohorts * (14 + carried + 2 * self.plan.widest) > _MOST_BYTES:
                 raise Unsupported("it needs more memory than the limit for one row")

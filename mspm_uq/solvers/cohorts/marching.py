@@ -35,6 +35,8 @@ from mspm_uq.solvers.renewal.quadrature import NODES, POINTS, WEIGHTS
 PLAIN, DISCOUNTED, AT_ONCE = range(3)
 """Rows of a step's flows. The last is scratch."""
 _MOST_INSTANT_ROUNDS = 1000
+_SLIVER = 1e-6
+"""Of the age. A fixed delay has no hazard, so its density is its flow through a last cell this narrow."""
 
 
 class Record(NamedTuple):
@@ -176,7 +178,8 @@ def _march_to(model: Structure, work: Work, time: float, entry: bool, flows: Arr
         start, mark = status.end, time
         if status.next_mark < status.marks and work.marks[status.next_mark] < time * (1 - TIE):
             mark = work.marks[status.next_mark]
-        cells = max(int64(math.ceil((mark - start) / status.step * (1 - 1e-9))), 1) * status.split
+        cells = max(int64(math.ceil((mark - start) / status.step * (1 - 1e-9))), 1)
+        cells *= status.split if mark - start > 2 * _SLIVER * mark else 1
         for cell in range(cells):
             end = mark if cell == cells - 1 else start + (mark - start) * (cell + 1) / cells
             while status.end < end and status.outcome == ws.FINE and not stop[0]:
@@ -189,18 +192,33 @@ def _march_to(model: Structure, work: Work, time: float, entry: bool, flows: Arr
 
 
 @compiled
-def _set_marks(work: Work, steps: Array, first: int) -> None:
+def _add_mark(work: Work, time: float) -> None:
+    status = work.status[0]
+    if time > (work.marks[status.marks - 1] if status.marks else status.end) * (1 + TIE):
+        work.marks[status.marks], status.marks = time, status.marks + 1
+
+
+@compiled
+def _set_marks(model: Structure, work: Work, steps: Array, first: int) -> None:
     """Merges the cuts with the times of this life's later steps."""
-    status, cut, at = work.status[0], 0, first + 1
+    status, cut, at, delays = work.status[0], 0, first + 1, False
     status.marks = status.next_mark = 0
+    for way in range(len(model.ways)):
+        delays |= model.ways[way].fixed != 0
     while at < len(steps) and steps[at].kind != timeline.START:
         time = steps[at].time
-        if cut < status.cuts and work.cuts[cut] < time:
-            time, cut = work.cuts[cut], cut + 1
-        else:
+        while cut < status.cuts and work.cuts[cut] < time * (1 - _SLIVER):
+            _add_mark(work, work.cuts[cut])
+            cut += 1
+        # An entry may be this instant's last step, and its sliver comes before them all.
+        while at < len(steps) and steps[at].time == time and steps[at].kind != timeline.START:
+            if delays and steps[at].kind == timeline.ENTER:
+                _add_mark(work, time * (1 - _SLIVER))
             at += 1
-        if time > (work.marks[status.marks - 1] if status.marks else status.end) * (1 + TIE):
-            work.marks[status.marks], status.marks = time, status.marks + 1
+        while cut < status.cuts and work.cuts[cut] < time:
+            _add_mark(work, work.cuts[cut])
+            cut += 1
+        _add_mark(work, time)
 
 
 @compiled
@@ -273,11 +291,11 @@ def _see(work: Work, weights: Array) -> float:
 
 @compiled
 def _density_of_entry(model: Structure, work: Work) -> None:
-    """Into `work.pending`. For a fixed delay it is read off the last cell's flux, as that has no hazard."""
+    """Into `work.pending`."""
     status = work.status[0]
     for way in range(len(model.ways)):
-        for degree in range(status.degree * model.ways[way].fixed):
-            send(model, work, way, work.flux[way, degree] * density_basis(degree, 1.0) / status.width)
+        if model.ways[way].fixed:
+            send(model, work, way, work.flux[way, 0] / status.width)
     for table in range(len(work.in_cell)):
         project(
             age_table(work, table), status.end * (1 - 1e-9), status.end, work.in_cell[table], work.fitting[0]
@@ -327,7 +345,7 @@ def _act(model: Structure, work: Work, steps: Array, at: int, flows: Array) -> f
     elif step.kind == timeline.ENTER:
         return _enter(model, work, work.weights[step.subject], flows)
     if step.kind == timeline.START or step.kind == timeline.SWITCH:
-        _set_marks(work, steps, at)
+        _set_marks(model, work, steps, at)
     return 0.0
 
 

@@ -164,7 +164,7 @@ def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int
         levels=np.zeros((ways, levels), LEVEL),
         prepared=np.zeros(states, np.int64),
         cuts=np.empty(cuts),
-        marks=np.empty(steps + cuts + 1),
+        marks=np.empty(2 * steps + cuts + 1),
         breaks=np.empty(MOST_BREAKS + 2),
         fitting=np.zeros((3, COLUMNS)),
         cohorts=np.empty(cohorts, COHORT),

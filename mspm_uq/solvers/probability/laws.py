@@ -175,7 +175,7 @@ def hazards(law: Law, t: float) -> tuple[float, float]:
     if length > 0:
         fired, waiting = probability * waiting, 1 - probability + probability * fired
         density = density * probability * (length / t) / t if density > 0 else 0.0
-    if waiting <= 0:
+    if waiting <= 1e-290:  # Any less, and the density has lost its digits.
         return math.inf, 0.0
     return -math.log1p(-fired) if fired < 0.5 else -math.log(waiting), density / waiting
 

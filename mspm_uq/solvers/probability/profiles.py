@@ -189,8 +189,9 @@ def _judge(
         # A wide piece must be as true where it is small, as by a power of time that is nearly whole.
         t = b - 0.5 * demands.scope if end else a + 0.5 * demands.scope
         value = (hazard_at(law, t) if lawful else 1.0) * shape_at(code, formula, r, t, 0.0)
-        allowed = min(allowed, max(demands.roughness * value, 1e-13 * spectrum[0]))
-    smooth = abs(spectrum[5]) <= allowed and abs(spectrum[4]) <= 10 * allowed
+        allowed = min(allowed, demands.roughness * value)
+    # Even a straight line is no use where it is lost in the rounding of its own far end.
+    smooth = max(abs(spectrum[5]), 0.1 * abs(spectrum[4]), 1e-14 * spectrum[0]) <= allowed
     if formula.shape != NO_SHAPE and hides_feature(code, formula, r, a, b):
         return _ROUGH, invalid
     if lawful and formula.family != FIXED:
