@@ -9,10 +9,11 @@ import mspm_uq as uq
 if __name__ == "__main__":
     plain = chain("weibull(shape=2, scale=5)", run={"histories": 100})
     paced = plain.replace({"transitions.t0.pace": "age"})
+    inspected = plain.replace({"inspections.look": {"every": 2, "finds": {"s0": {"to": "s0"}}}})
     studies = [
         [paced],
         [plain.to_net(), plain.to_net().replace({"run.rare": True})],
-        [plain],
+        [plain, inspected],
         [paced.replace(SIMULATE)],
         [plain.replace(SIMULATE)],
         [plain.replace({"run.solver": "enrichment", "run.step": 0.5})],

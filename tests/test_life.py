@@ -258,3 +258,15 @@ def test_a_mean_life_where_some_rows_cannot_give_what_was_seen():
     )
     low, high = uq.run(study).summary["mean_life"]["ci"]
     assert low <= part / whole <= high
+
+
+def test_a_mean_life_under_a_pace_that_grows_without_end():
+    study = chain(
+        "loglogistic(shape=3.79, scale=0.0312)",
+        {"rate": "sojourn / 0.0237", "pace": "exp(age / 3)"},
+        run={"long_run": True, "tolerance": 1e-3},
+    )
+    first, second = stats.fisk(3.79, scale=0.0312), stats.rayleigh(scale=math.sqrt(0.0237))
+    shares = (np.arange(2000) + 0.5) / 2000
+    exact = np.mean(3 * np.log(np.exp(first.ppf(shares)[:, None] / 3) + second.ppf(shares) / 3))
+    assert uq.run(study).summary["mean_life"]["mean"] == pytest.approx(exact, rel=1e-3)

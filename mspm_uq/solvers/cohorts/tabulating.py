@@ -62,12 +62,12 @@ def clock_table(work: Work, way: int, level: int) -> Array:
 def _add_table(
     model: Structure, work: Work, first: int, count: int, way: int, reach: float, scope: float, scale: float
 ) -> int:
-    """Appends a table to the pieces. `scope` is a time. Returns its number of rows, or 0 after halting."""
+    """Appends a table to the pieces. Returns its number of rows, or 0 after halting."""
     status, r = work.status[0], work.registers[work.status[0].row]
     for index in range(first, first + count):
         checked_scale(model.code, model.formulas[index], r)
     room = part(work.pieces, status.pieces, len(work.pieces) - status.pieces)
-    demands = Demands(reach * (1 + 1e-9), scope * reach / status.horizon, status.roughness, scale)
+    demands = Demands(reach * (1 + 1e-9), scope, status.roughness, scale)
     rows = profiles.tabulate(model.code, part(model.formulas, first, count), r, demands, room, work.fitting)
     if rows < 0:
         halt(work, ws.NO_TABLE_ROOM if rows == FULL else ws.UNRESOLVED, way, int64(0), 0.0, 0.0)
@@ -201,6 +201,18 @@ def _scope_of_stay(model: Structure, work: Work, state: int, level: int) -> floa
 
 
 @compiled
+def _share_of_reach(work: Work, pace: int, scope: float) -> float:
+    """How much of its reach a clock runs through in this time. Under a growing pace, that is least at first."""
+    horizon = work.status[0].horizon
+    if pace == NONE:
+        return scope / horizon
+    table = age_table(work, pace)
+    begins = table[profiles.piece_at(table, int64(TOTAL), 1e-300), START]
+    early = total_at(table, begins + scope) / total_at(table, horizon)
+    return early if 0 < early < scope / horizon else scope / horizon
+
+
+@compiled
 def prepare_level(model: Structure, work: Work, state: int, level: int) -> None:
     """And every level below it."""
     status, here, r = work.status[0], model.states[state], work.registers[work.status[0].row]
@@ -233,7 +245,8 @@ def prepare_level(model: Structure, work: Work, state: int, level: int) -> None:
                     reach = max(reach, 2 * work.readings[cohort, index - here.first])
             per_reading = own.scale / own.speed if own.scale > 0 and own.speed > 0 else 1.0
             reach = max(reach, 1e-200)
-            rows = _add_table(model, work, way.profile, way.profiles, index, reach, scope, per_reading)
+            short = reach * _share_of_reach(work, way.pace, scope)
+            rows = _add_table(model, work, way.profile, way.profiles, index, reach, short, per_reading)
             if rows > _DENSE and way.profiles == 1:
                 rows = profiles.compress(
                     part(work.pieces, status.pieces, rows), status.roughness, work.fitting
