@@ -6,6 +6,8 @@ DEMO_NEEDS := defusedxml filelock h5netcdf h5py jinja2 matplotlib numba psutil p
 CHECK_PYTHON := $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 # uv does not read pip's settings, so pip serves if uv is missing or fails.
 install = { command -v uv >/dev/null && uv pip install -q --python $(BIN)/python $(1); } || $(BIN)/python -m pip install -q --no-compile $(1)
+# Modules are compiled when first imported, not all at installation, so their bytecode must be kept.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-checked lint reproduce benchmarks
 

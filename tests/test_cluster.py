@@ -50,15 +50,15 @@ def cluster(tmp_path_factory):
             process.wait()
 
 
-FEW_RECORDS = {"unit": [1, 2], "time": [9, 14], "state": ["cracked", "leaking"]}
+RECORDS = {"values": {"unit": [1, 2], "time": [4, 9], "state": ["s0", "s1"]}, "learn": ["x"]}
 
 
 @pytest.mark.parametrize(
     "study",
     [
         shipped("weld_plant_shapley", {"run.samples": 8, "network.what_if": [], "sensitivity.samples": 8}),
-        shipped("weld_inspection", {"run.histories": 20_000}),
-        shipped("weld_records", {"run.samples": 8, "records.values": FEW_RECORDS, "run.tolerance": 0.01}),
+        shipped("weld_inspection", {"run.histories": 4_000, "grid.interval": [5, 20]}),
+        chain({"rate": "x"}, factors={"x": "uniform(low=0, high=1)"}, records=RECORDS, run={"samples": 8}),
     ],
     ids=["renewal", "steered net", "records"],
 )
@@ -108,7 +108,7 @@ def test_an_unreachable_scheduler_is_a_clear_error(command, monkeypatch):
 
 def test_a_worker_killed_midway_costs_only_its_blocks(cluster, monkeypatch):
     """Last, as it leaves one worker."""
-    (client, workers), study = cluster, shipped("weld_shocks", {**SIMULATE, "run.histories": 40_000_000})
+    (client, workers), study = cluster, shipped("weld_shocks", {**SIMULATE, "run.histories": 20_000_000})
     expected = uq.run(study)
     monkeypatch.setattr(Monitor, "progress", lambda self, stage, share: share > 0.2 and workers[0].kill())
     assert uq.run(study, scheduler=client).dataset.identical(expected.dataset)

@@ -17,6 +17,7 @@ import mspm_uq as uq
 PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 BLOCK = re.compile(r"```(toml|sh|python)\n(.*?)```", re.DOTALL)
 SCHEMA = json.loads((ROOT / "docs" / "study.schema.json").read_text("utf-8"))
+VALIDATOR = jsonschema.Draft202012Validator(SCHEMA)
 
 
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if BLOCK.search(text)])
@@ -27,7 +28,7 @@ def test_the_examples_run(page, command):
         if language == "python":
             exec(code, scope)
         elif language == "toml":
-            jsonschema.validate(tomllib.loads(code), SCHEMA)
+            VALIDATOR.validate(tomllib.loads(code))
             if named := re.match(r"# (\S+\.toml)\n", code):
                 Path(named[1]).write_text(code, "utf-8")
             if named and page == "recipes.md":
@@ -58,7 +59,7 @@ def test_links_lead_somewhere(page):
 def test_the_schema_is_current_takes_the_shipped_studies_and_catches_a_typo(command):
     assert json.loads(command("schema")[1]) == SCHEMA
     for path in ROOT.glob("studies/*.toml"):
-        jsonschema.validate(tomllib.loads(path.read_text("utf-8")), SCHEMA)
+        VALIDATOR.validate(tomllib.loads(path.read_text("utf-8")))
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate({"run": {"horizn": 1}}, SCHEMA)
 

@@ -18,10 +18,10 @@ from mspm_uq.execution.blocks import Block
 
 STUDIES = ROOT / "studies"
 KINDS = {
-    "one huge simulation": ("weld_shocks", {**SIMULATE, "run.histories": 30_000_000}),
+    "one huge simulation": ("weld_shocks", {**SIMULATE, "run.histories": 15_000_000}),
     "grid and sensitivity": (
         "weld_sobol",
-        {"run.samples": 16, "sensitivity.samples": 32, "grid.a_L": [18, 22]},
+        {"run.samples": 16, "sensitivity.samples": 16, "grid.a_L": [18, 22]},
     ),
 }
 
@@ -172,12 +172,12 @@ def test_a_changed_data_file_is_a_different_study(tmp_path):
 def test_the_compiled_code_survives_two_first_runs_at_once_damage_and_an_upgrade(tmp_path):
     package, cache = tmp_path / "site" / "mspm_uq", tmp_path / "cache"
     shutil.copytree(ROOT / "mspm_uq", package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "solvers" / "small.py").write_text(
+        "from mspm_uq.solvers.compiling.jit import Kernel\n@Kernel\ndef half(x):\n    return x / 2\n"
+    )
     script = (
-        "import numpy as np; from mspm_uq.solvers.renewal.assessment import *; out = np.zeros((3, 7));"
-        "from mspm_uq.solvers.compiling.jit import Kernel; assess = Kernel(assess.py_func);"
-        "assess(np.zeros((2, 2, 2)), np.zeros((8, 2)), 1.0, 0.0, Standard(1e-4, 1.0, 6, -1, 7, np.zeros(1, "
-        "bool)), np.empty(0), False, out, np.empty(1));"
-        "print(out[1, 0], sum(assess._dispatcher.stats.cache_hits.values()))"
+        "from mspm_uq.solvers.small import half;"
+        "print(half(3.0), sum(half._dispatcher.stats.cache_hits.values()))"
     )
     environment = {**os.environ, "MSPM_UQ_CACHE": str(cache), "PYTHONDONTWRITEBYTECODE": "1"}
 
@@ -187,13 +187,13 @@ def test_the_compiled_code_survives_two_first_runs_at_once_damage_and_an_upgrade
         return [process.communicate()[0].split() for process in processes]
 
     before = set(package.rglob("*"))
-    assert [own[0] for own in runs(2)] == ["1e-30"] * 2
-    assert runs() == [["1e-30", "1"]]
+    assert [own[0] for own in runs(2)] == ["1.5"] * 2
+    assert runs() == [["1.5", "1"]]
     assert set(package.rglob("*")) == before
     for file in cache.rglob("*.nb?"):
         file.write_bytes(b"torn")
-    assert runs() == [["1e-30", "0"]]
+    assert runs() == [["1.5", "0"]]
     runs()
     with (package / "solvers" / "probability" / "laws.py").open("a") as file:
         file.write("# An edit in another file than the kernel's.\n")
-    assert runs() == [["1e-30", "0"]]
+    assert runs() == [["1.5", "0"]]

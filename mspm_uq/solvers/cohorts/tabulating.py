@@ -202,7 +202,7 @@ def _scope_of_stay(model: Structure, work: Work, state: int, level: int) -> floa
 
 @compiled
 def _share_of_reach(work: Work, pace: int, scope: float) -> float:
-    """How much of its reach a clock runs through in this time. Under a growing pace, that is least at first."""
+    """How much of its reach a clock runs through in this time: at first, if its pace grows."""
     horizon = work.status[0].horizon
     if pace == NONE:
         return scope / horizon
