@@ -48,7 +48,7 @@ class Course:
         self.levels, self._cohorts, self._pieces = 32 if plan.has_levels else 1, 16384, 2048
         self.cutoff = 1e-12 * self._tolerance if plan.has_levels else 1e-34
         self.discount = self.effort = self.transitions = 0.0
-        self.too_coarse = False
+        self.too_coarse, self._levels_used = False, 0
         self._work: ws.Work | None = None
 
     def follow(
@@ -90,6 +90,7 @@ class Course:
             self.effort += 1e5 + EFFORT_OF_PANEL * int(status["panels"])
             self.transitions, self.too_coarse = float(status["transitions"]), bool(status["negative"])
             if status["outcome"] == ws.FINE:
+                self._levels_used = int(work.prepared.max())
                 out.flows[:, DISCOUNTED] = out.flows[:, DISCOUNTED if self.discount else PLAIN]
                 return out
             self._work = None
@@ -102,8 +103,7 @@ class Course:
 
     def deepen(self, excess: float) -> None:
         """What was let go is `excess` times what may be."""
-        assert self._work
-        if self._work.prepared.max() >= self.levels > 1:
+        if self._levels_used >= self.levels > 1:
             if self.levels >= MOST_LEVELS:
                 raise Unsupported(f"more than {MOST_LEVELS:,} shocks can pile up in one state")
             self.levels, self._work = 2 * self.levels, None
