@@ -138,6 +138,20 @@ def test_the_value_of_information_against_quadrature(changes):
     assert found["information"]["factors"]["idle"]["ci"][0] == 0
 
 
+def test_information_that_no_row_could_use_is_not_surely_worthless():
+    study = chain(
+        {"rate": "0.005 * load * (1 - 0.9 * upgrade)"},
+        parameters={"upgrade": 0},
+        factors={"load": "uniform(low=0, high=1)"},
+        costs={"initial": "4.375 * upgrade", "failure": 100},
+        policy={"choose": {"upgrade": [0, 1]}, "information": True},
+        run={"samples": 16},
+    )
+    gain = integrate.quad(lambda x: 100 * (math.exp(-0.005 * x) - math.exp(-0.05 * x)) - 4.375, 0.9993, 1)[0]
+    found = uq.run(study).policy["information"]["all"]
+    assert found["mean"] == 0 < gain < found["ci"][1]
+
+
 @pytest.mark.parametrize(
     ("changes", "key", "words"),
     [

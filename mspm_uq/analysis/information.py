@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mspm_uq.analysis.findings import BAND_LOW, Findings
+from mspm_uq.analysis.findings import BAND_LOW, CI_HIGH, Findings
 from mspm_uq.analysis.intervals import Sample, estimate
 from mspm_uq.analysis.search import Point, Search
 from mspm_uq.model.expression import Array
@@ -54,6 +54,12 @@ def add_information(findings: Findings, search: Search, rivals: Mapping[Point, S
     )
     statistics = np.maximum(estimate(sample, problem.run.confidence), 0)
     statistics[BAND_LOW:] = np.nan
+    if len(rivals) > 1:
+        # Where no row changed the choice, the runner-up may still win in a part that the rows missed.
+        unseen = -np.expm1(np.log((1 - problem.run.confidence) / 2) * (best.weights @ best.weights))
+        room = unseen * np.ptp(savings[:, 1 + savings[:, 1:].max(0).argmax()])
+        statistics[CI_HIGH, statistics[CI_HIGH] == 0] = room
+        statistics[CI_HIGH, 0] = statistics[CI_HIGH].max()
     findings.labels["known"] = inputs.factors
     findings.add("information", ("statistic",), statistics[:, 0])
     findings.add("information_by_factor", ("statistic", "known"), statistics[:, 1:])

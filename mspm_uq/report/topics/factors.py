@@ -167,8 +167,11 @@ def _resulting_laws(study: Mapping[str, Any]) -> dict[str, list[str]]:
             if isinstance(law, Distribution) and not law.given.keys() <= set(
                 FAMILIES.get(law.family, [law.given])[0]
             ):
-                arguments = zip(FAMILIES[law.family][0], law.evaluate(middle), strict=True)
-                own = f"{law.family}({', '.join(f'{key}={value.item():.5g}' for key, value in arguments)})"
+                values = [own.item() for own in law.evaluate(middle)]
+                if law.family in ("normal", "lognormal") and abs(values[0]) < 1e-12 * values[1]:
+                    values[0] = 0  # Percentiles either side of it leave only their rounding.
+                arguments = zip(FAMILIES[law.family][0], values, strict=True)
+                own = f"{law.family}({', '.join(f'{key}={value:.5g}' for key, value in arguments)})"
             laws[name] = [own, *map(number, source.quantile(middle, np.array([0.05, 0.5, 0.95])))]
     return laws
 

@@ -13,7 +13,7 @@ from mspm_uq.report.csv_tables import Rows
 from mspm_uq.report.drawing.style import BLUE, GREEN, GREY, RED, Axes, Figure, canvas, legend, text, titled
 from mspm_uq.report.sheets import Sheet, estimates_sheet, listed
 from mspm_uq.report.topic import Drawing, Topic, as_estimate, by_name, has
-from mspm_uq.report.wording import capital, describe_output, number, span, stated, when
+from mspm_uq.report.wording import capital, describe_output, estimate_cells, number, span, stated, when
 
 
 def _mark(findings: Findings, axes: Axes, x: Array, y: Array) -> list[tuple[Any, str]]:
@@ -138,7 +138,7 @@ class Decision(Topic):
         choice = " and ".join(f"{name} = {value:.4g}" for name, value in facts["best"].items())
         lead = f"Choose {choice}" if facts["feasible"] else f"Nothing meets the limits; nearest is {choice}"
         rest = "".join(
-            f", and the {describe_output(findings, name)} {number(one[MEAN])}" for name, one in others
+            f", and the {describe_output(findings, name)} {estimate_cells(one)[0]}" for name, one in others
         )
         yield f"{lead}. The {describe_output(findings, output)} is then {stated(findings, own)}{rest}."
         if "information" in findings:
