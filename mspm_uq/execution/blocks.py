@@ -22,6 +22,8 @@ class Cost:
 
     per_row: float
     per_history: float
+    together: int = 1
+    """How many rows the solver takes in the time of one. Blocks hold multiples of that."""
 
     def of(self, histories: Array) -> Array:
         return self.per_row + self.per_history * histories
@@ -73,6 +75,6 @@ def cut(work: Work, cost: Cost, columns: Array | None) -> Iterator[Block]:
     start = made = 0
     while start < len(work):
         size = max(int(min(_FIRST_EFFORT * 2 ** min(made // 32, 10), _MOST_EFFORT) / effort), 1)
-        own = work.take(slice(start, start + min(size, 1024)))
+        own = work.take(slice(start, start + min(size + -size % cost.together, 1024)))
         yield Block(start, own, columns, effort * len(own))
         start, made = start + len(own), made + 1

@@ -85,21 +85,24 @@ class Surface:
             if any(np.abs(x - own.x).max() < 0.2 and height < own.height for own in known):
                 raise StopIteration
 
+        # Within bounds, the first step is the whole gradient. In these units it is no longer than 1.
+        first = descent(start.x[free])
+        unit = 1 / np.sqrt(max(float(np.linalg.norm(first[1])), 1))
+
+        def scaled(own: Array) -> tuple[float, Array]:
+            depth, slope = descent(start.x[free] + unit * own) if own.any() else first
+            return depth, unit * slope
+
         options = {
             "ftol": max((1e-6 if self.exact else 1e-4) / (1 + abs(start.height)), 1e-14),
-            "gtol": 1e-5,
+            "gtol": 1e-5 * unit,
             "maxfun": 300,
             "maxcor": 30,
         }
-        bounds = self.bounds[:, free].T
+        bounds = (self.bounds - start.x)[:, free].T / unit
+        origin = np.zeros(len(free))
         minimize(
-            descent,
-            start.x[free],
-            method="L-BFGS-B",
-            jac=True,
-            bounds=bounds,
-            callback=arrived,
-            options=options,
+            scaled, origin, method="L-BFGS-B", jac=True, bounds=bounds, callback=arrived, options=options
         )
         return best[0]
 

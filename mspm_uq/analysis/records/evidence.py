@@ -15,6 +15,7 @@ from mspm_uq.model.expression import Array
 from mspm_uq.model.records import row_error
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Unsupported, Work, running
+from mspm_uq.solvers.compiling.lanes import WIDTH
 from mspm_uq.study.problem import Problem
 
 
@@ -79,7 +80,8 @@ class Evidence:
         distinct = copies = np.arange(len(rows))
         if not self.smooth.all() and not self.solver.varying:
             _, distinct, copies = np.unique(self.values(rows), axis=0, return_index=True, return_inverse=True)
-        count, cost = len(distinct), Cost(self.solver.effort(self.level), 0.0)
+        count, together = len(distinct), WIDTH if self.solver.exact else 1
+        cost = Cost(self.solver.effort(self.level), 0.0, together)
         work = Work(rows[distinct, None], np.zeros(count, np.uint64), np.ones(count, np.int64))
         return self.executor.solve(self.stage, self.solver, work, cost, columns).value[copies]
 

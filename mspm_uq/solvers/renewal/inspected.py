@@ -6,6 +6,7 @@ stay anew, take over any row that this cannot do.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -15,7 +16,7 @@ import numpy as np
 from mspm_uq.model.calendar import Finding, Schedule
 from mspm_uq.model.expression import Array, constant
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Fault, RowSolver, Unsupported, running
+from mspm_uq.solvers.base import Fault, RowSolver, Solution, Unsupported, running
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.expressions.translation import Compiler
 from mspm_uq.solvers.renewal.detection import allocate_chances
@@ -23,7 +24,7 @@ from mspm_uq.solvers.renewal.inspected_march import EVENT, FIND, Calendar, alloc
 from mspm_uq.solvers.renewal.march import NOWHERE
 from mspm_uq.solvers.renewal.row_meshes import Stays
 from mspm_uq.solvers.renewal.solver import RenewalSolver
-from mspm_uq.solvers.renewal.stages import INTEGRATE, Batch, Room
+from mspm_uq.solvers.renewal.stages import INTEGRATE, MESH, Batch, Room, run_stages
 from mspm_uq.solvers.renewal.wiring import Wiring
 from mspm_uq.solvers.timeline import INSPECT, timeline
 
@@ -55,7 +56,7 @@ def least_stride(model: StateModel, times: Array) -> int | None:
 class InspectedSolver(RenewalSolver):
     def __init__(self, model: StateModel, times: Array, tolerance: float, stride: int) -> None:
         super().__init__(model, times, tolerance, stride)
-        self._times, self._least_stride, self._wired_alike = times, stride, False
+        self._times, self._least_stride = times, stride
         heads, compiler = (
             {state: at for at, state in enumerate(self._planned["state"])},
             Compiler(model.inputs),
@@ -107,15 +108,39 @@ class InspectedSolver(RenewalSolver):
         order, phases = np.argsort(flows["target"], kind="stable"), wiring.phases + len(tallies)
         return replace(wiring, flows=flows, by_target=order, tallies=tallies, phases=phases)
 
+    def _solve_alike(self, rows: Array, stop: Array) -> Solution | None:
+        with suppress(Unsupported):
+            return super()._solve_alike(rows, stop)
+        return None
+
     def _march(self, stays: Stays, room: Room, batch: Batch, stop: Array) -> None:
         stays.run(INTEGRATE, room, batch, stop)
-        wiring, program, cells = self._wiring(stays), self._chances, room.channels.moments.shape[1]
+        self._marcher(stays, room, stop)(self._chances.registers(stays.values[None])[0], batch)
+
+    def _march_alike(self, stays: Stays, rows: Array, room: Room, batch: Batch, stop: Array) -> bool:
+        march = self._marcher(stays, room, stop)
+        for row, registers in enumerate(self._chances.registers(rows)):
+            own = Batch(*(column[row : row + 1] for column in batch))
+            if run_stages(MESH | INTEGRATE, self._compiled.structure, stays.meshing, room, own, stop)[0]:
+                return False
+            march(registers, own)
+        return True
+
+    def _marcher(self, stays: Stays, room: Room, stop: Array) -> Callable[[Array, Batch], None]:
+        """It takes the chances' registers, and the batch of the one row whose stays are in the room."""
+        wiring, cells = self._wiring(stays), room.channels.moments.shape[1]
         edges = self._calendar.edges * (room.direct.stride // self._least_stride)
         phases, curves = wiring.phases - len(wiring.tallies), len(room.direct.curves)
         ledger = allocate_ledger(len(wiring.heads), phases, curves, len(edges), cells)
-        chances = allocate_chances(program, stays.values, float(self._planned["roughness"][0]), cells)
-        if not march_inspected(room, self._calendar._replace(edges=edges), chances, ledger, batch, stop):
-            raise Unsupported("a chance of detection is invalid somewhere, or too rough")
+        chances = allocate_chances(self._chances, stays.values, float(self._planned["roughness"][0]), cells)
+        calendar = self._calendar._replace(edges=edges)
+
+        def march(registers: Array, batch: Batch) -> None:
+            chances.registers[:] = registers
+            if not march_inspected(room, calendar, chances, ledger, batch, stop):
+                raise Unsupported("a chance of detection is invalid somewhere, or too rough")
+
+        return march
 
     def _require_affordable(self, stays: Stays, stride: float, worst: float | None) -> float:
         if stride * self._intervals > _MOST_CELLS:

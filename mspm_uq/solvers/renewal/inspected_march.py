@@ -46,6 +46,8 @@ class Ledger(NamedTuple):
 
     masses: Array
     """(heads, instants, 2): what entered at each instant, and has not been found since."""
+    latest: Array
+    """(heads,): one past the last instant at which anything entered."""
     found: Array
     """(heads, 2)"""
     staying: Array
@@ -56,10 +58,11 @@ class Ledger(NamedTuple):
 
 def allocate_ledger(heads: int, phases: int, curves: int, instants: int, cells: int) -> Ledger:
     return Ledger(
-        np.zeros((heads, instants, 2)),
-        np.zeros((heads, 2)),
-        np.zeros((phases, 3, cells + WIDTH)),
-        np.zeros((curves, 2)),
+        np.empty((heads, instants, 2)),
+        np.empty(heads, np.int64),
+        np.empty((heads, 2)),
+        np.empty((phases, 3, cells + WIDTH)),
+        np.empty((curves, 2)),
     )
 
 
@@ -68,6 +71,10 @@ def _begin(room: Room, ledger: Ledger) -> None:
     prepare(room.equations, room.scratch)
     for numbers in (flat(room.direct.sources), flat(room.direct.curves), flat(room.direct.totals)):
         clear(numbers)
+    for numbers in (flat(ledger.masses), flat(ledger.found), flat(ledger.staying), flat(ledger.standing)):
+        clear(numbers)
+    for head in range(len(ledger.latest)):
+        ledger.latest[head] = head == room.initial[0]
     ledger.masses[room.initial[0], 0, 0] = ledger.masses[room.initial[0], 0, 1] = 1.0
     for row in range(len(room.table)):
         moments, staying = room.channels.moments[row], ledger.staying[room.table[row].source]
@@ -77,19 +84,15 @@ def _begin(room: Room, ledger: Ledger) -> None:
 
 
 @compiled
-def _send_instants(room: Room, calendar: Calendar, masses: Array, passed: int, cell: int) -> None:
+def _send_instants(room: Room, calendar: Calendar, ledger: Ledger, cell: int) -> None:
     """What the instants that have passed send into this cell joins what comes from distant ones."""
     flows, place = room.equations.flows, WIDTH - 1 - (cell & (WIDTH - 1))
     for index in range(len(flows)):
         flow = flows[index]
-        if flow.source < len(masses):
-            own, moments, fine, coarse = (
-                masses[flow.source],
-                room.channels.moments[flow.row],
-                splat(0.0),
-                splat(0.0),
-            )
-            for instant in range(passed):
+        if flow.source < len(ledger.latest) and ledger.latest[flow.source]:
+            own, moments = ledger.masses[flow.source], room.channels.moments[flow.row]
+            fine = coarse = splat(0.0)
+            for instant in range(ledger.latest[flow.source]):
                 if own[instant, 0] != 0:
                     sent = load(moments[cell - calendar.edges[instant]], 0)
                     fine, coarse = fine + sent * own[instant, 0], coarse + sent * own[instant, 1]
@@ -131,7 +134,7 @@ def _inspect(room: Room, calendar: Calendar, chances: Chances, ledger: Ledger, e
                 entries, staying = room.scratch.entries[channel.source], ledger.staying[channel.source]
                 own = thin(chances.products[index], staying, entries, cells - edge, edge)
                 fine, coarse = fine + own[0], coarse + own[1]
-        for instant in range(event.instant + 1):
+        for instant in range(ledger.latest[find.head]):
             mass, lag = ledger.masses[find.head, instant], edge - calendar.edges[instant]
             if mass[0] != 0:
                 chance = chance_at(chances, index, lag * room.standard.horizon / cells)
@@ -143,6 +146,8 @@ def _inspect(room: Room, calendar: Calendar, chances: Chances, ledger: Ledger, e
             room.direct.totals[find.column, degree] += found
     # Only now, so that one inspection finds nothing twice.
     for head in range(len(ledger.found)):
+        if ledger.found[head, 0] != 0:
+            ledger.latest[head] = event.instant + 1
         for degree in range(2):
             ledger.masses[head, event.instant, degree] += ledger.found[head, degree]
             ledger.found[head, degree] = 0.0
@@ -163,7 +168,7 @@ def _read(room: Room, calendar: Calendar, ledger: Ledger, event: Any) -> None:
             if phase < len(ledger.masses):
                 # A state's head comes before its other phases.
                 now[0] = now[1] = 0.0
-                for instant in range(event.instant + 1):
+                for instant in range(ledger.latest[phase]):
                     left = room.channels.survival[phase, edge - calendar.edges[instant]]
                     fine += left * ledger.masses[phase, instant, 0]
                     coarse += left * ledger.masses[phase, instant, 1]
@@ -190,7 +195,7 @@ def march_inspected(
         while cell < calendar.edges[event.instant] and not stop[0]:
             if thinned or cell & (WIDTH - 1) == 0:
                 look_back(room.equations, room.scratch, cell)
-            _send_instants(room, calendar, ledger.masses, event.instant, cell)
+            _send_instants(room, calendar, ledger, cell)
             advance(room.equations, room.scratch, cell)
             _tally_cell(room, ledger.standing, cells - cell)
             for phase in range(len(ledger.staying)):

@@ -145,8 +145,7 @@ class RenewalSolver(RowSolver):
         while len(left) and not stop[0]:
             effort += len(left) * self._require_affordable(stays, stride, worst)
             batch = self._batch(self._compiled.program.registers(rows[left]), before)
-            stages, room = MESH | INTEGRATE | START | MARCH, self._room(stays, stride)
-            if run_stages(stages, self._compiled.structure, stays.meshing, room, batch, stop)[0]:
+            if not self._march_alike(stays, rows[left], self._room(stays, stride), batch, stop):
                 return None
             value[left], error[left] = batch.out[:, 0], batch.out[:, 1]
             if before is not None or not halved:
@@ -156,6 +155,10 @@ class RenewalSolver(RowSolver):
             stride, before = 2 * stride, value[left]
         add_derived(self.layout, self.system, rows, value, error)
         return Solution(value, error, effort)
+
+    def _march_alike(self, stays: Stays, rows: Array, room: Room, batch: Batch, stop: Array) -> bool:
+        stages = MESH | INTEGRATE | START | MARCH
+        return not run_stages(stages, self._compiled.structure, stays.meshing, room, batch, stop)[0]
 
     def _room(self, stays: Stays, stride: int) -> Room:
         return allocate_room(self._wiring(stays), self._standard, self._intervals, stride, self.layout.width)
