@@ -20,7 +20,7 @@ from mspm_uq.solvers.markov.stiff import by_rational_steps, is_narrow
 
 _TERMS = 14
 _MOST_EFFORT, _DEAR = 6e10, 3e9
-_AT_ONCE = 16
+_AT_ONCE = 8
 _MOST_DENSE = 3_000
 
 
@@ -139,7 +139,7 @@ def _generator(chain: Chain, row: int, leaving: Array) -> Any:
 
 def _one_jump(chain: Chain, row: int, leaving: Array, rate: float) -> _Jump:
     order = np.argsort(chain.sources, kind="stable") if (np.diff(chain.sources) < 0).any() else slice(None)
-    sources, targets = (np.ascontiguousarray(own[order], np.int32) for own in (chain.sources, chain.targets))
+    sources, targets = (np.ascontiguousarray(own[order], np.uint32) for own in (chain.sources, chain.targets))
     return _Jump(sources, targets, chain.rates[row, order] / rate, 1 - leaving / rate)
 
 
@@ -201,7 +201,7 @@ def _by_series(
     for first in range(0, jumps, len(powers) - 1):
         count = min(len(powers) - 1, jumps - first) * (not stop[0])
         for _ in range(count * (moves < len(jump.sources))):
-            moves = int(jump.sources.searchsorted(np.int32(reach)))
+            moves = int(jump.sources.searchsorted(np.uint32(reach)))
             reach = max(reach, int(furthest[moves]))
         _take_jumps(jump, powers[: count + 1], moves, reach)
         worth[first : first + count] = powers[:count, :reach] @ rewards[:reach]
