@@ -34,6 +34,12 @@ def aligned(*shape: int) -> Array:
     return raw[start : start - WIDTH].reshape(shape)
 
 
+def aligned_zeros(*shape: int) -> Array:
+    array = aligned(*shape)
+    array.fill(0.0)
+    return array
+
+
 class _LanesType(types.Type):
     pass
 
@@ -149,6 +155,14 @@ def shifted(_: Any, value: Any, distance: Any) -> Any:
     return _LANES(_LANES, distance), generate
 
 
+@intrinsic(prefer_literal=True)
+def swapped(_: Any, value: Any, distance: Any) -> Any:
+    """Each lane exchanged with its partner, 1, 2 or 4 away."""
+    return _LANES(_LANES, distance), lambda context, builder, sig, args: _shuffle(
+        builder, args[0], [i ^ distance.literal_value for i in range(WIDTH)]
+    )
+
+
 @intrinsic
 def where_positive(_: Any, test: Any, value: Any) -> Any:
     """`value` in the lanes where `test` is positive, and 0 elsewhere."""
@@ -170,7 +184,7 @@ def count_up_to(_: Any, value: Any, limit: Any) -> Any:
         )
         return builder.ctpop(builder.zext(mask, ir.IntType(64)))
 
-    return types.int64(_LANES, types.float64), generate
+    return types.int64(_LANES, _LANES if limit == _LANES else types.float64), generate
 
 
 @intrinsic

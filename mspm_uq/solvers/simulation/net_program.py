@@ -99,7 +99,7 @@ class Working(NamedTuple):
     shown: Array
     """Each place's tokens, and then each measure, as last tallied."""
     table: Array
-    """(1 + leaves, 7 × lanes), for a small net. See `races.py`."""
+    """(1 + leaves, 8 × lanes), for a small net. See `races.py`."""
     servers: Array
     last_born: Array
     """When the clock that fired last began; NaN if the last firing had none."""

@@ -9,7 +9,7 @@ from mspm_uq.errors import listing
 from mspm_uq.model.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work, add_state_averages
-from mspm_uq.solvers.compiling.lanes import WIDTH
+from mspm_uq.solvers.compiling.lanes import WIDTH, aligned_zeros
 from mspm_uq.solvers.faults import describe_marking, describe_rough_pace, describe_timing
 from mspm_uq.solvers.probability import paces
 from mspm_uq.solvers.simulation import net_kernel as kernel
@@ -86,7 +86,7 @@ class NetSimulator(Solver):
             fired=np.zeros(nodes, np.int64),
             marked=np.zeros(registers),
             shown=np.zeros(len(net.places) + len(net.measures)),
-            table=np.zeros((1 + WIDTH, 7 * WIDTH)),
+            table=aligned_zeros(1 + WIDTH, 8 * WIDTH),
             servers=np.zeros(nodes, np.int64),
             last_born=np.full(1, np.nan),
             paces=paces.allocate_paces(pieces),

@@ -21,6 +21,7 @@ from mspm_uq.solvers.compiling.lanes import (
     shifted,
     splat,
     store,
+    swapped,
     where_positive,
 )
 from mspm_uq.solvers.compiling.views import flat, part
@@ -32,7 +33,8 @@ from mspm_uq.solvers.simulation.refresh import has_inputs
 Race = tuple[Generator, float, float, int, int]
 _MARKING, _FACTOR_1, _FACTOR_2, _SPARE_1, _SPARE_2, _SPARE_3, _WEIGHT = range(0, 7 * WIDTH, WIDTH)
 """Sections of a row of the table. A transition is enabled while all three spares are positive."""
-_ROW = 7 * WIDTH
+_ROW = 8 * WIDTH
+"""A power of two, so that a row is found by a shift."""
 _FIRINGS, _TIME_LEFT = _WEIGHT, _WEIGHT + 1
 """A leaf's own row has no use for weights, and keeps its tallies there."""
 _UPPER_HALF = np.array([0.0] * 4 + [math.inf] * 4)
@@ -148,17 +150,21 @@ def race_small(
         splat(0.0),
     )
     while True:
-        rates = (
-            where_positive(spare_1, first) * where_positive(spare_2, second) * where_positive(spare_3, weight)
+        rates = where_positive(
+            spare_1, where_positive(spare_2, where_positive(spare_3, first * second * weight))
         )
         rng, wait = exponential(rng)
         rng, u = uniform(rng)
         sums = (rates + shifted(rates, 1)) + (shifted(rates, 2) + shifted(rates, 3))
+        # Each event waits on the last. So the whole rate is summed into every lane, beside the running sums.
+        pairs = rates + swapped(rates, 1)
+        whole = pairs + swapped(pairs, 2)
         if net.leaves <= 4:
-            rate, leaf = lane(sums, 3), count_up_to(sums + load(_UPPER_HALF, 0), u * lane(sums, 3))
+            leaf = count_up_to(sums, whole * u - load(_UPPER_HALF, 0))
         else:
-            sums = sums + shifted(sums, 4)
-            rate, leaf = lane(sums, 7), count_up_to(sums, u * lane(sums, 7))
+            whole = whole + swapped(whole, 4)
+            leaf = count_up_to(sums + shifted(sums, 4), whole * u)
+        rate = lane(whole, 0)
         wait /= rate
         if not likely((now + wait < until) & (room > 0) & (leaf < net.leaves) & (lane(rates, leaf & 7) > 0)):
             if (leaf >= net.leaves or not lane(rates, leaf) > 0) and 0 < rate < math.inf:
