@@ -33,7 +33,7 @@ def prism_text(study, most):
             f"({name}' = {name} {'+' if name in own.outputs else '-'} 1)"
             for name in own.inputs.keys() ^ own.outputs.keys()
         ]
-        lines.append(f"[] {guard} -> {own.rate} : {' & '.join(changes)};")
+        lines.append(f"<> {guard} -> {own.rate} : {' & '.join(changes)};")
     return "\n".join([*lines, "endmodule", f"rewards true : {study.net.measures['m']}; endrewards"])
 
 
@@ -42,7 +42,7 @@ def storm(study, most):
 
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "net.sm").write_text(prism_text(study, most))
-        program = stormpy.parse_prism_program(str(Path(folder, "net.sm")), prism_compatibility=True)
+        program = stormpy.parse_prism_program(str(Path(folder, "net.sm")))
     properties = stormpy.parse_properties(f"R=? [I={study.run.horizon}]", program)
     model = stormpy.build_model(program, properties)
     return model.nr_states, stormpy.model_checking(model, properties[0]).get_value(model.initial_states[0])
