@@ -3,6 +3,7 @@
 import datetime
 import json
 import math
+import re
 
 import numpy as np
 import openpyxl
@@ -323,3 +324,13 @@ def test_the_density_of_an_exact_time_after_a_fixed_delay(time):
     fit = uq.fit(chain("weibull(shape=1.7, scale=3)", "fixed(value=0.83)", records=records)).fit
     exact = stats.weibull_min(1.7, scale=3).logpdf(time - 0.83)
     assert fit["minus_2_log_likelihood"] == pytest.approx(-2 * exact, abs=5e-3)
+
+
+def test_experts_who_disagree_on_a_factor_that_varies_by_unit():
+    scale = {"pool": ["uniform(low=3, high=5)", "uniform(low=9, high=12)"]}
+    study = chain("weibull(shape=2, scale=x)", factors={"x": scale}, records=lifetimes([3, 20], 10))
+    scales = np.concatenate([np.linspace(3, 5, 2001), np.linspace(9, 12, 2001)])
+    law, fit = stats.weibull_min(2, scale=scales), uq.fit(study).fit
+    exact = -2 * math.log(law.pdf(3).mean() * law.sf(10).mean())
+    (stated,) = re.findall(r"changed -2 log L by ([\d.]+),", " ".join(fit["notes"]))
+    assert abs(fit["minus_2_log_likelihood"] - exact) < 1.5 * float(stated) < 0.2

@@ -111,20 +111,8 @@ def find_fit(evidence: Evidence) -> tuple[dict[str, Any], Array]:
         lambda x: evidence.total(space.rows(x)), space.bounds, evidence.smooth, evidence.solver.exact
     )
     peak = _search(evidence, space, surface)
-    for _ in range(_FINEST):
-        if evidence.solver.exact:
-            break
-        evidence.level += 1
-        finer = Peak(peak.x, surface(peak.x[None])[0])
-        if (gap := abs(finer.height - peak.height)) <= _ACCURACY or gap == np.inf:
-            evidence.level -= 1
-            break
-        evidence.sampling_level = evidence.level if gap > _ENOUGH_TO_SAMPLE else evidence.sampling_level
-        peak = surface.climb(finer, []) if gap > 0.1 else finer
-    else:
-        notes.append(
-            f"The finest quadrature still changed -2 log L by {2 * gap:.2g}, so it may be that far off."
-        )
+    for step in evidence.solver.refinements:
+        peak = _refine(evidence, surface, peak, step, notes)
     peak, ends = _push_to_ends(surface, peak)
     free = np.array([axis for axis in np.flatnonzero(evidence.smooth) if axis not in ends], int)
     basis = surface.axis_steps(peak, free) if len(free) else np.empty((0, len(peak.x)))
@@ -133,6 +121,27 @@ def find_fit(evidence: Evidence) -> tuple[dict[str, Any], Array]:
     parameters = _parameters(evidence, space, surface, peak, roots, ends, np.vstack([ridges, flat]), notes)
     fit = {"minus_2_log_likelihood": -2 * peak.height, "aic": 2 * len(evidence.names) - 2 * peak.height}
     return fit | {"parameters": parameters, "notes": notes}, space.rows(peak.x[None])[0]
+
+
+def _refine(evidence: Evidence, surface: Surface, peak: Peak, step: int, notes: list[str]) -> Peak:
+    """Raises the level by steps until the peak's height stands."""
+    sampling, gap = evidence.sampling_level, math.inf
+    for count in range(1, _FINEST + 1):
+        evidence.level += step
+        finer = Peak(peak.x, surface(peak.x[None])[0])
+        if finer.height == -math.inf or (gap := abs(finer.height - peak.height)) <= _ACCURACY:
+            evidence.level -= step
+            break
+        if gap > _ENOUGH_TO_SAMPLE:
+            evidence.sampling_level = sampling + count * step
+        peak = surface.climb(finer, []) if gap > 0.1 else finer
+    if gap == math.inf:
+        notes.append("A finer quadrature is beyond the solver, so the accuracy of -2 log L is not known.")
+    elif gap > _ACCURACY:
+        notes.append(
+            f"The finest quadrature still changed -2 log L by {2 * gap:.2g}, so it may be that far off."
+        )
+    return peak
 
 
 def _search(evidence: Evidence, space: _Coordinates, surface: Surface) -> Peak:

@@ -1,7 +1,8 @@
 """The log-likelihood of the records, as a solver: so it runs on threads or Dask, and resumes.
 
-A row is: a level of fineness; the learnt factors' columns of the cube; and their values, where those are
-set directly, else NaN. The first column of a solution is the total, and the rest are by record.
+A row is: a level of fineness, as a sum of `refinements`; the learnt factors' columns of the cube; and their
+values, where those are set directly, else NaN. The first column of a solution is the total, and the rest
+are by record.
 """
 
 from __future__ import annotations
@@ -28,6 +29,8 @@ from mspm_uq.solvers.timeline import inspection_steps
 
 IMPOSSIBLE = -1e4
 """The log-likelihood of a record that cannot be. It is finite, so that a search can tell how many are so."""
+_NODES = 8
+"""A level holds the solver's fineness, plus this times that of the quadrature over factors."""
 _MOST_VALUES = 50_000
 """Rows of values that are drawn at once."""
 
@@ -46,6 +49,8 @@ class Likelihood(Solver):
         self.markov = model.is_markov and not model.inspections and len(model.states) <= MOST_STATES
         self.exact = self.markov and not self.varying
         """Whether the level of fineness makes no difference."""
+        self.refinements = [_NODES] * bool(self.varying) + [1] * (not self.markov)
+        """What each adds to a level. They are apart, as a rough law of a factor needs no finer cells."""
         self._span = max(own.sightings[-1].time for own in found.records) or 1.0
         self._sightings = sum(len(own.sightings) for own in found.records)
         self._rules: dict[Any, tuple[Array, Array]] = {}
@@ -58,7 +63,7 @@ class Likelihood(Solver):
     def effort(self, level: int) -> float:
         """Of one row, roughly."""
         nodes = len(self._rule(np.append(level, np.full(len(self.columns), 0.5)))[1])
-        each = 80.0 if self.markov else 1e4 * 2**level * (1 + 9 * self._plan.has_levels)
+        each = 80.0 if self.markov else 1e4 * 2 ** (level % _NODES) * (1 + 9 * self._plan.has_levels)
         return (
             3e4 + 1e6 * bool(self.varying) + nodes * (each * self._sightings + (2e4 if self.markov else 1e6))
         )
@@ -174,7 +179,9 @@ class Likelihood(Solver):
                 if self.markov:
                     logs, occupancy = follow_chain(own, line.steps, table, predicting)
                 else:
-                    one = self._follow(own[0], line, table[0].copy(), int(rows[0, 0]), stop, predicting)
+                    one = self._follow(
+                        own[0], line, table[0].copy(), int(rows[0, 0]) % _NODES, stop, predicting
+                    )
                     logs, occupancy = one[0][None], one[1][None]
                 yield line, logs, _as_recorded(found, line, table, occupancy) if predicting else logs
 
@@ -202,13 +209,13 @@ class Likelihood(Solver):
 
     def _rule(self, row: Array) -> tuple[Array, Array]:
         base, network = np.full(self.inputs.dimensions, 0.5), self.inputs.posterior
-        key: Any = int(row[0])
+        key: Any = int(row[0]) // _NODES
         if self.varying and network and network.first:
             base[self.columns] = row[1 : 1 + len(self.columns)]
             states = network.draw(base[None, : len(network.steps)])
             key = (key, *(int(states[name][0]) for name in network.first))
         if key not in self._rules:
-            self._rules[key] = mixing_rule(self.inputs, self.varying, base, int(row[0]))
+            self._rules[key] = mixing_rule(self.inputs, self.varying, base, int(row[0]) // _NODES)
         return self._rules[key]
 
     def _line(self, values: Array, predicting: bool) -> RecordSteps:
