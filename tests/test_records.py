@@ -334,3 +334,9 @@ def test_experts_who_disagree_on_a_factor_that_varies_by_unit():
     exact = -2 * math.log(law.pdf(3).mean() * law.sf(10).mean())
     (stated,) = re.findall(r"changed -2 log L by ([\d.]+),", " ".join(fit["notes"]))
     assert abs(fit["minus_2_log_likelihood"] - exact) < 1.5 * float(stated) < 0.2
+
+
+def test_timestamps_in_place_of_ages_are_refused_where_inspections_repeat():
+    look = {"look": {"every": 1, "finds": {"s0": {"to": "s0"}}}}
+    with pytest.raises(uq.StudyError, match="row .*1.7e\\+09 comes after more than .* inspections.look"):
+        uq.fit(chain({"rate": 0.1}, inspections=look, records=lifetimes([1.7e9])))

@@ -110,6 +110,11 @@ class Schedule:
         times = np.sort([own.evaluate(values).item() for own in self.times])
         if self.every:
             every = self.every.evaluate(values).item()
+            if horizon - times[0] > 100 * limits.INSPECTIONS * every:
+                raise StudyError(
+                    f"at {every:g}, it gives too many inspections up to {horizon:g}; check the unit of time",
+                    f"inspections.{self.name}.every",
+                )
             times = times[0] + every * np.arange(max(math.ceil((horizon - times[0]) / every), 0))
         return times[times < horizon * (1 - 1e-12)]
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.model.expression import symbol
-from mspm_uq.model.records import RecordSet, build_records
+from mspm_uq.model.records import RecordSet, build_records, row_error
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System
 from mspm_uq.study.study_keys import StudyTables
@@ -38,6 +39,7 @@ def checked_records(study: StudyTables, system: System, inputs: Inputs) -> Recor
     if study.network and study.network.what_if and set(inputs.learn) & {*map(symbol, study.network.values)}:
         raise StudyError("the records decide the nodes that are learnt; remove it", "network.what_if")
     found = build_records(keys, system, inputs.scope, study.model.time_unit)
+    _require_few_inspections(found, system, inputs)
     used = with_ancestors((system.dynamic_names | found.names) & inputs.needs.keys(), inputs.needs)
     for name in sorted(covariates - used):
         raise StudyError("no rate or law uses it; remove it", f"records.covariates.{name}")
@@ -59,3 +61,16 @@ def checked_records(study: StudyTables, system: System, inputs: Inputs) -> Recor
                 f"The records are taken to be of units with {name} as stated under [parameters]."
             )
     return found
+
+
+def _require_few_inspections(found: RecordSet, model: StateModel, inputs: Inputs) -> None:
+    longest = max(found.records, key=lambda own: own.sightings[-1].time)
+    last = longest.sightings[-1].time
+    for own in model.inspections:
+        if own.every and last > limits.INSPECTIONS * own.every.evaluate(inputs.central().values).item() > 0:
+            raise row_error(
+                longest.unit,
+                longest.rows[-1],
+                f"a time of {last:g} comes after more than {limits.INSPECTIONS:,} of inspections.{own.name}; "
+                "give the unit's age, in the model's unit of time",
+            )

@@ -298,6 +298,8 @@ class Problem:
         for timing in self.system.timings:
             yield from timing.cautions(rows.values)
             yield from traps.absurd_scale(timing, rows.values, self.run.horizon)
+        if self.system.tariff:
+            yield from traps.steep_discount(self.system.tariff.discount, rows.values, self.run.horizon)
         yield from traps.doubtful_texts(self.study.to_dict())
         if isinstance(self.system, PetriNet):
             yield from traps.shared_clocks(self.system, self.study, rows.values)

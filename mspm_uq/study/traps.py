@@ -54,6 +54,14 @@ def absurd_scale(timing: Timing, values: Mapping[str, Any], horizon: float) -> I
         )
 
 
+def steep_discount(discount: Expression, values: Mapping[str, Any], horizon: float) -> Iterator[str]:
+    if (rate := discount.evaluate(values).item()) * horizon > 100:
+        yield (
+            f"costs.discount: at {rate:g} for each unit of time, nothing after the first {7 / rate:.2g} "
+            f"counts, and the horizon is {horizon:g}. Give the rate in the study's unit, and 3% as 0.03."
+        )
+
+
 def shared_clocks(net: PetriNet, study: StudyTables, values: Mapping[str, Any]) -> Iterator[str]:
     for transition in net.transitions:
         needs = {place: count.evaluate(values).item() for place, count in transition.inputs.items()}

@@ -47,7 +47,7 @@ class Course:
         self.most_effort = MOST_EFFORT
         self.levels, self._cohorts, self._pieces = 32 if plan.has_levels else 1, 16384, 2048
         self.cutoff = 1e-12 * self._tolerance if plan.has_levels else 1e-34
-        self.discount = self.effort = self.transitions = 0.0
+        self.discount = self.present = self.effort = self.transitions = 0.0
         self.too_coarse, self._levels_used = False, 0
         self._work: ws.Work | None = None
 
@@ -77,7 +77,7 @@ class Course:
             # What lies ahead of a clock is known only if its table cannot change.
             kept = min(fineness.degree + 1 + fineness.split.bit_length(), ws.MOST_POOLED)
             status["pooling"], status["swing"] = kept * (len(self._rows) == 1), 8 * status["roughness"] ** 0.2
-            status["cutoff"], status["discount"] = self.cutoff, self.discount
+            status["cutoff"], status["discount"], status["present"] = self.cutoff, self.discount, self.present
             status["panels"], status["transitions"], status["negative"] = 0, 0.0, 0
             status["most_panels"] = (self.most_effort - self.effort) / EFFORT_OF_PANEL
             out = Record(

@@ -95,6 +95,11 @@ def _tidy(model: Structure, work: Work) -> None:
 
 
 @compiled
+def _worth_at(work: Work, age: float) -> float:
+    return math.exp(-work.status[0].discount * max(age - work.status[0].present, 0.0))
+
+
+@compiled
 def _spawn_instants(model: Structure, work: Work, flows: Array) -> None:
     """Makes cohorts of what is pending, follows delays of 0, and tallies what has fired at this instant."""
     status, waiting = work.status[0], True
@@ -113,7 +118,7 @@ def _spawn_instants(model: Structure, work: Work, flows: Array) -> None:
         halt(work, int64(ws.TOO_MUCH), int64(0), int64(0), 0.0, 0.0)
     for way in range(len(model.ways)):
         flows[PLAIN, way] += flows[AT_ONCE, way]
-        flows[DISCOUNTED, way] += flows[AT_ONCE, way] * math.exp(-status.discount * status.end)
+        flows[DISCOUNTED, way] += flows[AT_ONCE, way] * _worth_at(work, status.end)
         flows[AT_ONCE, way] = 0.0
 
 
@@ -122,11 +127,15 @@ def _tally_cell(work: Work, flows: Array) -> None:
     status = work.status[0]
     for channel in range(flows.shape[1]):
         flows[PLAIN, channel] += work.flux[channel, 0]
-    for degree in range(status.degree * (status.discount != 0)):
+    # A steep discount leaves only the cell's start, so that is integrated in parts.
+    span = min(40 / (status.discount * status.width), 1.0)
+    parts = int64(1 + status.discount * status.width * span) if status.discount != 0 else 0
+    for degree in range(status.degree * (parts > 0)):
         worth = 0.0
-        for g in range(POINTS):
-            age = status.end - status.width * (1 - NODES[g])
-            worth += WEIGHTS[g] * math.exp(-status.discount * age) * density_basis(degree, 2 * NODES[g] - 1)
+        for node in range(parts * POINTS):
+            within = (node // POINTS + NODES[node % POINTS]) * span / parts
+            weight = WEIGHTS[node % POINTS] * span / parts * density_basis(degree, 2 * within - 1)
+            worth += weight * _worth_at(work, status.end - status.width * (1 - within))
         for channel in range(flows.shape[1]):
             flows[DISCOUNTED, channel] += worth * work.flux[channel, degree]
 

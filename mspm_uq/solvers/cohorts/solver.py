@@ -45,7 +45,7 @@ class CohortSolver(RowSolver):
         prices = (
             self.system.tariff.prices(self.system.inputs, values[None])[0] if self.system.tariff else None
         )
-        course.discount = 0.0 if prices is None else prices[-1]
+        course.discount, course.present = 0.0 if prices is None else prices[-1], self._times[0]
         shares = {
             number: shares_of(self.system, way.to, values)
             for number, way in enumerate(self._plan.ways)
@@ -114,10 +114,10 @@ class CohortSolver(RowSolver):
         for own, item in zip(by_step, model.tariff.items, strict=True):
             if item.kind == INSPECTION:
                 held = (steps["kind"] == INSPECT) & (steps["subject"] == item.subjects[0])
-                own[:] = held * working * np.exp(-discount * steps["time"])
+                own[:] = held * working * np.exp(-discount * np.maximum(steps["time"] - self._times[0], 0))
         by_step[:, : line.sightings.max(initial=-1) + 1] = 0
         accrued = by_step.cumsum(1)[:, line.outputs[: len(self._times)]]
-        return start[:, None] + accrued * np.exp(discount * self._times[0])
+        return start[:, None] + accrued
 
     def _allowed(self, value: Array) -> Array:
         """The error that each column may have. See `assessment._scale` for the curves."""

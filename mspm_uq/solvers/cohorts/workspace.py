@@ -51,6 +51,7 @@ STATUS = np.dtype(
             (name, "f8")
             for name in ("step", "cutoff", "threshold", "roughness", "horizon", "scope", "discount")
         ],
+        ("present", "f8"),  # the age that costs are discounted to
         # The cell.
         *[(name, "f8") for name in ("end", "width")],
         *[
