@@ -183,3 +183,9 @@ def test_a_steep_discount_from_a_last_sighting(discount):
     low, high = result.summary["cost"]["ci"]
     assert low <= exact / law.sf(2) <= high < 1.001 * low
     assert any("costs.discount" in own for own in result.warnings) == (discount > 10)
+
+
+def test_a_failure_that_every_history_paid_for_may_still_be_spared():
+    study = chain({"rate": 1}, costs={"failure": 10}, run={"solver": "monte-carlo", "histories": 200})
+    cost = uq.run(study).summary["cost"]
+    assert cost["ci"][0] < -10 * math.expm1(-10) < cost["mean"] == 10

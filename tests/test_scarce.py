@@ -72,7 +72,7 @@ def test_soft_evidence_is_bayes_rule():
 
 
 def test_a_network_learnt_from_many_records_gives_the_study_back():
-    plant = shipped("weld_plant", {"shocks": False, "network.what_if": [], "run.samples": 1024})
+    plant = shipped("weld_plant", {"shocks": False, "network.what_if": []})
     posterior = Problem(plant).inputs.posterior
     drawn = posterior.draw(np.random.default_rng(1).random((20_000, len(posterior.steps))))
     frame = pandas.DataFrame(
@@ -81,7 +81,7 @@ def test_a_network_learnt_from_many_records_gives_the_study_back():
     keys = plant.to_dict()
     keys["network"] = {"learn": {"values": frame}, "values": keys["network"]["values"], "what_if": []}
     truth, learnt = uq.run(plant).summary["failure"], uq.run(uq.Study(**keys))
-    assert abs(learnt.summary["failure"]["mean"] - truth["mean"]) < np.ptp(truth["ci"])
+    assert truth["ci"][0] < learnt.summary["failure"]["mean"] < truth["ci"][1]
     assert "learn" not in learnt.study.to_dict()["network"]
 
 

@@ -112,23 +112,20 @@ def propagate(
     )
     samples = [Sample(solution.value[:, point], solution.spread[:, point], *common) for point in range(count)]
     samples = [replace(own, weighted=runner.solver.weighs or bool(design.proposal)) for own in samples]
-    if simulates and problem.system.tariff:
-        steps = cost_steps(problem.system, layout, rows, runner.solver.weighs)[:, kept]
-        samples = [
-            replace(own, ranges=np.where(np.isnan(steps), np.asarray(own.ranges), own.value.mean(0) + steps))
-            for own in samples
-        ]
     if solution.evidence is not None:
         samples = [_given_history(own, solution, point, problem) for point, own in enumerate(samples)]
     if design.proposal:
         from scipy.special import ndtri
 
         ratio = np.exp(design.proposal.log_ratio(ndtri(unit)))
-        return rows, [
+        samples = [
             replace(own, importance=ratio * (1 if own.importance is None else own.importance))
             for own in samples
         ]
-    if has_band and scouting:
+    if simulates and problem.system.tariff:
+        steps = cost_steps(problem.system, layout, rows, runner.solver.weighs)[:, kept]
+        samples = [_with_cost_ranges(own, steps) for own in samples]
+    if has_band and scouting and not design.proposal:
         headline = problem.output_columns(layout, problem.headline)[-1] if "failure" in layout.spans else 0
         found = scout(
             lambda far, histories: solve(draw(far, 1), histories, Purpose.SCOUTS),
@@ -137,6 +134,14 @@ def propagate(
         if found:
             samples = [replace(own, scouts=far) for own, far in zip(samples, found, strict=True)]
     return rows, samples
+
+
+def _with_cost_ranges(sample: Sample, steps: Array) -> Sample:
+    """One event either side of the mean; or none at all, unless the cost is certain."""
+    ranges = sample.weights @ sample.value + steps
+    widened = np.stack([np.minimum(ranges[0], 0), np.maximum(ranges[1], 0)])
+    ranges = np.where(steps[0] < steps[1], widened, ranges)
+    return replace(sample, ranges=np.where(np.isnan(steps), np.asarray(sample.ranges), ranges))
 
 
 class ImpossibleHistory(StudyError):
