@@ -270,3 +270,10 @@ def test_a_mean_life_under_a_pace_that_grows_without_end():
     shares = (np.arange(2000) + 0.5) / 2000
     exact = np.mean(3 * np.log(np.exp(first.ppf(shares)[:, None] / 3) + second.ppf(shares) / 3))
     assert uq.run(study).summary["mean_life"]["mean"] == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_past_that_few_simulated_histories_share_is_warned_of():
+    study = chain({"rate": 1}, history={"seen": [{"time": 7, "state": "s0"}]}).replace(SIMULATE)
+    for histories, warned in ((10_000, True), (1_000_000, False)):
+        said = " ".join(uq.run(study.replace({"run.histories": histories})).warnings)
+        assert ("simulated histories fit what was seen" in said) == warned

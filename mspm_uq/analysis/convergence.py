@@ -120,7 +120,14 @@ def add_steering(findings: Findings, sample: Sample, column: int) -> None:
 
 
 def warn_of_few_effective_rows(findings: Findings, sample: Sample) -> None:
-    if "history" not in findings.study or not sample.has_band:
+    if "history" not in findings.study:
+        return
+    if sample.histories is not None and (kept := sample.histories.sum()) < 100:
+        findings.warn(
+            f"In effect only {kept:.0f} of the simulated histories fit what was seen, so means and intervals "
+            "may be off. Raise run.histories."
+        )
+    if not sample.has_band:
         return
     rows = findings.facts["effective_samples"] = sample.effective_rows
     if rows < min(_FEW_ROWS, len(sample.value) / 2):
