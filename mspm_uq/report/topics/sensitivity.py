@@ -216,11 +216,10 @@ def _sensitivity_sheets(findings: Findings) -> dict[str, Sheet]:
         if f"{index}_conf" not in findings or math.isnan(value):
             return number(value, 3)
         margin = findings[f"{index}_conf"][at]
-        return (
-            f"{number(value, 3)} ± {number(margin, 2)}"
-            if index == "mu_star"
-            else f"{value:z.3f} ± {margin:.3f}"
-        )
+        if index == "mu_star":
+            return f"{number(value, 3)} ± {number(margin, 2)}"
+        # Rounded outward, so that what is printed holds the whole interval.
+        return f"{value:z.3f} ± {np.ceil(1e3 * (margin + abs(value - round(value, 3)))) / 1e3:.3f}"
 
     order = np.argsort(-findings[findings.facts["sensitivity"]["ranked_by"]][:, -1], kind="stable")
     title = f"What drives the {sensitivity_output(findings)} at {when(findings)}"
