@@ -11,6 +11,7 @@ from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.analysis.intervals import Sample, estimate, normal_quantile
 from mspm_uq.analysis.propagation import BATCHES, Design, propagate
 from mspm_uq.analysis.runner import Runner
+from mspm_uq.analysis.tails import UNSEEN_ROWS
 from mspm_uq.errors import share
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
@@ -103,7 +104,7 @@ def warn_of_thin_evidence(
     elif sample.scouts and sample.histories is None and name == "failure" and not values.any() and not beyond:
         findings.warn(
             "Failure is 0 in every row. If it needs a narrow range of the factors, up to "
-            f"{min(3.7 / len(values), 1):.2g} of their probability may have had no row. Raise {mend}."
+            f"{min(UNSEEN_ROWS / len(values), 1):.2g} of their probability may have had no row. Raise {mend}."
         )
 
 
@@ -122,7 +123,7 @@ def add_steering(findings: Findings, sample: Sample, column: int) -> None:
 def warn_of_few_effective_rows(findings: Findings, sample: Sample) -> None:
     if "history" not in findings.study:
         return
-    if sample.histories is not None and (kept := sample.histories.sum()) < 100:
+    if sample.histories is not None and (kept := sample.histories.sum()) < _FEW_HISTORIES:
         findings.warn(
             f"In effect only {kept:.0f} of the simulated histories fit what was seen, so means and intervals "
             "may be off. Raise run.histories."
@@ -140,6 +141,18 @@ def warn_of_few_effective_rows(findings: Findings, sample: Sample) -> None:
 
 def relative_half_width(final: Array) -> float:
     return float((final[CI_HIGH] - final[CI_LOW]) / (2 * final[MEAN])) if final[MEAN] > 0 else math.inf
+
+
+def add_precision(findings: Findings, target: float, reached: float, why: str) -> None:
+    """`why` ends the warning, if the target is not met."""
+    met = bool(reached <= target)
+    findings.facts["precision"] = {
+        "target": target,
+        "reached": reached if reached < math.inf else None,
+        "met": met,
+    }
+    if not met:
+        findings.warn(f"run.precision = {target:g} was not met{why}")
 
 
 def propagate_to_precision(runner: Runner, findings: Findings, design: Design) -> tuple[Design, Rows, Sample]:
@@ -161,17 +174,11 @@ def propagate_to_precision(runner: Runner, findings: Findings, design: Design) -
         else:
             histories = int(histories * growth)
         following = replace(Design.of(problem, True, samples, histories), proposal=design.proposal)
-        met = bool(reached <= run.precision)
-        if met or following.histories.sum() <= 1.01 * total:
-            findings.facts["precision"] = {
-                "target": run.precision,
-                "reached": reached if reached < math.inf else None,
-                "met": met,
-            }
-            if not met:
-                findings.warn(
-                    f"run.precision = {run.precision:g} was not met: the cap run.max_histories = "
-                    f"{run.max_histories:,} stopped the run at a relative half-width of {reached:.2g}."
-                )
+        if reached <= run.precision or following.histories.sum() <= 1.01 * total:
+            why = (
+                f": the cap run.max_histories = {run.max_histories:,} stopped the run at a relative "
+                f"half-width of {reached:.2g}."
+            )
+            add_precision(findings, run.precision, reached, why)
             return design, rows, sample
         design = following

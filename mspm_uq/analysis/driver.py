@@ -185,11 +185,8 @@ def _add_propagation(
         convergence.warn_of_thin_evidence(findings, sample, int(column), name)
     if sample.histories is not None:
         constant = [name for name, own in findings.each("measures") if own[STDERR, -1] == 0]
-        if (
-            unknown := [name for name in unbounded_measures(problem.system, rows) if name in constant]
-            if constant
-            else []
-        ):
+        unbounded = unbounded_measures(problem.system, rows) if constant else []
+        if unknown := [name for name in unbounded if name in constant]:
             findings.warn(
                 f"Every history gave the same value of {listing(unknown)}, and the net sets no limit to "
                 "it, so how far the mean may be off is unknown. Raise run.histories."

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from mspm_uq.analysis.findings import BAND_LOW, CI_HIGH, Findings
-from mspm_uq.analysis.intervals import Sample, estimate
+from mspm_uq.analysis.intervals import Sample, estimate, unseen_share
 from mspm_uq.analysis.search import Point, Search
 from mspm_uq.model.expression import Array
 
@@ -56,7 +56,7 @@ def add_information(findings: Findings, search: Search, rivals: Mapping[Point, S
     statistics[BAND_LOW:] = np.nan
     if len(rivals) > 1:
         # Where no row changed the choice, the runner-up may still win in a part that the rows missed.
-        unseen = -np.expm1(np.log((1 - problem.run.confidence) / 2) * (best.weights @ best.weights))
+        unseen = unseen_share(1 / (best.weights @ best.weights), problem.run.confidence)
         room = unseen * np.ptp(savings[:, 1 + savings[:, 1:].max(0).argmax()])
         statistics[CI_HIGH, statistics[CI_HIGH] == 0] = room
         statistics[CI_HIGH, 0] = statistics[CI_HIGH].max()

@@ -193,6 +193,11 @@ def binomial_interval(count: Array, total: float, confidence: float) -> tuple[Ar
     return np.where(mirrored, 1 - high, low)[inverse], np.where(mirrored, 1 - low, high)[inverse]
 
 
+def unseen_share(draws: float, confidence: float) -> float:
+    """None of the draws comes from a part this large: at 95%, one time in forty."""
+    return float(-np.expm1(np.log((1 - confidence) / 2) / draws))
+
+
 def _simulation_margins(
     mean: Array, variance: Array, total: float, sample: Sample, confidence: float
 ) -> tuple[Array, Array]:
@@ -202,8 +207,8 @@ def _simulation_margins(
         variance > 0, np.minimum(variance / np.maximum(np.abs(mean), 1e-300), np.sqrt(variance)), 1 / total
     )
     above = below - np.log((1 - confidence) / 2) * one_event
-    # No history at all comes, one time in forty, from a part this large. It may be a part with no events.
-    unseen = -np.expm1(np.log((1 - confidence) / 2) / total)
+    # What no history came from may be a part with no events.
+    unseen = unseen_share(total, confidence)
     below = np.maximum(below, unseen * np.abs(mean))
     below, above = np.where(mean > 0, below, above), np.where(mean >= 0, above, below)
     if sample.ranges is not None:

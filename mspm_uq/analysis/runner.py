@@ -92,7 +92,7 @@ class Runner:
         if self.solver.simulates:
             cost = Cost(self.solver.setup_effort(work), cost.per_history)
         else:
-            kept, copies = _distinct(values[:, 0])
+            kept, copies = distinct_rows(values[:, 0])
             work = Work(values[kept], np.zeros(len(kept), np.uint64), np.ones(len(kept), np.int64))
         try:
             solution = self.executor.solve(stage, self.solver, work, cost, columns)
@@ -114,7 +114,7 @@ def _invalid(problem: str, where: str) -> Exception:
     return StudyError(rest, key) if key.endswith(".pace") else InvalidRow(problem)
 
 
-def _distinct(values: Array) -> tuple[Array, Array]:
+def distinct_rows(values: Array) -> tuple[Array, Array]:
     """The first of each set of equal rows, in their order; and for each row, which of those it equals."""
     seen: dict[bytes, int] = {}
     copies = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in values])

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from mspm_uq.analysis.analysis_type import Analysis, Stage
-from mspm_uq.analysis.convergence import relative_half_width
+from mspm_uq.analysis.convergence import add_precision, relative_half_width
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.intervals import estimate
 from mspm_uq.analysis.propagation import Design, propagate
@@ -33,16 +33,7 @@ def _add(findings: Findings, runner: Runner, design: Design) -> None:
             findings.add(f"noise_{section}", axes, np.zeros(shape))
     if run.precision:
         reached = relative_half_width(findings["failure"][:, -1])
-        met = bool(reached <= run.precision)
-        findings.facts["precision"] = {
-            "target": run.precision,
-            "reached": reached if reached < np.inf else None,
-            "met": met,
-        }
-        if not met:
-            findings.warn(
-                f"run.precision = {run.precision:g} was not met. Raise run.samples, or lower run.tolerance."
-            )
+        add_precision(findings, run.precision, reached, ". Raise run.samples, or lower run.tolerance.")
     if not problem.study.shocks:
         return
     each = min(run.histories, max(max(run.histories, _ENOUGH_HISTORIES) // design.rows, 1))

@@ -25,7 +25,7 @@ _STEPS = np.array([0.0, 0.6, 1.2, 2.0, 2.8, 3.6])
 """Past the score at which the rows thin out. The last is raised to `_FURTHEST`."""
 _FURTHEST = 7.0
 """A tail of 1e-12."""
-_UNSEEN_ROWS = 3.7
+UNSEEN_ROWS = 3.7
 """One time in forty, this many rows' worth of probability gets no row."""
 _MOST_FOLLOWED = 6
 _LEAST_HISTORIES = 100
@@ -42,7 +42,7 @@ def scout(
     """
     from scipy.special import ndtr, ndtri
 
-    scores = max(-ndtri(min(_UNSEEN_ROWS / len(unit), 0.5)), 0.0) + _STEPS
+    scores = max(-ndtri(min(UNSEEN_ROWS / len(unit), 0.5)), 0.0) + _STEPS
     scores[-1] = max(scores[-1], _FURTHEST)
     masses = -np.diff([*ndtr(-scores[:-1]), 0.0])
     rays = _rays(inputs, unit, np.mean([own.value[:, lead] for own in samples], 0), scores[1:])

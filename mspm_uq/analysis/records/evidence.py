@@ -7,6 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from mspm_uq.analysis.records.likelihood import IMPOSSIBLE, Likelihood
+from mspm_uq.analysis.runner import distinct_rows
 from mspm_uq.errors import RunError, StudyError
 from mspm_uq.execution.blocks import Cost
 from mspm_uq.execution.executor import Executor
@@ -79,7 +80,7 @@ class Evidence:
     def _solve(self, rows: Array, columns: Array | None) -> Array:
         distinct = copies = np.arange(len(rows))
         if not self.smooth.all() and not self.solver.varying:
-            _, distinct, copies = np.unique(self.values(rows), axis=0, return_index=True, return_inverse=True)
+            distinct, copies = distinct_rows(self.values(rows))
         count, together = len(distinct), WIDTH if self.solver.exact else 1
         cost = Cost(self.solver.effort(self.level), 0.0, together)
         work = Work(rows[distinct, None], np.zeros(count, np.uint64), np.ones(count, np.int64))

@@ -47,10 +47,9 @@ class Likelihood(Solver):
         used = with_ancestors((model.dynamic_names | found.names) & needs.keys(), needs)
         self.varying = [own for own in inputs.factors if own in used - {*inputs.learn, *found.covariates}]
         self.markov = model.is_markov and not model.inspections and len(model.states) <= MOST_STATES
-        self.exact = self.markov and not self.varying
-        """Whether the level of fineness makes no difference."""
         self.refinements = [_NODES] * bool(self.varying) + [1] * (not self.markov)
         """What each adds to a level. They are apart, as a rough law of a factor needs no finer cells."""
+        self.exact = not self.refinements
         self._span = max(own.sightings[-1].time for own in found.records) or 1.0
         self._sightings = sum(len(own.sightings) for own in found.records)
         self._rules: dict[Any, tuple[Array, Array]] = {}
@@ -209,13 +208,14 @@ class Likelihood(Solver):
 
     def _rule(self, row: Array) -> tuple[Array, Array]:
         base, network = np.full(self.inputs.dimensions, 0.5), self.inputs.posterior
-        key: Any = int(row[0]) // _NODES
+        fineness = int(row[0]) // _NODES
+        key: Any = fineness
         if self.varying and network and network.first:
             base[self.columns] = row[1 : 1 + len(self.columns)]
             states = network.draw(base[None, : len(network.steps)])
             key = (key, *(int(states[name][0]) for name in network.first))
         if key not in self._rules:
-            self._rules[key] = mixing_rule(self.inputs, self.varying, base, int(row[0]) // _NODES)
+            self._rules[key] = mixing_rule(self.inputs, self.varying, base, fineness)
         return self._rules[key]
 
     def _line(self, values: Array, predicting: bool) -> RecordSteps:

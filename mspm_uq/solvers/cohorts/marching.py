@@ -127,10 +127,12 @@ def _tally_cell(work: Work, flows: Array) -> None:
     status = work.status[0]
     for channel in range(flows.shape[1]):
         flows[PLAIN, channel] += work.flux[channel, 0]
+    if status.discount == 0:
+        return
     # A steep discount leaves only the cell's start, so that is integrated in parts.
     span = min(40 / (status.discount * status.width), 1.0)
-    parts = int64(1 + status.discount * status.width * span) if status.discount != 0 else 0
-    for degree in range(status.degree * (parts > 0)):
+    parts = int64(1 + status.discount * status.width * span)
+    for degree in range(status.degree):
         worth = 0.0
         for node in range(parts * POINTS):
             within = (node // POINTS + NODES[node % POINTS]) * span / parts
