@@ -40,6 +40,12 @@ def aligned_zeros(*shape: int) -> Array:
     return array
 
 
+def aligned_copy(records: Array) -> Array:
+    copy = aligned(records.nbytes // 8).view(records.dtype)
+    copy[:] = records
+    return copy
+
+
 class _LanesType(types.Type):
     pass
 

@@ -253,4 +253,7 @@ class _Field(AttributeTemplate):
 
 @lower_getattr_generic(Bundle)
 def _get_field(context: Any, builder: Any, bundle: Bundle, pointer: Any, name: str) -> Any:
-    return builder.load(cgutils.gep_inbounds(builder, pointer, 0, bundle.fields.fields.index(name)))
+    field = builder.load(cgutils.gep_inbounds(builder, pointer, 0, bundle.fields.fields.index(name)))
+    # No kernel writes to a bundle. Unless told so, LLVM reads the field again after every store.
+    field.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return field

@@ -80,11 +80,18 @@ def soonest(dues: Array, first_leaf: int) -> int:
     """The first of the leaves that are due at the earliest instant."""
     at, tie = int64(0), _node_least(dues, 0) * (1 + TIE)
     while True:
+        # Counts the leading entries that are all late, by comparisons that do not wait for each other.
         # Not in lanes: on some processors one wide instruction slows all the narrow ones around it.
-        late = (dues[at] > tie) & (dues[at + 1] > tie) & (dues[at + 2] > tie) & (dues[at + 3] > tie)
-        at += 4 * late
-        at += 2 * ((dues[at] > tie) & (dues[at + 1] > tie))
-        at += dues[at] > tie
+        two, later = _least(dues[at], dues[at + 1]), _least(dues[at + 4], dues[at + 5])
+        four = _least(two, _least(dues[at + 2], dues[at + 3]))
+        six = _least(four, later)
+        early = int64(dues[at] > tie) + int64(two > tie) + int64(_least(two, dues[at + 2]) > tie)
+        late = (
+            int64(_least(four, dues[at + 4]) > tie)
+            + int64(six > tie)
+            + int64(_least(six, dues[at + 6]) > tie)
+        )
+        at += (early + int64(four > tie)) + late
         if at >= first_leaf:
             return at
         at = FAN * (at + 1)

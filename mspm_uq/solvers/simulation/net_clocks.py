@@ -58,10 +58,10 @@ def release_server(work: Working, index: int) -> None:
 
 @compiled
 def refresh_servers(
-    net: Structure, work: Working, r: Array, index: int, now: float, end: float, rng: Generator
+    net: Structure, work: Working, r: Array, index: int, now: float, end: float, born: float, rng: Generator
 ) -> Generator:
-    """A token that another transition takes costs the clock that began with that transition's, as it is
-    then the same token; or else a clock at random.
+    """A token that another transition takes costs the clock that began with that transition's, at `born`,
+    as it is then the same token; or else a clock at random.
     """
     owner = work.nodes[index]
     wanted = scale_of(net.code, net.formulas[owner.degree], r) if owner.enabled else 0.0
@@ -71,7 +71,7 @@ def refresh_servers(
         rng, u = uniform(rng)
         chosen = work.servers[owner.first_server + int64(u * owner.busy)]
         for at in range(owner.first_server, owner.first_server + owner.busy * (wanted > 0)):
-            chosen = work.servers[at] if work.nodes[work.servers[at]].born == work.last_born[0] else chosen
+            chosen = work.servers[at] if work.nodes[work.servers[at]].born == born else chosen
         work.nodes[chosen].enabled = False
         rng = refresh_paced(net, work, r, chosen, owner.busy > 0, now, end, rng)
         release_server(work, chosen)

@@ -7,7 +7,6 @@ place. A clock whose hazard depends on the marking is drawn again, given the tim
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
 from mspm_uq.solvers.compiling.views import local_record
-from mspm_uq.solvers.expressions.formulas import TIE, scale_of, shape_at
+from mspm_uq.solvers.expressions.formulas import scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import run
 from mspm_uq.solvers.probability.random import start_history, uniform
 from mspm_uq.solvers.simulation.agenda import set_due, soonest
@@ -33,6 +32,7 @@ from mspm_uq.solvers.simulation.net_program import (
     READY,
     SHORT_OF_SERVERS,
     SIMPLE,
+    History,
     Structure,
     Working,
 )
@@ -62,23 +62,6 @@ from mspm_uq.solvers.simulation.races import (
 from mspm_uq.solvers.simulation.refresh import refresh
 
 _GO_ON = -1
-HISTORY = np.dtype(
-    [
-        ("rng", "u8"),
-        ("now", "f8"),
-        ("point_time", "f8"),  # of the next output, up to which the marking need not be tallied
-        ("point", "i8"),
-        ("firing", "i8"),  # the transition that fires at `now`
-        ("events", "i8"),
-        ("instant", "i8"),  # firings since time last passed
-        ("cause", "i8"),  # of the last timed firing
-        ("suspect", "i8"),  # whether `failed` may have come to hold since it was last evaluated
-        ("stirred", "i8"),  # likewise, whether a curved measure may have changed
-        ("row", "i8"),
-        ("culprit", "i8"),  # the transition, formula or place at fault
-    ]
-)
-History = Any
 _WATCHED = 1000
 """The firings before a limit that are counted, to name the transitions behind it."""
 
@@ -137,12 +120,12 @@ def _fault(h: History, status: int, culprit: int) -> int:
 
 
 @inlined
-def _fire(h: History, net: Structure, work: Working, r: Array, horizon: float) -> None:
+def _fire(h: History, net: Structure, rules: Rules, work: Working, r: Array) -> None:
     """Move the tokens, and refresh the transitions that read a changed place."""
     nodes = work.nodes
     node = nodes[h.firing]
     h.suspect |= node.may_fail
-    move_tokens(work.arcs, work.marked, r, node, horizon - h.now)
+    move_tokens(work.arcs, work.marked, r, node, rules.horizon - h.now)
     if node.watched:
         h.stirred = 1
         if len(work.ledger.items):
@@ -157,8 +140,8 @@ def _fire(h: History, net: Structure, work: Working, r: Array, horizon: float) -
         if other.kind == SIMPLE:
             refresh_simple(work.tree, r, other)
         else:
-            h.rng = refresh(net, work, r, int64(net.affected[at]), h.now, horizon * (1 + TIE), h.rng)
-    h.events, work.last_born[0] = h.events + 1, math.nan
+            refresh(h, net, work, r, int64(net.affected[at]), rules.end)
+    h.events, h.born = h.events + 1, math.nan
 
 
 @inlined
@@ -247,11 +230,10 @@ def _tally_until(
         sums[rules.failure + h.point] += 1
         if h.cause >= 0:
             sums[rules.causes + h.cause] += 1
-    end, per_time = rules.horizon * (1 + TIE), (rules.points - 1) / rules.horizon * (1 - 2 * TIE)
-    if failed or then > end:
+    if failed or then > rules.end:
         return DONE
-    h.point = math.ceil(then * per_time)
-    h.point_time = min(h.point / per_time, end)
+    point = np.ceil(then * rules.per_time)
+    h.point, h.point_time = int64(point), min(point / rules.per_time, rules.end)
     return _GO_ON
 
 
@@ -269,7 +251,7 @@ def _spend_clock(h: History, work: Working, leaf: int, then: float) -> int:
         node.kept = reading_of(work, node, then) if node.kind == PACED else then - node.origin
     if node.most_servers:
         release_server(work, h.firing)
-    work.last_born[0] = node.born
+    h.born = node.born
     h.instant = h.instant + 1 if then == h.now else 0
     return _GO_ON
 
@@ -287,7 +269,7 @@ def _live(
 ) -> int:
     """One history, to failure or the horizon. Returns a status."""
     while True:
-        _fire(h, net, work, r, rules.horizon)
+        _fire(h, net, rules, work, r)
         status = _check_limits(h, rules, work, stop)
         if status != _GO_ON:
             return status
@@ -331,7 +313,7 @@ def _simulate_history(
     h.rng, h.now, h.point_time, h.point = start_history(rows.streams[row], history), 0.0, 0.0, 0
     # The last node changes nothing and affects all, so firing it starts every clock.
     h.firing, h.events, h.instant, h.cause, h.suspect = len(work.nodes) - 1, 0, 0, -1, 0
-    h.stirred, h.row = 0, row
+    h.stirred, h.row, h.born = 0, row, math.nan
     status = _live(h, net, rules, work, r, out.sums[row], out.squares[row], rows.stop)
     if status != DONE:
         out.stopped[0].now, out.stopped[0].culprit = h.now, h.culprit

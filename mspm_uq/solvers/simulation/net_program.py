@@ -30,35 +30,53 @@ RESTART, KEEP, CONTINUE = range(3)
 NO_FORMULA = -1
 NODE = np.dtype(
     [
-        # Ranges in `arcs` and in `affected`.
-        *[(name, "i4") for name in ("tests", "changes", "end", "first_affected", "last_affected")],
-        *[(name, "i4") for name in ("kind", "leaf", "guard", "memory", "priority", "cause")],
-        *[(name, "i4") for name in ("coefficient", "factor_1", "factor_2", "place_1", "place_2", "place_3")],
-        # The transition that it is or serves; the formulas of its pace and its number of servers.
-        *[(name, "i4") for name in ("owner", "pace", "degree", "first_server", "most_servers")],
-        ("timer", "i4"),  # the place whose last arrival starts an immediate transition's `sojourn`
+        # What a race reads stands first, and a node fills three cache lines. Large nets are 4% faster so.
+        *[(name, "i4") for name in ("tests", "changes", "end")],  # ranges in `arcs`
+        *[(name, "i4") for name in ("first_affected", "last_affected", "leaf")],
+        *[(name, "i4") for name in ("factor_1", "factor_2", "place_1", "place_2", "place_3")],
+        ("kind", "i1"),
+        ("plain", "?"),  # it cannot fail the net, and affects only simple transitions
+        ("asleep", "?"),  # steady and disabled
+        ("may_fail", "?"),
+        *[(name, "f8") for name in ("need_1", "need_2", "need_3", "weight")],
+        *[(name, "f8") for name in ("firings", "time_left")],  # in this batch; the second summed over them
         ("follows_marking", "?"),
         ("watched", "?"),  # it changes a place that is a timer, or in a curved measure; or there are costs
         ("direct", "?"),  # up to three inputs, and nothing else, decide whether it is enabled
         ("steady", "?"),  # it needs no refresh while it stays enabled, or disabled
-        ("may_fail", "?"),
-        ("plain", "?"),  # it cannot fail the net, and affects only simple transitions
-        # The rest is working state.
         ("enabled", "?"),
-        ("asleep", "?"),  # steady and disabled
         ("invalid", "?"),
+        ("memory", "i1"),
         ("position", "i4"),  # in the list of immediate transitions, or of servers
-        *[(name, "i4") for name in ("table", "busy")],
-        *[
-            (name, "f8")
-            for name in ("need_1", "need_2", "need_3", "origin", "kept", "weight", "speed", "born")
-        ],
-        *[(name, "f8") for name in ("firings", "time_left")],  # in this batch; the second summed over them
+        ("cause", "i4"),
+        *[(name, "f8") for name in ("origin", "kept", "speed", "born")],
+        *[(name, "i4") for name in ("guard", "priority", "coefficient", "table", "busy")],
+        # The transition that it is or serves; the formulas of its pace and its number of servers.
+        *[(name, "i4") for name in ("owner", "pace", "degree", "first_server", "most_servers")],
+        ("timer", "i4"),  # the place whose last arrival starts an immediate transition's `sojourn`
     ],
     align=True,
 )
 ARC = np.dtype([("place", "i8"), ("first", "i4"), ("second", "i4"), ("low", "f8"), ("high", "f8")])
 """A test holds while low <= tokens < high; a change adds high - low. Both are read from registers."""
+HISTORY = np.dtype(
+    [
+        ("rng", "u8"),
+        ("now", "f8"),
+        ("point_time", "f8"),  # of the next output, up to which the marking need not be tallied
+        ("point", "i8"),
+        ("firing", "i8"),  # the transition that fires at `now`
+        ("born", "f8"),  # when its clock began; NaN if it has none
+        ("events", "i8"),
+        ("instant", "i8"),  # firings since time last passed
+        ("cause", "i8"),  # of the last timed firing
+        ("suspect", "i8"),  # whether `failed` may have come to hold since it was last evaluated
+        ("stirred", "i8"),  # likewise, whether a curved measure may have changed
+        ("row", "i8"),
+        ("culprit", "i8"),  # the transition, formula or place at fault
+    ]
+)
+History = Any
 
 
 class Structure(NamedTuple):
@@ -101,8 +119,6 @@ class Working(NamedTuple):
     table: Array
     """(1 + leaves, 8 × lanes), for a small net. See `races.py`."""
     servers: Array
-    last_born: Array
-    """When the clock that fired last began; NaN if the last firing had none."""
     paces: Paces
     arrivals: Array
     """By register: when a timer last got a token."""

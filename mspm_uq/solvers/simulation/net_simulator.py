@@ -9,14 +9,15 @@ from mspm_uq.errors import listing
 from mspm_uq.model.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work, add_state_averages
-from mspm_uq.solvers.compiling.lanes import WIDTH, aligned_zeros
+from mspm_uq.solvers.compiling.lanes import WIDTH, aligned_copy, aligned_zeros
+from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.faults import describe_marking, describe_rough_pace, describe_timing
 from mspm_uq.solvers.probability import paces
-from mspm_uq.solvers.simulation import net_kernel as kernel
 from mspm_uq.solvers.simulation import net_tallies
 from mspm_uq.solvers.simulation.batches import Rows, unbatch
 from mspm_uq.solvers.simulation.ledger import open_ledger
-from mspm_uq.solvers.simulation.net_program import PACED, NetProgram, Working, compile_net
+from mspm_uq.solvers.simulation.net_kernel import simulate_net
+from mspm_uq.solvers.simulation.net_program import HISTORY, PACED, History, NetProgram, Working, compile_net
 
 
 class NetSimulator(Solver):
@@ -30,8 +31,15 @@ class NetSimulator(Solver):
         self._compiled, self._pieces = compile_net(net, servers=16), 1024
         self._effort_per_event = 2 * self._compiled.program.effort_per_event(tabulated=False)
         starts = {section: span.start for section, span in self.layout.spans.items()}
-        sections = (starts.get(section, -1) for section in net_tallies.Rules._fields[3:])
-        self._rules = net_tallies.Rules(float(times[-1]), len(times), max_events, *sections)
+        horizon, fields = float(times[-1]), net_tallies.Rules._fields
+        self._rules = net_tallies.Rules(
+            horizon,
+            horizon * (1 + TIE),
+            (len(times) - 1) / horizon * (1 - 2 * TIE),
+            len(times),
+            max_events,
+            *(starts.get(section, -1) for section in fields[fields.index("failure") :]),
+        )
 
     def solve(self, work: Work, stop: Array) -> Solution:
         net, layout, slopes = self.system, self.layout, self._slopes(work.values[:, 0])
@@ -44,8 +52,8 @@ class NetSimulator(Solver):
                 np.zeros((2, len(work), layout.width)),
             )
             rows = Rows(registers, work.streams, work.histories, work.first, stop)
-            out = net_tallies.Tallies(sums, squares, slopes, np.zeros(1, kernel.HISTORY))
-            status, row, events = kernel.simulate_net(compiled.structure, self._rules, working, rows, out)
+            out = net_tallies.Tallies(sums, squares, slopes, np.zeros(1, HISTORY))
+            status, row, events = simulate_net(compiled.structure, self._rules, working, rows, out)
             servers = int(compiled.nodes["most_servers"].max())
             if status == net_tallies.NO_SERVER and servers < limits.SERVERS:
                 self._compiled = compile_net(net, min(4 * servers, limits.SERVERS))
@@ -77,7 +85,7 @@ class NetSimulator(Solver):
     def _working(self, compiled: NetProgram, pieces: int, work: Work) -> Working:
         net, nodes, registers = self.system, len(compiled.nodes), len(compiled.program.blank)
         return Working(
-            nodes=compiled.nodes.copy(),
+            nodes=aligned_copy(compiled.nodes),
             arcs=compiled.arcs.copy(),
             tree=np.zeros(len(compiled.structure.owners)),
             dues=np.full(len(compiled.structure.clock_owners), np.inf),
@@ -88,7 +96,6 @@ class NetSimulator(Solver):
             shown=np.zeros(len(net.places) + len(net.measures)),
             table=aligned_zeros(1 + WIDTH, 8 * WIDTH),
             servers=np.zeros(nodes, np.int64),
-            last_born=np.full(1, np.nan),
             paces=paces.allocate_paces(pieces),
             arrivals=np.zeros(registers),
             held=np.zeros((2, len(net.measures))),
@@ -115,9 +122,7 @@ class NetSimulator(Solver):
                             slopes[:, index, column] += sign * each * arcs[place].evaluate(values)
         return slopes
 
-    def _describe(
-        self, status: int, history: kernel.History, row: Array, registers: Array, working: Working
-    ) -> str:
+    def _describe(self, status: int, history: History, row: Array, registers: Array, working: Working) -> str:
         (culprit, time), net, structure = (
             history[["culprit", "now"]].tolist(),
             self.system,

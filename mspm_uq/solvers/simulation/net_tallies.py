@@ -25,6 +25,10 @@ DONE, INVALID, NOT_A_NUMBER, NO_WEIGHT, TIMELESS, TOO_MANY_TOKENS, TOO_MANY_EVEN
 
 class Rules(NamedTuple):
     horizon: float
+    end: float
+    """The horizon, and what ties with it."""
+    per_time: float
+    """Output intervals in a unit of time."""
     points: int
     max_events: int
     # Where each section begins in a row of the tallies; -1 if there is none.

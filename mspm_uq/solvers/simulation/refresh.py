@@ -9,20 +9,21 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely
 from mspm_uq.solvers.expressions.formulas import NO_SHAPE, checked_scale, law_of, scale_of
 from mspm_uq.solvers.probability.laws import FIXED
-from mspm_uq.solvers.probability.random import Generator, exponential
+from mspm_uq.solvers.probability.random import exponential
 from mspm_uq.solvers.probability.thinning import law_wait, thin
 from mspm_uq.solvers.simulation.agenda import set_due, set_rate
 from mspm_uq.solvers.simulation.net_clocks import refresh_paced, refresh_servers
 from mspm_uq.solvers.simulation.net_program import (
     BAD_RATES,
+    CLOCKED,
     DOUBTED,
     IMMEDIATE,
     KEEP,
-    MEMORYLESS,
     NO_FORMULA,
     PACED,
     READY,
     SERVED,
+    History,
     Structure,
     Working,
 )
@@ -51,39 +52,29 @@ def _is_enabled(net: Structure, work: Working, r: Array, node: Any) -> bool:
 
 @inlined
 def _schedule(
-    net: Structure,
-    work: Working,
-    r: Array,
-    index: int,
-    sojourn: float,
-    now: float,
-    end: float,
-    rng: Generator,
-) -> Generator:
+    h: History, net: Structure, work: Working, r: Array, index: int, sojourn: float, end: float
+) -> None:
     node, formula = work.nodes[index], net.formulas[index]
     scale = checked_scale(net.code, formula, r) if node.follows_marking else r[formula.scale]
     wait, valid = 0.0 if scale < 0 else math.inf, scale >= 0
     if scale > 0 and formula.shape != NO_SHAPE:
-        rng, wait, valid = thin(net.code, formula, r, scale, sojourn, now, end - now, rng)
+        h.rng, wait, valid = thin(net.code, formula, r, scale, sojourn, h.now, end - h.now, h.rng)
     elif scale > 0 and formula.family == FIXED and r[formula.length] == 0:
         wait = max(r[formula.a] - sojourn, 0.0)
     elif scale > 0:
-        rng, draw = exponential(rng)
+        h.rng, draw = exponential(h.rng)
         wait = law_wait(law_of(formula, r), sojourn, draw / scale)
-    node.invalid, due = not (valid and wait >= 0), now + (wait if wait >= 0 else 0.0)
+    node.invalid, due = not (valid and wait >= 0), h.now + (wait if wait >= 0 else 0.0)
     set_due(work.dues, int64(node.leaf), due if due <= end else math.inf)
-    return rng
 
 
 @inlined
-def refresh(
-    net: Structure, work: Working, r: Array, index: int, now: float, end: float, rng: Generator
-) -> Generator:
+def refresh(h: History, net: Structure, work: Working, r: Array, index: int, end: float) -> None:
     node = work.nodes[index]
     enabled = has_inputs(r, node) if likely(node.direct) else _is_enabled(net, work, r, node)
     was = node.enabled
     if (enabled == was) & node.steady:
-        return rng
+        return
     node.enabled, node.asleep = enabled, node.steady and not enabled
     if node.kind == IMMEDIATE:
         size = work.sizes[READY]
@@ -92,21 +83,21 @@ def refresh(
         else:
             last = work.ready[node.position] = work.ready[size - 1]
             work.nodes[last].position, work.sizes[READY] = node.position, size - 1
-    elif node.kind == MEMORYLESS:
+    elif likely(node.kind == CLOCKED):
+        if not enabled:
+            node.kept = 0.0 if node.memory != KEEP else h.now - node.origin if was else node.kept
+            set_due(work.dues, int64(node.leaf), math.inf)
+        elif not was or node.follows_marking:
+            if not was:
+                node.origin, node.born = h.now - node.kept, h.now
+            _schedule(h, net, work, r, index, h.now - node.origin if was else node.kept, end)
+    elif node.kind == SERVED:
+        h.rng = refresh_servers(net, work, r, index, h.now, end, h.born, h.rng)
+    elif node.kind == PACED:
+        h.rng = refresh_paced(net, work, r, index, was, h.now, end, h.rng)
+    else:
         # A rate may be invalid in a marking that the net passes through in no time.
         rate = checked_scale(net.code, net.formulas[index], r) if enabled else 0.0
         work.sizes[BAD_RATES] += int64(rate < 0) - node.invalid
         node.invalid = rate < 0
         set_rate(work.tree, int64(node.leaf), max(rate, 0.0))
-    elif node.kind == SERVED:
-        rng = refresh_servers(net, work, r, index, now, end, rng)
-    elif node.kind == PACED:
-        rng = refresh_paced(net, work, r, index, was, now, end, rng)
-    elif not enabled:
-        node.kept = 0.0 if node.memory != KEEP else now - node.origin if was else node.kept
-        set_due(work.dues, int64(node.leaf), math.inf)
-    elif not was or node.follows_marking:
-        if not was:
-            node.origin, node.born = now - node.kept, now
-        rng = _schedule(net, work, r, index, now - node.origin if was else node.kept, now, end, rng)
-    return rng

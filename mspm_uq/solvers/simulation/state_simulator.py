@@ -59,7 +59,7 @@ class StateSimulator(Solver):
 
     def solve(self, work: Work, stop: Array) -> Solution:
         compiled, layout = self._compiled, self.layout
-        sums, squares = np.zeros((2, len(work), layout.width))
+        sums, squares = tallies = np.zeros((2, len(work), layout.width))
         batch, by_shocks = (
             np.zeros(self._rules.first_event + len(self.system.events)),
             np.zeros((len(work), SHOCK_BINS), np.int64),
@@ -83,8 +83,8 @@ class StateSimulator(Solver):
             unbatch(sums[:, span], squares[:, span], work.histories)
         np.copyto(squares, sums, where=layout.is_probability)
         add_state_averages(layout, sums, squares, squared=True)
-        count = work.histories[:, None]
-        return Solution(sums / count, squares / count, effort=self._effort_per_event * events)
+        tallies /= work.histories[:, None].astype(float)
+        return Solution(sums, squares, effort=self._effort_per_event * events)
 
     def _describe(self, status: int, history: History, values: Array) -> str:
         if status == INVALID:
