@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from mspm_uq.model.net import PetriNet
 from mspm_uq.model.parser import doubts
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Fault, Unsupported, running
-from mspm_uq.solvers.markov.reachability import Explorer, Graph
 from mspm_uq.study.study_keys import StudyTables
+
+if TYPE_CHECKING:
+    from mspm_uq.solvers.markov.reachability import Explorer, Graph
 
 _WORDS = {"title", "from", "to", "states", "initial", "time_unit", "nodes", "evidence", "state", "output"}
 """Keys whose text is no expression."""
@@ -91,6 +93,8 @@ def fleeting_conditions(net: PetriNet, values: Mapping[str, Any]) -> Iterator[st
     watched |= {"net.failed": net.failed} if net.failed else {}
     if not watched or not any(transition.immediate for transition in net.transitions):
         return
+    from mspm_uq.solvers.markov.reachability import Explorer
+
     explorer = Explorer(net, {name: np.asarray(values[name]).item() for name in net.inputs}, untimed=True)
     try:
         graph, survey = explorer.explore(running(), _MOST_EXPLORED)

@@ -23,7 +23,7 @@ from llvmlite import ir
 from numba.core import cgutils, event
 from numba.extending import intrinsic
 
-from mspm_uq.solvers.compiling.parts import part_options
+from mspm_uq.solvers.compiling.parts import load_lightly, part_options
 from mspm_uq.solvers.compiling.views import CHECKED, memory_layout, type_of
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -108,6 +108,8 @@ class Kernel:
             )
         finally:
             numba.config.CACHE_DIR = before
+        if folder is not None:
+            load_lightly(dispatcher)
         self._dispatcher = dispatcher  # It owns the machine code.
         with event.install_listener("numba:compile", _Announcer()):
             try:

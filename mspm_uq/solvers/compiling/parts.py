@@ -2,7 +2,8 @@
 
 Left alone, numba optimises and emits machine code for each function with all that it calls, at every
 level of the call tree, and then inlines cold code into hot loops. A part is only kept for linking,
-and stays a call unless it is marked as inlined. That halves the time to compile.
+and stays a call unless it is marked as inlined. That halves the time to compile. Kernels are
+also loaded from the cache without the compiler.
 
 This reaches into numba's internals, so it is used only with the version that it was tested on. Other
 versions give the same numbers, more slowly.
@@ -52,3 +53,12 @@ def part_options() -> dict[str, Any]:
             super().__init__(typing, target, Part(target.codegen(), "part"), *rest)
 
     return {"pipeline_class": PartCompiler}
+
+
+def load_lightly(dispatcher: Any) -> None:
+    """Numba imports its whole compiler before it reads its cache, which is a fifth of a small run.
+
+    A kernel that allocates nothing needs none of that. If it is not in the cache, compiling imports it.
+    """
+    if numba.version_info.short == TESTED_NUMBA:
+        dispatcher._cache.load_overload = dispatcher._cache._load_overload
