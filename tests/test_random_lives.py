@@ -1,5 +1,7 @@
 """Random models with inspections, paces, branches, costs and a past, by both solvers and a finer run."""
 
+from unittest.mock import patch
+
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -70,6 +72,18 @@ def test_the_solvers_agree_and_the_error_estimate_holds(study):
         for name in ("states", "counts", "cost"):
             own, other = (getattr(result, name).ci.values for result in (rough, fine))
             assert np.all((own[0] <= other[1] + 1e-15) & (other[0] <= own[1] + 1e-15)), name
+
+
+@given(lives(), st.sampled_from([0, 20_000]))
+@settings(max_examples=12)
+def test_cells_that_are_alike_give_the_same_with_no_room_to_keep_their_legs(study, room):
+    problem = Problem(study)
+    solver = CohortSolver(problem.system, problem.times, 1e-3)
+    value, error, effort = solver.solve_row(np.empty(0), running())
+    with patch("mspm_uq.solvers.cohorts.workspace._BYTES_OF_LEGS", room):
+        other, _, more = solver.solve_row(np.empty(0), running())
+    # Rounding may change which cohorts stand for a pool.
+    assert np.all(np.abs(value - other) <= 0.1 * error + 1e-12 * np.abs(value)) and effort <= 1.01 * more
 
 
 chances = st.one_of(

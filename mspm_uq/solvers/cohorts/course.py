@@ -66,7 +66,7 @@ class Course:
         while True:
             work = self._workspace(len(steps))._replace(weights=weights)
             (status,) = work.status
-            work.sums[:] = 0  # An attempt of lower degree leaves its higher moments behind.
+            work.sums[:] = 0
             status["degree"], status["split"], status["step"] = fineness.degree, fineness.split, step
             status["threshold"] = self._tolerance * 10.0 ** (2 - fineness.degree) / fineness.split**3
             # Each attempt has finer tables too, so that the gap between two shows their error.

@@ -12,13 +12,13 @@ from numpy.polynomial import legendre
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.cohorts import workspace as ws
-from mspm_uq.solvers.cohorts.ageing import advance, channel_of, time_channel
+from mspm_uq.solvers.cohorts.ageing import channel_of, time_channel
 from mspm_uq.solvers.cohorts.breaks import find_breaks
+from mspm_uq.solvers.cohorts.legs import first_leg, own_channel, repeats
 from mspm_uq.solvers.cohorts.plan import LEAVES, NONE, RESTARTS, STACKS, Structure
 from mspm_uq.solvers.cohorts.tabulating import halt, prepare_level
 from mspm_uq.solvers.cohorts.workspace import MOST_DEGREE, NEGLIGIBLE, Work
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
-from mspm_uq.solvers.compiling.lanes import load, splat, store, total
 from mspm_uq.solvers.compiling.views import flat
 from mspm_uq.solvers.renewal.march import clear
 
@@ -40,13 +40,6 @@ def density_basis(degree: int, x: float) -> float:
     return 7.5 * x * x - 2.5 if degree == 2 else (17.5 * x * x - 10.5) * x
 
 
-@inlined
-def drain(work: Work, channel: int, degree: int) -> float:
-    moment = total(load(work.sums[channel, degree], 0))
-    store(work.sums[channel, degree], 0, splat(0.0))
-    return moment
-
-
 @compiled
 def new_cohort(model: Structure, work: Work, state: int, level: int, mass: float) -> int:
     """Returns its index, or NONE after halting."""
@@ -59,7 +52,7 @@ def new_cohort(model: Structure, work: Work, state: int, level: int, mass: float
     index, cohort = status.count, work.cohorts[status.count]
     status.count += 1
     cohort.state, cohort.level, cohort.depth, cohort.instant = state, level, 1, 0
-    cohort.cell = status.end - status.width
+    cohort.cell, cohort.leg = status.end - status.width, 0
     cohort.sojourn, cohort.lost, cohort.doubt, work.masses[index, 0] = 0.0, 0.0, 0.0, mass
     for own in range(here.last - here.first):
         work.readings[index, own], work.positions[index, own] = (
@@ -79,17 +72,6 @@ def account(work: Work, index: int, weight: float) -> None:
     cohort.lost = cohort.doubt = 0.0
 
 
-@inlined
-def _channel(model: Structure, work: Work, state: int, level: int, own: int) -> int:
-    """Of a state's way; past the last, of its time."""
-    here = model.states[state]
-    return (
-        channel_of(model, work, here.first + own, level)
-        if here.first + own < here.last
-        else time_channel(model, state)
-    )
-
-
 @compiled
 def _probe(model: Structure, work: Work, state: int, level: int, instants: Array) -> None:
     """Fills the transfers of one level, and leaves its unit cohorts at the cell's end."""
@@ -100,6 +82,7 @@ def _probe(model: Structure, work: Work, state: int, level: int, instants: Array
         status.degree,
         find_breaks(model, work, state, level) if status.outcome == ws.FINE else 0,
     )
+    keep = repeats(model, work, state)
     for panel in range(breaks - 2, -1, -1):
         length = work.breaks[panel + 1] - work.breaks[panel]
         for node in range(degrees - 1, -1, -1):
@@ -114,13 +97,12 @@ def _probe(model: Structure, work: Work, state: int, level: int, instants: Array
                 _GAUSS[degrees, 1, node] * length / status.width,
                 1 - 2 * left / status.width,
             )
-            advance(model, work, index, left, instants)
-            for own in range(here.last - here.first + 1):
-                channel = _channel(model, work, state, level, own)
-                for a in range(degrees):
-                    moment = cohort.weight * drain(work, channel, a)
-                    for b in range(degrees):
-                        transfers[own, b, a] += moment * density_basis(b, cohort.place)
+            flux = work.leg_flux[first_leg(model, work, index, left, keep, instants)]
+            for b in range(degrees):
+                weight = cohort.weight * density_basis(b, cohort.place)
+                for own in range(here.last - here.first + 1):
+                    for a in range(MOST_DEGREE):
+                        transfers[own, b, a] += weight * flux[own, a]
 
 
 @compiled
@@ -278,7 +260,7 @@ def _settle(model: Structure, work: Work, state: int) -> None:
         for own in range(here.last - here.first + 1):
             _respond(work, work.transfers[state, level, own], entry[_OWN], moments)
             for a in range(status.degree):
-                work.flux[_channel(model, work, state, level, own), a] += moments[a]
+                work.flux[own_channel(model, work, state, level, own), a] += moments[a]
     if here.stacks and model.ways[here.last - 1].effect == STACKS:
         for level in range(work.merged.shape[1]):
             onward = work.flux[channel_of(model, work, here.last - 1, level)]

@@ -8,11 +8,14 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers import timeline
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.ageing import AT_EDGE, advance, fill_hazards, send
-from mspm_uq.solvers.cohorts.entering import account, admit, density_basis, drain, new_cohort
+from mspm_uq.solvers.cohorts.entering import account, admit, density_basis, new_cohort
+from mspm_uq.solvers.cohorts.legs import compare_cell, drain, next_leg
 from mspm_uq.solvers.cohorts.plan import LEAVES, NONE, Structure
 from mspm_uq.solvers.cohorts.pooling import pool_cohorts
 from mspm_uq.solvers.cohorts.tabulating import (
@@ -52,6 +55,10 @@ class Record(NamedTuple):
     """(steps, 3, ways + states): the firings of each way and the time in each state, since the step before.
     """
 
+    def begun_as(self, first: Record) -> Record:
+        """With the first steps taken from another."""
+        return Record(*(np.concatenate([new, own[len(new) :]]) for new, own in zip(first, self, strict=True)))
+
 
 @compiled
 def _tidy(model: Structure, work: Work) -> None:
@@ -83,6 +90,7 @@ def _tidy(model: Structure, work: Work) -> None:
                 cohort.instant,
             )
             other.sojourn, other.cell, other.lost, other.doubt = cohort.sojourn, cohort.cell, 0.0, 0.0
+            other.leg = cohort.leg
             for slot in range(cohort.depth):
                 work.masses[kept, slot] = work.masses[index, slot]
             for own in range(here.last - here.first):
@@ -143,6 +151,31 @@ def _tally_cell(work: Work, flows: Array) -> None:
 
 
 @compiled
+def _collect(work: Work) -> None:
+    for channel in range(len(work.flux)):
+        for degree in range(MOST_DEGREE):
+            work.flux[channel, degree] += drain(work, channel, degree)
+
+
+@compiled
+def _carry_old(model: Structure, work: Work, instants: Array) -> None:
+    """Through the cell. `work.flux` gets what they send."""
+    status, plain = work.status[0], 0
+    compare_cell(work)
+    clear(flat(work.flux))
+    _collect(work)  # What left at the last cell's very end, by no fixed delay.
+    for index in range(status.count):
+        if work.cohorts[index].leg:
+            account(work, index, next_leg(model, work, index, instants))
+        else:
+            work.order[plain], plain = index, plain + 1
+    for at in range(plain):
+        advance(model, work, work.order[at], status.width, instants)
+        account(work, work.order[at], 1.0)
+    _collect(work)
+
+
+@compiled
 def _cell(model: Structure, work: Work, end: float, flows: Array) -> None:
     status = work.status[0]
     status.end, status.width = end, end - status.end
@@ -151,12 +184,7 @@ def _cell(model: Structure, work: Work, end: float, flows: Array) -> None:
     for table in range(len(work.in_cell)):
         project(age_table(work, table), end - status.width, end, work.in_cell[table], work.fitting[0])
     clear(work.arrived)
-    for index in range(status.count):
-        advance(model, work, index, status.width, flows[AT_ONCE])
-        account(work, index, 1.0)
-    for channel in range(len(work.flux)):
-        for degree in range(MOST_DEGREE):
-            work.flux[channel, degree] = drain(work, channel, degree)
+    _carry_old(model, work, flows[AT_ONCE])
     admit(model, work, flows[AT_ONCE])
     _tally_cell(work, flows)
     _spawn_instants(model, work, flows)

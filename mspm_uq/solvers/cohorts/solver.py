@@ -17,6 +17,9 @@ from mspm_uq.solvers.timeline import INSPECT, Timeline, timeline
 from mspm_uq.solvers.ways import FIND, shares_of, tally_columns
 
 LEAST_CELLS = 40
+_CURVES = ("failure", "reliability", "states")
+_EARLY = 0.3
+"""Of the horizon. Curves are hardest where they leave zero, and that stretch is cheap to solve again."""
 
 
 class CohortSolver(RowSolver):
@@ -41,7 +44,8 @@ class CohortSolver(RowSolver):
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         horizon, line = float(self._times[-1]), timeline(self.system, values, self._times)
-        course = Course(self._plan, values[None], horizon, horizon / LEAST_CELLS, self._tolerance)
+        step = horizon / LEAST_CELLS
+        course = Course(self._plan, values[None], horizon, step, self._tolerance)
         prices = (
             self.system.tariff.prices(self.system.inputs, values[None])[0] if self.system.tariff else None
         )
@@ -54,7 +58,7 @@ class CohortSolver(RowSolver):
         # With a fixed delay, two degrees may be wrong alike on one grid. It takes a second grid to tell.
         fineness, before = Fineness(4 if self._sharp else 3 if self._tolerance < 1e-3 else 2), None
         while True:
-            record = course.follow(line.steps, line.weights, fineness, horizon / LEAST_CELLS, stop)
+            record = course.follow(line.steps, line.weights, fineness, step, stop)
             value, lost = self._read(record, line, shares)
             if prices is not None:
                 fill_costs(self.layout, value, self._amounts(record, line, values, prices[-1]), prices[:-1])
@@ -66,10 +70,27 @@ class CohortSolver(RowSolver):
                 before = None
                 continue
             if before is not None:
-                error = self._error(value, before, course.transitions) + lost
+                transitions = course.transitions
+                error = self._error(value, before, transitions) + lost
+                if count := self._early_steps(error > allowed, line):
+                    # The gap is mostly the cruder attempt's error. A finer one shows this one's own.
+                    early = course.follow(line.steps[:count], line.weights, fineness.finer(), step, stop)
+                    finer = self._read(record.begun_as(early), line, shares)[0]
+                    # The gap to it, and twice that for its own error.
+                    checked = 1.5 * self._error(value, finer, transitions) + lost
+                    error = np.where(error > allowed, checked, error)
                 if (error <= allowed).all():
                     return *self._finish(values, value, error), course.effort
             fineness, before = fineness.finer(), value
+
+    def _early_steps(self, missed: Array, line: Timeline) -> int:
+        """How many steps lead past all the columns that miss the tolerance; 0 unless those come early."""
+        curves = np.vstack([self.layout.view(missed, section) for section in _CURVES])
+        if not 0 < missed.sum() == curves.sum():
+            return 0
+        # One point more, as a gap's neighbours count.
+        point = min(curves.any(0).nonzero()[0][-1] + 1, len(self._times) - 1)
+        return int(line.outputs[point]) + 1 if self._times[point] <= _EARLY * self._times[-1] else 0
 
     def _read(self, record: Record, line: Timeline, shares: dict[int, Array]) -> tuple[Array, Array]:
         """The columns, given the history; and a bound on what was let go of each."""
@@ -87,7 +108,7 @@ class CohortSolver(RowSolver):
             value[column] += flows[number] * (shares[number][target] if number in shares else 1.0)
         lost[:] = record.lost[-1] * np.where(layout.is_probability, 1, 1 + np.abs(value))
         layout.view(lost, "time_in_state")[:] = record.lost[-1] * layout.duration
-        for section in ("failure", "reliability", "states"):
+        for section in _CURVES:
             layout.view(lost, section)[:] = record.lost[line.outputs[:points]]
         if self.system.teeth:
             layout.view(value, "teeth_states")[:] = record.occupancy[line.outputs[points:]].T.reshape(
@@ -123,7 +144,7 @@ class CohortSolver(RowSolver):
         """The error that each column may have. See `assessment._scale` for the curves."""
         layout, tolerance = self.layout, self._tolerance
         size, least = np.full(layout.width, np.inf), 100 * FLOOR / tolerance
-        for section in ("failure", "reliability", "states"):
+        for section in _CURVES:
             curves, points = np.abs(layout.view(value, section)), len(self._times)
             floor, early = np.maximum(1e-6 * curves.max(-1, keepdims=True), least), (points + 8) // 10
             at = np.arange(points)
@@ -149,7 +170,7 @@ class CohortSolver(RowSolver):
 
     def _error(self, value: Array, before: Array, transitions: float) -> Array:
         gap = np.abs(value - before)
-        for section in ("failure", "reliability", "states"):
+        for section in _CURVES:
             # A gap may pass through zero, so its neighbours count.
             own, size = self.layout.view(gap, section), np.abs(self.layout.view(value, section)) + 1e-300
             earlier, later = (

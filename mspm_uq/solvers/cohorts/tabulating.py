@@ -108,7 +108,7 @@ def prepare_row(model: Structure, work: Work, row: int) -> None:
     status = work.status[0]
     if row == status.row:
         return
-    status.row, status.pieces, status.cuts = row, 0, 0
+    status.row, status.pieces, status.cuts, status.usual_width = row, 0, 0, 0.0
     run(model.code, int64(0), model.hoisted, work.registers[row])
     for state in range(len(work.prepared)):
         work.prepared[state] = 0

@@ -32,6 +32,7 @@ COHORT = np.dtype(
         ("level", "i8"),  # its shock count, if the clock restarts
         ("depth", "i8"),  # how many counts it is spread over, if the clock continues; 0 once it is gone
         ("instant", "i8"),  # it entered at one known time, and stands for no others
+        ("leg", "i8"),  # the last that it took; see `legs.py`
         ("sojourn", "f8"),
         ("cell", "f8"),  # the start of the one in which it entered
         # While it is a Gauss point of the current cell: its weight and place, and what became of unit mass.
@@ -41,6 +42,15 @@ COHORT = np.dtype(
         *[(name, "f8") for name in ("reading", "age")],
     ]
 )
+LEG = np.dtype(
+    [
+        ("next", "i8"),
+        *[(name, "f8") for name in ("left", "kept", "lost")],  # its length, and what became of unit mass
+        # For a first leg: its state and level, its place in `first_legs`, and the next one there.
+        *[(name, "i8") for name in ("kind", "bucket", "other")],
+    ]
+)
+_BYTES_OF_LEGS = 2**25
 STATUS = np.dtype(
     [
         # Settings.
@@ -58,6 +68,8 @@ STATUS = np.dtype(
             (name, "i8")
             for name in ("row", "open", "count", "pieces", "cuts", "marks", "next_mark", "panels")
         ],
+        # Whether it is like the last; the width of such cells; and how many legs are kept for them.
+        *[("repeats", "i8"), ("usual_width", "f8"), ("legs", "i8")],
         ("pointwise", "i8"),  # a density will be read, for which singular hazards must be followed closely
         *[(name, "f8") for name in ("lost", "transitions")],
         ("negative", "i8"),  # sightings whose chance came out below 0, for being too small for these cells
@@ -104,11 +116,22 @@ class Work(NamedTuple):
     merged: Array
     """(states, levels): the one cohort of a state that has no memory."""
     order: Array
+    """Scratch, for lists of cohorts."""
     pool: Array
-    """These two are scratch for `pooling.py`."""
+    """Scratch for `pooling.py`."""
     pending: Array
     arrived: Array
     """These two are (states,): what is about to enter at this very instant, and all that has."""
+    # Legs.
+    usual: Array
+    """(tables over age,): their values in the cells that the legs are of."""
+    first_legs: Array
+    """A hash table, by state, level and place of entry."""
+    legs: Array
+    leg_flux: Array
+    """(legs, ways of a state + 1, degrees)"""
+    leg_clocks: Array
+    """(legs, ways of a state, 2): the readings and positions at its end."""
     # One panel, in lanes.
     hazards: Array
     """(levels, ways of a state + 1, lanes). The last is their sum."""
@@ -152,6 +175,7 @@ def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int
     carried = levels if plan.structure.states["carries"].any() else 1
     stacked = levels if plan.structure.states["stacks"].any() else 1
     channels, cuts, size = ways + states + states * stacked, (tables + 1) * MOST_CUTS, states * MOST_DEGREE
+    legs = 1 + _BYTES_OF_LEGS // (LEG.itemsize + 8 * (MOST_DEGREE + 2) * (widest + 1))
     status = np.zeros(1, STATUS)
     status["row"] = -1
     return Work(
@@ -177,6 +201,11 @@ def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int
         pool=np.empty((3, MOST_POOLED + 1)),
         pending=np.zeros(states),
         arrived=np.zeros(states),
+        usual=np.zeros(tables),
+        first_legs=np.zeros(4096, np.int64),
+        legs=np.empty(legs, LEG),
+        leg_flux=np.empty((legs, widest + 1, MOST_DEGREE)),
+        leg_clocks=np.empty((legs, widest, 2)),
         hazards=_lanes(carried, widest + 1),
         clocks=_lanes(widest),
         advances=np.zeros(widest),

@@ -72,10 +72,10 @@ def value_at(piece: Array, t: float) -> float:
 @compiled
 def _integral(piece: Array, length: float) -> float:
     """From the piece's start."""
-    mean = 0.0
+    mean, width = 0.0, piece[END] - piece[START]
     for g in range(POINTS):
-        mean += WEIGHTS[g] * value_at(piece, piece[START] + length * NODES[g])
-    return mean * length
+        mean += WEIGHTS[g] * polynomial(piece, 2 * length / width * NODES[g] - 1)
+    return mean * length if 0 < width < math.inf else 0.0
 
 
 @compiled
