@@ -1,6 +1,7 @@
 """Inspections, changing conditions, a known past and the outputs of the trade, against closed forms."""
 
 import math
+from unittest.mock import patch
 
 import numpy as np
 import pandas
@@ -9,6 +10,10 @@ from cases import SIMULATE, assert_covers, chain
 from scipy import integrate, linalg, stats
 
 import mspm_uq as uq
+from mspm_uq.solvers import choice
+from mspm_uq.solvers.base import running
+from mspm_uq.solvers.cohorts.course import Course
+from mspm_uq.study.problem import Problem
 
 
 def assert_both_give(study, exact, tolerance=2e-4):
@@ -230,6 +235,35 @@ def test_an_inspection_on_the_grid_answers_as_one_off_it(chance):
     else:
         on, off = (uq.run(study.replace({"inspections.look.at": [own]})) for own in (5, 5 + 1e-7))
         assert on.summary["failure"]["mean"] == pytest.approx(off.summary["failure"]["mean"], rel=1e-5)
+
+
+@pytest.mark.parametrize("varied", ["skill", "life"])
+def test_inspected_rows_answer_together_as_they_do_alone(varied):
+    look = {"every": 4, "finds": {"s1": {"probability": "1 - exp(-skill * sojourn)", "to": "s0"}}}
+    timings = "weibull(shape=2, scale=life)", "weibull(shape=3, scale=6)"
+    study = chain(*timings, horizon=20, parameters={"skill": 1, "life": 5}, inspections={"look": look})
+    problem = Problem(study.replace({"run.points": 41}))
+    solver, _ = choice.renewal(problem.system, problem.times, 1e-4)
+    rows = np.ones((5, len(problem.system.inputs)))
+    rows[:, problem.system.inputs.index(varied)] = [0.1, 0.5, 2, 9, 40]
+    together = solver._solve_alike(rows, running()).value
+    assert np.array_equal(together, [solver.solve_row(row, running())[0] for row in rows])
+    assert len(np.unique(together[:, 40])) == len(rows)
+
+
+def test_an_early_error_is_checked_by_solving_the_early_years_again():
+    """A crack that takes a little over a cell to grow is hardest to follow soon after its pace jumps."""
+    crack = {
+        "time": "crack_growth(length=10, speed=uniform(low=0, high=9.46))",
+        "pace": "2.5 if age > 6 else 1",
+    }
+    study = chain("weibull(shape=2, scale=4)", crack, crack, {"rate": 0.02}, horizon=80, run={"points": 81})
+    with patch.object(Course, "follow", autospec=True, side_effect=Course.follow) as follow:
+        low, high = uq.run(study).states.ci.values
+    steps = [len(call.args[1]) for call in follow.call_args_list]
+    assert steps[-1] < max(steps) / 3
+    finer = uq.run(study.replace({"run.tolerance": 1e-6})).states.mean.values
+    assert np.all((low <= finer) & (finer <= high))
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,7 @@ class CohortSolver(RowSolver):
         if not 0 < missed.sum() == curves.sum():
             return 0
         # One point more, as a gap's neighbours count.
-        point = min(curves.any(0).nonzero()[0][-1] + 1, len(self._times) - 1)
+        point = min(curves.nonzero()[1].max() + 1, len(self._times) - 1)
         return int(line.outputs[point]) + 1 if self._times[point] <= _EARLY * self._times[-1] else 0
 
     def _read(self, record: Record, line: Timeline, shares: dict[int, Array]) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from numpy.polynomial import Legendre, Polynomial
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
-from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, lane, load, splat, store, total
+from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, lane, load, store
 from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.expressions.formulas import NO_SHAPE, TIE, scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import run
@@ -23,7 +23,7 @@ from mspm_uq.solvers.probability.profiles import COLUMNS, END, Demands, tabulate
 from mspm_uq.solvers.renewal.march import clear, scatter
 from mspm_uq.solvers.renewal.quadrature import NODES, POINTS, POWERS, WEIGHTS, combine, in_lanes
 
-SMOOTH, SHARP, UNUSABLE = range(3)
+UNKNOWN, SMOOTH, SHARP, UNUSABLE = range(4)
 """A chance. SHARP: it changes within a cell so abruptly that both projections may be wrong alike."""
 FOUND, MISSED = range(2)
 _MOST_PIECES = 2048
@@ -44,17 +44,25 @@ class Chances(NamedTuple):
     roughness: float
     products: Array
     """(finds, 2, 6, padded lags): the triangles of a find and of a miss."""
+    verdict: Array
+    """(1,): the worst. UNKNOWN until the products are those of these registers."""
     pieces: Array
     scratch: Array
 
 
-def allocate_chances(program: Program, values: Array, roughness: float, cells: int) -> Chances:
-    registers, products = (
-        program.registers(values[None])[0],
-        np.empty((len(program.formulas), 2, 6, cells + WIDTH)),
-    )
+def allocate_chances(program: Program, registers: Array, roughness: float, cells: int) -> Chances:
+    products, verdict = np.empty((len(program.formulas), 2, 6, cells + WIDTH)), np.array([UNKNOWN])
     tables = np.empty((_MOST_PIECES, COLUMNS)), np.empty((3, COLUMNS))
-    return Chances(program.code, program.formulas, program.hoisted, registers, roughness, products, *tables)
+    return Chances(
+        program.code,
+        program.formulas,
+        program.hoisted,
+        registers,
+        roughness,
+        products,
+        verdict,
+        *tables,
+    )
 
 
 @compiled
@@ -142,14 +150,10 @@ def _times(triangle: Array, z: Array, at: int, lag: int) -> tuple[Lanes, ...]:
 
 
 @compiled
-def thin(products: Array, staying: Array, z: Array, at: int, lags: int) -> tuple[float, float]:
-    """Leaves the missed part of a phase's entries. Returns how much is found, by both projections."""
-    fine = coarse = splat(0.0)
+def thin(products: Array, z: Array, at: int, lags: int, taken: Array) -> None:
+    """Leaves the missed part of a phase's entries, and puts the found part in `taken`, from its start."""
     for lag in range(0, lags, WIDTH):
-        found = _times(products[FOUND], z, at + lag, lag)
-        s0, s1 = load(staying[0], lag), load(staying[1], lag)
-        fine = fine + s0 * found[0] + s1 * found[1] + load(staying[2], lag) * found[2]
-        coarse = coarse + s0 * found[3] + s1 * found[4]
+        for moment, found in enumerate(_times(products[FOUND], z, at + lag, lag)):
+            store(taken[moment], lag, found)
         for moment, missed in enumerate(_times(products[MISSED], z, at + lag, lag)):
             store(z[moment], at + lag, missed)
-    return total(fine), total(coarse)

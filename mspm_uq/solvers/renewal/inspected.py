@@ -19,17 +19,21 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, RowSolver, Solution, Unsupported, running
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.expressions.translation import Compiler
-from mspm_uq.solvers.renewal.detection import allocate_chances
+from mspm_uq.solvers.renewal.detection import UNKNOWN, allocate_chances
+from mspm_uq.solvers.renewal.exit_moments import Channels
 from mspm_uq.solvers.renewal.inspected_march import EVENT, FIND, Calendar, allocate_ledger, march_inspected
 from mspm_uq.solvers.renewal.march import NOWHERE
 from mspm_uq.solvers.renewal.row_meshes import Stays
 from mspm_uq.solvers.renewal.solver import RenewalSolver
 from mspm_uq.solvers.renewal.stages import INTEGRATE, MESH, Batch, Room, run_stages
-from mspm_uq.solvers.renewal.wiring import Wiring
 from mspm_uq.solvers.timeline import INSPECT, timeline
 
 _MOST_CELLS = 1300
 """Beyond about this, cohorts are faster."""
+_MOST_PAIRED = 320
+"""Up to so many cells, a first attempt is made together with the next, which most models need."""
+March = Callable[[Array, Batch], None]
+"""It takes the chances' registers, and the batch of the one row whose stays were just integrated."""
 
 
 def least_stride(model: StateModel, times: Array) -> int | None:
@@ -57,6 +61,12 @@ class InspectedSolver(RenewalSolver):
     def __init__(self, model: StateModel, times: Array, tolerance: float, stride: int) -> None:
         super().__init__(model, times, tolerance, stride)
         self._times, self._least_stride = times, stride
+        first, self._needs_both = self._first_stride
+        first *= 1 if self._needs_both else 2
+        self._paired = first if self._wired_alike and first * self._intervals <= _MOST_PAIRED else 0
+        """The finer stride of that pair, if there is one."""
+        if self._paired:
+            self._first_stride = first, False
         heads, compiler = (
             {state: at for at, state in enumerate(self._planned["state"])},
             Compiler(model.inputs),
@@ -67,7 +77,8 @@ class InspectedSolver(RenewalSolver):
                 if state in heads:
                     compiler.formula([find.probability], None, {"level": model.level(state)})
                     column = self.layout.spans["counts"].start + model.events.index(find.name)
-                    finds.append((inspection, state, heads[state], heads[min(find.to.states)], column))
+                    finds.append((inspection, state, heads[min(find.to.states)], column))
+        self._chances_vary = any(own.probability.names & set(model.inputs) for _, own in model.finds)
         self._chances, self._calendar = compiler.finish(), self._list_events(np.array(finds, FIND))
 
     def warm_up(self) -> None:
@@ -100,14 +111,6 @@ class InspectedSolver(RenewalSolver):
         # The first step is the start.
         return Calendar(edges, events[1:], finds, 2 * len(self.system.teeth))
 
-    def _wire(self, stays: Stays) -> Wiring:
-        wiring = super()._wire(stays)
-        tallies = wiring.tallies.copy()
-        tallies["target"] = wiring.phases + np.arange(len(tallies))
-        flows = np.concatenate([wiring.flows, tallies])
-        order, phases = np.argsort(flows["target"], kind="stable"), wiring.phases + len(tallies)
-        return replace(wiring, flows=flows, by_target=order, tallies=tallies, phases=phases)
-
     def _solve_alike(self, rows: Array, stop: Array) -> Solution | None:
         with suppress(Unsupported):
             return super()._solve_alike(rows, stop)
@@ -126,18 +129,34 @@ class InspectedSolver(RenewalSolver):
             march(registers, own)
         return True
 
-    def _marcher(self, stays: Stays, room: Room, stop: Array) -> Callable[[Array, Batch], None]:
-        """It takes the chances' registers, and the batch of the one row whose stays are in the room."""
+    def _marcher(self, stays: Stays, room: Room, stop: Array) -> March:
+        fine = self._marcher_on(stays, room, room.channels, stop)
+        if room.direct.stride != self._paired:
+            return fine
+        # The coarser grid joins the finer one's cells, so the stays are integrated only once.
+        coarse = self._marcher_on(stays, self._room(stays, self._paired // 2), room.channels, stop)
+
+        def march(registers: Array, batch: Batch) -> None:
+            coarse(registers, batch)
+            if self._needs_both or not batch.worst[0] <= 1:
+                fine(registers, batch._replace(before=batch.out[:, 0].copy()))
+
+        return march
+
+    def _marcher_on(self, stays: Stays, room: Room, integrated: Channels, stop: Array) -> March:
         wiring, cells = self._wiring(stays), room.channels.moments.shape[1]
         edges = self._calendar.edges * (room.direct.stride // self._least_stride)
-        phases, curves = wiring.phases - len(wiring.tallies), len(room.direct.curves)
-        ledger = allocate_ledger(len(wiring.heads), phases, curves, len(edges), cells)
-        chances = allocate_chances(self._chances, stays.values, float(self._planned["roughness"][0]), cells)
+        ledger = allocate_ledger(
+            len(wiring.heads), len(wiring.tallies), len(room.direct.curves), len(edges), cells
+        )
+        first, roughness = self._chances.registers(stays.values[None]), float(self._planned["roughness"][0])
+        chances = allocate_chances(self._chances, first[0], roughness, cells)
         calendar = self._calendar._replace(edges=edges)
 
         def march(registers: Array, batch: Batch) -> None:
-            chances.registers[:] = registers
-            if not march_inspected(room, calendar, chances, ledger, batch, stop):
+            if self._chances_vary:
+                chances.registers[:], chances.verdict[0] = registers, UNKNOWN
+            if not march_inspected(room, calendar, chances, ledger, integrated, batch, stop):
                 raise Unsupported("a chance of detection is invalid somewhere, or too rough")
 
         return march
@@ -145,4 +164,4 @@ class InspectedSolver(RenewalSolver):
     def _require_affordable(self, stays: Stays, stride: float, worst: float | None) -> float:
         if stride * self._intervals > _MOST_CELLS:
             raise Unsupported("it needs too many cells")
-        return 2 * super()._require_affordable(stays, stride, worst)
+        return super()._require_affordable(stays, stride, worst)

@@ -1,7 +1,8 @@
 """The march of `march.py`, broken by inspections at the edges of its cells.
 
 An inspection thins what has entered a state so far, and what it finds enters another at that instant.
-As the past changes, nothing can be tallied afterwards. So each tally flows into a phase of its own.
+As the past changes, curves are read on the way. What a part has added to the tallies is banked when it is
+found, and the rest at the horizon.
 """
 
 from __future__ import annotations
@@ -11,17 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
-from mspm_uq.solvers.compiling.lanes import WIDTH, lane, load, splat
-from mspm_uq.solvers.compiling.views import flat
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
+from mspm_uq.solvers.compiling.lanes import WIDTH, aligned, lane, load, splat, store
+from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.renewal.assessment import assess, is_sharp
-from mspm_uq.solvers.renewal.detection import SHARP, UNUSABLE, Chances, chance_at, thin, weigh_finds
-from mspm_uq.solvers.renewal.march import NOWHERE, advance, clear, look_back, prepare, respond
-from mspm_uq.solvers.renewal.quadrature import OCCUPANCY, combine
+from mspm_uq.solvers.renewal.detection import SHARP, UNKNOWN, UNUSABLE, Chances, chance_at, thin, weigh_finds
+from mspm_uq.solvers.renewal.exit_moments import Channels
+from mspm_uq.solvers.renewal.march import NOWHERE, advance, clear, fill_kernel, look_back, prepare, respond
+from mspm_uq.solvers.renewal.quadrature import FIRST_HALF, SECOND_HALF, combine
+from mspm_uq.solvers.renewal.sources import Direct
 from mspm_uq.solvers.renewal.stages import Batch, Room
 
-FIND = np.dtype([(name, "i8") for name in ("inspection", "state", "head", "target", "column")])
-"""`head` and `target` are phases. Its chance is the formula of the same index."""
+FIND = np.dtype([(name, "i8") for name in ("inspection", "state", "target", "column")])
+"""`target` is a phase. Its chance is the formula of the same index."""
 EVENT = np.dtype(
     [
         ("instant", "i8"),
@@ -30,6 +33,10 @@ EVENT = np.dtype(
         ("column", "i8"),  # of the first state's tooth, or NOWHERE
     ]
 )
+INSTANT = np.dtype([("edge", "i8"), ("fine", "f8"), ("coarse", "f8")])
+"""A mass, by both projections."""
+_SENT, _HELD = range(2)
+"""A tally's running total; and its occupancy, or else the cells since arrival."""
 
 
 class Calendar(NamedTuple):
@@ -44,26 +51,68 @@ class Calendar(NamedTuple):
 class Ledger(NamedTuple):
     """A last axis of 2 runs over the projections."""
 
-    masses: Array
-    """(heads, instants, 2): what entered at each instant, and has not been found since."""
-    latest: Array
-    """(heads,): one past the last instant at which anything entered."""
+    instants: Array
+    """(heads, instants) of INSTANT: what entered at one known time, and has not been found since."""
+    counts: Array
+    """(heads,): how many of those each has."""
+    taken: Array
+    taken_instants: Array
+    """What a find takes from one phase: as `Scratch.entries`, but from the start; and as `instants`."""
     found: Array
     """(heads, 2)"""
-    staying: Array
-    """(phases, 3, padded lags): how much is left of each coefficient of entry."""
+    kernels: Array
+    """(tallies, 6, padded lags); see `fill_kernel`."""
+    by_lag: Array
+    """(tallies, 2, lags + 1): the same for an instant."""
+    banked: Array
     standing: Array
-    """(curves, 2): their values now. Those of the working states are set when they are read."""
+    """These two are (curves, 2): what the parts that were found had sent, and the values now."""
 
 
-def allocate_ledger(heads: int, phases: int, curves: int, instants: int, cells: int) -> Ledger:
+def allocate_ledger(heads: int, tallies: int, curves: int, instants: int, cells: int) -> Ledger:
+    padded = (cells + WIDTH) & -WIDTH
     return Ledger(
-        np.empty((heads, instants, 2)),
+        np.empty((heads, instants), INSTANT),
         np.empty(heads, np.int64),
+        aligned(5, padded),
+        np.empty(instants, INSTANT),
         np.empty((heads, 2)),
-        np.empty((phases, 3, cells + WIDTH)),
+        aligned(tallies, 6, padded),
+        np.empty((tallies, 2, cells + 1)),
+        np.empty((curves, 2)),
         np.empty((curves, 2)),
     )
+
+
+@compiled
+def _join_cells(halves: Channels, table: Array, out: Channels) -> None:
+    for row in range(len(table)):
+        # Survival is integrated over cells, which are now twice as long.
+        own, unit = halves.moments[row], 0.5 if table[row].occupies else 1.0
+        for cell in range(out.moments.shape[1]):
+            joined = combine(FIRST_HALF, own[2 * cell], 0) + combine(SECOND_HALF, own[2 * cell + 1], 0)
+            store(out.moments[row, cell], 0, joined * unit)
+    for stay in range(len(out.survival)):
+        for edge in range(out.survival.shape[1]):
+            out.survival[stay, edge] = halves.survival[stay, 2 * edge]
+
+
+@compiled
+def _add_instant(ledger: Ledger, head: int, edge: int, fine: float, coarse: float) -> None:
+    count = ledger.counts[head]
+    if count and ledger.instants[head, count - 1].edge == edge:
+        own = ledger.instants[head, count - 1]
+        own.fine, own.coarse = own.fine + fine, own.coarse + coarse
+    elif fine != 0:
+        own, ledger.counts[head] = ledger.instants[head, count], count + 1
+        own.edge, own.fine, own.coarse = edge, fine, coarse
+
+
+@inlined
+def _instants_of(ledger: Ledger, phase: int) -> Array:
+    """Only a head has any."""
+    is_head = phase < len(ledger.counts)
+    return part(ledger.instants[phase * is_head], 0, ledger.counts[phase * is_head] * is_head)
 
 
 @compiled
@@ -71,31 +120,37 @@ def _begin(room: Room, ledger: Ledger) -> None:
     prepare(room.equations, room.scratch)
     for numbers in (flat(room.direct.sources), flat(room.direct.curves), flat(room.direct.totals)):
         clear(numbers)
-    for numbers in (flat(ledger.masses), flat(ledger.found), flat(ledger.staying), flat(ledger.standing)):
+    for numbers in (flat(ledger.found), flat(ledger.banked)):
         clear(numbers)
-    for head in range(len(ledger.latest)):
-        ledger.latest[head] = head == room.initial[0]
-    ledger.masses[room.initial[0], 0, 0] = ledger.masses[room.initial[0], 0, 1] = 1.0
-    for row in range(len(room.table)):
-        moments, staying = room.channels.moments[row], ledger.staying[room.table[row].source]
-        for lag in range(len(moments) * room.table[row].occupies):
-            own = combine(OCCUPANCY, moments[lag], 0)
-            staying[0, lag], staying[1, lag], staying[2, lag] = lane(own, 3), lane(own, 4), lane(own, 5)
+    for head in range(len(ledger.counts)):
+        ledger.counts[head] = 0
+    _add_instant(ledger, room.initial[0], int64(0), 1.0, 1.0)
+    for index in range(len(room.equations.tallies)):
+        tally = room.equations.tallies[index]
+        moments, by_lag, arrived, since = room.channels.moments[tally.row], ledger.by_lag[index], 0.0, 0.0
+        for row in range(6):
+            store(ledger.kernels[index, row], ledger.kernels.shape[2] - WIDTH, splat(0.0))
+        fill_kernel(moments, tally.occupies, ledger.kernels[index])
+        for lag in range((len(moments) + 1) * (tally.source < len(ledger.counts))):
+            by_lag[_SENT, lag] = arrived
+            by_lag[_HELD, lag] = room.channels.survival[tally.source, lag] if tally.occupies else since
+            if lag < len(moments):
+                arrived += moments[lag, 0]
+                since += arrived - moments[lag, 1]
 
 
 @compiled
-def _send_instants(room: Room, calendar: Calendar, ledger: Ledger, cell: int) -> None:
+def _send_instants(room: Room, ledger: Ledger, cell: int) -> None:
     """What the instants that have passed send into this cell joins what comes from distant ones."""
     flows, place = room.equations.flows, WIDTH - 1 - (cell & (WIDTH - 1))
     for index in range(len(flows)):
         flow = flows[index]
-        if flow.source < len(ledger.latest) and ledger.latest[flow.source]:
-            own, moments = ledger.masses[flow.source], room.channels.moments[flow.row]
+        instants, moments = _instants_of(ledger, flow.source), room.channels.moments[flow.row]
+        if len(instants):
             fine = coarse = splat(0.0)
-            for instant in range(ledger.latest[flow.source]):
-                if own[instant, 0] != 0:
-                    sent = load(moments[cell - calendar.edges[instant]], 0)
-                    fine, coarse = fine + sent * own[instant, 0], coarse + sent * own[instant, 1]
+            for at in range(len(instants)):
+                sent = load(moments[cell - instants[at].edge], 0)
+                fine, coarse = fine + sent * instants[at].fine, coarse + sent * instants[at].coarse
             far, m0, m1 = room.scratch.distant[flow.target], lane(fine, 0), lane(fine, 1)
             far[0, place] += m0
             far[1, place] += 2 * m1 - m0
@@ -104,111 +159,159 @@ def _send_instants(room: Room, calendar: Calendar, ledger: Ledger, cell: int) ->
             far[4, place] += 2 * lane(coarse, 1) - lane(coarse, 0)
 
 
+@inlined
+def _weigh(
+    ledger: Ledger, tally: int, kind: int, z: Array, at: int, instants: Array, edge: int
+) -> tuple[float, float]:
+    """What is _SENT or _HELD at this edge, of the entries from `at` on and of these instants."""
+    fine, coarse = respond(ledger.kernels[tally], 3 * kind, z, at, edge)
+    for index in range(len(instants)):
+        own = instants[index]
+        share = ledger.by_lag[tally, kind, edge - own.edge]
+        fine, coarse = fine + share * own.fine, coarse + share * own.coarse
+    return fine, coarse
+
+
 @compiled
-def _tally_cell(room: Room, standing: Array, left: int) -> None:
-    """`left` cells lie between this one's start and the horizon."""
-    tallies, totals = room.equations.tallies, room.direct.totals
+def _bank(
+    room: Room, ledger: Ledger, phase: int, z: Array, instants: Array, edge: int
+) -> tuple[float, float]:
+    """Adds what this part of a phase has sent to the totals. Returns how much of it is still there."""
+    tallies, totals, staying = room.equations.tallies, room.direct.totals, (0.0, 0.0)
+    left = room.channels.moments.shape[1] - edge
     for index in range(len(tallies)):
         tally = tallies[index]
-        columns, moments = room.equations.counted_in[tally.row], room.scratch.local[tally.target]
+        if tally.source != phase:
+            continue
+        columns, held = room.equations.counted_in[tally.row], (0.0, 0.0)
+        sent = _weigh(ledger, index, int64(_SENT), z, int64(0), instants, edge)
+        if tally.curve != NOWHERE:
+            held = _weigh(ledger, index, int64(_HELD), z, int64(0), instants, edge)
+        staying = held if tally.occupies else staying
         for degree in range(2):
-            mass, lateness = moments[3 * degree], moments[3 * degree + 1]
             for slot in range(3):
-                totals[columns[slot], degree] += mass
-            totals[columns[3], degree] += mass * (left - 0.5) - 0.5 * lateness
+                totals[columns[slot], degree] += sent[degree]
             if tally.curve != NOWHERE and not tally.occupies:
-                standing[tally.curve, degree] += mass
+                totals[columns[3], degree] += held[degree] + left * sent[degree]
+                ledger.banked[tally.curve, degree] += sent[degree]
+    return staying
 
 
 @compiled
-def _inspect(room: Room, calendar: Calendar, chances: Chances, ledger: Ledger, event: Any) -> bool:
-    """Returns whether every chance that it met was valid."""
-    edge, cells, valid = calendar.edges[event.instant], room.channels.moments.shape[1], True
-    for index in range(len(calendar.finds)):
-        find, fine, coarse = calendar.finds[index], 0.0, 0.0
-        if find.inspection != event.inspection:
-            continue
-        for row in range(len(room.table)):
-            channel = room.table[row]
-            if channel.occupies and channel.curve == find.state:
-                entries, staying = room.scratch.entries[channel.source], ledger.staying[channel.source]
-                own = thin(chances.products[index], staying, entries, cells - edge, edge)
-                fine, coarse = fine + own[0], coarse + own[1]
-        for instant in range(ledger.latest[find.head]):
-            mass, lag = ledger.masses[find.head, instant], edge - calendar.edges[instant]
-            if mass[0] != 0:
-                chance = chance_at(chances, index, lag * room.standard.horizon / cells)
-                share, valid = chance * room.channels.survival[find.head, lag], valid and 0 <= chance <= 1
-                fine, coarse = fine + share * mass[0], coarse + share * mass[1]
-                mass[0], mass[1] = mass[0] * (1 - chance), mass[1] * (1 - chance)
-        for degree, found in enumerate((fine, coarse)):
-            ledger.found[find.target, degree] += found
-            room.direct.totals[find.column, degree] += found
-    # Only now, so that one inspection finds nothing twice.
-    for head in range(len(ledger.found)):
-        if ledger.found[head, 0] != 0:
-            ledger.latest[head] = event.instant + 1
-        for degree in range(2):
-            ledger.masses[head, event.instant, degree] += ledger.found[head, degree]
-            ledger.found[head, degree] = 0.0
+def _thin_instants(
+    chances: Chances, find: int, instants: Array, edge: int, step: float, taken: Array
+) -> bool:
+    """Returns whether every chance was valid."""
+    valid = True
+    for index in range(len(instants)):
+        own, out = instants[index], taken[index]
+        chance = chance_at(chances, find, (edge - own.edge) * step) if own.fine != 0 else 0.0
+        out.edge, out.fine, out.coarse = own.edge, own.fine * chance, own.coarse * chance
+        own.fine, own.coarse = own.fine * (1 - chance), own.coarse * (1 - chance)
+        valid &= 0 <= chance <= 1
     return valid
 
 
 @compiled
-def _read(room: Room, calendar: Calendar, ledger: Ledger, event: Any) -> None:
-    edge, cells, standing = calendar.edges[event.instant], room.channels.moments.shape[1], ledger.standing
+def _inspect(room: Room, finds: Array, chances: Chances, ledger: Ledger, inspection: int, edge: int) -> bool:
+    """Returns whether every chance that it met was valid."""
+    tallies, cells, valid = room.equations.tallies, room.channels.moments.shape[1], True
+    for index in range(len(finds)):
+        find = finds[index]
+        for at in range(len(tallies) * (find.inspection == inspection)):
+            if tallies[at].occupies and tallies[at].curve == find.state:
+                phase = tallies[at].source
+                instants = _instants_of(ledger, phase)
+                taken = part(ledger.taken_instants, 0, len(instants))
+                thin(chances.products[index], room.scratch.entries[phase], cells - edge, edge, ledger.taken)
+                valid &= _thin_instants(chances, index, instants, edge, room.grid.step, taken)
+                for degree, found in enumerate(_bank(room, ledger, phase, ledger.taken, taken, edge)):
+                    ledger.found[find.target, degree] += found
+                    room.direct.totals[find.column, degree] += found
+    # Only now, so that one inspection finds nothing twice.
+    for head in range(len(ledger.found)):
+        _add_instant(ledger, head, edge, ledger.found[head, 0], ledger.found[head, 1])
+    clear(flat(ledger.found))
+    return valid
+
+
+@compiled
+def _take_stock(room: Room, ledger: Ledger, edge: int) -> None:
+    """Fills `ledger.standing`."""
+    tallies, at, standing = room.equations.tallies, room.channels.moments.shape[1] - edge, ledger.standing
+    for curve in range(len(standing)):
+        standing[curve, 0], standing[curve, 1] = ledger.banked[curve, 0], ledger.banked[curve, 1]
+    for index in range(len(tallies)):
+        tally = tallies[index]
+        if tally.curve != NOWHERE:
+            z, instants = room.scratch.entries[tally.source], _instants_of(ledger, tally.source)
+            fine, coarse = _weigh(ledger, index, _HELD if tally.occupies else _SENT, z, at, instants, edge)
+            standing[tally.curve, 0] += fine
+            standing[tally.curve, 1] += coarse
+
+
+@compiled
+def _read(direct: Direct, standing: Array, event: Any, teeth: int) -> None:
     states = len(standing) // 2
-    for row in range(len(room.table)):
-        channel = room.table[row]
-        if channel.occupies:
-            phase, now = channel.source, standing[channel.curve]
-            fine, coarse = respond(
-                ledger.staying[phase], int64(0), room.scratch.entries[phase], cells - edge, edge
-            )
-            if phase < len(ledger.masses):
-                # A state's head comes before its other phases.
-                now[0] = now[1] = 0.0
-                for instant in range(ledger.latest[phase]):
-                    left = room.channels.survival[phase, edge - calendar.edges[instant]]
-                    fine += left * ledger.masses[phase, instant, 0]
-                    coarse += left * ledger.masses[phase, instant, 1]
-            now[0], now[1] = now[0] + fine, now[1] + coarse
     for curve in range(len(standing)):
         for degree in range(2):
             if event.point != NOWHERE:
-                room.direct.curves[curve, event.point, degree] = standing[curve, degree]
+                direct.curves[curve, event.point, degree] = standing[curve, degree]
             else:
-                column = event.column + curve % states * calendar.teeth
-                room.direct.totals[column, degree] += standing[curve, degree]
+                state = curve if curve < states else curve - states
+                direct.totals[event.column + state * teeth, degree] += standing[curve, degree]
+
+
+@compiled
+def _follow(room: Room, calendar: Calendar, chances: Chances, ledger: Ledger, stop: Array) -> float:
+    """Returns the expected number of transitions, or -1 if a chance is invalid."""
+    scratch, cell, thinned, stocked, transitions = room.scratch, int64(0), False, False, 0.0
+    for index in range(len(calendar.events)):
+        event = calendar.events[index]
+        edge = calendar.edges[event.instant]
+        while cell < edge and not stop[0]:
+            if thinned or cell & (WIDTH - 1) == 0:
+                look_back(room.equations, scratch, cell)
+            _send_instants(room, ledger, cell)
+            advance(room.equations, scratch, cell)
+            for phase in range(len(scratch.entries)):
+                transitions += abs(scratch.local[phase, 0])
+            cell, thinned, stocked = cell + 1, False, False
+        if event.inspection == NOWHERE:
+            if not stocked:
+                _take_stock(room, ledger, edge)
+            _read(room.direct, ledger.standing, event, calendar.teeth)
+            stocked = True
+        elif _inspect(room, calendar.finds, chances, ledger, event.inspection, edge):
+            thinned, stocked, transitions = True, False, transitions + 1
+        else:
+            return -1.0
+    for phase in range(len(scratch.entries)):
+        _bank(room, ledger, phase, scratch.entries[phase], _instants_of(ledger, phase), cell)
+    return transitions
 
 
 @Kernel
 def march_inspected(
-    room: Room, calendar: Calendar, chances: Chances, ledger: Ledger, batch: Batch, stop: Array
+    room: Room,
+    calendar: Calendar,
+    chances: Chances,
+    ledger: Ledger,
+    stays: Channels,
+    batch: Batch,
+    stop: Array,
 ) -> bool:
-    """After the stays of one row are integrated. Returns False if a chance is of no use."""
-    cells, cell, thinned, transitions = room.channels.moments.shape[1], 0, False, 0.0
-    verdict = weigh_finds(chances, room.grid.step, cells)
+    """One row's stays are integrated, on this grid or at half its step. False if a chance is of no use."""
+    direct, step = room.direct, room.grid.step
+    if stays.moments.shape[1] > room.channels.moments.shape[1]:
+        _join_cells(stays, room.table, room.channels)
+    if chances.verdict[0] == UNKNOWN:
+        chances.verdict[0] = weigh_finds(chances, step, room.channels.moments.shape[1])
+    if chances.verdict[0] == UNUSABLE:
+        return False
     _begin(room, ledger)
-    for index in range(len(calendar.events)):
-        event = calendar.events[index]
-        while cell < calendar.edges[event.instant] and not stop[0]:
-            if thinned or cell & (WIDTH - 1) == 0:
-                look_back(room.equations, room.scratch, cell)
-            _send_instants(room, calendar, ledger, cell)
-            advance(room.equations, room.scratch, cell)
-            _tally_cell(room, ledger.standing, cells - cell)
-            for phase in range(len(ledger.staying)):
-                transitions += abs(room.scratch.local[phase, 0])
-            cell, thinned = cell + 1, False
-        if event.inspection == NOWHERE:
-            _read(room, calendar, ledger, event)
-        elif verdict == UNUSABLE or not _inspect(room, calendar, chances, ledger, event):
-            return False
-        else:
-            thinned, transitions = True, transitions + 1
-    sharp = verdict == SHARP or is_sharp(room.channels.moments, room.table, len(ledger.masses))
-    direct, out, step = room.direct, batch.out[0], room.grid.step
+    transitions = _follow(room, calendar, chances, ledger, stop)
+    sharp = chances.verdict[0] == SHARP or is_sharp(room.channels.moments, room.table, len(ledger.counts))
     batch.worst[0] = assess(
         direct.curves,
         direct.totals,
@@ -217,7 +320,7 @@ def march_inspected(
         room.standard,
         batch.before[0],
         sharp,
-        out,
+        batch.out[0],
         batch.overflows[0],
     )
-    return True
+    return transitions >= 0

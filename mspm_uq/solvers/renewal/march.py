@@ -338,6 +338,25 @@ def _count(moments: Array, z: Array, columns: Array, totals: Array) -> None:
         totals[columns[slot], 1] += coarse
 
 
+@inlined
+def fill_kernel(moments: Array, occupies: int, kernel: Array) -> float:
+    """Rows 0-2 give a channel's running total; 3-5 its occupancy, or the cells since arrival.
+
+    Returns the channel's mass.
+    """
+    earlier = since = 0.0
+    for k in range(len(moments)):
+        now = moments[k]
+        scatter(combine(OCCUPANCY if occupies else ABSORPTION, now, 0), flat(kernel), k, kernel.shape[1])
+        kernel[0, k] += earlier
+        if not occupies:
+            kernel[3, k] += since
+            kernel[4, k] -= earlier / 6
+        since += earlier + 1.5 * now[0] - now[1]
+        earlier += now[0]
+    return earlier
+
+
 @compiled
 def _tally(
     moments: Array,
@@ -349,23 +368,11 @@ def _tally(
     columns: Array,
     totals: Array,
 ) -> None:
-    """Kernel rows 0-2 give the channel's running total; 3-5 its occupancy, or the cells since arrival."""
     cells = len(moments)
-    earlier = since = 0.0
     if tally.curve == NOWHERE:
         _count(moments, z, columns, totals)
         return
-    for k in range(cells):
-        now = moments[k]
-        scatter(
-            combine(OCCUPANCY if tally.occupies else ABSORPTION, now, 0), flat(kernel), k, kernel.shape[1]
-        )
-        kernel[0, k] += earlier
-        if not tally.occupies:
-            kernel[3, k] += since
-            kernel[4, k] -= earlier / 6
-        since += earlier + 1.5 * now[0] - now[1]
-        earlier += now[0]
+    mass = fill_kernel(moments, tally.occupies, kernel)
     for kind in range(2):
         fine, coarse = respond(kernel, 3 * kind, z, int64(0), cells)
         for slot in range(3 * kind, 3 + kind):
@@ -374,7 +381,7 @@ def _tally(
     curve = curves[tally.curve]
     # With an output at every cell, runs of them go in lanes, from the last. Any others go one by one.
     singly = len(curve) - 1 if stride > 1 else cells & (WIDTH - 1)
-    if earlier != 0:
+    if mass != 0:
         for last in range(len(curve) - 1, singly, -WIDTH):
             _respond_run(kernel, 3 * tally.occupies, z, cells - last, curve, last)
         for point in range(1, singly + 1):

@@ -8,6 +8,8 @@ sojourn in each cell carry all that is needed of it.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -57,6 +59,9 @@ ABSORPTION = in_lanes(np.vstack([_SAME[0], (_SAME[0] - _SAME[1]) / 2]))
 """What arrives in the cell; then that times the part of the cell that is still to come."""
 PARTIAL_SUMS = in_lanes(np.vstack([INTEGRALS, WEIGHTS]))
 """The integrals to each node, and in the next lane that to 1."""
+_BINOMIALS = np.array([[math.comb(n, k) / 2**n for k in range(POWERS)] for n in range(POWERS)])
+FIRST_HALF, SECOND_HALF = in_lanes(np.diag(np.diag(_BINOMIALS))), in_lanes(_BINOMIALS)
+"""Moments over half a cell to those over the whole."""
 LANE_WEIGHTS = np.pad(WEIGHTS, (0, WIDTH - POINTS))
 
 
