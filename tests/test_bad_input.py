@@ -99,6 +99,7 @@ def test_the_file_that_holds_the_key_is_the_one_named(command, tmp_path):
     [
         (b"[run\nhorizon = 1", "line 1"),
         (b"", "run: this key is missing"),
+        (b"[run]", "run.horizon: this key is missing; add it. The last time of interest."),
         (b"\x89PNG\r\n\x1a\n\0\0\0\x81", "as text"),
         (b"a = " + b"[" * 5000, "nested too deeply"),
         (b"a = " + b"9" * 5000, "not valid TOML"),

@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import ast
+import inspect
 import math
+import textwrap
 from collections.abc import Mapping
+from contextlib import suppress
+from itertools import pairwise
 from typing import Annotated, Any
 
 import numpy as np
@@ -57,7 +62,6 @@ class Table(BaseModel):
         frozen=True,
         populate_by_name=True,
         defer_build=True,
-        use_attribute_docstrings=True,
         arbitrary_types_allowed=True,
     )
 
@@ -67,9 +71,31 @@ class Table(BaseModel):
         except ValidationError as error:
             raise _reword(error, type(self)) from None
 
+    @classmethod
+    def __get_pydantic_json_schema__(cls, core_schema: Any, handler: Any) -> Any:
+        schema = handler(core_schema)
+        keys = handler.resolve_ref_schema(schema)["properties"]
+        for name, text in _docstrings(cls).items():
+            if field := cls.model_fields.get(name):
+                keys[field.alias if field.alias in keys else name]["description"] = text
+        return schema
+
     def to_dict(self) -> dict[str, Any]:
         """The keys that were set, spelt as in a study file."""
         return self.model_dump(by_alias=True, exclude_unset=True, exclude_none=True, warnings=False)
+
+
+def _docstrings(table: type[Table]) -> dict[str, str]:
+    """Those under its keys. Pydantic would read them all on import, which is 4% of a small run."""
+    found = {}
+    for owner in reversed([own for own in table.__mro__ if issubclass(own, Table)]):
+        with suppress(OSError, TypeError):  # Its source may not be installed.
+            (definition,) = ast.parse(textwrap.dedent(inspect.getsource(owner))).body
+            for pair in pairwise(ast.iter_child_nodes(definition)):
+                match pair:
+                    case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                        found[name] = inspect.cleandoc(text)
+    return found
 
 
 def _reword(error: ValidationError, table: type[Table]) -> StudyError:
@@ -85,7 +111,7 @@ def _reword(error: ValidationError, table: type[Table]) -> StudyError:
         known = [field.alias or name for name, field in table.model_fields.items()]
         return StudyError(f"unknown key; {suggest(path[-1], known)}", key)
     if first["type"] == "missing":
-        description = table.model_fields[path[0]].description or ""
+        description = _docstrings(table).get(path[0], "")
         return StudyError(f"this key is missing; add it. {' '.join(description.split())}".strip(), key)
     if first["type"] == "literal_error":
         choices = first["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
