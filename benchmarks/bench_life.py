@@ -8,11 +8,15 @@ from common import import_baseline, in_histories, ratio, report, shipped, solvin
 import mspm_uq as uq
 
 NEEDS = ["baseline", "cases"]
-ROWS = 4
+ROWS = 8
+
+
+def grid(points):
+    return {"grid.tau": {"low": 3.5, "high": 4.5, "points": points}}
 
 
 def main(path, cases):
-    baseline, varied = import_baseline(path), {"grid.tau": {"low": 3.5, "high": 4.5, "points": ROWS - 2}}
+    baseline = import_baseline(path)
     uprated, inspected = (
         uq.load(Path(cases, "life", f"weld-{name}.toml")) for name in ("uprated", "inspected")
     )
@@ -24,16 +28,12 @@ def main(path, cases):
         ("Uprated and inspected weld", uprated, "<= 100000"),
         ("The same with shocks", uprated.replace(extra | {"shocks": shocked["shocks"]}), "<= 1000000"),
     ):
-        # With the study itself and the pilot, the grid makes that many solves.
-        report(
-            f"{name}: one solve, in hand-written histories",
-            in_histories(solving(study.replace(varied)), baseline, 1) / ROWS,
-            target,
-            "",
-        )
-    many = {"grid.tau": {"low": 3.5, "high": 4.5, "points": 256}}
-    both = (solving(own.replace(many)) for own in (inspected, shipped("weld")))
-    report("Inspected weld against the plain one", ratio(*both), "<= 3")
+        # A run also makes a pilot solve, so the cost of one more is the difference between two grids.
+        few, more = (solving(study.replace(grid(points))) for points in (2, 2 + ROWS))
+        histories = in_histories(lambda few=few, more=more: (more() - few()) / ROWS, baseline, 5)
+        report(f"{name}: one solve, in hand-written histories", histories, target, "")
+    both = (solving(own.replace(grid(256))) for own in (inspected, shipped("weld")))
+    report("Inspected weld against the plain one", ratio(*both, 21), "<= 3")
     peaks = []
     for points in (81, 321):
         tracemalloc.start()

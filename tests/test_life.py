@@ -266,6 +266,29 @@ def test_an_early_error_is_checked_by_solving_the_early_years_again():
     assert np.all((low <= finer) & (finer <= high))
 
 
+def test_the_interval_holds_where_a_curve_rises_by_decades_within_a_cell():
+    law = {"time": "lognormal(median=5.16, error_factor=2.42)", "pace": "1 + 0 * age"}
+    result = uq.run(chain(law, horizon=10, run={"points": 81}))
+    sigma, (low, high) = math.log(2.42) / stats.norm.ppf(0.95), result.failure.ci.values
+    exact = stats.lognorm(sigma, scale=5.16).cdf(np.linspace(0, 10, 81))
+    assert np.all((low <= exact) & (exact <= high))
+
+
+def test_the_interval_holds_where_the_flow_from_the_start_jumps_within_a_cell():
+    """Entry is even from 1.66 to 2.179, so failure is an integral of the second stage's survival."""
+    first = {"time": "uniform(low=1.66, high=2.179)", "pace": "1 + 0 * age"}
+    result = uq.run(
+        chain(first, {"rate": "0.28 if sojourn > 2.56 else 0.05"}, horizon=10, run={"points": 81})
+    )
+
+    def failed(stay):
+        return -math.expm1(-0.05 * max(stay, 0) - 0.23 * max(stay - 2.56, 0))
+
+    for time, low, high in zip(np.linspace(0, 10, 81), *result.failure.ci.values, strict=True):
+        exact = integrate.quad(failed, time - 2.179, time - 1.66, points=[0, 2.56], epsabs=1e-14)[0] / 0.519
+        assert low <= exact <= high
+
+
 @pytest.mark.parametrize(
     ("timing", "mean"),
     [

@@ -31,13 +31,15 @@ from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
 from mspm_uq.solvers.compiling.views import flat
 from mspm_uq.solvers.expressions.formulas import TIE, scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS
-from mspm_uq.solvers.probability.profiles import ATOM, END, EXACT, START, has_flag, piece_at, project
+from mspm_uq.solvers.probability.profiles import ATOM, END, EXACT, JUMPS, START, has_flag, piece_at, project
 from mspm_uq.solvers.renewal.march import clear
 from mspm_uq.solvers.renewal.quadrature import NODES, POINTS, WEIGHTS
 
 PLAIN, DISCOUNTED, AT_ONCE = range(3)
 """Rows of a step's flows. The last is scratch."""
 _MOST_INSTANT_ROUNDS = 1000
+_HEAVY = 0.01
+"""The least probability at one instant whose jumps cut cells."""
 _SLIVER = 1e-6
 """Of the age. A fixed delay has no hazard, so its density is its flow through a last cell this narrow."""
 
@@ -194,18 +196,29 @@ def _cell(model: Structure, work: Work, end: float, flows: Array) -> None:
 
 
 @compiled
-def _next_fixed_firing(model: Structure, work: Work) -> float:
-    """When a fixed delay next ends for a true instant. A cell must end there."""
-    status, soonest = work.status[0], math.inf
+def _next_cut(model: Structure, work: Work, end: float) -> float:
+    """The end of the cell, or an earlier time at which what leaves a true instant changes abruptly.
+
+    A fixed delay must end a cell. A jump in a hazard had better: no polynomial follows it in the flow, and
+    two degrees may miss it alike.
+    """
+    status, soonest = work.status[0], end
+    margin = 0.02 * (end - status.end)
     for index in range(status.count):
         cohort = work.cohorts[index]
         here = model.states[cohort.state]
         for own in range((here.last - here.first) * cohort.instant):
             way, scaled = model.ways[here.first + own], work.levels[here.first + own, cohort.level]
-            for at in range(work.positions[index, own], scaled.stop * way.fixed):
-                if has_flag(work.pieces[at], EXACT) and scaled.speed > 0:
+            heavy = way.profiles and work.masses[index, 0] > _HEAVY
+            for at in range(
+                work.positions[index, own], scaled.stop * (way.fixed or heavy) * (scaled.speed > 0)
+            ):
+                exact = has_flag(work.pieces[at], EXACT)
+                if exact or (heavy and has_flag(work.pieces[at], JUMPS)):
                     gap = (work.pieces[at, END] - work.readings[index, own]) / scaled.speed
-                    soonest = min(soonest, age_at_reading(work, way.pace, status.end, gap))
+                    time = age_at_reading(work, way.pace, status.end, gap)
+                    if status.end + margin * (not exact) < time < (end * AT_EDGE if exact else end - margin):
+                        soonest = min(soonest, time)
     return soonest
 
 
@@ -223,8 +236,7 @@ def _march_to(model: Structure, work: Work, time: float, entry: bool, flows: Arr
             end = mark if cell == cells - 1 else start + (mark - start) * (cell + 1) / cells
             while status.end < end and status.outcome == ws.FINE and not stop[0]:
                 status.pointwise = entry and end > time - status.step
-                firing = _next_fixed_firing(model, work)
-                _cell(model, work, firing if status.end < firing < end * AT_EDGE else end, flows)
+                _cell(model, work, _next_cut(model, work, end), flows)
                 status.panels += 5 + status.count // 10
                 if status.panels > status.most_panels:
                     status.outcome = ws.TOO_MUCH

@@ -12,6 +12,7 @@ from mspm_uq.solvers.cohorts.course import Course, Fineness
 from mspm_uq.solvers.cohorts.marching import DISCOUNTED, PLAIN, Record
 from mspm_uq.solvers.cohorts.plan import plan
 from mspm_uq.solvers.costing import fill_costs, item_worth
+from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.renewal.assessment import FLOOR
 from mspm_uq.solvers.timeline import INSPECT, Timeline, timeline
 from mspm_uq.solvers.ways import FIND, shares_of, tally_columns
@@ -29,6 +30,7 @@ class CohortSolver(RowSolver):
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
         self.system, self.layout = model, Layout.of(model, times)
         self._plan, self._times, self._tolerance = plan(model), times, tolerance
+        self._table_error = 0.1 * min(tolerance, 1e-3)
         self._tallies = [
             (number, target, column)
             for number, way in enumerate(self._plan.ways)
@@ -80,6 +82,7 @@ class CohortSolver(RowSolver):
                     checked = 1.5 * self._error(value, finer, transitions) + lost
                     error = np.where(error > allowed, checked, error)
                 if (error <= allowed).all():
+                    error = np.maximum(error, np.minimum(self._rising_error(value), allowed))
                     return *self._finish(values, value, error), course.effort
             fineness, before = fineness.finer(), value
 
@@ -179,8 +182,21 @@ class CohortSolver(RowSolver):
             )
             own[..., 1:] = np.maximum(own[..., 1:], earlier)
             own[..., :-1] = np.maximum(own[..., :-1], later)
-        tables = 0.1 * min(self._tolerance, 1e-3) + 1e-15 * transitions
+        tables = self._table_error + 1e-15 * transitions
         return (5 if self._sharp else 2) * gap + tables * np.abs(value)
+
+    def _rising_error(self, value: Array) -> Array:
+        """Tables and cells are true beside all that happens within a cell, and not beside its very start.
+
+        So where a curve rises by decades, its error follows its value a cell later.
+        """
+        error, points = np.zeros(self.layout.width), len(self._times)
+        later = self._times + self._times[-1] / LEAST_CELLS
+        at = np.minimum(np.searchsorted(self._times, later * (1 - TIE)), points - 1)
+        for section in _CURVES:
+            curves = np.abs(self.layout.view(value, section))
+            self.layout.view(error, section)[:] = self._table_error * curves[..., at] * (curves > 0)
+        return error
 
     def _finish(self, row: Array, value: Array, error: Array) -> tuple[Array, Array]:
         layout = self.layout

@@ -30,6 +30,7 @@ from mspm_uq.solvers.probability.profiles import (
 _DENSE = 200
 """A clock's table with more pieces than this is worth compressing."""
 _MOST_POOLED_PIECES = 300
+_FEW_JUMPS = 4
 _JUMP_CUTS = 100
 """The most cuts that a dense table over age makes."""
 
@@ -253,6 +254,7 @@ def prepare_level(model: Structure, work: Work, state: int, level: int) -> None:
                 )
             own.start, own.stop = status.pieces, status.pieces + rows
             status.pieces += rows
+            profiles.flag_jumps(clock_table(work, index, count), int64(_FEW_JUMPS))
             if status.pooling and rows:
                 _look_ahead(work, clock_table(work, index, count), own.start, per_reading)
 

@@ -28,9 +28,10 @@ COLUMNS = POWERS + POINTS
 """TOTAL is the integral up to the start, and ATOM a jump in it at the end. From POWERS on stand the
 coefficients of x⁰ to x⁵, where x runs from -1 to 1 over the piece.
 """
-BENDS, INVALID, EXACT, DOUBTFUL, STEADY = 1, 2, 4, 8, 16
+BENDS, INVALID, EXACT, DOUBTFUL, STEADY, JUMPS = 1, 2, 4, 8, 16, 32
 """Flags. It ends at a jump or a bend; holds a negative or NaN value; its atom is a fixed delay; its atom
-stands for a hazard that could not be followed further; it is a projection, and constant.
+stands for a hazard that could not be followed further; it is a projection, and constant; it ends at
+one of the table's few jumps.
 """
 FULL, UNRESOLVED = -1, -2
 _TO_POWERS = np.array(
@@ -317,3 +318,22 @@ def compress(table: Array, roughness: float, work: Array) -> int:
             table[count, column] = merged[column] if run > 1 else table[first, column]
         count, first = count + 1, first + run
     return count
+
+
+@compiled
+def _jumps(table: Array, at: int) -> bool:
+    edge = table[at, END]
+    before, after = value_at(table[at], edge), value_at(table[at + 1], edge)
+    return table[at, ATOM] > 0 or (
+        has_flag(table[at], BENDS) and at < len(table) - 2 and abs(after - before) > 0.1 * (after + before)
+    )
+
+
+@compiled
+def flag_jumps(table: Array, most: int) -> None:
+    """Unless there are more than `most`."""
+    count = 0
+    for at in range(len(table) - 1):
+        count += _jumps(table, at)
+    for at in range((len(table) - 1) * (count <= most)):
+        table[at, FLAGS] += JUMPS * _jumps(table, at)
