@@ -19,8 +19,9 @@ from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers import timeline
 from mspm_uq.solvers.base import Layout, RowSolver, System, Unsupported, running
+from mspm_uq.solvers.cohorts.cells import PLAIN
 from mspm_uq.solvers.cohorts.course import Course, Fineness
-from mspm_uq.solvers.cohorts.marching import PLAIN, Record
+from mspm_uq.solvers.cohorts.marching import Record
 from mspm_uq.solvers.cohorts.plan import Plan, plan
 from mspm_uq.solvers.markov.reachability import Explorer
 from mspm_uq.solvers.ways import CUMULATIVE, shares_of

@@ -9,7 +9,8 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Fault, Unsupported
 from mspm_uq.solvers.cohorts import workspace as ws
-from mspm_uq.solvers.cohorts.marching import DISCOUNTED, PLAIN, Record, follow
+from mspm_uq.solvers.cohorts.cells import DISCOUNTED, PLAIN
+from mspm_uq.solvers.cohorts.marching import Record, follow
 from mspm_uq.solvers.cohorts.plan import Plan
 from mspm_uq.solvers.ways import describe_way
 

@@ -104,6 +104,7 @@ def _walk(model: Structure, work: Work, index: int, left: float, keep: bool, ins
 @inlined
 def _retrace(model: Structure, work: Work, index: int, leg: int) -> None:
     cohort, record = work.cohorts[index], work.legs[leg]
+    work.status[0].panels += 1  # With its share of the pooling, it costs about as much.
     cohort.leg, cohort.lost, cohort.sojourn = leg, record.lost, cohort.sojourn + record.left
     work.masses[index, 0], cohort.depth = record.kept, record.kept != 0
     for own in range(model.states[cohort.state].last - model.states[cohort.state].first):

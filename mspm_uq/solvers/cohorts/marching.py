@@ -13,35 +13,22 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers import timeline
 from mspm_uq.solvers.cohorts import workspace as ws
-from mspm_uq.solvers.cohorts.ageing import AT_EDGE, advance, fill_hazards, send
-from mspm_uq.solvers.cohorts.entering import account, admit, density_basis, new_cohort
-from mspm_uq.solvers.cohorts.legs import compare_cell, drain, next_leg
-from mspm_uq.solvers.cohorts.plan import LEAVES, NONE, Structure
-from mspm_uq.solvers.cohorts.pooling import pool_cohorts
+from mspm_uq.solvers.cohorts.ageing import AT_EDGE, fill_hazards, send
+from mspm_uq.solvers.cohorts.cells import AT_ONCE, march_to, set_marks, spawn_instants
+from mspm_uq.solvers.cohorts.plan import LEAVES, Structure
 from mspm_uq.solvers.cohorts.tabulating import (
-    age_at_reading,
     age_table,
     clock_table,
     halt,
     prepare_level,
     prepare_row,
 )
-from mspm_uq.solvers.cohorts.workspace import MOST_DEGREE, NEGLIGIBLE, Work
+from mspm_uq.solvers.cohorts.workspace import NEGLIGIBLE, Work
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
-from mspm_uq.solvers.compiling.views import flat
-from mspm_uq.solvers.expressions.formulas import TIE, scale_of, shape_at
+from mspm_uq.solvers.expressions.formulas import scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS
-from mspm_uq.solvers.probability.profiles import ATOM, END, EXACT, JUMPS, START, has_flag, piece_at, project
+from mspm_uq.solvers.probability.profiles import ATOM, START, piece_at, project
 from mspm_uq.solvers.renewal.march import clear
-from mspm_uq.solvers.renewal.quadrature import NODES, POINTS, WEIGHTS
-
-PLAIN, DISCOUNTED, AT_ONCE = range(3)
-"""Rows of a step's flows. The last is scratch."""
-_MOST_INSTANT_ROUNDS = 1000
-_HEAVY = 0.01
-"""The least probability at one instant whose jumps cut cells."""
-_SLIVER = 1e-6
-"""Of the age. A fixed delay has no hazard, so its density is its flow through a last cell this narrow."""
 
 
 class Record(NamedTuple):
@@ -60,216 +47,6 @@ class Record(NamedTuple):
     def begun_as(self, first: Record) -> Record:
         """With the first steps taken from another."""
         return Record(*(np.concatenate([new, own[len(new) :]]) for new, own in zip(first, self, strict=True)))
-
-
-@compiled
-def _tidy(model: Structure, work: Work) -> None:
-    """Drops the cohorts that are gone, and merges those of a state with no memory."""
-    status, kept = work.status[0], 0
-    for at in range(len(flat(work.merged))):
-        flat(work.merged)[at] = NONE
-    for index in range(status.count):
-        cohort = work.cohorts[index]
-        if cohort.depth == 1 and abs(work.masses[index, 0]) < status.cutoff:
-            status.lost, cohort.depth = status.lost + abs(work.masses[index, 0]), 0
-        if cohort.depth == 0:
-            continue
-        here, place = model.states[cohort.state], work.merged[cohort.state, cohort.level]
-        if place != NONE and not here.clocked:
-            other = work.cohorts[place]
-            for slot in range(cohort.depth):
-                work.masses[place, slot] = work.masses[index, slot] + (
-                    work.masses[place, slot] if slot < other.depth else 0.0
-                )
-            other.depth = max(other.depth, cohort.depth)
-            continue
-        if kept < index:
-            other = work.cohorts[kept]
-            other.state, other.level, other.depth, other.instant = (
-                cohort.state,
-                cohort.level,
-                cohort.depth,
-                cohort.instant,
-            )
-            other.sojourn, other.cell, other.lost, other.doubt = cohort.sojourn, cohort.cell, 0.0, 0.0
-            other.leg = cohort.leg
-            for slot in range(cohort.depth):
-                work.masses[kept, slot] = work.masses[index, slot]
-            for own in range(here.last - here.first):
-                work.readings[kept, own], work.positions[kept, own] = (
-                    work.readings[index, own],
-                    work.positions[index, own],
-                )
-        work.merged[cohort.state, cohort.level], kept = kept, kept + 1
-    status.count = kept
-
-
-@compiled
-def _worth_at(work: Work, age: float) -> float:
-    return math.exp(-work.status[0].discount * max(age - work.status[0].present, 0.0))
-
-
-@compiled
-def _spawn_instants(model: Structure, work: Work, flows: Array) -> None:
-    """Makes cohorts of what is pending, follows delays of 0, and tallies what has fired at this instant."""
-    status, waiting = work.status[0], True
-    for _ in range(_MOST_INSTANT_ROUNDS):
-        waiting = False
-        for state in range(len(work.pending)):
-            mass, work.pending[state] = work.pending[state], 0.0
-            index = new_cohort(model, work, state, int64(0), mass) if abs(mass) > 1e-300 else NONE
-            if index != NONE:
-                work.cohorts[index].instant, waiting = 1, True
-                work.arrived[state] += mass
-                advance(model, work, index, 0.0, flows[AT_ONCE])
-        if not waiting:
-            break
-    if waiting:
-        halt(work, int64(ws.TOO_MUCH), int64(0), int64(0), 0.0, 0.0)
-    for way in range(len(model.ways)):
-        flows[PLAIN, way] += flows[AT_ONCE, way]
-        flows[DISCOUNTED, way] += flows[AT_ONCE, way] * _worth_at(work, status.end)
-        flows[AT_ONCE, way] = 0.0
-
-
-@compiled
-def _tally_cell(work: Work, flows: Array) -> None:
-    status = work.status[0]
-    for channel in range(flows.shape[1]):
-        flows[PLAIN, channel] += work.flux[channel, 0]
-    if status.discount == 0:
-        return
-    # A steep discount leaves only the cell's start, so that is integrated in parts.
-    span = min(40 / (status.discount * status.width), 1.0)
-    parts = int64(1 + status.discount * status.width * span)
-    for degree in range(status.degree):
-        worth = 0.0
-        for node in range(parts * POINTS):
-            within = (node // POINTS + NODES[node % POINTS]) * span / parts
-            weight = WEIGHTS[node % POINTS] * span / parts * density_basis(degree, 2 * within - 1)
-            worth += weight * _worth_at(work, status.end - status.width * (1 - within))
-        for channel in range(flows.shape[1]):
-            flows[DISCOUNTED, channel] += worth * work.flux[channel, degree]
-
-
-@compiled
-def _collect(work: Work) -> None:
-    for channel in range(len(work.flux)):
-        for degree in range(MOST_DEGREE):
-            work.flux[channel, degree] += drain(work, channel, degree)
-
-
-@compiled
-def _carry_old(model: Structure, work: Work, instants: Array) -> None:
-    """Through the cell. `work.flux` gets what they send."""
-    status, plain = work.status[0], 0
-    compare_cell(work)
-    clear(flat(work.flux))
-    _collect(work)  # What left at the last cell's very end, by no fixed delay.
-    for index in range(status.count):
-        if work.cohorts[index].leg:
-            account(work, index, next_leg(model, work, index, instants))
-        else:
-            work.order[plain], plain = index, plain + 1
-    for at in range(plain):
-        advance(model, work, work.order[at], status.width, instants)
-        account(work, work.order[at], 1.0)
-    _collect(work)
-
-
-@compiled
-def _cell(model: Structure, work: Work, end: float, flows: Array) -> None:
-    status = work.status[0]
-    status.end, status.width = end, end - status.end
-    while status.next_mark < status.marks and work.marks[status.next_mark] <= end * (1 + TIE):
-        status.next_mark += 1
-    for table in range(len(work.in_cell)):
-        project(age_table(work, table), end - status.width, end, work.in_cell[table], work.fitting[0])
-    clear(work.arrived)
-    _carry_old(model, work, flows[AT_ONCE])
-    admit(model, work, flows[AT_ONCE])
-    _tally_cell(work, flows)
-    _spawn_instants(model, work, flows)
-    if status.pooling:
-        pool_cohorts(model, work)
-    _tidy(model, work)
-
-
-@compiled
-def _next_cut(model: Structure, work: Work, end: float) -> float:
-    """The end of the cell, or an earlier time at which what leaves a true instant changes abruptly.
-
-    A fixed delay must end a cell. A jump in a hazard had better: no polynomial follows it in the flow, and
-    two degrees may miss it alike.
-    """
-    status, soonest = work.status[0], end
-    margin = 0.02 * (end - status.end)
-    for index in range(status.count):
-        cohort = work.cohorts[index]
-        here = model.states[cohort.state]
-        for own in range((here.last - here.first) * cohort.instant):
-            way, scaled = model.ways[here.first + own], work.levels[here.first + own, cohort.level]
-            heavy = way.profiles and work.masses[index, 0] > _HEAVY
-            for at in range(
-                work.positions[index, own], scaled.stop * (way.fixed or heavy) * (scaled.speed > 0)
-            ):
-                exact = has_flag(work.pieces[at], EXACT)
-                if exact or (heavy and has_flag(work.pieces[at], JUMPS)):
-                    gap = (work.pieces[at, END] - work.readings[index, own]) / scaled.speed
-                    time = age_at_reading(work, way.pace, status.end, gap)
-                    if status.end + margin * (not exact) < time < (end * AT_EDGE if exact else end - margin):
-                        soonest = min(soonest, time)
-    return soonest
-
-
-@compiled
-def _march_to(model: Structure, work: Work, time: float, entry: bool, flows: Array, stop: Array) -> None:
-    """`entry`: a density will be read there."""
-    status = work.status[0]
-    while status.end < time * (1 - TIE) and status.outcome == ws.FINE and not stop[0]:
-        start, mark = status.end, time
-        if status.next_mark < status.marks and work.marks[status.next_mark] < time * (1 - TIE):
-            mark = work.marks[status.next_mark]
-        cells = max(int64(math.ceil((mark - start) / status.step * (1 - 1e-9))), 1)
-        cells *= status.split if mark - start > 2 * _SLIVER * mark else 1
-        for cell in range(cells):
-            end = mark if cell == cells - 1 else start + (mark - start) * (cell + 1) / cells
-            while status.end < end and status.outcome == ws.FINE and not stop[0]:
-                status.pointwise = entry and end > time - status.step
-                _cell(model, work, _next_cut(model, work, end), flows)
-                status.panels += 5 + status.count // 10
-                if status.panels > status.most_panels:
-                    status.outcome = ws.TOO_MUCH
-
-
-@compiled
-def _add_mark(work: Work, time: float) -> None:
-    status = work.status[0]
-    if time > (work.marks[status.marks - 1] if status.marks else status.end) * (1 + TIE):
-        work.marks[status.marks], status.marks = time, status.marks + 1
-
-
-@compiled
-def _set_marks(model: Structure, work: Work, steps: Array, first: int) -> None:
-    """Merges the cuts with the times of this life's later steps."""
-    status, cut, at, delays = work.status[0], 0, first + 1, False
-    status.marks = status.next_mark = 0
-    for way in range(len(model.ways)):
-        delays |= model.ways[way].fixed != 0
-    while at < len(steps) and steps[at].kind != timeline.START:
-        time = steps[at].time
-        while cut < status.cuts and work.cuts[cut] < time * (1 - _SLIVER):
-            _add_mark(work, work.cuts[cut])
-            cut += 1
-        # An entry may be this instant's last step, and its sliver comes before them all.
-        while at < len(steps) and steps[at].time == time and steps[at].kind != timeline.START:
-            if delays and steps[at].kind == timeline.ENTER:
-                _add_mark(work, time * (1 - _SLIVER))
-            at += 1
-        while cut < status.cuts and work.cuts[cut] < time:
-            _add_mark(work, work.cuts[cut])
-            cut += 1
-        _add_mark(work, time)
 
 
 @compiled
@@ -308,7 +85,7 @@ def _inspect(model: Structure, work: Work, inspection: int, flows: Array) -> Non
                     send(model, work, way, mass * chance)
                 elif abs(mass) > NEGLIGIBLE:
                     halt(work, int64(ws.INVALID), way, cohort.level + slot, cohort.sojourn, status.end)
-    _spawn_instants(model, work, flows)
+    spawn_instants(model, work, flows)
 
 
 @compiled
@@ -373,7 +150,7 @@ def _enter(model: Structure, work: Work, weights: Array, flows: Array) -> float:
         work.pending[state] = weights[state] * (work.arrived[state] if at_once else work.pending[state])
     status.count, status.lost = 0, status.lost / (1.0 if at_once else max(status.end, 1e-300))
     clear(work.arrived)
-    _spawn_instants(model, work, flows)
+    spawn_instants(model, work, flows)
     return _normalise(work)
 
 
@@ -386,7 +163,7 @@ def _act(model: Structure, work: Work, steps: Array, at: int, flows: Array) -> f
         clear(work.arrived)
         for state in range(len(work.pending)):
             work.pending[state] = work.weights[step.subject, state]
-        _spawn_instants(model, work, flows)
+        spawn_instants(model, work, flows)
     elif step.kind == timeline.SWITCH:
         _switch(model, work, step.row)
     elif step.kind == timeline.INSPECT:
@@ -396,7 +173,7 @@ def _act(model: Structure, work: Work, steps: Array, at: int, flows: Array) -> f
     elif step.kind == timeline.ENTER:
         return _enter(model, work, work.weights[step.subject], flows)
     if step.kind == timeline.START or step.kind == timeline.SWITCH:
-        _set_marks(model, work, steps, at)
+        set_marks(model, work, steps, at)
     return 0.0
 
 
@@ -408,7 +185,7 @@ def follow(model: Structure, work: Work, steps: Array, out: Record, stop: Array)
         kept = min(at, len(out.flows) - 1)
         status.open = steps[at].open
         if steps[at].kind != timeline.START and status.count:
-            _march_to(model, work, steps[at].time, steps[at].kind == timeline.ENTER, out.flows[kept], stop)
+            march_to(model, work, steps[at].time, steps[at].kind == timeline.ENTER, out.flows[kept], stop)
         if status.outcome == ws.FINE and (status.count or steps[at].kind == timeline.START):
             out.logs[at] = _act(model, work, steps, at, out.flows[kept])
         if status.outcome != ws.FINE or stop[0]:

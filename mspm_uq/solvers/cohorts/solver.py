@@ -8,8 +8,9 @@ from mspm_uq.model.costs import INSPECTION
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout, RowSolver, add_derived, add_failure, running
+from mspm_uq.solvers.cohorts.cells import DISCOUNTED, PLAIN
 from mspm_uq.solvers.cohorts.course import Course, Fineness
-from mspm_uq.solvers.cohorts.marching import DISCOUNTED, PLAIN, Record
+from mspm_uq.solvers.cohorts.marching import Record
 from mspm_uq.solvers.cohorts.plan import plan
 from mspm_uq.solvers.costing import fill_costs, item_worth
 from mspm_uq.solvers.expressions.formulas import TIE
