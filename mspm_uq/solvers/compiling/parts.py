@@ -16,6 +16,8 @@ from typing import Any
 import numba
 
 TESTED_NUMBA = (0, 68)
+_IDLE_PASSES = ("inline_closure_likes", "inline_overloads", "nopython_rewrites", "with_lifting")
+"""They look for closures, array expressions and the like, which no part has."""
 
 
 def part_options() -> dict[str, Any]:
@@ -51,6 +53,12 @@ def part_options() -> dict[str, Any]:
     class PartCompiler(Compiler):
         def __init__(self, typing: Any, target: Any, _: Any, *rest: Any) -> None:
             super().__init__(typing, target, Part(target.codegen(), "part"), *rest)
+
+        def define_pipelines(self) -> list[Any]:
+            (pipeline,) = super().define_pipelines()
+            pipeline.passes = [step for step in pipeline.passes if step[0].name() not in _IDLE_PASSES]
+            pipeline.finalize()
+            return [pipeline]
 
     return {"pipeline_class": PartCompiler}
 
