@@ -11,7 +11,7 @@ from __future__ import annotations
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.cohorts.ageing import advance, channel_of, time_channel
 from mspm_uq.solvers.cohorts.plan import NONE, Structure
-from mspm_uq.solvers.cohorts.workspace import FINE, MOST_DEGREE, Work
+from mspm_uq.solvers.cohorts.workspace import FINE, MOST_DEGREE, POSITION, READING, Work
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import load, splat, store, total
 from mspm_uq.solvers.probability.profiles import INVALID, POWERS, STEADY, has_flag
@@ -96,8 +96,8 @@ def _walk(model: Structure, work: Work, index: int, left: float, keep: bool, ins
         for degree in range(MOST_DEGREE):
             work.leg_flux[leg, own, degree] = drain(work, channel, degree)
     for own in range(ways):
-        work.leg_clocks[leg, own, 0] = work.readings[index, own]
-        work.leg_clocks[leg, own, 1] = work.positions[index, own]
+        work.leg_clocks[leg, own, READING] = work.readings[index, own]
+        work.leg_clocks[leg, own, POSITION] = work.positions[index, own]
     return leg
 
 
@@ -108,8 +108,8 @@ def _retrace(model: Structure, work: Work, index: int, leg: int) -> None:
     cohort.leg, cohort.lost, cohort.sojourn = leg, record.lost, cohort.sojourn + record.left
     work.masses[index, 0], cohort.depth = record.kept, record.kept != 0
     for own in range(model.states[cohort.state].last - model.states[cohort.state].first):
-        work.readings[index, own] = work.leg_clocks[leg, own, 0]
-        work.positions[index, own] = int64(work.leg_clocks[leg, own, 1])
+        work.readings[index, own] = work.leg_clocks[leg, own, READING]
+        work.positions[index, own] = int64(work.leg_clocks[leg, own, POSITION])
 
 
 @compiled

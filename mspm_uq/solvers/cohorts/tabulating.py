@@ -50,7 +50,8 @@ def halt(work: Work, outcome: int, way: int, shocks: int, reading: float, age: f
 
 @inlined
 def age_table(work: Work, table: int) -> Array:
-    return part(work.pieces, work.age_spans[table, 0], work.age_spans[table, 1] - work.age_spans[table, 0])
+    first, end = work.age_spans[table, ws.FIRST_PIECE], work.age_spans[table, ws.END_PIECE]
+    return part(work.pieces, first, end - first)
 
 
 @inlined
@@ -116,7 +117,8 @@ def prepare_row(model: Structure, work: Work, row: int) -> None:
     for index in range(len(model.age_tables)):
         own = model.age_tables[index]
         rows = _add_table(model, work, own.profile, own.profiles, own.way, status.horizon, status.scope, 1.0)
-        work.age_spans[index, 0], work.age_spans[index, 1] = status.pieces, status.pieces + rows
+        work.age_spans[index, ws.FIRST_PIECE] = status.pieces
+        work.age_spans[index, ws.END_PIECE] = status.pieces + rows
         status.pieces += rows
         table = age_table(work, index)
         for at in range(rows):

@@ -26,6 +26,10 @@ SMOOTH_FOR, SWING = range(2)
 """What lies ahead of a piece: the span of readings that all of it is smooth over, and how far the hazard
 changes before most have left.
 """
+FIRST_PIECE, END_PIECE = range(2)
+"""Of `Work.age_spans`."""
+READING, POSITION = range(2)
+"""Of `Work.leg_clocks`."""
 COHORT = np.dtype(
     [
         ("state", "i8"),

@@ -76,17 +76,18 @@ def run_bounds(code: Array, start: int, stop: int, r: Array) -> int:
     """Bound each result from the bounds in the time registers. Returns the flags that were raised."""
     raised = 0
     for i in range(start, stop):
-        a, a_high, b, b_high = r[code[i, 2]], r[code[i, 3]], r[code[i, 4]], r[code[i, 5]]
-        if code[i, 0] == op.MULTIPLY and abs(a) + abs(a_high) + abs(b) + abs(b_high) < math.inf:
+        row = code[i]
+        a, a_high, b, b_high = r[row[op.A]], r[row[op.A_HIGH]], r[row[op.B]], r[row[op.B_HIGH]]
+        if row[op.OPERATION] == op.MULTIPLY and abs(a) + abs(a_high) + abs(b) + abs(b_high) < math.inf:
             p, q, s, t = a * b, a * b_high, a_high * b, a_high * b_high
             low, high, flags = min(min(p, q), min(s, t)), max(max(p, q), max(s, t)), 0
-        elif code[i, 0] == op.CURVE:
+        elif row[op.OPERATION] == op.CURVE:
             low, high, bends, strays = curve_bounds(code, int64(b), r, a, a_high)
             flags = BRANCHES * bends | DOUBTFUL * strays
-        elif code[i, 0] != op.SELECT:
-            low, high, flags = _bound(code[i, 0], a, a_high, b, b_high)
+        elif row[op.OPERATION] != op.SELECT:
+            low, high, flags = _bound(row[op.OPERATION], a, a_high, b, b_high)
         else:
-            low, high, flags = r[code[i, 6]], r[code[i, 7]], 0
+            low, high, flags = r[row[op.C]], r[row[op.C_HIGH]], 0
             if math.isnan(a):
                 low, high = a, a
             elif a > 0 or a_high < 0:
@@ -95,6 +96,6 @@ def run_bounds(code: Array, start: int, stop: int, r: Array) -> int:
                 flags = BRANCHES
                 low = b if b < low or math.isnan(low) else low
                 high = b_high if b_high > high or math.isnan(high) else high
-        r[code[i, 1]], r[code[i, 1] + 1] = low, high
+        r[row[op.RESULT]], r[row[op.RESULT] + 1] = low, high
         raised |= flags
     return raised

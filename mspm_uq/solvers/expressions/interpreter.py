@@ -1,6 +1,6 @@
 """Runs the instructions that `translation.py` makes from expressions, on an array of registers.
 
-An instruction is a row (operation, result, a, a's high, b, b's high, c, c's high) of register numbers.
+An instruction is a row: its operation, and the registers of its result and of up to three operands.
 A register that varies with time has a second one after it, for `bounds.py`; for the others the
 high is the register itself.
 """
@@ -16,6 +16,7 @@ from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.expressions.curve_tables import curve_at
 
 SOJOURN, AGE, SHOCKS, ONE, FIRST_INPUT = 0, 2, 4, 5, 6
+OPERATION, RESULT, A, A_HIGH, B, B_HIGH, C, C_HIGH = range(8)
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MIN, MAX, LESS, LESS_EQUAL, EQUAL, SELECT = range(11)
 NEGATE, ABS, SIN, COS = range(11, 15)
@@ -78,14 +79,14 @@ def select(condition: float, then: float, otherwise: float) -> float:
 def run(code: Array, start: int, stop: int, r: Array) -> None:
     for i in range(start, stop):
         instruction = code[i]
-        operation, a, b = instruction[0], r[instruction[2]], r[instruction[4]]
+        operation, a, b = instruction[OPERATION], r[instruction[A]], r[instruction[B]]
         if operation <= MULTIPLY:  # The commonest, without a call.
-            r[instruction[1]] = a + b if operation == ADD else a * b if operation == MULTIPLY else a - b
+            r[instruction[RESULT]] = a + b if operation == ADD else a * b if operation == MULTIPLY else a - b
         elif operation == LESS and not math.isnan(a - b):
-            r[instruction[1]] = 1.0 if a < b else 0.0
+            r[instruction[RESULT]] = 1.0 if a < b else 0.0
         elif operation == CURVE:
-            r[instruction[1]] = curve_at(code, int64(b), r, a)
+            r[instruction[RESULT]] = curve_at(code, int64(b), r, a)
         else:
-            r[instruction[1]] = (
-                select(a, b, r[instruction[6]]) if operation == SELECT else apply(operation, a, b)
+            r[instruction[RESULT]] = (
+                select(a, b, r[instruction[C]]) if operation == SELECT else apply(operation, a, b)
             )

@@ -18,7 +18,7 @@ from mspm_uq.solvers.compiling.lanes import Lanes
 from mspm_uq.solvers.compiling.views import part
 from mspm_uq.solvers.expressions.curve_tables import next_point
 from mspm_uq.solvers.expressions.formulas import NO_SHAPE, TIE, Formula, law_of, shape_at
-from mspm_uq.solvers.expressions.interpreter import CURVE, SOJOURN
+from mspm_uq.solvers.expressions.interpreter import CURVE, OPERATION, SOJOURN, A, B
 from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, cumulative_hazard, hazard_at, knots, last_time
 from mspm_uq.solvers.renewal.quadrature import NODES, POINTS, SPECTRUM, WEIGHTS
 from mspm_uq.solvers.renewal.smoothness import branches, hides_feature, last_before_branch, sample
@@ -163,8 +163,8 @@ def _next_knot(code: Array, formula: Formula, r: Array, a: float) -> float:
         for knot in knots(law_of(formula, r)):
             nearest = knot if a * (1 + TIE) < knot < nearest else nearest
     for index in range(int64(formula.timed), int64(formula.stop)):
-        if code[index, 0] == CURVE and code[index, 2] == SOJOURN:
-            nearest = min(nearest, next_point(code, int64(r[code[index, 4]]), a * (1 + TIE)))
+        if code[index, OPERATION] == CURVE and code[index, A] == SOJOURN:
+            nearest = min(nearest, next_point(code, int64(r[code[index, B]]), a * (1 + TIE)))
     return nearest
 
 

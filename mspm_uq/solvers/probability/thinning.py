@@ -203,7 +203,7 @@ def thin_enveloped(
         while True:
             total += draw / scale
             if total * pieces[start, _DENSITY] < stop - start:
-                row = int64(pieces[start + int64(total * pieces[start, _DENSITY]), 4])
+                row = int64(pieces[start + int64(total * pieces[start, _DENSITY]), _GUIDE])
                 while row < stop and pieces[row, TOTAL] <= total:
                     row += 1
             else:

@@ -10,6 +10,10 @@ from mspm_uq.solvers.compiling.jit import compiled
 
 FLOOR = 1e-30
 """Probabilities are not resolved below this."""
+QUADRATIC, LINEAR = range(2)
+"""The two projections, in the last axis of curves and totals."""
+VALUE, ERROR, COARSE = range(3)
+"""The rows that `assess` fills."""
 
 
 class Standard(NamedTuple):
@@ -78,19 +82,21 @@ def assess(
     `before` holds the values from twice the step, or is empty.
     Returns the worst step error over the tolerance. `overflows` gets the same for each state's overflow.
     """
-    count, points, value, error, coarse = len(standard.failed), curves.shape[1], out[0], out[1], out[2]
+    count, points = len(standard.failed), curves.shape[1]
+    value, error, coarse = out[VALUE], out[ERROR], out[COARSE]
     relative = 1e-2 * min(standard.tolerance, 1e-3) + 1e-15 * transitions
     for column in range(len(value)):
         unit = step if standard.time_in_state <= column < standard.time_in_state + count else 1.0
-        value[column], coarse[column] = unit * totals[column, 0], unit * totals[column, 1]
+        value[column], coarse[column] = unit * totals[column, QUADRATIC], unit * totals[column, LINEAR]
     for state in range(count):
         overflows[state] = 0.0
         for point in range(points):
             for degree in range(2):
+                kind = VALUE if degree == QUADRATIC else COARSE
                 # What overflows is left in its state, so that the probabilities still sum to 1.
                 own = curves[state, point, degree] + curves[count + state, point, degree]
-                out[2 * degree, (2 + state) * points + point] = own
-                out[2 * degree, point + (0 if standard.failed[state] else points)] += own
+                out[kind, (2 + state) * points + point] = own
+                out[kind, point + (0 if standard.failed[state] else points)] += own
 
     worst = 1.1 if sharp and not len(before) else 0.0  # It takes a second step size to tell.
     for column in range(len(value)):

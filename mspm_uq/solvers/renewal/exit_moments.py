@@ -41,6 +41,8 @@ from mspm_uq.solvers.renewal.quadrature import (
 from mspm_uq.solvers.state_program import Structure
 
 FINE, INVALID, AMBIGUOUS = range(3)
+DELAY, MASS = range(2)
+"""Of `Channels.atoms`."""
 _GONE = 1e-44
 _NEGLIGIBLE = 1e-11
 
@@ -92,7 +94,7 @@ def _fire_endings(
         left = 0.0 if law.probability == 1 else left - fired
         way, cell = index - here.first, max(grid.cells[panel], 0)
         if law.family == FIXED:
-            atoms[way, 0], atoms[way, 1] = time, atoms[way, 1] + fired
+            atoms[way, DELAY], atoms[way, MASS] = time, atoms[way, MASS] + fired
         else:
             for power in range(POWERS):
                 moments[way, cell, power] += fired

@@ -19,6 +19,7 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, RowSolver, Solution, Unsupported, running
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.expressions.translation import Compiler
+from mspm_uq.solvers.renewal.assessment import VALUE
 from mspm_uq.solvers.renewal.detection import UNKNOWN, allocate_chances
 from mspm_uq.solvers.renewal.exit_moments import Channels
 from mspm_uq.solvers.renewal.inspected_march import EVENT, FIND, Calendar, allocate_ledger, march_inspected
@@ -139,7 +140,7 @@ class InspectedSolver(RenewalSolver):
         def march(registers: Array, batch: Batch) -> None:
             coarse(registers, batch)
             if self._needs_both or not batch.worst[0] <= 1:
-                fine(registers, batch._replace(before=batch.out[:, 0].copy()))
+                fine(registers, batch._replace(before=batch.out[:, VALUE].copy()))
 
         return march
 

@@ -15,7 +15,7 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, aligned, lane, load, splat, store
 from mspm_uq.solvers.compiling.views import flat, part
-from mspm_uq.solvers.renewal.assessment import assess, is_sharp
+from mspm_uq.solvers.renewal.assessment import LINEAR, QUADRATIC, assess, is_sharp
 from mspm_uq.solvers.renewal.detection import SHARP, UNKNOWN, UNUSABLE, Chances, chance_at, thin, weigh_finds
 from mspm_uq.solvers.renewal.exit_moments import Channels
 from mspm_uq.solvers.renewal.march import NOWHERE, advance, clear, fill_kernel, look_back, prepare, respond
@@ -230,7 +230,7 @@ def _inspect(room: Room, finds: Array, chances: Chances, ledger: Ledger, inspect
                     room.direct.totals[find.column, degree] += found
     # Only now, so that one inspection finds nothing twice.
     for head in range(len(ledger.found)):
-        _add_instant(ledger, head, edge, ledger.found[head, 0], ledger.found[head, 1])
+        _add_instant(ledger, head, edge, ledger.found[head, QUADRATIC], ledger.found[head, LINEAR])
     clear(flat(ledger.found))
     return valid
 
@@ -240,14 +240,15 @@ def _take_stock(room: Room, ledger: Ledger, edge: int) -> None:
     """Fills `ledger.standing`."""
     tallies, at, standing = room.equations.tallies, room.channels.moments.shape[1] - edge, ledger.standing
     for curve in range(len(standing)):
-        standing[curve, 0], standing[curve, 1] = ledger.banked[curve, 0], ledger.banked[curve, 1]
+        standing[curve, QUADRATIC] = ledger.banked[curve, QUADRATIC]
+        standing[curve, LINEAR] = ledger.banked[curve, LINEAR]
     for index in range(len(tallies)):
         tally = tallies[index]
         if tally.curve != NOWHERE:
             z, instants = room.scratch.entries[tally.source], _instants_of(ledger, tally.source)
             fine, coarse = _weigh(ledger, index, _HELD if tally.occupies else _SENT, z, at, instants, edge)
-            standing[tally.curve, 0] += fine
-            standing[tally.curve, 1] += coarse
+            standing[tally.curve, QUADRATIC] += fine
+            standing[tally.curve, LINEAR] += coarse
 
 
 @compiled

@@ -16,7 +16,7 @@ from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.compiling.jit import brief_kernel
 from mspm_uq.solvers.compiling.lanes import WIDTH
 from mspm_uq.solvers.expressions.formulas import TIE
-from mspm_uq.solvers.renewal.exit_moments import Channels
+from mspm_uq.solvers.renewal.exit_moments import MASS, Channels
 from mspm_uq.solvers.renewal.march import NOWHERE
 from mspm_uq.solvers.renewal.row_meshes import Stays
 from mspm_uq.solvers.renewal.sources import Direct, enter
@@ -41,7 +41,7 @@ def follow_instants(stays: Stays, wiring: Wiring, room: Room, stop: Array) -> No
         own.fill(0)
     _follow(stays, wiring, room, stop)
     # To a continuous flow, a fixed delay is a sojourn like any other.
-    for row in on_grid.atoms[:, 1].nonzero()[0]:
+    for row in on_grid.atoms[:, MASS].nonzero()[0]:
         time, mass = on_grid.atoms[row]
         cell = min(max(math.ceil(time / step * (1 - TIE)) - 1, 0), on_grid.moments.shape[1] - 1)
         on_grid.moments[row, cell] += mass * (time / step - cell) ** np.arange(WIDTH)

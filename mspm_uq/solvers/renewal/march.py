@@ -17,7 +17,7 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, aligned, lane, load, splat, store, total
 from mspm_uq.solvers.compiling.views import flat
-from mspm_uq.solvers.renewal.assessment import FLOOR
+from mspm_uq.solvers.renewal.assessment import FLOOR, LINEAR, QUADRATIC
 from mspm_uq.solvers.renewal.quadrature import ABSORPTION, NEXT, OCCUPANCY, SAME, combine
 
 NOWHERE = -1
@@ -319,8 +319,8 @@ def _respond_run(kernel: Array, row: int, z: Array, at: int, curve: Array, last:
         s0, s1, s2 = s0 + load(z[0], k) * k0, s1 + load(z[1], k) * k1, s2 + load(z[2], k) * k2
         s3, s4 = s3 + load(z[3], k) * k0, s4 + load(z[4], k) * k1
     for back in range(WIDTH):
-        curve[last - back, 0] += lane(s0 + s1 + s2, back)
-        curve[last - back, 1] += lane(s3 + s4, back)
+        curve[last - back, QUADRATIC] += lane(s0 + s1 + s2, back)
+        curve[last - back, LINEAR] += lane(s3 + s4, back)
 
 
 @compiled
@@ -334,8 +334,8 @@ def _count(moments: Array, z: Array, columns: Array, totals: Array) -> None:
         coarse += whole * z[3, k] + slope * z[4, k]
         earlier += moments[k, 0]
     for slot in range(3):
-        totals[columns[slot], 0] += fine
-        totals[columns[slot], 1] += coarse
+        totals[columns[slot], QUADRATIC] += fine
+        totals[columns[slot], LINEAR] += coarse
 
 
 @inlined
@@ -376,8 +376,8 @@ def _tally(
     for kind in range(2):
         fine, coarse = respond(kernel, 3 * kind, z, int64(0), cells)
         for slot in range(3 * kind, 3 + kind):
-            totals[columns[slot], 0] += fine
-            totals[columns[slot], 1] += coarse
+            totals[columns[slot], QUADRATIC] += fine
+            totals[columns[slot], LINEAR] += coarse
     curve = curves[tally.curve]
     # With an output at every cell, runs of them go in lanes, from the last. Any others go one by one.
     singly = len(curve) - 1 if stride > 1 else cells & (WIDTH - 1)
@@ -386,8 +386,8 @@ def _tally(
             _respond_run(kernel, 3 * tally.occupies, z, cells - last, curve, last)
         for point in range(1, singly + 1):
             fine, coarse = respond(kernel, 3 * tally.occupies, z, cells - point * stride, point * stride)
-            curve[point, 0] += fine
-            curve[point, 1] += coarse
+            curve[point, QUADRATIC] += fine
+            curve[point, LINEAR] += coarse
 
 
 @compiled

@@ -12,7 +12,7 @@ from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, RowSolver, Solution, Unsupported, Work, add_derived, running
 from mspm_uq.solvers.probability.laws import FIXED
-from mspm_uq.solvers.renewal.assessment import Standard
+from mspm_uq.solvers.renewal.assessment import ERROR, QUADRATIC, VALUE, Standard
 from mspm_uq.solvers.renewal.instants import follow_instants
 from mspm_uq.solvers.renewal.row_meshes import InvalidLevel, Stays, plan_stays
 from mspm_uq.solvers.renewal.stages import (
@@ -120,10 +120,9 @@ class RenewalSolver(RowSolver):
             room = self._room(stays, stride)
             with suppress(InvalidLevel):
                 self._march(stays, room, batch, stop)
-                overflowed = room.direct.curves[len(self.system.states) :, -1, 0]
-                return Attempt(
-                    batch.out[0, 0], batch.out[0, 1], float(batch.worst[0]), batch.overflows[0], overflowed
-                )
+                overflowed = room.direct.curves[len(self.system.states) :, -1, QUADRATIC]
+                out = batch.out[0]
+                return Attempt(out[VALUE], out[ERROR], float(batch.worst[0]), batch.overflows[0], overflowed)
 
     def _march(self, stays: Stays, room: Room, batch: Batch, stop: Array) -> None:
         if self._has_delays:
@@ -147,7 +146,7 @@ class RenewalSolver(RowSolver):
             batch = self._batch(self._compiled.program.registers(rows[left]), before)
             if not self._march_alike(stays, rows[left], self._room(stays, stride), batch, stop):
                 return None
-            value[left], error[left] = batch.out[:, 0], batch.out[:, 1]
+            value[left], error[left] = batch.out[:, VALUE], batch.out[:, ERROR]
             if before is not None or not halved:
                 left, worst = left[batch.worst > 1], float(batch.worst.max())
                 for own in batch.worst[batch.worst > 1].tolist() if not stop[0] else ():

@@ -24,6 +24,10 @@ LEAST_TILT = 0.02
 """No hazard is multiplied by less, so a path that the stand-in undervalues is still drawn."""
 KNOWN = 6
 """A state with fewer visits is still to be explored."""
+_FAILING, _LEAVING = range(2)
+"""Of `Guide.values`."""
+TILT, _EDGES = range(2)
+"""Of `Guide.usual`."""
 _MOST_STATES, _MOST_EDGES = 2**15, 2**18
 STATE = np.dtype([("key", "u8"), ("first", "i8"), ("last", "i8"), ("vanishing", "i8"), ("visits", "i8")])
 EDGE = np.dtype([("transition", "i8"), ("next", "i8"), ("counted", "i8")])
@@ -81,7 +85,7 @@ def slot_of(guide: Guide, key: Any) -> int:
 def promise(guide: Guide, state: int, bin_: int) -> float:
     """What a history there is worth steering by. It is never nothing, as the stand-in may be wrong."""
     own, start = guide.values[state, bin_], guide.values[0, bin_]
-    return max(own[0] + own[1], 1e-3 * (start[0] + start[1]), 1e-300)
+    return max(own[_FAILING] + own[_LEAVING], 1e-3 * (start[_FAILING] + start[_LEAVING]), 1e-300)
 
 
 @compiled
@@ -113,22 +117,22 @@ def _sweep(guide: Guide, bin_: int, per_bin: float, hope: float, backward: bool)
         state = count - 1 - at if backward else at
         own, values = guide.states[state], guide.values[state]
         rate = 1e-300 if own.vanishing else per_bin
-        failing, leaving = rate * values[bin_ + 1, 0], rate * values[bin_ + 1, 1]
+        failing, leaving = rate * values[bin_ + 1, _FAILING], rate * values[bin_ + 1, _LEAVING]
         for index in range(own.first, own.last):
             edge, flow = guide.edges[index], guide.tilts[index, bin_]
             if edge.next == FAILED:
                 failing += flow
             elif edge.next == UNKNOWN:
-                guess = guide.usual[edge.transition, 0] if edge.transition != PHASE else 1.0
-                leaving += flow * (min(hope * guess * values[bin_, 0], 1.0) if hope else 1.0)
+                guess = guide.usual[edge.transition, TILT] if edge.transition != PHASE else 1.0
+                leaving += flow * (min(hope * guess * values[bin_, _FAILING], 1.0) if hope else 1.0)
             elif edge.next != state:
-                failing += flow * guide.values[edge.next, bin_, 0]
-                leaving += flow * guide.values[edge.next, bin_, 1]
+                failing += flow * guide.values[edge.next, bin_, _FAILING]
+                leaving += flow * guide.values[edge.next, bin_, _LEAVING]
             rate += flow * (edge.next != state)
         if own.visits < KNOWN and not hope:
             leaving = rate - failing
-        before = values[bin_, 0] + values[bin_, 1]
-        values[bin_, 0], values[bin_, 1] = failing / rate, leaving / rate
+        before = values[bin_, _FAILING] + values[bin_, _LEAVING]
+        values[bin_, _FAILING], values[bin_, _LEAVING] = failing / rate, leaving / rate
         change = max(change, abs(1 - before * rate / (failing + leaving)) if failing + leaving > 0 else 0.0)
     return change
 
@@ -137,16 +141,18 @@ def _sweep(guide: Guide, bin_: int, per_bin: float, hope: float, backward: bool)
 def _set_tilts(guide: Guide, hope: float) -> None:
     usual = guide.usual
     for index in range(len(usual)):
-        usual[index, 0] = usual[index, 1] = 0.0
+        usual[index, TILT] = usual[index, _EDGES] = 0.0
     for state in range(guide.use[0].states):
         for index in range(guide.states[state].first, guide.states[state].last):
-            edge, here = guide.edges[index], guide.values[state, BINS // 2, 0]
-            there = guide.values[edge.next, BINS // 2, 0] if edge.next >= 0 else 1.0 * (edge.next == FAILED)
+            edge, here = guide.edges[index], guide.values[state, BINS // 2, _FAILING]
+            there = 1.0 * (edge.next == FAILED)
+            if edge.next >= 0:
+                there = guide.values[edge.next, BINS // 2, _FAILING]
             if edge.transition != PHASE and here > 0 and there > 0:
-                usual[edge.transition, 0] += math.log(there / here)
-                usual[edge.transition, 1] += 1
+                usual[edge.transition, TILT] += math.log(there / here)
+                usual[edge.transition, _EDGES] += 1
     for index in range(len(usual)):
-        usual[index, 0] = max(math.exp(usual[index, 0] / max(usual[index, 1], 1.0)), LEAST_TILT)
+        usual[index, TILT] = max(math.exp(usual[index, TILT] / max(usual[index, _EDGES], 1.0)), LEAST_TILT)
     for state in range(guide.use[0].states):
         for index in range(guide.states[state].first, guide.states[state].last):
             edge = guide.edges[index]
@@ -155,7 +161,7 @@ def _set_tilts(guide: Guide, hope: float) -> None:
                 if edge.next >= 0:
                     there = promise(guide, edge.next, bin_)
                 elif edge.next == UNKNOWN and hope and edge.transition != PHASE:
-                    there = min(hope * usual[edge.transition, 0] * here, 1.0)
+                    there = min(hope * usual[edge.transition, TILT] * here, 1.0)
                 guide.tilts[index, bin_] = min(max(there / here, LEAST_TILT), 1e100)
 
 
@@ -174,4 +180,5 @@ def solve_guide(guide: Guide, horizon: float, sweeps: int, hope: float) -> None:
             if _sweep(guide, bin_, BINS / horizon, hope, sweep & 1 == 0) < 0.3 / sweeps:
                 break
     _set_tilts(guide, hope)
-    use.solved, use.failure, use.frontier = use.states, guide.values[0, 0, 0], guide.values[0, 0, 1]
+    use.solved = use.states
+    use.failure, use.frontier = guide.values[0, 0, _FAILING], guide.values[0, 0, _LEAVING]

@@ -28,7 +28,7 @@ from mspm_uq.solvers.steering.clocks import (
     fire,
     prepare,
 )
-from mspm_uq.solvers.steering.guide import BINS, KNOWN, PHASE, UNKNOWN, Guide
+from mspm_uq.solvers.steering.guide import BINS, KNOWN, PHASE, TILT, UNKNOWN, Guide
 
 _PHASES = 8
 """Of a fixed delay. Another clock's phases are as long as the bins."""
@@ -87,7 +87,7 @@ def _tilt(walk: Walk, guide: Guide, index: int, balanced: float) -> float:
         return balanced
     if _is_known(walk, guide):
         return guide.tilts[walk.moves[index].edge, run.bin]
-    usual = guide.usual[index, 0]
+    usual = guide.usual[index, TILT]
     return min(usual, max(1 / walk.history[PROMISE], 1.0))
 
 
@@ -95,7 +95,7 @@ def _tilt(walk: Walk, guide: Guide, index: int, balanced: float) -> float:
 def _take(net: Structure, walk: Walk, guide: Guide, index: int, clock: int) -> None:
     run, h = walk.run[0], walk.history
     run.last_edge = walk.moves[index].edge if run.state != UNKNOWN else -1
-    h[PROMISE] = min(h[PROMISE] * guide.usual[index, 0], 1.0)
+    h[PROMISE] = min(h[PROMISE] * guide.usual[index, TILT], 1.0)
     fire(net, walk, index, clock)
 
 
