@@ -181,16 +181,29 @@ def where_positive(_: Any, test: Any, value: Any) -> Any:
 
 
 @intrinsic
-def count_up_to(_: Any, value: Any, limit: Any) -> Any:
-    """How many lanes are at most `limit`."""
+def least(_: Any, first: Any, second: Any) -> Any:
+    return _LANES(_LANES, _LANES), lambda context, builder, sig, args: builder.select(
+        builder.fcmp_ordered("<", *args), *args
+    )
+
+
+@intrinsic(prefer_literal=True)
+def count_up_to(_: Any, value: Any, limit: Any, lanes: Any) -> Any:
+    """How many of the first `lanes`, a literal 4 or 8, are at most `limit`.
+
+    They are counted in fours. Without AVX-512, a mask of eight takes a long chain of packing instructions.
+    """
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        mask = builder.bitcast(
-            builder.fcmp_ordered("<=", args[0], _spread(builder, args[1])), ir.IntType(WIDTH)
-        )
-        return builder.ctpop(builder.zext(mask, ir.IntType(64)))
+        both, count = (args[0], _spread(builder, args[1])), ir.IntType(64)(0)
+        for start in range(0, lanes.literal_value, 4):
+            order = ir.VectorType(_INDEX, 4)(list(range(start, start + 4)))
+            mask = builder.fcmp_ordered("<=", *(builder.shuffle_vector(own, own, order) for own in both))
+            bits = builder.zext(builder.bitcast(mask, ir.IntType(4)), count.type)
+            count = builder.add(count, builder.ctpop(bits))
+        return count
 
-    return types.int64(_LANES, _LANES if limit == _LANES else types.float64), generate
+    return types.int64(_LANES, _LANES if limit == _LANES else types.float64, lanes), generate
 
 
 @intrinsic

@@ -47,7 +47,7 @@ def pick_leaf(tree: Array, first_leaf: int, root: Lanes, rest: float) -> int:
     """The leaf that `rest`, below the sum of all, falls in. It takes no branch that depends on `rest`."""
     sums, at = root, int64(0)
     while True:
-        child = count_up_to(sums, rest) & (FAN - 1)
+        child = count_up_to(sums, rest, FAN) & (FAN - 1)
         if at >= first_leaf:
             return at + child
         rest -= lane(sums, child) - tree[at + child]

@@ -9,14 +9,13 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
-
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely
 from mspm_uq.solvers.compiling.lanes import (
     WIDTH,
     count_up_to,
     lane,
+    least,
     load,
     shifted,
     splat,
@@ -37,7 +36,6 @@ _ROW = 8 * WIDTH
 """A power of two, so that a row is found by a shift."""
 _FIRINGS, _TIME_LEFT = _WEIGHT, _WEIGHT + 1
 """A leaf's own row has no use for weights, and keeps its tallies there."""
-_UPPER_HALF = np.array([0.0] * 4 + [math.inf] * 4)
 
 
 @inlined
@@ -150,9 +148,8 @@ def race_small(
         splat(0.0),
     )
     while True:
-        rates = where_positive(
-            spare_1, where_positive(spare_2, where_positive(spare_3, first * second * weight))
-        )
+        # One test, not three: joining masks is slow without AVX-512.
+        rates = where_positive(least(least(spare_1, spare_2), spare_3), first * second * weight)
         rng, wait = exponential(rng)
         rng, u = uniform(rng)
         sums = (rates + shifted(rates, 1)) + (shifted(rates, 2) + shifted(rates, 3))
@@ -160,10 +157,10 @@ def race_small(
         pairs = rates + swapped(rates, 1)
         whole = pairs + swapped(pairs, 2)
         if net.leaves <= 4:
-            leaf = count_up_to(sums, whole * u - load(_UPPER_HALF, 0))
+            leaf = count_up_to(sums, whole * u, 4)
         else:
             whole = whole + swapped(whole, 4)
-            leaf = count_up_to(sums + shifted(sums, 4), whole * u)
+            leaf = count_up_to(sums + shifted(sums, 4), whole * u, WIDTH)
         rate = lane(whole, 0)
         wait /= rate
         if not likely((now + wait < until) & (room > 0) & (leaf < net.leaves) & (lane(rates, leaf & 7) > 0)):
