@@ -41,7 +41,7 @@ def steered(problem: Problem, plain: Solver, executor: Executor) -> Solver:
         return steered(system, system, {name: name for name in system.causes})
     study, scope = problem.study, problem.inputs.scope
     assert study.model
-    names = scope.names | scope.timed.keys()
+    names = scope.all_names
     keys = as_net(study.model, study.transitions, study.shocks, study.inspections, names, run.horizon)
     tables = StudyTables(**keys, run=run)
     assert tables.net

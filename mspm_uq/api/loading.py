@@ -41,8 +41,7 @@ class Study(StudyTables):
             for key, value in study.to_dict().items()
             if key not in ("model", "shocks", "inspections")
         }
-        scope = Problem(study).inputs.scope
-        names = scope.names | scope.timed.keys()
+        names = Problem(study).inputs.scope.all_names
         keys |= as_net(
             study.model, study.transitions, study.shocks, study.inspections, names, study.run.horizon
         )

@@ -25,6 +25,11 @@ class Scope:
     timed: Mapping[str, Expression] = field(default_factory=dict)
     """The parameters that use a clock. Each is written out wherever it is named."""
 
+    @property
+    def all_names(self) -> frozenset[str]:
+        """With the parameters that change with time."""
+        return self.names.union(self.timed)
+
     def __or__(self, more: Set[str]) -> Scope:
         return replace(self, names=self.names | more)
 
@@ -40,7 +45,7 @@ class Scope:
         for name in sorted(names & self.timed.keys()):
             if clocks := self.timed[name].names & CLOCK_NAMES - self.names:
                 raise StudyError(f"{name!r} changes with {min(clocks)!r}, which has no meaning here", key)
-        require_names(names, self.names | self.timed.keys(), key)
+        require_names(names, self.all_names, key)
 
     def expand(self, expression: Expression, key: str) -> Expression:
         sizes = (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -190,17 +191,24 @@ class RowSolver(Solver):
         """The columns' values, bounds on their errors, and the effort."""
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        value, error = np.zeros((2, len(work), self.layout.width))
-        effort = 0.0
-        for row, values in enumerate(work.values[:, 0]):
-            if stop[0]:
-                break
-            try:
-                value[row], error[row], own = self.solve_row(values, stop)
-            except Fault as fault:
-                raise Fault(fault.problem, row) from None
-            effort += own
-        return Solution(value, error, effort)
+        return row_by_row(self.layout, len(work), lambda row: self.solve_row(work.values[row, 0], stop), stop)
+
+
+def row_by_row(
+    layout: Layout, rows: int, solve: Callable[[int], tuple[Array, Array, float]], stop: Array
+) -> Solution:
+    """`solve` gives one row's values, spread and effort. A fault that it raises is put down to that row."""
+    value, spread = np.zeros((2, rows, layout.width))
+    effort = 0.0
+    for row in range(rows):
+        if stop[0]:
+            break
+        try:
+            value[row], spread[row], own = solve(row)
+        except Fault as fault:
+            raise Fault(fault.problem, row, fault.member) from None
+        effort += own
+    return Solution(value, spread, effort)
 
 
 def running() -> Array:

@@ -217,7 +217,7 @@ class _Life:
         model, ways, count = self._plan.model, self._plan.ways, len(self._plan.model.states)
         later = self._settled + (np.array([self.period]) if self.repeats else model.horizon * _DOUBLINGS)
         line = self._timeline(np.append(self._settled, later))
-        steps, first = line.steps, line.sightings.max(initial=-1) + 1
+        steps, first = line.steps, line.first_tallied
         if not self.repeats:
             steps["open"][line.outputs[0] + 1 :] = timeline.NO_STATES
         if state is not None:
@@ -262,14 +262,14 @@ class _Life:
         lethal = np.array(
             [shares_of(self._plan.model, way.to, self._values) @ ~working for way in self._plan.ways]
         )
-        limits, first, tail = [], line.sightings.max(initial=-1) + 1, 0.0
+        limits, first, tail = [], line.first_tallied, 0.0
+        evidence = np.exp(np.cumsum(record.logs))[line.sightings]
         for start, end in zip(line.outputs[:3] + 1, line.outputs[-3:] + 1, strict=True):
             within, lost = times[start:end].sum(0), record.flows[start:end, PLAIN, :ways].sum(0) @ lethal
             left, so_far = record.occupancy[end - 1] @ working, times[first:end].sum(0) @ working
             # Once the hazard has settled, what is left lives one over it.
             rest = left * (within @ working) / lost if lost > 0 else math.inf if left > 1e-30 else 0.0
             tail = 1.0 if rest == math.inf else rest / max(so_far + rest, 1e-300)
-            evidence = np.exp(np.cumsum(record.logs))[line.sightings]
             limits.append(
                 Limit(self.seen + so_far + rest, np.maximum(within, 0) / max(within.sum(), 1e-300), evidence)
             )

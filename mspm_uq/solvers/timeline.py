@@ -39,6 +39,11 @@ class Timeline(NamedTuple):
     sightings: Array
     """The last step of each."""
 
+    @property
+    def first_tallied(self) -> int:
+        """The step after the last sighting."""
+        return int(self.sightings.max(initial=-1)) + 1
+
 
 def steps_at(times: Iterable[float] | Array, kind: int, subject: int | Array = 0) -> Array:
     steps = np.zeros(len(times := np.asarray(times, float)), STEP)

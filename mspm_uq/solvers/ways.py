@@ -47,6 +47,14 @@ def list_ways(model: StateModel) -> list[Way]:
     return sorted(ways, key=lambda way: way.state)
 
 
+def way_ranges(model: StateModel, ways: list[Way]) -> tuple[Array, Array, Array]:
+    """By state: where its hazards begin in the list, where its finds begin, and where those end."""
+    count = len(model.states)
+    bounds = np.searchsorted([way.state for way in ways], np.arange(count + 1))
+    finds = np.bincount([way.state for way in ways if way.kind == FIND], minlength=count)
+    return bounds[:-1], bounds[1:] - finds, bounds[1:]
+
+
 def counts_shocks(ways: list[Way], state: int) -> bool:
     """Whether anything in this state depends on how many shocks it has had."""
     own = [way for way in ways if way.state == state]

@@ -75,7 +75,7 @@ class Problem:
         """Of factor values, in one propagation."""
         return self.run.samples if self.inputs.factors else 1
 
-    @property
+    @cached_property
     def headline(self) -> str:
         """As `Findings.headline`."""
         labels = Layout.of(self.system, self.times).labels
@@ -128,7 +128,7 @@ class Problem:
         return layout.columns(output)
 
     def _build_system(self) -> System:
-        study, names = self.study, self.inputs.scope.names | self.inputs.scope.timed.keys()
+        study, names = self.study, self.inputs.scope.all_names
         if study.model and not study.net:
             for name in STATE_NAMES & names:
                 raise StudyError(

@@ -221,7 +221,7 @@ def _sensitivity_sheets(findings: Findings) -> dict[str, Sheet]:
         # Rounded outward, so that what is printed holds the whole interval.
         return f"{value:z.3f} ± {np.ceil(1e3 * (margin + abs(value - round(value, 3)))) / 1e3:.3f}"
 
-    order = np.argsort(-findings[findings.facts["sensitivity"]["ranked_by"]][:, -1], kind="stable")
+    _, order = _ranking(findings, len(names))
     title = f"What drives the {sensitivity_output(findings)} at {when(findings)}"
     rows = ([names[row], *(cell(index, row, -1) for index in present)] for row in order)
     sheets = {"sensitivity": Sheet.of(title, ["input", *(headings[index] for index in present)], rows)}

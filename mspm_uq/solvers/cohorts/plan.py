@@ -13,7 +13,7 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.cohorts.factoring import factor, require_straight_features
 from mspm_uq.solvers.expressions.translation import Compiler, Program
-from mspm_uq.solvers.ways import CUMULATIVE, FIND, Way, counts_shocks, list_ways
+from mspm_uq.solvers.ways import CUMULATIVE, FIND, Way, counts_shocks, list_ways, way_ranges
 
 NONE = -1
 LEAVES, RESTARTS, STACKS, IDLES, CARRIES = range(5)
@@ -89,11 +89,8 @@ class _Builder:
         self.branches: list[tuple[int, int]] = []
         self.age_tables: dict[Any, tuple[int, int, int, bool]] = {}
         restarts = bool(model.shocks and model.shocks.restarts)
-        owners = np.array([way.state for way in self.ways], int)
-        finds = np.array([way.kind == FIND for way in self.ways], int)
+        self.states["first"], self.states["last"], self.states["last_find"] = way_ranges(model, self.ways)
         for state, record in enumerate(self.states):
-            record["first"], record["last_find"] = np.searchsorted(owners, [state, state + 1])
-            record["last"] = record["last_find"] - finds[owners == state].sum()
             record["stacks" if restarts else "carries"] = counts_shocks(self.ways, state)
         for index, (way, record) in enumerate(zip(self.ways, self.records, strict=True)):
             here = self.states[way.state]

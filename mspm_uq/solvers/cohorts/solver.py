@@ -99,14 +99,10 @@ class CohortSolver(RowSolver):
     def _read(self, record: Record, line: Timeline, shares: dict[int, Array]) -> tuple[Array, Array]:
         """The columns, given the history; and a bound on what was let go of each."""
         layout, points, ways = self.layout, len(self._times), len(self._plan.ways)
-        value, lost, first = (
-            np.zeros(layout.width),
-            np.zeros(layout.width),
-            line.sightings.max(initial=-1) + 1,
-        )
+        value, lost = np.zeros((2, layout.width))
         layout.view(value, "states")[:] = record.occupancy[line.outputs[:points]].T
         add_failure(layout, self.system, value)
-        flows = record.flows[first:, PLAIN].sum(0)
+        flows = record.flows[line.first_tallied :, PLAIN].sum(0)
         layout.view(value, "time_in_state")[:] = flows[ways:]
         for number, target, column in self._tallies:
             value[column] += flows[number] * (shares[number][target] if number in shares else 1.0)
@@ -140,7 +136,7 @@ class CohortSolver(RowSolver):
             if item.kind == INSPECTION:
                 held = (steps["kind"] == INSPECT) & (steps["subject"] == item.subjects[0])
                 own[:] = held * working * np.exp(-discount * np.maximum(steps["time"] - self._times[0], 0))
-        by_step[:, : line.sightings.max(initial=-1) + 1] = 0
+        by_step[:, : line.first_tallied] = 0
         accrued = by_step.cumsum(1)[:, line.outputs[: len(self._times)]]
         return start[:, None] + accrued
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.cohorts.plan import Plan
-from mspm_uq.solvers.compiling.lanes import WIDTH, aligned
+from mspm_uq.solvers.compiling.lanes import WIDTH, aligned_zeros
 from mspm_uq.solvers.probability.profiles import COLUMNS
 from mspm_uq.solvers.renewal.quadrature import POINTS
 
@@ -163,12 +163,6 @@ class Work(NamedTuple):
     unknowns: Array
 
 
-def _lanes(*shape: int) -> Array:
-    lanes = aligned(*shape, WIDTH)
-    lanes.fill(0)
-    return lanes
-
-
 def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int, pieces: int) -> Work:
     states, ways, tables, widest = (
         len(plan.structure.states),
@@ -210,16 +204,16 @@ def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int
         legs=np.empty(legs, LEG),
         leg_flux=np.empty((legs, widest + 1, MOST_DEGREE)),
         leg_clocks=np.empty((legs, widest, 2)),
-        hazards=_lanes(carried, widest + 1),
-        clocks=_lanes(widest),
+        hazards=aligned_zeros(carried, widest + 1, WIDTH),
+        clocks=aligned_zeros(widest, WIDTH),
         advances=np.zeros(widest),
-        many=_lanes(registers.shape[1]),
-        basis=_lanes(MOST_DEGREE),
-        total=_lanes(),
-        alive=_lanes(),
-        inflow=_lanes(),
+        many=aligned_zeros(registers.shape[1], WIDTH),
+        basis=aligned_zeros(MOST_DEGREE, WIDTH),
+        total=aligned_zeros(WIDTH),
+        alive=aligned_zeros(WIDTH),
+        inflow=aligned_zeros(WIDTH),
         system=np.zeros((POINTS, POINTS)),
-        sums=_lanes(channels, MOST_DEGREE),
+        sums=aligned_zeros(channels, MOST_DEGREE, WIDTH),
         flux=np.zeros((channels, MOST_DEGREE)),
         transfers=np.empty((states, stacked, widest + 1, MOST_DEGREE, MOST_DEGREE)),
         entries=np.empty((states, stacked, MOST_DEGREE + 1, MOST_DEGREE)),

@@ -70,9 +70,8 @@ class StateChainSolver(Solver):
             own *= share.evaluate(scope)
         for state, share in model.start.states.items():
             start[:, state] = share.evaluate(scope)
-        transient = solve_chain(
-            Chain(start, sources, targets, branches), np.eye(len(model.states)), self._times, stop
-        )
+        chain = Chain(start, sources, targets, branches)
+        transient = solve_chain(chain, np.eye(len(model.states)), self._times, stop)
         value, flows = np.zeros((len(work), layout.width)), branches * transient.stays[:, sources]
         layout.view(value, "states")[:] = transient.curves
         layout.view(value, "time_in_state")[:] = transient.stays
@@ -86,7 +85,7 @@ class StateChainSolver(Solver):
         size = value.copy()
         if model.tariff:
             prices = model.tariff.prices(model.inputs, work.values[:, 0])
-            chain, ways = Chain(start, sources, targets, branches), list_ways(model)
+            ways = list_ways(model)
             stays = discounted(chain, prices[:, -1], np.eye(len(model.states)), self._times, stop).integrals
             order = [model.events.index(way.name) for way in ways]
             for row, own in enumerate(stays):

@@ -47,6 +47,15 @@ class Graph:
     """These three are by firing, in the order of `np.nonzero(can_fire)`."""
 
 
+def _over_all_steps(onward: Any, first: Array) -> Array:
+    """Σ onward^k first, over 1, 2, 4, ... immediate firings. `resting_chain` has shown that they end."""
+    for _ in range(60):
+        if not onward.nnz or onward.max() < 1e-20:
+            break
+        first, onward = first + onward @ first, onward @ onward
+    return first
+
+
 def count_firings(graph: Graph, survey: Survey, stays: Array) -> Array:
     """Of each transition, from the time in each marking that is rested in."""
     from scipy import sparse
@@ -63,12 +72,7 @@ def count_firings(graph: Graph, survey: Survey, stays: Array) -> Array:
             moves @ weights + (np.arange(size) == 0)[passing],
             moves[:, np.flatnonzero(passing)],
         )
-        # Visits after 1, 2, 4, ... immediate firings. `resting_chain` has shown that they end.
-        for _ in range(60):
-            if not onward.nnz or onward.max() < 1e-20:
-                break
-            arriving, onward = arriving + onward @ arriving, onward @ onward
-        weights[passing] = arriving
+        weights[passing] = _over_all_steps(onward, arriving)
     return np.bincount(transitions, rates * weights[sources], graph.can_fire.shape[1])
 
 
@@ -82,11 +86,7 @@ def firing_rates(graph: Graph, survey: Survey, transition: int) -> tuple[float, 
         shape=(size, size),
     )
     inside = sparse.diags_array(1.0 * passing)
-    ahead, onward = survey.rates[:, transition] * passing, inside @ moves @ inside
-    for _ in range(60):
-        if not onward.nnz or onward.max() < 1e-20:
-            break
-        ahead, onward = ahead + onward @ ahead, onward @ onward
+    ahead = _over_all_steps(inside @ moves @ inside, survey.rates[:, transition] * passing)
     return ahead[0], (survey.rates[:, transition] + moves @ ahead)[~passing]
 
 

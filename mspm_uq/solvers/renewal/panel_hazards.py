@@ -31,11 +31,11 @@ def _single(instruction: Array, column: int, r: Array, many: Array, k: int) -> f
 def run_in_lanes(code: Array, index: int, r: Array, many: Array, count: int) -> None:
     """`many[register]` holds the registers that vary with time."""
     instruction = code[index]
-    operation, out = instruction[0], many[instruction[1]]
+    operation, out = instruction[op.OPERATION], many[instruction[op.RESULT]]
     for at in range(0, count, WIDTH):
-        a = _operand(instruction, 2, r, many, at)
+        a = _operand(instruction, op.A, r, many, at)
         if operation <= op.MULTIPLY:
-            b = _operand(instruction, 4, r, many, at)
+            b = _operand(instruction, op.B, r, many, at)
             store(out, at, a * b if operation == op.MULTIPLY else a + b if operation == op.ADD else a - b)
         elif operation == op.NEGATE:
             store(out, at, a * -1.0)
@@ -43,9 +43,9 @@ def run_in_lanes(code: Array, index: int, r: Array, many: Array, count: int) -> 
             store(out, at, exp_minus(a, 1.0 * (operation == op.EXPM1)))
         else:
             for k in range(at, at + POINTS):
-                x, y = _single(instruction, 2, r, many, k), _single(instruction, 4, r, many, k)
+                x, y = _single(instruction, op.A, r, many, k), _single(instruction, op.B, r, many, k)
                 out[k] = (
-                    select(x, y, _single(instruction, 6, r, many, k))
+                    select(x, y, _single(instruction, op.C, r, many, k))
                     if operation == op.SELECT
                     else curve_at(code, int64(y), r, x)
                     if operation == op.CURVE

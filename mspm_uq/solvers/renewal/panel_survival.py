@@ -11,6 +11,7 @@ from mspm_uq.solvers.compiling.jit import compiled
 from mspm_uq.solvers.compiling.lanes import (
     WIDTH,
     aligned,
+    aligned_zeros,
     all_between,
     exp_minus,
     lane,
@@ -75,9 +76,8 @@ class Scratch(NamedTuple):
 
 
 def allocate(registers: int, ways: int) -> Scratch:
-    rows, basis = aligned(registers + ways + 6, CHUNK * WIDTH), aligned(CHUNK, POINTS * WIDTH)
+    rows, basis = aligned(registers + ways + 6, CHUNK * WIDTH), aligned_zeros(CHUNK, POINTS * WIDTH)
     summed, alive, inflow, masses, plain = rows[-5:]
-    basis.fill(0)
     return Scratch(
         rows[:registers],
         rows[registers:-5],

@@ -175,11 +175,8 @@ class RenewalSolver(RowSolver):
         if (wiring := self._wirings.get(key)) is None:
             if len(self._wirings) > 1000:
                 self._wirings.clear()
-            wiring = self._wirings[key] = self._wire(stays)
+            wiring = self._wirings[key] = wire(self._compiled, self.layout, stays.records)
         return wiring
-
-    def _wire(self, stays: Stays) -> Wiring:
-        return wire(self._compiled, self.layout, stays.records)
 
     def _require_affordable(self, stays: Stays, stride: float, worst: float | None) -> float:
         """The effort of an attempt, if it is within the limits."""

@@ -14,6 +14,7 @@ from mspm_uq.solvers.base import (
     Work,
     add_failure,
     add_state_averages,
+    row_by_row,
     running,
 )
 from mspm_uq.solvers.expressions.formulas import TIE
@@ -23,7 +24,7 @@ from mspm_uq.solvers.probability import paces
 from mspm_uq.solvers.simulation import life_kernel as kernel
 from mspm_uq.solvers.simulation.ledger import open_ledger
 from mspm_uq.solvers.timeline import AFTER, ENTER, INSPECT, SEE, Timeline, timeline
-from mspm_uq.solvers.ways import FIND, MOVE, describe_way, list_ways, shares_of, tally_columns
+from mspm_uq.solvers.ways import FIND, MOVE, describe_way, list_ways, shares_of, tally_columns, way_ranges
 
 
 class LifeSimulator(Solver):
@@ -46,10 +47,8 @@ class LifeSimulator(Solver):
             pace = paces.add_pace(compiler, way.timing.pace, ["shocks"], constants)
             event = model.events.index(way.name) if way.kind in (MOVE, FIND) else kernel.NONE
             records.append((way.kind, formula, pace, way.inspection, first, len(branches), event))
-        states, owners = np.zeros(len(model.states), kernel.STATE), [way.state for way in self._ways]
-        bounds = np.searchsorted(owners, np.arange(len(states) + 1))
-        finds = np.bincount([way.state for way in self._ways if way.kind == FIND], minlength=len(states))
-        states["first"], states["last"], states["last_find"] = bounds[:-1], bounds[1:] - finds, bounds[1:]
+        states = np.zeros(len(model.states), kernel.STATE)
+        states["first"], states["last"], states["last_find"] = way_ranges(model, self._ways)
         states["failed"][list(model.failed)] = 1
         self._program, starts = (
             compiler.finish(),
@@ -76,15 +75,9 @@ class LifeSimulator(Solver):
         LifeSimulator(StateModel.idle(), np.array([0.0, 1.0]), 1).solve(work, running())
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        value, spread = np.zeros((2, len(work), self.layout.width))
-        effort = 0.0
-        for row in range(len(work)):
-            try:
-                value[row], spread[row], own = self._solve_row(work.take(slice(row, row + 1)), stop)
-            except Fault as fault:
-                raise Fault(fault.problem, row, fault.member) from None
-            effort += own
-        return Solution(value, spread, effort)
+        return row_by_row(
+            self.layout, len(work), lambda row: self._solve_row(work.take(slice(row, row + 1)), stop), stop
+        )
 
     def _solve_row(self, work: Work, stop: Array) -> tuple[Array, Array, float]:
         model, layout, pool, count = self.system, self.layout, work.values[0], int(work.histories[0])

@@ -12,7 +12,7 @@ from mspm_uq.model.costs import FAILURE
 from mspm_uq.model.expression import Array, combined, constant
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Fault, Solution, Solver, System, Work, running
+from mspm_uq.solvers.base import Fault, Solution, Solver, System, Work, row_by_row, running
 from mspm_uq.solvers.faults import describe_marking, describe_timing
 from mspm_uq.solvers.probability.paces import STEADY, allocate_paces
 from mspm_uq.solvers.simulation.net_program import SERVED, NetProgram, compile_net
@@ -92,22 +92,17 @@ class SteeredSimulator(Solver):
         solve_guide(guide, 1.0, 1, 0.0)
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        (value, spread), effort = np.zeros((2, len(work), self.layout.width)), 0.0
-        for row in range(len(work)):
-            while not stop[0]:
+        def solve_row(row: int) -> tuple[Array, Array, float]:
+            while True:
                 compiled = self._compiled
                 try:
                     own = self._solve_row(compiled, work.take(slice(row, row + 1)), stop)
+                    return own.value[0], own.spread[0], own.effort
                 except _ShortOfServers:
-                    self._compiled = compile_net(
-                        self._net, 4 * int(compiled.nodes["most_servers"].max()), tabled=True
-                    )
-                except Fault as fault:
-                    raise Fault(fault.problem, row) from None
-                else:
-                    value[row], spread[row], effort = own.value[0], own.spread[0], effort + own.effort
-                    break
-        return Solution(value, spread, effort)
+                    servers = 4 * int(compiled.nodes["most_servers"].max())
+                    self._compiled = compile_net(self._net, servers, tabled=True)
+
+        return row_by_row(self.layout, len(work), solve_row, stop)
 
     def _solve_row(self, compiled: NetProgram, work: Work, stop: Array) -> Solution:
         if (guide := self._guide(compiled, work, stop)) is None:
