@@ -191,3 +191,18 @@ def test_bad_input_names_its_key(changes, key, words):
     with pytest.raises(uq.StudyError, match=words) as caught:
         chain({"rate": "x"}, parameters={"x": 1}).replace(changes)
     assert caught.value.key == key
+
+
+def test_bounds_are_sought_for_the_headline_once_the_only_inspection_is_removed():
+    study = uq.Study(
+        parameters={"wear": 0.2},
+        imprecise={"wear": {"low": 0.1, "high": 0.3}},
+        model={"states": ["up", "down"]},
+        transitions={"fail": {"from": "up", "to": "down", "rate": "wear"}},
+        inspections={"test": {"every": 1, "finds": {"down": {"to": "up"}}}},
+        run={"horizon": 5},
+    )
+    result = uq.run(study.replace({"inspections.test": False}))
+    averages = [1 + np.expm1(-5 * wear) / (5 * wear) for wear in (0.1, 0.3)]
+    np.testing.assert_allclose(result.summary["bounds"]["averages"]["down"], averages, rtol=1e-9)
+    np.testing.assert_allclose(result.dataset["cell_bounds"][0], averages, rtol=1e-9)

@@ -72,6 +72,11 @@ class Findings:
         return "inspections" in self.study and not self.facts["can_fail"]
 
     @property
+    def lead(self) -> str:
+        """The name of the output that the answer opens with: the headline, or its average."""
+        return "averages." * self.saws + self.headline
+
+    @property
     def headline(self) -> str:
         """The output that matters most: failure, else the first measure, else the last state."""
         return (

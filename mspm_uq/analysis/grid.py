@@ -38,8 +38,7 @@ def add_grid(findings: Findings, runner: Runner, design: Design) -> None:
         runner, "Grid", design, problem.inputs, grid_columns(layout), problem.grid_points()
     )
     estimates = np.stack([estimate(sample, problem.run.confidence) for sample in samples], -1)
-    output = "averages." * findings.saws + findings.headline
-    lead = grid_columns(layout).tolist().index(problem.output_columns(layout, output)[-1])
+    lead = grid_columns(layout).tolist().index(problem.output_columns(layout, findings.lead)[-1])
     for sample in samples:
         warn_of_thin_evidence(findings, sample, lead, f"{findings.headline} at some points of the grid")
     # Numbered axes, since a parameter may be called anything, `time` included.

@@ -33,10 +33,9 @@ def _columns(layout: Layout) -> Array:
     return np.concatenate([layout.columns(own).ravel() for own in _SECTIONS if own in layout.spans])
 
 
-def _sought(problem: Problem, layout: Layout) -> list[int]:
+def _sought(problem: Problem, layout: Layout, headline: str) -> list[int]:
     """The outputs whose extremes are searched for, the headline first, by their place among the columns."""
-    saws = bool(problem.study.inspections) and not problem.system.can_fail
-    finals = [problem.output_columns(layout, "averages." * saws + problem.headline)[-1]]
+    finals = [problem.output_columns(layout, headline)[-1]]
     for section in (own for own in ("cost", "measures", "states") if own in layout.spans):
         finals += np.ravel(layout.columns(section)[..., -1]).tolist()
     return [_columns(layout).tolist().index(own) for own in dict.fromkeys(finals)][:_MOST_SOUGHT]
@@ -110,7 +109,7 @@ def _explore(search: Search, box: list[Axis], cells: list[list[Axis]], sought: l
 
 def add_bounds(findings: Findings, runner: Runner, design: Design) -> None:
     problem, layout, focal = runner.problem, runner.layout, runner.problem.imprecise
-    names, columns, sought = list(focal), _columns(layout), _sought(problem, layout)
+    names, columns, sought = list(focal), _columns(layout), _sought(problem, layout, findings.lead)
     box = [Axis(min(own[0] for own in one), max(own[1] for own in one)) for one in focal.values()]
     cells = [[Axis(low, high) for low, high, _ in own] for own in itertools.product(*focal.values())]
     masses = np.array([math.prod(one[2] for one in own) for own in itertools.product(*focal.values())])
