@@ -33,3 +33,5 @@ CELLS = 1_000
 """Combinations of the intervals under [imprecise]."""
 SEARCHED = 12
 """Parameters under [imprecise], or to choose."""
+COMBINATIONS = 8_192
+"""Of the discrete factors' states, that are enumerated; or `run.samples`, if that is more."""

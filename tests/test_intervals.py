@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import mspm_uq as uq
-from mspm_uq.analysis.intervals import binomial_interval
+from mspm_uq.analysis.outer.intervals import binomial_interval
 from mspm_uq.errors import share
 from mspm_uq.report.wording import together
 

@@ -6,8 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.propagation import Design
-from mspm_uq.analysis.runner import Runner
+from mspm_uq.analysis.outer.propagation import Propagation
 from mspm_uq.solvers.base import Layout
 from mspm_uq.study.problem import Problem
 
@@ -22,7 +21,7 @@ class Stage(NamedTuple):
 
 
 class Analysis(NamedTuple):
-    stages: Callable[[Problem, Layout], list[Stage]]
-    """Its workload. With none, the study does not ask for it."""
-    add: Callable[[Findings, Runner, Design], None]
-    """The design is that of the study's own propagation."""
+    stages: Callable[[Problem, Layout, int], list[Stage]]
+    """Its workload, given the samples in one propagation. With none, the study does not ask for it."""
+    add: Callable[[Findings, Propagation], None]
+    """It is given the study's own propagation, whose runner and design it may use again."""

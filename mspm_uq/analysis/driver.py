@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import platform
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,28 +13,34 @@ from typing import TypeVar
 
 import numpy as np
 
-from mspm_uq.analysis import convergence
 from mspm_uq.analysis.analyses import ANALYSES
+from mspm_uq.analysis.failure_times import add_failure_times
 from mspm_uq.analysis.findings import CI_HIGH, MEAN, STDERR, Findings
-from mspm_uq.analysis.intervals import Sample, estimate
-from mspm_uq.analysis.lifetime import add_any_failure, add_failure_rate, add_failure_times, tie_reliability
-from mspm_uq.analysis.propagation import Design
-from mspm_uq.analysis.ranges import unbounded_measures
+from mspm_uq.analysis.lifetime import add_any_failure, add_failure_rate, tie_reliability
+from mspm_uq.analysis.outer import convergence
+from mspm_uq.analysis.outer.design import Design
+from mspm_uq.analysis.outer.fair_rows import fair_rows
+from mspm_uq.analysis.outer.intervals import estimate
+from mspm_uq.analysis.outer.job import Job
+from mspm_uq.analysis.outer.propagation import Propagation
+from mspm_uq.analysis.outer.ranges import unbounded_measures
+from mspm_uq.analysis.outer.tail_probes import UNSEEN_SAMPLES
+from mspm_uq.analysis.outer.targets import Target, column_target
+from mspm_uq.analysis.outer.what_if import case_ratio
+from mspm_uq.analysis.outer.workload import Workload
 from mspm_uq.analysis.runner import Runner
-from mspm_uq.analysis.seeking import add_typical, seek
 from mspm_uq.analysis.steering import steered
-from mspm_uq.analysis.what_if import warn_of_unseen_states
-from mspm_uq.analysis.workload import Workload
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.execution.executor import Executor, Forecast
-from mspm_uq.factors.sources import Rows
-from mspm_uq.model.abruptness import is_smooth
+from mspm_uq.factors.combinations import left_over
 from mspm_uq.solvers import choice
-from mspm_uq.solvers.base import Layout, Solver, Unsupported
+from mspm_uq.solvers.base import Solver, Unsupported
 from mspm_uq.study.problem import Problem
 from mspm_uq.version import __version__
 
 T = TypeVar("T")
+_MOST_WATCHED = 4
+"""Of the measures, and of the rare what-if cases: how many have their tails searched."""
 
 
 def with_solver(problem: Problem, task: Callable[[Solver, str], T]) -> T:
@@ -58,12 +65,18 @@ def with_solver(problem: Problem, task: Callable[[Solver, str], T]) -> T:
     return task(choice.simulator(system, times, run.max_events), reason)
 
 
-def analyse(problem: Problem, executor: Executor) -> Findings:
-    begun = _begin(problem)
+def learn_from_records(problem: Problem, executor: Executor) -> Findings:
+    """Puts the posterior, if there is one, in place of the problem's priors. Returns the first findings."""
+    findings = _begin(problem)
     if problem.records:
         from mspm_uq.analysis.records.learning import learn
 
-        problem.inputs = learn(begun, problem, executor)
+        problem.inputs = learn(findings, problem, executor)
+    return findings
+
+
+def analyse(problem: Problem, executor: Executor) -> Findings:
+    begun = learn_from_records(problem, executor)
     findings = with_solver(
         problem, lambda solver, reason: _analyse(copy.deepcopy(begun), problem, executor, solver, reason)
     )
@@ -102,10 +115,12 @@ def _finish(findings: Findings, problem: Problem, executor: Executor) -> Finding
 
 def preview(problem: Problem) -> tuple[str, Workload]:
     """The solver that a run would try first, and its work. Checks the first rows, without solving any."""
-    solver, workload = with_solver(problem, lambda solver, _: (solver, Workload.of(problem, solver)))
-    design = Design.of(problem, False, min(problem.run.samples, 4096), 1)
+    solver = with_solver(problem, lambda solver, _: solver)
+    design = Design.of(problem, solver.simulates)
+    workload = Workload.of(design, solver)
     if problem.inputs.factors and not problem.redraws:
-        rows = problem.inputs.draw(design.unit(problem, problem.inputs))
+        first = replace(design, samples=min(design.samples, 4096), proposals=())
+        rows = design.space.rows(first.draw(problem.rows_seed).points)
         problem.system.check(rows.values, rows.where)
     if problem.grid:
         rows = problem.inputs.central(problem.grid_points())
@@ -117,9 +132,10 @@ def preview(problem: Problem) -> tuple[str, Workload]:
 def _analyse(
     findings: Findings, problem: Problem, executor: Executor, solver: Solver, reason: str
 ) -> Findings:
-    run, layout = problem.run, solver.layout
-    workload = Workload.of(problem, solver)
+    design = Design.of(problem, solver.simulates)
+    workload = Workload.of(design, solver)
     solver = steered(problem, solver, executor) if solver.simulates else solver
+    layout = solver.layout
     runner = Runner(problem, solver, executor, alone=workload.rows == 1)
     effort = runner.cost.per_row * workload.rows + runner.cost.per_history * workload.histories
     seconds = effort * runner.seconds_per_effort / executor.backend.slots
@@ -134,52 +150,66 @@ def _analyse(
             "Enrichment is a first-order approximation, with step probabilities capped at 1. Its intervals "
             "are estimates from a second run at half the step, not bounds."
         )
-    design = Design.of(problem, solver.simulates, run.samples, run.histories)
-    if run.sampling == "adaptive" and problem.inputs.factors:
-        design = replace(design, proposal=seek(runner, findings))
-    reached, rows, sample = convergence.propagate_to_precision(runner, findings, design)
-    _add_propagation(findings, problem, layout, rows, sample)
-    headline = int(problem.output_columns(layout, problem.headline)[-1])
-    if solver.weighs:
-        convergence.add_steering(findings, sample, headline)
-    if design.proposal:
-        add_typical(findings, problem.inputs.factors, rows, sample, headline)
-    findings.facts["samples"] = reached.rows if sample.has_band else None
-    findings.facts["histories"] = int(reached.histories.sum()) if solver.simulates else None
+    base = convergence.propagate_to_precision(Job(runner, "Propagation"), design, study_targets, findings)
+    findings.facts["samples"] = None
+    findings.facts["histories"] = int(base.drawn.histories.sum()) if solver.simulates else None
+    _add_propagation(findings, base)
     for analysis in ANALYSES:
-        if analysis.stages(problem, layout):
-            analysis.add(findings, runner, reached)
+        if analysis.stages(problem, layout, design.size):
+            analysis.add(findings, base)
     return findings
 
 
-def _add_propagation(
-    findings: Findings, problem: Problem, layout: Layout, rows: Rows, sample: Sample
-) -> None:
-    run = problem.run
+def study_targets(found: Propagation) -> list[Target]:
+    """The headline, costs and measures at the horizon; and failure in the rarest what-if cases."""
+    problem, layout, space = found.job.runner.problem, found.job.runner.layout, found.design.space
+    names = [
+        problem.headline,
+        *["cost"] * bool(problem.system.tariff),
+        *layout.labels["measure"][:_MOST_WATCHED],
+    ]
+    columns = {name: int(problem.output_columns(layout, name)[-1]) for name in names}
+    if problem.system.can_fail and found.sample.mean[columns["failure"]] > 0.5:
+        columns["reliability"] = int(layout.columns("reliability")[-1])
+    if problem.study.inspections and not problem.system.can_fail and problem.system.tallied:
+        average = f"averages.{problem.headline}"
+        columns[average] = int(problem.output_columns(layout, average)[0])
+    targets = [column_target(name, 0, column) for name, column in columns.items()]
+    for node, state in list(space.rare_cases)[:_MOST_WATCHED]:
+        name = "failure in some what-if cases"
+        targets.append(replace(targets[0], name=name, likelihood=case_ratio(space, node, state)))
+    return targets
+
+
+def _add_propagation(findings: Findings, base: Propagation) -> None:
+    problem, layout, rows, sample = base.job.runner.problem, base.job.runner.layout, base.rows, base.sample
+    run, headline = problem.run, int(problem.output_columns(layout, problem.headline)[-1])
     statistics = estimate(sample, run.confidence)
-    if sample.weighted:
+    if sample.steered:
+        convergence.add_steering(findings, sample, headline)
         # Failure only grows, so a later limit holds for an earlier time that no steered history reached.
         limits = layout.view(statistics, "failure")[CI_HIGH, ::-1]
         limits[:] = np.maximum(np.minimum.accumulate(limits), layout.view(statistics, "failure")[MEAN, ::-1])
     tie_reliability(layout.view(statistics, "failure"), layout.view(statistics, "reliability"))
     for section, axes in layout.sections.items():
-        if section != "evidence":
+        if section not in ("evidence", "failure_steps"):
             findings.add(
                 section, ("statistic", *axes), layout.within_range(layout.view(statistics, section), section)
             )
     if sample.has_band:
-        _add_rows(findings, problem, layout, rows, sample)
-        warn_of_unseen_states(findings, problem, rows)
+        _add_rows(findings, base, headline)
+        convergence.warn_of_the_band(
+            findings, sample.take(np.array([headline])), statistics[:, headline], base.design
+        )
+    _describe_design(findings, base)
     if problem.system.can_fail:
         add_failure_rate(findings, sample, layout, run.confidence)
-        smooth = is_smooth(problem.system, rows.values, float(problem.times[1] - problem.times[0]))
-        add_failure_times(findings, run.failure_levels, run.confidence, smooth)
+        add_failure_times(findings, base)
     if run.units > 1:
         add_any_failure(findings, sample, layout, run.units, run.confidence)
-    convergence.warn_of_few_effective_rows(findings, sample)
-    headline = int(problem.output_columns(layout, findings.headline)[-1])
+    convergence.warn_of_few_effective_rows(findings, sample, base.drawn.weights)
     convergence.add_batches(findings, sample, layout)
-    convergence.add_band_noise(findings, sample, layout, headline)
+    convergence.add_band_noise(findings, sample, layout, headline, base.design.histories)
     for name in dict.fromkeys([findings.headline, *layout.labels["measure"]]):
         column = problem.output_columns(layout, f"averages.{name}" if findings.saws else name)[-1]
         convergence.warn_of_thin_evidence(findings, sample, int(column), name)
@@ -193,15 +223,52 @@ def _add_propagation(
             )
 
 
-def _add_rows(findings: Findings, problem: Problem, layout: Layout, rows: Rows, sample: Sample) -> None:
-    findings.labels |= {"row": list(range(rows.count)), "factor": problem.inputs.factors}
-    findings.add("row_factors", ("row", "factor"), rows.matrix(problem.inputs.factors))
-    value = sample.value
-    if sample.importance is not None:
+def _add_rows(findings: Findings, base: Propagation, headline: int) -> None:
+    problem, layout, sample = base.job.runner.problem, base.job.runner.layout, base.sample
+    factors, value, listed = (
+        base.rows.matrix(problem.inputs.factors),
+        sample.value,
+        np.arange(len(sample.value)),
+    )
+    if base.design.adaptive or problem.run.sampling == "adaptive":
+        convergence.add_typical(findings, problem.inputs.factors, factors, sample, headline)
+    if problem.study.history or problem.run.sampling == "adaptive":
         findings.add("row_weight", ("row",), sample.weights)
-        value = np.where(sample.importance[:, None] > 0, value, np.nan)
-    for section in (own for own in ("failure", "states", "measures", "cost") if own in layout.spans):
-        findings.add(f"row_{section}", ("row", *layout.sections[section]), layout.view(value, section))
+        value = np.where(sample.weights[:, None] > 0, value, np.nan)
+    elif sample.importance is not None:
+        listed = fair_rows(sample, headline, base.design.samples, problem.run.seed)
+    findings.facts["samples"] = len(listed)
+    findings.labels |= {"row": list(range(len(listed))), "factor": problem.inputs.factors}
+    findings.add("row_factors", ("row", "factor"), factors[listed])
+    for section in (name for name in ("failure", "states", "measures", "cost") if name in layout.spans):
+        findings.add(
+            f"row_{section}", ("row", *layout.sections[section]), layout.view(value, section)[listed]
+        )
+
+
+def _describe_design(findings: Findings, base: Propagation) -> None:
+    problem, space, listed = base.job.runner.problem, base.design.space, base.design.space.listed
+    if base.sample.has_band:
+        findings.facts["outer_loop"] = {
+            "solved": len(base.sample.value),
+            "combinations": len(listed.states) if listed else 0,
+            "not_enumerated": left_over(listed) if listed else float(bool(space.law.variables)),
+            "exact": space.exact,
+            "adaptive": base.design.adaptive,
+        }
+    if not problem.enumerates and base.sample.steered:
+        findings.warn(
+            "The checkpoints are of an earlier release, which took only failure from steered histories. For "
+            "the measures, counts and costs that come of failing, run without --resume."
+        )
+    if (problem.redraws or not problem.enumerates) and (law := problem.inputs.discrete_law()).variables:
+        rarest = math.prod(marginal[marginal > 0].min() for marginal in law.marginals)
+        if rarest * len(base.drawn.points.unit) < 10 * UNSEEN_SAMPLES:
+            findings.warn(
+                "The discrete factors were sampled, not enumerated, so a rare combination of them may "
+                "have been missed. To enumerate them, "
+                + ('set run.redraw = "never".' if problem.redraws else "run without --resume.")
+            )
 
 
 @cache

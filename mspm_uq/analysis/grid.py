@@ -7,11 +7,13 @@ import math
 import numpy as np
 
 from mspm_uq.analysis.analysis_type import Analysis, Stage
-from mspm_uq.analysis.convergence import warn_of_thin_evidence
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.intervals import estimate
-from mspm_uq.analysis.propagation import Design, propagate
-from mspm_uq.analysis.runner import Runner
+from mspm_uq.analysis.outer.adaptation import converge
+from mspm_uq.analysis.outer.convergence import warn_of_thin_evidence
+from mspm_uq.analysis.outer.intervals import estimate
+from mspm_uq.analysis.outer.job import Job
+from mspm_uq.analysis.outer.propagation import Propagation
+from mspm_uq.analysis.outer.targets import watching
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
 from mspm_uq.study.problem import Problem
@@ -32,13 +34,14 @@ def grid_columns(layout: Layout) -> Array:
     return np.concatenate([own.ravel() for own in _sections(layout).values()])
 
 
-def add_grid(findings: Findings, runner: Runner, design: Design) -> None:
+def add_grid(findings: Findings, base: Propagation) -> None:
+    runner, design = base.job.runner, base.design
     problem, layout = runner.problem, runner.layout
-    _, samples = propagate(
-        runner, "Grid", design, problem.inputs, grid_columns(layout), problem.grid_points()
-    )
+    job = Job(runner, "Grid", grid_columns(layout), problem.grid_points())
+    lead = job.kept.tolist().index(problem.output_columns(layout, findings.lead)[-1])
+    watched = {findings.headline: lead} | ({"cost": len(job.kept) - 1} if problem.system.tariff else {})
+    samples = converge(job, design, watching(watched), findings).samples
     estimates = np.stack([estimate(sample, problem.run.confidence) for sample in samples], -1)
-    lead = grid_columns(layout).tolist().index(problem.output_columns(layout, findings.lead)[-1])
     for sample in samples:
         warn_of_thin_evidence(findings, sample, lead, f"{findings.headline} at some points of the grid")
     # Numbered axes, since a parameter may be called anything, `time` included.
@@ -56,9 +59,9 @@ def add_grid(findings: Findings, runner: Runner, design: Design) -> None:
         findings.add(f"grid_{section}", ("statistic", *layout.sections[section][: columns.ndim], *axes), part)
 
 
-def _stages(problem: Problem, layout: Layout) -> list[Stage]:
+def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     points = math.prod(map(len, problem.grid.values()))
-    return [Stage("grid", problem.rows * points, len(grid_columns(layout)))] if problem.grid else []
+    return [Stage("grid", samples * points, len(grid_columns(layout)))] if problem.grid else []
 
 
 GRID = Analysis(_stages, add_grid)

@@ -15,9 +15,9 @@ import numpy as np
 
 from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
-from mspm_uq.analysis.intervals import estimate
-from mspm_uq.analysis.propagation import Design
-from mspm_uq.analysis.runner import Runner
+from mspm_uq.analysis.outer.intervals import estimate
+from mspm_uq.analysis.outer.job import Job
+from mspm_uq.analysis.outer.propagation import Propagation
 from mspm_uq.analysis.search import Axis, Point, Search, basins, descend, lattice, scattered
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
@@ -107,21 +107,33 @@ def _explore(search: Search, box: list[Axis], cells: list[list[Axis]], sought: l
     return search.run(again, _MOST_POINTS + len(search.solved)) and ended
 
 
-def add_bounds(findings: Findings, runner: Runner, design: Design) -> None:
+def add_bounds(findings: Findings, base: Propagation) -> None:
+    runner, design = base.job.runner, base.design
     problem, layout, focal = runner.problem, runner.layout, runner.problem.imprecise
     names, columns, sought = list(focal), _columns(layout), _sought(problem, layout, findings.lead)
     box = [Axis(min(own[0] for own in one), max(own[1] for own in one)) for one in focal.values()]
     cells = [[Axis(low, high) for low, high, _ in own] for own in itertools.product(*focal.values())]
     masses = np.array([math.prod(one[2] for one in own) for own in itertools.product(*focal.values())])
-    search = Search(
-        runner, "Bounds", design, names, columns, lambda own: estimate(own, problem.run.confidence)
-    )
-    if not _explore(search, box, cells, sought, problem.run.seed):
+    job, lead, ended = Job(runner, "Bounds", columns), sought[0], []
+    search = Search(job, design, names, lambda sample: estimate(sample, problem.run.confidence))
+
+    def extremes() -> list[Point]:
+        return [
+            extreme(search.solved, key=lambda point: search.solved[point][MEAN, lead])
+            for extreme in (min, max)
+        ]
+
+    def explore() -> list[Point]:
+        ended.append(_explore(search, box, cells, sought, problem.run.seed))
+        return extremes()
+
+    watched = {findings.headline: lead} | ({"cost": sought[1]} if problem.system.tariff else {})
+    search.with_tails(findings, box, watched, explore)
+    if not ended[-1]:
         findings.warn(
             f"The search for bounds stopped after {len(search.solved):,} points, so they may be too narrow."
         )
-    lead = sought[0]
-    ends = [extreme(search.solved, key=lambda own: search.solved[own][MEAN, lead]) for extreme in (min, max)]
+    ends = extremes()
     stated = [
         min(max(float(problem.inputs.central().values[name].item()), axis.low), axis.high)
         for name, axis in zip(names, box, strict=True)
@@ -145,14 +157,19 @@ def add_bounds(findings: Findings, runner: Runner, design: Design) -> None:
                 f"{prefix}_{section}", ("bound", *layout.sections[section]), layout.view(own, section)
             )
     findings.add("cell_bounds", ("cell", "bound"), found[:, :, 0, lead])
+    findings.add("cell_bounds_outer", ("cell", "bound"), found[:, :, 1, lead])
     findings.add("cell_mass", ("cell",), masses)
 
     def width(points: list[Point]) -> float:
         return float(search.solved[points[1]][MEAN, lead] - search.solved[points[0]][MEAN, lead])
 
-    low, high = found[:, 0, 0, lead], found[:, 1, 0, lead]
+    # Belief must hold, and plausibility may, whatever the error of the bounds.
+    low, high = found[:, 0, 1, lead], found[:, 1, 1, lead]
     levels = problem.run.failure_levels or sorted(
-        {float(f"{own:.2g}") for own in np.linspace(low.min(), high.max(), 5)}
+        {
+            float(f"{level:.2g}")
+            for level in np.linspace(found[:, 0, 0, lead].min(), found[:, 1, 0, lead].max(), 5)
+        }
     )
     findings.facts["bounds"] = {
         "attained": {
@@ -174,8 +191,8 @@ def add_bounds(findings: Findings, runner: Runner, design: Design) -> None:
     }
 
 
-def _stages(problem: Problem, layout: Layout) -> list[Stage]:
-    return [Stage("imprecise", problem.rows, len(_columns(layout)))] * 40 * bool(problem.imprecise)
+def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
+    return [Stage("imprecise", samples, len(_columns(layout)))] * 40 * bool(problem.imprecise)
 
 
 BOUNDS = Analysis(_stages, add_bounds)

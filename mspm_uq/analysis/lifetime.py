@@ -1,14 +1,14 @@
-"""What follows from the failure curve: the failure rate, and the time to reach a given probability."""
+"""What follows from the failure curve: the failure rate, and the first failure among like units."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from mspm_uq.analysis.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN, STDERR, Findings
-from mspm_uq.analysis.intervals import Sample, estimate, normal_quantile
+from mspm_uq.analysis.outer.intervals import estimate
+from mspm_uq.analysis.outer.sample import Sample
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
 
@@ -36,11 +36,14 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
         errors = [layout.view(spread, section) for section in ("failure", "reliability")]
         if bounded:
             return lost, np.where(early, *(own[:, 1:] + own[:, :-1] for own in errors))
-        # A weighted history's square falls in the interval in which it fails, near enough.
-        return lost, np.maximum(np.diff(errors[0]), 2 * lost**2) if sample.weighted else lost
+        return lost, lost
 
-    own, reliability = sample.derive(lost_between), layout.view(sample.value, "reliability")
-    lost, statistics, surviving = own.value, estimate(own, confidence), findings["reliability"][MEAN, :-1]
+    steps, reliability = sample.derive(lost_between), layout.view(sample.value, "reliability")
+    if "failure_steps" in layout.spans:
+        steps = replace(sample.take(layout.columns("failure_steps")), probes=steps.probes)
+    lost, statistics, surviving = steps.value, estimate(steps, confidence), findings["reliability"][MEAN, :-1]
+    if "failure_steps" in layout.spans:
+        _allow_for_heavy_histories(statistics, confidence)
     with np.errstate(all="ignore"):
         rate = -np.log1p(-np.minimum(statistics / surviving, 1))
         # The survivors' number is uncertain too, which counts once most have failed.
@@ -63,6 +66,14 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
         ("statistic", "midpoint"),
         np.where(surviving > 0, rate / (times[1] - times[0]), np.nan),
     )
+
+
+def _allow_for_heavy_histories(steps: Array, confidence: float) -> None:
+    """A step that few steered histories fell in may lack one as heavy as those of the other steps."""
+    if (seen := steps[MEAN] > 0).any():
+        heavy = np.quantile(steps[STDERR, seen] ** 2 / steps[MEAN, seen], 0.9)
+        room = -np.log((1 - confidence) / 2) * heavy
+        steps[CI_HIGH] = steps[MEAN] + np.hypot(steps[CI_HIGH] - steps[MEAN], room)
 
 
 def add_any_failure(
@@ -88,7 +99,7 @@ def add_any_failure(
         # The power itself would be biased.
         count = sample.histories[:, None]
         found = among(failure)
-        if units <= count.min() and not sample.weighted:
+        if units <= count.min() and not sample.steered:
             from scipy.special import betaln
 
             failed = np.round(failure * count)
@@ -101,7 +112,10 @@ def add_any_failure(
     if sample.has_band:
         own, times = sample.derive(by_row), len(layout.labels["time"])
         own = replace(
-            own, is_probability=np.full(times, sample.weighted), ranges=np.outer([0.0, units], np.ones(times))
+            own,
+            is_probability=np.full(times, sample.steered),
+            ranges=np.outer([0.0, units], np.ones(times)),
+            working_ranges=False,
         )
         statistics = np.clip(estimate(own, confidence), 0, 1)
         if sample.histories is not None and units > sample.histories.min():
@@ -113,72 +127,3 @@ def add_any_failure(
         statistics = among(findings["failure"])
         statistics[STDERR] = slope(findings["failure"][MEAN]) * findings["failure"][STDERR]
     findings.add("any_failure", ("statistic", "time"), statistics)
-
-
-def add_failure_times(
-    findings: Findings, levels: list[float] | None, confidence: float, smooth: bool
-) -> None:
-    """A time past the horizon is inf. Unless the curve is `smooth`, `ci` runs from output time to output
-    time.
-    """
-    start, curves = findings.labels["time"][0], findings["failure"]
-    times = np.array(findings.labels["time"]) - start
-    if levels is None:
-        top = min(math.floor(math.log10(curves[MEAN, -1])), -1) if curves[MEAN, -1] > 1e-290 else None
-        levels = [] if top is None else [float(f"1e{power}") for power in range(top - 2, top + 1)]
-    table = np.full((len(curves), len(levels)), np.nan)
-    for own, level in zip(table.T, levels, strict=True):
-        own[MEAN] = _crossing(times, curves[MEAN], level)[1]
-        own[CI_LOW], own[CI_HIGH] = (
-            _crossing(times, curves[CI_HIGH], level)[0],
-            _crossing(times, curves[CI_LOW], level)[2],
-        )
-        if not smooth:
-            reached = [int(np.append(curves[side] >= level, True).argmax()) for side in (CI_HIGH, CI_LOW)]
-            own[CI_LOW], own[CI_HIGH] = times[max(reached[0] - 1, 0)], np.append(times, np.inf)[reached[1]]
-            own[CI_LOW] = own[CI_LOW] if reached[0] < len(times) else np.inf
-        if np.isfinite(own[CI_HIGH]):
-            own[STDERR] = (own[CI_HIGH] - own[CI_LOW]) / (2 * normal_quantile(confidence))
-        if not np.isnan(curves[BAND_LOW, 0]):
-            own[BAND_LOW], own[BAND_HIGH] = sorted(
-                _crossing(times, curves[side], level)[1] for side in (BAND_HIGH, BAND_LOW)
-            )
-    table[np.arange(len(table)) != STDERR] += start
-    findings.labels["level"] = levels
-    findings.add("failure_time", ("statistic", "level"), table)
-
-
-def _crossing(times: Array, curve: Array, level: float) -> tuple[float, float, float]:
-    """The earliest, best and latest guess of when a curve reaches a level between two output times.
-
-    Log time is interpolated against log cumulative hazard, in which a Weibull life is a straight line.
-    Parabolas through the neighbour on either side give the guess and its doubt.
-    """
-    if not (curve >= level).any():
-        return math.inf, math.inf, math.inf
-    after = int(np.argmax(curve >= level))
-    if after == 0:
-        return 0.0, 0.0, 0.0
-    first, last = float(times[after - 1]), float(times[after])
-    with np.errstate(all="ignore"):
-        x, y, at = np.log(-np.log1p(-curve)), np.log(times), math.log(-math.log1p(-level))
-        # In the first interval, the nearest points that have a logarithm lie beyond it.
-        near = max(after - 1, 1)
-        slopes = np.diff(y) / np.diff(x)
-        if near >= len(slopes) or not 0 < slopes[near] < math.inf:
-            return (
-                first,
-                first + (last - first) * (level - curve[after - 1]) / (curve[after] - curve[after - 1]),
-                last,
-            )
-        line = y[near] + slopes[near] * (at - x[near])
-        bends = [
-            (slopes[i + 1] - slopes[i]) / (x[i + 2] - x[i])
-            for i in (near - 1, near)
-            if 1 <= i < len(slopes) - 1
-        ]
-        shifts = np.array(bends) * (at - x[near]) * (at - x[near + 1])
-        trusted = len(shifts) and np.isfinite(shifts).all()
-        best, doubt = (line + shifts.mean(), 2 * np.abs(shifts).max()) if trusted else (line, math.inf)
-        low, middle, high = np.clip(np.exp([best - doubt, best, best + doubt]), first, last).tolist()
-    return (first, middle, last) if after == 1 else (low, middle, high)

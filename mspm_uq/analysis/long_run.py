@@ -5,27 +5,33 @@ from __future__ import annotations
 import numpy as np
 
 from mspm_uq.analysis.analysis_type import Analysis, Stage
-from mspm_uq.analysis.convergence import warn_of_thin_evidence
 from mspm_uq.analysis.findings import MEAN, STATISTICS, Findings
-from mspm_uq.analysis.intervals import estimate
-from mspm_uq.analysis.propagation import Design, propagate
+from mspm_uq.analysis.outer.adaptation import converge
+from mspm_uq.analysis.outer.convergence import warn_of_thin_evidence
+from mspm_uq.analysis.outer.design import Design
+from mspm_uq.analysis.outer.intervals import estimate
+from mspm_uq.analysis.outer.job import Job
+from mspm_uq.analysis.outer.propagation import Propagation
+from mspm_uq.analysis.outer.targets import watching
 from mspm_uq.analysis.runner import InvalidRow, Runner
 from mspm_uq.errors import share
 from mspm_uq.solvers.base import Layout, Unsupported
 from mspm_uq.study.problem import Problem
 
 
-def add_long_run(findings: Findings, runner: Runner, design: Design) -> None:
+def add_long_run(findings: Findings, base: Propagation) -> None:
     """Exact, whichever solver the study uses. What cannot be given is NaN, and is explained."""
+    runner, design = base.job.runner, base.design
     from mspm_uq.solvers.long_run import long_run_solver
 
     problem = runner.problem
     what = "mean life" if problem.system.can_fail else "long run"
-    design = Design.of(problem, False, design.rows, 1)
     try:
         solver = long_run_solver(problem.system, problem.times, problem.run.tolerance)
-        own = Runner(problem, solver, runner.executor, alone=design.rows == 1)
-        _, (sample,) = propagate(own, "Long run", design, problem.inputs)
+        job = Job(Runner(problem, solver, runner.executor, alone=design.size == 1), "Long run")
+        # The tail that carries a long life is not the one that carries failure.
+        watched = {f"the {what}": 0} | {str(name): int(at) for name, at in _measures(solver.layout)}
+        sample = converge(job, Design.of(problem, False), watching(watched), findings).sample
     except (Unsupported, InvalidRow) as reason:
         _give_up(findings, problem, f"The {what} could not be found: {reason}.")
         return
@@ -53,6 +59,15 @@ def add_long_run(findings: Findings, runner: Runner, design: Design) -> None:
         warn_of_thin_evidence(findings, sample, 0, "the life")
 
 
+def _measures(layout: Layout) -> list[tuple[str, int]]:
+    known = "limit_measures" in layout.spans
+    return (
+        list(zip(layout.labels["measure"], layout.columns("limit_measures"), strict=True))[:3]
+        if known
+        else []
+    )
+
+
 def _give_up(findings: Findings, problem: Problem, reason: str) -> None:
     findings.warn(reason)
     findings.facts["long_run"] = reason
@@ -65,9 +80,9 @@ def _give_up(findings: Findings, problem: Problem, reason: str) -> None:
         )
 
 
-def _stages(problem: Problem, layout: Layout) -> list[Stage]:
+def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     columns = len(layout.labels["state"]) + len(layout.labels["measure"])
-    return [Stage("run.samples", problem.rows, columns)] if problem.run.long_run else []
+    return [Stage("run.samples", samples, columns)] if problem.run.long_run else []
 
 
 LONG_RUN = Analysis(_stages, add_long_run)

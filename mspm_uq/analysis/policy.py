@@ -6,8 +6,10 @@ it is judged again on fresh ones.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,12 @@ import numpy as np
 from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.analysis.information import add_information
-from mspm_uq.analysis.intervals import Sample, estimate, paired_margin
-from mspm_uq.analysis.propagation import Design, propagate
-from mspm_uq.analysis.runner import Runner
+from mspm_uq.analysis.outer.adaptation import converge
+from mspm_uq.analysis.outer.intervals import estimate, gap_margins
+from mspm_uq.analysis.outer.job import Job
+from mspm_uq.analysis.outer.propagation import Propagation
+from mspm_uq.analysis.outer.sample import Sample
+from mspm_uq.analysis.outer.targets import watching
 from mspm_uq.analysis.search import Axis, Point, Search, basins, descend, lattice, scattered
 from mspm_uq.errors import listing
 from mspm_uq.model.expression import Array, symbol
@@ -114,7 +119,7 @@ def _slide(search: Search, axes: list[Axis], start: Point, limits: Array, most: 
 
 def _explore(search: Search, axes: list[Axis], limits: Array, score: Callable[[Sample], Any]) -> None:
     """A scan, then all promising basins roughly, and then the best one finely."""
-    problem, ranges = search.runner.problem, sum(not own.choices for own in axes)
+    problem, ranges = search.job.runner.problem, sum(not own.choices for own in axes)
 
     def best() -> Point:
         return min(search.solved, key=lambda own: score(search.solved[own]))
@@ -134,7 +139,8 @@ def _explore(search: Search, axes: list[Axis], limits: Array, score: Callable[[S
     search.solve(_nearby_divisors(problem, search.names, axes, best()))
 
 
-def add_policy(findings: Findings, runner: Runner, design: Design) -> None:
+def add_policy(findings: Findings, base: Propagation) -> None:
+    runner, design = base.job.runner, base.design
     problem, policy, confidence = runner.problem, runner.problem.study.policy, runner.problem.run.confidence
     assert policy
     names, axes, shown = (
@@ -150,21 +156,30 @@ def add_policy(findings: Findings, runner: Runner, design: Design) -> None:
         excess = np.maximum(means - limits, 0) / np.where(np.isfinite(limits), np.abs(limits) + 1e-300, 1)
         return float(excess.sum()), float(means[0])
 
-    search = Search(runner, "Policies", design, names, columns, lambda sample: sample)
-    _explore(search, axes, limits, score)
+    job, watched = (
+        Job(runner, "Policies", columns),
+        {name: shown.index(name) for name in (shown[0], *policy.limit)},
+    )
+    search = Search(job, design, names, lambda sample: sample)
+
+    def explore() -> list[Point]:
+        _explore(search, axes, limits, score)
+        return [min(search.solved, key=lambda point: score(search.solved[point]))]
+
+    search.with_tails(findings, axes, watched, explore)
     tried = sorted(search.solved, key=lambda own: score(search.solved[own]))
     best, feasible = tried[0], np.array([not score(search.solved[own])[0] for own in tried])
     statistics = np.stack([estimate(search.solved[own], confidence) for own in tried], 1)
     gaps = statistics[MEAN, :, 0] - statistics[MEAN, 0, 0]
     margins = np.array(
-        [paired_margin(search.solved[own], search.solved[best], 0, confidence) for own in tried]
+        [gap_margins(search.solved[point], search.solved[best], 0, confidence)[0] for point in tried]
     )
     as_good = (gaps <= margins) & feasible
 
     fresh = runner.reseeded() if problem.inputs.factors or runner.solver.simulates else runner
-    given = {name: np.array([own]) for name, own in zip(names, best, strict=True)}
-    _, (sample,) = propagate(fresh, "Best policy", design, problem.inputs, columns, given)
-    judged = estimate(sample, confidence)
+    final = replace(search.at([best]), runner=fresh, stage="Best policy")
+    every = watching({name: at for at, name in enumerate(shown)})
+    judged = estimate(converge(final, search.design, every, findings).sample, confidence)
     findings.labels |= {
         "policy": list(range(len(tried))),
         "chosen": list(policy.choose),
@@ -184,11 +199,15 @@ def add_policy(findings: Findings, runner: Runner, design: Design) -> None:
         "feasible": bool(feasible[0]),
         "notes": _notes(policy, axes, best, bool(feasible[0]), dict(zip(shown, judged.T, strict=True))),
     }
+    if as_good[1:].any() and np.ptp(judged[[CI_LOW, CI_HIGH], 0]) > abs(judged[MEAN, 0]):
+        findings.facts["policy"]["notes"].append(
+            f"The interval of {policy.minimise} under the best policy is wider than its mean, and other "
+            "policies may be as good, so the choice is in doubt. Raise run.histories or run.samples."
+        )
     for note in findings.facts["policy"]["notes"]:
         findings.warn(note)
     if policy.information and feasible[0]:
-        rivals = {own: search.solved[own] for own, allowed in zip(tried, feasible, strict=True) if allowed}
-        add_information(findings, search, rivals)
+        add_information(findings, search, list(itertools.compress(tried, feasible)))
 
 
 def _notes(
@@ -215,14 +234,14 @@ def _notes(
     return notes
 
 
-def _stages(problem: Problem, layout: Layout) -> list[Stage]:
+def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     if not (policy := problem.study.policy):
         return []
     axes: Any = list(map(_axis, policy.choose.values()))
     count = len(_scan(problem, list(map(symbol, policy.choose)), axes)) * (
         1 + any(not own.choices for own in axes)
     )
-    return [Stage("policy.choose", problem.rows * count, len(outputs(problem, policy)))]
+    return [Stage("policy.choose", samples * count, len(outputs(problem, policy)))]
 
 
 POLICY = Analysis(_stages, add_policy)

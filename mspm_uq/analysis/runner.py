@@ -13,8 +13,11 @@ from mspm_uq.execution.threads import interruptibly
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.base import Fault, Solution, Solver, Work
+from mspm_uq.solvers import choice
+from mspm_uq.solvers.base import Fault, Lenient, Solution, Solver, Work
 from mspm_uq.study.problem import Problem
+
+_ROUGH = 0.01
 
 
 class InvalidRow(RunError):
@@ -61,11 +64,31 @@ class Runner:
             stage, rows, streams, histories, None if columns is None else np.append(columns, sightings), pool
         )
         evidence, square = joint.value[:, -len(sightings) :], joint.spread[:, -1]
-        chance = np.where(evidence[:, -1:] > 0, evidence[:, -1:], np.inf)
+        chance = np.where(
+            evidence[:, -1:] > 0, evidence[:, -1:], np.where(np.isnan(evidence[:, -1:]), 1, np.inf)
+        )
         kept = evidence[:, -1] ** 2 / np.where(square > 0, square, np.inf) if self.solver.simulates else None
         return Solution(
             joint.value[:, :width] / chance, joint.spread[:, :width] / chance, 0.0, evidence, kept
         )
+
+    def lenient(self) -> Runner:
+        """The same, with NaN for a row that is invalid or beyond the solver."""
+        other = copy.copy(self)
+        other.solver = Lenient(self.solver)
+        return other
+
+    def rough(self) -> Runner:
+        """The same to a tolerance of 1%, which serves a search."""
+        other, problem = copy.copy(self), self.problem
+        if (
+            self.solver.name == "renewal"
+            and "failure" in self.layout.spans
+            and problem.run.tolerance < _ROUGH
+        ):
+            other.solver = choice.renewal(self.solver.system, np.array(self.layout.labels["time"]), _ROUGH)[0]
+            other.solver.variant = f"{self.solver.variant} rough"
+        return other
 
     def under(self, inputs: Inputs) -> Runner:
         """The same, for a problem whose factors follow another law."""
@@ -98,7 +121,7 @@ class Runner:
             solution = self.executor.solve(stage, self.solver, work, cost, columns)
         except Fault as fault:
             raise _invalid(fault.problem, rows.where(kept[fault.row] * pool + fault.member)) from None
-        if not (valid := np.isfinite(solution.value).all(1)).all():
+        if not (valid := np.isfinite(solution.value).all(1)).all() and not isinstance(self.solver, Lenient):
             raise _invalid("the solver's result is not a number", rows.where(kept[np.argmin(valid)] * pool))
         return (
             solution

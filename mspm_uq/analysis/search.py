@@ -8,21 +8,25 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Generator, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mspm_uq.analysis.intervals import Sample
-from mspm_uq.analysis.propagation import Design, propagate
-from mspm_uq.analysis.runner import Runner
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.outer.adaptation import converge
+from mspm_uq.analysis.outer.design import Design
+from mspm_uq.analysis.outer.job import Job
+from mspm_uq.analysis.outer.propagation import propagate
+from mspm_uq.analysis.outer.sample import Sample
+from mspm_uq.analysis.outer.targets import column_target
 from mspm_uq.factors.sampling import Purpose, unit_rows
-from mspm_uq.model.expression import Array
 
 Point = tuple[float, ...]
 Descent = Generator[list[Point], list[Any], None]
 _MOST_NUMBERS = 2e7
 """Of solutions, in one batch."""
+_MOST_SEARCHES = 3
 
 
 @dataclass(frozen=True)
@@ -138,29 +142,68 @@ def _bottom(axis: Axis, value: float, sides: list[Point], at: int, score: Any, s
 class Search:
     """Solves points of some parameters on the same rows and random numbers, and keeps a digest of each."""
 
-    def __init__(
-        self,
-        runner: Runner,
-        stage: str,
-        design: Design,
-        names: list[str],
-        columns: Array,
-        digest: Callable[[Sample], Any],
-    ) -> None:
-        self.runner, self.stage, self.design, self.names, self.columns = runner, stage, design, names, columns
+    def __init__(self, job: Job, design: Design, names: list[str], digest: Callable[[Sample], Any]) -> None:
+        self.job, self.design, self.names = job, design, names
         self.solved: dict[Point, Any] = {}
         self._digest = digest
 
+    def at(self, points: list[Point]) -> Job:
+        return replace(self.job, settings=dict(zip(self.names, np.array(points).T, strict=True)))
+
     def solve(self, points: Iterable[Point]) -> None:
-        new = [own for own in dict.fromkeys(points) if own not in self.solved]
-        size = max(int(_MOST_NUMBERS / (self.design.rows * self.design.pool * (len(self.columns) + 20))), 1)
+        new = [point for point in dict.fromkeys(points) if point not in self.solved]
+        drawn = len(self.design.draw(self.job.runner.problem.rows_seed).points.unit)
+        size = max(int(_MOST_NUMBERS / (drawn * (len(self.job.kept) + 20))), 1)
         for part in (new[first : first + size] for first in range(0, len(new), size)):
-            given: Mapping[str, Array] = dict(zip(self.names, np.array(part).T, strict=True))
-            inputs = self.runner.problem.inputs
-            _, samples = propagate(
-                self.runner, self.stage, self.design, inputs, self.columns, given, scouting=False
+            self.solved |= zip(
+                part, map(self._digest, propagate(self.at(part), self.design).samples), strict=True
             )
-            self.solved |= zip(part, map(self._digest, samples), strict=True)
+
+    def with_tails(
+        self,
+        findings: Findings,
+        axes: list[Axis],
+        columns: Mapping[str, int],
+        explore: Callable[[], list[Point]],
+    ) -> None:
+        """Calls `explore`, which gives the points that it settles on, until the design serves those.
+
+        A point can look best or worst only because the samples miss its tail. So the tails of these columns
+        are searched there, and first at the ends of the axes. A design that changes is searched anew.
+        """
+        space = self.design.space
+        if space.exact or not space.inputs.factors or space.problem.redraws:
+            explore()
+            return
+        middle = tuple(axis.value(0.5) for axis in axes)
+        ends = [
+            (*middle[:at], end, *middle[at + 1 :])
+            for at, axis in enumerate(axes)
+            for end in (axis.low, axis.high)
+        ]
+        corners = lattice([Axis(axis.low, axis.high) for axis in axes], 2) if len(axes) <= 3 else ends
+        diagonal = [tuple(axis.low for axis in axes), tuple(axis.high for axis in axes)]
+        points, checked = [*diagonal, *corners], set[Point]()
+        for turn in range(_MOST_SEARCHES + 1):
+            design, new = self.design, [point for point in dict.fromkeys(points) if point not in checked]
+            if new:
+                targets = [
+                    column_target(name, at, column)
+                    for at in range(len(new))
+                    for name, column in columns.items()
+                ]
+                found = converge(self.at(new), design, lambda _, targets=targets: targets, findings)  # type: ignore[misc]
+                if found.design is not design and turn == _MOST_SEARCHES:
+                    findings.warn(
+                        "The search still met new tails of the factors when it ended. Raise run.samples."
+                    )
+                    return
+                self.design, self.solved = found.design, self.solved if found.design is design else {}
+                self.solved |= zip(new, map(self._digest, found.samples), strict=True)
+                checked.update(new)
+            if turn and self.design is design:
+                return
+            points = explore()
 
     def run(self, descents: list[tuple[Descent, Callable[[Any], Any]]], most: int) -> bool:
         """Each descent with what scores a digest for it. Returns whether all ended within `most` points."""

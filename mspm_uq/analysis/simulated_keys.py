@@ -5,13 +5,16 @@ Programs written for format 1, in which such a study was simulated, may read the
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mspm_uq.analysis.analysis_type import Analysis, Stage
-from mspm_uq.analysis.convergence import add_precision, relative_half_width
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.intervals import estimate
-from mspm_uq.analysis.propagation import Design, propagate
+from mspm_uq.analysis.outer.convergence import add_precision, relative_half_width
+from mspm_uq.analysis.outer.intervals import estimate
+from mspm_uq.analysis.outer.job import Job
+from mspm_uq.analysis.outer.propagation import Propagation, propagate
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers import choice
@@ -22,7 +25,8 @@ _HISTOGRAMS = ("shocks_per_history", "extreme_by_count")
 _ENOUGH_HISTORIES = 10**6
 
 
-def _add(findings: Findings, runner: Runner, design: Design) -> None:
+def _add(findings: Findings, base: Propagation) -> None:
+    runner, design = base.job.runner, base.design
     problem, run = runner.problem, runner.problem.run
     if runner.solver.simulates:
         return
@@ -36,20 +40,18 @@ def _add(findings: Findings, runner: Runner, design: Design) -> None:
         add_precision(findings, run.precision, reached, ". Raise run.samples, or lower run.tolerance.")
     if not problem.study.shocks:
         return
-    each = min(run.histories, max(max(run.histories, _ENOUGH_HISTORIES) // design.rows, 1))
-    simulator, design = (
-        choice.simulator(problem.system, problem.times, run.max_events),
-        Design.of(problem, True, design.rows, each),
-    )
+    each = min(run.histories, max(max(run.histories, _ENOUGH_HISTORIES) // design.size, 1))
+    simulator = choice.simulator(problem.system, problem.times, run.max_events)
     columns = np.concatenate([simulator.layout.columns(section) for section in _HISTOGRAMS])
-    own = Runner(problem, simulator, runner.executor)
-    _, (sample,) = propagate(own, "Shock counts", design, problem.inputs, columns, scouting=False)
+    job = Job(Runner(problem, simulator, runner.executor), "Shock counts", columns)
+    counted = propagate(job, replace(design, histories=each), probing=False)
+    sample = counted.sample
     for section, found in zip(_HISTOGRAMS, np.hsplit(estimate(sample, run.confidence), 2), strict=True):
         findings.add(section, ("statistic", "count"), found)
-    findings.facts["histories"] = int(design.histories.sum())
+    findings.facts["histories"] = int(counted.drawn.histories.sum())
 
 
-def _stages(problem: Problem, layout: Layout) -> list[Stage]:
+def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     model = problem.system
     if (
         problem.run.solver != "auto"
@@ -58,7 +60,7 @@ def _stages(problem: Problem, layout: Layout) -> list[Stage]:
         or "age" not in model.names
     ):
         return []
-    return [Stage("run.samples", problem.rows if model.shocks else 0, 2 * SHOCK_BINS)]
+    return [Stage("run.samples", samples if model.shocks else 0, 2 * SHOCK_BINS)]
 
 
 SIMULATED_KEYS = Analysis(_stages, _add)

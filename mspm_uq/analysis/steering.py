@@ -36,6 +36,7 @@ def steered(problem: Problem, plain: Solver, executor: Executor) -> Solver:
         most_events=run.max_events,
         always=bool(run.rare),
         stream=int(streams(run.seed, Purpose.PILOTS, 1)[0]),
+        steps=problem.enumerates,
     )
     if isinstance(system, PetriNet):
         return steered(system, system, {name: name for name in system.causes})
@@ -65,7 +66,7 @@ def _pays(problem: Problem, plain: Solver, executor: Executor) -> bool:
         ends[symbol(name)] = np.array([min(own), max(own)] if isinstance(own, list) else [own.low, own.high])
     for given in (None, *({name: own} for name, own in ends.items())):
         rows = problem.inputs.central(given)
-        keys = streams(run.seed, Purpose.SEEKING, rows.count)
+        keys = streams(run.seed, Purpose.TAILS, rows.count)
         failure = min(failure, runner.solve("Trial", rows, keys, trial, column).value.min())
     # With enough histories asked for, plain ones do as well.
     return bool(failure < _RARE and failure * run.histories < 1000)

@@ -115,6 +115,7 @@ def run_watched(
         )
         stack.enter_context(closing(checkpoints))
         problem.cautions += checkpoints.cautions
+        problem.enumerates = checkpoints.enumerated
         if not checkpoints.tallied:
             problem.drop_tallies()
         findings = analyse(problem, Executor(backend, checkpoints, monitor))

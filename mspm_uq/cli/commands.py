@@ -140,7 +140,7 @@ def verify(
 
     from mspm_uq.api.running import verify_watched
     from mspm_uq.cli.terminal import TerminalMonitor, say, show
-    from mspm_uq.report.verification import verification_sheet
+    from mspm_uq.report.verification import outer_sheet, verification_sheet
 
     with closing(TerminalMonitor()) as monitor:
         found = verify_watched(loaded, threads, scheduler, monitor)
@@ -148,7 +148,8 @@ def verify(
         print(json.dumps({"agree": found.agree, **asdict(found)}, indent=2))
     else:
         show([verification_sheet(found)] if found.checks else [])
-        say("", _VERDICTS[found.verdict][1] + found.advice)
+        show([outer_sheet(found)] if found.outer else [])
+        say("", _VERDICTS[found.verdict][1] + found.advice, f"Not checked: {'; '.join(found.unchecked)}.")
     raise typer.Exit(_VERDICTS[found.verdict][0])
 
 

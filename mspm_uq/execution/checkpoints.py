@@ -41,6 +41,9 @@ class Checkpoints:
         self.reused = 0
         self.tallied = True
         """Whether the blocks hold counts and averages."""
+        self.enumerated = True
+        """Whether they are of enumerated discrete factors, and of steering that gives all that failure does.
+        """
         self._folder, self._study, self._make_way = folder, study.model_dump(by_alias=True), make_way
         self._file: FileIO | None = None
         self._index: dict[bytes, tuple[int, int]] = {}
@@ -60,6 +63,7 @@ class Checkpoints:
                     "version": __version__,
                     "build": source_digest(),
                     "tallied": True,
+                    "enumerated": True,
                     "study": self._study,
                 },
                 file,
@@ -120,6 +124,7 @@ class Checkpoints:
             self.cautions.append(
                 "The checkpoints hold no counts or averages. For those, run without --resume."
             )
+        self.enumerated = bool(saved.get("enumerated"))
         if build != source_digest():
             self.cautions.append(
                 f"The checkpoints were begun by another build of mspm_uq ({version}), whose blocks were kept."

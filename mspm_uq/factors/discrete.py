@@ -30,6 +30,10 @@ class ImpossibleEvidence(StudyError):
     pass
 
 
+class TooDense(StudyError):
+    """Exact inference would need too large a table."""
+
+
 @dataclass(frozen=True)
 class Potential:
     nodes: tuple[str, ...]
@@ -101,9 +105,10 @@ class Posterior:
     ) -> None:
         """`likelihoods` is soft evidence. The nodes in `first` are drawn before all others."""
         self.network, self.evidence, self.first = network, dict(evidence), first
+        self.wanted = list(wanted)
         self.log_evidence, self.likelihoods = 0.0, dict(likelihoods or {})
         upstream = with_ancestors([*evidence, *self.likelihoods, *first], network.parents)
-        relevant = with_ancestors(wanted, network.parents)
+        relevant = with_ancestors(self.wanted, network.parents)
         tables = [network.tables[node] for node in network.order if node in upstream]
         tables += [Potential((node,), own) for node, own in self.likelihoods.items()]
         eliminated = self._eliminate([self._observed(own) for own in tables])
@@ -136,17 +141,78 @@ class Posterior:
             drawn[step.nodes[-1]] = self._orders[at][row, state] if self._orders else state
         return drawn
 
+    def given(self, likelihoods: Mapping[str, Array]) -> Posterior:
+        """With further soft evidence."""
+        products = {node: table * self.likelihoods.get(node, 1) for node, table in likelihoods.items()}
+        return Posterior(self.network, self.wanted, self.evidence, self.likelihoods | products, self.first)
+
+    def tempered(self, power: float) -> Posterior:
+        """Another law, in which each conditional probability is raised to this power and scaled again."""
+        other = copy.copy(self)
+        other.steps = [
+            Potential(step.nodes, (step.table > 0) * np.maximum(step.table, 1e-300) ** power)
+            for step in self.steps
+        ]
+        other._thresholds, other._orders = [_thresholds(step.table) for step in other.steps], []
+        return other
+
     def marginal(self, node: str) -> Array:
-        probabilities = np.zeros(len(self.network.states[node]))
-        for state in [self.evidence[node]] if node in self.evidence else range(len(probabilities)):
-            try:
-                joint = Posterior(
-                    self.network, [], {**self.evidence, node: state}, self.likelihoods
-                ).log_evidence
-            except ImpossibleEvidence:
-                continue
-            probabilities[state] = math.exp(joint - self.log_evidence)
-        return probabilities
+        states = np.arange(len(self.network.states[node]))
+        if node in self.evidence:
+            return 1.0 * (states == self.evidence[node])
+        drawn = any(step.nodes[-1] == node for step in self.steps)
+        joint = self if drawn else Posterior(self.network, [node], self.evidence, self.likelihoods)
+        return np.exp(joint.log_probability({node: states}))
+
+    def log_probability(self, states: Mapping[str, Array]) -> Array:
+        """Of many joint states of some drawn nodes. The others are summed out by variable elimination."""
+        parents = {step.nodes[-1]: step.nodes[:-1] for step in self.steps}
+        needed, count = with_ancestors(states, parents), len(next(iter(states.values())))
+        # Each table has a first axis over the joint states, or of length 1 if it is the same for all.
+        logs, tables = np.zeros(count), list[Potential]()
+        for step in (step for step in self.steps if step.nodes[-1] in needed):
+            table = step.table / np.maximum(step.table.sum(-1, keepdims=True), 1e-300)
+            known = [axis for axis, node in enumerate(step.nodes) if node in states]
+            index = tuple(states[step.nodes[axis]] for axis in known)
+            table = np.moveaxis(table, known, range(len(known)))[index] if known else table[None]
+            tables.append(Potential(tuple(node for node in step.nodes if node not in states), table))
+        while True:
+            with np.errstate(divide="ignore"):
+                logs += sum(np.log(table.table) for table in tables if not table.nodes)
+            if not (tables := [table for table in tables if table.nodes]):
+                return logs
+            node, nodes = self._cheapest(tables, count)
+            product = math.prod(self._spread(table, nodes) for table in tables if node in table.nodes)
+            summed = np.sum(product, -1)
+            scale = np.maximum(summed.reshape(len(summed), -1).max(1), 1e-300)
+            tables = [table for table in tables if node not in table.nodes]
+            tables.append(Potential(nodes[:-1], (summed.T / scale).T))
+            logs += np.log(scale)
+
+    def _cheapest(self, tables: list[Potential], copies: int = 1) -> tuple[str, tuple[str, ...]]:
+        """The node to sum out next, and the nodes of the table that this takes, with that one last."""
+        around: dict[str, dict[str, None]] = {}
+        for table in tables:
+            for node in table.nodes:
+                around.setdefault(node, {}).update(dict.fromkeys(table.nodes))
+        _, cells, node = min(
+            (node in self.first, math.prod(len(self.network.states[other]) for other in near), node)
+            for node, near in around.items()
+        )
+        if cells * copies > limits.TABLE_CELLS or len(around[node]) > 50:
+            raise TooDense(
+                f"exact inference needs a table of {cells * copies:,} cells, and the limit is "
+                f"{limits.TABLE_CELLS:,}; observe fewer nodes, or simplify the network",
+                "network.evidence",
+            )
+        return node, (*(other for other in around[node] if other != node), node)
+
+    def _spread(self, table: Potential, nodes: tuple[str, ...]) -> Array:
+        """The table with an axis for each of these nodes, after any leading axis that is for no node."""
+        lead = table.table.ndim - len(table.nodes)
+        order = lead + np.argsort([nodes.index(node) for node in table.nodes])
+        shape = [len(self.network.states[node]) if node in table.nodes else 1 for node in nodes]
+        return table.table.transpose([*range(lead), *order]).reshape(*table.table.shape[:lead], *shape)
 
     def _observed(self, own: Potential) -> Potential:
         index = tuple(self.evidence.get(name, slice(None)) for name in own.nodes)
@@ -156,38 +222,20 @@ class Posterior:
 
     def _eliminate(self, potentials: list[Potential]) -> list[Potential]:
         """Sums out each node, smallest table first, and returns the conditional tables met on the way."""
-        sizes = {node: len(states) for node, states in self.network.states.items()}
         # In logarithms, since readings that oppose each other leave every cell of a product tiny.
         with np.errstate(divide="ignore"):
             potentials = [self._scaled(Potential(own.nodes, np.log(own.table))) for own in potentials]
         steps: list[Potential] = []
-        while True:
-            around: dict[str, dict[str, None]] = {}
-            for potential in potentials:
-                for node in potential.nodes:
-                    around.setdefault(node, {}).update(dict.fromkeys(potential.nodes))
-            if not around:
-                return steps
-            _, cells, node = min(
-                (node in self.first, math.prod(sizes[other] for other in near), node)
-                for node, near in around.items()
-            )
-            if cells > limits.TABLE_CELLS or len(around[node]) > 50:
-                raise StudyError(
-                    f"exact inference needs a table of {cells:,} cells, and the limit is "
-                    f"{limits.TABLE_CELLS:,}; observe fewer nodes, or simplify the network",
-                    "network.evidence",
-                )
-            nodes = (*(other for other in around[node] if other != node), node)
-            logs = np.zeros([sizes[other] for other in nodes])
-            for potential in (own for own in potentials if node in own.nodes):
-                order = np.argsort([nodes.index(other) for other in potential.nodes])
-                shape = [sizes[other] if other in potential.nodes else 1 for other in nodes]
-                logs += potential.table.transpose(order).reshape(shape)
+        while any(potential.nodes for potential in potentials):
+            node, nodes = self._cheapest(potentials)
+            logs = np.zeros([len(self.network.states[other]) for other in nodes])
+            for potential in (potential for potential in potentials if node in potential.nodes):
+                logs += self._spread(potential, nodes)
             top = logs.max(-1, keepdims=True)
             steps.append(Potential(nodes, np.exp(logs - np.where(top > -np.inf, top, 0))))
             potentials = [own for own in potentials if node not in own.nodes]
             potentials.append(self._scaled(Potential(nodes[:-1], np.logaddexp.reduce(logs, -1))))
+        return steps
 
     def _scaled(self, potential: Potential) -> Potential:
         """A table of logarithms, shifted so that the largest is 0."""

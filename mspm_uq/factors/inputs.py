@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.factors.combinations import DiscreteLaw, Variable
 from mspm_uq.factors.discrete import Posterior
 from mspm_uq.factors.factor_keys import AnyFactor, Data, Network
 from mspm_uq.factors.graph import in_order, merge_overlapping, with_ancestors
@@ -30,6 +31,16 @@ class Group:
     columns: tuple[int, ...]
 
 
+@dataclass(frozen=True)
+class PosteriorDensity:
+    """The posterior of the learnt factors, where its draws are too few to stand for it."""
+
+    log_ratio: Callable[[Array], Array]
+    """Of its density to the prior's, at points (samples, learnt columns) of the unit cube."""
+    offsets: Array
+    """What each independent replicate of the sampler would add to that, by its own normalising constant."""
+
+
 class Inputs:
     def __init__(
         self,
@@ -40,9 +51,11 @@ class Inputs:
         learn: Sequence[str] = (),
     ) -> None:
         self.dimensions, self.curves = 0, curves or {}
-        self._stated, self.learn = (parameters, factors), list(dict.fromkeys(map(symbol, learn)))
+        self._stated, self._network = (parameters, factors), network
+        self.learn = list(dict.fromkeys(map(symbol, learn)))
         self.draws: list[Recorded] = []
         """The posterior, if there is one: for each learnt column of the cube, what takes its place."""
+        self.density: PosteriorDensity | None = None
         self.sources: dict[str, Source] = {}
         self.posterior: Posterior | None = None
         if network:
@@ -85,20 +98,24 @@ class Inputs:
             del self.sources[name]
         return scope | self.sources.keys()
 
-    def draw(self, unit: Array, given: Mapping[str, Any] | None = None, only: Iterable[str] = ()) -> Rows:
+    def draw(
+        self,
+        unit: Array,
+        given: Mapping[str, Any] | None = None,
+        only: Iterable[str] = (),
+        states: Mapping[Variable, Array] | None = None,
+    ) -> Rows:
         """One row for each of `unit` (rows, dimensions). Names in `given` take those values instead.
 
-        With `only`, just those names and what they need are drawn.
+        With `only`, just those names and what they need are drawn. Discrete factors in `states` take those;
+        it holds all of the network's factors, or none.
         """
-        needed = with_ancestors(only, self.needs) or self.needs
-        if self.draws:
-            unit, picks = unit.copy(), self.draws[0].record(unit)
-            unit[:, self.own_columns(self.learn)] = np.column_stack(
-                [own.records[picks] for own in self.draws]
-            )
-        rows = Rows(len(unit), dict(given or {}), list(given or {}))
-        if self.posterior:
-            rows.states = self.posterior.draw(unit[:, : len(self.posterior.steps)])
+        needed, unit = with_ancestors(only, self.needs) or self.needs, self.in_prior_cube(unit)
+        rows = Rows(len(unit), dict(given or {}), list(given or {}), dict(states or {}))
+        if (network := self.posterior) and any(isinstance(variable, str) for variable in rows.states):
+            rows.states.update({node: np.full(len(unit), seen) for node, seen in network.evidence.items()})
+        elif network:
+            rows.states.update(network.draw(unit[:, : len(network.steps)]).items())
         for name in self._order:
             if name in rows.values or name not in needed:
                 continue
@@ -121,6 +138,25 @@ class Inputs:
                 rows.varied.append(name)
         return rows
 
+    def in_prior_cube(self, unit: Array) -> Array:
+        """With the learnt columns replaced by the draw of the posterior that the first of them picks."""
+        if not self.draws:
+            return unit
+        unit, picks = unit.copy(), self.draws[0].record(unit)
+        unit[:, self.own_columns(self.learn)] = np.column_stack([draw.records[picks] for draw in self.draws])
+        return unit
+
+    def discrete_law(self, *, with_network: bool = True) -> DiscreteLaw:
+        """Of the discrete factors that are not learnt."""
+        learnt, network = self.own_columns(self.learn), self.posterior if with_network else None
+        independent = {
+            source.columns[0]: probabilities
+            for source in self.sources.values()
+            if (probabilities := source.probabilities) is not None and source.columns[0] not in learnt
+        }
+        nodes = tuple(node for node in network.wanted if node not in network.evidence) if network else ()
+        return DiscreteLaw(network if nodes else None, nodes, independent)
+
     def central(self, given: Mapping[str, Array] | None = None) -> Rows:
         """The middle of the cube: one row, or one for each of the values in `given`."""
         count = len(next(iter(given.values()))) if given else 1
@@ -138,10 +174,16 @@ class Inputs:
         other.draws = []
         return other
 
-    def given_draws(self, unit: Array, weights: Array) -> Inputs:
+    def given_draws(self, unit: Array, weights: Array, density: PosteriorDensity) -> Inputs:
         """A copy in which the learnt columns come together from these weighted rows, by the first."""
         other, first = copy.copy(self), (self.own_columns(self.learn)[0],)
-        other.draws = [Recorded("records", first, own, weights / weights.sum()) for own in unit.T]
+        other.draws = [Recorded("records", first, column, weights / weights.sum()) for column in unit.T]
+        other.density = density
+        return other
+
+    def prior(self) -> Inputs:
+        other = copy.copy(self)
+        other.draws = []
         return other
 
     def with_rare_states_last(self) -> Inputs:
@@ -149,12 +191,13 @@ class Inputs:
         other.posterior = self.posterior and self.posterior.with_rare_states_last()
         return other
 
-    def supposing(self, network: Network) -> Inputs:
-        """The same with other evidence, which must not bear on what was learnt."""
-        other = Inputs(*self._stated, network, self.curves, self.learn)
-        first = tuple(other.own_columns(self.learn)[:1])
-        other.draws = [replace(own, columns=first) for own in self.draws]
-        return other
+    def without_evidence(self) -> Inputs:
+        """Those of any other unit. The network's evidence is about this one."""
+        if not (self._network and self._network.evidence):
+            return self
+        return Inputs(
+            *self._stated, self._network.model_copy(update={"evidence": {}}), self.curves, self.learn
+        )
 
     def own_columns(self, names: Iterable[str]) -> list[int]:
         """Those of the cube that these read themselves; for a node, with that of its state."""
@@ -168,15 +211,6 @@ class Inputs:
             for column in own.columns
         }
         return sorted(read | {steps.index(own.node) for own in nodes if own.node in steps})
-
-    def columns_behind(self, names: Iterable[str]) -> list[int]:
-        """And those of the hidden nodes that their states are drawn after."""
-        found = set(self.own_columns(names))
-        steps = self.posterior.steps if self.posterior else []
-        column_of = {step.nodes[-1]: column for column, step in enumerate(steps)}
-        for column in reversed(range(len(steps))):
-            found |= {column_of[node] for node in steps[column].nodes if column in found}
-        return sorted(found)
 
     def continuous_columns(self) -> list[int]:
         """Those of the cube that have tails."""
@@ -241,5 +275,7 @@ class Inputs:
         lengths = {len(records) for records in factor.values.values()}
         if len(lengths) != 1 or 0 in lengths:
             raise StudyError("give `file`, or `values` with columns of one length", key)
-        for column, records in factor.values.items():
-            self._add(column, Recorded(key, columns, np.array(records)))
+        table = np.array(list(factor.values.values()))
+        _, first, counts = np.unique(table, axis=1, return_index=True, return_counts=True)
+        for column, records in zip(factor.values, table, strict=True):
+            self._add(column, Recorded(key, columns, records, None, (first, counts / counts.sum())))

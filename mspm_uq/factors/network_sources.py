@@ -50,16 +50,26 @@ def network_sources(
             )
         sources.append((node, ByState(key, new_columns(1), node, rules)))
     means, loadings = gaussian_posterior(network.gaussian, numbers)
-    if first := [index for index, node in enumerate(network.gaussian) if symbol(node) in learn]:
+    names, first = (
+        list(network.gaussian),
+        [i for i, node in enumerate(network.gaussian) if symbol(node) in learn],
+    )
+    if first:
         loadings = with_first(loadings, first)
     columns = np.array(new_columns(len(means)), int)
-    for node, mean, row in zip(network.gaussian, means, loadings, strict=True):
-        # A node that evidence has fixed gets an idle column, so that it is a factor like any other.
-        used, own = (
-            tuple(columns[row != 0].tolist()) or new_columns(1),
-            row[row != 0] if row.any() else np.zeros(1),
-        )
-        sources.append((node, Linear(f"network.gaussian.{node}", used, mean, own)))
+    for index, (node, mean, row) in enumerate(zip(names, means, loadings, strict=True)):
+        slopes = {}
+        if first and index not in first:
+            # It follows the learnt nodes' values, and so can be drawn given any of those.
+            regression = np.linalg.lstsq(loadings[first].T, row)[0] * loadings[first].any(1)
+            slopes = {symbol(names[i]): slope for i, slope in zip(first, regression, strict=True) if slope}
+            mean, rest = mean - regression @ means[first], row - regression @ loadings[first]
+            row = np.where(np.abs(rest) > 1e-12 * np.linalg.norm(row), rest, 0.0)
+        # A node that is fixed gets an idle column, so that it is a factor like any other.
+        used, used_loadings = tuple(columns[row != 0].tolist()), row[row != 0]
+        if not used:
+            used, used_loadings = new_columns(1), np.zeros(1)
+        sources.append((node, Linear(f"network.gaussian.{node}", used, mean, used_loadings, slopes)))
     return posterior, sources
 
 

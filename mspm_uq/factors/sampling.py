@@ -21,12 +21,15 @@ class Purpose(IntEnum):
     DESIGN_HISTORIES = 3
     BOOTSTRAP = 4
     MATCHING = 5
-    SCOUTS = 6
+    PROBES = 6
     RECORDS = 7
     POSTERIOR = 8
-    SEEKING = 9
+    TAILS = 9
     SEARCH = 10
     PILOTS = 11
+    PROPOSED = 12
+    RESAMPLING = 13
+    VERIFYING = 14
 
 
 def generator(seed: int, purpose: Purpose, part: int = 0) -> np.random.Generator:

@@ -23,8 +23,8 @@ class Rows:
     """By symbol: an array over rows, or one number for all."""
     varied: list[str] = field(default_factory=list)
     """The symbols that tell rows apart: factors, and parameters on a grid."""
-    states: dict[str, Array] = field(default_factory=dict)
-    """The state index of each discrete node."""
+    states: dict[str | int, Array] = field(default_factory=dict)
+    """The state index of each discrete node; and, by its column, of any other factor whose state is given."""
 
     def where(self, row: int) -> str:
         shown = [
@@ -61,6 +61,16 @@ class Source(ABC):
     @property
     def continuous(self) -> bool:
         return False
+
+    @property
+    def sampled(self) -> bool:
+        """Whether its columns still change its value once its state is given."""
+        return self.continuous
+
+    @property
+    def probabilities(self) -> Array | None:
+        """Of its states, if it is a choice among some. `draw` then obeys a state in `rows.states`."""
+        return None
 
     @abstractmethod
     def draw(self, rows: Rows, unit: Array) -> Array: ...
@@ -120,8 +130,13 @@ class ByState(Source):
         )
 
     @property
+    def spreads(self) -> bool:
+        """Whether a state has a distribution."""
+        return any(map(_spreads, self.rules.values()))
+
+    @property
     def continuous(self) -> bool:
-        return any(isinstance(rule, np.ndarray) or _spreads(rule) for rule in self.rules.values())
+        return self.spreads or any(isinstance(rule, np.ndarray) for rule in self.rules.values())
 
     def draw(self, rows: Rows, unit: Array) -> Array:
         values, states = np.empty(rows.count), rows.states[self.node]
@@ -142,10 +157,15 @@ class ByState(Source):
 
 @dataclass(frozen=True)
 class Linear(Source):
-    """A Gaussian node."""
+    """A Gaussian node: a constant, plus multiples of its columns' normal scores and of learnt nodes."""
 
     mean: float
     loadings: Array
+    slopes: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return frozenset(self.slopes)
 
     @property
     def continuous(self) -> bool:
@@ -154,7 +174,8 @@ class Linear(Source):
     def draw(self, rows: Rows, unit: Array) -> Array:
         from scipy.special import ndtri
 
-        return self.mean + (ndtri(unit[:, self.columns]) * self.loadings).sum(1)
+        learnt = sum(slope * rows.values[name] for name, slope in self.slopes.items())
+        return self.mean + learnt + (ndtri(unit[:, self.columns]) * self.loadings).sum(1)
 
 
 @dataclass(frozen=True)
@@ -164,6 +185,12 @@ class Recorded(Source):
     records: Array
     shares: Array | None = None
     """The probability of each, if they differ."""
+    distinct: tuple[Array, Array] | None = None
+    """Its states: the index of each distinct record of the table, and that record's probability."""
+
+    @property
+    def probabilities(self) -> Array | None:
+        return self.distinct[1] if self.distinct else None
 
     def record(self, unit: Array) -> Array:
         u = unit[:, self.columns[0]]
@@ -182,4 +209,6 @@ class Recorded(Source):
         return (shares.cumsum() - shares / 2)[order[rank]]
 
     def draw(self, rows: Rows, unit: Array) -> Array:
+        if self.distinct and self.columns[0] in rows.states:
+            return self.records[self.distinct[0][rows.states[self.columns[0]]]]
         return self.records[self.record(unit)]

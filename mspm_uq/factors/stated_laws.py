@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from mspm_uq.model.distributions import Distribution, parse_distribution
 from mspm_uq.model.expression import Array
 from mspm_uq.model.parser import Curves
 
+_MOST_VALUES = 200
 _SIGN = np.int64(2**63 - 1)
 
 
@@ -71,7 +73,26 @@ class FromSciPy(Stated):
     def continuous(self) -> bool:
         return hasattr(self.law.dist, "pdf")
 
+    @property
+    def sampled(self) -> bool:
+        return self._values is None
+
+    @cached_property
+    def _values(self) -> Array | None:
+        """Of a discrete law, out to tails of 1e-15, if those are few."""
+        if self.continuous:
+            return None
+        values = self.law.ppf(0.5) + np.arange(-_MOST_VALUES, _MOST_VALUES + 1)
+        values = values[(self.law.cdf(values) > 1e-15) & (self.law.sf(values - 1) > 1e-15)]
+        return values if 0 < len(values) <= _MOST_VALUES else None
+
+    @property
+    def probabilities(self) -> Array | None:
+        return None if self._values is None else (masses := self.law.pmf(self._values)) / masses.sum()
+
     def draw(self, rows: Rows, unit: Array) -> Array:
+        if self._values is not None and self.columns[0] in rows.states:
+            return self._values[rows.states[self.columns[0]]]
         return self.quantile({}, unit[:, self.columns[0]])
 
     def quantile(self, values: Mapping[str, Any], u: Array) -> Array:
@@ -83,7 +104,7 @@ class FromSciPy(Stated):
 
 @dataclass(frozen=True)
 class Pooled(Stated):
-    """A mixture, by its own quantiles: so it rises with its column, as scouts and samplers expect."""
+    """A mixture. Unless the expert is given, it is drawn by its quantiles, and so rises with its column."""
 
     laws: tuple[Distribution, ...]
     shares: Array
@@ -96,9 +117,16 @@ class Pooled(Stated):
     def continuous(self) -> bool:
         return any(law.family != "fixed" for law in self.laws)
 
+    @property
+    def probabilities(self) -> Array:
+        return self.shares
+
     def draw(self, rows: Rows, unit: Array) -> Array:
         for law in self.laws:
             law.check(rows.values, rows.where)
+        if (experts := rows.states.get(self.columns[0])) is not None:
+            each = [quantile(law, rows.values, unit[:, self.columns[0]]) for law in self.laws]
+            return np.array(each)[experts, np.arange(rows.count)]
         return self.quantile(rows.values, unit[:, self.columns[0]])
 
     def quantile(self, values: Mapping[str, Any], u: Array) -> Array:

@@ -22,3 +22,12 @@ def verification_sheet(found: Verification) -> Sheet:
         for own in found.checks
     ]
     return Sheet("Both solvers at the horizon, and their worst gap over all times", header, rows)
+
+
+def outer_sheet(found: Verification) -> Sheet:
+    header = ["output", "the run's sample", f"{found.outer[0].samples:,} unrelated samples", "gap / allowed"]
+    rows = [
+        [check.output, number(check.mean), number(check.unrelated), f"{check.ratio:.2f}"]
+        for check in found.outer
+    ]
+    return Sheet("The mean over the factors at the horizon, by two samples", header, rows)

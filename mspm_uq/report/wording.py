@@ -119,11 +119,23 @@ def state_heading(findings: Findings) -> str:
 
 def describe_solver(findings: Findings) -> str:
     facts = findings.facts
-    work = [
-        f"{facts[key]:,} {noun}"
-        for key, noun in (("samples", "rows of factor values"), ("histories", "histories in all"))
-        if facts[key]
-    ]
-    return f"Solver: {facts['solver']}, because {facts['solver_reason']}." + (
-        f" It used {' and '.join(work)}." if work else ""
+    outer = facts.get("outer_loop", {"solved": facts["samples"]})
+    solved = (
+        "combinations of the factors' values, which are all that there are"
+        if outer.get("exact")
+        else "samples of the factors"
     )
+    work = [
+        f"{count:,} {noun}"
+        for count, noun in ((outer["solved"], solved), (facts["histories"], "histories in all"))
+        if count
+    ]
+    words = f"Solver: {facts['solver']}, because {facts['solver_reason']}."
+    words += f" It used {', and '.join(work)}." * bool(work)
+    if outer.get("combinations") and not outer["exact"]:
+        rest = outer["not_enumerated"]
+        words += (
+            f" {outer['combinations']:,} combinations of the discrete factors have their exact probabilities"
+        )
+        words += f"; the others, of probability {rest:.2g}, were sampled and searched." if rest else "."
+    return words

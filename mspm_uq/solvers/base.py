@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ System = StateModel | PetriNet
 SHOCK_BINS = 64
 """Shock counts are tallied from 0; the last bin holds all higher ones too."""
 _PROBABILITIES = {
-    *("failure", "reliability", "states", "causes", "teeth_states"),
+    *("failure", "reliability", "states", "causes", "teeth_states", "failure_steps"),
     *("extreme_by_state", "shocks_per_history", "extreme_by_count"),
 }
 
@@ -160,11 +160,11 @@ class Unsupported(Exception):
 
 
 class Solver(ABC):
-    name: ClassVar[str]
-    variant: ClassVar[str] = ""
+    name: str
+    variant = ""
     """Keeps its checkpoints apart from those of another solver of the same name."""
-    simulates: ClassVar[bool] = False
-    weighs: ClassVar[bool] = False
+    simulates = False
+    weighs = False
     """Whether its histories carry weights, so that a probability is no plain count."""
     system: System
     layout: Layout
@@ -192,6 +192,35 @@ class RowSolver(Solver):
 
     def solve(self, work: Work, stop: Array) -> Solution:
         return row_by_row(self.layout, len(work), lambda row: self.solve_row(work.values[row, 0], stop), stop)
+
+
+class Lenient(Solver):
+    """Another solver, with NaN for a row that it cannot solve. Its spread is inf if the model is valid
+    there.
+    """
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver, self.system, self.layout = solver, solver.system, solver.layout
+        self.name, self.variant = solver.name, solver.variant
+        self.simulates, self.weighs = solver.simulates, solver.weighs
+
+    def setup_effort(self, work: Work) -> float:
+        return self._solver.setup_effort(work)
+
+    def solve(self, work: Work, stop: Array) -> Solution:
+        try:
+            solution = self._solver.solve(work, stop)
+            solution.value[~np.isfinite(solution.value).all(1)] = np.nan
+            return solution
+        except (Fault, Unsupported) as failure:
+            if len(work) == 1:
+                blank = np.full((1, self.layout.width), np.nan)
+                return Solution(blank, np.full(blank.shape, 0.0 if isinstance(failure, Fault) else np.inf))
+        parts = [
+            self.solve(work.take(rows), stop)
+            for rows in np.array_split(np.arange(len(work)), min(len(work), 8))
+        ]
+        return Solution(np.vstack([part.value for part in parts]), np.vstack([part.spread for part in parts]))
 
 
 def row_by_row(

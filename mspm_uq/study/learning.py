@@ -6,6 +6,7 @@ from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.sources import Linear
 from mspm_uq.model.expression import symbol
 from mspm_uq.model.records import RecordSet, build_records, row_error
 from mspm_uq.model.states import StateModel
@@ -34,7 +35,9 @@ def checked_records(study: StudyTables, system: System, inputs: Inputs) -> Recor
             f"a learnt factor is one for all units, so its law cannot use {name!r}", "records.learn"
         )
     for name in (own for own in inputs.factors if own not in inputs.learn):
-        if name in behind or set(inputs.own_columns([name])) <= learnt:
+        source = inputs.sources[name]
+        follows = isinstance(source, Linear) and source.slopes and not source.continuous
+        if name in behind or follows or set(inputs.own_columns([name])) <= learnt:
             raise StudyError(f"a learnt factor goes together with {name!r}; learn that too", "records.learn")
     if study.network and study.network.what_if and set(inputs.learn) & {*map(symbol, study.network.values)}:
         raise StudyError("the records decide the nodes that are learnt; remove it", "network.what_if")

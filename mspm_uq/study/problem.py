@@ -25,6 +25,8 @@ from mspm_uq.study.study_keys import StudyTables
 
 _MOST_TEETH = 2500
 """Inspections times curves."""
+_MOST_WHAT_IF_NODES = 12
+"""By default. Past that many, only those that are factors get a table."""
 
 
 class Problem:
@@ -33,6 +35,8 @@ class Problem:
     def __init__(self, study: StudyTables) -> None:
         self.study, self.run = study, study.run
         self.rows_seed = self.histories_seed = study.run.seed
+        self.enumerates = True
+        """Whether discrete factors are. Checkpoints from before they were hold samples of them."""
         learn = study.records.learn if study.records else ()
         self.inputs = Inputs(
             study.parameters, study.factors, study.network, build_curves(study.curves), learn
@@ -70,10 +74,18 @@ class Problem:
     def redraws(self) -> bool:
         return self.run.redraw == "transition" and bool(self.inputs.factors)
 
-    @property
-    def rows(self) -> int:
-        """Of factor values, in one propagation."""
-        return self.run.samples if self.inputs.factors else 1
+    @cached_property
+    def what_if_nodes(self) -> list[str]:
+        network, posterior = self.study.network, self.inputs.posterior
+        # With factors redrawn at every transition, a history has no one state to condition on. And a node
+        # that is learnt from records has its posterior in place of a diagnosis.
+        if not network or not posterior or not self.system.can_fail or self.redraws or posterior.first:
+            return []
+        if network.what_if is not None:
+            return list(dict.fromkeys(network.what_if))
+        upstream = with_ancestors(network.values, posterior.network.parents) - posterior.evidence.keys()
+        chosen = upstream if len(upstream) <= _MOST_WHAT_IF_NODES else upstream & network.values.keys()
+        return [node for node in posterior.network.order if node in chosen]
 
     @cached_property
     def headline(self) -> str:
@@ -212,7 +224,7 @@ class Problem:
             raise StudyError(
                 '"adaptive" needs factors that hold for a whole history; write "never"', "run.redraw"
             )
-        if run.sampling == "adaptive" or (self.inputs.posterior and self.inputs.posterior.first):
+        if self.inputs.posterior and self.inputs.posterior.first:
             self.inputs = self.inputs.with_rare_states_last()
 
     def _check_settings(self) -> None:
@@ -307,6 +319,13 @@ class Problem:
         used = with_ancestors(
             {*self.system.inputs, *(self.records.names if self.records else ())}, self.inputs.needs
         )
+        if network := self.study.network:
+            # A node that is linked to one that is used says something of it, and so does evidence.
+            nodes = set(map(symbol, (*network.values, *network.gaussian)))
+            linked = (group.factors for group in self.inputs.groups() if used.intersection(group.factors))
+            used |= nodes.intersection(
+                [*map(symbol, network.evidence), *(name for g in linked for name in g)]
+            )
         if idle := [name for name in (*self.inputs.factors, *self.grid) if name not in used]:
             yield (
                 f"No rate or law uses {listing(idle)}, so varying {'them' if len(idle) > 1 else 'it'} "

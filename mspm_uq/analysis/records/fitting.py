@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analysis.intervals import normal_quantile
+from mspm_uq.analysis.outer.intervals import normal_quantile
 from mspm_uq.analysis.records.climbing import Peak, Surface
 from mspm_uq.analysis.records.evidence import Evidence
 from mspm_uq.analysis.records.likelihood import IMPOSSIBLE

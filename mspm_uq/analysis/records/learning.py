@@ -11,8 +11,9 @@ from mspm_uq.analysis.records.goodness import add_goodness
 from mspm_uq.analysis.records.posterior import Draws, sample_posterior
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.execution.executor import Executor
-from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.inputs import Inputs, PosteriorDensity
 from mspm_uq.factors.sampling import Purpose, unit_rows
+from mspm_uq.model.expression import Array
 from mspm_uq.study.problem import Problem
 
 _SURPRISE = 4.0
@@ -59,7 +60,23 @@ def learn(findings: Findings, problem: Problem, executor: Executor) -> Inputs:
     findings.add("posterior_draws", ("draw", "learnt"), values)
     findings.add("posterior_weight", ("draw",), weights)
     findings.add("prior_draws", ("draw", "learnt"), evidence.values(evidence.rows(prior)))
-    return problem.inputs.given_draws(draws.unit[weights > 0], weights[weights > 0])
+    return problem.inputs.given_draws(
+        draws.unit[weights > 0], weights[weights > 0], _density(evidence, draws)
+    )
+
+
+def _density(evidence: Evidence, draws: Draws) -> PosteriorDensity:
+    log_marginal = np.logaddexp.reduce(draws.log_marginals) - np.log(len(draws.log_marginals))
+    known: dict[bytes, float] = {}
+
+    def log_ratio(unit: Array) -> Array:
+        keys = [point.tobytes() for point in unit]
+        if new := {key: index for index, key in enumerate(keys) if key not in known}:
+            logs = evidence.total(evidence.rows(unit[list(new.values())]))
+            known.update(zip(new, np.where(np.isnan(logs), -np.inf, logs - log_marginal), strict=True))
+        return np.array([known[key] for key in keys])
+
+    return PosteriorDensity(log_ratio, log_marginal - draws.log_marginals)
 
 
 def _warn(findings: Findings, evidence: Evidence, draws: Draws) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analysis.records.mixing import mixing_rule
+from mspm_uq.analysis.records.mixing import MixingRule, mixing_rule
 from mspm_uq.errors import StudyError
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
@@ -43,16 +43,18 @@ class Likelihood(Solver):
         self.system, self.inputs, self.found = model, inputs, found
         self.layout = Layout({"record": list(range(len(found.records)))}, {"total": (), "each": ("record",)})
         self.columns = inputs.own_columns(inputs.learn)
-        needs = {name: () if name in found.covariates else own for name, own in inputs.needs.items()}
+        self._units = inputs.without_evidence()
+        known = {*inputs.learn, *found.covariates}
+        needs = {name: () if name in known else needed for name, needed in self._units.needs.items()}
         used = with_ancestors((model.dynamic_names | found.names) & needs.keys(), needs)
-        self.varying = [own for own in inputs.factors if own in used - {*inputs.learn, *found.covariates}]
+        self.varying = [own for own in inputs.factors if own in used - known]
         self.markov = model.is_markov and not model.inspections and len(model.states) <= MOST_STATES
         self.refinements = [_NODES] * bool(self.varying) + [1] * (not self.markov)
         """What each adds to a level. They are apart, as a rough law of a factor needs no finer cells."""
         self.exact = not self.refinements
         self._span = max(own.sightings[-1].time for own in found.records) or 1.0
         self._sightings = sum(len(own.sightings) for own in found.records)
-        self._rules: dict[Any, tuple[Array, Array]] = {}
+        self._rules: dict[Any, MixingRule] = {}
         self._lines: dict[Any, RecordSteps] = {}
         if not self.markov:
             from mspm_uq.solvers.cohorts.plan import plan
@@ -61,7 +63,7 @@ class Likelihood(Solver):
 
     def effort(self, level: int) -> float:
         """Of one row, roughly."""
-        nodes = len(self._rule(np.append(level, np.full(len(self.columns), 0.5)))[1])
+        nodes = len(self._rule(np.append(level, np.full(len(self.columns), 0.5))).weights)
         each = 80.0 if self.markov else 1e4 * 2 ** (level % _NODES) * (1 + 9 * self._plan.has_levels)
         return (
             3e4 + 1e6 * bool(self.varying) + nodes * (each * self._sightings + (2e4 if self.markov else 1e6))
@@ -102,6 +104,8 @@ class Likelihood(Solver):
         unit, names = np.full((len(rows), self.inputs.dimensions), 0.5), self.inputs.learn
         unit[:, self.columns], direct = np.split(rows[:, 1:], [len(self.columns)], 1)
         given = {name: own for name, own in zip(names, direct.T, strict=True) if not np.isnan(own[0])}
+        if len(given) == len(names):
+            return direct
         return self.inputs.draw(unit, given, names).matrix(names)
 
     def _with_values(self, rows: Array) -> Array:
@@ -116,7 +120,7 @@ class Likelihood(Solver):
             given.append(np.add.reduceat(np.where(line.given, logs, 0), line.starts, 1))
         whole, first = np.vstack(joint), np.vstack(given)
         if self.varying:
-            weights = np.log(self._rule(rows[0])[1])[:, None]
+            weights = np.log(self._rule(rows[0]).weights)[:, None]
             whole, first = (np.logaddexp.reduce(own + weights, 0)[None] for own in (whole, first))
         return np.where(whole > -np.inf, whole - np.where(first > -np.inf, first, 0), IMPOSSIBLE)
 
@@ -124,7 +128,7 @@ class Likelihood(Solver):
         """By step, given the record so far: the logarithm of the chance of a sighting, and before each,
         the chance of each cell. Only looks and sightings are kept.
         """
-        past, shown, weights = [], [], self._rule(row)[1]
+        past, shown, weights = [], [], self._rule(row).weights
         for line, logs, occupancy in self.lives(row[None], running(), predicting=True):
             kept = line.rows >= 0
             kept[line.starts] = True
@@ -146,21 +150,17 @@ class Likelihood(Solver):
         """A life is a row, or a point of the quadrature of one. Gives runs of lives with the same steps:
         those, and by life their logs and occupancies.
         """
-        model, found, learnt = self.system, self.found, len(self.columns)
-        unit = np.tile(self._rule(rows[0])[0], (len(rows), 1))
-        unit[:, self.columns] = rows[:, 1 : 1 + learnt]
+        model, found, rule = self.system, self.found, self._rule(rows[0])
+        unit = np.tile(rule.unit, (len(rows), 1))
         patterns, size = len(found.patterns), max(_MOST_VALUES // len(found.patterns), 1)
-        direct = np.broadcast_to(rows[:, 1 + learnt :], (len(unit), len(self.inputs.learn)))
+        learnt = np.broadcast_to(self.values(rows), (len(unit), len(self.inputs.learn)))
         for first in range(0, len(unit), size):
             part = slice(first, first + size)
             count = len(unit[part])
             given = dict(zip(found.covariates, np.tile(found.patterns, (count, 1)).T, strict=True))
-            given |= {
-                name: np.repeat(own, patterns)
-                for name, own in zip(self.inputs.learn, direct[part].T, strict=True)
-                if not np.isnan(own[0])
-            }
-            drawn = self.inputs.draw(np.repeat(unit[part], patterns, 0), given)
+            given |= zip(self.inputs.learn, np.repeat(learnt[part], patterns, 0).T, strict=True)
+            states = {key: np.repeat(state[part], patterns) for key, state in rule.states.items()}
+            drawn = self._units.draw(np.repeat(unit[part], patterns, 0), given, states=states)
             model.check(drawn.values, drawn.where)
             weights = record_weights(model, found, drawn.values, count)
             values = (
@@ -206,16 +206,15 @@ class Likelihood(Solver):
             course.deepen(lost / 1e-6)
         raise Unsupported("a record is too unlikely to be told from the shock counts that are let go")
 
-    def _rule(self, row: Array) -> tuple[Array, Array]:
-        base, network = np.full(self.inputs.dimensions, 0.5), self.inputs.posterior
-        fineness = int(row[0]) // _NODES
-        key: Any = fineness
+    def _rule(self, row: Array) -> MixingRule:
+        network, fineness, learnt_states = self.inputs.posterior, int(row[0]) // _NODES, {}
         if self.varying and network and network.first:
-            base[self.columns] = row[1 : 1 + len(self.columns)]
-            states = network.draw(base[None, : len(network.steps)])
-            key = (key, *(int(states[name][0]) for name in network.first))
-        if key not in self._rules:
-            self._rules[key] = mixing_rule(self.inputs, self.varying, base, fineness)
+            unit = np.full((1, self.inputs.dimensions), 0.5)
+            unit[0, self.columns] = row[1 : 1 + len(self.columns)]
+            drawn = network.draw(unit[:, : len(network.steps)])
+            learnt_states = {node: int(drawn[node][0]) for node in network.first}
+        if (key := (fineness, *learnt_states.values())) not in self._rules:
+            self._rules[key] = mixing_rule(self._units, self.varying, learnt_states, fineness)
         return self._rules[key]
 
     def _line(self, values: Array, predicting: bool) -> RecordSteps:

@@ -1,39 +1,55 @@
-"""Quadrature over the factors that vary from unit to unit."""
+"""Quadrature over the factors that vary from unit to unit: a sum over the combinations of the discrete ones,
+with their exact probabilities, times a rule for the continuous ones.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
+from mspm_uq.factors.combinations import Variable
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sampling import Purpose, inside, unit_rows
+from mspm_uq.factors.sources import ByState
 from mspm_uq.model.expression import Array
 
-_FINE = 2**18
-"""Points by which the probabilities of discrete values are counted."""
+_MOST_COMBINATIONS = 2**18
 
 
-def mixing_rule(inputs: Inputs, names: list[str], base: Array, level: int) -> tuple[Array, Array]:
-    """Rows of the cube, which differ from `base` in these factors' columns; and their weights."""
-    smooth = set(inputs.continuous_columns())
-    own = set(inputs.columns_behind(names)) - set(inputs.own_columns(inputs.learn))
-    continuous = sorted(own & smooth)
-    discrete = sorted(own - smooth)
-    cases, chances = _discrete(inputs, names, discrete, base)
+class MixingRule(NamedTuple):
+    unit: Array
+    """(nodes of the rule, columns of the unit cube)"""
+    states: dict[Variable, Array]
+    weights: Array
+
+
+def mixing_rule(inputs: Inputs, names: list[str], learnt_states: Mapping[str, int], level: int) -> MixingRule:
+    """Over these factors, given the states of the network's learnt nodes."""
+    sources, law = [inputs.sources[name] for name in names], inputs.discrete_law()
+    read = {column for source in sources for column in source.columns}
+    continuous = sorted({column for source in sources if source.sampled for column in source.columns})
+    nodes = tuple(source.node for source in sources if isinstance(source, ByState))
+    law = replace(law, nodes=nodes, independent={key: p for key, p in law.independent.items() if key in read})
+    if law.network:
+        sizes = law.network.network.states
+        law = law.tilted({node: np.eye(len(sizes[node]))[state] for node, state in learnt_states.items()})
+    listed = law.likeliest(_MOST_COMBINATIONS)
+    combinations, chances = listed.states, listed.probabilities
+    if not listed.complete:
+        drawn = law.draw(unit_rows("sobol", _MOST_COMBINATIONS, law.dimensions, 0, Purpose.RECORDS, 1))
+        combinations, counts = np.unique(drawn, axis=0, return_counts=True)
+        chances = counts / counts.sum()
     points, weights = _continuous(len(continuous), level)
-    unit = np.repeat(cases, len(points), 0)
-    unit[:, continuous] = np.tile(points, (len(cases), 1))
-    return unit, np.outer(chances, weights).ravel()
-
-
-def _discrete(inputs: Inputs, names: list[str], columns: list[int], base: Array) -> tuple[Array, Array]:
-    if not columns:
-        return base[None], np.ones(1)
-    unit = np.tile(base, (_FINE, 1))
-    unit[:, columns] = unit_rows("sobol", _FINE, len(columns), 0, Purpose.RECORDS, 1)
-    rows = inputs.draw(unit)
-    marks = [rows.matrix(names), *(rows.states[name][:, None] for name in names if name in rows.states)]
-    _, first, counts = np.unique(np.hstack(marks), axis=0, return_index=True, return_counts=True)
-    return unit[first], counts / _FINE
+    unit = np.full((len(chances) * len(points), inputs.dimensions), 0.5)
+    unit[:, continuous] = np.tile(points, (len(chances), 1))
+    states = dict(zip(law.variables, np.repeat(combinations, len(points), 0).T, strict=True))
+    if nodes and law.network:
+        # The network's other factors play no part, but are drawn all the same.
+        states = {node: np.zeros(len(unit), np.intp) for node in law.network.wanted} | states
+    return MixingRule(unit, states, np.outer(chances, weights).ravel())
 
 
 def _continuous(dimensions: int, level: int) -> tuple[Array, Array]:

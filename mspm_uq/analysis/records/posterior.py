@@ -30,6 +30,8 @@ class Draws:
     """(replicates, draws, columns)"""
     weights: Array
     """(replicates, draws). Each replicate's sum to 1."""
+    log_marginals: Array
+    """(replicates,): estimates of the logarithm of the marginal likelihood."""
     sampler: str
     invalid: Array | None
     """A row that the model was invalid for, if the sampler met one."""
@@ -82,7 +84,8 @@ class _Sampler:
         shares = np.maximum(np.exp(np.array(masses) - max(masses)), 0.05)
         return Mixture(np.array(centres), np.array(roots), 0.95 * shares / shares.sum())
 
-    def weigh(self, proposal: Mixture, attempt: int) -> tuple[Array, Array]:
+    def weigh(self, proposal: Mixture, attempt: int) -> tuple[Array, Array, float]:
+        """Scores, their weights over the largest, and the logarithm of that."""
         unit = unit_rows(
             "sobol", self.count, 1 + self.dimensions, self.seed + attempt, Purpose.POSTERIOR, REPLICATES
         )
@@ -90,7 +93,8 @@ class _Sampler:
         within = (np.abs(scores) < SCORE_LIMIT + 0.7).all(1)
         logs = np.full(len(scores), -np.inf)
         logs[within] = self.log_likelihood(scores[within]) + proposal.log_ratio(scores[within])
-        return scores, np.exp(logs - logs.max()) if logs.max() > -np.inf else np.zeros(len(logs))
+        top = float(logs.max())
+        return scores, np.exp(logs - top) if top > -np.inf else np.zeros(len(logs)), top
 
 
 def sample_posterior(evidence: Evidence) -> Draws:
@@ -102,17 +106,18 @@ def sample_posterior(evidence: Evidence) -> Draws:
     )
     proposal = sampler.about_peaks() if evidence.smooth.all() else wide
     for attempt in range(3):
-        scores, weights = sampler.weigh(proposal, attempt)
+        scores, weights, top = sampler.weigh(proposal, attempt)
         share = effective_share(weights)
         if share >= _LEAST_SHARE and weights.max() <= _HEAVIEST * weights.sum():
             scores = scores.reshape(-1, REPLICATES, sampler.dimensions).swapaxes(0, 1)
             weights, name = weights.reshape(-1, REPLICATES).T, "importance sampling"
+            log_marginals = top + np.log(weights.mean(1))
             break
         if share * len(weights) > 10 * sampler.dimensions and attempt < 2:
             proposal = proposal.with_fit(scores, weights)
             continue
         rng = generator(sampler.seed, Purpose.POSTERIOR, REPLICATES)
-        scores = temper(
+        scores, log_marginals = temper(
             sampler.log_likelihood,
             (REPLICATES, min(sampler.count, 2048) // REPLICATES, sampler.dimensions),
             rng,
@@ -123,4 +128,6 @@ def sample_posterior(evidence: Evidence) -> Draws:
     order = np.argsort(scores[..., 0], 1, kind="stable")
     scores, weights = np.take_along_axis(scores, order[..., None], 1), np.take_along_axis(weights, order, 1)
     invalid = sampler.invalid[0] if sampler.invalid else None
-    return Draws(np.clip(scores, -8, 8), weights / weights.sum(1, keepdims=True), name, invalid)
+    return Draws(
+        np.clip(scores, -8, 8), weights / weights.sum(1, keepdims=True), log_marginals, name, invalid
+    )

@@ -16,17 +16,21 @@ _MOST_STAGES = 200
 
 def temper(
     log_likelihood: Callable[[Array], Array], shape: tuple[int, int, int], rng: np.random.Generator
-) -> Array:
-    """(replicates, particles, dimensions), under a standard normal prior. Replicates never mix."""
+) -> tuple[Array, Array]:
+    """Draws (replicates, particles, dimensions) under a standard normal prior, and each replicate's estimate
+    of the logarithm of the marginal likelihood. Replicates never mix.
+    """
 
     def evaluate(scores: Array) -> Array:
         return np.maximum(log_likelihood(scores.reshape(-1, shape[2])), -1e300).reshape(shape[:2])
 
     scores, power, reach = rng.standard_normal(shape), 0.0, 1.7 / np.sqrt(shape[2])
     logs, own = evaluate(scores), np.arange(shape[0])[:, None]
+    log_marginals = np.zeros(shape[0])
     for _ in range(_MOST_STAGES):
         rise = _next_rise(logs, 1 - power)
         power, weights = power + rise, np.exp(rise * (logs - logs.max(1, keepdims=True)))
+        log_marginals += rise * logs.max(1) + np.log(weights.mean(1))
         marks = (np.arange(shape[1]) + rng.random((shape[0], 1))) / shape[1]
         picks = np.array(
             [(one.cumsum() / one.sum()).searchsorted(at) for one, at in zip(weights, marks, strict=True)]
@@ -45,7 +49,7 @@ def temper(
             if (moves := moves + taken.mean()) > (1.5 + shape[2] / 4) * (1 + last) and turn >= 2:
                 break
         if last:
-            return scores
+            return scores, log_marginals
     raise RunError("records: the posterior could not be reached; check the priors against `mspm-uq fit`")
 
 

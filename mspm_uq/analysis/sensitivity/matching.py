@@ -3,6 +3,10 @@
 Rows of factors cost next to nothing beside solving them. So a large pool is drawn from the joint
 distribution, and a row is matched to the pool's nearest in the factors that are held, in normal scores.
 Discrete values match exactly, and the member is then chosen at random among equals.
+
+A table, a posterior or a weighted sample has only so many records, each many times in the pool. A value that
+one record alone has would match that very record, as if it fixed all the other factors. So one of its
+neighbours is taken, each in proportion to its weight.
 """
 
 from __future__ import annotations
@@ -25,7 +29,9 @@ class Matcher:
         unit = unit_rows("sobol", POOL, inputs.dimensions, seed, Purpose.MATCHING, 1)
         self.pool = inputs.draw(unit).matrix(group.factors)
         tables = [source for name in group.factors if isinstance(source := inputs.sources[name], Recorded)]
+        tables += inputs.draws if set(inputs.learn) & set(group.factors) else []
         self._records = tables[0].record(unit) if tables else None
+        self._neighbours = 8 if tables and tables[0].shares is not None else 1
         ordered = np.sort(self.pool, axis=0)
 
         def scores(values: Array) -> Array:
@@ -47,17 +53,21 @@ class Matcher:
         order = np.lexsort(scores.T) if len(held) > 1 else np.argsort(scores[:, 0], kind="stable")
         starts = np.flatnonzero(np.append(True, np.diff(scores[order], axis=0).any(1)))
         sizes = np.diff(np.append(starts, POOL))
+        count = min(1 + self._neighbours, len(starts))
         distances, nearest = KDTree(scores[order[starts]], balanced_tree=False).query(
-            self._base_scores[rows][:, held], k=2
+            self._base_scores[rows][:, held], k=[*range(1, count + 1)]
         )
-        choice = np.zeros(len(rows), int)
-        if self._records is not None and len(starts) > 1:
-            # Data stands for a wider population. A value that only one record has would match that very
-            # record, as if it fixed all the other columns, so its neighbour is taken.
+        weights = np.eye(1, count).repeat(len(rows), 0)
+        if self._records is not None and count > 1:
             records = self._records[order]
             lone = np.minimum.reduceat(records, starts) == np.maximum.reduceat(records, starts)
-            choice[lone[nearest[:, 0]] & (distances[:, 0] == 0)] = 1
-        taken = nearest[np.arange(len(rows)), choice]
-        squares = distances[np.arange(len(rows)), choice] ** 2
-        self.mismatch = max(self.mismatch, float(squares.mean()) / (2 * len(held)))
-        return self.pool[order[starts[taken] + (u * sizes[taken]).astype(int)]]
+            # With weights, a light record may be missing from the pool, and so have no exact match.
+            alone = lone[nearest[:, 0]] & ((distances[:, 0] == 0) | (self._neighbours > 1))
+            weights[alone] = sizes[nearest[alone]] * (distances[alone] > 0)
+        reached = weights.cumsum(1) / weights.sum(1, keepdims=True)
+        index = np.arange(len(rows)), np.minimum((reached <= u[:, None]).sum(1), count - 1)
+        taken, within = nearest[index], 1 - (reached[index] - u) * weights.sum(1) / weights[index]
+        self.mismatch = max(self.mismatch, float((distances[index] ** 2).mean()) / (2 * len(held)))
+        return self.pool[
+            order[starts[taken] + np.clip(within * sizes[taken], 0, sizes[taken] - 1).astype(int)]
+        ]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.intervals import normal_quantile
+from mspm_uq.analysis.outer.intervals import normal_quantile
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.analysis.sensitivity.ranked_inputs import salib_order, salib_problem, solve_design
 from mspm_uq.factors.inputs import Group

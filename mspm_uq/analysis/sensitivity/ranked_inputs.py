@@ -7,9 +7,9 @@ import itertools
 import numpy as np
 
 from mspm_uq import errors
-from mspm_uq.analysis.convergence import histories_needed
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.intervals import row_noise
+from mspm_uq.analysis.outer.convergence import histories_needed
+from mspm_uq.analysis.outer.sample import sample_noise
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.errors import RunError, listing
 from mspm_uq.factors.graph import merge_overlapping
@@ -95,9 +95,10 @@ def solve_design(findings: Findings, runner: Runner, settings: Sensitivity, rows
     keys = np.repeat(streams(problem.run.seed, Purpose.DESIGN_HISTORIES, settings.samples), each)
     solution = runner.solve("Sensitivity", rows, keys, problem.run.histories, columns)
     output, final = solution.value, solution.value[:, -1]
-    noise = row_noise(
+    noise = sample_noise(
         final, solution.spread[:, -1], problem.run.histories if runner.solver.simulates else None
     )
+    findings.facts["sensitivity"]["variance"] = float(final.var())
     if settings.log:
         if not (final > 0).all():
             mend = "raise run.histories, or " * runner.solver.simulates + "set it to false"

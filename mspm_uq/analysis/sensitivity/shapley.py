@@ -14,7 +14,7 @@ from collections import defaultdict
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.intervals import normal_quantile
+from mspm_uq.analysis.outer.intervals import normal_quantile
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.analysis.sensitivity.matching import Matcher
 from mspm_uq.analysis.sensitivity.ranked_inputs import settling_sizes, solve_design
@@ -49,7 +49,10 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
         variance = np.where(variance > 0, variance, np.nan)
         share = falls[:size].mean(0) / variance
         residuals = falls[:size] - share * left[:size, :1]
-        return share, z * residuals.std(0, ddof=1) / variance / math.sqrt(size) + mismatch
+        margin = z * residuals.std(0, ddof=1) / variance / math.sqrt(size) + mismatch
+        # The true effects are not negative and sum to 1. Noise can put an estimate outside that.
+        share = np.maximum(share, 0)
+        return share / share.sum(0), margin
 
     sizes = findings.labels["samples"] = settling_sizes(samples)
     settling = [effects(size) for size in sizes]

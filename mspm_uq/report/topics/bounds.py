@@ -38,6 +38,20 @@ def _finals(findings: Findings, prefix: str) -> dict[tuple[str, str], Array]:
     return found
 
 
+def _by_quantity(findings: Findings, prefix: str) -> dict[str, Any]:
+    found: dict[str, Any] = {
+        "failure": findings[f"{prefix}failure"][:, -1].tolist(),
+        "states": {},
+        "measures": {},
+    }
+    for (quantity, name), ends in _finals(findings, prefix).items():
+        if quantity in ("failure", "cost"):
+            found[quantity] = ends.tolist()
+        else:
+            found.setdefault(f"{quantity}s", {})[name] = ends.tolist()
+    return found
+
+
 def _figure(findings: Findings) -> Figure:
     output, times = findings.headline, findings.labels["time"]
     stepped = len(findings["cell_mass"]) > 1
@@ -54,8 +68,9 @@ def _figure(findings: Findings) -> Figure:
     panels[0].ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
     entries = [(line, "mean, as stated"), (area, "bounds on the mean")]
     for side, name, colour in ((0, "plausibility", RED), (1, "belief", BLUE)) * stepped:
-        values, masses = findings["cell_bounds"][:, side], findings["cell_mass"]
-        x = [findings["cell_bounds"].min(), *np.sort(values), findings["cell_bounds"].max()]
+        cells = findings.arrays.get("cell_bounds_outer", findings["cell_bounds"])
+        values, masses = cells[:, side], findings["cell_mass"]
+        x = [cells.min(), *np.sort(values), cells.max()]
         y = [0, *masses[np.argsort(values)].cumsum(), 1]
         entries.append((panels[1].step(x, y, where="post", color=colour, linestyle="--")[0], name))
         panels[1].set(xlabel=f"A level, at {text(when(findings))}", ylabel="That the mean is under it")
@@ -80,17 +95,8 @@ class Bounds(Topic):
     figures = {"bounds": Drawing(_figure, has("cell_mass"), "Bounds over time")}
 
     def summary(self, findings: Findings) -> dict[str, Any]:
-        found: dict[str, Any] = {
-            "failure": findings["bounds_failure"][:, -1].tolist(),
-            "states": {},
-            "measures": {},
-        }
-        for (quantity, name), own in _finals(findings, "bounds_").items():
-            if quantity in ("failure", "cost"):
-                found[quantity] = own.tolist()
-            else:
-                found.setdefault(f"{quantity}s", {})[name] = own.tolist()
-        return {"bounds": found | findings.facts["bounds"]}
+        found, outer = (_by_quantity(findings, prefix) for prefix in ("bounds_", "bounds_outer_"))
+        return {"bounds": found | {"ci": outer} | findings.facts["bounds"]}
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
         return {

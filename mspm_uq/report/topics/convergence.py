@@ -32,8 +32,13 @@ from mspm_uq.report.wording import (
 )
 
 
+def _is_exact(findings: Findings) -> bool:
+    """With neither sampling nor simulation, batches show nothing."""
+    return findings.facts.get("outer_loop", {}).get("exact", False) and not findings.facts["histories"]
+
+
 def _batches(findings: Findings) -> Figure:
-    if "batch_states" not in findings:
+    if "batch_states" not in findings or _is_exact(findings):
         return _solver_error(findings)
     names = [findings.labels["state"][state] for state in style.shown_states(findings, 6)]
     names = (
@@ -102,7 +107,7 @@ class Convergence(Topic):
         return content
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
-        if "batch_states" not in findings:
+        if "batch_states" not in findings or _is_exact(findings):
             return {}
         names = [
             *["failure"] * findings.facts["can_fail"],

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analysis.findings import CI_LOW, MEAN, STATISTICS, Findings
+from mspm_uq.analysis.findings import BAND_HIGH, CI_LOW, MEAN, STATISTICS, Findings
 from mspm_uq.report.csv_tables import Rows, curves_in
 from mspm_uq.report.drawing import style
 from mspm_uq.report.drawing.style import (
@@ -149,3 +149,7 @@ class Probabilities(Topic):
         )
         if band:
             yield f"Depending on the factors it lies from {band} ({level} band)."
+        if final[BAND_HIGH] < final[CI_LOW] and final[BAND_HIGH]:
+            yield (
+                "The mean lies above that band because it comes from rarer values of the factors than those."
+            )

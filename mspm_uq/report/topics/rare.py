@@ -17,7 +17,11 @@ class Rare(Topic):
     brief = ("typical",)
 
     def summary(self, findings: Findings) -> dict[str, Any]:
-        return {key: findings.facts[key] for key in ("steering", "typical_factors") if key in findings.facts}
+        return {
+            key: findings.facts[key]
+            for key in ("steering", "typical_factors", "outer_loop")
+            if key in findings.facts
+        }
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         rows = (

@@ -287,12 +287,9 @@ class Sensitivity(Topic):
     def paragraphs(self, findings: Findings) -> dict[str, str]:
         facts = findings.facts["sensitivity"]
         groups = "".join(f" The group {name} is {', '.join(own)}." for name, own in facts["groups"].items())
-        return {
-            "indices": (
-                f"{_EXPLANATIONS[facts['method']]} These rest on {facts['samples']:,} "
-                f"{'rows' if facts['method'] == 'chaos' else 'base samples'}.{groups}"
-            )
-        }
+        basis = f"rest on {facts['samples']:,} {'rows' if facts['method'] == 'chaos' else 'base samples'}"
+        basis = "are sums over every combination of the factors" if facts.get("exact") else basis
+        return {"indices": f"{_EXPLANATIONS[facts['method']]} These {basis}.{groups}"}
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         index = findings.facts["sensitivity"]["ranked_by"]

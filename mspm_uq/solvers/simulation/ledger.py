@@ -61,15 +61,15 @@ def _point_at(points: Array, time: float) -> int:
 
 
 @compiled
-def charge(ledger: Ledger, row: int, kind: int, subject: int, time: float) -> None:
-    """Every item of this kind that the subject falls under."""
+def charge(ledger: Ledger, row: int, kind: int, subject: int, time: float, times: float) -> None:
+    """Every item of this kind that the subject falls under, so many times over."""
     prices, points = ledger.prices[row], ledger.points
     for index in range(len(ledger.items)):
         item = ledger.items[index]
         if item.kind == kind and (
             ledger.events[index, subject] if kind == EVENT else item.subject == subject
         ):
-            amount = prices[index] * math.exp(-prices[len(prices) - 1] * (time - points[0].time))
+            amount = times * prices[index] * math.exp(-prices[len(prices) - 1] * (time - points[0].time))
             item.total += amount
             points[_point_at(points, time)].lump += amount
 

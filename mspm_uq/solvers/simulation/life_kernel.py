@@ -182,9 +182,9 @@ def _take(
         if way.kind == EXTREME and model.states[branch.target].failed:
             out.sums[model.extreme_by_count + min(h.all_shocks, SHOCK_BINS - 1)] += h.weight
         if len(out.ledger.items) and way.event != NONE:
-            charge(out.ledger, h.member, int64(costs.EVENT), way.event, h.now)
+            charge(out.ledger, h.member, int64(costs.EVENT), way.event, h.now, 1.0)
         if len(out.ledger.items) and model.states[branch.target].failed:
-            charge(out.ledger, h.member, int64(costs.FAILURE), int64(NONE), h.now)
+            charge(out.ledger, h.member, int64(costs.FAILURE), int64(NONE), h.now, 1.0)
         h.all_shocks += way.kind == EXTREME or way.kind == CUMULATIVE
     if way.kind == CUMULATIVE:
         h.shocks += 1
@@ -228,7 +228,7 @@ def _inspect(
 ) -> int:
     here, r = model.states[h.state], life.registers[h.member]
     if h.tallying and not here.failed and len(out.ledger.items):
-        charge(out.ledger, h.member, int64(costs.INSPECTION), step.subject, step.time)
+        charge(out.ledger, h.member, int64(costs.INSPECTION), step.subject, step.time, 1.0)
     for index in range(here.last, here.last_find):
         if model.ways[index].inspection == step.subject:
             formula, r[SHOCKS] = model.formulas[model.ways[index].formula], h.shocks
@@ -280,9 +280,9 @@ def _live(
             _pass_time(h, model, paces, out, max(life.begins, h.now))
             h.tallying = True
             _occupy(h, model, life, out, -1.0, 1.0)
-            charge(out.ledger, h.member, int64(costs.INITIAL), int64(NONE), life.begins)
+            charge(out.ledger, h.member, int64(costs.INITIAL), int64(NONE), life.begins, 1.0)
             if model.states[h.state].failed and not sightings:
-                charge(out.ledger, h.member, int64(costs.FAILURE), int64(NONE), life.begins)
+                charge(out.ledger, h.member, int64(costs.FAILURE), int64(NONE), life.begins, 1.0)
         if at == len(life.steps) or h.weight == 0:
             break
         step = life.steps[at]

@@ -51,6 +51,7 @@ from mspm_uq.solvers.simulation.net_tallies import (
     close_tallies,
     follow_curved,
     observe,
+    take_back_failure,
 )
 from mspm_uq.solvers.simulation.races import (
     load_small,
@@ -126,10 +127,13 @@ def _fire(h: History, net: Structure, rules: Rules, work: Working, r: Array) -> 
     node = nodes[h.firing]
     h.suspect |= node.may_fail
     move_tokens(work.arcs, work.marked, r, node, rules.horizon - h.now)
+    if rules.to_failure:
+        before = work.latest[1, h.firing] * (work.latest[0, h.firing] == h.rested)
+        work.latest[0, h.firing], work.latest[1, h.firing] = h.rested, before + 1
     if node.watched:
         h.stirred = 1
         if len(work.ledger.items):
-            charge_firing(work, h.row, h.firing, h.now)
+            charge_firing(work, h.row, h.firing, h.now, 1.0)
         for at in range(int64(node.changes), int64(node.end)):
             if work.arcs[at].high > 0:
                 work.arrivals[work.arcs[at].place] = h.now
@@ -188,7 +192,7 @@ def _come_to_rest(h: History, net: Structure, work: Working, r: Array, horizon: 
             return _fault(h, NOT_A_NUMBER, net.failed), False
         failed = value != 0
         if failed:
-            charge(work.ledger, h.row, int64(costs.FAILURE), int64(-1), h.now)
+            charge(work.ledger, h.row, int64(costs.FAILURE), int64(-1), h.now, 1.0)
     if work.sizes[BAD_RATES] and not failed:
         for index in range(len(work.nodes)):
             if work.nodes[index].invalid and work.nodes[index].kind == MEMORYLESS:
@@ -230,6 +234,8 @@ def _tally_until(
         sums[rules.failure + h.point] += 1
         if h.cause >= 0:
             sums[rules.causes + h.cause] += 1
+        if rules.to_failure:
+            take_back_failure(net, rules, work, r, sums, squares, h.row, h.now, h.point, h.rested)
     if failed or then > rules.end:
         return DONE
     point = np.ceil(then * rules.per_time)
@@ -300,7 +306,7 @@ def _live(
             h.instant = 0
         elif _spend_clock(h, work, leaf, then) != _GO_ON:
             return INVALID
-        h.now, h.cause = then, work.nodes[h.firing].cause
+        h.now, h.cause, h.rested = then, work.nodes[h.firing].cause, h.rested + 1
 
 
 @compiled
@@ -313,8 +319,9 @@ def _simulate_history(
     h.rng, h.now, h.point_time, h.point = start_history(rows.streams[row], history), 0.0, 0.0, 0
     # The last node changes nothing and affects all, so firing it starts every clock.
     h.firing, h.events, h.instant, h.cause, h.suspect = len(work.nodes) - 1, 0, 0, -1, 0
-    h.stirred, h.row, h.born = 0, row, math.nan
+    h.stirred, h.row, h.born, h.rested = 0, row, math.nan, out.stopped[0].rested + 1
     status = _live(h, net, rules, work, r, out.sums[row], out.squares[row], rows.stop)
+    out.stopped[0].rested = h.rested
     if status != DONE:
         out.stopped[0].now, out.stopped[0].culprit = h.now, h.culprit
     elif len(work.ledger.items):

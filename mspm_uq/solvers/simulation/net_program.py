@@ -69,6 +69,7 @@ HISTORY = np.dtype(
         ("born", "f8"),  # when its clock began; NaN if it has none
         ("events", "i8"),
         ("instant", "i8"),  # firings since time last passed
+        ("rested", "i8"),  # names the last rest, among those of all histories in the block
         ("cause", "i8"),  # of the last timed firing
         ("suspect", "i8"),  # whether `failed` may have come to hold since it was last evaluated
         ("stirred", "i8"),  # likewise, whether a curved measure may have changed
@@ -124,6 +125,8 @@ class Working(NamedTuple):
     """By register: when a timer last got a token."""
     held: Array
     """(2, measures): each curved one's value as of the last rest, and its integral in this batch."""
+    latest: Array
+    """(2, nodes): the rest after which each last fired, and its firings since then."""
     ledger: Ledger
 
 

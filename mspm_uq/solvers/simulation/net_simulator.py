@@ -25,7 +25,10 @@ class NetSimulator(Solver):
     simulates = True
     system: PetriNet
 
-    def __init__(self, net: PetriNet, times: Array, max_events: int) -> None:
+    def __init__(self, net: PetriNet, times: Array, max_events: int, *, to_failure: bool = False) -> None:
+        """`to_failure` leaves out all that comes of failing, except in the columns of failure and its
+        causes.
+        """
         self.system = net
         self.layout = Layout.of(net, times)
         self._compiled, self._pieces = compile_net(net, servers=16), 1024
@@ -38,6 +41,7 @@ class NetSimulator(Solver):
             (len(times) - 1) / horizon * (1 - 2 * TIE),
             len(times),
             max_events,
+            to_failure,
             *(starts.get(section, -1) for section in fields[fields.index("failure") :]),
         )
 
@@ -99,6 +103,7 @@ class NetSimulator(Solver):
             paces=paces.allocate_paces(pieces),
             arrivals=np.zeros(registers),
             held=np.zeros((2, len(net.measures))),
+            latest=np.full((2, nodes), -1, np.int64),
             ledger=open_ledger(net, self.layout, work.values[:, 0]),
         )
 

@@ -31,6 +31,8 @@ class Rules(NamedTuple):
     """Output intervals in a unit of time."""
     points: int
     max_events: int
+    to_failure: bool
+    """Whether a failed marking, and the firings that led to it since the last rest, are left out."""
     # Where each section begins in a row of the tallies; -1 if there is none.
     failure: int
     states: int
@@ -94,11 +96,11 @@ def follow_curved(net: Structure, work: Working, r: Array, left: float) -> int:
 
 
 @compiled
-def charge_firing(work: Working, row: int, firing: int, now: float) -> None:
+def charge_firing(work: Working, row: int, firing: int, now: float, times: float) -> None:
     if firing == len(work.nodes) - 1:
-        charge(work.ledger, row, int64(costs.INITIAL), int64(-1), now)
+        charge(work.ledger, row, int64(costs.INITIAL), int64(-1), now, times)
     else:
-        charge(work.ledger, row, int64(costs.EVENT), int64(work.nodes[firing].owner), now)
+        charge(work.ledger, row, int64(costs.EVENT), int64(work.nodes[firing].owner), now, times)
 
 
 @compiled
@@ -115,6 +117,38 @@ def charge_marking(net: Structure, work: Working, r: Array, row: int, now: float
                 scale_of(net.code, net.formulas[net.first_measure + item.subject], r),
                 now,
             )
+
+
+@compiled
+def take_back_failure(
+    net: Structure,
+    rules: Rules,
+    work: Working,
+    r: Array,
+    sums: Array,
+    squares: Array,
+    row: int,
+    now: float,
+    point: int,
+    rested: int,
+) -> None:
+    """The marking has just been tallied for good, and the firings that led to it have been counted."""
+    places, left = len(net.initial), rules.horizon - now
+    for place in range(places):
+        occupied = min(r[net.first_place + place], 1.0)
+        sums[rules.states + place * rules.points + point] -= occupied
+        work.marked[net.first_place + place] -= left * occupied
+    for measure in range(len(work.shown) - places):
+        value, column = work.shown[places + measure], rules.measures + measure * rules.points + point
+        sums[column], squares[column] = sums[column] - value, squares[column] - value * value
+        work.held[1, measure] -= left * value
+    for index in range(len(work.ledger.items)):
+        set_level(work.ledger, row, index, 0.0, now)
+    charge(work.ledger, row, int64(costs.FAILURE), int64(-1), now, -1.0)
+    for index in range(len(work.nodes) - 1):
+        if work.latest[0, index] == rested:
+            work.nodes[index].firings -= work.latest[1, index]
+            charge_firing(work, row, index, now, -1.0 * work.latest[1, index])
 
 
 @compiled

@@ -25,7 +25,7 @@ AS_IT_IS, ADDED_TO, BY_LAW, BY_AGE, BY_READING = range(5)
 DONE, INVALID, NOT_A_NUMBER, TOO_MANY_EVENTS, NO_SERVER = range(5)
 NOW, WEIGHT, PROMISE, CAUSE, LAST_BORN, EVENTS, DAMPING, HEAD = range(8)
 """The front of a history's vector. Then come, by place, the marking and the last arrival; by transition,
-its busy servers; and by clock, its reading and its time of birth.
+its busy servers and its firings since the last rest; and by clock, its reading and its time of birth.
 """
 MOVE = np.dtype(
     [
@@ -41,7 +41,9 @@ RUN = np.dtype(
     [
         ("rng", "u8"),
         *[(name, "i8") for name in ("learning", "most_events", "steps", "culprit", "clock", "winner")],
-        *[(name, "i8") for name in ("arrivals", "busy", "readings", "born")],  # offsets in the vector
+        *[
+            (name, "i8") for name in ("arrivals", "busy", "fired", "readings", "born")
+        ],  # offsets in the vector
         *[(name, "i8") for name in ("phased", "phase_1", "phase_2", "state", "bin", "last_edge", "depth")],
         *[(name, "f8") for name in ("horizon", "then", "share")],
         ("exploring", "i8"),  # a pilot that gives every way out of this state a fair chance
@@ -119,6 +121,9 @@ def fire(net: Structure, walk: Walk, index: int, clock: int) -> None:
         r[arc.place] += r[arc.second] - r[arc.first]
         if r[arc.second] > r[arc.first]:
             h[run.arrivals + arc.place - net.first_place] = h[NOW]
+    for other in range(len(walk.moves) * (node.kind != IMMEDIATE)):
+        h[run.fired + other] = 0.0
+    h[run.fired + index] += 1
     if node.kind != IMMEDIATE:
         h[LAST_BORN] = h[run.born + clock]
         if node.kind == SERVED:

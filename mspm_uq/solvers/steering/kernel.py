@@ -41,15 +41,16 @@ _MOST_UNGUIDED = 60
 _TIMELESS = -(2**31)
 
 
-class Failures(NamedTuple):
-    places: Array
-    """Those whose failed markings are tallied apart."""
-    own: Array
-    sums: Array
-    squares: Array
-    """These three are over the curves of discounted failure, failure and those places; then the causes."""
-    points: int
-    discount: float
+MOST_FAILURES = _MOST_SPLITS + _MOST_COPIES + 1
+"""Of one history."""
+HISTORY, WEIGHED, TIME, CAUSED, MARKING = range(5)
+"""The columns of a logged failure. The firings since the last rest follow the marking."""
+
+
+class FailureLog(NamedTuple):
+    lines: Array
+    used: Array
+    """How many lines are filled, and the history that is being followed."""
 
 
 @compiled
@@ -119,15 +120,14 @@ def _arrive(walk: Walk, guide: Guide, state: int) -> None:
 
 
 @compiled
-def _tally(net: Structure, walk: Walk, out: Failures) -> None:
-    h = walk.history
-    point = min(int64(math.ceil(h[NOW] / walk.run[0].horizon * (out.points - 1) - 1e-9)), out.points - 1)
-    out.own[max(point, 0)] += h[WEIGHT] * math.exp(-out.discount * h[NOW])
-    for curve in range(1, 2 + len(out.places)):
-        if curve == 1 or walk.registers[net.first_place + out.places[curve - 2]] > 0:
-            out.own[curve * out.points + max(point, 0)] += h[WEIGHT]
-    if h[CAUSE] >= 0:
-        out.own[(2 + len(out.places)) * out.points + int64(h[CAUSE])] += h[WEIGHT]
+def _log_failure(net: Structure, walk: Walk, out: FailureLog) -> None:
+    run, h, line = walk.run[0], walk.history, out.lines[out.used[0]]
+    line[HISTORY], line[WEIGHED], line[TIME], line[CAUSED] = out.used[1], h[WEIGHT], h[NOW], h[CAUSE]
+    for place in range(len(net.initial)):
+        line[MARKING + place] = walk.registers[net.first_place + place]
+    for index in range(len(walk.moves)):
+        line[MARKING + len(net.initial) + index] = h[run.fired + index]
+    out.used[0] += not run.learning
 
 
 @compiled
@@ -163,7 +163,7 @@ def _resume(net: Structure, walk: Walk) -> None:
 
 @compiled
 def _follow(
-    net: Structure, walk: Walk, guide: Guide, out: Failures, splits: int, stop: Array
+    net: Structure, walk: Walk, guide: Guide, out: FailureLog, splits: int, stop: Array
 ) -> tuple[int, int]:
     """One history or copy. Returns a status, and how many more copies may be made."""
     run, h, unguided, refreshed = walk.run[0], walk.history, 0, -1.0
@@ -185,7 +185,7 @@ def _follow(
             return clocks.NOT_A_NUMBER, splits
         if failed:
             _arrive(walk, guide, int64(FAILED))
-            _tally(net, walk, out)
+            _log_failure(net, walk, out)
             break
         _locate(net, walk, guide, top)
         _arrive(walk, guide, run.state)
@@ -206,25 +206,20 @@ def _follow(
     return clocks.DONE, splits
 
 
-@compiled
-def _close(out: Failures) -> None:
-    """A history with all its copies is one sample."""
-    total = 0.0
-    for at in range(len(out.own)):
-        carried = at % out.points > 0 and at < (2 + len(out.places)) * out.points
-        total, out.own[at] = total * carried + out.own[at], 0.0
-        out.sums[at] += total
-        out.squares[at] += total * total
-
-
 @Kernel
 def steer(
-    net: Structure, walk: Walk, guide: Guide, out: Failures, stream: Any, first: int, last: int, stop: Array
+    net: Structure, walk: Walk, guide: Guide, out: FailureLog, stream: Any, first: int, last: int, stop: Array
 ) -> int:
-    """Returns a status. An invalid value stops it unless it is a pilot's, or too unlikely to matter."""
+    """Returns a status. An invalid value stops it unless it is a pilot's, or too unlikely to matter.
+
+    It ends early if the log may have no room for another history.
+    """
     run, h, r = walk.run[0], walk.history, walk.registers
     interpreter.run(net.code, int64(0), net.hoisted, r)
     for history in range(first, last):
+        out.used[1] = history
+        if out.used[0] + MOST_FAILURES > len(out.lines):
+            return clocks.DONE
         for at in range(len(h)):
             h[at] = 0.0
         for place in range(len(net.initial)):
@@ -240,5 +235,5 @@ def steer(
             if not run.depth:
                 break
             _resume(net, walk)
-        _close(out)
+    out.used[1] = last
     return clocks.DONE

@@ -1,24 +1,24 @@
-"""A simulator whose failures come from steered histories, and all else from the plain ones."""
+"""A simulator that takes all that comes of failing from steered histories, and the rest from plain ones."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from mspm_uq import limits
-from mspm_uq.model.costs import FAILURE
-from mspm_uq.model.expression import Array, combined, constant
+from mspm_uq.model.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Fault, Solution, Solver, System, Work, row_by_row, running
+from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, System, Work, row_by_row, running
 from mspm_uq.solvers.faults import describe_marking, describe_timing
 from mspm_uq.solvers.probability.paces import STEADY, allocate_paces
 from mspm_uq.solvers.simulation.net_program import SERVED, NetProgram, compile_net
-from mspm_uq.solvers.steering import clocks
+from mspm_uq.solvers.simulation.net_simulator import NetSimulator
+from mspm_uq.solvers.steering import clocks, kernel
+from mspm_uq.solvers.steering.failures import Failures, FailureTallies, while_working
 from mspm_uq.solvers.steering.guide import BINS, Guide, blank_guide, solve_guide
-from mspm_uq.solvers.steering.kernel import Failures, steer
+from mspm_uq.solvers.steering.kernel import FailureLog, steer
 
 _TRIAL, _COMMON = 1000, 10
 """A row in which this many of so many plain histories fail is not steered, unless that was asked for."""
@@ -46,36 +46,32 @@ class SteeredSimulator(Solver):
         most_events: int,
         always: bool,
         stream: int,
+        steps: bool,
     ) -> None:
         """`net` is the system as a net, and `causes` are by its transitions. `histories` are those of a row.
-        `always` steers even where failure is common. `stream` is that of the pilots.
+        `always` steers even where failure is common. `stream` is that of the pilots. `steps` adds a section
+        for the failures between output times, whose noise cannot be told from that of the curve.
         """
-        self._plain = self._rest = simulator(system)
+        self._plain = simulator(system)
         self.system, self.layout, self._net = system, self._plain.layout, net
+        if steps:
+            labels = self.layout.labels | {"step": list(range(1, len(self.layout.labels["time"])))}
+            self.layout = Layout(labels, self.layout.sections | {"failure_steps": ("step",)})
+        if isinstance(system, StateModel):
+            self._working = simulator(while_working(system))
+        else:
+            self._working = NetSimulator(
+                system, np.array(self.layout.labels["time"]), most_events, to_failure=True
+            )
         self._most_events, self._always, self._stream = most_events, always, stream
         self._every = min(max(histories // 4000, 1), 32)
         """One steered history goes with this many plain ones, as it takes that much longer."""
-        failed = sorted(system.failed) if isinstance(system, StateModel) else []
-        self._compiled, self._places = compile_net(net, 16, tabled=True), np.array(failed, np.int64)
-        if tariff := system.tariff:
-            # The plain histories of a steered row leave the cost of failure to the steered ones.
-            free = (
-                own._replace(price=combined("*", constant(own.kind != FAILURE), own.price))
-                for own in tariff.items
-            )
-            self._rest = simulator(replace(system, tariff=replace(tariff, items=tuple(free))))
+        self._compiled = compile_net(net, 16, tabled=True)
         names = self.layout.labels["cause"]
         self._causes = [
             names.index(causes[own.name]) if own.name in causes else -1 for own in net.transitions
         ]
-        layout = self.layout
-        self._columns = np.concatenate(
-            [
-                layout.columns("failure"),
-                layout.columns("states")[self._places].ravel(),
-                layout.columns("causes"),
-            ]
-        )
+        self._tallies = FailureTallies(system, net, self.layout, causes)
         self._inputs = [system.inputs.index(name) for name in net.inputs]
         self._known: dict[bytes, Guide | None] = {}
 
@@ -88,7 +84,7 @@ class SteeredSimulator(Solver):
     def warm_up(self) -> None:
         self._plain.warm_up()
         guide, walk = blank_guide(1), self._walk(self._compiled, np.ones(len(self._inputs)), False)
-        steer(self._compiled.structure, walk, guide, self._failures(), np.uint64(0), 0, 0, running())
+        steer(self._compiled.structure, walk, guide, self._log(), np.uint64(0), 0, 0, running())
         solve_guide(guide, 1.0, 1, 0.0)
 
     def solve(self, work: Work, stop: Array) -> Solution:
@@ -105,25 +101,32 @@ class SteeredSimulator(Solver):
         return row_by_row(self.layout, len(work), solve_row, stop)
 
     def _solve_row(self, compiled: NetProgram, work: Work, stop: Array) -> Solution:
-        if (guide := self._guide(compiled, work, stop)) is None:
-            return self._plain.solve(work, stop)
-        plain, tariff, layout = self._rest.solve(work, stop), self.system.tariff, self.layout
-        prices = tariff.prices(self.system.inputs, work.values[0])[0] if tariff else np.zeros(1)
+        layout, guide = self.layout, self._guide(compiled, work, stop)
+        plain = (self._plain if guide is None else self._working).solve(work, stop)
+        value, square = np.zeros((2, layout.width))
+        value[: self._plain.layout.width], square[: self._plain.layout.width] = (
+            plain.value[0],
+            plain.spread[0],
+        )
+        if guide is None:
+            for column in (value, square) if "failure_steps" in layout.spans else ():
+                layout.view(column, "failure_steps")[:] = np.diff(layout.view(value, "failure"))
+            return Solution(value[None], square[None], plain.effort)
+        variance = np.maximum(square - value**2, 0)
+        self._tallies.take_out_failures(value, variance)
         histories, walk = int(work.histories[0]), self._walk(compiled, work.values[0, 0, self._inputs], False)
         # Two at least, for a variance. Blocks begin at least that far apart.
-        count, out = max(-(-histories // self._every), 2), self._failures(prices[-1])
-        self._run(compiled, walk, guide, out, ~work.streams[0], 2 * work.first, count, stop)
-        mean, value = out.sums / count, plain.value[0]
+        count, sums = max(-(-histories // self._every), 2), np.zeros((2, layout.width))
+        done, last = 2 * work.first, 2 * work.first + count
+        while done < last and not stop[0]:
+            found, done = self._run(compiled, walk, guide, ~work.streams[0], done, last, stop)
+            sums += self._tallies.sums(found, work.values[0, 0]) if len(found.time) else 0
+        mean = sums[0] / count
+        value += mean
         # The scatter that so many plain histories would need, to give the same noise.
-        scatter = np.maximum(out.squares / count - mean**2, 0) / (count - 1) * max(histories - 1, 1)
-        variance = plain.spread[0] - value**2
-        value[self._columns], variance[self._columns] = mean[out.points :], scatter[out.points :]
+        variance += np.maximum(sums[1] / count - mean**2, 0) / (count - 1) * max(histories - 1, 1)
         failure, reliability = (layout.spans[name] for name in ("failure", "reliability"))
         value[reliability], variance[reliability] = 1 - value[failure], variance[failure]
-        for index in (at for at, own in enumerate(tariff.items if tariff else ()) if own.kind == FAILURE):
-            for array, own in ((value, prices[index] * mean), (variance, prices[index] ** 2 * scatter)):
-                layout.view(array, "cost")[:] += own[: out.points]
-                layout.view(array, "cost_items")[index] = own[out.points - 1]
         each = _EFFORT_OF_STEP * (3 + len(walk.moves)) * float(walk.run["steps"][0]) / count
         return Solution(
             value[None], (variance + value**2)[None], plain.effort + each * histories / self._every
@@ -152,7 +155,7 @@ class SteeredSimulator(Solver):
         use, run, done, settled = guide.use[0], walk.run[0], 0, 0
         for _ in range(_ROUNDS):
             count, before = _PILOTS + int(use["edges"]) // 16, int(run["steps"])
-            self._run(compiled, walk, guide, self._failures(), ~work.streams[0], done, count, stop)
+            self._run(compiled, walk, guide, ~work.streams[0], done, done + count, stop)
             done, sweeps = done + count, 30 + min(4 * (int(run["steps"]) - before) // (count * BINS), 10_000)
             solve_guide(guide, run["horizon"], sweeps, 0.0)
             settled += use["frontier"] <= 0.5 * use["failure"]
@@ -167,17 +170,20 @@ class SteeredSimulator(Solver):
         compiled: NetProgram,
         walk: clocks.Walk,
         guide: Guide,
-        out: Failures,
         stream: Array,
         first: int,
-        count: int,
+        last: int,
         stop: Array,
-    ) -> None:
-        status = steer(compiled.structure, walk, guide, out, stream, first, first + count, stop)
+    ) -> tuple[Failures, int]:
+        """The failures of as many of these histories as the log holds, and the first that it does not."""
+        log = self._log()
+        status = steer(compiled.structure, walk, guide, log, stream, first, last, stop)
         if status == clocks.NO_SERVER and compiled.nodes["most_servers"].max() < limits.SERVERS:
             raise _ShortOfServers
         if status == clocks.DONE or stop[0]:
-            return
+            lines, fired = log.lines[: log.used[0]], kernel.MARKING + len(self._net.places)
+            columns = lines[:, kernel.MARKING : fired], lines[:, fired:]
+            return Failures._make([*lines.T[: kernel.MARKING], *columns]), int(log.used[1])
         net, run, age = self._net, walk.run[0], walk.history[clocks.NOW]
         first_place, timing = compiled.structure.first_place, net.transitions[run["culprit"]].timing
         held = walk.registers[first_place - len(net.inputs) : first_place + len(net.places)]
@@ -194,10 +200,9 @@ class SteeredSimulator(Solver):
             f"run.rare: a steered history passed a limit on events or servers {situation}; set it to false"
         )
 
-    def _failures(self, discount: float = 0.0) -> Failures:
-        points = len(self.layout.labels["time"])
-        own, sums, squares = np.zeros((3, points + len(self._columns)))
-        return Failures(self._places, own, sums, squares, points, float(discount))
+    def _log(self) -> FailureLog:
+        width = kernel.MARKING + len(self._net.places) + len(self._net.transitions)
+        return FailureLog(np.empty((3 * kernel.MOST_FAILURES, width)), np.zeros(2, np.int64))
 
     def _walk(self, compiled: NetProgram, row: Array, learning: bool) -> clocks.Walk:
         net, count = self._net, len(self._net.transitions)
@@ -208,9 +213,9 @@ class SteeredSimulator(Solver):
         by_reading = compiled.structure.formulas["uses_sojourn"][:count]
         moves["axis"] = np.where(by_reading, clocks.BY_READING, clocks.BY_AGE)
         ends = np.cumsum(
-            [clocks.HEAD + len(net.places), len(net.places), count, *[moves["clocks"].sum()] * 2]
+            [clocks.HEAD + len(net.places), len(net.places), count, count, *[moves["clocks"].sum()] * 2]
         )
-        run["arrivals"], run["busy"], run["readings"], run["born"], size = ends
+        run["arrivals"], run["busy"], run["fired"], run["readings"], run["born"], size = ends
         run["learning"], run["horizon"] = learning, self.layout.labels["time"][-1]
         run["most_events"] = self._most_events
         registers, stack = compiled.program.registers(row[None])[0], np.empty((128, size + 1))

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,84 @@ from mspm_uq.model import costs
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Layout, System
+from mspm_uq.solvers.base import Fault, Layout, System, Unsupported, running
 
 _MOST_ROWS, _MOST_MARKINGS = 64, 4096
+
+
+class Working(NamedTuple):
+    """What a history can have without failing. The plain histories of a steered row answer for no more."""
+
+    occupied: Array
+    """For each state or place, whether it can be occupied."""
+    measures: Array
+    """(measures, 2): the least and the most of each, and 0."""
+    fired: Array
+    """For each event, whether it can happen."""
+
+
+def working_limits(system: System, rows: Rows) -> Working | None:
+    """A net's are those of its nearest markings, in a few of the rows."""
+    if isinstance(system, StateModel):
+        from mspm_uq.solvers.steering.failures import fatal_events
+
+        occupied = np.array([state not in system.failed for state in range(len(system.states))])
+        worth = system.measure_values(rows.matrix(system.inputs)) * occupied
+        fired = ~np.isin(np.array(system.events, object), fatal_events(system))
+        return Working(occupied, np.stack([worth.min((0, 2)), worth.max((0, 2))], 1), fired)
+    from mspm_uq.solvers.markov.reachability import Explorer
+
+    shaping = [
+        system.failed,
+        *(t.guard for t in system.transitions),
+        *(count for _, count, _ in system.counts()),
+    ]
+    names = frozenset().union(*(part.names for part in (*shaping, *system.measures.values()) if part))
+    read, matrix = [name in names for name in system.inputs], rows.matrix(system.inputs)
+    chosen = {
+        matrix[row, read].tobytes(): row for row in (0, *matrix.argmin(0)[read], *matrix.argmax(0)[read])
+    }
+    found = Working(
+        np.zeros(len(system.places), bool),
+        np.zeros((len(system.measures), 2)),
+        np.zeros(len(system.events), bool),
+    )
+    for row in chosen.values():
+        try:
+            explorer = Explorer(system, dict(zip(system.inputs, matrix[row], strict=True)), untimed=True)
+            graph, survey = explorer.explore(running(), _MOST_MARKINGS)
+            resting = graph.markings[~survey.vanishing & ~survey.failed]
+            for ends, measure in zip(found.measures, system.measures.values(), strict=True):
+                values = np.append(explorer.evaluate(measure, resting, ""), ends)
+                ends[:] = values.min(), values.max()
+        except (Fault, Unsupported):
+            return None
+        found.occupied[:] |= resting.any(0)
+        # A marking survives if it rests and works, or leads to one that does. An unexplored one may.
+        survives, successors = (
+            np.append(~survey.vanishing & ~survey.failed, True),
+            graph.successors.clip(max=len(graph.markings)),
+        )
+        while (
+            more := survey.vanishing[graph.sources] & survives[successors] & ~survives[graph.sources]
+        ).any():
+            survives[graph.sources[more]] = True
+        found.fired[graph.transitions[survives[successors]]] = True
+    return found
+
+
+def steered_ranges(layout: Layout, working: Working) -> Array:
+    """As `column_ranges`, for what a history adds without failing."""
+    ranges = np.where(layout.is_probability, [[0.0], [1.0]], np.nan)
+    highs = {"counts": working.fired, "time_in_state": layout.duration * working.occupied}
+    highs |= dict.fromkeys(("states", "average_states", "teeth_states"), working.occupied)
+    highs |= dict.fromkeys(("failure", "failure_steps", "causes"), np.zeros(1))
+    for section in layout.spans.keys() & highs.keys():
+        ranges[0, layout.spans[section]], layout.view(ranges[1], section).T[:] = 0.0, highs[section]
+    for section in layout.spans.keys() & {"measures", "average_measures", "teeth_measures"}:
+        for side, ends in zip(ranges, working.measures.T, strict=True):
+            layout.view(side, section).T[:] = ends
+    return ranges
 
 
 def column_ranges(system: System, layout: Layout, rows: Rows) -> Array:
@@ -99,19 +174,23 @@ def _measure_range(measure: Expression, net: PetriNet, most: Array, values: Mapp
     return np.array([found.min(), found.max()]) if found.size else np.full(2, np.nan)
 
 
-def cost_steps(system: System, layout: Layout, rows: Rows, steered: bool) -> Array:
+def cost_steps(system: System, layout: Layout, rows: Rows, working: Working | None, steered: bool) -> Array:
     """(2, columns): how far one event unlike any seen could move a history's cost, down and up. Else NaN."""
     steps = np.full((2, layout.width), np.nan)
     if tariff := system.tariff:
         prices = tariff.prices(system.inputs, rows.matrix(system.inputs))[:, :-1]
-        amounts = {
-            costs.INITIAL: 0,
-            costs.FAILURE: 1 - steered,
-            costs.STATE: layout.duration,
-            costs.MEASURE: layout.duration,
-        }
-        each = np.stack([np.minimum(prices, 0).mean(0), np.maximum(prices, 0).mean(0)])
-        each *= [amounts.get(item.kind, 1) for item in tariff.items]
+        amounts = []
+        for item in tariff.items:
+            lasting = item.kind in (costs.STATE, costs.MEASURE)
+            amount = layout.duration if lasting else 1.0 * (item.kind != costs.INITIAL)
+            if item.kind == costs.FAILURE:
+                amount = 1.0 - steered
+            elif working and item.kind == costs.MEASURE:
+                amount *= np.abs(working.measures[item.subjects[0]]).max()
+            elif working and item.kind in (costs.STATE, costs.EVENT):
+                amount *= (working.occupied if lasting else working.fired)[list(item.subjects)].any()
+            amounts.append(amount)
+        each = np.stack([np.minimum(prices, 0).mean(0), np.maximum(prices, 0).mean(0)]) * amounts
         # Doing without a common event is as possible as a rare one.
         each += np.outer(
             [-1, 1], np.ptp(each, axis=0) * [item.kind != costs.FAILURE for item in tariff.items]

@@ -9,10 +9,9 @@ import psutil
 from mspm_uq import limits
 from mspm_uq.analysis.analyses import ANALYSES
 from mspm_uq.analysis.analysis_type import Stage
-from mspm_uq.analysis.propagation import BATCHES
+from mspm_uq.analysis.outer.design import BATCHES, Design
 from mspm_uq.errors import StudyError
 from mspm_uq.solvers.base import Solver
-from mspm_uq.study.problem import Problem
 
 _BYTES_PER_NUMBER = 56
 """A value and its spread, with the copies that sorting and saving make."""
@@ -25,11 +24,12 @@ class Workload:
     memory: float
 
     @classmethod
-    def of(cls, problem: Problem, solver: Solver) -> Workload:
+    def of(cls, design: Design, solver: Solver) -> Workload:
         """Refuses a study that cannot fit."""
+        problem = design.space.problem
         run, layout, inputs = problem.run, solver.layout, problem.inputs
-        stages = [Stage("run.samples" if inputs.factors else "run.points", problem.rows, layout.width)]
-        stages += [stage for analysis in ANALYSES for stage in analysis.stages(problem, layout)]
+        stages = [Stage("run.samples" if inputs.factors else "run.points", design.size, layout.width)]
+        stages += [stage for analysis in ANALYSES for stage in analysis.stages(problem, layout, design.size)]
         batches = BATCHES if solver.simulates and not inputs.factors else 1
         beside = len(inputs.sources) + inputs.dimensions
         memory, key = max(
@@ -43,7 +43,7 @@ class Workload:
                 key,
             )
         rows = sum(rows for _, rows, _ in stages)
-        histories = rows * run.histories if solver.simulates else 0
+        histories = int(rows * design.histories * (run.samples / design.size if design.space.exact else 1))
         if histories > limits.HISTORIES:
             raise StudyError(
                 f"all rows come to {histories:.1e} histories, and the limit is "

@@ -1,0 +1,1 @@
+"""The outer loop: one weighted sample of the factors, solved, and the means and intervals that it gives."""

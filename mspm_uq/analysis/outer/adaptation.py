@@ -1,0 +1,97 @@
+"""The outer loop in full: propagates, searches the tails, and samples afresh where a mean needs it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.outer.design import Design
+from mspm_uq.analysis.outer.job import Job
+from mspm_uq.analysis.outer.propagation import Propagation, propagate
+from mspm_uq.analysis.outer.tail_search import TailSearch
+from mspm_uq.analysis.outer.targets import Gauge, Target, Targets
+from mspm_uq.errors import listing
+from mspm_uq.factors.sampling import REPLICATES
+
+_IN_A_TAIL = 0.1
+"""A mean lies in a tail if this share of it is past all samples, or half of that in one. Where all the
+factors are discrete, far less will do, as most of the mean is then exact.
+"""
+_MOST_ADAPTATIONS = 3
+
+
+def converge(job: Job, design: Design, targets: Targets, findings: Findings | None = None) -> Propagation:
+    """The result's design is the one given, unless the targets called for another. `findings` are told."""
+    problem, space = job.runner.problem, design.space
+    found = propagate(job, design)
+    if space.exact or not found.samples[0].has_band or not (space.active or space.law.variables):
+        return found
+    if (reallocated := _reallocated(found, targets(found))) is not None:
+        found = propagate(job, reallocated)
+    asked = problem.run.sampling == "adaptive"
+    may_adapt = asked or "sampling" not in problem.run.model_fields_set
+    for turn in range(_MOST_ADAPTATIONS + 1):
+        design, search = found.design, TailSearch(found, targets(found))
+        hidden = search.measure()
+        in_tail = np.array(
+            [
+                _lies_in_tail(*pair, space.listed_unit is not None)
+                for pair in zip(search.gauges, hidden, strict=True)
+            ]
+        )
+        if asked and not design.adaptive:
+            in_tail |= [not gauge.target.likelihood for gauge in search.gauges]
+        if not (may_adapt and in_tail.any()) or turn == _MOST_ADAPTATIONS:
+            break
+        settings = {
+            gauge.target.settings for gauge, wanted in zip(search.gauges, in_tail, strict=True) if wanted
+        }
+        count = max(design.samples, search.affordable) * min(len(settings), 2)
+        proposals = [*design.proposals, *search.proposals(in_tail, REPLICATES * -(-count // REPLICATES))]
+        found = propagate(
+            job, replace(design, proposals=proposals, adaptive=True, generation=design.generation + 1)
+        )
+        if findings and not asked and not findings.facts.get("turned_adaptive"):
+            findings.facts["turned_adaptive"] = True
+            names = (
+                gauge.target.name for gauge, wanted in zip(search.gauges, in_tail, strict=True) if wanted
+            )
+            findings.warn(
+                f"Much of the mean of {listing(dict.fromkeys(names))} comes from rare values of the factors, "
+                "so the run turned to adaptive sampling. Check that their laws are meant that far out."
+            )
+    if findings and found.invalid:
+        findings.warn(
+            "The model is invalid for values of the factors that have a probability of about "
+            f"{found.invalid:.1g}, and the means leave those out. Truncate the factors' laws, or guard "
+            "the expressions with `max`."
+        )
+    return found.with_probes(search.probes(), search.settings)
+
+
+def _lies_in_tail(gauge: Gauge, hidden: float, discrete: bool) -> bool:
+    """A small sample leaves more past its ends, and more to its largest member, by chance alone."""
+    count = max(gauge.count, 1)
+    share = _IN_A_TAIL * (0.03 if discrete else max(np.sqrt(128 / count), 1))
+    if hidden > share * gauge.size and hidden > 1e-25:
+        return True
+    heaviest, least = gauge.parts.max(), 0.003 if discrete else max(_IN_A_TAIL / 2, 12 / count)
+    return not gauge.target.likelihood and heaviest > max(least * gauge.size, 1e-25)
+
+
+def _reallocated(found: Propagation, targets: list[Target]) -> Design | None:
+    """With samples for each combination in proportion to its part in the means, if that would help much."""
+    design, space = found.design, found.design.space
+    if design.shares is None or space.listed_unit is not None or design.adaptive:
+        return None
+    index, shares = space.index_of(found.drawn.points.states), design.shares
+    for target in (target for target in targets if not target.likelihood):
+        gauge = Gauge(target, found, list(target.settings))
+        parts = np.bincount(index + 1, gauge.parts, len(shares) + 1)[1:] / (gauge.size + 1e-300)
+        if parts**2 @ (1 / design.counts) > 3 / design.samples:
+            shares = np.maximum(shares, parts)
+    if shares is design.shares:
+        return None
+    return replace(design, shares=shares / max(shares.sum() / 3, 1), generation=design.generation + 1)

@@ -1,0 +1,70 @@
+"""The outer loop's means again, from a sample that shares no method with it.
+
+It is pseudo-random, enumerates nothing and adapts to nothing. Its normal scores come from a fixed mixture of
+wider laws, and are weighted back (defensive importance sampling: Hesterberg, 1995).
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.analysis.outer.job import Job
+from mspm_uq.analysis.outer.space import FactorSpace, standard_normal_logs
+from mspm_uq.factors.sampling import Purpose, generator, inside
+from mspm_uq.model.expression import Array
+
+PLAIN_SHARE = 0.4
+"""Of the draws, those from the factors' own law."""
+_EFFORT, _LEAST, _MOST = 4e9, 1024, 2**15
+
+
+class CrossCheck(NamedTuple):
+    samples: int
+    mean: Array
+    stderr: Array
+    bound: Array
+    """On the solver's part of the error."""
+
+
+def cross_check(job: Job) -> CrossCheck:
+    """The job's solver must be exact."""
+    from scipy.special import ndtr
+
+    problem, runner = copy.copy(job.runner.problem), job.runner.rough()
+    problem.enumerates, problem.inputs = False, problem.inputs.with_rare_states_last()
+    size, rng = problem.inputs.dimensions, generator(problem.run.seed, Purpose.VERIFYING)
+    count = int(
+        np.clip(
+            _EFFORT / max(runner.cost.per_row, 1e5),
+            max(_LEAST, problem.run.samples),
+            max(_MOST, problem.run.samples),
+        )
+    )
+    # Each part widens each score with some probability, to some standard deviation.
+    shares, chances, widths = np.array(
+        [[PLAIN_SHARE, 0, 1], [0.2, 1, 1.7], [0.1, 1, 2.8], [0.3, min(3 / size, 0.7), 3]]
+    ).T
+    part = rng.choice(len(shares), count, p=shares)[:, None]
+    scores = rng.standard_normal((count, size)) * np.where(
+        rng.random((count, size)) < chances[part], widths[part], 1
+    )
+    widened = (
+        np.exp(standard_normal_logs(scores[..., None] / widths) - standard_normal_logs(scores)[..., None])
+        / widths
+    )
+    ratios = np.logaddexp.reduce(np.log(1 - chances + chances * widened).sum(1) + np.log(shares), 1)
+    space = FactorSpace(problem)
+    points = space.of_unit(inside(ndtr(scores)), np.empty((count, 0), np.intp))
+    lenient = replace(job, runner=runner, stage="An unrelated sample")
+    solved = lenient.solve_leniently(space, points, np.zeros(count, np.uint64), np.ones(count, np.int64))
+    weights, solved = np.exp(-ratios[solved.valid]), solved.take(solved.valid)
+    weights *= solved.evidence[:, 0, -1]
+    weights /= weights.sum()
+    mean = weights @ solved.value[:, 0]
+    return CrossCheck(
+        count, mean, np.sqrt(weights**2 @ (solved.value[:, 0] - mean) ** 2), weights @ solved.spread[:, 0]
+    )

@@ -1,0 +1,214 @@
+"""Means over both loops, with `ci` (how well the mean is known) and `band` (the spread over factors).
+
+The error of a mean has an inner part and an outer part. The inner is the solver's bound or, for simulated
+probabilities, the interval of Clopper and Pearson (1934), which has width at zero counts; weighted counts get
+the gamma interval of Fay and Feuer (1997). The outer is a Student interval over independent replicates of
+the samples. Terms are added for what replicates can miss: samples on the other side of a jump in the
+output, what probes found in the tails, and a combination of discrete factors that was not enumerated.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from statistics import NormalDist
+
+import numpy as np
+
+from mspm_uq.analysis.findings import CI_LOW, MEAN
+from mspm_uq.analysis.outer.design import EXACT
+from mspm_uq.analysis.outer.sample import Sample
+from mspm_uq.factors.quantiles import beta_quantile
+from mspm_uq.model.expression import Array
+
+_WEIGHTED_CAUTION = 1.25
+"""The variance of weighted draws is too low more often than too high. It is taken this much larger."""
+
+
+def normal_quantile(confidence: float) -> float:
+    return NormalDist().inv_cdf(0.5 + confidence / 2)
+
+
+def estimate(sample: Sample, confidence: float) -> Array:
+    """(statistics, columns)"""
+    mean, tail = sample.mean, (1 - confidence) / 2
+    variance, margins = _inner_error(sample, confidence)
+    band = np.full((2, len(mean)), np.nan)
+    if sample.replicates > 1:
+        outer, squared_margins = _outer_error(sample, variance * (sample.histories is not None), confidence)
+        variance, margins = variance + outer, np.sqrt(margins**2 + squared_margins)
+    if sample.has_band and sample.replicates:
+        band = sample.quantiles(sample.value, np.array([tail, 1 - tail]))
+    limits = mean + [[-1], [1]] * margins
+    mean, limits, band = (np.where(sample.is_probability, np.clip(x, 0, 1), x) for x in (mean, limits, band))
+    return np.vstack([mean, np.sqrt(variance), limits, band])
+
+
+def _inner_error(sample: Sample, confidence: float) -> tuple[Array, Array]:
+    """The variance of the mean from the solver, and the margins (2, columns) below and above."""
+    weights, mean = sample.weights, sample.mean
+    if sample.histories is None:
+        bound = np.einsum("r,rc->c", weights, sample.spread)
+        return (bound / normal_quantile(confidence)) ** 2, np.stack([bound, bound])
+    total, histories = float(sample.histories.sum()), np.maximum(sample.histories, 1)
+    if sample.importance is not None:
+        total = max(round(1 / (weights**2 / histories).sum()), 1)
+    if sample.replicates:
+        variance = np.einsum("r,rc->c", weights**2, sample.noise)
+    else:
+        variance = np.maximum(np.einsum("r,rc->c", weights, sample.spread) - mean**2, 0) / max(total - 1, 1)
+    if sample.conditioned and sample.replicates:
+        # A simulated chance of the history is noisy too. Replicates show that, where there are some.
+        doubts = weights**2 / histories * (sample.replicate == EXACT)
+        variance = variance + np.einsum("r,rc->c", doubts, (sample.value - mean) ** 2)
+    return variance, np.stack(_simulation_margins(mean, variance, total, sample, confidence))
+
+
+def _outer_error(sample: Sample, counted: Array, confidence: float) -> tuple[Array, Array]:
+    """The variance of the mean from sampling the factors, less that `counted` already; and squared
+    margins.
+    """
+    from scipy.special import stdtrit
+
+    tail, sampled = (1 - confidence) / 2, sample.replicate != EXACT
+    if not sampled.all() and sample.histories is not None:
+        counted = np.einsum("r,rc->c", sample.weights**2 * sampled, sample.noise)
+    variance = np.maximum(_replicate_variance(sample) - counted, 0)
+    caution = _WEIGHTED_CAUTION if sample.steered or sample.proposed else 1.0
+    squared = np.stack([(caution * stdtrit(sample.replicates - 1, 1 - tail)) ** 2 * variance] * 2)
+    if sample.has_band:
+        # About -log(tail) samples' worth of probability can lie past a jump, where no sample fell.
+        jumps = sum(
+            _widest_jump(sample.value[members], sample.weights[members]) ** 2
+            for members in sample.by_stratum()
+        )
+        variance, squared = variance + jumps, squared + np.log(tail) ** 2 * jumps + sample.beyond**2
+    if sample.proposed:
+        # Importance weights have a long tail, so there is room for two more like the heaviest.
+        parts = (
+            sample.weights[sampled, None]
+            * np.where(sample.value > sample.mean, sample.value - sample.mean, 0)[sampled]
+        )
+        squared[1] += (2 * parts.max(0)) ** 2
+    if sample.unlisted:
+        # Any one of them may be as bad as the worst that was met. If none differed, the search was blind.
+        met = np.vstack([sample.value, *(far.value for far in sample.probes)])
+        ends = np.stack([met.min(0), met.max(0)])
+        blind = sample.is_probability & (ends[1] - ends[0] <= 0.01 * ends[1])
+        squared += (sample.unlisted * (np.where(blind, [[0.0], [1.0]], ends) - sample.mean)) ** 2
+    return variance, squared
+
+
+def gap_margins(sample: Sample, other: Sample, column: int, confidence: float) -> Array:
+    """How far below and above its estimate the difference of two means may lie, with all their errors.
+
+    The two have the same samples and random numbers, so what they share cancels.
+    """
+    first, second = pair = [one.take(np.array([column])) for one in (sample, other)]
+    inner = [_inner_error(one, confidence) for one in pair]
+    if sample.histories is None:
+        squared = (inner[0][1] + inner[1][1]) ** 2
+    else:
+        # Replicates show the noise that is left in the difference, but not the room for unseen events.
+        shown = normal_quantile(confidence) * (sample.replicates != 1 and len(sample.value) > 1)
+        rooms = [np.maximum(margins - shown * np.sqrt(variance), 0) for variance, margins in inner]
+        squared = rooms[0] ** 2 + rooms[1][::-1] ** 2
+    if sample.replicates == 1 or len(sample.value) < 2:
+        return np.sqrt(squared[:, 0])
+    # With a history, the weights differ too.
+    ratio = np.divide(second.weights, first.weights, np.zeros(len(first.weights)), where=first.weights > 0)
+    gaps = first.value - first.mean - ratio[:, None] * (second.value - second.mean)
+    difference = replace(
+        first,
+        value=gaps,
+        spread=0 * gaps,
+        histories=None,
+        importance=first.weights,
+        is_probability=np.zeros(1, bool),
+        replicates=sample.replicates or len(gaps),
+        probes=(),
+    )
+    statistics = estimate(difference, confidence)
+    tails = np.maximum((first.beyond - second.beyond)[[0, 1]], (second.beyond - first.beyond)[[1, 0]])
+    return np.sqrt(squared + (statistics[CI_LOW] - statistics[MEAN]) ** 2 + np.maximum(tails, 0) ** 2)[:, 0]
+
+
+def binomial_interval(count: Array, total: float, confidence: float) -> tuple[Array, Array]:
+    """Clopper-Pearson."""
+    tail = (1 - confidence) / 2
+    counts, inverse = np.unique(np.round(count), return_inverse=True)
+    # From the rarer outcome, whose limits are the accurate ones.
+    rare = np.minimum(counts, total - counts)
+    low = np.where(rare > 0, beta_quantile(np.maximum(rare, 1), total - rare + 1, tail), 0.0)
+    high = beta_quantile(rare + 1, total - rare, 1 - tail)
+    mirrored = counts > rare
+    return np.where(mirrored, 1 - high, low)[inverse], np.where(mirrored, 1 - low, high)[inverse]
+
+
+def unseen_share(draws: float, confidence: float) -> float:
+    """None of the draws comes from a part this large: at 95%, one time in forty."""
+    return float(-np.expm1(np.log((1 - confidence) / 2) / draws))
+
+
+def _simulation_margins(
+    mean: Array, variance: Array, total: float, sample: Sample, confidence: float
+) -> tuple[Array, Array]:
+    """What is no probability gets a normal interval, widened as a count's is: it may rest on few events."""
+    below = normal_quantile(confidence) * np.sqrt(variance * (_WEIGHTED_CAUTION if sample.steered else 1))
+    one_event = np.where(
+        variance > 0, np.minimum(variance / np.maximum(np.abs(mean), 1e-300), np.sqrt(variance)), 1 / total
+    )
+    above = below - np.log((1 - confidence) / 2) * one_event
+    # What no history came from may be a part with no events.
+    unseen = unseen_share(total, confidence)
+    below = np.maximum(below, unseen * np.abs(mean))
+    below, above = np.where(mean > 0, below, above), np.where(mean >= 0, above, below)
+    if sample.ranges is not None:
+        room = unseen * (mean - sample.ranges[0]), unseen * (sample.ranges[1] - mean)
+        below, above = (
+            np.where(np.isnan(bound) | (variance > 0), np.fmax(own, bound), bound)
+            for own, bound in zip((below, above), room, strict=True)
+        )
+    is_probability = sample.is_probability
+    assert sample.histories is not None
+    weighted = sample.steered or sample.stratum is not None
+    if weighted:
+        # As a count of so many events would be: skewed upward, and with room for one more.
+        small = is_probability & (variance > 0) & (mean > 0) & (mean < 0.01)
+        count = np.minimum(mean[small] ** 2 / variance[small], 1e15) / _WEIGHTED_CAUTION
+        from scipy.special import gammaincinv
+
+        below[small] = mean[small] * (1 - gammaincinv(count, (1 - confidence) / 2) / count)
+        heaviest = 0.0 if sample.steered else (sample.weights / np.maximum(sample.histories, 1)).max()
+        one_more = np.maximum(mean[small] / count, heaviest)
+        raised, scale = (
+            mean[small] + one_more,
+            (mean[small] ** 2 / count + one_more**2) / (mean[small] + one_more),
+        )
+        above[small] = scale * gammaincinv(raised / scale, (1 + confidence) / 2) - mean[small]
+        is_probability = is_probability & ~small
+        if sample.steered and sample.ranges is not None and sample.working_ranges:
+            above[small] = np.hypot(above[small], unseen * sample.ranges[1, small])
+    own = np.clip(mean[is_probability], 0, 1)
+    low, high = binomial_interval(own * total, total, confidence)
+    least = normal_quantile(confidence) * np.sqrt(_WEIGHTED_CAUTION * variance[is_probability]) * weighted
+    below[is_probability], above[is_probability] = np.maximum(own - low, least), np.maximum(high - own, least)
+    return np.maximum(below, 0), np.maximum(above, 0)
+
+
+def _replicate_variance(sample: Sample) -> Array:
+    """Of the mean."""
+    parts, count = sample.weights[:, None] * (sample.value - sample.mean), sample.replicates
+    if count < len(parts):
+        parts = np.stack([parts[sample.replicate == replicate].sum(0) for replicate in range(count)])
+    return ((parts - parts.mean(0)) ** 2).sum(0) * count / (count - 1)
+
+
+def _widest_jump(value: Array, weights: Array) -> Array:
+    """How far the widest gap between neighbouring values passes the usual ones, times a sample's weight."""
+    if len(value) < 2:
+        return np.zeros(value.shape[1])
+    order = np.argsort(value, axis=0)
+    gaps = np.diff(np.take_along_axis(value, order, 0), axis=0) * np.minimum(
+        weights[order[1:]], weights[order[:-1]]
+    )
+    return np.maximum(gaps.max(0) - 3 * np.sort(gaps, axis=0)[int(0.9 * (len(gaps) - 1))], 0)

@@ -1,0 +1,234 @@
+"""Finds the regions of the factors that hold part of a mean, and that the samples have not reached.
+
+1. Points are drawn far wider than the factors' law, with the discrete states about equally likely.
+2. From each point that passes the samples, a coordinate search moves to the most probable point that still
+   does: the *design point* of structural reliability.
+3. Normal proposals about those points are refitted to their weighted draws, by the cross-entropy method
+   (Rubinstein and Kroese, 2004).
+
+All draws are weighted as one sample of the mixture of the proposals so far (adaptive multiple importance
+sampling: Cornuet, Marin, Mira and Robert, 2012). That estimates how much of the mean lies there.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.analysis.outer.job import Solved
+from mspm_uq.analysis.outer.propagation import Propagation
+from mspm_uq.analysis.outer.proposals import Mixture, Normal, Outlying, Proposal, draw_from, log_densities
+from mspm_uq.analysis.outer.regions import Region, design_points, fitted_mixture
+from mspm_uq.analysis.outer.space import Points
+from mspm_uq.analysis.outer.tail_probes import UNSEEN_SAMPLES, Probed
+from mspm_uq.analysis.outer.targets import Gauge, Target
+from mspm_uq.factors.sampling import Purpose, streams
+from mspm_uq.model.expression import Array
+
+_CHEAP_EFFORT = 3e7
+"""A round may always take this much, however many solves that is."""
+_ROUNDS = 6
+_ENOUGH_TO_JUDGE, _ENOUGH_TO_FIT = 8, 40
+"""Effective numbers of points."""
+_STARTS = 4
+"""Of the coordinate search, at once."""
+
+
+class Tried(NamedTuple):
+    points: Points
+    solved: Solved
+    log_density: Array
+    weight: Array
+    """What a sample of the design would weigh there."""
+
+
+class TailSearch:
+    def __init__(self, found: Propagation, targets: list[Target]) -> None:
+        self._found, self._design, self.space = found, found.design, found.design.space
+        self.settings = sorted({setting for target in targets for setting in target.settings})
+        self.gauges = [Gauge(target, found, self.settings) for target in targets]
+        runner = found.job.runner.rough()
+        self._job = replace(found.job.at(self.settings), runner=runner, stage="Searching the tails")
+        histories = self._design.histories
+        self._histories = max(histories // 10, min(histories, 2000), 1)
+        effort = float(runner.cost.of(np.array(self._histories))) * len(self.settings)
+        size = len(self.space.active) + len(self.space.law.variables)
+        least = min(max(self._design.samples, 32), 24 + 16 * size, 256)
+        self._round = int(np.clip(_CHEAP_EFFORT / max(effort, 1e4), least, min(128 * size, 1024)))
+        self.affordable = 2 ** int(np.log2(np.clip(8 * _CHEAP_EFFORT / max(effort, 1e4), 256, 4096)))
+        """How many samples to draw from the proposals, at least."""
+        self._most_regions = int(np.clip(self._round // 12, 8, 48))
+        self._seed, self._solves = runner.problem.rows_seed + self._design.generation * 2**70, 0
+        self._mixture: list[tuple[Proposal, float]] = []
+        self._regions: list[Region] = []
+        self._live, self._past_average = np.ones(len(targets), bool), False
+        """The targets that are sought; and whether beyond the samples, or beyond their average."""
+        self._tried = self._draw(self._wide(self._round))
+        self._log_weights = self._weigh_draws()
+
+    def measure(self) -> Array:
+        """For each target, how much of its mean lies past the samples."""
+        excess, sizes = self._excess(self._tried), np.array([gauge.size for gauge in self.gauges])
+        starts = [self._tried, *self._rays()]
+        # The most that a region like each point could hold, and still have had no sample.
+        strata, weights = self._found.samples[0].strata, self._found.samples[0].weights
+        heaviest = np.zeros(strata.max() + 2)
+        np.maximum.at(heaviest, strata, weights)
+        most = np.zeros(len(sizes))
+        for tried in starts:
+            weight = np.maximum(
+                tried.weight, heaviest[self._design.stratum_at(tried.points).clip(max=len(heaviest) - 1)]
+            )
+            most = np.maximum(most, (self._excess(tried) * weight[:, None]).max(0, initial=0))
+        scatters = np.array([gauge.scatter for gauge in self.gauges])
+        self._live = UNSEEN_SAMPLES * most > np.minimum(0.1 * sizes, 4 * scatters + 1e-4 * sizes)
+        hidden, effective = self._estimates(excess)
+        self._live &= (effective < _ENOUGH_TO_JUDGE) | (most > sizes)
+        if self._live.any():
+            self._refine(starts, _ENOUGH_TO_JUDGE, 0.01 * sizes)
+            hidden = self._estimates(self._excess(self._tried))[0]
+        return hidden
+
+    def probes(self) -> Probed:
+        """The draws, each with the probability that it stands for, raised by the error of the whole."""
+        effective = self._estimates(self._excess(self._tried))[1]
+        caution = 1.2 + 2.5 / np.sqrt(effective[effective > 0].min(initial=np.inf))
+        tried, valid = self._tried, self._tried.solved.valid
+        mass = np.minimum(caution * np.exp(self._log_weights), UNSEEN_SAMPLES * tried.weight)
+        return Probed(tried.points.take(valid), tried.solved.take(valid), mass[valid], tried.weight[valid])
+
+    def proposals(self, wanted: Array, count: int) -> Mixture:
+        """For `count` more samples, where they serve these targets best."""
+        found, self._live, self._past_average = self._found, wanted, True
+        solved, points = found.solved.take(slice(None), self.settings), found.drawn.points
+        heaviest = np.argsort(-sum(gauge.parts / (gauge.size + 1e-300) for gauge in self.gauges))[:16]
+        starts = [self._weighed(points.take(heaviest), solved.take(heaviest)), *self._rays()]
+        if set(np.flatnonzero(wanted)) - {region.target for region in self._regions}:
+            starts.append(self._tried)
+        self._refine(starts, _ENOUGH_TO_FIT, np.zeros(len(wanted)))
+        return self._fitted(count) if self._regions else self._wide(count)
+
+    def _wide(self, count: int) -> Mixture:
+        space, size = self.space, len(self.space.active)
+        extremes = {column: (1.0 + rank) ** -1.5 for column, rank in space.extremity_ranks.items()}
+        flat = space.law.tempered(0)
+        outlying = flat.tilted(extremes)  # type: ignore[arg-type]
+        laws = [space.law, space.law.tempered(0.4), flat, outlying] if space.law.variables else [flat]
+        parts: list[tuple[Proposal, float]] = [
+            *((Normal.about(law, np.zeros(size), 2.0), 0.3 / len(laws)) for law in laws),
+            *((Outlying(law, 1.0, 3.5, 1.3), 0.4 / len(laws)) for law in laws),
+            *((Outlying(law, min(3 / max(size, 1), 0.6), 3.5, 1.5), 0.2 / len(laws)) for law in laws),
+        ]
+        rarest = space.law.tempered(-0.5).tilted(extremes)  # type: ignore[arg-type]
+        parts += [(Normal.about(rarest, np.full(size, side), 1.0), 0.05) for side in (3.5, -3.5)]
+        return [(proposal, share * count) for proposal, share in parts]
+
+    def _rays(self) -> list[Tried]:
+        rays = self._found.rays
+        return [self._weighed(rays.points, rays.solved.take(slice(None), self.settings))] if rays else []
+
+    def _weighed(self, points: Points, solved: Solved) -> Tried:
+        logs = self.space.log_density(points)
+        return Tried(points, solved, logs, self._design.weight_at(points, logs))
+
+    def _solve(self, points: Points) -> Tried:
+        self._solves += 1
+        keys = streams(self._seed + self._solves * 2**80, Purpose.TAILS, len(points.unit))
+        histories = np.full(len(keys), self._histories)
+        return self._weighed(points, self._job.solve_leniently(self.space, points, keys, histories))
+
+    def _draw(self, mixture: Mixture) -> Tried:
+        self._mixture += mixture
+        return self._solve(draw_from(mixture, self.space, self._seed + self._solves * 2**80, Purpose.TAILS))
+
+    def _excess(self, tried: Tried) -> Array:
+        """(points, targets)"""
+        stratum = self._design.stratum_at(tried.points)
+        each = [
+            g.excess(tried.solved, tried.weight, stratum, past_average=self._past_average)
+            for g in self.gauges
+        ]
+        return np.column_stack(each) * (tried.log_density > -np.inf)[:, None]
+
+    def _weigh_draws(self) -> Array:
+        return self._tried.log_density - np.logaddexp.reduce(
+            log_densities(self._mixture, self._tried.points), 0
+        )
+
+    def _log_parts(self, excess: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(excess) + self._log_weights[:, None]
+
+    def _estimates(self, excess: Array) -> tuple[Array, Array]:
+        """Each target's mean excess, and the effective number of points behind it."""
+        logs = self._log_parts(excess)
+        top = np.maximum(logs.max(0), -1e9)
+        parts = np.exp(logs - top)
+        return parts.sum(0) * np.exp(top), parts.sum(0) ** 2 / np.maximum((parts**2).sum(0), 1e-300)
+
+    def _refine(self, starts: list[Tried], enough: float, negligible: Array) -> None:
+        self._add_regions(starts)
+        before = np.full(len(self.gauges), np.nan)
+        for _ in range(_ROUNDS if self._regions else 0):
+            more, tried = self._draw(self._fitted(self._round)), self._tried
+            self._tried = Tried(
+                Points.join([tried.points, more.points]),
+                Solved.join([tried.solved, more.solved]),
+                np.append(tried.log_density, more.log_density),
+                np.append(tried.weight, more.weight),
+            )
+            self._log_weights, excess = self._weigh_draws(), self._excess(self._tried)
+            hidden, effective = self._estimates(excess)
+            settled = (effective >= enough) | ((hidden <= 2 * before) & (hidden <= negligible))
+            if (settled | ~self._live).all():
+                return
+            # A point that outweighs the rest may be of a region that has no proposal yet.
+            heaviest = np.unique(self._log_parts(excess)[:, self._live & ~settled].argmax(0))
+            self._add_regions([_taken(self._tried, heaviest)])
+            before = hidden
+
+    def _add_regions(self, starts: list[Tried]) -> None:
+        points = Points.join([tried.points for tried in starts])
+        excess = np.vstack([self._excess(tried) for tried in starts]) * self._live
+        density = np.concatenate([tried.log_density for tried in starts])
+        index, target = np.nonzero(excess)
+        heights = np.log(excess[index, target])
+        # By turns the likeliest and the highest, since a high point may lie far from its own design point.
+        ranks = np.minimum(*(_ranks_within(target, -key) for key in (heights + density[index], heights)))
+        waiting = np.argsort(ranks, kind="stable")
+        barren = 0
+        while len(self._regions) < self._most_regions and barren < 2:
+            for region in self._regions:
+                covered = region.covers(points.take(index[waiting])) & (target[waiting] == region.target)
+                waiting = waiting[~covered]
+            if not len(chosen := waiting[:_STARTS]):
+                return
+            waiting, count = waiting[_STARTS:], len(self._regions)
+            starting = points.take(index[chosen]), target[chosen], heights[chosen] + density[index[chosen]]
+            self._regions += design_points(self.space, self._evaluate, *starting, self._regions)
+            barren = 0 if len(self._regions) > count else barren + 1 + (self._round < 256)
+
+    def _evaluate(self, points: Points, target: Array) -> tuple[Array, Array]:
+        tried = self._solve(points)
+        return self._excess(tried)[np.arange(len(target)), target], tried.log_density
+
+    def _fitted(self, count: int) -> Mixture:
+        logs = self._log_parts(self._excess(self._tried))
+        logs = np.where(self._live, logs - np.maximum(np.logaddexp.reduce(logs, 0), -1e9), -np.inf)
+        regions = [region for region in self._regions if self._live[region.target]] or self._regions
+        hits = (logs > -np.inf).any(1)
+        return fitted_mixture(self.space, regions, self._tried.points.take(hits), logs[hits], count)
+
+
+def _taken(tried: Tried, index: Array) -> Tried:
+    return Tried(
+        tried.points.take(index), tried.solved.take(index), tried.log_density[index], tried.weight[index]
+    )
+
+
+def _ranks_within(groups: Array, keys: Array) -> Array:
+    order, ranks = np.lexsort((keys, groups)), np.empty(len(keys), int)
+    ranks[order] = np.arange(len(keys)) - np.searchsorted(groups[order], groups[order])
+    return ranks
