@@ -45,11 +45,15 @@ def test_a_threshold_that_no_row_crosses(condition, factors, probability):
     study = chain(
         {"rate": f"k * (0.4 if {condition} else 0)"}, factors=factors, parameters={"k": 1}, grid={"k": [1]}
     )
-    summary = uq.run(study).summary
-    assert summary["failure"]["mean"] == 0
-    assert holds(summary["failure"], probability * -np.expm1(-4))
-    assert holds(summary["grid"][0]["failure"], probability * -np.expm1(-4))
-    assert any("too rare for any row" in warning for warning in summary["warnings"])
+    exact = probability * -np.expm1(-4)
+    stated = uq.run(study.replace({"run.sampling": "sobol"})).summary
+    assert stated["failure"]["mean"] == 0
+    assert holds(stated["failure"], exact) and holds(stated["grid"][0]["failure"], exact)
+    assert any("too rare for any row" in warning for warning in stated["warnings"])
+    found = uq.run(study.replace({"run.confidence": 0.999})).summary
+    for failure in (found["failure"], found["grid"][0]["failure"]):
+        assert holds(failure, exact) and np.ptp(failure["ci"]) < 0.5 * exact
+    assert any("turned to adaptive" in warning for warning in found["warnings"])
 
 
 def test_a_window_that_nothing_finds_is_warned_of():

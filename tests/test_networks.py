@@ -147,13 +147,13 @@ def test_evidence_links_the_causes_that_it_explains():
     assert (groups("weld_plant"), groups("weld_plant_evidence")) == (2, 1)
 
 
-def test_a_state_that_no_row_has_is_warned_of():
+def test_a_state_of_one_in_ten_million_counts():
     network = {
         "nodes": {"flaw": {"states": ["no", "yes"], "table": [1 - 1e-7, 1e-7]}},
         "values": {"flaw": {"no": 1e-9, "yes": 1}},
     }
     result = uq.run(chain({"rate": "flaw"}, network=network))
-    assert "No row has flaw = 'yes'" in result.warnings[0]
+    assert result.summary["failure"]["mean"] == pytest.approx(1.1e-7, rel=1e-4)
     assert result.summary["what_if"]["flaw"]["yes"]["given_failure"]["mean"] == pytest.approx(
         1 / 1.1, rel=1e-4
     )

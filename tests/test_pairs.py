@@ -1,86 +1,250 @@
-"""Every pair of a study's tables works together, or is refused by name."""
+"""Each source of factors with each analysis gives the right number, or a refusal that names the pairing.
+
+The model has one constant rate, scale × k × x × y. The factor x comes from the source, y is 0.5 or 1.5, and k
+is a parameter. So every answer is a sum over a quadrature of x and y.
+"""
 
 import itertools
-import json
+from functools import cached_property
 
+import numpy as np
 import pytest
-from cases import ROOT, arcs
+from scipy import stats
 
 import mspm_uq as uq
-from mspm_uq.cli.examples import QUESTIONS
-from mspm_uq.report import files, pages
 
-BASE = uq.Study(
-    parameters={"a": 1, "b": 1, "c": 1, "d": 1, "e": 1, "f": 1, "g": 1},
-    model={"states": ["s0", "s1", "s2"], "failed": ["s2"]},
-    transitions={
-        "t0": {"from": "s0", "to": "s1", "rate": "0.05 * a * b * c * e"},
-        "t1": {"from": "s1", "to": "s2", "rate": "0.1 * d * f * g"},
-    },
-    run={"horizon": 10, "points": 3, "samples": 8, "histories": 300, "tolerance": 0.01},
-)
-NET = {
-    "model": False,
-    "net": {"places": {"s0": 1, "s1": 0, "s2": 0}, "failed": "s2 > 0"},
-    **{f"transitions.t{i}": {"from": False, "to": False, **arcs(f"s{i}", f"s{i + 1}")} for i in range(2)},
+HORIZON, SEEN = 10, 4
+Y, LEVELS = np.array([0.5, 1.5]), (np.arange(4000) + 0.5) / 4000
+LIVES = [5, 12, 30]
+DATA = [0.01, 0.02, 0.02, 0.04, 0.09]
+REGIMES = {"calm": 0.02, "harsh": 0.06, "wild": 0.15}
+PRIOR = {"factors.x": "gamma(shape=4, scale=0.01)"}
+
+
+def continuous(law):
+    return law.ppf(LEVELS), np.full(len(LEVELS), 1 / len(LEVELS))
+
+
+SOURCES = {
+    "stated": (PRIOR, continuous(stats.gamma(4, scale=0.01))),
+    "pool": (
+        {
+            "factors.x": {
+                "pool": ["uniform(low=0.01, high=0.03)", "uniform(low=0.03, high=0.09)"],
+                "weights": [1, 3],
+            }
+        },
+        continuous(stats.uniform(0.01, 0.08)),
+    ),
+    "discrete network": (
+        {
+            "network": {
+                "nodes": {
+                    "x": {"states": list(REGIMES), "table": [0.8, 0.15, 0.05]},
+                    "alarm": {
+                        "states": ["on", "off"],
+                        "parents": ["x"],
+                        "table": {"calm": [0.25, 0.75], "harsh": [0.5, 0.5], "wild": [1, 0]},
+                    },
+                },
+                "values": {"x": REGIMES},
+                "evidence": {"alarm": "on"},
+            }
+        },
+        (np.array(list(REGIMES.values())), np.array([8, 3, 2]) / 13),
+    ),
+    "gaussian network": (
+        {
+            "parameters.x": "0.04 * exp(z)",
+            "network": {
+                "gaussian": {"z": {"sd": 0.6}, "gauge": {"coefficients": {"z": 1}, "sd": 0.6}},
+                "evidence": {"gauge": 0.4},
+            },
+        },
+        continuous(stats.lognorm(np.sqrt(0.18), scale=0.04 * np.exp(0.2))),
+    ),
+    "data": ({"factors.table": {"values": {"x": DATA}}}, (np.array(DATA), np.full(5, 0.2))),
+    "posterior": (
+        PRIOR
+        | {
+            "records": {
+                "values": {"unit": [1, 2, 3], "time": LIVES, "state": ["down"] * 3, "one": [1] * 3},
+                "covariates": dict.fromkeys(("scale", "k", "y"), "one"),
+                "exact": ["down"],
+                "learn": ["x"],
+            }
+        },
+        continuous(stats.gamma(4 + 3, scale=1 / (100 + sum(LIVES)))),
+    ),
+    "history": (
+        PRIOR | {"history.seen": [{"time": SEEN, "state": "up"}]},
+        continuous(stats.gamma(4, scale=0.01)),
+    ),
 }
-FACTOR = {"factors.a": "uniform(low=0.5, high=2)"}
-ROWS = {"unit": [1, 2], "time": [4, 6], "state": ["s1", "s0"]}
-NODES = {"b": {"states": ["low", "high"], "table": [0.7, 0.3]}}
-TABLES = {
-    "net": NET,
-    "factors": FACTOR,
-    "network": {"network": {"nodes": NODES, "values": {"b": {"low": 1, "high": 2}}}},
-    "curves": {"curves.h": {"x": [0, 10], "y": [1, 2], "outside": "hold"}, "transitions.t1.pace": "h(age)"},
-    "shocks": {"shocks": {"rate": 0.1, "extreme": 0.05, "clock": "restart"}},
-    "inspections": {"inspections.look": {"every": 4, "finds": {"s1": {"probability": 0.5, "to": "s0"}}}},
-    "history": {"history.seen": [{"time": 2, "state": "s0"}]},
-    "records": {"factors.c": "uniform(low=0.5, high=2)", "records": {"values": ROWS, "learn": "c"}},
-    "grid": {"grid.d": [1, 2]},
-    "sensitivity": FACTOR | {"sensitivity": {"method": "chaos", "samples": 16}},
-    "imprecise": {"imprecise.f": {"low": 1, "high": 2}},
-    "costs": {"costs": {"failure": 5, "discount": 0.1}},
-    "policy": {"policy": {"minimise": "failure", "choose": {"g": [1, 2]}}},
-    "units": {"run.units": 3},
-    "long_run": {"run.long_run": True},
-    "rare": {"run.rare": True},
-    "adaptive": FACTOR | {"run.sampling": "adaptive"},
-    "redraw": FACTOR | {"run.redraw": "transition"},
+INNER = {
+    "exact": {"run.samples": 256},
+    "steered": {"parameters.scale": 1e-7, "run.rare": True, "run.histories": 300, "run.samples": 64},
 }
-REFUSED = {
-    *(("net", other) for other in ("shocks", "inspections", "history", "records", "redraw")),
-    *(("history", other) for other in ("units", "rare")),
-    *((other, "redraw") for other in ("records", "sensitivity", "units", "long_run", "rare", "adaptive")),
-    ("records", "imprecise"),
-}
+REFUSED = {("history", "units"): "run.units", ("history", "steered"): "run.rare"}
 
 
-@pytest.mark.parametrize("pair", list(itertools.combinations(TABLES, 2)), ids="+".join)
-def test_a_pair(pair):
-    changes = TABLES[pair[0]] | TABLES[pair[1]]
-    if pair in REFUSED:
-        with pytest.raises(uq.StudyError) as caught:
-            BASE.replace(changes)
-        assert any(own in str(caught.value) for own in pair)
-        return
-    if "records" in pair and not {"sensitivity", "policy", "history"} & set(pair):
-        changes |= {"factors.c": 1.5, "records.learn": []}  # A posterior takes seconds.
-    findings = uq.run(BASE.replace(changes), threads=1)._findings
-    summary = json.loads(files.summary_text(findings))
-    assert 0 < summary["failure"]["ci"][0] <= summary["failure"]["mean"] <= summary["failure"]["ci"][1] < 1
-    keys = {
-        "records": "fit",
-        "imprecise": "bounds",
-        "costs": "cost",
-        "long_run": "mean_life",
-        "rare": "steering",
-    }
-    keys |= {"adaptive": "typical_factors"} | {own: own for own in ("grid", "sensitivity", "policy")}
-    assert all(summary[keys[own]] for own in pair if own in keys)
-    assert "To repeat this run" in pages.report(findings, {})
+class Pairing:
+    def __init__(self, source, inner):
+        self.changes, (self.x, masses) = SOURCES[source][0] | INNER[inner], SOURCES[source][1]
+        self.prior, self.start = np.outer(masses, [0.5, 0.5]), SEEN * (source == "history")
+        self.scale, self.steered = self.changes.get("parameters.scale", 1), inner == "steered"
+        self.factor = "z" if source == "gaussian network" else "x"
+
+    def failure(self, k=1):
+        """By x and y."""
+        return -np.expm1(-self.scale * k * np.outer(self.x, Y) * (HORIZON - self.start))
+
+    def weights(self, k=1):
+        weights = self.prior * np.exp(-self.scale * k * np.outer(self.x, Y) * self.start)
+        return weights / weights.sum()
+
+    def mean(self, k=1):
+        return (self.weights(k) * self.failure(k)).sum()
+
+    @cached_property
+    def closed_indices(self):
+        """Of x, and of y."""
+        weights, deviations = self.weights(), self.failure() - self.mean()
+        explained = [((weights * deviations).sum(axis) ** 2 / weights.sum(axis)).sum() for axis in (1, 0)]
+        return np.array(explained) / (weights * deviations**2).sum()
+
+    def run(self, **changes):
+        study = uq.Study(
+            parameters={"scale": 1, "k": 1, "upgrade": 0},
+            factors={"y": {"pool": Y.tolist()}},
+            model={"states": ["up", "down"], "failed": ["down"]},
+            transitions={"fail": {"from": "up", "to": "down", "rate": "scale * k * x * y"}},
+            run={"horizon": HORIZON, "points": 2, "confidence": 0.999},
+        )
+        changes = {key.replace("__", "."): value for key, value in changes.items()}
+        self.result = uq.run(study.replace(self.changes | changes), threads=1)
+        return self.result.summary
+
+    def assert_holds(self, estimate, exact, widest=0.12):
+        """The slack is the quadrature's."""
+        low, high = estimate["ci"]
+        assert low - 2e-4 * exact <= exact <= high + 2e-4 * exact
+        assert high - low < 2 * widest * (1 + 2 * self.steered) * exact
 
 
-def test_every_shipped_study_is_listed_under_a_question():
-    assert sorted(" ".join(QUESTIONS.values()).split()) == sorted(
-        own.stem for own in ROOT.glob("studies/*.toml")
-    )
+def mean(pairing):
+    pairing.assert_holds(pairing.run()["failure"], pairing.mean())
+    rows = pairing.result.rows
+    plain = rows.failure[:, -1].weighted(rows.weight).mean() if pairing.start else rows.failure[:, -1].mean()
+    assert plain == pytest.approx(pairing.mean(), rel=0.1)
+
+
+def band(pairing):
+    low, high = pairing.run(run__confidence=0.7)["failure"]["band"]
+    failure, weights = pairing.failure(), pairing.weights()
+    noise, slack = (0.15, 0.06) if pairing.steered else (1e-6, 0.03 * (len(pairing.x) > 5))
+    for end, level in ((low, 0.15), (high, 0.85)):
+        assert weights[failure < end * (1 - noise)].sum() - slack <= level + 1e-9
+        assert weights[failure <= end * (1 + noise)].sum() + slack >= level - 1e-9
+
+
+def adaptive(pairing):
+    pairing.assert_holds(pairing.run(run__sampling="adaptive")["failure"], pairing.mean())
+    assert float(pairing.result.rows.weight.sum()) == pytest.approx(1)
+
+
+def grid(pairing):
+    for point, k in zip(pairing.run(grid__k=[0.3, 2])["grid"], [0.3, 2], strict=True):
+        pairing.assert_holds(point["failure"], pairing.mean(k))
+
+
+def ranked(pairing, method, samples):
+    indices = pairing.run(sensitivity={"method": method, "samples": samples // (1 + 3 * pairing.steered)})
+    by_factor = {name: found for found in indices["sensitivity"].values() for name in found["factors"]}
+    return by_factor[pairing.factor], by_factor["y"]
+
+
+def assert_index(found, name, exact):
+    assert abs(found[name] - exact) <= found[f"{name}_conf"] + 1e-3
+    assert abs(found[name] - exact) < 0.15
+
+
+def variance_shares(pairing, method, samples):
+    x, y = ranked(pairing, method, samples)
+    # A history ties the two factors, so they are one input.
+    closed = [1, 1] if pairing.start else pairing.closed_indices
+    for found, first, other in ((x, *closed), (y, *closed[::-1])):
+        assert_index(found, "S1", first)
+        assert_index(found, "ST", 1 if pairing.start else 1 - other)
+
+
+def sobol(pairing):
+    variance_shares(pairing, "sobol", 512)
+
+
+def chaos(pairing):
+    variance_shares(pairing, "chaos", 512)
+
+
+def shapley(pairing):
+    (x, y), closed = ranked(pairing, "shapley", 512), pairing.closed_indices
+    assert_index(x, "shapley", (closed[0] + 1 - closed[1]) / 2)
+    assert_index(y, "shapley", (closed[1] + 1 - closed[0]) / 2)
+
+
+def morris(pairing):
+    """A step of y crosses half of its column, from one value to the other."""
+    x, y = ranked(pairing, "morris", 256)
+    assert 0 < x["mu_star"] < 2 * np.ptp(pairing.failure())
+    if not pairing.start:
+        effect = 2 * pairing.prior.sum(1) @ np.diff(pairing.failure())[:, 0]
+        assert y["mu_star"] == pytest.approx(effect, rel=0.35)
+
+
+def bounds(pairing):
+    found = pairing.run(imprecise__k={"low": 0.5, "high": 2})["bounds"]
+    exact = [pairing.mean(0.5), pairing.mean(2)]
+    assert found["ci"]["failure"][0] <= exact[0] * 1.0002 and exact[1] <= found["ci"]["failure"][1] * 1.0002
+    assert found["failure"] == pytest.approx(exact, rel=0.1)
+
+
+def decision(pairing, share, **policy):
+    """An upgrade to k = 0.2 costs this share of what it saves on average."""
+    price = 100 / pairing.scale
+    outlay = share * price * (pairing.mean() - pairing.mean(0.2))
+    costs = {"failure": price, "initial": f"{outlay} * (k < 1)"}
+    return price, outlay, pairing.run(costs=costs, policy={"choose": {"k": [0.2, 1]}, **policy})["policy"]
+
+
+def policy(pairing):
+    price, outlay, found = decision(pairing, 0.7)
+    assert found["best"] == {"k": 0.2}
+    pairing.assert_holds(found["cost"], outlay + price * pairing.mean(0.2))
+
+
+def information(pairing):
+    price, outlay, found = decision(pairing, 1.3, information=True)
+    assert found["best"] == {"k": 1}
+    savings, weights = price * (pairing.failure() - pairing.failure(0.2)) - outlay, pairing.weights()
+    pairing.assert_holds(found["information"]["all"], (weights * np.maximum(savings, 0)).sum(), 0.4)
+    for name, axis in ((pairing.factor, 1), ("y", 0)):
+        low, high = found["information"]["factors"][name]["ci"]
+        assert low - 1e-3 <= np.maximum((weights * savings).sum(axis), 0).sum() <= high + 1e-3
+
+
+def units(pairing):
+    exact = (pairing.weights() * -np.expm1(5 * np.log1p(-pairing.failure()))).sum()
+    pairing.assert_holds(pairing.run(run__units=5)["any_failure"], exact)
+
+
+ANALYSES = [mean, band, adaptive, grid, sobol, chaos, shapley, morris, bounds, policy, information, units]
+
+
+@pytest.mark.parametrize("analysis", ANALYSES)
+@pytest.mark.parametrize(("source", "inner"), list(itertools.product(SOURCES, INNER)))
+def test_a_pairing(source, inner, analysis):
+    if key := REFUSED.get((source, inner)) or REFUSED.get((source, analysis.__name__)):
+        with pytest.raises(uq.StudyError, match=f"{key}.*history"):
+            analysis(Pairing(source, inner))
+    else:
+        analysis(Pairing(source, inner))

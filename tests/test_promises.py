@@ -9,6 +9,7 @@ from cases import ROOT
 
 import mspm_uq as uq
 from mspm_uq.execution.blocks import Block
+from mspm_uq.execution.checkpoints import Checkpoints
 
 FIXTURE = ROOT / "tests" / "fixtures" / "format-1"
 SUMMARY = json.loads((FIXTURE / "result" / "summary.json").read_text("utf-8"))
@@ -34,7 +35,9 @@ def test_a_result_of_format_1_opens_whole(tmp_path):
 
 def test_a_study_of_format_1_gives_the_same_answer():
     failure = uq.run(uq.load(FIXTURE / "study.toml")).summary["failure"]
-    assert abs(failure["mean"] - SUMMARY["failure"]["mean"]) <= 4.5 * np.sqrt(2) * failure["stderr"]
+    assert abs(failure["mean"] - SUMMARY["failure"]["mean"]) <= 4.5 * np.hypot(
+        failure["stderr"], SUMMARY["failure"]["stderr"]
+    )
 
 
 def test_checkpoints_of_format_1_resume_without_solving(tmp_path, monkeypatch):
@@ -44,21 +47,26 @@ def test_checkpoints_of_format_1_resume_without_solving(tmp_path, monkeypatch):
     assert result.summary["failure"]["mean"] == pytest.approx(SUMMARY["failure"]["mean"], rel=1e-12)
 
 
-def test_a_study_with_every_table_opens_and_resumes(tmp_path):
-    fixture = FIXTURE.with_name("format-1-decisions")
-    summary, study = (
-        json.loads((fixture / "result" / "summary.json").read_text("utf-8")),
-        uq.load(fixture / "study.toml"),
-    )
-    stored = uq.Result.load(fixture / "result")
+@pytest.mark.parametrize("name", ["decisions", "life", "records", "steered"])
+def test_what_a_release_stored_opens_and_resumes(name, tmp_path, monkeypatch):
+    fixture = FIXTURE.with_name(f"format-1-{name}")
+    summary = json.loads((fixture / "result" / "summary.json").read_text("utf-8"))
+    study, stored = uq.load(fixture / "study.toml"), uq.Result.load(fixture / "result")
     assert_holds(stored.summary, summary)
     assert stored.study == study
+    stored.save(tmp_path / "saved", figures=None)
     shutil.copytree(fixture / "result" / "checkpoints", tmp_path / "checkpoints")
+    reused, load = [], Checkpoints.load
+    monkeypatch.setattr(Checkpoints, "load", lambda *given: reused.append(load(*given)) or reused[-1])
     again = uq.run(study, out=tmp_path, resume=True, figures=None)
-    assert again.policy["best"] == summary["policy"]["best"]
-    for key in ("failure", "cost"):
+    assert any(reused)
+    assert again.summary.get("policy", {}).get("best") == summary.get("policy", {}).get("best")
+    for key in summary.keys() & {"failure", "cost"}:
         assert summary[key]["ci"][0] <= again.summary[key]["mean"] <= summary[key]["ci"][1]
-    assert {"policy", "cost", "bounds", "posterior"} <= set(stored.figures)
+    if name == "decisions":
+        assert {"policy", "cost", "bounds", "posterior"} <= set(stored.figures)
+    if name == "steered":
+        assert any("run without --resume" in warning for warning in again.warnings)
 
 
 def test_the_public_names():

@@ -5,7 +5,7 @@ from unittest.mock import patch
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_random_models import numbers
+from test_random_models import judged, numbers
 
 import mspm_uq as uq
 from mspm_uq.solvers import choice
@@ -63,15 +63,17 @@ def lives(draw):
     )
 
 
-@given(lives())
-@settings(max_examples=12)
+@judged(lives(), 12)
 def test_the_solvers_agree_and_the_error_estimate_holds(study):
-    assert uq.verify(study).verdict != "disagree"
+    verdict = uq.verify(study).verdict
+    assert verdict != "disagree"
     rough, fine = uq.run(study), uq.run(study.replace({"run.tolerance": 1e-4}))
-    if fine.solver == rough.solver == "renewal":
-        for name in ("states", "counts", "cost"):
-            own, other = (getattr(result, name).ci.values for result in (rough, fine))
-            assert np.all((own[0] <= other[1] + 1e-15) & (other[0] <= own[1] + 1e-15)), name
+    if not fine.solver == rough.solver == "renewal":
+        return False
+    for name in ("states", "counts", "cost"):
+        own, other = (getattr(result, name).ci.values for result in (rough, fine))
+        assert np.all((own[0] <= other[1] + 1e-15) & (other[0] <= own[1] + 1e-15)), name
+    return verdict == "agree"
 
 
 @given(lives(), st.sampled_from([0, 20_000]))

@@ -1,8 +1,9 @@
 """Random models, solved three ways that share no method: renewal, the state simulator and the net's."""
 
 import numpy as np
+import pytest
 from cases import SIMULATE, assert_covers, assert_within_noise
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mspm_uq as uq
@@ -71,11 +72,30 @@ def studies(draw):
     )
 
 
-@settings(max_examples=36)
-@given(studies())
+def judged(strategy, examples, most_passed_over=0.2):
+    """A property test that returns False for a case that it cannot judge. Those must be few."""
+
+    def decorate(check):
+        def test():
+            outcomes = []
+
+            @settings(max_examples=examples)
+            @given(strategy)
+            def each(case):
+                outcomes.append(check(case) is False)
+
+            each()
+            assert sum(outcomes) <= most_passed_over * len(outcomes)
+
+        return pytest.mark.hypothesis(test)
+
+    return decorate
+
+
+@judged(studies(), 36)
 def test_renewal_and_simulation_agree(study):
-    exact = uq.run(study)
-    assume(exact.solver == "renewal")
+    if (exact := uq.run(study)).solver != "renewal":
+        return False
     simulated = uq.run(study.replace({**SIMULATE, "run.histories": 50_000}))
     assert_within_noise(simulated.states.mean, exact.states.mean, 50_000, sigmas=5)
     assert_within_noise(simulated.causes.mean, exact.causes.mean, 50_000, sigmas=5)
@@ -85,22 +105,21 @@ def test_renewal_and_simulation_agree(study):
         np.testing.assert_allclose(result.causes.mean.sum(), result.failure.mean[-1], atol=1e-9)
 
 
-@settings(max_examples=15)
-@given(studies())
+@judged(studies(), 15)
 def test_a_state_model_and_its_net_agree(study):
-    exact = uq.run(study)
-    assume(exact.solver == "renewal")
+    if (exact := uq.run(study)).solver != "renewal":
+        return False
     net = uq.run(study.to_net().replace({"run.histories": 10_000}))
     assert_within_noise(net.states.mean[: len(study.model.states)], exact.states.mean, 10_000, sigmas=5)
     assert_within_noise(net.failure.mean, exact.failure.mean, 10_000, sigmas=5)
 
 
-@settings(max_examples=15)
-@given(studies())
+@judged(studies(), 15)
 def test_the_error_estimate_covers_a_finer_solution(study):
     coarse, fine = (
         uq.run(study.replace({"run.tolerance": own, "run.points": points}))
         for own, points in ((1e-3, 11), (1e-4, 321))
     )
-    assume(coarse.solver == fine.solver == "renewal")
+    if not coarse.solver == fine.solver == "renewal":
+        return False
     assert_covers(coarse.states, fine.states.mean.values[:, ::32], rounding=1e-7)

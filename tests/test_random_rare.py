@@ -8,7 +8,7 @@ from cases import SIMULATE, arcs, assert_covers, chain, shipped
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
-from test_random_models import studies
+from test_random_models import judged, studies
 
 import mspm_uq as uq
 
@@ -95,14 +95,17 @@ def test_a_state_model_is_steered_as_its_net(name, changes):
     )
 
 
-@given(studies())
-@settings(max_examples=8)
+@judged(studies(), 8, 0.25)
 def test_steering_is_unbiased_on_random_models(study):
-    exact = uq.run(study)
-    if exact.solver == "renewal":
-        steered = uq.run(study.replace({"run.rare": True, "run.histories": 2000, "run.confidence": 0.99999}))
-        low, high = steered.failure.ci.values[:, -1]
-        assert low - 1e-4 <= exact.summary["failure"]["mean"] <= high + 1e-4
+    if (exact := uq.run(study)).solver != "renewal":
+        return False
+    steered = uq.run(study.replace({"run.rare": True, "run.histories": 2000, "run.confidence": 0.99999}))
+    for name in ("failure", "states", "time_in_state", "counts"):
+        (low, high), truth = (
+            getattr(steered, name).ci.values[..., -1],
+            getattr(exact, name).mean.values[..., -1],
+        )
+        assert np.all((low - 1e-4 <= truth) & (truth <= high + 1e-4)), name
 
 
 def test_it_steers_only_when_asked_or_when_it_pays():

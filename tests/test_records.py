@@ -3,7 +3,6 @@
 import datetime
 import json
 import math
-import re
 
 import numpy as np
 import openpyxl
@@ -332,8 +331,7 @@ def test_experts_who_disagree_on_a_factor_that_varies_by_unit():
     scales = np.concatenate([np.linspace(3, 5, 2001), np.linspace(9, 12, 2001)])
     law, fit = stats.weibull_min(2, scale=scales), uq.fit(study).fit
     exact = -2 * math.log(law.pdf(3).mean() * law.sf(10).mean())
-    (stated,) = re.findall(r"changed -2 log L by ([\d.]+),", " ".join(fit["notes"]))
-    assert abs(fit["minus_2_log_likelihood"] - exact) < 1.5 * float(stated) < 0.2
+    assert fit["minus_2_log_likelihood"] == pytest.approx(exact, abs=0.006)
 
 
 def test_timestamps_in_place_of_ages_are_refused_where_inspections_repeat():

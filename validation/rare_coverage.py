@@ -48,6 +48,22 @@ def tally(name, runs):
     )
 
 
+def failure_rate(seeds):
+    """Over the steps in the first and the last quarter of the horizon."""
+    held = []
+    for seed in range(seeds):
+        net = random_net(seed).replace({"run.points": 41, "run.seed": seed})
+        exact = uq.run(net).failure_rate.mean.values
+        low, high = uq.run(
+            net.replace({"run.rare": True, "run.histories": 4000}), threads=1
+        ).failure_rate.ci.values
+        held.append((low <= exact) & (exact <= high))
+    print(
+        f"| failure rate of random nets, early and late | {np.mean(held, 0)[:10].mean():.1%} and "
+        f"{np.mean(held, 0)[-10:].mean():.1%} | |"
+    )
+
+
 if __name__ == "__main__":
     seeds, steered = (
         int(sys.argv[2]) if sys.argv[2:] else 200,
@@ -68,3 +84,4 @@ if __name__ == "__main__":
             for net in map(random_net, range(seeds))
         ],
     )
+    failure_rate(seeds)

@@ -134,6 +134,7 @@ def _analyse(
 ) -> Findings:
     design = Design.of(problem, solver.simulates)
     workload = Workload.of(design, solver)
+    design = replace(design, reuse=workload.rows / design.size)
     solver = steered(problem, solver, executor) if solver.simulates else solver
     layout = solver.layout
     runner = Runner(problem, solver, executor, alone=workload.rows == 1)

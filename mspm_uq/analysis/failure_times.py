@@ -72,8 +72,9 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
     start, levels = problem.times[0], problem.run.failure_levels
     smooth = is_smooth(problem.system, base.rows.values, float(problem.times[1] - start))
     curves, has_band = _Curves(problem.times - start, statistics, smooth), base.sample.has_band
-    accuracy = _ACCURACY if levels or len(base.sample.value) <= 16 else _ROUGH_ACCURACY
-    wanted = [(statistic, accuracy) for statistic in (MEAN, CI_HIGH, CI_LOW)]
+    wanted = [(MEAN, _ROUGH_ACCURACY)]
+    if levels or len(base.sample.value) <= 16:
+        wanted = [(statistic, _ACCURACY) for statistic in (MEAN, CI_HIGH, CI_LOW)]
     wanted += [(statistic, _ROUGH_ACCURACY) for statistic in (BAND_HIGH, BAND_LOW) if has_band and levels]
     if levels is None:
         top = min(math.floor(math.log10(statistics[MEAN, -1])), -1) if statistics[MEAN, -1] > 1e-290 else None

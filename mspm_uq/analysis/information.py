@@ -29,20 +29,15 @@ _FEW_SAMPLES = 10
 def add_information(findings: Findings, search: Search, rivals: list[Point]) -> None:
     """`rivals` are the policies that meet the limits, the best first."""
     problem, confidence = search.job.runner.problem, search.job.runner.problem.run.confidence
-    tails = _search_tails(findings, search, rivals)
-    first = (
-        search
-        if tails.design is search.design
-        else Search(search.job, tails.design, search.names, lambda x: x)
-    )
+    tails, contenders = _search_tails(findings, search, rivals)
+    first = search
+    if tails.design is not search.design:
+        first = Search(search.job, tails.design, search.names, lambda sample: sample)
+        first.solved |= zip(contenders, tails.samples, strict=True)
     first.solve(rivals)
     samples = [first.solved[point] for point in rivals]
     best, savings = samples[0], _savings(samples)
     factors = tails.design.space.rows(tails.drawn.points).matrix(problem.inputs.factors)
-    if len(factors) != len(savings):
-        factors = tails.design.space.rows(tails.design.draw(problem.rows_seed).points).matrix(
-            problem.inputs.factors
-        )
     everything = savings.argmax(1)
     rules = [(everything, everything)] * (1 + (factors.shape[1] == 1))
     rules += [_rules(factor, savings, best) for factor in factors.T if factors.shape[1] > 1]
@@ -74,7 +69,7 @@ def _savings(samples: list[Sample]) -> Array:
     return np.column_stack([samples[0].value[:, 0] - sample.value[:, 0] for sample in samples])
 
 
-def _search_tails(findings: Findings, search: Search, rivals: list[Point]) -> Propagation:
+def _search_tails(findings: Findings, search: Search, rivals: list[Point]) -> tuple[Propagation, list[Point]]:
     """For the region in which the choice would change, among the policies likeliest to win there."""
     wins = np.bincount(_savings([search.solved[point] for point in rivals]).argmax(1), minlength=len(rivals))
     extremes = [*np.argmin(rivals, 0), *np.argmax(rivals, 0)]
@@ -86,9 +81,10 @@ def _search_tails(findings: Findings, search: Search, rivals: list[Point]) -> Pr
         error = (errors[:, 0] + np.take_along_axis(errors, winner, 1)[:, 0]) * (winner[:, 0] > 0)
         return values[:, 0] - values.min(1), error
 
-    target = Target("the saving from information", tuple(range(len(chosen))), saving)
-    job = replace(search.at([rivals[index] for index in chosen]), stage="Information")
-    return converge(job, search.design, lambda _: [target], findings)
+    target = Target("the saving", tuple(range(len(chosen))), saving)
+    contenders = [rivals[index] for index in chosen]
+    job = replace(search.at(contenders), stage="Information")
+    return converge(job, search.design, lambda _: [target], findings), contenders
 
 
 def _tail_savings(tails: Propagation) -> Array:

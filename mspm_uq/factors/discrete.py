@@ -184,7 +184,7 @@ class Posterior:
             node, nodes = self._cheapest(tables, count)
             product = math.prod(self._spread(table, nodes) for table in tables if node in table.nodes)
             summed = np.sum(product, -1)
-            scale = np.maximum(summed.reshape(len(summed), -1).max(1), 1e-300)
+            scale = np.maximum(summed.max(tuple(range(1, summed.ndim))), 1e-300)
             tables = [table for table in tables if node not in table.nodes]
             tables.append(Potential(nodes[:-1], (summed.T / scale).T))
             logs += np.log(scale)

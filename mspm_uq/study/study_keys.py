@@ -37,7 +37,9 @@ class Run(Table):
     samples: Whole = Field(default=256, ge=1, le=limits.SAMPLES)
     """Rows of factor values."""
     sampling: Literal["sobol", "latin-hypercube", "random", "adaptive"] = "sobol"
-    """How the rows are spread. "adaptive" seeks out the values that carry the mean, and weighs its rows."""
+    """How the samples are spread. Unless it is stated, the run turns to "adaptive" if the mean lies in a
+    tail.
+    """
     redraw: Literal["never", "transition"] = "never"
     """"transition" draws the factors afresh at every change of state. There is then no band."""
     confidence: Real = Field(default=0.95, gt=0, lt=1)

@@ -35,12 +35,7 @@ def converge(job: Job, design: Design, targets: Targets, findings: Findings | No
     for turn in range(_MOST_ADAPTATIONS + 1):
         design, search = found.design, TailSearch(found, targets(found))
         hidden = search.measure()
-        in_tail = np.array(
-            [
-                _lies_in_tail(*pair, space.listed_unit is not None)
-                for pair in zip(search.gauges, hidden, strict=True)
-            ]
-        )
+        in_tail = np.array([_lies_in_tail(*pair, design) for pair in zip(search.gauges, hidden, strict=True)])
         if asked and not design.adaptive:
             in_tail |= [not gauge.target.likelihood for gauge in search.gauges]
         if not (may_adapt and in_tail.any()) or turn == _MOST_ADAPTATIONS:
@@ -71,14 +66,16 @@ def converge(job: Job, design: Design, targets: Targets, findings: Findings | No
     return found.with_probes(search.probes(), search.settings)
 
 
-def _lies_in_tail(gauge: Gauge, hidden: float, discrete: bool) -> bool:
+def _lies_in_tail(gauge: Gauge, hidden: float, design: Design) -> bool:
     """A small sample leaves more past its ends, and more to its largest member, by chance alone."""
-    count = max(gauge.count, 1)
-    share = _IN_A_TAIL * (0.03 if discrete else max(np.sqrt(128 / count), 1))
-    if hidden > share * gauge.size and hidden > 1e-25:
-        return True
-    heaviest, least = gauge.parts.max(), 0.003 if discrete else max(_IN_A_TAIL / 2, 12 / count)
-    return not gauge.target.likelihood and heaviest > max(least * gauge.size, 1e-25)
+    count, discrete = max(gauge.count, 1), design.space.listed_unit is not None
+    past, in_one = _IN_A_TAIL * max(np.sqrt(128 / count), 1), max(_IN_A_TAIL / 2, 12 / count)
+    if design.adaptive:
+        in_one = 1.5 * _IN_A_TAIL
+    elif discrete:
+        past = in_one = 0.03 * _IN_A_TAIL
+    heaviest = 0.0 if gauge.target.likelihood else gauge.parts.max()
+    return bool(hidden > max(past * gauge.size, 1e-25) or heaviest > max(in_one * gauge.size, 1e-25))
 
 
 def _reallocated(found: Propagation, targets: list[Target]) -> Design | None:

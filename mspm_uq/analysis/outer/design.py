@@ -60,6 +60,8 @@ class Design:
     """Whether some proposals were fitted to a tail."""
     generation: int = 0
     """A design that was learnt from a sample draws afresh, which keeps its means unbiased."""
+    reuse: float = 1.0
+    """About how many times the study solves it: once for each point of a grid or a search."""
     _drawn: dict[int, Drawn] = field(default_factory=dict, init=False)
 
     @classmethod

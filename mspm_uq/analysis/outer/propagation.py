@@ -113,20 +113,14 @@ def _solve(job: Job, design: Design, lead: int) -> tuple[Drawn, Solved, float]:
         [solved, job.solve_leniently(design.space, proposed, keys[count:], drawn.histories[count:])]
     )
     valid, weights = solved.valid, drawn.weights
-    assert weights is not None and drawn.stratum is not None
+    assert weights is not None
     negligible = _NEGLIGIBLE * float((weights[valid] @ np.abs(solved.value[valid, :, lead])).min())
     if weights[~valid & (solved.spread[..., 0] == np.inf).any(1)].sum() > negligible:
         raise Unsupported("it cannot meet the tolerance in the tail of the factors that carries the mean")
-    invalid = float(weights[~valid].sum())
-    drawn = drawn._replace(
-        points=drawn.points.take(valid),
-        histories=drawn.histories[valid],
-        replicate=drawn.replicate[valid],
-        weights=weights[valid],
-        stratum=drawn.stratum[valid],
-        proposed=int(valid[count:].sum()),
-    )
-    return drawn, solved.take(valid), invalid * (invalid > negligible)
+    # They stay in their places with no weight, so that all settings of a search have the same samples.
+    invalid, stand_in = float(weights[~valid].sum()), np.where(valid, np.arange(len(valid)), 0)
+    drawn = drawn._replace(points=drawn.points.take(stand_in), weights=weights * valid)
+    return drawn, solved.take(stand_in), invalid * (invalid > negligible)
 
 
 def _at_setting(template: Sample, solved: Solved, setting: int, drawn: Drawn, problem: Problem) -> Sample:

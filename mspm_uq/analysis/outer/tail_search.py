@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.analysis.outer.design import EXACT
 from mspm_uq.analysis.outer.job import Solved
 from mspm_uq.analysis.outer.propagation import Propagation
 from mspm_uq.analysis.outer.proposals import Mixture, Normal, Outlying, Proposal, draw_from, log_densities
@@ -54,10 +55,13 @@ class TailSearch:
         histories = self._design.histories
         self._histories = max(histories // 10, min(histories, 2000), 1)
         effort = float(runner.cost.of(np.array(self._histories))) * len(self.settings)
+        one = float(runner.cost.of(np.array(histories)))
         size = len(self.space.active) + len(self.space.law.variables)
         least = min(max(self._design.samples, 32), 24 + 16 * size, 256)
         self._round = int(np.clip(_CHEAP_EFFORT / max(effort, 1e4), least, min(128 * size, 1024)))
-        self.affordable = 2 ** int(np.log2(np.clip(8 * _CHEAP_EFFORT / max(effort, 1e4), 256, 4096)))
+        self.affordable = 2 ** int(
+            np.log2(np.clip(8 * _CHEAP_EFFORT / max(one, 3e4) / self._design.reuse**0.5, 256, 4096))
+        )
         """How many samples to draw from the proposals, at least."""
         self._most_regions = int(np.clip(self._round // 12, 8, 48))
         self._seed, self._solves = runner.problem.rows_seed + self._design.generation * 2**70, 0
@@ -73,15 +77,13 @@ class TailSearch:
         excess, sizes = self._excess(self._tried), np.array([gauge.size for gauge in self.gauges])
         starts = [self._tried, *self._rays()]
         # The most that a region like each point could hold, and still have had no sample.
-        strata, weights = self._found.samples[0].strata, self._found.samples[0].weights
-        heaviest = np.zeros(strata.max() + 2)
-        np.maximum.at(heaviest, strata, weights)
-        most = np.zeros(len(sizes))
-        for tried in starts:
-            weight = np.maximum(
-                tried.weight, heaviest[self._design.stratum_at(tried.points).clip(max=len(heaviest) - 1)]
-            )
-            most = np.maximum(most, (self._excess(tried) * weight[:, None]).max(0, initial=0))
+        most = np.max(
+            [
+                (self._excess(tried) * self._sample_weight(tried)[:, None]).max(0, initial=0)
+                for tried in starts
+            ],
+            0,
+        )
         scatters = np.array([gauge.scatter for gauge in self.gauges])
         self._live = UNSEEN_SAMPLES * most > np.minimum(0.1 * sizes, 4 * scatters + 1e-4 * sizes)
         hidden, effective = self._estimates(excess)
@@ -143,13 +145,20 @@ class TailSearch:
         self._mixture += mixture
         return self._solve(draw_from(mixture, self.space, self._seed + self._solves * 2**80, Purpose.TAILS))
 
+    def _sample_weight(self, tried: Tried) -> Array:
+        """What a sample would weigh there. A very rare combination that is not listed may be a sign of
+        likelier ones, so until proposals are fitted, it counts as the heaviest of those.
+        """
+        drawn = self._found.drawn
+        if self._design.adaptive or not self.space.listed or not drawn.proposed or drawn.weights is None:
+            return tried.weight
+        unlisted = self.space.index_of(tried.points.states) < 0
+        return np.maximum(tried.weight, unlisted * drawn.weights[-drawn.proposed :].max())
+
     def _excess(self, tried: Tried) -> Array:
         """(points, targets)"""
-        stratum = self._design.stratum_at(tried.points)
-        each = [
-            g.excess(tried.solved, tried.weight, stratum, past_average=self._past_average)
-            for g in self.gauges
-        ]
+        stratum, weight = self._design.stratum_at(tried.points), self._sample_weight(tried)
+        each = [g.excess(tried.solved, weight, stratum, past_average=self._past_average) for g in self.gauges]
         return np.column_stack(each) * (tried.log_density > -np.inf)[:, None]
 
     def _weigh_draws(self) -> Array:
@@ -211,14 +220,23 @@ class TailSearch:
             barren = 0 if len(self._regions) > count else barren + 1 + (self._round < 256)
 
     def _evaluate(self, points: Points, target: Array) -> tuple[Array, Array]:
+        """A combination that is known exactly counts here too, since it shows which states matter."""
         tried = self._solve(points)
-        return self._excess(tried)[np.arange(len(target)), target], tried.log_density
+        stratum, weight = self._design.stratum_at(points), self._sample_weight(tried)
+        weight, stratum = np.where(stratum == EXACT, 1.0, weight), np.maximum(stratum, 0)
+        each = [
+            gauge.excess(tried.solved, weight, stratum, past_average=self._past_average)
+            for gauge in self.gauges
+        ]
+        return np.array(each)[target, np.arange(len(target))] * (
+            tried.log_density > -np.inf
+        ), tried.log_density
 
     def _fitted(self, count: int) -> Mixture:
         logs = self._log_parts(self._excess(self._tried))
         logs = np.where(self._live, logs - np.maximum(np.logaddexp.reduce(logs, 0), -1e9), -np.inf)
         regions = [region for region in self._regions if self._live[region.target]] or self._regions
-        hits = (logs > -np.inf).any(1)
+        hits = np.flatnonzero((logs > -np.inf).any(1))
         return fitted_mixture(self.space, regions, self._tried.points.take(hits), logs[hits], count)
 
 

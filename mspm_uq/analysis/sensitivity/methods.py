@@ -22,7 +22,7 @@ from mspm_uq.solvers.base import Layout
 from mspm_uq.study.problem import Problem
 from mspm_uq.study.study_keys import Sensitivity
 
-_WEIGHTED_SAMPLES, _WEIGHING_EFFORT = (2048, 2**15), 5e9
+_WEIGHTED_SAMPLES, _WEIGHING_EFFORT = (2048, 8192), 2e9
 _METHODS: dict[str, ModuleType] = {"sobol": sobol, "morris": morris, "shapley": shapley, "chaos": chaos}
 
 
