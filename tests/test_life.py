@@ -10,9 +10,9 @@ from cases import SIMULATE, assert_covers, chain
 from scipy import integrate, linalg, stats
 
 import mspm_uq as uq
-from mspm_uq.solvers import choice
+from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import running
-from mspm_uq.solvers.cohorts.course import Course
+from mspm_uq.solvers.cohorts.integrator import Integrator
 from mspm_uq.study.problem import Problem
 
 
@@ -243,7 +243,7 @@ def test_inspected_rows_answer_together_as_they_do_alone(varied):
     timings = "weibull(shape=2, scale=life)", "weibull(shape=3, scale=6)"
     study = chain(*timings, horizon=20, parameters={"skill": 1, "life": 5}, inspections={"look": look})
     problem = Problem(study.replace({"run.points": 41}))
-    solver, _ = choice.renewal(problem.system, problem.times, 1e-4)
+    solver = engines.build("renewal", problem.system, problem.times, 1e-4)
     rows = np.ones((5, len(problem.system.inputs)))
     rows[:, problem.system.inputs.index(varied)] = [0.1, 0.5, 2, 9, 40]
     together = solver._solve_alike(rows, running()).value
@@ -258,7 +258,7 @@ def test_an_early_error_is_checked_by_solving_the_early_years_again():
         "pace": "2.5 if age > 6 else 1",
     }
     study = chain("weibull(shape=2, scale=4)", crack, crack, {"rate": 0.02}, horizon=80, run={"points": 81})
-    with patch.object(Course, "follow", autospec=True, side_effect=Course.follow) as follow:
+    with patch.object(Integrator, "follow", autospec=True, side_effect=Integrator.follow) as follow:
         low, high = uq.run(study).states.ci.values
     steps = [len(call.args[1]) for call in follow.call_args_list]
     assert steps[-1] < max(steps) / 3

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from test_random_models import judged, numbers
 
 import mspm_uq as uq
-from mspm_uq.solvers import choice
+from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import running
 from mspm_uq.solvers.cohorts.solver import CohortSolver
 from mspm_uq.solvers.renewal.inspected import InspectedSolver
@@ -78,11 +78,11 @@ def test_the_solvers_agree_and_the_error_estimate_holds(study):
 
 @given(lives(), st.sampled_from([0, 20_000]))
 @settings(max_examples=12)
-def test_cells_that_are_alike_give_the_same_with_no_room_to_keep_their_legs(study, room):
+def test_cells_that_are_alike_give_the_same_with_no_room_to_keep_their_propagators(study, room):
     problem = Problem(study)
     solver = CohortSolver(problem.system, problem.times, 1e-3)
     value, error, effort = solver.solve_row(np.empty(0), running())
-    with patch("mspm_uq.solvers.cohorts.workspace._BYTES_OF_LEGS", room):
+    with patch("mspm_uq.solvers.cohorts.workspace._BYTES_OF_PROPAGATORS", room):
         other, _, more = solver.solve_row(np.empty(0), running())
     # Rounding may change which cohorts stand for a pool.
     assert np.all(np.abs(value - other) <= 0.1 * error + 1e-12 * np.abs(value)) and effort <= 1.01 * more
@@ -129,7 +129,7 @@ def inspected(draw):
 @settings(max_examples=25)
 def test_inspections_by_convolution_agree_with_cohorts(study):
     problem = Problem(study)
-    solver, _ = choice.renewal(problem.system, problem.times, 1e-3)
+    solver = engines.build("renewal", problem.system, problem.times, 1e-3)
     assert isinstance(solver, InspectedSolver)
     value, error, _ = solver.solve_row(np.empty(0), running())
     other, doubt, _ = CohortSolver(problem.system, problem.times, 1e-4).solve_row(np.empty(0), running())

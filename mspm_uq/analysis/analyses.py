@@ -1,11 +1,11 @@
 """The analyses that may follow a study's own propagation, in the order in which they run."""
 
-from mspm_uq.analysis.grid import GRID
-from mspm_uq.analysis.imprecise import BOUNDS
-from mspm_uq.analysis.long_run import LONG_RUN
+from mspm_uq.analysis.decisions.grid import GRID
+from mspm_uq.analysis.decisions.imprecise import BOUNDS
+from mspm_uq.analysis.decisions.policy import POLICY
+from mspm_uq.analysis.life.long_run import LONG_RUN
+from mspm_uq.analysis.life.simulated_keys import SIMULATED_KEYS
 from mspm_uq.analysis.outer.what_if import WHAT_IF
-from mspm_uq.analysis.policy import POLICY
 from mspm_uq.analysis.sensitivity.methods import SENSITIVITY
-from mspm_uq.analysis.simulated_keys import SIMULATED_KEYS
 
 ANALYSES = [SIMULATED_KEYS, LONG_RUN, GRID, WHAT_IF, SENSITIVITY, BOUNDS, POLICY]

@@ -7,16 +7,16 @@ import math
 import platform
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from typing import TypeVar
 
 import numpy as np
 
 from mspm_uq.analysis.analyses import ANALYSES
-from mspm_uq.analysis.failure_times import add_failure_times
 from mspm_uq.analysis.findings import CI_HIGH, MEAN, STDERR, Findings
-from mspm_uq.analysis.lifetime import add_any_failure, add_failure_rate, tie_reliability
+from mspm_uq.analysis.life.failure_times import add_failure_times
+from mspm_uq.analysis.life.lifetime import add_any_failure, add_failure_rate, tie_reliability
 from mspm_uq.analysis.outer import convergence
 from mspm_uq.analysis.outer.design import Design
 from mspm_uq.analysis.outer.fair_rows import fair_rows
@@ -33,7 +33,7 @@ from mspm_uq.analysis.steering import steered
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.execution.executor import Executor, Forecast
 from mspm_uq.factors.combinations import left_over
-from mspm_uq.solvers import choice
+from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Solver, Unsupported
 from mspm_uq.study.problem import Problem
 from mspm_uq.version import __version__
@@ -45,16 +45,16 @@ _MOST_WATCHED = 4
 
 def with_solver(problem: Problem, task: Callable[[Solver, str], T]) -> T:
     """Does the task with a solver and the reason for it. "auto" starts again if it must simulate."""
-    run, system, times = problem.run, problem.system, problem.times
-    reason = "it was asked for"
+    run, reason = problem.run, "it was asked for"
+    build = partial(engines.build, redraws=problem.redraws)
     if run.solver != "monte-carlo" and not run.rare:
         try:
-            if problem.redraws:
-                raise Unsupported("the factors are redrawn at every transition")
-            if run.solver == "enrichment" and run.step:
-                return task(choice.enrichment(system, times, run.step), reason)
-            solver, why = choice.renewal(system, times, run.tolerance)
-            return task(solver, why if run.solver == "auto" else reason)
+            if run.solver == "enrichment":
+                return task(build("enrichment", problem.system, problem.times, run.step), reason)
+            exact = build("renewal", problem.system, problem.times, run.tolerance)
+            return task(
+                exact, f"it meets the tolerance of {run.tolerance:g}" if run.solver == "auto" else reason
+            )
         except Unsupported as refusal:
             if run.solver != "auto":
                 raise StudyError(
@@ -62,7 +62,10 @@ def with_solver(problem: Problem, task: Callable[[Solver, str], T]) -> T:
                     "run.solver",
                 ) from None
             reason = f"the renewal solver cannot do this study: {refusal}"
-    return task(choice.simulator(system, times, run.max_events), reason)
+    simulator = build("monte-carlo", problem.system, problem.times, run.max_events)
+    if run.solver == "auto" and not run.rare:
+        simulator.engine_reason = reason
+    return task(simulator, reason)
 
 
 def learn_from_records(problem: Problem, executor: Executor) -> Findings:
@@ -126,7 +129,10 @@ def preview(problem: Problem) -> tuple[str, Workload]:
         rows = problem.inputs.central(problem.grid_points())
         problem.system.check(rows.values, rows.where)
     tentative = problem.run.solver == "auto" and not solver.simulates
-    return solver.name + " (or monte-carlo, if that cannot meet the tolerance)" * tentative, workload
+    words = solver.name + " (or monte-carlo, if that cannot meet the tolerance)" * tentative
+    return f"{words}. Engine: {solver.engine}" + f", as {solver.engine_reason}" * bool(
+        solver.engine_reason
+    ), workload
 
 
 def _analyse(
@@ -145,7 +151,12 @@ def _analyse(
     )
 
     findings.labels |= layout.labels
-    findings.facts |= {"solver": solver.name, "solver_reason": reason}
+    findings.facts |= {
+        "solver": solver.name,
+        "solver_reason": reason,
+        "engine": solver.engine,
+        "engine_reason": solver.engine_reason,
+    }
     if solver.name == "enrichment":
         findings.warn(
             "Enrichment is a first-order approximation, with step probabilities capped at 1. Its intervals "

@@ -13,7 +13,7 @@ from mspm_uq.execution.threads import interruptibly
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers import choice
+from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Fault, Lenient, Solution, Solver, Work
 from mspm_uq.study.problem import Problem
 
@@ -86,7 +86,9 @@ class Runner:
             and "failure" in self.layout.spans
             and problem.run.tolerance < _ROUGH
         ):
-            other.solver = choice.renewal(self.solver.system, np.array(self.layout.labels["time"]), _ROUGH)[0]
+            other.solver = engines.build(
+                "renewal", self.solver.system, np.array(self.layout.labels["time"]), _ROUGH
+            )
             other.solver.variant = f"{self.solver.variant} rough"
         return other
 

@@ -10,11 +10,11 @@ from mspm_uq.analysis.runner import Runner
 from mspm_uq.execution.executor import Executor
 from mspm_uq.factors.sampling import Purpose, streams
 from mspm_uq.model.convert import as_net
-from mspm_uq.model.expression import symbol
+from mspm_uq.model.expression import Array, symbol
 from mspm_uq.model.net import PetriNet, build_net
 from mspm_uq.model.states import EXTREME_SHOCK
-from mspm_uq.solvers import choice
-from mspm_uq.solvers.base import Solver
+from mspm_uq.solvers import engines
+from mspm_uq.solvers.base import Solver, System, Unsupported
 from mspm_uq.study.problem import Problem
 from mspm_uq.study.study_keys import StudyTables
 
@@ -27,19 +27,30 @@ def steered(problem: Problem, plain: Solver, executor: Executor) -> Solver:
     run, system = problem.run, problem.system
     if not (run.rare or (run.rare is None and run.solver == "auto" and _pays(problem, plain, executor))):
         return plain
-    from mspm_uq.solvers.steering.solver import SteeredSimulator
-
-    steered = partial(
-        SteeredSimulator,
-        partial(choice.simulator, times=problem.times, max_events=run.max_events),
+    (engine,) = engines.eligible("steering", problem.features)
+    build = partial(
+        engine.load(),
+        partial(_simulator, problem.times, run.max_events),
         histories=run.histories,
         most_events=run.max_events,
         always=bool(run.rare),
         stream=int(streams(run.seed, Purpose.PILOTS, 1)[0]),
         steps=problem.enumerates,
     )
+    solver = build(system, *_as_net(problem))
+    solver.engine, solver.engine_reason = engine.name, plain.engine_reason
+    return solver
+
+
+def _simulator(times: Array, max_events: int, system: System) -> Solver:
+    return engines.build("monte-carlo", system, times, max_events)
+
+
+def _as_net(problem: Problem) -> tuple[PetriNet, dict[str, str]]:
+    """The model as a net, and the cause of failure that each of its transitions stands for."""
+    run, system = problem.run, problem.system
     if isinstance(system, PetriNet):
-        return steered(system, system, {name: name for name in system.causes})
+        return system, {name: name for name in system.causes}
     study, scope = problem.study, problem.inputs.scope
     assert study.model
     names = scope.all_names
@@ -51,12 +62,16 @@ def steered(problem: Problem, plain: Solver, executor: Executor) -> Solver:
         own for own in net.events if own.startswith(f"{EXTREME_SHOCK}_in_") and EXTREME_SHOCK in system.causes
     ]
     causes = dict.fromkeys(lethal, EXTREME_SHOCK) | {own: own for own in system.causes}
-    return steered(system, net, causes)
+    return net, causes
 
 
 def _pays(problem: Problem, plain: Solver, executor: Executor) -> bool:
     system, run = problem.system, problem.run
-    if not system.can_fail or not system.tallied or problem.redraws or problem.study.history:
+    try:
+        engines.eligible("steering", problem.features)
+    except Unsupported:
+        return False
+    if not system.can_fail or not system.tallied:
         return False
     runner, column = Runner(problem, plain, executor), plain.layout.columns("failure")[-1:]
     trial, failure = int(np.clip(run.histories, 1000, _TRIAL)), 1.0

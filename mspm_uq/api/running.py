@@ -9,8 +9,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from mspm_uq.analysis import driver, verification
-from mspm_uq.analysis.comparison import differences, fits_compared
+from mspm_uq.analysis import driver
+from mspm_uq.analysis.checks import verification
+from mspm_uq.analysis.checks.comparison import differences, fits_compared
 from mspm_uq.analysis.driver import analyse
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.api.loading import Study

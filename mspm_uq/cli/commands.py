@@ -182,7 +182,7 @@ def compare(
     no_plots: NoPlots = False,
 ) -> None:
     """Overlay saved results, and tabulate their differences."""
-    from mspm_uq.analysis.comparison import differences
+    from mspm_uq.analysis.checks.comparison import differences
     from mspm_uq.cli.terminal import say, show, tell
     from mspm_uq.formats.folder import OutputFolder
     from mspm_uq.formats.netcdf import read_netcdf

@@ -303,13 +303,15 @@ def _reported(keys: Records, states: tuple[str, ...], scope: Scope) -> dict[tupl
 def _require_possible(found: RecordSet, model: StateModel, labels: list[list[str]]) -> None:
     behind, start = found.behind, tuple(model.start.states)
 
+    memoryless = not model.shocks and all(timing.memoryless for timing in model.timings)
+
     @cache
     def following(before: tuple[int, ...], cell: int) -> tuple[int, ...]:
         return tuple(np.flatnonzero(model.leads_to[list(before)].any(0) & behind[cell]).tolist())
 
     for record in found.records:
         possible, first = start, record.sightings[0]
-        if first.time == 0 or (found.conditioned and model.is_markov):
+        if first.time == 0 or (found.conditioned and memoryless):
             possible = tuple(
                 np.flatnonzero(found.cells[first.cell] if first.time == 0 else behind[first.cell])
             )

@@ -76,7 +76,7 @@ class StateModel:
     inspections: tuple[Schedule, ...] = ()
     seen: tuple[Seen, ...] = ()
     horizon: float = 1.0
-    teeth: tuple[float, ...] = ()
+    inspection_times: tuple[float, ...] = ()
     """The inspections around which results are wanted."""
     tallied: bool = True
     """Whether counts and averages are. Checkpoints from before they existed have none."""
@@ -123,8 +123,8 @@ class StateModel:
     @cached_property
     def causes(self) -> tuple[str, ...]:
         """The ways into a failed state."""
-        ways = [*self.moves, *(find for _, find in self.finds)]
-        names = [way.name for way in ways if self.failed & way.to.states.keys()]  # type: ignore[attr-defined]
+        exits = [*self.moves, *(find for _, find in self.finds)]
+        names = [exit.name for exit in exits if self.failed & exit.to.states.keys()]  # type: ignore[attr-defined]
         return (*names, EXTREME_SHOCK) if self.shocks and self.shocks.target in self.failed else tuple(names)
 
     @cached_property
@@ -135,17 +135,6 @@ class StateModel:
     @property
     def can_fail(self) -> bool:
         return bool(self.failed)
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether it has none of inspections, a history, paces, branches and a spread start."""
-        simple = all(move.to.single and not move.timing.pace for move in self.moves)
-        return simple and self.start.single and not self.inspections and not self.seen
-
-    @property
-    def is_markov(self) -> bool:
-        """Whether its rates are all constant, with no shocks."""
-        return not self.shocks and all(timing.memoryless for timing in self.timings)
 
     def level(self, state: int) -> Expression:
         return constant(len(self.states) - 1 - state)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from mspm_uq.analysis.comparison import Difference, fits_compared, shared_outputs
+from mspm_uq.analysis.checks.comparison import Difference, fits_compared, shared_outputs
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.report.drawing import style
 from mspm_uq.report.drawing.style import (

@@ -66,7 +66,7 @@ def summary(findings: Findings) -> dict[str, Any]:
     content = {
         "format": FORMAT,
         "title": findings.study.get("title", ""),
-        **{key: facts[key] for key in ("solver", "solver_reason")},
+        **{key: facts[key] for key in ("solver", "solver_reason", "engine", "engine_reason") if key in facts},
         "horizon": findings.labels["time"][-1],
         **{key: facts[key] for key in ("time_unit", "confidence", "samples", "histories", "seed")},
     }

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
-from mspm_uq.analysis.comparison import Difference, fits_compared
+from mspm_uq.analysis.checks.comparison import Difference, fits_compared
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.errors import RunError, StudyError, suggest
 from mspm_uq.formats.folder import OutputFolder

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from mspm_uq.analysis.verification import Verification
+from mspm_uq.analysis.checks.verification import Verification
 from mspm_uq.report.sheets import Sheet
 from mspm_uq.report.wording import (
     number,

@@ -131,6 +131,9 @@ def describe_solver(findings: Findings) -> str:
         if count
     ]
     words = f"Solver: {facts['solver']}, because {facts['solver_reason']}."
+    if engine := facts.get("engine"):
+        faster = facts["engine_reason"] not in ("", facts["solver_reason"])
+        words += f" Engine: {engine}" + f", as {facts['engine_reason']}" * faster + "."
     words += f" It used {', and '.join(work)}." * bool(work)
     if outer.get("combinations") and not outer["exact"]:
         rest = outer["not_enumerated"]

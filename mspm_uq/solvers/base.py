@@ -64,8 +64,8 @@ class Layout:
         if system.tariff:
             labels["item"] = [item.label for item in system.tariff.items]
             sections |= {"cost": ("time",), "cost_items": ("item",)}
-        if isinstance(system, StateModel) and system.teeth:
-            labels |= {"tooth": list(system.teeth), "moment": ["before", "after"]}
+        if isinstance(system, StateModel) and system.inspection_times:
+            labels |= {"tooth": list(system.inspection_times), "moment": ["before", "after"]}
             sections |= {f"teeth_{axis}s": (axis, "tooth", "moment") for axis in ("state", "measure")}
         if isinstance(system, StateModel) and system.seen:
             labels["sighting"], sections["evidence"] = list(range(1, len(system.seen) + 1)), ("sighting",)
@@ -163,6 +163,13 @@ class Solver(ABC):
     name: str
     variant = ""
     """Keeps its checkpoints apart from those of another solver of the same name."""
+    engine = engine_reason = ""
+    """Its name in the table of engines, and what ruled out the one before it there."""
+    falls_back = False
+    fallback: tuple[Callable[[], Any], tuple[Any, ...]]
+    """If it does: what loads the next engine, which takes the rows that this one cannot; and its
+    arguments.
+    """
     simulates = False
     weighs = False
     """Whether its histories carry weights, so that a probability is no plain count."""

@@ -17,14 +17,14 @@ import numpy as np
 from mspm_uq.model.expression import Array, constant
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers import timeline
 from mspm_uq.solvers.base import Layout, RowSolver, System, Unsupported, running
 from mspm_uq.solvers.cohorts.cells import PLAIN
-from mspm_uq.solvers.cohorts.course import Course, Fineness
+from mspm_uq.solvers.cohorts.integrator import Integrator, Resolution
 from mspm_uq.solvers.cohorts.marching import Record
 from mspm_uq.solvers.cohorts.plan import Plan, plan
+from mspm_uq.solvers.lowering import timeline
+from mspm_uq.solvers.lowering.exits import CUMULATIVE, shares_of
 from mspm_uq.solvers.markov.reachability import Explorer
-from mspm_uq.solvers.ways import CUMULATIVE, shares_of
 
 _DOUBLINGS = 2.0 ** np.arange(-8, 60)
 """Of the horizon. A stay that has not ended by the last is taken never to."""
@@ -58,14 +58,10 @@ def reduce_chain(passage: Array, rewards: Array) -> dict[int, float]:
     return {state: passage[-1, state] for state in np.flatnonzero(passage[-1]).tolist()}
 
 
-def long_run_solver(system: System, times: Array, tolerance: float) -> RowSolver:
-    return _NetLimit(system, times) if isinstance(system, PetriNet) else _StateLimit(system, times, tolerance)
-
-
 class _LimitSolver(RowSolver):
     name = "long run"
 
-    def __init__(self, system: System, times: Array) -> None:
+    def __init__(self, system: System, times: Array, tolerance: float) -> None:
         whole = Layout.of(system, times)
         sections: dict[str, tuple[str, ...]] = (
             {"mean_life": ()}
@@ -84,7 +80,7 @@ class _LimitSolver(RowSolver):
         return np.append(given * (limit.evidence[-1] if len(limit.evidence) else 1), limit.evidence)
 
 
-class _NetLimit(_LimitSolver):
+class NetLimit(_LimitSolver):
     system: PetriNet
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
@@ -110,17 +106,17 @@ class _NetLimit(_LimitSolver):
         return value, 1e-11 * np.abs(value), 2e6 + 20.0 * len(markings) ** 2
 
 
-class _StateLimit(_LimitSolver):
+class StateLimit(_LimitSolver):
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
-        super().__init__(model, times)
+        super().__init__(model, times, tolerance)
         self._plan, self._tolerance = plan(model), tolerance
         self._working = ~np.isin(range(len(model.states)), list(model.failed))
         self._ages = "age" in model.names
 
     def warm_up(self) -> None:
-        _StateLimit(StateModel.idle(), np.array([0.0, 1.0]), 1e-4).solve_row(np.empty(0), running())
+        StateLimit(StateModel.idle(), np.array([0.0, 1.0]), 1e-4).solve_row(np.empty(0), running())
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         life = _Life(self._plan, values, self._tolerance, stop)
@@ -137,7 +133,7 @@ class _StateLimit(_LimitSolver):
                 )
                 if (error <= self._tolerance * np.abs(value) + 1e-25).all() or stop[0]:
                     return value, error, life.effort
-            life.fineness, before = life.fineness.finer(), value
+            life.resolution, before = life.resolution.finer(), value
         raise Unsupported(f"it does not meet the tolerance of {self._tolerance:g}")
 
     def _by_renewals(self, life: _Life) -> Limit:
@@ -198,7 +194,11 @@ class _Life:
     def __init__(self, own: Plan, values: Array, tolerance: float, stop: Array) -> None:
         model, scope = own.model, dict(zip(own.model.inputs, values, strict=True))
         self._plan, self._values, self._tolerance, self._stop = own, values, tolerance, stop
-        self.fineness, self.effort, self.seen = Fineness(3), 0.0, model.seen[-1].time if model.seen else 0.0
+        self.resolution, self.effort, self.seen = (
+            Resolution(3),
+            0.0,
+            model.seen[-1].time if model.seen else 0.0,
+        )
         intervals = [own.every.evaluate(scope).item() for own in model.inspections if own.every]
         self.repeats, self.period = bool(intervals), _common_period(intervals)
         once = [
@@ -210,11 +210,11 @@ class _Life:
         self._settled = max([self.seen, *once])
         """From here on, inspections only repeat."""
         self._step = min([*intervals, model.horizon]) / 4 if intervals else math.inf
-        self._courses: dict[float, Course] = {}
+        self._courses: dict[float, Integrator] = {}
 
     def renewal(self, state: int | None) -> tuple[Array, Array, Array]:
         """From entering a state, or from the start, to the next renewal: where to, rewards, and evidence."""
-        model, ways, count = self._plan.model, self._plan.ways, len(self._plan.model.states)
+        model, exits, count = self._plan.model, self._plan.exits, len(self._plan.model.states)
         later = self._settled + (np.array([self.period]) if self.repeats else model.horizon * _DOUBLINGS)
         line = self._timeline(np.append(self._settled, later))
         steps, first = line.steps, line.first_tallied
@@ -227,45 +227,45 @@ class _Life:
         record = self._follow(steps, line.weights, float(later[-1]))
         flows, left = record.flows[first:, PLAIN].sum(0), np.maximum(record.occupancy[-1], 0)
         times, evidence = (
-            np.maximum(flows[len(ways) :], 0),
+            np.maximum(flows[len(exits) :], 0),
             np.exp(np.cumsum(record.logs))[line.sightings[: None if state is None else 0]],
         )
         if self.repeats:
             return np.append(left, np.zeros(count)), np.append(times, 1), evidence
         fired = record.flows[0 if state is not None else line.outputs[0] + 1 :, PLAIN].sum(0)
-        onward = [(max(fired[i], 0), way) for i, way in enumerate(ways) if way.kind != CUMULATIVE]
+        onward = [(max(fired[i], 0), exit) for i, exit in enumerate(exits) if exit.kind != CUMULATIVE]
         entered = sum(
-            (flow * shares_of(model, way.to, self._values) for flow, way in onward), np.zeros(count)
+            (flow * shares_of(model, exit.to, self._values) for flow, exit in onward), np.zeros(count)
         )
         if state is None:
             entered += np.where(np.isin(range(count), list(model.failed)), left, 0)
         # A long tail's time falls by a steady ratio from one doubling to the next. A stay that never ends
         # has none.
-        last, before = record.flows[-1, PLAIN, len(ways) :], record.flows[-2, PLAIN, len(ways) :]
+        last, before = record.flows[-1, PLAIN, len(exits) :], record.flows[-2, PLAIN, len(exits) :]
         ratio = last / np.where(before > 0, before, np.inf)
         endless = ratio > 0.999
         times += np.where(endless, 0, last * ratio / (1 - np.minimum(ratio, 0.999)))
         chancy = sum(
-            flow for (flow, way) in onward if not self._plan.structure.ways["fixed"][ways.index(way)]
+            flow for (flow, exit) in onward if not self._plan.structure.exits["fixed"][exits.index(exit)]
         )
         stuck = np.where(endless & ~np.isin(range(count), list(model.failed)), left, 0)
         return np.append(entered, stuck), np.append(times, chancy), evidence
 
     def windows(self, span: float, working: Array) -> tuple[list[Limit], float]:
         """What a quarter, a half and all of this span suggest; and the share of the life past it."""
-        ways, ends = len(self._plan.ways), self._settled + span / np.array([4, 2, 1])
+        exits, ends = len(self._plan.exits), self._settled + span / np.array([4, 2, 1])
         starts = ends - (self.period or (ends - self._settled) / 2)
         graded = [] if self.repeats else self._settled + np.geomspace(self._plan.model.horizon / 64, span, 80)
         line = self._timeline(np.concatenate([starts, graded, ends]))
         record = self._follow(line.steps, line.weights, float(ends[-1]))
-        times = record.flows[:, PLAIN, ways:]
+        times = record.flows[:, PLAIN, exits:]
         lethal = np.array(
-            [shares_of(self._plan.model, way.to, self._values) @ ~working for way in self._plan.ways]
+            [shares_of(self._plan.model, exit.to, self._values) @ ~working for exit in self._plan.exits]
         )
         limits, first, tail = [], line.first_tallied, 0.0
         evidence = np.exp(np.cumsum(record.logs))[line.sightings]
         for start, end in zip(line.outputs[:3] + 1, line.outputs[-3:] + 1, strict=True):
-            within, lost = times[start:end].sum(0), record.flows[start:end, PLAIN, :ways].sum(0) @ lethal
+            within, lost = times[start:end].sum(0), record.flows[start:end, PLAIN, :exits].sum(0) @ lethal
             left, so_far = record.occupancy[end - 1] @ working, times[first:end].sum(0) @ working
             # Once the hazard has settled, what is left lives one over it.
             rest = left * (within @ working) / lost if lost > 0 else math.inf if left > 1e-30 else 0.0
@@ -283,7 +283,7 @@ class _Life:
             for own in model.inspections
         ]
         line = timeline.timeline(
-            replace(model, inspections=tuple(kept), teeth=()),
+            replace(model, inspections=tuple(kept), inspection_times=()),
             self._values,
             np.append(times, times.max() * (1 + 1e-9)),
         )
@@ -291,20 +291,20 @@ class _Life:
 
     def _follow(self, steps: Array, weights: Array, horizon: float) -> Record:
         if horizon not in self._courses:
-            self._courses[horizon] = Course(
+            self._courses[horizon] = Integrator(
                 self._plan, self._values[None], horizon, self._plan.model.horizon / 40, self._tolerance
             )
             self._courses[horizon].cutoff = 1e-34
-        course = self._courses[horizon]
+        integrator = self._courses[horizon]
         while True:
-            before = course.effort
-            record = course.follow(steps, weights, self.fineness, self._step, self._stop)
-            self.effort += course.effort - before
+            before = integrator.effort
+            record = integrator.follow(steps, weights, self.resolution, self._step, self._stop)
+            self.effort += integrator.effort - before
             # A sighting that seems impossible may only have been let go.
             least = 1e-20 if np.isfinite(record.logs).all() else 1e-250
             if record.lost[-1] < least or self._stop[0]:
                 return record
-            course.deepen(record.lost[-1] / least)
+            integrator.deepen(record.lost[-1] / least)
 
 
 def _common_period(intervals: list[float]) -> float:

@@ -15,15 +15,17 @@ from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.model.costs import build_tariff
 from mspm_uq.model.expression import Array, symbol
+from mspm_uq.model.features import Feature, features_of
 from mspm_uq.model.net import PetriNet, build_net
 from mspm_uq.model.scope import build_curves
 from mspm_uq.model.states import STATE_NAMES, StateModel, build_state_model
-from mspm_uq.solvers.base import Layout, System
+from mspm_uq.solvers import engines
+from mspm_uq.solvers.base import Layout, System, Unsupported
 from mspm_uq.study import choices, traps
 from mspm_uq.study.learning import checked_records
 from mspm_uq.study.study_keys import StudyTables
 
-_MOST_TEETH = 2500
+_MOST_READINGS = 2500
 """Inspections times curves."""
 _MOST_WHAT_IF_NODES = 12
 """By default. Past that many, only those that are factors get a table."""
@@ -60,7 +62,9 @@ class Problem:
         self.system.check(central.values, central.where)
         self._check_paces(central.values)
         if isinstance(self.system, StateModel):
-            self.system = replace(self.system, teeth=self._teeth(self.system, central.values))
+            self.system = replace(
+                self.system, inspection_times=self._inspection_times(self.system, central.values)
+            )
 
     def drop_tallies(self) -> None:
         """To use checkpoints from before there were counts and averages."""
@@ -73,6 +77,10 @@ class Problem:
     @property
     def redraws(self) -> bool:
         return self.run.redraw == "transition" and bool(self.inputs.factors)
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        return features_of(self.system, redraws=self.redraws)
 
     @cached_property
     def what_if_nodes(self) -> list[str]:
@@ -185,7 +193,7 @@ class Problem:
                     )
                     raise StudyError(pace.stray(scope) or problem, key)
 
-    def _teeth(self, model: StateModel, values: Mapping[str, Any]) -> tuple[float, ...]:
+    def _inspection_times(self, model: StateModel, values: Mapping[str, Any]) -> tuple[float, ...]:
         """The inspections, if they are few enough to draw, and at the same times whatever the factors."""
         timed = with_ancestors(
             {name for own in model.inspections for name in own.timing_names}, self.inputs.needs
@@ -201,21 +209,22 @@ class Problem:
         times = times[times > self.times[0]]
         return (
             tuple(times.tolist())
-            if len(times) * (len(model.states) + len(model.measures)) <= _MOST_TEETH
+            if len(times) * (len(model.states) + len(model.measures)) <= _MOST_READINGS
             else ()
         )
 
+    def _require_engine(self, task: engines.Task, problem: str, key: str) -> None:
+        try:
+            engines.eligible(task, self.features)
+        except Unsupported as refusal:
+            raise StudyError(f"{problem}, as {refusal}; remove one of the two", key) from None
+
     def _check_rare(self) -> None:
         run = self.run
-        if run.rare and (self.redraws or self.study.history or not self.system.can_fail):
-            why = (
-                "[history]"
-                if self.study.history
-                else "redrawn factors"
-                if self.redraws
-                else "nothing that is `failed`"
-            )
-            raise StudyError(f"a study with {why} cannot be steered; remove it", "run.rare")
+        if run.rare and not self.system.can_fail:
+            raise StudyError("a study with nothing that is `failed` cannot be steered; remove it", "run.rare")
+        if run.rare:
+            self._require_engine("steering", "this study cannot be steered", "run.rare")
         if run.rare and run.solver in ("renewal", "enrichment"):
             raise StudyError(
                 f"only simulation is steered, and the solver is {run.solver}; remove one", "run.rare"
@@ -262,13 +271,8 @@ class Problem:
             raise StudyError(
                 f"like units share the factors' values, but {other}; remove one of the two", "run.units"
             )
-        if run.long_run and (
-            self.redraws or (study.net and not all(own.memoryless for own in self.system.timings))
-        ):
-            what = "redrawn factors" if self.redraws else "a net with a law, or a rate that changes with time"
-            raise StudyError(
-                f"it is solved exactly, which cannot be done for {what}; remove it", "run.long_run"
-            )
+        if run.long_run and Feature.SHOCKED_LAW not in self.features:
+            self._require_engine("long run", "it is solved exactly, and this study cannot be", "run.long_run")
         if not self.system.can_fail and (run.precision or run.failure_levels or run.units > 1):
             key = (
                 "run.precision"

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.analysis.outer.intervals import normal_quantile
-from mspm_uq.analysis.records.climbing import Peak, Surface
 from mspm_uq.analysis.records.evidence import Evidence
 from mspm_uq.analysis.records.likelihood import IMPOSSIBLE
+from mspm_uq.analysis.records.maximisation import Peak, Surface
 from mspm_uq.errors import listing
 from mspm_uq.factors.sampling import Purpose, inside, unit_rows
 from mspm_uq.factors.sources import Stated
@@ -134,7 +134,7 @@ def _refine(evidence: Evidence, surface: Surface, peak: Peak, step: int, notes: 
             break
         if gap > _ENOUGH_TO_SAMPLE:
             evidence.sampling_level = sampling + count * step
-        peak = surface.climb(finer, []) if gap > 0.1 else finer
+        peak = surface.maximise(finer, []) if gap > 0.1 else finer
     if gap == math.inf:
         notes.append("A finer quadrature is beyond the solver, so the accuracy of -2 log L is not known.")
     elif gap > _ACCURACY:

@@ -7,7 +7,7 @@ import numpy as np
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.records.evidence import Evidence
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.timeline import BEFORE, ENTER
+from mspm_uq.solvers.lowering.timeline import BEFORE, ENTER
 
 _POINTS = 61
 _LISTED = 10

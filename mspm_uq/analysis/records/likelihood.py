@@ -19,13 +19,15 @@ from mspm_uq.errors import StudyError
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.model.expression import Array
+from mspm_uq.model.features import features_of
 from mspm_uq.model.records import Record, RecordSet
 from mspm_uq.model.states import StateModel
+from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Unsupported, Work, running
 from mspm_uq.solvers.compiling.lanes import WIDTH
-from mspm_uq.solvers.markov.sightings import MOST_STATES, flow_rates, follow_chain
-from mspm_uq.solvers.record_steps import RecordSteps, record_steps, record_weights
-from mspm_uq.solvers.timeline import inspection_steps
+from mspm_uq.solvers.lowering.record_steps import RecordSteps, record_steps, record_weights
+from mspm_uq.solvers.lowering.timeline import inspection_steps
+from mspm_uq.solvers.markov.forward import MOST_STATES, flow_rates, follow_chain
 
 IMPOSSIBLE = -1e4
 """The log-likelihood of a record that cannot be. It is finite, so that a search can tell how many are so."""
@@ -48,7 +50,8 @@ class Likelihood(Solver):
         needs = {name: () if name in known else needed for name, needed in self._units.needs.items()}
         used = with_ancestors((model.dynamic_names | found.names) & needs.keys(), needs)
         self.varying = [own for own in inputs.factors if own in used - known]
-        self.markov = model.is_markov and not model.inspections and len(model.states) <= MOST_STATES
+        (engine, *_) = engines.eligible("likelihood", features_of(model))
+        self.markov = engine.name == "forward-recursion" and len(model.states) <= MOST_STATES
         self.refinements = [_NODES] * bool(self.varying) + [1] * (not self.markov)
         """What each adds to a level. They are apart, as a rough law of a factor needs no finer cells."""
         self.exact = not self.refinements
@@ -71,7 +74,7 @@ class Likelihood(Solver):
 
     def warm_up(self) -> None:
         if self.markov:
-            from mspm_uq.solvers.timeline import START, steps_at
+            from mspm_uq.solvers.lowering.timeline import START, steps_at
 
             follow_chain(np.zeros((1, 1, 1, 1)), steps_at([0.0], START), np.ones((1, 1, 1)), False)
         else:
@@ -187,34 +190,36 @@ class Likelihood(Solver):
     def _follow(
         self, values: Array, line: RecordSteps, weights: Array, level: int, stop: Array, tallies: bool
     ) -> tuple[Array, Array]:
-        from mspm_uq.solvers.cohorts.course import Course, Fineness
+        from mspm_uq.solvers.cohorts.integrator import Integrator, Resolution
 
-        course = Course(self._plan, values, self._span * (1 + 1e-9), self._span / 40, 3e-4 / 3**level)
-        course.cutoff = 1e-13 if self._plan.has_levels else 1e-200
-        course.most_effort = 2e8 + 2e5 * len(line.steps) * 4**level * (1 + 9 * self._plan.has_levels)
-        fineness = Fineness(4, 1 << (level - 1)) if level else Fineness(3)
-        follow = partial(course.follow, line.steps, weights, step=self._span / 6, stop=stop, tallies=tallies)
+        integrator = Integrator(self._plan, values, self._span * (1 + 1e-9), self._span / 40, 3e-4 / 3**level)
+        integrator.cutoff = 1e-13 if self._plan.has_levels else 1e-200
+        integrator.most_effort = 2e8 + 2e5 * len(line.steps) * 4**level * (1 + 9 * self._plan.has_levels)
+        resolution = Resolution(4, 1 << (level - 1)) if level else Resolution(3)
+        follow = partial(
+            integrator.follow, line.steps, weights, step=self._span / 6, stop=stop, tallies=tallies
+        )
         for _ in range(4):
-            record = follow(fineness)
+            record = follow(resolution)
             # A sighting must not pass for impossible only because the cells are wide.
             with suppress(Unsupported):
-                while course.too_coarse and fineness.split < 16:
-                    record = follow(fineness := Fineness(4, 4 * fineness.split))
+                while integrator.too_coarse and resolution.split < 16:
+                    record = follow(resolution := Resolution(4, 4 * resolution.split))
             lost = record.lost.max() if self._plan.has_levels else 0.0
             if lost < 1e-6 or stop[0]:
                 return record.logs, record.occupancy
-            course.deepen(lost / 1e-6)
+            integrator.deepen(lost / 1e-6)
         raise Unsupported("a record is too unlikely to be told from the shock counts that are let go")
 
     def _rule(self, row: Array) -> MixingRule:
-        network, fineness, learnt_states = self.inputs.posterior, int(row[0]) // _NODES, {}
+        network, resolution, learnt_states = self.inputs.posterior, int(row[0]) // _NODES, {}
         if self.varying and network and network.first:
             unit = np.full((1, self.inputs.dimensions), 0.5)
             unit[0, self.columns] = row[1 : 1 + len(self.columns)]
             drawn = network.draw(unit[:, : len(network.steps)])
             learnt_states = {node: int(drawn[node][0]) for node in network.first}
-        if (key := (fineness, *learnt_states.values())) not in self._rules:
-            self._rules[key] = mixing_rule(self._units, self.varying, learnt_states, fineness)
+        if (key := (resolution, *learnt_states.values())) not in self._rules:
+            self._rules[key] = mixing_rule(self._units, self.varying, learnt_states, resolution)
         return self._rules[key]
 
     def _line(self, values: Array, predicting: bool) -> RecordSteps:

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mspm_uq.analysis.records.climbing import Surface
 from mspm_uq.analysis.records.evidence import Evidence
 from mspm_uq.analysis.records.fitting import SCORE_LIMIT, prior_scores
+from mspm_uq.analysis.records.maximisation import Surface
 from mspm_uq.analysis.records.tempering import temper
 from mspm_uq.factors.proposals import Mixture, effective_share
 from mspm_uq.factors.sampling import REPLICATES, Purpose, generator, inside, unit_rows

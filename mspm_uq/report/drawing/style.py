@@ -82,14 +82,14 @@ def time_span(findings: Findings) -> tuple[float, float]:
     return findings.labels["time"][0], findings.labels["time"][-1]
 
 
-def with_teeth(findings: Findings, section: str, index: int) -> tuple[Array, Array]:
+def with_inspection_times(findings: Findings, section: str, index: int) -> tuple[Array, Array]:
     """The times and estimates of a state or a measure, with those just before and after each inspection."""
     times, curve = np.array(findings.labels["time"]), findings[section][:, index]
     if f"teeth_{section}" not in findings:
         return times, curve
-    teeth = np.repeat(findings.labels["tooth"], 2)
-    apart = ~np.isclose(times[:, None], teeth, rtol=1e-9, atol=0).any(1)
-    times = np.append(teeth, times[apart])
+    inspection_times = np.repeat(findings.labels["tooth"], 2)
+    apart = ~np.isclose(times[:, None], inspection_times, rtol=1e-9, atol=0).any(1)
+    times = np.append(inspection_times, times[apart])
     curve = np.hstack([findings[f"teeth_{section}"][:, index].reshape(len(curve), -1), curve[:, apart]])
     order = np.argsort(times, kind="stable")
     return times[order], curve[:, order]

@@ -46,7 +46,7 @@ def _states(findings: Findings) -> Figure:
     )
     curves, entries = [findings["states"][:, state] for state in shown], []
     for state in shown:
-        times, curve = style.with_teeth(findings, "states", state)
+        times, curve = style.with_inspection_times(findings, "states", state)
         line = draw_estimate(
             axes, times, curve if curve[MEAN].any() else curve * np.nan, look(state), log=True
         )
@@ -76,7 +76,9 @@ def _measures(findings: Findings) -> Figure:
     shown = findings.each("measures")[:12]
     figure, panels = style.small_multiples(titled(findings, "measures"), len(shown))
     for index, (axes, (name, _)) in enumerate(zip(panels, shown, strict=True)):
-        entries = [(draw_estimate(axes, *style.with_teeth(findings, "measures", index), look(0)), "mean")]
+        entries = [
+            (draw_estimate(axes, *style.with_inspection_times(findings, "measures", index), look(0)), "mean")
+        ]
         if "inspections" in findings.study:
             average = findings["average_measures"][MEAN, index]
             entries.append((axes.axhline(average, color=INK, linestyle="--", linewidth=1), "its average"))

@@ -30,7 +30,8 @@ from mspm_uq.solvers.compiling.lanes import (
 )
 from mspm_uq.solvers.expressions.formulas import scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import AGE, SHOCKS, SOJOURN
-from mspm_uq.solvers.probability.profiles import (
+from mspm_uq.solvers.hazards.panel_hazards import run_in_lanes
+from mspm_uq.solvers.hazards.piecewise import (
     ATOM,
     DOUBTFUL,
     END,
@@ -42,9 +43,7 @@ from mspm_uq.solvers.probability.profiles import (
     has_flag,
     polynomial,
 )
-from mspm_uq.solvers.renewal.panel_hazards import run_in_lanes
-from mspm_uq.solvers.renewal.panel_survival import collocate
-from mspm_uq.solvers.renewal.quadrature import LANE_WEIGHTS, NODES, PARTIAL_SUMS, POINTS, combine
+from mspm_uq.solvers.hazards.quadrature import LANE_WEIGHTS, NODES, PARTIAL_SUMS, POINTS, collocate, combine
 
 _NODES = np.pad(NODES, (0, WIDTH - POINTS), "edge")
 _FIRST_LANE = np.eye(WIDTH)[0].copy()
@@ -54,23 +53,25 @@ AT_EDGE = 1 - 1e-11
 
 @inlined
 def time_channel(model: Structure, state: int) -> int:
-    return len(model.ways) + state
+    return len(model.exits) + state
 
 
 @inlined
-def channel_of(model: Structure, work: Work, way: int, level: int) -> int:
+def channel_of(model: Structure, work: Work, exit: int, level: int) -> int:
     """A shock that starts the next level has a channel for each level."""
-    own = model.ways[way]
+    own = model.exits[exit]
     if own.effect == STACKS:
-        return len(model.ways) + len(model.states) + own.state * work.merged.shape[1] + level
-    return way
+        return len(model.exits) + len(model.states) + own.state * work.merged.shape[1] + level
+    return exit
 
 
 @compiled
-def _doubt(cohort: Any, trouble: int, way: int, shocks: int, reading: float, age: float, mass: float) -> None:
+def _doubt(
+    cohort: Any, trouble: int, exit: int, shocks: int, reading: float, age: float, mass: float
+) -> None:
     """Notes an invalid value. It is an error only if the cohort turns out to weigh enough."""
     if abs(mass) > cohort.doubt:
-        cohort.doubt, cohort.trouble, cohort.way, cohort.shocks = abs(mass), trouble, way, shocks
+        cohort.doubt, cohort.trouble, cohort.exit, cohort.shocks = abs(mass), trouble, exit, shocks
         cohort.reading, cohort.age = reading, age
 
 
@@ -115,22 +116,22 @@ def _panel_length(model: Structure, work: Work, index: int, left: float, length:
     cohort = work.cohorts[index]
     here = model.states[cohort.state]
     for own in range((here.last - here.first) * here.clocked):
-        way = model.ways[here.first + own]
-        if way.profiles:
+        exit = model.exits[here.first + own]
+        if exit.piecewise:
             gap = work.pieces[work.positions[index, own], END] - work.readings[index, own]
             gap /= work.levels[here.first + own, cohort.level].speed
-            if _is_steady(work, way.pace):
-                gap /= _steady_value(work, way.pace)
+            if _is_steady(work, exit.pace):
+                gap /= _steady_value(work, exit.pace)
                 length = min(length, gap) if gap >= 0 else length
             elif 0 <= gap < math.inf:
-                length = _time_for(work, way.pace, left, length, gap)
+                length = _time_for(work, exit.pace, left, length, gap)
     return length
 
 
 @compiled
-def _rest(model: Structure, work: Work, way: int, own: int, level: int, left: float, length: float) -> None:
+def _rest(model: Structure, work: Work, exit: int, own: int, level: int, left: float, length: float) -> None:
     """The part of a hazard that has no table, into `work.total`."""
-    formula, r = model.formulas[model.ways[way].rest], work.registers[work.status[0].row]
+    formula, r = model.formulas[model.exits[exit].rest], work.registers[work.status[0].row]
     r[SHOCKS] = level
     scale_of(model.code, formula, r)
     store(work.many[SOJOURN], 0, load(work.clocks[own], 0))
@@ -142,13 +143,13 @@ def _rest(model: Structure, work: Work, way: int, own: int, level: int, left: fl
 
 @inlined
 def _read_clock(
-    work: Work, way: Any, index: int, own: int, speed: float, places: Lanes, length: float
+    work: Work, exit: Any, index: int, own: int, speed: float, places: Lanes, length: float
 ) -> Lanes:
     """The clock at the panel's nodes. Notes how far it advances."""
-    if _is_steady(work, way.pace):
-        gain = work.advances[own] = speed * length * _steady_value(work, way.pace)
+    if _is_steady(work, exit.pace):
+        gain = work.advances[own] = speed * length * _steady_value(work, exit.pace)
         return load(_NODES, 0) * gain + work.readings[index, own]
-    store(work.total, 0, polynomial(work.in_cell[way.pace], places))
+    store(work.total, 0, polynomial(work.in_cell[exit.pace], places))
     gains = combine(PARTIAL_SUMS, work.total, 0) * (speed * length)
     work.advances[own] = lane(gains, POINTS)
     return gains + work.readings[index, own]
@@ -160,23 +161,23 @@ def fill_hazards(model: Structure, work: Work, index: int, slot: int, left: floa
     cohort, places, summed = work.cohorts[index], _places(work, left, length), splat(0.0)
     here, level, hazards = model.states[cohort.state], cohort.level + slot, work.hazards[slot]
     for own in range(here.last - here.first):
-        way, scaled = model.ways[here.first + own], work.levels[here.first + own, level]
+        exit, scaled = model.exits[here.first + own], work.levels[here.first + own, level]
         hazard, invalid, along = splat(scaled.scale), scaled.scale < 0, 0.0
-        if way.profiles:
-            clock = _read_clock(work, way, index, own, scaled.speed, places, length)
+        if exit.piecewise:
+            clock = _read_clock(work, exit, index, own, scaled.speed, places, length)
             piece = work.pieces[work.positions[index, own]]
             store(work.clocks[own], 0, clock)
             hazard = hazard * polynomial(
                 piece, (clock - piece[START]) * (2 / (piece[END] - piece[START])) - 1.0
             )
             invalid |= has_flag(piece, INVALID)
-        if way.by_age != NONE:
-            if _is_steady(work, way.by_age):
-                hazard = hazard * _steady_value(work, way.by_age)
+        if exit.by_age != NONE:
+            if _is_steady(work, exit.by_age):
+                hazard = hazard * _steady_value(work, exit.by_age)
             else:
-                hazard = hazard * polynomial(work.in_cell[way.by_age], places)
-            invalid |= has_flag(work.in_cell[way.by_age], INVALID)
-        if way.rest != NONE:
+                hazard = hazard * polynomial(work.in_cell[exit.by_age], places)
+            invalid |= has_flag(work.in_cell[exit.by_age], INVALID)
+        if exit.rest != NONE:
             _rest(model, work, here.first + own, own, level, left, length)
             if not all_between(load(work.total, 0), 0.0, 1e300):
                 for g in range(WIDTH):
@@ -190,7 +191,7 @@ def fill_hazards(model: Structure, work: Work, index: int, slot: int, left: floa
             _doubt(cohort, int64(ws.INVALID), here.first + own, level, work.clocks[own, g], age, mass)
             hazard = splat(0.0) if scaled.scale < 0 else hazard
         store(hazards[own], 0, hazard)
-        summed = summed if way.effect == IDLES else summed + hazard
+        summed = summed if exit.effect == IDLES else summed + hazard
     store(hazards[len(hazards) - 1], 0, summed)
     return length * total(summed * load(LANE_WEIGHTS, 0))
 
@@ -243,7 +244,7 @@ def _take_panel(model: Structure, work: Work, index: int, left: float, length: f
         for own in range(here.last - here.first):
             flow = alive * load(hazards[own], 0)
             _deposit(work, channel_of(model, work, here.first + own, cohort.level), flow)
-            if model.ways[here.first + own].effect == CARRIES:
+            if model.exits[here.first + own].effect == CARRIES:
                 store(work.inflow, 0, flow)
         slot += 1
         if here.carries and slot == cohort.depth:
@@ -258,9 +259,9 @@ def _take_panel(model: Structure, work: Work, index: int, left: float, length: f
 
 
 @compiled
-def send(model: Structure, work: Work, way: int, mass: float) -> None:
+def send(model: Structure, work: Work, exit: int, mass: float) -> None:
     """Mass that enters its next states at this very instant."""
-    own, r = model.ways[way], work.registers[work.status[0].row]
+    own, r = model.exits[exit], work.registers[work.status[0].row]
     for at in range(own.first_branch, own.last_branch):
         branch = model.branches[at]
         work.pending[branch.target] += (
@@ -273,16 +274,16 @@ def _fire_atom(model: Structure, work: Work, index: int, own: int, left: float, 
     """A fixed delay, or the end of a law. From a true instant, a fixed delay leads to another."""
     cohort, status, piece = work.cohorts[index], work.status[0], work.pieces[work.positions[index, own]]
     number = model.states[cohort.state].first + own
-    way, r, age, fired = model.ways[number], work.registers[status.row], status.end - left, 0.0
+    exit, r, age, fired = model.exits[number], work.registers[status.row], status.end - left, 0.0
     for slot in range(cohort.depth):
         scaled, mass, level = (
             work.levels[number, cohort.level + slot],
             work.masses[index, slot],
             cohort.level + slot,
         )
-        factor = age_factor(work, way.by_age, age) / age_factor(work, way.pace, age)
-        if way.rest != NONE:
-            r[SHOCKS], formula = level, model.formulas[way.rest]
+        factor = age_factor(work, exit.by_age, age) / age_factor(work, exit.pace, age)
+        if exit.rest != NONE:
+            r[SHOCKS], formula = level, model.formulas[exit.rest]
             factor *= scale_of(model.code, formula, r) * shape_at(model.code, formula, r, piece[END], age)
         if scaled.scale > 0 and (not factor > 0 or has_flag(piece, DOUBTFUL)):
             _doubt(cohort, int64(ws.AMBIGUOUS), number, level, piece[END], age, mass)
@@ -301,7 +302,7 @@ def _fire_atom(model: Structure, work: Work, index: int, own: int, left: float, 
 def _pass_edges(model: Structure, work: Work, index: int, left: float, instants: Array) -> None:
     here = model.states[work.cohorts[index].state]
     for own in range((here.last - here.first) * here.clocked):
-        if model.ways[here.first + own].profiles:
+        if model.exits[here.first + own].piecewise:
             while work.readings[index, own] >= work.pieces[work.positions[index, own], END] * AT_EDGE:
                 piece = work.pieces[work.positions[index, own]]
                 if piece[ATOM] > 0:

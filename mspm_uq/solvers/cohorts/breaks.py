@@ -18,7 +18,7 @@ from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.compiling.views import part
 from mspm_uq.solvers.expressions.formulas import scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS
-from mspm_uq.solvers.probability.profiles import (
+from mspm_uq.solvers.hazards.piecewise import (
     ATOM,
     BENDS,
     END,
@@ -101,7 +101,7 @@ def _follow_decay(
 
 
 @compiled
-def _matters(work: Work, way: Any, table: Array, at: int, window: float) -> bool:
+def _matters(work: Work, exit: Any, table: Array, at: int, window: float) -> bool:
     """Whether the end of this piece does, beside all that happens within `window` of it."""
     status, piece, following = work.status[0], table[at], table[at + 1]
     edge, narrow = piece[END], min(piece[END] - piece[START], following[END] - following[START])
@@ -112,7 +112,7 @@ def _matters(work: Work, way: Any, table: Array, at: int, window: float) -> bool
         return False
     # A piece's shape bears on where its mass goes, and so on the result, only in proportion to its width.
     reach = 1.0 if status.pointwise else min(narrow / window, 1.0)
-    if way.profiles > 1:
+    if exit.piecewise > 1:
         return reach * narrow / window > status.threshold
     mass = following[TOTAL] - piece[TOTAL]
     if hard:
@@ -123,22 +123,22 @@ def _matters(work: Work, way: Any, table: Array, at: int, window: float) -> bool
 @compiled
 def _multiplier(model: Structure, work: Work, number: int, level: int, reading: float) -> float:
     """All of a way's hazard but its table, roughly, at the cell's end."""
-    way, status = model.ways[number], work.status[0]
-    factor = max(work.levels[number, level].scale, 0.0) * age_factor(work, way.by_age, status.end)
-    if way.rest != NONE:
-        r, formula = work.registers[status.row], model.formulas[way.rest]
+    exit, status = model.exits[number], work.status[0]
+    factor = max(work.levels[number, level].scale, 0.0) * age_factor(work, exit.by_age, status.end)
+    if exit.rest != NONE:
+        r, formula = work.registers[status.row], model.formulas[exit.rest]
         r[SHOCKS] = level
         factor *= scale_of(model.code, formula, r) * shape_at(model.code, formula, r, reading, status.end)
-    return factor if 0 < factor < math.inf and way.inspection == NONE and way.effect != IDLES else 0.0
+    return factor if 0 < factor < math.inf and exit.inspection == NONE and exit.effect != IDLES else 0.0
 
 
 @compiled
 def _follow_table(model: Structure, work: Work, count: int, number: int, level: int) -> int:
-    way, status, table = model.ways[number], work.status[0], clock_table(work, number, level)
+    exit, status, table = model.exits[number], work.status[0], clock_table(work, number, level)
     speed = work.levels[number, level].speed
-    pace = age_factor(work, way.pace, status.end)
-    if way.pace != NONE:
-        pace = max(pace, work.in_cell[way.pace, POWERS])
+    pace = age_factor(work, exit.pace, status.end)
+    if exit.pace != NONE:
+        pace = max(pace, work.in_cell[exit.pace, POWERS])
     window, kept, narrowest, spent = speed * pace * status.width, 0.0, math.inf, 0.0
     for at in range((len(table) - 1) * (speed > 0)):
         piece = table[at]
@@ -151,17 +151,17 @@ def _follow_table(model: Structure, work: Work, count: int, number: int, level: 
                 / (speed * pace)
             )
         if mass > 2 and mass * window > 2 * width:
-            count = _follow_decay(work, count, way.pace, part(table, at, 2), speed, mass, window)
+            count = _follow_decay(work, count, exit.pace, part(table, at, 2), speed, mass, window)
         narrowest, spent = min(narrowest, width), spent + mass
         # Pieces are finer than Gauss points over entries need, so every other one is passed over.
         if (
             has_flag(piece, BENDS) or piece[END] - kept > 2.5 * narrowest or (mass > 1 and width < window)
         ) and (
             (spent > 0.3 and width < 0.5 * window and len(table) <= _FEW_PIECES)
-            or _matters(work, way, table, at, window)
+            or _matters(work, exit, table, at, window)
         ):
             count, kept, narrowest = (
-                _break_at(work, count, way.pace, piece[END] / speed),
+                _break_at(work, count, exit.pace, piece[END] / speed),
                 piece[END],
                 math.inf,
             )
@@ -176,12 +176,12 @@ def find_breaks(model: Structure, work: Work, state: int, level: int) -> int:
     here, status, count, steady = model.states[state], work.status[0], int64(1), 0.0
     work.breaks[0] = 0.0
     for number in range(here.first, here.last):
-        if not model.ways[number].profiles:
+        if not model.exits[number].piecewise:
             steady += _multiplier(model, work, number, level, 0.0)
     if steady * status.width > 2:
         count = _grade(work, count, int64(NONE), 0.0, math.inf, steady)
     for number in range(here.first, here.last_find):
-        if model.ways[number].profiles:
+        if model.exits[number].piecewise:
             count = _follow_table(model, work, count, number, level)
     work.breaks[count] = status.width
     return count + 1

@@ -5,21 +5,20 @@ from __future__ import annotations
 import math
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers import timeline
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.ageing import AT_EDGE, advance
 from mspm_uq.solvers.cohorts.entering import account, admit, density_basis, new_cohort
-from mspm_uq.solvers.cohorts.legs import compare_cell, drain, next_leg
 from mspm_uq.solvers.cohorts.plan import NONE, Structure
 from mspm_uq.solvers.cohorts.pooling import pool_cohorts
+from mspm_uq.solvers.cohorts.propagators import compare_cell, drain, next_propagator
 from mspm_uq.solvers.cohorts.tabulating import age_at_reading, age_table, halt
 from mspm_uq.solvers.cohorts.workspace import MOST_DEGREE, Work
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.compiling.views import flat
 from mspm_uq.solvers.expressions.formulas import TIE
-from mspm_uq.solvers.probability.profiles import END, EXACT, JUMPS, has_flag, project
-from mspm_uq.solvers.renewal.march import clear
-from mspm_uq.solvers.renewal.quadrature import NODES, POINTS, WEIGHTS
+from mspm_uq.solvers.hazards.piecewise import END, EXACT, JUMPS, has_flag, project
+from mspm_uq.solvers.hazards.quadrature import NODES, POINTS, WEIGHTS, clear
+from mspm_uq.solvers.lowering import timeline
 
 PLAIN, DISCOUNTED, AT_ONCE = range(3)
 """Rows of a step's flows. The last is scratch."""
@@ -60,7 +59,7 @@ def _tidy(model: Structure, work: Work) -> None:
                 cohort.instant,
             )
             other.sojourn, other.cell, other.lost, other.doubt = cohort.sojourn, cohort.cell, 0.0, 0.0
-            other.leg = cohort.leg
+            other.propagator = cohort.propagator
             for slot in range(cohort.depth):
                 work.masses[kept, slot] = work.masses[index, slot]
             for own in range(here.last - here.first):
@@ -94,10 +93,10 @@ def spawn_instants(model: Structure, work: Work, flows: Array) -> None:
             break
     if waiting:
         halt(work, int64(ws.TOO_MUCH), int64(0), int64(0), 0.0, 0.0)
-    for way in range(len(model.ways)):
-        flows[PLAIN, way] += flows[AT_ONCE, way]
-        flows[DISCOUNTED, way] += flows[AT_ONCE, way] * _worth_at(work, status.end)
-        flows[AT_ONCE, way] = 0.0
+    for exit in range(len(model.exits)):
+        flows[PLAIN, exit] += flows[AT_ONCE, exit]
+        flows[DISCOUNTED, exit] += flows[AT_ONCE, exit] * _worth_at(work, status.end)
+        flows[AT_ONCE, exit] = 0.0
 
 
 @compiled
@@ -135,8 +134,8 @@ def _carry_old(model: Structure, work: Work, instants: Array) -> None:
     clear(flat(work.flux))
     _collect(work)  # What left at the last cell's very end, by no fixed delay.
     for index in range(status.count):
-        if work.cohorts[index].leg:
-            account(work, index, next_leg(model, work, index, instants))
+        if work.cohorts[index].propagator:
+            account(work, index, next_propagator(model, work, index, instants))
         else:
             work.order[plain], plain = index, plain + 1
     for at in range(plain):
@@ -176,15 +175,15 @@ def _next_cut(model: Structure, work: Work, end: float) -> float:
         cohort = work.cohorts[index]
         here = model.states[cohort.state]
         for own in range((here.last - here.first) * cohort.instant):
-            way, scaled = model.ways[here.first + own], work.levels[here.first + own, cohort.level]
-            heavy = way.profiles and work.masses[index, 0] > _HEAVY
+            exit, scaled = model.exits[here.first + own], work.levels[here.first + own, cohort.level]
+            heavy = exit.piecewise and work.masses[index, 0] > _HEAVY
             for at in range(
-                work.positions[index, own], scaled.stop * (way.fixed or heavy) * (scaled.speed > 0)
+                work.positions[index, own], scaled.stop * (exit.fixed or heavy) * (scaled.speed > 0)
             ):
                 exact = has_flag(work.pieces[at], EXACT)
                 if exact or (heavy and has_flag(work.pieces[at], JUMPS)):
                     gap = (work.pieces[at, END] - work.readings[index, own]) / scaled.speed
-                    time = age_at_reading(work, way.pace, status.end, gap)
+                    time = age_at_reading(work, exit.pace, status.end, gap)
                     if status.end + margin * (not exact) < time < (end * AT_EDGE if exact else end - margin):
                         soonest = min(soonest, time)
     return soonest
@@ -222,8 +221,8 @@ def set_marks(model: Structure, work: Work, steps: Array, first: int) -> None:
     """Merges the cuts with the times of this life's later steps."""
     status, cut, at, delays = work.status[0], 0, first + 1, False
     status.marks = status.next_mark = 0
-    for way in range(len(model.ways)):
-        delays |= model.ways[way].fixed != 0
+    for exit in range(len(model.exits)):
+        delays |= model.exits[exit].fixed != 0
     while at < len(steps) and steps[at].kind != timeline.START:
         time = steps[at].time
         while cut < status.cuts and work.cuts[cut] < time * (1 - _SLIVER):

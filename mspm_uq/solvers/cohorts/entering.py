@@ -14,13 +14,13 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.ageing import channel_of, time_channel
 from mspm_uq.solvers.cohorts.breaks import find_breaks
-from mspm_uq.solvers.cohorts.legs import first_leg, own_channel, repeats
 from mspm_uq.solvers.cohorts.plan import LEAVES, NONE, RESTARTS, STACKS, Structure
+from mspm_uq.solvers.cohorts.propagators import first_propagator, own_channel, repeats
 from mspm_uq.solvers.cohorts.tabulating import halt, prepare_level
 from mspm_uq.solvers.cohorts.workspace import MOST_DEGREE, NEGLIGIBLE, Work
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.views import flat
-from mspm_uq.solvers.renewal.march import clear
+from mspm_uq.solvers.hazards.quadrature import clear
 
 _GAUSS = np.zeros((MOST_DEGREE + 1, 2, MOST_DEGREE))
 """By their number: the nodes on 0-1, and the weights."""
@@ -52,7 +52,7 @@ def new_cohort(model: Structure, work: Work, state: int, level: int, mass: float
     index, cohort = status.count, work.cohorts[status.count]
     status.count += 1
     cohort.state, cohort.level, cohort.depth, cohort.instant = state, level, 1, 0
-    cohort.cell, cohort.leg = status.end - status.width, 0
+    cohort.cell, cohort.propagator = status.end - status.width, 0
     cohort.sojourn, cohort.lost, cohort.doubt, work.masses[index, 0] = 0.0, 0.0, 0.0, mass
     for own in range(here.last - here.first):
         work.readings[index, own], work.positions[index, own] = (
@@ -68,7 +68,7 @@ def account(work: Work, index: int, weight: float) -> None:
     cohort = work.cohorts[index]
     work.status[0].lost += abs(weight) * cohort.lost
     if abs(weight) * cohort.doubt > NEGLIGIBLE:
-        halt(work, cohort.trouble, cohort.way, cohort.shocks, cohort.reading, cohort.age)
+        halt(work, cohort.trouble, cohort.exit, cohort.shocks, cohort.reading, cohort.age)
     cohort.lost = cohort.doubt = 0.0
 
 
@@ -97,7 +97,7 @@ def _probe(model: Structure, work: Work, state: int, level: int, instants: Array
                 _GAUSS[degrees, 1, node] * length / status.width,
                 1 - 2 * left / status.width,
             )
-            flux = work.leg_flux[first_leg(model, work, index, left, keep, instants)]
+            flux = work.propagator_flux[first_propagator(model, work, index, left, keep, instants)]
             for b in range(degrees):
                 weight = cohort.weight * density_basis(b, cohort.place)
                 for own in range(here.last - here.first + 1):
@@ -154,9 +154,9 @@ def _stack_levels(model: Structure, work: Work, state: int, entered: bool, insta
 
 
 @inlined
-def _admitted(model: Structure, work: Work, way: int, at: int) -> float:
+def _admitted(model: Structure, work: Work, exit: int, at: int) -> float:
     """The share of a way's flow that enters the head of this branch's state."""
-    status, branch, effect = work.status[0], model.branches[at], model.ways[way].effect
+    status, branch, effect = work.status[0], model.branches[at], model.exits[exit].effect
     if effect != LEAVES:
         return 1.0 * (effect == RESTARTS)
     return work.registers[status.row, branch.share] * work.weights[status.open, branch.target]
@@ -175,13 +175,13 @@ def _find_heads(model: Structure, work: Work, instants: Array) -> int:
         source = turn if turn < len(model.states) else heads[_ORDER, done]
         here, done = model.states[source], done + (turn >= len(model.states))
         active = turn >= len(model.states) or (here.stacks and work.flux[time_channel(model, source), 0] != 0)
-        for way in range(here.first, here.last):
-            for at in range(model.ways[way].first_branch, model.ways[way].last_branch):
+        for exit in range(here.first, here.last):
+            for at in range(model.exits[exit].first_branch, model.exits[exit].last_branch):
                 target = model.branches[at].target
                 if (
-                    (active or work.flux[way, 0] != 0)
+                    (active or work.flux[exit, 0] != 0)
                     and heads[_PLACE, target] == NONE
-                    and _admitted(model, work, way, at) > 0
+                    and _admitted(model, work, exit, at) > 0
                 ):
                     heads[_ORDER, count], heads[_PLACE, target], count = target, count, count + 1
     for state in range(len(model.states)):
@@ -197,20 +197,20 @@ def _assemble(model: Structure, work: Work, size: int) -> None:
         known[i] = 0.0
         for j in range(size):
             matrix[i, j] = 1.0 * (i == j)
-    for way in range(len(model.ways)):
-        state = model.ways[way].state
-        own, place = way - model.states[state].first, work.heads[_PLACE, state]
+    for exit in range(len(model.exits)):
+        state = model.exits[exit].state
+        own, place = exit - model.states[state].first, work.heads[_PLACE, state]
         for at in range(
-            model.ways[way].first_branch, model.ways[way].last_branch * (way < model.states[state].last)
+            model.exits[exit].first_branch, model.exits[exit].last_branch * (exit < model.states[state].last)
         ):
             share, row = (
-                _admitted(model, work, way, at),
+                _admitted(model, work, exit, at),
                 work.heads[_PLACE, model.branches[at].target] * degrees,
             )
             if share == 0 or row < 0:
                 continue
             for a in range(degrees):
-                known[row + a] += share * work.flux[way, a]
+                known[row + a] += share * work.flux[exit, a]
             for level in range(work.heads[_DEPTH, state]):
                 for column in range(degrees * (place != NONE) + 1):
                     _respond(
@@ -261,7 +261,7 @@ def _settle(model: Structure, work: Work, state: int) -> None:
             _respond(work, work.transfers[state, level, own], entry[_OWN], moments)
             for a in range(status.degree):
                 work.flux[own_channel(model, work, state, level, own), a] += moments[a]
-    if here.stacks and model.ways[here.last - 1].effect == STACKS:
+    if here.stacks and model.exits[here.last - 1].effect == STACKS:
         for level in range(work.merged.shape[1]):
             onward = work.flux[channel_of(model, work, here.last - 1, level)]
             status.lost += abs(onward[0]) * (level + 1 >= work.heads[_DEPTH, state])

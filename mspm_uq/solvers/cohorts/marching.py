@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers import timeline
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.ageing import AT_EDGE, fill_hazards, send
 from mspm_uq.solvers.cohorts.cells import AT_ONCE, march_to, set_marks, spawn_instants
@@ -27,8 +26,9 @@ from mspm_uq.solvers.cohorts.workspace import NEGLIGIBLE, Work
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
 from mspm_uq.solvers.expressions.formulas import scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS
-from mspm_uq.solvers.probability.profiles import ATOM, START, piece_at, project
-from mspm_uq.solvers.renewal.march import clear
+from mspm_uq.solvers.hazards.piecewise import ATOM, START, piece_at, project
+from mspm_uq.solvers.hazards.quadrature import clear
+from mspm_uq.solvers.lowering import timeline
 
 
 class Record(NamedTuple):
@@ -58,7 +58,7 @@ def _switch(model: Structure, work: Work, row: int) -> None:
         here = model.states[cohort.state]
         prepare_level(model, work, cohort.state, cohort.level + cohort.depth - 1)
         for own in range((here.last - here.first) * (work.status[0].outcome == ws.FINE)):
-            if model.ways[here.first + own].profiles:
+            if model.exits[here.first + own].piecewise:
                 table, reading = clock_table(work, here.first + own, cohort.level), work.readings[index, own]
                 at = piece_at(table, int64(START), reading / AT_EDGE + 1e-300)
                 # A law that now ends before the reading ends at once.
@@ -72,19 +72,19 @@ def _inspect(model: Structure, work: Work, inspection: int, flows: Array) -> Non
     for index in range(status.count):
         cohort = work.cohorts[index]
         here = model.states[cohort.state]
-        for way in range(here.last, here.last_find):
-            formula = model.formulas[model.ways[way].rest]
-            for slot in range(cohort.depth * (model.ways[way].inspection == inspection)):
+        for exit in range(here.last, here.last_find):
+            formula = model.formulas[model.exits[exit].rest]
+            for slot in range(cohort.depth * (model.exits[exit].inspection == inspection)):
                 mass, r[SHOCKS] = work.masses[index, slot], cohort.level + slot
                 chance = scale_of(model.code, formula, r) * shape_at(
                     model.code, formula, r, cohort.sojourn, status.end
                 )
                 if 0 <= chance <= 1:
                     work.masses[index, slot] = mass * (1 - chance)
-                    flows[AT_ONCE, way] += mass * chance
-                    send(model, work, way, mass * chance)
+                    flows[AT_ONCE, exit] += mass * chance
+                    send(model, work, exit, mass * chance)
                 elif abs(mass) > NEGLIGIBLE:
-                    halt(work, int64(ws.INVALID), way, cohort.level + slot, cohort.sojourn, status.end)
+                    halt(work, int64(ws.INVALID), exit, cohort.level + slot, cohort.sojourn, status.end)
     spawn_instants(model, work, flows)
 
 
@@ -121,9 +121,9 @@ def _see(work: Work, weights: Array) -> float:
 def _density_of_entry(model: Structure, work: Work) -> None:
     """Into `work.pending`."""
     status = work.status[0]
-    for way in range(len(model.ways)):
-        if model.ways[way].fixed:
-            send(model, work, way, work.flux[way, 0] / status.width)
+    for exit in range(len(model.exits)):
+        if model.exits[exit].fixed:
+            send(model, work, exit, work.flux[exit, 0] / status.width)
     for table in range(len(work.in_cell)):
         project(
             age_table(work, table), status.end * (1 - 1e-9), status.end, work.in_cell[table], work.fitting[0]
@@ -134,7 +134,7 @@ def _density_of_entry(model: Structure, work: Work) -> None:
         for slot in range(cohort.depth):
             fill_hazards(model, work, index, slot, 0.0, 0.0)
             for own in range(here.last - here.first):
-                if model.ways[here.first + own].effect == LEAVES:
+                if model.exits[here.first + own].effect == LEAVES:
                     send(model, work, here.first + own, work.masses[index, slot] * work.hazards[slot, own, 0])
 
 

@@ -13,7 +13,7 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.cohorts.factoring import factor, require_straight_features
 from mspm_uq.solvers.expressions.translation import Compiler, Program
-from mspm_uq.solvers.ways import CUMULATIVE, FIND, Way, counts_shocks, list_ways, way_ranges
+from mspm_uq.solvers.lowering.exits import CUMULATIVE, FIND, Exit, counts_shocks, exit_ranges, list_exits
 
 NONE = -1
 LEAVES, RESTARTS, STACKS, IDLES, CARRIES = range(5)
@@ -25,7 +25,7 @@ SPAN = "the span"
 _SLICES = (0.031, 0.37, 0.97)
 """Of the span: where one clock is held, to see a formula of both along the other."""
 _MOST_STATES = 300
-WAY = np.dtype(
+EXIT = np.dtype(
     [
         ("effect", "i8"),
         ("state", "i8"),
@@ -45,14 +45,14 @@ STATE = np.dtype(
     ]
 )
 BRANCH = np.dtype([("target", "i8"), ("share", "i8")])
-AGE_TABLE = np.dtype([(name, "i8") for name in ("profile", "profiles", "way", "is_pace")])
+AGE_TABLE = np.dtype([(name, "i8") for name in ("profile", "profiles", "exit", "is_pace")])
 
 
 class Structure(NamedTuple):
     code: Array
     formulas: Array
     states: Array
-    ways: Array
+    exits: Array
     branches: Array
     age_tables: Array
     hoisted: int
@@ -61,7 +61,7 @@ class Structure(NamedTuple):
 @dataclass(frozen=True)
 class Plan:
     model: StateModel
-    ways: list[Way]
+    exits: list[Exit]
     program: Program
     structure: Structure
 
@@ -84,26 +84,26 @@ def plan(model: StateModel) -> Plan:
 
 class _Builder:
     def __init__(self, model: StateModel) -> None:
-        self.model, self.ways, self.compiler = model, list_ways(model), Compiler((*model.inputs, SPAN))
-        self.records, self.states = np.zeros(len(self.ways), WAY), np.zeros(len(model.states), STATE)
+        self.model, self.exits, self.compiler = model, list_exits(model), Compiler((*model.inputs, SPAN))
+        self.records, self.states = np.zeros(len(self.exits), EXIT), np.zeros(len(model.states), STATE)
         self.branches: list[tuple[int, int]] = []
         self.age_tables: dict[Any, tuple[int, int, int, bool]] = {}
         restarts = bool(model.shocks and model.shocks.restarts)
-        self.states["first"], self.states["last"], self.states["last_find"] = way_ranges(model, self.ways)
+        self.states["first"], self.states["last"], self.states["last_find"] = exit_ranges(model, self.exits)
         for state, record in enumerate(self.states):
-            record["stacks" if restarts else "carries"] = counts_shocks(self.ways, state)
-        for index, (way, record) in enumerate(zip(self.ways, self.records, strict=True)):
-            here = self.states[way.state]
+            record["stacks" if restarts else "carries"] = counts_shocks(self.exits, state)
+        for index, (exit, record) in enumerate(zip(self.exits, self.records, strict=True)):
+            here = self.states[exit.state]
             record["state"], record["inspection"], record["first_branch"] = (
-                way.state,
-                way.inspection,
+                exit.state,
+                exit.inspection,
                 len(self.branches),
             )
             self.branches += [
-                (target, self.compiler.register(share)) for target, share in way.to.states.items()
+                (target, self.compiler.register(share)) for target, share in exit.to.states.items()
             ]
             record["last_branch"] = len(self.branches)
-            if way.kind == CUMULATIVE:
+            if exit.kind == CUMULATIVE:
                 record["effect"] = (
                     STACKS
                     if here["stacks"]
@@ -113,13 +113,13 @@ class _Builder:
                     if restarts
                     else IDLES
                 )
-            (self._add_find if way.kind == FIND else self._add_hazard)(index, bool(here["carries"]))
+            (self._add_find if exit.kind == FIND else self._add_hazard)(index, bool(here["carries"]))
             here["clocked"] |= record["profiles"] > 0
 
     def _add_hazard(self, index: int, coupled: bool) -> None:
-        way, record = self.ways[index], self.records[index]
-        law, level = way.timing.law, self.model.level(way.state)
-        parts = factor(way.timing, level, coupled)
+        exit, record = self.exits[index], self.records[index]
+        law, level = exit.timing.law, self.model.level(exit.state)
+        parts = factor(exit.timing, level, coupled)
         record["scale"], record["speed"] = (
             self.compiler.formula(parts.scale),
             self.compiler.formula(parts.speed),
@@ -135,8 +135,12 @@ class _Builder:
 
     def _add_find(self, index: int, coupled: bool) -> None:
         """Its chance is evaluated whole. Its table only shows where times of entry must be told apart."""
-        way, record, level = self.ways[index], self.records[index], self.model.level(self.ways[index].state)
-        ((key, chance),) = way.timing.multipliers.items()
+        exit, record, level = (
+            self.exits[index],
+            self.records[index],
+            self.model.level(self.exits[index].state),
+        )
+        ((key, chance),) = exit.timing.multipliers.items()
         record["scale"] = record["speed"] = self.compiler.formula([])
         record["rest"], record["by_age"], record["pace"] = (
             self.compiler.formula([chance], None, {"level": level}),
@@ -168,7 +172,7 @@ class _Builder:
             "shocks" in own.names for own in (*parts, *watched, law) if own
         )
 
-    def _age_table(self, way: int, parts: list[Expression], rest: list[Expression], is_pace: bool) -> int:
+    def _age_table(self, exit: int, parts: list[Expression], rest: list[Expression], is_pace: bool) -> int:
         watched = [own for own in rest if "age" in own.names]
         if not parts and not watched:
             return NONE
@@ -182,9 +186,9 @@ class _Builder:
                     "shocks": constant(1 + 3 * count),
                 }
                 self.compiler.formula(watched, None, held)
-            self.age_tables[key] = (first, 1 + len(_SLICES) * bool(watched), way, False)
+            self.age_tables[key] = (first, 1 + len(_SLICES) * bool(watched), exit, False)
         if is_pace:
-            self.age_tables[key] = (*self.age_tables[key][:2], way, True)
+            self.age_tables[key] = (*self.age_tables[key][:2], exit, True)
         return list(self.age_tables).index(key)
 
     def finish(self) -> Plan:
@@ -196,7 +200,7 @@ class _Builder:
         structure = Structure(
             program.code, program.formulas, self.states, self.records, branches, tables, program.hoisted
         )
-        return Plan(self.model, self.ways, program, structure)
+        return Plan(self.model, self.exits, program, structure)
 
 
 def _in_span(along: float) -> Expression:

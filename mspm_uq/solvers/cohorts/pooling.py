@@ -15,7 +15,7 @@ from mspm_uq.solvers.cohorts.tabulating import age_factor, age_table, clock_tabl
 from mspm_uq.solvers.cohorts.workspace import MOST_CUTS, SMOOTH_FOR, SWING, Work
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.views import flat, part
-from mspm_uq.solvers.probability.profiles import START, piece_at
+from mspm_uq.solvers.hazards.piecewise import START, piece_at
 
 _PLACE, _NODE, _WEIGHT = range(3)
 """Rows of `work.pool`: each kept cohort's place among the members, its sojourn, and its Lagrange weight."""
@@ -36,17 +36,17 @@ def _gather(model: Structure, work: Work, members: Array, least: int) -> int:
     here, entry = model.states[own.state], status.end - own.sojourn
     oldest = max(own.sojourn * (1 + 1 / status.split), status.end - own.cell)
     for number in range(here.first, here.last_find):
-        way, scaled, clock = model.ways[number], work.levels[number, own.level], number - here.first
-        if not way.profiles or cohorts[members[least - 1]].sojourn > oldest:
+        exit, scaled, clock = model.exits[number], work.levels[number, own.level], number - here.first
+        if not exit.piecewise or cohorts[members[least - 1]].sojourn > oldest:
             continue
         if number >= here.last:
             piece = scaled.start + piece_at(clock_table(work, number, own.level), int64(START), own.sojourn)
             oldest = min(oldest, own.sojourn + _leeway(work, piece, 0.0))
             continue
         scale = work.levels[number, own.level + own.depth - 1].scale / max(scaled.speed, 1e-300)
-        if way.by_age != way.pace:
-            scale *= age_factor(work, way.by_age, status.end) / max(
-                age_factor(work, way.pace, status.end), 1e-300
+        if exit.by_age != exit.pace:
+            scale *= age_factor(work, exit.by_age, status.end) / max(
+                age_factor(work, exit.pace, status.end), 1e-300
             )
         furthest = work.readings[young, clock] + _leeway(work, work.positions[young, clock], scale)
         if work.readings[members[least - 1], clock] > furthest:
@@ -55,9 +55,9 @@ def _gather(model: Structure, work: Work, members: Array, least: int) -> int:
         while within < count and work.readings[members[within], clock] <= furthest:
             within += 1
         count = within
-        if way.pace != NONE:
+        if exit.pace != NONE:
             # Readings are smooth in the time of entry only as long as the pace was.
-            paces = age_table(work, way.pace)
+            paces = age_table(work, exit.pace)
             since = paces[piece_at(paces, int64(START), entry), START]
             oldest = min(oldest, status.end - (since if len(paces) <= MOST_CUTS else own.cell))
     within = 0

@@ -9,14 +9,14 @@ from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout, RowSolver, add_derived, add_failure, running
 from mspm_uq.solvers.cohorts.cells import DISCOUNTED, PLAIN
-from mspm_uq.solvers.cohorts.course import Course, Fineness
+from mspm_uq.solvers.cohorts.integrator import Integrator, Resolution
 from mspm_uq.solvers.cohorts.marching import Record
 from mspm_uq.solvers.cohorts.plan import plan
-from mspm_uq.solvers.costing import fill_costs, item_worth
 from mspm_uq.solvers.expressions.formulas import TIE
-from mspm_uq.solvers.renewal.assessment import FLOOR
-from mspm_uq.solvers.timeline import INSPECT, Timeline, timeline
-from mspm_uq.solvers.ways import FIND, shares_of, tally_columns
+from mspm_uq.solvers.lowering.costing import fill_costs, item_worth
+from mspm_uq.solvers.lowering.exits import FIND, shares_of, tally_columns
+from mspm_uq.solvers.lowering.timeline import INSPECT, Timeline, timeline
+from mspm_uq.solvers.tolerance import FLOOR, curve_scales
 
 LEAST_CELLS = 40
 _CURVES = ("failure", "reliability", "states")
@@ -34,11 +34,11 @@ class CohortSolver(RowSolver):
         self._table_error = 0.1 * min(tolerance, 1e-3)
         self._tallies = [
             (number, target, column)
-            for number, way in enumerate(self._plan.ways)
-            for target in way.to.states
-            for column in tally_columns(model, self.layout, way, target)
+            for number, exit in enumerate(self._plan.exits)
+            for target in exit.to.states
+            for column in tally_columns(model, self.layout, exit, target)
         ]
-        self._sharp = bool(self._plan.structure.ways["fixed"].any())
+        self._sharp = bool(self._plan.structure.exits["fixed"].any())
         start = model.seen[-1].states if model.seen else model.start.states
         self._reachable: Array = model.leads_to[list(start)].sum(0) > 0
 
@@ -48,44 +48,46 @@ class CohortSolver(RowSolver):
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         horizon, line = float(self._times[-1]), timeline(self.system, values, self._times)
         step = horizon / LEAST_CELLS
-        course = Course(self._plan, values[None], horizon, step, self._tolerance)
+        integrator = Integrator(self._plan, values[None], horizon, step, self._tolerance)
         prices = (
             self.system.tariff.prices(self.system.inputs, values[None])[0] if self.system.tariff else None
         )
-        course.discount, course.present = 0.0 if prices is None else prices[-1], self._times[0]
+        integrator.discount, integrator.present = 0.0 if prices is None else prices[-1], self._times[0]
         shares = {
-            number: shares_of(self.system, way.to, values)
-            for number, way in enumerate(self._plan.ways)
-            if not way.to.single
+            number: shares_of(self.system, exit.to, values)
+            for number, exit in enumerate(self._plan.exits)
+            if not exit.to.single
         }
         # With a fixed delay, two degrees may be wrong alike on one grid. It takes a second grid to tell.
-        fineness, before = Fineness(4 if self._sharp else 3 if self._tolerance < 1e-3 else 2), None
+        resolution, before = Resolution(4 if self._sharp else 3 if self._tolerance < 1e-3 else 2), None
         while True:
-            record = course.follow(line.steps, line.weights, fineness, step, stop)
+            record = integrator.follow(line.steps, line.weights, resolution, step, stop)
             value, lost = self._read(record, line, shares)
             if prices is not None:
                 fill_costs(self.layout, value, self._amounts(record, line, values, prices[-1]), prices[:-1])
             allowed = self._allowed(value)
             if stop[0]:
-                return value, lost, course.effort
+                return value, lost, integrator.effort
             if (excess := (lost / allowed).max()) > 0.2:
-                course.deepen(excess / 0.2)
+                integrator.deepen(excess / 0.2)
                 before = None
                 continue
             if before is not None:
-                transitions = course.transitions
+                transitions = integrator.transitions
                 error = self._error(value, before, transitions) + lost
                 if count := self._early_steps(error > allowed, line):
                     # The gap is mostly the cruder attempt's error. A finer one shows this one's own.
-                    early = course.follow(line.steps[:count], line.weights, fineness.finer(), step, stop)
+                    early = integrator.follow(
+                        line.steps[:count], line.weights, resolution.finer(), step, stop
+                    )
                     finer = self._read(record.begun_as(early), line, shares)[0]
                     # The gap to it, and twice that for its own error.
                     checked = 1.5 * self._error(value, finer, transitions) + lost
                     error = np.where(error > allowed, checked, error)
                 if (error <= allowed).all():
                     error = np.maximum(error, np.minimum(self._rising_error(value), allowed))
-                    return *self._finish(values, value, error), course.effort
-            fineness, before = fineness.finer(), value
+                    return *self._finish(values, value, error), integrator.effort
+            resolution, before = resolution.finer(), value
 
     def _early_steps(self, missed: Array, line: Timeline) -> int:
         """How many steps lead past all the columns that miss the tolerance; 0 unless those come early."""
@@ -98,19 +100,19 @@ class CohortSolver(RowSolver):
 
     def _read(self, record: Record, line: Timeline, shares: dict[int, Array]) -> tuple[Array, Array]:
         """The columns, given the history; and a bound on what was let go of each."""
-        layout, points, ways = self.layout, len(self._times), len(self._plan.ways)
+        layout, points, exits = self.layout, len(self._times), len(self._plan.exits)
         value, lost = np.zeros((2, layout.width))
         layout.view(value, "states")[:] = record.occupancy[line.outputs[:points]].T
         add_failure(layout, self.system, value)
         flows = record.flows[line.first_tallied :, PLAIN].sum(0)
-        layout.view(value, "time_in_state")[:] = flows[ways:]
+        layout.view(value, "time_in_state")[:] = flows[exits:]
         for number, target, column in self._tallies:
             value[column] += flows[number] * (shares[number][target] if number in shares else 1.0)
         lost[:] = record.lost[-1] * np.where(layout.is_probability, 1, 1 + np.abs(value))
         layout.view(lost, "time_in_state")[:] = record.lost[-1] * layout.duration
         for section in _CURVES:
             layout.view(lost, section)[:] = record.lost[line.outputs[:points]]
-        if self.system.teeth:
+        if self.system.inspection_times:
             layout.view(value, "teeth_states")[:] = record.occupancy[line.outputs[points:]].T.reshape(
                 layout.shape("teeth_states")
             )
@@ -125,13 +127,15 @@ class CohortSolver(RowSolver):
 
     def _amounts(self, record: Record, line: Timeline, row: Array, discount: float) -> Array:
         """(items, times), discounted to the first output time."""
-        model, ways, steps = self.system, self._plan.ways, line.steps
+        model, exits, steps = self.system, self._plan.exits, line.steps
         assert model.tariff
-        worth, start = item_worth(model, ways, row)
+        worth, start = item_worth(model, exits, row)
         by_step, failed = worth @ record.flows[:, DISCOUNTED].T, list(model.failed)
         # What an inspection itself sends to a failed state was inspected.
-        lethal = [(way.kind == FIND) * shares_of(model, way.to, row)[failed].sum() for way in ways]
-        working = np.delete(record.occupancy, failed, 1).sum(1) + record.flows[:, PLAIN, : len(ways)] @ lethal
+        lethal = [(exit.kind == FIND) * shares_of(model, exit.to, row)[failed].sum() for exit in exits]
+        working = (
+            np.delete(record.occupancy, failed, 1).sum(1) + record.flows[:, PLAIN, : len(exits)] @ lethal
+        )
         for own, item in zip(by_step, model.tariff.items, strict=True):
             if item.kind == INSPECTION:
                 held = (steps["kind"] == INSPECT) & (steps["subject"] == item.subjects[0])
@@ -141,17 +145,11 @@ class CohortSolver(RowSolver):
         return start[:, None] + accrued
 
     def _allowed(self, value: Array) -> Array:
-        """The error that each column may have. See `assessment._scale` for the curves."""
+        """The error that each column may have."""
         layout, tolerance = self.layout, self._tolerance
         size, least = np.full(layout.width, np.inf), 100 * FLOOR / tolerance
-        for section in _CURVES:
-            curves, points = np.abs(layout.view(value, section)), len(self._times)
-            floor, early = np.maximum(1e-6 * curves.max(-1, keepdims=True), least), (points + 8) // 10
-            at = np.arange(points)
-            near = np.maximum(curves, curves[..., np.clip(at + 1, early, points - 1)])
-            own = layout.view(size, section)
-            own[:] = np.maximum(np.where(at < early, 100, 10) * near, 1e3 * floor)
-            own[..., -1:] = np.maximum(curves[..., -1:], floor)
+        peaks = np.abs(value[: layout.spans["states"].stop]).reshape(-1, len(self._times)).max(1)
+        curve_scales(value, peaks, len(self._times), tolerance, size)
         layout.view(size, "states")[~self._reachable] = np.inf
         layout.view(size, "failure")[:] += 0 if self._reachable[list(self.system.failed)].any() else np.inf
         for section in layout.sections.keys() & {"time_in_state", "counts", "mean_shocks", "evidence"}:

@@ -12,9 +12,8 @@ from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.views import part
 from mspm_uq.solvers.expressions.formulas import TIE, checked_scale, law_of, scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
-from mspm_uq.solvers.probability import profiles
-from mspm_uq.solvers.probability.laws import NO_LAW, cumulative_hazard
-from mspm_uq.solvers.probability.profiles import (
+from mspm_uq.solvers.hazards import piecewise
+from mspm_uq.solvers.hazards.piecewise import (
     ATOM,
     END,
     FULL,
@@ -26,6 +25,7 @@ from mspm_uq.solvers.probability.profiles import (
     total_at,
     value_at,
 )
+from mspm_uq.solvers.probability.laws import NO_LAW, cumulative_hazard
 
 _DENSE = 200
 """A clock's table with more pieces than this is worth compressing."""
@@ -36,12 +36,12 @@ _JUMP_CUTS = 100
 
 
 @compiled
-def halt(work: Work, outcome: int, way: int, shocks: int, reading: float, age: float) -> None:
+def halt(work: Work, outcome: int, exit: int, shocks: int, reading: float, age: float) -> None:
     status = work.status[0]
     if status.outcome == ws.FINE:
-        status.outcome, status.way, status.shocks, status.reading, status.age = (
+        status.outcome, status.exit, status.shocks, status.reading, status.age = (
             outcome,
-            way,
+            exit,
             shocks,
             reading,
             age,
@@ -55,14 +55,14 @@ def age_table(work: Work, table: int) -> Array:
 
 
 @inlined
-def clock_table(work: Work, way: int, level: int) -> Array:
-    own = work.levels[way, level]
+def clock_table(work: Work, exit: int, level: int) -> Array:
+    own = work.levels[exit, level]
     return part(work.pieces, own.start, own.stop - own.start)
 
 
 @compiled
 def _add_table(
-    model: Structure, work: Work, first: int, count: int, way: int, reach: float, scope: float, scale: float
+    model: Structure, work: Work, first: int, count: int, exit: int, reach: float, scope: float, scale: float
 ) -> int:
     """Appends a table to the pieces. Returns its number of rows, or 0 after halting."""
     status, r = work.status[0], work.registers[work.status[0].row]
@@ -70,9 +70,9 @@ def _add_table(
         checked_scale(model.code, model.formulas[index], r)
     room = part(work.pieces, status.pieces, len(work.pieces) - status.pieces)
     demands = Demands(reach * (1 + 1e-9), scope, status.roughness, scale)
-    rows = profiles.tabulate(model.code, part(model.formulas, first, count), r, demands, room, work.fitting)
+    rows = piecewise.tabulate(model.code, part(model.formulas, first, count), r, demands, room, work.fitting)
     if rows < 0:
-        halt(work, ws.NO_TABLE_ROOM if rows == FULL else ws.UNRESOLVED, way, int64(0), 0.0, 0.0)
+        halt(work, ws.NO_TABLE_ROOM if rows == FULL else ws.UNRESOLVED, exit, int64(0), 0.0, 0.0)
     return max(rows, 0)
 
 
@@ -116,16 +116,18 @@ def prepare_row(model: Structure, work: Work, row: int) -> None:
         work.prepared[state] = 0
     for index in range(len(model.age_tables)):
         own = model.age_tables[index]
-        rows = _add_table(model, work, own.profile, own.profiles, own.way, status.horizon, status.scope, 1.0)
+        rows = _add_table(
+            model, work, own.profile, own.piecewise, own.exit, status.horizon, status.scope, 1.0
+        )
         work.age_spans[index, ws.FIRST_PIECE] = status.pieces
         work.age_spans[index, ws.END_PIECE] = status.pieces + rows
         status.pieces += rows
         table = age_table(work, index)
         for at in range(rows):
-            if own.is_pace and has_flag(table[at], profiles.INVALID):
-                halt(work, ws.INVALID, own.way, int64(0), 0.0, 0.5 * (table[at, START] + table[at, END]))
-            if table[at, ATOM] > 0 or (rows > MOST_CUTS and own.profiles > 1):
-                halt(work, ws.UNRESOLVED, own.way, int64(0), 0.0, 0.0)
+            if own.is_pace and has_flag(table[at], piecewise.INVALID):
+                halt(work, ws.INVALID, own.exit, int64(0), 0.0, 0.5 * (table[at, START] + table[at, END]))
+            if table[at, ATOM] > 0 or (rows > MOST_CUTS and own.piecewise > 1):
+                halt(work, ws.UNRESOLVED, own.exit, int64(0), 0.0, 0.0)
             if rows <= MOST_CUTS and at < rows - 2:
                 _add_cut(work, table[at, END])
         if rows > MOST_CUTS:
@@ -138,7 +140,7 @@ def age_factor(work: Work, table: int, age: float) -> float:
     if table == NONE:
         return 1.0
     pieces = age_table(work, table)
-    return value_at(pieces[profiles.piece_at(pieces, int64(START), age * (1 - TIE))], age)
+    return value_at(pieces[piecewise.piece_at(pieces, int64(START), age * (1 - TIE))], age)
 
 
 @compiled
@@ -148,16 +150,16 @@ def _look_ahead(work: Work, table: Array, start: int, scale: float) -> None:
     work.ahead[start + last, SMOOTH_FOR], work.ahead[start + last, SWING] = smooth, 0.0
     for at in range(last - 1, -1, -1):
         piece, swing = table[at], 0.0
-        if piece[ATOM] > 0 or has_flag(piece, profiles.INVALID):
+        if piece[ATOM] > 0 or has_flag(piece, piecewise.INVALID):
             smooth = 0.0
         elif at < last - 1:
             width = 2 * (piece[END] - piece[START]) / math.sqrt(work.status[0].split)
-            smooth = 0.0 if has_flag(piece, profiles.BENDS) else min(smooth, width)
+            smooth = 0.0 if has_flag(piece, piecewise.BENDS) else min(smooth, width)
         # An error in survival goes as the sixth power of the swing, and counts as far as any survive.
         for spent in (2.0, 6.0, 14.0):
             if smooth > 0:
-                time = min(profiles.time_of_total(table, piece[TOTAL] + spent / scale), table[last, START])
-                later = value_at(table[profiles.piece_at(table, int64(START), time)], time)
+                time = min(piecewise.time_of_total(table, piece[TOTAL] + spent / scale), table[last, START])
+                later = value_at(table[piecewise.piece_at(table, int64(START), time)], time)
                 swing = max(swing, abs(later - value_at(piece, piece[START])) * math.exp(-spent / 6))
         work.ahead[start + at, SMOOTH_FOR], work.ahead[start + at, SWING] = smooth, swing
 
@@ -171,15 +173,15 @@ def _mean_over_age(work: Work, table: int) -> float:
 @compiled
 def _spent_by(model: Structure, work: Work, number: int, level: int, time: float) -> float:
     """Roughly a way's cumulative hazard, this long into a stay."""
-    way, scaled, r = model.ways[number], work.levels[number, level], work.registers[work.status[0].row]
-    spent, reading = scaled.scale * _mean_over_age(work, way.by_age) * time, time
-    if way.profiles and spent > 0:
-        formula, reading = model.formulas[way.profile], time * scaled.speed * _mean_over_age(work, way.pace)
+    exit, scaled, r = model.exits[number], work.levels[number, level], work.registers[work.status[0].row]
+    spent, reading = scaled.scale * _mean_over_age(work, exit.by_age) * time, time
+    if exit.piecewise and spent > 0:
+        formula, reading = model.formulas[exit.profile], time * scaled.speed * _mean_over_age(work, exit.pace)
         spent *= shape_at(model.code, formula, r, 0.5 * reading, 0.0)
         if formula.family != NO_LAW:
             spent *= cumulative_hazard(law_of(formula, r), reading) / reading
-    if way.rest != NONE:
-        formula = model.formulas[way.rest]
+    if exit.rest != NONE:
+        formula = model.formulas[exit.rest]
         spent *= scale_of(model.code, formula, r)
         spent *= shape_at(model.code, formula, r, 0.5 * reading, 0.5 * work.status[0].horizon)
     return spent if spent > 0 else 0.0
@@ -210,7 +212,7 @@ def _share_of_reach(work: Work, pace: int, scope: float) -> float:
     if pace == NONE:
         return scope / horizon
     table = age_table(work, pace)
-    begins = table[profiles.piece_at(table, int64(TOTAL), 1e-300), START]
+    begins = table[piecewise.piece_at(table, int64(TOTAL), 1e-300), START]
     early = total_at(table, begins + scope) / total_at(table, horizon)
     return early if 0 < early < scope / horizon else scope / horizon
 
@@ -223,24 +225,24 @@ def prepare_level(model: Structure, work: Work, state: int, level: int) -> None:
         count = r[SHOCKS] = work.prepared[state]
         work.prepared[state] += 1
         for index in range(here.first, here.last_find):
-            way, own = model.ways[index], work.levels[index, count]
-            own.scale = checked_scale(model.code, model.formulas[way.scale], r)
-            own.speed = checked_scale(model.code, model.formulas[way.speed], r)
-            if way.profiles and (
-                own.speed < 0 or checked_scale(model.code, model.formulas[way.profile], r) < 0
+            exit, own = model.exits[index], work.levels[index, count]
+            own.scale = checked_scale(model.code, model.formulas[exit.scale], r)
+            own.speed = checked_scale(model.code, model.formulas[exit.speed], r)
+            if exit.piecewise and (
+                own.speed < 0 or checked_scale(model.code, model.formulas[exit.profile], r) < 0
             ):
                 own.scale = -1.0
         scope = _scope_of_stay(model, work, state, count)
         for index in range(here.first, here.last_find):
-            way, own = model.ways[index], work.levels[index, count]
-            if not way.profiles or (count > 0 and (not way.variable or own.scale < 0)):
+            exit, own = model.exits[index], work.levels[index, count]
+            if not exit.piecewise or (count > 0 and (not exit.variable or own.scale < 0)):
                 own.start, own.stop = work.levels[index, 0].start, work.levels[index, 0].stop
                 continue
             if own.scale < 0:
                 halt(work, ws.INVALID, index, count, 0.0, status.end)
                 return
             reach = own.speed * (
-                status.horizon if way.pace == NONE else total_at(age_table(work, way.pace), status.horizon)
+                status.horizon if exit.pace == NONE else total_at(age_table(work, exit.pace), status.horizon)
             )
             # A clock may have run under other values, before a switch.
             for cohort in range(status.count):
@@ -248,15 +250,15 @@ def prepare_level(model: Structure, work: Work, state: int, level: int) -> None:
                     reach = max(reach, 2 * work.readings[cohort, index - here.first])
             per_reading = own.scale / own.speed if own.scale > 0 and own.speed > 0 else 1.0
             reach = max(reach, 1e-200)
-            short = reach * _share_of_reach(work, way.pace, scope)
-            rows = _add_table(model, work, way.profile, way.profiles, index, reach, short, per_reading)
-            if rows > _DENSE and way.profiles == 1:
-                rows = profiles.compress(
+            short = reach * _share_of_reach(work, exit.pace, scope)
+            rows = _add_table(model, work, exit.profile, exit.piecewise, index, reach, short, per_reading)
+            if rows > _DENSE and exit.piecewise == 1:
+                rows = piecewise.compress(
                     part(work.pieces, status.pieces, rows), status.roughness, work.fitting
                 )
             own.start, own.stop = status.pieces, status.pieces + rows
             status.pieces += rows
-            profiles.flag_jumps(clock_table(work, index, count), int64(_FEW_JUMPS))
+            piecewise.flag_jumps(clock_table(work, index, count), int64(_FEW_JUMPS))
             if status.pooling and rows:
                 _look_ahead(work, clock_table(work, index, count), own.start, per_reading)
 
@@ -268,4 +270,4 @@ def age_at_reading(work: Work, pace: int, age: float, change: float) -> float:
         return age + change
     table = age_table(work, pace)
     total = total_at(table, age) + change
-    return profiles.time_of_total(table, total) if total > 0 else -math.inf
+    return piecewise.time_of_total(table, total) if total > 0 else -math.inf

@@ -9,8 +9,8 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.cohorts.plan import Plan
 from mspm_uq.solvers.compiling.lanes import WIDTH, aligned_zeros
-from mspm_uq.solvers.probability.profiles import COLUMNS
-from mspm_uq.solvers.renewal.quadrature import POINTS
+from mspm_uq.solvers.hazards.piecewise import COLUMNS
+from mspm_uq.solvers.hazards.quadrature import POINTS
 
 MOST_DEGREE = 4
 """Polynomials in a cell have at most this many coefficients."""
@@ -36,17 +36,17 @@ COHORT = np.dtype(
         ("level", "i8"),  # its shock count, if the clock restarts
         ("depth", "i8"),  # how many counts it is spread over, if the clock continues; 0 once it is gone
         ("instant", "i8"),  # it entered at one known time, and stands for no others
-        ("leg", "i8"),  # the last that it took; see `legs.py`
+        ("propagator", "i8"),  # the last that it took; see `legs.py`
         ("sojourn", "f8"),
         ("cell", "f8"),  # the start of the one in which it entered
         # While it is a Gauss point of the current cell: its weight and place, and what became of unit mass.
         *[(name, "f8") for name in ("weight", "place", "lost", "doubt")],
         # Where it met an invalid value.
-        *[(name, "i8") for name in ("trouble", "way", "shocks")],
+        *[(name, "i8") for name in ("trouble", "exit", "shocks")],
         *[(name, "f8") for name in ("reading", "age")],
     ]
 )
-LEG = np.dtype(
+PROPAGATOR = np.dtype(
     [
         ("next", "i8"),
         *[(name, "f8") for name in ("left", "kept", "lost")],  # its length, and what became of unit mass
@@ -54,7 +54,7 @@ LEG = np.dtype(
         *[(name, "i8") for name in ("kind", "bucket", "other")],
     ]
 )
-_BYTES_OF_LEGS = 2**25
+_BYTES_OF_PROPAGATORS = 2**25
 STATUS = np.dtype(
     [
         # Settings.
@@ -73,12 +73,12 @@ STATUS = np.dtype(
             for name in ("row", "open", "count", "pieces", "cuts", "marks", "next_mark", "panels")
         ],
         # Whether it is like the last; the width of such cells; and how many legs are kept for them.
-        *[("repeats", "i8"), ("usual_width", "f8"), ("legs", "i8")],
+        *[("repeats", "i8"), ("usual_width", "f8"), ("propagators", "i8")],
         ("pointwise", "i8"),  # a density will be read, for which singular hazards must be followed closely
         *[(name, "f8") for name in ("lost", "transitions")],
         ("negative", "i8"),  # sightings whose chance came out below 0, for being too small for these cells
         # Why it stopped.
-        *[(name, "i8") for name in ("outcome", "way", "shocks")],
+        *[(name, "i8") for name in ("outcome", "exit", "shocks")],
         *[(name, "f8") for name in ("reading", "age")],
     ]
 )
@@ -129,12 +129,12 @@ class Work(NamedTuple):
     # Legs.
     usual: Array
     """(tables over age,): their values in the cells that the legs are of."""
-    first_legs: Array
+    first_propagators: Array
     """A hash table, by state, level and place of entry."""
-    legs: Array
-    leg_flux: Array
+    propagators: Array
+    propagator_flux: Array
     """(legs, ways of a state + 1, degrees)"""
-    leg_clocks: Array
+    propagator_clocks: Array
     """(legs, ways of a state, 2): the readings and positions at its end."""
     # One panel, in lanes.
     hazards: Array
@@ -164,16 +164,16 @@ class Work(NamedTuple):
 
 
 def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int, pieces: int) -> Work:
-    states, ways, tables, widest = (
+    states, exits, tables, widest = (
         len(plan.structure.states),
-        len(plan.ways),
+        len(plan.exits),
         len(plan.structure.age_tables),
         plan.widest,
     )
     carried = levels if plan.structure.states["carries"].any() else 1
     stacked = levels if plan.structure.states["stacks"].any() else 1
-    channels, cuts, size = ways + states + states * stacked, (tables + 1) * MOST_CUTS, states * MOST_DEGREE
-    legs = 1 + _BYTES_OF_LEGS // (LEG.itemsize + 8 * (MOST_DEGREE + 2) * (widest + 1))
+    channels, cuts, size = exits + states + states * stacked, (tables + 1) * MOST_CUTS, states * MOST_DEGREE
+    propagators = 1 + _BYTES_OF_PROPAGATORS // (PROPAGATOR.itemsize + 8 * (MOST_DEGREE + 2) * (widest + 1))
     status = np.zeros(1, STATUS)
     status["row"] = -1
     return Work(
@@ -184,7 +184,7 @@ def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int
         ahead=np.empty((pieces, 2)),
         age_spans=np.zeros((tables, 2), np.int64),
         in_cell=np.zeros((tables, COLUMNS)),
-        levels=np.zeros((ways, levels), LEVEL),
+        levels=np.zeros((exits, levels), LEVEL),
         prepared=np.zeros(states, np.int64),
         cuts=np.empty(cuts),
         marks=np.empty(2 * steps + cuts + 1),
@@ -200,10 +200,10 @@ def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int
         pending=np.zeros(states),
         arrived=np.zeros(states),
         usual=np.zeros(tables),
-        first_legs=np.zeros(4096, np.int64),
-        legs=np.empty(legs, LEG),
-        leg_flux=np.empty((legs, widest + 1, MOST_DEGREE)),
-        leg_clocks=np.empty((legs, widest, 2)),
+        first_propagators=np.zeros(4096, np.int64),
+        propagators=np.empty(propagators, PROPAGATOR),
+        propagator_flux=np.empty((propagators, widest + 1, MOST_DEGREE)),
+        propagator_clocks=np.empty((propagators, widest, 2)),
         hazards=aligned_zeros(carried, widest + 1, WIDTH),
         clocks=aligned_zeros(widest, WIDTH),
         advances=np.zeros(widest),

@@ -14,16 +14,15 @@ from mspm_uq.solvers.base import (
     RowSolver,
     Solution,
     Solver,
-    Unsupported,
     Work,
     add_derived,
     add_failure,
 )
-from mspm_uq.solvers.costing import fill_costs, item_worth
-from mspm_uq.solvers.faults import describe_timing
+from mspm_uq.solvers.lowering.costing import fill_costs, item_worth
+from mspm_uq.solvers.lowering.exits import constant_rates, list_exits
+from mspm_uq.solvers.lowering.faults import describe_timing
 from mspm_uq.solvers.markov.reachability import Explorer, Graph, Survey, count_firings, firing_rates
 from mspm_uq.solvers.markov.transient import Chain, Transient, discounted, solve_chain
-from mspm_uq.solvers.ways import list_ways
 
 
 def _with_error(layout: Layout, value: Array, size: Array, transient: Transient) -> Solution:
@@ -37,30 +36,19 @@ class StateChainSolver(Solver):
     name = "renewal"
     system: StateModel
 
-    def __init__(self, model: StateModel, times: Array) -> None:
+    def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
         self.system, self.layout, self._times = model, Layout.of(model, times), times
 
     def solve(self, work: Work, stop: Array) -> Solution:
         model, layout = self.system, self.layout
-        rates = np.ones((len(work), len(model.moves)))
-        for rate, move in zip(rates.T, model.moves, strict=True):
-            scope = dict(zip(model.inputs, work.values[:, 0].T, strict=True))
-            scope |= {
-                "shocks": np.zeros(len(work)),
-                "level": np.full(len(work), len(model.states) - 1 - move.source),
-            }
-            with np.errstate(all="ignore"):
-                for multiplier in move.timing.multipliers.values():
-                    rate *= multiplier.evaluate(scope)
-            for row in np.flatnonzero(~((rate >= 0) & (rate < np.inf))).tolist():
-                values = {name: own[row] for name, own in scope.items()}
-                raise Fault(
-                    describe_timing(
-                        move.timing, values, f"in state {model.states[move.source]!r} at all times"
-                    ),
-                    row,
-                )
         scope = dict(zip(model.inputs, work.values[:, 0].T, strict=True))
+        rates = constant_rates(model, scope, len(work))
+        for index, row in np.argwhere(~((rates >= 0) & (rates < np.inf)).T).tolist():
+            move = model.moves[index]
+            values = {name: column[row] for name, column in scope.items()}
+            values |= {"shocks": 0.0, "level": len(model.states) - 1.0 - move.source}
+            situation = f"in state {model.states[move.source]!r} at all times"
+            raise Fault(describe_timing(move.timing, values, situation), row)
         links = [(i, move.source, target) for i, move in enumerate(model.moves) for target in move.to.states]
         moves, sources, targets = np.array(links, np.int64).reshape(-1, 3).T
         branches, start = rates[:, moves], np.zeros((len(work), len(model.states)))
@@ -85,12 +73,12 @@ class StateChainSolver(Solver):
         size = value.copy()
         if model.tariff:
             prices = model.tariff.prices(model.inputs, work.values[:, 0])
-            ways = list_ways(model)
+            exits = list_exits(model)
             stays = discounted(chain, prices[:, -1], np.eye(len(model.states)), self._times, stop).integrals
-            order = [model.events.index(way.name) for way in ways]
+            order = [model.events.index(exit.name) for exit in exits]
             for row, own in enumerate(stays):
-                worth, first = item_worth(model, ways, work.values[row, 0])
-                fired = rates[row, order, None] * own[[way.state for way in ways]]
+                worth, first = item_worth(model, exits, work.values[row, 0])
+                fired = rates[row, order, None] * own[[exit.state for exit in exits]]
                 amounts = first[:, None] + worth @ np.vstack([fired, own])
                 fill_costs(layout, value[row], amounts, prices[row, :-1])
                 fill_costs(layout, size[row], np.abs(amounts), 2 * np.abs(prices[row, :-1]))
@@ -103,10 +91,7 @@ class NetChainSolver(RowSolver):
     name = "renewal"
     system: PetriNet
 
-    def __init__(self, net: PetriNet, times: Array) -> None:
-        for transition in net.transitions:
-            if not transition.timing.memoryless:
-                raise Unsupported(f"transitions.{transition.name} has no constant rate")
+    def __init__(self, net: PetriNet, times: Array, tolerance: float) -> None:
         self.system, self.layout, self._times = net, Layout.of(net, times), times
         self._graph: Graph | None = None
 

@@ -15,7 +15,7 @@ from mspm_uq.model.expression import Array, Expression
 from mspm_uq.model.net import Arcs, PetriNet
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Fault, Unsupported
-from mspm_uq.solvers.faults import describe_marking, describe_timing
+from mspm_uq.solvers.lowering.faults import describe_marking, describe_timing
 from mspm_uq.solvers.markov.markings import Markings
 from mspm_uq.solvers.markov.transient import Chain
 

@@ -1,1 +1,1 @@
-"""Time laws, random numbers and exact sampling of hazards, compiled."""
+"""Time laws and random numbers, compiled."""

@@ -7,16 +7,15 @@ from typing import NamedTuple
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled
+from mspm_uq.solvers.tolerance import FLOOR, curve_scale
 
-FLOOR = 1e-30
-"""Probabilities are not resolved below this."""
 QUADRATIC, LINEAR = range(2)
 """The two projections, in the last axis of curves and totals."""
 VALUE, ERROR, COARSE = range(3)
 """The rows that `assess` fills."""
 
 
-class Standard(NamedTuple):
+class Accuracy(NamedTuple):
     tolerance: float
     horizon: float
     # Where sections begin in a row. Failure, reliability and the states come first, in that order.
@@ -25,21 +24,6 @@ class Standard(NamedTuple):
     counts: int
     failed: Array
     """For each state."""
-
-
-@compiled
-def _scale(value: Array, start: int, points: int, point: int, peak: float, tolerance: float) -> float:
-    """What the tolerance is relative to.
-
-    At the horizon, the probability itself. Earlier bounds may be ten times as loose, and looser still
-    in the first tenth, since no grid has relative accuracy just where a curve leaves zero. For the same
-    reason a neighbour's value counts, and a small part of the curve's peak.
-    """
-    floor, early = max(1e-6 * peak, 100 * FLOOR / tolerance), (points + 8) // 10
-    if point == points - 1:
-        return max(abs(value[start + point]), floor)
-    near = max(abs(value[start + point]), abs(value[start + max(point + 1, early)]))
-    return max((100.0 if point < early else 10.0) * near, 1e3 * floor)
 
 
 @compiled
@@ -71,7 +55,7 @@ def assess(
     totals: Array,
     step: float,
     transitions: float,
-    standard: Standard,
+    accuracy: Accuracy,
     before: Array,
     sharp: bool,
     out: Array,
@@ -82,11 +66,11 @@ def assess(
     `before` holds the values from twice the step, or is empty.
     Returns the worst step error over the tolerance. `overflows` gets the same for each state's overflow.
     """
-    count, points = len(standard.failed), curves.shape[1]
+    count, points = len(accuracy.failed), curves.shape[1]
     value, error, coarse = out[VALUE], out[ERROR], out[COARSE]
-    relative = 1e-2 * min(standard.tolerance, 1e-3) + 1e-15 * transitions
+    relative = 1e-2 * min(accuracy.tolerance, 1e-3) + 1e-15 * transitions
     for column in range(len(value)):
-        unit = step if standard.time_in_state <= column < standard.time_in_state + count else 1.0
+        unit = step if accuracy.time_in_state <= column < accuracy.time_in_state + count else 1.0
         value[column], coarse[column] = unit * totals[column, QUADRATIC], unit * totals[column, LINEAR]
     for state in range(count):
         overflows[state] = 0.0
@@ -96,7 +80,7 @@ def assess(
                 # What overflows is left in its state, so that the probabilities still sum to 1.
                 own = curves[state, point, degree] + curves[count + state, point, degree]
                 out[kind, (2 + state) * points + point] = own
-                out[kind, point + (0 if standard.failed[state] else points)] += own
+                out[kind, point + (0 if accuracy.failed[state] else points)] += own
 
     worst = 1.1 if sharp and not len(before) else 0.0  # It takes a second step size to tell.
     for column in range(len(value)):
@@ -116,7 +100,7 @@ def assess(
         for point in range(points):
             peak = max(peak, abs(value[start + point]))
         for point in range(points):
-            allowed = standard.tolerance * _scale(value, start, points, point, peak, standard.tolerance)
+            allowed = accuracy.tolerance * curve_scale(value, start, points, point, peak, accuracy.tolerance)
             ratio = error[start + point] / allowed
             worst = max(worst, ratio) if ratio < math.inf else math.inf
             for state in range(count):
@@ -128,13 +112,13 @@ def assess(
     for state in range(count):
         overflow += abs(curves[count + state, points - 1, 0])
     for column in range(len(value)):
-        most = standard.horizon if standard.time_in_state <= column < standard.time_in_state + count else 1.0
+        most = accuracy.horizon if accuracy.time_in_state <= column < accuracy.time_in_state + count else 1.0
         most = (
             1 + 2 * transitions + abs(value[column])
-            if column == standard.mean_shocks or column >= standard.counts
+            if column == accuracy.mean_shocks or column >= accuracy.counts
             else most
         )
         bounded = min(max(value[column], 0.0), most)
-        error[column] += abs(bounded - value[column]) + overflow * most * (column >= standard.time_in_state)
+        error[column] += abs(bounded - value[column]) + overflow * most * (column >= accuracy.time_in_state)
         value[column] = bounded
     return worst

@@ -19,9 +19,9 @@ from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.expressions.formulas import NO_SHAPE, TIE, scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import run
 from mspm_uq.solvers.expressions.translation import Program
-from mspm_uq.solvers.probability.profiles import COLUMNS, END, Demands, tabulate
-from mspm_uq.solvers.renewal.march import clear, scatter
-from mspm_uq.solvers.renewal.quadrature import NODES, POINTS, POWERS, WEIGHTS, combine, in_lanes
+from mspm_uq.solvers.hazards.piecewise import COLUMNS, END, Demands, tabulate
+from mspm_uq.solvers.hazards.quadrature import NODES, POINTS, POWERS, WEIGHTS, clear, combine, in_lanes
+from mspm_uq.solvers.renewal.march import scatter
 
 UNKNOWN, SMOOTH, SHARP, UNUSABLE = range(4)
 """A chance. SHARP: it changes within a cell so abruptly that both projections may be wrong alike."""

@@ -20,25 +20,25 @@ from mspm_uq.solvers.compiling.lanes import WIDTH, load, store
 from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.expressions.formulas import NO_SHAPE, TIE, law_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, SOJOURN
+from mspm_uq.solvers.hazards.quadrature import (
+    POINTS,
+    POWERS,
+    clear,
+    collocate,
+)
+from mspm_uq.solvers.lowering.state_program import Structure
 from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, last_time
-from mspm_uq.solvers.renewal.march import clear
 from mspm_uq.solvers.renewal.mesh import Stay
 from mspm_uq.solvers.renewal.panel_survival import (
     CHUNK,
     OVERFLOW,
     Panels,
     Scratch,
-    collocate,
     decay,
     deposit_all,
     place_nodes,
     sum_hazards,
 )
-from mspm_uq.solvers.renewal.quadrature import (
-    POINTS,
-    POWERS,
-)
-from mspm_uq.solvers.state_program import Structure
 
 FINE, INVALID, AMBIGUOUS = range(3)
 DELAY, MASS = range(2)
@@ -92,12 +92,12 @@ def _fire_endings(
             continue
         fired = -left * math.expm1(scale * math.log1p(-law.probability))
         left = 0.0 if law.probability == 1 else left - fired
-        way, cell = index - here.first, max(grid.cells[panel], 0)
+        exit, cell = index - here.first, max(grid.cells[panel], 0)
         if law.family == FIXED:
-            atoms[way, DELAY], atoms[way, MASS] = time, atoms[way, MASS] + fired
+            atoms[exit, DELAY], atoms[exit, MASS] = time, atoms[exit, MASS] + fired
         else:
             for power in range(POWERS):
-                moments[way, cell, power] += fired
+                moments[exit, cell, power] += fired
                 fired *= (time + grid.offset) / grid.step - cell
     return left, -1
 

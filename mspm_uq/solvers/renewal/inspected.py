@@ -19,6 +19,7 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, RowSolver, Solution, Unsupported, running
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.expressions.translation import Compiler
+from mspm_uq.solvers.lowering.timeline import INSPECT, timeline
 from mspm_uq.solvers.renewal.assessment import VALUE
 from mspm_uq.solvers.renewal.detection import UNKNOWN, allocate_chances
 from mspm_uq.solvers.renewal.exit_moments import Channels
@@ -26,8 +27,7 @@ from mspm_uq.solvers.renewal.inspected_march import EVENT, FIND, Calendar, alloc
 from mspm_uq.solvers.renewal.march import NOWHERE
 from mspm_uq.solvers.renewal.row_meshes import Stays
 from mspm_uq.solvers.renewal.solver import RenewalSolver
-from mspm_uq.solvers.renewal.stages import INTEGRATE, MESH, Batch, Room, run_stages
-from mspm_uq.solvers.timeline import INSPECT, timeline
+from mspm_uq.solvers.renewal.stages import INTEGRATE, MESH, Batch, Workspace, run_stages
 
 _MOST_CELLS = 1300
 """Beyond about this, cohorts are faster."""
@@ -37,34 +37,24 @@ March = Callable[[Array, Batch], None]
 """It takes the chances' registers, and the batch of the one row whose stays were just integrated."""
 
 
-def least_stride(model: StateModel, times: Array) -> int | None:
-    """The fewest cells between output times that put every inspection on an edge, if this solver suits."""
-    simple = (
-        replace(model, inspections=()).is_plain
-        and not any(own.timing_names for own in model.inspections)
-        and not any(own.law and own.law.distribution.family == "fixed" for own in model.timings)
-        and all(
-            own.to.single and not own.to.names and "shocks" not in own.probability.names
-            for _, own in model.finds
-        )
-        and not any(model.failed & own.to.states.keys() for _, own in model.finds)
-    )
-    if not simple:
-        return None
+def _least_stride(model: StateModel, times: Array) -> int:
+    """The fewest cells between output times that put every inspection on an edge."""
     places = np.concatenate([own.until({}, times[-1]) for own in model.inspections]) / times[1]
     for stride in range(1, _MOST_CELLS // (len(times) - 1) + 1):
         if (np.abs(places * stride - np.rint(places * stride)) <= TIE * places * stride).all():
             return stride
-    return None
+    raise Unsupported("the inspections do not fall on a grid of few enough cells")
 
 
 class InspectedSolver(RenewalSolver):
-    def __init__(self, model: StateModel, times: Array, tolerance: float, stride: int) -> None:
-        super().__init__(model, times, tolerance, stride)
+    falls_back = True
+
+    def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
+        super().__init__(model, times, tolerance, stride := _least_stride(model, times))
         self._times, self._least_stride = times, stride
         first, self._needs_both = self._first_stride
         first *= 1 if self._needs_both else 2
-        self._paired = first if self._wired_alike and first * self._intervals <= _MOST_PAIRED else 0
+        self._paired = first if self._linked_alike and first * self._intervals <= _MOST_PAIRED else 0
         """The finer stride of that pair, if there is one."""
         if self._paired:
             self._first_stride = first, False
@@ -86,7 +76,7 @@ class InspectedSolver(RenewalSolver):
         idle = StateModel.idle()
         look = Schedule("", None, (constant(0),), {0: Finding("", "", constant(1), idle.start)})
         model = replace(idle, inspections=(look,))
-        InspectedSolver(model, np.array([0.0, 1.0]), 1e-4, 1).solve_row(np.empty(0), running())
+        InspectedSolver(model, np.array([0.0, 1.0]), 1e-4).solve_row(np.empty(0), running())
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         with suppress(Fault, Unsupported):
@@ -95,9 +85,8 @@ class InspectedSolver(RenewalSolver):
 
     @cached_property
     def _cohorts(self) -> RowSolver:
-        from mspm_uq.solvers.cohorts.solver import CohortSolver
-
-        return CohortSolver(self.system, self._times, self._standard.tolerance)
+        load, arguments = self.fallback
+        return load()(*arguments)
 
     def _list_events(self, finds: Array) -> Calendar:
         """On the coarsest grid."""
@@ -107,35 +96,37 @@ class InspectedSolver(RenewalSolver):
         edges, events["instant"] = np.unique(places, return_inverse=True)
         events["inspection"] = np.where(line.steps["kind"] == INSPECT, line.steps["subject"], NOWHERE)
         events["point"][line.outputs[:points]] = np.arange(points)
-        if self.system.teeth:
+        if self.system.inspection_times:
             events["column"][line.outputs[points:]] = self.layout.columns("teeth_states")[0].ravel()
         # The first step is the start.
-        return Calendar(edges, events[1:], finds, 2 * len(self.system.teeth))
+        return Calendar(edges, events[1:], finds, 2 * len(self.system.inspection_times))
 
     def _solve_alike(self, rows: Array, stop: Array) -> Solution | None:
         with suppress(Unsupported):
             return super()._solve_alike(rows, stop)
         return None
 
-    def _march(self, stays: Stays, room: Room, batch: Batch, stop: Array) -> None:
-        stays.run(INTEGRATE, room, batch, stop)
-        self._marcher(stays, room, stop)(self._chances.registers(stays.values[None])[0], batch)
+    def _march(self, stays: Stays, workspace: Workspace, batch: Batch, stop: Array) -> None:
+        stays.run(INTEGRATE, workspace, batch, stop)
+        self._stepper(stays, workspace, stop)(self._chances.registers(stays.values[None])[0], batch)
 
-    def _march_alike(self, stays: Stays, rows: Array, room: Room, batch: Batch, stop: Array) -> bool:
-        march = self._marcher(stays, room, stop)
+    def _march_alike(
+        self, stays: Stays, rows: Array, workspace: Workspace, batch: Batch, stop: Array
+    ) -> bool:
+        march = self._stepper(stays, workspace, stop)
         for row, registers in enumerate(self._chances.registers(rows)):
             own = Batch(*(column[row : row + 1] for column in batch))
-            if run_stages(MESH | INTEGRATE, self._compiled.structure, stays.meshing, room, own, stop)[0]:
+            if run_stages(MESH | INTEGRATE, self._compiled.structure, stays.meshing, workspace, own, stop)[0]:
                 return False
             march(registers, own)
         return True
 
-    def _marcher(self, stays: Stays, room: Room, stop: Array) -> March:
-        fine = self._marcher_on(stays, room, room.channels, stop)
-        if room.direct.stride != self._paired:
+    def _stepper(self, stays: Stays, workspace: Workspace, stop: Array) -> March:
+        fine = self._stepper_on(stays, workspace, workspace.channels, stop)
+        if workspace.direct.stride != self._paired:
             return fine
         # The coarser grid joins the finer one's cells, so the stays are integrated only once.
-        coarse = self._marcher_on(stays, self._room(stays, self._paired // 2), room.channels, stop)
+        coarse = self._stepper_on(stays, self._workspace(stays, self._paired // 2), workspace.channels, stop)
 
         def march(registers: Array, batch: Batch) -> None:
             coarse(registers, batch)
@@ -144,11 +135,11 @@ class InspectedSolver(RenewalSolver):
 
         return march
 
-    def _marcher_on(self, stays: Stays, room: Room, integrated: Channels, stop: Array) -> March:
-        wiring, cells = self._wiring(stays), room.channels.moments.shape[1]
-        edges = self._calendar.edges * (room.direct.stride // self._least_stride)
+    def _stepper_on(self, stays: Stays, workspace: Workspace, integrated: Channels, stop: Array) -> March:
+        graph, cells = self._graph(stays), workspace.channels.moments.shape[1]
+        edges = self._calendar.edges * (workspace.direct.stride // self._least_stride)
         ledger = allocate_ledger(
-            len(wiring.heads), len(wiring.tallies), len(room.direct.curves), len(edges), cells
+            len(graph.heads), len(graph.tallies), len(workspace.direct.curves), len(edges), cells
         )
         first, roughness = self._chances.registers(stays.values[None]), float(self._planned["roughness"][0])
         chances = allocate_chances(self._chances, first[0], roughness, cells)
@@ -157,7 +148,7 @@ class InspectedSolver(RenewalSolver):
         def march(registers: Array, batch: Batch) -> None:
             if self._chances_vary:
                 chances.registers[:], chances.verdict[0] = registers, UNKNOWN
-            if not march_inspected(room, calendar, chances, ledger, integrated, batch, stop):
+            if not march_inspected(workspace, calendar, chances, ledger, integrated, batch, stop):
                 raise Unsupported("a chance of detection is invalid somewhere, or too rough")
 
         return march

@@ -15,13 +15,13 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, aligned, lane, load, splat, store
 from mspm_uq.solvers.compiling.views import flat, part
+from mspm_uq.solvers.hazards.quadrature import FIRST_HALF, SECOND_HALF, clear, combine
 from mspm_uq.solvers.renewal.assessment import LINEAR, QUADRATIC, assess, is_sharp
 from mspm_uq.solvers.renewal.detection import SHARP, UNKNOWN, UNUSABLE, Chances, chance_at, thin, weigh_finds
 from mspm_uq.solvers.renewal.exit_moments import Channels
-from mspm_uq.solvers.renewal.march import NOWHERE, advance, clear, fill_kernel, look_back, prepare, respond
-from mspm_uq.solvers.renewal.quadrature import FIRST_HALF, SECOND_HALF, combine
+from mspm_uq.solvers.renewal.march import NOWHERE, advance, fill_kernel, look_back, prepare, respond
 from mspm_uq.solvers.renewal.sources import Direct
-from mspm_uq.solvers.renewal.stages import Batch, Room
+from mspm_uq.solvers.renewal.stages import Batch, Workspace
 
 FIND = np.dtype([(name, "i8") for name in ("inspection", "state", "target", "column")])
 """`target` is a phase. Its chance is the formula of the same index."""
@@ -44,7 +44,7 @@ class Calendar(NamedTuple):
     """(instants,): how many cells lie before each. The first is the start."""
     events: Array
     finds: Array
-    teeth: int
+    state_stride: int
     """Columns from one state's tooth to the next state's."""
 
 
@@ -116,42 +116,51 @@ def _instants_of(ledger: Ledger, phase: int) -> Array:
 
 
 @compiled
-def _begin(room: Room, ledger: Ledger) -> None:
-    prepare(room.equations, room.scratch)
-    for numbers in (flat(room.direct.sources), flat(room.direct.curves), flat(room.direct.totals)):
+def _begin(workspace: Workspace, ledger: Ledger) -> None:
+    prepare(workspace.equations, workspace.scratch)
+    for numbers in (
+        flat(workspace.direct.sources),
+        flat(workspace.direct.curves),
+        flat(workspace.direct.totals),
+    ):
         clear(numbers)
     for numbers in (flat(ledger.found), flat(ledger.banked)):
         clear(numbers)
     for head in range(len(ledger.counts)):
         ledger.counts[head] = 0
-    _add_instant(ledger, room.initial[0], int64(0), 1.0, 1.0)
-    for index in range(len(room.equations.tallies)):
-        tally = room.equations.tallies[index]
-        moments, by_lag, arrived, since = room.channels.moments[tally.row], ledger.by_lag[index], 0.0, 0.0
+    _add_instant(ledger, workspace.initial[0], int64(0), 1.0, 1.0)
+    for index in range(len(workspace.equations.tallies)):
+        tally = workspace.equations.tallies[index]
+        moments, by_lag, arrived, since = (
+            workspace.channels.moments[tally.row],
+            ledger.by_lag[index],
+            0.0,
+            0.0,
+        )
         for row in range(6):
             store(ledger.kernels[index, row], ledger.kernels.shape[2] - WIDTH, splat(0.0))
         fill_kernel(moments, tally.occupies, ledger.kernels[index])
         for lag in range((len(moments) + 1) * (tally.source < len(ledger.counts))):
             by_lag[_SENT, lag] = arrived
-            by_lag[_HELD, lag] = room.channels.survival[tally.source, lag] if tally.occupies else since
+            by_lag[_HELD, lag] = workspace.channels.survival[tally.source, lag] if tally.occupies else since
             if lag < len(moments):
                 arrived += moments[lag, 0]
                 since += arrived - moments[lag, 1]
 
 
 @compiled
-def _send_instants(room: Room, ledger: Ledger, cell: int) -> None:
+def _send_instants(workspace: Workspace, ledger: Ledger, cell: int) -> None:
     """What the instants that have passed send into this cell joins what comes from distant ones."""
-    flows, place = room.equations.flows, WIDTH - 1 - (cell & (WIDTH - 1))
+    flows, place = workspace.equations.flows, WIDTH - 1 - (cell & (WIDTH - 1))
     for index in range(len(flows)):
         flow = flows[index]
-        instants, moments = _instants_of(ledger, flow.source), room.channels.moments[flow.row]
+        instants, moments = _instants_of(ledger, flow.source), workspace.channels.moments[flow.row]
         if len(instants):
             fine = coarse = splat(0.0)
             for at in range(len(instants)):
                 sent = load(moments[cell - instants[at].edge], 0)
                 fine, coarse = fine + sent * instants[at].fine, coarse + sent * instants[at].coarse
-            far, m0, m1 = room.scratch.distant[flow.target], lane(fine, 0), lane(fine, 1)
+            far, m0, m1 = workspace.scratch.distant[flow.target], lane(fine, 0), lane(fine, 1)
             far[0, place] += m0
             far[1, place] += 2 * m1 - m0
             far[2, place] += 6 * (lane(fine, 2) - m1) + m0
@@ -174,16 +183,16 @@ def _weigh(
 
 @compiled
 def _bank(
-    room: Room, ledger: Ledger, phase: int, z: Array, instants: Array, edge: int
+    workspace: Workspace, ledger: Ledger, phase: int, z: Array, instants: Array, edge: int
 ) -> tuple[float, float]:
     """Adds what this part of a phase has sent to the totals. Returns how much of it is still there."""
-    tallies, totals, staying = room.equations.tallies, room.direct.totals, (0.0, 0.0)
-    left = room.channels.moments.shape[1] - edge
+    tallies, totals, staying = workspace.equations.tallies, workspace.direct.totals, (0.0, 0.0)
+    left = workspace.channels.moments.shape[1] - edge
     for index in range(len(tallies)):
         tally = tallies[index]
         if tally.source != phase:
             continue
-        columns, held = room.equations.counted_in[tally.row], (0.0, 0.0)
+        columns, held = workspace.equations.counted_in[tally.row], (0.0, 0.0)
         sent = _weigh(ledger, index, int64(_SENT), z, int64(0), instants, edge)
         if tally.curve != NOWHERE:
             held = _weigh(ledger, index, int64(_HELD), z, int64(0), instants, edge)
@@ -213,9 +222,11 @@ def _thin_instants(
 
 
 @compiled
-def _inspect(room: Room, finds: Array, chances: Chances, ledger: Ledger, inspection: int, edge: int) -> bool:
+def _inspect(
+    workspace: Workspace, finds: Array, chances: Chances, ledger: Ledger, inspection: int, edge: int
+) -> bool:
     """Returns whether every chance that it met was valid."""
-    tallies, cells, valid = room.equations.tallies, room.channels.moments.shape[1], True
+    tallies, cells, valid = workspace.equations.tallies, workspace.channels.moments.shape[1], True
     for index in range(len(finds)):
         find = finds[index]
         for at in range(len(tallies) * (find.inspection == inspection)):
@@ -223,11 +234,17 @@ def _inspect(room: Room, finds: Array, chances: Chances, ledger: Ledger, inspect
                 phase = tallies[at].source
                 instants = _instants_of(ledger, phase)
                 taken = part(ledger.taken_instants, 0, len(instants))
-                thin(chances.products[index], room.scratch.entries[phase], cells - edge, edge, ledger.taken)
-                valid &= _thin_instants(chances, index, instants, edge, room.grid.step, taken)
-                for degree, found in enumerate(_bank(room, ledger, phase, ledger.taken, taken, edge)):
+                thin(
+                    chances.products[index],
+                    workspace.scratch.entries[phase],
+                    cells - edge,
+                    edge,
+                    ledger.taken,
+                )
+                valid &= _thin_instants(chances, index, instants, edge, workspace.grid.step, taken)
+                for degree, found in enumerate(_bank(workspace, ledger, phase, ledger.taken, taken, edge)):
                     ledger.found[find.target, degree] += found
-                    room.direct.totals[find.column, degree] += found
+                    workspace.direct.totals[find.column, degree] += found
     # Only now, so that one inspection finds nothing twice.
     for head in range(len(ledger.found)):
         _add_instant(ledger, head, edge, ledger.found[head, QUADRATIC], ledger.found[head, LINEAR])
@@ -236,23 +253,27 @@ def _inspect(room: Room, finds: Array, chances: Chances, ledger: Ledger, inspect
 
 
 @compiled
-def _take_stock(room: Room, ledger: Ledger, edge: int) -> None:
+def _take_stock(workspace: Workspace, ledger: Ledger, edge: int) -> None:
     """Fills `ledger.standing`."""
-    tallies, at, standing = room.equations.tallies, room.channels.moments.shape[1] - edge, ledger.standing
+    tallies, at, standing = (
+        workspace.equations.tallies,
+        workspace.channels.moments.shape[1] - edge,
+        ledger.standing,
+    )
     for curve in range(len(standing)):
         standing[curve, QUADRATIC] = ledger.banked[curve, QUADRATIC]
         standing[curve, LINEAR] = ledger.banked[curve, LINEAR]
     for index in range(len(tallies)):
         tally = tallies[index]
         if tally.curve != NOWHERE:
-            z, instants = room.scratch.entries[tally.source], _instants_of(ledger, tally.source)
+            z, instants = workspace.scratch.entries[tally.source], _instants_of(ledger, tally.source)
             fine, coarse = _weigh(ledger, index, _HELD if tally.occupies else _SENT, z, at, instants, edge)
             standing[tally.curve, QUADRATIC] += fine
             standing[tally.curve, LINEAR] += coarse
 
 
 @compiled
-def _read(direct: Direct, standing: Array, event: Any, teeth: int) -> None:
+def _read(direct: Direct, standing: Array, event: Any, state_stride: int) -> None:
     states = len(standing) // 2
     for curve in range(len(standing)):
         for degree in range(2):
@@ -260,41 +281,41 @@ def _read(direct: Direct, standing: Array, event: Any, teeth: int) -> None:
                 direct.curves[curve, event.point, degree] = standing[curve, degree]
             else:
                 state = curve if curve < states else curve - states
-                direct.totals[event.column + state * teeth, degree] += standing[curve, degree]
+                direct.totals[event.column + state * state_stride, degree] += standing[curve, degree]
 
 
 @compiled
-def _follow(room: Room, calendar: Calendar, chances: Chances, ledger: Ledger, stop: Array) -> float:
+def _follow(workspace: Workspace, calendar: Calendar, chances: Chances, ledger: Ledger, stop: Array) -> float:
     """Returns the expected number of transitions, or -1 if a chance is invalid."""
-    scratch, cell, thinned, stocked, transitions = room.scratch, int64(0), False, False, 0.0
+    scratch, cell, thinned, stocked, transitions = workspace.scratch, int64(0), False, False, 0.0
     for index in range(len(calendar.events)):
         event = calendar.events[index]
         edge = calendar.edges[event.instant]
         while cell < edge and not stop[0]:
             if thinned or cell & (WIDTH - 1) == 0:
-                look_back(room.equations, scratch, cell)
-            _send_instants(room, ledger, cell)
-            advance(room.equations, scratch, cell)
+                look_back(workspace.equations, scratch, cell)
+            _send_instants(workspace, ledger, cell)
+            advance(workspace.equations, scratch, cell)
             for phase in range(len(scratch.entries)):
                 transitions += abs(scratch.local[phase, 0])
             cell, thinned, stocked = cell + 1, False, False
         if event.inspection == NOWHERE:
             if not stocked:
-                _take_stock(room, ledger, edge)
-            _read(room.direct, ledger.standing, event, calendar.teeth)
+                _take_stock(workspace, ledger, edge)
+            _read(workspace.direct, ledger.standing, event, calendar.state_stride)
             stocked = True
-        elif _inspect(room, calendar.finds, chances, ledger, event.inspection, edge):
+        elif _inspect(workspace, calendar.finds, chances, ledger, event.inspection, edge):
             thinned, stocked, transitions = True, False, transitions + 1
         else:
             return -1.0
     for phase in range(len(scratch.entries)):
-        _bank(room, ledger, phase, scratch.entries[phase], _instants_of(ledger, phase), cell)
+        _bank(workspace, ledger, phase, scratch.entries[phase], _instants_of(ledger, phase), cell)
     return transitions
 
 
 @Kernel
 def march_inspected(
-    room: Room,
+    workspace: Workspace,
     calendar: Calendar,
     chances: Chances,
     ledger: Ledger,
@@ -303,22 +324,24 @@ def march_inspected(
     stop: Array,
 ) -> bool:
     """One row's stays are integrated, on this grid or at half its step. False if a chance is of no use."""
-    direct, step = room.direct, room.grid.step
-    if stays.moments.shape[1] > room.channels.moments.shape[1]:
-        _join_cells(stays, room.table, room.channels)
+    direct, step = workspace.direct, workspace.grid.step
+    if stays.moments.shape[1] > workspace.channels.moments.shape[1]:
+        _join_cells(stays, workspace.table, workspace.channels)
     if chances.verdict[0] == UNKNOWN:
-        chances.verdict[0] = weigh_finds(chances, step, room.channels.moments.shape[1])
+        chances.verdict[0] = weigh_finds(chances, step, workspace.channels.moments.shape[1])
     if chances.verdict[0] == UNUSABLE:
         return False
-    _begin(room, ledger)
-    transitions = _follow(room, calendar, chances, ledger, stop)
-    sharp = chances.verdict[0] == SHARP or is_sharp(room.channels.moments, room.table, len(ledger.counts))
+    _begin(workspace, ledger)
+    transitions = _follow(workspace, calendar, chances, ledger, stop)
+    sharp = chances.verdict[0] == SHARP or is_sharp(
+        workspace.channels.moments, workspace.table, len(ledger.counts)
+    )
     batch.worst[0] = assess(
         direct.curves,
         direct.totals,
         step,
         transitions,
-        room.standard,
+        workspace.accuracy,
         batch.before[0],
         sharp,
         batch.out[0],

@@ -18,10 +18,10 @@ from mspm_uq.solvers.compiling.lanes import WIDTH
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.renewal.exit_moments import MASS, Channels
 from mspm_uq.solvers.renewal.march import NOWHERE
+from mspm_uq.solvers.renewal.phase_graph import PhaseGraph
 from mspm_uq.solvers.renewal.row_meshes import Stays
 from mspm_uq.solvers.renewal.sources import Direct, enter
-from mspm_uq.solvers.renewal.stages import Room
-from mspm_uq.solvers.renewal.wiring import Wiring
+from mspm_uq.solvers.renewal.stages import Workspace
 
 _MOST_INSTANTS = 20_000
 _MOST_OFFSETS = 1_000
@@ -34,12 +34,12 @@ def _enter(
     enter(channels, counted_in, moments, survival, cell, mass, out)
 
 
-def follow_instants(stays: Stays, wiring: Wiring, room: Room, stop: Array) -> None:
+def follow_instants(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) -> None:
     """The room's channels are integrated already."""
-    on_grid, step = room.channels, room.grid.step
-    for own in (room.direct.sources, room.direct.curves, room.direct.totals):
+    on_grid, step = workspace.channels, workspace.grid.step
+    for own in (workspace.direct.sources, workspace.direct.curves, workspace.direct.totals):
         own.fill(0)
-    _follow(stays, wiring, room, stop)
+    _follow(stays, graph, workspace, stop)
     # To a continuous flow, a fixed delay is a sojourn like any other.
     for row in on_grid.atoms[:, MASS].nonzero()[0]:
         time, mass = on_grid.atoms[row]
@@ -47,36 +47,38 @@ def follow_instants(stays: Stays, wiring: Wiring, room: Room, stop: Array) -> No
         on_grid.moments[row, cell] += mass * (time / step - cell) ** np.arange(WIDTH)
 
 
-def _follow(stays: Stays, wiring: Wiring, room: Room, stop: Array) -> None:
-    on_grid, step, out = room.channels, room.grid.step, room.direct
+def _follow(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) -> None:
+    on_grid, step, out = workspace.channels, workspace.grid.step, workspace.direct
     cells, shifted = on_grid.moments.shape[1], dict[tuple[int, float], Channels]()
-    queue = [(0.0, wiring.initial, 1.0)]
+    queue = [(0.0, graph.initial, 1.0)]
     for _ in range(_MOST_INSTANTS):
         if not queue or stop[0]:
             return
         time, head, mass = heapq.heappop(queue)
         while queue and queue[0][1] == head and queue[0][0] <= time * (1 + TIE):
             mass += heapq.heappop(queue)[2]
-        rows, cell = wiring.head_rows[head], math.floor(time * (1 + TIE))
+        rows, cell = graph.head_rows[head], math.floor(time * (1 + TIE))
         own = Channels(on_grid.moments[rows], on_grid.survival[head : head + 1], on_grid.atoms[rows])
         if time - cell > TIE * time:
             key = (head, round(time - cell, 11))
             if key not in shifted:
                 if len(shifted) > _MOST_OFFSETS:
                     break
-                shifted[key] = stays.integrate_late(room, head, len(own.atoms), (time - cell) * step, stop)
+                shifted[key] = stays.integrate_late(
+                    workspace, head, len(own.atoms), (time - cell) * step, stop
+                )
             own = shifted[key]
-        channels, counted_in = wiring.channels[rows], wiring.counted_in[rows]
+        channels, counted_in = graph.channels[rows], graph.counted_in[rows]
         _enter(channels, counted_in, own.moments, own.survival[0], cell, mass, out)
-        for way, (delay, share) in enumerate(own.atoms.tolist()):
+        for exit, (delay, share) in enumerate(own.atoms.tolist()):
             due = time + delay / step
             if mass * share > 1e-44 and due <= cells * (1 + TIE):
-                for slot, column in enumerate(counted_in[way]):
+                for slot, column in enumerate(counted_in[exit]):
                     out.totals[column] += mass * share * (max(cells - due, 0.0) if slot == 3 else 1)
-                if channels["target"][way] == NOWHERE:
-                    out.curves[channels["curve"][way], math.ceil(due / out.stride * (1 - TIE)) :] += (
+                if channels["target"][exit] == NOWHERE:
+                    out.curves[channels["curve"][exit], math.ceil(due / out.stride * (1 - TIE)) :] += (
                         mass * share
                     )
                 else:
-                    heapq.heappush(queue, (due, int(channels["target"][way]), mass * share))
+                    heapq.heappush(queue, (due, int(channels["target"][exit]), mass * share))
     raise Unsupported("its fixed delays lead to too many distinct instants")

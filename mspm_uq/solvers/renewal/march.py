@@ -17,8 +17,9 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, aligned, lane, load, splat, store, total
 from mspm_uq.solvers.compiling.views import flat
-from mspm_uq.solvers.renewal.assessment import FLOOR, LINEAR, QUADRATIC
-from mspm_uq.solvers.renewal.quadrature import ABSORPTION, NEXT, OCCUPANCY, SAME, combine
+from mspm_uq.solvers.hazards.quadrature import ABSORPTION, NEXT, OCCUPANCY, SAME, clear, combine
+from mspm_uq.solvers.renewal.assessment import LINEAR, QUADRATIC
+from mspm_uq.solvers.tolerance import FLOOR
 
 NOWHERE = -1
 CHANNEL = np.dtype(
@@ -92,15 +93,6 @@ def allocate(heads: int, phases: int, flows: int, cells: int) -> Scratch:
         np.empty((6, padded)),
         np.empty(5 * heads),
     )
-
-
-@compiled
-def clear(numbers: Array) -> None:
-    whole = len(numbers) & -WIDTH
-    for index in range(0, whole, WIDTH):
-        store(numbers, index, splat(0.0))
-    for index in range(whole, len(numbers)):
-        numbers[index] = 0.0
 
 
 @compiled

@@ -22,9 +22,8 @@ from mspm_uq.solvers.expressions.formulas import (
     law_of,
 )
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
-from mspm_uq.solvers.probability.laws import NO_LAW, cumulative_hazard, knots
-from mspm_uq.solvers.renewal.quadrature import POINTS
-from mspm_uq.solvers.renewal.smoothness import (
+from mspm_uq.solvers.hazards.quadrature import POINTS
+from mspm_uq.solvers.hazards.smoothness import (
     ROUGH,
     SMOOTH,
     branches,
@@ -32,7 +31,8 @@ from mspm_uq.solvers.renewal.smoothness import (
     last_before_branch,
     sample,
 )
-from mspm_uq.solvers.state_program import Structure
+from mspm_uq.solvers.lowering.state_program import Structure
+from mspm_uq.solvers.probability.laws import NO_LAW, cumulative_hazard, knots
 
 OPEN, CLOSED, INVALID, UNRESOLVED = range(4)
 """How a mesh ends. CLOSED: at a pole of a hazard, where all that is left of the state leaves it."""
@@ -105,8 +105,8 @@ def _examine(
     """Fills `work.masses`. Returns b, moved back to any jump; whether all is resolved; whether b jumps."""
     resolved = True
     for index in range(here.first, here.last + here.exposed):
-        formula, way = model.formulas[index], index - here.first
-        verified = b <= work.verified[way]
+        formula, exit = model.formulas[index], index - here.first
+        verified = b <= work.verified[exit]
         if verified and index == here.last:
             continue
         mass, smooth = b - a, True
@@ -123,9 +123,9 @@ def _examine(
                 else:
                     verdict, mass = judge(model.code, formula, r, a, b, scope, stay.roughness, work.samples)
                     resolved, smooth = resolved and verdict != ROUGH, smooth and verdict == SMOOTH
-            work.masses[level, way] = mass
+            work.masses[level, exit] = mass
         if smooth and not verified:
-            work.verified[way] = b
+            work.verified[exit] = b
     return b, resolved, False
 
 
@@ -133,8 +133,8 @@ def _examine(
 def _hazard(here: Any, work: Marching, level: int) -> tuple[float, float]:
     """Over the current panel: the whole cumulative hazard, and the shocks' part of it."""
     total = part = 0.0
-    for way in range(here.last - here.first):
-        part = work.scales[level, way] * work.masses[level, way] if work.scales[level, way] > 0 else 0.0
+    for exit in range(here.last - here.first):
+        part = work.scales[level, exit] * work.masses[level, exit] if work.scales[level, exit] > 0 else 0.0
         total += part
     return total, part * here.exposed
 
@@ -207,8 +207,8 @@ def _march(model: Structure, r: Array, stay: Stay, work: Marching, edges: Array)
                 b, growth = a + 0.5 * (b - a), 1.4
         if jumps:
             for level in range(stay.levels):
-                for way in range(here.last - here.first):
-                    work.masses[level, way] = 0.0
+                for exit in range(here.last - here.first):
+                    work.masses[level, exit] = 0.0
         edges[panel] = b
         least = _advance(here, stay, work, bends or b == knot)
         if b >= stay.horizon or least > DEAD:

@@ -22,10 +22,8 @@ from mspm_uq.solvers.compiling.lanes import (
 )
 from mspm_uq.solvers.expressions.formulas import is_constant, scale_of
 from mspm_uq.solvers.expressions.interpreter import SOJOURN
-from mspm_uq.solvers.renewal.mesh import MOST_LEVELS
-from mspm_uq.solvers.renewal.panel_hazards import evaluate
-from mspm_uq.solvers.renewal.quadrature import (
-    INTEGRALS,
+from mspm_uq.solvers.hazards.panel_hazards import evaluate
+from mspm_uq.solvers.hazards.quadrature import (
     LANE_WEIGHTS,
     NODES,
     PARTIAL_SUMS,
@@ -34,7 +32,8 @@ from mspm_uq.solvers.renewal.quadrature import (
     WEIGHTS,
     combine,
 )
-from mspm_uq.solvers.state_program import Structure
+from mspm_uq.solvers.lowering.state_program import Structure
+from mspm_uq.solvers.renewal.mesh import MOST_LEVELS
 
 EXTREME, SURVIVAL, OVERFLOW = range(3)
 """Offsets from the number of ways out."""
@@ -75,8 +74,8 @@ class Scratch(NamedTuple):
     system: Array
 
 
-def allocate(registers: int, ways: int) -> Scratch:
-    rows, basis = aligned(registers + ways + 6, CHUNK * WIDTH), aligned_zeros(CHUNK, POINTS * WIDTH)
+def allocate(registers: int, exits: int) -> Scratch:
+    rows, basis = aligned(registers + exits + 6, CHUNK * WIDTH), aligned_zeros(CHUNK, POINTS * WIDTH)
     summed, alive, inflow, masses, plain = rows[-5:]
     return Scratch(
         rows[:registers],
@@ -110,28 +109,6 @@ def decay(scratch: Scratch, panels: int, closing: int) -> None:
         kept = 0.0 if panel == closing else lane(alive, POINTS)
         store(scratch.alive, at, alive * ((1 - kept) / lost if kept < 0.99 else 1.0))
         scratch.alive[at + POINTS] = kept if kept < 0.99 else 1 - lost
-
-
-@compiled
-def collocate(scratch: Scratch, at: int, width: float, left: float) -> float:
-    """Survival at a panel's nodes, from `left` and the flow from the level below. Returns that at its end."""
-    hazard, alive, inflow, system = scratch.total, scratch.alive, scratch.inflow, scratch.system
-    for g in range(POINTS):
-        alive[at + g] = left
-        for j in range(POINTS):
-            system[g, j] = (g == j) + width * INTEGRALS[g, j] * hazard[at + j]
-            alive[at + g] += width * INTEGRALS[g, j] * inflow[at + j]
-    for pivot in range(POINTS):
-        for g in range(POINTS):
-            if g != pivot:
-                factor = system[g, pivot] / system[pivot, pivot]
-                alive[at + g] -= factor * alive[at + pivot]
-                for j in range(pivot + 1, POINTS):
-                    system[g, j] -= factor * system[pivot, j]
-    for g in range(POINTS):
-        alive[at + g] /= system[g, g]
-        left += WEIGHTS[g] * width * (inflow[at + g] - hazard[at + g] * alive[at + g])
-    return left
 
 
 @compiled
@@ -175,29 +152,29 @@ def sum_hazards(
     model: Structure, here: Any, r: Array, scratch: Scratch, panels: int, fresh: bool, idle: bool
 ) -> tuple[int, int]:
     """Fills `values` and `total`. Invalid values become 0; returns the first one's lane and formula."""
-    ways, count, values = here.last - here.first, panels * WIDTH, scratch.values
+    exits, count, values = here.last - here.first, panels * WIDTH, scratch.values
     suspect, culprit = count, -1
     for at in range(0, count, WIDTH):
         store(scratch.total, at, splat(0.0))
-    for way in range(ways + here.exposed):
-        formula, row = model.formulas[here.first + way], values[way]
+    for exit in range(exits + here.exposed):
+        formula, row = model.formulas[here.first + exit], values[exit]
         scale = scale_of(model.code, formula, r)
         if fresh or formula.variable:
             evaluate(model.code, formula, r, scratch.many, scratch.edges, panels, fresh, row)
-        most = 1 / scale if way == ways else 1e308
-        summed = 0.0 if way == ways or (idle and way == ways - 1) else scale
+        most = 1 / scale if exit == exits else 1e308
+        summed = 0.0 if exit == exits or (idle and exit == exits - 1) else scale
         for at in range(0, count, WIDTH):
             if not all_between(load(row, at), 0.0, most):
                 for k in range(at, at + WIDTH):
                     if not 0 <= row[k] <= most:
                         row[k] = 0.0
                         if k < suspect and scratch.edges[k // WIDTH + 1] > scratch.edges[k // WIDTH]:
-                            suspect, culprit = k, here.first + way
+                            suspect, culprit = k, here.first + exit
             store(scratch.total, at, load(scratch.total, at) + load(row, at) * summed)
     if idle:
         scale = r[model.formulas[here.last - 1].scale] * r[model.formulas[here.last].scale]
         for k in range(count):
-            scratch.total[k] += scale * values[ways - 1, k] * values[ways, k]
+            scratch.total[k] += scale * values[exits - 1, k] * values[exits, k]
     return suspect, culprit
 
 
@@ -212,27 +189,27 @@ def deposit_all(
     overflows: bool,
     moments: Array,
 ) -> None:
-    ways, values, alive = here.last - here.first, scratch.values, scratch.alive
+    exits, values, alive = here.last - here.first, scratch.values, scratch.alive
     for panel in range(panels):
         store(scratch.plain, panel * WIDTH, combine(scratch.basis[panel], alive, panel * WIDTH))
-    _deposit_constant(moments[ways + SURVIVAL], scratch, panels, 1 / step)
-    for way in range(ways - here.exposed):
-        formula = model.formulas[here.first + way]
+    _deposit_constant(moments[exits + SURVIVAL], scratch, panels, 1 / step)
+    for exit in range(exits - here.exposed):
+        formula = model.formulas[here.first + exit]
         if is_constant(formula):
-            _deposit_constant(moments[way], scratch, panels, r[formula.scale])
+            _deposit_constant(moments[exit], scratch, panels, r[formula.scale])
         else:
-            _deposit(moments[way], scratch, panels, r[formula.scale], values[way], alive)
+            _deposit(moments[exit], scratch, panels, r[formula.scale], values[exit], alive)
     if here.exposed:
         rate, chance = r[model.formulas[here.last - 1].scale], r[model.formulas[here.last].scale]
         for at in range(0, panels * WIDTH, WIDTH):
             arriving, harmless = (
-                load(values[ways - 1], at) * load(alive, at) * rate,
-                splat(1.0) - load(values[ways], at) * chance,
+                load(values[exits - 1], at) * load(alive, at) * rate,
+                splat(1.0) - load(values[exits], at) * chance,
             )
             store(alive, at, arriving)
             store(scratch.total, at, harmless)
             store(scratch.inflow, at, arriving * harmless)
-        _deposit(moments[ways + EXTREME], scratch, panels, chance, values[ways], alive)
+        _deposit(moments[exits + EXTREME], scratch, panels, chance, values[exits], alive)
         _deposit(
-            moments[ways + OVERFLOW if overflows else ways - 1], scratch, panels, 1.0, scratch.total, alive
+            moments[exits + OVERFLOW if overflows else exits - 1], scratch, panels, 1.0, scratch.total, alive
         )

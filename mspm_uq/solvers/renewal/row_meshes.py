@@ -6,29 +6,29 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Fault, Unsupported, running
+from mspm_uq.solvers.lowering.state_program import StateProgram
 from mspm_uq.solvers.renewal import exit_moments, mesh, panel_survival
-from mspm_uq.solvers.renewal.assessment import Standard
+from mspm_uq.solvers.renewal.assessment import Accuracy
 from mspm_uq.solvers.renewal.exit_moments import Channels
 from mspm_uq.solvers.renewal.march import CHANNEL
 from mspm_uq.solvers.renewal.mesh import MOST_LEVELS, STAY
+from mspm_uq.solvers.renewal.phase_graph import PhaseGraph
 from mspm_uq.solvers.renewal.stages import (
     INTEGRATE,
     MESH,
     MOST_PANELS,
     Batch,
     Meshing,
-    Room,
+    Workspace,
     allocate_batch,
     allocate_channels,
-    allocate_room,
+    allocate_workspace,
     run_stages,
 )
-from mspm_uq.solvers.renewal.wiring import Wiring
-from mspm_uq.solvers.state_program import StateProgram
 
 _NO_CHANNELS, _NO_INDICES = np.empty(0, CHANNEL), np.empty(0, np.int64)
-_NO_ROOM = allocate_room(
-    Wiring(
+_NO_ROOM = allocate_workspace(
+    PhaseGraph(
         _NO_CHANNELS,
         np.empty((0, 4), np.int64),
         _NO_CHANNELS,
@@ -39,7 +39,7 @@ _NO_ROOM = allocate_room(
         0,
         0,
     ),
-    Standard(1.0, 1.0, 0, 0, 0, np.empty(0, bool)),
+    Accuracy(1.0, 1.0, 0, 0, 0, np.empty(0, bool)),
     1,
     1,
     0,
@@ -95,20 +95,22 @@ class Stays:
         )
         self._build_meshes()
 
-    def integrate_late(self, room: Room, index: int, rows: int, offset: float, stop: Array) -> Channels:
+    def integrate_late(
+        self, workspace: Workspace, index: int, rows: int, offset: float, stop: Array
+    ) -> Channels:
         """The first phase of one stay, begun `offset` into cell 0."""
         record = self.records[index : index + 1].copy()
         record["levels"][record["restarts"]] = 1
-        channels = allocate_channels(rows, 1, room.channels.moments.shape[1])
-        late = room._replace(grid=room.grid._replace(offset=offset), channels=channels)
+        channels = allocate_channels(rows, 1, workspace.channels.moments.shape[1])
+        late = workspace._replace(grid=workspace.grid._replace(offset=offset), channels=channels)
         meshing = self.meshing._replace(stays=record, edges=self.meshing.edges[index : index + 1])
         status, _, *where = run_stages(INTEGRATE, self.compiled.structure, meshing, late, self._alone, stop)
         self._check(status, index, *where)
         return channels
 
-    def run(self, stages: int, room: Room, batch: Batch, stop: Array) -> None:
+    def run(self, stages: int, workspace: Workspace, batch: Batch, stop: Array) -> None:
         """Any of the stages after meshing."""
-        self._check(*run_stages(stages, self.compiled.structure, self.meshing, room, batch, stop))
+        self._check(*run_stages(stages, self.compiled.structure, self.meshing, workspace, batch, stop))
 
     def _check(self, status: int, index: int, formula: int, level: int, sojourn: float) -> None:
         if status == exit_moments.AMBIGUOUS:

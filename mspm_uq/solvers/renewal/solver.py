@@ -11,9 +11,11 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, RowSolver, Solution, Unsupported, Work, add_derived, running
+from mspm_uq.solvers.lowering.state_program import compile_states
 from mspm_uq.solvers.probability.laws import FIXED
-from mspm_uq.solvers.renewal.assessment import ERROR, QUADRATIC, VALUE, Standard
+from mspm_uq.solvers.renewal.assessment import ERROR, QUADRATIC, VALUE, Accuracy
 from mspm_uq.solvers.renewal.instants import follow_instants
+from mspm_uq.solvers.renewal.phase_graph import PhaseGraph, link_phases
 from mspm_uq.solvers.renewal.row_meshes import InvalidLevel, Stays, plan_stays
 from mspm_uq.solvers.renewal.stages import (
     INTEGRATE,
@@ -21,13 +23,11 @@ from mspm_uq.solvers.renewal.stages import (
     MESH,
     START,
     Batch,
-    Room,
+    Workspace,
     allocate_batch,
-    allocate_room,
+    allocate_workspace,
     run_stages,
 )
-from mspm_uq.solvers.renewal.wiring import Wiring, wire
-from mspm_uq.solvers.state_program import compile_states
 
 _LEAST_CELLS = 40
 _MOST_EFFORT = 1e10
@@ -53,16 +53,10 @@ class RenewalSolver(RowSolver):
 
     def __init__(self, model: StateModel, times: Array, tolerance: float, least_stride: int = 1) -> None:
         """Every grid has a multiple of `least_stride` cells between output times."""
-        if model.shocks and not model.shocks.restarts:
-            for timing in model.timings:
-                if timing.law and "shocks" in timing.law.names:
-                    raise Unsupported(
-                        f"the law of {timing.key} changes with `shocks` while its clock continues"
-                    )
         self.system, self.layout, self._intervals = model, Layout.of(model, times), len(times) - 1
         self._compiled, spans = compile_states(model), self.layout.spans
         self._planned = plan_stays(self._compiled, float(times[-1]), tolerance)
-        self._standard = Standard(
+        self._accuracy = Accuracy(
             tolerance,
             float(times[-1]),
             spans["time_in_state"].start,
@@ -76,8 +70,8 @@ class RenewalSolver(RowSolver):
         )
         """And whether an attempt at half of it comes first."""
         self._has_delays = bool((structure.formulas["family"] == FIXED).any())
-        self._wired_alike = not self._has_delays and not structure.states["counts_shocks"].any()
-        self._wirings: dict[bytes, Wiring] = {}
+        self._linked_alike = not self._has_delays and not structure.states["counts_shocks"].any()
+        self._graphs: dict[bytes, PhaseGraph] = {}
 
     def warm_up(self) -> None:
         RenewalSolver(StateModel.idle(), np.array([0.0, 1.0]), 1e-4).solve_row(np.empty(0), running())
@@ -86,7 +80,7 @@ class RenewalSolver(RowSolver):
         return Stays(self._compiled, self._planned, values)
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        if len(work) > 1 and self._wired_alike:
+        if len(work) > 1 and self._linked_alike:
             with suppress(Fault):
                 if solution := self._solve_alike(work.values[:, 0], stop):
                     return solution
@@ -105,7 +99,7 @@ class RenewalSolver(RowSolver):
             if worst + attempt.overflows.sum() <= 1 or stop[0]:
                 add_derived(self.layout, self.system, values, attempt.value, attempt.error)
                 return attempt.value, attempt.error, effort
-            resolved = worst * self._standard.tolerance < 0.1
+            resolved = worst * self._accuracy.tolerance < 0.1
             if worst > 0.5:
                 self._require_hope(stays, stride, worst)
                 stride, before = 2 * stride, attempt.value
@@ -117,18 +111,18 @@ class RenewalSolver(RowSolver):
         """`stride` is the number of cells from one output time to the next."""
         batch = self._batch(stays.registers, None if before is None else before[None])
         while True:
-            room = self._room(stays, stride)
+            workspace = self._workspace(stays, stride)
             with suppress(InvalidLevel):
-                self._march(stays, room, batch, stop)
-                overflowed = room.direct.curves[len(self.system.states) :, -1, QUADRATIC]
+                self._march(stays, workspace, batch, stop)
+                overflowed = workspace.direct.curves[len(self.system.states) :, -1, QUADRATIC]
                 out = batch.out[0]
                 return Attempt(out[VALUE], out[ERROR], float(batch.worst[0]), batch.overflows[0], overflowed)
 
-    def _march(self, stays: Stays, room: Room, batch: Batch, stop: Array) -> None:
+    def _march(self, stays: Stays, workspace: Workspace, batch: Batch, stop: Array) -> None:
         if self._has_delays:
-            stays.run(INTEGRATE, room, batch, stop)
-            follow_instants(stays, self._wiring(stays), room, stop)
-        stays.run(MARCH if self._has_delays else INTEGRATE | START | MARCH, room, batch, stop)
+            stays.run(INTEGRATE, workspace, batch, stop)
+            follow_instants(stays, self._graph(stays), workspace, stop)
+        stays.run(MARCH if self._has_delays else INTEGRATE | START | MARCH, workspace, batch, stop)
 
     def _solve_alike(self, rows: Array, stop: Array) -> Solution | None:
         """As `solve_row`, each attempt for all the rows that need it. None if one of them is at fault."""
@@ -144,7 +138,7 @@ class RenewalSolver(RowSolver):
         while len(left) and not stop[0]:
             effort += len(left) * self._require_affordable(stays, stride, worst)
             batch = self._batch(self._compiled.program.registers(rows[left]), before)
-            if not self._march_alike(stays, rows[left], self._room(stays, stride), batch, stop):
+            if not self._march_alike(stays, rows[left], self._workspace(stays, stride), batch, stop):
                 return None
             value[left], error[left] = batch.out[:, VALUE], batch.out[:, ERROR]
             if before is not None or not halved:
@@ -155,33 +149,37 @@ class RenewalSolver(RowSolver):
         add_derived(self.layout, self.system, rows, value, error)
         return Solution(value, error, effort)
 
-    def _march_alike(self, stays: Stays, rows: Array, room: Room, batch: Batch, stop: Array) -> bool:
+    def _march_alike(
+        self, stays: Stays, rows: Array, workspace: Workspace, batch: Batch, stop: Array
+    ) -> bool:
         stages = MESH | INTEGRATE | START | MARCH
-        return not run_stages(stages, self._compiled.structure, stays.meshing, room, batch, stop)[0]
+        return not run_stages(stages, self._compiled.structure, stays.meshing, workspace, batch, stop)[0]
 
-    def _room(self, stays: Stays, stride: int) -> Room:
-        return allocate_room(self._wiring(stays), self._standard, self._intervals, stride, self.layout.width)
+    def _workspace(self, stays: Stays, stride: int) -> Workspace:
+        return allocate_workspace(
+            self._graph(stays), self._accuracy, self._intervals, stride, self.layout.width
+        )
 
     def _batch(self, registers: Array, before: Array | None) -> Batch:
         return allocate_batch(registers, before, self.layout.width, len(self.system.states))
 
     def _require_hope(self, stays: Stays, stride: int, worst: float) -> None:
         """No step converges faster than sixth order, so a hopeless case need not be tried."""
-        resolved = worst * self._standard.tolerance < 0.1
+        resolved = worst * self._accuracy.tolerance < 0.1
         self._require_affordable(stays, stride * (worst ** (1 / 6) if resolved else 2), worst)
 
-    def _wiring(self, stays: Stays) -> Wiring:
+    def _graph(self, stays: Stays) -> PhaseGraph:
         key = stays.records["levels"].tobytes()
-        if (wiring := self._wirings.get(key)) is None:
-            if len(self._wirings) > 1000:
-                self._wirings.clear()
-            wiring = self._wirings[key] = wire(self._compiled, self.layout, stays.records)
-        return wiring
+        if (graph := self._graphs.get(key)) is None:
+            if len(self._graphs) > 1000:
+                self._graphs.clear()
+            graph = self._graphs[key] = link_phases(self._compiled, self.layout, stays.records)
+        return graph
 
     def _require_affordable(self, stays: Stays, stride: float, worst: float | None) -> float:
         """The effort of an attempt, if it is within the limits."""
         channels, heads, cells = (
-            len(self._wiring(stays).channels),
+            len(self._graph(stays).channels),
             len(stays.records),
             stride * self._intervals,
         )
@@ -190,7 +188,7 @@ class RenewalSolver(RowSolver):
             return effort
         if worst is None:
             raise Unsupported("it has too many states, shocks or output points for the limit on work")
-        tolerance = self._standard.tolerance
+        tolerance = self._accuracy.tolerance
         raise Unsupported(
             f"it reaches a relative error of {worst * tolerance:.1g} within the limit on work, and "
             f"run.tolerance is {tolerance:g}"

@@ -14,14 +14,15 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, aligned
 from mspm_uq.solvers.compiling.views import flat, part
+from mspm_uq.solvers.hazards.quadrature import clear
+from mspm_uq.solvers.lowering.state_program import Structure
 from mspm_uq.solvers.renewal import exit_moments, march, mesh, panel_survival
-from mspm_uq.solvers.renewal.assessment import Standard, assess, is_sharp
+from mspm_uq.solvers.renewal.assessment import Accuracy, assess, is_sharp
 from mspm_uq.solvers.renewal.exit_moments import Channels, integrate_stays
-from mspm_uq.solvers.renewal.march import clear, solve_equations
+from mspm_uq.solvers.renewal.march import solve_equations
 from mspm_uq.solvers.renewal.mesh import build_meshes
+from mspm_uq.solvers.renewal.phase_graph import PhaseGraph
 from mspm_uq.solvers.renewal.sources import Direct, enter
-from mspm_uq.solvers.renewal.wiring import Wiring
-from mspm_uq.solvers.state_program import Structure
 
 MESH, INTEGRATE, START, MARCH = 1, 2, 4, 8
 """START enters the initial state, and leaves out any fixed delay."""
@@ -37,7 +38,7 @@ class Meshing(NamedTuple):
     scratch: panel_survival.Scratch
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """The memory for one wiring on one grid of time."""
 
     grid: panel_survival.Panels
@@ -49,7 +50,7 @@ class Room(NamedTuple):
     """Of all channels."""
     initial: tuple[int, int, int]
     """The initial state's head, its first channel, and its number of channels."""
-    standard: Standard
+    accuracy: Accuracy
 
 
 class Batch(NamedTuple):
@@ -66,34 +67,36 @@ def allocate_channels(rows: int, stays: int, cells: int) -> Channels:
     return Channels(aligned(rows, cells, WIDTH), np.empty((stays, cells + 1)), np.empty((rows, 2)))
 
 
-def allocate_room(wiring: Wiring, standard: Standard, intervals: int, stride: int, width: int) -> Room:
+def allocate_workspace(
+    graph: PhaseGraph, accuracy: Accuracy, intervals: int, stride: int, width: int
+) -> Workspace:
     """`stride` is the number of cells from one output time to the next, and `width` that of a solution."""
-    cells, heads, rows = intervals * stride, len(wiring.heads), wiring.head_rows[wiring.initial]
-    channels = allocate_channels(len(wiring.channels), heads, cells)
+    cells, heads, rows = intervals * stride, len(graph.heads), graph.head_rows[graph.initial]
+    channels = allocate_channels(len(graph.channels), heads, cells)
     direct = Direct(
-        np.empty((wiring.phases, cells, 3)),
-        np.empty((2 * len(standard.failed), intervals + 1, 2)),
+        np.empty((graph.phases, cells, 3)),
+        np.empty((2 * len(accuracy.failed), intervals + 1, 2)),
         np.empty((width + 1, 2)),
         stride,
     )
     edges = MOST_PANELS + cells + 2
-    return Room(
-        panel_survival.Panels(np.empty(edges), np.empty(edges, np.int64), standard.horizon / cells, 0.0),
+    return Workspace(
+        panel_survival.Panels(np.empty(edges), np.empty(edges, np.int64), accuracy.horizon / cells, 0.0),
         channels,
         direct,
         march.Equations(
             channels.moments,
-            wiring.flows,
-            wiring.by_target,
-            wiring.tallies,
+            graph.flows,
+            graph.by_target,
+            graph.tallies,
             direct.sources,
-            wiring.counted_in,
+            graph.counted_in,
             stride,
         ),
-        march.allocate(heads, wiring.phases, len(wiring.flows), cells),
-        wiring.channels,
-        (wiring.initial, rows.start, rows.stop - rows.start),
-        standard,
+        march.allocate(heads, graph.phases, len(graph.flows), cells),
+        graph.channels,
+        (graph.initial, rows.start, rows.stop - rows.start),
+        accuracy,
     )
 
 
@@ -104,16 +107,16 @@ def allocate_batch(registers: Array, before: Array | None, width: int, states: i
 
 
 @compiled
-def _start(room: Room) -> None:
-    (head, first, count), direct = room.initial, room.direct
+def _start(workspace: Workspace) -> None:
+    (head, first, count), direct = workspace.initial, workspace.direct
     clear(flat(direct.sources))
     clear(flat(direct.curves))
     clear(flat(direct.totals))
     enter(
-        part(room.table, first, count),
-        part(room.equations.counted_in, first, count),
-        part(room.channels.moments, first, count),
-        room.channels.survival[head],
+        part(workspace.table, first, count),
+        part(workspace.equations.counted_in, first, count),
+        part(workspace.channels.moments, first, count),
+        workspace.channels.survival[head],
         int64(0),
         1.0,
         direct,
@@ -121,16 +124,16 @@ def _start(room: Room) -> None:
 
 
 @compiled
-def _march(room: Room, batch: Batch, row: int, stop: Array) -> float:
-    curves, totals = room.direct.curves, room.direct.totals
-    transitions = solve_equations(room.equations, room.scratch, curves, totals, stop)
-    sharp = is_sharp(room.channels.moments, room.table, len(room.channels.survival))
+def _march(workspace: Workspace, batch: Batch, row: int, stop: Array) -> float:
+    curves, totals = workspace.direct.curves, workspace.direct.totals
+    transitions = solve_equations(workspace.equations, workspace.scratch, curves, totals, stop)
+    sharp = is_sharp(workspace.channels.moments, workspace.table, len(workspace.channels.survival))
     return assess(
         curves,
         totals,
-        room.grid.step,
+        workspace.grid.step,
         transitions,
-        room.standard,
+        workspace.accuracy,
         batch.before[row],
         sharp,
         batch.out[row],
@@ -140,7 +143,7 @@ def _march(room: Room, batch: Batch, row: int, stop: Array) -> float:
 
 @Kernel
 def run_stages(
-    stages: int, model: Structure, own: Meshing, room: Room, batch: Batch, stop: Array
+    stages: int, model: Structure, own: Meshing, workspace: Workspace, batch: Batch, stop: Array
 ) -> tuple[int, int, int, int, float]:
     """Returns a stage's status, or 0; and the stay at fault, its formula, the level and the sojourn."""
     for row in range(len(batch.registers)):
@@ -155,12 +158,12 @@ def run_stages(
                 return status, index, formula, level, 0.0
         if stages & INTEGRATE:
             status, index, formula, level, sojourn = integrate_stays(
-                model, r, own.stays, own.edges, room.grid, own.scratch, room.channels, stop
+                model, r, own.stays, own.edges, workspace.grid, own.scratch, workspace.channels, stop
             )
             if status != exit_moments.FINE:
                 return status, index, formula, level, sojourn
         if stages & START:
-            _start(room)
+            _start(workspace)
         if stages & MARCH:
-            batch.worst[row] = _march(room, batch, row, stop)
+            batch.worst[row] = _march(workspace, batch, row, stop)
     return 0, 0, 0, 0, 0.0

@@ -13,20 +13,20 @@ import numpy as np
 
 from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers import timeline
 from mspm_uq.solvers.base import SHOCK_BINS
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
 from mspm_uq.solvers.expressions.formulas import TIE, checked_scale, law_of, scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
+from mspm_uq.solvers.hazards.paces import STEADY, Paces, current_pace, gain, next_firing
+from mspm_uq.solvers.lowering import timeline
+from mspm_uq.solvers.lowering.exits import CUMULATIVE, EXTREME
 from mspm_uq.solvers.probability.laws import NO_LAW, hazard_at
-from mspm_uq.solvers.probability.paces import STEADY, Paces, current_pace, gain, next_firing
 from mspm_uq.solvers.probability.random import start_history, uniform
 from mspm_uq.solvers.simulation.ledger import Ledger, begin_row, charge, set_level, settle
-from mspm_uq.solvers.ways import CUMULATIVE, EXTREME
 
 DONE, INVALID, TOO_MANY_EVENTS = range(3)
 NONE = -1
-WAY = np.dtype(
+EXIT = np.dtype(
     [
         (name, "i8")
         for name in ("kind", "formula", "pace", "inspection", "first_branch", "last_branch", "event")
@@ -52,7 +52,7 @@ class Structure(NamedTuple):
     code: Array
     formulas: Array
     states: Array
-    ways: Array
+    exits: Array
     branches: Array
     hoisted: int
     restarts: bool
@@ -137,11 +137,13 @@ def _draw_next(h: History, model: Structure, life: Life, paces: Paces, out: Tall
     here, r, end = model.states[h.state], life.registers[h.member], life.horizon * (1 + TIE)
     r[SHOCKS], h.due, h.winner, h.valid = h.shocks, math.inf, NONE, True
     for index in range(here.first, here.last):
-        way, clock = model.ways[index], out.clocks[index - here.first]
-        clock.table, clock.speed = current_pace(model.code, model.formulas, way.pace, r, paces, h.member, end)
+        exit, clock = model.exits[index], out.clocks[index - here.first]
+        clock.table, clock.speed = current_pace(
+            model.code, model.formulas, exit.pace, r, paces, h.member, end
+        )
         now = (clock.table, clock.speed, clock.reading, h.now)
         h.rng, due, valid = next_firing(
-            model.code, model.formulas[way.formula], r, paces, now, min(end, h.due), h.rng
+            model.code, model.formulas[exit.formula], r, paces, now, min(end, h.due), h.rng
         )
         if due < h.due * (1 - TIE) and due <= end:
             h.due, h.winner, h.valid = due, index, valid
@@ -168,25 +170,25 @@ def _take(
     h: History, model: Structure, life: Life, paces: Paces, out: Tallies, index: int, time: float
 ) -> None:
     """One way fires. `time` places it among the looks."""
-    way, r = model.ways[index], life.registers[h.member]
-    at, u = way.first_branch, 0.0
-    if way.last_branch - at > 1:
+    exit, r = model.exits[index], life.registers[h.member]
+    at, u = exit.first_branch, 0.0
+    if exit.last_branch - at > 1:
         h.rng, u = uniform(h.rng)
-    while at < way.last_branch - 1 and u >= r[model.branches[at].share]:
+    while at < exit.last_branch - 1 and u >= r[model.branches[at].share]:
         at, u = at + 1, u - r[model.branches[at].share]
     branch, h.events = model.branches[at], h.events + 1
     if h.tallying:
         for slot in range(3):
             if branch.columns[slot] != NONE:
                 out.own[branch.columns[slot]] += 1
-        if way.kind == EXTREME and model.states[branch.target].failed:
+        if exit.kind == EXTREME and model.states[branch.target].failed:
             out.sums[model.extreme_by_count + min(h.all_shocks, SHOCK_BINS - 1)] += h.weight
-        if len(out.ledger.items) and way.event != NONE:
-            charge(out.ledger, h.member, int64(costs.EVENT), way.event, h.now, 1.0)
+        if len(out.ledger.items) and exit.event != NONE:
+            charge(out.ledger, h.member, int64(costs.EVENT), exit.event, h.now, 1.0)
         if len(out.ledger.items) and model.states[branch.target].failed:
             charge(out.ledger, h.member, int64(costs.FAILURE), int64(NONE), h.now, 1.0)
-        h.all_shocks += way.kind == EXTREME or way.kind == CUMULATIVE
-    if way.kind == CUMULATIVE:
+        h.all_shocks += exit.kind == EXTREME or exit.kind == CUMULATIVE
+    if exit.kind == CUMULATIVE:
         h.shocks += 1
         if model.restarts:
             _restart(h, out)
@@ -230,8 +232,8 @@ def _inspect(
     if h.tallying and not here.failed and len(out.ledger.items):
         charge(out.ledger, h.member, int64(costs.INSPECTION), step.subject, step.time, 1.0)
     for index in range(here.last, here.last_find):
-        if model.ways[index].inspection == step.subject:
-            formula, r[SHOCKS] = model.formulas[model.ways[index].formula], h.shocks
+        if model.exits[index].inspection == step.subject:
+            formula, r[SHOCKS] = model.formulas[model.exits[index].formula], h.shocks
             _pass_time(h, model, paces, out, max(step.time, h.now))
             chance = scale_of(model.code, formula, r) * shape_at(model.code, formula, r, h.sojourn, h.now)
             if not 0 <= chance <= 1:
@@ -253,14 +255,14 @@ def _force_entry(h: History, model: Structure, life: Life, paces: Paces, out: Ta
     _pass_time(h, model, paces, out, max(step.time, h.now))
     density, chosen, r[SHOCKS] = 0.0, h.state, h.shocks
     for index in range(here.first, here.last):
-        way, reading = model.ways[index], out.clocks[index - here.first].reading
-        formula = model.formulas[way.formula]
+        exit, reading = model.exits[index], out.clocks[index - here.first].reading
+        formula = model.formulas[exit.formula]
         hazard = checked_scale(model.code, formula, r) * shape_at(model.code, formula, r, reading, h.now)
         hazard *= hazard_at(law_of(formula, r), reading) if formula.family != NO_LAW else 1.0
-        if way.pace != STEADY:
-            pace = model.formulas[way.pace]
+        if exit.pace != STEADY:
+            pace = model.formulas[exit.pace]
             hazard *= scale_of(model.code, pace, r) * shape_at(model.code, pace, r, h.now * (1 - TIE), 0.0)
-        for at in range(way.first_branch, way.last_branch * (way.kind != CUMULATIVE)):
+        for at in range(exit.first_branch, exit.last_branch * (exit.kind != CUMULATIVE)):
             own = hazard * r[model.branches[at].share] * weights[model.branches[at].target]
             h.rng, u = uniform(h.rng)
             density += own

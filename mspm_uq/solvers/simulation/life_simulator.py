@@ -19,12 +19,20 @@ from mspm_uq.solvers.base import (
 )
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.expressions.translation import Compiler
-from mspm_uq.solvers.faults import describe_busy_state, describe_rough_pace
-from mspm_uq.solvers.probability import paces
+from mspm_uq.solvers.hazards import paces
+from mspm_uq.solvers.lowering.exits import (
+    FIND,
+    MOVE,
+    describe_exit,
+    exit_ranges,
+    list_exits,
+    shares_of,
+    tally_columns,
+)
+from mspm_uq.solvers.lowering.faults import describe_busy_state, describe_rough_pace
+from mspm_uq.solvers.lowering.timeline import AFTER, ENTER, INSPECT, SEE, Timeline, timeline
 from mspm_uq.solvers.simulation import life_kernel as kernel
 from mspm_uq.solvers.simulation.ledger import open_ledger
-from mspm_uq.solvers.timeline import AFTER, ENTER, INSPECT, SEE, Timeline, timeline
-from mspm_uq.solvers.ways import FIND, MOVE, describe_way, list_ways, shares_of, tally_columns, way_ranges
 
 
 class LifeSimulator(Solver):
@@ -34,21 +42,21 @@ class LifeSimulator(Solver):
 
     def __init__(self, model: StateModel, times: Array, max_events: int) -> None:
         self.system, self.layout, self._times = model, Layout.of(model, times, counts_shocks=True), times
-        self._ways, compiler = list_ways(model), Compiler(model.inputs)
+        self._exits, compiler = list_exits(model), Compiler(model.inputs)
         records, branches = [], list[tuple[int, int, list[int]]]()
-        for way in self._ways:
-            constants, first = {"level": model.level(way.state)}, len(branches)
-            formula = compiler.formula(way.timing.multipliers.values(), way.timing.law, constants)
-            for target, share in way.to.states.items():
-                columns = tally_columns(model, self.layout, way, target)
+        for exit in self._exits:
+            constants, first = {"level": model.level(exit.state)}, len(branches)
+            formula = compiler.formula(exit.timing.multipliers.values(), exit.timing.law, constants)
+            for target, share in exit.to.states.items():
+                columns = tally_columns(model, self.layout, exit, target)
                 branches.append(
                     (target, compiler.register(share), [*columns, *[kernel.NONE] * (3 - len(columns))])
                 )
-            pace = paces.add_pace(compiler, way.timing.pace, ["shocks"], constants)
-            event = model.events.index(way.name) if way.kind in (MOVE, FIND) else kernel.NONE
-            records.append((way.kind, formula, pace, way.inspection, first, len(branches), event))
+            pace = paces.add_pace(compiler, exit.timing.pace, ["shocks"], constants)
+            event = model.events.index(exit.name) if exit.kind in (MOVE, FIND) else kernel.NONE
+            records.append((exit.kind, formula, pace, exit.inspection, first, len(branches), event))
         states = np.zeros(len(model.states), kernel.STATE)
-        states["first"], states["last"], states["last_find"] = way_ranges(model, self._ways)
+        states["first"], states["last"], states["last_find"] = exit_ranges(model, self._exits)
         states["failed"][list(model.failed)] = 1
         self._program, starts = (
             compiler.finish(),
@@ -58,7 +66,7 @@ class LifeSimulator(Solver):
             self._program.code,
             self._program.formulas,
             states,
-            np.array(records, kernel.WAY),
+            np.array(records, kernel.EXIT),
             np.array(branches, kernel.BRANCH),
             self._program.hoisted,
             bool(model.shocks and model.shocks.restarts),
@@ -107,7 +115,7 @@ class LifeSimulator(Solver):
             (out.squares, "measures", squared),
         ):
             layout.view(tallies, section)[:] = own[:, :points]
-            if model.teeth:
+            if model.inspection_times:
                 layout.view(tallies, f"teeth_{section}")[:] = own[:, points:].reshape(
                     layout.shape(f"teeth_{section}")
                 )
@@ -138,11 +146,11 @@ class LifeSimulator(Solver):
 
     def _is_instant(self, entry: np.void, steps: Array, states: Array) -> bool:
         """Whether a known entry is by the start, an inspection or a fixed delay, and so has a probability."""
-        inward = [way for way in self._ways if way.name and states[list(way.to.states)].any()]
+        inward = [exit for exit in self._exits if exit.name and states[list(exit.to.states)].any()]
         now = steps["subject"][(steps["kind"] == INSPECT) & (steps["time"] == entry["time"])]
-        laws = [way.timing.law for way in inward if way.kind != FIND]
+        laws = [exit.timing.law for exit in inward if exit.kind != FIND]
         fixed = all(law and law.distribution.family == "fixed" for law in laws)
-        return entry["time"] == 0 or fixed or any(way.inspection in now for way in inward)
+        return entry["time"] == 0 or fixed or any(exit.inspection in now for exit in inward)
 
     def _tallies(self, looks: int, pool: Array) -> kernel.Tallies:
         states, model = self._structure.states, self.system
@@ -162,8 +170,8 @@ class LifeSimulator(Solver):
             return describe_busy_state(
                 self.system, int(history["state"]), history["now"], self._structure.max_events
             )
-        way = self._ways[history["winner"]]
+        exit = self._exits[history["winner"]]
         if tables["outcome"] > paces.INVALID:
-            return describe_rough_pace(way.timing)
+            return describe_rough_pace(exit.timing)
         age = tables["age"] if tables["outcome"] else history["now"]
-        return describe_way(self.system, way, row, history["reading"], int(history["shocks"]), age)
+        return describe_exit(self.system, exit, row, history["reading"], int(history["shocks"]), age)

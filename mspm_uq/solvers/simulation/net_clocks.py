@@ -11,7 +11,7 @@ from typing import Any
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.expressions.formulas import scale_of
-from mspm_uq.solvers.probability.paces import current_pace, gain, next_firing
+from mspm_uq.solvers.hazards.paces import current_pace, gain, next_firing
 from mspm_uq.solvers.probability.random import Generator, uniform
 from mspm_uq.solvers.simulation.agenda import set_due
 from mspm_uq.solvers.simulation.net_program import KEEP, SHORT_OF_SERVERS, Structure, Working

@@ -13,7 +13,7 @@ from mspm_uq.model.net import Arcs, NetTransition, PetriNet, enabling_degree
 from mspm_uq.model.scope import CLOCK_NAMES
 from mspm_uq.solvers.expressions.interpreter import FIRST_INPUT, ONE
 from mspm_uq.solvers.expressions.translation import Compiler, Program
-from mspm_uq.solvers.probability.paces import STEADY, Paces, add_pace
+from mspm_uq.solvers.hazards.paces import STEADY, Paces, add_pace
 from mspm_uq.solvers.simulation.agenda import FAN, lay_out
 from mspm_uq.solvers.simulation.ledger import Ledger
 from mspm_uq.solvers.simulation.net_shortcuts import as_product, is_linear, may_become_true

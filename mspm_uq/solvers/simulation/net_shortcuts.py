@@ -18,22 +18,22 @@ def may_become_true(condition: Expression, transition: NetTransition, place: dic
     def leaf(term: float | str) -> Trend:
         own = place.get(term, -1) if isinstance(term, str) else -1
         taken, given = transition.inputs.get(own), transition.outputs.get(own)
-        ways = [way for way, arc in ((-1, taken), (1, given)) if arc is not None and taken != given]
-        return frozenset(ways), False
+        exits = [exit for exit, arc in ((-1, taken), (1, given)) if arc is not None and taken != given]
+        return frozenset(exits), False
 
     def apply(name: str, operands: list[Trend]) -> Trend:
-        ways = [own for own, _ in operands]
+        exits = [own for own, _ in operands]
         logical = name in ("and", "or", "not") and all(boolean for _, boolean in operands)
         compares = name in ("<", "<=", ">", ">=")
         if name in ("-", ">", ">=", "<", "<=", "not"):
             flipped = 0 if name.startswith("<") else -1
-            ways[flipped] = frozenset(-way for way in ways[flipped])
-        joined = frozenset[int]().union(*ways)
+            exits[flipped] = frozenset(-exit for exit in exits[flipped])
+        joined = frozenset[int]().union(*exits)
         monotone = logical or compares or name in ("+", "-")
         return joined if monotone or not joined else _BOTH, logical or compares
 
-    ways, boolean = condition.fold(leaf, apply)
-    return 1 in ways if boolean else bool(ways)
+    exits, boolean = condition.fold(leaf, apply)
+    return 1 in exits if boolean else bool(exits)
 
 
 def is_linear(measure: Expression, place: dict[str, int]) -> bool:

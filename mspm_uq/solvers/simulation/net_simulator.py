@@ -11,8 +11,8 @@ from mspm_uq.model.net import PetriNet
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work, add_state_averages
 from mspm_uq.solvers.compiling.lanes import WIDTH, aligned_copy, aligned_zeros
 from mspm_uq.solvers.expressions.formulas import TIE
-from mspm_uq.solvers.faults import describe_marking, describe_rough_pace, describe_timing
-from mspm_uq.solvers.probability import paces
+from mspm_uq.solvers.hazards import paces
+from mspm_uq.solvers.lowering.faults import describe_marking, describe_rough_pace, describe_timing
 from mspm_uq.solvers.simulation import net_tallies
 from mspm_uq.solvers.simulation.batches import Rows, unbatch
 from mspm_uq.solvers.simulation.ledger import open_ledger

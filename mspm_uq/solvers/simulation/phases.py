@@ -24,9 +24,9 @@ from mspm_uq.solvers.expressions.formulas import (
     shape_bounds,
 )
 from mspm_uq.solvers.expressions.interpreter import SHOCKS
+from mspm_uq.solvers.hazards.thinning import TIME, TOTAL, build_envelope
+from mspm_uq.solvers.lowering.state_program import StateProgram, Structure
 from mspm_uq.solvers.probability.laws import NO_LAW, WEIBULL, cumulative_hazard
-from mspm_uq.solvers.probability.thinning import TIME, TOTAL, build_envelope
-from mspm_uq.solvers.state_program import StateProgram, Structure
 
 PHASE = np.dtype(
     [
@@ -42,7 +42,7 @@ PHASE = np.dtype(
         ("stop", "i4"),
     ]
 )
-WAY = np.dtype(
+EXIT = np.dtype(
     [
         ("scale", "f8"),
         ("reach", "f8"),  # a bound on the cumulative hazard up to the horizon
@@ -60,14 +60,14 @@ UNPREPARED, SPARE = 0, 1
 """Two reserved phases: a stand-in that stops a run of shocks, and one to use when the cache is full."""
 _ENVELOPE_PIECES = 256
 # Columns of `Cache.used`, `Cache.chains` and `Cache.envelopes`.
-_PHASES, _WAYS, _PIECES, _WIDEST = range(4)
+_PHASES, _EXITS, _PIECES, _WIDEST = range(4)
 FIRST_PHASE, _LAST_PHASE = range(2)
 _START, _STOP = range(2)
 
 
 class Cache(NamedTuple):
     phases: Array
-    ways: Array
+    exits: Array
     pieces: Array
     envelopes: Array
     """(pool, formulas, 2): the start and stop in `pieces` of each formula's latest envelope."""
@@ -85,7 +85,7 @@ def allocate_cache(compiled: StateProgram, pool: int) -> Cache:
     tables = pool * int(shapes.sum() + 32 * (shapes & formulas["variable"]).sum())
     return Cache(
         np.empty(2 + min(len(states) * pool * depth, 2**20), PHASE),
-        np.empty(2 * widest + min(len(formulas) * pool * depth, 2**21), WAY),
+        np.empty(2 * widest + min(len(formulas) * pool * depth, 2**21), EXIT),
         np.empty((min(tables * _ENVELOPE_PIECES, 2**21), 5)),
         np.empty((pool, len(formulas), 2), np.int64),
         np.empty((pool * len(states), 2), np.int64),
@@ -100,30 +100,32 @@ def clear_cache(cache: Cache) -> None:
             cache.envelopes[member, index, _STOP] = 0
     for chain in range(len(cache.chains)):
         cache.chains[chain, FIRST_PHASE] = UNPREPARED
-    cache.used[_PHASES], cache.used[_WAYS], cache.used[_PIECES] = SPARE + 1, cache.used[_WIDEST], 0
+    cache.used[_PHASES], cache.used[_EXITS], cache.used[_PIECES] = SPARE + 1, cache.used[_WIDEST], 0
     cache.phases[UNPREPARED].ordinary = ALWAYS
 
 
 @compiled
-def _prepare_varying(model: Structure, cache: Cache, r: Array, member: int, way: Any, horizon: float) -> None:
-    formula = model.formulas[way.formula]
-    way.reach, way.power, way.start, way.stop = math.inf, 0.0, 0, 0
+def _prepare_varying(
+    model: Structure, cache: Cache, r: Array, member: int, exit: Any, horizon: float
+) -> None:
+    formula = model.formulas[exit.formula]
+    exit.reach, exit.power, exit.start, exit.stop = math.inf, 0.0, 0, 0
     if formula.shape == NO_SHAPE:
         law = law_of(formula, r)
-        way.reach = way.scale * cumulative_hazard(law, horizon)
+        exit.reach = exit.scale * cumulative_hazard(law, horizon)
         if law.family == WEIBULL and law.length == 0:
-            way.power, way.span = 1 / law.a, law.b * way.scale ** (-1 / law.a)
+            exit.power, exit.span = 1 / law.a, law.b * exit.scale ** (-1 / law.a)
     elif formula.family == NO_LAW and not (formula.uses_sojourn and formula.uses_age):
-        envelope, used = cache.envelopes[member, way.formula], cache.used
+        envelope, used = cache.envelopes[member, exit.formula], cache.used
         if formula.variable or envelope[_STOP] == 0:
             envelope[_START] = used[_PIECES]
             room = min(used[_PIECES] + _ENVELOPE_PIECES, len(cache.pieces))
             envelope[_STOP] = used[_PIECES] = build_envelope(
                 model.code, formula, r, horizon, cache.pieces, used[_PIECES], room
             )
-        way.start, way.stop = envelope[_START], envelope[_STOP]
-        if way.start < way.stop and cache.pieces[way.stop - 1, TIME] >= horizon:
-            way.reach = way.scale * cache.pieces[way.stop - 1, TOTAL]
+        exit.start, exit.stop = envelope[_START], envelope[_STOP]
+        if exit.start < exit.stop and cache.pieces[exit.stop - 1, TIME] >= horizon:
+            exit.reach = exit.scale * cache.pieces[exit.stop - 1, TOTAL]
 
 
 @compiled
@@ -132,8 +134,8 @@ def prepare_phase(
 ) -> int:
     """Returns the phase's index, or -1 - the index of an invalid formula."""
     here, used = model.states[state], cache.used
-    fits = used[_PHASES] < len(cache.phases) and used[_WAYS] + used[_WIDEST] <= len(cache.ways)
-    own, position = (used[_PHASES], used[_WAYS]) if fits else (SPARE, 0)
+    fits = used[_PHASES] < len(cache.phases) and used[_EXITS] + used[_WIDEST] <= len(cache.exits)
+    own, position = (used[_PHASES], used[_EXITS]) if fits else (SPARE, 0)
     phase = cache.phases[own]
     r[SHOCKS] = shocks
     rate = reach = shock_rate = 0.0
@@ -146,22 +148,22 @@ def prepare_phase(
             scale = checked_scale(model.code, model.formulas[index], r)
             if scale < 0:
                 return -1 - index
-            way = cache.ways[position]
-            way.scale, way.formula, way.target, way.cause = (
+            exit = cache.exits[position]
+            exit.scale, exit.formula, exit.target, exit.cause = (
                 scale,
                 index,
                 model.targets[index],
                 model.causes[index],
             )
-            way.event = model.events[index]
-            way.is_shock = here.exposed and index == here.last - 1
+            exit.event = model.events[index]
+            exit.is_shock = here.exposed and index == here.last - 1
             position += scale > 0
             if constants:
                 rate += scale
-                shock_rate = scale * way.is_shock
+                shock_rate = scale * exit.is_shock
             elif scale > 0:
-                _prepare_varying(model, cache, r, member, way, horizon)
-                reach += way.reach
+                _prepare_varying(model, cache, r, member, exit, horizon)
+                reach += exit.reach
     phase.stop = position
 
     low = high = 0.0
@@ -184,5 +186,5 @@ def prepare_phase(
             chain[FIRST_PHASE] = own
         else:
             cache.phases[chain[_LAST_PHASE]].next = own
-        chain[_LAST_PHASE], used[_PHASES], used[_WAYS] = own, own + 1, position
+        chain[_LAST_PHASE], used[_PHASES], used[_EXITS] = own, own + 1, position
     return own

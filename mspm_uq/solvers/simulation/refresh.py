@@ -8,9 +8,9 @@ from typing import Any
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely
 from mspm_uq.solvers.expressions.formulas import NO_SHAPE, checked_scale, law_of, scale_of
+from mspm_uq.solvers.hazards.thinning import law_wait, thin
 from mspm_uq.solvers.probability.laws import FIXED
 from mspm_uq.solvers.probability.random import exponential
-from mspm_uq.solvers.probability.thinning import law_wait, thin
 from mspm_uq.solvers.simulation.agenda import set_due, set_rate
 from mspm_uq.solvers.simulation.net_clocks import refresh_paced, refresh_servers
 from mspm_uq.solvers.simulation.net_program import (
@@ -36,18 +36,25 @@ def has_inputs(r: Array, node: Any) -> bool:
     return first & (r[node.place_3] >= node.need_3)
 
 
-@compiled
-def _is_enabled(net: Structure, work: Working, r: Array, node: Any) -> bool:
+@inlined
+def enabling(net: Structure, arcs: Array, r: Array, node: Any) -> float:
+    """The firing rule: 0 unless every input has its tokens and no inhibitor does; then the guard's value."""
     enabled = True
     for index in range(int64(node.tests), int64(node.changes)):
-        arc = work.arcs[index]
-        enabled &= (r[arc.place] >= arc.low) & (r[arc.place] < arc.high)
-    if node.guard != NO_FORMULA and enabled:
-        value = scale_of(net.code, net.formulas[node.guard], r)
-        if math.isnan(value):
-            work.sizes[DOUBTED] = node.guard + 1
-        return value != 0
-    return enabled
+        arc = arcs[index]
+        enabled &= (r[arc.place] >= r[arc.first]) & (r[arc.place] < r[arc.second])
+    return (
+        scale_of(net.code, net.formulas[node.guard], r)
+        if node.guard != NO_FORMULA and enabled
+        else 1.0 * enabled
+    )
+
+
+@compiled
+def _is_enabled(net: Structure, work: Working, r: Array, node: Any) -> bool:
+    if math.isnan(value := enabling(net, work.arcs, r, node)):
+        work.sizes[DOUBTED] = node.guard + 1
+    return value != 0
 
 
 @inlined

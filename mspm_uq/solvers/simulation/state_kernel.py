@@ -17,8 +17,9 @@ from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
 from mspm_uq.solvers.compiling.views import local_record
 from mspm_uq.solvers.expressions.formulas import NO_SHAPE, TIE, law_of, scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
+from mspm_uq.solvers.hazards.thinning import Firing, law_wait, thin_enveloped
+from mspm_uq.solvers.lowering.state_program import Structure
 from mspm_uq.solvers.probability.random import Generator, exponential, start_history, uniform
-from mspm_uq.solvers.probability.thinning import Firing, law_wait, thin_enveloped
 from mspm_uq.solvers.simulation.batches import BATCHES, Rows, batch_bounds, close_batch
 from mspm_uq.solvers.simulation.phases import (
     ALWAYS,
@@ -28,7 +29,6 @@ from mspm_uq.solvers.simulation.phases import (
     clear_cache,
     prepare_phase,
 )
-from mspm_uq.solvers.state_program import Structure
 
 DONE, INVALID, TOO_MANY_EVENTS = range(3)
 _BY_CONSTANT_RATE = -1
@@ -90,7 +90,7 @@ def _fire(
     model: Structure,
     pieces: Array,
     r: Array,
-    way: Any,
+    exit: Any,
     shocks: int,
     sojourn: float,
     age: float,
@@ -98,20 +98,20 @@ def _fire(
     draw: float,
     rng: Generator,
 ) -> Firing:
-    formula = model.formulas[way.formula]
+    formula = model.formulas[exit.formula]
     if formula.variable:
         r[SHOCKS] = shocks
         scale_of(model.code, formula, r)
     if formula.shape == NO_SHAPE:
-        return rng, law_wait(law_of(formula, r), sojourn, draw / way.scale), True
+        return rng, law_wait(law_of(formula, r), sojourn, draw / exit.scale), True
     return thin_enveloped(
         model.code,
         formula,
         r,
         pieces,
-        int64(way.start),
-        int64(way.stop),
-        way.scale,
+        int64(exit.start),
+        int64(exit.stop),
+        exit.scale,
         sojourn,
         age,
         limit,
@@ -175,18 +175,18 @@ def _race_varying(
         draw = -math.log1p(-h.u)
         h.rng, h.u = uniform(h.rng)
     for index in range(int64(phase.start), int64(phase.middle)):
-        way = cache.ways[index]
+        exit = cache.exits[index]
         if draw < 0:
             h.rng, draw = exponential(h.rng)
-        if draw >= way.reach:
-            draw -= way.reach
+        if draw >= exit.reach:
+            draw -= exit.reach
             continue
-        if (way.power > 0) & (h.sojourn == 0):
-            own, own_valid = way.span * (math.sqrt(draw) if way.power == 0.5 else draw**way.power), True
+        if (exit.power > 0) & (h.sojourn == 0):
+            own, own_valid = exit.span * (math.sqrt(draw) if exit.power == 0.5 else draw**exit.power), True
         else:
             limit = min(wait, end - h.now)
             h.rng, own, own_valid = _fire(
-                model, cache.pieces, r, way, h.shocks, h.sojourn, h.now, limit, draw, h.rng
+                model, cache.pieces, r, exit, h.shocks, h.sojourn, h.now, limit, draw, h.rng
             )
         if own < wait * (1 - TIE):
             wait, winner, valid = own, index, own_valid
@@ -195,29 +195,29 @@ def _race_varying(
 
 
 @inlined
-def _pick_constant(h: History, ways: Array, phase: Any) -> int:
+def _pick_constant(h: History, exits: Array, phase: Any) -> int:
     """The constant rate that the unused draw falls in. Its place within that rate is kept as the next."""
     index, rest = int64(phase.middle), h.u * phase.rate
-    while index < phase.stop - 1 and rest >= ways[index].scale:
-        rest -= ways[index].scale
+    while index < phase.stop - 1 and rest >= exits[index].scale:
+        rest -= exits[index].scale
         index += 1
-    h.u = rest / ways[index].scale
+    h.u = rest / exits[index].scale
     return index
 
 
 @inlined
-def _tally_move(h: History, rules: Rules, sums: Array, batch: Array, way: Any) -> None:
+def _tally_move(h: History, rules: Rules, sums: Array, batch: Array, exit: Any) -> None:
     """A state's time is credited up to the horizon on entry, and what is left is taken back on leaving."""
     column, left = rules.states + math.ceil(h.now * rules.per_time), rules.horizon - h.now
     sums[column + h.state * rules.points] -= 1
     batch[h.state] -= left
-    sums[column + way.target * rules.points] += 1
-    batch[way.target] += left
-    batch[rules.first_event + way.event] += 1
-    if way.cause >= 0:
-        sums[rules.causes + way.cause] += 1
-    if way.is_shock:
-        if way.cause >= 0:
+    sums[column + exit.target * rules.points] += 1
+    batch[exit.target] += left
+    batch[rules.first_event + exit.event] += 1
+    if exit.cause >= 0:
+        sums[rules.causes + exit.cause] += 1
+    if exit.is_shock:
+        if exit.cause >= 0:
             sums[rules.extreme_by_state + h.state] += 1
             sums[rules.extreme_by_count + min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += 1
         h.shocks += 1
@@ -255,27 +255,27 @@ def _live(
         h.now, h.sojourn = h.now + wait, h.sojourn + wait
         if h.now > end:
             return DONE
-        way = cache.ways[_pick_constant(h, cache.ways, phase) if winner == _BY_CONSTANT_RATE else winner]
+        exit = cache.exits[_pick_constant(h, cache.exits, phase) if winner == _BY_CONSTANT_RATE else winner]
         if not valid:
-            h.culprit = way.formula
+            h.culprit = exit.formula
             return INVALID
 
-        if way.is_shock:
+        if exit.is_shock:
             chance = 0.0
             if h.u < phase.most_extreme:
-                chance = _chance_of_extreme(model, r, way.formula + 1, h.shocks, h.sojourn, h.now)
+                chance = _chance_of_extreme(model, r, exit.formula + 1, h.shocks, h.sojourn, h.now)
                 if not 0 <= chance <= 1:
-                    h.culprit = way.formula + 1
+                    h.culprit = exit.formula + 1
                     return INVALID
             if h.u >= chance:
                 h.sojourn, h.shocks, h.phase = h.sojourn * carried, h.shocks + 1, int64(phase.next)
                 h.rng, h.u = uniform(h.rng)
                 continue
-        _tally_move(h, rules, sums, batch, way)
-        if way.cause >= 0:
+        _tally_move(h, rules, sums, batch, exit)
+        if exit.cause >= 0:
             return DONE
         h.earlier_shocks, h.room = h.earlier_shocks + h.shocks, h.room - h.shocks - 1
-        _enter(h, model, cache, len(registers), int64(way.target))
+        _enter(h, model, cache, len(registers), int64(exit.target))
 
 
 @compiled

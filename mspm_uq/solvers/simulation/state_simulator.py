@@ -17,7 +17,8 @@ from mspm_uq.solvers.base import (
     add_state_averages,
 )
 from mspm_uq.solvers.expressions.formulas import TIE
-from mspm_uq.solvers.faults import describe_busy_state
+from mspm_uq.solvers.lowering.faults import describe_busy_state
+from mspm_uq.solvers.lowering.state_program import compile_states
 from mspm_uq.solvers.simulation.batches import Rows, unbatch
 from mspm_uq.solvers.simulation.phases import allocate_cache
 from mspm_uq.solvers.simulation.state_kernel import (
@@ -29,7 +30,6 @@ from mspm_uq.solvers.simulation.state_kernel import (
     Tallies,
     simulate_states,
 )
-from mspm_uq.solvers.state_program import compile_states
 
 
 class StateSimulator(Solver):

@@ -7,23 +7,24 @@ one of `age` and `sojourn` alone. Any other is drawn as it is, and may have a co
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.expressions.formulas import NO_SHAPE, checked_scale, law_of, scale_of, shape_at
+from mspm_uq.solvers.hazards.paces import STEADY, Paces, age_after, current_pace, gain, pace_at
+from mspm_uq.solvers.hazards.thinning import law_wait
 from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, cumulative_hazard, hazard_at, last_time
-from mspm_uq.solvers.probability.paces import STEADY, Paces, age_after, current_pace, gain, pace_at
 from mspm_uq.solvers.probability.random import uniform
-from mspm_uq.solvers.probability.thinning import law_wait
-from mspm_uq.solvers.simulation.net_program import CONTINUE, IMMEDIATE, KEEP, NO_FORMULA, SERVED, Structure
+from mspm_uq.solvers.simulation.net_program import CONTINUE, IMMEDIATE, KEEP, SERVED, Structure
+from mspm_uq.solvers.simulation.refresh import enabling
 
 AS_IT_IS, ADDED_TO, BY_LAW, BY_AGE, BY_READING = range(5)
 """How a hazard is followed. From BY_LAW on, its integral is known."""
 DONE, INVALID, NOT_A_NUMBER, TOO_MANY_EVENTS, NO_SERVER = range(5)
-NOW, WEIGHT, PROMISE, CAUSE, LAST_BORN, EVENTS, DAMPING, HEAD = range(8)
+NOW, WEIGHT, IMPORTANCE, CAUSE, LAST_BORN, EVENTS, DAMPING, HEAD = range(8)
 """The front of a history's vector. Then come, by place, the marking and the last arrival; by transition,
 its busy servers and its firings since the last rest; and by clock, its reading and its time of birth.
 """
@@ -65,16 +66,6 @@ class Walk(NamedTuple):
 
 
 @compiled
-def _is_enabled(net: Structure, walk: Walk, node: Any) -> float:
-    r = walk.registers
-    for index in range(int64(node.tests), int64(node.changes)):
-        arc = walk.arcs[index]
-        if not r[arc.first] <= r[arc.place] < r[arc.second]:
-            return 0.0
-    return scale_of(net.code, net.formulas[node.guard], r) if node.guard != NO_FORMULA else 1.0
-
-
-@compiled
 def _release(walk: Walk, index: int, clock: int) -> None:
     """The last busy server takes this one's place."""
     run, h = walk.run[0], walk.history
@@ -90,7 +81,7 @@ def refresh(net: Structure, walk: Walk) -> int:
     run, h = walk.run[0], walk.history
     for index in range(len(walk.moves)):
         node, move, run.culprit = walk.nodes[index], walk.moves[index], index
-        enabled, busy = _is_enabled(net, walk, node), int64(h[run.busy + index])
+        enabled, busy = enabling(net, walk.arcs, walk.registers, node), int64(h[run.busy + index])
         if math.isnan(enabled):
             return NOT_A_NUMBER
         wanted = 1.0 * (enabled != 0)

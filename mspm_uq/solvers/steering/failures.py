@@ -17,7 +17,7 @@ from mspm_uq.model.expression import Array, combined, constant
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import EXTREME_SHOCK, StateModel
 from mspm_uq.solvers.base import Fault, Layout, System
-from mspm_uq.solvers.faults import describe_marking
+from mspm_uq.solvers.lowering.faults import describe_marking
 
 
 class Failures(NamedTuple):
@@ -131,8 +131,8 @@ class FailureTallies:
             sums[:, layout.spans[section]] = by_history.sum(0), (by_history**2).sum(0)
         for section, levels in (("failure", 1.0), ("states", occupied), ("measures", measured)):
             sums[:, layout.spans[section]] = _step_curves(weight * levels, firsts, point, len(times))
-        if teeth := layout.labels.get("tooth"):
-            moments = np.outer(teeth, [1 - 1e-9, 1 + 1e-9]).ravel()
+        if inspection_times := layout.labels.get("tooth"):
+            moments = np.outer(inspection_times, [1 - 1e-9, 1 + 1e-9]).ravel()
             for section, levels in (("teeth_states", occupied), ("teeth_measures", measured)):
                 curves = _step_curves(weight * levels, firsts, moments.searchsorted(found.time), len(moments))
                 sums[:, layout.spans[section]] = curves

@@ -20,14 +20,14 @@ from mspm_uq.solvers.steering.clocks import (
     DAMPING,
     EVENTS,
     HEAD,
+    IMPORTANCE,
     LAST_BORN,
     NOW,
-    PROMISE,
     WEIGHT,
     Walk,
     refresh,
 )
-from mspm_uq.solvers.steering.guide import BINS, FAILED, PHASE, UNKNOWN, Guide, promise, slot_of
+from mspm_uq.solvers.steering.importance import BINS, FAILED, PHASE, UNKNOWN, Surrogate, importance, slot_of
 from mspm_uq.solvers.steering.stepping import choose_immediate, pass_stretch, phase_of
 
 _SPLIT, _THIN, _REVIVED = 3.0, 0.05, 0.25
@@ -54,9 +54,9 @@ class FailureLog(NamedTuple):
 
 
 @compiled
-def _locate(net: Structure, walk: Walk, guide: Guide, top: int) -> None:
+def _locate(net: Structure, walk: Walk, surrogate: Surrogate, top: int) -> None:
     """Finds the state, or adds it if learning, and gives each transition that may fire its edge."""
-    run, h, use, count = walk.run[0], walk.history, guide.use[0], 0
+    run, h, use, count = walk.run[0], walk.history, surrogate.use[0], 0
     key, run.phased, youngest, least = np.uint64(0), 0, -1, math.inf
     for place in range(len(net.initial)):
         key = start_history(key, int64(walk.registers[net.first_place + place]))
@@ -82,12 +82,12 @@ def _locate(net: Structure, walk: Walk, guide: Guide, top: int) -> None:
         index = run.phase_2 if which else run.phase_1
         phase = phase_of(net, walk, index)[0]
         key = start_history(key, phase + BINS * index * (phase > 0))
-    slot = slot_of(guide, key)
-    run.state = guide.slots[slot] - 1
-    room = use.states < len(guide.states) and use.edges + count + 2 <= len(guide.edges)
+    slot = slot_of(surrogate, key)
+    run.state = surrogate.slots[slot] - 1
+    room = use.states < len(surrogate.states) and use.edges + count + 2 <= len(surrogate.edges)
     fresh = run.state == UNKNOWN and run.learning != 0 and room
     if fresh:
-        own, run.state, guide.slots[slot] = guide.states[use.states], use.states, use.states + 1
+        own, run.state, surrogate.slots[slot] = surrogate.states[use.states], use.states, use.states + 1
         own.key, own.first, own.last, own.vanishing = (
             key,
             use.edges,
@@ -96,26 +96,26 @@ def _locate(net: Structure, walk: Walk, guide: Guide, top: int) -> None:
         )
         use.states, use.edges = use.states + 1, own.last
         for edge in range(own.first, own.last):
-            guide.edges[edge].transition, guide.edges[edge].next, guide.edges[edge].counted = (
+            surrogate.edges[edge].transition, surrogate.edges[edge].next, surrogate.edges[edge].counted = (
                 PHASE,
                 UNKNOWN,
                 1,
             )
     for index in range(len(walk.moves) * (run.state != UNKNOWN)):
         if walk.moves[index].edge >= 0:
-            walk.moves[index].edge += guide.states[run.state].first
+            walk.moves[index].edge += surrogate.states[run.state].first
             if fresh:
                 (
-                    guide.edges[walk.moves[index].edge].transition,
-                    guide.edges[walk.moves[index].edge].counted,
+                    surrogate.edges[walk.moves[index].edge].transition,
+                    surrogate.edges[walk.moves[index].edge].counted,
                 ) = index, 0
 
 
 @compiled
-def _arrive(walk: Walk, guide: Guide, state: int) -> None:
+def _arrive(walk: Walk, surrogate: Surrogate, state: int) -> None:
     run = walk.run[0]
     if run.learning and run.last_edge >= 0 and state != UNKNOWN:
-        guide.edges[run.last_edge].next = state
+        surrogate.edges[run.last_edge].next = state
     run.last_edge = -1
 
 
@@ -131,10 +131,10 @@ def _log_failure(net: Structure, walk: Walk, out: FailureLog) -> None:
 
 
 @compiled
-def _window(net: Structure, walk: Walk, guide: Guide, may_split: bool) -> int:
+def _window(net: Structure, walk: Walk, surrogate: Surrogate, may_split: bool) -> int:
     """Keeps weight × promise near its first value. Returns how many histories this one has become."""
     run, h = walk.run[0], walk.history
-    ratio = h[WEIGHT] * h[PROMISE] / promise(guide, int64(0), int64(0))
+    ratio = h[WEIGHT] * h[IMPORTANCE] / importance(surrogate, int64(0), int64(0))
     if ratio < _THIN:
         run.rng, u = uniform(run.rng)
         h[WEIGHT] *= _REVIVED / ratio if u * _REVIVED < ratio else 0.0
@@ -163,7 +163,7 @@ def _resume(net: Structure, walk: Walk) -> None:
 
 @compiled
 def _follow(
-    net: Structure, walk: Walk, guide: Guide, out: FailureLog, splits: int, stop: Array
+    net: Structure, walk: Walk, surrogate: Surrogate, out: FailureLog, splits: int, stop: Array
 ) -> tuple[int, int]:
     """One history or copy. Returns a status, and how many more copies may be made."""
     run, h, unguided, refreshed = walk.run[0], walk.history, 0, -1.0
@@ -184,22 +184,24 @@ def _follow(
         if math.isnan(failed):
             return clocks.NOT_A_NUMBER, splits
         if failed:
-            _arrive(walk, guide, int64(FAILED))
+            _arrive(walk, surrogate, int64(FAILED))
             _log_failure(net, walk, out)
             break
-        _locate(net, walk, guide, top)
-        _arrive(walk, guide, run.state)
+        _locate(net, walk, surrogate, top)
+        _arrive(walk, surrogate, run.state)
         run.bin, run.steps = min(int64(h[NOW] / run.horizon * BINS + 1e-9), BINS - 1), run.steps + 1
-        guided = 0 <= run.state < guide.use[0].solved
-        h[PROMISE], unguided = (
-            promise(guide, run.state, run.bin) if guided else h[PROMISE],
+        guided = 0 <= run.state < surrogate.use[0].solved
+        h[IMPORTANCE], unguided = (
+            importance(surrogate, run.state, run.bin) if guided else h[IMPORTANCE],
             unguided + (moved and not guided) * run.learning,
         )
         if guided or not run.learning:
-            splits -= _window(net, walk, guide, splits > 0) - (h[WEIGHT] > 0)
+            splits -= _window(net, walk, surrogate, splits > 0) - (h[WEIGHT] > 0)
         if h[WEIGHT] > 0:
             status = (
-                pass_stretch(net, walk, guide) if top == _TIMELESS else choose_immediate(net, walk, guide)
+                pass_stretch(net, walk, surrogate)
+                if top == _TIMELESS
+                else choose_immediate(net, walk, surrogate)
             )
             if status != clocks.DONE:
                 return status, splits
@@ -208,7 +210,14 @@ def _follow(
 
 @Kernel
 def steer(
-    net: Structure, walk: Walk, guide: Guide, out: FailureLog, stream: Any, first: int, last: int, stop: Array
+    net: Structure,
+    walk: Walk,
+    surrogate: Surrogate,
+    out: FailureLog,
+    stream: Any,
+    first: int,
+    last: int,
+    stop: Array,
 ) -> int:
     """Returns a status. An invalid value stops it unless it is a pilot's, or too unlikely to matter.
 
@@ -224,12 +233,12 @@ def steer(
             h[at] = 0.0
         for place in range(len(net.initial)):
             r[net.first_place + place] = r[net.initial[place]]
-        h[WEIGHT], h[PROMISE], h[DAMPING], h[CAUSE], h[LAST_BORN] = 1.0, 1.0, 1.0, -1.0, math.nan
+        h[WEIGHT], h[IMPORTANCE], h[DAMPING], h[CAUSE], h[LAST_BORN] = 1.0, 1.0, 1.0, -1.0, math.nan
         run.rng, run.depth, splits = start_history(stream, history), 0, 8 if run.learning else _MOST_SPLITS
         run.patient = run.learning and history % 4 == 3
         while True:
-            status, splits = _follow(net, walk, guide, out, splits, stop)
-            matters = not run.learning and h[WEIGHT] > 1e-6 * guide.use[0].failure
+            status, splits = _follow(net, walk, surrogate, out, splits, stop)
+            matters = not run.learning and h[WEIGHT] > 1e-6 * surrogate.use[0].failure
             if status == clocks.NO_SERVER or (status != clocks.DONE and matters) or stop[0]:
                 return status
             if not run.depth:

@@ -11,13 +11,13 @@ from mspm_uq.model.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, System, Work, row_by_row, running
-from mspm_uq.solvers.faults import describe_marking, describe_timing
-from mspm_uq.solvers.probability.paces import STEADY, allocate_paces
+from mspm_uq.solvers.hazards.paces import STEADY, allocate_paces
+from mspm_uq.solvers.lowering.faults import describe_marking, describe_timing
 from mspm_uq.solvers.simulation.net_program import SERVED, NetProgram, compile_net
 from mspm_uq.solvers.simulation.net_simulator import NetSimulator
 from mspm_uq.solvers.steering import clocks, kernel
 from mspm_uq.solvers.steering.failures import Failures, FailureTallies, while_working
-from mspm_uq.solvers.steering.guide import BINS, Guide, blank_guide, solve_guide
+from mspm_uq.solvers.steering.importance import BINS, Surrogate, blank_surrogate, solve_surrogate
 from mspm_uq.solvers.steering.kernel import FailureLog, steer
 
 _TRIAL, _COMMON = 1000, 10
@@ -73,7 +73,7 @@ class SteeredSimulator(Solver):
         ]
         self._tallies = FailureTallies(system, net, self.layout, causes)
         self._inputs = [system.inputs.index(name) for name in net.inputs]
-        self._known: dict[bytes, Guide | None] = {}
+        self._known: dict[bytes, Surrogate | None] = {}
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_known": {}}
@@ -83,9 +83,9 @@ class SteeredSimulator(Solver):
 
     def warm_up(self) -> None:
         self._plain.warm_up()
-        guide, walk = blank_guide(1), self._walk(self._compiled, np.ones(len(self._inputs)), False)
-        steer(self._compiled.structure, walk, guide, self._log(), np.uint64(0), 0, 0, running())
-        solve_guide(guide, 1.0, 1, 0.0)
+        surrogate, walk = blank_surrogate(1), self._walk(self._compiled, np.ones(len(self._inputs)), False)
+        steer(self._compiled.structure, walk, surrogate, self._log(), np.uint64(0), 0, 0, running())
+        solve_surrogate(surrogate, 1.0, 1, 0.0)
 
     def solve(self, work: Work, stop: Array) -> Solution:
         def solve_row(row: int) -> tuple[Array, Array, float]:
@@ -101,14 +101,14 @@ class SteeredSimulator(Solver):
         return row_by_row(self.layout, len(work), solve_row, stop)
 
     def _solve_row(self, compiled: NetProgram, work: Work, stop: Array) -> Solution:
-        layout, guide = self.layout, self._guide(compiled, work, stop)
-        plain = (self._plain if guide is None else self._working).solve(work, stop)
+        layout, surrogate = self.layout, self._surrogate(compiled, work, stop)
+        plain = (self._plain if surrogate is None else self._working).solve(work, stop)
         value, square = np.zeros((2, layout.width))
         value[: self._plain.layout.width], square[: self._plain.layout.width] = (
             plain.value[0],
             plain.spread[0],
         )
-        if guide is None:
+        if surrogate is None:
             for column in (value, square) if "failure_steps" in layout.spans else ():
                 layout.view(column, "failure_steps")[:] = np.diff(layout.view(value, "failure"))
             return Solution(value[None], square[None], plain.effort)
@@ -119,7 +119,7 @@ class SteeredSimulator(Solver):
         count, sums = max(-(-histories // self._every), 2), np.zeros((2, layout.width))
         done, last = 2 * work.first, 2 * work.first + count
         while done < last and not stop[0]:
-            found, done = self._run(compiled, walk, guide, ~work.streams[0], done, last, stop)
+            found, done = self._run(compiled, walk, surrogate, ~work.streams[0], done, last, stop)
             sums += self._tallies.sums(found, work.values[0, 0]) if len(found.time) else 0
         mean = sums[0] / count
         value += mean
@@ -132,7 +132,7 @@ class SteeredSimulator(Solver):
             value[None], (variance + value**2)[None], plain.effort + each * histories / self._every
         )
 
-    def _guide(self, compiled: NetProgram, work: Work, stop: Array) -> Guide | None:
+    def _surrogate(self, compiled: NetProgram, work: Work, stop: Array) -> Surrogate | None:
         """It follows from the row's values alone, so every block and batch of them has the same."""
         key, known = work.values.tobytes(), self._known
         if key in known:
@@ -141,35 +141,35 @@ class SteeredSimulator(Solver):
         failure = (
             0 if self._always else self.layout.view(self._plain.solve(trial, stop).value, "failure")[0, -1]
         )
-        guide = self._learn(compiled, work, stop) if failure * _TRIAL < _COMMON else None
+        surrogate = self._learn(compiled, work, stop) if failure * _TRIAL < _COMMON else None
         if not stop[0]:
-            self._known = dict([*known.items(), (key, guide)][-8:])
-        return guide
+            self._known = dict([*known.items(), (key, surrogate)][-8:])
+        return surrogate
 
-    def _learn(self, compiled: NetProgram, work: Work, stop: Array) -> Guide | None:
+    def _learn(self, compiled: NetProgram, work: Work, stop: Array) -> Surrogate | None:
         """Rounds of pilots, until what they have not seen could not outweigh failure."""
-        guide, walk = (
-            blank_guide(len(self._net.transitions)),
+        surrogate, walk = (
+            blank_surrogate(len(self._net.transitions)),
             self._walk(compiled, work.values[0, 0, self._inputs], True),
         )
-        use, run, done, settled = guide.use[0], walk.run[0], 0, 0
+        use, run, done, settled = surrogate.use[0], walk.run[0], 0, 0
         for _ in range(_ROUNDS):
             count, before = _PILOTS + int(use["edges"]) // 16, int(run["steps"])
-            self._run(compiled, walk, guide, ~work.streams[0], done, done + count, stop)
+            self._run(compiled, walk, surrogate, ~work.streams[0], done, done + count, stop)
             done, sweeps = done + count, 30 + min(4 * (int(run["steps"]) - before) // (count * BINS), 10_000)
-            solve_guide(guide, run["horizon"], sweeps, 0.0)
+            solve_surrogate(surrogate, run["horizon"], sweeps, 0.0)
             settled += use["frontier"] <= 0.5 * use["failure"]
             if settled >= 3 or run["steps"] > _MOST_PILOT_STEPS or stop[0]:
                 break
         if use["frontier"] > 0.5 * use["failure"] > 0:
-            solve_guide(guide, run["horizon"], sweeps, 2.0)
-        return guide if use["failure"] + use["frontier"] > 0 else None
+            solve_surrogate(surrogate, run["horizon"], sweeps, 2.0)
+        return surrogate if use["failure"] + use["frontier"] > 0 else None
 
     def _run(
         self,
         compiled: NetProgram,
         walk: clocks.Walk,
-        guide: Guide,
+        surrogate: Surrogate,
         stream: Array,
         first: int,
         last: int,
@@ -177,7 +177,7 @@ class SteeredSimulator(Solver):
     ) -> tuple[Failures, int]:
         """The failures of as many of these histories as the log holds, and the first that it does not."""
         log = self._log()
-        status = steer(compiled.structure, walk, guide, log, stream, first, last, stop)
+        status = steer(compiled.structure, walk, surrogate, log, stream, first, last, stop)
         if status == clocks.NO_SERVER and compiled.nodes["most_servers"].max() < limits.SERVERS:
             raise _ShortOfServers
         if status == clocks.DONE or stop[0]:

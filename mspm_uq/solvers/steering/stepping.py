@@ -10,8 +10,8 @@ import math
 
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.expressions.formulas import TIE, scale_of, shape_at
+from mspm_uq.solvers.hazards.paces import age_after, gain, next_firing
 from mspm_uq.solvers.probability.laws import FIXED
-from mspm_uq.solvers.probability.paces import age_after, gain, next_firing
 from mspm_uq.solvers.probability.random import exponential, uniform
 from mspm_uq.solvers.simulation.net_program import Structure
 from mspm_uq.solvers.steering import clocks
@@ -20,15 +20,15 @@ from mspm_uq.solvers.steering.clocks import (
     AS_IT_IS,
     BY_LAW,
     DAMPING,
+    IMPORTANCE,
     NOW,
-    PROMISE,
     WEIGHT,
     Walk,
     accrued,
     fire,
     prepare,
 )
-from mspm_uq.solvers.steering.guide import BINS, KNOWN, PHASE, TILT, UNKNOWN, Guide
+from mspm_uq.solvers.steering.importance import BINS, KNOWN, PHASE, TILT, UNKNOWN, Surrogate
 
 _PHASES = 8
 """Of a fixed delay. Another clock's phases are as long as the bins."""
@@ -57,53 +57,53 @@ def phase_of(net: Structure, walk: Walk, index: int) -> tuple[int, float]:
 
 
 @compiled
-def _is_known(walk: Walk, guide: Guide) -> bool:
+def _is_known(walk: Walk, surrogate: Surrogate) -> bool:
     run = walk.run[0]
-    return 0 <= run.state < guide.use[0].solved and (
-        guide.states[run.state].visits >= KNOWN or not run.learning
+    return 0 <= run.state < surrogate.use[0].solved and (
+        surrogate.states[run.state].visits >= KNOWN or not run.learning
     )
 
 
 @compiled
-def _explores(walk: Walk, guide: Guide) -> bool:
+def _explores(walk: Walk, surrogate: Surrogate) -> bool:
     """A patient pilot also explores before a phase that is unseen, or from which failure is far likelier.
 
     No tilt of a firing leads there, so the stand-in would otherwise forget the way.
     """
     run = walk.run[0]
-    if not _is_known(walk, guide):
+    if not _is_known(walk, surrogate):
         return run.learning != 0
     if not run.patient or run.winner != PHASE:
         return False
-    edge = guide.states[run.state].last - run.phased + run.clock
-    return guide.edges[edge].next == UNKNOWN or guide.tilts[edge, run.bin] > _FAR_LIKELIER
+    edge = surrogate.states[run.state].last - run.phased + run.clock
+    return surrogate.edges[edge].next == UNKNOWN or surrogate.tilts[edge, run.bin] > _FAR_LIKELIER
 
 
 @compiled
-def _tilt(walk: Walk, guide: Guide, index: int, balanced: float) -> float:
+def _tilt(walk: Walk, surrogate: Surrogate, index: int, balanced: float) -> float:
     """A pilot that explores takes `balanced`, which gives every way out a fair chance."""
     run = walk.run[0]
     if run.exploring:
         return balanced
-    if _is_known(walk, guide):
-        return guide.tilts[walk.moves[index].edge, run.bin]
-    usual = guide.usual[index, TILT]
-    return min(usual, max(1 / walk.history[PROMISE], 1.0))
+    if _is_known(walk, surrogate):
+        return surrogate.tilts[walk.moves[index].edge, run.bin]
+    usual = surrogate.usual[index, TILT]
+    return min(usual, max(1 / walk.history[IMPORTANCE], 1.0))
 
 
 @compiled
-def _take(net: Structure, walk: Walk, guide: Guide, index: int, clock: int) -> None:
+def _take(net: Structure, walk: Walk, surrogate: Surrogate, index: int, clock: int) -> None:
     run, h = walk.run[0], walk.history
     run.last_edge = walk.moves[index].edge if run.state != UNKNOWN else -1
-    h[PROMISE] = min(h[PROMISE] * guide.usual[index, TILT], 1.0)
+    h[IMPORTANCE] = min(h[IMPORTANCE] * surrogate.usual[index, TILT], 1.0)
     fire(net, walk, index, clock)
 
 
 @compiled
-def choose_immediate(net: Structure, walk: Walk, guide: Guide) -> int:
+def choose_immediate(net: Structure, walk: Walk, surrogate: Surrogate) -> int:
     """Among the transitions that have an edge. Returns a status."""
     run, h, r, total, tilted, chosen = walk.run[0], walk.history, walk.registers, 0.0, 0.0, 0
-    run.exploring = run.learning and not _is_known(walk, guide)
+    run.exploring = run.learning and not _is_known(walk, surrogate)
     for index in range(len(walk.moves)):
         move, formula = walk.moves[index], net.formulas[index]
         if move.edge >= 0:
@@ -113,20 +113,20 @@ def choose_immediate(net: Structure, walk: Walk, guide: Guide) -> int:
             )
             if not 0 <= move.scale < math.inf:
                 return clocks.INVALID
-            move.tilt = _tilt(walk, guide, index, 1 / max(move.scale, 1e-100))
+            move.tilt = _tilt(walk, surrogate, index, 1 / max(move.scale, 1e-100))
             total, tilted = total + move.scale, tilted + move.scale * move.tilt
             run.rng, u = uniform(run.rng)
             chosen = index if u * tilted < move.scale * move.tilt else chosen
     if not total > 0:
         return clocks.INVALID
     if run.learning and run.state != UNKNOWN:
-        guide.exposure[run.state, run.bin] += 1
-        guide.states[run.state].visits += 1
+        surrogate.exposure[run.state, run.bin] += 1
+        surrogate.states[run.state].visits += 1
         for index in range(len(walk.moves)):
             if walk.moves[index].edge >= 0:
-                guide.flows[walk.moves[index].edge, run.bin] += walk.moves[index].scale / total
+                surrogate.flows[walk.moves[index].edge, run.bin] += walk.moves[index].scale / total
     h[WEIGHT] *= tilted / (total * walk.moves[chosen].tilt)
-    _take(net, walk, guide, chosen, int64(0))
+    _take(net, walk, surrogate, chosen, int64(0))
     return clocks.DONE
 
 
@@ -198,7 +198,7 @@ def _draw_as_they_are(net: Structure, walk: Walk) -> None:
 
 
 @compiled
-def _set_tilts(net: Structure, walk: Walk, guide: Guide) -> None:
+def _set_tilts(net: Structure, walk: Walk, surrogate: Surrogate) -> None:
     run, h, total, count = walk.run[0], walk.history, 0.0, 1e-9
     for index in range(len(walk.moves) * (run.exploring | run.patient)):
         move = walk.moves[index]
@@ -211,7 +211,7 @@ def _set_tilts(net: Structure, walk: Walk, guide: Guide) -> None:
     for index in range(len(walk.moves)):
         move = walk.moves[index]
         if move.edge >= 0:
-            move.tilt = _tilt(walk, guide, index, aim / move.accrued if move.accrued > 1e-100 else 1.0)
+            move.tilt = _tilt(walk, surrogate, index, aim / move.accrued if move.accrued > 1e-100 else 1.0)
             move.tilt = 1 + (move.tilt - 1) * h[DAMPING] if move.tilt > 1 else move.tilt
             if run.patient and move.tilt > 1 and move.mode != AS_IT_IS:
                 move.tilt = min(move.tilt, 1 + (total + _PATIENCE / count) / (move.accrued + 1e-300))
@@ -255,7 +255,7 @@ def _draw_tilted(net: Structure, walk: Walk) -> None:
 
 
 @compiled
-def _pass_time(net: Structure, walk: Walk, guide: Guide) -> None:
+def _pass_time(net: Structure, walk: Walk, surrogate: Surrogate) -> None:
     """Moves the clocks and the weight to the stretch's end, and teaches the guide."""
     run, h, exponent = walk.run[0], walk.history, 0.0
     for index in range(len(walk.moves)):
@@ -275,18 +275,18 @@ def _pass_time(net: Structure, walk: Walk, guide: Guide) -> None:
     h[WEIGHT] *= ratio
     if run.learning and run.state != UNKNOWN:
         mean = math.expm1(exponent) / exponent if exponent else 1.0
-        guide.states[run.state].visits += 1
-        guide.exposure[run.state, run.bin] += mean * max(run.then - h[NOW], 1e-13 * run.horizon)
+        surrogate.states[run.state].visits += 1
+        surrogate.exposure[run.state, run.bin] += mean * max(run.then - h[NOW], 1e-13 * run.horizon)
         for index in range(len(walk.moves)):
             move = walk.moves[index]
             if move.edge >= 0:
-                counted = guide.edges[move.edge].counted = move.mode == AS_IT_IS
-                guide.flows[move.edge, run.bin] += (
+                counted = surrogate.edges[move.edge].counted = move.mode == AS_IT_IS
+                surrogate.flows[move.edge, run.bin] += (
                     ratio * (index == run.winner) if counted else mean * move.accrued
                 )
         if run.winner == PHASE:
-            run.last_edge = guide.states[run.state].last - run.phased + run.clock
-            guide.flows[run.last_edge, run.bin] += ratio
+            run.last_edge = surrogate.states[run.state].last - run.phased + run.clock
+            surrogate.flows[run.last_edge, run.bin] += ratio
     h[NOW] = run.then
 
 
@@ -320,24 +320,24 @@ def _odds_of_winner(net: Structure, walk: Walk) -> float:
 
 
 @compiled
-def pass_stretch(net: Structure, walk: Walk, guide: Guide) -> int:
+def pass_stretch(net: Structure, walk: Walk, surrogate: Surrogate) -> int:
     """Returns a status. The last stretch leaves the time past the horizon."""
     run, h = walk.run[0], walk.history
     if not _begin_stretch(net, walk):
         return clocks.INVALID
-    run.exploring = _explores(walk, guide)
+    run.exploring = _explores(walk, surrogate)
     _gauge_hazards(net, walk)
     _draw_as_they_are(net, walk)
-    _set_tilts(net, walk, guide)
+    _set_tilts(net, walk, surrogate)
     _draw_tilted(net, walk)
     odds, length = _odds_of_winner(net, walk), run.then - h[NOW]
-    _pass_time(net, walk, guide)
+    _pass_time(net, walk, surrogate)
     if run.share == -2:
         run.culprit = run.winner
         return clocks.INVALID
     if run.winner >= 0:
         h[WEIGHT] *= odds
-        _take(net, walk, guide, run.winner, run.clock)
+        _take(net, walk, surrogate, run.winner, run.clock)
     elif run.winner == NOTHING and run.then >= run.horizon:
         h[NOW] = math.inf
     else:

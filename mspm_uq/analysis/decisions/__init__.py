@@ -1,0 +1,1 @@
+"""Analyses that vary parameters: grids, bounds, policies and the value of information."""

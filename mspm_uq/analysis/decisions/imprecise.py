@@ -1,0 +1,198 @@
+"""Lower and upper means, where parameters are known only to lie in intervals.
+
+A cell takes one focal interval of each parameter, and has the product of their masses. A bound is the
+sum over cells of mass × the extreme mean in the cell.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.analysis.analysis_type import Analysis, Stage
+from mspm_uq.analysis.decisions.search import Axis, Point, Search, basins, descend, lattice, scattered
+from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.analysis.outer.intervals import estimate
+from mspm_uq.analysis.outer.job import Job
+from mspm_uq.analysis.outer.propagation import Propagation
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.base import Layout
+from mspm_uq.study.problem import Problem
+
+_SECTIONS = ("failure", "states", "measures", "cost", "average_states", "average_measures")
+_MOST_SOUGHT, _MOST_POINTS = 16, 3000
+_SCANS = {1: 33, 2: 9, 3: 3}
+"""By the number of parameters, the values along each in the first scan."""
+
+
+def _columns(layout: Layout) -> Array:
+    return np.concatenate([layout.columns(own).ravel() for own in _SECTIONS if own in layout.spans])
+
+
+def _sought(problem: Problem, layout: Layout, headline: str) -> list[int]:
+    """The outputs whose extremes are searched for, the headline first, by their place among the columns."""
+    finals = [problem.output_columns(layout, headline)[-1]]
+    for section in (own for own in ("cost", "measures", "states") if own in layout.spans):
+        finals += np.ravel(layout.columns(section)[..., -1]).tolist()
+    return [_columns(layout).tolist().index(own) for own in dict.fromkeys(finals)][:_MOST_SOUGHT]
+
+
+def _score(column: int, sign: int) -> Callable[[Array], Any]:
+    return lambda statistics: (sign * statistics[MEAN, column],)
+
+
+def _within(axes: list[Axis], points: Any) -> list[Point]:
+    return [
+        own for own in points if all(a.low <= value <= a.high for a, value in zip(axes, own, strict=True))
+    ]
+
+
+def _is_monotone(search: Search, axes: list[Axis], column: int, least: Point) -> bool:
+    """Whether the least value is at a corner, and no point further from it on every axis has a lower one."""
+    if any(own not in (axis.low, axis.high) for axis, own in zip(axes, least, strict=True)):
+        return False
+    away = np.abs(np.array(list(search.solved)) - least)
+    values = np.array([own[MEAN, column] for own in search.solved.values()])
+    slack = 1e-9 * np.abs(values).max()
+    return all(
+        (values[(away >= own).all(1)] >= value - slack).all() for own, value in zip(away, values, strict=True)
+    )
+
+
+def _explore(search: Search, box: list[Axis], cells: list[list[Axis]], sought: list[int], seed: int) -> bool:
+    """The whole box first, which shows where each cell need be searched, and whether."""
+    count, middle = len(box), tuple(axis.value(0.5) for axis in box)
+    search.solve(lattice(box, _SCANS.get(count, 2)) if count <= 5 else ())
+    search.solve([middle, *(scattered(box, 5 if count == 4 else 8 * count, seed) if count > 2 else ())])
+    aims, apart = list(itertools.product(sought, (1, -1))), 1.01 / (_SCANS.get(count, 3) - 1)
+
+    def best(column: int, sign: int, points: Any) -> Point:
+        return min(points, key=lambda own: sign * search.solved[own][MEAN, column])
+
+    def descents(axes: list[Axis], column: int, sign: int, most: int) -> list[Any]:
+        scores = {own: _score(column, sign)(search.solved[own]) for own in _within(axes, search.solved)}
+        first = 1 / 32 if count <= 5 and (count == 1 or monotone[column]) else 1.0 if count > 5 else 1 / 8
+        starts = (
+            basins(box, scores, 1 if monotone[column] else most, apart)
+            if len(set(scores.values())) > 1 or axes is not box
+            else []
+        )
+        return [(descend(axes, own, first, 1e-3), _score(column, sign)) for own in starts]
+
+    monotone = {own: _is_monotone(search, box, own, best(own, 1, search.solved)) for own in sought}
+    if not all(monotone.values()) and count > 2:
+        search.solve(scattered(box, 16 * count, seed))
+    ended = search.run([own for column, sign in aims for own in descents(box, column, sign, 3)], _MOST_POINTS)
+    if len(cells) == 1:
+        return ended
+    monotone = {own: _is_monotone(search, box, own, best(own, 1, search.solved)) for own in sought}
+    extremes = {best(column, sign, search.solved) for column, sign in aims}
+    for cell in cells:
+        search.solve(
+            tuple(min(max(own, axis.low), axis.high) for axis, own in zip(cell, point, strict=True))
+            for point in sorted(extremes)
+        )
+        search.solve(lattice(cell, 2) if count <= 3 and not all(monotone.values()) else ())
+    again = [
+        own
+        for cell in cells
+        for column, sign in aims
+        if not monotone[column]
+        for own in descents(cell, column, sign, 2)
+    ]
+    return search.run(again, _MOST_POINTS + len(search.solved)) and ended
+
+
+def add_bounds(findings: Findings, base: Propagation) -> None:
+    runner, design = base.job.runner, base.design
+    problem, layout, focal = runner.problem, runner.layout, runner.problem.imprecise
+    names, columns, sought = list(focal), _columns(layout), _sought(problem, layout, findings.lead)
+    box = [Axis(min(own[0] for own in one), max(own[1] for own in one)) for one in focal.values()]
+    cells = [[Axis(low, high) for low, high, _ in own] for own in itertools.product(*focal.values())]
+    masses = np.array([math.prod(one[2] for one in own) for own in itertools.product(*focal.values())])
+    job, lead, ended = Job(runner, "Bounds", columns), sought[0], []
+    search = Search(job, design, names, lambda sample: estimate(sample, problem.run.confidence))
+
+    def extremes() -> list[Point]:
+        return [
+            extreme(search.solved, key=lambda point: search.solved[point][MEAN, lead])
+            for extreme in (min, max)
+        ]
+
+    def explore() -> list[Point]:
+        ended.append(_explore(search, box, cells, sought, problem.run.seed))
+        return extremes()
+
+    watched = {findings.headline: lead} | ({"cost": sought[1]} if problem.system.tariff else {})
+    search.with_tails(findings, box, watched, explore)
+    if not ended[-1]:
+        findings.warn(
+            f"The search for bounds stopped after {len(search.solved):,} points, so they may be too narrow."
+        )
+    ends = extremes()
+    stated = [
+        min(max(float(problem.inputs.central().values[name].item()), axis.low), axis.high)
+        for name, axis in zip(names, box, strict=True)
+    ]
+    pinned = {
+        name: [(*own[:at], stated[at], *own[at + 1 :]) for own in ends] for at, name in enumerate(names)
+    }
+    search.solve(point for own in pinned.values() for point in own)
+
+    # (cells, side, mean or the outer end of its interval, columns)
+    found = np.empty((len(cells), 2, 2, len(columns)))
+    for own, cell in zip(found, cells, strict=True):
+        statistics = np.array([search.solved[point] for point in _within(cell, search.solved)])
+        own[0], own[1] = statistics[:, [MEAN, CI_LOW]].min(0), statistics[:, [MEAN, CI_HIGH]].max(0)
+    whole = np.zeros((2, 2, layout.width))
+    whole[..., columns] = np.einsum("c,cskw->skw", masses, found)
+    findings.labels |= {"bound": ["lower", "upper"], "cell": list(range(len(cells)))}
+    for section in (own for own in _SECTIONS if own in layout.spans):
+        for prefix, own in (("bounds", whole[:, 0]), ("bounds_outer", whole[:, 1])):
+            findings.add(
+                f"{prefix}_{section}", ("bound", *layout.sections[section]), layout.view(own, section)
+            )
+    findings.add("cell_bounds", ("cell", "bound"), found[:, :, 0, lead])
+    findings.add("cell_bounds_outer", ("cell", "bound"), found[:, :, 1, lead])
+    findings.add("cell_mass", ("cell",), masses)
+
+    def width(points: list[Point]) -> float:
+        return float(search.solved[points[1]][MEAN, lead] - search.solved[points[0]][MEAN, lead])
+
+    # Belief must hold, and plausibility may, whatever the error of the bounds.
+    low, high = found[:, 0, 1, lead], found[:, 1, 1, lead]
+    levels = problem.run.failure_levels or sorted(
+        {
+            float(f"{level:.2g}")
+            for level in np.linspace(found[:, 0, 0, lead].min(), found[:, 1, 0, lead].max(), 5)
+        }
+    )
+    findings.facts["bounds"] = {
+        "attained": {
+            side: dict(zip(names, own, strict=True))
+            for side, own in zip(("lower", "upper"), ends, strict=True)
+        },
+        "narrowing": {
+            name: 1 - max(width(own), 0) / width(ends) if width(ends) else 0.0 for name, own in pinned.items()
+        },
+        "under": [
+            {
+                "level": own,
+                "belief": min(masses @ (high <= own), 1.0),
+                "plausibility": min(masses @ (low <= own), 1.0),
+            }
+            for own in levels
+        ],
+        "points": len(search.solved),
+    }
+
+
+def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
+    return [Stage("imprecise", samples, len(_columns(layout)))] * 40 * bool(problem.imprecise)
+
+
+BOUNDS = Analysis(_stages, add_bounds)

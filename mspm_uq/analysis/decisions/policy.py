@@ -1,0 +1,247 @@
+"""The values of some parameters that minimise a mean, under limits on others.
+
+All policies are tried on common rows and random numbers. The winner of that is flattered by its luck, so
+it is judged again on fresh ones.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.analysis.analysis_type import Analysis, Stage
+from mspm_uq.analysis.decisions.information import add_information
+from mspm_uq.analysis.decisions.search import Axis, Point, Search, basins, descend, lattice, scattered
+from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.analysis.outer.adaptation import converge
+from mspm_uq.analysis.outer.intervals import estimate, gap_margins
+from mspm_uq.analysis.outer.job import Job
+from mspm_uq.analysis.outer.propagation import Propagation
+from mspm_uq.analysis.outer.sample import Sample
+from mspm_uq.analysis.outer.targets import watching
+from mspm_uq.errors import listing
+from mspm_uq.model.expression import Array, symbol
+from mspm_uq.solvers.base import Layout
+from mspm_uq.study.problem import Problem
+from mspm_uq.study.study_keys import Policy, Span
+
+_SCANS = {0: 1, 1: 41, 2: 15, 3: 7}
+"""By the number of ranges, the values along each in the first scan."""
+_MOST_SCANNED, _MOST_LISTED = 512, 20_000
+_BUDGETS = {1: 96, 2: 500, 3: 990}
+
+
+def _axis(choice: list[float] | Span) -> Axis:
+    if isinstance(choice, Span) and not (choice.whole and choice.high - choice.low <= 40):
+        return Axis(choice.low, choice.high, whole=choice.whole)
+    values = np.arange(choice.low, choice.high + 1).tolist() if isinstance(choice, Span) else sorted(choice)
+    return Axis(values[0], values[-1], tuple(values))
+
+
+def outputs(problem: Problem, policy: Policy) -> list[str]:
+    """The one that is minimised first."""
+    known = ["cost"] * bool(problem.system.tariff) + ["failure"] * problem.system.can_fail
+    return list(dict.fromkeys([policy.minimise, *known, *policy.limit]))
+
+
+def _is_period(problem: Problem, name: str, axis: Axis) -> bool:
+    return name in problem.periods and not axis.choices and not axis.whole
+
+
+def _divisor(problem: Problem, name: str, parts: int) -> float:
+    """The period that goes this often into the horizon, and so just saves one inspection or renewal."""
+    return problem.run.horizon / parts * (1 + 1e-6 * problem.periods[name])
+
+
+def _scan(problem: Problem, names: list[str], axes: list[Axis]) -> list[Point]:
+    ranges, listed = sum(not own.choices for own in axes), math.prod(len(own.choices) or 1 for own in axes)
+    count = _SCANS.get(ranges, 0)
+    while count > 4 and listed * count**ranges > _MOST_SCANNED:
+        count -= 1
+    if not count or listed * count**ranges > _MOST_LISTED:
+        return scattered(axes, _MOST_SCANNED, problem.run.seed)
+    lines = []
+    for name, axis in zip(names, axes, strict=True):
+        values = [own for (own,) in lattice([axis], count)]
+        if _is_period(problem, name, axis):
+            parts = [own for own in range(1000, 0, -1) if axis.low <= problem.run.horizon / own < axis.high]
+            # Each divisor takes the place of the nearest value, unless a larger one does.
+            divisors = [_divisor(problem, name, own) for own in parts]
+            places = {round(axis.along(own) * (count - 1)): own for own in divisors}
+            values = [axis.low, *(places.get(at, own) for at, own in enumerate(values)), axis.high]
+        lines.append(Axis(axis.low, axis.high, tuple(dict.fromkeys(values))))
+    return lattice(lines, 0)
+
+
+def _nearby_divisors(problem: Problem, names: list[str], axes: list[Axis], best: Point) -> list[Point]:
+    found = []
+    for at, (name, axis) in enumerate(zip(names, axes, strict=True)):
+        if _is_period(problem, name, axis) and best[at] > 0:
+            times = problem.run.horizon / best[at]
+            for parts in {max(math.floor(times), 1), math.ceil(times)}:
+                if axis.low <= (own := _divisor(problem, name, parts)) <= axis.high:
+                    found.append((*best[:at], own, *best[at + 1 :]))
+    return found
+
+
+def _slide(search: Search, axes: list[Axis], start: Point, limits: Array, most: int) -> None:
+    """Along the limits, where a compass search stalls. It only adds solved points."""
+    from scipy.optimize import NonlinearConstraint, minimize
+
+    free, limited = [at for at, own in enumerate(axes) if not own.grain], np.isfinite(limits)
+
+    def means(along: Array) -> Array:
+        moved = {at: axes[at].value(min(max(own, 0), 1)) for at, own in zip(free, along, strict=True)}
+        search.solve([point := tuple(moved.get(at, own) for at, own in enumerate(start))])
+        return search.solved[point].weights @ search.solved[point].value
+
+    def excess(along: Array) -> Array:
+        own, most = means(along)[limited], limits[limited]
+        ratio = np.maximum(own, 1e-300) / np.maximum(most, 1e-300)
+        return np.where(most > 0, np.log(np.clip(ratio, 1e-300, 1e300)), own - most)
+
+    first = np.array([axes[at].along(start[at]) for at in free])
+    size = abs(means(first)[0]) or 1.0
+    minimize(
+        lambda along: means(along)[0] / size,
+        first,
+        method="COBYQA",
+        bounds=[(0, 1)] * len(free),
+        constraints=NonlinearConstraint(excess, -np.inf, -1e-5),
+        options={"maxfev": most, "initial_tr_radius": 0.05, "final_tr_radius": 1e-4},
+    )
+
+
+def _explore(search: Search, axes: list[Axis], limits: Array, score: Callable[[Sample], Any]) -> None:
+    """A scan, then all promising basins roughly, and then the best one finely."""
+    problem, ranges = search.job.runner.problem, sum(not own.choices for own in axes)
+
+    def best() -> Point:
+        return min(search.solved, key=lambda own: score(search.solved[own]))
+
+    search.solve(_scan(problem, search.names, axes))
+    if not ranges:
+        return
+    spacing, budget = 1 / (_SCANS.get(ranges, 4) - 1), _BUDGETS.get(ranges, 500 * ranges) - 2 * ranges
+    most = max(budget, 2 * len(search.solved) * (len(axes) > ranges))
+    starts = basins(axes, {point: score(own) for point, own in search.solved.items()}, 4, 1.2 * spacing)
+    sliding = np.isfinite(limits).any() and sum(not own.grain for own in axes) > 1
+    rough = [(descend(axes, own, spacing / 2, spacing / 8), score) for own in starts]
+    search.run(rough, int((0.4 if sliding else 0.8) * most))
+    if sliding:
+        _slide(search, axes, best(), limits, int(0.3 * most))
+    search.run([(descend(axes, best(), spacing / 8, 1e-4), score)], most - 2 * ranges)
+    search.solve(_nearby_divisors(problem, search.names, axes, best()))
+
+
+def add_policy(findings: Findings, base: Propagation) -> None:
+    runner, design = base.job.runner, base.design
+    problem, policy, confidence = runner.problem, runner.problem.study.policy, runner.problem.run.confidence
+    assert policy
+    names, axes, shown = (
+        list(map(symbol, policy.choose)),
+        list(map(_axis, policy.choose.values())),
+        outputs(problem, policy),
+    )
+    columns = np.array([problem.output_columns(runner.layout, own, "policy")[-1] for own in shown])
+    limits = np.array([policy.limit.get(own, np.inf) for own in shown])
+
+    def score(sample: Sample) -> tuple[float, float]:
+        means = sample.weights @ sample.value
+        excess = np.maximum(means - limits, 0) / np.where(np.isfinite(limits), np.abs(limits) + 1e-300, 1)
+        return float(excess.sum()), float(means[0])
+
+    job, watched = (
+        Job(runner, "Policies", columns),
+        {name: shown.index(name) for name in (shown[0], *policy.limit)},
+    )
+    search = Search(job, design, names, lambda sample: sample)
+
+    def explore() -> list[Point]:
+        _explore(search, axes, limits, score)
+        return [min(search.solved, key=lambda point: score(search.solved[point]))]
+
+    search.with_tails(findings, axes, watched, explore)
+    tried = sorted(search.solved, key=lambda own: score(search.solved[own]))
+    best, feasible = tried[0], np.array([not score(search.solved[own])[0] for own in tried])
+    statistics = np.stack([estimate(search.solved[own], confidence) for own in tried], 1)
+    gaps = statistics[MEAN, :, 0] - statistics[MEAN, 0, 0]
+    margins = np.array(
+        [gap_margins(search.solved[point], search.solved[best], 0, confidence)[0] for point in tried]
+    )
+    as_good = (gaps <= margins) & feasible
+
+    fresh = runner.reseeded() if problem.inputs.factors or runner.solver.simulates else runner
+    final = replace(search.at([best]), runner=fresh, stage="Best policy")
+    every = watching({name: at for at, name in enumerate(shown)})
+    judged = estimate(converge(final, search.design, every, findings).sample, confidence)
+    findings.labels |= {
+        "policy": list(range(len(tried))),
+        "chosen": list(policy.choose),
+        "policy_output": shown,
+    }
+    findings.add("policy_values", ("policy", "chosen"), np.array(tried))
+    findings.add("policy_outputs", ("statistic", "policy", "policy_output"), statistics)
+    findings.add("policy_feasible", ("policy",), feasible)
+    findings.add("policy_as_good", ("policy",), as_good)
+    findings.add("policy_best", ("statistic", "policy_output"), judged)
+    findings.facts["policy"] = {
+        "best": {
+            name: int(own) if axis.grain and own.is_integer() else own
+            for name, axis, own in zip(policy.choose, axes, map(float, best), strict=True)
+        },
+        "minimise": policy.minimise,
+        "feasible": bool(feasible[0]),
+        "notes": _notes(policy, axes, best, bool(feasible[0]), dict(zip(shown, judged.T, strict=True))),
+    }
+    if as_good[1:].any() and np.ptp(judged[[CI_LOW, CI_HIGH], 0]) > abs(judged[MEAN, 0]):
+        findings.facts["policy"]["notes"].append(
+            f"The interval of {policy.minimise} under the best policy is wider than its mean, and other "
+            "policies may be as good, so the choice is in doubt. Raise run.histories or run.samples."
+        )
+    for note in findings.facts["policy"]["notes"]:
+        findings.warn(note)
+    if policy.information and feasible[0]:
+        add_information(findings, search, list(itertools.compress(tried, feasible)))
+
+
+def _notes(
+    policy: Policy, axes: list[Axis], best: Point, feasible: bool, judged: dict[str, Array]
+) -> list[str]:
+    if not feasible:
+        return [
+            f"No policy that was tried meets the limit on {listing(policy.limit)}. The one shown comes "
+            "nearest."
+        ]
+    notes = [
+        f"The best {name} is at the {'low' if own == axis.low else 'high'} end of its range, so a better "
+        "one may lie beyond."
+        for (name, choice), axis, own in zip(policy.choose.items(), axes, best, strict=True)
+        if isinstance(choice, Span) and own in (axis.low, axis.high)
+    ]
+    for name, limit in policy.limit.items():
+        if judged[name][CI_HIGH] > limit + 1e-3 * abs(limit):
+            verdict = "passes" if judged[name][CI_LOW] > limit else "may pass"
+            notes.append(
+                f"Judged afresh, {name} {verdict} its limit under the best policy: its interval reaches "
+                f"{judged[name][CI_HIGH]:.3g}. For a margin, lower the limit; or do more work."
+            )
+    return notes
+
+
+def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
+    if not (policy := problem.study.policy):
+        return []
+    axes: Any = list(map(_axis, policy.choose.values()))
+    count = len(_scan(problem, list(map(symbol, policy.choose)), axes)) * (
+        1 + any(not own.choices for own in axes)
+    )
+    return [Stage("policy.choose", samples * count, len(outputs(problem, policy)))]
+
+
+POLICY = Analysis(_stages, add_policy)

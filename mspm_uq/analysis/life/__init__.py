@@ -1,0 +1,1 @@
+"""What follows from a life: the failure rate, the time to a level, the mean life and the long run."""

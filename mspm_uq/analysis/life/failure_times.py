@@ -1,0 +1,147 @@
+"""The time at which the probability of failure reaches a level, such as the B10 life.
+
+Between output times it is interpolated. Where that leaves doubt, an exact solver is run again up to trial
+times that close in on it, by false position with bisection as a safeguard.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from mspm_uq.analysis.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN, STDERR, Findings
+from mspm_uq.analysis.outer.intervals import estimate, normal_quantile
+from mspm_uq.analysis.outer.job import Job
+from mspm_uq.analysis.outer.propagation import Propagation, propagate
+from mspm_uq.analysis.runner import InvalidRow, Runner
+from mspm_uq.model.abruptness import is_smooth
+from mspm_uq.model.expression import Array
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers import engines
+from mspm_uq.solvers.base import Unsupported
+
+Resolve = Callable[[float], tuple[Array, Array]]
+"""For a time: even steps up to it, and the estimate of failure (statistics, times) at those."""
+_ACCURACY, _ROUGH_ACCURACY = 1e-3, 0.05
+"""Relative. The second serves for a band's ends, and for levels that were not asked for if solves are dear.
+"""
+_MOST_TRIALS, _STEPS = 30, 16
+
+
+class _Curves:
+    """Failure's estimate at all the times that are known so far, counted from the first output time."""
+
+    def __init__(self, times: Array, statistics: Array, smooth: bool) -> None:
+        self.times, self.statistics, self._smooth = times, statistics, smooth
+
+    def crossing(self, statistic: int, level: float) -> tuple[float, float, float]:
+        """The earliest, best and latest guess. Past the horizon they are inf."""
+        times, curve = self.times, self.statistics[statistic]
+        found, after = _interpolated(times, curve, level), int(np.argmax(curve >= level))
+        return found if self._smooth or not after else (times[after - 1], found[1], times[after])
+
+    def refine(self, resolve: Resolve, statistic: int, level: float, accuracy: float) -> None:
+        for trial in range(_MOST_TRIALS):
+            early, best, late = self.crossing(statistic, level)
+            # There is no use in knowing it far better than the sample of the factors allows.
+            blur = self.crossing(CI_LOW, level)[1] - self.crossing(CI_HIGH, level)[1]
+            wanted = max(accuracy * best, blur / 4 if blur < math.inf else 0.0)
+            if not late - early > wanted:
+                return
+            if not early:
+                self._add(*resolve(late))
+                continue
+            # Just past the guess, so that the far end of the bracket comes in too.
+            time = best + 0.4 * wanted * (1 if late - best > best - early else -1)
+            self._add(
+                *resolve(time if trial % 3 < 2 and early < time < late else (early + late) / 2), last=True
+            )
+
+    def _add(self, times: Array, statistics: Array, *, last: bool = False) -> None:
+        new = slice(-1, None) if last else slice(1, -1)
+        self.times, order = np.unique(np.append(self.times, times[new]), return_index=True)
+        self.statistics = np.hstack([self.statistics, statistics[:, new]])[:, order]
+
+
+def add_failure_times(findings: Findings, base: Propagation) -> None:
+    problem, statistics = base.job.runner.problem, findings["failure"]
+    start, levels = problem.times[0], problem.run.failure_levels
+    smooth = is_smooth(problem.system, base.rows.values, float(problem.times[1] - start))
+    curves, has_band = _Curves(problem.times - start, statistics, smooth), base.sample.has_band
+    wanted = [(MEAN, _ROUGH_ACCURACY)]
+    if levels or len(base.sample.value) <= 16:
+        wanted = [(statistic, _ACCURACY) for statistic in (MEAN, CI_HIGH, CI_LOW)]
+    wanted += [(statistic, _ROUGH_ACCURACY) for statistic in (BAND_HIGH, BAND_LOW) if has_band and levels]
+    if levels is None:
+        top = min(math.floor(math.log10(statistics[MEAN, -1])), -1) if statistics[MEAN, -1] > 1e-290 else None
+        levels = [] if top is None else [float(f"1e{power}") for power in range(top - 2, top + 1)]
+    for level in levels if base.job.runner.solver.name == "renewal" else ():
+        with suppress(Unsupported, InvalidRow):
+            for statistic, relative in wanted:
+                curves.refine(lambda span: _resolve(base, span), statistic, level, relative)
+    table = np.full((len(statistics), len(levels)), np.nan)
+    for column, level in zip(table.T, levels, strict=True):
+        column[MEAN] = curves.crossing(MEAN, level)[1]
+        column[CI_LOW] = min(curves.crossing(CI_HIGH, level)[0], column[MEAN])
+        column[CI_HIGH] = max(curves.crossing(CI_LOW, level)[2], column[MEAN])
+        if np.isfinite(column[CI_HIGH]):
+            column[STDERR] = (column[CI_HIGH] - column[CI_LOW]) / (
+                2 * normal_quantile(problem.run.confidence)
+            )
+        if has_band:
+            column[BAND_LOW:] = sorted(curves.crossing(side, level)[1] for side in (BAND_HIGH, BAND_LOW))
+    table[np.arange(len(table)) != STDERR] += start
+    findings.labels["level"] = levels
+    findings.add("failure_time", ("statistic", "level"), table)
+
+
+def _resolve(base: Propagation, span: float) -> tuple[Array, Array]:
+    problem, system = base.job.runner.problem, base.job.runner.problem.system
+    times = np.linspace(problem.times[0], problem.times[0] + span, _STEPS + 1)
+    if isinstance(system, StateModel):
+        system = replace(system, inspection_times=(), horizon=float(times[-1]))
+    solver = engines.build("renewal", system, times, problem.run.tolerance)
+    solver.variant = f"{solver.variant} up to {span:.17g}"
+    runner = Runner(problem, solver, base.job.runner.executor, alone=base.design.size == 1)
+    found = propagate(Job(runner, "Time to a level", solver.layout.columns("failure")), base.design)
+    return times - times[0], estimate(found.sample, problem.run.confidence)
+
+
+def _interpolated(times: Array, curve: Array, level: float) -> tuple[float, float, float]:
+    """The earliest, best and latest guess of when a curve reaches a level between two output times.
+
+    Log time is interpolated against log cumulative hazard, in which a Weibull life is a straight line.
+    Parabolas through the neighbour on either side give the guess and its doubt.
+    """
+    if not (curve >= level).any():
+        return math.inf, math.inf, math.inf
+    after = int(np.argmax(curve >= level))
+    if after == 0:
+        return 0.0, 0.0, 0.0
+    first, last = float(times[after - 1]), float(times[after])
+    with np.errstate(all="ignore"):
+        x, y, at = np.log(-np.log1p(-curve)), np.log(times), math.log(-math.log1p(-level))
+        # In the first interval, the nearest points that have a logarithm lie beyond it.
+        near = max(after - 1, 1)
+        slopes = np.diff(y) / np.diff(x)
+        if near >= len(slopes) or not 0 < slopes[near] < math.inf:
+            return (
+                first,
+                first + (last - first) * (level - curve[after - 1]) / (curve[after] - curve[after - 1]),
+                last,
+            )
+        line = y[near] + slopes[near] * (at - x[near])
+        bends = [
+            (slopes[i + 1] - slopes[i]) / (x[i + 2] - x[i])
+            for i in (near - 1, near)
+            if 1 <= i < len(slopes) - 1
+        ]
+        shifts = np.array(bends) * (at - x[near]) * (at - x[near + 1])
+        trusted = len(shifts) and np.isfinite(shifts).all()
+        best, doubt = (line + shifts.mean(), 2 * np.abs(shifts).max()) if trusted else (line, math.inf)
+        low, middle, high = np.clip(np.exp([best - doubt, best, best + doubt]), first, last).tolist()
+    return (first, middle, last) if after == 1 else (low, middle, high)

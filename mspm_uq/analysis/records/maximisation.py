@@ -1,0 +1,152 @@
+"""Finds the peaks of a log-density that is evaluated in batches, and their curvature."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+
+_STENCIL = 0.2
+"""Differences for curvature span this many standard deviations."""
+
+
+class Peak(NamedTuple):
+    x: Array
+    height: float
+
+
+@dataclass(frozen=True)
+class Surface:
+    function: Callable[[Array], Array]
+    """Of (points, dimensions). NaN counts as lower than all else."""
+    bounds: Array
+    """(2, dimensions)"""
+    smooth: Array
+    """Which dimensions have slopes. The others are normal scores of discrete values."""
+    exact: bool
+    """Whether it is free of the noise that adaptive quadrature leaves."""
+
+    def __call__(self, points: Array) -> Array:
+        return np.nan_to_num(self.function(np.clip(points, *self.bounds)), nan=-np.inf, neginf=-np.inf)
+
+    def peaks(self, points: Array, tries: int, known: list[Peak]) -> list[Peak]:
+        """Climbs from the best of these points that lie apart. The highest peak comes first."""
+        heights, found, starts = self(points), list(known), list[Array]()
+        for at in np.argsort(-heights, kind="stable"):
+            if len(starts) < tries and all(np.linalg.norm(points[at] - own) > 1.5 for own in starts):
+                starts.append(points[at])
+                if heights[at] > -np.inf or not found:
+                    found.append(self.maximise(Peak(points[at], heights[at]), found))
+        return sorted(found, key=lambda own: -own.height)
+
+    def maximise(self, peak: Peak, known: list[Peak]) -> Peak:
+        """It stops early once it is on the way to a known peak."""
+        for _ in range(4):
+            before = peak.height
+            if self.smooth.any() and peak.height > -np.inf:
+                peak = self._follow_slope(peak, known)
+            for axis in np.flatnonzero(~self.smooth):
+                points = np.tile(peak.x, (201, 1))
+                points[:, axis] = np.linspace(-5, 5, 201)
+                heights = self(points)
+                peak = max(peak, Peak(points[heights.argmax()], heights.max()), key=lambda own: own.height)
+            # A quasi-Newton search that has come a long way may have stalled on what it learnt there.
+            far = peak.height - before > (10 * abs(peak.height) + 10 if self.smooth.all() else 1e-3)
+            if not far:
+                break
+        return peak
+
+    def _follow_slope(self, start: Peak, known: list[Peak]) -> Peak:
+        from scipy.optimize import minimize
+
+        free, best = np.flatnonzero(self.smooth), [start]
+        steps = np.eye(len(start.x))[free] * (1e-6 if self.exact else 4e-3)
+
+        def descent(own: Array) -> tuple[float, Array]:
+            x = start.x.copy()
+            x[free] = own
+            heights = self(np.vstack([x, x + steps, *([] if self.exact else [x - steps])]))
+            if heights[0] > best[0].height:
+                best[0] = Peak(x, heights[0])
+            if heights[0] == -np.inf:
+                return 10 * abs(start.height) + 100, np.zeros(len(free))
+            sides = (heights[1:] - heights[0]).reshape(-1, len(free)) / steps.max()
+            sides[1:] *= -1
+            finite = np.isfinite(sides)
+            return -heights[0], -np.where(finite, sides, 0).sum(0) / np.maximum(finite.sum(0), 1)
+
+        def arrived(intermediate_result: Any) -> None:
+            x, height = best[0]
+            if any(np.abs(x - own.x).max() < 0.2 and height < own.height for own in known):
+                raise StopIteration
+
+        # Within bounds, the first step is the whole gradient. In these units it is no longer than 1.
+        first = descent(start.x[free])
+        unit = 1 / np.sqrt(max(float(np.linalg.norm(first[1])), 1))
+
+        def scaled(own: Array) -> tuple[float, Array]:
+            depth, slope = descent(start.x[free] + unit * own) if own.any() else first
+            return depth, unit * slope
+
+        options = {
+            "ftol": max((1e-6 if self.exact else 1e-4) / (1 + abs(start.height)), 1e-14),
+            "gtol": 1e-5 * unit,
+            "maxfun": 300,
+            "maxcor": 30,
+        }
+        bounds = (self.bounds - start.x)[:, free].T / unit
+        origin = np.zeros(len(free))
+        minimize(
+            scaled, origin, method="L-BFGS-B", jac=True, bounds=bounds, callback=arrived, options=options
+        )
+        return best[0]
+
+    def axis_steps(self, peak: Peak, free: Array) -> Array:
+        """(free, dimensions): a step along each axis that spans the stencil, or 1 if none does."""
+        axes, size = np.eye(len(peak.x))[free], np.full(len(free), 0.02)
+        for _ in range(6):
+            heights = self(peak.x + np.vstack([axes * size[:, None], -axes * size[:, None]]))
+            drop = 2 * peak.height - heights.reshape(2, -1).sum(0)
+            change = np.clip(_STENCIL / np.sqrt(np.clip(drop, 1e-12, 1e12)), 0.03, 10)
+            before, size = size, np.minimum(size * change, 1.0)
+            if (np.abs(np.log(size / before)) < 1.2).all():
+                break
+        return axes * size[:, None]
+
+    def curvature(self, peak: Peak, basis: Array) -> tuple[Array, Array]:
+        """The slope, and minus the second derivatives, along the rows of `basis`."""
+        pairs = np.array(list(itertools.combinations(range(len(basis)), 2)), int).reshape(-1, 2).T
+        steps = np.vstack([basis, basis[pairs[0]] + basis[pairs[1]]])
+        up, down = np.maximum(self(peak.x + np.vstack([steps, -steps])) - peak.height, -1e6).reshape(2, -1)
+        drops, matrix = -(up + down), np.diag(-(up + down)[: len(basis)])
+        matrix[*pairs] = matrix[*pairs[::-1]] = (drops[len(basis) :] - drops[pairs[0]] - drops[pairs[1]]) / 2
+        return (up - down)[: len(basis)] / 2, matrix
+
+    def polish(self, peak: Peak, basis: Array) -> tuple[Peak, Array, Array]:
+        """Newton's method. Also gives rows whose Gram matrix is the covariance, and rows along which it
+        has no curvature.
+        """
+        flat = basis[:0]
+        for _ in range(6 * bool(len(basis))):
+            slope, matrix = self.curvature(peak, basis)
+            sizes, directions = np.linalg.eigh(matrix)
+            spans = directions.T @ basis
+            # A standard deviation of 30 is one of e³⁰ for most parameters.
+            curved = sizes > np.maximum(np.abs(spans).max(1) ** 2 / 900, 1e-9)
+            flat = np.vstack([flat, spans[~curved]])
+            roots = spans[curved] / np.sqrt(sizes[curved])[:, None]
+            step = (directions.T @ slope)[curved] / np.sqrt(sizes[curved])
+            points = np.clip(peak.x + np.outer([1, 0.5, 0.1], step @ roots), *self.bounds)
+            heights = self(points)
+            if moved := heights.max() > peak.height:
+                peak = Peak(points[heights.argmax()], heights.max())
+            even = (np.abs(np.log(sizes[curved] / _STENCIL**2)) < 3.5).all()
+            if even and not (moved and np.linalg.norm(step) > 0.02):
+                break
+            basis = _STENCIL * roots / np.maximum(_STENCIL * np.abs(roots).max(1, keepdims=True), 1)
+        return peak, roots if len(basis) else basis, flat

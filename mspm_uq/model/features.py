@@ -1,0 +1,151 @@
+"""What a model uses, as a set of features. An engine may run only if it supports all of them.
+
+Every field of a model's classes is classified here, and a test holds this table to those classes. So a new
+field cannot reach an engine that would ignore it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields
+from enum import Enum
+from typing import Any
+
+from mspm_uq.model.calendar import Finding, Schedule, Seen
+from mspm_uq.model.expression import Expression
+from mspm_uq.model.net import NetTransition, PetriNet
+from mspm_uq.model.states import Move, ShockProcess, StateModel
+from mspm_uq.model.timing import Timing
+
+_DENSE_CURVE = 200
+"""Points. A mesh of panels gets one for each."""
+
+
+class Feature(Enum):
+    """The values are for users."""
+
+    STATES = "a state model"
+    NET = "a Petri net"
+    TIME_LAW = "a time law, or `sojourn` in a rate"
+    AGE = "`age` in a rate"
+    FIXED_DELAY = "a fixed delay"
+    DENSE_CURVE = f"a curve of over {_DENSE_CURVE} points in `sojourn`"
+    PACE = "a pace"
+    SHOCKS = "shocks"
+    SHOCKED_LAW = "a law that changes with `shocks` while its clock continues"
+    BRANCHES = "a transition that branches"
+    SPREAD_START = "shares in `initial`"
+    MEASURES = "measures"
+    COSTS = "costs"
+    INSPECTIONS = "inspections"
+    TIMED_INSPECTIONS = "an inspection timed by a parameter"
+    COMPLEX_FIND = "a find that branches, fails, or uses `age` or `shocks`"
+    HISTORY = "a history"
+    REDRAW = "factors that are redrawn at every transition"
+    UNTALLIED = "checkpoints with no counts or averages"
+
+
+Finder = Callable[[Any, Any], Mapping[Feature, object]]
+"""From a field's value and the whole model: features, each with whether it is present."""
+
+
+def _always(value: Any, model: Any) -> Mapping[Feature, object]:
+    """For a field that every engine for its kind of model honours."""
+    return {}
+
+
+def _if_given(feature: Feature) -> Finder:
+    return lambda value, model: {feature: value}
+
+
+def _of_hazard(*parts: Expression) -> dict[Feature, object]:
+    names = frozenset().union(*(part.names for part in parts))
+    curves = [curve for part in parts if "sojourn" in part.names for curve in part.curves]
+    dense = any(len(curve.x) > _DENSE_CURVE for curve in curves)
+    return {Feature.AGE: "age" in names, Feature.TIME_LAW: "sojourn" in names, Feature.DENSE_CURVE: dense}
+
+
+def _of_law(law: Any, model: Any) -> Mapping[Feature, object]:
+    continues = isinstance(model, StateModel) and model.shocks and not model.shocks.restarts
+    return {
+        Feature.TIME_LAW: law,
+        Feature.FIXED_DELAY: law and law.distribution.family == "fixed",
+        Feature.SHOCKED_LAW: law and continues and "shocks" in law.names,
+    }
+
+
+_FIELDS: dict[type, dict[str, Finder]] = {
+    StateModel: dict.fromkeys(("failed", "moves", "horizon", "inspection_times"), _always)
+    | {
+        "states": _if_given(Feature.STATES),
+        "start": lambda start, model: {Feature.SPREAD_START: not start.single},
+        "shocks": _if_given(Feature.SHOCKS),
+        "measures": _if_given(Feature.MEASURES),
+        "inspections": _if_given(Feature.INSPECTIONS),
+        "seen": _if_given(Feature.HISTORY),
+        "tallied": lambda tallied, model: {Feature.UNTALLIED: not tallied},
+        "tariff": _if_given(Feature.COSTS),
+    },
+    Move: dict.fromkeys(("name", "source", "timing"), _always)
+    | {"to": lambda to, model: {Feature.BRANCHES: not to.single}},
+    Timing: {
+        "key": _always,
+        "law": _of_law,
+        "multipliers": lambda multipliers, model: _of_hazard(*multipliers.values()),
+        "pace": lambda pace, model: {Feature.PACE: pace, Feature.AGE: pace and "age" in pace.names},
+    },
+    ShockProcess: dict.fromkeys(("arrival", "restarts", "exposed", "target"), _always)
+    | {"extreme": lambda chance, model: _of_hazard(chance)},
+    Schedule: dict.fromkeys(("name", "finds"), _always)
+    | {
+        "every": lambda every, model: {Feature.TIMED_INSPECTIONS: every and every.names},
+        "times": lambda times, model: {Feature.TIMED_INSPECTIONS: any(time.names for time in times)},
+    },
+    Finding: dict.fromkeys(("key", "name"), _always)
+    | {
+        "probability": lambda chance, model: {
+            Feature.COMPLEX_FIND: chance.names & {"age", "shocks"},
+            Feature.DENSE_CURVE: _of_hazard(chance)[Feature.DENSE_CURVE],
+        },
+        "to": lambda to, model: {
+            Feature.COMPLEX_FIND: not to.single or to.names or model.failed & to.states.keys()
+        },
+    },
+    Seen: dict.fromkeys(("time", "states", "since"), _always),
+    PetriNet: dict.fromkeys(("initial", "transitions", "failed", "server_counts"), _always)
+    | {
+        "places": _if_given(Feature.NET),
+        "measures": _if_given(Feature.MEASURES),
+        "tallied": lambda tallied, model: {Feature.UNTALLIED: not tallied},
+        "tariff": _if_given(Feature.COSTS),
+    },
+    NetTransition: dict.fromkeys(
+        (
+            "name",
+            "inputs",
+            "outputs",
+            "inhibitors",
+            "guard",
+            "timing",
+            "immediate",
+            "priority",
+            "clock",
+            "servers",
+        ),
+        _always,
+    ),
+}
+
+
+def features_of(model: StateModel | PetriNet, *, redraws: bool = False) -> frozenset[Feature]:
+    def within(part: Any) -> Iterator[Feature]:
+        if isinstance(part, tuple | dict):
+            for member in part.values() if isinstance(part, dict) else part:
+                yield from within(member)
+        for field in fields(part) if type(part) in _FIELDS else ():
+            value = getattr(part, field.name)
+            found = _FIELDS[type(part)][field.name](value, model)
+            yield from (feature for feature, present in found.items() if present)
+            yield from within(value)
+
+    return frozenset([*within(model), *[Feature.REDRAW] * redraws])

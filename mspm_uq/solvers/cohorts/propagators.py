@@ -1,0 +1,163 @@
+"""Spares the quadrature where one cell is like the last.
+
+While cells are equally wide and `age` changes none of a state's hazards, its entrants fare as those of the
+cell before did. So what a cell does to a cohort of unit mass, a leg, is kept, and linked to the leg before
+it. Later cohorts that enter at the same place in their cell follow the links. Leg 0 is scratch, and as a
+link it means none.
+"""
+
+from __future__ import annotations
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.cohorts.ageing import advance, channel_of, time_channel
+from mspm_uq.solvers.cohorts.plan import NONE, Structure
+from mspm_uq.solvers.cohorts.workspace import FINE, MOST_DEGREE, POSITION, READING, Work
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
+from mspm_uq.solvers.compiling.lanes import load, splat, store, total
+from mspm_uq.solvers.hazards.piecewise import INVALID, POWERS, STEADY, has_flag
+
+_SAME = 1e-11
+"""Relative differences this small are the rounding of times."""
+_CHANGING = -1.0
+
+
+@inlined
+def drain(work: Work, channel: int, degree: int) -> float:
+    moment = total(load(work.sums[channel, degree], 0))
+    store(work.sums[channel, degree], 0, splat(0.0))
+    return moment
+
+
+@inlined
+def own_channel(model: Structure, work: Work, state: int, level: int, own: int) -> int:
+    """Of a state's way; past the last, of its time."""
+    here = model.states[state]
+    return (
+        channel_of(model, work, here.first + own, level)
+        if here.first + own < here.last
+        else time_channel(model, state)
+    )
+
+
+@inlined
+def _held(work: Work, table: int) -> float:
+    """A table over age, if it is constant in this cell."""
+    piece = work.in_cell[table]
+    return piece[POWERS] if has_flag(piece, STEADY) and not has_flag(piece, INVALID) else _CHANGING
+
+
+@compiled
+def compare_cell(work: Work) -> None:
+    """With those before it. If it differs, all legs are forgotten."""
+    status = work.status[0]
+    alike = abs(status.width - status.usual_width) <= _SAME * status.width
+    for table in range(len(work.usual)):
+        alike &= abs(_held(work, table) - work.usual[table]) <= _SAME * abs(work.usual[table])
+    status.repeats = alike
+    if alike:
+        return
+    status.usual_width = status.width
+    for table in range(len(work.usual)):
+        work.usual[table] = _held(work, table)
+    if status.propagators:
+        for index in range(status.count):
+            work.cohorts[index].propagator = 0
+        for propagator in range(1, status.propagators + 1):
+            work.first_propagators[work.propagators[propagator].bucket] = 0
+        status.propagators = 0
+
+
+@compiled
+def repeats(model: Structure, work: Work, state: int) -> bool:
+    """Whether the legs of this state are worth keeping. Those of coupled shock counts would be matrices."""
+    here = model.states[state]
+    alike = work.status[0].repeats != 0 and not here.carries
+    for number in range(here.first, here.last):
+        exit = model.exits[number]
+        alike &= exit.pace == NONE or work.usual[exit.pace] != _CHANGING
+        # Where a part has no table, the table over age does not show all that `age` does.
+        alike &= exit.by_age == NONE or (work.usual[exit.by_age] != _CHANGING and exit.rest == NONE)
+    return alike
+
+
+@compiled
+def _walk(model: Structure, work: Work, index: int, left: float, keep: bool, instants: Array) -> int:
+    """Returns the leg that holds the cohort's flux. The cohort gets it too, unless it cannot be kept."""
+    status, cohort = work.status[0], work.cohorts[index]
+    advance(model, work, index, left, instants)
+    keep &= cohort.doubt == 0 and status.outcome == FINE and status.propagators + 1 < len(work.propagators)
+    status.propagators += keep
+    propagator = cohort.propagator = status.propagators * keep
+    record, exits = (
+        work.propagators[propagator],
+        model.states[cohort.state].last - model.states[cohort.state].first,
+    )
+    record.next, record.bucket, record.left, record.lost = 0, 0, left, cohort.lost
+    record.kept = work.masses[index, 0] if cohort.depth else 0.0
+    for own in range(exits + 1):
+        channel = own_channel(model, work, cohort.state, cohort.level, own)
+        for degree in range(MOST_DEGREE):
+            work.propagator_flux[propagator, own, degree] = drain(work, channel, degree)
+    for own in range(exits):
+        work.propagator_clocks[propagator, own, READING] = work.readings[index, own]
+        work.propagator_clocks[propagator, own, POSITION] = work.positions[index, own]
+    return propagator
+
+
+@inlined
+def _retrace(model: Structure, work: Work, index: int, propagator: int) -> None:
+    cohort, record = work.cohorts[index], work.propagators[propagator]
+    work.status[0].panels += 1  # With its share of the pooling, it costs about as much.
+    cohort.propagator, cohort.lost, cohort.sojourn = propagator, record.lost, cohort.sojourn + record.left
+    work.masses[index, 0], cohort.depth = record.kept, record.kept != 0
+    for own in range(model.states[cohort.state].last - model.states[cohort.state].first):
+        work.readings[index, own] = work.propagator_clocks[propagator, own, READING]
+        work.positions[index, own] = int64(work.propagator_clocks[propagator, own, POSITION])
+
+
+@compiled
+def first_propagator(
+    model: Structure, work: Work, index: int, left: float, keep: bool, instants: Array
+) -> int:
+    """Carries a new cohort of unit mass from `left` before the cell's end. Returns where its flux is."""
+    cohort = work.cohorts[index]
+    kind = cohort.state * work.merged.shape[1] + cohort.level
+    bucket = (int64(left / work.status[0].width * 1000003.3) + 7919 * kind) & (
+        len(work.first_propagators) - 1
+    )
+    propagator = work.first_propagators[bucket] * keep
+    while propagator and not (
+        work.propagators[propagator].kind == kind
+        and abs(work.propagators[propagator].left - left) <= _SAME * left
+    ):
+        propagator = work.propagators[propagator].other
+    if propagator:
+        _retrace(model, work, index, propagator)
+        return propagator
+    propagator = _walk(model, work, index, left, keep, instants)
+    if propagator:
+        record = work.propagators[propagator]
+        record.kind, record.bucket, record.other = kind, bucket, work.first_propagators[bucket]
+        work.first_propagators[bucket] = propagator
+    return propagator
+
+
+@inlined
+def next_propagator(model: Structure, work: Work, index: int, instants: Array) -> float:
+    """Carries a cohort that has a leg through the cell, and adds to `work.flux`. Returns the mass it had.
+
+    `work.sums` must be empty. What the cohort notes as lost or in doubt is for unit mass.
+    """
+    status, cohort, mass = work.status[0], work.cohorts[index], work.masses[index, 0]
+    last = work.propagators[cohort.propagator]
+    if last.next:
+        _retrace(model, work, index, last.next)
+    else:
+        work.masses[index, 0] = 1.0
+        last.next = _walk(model, work, index, status.width, status.repeats != 0, instants)
+    work.masses[index, 0] *= mass
+    for own in range(model.states[cohort.state].last - model.states[cohort.state].first + 1):
+        out = work.flux[own_channel(model, work, cohort.state, cohort.level, own)]
+        for degree in range(MOST_DEGREE):
+            out[degree] += mass * work.propagator_flux[cohort.propagator, own, degree]
+    return mass

@@ -1,0 +1,118 @@
+"""The one table of engines: what each is for, and which features of a model it supports.
+
+An engine is eligible only if it lists every feature that is present. Of those, the first is the fastest.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, Literal
+
+from mspm_uq.model.features import Feature, features_of
+from mspm_uq.solvers.base import System, Unsupported
+
+Task = Literal["renewal", "enrichment", "monte-carlo", "steering", "likelihood", "long run"]
+"""The first three are the values of `run.solver`."""
+
+
+@dataclass(frozen=True)
+class Engine:
+    name: str
+    task: Task
+    source: str
+    """Its class, in this package. A run needs few engines, so each is imported when it is built."""
+    supports: frozenset[Feature]
+
+    def load(self) -> Any:
+        module, _, name = self.source.rpartition(".")
+        return getattr(import_module(f"mspm_uq.solvers.{module}"), name)
+
+
+def _engine(name: str, task: Task, source: str, features: str) -> Engine:
+    return Engine(name, task, source, frozenset(Feature[feature] for feature in features.split()))
+
+
+_LAWS = "TIME_LAW FIXED_DELAY MEASURES"
+_NET = f"NET {_LAWS} AGE DENSE_CURVE PACE COSTS"
+_MARKOV = "STATES BRANCHES SPREAD_START MEASURES COSTS"
+_CALENDAR = f"{_MARKOV} {_LAWS} AGE DENSE_CURVE PACE SHOCKS INSPECTIONS TIMED_INSPECTIONS COMPLEX_FIND"
+_BARE = "STATES TIME_LAW FIXED_DELAY AGE DENSE_CURVE SHOCKS SHOCKED_LAW UNTALLIED"
+ENGINES = [
+    _engine("markov-chain", "renewal", "markov.chain_solvers.StateChainSolver", f"{_MARKOV} UNTALLIED"),
+    _engine(
+        "renewal-equations", "renewal", "renewal.solver.RenewalSolver", f"STATES {_LAWS} SHOCKS UNTALLIED"
+    ),
+    _engine(
+        "inspected-renewal",
+        "renewal",
+        "renewal.inspected.InspectedSolver",
+        "STATES TIME_LAW MEASURES SHOCKS INSPECTIONS",
+    ),
+    _engine("cohorts", "renewal", "cohorts.solver.CohortSolver", f"{_CALENDAR} HISTORY"),
+    _engine(
+        "reachability-graph", "renewal", "markov.chain_solvers.NetChainSolver", "NET MEASURES COSTS UNTALLIED"
+    ),
+    _engine("enrichment", "enrichment", "enrichment.solver.EnrichmentSolver", f"{_BARE} MEASURES"),
+    _engine("bare-simulator", "monte-carlo", "simulation.state_simulator.StateSimulator", f"{_BARE} REDRAW"),
+    _engine(
+        "state-simulator",
+        "monte-carlo",
+        "simulation.life_simulator.LifeSimulator",
+        f"{_CALENDAR} {_BARE} HISTORY REDRAW",
+    ),
+    _engine("net-simulator", "monte-carlo", "simulation.net_simulator.NetSimulator", f"{_NET} UNTALLIED"),
+    _engine(
+        "steered-simulator",
+        "steering",
+        "steering.solver.SteeredSimulator",
+        f"{_NET} {_CALENDAR} SHOCKED_LAW UNTALLIED",
+    ),
+    _engine("forward-recursion", "likelihood", "markov.forward.follow_chain", f"{_MARKOV} HISTORY"),
+    _engine("cohort-likelihood", "likelihood", "cohorts.integrator.Integrator", f"{_CALENDAR} HISTORY"),
+    _engine("renewal-reward", "long run", "long_run.StateLimit", f"{_CALENDAR} HISTORY UNTALLIED"),
+    _engine("stationary-law", "long run", "long_run.NetLimit", "NET MEASURES COSTS UNTALLIED"),
+]
+
+
+def eligible(task: Task, features: frozenset[Feature]) -> list[Engine]:
+    """The fastest first. If there is none, it raises `Unsupported`."""
+    if found := [engine for engine in ENGINES if engine.task == task and features <= engine.supports]:
+        return found
+    last = _of_kind(task, features)[-1:] or [engine for engine in ENGINES if engine.task == task]
+    raise Unsupported(f"it has {_lacking(last[0], features)}")
+
+
+def build(task: Task, system: System, *arguments: Any, redraws: bool = False) -> Any:
+    """The fastest engine that takes the model, built from it and the arguments.
+
+    An engine may still decline a model that it supports, such as one that is too large. The next is then
+    tried.
+    """
+    features, reason = features_of(system, redraws=redraws), ""
+    candidates = eligible(task, features)
+    for engine in _of_kind(task, features):
+        if engine not in candidates:
+            reason = f"{engine.name} does not support {_lacking(engine, features)}"
+            continue
+        try:
+            solver = engine.load()(system, *arguments)
+        except Unsupported as refusal:
+            if engine is candidates[-1]:
+                raise
+            reason = f"{engine.name} declined: {refusal}"
+            continue
+        solver.engine, solver.engine_reason = engine.name, reason
+        if solver.falls_back and engine is not candidates[-1]:
+            solver.fallback = candidates[candidates.index(engine) + 1].load, (system, *arguments)
+        return solver
+    raise AssertionError("an eligible engine is of the model's kind")
+
+
+def _of_kind(task: Task, features: frozenset[Feature]) -> list[Engine]:
+    kind = Feature.NET if Feature.NET in features else Feature.STATES
+    return [engine for engine in ENGINES if engine.task == task and kind in engine.supports]
+
+
+def _lacking(engine: Engine, features: frozenset[Feature]) -> str:
+    return next(feature.value for feature in Feature if feature in features - engine.supports)

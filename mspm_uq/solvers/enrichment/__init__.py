@@ -1,0 +1,1 @@
+"""State-space enrichment, the discrete-time comparator of the papers."""

@@ -1,0 +1,94 @@
+"""All units' records as one timeline, which begins anew with each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.errors import StudyError
+from mspm_uq.model.expression import Array
+from mspm_uq.model.records import Record, RecordSet
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.lowering.timeline import BEFORE, ENTER, SEE, START, STEP, SWITCH, in_order
+
+
+class RecordSteps(NamedTuple):
+    steps: Array
+    starts: Array
+    """The first step of each record."""
+    rows: Array
+    """For each step, the index of its sighting in the record; or -1."""
+    given: Array
+    """The steps that the likelihood is conditioned on."""
+
+
+def record_weights(model: StateModel, found: RecordSet, values: Mapping[str, Any], lives: int) -> Array:
+    """(lives, rows, states), for `values` over lives × patterns. The rows are: all states; for each cell,
+    the states that can lead to it; each cell's own; and for each pattern the start and then, for each
+    cell, the chance that each state is recorded so.
+    """
+    count, states = lives * len(found.patterns), len(model.states)
+    own = np.zeros((count, 1 + len(found.cells), states))
+    own[:, 1:], wrong = found.cells, np.zeros((count, states))
+    for state, share in model.start.states.items():
+        own[:, 0, state] = share.evaluate(values)
+    for (true, recorded), chance in found.reported.items():
+        value = np.broadcast_to(chance.evaluate(values), count)
+        wrong[:, true] += np.where(value >= 0, value, np.inf)
+        own[:, 1:, true] += np.outer(value, 1.0 * found.cells[:, recorded] - found.cells[:, true])
+    for state in np.flatnonzero((wrong > 1 + 1e-12).any(0)).tolist():
+        raise StudyError(
+            "its chances must not be negative, nor sum to more than 1; narrow the laws behind them",
+            f"records.reported.{model.states[state]}",
+        )
+    shared = np.vstack([np.ones(states), found.behind @ model.leads_to.T, found.cells])
+    return np.hstack(
+        [np.broadcast_to(shared, (lives, *shared.shape)), np.maximum(own, 0).reshape(lives, -1, states)]
+    )
+
+
+def record_steps(
+    found: RecordSet, inspections: Callable[[Record], Array] | None, forgets: bool, predicting: bool
+) -> RecordSteps:
+    """`forgets`: a known state says all that the past could. `predicting`: look before each sighting."""
+    steps: list[Any] = []
+    marks: list[tuple[int, bool]] = []
+    starts, single, cells = [], found.cells.sum(1) == 1, len(found.cells)
+    for record in found.records:
+        starts.append(len(steps))
+        first, pattern = record.sightings[0], record.sightings[0].pattern
+        known = single[first.cell] and (first.time == 0 or (found.conditioned and forgets))
+        table = 1 + 2 * cells + pattern * (1 + cells)
+        own = [(first.time * known, START, 1 + cells + first.cell if known else table, pattern, 0)]
+        notes = [(-1, False)]
+        for index, (time, cell, exact, following) in enumerate(record.sightings):
+            given, door = index == 0 and (found.conditioned or time == 0), 0 if predicting else 1 + cell
+            if index or not known:
+                subject = 1 + cells + cell if time == 0 else 2 + 2 * cells + pattern * (1 + cells) + cell
+                if predicting and not given:
+                    own.append((time, BEFORE, 0, 0, door))
+                    notes.append((index, False))
+                own.append((time, ENTER if exact else SEE, subject, 0, door))
+                notes.append((index, given))
+            if following != pattern and index < len(record.sightings) - 1:
+                own.append((time, SWITCH, 0, pattern := following, 0))
+                notes.append((-1, False))
+        if inspections:
+            own, notes = _with_inspections(own, notes, inspections(record))
+        steps += own
+        marks += notes
+    rows, conditions = np.array(marks, int).T
+    return RecordSteps(np.array(steps, STEP), np.array(starts), rows, conditions > 0)
+
+
+def _with_inspections(own: list[Any], notes: list[Any], inspections: Array) -> tuple[list[Any], list[Any]]:
+    steps = np.concatenate([np.array(own, STEP), inspections])
+    # A look is at what the sighting will see, so it comes after an inspection at that instant.
+    looks = steps["kind"] == BEFORE
+    steps["kind"][looks] = steps["kind"][np.flatnonzero(looks) + 1]
+    steps, places = in_order(steps)
+    steps["kind"][places[looks]] = BEFORE
+    notes = notes + [(-1, False)] * len(inspections)
+    return steps.tolist(), [notes[at] for at in np.argsort(places)]

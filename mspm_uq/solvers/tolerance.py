@@ -1,0 +1,32 @@
+"""What `run.tolerance` is relative to, for every exact engine that refines a grid."""
+
+from __future__ import annotations
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import brief_kernel, compiled
+
+FLOOR = 1e-30
+"""Probabilities are not resolved below this."""
+
+
+@compiled
+def curve_scale(value: Array, start: int, points: int, point: int, peak: float, tolerance: float) -> float:
+    """For one point of the curve that begins at `start`.
+
+    At the horizon, it is the probability itself. Earlier bounds may be ten times as loose, and looser still
+    in the first tenth, since no grid has relative accuracy just where a curve leaves zero. For the same
+    reason a neighbour's value counts, and a small part of the curve's peak.
+    """
+    floor, early = max(1e-6 * peak, 100 * FLOOR / tolerance), (points + 8) // 10
+    if point == points - 1:
+        return max(abs(value[start + point]), floor)
+    near = max(abs(value[start + point]), abs(value[start + max(point + 1, early)]))
+    return max((100.0 if point < early else 10.0) * near, 1e3 * floor)
+
+
+@brief_kernel
+def curve_scales(value: Array, peaks: Array, points: int, tolerance: float, out: Array) -> None:
+    """For the first curves of a solution, which have these peaks."""
+    for column in range(len(peaks) * points):
+        curve = column // points
+        out[column] = curve_scale(value, curve * points, points, column % points, peaks[curve], tolerance)
