@@ -9,7 +9,7 @@ NEEDS = []
 
 
 def totals(study, **settings):
-    changes = {f"sensitivity.{key}": own for key, own in settings.items()}
+    changes = {f"sensitivity.{key}": setting for key, setting in settings.items()}
     return uq.run(study.replace(changes | {"run.samples": 8})).sensitivity.ST.values[:, -1]
 
 
@@ -26,7 +26,7 @@ def function(text, factors):
 def main():
     weld, slopes = shipped("weld_sobol"), np.array([0, 1, 4.5, 9])
     parts = 1 / (3 * (1 + slopes) ** 2)
-    kinks = " * ".join(f"(abs(4 * x{i} - 2) + {own}) / {1 + own}" for i, own in enumerate(slopes))
+    kinks = " * ".join(f"(abs(4 * x{i} - 2) + {slope}) / {1 + slope}" for i, slope in enumerate(slopes))
     for name, study, exact, target in (
         (
             "Weld, eight inputs, against 2,048 solves",

@@ -32,7 +32,7 @@ def main(path, cases):
         few, more = (solving(study.replace(grid(points))) for points in (2, 2 + ROWS))
         histories = in_histories(lambda few=few, more=more: (more() - few()) / ROWS, baseline, 5)
         report(f"{name}: one solve, in hand-written histories", histories, target, "")
-    both = (solving(own.replace(grid(256))) for own in (inspected, shipped("weld")))
+    both = (solving(timed.replace(grid(256))) for timed in (inspected, shipped("weld")))
     report("Inspected weld against the plain one", ratio(*both, 21), "<= 3")
     peaks = []
     for points in (81, 321):

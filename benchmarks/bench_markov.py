@@ -18,22 +18,22 @@ def prism_text(study, most):
     lines = [
         "ctmc",
         *(
-            f"const {'int' if own == int(own) else 'double'} {name} = {own:g};"
-            for name, own in study.parameters.items()
+            f"const {'int' if number == int(number) else 'double'} {name} = {number:g};"
+            for name, number in study.parameters.items()
         ),
         "module net",
     ]
     lines += [
-        f"{name} : [0..{most}] init {own if isinstance(own, str) else int(own)};"
-        for name, own in study.net.places.items()
+        f"{name} : [0..{most}] init {tokens if isinstance(tokens, str) else int(tokens)};"
+        for name, tokens in study.net.places.items()
     ]
-    for own in study.transitions.values():
-        guard = " & ".join([*(f"{name} > 0" for name in own.inputs), own.guard or "true"])
+    for transition in study.transitions.values():
+        guard = " & ".join([*(f"{name} > 0" for name in transition.inputs), transition.guard or "true"])
         changes = [
-            f"({name}' = {name} {'+' if name in own.outputs else '-'} 1)"
-            for name in own.inputs.keys() ^ own.outputs.keys()
+            f"({name}' = {name} {'+' if name in transition.outputs else '-'} 1)"
+            for name in transition.inputs.keys() ^ transition.outputs.keys()
         ]
-        lines.append(f"<> {guard} -> {own.rate} : {' & '.join(changes)};")
+        lines.append(f"<> {guard} -> {transition.rate} : {' & '.join(changes)};")
     return "\n".join([*lines, "endmodule", f"rewards true : {study.net.measures['m']}; endrewards"])
 
 

@@ -52,8 +52,10 @@ def main(path):
     )
 
     options = itertools.product(*(range(len(network.states[node])) for node in ("BP", "CVP", "HR")))
-    posteriors = [Posterior(network, [], dict(zip(("BP", "CVP", "HR"), own, strict=True))) for own in options]
-    rare = min(posteriors, key=lambda own: abs(own.log_evidence - math.log(1e-3)))
+    posteriors = [
+        Posterior(network, [], dict(zip(("BP", "CVP", "HR"), option, strict=True))) for option in options
+    ]
+    rare = min(posteriors, key=lambda posterior: abs(posterior.log_evidence - math.log(1e-3)))
     evidence = {node: network.states[node][state] for node, state in rare.evidence.items()}
     states = [State(*item) for item in evidence.items()]
     rejection = wall(lambda: sampler.rejection_sample(states, 500, show_progress=False))

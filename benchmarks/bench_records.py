@@ -28,15 +28,15 @@ def in_r(script):
 
 def cav(frame, links="12 14 21 23 24 32 34"):
     return uq.Study(
-        factors={f"q{own}": PRIOR for own in links.split()},
+        factors={f"q{link}": PRIOR for link in links.split()},
         model={"states": list("1234"), "failed": "4"},
-        transitions={own: {"from": own[0], "to": own[1], "rate": f"q{own}"} for own in links.split()},
+        transitions={link: {"from": link[0], "to": link[1], "rate": f"q{link}"} for link in links.split()},
         records={
             "values": frame,
             "unit": "PTNUM",
             "time": "years",
             "exact": "4",
-            "learn": [f"q{own}" for own in links.split()],
+            "learn": [f"q{link}" for link in links.split()],
         },
         run={"horizon": 10},
     )
@@ -51,14 +51,14 @@ def beside_msm():
             "records.covariates.sex": "sex",
             "records.learn": [*plain.records.learn, "b12", "b14"],
         }
-        | {f"factors.b{own}": "normal(mean=0, sd=1)" for own in (12, 14)}
-        | {f"transitions.{own}.rate": f"q{own} * exp(b{own} * sex)" for own in (12, 14)}
+        | {f"factors.b{power}": "normal(mean=0, sd=1)" for power in (12, 14)}
+        | {f"transitions.{power}.rate": f"q{power} * exp(b{power} * sex)" for power in (12, 14)}
     )
     wrong = ["12", "21", "23", "32"]
     hidden = hidden.replace(
-        {"records.learn": [*hidden.records.learn, *(f"e{own}" for own in wrong)]}
-        | {f"factors.e{own}": "uniform(low=0, high=0.5)" for own in wrong}
-        | {f"records.reported.{own[0]}.{own[1]}": f"e{own}" for own in wrong}
+        {"records.learn": [*hidden.records.learn, *(f"e{guess}" for guess in wrong)]}
+        | {f"factors.e{guess}": "uniform(low=0, high=0.5)" for guess in wrong}
+        | {f"records.reported.{guess[0]}.{guess[1]}": f"e{guess}" for guess in wrong}
     )
     for name, study, value in (
         ("seven rates", plain, 3968.798),
@@ -96,7 +96,7 @@ def main(path, cases):
     large, small = visited(20_000), visited(2000)
     report(
         "A fit to ten times the units",
-        ratio(*(wall(lambda own=own: uq.fit(own)) for own in (large, small)), 3),
+        ratio(*(wall(lambda fitted=fitted: uq.fit(fitted)) for fitted in (large, small)), 3),
         "<= 11",
     )
     tracemalloc.start()

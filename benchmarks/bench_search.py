@@ -17,7 +17,7 @@ def main():
     )
     wear = {"from": "up", "to": "down", "time": "weibull(shape=2, scale=1e4 * tau * P_D / (P_C * a_M))"}
     monotone = uq.Study(
-        parameters={name: own[0] for name, own in ranges.items()},
+        parameters={name: span[0] for name, span in ranges.items()},
         model={"states": ["up", "down"], "failed": "down"},
         transitions={"wear": wear},
         imprecise=imprecise,

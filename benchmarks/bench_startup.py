@@ -19,7 +19,9 @@ def python(*arguments, **environment):
 def run(name, solver, empty_cache=False):
     def command():
         with tempfile.TemporaryDirectory() as folder:
-            settings = [f"--set=run.{own}" for own in (f"solver={solver}", "histories=1000", "samples=8")]
+            settings = [
+                f"--set=run.{option}" for option in (f"solver={solver}", "histories=1000", "samples=8")
+            ]
             cache = {"MSPM_UQ_CACHE": folder} if empty_cache else {}
             python(
                 "-m",

@@ -19,8 +19,12 @@ def chain(*timings, horizon=10, run=None, **tables):
     """States s0, s1, ... in a row, the last one failed. A timing is a law, or a transition's keys."""
     states = [f"s{i}" for i in range(len(timings) + 1)]
     transitions = {
-        f"t{i}": {"from": states[i], "to": states[i + 1], **({"time": own} if isinstance(own, str) else own)}
-        for i, own in enumerate(timings)
+        f"t{i}": {
+            "from": states[i],
+            "to": states[i + 1],
+            **({"time": timing} if isinstance(timing, str) else timing),
+        }
+        for i, timing in enumerate(timings)
     }
     return uq.Study(
         model={"states": states, "failed": states[-1:]},

@@ -34,5 +34,7 @@ def pytest_configure(config):
         script = str(config.rootpath / "tests" / "compile_kernels.py")
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
             list(
-                pool.map(lambda own: subprocess.run([sys.executable, script, str(own)], check=True), range(6))
+                pool.map(
+                    lambda part: subprocess.run([sys.executable, script, str(part)], check=True), range(6)
+                )
             )

@@ -152,7 +152,7 @@ def test_a_value_that_turns_invalid_stops_the_run(command, solver, setting, mess
         "factors.mu=uniform(low=0.05, high=0.1)",
         "run.samples=8",
     ]
-    code, _, err = command("run", WELD, *(part for own in settings for part in ("--set", own)))
+    code, _, err = command("run", WELD, *(part for setting in settings for part in ("--set", setting)))
     assert code == 1
     assert message in err
     assert "sojourn=" in err

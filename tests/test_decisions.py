@@ -27,7 +27,7 @@ def test_discounted_costs_over_time(timing, as_net, solver):
     alive, always = -np.expm1(-0.25 * times) / 0.25, -np.expm1(-0.05 * times) / 0.05
     assert_covers(result.cost, 3 + (93 * 0.2 + 2) * alive + 4 * (always - alive), 1e-12)
     items = result.summary["cost_items"]
-    assert sum(own["mean"] for own in items.values()) == pytest.approx(result.summary["cost"]["mean"])
+    assert sum(item["mean"] for item in items.values()) == pytest.approx(result.summary["cost"]["mean"])
     assert items["failure"]["mean"] == pytest.approx(20 * alive[-1], rel=0.01)
 
 
@@ -106,10 +106,10 @@ def test_whole_numbers_ends_and_unmet_limits_are_said():
         protected(choose={"a": {"low": 0, "high": 100, "whole": True}, "b": {"low": 0, "high": 0.2}})
     )
     assert result.policy["best"] == {"a": 2, "b": 0.2}
-    assert any("high end" in own for own in result.warnings)
+    assert any("high end" in warning for warning in result.warnings)
     result = uq.run(protected(choose={"a": [0, 1]}, limit={"failure": 1e-9}))
     assert (result.policy["feasible"], result.policy["best"]) == (False, {"a": 1})
-    assert any("meets the limit" in own for own in result.warnings)
+    assert any("meets the limit" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("changes", [{}, SIMULATE | {"run.histories": 300}])
@@ -182,7 +182,7 @@ def test_a_steep_discount_from_a_last_sighting(discount):
     )[0]
     low, high = result.summary["cost"]["ci"]
     assert low <= exact / law.sf(2) <= high < 1.001 * low
-    assert any("costs.discount" in own for own in result.warnings) == (discount > 10)
+    assert any("costs.discount" in warning for warning in result.warnings) == (discount > 10)
 
 
 def test_a_failure_that_every_history_paid_for_may_still_be_spared():

@@ -51,8 +51,8 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             assert anchor in [
-                own.lower().replace(" ", "-")
-                for own in re.findall(r"^#+ (.*)", PAGES[path.name], re.MULTILINE)
+                heading.lower().replace(" ", "-")
+                for heading in re.findall(r"^#+ (.*)", PAGES[path.name], re.MULTILINE)
             ]
 
 

@@ -156,7 +156,7 @@ def test_a_printed_interval_holds_its_mean_and_the_true_interval(size, below, ab
 def test_printed_forms():
     assert together(2.099575e-4, 2.099561e-4, 2.099589e-4) == ("2.099575e-4", "2.099561e-4 to 2.099589e-4")
     assert together(0.28213, 0.27931, 0.28492) == ("0.2821", "0.2793 to 0.2850")
-    assert [share(own) for own in (0.998, 1, 0.5, 0.0004, 0)] == ["99.8%", "100%", "50%", "0.04%", "0%"]
+    assert [share(value) for value in (0.998, 1, 0.5, 0.0004, 0)] == ["99.8%", "100%", "50%", "0.04%", "0%"]
 
 
 def test_the_inverse_of_a_tight_beta():

@@ -158,7 +158,7 @@ def test_a_mean_life_is_a_sum_of_means_or_is_said_to_be_infinite():
     assert uq.run(study).summary["mean_life"]["mean"] == pytest.approx(exact, rel=2e-4)
     never = uq.run(chain({"rate": "exp(-sojourn)"}, run={"long_run": True}))
     assert never.summary["mean_life"]["mean"] is None
-    assert any("infinite" in own for own in never.warnings)
+    assert any("infinite" in warning for warning in never.warnings)
 
 
 def test_like_units_share_their_factors_whether_as_units_or_as_servers():
@@ -233,7 +233,7 @@ def test_an_inspection_on_the_grid_answers_as_one_off_it(chance):
         with pytest.raises(uq.RunError, match="probability"):
             uq.run(study)
     else:
-        on, off = (uq.run(study.replace({"inspections.look.at": [own]})) for own in (5, 5 + 1e-7))
+        on, off = (uq.run(study.replace({"inspections.look.at": [time]})) for time in (5, 5 + 1e-7))
         assert on.summary["failure"]["mean"] == pytest.approx(off.summary["failure"]["mean"], rel=1e-5)
 
 

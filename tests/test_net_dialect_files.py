@@ -158,9 +158,9 @@ def test_an_export_has_only_what_the_iso_grammar_allows(tmp_path):
 
 
 def test_an_export_of_format_1_still_opens(run):
-    own = f'<transition id="t"><toolspecific tool="mspm_uq" version="1">{json.dumps({"rate": 2})}</toolspecific></transition>'
+    transition = f'<transition id="t"><toolspecific tool="mspm_uq" version="1">{json.dumps({"rate": 2})}</toolspecific></transition>'
     inhibitor = '<arc id="c" source="down" target="t"><type value="inhibitor"/></arc>'
-    assert run(page('<place id="down"/>', own, ARCS, inhibitor))[0] == pytest.approx(-np.expm1(-2))
+    assert run(page('<place id="down"/>', transition, ARCS, inhibitor))[0] == pytest.approx(-np.expm1(-2))
 
 
 @pytest.fixture

@@ -77,7 +77,7 @@ def test_pipe(read):
 def test_prom(read):
     study = read("prom", changes={"net.failed": "p1 == 0", "transitions.t_C.weight": 2})
     assert (study.net.places, study.net.failed) == ({"source": 1, "sink": 0}, "source == 0")
-    assert [own.time for own in study.transitions.values()] == [
+    assert [transition.time for transition in study.transitions.values()] == [
         "uniform(low=3.0, high=14.0)",
         "exponential(rate=1 / 4.0)",
         None,

@@ -27,7 +27,9 @@ def net(places, transitions, run=None, tables=None, **keys):
 def test_the_quantitative_verification_benchmarks(study, exact):
     solved, simulated = (uq.run(study.replace(changes)).summary for changes in ({}, SIMULATE))
     assert "solved exactly" in solved["solver_reason"]
-    solved, simulated = (own["measures"].get("customers", own["failure"]) for own in (solved, simulated))
+    solved, simulated = (
+        found["measures"].get("customers", found["failure"]) for found in (solved, simulated)
+    )
     assert solved["mean"] == pytest.approx(exact, abs=1e-8)
     assert abs(simulated["mean"] - exact) < 4.5 * simulated["stderr"]
 
@@ -40,20 +42,20 @@ def markovian_nets(draw):
     for index in range(draw(st.integers(1, 12))):
         source, target = draw(st.lists(place, min_size=2, max_size=2, unique=True))
         count = draw(st.sampled_from([1, 1, 2]))
-        own = transitions[f"t{index}"] = {"inputs": {source: count}, "outputs": {target: count}}
+        transition = transitions[f"t{index}"] = {"inputs": {source: count}, "outputs": {target: count}}
         if source < target and draw(st.integers(0, 3)) == 0:
-            own |= {
+            transition |= {
                 "immediate": True,
                 "weight": draw(st.sampled_from([1, 3, f"1 + {target}"])),
                 "priority": draw(st.integers(1, 2)),
             }
         else:
-            own["rate"] = draw(
+            transition["rate"] = draw(
                 st.sampled_from(
                     [0.3, 2, f"0.5 * {source}", f"{source} * {draw(place)} / 3", f"1 / (1 + {target})"]
                 )
             )
-        own |= draw(
+        transition |= draw(
             st.sampled_from([{}, {}, {}, {"inhibitors": {draw(place): 2}}, {"guard": f"{draw(place)} != 1"}])
         )
     places = {name: draw(st.integers(0, 2)) if index < 3 else 0 for index, name in enumerate(names)}

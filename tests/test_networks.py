@@ -108,7 +108,8 @@ def test_the_mean_what_if_and_diagnosis_match_enumeration():
     ):
         assert_covers(
             uq.Estimate(
-                *(own.sel(case=cases, time=10) for own in (estimate.mean, estimate.stderr, estimate.ci)), None
+                *(array.sel(case=cases, time=10) for array in (estimate.mean, estimate.stderr, estimate.ci)),
+                None,
             ),
             exact,
         )

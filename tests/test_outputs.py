@@ -53,7 +53,7 @@ def test_every_shipped_study_runs_and_every_figure_is_drawn(command, tmp_path):
     for path in sorted((tmp_path / "copy" / "studies").glob("*.toml")):
         study = uq.load(path, QUICK | {"run.points": 11, "run.tolerance": 1e-2})
         if study.records or study.policy:
-            rows = {name: own[:16] for name, own in study.records.values.items()} if study.records else {}
+            rows = {name: cells[:16] for name, cells in study.records.values.items()} if study.records else {}
             study = study.replace({"records.values": rows} if rows else {"policy.choose.interval": [5, 20]})
         result = uq.run(study.replace({"sensitivity.samples": 8}) if study.sensitivity else study)
         assert 0 <= result.summary["failure"]["mean"] < 1
@@ -88,7 +88,7 @@ def test_a_saved_result_loads_back_whole_and_needs_no_other_file(command, tmp_pa
         assert "numba" in json.loads(plain.attrs["versions"])
     with open("saved/probabilities.csv") as file:
         row = next(
-            own for own in csv.DictReader(file) if (own["name"], own["time"]) == ("micro_crack", "40.0")
+            line for line in csv.DictReader(file) if (line["name"], line["time"]) == ("micro_crack", "40.0")
         )
     assert float(row["band_high"]) == result.states.band.sel(state="micro_crack", time=40, side="high")
 
@@ -144,7 +144,7 @@ def test_users_text_stays_text(tmp_path):
     for text in ((tmp_path / "report.html").read_text("utf-8"), result._repr_html_(), study._repr_html_()):
         page = Page(text)
         assert not page.tags & {"script", "b", "link"}
-        assert all(own in page.text for own in (title, *states))
+        assert all(label in page.text for label in (title, *states))
         assert page.links
         assert all(link.startswith(("data:image/png", "#")) for link in page.links)
     assert len(result.plot().legends[0].get_texts()) == 5
@@ -188,9 +188,9 @@ def test_compare(command, tmp_path):
     assert "against weld" in out
     with open("both/comparison.csv") as file:
         row = next(
-            own
-            for own in csv.DictReader(file)
-            if (own["output"], own["scenario"]) == ("failure", "weld_shocks")
+            line
+            for line in csv.DictReader(file)
+            if (line["output"], line["scenario"]) == ("failure", "weld_shocks")
         )
     width = float(row["difference_high"]) - float(row["difference_low"])
     assert width == pytest.approx(2 * 1.96 * np.sqrt((0.0066 + 0.0002) / 1e6), rel=0.05)

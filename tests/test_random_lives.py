@@ -16,12 +16,12 @@ from mspm_uq.study.problem import Problem
 
 timings = st.one_of(
     st.builds("weibull(shape={}, scale={})".format, numbers(0.7, 4), numbers(2, 12)).map(
-        lambda own: {"time": own}
+        lambda law: {"time": law}
     ),
-    st.builds("lognormal(median={}, error_factor=3)".format, numbers(0.5, 9)).map(lambda own: {"time": own}),
-    st.builds("uniform(low=1, high=1 + {})".format, numbers(1, 9)).map(lambda own: {"time": own}),
+    st.builds("lognormal(median={}, error_factor=3)".format, numbers(0.5, 9)).map(lambda law: {"time": law}),
+    st.builds("uniform(low=1, high=1 + {})".format, numbers(1, 9)).map(lambda law: {"time": law}),
     st.sampled_from([0.2, "0.03 * age", "0.05 * sojourn * heat(age)", "0.5 if age > 4.3 else 0.05"]).map(
-        lambda own: {"rate": own}
+        lambda rate: {"rate": rate}
     ),
 )
 
@@ -51,7 +51,7 @@ def lives(draw):
             "seen": [{"time": draw(numbers(1.5, 4)), "state": draw(st.sampled_from(["s0", ["s0", "s1"]]))}]
         },
     }
-    kept = {name: own for name, own in tables.items() if draw(st.booleans())}
+    kept = {name: table for name, table in tables.items() if draw(st.booleans())}
     costs = {"discount": 0.05, "failure": 10, "transitions": {"t0": 1}, "states": {"s1": -0.5}}
     return uq.Study(
         model={"states": states, "failed": states[-1:], "initial": {"s0": 0.8, "s1": 0.2}},
@@ -71,8 +71,8 @@ def test_the_solvers_agree_and_the_error_estimate_holds(study):
     if not fine.solver == rough.solver == "renewal":
         return False
     for name in ("states", "counts", "cost"):
-        own, other = (getattr(result, name).ci.values for result in (rough, fine))
-        assert np.all((own[0] <= other[1] + 1e-15) & (other[0] <= own[1] + 1e-15)), name
+        coarse, other = (getattr(result, name).ci.values for result in (rough, fine))
+        assert np.all((coarse[0] <= other[1] + 1e-15) & (other[0] <= coarse[1] + 1e-15)), name
     return verdict == "agree"
 
 
@@ -100,7 +100,7 @@ chances = st.one_of(
 def inspected(draw):
     """Inspections on a grid, of a model that does not know the calendar otherwise."""
     states = [f"s{i}" for i in range(draw(st.integers(3, 5)))]
-    ageless = timings.filter(lambda own: "age" not in str(own)) | st.just({"rate": 30})
+    ageless = timings.filter(lambda timing: "age" not in str(timing)) | st.just({"rate": 30})
     transitions = {
         f"t{i}": {"from": state, "to": states[i + 1], **draw(ageless)} for i, state in enumerate(states[:-1])
     }

@@ -117,8 +117,8 @@ def test_a_state_model_and_its_net_agree(study):
 @judged(studies(), 15)
 def test_the_error_estimate_covers_a_finer_solution(study):
     coarse, fine = (
-        uq.run(study.replace({"run.tolerance": own, "run.points": points}))
-        for own, points in ((1e-3, 11), (1e-4, 321))
+        uq.run(study.replace({"run.tolerance": tolerance, "run.points": points}))
+        for tolerance, points in ((1e-3, 11), (1e-4, 321))
     )
     if not coarse.solver == fine.solver == "renewal":
         return False

@@ -152,7 +152,7 @@ def test_adaptive_rows_keep_the_band_of_a_heavy_tail():
 @given(st.permutations([0.7, 0.3 - 1e-7, 1e-7]))
 @settings(max_examples=3)
 def test_adaptive_rows_find_a_rare_state_wherever_it_is_listed(table):
-    values = {f"x{at}": 9.0 * (own == 1e-7) for at, own in enumerate(table)}
+    values = {f"x{at}": 9.0 * (chance == 1e-7) for at, chance in enumerate(table)}
     network = {
         "nodes": {"a": {"states": list(values), "table": table}},
         "values": {"a": values},

@@ -47,8 +47,8 @@ def test_two_weibull_stages_seen_now_and_then():
     records = {"values": table((1, 2, "s0"), (1, 5, "s1"), (1, 8, "s2"), (2, 7, "s2")), "exact": ["s2"]}
     study = chain("weibull(shape=2.5, scale=6)", "weibull(shape=1.7, scale=4)", records=records)
     first, second = (
-        integrate.quad(lambda s, end=end: start.pdf(s) * grow.pdf(end - s), *own)[0]
-        for end, own in ((8, (2, 5)), (7, (0, 7)))
+        integrate.quad(lambda s, end=end: start.pdf(s) * grow.pdf(end - s), *span)[0]
+        for end, span in ((8, (2, 5)), (7, (0, 7)))
     )
     assert log_likelihood(study) == pytest.approx(math.log(first * second), abs=1e-3)
     given = integrate.quad(lambda s: start.pdf(s) * grow.pdf(8 - s), 2, 5)[0] / start.sf(2)
@@ -90,7 +90,7 @@ def test_a_fit_needs_no_starting_values_in_any_unit(unit):
             "weibull(shape=a, scale=b)", horizon=10 * unit, factors={"a": PRIOR, "b": PRIOR}, records=records
         )
     ).fit
-    assert [own["estimate"] for own in fit["parameters"].values()] == pytest.approx(
+    assert [parameter["estimate"] for parameter in fit["parameters"].values()] == pytest.approx(
         [shape, unit * scale], rel=3e-3
     )
     assert fit["aic"] == pytest.approx(fit["minus_2_log_likelihood"] + 4)
@@ -122,7 +122,7 @@ def test_a_boundary_and_a_ridge_are_named():
     records = lifetimes(np.arange(1.0, 30), learn=["x", "y"])
     for rate in ("x * y", "x + y"):
         fit = uq.fit(chain({"rate": rate}, factors={"x": PRIOR, "y": PRIOR}, records=records)).fit
-        assert any("'x'" in own and "'y'" in own for own in fit["notes"]), fit
+        assert any("'x'" in note and "'y'" in note for note in fit["notes"]), fit
 
 
 def test_a_posterior_with_two_peaks_has_both():
@@ -140,9 +140,9 @@ def test_tempering_takes_over_on_a_curved_ridge():
         chain({"rate": "x**2 + y**2"}, factors=factors, records=lifetimes(times, learn=["x", "y"]))
     )
     assert "tempered" in result._findings.facts["records"]["sampler"]
-    for own in result.summary["posterior"].values():
-        assert abs(own["mean"]) < 5 * own["stderr"]
-        assert own["sd"] == pytest.approx(math.sqrt(0.5 / times.mean()), rel=0.05)
+    for parameter in result.summary["posterior"].values():
+        assert abs(parameter["mean"]) < 5 * parameter["stderr"]
+        assert parameter["sd"] == pytest.approx(math.sqrt(0.5 / times.mean()), rel=0.05)
 
 
 def test_a_node_is_learnt_while_its_child_varies_by_unit():
@@ -179,7 +179,7 @@ def test_intervals_cover_the_truth_with_unseen_repairs():
         states, rows = np.zeros(80, int), []
         for time in range(1, 6):
             states = (rng.random((80, 1)) > step[states]).sum(1)
-            rows += [(unit, time, f"s{own}") for unit, own in enumerate(states)]
+            rows += [(unit, time, f"s{state}") for unit, state in enumerate(states)]
         records = {"values": table(*rows), "learn": ["x", "y"]}
         study = chain(
             {"rate": "x"},
@@ -190,7 +190,7 @@ def test_intervals_cover_the_truth_with_unseen_repairs():
         )
         found = uq.fit(study).fit["parameters"].values()
         held += sum(
-            own["ci"][0] <= truth <= own["ci"][1] for own, truth in zip(found, (0.3, 0.2), strict=True)
+            value["ci"][0] <= truth <= value["ci"][1] for value, truth in zip(found, (0.3, 0.2), strict=True)
         )
     assert held >= stats.binom(60, 0.95).ppf(0.001)
 

@@ -24,7 +24,9 @@ def as_law(rate):
 @pytest.mark.parametrize("shapes", [(2, 3), (0.5, 0.5), (0.3, 1.2, 2.5), (0.5, 0.2, 0.3, 4)])
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-4])
 def test_the_error_estimate_bounds_the_error_on_sums_of_gammas(shapes, tolerance):
-    study = chain(*(f"gamma(shape={own}, scale=2)" for own in shapes), run=RENEWAL | {"tolerance": tolerance})
+    study = chain(
+        *(f"gamma(shape={shape}, scale=2)" for shape in shapes), run=RENEWAL | {"tolerance": tolerance}
+    )
     failure, exact = uq.run(study).failure, stats.gamma(sum(shapes), scale=2).cdf(TIMES)
     assert_covers(failure, exact)
     assert failure.ci[1, -1] - failure.mean[-1] <= tolerance * exact[-1]
@@ -119,8 +121,8 @@ def test_the_order_of_convergence():
     problem = Problem(chain(*["gamma(shape=3, scale=0.7)"] * 3))
     solver, exact = RenewalSolver(problem.system, problem.times, 1e-9), stats.gamma(9, scale=0.7).cdf(TIMES)
     attempts = [solver.attempt(solver.stays(np.empty(0)), stride, running()) for stride in (1, 2, 4)]
-    errors = np.array([np.abs(own.value[:11] - exact).max() for own in attempts])
-    bounds = np.array([own.error[:11].max() for own in attempts])
+    errors = np.array([np.abs(attempt.value[:11] - exact).max() for attempt in attempts])
+    bounds = np.array([attempt.error[:11].max() for attempt in attempts])
     assert (np.log2(errors[:-1] / errors[1:]) > 5.5).all()
     assert np.log2(bounds[:-1] / bounds[1:]) == pytest.approx([4, 4], abs=0.4)
     assert (errors < bounds).all()
@@ -132,9 +134,9 @@ def test_enrichment_is_of_first_order_and_handles_age():
         chain({"rate": "0.02 * age"}, run={"solver": "enrichment", "step": step}) for step in (0.2, 0.1, 0.05)
     ]
     results = [uq.run(study).summary["failure"] for study in studies]
-    errors = np.array([own["mean"] - exact for own in results])
+    errors = np.array([result["mean"] - exact for result in results])
     assert errors[:-1] / errors[1:] == pytest.approx([2, 2], abs=0.05)
-    assert all(own["ci"][0] < exact < own["ci"][1] for own in results)
+    assert all(result["ci"][0] < exact < result["ci"][1] for result in results)
 
 
 @pytest.mark.parametrize("clock", ["restart", "continue"])
@@ -188,7 +190,7 @@ def test_a_block_of_rows_gets_what_each_row_gets_alone(points):
     solver = RenewalSolver(problem.system, problem.times, 1e-6)
     rows = np.array([9.0, 1.5, 4.0, 0.15])[:, None, None]
     block = solver.solve(Work(rows, np.zeros(4, np.uint64), np.ones(4, int)), running())
-    values, errors, efforts = zip(*(solver.solve_row(own, running()) for own in rows[:, 0]), strict=True)
+    values, errors, efforts = zip(*(solver.solve_row(value, running()) for value in rows[:, 0]), strict=True)
     assert len(set(efforts)) > 1, "some rows should need a finer step than others"
     np.testing.assert_array_equal(block.value, values)
     np.testing.assert_array_equal(block.spread, errors)

@@ -187,7 +187,7 @@ def test_the_compiled_code_survives_two_first_runs_at_once_damage_and_an_upgrade
         return [process.communicate()[0].split() for process in processes]
 
     before = set(package.rglob("*"))
-    assert [own[0] for own in runs(2)] == ["1.5"] * 2
+    assert [printed[0] for printed in runs(2)] == ["1.5"] * 2
     assert runs() == [["1.5", "1"]]
     assert set(package.rglob("*")) == before
     for file in cache.rglob("*.nb?"):

@@ -76,7 +76,7 @@ def test_a_network_learnt_from_many_records_gives_the_study_back():
     posterior = Problem(plant).inputs.posterior
     drawn = posterior.draw(np.random.default_rng(1).random((20_000, len(posterior.steps))))
     frame = pandas.DataFrame(
-        {node: np.array(posterior.network.states[node])[own] for node, own in drawn.items()}
+        {node: np.array(posterior.network.states[node])[values] for node, values in drawn.items()}
     )
     keys = plant.to_dict()
     keys["network"] = {"learn": {"values": frame}, "values": keys["network"]["values"], "what_if": []}
@@ -91,7 +91,7 @@ def test_few_records_leave_doubt_and_an_unseen_case_is_named():
     study = chain({"rate": "heat / 100"}, network={"learn": learn}).replace({})
     assert study.network.nodes["heat"].table["x"]["u"] == pytest.approx([0.75, 0.25])
     assert study.network.values["heat"] == {"under 5": [1, 2], "5 up": [7, 9]}
-    assert any("a = 'y' and b = 'v'" in own for own in uq.run(study).warnings)
+    assert any("a = 'y' and b = 'v'" in warning for warning in uq.run(study).warnings)
 
 
 @pytest.mark.parametrize(
@@ -114,8 +114,8 @@ def test_a_network_is_handed_back_as_pgmpy_and_as_bif(command, tmp_path):
     again = Problem(
         shipped("weld_plant", {"network.file": str(tmp_path / "out.bif")})
     ).inputs.posterior.network
-    for node, own in Problem(plant).inputs.posterior.network.tables.items():
-        np.testing.assert_allclose(again.tables[node].table, own.table, rtol=1e-14)
+    for node, table in Problem(plant).inputs.posterior.network.tables.items():
+        np.testing.assert_allclose(again.tables[node].table, table.table, rtol=1e-14)
 
 
 def test_pgmpy_is_imported_only_to_learn():

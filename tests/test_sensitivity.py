@@ -9,7 +9,7 @@ UNIT = "uniform(low=0, high=1)"
 
 
 def indices(result, name):
-    return [own[name] for own in result.summary["sensitivity"].values()]
+    return [indices[name] for indices in result.summary["sensitivity"].values()]
 
 
 def test_ishigami():
@@ -42,9 +42,9 @@ def test_one_group_of_all_factors(method):
     study = function_study(
         "x + y", {"x": UNIT, "y": "normal(mean=x, sd=1)"}, sensitivity={"method": method, "samples": 256}
     )
-    (own,) = uq.run(study).summary["sensitivity"].values()
-    assert own["factors"] == ["x", "y"]
-    assert own["ST"] == pytest.approx(1, abs=0.05) if method == "sobol" else own["mu_star"] > 0
+    (indices,) = uq.run(study).summary["sensitivity"].values()
+    assert indices["factors"] == ["x", "y"]
+    assert indices["ST"] == pytest.approx(1, abs=0.05) if method == "sobol" else indices["mu_star"] > 0
 
 
 @pytest.mark.parametrize(("method", "index"), [("sobol", "ST"), ("shapley", "shapley")])
@@ -177,4 +177,4 @@ def test_an_expansion_takes_groups_and_discrete_factors_and_owns_up_to_a_poor_fi
     rough = uq.run(
         function_study("sin(90 * a * b)", factors, sensitivity={"method": "chaos", "samples": 128})
     )
-    assert any('method = "sobol"' in own for own in rough.warnings)
+    assert any('method = "sobol"' in warning for warning in rough.warnings)

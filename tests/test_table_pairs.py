@@ -61,7 +61,7 @@ def test_a_pair(pair):
     if pair in REFUSED:
         with pytest.raises(uq.StudyError) as caught:
             BASE.replace(changes)
-        assert any(own in str(caught.value) for own in pair)
+        assert any(table in str(caught.value) for table in pair)
         return
     if "records" in pair and not {"sensitivity", "policy", "history"} & set(pair):
         changes |= {"factors.c": 1.5, "records.learn": []}  # A posterior takes seconds.
@@ -75,12 +75,12 @@ def test_a_pair(pair):
         "long_run": "mean_life",
         "rare": "steering",
     }
-    keys |= {"adaptive": "typical_factors"} | {own: own for own in ("grid", "sensitivity", "policy")}
-    assert all(summary[keys[own]] for own in pair if own in keys)
+    keys |= {"adaptive": "typical_factors"} | {table: table for table in ("grid", "sensitivity", "policy")}
+    assert all(summary[keys[table]] for table in pair if table in keys)
     assert "To repeat this run" in pages.report(findings, {})
 
 
 def test_every_shipped_study_is_listed_under_a_question():
     assert sorted(" ".join(QUESTIONS.values()).split()) == sorted(
-        own.stem for own in ROOT.glob("studies/*.toml")
+        path.stem for path in ROOT.glob("studies/*.toml")
     )

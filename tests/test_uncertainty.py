@@ -53,7 +53,7 @@ def coverage(study, exact, runs):
     results = (
         uq.run(study.replace({"run.seed": seed}), threads=1).summary["failure"] for seed in range(runs)
     )
-    return np.mean([own["ci"][0] <= exact <= own["ci"][1] for own in results])
+    return np.mean([result["ci"][0] <= exact <= result["ci"][1] for result in results])
 
 
 @pytest.mark.parametrize("case", COVERAGE)
@@ -190,6 +190,6 @@ def test_verify_passes_sound_models_and_catches_a_wrong_solver(monkeypatch):
     assert (aged.agree, aged.solver) == (True, "renewal")
     monkeypatch.setattr(
         "mspm_uq.solvers.markov.chain_solvers.solve_chain",
-        lambda own, *rest: solve_chain(replace(own, rates=1.05 * own.rates), *rest),
+        lambda solved, *rest: solve_chain(replace(solved, rates=1.05 * solved.rates), *rest),
     )
     assert not uq.verify(chain({"rate": 0.1})).agree

@@ -15,8 +15,8 @@ CRACKS_AS_HAZARDS = {
 
 
 def weld(case, changes):
-    name, own = WELD_STUDIES[case]
-    return shipped(name, own | changes)
+    name, study_changes = WELD_STUDIES[case]
+    return shipped(name, study_changes | changes)
 
 
 @pytest.mark.parametrize("cracks", [{}, CRACKS_AS_HAZARDS], ids=["laws", "hazards"])
@@ -55,8 +55,8 @@ def test_uncertain_temperature(sd, solver):
     changes = {"factors.temperature": factor, "run.solver": solver, "run.histories": 20_000}
     states = uq.run(shipped("weld_temperature", changes)).summary["states"]
     mean, band, rupture = TEMPERATURE[sd]
-    for own, exact in ((states["initial"], mean), (states["rupture"], rupture)):
-        assert abs(own["mean"] - exact) < 4.5 * own["stderr"] + 1e-5 * exact
+    for found, exact in ((states["initial"], mean), (states["rupture"], rupture)):
+        assert abs(found["mean"] - exact) < 4.5 * found["stderr"] + 1e-5 * exact
     if solver == "renewal":
         # An end of the band is known to about 1.5 rows in 1,024, or 0.025 standard deviations.
         assert states["initial"]["band"] == pytest.approx(
@@ -65,7 +65,7 @@ def test_uncertain_temperature(sd, solver):
 
 
 def test_shock_statistics_agree_between_the_solvers():
-    exact, counted = (uq.run(shipped("weld_shocks", own)).dataset for own in ({}, SIMULATE))
+    exact, counted = (uq.run(shipped("weld_shocks", changes)).dataset for changes in ({}, SIMULATE))
     for name in ("mean_shocks", "extreme_by_state", "time_in_state", "causes"):
         gap = abs(counted[name].sel(statistic="mean") - exact[name].sel(statistic="mean"))
         assert (gap <= 4.5 * counted[name].sel(statistic="stderr") + 5e-6).all(), name
@@ -117,6 +117,8 @@ def test_the_delta_epsilon_indices():
 
 
 def test_a_tighter_tolerance_lies_within_the_looser_one_s_interval():
-    loose, tight = (uq.run(shipped("weld_shocks", {"run.tolerance": own})) for own in (1e-2, 1e-8))
+    loose, tight = (
+        uq.run(shipped("weld_shocks", {"run.tolerance": tolerance})) for tolerance in (1e-2, 1e-8)
+    )
     assert_covers(loose.states, tight.states.mean.values)
     assert np.ptp(tight.failure.ci[:, -1].values) < 2e-8 * tight.failure.mean[-1]

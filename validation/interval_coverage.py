@@ -107,24 +107,24 @@ def true_indices(model):
 def checks(model, seed, indices=True):
     """(kind, interval, truth, warnings)"""
     result = uq.run(study(model, seed, grid={"scale": [2.0]}), threads=1)
-    own, final = result.summary, closed_form(model, HORIZON)
+    summary, final = result.summary, closed_form(model, HORIZON)
     failure, before = mean(final["failure"]), mean(closed_form(model, HORIZON * 0.9)["failure"])
     harsh, doubled = final["failure"][1] @ MASS, mean(closed_form(model, HORIZON, scale=2)["failure"])
     crossing = optimize.brentq(lambda t: mean(closed_form(model, t)["failure"]) - level(model), 0, HORIZON)
-    case = own["what_if"]["regime"]["harsh"]
+    case = summary["what_if"]["regime"]["harsh"]
     other = uq.run(
         study(model, seed + 10**6).replace({"parameters.scale": 2, "network.what_if": []}), threads=1
     )
     gap = uq.compare({"a": result, "b": other}).loc["failure", "b"]
     found = {
-        "failure": (own["failure"]["ci"], failure),
-        "reliability": (own["reliability"]["ci"], 1 - failure),
-        "a state": (own["states"]["one"]["ci"], mean(final["one"])),
-        "time in a state": (own["time_in_state"]["ok"]["ci"], mean(final["stay"])),
-        "a cause": (own["causes"]["c"]["ci"], mean(final["c"])),
+        "failure": (summary["failure"]["ci"], failure),
+        "reliability": (summary["reliability"]["ci"], 1 - failure),
+        "a state": (summary["states"]["one"]["ci"], mean(final["one"])),
+        "time in a state": (summary["time_in_state"]["ok"]["ci"], mean(final["stay"])),
+        "a cause": (summary["causes"]["c"]["ci"], mean(final["c"])),
         "time to a level": (result.failure_time.ci.values[:, 0], crossing),
         "failure rate": (result.failure_rate.ci.values[:, -1], np.log1p(-before) - np.log1p(-failure)),
-        "a grid point": (own["grid"][0]["failure"]["ci"], doubled),
+        "a grid point": (summary["grid"][0]["failure"]["ci"], doubled),
         "what if": (case["failure"]["ci"], harsh),
         "a diagnosis": (
             np.nan_to_num(result.diagnosis.ci.values[:, 1, -1], nan=0)
@@ -133,7 +133,7 @@ def checks(model, seed, indices=True):
             SHARES[1] * harsh / failure,
         ),
         "a difference": ((gap.difference_low, gap.difference_high), doubled - failure),
-    } | ({"a measure": (own["measures"]["loss"]["ci"], 5e8 * failure)} if own["measures"] else {})
+    } | ({"a measure": (summary["measures"]["loss"]["ci"], 5e8 * failure)} if summary["measures"] else {})
     for kind, (interval, truth) in found.items():
         yield kind, interval, truth, result.warnings + other.warnings * (kind == "a difference")
     for method, names in (
@@ -160,7 +160,7 @@ def measure(model, seeds, indices=True):
             missed = not low - 1e-12 * abs(truth) <= truth <= high + 1e-12 * abs(truth)
             warned = any(word in text for text in warnings for word in (*THIN, "distorts the indices"))
             outcomes[kind].append((missed and not warned, missed and warned, high - low))
-    return {kind: (*np.mean(own, 0)[:2], np.median(own, 0)[2]) for kind, own in outcomes.items()}
+    return {kind: (*np.mean(outcome, 0)[:2], np.median(outcome, 0)[2]) for kind, outcome in outcomes.items()}
 
 
 if __name__ == "__main__":
@@ -168,8 +168,8 @@ if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         table = list(pool.map(measure, models, [seeds] * len(models)))
     print(f"| interval | {' | '.join(models)} |\n|{' --- |' * (len(models) + 1)}")
-    for kind in dict.fromkeys(kind for own in table for kind in own):
+    for kind in dict.fromkeys(kind for row in table for kind in row):
         cells = (
-            f"{100 * own[kind][0]:.1f} ({100 * own[kind][1]:.0f})" if kind in own else "" for own in table
+            f"{100 * row[kind][0]:.1f} ({100 * row[kind][1]:.0f})" if kind in row else "" for row in table
         )
         print(f"| {kind} | {' | '.join(cells)} |")

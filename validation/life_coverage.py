@@ -39,7 +39,7 @@ class Dice(random.Random):
             f"{n(0.1, 3)} if age > {n(1, 9)} else 0.05",
             f"{n(0.1, 3)} if sojourn > {n(0.2, 4)} else 0.05",
         ]
-        return self.choice([{"time": own} for own in laws] + [{"rate": own} for own in rates])
+        return self.choice([{"time": law} for law in laws] + [{"rate": rate} for rate in rates])
 
 
 def random_life(seed):
@@ -86,7 +86,7 @@ def judge(seed):
             runs.append(uq.run(random_life(seed).replace({"run.tolerance": tolerance}), threads=1).states)
         except (uq.StudyError, uq.RunError):
             return name
-    stated = sum(np.abs(own.ci.values - own.mean.values).max(0) for own in runs)
+    stated = sum(np.abs(run.ci.values - run.mean.values).max(0) for run in runs)
     excess = np.abs(runs[0].mean.values - runs[1].mean.values) / (stated + 1e-300)
     return excess.max(), excess[:, -1].max()
 
@@ -94,7 +94,7 @@ def judge(seed):
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         outcomes = list(pool.map(judge, range(int(sys.argv[1]) if sys.argv[1:] else 1000)))
-    excess = np.array([own for own in outcomes if not isinstance(own, str)])
-    print(len(excess), "judged;", Counter(own for own in outcomes if isinstance(own, str)))
-    for name, own in zip(("at every time", "at the horizon"), excess.T, strict=True):
-        print(f"| {name} | {np.mean(own <= 1):.1%} | {own.max():.2g} |")
+    excess = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+    print(len(excess), "judged;", Counter(outcome for outcome in outcomes if isinstance(outcome, str)))
+    for name, ratios in zip(("at every time", "at the horizon"), excess.T, strict=True):
+        print(f"| {name} | {np.mean(ratios <= 1):.1%} | {ratios.max():.2g} |")

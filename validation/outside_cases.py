@@ -12,9 +12,9 @@ MILLION = {**cases.SIMULATE, "run.histories": 10**6}
 def reproduce(folder):
     yield "## Outside cases"
     columns = {
-        "published": [str(own) for own in reference.MSM],
+        "published": [str(probability) for probability in reference.MSM],
         "simulated, 1e6": with_error(uq.run(cases.msm().replace(MILLION))),
-        "exact": [f"{own:.6f}" for own in final(uq.run(cases.msm()))],
+        "exact": [f"{probability:.6f}" for probability in final(uq.run(cases.msm()))],
     }
     yield table("The heart-transplant model of the msm manual, at t = 10", "state", "1234", columns)
 
@@ -29,12 +29,12 @@ def reproduce(folder):
 
     def outcomes(changes):
         summaries = (uq.run(study.replace(changes)).summary for study, _ in nets.values())
-        return [own["measures"].get("own", own["failure"]) for own in summaries]
+        return [summary["measures"].get("own", summary["failure"]) for summary in summaries]
 
     columns = {
         "published": [str(value) for _, value in nets.values()],
-        "simulated, 1e6": [f"{own['mean']:.5f} ± {own['stderr']:.1e}" for own in outcomes(MILLION)],
-        "exact": [f"{own['mean']:.10g}" for own in outcomes({})],
+        "simulated, 1e6": [f"{value['mean']:.5f} ± {value['stderr']:.1e}" for value in outcomes(MILLION)],
+        "exact": [f"{value['mean']:.10g}" for value in outcomes({})],
     }
     yield table("The Quantitative Verification Benchmark Set", "case", nets, columns)
 
@@ -46,7 +46,9 @@ def reproduce(folder):
         ("Ishigami, total", ishigami, "ST", [0.5576, 0.4424, 0.2437]),
         ("Kucherenko, Shapley", kucherenko, "shapley", reference.KUCHERENKO),
     ):
-        columns[label] = [f"{own[index]:z.4f} ({exact})" for own, exact in zip(found, closed, strict=True)]
+        columns[label] = [
+            f"{indices[index]:z.4f} ({exact})" for indices, exact in zip(found, closed, strict=True)
+        ]
     yield table(
         "Sensitivity at 4,096 samples, with the closed form in brackets", "input", ["x1", "x2", "x3"], columns
     )

@@ -83,8 +83,8 @@ def reproduce(folder):
     for number, (factor, (distribution, low, means, spreads)) in enumerate(FACTORS.items()):
         name, changes = f"weld_{factor}", {f"factors.{factor}": distribution}
         redrawn, fewer = (
-            simulated(name, own, {**changes, "run.redraw": "transition", "run.samples": 1})
-            for own in (1e7, 1e6)
+            simulated(name, histories, {**changes, "run.redraw": "transition", "run.samples": 1})
+            for histories in (1e7, 1e6)
         )
         save(redrawn.plot(), folder, f"petri_figure_{11 + number}")
         save(fewer.plot(), folder, f"network_figure_{6 + number}")

@@ -41,8 +41,8 @@ def tally(name, runs):
         (uq.run(study.replace({"run.seed": seed, "run.points": 5}), threads=1).summary["failure"], truth)
         for seed, (study, truth) in enumerate(runs)
     ]
-    held = np.mean([own["ci"][0] <= truth <= own["ci"][1] for own, truth in found])
-    ratios = np.array([own["mean"] / truth for own, truth in found])
+    held = np.mean([failure["ci"][0] <= truth <= failure["ci"][1] for failure, truth in found])
+    ratios = np.array([failure["mean"] / truth for failure, truth in found])
     print(
         f"| {name} | {held:.1%} | {ratios.mean():.4f} ± {ratios.std() / len(ratios) ** 0.5:.4f} |", flush=True
     )

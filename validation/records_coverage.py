@@ -16,19 +16,19 @@ TRUTH = {"tau": 12.0, "speed": 1.0}
 if __name__ == "__main__":
     study = uq.load(Path(__file__).parents[1] / "studies" / "weld_records.toml", {"run.samples": 8})
     sets, posterior, held = (
-        next((int(own) for own in sys.argv[1:] if own.isdigit()), 200),
+        next((int(argument) for argument in sys.argv[1:] if argument.isdigit()), 200),
         "--posterior" in sys.argv,
         [],
     )
     for seed in range(sets):
         header, *rows = (line.split(",") for line in weld_records(np.random.default_rng([seed, 1]), units=40))
-        own = study.replace(
+        simulated = study.replace(
             {"records.values": dict(zip(header, map(list, zip(*rows, strict=True)), strict=True))}
         )
         found = (
-            uq.run(own, threads=1).summary["posterior"]
+            uq.run(simulated, threads=1).summary["posterior"]
             if posterior
-            else uq.fit(own, threads=1).fit["parameters"]
+            else uq.fit(simulated, threads=1).fit["parameters"]
         )
         held.append([found[name]["ci"][0] <= value <= found[name]["ci"][1] for name, value in TRUTH.items()])
     for name, share in zip(TRUTH, np.mean(held, 0), strict=True):

@@ -47,10 +47,10 @@ def reproduce(folder):
         save(comparison({case: runs[case]._findings for case in shown}), folder, f"shocks_figure_{number}")
     columns = {
         "printed": printed("0.9998 0.9930 0.9973"),
-        "simulated": [own.summary["reliability"]["mean"] for own in runs.values()],
-        "exact": [own.summary["reliability"]["mean"] for own in truths.values()],
+        "simulated": [run.summary["reliability"]["mean"] for run in runs.values()],
+        "exact": [truth.summary["reliability"]["mean"] for truth in truths.values()],
         "printed variance": printed("2.00e-10 6.95e-9 2.69e-9"),
-        "simulated variance": [own.summary["reliability"]["stderr"] ** 2 for own in runs.values()],
+        "simulated variance": [run.summary["reliability"]["stderr"] ** 2 for run in runs.values()],
     }
     yield table("Reliability at year 80", "case", CASES, columns)
     yield from shock_counts(folder, runs["all shocks"], truths["all shocks"])
@@ -79,11 +79,11 @@ def shock_counts(folder, run, truth):
             "6345 31739 80292 135676 171526 175569 148844 108101 68579 38964 19569 8998 5798 1000000"
         ),
         "simulated histories": [
-            f"{own * HISTORIES:.0f}" for own in (*lumped(cumulative, 12), cumulative.sum())
+            f"{count * HISTORIES:.0f}" for count in (*lumped(cumulative, 12), cumulative.sum())
         ],
         "printed extreme failures": printed("0 367 633 812 809 743 500 332 172 90 43 19 11 4531"),
         "simulated extreme failures": [
-            f"{own * HISTORIES:.0f}" for own in (*lumped(extreme, 12), extreme.sum())
+            f"{count * HISTORIES:.0f}" for count in (*lumped(extreme, 12), extreme.sum())
         ],
     }
     yield table(
@@ -129,6 +129,6 @@ def delta_and_epsilon(folder):
     doubled = [grid.sel(epsilon=0.3).values[[0, -1]], grid.sel(delta=1e-4).values[[0, -1]]]
     columns = {
         "doubling it adds to rupture": [high - low for low, high in doubled],
-        **{name: [own[name] for own in indices.values()] for name in ("S1", "ST")},
+        **{name: [index[name] for index in indices.values()] for name in ("S1", "ST")},
     }
     yield table("δ against ε", "parameter", ["δ, from 1e-4", "ε, from 0.2"], columns)

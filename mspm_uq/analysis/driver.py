@@ -226,7 +226,7 @@ def _add_propagation(findings: Findings, base: Propagation) -> None:
         column = problem.output_columns(layout, f"averages.{name}" if findings.saws else name)[-1]
         convergence.warn_of_thin_evidence(findings, sample, int(column), name)
     if sample.histories is not None:
-        constant = [name for name, own in findings.each("measures") if own[STDERR, -1] == 0]
+        constant = [name for name, statistics in findings.each("measures") if statistics[STDERR, -1] == 0]
         unbounded = unbounded_measures(problem.system, rows) if constant else []
         if unknown := [name for name in unbounded if name in constant]:
             findings.warn(

@@ -64,7 +64,7 @@ class Findings:
     def coordinates(self) -> dict[str, list[Any]]:
         """The labels of the axes that some array has."""
         used = {axis for axes in self.axes.values() for axis in axes}
-        return {axis: own for axis, own in self.labels.items() if axis in used}
+        return {axis: labels for axis, labels in self.labels.items() if axis in used}
 
     @property
     def saws(self) -> bool:

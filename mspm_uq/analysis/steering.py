@@ -59,9 +59,11 @@ def _as_net(problem: Problem) -> tuple[PetriNet, dict[str, str]]:
     assert tables.net
     net = build_net(tables.net, tables.transitions, scope)
     lethal = [
-        own for own in net.events if own.startswith(f"{EXTREME_SHOCK}_in_") and EXTREME_SHOCK in system.causes
+        event
+        for event in net.events
+        if event.startswith(f"{EXTREME_SHOCK}_in_") and EXTREME_SHOCK in system.causes
     ]
-    causes = dict.fromkeys(lethal, EXTREME_SHOCK) | {own: own for own in system.causes}
+    causes = dict.fromkeys(lethal, EXTREME_SHOCK) | {cause: cause for cause in system.causes}
     return net, causes
 
 
@@ -76,10 +78,12 @@ def _pays(problem: Problem, plain: Solver, executor: Executor) -> bool:
     runner, column = Runner(problem, plain, executor), plain.layout.columns("failure")[-1:]
     trial, failure = int(np.clip(run.histories, 1000, _TRIAL)), 1.0
     # A grid or a policy may reach a rare failure where the study as it stands has none.
-    ends = {name: own[[0, -1]] for name, own in problem.grid.items()}
-    for name, own in problem.study.policy.choose.items() if problem.study.policy else ():
-        ends[symbol(name)] = np.array([min(own), max(own)] if isinstance(own, list) else [own.low, own.high])
-    for given in (None, *({name: own} for name, own in ends.items())):
+    ends = {name: axis[[0, -1]] for name, axis in problem.grid.items()}
+    for name, choice in problem.study.policy.choose.items() if problem.study.policy else ():
+        ends[symbol(name)] = np.array(
+            [min(choice), max(choice)] if isinstance(choice, list) else [choice.low, choice.high]
+        )
+    for given in (None, *({name: values} for name, values in ends.items())):
         rows = problem.inputs.central(given)
         keys = streams(run.seed, Purpose.TAILS, rows.count)
         failure = min(failure, runner.solve("Trial", rows, keys, trial, column).value.min())

@@ -34,7 +34,7 @@ class Study(StudyTables):
         study = self.replace({})
         if study.model is None:
             return study
-        for table in (own for own in ("history", "records") if getattr(study, own)):
+        for table in (table for table in ("history", "records") if getattr(study, table)):
             raise StudyError(f"a net has no [{table}]; remove it first", table, study._origins.get("", ""))
         keys = {
             key: value

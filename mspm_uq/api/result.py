@@ -88,9 +88,10 @@ class Result:
         """Every array, as in result.nc."""
         from xarray import Dataset
 
-        own = self._findings
+        findings = self._findings
         return Dataset(
-            {name: (own.axes[name], array.copy()) for name, array in own.arrays.items()}, own.coordinates
+            {name: (findings.axes[name], array.copy()) for name, array in findings.arrays.items()},
+            findings.coordinates,
         )
 
     @property
@@ -195,8 +196,8 @@ class Result:
     @property
     def bounds(self) -> Dataset | None:
         """Over `bound` and `time`: the extreme means of `failure`, `states`, `measures` and `cost`."""
-        names = {f"bounds_{own}": own for own in ("failure", "states", "measures", "cost")}
-        names = {name: own for name, own in names.items() if name in self._findings}
+        names = {f"bounds_{output}": output for output in ("failure", "states", "measures", "cost")}
+        names = {name: output for name, output in names.items() if name in self._findings}
         return self.dataset[list(names)].rename(names) if names else None
 
     @property
@@ -219,18 +220,21 @@ class Result:
         return f"<Result: {answer(self._findings)[0]}>"
 
     def _repr_html_(self) -> str:
-        own = self._findings
+        findings = self._findings
         blocks = [
-            *answer(own),
+            *answer(findings),
             *(
-                [describe_solver(own), pages.Picture("State probabilities", render(self.plot(), "png"))]
-                if "states" in own
+                [describe_solver(findings), pages.Picture("State probabilities", render(self.plot(), "png"))]
+                if "states" in findings
                 else []
             ),
-            *brief_sheets(own),
+            *brief_sheets(findings),
         ]
         return pages.fill(
-            "fragment.html", title=own.study.get("title") or "Result", warnings=self.warnings, blocks=blocks
+            "fragment.html",
+            title=findings.study.get("title") or "Result",
+            warnings=self.warnings,
+            blocks=blocks,
         )
 
     def _estimate(self, name: str, /, **renamed: str) -> Estimate | None:
@@ -245,9 +249,9 @@ class Result:
         from xarray import concat
 
         parts = [
-            self.dataset[own].rename({axis: "name"})
+            self.dataset[array].rename({axis: "name"})
             for axis in ("state", "measure")
-            if (own := f"{prefix}{axis}s") in self._findings
+            if (array := f"{prefix}{axis}s") in self._findings
         ]
         return self._split(concat(parts, "name").drop_duplicates("name", keep="last")) if parts else None
 

@@ -50,9 +50,9 @@ def show(sheets: Iterable[Sheet]) -> None:
 
 def _duration(seconds: float) -> str:
     size, unit = next(
-        own
-        for own in ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
-        if seconds >= 2 * own[0] or own[0] == 1
+        seconds_each
+        for seconds_each in ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
+        if seconds >= 2 * seconds_each[0] or seconds_each[0] == 1
     )
     return f"{seconds / size:,.0f} {unit}"
 

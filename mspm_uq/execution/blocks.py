@@ -65,16 +65,19 @@ def cut(work: Work, cost: Cost, columns: Array | None) -> Iterator[Block]:
     if effort > _MOST_EFFORT and cost.per_history:
         size = 1 << max(int(_MOST_EFFORT / cost.per_history).bit_length() - 1, 0)
         for row, histories in enumerate(work.histories.tolist()):
-            own = work.take(slice(row, row + 1))
+            one_row = work.take(slice(row, row + 1))
             for first in range(0, histories, size):
                 count = np.array([min(size, histories - first)])
                 yield Block(
-                    row, Work(own.values, own.streams, count, first), columns, float(cost.of(count)[0])
+                    row,
+                    Work(one_row.values, one_row.streams, count, first),
+                    columns,
+                    float(cost.of(count)[0]),
                 )
         return
     start = made = 0
     while start < len(work):
         size = max(int(min(_FIRST_EFFORT * 2 ** min(made // 32, 10), _MOST_EFFORT) / effort), 1)
-        own = work.take(slice(start, start + min(size + -size % cost.together, 1024)))
-        yield Block(start, own, columns, effort * len(own))
-        start, made = start + len(own), made + 1
+        rows = work.take(slice(start, start + min(size + -size % cost.together, 1024)))
+        yield Block(start, rows, columns, effort * len(rows))
+        start, made = start + len(rows), made + 1

@@ -81,9 +81,9 @@ class Executor:
             done += int(block.work.histories.sum())
             self.monitor.progress(stage, done / total)
             while merged in waiting:
-                own, part = waiting.pop(merged)
-                rows = slice(own.start, own.start + len(own.work))
-                share = own.work.histories[0] / work.histories[own.start]
+                finished, part = waiting.pop(merged)
+                rows = slice(finished.start, finished.start + len(finished.work))
+                share = finished.work.histories[0] / work.histories[finished.start]
                 value[rows] += part.value if share == 1 else share * part.value
                 spread[rows] += part.spread if share == 1 else share * part.spread
                 merged += 1
@@ -122,7 +122,7 @@ class Executor:
                     yield index, block, saved
                     continue
                 bundle.append((index, block))
-                if sum(own.effort for _, own in bundle) >= backend.bundle_effort:
+                if sum(bundled.effort for _, bundled in bundle) >= backend.bundle_effort:
                     send()
                     yield from collect(3 * backend.slots)
             if bundle:

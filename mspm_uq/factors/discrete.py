@@ -1,4 +1,5 @@
-"""Discrete Bayesian networks, and exact draws from their posterior.
+"""Discrete Bayesian networks, and exact draws from their posterior, by variable elimination (Zhang and Poole,
+1994).
 
 Variable elimination rewrites the posterior as a chain of conditional tables, P(x_k | some earlier x).
 Each node is then drawn by inverting one column of the unit cube. Nothing is rejected, so rare evidence
@@ -64,7 +65,7 @@ class DiscreteNetwork:
         require_known(node, self.states, "node", key)
         label = str(state)
         if isinstance(state, bool):
-            label = next((own for own in self.states[node] if own.lower() == label.lower()), label)
+            label = next((name for name in self.states[node] if name.lower() == label.lower()), label)
         require_known(label, self.states[node], f"state of node {node!r}:", key)
         return self.states[node].index(label)
 
@@ -110,8 +111,8 @@ class Posterior:
         upstream = with_ancestors([*evidence, *self.likelihoods, *first], network.parents)
         relevant = with_ancestors(self.wanted, network.parents)
         tables = [network.tables[node] for node in network.order if node in upstream]
-        tables += [Potential((node,), own) for node, own in self.likelihoods.items()]
-        eliminated = self._eliminate([self._observed(own) for own in tables])
+        tables += [Potential((node,), table) for node, table in self.likelihoods.items()]
+        eliminated = self._eliminate([self._observed(table) for table in tables])
         # A node with no evidence downstream keeps its own table.
         self.steps = eliminated[::-1] + [
             self._observed(network.tables[node]) for node in network.order if node in relevant - upstream
@@ -122,8 +123,8 @@ class Posterior:
     def with_rare_states_last(self) -> Posterior:
         """The same law, in which a rare state lies at the end of its column, where a search can find it."""
         other, tables = copy.copy(self), [step.table.reshape(-1, step.table.shape[-1]) for step in self.steps]
-        other._orders = [np.argsort(-own, 1, kind="stable") for own in tables]
-        other._thresholds = [_thresholds(-np.sort(-own, 1)) for own in tables]
+        other._orders = [np.argsort(-table, 1, kind="stable") for table in tables]
+        other._thresholds = [_thresholds(-np.sort(-table, 1)) for table in tables]
         return other
 
     def draw(self, unit: Array) -> dict[str, Array]:
@@ -214,17 +215,20 @@ class Posterior:
         shape = [len(self.network.states[node]) if node in table.nodes else 1 for node in nodes]
         return table.table.transpose([*range(lead), *order]).reshape(*table.table.shape[:lead], *shape)
 
-    def _observed(self, own: Potential) -> Potential:
-        index = tuple(self.evidence.get(name, slice(None)) for name in own.nodes)
+    def _observed(self, potential: Potential) -> Potential:
+        index = tuple(self.evidence.get(name, slice(None)) for name in potential.nodes)
         return Potential(
-            tuple(name for name in own.nodes if name not in self.evidence), np.asarray(own.table[index])
+            tuple(name for name in potential.nodes if name not in self.evidence),
+            np.asarray(potential.table[index]),
         )
 
     def _eliminate(self, potentials: list[Potential]) -> list[Potential]:
         """Sums out each node, smallest table first, and returns the conditional tables met on the way."""
         # In logarithms, since readings that oppose each other leave every cell of a product tiny.
         with np.errstate(divide="ignore"):
-            potentials = [self._scaled(Potential(own.nodes, np.log(own.table))) for own in potentials]
+            potentials = [
+                self._scaled(Potential(potential.nodes, np.log(potential.table))) for potential in potentials
+            ]
         steps: list[Potential] = []
         while any(potential.nodes for potential in potentials):
             node, nodes = self._cheapest(potentials)
@@ -233,7 +237,7 @@ class Posterior:
                 logs += self._spread(potential, nodes)
             top = logs.max(-1, keepdims=True)
             steps.append(Potential(nodes, np.exp(logs - np.where(top > -np.inf, top, 0))))
-            potentials = [own for own in potentials if node not in own.nodes]
+            potentials = [potential for potential in potentials if node not in potential.nodes]
             potentials.append(self._scaled(Potential(nodes[:-1], np.logaddexp.reduce(logs, -1))))
         return steps
 
@@ -241,7 +245,7 @@ class Posterior:
         """A table of logarithms, shifted so that the largest is 0."""
         largest = float(potential.table.max())
         if largest == -math.inf:
-            hard = (f"{node} = {self.network.states[node][own]!r}" for node, own in self.evidence.items())
+            hard = (f"{node} = {self.network.states[node][state]!r}" for node, state in self.evidence.items())
             named = ", ".join([*hard, *(f"on {node}" for node in self.likelihoods)])
             raise ImpossibleEvidence(
                 f"the evidence {named} is impossible: the network gives it probability 0; change or drop "

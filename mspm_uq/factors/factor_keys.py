@@ -83,7 +83,7 @@ Factor = Annotated[
 ]
 StateValue = Annotated[
     Annotated[Formula, Tag("<plain>")] | Annotated[list[Real], Field(min_length=1), Tag("<table>")],
-    Discriminator(lambda own: "<table>" if isinstance(own, list) else "<plain>"),
+    Discriminator(lambda value: "<table>" if isinstance(value, list) else "<plain>"),
 ]
 Edges = list[Annotated[list[Name], Field(min_length=2, max_length=2)]]
 

@@ -27,28 +27,28 @@ def gaussian_posterior(
     for name in in_order(
         {name: node.coefficients for name, node in nodes.items()}, "network.gaussian.{}".format
     ):
-        own, node = index[name], nodes[name]
-        means[own], loadings[own, own] = node.intercept, node.sd
+        row, node = index[name], nodes[name]
+        means[row], loadings[row, row] = node.intercept, node.sd
         for parent, coefficient in node.coefficients.items():
-            means[own] += coefficient * means[index[parent]]
-            loadings[own] += coefficient * loadings[index[parent]]
+            means[row] += coefficient * means[index[parent]]
+            loadings[row] += coefficient * loadings[index[parent]]
     prior_sd = np.linalg.norm(loadings, axis=1)
     for name, value in evidence.items():
-        own = index[name]
-        sd = float(np.linalg.norm(loadings[own]))
-        if sd > 1e-12 * prior_sd[own]:
-            direction = loadings[own] / sd
+        row = index[name]
+        sd = float(np.linalg.norm(loadings[row]))
+        if sd > 1e-12 * prior_sd[row]:
+            direction = loadings[row] / sd
             covariances = loadings @ direction
             means, loadings = (
-                means + covariances * (value - means[own]) / sd,
+                means + covariances * (value - means[row]) / sd,
                 loadings - np.outer(covariances, direction),
             )
-        elif abs(value - means[own]) > 1e-9 * (abs(value) + prior_sd[own]):
+        elif abs(value - means[row]) > 1e-9 * (abs(value) + prior_sd[row]):
             raise StudyError(
-                f"{name} = {value:g} is impossible: the rest fixes it at {means[own]:g}; drop it",
+                f"{name} = {value:g} is impossible: the rest fixes it at {means[row]:g}; drop it",
                 "network.evidence",
             )
-        means[own], loadings[own] = value, 0.0
+        means[row], loadings[row] = value, 0.0
     return means, np.where(np.abs(loadings) > 1e-13 * prior_sd[:, None], loadings, 0.0)
 
 

@@ -76,15 +76,15 @@ class Inputs:
         for name in self.learn:
             require_known(name, self.factors, "factor (give it a prior under [factors])", "records.learn")
         self.scope = self._take_out_timed_parameters()
-        self.needs = {name: own.needs for name, own in self.sources.items()}
+        self.needs = {name: source.needs for name, source in self.sources.items()}
         self._order = in_order(self.needs, lambda name: self.sources[name].key)
 
     def _take_out_timed_parameters(self) -> Scope:
         """Those that use a clock have no value in a row."""
-        for own in self.sources.values():
-            require_names(own.needs, {*self.sources, *CLOCK_NAMES}, own.key)
+        for declared in self.sources.values():
+            require_names(declared.needs, {*self.sources, *CLOCK_NAMES}, declared.key)
         scope = Scope(frozenset(), self.curves, timed := dict[str, Expression]())
-        needs = {name: own.needs - CLOCK_NAMES for name, own in self.sources.items()}
+        needs = {name: declared.needs - CLOCK_NAMES for name, declared in self.sources.items()}
         for name in in_order(needs, lambda name: self.sources[name].key):
             source = self.sources[name]
             if not (clocks := source.needs & (CLOCK_NAMES | timed.keys())):
@@ -143,12 +143,12 @@ class Inputs:
         if not self.draws:
             return unit
         unit, picks = unit.copy(), self.draws[0].record(unit)
-        unit[:, self.own_columns(self.learn)] = np.column_stack([draw.records[picks] for draw in self.draws])
+        unit[:, self.columns_of(self.learn)] = np.column_stack([draw.records[picks] for draw in self.draws])
         return unit
 
     def discrete_law(self, *, with_network: bool = True) -> DiscreteLaw:
         """Of the discrete factors that are not learnt."""
-        learnt, network = self.own_columns(self.learn), self.posterior if with_network else None
+        learnt, network = self.columns_of(self.learn), self.posterior if with_network else None
         independent = {
             source.columns[0]: probabilities
             for source in self.sources.values()
@@ -167,16 +167,16 @@ class Inputs:
         other, kept = copy.copy(self), weights > 0
         columns, shares = other._new_columns(), weights[kept] / weights.sum()
         other.sources = self.sources | {
-            name: Recorded(self.sources[name].key, columns, own, shares)
-            for name, own in zip(names, values[kept].T, strict=True)
+            name: Recorded(self.sources[name].key, columns, column, shares)
+            for name, column in zip(names, values[kept].T, strict=True)
         }
-        other.needs = {name: own.needs for name, own in other.sources.items()}
+        other.needs = {name: source.needs for name, source in other.sources.items()}
         other.draws = []
         return other
 
     def given_draws(self, unit: Array, weights: Array, density: PosteriorDensity) -> Inputs:
         """A copy in which the learnt columns come together from these weighted rows, by the first."""
-        other, first = copy.copy(self), (self.own_columns(self.learn)[0],)
+        other, first = copy.copy(self), (self.columns_of(self.learn)[0],)
         other.draws = [Recorded("records", first, column, weights / weights.sum()) for column in unit.T]
         other.density = density
         return other
@@ -199,23 +199,23 @@ class Inputs:
             *self._stated, self._network.model_copy(update={"evidence": {}}), self.curves, self.learn
         )
 
-    def own_columns(self, names: Iterable[str]) -> list[int]:
+    def columns_of(self, names: Iterable[str]) -> list[int]:
         """Those of the cube that these read themselves; for a node, with that of its state."""
         steps = [step.nodes[-1] for step in self.posterior.steps] if self.posterior else []
         sources = [self.sources[name] for name in names]
-        nodes = [own for own in sources if isinstance(own, ByState)]
+        nodes = [source for source in sources if isinstance(source, ByState)]
         read = {
             column
-            for own in sources
-            if own.continuous or not isinstance(own, ByState)
-            for column in own.columns
+            for source in sources
+            if source.continuous or not isinstance(source, ByState)
+            for column in source.columns
         }
-        return sorted(read | {steps.index(own.node) for own in nodes if own.node in steps})
+        return sorted(read | {steps.index(node.node) for node in nodes if node.node in steps})
 
     def continuous_columns(self) -> list[int]:
         """Those of the cube that have tails."""
-        found = {column for own in self.sources.values() if own.continuous for column in own.columns}
-        return sorted(found - set(self.own_columns(self.learn) if self.draws else ()))
+        found = {column for source in self.sources.values() if source.continuous for column in source.columns}
+        return sorted(found - set(self.columns_of(self.learn) if self.draws else ()))
 
     def tables(self) -> dict[int, list[Recorded]]:
         """The factors from data, by the column of the cube that their table reads."""
@@ -225,19 +225,21 @@ class Inputs:
                 found.setdefault(source.columns[0], []).append(source)
         if self.draws:
             found = {
-                column: own for column, own in found.items() if column not in self.own_columns(self.learn)
+                column: sources
+                for column, sources in found.items()
+                if column not in self.columns_of(self.learn)
             }
             found[self.draws[0].columns[0]] = self.draws
         return found
 
     def groups(self) -> list[Group]:
         """In the order of their first factors."""
-        own: dict[str, set[int]] = {}
+        read: dict[str, set[int]] = {}
         for name in self.factors:
-            own[name] = {
+            read[name] = {
                 column for used in with_ancestors([name], self.needs) for column in self.sources[used].columns
             }
-        links = [*own.values(), *[set(self.own_columns(self.learn))] * bool(self.draws)]
+        links = [*read.values(), *[set(self.columns_of(self.learn))] * bool(self.draws)]
         if self.posterior:
             column_of = {step.nodes[-1]: column for column, step in enumerate(self.posterior.steps)}
             links += [{column_of[node] for node in step.nodes} for step in self.posterior.steps]
@@ -245,7 +247,7 @@ class Inputs:
                 if isinstance(source, ByState) and source.node in column_of:
                     links.append({*source.columns, column_of[source.node]})
         found = [
-            Group(tuple(name for name in self.factors if own[name] & columns), tuple(sorted(columns)))
+            Group(tuple(name for name in self.factors if read[name] & columns), tuple(sorted(columns)))
             for columns in merge_overlapping(links)
         ]
         return sorted(
@@ -254,14 +256,17 @@ class Inputs:
         )
 
     def _add(self, name: str, source: Source) -> None:
-        own = symbol(name)
-        if own in KEYWORDS | CLOCK_NAMES | RESERVED:
-            raise StudyError(f"{own!r} is a word of the expression language; choose another name", source.key)
-        if own in self.sources:
+        identifier = symbol(name)
+        if identifier in KEYWORDS | CLOCK_NAMES | RESERVED:
             raise StudyError(
-                f"{own!r} is already defined by {self.sources[own].key}; rename or remove one", source.key
+                f"{identifier!r} is a word of the expression language; choose another name", source.key
             )
-        self.sources[own] = source
+        if identifier in self.sources:
+            raise StudyError(
+                f"{identifier!r} is already defined by {self.sources[identifier].key}; rename or remove one",
+                source.key,
+            )
+        self.sources[identifier] = source
 
     def _new_columns(self, count: int = 1) -> tuple[int, ...]:
         self.dimensions += count

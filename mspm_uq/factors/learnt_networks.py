@@ -37,7 +37,7 @@ class _Column(NamedTuple):
 def learn_network(
     options: Learning, cells: Mapping[str, list[Any]], rows: list[int], cautions: list[str]
 ) -> dict[str, dict[str, Any]]:
-    if len({len(own) for own in cells.values()}) != 1 or not rows:
+    if len({len(cell) for cell in cells.values()}) != 1 or not rows:
         raise StudyError("give `file`, or `values` with columns of one length", _KEY)
     if options.edges is not None and (options.required or options.forbidden):
         raise StudyError(
@@ -56,10 +56,10 @@ def learn_network(
     learnt: dict[str, dict[str, Any]] = {}
     for discrete in (True, False):
         # Numbers stand for names, whose hashes would make the search differ from run to run.
-        data = {index: own.data for index, own in enumerate(columns) if bool(own.states) == discrete}
+        data = {index: column.data for index, column in enumerate(columns) if bool(column.states) == discrete}
         if not data:
             continue
-        edges = [own for own in given if own[0] in data]
+        edges = [label for label in given if label[0] in data]
         if options.edges is None and len(data) > 1:
             edges = _structure(data, required, forbidden, discrete)
         learnt |= (
@@ -73,7 +73,7 @@ def learn_network(
 
 
 def _column(name: str, cells: list[Any], rows: list[int], cuts: list[float] | None) -> _Column:
-    texts = [isinstance(own, str) for own in cells]
+    texts = [isinstance(cell, str) for cell in cells]
     mixed = any(texts) and (
         bool(cuts) or 2 * sum(texts) < len(cells) > 3 * len(set(cells)) > 3 * _FEW_NUMBERS
     )
@@ -84,18 +84,18 @@ def _column(name: str, cells: list[Any], rows: list[int], cuts: list[float] | No
     if cuts:
         if (np.diff(cuts) <= 0).any():
             raise StudyError("the limits must rise; put them in order", f"{_KEY}.cuts.{name}")
-        ends, data = [f"{own:.12g}" for own in cuts], np.searchsorted(cuts, cells, "right")
+        ends, data = [f"{cut:.12g}" for cut in cuts], np.searchsorted(cuts, cells, "right")
         states = [f"under {ends[0]}", *map(" to ".join, itertools.pairwise(ends)), f"{ends[-1]} up"]
         values = {
             state: np.sort(np.array(cells, float)[data == index]).tolist()
             for index, state in enumerate(states)
         }
-        for state in (own for own in states if not values[own]):
+        for state in (state for state in states if not values[state]):
             raise StudyError(f"no record lies in {state!r}; remove a limit", f"{_KEY}.cuts.{name}")
         return _Column(data, states, values)
     if not any(texts) and len(set(cells)) > min(_FEW_NUMBERS, max(len(cells) / 3, 2)):
         return _Column(np.array(cells, float), [], {})
-    labels = [own if isinstance(own, str) else f"{own:.12g}" for own in cells]
+    labels = [cell if isinstance(cell, str) else f"{cell:.12g}" for cell in cells]
     states = sorted(set(labels), key=None if any(texts) else float)
     if len(states) > _MOST_STATES:
         raise StudyError(
@@ -104,7 +104,7 @@ def _column(name: str, cells: list[Any], rows: list[int], cuts: list[float] | No
             _KEY,
         )
     values = {} if any(texts) else {state: float(state) for state in states}
-    return _Column(np.array([states.index(own) for own in labels]), states, values)
+    return _Column(np.array([states.index(label) for label in labels]), states, values)
 
 
 def _edges(options: Learning, key: str, names: list[str], columns: list[_Column]) -> list[Edge]:
@@ -114,7 +114,7 @@ def _edges(options: Learning, key: str, names: list[str], columns: list[_Column]
             require_known(name, names, "column", f"{_KEY}.{key}")
         if (
             key != "forbidden"
-            and len(kinds := {bool(columns[names.index(own)].states): own for own in edge}) > 1
+            and len(kinds := {bool(columns[names.index(node)].states): node for node in edge}) > 1
         ):
             raise StudyError(
                 f"{kinds[False]!r} holds numbers and {kinds[True]!r} states; give limits for the first in "
@@ -134,7 +134,7 @@ def _structure(
     from pgmpy.causal_discovery import ExpertKnowledge, HillClimbSearch
 
     known = ExpertKnowledge(
-        *([own for own in edges if data.keys() >= set(own)] for edges in (forbidden, required))
+        *([edge for edge in edges if data.keys() >= set(edge)] for edges in (forbidden, required))
     )
     search = HillClimbSearch(
         "bic-d" if discrete else "bic-g", expert_knowledge=known, return_type="dag", show_progress=False
@@ -142,9 +142,9 @@ def _structure(
     # Its Gaussian score writes the names into a formula.
     labels = {index: index if discrete else f"c{index}" for index in data}
     known.required_edges, known.forbidden_edges = (
-        {(labels[a], labels[b]) for a, b in own} for own in (known.required_edges, known.forbidden_edges)
+        {(labels[a], labels[b]) for a, b in edges} for edges in (known.required_edges, known.forbidden_edges)
     )
-    frame = pandas.DataFrame({labels[index]: own for index, own in data.items()})
+    frame = pandas.DataFrame({labels[index]: cells for index, cells in data.items()})
     found = search.fit(frame.astype("category") if discrete else frame).causal_graph_.edges
     return [(a, b) for a, b in itertools.permutations(data, 2) if (labels[a], labels[b]) in found]
 
@@ -158,8 +158,8 @@ def _tables(
 
     model, sizes = DiscreteBayesianNetwork(edges), {index: len(columns[index].states) for index in data}
     model.add_nodes_from(data)
-    rows = {node: math.prod(sizes[own] for own in model.get_parents(node)) for node in data}
-    for node in (own for own in data if rows[own] * sizes[own] > limits.TABLE_CELLS):
+    rows = {node: math.prod(sizes[parent] for parent in model.get_parents(node)) for node in data}
+    for node in (column for column in data if rows[column] * sizes[column] > limits.TABLE_CELLS):
         raise StudyError(f"the table of {names[node]!r} is too large; give it fewer parents", f"{_KEY}.edges")
     prior = {node: np.full((sizes[node], rows[node]), 1 / sizes[node]) for node in data}
     states = {node: list(range(size)) for node, size in sizes.items()}
@@ -167,18 +167,20 @@ def _tables(
     nodes = {}
     for node in data:
         cpd = model.get_cpds(node)
-        parents, labels = cpd.variables[1:], [columns[own].states for own in cpd.variables[1:]]
+        parents, labels = cpd.variables[1:], [columns[variable].states for variable in cpd.variables[1:]]
         table = nested_table(np.moveaxis(cpd.values, 0, -1), labels)
         nodes[names[node]] = {
             "states": columns[node].states,
-            "parents": [names[own] for own in parents],
+            "parents": [names[parent] for parent in parents],
             "table": table,
         }
-        seen = set(zip(*(data[own].tolist() for own in parents), strict=True)) or {()}
-        unseen = [own for own in np.ndindex(*map(len, labels)) if own not in seen]
+        seen = set(zip(*(data[parent].tolist() for parent in parents), strict=True)) or {()}
+        unseen = [combination for combination in np.ndindex(*map(len, labels)) if combination not in seen]
         shown = [
-            " and ".join(f"{names[p]} = {columns[p].states[s]!r}" for p, s in zip(parents, own, strict=True))
-            for own in unseen[:5]
+            " and ".join(
+                f"{names[p]} = {columns[p].states[s]!r}" for p, s in zip(parents, combination, strict=True)
+            )
+            for combination in unseen[:5]
         ]
         if unseen:
             more = f" (and {len(unseen) - 5:,} more)" * (len(unseen) > 5)
@@ -198,14 +200,14 @@ def _gaussian(names: list[str], data: dict[int, Array], edges: list[Edge]) -> di
     from pgmpy.models import LinearGaussianBayesianNetwork
 
     model = LinearGaussianBayesianNetwork([(names[parent], names[child]) for parent, child in edges])
-    model.add_nodes_from(names[own] for own in data)
-    frame = pandas.DataFrame({names[index]: own for index, own in data.items()})
+    model.add_nodes_from(names[column] for column in data)
+    frame = pandas.DataFrame({names[index]: cells for index, cells in data.items()})
     if len(frame) < (least := max(len(model.get_parents(node)) for node in frame) + 4):
         raise StudyError(f"a linear Gaussian fit of these edges needs {least} records or more", _KEY)
     nodes, count = {}, len(frame)
     for node, cpd in zip(frame, map(model.fit(frame).get_cpds, frame), strict=True):
         slopes = dict(zip(cpd.evidence, map(float, cpd.beta[1:]), strict=True))
-        misses = frame[node] - cpd.beta[0] - sum(own * frame[parent] for parent, own in slopes.items())
+        misses = frame[node] - cpd.beta[0] - sum(slope * frame[parent] for parent, slope in slopes.items())
         variance = (misses**2).sum() / (count - len(cpd.beta) - 2) * (1 + len(cpd.beta) / count)
         nodes[node] = {"intercept": float(cpd.beta[0]), "coefficients": slopes, "sd": math.sqrt(variance)}
     return {"gaussian": nodes}

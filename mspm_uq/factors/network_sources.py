@@ -41,8 +41,8 @@ def network_sources(
     for node, given in network.values.items():
         key = f"network.values.{node}"
         rules = {
-            discrete.state_index(node, state, key): _rule(own, f"{key}.{state}", curves)
-            for state, own in given.items()
+            discrete.state_index(node, state, key): _rule(rule, f"{key}.{state}", curves)
+            for state, rule in given.items()
         }
         if unmapped := [state for index, state in enumerate(discrete.states[node]) if index not in rules]:
             raise StudyError(
@@ -103,7 +103,7 @@ def _evidence(
 def _likelihood(discrete: DiscreteNetwork, node: str, seen: Any, key: str) -> Array:
     count = len(discrete.states[node])
     given = (
-        {discrete.state_index(node, state, key): own for state, own in seen.items()}
+        {discrete.state_index(node, state, key): likelihood for state, likelihood in seen.items()}
         if isinstance(seen, Mapping)
         else dict(enumerate(seen))
     )

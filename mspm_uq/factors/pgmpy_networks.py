@@ -45,6 +45,10 @@ def _gaussian(cpd: Any) -> dict[str, Any]:
 
 
 def _discrete(cpd: Any) -> dict[str, Any]:
-    own, *parents = ([str(state) for state in cpd.state_names[node]] for node in cpd.variables)
+    states_of_node, *parents = ([str(state) for state in cpd.state_names[node]] for node in cpd.variables)
     table = nested_table(np.moveaxis(np.asarray(cpd.values, float), 0, -1), parents)
-    return {"states": own, "parents": [str(parent) for parent in cpd.variables[1:]], "table": table}
+    return {
+        "states": states_of_node,
+        "parents": [str(parent) for parent in cpd.variables[1:]],
+        "table": table,
+    }

@@ -35,8 +35,8 @@ class Mixture:
 
         scores, part = ndtri(unit[:, 1:]), self.shares.cumsum().searchsorted(unit[:, 0])
         for index, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
-            own = stdtrit(_FREEDOM, unit[part == index, 1:])
-            scores[part == index] = centre + np.einsum("ri,ij->rj", own, root)
+            student = stdtrit(_FREEDOM, unit[part == index, 1:])
+            scores[part == index] = centre + np.einsum("ri,ij->rj", student, root)
         return scores
 
     def log_ratio(self, scores: Array) -> Array:
@@ -45,8 +45,8 @@ class Mixture:
         peak = math.lgamma((_FREEDOM + 1) / 2) - math.lgamma(_FREEDOM / 2) - math.log(_FREEDOM * math.pi) / 2
         parts = [normal + math.log(1 - self.shares.sum())]
         for centre, root, share in zip(self.centres, self.roots, self.shares, strict=True):
-            own = np.einsum("ri,ij->rj", scores - centre, np.linalg.inv(root))
-            student = (peak - (_FREEDOM + 1) / 2 * np.log1p(own**2 / _FREEDOM)).sum(1)
+            standard = np.einsum("ri,ij->rj", scores - centre, np.linalg.inv(root))
+            student = (peak - (_FREEDOM + 1) / 2 * np.log1p(standard**2 / _FREEDOM)).sum(1)
             parts.append(student + math.log(share) - np.linalg.slogdet(root)[1])
         return normal - np.logaddexp.reduce(parts, 0)
 

@@ -50,9 +50,9 @@ def cumulative(distribution: Distribution, values: Mapping[str, Any]) -> Callabl
 
     def cut(x: Array, low: Array, high: Array) -> Array:
         sign = np.where(low > 0, -1.0, 1.0)
-        own, first, last = (special.log_ndtr(sign * end) for end in (np.clip(x, low, high), low, high))
-        own, first, last = (np.exp(one - np.maximum(first, last)) for one in (own, first, last))
-        return (own - first) / (last - first)
+        at, first, last = (special.log_ndtr(sign * end) for end in (np.clip(x, low, high), low, high))
+        at, first, last = (np.exp(log - np.maximum(first, last)) for log in (at, first, last))
+        return (at - first) / (last - first)
 
     def log(x: Array) -> Array:
         return np.log(np.maximum(x, 0))
@@ -62,9 +62,9 @@ def cumulative(distribution: Distribution, values: Mapping[str, Any]) -> Callabl
         "exponential": lambda x, rate: -np.expm1(-rate * x),
         "weibull": lambda x, shape, scale: -np.expm1(-np.exp(shape * log(x / scale))),
         "normal": lambda x, mean, sd: special.ndtr((x - mean) / sd),
-        "truncnorm": lambda x, mean, sd, *ends: cut(*((own - mean) / sd for own in (x, *ends))),
+        "truncnorm": lambda x, mean, sd, *ends: cut(*((end - mean) / sd for end in (x, *ends))),
         "lognormal": lambda x, mu, sigma: special.ndtr((log(x) - mu) / sigma),
-        "trunclognormal": lambda x, mu, sigma, *ends: cut(*((log(own) - mu) / sigma for own in (x, *ends))),
+        "trunclognormal": lambda x, mu, sigma, *ends: cut(*((log(end) - mu) / sigma for end in (x, *ends))),
         "uniform": lambda x, low, high: (x - low) / (high - low),
         "loguniform": lambda x, low, high: log(x / low) / log(high / low),
         "triangular": lambda x, low, mode, high: np.where(
@@ -91,9 +91,9 @@ def beta_quantile(a: Any, b: Any, u: Any) -> Array:
 
     a, b, u = np.broadcast_arrays(a, b, u)
 
-    def passes(x: Array, own: Any) -> Array:
-        lower, upper = special.betainc(a[own], b[own], x), special.betaincc(a[own], b[own], x)
-        return np.where(u[own] < 0.5, lower >= u[own], upper <= 1 - u[own])
+    def passes(x: Array, chosen: Any) -> Array:
+        lower, upper = special.betainc(a[chosen], b[chosen], x), special.betaincc(a[chosen], b[chosen], x)
+        return np.where(u[chosen] < 0.5, lower >= u[chosen], upper <= 1 - u[chosen])
 
     x = np.array(special.betaincinv(a, b, u))
     slack = 1e-8 * np.minimum(x, 1 - x) + 4 * np.spacing(x)

@@ -54,11 +54,11 @@ def unit_rows(
         return inside(generator(seed, purpose).random((count, dimensions)))
     rows = np.empty((count, dimensions))
     for replicate in range(replicates):
-        own, rng = rows[replicate::replicates], generator(seed, purpose, replicate)
+        members, rng = rows[replicate::replicates], generator(seed, purpose, replicate)
         if method != "latin-hypercube":
-            own[:] = _sobol(dimensions, (len(own) - 1).bit_length(), rng)[: len(own)]
+            members[:] = _sobol(dimensions, (len(members) - 1).bit_length(), rng)[: len(members)]
         else:
-            own[:] = _latin_hypercube(dimensions, len(own), rng)
+            members[:] = _latin_hypercube(dimensions, len(members), rng)
     return inside(rows)
 
 

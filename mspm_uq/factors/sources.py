@@ -149,9 +149,11 @@ class ByState(Source):
                     (unit[chosen, self.columns[0]] * len(rule)).astype(np.intp).clip(max=len(rule) - 1)
                 ]
             elif len(chosen):
-                own = {name: np.broadcast_to(rows.values[name], rows.count)[chosen] for name in rule.names}
-                rule.check(own, lambda row, chosen=chosen: rows.where(chosen[row]))  # type: ignore[misc]
-                values[chosen] = quantile(rule, own, unit[chosen, self.columns[0]])
+                arguments = {
+                    name: np.broadcast_to(rows.values[name], rows.count)[chosen] for name in rule.names
+                }
+                rule.check(arguments, lambda row, chosen=chosen: rows.where(chosen[row]))  # type: ignore[misc]
+                values[chosen] = quantile(rule, arguments, unit[chosen, self.columns[0]])
         return values
 
 

@@ -34,7 +34,7 @@ def stated_source(
             f"give one for each of the {len(factor.pool)} laws; none negative, and not all 0",
             f"{key}.weights",
         )
-    laws = [_distribution(own, f"{key}.pool.{index}", curves) for index, own in enumerate(factor.pool)]
+    laws = [_distribution(law, f"{key}.pool.{index}", curves) for index, law in enumerate(factor.pool)]
     kept = tuple(law for law, weight in zip(laws, weights, strict=True) if weight)
     return Pooled(key, columns, kept, weights[weights > 0] / weights.sum())
 
@@ -47,9 +47,9 @@ def _frozen(factor: SciPyLaw, key: str) -> Any:
     from scipy import stats
 
     known = {
-        name: own
-        for name, own in vars(stats).items()
-        if isinstance(own, stats.rv_continuous | stats.rv_discrete)
+        name: law
+        for name, law in vars(stats).items()
+        if isinstance(law, stats.rv_continuous | stats.rv_discrete)
     }
     if factor.scipy not in known:
         raise StudyError(
@@ -137,7 +137,9 @@ class Pooled(Stated):
         for _ in range(64):
             middle = (low >> 1) + (high >> 1) + ((low | high) & 1)
             x = _in_order(middle).view(float)
-            reached = sum(share * own(x) for share, own in zip(self.shares, functions, strict=True)) >= u
+            reached = (
+                sum(share * function(x) for share, function in zip(self.shares, functions, strict=True)) >= u
+            )
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return _in_order(high).view(float)
 

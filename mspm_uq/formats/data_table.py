@@ -61,15 +61,27 @@ class Grid(NamedTuple):
     def decimal(self, options: FileOptions, columns: Iterable[list[Cell]]) -> str:
         if options.decimal or not self.delimiter:
             return options.decimal if options.decimal and self.delimiter else "."
-        return _decimal_mark([cell for own in columns for cell in own], self.delimiter, len(self.header))
+        return _decimal_mark(
+            [cell for column in columns for cell in column], self.delimiter, len(self.header)
+        )
 
 
 def read_grid(path: Path, options: FileOptions, names: Set[str], cautions: list[str]) -> Grid:
     """`names` help to tell the header from a title, and the sheet from others."""
     if is_workbook(path):
-        sheets, delimiter = {name: own for name, own in read_sheets(path, options.sheet).items() if own}, ""
-        merits = {name: _find_header(own[:_HEADER_WITHIN], names)[0][0] for name, own in sheets.items()}
-        if len(best := [name for name, own in merits.items() if own == max(merits.values())]) > 1:
+        sheets, delimiter = (
+            {name: cells for name, cells in read_sheets(path, options.sheet).items() if cells},
+            "",
+        )
+        merits = {name: _find_header(cells[:_HEADER_WITHIN], names)[0][0] for name, cells in sheets.items()}
+        if (
+            len(
+                best := [
+                    name for name, merit_of_sheet in merits.items() if merit_of_sheet == max(merits.values())
+                ]
+            )
+            > 1
+        ):
             raise StudyError(f"the table may be on any of the sheets {listing(best)}; name one as `sheet`")
         rows = sheets[best[0]] if best else []
     elif options.sheet is not None:
@@ -80,7 +92,9 @@ def read_grid(path: Path, options: FileOptions, names: Set[str], cautions: list[
         if declared := re.match(r'"?sep=(.)"?\n', text):
             text, delimiters = "\n" + text[declared.end() :], [declared[1]]
         start = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
-        delimiter = max(delimiters, key=lambda own: _find_header(_split(start, own, strict=False), names)[0])
+        delimiter = max(
+            delimiters, key=lambda mark: _find_header(_split(start, mark, strict=False), names)[0]
+        )
         rows = _split(text, delimiter, strict=True)
     position = _find_header(rows[:_HEADER_WITHIN], names)[1]
     if position < 0 or position == len(rows) - 1:
@@ -103,8 +117,10 @@ def read_cells(
 
     In a `numeric` column, what is written like a number is made one. Other cells stay text.
     """
-    wanted = {own.casefold() for own in (*numeric, *textual)}
-    spellings = {symbol(case(own)) for own in (*numeric, *textual) for case in (str, str.upper, str.title)}
+    wanted = {column.casefold() for column in (*numeric, *textual)}
+    spellings = {
+        symbol(case(column)) for column in (*numeric, *textual) for case in (str, str.upper, str.title)
+    }
     grid = read_grid(path, options, spellings, cautions)
     table = {
         name: grid.column(name) for name in grid.header if name and (name.casefold() in wanted or not wanted)
@@ -114,21 +130,21 @@ def read_cells(
             f"no column is called any of {listing(sorted(wanted))}; name them", f"row {grid.line}"
         )
     numbers = {
-        name: [cell for cell in own if _NUMERIC.fullmatch(cell[1]) and not _DOTTED_DATE.fullmatch(cell[1])]
-        for name, own in table.items()
-        if name.casefold() not in {one.casefold() for one in textual}
+        name: [cell for cell in cells if _NUMERIC.fullmatch(cell[1]) and not _DOTTED_DATE.fullmatch(cell[1])]
+        for name, cells in table.items()
+        if name.casefold() not in {column.casefold() for column in textual}
     }
     decimal = grid.decimal(options, numbers.values())
-    distinct = {cell[1]: cell for own in numbers.values() for cell in reversed(own)}
+    distinct = {cell[1]: cell for number in numbers.values() for cell in reversed(number)}
     values = {text: _number(cell, decimal, bool(options.decimal)) for text, cell in distinct.items()}
     cells = {
-        name: [values.get(text, text) if name in numbers else text for _, text in own]
-        for name, own in table.items()
+        name: [values.get(text, text) if name in numbers else text for _, text in cells]
+        for name, cells in table.items()
     }
     others: dict[str, list[float | str]] = {
         name: [""] * len(grid.records) for name in grid.header if name not in table
     }
-    if wanted - {own.casefold() for own in table} - {"start"}:
+    if wanted - {cell_row.casefold() for cell_row in table} - {"start"}:
         cells |= others  # So that the error about a missing column can offer these.
     return cells, [number for number, _ in grid.records]  # type: ignore[return-value]
 
@@ -174,21 +190,21 @@ def _refuse_totals(records: list[Row], decimal: str) -> None:
     if not labelled and last < 3:
         return
     table = np.full((len(records), max(len(cells) for _, cells in records)), np.nan)
-    for own, (_, cells) in zip(table, records, strict=True):
+    for line_cells, (_, cells) in zip(table, records, strict=True):
         for column, text in enumerate(cells):
             with suppress(StudyError):
-                own[column] = _number(("", text.translate(_PLAIN)), decimal, True)
+                line_cells[column] = _number(("", text.translate(_PLAIN)), decimal, True)
     words = [label.lower() for label in labelled.values()]
     for at in dict.fromkeys([*list(labelled)[:20], *list(labelled)[-20:], last]):
         label, filled = labelled.get(at, ""), ~np.isnan(table[at])
         alone = sum(map(bool, records[at][1])) == filled.sum() + bool(label)
-        own, above = table[at, filled], table[:at, filled]
+        filled_cells, above = table[at, filled], table[:at, filled]
         rare = words.count(label.lower()) == 1
         sums = [np.nansum(above, 0)] if at > 1 else []
         if label and at > 1:
             sums += [sums[0] / at] * rare + list(np.nancumsum(above[::-1], 0)[1:200])
-        matches = own.any() and any(
-            np.allclose(own, other, rtol=1e-3 if label else 1e-6, atol=0) for other in sums
+        matches = filled_cells.any() and any(
+            np.allclose(filled_cells, other, rtol=1e-3 if label else 1e-6, atol=0) for other in sums
         )
         closes = alone and rare and all(later in labelled for later in range(at, len(records)))
         if (matches or closes) if label else (matches and alone and at >= 3):

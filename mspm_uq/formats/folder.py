@@ -78,7 +78,7 @@ class OutputFolder:
         self.require_free(present)
         if not present:
             return
-        taken = [int(own.name) for own in self.path.glob("previous/*") if own.name.isdecimal()]
+        taken = [int(earlier.name) for earlier in self.path.glob("previous/*") if earlier.name.isdecimal()]
         previous = self.previous or self.path / "previous" / str(max(taken, default=0) + 1)
         previous.mkdir(parents=True, exist_ok=True)
         with ExitStack() as undo:

@@ -36,8 +36,11 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
         dialect = _options(Network, keys["network"], "network", ("dialect",)).dialect
         with _reading(path, "network.file"):
             nodes = read_network(path, cautions, dialect)
-        own = keys["network"].get("nodes", {})
-        keys["network"] = {**keys["network"], "nodes": {**nodes, **own} if isinstance(own, Mapping) else own}
+        stated_nodes = keys["network"].get("nodes", {})
+        keys["network"] = {
+            **keys["network"],
+            "nodes": {**nodes, **stated_nodes} if isinstance(stated_nodes, Mapping) else stated_nodes,
+        }
         del keys["network"]["file"]
         keys["network"].pop("dialect", None)
         _credit(path, keys, origins, ("network.nodes",))
@@ -74,7 +77,7 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
 def _read_records(path: Path, records: Mapping[str, Any], cautions: list[str]) -> dict[str, Any]:
     from mspm_uq.formats.data_table import read_cells
 
-    kept = {name: own for name, own in records.items() if name not in ("values", "rows")}
+    kept = {name: setting for name, setting in records.items() if name not in ("values", "rows")}
     options = _options(Records, kept, "records", kept)
     numeric = {
         options.time,
@@ -84,7 +87,7 @@ def _read_records(path: Path, records: Mapping[str, Any], cautions: list[str]) -
     }
     with _reading(path, "records.file"):
         cells, rows = read_cells(path, options, numeric, {options.unit, options.state}, cautions)
-    return {name: own for name, own in kept.items() if name not in FileOptions.model_fields} | {
+    return {name: cells for name, cells in kept.items() if name not in FileOptions.model_fields} | {
         "values": cells,
         "rows": rows,
     }
@@ -104,9 +107,11 @@ def _learn_network(network: Mapping[str, Any], cautions: list[str]) -> dict[str,
             cells, rows = read_cells(
                 Path(options.file), options, named and named | set(options.cuts), set(), cautions
             )
-    merged = {name: own for name, own in network.items() if name != "learn"}
+    merged = {name: setting for name, setting in network.items() if name != "learn"}
     for table, learnt in learn_network(options, cells, rows, cautions).items():
-        merged[table] = learnt | dict(own) if isinstance(own := merged.get(table, {}), Mapping) else own
+        merged[table] = (
+            learnt | dict(entries) if isinstance(entries := merged.get(table, {}), Mapping) else entries
+        )
     return merged
 
 
@@ -116,10 +121,10 @@ def _read_curve(path: Path, curve: Mapping[str, Any], key: str, cautions: list[s
     options, columns = _options(Curve, curve, key, curve), {axis: curve[axis] for axis in "xy"}
     if not isinstance(options.x, str) or not isinstance(options.y, str):
         raise StudyError("with `file`, x and y each name a column of it", key)
-    how = {name: own for name, own in curve.items() if name in FileOptions.model_fields}
+    how = {name: setting for name, setting in curve.items() if name in FileOptions.model_fields}
     with _reading(path, f"{key}.file"):
         points = read_columns(path, Data(**how, columns=columns), set(), cautions)
-    return {name: own for name, own in curve.items() if name not in how} | points
+    return {name: setting for name, setting in curve.items() if name not in how} | points
 
 
 def _options(kind: type[T], table: Mapping[str, Any], key: str, names: Iterable[str]) -> T:
@@ -133,10 +138,14 @@ def _options(kind: type[T], table: Mapping[str, Any], key: str, names: Iterable[
 def _texts(keys: Mapping[str, Any]) -> list[Any]:
     """The parts of a study in which a factor's name may be used."""
     parameters, transitions = (
-        own if isinstance(own := keys.get(table), Mapping) else {} for table in ("parameters", "transitions")
+        entries if isinstance(entries := keys.get(table), Mapping) else {}
+        for table in ("parameters", "transitions")
     )
     timings = [
-        own.get(key) for own in transitions.values() if isinstance(own, Mapping) for key in ("rate", "time")
+        transition.get(key)
+        for transition in transitions.values()
+        if isinstance(transition, Mapping)
+        for key in ("rate", "time")
     ]
     return [parameters, timings]
 

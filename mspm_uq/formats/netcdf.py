@@ -30,10 +30,10 @@ def netcdf_bytes(findings: Findings) -> bytes:
             file.attrs[name] = json.dumps(value)
         file.attrs["format"], file.attrs["seed"] = FORMAT, findings.facts["seed"]
         labels = findings.coordinates
-        file.dimensions = {axis: len(own) for axis, own in labels.items()}
-        for axis, own in labels.items():
-            kind = h5py.string_dtype() if isinstance(own[0], str) else type(own[0])
-            file.create_variable(axis, (axis,), data=np.array(own, kind), dtype=kind)
+        file.dimensions = {axis: len(axis_labels) for axis, axis_labels in labels.items()}
+        for axis, axis_labels in labels.items():
+            kind = h5py.string_dtype() if isinstance(axis_labels[0], str) else type(axis_labels[0])
+            file.create_variable(axis, (axis,), data=np.array(axis_labels, kind), dtype=kind)
         for name, array in findings.arrays.items():
             file.create_variable(name, findings.axes[name], data=array)
     return buffer.getvalue()

@@ -24,14 +24,18 @@ def _loosen(table: dict[str, Any]) -> None:
     One name may stand for a list of them.
     """
     table.pop("required", None)
-    for name, own in table["properties"].items():
-        own.pop("title", None)
-        if isinstance(own.get("additionalProperties"), dict):
-            own["additionalProperties"] = {"anyOf": [own["additionalProperties"], {"const": False}]}
-        if own.get("type") != "boolean":
-            told = {key: own.pop(key) for key in ("description", "default") if key in own}
-            choices = [choice for choice in own.get("anyOf", [own]) if choice != {"type": "null"}]
-            choices += [{"type": "string"} for one in choices if one.get("items") == {"type": "string"}]
+    for name, schema_of_key in table["properties"].items():
+        schema_of_key.pop("title", None)
+        if isinstance(schema_of_key.get("additionalProperties"), dict):
+            schema_of_key["additionalProperties"] = {
+                "anyOf": [schema_of_key["additionalProperties"], {"const": False}]
+            }
+        if schema_of_key.get("type") != "boolean":
+            told = {key: schema_of_key.pop(key) for key in ("description", "default") if key in schema_of_key}
+            choices = [
+                choice for choice in schema_of_key.get("anyOf", [schema_of_key]) if choice != {"type": "null"}
+            ]
+            choices += [{"type": "string"} for choice in choices if choice.get("items") == {"type": "string"}]
             table["properties"][name] = {key: value for key, value in told.items() if value is not None} | {
                 "anyOf": [*choices, {"const": False}]
             }

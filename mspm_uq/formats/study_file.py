@@ -41,9 +41,9 @@ def revise(
             layer = nest(key, value)
             _anchor_paths(layer, [Path(), folder])
             origins |= {
-                own: f"{origins['']} with {key} set"
-                for own in dotted_keys(layer)
-                if "" in origins and own.count(".") >= key.count(".")
+                dotted: f"{origins['']} with {key} set"
+                for dotted in dotted_keys(layer)
+                if "" in origins and dotted.count(".") >= key.count(".")
             }
             changed |= dict.fromkeys(_names(layer.get("parameters"), removed=False), key)
             keys = merge(keys, layer)
@@ -109,7 +109,7 @@ def _read_chain(
         target, chain = _find(parent, [path.parent]), [*children, path]
         if os.path.realpath(target) in map(os.path.realpath, chain):
             raise StudyError(
-                f"circular: {' -> '.join(own.name for own in [*chain, target])}; break the cycle",
+                f"circular: {' -> '.join(link.name for link in [*chain, target])}; break the cycle",
                 "extends",
                 path,
             )
@@ -158,8 +158,8 @@ def _toml_problem(error: Exception, text: str) -> str:
 
 
 def _names(table: Any, removed: bool = True) -> set[str]:
-    own = table if isinstance(table, Mapping) else {}
-    return {symbol(str(name)) for name, value in own.items() if removed or value is not False}
+    entries = table if isinstance(table, Mapping) else {}
+    return {symbol(str(name)) for name, value in entries.items() if removed or value is not False}
 
 
 def _anchor_paths(keys: dict[str, Any], folders: list[Path]) -> None:

@@ -29,7 +29,7 @@ def read_sheets(path: Path, sheet: str | None) -> dict[str, list[tuple[int, list
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of styles and extensions, which are not read.
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            names = [own.title for own in book.worksheets]
+            names = [worksheet.title for worksheet in book.worksheets]
             if sheet is not None:
                 require_known(sheet, names, "sheet")
             return {name: _rows(book[name]) for name in names if sheet in (None, name)}
@@ -45,7 +45,7 @@ def _rows(sheet: Any) -> list[tuple[int, list[str]]]:
     sheet.reset_dimensions()  # Some writers state them wrongly, which would cut rows off.
     rows = []
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        cells = ["" if own is None else str(own).strip() for own in values]
+        cells = ["" if value is None else str(value).strip() for value in values]
         while cells and not cells[-1]:
             cells.pop()
         if cells:

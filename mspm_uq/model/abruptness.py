@@ -22,11 +22,13 @@ _UNBROKEN = {"weibull", "lognormal", "gamma", "normal", "loglogistic"}
 
 
 def is_smooth(system: StateModel | PetriNet, values: Mapping[str, Any], step: float) -> bool:
-    if any(_is_rough(own, "age") for timing in system.timings for own in timing.factors.values()):
+    if any(_is_rough(factor, "age") for timing in system.timings for factor in timing.factors.values()):
         return False
     if isinstance(system, PetriNet):
         return not any(_is_abrupt(timing, values, step) for timing in system.timings)
-    if system.inspections or (system.seen and any(_is_abrupt(own, values, step) for own in system.timings)):
+    if system.inspections or (
+        system.seen and any(_is_abrupt(timing, values, step) for timing in system.timings)
+    ):
         return False
     extreme = system.shocks.extreme if system.shocks else None
     if extreme and (_is_rough(extreme, "age") or _is_rough(extreme, "sojourn", differences=True)):
@@ -46,15 +48,17 @@ def is_smooth(system: StateModel | PetriNet, values: Mapping[str, Any], step: fl
 
 def _is_rough(expression: Expression, clock: str, differences: bool = False) -> bool:
     def apply(name: str, operands: list[tuple[bool, bool]]) -> tuple[bool, bool]:
-        timed = any(own for own, _ in operands[name == "if" :: 1 + (name == "if")])
+        timed = any(uses_clock for uses_clock, _ in operands[name == "if" :: 1 + (name == "if")])
         gentle = name in _GENTLE or (differences and name == "-")
-        return any(own for own, _ in operands), any(rough for _, rough in operands) or (timed and not gentle)
+        return any(uses_clock for uses_clock, _ in operands), any(rough for _, rough in operands) or (
+            timed and not gentle
+        )
 
     return expression.fold(lambda term: (term == clock, False), apply)[1]
 
 
 def _is_abrupt(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
-    if any(_is_rough(own, "sojourn") for own in timing.multipliers.values()):
+    if any(_is_rough(multiplier, "sojourn") for multiplier in timing.multipliers.values()):
         return True
     if not (law := timing.law):
         return False
@@ -71,7 +75,12 @@ def _is_fast(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
     scope = {**values, "sojourn": step, "age": step, "shocks": 0, "level": 1}
     return bool(
         np.mean(
-            np.prod(np.broadcast_arrays(*(own.evaluate(scope) for own in timing.multipliers.values())), 0)
+            np.prod(
+                np.broadcast_arrays(
+                    *(multiplier.evaluate(scope) for multiplier in timing.multipliers.values())
+                ),
+                0,
+            )
             > 1 / step
         )
         > 0.25

@@ -37,11 +37,13 @@ class Shares:
             return cls(key, {state(given, key): constant(1)})
         if not given:
             raise StudyError("it names no state; give each with its share", key)
-        return cls(key, {state(name, key): scope.parse(own, f"{key}.{name}") for name, own in given.items()})
+        return cls(
+            key, {state(name, key): scope.parse(share, f"{key}.{name}") for name, share in given.items()}
+        )
 
     @property
     def names(self) -> frozenset[str]:
-        return frozenset().union(*(own.names for own in self.states.values()))
+        return frozenset().union(*(state.names for state in self.states.values()))
 
     @property
     def single(self) -> bool:
@@ -50,13 +52,15 @@ class Shares:
     def check(self, values: Mapping[str, Any], where: Where) -> None:
         if self.single and not self.names and self.states[min(self.states)].terms == (1.0,):
             return
-        shares = np.broadcast_arrays(*(np.atleast_1d(own.evaluate(values)) for own in self.states.values()))
+        shares = np.broadcast_arrays(
+            *(np.atleast_1d(state.evaluate(values)) for state in self.states.values())
+        )
         valid = (np.abs(np.sum(shares, 0) - 1) <= 1e-9) & (np.min(shares, 0) >= 0)
         if not valid.all():
-            own = np.array(shares)[:, (row := int(np.argmin(valid)))]
+            faulty = np.array(shares)[:, (row := int(np.argmin(valid)))]
             raise StudyError(
-                f"the shares {', '.join(f'{one:.6g}' for one in own)} sum to {own.sum():.10g}{where(row)}; "
-                "they must sum to 1, and none may be negative",
+                f"the shares {', '.join(f'{share:.6g}' for share in faulty)} sum to "
+                f"{faulty.sum():.10g}{where(row)}; they must sum to 1, and none may be negative",
                 self.key,
             )
 
@@ -82,11 +86,13 @@ class Schedule:
 
     @property
     def timing_names(self) -> frozenset[str]:
-        return frozenset().union(*(own.names for own in (*self.times, self.every) if own))
+        return frozenset().union(*(time.names for time in (*self.times, self.every) if time))
 
     @property
     def names(self) -> frozenset[str]:
-        return self.timing_names.union(*(own.probability.names | own.to.names for own in self.finds.values()))
+        return self.timing_names.union(
+            *(find.probability.names | find.to.names for find in self.finds.values())
+        )
 
     def check(self, values: Mapping[str, Any], where: Where, horizon: float) -> None:
         key = f"inspections.{self.name}"
@@ -101,13 +107,13 @@ class Schedule:
                 )
         for time in self.times:
             check_range(time, values, where, f"{key}.{'first' if self.every else 'at'}")
-        for own in self.finds.values():
-            check_range(own.probability, values, where, f"{own.key}.probability", high=1)
-            own.to.check(values, where)
+        for find in self.finds.values():
+            check_range(find.probability, values, where, f"{find.key}.probability", high=1)
+            find.to.check(values, where)
 
     def until(self, values: Mapping[str, Any], horizon: float) -> Array:
         """Its times before the horizon, for one row."""
-        times = np.sort([own.evaluate(values).item() for own in self.times])
+        times = np.sort([time.evaluate(values).item() for time in self.times])
         if self.every:
             every = self.every.evaluate(values).item()
             if horizon - times[0] > 100 * limits.INSPECTIONS * every:
@@ -138,35 +144,42 @@ def build_schedule(
     if every:
         times = [every if given.first is None else scope.parse(given.first, f"{key}.first")]
     else:
-        times = [scope.parse(own, f"{key}.at") for own in given.at or ()]
-    if len({own.terms for own in times}) < len(times):
+        times = [scope.parse(time, f"{key}.at") for time in given.at or ()]
+    if len({time.terms for time in times}) < len(times):
         raise StudyError("a time is listed twice; keep one", f"{key}.at")
     finds = {}
     for label, find in given.finds.items():
-        own, found = f"{key}.finds.{label}", state(label, f"{key}.finds")
+        find_key, found = f"{key}.finds.{label}", state(label, f"{key}.finds")
         if found in failed:
             raise StudyError(
-                "a failed component is not inspected; remove this, or take the state out of model.failed", own
+                "a failed component is not inspected; remove this, or take the state out of model.failed",
+                find_key,
             )
-        probability = (scope | CLOCK_NAMES | STATE_NAMES).parse(find.probability, f"{own}.probability")
+        probability = (scope | CLOCK_NAMES | STATE_NAMES).parse(find.probability, f"{find_key}.probability")
         finds[found] = Finding(
-            own, f"{name}.{label}", probability, Shares.of(find.to, f"{own}.to", state, scope)
+            find_key, f"{name}.{label}", probability, Shares.of(find.to, f"{find_key}.to", state, scope)
         )
     return Schedule(name, every, tuple(times), finds)
 
 
 def build_sightings(history: History | None, state: StateOf, horizon: float) -> tuple[Seen, ...]:
     seen: list[Seen] = []
-    for index, own in enumerate(history.seen if history else ()):
+    for index, sighting in enumerate(history.seen if history else ()):
         key, before = f"history.seen.{index}", seen[-1].time if seen else 0.0
-        if not before <= own.time < horizon:
+        if not before <= sighting.time < horizon:
             mend = (
                 f"comes before {before:g}; list the sightings in order, from 0 on"
-                if own.time < before
+                if sighting.time < before
                 else (f"is not before the horizon of {horizon:g}; raise run.horizon")
             )
-            raise StudyError(f"{own.time:g} {mend}", f"{key}.time")
-        if own.since is not None and not 0 <= own.since <= own.time:
-            raise StudyError(f"must lie from 0 to the sighting's own time, {own.time:g}", f"{key}.since")
-        seen.append(Seen(own.time, frozenset(state(name, f"{key}.state") for name in own.state), own.since))
+            raise StudyError(f"{sighting.time:g} {mend}", f"{key}.time")
+        if sighting.since is not None and not 0 <= sighting.since <= sighting.time:
+            raise StudyError(f"must lie from 0 to the sighting's own time, {sighting.time:g}", f"{key}.since")
+        seen.append(
+            Seen(
+                sighting.time,
+                frozenset(state(name, f"{key}.state") for name in sighting.state),
+                sighting.since,
+            )
+        )
     return tuple(seen)

@@ -59,7 +59,7 @@ def as_net(
         net["failed"] = " + ".join(symbol(writer.place[state]) for state in model.failed) + " > 0"
     if model.measures:
         level = " + ".join(
-            f"{rank} * {symbol(own)}" for rank, own in enumerate(reversed(writer.place.values()))
+            f"{rank} * {symbol(place)}" for rank, place in enumerate(reversed(writer.place.values()))
         )
         net["measures"] = {
             name: _filled(text, {"level": f"({level})"}) for name, text in model.measures.items()
@@ -77,11 +77,11 @@ def costs_of_net(costs: Mapping[str, Any], inspections: Mapping[str, Inspection]
         )
     firings = dict(costs.get("transitions", {}))
     for name, price in costs.get("finds", {}).items():
-        for own in (
+        for event in (
             [f"{name}.{state}" for state in inspections[name].finds] if name in inspections else [name]
         ):
-            firings[own] = f"({firings[own]}) + ({price})" if own in firings else price
-    return {key: own for key, own in costs.items() if key not in ("finds", "inspections")} | {
+            firings[event] = f"({firings[event]}) + ({price})" if event in firings else price
+    return {key: prices for key, prices in costs.items() if key not in ("finds", "inspections")} | {
         "transitions": firings
     }
 

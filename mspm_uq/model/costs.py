@@ -52,7 +52,7 @@ class Tariff:
 
     @property
     def names(self) -> frozenset[str]:
-        return self.discount.names.union(*(own.price.names for own in self.items))
+        return self.discount.names.union(*(item.price.names for item in self.items))
 
     def check(self, values: Mapping[str, Any], where: Where) -> None:
         check_range(self.discount, values, where, "costs.discount")
@@ -63,22 +63,26 @@ class Tariff:
 
     def prices(self, inputs: Sequence[str], rows: Array) -> Array:
         """(rows, items + 1), for rows of values. The last is the rate of discount."""
-        values, own = (
+        values, amounts = (
             dict(zip(inputs, rows.T, strict=True)),
             [*(item.price for item in self.items), self.discount],
         )
-        return np.column_stack([np.broadcast_to(one.evaluate(values), len(rows)) for one in own]).astype(
-            float
-        )
+        return np.column_stack(
+            [np.broadcast_to(amount.evaluate(values), len(rows)) for amount in amounts]
+        ).astype(float)
 
 
 def build_tariff(costs: Costs, system: Any, scope: Scope) -> Tariff:
     """`system` is a state model or a net."""
     states, measures = list(getattr(system, "states", None) or system.places), list(system.measures)
     schedules = getattr(system, "inspections", ())
-    finds = {own.name: [find.name for find in own.finds.values()] for own in schedules}
-    finds |= {name: [name] for own in finds.values() for name in own}
-    moves = [own for own in system.events if own not in finds or own in {one.name for one in schedules}]
+    finds = {schedule.name: [find.name for find in schedule.finds.values()] for schedule in schedules}
+    finds |= {name: [name] for find in finds.values() for name in find}
+    moves = [
+        event
+        for event in system.events
+        if event not in finds or event in {schedule.name for schedule in schedules}
+    ]
     items = []
 
     def add(label: str, kind: int, subjects: Sequence[int], price: float | str) -> None:
@@ -101,12 +105,15 @@ def build_tariff(costs: Costs, system: Any, scope: Scope) -> Tariff:
         add(f"states.{name}", kind, [names.index(name)], price)
     for name, price in costs.inspections.items():
         require_known(
-            name, names := [own.name for own in schedules], "inspection", f"costs.inspections.{name}"
+            name,
+            names := [schedule.name for schedule in schedules],
+            "inspection",
+            f"costs.inspections.{name}",
         )
         add(f"inspections.{name}", INSPECTION, [names.index(name)], price)
     for name, price in costs.finds.items():
         require_known(name, finds, "inspection", f"costs.finds.{name}")
-        add(f"finds.{name}", EVENT, [system.events.index(own) for own in finds[name]], price)
+        add(f"finds.{name}", EVENT, [system.events.index(find_name) for find_name in finds[name]], price)
     if not items:
         raise StudyError("nothing has a cost; give one, or remove this table", "costs")
     return Tariff(scope.parse(costs.discount, "costs.discount"), tuple(items))

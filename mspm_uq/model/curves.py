@@ -38,8 +38,8 @@ class Lookup:
     def __call__(self, at: Any, *given: Any) -> NDArray[Any]:
         def height(index: Any) -> Any:
             value = self.y[index]
-            for point, own in zip(self.formulas, given, strict=True):
-                value = np.where(index == point, own, value)
+            for point, given_y in zip(self.formulas, given, strict=True):
+                value = np.where(index == point, given_y, value)
             return value
 
         last = len(self.x) - 1

@@ -27,15 +27,15 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 def date_reader(texts: Iterable[str], order: str | None) -> Callable[[str], float]:
     """Gives days from a fixed origin, and raises ValueError for what is no date."""
     pairs = {
-        found[0]: (int(found[1]), int(found[2])) for own in texts if (found := _YEAR_LAST.fullmatch(own))
+        found[0]: (int(found[1]), int(found[2])) for text in texts if (found := _YEAR_LAST.fullmatch(text))
     }
     if order is None:
         possible = [
             name
             for name, month in (("day-first", 1), ("month-first", 0))
-            if all(own[month] <= 12 for own in pairs.values())
+            if all(pair[month] <= 12 for pair in pairs.values())
         ]
-        unlike = [text for text, own in pairs.items() if own[0] != own[1]]
+        unlike = [text for text, fields in pairs.items() if fields[0] != fields[1]]
         if unlike and len(possible) != 1:
             why = "may have the day or the month first" if possible else "and other dates differ in order"
             raise StudyError(
@@ -48,10 +48,10 @@ def date_reader(texts: Iterable[str], order: str | None) -> Callable[[str], floa
 
 def _moment(text: str, month_first: bool) -> datetime:
     if found := _YEAR_LAST.fullmatch(text):
-        day, month, year, *clock = (int(own or 0) for own in found.groups())
+        day, month, year, *clock = (int(digits or 0) for digits in found.groups())
         parts = [year, day, month, *clock] if month_first else [year, month, day, *clock]
     elif found := _YEAR_FIRST.fullmatch(text):
-        parts = [int(own or 0) for own in found.groups()]
+        parts = [int(digits or 0) for digits in found.groups()]
     elif (found := _NAMED.fullmatch(text)) and bool(found[1]) != bool(found[3]):
         parts = [int(found[4]), _MONTHS.index(found[2].lower()) + 1, int(found[1] or found[3])]
     else:

@@ -97,11 +97,11 @@ class Distribution:
 
     def support(self, values: Mapping[str, Any]) -> tuple[float, float]:
         """For one row of values."""
-        own = [float(argument.evaluate(values).item()) for argument in self.arguments]
+        numbers = [float(argument.evaluate(values).item()) for argument in self.arguments]
         if self.family in ("truncnorm", "trunclognormal"):
-            return own[2], own[3]
+            return numbers[2], numbers[3]
         if self.family in ("fixed", "uniform", "loguniform", "triangular"):
-            return own[0], own[-1]
+            return numbers[0], numbers[-1]
         return -math.inf if self.family == "normal" else 0.0, 1.0 if self.family == "beta" else math.inf
 
     @property
@@ -209,7 +209,7 @@ def _distribution(call: Call, key: str, rules: Mapping[str, str]) -> Distributio
         if call.name == "lognormal" and given.keys() & names:
             _require_arguments(call.name, given, names, key)
             return Distribution(
-                key, call.name, given, tuple(parse(own).substitute(given) for own in texts), rule
+                key, call.name, given, tuple(parse(text).substitute(given) for text in texts), rule
             )
     names, rule = FAMILIES[call.name]
     arguments = given
@@ -230,15 +230,15 @@ def _by_percentiles(
             return unsolved
         unsolved.check({}, lambda _: "")
         return Distribution(
-            key, family, given, tuple(constant(own.item()) for own in unsolved.evaluate({})), rule
+            key, family, given, tuple(constant(argument.item()) for argument in unsolved.evaluate({})), rule
         )
     texts = percentiles.shifted_arguments(family, levels)
     if family in rules:
         named = dict(zip(FAMILIES[family][0], texts, strict=True))
         rule += " and " + re.sub(
-            r"[a-z]+", lambda own: f"({named[own[0]]})" if own[0] in named else own[0], rules[family]
+            r"[a-z]+", lambda match: f"({named[match[0]]})" if match[0] in named else match[0], rules[family]
         )
-    return Distribution(key, family, given, tuple(parse(own).substitute(given) for own in texts), rule)
+    return Distribution(key, family, given, tuple(parse(text).substitute(given) for text in texts), rule)
 
 
 def _numbers(arguments: Mapping[str, Expression | Call], key: str) -> dict[str, Expression]:

@@ -107,9 +107,9 @@ class Expression:
         stack: list[T] = []
         for term in self.terms:
             if isinstance(term, Operation):
-                own = stack[-term.arity :]
+                operands = stack[-term.arity :]
                 stack[-term.arity :] = [
-                    look_up(term.curve, own) if term.curve and look_up else apply(term.name, own)
+                    look_up(term.curve, operands) if term.curve and look_up else apply(term.name, operands)
                 ]
             else:
                 stack.append(leaf(term))
@@ -160,8 +160,8 @@ def constant(value: float) -> Expression:
 
 
 def combined(operation: str, *operands: Expression) -> Expression:
-    terms = (*(term for own in operands for term in own.terms), Operation(operation, len(operands)))
-    return Expression(f" {operation} ".join(f"({own.text})" for own in operands), terms)
+    terms = (*(term for operand in operands for term in operand.terms), Operation(operation, len(operands)))
+    return Expression(f" {operation} ".join(f"({operand.text})" for operand in operands), terms)
 
 
 def named(name: str) -> Expression:

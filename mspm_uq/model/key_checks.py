@@ -88,7 +88,7 @@ class Table(BaseModel):
 def _docstrings(table: type[Table]) -> dict[str, str]:
     """Those under its keys. Pydantic would read them all on import, which is 4% of a small run."""
     found = {}
-    for owner in reversed([own for own in table.__mro__ if issubclass(own, Table)]):
+    for owner in reversed([base for base in table.__mro__ if issubclass(base, Table)]):
         with suppress(OSError, TypeError):  # Its source may not be installed.
             (definition,) = ast.parse(textwrap.dedent(inspect.getsource(owner))).body
             for pair in pairwise(ast.iter_child_nodes(definition)):

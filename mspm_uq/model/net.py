@@ -170,7 +170,7 @@ def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Scope
                 raise StudyError(
                     "a time law fires once, so its clock cannot continue; give a `rate`", f"{key}.clock"
                 )
-        own = NetTransition(
+        parsed = NetTransition(
             name,
             arcs(transition.inputs, f"{key}.inputs"),
             arcs(transition.outputs, f"{key}.outputs"),
@@ -185,8 +185,8 @@ def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Scope
             servers = constant(math.inf)
             if transition.servers != "infinite":
                 servers = server_counts[f"{key}.servers"] = count(transition.servers, f"{key}.servers")
-            own = _served(own, servers, list(index))
-        built.append(own)
+            parsed = _served(parsed, servers, list(index))
+        built.append(parsed)
     return PetriNet(
         tuple(net.places),
         tuple(count(tokens, f"net.places.{place}") for place, tokens in net.places.items()),
@@ -201,10 +201,10 @@ def enabling_degree(transition: NetTransition, servers: Expression, places: Sequ
     """How many of its servers have work, while it is enabled."""
     degree = servers
     for place, need in transition.inputs.items():
-        own = named(places[place])
+        allowed = named(places[place])
         if need.terms != (1.0,):
-            own = combined("if", combined("//", own, need), need, constant(math.inf))
-        degree = own if degree.terms == (math.inf,) else combined("min", degree, own)
+            allowed = combined("if", combined("//", allowed, need), need, constant(math.inf))
+        degree = allowed if degree.terms == (math.inf,) else combined("min", degree, allowed)
     return degree
 
 

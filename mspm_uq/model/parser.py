@@ -228,7 +228,7 @@ class _Reader:
         elif self.peek() == ",":
             self.fail(f"{name} takes one value")
         elif curve := self.curves.get(name):
-            terms += [term for own in curve.formulas.values() for term in own]
+            terms += [term for formula in curve.formulas.values() for term in formula]
             terms.append(Operation("curve", 1 + len(curve.formulas), curve))
         elif name == "log" and terms[-2:] == [1.0, _PLUS]:
             terms[-2:] = [Operation("log1p", 1)]

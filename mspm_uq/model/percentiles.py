@@ -28,7 +28,7 @@ SOLVED = ("gamma", "beta")
 def levels_named(family: str, names: Iterable[str], key: str) -> dict[str, float]:
     """`p5` and `p97_5`, rising; or nothing, if there is no such name. Beside one, `median` is `p50`."""
     levels = {
-        own: float(own[1:].replace("_", ".")) / 100 for own in names if re.fullmatch(r"p\d+(_\d+)?", own)
+        name: float(name[1:].replace("_", ".")) / 100 for name in names if re.fullmatch(r"p\d+(_\d+)?", name)
     }
     if not levels:
         return {}
@@ -37,9 +37,13 @@ def levels_named(family: str, names: Iterable[str], key: str) -> dict[str, float
         raise StudyError(
             f"{family} takes no percentiles; those that do are {', '.join([*_SHIFTED, *SOLVED])}", key
         )
-    if len(set(levels.values())) != 2 or len(levels) != 2 or not all(0 < own < 1 for own in levels.values()):
+    if (
+        len(set(levels.values())) != 2
+        or len(levels) != 2
+        or not all(0 < level < 1 for level in levels.values())
+    ):
         raise StudyError(f"give two percentiles between 0 and 100, as in {family}(p5=..., p95=...)", key)
-    return dict(sorted(levels.items(), key=lambda own: own[1]))
+    return dict(sorted(levels.items(), key=lambda pair: pair[1]))
 
 
 def order_rule(family: str, levels: dict[str, float]) -> str:
@@ -50,10 +54,10 @@ def shifted_arguments(family: str, levels: dict[str, float]) -> tuple[str, ...]:
     """As expressions of the percentiles' names."""
     score, log, arguments = _SHIFTED[family]
     (low, first), (high, second) = (
-        (f"log({name})" if log else name, score(own)) for name, own in levels.items()
+        (f"log({name})" if log else name, score(level)) for name, level in levels.items()
     )
     slope = f"(({high} - {low}) / {second - first!r})"
-    return tuple(own.format(a=f"({low} - ({first!r}) * {slope})", b=slope) for own in arguments)
+    return tuple(argument.format(a=f"({low} - ({first!r}) * {slope})", b=slope) for argument in arguments)
 
 
 def solved_arguments(family: str, levels: Iterable[float], low: Any, high: Any) -> list[Array]:
@@ -62,10 +66,10 @@ def solved_arguments(family: str, levels: Iterable[float], low: Any, high: Any) 
     first, second = levels
     if family == "gamma":
         shape = _bisect(
-            lambda own: special.gammaincinv(own, second) * low <= high * special.gammaincinv(own, first)
+            lambda shape: special.gammaincinv(shape, second) * low <= high * special.gammaincinv(shape, first)
         )
         return [shape, high / special.gammaincinv(shape, second)]
-    a = _bisect(lambda own: special.betainc(own, special.btdtrib(own, first, low), high) >= second)
+    a = _bisect(lambda shape: special.betainc(shape, special.btdtrib(shape, first, low), high) >= second)
     return [a, special.btdtrib(a, first, low)]
 
 

@@ -26,17 +26,17 @@ def _columns(table: Any) -> Any:
         return table
     return {
         str(name): [
-            one if type(one) in (str, int) or (type(one) is float and math.isfinite(one)) else _cell(one)
-            for one in own
+            cell if type(cell) in (str, int) or (type(cell) is float and math.isfinite(cell)) else _cell(cell)
+            for cell in cells
         ]
-        if hasattr(own, "__iter__") and not isinstance(own, str)
-        else own
-        for name, own in table.items()
+        if hasattr(cells, "__iter__") and not isinstance(cells, str)
+        else cells
+        for name, cells in table.items()
     }
 
 
 def _text_keys(table: Any) -> Any:
-    return {str(key): own for key, own in table.items()} if isinstance(table, Mapping) else table
+    return {str(key): cells for key, cells in table.items()} if isinstance(table, Mapping) else table
 
 
 Columns = Annotated[dict[str, list[Any]], BeforeValidator(_columns)]

@@ -55,7 +55,7 @@ class RecordSet:
 
     @property
     def names(self) -> frozenset[str]:
-        return frozenset().union(*(own.names for own in self.reported.values()))
+        return frozenset().union(*(shares.names for shares in self.reported.values()))
 
     @property
     def behind(self) -> Array:
@@ -68,7 +68,7 @@ class RecordSet:
 
 class _Table:
     def __init__(self, keys: Records) -> None:
-        lengths = {len(own) for own in keys.values.values()}
+        lengths = {len(value) for value in keys.values.values()}
         if len(lengths) != 1 or 0 in lengths:
             raise StudyError("give `file`, or `values` with columns of one length", "records")
         self.keys, count = keys, min(lengths)
@@ -167,7 +167,7 @@ def _ages(table: _Table, time_unit: str, cautions: list[str]) -> list[float]:
             )
         if (name := time_unit.lower().removesuffix("s")) not in DAYS_IN:
             raise StudyError(f"dates need it to be one of {listing(DAYS_IN)}", "model.time_unit")
-        texts = {str(own).strip() for own in (*cells, *table.cells(start, "start"))}
+        texts = {str(cell).strip() for cell in (*cells, *table.cells(start, "start"))}
         days, per_unit = date_reader(sorted(texts), keys.date_order), DAYS_IN[name]
 
         def convert(cell: Any) -> float:
@@ -177,8 +177,8 @@ def _ages(table: _Table, time_unit: str, cautions: list[str]) -> list[float]:
                 raise ValueError(f"{cell!r} is no date; write it as 2020-03-04") from None
 
     times, starts = table.read(keys.time, "time", convert), dict[str, float]()
-    for at, own in enumerate(table.read(start, "start", convert, blank=math.nan) if start else ()):
-        if not math.isnan(own) and starts.setdefault(table.units[at], own) != own:
+    for at, started in enumerate(table.read(start, "start", convert, blank=math.nan) if start else ()):
+        if not math.isnan(started) and starts.setdefault(table.units[at], started) != started:
             raise table.error(at, "the start of service differs from that of an earlier row; keep one")
     for at, unit in enumerate(table.units):
         if start and unit not in starts:
@@ -195,9 +195,11 @@ def _state_reader(table: _Table, states: tuple[str, ...], cautions: list[str]) -
         require_known(name, states, "state", f"records.codes.{code}")
         known[code] = states.index(name)
     parts = {
-        own.strip() for cell in set(table.cells(table.keys.state, "state")) for own in _label(cell).split("|")
+        label.strip()
+        for cell in set(table.cells(table.keys.state, "state"))
+        for label in _label(cell).split("|")
     }
-    numbered = [first for first in (0, 1) if parts <= {str(first + own) for own in range(len(states))}]
+    numbered = [first for first in (0, 1) if parts <= {str(first + state) for state in range(len(states))}]
     if len(numbered) == 1 and not parts & known.keys() and not table.keys.codes:
         known = {str(numbered[0] + index): index for index in range(len(states))}
         meaning = ", ".join(f"{code} = {states[index]}" for code, index in known.items())
@@ -211,7 +213,7 @@ def _state_reader(table: _Table, states: tuple[str, ...], cautions: list[str]) -
 
     def read(cell: Any) -> frozenset[int]:
         text = _label(cell)
-        return frozenset(one(own.strip()) for own in ([text] if text in known else text.split("|")))
+        return frozenset(one(label.strip()) for label in ([text] if text in known else text.split("|")))
 
     return read
 
@@ -224,10 +226,10 @@ def build_records(keys: Records, model: StateModel, scope: Scope, time_unit: str
     times = _ages(table, time_unit, cautions)
     seen = table.read(keys.state, "state", _state_reader(table, states, cautions))
     counts = table.read(keys.count, "count", _count) if keys.count else [1.0] * len(times)
-    columns = [table.read(own, f"covariates.{name}", _number) for name, own in keys.covariates.items()]
+    columns = [table.read(column, f"covariates.{name}", _number) for name, column in keys.covariates.items()]
     values = list(zip(*columns, strict=True)) if columns else [()] * len(times)
-    patterns = {own: index for index, own in enumerate(sorted(set(values)))}
-    cells = {own: index for index, own in enumerate(sorted(set(seen), key=sorted))}
+    patterns = {pattern: index for index, pattern in enumerate(sorted(set(values)))}
+    cells = {cell: index for index, cell in enumerate(sorted(set(seen), key=sorted))}
     final = frozenset(np.flatnonzero(model.leads_to.sum(1) == 1).tolist())
     by_unit: dict[str, list[int]] = {}
     for at in sorted(range(len(times)), key=times.__getitem__):
@@ -257,16 +259,19 @@ def build_records(keys: Records, model: StateModel, scope: Scope, time_unit: str
             stays = again or (before != at and seen[before] <= final and seen[before] <= exact)
             entry = seen[at] <= exact and times[at] > 0 and not stays
             sightings.append(Sighting(times[at], cells[seen[at]], entry, patterns[values[at]]))
-        own = tuple(sightings)
-        records.setdefault(own, Record(unit, own, tuple(table.rows[at] for at in rows)))
-        shared[own] = shared.get(own, 0.0) + counts[rows[0]]
-    order = sorted(records, key=lambda own: (own[0].pattern, own))
-    labels = [sorted(states[index] for index in own) for own in cells]
-    data = sorted((shared[own], [(one.time, labels[one.cell], one.exact) for one in own]) for own in order)
+        timeline = tuple(sightings)
+        records.setdefault(timeline, Record(unit, timeline, tuple(table.rows[at] for at in rows)))
+        shared[timeline] = shared.get(timeline, 0.0) + counts[rows[0]]
+    order = sorted(records, key=lambda timeline: (timeline[0].pattern, timeline))
+    labels = [sorted(states[index] for index in cell) for cell in cells]
+    data = sorted(
+        (shared[timeline], [(seen.time, labels[seen.cell], seen.exact) for seen in timeline])
+        for timeline in order
+    )
     found = RecordSet(
-        [records[own] for own in order],
-        np.array([shared[own] for own in order]),
-        np.array([[index in own for index in range(len(states))] for own in cells]),
+        [records[timeline] for timeline in order],
+        np.array([shared[timeline] for timeline in order]),
+        np.array([[index in cell for index in range(len(states))] for cell in cells]),
         tuple(map(symbol, keys.covariates)),
         np.array(list(patterns), float),
         _reported(keys, states, scope),
@@ -289,9 +294,9 @@ def _digest(data: list[tuple[float, Any]], entry: str) -> str:
 
 def _reported(keys: Records, states: tuple[str, ...], scope: Scope) -> dict[tuple[int, int], Expression]:
     found = {}
-    for true, own in keys.reported.items():
+    for true, shares in keys.reported.items():
         require_known(true, states, "state", "records.reported")
-        for recorded, chance in own.items():
+        for recorded, chance in shares.items():
             key = f"records.reported.{true}.{recorded}"
             require_known(recorded, states, "state", key)
             if recorded == true:
@@ -320,7 +325,7 @@ def _require_possible(found: RecordSet, model: StateModel, labels: list[list[str
                 raise row_error(
                     record.unit,
                     row,
-                    f"the model has no way from {listing(model.states[own] for own in possible)} to "
+                    f"the model has no way from {listing(model.states[state] for state in possible)} to "
                     f"{listing(labels[sighting.cell])}; mend the row, add a transition, or allow for a wrong "
                     "report with records.reported",
                 )

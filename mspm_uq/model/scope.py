@@ -61,12 +61,14 @@ class Scope:
 def build_curves(curves: Mapping[str, Curve]) -> dict[str, Lookup]:
     built = {}
     for name, curve in curves.items():
-        own, key = symbol(name), f"curves.{name}"
-        if own in built or own in KEYWORDS | FUNCTIONS.keys() | FAMILIES.keys() | {"crack_growth"}:
+        identifier, key = symbol(name), f"curves.{name}"
+        if identifier in built or identifier in KEYWORDS | FUNCTIONS.keys() | FAMILIES.keys() | {
+            "crack_growth"
+        }:
             raise StudyError(
-                f"{own!r} already means something else in an expression; choose another name", key
+                f"{identifier!r} already means something else in an expression; choose another name", key
             )
-        built[own] = _lookup(name, curve, key)
+        built[identifier] = _lookup(name, curve, key)
     return built
 
 
@@ -86,19 +88,21 @@ def _lookup(name: str, curve: Curve, key: str) -> Lookup:
             'and for jumps use between = "step"',
             f"{key}.x",
         )
-    formulas = {point: parse(own, f"{key}.y") for point, own in enumerate(curve.y) if isinstance(own, str)}
+    formulas = {
+        point: parse(height, f"{key}.y") for point, height in enumerate(curve.y) if isinstance(height, str)
+    }
     if len(formulas) > limits.CURVE_EXPRESSIONS:
         raise StudyError(
             f"more than the limit of {limits.CURVE_EXPRESSIONS} are expressions; write numbers", f"{key}.y"
         )
-    if any(own.names & CLOCK_NAMES for own in formulas.values()):
+    if any(formula.names & CLOCK_NAMES for formula in formulas.values()):
         raise StudyError(
             "a point cannot change with time; pass the clock as the curve's argument", f"{key}.y"
         )
-    y = np.array([np.nan if isinstance(own, str) else own for own in curve.y])
+    y = np.array([np.nan if isinstance(height, str) else height for height in curve.y])
     if curve.between == "log" and (y <= 0).any():
         raise StudyError(
             f'is {y[y <= 0][0]:g} at one point, and between = "log" needs it positive', f"{key}.y"
         )
-    terms = {point: own.terms for point, own in formulas.items()}
+    terms = {point: formula.terms for point, formula in formulas.items()}
     return Lookup(name, x, y, terms, curve.between, curve.outside == "hold")

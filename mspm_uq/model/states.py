@@ -99,7 +99,7 @@ class StateModel:
     @cached_property
     def finds(self) -> list[tuple[int, Finding]]:
         """Each with its state."""
-        return [own for schedule in self.inspections for own in schedule.finds.items()]
+        return [find for schedule in self.inspections for find in schedule.finds.items()]
 
     @cached_property
     def dynamic_names(self) -> frozenset[str]:
@@ -112,7 +112,7 @@ class StateModel:
     @cached_property
     def names(self) -> frozenset[str]:
         """Every name that the model's expressions use."""
-        measured = (value.names for own in self.measures.values() for value in own)
+        measured = (value.names for measure in self.measures.values() for value in measure)
         return self.dynamic_names.union(*measured, self.tariff.names if self.tariff else ())
 
     @cached_property
@@ -122,7 +122,7 @@ class StateModel:
 
     @cached_property
     def causes(self) -> tuple[str, ...]:
-        """The ways into a failed state."""
+        """The competing causes of failure: whatever leads into a failed state."""
         exits = [*self.moves, *(find for _, find in self.finds)]
         names = [exit.name for exit in exits if self.failed & exit.to.states.keys()]  # type: ignore[attr-defined]
         return (*names, EXTREME_SHOCK) if self.shocks and self.shocks.target in self.failed else tuple(names)
@@ -143,8 +143,8 @@ class StateModel:
         """(..., measures, states), for rows of shape (..., inputs)."""
         scope = dict(zip(self.inputs, np.moveaxis(rows, -1, 0), strict=True))
         values = np.zeros((*rows.shape[:-1], len(self.measures), len(self.states)))
-        for index, own in enumerate(self.measures.values()):
-            for state, value in enumerate(own):
+        for index, measure in enumerate(self.measures.values()):
+            for state, value in enumerate(measure):
                 values[..., index, state] = value.evaluate(scope)
         return values
 
@@ -159,8 +159,8 @@ class StateModel:
             shares.check(values, where)
         for schedule in self.inspections:
             schedule.check(values, where, self.horizon)
-        for name, own in self.measures.items():
-            for state, value in zip(self.states, own, strict=True):
+        for name, by_state in self.measures.items():
+            for state, value in zip(self.states, by_state, strict=True):
                 if not (valid := np.isfinite(np.atleast_1d(value.evaluate(values)))).all():
                     raise StudyError(
                         f"is not a finite number in state {state!r}{where(int(np.argmin(valid)))}; guard "
@@ -173,8 +173,8 @@ class StateModel:
         """(states, states): whether the one can follow the other, at once or in the end, or is it."""
         links = np.eye(len(self.states), dtype=bool)
         for source, to in [
-            *((own.source, own.to) for own in self.moves),
-            *((s, own.to) for s, own in self.finds),
+            *((move.source, move.to) for move in self.moves),
+            *((s, find.to) for s, find in self.finds),
         ]:
             links[source, list(to.states)] = True
         if self.shocks:
@@ -185,7 +185,7 @@ class StateModel:
 
     def unreachable(self) -> list[str]:
         reached = self.leads_to[list(self.start.states)].sum(0)
-        return [name for name, own in zip(self.states, reached, strict=True) if not own]
+        return [name for name, is_reached in zip(self.states, reached, strict=True) if not is_reached]
 
 
 def build_state_model(
@@ -245,7 +245,7 @@ def build_state_model(
         *(tuple(model.states), failed, start, tuple(moves), process),
         measures={name: _measure(name, text, model, scope) for name, text in model.measures.items()},
         inspections=tuple(
-            build_schedule(name, own, state, failed, scope) for name, own in inspections.items()
+            build_schedule(name, inspection, state, failed, scope) for name, inspection in inspections.items()
         ),
         seen=build_sightings(history, state, horizon),
         horizon=horizon,
@@ -285,15 +285,15 @@ def _shock_process(
 
 
 def _measure(name: str, text: float | str, model: Model, scope: Scope) -> tuple[Expression, ...]:
-    key, symbols = f"model.measures.{name}", [symbol(own) for own in model.states]
+    key, symbols = f"model.measures.{name}", [symbol(state) for state in model.states]
     if name in model.states:
         raise StudyError("a state has this name; choose another", key)
     expression = (scope | {*symbols, "level"}).parse(text, key)
-    for own in sorted(expression.names & set(symbols)):
-        if own in scope or own == "level" or symbols.count(own) > 1:
-            raise StudyError(f"{own!r} is a state's name and something else's too; rename one", key)
+    for identifier in sorted(expression.names & set(symbols)):
+        if identifier in scope or identifier == "level" or symbols.count(identifier) > 1:
+            raise StudyError(f"{identifier!r} is a state's name and something else's too; rename one", key)
     none = dict.fromkeys(expression.names & set(symbols), constant(0))
     return tuple(
-        expression.substitute(none | {own: constant(1), "level": constant(len(symbols) - 1 - state)})
-        for state, own in enumerate(symbols)
+        expression.substitute(none | {symbol: constant(1), "level": constant(len(symbols) - 1 - state)})
+        for state, symbol in enumerate(symbols)
     )

@@ -29,8 +29,8 @@ class Timing:
 
     @property
     def names(self) -> frozenset[str]:
-        own = self.law.names if self.law else frozenset()
-        return own.union(*(part.names for part in self.factors.values()))
+        of_law = self.law.names if self.law else frozenset()
+        return of_law.union(*(part.names for part in self.factors.values()))
 
     @property
     def factors(self) -> dict[str, Expression]:
@@ -86,8 +86,8 @@ def parse_timing(
     if transition.acceleration is None:
         multipliers |= default_acceleration
     else:
-        own = f"{key}.acceleration"
-        multipliers[own] = (known | CLOCK_NAMES).parse(transition.acceleration, own)
+        acceleration_key = f"{key}.acceleration"
+        multipliers[acceleration_key] = (known | CLOCK_NAMES).parse(transition.acceleration, acceleration_key)
     if transition.pace is None:
         return Timing(key, law, multipliers)
     pace = (known | CLOCK_NAMES).parse(transition.pace, f"{key}.pace")
@@ -95,7 +95,7 @@ def parse_timing(
         raise StudyError(
             "a clock's speed cannot depend on `sojourn`; use `age`, or `acceleration`", f"{key}.pace"
         )
-    if law is None and not any("sojourn" in own.names for own in multipliers.values()):
+    if law is None and not any("sojourn" in multiplier.names for multiplier in multipliers.values()):
         return Timing(key, None, multipliers | {f"{key}.pace": pace})  # Nothing reads its clock.
     return Timing(key, law, multipliers, pace)
 

@@ -32,10 +32,13 @@ from mspm_uq.report.wording import (
 def comparison_figure(scenarios: Mapping[str, Findings]) -> Figure:
     first, output = next(iter(scenarios.values())), shared_outputs(scenarios)[0]
     figure, (axes,) = canvas(f"Scenarios compared, with {percent(first)} intervals", size=(7.5, 4.8))
-    curves, log = [own.curve(output) for own in scenarios.values()], output not in first.labels["measure"]
+    curves, log = (
+        [scenario.curve(output) for scenario in scenarios.values()],
+        output not in first.labels["measure"],
+    )
     entries = [
-        (draw_estimate(axes, own.labels["time"], curve, look(index), log), name)
-        for index, ((name, own), curve) in enumerate(zip(scenarios.items(), curves, strict=True))
+        (draw_estimate(axes, findings.labels["time"], curve, look(index), log), name)
+        for index, ((name, findings), curve) in enumerate(zip(scenarios.items(), curves, strict=True))
     ]
     if log:
         style.log_axis(axes, curves)
@@ -49,18 +52,21 @@ def comparison_sheets(scenarios: Mapping[str, Findings], table: list[Difference]
     sheets = [_differences(table, next(iter(scenarios.values())))] if table else []
     if fits := fits_compared(scenarios):
         rows = [
-            [name, str(count), *(f"{one:.2f}" for one in rest)]
+            [name, str(count), *(f"{number:.2f}" for number in rest)]
             for name, count, *rest in map(dict.values, fits)
         ]
         header = ["scenario", "parameters", "-2 log L", "AIC", "above the best"]
         sheets.append(Sheet("Fits to the same records; a lower AIC is better", header, rows))
-        estimates = {name: own.facts["fit"]["parameters"] for name, own in scenarios.items()}
+        estimates = {name: findings.facts["fit"]["parameters"] for name, findings in scenarios.items()}
         rows = [
             [
                 factor,
-                *(number(own[factor]["estimate"]) if factor in own else "" for own in estimates.values()),
+                *(
+                    number(estimate[factor]["estimate"]) if factor in estimate else ""
+                    for estimate in estimates.values()
+                ),
             ]
-            for factor in dict.fromkeys(factor for own in estimates.values() for factor in own)
+            for factor in dict.fromkeys(factor for estimate in estimates.values() for factor in estimate)
         ]
         sheets += [Sheet("Their estimates", ["factor", *estimates], rows)] * bool(rows)
     return sheets
@@ -69,16 +75,20 @@ def comparison_sheets(scenarios: Mapping[str, Findings], table: list[Difference]
 def _differences(table: list[Difference], findings: Findings) -> Sheet:
     level = percent(findings)
     rows = (
-        [own.output, own.scenario, *together(own.mean, own.ci_low, own.ci_high)]
+        [
+            difference.output,
+            difference.scenario,
+            *together(difference.mean, difference.ci_low, difference.ci_high),
+        ]
         + (
             [""] * 3
-            if math.isnan(own.difference)
+            if math.isnan(difference.difference)
             else [
-                *together(own.difference, own.difference_low, own.difference_high),
-                number(own.ratio, 3),
+                *together(difference.difference, difference.difference_low, difference.difference_high),
+                number(difference.ratio, 3),
             ]
         )
-        for own in table
+        for difference in table
     )
     header = [
         "output",

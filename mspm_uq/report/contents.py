@@ -63,7 +63,7 @@ def summary(findings: Findings) -> dict[str, Any]:
     facts = findings.facts
     if "states" not in findings:
         return {"fit": facts["fit"]}
-    content = {
+    content: dict[str, Any] = {
         "format": FORMAT,
         "title": findings.study.get("title", ""),
         **{key: facts[key] for key in ("solver", "solver_reason", "engine", "engine_reason") if key in facts},
@@ -95,7 +95,10 @@ def brief_sheets(findings: Findings) -> list[Sheet]:
 
 def figure_names(findings: Findings) -> list[str]:
     return [
-        name for topic in topics_of(findings) for name, own in topic.figures.items() if own.applies(findings)
+        name
+        for topic in topics_of(findings)
+        for name, drawing in topic.figures.items()
+        if drawing.applies(findings)
     ]
 
 

@@ -69,8 +69,8 @@ def write_report(folder: OutputFolder, findings: Findings, figures: str | None) 
 def write_comparison(
     folder: OutputFolder, scenarios: Mapping[str, Findings], table: list[Difference], figures: str | None
 ) -> None:
-    rows = [asdict(own) for own in table] or fits_compared(scenarios)
-    files = {"comparison.csv": csv_bytes([rows[0].keys(), *(own.values() for own in rows)])}
+    rows = [asdict(difference) for difference in table] or fits_compared(scenarios)
+    files = {"comparison.csv": csv_bytes([rows[0].keys(), *(row.values() for row in rows)])}
     blocks: list[object] = [*comparison_sheets(scenarios, table)]
     if figures and table:
         png, files[f"comparison.{figures}"] = _for_page_and_file(comparison_figure(scenarios), figures)
@@ -78,9 +78,11 @@ def write_comparison(
     page = pages.fill(
         "page.html",
         title="Scenarios compared",
-        answer=[f"{name}: {answer(own)[0]}" for name, own in scenarios.items()],
+        answer=[f"{name}: {answer(findings)[0]}" for name, findings in scenarios.items()],
         warnings=[
-            f"{name}: {warning}" for name, own in scenarios.items() for warning in own.facts["warnings"]
+            f"{name}: {warning}"
+            for name, findings in scenarios.items()
+            for warning in findings.facts["warnings"]
         ],
         sections={
             "Differences": [

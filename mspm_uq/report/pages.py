@@ -41,7 +41,7 @@ def fill(template: str, **content: Any) -> str:
 
 def report(findings: Findings, pictures: Mapping[str, bytes]) -> str:
     sections: dict[str, list[Any]] = {}
-    for topic in sorted(contents.topics_of(findings), key=lambda own: own.section):
+    for topic in sorted(contents.topics_of(findings), key=lambda topic: topic.section):
         parts: dict[str, Any] = {**topic.inputs(findings.study), **topic.sheets(findings)}
         parts = {name: sheet for name, sheet in parts.items() if sheet.rows} | topic.paragraphs(findings)
         for name in topic.figures.keys() & pictures.keys():

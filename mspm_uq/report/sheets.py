@@ -37,7 +37,7 @@ def estimate_headings(findings: Findings) -> list[str]:
 
 
 def estimates_sheet(findings: Findings, title: str, kind: str, each: Iterable[tuple[Any, Array]]) -> Sheet:
-    rows = ([str(name), *estimate_cells(own)] for name, own in each)
+    rows = ([str(name), *estimate_cells(statistics)] for name, statistics in each)
     return Sheet.of(title, [kind, *estimate_headings(findings)], rows)
 
 
@@ -47,7 +47,9 @@ def listed(title: str, header: list[str], items: Iterable[tuple[str, Any]]) -> S
 
 def plain(value: Any) -> str:
     if isinstance(value, Mapping):
-        return "; ".join(key if own is True else f"{key}: {plain(own)}" for key, own in value.items())
+        return "; ".join(
+            key if member is True else f"{key}: {plain(member)}" for key, member in value.items()
+        )
     if isinstance(value, list):
         return ", ".join(map(plain, value))
     return f"{value:.12g}" if isinstance(value, float) else str(value)

@@ -62,7 +62,7 @@ def has(name: str) -> Callable[[Findings], bool]:
 
 
 def by_name(findings: Findings, array: str) -> dict[Any, dict[str, Any]]:
-    return {name: as_estimate(own) for name, own in findings.each(array)}
+    return {name: as_estimate(statistics) for name, statistics in findings.each(array)}
 
 
 def as_estimate(statistics: Array) -> dict[str, Any]:

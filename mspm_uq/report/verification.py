@@ -13,13 +13,13 @@ def verification_sheet(found: Verification) -> Sheet:
     header = ["output", found.solver, f"{found.histories:,} histories", "worst gap / allowed", "at time"]
     rows = [
         [
-            own.output,
-            number(own.deterministic),
-            number(own.simulated),
-            f"{own.worst_ratio:.2f}",
-            f"{own.worst_time:g}",
+            check.output,
+            number(check.deterministic),
+            number(check.simulated),
+            f"{check.worst_ratio:.2f}",
+            f"{check.worst_time:g}",
         ]
-        for own in found.checks
+        for check in found.checks
     ]
     return Sheet("Both solvers at the horizon, and their worst gap over all times", header, rows)
 

@@ -240,10 +240,10 @@ def row_by_row(
         if stop[0]:
             break
         try:
-            value[row], spread[row], own = solve(row)
+            value[row], spread[row], row_effort = solve(row)
         except Fault as fault:
             raise Fault(fault.problem, row, fault.member) from None
-        effort += own
+        effort += row_effort
     return Solution(value, spread, effort)
 
 
@@ -263,8 +263,10 @@ def add_failure(layout: Layout, system: StateModel, values: Array) -> None:
 def add_state_averages(layout: Layout, value: Array, spread: Array, *, squared: bool) -> None:
     """`squared`: the spread is a mean square, not a bound."""
     if "average_states" in layout.spans:
-        for own, power in ((value, 1), (spread, 1 + squared)):
-            layout.view(own, "average_states")[:] = layout.view(own, "time_in_state") / layout.duration**power
+        for array, power in ((value, 1), (spread, 1 + squared)):
+            layout.view(array, "average_states")[:] = (
+                layout.view(array, "time_in_state") / layout.duration**power
+            )
 
 
 def add_derived(layout: Layout, model: StateModel, rows: Array, value: Array, error: Array) -> None:
@@ -273,12 +275,12 @@ def add_derived(layout: Layout, model: StateModel, rows: Array, value: Array, er
     if not model.measures:
         return
     worth = model.measure_values(rows)
-    for prefix in (own for own in ("", "average_", "teeth_") if f"{own}states" in layout.spans):
+    for prefix in (kind for kind in ("", "average_", "teeth_") if f"{kind}states" in layout.spans):
         each = math.prod(layout.shape(f"{prefix}states")[1:])
-        for own, weights in ((value, worth), (error, np.abs(worth))):
-            states = own[..., layout.spans[f"{prefix}states"]].reshape(
-                *own.shape[:-1], len(model.states), each
+        for array, weights in ((value, worth), (error, np.abs(worth))):
+            states = array[..., layout.spans[f"{prefix}states"]].reshape(
+                *array.shape[:-1], len(model.states), each
             )
-            own[..., layout.spans[f"{prefix}measures"]] = (weights @ states).reshape(
-                *own.shape[:-1], each * len(model.measures)
+            array[..., layout.spans[f"{prefix}measures"]] = (weights @ states).reshape(
+                *array.shape[:-1], each * len(model.measures)
             )

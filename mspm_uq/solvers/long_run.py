@@ -1,4 +1,5 @@
-"""The mean life, and the share of time in each state in the limit.
+"""The mean time to failure, and the share of time in each state in the limit, by the renewal-reward theorem
+and GTH elimination (Grassmann, Taksar and Heyman, 1985).
 
 Where a model renews itself, a chain over its renewals gives both without subtraction: its entries to
 states, if nothing follows the calendar; or the ends of its periods, if inspections repeat and no state has
@@ -74,9 +75,9 @@ class _LimitSolver(RowSolver):
         self.system, self.layout = system, Layout(whole.labels, sections)
 
     def _columns(self, limit: Limit) -> Array:
-        own = np.array([limit.life]) if self.system.can_fail else limit.shares
-        defined = np.isfinite(own).all()
-        given = np.append(own if defined else np.zeros(len(own)), not defined)
+        found_limit = np.array([limit.life]) if self.system.can_fail else limit.shares
+        defined = np.isfinite(found_limit).all()
+        given = np.append(found_limit if defined else np.zeros(len(found_limit)), not defined)
         return np.append(given * (limit.evidence[-1] if len(limit.evidence) else 1), limit.evidence)
 
 
@@ -92,7 +93,8 @@ class NetLimit(_LimitSolver):
         if len(markings) > _MOST_MARKINGS:
             raise Unsupported(f"it rests in more than the limit of {_MOST_MARKINGS:,} markings")
         measures = [
-            explorer.evaluate(own, markings, f"net.measures.{name}") for name, own in net.measures.items()
+            explorer.evaluate(measure, markings, f"net.measures.{name}")
+            for name, measure in net.measures.items()
         ]
         # Rates serve as they are: elimination divides each row by its own sum.
         passage = np.vstack([np.zeros((len(markings),) * 2), chain.start])
@@ -101,7 +103,9 @@ class NetLimit(_LimitSolver):
         ends = reduce_chain(passage, rewards)
         life = rewards[-1, 0] if failed[list(ends)].all() else math.inf
         value = self._columns(
-            Limit(life, np.sum([own * rewards[end, 1:] / rewards[end, 0] for end, own in ends.items()], 0))
+            Limit(
+                life, np.sum([chance * rewards[end, 1:] / rewards[end, 0] for end, chance in ends.items()], 0)
+            )
         )
         return value, 1e-11 * np.abs(value), 2e6 + 20.0 * len(markings) ** 2
 
@@ -170,7 +174,7 @@ class StateLimit(_LimitSolver):
             _MOST_PERIODS * (life.period or horizon) if life.repeats else _DOUBLINGS[-1] * horizon
         ):
             limits, tail = life.windows(span, self._working)
-            found = np.array([[own.life] if can_fail else own.shares for own in limits])
+            found = np.array([[limit.life] if can_fail else limit.shares for limit in limits])
             with np.errstate(invalid="ignore"):
                 earlier, later = np.nan_to_num(
                     np.abs(np.diff(found, axis=0)) / (np.abs(found[-1]) + 1e-25), nan=np.inf
@@ -191,21 +195,23 @@ class StateLimit(_LimitSolver):
 class _Life:
     """One row's life, past the horizon."""
 
-    def __init__(self, own: Plan, values: Array, tolerance: float, stop: Array) -> None:
-        model, scope = own.model, dict(zip(own.model.inputs, values, strict=True))
-        self._plan, self._values, self._tolerance, self._stop = own, values, tolerance, stop
+    def __init__(self, cohort_plan: Plan, values: Array, tolerance: float, stop: Array) -> None:
+        model, scope = cohort_plan.model, dict(zip(cohort_plan.model.inputs, values, strict=True))
+        self._plan, self._values, self._tolerance, self._stop = cohort_plan, values, tolerance, stop
         self.resolution, self.effort, self.seen = (
             Resolution(3),
             0.0,
             model.seen[-1].time if model.seen else 0.0,
         )
-        intervals = [own.every.evaluate(scope).item() for own in model.inspections if own.every]
+        intervals = [
+            inspection.every.evaluate(scope).item() for inspection in model.inspections if inspection.every
+        ]
         self.repeats, self.period = bool(intervals), _common_period(intervals)
         once = [
-            own.times[0].evaluate(scope).item()
-            if own.every
-            else own.until(scope, model.horizon).max(initial=0)
-            for own in model.inspections
+            inspection.times[0].evaluate(scope).item()
+            if inspection.every
+            else inspection.until(scope, model.horizon).max(initial=0)
+            for inspection in model.inspections
         ]
         self._settled = max([self.seen, *once])
         """From here on, inspections only repeat."""
@@ -279,8 +285,10 @@ class _Life:
         """Inspections that repeat go on to the last time, and take place at it."""
         model, scope = self._plan.model, dict(zip(self._plan.model.inputs, self._values, strict=True))
         kept = [
-            own if own.every else replace(own, times=tuple(map(constant, own.until(scope, model.horizon))))
-            for own in model.inspections
+            inspection
+            if inspection.every
+            else replace(inspection, times=tuple(map(constant, inspection.until(scope, model.horizon))))
+            for inspection in model.inspections
         ]
         line = timeline.timeline(
             replace(model, inspections=tuple(kept), inspection_times=()),
@@ -309,11 +317,11 @@ class _Life:
 
 def _common_period(intervals: list[float]) -> float:
     """0 if there is none of up to a thousand intervals."""
-    ratios = [own / max(intervals) for own in intervals]
-    fractions = [Fraction(own).limit_denominator(100_000) for own in ratios]
+    ratios = [interval / max(intervals) for interval in intervals]
+    fractions = [Fraction(ratio).limit_denominator(100_000) for ratio in ratios]
     if not intervals or any(
-        abs(float(near) / own - 1) > 1e-12 for near, own in zip(fractions, ratios, strict=True)
+        abs(float(near) / ratio - 1) > 1e-12 for near, ratio in zip(fractions, ratios, strict=True)
     ):
         return 0.0
-    count = math.lcm(*(own.numerator for own in fractions))
+    count = math.lcm(*(fraction.numerator for fraction in fractions))
     return count * max(intervals) if count <= 1000 else 0.0

@@ -20,21 +20,23 @@ Focal = tuple[float, float, float]
 
 
 def _parameter(name: str, key: str, inputs: Inputs) -> str:
-    own = symbol(name)
-    if own in inputs.factors:
-        raise StudyError(f"{inputs.sources[own].key} makes this a factor; take it out of one of the two", key)
-    if own in inputs.scope.timed:
+    identifier = symbol(name)
+    if identifier in inputs.factors:
+        raise StudyError(
+            f"{inputs.sources[identifier].key} makes this a factor; take it out of one of the two", key
+        )
+    if identifier in inputs.scope.timed:
         raise StudyError("this parameter changes with time; vary one that it is made from", key)
-    require_known(own, inputs.sources.keys() - set(inputs.factors), "parameter", key)
-    return own
+    require_known(identifier, inputs.sources.keys() - set(inputs.factors), "parameter", key)
+    return identifier
 
 
 def _require_used(name: str, key: str, inputs: Inputs, system: System) -> str:
-    if (own := _parameter(name, key, inputs)) not in with_ancestors(system.inputs, inputs.needs):
+    if (identifier := _parameter(name, key, inputs)) not in with_ancestors(system.inputs, inputs.needs):
         raise StudyError(
             "nothing in the model or its costs uses this parameter; use it, or remove it here", key
         )
-    return own
+    return identifier
 
 
 def grid_axes(study: StudyTables, inputs: Inputs) -> dict[str, Array]:
@@ -63,15 +65,15 @@ def focal_intervals(study: StudyTables, inputs: Inputs, system: System) -> dict[
     found = {}
     for name, given in study.imprecise.items():
         key, intervals = f"imprecise.{name}", given if isinstance(given, list) else [given]
-        for index, own in enumerate(intervals):
-            if own.low > own.high:
+        for index, interval in enumerate(intervals):
+            if interval.low > interval.high:
                 raise StudyError("it needs low <= high", key + f".{index}" * (intervals is given))
-        if abs((total := sum(own.mass for own in intervals)) - 1) > 1e-6:
+        if abs((total := sum(interval.mass for interval in intervals)) - 1) > 1e-6:
             raise StudyError(
                 f"the masses sum to {total:.9g}; give each interval a `mass`, and make them sum to 1", key
             )
         found[_require_used(name, key, inputs, system)] = [
-            (own.low, own.high, own.mass / total) for own in intervals if own.mass
+            (interval.low, interval.high, interval.mass / total) for interval in intervals if interval.mass
         ]
     if (cells := math.prod(map(len, found.values()))) > limits.CELLS or len(found) > limits.SEARCHED:
         raise StudyError(
@@ -108,11 +110,11 @@ def periods(system: System) -> dict[str, bool]:
     """The parameters that are the interval of an inspection or a fixed delay; and whether a firing at the
     horizon itself takes place.
     """
-    laws = [own.law.distribution for own in system.timings if own.law and not own.law.length]
-    found = [(own.arguments[0], True) for own in laws if own.family == "fixed"]
+    laws = [timing.law.distribution for timing in system.timings if timing.law and not timing.law.length]
+    found = [(law.arguments[0], True) for law in laws if law.family == "fixed"]
     found += (
-        [(own.every, False) for own in system.inspections if own.every]
+        [(inspection.every, False) for inspection in system.inspections if inspection.every]
         if isinstance(system, StateModel)
         else []
     )
-    return {min(own.names): fires for own, fires in found if len(own.terms) == 1 and own.names}
+    return {min(time.names): fires for time, fires in found if len(time.terms) == 1 and time.names}

@@ -28,16 +28,16 @@ def checked_records(study: StudyTables, system: System, inputs: Inputs) -> Recor
         require_known(symbol(name), inputs.sources, "parameter or factor", key)
         if symbol(name) in inputs.learn:
             raise StudyError("a covariate is known, so it cannot be learnt too; keep one", key)
-    learnt, covariates = set(inputs.own_columns(inputs.learn)), set(map(symbol, keys.covariates))
+    learnt, covariates = set(inputs.columns_of(inputs.learn)), set(map(symbol, keys.covariates))
     behind = with_ancestors(inputs.learn, inputs.needs)
     for name in behind & covariates:
         raise StudyError(
             f"a learnt factor is one for all units, so its law cannot use {name!r}", "records.learn"
         )
-    for name in (own for own in inputs.factors if own not in inputs.learn):
+    for name in (factor for factor in inputs.factors if factor not in inputs.learn):
         source = inputs.sources[name]
         follows = isinstance(source, Linear) and source.slopes and not source.continuous
-        if name in behind or follows or set(inputs.own_columns([name])) <= learnt:
+        if name in behind or follows or set(inputs.columns_of([name])) <= learnt:
             raise StudyError(f"a learnt factor goes together with {name!r}; learn that too", "records.learn")
     if study.network and study.network.what_if and set(inputs.learn) & {*map(symbol, study.network.values)}:
         raise StudyError("the records decide the nodes that are learnt; remove it", "network.what_if")
@@ -46,7 +46,7 @@ def checked_records(study: StudyTables, system: System, inputs: Inputs) -> Recor
     used = with_ancestors((system.dynamic_names | found.names) & inputs.needs.keys(), inputs.needs)
     for name in sorted(covariates - used):
         raise StudyError("no rate or law uses it; remove it", f"records.covariates.{name}")
-    for name in (own for own in study.imprecise if symbol(own) in used - covariates):
+    for name in (parameter for parameter in study.imprecise if symbol(parameter) in used - covariates):
         raise StudyError(
             "the likelihood or a prior of [records] uses it, and the posterior is drawn for one value; "
             "learn it, or make it a covariate",
@@ -67,13 +67,16 @@ def checked_records(study: StudyTables, system: System, inputs: Inputs) -> Recor
 
 
 def _require_few_inspections(found: RecordSet, model: StateModel, inputs: Inputs) -> None:
-    longest = max(found.records, key=lambda own: own.sightings[-1].time)
+    longest = max(found.records, key=lambda record: record.sightings[-1].time)
     last = longest.sightings[-1].time
-    for own in model.inspections:
-        if own.every and last > limits.INSPECTIONS * own.every.evaluate(inputs.central().values).item() > 0:
+    for inspection in model.inspections:
+        if (
+            inspection.every
+            and last > limits.INSPECTIONS * inspection.every.evaluate(inputs.central().values).item() > 0
+        ):
             raise row_error(
                 longest.unit,
                 longest.rows[-1],
-                f"a time of {last:g} comes after more than {limits.INSPECTIONS:,} of inspections.{own.name}; "
-                "give the unit's age, in the model's unit of time",
+                f"a time of {last:g} comes after more than {limits.INSPECTIONS:,} of "
+                f"inspections.{inspection.name}; give the unit's age, in the model's unit of time",
             )

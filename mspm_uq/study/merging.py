@@ -27,8 +27,8 @@ def merge(base: Mapping[str, Any], top: Mapping[str, Any], path: tuple[str, ...]
             merged.pop(key, None)
     if len(path) == 2 and path[0] == "inspections" and any(top.get(key) for key in ("every", "at")):
         merged = {
-            key: own
-            for key, own in merged.items()
+            key: value
+            for key, value in merged.items()
             if key not in (("every", "first") if top.get("at") else ("at",))
         }
     if len(path) == 2 and path[0] == "factors" and top.keys() & {"pool", "scipy"}:

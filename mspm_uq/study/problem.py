@@ -104,8 +104,8 @@ class Problem:
     def grid_points(self) -> dict[str, Array]:
         """Every combination, with the last parameter running fastest."""
         return {
-            name: own.ravel()
-            for name, own in zip(self.grid, np.meshgrid(*self.grid.values(), indexing="ij"), strict=True)
+            name: values.ravel()
+            for name, values in zip(self.grid, np.meshgrid(*self.grid.values(), indexing="ij"), strict=True)
         }
 
     def output_columns(self, layout: Layout, output: str, key: str = "sensitivity.output") -> Array:
@@ -196,7 +196,7 @@ class Problem:
     def _inspection_times(self, model: StateModel, values: Mapping[str, Any]) -> tuple[float, ...]:
         """The inspections, if they are few enough to draw, and at the same times whatever the factors."""
         timed = with_ancestors(
-            {name for own in model.inspections for name in own.timing_names}, self.inputs.needs
+            {name for inspection in model.inspections for name in inspection.timing_names}, self.inputs.needs
         )
         if uncertain := sorted(timed & set(self.inputs.factors)):
             if self.redraws:
@@ -205,7 +205,9 @@ class Problem:
                     "run.redraw",
                 )
             return ()
-        times = np.unique([time for own in model.inspections for time in own.until(values, self.run.horizon)])
+        times = np.unique(
+            [time for inspection in model.inspections for time in inspection.until(values, self.run.horizon)]
+        )
         times = times[times > self.times[0]]
         return (
             tuple(times.tolist())
@@ -242,7 +244,7 @@ class Problem:
         if policy := study.policy:
             for key, name in [
                 ("minimise", policy.minimise),
-                *((f"limit.{own}", own) for own in policy.limit),
+                *((f"limit.{output}", output) for output in policy.limit),
             ]:
                 self.output_columns(Layout.of(self.system, self.times), name, f"policy.{key}")
         if self.redraws and study.costs:

@@ -31,13 +31,13 @@ def evaluate_settings(study: Mapping[str, Any]) -> dict[str, Any]:
 
 def _evaluate(text: str, key: str, study: Mapping[str, Any]) -> float:
     def table(name: str) -> dict[str, Any]:
-        own = study.get(name)
-        return {symbol(str(k)): v for k, v in own.items()} if isinstance(own, Mapping) else {}
+        entries = study.get(name)
+        return {symbol(str(k)): v for k, v in entries.items()} if isinstance(entries, Mapping) else {}
 
     network = study.get("network")
     nodes = network.get("values", ()) if isinstance(network, Mapping) else getattr(network, "values", ())
     chosen = (
-        [symbol(str(own)) for own in choose]
+        [symbol(str(parameter)) for parameter in choose]
         if isinstance(choose := table("policy").get("choose"), Mapping)
         else []
     )

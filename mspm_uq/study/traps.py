@@ -30,9 +30,11 @@ def doubtful_texts(keys: Any, key: str = "") -> Iterator[str]:
     if isinstance(keys, str):
         yield from (f"{key}: {doubt}" for doubt in doubts(keys))
     elif isinstance(keys, Mapping):
-        for name, own in keys.items():
-            if (name not in _WORDS or isinstance(own, Mapping)) and (key != "records" or name == "reported"):
-                yield from doubtful_texts(own, f"{key}.{name}" if key else name)
+        for name, value in keys.items():
+            if (name not in _WORDS or isinstance(value, Mapping)) and (
+                key != "records" or name == "reported"
+            ):
+                yield from doubtful_texts(value, f"{key}.{name}" if key else name)
 
 
 def absurd_scale(timing: Timing, values: Mapping[str, Any], horizon: float) -> Iterator[str]:
@@ -41,7 +43,7 @@ def absurd_scale(timing: Timing, values: Mapping[str, Any], horizon: float) -> I
         return
     distribution = law.distribution
     if "mu" in distribution.given:
-        mu, sigma = (own.evaluate(values).item() for own in distribution.arguments)
+        mu, sigma = (argument.evaluate(values).item() for argument in distribution.arguments)
         if mu - math.log(horizon) > max(8 * sigma, 9):
             yield (
                 f"{distribution.key}: mu is the mean of the logarithm, so this law's median is "
@@ -89,7 +91,7 @@ def shared_clocks(net: PetriNet, study: StudyTables, values: Mapping[str, Any]) 
 
 def fleeting_conditions(net: PetriNet, values: Mapping[str, Any]) -> Iterator[str]:
     """`failed` and the measures see only markings that the net rests in."""
-    watched = {f"net.measures.{name}": own for name, own in net.measures.items()}
+    watched = {f"net.measures.{name}": measure for name, measure in net.measures.items()}
     watched |= {"net.failed": net.failed} if net.failed else {}
     if not watched or not any(transition.immediate for transition in net.transitions):
         return

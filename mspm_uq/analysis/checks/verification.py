@@ -106,8 +106,10 @@ def verify(problem: Problem, executor: Executor) -> Verification:
     labels, ratios = solver.layout.labels, _ratios(exact, simulated)
     outputs = [*["failure"] * system.can_fail, *labels["state"], *labels["measure"]]
     checks = [
-        Check(str(name), float(own[-1]), float(other[-1]), float(times[ratio.argmax()]), float(ratio.max()))
-        for name, own, other, ratio in zip(outputs, exact[MEAN], simulated[MEAN], ratios, strict=True)
+        Check(
+            str(name), float(solved[-1]), float(other[-1]), float(times[ratio.argmax()]), float(ratio.max())
+        )
+        for name, solved, other, ratio in zip(outputs, exact[MEAN], simulated[MEAN], ratios, strict=True)
     ]
     names = [f"averages.{name}" for name in (*labels["state"], *labels["measure"])] + [
         f"counts.{name}" for name in labels["event"]
@@ -115,7 +117,8 @@ def verify(problem: Problem, executor: Executor) -> Verification:
     names += [f"costs.{name}" for name in labels.get("item", ())]
     found = zip(names, totals[MEAN], simulated_totals[MEAN], _ratios(totals, simulated_totals), strict=True)
     checks += [
-        Check(name, float(own), float(other), run.horizon, float(ratio)) for name, own, other, ratio in found
+        Check(name, float(solved), float(other), run.horizon, float(ratio))
+        for name, solved, other, ratio in found
     ]
     worst = max(check.worst_ratio for check in checks)
     lead = 0 if system.can_fail else len(labels["state"]) - (not labels["measure"])
@@ -212,9 +215,9 @@ def _means(found: Propagation) -> tuple[Array, Array]:
     curves = np.arange(0 if problem.system.can_fail else points, layout.spans["measures"].stop)
     curves = np.setdiff1d(curves, layout.columns("reliability"))
     totals = [
-        layout.columns(own)
-        for own in ("average_states", "average_measures", "counts", "cost_items")
-        if own in layout.spans
+        layout.columns(section)
+        for section in ("average_states", "average_measures", "counts", "cost_items")
+        if section in layout.spans
     ]
     sample = found.sample.take(columns := np.concatenate([curves, *totals]))
     # Both solvers see the same samples, so the outer loop's error does not come into it.
@@ -228,7 +231,7 @@ def _lack_of_power(problem: Problem, name: str, exact: Array, simulated: Array, 
     """Agreement is evidence only if the headline could have been told from twice its value."""
     at = np.abs(exact[MEAN]).argmax()
     size = abs(exact[MEAN, at])
-    solver_doubt, noise = (np.ptp(own[[CI_LOW, CI_HIGH], at]) / 2 for own in (exact, simulated))
+    solver_doubt, noise = (np.ptp(statistics[[CI_LOW, CI_HIGH], at]) / 2 for statistics in (exact, simulated))
     if exact[CI_HIGH, at] - exact[CI_LOW, at] + size < 1e-25 or solver_doubt + noise < size:
         return ""
     if solver_doubt > noise:

@@ -31,7 +31,7 @@ def _sections(layout: Layout) -> dict[str, Array]:
 
 
 def grid_columns(layout: Layout) -> Array:
-    return np.concatenate([own.ravel() for own in _sections(layout).values()])
+    return np.concatenate([kept.ravel() for kept in _sections(layout).values()])
 
 
 def add_grid(findings: Findings, base: Propagation) -> None:
@@ -51,7 +51,7 @@ def add_grid(findings: Findings, base: Propagation) -> None:
         axis: values.tolist() for axis, values in zip(axes, problem.grid.values(), strict=True)
     }
     sections = _sections(layout)
-    parts = np.split(estimates, np.cumsum([own.size for own in sections.values()])[:-1], axis=1)
+    parts = np.split(estimates, np.cumsum([section.size for section in sections.values()])[:-1], axis=1)
     for (section, columns), part in zip(sections.items(), parts, strict=True):
         part = layout.within_range(part, section).reshape(
             len(part), *columns.shape, *map(len, problem.grid.values())

@@ -1,4 +1,5 @@
-"""Lower and upper means, where parameters are known only to lie in intervals.
+"""Lower and upper means, where parameters are known only by intervals: probability boxes and Dempster-Shafer
+structures (Ferson and others, 2003).
 
 A cell takes one focal interval of each parameter, and has the product of their masses. A bound is the
 sum over cells of mass × the extreme mean in the cell.
@@ -30,15 +31,17 @@ _SCANS = {1: 33, 2: 9, 3: 3}
 
 
 def _columns(layout: Layout) -> Array:
-    return np.concatenate([layout.columns(own).ravel() for own in _SECTIONS if own in layout.spans])
+    return np.concatenate(
+        [layout.columns(section).ravel() for section in _SECTIONS if section in layout.spans]
+    )
 
 
 def _sought(problem: Problem, layout: Layout, headline: str) -> list[int]:
     """The outputs whose extremes are searched for, the headline first, by their place among the columns."""
     finals = [problem.output_columns(layout, headline)[-1]]
-    for section in (own for own in ("cost", "measures", "states") if own in layout.spans):
+    for section in (kind for kind in ("cost", "measures", "states") if kind in layout.spans):
         finals += np.ravel(layout.columns(section)[..., -1]).tolist()
-    return [_columns(layout).tolist().index(own) for own in dict.fromkeys(finals)][:_MOST_SOUGHT]
+    return [_columns(layout).tolist().index(column) for column in dict.fromkeys(finals)][:_MOST_SOUGHT]
 
 
 def _score(column: int, sign: int) -> Callable[[Array], Any]:
@@ -47,19 +50,22 @@ def _score(column: int, sign: int) -> Callable[[Array], Any]:
 
 def _within(axes: list[Axis], points: Any) -> list[Point]:
     return [
-        own for own in points if all(a.low <= value <= a.high for a, value in zip(axes, own, strict=True))
+        point
+        for point in points
+        if all(a.low <= value <= a.high for a, value in zip(axes, point, strict=True))
     ]
 
 
 def _is_monotone(search: Search, axes: list[Axis], column: int, least: Point) -> bool:
     """Whether the least value is at a corner, and no point further from it on every axis has a lower one."""
-    if any(own not in (axis.low, axis.high) for axis, own in zip(axes, least, strict=True)):
+    if any(coordinate not in (axis.low, axis.high) for axis, coordinate in zip(axes, least, strict=True)):
         return False
     away = np.abs(np.array(list(search.solved)) - least)
-    values = np.array([own[MEAN, column] for own in search.solved.values()])
+    values = np.array([statistics[MEAN, column] for statistics in search.solved.values()])
     slack = 1e-9 * np.abs(values).max()
     return all(
-        (values[(away >= own).all(1)] >= value - slack).all() for own, value in zip(away, values, strict=True)
+        (values[(away >= distances).all(1)] >= value - slack).all()
+        for distances, value in zip(away, values, strict=True)
     )
 
 
@@ -71,38 +77,47 @@ def _explore(search: Search, box: list[Axis], cells: list[list[Axis]], sought: l
     aims, apart = list(itertools.product(sought, (1, -1))), 1.01 / (_SCANS.get(count, 3) - 1)
 
     def best(column: int, sign: int, points: Any) -> Point:
-        return min(points, key=lambda own: sign * search.solved[own][MEAN, column])
+        return min(points, key=lambda point: sign * search.solved[point][MEAN, column])
 
     def descents(axes: list[Axis], column: int, sign: int, most: int) -> list[Any]:
-        scores = {own: _score(column, sign)(search.solved[own]) for own in _within(axes, search.solved)}
+        scores = {point: _score(column, sign)(search.solved[point]) for point in _within(axes, search.solved)}
         first = 1 / 32 if count <= 5 and (count == 1 or monotone[column]) else 1.0 if count > 5 else 1 / 8
         starts = (
             basins(box, scores, 1 if monotone[column] else most, apart)
             if len(set(scores.values())) > 1 or axes is not box
             else []
         )
-        return [(descend(axes, own, first, 1e-3), _score(column, sign)) for own in starts]
+        return [(descend(axes, start, first, 1e-3), _score(column, sign)) for start in starts]
 
-    monotone = {own: _is_monotone(search, box, own, best(own, 1, search.solved)) for own in sought}
+    monotone = {
+        target: _is_monotone(search, box, target, best(target, 1, search.solved)) for target in sought
+    }
     if not all(monotone.values()) and count > 2:
         search.solve(scattered(box, 16 * count, seed))
-    ended = search.run([own for column, sign in aims for own in descents(box, column, sign, 3)], _MOST_POINTS)
+    ended = search.run(
+        [descent for column, sign in aims for descent in descents(box, column, sign, 3)], _MOST_POINTS
+    )
     if len(cells) == 1:
         return ended
-    monotone = {own: _is_monotone(search, box, own, best(own, 1, search.solved)) for own in sought}
+    monotone = {
+        target: _is_monotone(search, box, target, best(target, 1, search.solved)) for target in sought
+    }
     extremes = {best(column, sign, search.solved) for column, sign in aims}
     for cell in cells:
         search.solve(
-            tuple(min(max(own, axis.low), axis.high) for axis, own in zip(cell, point, strict=True))
+            tuple(
+                min(max(coordinate, axis.low), axis.high)
+                for axis, coordinate in zip(cell, point, strict=True)
+            )
             for point in sorted(extremes)
         )
         search.solve(lattice(cell, 2) if count <= 3 and not all(monotone.values()) else ())
     again = [
-        own
+        descent
         for cell in cells
         for column, sign in aims
         if not monotone[column]
-        for own in descents(cell, column, sign, 2)
+        for descent in descents(cell, column, sign, 2)
     ]
     return search.run(again, _MOST_POINTS + len(search.solved)) and ended
 
@@ -111,9 +126,16 @@ def add_bounds(findings: Findings, base: Propagation) -> None:
     runner, design = base.job.runner, base.design
     problem, layout, focal = runner.problem, runner.layout, runner.problem.imprecise
     names, columns, sought = list(focal), _columns(layout), _sought(problem, layout, findings.lead)
-    box = [Axis(min(own[0] for own in one), max(own[1] for own in one)) for one in focal.values()]
-    cells = [[Axis(low, high) for low, high, _ in own] for own in itertools.product(*focal.values())]
-    masses = np.array([math.prod(one[2] for one in own) for own in itertools.product(*focal.values())])
+    box = [
+        Axis(min(interval[0] for interval in intervals), max(interval[1] for interval in intervals))
+        for intervals in focal.values()
+    ]
+    cells = [
+        [Axis(low, high) for low, high, _ in intervals] for intervals in itertools.product(*focal.values())
+    ]
+    masses = np.array(
+        [math.prod(interval[2] for interval in intervals) for intervals in itertools.product(*focal.values())]
+    )
     job, lead, ended = Job(runner, "Bounds", columns), sought[0], []
     search = Search(job, design, names, lambda sample: estimate(sample, problem.run.confidence))
 
@@ -139,22 +161,25 @@ def add_bounds(findings: Findings, base: Propagation) -> None:
         for name, axis in zip(names, box, strict=True)
     ]
     pinned = {
-        name: [(*own[:at], stated[at], *own[at + 1 :]) for own in ends] for at, name in enumerate(names)
+        name: [(*end[:at], stated[at], *end[at + 1 :]) for end in ends] for at, name in enumerate(names)
     }
-    search.solve(point for own in pinned.values() for point in own)
+    search.solve(point for pair in pinned.values() for point in pair)
 
     # (cells, side, mean or the outer end of its interval, columns)
     found = np.empty((len(cells), 2, 2, len(columns)))
-    for own, cell in zip(found, cells, strict=True):
+    for cell_ends, cell in zip(found, cells, strict=True):
         statistics = np.array([search.solved[point] for point in _within(cell, search.solved)])
-        own[0], own[1] = statistics[:, [MEAN, CI_LOW]].min(0), statistics[:, [MEAN, CI_HIGH]].max(0)
+        cell_ends[0], cell_ends[1] = (
+            statistics[:, [MEAN, CI_LOW]].min(0),
+            statistics[:, [MEAN, CI_HIGH]].max(0),
+        )
     whole = np.zeros((2, 2, layout.width))
     whole[..., columns] = np.einsum("c,cskw->skw", masses, found)
     findings.labels |= {"bound": ["lower", "upper"], "cell": list(range(len(cells)))}
-    for section in (own for own in _SECTIONS if own in layout.spans):
-        for prefix, own in (("bounds", whole[:, 0]), ("bounds_outer", whole[:, 1])):
+    for section in (section for section in _SECTIONS if section in layout.spans):
+        for prefix, sides in (("bounds", whole[:, 0]), ("bounds_outer", whole[:, 1])):
             findings.add(
-                f"{prefix}_{section}", ("bound", *layout.sections[section]), layout.view(own, section)
+                f"{prefix}_{section}", ("bound", *layout.sections[section]), layout.view(sides, section)
             )
     findings.add("cell_bounds", ("cell", "bound"), found[:, :, 0, lead])
     findings.add("cell_bounds_outer", ("cell", "bound"), found[:, :, 1, lead])
@@ -173,19 +198,20 @@ def add_bounds(findings: Findings, base: Propagation) -> None:
     )
     findings.facts["bounds"] = {
         "attained": {
-            side: dict(zip(names, own, strict=True))
-            for side, own in zip(("lower", "upper"), ends, strict=True)
+            side: dict(zip(names, end, strict=True))
+            for side, end in zip(("lower", "upper"), ends, strict=True)
         },
         "narrowing": {
-            name: 1 - max(width(own), 0) / width(ends) if width(ends) else 0.0 for name, own in pinned.items()
+            name: 1 - max(width(pair), 0) / width(ends) if width(ends) else 0.0
+            for name, pair in pinned.items()
         },
         "under": [
             {
-                "level": own,
-                "belief": min(masses @ (high <= own), 1.0),
-                "plausibility": min(masses @ (low <= own), 1.0),
+                "level": level,
+                "belief": min(masses @ (high <= level), 1.0),
+                "plausibility": min(masses @ (low <= level), 1.0),
             }
-            for own in levels
+            for level in levels
         ],
         "points": len(search.solved),
     }

@@ -59,7 +59,10 @@ def _divisor(problem: Problem, name: str, parts: int) -> float:
 
 
 def _scan(problem: Problem, names: list[str], axes: list[Axis]) -> list[Point]:
-    ranges, listed = sum(not own.choices for own in axes), math.prod(len(own.choices) or 1 for own in axes)
+    ranges, listed = (
+        sum(not axis.choices for axis in axes),
+        math.prod(len(axis.choices) or 1 for axis in axes),
+    )
     count = _SCANS.get(ranges, 0)
     while count > 4 and listed * count**ranges > _MOST_SCANNED:
         count -= 1
@@ -67,13 +70,17 @@ def _scan(problem: Problem, names: list[str], axes: list[Axis]) -> list[Point]:
         return scattered(axes, _MOST_SCANNED, problem.run.seed)
     lines = []
     for name, axis in zip(names, axes, strict=True):
-        values = [own for (own,) in lattice([axis], count)]
+        values = [value for (value,) in lattice([axis], count)]
         if _is_period(problem, name, axis):
-            parts = [own for own in range(1000, 0, -1) if axis.low <= problem.run.horizon / own < axis.high]
+            parts = [
+                divisor
+                for divisor in range(1000, 0, -1)
+                if axis.low <= problem.run.horizon / divisor < axis.high
+            ]
             # Each divisor takes the place of the nearest value, unless a larger one does.
-            divisors = [_divisor(problem, name, own) for own in parts]
-            places = {round(axis.along(own) * (count - 1)): own for own in divisors}
-            values = [axis.low, *(places.get(at, own) for at, own in enumerate(values)), axis.high]
+            divisors = [_divisor(problem, name, part) for part in parts]
+            places = {round(axis.along(divisor) * (count - 1)): divisor for divisor in divisors}
+            values = [axis.low, *(places.get(at, value) for at, value in enumerate(values)), axis.high]
         lines.append(Axis(axis.low, axis.high, tuple(dict.fromkeys(values))))
     return lattice(lines, 0)
 
@@ -84,8 +91,8 @@ def _nearby_divisors(problem: Problem, names: list[str], axes: list[Axis], best:
         if _is_period(problem, name, axis) and best[at] > 0:
             times = problem.run.horizon / best[at]
             for parts in {max(math.floor(times), 1), math.ceil(times)}:
-                if axis.low <= (own := _divisor(problem, name, parts)) <= axis.high:
-                    found.append((*best[:at], own, *best[at + 1 :]))
+                if axis.low <= (period := _divisor(problem, name, parts)) <= axis.high:
+                    found.append((*best[:at], period, *best[at + 1 :]))
     return found
 
 
@@ -93,17 +100,19 @@ def _slide(search: Search, axes: list[Axis], start: Point, limits: Array, most: 
     """Along the limits, where a compass search stalls. It only adds solved points."""
     from scipy.optimize import NonlinearConstraint, minimize
 
-    free, limited = [at for at, own in enumerate(axes) if not own.grain], np.isfinite(limits)
+    free, limited = [at for at, axis in enumerate(axes) if not axis.grain], np.isfinite(limits)
 
     def means(along: Array) -> Array:
-        moved = {at: axes[at].value(min(max(own, 0), 1)) for at, own in zip(free, along, strict=True)}
-        search.solve([point := tuple(moved.get(at, own) for at, own in enumerate(start))])
+        moved = {
+            at: axes[at].value(min(max(position, 0), 1)) for at, position in zip(free, along, strict=True)
+        }
+        search.solve([point := tuple(moved.get(at, coordinate) for at, coordinate in enumerate(start))])
         return search.solved[point].weights @ search.solved[point].value
 
     def excess(along: Array) -> Array:
-        own, most = means(along)[limited], limits[limited]
-        ratio = np.maximum(own, 1e-300) / np.maximum(most, 1e-300)
-        return np.where(most > 0, np.log(np.clip(ratio, 1e-300, 1e300)), own - most)
+        limited_means, most = means(along)[limited], limits[limited]
+        ratio = np.maximum(limited_means, 1e-300) / np.maximum(most, 1e-300)
+        return np.where(most > 0, np.log(np.clip(ratio, 1e-300, 1e300)), limited_means - most)
 
     first = np.array([axes[at].along(start[at]) for at in free])
     size = abs(means(first)[0]) or 1.0
@@ -119,19 +128,19 @@ def _slide(search: Search, axes: list[Axis], start: Point, limits: Array, most: 
 
 def _explore(search: Search, axes: list[Axis], limits: Array, score: Callable[[Sample], Any]) -> None:
     """A scan, then all promising basins roughly, and then the best one finely."""
-    problem, ranges = search.job.runner.problem, sum(not own.choices for own in axes)
+    problem, ranges = search.job.runner.problem, sum(not axis.choices for axis in axes)
 
     def best() -> Point:
-        return min(search.solved, key=lambda own: score(search.solved[own]))
+        return min(search.solved, key=lambda point: score(search.solved[point]))
 
     search.solve(_scan(problem, search.names, axes))
     if not ranges:
         return
     spacing, budget = 1 / (_SCANS.get(ranges, 4) - 1), _BUDGETS.get(ranges, 500 * ranges) - 2 * ranges
     most = max(budget, 2 * len(search.solved) * (len(axes) > ranges))
-    starts = basins(axes, {point: score(own) for point, own in search.solved.items()}, 4, 1.2 * spacing)
-    sliding = np.isfinite(limits).any() and sum(not own.grain for own in axes) > 1
-    rough = [(descend(axes, own, spacing / 2, spacing / 8), score) for own in starts]
+    starts = basins(axes, {point: score(sample) for point, sample in search.solved.items()}, 4, 1.2 * spacing)
+    sliding = np.isfinite(limits).any() and sum(not axis.grain for axis in axes) > 1
+    rough = [(descend(axes, start, spacing / 2, spacing / 8), score) for start in starts]
     search.run(rough, int((0.4 if sliding else 0.8) * most))
     if sliding:
         _slide(search, axes, best(), limits, int(0.3 * most))
@@ -148,8 +157,8 @@ def add_policy(findings: Findings, base: Propagation) -> None:
         list(map(_axis, policy.choose.values())),
         outputs(problem, policy),
     )
-    columns = np.array([problem.output_columns(runner.layout, own, "policy")[-1] for own in shown])
-    limits = np.array([policy.limit.get(own, np.inf) for own in shown])
+    columns = np.array([problem.output_columns(runner.layout, output, "policy")[-1] for output in shown])
+    limits = np.array([policy.limit.get(output, np.inf) for output in shown])
 
     def score(sample: Sample) -> tuple[float, float]:
         means = sample.weights @ sample.value
@@ -167,9 +176,9 @@ def add_policy(findings: Findings, base: Propagation) -> None:
         return [min(search.solved, key=lambda point: score(search.solved[point]))]
 
     search.with_tails(findings, axes, watched, explore)
-    tried = sorted(search.solved, key=lambda own: score(search.solved[own]))
-    best, feasible = tried[0], np.array([not score(search.solved[own])[0] for own in tried])
-    statistics = np.stack([estimate(search.solved[own], confidence) for own in tried], 1)
+    tried = sorted(search.solved, key=lambda point: score(search.solved[point]))
+    best, feasible = tried[0], np.array([not score(search.solved[point])[0] for point in tried])
+    statistics = np.stack([estimate(search.solved[point], confidence) for point in tried], 1)
     gaps = statistics[MEAN, :, 0] - statistics[MEAN, 0, 0]
     margins = np.array(
         [gap_margins(search.solved[point], search.solved[best], 0, confidence)[0] for point in tried]
@@ -192,8 +201,8 @@ def add_policy(findings: Findings, base: Propagation) -> None:
     findings.add("policy_best", ("statistic", "policy_output"), judged)
     findings.facts["policy"] = {
         "best": {
-            name: int(own) if axis.grain and own.is_integer() else own
-            for name, axis, own in zip(policy.choose, axes, map(float, best), strict=True)
+            name: int(value) if axis.grain and value.is_integer() else value
+            for name, axis, value in zip(policy.choose, axes, map(float, best), strict=True)
         },
         "minimise": policy.minimise,
         "feasible": bool(feasible[0]),
@@ -219,10 +228,10 @@ def _notes(
             "nearest."
         ]
     notes = [
-        f"The best {name} is at the {'low' if own == axis.low else 'high'} end of its range, so a better "
+        f"The best {name} is at the {'low' if value == axis.low else 'high'} end of its range, so a better "
         "one may lie beyond."
-        for (name, choice), axis, own in zip(policy.choose.items(), axes, best, strict=True)
-        if isinstance(choice, Span) and own in (axis.low, axis.high)
+        for (name, choice), axis, value in zip(policy.choose.items(), axes, best, strict=True)
+        if isinstance(choice, Span) and value in (axis.low, axis.high)
     ]
     for name, limit in policy.limit.items():
         if judged[name][CI_HIGH] > limit + 1e-3 * abs(limit):
@@ -239,7 +248,7 @@ def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
         return []
     axes: Any = list(map(_axis, policy.choose.values()))
     count = len(_scan(problem, list(map(symbol, policy.choose)), axes)) * (
-        1 + any(not own.choices for own in axes)
+        1 + any(not axis.choices for axis in axes)
     )
     return [Stage("policy.choose", samples * count, len(outputs(problem, policy)))]
 

@@ -1,4 +1,5 @@
-"""One bounded search over solved rows, in batches. Imprecise bounds and the best policy both use it.
+"""A compass search (Kolda, Lewis and Torczon, 2003) within bounds, in batches. Imprecise bounds and the best
+policy both use it.
 
 A descent is a generator: it yields the points that it wants, and is sent their scores. Many run in step,
 so their points are solved together, and a point that two of them want is solved once.
@@ -51,12 +52,12 @@ class Axis:
     def value(self, along: float) -> float:
         if self.choices:
             return self.choices[round(along * (len(self.choices) - 1))]
-        own = (
+        value = (
             self.low * (self.high / self.low) ** along
             if self.log
             else self.low + along * (self.high - self.low)
         )
-        return float(round(own)) if self.whole else min(max(float(f"{own:.12g}"), self.low), self.high)
+        return float(round(value)) if self.whole else min(max(float(f"{value:.12g}"), self.low), self.high)
 
     def along(self, value: float) -> float:
         if self.choices:
@@ -74,13 +75,15 @@ class Axis:
 
 def lattice(axes: list[Axis], count: int) -> list[Point]:
     """That many values along each range, and all of each list."""
-    lines = [own.choices or dict.fromkeys(map(own.value, np.linspace(0, 1, count))) for own in axes]
+    lines = [axis.choices or dict.fromkeys(map(axis.value, np.linspace(0, 1, count))) for axis in axes]
     return list(itertools.product(*lines))
 
 
 def scattered(axes: list[Axis], count: int, seed: int) -> list[Point]:
     unit = unit_rows("sobol", count, len(axes), seed, Purpose.SEARCH, 1)
-    return [tuple(axis.value(along) for axis, along in zip(axes, own, strict=True)) for own in unit]
+    return [
+        tuple(axis.value(along) for axis, along in zip(axes, positions, strict=True)) for positions in unit
+    ]
 
 
 def descend(axes: list[Axis], start: Point, step: float, finest: float) -> Descent:
@@ -92,9 +95,9 @@ def descend(axes: list[Axis], start: Point, step: float, finest: float) -> Desce
     trail = [start]
     for _ in range(200):
         polls = [
-            (*here[:at], axis.moved(here[at], own), *here[at + 1 :])
+            (*here[:at], axis.moved(here[at], offset), *here[at + 1 :])
             for at, axis in enumerate(axes)
-            for own in (-step, step)
+            for offset in (-step, step)
         ]
         scores = yield polls
         leap = tuple(
@@ -108,7 +111,9 @@ def descend(axes: list[Axis], start: Point, step: float, finest: float) -> Desce
                 for axis, new, old in zip(axes, here, trail[-3], strict=True)
             ]
             leaps.append(
-                tuple(axis.value(min(max(own, 0), 1)) for axis, own in zip(axes, ahead, strict=True))
+                tuple(
+                    axis.value(min(max(position, 0), 1)) for axis, position in zip(axes, ahead, strict=True)
+                )
             )
         best, point = min(zip([*scores, *(yield leaps)], [*polls, *leaps], strict=True))
         improved = best < (*score[:-1], score[-1] - 1e-9 * abs(score[-1]))
@@ -117,8 +122,8 @@ def descend(axes: list[Axis], start: Point, step: float, finest: float) -> Desce
             here, score, trail = point, best, [*trail, point]
         if not improved or moved < step / 2:
             settled = all(
-                own in (axis.low, axis.high) or axis.grain >= step
-                for axis, own in zip(axes, here, strict=True)
+                coordinate in (axis.low, axis.high) or axis.grain >= step
+                for axis, coordinate in zip(axes, here, strict=True)
             )
             if step <= finest or (settled and not improved and step <= 1 / 32):
                 return
@@ -128,14 +133,14 @@ def descend(axes: list[Axis], start: Point, step: float, finest: float) -> Desce
 
 
 def _bottom(axis: Axis, value: float, sides: list[Point], at: int, score: Any, scores: list[Any]) -> float:
-    left, right = (axis.along(own[at]) - axis.along(value) for own in sides)
+    left, right = (axis.along(side[at]) - axis.along(value) for side in sides)
     if left < 0 < right and not axis.choices and scores[0][:-1] == scores[1][:-1] == score[:-1]:
         before, after = (scores[0][-1] - score[-1]) / left, (scores[1][-1] - score[-1]) / right
         if after > before:
             shift = left / 2 - before * (right - left) / (2 * (after - before))
             return axis.value(min(max(axis.along(value) + min(max(shift, 3 * left), 3 * right), 0), 1))
     return min(
-        [(score, value), (scores[0], sides[0][at]), (scores[1], sides[1][at])], key=lambda own: own[0]
+        [(score, value), (scores[0], sides[0][at]), (scores[1], sides[1][at])], key=lambda scored: scored[0]
     )[1]
 
 
@@ -207,13 +212,15 @@ class Search:
 
     def run(self, descents: list[tuple[Descent, Callable[[Any], Any]]], most: int) -> bool:
         """Each descent with what scores a digest for it. Returns whether all ended within `most` points."""
-        active = [(own, score, next(own)) for own, score in descents]
+        active = [(descent, score, next(descent)) for descent, score in descents]
         while active and len(self.solved) < most:
             self.solve(point for _, _, wanted in active for point in wanted)
             waiting, active = active, []
-            for own, score, wanted in waiting:
+            for descent, score, wanted in waiting:
                 try:
-                    active.append((own, score, own.send([score(self.solved[point]) for point in wanted])))
+                    active.append(
+                        (descent, score, descent.send([score(self.solved[point]) for point in wanted]))
+                    )
                 except StopIteration:
                     continue
         return not active
@@ -222,8 +229,12 @@ class Search:
 def basins(axes: list[Axis], scores: Mapping[Point, Any], most: int, apart: float) -> list[Point]:
     """The best points that have no better one within this distance along every axis."""
     ranked = sorted(scores, key=scores.__getitem__)
-    places = np.array([[axis.along(own) for axis, own in zip(axes, point, strict=True)] for point in ranked])
+    places = np.array(
+        [[axis.along(coordinate) for axis, coordinate in zip(axes, point, strict=True)] for point in ranked]
+    )
     lone = (
-        own for at, own in enumerate(ranked) if not (np.abs(places[:at] - places[at]) <= apart).all(1).any()
+        point
+        for at, point in enumerate(ranked)
+        if not (np.abs(places[:at] - places[at]) <= apart).all(1).any()
     )
     return list(itertools.islice(lone, most))

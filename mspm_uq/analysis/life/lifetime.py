@@ -35,7 +35,7 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
         lost = np.maximum(np.where(early, np.diff(failure), -np.diff(reliability)), 0)
         errors = [layout.view(spread, section) for section in ("failure", "reliability")]
         if bounded:
-            return lost, np.where(early, *(own[:, 1:] + own[:, :-1] for own in errors))
+            return lost, np.where(early, *(error[:, 1:] + error[:, :-1] for error in errors))
         return lost, lost
 
     steps, reliability = sample.derive(lost_between), layout.view(sample.value, "reliability")
@@ -48,9 +48,9 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
         rate = -np.log1p(-np.minimum(statistics / surviving, 1))
         # The survivors' number is uncertain too, which counts once most have failed.
         doubt = findings["reliability"][[CI_HIGH, CI_LOW], :-1] / surviving - 1
-        own_part, shared = np.abs(rate[CI_LOW : CI_HIGH + 1] - rate[MEAN]), np.abs(doubt * rate[MEAN])
+        direct, shared = np.abs(rate[CI_LOW : CI_HIGH + 1] - rate[MEAN]), np.abs(doubt * rate[MEAN])
         # Rows that fail faster leave fewer survivors, so over factors the two errors add up.
-        reach = own_part + shared if sample.has_band else np.hypot(own_part, shared * (surviving < 0.5))
+        reach = direct + shared if sample.has_band else np.hypot(direct, shared * (surviving < 0.5))
         rate[CI_LOW], rate[CI_HIGH] = np.fmax(rate[MEAN] - reach[0], 0), rate[MEAN] + reach[1]
         rate[STDERR] = statistics[STDERR] / (surviving - statistics[MEAN])
         if sample.has_band:
@@ -110,14 +110,14 @@ def add_any_failure(
         return found, found**2 + slope(failure) ** 2 * np.maximum(error - failure**2, 0)
 
     if sample.has_band:
-        own, times = sample.derive(by_row), len(layout.labels["time"])
-        own = replace(
-            own,
+        among_units, times = sample.derive(by_row), len(layout.labels["time"])
+        among_units = replace(
+            among_units,
             is_probability=np.full(times, sample.steered),
             ranges=np.outer([0.0, units], np.ones(times)),
             working_ranges=False,
         )
-        statistics = np.clip(estimate(own, confidence), 0, 1)
+        statistics = np.clip(estimate(among_units, confidence), 0, 1)
         if sample.histories is not None and units > sample.histories.min():
             findings.warn(
                 "With fewer histories a row than run.units, any_failure comes out too low. Raise "

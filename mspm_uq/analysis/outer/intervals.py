@@ -103,8 +103,8 @@ def gap_margins(sample: Sample, other: Sample, column: int, confidence: float) -
 
     The two have the same samples and random numbers, so what they share cancels.
     """
-    first, second = pair = [one.take(np.array([column])) for one in (sample, other)]
-    inner = [_inner_error(one, confidence) for one in pair]
+    first, second = pair = [side.take(np.array([column])) for side in (sample, other)]
+    inner = [_inner_error(side, confidence) for side in pair]
     if sample.histories is None:
         squared = (inner[0][1] + inner[1][1]) ** 2
     else:
@@ -165,8 +165,8 @@ def _simulation_margins(
     if sample.ranges is not None:
         room = unseen * (mean - sample.ranges[0]), unseen * (sample.ranges[1] - mean)
         below, above = (
-            np.where(np.isnan(bound) | (variance > 0), np.fmax(own, bound), bound)
-            for own, bound in zip((below, above), room, strict=True)
+            np.where(np.isnan(bound) | (variance > 0), np.fmax(margin, bound), bound)
+            for margin, bound in zip((below, above), room, strict=True)
         )
     is_probability = sample.is_probability
     assert sample.histories is not None
@@ -188,10 +188,13 @@ def _simulation_margins(
         is_probability = is_probability & ~small
         if sample.steered and sample.ranges is not None and sample.working_ranges:
             above[small] = np.hypot(above[small], unseen * sample.ranges[1, small])
-    own = np.clip(mean[is_probability], 0, 1)
-    low, high = binomial_interval(own * total, total, confidence)
+    probability = np.clip(mean[is_probability], 0, 1)
+    low, high = binomial_interval(probability * total, total, confidence)
     least = normal_quantile(confidence) * np.sqrt(_WEIGHTED_CAUTION * variance[is_probability]) * weighted
-    below[is_probability], above[is_probability] = np.maximum(own - low, least), np.maximum(high - own, least)
+    below[is_probability], above[is_probability] = (
+        np.maximum(probability - low, least),
+        np.maximum(high - probability, least),
+    )
     return np.maximum(below, 0), np.maximum(above, 0)
 
 

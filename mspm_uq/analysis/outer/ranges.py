@@ -112,8 +112,8 @@ def column_ranges(system: System, layout: Layout, rows: Rows) -> Array:
         most = np.where(np.isinf(most), _initial_tokens(system, values).max(0) + 1, most)
         found = [_measure_range(measure, system, most, values) for measure in system.measures.values()]
     for section in layout.sections.keys() & {"measures", "average_measures", "teeth_measures"}:
-        for own, both in zip(layout.columns(section), found, strict=True):
-            ranges[:, np.ravel(own)] = both[:, None]
+        for columns, both in zip(layout.columns(section), found, strict=True):
+            ranges[:, np.ravel(columns)] = both[:, None]
     return ranges
 
 
@@ -152,11 +152,11 @@ def _some_rows(net: PetriNet, rows: Rows) -> dict[str, Array]:
     """Columns of the first rows, and of those where an input is least or greatest."""
     matrix = rows.matrix(net.inputs)
     chosen = np.unique([*matrix.argmin(0), *matrix.argmax(0), *range(min(rows.count, _MOST_ROWS))])
-    return {name: own[:, None] for name, own in zip(net.inputs, matrix[chosen].T, strict=True)}
+    return {name: values[:, None] for name, values in zip(net.inputs, matrix[chosen].T, strict=True)}
 
 
 def _initial_tokens(net: PetriNet, values: Mapping[str, Any]) -> Array:
-    return np.column_stack(np.broadcast_arrays(*(own.evaluate(values).ravel() for own in net.initial)))
+    return np.column_stack(np.broadcast_arrays(*(tokens.evaluate(values).ravel() for tokens in net.initial)))
 
 
 def _measure_range(measure: Expression, net: PetriNet, most: Array, values: Mapping[str, Any]) -> Array:
@@ -164,7 +164,7 @@ def _measure_range(measure: Expression, net: PetriNet, most: Array, values: Mapp
     read = [place for place, name in enumerate(net.symbols) if name in measure.names]
     top = most[read].astype(np.int64)
     if np.prod(top + 1.0) <= _MOST_MARKINGS:
-        markings = np.array(list(itertools.product(*(range(own + 1) for own in top))))
+        markings = np.array(list(itertools.product(*(range(most_held + 1) for most_held in top))))
     else:
         rng, shape = np.random.default_rng(0), (_MOST_MARKINGS // 2, len(read))
         fullness = np.linspace(0, 1, shape[0])[:, None]

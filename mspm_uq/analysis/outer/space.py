@@ -61,7 +61,7 @@ class FactorSpace:
         sampled = {
             column for source in inputs.sources.values() if source.sampled for column in source.columns
         }
-        self._learnt = inputs.own_columns(inputs.learn) if inputs.draws else []
+        self._learnt = inputs.columns_of(inputs.learn) if inputs.draws else []
         self.columns = sorted(
             {*sampled, *node_columns, *self._learnt} if self.law.variables else range(inputs.dimensions)
         )

@@ -79,8 +79,8 @@ def _diagnose(prior: Array, failure: Array) -> Array:
     total = joint[MEAN] + others[MEAN]
     diagnosis = np.full(failure.shape, np.nan)
     with np.errstate(all="ignore"):
-        for own, opposite in ((MEAN, MEAN), (CI_LOW, CI_HIGH), (CI_HIGH, CI_LOW)):
-            diagnosis[own] = joint[own] / (joint[own] + others[opposite])
+        for side, opposite in ((MEAN, MEAN), (CI_LOW, CI_HIGH), (CI_HIGH, CI_LOW)):
+            diagnosis[side] = joint[side] / (joint[side] + others[opposite])
         other_variance = np.maximum((joint[STDERR] ** 2).sum(0) - joint[STDERR] ** 2, 0)
         diagnosis[STDERR] = (
             np.sqrt((others[MEAN] * joint[STDERR]) ** 2 + joint[MEAN] ** 2 * other_variance) / total**2

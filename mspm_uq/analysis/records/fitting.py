@@ -105,7 +105,7 @@ def prior_scores(dimensions: int, seed: int, part: int = 0) -> Array:
 
 
 def find_fit(evidence: Evidence) -> tuple[dict[str, Any], Array]:
-    """The summary's `fit`, and the row at the maximum. It leaves the level of fineness that it needed."""
+    """The summary's `fit`, and the row at the maximum. It leaves the level of resolution that it needed."""
     space, notes = _Coordinates(evidence), list[str]()
     surface = Surface(
         lambda x: evidence.total(space.rows(x)), space.bounds, evidence.smooth, evidence.solver.exact
@@ -226,7 +226,7 @@ def _parameters(
 
     def moved_by(axes: Any) -> list[str]:
         linked = {space.links[axis][0] for axis in axes if axis in space.links}
-        return [own for i, own in enumerate(evidence.names) if i in linked or slopes[list(axes), i].any()]
+        return [name for i, name in enumerate(evidence.names) if i in linked or slopes[list(axes), i].any()]
 
     for direction in flat:
         names = moved_by(np.flatnonzero(np.abs(direction) > 0.01 * np.abs(direction).max()).tolist())
@@ -238,25 +238,25 @@ def _parameters(
         notes.append(f"The records {what}: other values fit as well. Fix one, or rely on the posterior.")
         found |= {name: found[name] | {"stderr": None} for name in names}
     for axis, side in ends.items():
-        names, (index, own) = moved_by([axis]), space.links.get(axis, (-1, None))
+        names, (index, end_link) = moved_by([axis]), space.links.get(axis, (-1, None))
         found |= {name: found[name] | {"stderr": None} for name in names}
         if side == 2:
             notes.append(f"The records say nothing of {listing(names)}.")
             continue
-        end = (own.low, own.high)[side] if own else math.nan
-        where = f"goes to {end:g}" if own else "goes to the end of its prior"
+        end = (end_link.low, end_link.high)[side] if end_link else math.nan
+        where = f"goes to {end:g}" if end_link else "goes to the end of its prior"
         notes.append(
             f"The fit is at a boundary: it is best as {listing(names)} {where}, so there is no standard "
             "error."
         )
-        if own:
-            limit = float(own.to_value(_one_sided(surface, peak, axis, side, z)))
-            ci = [one if math.isfinite(one) else None for one in sorted([end, limit])]
+        if end_link:
+            limit = float(end_link.to_value(_one_sided(surface, peak, axis, side, z)))
+            ci = [side if math.isfinite(side) else None for side in sorted([end, limit])]
             estimate = end if math.isfinite(end) else best[index]
             found[evidence.names[index]] = {"estimate": estimate, "stderr": None, "ci": ci, "bounded": True}
-    for own in found.values():
-        if not own.pop("bounded", False) and own["stderr"] is None:
-            own["ci"] = [None, None]
+    for parameter in found.values():
+        if not parameter.pop("bounded", False) and parameter["stderr"] is None:
+            parameter["ci"] = [None, None]
     notes[:] = dict.fromkeys(notes)
     return found
 

@@ -54,8 +54,8 @@ def _add_least_likely(
 ) -> None:
     each, listed = np.add.reduceat(logs, starts), []
     for index in np.argsort(each, kind="stable")[:_LISTED]:
-        record, own = evidence.found.records[index], slice(*np.append(starts, len(logs))[index : index + 2])
-        oddest = rows[own][np.argmin(np.where(rows[own] >= 0, logs[own], np.inf))]
+        record, steps = evidence.found.records[index], slice(*np.append(starts, len(logs))[index : index + 2])
+        oddest = rows[steps][np.argmin(np.where(rows[steps] >= 0, logs[steps], np.inf))]
         listed.append(
             [record.unit, int(evidence.found.counts[index]), float(each[index]), record.rows[oddest]]
         )

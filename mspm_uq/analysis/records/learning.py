@@ -46,12 +46,12 @@ def learn(findings: Findings, problem: Problem, executor: Executor) -> Inputs:
     values, weights = evidence.values(evidence.rows(draws.unit)), draws.weights.ravel() / len(draws.weights)
     means = np.einsum("rd,rdn->rn", draws.weights, values.reshape(*draws.weights.shape, -1))
     tail, summary = (1 - problem.run.confidence) / 2, {}
-    for name, own, each in zip(evidence.names, values.T, means.T, strict=True):
+    for name, sampled, each in zip(evidence.names, values.T, means.T, strict=True):
         summary[name] = {
             "mean": each.mean(),
             "stderr": each.std(ddof=1) / np.sqrt(len(each)),
-            "sd": np.sqrt(weights @ (own - each.mean()) ** 2),
-            "ci": np.quantile(own, [tail, 1 - tail], weights=weights, method="inverted_cdf").tolist(),
+            "sd": np.sqrt(weights @ (sampled - each.mean()) ** 2),
+            "ci": np.quantile(sampled, [tail, 1 - tail], weights=weights, method="inverted_cdf").tolist(),
         }
     findings.facts["posterior"] = summary
     findings.facts["records"] |= {"sampler": draws.sampler, "effective_draws": 1 / float(weights @ weights)}
@@ -82,7 +82,7 @@ def _density(evidence: Evidence, draws: Draws) -> PosteriorDensity:
 def _warn(findings: Findings, evidence: Evidence, draws: Draws) -> None:
     centre = np.abs(np.einsum("rd,rdc->c", draws.weights, draws.scores)) / len(draws.weights)
     column = evidence.columns[centre.argmax()]
-    names = listing(name for name in evidence.names if column in evidence.inputs.own_columns([name]))
+    names = listing(name for name in evidence.names if column in evidence.inputs.columns_of([name]))
     if centre.max() > SCORE_LIMIT - 1:
         raise StudyError(
             f"they put {names} so far out in its prior that the posterior cannot be drawn. See `mspm-uq fit` "

@@ -1,6 +1,6 @@
 """The log-likelihood of the records, as a solver: so it runs on threads or Dask, and resumes.
 
-A row is: a level of fineness, as a sum of `refinements`; the learnt factors' columns of the cube; and their
+A row is: a level of resolution, as a sum of `refinements`; the learnt factors' columns of the cube; and their
 values, where those are set directly, else NaN. The first column of a solution is the total, and the rest
 are by record.
 """
@@ -32,7 +32,7 @@ from mspm_uq.solvers.markov.forward import MOST_STATES, flow_rates, follow_chain
 IMPOSSIBLE = -1e4
 """The log-likelihood of a record that cannot be. It is finite, so that a search can tell how many are so."""
 _NODES = 8
-"""A level holds the solver's fineness, plus this times that of the quadrature over factors."""
+"""A level holds the solver's resolution, plus this times that of the quadrature over factors."""
 _MOST_VALUES = 50_000
 """Rows of values that are drawn at once."""
 
@@ -44,19 +44,19 @@ class Likelihood(Solver):
     def __init__(self, model: StateModel, inputs: Inputs, found: RecordSet) -> None:
         self.system, self.inputs, self.found = model, inputs, found
         self.layout = Layout({"record": list(range(len(found.records)))}, {"total": (), "each": ("record",)})
-        self.columns = inputs.own_columns(inputs.learn)
+        self.columns = inputs.columns_of(inputs.learn)
         self._units = inputs.without_evidence()
         known = {*inputs.learn, *found.covariates}
         needs = {name: () if name in known else needed for name, needed in self._units.needs.items()}
         used = with_ancestors((model.dynamic_names | found.names) & needs.keys(), needs)
-        self.varying = [own for own in inputs.factors if own in used - known]
+        self.varying = [factor for factor in inputs.factors if factor in used - known]
         (engine, *_) = engines.eligible("likelihood", features_of(model))
         self.markov = engine.name == "forward-recursion" and len(model.states) <= MOST_STATES
         self.refinements = [_NODES] * bool(self.varying) + [1] * (not self.markov)
         """What each adds to a level. They are apart, as a rough law of a factor needs no finer cells."""
         self.exact = not self.refinements
-        self._span = max(own.sightings[-1].time for own in found.records) or 1.0
-        self._sightings = sum(len(own.sightings) for own in found.records)
+        self._span = max(record.sightings[-1].time for record in found.records) or 1.0
+        self._sightings = sum(len(record.sightings) for record in found.records)
         self._rules: dict[Any, MixingRule] = {}
         self._lines: dict[Any, RecordSteps] = {}
         if not self.markov:
@@ -92,12 +92,12 @@ class Likelihood(Solver):
         size = 1 if self.varying else max(_MOST_VALUES // len(self.found.patterns), 1)
         pending = [slice(at, min(at + size, len(rows))) for at in range(0, len(rows), size)]
         while pending and not stop[0]:
-            own = pending.pop()
+            part = pending.pop()
             try:
-                value[own, 1:] = self.by_record(rows[own], stop)
+                value[part, 1:] = self.by_record(rows[part], stop)
             except (StudyError, Fault, Unsupported):
                 pending += [
-                    slice(at, at + 1) for at in range(own.start, own.stop) if own.stop > own.start + 1
+                    slice(at, at + 1) for at in range(part.start, part.stop) if part.stop > part.start + 1
                 ]
         value[:, 0] = (value[:, 1:] * self.found.counts).sum(1)
         return Solution(value, np.zeros_like(value))
@@ -106,7 +106,9 @@ class Likelihood(Solver):
         """(rows, learnt factors)"""
         unit, names = np.full((len(rows), self.inputs.dimensions), 0.5), self.inputs.learn
         unit[:, self.columns], direct = np.split(rows[:, 1:], [len(self.columns)], 1)
-        given = {name: own for name, own in zip(names, direct.T, strict=True) if not np.isnan(own[0])}
+        given = {
+            name: values for name, values in zip(names, direct.T, strict=True) if not np.isnan(values[0])
+        }
         if len(given) == len(names):
             return direct
         return self.inputs.draw(unit, given, names).matrix(names)
@@ -124,7 +126,7 @@ class Likelihood(Solver):
         whole, first = np.vstack(joint), np.vstack(given)
         if self.varying:
             weights = np.log(self._rule(rows[0]).weights)[:, None]
-            whole, first = (np.logaddexp.reduce(own + weights, 0)[None] for own in (whole, first))
+            whole, first = (np.logaddexp.reduce(logs + weights, 0)[None] for logs in (whole, first))
         return np.where(whole > -np.inf, whole - np.where(first > -np.inf, first, 0), IMPOSSIBLE)
 
     def mixed(self, row: Array) -> tuple[RecordSteps, Array, Array]:
@@ -143,9 +145,9 @@ class Likelihood(Solver):
         logs = np.vstack(past) + np.log(weights)[:, None]
         whole = np.logaddexp.reduce(logs, 0)
         chances = np.einsum("ns,nsk->sk", np.exp(logs - whole), np.vstack(shown))
-        own = np.diff(whole, prepend=0.0)
-        own[starts] = 0.0
-        return RecordSteps(line.steps[kept], starts, line.rows[kept], line.given[kept]), own, chances
+        by_step = np.diff(whole, prepend=0.0)
+        by_step[starts] = 0.0
+        return RecordSteps(line.steps[kept], starts, line.rows[kept], line.given[kept]), by_step, chances
 
     def lives(
         self, rows: Array, stop: Array, *, predicting: bool = False
@@ -173,16 +175,16 @@ class Likelihood(Solver):
             if self.markov and not ((values >= 0) & (values < np.inf)).all():
                 raise Fault("a rate is negative, or not finite")
             for at in range(0, count, run):
-                own, table, line = (
+                run_values, table, line = (
                     values[at : at + run],
                     weights[at : at + run],
                     self._line(values[at], predicting),
                 )
                 if self.markov:
-                    logs, occupancy = follow_chain(own, line.steps, table, predicting)
+                    logs, occupancy = follow_chain(run_values, line.steps, table, predicting)
                 else:
                     one = self._follow(
-                        own[0], line, table[0].copy(), int(rows[0, 0]) % _NODES, stop, predicting
+                        run_values[0], line, table[0].copy(), int(rows[0, 0]) % _NODES, stop, predicting
                     )
                     logs, occupancy = one[0][None], one[1][None]
                 yield line, logs, _as_recorded(found, line, table, occupancy) if predicting else logs
@@ -225,9 +227,9 @@ class Likelihood(Solver):
     def _line(self, values: Array, predicting: bool) -> RecordSteps:
         model = self.system
         timed = [
-            own
-            for own, name in enumerate(model.inputs)
-            if any(name in one.timing_names for one in model.inspections)
+            column
+            for column, name in enumerate(model.inputs)
+            if any(name in schedule.timing_names for schedule in model.inspections)
         ]
         key = (predicting, values[:, timed].tobytes() if timed else b"")
 

@@ -1,4 +1,4 @@
-"""Finds the peaks of a log-density that is evaluated in batches, and their curvature."""
+"""Multistart maximisation of a log-density that is evaluated in batches, and the curvature at each peak."""
 
 from __future__ import annotations
 
@@ -35,14 +35,14 @@ class Surface:
         return np.nan_to_num(self.function(np.clip(points, *self.bounds)), nan=-np.inf, neginf=-np.inf)
 
     def peaks(self, points: Array, tries: int, known: list[Peak]) -> list[Peak]:
-        """Climbs from the best of these points that lie apart. The highest peak comes first."""
+        """Maximises from the best of these points that lie apart. The highest peak comes first."""
         heights, found, starts = self(points), list(known), list[Array]()
         for at in np.argsort(-heights, kind="stable"):
-            if len(starts) < tries and all(np.linalg.norm(points[at] - own) > 1.5 for own in starts):
+            if len(starts) < tries and all(np.linalg.norm(points[at] - start) > 1.5 for start in starts):
                 starts.append(points[at])
                 if heights[at] > -np.inf or not found:
                     found.append(self.maximise(Peak(points[at], heights[at]), found))
-        return sorted(found, key=lambda own: -own.height)
+        return sorted(found, key=lambda peak: -peak.height)
 
     def maximise(self, peak: Peak, known: list[Peak]) -> Peak:
         """It stops early once it is on the way to a known peak."""
@@ -54,7 +54,7 @@ class Surface:
                 points = np.tile(peak.x, (201, 1))
                 points[:, axis] = np.linspace(-5, 5, 201)
                 heights = self(points)
-                peak = max(peak, Peak(points[heights.argmax()], heights.max()), key=lambda own: own.height)
+                peak = max(peak, Peak(points[heights.argmax()], heights.max()), key=lambda peak: peak.height)
             # A quasi-Newton search that has come a long way may have stalled on what it learnt there.
             far = peak.height - before > (10 * abs(peak.height) + 10 if self.smooth.all() else 1e-3)
             if not far:
@@ -67,9 +67,9 @@ class Surface:
         free, best = np.flatnonzero(self.smooth), [start]
         steps = np.eye(len(start.x))[free] * (1e-6 if self.exact else 4e-3)
 
-        def descent(own: Array) -> tuple[float, Array]:
+        def descent(point: Array) -> tuple[float, Array]:
             x = start.x.copy()
-            x[free] = own
+            x[free] = point
             heights = self(np.vstack([x, x + steps, *([] if self.exact else [x - steps])]))
             if heights[0] > best[0].height:
                 best[0] = Peak(x, heights[0])
@@ -82,15 +82,15 @@ class Surface:
 
         def arrived(intermediate_result: Any) -> None:
             x, height = best[0]
-            if any(np.abs(x - own.x).max() < 0.2 and height < own.height for own in known):
+            if any(np.abs(x - peak.x).max() < 0.2 and height < peak.height for peak in known):
                 raise StopIteration
 
         # Within bounds, the first step is the whole gradient. In these units it is no longer than 1.
         first = descent(start.x[free])
         unit = 1 / np.sqrt(max(float(np.linalg.norm(first[1])), 1))
 
-        def scaled(own: Array) -> tuple[float, Array]:
-            depth, slope = descent(start.x[free] + unit * own) if own.any() else first
+        def scaled(point: Array) -> tuple[float, Array]:
+            depth, slope = descent(start.x[free] + unit * point) if point.any() else first
             return depth, unit * slope
 
         options = {

@@ -100,7 +100,7 @@ class _Sampler:
 def sample_posterior(evidence: Evidence) -> Draws:
     evidence.level, evidence.stage = evidence.sampling_level, "Posterior"
     sampler = _Sampler(evidence)
-    # Discrete values have no peaks to climb. Rare ones lie far out, so some draws are wide there.
+    # Discrete values have no peaks to find. Rare ones lie far out, so some draws are wide there.
     wide = Mixture(
         np.zeros((1, sampler.dimensions)), np.diag(np.where(evidence.smooth, 1, 2.2))[None], np.array([0.5])
     )

@@ -1,4 +1,6 @@
-"""Sequential Monte Carlo from the prior to the posterior. It copes with ridges, edges and several peaks."""
+"""A tempered sequential Monte Carlo sampler (Del Moral, Doucet and Jasra, 2006), from the prior to the
+posterior. It copes with ridges, edges and several peaks.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +27,7 @@ def temper(
         return np.maximum(log_likelihood(scores.reshape(-1, shape[2])), -1e300).reshape(shape[:2])
 
     scores, power, reach = rng.standard_normal(shape), 0.0, 1.7 / np.sqrt(shape[2])
-    logs, own = evaluate(scores), np.arange(shape[0])[:, None]
+    logs, replicate = evaluate(scores), np.arange(shape[0])[:, None]
     log_marginals = np.zeros(shape[0])
     for _ in range(_MOST_STAGES):
         rise = _next_rise(logs, 1 - power)
@@ -36,8 +38,8 @@ def temper(
             [(one.cumsum() / one.sum()).searchsorted(at) for one, at in zip(weights, marks, strict=True)]
         )
         scores, logs = (
-            scores[own, np.minimum(picks, shape[1] - 1)],
-            logs[own, np.minimum(picks, shape[1] - 1)],
+            scores[replicate, np.minimum(picks, shape[1] - 1)],
+            logs[replicate, np.minimum(picks, shape[1] - 1)],
         )
         last, moves = power >= 1 - 1e-12, 0.0
         for turn in range(60):

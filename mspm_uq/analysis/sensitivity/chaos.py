@@ -1,4 +1,5 @@
-"""Sobol indices from a sparse polynomial expansion, whose terms are orthonormal under each input's own law.
+"""Sobol indices from a sparse polynomial chaos expansion (Blatman and Sudret, 2011), with orthogonal matching
+pursuit in place of least angle regression. Its terms are orthonormal under each input's own law.
 
 The variance of a term belongs to the inputs in it. Intervals come from fits that each leave some rows
 out: from how those differ, and from how badly they predict the rows left out.
@@ -42,13 +43,13 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
     )
     output = solve_design(findings, runner, settings, rows)[:, 0]
     bases = [
-        orthonormal(reference.matrix(own.factors), rows.matrix(own.factors), settings.samples)
-        for own in ranked.values()
+        orthonormal(reference.matrix(group.factors), rows.matrix(group.factors), settings.samples)
+        for group in ranked.values()
     ]
     terms = terms_within([degrees for _, degrees in bases], int(np.clip(4 * settings.samples, 100, 1500)))
     design = np.ones((rows.count, len(terms)))
-    for (values, _), own in zip(bases, terms.T, strict=True):
-        design *= values[:, own]
+    for (values, _), degrees_used in zip(bases, terms.T, strict=True):
+        design *= values[:, degrees_used]
     present = terms > 0
     alone, pairs = present.sum(1) == 1, list(itertools.product(range(len(ranked)), repeat=2))
     both = np.column_stack(
@@ -69,8 +70,8 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
         )
         found[:, :, time] = indices[0], np.minimum(margin, 1)
     findings.labels["other_input"] = list(ranked)
-    for own, suffix in zip(found, ("", "_conf"), strict=True):
-        first, total, second = np.split(own, [len(ranked), 2 * len(ranked)])
+    for statistic, suffix in zip(found, ("", "_conf"), strict=True):
+        first, total, second = np.split(statistic, [len(ranked), 2 * len(ranked)])
         findings.add(f"S1{suffix}", ("input", "index_time"), first)
         findings.add(f"ST{suffix}", ("input", "index_time"), total)
         second = np.where(np.eye(len(ranked)), np.nan, second[:, -1].reshape(len(ranked), -1))
@@ -93,20 +94,20 @@ def _expand(design: Array, outputs: Array) -> tuple[Array, Array]:
     fold, whole = np.arange(len(outputs)) * folds // len(outputs), design.T @ design
     # The times before the last are only drawn, so they make do with fewer terms.
     counts = [min(most, _MOST_TERMS // 5)] * (outputs.shape[1] - 1) + [most]
-    paths, errors = [], [np.zeros(own) for own in counts]
-    for out in (fold == own for own in range(folds)):
+    paths, errors = [], [np.zeros(count) for count in counts]
+    for out in (fold == left_out for left_out in range(folds)):
         paths.append(_paths(whole - design[out].T @ design[out], outputs[~out].T @ design[~out], counts))
         for error, output, (used, path) in zip(errors, outputs.T, paths[-1], strict=True):
             error += ((output[out, None] - design[out][:, used] @ path) ** 2).sum(0)
-    steps = [int(own.argmin()) for own in errors]
+    steps = [int(error.argmin()) for error in errors]
     fits = np.zeros((1 + folds, design.shape[1], len(counts)))
     for fit, each in zip(
-        fits, [_paths(whole, outputs.T @ design, [own + 1 for own in steps]), *paths], strict=True
+        fits, [_paths(whole, outputs.T @ design, [step + 1 for step in steps]), *paths], strict=True
     ):
         for time, (used, path) in enumerate(each):
             fit[used, time] = path[:, steps[time]]
     fits[:, 0] = 0
-    return fits**2, np.array([own.min() for own in errors]) / len(outputs)
+    return fits**2, np.array([error.min() for error in errors]) / len(outputs)
 
 
 def _paths(gram: Array, products: Array, counts: list[int]) -> list[tuple[Array, Array]]:

@@ -36,8 +36,8 @@ class Matcher:
 
         def scores(values: Array) -> Array:
             ranks = [
-                own.searchsorted(x, "left") + own.searchsorted(x, "right")
-                for own, x in zip(ordered.T, values.T, strict=True)
+                column.searchsorted(x, "left") + column.searchsorted(x, "right")
+                for column, x in zip(ordered.T, values.T, strict=True)
             ]
             return ndtri((np.transpose(ranks) + 1) / (2 * POOL + 2))
 

@@ -1,4 +1,4 @@
-"""Morris screening through SALib.
+"""Screening by elementary effects (Morris, 1991), through SALib.
 
 Its levels are moved to the middles of equal slices of probability, so that an unbounded factor stays
 finite. An effect is the change in the output over a unit of probability.
@@ -58,16 +58,16 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
             num_resamples=1000,
             seed=generator(run.seed, Purpose.BOOTSTRAP),
         )
-        for name, own in found.items():
-            own[:, time] = np.ma.filled(effects[name], np.nan)[order] * levels / (levels - 1)
+        for name, by_time in found.items():
+            by_time[:, time] = np.ma.filled(effects[name], np.nan)[order] * levels / (levels - 1)
     # SALib's margin takes the effects' variance as known.
     count = max(settings.samples, 2)
     student = stdtrit(count - 1, 0.5 + run.confidence / 2) * np.sqrt(count / (count - 1))
     found["mu_star_conf"] *= student / normal_quantile(run.confidence)
     # The columns of a group move in directions of their own, so its effects have no sign.
     found["mu"][[max(len(group.columns), len(group.factors)) > 1 for group in ranked.values()]] = np.nan
-    for name, own in found.items():
-        findings.add(name, ("input", "index_time"), own)
+    for name, by_time in found.items():
+        findings.add(name, ("input", "index_time"), by_time)
     if problem.inputs.posterior and problem.inputs.posterior.steps:
         findings.warn(
             f"Morris's {levels} levels can pass over network states rarer than 1 in {levels}. Raise "

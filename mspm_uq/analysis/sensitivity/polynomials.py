@@ -20,23 +20,25 @@ def orthonormal(reference: Array, rows: Array, samples: int) -> tuple[Array, Arr
     Each is an earlier one times a factor, less its parts along all before. None is left of one that a
     discrete factor cannot tell from those. It ends where the rows no longer reach what carries its variance.
     """
-    points = np.column_stack([_tamed(own, len(reference)) for own in np.vstack([reference, rows]).T])
+    points = np.column_stack([_tamed(column, len(reference)) for column in np.vstack([reference, rows]).T])
     count, size = len(reference), points.shape[1]
     basis, powers = (
         np.ones((_MOST_IN_GROUP if size > 1 else _HIGHEST + 1, len(points))),
         {tuple[int, ...](): 0},
     )
     for degree in range(1, _HIGHEST + 1):
-        for last, axis in itertools.product([own for own in powers if len(own) == degree - 1], range(size)):
+        for last, axis in itertools.product(
+            [power for power in powers if len(power) == degree - 1], range(size)
+        ):
             if len(powers) == len(basis) or (last and axis < last[-1]):
                 continue
-            own, known = basis[powers[last]] * points[:, axis], basis[: len(powers)]
+            column, known = basis[powers[last]] * points[:, axis], basis[: len(powers)]
             for _ in range(2):
-                own -= known[:, :count] @ own[:count] / count @ known
-            norm = np.sqrt(np.mean(own[:count] ** 2))
-            if norm > 1e-7 and (degree <= 2 or np.mean((own[:count] / norm) ** 4) < max(samples, 200)):
-                basis[len(powers)], powers[(*last, axis)] = own / norm, len(powers)
-    return basis[: len(powers), count:].T, np.array([len(own) for own in powers])
+                column -= known[:, :count] @ column[:count] / count @ known
+            norm = np.sqrt(np.mean(column[:count] ** 2))
+            if norm > 1e-7 and (degree <= 2 or np.mean((column[:count] / norm) ** 4) < max(samples, 200)):
+                basis[len(powers)], powers[(*last, axis)] = column / norm, len(powers)
+    return basis[: len(powers), count:].T, np.array([len(power) for power in powers])
 
 
 def _tamed(values: Array, count: int) -> Array:
@@ -55,14 +57,14 @@ def _tamed(values: Array, count: int) -> Array:
 
 def terms_within(degrees: list[Array], most: int) -> Array:
     """(terms, inputs): the polynomial that each input gives to each of the lowest products."""
-    weights = [own.astype(float) ** _NORM for own in degrees]
+    weights = [degree.astype(float) ** _NORM for degree in degrees]
     first = (0,) * len(degrees)
     waiting, seen, terms = [(0.0, first)], {first}, list[tuple[int, ...]]()
     while waiting and len(terms) < most:
         terms.append(term := heapq.heappop(waiting)[1])
-        for at, own in enumerate(weights):
+        for at, weight in enumerate(weights):
             following = (*term[:at], term[at] + 1, *term[at + 1 :])
-            if term[at] + 1 < len(own) and following not in seen:
+            if term[at] + 1 < len(weight) and following not in seen:
                 seen.add(following)
                 heapq.heappush(
                     waiting,

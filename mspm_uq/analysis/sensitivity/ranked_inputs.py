@@ -35,10 +35,10 @@ def ranked_inputs(problem: Problem, settings: Sensitivity) -> dict[str, Group]:
     )
     ranked = {}
     for members in sorted(
-        merge_overlapping([*units, *named.values()]), key=lambda own: min(map(factors.index, own))
+        merge_overlapping([*units, *named.values()]), key=lambda members: min(map(factors.index, members))
     ):
         ordered = tuple(name for name in factors if name in members)
-        name = next((name for name, own in named.items() if own == members), "+".join(ordered))
+        name = next((name for name, listed in named.items() if listed == members), "+".join(ordered))
         ranked[name] = Group(
             ordered,
             tuple(column for group in linked if members & set(group.factors) for column in group.columns),
@@ -54,8 +54,8 @@ def salib_problem(problem: Problem, ranked: dict[str, Group]) -> dict[str, objec
             groups[column] = f"group {index}"
     # Columns behind no factor, such as those of evidence's other causes, change nothing in any group.
     groups = [
-        "group 0" if own == "idle" and column < problem.inputs.dimensions else own
-        for column, own in enumerate(groups)
+        "group 0" if group == "idle" and column < problem.inputs.dimensions else group
+        for column, group in enumerate(groups)
     ]
     return {
         "num_vars": len(groups),

@@ -1,4 +1,5 @@
-"""Shapley effects: each input's share of the variance, which is well defined under dependence.
+"""Shapley effects (Song, Nelson and Staum, 2016): each input's share of the variance, which is well defined
+under dependence.
 
 Let V(S) = E Var(Y | inputs in S) = E (Y - Y')² / 2, where Y' keeps the inputs in S and draws the others
 given those. An input's effect is the mean fall in V, over all orders, when it joins those before it.
@@ -59,7 +60,9 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
     for part, suffix in enumerate(("", "_conf")):
         findings.add(f"shapley{suffix}", ("input", "index_time"), settling[-1][part])
         findings.add(
-            f"settling{suffix}", ("input", "samples"), np.stack([own[part][:, -1] for own in settling], -1)
+            f"settling{suffix}",
+            ("input", "samples"),
+            np.stack([at_size[part][:, -1] for at_size in settling], -1),
         )
     if mismatch > 0.02:
         findings.warn(
@@ -115,14 +118,19 @@ def _factor_values(problem: Problem, ranked: dict[str, Group], subsets: Array) -
             )
         if parts == 1:
             continue
-        own = [inputs.factors.index(factor) for factor in group.factors]
-        matcher, u = Matcher(inputs, group, base[:, own], seed), unit[:, inputs.dimensions + group.columns[0]]
+        columns = [inputs.factors.index(factor) for factor in group.factors]
+        matcher, u = (
+            Matcher(inputs, group, base[:, columns], seed),
+            unit[:, inputs.dimensions + group.columns[0]],
+        )
         places: dict[bytes, list[int]] = defaultdict(list)
-        for place, pattern in enumerate(held[..., own].reshape(-1, len(own))):
+        for place, pattern in enumerate(held[..., columns].reshape(-1, len(columns))):
             places[pattern.tobytes()].append(place)
         for key, found in places.items():
-            if 0 < len(kept := np.flatnonzero(np.frombuffer(key, bool))) < len(own):
+            if 0 < len(kept := np.flatnonzero(np.frombuffer(key, bool))) < len(columns):
                 sample, row = np.divmod(found, subsets.shape[1])
-                values[sample[:, None], row[:, None], own] = matcher.match(kept.tolist(), sample, u[sample])
+                values[sample[:, None], row[:, None], columns] = matcher.match(
+                    kept.tolist(), sample, u[sample]
+                )
         mismatch = max(mismatch, matcher.mismatch)
     return values.reshape(-1, len(inputs.factors)), mismatch

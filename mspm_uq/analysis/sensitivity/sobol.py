@@ -1,4 +1,7 @@
-"""Sobol indices through SALib, which sees the unit cube alone: the factors are our own transform of it."""
+"""Sobol indices, by the estimators of Saltelli and others (2010), through SALib.
+
+SALib sees the unit cube alone: the factors are our own transform of it.
+"""
 
 from __future__ import annotations
 
@@ -68,8 +71,8 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
                 seed=seed,
             )
         return {
-            name: np.fmax(own, own.T)[np.ix_(order, order)] if own.ndim == 2 else own[order]
-            for name, own in found.items()
+            name: np.fmax(values, values.T)[np.ix_(order, order)] if values.ndim == 2 else values[order]
+            for name, values in found.items()
         }
 
     final = indices(output[..., -1], _RESAMPLES, settings.second_order)
@@ -79,10 +82,12 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
     sizes = findings.labels["samples"] = settling_sizes(settings.samples)
     settling = [indices(output[:size, :, -1], _FEWER_RESAMPLES) for size in sizes[:-1]] + [final]
     for name in ("S1", "S1_conf", "ST", "ST_conf"):
-        findings.add(name, ("input", "index_time"), np.stack([own[name] for own in over_time], -1))
+        findings.add(name, ("input", "index_time"), np.stack([at_time[name] for at_time in over_time], -1))
     for suffix in ("", "_conf"):
         findings.add(
-            f"settling{suffix}", ("input", "samples"), np.stack([own[f"ST{suffix}"] for own in settling], -1)
+            f"settling{suffix}",
+            ("input", "samples"),
+            np.stack([at_size[f"ST{suffix}"] for at_size in settling], -1),
         )
         if settings.second_order:
             findings.labels["other_input"] = list(ranked)

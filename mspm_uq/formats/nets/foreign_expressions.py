@@ -90,18 +90,18 @@ class _Reader:
         if depth > limits.EXPRESSION_DEPTH:
             self.fail("it is nested too deeply; split it into constants")
         left = self.operand(depth)
-        while (own := _BINDING.get(self.tokens[-1], 0)) > binding:
-            left = self.binary(self.take(), left, self.operation(own, depth + 1))
+        while (tightness := _BINDING.get(self.tokens[-1], 0)) > binding:
+            left = self.binary(self.take(), left, self.operation(tightness, depth + 1))
         return left
 
     def binary(self, sign: str, left: _Part, right: _Part) -> _Part:
-        own, whole = _BINDING[sign], left.whole and right.whole
+        tightness, whole = _BINDING[sign], left.whole and right.whole
         if sign in _LOGIC:
             return self.filled(_LOGIC[sign], [left, right], True, _NOT)._replace(binding=0)
         if sign == "/" and whole and self.dialect.whole_names is not None:
             self.dialect.truncations += 1
             return self.filled(_TRUNCATED, [left, right], True)
-        return _Part(f"{left.within(own - 1)} {sign} {right.within(own)}", whole, own)
+        return _Part(f"{left.within(tightness - 1)} {sign} {right.within(tightness)}", whole, tightness)
 
     def filled(self, template: str, parts: list[_Part], whole: bool, binding: int = _SIGN) -> _Part:
         text = template.format(*(part.within(binding) for part in parts))

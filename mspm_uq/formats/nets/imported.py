@@ -62,15 +62,15 @@ class ImportedNet:
 
         It goes in the rate, so that a rate which the study gives instead is taken as written.
         """
-        own = self.transitions[name]
+        transition = self.transitions[name]
         degrees = [
             symbol(p) if tokens == 1 else f"{symbol(p)} // ({tokens})"
-            for p, tokens in own.get("inputs", {}).items()
+            for p, tokens in transition.get("inputs", {}).items()
             if tokens != 0
         ]
-        if degrees and "rate" in own:
+        if degrees and "rate" in transition:
             degrees += [] if servers is None else [str(servers)]
-            own["rate"] = f"({own['rate']}) * " + (
+            transition["rate"] = f"({transition['rate']}) * " + (
                 f"({degrees[0]})" if len(degrees) == 1 else f"min({', '.join(degrees)})"
             )
 
@@ -83,20 +83,27 @@ class ImportedNet:
         defined = {*study.get("parameters", {}), *self.parameters}
         places = {self._name(name, self.places): tokens for name, tokens in net.get("places", {}).items()}
         transitions = {
-            self._name(name, self.transitions): self._respelt(own, defined)
-            for name, own in study.get("transitions", {}).items()
+            self._name(name, self.transitions): self._respelt(transition, defined)
+            for name, transition in study.get("transitions", {}).items()
         }
         net = {**self._respelt(net, defined), "places": places}
-        tables = [own for own in transitions.values() if isinstance(own, Mapping)]
-        for name, own in transitions.items():
-            if name not in self.transitions and isinstance(own, Mapping) and not own.keys() & set(_ARCS):
+        tables = [transition for transition in transitions.values() if isinstance(transition, Mapping)]
+        for name, stated in transitions.items():
+            if (
+                name not in self.transitions
+                and isinstance(stated, Mapping)
+                and not stated.keys() & set(_ARCS)
+            ):
                 raise StudyError(
                     f"{path.name} has no such transition; {suggest(name, self.transitions)}",
                     f"transitions.{name}",
                 )
         for name in places.keys() - self.places.keys():
             if not any(
-                name in own[arcs] for own in tables for arcs in _ARCS if isinstance(own.get(arcs), Mapping)
+                name in table[arcs]
+                for table in tables
+                for arcs in _ARCS
+                if isinstance(table.get(arcs), Mapping)
             ):
                 raise StudyError(
                     f"{path.name} has no such place; {suggest(name, self.places)}", f"net.places.{name}"
@@ -110,7 +117,8 @@ class ImportedNet:
         gaps = {
             name: why
             for name, why in self.untimed.items()
-            if isinstance(own := transitions.get(name, {}), Mapping) and not own.keys() & TIMING_KEYS
+            if isinstance(overrides := transitions.get(name, {}), Mapping)
+            and not overrides.keys() & TIMING_KEYS
         }
         for name, why in gaps.items():
             others = f" (likewise {listing(list(gaps)[1:])})" if len(gaps) > 1 else ""
@@ -147,9 +155,9 @@ class ImportedNet:
         """With the ids of places replaced by their names."""
         taken = {symbol(name) for name in (*defined, *self.places)}
         names = {
-            symbol(own): symbol(name)
-            for own, name in self.ids.items()
-            if name in self.places and symbol(own) not in taken
+            symbol(identifier): symbol(name)
+            for identifier, name in self.ids.items()
+            if name in self.places and symbol(identifier) not in taken
         }
 
         def respell(text: Any) -> Any:
@@ -161,23 +169,25 @@ class ImportedNet:
 
         if not isinstance(table, Mapping):
             return table
-        own = {key: respell(value) if key in (*_TEXTS, "failed") else value for key, value in table.items()}
-        for key in own.keys() & {"measures", *_ARCS}:
-            if isinstance(own[key], Mapping):
-                own[key] = {
+        respelt = {
+            key: respell(value) if key in (*_TEXTS, "failed") else value for key, value in table.items()
+        }
+        for key in respelt.keys() & {"measures", *_ARCS}:
+            if isinstance(respelt[key], Mapping):
+                respelt[key] = {
                     name if key == "measures" else self._name(name, self.places): respell(value)
-                    for name, value in own[key].items()
+                    for name, value in respelt[key].items()
                 }
-        return own
+        return respelt
 
 
 def pick_net(nets: list[tuple[list[str], Element]], wanted: str | None) -> Element:
     """`nets` holds each net of a file, with the names that it goes by."""
-    names = [own[0] for own, _ in nets]
+    names = [net_name[0] for net_name, _ in nets]
     if wanted is None and len(nets) != 1:
         mend = f" ({listing(names)}); choose one with net.name" if nets else "; check the file"
         raise StudyError(f"it holds {len(nets)} nets{mend}")
-    found = [net for own, net in nets if wanted is None or wanted in own]
+    found = [net for net_name, net in nets if wanted is None or wanted in net_name]
     if len(found) != 1:
         mend = "rename one" if found else suggest(str(wanted), names)
         raise StudyError(f"it holds {len(found)} nets called {wanted!r}; {mend}", "net.name")

@@ -18,7 +18,10 @@ TOOL = "mspm_uq"
 
 def read_pnml(root: Element, name: str | None, dialect: str | None, cautions: list[str]) -> ImportedNet:
     net = pick_net(
-        [([_label(own, "name") or own.get("id", ""), own.get("id", "")], own) for own in root.iter("net")],
+        [
+            ([_label(element, "name") or element.get("id", ""), element.get("id", "")], element)
+            for element in root.iter("net")
+        ],
         name,
     )
     for tag in ("hlinitialMarking", "hlinscription", "namedsort"):
@@ -35,49 +38,49 @@ def read_pnml(root: Element, name: str | None, dialect: str | None, cautions: li
     }
     imported.dialect.place_names, imported.dialect.capacities = imported.ids, capacities
     for definition in (*_members(net, "definition"), *_members(net, "rateparameter")):
-        own = definition.get("name") or definition.get("id", "")
-        imported.parameters[own] = imported.dialect.translate(
-            definition.get("expression", ""), f"definition {own!r}"
+        label = definition.get("name") or definition.get("id", "")
+        imported.parameters[label] = imported.dialect.translate(
+            definition.get("expression", ""), f"definition {label!r}"
         )
-    imported.net = _own_keys(net)
+    imported.net = _study_keys(net)
     imported.parameters |= imported.net.pop("parameters", {})
     imported.curves = imported.net.pop("curves", {})
     imported.marked = any(_label(place, "initialMarking") is not None for place in places.values())
-    for own, place in places.items():
-        tokens = _tokens(imported, _label(place, "initialMarking") or "0", colours, f"place {own!r}")
-        imported.places[own] = _own_keys(place).get("tokens", tokens)
-    imported.transitions = {own: {} for own in transitions}
+    for place_name, place in places.items():
+        tokens = _tokens(imported, _label(place, "initialMarking") or "0", colours, f"place {place_name!r}")
+        imported.places[place_name] = _study_keys(place).get("tokens", tokens)
+    imported.transitions = {transition: {} for transition in transitions}
     _add_arcs(net, imported, colours)
     if len(colours) > 1:
         raise coloured(f"it has tokens of {listing(sorted(colours))}")
     _add_timings(net, imported, transitions, Timings(net, imported, dialect, cautions))
-    for own, capacity in capacities.items():
+    for place_name, capacity in capacities.items():
         # PIPE's 0 is no limit. Storm writes a capacity only where there is one, and with a colour.
-        if capacity or "," in (_label(places[own], "capacity") or ""):
-            _limit(imported, own, capacity)
+        if capacity or "," in (_label(places[place_name], "capacity") or ""):
+            _limit(imported, place_name, capacity)
     return imported
 
 
 def _follow_references(net: Element, imported: ImportedNet) -> None:
     """A reference node may refer to another, in any order."""
     references = {
-        own.get("id", ""): own.get("ref", "")
+        member.get("id", ""): member.get("ref", "")
         for tag in ("referencePlace", "referenceTransition")
-        for own in _members(net, tag)
+        for member in _members(net, tag)
     }
-    for own, target in references.items():
+    for reference, target in references.items():
         for _ in references:
             if target not in references:
                 break
             target = references[target]
         if target not in imported.ids:
-            raise StudyError("it leads to no place or transition; mend its `ref`", f"reference {own!r}")
-        imported.ids[own] = imported.ids[target]
+            raise StudyError("it leads to no place or transition; mend its `ref`", f"reference {reference!r}")
+        imported.ids[reference] = imported.ids[target]
 
 
 def _add_arcs(net: Element, imported: ImportedNet, colours: set[str]) -> None:
     # A place and a transition may share a name, so the ids tell which way an arc runs.
-    place_ids = {own.get("id") for tag in ("place", "referencePlace") for own in _members(net, tag)}
+    place_ids = {member.get("id") for tag in ("place", "referencePlace") for member in _members(net, tag)}
     for arc in _members(net, "arc"):
         source, target = (
             imported.ids.get(arc.get(end, ""), arc.get(end, "")) for end in ("source", "target")
@@ -91,19 +94,22 @@ def _add_arcs(net: Element, imported: ImportedNet, colours: set[str]) -> None:
             )
         tokens = _tokens(imported, _label(arc, "inscription") or "1", colours, key)
         imported.add_arc(
-            source, target, arc.get("source") in place_ids, kind, _own_keys(arc).get("tokens", tokens)
+            source, target, arc.get("source") in place_ids, kind, _study_keys(arc).get("tokens", tokens)
         )
 
 
 def _add_timings(net: Element, imported: ImportedNet, transitions: dict[str, Element], laws: Timings) -> None:
     definitions = {
-        own.get("id", ""): own.get("name") or own.get("id", "") for own in _members(net, "definition")
+        definition.get("id", ""): definition.get("name") or definition.get("id", "")
+        for definition in _members(net, "definition")
     }
     for name, element in transitions.items():
         try:
-            if keys := _own_keys(element):
-                own = imported.transitions[name]
-                own |= {key: own[key] | value if key in own else value for key, value in keys.items()}
+            if keys := _study_keys(element):
+                timing = imported.transitions[name]
+                timing |= {
+                    key: timing[key] | value if key in timing else value for key, value in keys.items()
+                }
             elif not laws.read(name, element):
                 _time(imported, name, element, definitions)
         except StudyError as error:
@@ -121,11 +127,11 @@ def _by_name(elements: list[Element], imported: ImportedNet) -> dict[str, Elemen
     """A node goes by its name, unless it has none or shares it."""
     labels, named = [_label(element, "name") for element in elements], {}
     for element, label in zip(elements, labels, strict=True):
-        own = element.get("id", "")
-        name = label if label and labels.count(label) == 1 else own
-        if not own or own in imported.ids or name in named:
+        identifier = element.get("id", "")
+        name = label if label and labels.count(label) == 1 else identifier
+        if not identifier or identifier in imported.ids or name in named:
             raise StudyError("each place and transition needs an id of its own", f"{element.tag} {name!r}")
-        imported.ids[own], named[name] = name, element
+        imported.ids[identifier], named[name] = name, element
     return named
 
 
@@ -138,11 +144,11 @@ def _label(element: Element, tag: str) -> str | None:
     ).strip()
 
 
-def _own_keys(element: Element) -> dict[str, Any]:
+def _study_keys(element: Element) -> dict[str, Any]:
     """Files of format 1 may have the JSON directly in <toolspecific>, where ISO allows only elements."""
-    own = element.find(f"toolspecific[@tool='{TOOL}']")
+    extension = element.find(f"toolspecific[@tool='{TOOL}']")
     try:
-        return {} if own is None else dict(json.loads("".join(own.itertext())))
+        return {} if extension is None else dict(json.loads("".join(extension.itertext())))
     except (ValueError, TypeError):
         raise StudyError(
             f"its <toolspecific> for {TOOL} is damaged; export it again",
@@ -165,7 +171,7 @@ def _tokens(imported: ImportedNet, text: str, colours: set[str], key: str) -> fl
 
 
 def _time(imported: ImportedNet, name: str, element: Element, definitions: dict[str, str]) -> None:
-    own, text = imported.transitions[name], _label(element, "rate")
+    keys, text = imported.transitions[name], _label(element, "rate")
     links = (tag.get("rateDefinition") for tag in element.findall("toolspecific"))
     if link := next(filter(None, links), None):
         if (parameter := definitions.get(link, link)) not in imported.parameters:
@@ -177,9 +183,9 @@ def _time(imported: ImportedNet, name: str, element: Element, definitions: dict[
         raise StudyError("the file gives it no rate")
     if (timed := (_label(element, "timed") or "").lower()) == "false":
         priority = whole_number(_label(element, "priority") or "1", name)
-        own |= {"immediate": True, "weight": rate, "priority": priority}
+        keys |= {"immediate": True, "weight": rate, "priority": priority}
     elif timed == "true":
-        own |= {"rate": rate, "servers": 1}
+        keys |= {"rate": rate, "servers": 1}
         if (_label(element, "infiniteServer") or "").lower() == "true":
             imported.serve_each_token(name, None)
     else:
@@ -188,7 +194,9 @@ def _time(imported: ImportedNet, name: str, element: Element, definitions: dict[
 
 def _limit(imported: ImportedNet, place: str, capacity: float | str) -> None:
     """PIPE disables a transition that would fill a place past its capacity."""
-    for own in imported.transitions.values():
-        if given := own.get("outputs", {}).get(place):
-            guard = f"{symbol(place)} + ({given}) - ({own.get('inputs', {}).get(place, 0)}) <= {capacity}"
-            own["guard"] = f"({own['guard']}) and {guard}" if "guard" in own else guard
+    for transition in imported.transitions.values():
+        if given := transition.get("outputs", {}).get(place):
+            guard = (
+                f"{symbol(place)} + ({given}) - ({transition.get('inputs', {}).get(place, 0)}) <= {capacity}"
+            )
+            transition["guard"] = f"({transition['guard']}) and {guard}" if "guard" in transition else guard

@@ -12,7 +12,7 @@ _LAWS = {"I": "fixed(value={})", "Uniform": "uniform(low={}, high={})"}
 
 
 def read_pnpro(root: Element, name: str | None, cautions: list[str]) -> ImportedNet:
-    net = pick_net([([own.get("name", "")], own) for own in root.findall("gspn")], name)
+    net = pick_net([([element.get("name", "")], element) for element in root.findall("gspn")], name)
     imported, seen = ImportedNet(), set()
     nodes = [node for node in net.findall("nodes/*") if node.tag != "text-box"]
     imported.dialect.whole_names = {
@@ -64,23 +64,23 @@ def _add_arc(imported: ImportedNet, arc: Element) -> None:
 
 def _time(imported: ImportedNet, node: Element, cautions: list[str]) -> None:
     name, kind, delay = node.get("name", ""), node.get("type"), node.get("delay", "").strip()
-    own, dialect = imported.transitions[name], imported.dialect
+    keys, dialect = imported.transitions[name], imported.dialect
     law, truncations = re.fullmatch(r"(\w+)\s*\[(.*)\]", delay or "I[1]"), dialect.truncations
     if kind == "IMM":
-        own |= {
+        keys |= {
             "immediate": True,
             "weight": dialect.translate(node.get("weight") or "1", name),
             "priority": whole_number(node.get("priority") or "1", name),
         }
     elif kind == "EXP":
-        own |= {"rate": dialect.translate(delay or "1", name), "servers": 1}
+        keys |= {"rate": dialect.translate(delay or "1", name), "servers": 1}
         servers = (node.get("nservers") or "Infinite").strip()
-        bare = isinstance(own["rate"], float) or re.fullmatch(r"[\w']+", delay)
+        bare = isinstance(keys["rate"], float) or re.fullmatch(r"[\w']+", delay)
         if servers != "1" and bare:
             imported.serve_each_token(
                 name, None if servers == "Infinite" else dialect.translate(servers, name)
             )
-        elif servers != "1" and "#" not in delay and own.get("inputs"):
+        elif servers != "1" and "#" not in delay and keys.get("inputs"):
             cautions.append(
                 f"In the net's file, transition {name!r} has one server, as GreatSPN gives one to any delay "
                 f"but a bare number or constant. For one for each token, set transitions.{name}.servers = "
@@ -88,7 +88,7 @@ def _time(imported: ImportedNet, node: Element, cautions: list[str]) -> None:
             )
     elif kind == "GEN" and law and _LAWS.get(law[1], "").count("{}") == len(law[2].split(",")):
         arguments = (dialect.translate(part, name) for part in law[2].split(","))
-        own |= {"time": _LAWS[law[1]].format(*arguments), "servers": 1}
+        keys |= {"time": _LAWS[law[1]].format(*arguments), "servers": 1}
     else:
         raise StudyError(f"its type {kind} with delay {delay!r} cannot be honoured")
     if dialect.truncations > truncations:

@@ -30,7 +30,7 @@ _LAWS = {
 
 
 def _properties(element: Element) -> dict[str, str]:
-    return {own.get("key", ""): (own.text or "").strip() for own in element.findall(f"{_TAG}/property")}
+    return {entry.get("key", ""): (entry.text or "").strip() for entry in element.findall(f"{_TAG}/property")}
 
 
 class Timings:
@@ -54,7 +54,7 @@ class Timings:
 
     def read(self, name: str, element: Element) -> bool:
         """False if the transition has no such law."""
-        keys, own = _properties(element), self._imported.transitions[name]
+        keys, timing = _properties(element), self._imported.transitions[name]
         law, writer = keys.get("distributionType", "").upper(), self._writer or "prom"
         if not law:
             return False
@@ -62,8 +62,8 @@ class Timings:
         priority = whole_number(keys.get("priority", str(int(law == "IMMEDIATE"))), name)
         self._weights[name] = translate(keys.get("weight", "1"), name)
         if law == "IMMEDIATE":
-            own |= {"immediate": True, "weight": self._weights[name]}
-            own["priority"] = priority if writer == "prom" else 1
+            timing |= {"immediate": True, "weight": self._weights[name]}
+            timing["priority"] = priority if writer == "prom" else 1
             return True
         numbers = [
             translate(text, name)
@@ -77,7 +77,7 @@ class Timings:
             raise StudyError(f"its law {law}, shifted by {numbers[1]}, cannot be honoured")
         if priority != 0 and writer == "prom":
             raise StudyError("a timed transition with a priority cannot be honoured")
-        own |= {"time": template.format(*numbers), "servers": 1, **self._memory}
+        timing |= {"time": template.format(*numbers), "servers": 1, **self._memory}
         if law == "NORMAL":
             self._caution(name, "a NORMAL law is cut off at zero, since a delay cannot be negative")
         elif self._writer is None and law in ("EXPONENTIAL", "UNIFORM"):
@@ -116,17 +116,17 @@ class Timings:
         for name, place in chosen.items():
             if place in imported.places or f"choose {name}" in imported.transitions:
                 raise StudyError(f"the names {place!r} and 'choose {name}' are needed; rename what has them")
-            own, imported.places[place] = imported.transitions[name], 0
+            keys, imported.places[place] = imported.transitions[name], 0
             imported.transitions[f"choose {name}"] = {
-                "inputs": own["inputs"],
-                "outputs": own["inputs"] | {place: 1},
-                "inhibitors": own.get("inhibitors", {}) | dict.fromkeys(chosen.values(), 1),
+                "inputs": keys["inputs"],
+                "outputs": keys["inputs"] | {place: 1},
+                "inhibitors": keys.get("inhibitors", {}) | dict.fromkeys(chosen.values(), 1),
                 "immediate": True,
                 "weight": self._weights[name],
             }
-            own["inputs"] = own["inputs"] | {place: 1}
-            if own.get("immediate"):
-                own["weight"] = 1
+            keys["inputs"] = keys["inputs"] | {place: 1}
+            if keys.get("immediate"):
+                keys["weight"] = 1
 
     def _caution(self, name: str, text: str) -> None:
         self._notes.append(f"In the net's file, at transition {name!r}, {text}.")

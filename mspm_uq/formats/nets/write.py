@@ -43,20 +43,20 @@ def pnml_bytes(problem: Problem) -> bytes:
         place = SubElement(page, "place", id=ids[symbol(name)])
         _label(place, "name", name)
         count(place, "initialMarking", tokens)
-    for index, (name, own) in enumerate(keys.get("transitions", {}).items()):
+    for index, (name, stated) in enumerate(keys.get("transitions", {}).items()):
         transition = SubElement(page, "transition", id=f"transition-{index}")
         _label(transition, "name", name)
         for kind in ("inputs", "outputs"):
-            for other, tokens in own.pop(kind, {}).items():
+            for other, tokens in stated.pop(kind, {}).items():
                 if not central(tokens):
-                    own.setdefault(kind, {})[other] = tokens
+                    stated.setdefault(kind, {})[other] = tokens
                     continue
                 source, target = (ids[symbol(other)], f"transition-{index}")[
                     :: -1 if kind == "outputs" else 1
                 ]
                 arc = SubElement(page, "arc", id=f"arc-{len(page)}", source=source, target=target)
                 count(arc, "inscription", tokens)
-        _own(transition, own)
+        _own(transition, stated)
     ElementTree.indent(root)
     return ElementTree.tostring(root, encoding="utf-8", xml_declaration=True) + b"\n"
 

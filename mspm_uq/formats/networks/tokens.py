@@ -11,8 +11,8 @@ from mspm_uq.errors import StudyError
 class Tokens:
     def __init__(self, text: str, comments: str, signs: str) -> None:
         """`comments` is a pattern; each character of `signs` is a token of its own."""
-        own = re.escape(signs)
-        pattern = rf'(?:{comments})|("(?:[^"\\]|\\.)*"|[{own}]|(?:(?!{comments})[^\s{own}])+)'
+        escaped = re.escape(signs)
+        pattern = rf'(?:{comments})|("(?:[^"\\]|\\.)*"|[{escaped}]|(?:(?!{comments})[^\s{escaped}])+)'
         self._text, self._at, self._signs = text, 0, set(signs)
         self._found = [
             (match[1], match.start()) for match in re.finditer(pattern, text, re.DOTALL) if match[1]

@@ -19,11 +19,11 @@ def to_pgmpy(network: Network) -> Any:
     from pgmpy.models import DiscreteBayesianNetwork, LinearGaussianBayesianNetwork
 
     discrete, cpds = DiscreteNetwork(network.nodes), list[Any]()
-    for name, own in discrete.tables.items():
-        *sizes, count = own.table.shape
-        states = {node: discrete.states[node] for node in own.nodes}
-        table = own.table.reshape(-1, count).T
-        cpds.append(TabularCPD(name, count, table, list(own.nodes[:-1]) or None, sizes or None, states))
+    for name, potential in discrete.tables.items():
+        *sizes, count = potential.table.shape
+        states = {node: discrete.states[node] for node in potential.nodes}
+        table = potential.table.reshape(-1, count).T
+        cpds.append(TabularCPD(name, count, table, list(potential.nodes[:-1]) or None, sizes or None, states))
     for name, node in {} if cpds else network.gaussian.items():
         beta = [node.intercept, *node.coefficients.values()]
         cpds.append(LinearGaussianCPD(name, beta, node.sd, list(node.coefficients)))
@@ -40,11 +40,11 @@ def bif_bytes(network: Network) -> bytes:
         raise StudyError("BIF holds discrete nodes only, and there are none; use Study.to_pgmpy()", "network")
     discrete, lines = DiscreteNetwork(network.nodes), ["network unknown {", "}"]
     names = dict(zip(discrete.states, _words(list(discrete.states)), strict=True))
-    states = {node: _words(own) for node, own in discrete.states.items()}
-    for node, own in states.items():
+    states = {node: _words(labels) for node, labels in discrete.states.items()}
+    for node, labels in states.items():
         lines += [
             f"variable {names[node]} {{",
-            f"  type discrete [ {len(own)} ] {{ {', '.join(own)} }};",
+            f"  type discrete [ {len(labels)} ] {{ {', '.join(labels)} }};",
             "}",
         ]
     for node, potential in discrete.tables.items():
@@ -64,7 +64,7 @@ def bif_bytes(network: Network) -> bytes:
 
 
 def _words(names: list[str]) -> list[str]:
-    words = [re.sub(r"[^\w.-]", "_", own) for own in names]
+    words = [re.sub(r"[^\w.-]", "_", name) for name in names]
     if len(set(words)) < len(words):
         raise StudyError(f"in BIF, some of {names!r:.200} would be spelt alike; rename one", "network.nodes")
     return words

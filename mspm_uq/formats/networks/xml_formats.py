@@ -33,7 +33,7 @@ def read_xmlbif(root: Element) -> Draft:
 
 def read_xdsl(root: Element, dialect: str | None, cautions: list[str]) -> Draft:
     draft, elements = Draft(), root.findall("nodes/*")
-    writer = next((own.get("app", "") for own in root.iter("genie")), "")
+    writer = next((extension.get("app", "") for extension in root.iter("genie")), "")
     agrum = dialect == "agrum" if dialect else "agrum" in writer.lower()
     if agrum and not dialect and not re.search(r" 3\.3\b", writer):
         cautions.append(
@@ -86,9 +86,9 @@ def _noisy_max(element: Element, node: str, shape: tuple[int, ...]) -> np.ndarra
         if sorted(strengths[start : start + size]) != sorted(map(str, range(size))):
             raise StudyError("its noisy-MAX strengths must list each state of each parent once", key)
         order = [int(word) for word in strengths[start : start + size]]
-        own, table = causes[start : start + size][np.argsort(order)], table[..., None, :]
+        ordered, table = causes[start : start + size][np.argsort(order)], table[..., None, :]
         # Without differences, so that a small probability keeps its digits.
-        table, start = table * (own + _later(own)) + _later(table) * own, start + size
+        table, start = table * (ordered + _later(ordered)) + _later(table) * ordered, start + size
     return table.reshape(math.prod(shape))
 
 

@@ -65,9 +65,9 @@ def _states(study: Mapping[str, Any]) -> Figure:
     starts = (
         {start: "\n(start)"}
         if isinstance(start, str)
-        else {name: f"\n(start: {plain(own)})" for name, own in start.items()}
+        else {name: f"\n(start: {plain(share)})" for name, share in start.items()}
     )
-    for name in sorted(states, key=lambda own: own not in starts):
+    for name in sorted(states, key=lambda state: state not in starts):
         colour, note = (
             look(states.index(name))["color"],
             "\n(failed)" if name in failed else starts.get(name, ""),
@@ -80,12 +80,14 @@ def _states(study: Mapping[str, Any]) -> Figure:
         for target, share in ({to: ""} if isinstance(to, str) else to).items():
             arrows.append(Arrow(node, target, label=plain(share), upward=upward, colour=colour))
 
-    for name, own in study.get("transitions", {}).items():
-        repair = own.get("repair", False)
-        join(("transition", name), name, own["from"], own["to"], repair, GREY if repair else INK)
+    for name, transition in study.get("transitions", {}).items():
+        repair = transition.get("repair", False)
+        join(
+            ("transition", name), name, transition["from"], transition["to"], repair, GREY if repair else INK
+        )
     notes = ["Dashed: a repair."] * any(arrow.upward for arrow in arrows)
-    for name, own in study.get("inspections", {}).items():
-        for state, find in own["finds"].items():
+    for name, inspection in study.get("inspections", {}).items():
+        for state, find in inspection["finds"].items():
             targets = [find["to"]] if isinstance(find["to"], str) else find["to"]
             better = min(map(states.index, targets)) < states.index(state)
             join(("inspection", name, state), name, state, find["to"], better, BLUE)
@@ -104,18 +106,18 @@ def _net(study: Mapping[str, Any]) -> Figure:
     boxes, arrows = dict[Hashable, Box](), []
     places = study["net"]["places"]
     marked = {symbol(name) for name, tokens in places.items() if tokens}
-    for name in sorted(places, key=lambda own: not places[own]):
+    for name in sorted(places, key=lambda place: not places[place]):
         tokens = places[name]
         shown = tokens if isinstance(tokens, str) else "●" * int(tokens) if tokens <= 4 else f"{tokens:.0f} ●"
         boxes[symbol(name)] = Box(f"{name}\n{shown}".strip(), BLUE, _tint(BLUE))
-    for name, own in study.get("transitions", {}).items():
-        node, label = ("transition", name), name + "\n[guard]" * ("guard" in own)
+    for name, transition in study.get("transitions", {}).items():
+        node, label = ("transition", name), name + "\n[guard]" * ("guard" in transition)
         boxes[node] = (
-            Box(label, INK, INK, "white", False) if own.get("immediate") else Box(label, rounded=False)
+            Box(label, INK, INK, "white", False) if transition.get("immediate") else Box(label, rounded=False)
         )
         for kind in ("inputs", "outputs", "inhibitors"):
-            for place, tokens in own.get(kind, {}).items():
-                both = kind != "inhibitors" and own.get("inputs", {}).get(place) == own.get(
+            for place, tokens in transition.get(kind, {}).items():
+                both = kind != "inhibitors" and transition.get("inputs", {}).get(place) == transition.get(
                     "outputs", {}
                 ).get(place)
                 source, target = (node, symbol(place)) if kind == "outputs" else (symbol(place), node)
@@ -138,20 +140,20 @@ def _net(study: Mapping[str, Any]) -> Figure:
 
 
 def network(study: Mapping[str, Any]) -> Figure:
-    own = study["network"]
-    parents = {name: node.get("parents", []) for name, node in own.get("nodes", {}).items()}
-    parents |= {name: list(node.get("coefficients", {})) for name, node in own.get("gaussian", {}).items()}
+    keys = study["network"]
+    parents = {name: node.get("parents", []) for name, node in keys.get("nodes", {}).items()}
+    parents |= {name: list(node.get("coefficients", {})) for name, node in keys.get("gaussian", {}).items()}
     boxes = dict[Hashable, Box]()
     for name in parents:
         colour = (
             ORANGE
-            if name in own.get("evidence", {})
+            if name in keys.get("evidence", {})
             else BLUE
-            if name in {*own.get("values", {}), *own.get("gaussian", {})}
+            if name in {*keys.get("values", {}), *keys.get("gaussian", {})}
             else GREY
         )
         boxes[name] = Box(
-            name + (f"\n= {own['evidence'][name]}" if colour == ORANGE else ""), colour, _tint(colour)
+            name + (f"\n= {keys['evidence'][name]}" if colour == ORANGE else ""), colour, _tint(colour)
         )
     arrows = [Arrow(parent, name) for name, above in parents.items() for parent in above]
     return _draw(boxes, arrows, "Blue: a factor. Orange: observed. Grey: any other node.")

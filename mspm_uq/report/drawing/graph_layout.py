@@ -133,8 +133,8 @@ def _spread(
     x = dict.fromkeys(widths, 0.0)
     for sweep in range(4 * _SWEEPS):
         for layer in filter(None, layers[:: 1 if sweep % 2 else -1]):
-            own = np.array([widths[node] + _GAP_ACROSS for node in layer])
-            packed = np.cumsum(own) - own / 2
+            spacing = np.array([widths[node] + _GAP_ACROSS for node in layer])
+            packed = np.cumsum(spacing) - spacing / 2
             wish = np.array([np.mean([x[other] for other in near[node]] or [0]) for node in layer]) - packed
             # The nearest offsets that never fall: neighbours that would overlap move as one.
             blocks: list[tuple[float, int]] = []

@@ -115,11 +115,13 @@ def log_axis(axes: Axes, estimates: Sequence[Array]) -> None:
     """From the small values that last, not from those on the way up from zero or down to it."""
     axes.set_yscale("log")
     shown = [
-        np.where(np.isfinite(own) & (own > 0), own, np.nan)[[MEAN, CI_HIGH, BAND_LOW, BAND_HIGH]]
-        for own in estimates
+        np.where(np.isfinite(estimate) & (estimate > 0), estimate, np.nan)[
+            [MEAN, CI_HIGH, BAND_LOW, BAND_HIGH]
+        ]
+        for estimate in estimates
     ]
-    peaks = [float(np.nanmax(own)) for own in shown if not np.isnan(own).all()] or [1.0]
-    later = np.concatenate([own[:, own.shape[1] // 12 :].ravel() for own in shown] + [peaks])
+    peaks = [float(np.nanmax(curve)) for curve in shown if not np.isnan(curve).all()] or [1.0]
+    later = np.concatenate([curve[:, curve.shape[1] // 12 :].ravel() for curve in shown] + [peaks])
     axes.set_ylim(max(np.nanmin(later) / 3, min(peaks) * 1e-5), max(peaks) * 1.6)
 
 

@@ -31,21 +31,25 @@ class Assumptions(Topic):
     needs = "versions"
     section = (10, "Model and assumptions")
     order = ("model.png", "model", "transitions", "shock_model", "parameters")
-    figures = {"model": Drawing(_diagram, lambda own: can_draw(own.study), "Diagram of the model")}
+    figures = {"model": Drawing(_diagram, lambda findings: can_draw(findings.study), "Diagram of the model")}
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
         ends = ("from", "to", "inputs", "outputs")
         transitions = (
             [
                 name,
-                plain(own.get("from") or own.get("inputs", "")),
-                plain(own.get("to") or own.get("outputs", "")),
-                plain({key: value for key, value in own.items() if key not in ends}),
+                plain(transition.get("from") or transition.get("inputs", "")),
+                plain(transition.get("to") or transition.get("outputs", "")),
+                plain({key: value for key, value in transition.items() if key not in ends}),
             ]
-            for name, own in study.get("transitions", {}).items()
+            for name, transition in study.get("transitions", {}).items()
         )
         replaced = {symbol(name) for name, _ in stated_factors(study)}
-        parameters = (own for own in study.get("parameters", {}).items() if symbol(own[0]) not in replaced)
+        parameters = (
+            parameter
+            for parameter in study.get("parameters", {}).items()
+            if symbol(parameter[0]) not in replaced
+        )
         system = study.get("model") or study["net"]
         return {
             "model": listed("Net" if "net" in study else "Model", ["key", "value"], system.items()),

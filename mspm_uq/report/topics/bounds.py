@@ -32,9 +32,9 @@ from mspm_uq.report.wording import capital, describe_output, number, percent, sp
 
 
 def _finals(findings: Findings, prefix: str) -> dict[tuple[str, str], Array]:
-    found = {(quantity, name): own[:, -1] for quantity, name, own in curves_in(findings, prefix)}
+    found = {(quantity, name): curve[:, -1] for quantity, name, curve in curves_in(findings, prefix)}
     for axis in ("state", "measure") if findings.saws else ():
-        found |= {("average", name): own for name, own in findings.each(f"{prefix}average_{axis}s")}
+        found |= {("average", name): ends for name, ends in findings.each(f"{prefix}average_{axis}s")}
     return found
 
 
@@ -82,8 +82,8 @@ def _figure(findings: Findings) -> Figure:
 def _table(findings: Findings) -> Rows:
     yield ["quantity", "name", "time", "lower", "upper"]
     for quantity, name, curve in curves_in(findings, "bounds_"):
-        for time, own in zip(findings.labels["time"], curve.T.tolist(), strict=True):
-            yield [quantity, name, time, *own]
+        for time, ends in zip(findings.labels["time"], curve.T.tolist(), strict=True):
+            yield [quantity, name, time, *ends]
 
 
 class Bounds(Topic):
@@ -108,16 +108,16 @@ class Bounds(Topic):
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         facts, outer = findings.facts["bounds"], _finals(findings, "bounds_outer_")
         bounds = (
-            ["average of " * (key[0] == "average") + key[1], *map(number, own), span(*outer[key])]
-            for key, own in _finals(findings, "bounds_").items()
+            ["average of " * (key[0] == "average") + key[1], *map(number, ends), span(*outer[key])]
+            for key, ends in _finals(findings, "bounds_").items()
         )
         attained = (
-            [name, *(f"{facts['attained'][side][name]:.6g}" for side in ("lower", "upper")), share(own)]
-            for name, own in facts["narrowing"].items()
+            [name, *(f"{facts['attained'][side][name]:.6g}" for side in ("lower", "upper")), share(narrowing)]
+            for name, narrowing in facts["narrowing"].items()
         )
         under = (
-            [number(own["level"]), f"{own['belief']:.3g}", f"{own['plausibility']:.3g}"]
-            for own in facts["under"]
+            [number(level["level"]), f"{level['belief']:.3g}", f"{level['plausibility']:.3g}"]
+            for level in facts["under"]
         )
         return {
             "bounds": Sheet.of(
@@ -145,14 +145,14 @@ class Bounds(Topic):
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         output, narrowing = findings.headline, findings.facts["bounds"]["narrowing"]
-        own = (
+        ends = (
             findings.curve(output, "bounds_average_")
             if findings.saws
             else findings.curve(output, "bounds_")[:, -1]
         )
         most = f", and {max(narrowing, key=narrowing.get)} widens them most" * (len(narrowing) > 1)
-        if own[0] < own[1] or "bounds_cost" not in findings:
-            yield f"Over the imprecise parameters, that mean lies from {span(*own)} (inner bounds){most}."
+        if ends[0] < ends[1] or "bounds_cost" not in findings:
+            yield f"Over the imprecise parameters, that mean lies from {span(*ends)} (inner bounds){most}."
         if "bounds_cost" in findings:
             yield (
                 "Over the imprecise parameters, the expected cost lies from "

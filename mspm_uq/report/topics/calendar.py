@@ -17,14 +17,14 @@ _MOST_LISTED = 8
 
 def _plotted(study: Mapping[str, Any]) -> list[tuple[str, Any]]:
     curves = study.get("curves", {}).items()
-    return [(name, own) for name, own in curves if not any(isinstance(y, str) for y in own["y"])][:12]
+    return [(name, curve) for name, curve in curves if not any(isinstance(y, str) for y in curve["y"])][:12]
 
 
 def _curves(findings: Findings) -> Figure:
     shown = _plotted(findings.study)
     figure, panels = small_multiples("The study's curves", len(shown))
-    for axes, (name, own) in zip(panels, shown, strict=True):
-        x, y, between = own["x"], own["y"], own.get("between")
+    for axes, (name, curve) in zip(panels, shown, strict=True):
+        x, y, between = curve["x"], curve["y"], curve.get("between")
         if between == "step":
             axes.step([*x, x[-1] + 0.25 * (x[-1] - x[0] or 1)], [*y, y[-1]], where="post", color=BLUE)
         else:
@@ -53,26 +53,26 @@ def _schedule(inspection: Mapping[str, Any]) -> str:
 class Calendar(Topic):
     section = (10, "Model and assumptions")
     order = ("inspections", "history", "weighing", "curves", "curves.png")
-    figures = {"curves": Drawing(_curves, lambda own: _plotted(own.study), "The study's curves")}
+    figures = {"curves": Drawing(_curves, lambda findings: _plotted(findings.study), "The study's curves")}
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
         inspections = (
-            [name, _schedule(own), state, plain(find.get("probability", 1)), plain(find["to"])]
-            for name, own in study.get("inspections", {}).items()
-            for state, find in own["finds"].items()
+            [name, _schedule(inspection), state, plain(find.get("probability", 1)), plain(find["to"])]
+            for name, inspection in study.get("inspections", {}).items()
+            for state, find in inspection["finds"].items()
         )
         seen = (
-            [plain(own["time"]), " or ".join(own["state"]), plain(own.get("since", ""))]
-            for own in study.get("history", {}).get("seen", ())
+            [plain(sighting["time"]), " or ".join(sighting["state"]), plain(sighting.get("since", ""))]
+            for sighting in study.get("history", {}).get("seen", ())
         )
         curves = (
             [
                 name,
-                _points(own),
-                _BETWEEN[own.get("between", "linear")],
-                "holds" * (own.get("outside") == "hold"),
+                _points(curve),
+                _BETWEEN[curve.get("between", "linear")],
+                "holds" * (curve.get("outside") == "hold"),
             ]
-            for name, own in study.get("curves", {}).items()
+            for name, curve in study.get("curves", {}).items()
         )
         return {
             "inspections": Sheet.of(

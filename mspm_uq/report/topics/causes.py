@@ -37,7 +37,9 @@ class Causes(Topic):
     order = ("causes.png", "causes")
     brief = ("causes",)
     totals = {"causes": 30}
-    figures = {"causes": Drawing(_causes, lambda own: len(own.labels["cause"]) > 1, "Causes of failure")}
+    figures = {
+        "causes": Drawing(_causes, lambda findings: len(findings.labels["cause"]) > 1, "Causes of failure")
+    }
 
     def summary(self, findings: Findings) -> dict[str, Any]:
         return {"causes": by_name(findings, "causes")}

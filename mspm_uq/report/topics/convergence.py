@@ -46,14 +46,14 @@ def _batches(findings: Findings) -> Figure:
     )
     figure, panels = style.small_multiples(titled(findings, f"convergence at {when(findings)}"), len(names))
     for axes, name in zip(panels, names, strict=True):
-        own = (
+        line_style = (
             look(findings.labels["state"].index(name)) if name in findings.labels["state"] else {"color": INK}
         )
         final, batches = findings.curve(name)[:, -1], findings.labels["batch"]
         (dots,) = axes.plot(batches, findings.curve(name, "batch_"), "o", color=style.GREY, markersize=2.5)
-        axes.plot(batches, findings.curve(name, "running_"), **own)
+        axes.plot(batches, findings.curve(name, "running_"), **line_style)
         for side in (CI_LOW, CI_HIGH):
-            axes.axhline(final[side], color=own["color"], linestyle=":", linewidth=0.9)
+            axes.axhline(final[side], color=line_style["color"], linestyle=":", linewidth=0.9)
         axes.set_title(text(name, 24), fontsize=9.5, loc="right")
         axes.set_xlabel("Batch", fontsize=9)
         axes.xaxis.get_major_locator().set_params(integer=True)
@@ -85,10 +85,10 @@ def _convergence(findings: Findings) -> Rows:
     for (quantity, name, batches), (*_, running) in zip(
         curves_in(findings, "batch_"), curves_in(findings, "running_"), strict=True
     ):
-        for batch, own, so_far in zip(
+        for batch, mean, so_far in zip(
             findings.labels["batch"], batches.tolist(), running.tolist(), strict=True
         ):
-            yield [quantity, name, batch, own, so_far, float(batches.var(ddof=1))]
+            yield [quantity, name, batch, mean, so_far, float(batches.var(ddof=1))]
 
 
 class Convergence(Topic):

@@ -39,7 +39,7 @@ def _figure(findings: Findings) -> Figure:
     items = findings["cost_items"][:, order]
     right.barh(range(len(order)), items[MEAN], 0.6, color=SKY)
     right.hlines(range(len(order)), items[CI_LOW], items[CI_HIGH], color=INK, linewidth=1)
-    right.set_yticks(range(len(order)), [text(findings.labels["item"][own], 24) for own in order])
+    right.set_yticks(range(len(order)), [text(findings.labels["item"][item], 24) for item in order])
     right.set(ylim=(len(order) - 0.5, -0.5), xlabel="Cost by the horizon")
     right.grid(False, axis="y")
     for axes, axis in ((left, "y"), (right, "x")):

@@ -96,10 +96,10 @@ def _sample(findings: Findings) -> Figure:
         if column < row:
             _scatter(axes, sample[column], sample[row])
         else:
-            own = sample[row]
+            values = sample[row]
             axes.hist(
-                own,
-                24 if np.ptp(own) > 1e-12 * np.abs(own).max() else [own[0] - 0.5, own[0] + 0.5],
+                values,
+                24 if np.ptp(values) > 1e-12 * np.abs(values).max() else [values[0] - 0.5, values[0] + 0.5],
                 color=SKY,
             )
             axes.set_yticks([])
@@ -140,13 +140,13 @@ def stated_factors(study: Mapping[str, Any]) -> list[tuple[str, Any]]:
     for name, factor in study.get("factors", {}).items():
         columns = factor.get("values", {}) if isinstance(factor, Mapping) else {}
         factors += [
-            (own, f"resampled from the {len(records):,} records of {name}")
-            for own, records in columns.items()
+            (column, f"resampled from the {len(records):,} records of {name}")
+            for column, records in columns.items()
         ] or [(name, factor)]
     by_state = {
         node: {
-            state: f"{len(own):,} recorded values" if isinstance(own, list) else own
-            for state, own in rules.items()
+            state: f"{len(rule):,} recorded values" if isinstance(rule, list) else rule
+            for state, rule in rules.items()
         }
         for node, rules in network.get("values", {}).items()
     }
@@ -163,16 +163,16 @@ def _resulting_laws(study: Mapping[str, Any]) -> dict[str, list[str]]:
     middle, laws = inputs.central().values, {}
     for name in inputs.factors:
         if isinstance(source := inputs.sources[name], Stated):
-            law, own = source.rule if isinstance(source, Formulaic) else None, ""
+            law, resolved = source.rule if isinstance(source, Formulaic) else None, ""
             if isinstance(law, Distribution) and not law.given.keys() <= set(
                 FAMILIES.get(law.family, [law.given])[0]
             ):
-                values = [own.item() for own in law.evaluate(middle)]
+                values = [argument.item() for argument in law.evaluate(middle)]
                 if law.family in ("normal", "lognormal") and abs(values[0]) < 1e-12 * values[1]:
                     values[0] = 0  # Percentiles either side of it leave only their rounding.
                 arguments = zip(FAMILIES[law.family][0], values, strict=True)
-                own = f"{law.family}({', '.join(f'{key}={value:.5g}' for key, value in arguments)})"
-            laws[name] = [own, *map(number, source.quantile(middle, np.array([0.05, 0.5, 0.95])))]
+                resolved = f"{law.family}({', '.join(f'{key}={value:.5g}' for key, value in arguments)})"
+            laws[name] = [resolved, *map(number, source.quantile(middle, np.array([0.05, 0.5, 0.95])))]
     return laws
 
 
@@ -193,8 +193,8 @@ class Factors(Topic):
                 "Uncertain factors" + " (as priors)" * ("records" in study),
                 ["name", "distribution", "that is", "5%", "median", "95%"],
                 (
-                    [name, plain(own), *laws.get(symbol(name), [""] * 4)]
-                    for name, own in stated_factors(study)
+                    [name, plain(factor), *laws.get(symbol(name), [""] * 4)]
+                    for name, factor in stated_factors(study)
                 ),
             ),
             "evidence": listed(

@@ -52,15 +52,19 @@ def _headline(findings: Findings) -> tuple[str, Array]:
 
 def _totals(findings: Findings) -> Iterator[tuple[str, str, Array]]:
     for key, arrays in (("averages", ("average_states", "average_measures")), ("counts", ("counts",))):
-        yield from ((key, name, own) for array in arrays for name, own in findings.each(f"grid_{array}"))
+        yield from (
+            (key, name, statistics) for array in arrays for name, statistics in findings.each(f"grid_{array}")
+        )
 
 
 def _figure(findings: Findings) -> Figure:
     """A curve for one parameter; heat maps for two. Further ones are held at their middle values."""
     (label, headline), names = _headline(findings), findings.facts["grid"]
     axes_values = [findings.labels[f"grid_{axis}"] for axis in range(len(names))]
-    varied = [axis for axis, own in enumerate(axes_values) if len(own) > 1][:2] or [0]
-    index = tuple(slice(None) if axis in varied else len(own) // 2 for axis, own in enumerate(axes_values))
+    varied = [axis for axis, value in enumerate(axes_values) if len(value) > 1][:2] or [0]
+    index = tuple(
+        slice(None) if axis in varied else len(value) // 2 for axis, value in enumerate(axes_values)
+    )
     held = "".join(
         f", {names[axis]} = {axes_values[axis][at]:g}" for axis, at in enumerate(index) if isinstance(at, int)
     )
@@ -84,12 +88,12 @@ def _figure(findings: Findings) -> Figure:
     maps = {"Mean": values[MEAN], "Variance of the mean": values[STDERR] ** 2}
     if has_band(findings):
         maps |= {
-            f"{side} of the {percent(findings)} band": values[own]
-            for side, own in (("Bottom", BAND_LOW), ("Top", BAND_HIGH))
+            f"{side} of the {percent(findings)} band": values[statistic]
+            for side, statistic in (("Bottom", BAND_LOW), ("Top", BAND_HIGH))
         }
     figure, panels = canvas(title, len(maps) // 2, 2, (9, 0.4 + 1.7 * len(maps)))
-    for axes, (name, own) in zip(panels, maps.items(), strict=True):
-        _heat_map(figure, axes, own, [(names[axis], sorted(axes_values[axis])) for axis in varied])
+    for axes, (name, surface) in zip(panels, maps.items(), strict=True):
+        _heat_map(figure, axes, surface, [(names[axis], sorted(axes_values[axis])) for axis in varied])
         axes.set_title(name, fontsize=10)
     return figure
 
@@ -99,9 +103,9 @@ def _heat_map(figure: Figure, axes: Axes, values: Array, parameters: list[tuple[
     image = axes.imshow(values.T, origin="lower", aspect="auto", cmap="viridis", norm=norm)
     figure.colorbar(image, ax=axes, format="%.2g" if norm == "log" else "%.3g").ax.tick_params(labelsize=8)
     axes.grid(False)
-    for axis, (name, own) in zip((axes.xaxis, axes.yaxis), parameters, strict=True):
-        ticks = range(0, len(own), -(-len(own) // 5))
-        axis.set_ticks(ticks, [f"{own[tick]:.3g}" for tick in ticks], fontsize=8)
+    for axis, (name, grid_values) in zip((axes.xaxis, axes.yaxis), parameters, strict=True):
+        ticks = range(0, len(grid_values), -(-len(grid_values) // 5))
+        axis.set_ticks(ticks, [f"{grid_values[tick]:.3g}" for tick in ticks], fontsize=8)
         axis.set_label_text(text(name))
     if max(values.shape) <= 5:
         for (i, j), value in np.ndenumerate(values):
@@ -136,7 +140,10 @@ class Grid(Topic):
         points = [
             {"parameters": point, "failure": as_estimate(findings["grid_failure"][:, *index])}
             | {
-                section: {name: as_estimate(own[:, *index]) for name, own in findings.each(f"grid_{section}")}
+                section: {
+                    name: as_estimate(statistics[:, *index])
+                    for name, statistics in findings.each(f"grid_{section}")
+                }
                 for section in ("states", "measures")
             }
             for index, point in grid_points(findings)
@@ -144,8 +151,8 @@ class Grid(Topic):
         for point, (index, _) in zip(points, grid_points(findings), strict=True):
             if "grid_cost" in findings:
                 point["cost"] = as_estimate(findings["grid_cost"][:, *index])
-            for key, name, own in _totals(findings):
-                point.setdefault(key, {})[name] = as_estimate(own[:, *index])  # type: ignore[index]
+            for key, name, statistics in _totals(findings):
+                point.setdefault(key, {})[name] = as_estimate(statistics[:, *index])  # type: ignore[index]
         return {"grid": points}
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
@@ -153,7 +160,7 @@ class Grid(Topic):
         title = f"The {label} over the grid"
         rows = (
             [
-                *(f"{own:.6g}" for own in point.values()),
+                *(f"{value:.6g}" for value in point.values()),
                 *estimate_cells(values[:, *index]),
                 number(values[STDERR, *index] ** 2, 2),
             ]

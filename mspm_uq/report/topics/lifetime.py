@@ -48,7 +48,7 @@ class Lifetime(Topic):
     order = ("failure_rate.png", "failure_time", "time_in_state")
     brief = ("failure_time",)
     totals = {"time_in_state": 20, "failure_time": 40}
-    tables = {"failure_rate": ("failure_rate", lambda own: over_time(own, "failure_rate"))}
+    tables = {"failure_rate": ("failure_rate", lambda findings: over_time(findings, "failure_rate"))}
     figures = {
         "failure_rate": Drawing(
             _failure_rate, has("failure_rate"), "Failure rate, averaged between output times"
@@ -59,7 +59,7 @@ class Lifetime(Topic):
         return {
             "time_in_state": by_name(findings, "time_in_state"),
             "failure_time": [
-                {"level": level, **own} for level, own in by_name(findings, "failure_time").items()
+                {"level": level, **estimate} for level, estimate in by_name(findings, "failure_time").items()
             ],
         }
 

@@ -24,22 +24,22 @@ def _mark(findings: Findings, axes: Axes, x: Array, y: Array) -> list[tuple[Any,
         "as good, within error": (as_good, {"color": GREEN, "marker": "o", "markersize": 5}),
         "best": (np.arange(len(x)) == 0, {"color": RED, "marker": "*", "markersize": 13}),
     }
-    for axis, own in (("x", x), ("y", y)):
-        if 0 < 50 * own.min() < own.max():
+    for axis, values in (("x", x), ("y", y)):
+        if 0 < 50 * values.min() < values.max():
             axes.set(**{f"{axis}scale": "log"})
         else:
             axes.ticklabel_format(axis=axis, scilimits=(-2, 4), useMathText=True)
     return [
-        (axes.plot(x[own], y[own], linestyle="none", **look)[0], name)
-        for name, (own, look) in kinds.items()
-        if own.any()
+        (axes.plot(x[chosen], y[chosen], linestyle="none", **look)[0], name)
+        for name, (chosen, look) in kinds.items()
+        if chosen.any()
     ]
 
 
 def _figure(findings: Findings) -> Figure:
     outputs, means = findings.labels["policy_output"], findings["policy_outputs"][MEAN]
     across = list(zip(findings.labels["chosen"][:3], findings["policy_values"].T, strict=False))
-    against = next((own for own in ("failure", *outputs[1:]) if own in outputs[1:]), None)
+    against = next((output for output in ("failure", *outputs[1:]) if output in outputs[1:]), None)
     across += (
         [(capital(describe_output(findings, against)), means[:, outputs.index(against)])] if against else []
     )
@@ -64,10 +64,10 @@ def _table(findings: Findings) -> Rows:
     yield [*findings.labels["chosen"], "meets_limits", "as_good", "output", *STATISTICS]
     for at, values in enumerate(findings["policy_values"].tolist()):
         flags = [int(findings[name][at]) for name in ("policy_feasible", "policy_as_good")]
-        for name, own in zip(
+        for name, statistics in zip(
             findings.labels["policy_output"], findings["policy_outputs"][:, at].T, strict=True
         ):
-            yield [*values, *flags, name, *own.tolist()]
+            yield [*values, *flags, name, *statistics.tolist()]
 
 
 def _as_good(findings: Findings) -> dict[str, list[float]]:
@@ -76,7 +76,8 @@ def _as_good(findings: Findings) -> dict[str, list[float]]:
         (findings["policy_as_good"] > 0) | (np.array(findings.labels["policy"]) == 0)
     ]
     return {
-        name: [own.min(), own.max()] for name, own in zip(findings.labels["chosen"], rivals.T, strict=True)
+        name: [statistics.min(), statistics.max()]
+        for name, statistics in zip(findings.labels["chosen"], rivals.T, strict=True)
     }
 
 
@@ -109,8 +110,8 @@ class Decision(Topic):
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         rivals, best = _as_good(findings), findings.facts["policy"]["best"]
         rows = (
-            [name, f"{own:.5g}", span(*rivals[name]) * bool(np.ptp(rivals[name]))]
-            for name, own in best.items()
+            [name, f"{value:.5g}", span(*rivals[name]) * bool(np.ptp(rivals[name]))]
+            for name, value in best.items()
         )
         sheets = {
             "best": Sheet.of("The best policy", ["parameter", "value", "as good, within error"], rows),
@@ -119,7 +120,7 @@ class Decision(Topic):
             ),
         }
         if "information" in findings:
-            each = sorted(findings.each("information_by_factor"), key=lambda own: -own[1][MEAN])
+            each = sorted(findings.each("information_by_factor"), key=lambda pair: -pair[1][MEAN])
             known = [("all factors", findings["information"]), *each]
             sheets["information"] = estimates_sheet(
                 findings, "What knowing it before choosing would save", "", known
@@ -134,15 +135,15 @@ class Decision(Topic):
         }
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        facts, (output, own), *others = findings.facts["policy"], *findings.each("policy_best")
+        facts, (output, statistics), *others = findings.facts["policy"], *findings.each("policy_best")
         choice = " and ".join(f"{name} = {value:.4g}" for name, value in facts["best"].items())
         lead = f"Choose {choice}" if facts["feasible"] else f"Nothing meets the limits; nearest is {choice}"
         rest = "".join(
             f", and the {describe_output(findings, name)} {estimate_cells(one)[0]}" for name, one in others
         )
-        yield f"{lead}. The {describe_output(findings, output)} is then {stated(findings, own)}{rest}."
+        yield f"{lead}. The {describe_output(findings, output)} is then {stated(findings, statistics)}{rest}."
         if "information" in findings:
-            name, most = max(findings.each("information_by_factor"), key=lambda own: own[1][MEAN])
+            name, most = max(findings.each("information_by_factor"), key=lambda pair: pair[1][MEAN])
             if findings["information"][CI_LOW] > 0 and most[MEAN] > 0:
                 yield (
                     f"Knowing {name} before choosing would save {stated(findings, most)}, and knowing all "

@@ -104,7 +104,7 @@ class Probabilities(Topic):
         "states": Drawing(_states, has("states"), "State probabilities over time"),
         "reliability": Drawing(
             _reliability,
-            lambda own: own.facts["can_fail"],
+            lambda findings: findings.facts["can_fail"],
             "Reliability and the probability of failure over time",
         ),
         "measures": Drawing(_measures, has("measures"), "Expected values of the measures over time"),
@@ -112,7 +112,7 @@ class Probabilities(Topic):
 
     def summary(self, findings: Findings) -> dict[str, Any]:
         return {name: as_estimate(findings[name][:, -1]) for name in ("failure", "reliability")} | {
-            section: {name: as_estimate(own[:, -1]) for name, own in findings.each(section)}
+            section: {name: as_estimate(curve[:, -1]) for name, curve in findings.each(section)}
             for section in ("states", "measures")
         }
 
@@ -120,8 +120,8 @@ class Probabilities(Topic):
         outcomes = [
             (name, findings[name]) for name in ("failure", "reliability") if findings.facts["can_fail"]
         ]
-        states = ((name, own[:, -1]) for name, own in [*findings.each("states"), *outcomes])
-        measures = ((name, own[:, -1]) for name, own in findings.each("measures"))
+        states = ((name, curve[:, -1]) for name, curve in [*findings.each("states"), *outcomes])
+        measures = ((name, curve[:, -1]) for name, curve in findings.each("measures"))
         return {
             "states": estimates_sheet(
                 findings, f"Probabilities at {when(findings)}", state_heading(findings), states

@@ -1,4 +1,4 @@
-"""How a rare failure was reached: by steered histories, or by rows sought out in the factors' tails."""
+"""How a rare failure was reached: by steered histories, or by adaptive sampling of the factors."""
 
 from __future__ import annotations
 
@@ -25,15 +25,15 @@ class Rare(Topic):
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         rows = (
-            [name, number(own["median"]), span(*own["range"]), number(own["overall_median"])]
-            for name, own in findings.facts.get("typical_factors", {}).items()
+            [name, number(typical["median"]), span(*typical["range"]), number(typical["overall_median"])]
+            for name, typical in findings.facts.get("typical_factors", {}).items()
         )
         header = ["factor", "median", "central 90%", "its median over all"]
         return {"typical": Sheet.of(f"The values that {findings.headline} comes from", header, rows)}
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        if own := findings.facts.get("steering"):
+        if steering := findings.facts.get("steering"):
             yield (
                 "Histories were steered toward failure, and weighted. In effect "
-                f"{own['effective_histories']:,.0f} failed ones carry the estimate."
+                f"{steering['effective_histories']:,.0f} failed ones carry the estimate."
             )

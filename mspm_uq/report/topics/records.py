@@ -91,10 +91,14 @@ def _observed_and_expected(findings: Findings) -> Figure:
     return figure
 
 
-def _cells(own: Mapping[str, Any], *keys: str) -> list[str]:
-    low, high = ("…" if end is None else number(end) for end in own["ci"])
-    spread = "" if own[keys[1]] is None else number(own[keys[1]], 3)
-    return [number(own[keys[0]], 5), spread, "" if own["ci"] == [None, None] else f"{low} to {high}"]
+def _cells(parameter: Mapping[str, Any], *keys: str) -> list[str]:
+    low, high = ("…" if end is None else number(end) for end in parameter["ci"])
+    spread = "" if parameter[keys[1]] is None else number(parameter[keys[1]], 3)
+    return [
+        number(parameter[keys[0]], 5),
+        spread,
+        "" if parameter["ci"] == [None, None] else f"{low} to {high}",
+    ]
 
 
 def _draws(findings: Findings) -> Rows:
@@ -113,7 +117,9 @@ class Records(Topic):
     tables = {"posterior": ("posterior_draws", _draws)}
     figures = {
         "posterior": Drawing(_prior_and_posterior, has("posterior_draws"), "Prior against posterior"),
-        "posterior_pairs": Drawing(_pairs, lambda own: len(own.labels.get("learnt", ())) > 1, "Pairs"),
+        "posterior_pairs": Drawing(
+            _pairs, lambda findings: len(findings.labels.get("learnt", ())) > 1, "Pairs"
+        ),
         "records": Drawing(_observed_and_expected, has("records_observed"), "Recorded against expected"),
     }
 
@@ -129,9 +135,12 @@ class Records(Topic):
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         facts, interval = findings.facts, f"{percent(findings)} interval"
         best = (
-            [name, *_cells(own, "estimate", "stderr")] for name, own in facts["fit"]["parameters"].items()
+            [name, *_cells(parameter, "estimate", "stderr")]
+            for name, parameter in facts["fit"]["parameters"].items()
         )
-        after = ([name, *_cells(own, "mean", "sd")] for name, own in facts.get("posterior", {}).items())
+        after = (
+            [name, *_cells(parameter, "mean", "sd")] for name, parameter in facts.get("posterior", {}).items()
+        )
         odd = (
             [unit, f"{count:,}", f"{logarithm:.2f}", str(row)]
             for unit, count, logarithm, row in facts["records"]["least_likely"]
@@ -147,14 +156,14 @@ class Records(Topic):
         }
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
-        own = findings.facts["records"]
-        words = [f"{', '.join(own['varying'])}: integrated out, as varying from unit to unit."] * bool(
-            own["varying"]
+        records = findings.facts["records"]
+        words = [f"{', '.join(records['varying'])}: integrated out, as varying from unit to unit."] * bool(
+            records["varying"]
         )
-        if "sampler" in own:
+        if "sampler" in records:
             words.append(
-                f"The posterior is by {own['sampler']}, with {own['effective_draws']:,.0f} effective draws. "
-                "Their error is part of every interval."
+                f"The posterior is by {records['sampler']}, with {records['effective_draws']:,.0f} "
+                "effective draws. Their error is part of every interval."
             )
         return {"sampler": " ".join(words)} if words else {}
 

@@ -69,8 +69,8 @@ _EXPLANATIONS["chaos"] = (
 
 
 def sensitivity_output(findings: Findings) -> str:
-    own = findings.facts["sensitivity"]
-    return "log10 of the " * own["log"] + describe_output(findings, own["output"])
+    facts = findings.facts["sensitivity"]
+    return "log10 of the " * facts["log"] + describe_output(findings, facts["output"])
 
 
 def _ranking(findings: Findings, most: int) -> tuple[str, Array]:
@@ -193,9 +193,9 @@ def _by_input(axis: str, heading: str, names: Iterable[str]) -> Callable[[Findin
     def table(findings: Findings) -> Rows:
         present = [name for name in names if name in findings]
         yield ["input", heading, *present]
-        for row, own in enumerate(findings.labels["input"]):
+        for row, name_of_input in enumerate(findings.labels["input"]):
             for column, label in enumerate(findings.labels[axis]):
-                yield [own, label, *(float(findings[name][row, column]) for name in present)]
+                yield [name_of_input, label, *(float(findings[name][row, column]) for name in present)]
 
     return table
 
@@ -240,17 +240,17 @@ def _sensitivity_sheets(findings: Findings) -> dict[str, Sheet]:
 def _indices(findings: Findings) -> dict[str, Any]:
     names, table = findings.labels.get("input", []), {}
     for row, name in enumerate(names):
-        own: dict[str, Any] = {
+        indices: dict[str, Any] = {
             index: as_number(findings[index][row, -1]) for index in INDICES if index in findings
         }
         for index in ("S2", "S2_conf"):
             if index in findings:
-                own[index] = {
+                indices[index] = {
                     other: as_number(value)
                     for other, value in zip(names, findings[index][row], strict=True)
                     if other != name
                 }
-        table[name] = own | {"factors": findings.facts["sensitivity"]["groups"].get(name, [name])}
+        table[name] = indices | {"factors": findings.facts["sensitivity"]["groups"].get(name, [name])}
     return table
 
 
@@ -270,9 +270,11 @@ class Sensitivity(Topic):
     figures = {
         "sensitivity": Drawing(_bars_of_indices, has("index_time"), "Inputs ranked"),
         "sensitivity_over_time": Drawing(
-            _over_time, lambda own: len(own.labels["index_time"]) > 1, "Indices over time"
+            _over_time, lambda findings: len(findings.labels["index_time"]) > 1, "Indices over time"
         ),
-        "overview": Drawing(_overview, lambda own: len(own.labels["index_time"]) > 1, "Band and ranking"),
+        "overview": Drawing(
+            _overview, lambda findings: len(findings.labels["index_time"]) > 1, "Band and ranking"
+        ),
         "sensitivity_settling": Drawing(_settling, has("settling"), "Indices as samples grow"),
         "morris": Drawing(_morris_plane, has("mu_star"), "The Morris plane"),
     }
@@ -286,7 +288,9 @@ class Sensitivity(Topic):
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
         facts = findings.facts["sensitivity"]
-        groups = "".join(f" The group {name} is {', '.join(own)}." for name, own in facts["groups"].items())
+        groups = "".join(
+            f" The group {name} is {', '.join(factors)}." for name, factors in facts["groups"].items()
+        )
         basis = f"rest on {facts['samples']:,} {'rows' if facts['method'] == 'chaos' else 'base samples'}"
         basis = "are sums over every combination of the factors" if facts.get("exact") else basis
         return {"indices": f"{_EXPLANATIONS[facts['method']]} These {basis}.{groups}"}

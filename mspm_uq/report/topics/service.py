@@ -38,7 +38,7 @@ class Service(Topic):
         "limit_states": 64,
         "limit_measures": 65,
     }
-    tables = {"any_failure": ("any_failure", lambda own: over_time(own, "any_failure"))}
+    tables = {"any_failure": ("any_failure", lambda findings: over_time(findings, "any_failure"))}
 
     def brief_names(self, findings: Findings) -> tuple[str, ...]:
         inspected = "inspections" in findings.study
@@ -48,7 +48,9 @@ class Service(Topic):
         content: dict[str, Any] = {}
         if "average_states" in findings:
             content["counts"] = by_name(findings, "counts")
-            content["averages"] = {name: as_estimate(own) for name, own in _both(findings, "average_")}
+            content["averages"] = {
+                name: as_estimate(statistics) for name, statistics in _both(findings, "average_")
+            }
         if findings.facts["can_fail"]:
             content["any_failure"] = as_estimate(
                 findings.arrays.get("any_failure", findings["failure"])[:, -1]
@@ -56,7 +58,9 @@ class Service(Topic):
         if "mean_life" in findings:
             content["mean_life"] = as_estimate(findings["mean_life"])
         if "limit_states" in findings:
-            content["long_run"] = {name: as_estimate(own) for name, own in _both(findings, "limit_")}
+            content["long_run"] = {
+                name: as_estimate(statistics) for name, statistics in _both(findings, "limit_")
+            }
         return content
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:

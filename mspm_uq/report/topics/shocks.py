@@ -38,9 +38,9 @@ def _shocks(findings: Findings) -> Figure:
     ]
     for axes, name, (x, y) in zip(panels, counted, labels, strict=False):
         count = max(len(np.trim_zeros(findings["shocks_per_history"][MEAN] > 1e-5, "b")), 2)
-        own = findings[name][:, :count]
-        margins = np.maximum([own[MEAN] - own[CI_LOW], own[CI_HIGH] - own[MEAN]], 0)
-        axes.bar(range(count), own[MEAN], color=GREY, yerr=margins, error_kw={"linewidth": 0.8})
+        bins = findings[name][:, :count]
+        margins = np.maximum([bins[MEAN] - bins[CI_LOW], bins[CI_HIGH] - bins[MEAN]], 0)
+        axes.bar(range(count), bins[MEAN], color=GREY, yerr=margins, error_kw={"linewidth": 0.8})
         axes.set(xlabel=x + f" ({SHOCK_BINS - 1}: or more)" * (count == SHOCK_BINS), ylabel=y)
         axes.xaxis.get_major_locator().set_params(integer=True)
         axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
@@ -71,9 +71,9 @@ class Shocks(Topic):
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         rows = [("shocks in one history", findings["mean_shocks"])]
         rows += [
-            (f"fails by an extreme shock in {name}", own)
-            for name, own in findings.each("extreme_by_state")
-            if own[MEAN] > 0
+            (f"fails by an extreme shock in {name}", statistics)
+            for name, statistics in findings.each("extreme_by_state")
+            if statistics[MEAN] > 0
         ]
         return {"shocks": estimates_sheet(findings, "Shocks", "", rows)}
 

@@ -72,10 +72,10 @@ class WhatIf(Topic):
         return {"what_if": nodes}
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
-        failures = ((name, own[:, -1]) for name, own in findings.each("what_if"))
+        failures = ((name, curve[:, -1]) for name, curve in findings.each("what_if"))
         diagnoses = (
-            [name, number(prior), *estimate_cells(own[:, -1])[:2]]
-            for (name, own), prior in zip(
+            [name, number(prior), *estimate_cells(curve[:, -1])[:2]]
+            for (name, curve), prior in zip(
                 findings.each("diagnosis"), findings["case_probability"], strict=True
             )
         )

@@ -59,9 +59,9 @@ def time_channel(model: Structure, state: int) -> int:
 @inlined
 def channel_of(model: Structure, work: Work, exit: int, level: int) -> int:
     """A shock that starts the next level has a channel for each level."""
-    own = model.exits[exit]
-    if own.effect == STACKS:
-        return len(model.exits) + len(model.states) + own.state * work.merged.shape[1] + level
+    record = model.exits[exit]
+    if record.effect == STACKS:
+        return len(model.exits) + len(model.states) + record.state * work.merged.shape[1] + level
     return exit
 
 
@@ -115,11 +115,11 @@ def _time_for(work: Work, pace: int, left: float, length: float, gap: float) -> 
 def _panel_length(model: Structure, work: Work, index: int, left: float, length: float) -> float:
     cohort = work.cohorts[index]
     here = model.states[cohort.state]
-    for own in range((here.last - here.first) * here.clocked):
-        exit = model.exits[here.first + own]
-        if exit.piecewise:
-            gap = work.pieces[work.positions[index, own], END] - work.readings[index, own]
-            gap /= work.levels[here.first + own, cohort.level].speed
+    for exit_offset in range((here.last - here.first) * here.clocked):
+        exit = model.exits[here.first + exit_offset]
+        if exit.profiles:
+            gap = work.pieces[work.positions[index, exit_offset], END] - work.readings[index, exit_offset]
+            gap /= work.levels[here.first + exit_offset, cohort.level].speed
             if _is_steady(work, exit.pace):
                 gap /= _steady_value(work, exit.pace)
                 length = min(length, gap) if gap >= 0 else length
@@ -129,12 +129,14 @@ def _panel_length(model: Structure, work: Work, index: int, left: float, length:
 
 
 @compiled
-def _rest(model: Structure, work: Work, exit: int, own: int, level: int, left: float, length: float) -> None:
+def _rest(
+    model: Structure, work: Work, exit: int, exit_offset: int, level: int, left: float, length: float
+) -> None:
     """The part of a hazard that has no table, into `work.total`."""
     formula, r = model.formulas[model.exits[exit].rest], work.registers[work.status[0].row]
     r[SHOCKS] = level
     scale_of(model.code, formula, r)
-    store(work.many[SOJOURN], 0, load(work.clocks[own], 0))
+    store(work.many[SOJOURN], 0, load(work.clocks[exit_offset], 0))
     store(work.many[AGE], 0, load(_NODES, 0) * length + (work.status[0].end - left))
     for index in range(int64(formula.timed), int64(formula.stop)):
         run_in_lanes(model.code, index, r, work.many, int64(WIDTH))
@@ -143,16 +145,16 @@ def _rest(model: Structure, work: Work, exit: int, own: int, level: int, left: f
 
 @inlined
 def _read_clock(
-    work: Work, exit: Any, index: int, own: int, speed: float, places: Lanes, length: float
+    work: Work, exit: Any, index: int, exit_offset: int, speed: float, places: Lanes, length: float
 ) -> Lanes:
     """The clock at the panel's nodes. Notes how far it advances."""
     if _is_steady(work, exit.pace):
-        gain = work.advances[own] = speed * length * _steady_value(work, exit.pace)
-        return load(_NODES, 0) * gain + work.readings[index, own]
+        gain = work.advances[exit_offset] = speed * length * _steady_value(work, exit.pace)
+        return load(_NODES, 0) * gain + work.readings[index, exit_offset]
     store(work.total, 0, polynomial(work.in_cell[exit.pace], places))
     gains = combine(PARTIAL_SUMS, work.total, 0) * (speed * length)
-    work.advances[own] = lane(gains, POINTS)
-    return gains + work.readings[index, own]
+    work.advances[exit_offset] = lane(gains, POINTS)
+    return gains + work.readings[index, exit_offset]
 
 
 @inlined
@@ -160,13 +162,13 @@ def fill_hazards(model: Structure, work: Work, index: int, slot: int, left: floa
     """At the nodes, for one of the cohort's shock counts. Returns the cumulative hazard over the panel."""
     cohort, places, summed = work.cohorts[index], _places(work, left, length), splat(0.0)
     here, level, hazards = model.states[cohort.state], cohort.level + slot, work.hazards[slot]
-    for own in range(here.last - here.first):
-        exit, scaled = model.exits[here.first + own], work.levels[here.first + own, level]
+    for exit_offset in range(here.last - here.first):
+        exit, scaled = model.exits[here.first + exit_offset], work.levels[here.first + exit_offset, level]
         hazard, invalid, along = splat(scaled.scale), scaled.scale < 0, 0.0
-        if exit.piecewise:
-            clock = _read_clock(work, exit, index, own, scaled.speed, places, length)
-            piece = work.pieces[work.positions[index, own]]
-            store(work.clocks[own], 0, clock)
+        if exit.profiles:
+            clock = _read_clock(work, exit, index, exit_offset, scaled.speed, places, length)
+            piece = work.pieces[work.positions[index, exit_offset]]
+            store(work.clocks[exit_offset], 0, clock)
             hazard = hazard * polynomial(
                 piece, (clock - piece[START]) * (2 / (piece[END] - piece[START])) - 1.0
             )
@@ -178,7 +180,7 @@ def fill_hazards(model: Structure, work: Work, index: int, slot: int, left: floa
                 hazard = hazard * polynomial(work.in_cell[exit.by_age], places)
             invalid |= has_flag(work.in_cell[exit.by_age], INVALID)
         if exit.rest != NONE:
-            _rest(model, work, here.first + own, own, level, left, length)
+            _rest(model, work, here.first + exit_offset, exit_offset, level, left, length)
             if not all_between(load(work.total, 0), 0.0, 1e300):
                 for g in range(WIDTH):
                     if not 0 <= work.total[g] <= 1e300:
@@ -188,9 +190,17 @@ def fill_hazards(model: Structure, work: Work, index: int, slot: int, left: floa
             g = min(int64(along) - 1, POINTS - 1) if along else 3
             mass = work.masses[index, slot] if slot < cohort.depth else 0.0
             age = work.status[0].end - left + length * NODES[g]
-            _doubt(cohort, int64(ws.INVALID), here.first + own, level, work.clocks[own, g], age, mass)
+            _doubt(
+                cohort,
+                int64(ws.INVALID),
+                here.first + exit_offset,
+                level,
+                work.clocks[exit_offset, g],
+                age,
+                mass,
+            )
             hazard = splat(0.0) if scaled.scale < 0 else hazard
-        store(hazards[own], 0, hazard)
+        store(hazards[exit_offset], 0, hazard)
         summed = summed if exit.effect == IDLES else summed + hazard
     store(hazards[len(hazards) - 1], 0, summed)
     return length * total(summed * load(LANE_WEIGHTS, 0))
@@ -241,10 +251,10 @@ def _take_panel(model: Structure, work: Work, index: int, left: float, length: f
             masses[slot] = collocate(work, int64(0), length, masses[slot])  # type: ignore[arg-type]
             alive = load(work.alive, 0)
         _deposit(work, time_channel(model, cohort.state), alive)
-        for own in range(here.last - here.first):
-            flow = alive * load(hazards[own], 0)
-            _deposit(work, channel_of(model, work, here.first + own, cohort.level), flow)
-            if model.exits[here.first + own].effect == CARRIES:
+        for exit_offset in range(here.last - here.first):
+            flow = alive * load(hazards[exit_offset], 0)
+            _deposit(work, channel_of(model, work, here.first + exit_offset, cohort.level), flow)
+            if model.exits[here.first + exit_offset].effect == CARRIES:
                 store(work.inflow, 0, flow)
         slot += 1
         if here.carries and slot == cohort.depth:
@@ -261,8 +271,8 @@ def _take_panel(model: Structure, work: Work, index: int, left: float, length: f
 @compiled
 def send(model: Structure, work: Work, exit: int, mass: float) -> None:
     """Mass that enters its next states at this very instant."""
-    own, r = model.exits[exit], work.registers[work.status[0].row]
-    for at in range(own.first_branch, own.last_branch):
+    record, r = model.exits[exit], work.registers[work.status[0].row]
+    for at in range(record.first_branch, record.last_branch):
         branch = model.branches[at]
         work.pending[branch.target] += (
             mass * r[branch.share] * work.weights[work.status[0].open, branch.target]
@@ -270,10 +280,16 @@ def send(model: Structure, work: Work, exit: int, mass: float) -> None:
 
 
 @compiled
-def _fire_atom(model: Structure, work: Work, index: int, own: int, left: float, instants: Array) -> None:
+def _fire_atom(
+    model: Structure, work: Work, index: int, exit_offset: int, left: float, instants: Array
+) -> None:
     """A fixed delay, or the end of a law. From a true instant, a fixed delay leads to another."""
-    cohort, status, piece = work.cohorts[index], work.status[0], work.pieces[work.positions[index, own]]
-    number = model.states[cohort.state].first + own
+    cohort, status, piece = (
+        work.cohorts[index],
+        work.status[0],
+        work.pieces[work.positions[index, exit_offset]],
+    )
+    number = model.states[cohort.state].first + exit_offset
     exit, r, age, fired = model.exits[number], work.registers[status.row], status.end - left, 0.0
     for slot in range(cohort.depth):
         scaled, mass, level = (
@@ -301,19 +317,22 @@ def _fire_atom(model: Structure, work: Work, index: int, own: int, left: float, 
 @inlined
 def _pass_edges(model: Structure, work: Work, index: int, left: float, instants: Array) -> None:
     here = model.states[work.cohorts[index].state]
-    for own in range((here.last - here.first) * here.clocked):
-        if model.exits[here.first + own].piecewise:
-            while work.readings[index, own] >= work.pieces[work.positions[index, own], END] * AT_EDGE:
-                piece = work.pieces[work.positions[index, own]]
+    for exit_offset in range((here.last - here.first) * here.clocked):
+        if model.exits[here.first + exit_offset].profiles:
+            while (
+                work.readings[index, exit_offset]
+                >= work.pieces[work.positions[index, exit_offset], END] * AT_EDGE
+            ):
+                piece = work.pieces[work.positions[index, exit_offset]]
                 if piece[ATOM] > 0:
-                    _fire_atom(model, work, index, own, left, instants)
-                work.readings[index, own] = max(work.readings[index, own], piece[END])
-                work.positions[index, own] += 1
+                    _fire_atom(model, work, index, exit_offset, left, instants)
+                work.readings[index, exit_offset] = max(work.readings[index, exit_offset], piece[END])
+                work.positions[index, exit_offset] += 1
 
 
 @compiled
 def advance(model: Structure, work: Work, index: int, left: float, instants: Array) -> None:
-    """From `left` before the cell's end. `instants` tallies, by way, what fires at one known time."""
+    """From `left` before the cell's end. `instants` tallies, by exit, what fires at one known time."""
     cohort, status, masses = work.cohorts[index], work.status[0], work.masses[index]
     here, trial, spent = model.states[cohort.state], left, 0.0
     while True:
@@ -343,8 +362,8 @@ def advance(model: Structure, work: Work, index: int, left: float, instants: Arr
             trial = 0.9 * length / excess if excess > 0 else left
             length = length if excess <= 1 else max(trial, 1e-9 * length)
         _take_panel(model, work, index, left, length)
-        for own in range(here.last - here.first):
-            work.readings[index, own] += work.advances[own]
+        for exit_offset in range(here.last - here.first):
+            work.readings[index, exit_offset] += work.advances[exit_offset]
         cohort.sojourn, left, spent = cohort.sojourn + length, left - length, spent + least
         if status.panels > status.most_panels:
             status.outcome = ws.TOO_MUCH

@@ -112,7 +112,7 @@ def _matters(work: Work, exit: Any, table: Array, at: int, window: float) -> boo
         return False
     # A piece's shape bears on where its mass goes, and so on the result, only in proportion to its width.
     reach = 1.0 if status.pointwise else min(narrow / window, 1.0)
-    if exit.piecewise > 1:
+    if exit.profiles > 1:
         return reach * narrow / window > status.threshold
     mass = following[TOTAL] - piece[TOTAL]
     if hard:
@@ -122,7 +122,7 @@ def _matters(work: Work, exit: Any, table: Array, at: int, window: float) -> boo
 
 @compiled
 def _multiplier(model: Structure, work: Work, number: int, level: int, reading: float) -> float:
-    """All of a way's hazard but its table, roughly, at the cell's end."""
+    """All of an exit's hazard but its table, roughly, at the cell's end."""
     exit, status = model.exits[number], work.status[0]
     factor = max(work.levels[number, level].scale, 0.0) * age_factor(work, exit.by_age, status.end)
     if exit.rest != NONE:
@@ -176,12 +176,12 @@ def find_breaks(model: Structure, work: Work, state: int, level: int) -> int:
     here, status, count, steady = model.states[state], work.status[0], int64(1), 0.0
     work.breaks[0] = 0.0
     for number in range(here.first, here.last):
-        if not model.exits[number].piecewise:
+        if not model.exits[number].profiles:
             steady += _multiplier(model, work, number, level, 0.0)
     if steady * status.width > 2:
         count = _grade(work, count, int64(NONE), 0.0, math.inf, steady)
     for number in range(here.first, here.last_find):
-        if model.exits[number].piecewise:
+        if model.exits[number].profiles:
             count = _follow_table(model, work, count, number, level)
     work.breaks[count] = status.width
     return count + 1

@@ -62,10 +62,10 @@ def _tidy(model: Structure, work: Work) -> None:
             other.propagator = cohort.propagator
             for slot in range(cohort.depth):
                 work.masses[kept, slot] = work.masses[index, slot]
-            for own in range(here.last - here.first):
-                work.readings[kept, own], work.positions[kept, own] = (
-                    work.readings[index, own],
-                    work.positions[index, own],
+            for exit_offset in range(here.last - here.first):
+                work.readings[kept, exit_offset], work.positions[kept, exit_offset] = (
+                    work.readings[index, exit_offset],
+                    work.positions[index, exit_offset],
                 )
         work.merged[cohort.state, cohort.level], kept = kept, kept + 1
     status.count = kept
@@ -174,15 +174,18 @@ def _next_cut(model: Structure, work: Work, end: float) -> float:
     for index in range(status.count):
         cohort = work.cohorts[index]
         here = model.states[cohort.state]
-        for own in range((here.last - here.first) * cohort.instant):
-            exit, scaled = model.exits[here.first + own], work.levels[here.first + own, cohort.level]
-            heavy = exit.piecewise and work.masses[index, 0] > _HEAVY
+        for exit_offset in range((here.last - here.first) * cohort.instant):
+            exit, scaled = (
+                model.exits[here.first + exit_offset],
+                work.levels[here.first + exit_offset, cohort.level],
+            )
+            heavy = exit.profiles and work.masses[index, 0] > _HEAVY
             for at in range(
-                work.positions[index, own], scaled.stop * (exit.fixed or heavy) * (scaled.speed > 0)
+                work.positions[index, exit_offset], scaled.stop * (exit.fixed or heavy) * (scaled.speed > 0)
             ):
                 exact = has_flag(work.pieces[at], EXACT)
                 if exact or (heavy and has_flag(work.pieces[at], JUMPS)):
-                    gap = (work.pieces[at, END] - work.readings[index, own]) / scaled.speed
+                    gap = (work.pieces[at, END] - work.readings[index, exit_offset]) / scaled.speed
                     time = age_at_reading(work, exit.pace, status.end, gap)
                     if status.end + margin * (not exact) < time < (end * AT_EDGE if exact else end - margin):
                         soonest = min(soonest, time)

@@ -15,7 +15,7 @@ from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.ageing import channel_of, time_channel
 from mspm_uq.solvers.cohorts.breaks import find_breaks
 from mspm_uq.solvers.cohorts.plan import LEAVES, NONE, RESTARTS, STACKS, Structure
-from mspm_uq.solvers.cohorts.propagators import first_propagator, own_channel, repeats
+from mspm_uq.solvers.cohorts.propagators import accumulator_of, first_propagator, repeats
 from mspm_uq.solvers.cohorts.tabulating import halt, prepare_level
 from mspm_uq.solvers.cohorts.workspace import MOST_DEGREE, NEGLIGIBLE, Work
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
@@ -54,10 +54,10 @@ def new_cohort(model: Structure, work: Work, state: int, level: int, mass: float
     cohort.state, cohort.level, cohort.depth, cohort.instant = state, level, 1, 0
     cohort.cell, cohort.propagator = status.end - status.width, 0
     cohort.sojourn, cohort.lost, cohort.doubt, work.masses[index, 0] = 0.0, 0.0, 0.0, mass
-    for own in range(here.last - here.first):
-        work.readings[index, own], work.positions[index, own] = (
+    for exit_offset in range(here.last - here.first):
+        work.readings[index, exit_offset], work.positions[index, exit_offset] = (
             0.0,
-            work.levels[here.first + own, level].start,
+            work.levels[here.first + exit_offset, level].start,
         )
     return index
 
@@ -100,9 +100,9 @@ def _probe(model: Structure, work: Work, state: int, level: int, instants: Array
             flux = work.propagator_flux[first_propagator(model, work, index, left, keep, instants)]
             for b in range(degrees):
                 weight = cohort.weight * density_basis(b, cohort.place)
-                for own in range(here.last - here.first + 1):
+                for exit_offset in range(here.last - here.first + 1):
                     for a in range(MOST_DEGREE):
-                        transfers[own, b, a] += weight * flux[own, a]
+                        transfers[exit_offset, b, a] += weight * flux[exit_offset, a]
 
 
 @compiled
@@ -155,7 +155,7 @@ def _stack_levels(model: Structure, work: Work, state: int, entered: bool, insta
 
 @inlined
 def _admitted(model: Structure, work: Work, exit: int, at: int) -> float:
-    """The share of a way's flow that enters the head of this branch's state."""
+    """The share of an exit's flow that enters the head of this branch's state."""
     status, branch, effect = work.status[0], model.branches[at], model.exits[exit].effect
     if effect != LEAVES:
         return 1.0 * (effect == RESTARTS)
@@ -168,7 +168,7 @@ def _find_heads(model: Structure, work: Work, instants: Array) -> int:
     heads, count, done = work.heads, 0, 0
     for state in range(len(model.states)):
         heads[_PLACE, state], heads[_DEPTH, state] = NONE, 0
-    # Sources first: what old cohorts send, and every way of a state whose later levels they feed.
+    # Sources first: what old cohorts send, and every exit of a state whose later levels they feed.
     for turn in range(2 * len(model.states)):
         if turn >= len(model.states) and done == count:
             break
@@ -199,7 +199,7 @@ def _assemble(model: Structure, work: Work, size: int) -> None:
             matrix[i, j] = 1.0 * (i == j)
     for exit in range(len(model.exits)):
         state = model.exits[exit].state
-        own, place = exit - model.states[state].first, work.heads[_PLACE, state]
+        exit_offset, place = exit - model.states[state].first, work.heads[_PLACE, state]
         for at in range(
             model.exits[exit].first_branch, model.exits[exit].last_branch * (exit < model.states[state].last)
         ):
@@ -215,7 +215,7 @@ def _assemble(model: Structure, work: Work, size: int) -> None:
                 for column in range(degrees * (place != NONE) + 1):
                     _respond(
                         work,
-                        work.transfers[state, level, own],
+                        work.transfers[state, level, exit_offset],
                         work.entries[state, level, column - 1 if column else _OWN],
                         moments,
                     )
@@ -257,10 +257,10 @@ def _settle(model: Structure, work: Work, state: int) -> None:
             for a in range(status.degree):
                 entry[_OWN, a] += entry[b, a] * work.unknowns[place * status.degree + b]
         status.transitions += abs(entry[_OWN, 0])
-        for own in range(here.last - here.first + 1):
-            _respond(work, work.transfers[state, level, own], entry[_OWN], moments)
+        for exit_offset in range(here.last - here.first + 1):
+            _respond(work, work.transfers[state, level, exit_offset], entry[_OWN], moments)
             for a in range(status.degree):
-                work.flux[own_channel(model, work, state, level, own), a] += moments[a]
+                work.flux[accumulator_of(model, work, state, level, exit_offset), a] += moments[a]
     if here.stacks and model.exits[here.last - 1].effect == STACKS:
         for level in range(work.merged.shape[1]):
             onward = work.flux[channel_of(model, work, here.last - 1, level)]

@@ -76,16 +76,18 @@ def _split(expression: Expression) -> list[Expression]:
     stack: list[tuple[list[Term], list[list[Term]]]] = []
     for term in expression.terms:
         operands = [stack.pop() for _ in range(term.arity if isinstance(term, Operation) else 0)][::-1]
-        terms = [own for whole, _ in operands for own in whole] + [term]
+        terms = [factor for whole, _ in operands for factor in whole] + [term]
         factors = [terms]
         if isinstance(term, Operation) and term.name in ("*", "/"):
-            later = operands[1][1] if term.name == "*" else [[1.0, *own, term] for own in operands[1][1]]
+            later = (
+                operands[1][1] if term.name == "*" else [[1.0, *factor, term] for factor in operands[1][1]]
+            )
             factors = operands[0][1] + later
         stack.append((terms, factors))
     groups: dict[frozenset[str], Expression] = {}
     parts = sorted(
-        (Expression(expression.text, tuple(own)) for own in stack[0][1]),
-        key=lambda own: not own.names & _AXES,
+        (Expression(expression.text, tuple(factor)) for factor in stack[0][1]),
+        key=lambda factor: not factor.names & _AXES,
     )
     for part in parts:
         axes = part.names & _AXES or next(iter(groups))
@@ -100,8 +102,8 @@ def require_straight_features(expression: Expression, key: str, coupled: bool) -
         return len(axes) > 1 and ("age" in axes or coupled)
 
     def apply(name: str, operands: list[tuple[frozenset[str], bool]]) -> tuple[frozenset[str], bool]:
-        axes = frozenset[str]().union(*(own for own, _ in operands))
-        differences = [own for _, own in operands]
+        axes = frozenset[str]().union(*(read for read, _ in operands))
+        differences = [rough for _, rough in operands]
         logical = name in ("and", "or", "not")
         jumps = name in _BRANCHING and not logical and crosses(axes)
         peaks = (
@@ -111,7 +113,7 @@ def require_straight_features(expression: Expression, key: str, coupled: bool) -
         )
         if jumps or peaks or (name in ("sin", "cos") and crosses(axes)):
             raise Unsupported(
-                f"{key} may jump or peak where {' and '.join(f'`{own}`' for own in sorted(axes))} meet"
+                f"{key} may jump or peak where {' and '.join(f'`{axis}`' for axis in sorted(axes))} meet"
             )
         return axes, any(differences) or (name == "-" and crosses(axes))
 

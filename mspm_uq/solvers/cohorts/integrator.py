@@ -1,4 +1,4 @@
-"""Runs the cohort kernel for some rows of values: finds it room, and words what it runs into."""
+"""Runs the cohort kernel for some rows of values: gives it memory, and puts its faults into words."""
 
 from __future__ import annotations
 

@@ -41,12 +41,14 @@ class Record(NamedTuple):
     occupancy: Array
     """(steps, states), after the step."""
     flows: Array
-    """(steps, 3, ways + states): the firings of each way and the time in each state, since the step before.
+    """(steps, 3, exits + states): the firings of each exit and the time in each state, since the step before.
     """
 
     def begun_as(self, first: Record) -> Record:
         """With the first steps taken from another."""
-        return Record(*(np.concatenate([new, own[len(new) :]]) for new, own in zip(first, self, strict=True)))
+        return Record(
+            *(np.concatenate([new, array[len(new) :]]) for new, array in zip(first, self, strict=True))
+        )
 
 
 @compiled
@@ -57,13 +59,18 @@ def _switch(model: Structure, work: Work, row: int) -> None:
         cohort = work.cohorts[index]
         here = model.states[cohort.state]
         prepare_level(model, work, cohort.state, cohort.level + cohort.depth - 1)
-        for own in range((here.last - here.first) * (work.status[0].outcome == ws.FINE)):
-            if model.exits[here.first + own].piecewise:
-                table, reading = clock_table(work, here.first + own, cohort.level), work.readings[index, own]
+        for exit_offset in range((here.last - here.first) * (work.status[0].outcome == ws.FINE)):
+            if model.exits[here.first + exit_offset].profiles:
+                table, reading = (
+                    clock_table(work, here.first + exit_offset, cohort.level),
+                    work.readings[index, exit_offset],
+                )
                 at = piece_at(table, int64(START), reading / AT_EDGE + 1e-300)
                 # A law that now ends before the reading ends at once.
                 at -= at == len(table) - 1 and at > 0 and table[at - 1, ATOM] == math.inf
-                work.positions[index, own] = work.levels[here.first + own, cohort.level].start + at
+                work.positions[index, exit_offset] = (
+                    work.levels[here.first + exit_offset, cohort.level].start + at
+                )
 
 
 @compiled
@@ -133,9 +140,14 @@ def _density_of_entry(model: Structure, work: Work) -> None:
         here = model.states[cohort.state]
         for slot in range(cohort.depth):
             fill_hazards(model, work, index, slot, 0.0, 0.0)
-            for own in range(here.last - here.first):
-                if model.exits[here.first + own].effect == LEAVES:
-                    send(model, work, here.first + own, work.masses[index, slot] * work.hazards[slot, own, 0])
+            for exit_offset in range(here.last - here.first):
+                if model.exits[here.first + exit_offset].effect == LEAVES:
+                    send(
+                        model,
+                        work,
+                        here.first + exit_offset,
+                        work.masses[index, slot] * work.hazards[slot, exit_offset, 0],
+                    )
 
 
 @compiled

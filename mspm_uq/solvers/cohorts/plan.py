@@ -17,7 +17,7 @@ from mspm_uq.solvers.lowering.exits import CUMULATIVE, FIND, Exit, counts_shocks
 
 NONE = -1
 LEAVES, RESTARTS, STACKS, IDLES, CARRIES = range(5)
-"""What a way does. The last four are cumulative shocks: the clock restarts or goes on, with the count
+"""What an exit does. The last four are cumulative shocks: the clock restarts or goes on, with the count
 unused or used.
 """
 SPAN = "the span"
@@ -128,10 +128,10 @@ class _Builder:
         record["by_age"] = self._age_table(index, parts.by_age, parts.rest, False)
         record["pace"] = self._age_table(index, parts.pace, [], True)
         record["fixed"] = bool(law and law.distribution.family == "fixed")
-        watched = [own for own in parts.rest if "sojourn" in own.names]
+        watched = [factor for factor in parts.rest if "sojourn" in factor.names]
         if law or parts.by_clock or watched:
             self._add_profile(record, parts.by_clock, law, watched, level, coupled)
-            record["variable"] |= any("shocks" in own.names for own in parts.speed)
+            record["variable"] |= any("shocks" in factor.names for factor in parts.speed)
 
     def _add_find(self, index: int, coupled: bool) -> None:
         """Its chance is evaluated whole. Its table only shows where times of entry must be told apart."""
@@ -169,14 +169,14 @@ class _Builder:
             self.compiler.formula(watched, None, held)
         record["profiles"] = 1 + len(_SLICES) * bool(watched)
         record["variable"] = not coupled and any(
-            "shocks" in own.names for own in (*parts, *watched, law) if own
+            "shocks" in formula.names for formula in (*parts, *watched, law) if formula
         )
 
     def _age_table(self, exit: int, parts: list[Expression], rest: list[Expression], is_pace: bool) -> int:
-        watched = [own for own in rest if "age" in own.names]
+        watched = [factor for factor in rest if "age" in factor.names]
         if not parts and not watched:
             return NONE
-        key = (tuple(own.terms for own in parts), tuple(own.terms for own in watched))
+        key = (tuple(part.terms for part in parts), tuple(formula.terms for formula in watched))
         if key not in self.age_tables:
             first = self.compiler.formula(parts, None, {"age": named("sojourn")})
             for count, along in enumerate(_SLICES if watched else ()):

@@ -32,18 +32,20 @@ def _leeway(work: Work, piece: int, scale: float) -> float:
 def _gather(model: Structure, work: Work, members: Array, least: int) -> int:
     """How many of these cohorts, which stand youngest first, can form a pool; 0 if fewer than `least`."""
     status, young, cohorts = work.status[0], members[0], work.cohorts
-    own, count = cohorts[young], len(members)
-    here, entry = model.states[own.state], status.end - own.sojourn
-    oldest = max(own.sojourn * (1 + 1 / status.split), status.end - own.cell)
+    pooled, count = cohorts[young], len(members)
+    here, entry = model.states[pooled.state], status.end - pooled.sojourn
+    oldest = max(pooled.sojourn * (1 + 1 / status.split), status.end - pooled.cell)
     for number in range(here.first, here.last_find):
-        exit, scaled, clock = model.exits[number], work.levels[number, own.level], number - here.first
-        if not exit.piecewise or cohorts[members[least - 1]].sojourn > oldest:
+        exit, scaled, clock = model.exits[number], work.levels[number, pooled.level], number - here.first
+        if not exit.profiles or cohorts[members[least - 1]].sojourn > oldest:
             continue
         if number >= here.last:
-            piece = scaled.start + piece_at(clock_table(work, number, own.level), int64(START), own.sojourn)
-            oldest = min(oldest, own.sojourn + _leeway(work, piece, 0.0))
+            piece = scaled.start + piece_at(
+                clock_table(work, number, pooled.level), int64(START), pooled.sojourn
+            )
+            oldest = min(oldest, pooled.sojourn + _leeway(work, piece, 0.0))
             continue
-        scale = work.levels[number, own.level + own.depth - 1].scale / max(scaled.speed, 1e-300)
+        scale = work.levels[number, pooled.level + pooled.depth - 1].scale / max(scaled.speed, 1e-300)
         if exit.by_age != exit.pace:
             scale *= age_factor(work, exit.by_age, status.end) / max(
                 age_factor(work, exit.pace, status.end), 1e-300
@@ -59,7 +61,7 @@ def _gather(model: Structure, work: Work, members: Array, least: int) -> int:
             # Readings are smooth in the time of entry only as long as the pace was.
             paces = age_table(work, exit.pace)
             since = paces[piece_at(paces, int64(START), entry), START]
-            oldest = min(oldest, status.end - (since if len(paces) <= MOST_CUTS else own.cell))
+            oldest = min(oldest, status.end - (since if len(paces) <= MOST_CUTS else pooled.cell))
     within = 0
     while within < count and cohorts[members[within]].sojourn <= oldest:
         within += 1

@@ -1,9 +1,9 @@
-"""Spares the quadrature where one cell is like the last.
+"""One-step propagators, which spare the quadrature where one cell is like the last.
 
 While cells are equally wide and `age` changes none of a state's hazards, its entrants fare as those of the
-cell before did. So what a cell does to a cohort of unit mass, a leg, is kept, and linked to the leg before
-it. Later cohorts that enter at the same place in their cell follow the links. Leg 0 is scratch, and as a
-link it means none.
+cell before did. So what a cell does to a cohort of unit mass, a propagator, is kept, and linked to the
+propagator before it. Later cohorts that enter at the same place in their cell follow the links. Propagator 0
+is scratch, and as a link it means none.
 """
 
 from __future__ import annotations
@@ -29,12 +29,14 @@ def drain(work: Work, channel: int, degree: int) -> float:
 
 
 @inlined
-def own_channel(model: Structure, work: Work, state: int, level: int, own: int) -> int:
-    """Of a state's way; past the last, of its time."""
+def accumulator_of(model: Structure, work: Work, state: int, level: int, exit_offset: int) -> int:
+    """The accumulator's index for one of the state's exits; or, past the last of those, for time in the
+    state.
+    """
     here = model.states[state]
     return (
-        channel_of(model, work, here.first + own, level)
-        if here.first + own < here.last
+        channel_of(model, work, here.first + exit_offset, level)
+        if here.first + exit_offset < here.last
         else time_channel(model, state)
     )
 
@@ -48,7 +50,7 @@ def _held(work: Work, table: int) -> float:
 
 @compiled
 def compare_cell(work: Work) -> None:
-    """With those before it. If it differs, all legs are forgotten."""
+    """With those before it. If it differs, all propagators are forgotten."""
     status = work.status[0]
     alike = abs(status.width - status.usual_width) <= _SAME * status.width
     for table in range(len(work.usual)):
@@ -69,7 +71,9 @@ def compare_cell(work: Work) -> None:
 
 @compiled
 def repeats(model: Structure, work: Work, state: int) -> bool:
-    """Whether the legs of this state are worth keeping. Those of coupled shock counts would be matrices."""
+    """Whether the propagators of this state are worth keeping. Those of coupled shock counts would be
+    matrices.
+    """
     here = model.states[state]
     alike = work.status[0].repeats != 0 and not here.carries
     for number in range(here.first, here.last):
@@ -82,7 +86,9 @@ def repeats(model: Structure, work: Work, state: int) -> bool:
 
 @compiled
 def _walk(model: Structure, work: Work, index: int, left: float, keep: bool, instants: Array) -> int:
-    """Returns the leg that holds the cohort's flux. The cohort gets it too, unless it cannot be kept."""
+    """Returns the propagator that holds the cohort's flux. The cohort gets it too, unless it cannot be
+    kept.
+    """
     status, cohort = work.status[0], work.cohorts[index]
     advance(model, work, index, left, instants)
     keep &= cohort.doubt == 0 and status.outcome == FINE and status.propagators + 1 < len(work.propagators)
@@ -94,13 +100,13 @@ def _walk(model: Structure, work: Work, index: int, left: float, keep: bool, ins
     )
     record.next, record.bucket, record.left, record.lost = 0, 0, left, cohort.lost
     record.kept = work.masses[index, 0] if cohort.depth else 0.0
-    for own in range(exits + 1):
-        channel = own_channel(model, work, cohort.state, cohort.level, own)
+    for channel_offset in range(exits + 1):
+        channel = accumulator_of(model, work, cohort.state, cohort.level, channel_offset)
         for degree in range(MOST_DEGREE):
-            work.propagator_flux[propagator, own, degree] = drain(work, channel, degree)
-    for own in range(exits):
-        work.propagator_clocks[propagator, own, READING] = work.readings[index, own]
-        work.propagator_clocks[propagator, own, POSITION] = work.positions[index, own]
+            work.propagator_flux[propagator, channel_offset, degree] = drain(work, channel, degree)
+    for exit_offset in range(exits):
+        work.propagator_clocks[propagator, exit_offset, READING] = work.readings[index, exit_offset]
+        work.propagator_clocks[propagator, exit_offset, POSITION] = work.positions[index, exit_offset]
     return propagator
 
 
@@ -110,9 +116,9 @@ def _retrace(model: Structure, work: Work, index: int, propagator: int) -> None:
     work.status[0].panels += 1  # With its share of the pooling, it costs about as much.
     cohort.propagator, cohort.lost, cohort.sojourn = propagator, record.lost, cohort.sojourn + record.left
     work.masses[index, 0], cohort.depth = record.kept, record.kept != 0
-    for own in range(model.states[cohort.state].last - model.states[cohort.state].first):
-        work.readings[index, own] = work.propagator_clocks[propagator, own, READING]
-        work.positions[index, own] = int64(work.propagator_clocks[propagator, own, POSITION])
+    for exit_offset in range(model.states[cohort.state].last - model.states[cohort.state].first):
+        work.readings[index, exit_offset] = work.propagator_clocks[propagator, exit_offset, READING]
+        work.positions[index, exit_offset] = int64(work.propagator_clocks[propagator, exit_offset, POSITION])
 
 
 @compiled
@@ -144,7 +150,8 @@ def first_propagator(
 
 @inlined
 def next_propagator(model: Structure, work: Work, index: int, instants: Array) -> float:
-    """Carries a cohort that has a leg through the cell, and adds to `work.flux`. Returns the mass it had.
+    """Carries a cohort that has a propagator through the cell, and adds to `work.flux`. Returns the mass it
+    had.
 
     `work.sums` must be empty. What the cohort notes as lost or in doubt is for unit mass.
     """
@@ -156,8 +163,8 @@ def next_propagator(model: Structure, work: Work, index: int, instants: Array) -
         work.masses[index, 0] = 1.0
         last.next = _walk(model, work, index, status.width, status.repeats != 0, instants)
     work.masses[index, 0] *= mass
-    for own in range(model.states[cohort.state].last - model.states[cohort.state].first + 1):
-        out = work.flux[own_channel(model, work, cohort.state, cohort.level, own)]
+    for exit_offset in range(model.states[cohort.state].last - model.states[cohort.state].first + 1):
+        out = work.flux[accumulator_of(model, work, cohort.state, cohort.level, exit_offset)]
         for degree in range(MOST_DEGREE):
-            out[degree] += mass * work.propagator_flux[cohort.propagator, own, degree]
+            out[degree] += mass * work.propagator_flux[cohort.propagator, exit_offset, degree]
     return mass

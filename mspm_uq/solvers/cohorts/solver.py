@@ -136,10 +136,12 @@ class CohortSolver(RowSolver):
         working = (
             np.delete(record.occupancy, failed, 1).sum(1) + record.flows[:, PLAIN, : len(exits)] @ lethal
         )
-        for own, item in zip(by_step, model.tariff.items, strict=True):
+        for item_by_step, item in zip(by_step, model.tariff.items, strict=True):
             if item.kind == INSPECTION:
                 held = (steps["kind"] == INSPECT) & (steps["subject"] == item.subjects[0])
-                own[:] = held * working * np.exp(-discount * np.maximum(steps["time"] - self._times[0], 0))
+                item_by_step[:] = (
+                    held * working * np.exp(-discount * np.maximum(steps["time"] - self._times[0], 0))
+                )
         by_step[:, : line.first_tallied] = 0
         accrued = by_step.cumsum(1)[:, line.outputs[: len(self._times)]]
         return start[:, None] + accrued
@@ -153,12 +155,12 @@ class CohortSolver(RowSolver):
         layout.view(size, "states")[~self._reachable] = np.inf
         layout.view(size, "failure")[:] += 0 if self._reachable[list(self.system.failed)].any() else np.inf
         for section in layout.sections.keys() & {"time_in_state", "counts", "mean_shocks", "evidence"}:
-            own = np.abs(layout.view(value, section))
+            total = np.abs(layout.view(value, section))
             # A total of exactly 0 has had no flow at all.
             layout.view(size, section)[...] = (
-                np.maximum(own, 1e-300)
+                np.maximum(total, 1e-300)
                 if section == "evidence"
-                else np.where(own > 0, np.maximum(own, least), np.inf)
+                else np.where(total > 0, np.maximum(total, least), np.inf)
             )
         if self.system.tariff:
             whole = np.abs(layout.view(value, "cost_items")).sum() or np.inf
@@ -170,13 +172,16 @@ class CohortSolver(RowSolver):
         gap = np.abs(value - before)
         for section in _CURVES:
             # A gap may pass through zero, so its neighbours count.
-            own, size = self.layout.view(gap, section), np.abs(self.layout.view(value, section)) + 1e-300
+            curve_gap, size = (
+                self.layout.view(gap, section),
+                np.abs(self.layout.view(value, section)) + 1e-300,
+            )
             earlier, later = (
-                own[..., a] * np.minimum(size[..., b] / size[..., a], 1)
+                curve_gap[..., a] * np.minimum(size[..., b] / size[..., a], 1)
                 for a, b in ((np.s_[:-1], np.s_[1:]), (np.s_[1:], np.s_[:-1]))
             )
-            own[..., 1:] = np.maximum(own[..., 1:], earlier)
-            own[..., :-1] = np.maximum(own[..., :-1], later)
+            curve_gap[..., 1:] = np.maximum(curve_gap[..., 1:], earlier)
+            curve_gap[..., :-1] = np.maximum(curve_gap[..., :-1], later)
         tables = self._table_error + 1e-15 * transitions
         return (5 if self._sharp else 2) * gap + tables * np.abs(value)
 

@@ -56,8 +56,8 @@ def age_table(work: Work, table: int) -> Array:
 
 @inlined
 def clock_table(work: Work, exit: int, level: int) -> Array:
-    own = work.levels[exit, level]
-    return part(work.pieces, own.start, own.stop - own.start)
+    tables = work.levels[exit, level]
+    return part(work.pieces, tables.start, tables.stop - tables.start)
 
 
 @compiled
@@ -115,19 +115,19 @@ def prepare_row(model: Structure, work: Work, row: int) -> None:
     for state in range(len(work.prepared)):
         work.prepared[state] = 0
     for index in range(len(model.age_tables)):
-        own = model.age_tables[index]
+        stated = model.age_tables[index]
         rows = _add_table(
-            model, work, own.profile, own.piecewise, own.exit, status.horizon, status.scope, 1.0
+            model, work, stated.profile, stated.profiles, stated.exit, status.horizon, status.scope, 1.0
         )
         work.age_spans[index, ws.FIRST_PIECE] = status.pieces
         work.age_spans[index, ws.END_PIECE] = status.pieces + rows
         status.pieces += rows
         table = age_table(work, index)
         for at in range(rows):
-            if own.is_pace and has_flag(table[at], piecewise.INVALID):
-                halt(work, ws.INVALID, own.exit, int64(0), 0.0, 0.5 * (table[at, START] + table[at, END]))
-            if table[at, ATOM] > 0 or (rows > MOST_CUTS and own.piecewise > 1):
-                halt(work, ws.UNRESOLVED, own.exit, int64(0), 0.0, 0.0)
+            if stated.is_pace and has_flag(table[at], piecewise.INVALID):
+                halt(work, ws.INVALID, stated.exit, int64(0), 0.0, 0.5 * (table[at, START] + table[at, END]))
+            if table[at, ATOM] > 0 or (rows > MOST_CUTS and stated.profiles > 1):
+                halt(work, ws.UNRESOLVED, stated.exit, int64(0), 0.0, 0.0)
             if rows <= MOST_CUTS and at < rows - 2:
                 _add_cut(work, table[at, END])
         if rows > MOST_CUTS:
@@ -172,10 +172,10 @@ def _mean_over_age(work: Work, table: int) -> float:
 
 @compiled
 def _spent_by(model: Structure, work: Work, number: int, level: int, time: float) -> float:
-    """Roughly a way's cumulative hazard, this long into a stay."""
+    """Roughly an exit's cumulative hazard, this long into a stay."""
     exit, scaled, r = model.exits[number], work.levels[number, level], work.registers[work.status[0].row]
     spent, reading = scaled.scale * _mean_over_age(work, exit.by_age) * time, time
-    if exit.piecewise and spent > 0:
+    if exit.profiles and spent > 0:
         formula, reading = model.formulas[exit.profile], time * scaled.speed * _mean_over_age(work, exit.pace)
         spent *= shape_at(model.code, formula, r, 0.5 * reading, 0.0)
         if formula.family != NO_LAW:
@@ -191,7 +191,7 @@ def _spent_by(model: Structure, work: Work, number: int, level: int, time: float
 def _scope_of_stay(model: Structure, work: Work, state: int, level: int) -> float:
     """A time that is short for the study and for a stay.
 
-    Where a state is soon left by one way, only the very start of the others' hazards counts. Their
+    Where a state is soon left by one exit, only the very start of the others' hazards counts. Their
     tables must be true there, however much larger they grow afterwards.
     """
     here, scope = model.states[state], work.status[0].scope
@@ -225,42 +225,42 @@ def prepare_level(model: Structure, work: Work, state: int, level: int) -> None:
         count = r[SHOCKS] = work.prepared[state]
         work.prepared[state] += 1
         for index in range(here.first, here.last_find):
-            exit, own = model.exits[index], work.levels[index, count]
-            own.scale = checked_scale(model.code, model.formulas[exit.scale], r)
-            own.speed = checked_scale(model.code, model.formulas[exit.speed], r)
-            if exit.piecewise and (
-                own.speed < 0 or checked_scale(model.code, model.formulas[exit.profile], r) < 0
+            exit, tables = model.exits[index], work.levels[index, count]
+            tables.scale = checked_scale(model.code, model.formulas[exit.scale], r)
+            tables.speed = checked_scale(model.code, model.formulas[exit.speed], r)
+            if exit.profiles and (
+                tables.speed < 0 or checked_scale(model.code, model.formulas[exit.profile], r) < 0
             ):
-                own.scale = -1.0
+                tables.scale = -1.0
         scope = _scope_of_stay(model, work, state, count)
         for index in range(here.first, here.last_find):
-            exit, own = model.exits[index], work.levels[index, count]
-            if not exit.piecewise or (count > 0 and (not exit.variable or own.scale < 0)):
-                own.start, own.stop = work.levels[index, 0].start, work.levels[index, 0].stop
+            exit, tables = model.exits[index], work.levels[index, count]
+            if not exit.profiles or (count > 0 and (not exit.variable or tables.scale < 0)):
+                tables.start, tables.stop = work.levels[index, 0].start, work.levels[index, 0].stop
                 continue
-            if own.scale < 0:
+            if tables.scale < 0:
                 halt(work, ws.INVALID, index, count, 0.0, status.end)
                 return
-            reach = own.speed * (
+            reach = tables.speed * (
                 status.horizon if exit.pace == NONE else total_at(age_table(work, exit.pace), status.horizon)
             )
             # A clock may have run under other values, before a switch.
             for cohort in range(status.count):
                 if work.cohorts[cohort].state == state and index < here.last:
                     reach = max(reach, 2 * work.readings[cohort, index - here.first])
-            per_reading = own.scale / own.speed if own.scale > 0 and own.speed > 0 else 1.0
+            per_reading = tables.scale / tables.speed if tables.scale > 0 and tables.speed > 0 else 1.0
             reach = max(reach, 1e-200)
             short = reach * _share_of_reach(work, exit.pace, scope)
-            rows = _add_table(model, work, exit.profile, exit.piecewise, index, reach, short, per_reading)
-            if rows > _DENSE and exit.piecewise == 1:
+            rows = _add_table(model, work, exit.profile, exit.profiles, index, reach, short, per_reading)
+            if rows > _DENSE and exit.profiles == 1:
                 rows = piecewise.compress(
                     part(work.pieces, status.pieces, rows), status.roughness, work.fitting
                 )
-            own.start, own.stop = status.pieces, status.pieces + rows
+            tables.start, tables.stop = status.pieces, status.pieces + rows
             status.pieces += rows
             piecewise.flag_jumps(clock_table(work, index, count), int64(_FEW_JUMPS))
             if status.pooling and rows:
-                _look_ahead(work, clock_table(work, index, count), own.start, per_reading)
+                _look_ahead(work, clock_table(work, index, count), tables.start, per_reading)
 
 
 @compiled

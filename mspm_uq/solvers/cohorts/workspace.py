@@ -36,7 +36,7 @@ COHORT = np.dtype(
         ("level", "i8"),  # its shock count, if the clock restarts
         ("depth", "i8"),  # how many counts it is spread over, if the clock continues; 0 once it is gone
         ("instant", "i8"),  # it entered at one known time, and stands for no others
-        ("propagator", "i8"),  # the last that it took; see `legs.py`
+        ("propagator", "i8"),  # the last that it took; see `propagators.py`
         ("sojourn", "f8"),
         ("cell", "f8"),  # the start of the one in which it entered
         # While it is a Gauss point of the current cell: its weight and place, and what became of unit mass.
@@ -50,7 +50,8 @@ PROPAGATOR = np.dtype(
     [
         ("next", "i8"),
         *[(name, "f8") for name in ("left", "kept", "lost")],  # its length, and what became of unit mass
-        # For a first leg: its state and level, its place in `first_legs`, and the next one there.
+        # For a first propagator: its state and level, its place in `first_propagators`, and the next one
+        # there.
         *[(name, "i8") for name in ("kind", "bucket", "other")],
     ]
 )
@@ -72,7 +73,7 @@ STATUS = np.dtype(
             (name, "i8")
             for name in ("row", "open", "count", "pieces", "cuts", "marks", "next_mark", "panels")
         ],
-        # Whether it is like the last; the width of such cells; and how many legs are kept for them.
+        # Whether it is like the last; the width of such cells; and how many propagators are kept for them.
         *[("repeats", "i8"), ("usual_width", "f8"), ("propagators", "i8")],
         ("pointwise", "i8"),  # a density will be read, for which singular hazards must be followed closely
         *[(name, "f8") for name in ("lost", "transitions")],
@@ -83,7 +84,7 @@ STATUS = np.dtype(
     ]
 )
 LEVEL = np.dtype([("scale", "f8"), ("speed", "f8"), ("start", "i8"), ("stop", "i8")])
-"""One way at one shock count, and the rows of its table. A scale of -1 is invalid."""
+"""One exit at one shock count, and the rows of its table. A scale of -1 is invalid."""
 
 
 class Work(NamedTuple):
@@ -101,7 +102,7 @@ class Work(NamedTuple):
     in_cell: Array
     """(tables over age, COLUMNS): each as one piece over the current cell."""
     levels: Array
-    """(ways, levels) of LEVEL."""
+    """(exits, levels) of LEVEL."""
     prepared: Array
     """(states,): how many levels of each are."""
     cuts: Array
@@ -116,7 +117,7 @@ class Work(NamedTuple):
     """(cohorts, levels if any clock continues, else 1)"""
     readings: Array
     positions: Array
-    """These two are (cohorts, ways of a state): each clock's reading, and its row in `pieces`."""
+    """These two are (cohorts, exits of a state): each clock's reading, and its row in `pieces`."""
     merged: Array
     """(states, levels): the one cohort of a state that has no memory."""
     order: Array
@@ -126,19 +127,19 @@ class Work(NamedTuple):
     pending: Array
     arrived: Array
     """These two are (states,): what is about to enter at this very instant, and all that has."""
-    # Legs.
+    # Propagators.
     usual: Array
-    """(tables over age,): their values in the cells that the legs are of."""
+    """(tables over age,): their values in the cells that the propagators are of."""
     first_propagators: Array
     """A hash table, by state, level and place of entry."""
     propagators: Array
     propagator_flux: Array
-    """(legs, ways of a state + 1, degrees)"""
+    """(propagators, exits of a state + 1, degrees)"""
     propagator_clocks: Array
-    """(legs, ways of a state, 2): the readings and positions at its end."""
+    """(propagators, exits of a state, 2): the readings and positions at its end."""
     # One panel, in lanes.
     hazards: Array
-    """(levels, ways of a state + 1, lanes). The last is their sum."""
+    """(levels, exits of a state + 1, lanes). The last is their sum."""
     clocks: Array
     advances: Array
     many: Array
@@ -149,11 +150,11 @@ class Work(NamedTuple):
     system: Array
     # One cell.
     sums: Array
-    """(channels, degrees, lanes). The channels are the ways, each state's time, and each level's shocks."""
+    """(channels, degrees, lanes). The channels are the exits, each state's time, and each level's shocks."""
     flux: Array
     """(channels, degrees): Legendre moments over the cell."""
     transfers: Array
-    """(states, levels, ways of a state + 1, degrees, degrees): from moments of entry to those of a channel.
+    """(states, levels, exits of a state + 1, degrees, degrees): from moments of entry to those of a channel.
     """
     entries: Array
     """(states, levels, degrees + 1, degrees): entry's response to the head's moments, and its own part."""

@@ -198,7 +198,9 @@ def count_up_to(_: Any, value: Any, limit: Any, lanes: Any) -> Any:
         both, count = (args[0], _spread(builder, args[1])), ir.IntType(64)(0)
         for start in range(0, lanes.literal_value, 4):
             order = ir.VectorType(_INDEX, 4)(list(range(start, start + 4)))
-            mask = builder.fcmp_ordered("<=", *(builder.shuffle_vector(own, own, order) for own in both))
+            mask = builder.fcmp_ordered(
+                "<=", *(builder.shuffle_vector(value, value, order) for value in both)
+            )
             bits = builder.zext(builder.bitcast(mask, ir.IntType(4)), count.type)
             count = builder.add(count, builder.ctpop(bits))
         return count

@@ -1,4 +1,5 @@
-"""State-space enrichment: the discrete-time chain over (state, shocks, steps in the state).
+"""State-space enrichment, as Li, Zio and Lin (2012) compare it: a discrete-time Markov chain over (state,
+shocks, steps in the state).
 
 In the k-th step of a sojourn a transition fires with probability hazard(k Δ) Δ; where those sum to
 more than 1 they are scaled down to it. The chain's matrix is never built: each state keeps an array of
@@ -57,7 +58,7 @@ def _step_probability(
 def _fill_chances(
     model: Structure, here: Any, r: Array, sojourn: float, age: float, step: float, chances: Array
 ) -> int:
-    """The chance of each way, of an extreme shock, and of staying. Returns an invalid formula or -1."""
+    """The chance of each exit, of an extreme shock, and of staying. Returns an invalid formula or -1."""
     exits, total = here.last - here.first, 0.0
     for exit in range(exits + here.exposed):
         chance = _step_probability(model, here.first + exit, r, sojourn, age, step if exit < exits else 1.0)
@@ -101,16 +102,16 @@ def _advance(
             for level in range(top, -1, -1):
                 r[SHOCKS], above = level, min(level + 1, top)
                 for entered in range(now):
-                    own, chances = mass[state, level, entered], table[state, level, now - entered]
-                    if own < 1e-60:
+                    present, chances = mass[state, level, entered], table[state, level, now - entered]
+                    if present < 1e-60:
                         continue
                     if ages or chances[0] < 0:
                         bad = _fill_chances(model, here, r, (now - entered) * step, now * step, step, chances)
                         if bad >= 0:
                             return bad, level, (now - entered) * step, now * step
-                    mass[state, level, entered] = own * chances[exits + 1]
+                    mass[state, level, entered] = present * chances[exits + 1]
                     for exit in range(exits + here.exposed):
-                        moved, index = own * chances[exit], here.first + exit
+                        moved, index = present * chances[exit], here.first + exit
                         flows[index] += moved
                         if here.exposed and exit == exits - 1:
                             mass[state, above, now if restarts else entered] += moved

@@ -141,7 +141,7 @@ class Compiler:
             fields[name] = value.register
         for stage, name in enumerate(("start", "timed", "mixed")):
             fields[name] = len(self._code)
-            self._code += [instruction for own, instruction in self._pending if own == stage]
+            self._code += [instruction for level, instruction in self._pending if level == stage]
         self._formulas.append({**fields, "stop": len(self._code)})
         return len(self._formulas) - 1
 
@@ -181,7 +181,7 @@ class Compiler:
         if curve not in self._curves:
             self._curves[curve] = (
                 self._allocate(0),
-                curve_table(curve, [own.register for own in operands[1:]]),
+                curve_table(curve, [operand.register for operand in operands[1:]]),
             )
         return self._emit(op.CURVE, operands[0], self._curves[curve][0])
 

@@ -35,7 +35,7 @@ one of the table's few jumps.
 """
 FULL, UNRESOLVED = -1, -2
 _TO_POWERS = np.array(
-    [np.pad(legendre.leg2poly(own), (0, POINTS))[:POINTS] for own in np.eye(POINTS)]
+    [np.pad(legendre.leg2poly(unit), (0, POINTS))[:POINTS] for unit in np.eye(POINTS)]
 ).T.copy()
 _SMOOTH, _SLIGHT, _ROUGH = range(3)
 
@@ -134,10 +134,13 @@ def project(table: Array, a: float, b: float, out: Array, spectrum: Array) -> No
         for g in range(POINTS):
             t = first + (last - first) * NODES[g]
             weight, x = WEIGHTS[g] * (last - first) / (b - a) * value_at(piece, t), 2 * (t - a) / (b - a) - 1
-            before, own = 0.0, 1.0
+            before, legendre_value = 0.0, 1.0
             for degree in range(POINTS):
-                spectrum[degree] += (2 * degree + 1) * weight * own
-                before, own = own, ((2 * degree + 1) * x * own - degree * before) / (degree + 1)
+                spectrum[degree] += (2 * degree + 1) * weight * legendre_value
+                before, legendre_value = (
+                    legendre_value,
+                    ((2 * degree + 1) * x * legendre_value - degree * before) / (degree + 1),
+                )
         if last - first > 1e-8 * (b - a):
             flags, count = flags | int64(piece[FLAGS]) & INVALID, count + 1
         index += 1
@@ -234,8 +237,8 @@ def _fit(
         # Backwards, so that the first formula's coefficients are those left.
         for index in range(len(formulas) - 1, -1, -1):
             if verdict != _ROUGH or (index == 0 and b - a <= narrowest):
-                own, invalid = _judge(code, formulas[index], r, a, b, demands, work)
-                verdict = max(verdict, own)
+                piece_verdict, invalid = _judge(code, formulas[index], r, a, b, demands, work)
+                verdict = max(verdict, piece_verdict)
         if verdict != _ROUGH or b - a <= narrowest:
             return b, verdict, invalid, bends
         b, bends = a + (0.5 if a > 0 else 0.1) * (b - a), False

@@ -1,4 +1,4 @@
-"""Samples the time at which a hazard fires, exactly.
+"""Samples the time at which a hazard fires, exactly: by inversion, or by thinning (Lewis and Shedler, 1979).
 
 A law is inverted. Any other hazard is thinned: candidates are drawn under an upper bound from
 `bounds.py`, and each is kept with probability hazard / bound. No step size or tolerance enters.
@@ -26,7 +26,7 @@ from mspm_uq.solvers.probability.random import Generator, exponential, uniform
 
 Firing = tuple[Generator, float, bool]
 _MOST_WINDOWS = 10_000_000
-TIME, TOTAL, _HIGH, _LOW, _SURROGATE = range(5)
+TIME, TOTAL, _HIGH, _LOW, _GUIDE = range(5)
 """Columns of an envelope; see `build_envelope`."""
 _DENSITY = _HIGH
 """The first row has no piece before it, so this column holds the guides for each unit of total."""
@@ -160,7 +160,7 @@ def build_envelope(
         for k in range(end - start):
             while row < end - 1 and pieces[row, TOTAL] <= k / pieces[start, _DENSITY]:
                 row += 1
-            pieces[start + k, _SURROGATE] = row
+            pieces[start + k, _GUIDE] = row
     return end
 
 
@@ -203,7 +203,7 @@ def thin_enveloped(
         while True:
             total += draw / scale
             if total * pieces[start, _DENSITY] < stop - start:
-                row = int64(pieces[start + int64(total * pieces[start, _DENSITY]), _SURROGATE])
+                row = int64(pieces[start + int64(total * pieces[start, _DENSITY]), _GUIDE])
                 while row < stop and pieces[row, TOTAL] <= total:
                     row += 1
             else:

@@ -12,7 +12,7 @@ from mspm_uq.solvers.lowering.exits import FIND, MOVE, Exit, shares_of
 
 
 def item_worth(model: StateModel, exits: list[Exit], row: Array) -> tuple[Array, Array]:
-    """Per unit of each item's price: (items, ways + states), of a firing or a unit of time; and (items,),
+    """Per unit of each item's price: (items, exits + states), of a firing or a unit of time; and (items,),
     of the start. Inspections are left out.
     """
     assert model.tariff

@@ -1,4 +1,4 @@
-"""Everything that can happen in each state of a model, as one list. Shocks and finds are ways too."""
+"""The exits of each state, as one list: its competing risks, shocks included, and what inspections find."""
 
 from __future__ import annotations
 
@@ -60,8 +60,10 @@ def exit_ranges(model: StateModel, exits: list[Exit]) -> tuple[Array, Array, Arr
 
 def counts_shocks(exits: list[Exit], state: int) -> bool:
     """Whether anything in this state depends on how many shocks it has had."""
-    own = [exit for exit in exits if exit.state == state]
-    return any(exit.kind == CUMULATIVE for exit in own) and any("shocks" in exit.timing.names for exit in own)
+    here = [exit for exit in exits if exit.state == state]
+    return any(exit.kind == CUMULATIVE for exit in here) and any(
+        "shocks" in exit.timing.names for exit in here
+    )
 
 
 def tally_columns(model: StateModel, layout: Layout, exit: Exit, target: int) -> list[int]:
@@ -93,7 +95,7 @@ def describe_exit(model: StateModel, exit: Exit, row: Array, sojourn: float, sho
 def shares_of(model: StateModel, shares: Shares, row: Array) -> Array:
     """(states,)"""
     values, found = dict(zip(model.inputs, row, strict=True)), np.zeros(len(model.states))
-    found[list(shares.states)] = [own.evaluate(values) for own in shares.states.values()]
+    found[list(shares.states)] = [state.evaluate(values) for state in shares.states.values()]
     return found / found.sum()
 
 

@@ -30,14 +30,14 @@ def record_weights(model: StateModel, found: RecordSet, values: Mapping[str, Any
     cell, the chance that each state is recorded so.
     """
     count, states = lives * len(found.patterns), len(model.states)
-    own = np.zeros((count, 1 + len(found.cells), states))
-    own[:, 1:], wrong = found.cells, np.zeros((count, states))
+    table = np.zeros((count, 1 + len(found.cells), states))
+    table[:, 1:], wrong = found.cells, np.zeros((count, states))
     for state, share in model.start.states.items():
-        own[:, 0, state] = share.evaluate(values)
+        table[:, 0, state] = share.evaluate(values)
     for (true, recorded), chance in found.reported.items():
         value = np.broadcast_to(chance.evaluate(values), count)
         wrong[:, true] += np.where(value >= 0, value, np.inf)
-        own[:, 1:, true] += np.outer(value, 1.0 * found.cells[:, recorded] - found.cells[:, true])
+        table[:, 1:, true] += np.outer(value, 1.0 * found.cells[:, recorded] - found.cells[:, true])
     for state in np.flatnonzero((wrong > 1 + 1e-12).any(0)).tolist():
         raise StudyError(
             "its chances must not be negative, nor sum to more than 1; narrow the laws behind them",
@@ -45,7 +45,7 @@ def record_weights(model: StateModel, found: RecordSet, values: Mapping[str, Any
         )
     shared = np.vstack([np.ones(states), found.behind @ model.leads_to.T, found.cells])
     return np.hstack(
-        [np.broadcast_to(shared, (lives, *shared.shape)), np.maximum(own, 0).reshape(lives, -1, states)]
+        [np.broadcast_to(shared, (lives, *shared.shape)), np.maximum(table, 0).reshape(lives, -1, states)]
     )
 
 
@@ -61,30 +61,32 @@ def record_steps(
         first, pattern = record.sightings[0], record.sightings[0].pattern
         known = single[first.cell] and (first.time == 0 or (found.conditioned and forgets))
         table = 1 + 2 * cells + pattern * (1 + cells)
-        own = [(first.time * known, START, 1 + cells + first.cell if known else table, pattern, 0)]
+        unit_steps = [(first.time * known, START, 1 + cells + first.cell if known else table, pattern, 0)]
         notes = [(-1, False)]
         for index, (time, cell, exact, following) in enumerate(record.sightings):
             given, door = index == 0 and (found.conditioned or time == 0), 0 if predicting else 1 + cell
             if index or not known:
                 subject = 1 + cells + cell if time == 0 else 2 + 2 * cells + pattern * (1 + cells) + cell
                 if predicting and not given:
-                    own.append((time, BEFORE, 0, 0, door))
+                    unit_steps.append((time, BEFORE, 0, 0, door))
                     notes.append((index, False))
-                own.append((time, ENTER if exact else SEE, subject, 0, door))
+                unit_steps.append((time, ENTER if exact else SEE, subject, 0, door))
                 notes.append((index, given))
             if following != pattern and index < len(record.sightings) - 1:
-                own.append((time, SWITCH, 0, pattern := following, 0))
+                unit_steps.append((time, SWITCH, 0, pattern := following, 0))
                 notes.append((-1, False))
         if inspections:
-            own, notes = _with_inspections(own, notes, inspections(record))
-        steps += own
+            unit_steps, notes = _with_inspections(unit_steps, notes, inspections(record))
+        steps += unit_steps
         marks += notes
     rows, conditions = np.array(marks, int).T
     return RecordSteps(np.array(steps, STEP), np.array(starts), rows, conditions > 0)
 
 
-def _with_inspections(own: list[Any], notes: list[Any], inspections: Array) -> tuple[list[Any], list[Any]]:
-    steps = np.concatenate([np.array(own, STEP), inspections])
+def _with_inspections(
+    unit_steps: list[Any], notes: list[Any], inspections: Array
+) -> tuple[list[Any], list[Any]]:
+    steps = np.concatenate([np.array(unit_steps, STEP), inspections])
     # A look is at what the sighting will see, so it comes after an inspection at that instant.
     looks = steps["kind"] == BEFORE
     steps["kind"][looks] = steps["kind"][np.flatnonzero(looks) + 1]

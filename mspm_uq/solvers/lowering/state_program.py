@@ -1,4 +1,4 @@
-"""A state model laid out for the kernels: each state's ways out, as consecutive formulas."""
+"""A state model laid out for the kernels: each state's exits, as consecutive formulas."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from mspm_uq.solvers.lowering.faults import describe_probability, describe_timin
 
 STATE = np.dtype(
     [
-        # Formulas `first` to `last` are the ways out. If the state is exposed, the final one of them
+        # Formulas `first` to `last` are the exits. If the state is exposed, the final one of them
         # is the arrival of a shock, and formula `last` is the probability that the shock is extreme.
         ("first", "i8"),
         ("last", "i8"),
@@ -54,7 +54,7 @@ class StateProgram:
 
     @cached_property
     def widest(self) -> int:
-        """The most ways out of any one state."""
+        """The most exits of any one state."""
         states = self.structure.states
         return int((states["last"] - states["first"]).max())
 

@@ -35,7 +35,7 @@ class Timeline(NamedTuple):
     weights: Array
     """(rows, states)"""
     outputs: Array
-    """The step of each output time, and then those before and after each tooth."""
+    """The step of each output time, and then those before and after each inspection."""
     sightings: Array
     """The last step of each."""
 
@@ -54,7 +54,8 @@ def steps_at(times: Iterable[float] | Array, kind: int, subject: int | Array = 0
 def inspection_steps(model: StateModel, row: Array, horizon: float) -> Array:
     values = dict(zip(model.inputs, row, strict=True))
     each = [
-        steps_at(own.until(values, horizon), INSPECT, index) for index, own in enumerate(model.inspections)
+        steps_at(inspection.until(values, horizon), INSPECT, index)
+        for index, inspection in enumerate(model.inspections)
     ]
     return np.concatenate([steps_at([], INSPECT), *each])
 
@@ -72,17 +73,17 @@ def in_order(steps: Array) -> tuple[Array, Array]:
 
 def timeline(model: StateModel, row: Array, times: Array) -> Timeline:
     count = len(model.states)
-    seen = [np.isin(range(count), list(own.states)) for own in model.seen]
+    seen = [np.isin(range(count), list(sighting.states)) for sighting in model.seen]
     weights = np.array([np.ones(count), np.zeros(count), shares_of(model, model.start, row), *seen])
     subjects = INITIAL + 1 + np.arange(len(seen))
-    known = [index for index, own in enumerate(model.seen) if own.since is not None]
+    known = [index for index, sighting in enumerate(model.seen) if sighting.since is not None]
     # Two sightings may tell of one entry, whose density counts once.
     entries = {model.seen[index].since or 0.0: subjects[index] for index in known}
     inspection_times = np.repeat(model.inspection_times, 2)
     parts = [
         steps_at(times, AFTER),
         steps_at(inspection_times, np.tile([BEFORE, AFTER], len(model.inspection_times))),  # type: ignore[arg-type]
-        steps_at([own.time for own in model.seen], SEE, subjects),
+        steps_at([sighting.time for sighting in model.seen], SEE, subjects),
         steps_at(list(entries), ENTER, np.array(list(entries.values()), int)),
         steps_at([0.0], START, INITIAL),
         inspection_steps(model, row, times[-1]),

@@ -52,10 +52,10 @@ class StateChainSolver(Solver):
         links = [(i, move.source, target) for i, move in enumerate(model.moves) for target in move.to.states]
         moves, sources, targets = np.array(links, np.int64).reshape(-1, 3).T
         branches, start = rates[:, moves], np.zeros((len(work), len(model.states)))
-        for own, share in zip(
+        for branch_rate, share in zip(
             branches.T, (s for move in model.moves for s in move.to.states.values()), strict=True
         ):
-            own *= share.evaluate(scope)
+            branch_rate *= share.evaluate(scope)
         for state, share in model.start.states.items():
             start[:, state] = share.evaluate(scope)
         chain = Chain(start, sources, targets, branches)
@@ -76,10 +76,10 @@ class StateChainSolver(Solver):
             exits = list_exits(model)
             stays = discounted(chain, prices[:, -1], np.eye(len(model.states)), self._times, stop).integrals
             order = [model.events.index(exit.name) for exit in exits]
-            for row, own in enumerate(stays):
+            for row, discounted_stays in enumerate(stays):
                 worth, first = item_worth(model, exits, work.values[row, 0])
-                fired = rates[row, order, None] * own[[exit.state for exit in exits]]
-                amounts = first[:, None] + worth @ np.vstack([fired, own])
+                fired = rates[row, order, None] * discounted_stays[[exit.state for exit in exits]]
+                amounts = first[:, None] + worth @ np.vstack([fired, discounted_stays])
                 fill_costs(layout, value[row], amounts, prices[row, :-1])
                 fill_costs(layout, size[row], np.abs(amounts), 2 * np.abs(prices[row, :-1]))
         solution = _with_error(layout, value, size, transient)
@@ -125,7 +125,9 @@ class NetChainSolver(RowSolver):
         if net.tallied:
             layout.view(value, "counts")[:] = count_firings(graph, survey, stays)
             layout.view(value, "average_states")[:] = layout.view(value, "time_in_state") / layout.duration
-            layout.view(value, "average_measures")[:] = [stays @ own / layout.duration for own in measures]
+            layout.view(value, "average_measures")[:] = [
+                stays @ measure / layout.duration for measure in measures
+            ]
         size = value.copy()
         if net.tariff:
             prices = net.tariff.prices(net.inputs, values[None])[0]
@@ -134,7 +136,7 @@ class NetChainSolver(RowSolver):
             fill_costs(layout, size, np.abs(amounts), 2 * np.abs(prices[:-1]))
         if net.tallied:
             layout.view(size, "average_measures")[:] = [
-                stays @ np.abs(own) / layout.duration for own in measures
+                stays @ np.abs(measure) / layout.duration for measure in measures
             ]
         layout.view(size, "measures")[:] = curves[shown:]
         solution = _with_error(layout, value, size, transient)

@@ -1,7 +1,11 @@
-"""The likelihood of timelines under constant rates: a forward recursion, with no subtraction.
+"""The likelihood of panel records under constant rates (Kalbfleisch and Lawless, 1985), by the forward
+recursion of a hidden Markov model:
 
-Transition probabilities are a uniformised series, whose coefficients serve every step under one row.
-Lives that share their steps go through them together, one in each lane.
+    a_k = (a_(k-1) exp(Q (t_k - t_(k-1)))) × the chance of what was seen at t_k, in each state.
+
+Each exp(Qt) is by uniformisation, as in `transient.py`, so nothing is subtracted. It is written again here
+because the powers of the jump matrix serve every step of every unit, and eight sets of rates go through
+together in vector lanes.
 """
 
 from __future__ import annotations
@@ -72,8 +76,8 @@ def follow_chain(flows: Array, steps: Array, weights: Array, tallies: bool) -> t
     chances, occupancy = aligned(len(steps), WIDTH), aligned(len(steps) * tallies, states, WIDTH)
     logs, shown = np.empty((lives, len(steps))), np.empty((lives, len(occupancy), states))
     for first in range(0, lives, WIDTH):
-        own, count = np.minimum(first + np.arange(WIDTH), lives - 1), min(WIDTH, lives - first)
-        rates, seen = (np.ascontiguousarray(np.moveaxis(whole[own], 0, -1)) for whole in (flows, weights))
+        members, count = np.minimum(first + np.arange(WIDTH), lives - 1), min(WIDTH, lives - first)
+        rates, seen = (np.ascontiguousarray(np.moveaxis(whole[members], 0, -1)) for whole in (flows, weights))
         _follow(rates, steps, seen, scratch, chances, occupancy)
         with np.errstate(divide="ignore"):
             np.log(chances.T[:count], out=logs[first : first + count])
@@ -100,9 +104,9 @@ def _begin_series(flows: Array, series: Array, fastest: Array) -> None:
     rate = load(fastest, 0)
     for i in range(len(flows)):
         for j in range(len(flows)):
-            own = series[i, j]
-            store(own, 0, splat(1.0 * (i == j)))
-            store(own, WIDTH, (rate - load(own, WIDTH) if i == j else load(flows[i, j], 0)) / rate)
+            powers = series[i, j]
+            store(powers, 0, splat(1.0 * (i == j)))
+            store(powers, WIDTH, (rate - load(powers, WIDTH) if i == j else load(flows[i, j], 0)) / rate)
 
 
 @compiled
@@ -141,10 +145,10 @@ def _halve(work: Scratch) -> int:
     """Each life's jumps, as often as it needs. Returns the most that any does."""
     most = 0
     for life in range(WIDTH):
-        own = 0
-        while work.jumps[life] > _MOST_JUMPS and own < 1100:
-            work.jumps[life], own = work.jumps[life] / 2, own + 1
-        work.halvings[life], most = own, max(most, own)
+        squarings = 0
+        while work.jumps[life] > _MOST_JUMPS and squarings < 1100:
+            work.jumps[life], squarings = work.jumps[life] / 2, squarings + 1
+        work.halvings[life], most = squarings, max(most, squarings)
     return most
 
 
@@ -195,14 +199,14 @@ def _sight(work: Scratch, kind: int, flows: Array, seen: Array) -> Lanes:
     """Where the unit is, given what was seen of where it went. Returns the chance or density of that."""
     here, there, total = work.here, work.there, splat(0.0)
     for j in range(len(here)):
-        own = load(there[j], 0)
+        mass = load(there[j], 0)
         if kind == timeline.ENTER:
-            own = splat(0.0)
+            mass = splat(0.0)
             for i in range(len(here)):
-                own = own + load(there[i], 0) * load(flows[i, j], 0)
-        own = own if kind == timeline.BEFORE else own * load(seen[j], 0)
-        store(here[j], 0, own)
-        total = total + own
+                mass = mass + load(there[i], 0) * load(flows[i, j], 0)
+        mass = mass if kind == timeline.BEFORE else mass * load(seen[j], 0)
+        store(here[j], 0, mass)
+        total = total + mass
     for j in range(len(here)):
         if not _is_zero(here[j]):
             store(here[j], 0, where_positive(total, load(here[j], 0) / total))

@@ -1,4 +1,9 @@
-"""The markings that a net can reach, and the Markov chain among those that it rests in."""
+"""The reachability graph of a generalised stochastic Petri net, and its Markov chain over the tangible
+markings once the vanishing ones are eliminated (Ajmone Marsan, Conte and Balbo, 1984).
+
+It states the firing rules in NumPy, apart from the simulators' `enabling`, so that `verify` compares two
+readings of them.
+"""
 
 from __future__ import annotations
 
@@ -108,12 +113,16 @@ class Explorer:
             [list(zip(places, counts.tolist(), strict=True)) for places, counts in (inputs, inhibitors)]
             for inputs, _, inhibitors in self._arcs
         ]
-        self._constants = np.array([self._constant_rate(own.timing) for own in net.transitions])[:, None]
+        self._constants = np.array(
+            [self._constant_rate(transition.timing) for transition in net.transitions]
+        )[:, None]
         self._varying = np.flatnonzero(np.isnan(self._constants)).tolist()
-        self._timed = np.array([not own.immediate for own in net.transitions], bool)[:, None]
+        self._timed = np.array([not transition.immediate for transition in net.transitions], bool)[:, None]
         self._ranks = [
-            [own.immediate and own.priority == priority for own in net.transitions]
-            for priority in sorted({own.priority for own in net.transitions if own.immediate}, reverse=True)
+            [transition.immediate and transition.priority == priority for transition in net.transitions]
+            for priority in sorted(
+                {transition.priority for transition in net.transitions if transition.immediate}, reverse=True
+            )
         ]
 
     def evaluate(self, expression: Expression, markings: Array, key: str, chosen: Any = True) -> Array:
@@ -128,14 +137,18 @@ class Explorer:
     def survey(self, markings: Array) -> Survey:
         net = self.net
         enabled = np.ones((len(net.transitions), len(markings)), bool)
-        for own, transition, (inputs, inhibitors) in zip(enabled, net.transitions, self._needs, strict=True):
+        for can_fire, transition, (inputs, inhibitors) in zip(
+            enabled, net.transitions, self._needs, strict=True
+        ):
             for place, need in inputs:
-                own &= markings[:, place] >= need
+                can_fire &= markings[:, place] >= need
             for place, limit in inhibitors:
-                own &= markings[:, place] < limit
+                can_fire &= markings[:, place] < limit
             if transition.guard:
-                own &= (
-                    self.evaluate(transition.guard, markings, f"transitions.{transition.name}.guard", own)
+                can_fire &= (
+                    self.evaluate(
+                        transition.guard, markings, f"transitions.{transition.name}.guard", can_fire
+                    )
                     != 0
                 )
         # Every immediate transition outranks every timed one.
@@ -185,9 +198,11 @@ class Explorer:
                 )
         if stop[0]:
             raise Unsupported("it was stopped")
-        survey = Survey(*(np.concatenate([vars(own)[name] for own in surveys]) for name in vars(surveys[0])))
+        survey = Survey(
+            *(np.concatenate([vars(survey)[name] for survey in surveys]) for name in vars(surveys[0]))
+        )
         can_fire = survey.rates > 0
-        sources, transitions = (own.astype(np.int32) for own in np.nonzero(can_fire))
+        sources, transitions = (indices.astype(np.int32) for indices in np.nonzero(can_fire))
         markings = np.asfortranarray(known.rows[:done])
         return Graph(
             markings, self.changes, can_fire, sources, transitions, np.concatenate(successors)
@@ -244,7 +259,9 @@ class Explorer:
             return 1.0
         if not timing.names.isdisjoint(self.net.symbols) or not timing.names <= self.parameters.keys():
             return math.nan
-        rate = math.prod(float(own.evaluate(self.parameters)) for own in timing.multipliers.values())
+        rate = math.prod(
+            float(multiplier.evaluate(self.parameters)) for multiplier in timing.multipliers.values()
+        )
         return rate if 0 <= rate < math.inf else math.nan
 
     def _rates(self, index: int, markings: Array, enabled: Array) -> Array:
@@ -252,7 +269,9 @@ class Explorer:
         with np.errstate(all="ignore"):
             scope = self._read(timing.names, markings)
             rate = np.where(
-                enabled, math.prod(own.evaluate(scope) for own in timing.multipliers.values()), 0.0
+                enabled,
+                math.prod(multiplier.evaluate(scope) for multiplier in timing.multipliers.values()),
+                0.0,
             )
         if not (valid := (rate >= 0) & (rate < np.inf)).all():
             marking = markings[np.argmin(valid)]

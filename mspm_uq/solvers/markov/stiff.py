@@ -28,9 +28,11 @@ def _fractions() -> list[tuple[complex, complex]]:
         for n, sign in ((4, 1.0), (5, -1.0))
     )
     poles = [
-        own - bottom(own) / bottom.deriv()(own) for own in map(complex, bottom.roots()) if own.imag > -1e-6
+        pole - bottom(pole) / bottom.deriv()(pole)
+        for pole in map(complex, bottom.roots())
+        if pole.imag > -1e-6
     ]
-    found = [(own, top(own) / bottom.deriv()(own)) for own in poles]
+    found = [(pole, top(pole) / bottom.deriv()(pole)) for pole in poles]
     return [(p, 2 * r) if p.imag > 1e-6 else (p.real, r.real) for p, r in found]
 
 
@@ -66,7 +68,9 @@ def by_rational_steps(
                     for p, r in _fractions()
                 ]
             for _ in range(count * (not stop[0])):
-                solved = [(own.solve(now.astype(type(p))), p, r) for own, p, r in factors[count]]
+                solved = [
+                    (factorised.solve(now.astype(type(p))), p, r) for factorised, p, r in factors[count]
+                ]
                 now = np.sum([(r * x).real for x, _, r in solved], 0)
                 stays += step * sum((r / p * x).real for x, p, r in solved)
             curves[:, point], integrals[:, point] = now @ rewards, stays @ rewards
@@ -77,12 +81,16 @@ def by_rational_steps(
         found = march(parts)
         gaps, sizes = (
             np.concatenate(
-                [np.abs(own[0]).ravel(), np.abs(own[1]).ravel() / times[-1], np.abs(own[2]) / times[-1]]
+                [
+                    np.abs(arrays[0]).ravel(),
+                    np.abs(arrays[1]).ravel() / times[-1],
+                    np.abs(arrays[2]) / times[-1],
+                ]
             )
-            for own in ([new - old for new, old in zip(found, before, strict=True)], found)
+            for arrays in ([new - old for new, old in zip(found, before, strict=True)], found)
         )
         for floor in _FLOORS[: 1 + (parts >= 8)]:
             if (error := (gaps / (sizes + floor)).max()) <= 1e-5 and rounding < 1e-4:
                 return found[0], found[1], np.maximum(found[2], 0), error + rounding, floor
-        before, factors = found, {count: own for count, own in factors.items() if count > parts}
+        before, factors = found, {count: factorised for count, factorised in factors.items() if count > parts}
     raise Unsupported(f"its {len(start):,} states are too many for rates so fast, and it does not settle")

@@ -1,4 +1,4 @@
-"""Transient probabilities of a continuous-time Markov chain, by uniformisation.
+"""Transient probabilities of a continuous-time Markov chain, by uniformisation (Jensen, 1953).
 
 exp(Qt) = Σ Poisson(k; Λt) (I + Q/Λ)^k. A small chain takes this over a short step and squares the
 result, which costs nothing extra when it is stiff; a large one applies the series to a vector. No
@@ -61,7 +61,7 @@ def solve_chain(chain: Chain, rewards: Array, times: Array, stop: Array) -> Tran
     size, step, intervals, count = chain.start.shape[1], float(times[1]), len(times) - 1, len(chain.rates)
     if not (moves := chain.sources != chain.targets).all():
         chain = Chain(chain.start, chain.sources[moves], chain.targets[moves], chain.rates[:, moves])
-    leaving = np.array([np.bincount(chain.sources, own, size) for own in chain.rates]).reshape(count, size)
+    leaving = np.array([np.bincount(chain.sources, rate, size) for rate in chain.rates]).reshape(count, size)
     if not (leaving < 1e100).all():
         raise Unsupported("its rates overflow")
     fastest = np.maximum(leaving.max(1), 1 / times[-1])
@@ -80,11 +80,13 @@ def solve_chain(chain: Chain, rewards: Array, times: Array, stop: Array) -> Tran
     )
     absolute = np.where(squared, 1e-300, 1e-28)
     for row in np.flatnonzero(stiff | ~squared).tolist():
-        own = chain.start[row], rewards, times, stop
+        arguments = chain.start[row], rewards, times, stop
         try:
             if not stiff[row] or not is_narrow(generator := _generator(chain, row, leaving[row])):
                 raise Unsupported(f"its {size:,} states are too many for rates as fast as {fastest[row]:.3g}")
-            curves[row], integrals[row], stays[row], relative[row], floor = by_rational_steps(generator, *own)
+            curves[row], integrals[row], stays[row], relative[row], floor = by_rational_steps(
+                generator, *arguments
+            )
             squared[row], absolute[row], effort[row] = False, floor * relative[row], _DEAR
         except Unsupported:
             if effort[row] > _MOST_EFFORT:
@@ -92,10 +94,10 @@ def solve_chain(chain: Chain, rewards: Array, times: Array, stop: Array) -> Tran
             if not squared[row]:
                 curves[row], integrals[row], stays[row] = _by_series(
                     _one_jump(chain, row, leaving[row], fastest[row]),
-                    own[0],
+                    arguments[0],
                     fastest[row],
                     int(jumps[row]),
-                    *own[1:],
+                    *arguments[1:],
                 )
     for halved in np.unique(halvings[squared]):
         alike = np.flatnonzero(squared & (halvings == halved))
@@ -139,7 +141,9 @@ def _generator(chain: Chain, row: int, leaving: Array) -> Any:
 
 def _one_jump(chain: Chain, row: int, leaving: Array, rate: float) -> _Jump:
     order = np.argsort(chain.sources, kind="stable") if (np.diff(chain.sources) < 0).any() else slice(None)
-    sources, targets = (np.ascontiguousarray(own[order], np.uint32) for own in (chain.sources, chain.targets))
+    sources, targets = (
+        np.ascontiguousarray(states[order], np.uint32) for states in (chain.sources, chain.targets)
+    )
     return _Jump(sources, targets, chain.rates[row, order] / rate, 1 - leaving / rate)
 
 

@@ -1,4 +1,5 @@
-"""Random numbers that live in a register: SplitMix64, and ziggurat exponentials.
+"""Random numbers that live in a register: SplitMix64 (Steele, Lea and Flood, 2014), and exponentials by the
+ziggurat method.
 
 Each history starts from a state that depends on its stream and its own index alone. So results do not
 depend on how histories are shared out, and rows with one stream see common random numbers.
@@ -36,7 +37,7 @@ def _layers() -> Array:
 def _core(width: float, inner: float) -> int:
     """The least bits that fall outside a layer's core. Whole numbers are compared sooner than x is known."""
     guess = max(int(inner / width * 2**52) - 4, 0)
-    return next(own for own in itertools.count(guess) if (own + 0.5) * 2.0**-52 * width >= inner) << 12
+    return next(terms for terms in itertools.count(guess) if (terms + 0.5) * 2.0**-52 * width >= inner) << 12
 
 
 _EDGES = _layers()

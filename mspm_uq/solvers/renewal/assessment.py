@@ -35,15 +35,15 @@ def is_sharp(moments: Array, channels: Array, heads: int) -> bool:
     cells = moments.shape[1]
     for row in range(len(moments)):
         # High shock counts are sped up into bunches, but weigh little: only near-atoms count there.
-        own, variance = moments[row], 0.025 if channels[row].source < heads else 0.001
+        by_cell, variance = moments[row], 0.025 if channels[row].source < heads else 0.001
         for cell in range(cells):
-            m0, m1, m2 = own[cell, 0], own[cell, 1], own[cell, 2]
+            m0, m1, m2 = by_cell[cell, 0], by_cell[cell, 1], by_cell[cell, 2]
             # A hazard that merely sets in within the cell goes on in the next.
-            ends = cell == cells - 1 or own[cell + 1, 0] < 0.5 * m0
+            ends = cell == cells - 1 or by_cell[cell + 1, 0] < 0.5 * m0
             if ends and 0.25 * m0 < m1 < 0.75 * m0 and m0 * m2 - m1 * m1 < variance * m0 * m0:
                 least = FLOOR
                 for other in range(cells):
-                    least += 1e-4 * own[other, 0]
+                    least += 1e-4 * by_cell[other, 0]
                 if m0 > least:
                     return True
     return False
@@ -78,9 +78,9 @@ def assess(
             for degree in range(2):
                 kind = VALUE if degree == QUADRATIC else COARSE
                 # What overflows is left in its state, so that the probabilities still sum to 1.
-                own = curves[state, point, degree] + curves[count + state, point, degree]
-                out[kind, (2 + state) * points + point] = own
-                out[kind, point + (0 if accuracy.failed[state] else points)] += own
+                occupancy = curves[state, point, degree] + curves[count + state, point, degree]
+                out[kind, (2 + state) * points + point] = occupancy
+                out[kind, point + (0 if accuracy.failed[state] else points)] += occupancy
 
     worst = 1.1 if sharp and not len(before) else 0.0  # It takes a second step size to tell.
     for column in range(len(value)):

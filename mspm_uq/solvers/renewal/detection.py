@@ -30,7 +30,7 @@ _MOST_PIECES = 2048
 _P = [Legendre.basis(degree, domain=[1, 0]).convert(kind=Polynomial) for degree in range(5)]
 """In the time of entry, as polynomials in the part ξ of the cell that was still to come."""
 _PRODUCTS = [*(_P[a] * _P[b] for a, b in zip(*np.triu_indices(3), strict=True)), 7 * _P[3], 9 * _P[4]]
-_FROM_POWERS = in_lanes(np.array([np.pad(own.coef, (0, POWERS - len(own))) for own in _PRODUCTS]))
+_FROM_POWERS = in_lanes(np.array([np.pad(product.coef, (0, POWERS - len(product))) for product in _PRODUCTS]))
 """The upper triangle of the projection; and then the chance's own third and fourth coefficients."""
 
 

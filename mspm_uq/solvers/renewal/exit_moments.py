@@ -1,7 +1,7 @@
-"""Integrates a stay in one state over its mesh: when it ends, and by which way out.
+"""Integrates a stay in one state over its mesh: when it ends, and by which exit.
 
 The result is a set of channels for each level, each a measure over the sojourn, kept as six moments
-in every cell of the time grid. With n ways out, channels 0 to n - 1 are those ways (a shock's being
+in every cell of the time grid. With n exits, channels 0 to n - 1 are those exits (a shock's being
 the cumulative ones), then come extreme shocks, the survival function, and shocks past the last level.
 
 If the clock restarts, each level is a stay of its own, with survival exp(-H). If it continues, the
@@ -145,10 +145,14 @@ def _integrate_stay(
         panels = min(CHUNK, count - start)
         place_nodes(grid, start, panels, scratch)
         for level in range(stay.levels):
-            coupled, own, left = level > 0 and not stay.restarts, level * stay.restarts, scratch.left[level]
-            if own > 0 and left < _GONE:
+            coupled, stay_level, left = (
+                level > 0 and not stay.restarts,
+                level * stay.restarts,
+                scratch.left[level],
+            )
+            if stay_level > 0 and left < _GONE:
                 continue
-            r[SHOCKS], moments = level, part(out.moments, row + own * channels, channels)
+            r[SHOCKS], moments = level, part(out.moments, row + stay_level * channels, channels)
             suspect, culprit = sum_hazards(model, here, r, scratch, panels, level == 0, idle)
             ending = _next_ending(model, here, r, edges[0] if start else -1.0)
             if not coupled:
@@ -174,12 +178,12 @@ def _integrate_stay(
                         index,
                         left,
                         moments,
-                        part(out.atoms, row + own * channels, channels),
+                        part(out.atoms, row + stay_level * channels, channels),
                     )
                     if doubt >= 0:
                         return AMBIGUOUS, doubt, level, edges[panel + 1]
                 left = left if abs(left) > 1e-100 else 0.0
-                if own == 0 and (index + 1 == count or grid.cells[index + 1] != grid.cells[index]):
+                if stay_level == 0 and (index + 1 == count or grid.cells[index + 1] != grid.cells[index]):
                     survival[grid.cells[index] + 1] += left
             scratch.left[level] = left
             overflows = here.counts_shocks and not stay.restarts and level == stay.levels - 1

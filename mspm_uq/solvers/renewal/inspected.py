@@ -39,7 +39,7 @@ March = Callable[[Array, Batch], None]
 
 def _least_stride(model: StateModel, times: Array) -> int:
     """The fewest cells between output times that put every inspection on an edge."""
-    places = np.concatenate([own.until({}, times[-1]) for own in model.inspections]) / times[1]
+    places = np.concatenate([inspection.until({}, times[-1]) for inspection in model.inspections]) / times[1]
     for stride in range(1, _MOST_CELLS // (len(times) - 1) + 1):
         if (np.abs(places * stride - np.rint(places * stride)) <= TIE * places * stride).all():
             return stride
@@ -69,7 +69,7 @@ class InspectedSolver(RenewalSolver):
                     compiler.formula([find.probability], None, {"level": model.level(state)})
                     column = self.layout.spans["counts"].start + model.events.index(find.name)
                     finds.append((inspection, state, heads[min(find.to.states)], column))
-        self._chances_vary = any(own.probability.names & set(model.inputs) for _, own in model.finds)
+        self._chances_vary = any(find.probability.names & set(model.inputs) for _, find in model.finds)
         self._chances, self._calendar = compiler.finish(), self._list_events(np.array(finds, FIND))
 
     def warm_up(self) -> None:
@@ -115,10 +115,12 @@ class InspectedSolver(RenewalSolver):
     ) -> bool:
         march = self._stepper(stays, workspace, stop)
         for row, registers in enumerate(self._chances.registers(rows)):
-            own = Batch(*(column[row : row + 1] for column in batch))
-            if run_stages(MESH | INTEGRATE, self._compiled.structure, stays.meshing, workspace, own, stop)[0]:
+            one_row = Batch(*(column[row : row + 1] for column in batch))
+            if run_stages(
+                MESH | INTEGRATE, self._compiled.structure, stays.meshing, workspace, one_row, stop
+            )[0]:
                 return False
-            march(registers, own)
+            march(registers, one_row)
         return True
 
     def _stepper(self, stays: Stays, workspace: Workspace, stop: Array) -> March:

@@ -1,4 +1,4 @@
-"""The march of `march.py`, broken by inspections at the edges of its cells.
+"""The time-stepping of `march.py`, broken by inspections at the edges of its cells.
 
 An inspection thins what has entered a state so far, and what it finds enters another at that instant.
 As the past changes, curves are read on the way. What a part has added to the tallies is banked when it is
@@ -30,7 +30,7 @@ EVENT = np.dtype(
         ("instant", "i8"),
         ("inspection", "i8"),  # or NOWHERE, if results are read
         ("point", "i8"),  # the output time, or NOWHERE
-        ("column", "i8"),  # of the first state's tooth, or NOWHERE
+        ("column", "i8"),  # of the first state's results at inspections, or NOWHERE
     ]
 )
 INSTANT = np.dtype([("edge", "i8"), ("fine", "f8"), ("coarse", "f8")])
@@ -45,7 +45,7 @@ class Calendar(NamedTuple):
     events: Array
     finds: Array
     state_stride: int
-    """Columns from one state's tooth to the next state's."""
+    """Columns from one state's results at inspections to the next state's."""
 
 
 class Ledger(NamedTuple):
@@ -88,9 +88,11 @@ def allocate_ledger(heads: int, tallies: int, curves: int, instants: int, cells:
 def _join_cells(halves: Channels, table: Array, out: Channels) -> None:
     for row in range(len(table)):
         # Survival is integrated over cells, which are now twice as long.
-        own, unit = halves.moments[row], 0.5 if table[row].occupies else 1.0
+        by_cell, unit = halves.moments[row], 0.5 if table[row].occupies else 1.0
         for cell in range(out.moments.shape[1]):
-            joined = combine(FIRST_HALF, own[2 * cell], 0) + combine(SECOND_HALF, own[2 * cell + 1], 0)
+            joined = combine(FIRST_HALF, by_cell[2 * cell], 0) + combine(
+                SECOND_HALF, by_cell[2 * cell + 1], 0
+            )
             store(out.moments[row, cell], 0, joined * unit)
     for stay in range(len(out.survival)):
         for edge in range(out.survival.shape[1]):
@@ -101,11 +103,11 @@ def _join_cells(halves: Channels, table: Array, out: Channels) -> None:
 def _add_instant(ledger: Ledger, head: int, edge: int, fine: float, coarse: float) -> None:
     count = ledger.counts[head]
     if count and ledger.instants[head, count - 1].edge == edge:
-        own = ledger.instants[head, count - 1]
-        own.fine, own.coarse = own.fine + fine, own.coarse + coarse
+        instant = ledger.instants[head, count - 1]
+        instant.fine, instant.coarse = instant.fine + fine, instant.coarse + coarse
     elif fine != 0:
-        own, ledger.counts[head] = ledger.instants[head, count], count + 1
-        own.edge, own.fine, own.coarse = edge, fine, coarse
+        instant, ledger.counts[head] = ledger.instants[head, count], count + 1
+        instant.edge, instant.fine, instant.coarse = edge, fine, coarse
 
 
 @inlined
@@ -175,9 +177,9 @@ def _weigh(
     """What is _SENT or _HELD at this edge, of the entries from `at` on and of these instants."""
     fine, coarse = respond(ledger.kernels[tally], 3 * kind, z, at, edge)
     for index in range(len(instants)):
-        own = instants[index]
-        share = ledger.by_lag[tally, kind, edge - own.edge]
-        fine, coarse = fine + share * own.fine, coarse + share * own.coarse
+        instant = instants[index]
+        share = ledger.by_lag[tally, kind, edge - instant.edge]
+        fine, coarse = fine + share * instant.fine, coarse + share * instant.coarse
     return fine, coarse
 
 
@@ -213,10 +215,10 @@ def _thin_instants(
     """Returns whether every chance was valid."""
     valid = True
     for index in range(len(instants)):
-        own, out = instants[index], taken[index]
-        chance = chance_at(chances, find, (edge - own.edge) * step) if own.fine != 0 else 0.0
-        out.edge, out.fine, out.coarse = own.edge, own.fine * chance, own.coarse * chance
-        own.fine, own.coarse = own.fine * (1 - chance), own.coarse * (1 - chance)
+        instant, out = instants[index], taken[index]
+        chance = chance_at(chances, find, (edge - instant.edge) * step) if instant.fine != 0 else 0.0
+        out.edge, out.fine, out.coarse = instant.edge, instant.fine * chance, instant.coarse * chance
+        instant.fine, instant.coarse = instant.fine * (1 - chance), instant.coarse * (1 - chance)
         valid &= 0 <= chance <= 1
     return valid
 

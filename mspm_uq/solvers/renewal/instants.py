@@ -37,8 +37,8 @@ def _enter(
 def follow_instants(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) -> None:
     """The room's channels are integrated already."""
     on_grid, step = workspace.channels, workspace.grid.step
-    for own in (workspace.direct.sources, workspace.direct.curves, workspace.direct.totals):
-        own.fill(0)
+    for array in (workspace.direct.sources, workspace.direct.curves, workspace.direct.totals):
+        array.fill(0)
     _follow(stays, graph, workspace, stop)
     # To a continuous flow, a fixed delay is a sojourn like any other.
     for row in on_grid.atoms[:, MASS].nonzero()[0]:
@@ -58,19 +58,19 @@ def _follow(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) 
         while queue and queue[0][1] == head and queue[0][0] <= time * (1 + TIE):
             mass += heapq.heappop(queue)[2]
         rows, cell = graph.head_rows[head], math.floor(time * (1 + TIE))
-        own = Channels(on_grid.moments[rows], on_grid.survival[head : head + 1], on_grid.atoms[rows])
+        stay = Channels(on_grid.moments[rows], on_grid.survival[head : head + 1], on_grid.atoms[rows])
         if time - cell > TIE * time:
             key = (head, round(time - cell, 11))
             if key not in shifted:
                 if len(shifted) > _MOST_OFFSETS:
                     break
                 shifted[key] = stays.integrate_late(
-                    workspace, head, len(own.atoms), (time - cell) * step, stop
+                    workspace, head, len(stay.atoms), (time - cell) * step, stop
                 )
-            own = shifted[key]
+            stay = shifted[key]
         channels, counted_in = graph.channels[rows], graph.counted_in[rows]
-        _enter(channels, counted_in, own.moments, own.survival[0], cell, mass, out)
-        for exit, (delay, share) in enumerate(own.atoms.tolist()):
+        _enter(channels, counted_in, stay.moments, stay.survival[0], cell, mass, out)
+        for exit, (delay, share) in enumerate(stay.atoms.tolist()):
             due = time + delay / step
             if mass * share > 1e-44 and due <= cells * (1 + TIE):
                 for slot, column in enumerate(counted_in[exit]):

@@ -1,4 +1,5 @@
-"""Solves the Markov-renewal equations cell by cell, by a Galerkin method.
+"""Solves the Markov-renewal equations, which are Volterra integral equations, cell by cell in time. The
+method is our own; it is nearest to a discontinuous Galerkin method.
 
 The flow into each phase j obeys e_j = source_j + Σ e_i * q_ij. It is projected on quadratics in each
 cell, and, beside that, on straight lines: their difference estimates the error. A five-vector holds
@@ -112,10 +113,10 @@ def _weigh(moments: Array, weights: Array, w: Array, near: Array) -> int:
     length = min(length + 1, cells)
     carried = splat(0.0)
     for k in range(length):
-        own, carried = combine(SAME, moments[k], 0) + carried, combine(NEXT, moments[k], 0)
-        store(weights, 6 * k, own)
+        lag_weights, carried = combine(SAME, moments[k], 0) + carried, combine(NEXT, moments[k], 0)
+        store(weights, 6 * k, lag_weights)
         if k < WIDTH:
-            scatter(own, w, k, WIDTH)
+            scatter(lag_weights, w, k, WIDTH)
     near[0], near[1], near[2] = w[0], 3 * w[8], 5 * w[16]
     near[3], near[4], near[5] = -w[8], 3 * w[24], 5 * w[32]
     near[6], near[7], near[8] = w[16], -3 * w[32], 5 * w[40]
@@ -140,8 +141,8 @@ def _add_distant(w: Array, z: Array, at: int, lags: int, out: Array) -> None:
         s2 = s2 + z0 * w02 - z1 * w12 + z2 * w22
         s3 = s3 + z3 * w00 + z4 * w01
         s4 = s4 - z3 * w01 + z4 * w11
-    for a, own in enumerate((s0, s1, s2, s3, s4)):
-        store(out[a], 0, own)
+    for a, sums in enumerate((s0, s1, s2, s3, s4)):
+        store(out[a], 0, sums)
 
 
 @inlined
@@ -209,12 +210,12 @@ def _factorise(flows: Array, work: Scratch) -> None:
 
 
 @inlined
-def _take_off(system: Array, x: Array, own: int, other: int) -> None:
+def _take_off(system: Array, x: Array, first: int, other: int) -> None:
     """From one head's unknowns, what another's account for."""
     x0, x1, x2, x3, x4 = x[other], x[other + 1], x[other + 2], x[other + 3], x[other + 4]
-    for i in range(own, own + 3):
+    for i in range(first, first + 3):
         x[i] -= system[i, other] * x0 + system[i, other + 1] * x1 + system[i, other + 2] * x2
-    for i in range(own + 3, own + 5):
+    for i in range(first + 3, first + 5):
         x[i] -= system[i, other + 3] * x3 + system[i, other + 4] * x4
 
 
@@ -226,21 +227,21 @@ def _substitute(system: Array, local: Array, x: Array) -> None:
         for a in range(5):
             x[5 * head + a] = local[head, a]
     for head in range(heads):
-        own = 5 * head
-        for other in range(0, own, 5):
-            _take_off(system, x, own, other)
-        x[own + 1] -= system[own + 1, own] * x[own]
-        x[own + 2] -= system[own + 2, own] * x[own] + system[own + 2, own + 1] * x[own + 1]
-        x[own + 4] -= system[own + 4, own + 3] * x[own + 3]
+        first = 5 * head
+        for other in range(0, first, 5):
+            _take_off(system, x, first, other)
+        x[first + 1] -= system[first + 1, first] * x[first]
+        x[first + 2] -= system[first + 2, first] * x[first] + system[first + 2, first + 1] * x[first + 1]
+        x[first + 4] -= system[first + 4, first + 3] * x[first + 3]
     for head in range(heads - 1, -1, -1):
-        own = 5 * head
-        for other in range(own + 5, len(system), 5):
-            _take_off(system, x, own, other)
+        first = 5 * head
+        for other in range(first + 5, len(system), 5):
+            _take_off(system, x, first, other)
         for a in range(4, -1, -1):
-            row, value = system[own + a], x[own + a]
-            for b in range(own + a + 1, own + (3 if a < 3 else 5)):
+            row, value = system[first + a], x[first + a]
+            for b in range(first + a + 1, first + (3 if a < 3 else 5)):
                 value -= row[b] * x[b]
-            local[head, a] = x[own + a] = value / row[own + a]
+            local[head, a] = x[first + a] = value / row[first + a]
 
 
 @compiled
@@ -253,11 +254,11 @@ def _solve_cell(flows: Array, work: Scratch, x: Array) -> None:
     _substitute(work.system, local, x)
     for phase in range(heads, len(local)):
         response, head, out = work.partial[phase], local[work.owners[phase]], local[phase]
-        own = load(out, 0) + load(response[0], 0) * head[0] + load(response[1], 0) * head[1]
+        first_two = load(out, 0) + load(response[0], 0) * head[0] + load(response[1], 0) * head[1]
         store(
             out,
             0,
-            own
+            first_two
             + load(response[2], 0) * head[2]
             + load(response[3], 0) * head[3]
             + load(response[4], 0) * head[4],
@@ -280,14 +281,24 @@ def advance(equations: Equations, work: Scratch, cell: int) -> None:
     flows, local, place = equations.flows, work.local, WIDTH - 1 - (cell & (WIDTH - 1))
     at = equations.moments.shape[1] - 1 - cell
     for phase in range(len(local)):
-        own, given, far = local[phase], equations.sources[phase, cell], work.distant[phase]
-        own[0], own[1], own[2] = given[0] + far[0, place], given[1] + far[1, place], given[2] + far[2, place]
-        own[3], own[4] = given[0] + far[3, place], given[1] + far[4, place]
+        arriving, given, far = local[phase], equations.sources[phase, cell], work.distant[phase]
+        arriving[0], arriving[1], arriving[2] = (
+            given[0] + far[0, place],
+            given[1] + far[1, place],
+            given[2] + far[2, place],
+        )
+        arriving[3], arriving[4] = given[0] + far[3, place], given[1] + far[4, place]
     _add_recent(flows, equations.by_target, work, at)
     _solve_cell(flows, work, work.unknowns)
     for phase in range(len(local)):
-        own, z = local[phase], work.entries[phase]
-        z[0, at], z[1, at], z[2, at], z[3, at], z[4, at] = own[0], 3 * own[1], 5 * own[2], own[3], 3 * own[4]
+        arriving, z = local[phase], work.entries[phase]
+        z[0, at], z[1, at], z[2, at], z[3, at], z[4, at] = (
+            arriving[0],
+            3 * arriving[1],
+            5 * arriving[2],
+            arriving[3],
+            3 * arriving[4],
+        )
 
 
 @inlined

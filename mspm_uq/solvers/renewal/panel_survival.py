@@ -36,7 +36,7 @@ from mspm_uq.solvers.lowering.state_program import Structure
 from mspm_uq.solvers.renewal.mesh import MOST_LEVELS
 
 EXTREME, SURVIVAL, OVERFLOW = range(3)
-"""Offsets from the number of ways out."""
+"""Offsets from the number of exits."""
 CHUNK = 32
 """Panels that are evaluated together."""
 

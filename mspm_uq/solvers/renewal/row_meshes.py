@@ -44,7 +44,7 @@ _NO_ROOM = allocate_workspace(
     1,
     0,
 )
-"""For meshing alone, which comes before the wiring is known."""
+"""For meshing alone, which comes before the phase graph is known."""
 
 
 class InvalidLevel(Exception):

@@ -143,8 +143,8 @@ class RenewalSolver(RowSolver):
             value[left], error[left] = batch.out[:, VALUE], batch.out[:, ERROR]
             if before is not None or not halved:
                 left, worst = left[batch.worst > 1], float(batch.worst.max())
-                for own in batch.worst[batch.worst > 1].tolist() if not stop[0] else ():
-                    self._require_hope(stays, stride, own)
+                for excess in batch.worst[batch.worst > 1].tolist() if not stop[0] else ():
+                    self._require_hope(stays, stride, excess)
             stride, before = 2 * stride, value[left]
         add_derived(self.layout, self.system, rows, value, error)
         return Solution(value, error, effort)

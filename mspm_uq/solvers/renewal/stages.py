@@ -1,6 +1,6 @@
 """The renewal solver's one kernel. It takes rows through any run of the stages of an attempt.
 
-Rows that are wired alike go through all stages in one call, so threads do not wait for Python. Others
+Rows that are linked alike go through all stages in one call, so threads do not wait for Python. Others
 come back between stages, to be given more levels or to have their fixed delays followed.
 """
 
@@ -39,7 +39,7 @@ class Meshing(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """The memory for one wiring on one grid of time."""
+    """The memory for one phase graph on one grid of time."""
 
     grid: panel_survival.Panels
     channels: Channels
@@ -143,22 +143,29 @@ def _march(workspace: Workspace, batch: Batch, row: int, stop: Array) -> float:
 
 @Kernel
 def run_stages(
-    stages: int, model: Structure, own: Meshing, workspace: Workspace, batch: Batch, stop: Array
+    stages: int, model: Structure, meshing: Meshing, workspace: Workspace, batch: Batch, stop: Array
 ) -> tuple[int, int, int, int, float]:
     """Returns a stage's status, or 0; and the stay at fault, its formula, the level and the sojourn."""
     for row in range(len(batch.registers)):
         r = batch.registers[row]
         if stages & MESH:
-            for index in range(len(own.stays) * (stages != MESH)):
-                own.stays[index].panels = 0  # They are another row's.
+            for index in range(len(meshing.stays) * (stages != MESH)):
+                meshing.stays[index].panels = 0  # They are another row's.
             status, index, formula, level = build_meshes(
-                model, own.hoisted, r, own.stays, own.work, own.edges
+                model, meshing.hoisted, r, meshing.stays, meshing.work, meshing.edges
             )
             if status != mesh.OPEN:
                 return status, index, formula, level, 0.0
         if stages & INTEGRATE:
             status, index, formula, level, sojourn = integrate_stays(
-                model, r, own.stays, own.edges, workspace.grid, own.scratch, workspace.channels, stop
+                model,
+                r,
+                meshing.stays,
+                meshing.edges,
+                workspace.grid,
+                meshing.scratch,
+                workspace.channels,
+                stop,
             )
             if status != exit_moments.FINE:
                 return status, index, formula, level, sojourn

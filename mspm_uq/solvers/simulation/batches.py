@@ -1,4 +1,4 @@
-"""The variance of a total over a history, such as its time in a state, from batches of histories.
+"""The variance of a total over a history, such as its time in a state, by the method of batch means.
 
 Squaring each history's totals would cost more than simulating a short history does.
 """

@@ -36,11 +36,11 @@ def open_ledger(system: System, layout: Layout, rows: Array) -> Ledger:
         np.zeros((len(items), len(system.events)), bool),
         np.zeros(len(layout.labels["time"]), POINT),
     )
-    for own, item in zip(events, items, strict=True):
-        own[list(item.subjects) if item.kind == EVENT else []] = True
+    for event, item in zip(events, items, strict=True):
+        event[list(item.subjects) if item.kind == EVENT else []] = True
     points["time"] = layout.labels["time"]
     return Ledger(
-        np.array([(own.kind, (*own.subjects, -1)[0], 0, 0) for own in items], ITEM),
+        np.array([(item.kind, (*item.subjects, -1)[0], 0, 0) for item in items], ITEM),
         events,
         system.tariff.prices(system.inputs, rows) if system.tariff else np.zeros((len(rows), 1)),
         points,

@@ -1,6 +1,6 @@
 """Simulates state models with inspections, paces, branches, measures or a history.
 
-After every event each way out is drawn afresh, given its clock. Sightings weigh a history: by 0 or 1, or
+After every event each exit is drawn afresh, given its clock. Sightings weigh a history: by 0 or 1, or
 by the density of a known time of entry. Tallies begin after the last, and carry that weight.
 """
 
@@ -89,7 +89,7 @@ class Tallies(NamedTuple):
     """(states + 2 measures, looks + 1): changes from one look to the next; measures, then their squares."""
     sums: Array
     squares: Array
-    own: Array
+    totals: Array
     """These three are (columns,). The last is the current history's."""
     clocks: Array
     history: Array
@@ -105,7 +105,7 @@ def _occupy(h: History, model: Structure, life: Life, out: Tallies, time: float,
         look, high = (middle + 1, high) if life.looks[middle] < time else (look, middle)
     states, measures, left = len(model.states), life.measures[h.member], sign * (life.horizon - h.now)
     out.curves[h.state, look] += sign * h.weight
-    out.own[model.time_in_state + h.state] += left
+    out.totals[model.time_in_state + h.state] += left
     for index in range(len(out.ledger.items) * (sign > 0)):
         item, paid = out.ledger.items[index], max(h.now, life.begins)
         if item.kind == costs.STATE or item.kind == costs.MEASURE:
@@ -119,21 +119,21 @@ def _occupy(h: History, model: Structure, life: Life, out: Tallies, time: float,
         value = measures[index, h.state]
         out.curves[states + index, look] += sign * h.weight * value
         out.curves[states + len(measures) + index, look] += sign * h.weight * value * value
-        out.own[model.average_measures + index] += left * value / (life.horizon - life.begins)
+        out.totals[model.average_measures + index] += left * value / (life.horizon - life.begins)
 
 
 @compiled
 def _pass_time(h: History, model: Structure, paces: Paces, out: Tallies, until: float) -> None:
     here = model.states[h.state]
-    for own in range(here.last - here.first):
-        clock = out.clocks[own]
+    for exit_offset in range(here.last - here.first):
+        clock = out.clocks[exit_offset]
         clock.reading += gain(paces, clock.table, clock.speed, h.now, until)
     h.now, h.sojourn = until, h.sojourn + until - h.now
 
 
 @compiled
 def _draw_next(h: History, model: Structure, life: Life, paces: Paces, out: Tallies) -> None:
-    """Of ways that tie, the first wins."""
+    """Of exits that tie, the first wins."""
     here, r, end = model.states[h.state], life.registers[h.member], life.horizon * (1 + TIE)
     r[SHOCKS], h.due, h.winner, h.valid = h.shocks, math.inf, NONE, True
     for index in range(here.first, here.last):
@@ -152,8 +152,8 @@ def _draw_next(h: History, model: Structure, life: Life, paces: Paces, out: Tall
 @compiled
 def _restart(h: History, out: Tallies) -> None:
     h.sojourn = 0.0
-    for own in range(len(out.clocks)):
-        out.clocks[own].reading = 0.0
+    for exit_offset in range(len(out.clocks)):
+        out.clocks[exit_offset].reading = 0.0
 
 
 @compiled
@@ -169,7 +169,7 @@ def _enter(h: History, life: Life, out: Tallies, state: int) -> None:
 def _take(
     h: History, model: Structure, life: Life, paces: Paces, out: Tallies, index: int, time: float
 ) -> None:
-    """One way fires. `time` places it among the looks."""
+    """One exit fires. `time` places it among the looks."""
     exit, r = model.exits[index], life.registers[h.member]
     at, u = exit.first_branch, 0.0
     if exit.last_branch - at > 1:
@@ -180,7 +180,7 @@ def _take(
     if h.tallying:
         for slot in range(3):
             if branch.columns[slot] != NONE:
-                out.own[branch.columns[slot]] += 1
+                out.totals[branch.columns[slot]] += 1
         if exit.kind == EXTREME and model.states[branch.target].failed:
             out.sums[model.extreme_by_count + min(h.all_shocks, SHOCK_BINS - 1)] += h.weight
         if len(out.ledger.items) and exit.event != NONE:
@@ -263,10 +263,10 @@ def _force_entry(h: History, model: Structure, life: Life, paces: Paces, out: Ta
             pace = model.formulas[exit.pace]
             hazard *= scale_of(model.code, pace, r) * shape_at(model.code, pace, r, h.now * (1 - TIE), 0.0)
         for at in range(exit.first_branch, exit.last_branch * (exit.kind != CUMULATIVE)):
-            own = hazard * r[model.branches[at].share] * weights[model.branches[at].target]
+            flow = hazard * r[model.branches[at].share] * weights[model.branches[at].target]
             h.rng, u = uniform(h.rng)
-            density += own
-            chosen = model.branches[at].target if u * density < own else chosen
+            density += flow
+            chosen = model.branches[at].target if u * density < flow else chosen
     h.weight *= density
     _enter(h, life, out, chosen)
     _draw_next(h, model, life, paces, out)
@@ -333,8 +333,8 @@ def simulate_lives(
             out.sums[model.shocks_per_history + min(h.all_shocks, SHOCK_BINS - 1)] += h.weight
         if h.tallying and len(out.ledger.items):
             settle(out.ledger, out.sums, out.squares, h.weight)
-        for column in range(model.time_in_state, len(out.own) * h.tallying):
-            own, out.own[column] = out.own[column], 0.0
-            out.sums[column] += h.weight * own
-            out.squares[column] += h.weight * own * own
+        for column in range(model.time_in_state, len(out.totals) * h.tallying):
+            total, out.totals[column] = out.totals[column], 0.0
+            out.sums[column] += h.weight * total
+            out.squares[column] += h.weight * total * total
     return DONE, events

@@ -109,14 +109,14 @@ class LifeSimulator(Solver):
             len(self._times),
         )
         by_state, by_measure, squared = np.split(curves, [states, states + len(model.measures)])
-        for tallies, section, own in (
+        for tallies, section, by_time in (
             (out.sums, "states", np.maximum(by_state, 0)),
             (out.sums, "measures", by_measure),
             (out.squares, "measures", squared),
         ):
-            layout.view(tallies, section)[:] = own[:, :points]
+            layout.view(tallies, section)[:] = by_time[:, :points]
             if model.inspection_times:
-                layout.view(tallies, f"teeth_{section}")[:] = own[:, points:].reshape(
+                layout.view(tallies, f"teeth_{section}")[:] = by_time[:, points:].reshape(
                     layout.shape(f"teeth_{section}")
                 )
         add_failure(layout, model, out.sums)
@@ -136,7 +136,7 @@ class LifeSimulator(Solver):
             line.steps[np.isin(line.steps["kind"], [INSPECT, ENTER, SEE])],
             np.argsort(looks, kind="stable"),
         )
-        for step in (own for own in steps if own["kind"] == ENTER):
+        for step in (step for step in steps if step["kind"] == ENTER):
             step["row"] = self._is_instant(step, steps, line.weights[step["subject"]])
         starts = np.array([shares_of(model, model.start, member) for member in pool])
         registers, measures = self._program.registers(pool), model.measure_values(pool)
@@ -154,12 +154,12 @@ class LifeSimulator(Solver):
 
     def _tallies(self, looks: int, pool: Array) -> kernel.Tallies:
         states, model = self._structure.states, self.system
-        sums, squares, own = np.zeros((3, self.layout.width))
+        sums, squares, totals = np.zeros((3, self.layout.width))
         return kernel.Tallies(
             np.zeros((len(states) + 2 * len(model.measures), looks + 1)),
             sums,
             squares,
-            own,
+            totals,
             clocks=np.zeros((states["last"] - states["first"]).max(), kernel.CLOCK),
             history=np.zeros(1, kernel.HISTORY),
             ledger=open_ledger(model, self.layout, pool),

@@ -1,4 +1,5 @@
-"""Simulates histories of a stochastic Petri net.
+"""Simulates histories of a stochastic Petri net, event by event, with a dependency graph as in the next
+reaction method (Gibson and Bruck, 2000).
 
 A firing changes the marking in one step, and then refreshes only the transitions that read a changed
 place. A clock whose hazard depends on the marking is drawn again, given the time that it has run.

@@ -145,7 +145,7 @@ class NetProgram:
 def compile_net(net: PetriNet, servers: int, *, tabled: bool = False) -> NetProgram:
     """`servers` is how many nodes a transition with several gets."""
     builder = _Builder(net, servers)
-    return builder.finish([builder.as_pace(own) for own in net.transitions] if tabled else [])
+    return builder.finish([builder.as_pace(transition) for transition in net.transitions] if tabled else [])
 
 
 class _Builder:
@@ -153,10 +153,12 @@ class _Builder:
         self.net, self.compiler = net, Compiler(net.inputs, net.symbols)
         self.first_place = FIRST_INPUT + len(net.inputs)
         self.place = {name: index for index, name in enumerate(net.symbols)}
-        served = [index for index, own in enumerate(net.transitions) if own.servers]
+        served = [index for index, transition in enumerate(net.transitions) if transition.servers]
         self.nodes = np.zeros(len(net.transitions) + servers * len(served) + 1, NODE)
         self.curved = [
-            i for i, own in enumerate(net.measures.values()) if net.tallied and not is_linear(own, self.place)
+            i
+            for i, measure in enumerate(net.measures.values())
+            if net.tallied and not is_linear(measure, self.place)
         ]
         read = set[str]().union(*(list(net.measures.values())[index].names for index in self.curved))
         self.watched = {self.place[name] for name in read & self.place.keys()}
@@ -192,26 +194,26 @@ class _Builder:
         start["last_affected"], start["may_fail"], start["kind"] = len(self.affected), net.can_fail, IMMEDIATE
 
     def _add_arcs(self, places: list[int], low: Arcs, high: Arcs, default: float) -> int:
-        for own in places:
-            limits = low.get(own, constant(0)), high.get(own, constant(default))
+        for place in places:
+            limits = low.get(place, constant(0)), high.get(place, constant(default))
             first, second = map(self.compiler.register, limits)
-            self.arcs.append((self.first_place + own, first, second, 0, 0))
+            self.arcs.append((self.first_place + place, first, second, 0, 0))
         return len(self.arcs)
 
     def _link(self, index: int, transition: NetTransition) -> None:
         """Its arcs, and the transitions that its firing affects."""
         node, inputs, outputs = self.nodes[index], transition.inputs, transition.outputs
         tested = sorted({*inputs, *transition.inhibitors})
-        changed = [own for own in sorted({*inputs, *outputs}) if inputs.get(own) != outputs.get(own)]
+        changed = [place for place in sorted({*inputs, *outputs}) if inputs.get(place) != outputs.get(place)]
         node["tests"], node["first_affected"] = len(self.arcs), len(self.affected)
         node["changes"] = self._add_arcs(tested, inputs, transition.inhibitors, np.inf)
         node["end"] = self._add_arcs(changed, inputs, outputs, 0)
         own_clock = set() if transition.timing.memoryless else {index}
-        self.affected += sorted(own_clock.union(*(self.readers[own] for own in changed)))
+        self.affected += sorted(own_clock.union(*(self.readers[place] for place in changed)))
         node["last_affected"], node["watched"] = len(self.affected), not self.watched.isdisjoint(changed)
         node["watched"] |= bool(self.net.tariff)
         node["timer"] = self.first_place + next(iter(inputs), 0)
-        places = [self.first_place + own for own in sorted(inputs)]
+        places = [self.first_place + place for place in sorted(inputs)]
         node["place_1"], node["place_2"], node["place_3"], *_ = [*places, ONE, ONE, ONE]
 
     def _classify(self, node: Any, transition: NetTransition) -> None:
@@ -237,7 +239,11 @@ class _Builder:
         if node["kind"] == MEMORYLESS and node["direct"] and (product := as_product(transition, self.place)):
             coefficient, places = product
             node["kind"], node["coefficient"] = SIMPLE, self.compiler.register(coefficient)
-            node["factor_1"], node["factor_2"], *_ = [*(self.first_place + own for own in places), ONE, ONE]
+            node["factor_1"], node["factor_2"], *_ = [
+                *(self.first_place + place for place in places),
+                ONE,
+                ONE,
+            ]
 
     def _plant(self, members: list[int]) -> tuple[int, Array]:
         """Gives each of these transitions a leaf of one tree."""
@@ -248,7 +254,7 @@ class _Builder:
     def as_pace(self, transition: NetTransition) -> int:
         timing = transition.timing
         parts = list(timing.multipliers.values())
-        clocks = CLOCK_NAMES & frozenset().union(*(own.names for own in parts))
+        clocks = CLOCK_NAMES & frozenset().union(*(part.names for part in parts))
         if transition.immediate or timing.law or len(clocks) != 1:
             return STEADY
         if timing.pace and "age" in clocks:

@@ -16,13 +16,13 @@ def may_become_true(condition: Expression, transition: NetTransition, place: dic
     """False only if firing cannot make the condition hold, as a repair cannot make `up < 2`."""
 
     def leaf(term: float | str) -> Trend:
-        own = place.get(term, -1) if isinstance(term, str) else -1
-        taken, given = transition.inputs.get(own), transition.outputs.get(own)
+        position = place.get(term, -1) if isinstance(term, str) else -1
+        taken, given = transition.inputs.get(position), transition.outputs.get(position)
         exits = [exit for exit, arc in ((-1, taken), (1, given)) if arc is not None and taken != given]
         return frozenset(exits), False
 
     def apply(name: str, operands: list[Trend]) -> Trend:
-        exits = [own for own, _ in operands]
+        exits = [degree for degree, _ in operands]
         logical = name in ("and", "or", "not") and all(boolean for _, boolean in operands)
         compares = name in ("<", "<=", ">", ">=")
         if name in ("-", ">", ">=", "<", "<=", "not"):

@@ -37,7 +37,7 @@ PHASE = np.dtype(
         ("rate", "f8"),  # the sum of the constant rates
         ("most_extreme", "f8"),
         ("next", "i4"),  # the phase after one more shock
-        ("start", "i4"),  # its ways out: the time-varying ones, and from `middle` the constant ones
+        ("start", "i4"),  # its exits: the time-varying ones, and from `middle` the constant ones
         ("middle", "i4"),
         ("stop", "i4"),
     ]
@@ -74,7 +74,7 @@ class Cache(NamedTuple):
     chains: Array
     """(pool * states, 2): the first and the last prepared phase of each state."""
     used: Array
-    """How many phases, ways and pieces are taken, and the most ways out of one state."""
+    """How many phases, exits and pieces are taken, and the most exits of one state."""
 
 
 def allocate_cache(compiled: StateProgram, pool: int) -> Cache:
@@ -135,8 +135,8 @@ def prepare_phase(
     """Returns the phase's index, or -1 - the index of an invalid formula."""
     here, used = model.states[state], cache.used
     fits = used[_PHASES] < len(cache.phases) and used[_EXITS] + used[_WIDEST] <= len(cache.exits)
-    own, position = (used[_PHASES], used[_EXITS]) if fits else (SPARE, 0)
-    phase = cache.phases[own]
+    phase_index, position = (used[_PHASES], used[_EXITS]) if fits else (SPARE, 0)
+    phase = cache.phases[phase_index]
     r[SHOCKS] = shocks
     rate = reach = shock_rate = 0.0
     phase.start = position
@@ -179,12 +179,12 @@ def prepare_phase(
     phase.varying = -math.expm1(-reach) if reach < 0.5 else ALWAYS
     phase.ordinary = 1 - (1 - phase.varying) * harmless if reach < 0.5 and harmless > 0 else ALWAYS
     phase.stretch = 1 / (1 - phase.ordinary)
-    phase.next = UNPREPARED if here.counts_shocks else own
+    phase.next = UNPREPARED if here.counts_shocks else phase_index
     if fits:
         chain = cache.chains[member * len(model.states) + state]
         if shocks == 0:
-            chain[FIRST_PHASE] = own
+            chain[FIRST_PHASE] = phase_index
         else:
-            cache.phases[chain[_LAST_PHASE]].next = own
-        chain[_LAST_PHASE], used[_PHASES], used[_EXITS] = own, own + 1, position
-    return own
+            cache.phases[chain[_LAST_PHASE]].next = phase_index
+        chain[_LAST_PHASE], used[_PHASES], used[_EXITS] = phase_index, phase_index + 1, position
+    return phase_index

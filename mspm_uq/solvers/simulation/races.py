@@ -1,4 +1,5 @@
-"""The net simulator's inner loops, for runs of plain transitions: Gillespie's direct method.
+"""The net simulator's inner loops, for runs of constant-rate transitions: the direct method (Gillespie,
+1976).
 
 A small net, of up to eight places and eight such transitions, is held whole in vector registers: the
 marking, and for each transition the tokens that its rate reads. A firing adds a row of a table to them.
@@ -125,26 +126,26 @@ def race_small(
     room: int,
 ) -> Race:
     """As `race`."""
-    table, own, start = flat(work.table), work.table[0], now
+    table, first_row, start = flat(work.table), work.table[0], now
     for leaf in range(net.leaves):
         node = work.nodes[net.owners[leaf]]
-        own[_FACTOR_1 + leaf], own[_FACTOR_2 + leaf] = r[node.factor_1], r[node.factor_2]
-        own[_SPARE_1 + leaf] = r[node.place_1] - node.need_1 + 1
-        own[_SPARE_2 + leaf] = r[node.place_2] - node.need_2 + 1
-        own[_SPARE_3 + leaf] = r[node.place_3] - node.need_3 + 1
+        first_row[_FACTOR_1 + leaf], first_row[_FACTOR_2 + leaf] = r[node.factor_1], r[node.factor_2]
+        first_row[_SPARE_1 + leaf] = r[node.place_1] - node.need_1 + 1
+        first_row[_SPARE_2 + leaf] = r[node.place_2] - node.need_2 + 1
+        first_row[_SPARE_3 + leaf] = r[node.place_3] - node.need_3 + 1
     for place in range(len(net.initial)):
-        own[place] = r[net.first_place + place]
-        work.marked[net.first_place + place] -= (horizon - start) * min(own[place], 1.0)
+        first_row[place] = r[net.first_place + place]
+        work.marked[net.first_place + place] -= (horizon - start) * min(first_row[place], 1.0)
     marking, first, second, weight = (
-        load(own, _MARKING),
-        load(own, _FACTOR_1),
-        load(own, _FACTOR_2),
-        load(own, _WEIGHT),
+        load(first_row, _MARKING),
+        load(first_row, _FACTOR_1),
+        load(first_row, _FACTOR_2),
+        load(first_row, _WEIGHT),
     )
     spare_1, spare_2, spare_3, marked = (
-        load(own, _SPARE_1),
-        load(own, _SPARE_2),
-        load(own, _SPARE_3),
+        load(first_row, _SPARE_1),
+        load(first_row, _SPARE_2),
+        load(first_row, _SPARE_3),
         splat(0.0),
     )
     while True:
@@ -180,8 +181,10 @@ def race_small(
             spare_2 + load(row, _SPARE_2),
             spare_3 + load(row, _SPARE_3),
         )
-    store(own, _MARKING, marking)
+    store(first_row, _MARKING, marking)
     for place in range(len(net.initial)):
-        r[net.first_place + place] = own[place]
-        work.marked[net.first_place + place] += lane(marked, place) + (horizon - now) * min(own[place], 1.0)
+        r[net.first_place + place] = first_row[place]
+        work.marked[net.first_place + place] += lane(marked, place) + (horizon - now) * min(
+            first_row[place], 1.0
+        )
     return rng, now, now + wait, net.owners[leaf & 7], room

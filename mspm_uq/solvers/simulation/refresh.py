@@ -52,7 +52,8 @@ def enabling(net: Structure, arcs: Array, r: Array, node: Any) -> float:
 
 @compiled
 def _is_enabled(net: Structure, work: Working, r: Array, node: Any) -> bool:
-    if math.isnan(value := enabling(net, work.arcs, r, node)):
+    value = enabling(net, work.arcs, r, node)
+    if math.isnan(value):
         work.sizes[DOUBTED] = node.guard + 1
     return value != 0
 

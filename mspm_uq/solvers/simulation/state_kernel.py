@@ -162,7 +162,7 @@ def _ordinary_shocks(h: History, phases: Array, end: float, carried: float) -> N
 def _race_varying(
     h: History, model: Structure, cache: Cache, r: Array, wait: float, end: float
 ) -> tuple[float, int, bool]:
-    """The time-varying hazards against `wait`. Returns the least wait, its way, and whether it is valid.
+    """The time-varying hazards against `wait`. Returns the least wait, its exit, and whether it is valid.
 
     Their reaches are laid end to end under one exponential draw. By lack of memory, what is left of the
     draw past one reach is a fresh draw for the next.
@@ -182,14 +182,17 @@ def _race_varying(
             draw -= exit.reach
             continue
         if (exit.power > 0) & (h.sojourn == 0):
-            own, own_valid = exit.span * (math.sqrt(draw) if exit.power == 0.5 else draw**exit.power), True
+            exit_wait, exit_valid = (
+                exit.span * (math.sqrt(draw) if exit.power == 0.5 else draw**exit.power),
+                True,
+            )
         else:
             limit = min(wait, end - h.now)
-            h.rng, own, own_valid = _fire(
+            h.rng, exit_wait, exit_valid = _fire(
                 model, cache.pieces, r, exit, h.shocks, h.sojourn, h.now, limit, draw, h.rng
             )
-        if own < wait * (1 - TIE):
-            wait, winner, valid = own, index, own_valid
+        if exit_wait < wait * (1 - TIE):
+            wait, winner, valid = exit_wait, index, exit_valid
         draw = -1.0
     return wait, winner, valid
 

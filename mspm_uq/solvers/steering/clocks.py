@@ -47,7 +47,7 @@ RUN = np.dtype(
         ],  # offsets in the vector
         *[(name, "i8") for name in ("phased", "phase_1", "phase_2", "state", "bin", "last_edge", "depth")],
         *[(name, "f8") for name in ("horizon", "then", "share")],
-        ("exploring", "i8"),  # a pilot that gives every way out of this state a fair chance
+        ("exploring", "i8"),  # a pilot that gives every exit of this state a fair chance
         ("patient", "i8"),  # a pilot that is not hurried out of a state, and so sees its later hazards
     ]
 )
@@ -165,10 +165,10 @@ def hazard(net: Structure, walk: Walk, index: int, clock: int, age: float) -> fl
     """Of a transition that is ADDED_TO, at an age from now on. An invalid one counts as 0."""
     move, formula, r, h = walk.moves[index], net.formulas[index], walk.registers, walk.history
     reading = h[walk.run[0].readings + clock] + gain(walk.paces, move.pace_table, move.speed, h[NOW], age)
-    own = scale_of(net.code, formula, r) * shape_at(net.code, formula, r, reading, age)
-    own *= pace_at(walk.paces, move.pace_table, move.speed, age)
-    own *= hazard_at(law_of(formula, r), reading) if formula.family != NO_LAW else 1.0
-    return min(own, 1e300) if own > 0 else 0.0
+    value = scale_of(net.code, formula, r) * shape_at(net.code, formula, r, reading, age)
+    value *= pace_at(walk.paces, move.pace_table, move.speed, age)
+    value *= hazard_at(law_of(formula, r), reading) if formula.family != NO_LAW else 1.0
+    return min(value, 1e300) if value > 0 else 0.0
 
 
 @compiled

@@ -1,4 +1,5 @@
-"""The stand-in: the states that pilots have met, the flows between them, and each one's chance of failing.
+"""The importance function: a Markov surrogate of the states that pilot histories have met, and each one's
+chance of failing.
 
 A state is a marking, with the phases of up to two clocks: fixed delays, or else the youngest with a memory.
 It has an edge for each transition that is enabled, and then one for each of those clocks' next phase.
@@ -21,13 +22,13 @@ UNKNOWN, FAILED = -1, -2
 PHASE = -1
 """In place of a transition."""
 LEAST_TILT = 0.02
-"""No hazard is multiplied by less, so a path that the stand-in undervalues is still drawn."""
+"""No hazard is multiplied by less, so a path that the surrogate undervalues is still drawn."""
 KNOWN = 6
 """A state with fewer visits is still to be explored."""
 _FAILING, _LEAVING = range(2)
-"""Of `Guide.values`."""
+"""Of `Surrogate.values`."""
 TILT, _EDGES = range(2)
-"""Of `Guide.usual`."""
+"""Of `Surrogate.usual`."""
 _MOST_STATES, _MOST_EDGES = 2**15, 2**18
 STATE = np.dtype([("key", "u8"), ("first", "i8"), ("last", "i8"), ("vanishing", "i8"), ("visits", "i8")])
 EDGE = np.dtype([("transition", "i8"), ("next", "i8"), ("counted", "i8")])
@@ -83,17 +84,17 @@ def slot_of(surrogate: Surrogate, key: Any) -> int:
 
 @compiled
 def importance(surrogate: Surrogate, state: int, bin_: int) -> float:
-    """What a history there is worth steering by. It is never nothing, as the stand-in may be wrong."""
-    own, start = surrogate.values[state, bin_], surrogate.values[0, bin_]
-    return max(own[_FAILING] + own[_LEAVING], 1e-3 * (start[_FAILING] + start[_LEAVING]), 1e-300)
+    """What a history there is worth steering by. It is never nothing, as the surrogate may be wrong."""
+    here, start = surrogate.values[state, bin_], surrogate.values[0, bin_]
+    return max(here[_FAILING] + here[_LEAVING], 1e-3 * (start[_FAILING] + start[_LEAVING]), 1e-300)
 
 
 @compiled
 def _set_rates(surrogate: Surrogate) -> None:
     """Each bin borrows from the others, the nearer the more. What earlier pilots saw then counts for half."""
     for state in range(surrogate.use[0].states):
-        own, exposure = surrogate.states[state], surrogate.exposure[state]
-        for edge in range(own.first, own.last):
+        record, exposure = surrogate.states[state], surrogate.exposure[state]
+        for edge in range(record.first, record.last):
             flows, borrowed = surrogate.flows[edge], 0.9 if surrogate.edges[edge].counted else 0.1
             for bin_ in range(BINS):
                 flow, time, share = flows[bin_], exposure[bin_] + 1e-300, 1.0
@@ -115,10 +116,10 @@ def _sweep(surrogate: Surrogate, bin_: int, per_bin: float, hope: float, backwar
     count, change = surrogate.use[0].states, 0.0
     for at in range(count):
         state = count - 1 - at if backward else at
-        own, values = surrogate.states[state], surrogate.values[state]
-        rate = 1e-300 if own.vanishing else per_bin
+        record, values = surrogate.states[state], surrogate.values[state]
+        rate = 1e-300 if record.vanishing else per_bin
         failing, leaving = rate * values[bin_ + 1, _FAILING], rate * values[bin_ + 1, _LEAVING]
-        for index in range(own.first, own.last):
+        for index in range(record.first, record.last):
             edge, flow = surrogate.edges[index], surrogate.tilts[index, bin_]
             if edge.next == FAILED:
                 failing += flow
@@ -129,7 +130,7 @@ def _sweep(surrogate: Surrogate, bin_: int, per_bin: float, hope: float, backwar
                 failing += flow * surrogate.values[edge.next, bin_, _FAILING]
                 leaving += flow * surrogate.values[edge.next, bin_, _LEAVING]
             rate += flow * (edge.next != state)
-        if own.visits < KNOWN and not hope:
+        if record.visits < KNOWN and not hope:
             leaving = rate - failing
         before = values[bin_, _FAILING] + values[bin_, _LEAVING]
         values[bin_, _FAILING], values[bin_, _LEAVING] = failing / rate, leaving / rate

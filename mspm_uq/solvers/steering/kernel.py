@@ -31,7 +31,7 @@ from mspm_uq.solvers.steering.importance import BINS, FAILED, PHASE, UNKNOWN, Su
 from mspm_uq.solvers.steering.stepping import choose_immediate, pass_stretch, phase_of
 
 _SPLIT, _THIN, _REVIVED = 3.0, 0.05, 0.25
-"""Of weight × promise, over its value at the start: where a history is split, where it may be dropped, and
+"""Of weight × importance, over its value at the start: where a history is split, where it may be dropped, and
 what it then has if it is not.
 """
 _MOST_COPIES, _MOST_SPLITS = 16, 2000
@@ -87,15 +87,15 @@ def _locate(net: Structure, walk: Walk, surrogate: Surrogate, top: int) -> None:
     room = use.states < len(surrogate.states) and use.edges + count + 2 <= len(surrogate.edges)
     fresh = run.state == UNKNOWN and run.learning != 0 and room
     if fresh:
-        own, run.state, surrogate.slots[slot] = surrogate.states[use.states], use.states, use.states + 1
-        own.key, own.first, own.last, own.vanishing = (
+        record, run.state, surrogate.slots[slot] = surrogate.states[use.states], use.states, use.states + 1
+        record.key, record.first, record.last, record.vanishing = (
             key,
             use.edges,
             use.edges + count + run.phased,
             top != _TIMELESS,
         )
-        use.states, use.edges = use.states + 1, own.last
-        for edge in range(own.first, own.last):
+        use.states, use.edges = use.states + 1, record.last
+        for edge in range(record.first, record.last):
             surrogate.edges[edge].transition, surrogate.edges[edge].next, surrogate.edges[edge].counted = (
                 PHASE,
                 UNKNOWN,
@@ -132,7 +132,7 @@ def _log_failure(net: Structure, walk: Walk, out: FailureLog) -> None:
 
 @compiled
 def _window(net: Structure, walk: Walk, surrogate: Surrogate, may_split: bool) -> int:
-    """Keeps weight × promise near its first value. Returns how many histories this one has become."""
+    """Keeps weight × importance near its first value. Returns how many histories this one has become."""
     run, h = walk.run[0], walk.history
     ratio = h[WEIGHT] * h[IMPORTANCE] / importance(surrogate, int64(0), int64(0))
     if ratio < _THIN:

@@ -69,7 +69,8 @@ class SteeredSimulator(Solver):
         self._compiled = compile_net(net, 16, tabled=True)
         names = self.layout.labels["cause"]
         self._causes = [
-            names.index(causes[own.name]) if own.name in causes else -1 for own in net.transitions
+            names.index(causes[transition.name]) if transition.name in causes else -1
+            for transition in net.transitions
         ]
         self._tallies = FailureTallies(system, net, self.layout, causes)
         self._inputs = [system.inputs.index(name) for name in net.inputs]
@@ -92,8 +93,8 @@ class SteeredSimulator(Solver):
             while True:
                 compiled = self._compiled
                 try:
-                    own = self._solve_row(compiled, work.take(slice(row, row + 1)), stop)
-                    return own.value[0], own.spread[0], own.effort
+                    solution = self._solve_row(compiled, work.take(slice(row, row + 1)), stop)
+                    return solution.value[0], solution.spread[0], solution.effort
                 except _ShortOfServers:
                     servers = 4 * int(compiled.nodes["most_servers"].max())
                     self._compiled = compile_net(self._net, servers, tabled=True)

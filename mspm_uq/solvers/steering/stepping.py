@@ -68,7 +68,7 @@ def _is_known(walk: Walk, surrogate: Surrogate) -> bool:
 def _explores(walk: Walk, surrogate: Surrogate) -> bool:
     """A patient pilot also explores before a phase that is unseen, or from which failure is far likelier.
 
-    No tilt of a firing leads there, so the stand-in would otherwise forget the way.
+    No tilt of a firing leads there, so the surrogate would otherwise forget the way.
     """
     run = walk.run[0]
     if not _is_known(walk, surrogate):
@@ -81,7 +81,7 @@ def _explores(walk: Walk, surrogate: Surrogate) -> bool:
 
 @compiled
 def _tilt(walk: Walk, surrogate: Surrogate, index: int, balanced: float) -> float:
-    """A pilot that explores takes `balanced`, which gives every way out a fair chance."""
+    """A pilot that explores takes `balanced`, which gives every exit a fair chance."""
     run = walk.run[0]
     if run.exploring:
         return balanced
@@ -172,8 +172,8 @@ def _gauge_hazards(net: Structure, walk: Walk) -> None:
         for index in range(len(walk.moves)):
             move = walk.moves[index]
             if move.edge >= 0 and move.mode != AS_IT_IS:
-                own = accrued(net, walk, index, move.first_clock, run.then)
-                total, move.added = total + own, own / length * (move.mode == ADDED_TO)
+                hazard = accrued(net, walk, index, move.first_clock, run.then)
+                total, move.added = total + hazard, hazard / length * (move.mode == ADDED_TO)
         if run.exploring or not total > 2 or length < 1e-9 * run.then:
             break
         run.then, run.winner, run.clock = h[NOW] + length / 4, NOTHING, -1
@@ -256,7 +256,7 @@ def _draw_tilted(net: Structure, walk: Walk) -> None:
 
 @compiled
 def _pass_time(net: Structure, walk: Walk, surrogate: Surrogate) -> None:
-    """Moves the clocks and the weight to the stretch's end, and teaches the guide."""
+    """Moves the clocks and the weight to the stretch's end, and teaches the surrogate."""
     run, h, exponent = walk.run[0], walk.history, 0.0
     for index in range(len(walk.moves)):
         move = walk.moves[index]
@@ -264,8 +264,8 @@ def _pass_time(net: Structure, walk: Walk, surrogate: Surrogate) -> None:
         for clock in range(move.first_clock, move.first_clock + int64(h[run.busy + index])):
             if move.mode > (AS_IT_IS if run.learning else ADDED_TO) and (run.then > h[NOW] or run.share > 0):
                 ended = clock == run.clock and run.share >= 0 and move.mode != ADDED_TO
-                own = run.share if ended else accrued(net, walk, index, clock, run.then)
-                move.accrued += min(own, 1e4) if own > 0 else 0.0
+                hazard = run.share if ended else accrued(net, walk, index, clock, run.then)
+                move.accrued += min(hazard, 1e4) if hazard > 0 else 0.0
             h[run.readings + clock] += gain(walk.paces, move.pace_table, move.speed, h[NOW], run.then)
         if move.mode == ADDED_TO:
             exponent += move.added * h[run.busy + index] * (run.then - h[NOW])
@@ -294,8 +294,8 @@ def _pass_time(net: Structure, walk: Walk, surrogate: Surrogate) -> None:
 def _damp(walk: Walk, length: float) -> None:
     """After a stretch with no firing.
 
-    Ideal tilts move hazard from some ways out to others, and add little in all. Where a hazard has grown
-    far past the stand-in's, its tilt would let no history get any further, and so is taken back.
+    Ideal tilts move hazard from some exits to others, and add little in all. Where a hazard has grown
+    far past the surrogate's, its tilt would let no history get any further, and so is taken back.
     """
     run, h, true, raised = walk.run[0], walk.history, 0.0, 0.0
     for index in range(len(walk.moves)):
@@ -314,8 +314,8 @@ def _odds_of_winner(net: Structure, walk: Walk) -> float:
     """Its true hazard over that which it was drawn with."""
     run, move = walk.run[0], walk.moves[max(walk.run[0].winner, 0)]
     if run.winner >= 0 and move.added > 0:
-        own = clocks.hazard(net, walk, run.winner, run.clock, run.then)
-        return own / (own + move.added)
+        true_hazard = clocks.hazard(net, walk, run.winner, run.clock, run.then)
+        return true_hazard / (true_hazard + move.added)
     return 1 / move.tilt if run.winner >= 0 and run.share >= 0 else 1.0
 
 
