@@ -4,7 +4,7 @@ import argparse
 import importlib
 import os
 
-GROUPS = ["simulator", "startup", "renewal", "networks", "sobol", "nets", "scaling"]
+GROUPS = ["simulator", "extras", "startup", "renewal", "networks", "sobol", "nets", "scaling"]
 GROUPS += ["life", "records", "search", "rare", "chaos", "markov"]
 
 if __name__ == "__main__":

@@ -14,7 +14,6 @@ if __name__ == "__main__":
         [paced],
         [plain.to_net(), plain.to_net().replace({"run.rare": True})],
         [plain, inspected],
-        [paced.replace(SIMULATE)],
         [plain.replace(SIMULATE)],
         [plain.replace({"run.solver": "enrichment", "run.step": 0.5})],
     ]

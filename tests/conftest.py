@@ -35,6 +35,6 @@ def pytest_configure(config):
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
             list(
                 pool.map(
-                    lambda part: subprocess.run([sys.executable, script, str(part)], check=True), range(6)
+                    lambda part: subprocess.run([sys.executable, script, str(part)], check=True), range(5)
                 )
             )

@@ -167,7 +167,7 @@ class Solver(ABC):
     """Its name in the table of engines, and what ruled out the one before it there."""
     falls_back = False
     fallback: tuple[Callable[[], Any], tuple[Any, ...]]
-    """If it does: what loads the next engine, which takes the rows that this one cannot; and its
+    """If it does: what loads the most general engine, which takes the rows that this one cannot; and its
     arguments.
     """
     simulates = False

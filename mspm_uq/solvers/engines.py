@@ -41,24 +41,23 @@ _BARE = "STATES TIME_LAW FIXED_DELAY AGE DENSE_CURVE SHOCKS SHOCKED_LAW UNTALLIE
 ENGINES = [
     _engine("markov-chain", "renewal", "markov.chain_solvers.StateChainSolver", f"{_MARKOV} UNTALLIED"),
     _engine(
-        "renewal-equations", "renewal", "renewal.solver.RenewalSolver", f"STATES {_LAWS} SHOCKS UNTALLIED"
+        "renewal-equations", "renewal", "renewal.solver.RenewalSolver", f"{_MARKOV} {_LAWS} SHOCKS UNTALLIED"
     ),
     _engine(
         "inspected-renewal",
         "renewal",
         "renewal.inspected.InspectedSolver",
-        "STATES TIME_LAW MEASURES SHOCKS INSPECTIONS",
+        f"{_MARKOV} TIME_LAW SHOCKS INSPECTIONS TIMED_INSPECTIONS",
     ),
     _engine("cohorts", "renewal", "cohorts.solver.CohortSolver", f"{_CALENDAR} HISTORY"),
     _engine(
         "reachability-graph", "renewal", "markov.chain_solvers.NetChainSolver", "NET MEASURES COSTS UNTALLIED"
     ),
     _engine("enrichment", "enrichment", "enrichment.solver.EnrichmentSolver", f"{_BARE} MEASURES"),
-    _engine("bare-simulator", "monte-carlo", "simulation.state_simulator.StateSimulator", f"{_BARE} REDRAW"),
     _engine(
         "state-simulator",
         "monte-carlo",
-        "simulation.life_simulator.LifeSimulator",
+        "simulation.state_simulator.StateSimulator",
         f"{_CALENDAR} {_BARE} HISTORY REDRAW",
     ),
     _engine("net-simulator", "monte-carlo", "simulation.net_simulator.NetSimulator", f"{_NET} UNTALLIED"),
@@ -102,9 +101,10 @@ def build(task: Task, system: System, *arguments: Any, redraws: bool = False) ->
                 raise
             reason = f"{engine.name} declined: {refusal}"
             continue
+        solver.falls_back &= engine is not candidates[-1]
         solver.engine, solver.engine_reason = engine.name, reason
-        if solver.falls_back and engine is not candidates[-1]:
-            solver.fallback = candidates[candidates.index(engine) + 1].load, (system, *arguments)
+        if solver.falls_back:
+            solver.fallback = candidates[-1].load, (system, *arguments)
         return solver
     raise AssertionError("an eligible engine is of the model's kind")
 

@@ -82,6 +82,13 @@ def shape_at(code: Array, formula: Formula, r: Array, sojourn: float, age: float
     return r[formula.shape]
 
 
+@inlined
+def formula_at(code: Array, formula: Formula, r: Array, sojourn: float, age: float) -> float:
+    """Of a formula without a law."""
+    scale = scale_of(code, formula, r)
+    return scale if formula.shape == NO_SHAPE else scale * shape_at(code, formula, r, sojourn, age)
+
+
 @compiled
 def shape_bounds(
     code: Array, formula: Formula, r: Array, sojourn: float, age: float, first: float, last: float

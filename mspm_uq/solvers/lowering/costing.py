@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout
+from mspm_uq.solvers.compiling.jit import compiled
 from mspm_uq.solvers.lowering.exits import FIND, MOVE, Exit, shares_of
 
 
@@ -40,3 +43,9 @@ def fill_costs(layout: Layout, value: Array, amounts: Array, prices: Array) -> N
     """`amounts` is (items, times): how much of each has accrued, discounted."""
     layout.view(value, "cost")[:] = prices @ amounts
     layout.view(value, "cost_items")[:] = prices * amounts[:, -1]
+
+
+@compiled
+def annuity_of(discount: float, span: float) -> float:
+    """The present value of one unit of cost for each unit of time."""
+    return -math.expm1(-discount * span) / discount if discount > 0 else span

@@ -22,6 +22,9 @@ class Accuracy(NamedTuple):
     time_in_state: int
     mean_shocks: int
     counts: int
+    cost: int
+    cost_items: int
+    after_costs: int
     failed: Array
     """For each state."""
 
@@ -55,6 +58,7 @@ def assess(
     totals: Array,
     step: float,
     transitions: float,
+    dearest: float,
     accuracy: Accuracy,
     before: Array,
     sharp: bool,
@@ -63,7 +67,7 @@ def assess(
 ) -> float:
     """Fills `out` (3, columns) with the values, their errors, and the straight lines' values.
 
-    `before` holds the values from twice the step, or is empty.
+    `before` holds the values from twice the step, or is empty. `dearest` bounds the cost of one event.
     Returns the worst step error over the tolerance. `overflows` gets the same for each state's overflow.
     """
     count, points = len(accuracy.failed), curves.shape[1]
@@ -108,10 +112,22 @@ def assess(
                 overflows[state] = max(overflows[state], overflow / allowed)
                 error[start + point] += overflow
 
+    whole = 0.0
+    for column in range(accuracy.cost_items, accuracy.after_costs):
+        whole += abs(value[column])
+    for column in range(accuracy.cost, accuracy.after_costs * (whole > FLOOR / accuracy.tolerance)):
+        worst = max(
+            worst,
+            error[column] / (accuracy.tolerance * whole * (10 if column < accuracy.cost_items - 1 else 1)),
+        )
+
     overflow = 0.0
     for state in range(count):
         overflow += abs(curves[count + state, points - 1, 0])
     for column in range(len(value)):
+        if accuracy.cost <= column < accuracy.after_costs:
+            error[column] += overflow * dearest * (1 + 2 * transitions)
+            continue
         most = accuracy.horizon if accuracy.time_in_state <= column < accuracy.time_in_state + count else 1.0
         most = (
             1 + 2 * transitions + abs(value[column])

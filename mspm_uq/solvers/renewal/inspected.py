@@ -6,20 +6,21 @@ stay anew, take over any row that this cannot do.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from mspm_uq.model.calendar import Finding, Schedule
+from mspm_uq.model.costs import INSPECTION
 from mspm_uq.model.expression import Array, constant
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Fault, RowSolver, Solution, Unsupported, running
+from mspm_uq.solvers.base import Solution, Unsupported, running
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.expressions.translation import Compiler
-from mspm_uq.solvers.lowering.timeline import INSPECT, timeline
+from mspm_uq.solvers.lowering.timeline import INSPECT, Timeline, timeline
+from mspm_uq.solvers.renewal.accrual import Account
 from mspm_uq.solvers.renewal.assessment import VALUE
 from mspm_uq.solvers.renewal.detection import UNKNOWN, allocate_chances
 from mspm_uq.solvers.renewal.exit_moments import Channels
@@ -37,9 +38,9 @@ March = Callable[[Array, Batch], None]
 """It takes the chances' registers, and the batch of the one row whose stays were just integrated."""
 
 
-def _least_stride(model: StateModel, times: Array) -> int:
-    """The fewest cells between output times that put every inspection on an edge."""
-    places = np.concatenate([inspection.until({}, times[-1]) for inspection in model.inspections]) / times[1]
+def _least_stride(instants: Array, times: Array) -> int:
+    """The fewest cells between output times that put every instant on an edge."""
+    places = instants / times[1]
     for stride in range(1, _MOST_CELLS // (len(times) - 1) + 1):
         if (np.abs(places * stride - np.rint(places * stride)) <= TIE * places * stride).all():
             return stride
@@ -47,17 +48,14 @@ def _least_stride(model: StateModel, times: Array) -> int:
 
 
 class InspectedSolver(RenewalSolver):
-    falls_back = True
+    """A copy of it serves each set of inspection times that the rows have."""
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
-        super().__init__(model, times, tolerance, stride := _least_stride(model, times))
-        self._times, self._least_stride = times, stride
-        first, self._needs_both = self._first_stride
-        first *= 1 if self._needs_both else 2
-        self._paired = first if self._linked_alike and first * self._intervals <= _MOST_PAIRED else 0
-        """The finer stride of that pair, if there is one."""
-        if self._paired:
-            self._first_stride = first, False
+        super().__init__(model, times, tolerance)
+        self._times, self._scheduled = times, dict[bytes, InspectedSolver]()
+        self._timing = sorted(
+            {model.inputs.index(name) for s in model.inspections for name in s.timing_names}
+        )
         heads, compiler = (
             {state: at for at, state in enumerate(self._planned["state"])},
             Compiler(model.inputs),
@@ -67,44 +65,58 @@ class InspectedSolver(RenewalSolver):
             for state, find in schedule.finds.items():
                 if state in heads:
                     compiler.formula([find.probability], None, {"level": model.level(state)})
-                    column = self.layout.spans["counts"].start + model.events.index(find.name)
-                    finds.append((inspection, state, heads[min(find.to.states)], column))
+                    event, target = model.events.index(find.name), min(find.to.states)
+                    account = self._accounts.index(self._accounts.of_event(event, target))
+                    finds.append(
+                        (inspection, state, heads[target], self.layout.spans["counts"].start + event, account)
+                    )
         self._chances_vary = any(find.probability.names & set(model.inputs) for _, find in model.finds)
-        self._chances, self._calendar = compiler.finish(), self._list_events(np.array(finds, FIND))
+        self._chances, self._finds = compiler.finish(), np.array(finds, FIND)
+        if not self._timing:
+            self._for_row(np.zeros(len(model.inputs)))
 
     def warm_up(self) -> None:
         idle = StateModel.idle()
         look = Schedule("", None, (constant(0),), {0: Finding("", "", constant(1), idle.start)})
         model = replace(idle, inspections=(look,))
-        InspectedSolver(model, np.array([0.0, 1.0]), 1e-4).solve_row(np.empty(0), running())
+        InspectedSolver(model, np.array([0.0, 1.0]), 1e-4)._refine(np.empty(0), running())
 
-    def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
-        with suppress(Fault, Unsupported):
-            return super().solve_row(values, stop)
-        return self._cohorts.solve_row(values, stop)
+    def _for_row(self, values: Array) -> InspectedSolver:
+        if (solver := self._scheduled.get(key := values[self._timing].tobytes())) is None:
+            if len(self._scheduled) > 1000:
+                self._scheduled.clear()
+            solver = copy.copy(self)
+            solver._schedule(timeline(self.system, values, self._times))
+            self._scheduled[key] = solver
+        return solver
 
-    @cached_property
-    def _cohorts(self) -> RowSolver:
-        load, arguments = self.fallback
-        return load()(*arguments)
-
-    def _list_events(self, finds: Array) -> Calendar:
-        """On the coarsest grid."""
-        line, points = timeline(self.system, np.zeros(len(self.system.inputs)), self._times), len(self._times)
-        events = np.full(len(line.steps), NOWHERE).astype(EVENT)
+    def _schedule(self, line: Timeline) -> None:
+        self._least_stride = _least_stride(line.steps["time"], self._times)
+        first, self._needs_both = self._first_stride = self._plan_strides(self._least_stride)
+        first *= 1 if self._needs_both else 2
+        self._paired = first if self._linked_alike and first * self._intervals <= _MOST_PAIRED else 0
+        """The finer stride of that pair, if there is one."""
+        if self._paired:
+            self._first_stride = first, False
+        events, points = np.full(len(line.steps), NOWHERE).astype(EVENT), len(self._times)
         places = np.rint(line.steps["time"] / self._times[1] * self._least_stride).astype(np.int64)
         edges, events["instant"] = np.unique(places, return_inverse=True)
-        events["inspection"] = np.where(line.steps["kind"] == INSPECT, line.steps["subject"], NOWHERE)
+        inspects = line.steps["kind"] == INSPECT
+        events["inspection"][inspects] = subjects = line.steps["subject"][inspects]
+        events["account"][inspects] = [self._accounts.index(Account(INSPECTION, at)) for at in subjects]
         events["point"][line.outputs[:points]] = np.arange(points)
         if self.system.inspection_times:
             events["column"][line.outputs[points:]] = self.layout.columns("teeth_states")[0].ravel()
-        # The first step is the start.
-        return Calendar(edges, events[1:], finds, 2 * len(self.system.inspection_times))
+        # It is on the coarsest grid. The first step is the start.
+        self._calendar = Calendar(edges, events[1:], self._finds, 2 * len(self.system.inspection_times))
+
+    def _refine(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
+        return RenewalSolver._refine(self._for_row(values), values, stop)
 
     def _solve_alike(self, rows: Array, stop: Array) -> Solution | None:
-        with suppress(Unsupported):
-            return super()._solve_alike(rows, stop)
-        return None
+        if (rows[:, self._timing] != rows[0, self._timing]).any():
+            return None
+        return RenewalSolver._solve_alike(self._for_row(rows[0]), rows, stop)
 
     def _march(self, stays: Stays, workspace: Workspace, batch: Batch, stop: Array) -> None:
         stays.run(INTEGRATE, workspace, batch, stop)

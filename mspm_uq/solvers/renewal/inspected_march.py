@@ -16,19 +16,20 @@ from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, aligned, lane, load, splat, store
 from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.hazards.quadrature import FIRST_HALF, SECOND_HALF, clear, combine
-from mspm_uq.solvers.renewal.assessment import LINEAR, QUADRATIC, assess, is_sharp
+from mspm_uq.solvers.renewal.assessment import LINEAR, QUADRATIC
 from mspm_uq.solvers.renewal.detection import SHARP, UNKNOWN, UNUSABLE, Chances, chance_at, thin, weigh_finds
 from mspm_uq.solvers.renewal.exit_moments import Channels
 from mspm_uq.solvers.renewal.march import NOWHERE, advance, fill_kernel, look_back, prepare, respond
 from mspm_uq.solvers.renewal.sources import Direct
-from mspm_uq.solvers.renewal.stages import Batch, Workspace
+from mspm_uq.solvers.renewal.stages import Batch, Workspace, clear_direct, conclude
 
-FIND = np.dtype([(name, "i8") for name in ("inspection", "state", "target", "column")])
+FIND = np.dtype([(name, "i8") for name in ("inspection", "state", "target", "column", "account")])
 """`target` is a phase. Its chance is the formula of the same index."""
 EVENT = np.dtype(
     [
         ("instant", "i8"),
         ("inspection", "i8"),  # or NOWHERE, if results are read
+        ("account", "i8"),  # of the inspection
         ("point", "i8"),  # the output time, or NOWHERE
         ("column", "i8"),  # of the first state's results at inspections, or NOWHERE
     ]
@@ -118,19 +119,16 @@ def _instants_of(ledger: Ledger, phase: int) -> Array:
 
 
 @compiled
-def _begin(workspace: Workspace, ledger: Ledger) -> None:
+def _begin(workspace: Workspace, ledger: Ledger, r: Array) -> None:
     prepare(workspace.equations, workspace.scratch)
-    for numbers in (
-        flat(workspace.direct.sources),
-        flat(workspace.direct.curves),
-        flat(workspace.direct.totals),
-    ):
-        clear(numbers)
+    clear_direct(workspace)
     for numbers in (flat(ledger.found), flat(ledger.banked)):
         clear(numbers)
     for head in range(len(ledger.counts)):
         ledger.counts[head] = 0
-    _add_instant(ledger, workspace.initial[0], int64(0), 1.0, 1.0)
+    for index in range(len(workspace.starts)):
+        start = workspace.starts[index]
+        _add_instant(ledger, start.head, int64(0), r[start.share], r[start.share])
     for index in range(len(workspace.equations.tallies)):
         tally = workspace.equations.tallies[index]
         moments, by_lag, arrived, since = (
@@ -247,6 +245,8 @@ def _inspect(
                 for degree, found in enumerate(_bank(workspace, ledger, phase, ledger.taken, taken, edge)):
                     ledger.found[find.target, degree] += found
                     workspace.direct.totals[find.column, degree] += found
+                    if find.account != NOWHERE:
+                        workspace.direct.lumps[find.account, edge, degree] += found
     # Only now, so that one inspection finds nothing twice.
     for head in range(len(ledger.found)):
         _add_instant(ledger, head, edge, ledger.found[head, QUADRATIC], ledger.found[head, LINEAR])
@@ -298,14 +298,17 @@ def _follow(workspace: Workspace, calendar: Calendar, chances: Chances, ledger: 
                 look_back(workspace.equations, scratch, cell)
             _send_instants(workspace, ledger, cell)
             advance(workspace.equations, scratch, cell)
-            for phase in range(len(scratch.entries)):
+            for phase in range(workspace.equations.phases):
                 transitions += abs(scratch.local[phase, 0])
             cell, thinned, stocked = cell + 1, False, False
-        if event.inspection == NOWHERE:
-            if not stocked:
-                _take_stock(workspace, ledger, edge)
-            _read(workspace.direct, ledger.standing, event, calendar.state_stride)
+        if not stocked and (event.inspection == NOWHERE or event.account != NOWHERE):
+            _take_stock(workspace, ledger, edge)
             stocked = True
+        for state in range(len(workspace.accuracy.failed) * (event.account != NOWHERE)):
+            for degree in range(2 * (not workspace.accuracy.failed[state])):
+                workspace.direct.lumps[event.account, edge, degree] += ledger.standing[state, degree]
+        if event.inspection == NOWHERE:
+            _read(workspace.direct, ledger.standing, event, calendar.state_stride)
         elif _inspect(workspace, calendar.finds, chances, ledger, event.inspection, edge):
             thinned, stocked, transitions = True, False, transitions + 1
         else:
@@ -326,27 +329,14 @@ def march_inspected(
     stop: Array,
 ) -> bool:
     """One row's stays are integrated, on this grid or at half its step. False if a chance is of no use."""
-    direct, step = workspace.direct, workspace.grid.step
+    step = workspace.grid.step
     if stays.moments.shape[1] > workspace.channels.moments.shape[1]:
         _join_cells(stays, workspace.table, workspace.channels)
     if chances.verdict[0] == UNKNOWN:
         chances.verdict[0] = weigh_finds(chances, step, workspace.channels.moments.shape[1])
     if chances.verdict[0] == UNUSABLE:
         return False
-    _begin(workspace, ledger)
+    _begin(workspace, ledger, batch.registers[0])
     transitions = _follow(workspace, calendar, chances, ledger, stop)
-    sharp = chances.verdict[0] == SHARP or is_sharp(
-        workspace.channels.moments, workspace.table, len(ledger.counts)
-    )
-    batch.worst[0] = assess(
-        direct.curves,
-        direct.totals,
-        step,
-        transitions,
-        workspace.accuracy,
-        batch.before[0],
-        sharp,
-        batch.out[0],
-        batch.overflows[0],
-    )
+    conclude(workspace, batch, int64(0), transitions, chances.verdict[0] == SHARP)
     return transitions >= 0

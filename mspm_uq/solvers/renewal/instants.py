@@ -35,10 +35,17 @@ def _enter(
 
 
 def follow_instants(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) -> None:
-    """The room's channels are integrated already."""
+    """The workspace's channels are integrated already."""
     on_grid, step = workspace.channels, workspace.grid.step
-    for array in (workspace.direct.sources, workspace.direct.curves, workspace.direct.totals):
+    for array in (
+        workspace.direct.sources,
+        workspace.direct.curves,
+        workspace.direct.totals,
+        workspace.direct.lumps,
+    ):
         array.fill(0)
+    if graph.initial_account != NOWHERE:
+        workspace.direct.lumps[graph.initial_account, 0] = 1
     _follow(stays, graph, workspace, stop)
     # To a continuous flow, a fixed delay is a sojourn like any other.
     for row in on_grid.atoms[:, MASS].nonzero()[0]:
@@ -50,7 +57,7 @@ def follow_instants(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop:
 def _follow(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) -> None:
     on_grid, step, out = workspace.channels, workspace.grid.step, workspace.direct
     cells, shifted = on_grid.moments.shape[1], dict[tuple[int, float], Channels]()
-    queue = [(0.0, graph.initial, 1.0)]
+    queue = sorted((0.0, head, float(stays.registers[0, share])) for head, *_, share in graph.starts.tolist())
     for _ in range(_MOST_INSTANTS):
         if not queue or stop[0]:
             return
@@ -75,6 +82,8 @@ def _follow(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) 
             if mass * share > 1e-44 and due <= cells * (1 + TIE):
                 for slot, column in enumerate(counted_in[exit]):
                     out.totals[column] += mass * share * (max(cells - due, 0.0) if slot == 3 else 1)
+                if (account := channels["account"][exit]) != NOWHERE:
+                    _pay(out, account, account - graph.phases, due, mass * share)
                 if channels["target"][exit] == NOWHERE:
                     out.curves[channels["curve"][exit], math.ceil(due / out.stride * (1 - TIE)) :] += (
                         mass * share
@@ -82,3 +91,10 @@ def _follow(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) 
                 else:
                     heapq.heappush(queue, (due, int(channels["target"][exit]), mass * share))
     raise Unsupported("its fixed delays lead to too many distinct instants")
+
+
+def _pay(out: Direct, phase: int, account: int, time: float, mass: float) -> None:
+    if abs(time - round(time)) <= TIE * time:
+        out.lumps[account, round(time)] += mass
+    else:
+        out.sources[phase, int(time)] += mass * np.polynomial.legendre.legvander(2 * (time % 1) - 1, 2)[0]

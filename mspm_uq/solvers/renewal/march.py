@@ -17,7 +17,7 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, aligned, lane, load, splat, store, total
-from mspm_uq.solvers.compiling.views import flat
+from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.hazards.quadrature import ABSORPTION, NEXT, OCCUPANCY, SAME, clear, combine
 from mspm_uq.solvers.renewal.assessment import LINEAR, QUADRATIC
 from mspm_uq.solvers.tolerance import FLOOR
@@ -30,6 +30,7 @@ CHANNEL = np.dtype(
         ("target", "i8"),  # phase, or NOWHERE
         ("curve", "i8"),  # the curve that it accumulates in, or NOWHERE
         ("occupies", "i8"),  # 1 if it is a survival function, and its curve an occupancy
+        ("account", "i8"),  # the phase that takes what is paid for, or NOWHERE
     ]
 )
 
@@ -51,6 +52,9 @@ class Equations(NamedTuple):
     """(rows, 4): three columns for a channel's total, and one for its time since arrival."""
     stride: int
     """Cells between output times."""
+    links: int
+    phases: int
+    """Flows and phases past these two counts are those of the accounts."""
 
 
 class Scratch(NamedTuple):
@@ -245,14 +249,14 @@ def _substitute(system: Array, local: Array, x: Array) -> None:
 
 
 @compiled
-def _solve_cell(flows: Array, work: Scratch, x: Array) -> None:
+def _solve_cell(equations: Equations, work: Scratch, x: Array) -> None:
     """Turn what arrives from earlier cells, in `work.local`, into all that arrives in this one."""
-    local, heads = work.local, len(work.system) // 5
-    for index in range(len(flows)):
+    flows, local, heads = equations.flows, work.local, len(work.system) // 5
+    for index in range(equations.links):
         if flows[index].source >= heads:
             _within(work.near[index], local[flows[index].source], local[flows[index].target])
     _substitute(work.system, local, x)
-    for phase in range(heads, len(local)):
+    for phase in range(heads, equations.phases):
         response, head, out = work.partial[phase], local[work.owners[phase]], local[phase]
         first_two = load(out, 0) + load(response[0], 0) * head[0] + load(response[1], 0) * head[1]
         store(
@@ -263,6 +267,8 @@ def _solve_cell(flows: Array, work: Scratch, x: Array) -> None:
             + load(response[3], 0) * head[3]
             + load(response[4], 0) * head[4],
         )
+    for index in range(equations.links, len(flows)):
+        _within(work.near[index], local[flows[index].source], local[flows[index].target])
 
 
 @compiled
@@ -289,7 +295,7 @@ def advance(equations: Equations, work: Scratch, cell: int) -> None:
         )
         arriving[3], arriving[4] = given[0] + far[3, place], given[1] + far[4, place]
     _add_recent(flows, equations.by_target, work, at)
-    _solve_cell(flows, work, work.unknowns)
+    _solve_cell(equations, work, work.unknowns)
     for phase in range(len(local)):
         arriving, z = local[phase], work.entries[phase]
         z[0, at], z[1, at], z[2, at], z[3, at], z[4, at] = (
@@ -406,7 +412,7 @@ def prepare(equations: Equations, work: Scratch) -> None:
     for index in range(len(equations.flows)):
         moments = equations.moments[equations.flows[index].row]
         work.lengths[index] = _weigh(moments, work.weights[index], work.recent[index], work.near[index])
-    _factorise(equations.flows, work)
+    _factorise(part(equations.flows, 0, equations.links), work)
 
 
 @compiled
@@ -423,7 +429,7 @@ def solve_equations(equations: Equations, work: Scratch, curves: Array, totals: 
         if cell & (WIDTH - 1) == 0:
             look_back(equations, work, cell)
         advance(equations, work, cell)
-        for phase in range(len(entries)):
+        for phase in range(equations.phases):
             transitions += abs(work.local[phase, 0])
     for index in range(len(equations.tallies)):
         tally = equations.tallies[index]

@@ -6,11 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
-from mspm_uq.solvers.lowering.state_program import NO_CAUSE, StateProgram
+from mspm_uq.solvers.lowering.state_program import StateProgram
+from mspm_uq.solvers.renewal.accrual import NO_ACCOUNT, Account, Accounts
 from mspm_uq.solvers.renewal.march import CHANNEL, NOWHERE
 from mspm_uq.solvers.renewal.panel_survival import EXTREME, OVERFLOW, SURVIVAL
+
+START = np.dtype([(name, "i8") for name in ("head", "first_row", "rows", "share")])
+"""`share` is a register."""
 
 
 @dataclass(frozen=True)
@@ -29,28 +34,32 @@ class PhaseGraph:
     head_rows: list[slice]
     """The channels of each of those phases."""
     phases: int
-    initial: int
-    """The phase that a life starts in."""
+    accounts: int
+    """They follow the phases."""
+    starts: Array
+    """Of START: where a life may begin."""
+    initial_account: int
 
 
-def link_phases(compiled: StateProgram, layout: Layout, stays: Array) -> PhaseGraph:
+def link_phases(compiled: StateProgram, layout: Layout, stays: Array, accounts: Accounts) -> PhaseGraph:
     """Curves 0 to states - 1 are the states' probabilities; the rest, each state's overflow."""
     structure, count = compiled.structure, len(compiled.model.states)
     heads = {state: phase for phase, state in enumerate(stays["state"].tolist())}
     starts, spare = {section: span.start for section, span in layout.spans.items()}, layout.width
-    records: list[tuple[int, int, int, int, bool]] = []
+    records: list[tuple[int, int, int, int, bool, int]] = []
     counted_in, head_rows, phases = [], [], len(stays)
     for state, restarts, levels in stays[["state", "restarts", "levels"]].tolist():
-        first, last, exposed, _, counts_shocks = structure.states[state].tolist()
+        first, last, _, _, exposed, _, counts_shocks = structure.states[state].tolist()
         channels, phase = last - first + OVERFLOW + (not restarts), heads[state]
         head_rows.append(slice(len(records), len(records) + channels))
         for level in range(levels if restarts else 1):
             following = phase
             for channel in range(channels):
-                target, curve, columns = NOWHERE, NOWHERE, [spare] * 4
+                target, curve, account, columns = NOWHERE, NOWHERE, NO_ACCOUNT, [spare] * 4
                 extra = channel - (last - first)
                 if extra == SURVIVAL:
                     curve, columns[0] = state, starts["time_in_state"] + state
+                    account = accounts.index(Account(costs.STATE, state))
                 elif extra == OVERFLOW:
                     curve = count + state if counts_shocks else NOWHERE
                 elif exposed and extra == -1:
@@ -67,7 +76,8 @@ def link_phases(compiled: StateProgram, layout: Layout, stays: Array) -> PhaseGr
                         int(structure.targets[first + channel]),
                         int(structure.causes[first + channel]),
                     )
-                    if cause == NO_CAUSE:
+                    account = accounts.index(accounts.of_event(int(structure.events[first + channel]), end))
+                    if not (fails := end in compiled.model.failed):
                         target = heads[end]
                     else:
                         curve, columns[0] = end, starts["causes"] + cause
@@ -75,13 +85,32 @@ def link_phases(compiled: StateProgram, layout: Layout, stays: Array) -> PhaseGr
                         columns[1] = starts["counts"] + int(structure.events[first + channel])
                     if extra == EXTREME:
                         columns[1] = starts["mean_shocks"]
-                        columns[2] = spare if cause == NO_CAUSE else starts["extreme_by_state"] + state
+                        columns[2] = starts["extreme_by_state"] + state if fails else spare
                 if curve != NOWHERE and extra != SURVIVAL:
                     columns[3] = starts["time_in_state"] + curve % count
-                records.append((len(records), phase, target, curve, extra == SURVIVAL))
+                records.append((len(records), phase, target, curve, extra == SURVIVAL, account))
                 counted_in.append(columns)
             phase = following
     table, columns_table = np.array(records, CHANNEL), np.array(counted_in)
-    flows, tallies = table[table["target"] != NOWHERE], table[(columns_table != spare).any(1)]
-    by_target, initial = np.argsort(flows["target"], kind="stable"), heads[compiled.model.initial]
-    return PhaseGraph(table, columns_table, flows, by_target, tallies, heads, head_rows, phases, initial)
+    paid = table["account"] != NO_ACCOUNT
+    table["account"][paid] += phases
+    payments, tallies = table[paid], table[(columns_table != spare).any(1)]
+    payments["target"] = payments["account"]
+    flows = np.concatenate([table[table["target"] != NOWHERE], payments])
+    begun = [
+        (heads[state], (rows := head_rows[heads[state]]).start, rows.stop - rows.start, share)
+        for state, share, _ in structure.branches[structure.first_branch[-2] :].tolist()
+    ]
+    return PhaseGraph(
+        table,
+        columns_table,
+        flows,
+        np.argsort(flows["target"], kind="stable"),
+        tallies,
+        heads,
+        head_rows,
+        phases,
+        len(accounts),
+        np.array(begun, START),
+        accounts.index(Account(costs.INITIAL, -1)),
+    )

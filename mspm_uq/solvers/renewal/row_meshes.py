@@ -12,7 +12,7 @@ from mspm_uq.solvers.renewal.assessment import Accuracy
 from mspm_uq.solvers.renewal.exit_moments import Channels
 from mspm_uq.solvers.renewal.march import CHANNEL
 from mspm_uq.solvers.renewal.mesh import MOST_LEVELS, STAY
-from mspm_uq.solvers.renewal.phase_graph import PhaseGraph
+from mspm_uq.solvers.renewal.phase_graph import START, PhaseGraph
 from mspm_uq.solvers.renewal.stages import (
     INTEGRATE,
     MESH,
@@ -27,7 +27,7 @@ from mspm_uq.solvers.renewal.stages import (
 )
 
 _NO_CHANNELS, _NO_INDICES = np.empty(0, CHANNEL), np.empty(0, np.int64)
-_NO_ROOM = allocate_workspace(
+_NO_WORKSPACE = allocate_workspace(
     PhaseGraph(
         _NO_CHANNELS,
         np.empty((0, 4), np.int64),
@@ -35,11 +35,13 @@ _NO_ROOM = allocate_workspace(
         _NO_INDICES,
         _NO_CHANNELS,
         {},
-        [slice(0, 0)],
+        [],
         0,
+        0,
+        np.empty(0, START),
         0,
     ),
-    Accuracy(1.0, 1.0, 0, 0, 0, np.empty(0, bool)),
+    Accuracy(1.0, 1.0, 0, 0, 0, 0, 0, 0, np.empty(0, bool)),
     1,
     1,
     0,
@@ -66,7 +68,10 @@ def plan_stays(compiled: StateProgram, horizon: float, tolerance: float) -> Arra
 
 
 class Stays:
-    def __init__(self, compiled: StateProgram, planned: Array, values: Array) -> None:
+    def __init__(
+        self, compiled: StateProgram, planned: Array, values: Array, prices: tuple[Array, Array]
+    ) -> None:
+        self.prices = prices
         self.compiled, self.records, self.values = compiled, planned.copy(), values
         self.registers = compiled.program.registers(values[None])
         self.meshing = Meshing(
@@ -76,7 +81,7 @@ class Stays:
             mesh.allocate(compiled.widest + 1),
             panel_survival.allocate(self.registers.shape[1], compiled.widest),
         )
-        self._alone = allocate_batch(self.registers, None, 0, 0)
+        self._alone = allocate_batch(self.registers, prices, None, 0, 0)
         self._barriers: dict[int, Fault] = {}
         """What is wrong with the first invalid level. That is an error only if the level matters."""
         self._build_meshes()
@@ -124,7 +129,7 @@ class Stays:
     def _build_meshes(self) -> None:
         while True:
             status, index, formula, level, _ = run_stages(
-                MESH, self.compiled.structure, self.meshing, _NO_ROOM, self._alone, running()
+                MESH, self.compiled.structure, self.meshing, _NO_WORKSPACE, self._alone, running()
             )
             if status == mesh.UNRESOLVED:
                 culprit = self.compiled.key(formula) if formula >= 0 else f"a hazard in {self._name(index)}"

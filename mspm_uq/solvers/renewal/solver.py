@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, RowSolver, Solution, Unsupported, Work, add_derived, running
 from mspm_uq.solvers.lowering.state_program import compile_states
 from mspm_uq.solvers.probability.laws import FIXED
+from mspm_uq.solvers.renewal.accrual import Accounts
 from mspm_uq.solvers.renewal.assessment import ERROR, QUADRATIC, VALUE, Accuracy
 from mspm_uq.solvers.renewal.instants import follow_instants
 from mspm_uq.solvers.renewal.phase_graph import PhaseGraph, link_phases
@@ -51,10 +53,14 @@ class RenewalSolver(RowSolver):
     name = "renewal"
     system: StateModel
 
-    def __init__(self, model: StateModel, times: Array, tolerance: float, least_stride: int = 1) -> None:
-        """Every grid has a multiple of `least_stride` cells between output times."""
+    def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
+        if model.failed & model.start.states.keys():
+            raise Unsupported("it may start in a failed state")
         self.system, self.layout, self._intervals = model, Layout.of(model, times), len(times) - 1
-        self._compiled, spans = compile_states(model), self.layout.spans
+        self._compiled, self._accounts, spans = compile_states(model), Accounts(model), self.layout.spans
+        self.falls_back = bool(model.inspections or model.tariff) or not all(
+            shares.single for shares in (model.start, *(move.to for move in model.moves))
+        )
         self._planned = plan_stays(self._compiled, float(times[-1]), tolerance)
         self._accuracy = Accuracy(
             tolerance,
@@ -62,31 +68,49 @@ class RenewalSolver(RowSolver):
             spans["time_in_state"].start,
             spans["mean_shocks"].start if model.shocks else -1,
             spans["counts"].start if model.tallied else self.layout.width,
+            *(
+                (spans["cost"].start, spans["cost"].stop, spans["cost_items"].stop)
+                if model.tariff
+                else (0, 0, 0)
+            ),
             self._compiled.structure.states["failed"].copy(),
         )
-        parts, structure = math.ceil(_LEAST_CELLS / self._intervals / least_stride), self._compiled.structure
-        self._first_stride = (
-            (least_stride * (parts + parts % 2), True) if parts > 1 else (least_stride, False)
-        )
-        """And whether an attempt at half of it comes first."""
+        self._first_stride, structure = self._plan_strides(1), self._compiled.structure
         self._has_delays = bool((structure.formulas["family"] == FIXED).any())
         self._linked_alike = not self._has_delays and not structure.states["counts_shocks"].any()
         self._graphs: dict[bytes, PhaseGraph] = {}
+
+    def _plan_strides(self, least: int) -> tuple[int, bool]:
+        """The first stride, which is a multiple of `least`; and whether an attempt at half of it comes
+        first.
+        """
+        parts = math.ceil(_LEAST_CELLS / self._intervals / least)
+        return (least * (parts + parts % 2), True) if parts > 1 else (least, False)
 
     def warm_up(self) -> None:
         RenewalSolver(StateModel.idle(), np.array([0.0, 1.0]), 1e-4).solve_row(np.empty(0), running())
 
     def stays(self, values: Array) -> Stays:
-        return Stays(self._compiled, self._planned, values)
+        return Stays(self._compiled, self._planned, values, self._accounts.prices(values[None]))
 
     def solve(self, work: Work, stop: Array) -> Solution:
         if len(work) > 1 and self._linked_alike:
-            with suppress(Fault):
+            with suppress(Fault, *[Unsupported] * self.falls_back):
                 if solution := self._solve_alike(work.values[:, 0], stop):
                     return solution
         return super().solve(work, stop)
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
+        with suppress(*[Fault, Unsupported] * self.falls_back):
+            return self._refine(values, stop)
+        return self._cohorts.solve_row(values, stop)
+
+    @cached_property
+    def _cohorts(self) -> RowSolver:
+        load, arguments = self.fallback
+        return load()(*arguments)
+
+    def _refine(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         stays, (stride, halved) = self.stays(values), self._first_stride
         effort, worst, before = 0.0, None, None
         if halved:
@@ -109,7 +133,7 @@ class RenewalSolver(RowSolver):
 
     def attempt(self, stays: Stays, stride: int, stop: Array, before: Array | None = None) -> Attempt:
         """`stride` is the number of cells from one output time to the next."""
-        batch = self._batch(stays.registers, None if before is None else before[None])
+        batch = self._batch(stays.registers, stays.prices, None if before is None else before[None])
         while True:
             workspace = self._workspace(stays, stride)
             with suppress(InvalidLevel):
@@ -137,7 +161,9 @@ class RenewalSolver(RowSolver):
         )
         while len(left) and not stop[0]:
             effort += len(left) * self._require_affordable(stays, stride, worst)
-            batch = self._batch(self._compiled.program.registers(rows[left]), before)
+            batch = self._batch(
+                self._compiled.program.registers(rows[left]), self._accounts.prices(rows[left]), before
+            )
             if not self._march_alike(stays, rows[left], self._workspace(stays, stride), batch, stop):
                 return None
             value[left], error[left] = batch.out[:, VALUE], batch.out[:, ERROR]
@@ -160,8 +186,8 @@ class RenewalSolver(RowSolver):
             self._graph(stays), self._accuracy, self._intervals, stride, self.layout.width
         )
 
-    def _batch(self, registers: Array, before: Array | None) -> Batch:
-        return allocate_batch(registers, before, self.layout.width, len(self.system.states))
+    def _batch(self, registers: Array, prices: tuple[Array, Array], before: Array | None) -> Batch:
+        return allocate_batch(registers, prices, before, self.layout.width, len(self.system.states))
 
     def _require_hope(self, stays: Stays, stride: int, worst: float) -> None:
         """No step converges faster than sixth order, so a hopeless case need not be tried."""
@@ -173,7 +199,9 @@ class RenewalSolver(RowSolver):
         if (graph := self._graphs.get(key)) is None:
             if len(self._graphs) > 1000:
                 self._graphs.clear()
-            graph = self._graphs[key] = link_phases(self._compiled, self.layout, stays.records)
+            graph = self._graphs[key] = link_phases(
+                self._compiled, self.layout, stays.records, self._accounts
+            )
         return graph
 
     def _require_affordable(self, stays: Stays, stride: float, worst: float | None) -> float:

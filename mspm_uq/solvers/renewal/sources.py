@@ -16,6 +16,8 @@ class Direct(NamedTuple):
     curves: Array
     totals: Array
     stride: int
+    lumps: Array
+    """(accounts, cells + 1, 2)"""
 
 
 @compiled
@@ -36,13 +38,11 @@ def enter(
                 break
             m0, m1, m2 = mass * moments[row, lag, 0], mass * moments[row, lag, 1], mass * moments[row, lag, 2]
             arrived, since = arrived + m0, since + m0 * (left - lag) - m1
-            if channel.target != NOWHERE:
-                source = out.sources[channel.target, cell + lag]
-                source[0], source[1], source[2] = (
-                    source[0] + m0,
-                    source[1] + 2 * m1 - m0,
-                    source[2] + 6 * (m2 - m1) + m0,
-                )
+            for target in (channel.target, channel.account):
+                if target != NOWHERE:
+                    source = out.sources[target, cell + lag]
+                    source[0], source[1] = source[0] + m0, source[1] + 2 * m1 - m0
+                    source[2] = source[2] + 6 * (m2 - m1) + m0
         for slot in range(4):
             for degree in range(2):
                 out.totals[counted_in[row, slot], degree] += arrived if slot < 3 else since

@@ -17,6 +17,7 @@ from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.hazards.quadrature import clear
 from mspm_uq.solvers.lowering.state_program import Structure
 from mspm_uq.solvers.renewal import exit_moments, march, mesh, panel_survival
+from mspm_uq.solvers.renewal.accrual import NO_ACCOUNT, accrue
 from mspm_uq.solvers.renewal.assessment import Accuracy, assess, is_sharp
 from mspm_uq.solvers.renewal.exit_moments import Channels, integrate_stays
 from mspm_uq.solvers.renewal.march import solve_equations
@@ -48,8 +49,9 @@ class Workspace(NamedTuple):
     scratch: march.Scratch
     table: Array
     """Of all channels."""
-    initial: tuple[int, int, int]
-    """The initial state's head, its first channel, and its number of channels."""
+    starts: Array
+    initial_account: int
+    running_costs: Array
     accuracy: Accuracy
 
 
@@ -57,6 +59,9 @@ class Batch(NamedTuple):
     """By row. The last four are as in `assess`."""
 
     registers: Array
+    worth: Array
+    discount: Array
+    """These two are as `Accounts.prices` gives them."""
     before: Array
     out: Array
     overflows: Array
@@ -71,13 +76,14 @@ def allocate_workspace(
     graph: PhaseGraph, accuracy: Accuracy, intervals: int, stride: int, width: int
 ) -> Workspace:
     """`stride` is the number of cells from one output time to the next, and `width` that of a solution."""
-    cells, heads, rows = intervals * stride, len(graph.heads), graph.head_rows[graph.initial]
+    cells, heads, phases = intervals * stride, len(graph.heads), graph.phases + graph.accounts
     channels = allocate_channels(len(graph.channels), heads, cells)
     direct = Direct(
-        np.empty((graph.phases, cells, 3)),
+        np.empty((phases, cells, 3)),
         np.empty((2 * len(accuracy.failed), intervals + 1, 2)),
         np.empty((width + 1, 2)),
         stride,
+        np.empty((graph.accounts, cells + 1, 2)),
     )
     edges = MOST_PANELS + cells + 2
     return Workspace(
@@ -92,48 +98,75 @@ def allocate_workspace(
             direct.sources,
             graph.counted_in,
             stride,
+            int((graph.flows["target"] < graph.phases).sum()),
+            graph.phases,
         ),
-        march.allocate(heads, graph.phases, len(graph.flows), cells),
+        march.allocate(heads, phases, len(graph.flows), cells),
         graph.channels,
-        (graph.initial, rows.start, rows.stop - rows.start),
+        graph.starts,
+        graph.initial_account,
+        np.empty((2, accuracy.after_costs - accuracy.cost_items, 2)),
         accuracy,
     )
 
 
-def allocate_batch(registers: Array, before: Array | None, width: int, states: int) -> Batch:
+def allocate_batch(
+    registers: Array, prices: tuple[Array, Array], before: Array | None, width: int, states: int
+) -> Batch:
     rows = len(registers)
     before = np.empty((rows, 0)) if before is None else before
-    return Batch(registers, before, np.empty((rows, 3, width)), np.empty((rows, states)), np.empty(rows))
-
-
-@compiled
-def _start(workspace: Workspace) -> None:
-    (head, first, count), direct = workspace.initial, workspace.direct
-    clear(flat(direct.sources))
-    clear(flat(direct.curves))
-    clear(flat(direct.totals))
-    enter(
-        part(workspace.table, first, count),
-        part(workspace.equations.counted_in, first, count),
-        part(workspace.channels.moments, first, count),
-        workspace.channels.survival[head],
-        int64(0),
-        1.0,
-        direct,
+    return Batch(
+        registers, *prices, before, np.empty((rows, 3, width)), np.empty((rows, states)), np.empty(rows)
     )
 
 
 @compiled
-def _march(workspace: Workspace, batch: Batch, row: int, stop: Array) -> float:
-    curves, totals = workspace.direct.curves, workspace.direct.totals
-    transitions = solve_equations(workspace.equations, workspace.scratch, curves, totals, stop)
-    sharp = is_sharp(workspace.channels.moments, workspace.table, len(workspace.channels.survival))
-    return assess(
-        curves,
-        totals,
-        workspace.grid.step,
+def clear_direct(workspace: Workspace) -> None:
+    direct = workspace.direct
+    for numbers in (flat(direct.sources), flat(direct.curves), flat(direct.totals), flat(direct.lumps)):
+        clear(numbers)
+    if workspace.initial_account != NO_ACCOUNT:
+        for degree in range(2):
+            direct.lumps[workspace.initial_account, 0, degree] = 1.0
+
+
+@compiled
+def _start(workspace: Workspace, r: Array) -> None:
+    for index in range(len(workspace.starts)):
+        start = workspace.starts[index]
+        enter(
+            part(workspace.table, start.first_row, start.rows),
+            part(workspace.equations.counted_in, start.first_row, start.rows),
+            part(workspace.channels.moments, start.first_row, start.rows),
+            workspace.channels.survival[start.head],
+            int64(0),
+            r[start.share],
+            workspace.direct,
+        )
+
+
+@compiled
+def conclude(workspace: Workspace, batch: Batch, row: int, transitions: float, sharp: bool) -> None:
+    """After a march: its costs, and its errors."""
+    direct, step, accuracy = workspace.direct, workspace.grid.step, workspace.accuracy
+    dearest = accrue(
+        part(workspace.scratch.entries, workspace.equations.phases, len(direct.lumps)),
+        direct.lumps,
+        batch.worth[row],
+        batch.discount[row],
+        step,
+        accuracy,
+        workspace.running_costs,
+        direct.totals,
+    )
+    sharp = sharp or is_sharp(workspace.channels.moments, workspace.table, len(workspace.channels.survival))
+    batch.worst[row] = assess(
+        direct.curves,
+        direct.totals,
+        step,
         transitions,
-        workspace.accuracy,
+        dearest,
+        accuracy,
         batch.before[row],
         sharp,
         batch.out[row],
@@ -170,7 +203,12 @@ def run_stages(
             if status != exit_moments.FINE:
                 return status, index, formula, level, sojourn
         if stages & START:
-            _start(workspace)
+            clear_direct(workspace)
+            _start(workspace, r)
         if stages & MARCH:
-            batch.worst[row] = _march(workspace, batch, row, stop)
+            direct = workspace.direct
+            transitions = solve_equations(
+                workspace.equations, workspace.scratch, direct.curves, direct.totals, stop
+            )
+            conclude(workspace, batch, row, transitions, stop[0] != 0)
     return 0, 0, 0, 0, 0.0

@@ -27,21 +27,20 @@ class Rows(NamedTuple):
 
 
 @inlined
-def batch_bounds(first: int, histories: int, batch: int) -> tuple[int, int]:
+def batch_bounds(first: int, histories: int, batch: int, batches: int) -> tuple[int, int]:
     """The batch's first history, and the one past its last."""
-    batches = min(BATCHES, histories)
     return first + histories * batch // batches, first + histories * (batch + 1) // batches
 
 
 @inlined
-def close_batch(sums: Array, squares: Array, column: int, total: float, histories: int) -> None:
+def close_batch(sums: Array, squares: Array, column: int, total: float, histories: float) -> None:
     sums[column] += total
     squares[column] += total * total / histories
 
 
-def unbatch(sums: Array, squares: Array, histories: Array) -> None:
-    """Turn what `close_batch` left in `squares` (rows, columns) into sums of squares over histories."""
+def unbatch(sums: Array, squares: Array, histories: Array, batches: Array) -> Array:
+    """Turns what `close_batch` left in `squares` (rows, columns) into sums of squares over histories."""
     count = histories[:, None]
     between = sums * sums / count
-    variance = np.maximum(squares - between, 0) / np.maximum(np.minimum(count, BATCHES) - 1, 1)
-    squares[:] = between + variance * (count - 1)
+    variance = np.maximum(squares - between, 0) / np.maximum(batches[:, None] - 1, 1)
+    return between + variance * (count - 1)

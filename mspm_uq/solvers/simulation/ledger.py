@@ -11,6 +11,7 @@ from mspm_uq.model.costs import EVENT
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout, System
 from mspm_uq.solvers.compiling.jit import compiled, int64
+from mspm_uq.solvers.lowering.costing import annuity_of
 
 ITEM = np.dtype([("kind", "i8"), ("subject", "i8"), ("rate", "f8"), ("total", "f8")])
 POINT = np.dtype([(name, "f8") for name in ("time", "annuity", "lump", "slope")])
@@ -49,11 +50,6 @@ def open_ledger(system: System, layout: Layout, rows: Array) -> Ledger:
 
 
 @compiled
-def _annuity(discount: float, span: float) -> float:
-    return -math.expm1(-discount * span) / discount if discount > 0 else span
-
-
-@compiled
 def _point_at(points: Array, time: float) -> int:
     """The first output time that is not before this."""
     along = (time - points[0].time) / (points[1].time - points[0].time)
@@ -69,7 +65,8 @@ def charge(ledger: Ledger, row: int, kind: int, subject: int, time: float, times
         if item.kind == kind and (
             ledger.events[index, subject] if kind == EVENT else item.subject == subject
         ):
-            amount = times * prices[index] * math.exp(-prices[len(prices) - 1] * (time - points[0].time))
+            decay = prices[len(prices) - 1] * (time - points[0].time)
+            amount = times * prices[index] * (math.exp(-decay) if decay else 1.0)
             item.total += amount
             points[_point_at(points, time)].lump += amount
 
@@ -81,7 +78,7 @@ def set_level(ledger: Ledger, row: int, index: int, level: float, time: float) -
     change, item.rate = level * prices[index] - item.rate, level * prices[index]
     if change != 0:
         so_far, point = (
-            _annuity(prices[len(prices) - 1], time - points[0].time),
+            annuity_of(prices[len(prices) - 1], time - points[0].time),
             points[_point_at(points, time)],
         )
         point.slope, point.lump = point.slope + change, point.lump - change * so_far
@@ -92,12 +89,12 @@ def set_level(ledger: Ledger, row: int, index: int, level: float, time: float) -
 def begin_row(ledger: Ledger, row: int) -> None:
     prices, points = ledger.prices[row], ledger.points
     for at in range(len(points)):
-        points[at].annuity = _annuity(prices[len(prices) - 1], points[at].time - points[0].time)
+        points[at].annuity = annuity_of(prices[len(prices) - 1], points[at].time - points[0].time)
 
 
 @compiled
-def settle(ledger: Ledger, sums: Array, squares: Array, weight: float) -> None:
-    """Adds the history to the tallies, and leaves the ledger blank."""
+def settle(ledger: Ledger, sums: Array, squares: Array, weight: float, histories: float) -> None:
+    """Adds a history, or a batch of them, to the tallies, and leaves the ledger blank."""
     lump, slope, points = 0.0, 0.0, len(ledger.points)
     for at in range(points + len(ledger.items)):
         if at < points:
@@ -108,4 +105,4 @@ def settle(ledger: Ledger, sums: Array, squares: Array, weight: float) -> None:
             item = ledger.items[at - points]
             value, item.total, item.rate = item.total, 0.0, 0.0
         sums[ledger.first + at] += weight * value
-        squares[ledger.first + at] += weight * value * value
+        squares[ledger.first + at] += weight * value * value / histories

@@ -326,7 +326,7 @@ def _simulate_history(
     if status != DONE:
         out.stopped[0].now, out.stopped[0].culprit = h.now, h.culprit
     elif len(work.ledger.items):
-        settle(work.ledger, out.sums[row], out.squares[row], 1.0)
+        settle(work.ledger, out.sums[row], out.squares[row], 1.0, 1.0)
     return status, h.events
 
 
@@ -363,7 +363,9 @@ def simulate_net(
         _load_row(net, work, rows.registers[row])
         begin_row(work.ledger, row)
         for batch in range(min(BATCHES, rows.histories[row])):
-            first, last = batch_bounds(rows.first, rows.histories[row], batch)
+            first, last = batch_bounds(
+                rows.first, rows.histories[row], batch, min(BATCHES, rows.histories[row])
+            )
             for history in range(first, last):
                 status, more = _simulate_history(net, rules, work, rows, out, row, history)
                 if status != DONE:

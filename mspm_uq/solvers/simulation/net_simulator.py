@@ -14,7 +14,7 @@ from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.hazards import paces
 from mspm_uq.solvers.lowering.faults import describe_marking, describe_rough_pace, describe_timing
 from mspm_uq.solvers.simulation import net_tallies
-from mspm_uq.solvers.simulation.batches import Rows, unbatch
+from mspm_uq.solvers.simulation.batches import BATCHES, Rows, unbatch
 from mspm_uq.solvers.simulation.ledger import open_ledger
 from mspm_uq.solvers.simulation.net_kernel import simulate_net
 from mspm_uq.solvers.simulation.net_program import HISTORY, PACED, History, NetProgram, Working, compile_net
@@ -80,7 +80,8 @@ class NetSimulator(Solver):
         count = work.histories[:, None]
         layout.view(sums, "reliability")[:] = count - layout.view(sums, "failure")
         for section in layout.spans.keys() & {"time_in_state", "counts", "average_measures"}:
-            unbatch(sums[:, layout.spans[section]], squares[:, layout.spans[section]], work.histories)
+            span, batches = layout.spans[section], np.minimum(work.histories, BATCHES)
+            squares[:, span] = unbatch(sums[:, span], squares[:, span], work.histories, batches)
         np.copyto(squares, sums, where=layout.is_probability)
         add_state_averages(layout, sums, squares, squared=True)
         effort = self._effort_per_event * events + 10 * (len(net.transitions) + 1) * int(count.sum())

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.compiling.jit import compiled
+from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.expressions.bounds import DOUBTFUL
 from mspm_uq.solvers.expressions.formulas import (
     NO_SHAPE,
@@ -24,9 +24,11 @@ from mspm_uq.solvers.expressions.formulas import (
     shape_bounds,
 )
 from mspm_uq.solvers.expressions.interpreter import SHOCKS
-from mspm_uq.solvers.hazards.thinning import TIME, TOTAL, build_envelope
+from mspm_uq.solvers.hazards.paces import STEADY, Paces, allocate_paces, current_pace, gain, next_firing
+from mspm_uq.solvers.hazards.thinning import TIME, TOTAL, Firing, build_envelope, law_wait, thin_enveloped
 from mspm_uq.solvers.lowering.state_program import StateProgram, Structure
 from mspm_uq.solvers.probability.laws import NO_LAW, WEIBULL, cumulative_hazard
+from mspm_uq.solvers.probability.random import Generator
 
 PHASE = np.dtype(
     [
@@ -48,16 +50,18 @@ EXIT = np.dtype(
         ("reach", "f8"),  # a bound on the cumulative hazard up to the horizon
         ("power", "f8"),  # for a Weibull law, it fires at span * draw ** power; else 0
         ("span", "f8"),
-        *[(name, "i4") for name in ("formula", "target", "cause", "is_shock")],
-        ("event", "i8"),
+        ("formula", "i4"),
+        ("is_shock", "i2"),
+        ("clock", "i2"),  # its place among the state's exits
         ("start", "i4"),  # of the envelope
         ("stop", "i4"),
     ]
 )
+CLOCK = np.dtype([("table", "i8"), ("speed", "f8"), ("reading", "f8")])
 ALWAYS = 2.0
 """As a threshold. For `varying` it says that firing is likely, and is drawn for directly."""
 UNPREPARED, SPARE = 0, 1
-"""Two reserved phases: a stand-in that stops a run of shocks, and one to use when the cache is full."""
+"""Two reserved phases: one that stops a run of shocks, and one to use when the cache is full."""
 _ENVELOPE_PIECES = 256
 # Columns of `Cache.used`, `Cache.chains` and `Cache.envelopes`.
 _PHASES, _EXITS, _PIECES, _WIDEST = range(4)
@@ -75,9 +79,12 @@ class Cache(NamedTuple):
     """(pool * states, 2): the first and the last prepared phase of each state."""
     used: Array
     """How many phases, exits and pieces are taken, and the most exits of one state."""
+    paces: Paces
+    clocks: Array
+    """Those of the current state's exits. Only an exit with a pace reads its clock here."""
 
 
-def allocate_cache(compiled: StateProgram, pool: int) -> Cache:
+def allocate_cache(compiled: StateProgram, pool: int, pace_pieces: int) -> Cache:
     states, formulas = compiled.structure.states, compiled.program.formulas
     widest = max(compiled.widest, 1)
     depth = max(4096 // pool, 32) if states["counts_shocks"].any() else 1
@@ -90,6 +97,8 @@ def allocate_cache(compiled: StateProgram, pool: int) -> Cache:
         np.empty((pool, len(formulas), 2), np.int64),
         np.empty((pool * len(states), 2), np.int64),
         np.array([0, 0, 0, widest]),
+        allocate_paces(pace_pieces),
+        np.array([(STEADY, 1.0, 0.0)] * widest, CLOCK),
     )
 
 
@@ -102,6 +111,7 @@ def clear_cache(cache: Cache) -> None:
         cache.chains[chain, FIRST_PHASE] = UNPREPARED
     cache.used[_PHASES], cache.used[_EXITS], cache.used[_PIECES] = SPARE + 1, cache.used[_WIDEST], 0
     cache.phases[UNPREPARED].ordinary = ALWAYS
+    cache.paces.use[0].tables = cache.paces.use[0].pieces = 0
 
 
 @compiled
@@ -110,6 +120,8 @@ def _prepare_varying(
 ) -> None:
     formula = model.formulas[exit.formula]
     exit.reach, exit.power, exit.start, exit.stop = math.inf, 0.0, 0, 0
+    if model.paces[exit.formula] != STEADY:
+        return
     if formula.shape == NO_SHAPE:
         law = law_of(formula, r)
         exit.reach = exit.scale * cumulative_hazard(law, horizon)
@@ -149,19 +161,14 @@ def prepare_phase(
             if scale < 0:
                 return -1 - index
             exit = cache.exits[position]
-            exit.scale, exit.formula, exit.target, exit.cause = (
-                scale,
-                index,
-                model.targets[index],
-                model.causes[index],
-            )
-            exit.event = model.events[index]
+            exit.scale, exit.formula, exit.clock = scale, index, index - here.first
             exit.is_shock = here.exposed and index == here.last - 1
-            position += scale > 0
+            counts = scale > 0 or model.paces[index] != STEADY  # A clock runs on while its hazard is 0.
+            position += counts
             if constants:
                 rate += scale
                 shock_rate = scale * exit.is_shock
-            elif scale > 0:
+            elif counts:
                 _prepare_varying(model, cache, r, member, exit, horizon)
                 reach += exit.reach
     phase.stop = position
@@ -188,3 +195,36 @@ def prepare_phase(
             cache.phases[chain[_LAST_PHASE]].next = phase_index
         chain[_LAST_PHASE], used[_PHASES], used[_EXITS] = phase_index, phase_index + 1, position
     return phase_index
+
+
+@compiled
+def fire(
+    model: Structure, cache: Cache, r: Array, exit: Any, clocks: Any, draw: float, rng: Generator
+) -> Firing:
+    """The wait for a time-varying hazard, from a unit exponential draw. Past `limit` it may be inf."""
+    member, shocks, sojourn, age, limit, end = clocks
+    formula, pace, r[SHOCKS] = model.formulas[exit.formula], model.paces[exit.formula], shocks
+    if pace != STEADY:
+        clock = cache.clocks[exit.clock]
+        clock.table, clock.speed = current_pace(model.code, model.formulas, pace, r, cache.paces, member, end)
+        setting = (clock.table, clock.speed, clock.reading, age)
+        rng, due, valid = next_firing(model.code, formula, r, cache.paces, setting, age + limit, rng)
+        return rng, due - age, valid
+    if formula.variable:
+        scale_of(model.code, formula, r)
+    if formula.shape == NO_SHAPE:
+        return rng, law_wait(law_of(formula, r), sojourn, draw / exit.scale), True
+    start, stop = int64(exit.start), int64(exit.stop)
+    return thin_enveloped(
+        model.code, formula, r, cache.pieces, start, stop, exit.scale, sojourn, age, limit, draw, rng
+    )
+
+
+@compiled
+def run_clocks(cache: Cache, start: float, stop: float, carried: float) -> None:
+    """From one age to another; and then multiplies their readings by `carried`."""
+    for at in range(len(cache.clocks)):
+        clock = cache.clocks[at]
+        moved = gain(cache.paces, clock.table, clock.speed, start, stop) if carried else 0.0
+        clock.reading = (clock.reading + moved) * carried
+        clock.table, clock.speed = STEADY, 1.0

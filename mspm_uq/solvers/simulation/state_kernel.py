@@ -1,147 +1,81 @@
-"""Simulates histories of a semi-Markov model with shocks.
+"""Simulates histories of a semi-Markov model with shocks and inspections, event by event.
 
-All constant rates share one exponential draw. The time-varying hazards share another: their bounds
-are laid end to end, and the draw falls within one of them, or beyond them all.
+The exits of a state compete, and after every event each is drawn afresh, given its clock. All constant
+rates share one exponential draw. The time-varying hazards share another: their bounds are laid end to end,
+and the draw falls within one of them, or beyond them all. An inspection that finds nothing changes nothing,
+so the event that was drawn before it stands.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
+from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import SHOCK_BINS
-from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
-from mspm_uq.solvers.compiling.views import local_record
-from mspm_uq.solvers.expressions.formulas import NO_SHAPE, TIE, law_of, scale_of, shape_at
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64, likely
+from mspm_uq.solvers.compiling.views import local_record, part
+from mspm_uq.solvers.expressions.formulas import TIE, formula_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
-from mspm_uq.solvers.hazards.thinning import Firing, law_wait, thin_enveloped
 from mspm_uq.solvers.lowering.state_program import Structure
-from mspm_uq.solvers.probability.random import Generator, exponential, start_history, uniform
-from mspm_uq.solvers.simulation.batches import BATCHES, Rows, batch_bounds, close_batch
+from mspm_uq.solvers.lowering.timeline import ENTER, INSPECT
+from mspm_uq.solvers.probability.random import exponential, start_history, uniform
+from mspm_uq.solvers.simulation.batches import Rows, batch_bounds
+from mspm_uq.solvers.simulation.histories import NONE, History, Rules, Tallies, close, occupy, tally_move
+from mspm_uq.solvers.simulation.ledger import begin_row, charge
 from mspm_uq.solvers.simulation.phases import (
     ALWAYS,
     FIRST_PHASE,
     UNPREPARED,
     Cache,
     clear_cache,
+    fire,
     prepare_phase,
+    run_clocks,
 )
+from mspm_uq.solvers.simulation.sightings import Calendar, force_entry
 
 DONE, INVALID, TOO_MANY_EVENTS = range(3)
-_BY_CONSTANT_RATE = -1
-HISTORY = np.dtype(
-    [
-        ("rng", "u8"),
-        ("u", "f8"),  # a uniform draw that nothing has used yet; see `_ordinary_shocks`
-        ("now", "f8"),
-        ("sojourn", "f8"),
-        ("state", "i8"),
-        ("member", "i8"),  # of the pool of factor values
-        ("phase", "i8"),
-        ("shocks", "i8"),  # in this state
-        ("earlier_shocks", "i8"),
-        ("room", "i8"),  # the events that it may still have, shocks in this state not taken off
-        ("culprit", "i8"),  # the formula that turned invalid
-    ]
-)
-History = Any
-
-
-class Tallies(NamedTuple):
-    sums: Array
-    squares: Array
-    """These two are (rows, columns). States are tallied as changes from one output time to the next."""
-    by_shocks: Array
-    """(rows, SHOCK_BINS): histories by their number of shocks."""
-    batch: Array
-    """The current batch's time in each state, its shocks, a spare, and its count of each event."""
-    stopped: Array
-    """One HISTORY: where the run stopped, if it did."""
-
-
-class Rules(NamedTuple):
-    hoisted: int
-    initial: int
-    carried: float
-    """What a shock multiplies the sojourn by."""
-    horizon: float
-    end: float
-    per_time: float
-    """The horizon, and the output intervals in a unit of time, both with room for a tie."""
-    points: int
-    max_events: int
-    first_event: int
-    """In `Tallies.batch`."""
-    # Where each section begins in a row of the tallies; -1 if the model has none.
-    states: int
-    time_in_state: int
-    causes: int
-    mean_shocks: int
-    extreme_by_state: int
-    extreme_by_count: int
-    counts: int
-
-
-@compiled
-def _fire(
-    model: Structure,
-    pieces: Array,
-    r: Array,
-    exit: Any,
-    shocks: int,
-    sojourn: float,
-    age: float,
-    limit: float,
-    draw: float,
-    rng: Generator,
-) -> Firing:
-    formula = model.formulas[exit.formula]
-    if formula.variable:
-        r[SHOCKS] = shocks
-        scale_of(model.code, formula, r)
-    if formula.shape == NO_SHAPE:
-        return rng, law_wait(law_of(formula, r), sojourn, draw / exit.scale), True
-    return thin_enveloped(
-        model.code,
-        formula,
-        r,
-        pieces,
-        int64(exit.start),
-        int64(exit.stop),
-        exit.scale,
-        sojourn,
-        age,
-        limit,
-        draw,
-        rng,
-    )
-
-
-@compiled
-def _chance_of_extreme(
-    model: Structure, r: Array, index: int, shocks: int, sojourn: float, age: float
-) -> float:
-    r[SHOCKS], extreme = shocks, model.formulas[index]
-    return scale_of(model.code, extreme, r) * shape_at(model.code, extreme, r, sojourn, age)
+_BY_CONSTANT_RATE, _ORDINARY_SHOCK = -1, -2
 
 
 @inlined
-def _enter(h: History, model: Structure, cache: Cache, pool: int, state: int) -> None:
-    h.state, h.sojourn, h.shocks, chain = state, 0.0, 0, state
+def _redraw(h: History, pool: int) -> None:
     if pool > 1:
         h.rng, u = uniform(h.rng)
         h.member = int64(u * pool)
-        chain += h.member * len(model.states)
-    h.phase = cache.chains[chain, FIRST_PHASE]
-    h.rng, h.u = uniform(h.rng)
 
 
 @inlined
-def _ordinary_shocks(h: History, phases: Array, end: float, carried: float) -> None:
-    """Take cumulative shocks until some other event may come first.
+def _enter(h: History, model: Structure, rules: Rules, cache: Cache, state: int) -> None:
+    h.state, h.sojourn, h.shocks, h.entered = state, 0.0, 0, h.now
+    h.phase = cache.chains[state + h.member * len(model.states), FIRST_PHASE]
+    h.rng, h.u = uniform(h.rng)
+    if not likely(not rules.paced):
+        run_clocks(cache, h.now, h.now, 0.0)
+
+
+@inlined
+def _pick_branch(h: History, model: Structure, r: Array, formula: int) -> Any:
+    at, last = model.first_branch[formula], model.first_branch[formula + 1] - 1
+    if not likely(at == last):
+        h.rng, u = uniform(h.rng)
+        while at < last and u >= r[model.branches[at].share]:
+            at, u = at + 1, u - r[model.branches[at].share]
+    return model.branches[at]
+
+
+@inlined
+def _take_shock(h: History, phase: Any, wait: float, carried: float) -> None:
+    h.now, h.sojourn = h.now + wait, (h.sojourn + wait) * carried
+    h.shocks, h.phase = h.shocks + 1, int64(phase.next)
+
+
+@inlined
+def _ordinary_shocks(h: History, phases: Array, until: float, carried: float) -> float:
+    """Takes cumulative shocks until some other event may come first, and then returns -1; or until one is
+    due after `until`, and returns the wait for it.
 
     One uniform draw decides the kind of many events. Given that it fell above a threshold, its place
     above it is uniform again, so it is stretched back to 0-1 and used for the next.
@@ -149,25 +83,24 @@ def _ordinary_shocks(h: History, phases: Array, end: float, carried: float) -> N
     phase = phases[h.phase]
     while h.u >= phase.ordinary:
         h.rng, wait = exponential(h.rng)
-        wait *= phase.mean_wait
-        h.now += wait
-        if (h.now > end) | (h.shocks >= h.room):
-            break
-        h.u = (h.u - phase.ordinary) * phase.stretch
-        h.sojourn, h.shocks, h.phase = (h.sojourn + wait) * carried, h.shocks + 1, int64(phase.next)
+        wait, h.u = wait * phase.mean_wait, (h.u - phase.ordinary) * phase.stretch
+        if (h.now + wait > until) | (h.shocks >= h.room):
+            return wait
+        _take_shock(h, phase, wait, carried)
         phase = phases[h.phase]
+    return -1.0
 
 
 @inlined
-def _race_varying(
-    h: History, model: Structure, cache: Cache, r: Array, wait: float, end: float
-) -> tuple[float, int, bool]:
-    """The time-varying hazards against `wait`. Returns the least wait, its exit, and whether it is valid.
+def _race(h: History, model: Structure, cache: Cache, r: Array, end: float) -> tuple[float, int, bool]:
+    """The least wait, its exit, and whether that is valid. Of exits that tie, the first wins.
 
-    Their reaches are laid end to end under one exponential draw. By lack of memory, what is left of the
-    draw past one reach is a fresh draw for the next.
+    The bounds on the time-varying hazards are laid end to end under one exponential draw. By lack of
+    memory, what is left of the draw past one bound is a fresh draw for the next.
     """
     phase, winner, valid, draw = cache.phases[h.phase], _BY_CONSTANT_RATE, True, -1.0
+    h.rng, wait = exponential(h.rng)
+    wait *= phase.mean_wait
     if h.u >= phase.varying:
         h.u = (h.u - phase.varying) / (1 - phase.varying)
         return wait, winner, valid
@@ -182,15 +115,11 @@ def _race_varying(
             draw -= exit.reach
             continue
         if (exit.power > 0) & (h.sojourn == 0):
-            exit_wait, exit_valid = (
-                exit.span * (math.sqrt(draw) if exit.power == 0.5 else draw**exit.power),
-                True,
-            )
+            root = math.sqrt(draw) if exit.power == 0.5 else draw**exit.power
+            exit_wait, exit_valid = exit.span * root, True
         else:
-            limit = min(wait, end - h.now)
-            h.rng, exit_wait, exit_valid = _fire(
-                model, cache.pieces, r, exit, h.shocks, h.sojourn, h.now, limit, draw, h.rng
-            )
+            clocks = (h.member, h.shocks, h.sojourn, h.now, min(wait, end - h.now), end)
+            h.rng, exit_wait, exit_valid = fire(model, cache, r, exit, clocks, draw, h.rng)
         if exit_wait < wait * (1 - TIE):
             wait, winner, valid = exit_wait, index, exit_valid
         draw = -1.0
@@ -209,21 +138,81 @@ def _pick_constant(h: History, exits: Array, phase: Any) -> int:
 
 
 @inlined
-def _tally_move(h: History, rules: Rules, sums: Array, batch: Array, exit: Any) -> None:
-    """A state's time is credited up to the horizon on entry, and what is left is taken back on leaving."""
-    column, left = rules.states + math.ceil(h.now * rules.per_time), rules.horizon - h.now
-    sums[column + h.state * rules.points] -= 1
-    batch[h.state] -= left
-    sums[column + exit.target * rules.points] += 1
-    batch[exit.target] += left
-    batch[rules.first_event + exit.event] += 1
-    if exit.cause >= 0:
-        sums[rules.causes + exit.cause] += 1
-    if exit.is_shock:
-        if exit.cause >= 0:
-            sums[rules.extreme_by_state + h.state] += 1
-            sums[rules.extreme_by_count + min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += 1
-        h.shocks += 1
+def _begin_tallies(h: History, rules: Rules, out: Tallies, row: int, pool: int) -> None:
+    h.earlier_shocks, h.inspected = -h.shocks, 0.0
+    if not likely(len(out.ledger.items) == 0):
+        for index in range(len(out.ledger.items)):
+            out.ledger.items[index].rate = 0.0
+        charge(out.ledger, row * pool + h.member, int64(costs.INITIAL), int64(NONE), rules.begins, 1.0)
+    occupy(rules, out, row, row * pool + h.member, h.state, (rules.begins, 0, 0), 1.0, h.weight)
+
+
+@inlined
+def _tally_exit(
+    h: History, model: Structure, rules: Rules, out: Tallies, row: int, sample: int, formula: int, fails: bool
+) -> None:
+    sums, event = out.sums[row], model.events[formula]
+    if event != NONE and rules.counts != NONE:
+        out.batch[rules.counts + event] += 1
+    if fails:
+        sums[rules.causes + model.causes[formula]] += h.weight
+    if fails and event == NONE:
+        sums[rules.extreme_by_state + h.state] += h.weight
+        sums[rules.extreme_by_count + min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += h.weight
+    if not likely(len(out.ledger.items) == 0):
+        if event != NONE:
+            charge(out.ledger, sample, int64(costs.EVENT), event, h.now, 1.0)
+        if fails:
+            charge(out.ledger, sample, int64(costs.FAILURE), int64(NONE), h.now, 1.0)
+
+
+@inlined
+def _next_step(h: History, rules: Rules, calendar: Calendar, row: int, step: int) -> None:
+    h.step = step
+    h.until = calendar.steps[step].time * (1 + TIE) if step < calendar.ranges[row, 2] else rules.end
+
+
+@inlined
+def _inspect(h: History, model: Structure, r: Array, step: Any) -> int:
+    """Returns the formula of the find, or NONE. If its chance is invalid, it is also the culprit."""
+    here, time = model.states[h.state], max(step.time, h.now)
+    for index in range(here.first_find, here.last_find):
+        if model.inspections[index] == step.subject:
+            r[SHOCKS] = h.shocks
+            chance = formula_at(model.code, model.formulas[index], r, h.sojourn + time - h.now, time)
+            h.rng, u = uniform(h.rng)
+            if not 0 <= chance <= u:
+                h.culprit = NONE if 0 <= chance <= 1 else index
+                return index
+    return NONE
+
+
+@inlined
+def _take_sighting(
+    h: History,
+    model: Structure,
+    rules: Rules,
+    cache: Cache,
+    calendar: Calendar,
+    out: Tallies,
+    row: int,
+    r: Array,
+) -> int:
+    """Weighs the history. Returns the state that it is known to enter now, or NONE."""
+    step = calendar.steps[h.step]
+    weights = calendar.weights[step.subject]
+    if step.kind == ENTER and not step.instant:
+        time = max(step.time, h.now)
+        h.rng, density, state = force_entry(
+            model, cache, r, weights, h.state, h.shocks, h.sojourn, h.now, time, h.rng
+        )
+        h.weight, h.now = h.weight * density * step.open, time
+        return state
+    h.weight *= weights[h.state] * (step.kind != ENTER or h.entered >= step.time * (1 - TIE))
+    if step.kind != ENTER:
+        out.sums[row, rules.evidence + step.sighting] += h.weight
+        out.squares[row, rules.evidence + step.sighting] += h.weight * h.weight
+    return NONE
 
 
 @inlined
@@ -232,109 +221,178 @@ def _live(
     model: Structure,
     rules: Rules,
     cache: Cache,
-    registers: Array,
-    sums: Array,
-    batch: Array,
-    stop: Array,
+    calendar: Calendar,
+    rows: Rows,
+    out: Tallies,
+    row: int,
 ) -> int:
     """One history, from entering its first state to failure or the horizon. Returns a status."""
-    end, carried = rules.end, rules.carried
+    pool, first_tallied, last_step = rows.registers.shape[1], calendar.ranges[row, 1], calendar.ranges[row, 2]
     while True:
-        _ordinary_shocks(h, cache.phases, end, carried)
-        if h.now > end:
-            return DONE
-        if (h.shocks >= h.room) | (stop[0] != 0):
+        # What would happen next, and when?
+        here = model.states[h.state]
+        until = h.until if (here.first_find < here.last_find) | (h.step < first_tallied) else rules.end
+        wait, winner, valid = _ordinary_shocks(h, cache.phases, until, rules.carried), _ORDINARY_SHOCK, True
+        r = rows.registers[row, h.member]
+        if wait < 0:
+            if h.phase == UNPREPARED:
+                h.phase = prepare_phase(model, cache, r, h.member, h.state, h.shocks, rules.end)
+                if h.phase < 0:
+                    h.culprit = -1 - h.phase
+                    return INVALID
+                continue
+            wait, winner, valid = _race(h, model, cache, r, rules.end)
+
+        # The steps of the calendar before then. One of them may change the state first.
+        formula = target = NONE
+        while h.now + wait > h.until:
+            if h.step == last_step:
+                return DONE
+            step = calendar.steps[h.step]
+            if likely(step.kind == INSPECT):
+                h.inspected = step.time + 2 * TIE * rules.horizon
+                if pool == 1:
+                    step.unpaid += h.step >= first_tallied and not here.failed
+                elif h.step >= first_tallied and not here.failed:
+                    charge(
+                        out.ledger,
+                        row * pool + h.member,
+                        int64(costs.INSPECTION),
+                        step.subject,
+                        step.time,
+                        1.0,
+                    )
+                formula = _inspect(h, model, r, step)
+                if formula != NONE:
+                    wait, valid = max(step.time - h.now, 0.0), h.culprit == NONE
+                    break
+            else:
+                target = _take_sighting(h, model, rules, cache, calendar, out, row, r)
+                if h.weight == 0:
+                    return DONE
+                if h.step + 1 == first_tallied:
+                    _begin_tallies(h, rules, out, row, pool)
+            _next_step(h, rules, calendar, row, h.step + 1)
+            if target != NONE:
+                break
+        if (h.shocks >= h.room) | (rows.stop[0] != 0):
             return TOO_MANY_EVENTS
-        r, phase = registers[h.member], cache.phases[h.phase]
-        if h.phase == UNPREPARED:
-            h.phase = prepare_phase(model, cache, r, h.member, h.state, h.shocks, end)
-            if h.phase < 0:
-                h.culprit = -1 - h.phase
-                return INVALID
+        if not likely(target == NONE):
+            _redraw(h, pool)
+            _enter(h, model, rules, cache, target)
             continue
 
-        h.rng, wait = exponential(h.rng)
-        wait, winner, valid = _race_varying(h, model, cache, r, wait * phase.mean_wait, end)
-        h.now, h.sojourn = h.now + wait, h.sojourn + wait
-        if h.now > end:
-            return DONE
-        exit = cache.exits[_pick_constant(h, cache.exits, phase) if winner == _BY_CONSTANT_RATE else winner]
+        # A cumulative shock leaves the state as it is.
+        found, phase = formula != NONE, cache.phases[h.phase]
+        if not found:
+            if winner == _ORDINARY_SHOCK:
+                _take_shock(h, phase, wait, rules.carried)
+                continue
+            exit = cache.exits[
+                _pick_constant(h, cache.exits, phase) if winner == _BY_CONSTANT_RATE else winner
+            ]
+            formula = int64(exit.formula)
+            if exit.is_shock and valid:
+                chance, r[SHOCKS] = 0.0, h.shocks
+                if h.u < phase.most_extreme:
+                    chance = formula_at(
+                        model.code, model.formulas[formula + 1], r, h.sojourn + wait, h.now + wait
+                    )
+                if not 0 <= chance <= 1:
+                    formula, valid = formula + 1, False
+                elif h.u >= chance:
+                    if not likely(not rules.paced):
+                        run_clocks(cache, h.now, h.now + wait, rules.carried)
+                    _take_shock(h, phase, wait, rules.carried)
+                    h.rng, h.u = uniform(h.rng)
+                    continue
         if not valid:
-            h.culprit = exit.formula
+            run_clocks(cache, h.now, h.now + wait, 1.0)
+            h.now, h.sojourn, h.culprit = h.now + wait, h.sojourn + wait, formula
             return INVALID
 
-        if exit.is_shock:
-            chance = 0.0
-            if h.u < phase.most_extreme:
-                chance = _chance_of_extreme(model, r, exit.formula + 1, h.shocks, h.sojourn, h.now)
-                if not 0 <= chance <= 1:
-                    h.culprit = exit.formula + 1
-                    return INVALID
-            if h.u >= chance:
-                h.sojourn, h.shocks, h.phase = h.sojourn * carried, h.shocks + 1, int64(phase.next)
-                h.rng, h.u = uniform(h.rng)
-                continue
-        _tally_move(h, rules, sums, batch, exit)
-        if exit.cause >= 0:
+        # Anything else leads to a state.
+        h.now, branch, tallied = h.now + wait, _pick_branch(h, model, r, formula), h.step >= first_tallied
+        if likely(tallied):
+            _tally_exit(h, model, rules, out, row, row * pool + h.member, formula, branch.fails)
+        elif not calendar.steps[h.step].open:
+            h.weight = 0.0
             return DONE
-        h.earlier_shocks, h.room = h.earlier_shocks + h.shocks, h.room - h.shocks - 1
-        _enter(h, model, cache, len(registers), int64(exit.target))
+        if found:
+            _next_step(h, rules, calendar, row, h.step + 1)
+        shocks = h.shocks + (model.events[formula] == NONE)
+        h.earlier_shocks, h.room = h.earlier_shocks + shocks, h.room - shocks - 1
+        left = (row * pool + h.member, h.state)
+        _redraw(h, pool)
+        _enter(h, model, rules, cache, int64(branch.target))
+        if likely(tallied):
+            tally_move(h, rules, out, row, left, (row * pool + h.member, h.state))
+            if branch.fails:
+                return DONE
 
 
 @compiled
 def _simulate_batch(
-    model: Structure, rules: Rules, cache: Cache, rows: Rows, out: Tallies, row: int, first: int, last: int
-) -> tuple[int, int]:
-    """Returns a status, and the number of events."""
-    h, registers, sums, batch = local_record(out.stopped), rows.registers[row], out.sums[row], out.batch
-    stream, by_shocks, stop, events, all_shocks = rows.streams[row], out.by_shocks[row], rows.stop, 0, 0
+    model: Structure,
+    rules: Rules,
+    cache: Cache,
+    calendar: Calendar,
+    rows: Rows,
+    out: Tallies,
+    row: int,
+    first: int,
+    last: int,
+) -> tuple[int, int, float]:
+    """Returns a status, the number of events, and the weight of the last history."""
+    h, pool, events, all_shocks = local_record(out.stopped), rows.registers.shape[1], 0, 0
     for history in range(first, last):
-        h.rng, h.now, h.member = start_history(stream, history), 0.0, 0
-        h.earlier_shocks, h.room = 0, rules.max_events
-        _enter(h, model, cache, len(registers), rules.initial)
-        status = _live(h, model, rules, cache, registers, sums, batch, stop)
+        h.rng, h.now, h.member, h.weight = start_history(rows.streams[row], history), 0.0, 0, 1.0
+        h.room, h.earlier_shocks, h.inspected = rules.max_events, 0, 0.0
+        _next_step(h, rules, calendar, row, calendar.ranges[row, 0])
+        _redraw(h, pool)
+        start = _pick_branch(h, model, rows.registers[row, h.member], len(model.first_branch) - 2)
+        _enter(h, model, rules, cache, int64(start.target))
+        if likely(rules.evidence == NONE):
+            _begin_tallies(h, rules, out, row, pool)
+            if not likely(not start.fails):
+                charge(out.ledger, row * pool + h.member, int64(costs.FAILURE), int64(NONE), 0.0, 1.0)
+        status = _live(h, model, rules, cache, calendar, rows, out, row)
         if status != DONE:
             kept = out.stopped[0]
             kept.now, kept.sojourn, kept.state = h.now, h.sojourn, h.state
             kept.member, kept.shocks, kept.culprit = h.member, h.shocks, h.culprit
-            return status, events
-        events += rules.max_events - h.room + h.shocks + 1
-        all_shocks += h.earlier_shocks + h.shocks
-        by_shocks[min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += 1
-    batch[rules.initial] += rules.horizon * (last - first)
-    batch[len(model.states)] = all_shocks
-    return DONE, events
-
-
-@compiled
-def _close(rules: Rules, batch: Array, sums: Array, squares: Array, histories: int) -> None:
-    states = rules.first_event - 2
-    for at in range(len(batch)):
-        column = rules.time_in_state + at if at < states else rules.mean_shocks if at == states else -1
-        if at >= rules.first_event and rules.counts >= 0:
-            column = rules.counts + at - rules.first_event
-        if column >= 0:
-            close_batch(sums, squares, column, batch[at], histories)
-        batch[at] = 0.0
+            return status, events, 0.0
+        events += rules.max_events - h.room + h.shocks + (not model.states[h.state].failed)
+        if rules.mean_shocks != NONE:
+            all_shocks += h.earlier_shocks + h.shocks
+            out.sums[row, rules.shocks_per_history + min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += (
+                h.weight
+            )
+    if rules.mean_shocks != NONE:
+        out.batch[rules.mean_shocks] = all_shocks
+    return DONE, events, h.weight
 
 
 @Kernel
 def simulate_states(
-    model: Structure, rules: Rules, cache: Cache, rows: Rows, out: Tallies
+    model: Structure, rules: Rules, cache: Cache, calendar: Calendar, rows: Rows, batches: Array, out: Tallies
 ) -> tuple[int, int, int]:
     """Registers are (rows, pool, register). Returns a status, the row that it is of, and the events."""
-    events = 0
+    events, pool = 0, rows.registers.shape[1]
     for row in range(len(rows.registers)):
-        for member in range(rows.registers.shape[1]):
+        for member in range(pool):
             run(model.code, int64(0), rules.hoisted, rows.registers[row, member])
         clear_cache(cache)
-        sums, squares, histories = out.sums[row], out.squares[row], rows.histories[row]
-        sums[rules.states + rules.initial * rules.points] = histories
-        for batch in range(min(BATCHES, histories)):
-            first, last = batch_bounds(rows.first, histories, batch)
-            status, more = _simulate_batch(model, rules, cache, rows, out, row, first, last)
+        begin_row(out.ledger, row * pool)
+        steps = part(
+            calendar.steps, calendar.ranges[row, 0], calendar.ranges[row, 2] - calendar.ranges[row, 0]
+        )
+        for batch in range(batches[row]):
+            first, last = batch_bounds(rows.first, rows.histories[row], batch, batches[row])
+            status, more, weight = _simulate_batch(model, rules, cache, calendar, rows, out, row, first, last)
             if status != DONE:
                 return status, row, events
             events += more
-            _close(rules, out.batch, sums, squares, last - first)
+            if weight > 0:
+                close(rules, out, row, row * pool, steps, last - first, weight)
     return DONE, 0, events

@@ -1,0 +1,151 @@
+"""Discounted costs from the renewal equations: renewal-reward, over a finite horizon.
+
+Whatever is paid for flows into an account, which the march treats as a phase that nothing leaves. So each
+account has a density in every cell, and that is integrated against the discount factor. What happens at
+the edge of a cell, such as an inspection, is a lump.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.model import costs
+from mspm_uq.model.expression import Array
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.compiling.jit import compiled
+from mspm_uq.solvers.compiling.views import flat
+from mspm_uq.solvers.hazards.quadrature import NODES, POINTS, WEIGHTS, clear
+from mspm_uq.solvers.lowering.costing import annuity_of
+from mspm_uq.solvers.renewal.assessment import LINEAR, QUADRATIC, Accuracy
+
+NO_ACCOUNT = -1
+_ONCE, _FOR_TIME, _FROM_THEN_ON = range(3)
+"""What a unit in an account costs: at once; for each unit of time in it; or for all the time that is left."""
+
+
+class Account(NamedTuple):
+    kind: int
+    """As that of a cost item: INITIAL, EVENT, STATE or INSPECTION."""
+    subject: int
+    """The event, with -1 for a shock; or the state, or the inspection."""
+    fails_to: int = -1
+
+
+class Accounts:
+    def __init__(self, model: StateModel) -> None:
+        self._model, self._items = model, model.tariff.items if model.tariff else ()
+        targets = [move.to.states for move in model.moves] + [find.to.states for _, find in model.finds]
+        shocks = [(-1, [model.shocks.target])] if model.shocks else []
+        every = [
+            Account(costs.INITIAL, -1),
+            *(Account(costs.INSPECTION, index) for index in range(len(model.inspections))),
+            *(Account(costs.STATE, state) for state in range(len(model.states)) if state not in model.failed),
+            *{
+                self.of_event(event, to): 0
+                for event, states in [*enumerate(targets), *shocks]
+                for to in states
+            },
+        ]
+        by_event, by_state = (
+            np.zeros((len(self._items), len(every))),
+            np.zeros((2, len(model.states), len(every))),
+        )
+        self._in_state = np.zeros((len(self._items), len(model.states)))
+        for column, (kind, subject, fails_to) in enumerate(every):
+            if kind == costs.STATE or fails_to >= 0:
+                by_state[int(fails_to >= 0), max(fails_to, subject * (kind == costs.STATE)), column] = 1
+            for index, item in enumerate(self._items):
+                named = item.kind == kind != costs.STATE and (
+                    kind == costs.INITIAL or subject in item.subjects
+                )
+                by_event[index, column] = named or (item.kind == costs.FAILURE and fails_to >= 0)
+        for row, item in zip(self._in_state, self._items, strict=True):
+            row[list(item.subjects) if item.kind == costs.STATE else slice(None)] = item.kind in (
+                costs.STATE,
+                costs.MEASURE,
+            )
+        used = by_event.any(0) | (self._in_state @ by_state).any((0, 1))
+        self._by_event, self._by_state = by_event[:, used], by_state[..., used]
+        self._index = {account: index for index, account in enumerate(itertools.compress(every, used))}
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def of_event(self, event: int, target: int) -> Account:
+        return Account(costs.EVENT, event, target if target in self._model.failed else -1)
+
+    def index(self, account: Account) -> int:
+        """NO_ACCOUNT if nothing is paid for it."""
+        return self._index.get(account, NO_ACCOUNT)
+
+    def prices(self, rows: Array) -> tuple[Array, Array]:
+        """(rows, 3, items, accounts), and each row's rate of discount."""
+        model, worth = self._model, np.zeros((len(rows), 3, len(self._items), len(self)))
+        if not model.tariff:
+            return worth, np.zeros(len(rows))
+        prices, levels = model.tariff.prices(model.inputs, rows), np.tile(self._in_state, (len(rows), 1, 1))
+        for index, item in enumerate(self._items):
+            if item.kind == costs.MEASURE:
+                levels[:, index] = model.measure_values(rows)[:, item.subjects[0]]
+        worth[:, _ONCE], worth[:, _FOR_TIME:] = self._by_event, levels[:, None] @ self._by_state
+        return worth * prices[:, None, :-1, None], prices[:, -1].copy()
+
+
+@compiled
+def accrue(
+    densities: Array,
+    lumps: Array,
+    worth: Array,
+    discount: float,
+    step: float,
+    accuracy: Accuracy,
+    running: Array,
+    totals: Array,
+) -> float:
+    """Fills the columns of costs in `totals`. Returns a bound on what one more event could cost.
+
+    `densities` is (accounts, 5, cells), as `Scratch.entries`. `running` is scratch, of (2, items, 2).
+    """
+    cells, items = lumps.shape[1] - 1, worth.shape[1]
+    if items == 0:
+        return 0.0
+    stride, dearest = cells // (accuracy.cost_items - accuracy.cost - 1), 0.0
+    d0 = d1 = d2 = a0 = a1 = a2 = 0.0  # Legendre moments, over one cell, of the discount and the annuity.
+    for node in range(POINTS):
+        slope = 2 * NODES[node] - 1
+        bend, time = 1.5 * slope * slope - 0.5, step * NODES[node]
+        d, a = WEIGHTS[node] * math.exp(-discount * time), WEIGHTS[node] * annuity_of(discount, time)
+        d0, d1, d2, a0, a1, a2 = d0 + d, d1 + d * slope, d2 + d * bend, a0 + a, a1 + a * slope, a2 + a * bend
+    clear(flat(running))
+    paid, rate, earlier_factor, earlier_annuity = running[0], running[1], 0.0, 0.0
+    for edge in range(cells + 1):
+        factor, annuity = math.exp(-discount * step * edge), annuity_of(discount, step * edge)
+        for account in range(len(lumps)):
+            z, at = densities[account], cells - edge
+            for degree in range(2):
+                z0, z1 = (z[3, at], z[4, at]) if degree == LINEAR else (z[0, at], z[1, at])
+                z2, lump = z[2, at] * (degree == QUADRATIC), lumps[account, edge, degree]
+                discounted = earlier_factor * (z0 * d0 + z1 * d1 + z2 * d2) + factor * lump
+                elapsed = (
+                    earlier_annuity * z0 + earlier_factor * (z0 * a0 + z1 * a1 + z2 * a2) + annuity * lump
+                )
+                for item in range(items):
+                    lasting = worth[_FROM_THEN_ON, item, account]
+                    once = worth[_ONCE, item, account] + step * worth[_FOR_TIME, item, account]
+                    paid[item, degree] += once * discounted - lasting * elapsed
+                    rate[item, degree] += lasting * (z0 + lump)
+        for item in range(items * (edge % stride == 0)):
+            for degree in range(2):
+                value = paid[item, degree] + rate[item, degree] * annuity
+                totals[accuracy.cost + edge // stride, degree] += value
+                totals[accuracy.cost_items + item, degree] = value
+        earlier_factor, earlier_annuity = factor, annuity
+    for item in range(items):
+        for account in range(len(lumps)):
+            lasting = abs(worth[_FOR_TIME, item, account]) + abs(worth[_FROM_THEN_ON, item, account])
+            dearest = max(dearest, items * (abs(worth[_ONCE, item, account]) + accuracy.horizon * lasting))
+    return dearest

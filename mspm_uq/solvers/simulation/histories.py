@@ -1,0 +1,182 @@
+"""What the state simulator keeps of one history, and how it tallies that.
+
+A state is credited up to the horizon when it is entered, and what is left is taken back when it is left.
+So a history costs nothing between its events, however many output times there are.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.model import costs
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely
+from mspm_uq.solvers.expressions.formulas import TIE
+from mspm_uq.solvers.simulation.batches import close_batch
+from mspm_uq.solvers.simulation.ledger import Ledger, charge, set_level, settle
+
+NONE = -1
+HISTORY = np.dtype(
+    [
+        ("rng", "u8"),
+        ("u", "f8"),  # a uniform draw that nothing has used yet
+        ("now", "f8"),  # the time of the last event
+        ("sojourn", "f8"),
+        ("entered", "f8"),
+        ("until", "f8"),  # the time of the next step of the calendar, or the horizon; with room for a tie
+        ("inspected", "f8"),  # just after the last inspection
+        ("weight", "f8"),  # the likelihood of the sightings so far
+        ("step", "i8"),
+        ("state", "i8"),
+        ("member", "i8"),  # of the pool of factor values
+        ("phase", "i8"),
+        ("shocks", "i8"),  # in this state
+        ("earlier_shocks", "i8"),
+        ("room", "i8"),  # the events that it may still have, shocks in this state not taken off
+        ("culprit", "i8"),  # the formula that turned invalid
+    ]
+)
+History = Any
+
+
+class Rules(NamedTuple):
+    hoisted: int
+    carried: float
+    """What a shock multiplies the sojourn by."""
+    paced: bool
+    begins: float
+    """The first output time, which is that of the last sighting."""
+    horizon: float
+    end: float
+    """The horizon, with room for a tie."""
+    per_time: float
+    """Output intervals in a unit of time."""
+    points: int
+    looks: Array
+    """The times just before and just after each inspection around which results are wanted."""
+    first_looks: Array
+    """For each output time, how many of those are no later than the output time before it."""
+    max_events: int
+    # Where each section begins in a row of the tallies, or NONE.
+    states: int
+    measures: int
+    teeth_states: int
+    teeth_measures: int
+    time_in_state: int
+    causes: int
+    mean_shocks: int
+    extreme_by_state: int
+    extreme_by_count: int
+    shocks_per_history: int
+    counts: int
+    average_measures: int
+    evidence: int
+
+
+class Tallies(NamedTuple):
+    sums: Array
+    squares: Array
+    """These two are (rows, columns). Curves are tallied as changes from one output time to the next."""
+    batch: Array
+    """(columns,): totals over the current batch of histories."""
+    totalled: Array
+    """The columns that `batch` uses."""
+    worth: Array
+    """(rows * pool, measures, states)"""
+    ledger: Ledger
+    stopped: Array
+    """One HISTORY: where the run stopped, if it did."""
+
+
+@inlined
+def tally_move(
+    h: History, rules: Rules, out: Tallies, row: int, left: tuple[int, int], entered: tuple[int, int]
+) -> None:
+    """Each of the last two is a sample of the factors, and a state."""
+    point = max(math.ceil((h.now * (1 - 2 * TIE) - rules.begins) * rules.per_time), 0)
+    look, count = 0, len(rules.looks)
+    if not likely(count == 0):
+        look, placed = rules.first_looks[point], max(h.now, h.inspected)
+        while look < count and rules.looks[look] < placed:
+            look += 1
+    occupy(rules, out, row, left[0], left[1], (h.now, point, look), -1.0, h.weight)
+    occupy(rules, out, row, entered[0], entered[1], (h.now, point, look), 1.0, h.weight)
+
+
+@inlined
+def occupy(
+    rules: Rules,
+    out: Tallies,
+    row: int,
+    sample: int,
+    state: int,
+    when: tuple[float, int, int],
+    sign: float,
+    weight: float,
+) -> None:
+    """Adds or takes back a presence in a state: from a time, and the output time and look after it."""
+    (time, point, look), sums = when, out.sums[row]
+    sums[rules.states + state * rules.points + point] += sign * weight
+    out.batch[rules.time_in_state + state] += sign * (rules.horizon - time)
+    if look < len(rules.looks):
+        sums[rules.teeth_states + state * len(rules.looks) + look] += sign * weight
+    if not likely(out.worth.shape[1] + len(out.ledger.items) == 0):
+        _occupy_further(rules, out, row, sample, state, when, sign, weight)
+
+
+@compiled
+def _occupy_further(
+    rules: Rules,
+    out: Tallies,
+    row: int,
+    sample: int,
+    state: int,
+    when: tuple[float, int, int],
+    sign: float,
+    weight: float,
+) -> None:
+    """Measures, and running costs."""
+    (time, point, look), worth, looks = when, out.worth[sample], len(rules.looks)
+    for measure in range(len(worth)):
+        value, column = worth[measure, state], rules.measures + measure * rules.points + point
+        if value == 0:
+            continue
+        sums, squares, change = out.sums[row], out.squares[row], sign * weight * value
+        sums[column], squares[column] = sums[column] + change, squares[column] + change * value
+        if look < looks:
+            column = rules.teeth_measures + measure * looks + look
+            sums[column], squares[column] = sums[column] + change, squares[column] + change * value
+        if rules.average_measures != NONE:
+            share = (rules.horizon - time) / (rules.horizon - rules.begins)
+            out.batch[rules.average_measures + measure] += sign * value * share
+    for index in range(len(out.ledger.items) * (sign > 0)):
+        item = out.ledger.items[index]
+        if item.kind == costs.STATE or item.kind == costs.MEASURE:
+            level = (
+                worth[item.subject, state] if item.kind == costs.MEASURE else 1.0 * (item.subject == state)
+            )
+            if level != 0 or item.rate != 0:
+                set_level(out.ledger, sample, index, level, time)
+
+
+@compiled
+def close(
+    rules: Rules, out: Tallies, row: int, sample: int, steps: Array, histories: int, weight: float
+) -> None:
+    """Adds a batch to the row's tallies. If histories have weights, each is a batch of its own."""
+    for at in range(len(out.totalled)):
+        column = out.totalled[at]
+        close_batch(out.sums[row], out.squares[row], column, weight * out.batch[column], weight * histories)
+        out.batch[column] = 0.0
+    if len(out.ledger.items):
+        for at in range(len(steps)):
+            step = steps[at]
+            if step.unpaid:
+                charge(
+                    out.ledger, sample, int64(costs.INSPECTION), step.subject, step.time, 1.0 * step.unpaid
+                )
+                step.unpaid = 0
+        settle(out.ledger, out.sums[row], out.squares[row], weight, 1.0 * histories)

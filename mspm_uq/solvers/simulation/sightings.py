@@ -1,0 +1,114 @@
+"""The calendar of a simulated history: its inspections, and the sightings that it is conditioned on.
+
+Sightings weigh a history: by 0 or 1, or by the density of a known time of entry. This is likelihood
+weighting (Fung and Chang, 1989). Tallies begin after the last, and carry that weight.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.compiling.jit import compiled, int64
+from mspm_uq.solvers.expressions.formulas import TIE, checked_scale, formula_at, law_of, shape_at
+from mspm_uq.solvers.expressions.interpreter import SHOCKS
+from mspm_uq.solvers.hazards.paces import STEADY, gain
+from mspm_uq.solvers.lowering.exits import FIND, list_exits
+from mspm_uq.solvers.lowering.state_program import Structure
+from mspm_uq.solvers.lowering.timeline import ENTER, INSPECT, NO_STATES, SEE, timeline
+from mspm_uq.solvers.probability.laws import NO_LAW, hazard_at
+from mspm_uq.solvers.probability.random import Generator, uniform
+from mspm_uq.solvers.simulation.phases import Cache
+
+STEP = np.dtype(
+    [
+        ("time", "f8"),
+        ("kind", "i8"),
+        ("subject", "i8"),  # an inspection, or a row of `Calendar.weights`
+        ("sighting", "i8"),  # how many came before
+        ("open", "?"),  # whether a state may be entered on the way here
+        ("instant", "?"),  # of an entry: whether it has a probability, and not a density
+        ("unpaid", "i8"),  # inspections of this batch that are yet to be charged
+    ],
+    align=True,
+)
+
+
+class Calendar(NamedTuple):
+    steps: Array
+    ranges: Array
+    """(rows, 3): each row's first step, the one after its last sighting, and the one after its last."""
+    weights: Array
+    """(any, states)"""
+
+
+def plan_calendar(model: StateModel, rows: Array, times: Array) -> Calendar:
+    """Rows share their steps, unless an inspection is timed by a value in which they differ."""
+    timing = [
+        model.inputs.index(name) for inspection in model.inspections for name in inspection.timing_names
+    ]
+    parts, weights = [np.zeros(0, STEP)], np.zeros((0, len(model.states)))
+    ranges, known, taken = np.zeros((len(rows), 3), np.int64), dict[bytes, list[int]](), 0
+    for index, row in enumerate(rows if model.inspections or model.seen else ()):
+        if (key := row[timing].tobytes()) not in known:
+            steps, weights = _steps(model, row, times)
+            seen = np.flatnonzero(steps["kind"] == SEE).max(initial=-1) + 1
+            known[key], taken = [taken, taken + seen, taken + len(steps)], taken + len(steps)
+            parts.append(steps)
+        ranges[index] = known[key]
+    return Calendar(np.concatenate(parts, dtype=STEP), ranges, weights)
+
+
+def _steps(model: StateModel, row: Array, times: Array) -> tuple[Array, Array]:
+    line = timeline(model, row, times)
+    kept = line.steps[np.isin(line.steps["kind"], [INSPECT, ENTER, SEE])]
+    steps = np.zeros(len(kept), STEP)
+    for name in ("time", "kind", "subject"):
+        steps[name] = kept[name]
+    steps["open"], steps["sighting"] = kept["open"] != NO_STATES, np.cumsum(kept["kind"] == SEE) - 1
+    for entry in (steps[at] for at in np.flatnonzero(steps["kind"] == ENTER)):
+        # An entry by the start, an inspection or a fixed delay has a probability.
+        states = line.weights[entry["subject"]]
+        inward = [exit for exit in list_exits(model) if exit.name and states[list(exit.to.states)].any()]
+        now = steps["subject"][(steps["kind"] == INSPECT) & (steps["time"] == entry["time"])]
+        laws = [exit.timing.law for exit in inward if exit.kind != FIND]
+        fixed = all(law and law.distribution.family == "fixed" for law in laws)
+        entry["instant"] = entry["time"] == 0 or fixed or any(exit.inspection in now for exit in inward)
+    return steps, line.weights
+
+
+@compiled
+def force_entry(
+    model: Structure,
+    cache: Cache,
+    r: Array,
+    weights: Array,
+    state: int,
+    shocks: int,
+    sojourn: float,
+    now: float,
+    time: float,
+    rng: Generator,
+) -> tuple[Generator, float, int]:
+    """The hazard, at `time`, of entering the weighted states; and one of them, drawn by its share of that."""
+    here, density, chosen, r[SHOCKS] = model.states[state], 0.0, state, shocks
+    for index in range(here.first, here.last):
+        formula, reading, hazard = model.formulas[index], sojourn + time - now, 1.0
+        if model.paces[index] != STEADY:
+            clock = cache.clocks[index - here.first]
+            reading = clock.reading + gain(cache.paces, clock.table, clock.speed, now, time)
+            hazard = formula_at(model.code, model.formulas[model.paces[index]], r, time * (1 - TIE), 0.0)
+        hazard *= checked_scale(model.code, formula, r) * shape_at(model.code, formula, r, reading, time)
+        hazard *= hazard_at(law_of(formula, r), reading) if formula.family != NO_LAW else 1.0
+        if here.exposed and index == here.last - 1:
+            hazard *= formula_at(model.code, model.formulas[here.last], r, reading, time)
+        for at in range(model.first_branch[index], model.first_branch[index + 1]):
+            branch = model.branches[at]
+            flow = hazard * r[branch.share] * weights[branch.target]
+            rng, u = uniform(rng)
+            density += flow
+            chosen = int64(branch.target) if u * density < flow else chosen
+    return rng, density, chosen
