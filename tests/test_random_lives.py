@@ -11,7 +11,6 @@ import mspm_uq as uq
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import running
 from mspm_uq.solvers.cohorts.solver import CohortSolver
-from mspm_uq.solvers.renewal.inspected import InspectedSolver
 from mspm_uq.study.problem import Problem
 
 timings = st.one_of(
@@ -98,7 +97,9 @@ chances = st.one_of(
 
 @st.composite
 def inspected(draw):
-    """Inspections on a grid, of a model that does not know the calendar otherwise."""
+    """Shares, branches, costs, and inspections on a grid, of a model that does not know the calendar
+    otherwise.
+    """
     states = [f"s{i}" for i in range(draw(st.integers(3, 5)))]
     ageless = timings.filter(lambda timing: "age" not in str(timing)) | st.just({"rate": 30})
     transitions = {
@@ -107,7 +108,13 @@ def inspected(draw):
     if draw(st.booleans()):
         transitions["mend"] = {"from": states[-2], "to": "s0", "repair": True, **draw(ageless)}
     working = st.sampled_from(states[:-1])
-    schedules = [{"every": 2}, {"every": 0.5, "first": 0}, {"every": 10 / 3}, {"at": [1, 2, 7.25]}]
+    schedules = [
+        {"every": 2},
+        {"every": "interval"},
+        {"every": 0.5, "first": 0},
+        {"every": 10 / 3},
+        {"at": [1, 2, 7.25]},
+    ]
     finds = st.dictionaries(
         working, st.fixed_dictionaries({"probability": chances, "to": working}), min_size=1
     )
@@ -116,8 +123,26 @@ def inspected(draw):
         for i in range(draw(st.integers(1, 2)))
     }
     clock = draw(st.sampled_from([None, None, "restart", "continue"]))
+    initial = draw(st.sampled_from(["s0", {"s0": 0.8, "s1": 0.2}]))
+    transitions["t0"]["to"] = draw(st.sampled_from(["s1", {"s1": 0.7, "s0": 0.2, states[-1]: 0.1}]))
+    costs = {
+        "discount": draw(st.sampled_from([0, 0.05, 3])),
+        "initial": 1,
+        "failure": 10,
+        "transitions": {"t0": 1},
+    }
+    costs["states"] = {"s0": 0.1, "worn": -0.5, states[-1]: 4}
+    if draw(st.booleans()):
+        costs |= {"inspections": {"look0": 0.3}, "finds": {"look0": 2}}
+    else:
+        inspections = {}
+        transitions["swap"] = {"from": "s1", "to": draw(st.sampled_from(["s0", states[-1]]))}
+        transitions["swap"]["time"] = f"fixed({draw(st.sampled_from([2, 2.37, 20]))})"
+        costs["transitions"]["swap"] = 3
     return uq.Study(
-        model={"states": states, "failed": states[-1:], "measures": {"worn": "3 * s1"}},
+        model={"states": states, "failed": states[-1:], "measures": {"worn": "3 * s1"}, "initial": initial},
+        parameters={"interval": 2.5},
+        costs=costs,
         transitions=transitions,
         inspections=inspections,
         shocks=clock and {"rate": 0.2, "extreme": 0.05, "acceleration": "1.2**shocks", "clock": clock},
@@ -126,11 +151,12 @@ def inspected(draw):
 
 
 @given(inspected())
-@settings(max_examples=25)
-def test_inspections_by_convolution_agree_with_cohorts(study):
+@settings(max_examples=40)
+def test_convolution_agrees_with_cohorts(study):
     problem = Problem(study)
     solver = engines.build("renewal", problem.system, problem.times, 1e-3)
-    assert isinstance(solver, InspectedSolver)
-    value, error, _ = solver.solve_row(np.empty(0), running())
-    other, doubt, _ = CohortSolver(problem.system, problem.times, 1e-4).solve_row(np.empty(0), running())
+    assert solver.engine in ("inspected-renewal", "renewal-equations", "markov-chain")
+    row = np.full(len(problem.system.inputs), 2.5)
+    value, error, _ = solver.solve_row(row, running())
+    other, doubt, _ = CohortSolver(problem.system, problem.times, 1e-4).solve_row(row, running())
     assert np.all(np.abs(value - other) <= error + doubt)

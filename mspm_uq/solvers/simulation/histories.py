@@ -87,13 +87,32 @@ class Tallies(NamedTuple):
     worth: Array
     """(rows * pool, measures, states)"""
     ledger: Ledger
+    charged: Array
+    """Whether each event has a cost."""
     stopped: Array
     """One HISTORY: where the run stopped, if it did."""
 
 
+class Row(NamedTuple):
+    """One row's part of the arrays, looked up once for many histories."""
+
+    registers: Array
+    sums: Array
+    squares: Array
+    steps: Array
+    first_tallied: int
+    """The step after the last sighting."""
+    sample: int
+    """Where its pool begins among all the samples."""
+    priced: bool
+    """Whether there are costs..."""
+    valued: bool
+    """...or either those or measures."""
+
+
 @inlined
 def tally_move(
-    h: History, rules: Rules, out: Tallies, row: int, left: tuple[int, int], entered: tuple[int, int]
+    h: History, rules: Rules, out: Tallies, row: Row, left: tuple[int, int], entered: tuple[int, int]
 ) -> None:
     """Each of the last two is a sample of the factors, and a state."""
     point = max(math.ceil((h.now * (1 - 2 * TIE) - rules.begins) * rules.per_time), 0)
@@ -110,7 +129,7 @@ def tally_move(
 def occupy(
     rules: Rules,
     out: Tallies,
-    row: int,
+    row: Row,
     sample: int,
     state: int,
     when: tuple[float, int, int],
@@ -118,65 +137,44 @@ def occupy(
     weight: float,
 ) -> None:
     """Adds or takes back a presence in a state: from a time, and the output time and look after it."""
-    (time, point, look), sums = when, out.sums[row]
+    (time, point, look), sums = when, row.sums
     sums[rules.states + state * rules.points + point] += sign * weight
     out.batch[rules.time_in_state + state] += sign * (rules.horizon - time)
     if look < len(rules.looks):
         sums[rules.teeth_states + state * len(rules.looks) + look] += sign * weight
-    if not likely(out.worth.shape[1] + len(out.ledger.items) == 0):
-        _occupy_further(rules, out, row, sample, state, when, sign, weight)
-
-
-@compiled
-def _occupy_further(
-    rules: Rules,
-    out: Tallies,
-    row: int,
-    sample: int,
-    state: int,
-    when: tuple[float, int, int],
-    sign: float,
-    weight: float,
-) -> None:
-    """Measures, and running costs."""
-    (time, point, look), worth, looks = when, out.worth[sample], len(rules.looks)
-    for measure in range(len(worth)):
-        value, column = worth[measure, state], rules.measures + measure * rules.points + point
-        if value == 0:
-            continue
-        sums, squares, change = out.sums[row], out.squares[row], sign * weight * value
+    if likely(not row.valued):
+        return
+    for measure in range(out.worth.shape[1]):
+        value, column = out.worth[sample, measure, state], rules.measures + measure * rules.points + point
+        change, squares = sign * weight * value, row.squares
         sums[column], squares[column] = sums[column] + change, squares[column] + change * value
-        if look < looks:
-            column = rules.teeth_measures + measure * looks + look
+        if look < len(rules.looks):
+            column = rules.teeth_measures + measure * len(rules.looks) + look
             sums[column], squares[column] = sums[column] + change, squares[column] + change * value
         if rules.average_measures != NONE:
-            share = (rules.horizon - time) / (rules.horizon - rules.begins)
-            out.batch[rules.average_measures + measure] += sign * value * share
+            out.batch[rules.average_measures + measure] += sign * value * (rules.horizon - time)
     for index in range(len(out.ledger.items) * (sign > 0)):
         item = out.ledger.items[index]
-        if item.kind == costs.STATE or item.kind == costs.MEASURE:
-            level = (
-                worth[item.subject, state] if item.kind == costs.MEASURE else 1.0 * (item.subject == state)
-            )
-            if level != 0 or item.rate != 0:
-                set_level(out.ledger, sample, index, level, time)
+        level = 1.0 * ((item.kind == costs.STATE) & (item.subject == state))
+        if item.kind == costs.MEASURE:
+            level = out.worth[sample, item.subject, state]
+        if (level != 0) | (item.rate != 0):
+            set_level(out.ledger, sample, index, level, time)
 
 
 @compiled
-def close(
-    rules: Rules, out: Tallies, row: int, sample: int, steps: Array, histories: int, weight: float
-) -> None:
+def close(rules: Rules, out: Tallies, row: Row, histories: int, weight: float) -> None:
     """Adds a batch to the row's tallies. If histories have weights, each is a batch of its own."""
     for at in range(len(out.totalled)):
         column = out.totalled[at]
-        close_batch(out.sums[row], out.squares[row], column, weight * out.batch[column], weight * histories)
+        close_batch(row.sums, row.squares, column, weight * out.batch[column], weight * histories)
         out.batch[column] = 0.0
-    if len(out.ledger.items):
-        for at in range(len(steps)):
-            step = steps[at]
-            if step.unpaid:
-                charge(
-                    out.ledger, sample, int64(costs.INSPECTION), step.subject, step.time, 1.0 * step.unpaid
-                )
-                step.unpaid = 0
-        settle(out.ledger, out.sums[row], out.squares[row], weight, 1.0 * histories)
+    if row.priced:
+        onward = 0
+        for at in range(len(row.steps)):
+            step = row.steps[at]
+            onward += step.unpaid_onward
+            unpaid, step.unpaid, step.unpaid_onward = 1.0 * (step.unpaid + onward), 0, 0
+            if unpaid:
+                charge(out.ledger, row.sample, int64(costs.INSPECTION), step.subject, step.time, unpaid)
+        settle(out.ledger, row.sums, row.squares, weight, 1.0 * histories)

@@ -32,6 +32,7 @@ STEP = np.dtype(
         ("open", "?"),  # whether a state may be entered on the way here
         ("instant", "?"),  # of an entry: whether it has a probability, and not a density
         ("unpaid", "i8"),  # inspections of this batch that are yet to be charged
+        ("unpaid_onward", "i8"),  # likewise, for this inspection and all later ones
     ],
     align=True,
 )

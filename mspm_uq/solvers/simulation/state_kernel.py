@@ -22,7 +22,7 @@ from mspm_uq.solvers.lowering.state_program import Structure
 from mspm_uq.solvers.lowering.timeline import ENTER, INSPECT
 from mspm_uq.solvers.probability.random import exponential, start_history, uniform
 from mspm_uq.solvers.simulation.batches import Rows, batch_bounds
-from mspm_uq.solvers.simulation.histories import NONE, History, Rules, Tallies, close, occupy, tally_move
+from mspm_uq.solvers.simulation.histories import NONE, History, Row, Rules, Tallies, close, occupy, tally_move
 from mspm_uq.solvers.simulation.ledger import begin_row, charge
 from mspm_uq.solvers.simulation.phases import (
     ALWAYS,
@@ -42,7 +42,7 @@ _BY_CONSTANT_RATE, _ORDINARY_SHOCK = -1, -2
 
 @inlined
 def _redraw(h: History, pool: int) -> None:
-    if pool > 1:
+    if not likely(pool == 1):
         h.rng, u = uniform(h.rng)
         h.member = int64(u * pool)
 
@@ -138,20 +138,21 @@ def _pick_constant(h: History, exits: Array, phase: Any) -> int:
 
 
 @inlined
-def _begin_tallies(h: History, rules: Rules, out: Tallies, row: int, pool: int) -> None:
+def _begin_tallies(h: History, rules: Rules, out: Tallies, row: Row) -> None:
     h.earlier_shocks, h.inspected = -h.shocks, 0.0
-    if not likely(len(out.ledger.items) == 0):
+    if not likely(not row.priced):
         for index in range(len(out.ledger.items)):
             out.ledger.items[index].rate = 0.0
-        charge(out.ledger, row * pool + h.member, int64(costs.INITIAL), int64(NONE), rules.begins, 1.0)
-    occupy(rules, out, row, row * pool + h.member, h.state, (rules.begins, 0, 0), 1.0, h.weight)
+        if len(row.registers) > 1:  # Otherwise a whole batch is charged at once.
+            charge(out.ledger, row.sample + h.member, int64(costs.INITIAL), int64(NONE), rules.begins, 1.0)
+    occupy(rules, out, row, row.sample + h.member, h.state, (rules.begins, 0, 0), 1.0, h.weight)
 
 
 @inlined
 def _tally_exit(
-    h: History, model: Structure, rules: Rules, out: Tallies, row: int, sample: int, formula: int, fails: bool
+    h: History, model: Structure, rules: Rules, out: Tallies, row: Row, sample: int, formula: int, fails: bool
 ) -> None:
-    sums, event = out.sums[row], model.events[formula]
+    sums, event = row.sums, model.events[formula]
     if event != NONE and rules.counts != NONE:
         out.batch[rules.counts + event] += 1
     if fails:
@@ -159,17 +160,17 @@ def _tally_exit(
     if fails and event == NONE:
         sums[rules.extreme_by_state + h.state] += h.weight
         sums[rules.extreme_by_count + min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += h.weight
-    if not likely(len(out.ledger.items) == 0):
-        if event != NONE:
+    if not likely(not row.priced):
+        if event != NONE and out.charged[event]:
             charge(out.ledger, sample, int64(costs.EVENT), event, h.now, 1.0)
         if fails:
             charge(out.ledger, sample, int64(costs.FAILURE), int64(NONE), h.now, 1.0)
 
 
 @inlined
-def _next_step(h: History, rules: Rules, calendar: Calendar, row: int, step: int) -> None:
+def _next_step(h: History, rules: Rules, row: Row, step: int) -> None:
     h.step = step
-    h.until = calendar.steps[step].time * (1 + TIE) if step < calendar.ranges[row, 2] else rules.end
+    h.until = row.steps[step].time * (1 + TIE) if step < len(row.steps) else rules.end
 
 
 @inlined
@@ -195,11 +196,11 @@ def _take_sighting(
     cache: Cache,
     calendar: Calendar,
     out: Tallies,
-    row: int,
+    row: Row,
     r: Array,
 ) -> int:
     """Weighs the history. Returns the state that it is known to enter now, or NONE."""
-    step = calendar.steps[h.step]
+    step = row.steps[h.step]
     weights = calendar.weights[step.subject]
     if step.kind == ENTER and not step.instant:
         time = max(step.time, h.now)
@@ -210,8 +211,8 @@ def _take_sighting(
         return state
     h.weight *= weights[h.state] * (step.kind != ENTER or h.entered >= step.time * (1 - TIE))
     if step.kind != ENTER:
-        out.sums[row, rules.evidence + step.sighting] += h.weight
-        out.squares[row, rules.evidence + step.sighting] += h.weight * h.weight
+        row.sums[rules.evidence + step.sighting] += h.weight
+        row.squares[rules.evidence + step.sighting] += h.weight * h.weight
     return NONE
 
 
@@ -222,20 +223,21 @@ def _live(
     rules: Rules,
     cache: Cache,
     calendar: Calendar,
-    rows: Rows,
     out: Tallies,
-    row: int,
+    row: Row,
+    stop: Array,
 ) -> int:
     """One history, from entering its first state to failure or the horizon. Returns a status."""
-    pool, first_tallied, last_step = rows.registers.shape[1], calendar.ranges[row, 1], calendar.ranges[row, 2]
+    pool, first_tallied = len(row.registers), row.first_tallied
     while True:
         # What would happen next, and when?
         here = model.states[h.state]
-        until = h.until if (here.first_find < here.last_find) | (h.step < first_tallied) else rules.end
+        watched = (here.first_find < here.last_find) | (h.step < first_tallied)
+        until = h.until if watched else rules.end
         wait, winner, valid = _ordinary_shocks(h, cache.phases, until, rules.carried), _ORDINARY_SHOCK, True
-        r = rows.registers[row, h.member]
+        r = row.registers[h.member]
         if wait < 0:
-            if h.phase == UNPREPARED:
+            if not likely(h.phase != UNPREPARED):
                 h.phase = prepare_phase(model, cache, r, h.member, h.state, h.shocks, rules.end)
                 if h.phase < 0:
                     h.culprit = -1 - h.phase
@@ -243,20 +245,25 @@ def _live(
                 continue
             wait, winner, valid = _race(h, model, cache, r, rules.end)
 
+        if (h.now + wait > rules.end) & (not watched) & (pool == 1):
+            if h.step < len(row.steps):
+                row.steps[h.step].unpaid_onward += not here.failed
+            return DONE
+
         # The steps of the calendar before then. One of them may change the state first.
         formula = target = NONE
         while h.now + wait > h.until:
-            if h.step == last_step:
+            if h.step == len(row.steps):
                 return DONE
-            step = calendar.steps[h.step]
+            step = row.steps[h.step]
             if likely(step.kind == INSPECT):
                 h.inspected = step.time + 2 * TIE * rules.horizon
-                if pool == 1:
+                if likely(pool == 1):
                     step.unpaid += h.step >= first_tallied and not here.failed
                 elif h.step >= first_tallied and not here.failed:
                     charge(
                         out.ledger,
-                        row * pool + h.member,
+                        row.sample + h.member,
                         int64(costs.INSPECTION),
                         step.subject,
                         step.time,
@@ -271,11 +278,11 @@ def _live(
                 if h.weight == 0:
                     return DONE
                 if h.step + 1 == first_tallied:
-                    _begin_tallies(h, rules, out, row, pool)
-            _next_step(h, rules, calendar, row, h.step + 1)
+                    _begin_tallies(h, rules, out, row)
+            _next_step(h, rules, row, h.step + 1)
             if target != NONE:
                 break
-        if (h.shocks >= h.room) | (rows.stop[0] != 0):
+        if not likely((h.shocks < h.room) & (stop[0] == 0)):
             return TOO_MANY_EVENTS
         if not likely(target == NONE):
             _redraw(h, pool)
@@ -306,7 +313,7 @@ def _live(
                     _take_shock(h, phase, wait, rules.carried)
                     h.rng, h.u = uniform(h.rng)
                     continue
-        if not valid:
+        if not likely(valid):
             run_clocks(cache, h.now, h.now + wait, 1.0)
             h.now, h.sojourn, h.culprit = h.now + wait, h.sojourn + wait, formula
             return INVALID
@@ -314,19 +321,19 @@ def _live(
         # Anything else leads to a state.
         h.now, branch, tallied = h.now + wait, _pick_branch(h, model, r, formula), h.step >= first_tallied
         if likely(tallied):
-            _tally_exit(h, model, rules, out, row, row * pool + h.member, formula, branch.fails)
-        elif not calendar.steps[h.step].open:
+            _tally_exit(h, model, rules, out, row, row.sample + h.member, formula, branch.fails)
+        elif not row.steps[h.step].open:
             h.weight = 0.0
             return DONE
         if found:
-            _next_step(h, rules, calendar, row, h.step + 1)
+            _next_step(h, rules, row, h.step + 1)
         shocks = h.shocks + (model.events[formula] == NONE)
         h.earlier_shocks, h.room = h.earlier_shocks + shocks, h.room - shocks - 1
-        left = (row * pool + h.member, h.state)
+        left = (row.sample + h.member, h.state)
         _redraw(h, pool)
         _enter(h, model, rules, cache, int64(branch.target))
         if likely(tallied):
-            tally_move(h, rules, out, row, left, (row * pool + h.member, h.state))
+            tally_move(h, rules, out, row, left, (row.sample + h.member, h.state))
             if branch.fails:
                 return DONE
 
@@ -337,40 +344,43 @@ def _simulate_batch(
     rules: Rules,
     cache: Cache,
     calendar: Calendar,
-    rows: Rows,
     out: Tallies,
-    row: int,
-    first: int,
-    last: int,
-) -> tuple[int, int, float]:
-    """Returns a status, the number of events, and the weight of the last history."""
-    h, pool, events, all_shocks = local_record(out.stopped), rows.registers.shape[1], 0, 0
-    for history in range(first, last):
-        h.rng, h.now, h.member, h.weight = start_history(rows.streams[row], history), 0.0, 0, 1.0
+    row: Row,
+    stream: Any,
+    histories: tuple[int, int],
+    stop: Array,
+) -> tuple[int, int]:
+    """Returns a status, and the number of events."""
+    h, events, all_shocks, starts = local_record(out.stopped), 0, 0, len(model.first_branch) - 2
+    for history in range(histories[0], histories[1]):
+        h.rng, h.now, h.member, h.weight = start_history(stream, history), 0.0, 0, 1.0
         h.room, h.earlier_shocks, h.inspected = rules.max_events, 0, 0.0
-        _next_step(h, rules, calendar, row, calendar.ranges[row, 0])
-        _redraw(h, pool)
-        start = _pick_branch(h, model, rows.registers[row, h.member], len(model.first_branch) - 2)
+        _next_step(h, rules, row, int64(0))
+        _redraw(h, len(row.registers))
+        start = _pick_branch(h, model, row.registers[h.member], starts)
         _enter(h, model, rules, cache, int64(start.target))
-        if likely(rules.evidence == NONE):
-            _begin_tallies(h, rules, out, row, pool)
+        if likely(row.first_tallied == 0):
+            _begin_tallies(h, rules, out, row)
             if not likely(not start.fails):
-                charge(out.ledger, row * pool + h.member, int64(costs.FAILURE), int64(NONE), 0.0, 1.0)
-        status = _live(h, model, rules, cache, calendar, rows, out, row)
+                charge(out.ledger, row.sample + h.member, int64(costs.FAILURE), int64(NONE), 0.0, 1.0)
+        status = _live(h, model, rules, cache, calendar, out, row, stop)
         if status != DONE:
             kept = out.stopped[0]
             kept.now, kept.sojourn, kept.state = h.now, h.sojourn, h.state
             kept.member, kept.shocks, kept.culprit = h.member, h.shocks, h.culprit
-            return status, events, 0.0
+            return status, events
         events += rules.max_events - h.room + h.shocks + (not model.states[h.state].failed)
         if rules.mean_shocks != NONE:
             all_shocks += h.earlier_shocks + h.shocks
-            out.sums[row, rules.shocks_per_history + min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += (
-                h.weight
-            )
-    if rules.mean_shocks != NONE:
-        out.batch[rules.mean_shocks] = all_shocks
-    return DONE, events, h.weight
+            row.sums[rules.shocks_per_history + min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += h.weight
+    if h.weight > 0:
+        if rules.mean_shocks != NONE:
+            out.batch[rules.mean_shocks] = all_shocks
+        if row.priced and len(row.registers) == 1:
+            count = 1.0 * (histories[1] - histories[0])
+            charge(out.ledger, row.sample, int64(costs.INITIAL), int64(NONE), rules.begins, count)
+        close(rules, out, row, histories[1] - histories[0], h.weight)
+    return DONE, events
 
 
 @Kernel
@@ -378,21 +388,29 @@ def simulate_states(
     model: Structure, rules: Rules, cache: Cache, calendar: Calendar, rows: Rows, batches: Array, out: Tallies
 ) -> tuple[int, int, int]:
     """Registers are (rows, pool, register). Returns a status, the row that it is of, and the events."""
-    events, pool = 0, rows.registers.shape[1]
-    for row in range(len(rows.registers)):
-        for member in range(pool):
-            run(model.code, int64(0), rules.hoisted, rows.registers[row, member])
-        clear_cache(cache)
-        begin_row(out.ledger, row * pool)
-        steps = part(
-            calendar.steps, calendar.ranges[row, 0], calendar.ranges[row, 2] - calendar.ranges[row, 0]
+    events, pool, priced = 0, rows.registers.shape[1], len(out.ledger.items) > 0
+    for index in range(len(rows.registers)):
+        span = calendar.ranges[index]
+        row = Row(
+            rows.registers[index],
+            out.sums[index],
+            out.squares[index],
+            part(calendar.steps, span[0], span[2] - span[0]),
+            span[1] - span[0],
+            index * pool,
+            priced,
+            priced or out.worth.shape[1] > 0,
         )
-        for batch in range(batches[row]):
-            first, last = batch_bounds(rows.first, rows.histories[row], batch, batches[row])
-            status, more, weight = _simulate_batch(model, rules, cache, calendar, rows, out, row, first, last)
+        for member in range(pool):
+            run(model.code, int64(0), rules.hoisted, row.registers[member])
+        clear_cache(cache)
+        begin_row(out.ledger, row.sample)
+        for batch in range(batches[index]):
+            histories = batch_bounds(rows.first, rows.histories[index], batch, batches[index])
+            status, more = _simulate_batch(
+                model, rules, cache, calendar, out, row, rows.streams[index], histories, rows.stop
+            )
             if status != DONE:
-                return status, row, events
+                return status, index, events
             events += more
-            if weight > 0:
-                close(rules, out, row, row * pool, steps, last - first, weight)
     return DONE, 0, events

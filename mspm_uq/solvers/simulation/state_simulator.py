@@ -67,7 +67,7 @@ class StateSimulator(Solver):
                 allocate_cache(self._compiled, work.values.shape[1], pace_pieces),
                 self._tallies(work),
             )
-            calendar.steps["unpaid"] = 0
+            calendar.steps["unpaid"] = calendar.steps["unpaid_onward"] = 0
             status, row, events = simulate_states(
                 self._compiled.structure, self._rules, cache, calendar, rows, batches, out
             )
@@ -92,6 +92,9 @@ class StateSimulator(Solver):
             batched = self._columns(*_TOTALLED, "cost", "cost_items")
             squares[:, batched] = unbatch(sums[:, batched], squares[:, batched], counts, batches)
         np.copyto(squares, sums, where=layout.is_probability)
+        averages = self._columns("average_measures") if model.tallied else []
+        sums[:, averages] /= layout.duration
+        squares[:, averages] /= layout.duration**2
         add_state_averages(layout, sums, squares, squared=True)
         steps = (calendar.ranges[:, 2] - calendar.ranges[:, 0]) @ counts
         effort = self._effort_per_event * events + 5.0 * steps + 200.0 * counts.sum() * bool(model.seen)
@@ -107,7 +110,8 @@ class StateSimulator(Solver):
             np.zeros(layout.width),
             self._columns(*_TOTALLED),
             self.system.measure_values(samples),
-            open_ledger(self.system, layout, samples),
+            ledger := open_ledger(self.system, layout, samples),
+            ledger.events.any(0),
             np.zeros(1, HISTORY),
         )
 
