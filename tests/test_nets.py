@@ -26,7 +26,7 @@ def net(places, transitions, run=None, tables=None, **keys):
 )
 def test_the_quantitative_verification_benchmarks(study, exact):
     solved, simulated = (uq.run(study.replace(changes)).summary for changes in ({}, SIMULATE))
-    assert "solved exactly" in solved["solver_reason"]
+    assert solved["engine"] == "reachability-graph"
     solved, simulated = (
         found["measures"].get("customers", found["failure"]) for found in (solved, simulated)
     )

@@ -137,7 +137,7 @@ def inspected(draw):
     else:
         inspections = {}
         transitions["swap"] = {"from": "s1", "to": draw(st.sampled_from(["s0", states[-1]]))}
-        transitions["swap"]["time"] = f"fixed({draw(st.sampled_from([2, 2.37, 20]))})"
+        transitions["swap"]["time"] = f"fixed(value={draw(st.sampled_from([2, 2.37, 20]))})"
         costs["transitions"]["swap"] = 3
     return uq.Study(
         model={"states": states, "failed": states[-1:], "measures": {"worn": "3 * s1"}, "initial": initial},

@@ -149,7 +149,7 @@ def test_enrichment_approaches_renewal_under_shocks(clock):
 
 
 def test_auto_says_which_solver_and_why():
-    assert "no rate uses `age`" in uq.run(shipped("weld")).summary["solver_reason"]
+    assert "meets the tolerance" in uq.run(shipped("weld")).summary["solver_reason"]
     aged = uq.run(chain({"rate": "1 if age > 2 * sojourn else 0.1"})).summary
     assert aged["solver"] == "monte-carlo"
     assert "where `age` and `sojourn` meet" in aged["solver_reason"]

@@ -41,7 +41,7 @@ def run(
 
     With `out`, checkpoints and then the result are written to that folder, with `figures` as "png",
     "svg", "pdf" or None; `resume` continues from its checkpoints. `scheduler` is the address of a Dask
-    scheduler, or a `distributed.Client`. The numbers do not depend on `threads` or `scheduler`.
+    scheduler, a cluster or a client. The numbers do not depend on `threads` or `scheduler`.
     """
     folder = None if out is None else OutputFolder(Path(out))
     findings = run_watched(study, folder, resume, threads, scheduler, figures, Monitor())

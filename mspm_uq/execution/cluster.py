@@ -38,7 +38,10 @@ class Cluster:
     bundle_effort = 3e8
 
     def __init__(self, scheduler: Any) -> None:
-        """`scheduler` is an address, or a `distributed.Client`, which stays open."""
+        """`scheduler` is an address, a Dask cluster, or a `distributed.Client`. The last two stay open."""
+        scheduler = getattr(scheduler, "scheduler_address", scheduler)
+        if not (isinstance(scheduler, str) or hasattr(scheduler, "submit")):
+            raise StudyError("give an address, a Dask cluster or a Dask client", "scheduler")
         self._owned = isinstance(scheduler, str)
         self._client = _connect(scheduler) if self._owned else scheduler
         self._threads, self._counted, self._manned = 0, 0.0, time.monotonic()

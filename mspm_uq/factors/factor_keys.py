@@ -10,12 +10,12 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 from mspm_uq.factors.pgmpy_networks import tables_from_pgmpy
 from mspm_uq.model.component_keys import FileOptions, Names, Path, as_numbers
 from mspm_uq.model.key_checks import Formula, Name, Real, Table, table_or_plain
-from mspm_uq.model.record_keys import Columns
+from mspm_uq.model.record_keys import Columns, as_columns
 
 
 def _label(value: Any) -> Any:
     """States are often called 1 or true, which TOML and pgmpy do not hold as text."""
-    return str(value) if isinstance(value, int | float) else value
+    return str(value) if isinstance(value, int | float) or getattr(value, "shape", None) == () else value
 
 
 Label = Annotated[Name, BeforeValidator(_label)]
@@ -26,9 +26,7 @@ class Data(FileOptions):
 
     columns: list[Name] | dict[Name, str] | None = None
     """The columns to use; or each factor's name and its column. By default all."""
-    values: dict[
-        Name, Annotated[list[Real], BeforeValidator(lambda v: v.tolist() if hasattr(v, "tolist") else v)]
-    ] = {}
+    values: Annotated[dict[Name, list[Real]], BeforeValidator(as_columns)] = {}
     """Each factor's column, in place of a file."""
 
 

@@ -44,6 +44,10 @@ def learn_network(
             "`required` and `forbidden` guide a search, and `edges` leave none; keep one kind", _KEY
         )
     named = [*options.columns, *(name for edge in options.edges or () for name in edge)]
+    titles = {title.casefold(): title for title in cells}
+    if len(titles) == len(cells):
+        spelt = {titles.get(name.casefold()): name for name in (*named, *options.cuts)}
+        cells = {spelt.get(title, title): column for title, column in cells.items()}
     names = list(dict.fromkeys([*named, *options.cuts] if named else cells))
     for name in [*names, *options.cuts]:
         require_known(name, cells, "column", _KEY)
@@ -78,7 +82,9 @@ def _column(name: str, cells: list[Any], rows: list[int], cuts: list[float] | No
         bool(cuts) or 2 * sum(texts) < len(cells) > 3 * len(set(cells)) > 3 * _FEW_NUMBERS
     )
     for cell, row in zip(cells, rows, strict=True):
-        if cell == "" or (mixed and isinstance(cell, str)):
+        if cell == "" or (
+            isinstance(cell, str) and (mixed or cell.lower().lstrip("+-") in ("inf", "infinity"))
+        ):
             what = f"{cell!r} is no number" if cell else "it is empty"
             raise StudyError(f"row {row}, column {name!r}: {what}; mend it, or remove the row", _KEY)
     if cuts:
@@ -126,6 +132,13 @@ def _edges(options: Learning, key: str, names: list[str], columns: list[_Column]
     return [(names.index(parent), names.index(child)) for parent, child in edges]
 
 
+def _standard(numbers: Array) -> Array:
+    """pgmpy's least squares ignores any direction under a millionth of the largest, so units must not
+    count.
+    """
+    return (numbers - numbers.mean()) / numbers.std()
+
+
 def _structure(
     data: dict[int, Array], required: list[Edge], forbidden: list[Edge], discrete: bool
 ) -> list[Edge]:
@@ -144,7 +157,9 @@ def _structure(
     known.required_edges, known.forbidden_edges = (
         {(labels[a], labels[b]) for a, b in edges} for edges in (known.required_edges, known.forbidden_edges)
     )
-    frame = pandas.DataFrame({labels[index]: cells for index, cells in data.items()})
+    frame = pandas.DataFrame(
+        {labels[index]: cells if discrete else _standard(cells) for index, cells in data.items()}
+    )
     found = search.fit(frame.astype("category") if discrete else frame).causal_graph_.edges
     return [(a, b) for a, b in itertools.permutations(data, 2) if (labels[a], labels[b]) in found]
 
@@ -205,9 +220,13 @@ def _gaussian(names: list[str], data: dict[int, Array], edges: list[Edge]) -> di
     if len(frame) < (least := max(len(model.get_parents(node)) for node in frame) + 4):
         raise StudyError(f"a linear Gaussian fit of these edges needs {least} records or more", _KEY)
     nodes, count = {}, len(frame)
-    for node, cpd in zip(frame, map(model.fit(frame).get_cpds, frame), strict=True):
-        slopes = dict(zip(cpd.evidence, map(float, cpd.beta[1:]), strict=True))
-        misses = frame[node] - cpd.beta[0] - sum(slope * frame[parent] for parent, slope in slopes.items())
+    for node, cpd in zip(frame, map(model.fit(frame.apply(_standard)).get_cpds, frame), strict=True):
+        slopes = {
+            parent: float(slope * frame[node].std() / frame[parent].std())
+            for parent, slope in zip(cpd.evidence, cpd.beta[1:], strict=True)
+        }
+        rest = frame[node] - sum(slope * frame[parent] for parent, slope in slopes.items())
+        misses = rest - rest.mean()
         variance = (misses**2).sum() / (count - len(cpd.beta) - 2) * (1 + len(cpd.beta) / count)
-        nodes[node] = {"intercept": float(cpd.beta[0]), "coefficients": slopes, "sd": math.sqrt(variance)}
+        nodes[node] = {"intercept": float(rest.mean()), "coefficients": slopes, "sd": math.sqrt(variance)}
     return {"gaussian": nodes}

@@ -6,7 +6,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Sequence, Set
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +16,7 @@ import numpy as np
 from mspm_uq.errors import StudyError, listing, require_known
 from mspm_uq.factors.factor_keys import Data
 from mspm_uq.formats.text import read_text
-from mspm_uq.formats.workbook import is_workbook, read_sheets
+from mspm_uq.formats.workbook import Number, Sheet, Unusable, is_workbook, read_sheets
 from mspm_uq.model.component_keys import FileOptions
 from mspm_uq.model.expression import symbol
 
@@ -46,44 +46,45 @@ class Grid(NamedTuple):
     """Empty for a workbook."""
 
     def column(self, name: str) -> list[Cell]:
+        """In any letter case, if that can mean only one."""
+        alike = {title for title in self.header if title.casefold() == name.casefold()}
+        name = alike.pop() if len(alike) == 1 else name
         require_known(name, self.header, "column", f"row {self.line}")
         if self.header.count(name) > 1:
             raise StudyError(f"two columns are called {name!r}; rename one", f"row {self.line}")
-        index = self.header.index(name)
-        return [
-            (
+        index, found = self.header.index(name), []
+        for number, cells in self.records:
+            where, text = (
                 f"row {number}, column {index + 1} ({name})",
-                "".join(cells[index : index + 1]).translate(_PLAIN),
+                cells[index] if index < len(cells) else "",
             )
-            for number, cells in self.records
-        ]
+            if isinstance(text, Unusable):
+                raise StudyError(str(text), where)
+            found.append((where, text if isinstance(text, Number) else text.translate(_PLAIN)))
+        return found
 
     def decimal(self, options: FileOptions, columns: Iterable[list[Cell]]) -> str:
-        if options.decimal or not self.delimiter:
-            return options.decimal if options.decimal and self.delimiter else "."
+        if options.decimal:
+            return options.decimal
         return _decimal_mark(
-            [cell for column in columns for cell in column], self.delimiter, len(self.header)
+            [cell for column in columns for cell in column if not isinstance(cell[1], Number)],
+            self.delimiter,
+            len(self.header),
         )
 
 
-def read_grid(path: Path, options: FileOptions, names: Set[str], cautions: list[str]) -> Grid:
-    """`names` help to tell the header from a title, and the sheet from others."""
+def read_grid(
+    path: Path, options: FileOptions, names: Set[str], cautions: list[str], needed: Sequence[Set[str]] = ()
+) -> Grid:
+    """`names` help to tell the header from a title, and the sheet from others. A sheet fits if it has a
+    column from each set in `needed`.
+    """
+    names, hidden = {_spelling(name) for name in names}, list[int]()
     if is_workbook(path):
-        sheets, delimiter = (
-            {name: cells for name, cells in read_sheets(path, options.sheet).items() if cells},
+        (rows, _, hidden), delimiter = (
+            _pick_sheet(read_sheets(path, options.sheet), options, names, needed),
             "",
         )
-        merits = {name: _find_header(cells[:_HEADER_WITHIN], names)[0][0] for name, cells in sheets.items()}
-        if (
-            len(
-                best := [
-                    name for name, merit_of_sheet in merits.items() if merit_of_sheet == max(merits.values())
-                ]
-            )
-            > 1
-        ):
-            raise StudyError(f"the table may be on any of the sheets {listing(best)}; name one as `sheet`")
-        rows = sheets[best[0]] if best else []
     elif options.sheet is not None:
         raise StudyError("`sheet` is for workbooks, and this is text; remove it")
     else:
@@ -107,21 +108,47 @@ def read_grid(path: Path, options: FileOptions, names: Set[str], cautions: list[
                 "decimal comma",
                 f"row {number}, column {len(cells)}",
             )
-    return Grid(line, header, records, delimiter)
+    if unseen := sorted({number for number, _ in records}.intersection(hidden)):
+        cautions.append(
+            f"{path.name}: hidden or filtered rows are read like the rest "
+            f"({listing(map(str, unseen))}). Delete any that should not count."
+        )
+    return Grid(line, [str(title) for title in header], records, delimiter)
+
+
+def _spelling(name: str) -> str:
+    return symbol(name).casefold()
+
+
+def _pick_sheet(
+    sheets: dict[str, Sheet], options: FileOptions, names: Set[str], needed: Sequence[Set[str]]
+) -> Sheet:
+    merits = {}
+    for name, sheet in ((name, sheet) for name, sheet in sheets.items() if sheet.rows):
+        (matches, _), position = _find_header(sheet.rows[:_HEADER_WITHIN], names)
+        titles = set(map(_spelling, sheet.rows[position][1]))
+        fits = needed and all(titles.intersection(map(_spelling, choice)) for choice in needed)
+        merits[name] = math.inf if fits else matches
+    shown = {name: merit for name, merit in merits.items() if options.sheet or not sheets[name].hidden}
+    if merits and max(shown.values(), default=-1) <= 0 < max(merits.values()):
+        raise StudyError(
+            f"the table seems to be on the hidden sheet {max(merits, key=merits.__getitem__)!r}; name "
+            "it as `sheet`"
+        )
+    best = [name for name, merit in shown.items() if merit == max(shown.values())]
+    if len(best) > 1:
+        raise StudyError(f"the table may be on any of the sheets {listing(best)}; name one as `sheet`")
+    return sheets[best[0]] if best else Sheet([], False, [])
 
 
 def read_cells(
-    path: Path, options: FileOptions, numeric: Set[str], textual: Set[str], cautions: list[str]
+    grid: Grid, options: FileOptions, numeric: Set[str], textual: Set[str]
 ) -> tuple[dict[str, list[float | str]], list[int]]:
     """The columns of these names, in any case; or, with no names, all. And the number of each row.
 
     In a `numeric` column, what is written like a number is made one. Other cells stay text.
     """
-    wanted = {column.casefold() for column in (*numeric, *textual)}
-    spellings = {
-        symbol(case(column)) for column in (*numeric, *textual) for case in (str, str.upper, str.title)
-    }
-    grid = read_grid(path, options, spellings, cautions)
+    wanted = {column.strip().casefold() for column in (*numeric, *textual)}
     table = {
         name: grid.column(name) for name in grid.header if name and (name.casefold() in wanted or not wanted)
     }
@@ -135,28 +162,24 @@ def read_cells(
         if name.casefold() not in {column.casefold() for column in textual}
     }
     decimal = grid.decimal(options, numbers.values())
-    distinct = {cell[1]: cell for number in numbers.values() for cell in reversed(number)}
+    distinct = {(type(cell[1]), cell[1]): cell for column in numbers.values() for cell in reversed(column)}
     values = {text: _number(cell, decimal, bool(options.decimal)) for text, cell in distinct.items()}
     cells = {
-        name: [values.get(text, text) if name in numbers else text for _, text in cells]
+        name: [
+            values.get((type(text), text), str(text)) if name in numbers else str(text) for _, text in cells
+        ]
         for name, cells in table.items()
     }
-    others: dict[str, list[float | str]] = {
-        name: [""] * len(grid.records) for name in grid.header if name not in table
-    }
-    if wanted - {cell_row.casefold() for cell_row in table} - {"start"}:
-        cells |= others  # So that the error about a missing column can offer these.
-    return cells, [number for number, _ in grid.records]  # type: ignore[return-value]
+    return cells, [number for number, _ in grid.records]
 
 
 def read_columns(path: Path, options: Data, used: Set[str], cautions: list[str]) -> dict[str, list[float]]:
-    """By factor. `used` holds names that the study mentions."""
+    """By factor. `used` holds names that the study mentions, and does not define."""
     wanted = (
         {name: name for name in options.columns} if isinstance(options.columns, list) else options.columns
     )
-    grid = read_grid(
-        path, options, {symbol(column) for column in wanted.values()} if wanted else used, cautions
-    )
+    needed = [{column} for column in (wanted or {}).values()]
+    grid = read_grid(path, options, set(wanted.values()) if wanted else used, cautions, needed)
     line, header, records, _ = grid
     if not wanted:
         for index, name in enumerate(header):
@@ -165,7 +188,13 @@ def read_columns(path: Path, options: Data, used: Set[str], cautions: list[str])
                     "this column has no name; name it, or list the ones to use in `columns`",
                     f"row {line}, column {index + 1}",
                 )
-        wanted = {name: name for name in header if name}
+        titles = [_spelling(name) for name in header]
+        respelt = {name.casefold(): name for name in sorted(used) if titles.count(name.casefold()) == 1}
+        wanted = {
+            name if symbol(name) in used else respelt.get(_spelling(name), name): name
+            for name in header
+            if name
+        }
     table = {factor: grid.column(name) for factor, name in wanted.items()}
     decimal = grid.decimal(options, table.values())
     _refuse_totals(records, decimal)
@@ -193,7 +222,9 @@ def _refuse_totals(records: list[Row], decimal: str) -> None:
     for line_cells, (_, cells) in zip(table, records, strict=True):
         for column, text in enumerate(cells):
             with suppress(StudyError):
-                line_cells[column] = _number(("", text.translate(_PLAIN)), decimal, True)
+                line_cells[column] = _number(
+                    ("", text if isinstance(text, Number) else text.translate(_PLAIN)), decimal, True
+                )
     words = [label.lower() for label in labelled.values()]
     for at in dict.fromkeys([*list(labelled)[:20], *list(labelled)[-20:], last]):
         label, filled = labelled.get(at, ""), ~np.isnan(table[at])
@@ -236,11 +267,13 @@ def _find_header(rows: list[Row], names: Set[str]) -> tuple[tuple[int, int], int
     """How well the best row above the numbers serves as a header, and its position; -1 if there is none."""
     best = ((-1, -1), -1)
     for position, (_, cells) in enumerate(rows):
-        numbers = sum(bool(_NUMERIC.fullmatch(cell.translate(_PLAIN))) for cell in cells)
+        numbers = sum(
+            isinstance(cell, Unusable) or bool(_NUMERIC.fullmatch(cell.translate(_PLAIN))) for cell in cells
+        )
         filled = sum(map(bool, cells))
         if numbers == filled:
             break
-        score = (sum(symbol(cell) in names for cell in cells if cell), filled)
+        score = (sum(_spelling(cell) in names for cell in cells if cell), filled)
         if not numbers and score > best[0]:
             best = (score, position)
         elif numbers and 0 < best[0][1] <= filled + 1 and best[0][0]:
@@ -270,6 +303,8 @@ def _decimal_mark(cells: list[Cell], delimiter: str, width: int) -> str:
 
 def _number(cell: Cell, decimal: str, certain: bool) -> float:
     where, text = cell
+    if isinstance(text, Number) and math.isfinite(float(text)):
+        return float(text)
     other, mark = ("," if decimal == "." else "."), re.escape(decimal)
     # A lone mark of the other kind may as well be a stray decimal mark.
     separators = f"[ '{other}]" if certain or decimal in text or text.count(other) > 1 else "[ ']"

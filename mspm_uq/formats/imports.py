@@ -12,9 +12,10 @@ from typing import Any, TypeVar
 from mspm_uq.errors import StudyError
 from mspm_uq.factors.factor_keys import Data, Network
 from mspm_uq.model.component_keys import Curve, FileOptions, Net
-from mspm_uq.model.expression import symbol
+from mspm_uq.model.expression import FUNCTIONS, symbol
 from mspm_uq.model.key_checks import Table
 from mspm_uq.model.record_keys import Records
+from mspm_uq.model.scope import CLOCK_NAMES
 from mspm_uq.study.merging import dotted_keys
 
 T = TypeVar("T", bound=Table)
@@ -53,8 +54,21 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
                 raise StudyError("give `file` or `values`, not both", f"factors.{name}")
             words = {
                 symbol(word)
-                for word in re.findall(r"\w+", json.dumps(_texts(keys), default=str, ensure_ascii=False))
+                for word in re.findall(
+                    r"\w+",
+                    re.sub(
+                        r"\w+\s*(\(|=(?!=))", " ", json.dumps(_texts(keys), default=str, ensure_ascii=False)
+                    ),
+                )
             }
+            words -= {
+                symbol(str(defined))
+                for table in ("parameters", "factors", "curves")
+                if isinstance(keys.get(table), Mapping)
+                for defined in keys[table]
+                if defined != name
+            }
+            words -= CLOCK_NAMES | FUNCTIONS.keys() | {"level", "shocks"}
             with _reading(path, f"factors.{name}.file"):
                 keys["factors"] = {
                     **keys["factors"],
@@ -75,28 +89,30 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
 
 
 def _read_records(path: Path, records: Mapping[str, Any], cautions: list[str]) -> dict[str, Any]:
-    from mspm_uq.formats.data_table import read_cells
+    from mspm_uq.formats.data_table import read_cells, read_grid
 
-    kept = {name: setting for name, setting in records.items() if name not in ("values", "rows")}
+    kept = {name: setting for name, setting in records.items() if name not in ("values", "rows", "unused")}
     options = _options(Records, kept, "records", kept)
-    numeric = {
-        options.time,
-        options.start or "start",
-        options.count or options.time,
-        *options.covariates.values(),
-    }
+    kinds, others = (
+        {options.event or options.state, "event"},
+        {options.start or "start", *options.covariates.values()},
+    )
     with _reading(path, "records.file"):
-        cells, rows = read_cells(path, options, numeric, {options.unit, options.state}, cautions)
-    return {name: cells for name, cells in kept.items() if name not in FileOptions.model_fields} | {
-        "values": cells,
-        "rows": rows,
-    }
+        names = {*options.columns_used([]).values(), *kinds, *others}
+        grid = read_grid(path, options, names, cautions, [{options.time}, kinds])
+    columns = options.columns_used(grid.header)
+    textual = {columns[key] for key in ("unit", "state", "event") if key in columns}
+    with _reading(path, "records.file"):
+        cells, rows = read_cells(grid, options, set(columns.values()) - textual | others, textual)
+    unused = [name for name in grid.header if name and name not in cells]
+    read = {"values": cells, "rows": rows} | ({"unused": unused} if unused else {})
+    return {name: setting for name, setting in kept.items() if name not in FileOptions.model_fields} | read
 
 
 def _learn_network(network: Mapping[str, Any], cautions: list[str]) -> dict[str, Any]:
     """What the study says of a node itself replaces what is learnt."""
     from mspm_uq.factors.learnt_networks import learn_network
-    from mspm_uq.formats.data_table import read_cells
+    from mspm_uq.formats.data_table import read_cells, read_grid
 
     options = _options(Network, network, "network", ("learn",)).learn
     assert options
@@ -104,9 +120,11 @@ def _learn_network(network: Mapping[str, Any], cautions: list[str]) -> dict[str,
     if options.file:
         named = {*options.columns, *(name for edge in options.edges or () for name in edge)}
         with _reading(Path(options.file), "network.learn.file"):
-            cells, rows = read_cells(
-                Path(options.file), options, named and named | set(options.cuts), set(), cautions
-            )
+            named = named and named | set(options.cuts)
+            grid = read_grid(Path(options.file), options, named, cautions, [{name} for name in named])
+            for name in sorted(named):
+                grid.column(name)
+            cells, rows = read_cells(grid, options, named, set())
     merged = {name: setting for name, setting in network.items() if name != "learn"}
     for table, learnt in learn_network(options, cells, rows, cautions).items():
         merged[table] = (

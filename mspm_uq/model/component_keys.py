@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Discriminator, Field, StrictBool, Tag, model_validator
@@ -14,7 +15,7 @@ Path = Annotated[str, BeforeValidator(lambda value: str(value) if hasattr(value,
 
 
 def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
+    return [value] if isinstance(value, str | Integral) else value
 
 
 Names = Annotated[list[Name], BeforeValidator(_as_list)]

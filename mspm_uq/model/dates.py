@@ -17,18 +17,34 @@ DAYS_IN = {
     "month": 365.25 / 12,
     "year": 365.25,
 }
-_CLOCK = r"(?:[ T]+(\d{1,2}):(\d\d)(?::(\d\d))?)?"
-_YEAR_LAST = re.compile(rf"(\d{{1,2}})[-/.] ?(\d{{1,2}})[-/.] ?(\d{{4}}){_CLOCK}")
-_YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.](\d{{1,2}})[-/.](\d{{1,2}}){_CLOCK}")
-_NAMED = re.compile(r"(?:(\d{1,2})[-. ]+)?([A-Za-z]{3})[a-z]*[-., ]+(?:(\d{1,2}),? +)?(\d{4})")
+_CLOCK = re.compile(r"(.*?)[ T,]+(\d{1,2}):(\d\d)(?::(\d\d))? ?(?:([ap])\.?m\.?)?", re.IGNORECASE)
+_YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)")
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})")
+_NAMED = re.compile(
+    r"(?:[A-Za-z]+day,? +)?(?:(\d{1,2})[-./ ]*)?([A-Za-z]{3})[A-Za-z]*[-./, ]*"
+    r"(?:(\d{1,2})[-,/ ]+)?(\d{4}|\d\d)"
+)
+_DURATION = re.compile(r"(?:(\d+(?:\.\d+)?) days?,? ?)?(?:(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?)?")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
-def date_reader(texts: Iterable[str], order: str | None) -> Callable[[str], float]:
+def duration_in_days(text: str) -> float | None:
+    """Of `1250:30`, which is hours and minutes, or `3 days 04:00:00`."""
+    if not (text and (found := _DURATION.fullmatch(text))):
+        return None
+    days, hours, minutes, seconds = (float(part.replace(",", ".")) for part in found.groups("0"))
+    return days + (hours * 3600 + minutes * 60 + seconds) / 86400
+
+
+def duration_text(seconds: float) -> str:
+    minutes, micros = divmod(round(abs(seconds) * 1e6), 60_000_000)
+    return f"{'-' * bool(seconds < 0)}{minutes // 60}:{minutes % 60:02}:{micros / 1e6:09.6f}"
+
+
+def date_reader(texts: Iterable[str], order: str | None, cautions: list[str]) -> Callable[[str], float]:
     """Gives days from a fixed origin, and raises ValueError for what is no date."""
-    pairs = {
-        found[0]: (int(found[1]), int(found[2])) for text in texts if (found := _YEAR_LAST.fullmatch(text))
-    }
+    days = [found[1] if (found := _CLOCK.fullmatch(text)) else text for text in texts]
+    pairs = {found[0]: (int(found[1]), int(found[2])) for day in days if (found := _YEAR_LAST.fullmatch(day))}
     if order is None:
         possible = [
             name
@@ -43,18 +59,37 @@ def date_reader(texts: Iterable[str], order: str | None) -> Callable[[str], floa
                 "records.date_order",
             )
         order = possible[0] if possible else None
+    years = {
+        day: found.groups()[-1]
+        for day in days
+        if (found := _YEAR_LAST.fullmatch(day) or _NAMED.fullmatch(day))
+    }
+    if short := [day for day, year in years.items() if len(year) == 2]:
+        cautions.append(
+            f"The records have years of two digits, as in {short[0]!r}. The last field is taken as the year, "
+            "from 1930 to 2029, as spreadsheets do."
+        )
     return lambda text: _moment(text, order == "month-first").timestamp() / 86400
 
 
+def _year(digits: str) -> int:
+    return int(digits) if len(digits) > 2 else 1930 + (int(digits) - 30) % 100
+
+
 def _moment(text: str, month_first: bool) -> datetime:
-    if found := _YEAR_LAST.fullmatch(text):
-        day, month, year, *clock = (int(digits or 0) for digits in found.groups())
-        parts = [year, day, month, *clock] if month_first else [year, month, day, *clock]
-    elif found := _YEAR_FIRST.fullmatch(text):
-        parts = [int(digits or 0) for digits in found.groups()]
-    elif (found := _NAMED.fullmatch(text)) and bool(found[1]) != bool(found[3]):
-        parts = [int(found[4]), _MONTHS.index(found[2].lower()) + 1, int(found[1] or found[3])]
+    day, clock = text, [0, 0, 0]
+    if found := _CLOCK.fullmatch(text):
+        day, clock = found[1], [int(digits or 0) for digits in found.groups()[1:4]]
+        if found[5] and not 1 <= clock[0] <= 12:
+            raise ValueError(text)
+        clock[0] = clock[0] % 12 + 12 * (found[5].lower() == "p") if found[5] else clock[0]
+    if found := _YEAR_LAST.fullmatch(day):
+        parts = [_year(found[3]), int(found[2 - month_first]), int(found[1 + month_first])]
+    elif found := _YEAR_FIRST.fullmatch(day):
+        parts = [int(digits) for digits in found.groups()]
+    elif (found := _NAMED.fullmatch(day)) and bool(found[1]) != bool(found[3]):
+        parts = [_year(found[4]), _MONTHS.index(found[2].lower()) + 1, int(found[1] or found[3])]
     else:
         moment = datetime.fromisoformat(text)
         return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-    return datetime(*parts, tzinfo=UTC)  # type: ignore[arg-type, misc]
+    return datetime(*parts, *clock, tzinfo=UTC)  # type: ignore[arg-type, misc]

@@ -75,7 +75,7 @@ def _of_law(law: Any, model: Any) -> Mapping[Feature, object]:
 
 
 _FIELDS: dict[type, dict[str, Finder]] = {
-    StateModel: dict.fromkeys(("failed", "moves", "horizon", "inspection_times"), _always)
+    StateModel: dict.fromkeys(("failed", "moves", "horizon", "inspection_times", "origins"), _always)
     | {
         "states": _if_given(Feature.STATES),
         "start": lambda start, model: {Feature.SPREAD_START: not start.single},

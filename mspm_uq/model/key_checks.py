@@ -42,6 +42,8 @@ def _whole(value: Any) -> int:
 
 
 def _name(value: Any) -> Any:
+    if isinstance(value, int | np.integer) and not isinstance(value, bool):
+        return str(value)
     if isinstance(value, str) and not (value.strip() and value.isprintable() and len(value) <= 200):
         mend = name_invisible(value)
         raise ValueError(f"the name {value!r:.60} must be 1 to 200 printable characters{mend and ': '}{mend}")

@@ -81,6 +81,8 @@ class StateModel:
     tallied: bool = True
     """Whether counts and averages are. Checkpoints from before they existed have none."""
     tariff: Tariff | None = None
+    origins: tuple[int, ...] = ()
+    """If some states are copies, the state that each one stands for."""
 
     @classmethod
     def idle(cls) -> StateModel:
@@ -137,7 +139,9 @@ class StateModel:
         return bool(self.failed)
 
     def level(self, state: int) -> Expression:
-        return constant(len(self.states) - 1 - state)
+        return constant(
+            max(self.origins) - self.origins[state] if self.origins else len(self.states) - 1 - state
+        )
 
     def measure_values(self, rows: Array) -> Array:
         """(..., measures, states), for rows of shape (..., inputs)."""
@@ -169,9 +173,9 @@ class StateModel:
                     )
 
     @cached_property
-    def leads_to(self) -> Array:
-        """(states, states): whether the one can follow the other, at once or in the end, or is it."""
-        links = np.eye(len(self.states), dtype=bool)
+    def links(self) -> Array:
+        """(states, states): whether one transition, find or shock leads from the one to the other."""
+        links = np.zeros((len(self.states), len(self.states)), bool)
         for source, to in [
             *((move.source, move.to) for move in self.moves),
             *((s, find.to) for s, find in self.finds),
@@ -179,6 +183,12 @@ class StateModel:
             links[source, list(to.states)] = True
         if self.shocks:
             links[list(self.shocks.exposed), self.shocks.target] = True
+        return links
+
+    @cached_property
+    def leads_to(self) -> Array:
+        """(states, states): whether the one can follow the other, at once or in the end, or is it."""
+        links = self.links | np.eye(len(self.states), dtype=bool)
         for middle in range(len(links)):
             links[links[:, middle]] |= links[middle]
         return links

@@ -52,7 +52,7 @@ def comparison_sheets(scenarios: Mapping[str, Findings], table: list[Difference]
     sheets = [_differences(table, next(iter(scenarios.values())))] if table else []
     if fits := fits_compared(scenarios):
         rows = [
-            [name, str(count), *(f"{number:.2f}" for number in rest)]
+            [name, str(count), *("no maximum" if value is None else f"{value:.2f}" for value in rest)]
             for name, count, *rest in map(dict.values, fits)
         ]
         header = ["scenario", "parameters", "-2 log L", "AIC", "above the best"]

@@ -67,6 +67,7 @@ ENGINES = [
         "steering.solver.SteeredSimulator",
         f"{_NET} {_CALENDAR} SHOCKED_LAW UNTALLIED",
     ),
+    _engine("known-paths", "likelihood", "known_paths.KnownPaths", f"{_MARKOV} TIME_LAW AGE PACE HISTORY"),
     _engine("forward-recursion", "likelihood", "markov.forward.follow_chain", f"{_MARKOV} HISTORY"),
     _engine("cohort-likelihood", "likelihood", "cohorts.integrator.Integrator", f"{_CALENDAR} HISTORY"),
     _engine("renewal-reward", "long run", "long_run.StateLimit", f"{_CALENDAR} HISTORY UNTALLIED"),

@@ -8,7 +8,8 @@ from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import Linear
 from mspm_uq.model.expression import symbol
-from mspm_uq.model.records import RecordSet, build_records, row_error
+from mspm_uq.model.record_table import row_error
+from mspm_uq.model.records import RecordSet, build_records
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System
 from mspm_uq.study.study_keys import StudyTables

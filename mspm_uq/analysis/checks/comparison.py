@@ -48,13 +48,14 @@ def fits_compared(scenarios: Mapping[str, Findings]) -> list[dict[str, Any]]:
     if len(digests) > 1 or None in digests:
         return []
     fits = {name: findings.facts["fit"] for name, findings in scenarios.items()}
+    best = min((fit["aic"] for fit in fits.values() if fit["aic"] is not None), default=0.0)
     return [
         {
             "scenario": name,
             "parameters": len(fit["parameters"]),
             "minus_2_log_likelihood": fit["minus_2_log_likelihood"],
             "aic": fit["aic"],
-            "aic_above_best": fit["aic"] - min(other["aic"] for other in fits.values()),
+            "aic_above_best": None if fit["aic"] is None else fit["aic"] - best,
         }
         for name, fit in fits.items()
     ]

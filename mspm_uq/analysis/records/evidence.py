@@ -13,8 +13,7 @@ from mspm_uq.execution.blocks import Cost
 from mspm_uq.execution.executor import Executor
 from mspm_uq.execution.threads import interruptibly
 from mspm_uq.model.expression import Array
-from mspm_uq.model.records import row_error
-from mspm_uq.model.states import StateModel
+from mspm_uq.model.record_table import row_error
 from mspm_uq.solvers.base import Fault, Unsupported, Work, running
 from mspm_uq.solvers.compiling.lanes import WIDTH
 from mspm_uq.study.problem import Problem
@@ -22,7 +21,7 @@ from mspm_uq.study.problem import Problem
 
 class Evidence:
     def __init__(self, problem: Problem, executor: Executor) -> None:
-        assert problem.records and isinstance(problem.system, StateModel)
+        assert problem.records
         self.inputs, self.found, self.run, self.executor = (
             problem.inputs,
             problem.records,
@@ -30,7 +29,7 @@ class Evidence:
             executor,
         )
         try:
-            self.solver = Likelihood(problem.system, self.inputs, self.found)
+            self.solver = Likelihood(self.inputs, self.found)
         except Unsupported as refusal:
             raise _beyond_solver(refusal) from None
         interruptibly(self.solver.warm_up, if_compiling=executor.monitor.compiling)

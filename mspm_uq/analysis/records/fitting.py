@@ -22,7 +22,10 @@ SCORE_LIMIT = 7.5
 _ACCURACY, _ENOUGH_TO_SAMPLE = 0.003, 0.05
 """Of the log-likelihood. A posterior feels only how its error changes over a standard deviation."""
 _FINEST = 4
+_CHEAP = 3e8
 _FLAT = 2e-3
+_WIDE = 1.2
+"""A standard error of a logarithm. Beyond it a symmetric interval may be far off, as for a rate near 0."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class _Coordinates:
         self.bounds = np.outer([-1, 1], np.full(len(evidence.columns), SCORE_LIMIT))
         centre = self.from_scores(np.zeros((1, len(evidence.columns))))[0]
         for axis, (_, link) in self.links.items():
-            self.bounds[:, axis] = [-1e6, 1e6] if link.unbounded else centre[axis] + np.array([-60, 60])
+            self.bounds[:, axis] = [-1e6, 1e6] if link.unbounded else centre[axis] + np.array([-500, 500])
             if link.low > -np.inf and link.high < np.inf:
                 self.bounds[1, axis] = 30
 
@@ -113,14 +116,62 @@ def find_fit(evidence: Evidence) -> tuple[dict[str, Any], Array]:
     peak = _search(evidence, space, surface)
     for step in evidence.solver.refinements:
         peak = _refine(evidence, surface, peak, step, notes)
-    peak, ends = _push_to_ends(surface, peak)
-    free = np.array([axis for axis in np.flatnonzero(evidence.smooth) if axis not in ends], int)
-    basis = surface.axis_steps(peak, free) if len(free) else np.empty((0, len(peak.x)))
-    basis, ridges = _without_ridges(evidence, space, peak, basis)
-    peak, roots, flat = surface.polish(peak, basis)
-    parameters = _parameters(evidence, space, surface, peak, roots, ends, np.vstack([ridges, flat]), notes)
+    peak, ends, roots, flat = _settle(evidence, space, surface, peak)
+    centre = space.from_scores(np.zeros((1, len(peak.x))))[0] if len(peak.x) else peak.x
+    doubted = [
+        axis for axis in space.links if abs(peak.x[axis] - centre[axis]) > (3 if len(flat) or ends else 6)
+    ]
+    for axis in doubted:
+        if _rises_for_ever(surface, peak, axis, np.sign(peak.x[axis] - centre[axis])):
+            return _no_maximum(evidence, space, peak, axis, bool(peak.x[axis] > centre[axis]))
+    parameters = _parameters(evidence, space, surface, peak, roots, ends, flat, notes)
     fit = {"minus_2_log_likelihood": -2 * peak.height, "aic": 2 * len(evidence.names) - 2 * peak.height}
     return fit | {"parameters": parameters, "notes": notes}, space.rows(peak.x[None])[0]
+
+
+def _settle(
+    evidence: Evidence, space: _Coordinates, surface: Surface, peak: Peak
+) -> tuple[Peak, dict[int, int], Array, Array]:
+    """The peak, polished; the axes at a boundary; and the roots and flat directions of `Surface.polish`."""
+    peak, ends = _push_to_ends(surface, peak)
+    free = np.array([axis for axis in np.flatnonzero(evidence.smooth) if axis not in ends], int)
+    axes = surface.axis_steps(peak, free) if len(free) else np.empty((0, len(peak.x)))
+    basis, ridges = _without_ridges(evidence, space, peak, axes)
+    peak, roots, flat = surface.polish(peak, basis)
+    if len(flat := np.vstack([ridges, flat])) and len(axes) > 1:
+        # A covariate far from 0, such as the calendar year, makes a ridge that is long but has a top.
+        top, long_roots, still_flat = surface.polish(peak, axes, longest=100)
+        if not len(still_flat) and len(long_roots) == len(axes) and surface.is_quadratic(top, long_roots):
+            return top, ends, long_roots, still_flat
+    # In units of each axis's own step, so that it shows which parameters a flat direction moves.
+    return peak, ends, roots, flat / np.where(axes.any(0), np.abs(axes).sum(0), 1)
+
+
+def _rises_for_ever(surface: Surface, peak: Peak, axis: int, side: float) -> bool:
+    """Whether the profile likelihood gains as much in each of several steps outwards. A bounded one
+    cannot.
+    """
+    others, gains = np.flatnonzero(surface.smooth), list[float]()
+    peak = surface.profile(peak, axis, peak.x[axis] - 2 * side, others)
+    while len(gains) < 8 and (not gains or gains[-1] > max(0.05, 0.8 * gains[0])):
+        before, peak = peak.height, surface.profile(peak, axis, peak.x[axis] + side / 2, others)
+        gains.append(peak.height - before)
+    return len(gains) == 8 and max(0.05, 0.8 * gains[0]) < gains[-1] < math.inf
+
+
+def _no_maximum(
+    evidence: Evidence, space: _Coordinates, peak: Peak, axis: int, upwards: bool
+) -> tuple[dict[str, Any], Array]:
+    index, link = space.links[axis]
+    note = (
+        f"The likelihood has no maximum: it grows without limit as {evidence.names[index]} goes to "
+        f"{link.high if upwards else link.low:g}. The estimates are only where the search stopped, and "
+        "there is no AIC. Fix that parameter, add records, or rely on the posterior."
+    )
+    values = zip(evidence.names, space.values(peak.x[None])[0].tolist(), strict=True)
+    parameters = {name: {"estimate": value, "stderr": None, "ci": [None, None]} for name, value in values}
+    fit = {"minus_2_log_likelihood": None, "aic": None, "parameters": parameters, "notes": [note]}
+    return fit, space.rows(peak.x[None])[0]
 
 
 def _refine(evidence: Evidence, surface: Surface, peak: Peak, step: int, notes: list[str]) -> Peak:
@@ -129,7 +180,14 @@ def _refine(evidence: Evidence, surface: Surface, peak: Peak, step: int, notes: 
     for count in range(1, _FINEST + 1):
         evidence.level += step
         finer = Peak(peak.x, surface(peak.x[None])[0])
-        if finer.height == -math.inf or (gap := abs(finer.height - peak.height)) <= _ACCURACY:
+        if finer.height > -math.inf:
+            gap = abs(finer.height - peak.height)
+        # Two coarse rules may be wrong alike, so a third is asked where that is cheap.
+        if gap <= _ACCURACY and evidence.solver.effort(evidence.level + 2 * step) < _CHEAP:
+            evidence.level += 2 * step
+            gap = max(gap, np.nan_to_num(abs(surface(peak.x[None])[0] - peak.height), posinf=0))
+            evidence.level -= 2 * step
+        if finer.height == -math.inf or gap <= _ACCURACY:
             evidence.level -= step
             break
         if gap > _ENOUGH_TO_SAMPLE:
@@ -223,6 +281,9 @@ def _parameters(
     for axis, (index, link) in space.links.items():
         spread = z * np.linalg.norm(roots[:, axis]) * np.array([-1, 1])
         found[evidence.names[index]]["ci"] = link.to_value(np.clip(peak.x[axis] + spread, -700, 700)).tolist()
+        if spread[1] > _WIDE * z and not link.unbounded and _is_lopsided(surface, peak, roots, axis):
+            limits = [_profile_limit(surface, peak, axis, side, z, ends) for side in (-1, 1)]
+            found[evidence.names[index]]["ci"] = [_value_at(link, limit) for limit in limits]
 
     def moved_by(axes: Any) -> list[str]:
         linked = {space.links[axis][0] for axis in axes if axis in space.links}
@@ -250,8 +311,8 @@ def _parameters(
             "error."
         )
         if end_link:
-            limit = float(end_link.to_value(_one_sided(surface, peak, axis, side, z)))
-            ci = [side if math.isfinite(side) else None for side in sorted([end, limit])]
+            limit = _value_at(end_link, _profile_limit(surface, peak, axis, 1 - 2 * side, z, ends))
+            ci = [end if math.isfinite(end) else None, limit][:: 1 - 2 * side]
             estimate = end if math.isfinite(end) else best[index]
             found[evidence.names[index]] = {"estimate": estimate, "stderr": None, "ci": ci, "bounded": True}
     for parameter in found.values():
@@ -261,12 +322,39 @@ def _parameters(
     return found
 
 
-def _one_sided(surface: Surface, peak: Peak, axis: int, side: int, z: float) -> Array:
-    """Where the likelihood has fallen by z² / 2, with the other parameters held."""
-    near, far = peak.x[axis], np.clip(peak.x[axis] + (100, -100)[side], *surface.bounds[:, axis])
-    for _ in range(5):
-        points = np.tile(peak.x, (13, 1))
-        points[:, axis] = np.linspace(near, far, 13)
-        fallen = np.append(surface(points[1:-1]) < peak.height - z * z / 2, True).argmax()
-        near, far = points[fallen : fallen + 2, axis]
-    return np.array(far)
+def _is_lopsided(surface: Surface, peak: Peak, roots: Array, axis: int) -> bool:
+    """Whether the likelihood is far from a parabola, where the others follow this axis as they covary."""
+    along = roots[:, axis] @ roots / np.linalg.norm(roots[:, axis])
+    return not (np.abs(peak.height - surface(peak.x + np.outer([-1, 1], along)) - 0.5) < 0.1).all()
+
+
+def _value_at(link: _Link, x: float) -> float | None:
+    value = (link.low, link.high)[x > 0] if math.isinf(x) else float(link.to_value(np.array(x)))
+    return value if math.isfinite(value) else None
+
+
+def _profile_limit(
+    surface: Surface, peak: Peak, axis: int, side: int, z: float, ends: dict[int, int]
+) -> float:
+    """Where the profile likelihood has fallen by z² / 2 on one side; infinite if it never does."""
+    others = np.array([other for other in np.flatnonzero(surface.smooth) if other not in ends], int)
+    floor, near, step, far = peak.height - z * z / 2, peak, 0.5, math.nan
+    # With the others held it falls sooner, so the search can skip that far at little cost.
+    points = np.tile(peak.x, (400, 1))
+    points[:, axis] += side * 0.5 * np.arange(400)
+    for run in np.split(points, 20):
+        if not (inside := surface(run) >= floor).all():
+            near = Peak(run[inside.argmin() - 1], math.nan) if inside[0] else near
+            break
+        near = Peak(run[-1], math.nan)
+    for _ in range(30):
+        value = near.x[axis] + side * step if math.isnan(far) else (near.x[axis] + far) / 2
+        if abs(value - peak.x[axis]) > 100 + 200 * (axis in ends):
+            return side * math.inf
+        if (trial := surface.profile(near, axis, value, others)).height >= floor:
+            near, step = trial, 1.5 * step
+        else:
+            far = value
+        if abs(far - near.x[axis]) < 1e-3:
+            break
+    return float((near.x[axis] + far) / 2)

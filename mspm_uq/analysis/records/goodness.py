@@ -6,6 +6,7 @@ import numpy as np
 
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.records.evidence import Evidence
+from mspm_uq.analysis.records.nonparametric import add_nonparametric
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.lowering.timeline import BEFORE, ENTER
 
@@ -18,9 +19,12 @@ def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
     and censoring bias nothing. A last state that is timed exactly is set against its cumulative hazard.
     """
     found, model = evidence.found, evidence.solver.system
-    line, logs, chances = evidence.solver.mixed(row)
-    owners = np.searchsorted(line.starts, np.arange(len(logs)), "right") - 1
+    line, logs, _ = evidence.solver.mixed(row)
     _add_least_likely(findings, evidence, line.rows, np.where(line.given, 0, logs), line.starts)
+    if add_nonparametric(findings, evidence, row) or len(found.doors) > 1:
+        return
+    line, logs, chances = evidence.solver.mixed(row, predicting=True)
+    owners = np.searchsorted(line.starts, np.arange(len(logs)), "right") - 1
     looks = np.flatnonzero(line.steps["kind"] == BEFORE)
     if not len(looks):
         return

@@ -28,11 +28,15 @@ def add_fit(findings: Findings, problem: Problem, executor: Executor) -> Evidenc
         "units": int(found.counts.sum()),
         "distinct": len(found.records),
         "digest": found.digest,
+        "unused": found.unused,
         "varying": evidence.solver.varying,
     }
     for note in fit["notes"]:
         findings.warn(note)
-    add_goodness(findings, evidence, row)
+    if fit["aic"] is None:
+        findings.facts["records"]["least_likely"] = []
+    else:
+        add_goodness(findings, evidence, row)
     return evidence
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Unsupported, Work, running
 from mspm_uq.solvers.compiling.lanes import WIDTH
+from mspm_uq.solvers.known_paths import known_paths
 from mspm_uq.solvers.lowering.record_steps import RecordSteps, record_steps, record_weights
 from mspm_uq.solvers.lowering.timeline import inspection_steps
 from mspm_uq.solvers.markov.forward import MOST_STATES, flow_rates, follow_chain
@@ -41,7 +42,8 @@ class Likelihood(Solver):
     name = "records"
     system: StateModel
 
-    def __init__(self, model: StateModel, inputs: Inputs, found: RecordSet) -> None:
+    def __init__(self, inputs: Inputs, found: RecordSet) -> None:
+        model = found.model
         self.system, self.inputs, self.found = model, inputs, found
         self.layout = Layout({"record": list(range(len(found.records)))}, {"total": (), "each": ("record",)})
         self.columns = inputs.columns_of(inputs.learn)
@@ -50,30 +52,49 @@ class Likelihood(Solver):
         needs = {name: () if name in known else needed for name, needed in self._units.needs.items()}
         used = with_ancestors((model.dynamic_names | found.names) & needs.keys(), needs)
         self.varying = [factor for factor in inputs.factors if factor in used - known]
-        (engine, *_) = engines.eligible("likelihood", features_of(model))
-        self.markov = engine.name == "forward-recursion" and len(model.states) <= MOST_STATES
-        self.refinements = [_NODES] * bool(self.varying) + [1] * (not self.markov)
+        supported = {engine.name for engine in engines.eligible("likelihood", features_of(model))}
+        self.paths = known_paths(found, bool(self.varying)) if "known-paths" in supported else None
+        self.markov = (
+            "forward-recursion" in supported and len(model.states) <= MOST_STATES and len(found.doors) == 1
+        )
+        by_quadrature = self.paths.nodes(0) > 1 if self.paths else not self.markov
+        self.refinements = [_NODES] * bool(self.varying) + [1] * by_quadrature
         """What each adds to a level. They are apart, as a rough law of a factor needs no finer cells."""
-        self.exact = not self.refinements
+        self.exact = bool(self.paths) or not self.refinements
+        """Whether it is free of the noise that adaptive quadrature leaves."""
         self._span = max(record.sightings[-1].time for record in found.records) or 1.0
         self._sightings = sum(len(record.sightings) for record in found.records)
         self._rules: dict[Any, MixingRule] = {}
         self._lines: dict[Any, RecordSteps] = {}
-        if not self.markov:
-            from mspm_uq.solvers.cohorts.plan import plan
+        size = max(len(found.patterns), self._sightings * self.paths.nodes(0) // 4 if self.paths else 1)
+        self._together = max(_MOST_VALUES // size, 1)
+        if not (self.markov or self.paths):
+            self.effort(0)  # It plans the cohorts, which may refuse.
 
-            self._plan = plan(model)
+    @cached_property
+    def _plan(self) -> Any:
+        from mspm_uq.solvers.cohorts.plan import plan
+
+        return plan(self.system)
 
     def effort(self, level: int) -> float:
         """Of one row, roughly."""
         nodes = len(self._rule(np.append(level, np.full(len(self.columns), 0.5))).weights)
+        if self.paths:
+            return (
+                3e4
+                + 1e6 * bool(self.varying)
+                + 100.0 * nodes * self._sightings * self.paths.nodes(level % _NODES)
+            )
         each = 80.0 if self.markov else 1e4 * 2 ** (level % _NODES) * (1 + 9 * self._plan.has_levels)
         return (
             3e4 + 1e6 * bool(self.varying) + nodes * (each * self._sightings + (2e4 if self.markov else 1e6))
         )
 
     def warm_up(self) -> None:
-        if self.markov:
+        if self.paths:
+            self.paths.warm_up()
+        elif self.markov:
             from mspm_uq.solvers.lowering.timeline import START, steps_at
 
             follow_chain(np.zeros((1, 1, 1, 1)), steps_at([0.0], START), np.ones((1, 1, 1)), False)
@@ -89,7 +110,7 @@ class Likelihood(Solver):
             with suppress(StudyError):
                 rows = self._with_values(rows)
         value = np.full((len(rows), self.layout.width), np.nan)
-        size = 1 if self.varying else max(_MOST_VALUES // len(self.found.patterns), 1)
+        size = 1 if self.varying else self._together
         pending = [slice(at, min(at + size, len(rows))) for at in range(0, len(rows), size)]
         while pending and not stop[0]:
             part = pending.pop()
@@ -129,19 +150,19 @@ class Likelihood(Solver):
             whole, first = (np.logaddexp.reduce(logs + weights, 0)[None] for logs in (whole, first))
         return np.where(whole > -np.inf, whole - np.where(first > -np.inf, first, 0), IMPOSSIBLE)
 
-    def mixed(self, row: Array) -> tuple[RecordSteps, Array, Array]:
+    def mixed(self, row: Array, *, predicting: bool = False) -> tuple[RecordSteps, Array, Array]:
         """By step, given the record so far: the logarithm of the chance of a sighting, and before each,
-        the chance of each cell. Only looks and sightings are kept.
+        if `predicting`, the chance of each cell. Only looks and sightings are kept.
         """
         past, shown, weights = [], [], self._rule(row).weights
-        for line, logs, occupancy in self.lives(row[None], running(), predicting=True):
+        for line, logs, occupancy in self.lives(row[None], running(), predicting=predicting):
             kept = line.rows >= 0
             kept[line.starts] = True
             owner = np.searchsorted(line.starts, np.flatnonzero(kept), "right") - 1
             starts = np.searchsorted(owner, np.arange(len(line.starts)))
             so_far = np.cumsum(np.maximum(logs[:, kept], IMPOSSIBLE), 1)
             past.append(so_far - so_far[:, starts[owner]])
-            shown.append(occupancy[:, kept])
+            shown.append(occupancy[:, kept] if predicting else np.empty((len(logs), kept.sum(), 0)))
         logs = np.vstack(past) + np.log(weights)[:, None]
         whole = np.logaddexp.reduce(logs, 0)
         chances = np.einsum("ns,nsk->sk", np.exp(logs - whole), np.vstack(shown))
@@ -157,7 +178,7 @@ class Likelihood(Solver):
         """
         model, found, rule = self.system, self.found, self._rule(rows[0])
         unit = np.tile(rule.unit, (len(rows), 1))
-        patterns, size = len(found.patterns), max(_MOST_VALUES // len(found.patterns), 1)
+        patterns, size = len(found.patterns), self._together
         learnt = np.broadcast_to(self.values(rows), (len(unit), len(self.inputs.learn)))
         for first in range(0, len(unit), size):
             part = slice(first, first + size)
@@ -167,6 +188,10 @@ class Likelihood(Solver):
             states = {key: np.repeat(state[part], patterns) for key, state in rule.states.items()}
             drawn = self._units.draw(np.repeat(unit[part], patterns, 0), given, states=states)
             model.check(drawn.values, drawn.where)
+            if self.paths and not predicting:
+                logs = self.paths.log_chances(drawn.values, count, int(rows[0, 0]) % _NODES)
+                yield self.paths.line, logs, logs
+                continue
             weights = record_weights(model, found, drawn.values, count)
             values = (
                 flow_rates(model, drawn.values, drawn.count) if self.markov else drawn.matrix(model.inputs)
@@ -238,7 +263,7 @@ class Likelihood(Solver):
             return inspection_steps(model, values[record.sightings[0].pattern], last)
 
         if (line := self._lines.get(key)) is None:
-            forgets = self.exact and not self.found.reported
+            forgets = self.markov and not self.varying and not self.found.reported
             line = record_steps(self.found, inspections if model.inspections else None, forgets, predicting)
             self._lines = {key: line}
         return line

@@ -127,26 +127,46 @@ class Surface:
         matrix[*pairs] = matrix[*pairs[::-1]] = (drops[len(basis) :] - drops[pairs[0]] - drops[pairs[1]]) / 2
         return (up - down)[: len(basis)] / 2, matrix
 
-    def polish(self, peak: Peak, basis: Array) -> tuple[Peak, Array, Array]:
-        """Newton's method. Also gives rows whose Gram matrix is the covariance, and rows along which it
-        has no curvature.
+    def polish(self, peak: Peak, basis: Array, longest: float = 1.0) -> tuple[Peak, Array, Array]:
+        """Newton's method, with differences over steps of at most `longest`. Also gives rows whose Gram
+        matrix is the covariance, and rows along which it has no curvature.
         """
         flat = basis[:0]
-        for _ in range(6 * bool(len(basis))):
+        for _ in range((6 if longest == 1 else 25) * bool(len(basis))):
             slope, matrix = self.curvature(peak, basis)
             sizes, directions = np.linalg.eigh(matrix)
             spans = directions.T @ basis
             # A standard deviation of 30 is one of e³⁰ for most parameters.
-            curved = sizes > np.maximum(np.abs(spans).max(1) ** 2 / 900, 1e-9)
-            flat = np.vstack([flat, spans[~curved]])
+            reach = np.abs(spans).max(1)
+            curved = sizes > np.maximum((reach / (30 * longest)) ** 2, 1e-9)
+            doubted = ~curved & (reach < 0.3 * longest) & (longest > 1)
+            flat = np.vstack([flat, spans[~curved & ~doubted]])
             roots = spans[curved] / np.sqrt(sizes[curved])[:, None]
             step = (directions.T @ slope)[curved] / np.sqrt(sizes[curved])
-            points = np.clip(peak.x + np.outer([1, 0.5, 0.1], step @ roots), *self.bounds)
+            points = np.clip(peak.x + np.outer([1, 0.5, 0.1, 0.01], step @ roots), *self.bounds)
             heights = self(points)
             if moved := heights.max() > peak.height:
                 peak = Peak(points[heights.argmax()], heights.max())
             even = (np.abs(np.log(sizes[curved] / _STENCIL**2)) < 3.5).all()
-            if even and not (moved and np.linalg.norm(step) > 0.02):
+            if even and not doubted.any() and not (moved and np.linalg.norm(step) > 0.02):
                 break
-            basis = _STENCIL * roots / np.maximum(_STENCIL * np.abs(roots).max(1, keepdims=True), 1)
+            basis = _STENCIL * roots / np.maximum(_STENCIL * np.abs(roots).max(1, keepdims=True) / longest, 1)
+            basis = np.vstack([basis, 3 * spans[doubted]])
+            if not len(basis):
+                break
         return peak, roots if len(basis) else basis, flat
+
+    def is_quadratic(self, peak: Peak, roots: Array) -> bool:
+        """Whether it falls as its curvature says, half a standard deviation out along each root."""
+        drops = peak.height - self(peak.x + 0.5 * np.vstack([roots, -roots])).reshape(2, -1).mean(0)
+        return bool((np.abs(8 * drops - 1) < 0.5).all())
+
+    def profile(self, near: Peak, axis: int, value: float, others: Array) -> Peak:
+        """The highest point with one coordinate held. The search starts from `near`, and moves `others`."""
+        x = np.clip(np.where(np.arange(len(near.x)) == axis, value, near.x), *self.bounds)
+        peak, others = Peak(x, self(x[None])[0]), others[others != axis]
+        for _ in range(4 * (len(others) > 0 and peak.height > -np.inf)):
+            before, peak = peak.height, self.polish(peak, self.axis_steps(peak, others))[0]
+            if peak.height - before < 1e-3:
+                break
+        return peak

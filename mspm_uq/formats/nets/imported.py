@@ -23,6 +23,8 @@ class ImportedNet:
     places: dict[str, Any] = field(default_factory=dict)
     transitions: dict[str, dict[str, Any]] = field(default_factory=dict)
     parameters: dict[str, Any] = field(default_factory=dict)
+    of_marking: dict[str, Any] = field(default_factory=dict)
+    """Definitions that read the marking, and so can be no parameters."""
     curves: dict[str, Any] = field(default_factory=dict)
     net: dict[str, Any] = field(default_factory=dict)
     """Further keys of [net]."""

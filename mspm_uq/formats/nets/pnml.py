@@ -39,9 +39,9 @@ def read_pnml(root: Element, name: str | None, dialect: str | None, cautions: li
     imported.dialect.place_names, imported.dialect.capacities = imported.ids, capacities
     for definition in (*_members(net, "definition"), *_members(net, "rateparameter")):
         label = definition.get("name") or definition.get("id", "")
-        imported.parameters[label] = imported.dialect.translate(
-            definition.get("expression", ""), f"definition {label!r}"
-        )
+        text = definition.get("expression", "")
+        kept = imported.of_marking if "#" in text else imported.parameters
+        kept[label] = imported.dialect.translate(text, f"definition {label!r}")
     imported.net = _study_keys(net)
     imported.parameters |= imported.net.pop("parameters", {})
     imported.curves = imported.net.pop("curves", {})
@@ -174,9 +174,9 @@ def _time(imported: ImportedNet, name: str, element: Element, definitions: dict[
     keys, text = imported.transitions[name], _label(element, "rate")
     links = (tag.get("rateDefinition") for tag in element.findall("toolspecific"))
     if link := next(filter(None, links), None):
-        if (parameter := definitions.get(link, link)) not in imported.parameters:
+        if (parameter := definitions.get(link, link)) not in imported.parameters | imported.of_marking:
             raise StudyError(f"its rate is the definition {link!r}, which the file lacks")
-        rate: float | str = symbol(parameter)
+        rate: float | str = imported.of_marking.get(parameter, symbol(parameter))
     elif text:
         rate = imported.dialect.translate(text, name)
     else:

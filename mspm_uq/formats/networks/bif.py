@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -16,19 +17,37 @@ Entry = tuple[str | list[str], list[str]]
 """`table`, `default` or the parents' states; and the numbers."""
 
 
+_COMMENT = r"//[^\n]*|/\*.*?\*/"
+_PROPERTY = re.compile(
+    rf'"[^"\n]*"|{_COMMENT}|\]\s*\{{|([{{;}}](?:\s|{_COMMENT})*+property)\s((?:"[^"\n]*"|[^;])*+)(?=;)',
+    re.DOTALL,
+)
+"""The first three alternatives pass over what cannot begin one."""
+_BLOCKS = ("network", "variable", "probability")
+
+
+def _without_text(found: re.Match[str]) -> str:
+    """A property is any text up to its semicolon. Only the one that declares a noisy-MAX bears on numbers."""
+    if found[1] is None or re.fullmatch(r"\s*function\s+\w+\s*", found[2]):
+        return found[0]
+    return found[1] + "\n" * found[0][len(found[1]) :].count("\n")
+
+
 def read_bif(text: str) -> Draft:
-    tokens, draft, tables = Tokens(text, r"//[^\n]*|/\*.*?\*/", "{}();,|"), Draft(), []
-    while tokens.peek():
-        if tokens.skip("network"):
+    """Any text may stand between blocks."""
+    tokens, draft, tables = Tokens(_PROPERTY.sub(_without_text, text), _COMMENT, "{}();,|"), Draft(), []
+    while word := tokens.peek():
+        if word in ("{", "}"):
+            tokens.fail("'network', 'variable' or 'probability'")
+        tokens.take()
+        if word == "network" and tokens.leads_to("{", _BLOCKS):
             tokens.pass_over("{")
             while not tokens.skip("}"):
                 tokens.pass_over(";")
-        elif tokens.skip("variable"):
+        elif word == "variable" and tokens.leads_to("{", _BLOCKS):
             _variable(tokens, draft)
-        elif tokens.skip("probability"):
+        elif word == "probability" and tokens.peek() == "(":
             tables.append(_probability(tokens, draft))
-        else:
-            tokens.fail("'network', 'variable' or 'probability'")
     for node, parents, entries, noisy in tables:
         draft.add_table(node, parents, _assemble(draft, node, parents, entries, noisy))
     return draft
@@ -100,7 +119,7 @@ def _fill_noisy_max(table: np.ndarray, key: str) -> None:
 
 def _assemble(draft: Draft, node: str, parents: list[str], entries: list[Entry], noisy: bool) -> np.ndarray:
     shape, key = draft.shape(node, parents), f"node {node!r}"
-    table, default = np.full(shape, np.nan), None
+    table, default, given = np.full(shape, np.nan), None, set[object]()
     for label, words in entries:
         cells, index = probabilities(words, node), ()
         require_count(cells, math.prod(shape) if label == "table" else shape[-1], node)
@@ -120,9 +139,10 @@ def _assemble(draft: Draft, node: str, parents: list[str], entries: list[Entry],
             index = tuple(
                 draft.states[parent].index(state) for parent, state in zip(parents, label, strict=True)
             )  # type: ignore[assignment]
-        if not np.isnan(table[index]).all():
+        if index in given or (label == "table" and given):
             raise StudyError(f"the probabilities for {label} are given twice; keep one", key)
-        table[index] = cells
+        table[index] = cells  # A row may override part of a table before it.
+        given.add(index)
     if noisy and default is None:
         _fill_noisy_max(table, key)
     missing = np.isnan(table[..., 0])

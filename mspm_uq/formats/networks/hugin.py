@@ -9,7 +9,7 @@ from mspm_uq.formats.networks.draft import Draft, probabilities, refuse_node
 from mspm_uq.formats.networks.tokens import Tokens
 
 
-def read_hugin(text: str) -> Draft:
+def read_hugin(text: str, cautions: list[str]) -> Draft:
     tokens, draft, tables = Tokens(text, r"%[^\n]*", "{}();=|,"), Draft(may_be_unnormalised=True), []
     while tokens.peek():
         if tokens.skip("net"):
@@ -19,11 +19,18 @@ def read_hugin(text: str) -> Draft:
             nodes = tokens.words("|", ")")
             parents = tokens.words(")", between="|,")
             tokens.take(")")
-            data = _attributes(tokens).get("data")
+            attributes = _attributes(tokens)
+            data = attributes.get("data")
             if len(nodes) != 1 or data is None:
                 raise StudyError(
                     "it has no `data` of its own; have Hugin generate its table, and save again",
                     f"node {' '.join(nodes)!r}",
+                )
+            if any(attributes.get("model_data", ())):
+                cautions.append(
+                    f"The network's node {nodes[0]!r} has both an expression and a table. The table is "
+                    "read, and Hugin would make it anew from the expression: compile the network "
+                    "there, and save it again."
                 )
             tables.append((nodes[0], parents, probabilities(data, nodes[0])))
         else:

@@ -23,8 +23,12 @@ def read_network(path: Path, cautions: list[str], dialect: str | None = None) ->
         if root.tag.lower() not in ("bif", "smile"):
             raise StudyError(_UNKNOWN)
         draft = read_xdsl(root, dialect, cautions) if root.tag == "smile" else read_xmlbif(root)
-    elif first := re.search(r"^[ \t]*(network|variable|net|node|discrete|class)\b", text, re.MULTILINE):
-        draft = read_bif(text) if first[1] in ("network", "variable") else read_hugin(text)
+    elif first := re.search(
+        r"^[ \t]*(network|variable|net|node|discrete|class)\b[^\n{};]*\s*(?:(?:%|//)[^\n]*\s*)*\{",
+        text,
+        re.MULTILINE,
+    ):
+        draft = read_bif(text) if first[1] in ("network", "variable") else read_hugin(text, cautions)
     else:
         raise StudyError(_UNKNOWN)
     return draft.finish(path.name, cautions)

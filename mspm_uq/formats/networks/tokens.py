@@ -62,6 +62,16 @@ class Tokens:
                 runs[-1].append(self.take())
         return [word for run in runs for word in run], [" ".join(run) for run in runs if run]
 
+    def leads_to(self, sign: str, keywords: tuple[str, ...]) -> bool:
+        """Whether this sign comes before any other, and before any line that begins with a keyword."""
+        for place, (token, _) in enumerate(self._found[self._at : self._at + 20]):
+            if token in self._signs or (token in keywords and self._ends_line_before(self._at + place)):
+                return token == sign
+        return False
+
+    def _ends_line_before(self, at: int) -> bool:
+        return "\n" in self._text[self._found[at - 1][1] : self._found[at][1]]
+
     def pass_over(self, end: str) -> None:
         while not self.skip(end):
             self.take()

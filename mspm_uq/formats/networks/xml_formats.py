@@ -27,7 +27,11 @@ def read_xmlbif(root: Element) -> Draft:
         draft.add_node(node, _texts(variable, "OUTCOME") or _texts(variable, "VALUE"))
     for definition in (*root.iter("DEFINITION"), *root.iter("PROBABILITY")):
         node, cells = definition.findtext("FOR", "").strip(), " ".join(_texts(definition, "TABLE")).split()
-        draft.add_table(node, _texts(definition, "GIVEN"), probabilities(cells, node))
+        parents, table = _texts(definition, "GIVEN"), probabilities(cells, node)
+        if definition.tag == "PROBABILITY":  # Version 0.2, in which the node's own states run slowest.
+            require_count(table, math.prod(shape := draft.shape(node, parents)), node)
+            table = table.reshape(shape[-1], -1).T
+        draft.add_table(node, parents, table)
     return draft
 
 

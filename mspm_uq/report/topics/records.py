@@ -91,6 +91,27 @@ def _observed_and_expected(findings: Findings) -> Figure:
     return figure
 
 
+def _nonparametric(findings: Findings) -> Figure:
+    survival = findings.facts["records"]["estimator"] == "Kaplan-Meier"
+    name = "Kaplan-Meier estimate" if survival else "mean cumulative function"
+    figure, (axes,) = canvas(f"The best fit, against the records' {name}")
+    times, (recorded, low, high, fitted) = findings.labels["record_time"], findings["records_curve"]
+    axes.fill_between(times, low, high, color=GREY, alpha=0.25, lw=0, step="post")
+    axes.plot(times, recorded, color=INK, linewidth=1, drawstyle="steps-post")
+    axes.plot(times, fitted, color=BLUE)
+    axes.set(
+        xlabel=time_label(findings),
+        ylabel="Share that survives" if survival else "Events for each unit so far",
+    )
+    axes.margins(x=0)
+    entries = [
+        (sample_line(color=INK), "recorded"),
+        (sample_patch(color=GREY, alpha=0.25), f"its {percent(findings)} interval"),
+    ]
+    legend(figure, [*entries, (sample_line(color=BLUE), "fitted")])
+    return figure
+
+
 def _cells(parameter: Mapping[str, Any], *keys: str) -> list[str]:
     low, high = ("…" if end is None else number(end) for end in parameter["ci"])
     spread = "" if parameter[keys[1]] is None else number(parameter[keys[1]], 3)
@@ -111,7 +132,7 @@ class Records(Topic):
     section = (18, "Learnt from records")
     order = (
         *("records", "fit", "posterior", "sampler", "posterior.png", "posterior_pairs.png"),
-        *("records.png", "least_likely"),
+        *("records.png", "records_curve.png", "least_likely"),
     )
     brief = ("fit", "posterior")
     tables = {"posterior": ("posterior_draws", _draws)}
@@ -121,6 +142,7 @@ class Records(Topic):
             _pairs, lambda findings: len(findings.labels.get("learnt", ())) > 1, "Pairs"
         ),
         "records": Drawing(_observed_and_expected, has("records_observed"), "Recorded against expected"),
+        "records_curve": Drawing(_nonparametric, has("records_curve"), "The fit against the records"),
     }
 
     def summary(self, findings: Findings) -> dict[str, Any]:
@@ -160,6 +182,8 @@ class Records(Topic):
         words = [f"{', '.join(records['varying'])}: integrated out, as varying from unit to unit."] * bool(
             records["varying"]
         )
+        if records.get("unused"):
+            words.append(f"Columns that were not used: {', '.join(records['unused'])}.")
         if "sampler" in records:
             words.append(
                 f"The posterior is by {records['sampler']}, with {records['effective_draws']:,.0f} "
@@ -174,6 +198,8 @@ class Records(Topic):
                 f"This uses what the records of {units:,} units say of "
                 f"{', '.join(findings.labels['learnt'])}."
             )
+        elif fit["aic"] is None:
+            yield f"For the records of {units:,} units, the likelihood has no maximum."
         else:
             yield (
                 f"For the records of {units:,} units, -2 log L is {fit['minus_2_log_likelihood']:.3f}, "

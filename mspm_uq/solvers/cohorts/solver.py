@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from mspm_uq.model.costs import INSPECTION
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Layout, RowSolver, add_derived, add_failure, running
+from mspm_uq.solvers.base import Layout, RowSolver, Unsupported, add_derived, add_failure, running
 from mspm_uq.solvers.cohorts.cells import DISCOUNTED, PLAIN
-from mspm_uq.solvers.cohorts.integrator import Integrator, Resolution
+from mspm_uq.solvers.cohorts.integrator import MOST_EFFORT, Integrator, Resolution
 from mspm_uq.solvers.cohorts.marching import Record
 from mspm_uq.solvers.cohorts.plan import plan
 from mspm_uq.solvers.expressions.formulas import TIE
@@ -60,8 +62,12 @@ class CohortSolver(RowSolver):
         }
         # With a fixed delay, two degrees may be wrong alike on one grid. It takes a second grid to tell.
         resolution, before = Resolution(4 if self._sharp else 3 if self._tolerance < 1e-3 else 2), None
+        # It takes two attempts to know the error, and the second costs more than twice the first.
+        integrator.most_effort, attempts = MOST_EFFORT / 3, list[tuple[float, float]]()
         while True:
+            spent = integrator.effort
             record = integrator.follow(line.steps, line.weights, resolution, step, stop)
+            integrator.most_effort, effort, miss = MOST_EFFORT, integrator.effort - spent, math.inf
             value, lost = self._read(record, line, shares)
             if prices is not None:
                 fill_costs(self.layout, value, self._amounts(record, line, values, prices[-1]), prices[:-1])
@@ -70,7 +76,7 @@ class CohortSolver(RowSolver):
                 return value, lost, integrator.effort
             if (excess := (lost / allowed).max()) > 0.2:
                 integrator.deepen(excess / 0.2)
-                before = None
+                before, attempts = None, []
                 continue
             if before is not None:
                 transitions = integrator.transitions
@@ -87,7 +93,24 @@ class CohortSolver(RowSolver):
                 if (error <= allowed).all():
                     error = np.maximum(error, np.minimum(self._rising_error(value), allowed))
                     return *self._finish(values, value, error), integrator.effort
+                miss = float((error / allowed).max())
+            attempts.append((effort, miss))
+            self._require_hope(attempts, MOST_EFFORT - integrator.effort)
             resolution, before = resolution.finer(), value
+
+    def _require_hope(self, attempts: list[tuple[float, float]], left: float) -> None:
+        """Each attempt is its effort, and its error over what is allowed. From how those have changed, it
+        foresees, on the hopeful side, whether the attempts still needed fit within the limit on work.
+        """
+        if len(attempts) < 2:
+            return
+        (earlier, missed), (effort, miss) = attempts[-2:]
+        growth, gain = min(max(effort / earlier, 2), 4), min(max(2 * missed / miss, 8), 256)
+        needed = math.ceil(math.log(min(miss, 1e100)) / math.log(gain)) if miss > 1 else 1
+        if sum(effort * growth**count for count in range(1, needed + 1)) > left:
+            raise Unsupported(
+                f"it would not meet a tolerance of {self._tolerance:g} within the limit on work"
+            )
 
     def _early_steps(self, missed: Array, line: Timeline) -> int:
         """How many steps lead past all the columns that miss the tolerance; 0 unless those come early."""

@@ -103,7 +103,7 @@ def constant_rates(model: StateModel, values: Mapping[str, Any], rows: int) -> A
     """(rows, transitions), of a Markov model."""
     rates = np.ones((rows, len(model.moves)))
     for rate, move in zip(rates.T, model.moves, strict=True):
-        scope = {**values, "level": len(model.states) - 1.0 - move.source, "shocks": 0.0}
+        scope = {**values, "level": model.level(move.source).evaluate({}), "shocks": 0.0}
         with np.errstate(all="ignore"):
             rate[:] = math.prod(multiplier.evaluate(scope) for multiplier in move.timing.multipliers.values())
     return rates

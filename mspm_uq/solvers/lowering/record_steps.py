@@ -13,6 +13,9 @@ from mspm_uq.model.records import Record, RecordSet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.lowering.timeline import BEFORE, ENTER, SEE, START, STEP, SWITCH, in_order
 
+_MOMENT = 1e-9
+"""Of an age."""
+
 
 class RecordSteps(NamedTuple):
     steps: Array
@@ -27,7 +30,7 @@ class RecordSteps(NamedTuple):
 def record_weights(model: StateModel, found: RecordSet, values: Mapping[str, Any], lives: int) -> Array:
     """(lives, rows, states), for `values` over lives × patterns. The rows are: all states; for each cell,
     the states that can lead to it; each cell's own; and for each pattern the start and then, for each
-    cell, the chance that each state is recorded so.
+    cell, the chance that each state is recorded so; and last, the doors.
     """
     count, states = lives * len(found.patterns), len(model.states)
     table = np.zeros((count, 1 + len(found.cells), states))
@@ -45,7 +48,11 @@ def record_weights(model: StateModel, found: RecordSet, values: Mapping[str, Any
         )
     shared = np.vstack([np.ones(states), found.behind @ model.leads_to.T, found.cells])
     return np.hstack(
-        [np.broadcast_to(shared, (lives, *shared.shape)), np.maximum(table, 0).reshape(lives, -1, states)]
+        [
+            np.broadcast_to(shared, (lives, *shared.shape)),
+            np.maximum(table, 0).reshape(lives, -1, states),
+            np.broadcast_to(found.doors[1:], (lives, *found.doors[1:].shape)),
+        ]
     )
 
 
@@ -56,17 +63,29 @@ def record_steps(
     steps: list[Any] = []
     marks: list[tuple[int, bool]] = []
     starts, single, cells = [], found.cells.sum(1) == 1, len(found.cells)
+    first_door = 2 * cells + len(found.patterns) * (1 + cells)
     for record in found.records:
         starts.append(len(steps))
         first, pattern = record.sightings[0], record.sightings[0].pattern
-        known = single[first.cell] and (first.time == 0 or (found.conditioned and forgets))
+        given_start = found.gives_start(first)
+        known = (given_start and not found.reported) or (
+            single[first.cell] and found.conditioned and forgets and first.time > 0
+        )
         table = 1 + 2 * cells + pattern * (1 + cells)
-        unit_steps = [(first.time * known, START, 1 + cells + first.cell if known else table, pattern, 0)]
-        notes = [(-1, False)]
-        for index, (time, cell, exact, following) in enumerate(record.sightings):
-            given, door = index == 0 and (found.conditioned or time == 0), 0 if predicting else 1 + cell
+        begun = 1 + cells + first.cell if known else table + 1 + first.cell if given_start else table
+        unit_steps, notes, now = [(first.time * known, START, begun, pattern, 0)], [(-1, False)], 0.0
+        for index, (time, cell, exact, following, shut) in enumerate(record.sightings):
+            given = index == 0 and (found.conditioned or (time == 0 and (given_start or not found.reported)))
+            door = first_door + shut if shut else 0 if predicting else 1 + cell
+            if shut and exact:
+                # The door is shut until just before the entry. That also parts entries that tie.
+                time = max(time, now * (1 + 2 * _MOMENT))
+                unit_steps.append((time * (1 - _MOMENT), BEFORE, 0, 0, door))
+                notes.append((-1, False))
+                door = 0
+            now = time = max(time, now)
             if index or not known:
-                subject = 1 + cells + cell if time == 0 else 2 + 2 * cells + pattern * (1 + cells) + cell
+                subject = 0 if given_start and not index else 2 + 2 * cells + pattern * (1 + cells) + cell
                 if predicting and not given:
                     unit_steps.append((time, BEFORE, 0, 0, door))
                     notes.append((index, False))
@@ -76,7 +95,7 @@ def record_steps(
                 unit_steps.append((time, SWITCH, 0, pattern := following, 0))
                 notes.append((-1, False))
         if inspections:
-            unit_steps, notes = _with_inspections(unit_steps, notes, inspections(record))
+            unit_steps, notes = _with_inspections(unit_steps, notes, inspections(record), first_door)
         steps += unit_steps
         marks += notes
     rows, conditions = np.array(marks, int).T
@@ -84,9 +103,13 @@ def record_steps(
 
 
 def _with_inspections(
-    unit_steps: list[Any], notes: list[Any], inspections: Array
+    unit_steps: list[Any], notes: list[Any], inspections: Array, first_door: int
 ) -> tuple[list[Any], list[Any]]:
-    steps = np.concatenate([np.array(unit_steps, STEP), inspections])
+    steps = np.array(unit_steps, STEP)
+    # An inspection lies behind the same door as the step that follows it.
+    following = np.minimum(np.searchsorted(steps["time"], inspections["time"] * (1 - 1e-11)), len(steps) - 1)
+    inspections["open"] = np.where(steps["open"][following] > first_door, steps["open"][following], 0)
+    steps = np.concatenate([steps, inspections])
     # A look is at what the sighting will see, so it comes after an inspection at that instant.
     looks = steps["kind"] == BEFORE
     steps["kind"][looks] = steps["kind"][np.flatnonzero(looks) + 1]

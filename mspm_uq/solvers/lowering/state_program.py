@@ -152,12 +152,17 @@ def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgra
         (min(exit.to.states), cause.get(exit.name, NO_CAUSE), event.get(exit.name, -1), exit.inspection, pace)
         for exit, pace in zip(exits, paces, strict=True)
     ]
+    targets, causes, events, inspections, pace_formulas = np.array(links, np.int64).reshape(-1, 5).T.copy()
     program = compiler.finish()
     structure = Structure(
         program.code,
         program.formulas,
         states,
-        *np.array(links, np.int64).reshape(-1, 5).T.copy(),
+        targets,
+        causes,
+        events,
+        inspections,
+        pace_formulas,
         np.cumsum([0, *map(len, shares)]),
         np.array(branches, BRANCH),
     )

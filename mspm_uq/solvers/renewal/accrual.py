@@ -7,7 +7,6 @@ the edge of a cell, such as an inspection, is a lump.
 
 from __future__ import annotations
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -70,7 +69,9 @@ class Accounts:
             )
         used = by_event.any(0) | (self._in_state @ by_state).any((0, 1))
         self._by_event, self._by_state = by_event[:, used], by_state[..., used]
-        self._index = {account: index for index, account in enumerate(itertools.compress(every, used))}
+        self._index = {
+            account: index for index, account in enumerate(every[at] for at in np.flatnonzero(used))
+        }
 
     def __len__(self) -> int:
         return len(self._index)

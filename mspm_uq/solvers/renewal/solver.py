@@ -62,17 +62,16 @@ class RenewalSolver(RowSolver):
             shares.single for shares in (model.start, *(move.to for move in model.moves))
         )
         self._planned = plan_stays(self._compiled, float(times[-1]), tolerance)
+        cost = spans.get("cost", slice(0, 0))
         self._accuracy = Accuracy(
             tolerance,
             float(times[-1]),
             spans["time_in_state"].start,
             spans["mean_shocks"].start if model.shocks else -1,
             spans["counts"].start if model.tallied else self.layout.width,
-            *(
-                (spans["cost"].start, spans["cost"].stop, spans["cost_items"].stop)
-                if model.tariff
-                else (0, 0, 0)
-            ),
+            cost.start,
+            cost.stop,
+            spans.get("cost_items", cost).stop,
             self._compiled.structure.states["failed"].copy(),
         )
         self._first_stride, structure = self._plan_strides(1), self._compiled.structure

@@ -92,7 +92,7 @@ class StateSimulator(Solver):
             batched = self._columns(*_TOTALLED, "cost", "cost_items")
             squares[:, batched] = unbatch(sums[:, batched], squares[:, batched], counts, batches)
         np.copyto(squares, sums, where=layout.is_probability)
-        averages = self._columns("average_measures") if model.tallied else []
+        averages = layout.spans.get("average_measures", slice(0))
         sums[:, averages] /= layout.duration
         squares[:, averages] /= layout.duration**2
         add_state_averages(layout, sums, squares, squared=True)
@@ -111,7 +111,7 @@ class StateSimulator(Solver):
             self._columns(*_TOTALLED),
             self.system.measure_values(samples),
             ledger := open_ledger(self.system, layout, samples),
-            ledger.events.any(0),
+            ledger.events.sum(0) > 0,
             np.zeros(1, HISTORY),
         )
 

@@ -1,0 +1,242 @@
+"""The likelihood of units whose records leave them only one path, such as life data and repair logs:
+
+    log L = Σ log h(t_i) - Σ (H(t_i) - H(t_(i-1)))
+
+with the hazard h of each recorded event, and the cumulative hazard H of all exits between rows (Kalbfleisch
+and Prentice, 2002). A law gives H directly. A smooth rate is integrated by the tanh-sinh rule (Takahasi and
+Mori, 1974), which allows it a pole at 0.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.model.distributions import FAMILIES
+from mspm_uq.model.distributions import Law as StatedLaw
+from mspm_uq.model.expression import Array, Expression
+from mspm_uq.model.observations import reachable
+from mspm_uq.model.records import RecordSet
+from mspm_uq.model.states import Move
+from mspm_uq.solvers.base import Fault
+from mspm_uq.solvers.compiling.jit import Kernel
+from mspm_uq.solvers.lowering.record_steps import RecordSteps
+from mspm_uq.solvers.lowering.timeline import ENTER, SEE, START, STEP
+from mspm_uq.solvers.probability.laws import NORMAL, TRUNCNORM, Law, hazards
+
+_STAYS, _LEAVES_NOW, _HAS_LEFT = range(3)
+_SPELL = np.dtype(
+    [
+        *[(name, "i8") for name in ("step", "state", "pattern", "kind", "cell")],
+        *[(name, "f8") for name in ("entered", "start", "stop")],
+    ]
+)
+"""The time from one row to the next."""
+_CLOCKS = frozenset({"age", "sojourn"})
+_SMOOTH = {"+", "-", "*", "/", "**", "neg", "exp", "expm1", "log", "log1p", "log10", "sqrt"}
+_SMOOTH_LAWS = {"weibull", "lognormal", "gamma", "loglogistic"}
+
+
+def known_paths(found: RecordSet, mixed: bool) -> KnownPaths | None:
+    """None if any unit has several. If factors are `mixed` over, a first row that is given counts too."""
+    model = found.model
+    if found.reported or not all(map(_is_integrable, model.moves)):
+        return None
+    origins, paced = np.array(model.origins or range(len(model.states))), any(t.pace for t in model.timings)
+    clocked = {move.source for move in model.moves if move.timing.law or "sojourn" in move.timing.names}
+
+    @cache
+    def onward(
+        states: tuple[int, ...], cell: int, exact: bool, door: int
+    ) -> tuple[int, tuple[int, ...]] | None:
+        here, named = np.isin(range(len(model.states)), states), found.cells[cell]
+        targets, unseen = model.links[here].any(0), reachable(model.links, here, found.doors[door])
+        if not targets.any():
+            return None if exact or not named[here].all() else (_STAYS, states)
+        if len(states) > 1 or (exact and model.links[unseen][:, named].any()):
+            return None
+        if exact:
+            return _LEAVES_NOW, tuple(np.flatnonzero(targets & named).tolist())
+        if named[here].all():
+            return None if (unseen & named).any() else (_STAYS, states)
+        certain = (named & unseen)[targets].all() and not model.links[targets].any()
+        return (_HAS_LEFT, tuple(np.flatnonzero(targets).tolist())) if certain else None
+
+    @cache
+    def restart(cell: int, exact: bool) -> tuple[int, ...]:
+        """The state from which a record can go on, whatever came before; or nothing."""
+        members = np.flatnonzero(found.cells[cell]).tolist()
+        forgets = (exact or members[0] not in clocked) and (not mixed or found.cells[cell].all())
+        return (members[0],) if forgets and len(set(origins[members])) == 1 else ()
+
+    spells, steps, marks, starts = list[Any](), list[Any](), [], []
+    for record in found.records:
+        first = record.sightings[0]
+        states, entered, now, pattern = tuple(model.start.states), 0.0, 0.0, first.pattern
+        starts.append(len(steps))
+        steps.append((0.0, START, 0, 0, 0))
+        marks.append((-1, False))
+        for index, (time, cell, exact, following, door) in enumerate(record.sightings):
+            given = index == 0 and (found.conditioned or time == 0)
+            if given and time == 0 and found.gives_start(first):
+                states = (int(found.cells[cell].argmax()),)
+            elif given and time > 0 and restart(cell, exact):
+                states, entered = restart(cell, exact), time
+            elif (outcome := onward(states, cell, exact, door)) is None or (paced and following != pattern):
+                return None
+            else:
+                if time > now or exact:
+                    spells += [(len(steps), states[0], pattern, outcome[0], cell, entered, now, time)] * (
+                        mixed or not given
+                    )
+                states, entered = outcome[1], time if exact else entered
+            steps.append((time, ENTER if exact else SEE, 0, 0, 0))
+            marks.append((index, given))
+            now, pattern = time, following
+    rows, given_steps = np.array(marks, int).T
+    line = RecordSteps(np.array(steps, STEP), np.array(starts), rows, given_steps > 0)
+    return KnownPaths(found, line, np.array(spells, _SPELL))
+
+
+def _is_timed(move: Move) -> bool:
+    return any(multiplier.names & _CLOCKS for multiplier in move.timing.multipliers.values())
+
+
+def _is_integrable(move: Move) -> bool:
+    def is_smooth(expression: Expression) -> bool:
+        return expression.fold(
+            lambda term: (term in _CLOCKS, True),
+            lambda name, parts: (
+                timed := any(part[0] for part in parts),
+                all(part[1] for part in parts) and (name in _SMOOTH or not timed),
+            ),
+        )[1]
+
+    timing, law = move.timing, move.timing.law
+    if timing.pace and "age" in timing.pace.names:
+        return False
+    if law and _is_timed(move) and (law.length or law.distribution.family not in _SMOOTH_LAWS):
+        return False
+    return all(map(is_smooth, timing.multipliers.values()))
+
+
+class KnownPaths:
+    def __init__(self, found: RecordSet, line: RecordSteps, spells: Array) -> None:
+        self.line, self._found = line, found
+        self._by_state = {
+            state: {name: spells[name][spells["state"] == state].copy() for name in _SPELL.names or ()}
+            for state in np.unique(spells["state"]).tolist()
+        }
+
+    def nodes(self, level: int) -> int:
+        return len(_tanh_sinh(level)[0]) if any(map(_is_timed, self._found.model.moves)) else 1
+
+    def warm_up(self) -> None:
+        _law_hazards(0, np.empty((6, 0)), np.empty(0), np.empty((2, 0)))
+
+    def log_chances(self, values: Mapping[str, Any], lives: int, level: int) -> Array:
+        """(lives, steps), for `values` over lives × patterns."""
+        model, logs = self._found.model, np.zeros((lives, len(self.line.steps)))
+        for state, spells in self._by_state.items():
+            scope = {"level": model.level(state).evaluate({}), "shocks": 0.0}
+            for name in model.dynamic_names & values.keys():
+                table = (
+                    np.reshape(values[name], (lives, -1, 1)) if np.size(values[name]) > 1 else values[name]
+                )
+                scope[name] = (
+                    table[:, spells["pattern"]] if np.ndim(table) == 3 and table.shape[1] > 1 else table
+                )
+            total, hazard = np.zeros((2, lives, len(spells["step"]), 1))
+            with np.errstate(all="ignore"):
+                for move in (move for move in model.moves if move.source == state):
+                    passed, now = _hazards(move, scope, spells, level)
+                    total += passed
+                    for target, share in move.to.states.items():
+                        hazard += np.where(
+                            self._found.cells[spells["cell"], target, None], now * share.evaluate(scope), 0
+                        )
+                total, hazard, kinds = total[..., 0], hazard[..., 0], spells["kind"]
+                chances = -total
+                for kind, log_of in (
+                    (_LEAVES_NOW, lambda h, H: np.log(h) - H),
+                    (_HAS_LEFT, lambda h, H: np.log(-np.expm1(-H))),
+                ):
+                    chosen = np.flatnonzero(kinds == kind)
+                    chances[:, chosen] = log_of(hazard[:, chosen], total[:, chosen])
+            logs[:, spells["step"]] = np.where(chances < np.inf, chances, -np.inf)
+        return logs
+
+
+def _hazards(move: Move, scope: dict[str, Any], spells: Mapping[str, Array], level: int) -> tuple[Any, Any]:
+    """The cumulative hazard over each spell, and the hazard at its end. Axes are lives, spells and nodes."""
+    timing = move.timing
+    start, stop, entered = (spells[name][:, None] for name in ("start", "stop", "entered"))
+    pace = timing.pace.evaluate(scope) if timing.pace else 1.0
+    if not _is_timed(move):
+        scale = math.prod(multiplier.evaluate(scope) for multiplier in timing.multipliers.values())
+        _require_valid(move, scale * pace)
+        if not timing.law:
+            return scale * pace * (stop - start), scale * pace
+        (before, _), (after, hazard) = (
+            _of_law(timing.law, scope, pace * (t - entered)) for t in (start, stop)
+        )
+        return np.where(scale > 0, scale * (after - before), 0), scale * pace * hazard
+    places, weights = _tanh_sinh(level)
+    passed = (stop - start) * np.append(places, 1)
+    at_nodes = scope | {"age": start + passed, "sojourn": pace * (start - entered + passed)}
+    rates = pace * math.prod(multiplier.evaluate(at_nodes) for multiplier in timing.multipliers.values())
+    if timing.law:
+        rates = rates * _of_law(timing.law, scope, at_nodes["sojourn"])[1]
+    rates = np.broadcast_to(rates, np.broadcast_shapes(np.shape(rates), passed.shape))
+    _require_valid(move, rates)
+    return np.where(stop > start, (stop - start) * (rates[..., :-1] @ weights[:, None]), 0), rates[..., -1:]
+
+
+def _require_valid(move: Move, rates: Any) -> None:
+    if not np.all(rates >= 0):
+        raise Fault(f"{move.timing.key}: its rate is negative, or not a number, at some time of the records")
+
+
+@cache
+def _tanh_sinh(level: int) -> tuple[Array, Array]:
+    """Nodes on 0-1, which reach 1e-100, and their weights."""
+    step = 0.25 / 2**level
+    along = np.arange(-5, 3 + step / 2, step)
+    places = 1 / (1 + np.exp(-np.pi * np.sinh(along)))
+    return places, step * np.pi * np.cosh(along) * places / (1 + np.exp(np.pi * np.sinh(along)))
+
+
+def _of_law(law: StatedLaw, scope: Mapping[str, Any], times: Array) -> Array:
+    family = list(FAMILIES).index(law.distribution.family)
+    arguments: list[Any] = [argument.evaluate(scope) for argument in law.distribution.arguments]
+    if family == NORMAL:
+        family, arguments = TRUNCNORM, [*arguments, -np.inf if law.length else 0.0, np.inf]
+    arguments += [1.0] * (4 - len(arguments))
+    arguments += (
+        [law.length.evaluate(scope), law.probability.evaluate(scope)]
+        if law.length and law.probability
+        else [0.0, 1.0]
+    )
+    table = np.array(np.broadcast_arrays(*arguments, times))
+    flat, found = table.reshape(7, -1), np.empty((2, table[0].size))
+    _law_hazards(family, flat[:6], flat[6], found)
+    return found.reshape(2, *table.shape[1:])
+
+
+@Kernel
+def _law_hazards(family: int, arguments: Array, times: Array, out: Array) -> None:
+    a, b, c, d, length, probability = (
+        arguments[0],
+        arguments[1],
+        arguments[2],
+        arguments[3],
+        arguments[4],
+        arguments[5],
+    )
+    for at in range(len(times)):
+        law = Law(family, a[at], b[at], c[at], d[at], length[at], probability[at])
+        out[0, at], out[1, at] = hazards(law, times[at])
