@@ -9,7 +9,7 @@ install = { command -v uv >/dev/null && uv pip install -q --python $(BIN)/python
 # Modules are compiled when first imported, not all at installation, so their bytecode must be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-checked lint reproduce benchmarks
+.PHONY: demo test test-checked test-oldest lint reproduce benchmarks
 
 demo: $(BIN)/mspm-uq
 	@echo "Solving studies/demo.toml."
@@ -21,6 +21,14 @@ test: $(READY)
 
 test-checked: $(READY)
 	MSPM_UQ_CHECK_INDICES=1 $(BIN)/pytest -q -n auto --maxprocesses 4 -m hypothesis tests/test_random_*.py
+
+# The lower bounds of pyproject.toml, all at once, in an environment of their own.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^]/s/ *"\([^>]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
+	$(call install,-r .venv-oldest/bounds.txt -e . pytest hypothesis)
+	.venv-oldest/bin/pytest -q tests/test_dependencies.py
+test-oldest: BIN := .venv-oldest/bin
 
 lint: $(READY)
 	$(BIN)/ruff check .

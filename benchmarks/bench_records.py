@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas
 from common import import_baseline, in_histories, ratio, report, wall
+from scipy import optimize
 
 import mspm_uq as uq
 from mspm_uq.analysis.records.evidence import Evidence
@@ -57,6 +58,8 @@ def beside_msm():
     wrong = ["12", "21", "23", "32"]
     hidden = hidden.replace(
         {"records.learn": [*hidden.records.learn, *(f"e{guess}" for guess in wrong)]}
+        # Every patient is known to start in state 1, so those rows are no readings.
+        | {"records.values": frame[frame.years > 0]}
         | {f"factors.e{guess}": "uniform(low=0, high=0.5)" for guess in wrong}
         | {f"records.reported.{guess[0]}.{guess[1]}": f"e{guess}" for guess in wrong}
     )
@@ -88,11 +91,55 @@ def visited(units):
     return cav(frame, "12 21")
 
 
+def lives(count=12_000):
+    """Weibull lives with three covariates and late entry: the study, and the same fit written for scipy."""
+    rng = np.random.default_rng(1)
+    x = np.column_stack([rng.normal(size=count), rng.random(count), rng.integers(2, size=count)])
+    entry = rng.uniform(0, 20, count)
+    life = 40 * ((entry / 40) ** 2.5 + rng.exponential(size=count) / np.exp(x @ [0.3, -0.5, 0.4])) ** 0.4
+    time, event = np.minimum(life, entry + 25), life < entry + 25
+
+    def minus_log_likelihood(p):
+        shape, scale, linear = np.exp(p[0]), np.exp(p[1]), x @ p[2:]
+        log_hazard = np.log(shape / scale) + (shape - 1) * np.log(time / scale) + linear
+        return np.exp(linear) @ ((time / scale) ** shape - (entry / scale) ** shape) - log_hazard @ event
+
+    slopes = {f"b{i}": "normal(mean=0, sd=1)" for i in range(3)}
+    factors = {"k": "lognormal(p5=0.5, p95=8)", "s": "lognormal(p5=5, p95=200)", **slopes}
+    law = {"time": "weibull(shape=k, scale=s)", "acceleration": "exp(b0 * x0 + b1 * x1 + b2 * x2)"}
+    columns = {f"x{i}": x[:, i] for i in range(3)}
+    study = uq.Study(
+        parameters=dict.fromkeys(columns, 0),
+        factors=factors,
+        model={"states": ["up", "down"], "failed": "down"},
+        transitions={"fail": {"from": "up", "to": "down", **law}},
+        records={
+            "values": {"time": time, "event": event, "entry": entry, **columns},
+            "learn": list(factors),
+            "covariates": {name: name for name in columns},
+        },
+        run={"horizon": 10},
+    )
+    return study, lambda: 2 * optimize.minimize(minus_log_likelihood, [0, 3, 0, 0, 0]).fun
+
+
 def main(path, cases):
     evidence = Evidence(Problem(uq.load(Path(cases, "records", "panel.toml"))), Executor(Threads(1)))
     row = evidence.rows(np.full((1, 4), 0.5), np.array([[2.5, 10, 1.8, 5.05]]))
     cost = in_histories(wall(lambda: evidence.total(row)), import_baseline(path))
     report("One likelihood of 300 Weibull units, in hand-written histories", cost, "<= 300000", "")
+    study, by_scipy = lives()
+    report(
+        "A fit to 12,000 lives against scipy's",
+        ratio(wall(lambda: uq.fit(study, threads=1)), wall(by_scipy), 3),
+        "<= 25",
+    )
+    report(
+        "Its -2 log L less scipy's",
+        abs(uq.fit(study).fit["minus_2_log_likelihood"] - by_scipy()),
+        "<= 0.01",
+        "",
+    )
     large, small = visited(20_000), visited(2000)
     report(
         "A fit to ten times the units",

@@ -75,3 +75,9 @@ def share(fraction: float) -> str:
     if nearest_end < 1e-5:
         return "under 0.001%" if fraction < 0.5 else "over 99.999%"
     return f"{fraction:.{-2 - math.floor(math.log10(nearest_end))}%}"
+
+
+def numbers_listed(numbers: list[int]) -> str:
+    return ", ".join(map(str, numbers[:10])) + (
+        f" and {len(numbers) - 10:,} others" if len(numbers) > 10 else ""
+    )

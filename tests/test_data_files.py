@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from cases import chain
 
@@ -77,3 +78,16 @@ def test_columns_stay_together(read):
 def test_an_ambiguous_file_or_bad_cell_is_located(read, text, message):
     with pytest.raises(uq.StudyError, match=message):
         read(text)
+
+
+def test_a_column_may_be_in_any_letter_case_and_a_state_a_numpy_integer(tmp_path):
+    (tmp_path / "loads.csv").write_text("LOAD\n0.5\n")
+    up, down = np.arange(2)
+    for keys in ({}, {"columns": ["load"]}):
+        study = uq.Study(
+            factors={"plant": {"file": tmp_path / "loads.csv", **keys}},
+            model={"states": [up, down], "failed": down},
+            transitions={"fail": {"from": up, "to": down, "rate": "load"}},
+            run={"horizon": 2},
+        )
+        assert uq.run(study).summary["states"]["0"]["mean"] == pytest.approx(np.exp(-1))

@@ -158,8 +158,7 @@ def test_a_recorded_transition_beside_inspections_that_are_not():
     log = {"unit": [1] * 4, "time": [3, 5, 9, 11.5], "event": ["fail", "fail", "fail", 0]}
     given = study(log, WEIBULL, repairs=True, learn=["s"]).replace(
         {
-            "factors.k": None,
-            "parameters.k": 2,
+            "transitions.fail.time": "weibull(shape=2, scale=s)",
             "inspections.swap": {"every": 4, "finds": {"up": {"to": "up"}}},
         }
     )

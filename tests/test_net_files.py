@@ -167,3 +167,14 @@ def test_written_pnml_reads_back_without_loss(read, tmp_path, name):
     assert uq.Study(net={"file": tmp_path / "out.pnml"}, **rest).replace({}) == study
     with pytest.raises(uq.StudyError, match="exists"):
         study.write_pnml(tmp_path / "out.pnml")
+
+
+def test_a_pipe_definition_may_read_the_marking(tmp_path):
+    (tmp_path / "net.xml").write_text(
+        '<pnml><net id="n"><definition id="wear" name="wear" expression="0.1*#(up)"/>'
+        '<place id="up"><initialMarking><value>Default,2</value></initialMarking></place><place id="down"/>'
+        '<transition id="t"><timed><value>true</value></timed><toolspecific rateDefinition="wear"/></transition>'
+        '<arc id="a" source="up" target="t"/><arc id="b" source="t" target="down"/></net></pnml>'
+    )
+    study = uq.Study(net={"file": tmp_path / "net.xml", "failed": "down >= 2"}, run={"horizon": 1})
+    assert uq.run(study).summary["failure"]["mean"] == pytest.approx(0.0951626**2, rel=1e-5)

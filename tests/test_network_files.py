@@ -134,3 +134,68 @@ def test_deterministic_and_noisy_max_nodes_are_expanded(read):
 def test_nothing_is_dropped_or_guessed(read, name, old, new, message):
     with pytest.raises(uq.StudyError, match=message):
         read(name, old, new)
+
+
+def read_text_as(text, name, tmp_path):
+    (tmp_path / name).write_text(text)
+    return read_network(tmp_path / name, cautions := []), cautions
+
+
+TWO_NODES = (
+    "network n { }\nvariable a { type discrete [2] {y, n}; }\nvariable b { type discrete [2] {y, n}; }\n"
+)
+ROWS = {"y": [0.9, 0.1], "n": [0.2, 0.8]}
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "default .5 .5; property notes//plant ;\n(y) .9 .1; (n) .2 .8;",
+        'property a 12" pipe {old} /* ;\n(y) .9 .1; property "a; b"; (n) .2 .8;',
+        "table .9 .5 .1 .5; (n) .2 .8;",
+    ],
+)
+def test_bif_is_read_by_its_specification(body, tmp_path):
+    between = "This network has one variable, a, with a probability of its own.\n"
+    text = (
+        f"{TWO_NODES}{between}probability (a) {{ table .3 .7; }}\nprobability (b | a) {{ {body} }}\nThe end."
+    )
+    assert read_text_as(text, "n.bif", tmp_path)[0]["b"]["table"] == ROWS
+
+
+def test_xmlbif_0_2_has_the_states_of_the_child_slowest(tmp_path):
+    variables = "".join(
+        f"<VARIABLE><NAME>{n}</NAME><VALUE>y</VALUE><VALUE>n</VALUE></VARIABLE>" for n in "ab"
+    )
+    tables = "<PROBABILITY><FOR>a</FOR><TABLE>.3 .7</TABLE></PROBABILITY>"
+    tables += "<PROBABILITY><FOR>b</FOR><GIVEN>a</GIVEN><TABLE>.9 .2 .1 .8</TABLE></PROBABILITY>"
+    assert (
+        read_text_as(f"<BIF><NETWORK>{variables}{tables}</NETWORK></BIF>", "n.xml", tmp_path)[0]["b"]["table"]
+        == ROWS
+    )
+
+
+def test_a_hugin_node_with_an_expression_and_a_table_is_warned_of(tmp_path):
+    text = 'net { }\nnode a { states = ("y" "n"); }\n'
+    text += "potential (a) { model_nodes = (); model_data = (Distribution (1, 3)); data = (0.5 0.5); }"
+    assert "both an expression and a table" in read_text_as(text, "n.net", tmp_path)[1][0]
+
+
+def test_learning_does_not_depend_on_the_units_of_a_column():
+    rng = np.random.default_rng(1)
+    pressure, acid = rng.normal(15, 0.3, 300), rng.normal(7, 0.2, 300)
+    loss = 0.5 * pressure - 2 * acid + rng.normal(0, 0.1, 300)
+
+    def failure(scale, **keys):
+        values = {"Pressure": pressure * scale, "pH": acid, "loss": loss}
+        study = uq.Study(
+            network={"learn": {"values": values, **keys}},
+            model={"states": ["up", "down"], "failed": "down"},
+            transitions={"fail": {"from": "up", "to": "down", "rate": "exp(loss)"}},
+            run={"horizon": 1},
+        )
+        return uq.run(study).summary["failure"]["mean"]
+
+    edges = [["pressure", "loss"], ["ph", "loss"]]
+    assert failure(1e6, edges=edges) == pytest.approx(failure(1, edges=edges), rel=1e-9)
+    assert failure(1e6) == pytest.approx(failure(1), rel=1e-9)

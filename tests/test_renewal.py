@@ -206,3 +206,13 @@ def test_a_fault_within_a_block_names_its_own_row():
     with pytest.raises(Fault, match="transitions.x") as caught:
         RenewalSolver(problem.system, problem.times, 1e-4).solve(work, running())
     assert caught.value.row == 2
+
+
+def test_the_error_of_a_state_holds_where_its_own_gap_cancels():
+    laws = {"s1": "uniform(low=0.27, high=0.82)", "s0": "weibull(shape=0.69, scale=1)"}
+    transitions = {to: {"from": "s0", "to": to, "time": law} for to, law in laws.items()}
+    transitions["s2"] = {"from": "s1", "to": "s2", "time": "weibull(shape=0.48, scale=1.28)"}
+    run = {"horizon": 10, "points": 11, "tolerance": 1e-3}
+    study = uq.Study(model={"states": ["s0", "s1", "s2"], "failed": "s2"}, transitions=transitions, run=run)
+    fine = uq.run(study.replace({"run.points": 321, "run.tolerance": 1e-4}))
+    assert_covers(uq.run(study).states, fine.states.mean.values[:, ::32], rounding=1e-7)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.errors import StudyError, listing, require_known
+from mspm_uq.errors import StudyError, listing, numbers_listed, require_known
 from mspm_uq.factors.factor_keys import Data
 from mspm_uq.formats.text import read_text
 from mspm_uq.formats.workbook import Number, Sheet, Unusable, is_workbook, read_sheets
@@ -111,7 +111,7 @@ def read_grid(
     if unseen := sorted({number for number, _ in records}.intersection(hidden)):
         cautions.append(
             f"{path.name}: hidden or filtered rows are read like the rest "
-            f"({listing(map(str, unseen))}). Delete any that should not count."
+            f"({numbers_listed(unseen)}). Delete any that should not count."
         )
     return Grid(line, [str(title) for title in header], records, delimiter)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.errors import StudyError, listing, require_known, suggest
+from mspm_uq.errors import StudyError, numbers_listed, require_known, suggest
 from mspm_uq.model.record_table import RecordTable, covariate, flag, label, unit_count
 from mspm_uq.model.states import StateModel
 
@@ -90,7 +90,7 @@ class Reader:
         if dead:
             table.cautions.append(
                 "The records have an event at age 0 in row "
-                f"{listing(str(table.rows[at]) for at in dead)}. That is taken as the unit's state when "
+                f"{numbers_listed([table.rows[at] for at in dead])}. That is taken as the unit's state when "
                 "new, and does not count in the fit. If it came in service, give it a small age, or an "
                 "interval with `after`."
             )

@@ -23,7 +23,7 @@ from mspm_uq.model.observations import reachable
 from mspm_uq.model.records import RecordSet
 from mspm_uq.model.states import Move
 from mspm_uq.solvers.base import Fault
-from mspm_uq.solvers.compiling.jit import Kernel
+from mspm_uq.solvers.compiling.jit import Kernel, inlined
 from mspm_uq.solvers.lowering.record_steps import RecordSteps
 from mspm_uq.solvers.lowering.timeline import ENTER, SEE, START, STEP
 from mspm_uq.solvers.probability.laws import NORMAL, TRUNCNORM, Law, hazards
@@ -136,10 +136,10 @@ class KnownPaths:
         return len(_tanh_sinh(level)[0]) if any(map(_is_timed, self._found.model.moves)) else 1
 
     def warm_up(self) -> None:
-        _law_hazards(0, np.empty((6, 0)), np.empty(0), np.empty((2, 0)))
+        _law_hazards(0, *np.empty((7, 0)), np.empty((2, 0)))
 
     def log_chances(self, values: Mapping[str, Any], lives: int, level: int) -> Array:
-        """(lives, steps), for `values` over lives × patterns."""
+        """(lives, steps), for `values` over lives × patterns, or over lives."""
         model, logs = self._found.model, np.zeros((lives, len(self.line.steps)))
         for state, spells in self._by_state.items():
             scope = {"level": model.level(state).evaluate({}), "shocks": 0.0}
@@ -148,7 +148,7 @@ class KnownPaths:
                     np.reshape(values[name], (lives, -1, 1)) if np.size(values[name]) > 1 else values[name]
                 )
                 scope[name] = (
-                    table[:, spells["pattern"]] if np.ndim(table) == 3 and table.shape[1] > 1 else table
+                    table if np.ndim(table) < 3 or table.shape[1] == 1 else table.take(spells["pattern"], 1)
                 )
             total, hazard = np.zeros((2, lives, len(spells["step"]), 1))
             with np.errstate(all="ignore"):
@@ -221,22 +221,23 @@ def _of_law(law: StatedLaw, scope: Mapping[str, Any], times: Array) -> Array:
         if law.length and law.probability
         else [0.0, 1.0]
     )
-    table = np.array(np.broadcast_arrays(*arguments, times))
-    flat, found = table.reshape(7, -1), np.empty((2, table[0].size))
-    _law_hazards(family, flat[:6], flat[6], found)
-    return found.reshape(2, *table.shape[1:])
+    shape = np.broadcast_shapes(*map(np.shape, arguments), times.shape)
+    numbers = [part if np.size(part) == 1 else np.broadcast_to(part, shape) for part in (*arguments, times)]
+    found = np.empty((2, math.prod(shape)))
+    _law_hazards(family, *(np.require(np.ravel(part), float, "CW") for part in numbers), found)
+    return found.reshape(2, *shape)
+
+
+@inlined
+def _at(numbers: Array, index: int) -> float:
+    return numbers[min(index, len(numbers) - 1)]
 
 
 @Kernel
-def _law_hazards(family: int, arguments: Array, times: Array, out: Array) -> None:
-    a, b, c, d, length, probability = (
-        arguments[0],
-        arguments[1],
-        arguments[2],
-        arguments[3],
-        arguments[4],
-        arguments[5],
-    )
-    for at in range(len(times)):
-        law = Law(family, a[at], b[at], c[at], d[at], length[at], probability[at])
-        out[0, at], out[1, at] = hazards(law, times[at])
+def _law_hazards(
+    family: int, a: Array, b: Array, c: Array, d: Array, length: Array, share: Array, times: Array, out: Array
+) -> None:
+    """An argument may have one value for all."""
+    for i in range(out.shape[1]):
+        law = Law(family, _at(a, i), _at(b, i), _at(c, i), _at(d, i), _at(length, i), _at(share, i))
+        out[0, i], out[1, i] = hazards(law, _at(times, i))

@@ -143,7 +143,10 @@ class Likelihood(Solver):
         joint, given = [], []
         for line, logs, _ in self.lives(rows, stop):
             joint.append(np.add.reduceat(logs, line.starts, 1))
-            given.append(np.add.reduceat(np.where(line.given, logs, 0), line.starts, 1))
+            # Each record has at most one. Known paths leave it at 0, unless it is to be mixed over.
+            steps = np.flatnonzero(line.given[: 0 if self.paths and not self.varying else None])
+            given.append(np.zeros_like(joint[-1]))
+            given[-1][:, line.starts.searchsorted(steps, "right") - 1] = logs[:, steps]
         whole, first = np.vstack(joint), np.vstack(given)
         if self.varying:
             weights = np.log(self._rule(rows[0]).weights)[:, None]
@@ -189,7 +192,8 @@ class Likelihood(Solver):
             drawn = self._units.draw(np.repeat(unit[part], patterns, 0), given, states=states)
             model.check(drawn.values, drawn.where)
             if self.paths and not predicting:
-                logs = self.paths.log_chances(drawn.values, count, int(rows[0, 0]) % _NODES)
+                compact = drawn.values | dict(zip(self.inputs.learn, learnt[part].T, strict=True))
+                logs = self.paths.log_chances(compact, count, int(rows[0, 0]) % _NODES)
                 yield self.paths.line, logs, logs
                 continue
             weights = record_weights(model, found, drawn.values, count)

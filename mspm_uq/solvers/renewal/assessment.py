@@ -99,6 +99,14 @@ def assess(
         if len(before):
             error[column] = max(error[column], abs(value[column] - before[column]) / (1 if sharp else 16))
         error[column] = (5 if sharp else 2) * error[column] + relative * abs(value[column]) + FLOOR
+    # What one state lacks is in another, whose own gap may happen to cancel.
+    for point in range(points):
+        first = largest = 2 * points + point
+        for column in range(first, first + count * points, points):
+            largest = column if error[column] > error[largest] else largest
+        for column in range(first, first + count * points, points):
+            share = min(abs(value[column]) / max(abs(value[largest]), 1e-300), 1.0)
+            error[column] = max(error[column], share * error[largest] / 8)
     for curve in range(2 + count):
         start, peak = curve * points, 0.0
         for point in range(points):
