@@ -153,7 +153,7 @@ def _structure(
         "bic-d" if discrete else "bic-g", expert_knowledge=known, return_type="dag", show_progress=False
     )
     # Its Gaussian score writes the names into a formula.
-    labels = {index: index if discrete else f"c{index}" for index in data}
+    labels = {index: f"c{index:05}" if discrete else f"c{index}" for index in data}
     known.required_edges, known.forbidden_edges = (
         {(labels[a], labels[b]) for a, b in edges} for edges in (known.required_edges, known.forbidden_edges)
     )
@@ -171,18 +171,26 @@ def _tables(
     from pgmpy.models import DiscreteBayesianNetwork
     from pgmpy.parameter_estimator import DiscreteBayesianEstimator
 
-    model, sizes = DiscreteBayesianNetwork(edges), {index: len(columns[index].states) for index in data}
-    model.add_nodes_from(data)
-    rows = {node: math.prod(sizes[parent] for parent in model.get_parents(node)) for node in data}
+    # With pandas 2, pgmpy takes a whole number as a column's position, so each gets a label.
+    index_of = {f"c{index:05}": index for index in data}
+    label_of = {index: label for label, index in index_of.items()}
+    model = DiscreteBayesianNetwork([(label_of[parent], label_of[child]) for parent, child in edges])
+    model.add_nodes_from(index_of)
+    sizes = {index: len(columns[index].states) for index in data}
+    rows = {node: math.prod(sizes[parent] for parent, child in edges if child == node) for node in data}
     for node in (column for column in data if rows[column] * sizes[column] > limits.TABLE_CELLS):
         raise StudyError(f"the table of {names[node]!r} is too large; give it fewer parents", f"{_KEY}.edges")
-    prior = {node: np.full((sizes[node], rows[node]), 1 / sizes[node]) for node in data}
-    states = {node: list(range(size)) for node, size in sizes.items()}
-    model.fit(pandas.DataFrame(data), DiscreteBayesianEstimator(states, "dirichlet", pseudo_counts=prior))
+    prior = {label_of[node]: np.full((sizes[node], rows[node]), 1 / sizes[node]) for node in data}
+    states = {label_of[node]: list(range(size)) for node, size in sizes.items()}
+    model.fit(
+        pandas.DataFrame(data).rename(columns=label_of),
+        DiscreteBayesianEstimator(states, "dirichlet", pseudo_counts=prior),
+    )
     nodes = {}
     for node in data:
-        cpd = model.get_cpds(node)
-        parents, labels = cpd.variables[1:], [columns[variable].states for variable in cpd.variables[1:]]
+        cpd = model.get_cpds(label_of[node])
+        parents = [index_of[label] for label in cpd.variables[1:]]
+        labels = [columns[parent].states for parent in parents]
         table = nested_table(np.moveaxis(cpd.values, 0, -1), labels)
         nodes[names[node]] = {
             "states": columns[node].states,

@@ -62,7 +62,7 @@ def topics_of(findings: Findings) -> list[Topic]:
 def summary(findings: Findings) -> dict[str, Any]:
     facts = findings.facts
     if "states" not in findings:
-        return {"fit": facts["fit"]}
+        return {"fit": facts["fit"], "warnings": facts["warnings"]}
     content: dict[str, Any] = {
         "format": FORMAT,
         "title": findings.study.get("title", ""),

@@ -132,7 +132,7 @@ class Records(Topic):
     section = (18, "Learnt from records")
     order = (
         *("records", "fit", "posterior", "sampler", "posterior.png", "posterior_pairs.png"),
-        *("records.png", "records_curve.png", "least_likely"),
+        *("records.png", "least_likely"),
     )
     brief = ("fit", "posterior")
     tables = {"posterior": ("posterior_draws", _draws)}
@@ -141,8 +141,13 @@ class Records(Topic):
         "posterior_pairs": Drawing(
             _pairs, lambda findings: len(findings.labels.get("learnt", ())) > 1, "Pairs"
         ),
-        "records": Drawing(_observed_and_expected, has("records_observed"), "Recorded against expected"),
-        "records_curve": Drawing(_nonparametric, has("records_curve"), "The fit against the records"),
+        "records": Drawing(
+            lambda findings: (_nonparametric if "records_curve" in findings else _observed_and_expected)(
+                findings
+            ),
+            lambda findings: "records_curve" in findings or "records_observed" in findings,
+            "Recorded against expected",
+        ),
     }
 
     def summary(self, findings: Findings) -> dict[str, Any]:
