@@ -10,8 +10,9 @@ from mspm_uq.errors import RunError, StudyError
 from mspm_uq.version import __version__
 
 if TYPE_CHECKING:
+    from mspm_uq.api.estimate import Estimate
     from mspm_uq.api.loading import Study, load
-    from mspm_uq.api.result import Estimate, Result
+    from mspm_uq.api.result import Result
     from mspm_uq.api.running import compare, fit, run, verify
     from mspm_uq.factors.factor_keys import Network
     from mspm_uq.model.component_keys import Model, Net, Shocks, Transition

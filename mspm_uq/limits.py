@@ -35,3 +35,4 @@ SEARCHED = 12
 """Parameters under [imprecise], or to choose."""
 COMBINATIONS = 8_192
 """Of the discrete factors' states, that are enumerated; or `run.samples`, if that is more."""
+SURFACE_LINES = 900

@@ -213,6 +213,11 @@ def _add_propagation(findings: Findings, base: Propagation) -> None:
         convergence.warn_of_the_band(
             findings, sample.take(np.array([headline])), statistics[:, headline], base.design
         )
+    elif problem.inputs.computed:
+        findings.labels["parameter"] = problem.inputs.computed
+        findings.add(
+            "parameters", ("parameter",), problem.inputs.central().matrix(problem.inputs.computed)[0]
+        )
     _describe_design(findings, base)
     if problem.system.can_fail:
         add_failure_rate(findings, sample, layout, run.confidence)
@@ -244,7 +249,7 @@ def _add_rows(findings: Findings, base: Propagation, headline: int) -> None:
     )
     if base.design.adaptive or problem.run.sampling == "adaptive":
         convergence.add_typical(findings, problem.inputs.factors, factors, sample, headline)
-    if problem.study.history or problem.run.sampling == "adaptive":
+    if problem.weighs or problem.run.sampling == "adaptive":
         findings.add("row_weight", ("row",), sample.weights)
         value = np.where(sample.weights[:, None] > 0, value, np.nan)
     elif sample.importance is not None:
@@ -252,6 +257,9 @@ def _add_rows(findings: Findings, base: Propagation, headline: int) -> None:
     findings.facts["samples"] = len(listed)
     findings.labels |= {"row": list(range(len(listed))), "factor": problem.inputs.factors}
     findings.add("row_factors", ("row", "factor"), factors[listed])
+    if computed := problem.inputs.computed:
+        findings.labels["parameter"] = computed
+        findings.add("row_parameters", ("row", "parameter"), base.rows.matrix(computed)[listed])
     for section in (name for name in ("failure", "states", "measures", "cost") if name in layout.spans):
         findings.add(
             f"row_{section}", ("row", *layout.sections[section]), layout.view(value, section)[listed]

@@ -2,25 +2,92 @@
 
 from __future__ import annotations
 
+import inspect
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mspm_uq.errors import StudyError
+from mspm_uq.errors import StudyError, require_known
 from mspm_uq.factors.factor_keys import Network
 from mspm_uq.formats.folder import write_atomically
 from mspm_uq.formats.study_file import load_study, revise
 from mspm_uq.model.convert import as_net, costs_of_net
+from mspm_uq.model.expression import symbol
+from mspm_uq.model.parser import parse, parse_call
 from mspm_uq.study.problem import Problem
 from mspm_uq.study.study_keys import StudyTables
 
 
-class Study(StudyTables):
+class _Plain(type(StudyTables)):  # type: ignore[misc]
+    """Keeps pydantic's own members, and its validators' signatures, out of `help`."""
+
+    def __dir__(cls) -> list[str]:
+        return [*(name for name in vars(cls) if name[0] != "_" and not name.startswith("model_")), "to_dict"]
+
+
+class Study(StudyTables, metaclass=_Plain):
     """A component, what is uncertain about it, and what to compute.
 
-    Its keywords are the tables of a study file. Each takes a dict, or the class of its name.
+    Its keywords are the tables of a study file: `model` or `net`, `transitions` and `run`; and any of
+    `title`, `parameters`, `factors`, `correlation`, `network`, `curves`, `shocks`, `inspections`, `history`,
+    `records`, `costs`, `grid`, `imprecise`, `policy` and `sensitivity`. Each takes a dict, or the class of
+    its name.
+
+    >>> Study(
+    ...     factors={"life": "lognormal(median=10, error_factor=2)"},
+    ...     model={"states": ["up", "down"], "failed": ["down"]},
+    ...     transitions={"fail": {"from": "up", "to": "down", "time": "weibull(shape=2, scale=life)"}},
+    ...     run={"horizon": 20},
+    ... )
     """
+
+    def __init__(self, /, **tables: Any) -> None:
+        super().__init__(**tables)
+        # A program may yet complete the study with `replace`, so these are errors only when it is used.
+        for problem in self._early_problems():
+            warnings.warn(str(problem), stacklevel=2)
+
+    def _early_problems(self) -> Iterator[StudyError]:
+        for name, transition in self.transitions.items():
+            targets = [transition.to] if isinstance(transition.to, str) else list(transition.to or ())
+            try:
+                for key, state in (("from", transition.from_), *(("to", target) for target in targets)):
+                    if self.model and state is not None:
+                        require_known(state, self.model.states, "state", f"transitions.{name}.{key}")
+                for key, read in (
+                    ("rate", parse),
+                    ("acceleration", parse),
+                    ("pace", parse),
+                    ("time", parse_call),
+                ):
+                    text = getattr(transition, key)
+                    # The curves that it calls are not at hand yet.
+                    if isinstance(text, str) and not any(
+                        f"{symbol(curve)}(" in text for curve in self.curves
+                    ):
+                        read(text, f"transitions.{name}.{key}")
+            except StudyError as problem:
+                yield problem
+
+    def function(
+        self, inputs: Sequence[str], output: str = "failure", times: Any = None, *, threads: int | None = None
+    ) -> Callable[[Any], Any]:
+        """The study as a function of some factors or parameters, for SALib, emcee or scipy to drive.
+
+        It takes a matrix with a column for each of `inputs`, or a DataFrame, and gives `output` at the
+        horizon for each row; or at each of `times`, which are among the output times. `output` is anything
+        that can be ranked, or "log_likelihood". Factors that are left out are averaged over one fixed sample,
+        and simulations use common random numbers.
+
+        >>> study.function(["heat", "grit"])([[560, 1.0], [580, 1.0]])
+        """
+        from mspm_uq.analysis.function import StudyFunction
+        from mspm_uq.execution.executor import Executor
+        from mspm_uq.execution.threads import Threads
+
+        return StudyFunction(self._posed({}), Executor(Threads(threads)), inputs, output, times)
 
     def replace(self, changes: Mapping[str, Any]) -> Study:
         """A checked copy with some keys changed, as by `--set`: `study.replace({"run.horizon": 40})`."""
@@ -75,8 +142,9 @@ class Study(StudyTables):
     def plot(self) -> Any:
         """The state diagram or the net, as a matplotlib figure."""
         from mspm_uq.report.drawing.diagrams import model
+        from mspm_uq.report.drawing.style import displayable
 
-        return model(self.replace({}).to_dict())
+        return displayable(model(self.replace({}).to_dict()))
 
     def _repr_html_(self) -> str:
         from mspm_uq.report.contents import study_sheets
@@ -89,8 +157,14 @@ class Study(StudyTables):
         return fill("fragment.html", title=self.title or "Study", blocks=[*diagram, *study_sheets(keys)])
 
 
+Study.__signature__ = inspect.Signature([inspect.Parameter("tables", inspect.Parameter.VAR_KEYWORD)])
+
+
 def load(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Study:
-    """Read and check a study file, and the files that it names. `changes` are as for `Study.replace`."""
+    """Read and check a study file, and the files that it names. `changes` are as for `Study.replace`.
+
+    >>> load("study.toml", {"run.horizon": 40})
+    """
     return _adopt(load_study(Path(path), changes or {}))
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import os
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
+from mspm_uq.api.estimate import Estimate
 from mspm_uq.api.loading import Study
-from mspm_uq.errors import require_known
+from mspm_uq.errors import StudyError, require_known
 from mspm_uq.formats.folder import OutputFolder
 from mspm_uq.formats.netcdf import read_netcdf
 from mspm_uq.report import files, pages
 from mspm_uq.report.contents import FIGURES, answer, brief_sheets, figure_names, summary
-from mspm_uq.report.drawing.style import render
+from mspm_uq.report.drawing.style import USERS_AXES, displayable, render
 from mspm_uq.report.topics.sensitivity import INDICES
 from mspm_uq.report.wording import describe_solver
 
@@ -26,20 +26,11 @@ if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """A quantity and its uncertainty. `ci` and `band` have a first axis `side`, of "low" and "high"."""
-
-    mean: DataArray
-    stderr: DataArray
-    ci: DataArray
-    """How well the mean is known. It shrinks with more work."""
-    band: DataArray | None
-    """The central interval over the factors' values, which does not. None without factors."""
-
-
 class Result:
-    """What `run` returns. A quantity that the study does not have is None."""
+    """What `run` returns. A quantity that the study does not have is None.
+
+    >>> result.failure.to_dataframe()
+    """
 
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
@@ -56,13 +47,26 @@ class Result:
             files.write_result(output, self._findings, figures)
         output.tell()
 
-    def plot(self, name: str = "states") -> Any:
-        """One of `figures`, as a matplotlib figure."""
+    def plot(self, name: str = "states", *, ax: Any = None) -> Any:
+        """One of `figures`, as a matplotlib figure. One that has a single panel may be drawn into `ax`.
+
+        >>> result.plot("causes", ax=ax)
+        """
         require_known(name, self.figures, "figure of this result:")
-        return FIGURES[name].draw(self._findings)
+        token = USERS_AXES.set(ax)
+        try:
+            figure = FIGURES[name].draw(self._findings)
+        finally:
+            USERS_AXES.reset(token)
+        if ax is not None and figure is not ax.figure:
+            raise StudyError(
+                f"{name!r} is no single plot; leave this out, or use result.failure.plot(ax)", "ax"
+            )
+        return displayable(figure)
 
     @property
     def figures(self) -> list[str]:
+        """The names that `plot` takes."""
         return figure_names(self._findings)
 
     @property
@@ -77,10 +81,12 @@ class Result:
 
     @property
     def solver(self) -> str:
+        """Which one gave the numbers."""
         return self._findings.facts.get("solver", "renewal")
 
     @property
     def warnings(self) -> list[str]:
+        """Read these: unlike the command, `run` does not print them."""
         return list(self._findings.facts["warnings"])
 
     @cached_property
@@ -101,6 +107,7 @@ class Result:
 
     @property
     def reliability(self) -> Estimate:
+        """Over `time`: the probability of not having failed."""
         return self._required("reliability")
 
     @property
@@ -184,7 +191,9 @@ class Result:
 
     @property
     def rows(self) -> Dataset | None:
-        """Over `row`: the `factors`, and the `failure`, `states` and `measures` that they gave."""
+        """Over `row`: the `factors`, and the `failure`, `states` and `measures` that they gave; and the
+        `parameters` that are Python functions.
+        """
         names = {name: name.removeprefix("row_") for name in self._findings.arrays if name.startswith("row_")}
         return self.dataset[list(names)].rename(names) if names else None
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
@@ -42,6 +42,8 @@ def run(
     With `out`, checkpoints and then the result are written to that folder, with `figures` as "png",
     "svg", "pdf" or None; `resume` continues from its checkpoints. `scheduler` is the address of a Dask
     scheduler, a cluster or a client. The numbers do not depend on `threads` or `scheduler`.
+
+    >>> run(load("study.toml"), out="results").summary["failure"]
     """
     folder = None if out is None else OutputFolder(Path(out))
     findings = run_watched(study, folder, resume, threads, scheduler, figures, Monitor())
@@ -58,7 +60,12 @@ def fit(
     scheduler: Any = None,
     figures: str | None = "png",
 ) -> Result:
-    """Stop at the maximum likelihood of the study's records. The result has `fit`, and nothing over time."""
+    """Stop at the maximum likelihood of the study's records. The result has `fit`, and nothing over time.
+
+    The keywords are those of `run`.
+
+    >>> fit(study).fit["parameters"]
+    """
     folder = None if out is None else OutputFolder(Path(out))
     findings = fit_watched(study, folder, threads, scheduler, figures, Monitor())
     if folder:
@@ -67,18 +74,35 @@ def fit(
 
 
 def verify(study: Study, *, threads: int | None = None, scheduler: Any = None) -> verification.Verification:
-    """Solve the study with and without simulation. The result's `agree` says whether the two do."""
+    """Solve the study with and without simulation. The result's `agree` says whether the two do.
+
+    The keywords are those of `run`.
+
+    >>> assert verify(study).agree
+    """
     return verify_watched(study, threads, scheduler, Monitor())
 
 
-def compare(results: Mapping[str, Result], *, out: Folder | None = None, figures: str | None = "png") -> Any:
+def compare(
+    results: Mapping[str, Result] | Sequence[Result],
+    *,
+    out: Folder | None = None,
+    figures: str | None = "png",
+) -> Any:
     """Each named scenario against the first, as a pandas DataFrame. With `out`, also as files there.
 
-    Results of `fit` are set side by side, with their AIC.
+    In a list they go by their titles, or else by number. Results of `fit` are set side by side, with their
+    AIC.
+
+    >>> compare({"as built": first, "sturdy": second}).loc["failure"]
     """
     import pandas
 
     files.require_figure_format(figures)
+    if not isinstance(results, Mapping):
+        titles = [result._findings.study.get("title", "") for result in results]
+        distinct = all(titles) and len(set(titles)) == len(titles)
+        results = {titles[at] if distinct else str(at + 1): result for at, result in enumerate(results)}
     scenarios = {name: result._findings for name, result in results.items()}
     table = differences(scenarios)
     if out is not None:

@@ -53,6 +53,10 @@ class DiscreteNetwork:
                 if len(set(getattr(node, kind))) < len(getattr(node, kind)):
                     raise StudyError("one is listed twice; keep one", f"network.nodes.{name}.{kind}")
         self.order = in_order(self.parents, lambda name: f"network.nodes.{name}.parents")
+        self.formulas: dict[str, dict[tuple[int, ...], list[float | str]]] = {}
+        """The rows that hold expressions, by node and by its parents' states. `tables` has even ones
+        there.
+        """
         self.tables = {
             name: Potential(
                 (*node.parents, name),
@@ -69,7 +73,9 @@ class DiscreteNetwork:
         require_known(label, self.states[node], f"state of node {node!r}:", key)
         return self.states[node].index(label)
 
-    def _rows(self, name: str, table: Any, parents: Sequence[str], key: str) -> Any:
+    def _rows(
+        self, name: str, table: Any, parents: Sequence[str], key: str, case: tuple[int, ...] = ()
+    ) -> Any:
         if parents:
             if not isinstance(table, Mapping):
                 raise StudyError(f"expected a table keyed by the states of {parents[0]!r}", key)
@@ -78,11 +84,20 @@ class DiscreteNetwork:
                 if index not in given:
                     raise StudyError(f"has no entry for {parents[0]} = {state!r}; add it", key)
             return [
-                self._rows(name, given[i], parents[1:], f"{key}.{s}")
+                self._rows(name, given[i], parents[1:], f"{key}.{s}", (*case, i))
                 for i, s in enumerate(self.states[parents[0]])
             ]
         count = len(self.states[name])
         try:
+            if (
+                isinstance(table, list | tuple)
+                and len(table) == count
+                and any(isinstance(c, str) for c in table)
+            ):
+                self.formulas.setdefault(name, {})[case] = [
+                    c if isinstance(c, str) else finite(c) for c in table
+                ]
+                return [1 / count] * count
             row = [finite(cell) for cell in table]
         except (TypeError, ValueError):
             row = []

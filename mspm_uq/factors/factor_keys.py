@@ -28,15 +28,17 @@ class Data(FileOptions):
     """The columns to use; or each factor's name and its column. By default all."""
     values: Annotated[dict[Name, list[Real]], BeforeValidator(as_columns)] = {}
     """Each factor's column, in place of a file."""
+    weight: str | None = None
+    """A column that says how much each row counts. It is no factor."""
 
 
-class Pool(Table):
-    """The weighted mixture of several experts' laws."""
+class Correlation(Table):
+    """A normal copula, over factors that have continuous laws of their own."""
 
-    pool: list[Formula] = Field(min_length=1, max_length=1000)
-    """Each one's distribution, or number."""
-    weights: Annotated[list[Real], BeforeValidator(as_numbers)] = []
-    """How much each counts. By default all alike."""
+    kind: Literal["rank", "normal"] = "rank"
+    """Spearman's correlation, or that of the normal scores."""
+    pairs: list[tuple[Name, Name, Real]] = []
+    """Each two factors, and their correlation. Pairs that are left out have 0."""
 
 
 class SciPyLaw(Table):
@@ -48,7 +50,27 @@ class SciPyLaw(Table):
     """Its shapes, `loc` and `scale`."""
 
 
+_NEW_STYLE: dict[str, Any] = {
+    "StandardNormal": lambda law: ("norm", {}),
+    "Normal": lambda law: ("norm", {"loc": law.mu, "scale": law.sigma}),
+    "Uniform": lambda law: ("uniform", {"loc": law.a, "scale": law.b - law.a}),
+    "Logistic": lambda law: ("logistic", {}),
+    "Binomial": lambda law: ("binom", {"n": law.n, "p": law.p}),
+}
+
+
 def _thaw(factor: Any) -> Any:
+    """What Python has in place of a table: a DataFrame of draws, or one of SciPy's laws."""
+    if hasattr(factor, "columns") and hasattr(factor, "to_numpy"):
+        return {"values": factor}
+    if hasattr(factor, "icdf"):
+        if type(factor).__name__ not in _NEW_STYLE:
+            raise ValueError(
+                "this law has no name to be stored by; give it frozen, as in scipy.stats.gamma(2, "
+                "scale=3), or give a sample of it as `values`"
+            )
+        name, arguments = _NEW_STYLE[type(factor).__name__](factor)
+        return {"scipy": name, "arguments": {key: float(value) for key, value in arguments.items()}}
     if not (hasattr(factor, "dist") and hasattr(factor, "kwds")):
         return factor
     from scipy import stats
@@ -57,6 +79,22 @@ def _thaw(factor: Any) -> Any:
         raise ValueError("only SciPy's own laws can be stored by name; give a sample of this one as `values`")
     names = [*(factor.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     return {"scipy": factor.dist.name, "arguments": dict(zip(names, factor.args, strict=False)) | factor.kwds}
+
+
+Law = Annotated[
+    Annotated[Formula, Tag("<plain>")] | Annotated[SciPyLaw, Tag("<table>")],
+    Discriminator(table_or_plain),
+    BeforeValidator(_thaw),
+]
+
+
+class Pool(Table):
+    """The weighted mixture of several experts' laws."""
+
+    pool: list[Law] = Field(min_length=1, max_length=1000)
+    """Each one's distribution, or number."""
+    weights: Annotated[list[Real], BeforeValidator(as_numbers)] = []
+    """How much each counts. By default all alike."""
 
 
 def _kind(factor: Any) -> str:
@@ -80,7 +118,7 @@ Factor = Annotated[
     BeforeValidator(_thaw),
 ]
 StateValue = Annotated[
-    Annotated[Formula, Tag("<plain>")] | Annotated[list[Real], Field(min_length=1), Tag("<table>")],
+    Annotated[Law, Tag("<plain>")] | Annotated[list[Real], Field(min_length=1), Tag("<table>")],
     Discriminator(lambda value: "<table>" if isinstance(value, list) else "<plain>"),
 ]
 Edges = list[Annotated[list[Name], Field(min_length=2, max_length=2)]]
@@ -111,17 +149,19 @@ class Node(Table):
     parents: Names = []
     """The nodes that it depends on."""
     table: Any
-    """The probabilities of its states; with parents, nested tables keyed by each parent's states in turn."""
+    """The probabilities of its states, or expressions; with parents, tables keyed by each one's states in
+    turn.
+    """
 
 
 class GaussianNode(Table):
-    """A node that is normal about intercept + Σ coefficient × parent."""
+    """A node that is normal about intercept + Σ coefficient × parent. Each number may be an expression."""
 
-    intercept: Real = 0.0
+    intercept: Formula = 0.0
     """Its mean when all parents are 0."""
-    coefficients: dict[Name, Real] = {}
+    coefficients: dict[Name, Formula] = {}
     """Its parents, and the coefficient of each."""
-    sd: Real = Field(ge=0)
+    sd: Formula
     """Its standard deviation given its parents."""
 
 

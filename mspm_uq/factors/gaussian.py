@@ -28,10 +28,14 @@ def gaussian_posterior(
         {name: node.coefficients for name, node in nodes.items()}, "network.gaussian.{}".format
     ):
         row, node = index[name], nodes[name]
+        if float(node.sd) < 0:
+            raise StudyError(
+                f"must be greater than or equal to 0, not {node.sd}", f"network.gaussian.{name}.sd"
+            )
         means[row], loadings[row, row] = node.intercept, node.sd
         for parent, coefficient in node.coefficients.items():
-            means[row] += coefficient * means[index[parent]]
-            loadings[row] += coefficient * loadings[index[parent]]
+            means[row] += float(coefficient) * means[index[parent]]
+            loadings[row] += float(coefficient) * loadings[index[parent]]
     prior_sd = np.linalg.norm(loadings, axis=1)
     for name, value in evidence.items():
         row = index[name]

@@ -12,9 +12,12 @@ import numpy as np
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.factors.combinations import DiscreteLaw, Variable
+from mspm_uq.factors.copula import correlated_sources
 from mspm_uq.factors.discrete import Posterior
-from mspm_uq.factors.factor_keys import AnyFactor, Data, Network
+from mspm_uq.factors.factor_keys import AnyFactor, Correlation, Data, Network
+from mspm_uq.factors.functions import Computed, describes_function
 from mspm_uq.factors.graph import in_order, merge_overlapping, with_ancestors
+from mspm_uq.factors.hybrid import Conditional, VaryingTable
 from mspm_uq.factors.network_sources import network_sources
 from mspm_uq.factors.sources import ByState, Formulaic, Recorded, Rows, Source
 from mspm_uq.factors.stated_laws import stated_source
@@ -49,9 +52,11 @@ class Inputs:
         network: Network | None,
         curves: Curves | None = None,
         learn: Sequence[str] = (),
+        correlation: Correlation | None = None,
     ) -> None:
         self.dimensions, self.curves = 0, curves or {}
-        self._stated, self._network = (parameters, factors), network
+        self._stated, self._network, self._correlation = (parameters, factors), network, correlation
+        self.varying_tables: list[VaryingTable] = []
         self.learn = list(dict.fromkeys(map(symbol, learn)))
         self.draws: list[Recorded] = []
         """The posterior, if there is one: for each learnt column of the cube, what takes its place."""
@@ -59,25 +64,67 @@ class Inputs:
         self.sources: dict[str, Source] = {}
         self.posterior: Posterior | None = None
         if network:
-            self.posterior, nodes = network_sources(network, self.curves, self.learn, self._new_columns)
+            self.posterior, nodes, self.varying_tables = network_sources(
+                network, self.curves, self.learn, self._new_columns
+            )
             for name, node in nodes:
                 self._add(name, node)
         for name, factor in factors.items():
             self._add_factor(name, factor)
+        if correlation:
+            self.sources |= correlated_sources(correlation, self.sources)
         self.factors = list(self.sources)
         if len(self.factors) > limits.FACTORS:
             raise StudyError(
                 f"there are {len(self.factors):,}, and the limit is {limits.FACTORS:,}", "factors"
             )
         for name, source in parameters.items():
-            rule = parse(source, f"parameters.{name}", self.curves)
+            key = f"parameters.{name}"
+            given = (
+                Computed(key, (), source)
+                if isinstance(source, str) and describes_function(source)
+                else Formulaic(key, (), parse(source, key, self.curves))
+            )
             if symbol(name) not in self.factors:
-                self._add(name, Formulaic(f"parameters.{name}", (), rule))
+                self._add(name, given)
         for name in self.learn:
             require_known(name, self.factors, "factor (give it a prior under [factors])", "records.learn")
         self.scope = self._take_out_timed_parameters()
         self.needs = {name: source.needs for name, source in self.sources.items()}
         self._order = in_order(self.needs, lambda name: self.sources[name].key)
+        readings = [s for s in self.sources.values() if isinstance(s, Conditional) and s.reading is not None]
+        self._weighing: list[Conditional | VaryingTable] = [*readings, *self.varying_tables]
+        self._require_no_circle()
+
+    @property
+    def weighs(self) -> bool:
+        """Whether rows differ in weight, because of a hybrid network."""
+        return bool(self._weighing)
+
+    @property
+    def weighed_names(self) -> set[str]:
+        """Those that the weights depend on."""
+        return {name for part in self._weighing for name in part.needs}
+
+    @property
+    def computed(self) -> list[str]:
+        """The parameters that are Python functions."""
+        return [name for name, source in self.sources.items() if isinstance(source, Computed)]
+
+    def _require_no_circle(self) -> None:
+        """Through the tables that hold expressions."""
+        if not (self.varying_tables and self.posterior):
+            return
+        needs: dict[str, set[str]] = {name: set(used) for name, used in self.needs.items()}
+        keys = {name: source.key for name, source in self.sources.items()}
+        label = {source.node: name for name, source in self.sources.items() if isinstance(source, ByState)}
+        for node, parents in self.posterior.network.parents.items():
+            keys[name := label.get(node, f"node {node}")] = f"network.nodes.{node}"
+            needs[name] = needs.get(name, set()) | {label.get(parent, f"node {parent}") for parent in parents}
+        for table in self.varying_tables:
+            self.scope.require(table.needs, table.key)
+            needs[label.get(table.nodes[-1], f"node {table.nodes[-1]}")] |= table.needs
+        in_order(needs, keys.__getitem__)
 
     def _take_out_timed_parameters(self) -> Scope:
         """Those that use a clock have no value in a row."""
@@ -89,9 +136,9 @@ class Inputs:
             source = self.sources[name]
             if not (clocks := source.needs & (CLOCK_NAMES | timed.keys())):
                 continue
-            if name in self.factors:
+            if name in self.factors or isinstance(source, Computed):
                 raise StudyError(
-                    f"a factor has one value for a whole life, so it cannot use {min(clocks)!r}", source.key
+                    f"it has one value for a whole life, so it cannot use {min(clocks)!r}", source.key
                 )
             assert isinstance(source, Formulaic) and isinstance(source.rule, Expression)
             timed[name] = scope.expand(source.rule, source.key)
@@ -136,6 +183,8 @@ class Inputs:
                 )
             if self.sources[name].columns:
                 rows.varied.append(name)
+        if needed is self.needs:
+            rows.log_weight = sum(part.log_weight(rows) for part in self._weighing)
         return rows
 
     def in_prior_cube(self, unit: Array) -> Array:
@@ -171,7 +220,7 @@ class Inputs:
             for name, column in zip(names, values[kept].T, strict=True)
         }
         other.needs = {name: source.needs for name, source in other.sources.items()}
-        other.draws = []
+        other.draws, other._weighing = [], []
         return other
 
     def given_draws(self, unit: Array, weights: Array, density: PosteriorDensity) -> Inputs:
@@ -196,7 +245,11 @@ class Inputs:
         if not (self._network and self._network.evidence):
             return self
         return Inputs(
-            *self._stated, self._network.model_copy(update={"evidence": {}}), self.curves, self.learn
+            *self._stated,
+            self._network.model_copy(update={"evidence": {}}),
+            self.curves,
+            self.learn,
+            self._correlation,
         )
 
     def columns_of(self, names: Iterable[str]) -> list[int]:
@@ -280,7 +333,18 @@ class Inputs:
         lengths = {len(records) for records in factor.values.values()}
         if len(lengths) != 1 or 0 in lengths:
             raise StudyError("give `file`, or `values` with columns of one length", key)
-        table = np.array(list(factor.values.values()))
-        _, first, counts = np.unique(table, axis=1, return_index=True, return_counts=True)
-        for column, records in zip(factor.values, table, strict=True):
-            self._add(column, Recorded(key, columns, records, None, (first, counts / counts.sum())))
+        values, shares = dict(factor.values), None
+        if factor.weight is not None:
+            require_known(factor.weight, values, "column", f"{key}.weight")
+            weights = np.array(values.pop(factor.weight))
+            if weights.min() < 0 or not weights.any() or not values:
+                raise StudyError(
+                    "none may be negative, nor all 0; and give a column of draws", f"{key}.weight"
+                )
+            values = {column: np.array(cells)[weights > 0].tolist() for column, cells in values.items()}
+            shares = weights[weights > 0] / weights.sum()
+        table = np.array(list(values.values()))
+        _, first, which = np.unique(table, axis=1, return_index=True, return_inverse=True)
+        counts = np.bincount(which.ravel(), shares)
+        for column, records in zip(values, table, strict=True):
+            self._add(column, Recorded(key, columns, records, shares, (first, counts / counts.sum())))

@@ -9,9 +9,11 @@ import numpy as np
 
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.factors.discrete import DiscreteNetwork, Posterior
-from mspm_uq.factors.factor_keys import Network
+from mspm_uq.factors.factor_keys import Network, SciPyLaw
 from mspm_uq.factors.gaussian import gaussian_posterior, with_first
+from mspm_uq.factors.hybrid import Conditional, VaryingTable, conditional_nodes, varying_tables
 from mspm_uq.factors.sources import ByState, Linear, Rule, Source
+from mspm_uq.factors.stated_laws import frozen
 from mspm_uq.model.distributions import parse_distribution
 from mspm_uq.model.expression import Array, symbol
 from mspm_uq.model.key_checks import finite
@@ -20,21 +22,23 @@ from mspm_uq.model.parser import Curves, is_call, parse
 
 def network_sources(
     network: Network, curves: Curves, learn: list[str], new_columns: Callable[[int], tuple[int, ...]]
-) -> tuple[Posterior, list[tuple[str, Source]]]:
+) -> tuple[Posterior, list[tuple[str, Source]], list[VaryingTable]]:
     """Nodes that are learnt from records are drawn first, so that the others can vary by unit given them."""
-    if not network.values and not network.gaussian:
+    discrete = DiscreteNetwork(network.nodes)
+    if not network.values and not network.gaussian and not discrete.formulas:
         raise StudyError(
             "no node is a factor; give values to a node's states under [network.values.NODE]", "network"
         )
-    discrete = DiscreteNetwork(network.nodes)
     states, likelihoods, numbers = _evidence(network, discrete)
     for node in network.values:
         require_known(node, network.nodes, "discrete node", f"network.values.{node}")
     for node in network.what_if or ():
         require_known(node, network.nodes, "discrete node", "network.what_if")
     learnt = [node for node in network.values if symbol(node) in learn]
+    tables = varying_tables(discrete, curves)
+    wanted = dict.fromkeys([*network.values, *(node for table in tables for node in table.nodes)])
     posterior, sources = (
-        Posterior(discrete, network.values, states, likelihoods, learnt),
+        Posterior(discrete, wanted, states, likelihoods, learnt),
         list[tuple[str, Source]](),
     )
     new_columns(len(posterior.steps))
@@ -49,10 +53,12 @@ def network_sources(
                 f"state {unmapped[0]!r} has no value; give every state a number or a distribution", key
             )
         sources.append((node, ByState(key, new_columns(1), node, rules)))
-    means, loadings = gaussian_posterior(network.gaussian, numbers)
+    conditional = conditional_nodes(network.gaussian)
+    linear = {name: node for name, node in network.gaussian.items() if name not in conditional}
+    means, loadings = gaussian_posterior(linear, {name: numbers[name] for name in numbers if name in linear})
     names, first = (
-        list(network.gaussian),
-        [i for i, node in enumerate(network.gaussian) if symbol(node) in learn],
+        list(linear),
+        [i for i, node in enumerate(linear) if symbol(node) in learn],
     )
     if first:
         loadings = with_first(loadings, first)
@@ -70,10 +76,15 @@ def network_sources(
         if not used:
             used, used_loadings = new_columns(1), np.zeros(1)
         sources.append((node, Linear(f"network.gaussian.{node}", used, mean, used_loadings, slopes)))
-    return posterior, sources
+    for node in conditional:
+        key, given_node = f"network.gaussian.{node}", network.gaussian[node]
+        sources.append((node, Conditional.of(key, new_columns(1), given_node, numbers.get(node), curves)))
+    return posterior, sources, tables
 
 
-def _rule(given: float | str | list[float], key: str, curves: Curves) -> Rule:
+def _rule(given: float | str | list[float] | SciPyLaw, key: str, curves: Curves) -> Rule:
+    if isinstance(given, SciPyLaw):
+        return frozen(given, key)
     if isinstance(given, list):
         return np.sort(given)
     return (

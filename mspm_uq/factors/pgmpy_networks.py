@@ -14,9 +14,12 @@ from mspm_uq.model.expression import Array
 def tables_from_pgmpy(model: Any) -> dict[str, Any]:
     from pgmpy.models import DiscreteBayesianNetwork, LinearGaussianBayesianNetwork
 
-    if not isinstance(model, DiscreteBayesianNetwork | LinearGaussianBayesianNetwork):
+    known = isinstance(model, DiscreteBayesianNetwork | LinearGaussianBayesianNetwork)
+    if not known or any(hasattr(cpd, "fn") for cpd in model.get_cpds()):
         raise StudyError(
-            f"a {type(model).__name__} is not supported; give a discrete or linear Gaussian network"
+            f"a {type(model).__name__} cannot be stored; give a discrete or linear Gaussian network, "
+            "write its nodes with expressions, or take its samples as a factor: "
+            f"factors={{'draws': model.simulate(10_000)}}"
         )
     cpds = {cpd.variable: cpd for cpd in model.get_cpds()}
     gaussian = isinstance(model, LinearGaussianBayesianNetwork)

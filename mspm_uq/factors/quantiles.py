@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,24 @@ from mspm_uq.model.distributions import Distribution
 from mspm_uq.model.expression import Array
 
 
-def quantile(distribution: Distribution, values: Mapping[str, Any], u: Array) -> Array:
+@dataclass(frozen=True)
+class Frozen:
+    """One of SciPy's laws, where a stated one may stand."""
+
+    law: Any
+    names: frozenset[str] = frozenset()
+    family: str = "scipy"
+
+    def check(self, *_: Any) -> None: ...
+
+    def support(self, _: Any) -> tuple[float, float]:
+        return self.law.support()
+
+
+def quantile(distribution: Distribution | Frozen, values: Mapping[str, Any], u: Array) -> Array:
     """`values` holds what the arguments name, and `u` lies strictly between 0 and 1."""
+    if isinstance(distribution, Frozen):
+        return distribution.law.ppf(u)
     from scipy import special
 
     inverses: dict[str, Any] = {
@@ -44,8 +61,10 @@ def quantile(distribution: Distribution, values: Mapping[str, Any], u: Array) ->
         return inverses[distribution.family](*distribution.evaluate(values))
 
 
-def cumulative(distribution: Distribution, values: Mapping[str, Any]) -> Callable[[Array], Array]:
+def cumulative(distribution: Distribution | Frozen, values: Mapping[str, Any]) -> Callable[[Array], Array]:
     """Its distribution function."""
+    if isinstance(distribution, Frozen):
+        return distribution.law.cdf
     from scipy import special
 
     def cut(x: Array, low: Array, high: Array) -> Array:

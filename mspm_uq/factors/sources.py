@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.factors.quantiles import quantile
+from mspm_uq.factors.quantiles import Frozen, quantile
 from mspm_uq.model.distributions import Distribution
 from mspm_uq.model.expression import Array, Expression
 
@@ -25,6 +25,8 @@ class Rows:
     """The symbols that tell rows apart: factors, and parameters on a grid."""
     states: dict[str | int, Array] = field(default_factory=dict)
     """The state index of each discrete node; and, by its column, of any other factor whose state is given."""
+    log_weight: Any = 0.0
+    """What a hybrid network's evidence and tables make each row weigh."""
 
     def where(self, row: int) -> str:
         shown = [
@@ -40,12 +42,12 @@ class Rows:
         return matrix
 
 
-Rule = Expression | Distribution | Array
+Rule = Expression | Distribution | Frozen | Array
 """An array holds recorded values, in order."""
 
 
 def _spreads(rule: Rule) -> bool:
-    return isinstance(rule, Distribution) and rule.family != "fixed"
+    return isinstance(rule, Distribution | Frozen) and rule.family != "fixed"
 
 
 @dataclass(frozen=True)

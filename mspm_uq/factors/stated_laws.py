@@ -11,7 +11,7 @@ import numpy as np
 
 from mspm_uq.errors import StudyError, suggest
 from mspm_uq.factors.factor_keys import Pool, SciPyLaw
-from mspm_uq.factors.quantiles import cumulative, quantile
+from mspm_uq.factors.quantiles import Frozen, cumulative, quantile
 from mspm_uq.factors.sources import Formulaic, Rows, Stated
 from mspm_uq.model.distributions import Distribution, parse_distribution
 from mspm_uq.model.expression import Array
@@ -25,7 +25,7 @@ def stated_source(
     key: str, columns: tuple[int, ...], factor: float | str | Pool | SciPyLaw, curves: Curves
 ) -> Stated:
     if isinstance(factor, SciPyLaw):
-        return FromSciPy(key, columns, _frozen(factor, key))
+        return FromSciPy(key, columns, frozen(factor, key).law)
     if not isinstance(factor, Pool):
         return Formulaic(key, columns, _distribution(factor, key, curves))
     weights = np.array(factor.weights or [1.0] * len(factor.pool))
@@ -34,7 +34,12 @@ def stated_source(
             f"give one for each of the {len(factor.pool)} laws; none negative, and not all 0",
             f"{key}.weights",
         )
-    laws = [_distribution(law, f"{key}.pool.{index}", curves) for index, law in enumerate(factor.pool)]
+    laws = [
+        frozen(law, f"{key}.pool.{index}")
+        if isinstance(law, SciPyLaw)
+        else _distribution(law, f"{key}.pool.{index}", curves)
+        for index, law in enumerate(factor.pool)
+    ]
     kept = tuple(law for law, weight in zip(laws, weights, strict=True) if weight)
     return Pooled(key, columns, kept, weights[weights > 0] / weights.sum())
 
@@ -43,7 +48,7 @@ def _distribution(factor: float | str, key: str, curves: Curves) -> Distribution
     return parse_distribution(factor if isinstance(factor, str) else f"fixed(value={factor!r})", key, curves)
 
 
-def _frozen(factor: SciPyLaw, key: str) -> Any:
+def frozen(factor: SciPyLaw, key: str) -> Frozen:
     from scipy import stats
 
     known = {
@@ -56,9 +61,9 @@ def _frozen(factor: SciPyLaw, key: str) -> Any:
             f"scipy.stats has no law {factor.scipy!r}; {suggest(factor.scipy, known)}", f"{key}.scipy"
         )
     try:
-        frozen = known[factor.scipy](**factor.arguments)
-        if np.isfinite(frozen.ppf(0.5)):
-            return frozen
+        law = known[factor.scipy](**factor.arguments)
+        if np.isfinite(law.ppf(0.5)):
+            return Frozen(law)
     except (TypeError, ValueError):
         pass
     names = ", ".join(filter(None, [known[factor.scipy].shapes, "loc, scale"]))
@@ -106,7 +111,7 @@ class FromSciPy(Stated):
 class Pooled(Stated):
     """A mixture. Unless the expert is given, it is drawn by its quantiles, and so rises with its column."""
 
-    laws: tuple[Distribution, ...]
+    laws: tuple[Distribution | Frozen, ...]
     shares: Array
 
     @property

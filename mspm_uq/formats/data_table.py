@@ -195,6 +195,9 @@ def read_columns(path: Path, options: Data, used: Set[str], cautions: list[str])
             for name in header
             if name
         }
+    if weight := options.weight:
+        wanted = {factor: name for factor, name in wanted.items() if name.casefold() != weight.casefold()}
+        wanted[weight] = weight
     table = {factor: grid.column(name) for factor, name in wanted.items()}
     decimal = grid.decimal(options, table.values())
     _refuse_totals(records, decimal)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
 
 from mspm_uq.errors import StudyError
 from mspm_uq.factors.factor_keys import Data, Network
@@ -72,7 +75,8 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
             with _reading(path, f"factors.{name}.file"):
                 keys["factors"] = {
                     **keys["factors"],
-                    name: {"values": read_columns(path, options, words, cautions)},
+                    name: {"values": read_columns(path, options, words, cautions)}
+                    | ({"weight": options.weight} if options.weight else {}),
                 }
     for name, curve in keys["curves"].items() if isinstance(keys.get("curves"), Mapping) else ():
         if path := _file_of(curve):
@@ -136,13 +140,31 @@ def _learn_network(network: Mapping[str, Any], cautions: list[str]) -> dict[str,
 def _read_curve(path: Path, curve: Mapping[str, Any], key: str, cautions: list[str]) -> dict[str, Any]:
     from mspm_uq.formats.data_table import read_columns
 
-    options, columns = _options(Curve, curve, key, curve), {axis: curve[axis] for axis in "xy"}
-    if not isinstance(options.x, str) or not isinstance(options.y, str):
+    options = _options(Curve, curve, key, curve)
+    axes = [options.x] if isinstance(options.x, str) else list(options.x)
+    if not all(isinstance(column, str) for column in (*axes, options.y)):
         raise StudyError("with `file`, x and y each name a column of it", key)
     how = {name: setting for name, setting in curve.items() if name in FileOptions.model_fields}
     with _reading(path, f"{key}.file"):
-        points = read_columns(path, Data(**how, columns=columns), set(), cautions)
+        columns = {f"c{index}": str(column) for index, column in enumerate((*axes, options.y))}
+        *x, y = read_columns(path, Data(**how, columns=columns), set(), cautions).values()
+        points = {"x": x[0], "y": y} if len(x) == 1 else _on_grid(axes, x, y)
     return {name: setting for name, setting in curve.items() if name not in how} | points
+
+
+def _on_grid(names: list[Any], x: list[list[float]], y: list[float]) -> dict[str, Any]:
+    axes, heights = [sorted(set(column)) for column in x], dict[tuple[float, ...], float]()
+
+    def described(point: tuple[float, ...]) -> str:
+        return ", ".join(f"{name} = {value:.12g}" for name, value in zip(names, point, strict=True))
+
+    for point, height in zip(zip(*x, strict=True), y, strict=True):
+        if heights.setdefault(point, height) != height:
+            raise StudyError(f"it has two values for {described(point)}; keep one")
+    for point in (point for point in itertools.product(*axes) if point not in heights):
+        raise StudyError(f"it has no row for {described(point)}; give every combination of the inputs")
+    nested = np.reshape([heights[point] for point in itertools.product(*axes)], list(map(len, axes)))
+    return {"x": axes, "y": nested.tolist()}
 
 
 def _options(kind: type[T], table: Mapping[str, Any], key: str, names: Iterable[str]) -> T:

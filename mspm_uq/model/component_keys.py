@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field, StrictBool, Tag, model_validator
 
 from mspm_uq import limits
-from mspm_uq.model.key_checks import Formula, Name, Real, Table, Whole, table_or_plain
+from mspm_uq.model.key_checks import Formula, Name, Real, Table, Whole, finite, table_or_plain
 
 Path = Annotated[str, BeforeValidator(lambda value: str(value) if hasattr(value, "__fspath__") else value)]
 
@@ -34,7 +35,30 @@ def as_numbers(value: Any) -> Any:
 
 
 def _text_or_list(value: Any) -> str:
-    return "<plain>" if isinstance(value, str) else "<table>"
+    if isinstance(value, str):
+        return "<plain>"
+    return (
+        "<grid>"
+        if any(isinstance(part, list | tuple | np.ndarray) for part in _members(value))
+        else "<table>"
+    )
+
+
+def _axes_or_list(value: Any) -> str:
+    return "<grid>" if any(isinstance(part, str) for part in _members(value)) else _text_or_list(value)
+
+
+def _members(value: Any) -> Any:
+    return value[:1] if isinstance(value, list | tuple | np.ndarray) else ()
+
+
+def _nested(value: Any) -> Any:
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_nested(part) for part in value]
+    return value if isinstance(value, str) else finite(value)
+
+
+_Grid = Annotated[list[Any], BeforeValidator(_nested), Tag("<grid>")]
 
 
 def _law_text(value: Any) -> Any:
@@ -150,22 +174,26 @@ class FileOptions(Table):
 
 
 class Curve(FileOptions):
-    """A table that expressions call like a function. In Python, `y` alone may be a pandas Series."""
+    """A table that expressions call like a function. In Python, `y` alone may be a pandas Series, or an
+    xarray.
+    """
 
     x: Annotated[
         Annotated[str, Tag("<plain>")]
         | Annotated[
             list[Real], Field(max_length=limits.CURVE_POINTS), BeforeValidator(as_numbers), Tag("<table>")
-        ],
-        Discriminator(_text_or_list),
+        ]
+        | _Grid,
+        Discriminator(_axes_or_list),
     ]
-    """Rising numbers; or, with `file`, their column."""
+    """Rising numbers; or, with `file`, their column. For two or three inputs, a list of those."""
     y: Annotated[
         Annotated[str, Tag("<plain>")]
-        | Annotated[list[Formula], BeforeValidator(as_numbers), Tag("<table>")],
+        | Annotated[list[Formula], BeforeValidator(as_numbers), Tag("<table>")]
+        | _Grid,
         Discriminator(_text_or_list),
     ]
-    """A number or an expression for each x; or, with `file`, their column."""
+    """A number or an expression for each x, nested for several inputs; or, with `file`, their column."""
     between: Literal["linear", "log", "step"] = "linear"
     """A straight line, one in the logarithm of y, or each y from its x on."""
     outside: Literal["stop", "hold"] = "stop"
@@ -174,7 +202,14 @@ class Curve(FileOptions):
     @model_validator(mode="before")
     @classmethod
     def _take_series(cls, keys: Any) -> Any:
-        keys = {"y": keys} if hasattr(keys, "to_frame") else keys
+        keys = {"y": keys} if hasattr(keys, "to_frame") or hasattr(keys, "coords") else keys
+        if isinstance(keys, Mapping) and "x" not in keys and hasattr(keys.get("y"), "coords"):
+            array = keys["y"]
+            if not set(array.dims) <= set(array.coords):
+                raise ValueError("each of its dimensions needs a coordinate")
+            array = array.sortby(list(array.dims))
+            axes = [array[dimension].values for dimension in array.dims]
+            return {**keys, "x": axes if len(axes) > 1 else axes[0], "y": array.values}
         if isinstance(keys, Mapping) and "x" not in keys and hasattr(keys.get("y"), "to_frame"):
             return {**keys, "x": keys["y"].index}
         return keys

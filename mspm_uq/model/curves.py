@@ -56,3 +56,16 @@ class Lookup:
             else:
                 value = value + part * (height(right) - value)
         return np.where((at >= self.domain[0]) & (at <= self.domain[1]), value, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """A table of two or three inputs. Multilinear interpolation is a sum of products of curves, so a call is
+    written out as that, and whatever can read a curve can read this.
+    """
+
+    axes: Sequence[Lookup]
+    """Each input's points, as a curve whose y is not used."""
+    y: NDArray[Any]
+    """In its logarithm, if `logarithmic`."""
+    logarithmic: bool

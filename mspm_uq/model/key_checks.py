@@ -16,7 +16,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, Val
 
 from mspm_uq.errors import StudyError, name_invisible, suggest
 
-_TAGS = ("[key]", "<table>", "<plain>", "<pool>", "<scipy>")
+_TAGS = ("[key]", "<table>", "<plain>", "<pool>", "<scipy>", "<grid>")
 
 
 def finite(value: Any) -> float:

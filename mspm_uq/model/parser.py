@@ -8,14 +8,16 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NoReturn
+
+import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, name_invisible, suggest
-from mspm_uq.model.curves import Lookup
-from mspm_uq.model.expression import FUNCTIONS, Expression, Operation, Term, constant
+from mspm_uq.model.curves import Lookup, Surface
+from mspm_uq.model.expression import FUNCTIONS, Array, Expression, Operation, Term, constant
 
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _TOKEN = re.compile(
@@ -36,7 +38,7 @@ _MENDS = {
     "×": "write a product as *",
     "%": "% is a remainder; write 5% as 0.05",
 }
-Curves = Mapping[str, Lookup]
+Curves = Mapping[str, Lookup | Surface]
 _EXP, _PLUS = Operation("exp", 1), Operation("+", 2)
 
 
@@ -176,7 +178,7 @@ class _Reader:
                 left += [*self.operation(0, depth + 1), Operation("if", 3)]
             else:
                 left = _binary(sign, left, self.operation(8 if sign == "**" else _BINDING[sign], depth + 1))
-            if len(left) > 2 * limits.EXPRESSION_CHARACTERS:
+            if len(left) > 2 * limits.EXPRESSION_CHARACTERS and left[-1] == Operation("and", 2):
                 self.fail("too many chained comparisons; split it into parameters")
         return left
 
@@ -225,9 +227,17 @@ class _Reader:
             while self.peek() == ",":
                 self.take()
                 terms += [*self.operation(0, depth + 1), Operation(name, 2)]
+        elif isinstance(curve := self.curves.get(name), Surface):
+            arguments = [terms]
+            while self.peek() == ",":
+                self.take()
+                arguments.append(self.operation(0, depth + 1))
+            if len(arguments) != len(curve.axes):
+                self.fail(f"{name} takes {len(curve.axes)} values")
+            terms = _interpolation(curve.axes, curve.y, arguments) + [_EXP] * curve.logarithmic
         elif self.peek() == ",":
             self.fail(f"{name} takes one value")
-        elif curve := self.curves.get(name):
+        elif curve:
             terms += [term for formula in curve.formulas.values() for term in formula]
             terms.append(Operation("curve", 1 + len(curve.formulas), curve))
         elif name == "log" and terms[-2:] == [1.0, _PLUS]:
@@ -248,3 +258,17 @@ def _binary(sign: str, left: list[Term], right: list[Term]) -> list[Term]:
         left, right = right, left
     left += [*right, Operation(sign, 2)]
     return left
+
+
+def _interpolation(axes: Sequence[Lookup], y: Array, arguments: list[list[Term]]) -> list[Term]:
+    """Along the shortest axis, each point's hat function times the interpolation over the others."""
+    if len(axes) == 1:
+        return [*arguments[0], Operation("curve", 1, replace(axes[0], y=y))]
+    at, terms = int(np.argmin(y.shape)), list[Term]()
+    for point, hat in enumerate(np.eye(y.shape[at])):
+        terms += _interpolation(axes[at : at + 1], hat, arguments[at : at + 1])
+        terms += _interpolation(
+            [*axes[:at], *axes[at + 1 :]], y.take(point, at), arguments[:at] + arguments[at + 1 :]
+        )
+        terms += [Operation("*", 2), *[_PLUS] * (point > 0)]
+    return terms

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError
 from mspm_uq.model.component_keys import Curve
-from mspm_uq.model.curves import Lookup
+from mspm_uq.model.curves import Lookup, Surface
 from mspm_uq.model.distributions import FAMILIES
 from mspm_uq.model.expression import FUNCTIONS, KEYWORDS, Expression, require_names, symbol
 from mspm_uq.model.parser import parse
@@ -21,7 +22,7 @@ CLOCK_NAMES = frozenset({"sojourn", "age"})
 @dataclass(frozen=True)
 class Scope:
     names: frozenset[str] = frozenset()
-    curves: Mapping[str, Lookup] = field(default_factory=dict)
+    curves: Mapping[str, Lookup | Surface] = field(default_factory=dict)
     timed: Mapping[str, Expression] = field(default_factory=dict)
     """The parameters that use a clock. Each is written out wherever it is named."""
 
@@ -58,8 +59,8 @@ class Scope:
         return expression.substitute(self.timed)
 
 
-def build_curves(curves: Mapping[str, Curve]) -> dict[str, Lookup]:
-    built = {}
+def build_curves(curves: Mapping[str, Curve]) -> dict[str, Lookup | Surface]:
+    built: dict[str, Lookup | Surface] = {}
     for name, curve in curves.items():
         identifier, key = symbol(name), f"curves.{name}"
         if identifier in built or identifier in KEYWORDS | FUNCTIONS.keys() | FAMILIES.keys() | {
@@ -68,13 +69,40 @@ def build_curves(curves: Mapping[str, Curve]) -> dict[str, Lookup]:
             raise StudyError(
                 f"{identifier!r} already means something else in an expression; choose another name", key
             )
-        built[identifier] = _lookup(name, curve, key)
+        built[identifier] = (_surface if curve.x and isinstance(curve.x[0], list) else _lookup)(
+            name, curve, key
+        )
     return built
 
 
+def _surface(name: str, curve: Curve, key: str) -> Surface:
+    points: list[Any] = list(curve.x)
+    try:
+        y, shape = np.array(curve.y, float), tuple(len(np.array(axis, float)) for axis in points)
+    except (TypeError, ValueError):
+        y, shape = np.empty(0), ()
+    if y.shape != shape or len(shape) not in (2, 3):
+        raise StudyError(
+            "x lists two or three axes of numbers, and y nests a number for each of their points", key
+        )
+    if y.size > limits.SURFACE_LINES * max(shape):
+        raise StudyError(
+            f"it has over {limits.SURFACE_LINES} lines along its longest axis; thin the others", key
+        )
+    if (logarithmic := curve.between == "log") and (y <= 0).any():
+        raise StudyError(f'is {y.min():g} at one point, and between = "log" needs it positive', f"{key}.y")
+    between = "linear" if logarithmic else curve.between
+    axes = [
+        _lookup(name, Curve(x=axis, y=axis, between=between, outside=curve.outside), key) for axis in points
+    ]
+    return Surface(axes, np.log(y) if logarithmic else y, logarithmic)
+
+
 def _lookup(name: str, curve: Curve, key: str) -> Lookup:
-    if isinstance(curve.x, str) or isinstance(curve.y, str):
+    if isinstance(curve.x, str) or isinstance(curve.y, str) or any(isinstance(x, str) for x in curve.x):
         raise StudyError("x and y name columns only with `file`; give one, or lists of numbers", key)
+    if any(isinstance(height, list) for height in curve.y):
+        raise StudyError("y is nested, so give x as a list of axes", key)
     x = np.array(curve.x)
     if len(x) != len(curve.y) or len(x) < 1 + (curve.between != "step"):
         raise StudyError(

@@ -224,7 +224,7 @@ def _of_law(law: StatedLaw, scope: Mapping[str, Any], times: Array) -> Array:
     shape = np.broadcast_shapes(*map(np.shape, arguments), times.shape)
     numbers = [part if np.size(part) == 1 else np.broadcast_to(part, shape) for part in (*arguments, times)]
     found = np.empty((2, math.prod(shape)))
-    _law_hazards(family, *(np.require(np.ravel(part), float, "CW") for part in numbers), found)
+    _law_hazards(family, *(np.require(np.ravel(part), float, ["C", "W"]) for part in numbers), found)
     return found.reshape(2, *shape)
 
 

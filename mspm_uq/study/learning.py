@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
+
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.factors.copula import Correlated
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import Linear
@@ -29,6 +32,18 @@ def checked_records(study: StudyTables, system: System, inputs: Inputs) -> Recor
         require_known(symbol(name), inputs.sources, "parameter or factor", key)
         if symbol(name) in inputs.learn:
             raise StudyError("a covariate is known, so it cannot be learnt too; keep one", key)
+    for table in inputs.varying_tables:
+        raise StudyError(
+            "[records] cannot average over a table that holds expressions; give numbers", table.key
+        )
+    linked = [name for name, source in inputs.sources.items() if isinstance(source, Correlated)]
+    for a, b in itertools.permutations(linked, 2):
+        known = a in map(symbol, keys.covariates), b in map(symbol, keys.covariates)
+        unlike = known[0] != known[1] or (a in inputs.learn) != (b in inputs.learn)
+        if unlike and set(inputs.sources[a].columns) & set(inputs.sources[b].columns):
+            raise StudyError(
+                f"{a!r} and {b!r} are correlated; learn both, record both, or let both vary", "records"
+            )
     learnt, covariates = set(inputs.columns_of(inputs.learn)), set(map(symbol, keys.covariates))
     behind = with_ancestors(inputs.learn, inputs.needs)
     for name in behind & covariates:

@@ -41,7 +41,12 @@ class Problem:
         """Whether discrete factors are. Checkpoints from before they were hold samples of them."""
         learn = study.records.learn if study.records else ()
         self.inputs = Inputs(
-            study.parameters, study.factors, study.network, build_curves(study.curves), learn
+            study.parameters,
+            study.factors,
+            study.network,
+            build_curves(study.curves),
+            learn,
+            study.correlation,
         )
         self.system = self._build_system()
         if study.costs:
@@ -75,6 +80,11 @@ class Problem:
         return [*self.study._cautions, *(self.records.cautions if self.records else ()), *self._suspicions()]
 
     @property
+    def weighs(self) -> bool:
+        """Whether what was seen makes some samples of the factors count for more than others."""
+        return bool(self.study.history) or self.inputs.weighs
+
+    @property
     def redraws(self) -> bool:
         return self.run.redraw == "transition" and bool(self.inputs.factors)
 
@@ -91,7 +101,7 @@ class Problem:
             return []
         if network.what_if is not None:
             return list(dict.fromkeys(network.what_if))
-        upstream = with_ancestors(network.values, posterior.network.parents) - posterior.evidence.keys()
+        upstream = with_ancestors(posterior.wanted, posterior.network.parents) - posterior.evidence.keys()
         chosen = upstream if len(upstream) <= _MOST_WHAT_IF_NODES else upstream & network.values.keys()
         return [node for node in posterior.network.order if node in chosen]
 
@@ -268,6 +278,10 @@ class Problem:
             raise StudyError(
                 'a net has no single state to redraw the factors on leaving; write "never"', "run.redraw"
             )
+        if self.redraws and self.inputs.weighs:
+            raise StudyError(
+                'a hybrid network needs factors that hold for a whole life; write "never"', "run.redraw"
+            )
         if run.units > 1 and (study.history or self.redraws):
             other = "[history] is of one component" if study.history else "redrawn factors are not shared"
             raise StudyError(
@@ -323,7 +337,8 @@ class Problem:
             yield from traps.shared_clocks(self.system, self.study, rows.values)
             yield from traps.fleeting_conditions(self.system, rows.values)
         used = with_ancestors(
-            {*self.system.inputs, *(self.records.names if self.records else ())}, self.inputs.needs
+            {*self.system.inputs, *self.inputs.weighed_names, *(self.records.names if self.records else ())},
+            self.inputs.needs,
         )
         if network := self.study.network:
             # A node that is linked to one that is used says something of it, and so does evidence.

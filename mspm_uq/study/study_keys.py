@@ -10,7 +10,8 @@ from pydantic import BeforeValidator, Discriminator, Field, PrivateAttr, StrictB
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError
-from mspm_uq.factors.factor_keys import Factor, Network
+from mspm_uq.factors.factor_keys import Correlation, Factor, Network
+from mspm_uq.factors.functions import Function
 from mspm_uq.model.component_keys import Curve, History, Inspection, Model, Names, Net, Shocks, Transition
 from mspm_uq.model.costs import Costs
 from mspm_uq.model.key_checks import Formula, Name, Real, Table, Whole, table_or_plain
@@ -156,6 +157,10 @@ class Sensitivity(Table):
     """Morris: the values that each factor takes."""
 
 
+def _described(value: Any) -> Any:
+    return Function.of(value) if callable(value) else value
+
+
 class StudyTables(Table):
     """A component, what is uncertain about it, and what to compute. Its keys are a study file's."""
 
@@ -163,10 +168,12 @@ class StudyTables(Table):
     """The version of the file format."""
     title: str = ""
     """For reports."""
-    parameters: dict[Name, Formula] = {}
-    """Numbers, or expressions of parameters and factors."""
+    parameters: dict[Name, Annotated[Formula, BeforeValidator(_described)]] = {}
+    """Numbers, or expressions of parameters and factors. In Python, also functions of those."""
     factors: dict[Name, Factor] = {}
     """Uncertain inputs. A factor replaces a parameter of the same name."""
+    correlation: Correlation | None = None
+    """Between factors."""
     network: Network | None = None
     """A Bayesian network over factors."""
     curves: dict[Name, Curve] = {}

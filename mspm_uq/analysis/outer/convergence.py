@@ -154,9 +154,13 @@ def add_steering(findings: Findings, sample: Sample, column: int) -> None:
 
 def warn_of_few_effective_rows(findings: Findings, sample: Sample, weights: Array | None) -> None:
     """`weights` are those of the design, before the history."""
-    if "history" not in findings.study:
+    if not sample.conditioned:
         return
-    if sample.histories is not None and (kept := sample.histories.sum()) < _FEW_HISTORIES:
+    if (
+        "history" in findings.study
+        and sample.histories is not None
+        and (kept := sample.histories.sum()) < _FEW_HISTORIES
+    ):
         findings.warn(
             f"In effect only {kept:.0f} of the simulated histories fit what was seen, so means and intervals "
             "may be off. Raise run.histories."

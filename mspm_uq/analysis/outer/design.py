@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mspm_uq.analysis.outer.proposals import Mixture, Normal, draw_from, log_densities
+from mspm_uq.analysis.outer.readings import toward_evidence
 from mspm_uq.analysis.outer.space import FactorSpace, Points
 from mspm_uq.factors.sampling import REPLICATES, Purpose, replicates_of, unit_rows
 from mspm_uq.model.expression import Array
@@ -66,6 +67,14 @@ class Design:
 
     @classmethod
     def of(cls, problem: Problem, simulates: bool) -> Design:
+        design = cls._before_evidence(problem, simulates)
+        if not problem.inputs.weighs or design.space.exact:
+            return design
+        count = REPLICATES * -(-max(design.samples, 64) // REPLICATES)
+        return replace(design, proposals=[*design.proposals, *toward_evidence(design.space, count)])
+
+    @classmethod
+    def _before_evidence(cls, problem: Problem, simulates: bool) -> Design:
         space, run = FactorSpace(problem), problem.run
         samples = max(run.samples // 2, 2) if run.sampling == "adaptive" else run.samples
         design = cls(space, samples, run.histories * simulates)

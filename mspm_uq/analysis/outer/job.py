@@ -21,7 +21,9 @@ class Solved(NamedTuple):
     """(points, settings, columns). NaN where a lenient solve gave up."""
     spread: Array
     evidence: Array
-    """(points, settings, sightings): the chance of the history up to each. With none, one column of 1."""
+    """(points, settings, sightings): the chance of the history up to each. With none, one column of 1. A
+    hybrid network's weight multiplies it.
+    """
     histories: Array | None
     """(points, settings): in effect, given the history."""
     states: States
@@ -86,6 +88,7 @@ class Job:
         each = np.repeat(histories, count)
         found = runner.solve(self.stage, rows, np.repeat(streams, count), each, self.columns, pool)
         evidence = np.ones((len(each), 1)) if found.evidence is None else found.evidence
+        evidence = evidence * np.exp(np.reshape(rows.log_weight, (-1, 1)))
         value, spread, evidence = (
             array.reshape(len(streams), count, -1) for array in (found.value, found.spread, evidence)
         )

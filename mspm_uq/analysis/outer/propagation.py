@@ -129,10 +129,14 @@ def _at_setting(template: Sample, solved: Solved, setting: int, drawn: Drawn, pr
     sample = replace(
         template, value=solved.value[:, setting], spread=solved.spread[:, setting], histories=histories
     )
-    if not problem.study.history:
+    if not problem.weighs:
         return sample
     evidence = solved.evidence[:, setting]
     if not evidence[:, -1].any():
+        if not problem.study.history:
+            raise StudyError(
+                "no values of the factors were found that allow it; check it", "network.evidence"
+            )
         index = int(np.argmin(evidence.any(0)))
         seen = problem.study.history.seen[index]
         what = f"{' or '.join(map(repr, seen.state))} at {seen.time:g}" + (

@@ -66,7 +66,7 @@ class FactorSpace:
             {*sampled, *node_columns, *self._learnt} if self.law.variables else range(inputs.dimensions)
         )
         """Those of the unit cube that are sampled."""
-        used = with_ancestors(problem.system.inputs, inputs.needs)
+        used = with_ancestors([*problem.system.inputs, *inputs.weighed_names], inputs.needs)
         moving = sampled & {column for name in used for column in inputs.sources[name].columns}
         self.active = sorted({*moving, *self._learnt, *(node_columns if problem.enumerates else ())})
         """Those that can change a result, and so have tails to search."""

@@ -52,7 +52,7 @@ def add_what_if(findings: Findings, base: Propagation) -> None:
         failure = np.full((len(STATISTICS), len(states), len(problem.times)), np.nan)
         for index in np.flatnonzero(prior).tolist():
             ratio, case = sample.given(case_ratio(space, node, index))
-            prior[index] *= ratio if problem.study.history else 1
+            prior[index] *= ratio if problem.weighs else 1
             if case:
                 failure[:, index] = estimate(case, problem.run.confidence)
                 warn_of_thin_evidence(findings, case, -1, "failure in some what-if cases")
@@ -60,7 +60,7 @@ def add_what_if(findings: Findings, base: Propagation) -> None:
                 findings.warn(
                     f"No sample has {node} = {states[index]!r}, so it has no what-if. Raise run.samples."
                 )
-        prior = prior / prior.sum() if problem.study.history else prior
+        prior = prior / prior.sum() if problem.weighs else prior
         cases += [[node, state] for state in states]
         priors.append(prior)
         failures.append(failure)

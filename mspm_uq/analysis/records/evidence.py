@@ -11,7 +11,7 @@ from mspm_uq.analysis.runner import distinct_rows
 from mspm_uq.errors import RunError, StudyError
 from mspm_uq.execution.blocks import Cost
 from mspm_uq.execution.executor import Executor
-from mspm_uq.execution.threads import interruptibly
+from mspm_uq.execution.threads import Threads, interruptibly
 from mspm_uq.model.expression import Array
 from mspm_uq.model.record_table import row_error
 from mspm_uq.solvers.base import Fault, Unsupported, Work, running
@@ -28,6 +28,9 @@ class Evidence:
             problem.run,
             executor,
         )
+        if self.inputs.computed:
+            # A function is neither sent to workers, nor known to be the one that made the checkpoints.
+            self.executor = Executor(Threads(1), None, executor.monitor)
         try:
             self.solver = Likelihood(self.inputs, self.found)
         except Unsupported as refusal:

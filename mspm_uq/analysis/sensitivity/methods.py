@@ -16,6 +16,7 @@ from mspm_uq.analysis.sensitivity import chaos, enumerated, morris, shapley, sob
 from mspm_uq.analysis.sensitivity.ranked_inputs import index_times, ranked_inputs, warn_if_unranked
 from mspm_uq.errors import listing
 from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.factors.sources import ByState
 from mspm_uq.model.expression import symbol
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout
@@ -33,13 +34,12 @@ def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     return [Stage("sensitivity.samples", settings.samples * each, len(index_times(problem)))]
 
 
-def _given_history(base: Propagation) -> Runner:
+def _given_evidence(base: Propagation) -> Runner:
     """Sightings tie together the factors that bear on them. Weighted samples then stand for their joint
     law.
     """
     runner, design = base.job.runner, base.design
     problem, inputs, found = runner.problem, runner.problem.inputs, base
-    assert isinstance(problem.system, StateModel)
     if not design.space.exact:
         size = np.clip(_WEIGHING_EFFORT / max(float(runner.cost.of(np.array(2000))), 1), *_WEIGHTED_SAMPLES)
         growth = 2 ** int(np.log2(max(size / design.samples, 1)))
@@ -48,7 +48,12 @@ def _given_history(base: Propagation) -> Runner:
     chances = found.solved.evidence[:, 0, -1]
     if np.ptp(chances) <= 1e-3 * chances.max():
         return runner
-    used = with_ancestors(problem.system.dynamic_names & inputs.needs.keys(), inputs.needs)
+    used = set[str]()
+    if problem.study.history and isinstance(problem.system, StateModel):
+        used |= problem.system.dynamic_names & inputs.needs.keys()
+    if inputs.varying_tables:
+        used |= {name for name, source in inputs.sources.items() if isinstance(source, ByState)}
+    used = with_ancestors(used | inputs.weighed_names, inputs.needs)
     names = [name for group in inputs.groups() if used & set(group.factors) for name in group.factors]
     return runner.under(inputs.resampling(names, found.rows.matrix(names), found.sample.weights))
 
@@ -74,7 +79,7 @@ def _allow_for_rare_values(findings: Findings, base: Propagation, settings: Sens
 
 
 def add_sensitivity(findings: Findings, base: Propagation) -> None:
-    runner = _given_history(base) if base.job.runner.problem.study.history else base.job.runner
+    runner = _given_evidence(base) if base.job.runner.problem.weighs else base.job.runner
     problem, settings = runner.problem, runner.problem.study.sensitivity
     assert settings
     method = _METHODS[settings.method]

@@ -10,6 +10,7 @@ import numpy as np
 from mspm_uq.errors import StudyError
 from mspm_uq.factors.discrete import DiscreteNetwork
 from mspm_uq.factors.factor_keys import Network
+from mspm_uq.factors.hybrid import conditional_nodes
 
 
 def to_pgmpy(network: Network) -> Any:
@@ -18,7 +19,7 @@ def to_pgmpy(network: Network) -> Any:
     from pgmpy.factors.discrete import TabularCPD
     from pgmpy.models import DiscreteBayesianNetwork, LinearGaussianBayesianNetwork
 
-    discrete, cpds = DiscreteNetwork(network.nodes), list[Any]()
+    discrete, cpds = _plain(network), list[Any]()
     for name, potential in discrete.tables.items():
         *sizes, count = potential.table.shape
         states = {node: discrete.states[node] for node in potential.nodes}
@@ -38,7 +39,7 @@ def bif_bytes(network: Network) -> bytes:
     """With all digits. BIF has no quoting that all its readers share, so other marks in names become _."""
     if not network.nodes:
         raise StudyError("BIF holds discrete nodes only, and there are none; use Study.to_pgmpy()", "network")
-    discrete, lines = DiscreteNetwork(network.nodes), ["network unknown {", "}"]
+    discrete, lines = _plain(network), ["network unknown {", "}"]
     names = dict(zip(discrete.states, _words(list(discrete.states)), strict=True))
     states = {node: _words(labels) for node, labels in discrete.states.items()}
     for node, labels in states.items():
@@ -68,3 +69,12 @@ def _words(names: list[str]) -> list[str]:
     if len(set(words)) < len(words):
         raise StudyError(f"in BIF, some of {names!r:.200} would be spelt alike; rename one", "network.nodes")
     return words
+
+
+def _plain(network: Network) -> DiscreteNetwork:
+    discrete = DiscreteNetwork(network.nodes)
+    for node in discrete.formulas if network.nodes else conditional_nodes(network.gaussian):
+        raise StudyError(
+            f"node {node!r} depends on factors, which other tools cannot hold; give numbers", "network"
+        )
+    return discrete

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
@@ -139,17 +140,50 @@ def _net(study: Mapping[str, Any]) -> Figure:
     )
 
 
+def _named_factors(study: Mapping[str, Any]) -> dict[str, list[str]]:
+    """For each node, the factors that its expressions name, directly or through parameters."""
+    keys = study["network"]
+    factors = {
+        symbol(name): name
+        for name in (*study.get("factors", ()), *keys.get("values", ()), *keys.get("gaussian", ()))
+    }
+
+    def names(value: Any) -> set[str]:
+        if isinstance(value, Mapping | list):
+            return set().union(*map(names, value.values() if isinstance(value, Mapping) else value))
+        return set(re.findall(r"\w+", value)) if isinstance(value, str) else set()
+
+    rules = {
+        symbol(name): names(rule)
+        for name, rule in study.get("parameters", {}).items()
+        if symbol(name) not in factors
+    }
+    nodes = {name: node["table"] for name, node in keys.get("nodes", {}).items()} | keys.get("gaussian", {})
+    found = {}
+    for name, numbers in nodes.items():
+        used = names(numbers)
+        while (further := used.union(*(rules.get(word, ()) for word in used))) != used:
+            used = further
+        found[name] = [factor for word, factor in factors.items() if word in used]
+    return found
+
+
 def network(study: Mapping[str, Any]) -> Figure:
     keys = study["network"]
     parents = {name: node.get("parents", []) for name, node in keys.get("nodes", {}).items()}
     parents |= {name: list(node.get("coefficients", {})) for name, node in keys.get("gaussian", {}).items()}
-    boxes = dict[Hashable, Box]()
+    for name, behind in _named_factors(study).items():
+        parents[name] = list(dict.fromkeys([*parents[name], *behind]))
+    outside: dict[str, list[str]] = {
+        parent: [] for above in parents.values() for parent in above if parent not in parents
+    }
+    parents, boxes = parents | outside, dict[Hashable, Box]()
     for name in parents:
         colour = (
             ORANGE
             if name in keys.get("evidence", {})
             else BLUE
-            if name in {*keys.get("values", {}), *keys.get("gaussian", {})}
+            if name in {*keys.get("values", {}), *keys.get("gaussian", {}), *outside}
             else GREY
         )
         boxes[name] = Box(

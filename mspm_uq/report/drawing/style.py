@@ -6,6 +6,8 @@ import io
 import textwrap
 import warnings
 from collections.abc import Sequence
+from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,8 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED, INK = (
 GREY = "#777777"
 _COLOURS = [BLUE, ORANGE, GREEN, PINK, SKY, RED, INK, "#999933"]
 _DASHES = ["-", (0, (5, 1.5)), (0, (5, 1.5, 1, 1.5))]
+USERS_AXES: ContextVar[Any] = ContextVar("axes", default=None)
+"""While it is set, a figure of one panel is drawn there."""
 MOST_CURVES = 14
 MOST_NODES = 200
 """In a diagram. A larger one could not be read."""
@@ -54,6 +58,9 @@ def canvas(
 ) -> tuple[Figure, list[Axes]]:
     from matplotlib import figure as figures
 
+    if (given := USERS_AXES.get()) is not None and rows == columns == 1:
+        given.set_title(text(title, 60), fontsize=11)
+        return given.figure, [given]
     figure = figures.Figure(figsize=size, layout="constrained")
     figure.suptitle(text(title, int(11.5 * size[0])), fontsize=11)
     panels = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
@@ -96,19 +103,24 @@ def with_inspection_times(findings: Findings, section: str, index: int) -> tuple
 
 
 def draw_estimate(axes: Axes, x: Any, statistics: Array, style: Look, log: bool = False, **line: Any) -> Any:
-    """The mean as a line, its interval dotted, and the band shaded. On a log axis a zero leaves a gap."""
+    """The mean as a line, with its uncertainty."""
+    return axes.plot(
+        x, draw_uncertainty(axes, x, statistics, style["color"], log), linewidth=1.6, **style, **line
+    )[0]
+
+
+def draw_uncertainty(axes: Axes, x: Any, statistics: Array, colour: Any, log: bool = False) -> Array:
+    """The interval dotted, and the band shaded. Returns the mean. On a log axis a zero leaves a gap."""
     values = np.where(np.isfinite(statistics), statistics, np.nan)
     if not np.isnan(values[BAND_LOW]).all():
         low = np.maximum(values[BAND_LOW], 1e-300) if log else values[BAND_LOW]
-        axes.fill_between(
-            x, low, np.maximum(values[BAND_HIGH], low), color=style["color"], alpha=0.22, linewidth=0
-        )
+        axes.fill_between(x, low, np.maximum(values[BAND_HIGH], low), color=colour, alpha=0.22, linewidth=0)
     if log:
         # Beside a mean of 0, an upper limit is drawn only if there is nothing else to see.
         values = np.where((values > 0) & ((values[MEAN] > 0) | ~values[MEAN].any()), values, np.nan)
     for side in (CI_LOW, CI_HIGH):
-        axes.plot(x, values[side], color=style["color"], linestyle=":", linewidth=0.9)
-    return axes.plot(x, values[MEAN], linewidth=1.6, **style, **line)[0]
+        axes.plot(x, values[side], color=colour, linestyle=":", linewidth=0.9)
+    return values[MEAN]
 
 
 def log_axis(axes: Axes, estimates: Sequence[Array]) -> None:
@@ -154,11 +166,13 @@ def legend(
         )
     columns = min(len(entries), 4 if max(len(str(label)) for _, label in entries) < 25 else 3)
     # The leading space keeps matplotlib from hiding a name that starts with an underscore.
-    figure.legend(
+    given = USERS_AXES.get()
+    inside = given is not None and given.figure is figure
+    (given if inside else figure).legend(
         [handle for handle, _ in entries],
         [text(f" {label}", 32) for _, label in entries],
-        loc="outside lower center",
-        ncols=columns,
+        loc="best" if inside else "outside lower center",
+        ncols=1 if inside else columns,
         frameon=False,
         fontsize=9,
         handletextpad=0.4,
@@ -186,3 +200,9 @@ def shown_states(findings: Findings, most: int) -> list[int]:
     """The failed ones, and then the likeliest."""
     failed = np.isin(findings.labels["state"], findings.study.get("model", {}).get("failed", []))
     return sorted(np.argsort(-(findings["states"][MEAN].max(1) + failed), kind="stable")[:most].tolist())
+
+
+def displayable(figure: Figure) -> Figure:
+    """Jupyter knows how to show a figure only once pyplot has been used, unless the figure says how."""
+    figure._repr_png_ = partial(render, figure, "png")
+    return figure

@@ -17,7 +17,9 @@ _MOST_LISTED = 8
 
 def _plotted(study: Mapping[str, Any]) -> list[tuple[str, Any]]:
     curves = study.get("curves", {}).items()
-    return [(name, curve) for name, curve in curves if not any(isinstance(y, str) for y in curve["y"])][:12]
+    return [
+        (name, curve) for name, curve in curves if not any(isinstance(y, str | list) for y in curve["y"])
+    ][:12]
 
 
 def _curves(findings: Findings) -> Figure:
@@ -34,6 +36,8 @@ def _curves(findings: Findings) -> Figure:
 
 
 def _points(curve: Mapping[str, Any]) -> str:
+    if isinstance(curve["x"][0], list):
+        return " by ".join(f"{len(x):,} points from {plain(x[0])} to {plain(x[-1])}" for x in curve["x"])
     if len(curve["x"]) > _MOST_LISTED:
         return f"{len(curve['x']):,} points, from x = {plain(curve['x'][0])} to {plain(curve['x'][-1])}"
     return "; ".join(f"{plain(x)}: {plain(y)}" for x, y in zip(curve["x"], curve["y"], strict=True))
@@ -86,10 +90,10 @@ class Calendar(Topic):
         return {key: findings.facts[key] for key in ("effective_samples",) if key in findings.facts}
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
-        if "history" not in findings.study or "effective_samples" not in findings.facts:
+        if "effective_samples" not in findings.facts:
             return {}
         return {
-            "weighing": "Each row of factor values weighs as much as it makes these sightings likely. "
+            "weighing": "Each row of factor values weighs as much as it makes what was seen likely. "
             f"In effect, {findings.facts['effective_samples']:,.0f} of the "
             f"{findings.facts['samples']:,} rows count."
         }

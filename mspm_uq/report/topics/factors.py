@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
+from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import Formulaic, Stated
 from mspm_uq.model.distributions import FAMILIES, Distribution
@@ -142,6 +143,7 @@ def stated_factors(study: Mapping[str, Any]) -> list[tuple[str, Any]]:
         factors += [
             (column, f"resampled from the {len(records):,} records of {name}")
             for column, records in columns.items()
+            if column != factor.get("weight")
         ] or [(name, factor)]
     by_state = {
         node: {
@@ -160,7 +162,10 @@ def _resulting_laws(study: Mapping[str, Any]) -> dict[str, list[str]]:
     """
     tables = StudyTables(**{key: study[key] for key in _FACTOR_TABLES if key in study}, run=Run(horizon=1))
     inputs = Inputs(tables.parameters, tables.factors, tables.network, build_curves(tables.curves))
-    middle, laws = inputs.central().values, {}
+    if with_ancestors(inputs.factors, inputs.needs) & set(inputs.computed):
+        return {}
+    unit = np.full((1, inputs.dimensions), 0.5)
+    middle, laws = inputs.draw(unit, only=inputs.factors).values if inputs.factors else {}, {}
     for name in inputs.factors:
         if isinstance(source := inputs.sources[name], Stated):
             law, resolved = source.rule if isinstance(source, Formulaic) else None, ""
@@ -178,7 +183,7 @@ def _resulting_laws(study: Mapping[str, Any]) -> dict[str, list[str]]:
 
 class Factors(Topic):
     section = (20, "Factors")
-    order = ("factors", "evidence", "network.png", "factors.png", "response.png")
+    order = ("factors", "correlation", "evidence", "network.png", "factors.png", "response.png")
     tables = {"rows": ("row_factors", _rows)}
     figures = {
         "network": Drawing(_network, _has_network, "The Bayesian network"),
@@ -187,7 +192,7 @@ class Factors(Topic):
     }
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
-        laws = _resulting_laws(study)
+        laws, correlation = _resulting_laws(study), study.get("correlation", {})
         return {
             "factors": Sheet.of(
                 "Uncertain factors" + " (as priors)" * ("records" in study),
@@ -196,6 +201,12 @@ class Factors(Topic):
                     [name, plain(factor), *laws.get(symbol(name), [""] * 4)]
                     for name, factor in stated_factors(study)
                 ),
+            ),
+            "correlation": Sheet.of(
+                "Correlations"
+                + (" of normal scores" if correlation.get("kind") == "normal" else " of ranks"),
+                ["factor", "with", "correlation"],
+                correlation.get("pairs", ()),
             ),
             "evidence": listed(
                 "Evidence", ["node", "observed"], study.get("network", {}).get("evidence", {}).items()
