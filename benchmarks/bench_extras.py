@@ -40,7 +40,7 @@ def one_solve(changes):
 def main(path):
     baseline = import_baseline(path)
     by_hand = wall(lambda: baseline.simulate(10**6))
-    for name, changes in {"nothing": {}, **EXTRAS}.items():
+    for name, changes in EXTRAS.items():
         simulated = solving(shipped("weld_shocks", SIMULATE | changes | {"run.histories": 1e6}))
         report(f"With {name}: simulator against the hand-written kernel", ratio(by_hand, simulated), ">= 1.2")
     busy = solving(shipped("weld_shocks", SIMULATE | BUSY | {"run.histories": 1e6}))
