@@ -8,7 +8,7 @@ import time
 
 import pytest
 from cases import ROOT, SIMULATE, chain, shipped
-from distributed import Client
+from distributed import Client, LocalCluster
 
 import mspm_uq as uq
 from mspm_uq.execution.executor import Monitor
@@ -64,6 +64,13 @@ RECORDS = {"values": {"unit": [1, 2], "time": [4, 9], "state": ["s0", "s1"]}, "l
 )
 def test_a_client_gives_the_same_numbers_as_threads(cluster, study):
     assert uq.run(study, scheduler=cluster[0]).dataset.identical(uq.run(study).dataset)
+
+
+def test_a_cluster_object_serves_and_a_function_stays_in_this_process():
+    study = chain({"rate": "k"}, factors={"x": "uniform(low=0, high=1)"}, records=RECORDS, run={"samples": 8})
+    study = study.replace({"parameters.k": lambda x: x / 2})
+    with LocalCluster(n_workers=1, processes=False, host="127.0.0.1", dashboard_address=None) as local:
+        assert uq.run(study, scheduler=local).dataset.identical(uq.run(study).dataset)
 
 
 def test_the_command_takes_an_address(cluster, command):

@@ -315,6 +315,7 @@ def test_a_tie_between_renewals_is_refused():
     ("rows", "words"),
     [
         ({"time": [0, 2, 3], "event": [1, 1, 0]}, "at age 0 in row 1"),
+        ({"time": [1, 2], "event": [1, 0], "entry": [0.5, ""]}, "entry is empty in row 2"),
         ({"time": [2007, 2010], "event": [1, 0]}, "calendar years"),
         ({"unit": ["01", "1"], "time": [1, 2], "event": [0, 1]}, "'01' and '1' are taken as two"),
         ({"unit": [1, 2], "time": [1, 2], "state": ["up", "down"], "Count": [5, 1]}, "'Count' is not used"),

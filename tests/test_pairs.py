@@ -63,6 +63,25 @@ SOURCES = {
         },
         continuous(stats.lognorm(np.sqrt(0.18), scale=0.04 * np.exp(0.2))),
     ),
+    "hybrid network": (
+        {
+            "factors.z": "normal(mean=0, sd=0.6)",
+            "parameters.x": "0.04 * exp(z)",
+            "network": {"gaussian": {"gauge": {"intercept": "z", "sd": 0.6}}, "evidence": {"gauge": 0.4}},
+        },
+        continuous(stats.lognorm(np.sqrt(0.18), scale=0.04 * np.exp(0.2))),
+    ),
+    "copula": (
+        {"factors.w": "uniform(low=0, high=1)", **PRIOR, "correlation.pairs": [["w", "x", 0.7]]},
+        continuous(stats.gamma(4, scale=0.01)),
+    ),
+    "weighted draws through a function": (
+        {
+            "factors.table": {"values": {"z": [1, 2, 9], "w": [1, 3, 1]}, "weight": "w"},
+            "parameters.x": lambda z: z / 100,
+        },
+        (np.array([0.01, 0.02, 0.09]), np.array([0.2, 0.6, 0.2])),
+    ),
     "data": ({"factors.table": {"values": {"x": DATA}}}, (np.array(DATA), np.full(5, 0.2))),
     "posterior": (
         PRIOR
@@ -93,7 +112,7 @@ class Pairing:
         self.changes, (self.x, masses) = SOURCES[source][0] | INNER[inner], SOURCES[source][1]
         self.prior, self.start = np.outer(masses, [0.5, 0.5]), SEEN * (source == "history")
         self.scale, self.steered = self.changes.get("parameters.scale", 1), inner == "steered"
-        self.factor = "z" if source == "gaussian network" else "x"
+        self.factor = "z" if "parameters.x" in self.changes else "x"
 
     def failure(self, k=1):
         """By x and y."""
@@ -135,7 +154,9 @@ class Pairing:
 def mean(pairing):
     pairing.assert_holds(pairing.run()["failure"], pairing.mean())
     rows = pairing.result.rows
-    plain = rows.failure[:, -1].weighted(rows.weight).mean() if pairing.start else rows.failure[:, -1].mean()
+    plain = (
+        rows.failure[:, -1].weighted(rows.weight).mean() if "weight" in rows else rows.failure[:, -1].mean()
+    )
     assert plain == pytest.approx(pairing.mean(), rel=0.1)
 
 
@@ -188,6 +209,9 @@ def chaos(pairing):
 
 def shapley(pairing):
     (x, y), closed = ranked(pairing, "shapley", 512), pairing.closed_indices
+    if "correlation.pairs" in pairing.changes:  # What x shares with w is split between them.
+        assert closed[1] - y["shapley_conf"] < y["shapley"] < 1 - closed[0] + y["shapley_conf"]
+        return
     assert_index(x, "shapley", (closed[0] + 1 - closed[1]) / 2)
     assert_index(y, "shapley", (closed[1] + 1 - closed[0]) / 2)
 

@@ -157,8 +157,9 @@ def _structure(
     known.required_edges, known.forbidden_edges = (
         {(labels[a], labels[b]) for a, b in edges} for edges in (known.required_edges, known.forbidden_edges)
     )
+    # Rounded, as the last digits would decide between edges that score alike.
     frame = pandas.DataFrame(
-        {labels[index]: cells if discrete else _standard(cells) for index, cells in data.items()}
+        {labels[index]: cells if discrete else _standard(cells).round(8) for index, cells in data.items()}
     )
     found = search.fit(frame.astype("category") if discrete else frame).causal_graph_.edges
     return [(a, b) for a, b in itertools.permutations(data, 2) if (labels[a], labels[b]) in found]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,7 +14,7 @@ import numpy as np
 from mspm_uq.errors import StudyError
 from mspm_uq.factors.factor_keys import Data, Network
 from mspm_uq.model.component_keys import Curve, FileOptions, Net
-from mspm_uq.model.expression import FUNCTIONS, symbol
+from mspm_uq.model.expression import symbol
 from mspm_uq.model.key_checks import Table
 from mspm_uq.model.record_keys import Records
 from mspm_uq.model.scope import CLOCK_NAMES
@@ -55,23 +54,7 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
             options = _options(Data, factor, f"factors.{name}", factor)
             if options.values:
                 raise StudyError("give `file` or `values`, not both", f"factors.{name}")
-            words = {
-                symbol(word)
-                for word in re.findall(
-                    r"\w+",
-                    re.sub(
-                        r"\w+\s*(\(|=(?!=))", " ", json.dumps(_texts(keys), default=str, ensure_ascii=False)
-                    ),
-                )
-            }
-            words -= {
-                symbol(str(defined))
-                for table in ("parameters", "factors", "curves")
-                if isinstance(keys.get(table), Mapping)
-                for defined in keys[table]
-                if defined != name
-            }
-            words -= CLOCK_NAMES | FUNCTIONS.keys() | {"level", "shocks"}
+            words = _undefined_names(keys, name)
             with _reading(path, f"factors.{name}.file"):
                 keys["factors"] = {
                     **keys["factors"],
@@ -175,19 +158,26 @@ def _options(kind: type[T], table: Mapping[str, Any], key: str, names: Iterable[
         raise StudyError(error.problem, f"{key}.{error.key}") from None
 
 
-def _texts(keys: Mapping[str, Any]) -> list[Any]:
-    """The parts of a study in which a factor's name may be used."""
-    parameters, transitions = (
-        entries if isinstance(entries := keys.get(table), Mapping) else {}
-        for table in ("parameters", "transitions")
-    )
-    timings = [
-        transition.get(key)
-        for transition in transitions.values()
-        if isinstance(transition, Mapping)
-        for key in ("rate", "time")
+def _undefined_names(keys: Mapping[str, Any], data_table: str) -> set[str]:
+    """Those that parameters and timings use, and that only a column of data could give."""
+
+    def table(*path: str) -> Mapping[str, Any]:
+        found: Any = keys
+        for part in path:
+            found = found.get(part) if isinstance(found, Mapping) else None
+        return found if isinstance(found, Mapping) else {}
+
+    texts = [*table("parameters").values()]
+    texts += [
+        table("transitions", name).get(key) for name in table("transitions") for key in ("rate", "time")
     ]
-    return [parameters, timings]
+    # A word before a bracket or an equals sign is a function, a law or its keyword.
+    used = re.findall(
+        r"\b\w+\b(?!\s*(?:\(|=(?!=)))", " ; ".join(text for text in texts if isinstance(text, str))
+    )
+    defined = [*table("parameters"), *(table("factors").keys() - {data_table}), *table("net", "places")]
+    defined += [*table("network", "values"), *table("network", "gaussian"), *CLOCK_NAMES, "level", "shocks"]
+    return set(map(symbol, used)) - {symbol(str(name)) for name in defined}
 
 
 def _file_of(table: Any) -> Path | None:

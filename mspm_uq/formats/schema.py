@@ -26,6 +26,8 @@ def _loosen(table: dict[str, Any]) -> None:
     table.pop("required", None)
     for name, schema_of_key in table["properties"].items():
         schema_of_key.pop("title", None)
+        if name in ("x", "y") and "oneOf" in schema_of_key:  # A curve's list of numbers is also a list.
+            schema_of_key["anyOf"] = schema_of_key.pop("oneOf")
         if isinstance(schema_of_key.get("additionalProperties"), dict):
             schema_of_key["additionalProperties"] = {
                 "anyOf": [schema_of_key["additionalProperties"], {"const": False}]

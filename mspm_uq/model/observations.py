@@ -77,7 +77,7 @@ class Reader:
         self._doubt_names(by_unit)
         if not any(self._counts):
             raise StudyError("every count is 0, so there are no units; mend the column", "records.count")
-        dead = []
+        dead, from_new = [], []
         for _, rows in sorted(by_unit.items()):
             for at in (at for at in rows if self._counts[at] != self._counts[rows[0]]):
                 raise table.error(
@@ -86,7 +86,14 @@ class Reader:
                 )
             if self._counts[rows[0]]:
                 dead += [at for at in rows if times[at] == 0 and self._is_lost_at_birth(self._events[at])]
+                from_new += [table.rows[rows[0]]] * math.isnan(self._ages.get("entry", times)[rows[0]])
                 yield Unit(table.units[rows[0]], self._counts[rows[0]], self._observe(rows))
+        if from_new:
+            table.cautions.append(
+                f"The records' {table.columns['entry']} is empty in row "
+                f"{numbers_listed(sorted(from_new))}, so those units are taken as watched from new. "
+                "Write 0 to say so."
+            )
         if dead:
             table.cautions.append(
                 "The records have an event at age 0 in row "

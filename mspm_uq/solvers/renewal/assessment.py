@@ -115,6 +115,13 @@ def assess(
             allowed = accuracy.tolerance * curve_scale(value, start, points, point, peak, accuracy.tolerance)
             ratio = error[start + point] / allowed
             worst = max(worst, ratio) if ratio < math.inf else math.inf
+            # Where a curve rises by decades, its error is as that halfway to the next point, in the
+            # logarithm.
+            rise = abs(value[start + point] / value[start + min(point + 1, points - 1)])
+            if rise < 0.01:
+                error[start + point] = max(
+                    error[start + point], min(math.sqrt(rise) * error[start + point + 1], allowed)
+                )
             for state in range(count):
                 overflow = abs(curves[count + state, point, 0])
                 overflows[state] = max(overflows[state], overflow / allowed)
