@@ -69,7 +69,7 @@ def test_a_client_gives_the_same_numbers_as_threads(cluster, study):
 def test_a_cluster_object_serves_and_a_function_stays_in_this_process():
     study = chain({"rate": "k"}, factors={"x": "uniform(low=0, high=1)"}, records=RECORDS, run={"samples": 8})
     study = study.replace({"parameters.k": lambda x: x / 2})
-    with LocalCluster(n_workers=1, processes=False, host="127.0.0.1", dashboard_address=None) as local:
+    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as local:
         assert uq.run(study, scheduler=local).dataset.identical(uq.run(study).dataset)
 
 

@@ -2,6 +2,9 @@
 
 Our hottest loops are too short for the compiler to vectorise well by itself. Lanes take
 `+`, `-`, `*` and `/`, with each other or with a number on the right.
+
+This uses numba's internals. It pays: in `benchmarks/bench_internals.py`, a convolution over 40 lags is about
+three times as fast as a plain loop with fast math.
 """
 
 from __future__ import annotations

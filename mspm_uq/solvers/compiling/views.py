@@ -5,6 +5,9 @@ arrays in play that is most of a kernel's running and compiling time. A view is 
 and `shape`, and takes non-negative integer indices; fewer indices than axes give a smaller view.
 
 For the same reason a named tuple from Python is seen as a bundle: one pointer to its fields.
+
+This uses numba's internals. It pays: in `benchmarks/bench_internals.py`, a call that is given 16 arrays is
+about ten times as fast.
 """
 
 from __future__ import annotations
