@@ -72,7 +72,7 @@ class _Coordinates:
                 link = _Link(low, high, centre, (upper - lower) / 2)
                 self.links[evidence.columns.index(source.columns[0])] = index, link
         self.bounds = np.outer([-1, 1], np.full(len(evidence.columns), SCORE_LIMIT))
-        centre = self.from_scores(np.zeros((1, len(evidence.columns))))[0]
+        self.centre = centre = self.from_scores(np.zeros((1, len(evidence.columns))))[0]
         for axis, (_, link) in self.links.items():
             self.bounds[:, axis] = [-1e6, 1e6] if link.unbounded else centre[axis] + np.array([-500, 500])
             if link.low > -np.inf and link.high < np.inf:
@@ -117,13 +117,11 @@ def find_fit(evidence: Evidence) -> tuple[dict[str, Any], Array]:
     for step in evidence.solver.refinements:
         peak = _refine(evidence, surface, peak, step, notes)
     peak, ends, roots, flat = _settle(evidence, space, surface, peak)
-    centre = space.from_scores(np.zeros((1, len(peak.x))))[0] if len(peak.x) else peak.x
-    doubted = [
-        axis for axis in space.links if abs(peak.x[axis] - centre[axis]) > (3 if len(flat) or ends else 6)
-    ]
-    for axis in doubted:
-        if _rises_for_ever(surface, peak, axis, np.sign(peak.x[axis] - centre[axis])):
-            return _no_maximum(evidence, space, peak, axis, bool(peak.x[axis] > centre[axis]))
+    for axis in space.links:
+        offset = peak.x[axis] - space.centre[axis]
+        is_far = abs(offset) > (3 if len(flat) or ends else 6)
+        if is_far and _rises_for_ever(surface, peak, axis, np.sign(offset)):
+            return _no_maximum(evidence, space, peak, axis, bool(offset > 0))
     parameters = _parameters(evidence, space, surface, peak, roots, ends, flat, notes)
     fit = {"minus_2_log_likelihood": -2 * peak.height, "aic": 2 * len(evidence.names) - 2 * peak.height}
     return fit | {"parameters": parameters, "notes": notes}, space.rows(peak.x[None])[0]

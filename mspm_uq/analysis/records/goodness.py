@@ -19,11 +19,11 @@ def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
     and censoring bias nothing. A last state that is timed exactly is set against its cumulative hazard.
     """
     found, model = evidence.found, evidence.solver.system
-    line, logs, _ = evidence.solver.mixed(row)
+    by_state = not add_nonparametric(findings, evidence, row) and len(found.doors) == 1
+    line, logs, chances = evidence.solver.mixed(row, predicting=by_state)
     _add_least_likely(findings, evidence, line.rows, np.where(line.given, 0, logs), line.starts)
-    if add_nonparametric(findings, evidence, row) or len(found.doors) > 1:
+    if not by_state:
         return
-    line, logs, chances = evidence.solver.mixed(row, predicting=True)
     owners = np.searchsorted(line.starts, np.arange(len(logs)), "right") - 1
     looks = np.flatnonzero(line.steps["kind"] == BEFORE)
     if not len(looks):
