@@ -38,6 +38,10 @@ class StudyFunction:
         self._names, self._runner = list(map(symbol, self.inputs)), None
         for name in self._names:
             require_known(name, problem.inputs.sources, "parameter or factor", "inputs")
+            if name in problem.inputs.inner_names:
+                raise StudyError(
+                    f"{name!r} goes with `redraw` or `by_unit`; take it out of that first", "inputs"
+                )
         if len(set(self._names)) != len(self._names) or not self._names:
             raise StudyError("name one input or more, each once", "inputs")
         if output == "log_likelihood":

@@ -101,8 +101,15 @@ class Study(StudyTables, metaclass=_Plain):
         study = self.replace({})
         if study.model is None:
             return study
-        for table in (table for table in ("history", "records") if getattr(study, table)):
+        for table in (table for table in ("history", "records", "damage", "modes") if getattr(study, table)):
             raise StudyError(f"a net has no [{table}]; remove it first", table, study._origins.get("", ""))
+        for name, inspection in study.inspections.items():
+            stays = any(find.to is None for find in inspection.finds.values())
+            if stays or inspection.counted_from or inspection.when is not None:
+                raise StudyError(
+                    "a net has no `when`, `counted_from`, or find without `to`; remove it first",
+                    f"inspections.{name}",
+                )
         keys = {
             key: value
             for key, value in study.to_dict().items()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,7 +53,10 @@ class Inputs:
         curves: Curves | None = None,
         learn: Sequence[str] = (),
         correlation: Correlation | None = None,
+        clocks: frozenset[str] = CLOCK_NAMES,
     ) -> None:
+        self._clocks, self.inner_names = clocks, frozenset[str]()
+        """The names whose values a solver draws for itself."""
         self.dimensions, self.curves = 0, curves or {}
         self._stated, self._network, self._correlation = (parameters, factors), network, correlation
         self.varying_tables: list[VaryingTable] = []
@@ -90,11 +93,31 @@ class Inputs:
         for name in self.learn:
             require_known(name, self.factors, "factor (give it a prior under [factors])", "records.learn")
         self.scope = self._take_out_timed_parameters()
-        self.needs = {name: source.needs for name, source in self.sources.items()}
-        self._order = in_order(self.needs, lambda name: self.sources[name].key)
+        self.set_sources(self.sources)
         readings = [s for s in self.sources.values() if isinstance(s, Conditional) and s.reading is not None]
         self._weighing: list[Conditional | VaryingTable] = [*readings, *self.varying_tables]
         self._require_no_circle()
+
+    def set_sources(self, sources: dict[str, Source]) -> None:
+        self.sources, self.needs = sources, {name: source.needs for name, source in sources.items()}
+        self._order = in_order(self.needs, lambda name: sources[name].key)
+
+    def restricted(self, names: Set[str]) -> Inputs:
+        """A copy that draws only these. Whatever else they need must be given."""
+        other = copy.copy(self)
+        other.sources = {name: source for name, source in self.sources.items() if name in names}
+        other.needs = {name: source.needs for name, source in other.sources.items()}
+        other._order = [name for name in self._order if name in names]
+        other.learn, other.draws, other.density, other._weighing = [], [], None, []
+        other._stated, other._network = ({}, {}), None
+        if not any(isinstance(source, ByState) for source in other.sources.values()):
+            other.posterior = None
+        return other
+
+    @property
+    def network_columns(self) -> range:
+        """Those of the cube that the discrete nodes' states are drawn from."""
+        return range(len(self.posterior.steps) if self.posterior else 0)
 
     @property
     def weighs(self) -> bool:
@@ -129,12 +152,12 @@ class Inputs:
     def _take_out_timed_parameters(self) -> Scope:
         """Those that use a clock have no value in a row."""
         for declared in self.sources.values():
-            require_names(declared.needs, {*self.sources, *CLOCK_NAMES}, declared.key)
-        scope = Scope(frozenset(), self.curves, timed := dict[str, Expression]())
-        needs = {name: declared.needs - CLOCK_NAMES for name, declared in self.sources.items()}
+            require_names(declared.needs, {*self.sources, *self._clocks}, declared.key)
+        scope = Scope(frozenset(), self.curves, timed := dict[str, Expression](), self._clocks)
+        needs = {name: declared.needs - self._clocks for name, declared in self.sources.items()}
         for name in in_order(needs, lambda name: self.sources[name].key):
             source = self.sources[name]
-            if not (clocks := source.needs & (CLOCK_NAMES | timed.keys())):
+            if not (clocks := source.needs & (self._clocks | timed.keys())):
                 continue
             if name in self.factors or isinstance(source, Computed):
                 raise StudyError(
@@ -250,6 +273,7 @@ class Inputs:
             self.curves,
             self.learn,
             self._correlation,
+            self._clocks,
         )
 
     def columns_of(self, names: Iterable[str]) -> list[int]:
@@ -314,6 +338,9 @@ class Inputs:
             raise StudyError(
                 f"{identifier!r} is a word of the expression language; choose another name", source.key
             )
+        if identifier in self._clocks:
+            table = "[damage]" if identifier == "damage" else "[modes]"
+            raise StudyError(f"{table} gives {identifier!r} a meaning; choose another name", source.key)
         if identifier in self.sources:
             raise StudyError(
                 f"{identifier!r} is already defined by {self.sources[identifier].key}; rename or remove one",

@@ -30,6 +30,7 @@ class Purpose(IntEnum):
     PROPOSED = 12
     RESAMPLING = 13
     VERIFYING = 14
+    FAN = 15
 
 
 def generator(seed: int, purpose: Purpose, part: int = 0) -> np.random.Generator:

@@ -86,7 +86,7 @@ def _read_records(path: Path, records: Mapping[str, Any], cautions: list[str]) -
     )
     with _reading(path, "records.file"):
         names = {*options.columns_used([]).values(), *kinds, *others}
-        grid = read_grid(path, options, names, cautions, [{options.time}, kinds])
+        grid = read_grid(path, options, names, cautions, [{options.time}, kinds | {options.damage or ""}])
     columns = options.columns_used(grid.header)
     textual = {columns[key] for key in ("unit", "state", "event") if key in columns}
     with _reading(path, "records.file"):
@@ -171,12 +171,14 @@ def _undefined_names(keys: Mapping[str, Any], data_table: str) -> set[str]:
     texts += [
         table("transitions", name).get(key) for name in table("transitions") for key in ("rate", "time")
     ]
+    texts += [*table("damage").values(), *table("damage", "gamma").values(), table("shocks").get("damage")]
     # A word before a bracket or an equals sign is a function, a law or its keyword.
     used = re.findall(
         r"\b\w+\b(?!\s*(?:\(|=(?!=)))", " ; ".join(text for text in texts if isinstance(text, str))
     )
     defined = [*table("parameters"), *(table("factors").keys() - {data_table}), *table("net", "places")]
     defined += [*table("network", "values"), *table("network", "gaussian"), *CLOCK_NAMES, "level", "shocks"]
+    defined += ["damage"] * bool(table("damage"))
     return set(map(symbol, used)) - {symbol(str(name)) for name in defined}
 
 

@@ -51,7 +51,7 @@ def revise(
         study = StudyTables(**keys)
         study._origins, study._cautions = origins, cautions
         problem = Problem(study)
-        inputs = problem.inputs
+        inputs = problem.all_inputs
         for name, key in changed.items():
             if name in inputs.factors:
                 raise StudyError(

@@ -22,16 +22,18 @@ _UNBROKEN = {"weibull", "lognormal", "gamma", "normal", "loglogistic"}
 
 
 def is_smooth(system: StateModel | PetriNet, values: Mapping[str, Any], step: float) -> bool:
-    if any(_is_rough(factor, "age") for timing in system.timings for factor in timing.factors.values()):
+    if any(is_rough(factor, "age") for timing in system.timings for factor in timing.factors.values()):
         return False
     if isinstance(system, PetriNet):
         return not any(_is_abrupt(timing, values, step) for timing in system.timings)
-    if system.inspections or (
-        system.seen and any(_is_abrupt(timing, values, step) for timing in system.timings)
+    if (
+        system.inspections
+        or (system.damage and not all(growth.diffuses for growth in system.damage.growth.values()))
+        or (system.seen and any(_is_abrupt(timing, values, step) for timing in system.timings))
     ):
         return False
     extreme = system.shocks.extreme if system.shocks else None
-    if extreme and (_is_rough(extreme, "age") or _is_rough(extreme, "sojourn", differences=True)):
+    if extreme and (is_rough(extreme, "age") or is_rough(extreme, "sojourn", differences=True)):
         return False
     if system.shocks and _is_abrupt(system.shocks.arrival, values, step):
         return False
@@ -46,7 +48,7 @@ def is_smooth(system: StateModel | PetriNet, values: Mapping[str, Any], step: fl
     return True
 
 
-def _is_rough(expression: Expression, clock: str, differences: bool = False) -> bool:
+def is_rough(expression: Expression, clock: str, differences: bool = False) -> bool:
     def apply(name: str, operands: list[tuple[bool, bool]]) -> tuple[bool, bool]:
         timed = any(uses_clock for uses_clock, _ in operands[name == "if" :: 1 + (name == "if")])
         gentle = name in _GENTLE or (differences and name == "-")
@@ -58,7 +60,7 @@ def _is_rough(expression: Expression, clock: str, differences: bool = False) -> 
 
 
 def _is_abrupt(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
-    if any(_is_rough(multiplier, "sojourn") for multiplier in timing.multipliers.values()):
+    if any(is_rough(multiplier, "sojourn") for multiplier in timing.multipliers.values()):
         return True
     if not (law := timing.law):
         return False
@@ -72,7 +74,7 @@ def _is_fast(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
     """Whether it may fire within about a step, and so pass a sharp time of entry on."""
     if timing.law:
         return bool(np.mean(timing.law.distribution.typical(values) < step) > 0.25)
-    scope = {**values, "sojourn": step, "age": step, "shocks": 0, "level": 1}
+    scope = {"damage": 0.0, **values, "sojourn": step, "age": step, "shocks": 0, "level": 1}
     return bool(
         np.mean(
             np.prod(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,10 @@ import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError
-from mspm_uq.model.component_keys import History, Inspection
+from mspm_uq.model.component_keys import Action, History, Inspection
 from mspm_uq.model.distributions import Where
-from mspm_uq.model.expression import Array, Expression, constant
-from mspm_uq.model.scope import CLOCK_NAMES, Scope
+from mspm_uq.model.expression import Array, Expression, constant, symbol
+from mspm_uq.model.scope import Scope
 from mspm_uq.model.timing import check_range
 
 STATE_NAMES = frozenset({"shocks", "level"})
@@ -66,6 +66,46 @@ class Shares:
 
 
 @dataclass(frozen=True)
+class Effect:
+    """What a transition or a find does besides changing the state."""
+
+    key: str = ""
+    damage: Expression | None = None
+    renews: bool = False
+    modes: tuple[str, ...] = ()
+    keeps_clocks: bool = False
+
+    @classmethod
+    def of(cls, action: Action, key: str, scope: Scope, keeps_clocks: bool = False) -> Effect:
+        if action.damage is not None and action.renew:
+            raise StudyError("give `damage` or `renew`, not both", key)
+        if (action.damage is not None or action.renew) and "damage" not in scope.clocks:
+            name = "renew" if action.renew else "damage"
+            raise StudyError("the study has no [damage]; add that table, or remove this", f"{key}.{name}")
+        scope = scope.in_life | STATE_NAMES
+        damage = None if action.damage is None else scope.parse(action.damage, f"{key}.damage")
+        return cls(key, damage, action.renew, tuple(action.mode), keeps_clocks)
+
+    @property
+    def names(self) -> frozenset[str]:
+        return self.damage.names if self.damage else frozenset()
+
+    @property
+    def repairs(self) -> bool:
+        return self.renews or self.damage is not None
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """What a schedule's times count from."""
+
+    name: str
+    states: frozenset[int]
+    is_mode: bool
+    """A mode is entered only from outside it. A state is also entered by a transition to itself."""
+
+
+@dataclass(frozen=True)
 class Finding:
     """What one inspection does in one state."""
 
@@ -74,6 +114,7 @@ class Finding:
     """As `inspection.state`."""
     probability: Expression
     to: Shares
+    effect: Effect = Effect()
 
 
 @dataclass(frozen=True)
@@ -83,6 +124,9 @@ class Schedule:
     times: tuple[Expression, ...]
     """With `every`, the first alone."""
     finds: dict[int, Finding]
+    anchor: Anchor | None = None
+    when: tuple[Expression, ...] = ()
+    """By state, if it has a condition."""
 
     @property
     def timing_names(self) -> frozenset[str]:
@@ -91,7 +135,8 @@ class Schedule:
     @property
     def names(self) -> frozenset[str]:
         return self.timing_names.union(
-            *(find.probability.names | find.to.names for find in self.finds.values())
+            *(find.probability.names | find.to.names | find.effect.names for find in self.finds.values()),
+            *(condition.names for condition in self.when),
         )
 
     def check(self, values: Mapping[str, Any], where: Where, horizon: float) -> None:
@@ -107,12 +152,15 @@ class Schedule:
                 )
         for time in self.times:
             check_range(time, values, where, f"{key}.{'first' if self.every else 'at'}")
+        for condition in (condition for condition in self.when if condition.names <= values.keys()):
+            if (unknown := np.isnan(np.atleast_1d(condition.evaluate(values)))).any():
+                raise StudyError(f"is not a number{where(int(unknown.argmax()))}; mend it", f"{key}.when")
         for find in self.finds.values():
             check_range(find.probability, values, where, f"{find.key}.probability", high=1)
             find.to.check(values, where)
 
     def until(self, values: Mapping[str, Any], horizon: float) -> Array:
-        """Its times before the horizon, for one row."""
+        """Its times before the horizon, for one row. With an anchor, they count from that."""
         times = np.sort([time.evaluate(values).item() for time in self.times])
         if self.every:
             every = self.every.evaluate(values).item()
@@ -130,10 +178,30 @@ class Seen:
     time: float
     states: frozenset[int]
     since: float | None
+    damage: float | None = None
+    sd: float = 0.0
+
+    @property
+    def is_exact_reading(self) -> bool:
+        return self.damage is not None and self.sd == 0
+
+
+def by_state(text: float | str, states: Sequence[str], scope: Scope, key: str) -> tuple[Expression, ...]:
+    """An expression in which a state's name is 1 while in it, written out for each state."""
+    symbols = [symbol(state) for state in states]
+    expression = (scope | {*symbols, "level"}).parse(text, key)
+    for identifier in sorted(expression.names & set(symbols)):
+        if identifier in scope or identifier == "level" or symbols.count(identifier) > 1:
+            raise StudyError(f"{identifier!r} is a state's name and something else's too; rename one", key)
+    none = dict.fromkeys(expression.names & set(symbols), constant(0))
+    return tuple(
+        expression.substitute(none | {symbol: constant(1), "level": constant(len(symbols) - 1 - state)})
+        for state, symbol in enumerate(symbols)
+    )
 
 
 def build_schedule(
-    name: str, given: Inspection, state: StateOf, failed: frozenset[int], scope: Scope
+    name: str, given: Inspection, states: Sequence[str], state: StateOf, failed: frozenset[int], scope: Scope
 ) -> Schedule:
     key = f"inspections.{name}"
     if (given.every is None) == (given.at is None):
@@ -155,14 +223,28 @@ def build_schedule(
                 "a failed component is not inspected; remove this, or take the state out of model.failed",
                 find_key,
             )
-        probability = (scope | CLOCK_NAMES | STATE_NAMES).parse(find.probability, f"{find_key}.probability")
-        finds[found] = Finding(
-            find_key, f"{name}.{label}", probability, Shares.of(find.to, f"{find_key}.to", state, scope)
-        )
-    return Schedule(name, every, tuple(times), finds)
+        probability = (scope.in_life | STATE_NAMES).parse(find.probability, f"{find_key}.probability")
+        effect = Effect.of(find, find_key, scope, keeps_clocks=find.to is None)
+        to = Shares.of(label if find.to is None else find.to, f"{find_key}.to", state, scope)
+        finds[found] = Finding(find_key, f"{name}.{label}", probability, to, effect)
+    anchor, start = None, given.counted_from
+    if (
+        start is not None
+        and start not in states
+        and symbol(start) in scope.clocks - {"sojourn", "age", "damage"}
+    ):
+        anchor = Anchor(start, frozenset(), True)
+    elif start is not None:
+        anchor = Anchor(start, frozenset([state(start, f"{key}.counted_from")]), False)
+    when = (
+        () if given.when is None else by_state(given.when, states, scope.in_life | {"shocks"}, f"{key}.when")
+    )
+    return Schedule(name, every, tuple(times), finds, anchor, when)
 
 
-def build_sightings(history: History | None, state: StateOf, horizon: float) -> tuple[Seen, ...]:
+def build_sightings(
+    history: History | None, state: StateOf, working: frozenset[int], scope: Scope, horizon: float
+) -> tuple[Seen, ...]:
     seen: list[Seen] = []
     for index, sighting in enumerate(history.seen if history else ()):
         key, before = f"history.seen.{index}", seen[-1].time if seen else 0.0
@@ -175,11 +257,22 @@ def build_sightings(history: History | None, state: StateOf, horizon: float) -> 
             raise StudyError(f"{sighting.time:g} {mend}", f"{key}.time")
         if sighting.since is not None and not 0 <= sighting.since <= sighting.time:
             raise StudyError(f"must lie from 0 to the sighting's own time, {sighting.time:g}", f"{key}.since")
-        seen.append(
-            Seen(
-                sighting.time,
-                frozenset(state(name, f"{key}.state") for name in sighting.state),
-                sighting.since,
+        if sighting.damage is None and (sighting.state is None or sighting.sd):
+            missing = "damage" if sighting.sd else "state"
+            raise StudyError(
+                "this key is missing; give the state, or a reading of `damage`", f"{key}.{missing}"
             )
+        if sighting.damage is not None and "damage" not in scope.clocks:
+            raise StudyError("the study has no [damage]; add that table, or remove this", f"{key}.damage")
+        if sighting.since is not None and scope.clocks != Scope().clocks:
+            raise StudyError(
+                "it cannot go with [damage] or [modes]; give two sightings, just before and after",
+                f"{key}.since",
+            )
+        states = (
+            frozenset(state(name, f"{key}.state") for name in sighting.state) if sighting.state else working
         )
+        if sighting.damage is not None and not states <= working:
+            raise StudyError("a reading is of a working unit; remove the failed state", f"{key}.state")
+        seen.append(Seen(sighting.time, states, sighting.since, sighting.damage, sighting.sd))
     return tuple(seen)

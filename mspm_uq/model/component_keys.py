@@ -1,4 +1,4 @@
-"""The tables of a study that describe the component: [model], [net], [transitions] and [shocks]."""
+"""The tables of a study that describe the component and its care."""
 
 from __future__ import annotations
 
@@ -104,7 +104,18 @@ class Net(Table):
     """The unit of all times and rates, for labels."""
 
 
-class Transition(Table):
+class Action(Table):
+    """What a transition or a find may do, besides changing the state."""
+
+    damage: Formula | None = None
+    """The damage after it, such as "0.6 * damage". By default the damage carries on."""
+    renew: StrictBool = False
+    """The damage goes back to `damage.initial`, and the factors in `damage.redraw` are drawn anew."""
+    mode: Names = []
+    """The state that a mode takes; or one for each of several modes."""
+
+
+class Transition(Action):
     """A change of state, or of marking. It has one of `time`, `rate` and `immediate`."""
 
     from_: Name | None = Field(default=None, alias="from")
@@ -156,6 +167,51 @@ class Shocks(Table):
     """The states that are exposed. By default all that are not failed."""
     to: Name | None = None
     """The state that an extreme shock leads to. By default the only failed state."""
+    damage: Formula | None = None
+    """What each cumulative shock adds to the damage: a law, or a number."""
+
+
+class GammaProcess(Table):
+    """Wear that comes in many small jumps."""
+
+    shape_rate: Formula
+    """The shape gained in a unit of time. It may use `age` and modes."""
+    scale: Formula
+    """The mean wear in a unit of time is this times `shape_rate`."""
+
+
+class Damage(Table):
+    """One continuous variable beside the state: crack depth, wall loss, wear or virtual age."""
+
+    initial: Formula = 0.0
+    """The damage when new."""
+    growth: Formula | None = None
+    """What it gains in a unit of time. It may use `damage`, `age` and modes."""
+    noise: Formula | None = None
+    """Adds a Wiener process with this standard deviation at unit time."""
+    gamma: GammaProcess | None = None
+    """Adds a gamma process."""
+    threshold: Formula | None = None
+    """Reaching it leads to `to`."""
+    to: Name | None = None
+    """By default the only failed state."""
+    renew: StrictBool = False
+    """Reaching the threshold also renews the damage, as when the part is replaced."""
+    states: Names | None = None
+    """Where it grows. By default all that are not failed."""
+    redraw: Names = []
+    """Factors of this flaw. They are averaged over within each sample, and drawn anew on renewal."""
+
+
+class Mode(Table):
+    """A small discrete variable beside the state. Its changes leave every clock running."""
+
+    states: list[Name] = Field(min_length=2, max_length=limits.STATES)
+    """In expressions, each is 1 while the mode is in it."""
+    initial: Destination | None = None
+    """The state at time 0, or states with their probabilities. By default the first."""
+    rates: dict[Name, dict[Name, Formula]] = {}
+    """Of switching from one state to another. They may use factors and `age`."""
 
 
 class FileOptions(Table):
@@ -215,17 +271,19 @@ class Curve(FileOptions):
         return keys
 
 
-class Find(Table):
+class Find(Action):
     """What an inspection does on finding a state."""
 
     probability: Formula = 1.0
-    """The chance of detection. It may use `sojourn`, `age` and `shocks`."""
-    to: Destination
-    """The state that is then entered anew, or states with their probabilities."""
+    """The chance of detection. It may use `sojourn`, `age`, `shocks`, `damage` and modes."""
+    to: Destination | None = None
+    """The state that is then entered anew, or states with their probabilities. Without it the state stays,
+    and its clocks run on.
+    """
 
 
 class Inspection(Table):
-    """A test that follows the calendar. It has one of `every` and `at`."""
+    """A test at planned times. It has one of `every` and `at`."""
 
     every: Formula | None = None
     """The time between inspections."""
@@ -235,19 +293,27 @@ class Inspection(Table):
         None
     )
     """The times."""
+    counted_from: Name | None = None
+    """A state, or a mode's state. Times count from its latest entry, and none come before the first."""
+    when: Formula | None = None
+    """Where this is 0, no inspection is made or paid for."""
     finds: dict[Name, Find] = Field(min_length=1)
     """By state."""
 
 
 class Sighting(Table):
-    """The state that the component was seen in."""
+    """The state that the component was seen in, or a reading of its damage."""
 
     time: Real
     """Its age then."""
-    state: Annotated[Names, Field(min_length=1)]
-    """A state, or a list of which it was in one."""
+    state: Annotated[Names, Field(min_length=1)] | None = None
+    """A state, or a list of which it was in one. With a reading, by default any that is not failed."""
     since: Real | None = None
     """The known time at which it entered that state."""
+    damage: Real | None = None
+    """A reading of the damage."""
+    sd: Real = Field(default=0.0, ge=0)
+    """The standard deviation of that reading's normal error."""
 
 
 class History(Table):

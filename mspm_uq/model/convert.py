@@ -199,7 +199,7 @@ class _Writer:
         for state, find in inspection.finds.items():
             here = {self.place[state]: 1}
             chance = f"({self._text(find.probability, state)}) if abs(age / {horizon!r} - 1) > 1e-10 else 0"
-            found = self.leading_to(find.to, f"{name}_{state}", state)
+            found = self.leading_to(find.to or state, f"{name}_{state}", state)
             self._add(f"{name}.{state}", here | looking, found, immediate=True, weight=chance)
             self._add(
                 f"{name}_misses_{state}", here | looking, here, immediate=True, weight=f"1 - ({chance})"

@@ -41,7 +41,7 @@ class Item(NamedTuple):
     label: str
     kind: int
     subjects: tuple[int, ...]
-    """Indices of events, or the one of a state, a measure or an inspection."""
+    """Indices of events, or of a state and its copies; or the one of a measure or an inspection."""
     price: Expression
 
 
@@ -76,7 +76,10 @@ def build_tariff(costs: Costs, system: Any, scope: Scope) -> Tariff:
     """`system` is a state model or a net."""
     states, measures = list(getattr(system, "states", None) or system.places), list(system.measures)
     schedules = getattr(system, "inspections", ())
-    finds = {schedule.name: [find.name for find in schedule.finds.values()] for schedule in schedules}
+    finds = {
+        schedule.name: list(dict.fromkeys(find.name for find in schedule.finds.values()))
+        for schedule in schedules
+    }
     finds |= {name: [name] for find in finds.values() for name in find}
     moves = [
         event
@@ -102,7 +105,7 @@ def build_tariff(costs: Costs, system: Any, scope: Scope) -> Tariff:
     for name, price in costs.states.items():
         require_known(name, [*states, *measures], "state, place or measure", f"costs.states.{name}")
         kind, names = (MEASURE, measures) if name in measures else (STATE, states)
-        add(f"states.{name}", kind, [names.index(name)], price)
+        add(f"states.{name}", kind, [at for at, other in enumerate(names) if other == name], price)
     for name, price in costs.inspections.items():
         require_known(
             name,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -152,6 +152,12 @@ class Law:
     def names(self) -> frozenset[str]:
         extras = [part.names for part in (self.length, self.probability) if part]
         return self.distribution.names.union(*extras)
+
+    def substitute(self, known: Mapping[str, Expression]) -> Law:
+        """In the distribution's arguments."""
+        given = {name: argument.substitute(known) for name, argument in self.distribution.given.items()}
+        arguments = tuple(argument.substitute(known) for argument in self.distribution.arguments)
+        return replace(self, distribution=replace(self.distribution, given=given, arguments=arguments))
 
     def check(self, values: Mapping[str, Any], where: Where) -> None:
         self.distribution.check(values, where)

@@ -183,6 +183,8 @@ def require_names(used: Iterable[str], known: Iterable[str], key: str) -> None:
         "level": "only the transitions and shock terms of a state model see it",
     }
     for name in sorted(name for name in used if name not in known):
+        if name == "damage":
+            raise StudyError("unknown name 'damage'; add a [damage] table, or a parameter of that name", key)
         if name in scope:
             raise StudyError(f"{name!r} has no meaning here: {scope[name]}", key)
         mend = suggest(name, sorted(known))

@@ -11,7 +11,8 @@ from dataclasses import fields
 from enum import Enum
 from typing import Any
 
-from mspm_uq.model.calendar import Finding, Schedule, Seen
+from mspm_uq.model.calendar import Effect, Finding, Schedule, Seen
+from mspm_uq.model.damage import DamageProcess, Growth
 from mspm_uq.model.expression import Expression
 from mspm_uq.model.net import NetTransition, PetriNet
 from mspm_uq.model.states import Move, ShockProcess, StateModel
@@ -40,6 +41,13 @@ class Feature(Enum):
     INSPECTIONS = "inspections"
     TIMED_INSPECTIONS = "an inspection timed by a parameter"
     COMPLEX_FIND = "a find that branches, fails, or uses `age` or `shocks`"
+    WHEN = "an inspection with `when`"
+    HIDDEN_WHEN = "`sojourn`, `shocks` or `damage` in an inspection's `when`"
+    COUNTED_FROM = "an inspection with `counted_from`"
+    MODES = "modes"
+    KEPT_CLOCK = "a clock that runs on through a find or a change of mode"
+    DAMAGE = "damage"
+    BY_UNIT = "factors that vary by unit"
     HISTORY = "a history"
     REDRAW = "factors that are redrawn at every transition"
     UNTALLIED = "checkpoints with no counts or averages"
@@ -75,7 +83,9 @@ def _of_law(law: Any, model: Any) -> Mapping[Feature, object]:
 
 
 _FIELDS: dict[type, dict[str, Finder]] = {
-    StateModel: dict.fromkeys(("failed", "moves", "horizon", "inspection_times", "origins"), _always)
+    StateModel: dict.fromkeys(
+        ("failed", "horizon", "inspection_times", "origins", "folds_modes", "carried"), _always
+    )
     | {
         "states": _if_given(Feature.STATES),
         "start": lambda start, model: {Feature.SPREAD_START: not start.single},
@@ -85,9 +95,21 @@ _FIELDS: dict[type, dict[str, Finder]] = {
         "seen": _if_given(Feature.HISTORY),
         "tallied": lambda tallied, model: {Feature.UNTALLIED: not tallied},
         "tariff": _if_given(Feature.COSTS),
+        "modes": _if_given(Feature.MODES),
+        "damage": _if_given(Feature.DAMAGE),
+        "by_unit": _if_given(Feature.BY_UNIT),
+        "moves": lambda moves, model: {
+            Feature.KEPT_CLOCK: any(
+                effect.keeps_clocks and model.remembers(source) for _, source, _, effect in model.exits
+            )
+        },
     },
-    Move: dict.fromkeys(("name", "source", "timing"), _always)
+    Move: dict.fromkeys(("name", "source", "timing", "effect"), _always)
     | {"to": lambda to, model: {Feature.BRANCHES: not to.single}},
+    # These exist only in a model with damage or modes, but for a kept clock, which `moves` looks for.
+    Effect: dict.fromkeys(("key", "damage", "renews", "modes", "keeps_clocks"), _always),
+    DamageProcess: dict.fromkeys(("initial", "threshold", "renews", "growth", "flaw"), _always),
+    Growth: dict.fromkeys(("drift", "noise", "shape_rate", "scale", "jump", "to"), _always),
     Timing: {
         "key": _always,
         "law": _of_law,
@@ -100,8 +122,15 @@ _FIELDS: dict[type, dict[str, Finder]] = {
     | {
         "every": lambda every, model: {Feature.TIMED_INSPECTIONS: every and every.names},
         "times": lambda times, model: {Feature.TIMED_INSPECTIONS: any(time.names for time in times)},
+        "anchor": _if_given(Feature.COUNTED_FROM),
+        "when": lambda when, model: {
+            Feature.WHEN: when,
+            Feature.HIDDEN_WHEN: any(
+                condition.names & {"sojourn", "shocks", "damage"} - set(model.inputs) for condition in when
+            ),
+        },
     },
-    Finding: dict.fromkeys(("key", "name"), _always)
+    Finding: dict.fromkeys(("key", "name", "effect"), _always)
     | {
         "probability": lambda chance, model: {
             Feature.COMPLEX_FIND: chance.names & {"age", "shocks"},
@@ -111,9 +140,10 @@ _FIELDS: dict[type, dict[str, Finder]] = {
             Feature.COMPLEX_FIND: not to.single or to.names or model.failed & to.states.keys()
         },
     },
-    Seen: dict.fromkeys(("time", "states", "since"), _always),
-    PetriNet: dict.fromkeys(("initial", "transitions", "failed", "server_counts"), _always)
+    Seen: dict.fromkeys(("time", "states", "since", "damage", "sd"), _always),
+    PetriNet: dict.fromkeys(("initial", "transitions", "failed", "server_counts", "carried"), _always)
     | {
+        "by_unit": _if_given(Feature.BY_UNIT),
         "places": _if_given(Feature.NET),
         "measures": _if_given(Feature.MEASURES),
         "tallied": lambda tallied, model: {Feature.UNTALLIED: not tallied},

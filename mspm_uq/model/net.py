@@ -16,6 +16,7 @@ from mspm_uq.model.component_keys import Net, Transition
 from mspm_uq.model.costs import Tariff
 from mspm_uq.model.distributions import Where
 from mspm_uq.model.expression import KEYWORDS, Expression, combined, constant, named, symbol
+from mspm_uq.model.inner import InnerFactors
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
 from mspm_uq.model.timing import Timing, check_range, parse_timing, refuse_keys
 
@@ -51,6 +52,9 @@ class PetriNet:
     server_counts: dict[str, Expression] = field(default_factory=dict)
     """By key, those that must be whole numbers."""
     tariff: Tariff | None = None
+    by_unit: InnerFactors | None = None
+    carried: frozenset[str] = frozenset()
+    """As in a state model."""
 
     @cached_property
     def symbols(self) -> tuple[str, ...]:
@@ -70,7 +74,7 @@ class PetriNet:
     @cached_property
     def inputs(self) -> tuple[str, ...]:
         """The parameters and factors that a solver needs in each row."""
-        return tuple(sorted(self.names - CLOCK_NAMES - set(self.symbols)))
+        return tuple(sorted((self.names | self.carried) - CLOCK_NAMES - set(self.symbols)))
 
     @cached_property
     def causes(self) -> tuple[str, ...]:
@@ -148,7 +152,7 @@ def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Scope
         key = f"transitions.{name}"
         refuse_keys(
             transition,
-            {"from", "to", "repair"},
+            {"from", "to", "repair", "damage", "renew", "mode"},
             "this key belongs to state models, and the study has [net]",
             key,
         )

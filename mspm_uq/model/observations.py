@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.errors import StudyError, numbers_listed, require_known, suggest
-from mspm_uq.model.record_table import RecordTable, covariate, flag, label, unit_count
+from mspm_uq.model.record_table import RecordTable, covariate, flag, label, number, unit_count
 from mspm_uq.model.states import StateModel
 
 
@@ -28,6 +28,8 @@ class Observation(NamedTuple):
     """Those that hold from here on."""
     at: int
     """The index of its row."""
+    reading: tuple[float, ...] = ()
+    """The damage; and its error, if a column gives that."""
 
 
 class Unit(NamedTuple):
@@ -53,8 +55,12 @@ class Reader:
         self._ages = table.ages()
         if self.by_event:
             self._events = table.read(columns["event"], "event", self._event_reader())
+        elif "state" in columns:
+            blank = self._working if keys.damage else None
+            self._events = table.read(columns["state"], "state", self._state_reader(), blank=blank)
         else:
-            self._events = table.read(columns["state"], "state", self._state_reader())
+            self._events = [self._working] * table.count
+        self._readings = self._read_readings()
         self._counts = (
             table.read(columns["count"], "count", unit_count) if "count" in columns else [1.0] * table.count
         )
@@ -102,6 +108,23 @@ class Reader:
                 "interval with `after`."
             )
 
+    def _read_readings(self) -> list[tuple[float, ...]]:
+        table, columns = self.table, self.table.columns
+        if "damage" not in columns:
+            return [()] * table.count
+        parts = [
+            table.read(columns[key], key, number, blank=math.nan)
+            for key in ("damage", "sd")
+            if key in columns
+        ]
+        readings = [() if math.isnan(row[0]) else row for row in zip(*parts, strict=True)]
+        for at, reading in enumerate(readings):
+            if len(reading) > 1 and not reading[1] >= 0:
+                raise table.error(at, f"{columns['sd']} is empty or negative; give the reading's error, or 0")
+            if reading and self._events[at].states <= self.model.failed:
+                raise table.error(at, f"a reading is of a working unit; empty this row's {columns['damage']}")
+        return readings
+
     def _is_lost_at_birth(self, event: Event) -> bool:
         return event.entered or event.states <= self.model.failed
 
@@ -147,7 +170,7 @@ class Reader:
                     f"the unit failed in row {table.rows[before.at]}. If it was repaired, this is a "
                     "repair log: give the model one state, and a transition from it to itself",
                 )
-            found.append(Observation(time, event, values, at))
+            found.append(Observation(time, event, values, at, self._readings[at]))
         return found
 
     def _entry(self, rows: list[int], entries: list[float]) -> float:

@@ -77,6 +77,10 @@ class Records(FileOptions):
     """
     after: str | None = None
     """A column with the last time at which a unit was seen working, if it failed between then and `time`."""
+    damage: str | None = None
+    """A column of readings of the damage, with or without states. An empty cell is no reading."""
+    sd: Formula | None = None
+    """The standard deviation of their error: a number, an expression, or a column. By default 0."""
     complete: StrictBool = False
     """Whether every change of state has a row, at its time."""
     count: str | None = None
@@ -109,10 +113,15 @@ class Records(FileOptions):
             "event": self.event,
             "after": self.after,
             "count": self.count,
+            "damage": self.damage,
         }
         columns["entry"] = None if self.entry in ("new", "first row") else self.entry
         if self.event and self.state != "state":
             raise StudyError("give `event` or `state`, not both", "records.event")
+        if isinstance(self.sd, str) and self.sd.strip().casefold() in present:
+            columns["sd"] = self.sd
+        if self.damage and not self.event and self.state == "state" and not present & {"state", "event"}:
+            return {key: column for key, column in columns.items() if column}
         if not self.event and (self.state != "state" or "state" in present or "event" not in present):
             if self.state == "state" and "state" not in present and any("cens" in name for name in present):
                 raise StudyError(

@@ -7,15 +7,15 @@ then an entry to that copy, and between rows the copy is closed. So solvers need
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mspm_uq.errors import StudyError, listing, require_known
-from mspm_uq.model.calendar import Shares
-from mspm_uq.model.expression import Array, Expression, symbol
+from mspm_uq.model.calendar import Seen, Shares
+from mspm_uq.model.expression import Array, Expression, constant, symbol
 from mspm_uq.model.observations import Event, Reader, reachable
 from mspm_uq.model.record_keys import Records
 from mspm_uq.model.record_table import RecordTable, row_error
@@ -31,6 +31,8 @@ class Sighting(NamedTuple):
     """The covariates that hold from here on."""
     door: int = 0
     """Which states could be entered, unrecorded, since the sighting before. With 0, all could."""
+    reading: tuple[float, ...] = ()
+    """The damage; and its error, if a column gives that."""
 
 
 class Record(NamedTuple):
@@ -61,10 +63,12 @@ class RecordSet:
     """Equal where two likelihoods are of the same data."""
     unused: list[str]
     cautions: list[str]
+    sd: Expression = field(default_factory=lambda: constant(0))
+    """Of the readings that have none of their own."""
 
     @property
     def names(self) -> frozenset[str]:
-        return frozenset().union(*(shares.names for shares in self.reported.values()))
+        return self.sd.names.union(*(shares.names for shares in self.reported.values()))
 
     @cached_property
     def behind(self) -> Array:
@@ -86,10 +90,22 @@ class RecordSet:
 
 
 def build_records(keys: Records, model: StateModel, scope: Scope, time_unit: str) -> RecordSet:
+    if keys.damage and not model.damage:
+        raise StudyError("the study has no [damage]; add that table, or remove this", "records.damage")
+    if keys.sd is not None and not keys.damage:
+        raise StudyError("it is the error of readings; name their column as `damage`", "records.sd")
     table = RecordTable(keys, time_unit)
+    if "sd" in table.columns and symbol(str(keys.sd)) in scope:
+        raise StudyError("both a column and a parameter or factor have this name; rename one", "records.sd")
     reader, conditioned = Reader(table, model), keys.entry == "first row" or "entry" in table.columns
     if keys.reported and (reader.recorded or keys.complete):
         raise StudyError("it is for visits, and here every event is recorded; remove it", "records.reported")
+    if model.damage and (keys.reported or reader.recorded or keys.complete):
+        raise StudyError(
+            "with [damage] they give readings, visits and failures, and no `reported`, `complete` or named "
+            "transition; remove that",
+            "records",
+        )
     units, (copied, copies) = list(reader.units()), _with_copies(model, reader.recorded)
     origins, states = copied.origins or range(len(model.states)), frozenset(range(len(copied.states)))
     closed = states if keys.complete else frozenset(copies.values())
@@ -108,14 +124,14 @@ def build_records(keys: Records, model: StateModel, scope: Scope, time_unit: str
     shared: dict[tuple[Sighting, ...], float] = {}
     for name, count, observations in units:
         sightings: list[Sighting] = []
-        for time, event, covariates, _ in observations:
+        for time, event, covariates, _, reading in observations:
             cell, shut = cell_of(event, time == 0), closed
             if time == 0 or (conditioned and not sightings):
                 shut = frozenset()
             elif closed and not event.entered and cell <= copied.failed:
                 shut = closed - cell  # It failed at some time since the row before.
             door = doors.setdefault(shut, len(doors))
-            sightings.append(Sighting(time, cells[cell], event.entered, patterns[covariates], door))
+            sightings.append(Sighting(time, cells[cell], event.entered, patterns[covariates], door, reading))
         timeline = tuple(sightings)
         records.setdefault(
             timeline, Record(name, timeline, tuple(table.rows[row.at] for row in observations))
@@ -136,6 +152,7 @@ def build_records(keys: Records, model: StateModel, scope: Scope, time_unit: str
         _digest(shared, labels, "first row" if conditioned else "new", keys.complete),
         table.unused(),
         table.cautions,
+        constant(0) if keys.sd is None or "sd" in table.columns else scope.parse(keys.sd, "records.sd"),
     )
     _require_possible(found, labels, keys.complete)
     return found
@@ -191,7 +208,7 @@ def _digest(
     """Units that only covariates tell apart count together."""
     totals: dict[str, float] = {}
     for timeline, count in shared.items():
-        text = repr([(seen.time, labels[seen.cell], seen.exact) for seen in timeline])
+        text = repr([(seen.time, labels[seen.cell], seen.exact, *seen.reading[:1]) for seen in timeline])
         totals[text] = totals.get(text, 0.0) + count
     return hashlib.sha256(
         repr((sorted(totals.items()), entry + " complete" * complete)).encode()
@@ -246,3 +263,16 @@ def _require_possible(found: RecordSet, labels: list[list[str]], complete: bool)
                     f"{listing(labels[sighting.cell])}; mend the row, add a transition, or {mend}",
                 )
             possible = onward
+
+
+def seen_in(found: RecordSet, record: Record, sd: float) -> tuple[Seen, ...]:
+    """A record as a history, in which every row is a visit. `sd` serves the readings that have none."""
+    return tuple(
+        Seen(
+            sighting.time,
+            frozenset(np.flatnonzero(found.cells[sighting.cell]).tolist()),
+            None,
+            *((*sighting.reading, sd)[:2] if sighting.reading else ()),
+        )
+        for sighting in record.sightings
+    )

@@ -25,6 +25,12 @@ class Scope:
     curves: Mapping[str, Lookup | Surface] = field(default_factory=dict)
     timed: Mapping[str, Expression] = field(default_factory=dict)
     """The parameters that use a clock. Each is written out wherever it is named."""
+    clocks: frozenset[str] = CLOCK_NAMES
+    """What changes during a life: `sojourn` and `age`; and, where the study has them, `damage` and modes."""
+
+    @property
+    def in_life(self) -> Scope:
+        return self | self.clocks
 
     @property
     def all_names(self) -> frozenset[str]:
@@ -44,8 +50,10 @@ class Scope:
 
     def require(self, names: Set[str], key: str) -> None:
         for name in sorted(names & self.timed.keys()):
-            if clocks := self.timed[name].names & CLOCK_NAMES - self.names:
+            if clocks := self.timed[name].names & self.clocks - self.names:
                 raise StudyError(f"{name!r} changes with {min(clocks)!r}, which has no meaning here", key)
+        for name in sorted(names & self.clocks - self.names - CLOCK_NAMES):
+            raise StudyError(f"{name!r} changes during a life, so it has no meaning here; remove it", key)
         require_names(names, self.all_names, key)
 
     def expand(self, expression: Expression, key: str) -> Expression:

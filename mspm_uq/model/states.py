@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.model.calendar import (
     STATE_NAMES,
+    Effect,
     Finding,
     Schedule,
     Seen,
@@ -20,11 +21,14 @@ from mspm_uq.model.calendar import (
     StateOf,
     build_schedule,
     build_sightings,
+    by_state,
 )
-from mspm_uq.model.component_keys import History, Inspection, Model, Shocks, Transition
+from mspm_uq.model.component_keys import Damage, History, Inspection, Model, Shocks, Transition
 from mspm_uq.model.costs import Tariff
+from mspm_uq.model.damage import THRESHOLD, DamageProcess, build_damage
 from mspm_uq.model.distributions import Where
-from mspm_uq.model.expression import Array, Expression, constant, symbol
+from mspm_uq.model.expression import Array, Expression, constant
+from mspm_uq.model.inner import InnerFactors
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
 from mspm_uq.model.timing import Timing, check_range, parse_timing, refuse_keys
 
@@ -48,6 +52,7 @@ class Move:
     source: int
     to: Shares
     timing: Timing
+    effect: Effect = field(default_factory=Effect)
 
     @property
     def target(self) -> int:
@@ -83,6 +88,16 @@ class StateModel:
     tariff: Tariff | None = None
     origins: tuple[int, ...] = ()
     """If some states are copies, the state that each one stands for."""
+    modes: tuple[dict[str, Expression], ...] = ()
+    """With modes, a working state has a copy for each of their combinations. These are, by state, the values
+    of the modes' names. Results are given for the original states, which come first.
+    """
+    folds_modes: bool = True
+    """If not, they are given for each copy."""
+    damage: DamageProcess | None = None
+    by_unit: InnerFactors | None = None
+    carried: frozenset[str] = frozenset()
+    """What a row must hold besides the names in expressions, for a solver that draws values itself."""
 
     @classmethod
     def idle(cls) -> StateModel:
@@ -107,6 +122,7 @@ class StateModel:
     def dynamic_names(self) -> frozenset[str]:
         """Every name that bears on how a history goes."""
         parts: list[Any] = [self.start, *self.timings, *(move.to for move in self.moves), *self.inspections]
+        parts += [move.effect for move in self.moves] + ([self.damage] if self.damage else [])
         return frozenset().union(
             *(part.names for part in parts), self.shocks.extreme.names if self.shocks else ()
         )
@@ -120,19 +136,33 @@ class StateModel:
     @cached_property
     def inputs(self) -> tuple[str, ...]:
         """The parameters and factors that a solver needs in each row."""
-        return tuple(sorted(self.names - CLOCK_NAMES - STATE_NAMES))
+        changing = CLOCK_NAMES.union(STATE_NAMES, ["damage"] * bool(self.damage), *self.modes[:1])
+        return tuple(sorted((self.names | self.carried) - changing))
+
+    @cached_property
+    def exits(self) -> list[tuple[str, int, Shares, Effect]]:
+        """The name, source, targets and effect of every transition, find and threshold."""
+        found = [(move.name, move.source, move.to, move.effect) for move in self.moves]
+        found += [(find.name, state, find.to, find.effect) for state, find in self.finds]
+        for state, growth in self.damage.growth.items() if self.damage else ():
+            if self.damage and growth.to:
+                found.append((THRESHOLD, state, growth.to, Effect(renews=self.damage.renews)))
+        return found
+
+    @property
+    def reported_states(self) -> tuple[str, ...]:
+        return self.states[: max(self.origins) + 1] if self.modes and self.folds_modes else self.states
 
     @cached_property
     def causes(self) -> tuple[str, ...]:
         """The competing causes of failure: whatever leads into a failed state."""
-        exits = [*self.moves, *(find for _, find in self.finds)]
-        names = [exit.name for exit in exits if self.failed & exit.to.states.keys()]  # type: ignore[attr-defined]
+        names = dict.fromkeys(name for name, _, to, _ in self.exits if self.failed & to.states.keys())
         return (*names, EXTREME_SHOCK) if self.shocks and self.shocks.target in self.failed else tuple(names)
 
     @cached_property
     def events(self) -> tuple[str, ...]:
         """What is counted."""
-        return (*(move.name for move in self.moves), *(find.name for _, find in self.finds))
+        return tuple(dict.fromkeys(name for name, *_ in self.exits))
 
     @property
     def can_fail(self) -> bool:
@@ -142,6 +172,29 @@ class StateModel:
         return constant(
             max(self.origins) - self.origins[state] if self.origins else len(self.states) - 1 - state
         )
+
+    def shocks_in(self, state: int) -> ShockProcess:
+        """Under the modes of that state."""
+        shocks = self.shocks
+        assert shocks
+        if not self.modes:
+            return shocks
+        known = self.modes[state]
+        copies = [at for at, origin in enumerate(self.origins) if origin == shocks.target]
+        target = next((at for at in copies if self.modes[at] == known), shocks.target)
+        arrival, extreme = shocks.arrival.substitute(known), shocks.extreme.substitute(known)
+        return replace(shocks, arrival=arrival, extreme=extreme, target=target)
+
+    def remembers(self, state: int) -> bool:
+        """Whether anything there reads the time, or the shocks, since the state was entered."""
+        timings = [move.timing for move in self.moves if move.source == state]
+        parts: list[Any] = [*timings, *(effect for _, source, _, effect in self.exits if source == state)]
+        parts += [find.probability for source, find in self.finds if source == state]
+        parts += [schedule.when[state] for schedule in self.inspections if schedule.when]
+        if self.shocks and state in self.shocks.exposed:
+            parts += [self.shocks.arrival, self.shocks.extreme]
+        clocks = {"sojourn", "shocks"} if self.shocks else {"sojourn"}
+        return any(timing.law for timing in timings) or any(part.names & clocks for part in parts)
 
     def measure_values(self, rows: Array) -> Array:
         """(..., measures, states), for rows of shape (..., inputs)."""
@@ -159,12 +212,14 @@ class StateModel:
             check_range(self.shocks.extreme, values, where, "shocks.extreme", high=1)
         if self.tariff:
             self.tariff.check(values, where)
+        if self.damage:
+            self.damage.check(values, where)
         for shares in (self.start, *(move.to for move in self.moves)):
             shares.check(values, where)
         for schedule in self.inspections:
             schedule.check(values, where, self.horizon)
-        for name, by_state in self.measures.items():
-            for state, value in zip(self.states, by_state, strict=True):
+        for name, measure in self.measures.items():
+            for state, value in zip(self.states, measure, strict=True):
                 if not (valid := np.isfinite(np.atleast_1d(value.evaluate(values)))).all():
                     raise StudyError(
                         f"is not a finite number in state {state!r}{where(int(np.argmin(valid)))}; guard "
@@ -176,13 +231,10 @@ class StateModel:
     def links(self) -> Array:
         """(states, states): whether one transition, find or shock leads from the one to the other."""
         links = np.zeros((len(self.states), len(self.states)), bool)
-        for source, to in [
-            *((move.source, move.to) for move in self.moves),
-            *((s, find.to) for s, find in self.finds),
-        ]:
+        for _, source, to, _ in self.exits:
             links[source, list(to.states)] = True
-        if self.shocks:
-            links[list(self.shocks.exposed), self.shocks.target] = True
+        for source in self.shocks.exposed if self.shocks else ():
+            links[source, self.shocks_in(source).target] = True
         return links
 
     @cached_property
@@ -194,8 +246,8 @@ class StateModel:
         return links
 
     def unreachable(self) -> list[str]:
-        reached = self.leads_to[list(self.start.states)].sum(0)
-        return [name for name, is_reached in zip(self.states, reached, strict=True) if not is_reached]
+        reached = {self.states[at] for at in np.flatnonzero(self.leads_to[list(self.start.states)].any(0))}
+        return [name for name in self.reported_states if name not in reached]
 
 
 def build_state_model(
@@ -204,6 +256,7 @@ def build_state_model(
     shocks: Shocks | None,
     inspections: Mapping[str, Inspection],
     history: History | None,
+    damage: Damage | None,
     scope: Scope,
     horizon: float,
 ) -> StateModel:
@@ -230,7 +283,7 @@ def build_state_model(
     process, acceleration = None, {}
     if shocks:
         process = _shock_process(shocks, model, state, failed, scope)
-        speed_up = (scope | STATE_NAMES | CLOCK_NAMES).parse(shocks.acceleration, "shocks.acceleration")
+        speed_up = (scope.in_life | STATE_NAMES).parse(shocks.acceleration, "shocks.acceleration")
         acceleration = {"shocks.acceleration": speed_up}
 
     moves = []
@@ -250,17 +303,26 @@ def build_state_model(
         if shocks and name == EXTREME_SHOCK:
             raise StudyError("this name stands for failure by an extreme shock; choose another", key)
         timing = parse_timing(key, transition, scope | STATE_NAMES, {} if transition.repair else acceleration)
-        moves.append(Move(name, source, to, timing))
+        if damage and damage.threshold is not None and name == THRESHOLD:
+            raise StudyError("this name stands for reaching the threshold; choose another", key)
+        moves.append(Move(name, source, to, timing, Effect.of(transition, key, scope)))
+    if shocks and shocks.damage is not None and not damage:
+        raise StudyError("the study has no [damage]; add that table, or remove this", "shocks.damage")
+    working = frozenset(index.values()) - failed
     built = StateModel(
         *(tuple(model.states), failed, start, tuple(moves), process),
         measures={name: _measure(name, text, model, scope) for name, text in model.measures.items()},
         inspections=tuple(
-            build_schedule(name, inspection, state, failed, scope) for name, inspection in inspections.items()
+            build_schedule(name, inspection, model.states, state, failed, scope)
+            for name, inspection in inspections.items()
         ),
-        seen=build_sightings(history, state, horizon),
+        seen=build_sightings(history, state, working, scope, horizon),
+        damage=build_damage(damage, shocks.damage if shocks else None, state, working, failed, scope)
+        if damage
+        else None,
         horizon=horizon,
     )
-    for name, count in Counter(built.events).most_common(1):
+    for name, count in Counter(name for name, *_ in built.exits if name != THRESHOLD).most_common(1):
         if count > 1:
             raise StudyError(
                 "this name stands for what an inspection finds; choose another", f"transitions.{name}"
@@ -272,7 +334,7 @@ def _shock_process(
     shocks: Shocks, model: Model, state: StateOf, failed: frozenset[int], scope: Scope
 ) -> ShockProcess:
     rate, extreme = (
-        (scope | STATE_NAMES | CLOCK_NAMES).parse(getattr(shocks, name), f"shocks.{name}")
+        (scope.in_life | STATE_NAMES).parse(getattr(shocks, name), f"shocks.{name}")
         for name in ("rate", "extreme")
     )
     exposed = frozenset(range(len(model.states))) - failed
@@ -295,15 +357,7 @@ def _shock_process(
 
 
 def _measure(name: str, text: float | str, model: Model, scope: Scope) -> tuple[Expression, ...]:
-    key, symbols = f"model.measures.{name}", [symbol(state) for state in model.states]
+    key = f"model.measures.{name}"
     if name in model.states:
         raise StudyError("a state has this name; choose another", key)
-    expression = (scope | {*symbols, "level"}).parse(text, key)
-    for identifier in sorted(expression.names & set(symbols)):
-        if identifier in scope or identifier == "level" or symbols.count(identifier) > 1:
-            raise StudyError(f"{identifier!r} is a state's name and something else's too; rename one", key)
-    none = dict.fromkeys(expression.names & set(symbols), constant(0))
-    return tuple(
-        expression.substitute(none | {symbol: constant(1), "level": constant(len(symbols) - 1 - state)})
-        for state, symbol in enumerate(symbols)
-    )
+    return by_state(text, model.states, scope | (scope.clocks - CLOCK_NAMES - {"damage"}), key)

@@ -41,6 +41,10 @@ class Timing:
     def memoryless(self) -> bool:
         return self.law is None and not self.names & CLOCK_NAMES
 
+    def substitute(self, known: Mapping[str, Expression]) -> Timing:
+        multipliers = {key: part.substitute(known) for key, part in self.multipliers.items()}
+        return Timing(self.key, self.law, multipliers, self.pace and self.pace.substitute(known))
+
     def check(self, values: Mapping[str, Any], where: Where) -> None:
         """Refuse what is wrong for these parameter values, whatever the history."""
         if self.law and self.law.names <= values.keys():
@@ -71,10 +75,10 @@ def parse_timing(
         raise StudyError("give exactly one of `time` (a law) and `rate` (a hazard)", key)
     law, multipliers = None, {}
     if transition.rate is not None:
-        multipliers[f"{key}.rate"] = (known | CLOCK_NAMES).parse(transition.rate, f"{key}.rate")
+        multipliers[f"{key}.rate"] = known.in_life.parse(transition.rate, f"{key}.rate")
     elif transition.time is not None:
         law = parse_law(transition.time, f"{key}.time", known.curves)
-        if timed := law.names & (CLOCK_NAMES | known.timed.keys()):
+        if timed := law.names & (known.clocks | known.timed.keys()):
             raise StudyError(
                 f"a law's arguments cannot change with time, as {min(timed)!r} does. Give the law for steady "
                 "conditions, and the speed of its clock as `pace`; or write its hazard as `rate`",
@@ -87,13 +91,13 @@ def parse_timing(
         multipliers |= default_acceleration
     else:
         acceleration_key = f"{key}.acceleration"
-        multipliers[acceleration_key] = (known | CLOCK_NAMES).parse(transition.acceleration, acceleration_key)
+        multipliers[acceleration_key] = known.in_life.parse(transition.acceleration, acceleration_key)
     if transition.pace is None:
         return Timing(key, law, multipliers)
-    pace = (known | CLOCK_NAMES).parse(transition.pace, f"{key}.pace")
-    if "sojourn" in pace.names:
+    pace = known.in_life.parse(transition.pace, f"{key}.pace")
+    for name in sorted(pace.names & {"sojourn", "damage"} & known.clocks):
         raise StudyError(
-            "a clock's speed cannot depend on `sojourn`; use `age`, or `acceleration`", f"{key}.pace"
+            f"a clock's speed cannot depend on `{name}`; use `age`, or `acceleration`", f"{key}.pace"
         )
     if law is None and not any("sojourn" in multiplier.names for multiplier in multipliers.values()):
         return Timing(key, None, multipliers | {f"{key}.pace": pace})  # Nothing reads its clock.

@@ -16,6 +16,7 @@ from mspm_uq.report.topics.calendar import Calendar
 from mspm_uq.report.topics.causes import Causes
 from mspm_uq.report.topics.convergence import Convergence
 from mspm_uq.report.topics.costs import Costs
+from mspm_uq.report.topics.damage import Damage
 from mspm_uq.report.topics.factors import Factors
 from mspm_uq.report.topics.grid import Grid
 from mspm_uq.report.topics.lifetime import Lifetime
@@ -33,6 +34,7 @@ from mspm_uq.version import FORMAT
 TOPICS: list[Topic] = [
     Decision(),
     Probabilities(),
+    Damage(),
     Rare(),
     Bounds(),
     Convergence(),

@@ -40,7 +40,7 @@ class Layout:
         """For a net, a state is a place, and is occupied while it holds a token."""
         labels: dict[str, list[Any]] = {
             "time": times.tolist(),
-            "state": list(system.places if isinstance(system, PetriNet) else system.states),
+            "state": list(system.places if isinstance(system, PetriNet) else system.reported_states),
             "measure": list(system.measures),
             "cause": list(system.causes),
             "count": list(range(SHOCK_BINS)),
@@ -254,7 +254,7 @@ def running() -> Array:
 
 def add_failure(layout: Layout, system: StateModel, values: Array) -> None:
     """Fill in failure and reliability from the states. Both are sums, so both keep small values exact."""
-    failed = np.array([state in system.failed for state in range(len(system.states))])
+    failed = np.array([state in system.failed for state in range(len(layout.labels["state"]))])
     states = layout.view(values, "states")
     layout.view(values, "failure")[:] = states[..., failed, :].sum(-2)
     layout.view(values, "reliability")[:] = states[..., ~failed, :].sum(-2)

@@ -5,12 +5,14 @@ An engine is eligible only if it lists every feature that is present. Of those, 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, Literal
 
 from mspm_uq.model.features import Feature, features_of
+from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System, Unsupported
+from mspm_uq.solvers.wrappers import Folded, OverUnits
 
 Task = Literal["renewal", "enrichment", "monte-carlo", "steering", "likelihood", "long run"]
 """The first three are the values of `run.solver`."""
@@ -23,14 +25,18 @@ class Engine:
     source: str
     """Its class, in this package. A run needs few engines, so each is imported when it is built."""
     supports: frozenset[Feature]
+    needs: Feature | None = None
+    """It is of use only with this."""
 
     def load(self) -> Any:
         module, _, name = self.source.rpartition(".")
         return getattr(import_module(f"mspm_uq.solvers.{module}"), name)
 
 
-def _engine(name: str, task: Task, source: str, features: str) -> Engine:
-    return Engine(name, task, source, frozenset(Feature[feature] for feature in features.split()))
+def _engine(name: str, task: Task, source: str, features: str, needs: Feature | None = None) -> Engine:
+    """`build` puts the factors that vary by unit around any engine that solves rows."""
+    features += " BY_UNIT" * (task not in ("steering", "likelihood"))
+    return Engine(name, task, source, frozenset(Feature[feature] for feature in features.split()), needs)
 
 
 _LAWS = "TIME_LAW FIXED_DELAY MEASURES"
@@ -38,8 +44,10 @@ _NET = f"NET {_LAWS} AGE DENSE_CURVE PACE COSTS"
 _MARKOV = "STATES BRANCHES SPREAD_START MEASURES COSTS"
 _CALENDAR = f"{_MARKOV} {_LAWS} AGE DENSE_CURVE PACE SHOCKS INSPECTIONS TIMED_INSPECTIONS COMPLEX_FIND"
 _BARE = "STATES TIME_LAW FIXED_DELAY AGE DENSE_CURVE SHOCKS SHOCKED_LAW UNTALLIED"
+_DAMAGE = f"{_MARKOV} {_LAWS} AGE SHOCKS INSPECTIONS TIMED_INSPECTIONS COMPLEX_FIND HISTORY WHEN DAMAGE"
+_ALL = f"{_CALENDAR} {_BARE} HISTORY WHEN HIDDEN_WHEN COUNTED_FROM MODES KEPT_CLOCK DAMAGE"
 ENGINES = [
-    _engine("markov-chain", "renewal", "markov.chain_solvers.StateChainSolver", f"{_MARKOV} UNTALLIED"),
+    _engine("markov-chain", "renewal", "markov.chain_solvers.StateChainSolver", f"{_MARKOV} MODES UNTALLIED"),
     _engine(
         "renewal-equations", "renewal", "renewal.solver.RenewalSolver", f"{_MARKOV} {_LAWS} SHOCKS UNTALLIED"
     ),
@@ -49,17 +57,13 @@ ENGINES = [
         "renewal.inspected.InspectedSolver",
         f"{_MARKOV} TIME_LAW SHOCKS INSPECTIONS TIMED_INSPECTIONS",
     ),
-    _engine("cohorts", "renewal", "cohorts.solver.CohortSolver", f"{_CALENDAR} HISTORY"),
+    _engine("cohorts", "renewal", "cohorts.solver.CohortSolver", f"{_CALENDAR} HISTORY WHEN MODES"),
+    _engine("damage", "renewal", "damage.solver.DamageSolver", f"{_DAMAGE} MODES", Feature.DAMAGE),
     _engine(
         "reachability-graph", "renewal", "markov.chain_solvers.NetChainSolver", "NET MEASURES COSTS UNTALLIED"
     ),
     _engine("enrichment", "enrichment", "enrichment.solver.EnrichmentSolver", f"{_BARE} MEASURES"),
-    _engine(
-        "state-simulator",
-        "monte-carlo",
-        "simulation.state_simulator.StateSimulator",
-        f"{_CALENDAR} {_BARE} HISTORY REDRAW",
-    ),
+    _engine("state-simulator", "monte-carlo", "simulation.state_simulator.StateSimulator", f"{_ALL} REDRAW"),
     _engine("net-simulator", "monte-carlo", "simulation.net_simulator.NetSimulator", f"{_NET} UNTALLIED"),
     _engine(
         "steered-simulator",
@@ -69,7 +73,8 @@ ENGINES = [
     ),
     _engine("known-paths", "likelihood", "known_paths.KnownPaths", f"{_MARKOV} TIME_LAW AGE PACE HISTORY"),
     _engine("forward-recursion", "likelihood", "markov.forward.follow_chain", f"{_MARKOV} HISTORY"),
-    _engine("cohort-likelihood", "likelihood", "cohorts.integrator.Integrator", f"{_CALENDAR} HISTORY"),
+    _engine("cohort-likelihood", "likelihood", "cohorts.integrator.Integrator", f"{_CALENDAR} HISTORY WHEN"),
+    _engine("damage-likelihood", "likelihood", "damage.solver.DamageSolver", _DAMAGE, Feature.DAMAGE),
     _engine("renewal-reward", "long run", "long_run.StateLimit", f"{_CALENDAR} HISTORY UNTALLIED"),
     _engine("stationary-law", "long run", "long_run.NetLimit", "NET MEASURES COSTS UNTALLIED"),
 ]
@@ -77,7 +82,7 @@ ENGINES = [
 
 def eligible(task: Task, features: frozenset[Feature]) -> list[Engine]:
     """The fastest first. If there is none, it raises `Unsupported`."""
-    if found := [engine for engine in ENGINES if engine.task == task and features <= engine.supports]:
+    if found := [engine for engine in _of_kind(task, features) if features <= engine.supports]:
         return found
     last = _of_kind(task, features)[-1:] or [engine for engine in ENGINES if engine.task == task]
     raise Unsupported(f"it has {_lacking(last[0], features)}")
@@ -96,23 +101,38 @@ def build(task: Task, system: System, *arguments: Any, redraws: bool = False) ->
             reason = f"{engine.name} does not support {_lacking(engine, features)}"
             continue
         try:
-            solver = engine.load()(system, *arguments)
+            solver = engine.load()(plain := _as_engine_sees(system, task), *arguments)
         except Unsupported as refusal:
             if engine is candidates[-1]:
                 raise
             reason = f"{engine.name} declined: {refusal}"
             continue
-        solver.falls_back &= engine is not candidates[-1]
-        solver.engine, solver.engine_reason = engine.name, reason
         if solver.falls_back:
-            solver.fallback = candidates[-1].load, (system, *arguments)
+            general = next(other for other in candidates if other.name == "cohorts")
+            solver.fallback = general.load, (plain, *arguments)
+        if getattr(system, "modes", ()) and task == "renewal":
+            solver = Folded(solver, system)
+        if system.by_unit:
+            solver = OverUnits(solver, system, arguments[1] if task in ("renewal", "long run") else 1e-3)
+        solver.engine, solver.engine_reason = engine.name, reason
         return solver
     raise AssertionError("an eligible engine is of the model's kind")
 
 
+def _as_engine_sees(system: System, task: Task) -> System:
+    """An exact engine takes the copies that modes make for states like any others."""
+    if isinstance(system, StateModel) and system.modes and task == "renewal":
+        return replace(system, folds_modes=False, by_unit=None)
+    return replace(system, by_unit=None) if system.by_unit else system
+
+
 def _of_kind(task: Task, features: frozenset[Feature]) -> list[Engine]:
     kind = Feature.NET if Feature.NET in features else Feature.STATES
-    return [engine for engine in ENGINES if engine.task == task and kind in engine.supports]
+    return [
+        engine
+        for engine in ENGINES
+        if engine.task == task and kind in engine.supports and engine.needs in (None, *features)
+    ]
 
 
 def _lacking(engine: Engine, features: frozenset[Feature]) -> str:

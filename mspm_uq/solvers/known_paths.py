@@ -16,17 +16,15 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.distributions import FAMILIES
-from mspm_uq.model.distributions import Law as StatedLaw
+from mspm_uq.model.distributions import parse_law
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.model.observations import reachable
 from mspm_uq.model.records import RecordSet
 from mspm_uq.model.states import Move
 from mspm_uq.solvers.base import Fault
-from mspm_uq.solvers.compiling.jit import Kernel, inlined
 from mspm_uq.solvers.lowering.record_steps import RecordSteps
 from mspm_uq.solvers.lowering.timeline import ENTER, SEE, START, STEP
-from mspm_uq.solvers.probability.laws import NORMAL, TRUNCNORM, Law, hazards
+from mspm_uq.solvers.probability.arrays import of_law
 
 _STAYS, _LEAVES_NOW, _HAS_LEFT = range(3)
 _SPELL = np.dtype(
@@ -136,7 +134,7 @@ class KnownPaths:
         return len(_tanh_sinh(level)[0]) if any(map(_is_timed, self._found.model.moves)) else 1
 
     def warm_up(self) -> None:
-        _law_hazards(0, *np.empty((7, 0)), np.empty((2, 0)))
+        of_law(parse_law("fixed(value=1)", ""), {}, np.ones(1))
 
     def log_chances(self, values: Mapping[str, Any], lives: int, level: int) -> Array:
         """(lives, steps), for `values` over lives × patterns, or over lives."""
@@ -182,7 +180,7 @@ def _hazards(move: Move, scope: dict[str, Any], spells: Mapping[str, Array], lev
         if not timing.law:
             return scale * pace * (stop - start), scale * pace
         (before, _), (after, hazard) = (
-            _of_law(timing.law, scope, pace * (t - entered)) for t in (start, stop)
+            of_law(timing.law, scope, pace * (t - entered)) for t in (start, stop)
         )
         return np.where(scale > 0, scale * (after - before), 0), scale * pace * hazard
     places, weights = _tanh_sinh(level)
@@ -190,7 +188,7 @@ def _hazards(move: Move, scope: dict[str, Any], spells: Mapping[str, Array], lev
     at_nodes = scope | {"age": start + passed, "sojourn": pace * (start - entered + passed)}
     rates = pace * math.prod(multiplier.evaluate(at_nodes) for multiplier in timing.multipliers.values())
     if timing.law:
-        rates = rates * _of_law(timing.law, scope, at_nodes["sojourn"])[1]
+        rates = rates * of_law(timing.law, scope, at_nodes["sojourn"])[1]
     rates = np.broadcast_to(rates, np.broadcast_shapes(np.shape(rates), passed.shape))
     _require_valid(move, rates)
     return np.where(stop > start, (stop - start) * (rates[..., :-1] @ weights[:, None]), 0), rates[..., -1:]
@@ -208,36 +206,3 @@ def _tanh_sinh(level: int) -> tuple[Array, Array]:
     along = np.arange(-5, 3 + step / 2, step)
     places = 1 / (1 + np.exp(-np.pi * np.sinh(along)))
     return places, step * np.pi * np.cosh(along) * places / (1 + np.exp(np.pi * np.sinh(along)))
-
-
-def _of_law(law: StatedLaw, scope: Mapping[str, Any], times: Array) -> Array:
-    family = list(FAMILIES).index(law.distribution.family)
-    arguments: list[Any] = [argument.evaluate(scope) for argument in law.distribution.arguments]
-    if family == NORMAL:
-        family, arguments = TRUNCNORM, [*arguments, -np.inf if law.length else 0.0, np.inf]
-    arguments += [1.0] * (4 - len(arguments))
-    arguments += (
-        [law.length.evaluate(scope), law.probability.evaluate(scope)]
-        if law.length and law.probability
-        else [0.0, 1.0]
-    )
-    shape = np.broadcast_shapes(*map(np.shape, arguments), times.shape)
-    numbers = [part if np.size(part) == 1 else np.broadcast_to(part, shape) for part in (*arguments, times)]
-    found = np.empty((2, math.prod(shape)))
-    _law_hazards(family, *(np.require(np.ravel(part), float, ["C", "W"]) for part in numbers), found)
-    return found.reshape(2, *shape)
-
-
-@inlined
-def _at(numbers: Array, index: int) -> float:
-    return numbers[min(index, len(numbers) - 1)]
-
-
-@Kernel
-def _law_hazards(
-    family: int, a: Array, b: Array, c: Array, d: Array, length: Array, share: Array, times: Array, out: Array
-) -> None:
-    """An argument may have one value for all."""
-    for i in range(out.shape[1]):
-        law = Law(family, _at(a, i), _at(b, i), _at(c, i), _at(d, i), _at(length, i), _at(share, i))
-        out[0, i], out[1, i] = hazards(law, _at(times, i))

@@ -25,6 +25,10 @@ def _parameter(name: str, key: str, inputs: Inputs) -> str:
         raise StudyError(
             f"{inputs.sources[identifier].key} makes this a factor; take it out of one of the two", key
         )
+    if identifier in inputs.inner_names:
+        raise StudyError(
+            "it differs from unit to unit, or from flaw to flaw; vary an argument of its law", key
+        )
     if identifier in inputs.scope.timed:
         raise StudyError("this parameter changes with time; vary one that it is made from", key)
     require_known(identifier, inputs.sources.keys() - set(inputs.factors), "parameter", key)
@@ -113,7 +117,11 @@ def periods(system: System) -> dict[str, bool]:
     laws = [timing.law.distribution for timing in system.timings if timing.law and not timing.law.length]
     found = [(law.arguments[0], True) for law in laws if law.family == "fixed"]
     found += (
-        [(inspection.every, False) for inspection in system.inspections if inspection.every]
+        [
+            (inspection.every, False)
+            for inspection in system.inspections
+            if inspection.every and not inspection.anchor
+        ]
         if isinstance(system, StateModel)
         else []
     )

@@ -15,6 +15,7 @@ from mspm_uq.model.record_table import row_error
 from mspm_uq.model.records import RecordSet, build_records
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System
+from mspm_uq.study.damage_checks import checked_readings
 from mspm_uq.study.study_keys import StudyTables
 
 
@@ -25,6 +26,8 @@ def checked_records(study: StudyTables, system: System, inputs: Inputs) -> Recor
         raise StudyError(
             "[records] belongs to state models, and this is a net; write it as [model]", "records"
         )
+    if study.modes:
+        raise StudyError("they cannot be fitted with [modes]; give the conditions as covariates", "records")
     if study.run.redraw == "transition":
         raise StudyError('[records] needs factors that hold for a whole life; write "never"', "run.redraw")
     for name in keys.covariates:
@@ -59,6 +62,8 @@ def checked_records(study: StudyTables, system: System, inputs: Inputs) -> Recor
         raise StudyError("the records decide the nodes that are learnt; remove it", "network.what_if")
     found = build_records(keys, system, inputs.scope, study.model.time_unit)
     _require_few_inspections(found, system, inputs)
+    if system.damage:
+        found = checked_readings(found, inputs, "state" in keys.columns_used(keys.values) or bool(keys.event))
     used = with_ancestors((system.dynamic_names | found.names) & inputs.needs.keys(), inputs.needs)
     for name in sorted(covariates - used):
         raise StudyError("no rate or law uses it; remove it", f"records.covariates.{name}")

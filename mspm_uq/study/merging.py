@@ -10,7 +10,7 @@ from mspm_uq.errors import StudyError
 from mspm_uq.model.key_checks import Table
 
 _FLAGS = {"repair", "immediate", "log", "second_order", "long_run", "rare", "whole", "information"}
-_SHARES = {("model", "initial"), ("transitions", "to"), ("inspections", "to")}
+_SHARES = {("model", "initial"), ("modes", "initial"), ("transitions", "to"), ("inspections", "to")}
 TIMING_KEYS = {"time", "rate", "immediate"}
 _TIMED_KEYS = {"clock", "acceleration", "servers", "pace"}
 

@@ -16,12 +16,13 @@ from mspm_uq.factors.inputs import Inputs
 from mspm_uq.model.costs import build_tariff
 from mspm_uq.model.expression import Array, symbol
 from mspm_uq.model.features import Feature, features_of
+from mspm_uq.model.modes import mode_names, with_modes
 from mspm_uq.model.net import PetriNet, build_net
-from mspm_uq.model.scope import build_curves
+from mspm_uq.model.scope import CLOCK_NAMES, build_curves
 from mspm_uq.model.states import STATE_NAMES, StateModel, build_state_model
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Layout, System, Unsupported
-from mspm_uq.study import choices, traps
+from mspm_uq.study import choices, damage_checks, traps, within
 from mspm_uq.study.learning import checked_records
 from mspm_uq.study.study_keys import StudyTables
 
@@ -29,6 +30,14 @@ _MOST_READINGS = 2500
 """Inspections times curves."""
 _MOST_WHAT_IF_NODES = 12
 """By default. Past that many, only those that are factors get a table."""
+
+_IN_A_NET = {
+    "shocks": "in a net, write shocks as transitions",
+    "inspections": "in a net, write one as a fixed delay",
+    "history": "for a net, start from the known marking",
+    "modes": "in a net, write a mode as places",
+    "damage": "write the net as a [model]",
+}
 
 
 class Problem:
@@ -40,20 +49,26 @@ class Problem:
         self.enumerates = True
         """Whether discrete factors are. Checkpoints from before they were hold samples of them."""
         learn = study.records.learn if study.records else ()
-        self.inputs = Inputs(
+        clocks = CLOCK_NAMES.union(["damage"] * bool(study.damage))
+        clocks |= mode_names(study.modes, study.model.states if study.model else [])
+        self.inputs = self.all_inputs = Inputs(
             study.parameters,
             study.factors,
             study.network,
             build_curves(study.curves),
             learn,
             study.correlation,
+            clocks,
         )
+        """The outer loop's; and the same with the factors that are integrated out inside a sample."""
         self.system = self._build_system()
         if study.costs:
             self.system = replace(
                 self.system, tariff=build_tariff(study.costs, self.system, self.inputs.scope)
             )
-        self.records = checked_records(study, self.system, self.inputs)
+        self.inputs, self.system = within.with_flaw(study, self.inputs, self.system)
+        self.records = checked_records(study, self.system, self.all_inputs)
+        self.inputs, self.system = within.with_units(study, self.inputs, self.system)
         self.times = np.linspace(
             study.history.seen[-1].time if study.history else 0, self.run.horizon, self.run.points
         )
@@ -66,6 +81,8 @@ class Problem:
         central = self.inputs.central()
         self.system.check(central.values, central.where)
         self._check_paces(central.values)
+        if isinstance(self.system, StateModel):
+            damage_checks.check(self.system, self.inputs, central.values)
         if isinstance(self.system, StateModel):
             self.system = replace(
                 self.system, inspection_times=self._inspection_times(self.system, central.values)
@@ -165,29 +182,22 @@ class Problem:
                     f"{name!r} has its own meaning in a state model; choose another name",
                     self.inputs.sources[name].key if name in self.inputs.sources else f"parameters.{name}",
                 )
-            return build_state_model(
+            model = build_state_model(
                 study.model,
                 study.transitions,
                 study.shocks,
                 study.inspections,
                 study.history,
+                study.damage,
                 self.inputs.scope,
                 self.run.horizon,
             )
+            return with_modes(model, study.modes, self.inputs.scope)
         if not study.net or study.model:
             raise StudyError("give exactly one of [model] and [net]", "model")
-        if study.shocks:
-            raise StudyError(
-                "[shocks] belongs to state models; in a net, write shocks as transitions", "shocks"
-            )
-        if study.inspections:
-            raise StudyError(
-                "[inspections] belongs to state models; in a net, write one as a fixed delay", "inspections"
-            )
-        if study.history:
-            raise StudyError(
-                "[history] belongs to state models; for a net, start from the known marking", "history"
-            )
+        for table, mend in _IN_A_NET.items():
+            if getattr(study, table):
+                raise StudyError(f"[{table}] belongs to state models; {mend}", table)
         return build_net(study.net, study.transitions, self.inputs.scope)
 
     def _check_paces(self, values: Mapping[str, Any]) -> None:
@@ -215,8 +225,9 @@ class Problem:
                     "run.redraw",
                 )
             return ()
+        by_calendar = [inspection for inspection in model.inspections if not inspection.anchor]
         times = np.unique(
-            [time for inspection in model.inspections for time in inspection.until(values, self.run.horizon)]
+            [time for inspection in by_calendar for time in inspection.until(values, self.run.horizon)]
         )
         times = times[times > self.times[0]]
         return (
@@ -247,6 +258,7 @@ class Problem:
             )
         if self.inputs.posterior and self.inputs.posterior.first:
             self.inputs = self.inputs.with_rare_states_last()
+            self.all_inputs = self.all_inputs.with_rare_states_last()
 
     def _check_settings(self) -> None:
         run, study = self.run, self.study
@@ -332,13 +344,15 @@ class Problem:
             yield from traps.absurd_scale(timing, rows.values, self.run.horizon)
         if self.system.tariff:
             yield from traps.steep_discount(self.system.tariff.discount, rows.values, self.run.horizon)
+        if isinstance(self.system, StateModel):
+            yield from damage_checks.cautions(self.system, self.inputs, rows.values)
         yield from traps.doubtful_texts(self.study.to_dict())
         if isinstance(self.system, PetriNet):
             yield from traps.shared_clocks(self.system, self.study, rows.values)
             yield from traps.fleeting_conditions(self.system, rows.values)
         used = with_ancestors(
             {*self.system.inputs, *self.inputs.weighed_names, *(self.records.names if self.records else ())},
-            self.inputs.needs,
+            self.all_inputs.needs,
         )
         if network := self.study.network:
             # A node that is linked to one that is used says something of it, and so does evidence.
@@ -347,7 +361,7 @@ class Problem:
             used |= nodes.intersection(
                 [*map(symbol, network.evidence), *(name for g in linked for name in g)]
             )
-        if idle := [name for name in (*self.inputs.factors, *self.grid) if name not in used]:
+        if idle := [name for name in (*self.all_inputs.factors, *self.grid) if name not in used]:
             yield (
                 f"No rate or law uses {listing(idle)}, so varying {'them' if len(idle) > 1 else 'it'} "
                 "changes nothing."

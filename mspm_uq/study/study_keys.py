@@ -12,7 +12,18 @@ from mspm_uq import limits
 from mspm_uq.errors import StudyError
 from mspm_uq.factors.factor_keys import Correlation, Factor, Network
 from mspm_uq.factors.functions import Function
-from mspm_uq.model.component_keys import Curve, History, Inspection, Model, Names, Net, Shocks, Transition
+from mspm_uq.model.component_keys import (
+    Curve,
+    Damage,
+    History,
+    Inspection,
+    Mode,
+    Model,
+    Names,
+    Net,
+    Shocks,
+    Transition,
+)
 from mspm_uq.model.costs import Costs
 from mspm_uq.model.key_checks import Formula, Name, Real, Table, Whole, table_or_plain
 from mspm_uq.model.record_keys import Records
@@ -63,6 +74,10 @@ class Run(Table):
     """Failure probabilities to give the time of. By default the three highest powers of ten reached."""
     units: Whole = Field(default=1, ge=1, le=10**12)
     """Like components that share the factors' values, and are otherwise independent."""
+    by_unit: Names | None = None
+    """Factors that differ from unit to unit. They are averaged over within each sample, so the band leaves
+    them out.
+    """
     long_run: StrictBool = False
     """Also give the mean life; or, where nothing counts as failed, the averages in the limit."""
     rare: StrictBool | None = None
@@ -186,6 +201,10 @@ class StudyTables(Table):
     """By name."""
     shocks: Shocks | None = None
     """For a state model."""
+    damage: Damage | None = None
+    """For a state model: a continuous variable, such as the depth of a crack."""
+    modes: dict[Name, Mode] = {}
+    """For a state model, by name: conditions that switch, and plans that react."""
     inspections: dict[Name, Inspection] = {}
     """For a state model, by name."""
     history: History | None = None

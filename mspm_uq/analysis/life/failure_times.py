@@ -30,6 +30,8 @@ _ACCURACY, _ROUGH_ACCURACY = 1e-3, 0.05
 """Relative. The second serves for a band's ends, and for levels that were not asked for if solves are dear.
 """
 _MOST_TRIALS, _STEPS = 30, 16
+REMAINING = (0.05, 0.5, 0.95)
+"""The percentiles of the time left after a history."""
 
 
 class _Curves:
@@ -83,6 +85,16 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
         with suppress(Unsupported, InvalidRow):
             for statistic, relative in wanted:
                 curves.refine(lambda span: _resolve(base, span), statistic, level, relative)
+    if problem.study.history:
+        for level in REMAINING if base.job.runner.solver.name == "renewal" else ():
+            with suppress(Unsupported, InvalidRow):
+                curves.refine(lambda span: _resolve(base, span), MEAN, level, 0.01)
+        findings.labels["remaining_level"] = list(REMAINING)
+        findings.add(
+            "remaining_life",
+            ("remaining_level",),
+            np.array([curves.crossing(MEAN, at)[1] for at in REMAINING]),
+        )
     table = np.full((len(statistics), len(levels)), np.nan)
     for column, level in zip(table.T, levels, strict=True):
         column[MEAN] = curves.crossing(MEAN, level)[1]

@@ -222,4 +222,10 @@ class Design:
             unit = unit_rows(problem.run.sampling, count * pool, inputs.dimensions, seed, Purpose.ROWS, count)
             unit = unit.reshape(pool, count, -1).swapaxes(0, 1).reshape(count * pool, -1)
         points = Points(unit, unit[:, :0], np.empty((len(unit), 0), np.intp))
-        return Drawn(points, histories, count * problem.redraws, np.arange(count), pool=pool)
+        return Drawn(
+            points,
+            histories,
+            count * (problem.redraws or bool(problem.system.by_unit and self.histories)),
+            np.arange(count),
+            pool=pool,
+        )

@@ -139,9 +139,12 @@ def _at_setting(template: Sample, solved: Solved, setting: int, drawn: Drawn, pr
             )
         index = int(np.argmin(evidence.any(0)))
         seen = problem.study.history.seen[index]
-        what = f"{' or '.join(map(repr, seen.state))} at {seen.time:g}" + (
-            "" if seen.since is None else f", since {seen.since:g},"
+        what = (
+            " or ".join(map(repr, seen.state or ()))
+            if seen.damage is None
+            else f"a reading of {seen.damage:g}"
         )
+        what += f" at {seen.time:g}" + ("" if seen.since is None else f", since {seen.since:g},")
         why = (
             "the model gives it probability 0"
             if histories is None

@@ -14,6 +14,7 @@ from mspm_uq.execution.executor import Executor
 from mspm_uq.execution.threads import Threads, interruptibly
 from mspm_uq.model.expression import Array
 from mspm_uq.model.record_table import row_error
+from mspm_uq.model.records import RecordSet
 from mspm_uq.solvers.base import Fault, Unsupported, Work, running
 from mspm_uq.solvers.compiling.lanes import WIDTH
 from mspm_uq.study.problem import Problem
@@ -23,7 +24,7 @@ class Evidence:
     def __init__(self, problem: Problem, executor: Executor) -> None:
         assert problem.records
         self.inputs, self.found, self.run, self.executor = (
-            problem.inputs,
+            problem.all_inputs,
             problem.records,
             problem.run,
             executor,
@@ -32,7 +33,7 @@ class Evidence:
             # A function is neither sent to workers, nor known to be the one that made the checkpoints.
             self.executor = Executor(Threads(1), None, executor.monitor)
         try:
-            self.solver = Likelihood(self.inputs, self.found)
+            self.solver = _likelihood(self.found)(self.inputs, self.found)
         except Unsupported as refusal:
             raise _beyond_solver(refusal) from None
         interruptibly(self.solver.warm_up, if_compiling=executor.monitor.compiling)
@@ -65,9 +66,11 @@ class Evidence:
             return _beyond_solver(refusal)
         if not len(impossible := np.flatnonzero(each == IMPOSSIBLE)):
             return None
-        line, logs, _ = self.solver.mixed(row)
-        record, steps = self.found.records[impossible[0]], slice(line.starts[impossible[0]], None)
-        sighting = line.rows[steps][np.argmax(logs[steps] < IMPOSSIBLE / 2)]
+        record, sighting = self.found.records[impossible[0]], -1
+        if not self.found.model.damage:
+            line, logs, _ = self.solver.mixed(row)
+            steps = slice(line.starts[impossible[0]], None)
+            sighting = line.rows[steps][np.argmax(logs[steps] < IMPOSSIBLE / 2)]
         others = f", nor {len(impossible) - 1:,} other records" * (len(impossible) > 1)
         return row_error(
             record.unit,
@@ -87,6 +90,14 @@ class Evidence:
         cost = Cost(self.solver.effort(self.level), 0.0, together)
         work = Work(rows[distinct, None], np.zeros(count, np.uint64), np.ones(count, np.int64))
         return self.executor.solve(self.stage, self.solver, work, cost, columns).value[copies]
+
+
+def _likelihood(found: RecordSet) -> type[Likelihood]:
+    if not found.model.damage:
+        return Likelihood
+    from mspm_uq.analysis.records.readings import ReadingsLikelihood
+
+    return ReadingsLikelihood
 
 
 def _beyond_solver(refusal: Exception) -> StudyError:

@@ -19,6 +19,11 @@ def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
     and censoring bias nothing. A last state that is timed exactly is set against its cumulative hazard.
     """
     found, model = evidence.found, evidence.solver.system
+    if model.damage:
+        from mspm_uq.analysis.records.readings import add_paths
+
+        add_paths(findings, evidence, row)
+        return
     by_state = not add_nonparametric(findings, evidence, row) and len(found.doors) == 1
     line, logs, chances = evidence.solver.mixed(row, predicting=by_state)
     _add_least_likely(findings, evidence, line.rows, np.where(line.given, 0, logs), line.starts)

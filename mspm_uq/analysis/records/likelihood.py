@@ -9,17 +9,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mspm_uq.analysis.records.mixing import MixingRule, mixing_rule
 from mspm_uq.errors import StudyError
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.mixing import mixing_rule
 from mspm_uq.model.expression import Array
 from mspm_uq.model.features import features_of
+from mspm_uq.model.inner import MixingRule
 from mspm_uq.model.records import Record, RecordSet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers import engines
@@ -32,7 +33,7 @@ from mspm_uq.solvers.markov.forward import MOST_STATES, flow_rates, follow_chain
 
 IMPOSSIBLE = -1e4
 """The log-likelihood of a record that cannot be. It is finite, so that a search can tell how many are so."""
-_NODES = 8
+NODES = 8
 """A level holds the solver's resolution, plus this times that of the quadrature over factors."""
 _MOST_VALUES = 50_000
 """Rows of values that are drawn at once."""
@@ -52,30 +53,30 @@ class Likelihood(Solver):
         needs = {name: () if name in known else needed for name, needed in self._units.needs.items()}
         used = with_ancestors((model.dynamic_names | found.names) & needs.keys(), needs)
         self.varying = [factor for factor in inputs.factors if factor in used - known]
+        self._rules: dict[Any, MixingRule] = {}
+        self._choose_method()
+
+    def _choose_method(self) -> None:
+        model, found = self.system, self.found
         supported = {engine.name for engine in engines.eligible("likelihood", features_of(model))}
         self.paths = known_paths(found, bool(self.varying)) if "known-paths" in supported else None
         self.markov = (
             "forward-recursion" in supported and len(model.states) <= MOST_STATES and len(found.doors) == 1
         )
         by_quadrature = self.paths.nodes(0) > 1 if self.paths else not self.markov
-        self.refinements = [_NODES] * bool(self.varying) + [1] * by_quadrature
+        self.refinements = [NODES] * bool(self.varying) + [1] * by_quadrature
         """What each adds to a level. They are apart, as a rough law of a factor needs no finer cells."""
         self.exact = bool(self.paths) or not self.refinements
         """Whether it is free of the noise that adaptive quadrature leaves."""
         self._span = max(record.sightings[-1].time for record in found.records) or 1.0
         self._sightings = sum(len(record.sightings) for record in found.records)
-        self._rules: dict[Any, MixingRule] = {}
         self._lines: dict[Any, RecordSteps] = {}
         size = max(len(found.patterns), self._sightings * self.paths.nodes(0) // 4 if self.paths else 1)
         self._together = max(_MOST_VALUES // size, 1)
         if not (self.markov or self.paths):
-            self.effort(0)  # It plans the cohorts, which may refuse.
+            from mspm_uq.solvers.cohorts.plan import plan
 
-    @cached_property
-    def _plan(self) -> Any:
-        from mspm_uq.solvers.cohorts.plan import plan
-
-        return plan(self.system)
+            self._plan = plan(model)
 
     def effort(self, level: int) -> float:
         """Of one row, roughly."""
@@ -84,9 +85,9 @@ class Likelihood(Solver):
             return (
                 3e4
                 + 1e6 * bool(self.varying)
-                + 100.0 * nodes * self._sightings * self.paths.nodes(level % _NODES)
+                + 100.0 * nodes * self._sightings * self.paths.nodes(level % NODES)
             )
-        each = 80.0 if self.markov else 1e4 * 2 ** (level % _NODES) * (1 + 9 * self._plan.has_levels)
+        each = 80.0 if self.markov else 1e4 * 2 ** (level % NODES) * (1 + 9 * self._plan.has_levels)
         return (
             3e4 + 1e6 * bool(self.varying) + nodes * (each * self._sightings + (2e4 if self.markov else 1e6))
         )
@@ -193,7 +194,7 @@ class Likelihood(Solver):
             model.check(drawn.values, drawn.where)
             if self.paths and not predicting:
                 compact = drawn.values | dict(zip(self.inputs.learn, learnt[part].T, strict=True))
-                logs = self.paths.log_chances(compact, count, int(rows[0, 0]) % _NODES)
+                logs = self.paths.log_chances(compact, count, int(rows[0, 0]) % NODES)
                 yield self.paths.line, logs, logs
                 continue
             weights = record_weights(model, found, drawn.values, count)
@@ -213,7 +214,7 @@ class Likelihood(Solver):
                     logs, occupancy = follow_chain(run_values, line.steps, table, predicting)
                 else:
                     one = self._follow(
-                        run_values[0], line, table[0].copy(), int(rows[0, 0]) % _NODES, stop, predicting
+                        run_values[0], line, table[0].copy(), int(rows[0, 0]) % NODES, stop, predicting
                     )
                     logs, occupancy = one[0][None], one[1][None]
                 yield line, logs, _as_recorded(found, line, table, occupancy) if predicting else logs
@@ -243,7 +244,7 @@ class Likelihood(Solver):
         raise Unsupported("a record is too unlikely to be told from the shock counts that are let go")
 
     def _rule(self, row: Array) -> MixingRule:
-        network, resolution, learnt_states = self.inputs.posterior, int(row[0]) // _NODES, {}
+        network, resolution, learnt_states = self.inputs.posterior, int(row[0]) // NODES, {}
         if self.varying and network and network.first:
             unit = np.full((1, self.inputs.dimensions), 0.5)
             unit[0, self.columns] = row[1 : 1 + len(self.columns)]

@@ -84,14 +84,14 @@ def _states(study: Mapping[str, Any]) -> Figure:
     for name, transition in study.get("transitions", {}).items():
         repair = transition.get("repair", False)
         join(
-            ("transition", name), name, transition["from"], transition["to"], repair, GREY if repair else INK
+            ("transition", name), name + _effects(transition), transition["from"], transition["to"], repair, GREY if repair else INK
         )
     notes = ["Dashed: a repair."] * any(arrow.upward for arrow in arrows)
     for name, inspection in study.get("inspections", {}).items():
         for state, find in inspection["finds"].items():
-            targets = [find["to"]] if isinstance(find["to"], str) else find["to"]
-            better = min(map(states.index, targets)) < states.index(state)
-            join(("inspection", name, state), name, state, find["to"], better, BLUE)
+            to = find.get("to", state)
+            better = min(map(states.index, [to] if isinstance(to, str) else to)) < states.index(state)
+            join(("inspection", name, state), name + _effects(find), state, to, better, BLUE)
     notes += ["Blue: found by an inspection."] * bool(study.get("inspections"))
     if (
         (shocks := study.get("shocks"))
@@ -100,7 +100,23 @@ def _states(study: Mapping[str, Any]) -> Figure:
     ):
         boxes["shock",] = Box("extreme shock\nin any exposed state", "none", ink=RED)
         arrows.append(Arrow(("shock",), target, colour=RED))
+    if "threshold" in (damage := study.get("damage", {})):
+        target, label = damage.get("to") or failed[0], f"damage reaches {plain(damage['threshold'])}"
+        for state in damage.get("states") or [state for state in states if state not in failed]:
+            if state != target or damage.get("renew"):
+                join(("damage", state), label + _effects(damage), state, target, False, RED)
+    for name, mode in study.get("modes", {}).items():
+        for state in mode["states"]:
+            boxes["mode", state] = Box(f"{name}:\n{state}", GREY, _tint(GREY), rounded=False)
+        for before, rates in mode.get("rates", {}).items():
+            arrows += [Arrow(("mode", before), ("mode", after), label=plain(rate)[:14], colour=GREY) for after, rate in rates.items()]
+    notes += ["Square: a mode."] * bool(study.get("modes"))
     return _draw(boxes, arrows, " ".join(notes))
+
+
+def _effects(action: Mapping[str, Any]) -> str:
+    words = ["renews"] * bool(action.get("renew")) + ["sets damage"] * ("damage" in action)
+    return "".join(f"\n({word})" for word in [*words, *(f"to {mode}" for mode in action.get("mode", ()))])
 
 
 def _net(study: Mapping[str, Any]) -> Figure:

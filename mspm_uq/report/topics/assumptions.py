@@ -30,7 +30,7 @@ def _diagram(findings: Findings) -> Figure:
 class Assumptions(Topic):
     needs = "versions"
     section = (10, "Model and assumptions")
-    order = ("model.png", "model", "transitions", "shock_model", "parameters")
+    order = ("model.png", "model", "transitions", "shock_model", "damage_model", "modes", "parameters")
     figures = {"model": Drawing(_diagram, lambda findings: can_draw(findings.study), "Diagram of the model")}
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
@@ -55,5 +55,7 @@ class Assumptions(Topic):
             "model": listed("Net" if "net" in study else "Model", ["key", "value"], system.items()),
             "transitions": Sheet.of("Transitions", ["name", "from", "to", "timing"], transitions),
             "shock_model": listed("Shocks", ["key", "value"], study.get("shocks", {}).items()),
+            "damage_model": listed("Damage", ["key", "value"], study.get("damage", {}).items()),
+            "modes": listed("Modes", ["name", "definition"], study.get("modes", {}).items()),
             "parameters": listed("Parameters", ["name", "value"], parameters),
         }

@@ -61,12 +61,34 @@ class Calendar(Topic):
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
         inspections = (
-            [name, _schedule(inspection), state, plain(find.get("probability", 1)), plain(find["to"])]
+            [
+                name,
+                _schedule(inspection)
+                + "".join(
+                    f"; {key}: {plain(inspection[key])}"
+                    for key in ("counted_from", "when")
+                    if key in inspection
+                ),
+                state,
+                plain(find.get("probability", 1)),
+                plain(find.get("to", "stays")),
+                plain(
+                    {
+                        key: find[key]
+                        for key in ("damage", "renew", "mode")
+                        if find.get(key, False) is not False
+                    }
+                ),
+            ]
             for name, inspection in study.get("inspections", {}).items()
             for state, find in inspection["finds"].items()
         )
         seen = (
-            [plain(sighting["time"]), " or ".join(sighting["state"]), plain(sighting.get("since", ""))]
+            [
+                plain(sighting["time"]),
+                " or ".join(sighting.get("state", ())),
+                *(plain(sighting.get(key, "")) for key in ("since", "damage", "sd")),
+            ]
             for sighting in study.get("history", {}).get("seen", ())
         )
         curves = (
@@ -80,9 +102,9 @@ class Calendar(Topic):
         )
         return {
             "inspections": Sheet.of(
-                "Inspections", ["name", "when", "finds", "probability", "to"], inspections
+                "Inspections", ["name", "when", "finds", "probability", "to", "and"], inspections
             ),
-            "history": Sheet.of("What was seen", ["time", "state", "since"], seen),
+            "history": Sheet.of("What was seen", ["time", "state", "since", "damage", "sd"], seen),
             "curves": Sheet.of("Curves", ["name", "points", "between", "outside"], curves),
         }
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 from mspm_uq.analysis.findings import Findings
@@ -19,9 +21,10 @@ from mspm_uq.report.drawing.style import (
     titled,
 )
 from mspm_uq.report.sheets import Sheet, estimates_sheet
-from mspm_uq.report.topic import Drawing, Topic, by_name, has
+from mspm_uq.report.topic import Drawing, Topic, as_number, by_name, has
 from mspm_uq.report.wording import (
     in_unit,
+    number,
     state_heading,
 )
 
@@ -56,7 +59,8 @@ class Lifetime(Topic):
     }
 
     def summary(self, findings: Findings) -> dict[str, Any]:
-        return {
+        left = findings.arrays.get("remaining_life")
+        return ({} if left is None else {"remaining_life": list(map(as_number, left))}) | {
             "time_in_state": by_name(findings, "time_in_state"),
             "failure_time": [
                 {"level": level, **estimate} for level, estimate in by_name(findings, "failure_time").items()
@@ -71,3 +75,21 @@ class Lifetime(Topic):
                 ("failure_time", "Time at which failure reaches a probability", "probability"),
             )
         }
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        if "remaining_life" in findings:
+            left = findings.labels["time"][-1] - findings.labels["time"][0]
+            low, median, high = (
+                number(time, 3) if time < math.inf else f"over {left:g}"
+                for time in findings["remaining_life"]
+            )
+            if findings["remaining_life"][0] == math.inf:
+                yield (
+                    f"The remaining life{in_unit(findings)} is {low} with 95% probability. For more, raise "
+                    "run.horizon."
+                )
+            else:
+                yield (
+                    f"The median remaining life{in_unit(findings)} is {median}; its 5th percentile is "
+                    f"{low}, and its 95th {high}."
+                )

@@ -13,7 +13,7 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.ageing import AT_EDGE, fill_hazards, send
-from mspm_uq.solvers.cohorts.cells import AT_ONCE, march_to, set_marks, spawn_instants
+from mspm_uq.solvers.cohorts.cells import AT_ONCE, DISCOUNTED, PLAIN, march_to, set_marks, spawn_instants
 from mspm_uq.solvers.cohorts.plan import LEAVES, Structure
 from mspm_uq.solvers.cohorts.tabulating import (
     age_table,
@@ -29,6 +29,7 @@ from mspm_uq.solvers.expressions.interpreter import SHOCKS
 from mspm_uq.solvers.hazards.piecewise import ATOM, START, piece_at, project
 from mspm_uq.solvers.hazards.quadrature import clear
 from mspm_uq.solvers.lowering import timeline
+from mspm_uq.solvers.lowering.readout import Outcome
 
 
 class Record(NamedTuple):
@@ -43,6 +44,9 @@ class Record(NamedTuple):
     flows: Array
     """(steps, 3, exits + states): the firings of each exit and the time in each state, since the step before.
     """
+
+    def outcome(self) -> Outcome:
+        return Outcome(*self[:3], self.flows[:, PLAIN], self.flows[:, DISCOUNTED])
 
     def begun_as(self, first: Record) -> Record:
         """With the first steps taken from another."""

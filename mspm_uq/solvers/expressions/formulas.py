@@ -28,6 +28,7 @@ FORMULA = np.dtype(
         ("family", "i4"),
         ("uses_sojourn", "?"),
         ("uses_age", "?"),
+        ("uses_damage", "?"),
         ("variable", "?"),  # the shape or the law depends on the shock count or the marking
         ("intricate", "?"),  # ... in a way that can move its features in time
     ],

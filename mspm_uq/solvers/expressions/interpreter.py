@@ -15,7 +15,7 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.expressions.curve_tables import curve_at
 
-SOJOURN, AGE, SHOCKS, ONE, FIRST_INPUT = 0, 2, 4, 5, 6
+SOJOURN, AGE, SHOCKS, ONE, DAMAGE, FIRST_INPUT = 0, 2, 4, 5, 6, 8
 OPERATION, RESULT, A, A_HIGH, B, B_HIGH, C, C_HIGH = range(8)
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MIN, MAX, LESS, LESS_EQUAL, EQUAL, SELECT = range(11)

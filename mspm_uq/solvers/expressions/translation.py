@@ -22,8 +22,8 @@ from mspm_uq.solvers.expressions.curve_tables import curve_table
 from mspm_uq.solvers.expressions.formulas import FORMULA, NO_SHAPE
 from mspm_uq.solvers.probability.laws import GAMMA, NO_LAW, NORMAL, TRUNCNORM
 
-_SOJOURN, _AGE, _DISCRETE = 1, 2, 4
-_TIME = _SOJOURN | _AGE
+_SOJOURN, _AGE, _DISCRETE, _DAMAGE = 1, 2, 4, 8
+_TIME = _SOJOURN | _AGE | _DAMAGE
 _CODES = {
     "+": op.ADD,
     "-": op.SUBTRACT,
@@ -100,6 +100,7 @@ class Compiler:
             "sojourn": Value(op.SOJOURN, _SOJOURN),
             "age": Value(op.AGE, _AGE),
             "shocks": Value(op.SHOCKS, _DISCRETE),
+            "damage": Value(op.DAMAGE, _DAMAGE),  # Unless an input has that name.
         }
         self._scope |= {name: self._allocate(0) for name in inputs}
         self._scope |= {name: self._allocate(_DISCRETE) for name in places}
@@ -134,6 +135,7 @@ class Compiler:
             "family": family,
             "uses_sojourn": bool(shape.uses & _SOJOURN),
             "uses_age": bool(shape.uses & _AGE),
+            "uses_damage": bool(shape.uses & _DAMAGE),
             "variable": any(value.uses & _DISCRETE for value in (shape, *arguments)),
             "intricate": self._intricate,
         }

@@ -11,7 +11,7 @@ from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout
 from mspm_uq.solvers.compiling.jit import compiled
-from mspm_uq.solvers.lowering.exits import FIND, MOVE, Exit, shares_of
+from mspm_uq.solvers.lowering.exits import COUNTED, Exit, shares_of
 
 
 def item_worth(model: StateModel, exits: list[Exit], row: Array) -> tuple[Array, Array]:
@@ -30,10 +30,10 @@ def item_worth(model: StateModel, exits: list[Exit], row: Array) -> tuple[Array,
             by_exit[:] = [shares_of(model, exit.to, row)[failed].sum() for exit in exits]
         elif item.kind == costs.EVENT:
             by_exit[:] = [
-                exit.kind in (MOVE, FIND) and model.events.index(exit.name) in item.subjects for exit in exits
+                exit.kind in COUNTED and model.events.index(exit.name) in item.subjects for exit in exits
             ]
         elif item.kind == costs.STATE:
-            by_state[item.subjects[0]] = 1
+            by_state[list(item.subjects)] = 1
         elif item.kind == costs.MEASURE:
             by_state[:] = model.measure_values(row)[item.subjects[0]]
     return worth, start

@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.calendar import Shares
+from mspm_uq.model.calendar import Effect, Shares
+from mspm_uq.model.damage import THRESHOLD
 from mspm_uq.model.expression import Array, combined, constant
 from mspm_uq.model.states import EXTREME_SHOCK, StateModel
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Layout
 from mspm_uq.solvers.lowering.faults import describe_probability, describe_timing, situation_in
 
-MOVE, EXTREME, CUMULATIVE, FIND = range(4)
+MOVE, EXTREME, CUMULATIVE, FIND, PASSAGE = range(5)
+"""The last is reaching the threshold of damage."""
+COUNTED = (MOVE, FIND, PASSAGE)
+"""Those that are among a model's events."""
 
 
 @dataclass(frozen=True)
@@ -28,25 +32,34 @@ class Exit:
     """For a find, its one multiplier is the chance of detection."""
     to: Shares
     inspection: int = -1
+    effect: Effect = field(default_factory=Effect)
 
 
 def list_exits(model: StateModel) -> list[Exit]:
-    """By state; within one, the hazards first, in the order that decides ties."""
-    exits = [Exit(move.name, MOVE, move.source, move.timing, move.to) for move in model.moves]
-    if shocks := model.shocks:
-        lethal = shocks.extreme.terms != (0.0,)
-        kinds = {EXTREME: shocks.extreme} if lethal else {}
-        for state in shocks.exposed:
-            for kind, chance in (kinds | {CUMULATIVE: combined("-", constant(1), shocks.extreme)}).items():
-                timing = replace(
-                    shocks.arrival, multipliers=shocks.arrival.multipliers | {"shocks.extreme": chance}
-                )
-                to = Shares("shocks.to", {shocks.target if kind == EXTREME else state: constant(1)})
-                exits.append(Exit(EXTREME_SHOCK if kind == EXTREME else "", kind, state, timing, to))
+    """By state; within one, the hazards first, in the order that decides ties; then finds and passage."""
+    exits = [
+        Exit(move.name, MOVE, move.source, move.timing, move.to, -1, move.effect) for move in model.moves
+    ]
+    for state in model.shocks.exposed if model.shocks else ():
+        shocks = model.shocks_in(state)
+        kinds = {EXTREME: shocks.extreme} if shocks.extreme.terms != (0.0,) else {}
+        for kind, chance in (kinds | {CUMULATIVE: combined("-", constant(1), shocks.extreme)}).items():
+            timing = replace(
+                shocks.arrival, multipliers=shocks.arrival.multipliers | {"shocks.extreme": chance}
+            )
+            to = Shares("shocks.to", {shocks.target if kind == EXTREME else state: constant(1)})
+            exits.append(Exit(EXTREME_SHOCK if kind == EXTREME else "", kind, state, timing, to))
     for index, schedule in enumerate(model.inspections):
         for state, find in schedule.finds.items():
-            timing = Timing(find.key, None, {f"{find.key}.probability": find.probability})
-            exits.append(Exit(find.name, FIND, state, timing, find.to, index))
+            chance = find.probability
+            if schedule.when:
+                chance = replace(combined("if", chance, schedule.when[state], constant(0)), text=chance.text)
+            timing = Timing(find.key, None, {f"{find.key}.probability": chance})
+            exits.append(Exit(find.name, FIND, state, timing, find.to, index, find.effect))
+    for state, growth in model.damage.growth.items() if model.damage else ():
+        if model.damage and growth.to:
+            timing, effect = Timing("damage.threshold", None, {}), Effect(renews=model.damage.renews)
+            exits.append(Exit(THRESHOLD, PASSAGE, state, timing, growth.to, -1, effect))
     return sorted(exits, key=lambda exit: exit.state)
 
 
@@ -69,7 +82,7 @@ def counts_shocks(exits: list[Exit], state: int) -> bool:
 def tally_columns(model: StateModel, layout: Layout, exit: Exit, target: int) -> list[int]:
     """The columns that one firing adds 1 to."""
     fails, columns = target in model.failed, []
-    if exit.kind in (MOVE, FIND) and "counts" in layout.spans:
+    if exit.kind in COUNTED and "counts" in layout.spans:
         columns.append(layout.spans["counts"].start + model.events.index(exit.name))
     if exit.kind in (EXTREME, CUMULATIVE):
         columns.append(layout.spans["mean_shocks"].start)

@@ -40,6 +40,23 @@ def describe_probability(key: str, chance: Expression, values: Mapping[str, floa
     return f"{key}: {chance.text!r} is {value:.6g} {situation}; a probability must lie between 0 and 1"
 
 
+def describe_part(key: str, part: Expression, values: Mapping[str, float], situation: str) -> str:
+    """Of the growth or the repair of damage, or of an inspection's condition."""
+    if stray := part.stray(values):
+        return f"{key}: {situation}, {stray}"
+    value, need = (
+        float(part.evaluate(values)),
+        "finite" + " and not negative" * key.startswith("damage.gamma"),
+    )
+    if math.isfinite(value) and (value >= 0 or need == "finite"):
+        mend = "; or give a `threshold` that comes first" * (key == "damage.growth")
+        return (
+            f"{key}: {part.text!r} turns invalid or unbounded just after it is {situation}; it must be "
+            f"{need}{mend}"
+        )
+    return f"{key}: {part.text!r} is {value:.6g} {situation}; it must be {need}"
+
+
 def situation_in(
     model: StateModel, state: int, row: Array, sojourn: float, shocks: int, age: float | None
 ) -> tuple[dict[str, float], str]:
@@ -49,7 +66,10 @@ def situation_in(
         "sojourn": sojourn,
         "age": age or 0.0,
         "shocks": shocks,
-        "level": len(model.states) - 1 - state,
+        "level": float(model.level(state).evaluate({})),
+    }
+    values |= {
+        name: float(value.evaluate({})) for name, value in (model.modes[state] if model.modes else {}).items()
     }
     situation = f"in state {model.states[state]!r} at time " + ("" if age is None else f"age={age:.6g}, ")
     return values, situation + f"sojourn={sojourn:.6g}" + (f", shocks={shocks}" if model.shocks else "")
@@ -60,7 +80,7 @@ def describe_rough_pace(timing: Timing) -> str:
 
 
 def describe_busy_state(model: StateModel, state: int, age: float, max_events: int) -> str:
-    exits = ", ".join(repr(move.name) for move in model.moves if move.source == state)
+    exits = ", ".join(repr(name) for name, source, _, _ in model.exits if source == state)
     return (
         f"run.max_events: a history passed the limit of {max_events:,} events by time {age:.6g}, in state "
         f"{model.states[state]!r} (left by {exits or 'shocks'}); look for a loop of very fast transitions or "

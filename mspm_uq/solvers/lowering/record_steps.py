@@ -74,7 +74,7 @@ def record_steps(
         table = 1 + 2 * cells + pattern * (1 + cells)
         begun = 1 + cells + first.cell if known else table + 1 + first.cell if given_start else table
         unit_steps, notes, now = [(first.time * known, START, begun, pattern, 0)], [(-1, False)], 0.0
-        for index, (time, cell, exact, following, shut) in enumerate(record.sightings):
+        for index, (time, cell, exact, following, shut, _) in enumerate(record.sightings):
             given = index == 0 and (found.conditioned or (time == 0 and (given_start or not found.reported)))
             door = first_door + shut if shut else 0 if predicting else 1 + cell
             if shut and exact:

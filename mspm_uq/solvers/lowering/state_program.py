@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mspm_uq.model.calendar import Shares
-from mspm_uq.model.expression import Array, constant
+from mspm_uq.model.damage import KEYS
+from mspm_uq.model.expression import Array, Expression, constant, named
 from mspm_uq.model.states import EXTREME_SHOCK, StateModel
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.expressions.translation import Compiler, Program
 from mspm_uq.solvers.hazards.paces import add_pace
-from mspm_uq.solvers.lowering.exits import EXTREME, FIND, MOVE, Exit, list_exits
-from mspm_uq.solvers.lowering.faults import describe_probability, describe_timing, situation_in
+from mspm_uq.solvers.lowering.exits import EXTREME, FIND, MOVE, PASSAGE, Exit, list_exits
+from mspm_uq.solvers.lowering.faults import describe_part, describe_probability, describe_timing, situation_in
 
 STATE = np.dtype(
     [
@@ -29,12 +31,45 @@ STATE = np.dtype(
         ("exposed", "?"),
         ("failed", "?"),
         ("counts_shocks", "?"),  # something here depends on the shock count
+        ("watched", "?"),  # each step of the calendar must be looked at
+        ("interposed", "?"),  # damage, or a schedule that counts from an entry, may bring an event of its own
     ],
     align=True,
 )
 BRANCH = np.dtype([("target", "i4"), ("share", "i4"), ("fails", "?")], align=True)
 """`share` is a register."""
-NO_CAUSE = -1
+NO_CAUSE = NONE = -1
+RENEW = -2
+GROWTH = np.dtype([(name, "i8") for name in (*KEYS, "jump", "passage")])
+"""Formulas, or NONE."""
+EFFECT = np.dtype(
+    [
+        ("repair", "i4"),  # the formula of the damage after it, RENEW or NONE
+        ("keeps_clocks", "?"),
+        ("follows_damage", "?"),  # its hazard depends on the damage or the flaw
+    ],
+    align=True,
+)
+COUNTED = np.dtype([(name, "i8") for name in ("inspection", "every", "first_time", "last_time", "is_mode")])
+"""A schedule that counts from an entry. `every` is a register or NONE; its times lie in `Plans.times`."""
+
+
+class Plans(NamedTuple):
+    """What the simulator needs of damage and of inspections that react."""
+
+    growth: Array
+    """By state."""
+    initial: int
+    threshold: int
+    """Registers."""
+    flaw_registers: Array
+    counted: Array
+    times: Array
+    """Registers."""
+    anchors: Array
+    """(counted, states): whether the state is in the anchor."""
+    conditions: Array
+    """(states, inspections): the formula of `when`, or NONE."""
 
 
 class Structure(NamedTuple):
@@ -56,6 +91,8 @@ class Structure(NamedTuple):
     first_branch: Array
     """Where each formula's branches begin; then those of the start, and where those end."""
     branches: Array
+    effects: Array
+    """For each formula."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +102,13 @@ class StateProgram:
     structure: Structure
     timings: list[Timing | None]
     """For each formula; None for the probability of an extreme shock."""
+    plans: Plans
+    keyed: dict[int, tuple[str, Expression]]
+    """The formulas that are no exits, each with its key."""
+
+    @property
+    def flaw_names(self) -> list[str]:
+        return _flaw_names(self.model)
 
     @cached_property
     def widest(self) -> int:
@@ -76,10 +120,23 @@ class StateProgram:
         timing = self.timings[formula]
         return timing.key if timing else "shocks.extreme"
 
-    def describe_fault(self, formula: int, row: Array, sojourn: float, shocks: int, age: float | None) -> str:
+    def describe_fault(
+        self,
+        formula: int,
+        row: Array,
+        sojourn: float,
+        shocks: int,
+        age: float | None,
+        damage: tuple[int, float] | None = None,
+    ) -> str:
+        """`damage` is the state, and the damage there."""
         model = self.model
         state = int(np.searchsorted(self.structure.states["first"], formula, side="right")) - 1
-        values, situation = situation_in(model, state, row, sojourn, shocks, age)
+        values, situation = situation_in(model, damage[0] if damage else state, row, sojourn, shocks, age)
+        if damage and model.damage:
+            values["damage"], situation = damage[1], f"{situation}, damage={damage[1]:.6g}"
+        if formula in self.keyed:
+            return describe_part(*self.keyed[formula], values, situation)
         timing = self.timings[formula]
         if timing and self.structure.inspections[formula] >= 0:
             return describe_probability(*next(iter(timing.multipliers.items())), values, situation)
@@ -117,23 +174,20 @@ def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgra
         first, last, counts = len(exits), len(exits) + len(here), False
         timings += [exit.timing for exit in here]
         if exposed := bool(model.shocks and state in model.shocks.exposed):
-            assert model.shocks
-            to = Shares("shocks.to", {model.shocks.target: constant(1)})
-            chance = Timing("shocks.extreme", None, {"shocks.extreme": model.shocks.extreme})
-            here += [Exit(EXTREME_SHOCK, EXTREME, state, part, to) for part in (model.shocks.arrival, chance)]
-            timings += [model.shocks.arrival, None]
+            shocks = model.shocks_in(state)
+            to = Shares("shocks.to", {shocks.target: constant(1)})
+            chance = Timing("shocks.extreme", None, {"shocks.extreme": shocks.extreme})
+            here += [Exit(EXTREME_SHOCK, EXTREME, state, part, to) for part in (shocks.arrival, chance)]
+            timings += [shocks.arrival, None]
             last, counts = last + 1, any("shocks" in exit.timing.names for exit in here)
-        exits += here + finds
-        timings += [exit.timing for exit in finds]
-        states[state] = (
-            first,
-            last,
-            len(exits) - len(finds),
-            len(exits),
-            exposed,
-            state in model.failed,
-            counts,
-        )
+        passage = [exit for exit in every if exit.state == state and exit.kind == PASSAGE]
+        exits += here + finds + passage
+        timings += [exit.timing for exit in finds + passage]
+        working, first_find = state not in model.failed, first + len(here)
+        interposed = working and bool(model.damage or any(schedule.anchor for schedule in model.inspections))
+        watched = finds or interposed or (working and any(schedule.when for schedule in model.inspections))
+        ranges = first, last, first_find, first_find + len(finds)
+        states[state] = (*ranges, exposed, not working, counts, bool(watched), interposed)
     for exit in exits:
         compiler.formula(
             exit.timing.multipliers.values(), exit.timing.law, {"level": model.level(exit.state)}
@@ -153,6 +207,8 @@ def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgra
         for exit, pace in zip(exits, paces, strict=True)
     ]
     targets, causes, events, inspections, pace_formulas = np.array(links, np.int64).reshape(-1, 5).T.copy()
+    extras = _Extras(model, compiler)
+    effects, plans = np.array([extras.effect(exit) for exit in exits], EFFECT), extras.plans(exits)
     program = compiler.finish()
     structure = Structure(
         program.code,
@@ -165,5 +221,67 @@ def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgra
         pace_formulas,
         np.cumsum([0, *map(len, shares)]),
         np.array(branches, BRANCH),
+        effects,
     )
-    return StateProgram(model, program, structure, timings)
+    return StateProgram(model, program, structure, timings, plans, extras.keyed)
+
+
+def _flaw_names(model: StateModel) -> list[str]:
+    flaw = model.damage and model.damage.flaw
+    return [name for name in model.inputs if flaw and name in flaw.names]
+
+
+class _Extras:
+    """Adds the formulas that are no exits."""
+
+    def __init__(self, model: StateModel, compiler: Compiler) -> None:
+        self._model, self._compiler = model, compiler
+        self.keyed: dict[int, tuple[str, Expression]] = {}
+
+    def _formula(self, key: str, part: Expression | None, state: int) -> int:
+        if part is None:
+            return NONE
+        self.keyed[index := self._compiler.formula([part], None, {"level": self._model.level(state)})] = (
+            key,
+            part,
+        )
+        return index
+
+    def effect(self, exit: Exit) -> tuple[int, bool, bool]:
+        effect, damage = exit.effect, self._model.damage
+        repair = RENEW if effect.renews else self._formula(f"{effect.key}.damage", effect.damage, exit.state)
+        return repair, effect.keeps_clocks, bool(damage and exit.timing.names & damage.changing)
+
+    def plans(self, exits: list[Exit]) -> Plans:
+        model, register, damage = self._model, self._compiler.register, self._model.damage
+        count = len(model.states)
+        growth = np.full(count, NONE, GROWTH)
+        for state, given in damage.growth.items() if damage else ():
+            for name, part in given.parts.items():
+                growth[name][state] = self._formula(KEYS[name], part, state)
+            growth["jump"][state] = self._compiler.formula([], given.jump) if given.jump else NONE
+        for index, exit in enumerate(exits):
+            if exit.kind == PASSAGE:
+                growth["passage"][exit.state] = index
+        counted, times, anchors = [], list[int](), []
+        conditions = np.full((count, len(model.inspections)), NONE, np.int64)
+        for index, schedule in enumerate(model.inspections):
+            for state, condition in enumerate(schedule.when):
+                conditions[state, index] = self._formula(
+                    f"inspections.{schedule.name}.when", condition, state
+                )
+            if anchor := schedule.anchor:
+                every = register(schedule.every) if schedule.every else NONE
+                counted.append((index, every, len(times), len(times) + len(schedule.times), anchor.is_mode))
+                times += map(register, schedule.times)
+                anchors.append([state in anchor.states for state in range(count)])
+        return Plans(
+            growth,
+            register(damage.initial if damage else constant(0)),
+            register(damage.threshold if damage and damage.threshold else constant(math.inf)),
+            np.array([register(named(name)) for name in _flaw_names(model)], np.int64),
+            np.array(counted, COUNTED),
+            np.array(times, np.int64),
+            np.array(anchors, bool).reshape(-1, count),
+            conditions,
+        )

@@ -56,6 +56,7 @@ def inspection_steps(model: StateModel, row: Array, horizon: float) -> Array:
     each = [
         steps_at(inspection.until(values, horizon), INSPECT, index)
         for index, inspection in enumerate(model.inspections)
+        if not inspection.anchor
     ]
     return np.concatenate([steps_at([], INSPECT), *each])
 

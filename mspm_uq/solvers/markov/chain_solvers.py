@@ -46,7 +46,7 @@ class StateChainSolver(Solver):
         for index, row in np.argwhere(~((rates >= 0) & (rates < np.inf)).T).tolist():
             move = model.moves[index]
             values = {name: column[row] for name, column in scope.items()}
-            values |= {"shocks": 0.0, "level": len(model.states) - 1.0 - move.source}
+            values |= {"shocks": 0.0, "level": model.level(move.source).evaluate({})}
             situation = f"in state {model.states[move.source]!r} at all times"
             raise Fault(describe_timing(move.timing, values, situation), row)
         links = [(i, move.source, target) for i, move in enumerate(model.moves) for target in move.to.states]
@@ -68,14 +68,18 @@ class StateChainSolver(Solver):
                 :, link
             ]
         if model.tallied:
-            np.add.at(layout.view(value, "counts").T, moves, flows.T)
+            np.add.at(
+                layout.view(value, "counts").T,
+                [model.events.index(model.moves[at].name) for at in moves],
+                flows.T,
+            )
         add_failure(layout, model, value)
         size = value.copy()
         if model.tariff:
             prices = model.tariff.prices(model.inputs, work.values[:, 0])
             exits = list_exits(model)
             stays = discounted(chain, prices[:, -1], np.eye(len(model.states)), self._times, stop).integrals
-            order = [model.events.index(exit.name) for exit in exits]
+            order = np.argsort([move.source for move in model.moves], kind="stable")
             for row, discounted_stays in enumerate(stays):
                 worth, first = item_worth(model, exits, work.values[row, 0])
                 fired = rates[row, order, None] * discounted_stays[[exit.state for exit in exits]]

@@ -65,7 +65,7 @@ def _support(law: Law) -> tuple[float, float, float]:
 
 
 @compiled
-def _tails(law: Law, x: float) -> tuple[float, float, float]:
+def tails(law: Law, x: float) -> tuple[float, float, float]:
     """P(X <= x), P(X > x) and the density."""
     family, a, b, c, d, _, _ = law
     low, _, high = _support(law)
@@ -171,7 +171,7 @@ def hazards(law: Law, t: float) -> tuple[float, float]:
     if family == WEIBULL and length == 0:
         total = (t / b) ** a
         return total, a * total / t
-    fired, waiting, density = _tails(law, length / t if length > 0 else t)
+    fired, waiting, density = tails(law, length / t if length > 0 else t)
     if length > 0:
         fired, waiting = probability * waiting, 1 - probability + probability * fired
         density = density * probability * (length / t) / t if density > 0 else 0.0

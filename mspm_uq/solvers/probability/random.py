@@ -97,3 +97,39 @@ def exponential(rng: Generator) -> tuple[Generator, float]:
     if likely(bits < _CORES[layer]):
         return rng, x
     return _beyond_core(rng, layer, x)
+
+
+@compiled
+def normal(rng: Generator) -> tuple[Generator, float]:
+    """Box and Muller (1958)."""
+    rng, energy = exponential(rng)
+    rng, u = uniform(rng)
+    return rng, math.sqrt(2 * energy) * math.cos(2 * math.pi * u)
+
+
+@compiled
+def log_gamma(rng: Generator, shape: float) -> tuple[Generator, float]:
+    """The logarithm of a gamma variate, which a tiny shape cannot round to 0 (Marsaglia and Tsang, 2000)."""
+    shift = 0.0
+    if shape < 1:
+        rng, draw = exponential(rng)
+        shift, shape = -draw / shape, shape + 1
+    centre = shape - 1 / 3
+    while True:
+        rng, z = normal(rng)
+        rng, draw = exponential(rng)
+        root = 1 + z / math.sqrt(9 * centre)
+        if root > 0 and -draw < 0.5 * z * z + centre * (1 - root**3 + 3 * math.log(root)):
+            return rng, shift + math.log(centre * root**3)
+
+
+def mixed_keys(keys: Array, counters: Array | int) -> Array:
+    """For Python: unrelated keys, one for each key and counter. They broadcast."""
+    z = np.atleast_1d(keys) ^ (np.atleast_1d(counters).astype(np.uint64) + np.uint64(1)) * _MIX_2
+    z = (z ^ (z >> np.uint64(30))) * _MIX_1
+    z = (z ^ (z >> np.uint64(27))) * _MIX_2
+    return z ^ (z >> np.uint64(31))
+
+
+def as_uniform(keys: Array) -> Array:
+    return ((keys >> np.uint64(12)) + 0.5) * 2.0**-52

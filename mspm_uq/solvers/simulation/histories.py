@@ -60,6 +60,8 @@ class Rules(NamedTuple):
     first_looks: Array
     """For each output time, how many of those are no later than the output time before it."""
     max_events: int
+    origins: Array
+    """The state that each one is reported as."""
     # Where each section begins in a row of the tallies, or NONE.
     states: int
     measures: int
@@ -137,11 +139,11 @@ def occupy(
     weight: float,
 ) -> None:
     """Adds or takes back a presence in a state: from a time, and the output time and look after it."""
-    (time, point, look), sums = when, row.sums
-    sums[rules.states + state * rules.points + point] += sign * weight
-    out.batch[rules.time_in_state + state] += sign * (rules.horizon - time)
+    (time, point, look), sums, origin = when, row.sums, rules.origins[state]
+    sums[rules.states + origin * rules.points + point] += sign * weight
+    out.batch[rules.time_in_state + origin] += sign * (rules.horizon - time)
     if look < len(rules.looks):
-        sums[rules.teeth_states + state * len(rules.looks) + look] += sign * weight
+        sums[rules.teeth_states + origin * len(rules.looks) + look] += sign * weight
     if likely(not row.valued):
         return
     for measure in range(out.worth.shape[1]):
@@ -155,7 +157,7 @@ def occupy(
             out.batch[rules.average_measures + measure] += sign * value * (rules.horizon - time)
     for index in range(len(out.ledger.items) * (sign > 0)):
         item = out.ledger.items[index]
-        level = 1.0 * ((item.kind == costs.STATE) & (item.subject == state))
+        level = 1.0 * ((item.kind == costs.STATE) & (item.subject == origin))
         if item.kind == costs.MEASURE:
             level = out.worth[sample, item.subject, state]
         if (level != 0) | (item.rate != 0):

@@ -155,7 +155,7 @@ def prepare_phase(
     for constants in range(2):
         phase.middle = position
         for index in range(here.first, here.last):
-            if is_constant(model.formulas[index]) != constants:
+            if is_constant(model.formulas[index]) != constants or model.effects[index].follows_damage:
                 continue
             scale = checked_scale(model.code, model.formulas[index], r)
             if scale < 0:
@@ -174,7 +174,9 @@ def prepare_phase(
     phase.stop = position
 
     low = high = 0.0
-    if here.exposed:
+    if here.exposed and here.interposed:
+        high = 1.0
+    elif here.exposed:
         extreme = model.formulas[here.last]
         low = high = scale_of(model.code, extreme, r)
         if extreme.shape != NO_SHAPE:
@@ -195,6 +197,21 @@ def prepare_phase(
             cache.phases[chain[_LAST_PHASE]].next = phase_index
         chain[_LAST_PHASE], used[_PHASES], used[_EXITS] = phase_index, phase_index + 1, position
     return phase_index
+
+
+@compiled
+def phase_after(
+    model: Structure, cache: Cache, r: Array, member: int, state: int, shocks: int, horizon: float
+) -> int:
+    """As `prepare_phase`, for a state that is entered with its count of shocks kept."""
+    phase = cache.chains[member * len(model.states) + state, FIRST_PHASE]
+    for count in range(1 + shocks * model.states[state].counts_shocks):
+        phase = int64(cache.phases[phase].next) if count else phase
+        if phase == UNPREPARED:
+            phase = prepare_phase(model, cache, r, member, state, count, horizon)
+        if phase < 0:
+            break
+    return phase
 
 
 @compiled

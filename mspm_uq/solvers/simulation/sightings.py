@@ -27,7 +27,7 @@ STEP = np.dtype(
     [
         ("time", "f8"),
         ("kind", "i8"),
-        ("subject", "i8"),  # an inspection, or a row of `Calendar.weights`
+        ("subject", "i8"),  # an inspection, an output time, or a row of `Calendar.weights`
         ("sighting", "i8"),  # how many came before
         ("open", "?"),  # whether a state may be entered on the way here
         ("instant", "?"),  # of an entry: whether it has a probability, and not a density
@@ -44,28 +44,38 @@ class Calendar(NamedTuple):
     """(rows, 3): each row's first step, the one after its last sighting, and the one after its last."""
     weights: Array
     """(any, states)"""
+    readings: Array
+    """(sightings, 2): the damage that was read, or NaN; and its standard deviation."""
 
 
-def plan_calendar(model: StateModel, rows: Array, times: Array) -> Calendar:
-    """Rows share their steps, unless an inspection is timed by a value in which they differ."""
+def plan_calendar(model: StateModel, rows: Array, times: Array, pauses: bool = False) -> Calendar:
+    """Rows share their steps, unless an inspection is timed by a value in which they differ. With `pauses`,
+    each output time is a step too.
+    """
     timing = [
         model.inputs.index(name) for inspection in model.inspections for name in inspection.timing_names
     ]
     parts, weights = [np.zeros(0, STEP)], np.zeros((0, len(model.states)))
     ranges, known, taken = np.zeros((len(rows), 3), np.int64), dict[bytes, list[int]](), 0
-    for index, row in enumerate(rows if model.inspections or model.seen else ()):
+    for index, row in enumerate(rows if model.inspections or model.seen or pauses else ()):
         if (key := row[timing].tobytes()) not in known:
-            steps, weights = _steps(model, row, times)
+            steps, weights = _steps(model, row, times, pauses)
             seen = np.flatnonzero(steps["kind"] == SEE).max(initial=-1) + 1
             known[key], taken = [taken, taken + seen, taken + len(steps)], taken + len(steps)
             parts.append(steps)
         ranges[index] = known[key]
-    return Calendar(np.concatenate(parts, dtype=STEP), ranges, weights)
+    readings = np.array([(seen.damage, seen.sd) for seen in model.seen], float).reshape(-1, 2)
+    return Calendar(np.concatenate(parts, dtype=STEP), ranges, weights, readings)
 
 
-def _steps(model: StateModel, row: Array, times: Array) -> tuple[Array, Array]:
+def _steps(model: StateModel, row: Array, times: Array, pauses: bool) -> tuple[Array, Array]:
     line = timeline(model, row, times)
-    kept = line.steps[np.isin(line.steps["kind"], [INSPECT, ENTER, SEE])]
+    wanted = np.isin(line.steps["kind"], [INSPECT, ENTER, SEE])
+    wanted[line.outputs[: len(times)]], line.steps["subject"][line.outputs[: len(times)]] = (
+        pauses,
+        range(len(times)),
+    )
+    kept = line.steps[wanted]
     steps = np.zeros(len(kept), STEP)
     for name in ("time", "kind", "subject"):
         steps[name] = kept[name]

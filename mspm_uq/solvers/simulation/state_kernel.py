@@ -3,7 +3,8 @@
 The exits of a state compete, and after every event each is drawn afresh, given its clock. All constant
 rates share one exponential draw. The time-varying hazards share another: their bounds are laid end to end,
 and the draw falls within one of them, or beyond them all. An inspection that finds nothing changes nothing,
-so the event that was drawn before it stands.
+so the event that was drawn before it stands. So it does while damage grows, or a schedule counts from an
+entry: those are followed up to that event, and may interpose one of their own.
 """
 
 from __future__ import annotations
@@ -18,8 +19,8 @@ from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64, like
 from mspm_uq.solvers.compiling.views import local_record, part
 from mspm_uq.solvers.expressions.formulas import TIE, formula_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
-from mspm_uq.solvers.lowering.state_program import Structure
-from mspm_uq.solvers.lowering.timeline import ENTER, INSPECT
+from mspm_uq.solvers.lowering.state_program import RENEW, Structure
+from mspm_uq.solvers.lowering.timeline import AFTER, ENTER, INSPECT
 from mspm_uq.solvers.probability.random import exponential, start_history, uniform
 from mspm_uq.solvers.simulation.batches import Rows, batch_bounds
 from mspm_uq.solvers.simulation.histories import NONE, History, Row, Rules, Tallies, close, occupy, tally_move
@@ -31,12 +32,15 @@ from mspm_uq.solvers.simulation.phases import (
     Cache,
     clear_cache,
     fire,
+    phase_after,
     prepare_phase,
     run_clocks,
 )
-from mspm_uq.solvers.simulation.sightings import Calendar, force_entry
+from mspm_uq.solvers.simulation.reactions import inspect, interpose, restart_schedules
+from mspm_uq.solvers.simulation.sightings import force_entry
+from mspm_uq.solvers.simulation.wear import Extras, add_jump, new_flaw, note_damage, read_damage, set_damage
 
-DONE, INVALID, TOO_MANY_EVENTS = range(3)
+DONE, INVALID, TOO_MANY_EVENTS, NO_FLAW = range(4)
 _BY_CONSTANT_RATE, _ORDINARY_SHOCK = -1, -2
 
 
@@ -158,7 +162,7 @@ def _tally_exit(
     if fails:
         sums[rules.causes + model.causes[formula]] += h.weight
     if fails and event == NONE:
-        sums[rules.extreme_by_state + h.state] += h.weight
+        sums[rules.extreme_by_state + rules.origins[h.state]] += h.weight
         sums[rules.extreme_by_count + min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += h.weight
     if not likely(not row.priced):
         if event != NONE and out.charged[event]:
@@ -174,18 +178,32 @@ def _next_step(h: History, rules: Rules, row: Row, step: int) -> None:
 
 
 @inlined
-def _inspect(h: History, model: Structure, r: Array, step: Any) -> int:
-    """Returns the formula of the find, or NONE. If its chance is invalid, it is also the culprit."""
-    here, time = model.states[h.state], max(step.time, h.now)
-    for index in range(here.first_find, here.last_find):
-        if model.inspections[index] == step.subject:
-            r[SHOCKS] = h.shocks
-            chance = formula_at(model.code, model.formulas[index], r, h.sojourn + time - h.now, time)
-            h.rng, u = uniform(h.rng)
-            if not 0 <= chance <= u:
-                h.culprit = NONE if 0 <= chance <= 1 else index
-                return index
-    return NONE
+def _keep_clocks(
+    h: History, model: Structure, rules: Rules, cache: Cache, r: Array, state: int, wait: float
+) -> None:
+    """Moves to a state at `h.now`, which is `wait` after the last event."""
+    if rules.paced:
+        run_clocks(cache, h.now - wait, h.now, 1.0)
+    h.state, h.sojourn = state, h.sojourn + wait
+    h.phase = cache.chains[state + h.member * len(model.states), FIRST_PHASE]
+    if h.shocks > 0:
+        h.phase = phase_after(model, cache, r, h.member, state, h.shocks, rules.end)
+    h.rng, h.u = uniform(h.rng)
+
+
+@inlined
+def _interposed(
+    h: History, model: Structure, rules: Rules, extra: Extras, out: Tallies, row: Row, wait: float
+) -> int:
+    """The formula of an event that comes before the drawn one and the next step, or NONE. Its time is
+    `extra.path[0].time`. The copy keeps `h` itself in the processor's registers.
+    """
+    copy = out.stopped[0]
+    copy.rng, copy.now, copy.sojourn, copy.until, copy.step = h.rng, h.now, h.sojourn, h.until, h.step
+    copy.state, copy.member, copy.shocks, copy.weight = h.state, h.member, h.shocks, h.weight
+    formula = interpose(copy, model, rules, extra, out, row, h.now + wait)
+    h.rng, h.weight, h.culprit = copy.rng, copy.weight, copy.culprit
+    return formula
 
 
 @inlined
@@ -194,14 +212,17 @@ def _take_sighting(
     model: Structure,
     rules: Rules,
     cache: Cache,
-    calendar: Calendar,
+    extra: Extras,
     out: Tallies,
     row: Row,
     r: Array,
 ) -> int:
     """Weighs the history. Returns the state that it is known to enter now, or NONE."""
     step = row.steps[h.step]
-    weights = calendar.weights[step.subject]
+    if step.kind == AFTER:
+        note_damage(extra, step.subject, h.weight * (not model.states[h.state].failed))
+        return NONE
+    weights = extra.calendar.weights[step.subject]
     if step.kind == ENTER and not step.instant:
         time = max(step.time, h.now)
         h.rng, density, state = force_entry(
@@ -211,6 +232,7 @@ def _take_sighting(
         return state
     h.weight *= weights[h.state] * (step.kind != ENTER or h.entered >= step.time * (1 - TIE))
     if step.kind != ENTER:
+        h.weight *= read_damage(extra, step.sighting)
         row.sums[rules.evidence + step.sighting] += h.weight
         row.squares[rules.evidence + step.sighting] += h.weight * h.weight
     return NONE
@@ -222,7 +244,7 @@ def _live(
     model: Structure,
     rules: Rules,
     cache: Cache,
-    calendar: Calendar,
+    extra: Extras,
     out: Tallies,
     row: Row,
     stop: Array,
@@ -232,7 +254,7 @@ def _live(
     while True:
         # What would happen next, and when?
         here = model.states[h.state]
-        watched = (here.first_find < here.last_find) | (h.step < first_tallied)
+        watched = here.watched | (h.step < first_tallied)
         until = h.until if watched else rules.end
         wait, winner, valid = _ordinary_shocks(h, cache.phases, until, rules.carried), _ORDINARY_SHOCK, True
         r = row.registers[h.member]
@@ -252,15 +274,27 @@ def _live(
 
         # The steps of the calendar before then. One of them may change the state first.
         formula = target = NONE
-        while h.now + wait > h.until:
+        by_step = False
+        while True:
+            if not likely(not here.interposed):
+                formula = _interposed(h, model, rules, extra, out, row, wait)
+                if h.weight == 0:
+                    return DONE
+                if formula != NONE:
+                    wait, valid = max(extra.path[0].time - h.now, 0.0), h.culprit == NONE
+                    h.rng, h.u = uniform(h.rng)
+                    break
+            if not h.now + wait > h.until:
+                break
             if h.step == len(row.steps):
                 return DONE
             step = row.steps[h.step]
             if likely(step.kind == INSPECT):
                 h.inspected = step.time + 2 * TIE * rules.horizon
+                formula, held = inspect(h, model, extra.plans, r, step.subject, step.time)
                 if likely(pool == 1):
-                    step.unpaid += h.step >= first_tallied and not here.failed
-                elif h.step >= first_tallied and not here.failed:
+                    step.unpaid += held and h.step >= first_tallied
+                elif held and h.step >= first_tallied:
                     charge(
                         out.ledger,
                         row.sample + h.member,
@@ -269,12 +303,11 @@ def _live(
                         step.time,
                         1.0,
                     )
-                formula = _inspect(h, model, r, step)
                 if formula != NONE:
-                    wait, valid = max(step.time - h.now, 0.0), h.culprit == NONE
+                    wait, valid, by_step = max(step.time - h.now, 0.0), h.culprit == NONE, True
                     break
             else:
-                target = _take_sighting(h, model, rules, cache, calendar, out, row, r)
+                target = _take_sighting(h, model, rules, cache, extra, out, row, r)
                 if h.weight == 0:
                     return DONE
                 if h.step + 1 == first_tallied:
@@ -290,29 +323,35 @@ def _live(
             continue
 
         # A cumulative shock leaves the state as it is.
-        found, phase = formula != NONE, cache.phases[h.phase]
-        if not found:
+        phase = cache.phases[h.phase]
+        if formula == NONE:
             if winner == _ORDINARY_SHOCK:
                 _take_shock(h, phase, wait, rules.carried)
                 continue
-            exit = cache.exits[
-                _pick_constant(h, cache.exits, phase) if winner == _BY_CONSTANT_RATE else winner
-            ]
-            formula = int64(exit.formula)
-            if exit.is_shock and valid:
-                chance, r[SHOCKS] = 0.0, h.shocks
-                if h.u < phase.most_extreme:
-                    chance = formula_at(
-                        model.code, model.formulas[formula + 1], r, h.sojourn + wait, h.now + wait
-                    )
-                if not 0 <= chance <= 1:
-                    formula, valid = formula + 1, False
-                elif h.u >= chance:
-                    if not likely(not rules.paced):
-                        run_clocks(cache, h.now, h.now + wait, rules.carried)
-                    _take_shock(h, phase, wait, rules.carried)
-                    h.rng, h.u = uniform(h.rng)
-                    continue
+            at = _pick_constant(h, cache.exits, phase) if winner == _BY_CONSTANT_RATE else winner
+            formula = int64(cache.exits[at].formula)
+        if here.exposed and formula == here.last - 1 and valid:
+            chance, r[SHOCKS] = 0.0, h.shocks
+            if h.u < phase.most_extreme:
+                chance = formula_at(
+                    model.code, model.formulas[formula + 1], r, h.sojourn + wait, h.now + wait
+                )
+            if not 0 <= chance <= 1:
+                formula, valid = formula + 1, False
+            elif h.u >= chance:
+                if not likely(not rules.paced):
+                    run_clocks(cache, h.now, h.now + wait, rules.carried)
+                if not likely(not here.interposed):
+                    h.rng = add_jump(model, extra, r, h.state, h.rng)
+                _take_shock(h, phase, wait, rules.carried)
+                h.rng, h.u = uniform(h.rng)
+                continue
+        if not likely(not here.interposed) and valid and model.effects[formula].repair != NONE:
+            repair, r[SHOCKS] = int64(model.effects[formula].repair), h.shocks
+            if repair == RENEW and not new_flaw(model, rules, extra, r):
+                return NO_FLAW
+            if repair != RENEW and not set_damage(model, extra, r, repair, h.sojourn + wait, h.now + wait):
+                formula, valid = repair, False
         if not likely(valid):
             run_clocks(cache, h.now, h.now + wait, 1.0)
             h.now, h.sojourn, h.culprit = h.now + wait, h.sojourn + wait, formula
@@ -325,13 +364,22 @@ def _live(
         elif not row.steps[h.step].open:
             h.weight = 0.0
             return DONE
-        if found:
+        if by_step:
             _next_step(h, rules, row, h.step + 1)
-        shocks = h.shocks + (model.events[formula] == NONE)
-        h.earlier_shocks, h.room = h.earlier_shocks + shocks, h.room - shocks - 1
-        left = (row.sample + h.member, h.state)
-        _redraw(h, pool)
-        _enter(h, model, rules, cache, int64(branch.target))
+        left, keeps_clocks = (row.sample + h.member, h.state), model.effects[formula].keeps_clocks
+        if not likely(not here.interposed):
+            restart_schedules(extra, r, h.state, int64(branch.target), keeps_clocks, h.now)
+        if likely(not keeps_clocks):
+            shocks = h.shocks + (model.events[formula] == NONE)
+            h.earlier_shocks, h.room = h.earlier_shocks + shocks, h.room - shocks - 1
+            _redraw(h, pool)
+            _enter(h, model, rules, cache, int64(branch.target))
+        else:
+            h.room -= 1
+            _keep_clocks(h, model, rules, cache, r, int64(branch.target), wait)
+            if h.phase < 0:
+                h.culprit = -1 - h.phase
+                return INVALID
         if likely(tallied):
             tally_move(h, rules, out, row, left, (row.sample + h.member, h.state))
             if branch.fails:
@@ -343,7 +391,7 @@ def _simulate_batch(
     model: Structure,
     rules: Rules,
     cache: Cache,
-    calendar: Calendar,
+    extra: Extras,
     out: Tallies,
     row: Row,
     stream: Any,
@@ -357,13 +405,18 @@ def _simulate_batch(
         h.room, h.earlier_shocks, h.inspected = rules.max_events, 0, 0.0
         _next_step(h, rules, row, int64(0))
         _redraw(h, len(row.registers))
+        if not likely(not extra.active):
+            extra.path[0].history, extra.path[0].flaw, extra.path[0].time = extra.path[0].history + 1, 0, 0.0
+            new_flaw(model, rules, extra, row.registers[h.member])
         start = _pick_branch(h, model, row.registers[h.member], starts)
+        if not likely(not extra.active):
+            restart_schedules(extra, row.registers[h.member], int64(NONE), int64(start.target), False, 0.0)
         _enter(h, model, rules, cache, int64(start.target))
         if likely(row.first_tallied == 0):
             _begin_tallies(h, rules, out, row)
             if not likely(not start.fails):
                 charge(out.ledger, row.sample + h.member, int64(costs.FAILURE), int64(NONE), 0.0, 1.0)
-        status = _live(h, model, rules, cache, calendar, out, row, stop)
+        status = _live(h, model, rules, cache, extra, out, row, stop)
         if status != DONE:
             kept = out.stopped[0]
             kept.now, kept.sojourn, kept.state = h.now, h.sojourn, h.state
@@ -385,17 +438,17 @@ def _simulate_batch(
 
 @Kernel
 def simulate_states(
-    model: Structure, rules: Rules, cache: Cache, calendar: Calendar, rows: Rows, batches: Array, out: Tallies
+    model: Structure, rules: Rules, cache: Cache, extra: Extras, rows: Rows, batches: Array, out: Tallies
 ) -> tuple[int, int, int]:
     """Registers are (rows, pool, register). Returns a status, the row that it is of, and the events."""
     events, pool, priced = 0, rows.registers.shape[1], len(out.ledger.items) > 0
     for index in range(len(rows.registers)):
-        span = calendar.ranges[index]
+        span = extra.calendar.ranges[index]
         row = Row(
             rows.registers[index],
             out.sums[index],
             out.squares[index],
-            part(calendar.steps, span[0], span[2] - span[0]),
+            part(extra.calendar.steps, span[0], span[2] - span[0]),
             span[1] - span[0],
             index * pool,
             priced,
@@ -408,7 +461,7 @@ def simulate_states(
         for batch in range(batches[index]):
             histories = batch_bounds(rows.first, rows.histories[index], batch, batches[index])
             status, more = _simulate_batch(
-                model, rules, cache, calendar, out, row, rows.streams[index], histories, rows.stop
+                model, rules, cache, extra, out, row, rows.streams[index], histories, rows.stop
             )
             if status != DONE:
                 return status, index, events

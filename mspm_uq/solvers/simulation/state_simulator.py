@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from mspm_uq.errors import StudyError
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work, add_failure, add_state_averages
 from mspm_uq.solvers.expressions.formulas import TIE
+from mspm_uq.solvers.expressions.interpreter import FIRST_INPUT
 from mspm_uq.solvers.hazards import paces
 from mspm_uq.solvers.lowering.faults import describe_busy_state, describe_rough_pace
 from mspm_uq.solvers.lowering.state_program import compile_states
@@ -16,8 +18,10 @@ from mspm_uq.solvers.simulation.histories import HISTORY, NONE, History, Rules, 
 from mspm_uq.solvers.simulation.ledger import open_ledger
 from mspm_uq.solvers.simulation.phases import Cache, allocate_cache
 from mspm_uq.solvers.simulation.sightings import plan_calendar
-from mspm_uq.solvers.simulation.state_kernel import DONE, TOO_MANY_EVENTS, simulate_states
+from mspm_uq.solvers.simulation.state_kernel import DONE, NO_FLAW, TOO_MANY_EVENTS, simulate_states
+from mspm_uq.solvers.simulation.wear import Extras, allocate_extras, draw_flaws
 
+_EFFORT_OF_FORMULA = 60.0
 _TOTALLED = ("time_in_state", "mean_shocks", "counts", "average_measures")
 _BATCH_SIZE = 256
 """Histories, once there are enough. More batches give a steadier variance."""
@@ -29,8 +33,11 @@ class StateSimulator(Solver):
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, max_events: int) -> None:
+        _require_reachable_readings(model)
         self.system, self._times = model, times
         self.layout = layout = Layout.of(model, times, counts_shocks=True)
+        self._slots = 1
+        """How many flaws are drawn for each history. It grows as needed, and changes no result."""
         self._compiled = compile_states(model, simulated=True)
         paced, horizon = any(timing.pace for timing in model.timings), float(times[-1])
         self._effort_per_event = self._compiled.program.effort_per_event(tabulated=not paced) + 100 * paced
@@ -47,6 +54,7 @@ class StateSimulator(Solver):
             looks,
             np.searchsorted(looks, np.append(-1, times[:-1])),
             max_events,
+            np.array(model.origins if model.modes else range(len(model.states)), np.int64),
             *(
                 layout.spans[section].start if section in layout.spans else NONE
                 for section in Rules._fields[Rules._fields.index("states") :]
@@ -58,27 +66,8 @@ class StateSimulator(Solver):
 
     def solve(self, work: Work, stop: Array) -> Solution:
         model, layout, counts = self.system, self.layout, work.histories
-        calendar = plan_calendar(model, work.values[:, 0], self._times)
         batches = counts if model.seen else np.minimum(counts, np.maximum(BATCHES, counts // _BATCH_SIZE))
-        rows = Rows(self._compiled.program.registers(work.values), work.streams, counts, work.first, stop)
-        pace_pieces = 1024
-        while True:
-            cache, out = (
-                allocate_cache(self._compiled, work.values.shape[1], pace_pieces),
-                self._tallies(work),
-            )
-            calendar.steps["unpaid"] = calendar.steps["unpaid_onward"] = 0
-            status, row, events = simulate_states(
-                self._compiled.structure, self._rules, cache, calendar, rows, batches, out
-            )
-            if cache.paces.use["outcome"] != paces.NO_ROOM or pace_pieces >= paces.MOST_PIECES:
-                break
-            pace_pieces *= 16
-        if status != DONE and not stop[0]:
-            (history,) = out.stopped
-            member = int(history["member"])
-            raise Fault(self._describe(status, history, cache, work.values[row, member]), row, member)
-
+        out, extra, events = self._simulate(work, batches, stop, notes=False)
         sums, squares = out.sums, out.squares
         for section in {"states", "measures", "teeth_states", "teeth_measures"} & layout.spans.keys():
             for tallies in (sums, squares):
@@ -96,9 +85,49 @@ class StateSimulator(Solver):
         sums[:, averages] /= layout.duration
         squares[:, averages] /= layout.duration**2
         add_state_averages(layout, sums, squares, squared=True)
-        steps = (calendar.ranges[:, 2] - calendar.ranges[:, 0]) @ counts
+        steps = np.diff(extra.calendar.ranges[:, [0, 2]])[:, 0] @ counts
         effort = self._effort_per_event * events + 5.0 * steps + 200.0 * counts.sum() * bool(model.seen)
+        effort += _EFFORT_OF_FORMULA * float(extra.path[0]["work"])
         return Solution(sums / counts[:, None], squares / counts[:, None], effort=effort)
+
+    def damage_law(self, work: Work, stop: Array) -> list[tuple[Array, Array]]:
+        """For one row, at each output time: values of the damage, and the chance of working with each."""
+        notes = self._simulate(work, np.ones(1, np.int64), stop, notes=True)[1].notes
+        return [(damage, weights / len(notes)) for damage, weights in notes.transpose(1, 2, 0)]
+
+    def _simulate(
+        self, work: Work, batches: Array, stop: Array, *, notes: bool
+    ) -> tuple[Tallies, Extras, int]:
+        """Again with more room, if it runs out of that."""
+        model, program = self.system, self._compiled
+        calendar = plan_calendar(model, work.values[:, 0], self._times, notes)
+        pace_pieces, slots = 1024, self._slots
+        while True:
+            rows = Rows(
+                program.program.registers(work.values), work.streams, work.histories, work.first, stop
+            )
+            cache, out = allocate_cache(program, work.values.shape[1], pace_pieces), self._tallies(work)
+            calendar.steps["unpaid"] = calendar.steps["unpaid_onward"] = 0
+            extra = allocate_extras(
+                program, calendar, draw_flaws(program, work, slots), len(self._times) * notes
+            )
+            status, row, events = simulate_states(
+                program.structure, self._rules, cache, extra, rows, batches, out
+            )
+            if status == NO_FLAW:
+                self._slots = slots = 2 * slots + 1
+            elif cache.paces.use["outcome"] == paces.NO_ROOM and pace_pieces < paces.MOST_PIECES:
+                pace_pieces *= 16
+            else:
+                break
+        if status != DONE and not stop[0]:
+            (history,) = out.stopped
+            member = int(history["member"])
+            values = rows.registers[row, member, FIRST_INPUT : FIRST_INPUT + len(model.inputs)]
+            raise Fault(
+                self._describe(status, history, cache, values, float(extra.path[0]["damage"])), row, member
+            )
+        return out, extra, events
 
     def _tallies(self, work: Work) -> Tallies:
         layout = self.layout
@@ -115,16 +144,35 @@ class StateSimulator(Solver):
             np.zeros(1, HISTORY),
         )
 
-    def _describe(self, status: int, history: History, cache: Cache, values: Array) -> str:
+    def _describe(self, status: int, history: History, cache: Cache, values: Array, damage: float) -> str:
         culprit, state, sojourn, shocks, age = history[
             ["culprit", "state", "sojourn", "shocks", "now"]
         ].tolist()
         if status == TOO_MANY_EVENTS:
             return describe_busy_state(self.system, state, age, self._rules.max_events)
-        timing, tables = self._compiled.timings[culprit], cache.paces.use[0]
+        timing, tables = (
+            None if culprit in self._compiled.keyed else self._compiled.timings[culprit],
+            cache.paces.use[0],
+        )
         if timing and timing.pace:
             if tables["outcome"] > paces.INVALID:
                 return describe_rough_pace(timing)
             sojourn = cache.clocks["reading"][culprit - self._compiled.structure.states["first"][state]]
             age = tables["age"] if tables["outcome"] else age
-        return self._compiled.describe_fault(culprit, values, sojourn, shocks, age)
+        return self._compiled.describe_fault(culprit, values, sojourn, shocks, age, (state, damage))
+
+
+def _require_reachable_readings(model: StateModel) -> None:
+    """Simulation aims at an exact reading by the density of an increment."""
+    if not (damage := model.damage) or not (damage.is_random or damage.flaw):
+        return
+    growths = damage.growth.values()
+    if not all(
+        growth.diffuses and not (growth.drift and "damage" in growth.drift.names) for growth in growths
+    ):
+        for index in (index for index, seen in enumerate(model.seen) if seen.is_exact_reading and seen.time):
+            raise StudyError(
+                "this study must be simulated, and with such growth no history would hit an exact reading; "
+                "give its error as `sd`",
+                f"history.seen.{index}",
+            )

@@ -6,28 +6,22 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.factors.combinations import Variable
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sampling import Purpose, inside, unit_rows
 from mspm_uq.factors.sources import ByState
 from mspm_uq.model.expression import Array
+from mspm_uq.model.inner import MixingRule
 
 _MOST_COMBINATIONS = 2**18
 
 
-class MixingRule(NamedTuple):
-    unit: Array
-    """(nodes of the rule, columns of the unit cube)"""
-    states: dict[Variable, Array]
-    weights: Array
-
-
-def mixing_rule(inputs: Inputs, names: list[str], learnt_states: Mapping[str, int], level: int) -> MixingRule:
-    """Over these factors, given the states of the network's learnt nodes."""
+def mixing_rule(
+    inputs: Inputs, names: list[str], learnt_states: Mapping[str, int], level: float, reach: float = 6
+) -> MixingRule:
+    """Over these factors, given the states of the network's learnt nodes. `reach` is in normal scores."""
     sources, law = [inputs.sources[name] for name in names], inputs.discrete_law()
     read = {column for source in sources for column in source.columns}
     continuous = sorted({column for source in sources if source.sampled for column in source.columns})
@@ -42,7 +36,7 @@ def mixing_rule(inputs: Inputs, names: list[str], learnt_states: Mapping[str, in
         drawn = law.draw(unit_rows("sobol", _MOST_COMBINATIONS, law.dimensions, 0, Purpose.RECORDS, 1))
         combinations, counts = np.unique(drawn, axis=0, return_counts=True)
         chances = counts / counts.sum()
-    points, weights = _continuous(len(continuous), level)
+    points, weights = _continuous(len(continuous), level, reach)
     unit = np.full((len(chances) * len(points), inputs.dimensions), 0.5)
     unit[:, continuous] = np.tile(points, (len(chances), 1))
     states = dict(zip(law.variables, np.repeat(combinations, len(points), 0).T, strict=True))
@@ -52,17 +46,17 @@ def mixing_rule(inputs: Inputs, names: list[str], learnt_states: Mapping[str, in
     return MixingRule(unit, states, np.outer(chances, weights).ravel())
 
 
-def _continuous(dimensions: int, level: int) -> tuple[Array, Array]:
+def _continuous(dimensions: int, level: float, reach: float) -> tuple[Array, Array]:
     """Trapezoids in normal scores converge faster than any power. Past two factors they are too many."""
     from scipy.special import ndtr
 
     if not dimensions:
         return np.empty((1, 0)), np.ones(1)
     if dimensions > 2:
-        count = 256 << level
+        count = int(256 * 2**level)
         return unit_rows("sobol", count, dimensions, 0, Purpose.RECORDS, 1), np.full(count, 1 / count)
-    line = np.linspace(-6, 6, 1 + 2 * round(8 * 2 ** (level / dimensions)))
+    line = np.linspace(-reach, reach, 1 + 2 * round(reach / 0.75 * 2 ** (level / dimensions)))
     scores = np.stack(np.meshgrid(*[line] * dimensions), -1).reshape(-1, dimensions)
-    scores = scores[(scores**2).sum(1) <= 36]
+    scores = scores[(scores**2).sum(1) <= reach**2]
     weights = np.exp(-0.5 * (scores**2).sum(1))
     return inside(ndtr(scores)), weights / weights.sum()

@@ -1,0 +1,110 @@
+"""Factors that are integrated out inside a sample, and so are hidden from the outer loop."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.errors import StudyError, require_known
+from mspm_uq.factors.copula import Correlated
+from mspm_uq.factors.functions import Computed
+from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.mixing import mixing_rule
+from mspm_uq.factors.sources import ByState, Rows, Source
+from mspm_uq.model.expression import Array, symbol
+from mspm_uq.model.inner import MixingRule
+
+
+class Inner:
+    """An `InnerFactors`. With no factors, it only computes anew what follows from some given names."""
+
+    def __init__(self, inputs: Inputs, factors: Iterable[str], given: Iterable[str] = ()) -> None:
+        self.factors, roots = tuple(factors), {*factors, *given}
+        self.names = frozenset(name for name in inputs.needs if roots & with_ancestors([name], inputs.needs))
+        self._inputs = inputs.restricted(self.names - set(given))
+        self.needs = frozenset().union(*(inputs.needs[name] for name in self._inputs.needs)) - self.names
+        sources = [inputs.sources[name] for name in self.factors]
+        self._columns = sorted({*inputs.columns_of(self.factors), *self._inputs.network_columns})
+        self.dimensions = len(self._columns)
+        self.continuous = len({column for source in sources if source.sampled for column in source.columns})
+        self.smooth = all(source.continuous and source.probabilities is None for source in sources)
+        self.smooth &= not self._inputs.posterior
+        self._rules: dict[tuple[int, float], MixingRule] = {}
+
+    def values(
+        self, row: Mapping[str, Any], unit: Array, states: Mapping[Any, Array] | None = None
+    ) -> dict[str, Any]:
+        cube = np.full((len(unit), self._inputs.dimensions), 0.5)
+        cube[:, self._columns] = unit
+        given = {name: value for name, value in row.items() if name not in self._inputs.sources}
+        return self._inputs.draw(cube, given, states=states).values
+
+    def rule(self, level: int, reach: float) -> MixingRule:
+        if (level, reach) not in self._rules:
+            coarsest = -self.continuous / 2 if self.continuous <= 2 else -1
+            rule = mixing_rule(self._inputs, list(self.factors), {}, coarsest + level, reach)
+            self._rules[level, reach] = rule._replace(unit=rule.unit[:, self._columns])
+        return self._rules[level, reach]
+
+
+@dataclass(frozen=True)
+class _Median(Source):
+    """Stands in the outer loop's rows for an inner factor."""
+
+    inner: Inner
+    name: str
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return self.inner.needs
+
+    def draw(self, rows: Rows, unit: Array) -> Array:
+        row = {name: rows.values[name] for name in self.needs}
+        return self.inner.values(row, np.full((rows.count, self.inner.dimensions), 0.5))[self.name]
+
+
+def take_inside(inputs: Inputs, names: Iterable[str], key: str) -> tuple[Inputs, Inner | None]:
+    """What is left for the outer loop, and the factors that are taken from it."""
+    if not (factors := list(dict.fromkeys(map(symbol, names)))):
+        return inputs, None
+    for name in factors:
+        if name in inputs.inner_names:
+            raise StudyError(f"{name!r} is drawn anew for each flaw already; remove it here", key)
+        require_known(name, inputs.factors, "factor", key)
+        if name in inputs.learn:
+            raise StudyError(
+                f"{name!r} is learnt, and so is one for all units; learn the arguments of its law instead",
+                key,
+            )
+    inner = Inner(inputs, factors)
+    _require_apart(inputs, inner, key)
+    outer = copy.copy(inputs)
+    outer.factors = [name for name in inputs.factors if name not in factors]
+    outer.inner_names = inputs.inner_names | inner.names
+    if any(isinstance(inputs.sources[name], ByState) for name in factors):
+        outer.posterior = None
+    medians = {name: _Median(inputs.sources[name].key, (), inner, name) for name in factors}
+    outer.set_sources(inputs.sources | medians)
+    return outer, inner
+
+
+def _require_apart(inputs: Inputs, inner: Inner, key: str) -> None:
+    """An inner factor's law may use the others, but nothing may tie the others to it."""
+    columns = {column for name in inner.factors for column in inputs.sources[name].columns}
+    nodes = any(isinstance(inputs.sources[name], ByState) for name in inner.factors)
+    for name in inputs.factors:
+        source = inputs.sources[name]
+        tied = name in inner.names or columns & set(source.columns) or (nodes and isinstance(source, ByState))
+        if tied and name not in inner.factors:
+            how = "is correlated with" if isinstance(source, Correlated) else "goes together with"
+            raise StudyError(f"the factor {name!r} {how} these; list it too", key)
+    for name in sorted(inner.names):
+        if isinstance(inputs.sources[name], Computed):
+            raise StudyError(f"the Python function {name!r} uses these; write it as an expression", key)
+        if name in inputs.weighed_names or (nodes and inputs.weighs):
+            raise StudyError(f"a hybrid network's evidence or tables bear on {name!r}; remove it here", key)

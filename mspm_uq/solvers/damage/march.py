@@ -1,0 +1,186 @@
+"""Solves the Markov-renewal equations that join the parts, on one time grid.
+
+What is fired within a step enters its next state half at the step's start, and half at its end: the
+trapezoidal rule for a Volterra equation, whose error is a series in the square of the step (Linz, 1985).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.damage.density import Density, Generator
+from mspm_uq.solvers.damage.episodes import Episodes
+from mspm_uq.solvers.damage.flaws import FlawRule, Flaws
+from mspm_uq.solvers.damage.paths import NEVER
+from mspm_uq.solvers.damage.row import Part, Row
+from mspm_uq.solvers.damage.time_grid import TimeGrid
+from mspm_uq.solvers.lowering.exits import FIND
+from mspm_uq.solvers.lowering.readout import Outcome
+from mspm_uq.solvers.lowering.timeline import INITIAL, INSPECT, SEE, Timeline
+
+_MOST_LAGS = 48
+
+
+class Routes:
+    """The entries to states that the march carries. A density's own renewals are in its generator."""
+
+    def __init__(self, row: Row) -> None:
+        roles, failed = row.roles, list(row.model.failed)
+        self.lethal = np.zeros_like(row.shares)
+        self.lethal[:, failed] = row.shares[:, failed]
+        self.onward = (row.shares - self.lethal) * ~np.array(roles.staying, bool)[:, None]
+        if roles.as_density:
+            inside = [number for number, exit in enumerate(row.exits) if exit.state in roles.carriers]
+            self.onward[np.ix_(inside, roles.carriers)] = 0
+        is_find = np.array([exit.kind == FIND for exit in row.exits], bool)
+        self.at_any_time, self.by_find = (self.onward[chosen].any(0) for chosen in (~is_find, is_find))
+
+
+class Discretisation:
+    """Of the damage, at one level of resolution."""
+
+    def __init__(self, row: Row, level: int, widening: float, reach: float) -> None:
+        self._row, self._level, self._reach = row, level, reach
+        self.generator = (
+            Generator(row, level, widening) if row.roles.as_density and row.roles.carriers else None
+        )
+        self._flaws: dict[tuple[float, int, bool], Flaws] = {}
+        steps = row.line.steps
+        self._inspections = np.unique(steps["time"][steps["kind"] == INSPECT])
+        self._readings = [
+            at
+            for at in row.line.sightings.tolist()
+            if row.sighting(at).sd or (row.sighting(at).is_exact_reading and steps["time"][at])
+        ]
+        self._none = Flaws(
+            np.ones(1), np.full(1, NEVER), np.zeros(1), initial=float(row.damage.initial.evaluate(row.values))
+        )
+
+    def parts(self, grid: TimeGrid, routes: Routes) -> list[Part]:
+        row = self._row
+        inspections = [
+            step + 1 for step, at in grid.instants.items() if grid.line.steps["kind"][at] == INSPECT
+        ]
+        parts: list[Part] = [Density(self.generator, grid)] if self.generator else []
+        for state in (*row.roles.others, *(() if self.generator else row.roles.carriers)):
+            entries = [1] * (state in row.model.start.states) + inspections * bool(routes.by_find[state])
+            nodes = np.arange(1, len(grid.times)) if routes.at_any_time[state] else np.array(entries, np.intp)
+            rules = partial(
+                self._rules, grid, bool(routes.onward[[exit.state == state for exit in row.exits]].any())
+            )
+            parts.append(
+                Episodes(
+                    row,
+                    state,
+                    grid,
+                    nodes,
+                    rules if state in row.roles.carriers else lambda _: [(0, self._none)],
+                )
+            )
+        return parts
+
+    def _rules(self, grid: TimeGrid, returns: bool, node: int) -> list[tuple[int, Flaws]]:
+        """A unit that `returns` to a working state does so by what was known of its flaw at the time."""
+        ahead = [at for at in self._readings if grid.ends[at] > node]
+        counts = range(len(ahead) + 1) if returns else [len(ahead)]
+        return [
+            (
+                int(grid.ends[ahead[count - 1]]) if count and returns else 0,
+                self.flaws(float(grid.times[node]), ahead[:count], node == 1),
+            )
+            for count in counts
+        ]
+
+    def flaws(self, entry: float, readings: Sequence[int], is_first: bool) -> Flaws:
+        row = self._row
+        drift, known = row.damage.growth[row.roles.carriers[0]].drift, row.known_start if is_first else None
+        entry *= bool(readings or (drift and "age" in drift.names))
+        if (key := (entry, len(readings), known is None)) not in self._flaws:
+            origins = np.append(0, self._inspections) if not entry and not readings else np.array([entry])
+            marks = np.append(row.line.steps["time"][row.line.sightings], row.horizon)
+            inspected, marked = (_lags(times, origins, row.horizon) for times in (self._inspections, marks))
+            lags = np.union1d(inspected, marked)
+            lags = lags if len(lags) <= _MOST_LAGS else _lags(marks, origins[:1], row.horizon)
+            rule = FlawRule(
+                row, self._level, self._reach, entry, [row.sighting(at) for at in readings], known
+            )
+            self._flaws[key] = rule.flaws(lags, inspected)
+        return self._flaws[key]
+
+
+def _lags(times: Array, origins: Array, horizon: float) -> Array:
+    lags = np.unique(np.round(np.subtract.outer(times, origins) / horizon, 12)) * horizon
+    return lags[lags >= 0]
+
+
+class Marched(NamedTuple):
+    """Jointly with the sightings so far."""
+
+    grid: TimeGrid
+    parts: list[Part]
+    occupancy: Array
+    flows: Array
+    lost: float
+
+    def outcome(self, depth: int, discount: float, present: float) -> Outcome:
+        """With time in states, and discounting, by the trapezoidal rule over the nodes of that depth."""
+        grid, line = self.grid, self.grid.line
+        nodes = np.flatnonzero(grid.depths <= depth)
+        times, totals = grid.times[nodes], self.occupancy[grid.ends[line.sightings]].sum(1)
+        evidence = totals[-1] if len(totals) else 1.0
+        occupancy, firings = (
+            part / evidence if evidence > 0 else 0 * part for part in (self.occupancy, self.flows)
+        )
+        firings, held, widths = (
+            np.add.reduceat(firings, nodes[:-1]),
+            occupancy[nodes],
+            np.diff(times)[:, None],
+        )
+        owners, found = grid.ends.searchsorted(nodes[1:]), []
+        for rate in dict.fromkeys([0.0, discount]):
+            worth = np.exp(-rate * np.maximum(times - present, 0))[:, None]
+            stays = widths * (held * worth)[1:] + widths * (held * worth)[:-1]
+            found.append(np.zeros((len(line.steps), firings.shape[1] + held.shape[1])))
+            np.add.at(found[-1], owners, np.hstack([firings * (worth[1:] + worth[:-1]), stays]) / 2)
+        logs = np.zeros(len(line.steps))
+        logs[line.sightings[-1:]] = np.log(evidence) if evidence > 0 else -np.inf
+        lost = np.full(len(logs), self.lost / evidence if evidence > 0 else 0.0)
+        return Outcome(logs, lost, occupancy[grid.ends], found[0], found[-1])
+
+
+def march(row: Row, routes: Routes, parts: list[Part], grid: TimeGrid) -> Marched:
+    line, identity = grid.line, np.eye(len(row.model.states))
+    steps = range(len(grid.times) - 1) if routes.at_any_time.any() else grid.instants
+    row.spend(4e4 * len(steps))
+    for step in steps:
+        arrivals = sum(part.firings(step) for part in parts) @ routes.onward
+        if step == 0:
+            arrivals = line.weights[INITIAL]
+        elif step not in grid.instants:
+            again = sum(part.first_firings(step) for part in parts) @ routes.onward
+            arrivals = np.linalg.solve(2 * identity - again.T, arrivals) * routes.at_any_time
+            for part in parts:
+                part.enter(step, arrivals, early=True)
+        for part in parts:
+            part.enter(step, arrivals, early=False)
+    occupancy, flows, lost = (
+        np.sum(each, 0) for each in zip(*(part.totals() for part in parts), strict=True)
+    )
+    return Marched(grid, parts, occupancy + _failed(row, line, grid, flows @ routes.lethal), flows, lost)
+
+
+def _failed(row: Row, line: Timeline, grid: TimeGrid, failures: Array) -> Array:
+    """(nodes, states), from the failures in each step."""
+    failed = list(row.model.failed)
+    failures[0, failed] += line.weights[INITIAL, failed]
+    found = np.pad(failures.cumsum(0), ((1, 0), (0, 0)))
+    for at in np.flatnonzero(line.steps["kind"] == SEE):
+        node = grid.ends[at]
+        found[node] *= line.weights[line.steps["subject"][at]]
+        found[node + 1 :] = found[node] + failures[node:].cumsum(0)
+    return found

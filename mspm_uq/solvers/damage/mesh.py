@@ -1,0 +1,186 @@
+"""Operators on a density that is a polynomial in each cell: the discontinuous Galerkin method, with upwind
+fluxes for growth and the local form for diffusion (Cockburn and Shu, 1998), and exact integrals for jumps.
+
+A density is held as masses at each cell's Gauss points. Every operator gives the rate of change of those,
+and in one more row the flow past the top. That flow is summed directly, so a small one keeps its digits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache, cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from mspm_uq.model.expression import Array
+
+
+@cache
+def gauss(count: int) -> tuple[Array, Array]:
+    """Nodes and weights on 0-1."""
+    nodes, weights = legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+@cache
+def _graded() -> tuple[Array, Array]:
+    """A rule on 0-1 for what is singular, or concentrated, at 0."""
+    edges, (nodes, weights) = np.array([0, *0.2 ** np.arange(9, 0, -1), 0.5, 1]), gauss(8)
+    return (edges[:-1, None] + np.outer(np.diff(edges), nodes)).ravel(), np.outer(
+        np.diff(edges), weights
+    ).ravel()
+
+
+@cache
+def _coefficients(count: int) -> Array:
+    """From values at the Gauss points to Legendre coefficients."""
+    nodes, weights = gauss(count)
+    return (legendre.legvander(2 * nodes - 1, count - 1) * weights[:, None] * (2 * np.arange(count) + 1)).T
+
+
+def lagrange(places: Array, count: int) -> Array:
+    """(..., count): the polynomials that are 1 at one Gauss point and 0 at the others, at places in 0-1."""
+    return legendre.legvander(2 * places - 1, count - 1) @ _coefficients(count)
+
+
+class Jumps(NamedTuple):
+    """A Lévy measure."""
+
+    density: Callable[[Array], Array]
+    tail: Callable[[Array], Array]
+    least: float
+    most: float
+    """Outside these, it is negligible."""
+
+
+class Mesh:
+    def __init__(self, edges: Array, count: int) -> None:
+        """`count` points in each cell."""
+        self.edges, self.count, self.widths = edges, count, np.diff(edges)
+        self.points = (edges[:-1, None] + np.outer(self.widths, gauss(count)[0])).ravel()
+        self.volumes = np.outer(self.widths, gauss(count)[1]).ravel()
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def atoms(self, at: Array, side: str = "right") -> Array:
+        """(points + 1, len(at)): a unit mass at each. One on an edge lies in the cell on that side."""
+        cells = np.clip(self.edges.searchsorted(at, side) - 1, 0, len(self.widths) - 1)  # type: ignore[call-overload]
+        found, past = np.zeros((len(self) + 1, len(at))), at >= self.edges[-1]
+        rows = cells[:, None] * self.count + np.arange(self.count)
+        places = np.minimum((at - self.edges[cells]) / self.widths[cells], 1)
+        found[rows, np.arange(len(at))[:, None]] = lagrange(places, self.count) * ~past[:, None]
+        found[-1] = past
+        return found
+
+    def _transport(self, upward: bool) -> Array:
+        """At unit speed."""
+        count, cells = self.count, np.arange(len(self.widths))
+        slopes = 2 * legendre.legval(2 * gauss(count)[0] - 1, legendre.legder(_coefficients(count)))
+        near, far = lagrange(np.array([0.0, 1.0] if upward else [1.0, 0.0]), count)
+        trace, sign = far / gauss(count)[1], 1 if upward else -1
+        blocks = np.zeros((len(cells) + 1, count, len(cells), count))
+        blocks[cells, :, cells] = (sign * slopes - np.outer(far, trace)) / self.widths[:, None, None]
+        givers = cells[:-1] if upward else cells[1:]
+        blocks[givers + sign, :, givers] = np.outer(near, trace) / self.widths[givers, None, None]
+        blocks[-1, 0, -1] = upward * trace / self.widths[-1]
+        return blocks.reshape(-1, len(self))[: len(self) + 1]
+
+    @cached_property
+    def up(self) -> Array:
+        return self._transport(upward=True)
+
+    @cached_property
+    def down(self) -> Array:
+        return self._transport(upward=False)
+
+    @cached_property
+    def diffusion(self) -> Array:
+        """The second derivative. The top absorbs, and the bottom reflects."""
+        return -self.up @ self.down[:-1]
+
+    def jumps(self, measure: Jumps) -> Array:
+        length, count, cells = self.edges[-1] - self.edges[0], self.count, len(self.widths)
+        reach = min(2.0 ** np.ceil(np.log2(measure.most / length)), 1.0)
+        pairs = _pairs(np.round((self.edges - self.edges[0]) / length, 14).tobytes(), count, reach)
+        starts, widths = length * pairs.starts, length * pairs.widths
+        first, last = (np.clip((end - starts) / widths, 0, 1) for end in (measure.least, measure.most))
+        near = (starts + first * widths < 0.4 * (last - first) * widths) | ((first > 0) | (last < 1))
+        moments = np.zeros((len(starts), 2 * count))
+        for chosen, (nodes, weights) in ((near & (last > first), _graded()), (~near, gauss(2 * count + 2))):
+            span = (last - first)[chosen, None]
+            if (
+                chosen.any() and measure.least > 0.1 * measure.most
+            ):  # A narrow law is no steeper at its start.
+                nodes, weights = gauss(48)
+            places = first[chosen, None] + span * nodes
+            masses = (
+                measure.density(starts[chosen, None] + widths[chosen, None] * places)
+                * weights
+                * span
+                * widths[chosen, None]
+            )
+            moments[chosen] = np.einsum(
+                "pn,pnj->pj", masses, legendre.legvander(2 * places - 1, 2 * count - 1)
+            )
+        blocks = np.zeros((cells, cells, count * count))
+        np.add.at(blocks, (pairs.targets, pairs.sources), (moments[:, None] @ pairs.overlaps)[:, 0])
+        rates = np.empty((len(self) + 1, len(self)))
+        rates[:-1] = blocks.reshape(cells, cells, count, count).swapaxes(1, 2).reshape(len(self), -1)
+        nodes, weights = _graded()
+        tails = measure.tail((self.edges[-1] - self.edges[1:])[:, None] + np.outer(self.widths, nodes))
+        rates[-1] = ((tails * weights) @ lagrange(1 - nodes, count) / gauss(count)[1]).ravel()
+        rates[range(len(self)), range(len(self))] -= rates.sum(0)
+        return rates
+
+
+class _Pairs(NamedTuple):
+    """Ranges of a jump's size, over each of which the overlap of two cells is a polynomial."""
+
+    sources: Array
+    targets: Array
+    starts: Array
+    widths: Array
+    overlaps: Array
+    """(ranges, Legendre coefficients, target's points × source's points)"""
+
+
+@lru_cache(8)
+def _pairs(edges_bytes: bytes, count: int, reach: float) -> _Pairs:
+    edges = np.frombuffer(edges_bytes)
+    sizes, (sources, targets) = np.diff(edges), np.triu_indices(len(edges) - 1)
+    knots = np.maximum(
+        np.sort([edges[targets + a] - edges[sources + b] for a in (0, 1) for b in (0, 1)], 0), 0
+    )
+    kept = (np.diff(knots, axis=0) > 1e-12) & (knots[:-1] < reach)
+    sources, targets = (np.broadcast_to(cells, kept.shape)[kept] for cells in (sources, targets))
+    starts, widths = knots[:-1][kept], np.diff(knots, axis=0)[kept]
+    jumps, (nodes, weights) = starts[:, None] + np.outer(widths, gauss(2 * count)[0]), gauss(count)
+    low = np.maximum(edges[sources, None], edges[targets, None] - jumps)
+    span = np.minimum(edges[sources + 1, None], edges[targets + 1, None] - jumps) - low
+    before = low[..., None] + span[..., None] * nodes
+    leaving, arriving = (
+        lagrange((at - edges[cells, None, None]) / sizes[cells, None, None], count)
+        for at, cells in ((before, sources), (before + jumps[..., None], targets))
+    )
+    leaving *= (span / sizes[sources, None])[..., None, None] * (weights[:, None] / weights)
+    overlaps = (arriving.swapaxes(2, 3) @ leaving).reshape(len(starts), 2 * count, -1)
+    return _Pairs(sources, targets, starts, widths, _coefficients(2 * count) @ overlaps)
+
+
+def exponential(matrix: Array) -> Array:
+    """By a Taylor series and squaring. Unlike Padé's quotient, that keeps small entries small."""
+    squarings = max(int(np.ceil(np.log2(8 * np.abs(matrix).sum(0).max() + 1e-300))), 0)
+    first = matrix / 2**squarings
+    second = first @ first
+    third, identity = second @ first, np.eye(len(matrix))
+    found = identity / 720 + first / 5040 + second / 40320 + third / 362880
+    found = identity / 6 + first / 24 + second / 120 + third @ found
+    found = first + second / 2 + third @ found
+    for _ in range(squarings):  # Of the difference from the identity, which holds more digits.
+        found[np.abs(found) < 1e-120] = 0
+        found = 2 * found + found @ found
+    found[np.abs(found) < 1e-120] = 0
+    return identity + found

@@ -1,0 +1,115 @@
+"""The likelihood of readings where it needs no solver: one working state, and nothing but growth in it.
+
+Exact readings of a gamma or a Wiener process have independent increments. Deterministic growth that is read
+with an error is the general path model of Lu and Meeker (1993).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.damage import Growth
+from mspm_uq.model.expression import Array, Expression, constant
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.damage.mesh import gauss
+from mspm_uq.solvers.damage.paths import Paths
+
+_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+class Series(NamedTuple):
+    """The readings of some units, as (units, readings). Shorter ones repeat their last."""
+
+    times: Array
+    damage: Array
+    sd: Array
+    """NaN where the records' own expression gives it."""
+    counted: Array
+    start: Array
+    """(units,): the damage at time 0, or NaN where no exact reading gives it."""
+
+
+def plain_growth(model: StateModel) -> Growth | None:
+    """That of a model whose damage alone can end its one working state."""
+    damage = model.damage
+    if not damage or len(model.states) - len(model.failed) > 1 or model.moves or model.shocks or model.finds:
+        return None
+    return None if damage.renews or not model.start.single else next(iter(damage.growth.values()))
+
+
+def has_increments(growth: Growth) -> bool:
+    drift = growth.drift.names if growth.drift else frozenset()
+    return (
+        bool(growth.noise) != bool(growth.shape_rate)
+        and "damage" not in drift
+        and not (growth.noise and "age" in drift)
+    )
+
+
+def has_path(growth: Growth) -> bool:
+    return bool(not growth.diffuses and growth.drift and not {"age", "damage"} <= growth.drift.names)
+
+
+def _integral(rate: Expression | None, scope: Mapping[str, Any], start: Array, stop: Array) -> Array:
+    """A stretch from 0 is graded, for a negative power of the age."""
+    if not rate or "age" not in rate.names:
+        return (rate or constant(0)).evaluate(scope) * (stop - start)
+    (nodes, weights), power = gauss(24), np.where(start > 0, 1, 8)[..., None]
+    ages = np.maximum(start[..., None] + (stop - start)[..., None] * nodes**power, 1e-200)
+    values = rate.evaluate(
+        {name: np.expand_dims(scope[name], -1) for name in rate.names - {"age"}} | {"age": ages}
+    )
+    return (values * power * nodes ** (power - 1)) @ weights * (stop - start)
+
+
+def increment_logs(model: StateModel, growth: Growth, scope: Mapping[str, Any], series: Series) -> Array:
+    """(..., units), for values of shape (..., units, 1)."""
+    from scipy.special import gammaln
+
+    assert model.damage
+    starts = np.pad(series.times[:, :-1], ((0, 0), (1, 0)))
+    initial = np.where(
+        np.isnan(series.start[:, None]), model.damage.initial.evaluate(scope), series.start[:, None]
+    )
+    before = np.where(starts > 0, np.roll(series.damage, 1, 1), initial)
+    rest = series.damage - before - _integral(growth.drift, scope, starts, series.times)
+    top = model.damage.threshold.evaluate(scope) if model.damage.threshold else np.inf
+    with np.errstate(all="ignore"):
+        if growth.noise:
+            variance = growth.noise.evaluate(scope) ** 2 * (series.times - starts)
+            logs = -0.5 * (rest**2 / variance + np.log(variance)) - _LOG_ROOT_2PI
+            logs = logs + np.log(-np.expm1(-2 * (top - before) * (top - series.damage) / variance))
+        else:
+            assert growth.scale
+            shape, scale = (
+                _integral(growth.shape_rate, scope, starts, series.times),
+                growth.scale.evaluate(scope),
+            )
+            logs = shape * np.log(rest / scale) - rest / scale - np.log(rest) - gammaln(shape)
+    logs = np.where(np.isnan(logs) | (series.damage >= top), -np.inf, logs)
+    return np.where(series.counted, logs, 0).sum(-1)
+
+
+def path_at(
+    model: StateModel, growth: Growth, values: Mapping[str, Any], times: Array, start: Array, top: float
+) -> Array:
+    """(flaws, times), for flat values and `start`. Past `top` a path goes on in a straight line."""
+    assert model.damage and growth.drift
+    initial = np.where(np.isnan(start), model.damage.initial.evaluate(values), start)
+    paths = Paths(
+        growth.drift,
+        values,
+        max(initial.min(), 1e-9 * top) if initial.min() > 0 else initial.min(),
+        top,
+        max(times.max(), 1e-9),
+        14,
+    )
+    return paths.damage_after(np.arange(len(initial)), initial, times, 0.0)
+
+
+def normal_logs(residuals: Array, sd: Array, counted: Array) -> Array:
+    return np.where(counted, -0.5 * residuals**2 - np.log(sd) - _LOG_ROOT_2PI, 0).sum(-1)

@@ -1,0 +1,117 @@
+"""One row of values, as the parts of the engine see it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from mspm_uq.errors import StudyError
+from mspm_uq.model.calendar import Seen
+from mspm_uq.model.expression import Array, Expression
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.damage.roles import Roles
+from mspm_uq.solvers.expressions.formulas import TIE
+from mspm_uq.solvers.lowering.exits import FIND, PASSAGE, Exit
+from mspm_uq.solvers.lowering.timeline import INITIAL, Timeline
+from mspm_uq.solvers.probability.arrays import of_law
+
+_MOST_EFFORT = 5e9
+
+
+class Part(Protocol):
+    """Some of the states, on one time grid. Masses are by state, and firings by exit, over the whole
+    model.
+    """
+
+    def firings(self, step: int) -> Array:
+        """In that step, of what has entered so far. Steps are asked for in order."""
+
+    def first_firings(self, step: int) -> Array:
+        """(states, exits): in that step, of a unit that enters at its start."""
+
+    def enter(self, step: int, masses: Array, *, early: bool) -> None:
+        """At the start of the step, or at its end."""
+
+    def totals(self) -> tuple[Array, Array, float]:
+        """The occupancy at each node, the firings in each step, and the probability that was let go."""
+
+    def damage_law(self, node: int) -> tuple[Array, Array]:
+        """Values of the damage, and the probability of each."""
+
+
+class Row:
+    def __init__(
+        self, model: StateModel, exits: list[Exit], roles: Roles, row: Array, shares: Array, line: Timeline
+    ) -> None:
+        assert model.damage
+        self.model, self.damage, self.exits, self.roles = model, model.damage, exits, roles
+        self.values = dict(zip(model.inputs, row.tolist(), strict=True))
+        self.fixed = {name: value for name, value in self.values.items() if name not in self.damage.changing}
+        """Those that do not go with the flaw."""
+        self.shares, self.line, self.horizon, self.effort = shares, line, float(line.steps["time"][-1]), 0.0
+        first = [seen.damage for seen in model.seen if seen.is_exact_reading and not seen.time]
+        self.known_start = first[-1] if first else None
+        """The damage at time 0, where a reading gives it."""
+
+    def spend(self, effort: float) -> None:
+        self.effort += effort
+        if self.effort > _MOST_EFFORT:
+            raise Unsupported("it does not meet the tolerance within the limit on work")
+
+    def exits_of(self, state: int, *, finds: bool = False) -> list[int]:
+        """Its hazards, or its finds."""
+        kinds = [(number, exit.kind) for number, exit in enumerate(self.exits) if exit.state == state]
+        return [number for number, kind in kinds if (kind == FIND) == finds and kind != PASSAGE]
+
+    def passage(self, state: int) -> int | None:
+        return next(
+            (at for at, exit in enumerate(self.exits) if exit.state == state and exit.kind == PASSAGE), None
+        )
+
+    def sighting(self, step: int) -> Seen:
+        return self.model.seen[self.line.steps["subject"][step] - INITIAL - 1]
+
+    def multiplier(self, number: int, scope: Mapping[str, Any]) -> Array:
+        """An exit's rate without its law; or a find's chance."""
+        exit = self.exits[number]
+        scope = {**self.values, "shocks": 0.0, "level": self.model.level(exit.state).evaluate({}), **scope}
+        parts = [part.evaluate(scope) for part in exit.timing.multipliers.values()]
+        most = 1.0 if exit.kind == FIND else 1e300
+        if not all(((part >= 0) & (part <= most)).all() for part in parts):
+            raise Unsupported(f"{exit.timing.key} is invalid for some damage or time that may not be reached")
+        return np.asarray(math.prod(parts), float)
+
+    def gained(self, number: int, sojourns: Array) -> Array:
+        """An exit's cumulative hazard without its multipliers, between sojourns along the last axis."""
+        if not (law := self.exits[number].timing.law):
+            return np.diff(sojourns)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(np.diff(of_law(law, self.values, sojourns * (1 + TIE))[0]), posinf=1e30)
+
+    def flaw_values(self, scores: Array) -> dict[str, Any]:
+        """At normal scores (any, dimensions) of the factors in `redraw`."""
+        from scipy.special import ndtr
+
+        if not self.damage.flaw:
+            return self.values
+        self.spend(1e5 + 200.0 * len(scores))
+        try:
+            return self.damage.flaw.values(self.values, np.clip(ndtr(scores), 1e-300, 1 - 2.0**-53))
+        except StudyError as error:
+            raise Unsupported(f"far out in the flaw's factors, {error}") from None
+
+
+def finite(part: Expression, scope: Mapping[str, Any], shape: Any = ()) -> Array:
+    found = part.evaluate(scope)
+    if not np.isfinite(found).all():
+        raise Unsupported(f"{part.text!r} is not finite for some values that may not be reached")
+    return np.broadcast_to(found, np.broadcast_shapes(found.shape, shape))
+
+
+def reading_density(seen: Seen, damage: Array) -> Array:
+    assert seen.damage is not None
+    return np.exp(-0.5 * ((damage - seen.damage) / seen.sd) ** 2) / (math.sqrt(2 * math.pi) * seen.sd)

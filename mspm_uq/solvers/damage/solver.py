@@ -1,0 +1,212 @@
+"""Refines the damage's discretisation and the time step, each until its error is within the tolerance.
+
+Results on time steps h and h / 2 are extrapolated after Richardson. The error in time is the gap to the
+same from 2h and h. That in damage is the gap to the level of resolution before.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mspm_uq.model.distributions import parse_law
+from mspm_uq.model.expression import Array
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.base import RowSolver, Unsupported, Work
+from mspm_uq.solvers.damage.breaks import breaks
+from mspm_uq.solvers.damage.density import Density
+from mspm_uq.solvers.damage.march import Discretisation, Marched, Routes, march
+from mspm_uq.solvers.damage.roles import assign_roles
+from mspm_uq.solvers.damage.row import Row
+from mspm_uq.solvers.damage.time_grid import INSTANT, TimeGrid
+from mspm_uq.solvers.lowering.exits import FIND
+from mspm_uq.solvers.lowering.readout import Readout
+from mspm_uq.solvers.lowering.timeline import INSPECT, START, timeline
+from mspm_uq.solvers.probability.arrays import TIMES, of_law
+
+LEAST = 1e-12
+"""Below this probability, the tolerance is absolute."""
+_REACHES = (6.3, 8.6)
+_MOST_LEVELS, _MOST_DEPTH = 9, 8
+
+
+class DamageSolver(RowSolver):
+    name = "renewal"
+    system: StateModel
+    only_evidence = False
+    """Whether the tolerance is for the chance of the sightings alone..."""
+    with_evidence = True
+    """...or for all but that."""
+
+    def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
+        self._readout, self._times, self._tolerance = Readout(model, times, tolerance), times, tolerance
+        self.system, self.layout = model, self._readout.layout
+        self._roles = assign_roles(model, self._readout.exits)
+
+    def warm_up(self) -> None:
+        of_law(parse_law("fixed(value=1)", ""), {}, np.ones(1))
+        self._readout.allowed(np.zeros(self.layout.width))
+
+    def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
+        attempts = _Attempts(self, values)
+        value, error = attempts.converge(stop)
+        return *self._readout.finish(values, value, error), attempts.row.effort
+
+    def damage_law(self, work: Work, stop: Array) -> list[tuple[Array, Array]]:
+        """For one row, at each output time: values of the damage, and the chance of working with each."""
+        damage = self.system.damage
+        if self._roles.others and (
+            not self._roles.all_as_new
+            or (damage and damage.flaw and damage.initial.names & damage.flaw.names)
+        ):
+            raise Unsupported("the damage is not followed in every state")
+        attempts = _Attempts(self, work.values[0, 0])
+        attempts.converge(stop)
+        fine = attempts.marched(
+            attempts.level + 3 * (not self._roles.as_density and not attempts.is_stepped), 1
+        )
+        nodes = fine.grid.ends[fine.grid.line.outputs[: len(self._times)]]
+        laws = [[part.damage_law(node) for part in fine.parts] for node in nodes]
+        return [
+            (np.concatenate([part[0] for part in law]), np.concatenate([part[1] for part in law]))
+            for law in laws
+        ]
+
+
+class _Attempts:
+    def __init__(self, solver: DamageSolver, values: Array) -> None:
+        model, self._readout, self._tolerance = solver.system, solver._readout, solver._tolerance
+        self._reader, self._present = self._readout.for_row(values), float(solver._times[0])
+        self._solver = solver
+        line = timeline(model, values, solver._times)
+        self.row = row = Row(model, self._readout.exits, solver._roles, values, self._reader.shares, line)
+        self._routes, self.level = Routes(row), 1
+        self._widening, self._reach = 1.0, _REACHES[0]
+        self._levels: dict[int, Discretisation] = {}
+        self._marches: dict[tuple[int, int], Marched] = {}
+        generator = self._discretisation(0).generator
+        clocked = [
+            state
+            for state in (*row.roles.others, *(() if generator else row.roles.carriers))
+            if row.exits_of(state)
+        ]
+        self.is_stepped = bool(self._routes.at_any_time.any() or clocked or (generator and generator.timed))
+        """If not, the step bears only on the sums over time."""
+        self._extra = self._extra_nodes()
+
+    def _discretisation(self, level: int) -> Discretisation:
+        if level not in self._levels:
+            self._levels[level] = Discretisation(self.row, level, self._widening, self._reach)
+        return self._levels[level]
+
+    def _extra_nodes(self) -> Array:
+        """Where something bends or jumps; and, near the start, for what is singular there."""
+        row, steps = self.row, self.row.line.steps
+        parts = [part for exit in row.exits if exit.kind != FIND for part in exit.timing.multipliers.values()]
+        parts += [part for growth in row.damage.growth.values() for part in growth.parts.values()]
+        nodes = [breaks(parts, "age", row.fixed, 0, row.horizon)]
+        entries, delays = steps["time"][np.isin(steps["kind"], [START, INSPECT])], list[float]()
+        for law in (exit.timing.law for exit in row.exits if exit.timing.law):
+            first, last = of_law(law, row.values, np.array([1e-300, 1e3]), TIMES)[0].tolist()
+            delays += [first] * (first == last)
+            nodes += [
+                entries + end
+                for end in (first, last)
+                if first < last and 1e-3 * row.horizon < end < row.horizon
+            ]
+        if row.roles.carriers and not row.roles.as_density:
+            readings = [
+                at
+                for at in row.line.sightings.tolist()
+                if row.sighting(at).is_exact_reading and steps["time"][at]
+            ]
+            if len(readings) == (row.damage.flaw.dimensions if row.damage.flaw else 0):
+                delays += self._discretisation(1).flaws(0.0, readings, True).lives.tolist()
+        sides = np.array([-1, 1]) * INSTANT * row.horizon
+        for delay in (delay for delay in delays if 0 < delay <= row.horizon):
+            repeats = np.arange(1, min(row.horizon / delay, 40) + 1 if self._routes.at_any_time.any() else 2)
+            marks = [np.add.outer(entries, delay * repeats).ravel()]
+            marks += [np.unique(steps["time"]) - delay] * bool(self._routes.at_any_time.any())
+            nodes.append(np.add.outer(np.concatenate(marks), sides).ravel())
+        if self.is_stepped:
+            nodes.append(
+                np.diff(np.unique(steps["time"]))[0].clip(max=row.horizon / 24) * 0.5 ** np.arange(1, 6)
+            )
+        return np.concatenate(nodes)
+
+    def marched(self, level: int, depth: int) -> Marched:
+        known = [
+            deep
+            for at, deep in self._marches
+            if at == level and (deep == depth or (deep > depth and not self.is_stepped))
+        ]
+        if not known:
+            grid = TimeGrid.of(self.row.line, self._extra, depth)
+            parts = self._discretisation(level).parts(grid, self._routes)
+            self._marches[level, depth] = march(self.row, self._routes, parts, grid)
+        return self._marches[level, min(known, default=depth)]
+
+    def _columns(self, level: int, depth: int) -> tuple[Array, Array]:
+        outcome = self.marched(level, depth).outcome(depth, self._reader.discount, self._present)
+        return self._reader.read(outcome, self.row.line)
+
+    def converge(self, stop: Array) -> tuple[Array, Array]:
+        readout, depth, tolerance = self._readout, 2, self._tolerance
+        while True:
+            (fine, lost), (middle, _), (coarse, _) = (
+                self._columns(self.level, depth - less) for less in range(3)
+            )
+            value = (4 * fine - middle) / 3
+            allowed = np.maximum(readout.allowed(value), tolerance * LEAST)
+            readout.layout.view(allowed, "time_in_state")[:] += tolerance * LEAST * self.row.horizon
+            if self.row.model.seen:
+                allowed[: -1 if self._solver.only_evidence else 0] = np.inf
+                allowed[-1] = (tolerance if self._solver.with_evidence else 0.2) * max(value[-1], 1e-300)
+            if self._widen(value, lost, allowed, depth):
+                continue
+            in_time = 1.5 * readout.gap(value, (4 * middle - coarse) / 3)
+            in_damage = readout.gap(self._columns(self.level, 0)[0], self._columns(self.level - 1, 0)[0])
+            if self.level > 2 and not self.row.roles.as_density:  # At a bend, two rules may agree by chance.
+                earlier = readout.gap(
+                    self._columns(self.level - 1, 0)[0], self._columns(self.level - 2, 0)[0]
+                )
+                in_damage = np.maximum(in_damage, earlier / 3)
+            error = in_time + in_damage + lost + 0.02 * min(tolerance, 1e-3) * np.abs(value)
+            if not np.isfinite(error).all():
+                break
+            if (error <= allowed).all() or stop[0]:
+                return value, error + self._beyond() * np.where(
+                    readout.layout.is_probability, 1, np.abs(value)
+                )
+            missed = error > allowed
+            depth += bool((in_time > 0.35 * allowed)[missed].any())
+            self.level += bool((in_damage > 0.35 * allowed)[missed].any())
+            if self.level > _MOST_LEVELS or depth > _MOST_DEPTH:
+                break
+        raise Unsupported(f"it does not meet a tolerance of {tolerance:g} within the limit on work")
+
+    def _beyond(self) -> float:
+        """The probability of the flaws that lie past the rule, as a chi distribution has it."""
+        if not (flaw := self.row.damage.flaw) or self.row.roles.as_density:
+            return 1e-15 * bool(flaw)
+        return self._reach ** (flaw.dimensions - 2) * math.exp(-(self._reach**2) / 2) + 1e-16
+
+    def _widen(self, value: Array, lost: Array, allowed: Array, depth: int) -> bool:
+        """Whether the range of the damage or the flaws was too narrow, so that all must be done again."""
+        parts, last = self.marched(self.level, depth).parts, self._readout.layout.spans["failure"].stop - 1
+        bottom = any(isinstance(part, Density) and part.touches_bottom(self._tolerance) for part in parts)
+        if bottom or (lost > 0.2 * allowed).any():
+            self._widening *= 1.6
+            if self._widening > 20:
+                raise Unsupported("its damage spreads too far for a mesh")
+        elif (
+            self._reach == _REACHES[0]
+            and self._beyond() > 0.1 * allowed[last]
+            and not self.row.roles.as_density
+        ):
+            self._reach = _REACHES[1]
+        else:
+            return False
+        self._levels, self._marches = {}, {}
+        return True

@@ -1,0 +1,97 @@
+"""Integrates a rate of growth, by the embedded Runge-Kutta pair of Cash and Karp (1990).
+
+Interval bounds on the rate keep a step from passing over a jump or a short pulse.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import compiled, inlined
+from mspm_uq.solvers.expressions.bounds import BRANCHES
+from mspm_uq.solvers.expressions.formulas import NO_SHAPE, Formula, formula_at, scale_of, shape_bounds
+from mspm_uq.solvers.expressions.interpreter import DAMAGE
+
+_TOLERANCE = 1e-7
+_MOST_STEPS = 1_000_000
+
+
+@inlined
+def rate_at(code: Array, formula: Formula, r: Array, damage: float, age: float) -> float:
+    r[DAMAGE] = damage
+    return formula_at(code, formula, r, 0.0, age)
+
+
+@compiled
+def _step(
+    code: Array, formula: Formula, r: Array, x: float, t: float, h: float, k1: float
+) -> tuple[float, float]:
+    """The value after a step, and an estimate of its error."""
+    k2 = rate_at(code, formula, r, x + h * 0.2 * k1, t + 0.2 * h)
+    k3 = rate_at(code, formula, r, x + h * (0.075 * k1 + 0.225 * k2), t + 0.3 * h)
+    k4 = rate_at(code, formula, r, x + h * (0.3 * k1 - 0.9 * k2 + 1.2 * k3), t + 0.6 * h)
+    slope = -11 / 54 * k1 + 2.5 * k2 - 70 / 27 * k3 + 35 / 27 * k4
+    k5 = rate_at(code, formula, r, x + h * slope, t + h * (1 - 1e-12))
+    slope = 1631 / 55296 * k1 + 175 / 512 * k2 + 575 / 13824 * k3 + 44275 / 110592 * k4 + 253 / 4096 * k5
+    k6 = rate_at(code, formula, r, x + h * slope, t + 0.875 * h)
+    fifth = 37 / 378 * k1 + 250 / 621 * k3 + 125 / 594 * k4 + 512 / 1771 * k6
+    fourth = 2825 / 27648 * k1 + 18575 / 48384 * k3 + 13525 / 55296 * k4 + 277 / 14336 * k5 + 0.25 * k6
+    return x + h * fifth, h * abs(fifth - fourth)
+
+
+@compiled
+def grow(
+    code: Array, formula: Formula, r: Array, path: Any, x: float, start: float, stop: float, top: float
+) -> float:
+    """The value at `stop`; or `top`, if it gets there first; or NaN, if the rate turns invalid.
+
+    It leaves in `path` the time that it `reached`, and widens `least` and `most` to the values on the way.
+    """
+    path.reached, path.work = stop, path.work + 1
+    if formula.shape == NO_SHAPE:
+        rate = scale_of(code, formula, r)
+        if x + rate * (stop - start) >= top:
+            path.reached = start + max(top - x, 0.0) / rate if rate > 0 else start
+        x = min(x + rate * (stop - start), top)
+        path.least, path.most = min(path.least, x), max(path.most, x)
+        return x
+    t, h, size = start, stop - start, 0.0
+    if not formula.uses_damage:
+        size = 0.01 * abs(rate_at(code, formula, r, x, 0.5 * (start + stop))) * h
+    for _ in range(_MOST_STEPS):
+        if t >= stop or x >= top:
+            path.reached = t if x >= top else stop
+            return min(x, top)
+        rate = rate_at(code, formula, r, x, t)
+        if t == 0 and not abs(rate) < math.inf:  # As a negative power of the age is.
+            t = 1e-100 * stop
+            rate = rate_at(code, formula, r, x, t)
+        if rate > 0 and top - x <= 1e-9 * abs(top) < math.inf and t + (top - x) / rate <= stop:
+            path.reached, path.most = t + (top - x) / rate, top
+            return top
+        h = min(h, stop - t, 1.001 * (top - x) / rate if rate > 0 else math.inf)
+        after, error = _step(code, formula, r, x, t, h, rate)
+        allowed = _TOLERANCE * max(abs(x), abs(after), size, 1e-300)
+        if formula.uses_age and error <= allowed:
+            r[DAMAGE], r[DAMAGE + 1] = min(x, after), max(x, after)
+            low, high, flags = shape_bounds(code, formula, r, 0.0, t, 0.0, h)
+            if flags & BRANCHES or high - low > 8 * abs(after - x) / h:
+                error = max(error, min((high - low) * h, 1e3 * allowed) * (1.0 if flags & BRANCHES else 1e-5))
+        path.work += 6
+        if error <= allowed < math.inf and after - top > 1e-9 * abs(top):
+            h *= (top - x) / (after - x)
+        elif error <= allowed < math.inf or (h <= 1e-14 * t and abs(after) < math.inf):
+            x, t = after, stop if h >= stop - t else t + h
+            path.least, path.most = min(path.least, x), max(path.most, x)
+            h *= min(0.9 * (allowed / error) ** 0.2, 5.0) if 0 < error <= allowed else 5.0
+        elif h > max(1e-14 * t, 1e-300) and abs(rate) < math.inf:
+            h *= max(0.9 * (allowed / error) ** 0.25, 0.1) if error < math.inf and allowed < math.inf else 0.1
+        elif top < math.inf and rate > 0 and top - x <= max(1e-9 * t * rate, 1e-6 * abs(top)):
+            path.reached, path.most = t, top  # It runs away, or its rate ends at the threshold.
+            return top
+        else:
+            break
+    path.reached, path.fault = t, x
+    return math.nan

@@ -1,0 +1,143 @@
+"""Inspections in a simulated history, and what comes between its drawn events: those of a schedule that
+counts from an entry, and the events of damage.
+"""
+
+from __future__ import annotations
+
+import math
+
+from mspm_uq.model import costs
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely
+from mspm_uq.solvers.expressions.formulas import TIE, formula_at
+from mspm_uq.solvers.expressions.interpreter import SHOCKS
+from mspm_uq.solvers.lowering.state_program import NONE, Plans, Structure
+from mspm_uq.solvers.lowering.timeline import INSPECT, SEE
+from mspm_uq.solvers.probability.random import uniform
+from mspm_uq.solvers.simulation.histories import History, Row, Rules, Tallies
+from mspm_uq.solvers.simulation.ledger import charge
+from mspm_uq.solvers.simulation.wear import Extras, advance
+
+
+@inlined
+def inspect(
+    h: History, model: Structure, plans: Plans, r: Array, inspection: int, time: float
+) -> tuple[int, bool]:
+    """The formula of the find, or NONE; and whether the inspection is made. An invalid formula is returned
+    too, and is then the culprit.
+    """
+    here, time, condition = model.states[h.state], max(time, h.now), plans.conditions[h.state, inspection]
+    if here.failed:
+        return NONE, False
+    if not likely(condition == NONE):
+        r[SHOCKS] = h.shocks
+        holds = formula_at(model.code, model.formulas[condition], r, h.sojourn + time - h.now, time)
+        if math.isnan(holds):
+            h.culprit = condition
+            return condition, False
+        if holds == 0:
+            return NONE, False
+    for index in range(here.first_find, here.last_find):
+        if model.inspections[index] == inspection:
+            r[SHOCKS] = h.shocks
+            chance = formula_at(model.code, model.formulas[index], r, h.sojourn + time - h.now, time)
+            h.rng, u = uniform(h.rng)
+            if not 0 <= chance <= u:
+                h.culprit = NONE if 0 <= chance <= 1 else index
+                return index, True
+    return NONE, True
+
+
+@compiled
+def _plan_next(extra: Extras, r: Array, at: int) -> None:
+    schedule, due, times = extra.plans.counted[at], extra.due[at], extra.plans.times
+    last, due.offset = due.offset, math.inf
+    if schedule.every != NONE:
+        due.offset = r[times[schedule.first_time]] + due.done * r[schedule.every]
+    for index in range(schedule.first_time, schedule.last_time if schedule.every == NONE else 0):
+        if r[times[index]] > last or due.done == 0:
+            due.offset = min(due.offset, r[times[index]])
+    due.done += 1
+
+
+@compiled
+def restart_schedules(
+    extra: Extras, r: Array, left: int, entered: int, keeps_clocks: bool, now: float
+) -> None:
+    """Those whose anchor is entered. At the start, `left` is NONE."""
+    for at in range(len(extra.due)):
+        due, inside = extra.due[at], extra.plans.anchors[at]
+        if left == NONE:
+            due.origin, due.offset = 0.0, math.inf
+        stays = left != NONE and (inside[left] if extra.plans.counted[at].is_mode else keeps_clocks)
+        if inside[entered] and not stays:
+            due.origin, due.done = now, 0
+            _plan_next(extra, r, at)
+
+
+@compiled
+def _next_counted(h: History, rules: Rules, extra: Extras, row: Row, drawn: float) -> tuple[int, float]:
+    """The counted schedule whose inspection comes before the drawn event and the next step, or NONE."""
+    first, time = int64(NONE), min(drawn * (1 - TIE), rules.horizon * (1 - TIE))
+    for at in range(len(extra.due)):
+        due = extra.due[at].origin + extra.due[at].offset
+        if due < time * (1 - TIE * (first != NONE)):
+            first, time = at, due
+    if first != NONE and h.step < len(row.steps):
+        # At one instant, inspections go in the order in which they are listed.
+        step = row.steps[h.step]
+        behind = step.kind == INSPECT and step.subject < extra.plans.counted[first].inspection
+        first = first if time <= step.time * (1 - TIE if behind else 1 + TIE) else NONE
+    return first, time
+
+
+@compiled
+def _to_reading(h: History, model: Structure, rules: Rules, extra: Extras, r: Array, reading: float) -> int:
+    """Up to an exact reading, which a free path would never hit. With no event on the way, the path is a
+    bridge to it. Where an event would not fail the unit, half of the histories look for one instead.
+    """
+    here, passage, may_go_on = model.states[h.state], extra.plans.growth[h.state].passage, False
+    for index in range(here.first, here.last):
+        may_go_on |= model.effects[index].follows_damage
+    may_go_on |= passage != NONE and not model.states[model.targets[passage]].failed
+    h.rng, u = uniform(h.rng)
+    bridged = not may_go_on or u < 0.5
+    formula = advance(h, model, rules, extra, r, h.until, reading if bridged else math.nan)
+    if h.culprit == NONE:
+        h.weight *= (1 + may_go_on) * (bridged == (formula == NONE))
+    return formula
+
+
+@compiled
+def interpose(
+    h: History, model: Structure, rules: Rules, extra: Extras, out: Tallies, row: Row, drawn: float
+) -> int:
+    """The formula of the first event before the `drawn` time and the next step, or NONE."""
+    r, path = row.registers[h.member], extra.path[0]
+    h.culprit, r[SHOCKS] = NONE, h.shocks
+    while True:
+        at, time = _next_counted(h, rules, extra, row, drawn)
+        if at == NONE:
+            break
+        formula = advance(h, model, rules, extra, r, time * (1 + TIE), math.nan) if extra.has_damage else NONE
+        if formula != NONE:
+            return formula
+        inspection, path.time, path.work = (
+            extra.plans.counted[at].inspection,
+            max(path.time, time),
+            path.work + 1,
+        )
+        _plan_next(extra, r, at)
+        formula, held = inspect(h, model, extra.plans, r, inspection, time)
+        if held and row.priced and h.step >= row.first_tallied:
+            charge(out.ledger, row.sample + h.member, int64(costs.INSPECTION), inspection, time, 1.0)
+        if formula != NONE:
+            path.time = time
+            return formula
+    if not extra.has_damage:
+        return NONE
+    if drawn > h.until and h.step < len(row.steps) and row.steps[h.step].kind == SEE and extra.is_random:
+        reading = extra.calendar.readings[row.steps[h.step].sighting]
+        if reading[1] == 0 and not math.isnan(reading[0]) and h.until > 0:
+            return _to_reading(h, model, rules, extra, r, reading[0])
+    return advance(h, model, rules, extra, r, min(drawn, h.until), math.nan)

@@ -1,0 +1,406 @@
+"""Follows the damage of a simulated history, and the hazards that depend on it.
+
+The increments of the gamma and Wiener processes are drawn for a whole stretch at once. Where the threshold
+may lie within reach, or a hazard's bound is loose, the stretch is halved by their bridges (Avramidis,
+L'Ecuyer and Tremblay, 2003; Lévy's construction), so no time step enters. Hazards are thinned under bounds
+over the range of the damage. Only a growth that uses `damage`, beside one of those processes, needs steps: it
+is split from them after Strang (1968), in steps over which it changes the damage's spread by under 2%.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.errors import StudyError
+from mspm_uq.model.expression import Array
+from mspm_uq.model.inner import describe_draw
+from mspm_uq.solvers.base import Fault, Work
+from mspm_uq.solvers.compiling.jit import compiled, int64
+from mspm_uq.solvers.expressions.bounds import DOUBTFUL
+from mspm_uq.solvers.expressions.formulas import (
+    NO_SHAPE,
+    checked_scale,
+    formula_at,
+    law_of,
+    scale_of,
+    shape_at,
+    shape_bounds,
+)
+from mspm_uq.solvers.expressions.interpreter import DAMAGE, run
+from mspm_uq.solvers.hazards.thinning import law_wait
+from mspm_uq.solvers.lowering.state_program import NONE, Plans, StateProgram, Structure
+from mspm_uq.solvers.probability.laws import NO_LAW, cumulative_hazard, time_at
+from mspm_uq.solvers.probability.random import (
+    Generator,
+    as_uniform,
+    exponential,
+    log_gamma,
+    mixed_keys,
+    normal,
+    uniform,
+)
+from mspm_uq.solvers.probability.special import ROOT_2PI
+from mspm_uq.solvers.simulation.growth import grow, rate_at
+from mspm_uq.solvers.simulation.histories import History, Rules
+from mspm_uq.solvers.simulation.sightings import Calendar
+
+PATH = np.dtype(
+    [
+        ("damage", "f8"),
+        ("time", "f8"),  # up to which it is known
+        *[(name, "f8") for name in ("reached", "least", "most", "fault")],  # left by `grow`
+        ("depth", "i8"),  # how many segments lie ahead
+        ("history", "i8"),
+        ("flaw", "i8"),  # how many this history has had
+        ("work", "i8"),
+    ]
+)
+SEGMENT = np.dtype([(name, "f8") for name in ("end", "shape", "gamma", "wiener")])
+"""A stretch of time whose increments are drawn."""
+DUE = np.dtype([("origin", "f8"), ("offset", "f8"), ("done", "i8")])
+"""A counted schedule's latest entry, the time from that to its next inspection, and those since."""
+_FINEST_PASSAGE, _FINEST = 1e-6, 1e-12
+"""Of the horizon: how closely a random passage is timed, and the shortest segment."""
+_EULER = 1e-3
+"""Of the age: a segment so short that one evaluation of the growth will do."""
+_MOST_FLAWS = 2e8
+
+
+class Extras(NamedTuple):
+    """All that only some models need."""
+
+    active: bool
+    plans: Plans
+    calendar: Calendar
+    path: Array
+    segments: Array
+    """A stack, with the nearest on top."""
+    flaws: Array
+    """(histories, flaws of each, values)"""
+    due: Array
+    notes: Array
+    """(histories, output times, 2): the damage, and the weight of a working history; if those are wanted."""
+    has_damage: bool
+    is_random: bool
+    """If not, an exact reading only sets the damage."""
+
+
+def allocate_extras(program: StateProgram, calendar: Calendar, flaws: Array, times: int) -> Extras:
+    path, damage = np.zeros(1, PATH), program.model.damage
+    path["history"] = -1
+    return Extras(
+        bool(damage or len(program.plans.counted)),
+        program.plans,
+        calendar,
+        path,
+        np.zeros(128, SEGMENT),
+        flaws,
+        np.zeros(len(program.plans.counted), DUE),
+        np.zeros((len(flaws), times, 2)),
+        bool(damage),
+        bool(damage and (damage.is_random or damage.flaw)),
+    )
+
+
+def draw_flaws(program: StateProgram, work: Work, slots: int) -> Array:
+    """Each goes by its stream, history and turn alone, so that rows and settings share random numbers."""
+    model, names, total = program.model, program.flaw_names, int(work.histories.sum())
+    if total * slots * len(names) > _MOST_FLAWS:
+        raise Fault(f"damage.redraw: a history has over {slots // 2:,} flaws; look for a loop of renewals")
+    flaws = np.empty((total, slots, len(names)))
+    for row, part in enumerate(np.split(flaws, work.histories.cumsum())[:-1] if names else ()):
+        assert model.damage and model.damage.flaw
+        flaw, keys = model.damage.flaw, mixed_keys(work.streams[row], work.first + np.arange(len(part)))
+        unit = as_uniform(mixed_keys(keys[:, None], np.arange(slots * flaw.dimensions)))
+        try:
+            values = flaw.values(
+                dict(zip(model.inputs, work.values[row, 0], strict=True)), unit.reshape(-1, flaw.dimensions)
+            )
+            model.check(values, lambda at, values=values, flaw=flaw: describe_draw(flaw, values, at))  # type: ignore[misc]
+        except StudyError as error:
+            raise Fault(str(error), row) from None
+        for column, name in enumerate(names):
+            part[..., column] = values[name].reshape(len(part), slots)
+    return flaws
+
+
+@compiled
+def new_flaw(model: Structure, rules: Rules, extra: Extras, r: Array) -> bool:
+    """Returns whether there was one left to take."""
+    path, registers = extra.path[0], extra.plans.flaw_registers
+    if len(registers):
+        if path.flaw == extra.flaws.shape[1]:
+            return False
+        for at in range(len(registers)):
+            r[registers[at]] = extra.flaws[path.history, path.flaw, at]
+        run(model.code, int64(0), rules.hoisted, r)
+        path.flaw, path.work = path.flaw + 1, path.work + 4 * len(registers)
+    path.damage = r[extra.plans.initial]
+    return True
+
+
+@compiled
+def set_damage(model: Structure, extra: Extras, r: Array, formula: int, sojourn: float, age: float) -> bool:
+    """Returns whether the new value is valid."""
+    r[DAMAGE] = extra.path[0].damage
+    value = formula_at(model.code, model.formulas[formula], r, sojourn, age)
+    if abs(value) < math.inf:
+        extra.path[0].damage = value
+    return abs(value) < math.inf
+
+
+@compiled
+def add_jump(model: Structure, extra: Extras, r: Array, state: int, rng: Generator) -> Generator:
+    jump = extra.plans.growth[state].jump
+    if jump != NONE:
+        rng, draw = exponential(rng)
+        extra.path[0].damage += time_at(law_of(model.formulas[jump], r), draw)
+        extra.path[0].work += 8
+    return rng
+
+
+@compiled
+def note_damage(extra: Extras, point: int, weight: float) -> None:
+    note = extra.notes[extra.path[0].history, point]
+    note[0], note[1] = extra.path[0].damage, weight
+
+
+@compiled
+def read_damage(extra: Extras, sighting: int) -> float:
+    """The density of a reading with an error. An exact one was aimed at, and sets the damage."""
+    reading, sd = extra.calendar.readings[sighting, 0], extra.calendar.readings[sighting, 1]
+    if sd > 0:
+        return math.exp(-0.5 * ((reading - extra.path[0].damage) / sd) ** 2) / (ROOT_2PI * sd)
+    if not math.isnan(reading):
+        extra.path[0].damage = reading
+    return 1.0
+
+
+@compiled
+def _value(model: Structure, r: Array, formula: int) -> float:
+    return 0.0 if formula == NONE else scale_of(model.code, model.formulas[formula], r)
+
+
+@compiled
+def _shape(model: Structure, r: Array, path: Any, growth: Any, start: float, stop: float) -> float:
+    """That the gamma process gains; NaN if its rate is invalid."""
+    if growth.shape_rate == NONE:
+        return 0.0
+    path.least = 0.0
+    shape = grow(model.code, model.formulas[growth.shape_rate], r, path, 0.0, start, stop, math.inf)
+    return shape if path.least >= 0 else math.nan
+
+
+@compiled
+def _split(h: History, model: Structure, extra: Extras, r: Array, time: float) -> None:
+    """Puts the part of the nearest segment up to `time` on top."""
+    path, growth = extra.path[0], extra.plans.growth[h.state]
+    whole, part = extra.segments[path.depth - 1], extra.segments[path.depth]
+    share = (time - path.time) / (whole.end - path.time)
+    part.end, part.shape, part.gamma, part.wiener = time, 0.0, 0.0, 0.0
+    if whole.gamma > 0:
+        part.shape = min(max(_shape(model, r, path, growth, path.time, time), 0.0), whole.shape)
+        h.rng, first = log_gamma(h.rng, part.shape)
+        h.rng, second = log_gamma(h.rng, whole.shape - part.shape)
+        part.gamma = whole.gamma / (1 + math.exp(second - first)) if part.shape > 0 else 0.0
+    if growth.noise != NONE:
+        h.rng, z = normal(h.rng)
+        spread = _value(model, r, growth.noise) * math.sqrt(share * (whole.end - time))
+        part.wiener = share * whole.wiener + spread * z
+    whole.shape, whole.gamma, whole.wiener = (
+        whole.shape - part.shape,
+        whole.gamma - part.gamma,
+        whole.wiener - part.wiener,
+    )
+    path.depth, path.work = path.depth + 1, path.work + 3
+
+
+@compiled
+def _end_of(model: Structure, extra: Extras, r: Array, state: int, top: float) -> float:
+    """The damage at the end of the nearest segment. It leaves its range without the Wiener bridge in
+    `path`.
+    """
+    path, growth = extra.path[0], extra.plans.growth[state]
+    segment, x = extra.segments[path.depth - 1], path.damage
+    path.least, path.most, path.reached = x, x, segment.end
+    added, random = segment.gamma + segment.wiener, growth.noise != NONE or growth.shape_rate != NONE
+    if growth.drift == NONE:
+        x += added
+    elif (
+        random and segment.end - path.time < _EULER * path.time and not model.formulas[growth.drift].uses_age
+    ):
+        x += added + (segment.end - path.time) * rate_at(
+            model.code, model.formulas[growth.drift], r, x + added / 2, 0.0
+        )
+        path.least, path.most = min(path.least, x - added), max(path.most, x - added)
+    elif random and model.formulas[growth.drift].uses_damage:
+        middle, drift = 0.5 * (path.time + segment.end), model.formulas[growth.drift]
+        x = grow(model.code, drift, r, path, x, path.time, middle, top) + added
+        x = x if not x < top else grow(model.code, drift, r, path, x, middle, segment.end, top)
+    else:
+        drift, stop = model.formulas[growth.drift], math.inf if random else top
+        x = grow(model.code, drift, r, path, x, path.time, segment.end, stop) + added
+    if not random:
+        segment.end = path.reached
+    return x
+
+
+@compiled
+def _begin(h: History, model: Structure, extra: Extras, r: Array, until: float, reading: float) -> bool:
+    """Draws the increments up to `until`; if there is a `reading`, given that, and weighs the history by its
+    density. Returns whether the shape is valid.
+    """
+    path, growth, segment = extra.path[0], extra.plans.growth[h.state], extra.segments[0]
+    shape, scale = _shape(model, r, path, growth, path.time, until), _value(model, r, growth.scale)
+    sd = _value(model, r, growth.noise) * math.sqrt(until - path.time)
+    segment.end, segment.shape, segment.gamma, segment.wiener, path.depth = until, shape, 0.0, 0.0, 1
+    if shape > 0 and (sd > 0 or math.isnan(reading)):
+        h.rng, logarithm = log_gamma(h.rng, shape)
+        segment.gamma = scale * math.exp(logarithm)
+    if not math.isnan(reading):
+        rest = reading - _end_of(model, extra, r, h.state, math.inf)
+        if sd > 0:
+            segment.wiener, density = rest, math.exp(-0.5 * (rest / sd) ** 2) / (ROOT_2PI * sd)
+        elif shape > 0 and scale > 0 and rest > 0:
+            segment.gamma = rest
+            density = math.exp(shape * math.log(rest / scale) - rest / scale - math.lgamma(shape)) / rest
+        else:
+            density = 0.0
+        h.weight *= density
+    elif sd > 0:
+        h.rng, z = normal(h.rng)
+        segment.wiener = sd * z
+    return shape >= 0
+
+
+@compiled
+def _candidate(
+    h: History, model: Structure, extra: Extras, r: Array, low: float, high: float, horizon: float
+) -> tuple[int, float, float, float]:
+    """The first candidate for thinning in the nearest segment: its formula or NONE, its time and its bound;
+    and how many candidates the bounds may waste.
+    """
+    path, here = extra.path[0], model.states[h.state]
+    width, sojourn = extra.segments[path.depth - 1].end - path.time, h.sojourn + path.time - h.now
+    first, wait, bound, waste = int64(NONE), width, 0.0, 0.0
+    for index in range(here.first, here.last):
+        if not model.effects[index].follows_damage:
+            continue
+        formula, least, most, span = model.formulas[index], 1.0, 1.0, width
+        scale, path.work = checked_scale(model.code, formula, r), path.work + 2
+        if formula.shape != NO_SHAPE:
+            r[DAMAGE], r[DAMAGE + 1] = low, high
+            least, most, flags = shape_bounds(model.code, formula, r, sojourn, path.time, 0.0, width)
+            if least < 0 or flags & DOUBTFUL:
+                least, waste = 0.0, waste + (64 * width > horizon)
+        if formula.family != NO_LAW:
+            passed = cumulative_hazard(law_of(formula, r), sojourn)
+            span = (
+                cumulative_hazard(law_of(formula, r), sojourn + width) - passed if passed < math.inf else 0.0
+            )
+        if scale > 0 and span > 0 and not most <= 0:
+            waste += scale * (most - least) * min(span, 1e9)
+            h.rng, draw = exponential(h.rng)
+            if draw < scale * most * span and most < math.inf:
+                due = draw / (scale * most)
+                due = due if formula.family == NO_LAW else law_wait(law_of(formula, r), sojourn, due)
+                if due < wait or first == NONE:
+                    first, wait, bound = index, min(due, width), most
+    return first, path.time + wait, bound, waste
+
+
+@compiled
+def _invalid_hazard(h: History, model: Structure, extra: Extras, r: Array) -> int:
+    """The first that is so now, or NONE."""
+    path, here = extra.path[0], model.states[h.state]
+    for index in range(here.first, here.last):
+        if model.effects[index].follows_damage:
+            formula, r[DAMAGE] = model.formulas[index], path.damage
+            scale = checked_scale(model.code, formula, r)
+            if (
+                scale < 0
+                or not shape_at(model.code, formula, r, h.sojourn + path.time - h.now, path.time) >= 0
+            ):
+                return index
+    return NONE
+
+
+@compiled
+def _is_too_long(model: Structure, extra: Extras, r: Array, state: int, end: float, sd: float) -> bool:
+    """For splitting a growth that uses the damage from the random increments."""
+    path, growth = extra.path[0], extra.plans.growth[state]
+    segment = extra.segments[path.depth - 1]
+    if (
+        growth.drift == NONE
+        or not model.formulas[growth.drift].uses_damage
+        or not (sd > 0 or segment.gamma > 0)
+    ):
+        return False
+    drift, width = model.formulas[growth.drift], segment.end - path.time
+    low, high = min(path.damage, end) - sd * math.sqrt(width), max(path.damage, end) + sd * math.sqrt(width)
+    at_low, at_high = (
+        rate_at(model.code, drift, r, low, segment.end),
+        rate_at(model.code, drift, r, high, segment.end),
+    )
+    between = rate_at(model.code, drift, r, 0.5 * (low + high), segment.end)
+    return not (abs(at_high - between) + abs(between - at_low)) * width <= 0.02 * (high - low)
+
+
+@compiled
+def advance(
+    h: History, model: Structure, rules: Rules, extra: Extras, r: Array, until: float, reading: float
+) -> int:
+    """Follows the damage up to `until`, or to an earlier event, whose formula it returns. Else NONE."""
+    path, growth = extra.path[0], extra.plans.growth[h.state]
+    top = r[extra.plans.threshold] if growth.passage != NONE else math.inf
+    sd, random = _value(model, r, growth.noise), growth.noise != NONE or growth.shape_rate != NONE
+    path.depth = 0
+    while (path.depth > 0 or path.time < until) and path.damage < top and h.weight > 0:
+        if path.depth == 0 and not _begin(h, model, extra, r, until, reading):
+            h.culprit = growth.shape_rate
+            return h.culprit
+        segment, end = extra.segments[path.depth - 1], _end_of(model, extra, r, h.state, top)
+        width, start = segment.end - path.time, path.damage
+        room = path.depth < len(extra.segments) - 1
+        coarse, divisible = (
+            room and width > _FINEST_PASSAGE * rules.horizon,
+            room and width > _FINEST * rules.horizon,
+        )
+        if not abs(end) < math.inf and not (random and divisible):
+            path.time, path.damage, h.culprit = path.reached, path.fault, growth.drift
+            return h.culprit
+        # A Wiener bridge leaves this range once in 1e11 times.
+        margin = math.sqrt(0.25 * segment.wiener**2 + 12.7 * sd * sd * width)
+        low = min(path.least + 0.5 * segment.wiener - margin, end)
+        high = max(path.most + segment.gamma + 0.5 * segment.wiener + margin, end)
+        halve = not abs(end) < math.inf
+        halve |= random and coarse and (high >= top or _is_too_long(model, extra, r, h.state, end, sd))
+        formula, time, bound = int64(NONE), segment.end, 0.0
+        if not halve:
+            formula, time, bound, waste = _candidate(h, model, extra, r, low, min(high, top), rules.horizon)
+            halve = divisible and not waste <= 0.5
+        if halve:
+            _split(h, model, extra, r, path.time + 0.5 * width)
+            continue
+        if random and high >= top:
+            h.rng, u = uniform(h.rng)
+            if end >= top or u < math.exp(-2 * (top - start) * (top - end) / (sd * sd * width)):
+                path.time, path.damage = path.time + 0.5 * width, top if sd > 0 else end
+                break
+        if formula != NONE and time < segment.end:
+            _split(h, model, extra, r, time)
+            end = _end_of(model, extra, r, h.state, top)
+        path.time, path.damage, path.depth = extra.segments[path.depth - 1].end, end, path.depth - 1
+        h.culprit = _invalid_hazard(h, model, extra, r)
+        if h.culprit != NONE:
+            return h.culprit
+        if formula != NONE:
+            h.rng, u = uniform(h.rng)
+            sojourn = h.sojourn + path.time - h.now
+            if u * bound < shape_at(model.code, model.formulas[formula], r, sojourn, path.time):
+                return formula
+    r[DAMAGE] = path.damage
+    return growth.passage if path.damage >= top else NONE

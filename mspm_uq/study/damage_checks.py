@@ -1,0 +1,174 @@
+"""Checks [damage] against the rest of the study, with every factor at its median."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.errors import StudyError, listing
+from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.factors.inputs import Inputs
+from mspm_uq.model.damage import KEYS
+from mspm_uq.model.record_table import row_error
+from mspm_uq.model.records import RecordSet
+from mspm_uq.model.states import StateModel
+
+
+def check(model: StateModel, inputs: Inputs, values: Mapping[str, Any]) -> None:
+    if not (damage := model.damage):
+        return
+    for timing in (timing for timing in model.timings if timing.pace and "damage" in timing.names):
+        raise StudyError(
+            "a hazard that uses `damage` cannot have one; put it in the rate", f"{timing.key}.pace"
+        )
+    initial = damage.initial.evaluate(values).item()
+    threshold = damage.threshold.evaluate(values).item() if damage.threshold else np.inf
+    if initial >= threshold:
+        raise StudyError(
+            f"is {initial:.6g}, and the threshold is {threshold:.6g}. Damage rises to its threshold; "
+            "for a wall that thins, give the loss",
+            "damage.initial",
+        )
+    scope = {**values, "damage": initial, "age": np.linspace(0, model.horizon, 257)[1:]}
+    for growth in damage.growth.values():
+        for name, part in growth.parts.items():
+            found = np.broadcast_to(part.evaluate(scope), 256)
+            if not (valid := np.isfinite(found) & ((found >= 0) | (name == "drift"))).all():
+                at = f" at age {scope['age'][valid.argmin()]:.6g}" * ("age" in part.names)
+                at += f" at the initial damage of {initial:.6g}" * ("damage" in part.names)
+                need = "finite" + " and not negative" * (name != "drift")
+                raise StudyError(
+                    part.stray(scope) or f"is {found[~valid][0]:.6g}{at}; it must be {need}", KEYS[name]
+                )
+    _check_readings(model, inputs, initial, threshold)
+
+
+def _check_readings(model: StateModel, inputs: Inputs, initial: float, threshold: float) -> None:
+    damage = model.damage
+    assert damage
+    growths, rises = damage.growth.values(), _always_rises(model)
+    before = -np.inf if damage.initial.names else initial
+    for index, seen in enumerate(model.seen):
+        if seen.damage is None or seen.sd:
+            continue
+        key, mend = f"history.seen.{index}", "give the reading's error as `sd`"
+        if seen.damage >= threshold and all(growth.to for growth in growths):
+            raise StudyError(
+                f"{seen.damage:g} is past the threshold, and the unit works; {mend}", f"{key}.damage"
+            )
+        if rises and seen.time and seen.damage <= before:
+            raise StudyError(
+                f"{seen.damage:g} is exact, and no more than the {before:g} before it, but a gamma process "
+                f"always rises; {mend}",
+                f"{key}.damage",
+            )
+        before = seen.damage
+        if seen.time and not damage.flaw and not damage.is_random and (drawn := _constants(model, inputs)):
+            raise StudyError(
+                f"an exact reading would fix {listing(drawn)}, which samples cannot hit; {mend}, or put "
+                "them in damage.redraw",
+                key,
+            )
+
+
+def _always_rises(model: StateModel) -> bool:
+    growths = model.damage.growth.values() if model.damage else ()
+    repaired = any(effect.repairs for *_, effect in model.exits)
+    return not repaired and all(
+        growth.shape_rate and not (growth.noise or growth.drift) for growth in growths
+    )
+
+
+def checked_readings(found: RecordSet, inputs: Inputs, has_states: bool) -> RecordSet:
+    """Records of readings alone may pass the threshold, which then plays no part in their likelihood."""
+    model, values = found.model, inputs.central().values
+    damage = model.damage
+    assert damage
+    exact, most = not found.sd.names and not found.sd.evaluate({}), -np.inf
+    if found.sd.evaluate(values).item() < 0:
+        raise StudyError("is negative; give the readings' standard deviation", "records.sd")
+    for record in found.records:
+        if len({sighting.pattern for sighting in record.sightings}) > 1:
+            raise row_error(
+                record.unit, record.rows[0], "with [damage], a unit's covariates cannot change; keep one"
+            )
+        before, when = -np.inf if damage.initial.names else damage.initial.evaluate({}).item(), -1.0
+        for sighting, row in zip(record.sightings, record.rows, strict=True):
+            if (
+                sighting.exact
+                and not found.cells[sighting.cell, list(model.failed)].sum()
+                == found.cells[sighting.cell].sum()
+            ):
+                raise row_error(
+                    record.unit, row, "with [damage], only a failure can be `exact`; make this a visit"
+                )
+            if not sighting.reading:
+                continue
+            reading, *error = sighting.reading
+            most, mend = max(most, reading), "give the readings' error as records.sd"
+            if not (error == [0] if error else exact):
+                continue
+            if sighting.time == when:
+                raise row_error(
+                    record.unit, row, f"it has two exact readings at one time; keep one, or {mend}"
+                )
+            if sighting.time and not damage.is_random:
+                raise row_error(record.unit, row, f"deterministic growth cannot meet exact readings; {mend}")
+            if sighting.time and reading <= before and _always_rises(model):
+                problem = (
+                    f"{reading:g} is no more than the {before:g} before it, but a gamma process always rises"
+                )
+                raise row_error(record.unit, row, f"{problem}; {mend}")
+            before, when = reading, sighting.time
+    if has_states or not damage.threshold or most < damage.threshold.evaluate(values).item():
+        return found
+    found.cautions.append(
+        "Some readings pass the threshold, so the fit takes it that units were kept running past it."
+    )
+    growth = {state: replace(growth, to=None) for state, growth in damage.growth.items()}
+    return replace(found, model=replace(model, damage=replace(damage, threshold=None, growth=growth)))
+
+
+def _constants(model: StateModel, inputs: Inputs) -> list[str]:
+    """The outer loop's factors that the damage goes by."""
+    names = model.damage.names & inputs.needs.keys() if model.damage else set()
+    used = with_ancestors(names, inputs.needs)
+    return [name for name in inputs.factors if name in used and inputs.sources[name].continuous]
+
+
+def cautions(model: StateModel, inputs: Inputs, values: Mapping[str, Any]) -> Iterator[str]:
+    if not (damage := model.damage):
+        return
+    drawn = [name for name in _constants(model, inputs) if name not in inputs.learn]
+    if drawn and damage.threshold and not (damage.is_random or damage.flaw):
+        yield (
+            f"The damage grows deterministically, so in each sample of {listing(drawn)} it reaches the "
+            "threshold for certain or not at all, and the mean converges slowly. If they belong to the flaw, "
+            "list them in damage.redraw."
+        )
+    scope = {
+        **values,
+        "damage": damage.initial.evaluate(values),
+        "age": np.linspace(0, model.horizon, 257)[1:],
+    }
+    if not damage.is_random and not any(
+        growth.drift and growth.drift.evaluate(scope).any() for growth in damage.growth.values()
+    ):
+        yield (
+            "damage.growth is 0 at the initial damage, so it never starts. Give the first flaw as "
+            "damage.initial."
+        )
+    for name, source, to, effect in model.exits:
+        growth = damage.growth.get(source)
+        is_find = name in {find.name for _, find in model.finds}
+        back = any(
+            model.origins[at] <= model.origins[source] if model.origins else at <= source for at in to.states
+        )
+        if growth and is_find and back and not (effect.repairs or effect.keeps_clocks):
+            yield (
+                f"{effect.key}: the damage carries on as it was. For a repair, add renew = true; to keep it, "
+                'write damage = "damage".'
+            )

@@ -1,0 +1,49 @@
+"""Takes the factors of `damage.redraw` and `run.by_unit` from the outer loop, and gives them to the model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from mspm_uq.errors import StudyError
+from mspm_uq.factors.inner import Inner, take_inside
+from mspm_uq.factors.inputs import Inputs
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.base import System
+from mspm_uq.study.study_keys import StudyTables
+
+
+def with_flaw(study: StudyTables, inputs: Inputs, system: System) -> tuple[Inputs, System]:
+    if study.run.redraw == "transition" and (study.damage or study.modes or study.run.by_unit):
+        raise StudyError('it cannot go with [damage], [modes] or `by_unit`; write "never"', "run.redraw")
+    if not (study.damage and isinstance(system, StateModel) and system.damage):
+        return inputs, system
+    outer, flaw = take_inside(inputs, study.damage.redraw, "damage.redraw")
+    if not flaw:
+        return inputs, system
+    _require_shared(system, flaw, "damage.redraw")
+    return outer, replace(system, damage=replace(system.damage, flaw=flaw), carried=flaw.needs)
+
+
+def with_units(study: StudyTables, inputs: Inputs, system: System) -> tuple[Inputs, System]:
+    outer, inner = take_inside(inputs, study.run.by_unit or (), "run.by_unit")
+    if not inner:
+        return inputs, system
+    return outer, replace(system, by_unit=inner, carried=system.carried | inner.needs)
+
+
+def _require_shared(model: StateModel, flaw: Inner, key: str) -> None:
+    uses = {
+        "a cost": model.tariff.names if model.tariff else (),
+        "a measure": [
+            name for measure in model.measures.values() for value in measure for name in value.names
+        ],
+        "the time of an inspection": [
+            name for schedule in model.inspections for name in schedule.timing_names
+        ],
+        "a pace": [name for timing in model.timings if timing.pace for name in timing.names],
+    }
+    for what, names in uses.items():
+        for name in sorted(flaw.names.intersection(names)):
+            raise StudyError(
+                f"{what} goes with {name!r}, so that cannot change with the flaw; remove it here", key
+            )

@@ -1,0 +1,74 @@
+"""Random models with damage, for the tests and for validation/damage_coverage.py."""
+
+import numpy as np
+
+import mspm_uq as uq
+
+KINDS = ("gamma", "wiener", "shocked", "flaw")
+
+
+def random_damage_study(seed, kind=None):
+    rng = np.random.default_rng(seed)
+
+    def between(low, high):
+        return float(f"{np.exp(rng.uniform(np.log(low), np.log(high))):.3g}")
+
+    def maybe(chance):
+        return rng.random() < chance
+
+    kind = kind or KINDS[seed % len(KINDS)]
+    speed, keys = between(0.3, 1.2), {"factors": {}, "transitions": {}}
+    damage = {"threshold": 10}
+    if kind == "wiener":
+        damage |= {
+            "growth": f"{speed} * (0.7 + damage / 15)" if maybe(0.3) else speed,
+            "noise": between(0.5, 1.5),
+        }
+    elif kind == "flaw":
+        keys["factors"]["k"] = f"lognormal(median={speed}, error_factor={between(1.5, 3)})"
+        damage |= {
+            "growth": rng.choice(["k", "k * (damage / 3)**1.5", "k * (age / 4)**-0.3"]).item(),
+            "initial": 1,
+        }
+        if maybe(0.6):
+            keys["factors"]["size"] = rng.choice(["exponential(rate=1)", "lognormal(mu=0, sigma=0.4)"]).item()
+            damage["initial"] = "size"
+        damage["redraw"] = list(keys["factors"])
+    else:
+        scale = between(0.15, 2)
+        rate = f"{speed / scale:.3g}" + " * (age / 5)**0.5" * maybe(0.25)
+        damage["gamma"] = {"shape_rate": rate, "scale": scale}
+    if kind == "shocked":
+        jump = rng.choice(
+            ["gamma(shape=2, scale=0.4)", "exponential(rate=1)", "uniform(low=0.2, high=1.5)", "0.7"]
+        )
+        keys["shocks"] = {"rate": between(0.05, 0.5), "clock": "continue", "damage": jump.item()}
+        keys["shocks"] |= {"extreme": "min(0.01 * damage, 1)"} if maybe(0.3) else {}
+    initiates = maybe(0.3)
+    if initiates:
+        law = rng.choice(
+            ["weibull(shape=2, scale=5)", "lognormal(mu=1, sigma=0.6)", "weibull(shape=0.8, scale=4)"]
+        )
+        keys["transitions"]["start"] = {"from": "sound", "to": "worn", "time": law.item()}
+        damage["states"] = ["worn"]
+    if maybe(0.35):
+        rate = rng.choice(["0.002 * damage**2", "0.01 * exp(0.2 * damage)", "0.0005 * age * abs(damage)"])
+        keys["transitions"]["snap"] = {"from": "worn", "to": "down", "rate": rate.item()}
+    new = "sound" if initiates else "worn"
+    if maybe(0.5):
+        chance = rng.choice(["1 - exp(-abs(damage) / 6)", "0.9 * (damage > 5)", "0.5"]).item()
+        keys["inspections"] = {
+            "look": {
+                "every": between(2, 6),
+                "finds": {"worn": {"probability": chance, "to": new, "renew": True}},
+            }
+        }
+        keys["costs"] = {"discount": 0.05, "failure": 100, "inspections": {"look": 1}, "finds": {"look": 5}}
+    if maybe(0.25):
+        keys["history"] = {
+            "seen": [{"time": 3, "state": ["worn"], "damage": round(1.5 + 2 * speed, 2), "sd": 0.6}]
+        }
+    states = ["sound"] * initiates + ["worn", "down"]
+    return uq.Study(
+        model={"states": states, "failed": ["down"]}, damage=damage, run={"horizon": 12, "points": 13}, **keys
+    )
