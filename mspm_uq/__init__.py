@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from mspm_uq.api.estimate import Estimate
     from mspm_uq.api.loading import Study, load
     from mspm_uq.api.result import Result
-    from mspm_uq.api.running import compare, fit, run, verify
+    from mspm_uq.api.running import backtest, compare, fit, run, verify
     from mspm_uq.factors.factor_keys import Network
     from mspm_uq.model.component_keys import Model, Net, Shocks, Transition
     from mspm_uq.study.study_keys import Run, Sensitivity
@@ -32,6 +32,7 @@ __all__ = [
     "StudyError",
     "Transition",
     "__version__",
+    "backtest",
     "compare",
     "fit",
     "load",

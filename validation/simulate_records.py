@@ -39,7 +39,17 @@ def plant_records(rng, days=400):
         yield f"{'uprated' if uprated else 'rated'},{'upset' if upset else 'controlled'},{heat:.1f}"
 
 
+def transformers(rng, units=150):
+    """Each is watched for 25 years from its own age, if it has lived to that."""
+    yield "unit,entry,time,event,load"
+    for unit in range(1, units + 1):
+        entry, load = rng.integers(0, 30), rng.choice([0.9, 1.0, 1.1])
+        scale = 75 / load**2
+        life = scale * ((entry / scale) ** 3 + rng.exponential()) ** (1 / 3)
+        yield f"T{unit:03},{entry},{min(life, entry + 25):.2f},{int(life < entry + 25)},{load}"
+
+
 if __name__ == "__main__":
-    for name, rows in (("weld_records", weld_records), ("plant_records", plant_records)):
+    for rows in (weld_records, plant_records, transformers):
         lines = ["# Simulated, and illustrative only.", *rows(np.random.default_rng(1)), ""]
-        (Path(sys.argv[1]) / f"{name}.csv").write_text("\n".join(lines))
+        (Path(sys.argv[1]) / f"{rows.__name__}.csv").write_text("\n".join(lines))

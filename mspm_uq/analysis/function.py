@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.analysis.driver import learn_from_records, with_solver
+from mspm_uq.analysis.other_outputs import solver_for, with_fallback
 from mspm_uq.analysis.outer.design import Design
 from mspm_uq.analysis.outer.job import Job
 from mspm_uq.analysis.outer.propagation import propagate
@@ -20,7 +21,8 @@ from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.sampling import Purpose, streams
 from mspm_uq.factors.sources import ByState
 from mspm_uq.model.expression import Array, symbol
-from mspm_uq.solvers.base import Layout, Solver, Unsupported
+from mspm_uq.solvers.base import Solver, Unsupported
+from mspm_uq.study.outputs import Source
 from mspm_uq.study.problem import Problem
 
 _MOST_ROWS = 100_000
@@ -55,7 +57,8 @@ class StudyFunction:
         if set(problem.inputs.learn) & set(self._left_out):
             learn_from_records(problem, executor)
         self._require_independent()
-        self._points(len(problem.output_columns(Layout.of(problem.system, problem.times), output, "output")))
+        problem.outputs.require(output, "output")
+        self._points(len(problem.times) if problem.outputs.is_curve(output) else 1)
 
     def __repr__(self) -> str:
         return f"<{self._output} as a function of {', '.join(self.inputs)}>"
@@ -84,9 +87,15 @@ class StudyFunction:
 
         def begin(solver: Solver, _: str) -> Array:
             solver = steered(self._problem, solver, self._executor) if solver.simulates else solver
-            self._runner = Runner(self._problem, solver, self._executor)  # type: ignore[assignment]
-            self._design = Design.of(self._problem, solver.simulates)
-            return self._solve(matrix)
+
+            def solve(simulated: bool) -> Array:
+                whole = solver_for(self._problem, solver, [self._output], simulated)
+                self._runner = Runner(self._problem, whole, self._executor)  # type: ignore[assignment]
+                self._design = Design.of(self._problem, whole.simulates)
+                return self._solve(matrix)
+
+            is_main = self._problem.outputs.source(self._output) in (Source.MAIN, Source.LIKE_UNITS)
+            return solve(False) if is_main else with_fallback(solve, "output")
 
         return with_solver(self._problem, begin)
 

@@ -14,7 +14,7 @@ from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers import engines
-from mspm_uq.solvers.base import Fault, Lenient, Solution, Solver, Work
+from mspm_uq.solvers.base import Fault, Layout, Lenient, Solution, Solver, Work
 from mspm_uq.study.problem import Problem
 
 _ROUGH = 0.01
@@ -83,7 +83,7 @@ class Runner:
         other, problem = copy.copy(self), self.problem
         if (
             self.solver.name == "renewal"
-            and "failure" in self.layout.spans
+            and self.layout.sections == Layout.of(self.solver.system, problem.times).sections
             and problem.run.tolerance < _ROUGH
         ):
             other.solver = engines.build(

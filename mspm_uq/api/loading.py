@@ -31,9 +31,9 @@ class Study(StudyTables, metaclass=_Plain):
     """A component, what is uncertain about it, and what to compute.
 
     Its keywords are the tables of a study file: `model` or `net`, `transitions` and `run`; and any of
-    `title`, `parameters`, `factors`, `correlation`, `network`, `curves`, `shocks`, `inspections`, `history`,
-    `records`, `costs`, `grid`, `imprecise`, `policy` and `sensitivity`. Each takes a dict, or the class of
-    its name.
+    `title`, `parameters`, `factors`, `correlation`, `network`, `curves`, `shocks`, `damage`, `modes`,
+    `inspections`, `history`, `records`, `fleet`, `notes`, `costs`, `grid`, `imprecise`, `policy` and
+    `sensitivity`. Each takes a dict, or the class of its name.
 
     >>> Study(
     ...     factors={"life": "lognormal(median=10, error_factor=2)"},
@@ -101,7 +101,9 @@ class Study(StudyTables, metaclass=_Plain):
         study = self.replace({})
         if study.model is None:
             return study
-        for table in (table for table in ("history", "records", "damage", "modes") if getattr(study, table)):
+        for table in (
+            table for table in ("history", "records", "damage", "modes", "fleet") if getattr(study, table)
+        ):
             raise StudyError(f"a net has no [{table}]; remove it first", table, study._origins.get("", ""))
         for name, inspection in study.inspections.items():
             stays = any(find.to is None for find in inspection.finds.values())

@@ -152,7 +152,11 @@ class Result:
 
     @property
     def any_failure(self) -> Estimate | None:
-        """Over `time`: the probability that at least one of `run.units` has failed."""
+        """Over `time`: the probability that at least one of `run.units` has failed. For a fleet, within
+        `ahead`.
+        """
+        if "fleet" in self._findings.facts:
+            return self._split(self.dataset["fleet_at_least"].isel(at_least=0, drop=True))
         return self._estimate("any_failure") or (self.failure if self._findings.facts["can_fail"] else None)
 
     @property
@@ -201,6 +205,23 @@ class Result:
     def cost(self) -> Estimate | None:
         """Over `time`: the expected cost so far, discounted."""
         return self._estimate("cost")
+
+    @property
+    def cost_rate(self) -> Estimate | None:
+        """The cost for each unit of time, in the long run."""
+        return self._estimate("cost_rate")
+
+    @property
+    def damage(self) -> DataArray | None:
+        """Over `percentile` and `time`: the damage among working units."""
+        return (
+            self.dataset["damage_fan"].rename(damage_time="time") if "damage_fan" in self._findings else None
+        )
+
+    @property
+    def fleet(self) -> Estimate | None:
+        """Over `unit`, the likeliest first: the probability of failing within `fleet.ahead`."""
+        return self._estimate("fleet_units", fleet_unit="unit")
 
     @property
     def bounds(self) -> Dataset | None:

@@ -73,6 +73,27 @@ def fit(
     return Result(findings)
 
 
+def backtest(
+    study: Study,
+    cut: float | str,
+    *,
+    out: Folder | None = None,
+    threads: int | None = None,
+    scheduler: Any = None,
+    figures: str | None = "png",
+) -> Result:
+    """Fit the first `cut` of each unit's watch, or all before a date; forecast `fleet.ahead`; and set that
+    beside what then happened. The keywords are those of `run`.
+
+    >>> backtest(study, 10).summary["backtest"]
+    """
+    folder = None if out is None else OutputFolder(Path(out))
+    findings = backtest_watched(study, cut, folder, threads, scheduler, figures, Monitor())
+    if folder:
+        folder.tell()
+    return Result(findings)
+
+
 def verify(study: Study, *, threads: int | None = None, scheduler: Any = None) -> verification.Verification:
     """Solve the study with and without simulation. The result's `agree` says whether the two do.
 
@@ -162,6 +183,36 @@ def fit_watched(
         if folder:
             files.require_free(folder)
         findings = driver.fit(problem, Executor(backend, None, monitor))
+        if folder:
+            files.write_result(folder, findings, figures)
+        return findings
+
+
+def backtest_watched(
+    study: Study,
+    cut: float | str,
+    folder: OutputFolder | None,
+    threads: int | None,
+    scheduler: Any,
+    figures: str | None,
+    monitor: Monitor,
+) -> Findings:
+    files.require_figure_format(figures)
+    try:
+        cut = float(cut)
+    except (TypeError, ValueError):
+        cut = str(cut)
+    with _posed(study, threads, scheduler) as (whole, backend), folder or nullcontext():
+        if not isinstance(cut, str) and not 0 < cut < float("inf"):
+            raise StudyError("give a positive length of time, or a date", "--cut")
+        if not whole.study.records or not whole.study.fleet or whole.study.fleet.values:
+            raise StudyError("a back-test needs [records], and a [fleet] with `ahead` and no `file`", "fleet")
+        if folder:
+            files.require_free(folder)
+        tables = whole.study.model_copy(
+            update={"policy": None, "sensitivity": None, "grid": {}, "imprecise": {}}
+        )
+        findings = analyse(Problem(tables, cut), Executor(backend, None, monitor))
         if folder:
             files.write_result(folder, findings, figures)
         return findings

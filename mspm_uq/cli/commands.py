@@ -105,6 +105,37 @@ def fit(
 
 
 @app.command()
+def backtest(
+    study: StudyFile,
+    cut: Annotated[
+        str,
+        typer.Option(metavar="T|DATE", help="Keep this much of each unit's watch, or all before this date."),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="By default, results/, the study's name and -backtest.")
+    ] = None,
+    settings: Settings = None,
+    threads: Threads = None,
+    scheduler: Scheduler = None,
+    figures: Figures = "png",
+    no_plots: NoPlots = False,
+    as_json: AsJson = False,
+) -> None:
+    """Forecast a fleet from its early records, and set that beside what then happened."""
+    loaded = _load(study, settings)
+    from mspm_uq.api.running import backtest_watched
+    from mspm_uq.cli.terminal import TerminalMonitor
+    from mspm_uq.formats.folder import OutputFolder
+
+    folder = OutputFolder(out or Path("results") / f"{study.stem}-backtest")
+    with closing(TerminalMonitor()) as monitor:
+        findings = backtest_watched(
+            loaded, cut, folder, threads, scheduler, None if no_plots else figures, monitor
+        )
+    _present(findings, [loaded.title or study.name], folder, as_json)
+
+
+@app.command()
 def check(study: StudyFile, settings: Settings = None) -> None:
     """Validate and describe a study, without running it."""
     loaded = _load(study, settings)

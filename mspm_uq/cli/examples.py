@@ -15,6 +15,8 @@ QUESTIONS = {
     "What do inspections, an uprate or a known past change?": (
         "piping proof_test weld_uprated weld_inspection"
     ),
+    "When does a crack or a thinning wall fail?": "fatigue corrosion",
+    "How many of my units will fail, and which?": "transformers",
     "What do my records say?": "weld_records weld_learnt_plant",
     "What if I know very little?": "weld_experts",
     "How reliable is a redundant system?": "two_out_of_three cooling weld_net",

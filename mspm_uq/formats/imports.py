@@ -15,6 +15,7 @@ from mspm_uq.errors import StudyError
 from mspm_uq.factors.factor_keys import Data, Network
 from mspm_uq.model.component_keys import Curve, FileOptions, Net
 from mspm_uq.model.expression import symbol
+from mspm_uq.model.fleet import Fleet
 from mspm_uq.model.key_checks import Table
 from mspm_uq.model.record_keys import Records
 from mspm_uq.model.scope import CLOCK_NAMES
@@ -67,6 +68,9 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
     if path := _file_of(keys.get("records")):
         keys["records"] = _read_records(path, keys["records"], cautions)
         origins["records.values"] = str(path)
+    if path := _file_of(keys.get("fleet")):
+        keys["fleet"] = _read_register(path, keys["fleet"], cautions)
+        origins["fleet.values"] = str(path)
     if isinstance(keys.get("network"), Mapping) and keys["network"].get("learn") is not None:
         keys["network"] = _learn_network(keys["network"], cautions)
     for table in ("net", "network"):
@@ -82,7 +86,11 @@ def _read_records(path: Path, records: Mapping[str, Any], cautions: list[str]) -
     options = _options(Records, kept, "records", kept)
     kinds, others = (
         {options.event or options.state, "event"},
-        {options.start or "start", *options.covariates.values()},
+        {
+            options.start or "start",
+            *options.covariates.values(),
+            *([options.sd] if isinstance(options.sd, str) else []),
+        },
     )
     with _reading(path, "records.file"):
         names = {*options.columns_used([]).values(), *kinds, *others}
@@ -91,6 +99,25 @@ def _read_records(path: Path, records: Mapping[str, Any], cautions: list[str]) -
     textual = {columns[key] for key in ("unit", "state", "event") if key in columns}
     with _reading(path, "records.file"):
         cells, rows = read_cells(grid, options, set(columns.values()) - textual | others, textual)
+    unused = [name for name in grid.header if name and name not in cells]
+    read = {"values": cells, "rows": rows} | ({"unused": unused} if unused else {})
+    return {name: setting for name, setting in kept.items() if name not in FileOptions.model_fields} | read
+
+
+def _read_register(path: Path, fleet: Mapping[str, Any], cautions: list[str]) -> dict[str, Any]:
+    from mspm_uq.formats.data_table import read_cells, read_grid
+
+    kept = {name: setting for name, setting in fleet.items() if name not in ("values", "rows", "unused")}
+    options = _options(Fleet, kept, "fleet", kept)
+    textual, numeric = (
+        {options.unit, options.state},
+        {options.age, options.start, options.damage, *options.covariates.values()},
+    )
+    with _reading(path, "fleet.file"):
+        grid = read_grid(
+            path, options, textual | numeric, cautions, [{options.unit}, {options.age, options.start}]
+        )
+        cells, rows = read_cells(grid, options, numeric, textual)
     unused = [name for name in grid.header if name and name not in cells]
     read = {"values": cells, "rows": rows} | ({"unused": unused} if unused else {})
     return {name: setting for name, setting in kept.items() if name not in FileOptions.model_fields} | read

@@ -163,7 +163,7 @@ def _names(table: Any, removed: bool = True) -> set[str]:
 
 
 def _anchor_paths(keys: dict[str, Any], folders: list[Path]) -> None:
-    tables = [keys.get("network"), keys.get("net"), keys.get("records")]
+    tables = [keys.get("network"), keys.get("net"), keys.get("records"), keys.get("fleet")]
     tables += [tables[0].get("learn")] if isinstance(tables[0], dict) else []
     for named in (keys.get("factors"), keys.get("curves")):
         tables += named.values() if isinstance(named, dict) else ()

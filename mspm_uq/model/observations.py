@@ -37,6 +37,9 @@ class Unit(NamedTuple):
     alike: float
     """How many units share this record."""
     observations: list[Observation]
+    watched: float = math.inf
+    failure: float = math.inf
+    """In a back-test: how long it was watched after the cut, and when in that it failed."""
 
 
 class Reader:

@@ -100,6 +100,7 @@ class RecordTable:
                 cell for key, name in (*columns.items(), ("start", start)) for cell in self.cells(name, key)
             )
         starts = self._starts(start, convert) if start else [0.0] * self.count
+        self._calendar = (convert, starts, per_unit) if start else None
         ages: dict[str, list[float]] = {}
         for key, column in columns.items():
             times = self.read(column, key, convert, blank=None if key == "time" else math.nan)
@@ -109,6 +110,18 @@ class RecordTable:
                     problem = f"its age{f' at {column}' * (key != 'time')} comes to {age:.6g}"
                     raise self.error(at, f"{problem}, and must be from 0 to 1e100; mend it")
         return ages
+
+    def ages_on(self, cut: float | str, oldest: float) -> list[float] | None:
+        """Each row's unit's age on a date, or in a calendar year. None if `cut` is a length of time."""
+        if not isinstance(cut, str) and not (self._calendar and cut > max(oldest, 1000)):
+            return None
+        if not self._calendar:
+            raise StudyError("the records have no dates; give a length of each unit's watch", "--cut")
+        convert, starts, per_unit = self._calendar
+        try:
+            return [(convert(cut) - started) / per_unit for started in starts]
+        except ValueError as error:
+            raise StudyError(str(error), "--cut") from None
 
     def _starts(self, column: str, convert: Callable[[Any], float]) -> list[float]:
         owners: list[Any] = self.units if "unit" in self.columns else self.rows

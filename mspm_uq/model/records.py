@@ -15,6 +15,7 @@ import numpy as np
 
 from mspm_uq.errors import StudyError, listing, require_known
 from mspm_uq.model.calendar import Seen, Shares
+from mspm_uq.model.cutting import Cut, cut_units
 from mspm_uq.model.expression import Array, Expression, constant, symbol
 from mspm_uq.model.observations import Event, Reader, reachable
 from mspm_uq.model.record_keys import Records
@@ -42,6 +43,16 @@ class Record(NamedTuple):
     rows: tuple[int, ...]
 
 
+class Member(NamedTuple):
+    """As a `Unit`, with its last row."""
+
+    name: str
+    alike: float
+    row: int
+    watched: float
+    failure: float
+
+
 @dataclass(frozen=True)
 class RecordSet:
     model: StateModel
@@ -65,6 +76,9 @@ class RecordSet:
     cautions: list[str]
     sd: Expression = field(default_factory=lambda: constant(0))
     """Of the readings that have none of their own."""
+    members: list[list[Member]] = field(default_factory=list)
+    """The units that have each record."""
+    cut: Cut | None = None
 
     @property
     def names(self) -> frozenset[str]:
@@ -89,7 +103,9 @@ class RecordSet:
         return not self.behind[first.cell, list(self.model.start.states)].any()
 
 
-def build_records(keys: Records, model: StateModel, scope: Scope, time_unit: str) -> RecordSet:
+def build_records(
+    keys: Records, model: StateModel, scope: Scope, time_unit: str, cut: Cut | None = None
+) -> RecordSet:
     if keys.damage and not model.damage:
         raise StudyError("the study has no [damage]; add that table, or remove this", "records.damage")
     if keys.sd is not None and not keys.damage:
@@ -107,6 +123,7 @@ def build_records(keys: Records, model: StateModel, scope: Scope, time_unit: str
             "records",
         )
     units, (copied, copies) = list(reader.units()), _with_copies(model, reader.recorded)
+    units = cut_units(units, table, model, cut, conditioned) if cut else units
     origins, states = copied.origins or range(len(model.states)), frozenset(range(len(copied.states)))
     closed = states if keys.complete else frozenset(copies.values())
 
@@ -122,7 +139,8 @@ def build_records(keys: Records, model: StateModel, scope: Scope, time_unit: str
     cells, doors = {cell: index for index, cell in enumerate(named)}, {frozenset[int](): 0}
     records: dict[tuple[Sighting, ...], Record] = {}
     shared: dict[tuple[Sighting, ...], float] = {}
-    for name, count, observations in units:
+    members: dict[tuple[Sighting, ...], list[Member]] = {}
+    for name, count, observations, *later in units:
         sightings: list[Sighting] = []
         for time, event, covariates, _, reading in observations:
             cell, shut = cell_of(event, time == 0), closed
@@ -137,6 +155,7 @@ def build_records(keys: Records, model: StateModel, scope: Scope, time_unit: str
             timeline, Record(name, timeline, tuple(table.rows[row.at] for row in observations))
         )
         shared[timeline] = shared.get(timeline, 0.0) + count
+        members.setdefault(timeline, []).append(Member(name, count, table.rows[observations[-1].at], *later))
     order = sorted(records, key=lambda timeline: (timeline[0].pattern, timeline))
     labels = [sorted({model.states[origins[index]] for index in cell}) for cell in cells]
     found = RecordSet(
@@ -153,6 +172,8 @@ def build_records(keys: Records, model: StateModel, scope: Scope, time_unit: str
         table.unused(),
         table.cautions,
         constant(0) if keys.sd is None or "sd" in table.columns else scope.parse(keys.sd, "records.sd"),
+        [members[timeline] for timeline in order],
+        cut,
     )
     _require_possible(found, labels, keys.complete)
     return found

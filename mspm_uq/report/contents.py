@@ -18,6 +18,7 @@ from mspm_uq.report.topics.convergence import Convergence
 from mspm_uq.report.topics.costs import Costs
 from mspm_uq.report.topics.damage import Damage
 from mspm_uq.report.topics.factors import Factors
+from mspm_uq.report.topics.fleet import Fleet
 from mspm_uq.report.topics.grid import Grid
 from mspm_uq.report.topics.lifetime import Lifetime
 from mspm_uq.report.topics.policy import Decision
@@ -33,6 +34,7 @@ from mspm_uq.version import FORMAT
 
 TOPICS: list[Topic] = [
     Decision(),
+    Fleet(),
     Probabilities(),
     Damage(),
     Rare(),

@@ -9,6 +9,11 @@ from mspm_uq.analysis.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN
 from mspm_uq.model.expression import Array
 
 _COUNTABLE = {"second", "minute", "hour", "day", "week", "month", "year", "cycle", "demand"}
+_OF_MANY = {
+    "any_failure": "probability that any unit fails",
+    "fleet.failures": "expected number of failures in the fleet",
+    "fleet.cost": "fleet's expected cost",
+}
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -76,9 +81,13 @@ def percent(findings: Findings) -> str:
     return f"{100 * findings.facts['confidence']:.6g}%"
 
 
+def duration(findings: Findings, time: float) -> str:
+    unit = findings.facts["time_unit"]
+    return f"{time:g} {unit}{'s' * (unit in _COUNTABLE and time != 1)}".rstrip()
+
+
 def when(findings: Findings, time: float | None = None) -> str:
-    time, unit = findings.labels["time"][-1] if time is None else time, findings.facts["time_unit"]
-    return f"t = {time:g} {unit}{'s' * (unit in _COUNTABLE and time != 1)}".rstrip()
+    return f"t = {duration(findings, findings.labels['time'][-1] if time is None else time)}"
 
 
 def describe_output(findings: Findings, output: str) -> str:
@@ -89,6 +98,13 @@ def describe_output(findings: Findings, output: str) -> str:
         and output not in (*findings.labels["state"], *findings.labels["measure"])
     ):
         return f"expected number of {name}" if kind == "counts" else f"average of {name}"
+    if output not in (*findings.labels["state"], *findings.labels["measure"]):
+        if kind == "long_run":
+            return f"long-run average of {name}"
+        if output == "cost_rate":
+            return f"long-run cost per {findings.facts['time_unit'] or 'unit of time'}"
+        if output in _OF_MANY:
+            return _OF_MANY[output]
     if output == "cost" and "costs" in findings.study:
         return "expected cost"
     if output in ("failure", "reliability") and findings.facts["can_fail"]:

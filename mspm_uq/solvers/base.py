@@ -20,7 +20,14 @@ SHOCK_BINS = 64
 """Shock counts are tallied from 0; the last bin holds all higher ones too."""
 _PROBABILITIES = {
     *("failure", "reliability", "states", "causes", "teeth_states", "failure_steps"),
-    *("extreme_by_state", "shocks_per_history", "extreme_by_count"),
+    *(
+        "extreme_by_state",
+        "shocks_per_history",
+        "extreme_by_count",
+        "any_failure",
+        "fleet_any",
+        "fleet_units",
+    ),
 }
 
 
@@ -70,6 +77,17 @@ class Layout:
         if isinstance(system, StateModel) and system.seen:
             labels["sighting"], sections["evidence"] = list(range(1, len(system.seen) + 1)), ("sighting",)
         return cls(labels, sections)
+
+    @classmethod
+    def limit(cls, system: System, times: Array) -> Layout:
+        """Of the long run."""
+        whole = cls.of(system, times)
+        sections: dict[str, tuple[str, ...]] = {"mean_life": ()}
+        if not system.can_fail:
+            sections = {"limit_measures": ("measure",), "limit_states": ("state",)}
+            sections |= {"cost_rate": ()} if system.tariff else {}
+        evidence = {name: axes for name, axes in whole.sections.items() if name == "evidence"}
+        return cls(whole.labels, sections | {"undefined": ()} | evidence)
 
     @property
     def duration(self) -> float:

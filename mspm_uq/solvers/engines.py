@@ -14,7 +14,9 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System, Unsupported
 from mspm_uq.solvers.wrappers import Folded, OverUnits
 
-Task = Literal["renewal", "enrichment", "monte-carlo", "steering", "likelihood", "long run"]
+Task = Literal[
+    "renewal", "enrichment", "monte-carlo", "steering", "likelihood", "long run", "simulated limit"
+]
 """The first three are the values of `run.solver`."""
 
 
@@ -45,6 +47,7 @@ _MARKOV = "STATES BRANCHES SPREAD_START MEASURES COSTS"
 _CALENDAR = f"{_MARKOV} {_LAWS} AGE DENSE_CURVE PACE SHOCKS INSPECTIONS TIMED_INSPECTIONS COMPLEX_FIND"
 _BARE = "STATES TIME_LAW FIXED_DELAY AGE DENSE_CURVE SHOCKS SHOCKED_LAW UNTALLIED"
 _DAMAGE = f"{_MARKOV} {_LAWS} AGE SHOCKS INSPECTIONS TIMED_INSPECTIONS COMPLEX_FIND HISTORY WHEN DAMAGE"
+_PLANS = "WHEN COUNTED_FROM MODES"
 _ALL = f"{_CALENDAR} {_BARE} HISTORY WHEN HIDDEN_WHEN COUNTED_FROM MODES KEPT_CLOCK DAMAGE"
 ENGINES = [
     _engine("markov-chain", "renewal", "markov.chain_solvers.StateChainSolver", f"{_MARKOV} MODES UNTALLIED"),
@@ -57,7 +60,7 @@ ENGINES = [
         "renewal.inspected.InspectedSolver",
         f"{_MARKOV} TIME_LAW SHOCKS INSPECTIONS TIMED_INSPECTIONS",
     ),
-    _engine("cohorts", "renewal", "cohorts.solver.CohortSolver", f"{_CALENDAR} HISTORY WHEN MODES"),
+    _engine("cohorts", "renewal", "cohorts.cycles.by_cohorts", f"{_CALENDAR} HISTORY {_PLANS}"),
     _engine("damage", "renewal", "damage.solver.DamageSolver", f"{_DAMAGE} MODES", Feature.DAMAGE),
     _engine(
         "reachability-graph", "renewal", "markov.chain_solvers.NetChainSolver", "NET MEASURES COSTS UNTALLIED"
@@ -75,8 +78,9 @@ ENGINES = [
     _engine("forward-recursion", "likelihood", "markov.forward.follow_chain", f"{_MARKOV} HISTORY"),
     _engine("cohort-likelihood", "likelihood", "cohorts.integrator.Integrator", f"{_CALENDAR} HISTORY WHEN"),
     _engine("damage-likelihood", "likelihood", "damage.solver.DamageSolver", _DAMAGE, Feature.DAMAGE),
-    _engine("renewal-reward", "long run", "long_run.StateLimit", f"{_CALENDAR} HISTORY UNTALLIED"),
+    _engine("renewal-reward", "long run", "long_run.StateLimit", f"{_CALENDAR} HISTORY {_PLANS} UNTALLIED"),
     _engine("stationary-law", "long run", "long_run.NetLimit", "NET MEASURES COSTS UNTALLIED"),
+    _engine("replication-deletion", "simulated limit", "simulated_limit.SimulatedLimit", _ALL),
 ]
 
 
@@ -110,7 +114,7 @@ def build(task: Task, system: System, *arguments: Any, redraws: bool = False) ->
         if solver.falls_back:
             general = next(other for other in candidates if other.name == "cohorts")
             solver.fallback = general.load, (plain, *arguments)
-        if getattr(system, "modes", ()) and task == "renewal":
+        if getattr(system, "modes", ()) and task in ("renewal", "long run"):
             solver = Folded(solver, system)
         if system.by_unit:
             solver = OverUnits(solver, system, arguments[1] if task in ("renewal", "long run") else 1e-3)
@@ -121,7 +125,7 @@ def build(task: Task, system: System, *arguments: Any, redraws: bool = False) ->
 
 def _as_engine_sees(system: System, task: Task) -> System:
     """An exact engine takes the copies that modes make for states like any others."""
-    if isinstance(system, StateModel) and system.modes and task == "renewal":
+    if isinstance(system, StateModel) and system.modes and task in ("renewal", "long run"):
         return replace(system, folds_modes=False, by_unit=None)
     return replace(system, by_unit=None) if system.by_unit else system
 

@@ -78,7 +78,7 @@ def known_paths(found: RecordSet, mixed: bool) -> KnownPaths | None:
         starts.append(len(steps))
         steps.append((0.0, START, 0, 0, 0))
         marks.append((-1, False))
-        for index, (time, cell, exact, following, door) in enumerate(record.sightings):
+        for index, (time, cell, exact, following, door, _) in enumerate(record.sightings):
             given = index == 0 and (found.conditioned or time == 0)
             if given and time == 0 and found.gives_start(first):
                 states = (int(found.cells[cell].argmax()),)

@@ -20,11 +20,14 @@ from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout, RowSolver, System, Unsupported, running
 from mspm_uq.solvers.cohorts.cells import PLAIN
+from mspm_uq.solvers.cohorts.cycles import Cycles
 from mspm_uq.solvers.cohorts.integrator import Integrator, Resolution
 from mspm_uq.solvers.cohorts.marching import Record
 from mspm_uq.solvers.cohorts.plan import Plan, plan
 from mspm_uq.solvers.lowering import timeline
 from mspm_uq.solvers.lowering.exits import CUMULATIVE, shares_of
+from mspm_uq.solvers.lowering.readout import Outcome, Readout, RowReadout
+from mspm_uq.solvers.markov.chain_solvers import amount_rates
 from mspm_uq.solvers.markov.reachability import Explorer
 
 _DOUBLINGS = 2.0 ** np.arange(-8, 60)
@@ -38,8 +41,10 @@ class Limit(NamedTuple):
     life: float
     """inf if the component may never fail."""
     shares: Array
-    """Of each reward; NaN if they cycle for ever."""
+    """Of each reward, the cost last."""
     evidence: Array = np.empty(0)
+    cycles: bool = False
+    """Whether fixed delays make the states cycle for ever. The shares are then averages over time."""
 
 
 def reduce_chain(passage: Array, rewards: Array) -> dict[int, float]:
@@ -63,21 +68,20 @@ class _LimitSolver(RowSolver):
     name = "long run"
 
     def __init__(self, system: System, times: Array, tolerance: float) -> None:
-        whole = Layout.of(system, times)
-        sections: dict[str, tuple[str, ...]] = (
-            {"mean_life": ()}
-            if system.can_fail
-            else {"limit_measures": ("measure",), "limit_states": ("state",)}
-        )
-        sections |= {"undefined": ()} | {
-            name: axes for name, axes in whole.sections.items() if name == "evidence"
-        }
-        self.system, self.layout = system, Layout(whole.labels, sections)
+        self.system, self.layout = system, Layout.limit(system, times)
+        self.variant = " priced" * ("cost_rate" in self.layout.spans)
 
     def _columns(self, limit: Limit) -> Array:
-        found_limit = np.array([limit.life]) if self.system.can_fail else limit.shares
-        defined = np.isfinite(found_limit).all()
-        given = np.append(found_limit if defined else np.zeros(len(found_limit)), not defined)
+        found = (
+            np.array([limit.life])
+            if self.system.can_fail
+            else limit.shares[: None if self.system.tariff else -1]
+        )
+        defined = np.isfinite(found).all()
+        given = np.append(
+            found if defined else np.zeros(len(found)),
+            not defined or (limit.cycles and not self.system.can_fail),
+        )
         return np.append(given * (limit.evidence[-1] if len(limit.evidence) else 1), limit.evidence)
 
 
@@ -99,7 +103,16 @@ class NetLimit(_LimitSolver):
         # Rates serve as they are: elimination divides each row by its own sum.
         passage = np.vstack([np.zeros((len(markings),) * 2), chain.start])
         np.add.at(passage, (chain.sources, chain.targets), chain.rates[0])
-        rewards = np.pad(np.column_stack([np.ones(len(markings)), *measures, markings > 0]), ((0, 1), (0, 0)))
+        cost = np.zeros(len(markings))
+        if net.tariff:
+            levels = np.column_stack([failed, ~failed, markings > 0, *measures]).astype(float)
+            cost = (
+                amount_rates(net, chain, graph, survey, levels)[1]
+                @ net.tariff.prices(net.inputs, values[None])[0, :-1]
+            )
+        rewards = np.pad(
+            np.column_stack([np.ones(len(markings)), *measures, markings > 0, cost]), ((0, 1), (0, 0))
+        )
         ends = reduce_chain(passage, rewards)
         life = rewards[-1, 0] if failed[list(ends)].all() else math.inf
         value = self._columns(
@@ -115,7 +128,9 @@ class StateLimit(_LimitSolver):
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
         super().__init__(model, times, tolerance)
-        self._plan, self._tolerance = plan(model), tolerance
+        restarts = any(schedule.anchor for schedule in model.inspections)
+        self._cycles = Cycles(model, times, tolerance) if restarts else None
+        self._plan, self._tolerance, self._readout = plan(model), tolerance, Readout(model, times, tolerance)
         self._working = ~np.isin(range(len(model.states)), list(model.failed))
         self._ages = "age" in model.names
 
@@ -123,13 +138,22 @@ class StateLimit(_LimitSolver):
         StateLimit(StateModel.idle(), np.array([0.0, 1.0]), 1e-4).solve_row(np.empty(0), running())
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
-        life = _Life(self._plan, values, self._tolerance, stop)
+        life = _Life(
+            self._plan,
+            values,
+            self._readout.for_row(values, self._cycles.start if self._cycles else None),
+            self._tolerance,
+            stop,
+        )
         memoryless = not self._plan.has_levels and not self._plan.structure.states["clocked"].any()
         renews = not self._ages and (not life.repeats or (memoryless and life.period > 0))
         before = None
         for _ in range(_ATTEMPTS):
-            limit, doubt = (self._by_renewals(life), 0.0) if renews else self._by_following(life)
-            measures = self.system.measure_values(values) @ limit.shares
+            if self._cycles:
+                limit, doubt = self._by_cycle(self._cycles, life, values, stop), 0.0
+            else:
+                limit, doubt = (self._by_renewals(life), 0.0) if renews else self._by_following(life)
+            measures = self.system.measure_values(values) @ limit.shares[:-1]
             value = self._columns(limit._replace(shares=np.append(measures, limit.shares)))
             if before is not None:
                 error = 2 * np.abs(value - before) + (doubt + 0.1 * min(self._tolerance, 1e-3)) * np.abs(
@@ -140,27 +164,47 @@ class StateLimit(_LimitSolver):
             life.resolution, before = life.resolution.finer(), value
         raise Unsupported(f"it does not meet the tolerance of {self._tolerance:g}")
 
+    def _by_cycle(self, cycles: Cycles, life: _Life, values: Array, stop: Array) -> Limit:
+        """A cycle's mean rewards over its mean length, where the schedules restart with each."""
+        exits = len(self._readout.exits)
+        while life.span <= _MOST_PERIODS * min(life.shortest, self.system.horizon):
+            line, outcome, effort = cycles.follow(
+                values, np.array([0, life.span]), life.resolution, 0.0, stop
+            )
+            totals, life.effort = outcome.flows.sum(0), life.effort + effort
+            times, left = np.maximum(totals[exits:], 0) * self._working, outcome.occupancy[-1] @ self._working
+            failing = outcome.occupancy[-1] @ ~self._working
+            if (
+                left * life.span
+                <= 1e-3 * self._tolerance * times.sum() * (failing if self.system.can_fail else 1)
+                or left < 1e-30
+                or stop[0]
+            ):
+                rewards = np.append(times, life.costs(outcome, line.steps).sum())
+                return Limit(times.sum() / failing if failing > 0 else math.inf, rewards / times.sum())
+            life.span *= 1.5 if left < 1e-3 else 2.5
+        raise Unsupported("a cycle may never end")
+
     def _by_renewals(self, life: _Life) -> Limit:
         """Columns of the passage: each state entered, and then each state never left again."""
         count = len(self._working)
-        passage, rewards = np.zeros((2 * count + 1, 2 * count)), np.zeros((2 * count + 1, count + 1))
+        passage, rewards = np.zeros((2 * count + 1, 2 * count)), np.zeros((2 * count + 1, count + 2))
         rewards[: 2 * count, :count] = np.tile(np.eye(count), (2, 1))
+        rewards[: 2 * count, count] = np.tile(life.standing_costs(), 2)
         passage[-1], rewards[-1], evidence = life.renewal(None)
         if not evidence.all():
-            return Limit(0.0, np.zeros(count), evidence)
+            return Limit(0.0, np.zeros(count + 1), evidence)
         for state in np.flatnonzero(self._working & self.system.leads_to[passage[-1, :count] > 0].any(0)):
             passage[state], rewards[state], _ = life.renewal(int(state))
         ends = reduce_chain(passage, rewards)
-        shares = sum(
-            chance * rewards[end, :count] / rewards[end, :count].sum() for end, chance in ends.items()
-        )
+        shares = sum(chance * rewards[end, :-1] / rewards[end, :count].sum() for end, chance in ends.items())
         # The last reward counts the firings that are not fixed delays.
         cycles = not life.repeats and any(
-            not rewards[end, -1] and np.count_nonzero(rewards[end]) > 1 for end in ends
+            not rewards[end, -1] and np.count_nonzero(rewards[end, :count]) > 1 for end in ends
         )
         fails = not any(self._working[end % count] for end in ends)
         mean = life.seen + rewards[-1, :count] @ self._working if fails else math.inf
-        return Limit(float(mean), np.where(cycles, np.nan, shares), evidence)
+        return Limit(float(mean), np.asarray(shares), evidence, cycles)
 
     def _by_following(self, life: _Life) -> tuple[Limit, float]:
         """And how far, relatively, it may still be from settled."""
@@ -189,13 +233,19 @@ class StateLimit(_LimitSolver):
             span *= 2 if life.repeats else 16
         if can_fail and tail > 0.5 and not life.repeats:
             return limits[-1]._replace(life=math.inf), 0.0
+        if can_fail:
+            raise Unsupported(
+                f"it outlasts the {_MOST_PERIODS:,} periods of inspection, or horizons, that are followed"
+            )
         raise Unsupported("it does not settle, so there may be no limit")
 
 
 class _Life:
     """One row's life, past the horizon."""
 
-    def __init__(self, cohort_plan: Plan, values: Array, tolerance: float, stop: Array) -> None:
+    def __init__(
+        self, cohort_plan: Plan, values: Array, reader: RowReadout, tolerance: float, stop: Array
+    ) -> None:
         model, scope = cohort_plan.model, dict(zip(cohort_plan.model.inputs, values, strict=True))
         self._plan, self._values, self._tolerance, self._stop = cohort_plan, values, tolerance, stop
         self.resolution, self.effort, self.seen = (
@@ -206,7 +256,7 @@ class _Life:
         intervals = [
             inspection.every.evaluate(scope).item() for inspection in model.inspections if inspection.every
         ]
-        self.repeats, self.period = bool(intervals), _common_period(intervals)
+        self.repeats, self.period = bool(intervals), common_period(intervals)
         once = [
             inspection.times[0].evaluate(scope).item()
             if inspection.every
@@ -217,6 +267,30 @@ class _Life:
         """From here on, inspections only repeat."""
         self._step = min([*intervals, model.horizon]) / 4 if intervals else math.inf
         self._courses: dict[float, Integrator] = {}
+        self._reader, self.shortest, self.span = (
+            reader,
+            min(intervals, default=model.horizon),
+            2 * model.horizon,
+        )
+        reader.discount = 0.0
+
+    def costs(self, outcome: Outcome, steps: Array) -> Array:
+        """In each step, undiscounted."""
+        priced = self._plan.model.tariff
+        return (
+            self._reader.prices @ self._reader.amounts(outcome, steps, 0.0)
+            if priced
+            else np.zeros(len(steps))
+        )
+
+    def standing_costs(self) -> Array:
+        """For a unit of time in each state."""
+        count, exits = len(self._plan.model.states), len(self._plan.exits)
+        flows = np.eye(count, exits + count, exits)
+        return self.costs(
+            Outcome(flows[0], flows[0], flows[:, exits:], flows, flows),
+            timeline.steps_at([0] * count, timeline.AFTER),
+        )
 
     def renewal(self, state: int | None) -> tuple[Array, Array, Array]:
         """From entering a state, or from the start, to the next renewal: where to, rewards, and evidence."""
@@ -236,8 +310,9 @@ class _Life:
             np.maximum(flows[len(exits) :], 0),
             np.exp(np.cumsum(record.logs))[line.sightings[: None if state is None else 0]],
         )
+        cost = self.costs(record.outcome(), steps)[first:].sum()
         if self.repeats:
-            return np.append(left, np.zeros(count)), np.append(times, 1), evidence
+            return np.append(left, np.zeros(count)), np.append(times, [cost, 1]), evidence
         fired = record.flows[0 if state is not None else line.outputs[0] + 1 :, PLAIN].sum(0)
         onward = [(max(fired[i], 0), exit) for i, exit in enumerate(exits) if exit.kind != CUMULATIVE]
         entered = sum(
@@ -250,12 +325,13 @@ class _Life:
         last, before = record.flows[-1, PLAIN, len(exits) :], record.flows[-2, PLAIN, len(exits) :]
         ratio = last / np.where(before > 0, before, np.inf)
         endless = ratio > 0.999
-        times += np.where(endless, 0, last * ratio / (1 - np.minimum(ratio, 0.999)))
+        tail = np.where(endless, 0, last * ratio / (1 - np.minimum(ratio, 0.999)))
+        times, cost = times + tail, cost + tail @ self.standing_costs()
         chancy = sum(
             flow for (flow, exit) in onward if not self._plan.structure.exits["fixed"][exits.index(exit)]
         )
         stuck = np.where(endless & ~np.isin(range(count), list(model.failed)), left, 0)
-        return np.append(entered, stuck), np.append(times, chancy), evidence
+        return np.append(entered, stuck), np.append(times, [cost, chancy]), evidence
 
     def windows(self, span: float, working: Array) -> tuple[list[Limit], float]:
         """What a quarter, a half and all of this span suggest; and the share of the life past it."""
@@ -268,7 +344,7 @@ class _Life:
         lethal = np.array(
             [shares_of(self._plan.model, exit.to, self._values) @ ~working for exit in self._plan.exits]
         )
-        limits, first, tail = [], line.first_tallied, 0.0
+        limits, first, tail, costs = [], line.first_tallied, 0.0, self.costs(record.outcome(), line.steps)
         evidence = np.exp(np.cumsum(record.logs))[line.sightings]
         for start, end in zip(line.outputs[:3] + 1, line.outputs[-3:] + 1, strict=True):
             within, lost = times[start:end].sum(0), record.flows[start:end, PLAIN, :exits].sum(0) @ lethal
@@ -277,7 +353,11 @@ class _Life:
             rest = left * (within @ working) / lost if lost > 0 else math.inf if left > 1e-30 else 0.0
             tail = 1.0 if rest == math.inf else rest / max(so_far + rest, 1e-300)
             limits.append(
-                Limit(self.seen + so_far + rest, np.maximum(within, 0) / max(within.sum(), 1e-300), evidence)
+                Limit(
+                    self.seen + so_far + rest,
+                    np.append(np.maximum(within, 0), costs[start:end].sum()) / max(within.sum(), 1e-300),
+                    evidence,
+                )
             )
         return limits, tail
 
@@ -315,7 +395,7 @@ class _Life:
             integrator.deepen(record.lost[-1] / least)
 
 
-def _common_period(intervals: list[float]) -> float:
+def common_period(intervals: list[float]) -> float:
     """0 if there is none of up to a thousand intervals."""
     ratios = [interval / max(intervals) for interval in intervals]
     fractions = [Fraction(ratio).limit_denominator(100_000) for ratio in ratios]

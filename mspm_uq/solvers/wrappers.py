@@ -1,11 +1,11 @@
-"""Solvers that are made of another: one sums the copies that modes make, and one averages over units."""
+"""Solvers that are made of others."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,103 @@ class _Wrapper(Solver):
         self.solver.warm_up()
 
 
+class Effort(NamedTuple):
+    """For a simulation that stands in for an exact solver."""
+
+    histories: int
+    max_events: int
+    stream: int
+    z: float
+    """Its error bound is this many standard errors."""
+
+
+class Bounded(_Wrapper):
+    """A simulator with fixed random numbers, whose confidence interval is taken as a bound."""
+
+    def __init__(self, solver: Solver, effort: Effort) -> None:
+        super().__init__(solver, solver.system)
+        self.simulates, self.variant, self._effort = (
+            False,
+            f"{solver.variant} bounded {effort.stream}",
+            effort,
+        )
+
+    def solve(self, work: Work, stop: Array) -> Solution:
+        count, z = self._effort.histories, self._effort.z
+        streams = np.full(len(work), self._effort.stream, np.uint64)
+        found = self.solver.solve(Work(work.values, streams, np.full(len(work), count)), stop)
+        evidence, effective = np.ones((len(work), 1)), np.full((len(work), 1), float(count))
+        if "evidence" in self.layout.spans:
+            evidence = np.maximum(found.value[:, -1:], 1e-300)
+            effective = np.maximum(
+                count * evidence * (evidence / np.maximum(found.spread[:, -1:], 1e-300)), 1
+            )
+        variance = np.maximum(found.spread / evidence - (found.value / evidence) ** 2, 0) / effective
+        unseen = z * z / effective * self.layout.is_probability * (not self.solver.weighs)
+        return Solution(found.value, evidence * (z * np.sqrt(variance) + unseen), found.effort)
+
+
+class Joined(Solver):
+    """The columns of several exact solvers, side by side. The first one's evidence serves all."""
+
+    def __init__(self, parts: list[Solver]) -> None:
+        self.parts, self.system, self.name = parts, parts[0].system, parts[0].name
+        self.variant = "".join(f" {part.name}{part.variant}" for part in parts)
+        sections = {name: axes for part in parts for name, axes in part.layout.sections.items()}
+        sections = {name: sections[name] for name in sorted(sections, key=lambda name: name == "evidence")}
+        self.layout = Layout(
+            {axis: labels for part in parts[::-1] for axis, labels in part.layout.labels.items()}, sections
+        )
+
+    def warm_up(self) -> None:
+        for part in self.parts:
+            part.warm_up()
+
+    def solve(self, work: Work, stop: Array) -> Solution:
+        (value, spread), solved = (
+            np.zeros((2, len(work), self.layout.width)),
+            [part.solve(work, stop) for part in self.parts],
+        )
+        for part, found in list(zip(self.parts, solved, strict=True))[::-1]:
+            ratio = (
+                solved[0].value[:, -1:] / np.maximum(found.value[:, -1:], 1e-300)
+                if "evidence" in part.layout.spans
+                else 1.0
+            )
+            for section, span in part.layout.spans.items():
+                value[:, self.layout.spans[section]] = ratio * found.value[:, span]
+                spread[:, self.layout.spans[section]] = ratio * found.spread[:, span]
+        return Solution(value, spread, sum(found.effort for found in solved))
+
+
+class LikeUnits(_Wrapper):
+    """An exact solver's columns, and then the chance that any of so many units has failed by the horizon."""
+
+    def __init__(self, solver: Solver, units: int) -> None:
+        super().__init__(solver, solver.system)
+        self._units, self.variant = units, f"{solver.variant} of {units}"
+        self.layout = Layout(solver.layout.labels, {"any_failure": ()} | solver.layout.sections)
+
+    def solve(self, work: Work, stop: Array) -> Solution:
+        found = self.solver.solve(work, stop)
+        failure, error = (
+            self.solver.layout.view(array, "failure")[:, -1] for array in (found.value, found.spread)
+        )
+        if self._units > 1:
+            with np.errstate(divide="ignore"):
+                failure, most = (
+                    -np.expm1(self._units * np.log1p(-np.clip(chance, 0, 1)))
+                    for chance in (failure, failure + error)
+                )
+            error = most - failure
+        return Solution(
+            np.column_stack([failure, found.value]), np.column_stack([error, found.spread]), found.effort
+        )
+
+
 class Folded(_Wrapper):
+    """Sums the copies of each state that modes make."""
+
     def __init__(self, solver: Solver, model: System) -> None:
         assert isinstance(model, StateModel)
         super().__init__(solver, model)
@@ -40,7 +136,7 @@ class Folded(_Wrapper):
         self.layout = Layout(whole.labels | {"state": list(model.reported_states)}, whole.sections)
         self._columns = np.concatenate(
             [
-                self.layout.columns(section)[list(model.origins) if axes[:1] == ("state",) else ...].ravel()
+                np.ravel(self.layout.columns(section)[list(model.origins) if axes[:1] == ("state",) else ...])
                 for section, axes in whole.sections.items()
             ]
         )

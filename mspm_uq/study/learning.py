@@ -19,7 +19,9 @@ from mspm_uq.study.damage_checks import checked_readings
 from mspm_uq.study.study_keys import StudyTables
 
 
-def checked_records(study: StudyTables, system: System, inputs: Inputs) -> RecordSet | None:
+def checked_records(
+    study: StudyTables, system: System, inputs: Inputs, cut: float | str | None = None
+) -> RecordSet | None:
     if not (keys := study.records):
         return None
     if not isinstance(system, StateModel) or not study.model:
@@ -60,7 +62,13 @@ def checked_records(study: StudyTables, system: System, inputs: Inputs) -> Recor
             raise StudyError(f"a learnt factor goes together with {name!r}; learn that too", "records.learn")
     if study.network and study.network.what_if and set(inputs.learn) & {*map(symbol, study.network.values)}:
         raise StudyError("the records decide the nodes that are learnt; remove it", "network.what_if")
-    found = build_records(keys, system, inputs.scope, study.model.time_unit)
+    found = build_records(
+        keys,
+        system,
+        inputs.scope,
+        study.model.time_unit,
+        None if cut is None or not study.fleet else (cut, study.fleet.ahead),
+    )
     _require_few_inspections(found, system, inputs)
     if system.damage:
         found = checked_readings(found, inputs, "state" in keys.columns_used(keys.values) or bool(keys.event))

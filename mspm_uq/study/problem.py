@@ -22,8 +22,9 @@ from mspm_uq.model.scope import CLOCK_NAMES, build_curves
 from mspm_uq.model.states import STATE_NAMES, StateModel, build_state_model
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Layout, System, Unsupported
-from mspm_uq.study import choices, damage_checks, traps, within
+from mspm_uq.study import choices, damage_checks, fleets, traps, within
 from mspm_uq.study.learning import checked_records
+from mspm_uq.study.outputs import Outputs
 from mspm_uq.study.study_keys import StudyTables
 
 _MOST_READINGS = 2500
@@ -43,8 +44,9 @@ _IN_A_NET = {
 class Problem:
     """The study must have had its files read in."""
 
-    def __init__(self, study: StudyTables) -> None:
-        self.study, self.run = study, study.run
+    def __init__(self, study: StudyTables, cut: float | str | None = None) -> None:
+        """With a `cut`, for a back-test, the records end there."""
+        self.study, self.run, self.cut = study, study.run, cut
         self.rows_seed = self.histories_seed = study.run.seed
         self.enumerates = True
         """Whether discrete factors are. Checkpoints from before they were hold samples of them."""
@@ -67,8 +69,14 @@ class Problem:
                 self.system, tariff=build_tariff(study.costs, self.system, self.inputs.scope)
             )
         self.inputs, self.system = within.with_flaw(study, self.inputs, self.system)
-        self.records = checked_records(study, self.system, self.all_inputs)
-        self.inputs, self.system = within.with_units(study, self.inputs, self.system)
+        self.records = checked_records(study, self.system, self.all_inputs, cut)
+        self.inputs, self.system = within.with_units(study, self.inputs, self.system, self.records)
+        self.fleet, self.fleet_values = (
+            fleets.checked_fleet(study, self.system, self.inputs, self.records),
+            None,
+        )
+        if self.fleet:
+            self.fleet_values, self.system = fleets.with_covariates(self.fleet, self.inputs, self.system)
         self.times = np.linspace(
             study.history.seen[-1].time if study.history else 0, self.run.horizon, self.run.points
         )
@@ -91,10 +99,12 @@ class Problem:
     def drop_tallies(self) -> None:
         """To use checkpoints from before there were counts and averages."""
         self.system = replace(self.system, tallied=False)
+        vars(self).pop("outputs", None)
 
     @cached_property
     def cautions(self) -> list[str]:
-        return [*self.study._cautions, *(self.records.cautions if self.records else ()), *self._suspicions()]
+        tables = [caution for table in (self.records, self.fleet) if table for caution in table.cautions]
+        return [*self.study._cautions, *tables, *self._suspicions()]
 
     @property
     def weighs(self) -> bool:
@@ -135,44 +145,12 @@ class Problem:
             for name, values in zip(self.grid, np.meshgrid(*self.grid.values(), indexing="ij"), strict=True)
         }
 
-    def output_columns(self, layout: Layout, output: str, key: str = "sensitivity.output") -> Array:
-        """The columns of one curve (failure, reliability, a state or a measure), or the one of a total."""
-        if output == "cost" and self.system.tariff:
-            return layout.columns("cost")
-        if output == "cost" and output not in (*layout.labels["state"], *layout.labels["measure"]):
-            raise StudyError("the study has no costs; add [costs], or name another output", key)
-        kind, _, name = output.partition(".")
-        for section, axis in (
-            (("counts", "event"),)
-            if kind == "counts"
-            else (("average_measures", "measure"), ("average_states", "state"))
-        ):
-            if (
-                kind in ("counts", "averages")
-                and name in layout.labels[axis]
-                and output not in layout.labels["state"]
-            ):
-                return layout.columns(section)[[layout.labels[axis].index(name)]]
-        for section, axis in (("measures", "measure"), ("states", "state")):
-            if output in layout.labels[axis] and not (
-                output in ("failure", "reliability") and self.system.can_fail
-            ):
-                return layout.columns(section)[layout.labels[axis].index(output)]
-        known = [
-            *(["failure", "reliability"] if self.system.can_fail else []),
-            *["cost"] * bool(self.system.tariff),
-            *layout.labels["measure"],
-            *layout.labels["state"],
-            *(f"averages.{name}" for name in (*layout.labels["measure"], *layout.labels["state"])),
-            *(f"counts.{name}" for name in layout.labels["event"]),
-        ]
-        if output in ("failure", "reliability") and not self.system.can_fail:
-            raise StudyError(
-                f"nothing counts as failed; set `failed`, or choose from {listing(map(str, known))}",
-                key,
-            )
-        require_known(output, list(map(str, known)), "output", key)
-        return layout.columns(output)
+    @cached_property
+    def outputs(self) -> Outputs:
+        return Outputs(self.study, self.system)
+
+    def output_columns(self, layout: Layout, output: str) -> Array:
+        return self.outputs.columns(layout, output)
 
     def _build_system(self) -> System:
         study, names = self.study, self.inputs.scope.all_names
@@ -268,7 +246,7 @@ class Problem:
                 ("minimise", policy.minimise),
                 *((f"limit.{output}", output) for output in policy.limit),
             ]:
-                self.output_columns(Layout.of(self.system, self.times), name, f"policy.{key}")
+                self.outputs.require(name, f"policy.{key}")
         if self.redraws and study.costs:
             priced = self.system.tariff.names if self.system.tariff else ()
             for name in sorted(with_ancestors(priced, self.inputs.needs) & set(self.inputs.factors)):
@@ -299,7 +277,7 @@ class Problem:
             raise StudyError(
                 f"like units share the factors' values, but {other}; remove one of the two", "run.units"
             )
-        if run.long_run and Feature.SHOCKED_LAW not in self.features:
+        if run.long_run and (isinstance(self.system, PetriNet) or self.redraws):
             self._require_engine("long run", "it is solved exactly, and this study cannot be", "run.long_run")
         if not self.system.can_fail and (run.precision or run.failure_levels or run.units > 1):
             key = (
@@ -324,7 +302,7 @@ class Problem:
                     'only the methods "sobol" and "chaos" have second-order indices; remove it',
                     "sensitivity.second_order",
                 )
-            self.output_columns(Layout.of(self.system, self.times), study.sensitivity.output)
+            self.outputs.require(study.sensitivity.output, "sensitivity.output")
             seen: set[str] = set()
             for name, members in study.sensitivity.groups.items():
                 key = f"sensitivity.groups.{name}"
@@ -346,6 +324,8 @@ class Problem:
             yield from traps.steep_discount(self.system.tariff.discount, rows.values, self.run.horizon)
         if isinstance(self.system, StateModel):
             yield from damage_checks.cautions(self.system, self.inputs, rows.values)
+            yield from traps.restarted_clocks(self.system)
+        yield from within.cautions(self.study, self.inputs, self.system, self.records)
         yield from traps.doubtful_texts(self.study.to_dict())
         if isinstance(self.system, PetriNet):
             yield from traps.shared_clocks(self.system, self.study, rows.values)

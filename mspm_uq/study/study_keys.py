@@ -25,6 +25,7 @@ from mspm_uq.model.component_keys import (
     Transition,
 )
 from mspm_uq.model.costs import Costs
+from mspm_uq.model.fleet import Fleet
 from mspm_uq.model.key_checks import Formula, Name, Real, Table, Whole, table_or_plain
 from mspm_uq.model.record_keys import Records
 from mspm_uq.study.settings import evaluate_settings
@@ -139,14 +140,25 @@ Choice = Annotated[
 ]
 
 
+def _dotted(limits: Any) -> Any:
+    """TOML reads `long_run.down = 0.01` as a table within a table."""
+    if not isinstance(limits, Mapping):
+        return limits
+    nested = {name: inner for name, inner in limits.items() if isinstance(inner, Mapping)}
+    flat = {f"{name}.{key}": value for name, inner in nested.items() for key, value in inner.items()}
+    return {name: value for name, value in limits.items() if name not in nested} | flat
+
+
 class Policy(Table):
     """What to choose, and what for."""
 
     minimise: Name = "cost"
-    """"cost", "failure", a state or a measure, "averages.NAME" or "counts.NAME": its mean at the horizon."""
+    """An output: "cost", "cost_rate", "failure", a state or a measure, "averages.NAME", "counts.NAME",
+    "long_run.NAME", "any_failure", "fleet.failures" or "fleet.cost".
+    """
     choose: dict[Name, Choice] = Field(min_length=1, max_length=limits.SEARCHED)
     """Parameters, each with a list of values or a range."""
-    limit: dict[Name, Real] = {}
+    limit: Annotated[dict[Name, Real], BeforeValidator(_dotted)] = {}
     """Outputs, each with the most that its mean may be."""
     information: StrictBool = False
     """Also give what knowing each factor, or all, before choosing would save."""
@@ -161,7 +173,7 @@ class Sensitivity(Table):
     samples: Whole = Field(default=1024, ge=4, le=limits.SAMPLES)
     """Base samples; for Morris, trajectories; for "chaos", all the rows."""
     output: Name = "failure"
-    """"failure", "reliability", "cost", a state or a measure; or "averages.NAME" or "counts.NAME"."""
+    """"reliability", or any output that `policy.minimise` takes."""
     log: StrictBool = False
     """Analyse the output's base-10 logarithm."""
     second_order: StrictBool = False
@@ -211,6 +223,12 @@ class StudyTables(Table):
     """For a state model: what is known of this very component."""
     records: Records | None = None
     """For a state model: what was seen of like units, to learn factors from."""
+    fleet: Fleet | None = None
+    """For a state model: units in service, to forecast the failures of."""
+    notes: dict[Name, str] = {}
+    """A line of text for any parameter, factor, state or transition: its unit, its source. `about` describes
+    the study.
+    """
     run: Run
     """It needs at least `horizon`."""
     grid: dict[Name, Axis] = {}

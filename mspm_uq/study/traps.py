@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from mspm_uq.errors import listing
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.parser import doubts
+from mspm_uq.model.states import Move, StateModel
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Fault, Unsupported, running
 from mspm_uq.study.study_keys import StudyTables
@@ -19,7 +21,20 @@ from mspm_uq.study.study_keys import StudyTables
 if TYPE_CHECKING:
     from mspm_uq.solvers.markov.reachability import Explorer, Graph
 
-_WORDS = {"title", "from", "to", "states", "initial", "time_unit", "nodes", "evidence", "state", "output"}
+_WORDS = {
+    "title",
+    "from",
+    "to",
+    "states",
+    "initial",
+    "time_unit",
+    "nodes",
+    "evidence",
+    "state",
+    "output",
+    "notes",
+    "fleet",
+}
 """Keys whose text is no expression."""
 _MANY_TOKENS = 6
 """A constant rate on fewer tokens is as likely a queue with one server, and meant so."""
@@ -31,7 +46,7 @@ def doubtful_texts(keys: Any, key: str = "") -> Iterator[str]:
         yield from (f"{key}: {doubt}" for doubt in doubts(keys))
     elif isinstance(keys, Mapping):
         for name, value in keys.items():
-            if (name not in _WORDS or isinstance(value, Mapping)) and (
+            if (name not in _WORDS or (isinstance(value, Mapping) and name not in ("notes", "fleet"))) and (
                 key != "records" or name == "reported"
             ):
                 yield from doubtful_texts(value, f"{key}.{name}" if key else name)
@@ -64,6 +79,41 @@ def steep_discount(discount: Expression, values: Mapping[str, Any], horizon: flo
             f"costs.discount: at {rate:g} for each unit of time, nothing after the first {7 / rate:.2g} "
             f"counts, and the horizon is {horizon:g}. Give the rate in the study's unit, and 3% as 0.03."
         )
+
+
+def restarted_clocks(model: StateModel) -> Iterator[str]:
+    """Two states that age by one law look like one state under two conditions."""
+    ageing = [move for move in model.moves if move.timing.law or "sojourn" in move.timing.names]
+
+    def form(move: Move) -> tuple[Any, ...]:
+        if law := move.timing.law:
+            return law.distribution.family, *(argument.terms for argument in law.distribution.arguments)
+        return "rate", *(part.terms for part in move.timing.multipliers.values())
+
+    told = set()
+    for name, source, to, effect in model.exits if len(ageing) < 200 else ():
+        for target in to.states if not (effect.keeps_clocks or effect.repairs) else ():
+            pairs = itertools.product(
+                *([move for move in ageing if move.source == state] for state in (source, target))
+            )
+            for left, entered in pairs if model.states[source] != model.states[target] else ():
+                onward = (
+                    left.name != name and source not in entered.to.states and target not in left.to.states
+                )
+                alike = (
+                    form(left)[0] == form(entered)[0] != "fixed"
+                    and left.to.states.keys() == entered.to.states.keys()
+                )
+                returns = model.links[target, source] and left.to.states.keys() <= model.failed
+                ends = frozenset(model.states[state] for state in (source, target))
+                if onward and (form(left) == form(entered) or (alike and returns)) and ends not in told:
+                    told.add(ends)
+                    yield (
+                        f"{effect.key} leads from {model.states[source]!r} to {model.states[target]!r}, "
+                        f"and both age alike ({left.name}, {entered.name}), but entering a state "
+                        "restarts its clock. If they are one state under two conditions, use [modes], "
+                        "or a find with no `to`."
+                    )
 
 
 def shared_clocks(net: PetriNet, study: StudyTables, values: Mapping[str, Any]) -> Iterator[str]:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
-from mspm_uq.errors import StudyError
+from mspm_uq.errors import StudyError, listing
+from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inner import Inner, take_inside
 from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.sources import Recorded
+from mspm_uq.model.records import RecordSet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System
 from mspm_uq.study.study_keys import StudyTables
@@ -24,8 +28,37 @@ def with_flaw(study: StudyTables, inputs: Inputs, system: System) -> tuple[Input
     return outer, replace(system, damage=replace(system.damage, flaw=flaw), carried=flaw.needs)
 
 
-def with_units(study: StudyTables, inputs: Inputs, system: System) -> tuple[Inputs, System]:
-    outer, inner = take_inside(inputs, study.run.by_unit or (), "run.by_unit")
+def _varying_in_fit(inputs: Inputs, records: RecordSet) -> list[str]:
+    known = {*inputs.learn, *records.covariates}
+    needs = {name: () if name in known else needed for name, needed in inputs.needs.items()}
+    used = with_ancestors((records.model.dynamic_names | records.names) & needs.keys(), needs)
+    return [factor for factor in inputs.factors if factor in used - known]
+
+
+def cautions(study: StudyTables, inputs: Inputs, system: System, records: RecordSet | None) -> Iterator[str]:
+    if (study.run.units == 1 and not study.fleet) or (
+        study.run.by_unit is not None and not study.run.by_unit
+    ):
+        return
+    used = with_ancestors(system.inputs, inputs.needs) - set(study.fleet.covariates if study.fleet else ())
+    from_data = [
+        name for name in inputs.factors if name in used and isinstance(inputs.sources[name], Recorded)
+    ]
+    if doubtful := list(dict.fromkeys([*(_varying_in_fit(inputs, records) if records else ()), *from_data])):
+        why = "come from a table of data" if doubtful == from_data else "vary by unit in the fit"
+        yield (
+            f"The values of {listing(doubtful)} {why}, but all the units are taken to share one. If "
+            "each unit has its own, list that in run.by_unit; if not, write run.by_unit = []."
+        )
+
+
+def with_units(
+    study: StudyTables, inputs: Inputs, system: System, records: RecordSet | None
+) -> tuple[Inputs, System]:
+    names = study.run.by_unit
+    if names is None:
+        names = _varying_in_fit(inputs, records) if study.fleet and records else []
+    outer, inner = take_inside(inputs, names, "run.by_unit")
     if not inner:
         return inputs, system
     return outer, replace(system, by_unit=inner, carried=system.carried | inner.needs)

@@ -195,6 +195,8 @@ def _unchecked(problem: Problem) -> list[str]:
         "the bounds": study.imprecise,
         "the policy": study.policy,
         "the long run": study.run.long_run,
+        "the fleet": study.fleet,
+        "the percentiles of the damage": study.damage,
         "the failure rate and the times to a level": problem.system.can_fail,
         "whether the model fits the plant": True,
     }

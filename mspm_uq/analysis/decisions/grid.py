@@ -8,6 +8,7 @@ import numpy as np
 
 from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.other_outputs import on_outputs, totals
 from mspm_uq.analysis.outer.adaptation import converge
 from mspm_uq.analysis.outer.convergence import warn_of_thin_evidence
 from mspm_uq.analysis.outer.intervals import estimate
@@ -59,9 +60,29 @@ def add_grid(findings: Findings, base: Propagation) -> None:
         findings.add(f"grid_{section}", ("statistic", *layout.sections[section][: columns.ndim], *axes), part)
 
 
+def _add_total(findings: Findings, base: Propagation) -> None:
+    """Of the long run, or of the fleet."""
+    runner, problem = base.job.runner, base.job.runner.problem
+    (name,) = totals(problem)
+    job = Job(runner, "Grid", problem.output_columns(runner.layout, name), problem.grid_points())
+    samples = converge(job, base.design, watching({name: 0}), findings).samples
+    estimates = np.hstack([estimate(sample, problem.run.confidence) for sample in samples])
+    findings.add(
+        f"grid_{name.replace('.', '_')}",
+        findings.axes["grid_failure"],
+        estimates.reshape(findings["grid_failure"].shape),
+    )
+
+
+def _add(findings: Findings, base: Propagation) -> None:
+    add_grid(findings, base)
+    if totals(base.job.runner.problem):
+        on_outputs(_add_total, totals, "grid")(findings, base)
+
+
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     points = math.prod(map(len, problem.grid.values()))
     return [Stage("grid", samples * points, len(grid_columns(layout)))] if problem.grid else []
 
 
-GRID = Analysis(_stages, add_grid)
+GRID = Analysis(_stages, _add)

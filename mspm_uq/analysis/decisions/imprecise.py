@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,18 @@ import numpy as np
 from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.decisions.search import Axis, Point, Search, basins, descend, lattice, scattered
 from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.analysis.other_outputs import on_outputs, totals
+from mspm_uq.analysis.outer.adaptation import converge
 from mspm_uq.analysis.outer.intervals import estimate
 from mspm_uq.analysis.outer.job import Job
 from mspm_uq.analysis.outer.propagation import Propagation
+from mspm_uq.analysis.outer.targets import watching
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
 from mspm_uq.study.problem import Problem
 
 _SECTIONS = ("failure", "states", "measures", "cost", "average_states", "average_measures")
+_WIDE, _GROWTH = 0.04, 8
 _MOST_SOUGHT, _MOST_POINTS = 16, 3000
 _SCANS = {1: 33, 2: 9, 3: 3}
 """By the number of parameters, the values along each in the first scan."""
@@ -122,20 +127,81 @@ def _explore(search: Search, box: list[Axis], cells: list[list[Axis]], sought: l
     return search.run(again, _MOST_POINTS + len(search.solved)) and ended
 
 
+def _cells(problem: Problem) -> tuple[list[Axis], list[list[Axis]], Array]:
+    """The box that holds them all; each one's axes; and their masses."""
+    focal = problem.imprecise.values()
+    box = [
+        Axis(min(interval[0] for interval in intervals), max(interval[1] for interval in intervals))
+        for intervals in focal
+    ]
+    cells = [[Axis(low, high) for low, high, _ in intervals] for intervals in itertools.product(*focal)]
+    return (
+        box,
+        cells,
+        np.array(
+            [math.prod(interval[2] for interval in intervals) for intervals in itertools.product(*focal)]
+        ),
+    )
+
+
+def _by_cell(search: Search, cells: list[list[Axis]]) -> Array:
+    """(cells, side, mean or the outer end of its interval, columns)"""
+    each = [np.array([search.solved[point] for point in _within(cell, search.solved)]) for cell in cells]
+    return np.array(
+        [[statistics[:, [MEAN, CI_LOW]].min(0), statistics[:, [MEAN, CI_HIGH]].max(0)] for statistics in each]
+    )
+
+
+def _solve_again(search: Search, ends: list[Point], lead: int, findings: Findings) -> None:
+    """A search spreads its effort over many points. Where an extreme is left with a wide interval, it gets a
+    larger sample of its own, which also frees it from the luck that made it the extreme.
+    """
+    problem = search.job.runner.problem
+    for end in dict.fromkeys(ends) if search.design.proposals else ():
+        statistics = search.solved[end][:, lead]
+        if statistics[CI_HIGH] - statistics[CI_LOW] > _WIDE * abs(statistics[MEAN]):
+            job = replace(search.at([end]), runner=search.job.runner.reseeded())
+            found = converge(
+                job, replace(search.design.enlarged(_GROWTH), reuse=1.0), watching({findings.headline: lead})
+            )
+            search.solved[end] = estimate(found.sample, problem.run.confidence)
+
+
+def _add_total(findings: Findings, base: Propagation) -> None:
+    """Of the long run, or of the fleet."""
+    runner, problem = base.job.runner, base.job.runner.problem
+    (name,), (box, cells, masses) = totals(problem), _cells(problem)
+    job = Job(runner, "Bounds", problem.output_columns(runner.layout, name))
+    search = Search(
+        job, base.design, list(problem.imprecise), lambda sample: estimate(sample, problem.run.confidence)
+    )
+
+    def explore() -> list[Point]:
+        _explore(search, box, cells, [0], problem.run.seed)
+        return [
+            extreme(search.solved, key=lambda point: search.solved[point][MEAN, 0]) for extreme in (min, max)
+        ]
+
+    search.with_tails(findings, box, {name: 0}, explore)
+    for prefix, sides in zip(
+        ("bounds", "bounds_outer"),
+        np.einsum("c,csk->ks", masses, _by_cell(search, cells)[..., 0]),
+        strict=True,
+    ):
+        findings.add(f"{prefix}_{name.replace('.', '_')}", ("bound",), sides)
+
+
+def _add(findings: Findings, base: Propagation) -> None:
+    add_bounds(findings, base)
+    if totals(base.job.runner.problem):
+        on_outputs(_add_total, totals, "imprecise")(findings, base)
+
+
 def add_bounds(findings: Findings, base: Propagation) -> None:
     runner, design = base.job.runner, base.design
     problem, layout, focal = runner.problem, runner.layout, runner.problem.imprecise
     names, columns, sought = list(focal), _columns(layout), _sought(problem, layout, findings.lead)
-    box = [
-        Axis(min(interval[0] for interval in intervals), max(interval[1] for interval in intervals))
-        for intervals in focal.values()
-    ]
-    cells = [
-        [Axis(low, high) for low, high, _ in intervals] for intervals in itertools.product(*focal.values())
-    ]
-    masses = np.array(
-        [math.prod(interval[2] for interval in intervals) for intervals in itertools.product(*focal.values())]
-    )
+    box, cells, masses = _cells(problem)
     job, lead, ended = Job(runner, "Bounds", columns), sought[0], []
     search = Search(job, design, names, lambda sample: estimate(sample, problem.run.confidence))
 
@@ -165,14 +231,8 @@ def add_bounds(findings: Findings, base: Propagation) -> None:
     }
     search.solve(point for pair in pinned.values() for point in pair)
 
-    # (cells, side, mean or the outer end of its interval, columns)
-    found = np.empty((len(cells), 2, 2, len(columns)))
-    for cell_ends, cell in zip(found, cells, strict=True):
-        statistics = np.array([search.solved[point] for point in _within(cell, search.solved)])
-        cell_ends[0], cell_ends[1] = (
-            statistics[:, [MEAN, CI_LOW]].min(0),
-            statistics[:, [MEAN, CI_HIGH]].max(0),
-        )
+    _solve_again(search, ends, lead, findings)
+    found = _by_cell(search, cells)
     whole = np.zeros((2, 2, layout.width))
     whole[..., columns] = np.einsum("c,cskw->skw", masses, found)
     findings.labels |= {"bound": ["lower", "upper"], "cell": list(range(len(cells)))}
@@ -221,4 +281,4 @@ def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     return [Stage("imprecise", samples, len(_columns(layout)))] * 40 * bool(problem.imprecise)
 
 
-BOUNDS = Analysis(_stages, add_bounds)
+BOUNDS = Analysis(_stages, _add)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,21 +19,28 @@ from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.decisions.information import add_information
 from mspm_uq.analysis.decisions.search import Axis, Point, Search, basins, descend, lattice, scattered
 from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.analysis.other_outputs import limit_solver, long_run_too, on_outputs, with_fallback
 from mspm_uq.analysis.outer.adaptation import converge
+from mspm_uq.analysis.outer.design import Design
 from mspm_uq.analysis.outer.intervals import estimate, gap_margins
 from mspm_uq.analysis.outer.job import Job
-from mspm_uq.analysis.outer.propagation import Propagation
+from mspm_uq.analysis.outer.propagation import Propagation, propagate
 from mspm_uq.analysis.outer.sample import Sample
 from mspm_uq.analysis.outer.targets import watching
-from mspm_uq.errors import listing
+from mspm_uq.analysis.runner import InvalidRow, Runner
+from mspm_uq.errors import StudyError, listing
 from mspm_uq.model.expression import Array, symbol
-from mspm_uq.solvers.base import Layout
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers import engines
+from mspm_uq.solvers.base import Layout, Unsupported
+from mspm_uq.study.outputs import Source
 from mspm_uq.study.problem import Problem
 from mspm_uq.study.study_keys import Policy, Span
 
 _SCANS = {0: 1, 1: 41, 2: 15, 3: 7}
 """By the number of ranges, the values along each in the first scan."""
 _MOST_SCANNED, _MOST_LISTED = 512, 20_000
+_LONGER = 4
 _BUDGETS = {1: 96, 2: 500, 3: 990}
 
 
@@ -43,14 +51,23 @@ def _axis(choice: list[float] | Span) -> Axis:
     return Axis(values[0], values[-1], tuple(values))
 
 
-def outputs(problem: Problem, policy: Policy) -> list[str]:
+def outputs(problem: Problem, policy: Policy | None) -> list[str]:
     """The one that is minimised first."""
+    assert policy
+    named = [policy.minimise, *policy.limit]
     known = ["cost"] * bool(problem.system.tariff) + ["failure"] * problem.system.can_fail
-    return list(dict.fromkeys([policy.minimise, *known, *policy.limit]))
+    with_main = any(problem.outputs.source(name) in (Source.MAIN, Source.LIKE_UNITS) for name in named)
+    with_limit = any(problem.outputs.source(name) is Source.LONG_RUN for name in named)
+    return list(
+        dict.fromkeys(
+            [policy.minimise, *known * with_main, *long_run_too(problem) * with_limit, *policy.limit]
+        )
+    )
 
 
 def _is_period(problem: Problem, name: str, axis: Axis) -> bool:
-    return name in problem.periods and not axis.choices and not axis.whole
+    at_horizon = problem.study.policy and problem.outputs.source(problem.study.policy.minimise) is Source.MAIN
+    return bool(at_horizon) and name in problem.periods and not axis.choices and not axis.whole
 
 
 def _divisor(problem: Problem, name: str, parts: int) -> float:
@@ -157,7 +174,7 @@ def add_policy(findings: Findings, base: Propagation) -> None:
         list(map(_axis, policy.choose.values())),
         outputs(problem, policy),
     )
-    columns = np.array([problem.output_columns(runner.layout, output, "policy")[-1] for output in shown])
+    columns = np.array([problem.output_columns(runner.layout, output)[-1] for output in shown])
     limits = np.array([policy.limit.get(output, np.inf) for output in shown])
 
     def score(sample: Sample) -> tuple[float, float]:
@@ -213,10 +230,89 @@ def add_policy(findings: Findings, base: Propagation) -> None:
             f"The interval of {policy.minimise} under the best policy is wider than its mean, and other "
             "policies may be as good, so the choice is in doubt. Raise run.histories or run.samples."
         )
+    findings.facts["policy"]["notes"] += _horizon_notes(search, axes, best)
+    if long_run_too(problem) and "cost_rate" not in shown:
+        _add_cost_rate(findings, final)
     for note in findings.facts["policy"]["notes"]:
         findings.warn(note)
     if policy.information and feasible[0]:
         add_information(findings, search, list(itertools.compress(tried, feasible)))
+
+
+def _add_cost_rate(findings: Findings, best: Job) -> None:
+    problem = best.runner.problem
+
+    def add(simulated: bool) -> None:
+        solver = limit_solver(problem, simulated)
+        runner, columns = (
+            Runner(problem, solver, best.runner.executor),
+            problem.output_columns(solver.layout, "cost_rate"),
+        )
+        found = propagate(replace(best, runner=runner, columns=columns), Design.of(problem, False))
+        findings.add("policy_cost_rate", ("statistic",), estimate(found.sample, problem.run.confidence)[:, 0])
+
+    with suppress(StudyError):
+        with_fallback(add, "policy")
+
+
+def _horizon_notes(search: Search, axes: list[Axis], best: Point) -> list[str]:
+    """For a component that is renewed for ever: whether a neighbour of the best wins over a longer
+    horizon.
+    """
+    runner, problem = search.job.runner, search.job.runner.problem
+    policy, system, times = (
+        problem.study.policy,
+        problem.system,
+        np.array([problem.times[0], _LONGER * problem.run.horizon]),
+    )
+    if not policy or policy.minimise != "cost" or policy.limit or system.can_fail:
+        return []
+    if isinstance(system, StateModel):
+        system = replace(system, horizon=float(times[-1]), inspection_times=())
+    near = [
+        (
+            *best[:at],
+            axis.moved(value, ratio - 1) if axis.grain else min(max(value * ratio, axis.low), axis.high),
+            *best[at + 1 :],
+        )
+        for at, (axis, value) in enumerate(zip(axes, best, strict=True))
+        for ratio in ((1 - 1e-9, 1 + 1e-9) if axis.grain else (0.8, 0.92, 1.08, 1.25))
+    ]
+    points, simulates = list(dict.fromkeys([best, *near])), runner.solver.simulates
+    try:
+        task: engines.Task = "monte-carlo" if simulates else "renewal"
+        solver = engines.build(
+            task,
+            system,
+            times,
+            problem.run.max_events if simulates else problem.run.tolerance,
+            redraws=problem.redraws,
+        )
+        solver.variant += " longer"
+        job = replace(
+            search.at(points),
+            runner=Runner(problem, solver, runner.executor),
+            columns=solver.layout.columns("cost")[-1:],
+        )
+        samples = propagate(job, search.design, probing=False).samples
+    except (Unsupported, InvalidRow):
+        return []
+    other = int(np.argmin([sample.mean[0] for sample in samples]))
+    if (
+        samples[0].mean[0] - samples[other].mean[0]
+        <= gap_margins(samples[0], samples[other], 0, problem.run.confidence)[0]
+    ):
+        return []
+    better = " and ".join(
+        f"{name} = {new:.3g}"
+        for name, new, old in zip(policy.choose, points[other], best, strict=True)
+        if new != old
+    )
+    return [
+        f"The best policy depends on the horizon: over {_LONGER} times as long, {better} costs less. "
+        "Unless service "
+        'really ends at the horizon, set run.long_run = true, and minimise "cost_rate".'
+    ]
 
 
 def _notes(
@@ -253,4 +349,6 @@ def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     return [Stage("policy.choose", samples * count, len(outputs(problem, policy)))]
 
 
-POLICY = Analysis(_stages, add_policy)
+POLICY = Analysis(
+    _stages, on_outputs(add_policy, lambda problem: outputs(problem, problem.study.policy), "policy")
+)

@@ -52,7 +52,11 @@ def _pooled(laws: Iterable[list[tuple[Array, Array]]], weights: Array) -> Array:
         )
     return np.transpose(
         [
-            _percentiles(np.concatenate([part[0] for part in at_time]), np.concatenate([part[1] for part in at_time]), LEVELS)
+            _percentiles(
+                np.concatenate([part[0] for part in at_time]),
+                np.concatenate([part[1] for part in at_time]),
+                LEVELS,
+            )
             for at_time in zip(*parts, strict=True)
         ]
     )

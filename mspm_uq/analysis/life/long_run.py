@@ -2,39 +2,52 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mspm_uq.analysis.analysis_type import Analysis, Stage
-from mspm_uq.analysis.findings import MEAN, STATISTICS, Findings
+from mspm_uq.analysis.findings import CI_HIGH, MEAN, STATISTICS, Findings
+from mspm_uq.analysis.fleet.solver import simulation_effort
+from mspm_uq.analysis.other_outputs import limit_solver
 from mspm_uq.analysis.outer.adaptation import converge
 from mspm_uq.analysis.outer.convergence import warn_of_thin_evidence
 from mspm_uq.analysis.outer.design import Design
 from mspm_uq.analysis.outer.intervals import estimate
 from mspm_uq.analysis.outer.job import Job
-from mspm_uq.analysis.outer.propagation import Propagation
+from mspm_uq.analysis.outer.propagation import Propagation, propagate
+from mspm_uq.analysis.outer.sample import Sample
 from mspm_uq.analysis.outer.targets import watching
 from mspm_uq.analysis.runner import InvalidRow, Runner
-from mspm_uq.errors import share
+from mspm_uq.errors import StudyError, share
+from mspm_uq.model.states import StateModel
 from mspm_uq.solvers import engines
-from mspm_uq.solvers.base import Layout, Unsupported
+from mspm_uq.solvers.base import Layout, Solver, Unsupported
+from mspm_uq.solvers.wrappers import Bounded
+from mspm_uq.study.outputs import NO_COST_RATE
 from mspm_uq.study.problem import Problem
+
+_FAR = 100
+"""Horizons."""
 
 
 def add_long_run(findings: Findings, base: Propagation) -> None:
-    """Exact, whichever solver the study uses. What cannot be given is NaN, and is explained."""
-    runner, design = base.job.runner, base.design
-    problem = runner.problem
+    """Exact where it can be, whichever solver the study uses. What cannot be given is NaN, and is
+    explained.
+    """
+    problem = base.job.runner.problem
     what = "mean life" if problem.system.can_fail else "long run"
+    if problem.system.can_fail and problem.system.tariff:
+        findings.warn(f"{NO_COST_RATE[0].upper()}{NO_COST_RATE[1:]}.")
     try:
-        solver = engines.build("long run", problem.system, problem.times, problem.run.tolerance)
-        job = Job(Runner(problem, solver, runner.executor, alone=design.size == 1), "Long run")
-        # The tail that carries a long life is not the one that carries failure.
-        watched = {f"the {what}": 0} | {str(name): int(at) for name, at in _measures(solver.layout)}
-        sample = converge(job, Design.of(problem, False), watching(watched), findings).sample
+        solver, sample = _solve(findings, base, what)
     except (Unsupported, InvalidRow) as reason:
-        _give_up(findings, problem, f"The {what} could not be found: {reason}.")
+        bound = _least_life(findings, base) if problem.system.can_fail else ""
+        _give_up(findings, problem, f"The {what} could not be found: {reason}.{bound}")
         return
     layout, statistics = solver.layout, estimate(sample, problem.run.confidence)
+    if "cost_rate" in layout.spans:
+        findings.add("cost_rate", ("statistic",), layout.view(statistics, "cost_rate"))
     if (undefined := layout.view(statistics, "undefined")[MEAN]) > 0:
         some = f" for {share(undefined)} of the factors' values" if undefined < 1 - 1e-9 else ""
         if problem.system.can_fail:
@@ -56,6 +69,67 @@ def add_long_run(findings: Findings, base: Propagation) -> None:
         findings.add(section, ("statistic", *layout.sections[section]), found)
     if problem.system.can_fail:
         warn_of_thin_evidence(findings, sample, 0, "the life")
+
+
+def _solve(findings: Findings, base: Propagation, what: str) -> tuple[Solver, Sample]:
+    runner, problem = base.job.runner, base.job.runner.problem
+
+    def attempt(simulated: bool) -> tuple[Solver, Sample]:
+        solver = limit_solver(problem, simulated)
+        job = Job(Runner(problem, solver, runner.executor, alone=base.design.size == 1), "Long run")
+        # The tail that carries a long life is not the one that carries failure.
+        watched = {f"the {what}": 0} | {str(name): int(at) for name, at in _measures(solver.layout)}
+        watched |= (
+            {"the cost rate": int(solver.layout.columns("cost_rate"))}
+            if "cost_rate" in solver.layout.spans
+            else {}
+        )
+        found = converge(job, Design.of(problem, False), watching(watched), findings)
+        findings.facts["long_run_engine"] = solver.engine
+        return solver, found.sample
+
+    try:
+        return attempt(False)
+    except Unsupported as refusal:
+        # What the exact engine has followed for long without an end, simulation will not settle.
+        if not isinstance(problem.system, StateModel) or any(
+            words in str(refusal) for words in ("settle", "outlasts")
+        ):
+            raise
+        findings.facts["long_run_reason"] = str(refusal)
+        return attempt(True)
+
+
+def _least_life(findings: Findings, base: Propagation) -> str:
+    """The mean life up to a far horizon is a lower bound. Returns words for it."""
+    runner, problem = base.job.runner, base.job.runner.problem
+    if not isinstance(model := problem.system, StateModel):
+        return ""
+    times = np.array([problem.times[0], _FAR * problem.run.horizon])
+    far = replace(
+        model, horizon=float(times[-1]), inspection_times=(), tariff=None, carried=frozenset(model.inputs)
+    )
+    try:
+        if runner.solver.simulates:
+            solver: Solver = Bounded(
+                engines.build("monte-carlo", far, times, problem.run.max_events),
+                simulation_effort(problem)._replace(histories=1000),
+            )
+        else:
+            solver = engines.build("renewal", far, times, 1e-2)
+        solver.variant += " far"
+        found = propagate(
+            Job(Runner(problem, solver, runner.executor), "Least life"),
+            Design.of(problem, False),
+            probing=False,
+        )
+    except (Unsupported, InvalidRow, StudyError):
+        return ""
+    statistics = estimate(found.sample, problem.run.confidence)
+    least = times[-1] - solver.layout.view(statistics, "time_in_state")[CI_HIGH, list(model.failed)].sum()
+    findings.facts["mean_life_at_least"] = least = float(max(least, 0))
+    working = share(solver.layout.view(statistics, "reliability")[MEAN, -1])
+    return f" It is at least {least:,.4g}: at age {times[-1]:,.4g}, {working} of units still work."
 
 
 def _measures(layout: Layout) -> list[tuple[str, int]]:

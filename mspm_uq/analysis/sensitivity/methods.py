@@ -9,6 +9,7 @@ import numpy as np
 
 from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.other_outputs import on_outputs
 from mspm_uq.analysis.outer.job import Job
 from mspm_uq.analysis.outer.propagation import Propagation, propagate
 from mspm_uq.analysis.runner import Runner
@@ -78,6 +79,10 @@ def _allow_for_rare_values(findings: Findings, base: Propagation, settings: Sens
         )
 
 
+def _ranked_output(problem: Problem) -> list[str]:
+    return [problem.study.sensitivity.output] if problem.study.sensitivity else []
+
+
 def add_sensitivity(findings: Findings, base: Propagation) -> None:
     runner = _given_evidence(base) if base.job.runner.problem.weighs else base.job.runner
     problem, settings = runner.problem, runner.problem.study.sensitivity
@@ -108,4 +113,4 @@ def add_sensitivity(findings: Findings, base: Propagation) -> None:
     warn_if_unranked(findings, method.RANKED_BY)
 
 
-SENSITIVITY = Analysis(_stages, add_sensitivity)
+SENSITIVITY = Analysis(_stages, on_outputs(add_sensitivity, _ranked_output, "sensitivity.output"))

@@ -17,7 +17,6 @@ from mspm_uq.factors.inputs import Group
 from mspm_uq.factors.sampling import Purpose, streams
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array, symbol
-from mspm_uq.solvers.base import Layout
 from mspm_uq.study.problem import Problem
 from mspm_uq.study.study_keys import Sensitivity
 
@@ -74,12 +73,7 @@ def salib_order(definition: dict[str, object], count: int) -> list[int]:
 def index_times(problem: Problem) -> Array:
     """The output times at which indices are given, by position. A total has only the last."""
     assert problem.study.sensitivity
-    if (
-        len(
-            problem.output_columns(Layout.of(problem.system, problem.times), problem.study.sensitivity.output)
-        )
-        == 1
-    ):
+    if not problem.outputs.is_curve(problem.study.sensitivity.output):
         return np.array([-1])
     return np.unique(np.round(np.linspace(0, len(problem.times) - 1, _MOST_TIMES)).astype(int))
 

@@ -84,7 +84,12 @@ def _states(study: Mapping[str, Any]) -> Figure:
     for name, transition in study.get("transitions", {}).items():
         repair = transition.get("repair", False)
         join(
-            ("transition", name), name + _effects(transition), transition["from"], transition["to"], repair, GREY if repair else INK
+            ("transition", name),
+            name + _effects(transition),
+            transition["from"],
+            transition["to"],
+            repair,
+            GREY if repair else INK,
         )
     notes = ["Dashed: a repair."] * any(arrow.upward for arrow in arrows)
     for name, inspection in study.get("inspections", {}).items():
@@ -109,7 +114,10 @@ def _states(study: Mapping[str, Any]) -> Figure:
         for state in mode["states"]:
             boxes["mode", state] = Box(f"{name}:\n{state}", GREY, _tint(GREY), rounded=False)
         for before, rates in mode.get("rates", {}).items():
-            arrows += [Arrow(("mode", before), ("mode", after), label=plain(rate)[:14], colour=GREY) for after, rate in rates.items()]
+            arrows += [
+                Arrow(("mode", before), ("mode", after), label=plain(rate)[:14], colour=GREY)
+                for after, rate in rates.items()
+            ]
     notes += ["Square: a mode."] * bool(study.get("modes"))
     return _draw(boxes, arrows, " ".join(notes))
 

@@ -96,6 +96,10 @@ class Bounds(Topic):
 
     def summary(self, findings: Findings) -> dict[str, Any]:
         found, outer = (_by_quantity(findings, prefix) for prefix in ("bounds_", "bounds_outer_"))
+        for name in (name for name in ("cost_rate", "fleet_failures") if f"bounds_{name}" in findings):
+            found[name], outer[name] = (
+                findings[f"{prefix}_{name}"].tolist() for prefix in ("bounds", "bounds_outer")
+            )
         return {"bounds": found | {"ci": outer} | findings.facts["bounds"]}
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
@@ -158,3 +162,6 @@ class Bounds(Topic):
                 "Over the imprecise parameters, the expected cost lies from "
                 f"{span(*findings['bounds_cost'][:, -1])}."
             )
+        for name in ("cost_rate", "fleet.failures"):
+            if (array := f"bounds_{name.replace('.', '_')}") in findings:
+                yield f"Over them, the {describe_output(findings, name)} lies from {span(*findings[array])}."

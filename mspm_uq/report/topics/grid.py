@@ -43,6 +43,9 @@ def grid_points(findings: Findings) -> list[tuple[Any, dict[str, float]]]:
 
 def _headline(findings: Findings) -> tuple[str, Array]:
     output = findings.headline
+    for name in ("cost_rate", "fleet.failures"):
+        if (array := f"grid_{name.replace('.', '_')}") in findings:
+            return describe_output(findings, name), findings[array]
     if "grid_cost" in findings:
         return f"expected cost {period(findings)}", findings["grid_cost"]
     if findings.saws:
@@ -122,7 +125,12 @@ def _heat_map(figure: Figure, axes: Axes, values: Array, parameters: list[tuple[
 
 def _table(findings: Findings) -> Rows:
     yield [*findings.facts["grid"], "quantity", "name", *STATISTICS, "variance"]
-    for quantity, name, values in [*curves_in(findings, "grid_"), *_totals(findings)]:
+    others = [
+        (name, name, findings[f"grid_{name}"])
+        for name in ("cost_rate", "fleet_failures")
+        if f"grid_{name}" in findings
+    ]
+    for quantity, name, values in [*curves_in(findings, "grid_"), *_totals(findings), *others]:
         for index, point in grid_points(findings):
             statistics = values[:, *index].tolist()
             yield [*point.values(), quantity, name, *statistics, statistics[STDERR] ** 2]
@@ -149,8 +157,10 @@ class Grid(Topic):
             for index, point in grid_points(findings)
         ]
         for point, (index, _) in zip(points, grid_points(findings), strict=True):
-            if "grid_cost" in findings:
-                point["cost"] = as_estimate(findings["grid_cost"][:, *index])
+            for name in (
+                name for name in ("cost", "cost_rate", "fleet_failures") if f"grid_{name}" in findings
+            ):
+                point[name] = as_estimate(findings[f"grid_{name}"][:, *index])
             for key, name, statistics in _totals(findings):
                 point.setdefault(key, {})[name] = as_estimate(statistics[:, *index])  # type: ignore[index]
         return {"grid": points}

@@ -97,6 +97,8 @@ class Decision(Topic):
             "as_good": _as_good(findings),
             "tried": len(findings.labels["policy"]),
         }
+        if "cost_rate" in outputs or "policy_cost_rate" in findings:
+            content["cost_rate"] = outputs.get("cost_rate") or as_estimate(findings["policy_cost_rate"])
         if not findings.facts["can_fail"]:
             content["failure"] = as_estimate(findings["failure"][:, -1])
         if "information" in findings:

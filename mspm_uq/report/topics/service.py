@@ -29,7 +29,7 @@ def _both(findings: Findings, prefix: str) -> list[tuple[Any, Any]]:
 
 class Service(Topic):
     section = (35, "In service")
-    order = ("averages", "counts", "any_failure", "long_run")
+    order = ("averages", "counts", "any_failure", "long_run", "method")
     totals = {
         "average_states": 60,
         "average_measures": 61,
@@ -37,6 +37,7 @@ class Service(Topic):
         "mean_life": 63,
         "limit_states": 64,
         "limit_measures": 65,
+        "cost_rate": 66,
     }
     tables = {"any_failure": ("any_failure", lambda findings: over_time(findings, "any_failure"))}
 
@@ -51,12 +52,19 @@ class Service(Topic):
             content["averages"] = {
                 name: as_estimate(statistics) for name, statistics in _both(findings, "average_")
             }
-        if findings.facts["can_fail"]:
+        if findings.facts["can_fail"] and "fleet" not in findings.facts:
             content["any_failure"] = as_estimate(
                 findings.arrays.get("any_failure", findings["failure"])[:, -1]
             )
         if "mean_life" in findings:
             content["mean_life"] = as_estimate(findings["mean_life"])
+        if "costs" in findings.study and findings.study["run"].get("long_run"):
+            content["cost_rate"] = as_estimate(findings["cost_rate"]) if "cost_rate" in findings else None
+        content |= {
+            key: findings.facts[key]
+            for key in ("mean_life_at_least", "long_run_engine")
+            if key in findings.facts
+        }
         if "limit_states" in findings:
             content["long_run"] = {
                 name: as_estimate(statistics) for name, statistics in _both(findings, "limit_")
@@ -81,10 +89,23 @@ class Service(Topic):
             life = (
                 [(f"mean life{in_unit(findings)}", findings["mean_life"])] if "mean_life" in findings else []
             )
+            life += (
+                [(describe_output(findings, "cost_rate"), findings["cost_rate"])]
+                if "cost_rate" in findings
+                else []
+            )
             sheets["long_run"] = estimates_sheet(
                 findings, "In the long run", "", [*life, *_both(findings, "limit_")]
             )
         return sheets
+
+    def paragraphs(self, findings: Findings) -> dict[str, str]:
+        reason = findings.facts.get("long_run_reason")
+        return (
+            {"method": f"The long run was simulated, as no exact engine takes this model: {reason}."}
+            if reason
+            else {}
+        )
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         if "any_failure" in findings:

@@ -14,6 +14,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.compiling.jit import Kernel, inlined
 from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.mesh import gauss
 
@@ -39,9 +40,7 @@ class _Integral:
             values = np.minimum(integrand(x) * (x if logarithmic else 1.0), NEVER)
         if not (values >= 0).all():
             raise Unsupported("the growth is negative or invalid for some values that may not be reached")
-        self._coefficients = np.ascontiguousarray(
-            np.moveaxis(values * self._widths[:, None] @ _antiderivative(), -1, 0)
-        )
+        self._coefficients = np.ascontiguousarray(values * self._widths[:, None] @ _antiderivative())
         self._totals = np.pad((values @ gauss(_POINTS)[1] * self._widths).cumsum(1), ((0, 0), (1, 0)))
         self.first_slope = np.maximum(values[:, 0, 0] / (x[0, 0] if logarithmic else 1.0), 1 / NEVER)
 
@@ -51,46 +50,61 @@ class _Integral:
     def _place(self, coordinate: Array) -> Array:
         return np.exp(self._direction * coordinate) if self._logarithmic else self._direction * coordinate
 
-    def _within(self, rows: Array, cells: Array) -> tuple[Array, Array]:
-        flat = rows * len(self._widths) + cells
-        return self._coefficients.reshape(_POINTS, -1).take(flat, 1), self._totals.take(flat + rows)
+    def _look_up(self, rows: Array, at: Array, inverse: bool) -> Array:
+        rows, at = (
+            np.require(part, None, ["C", "W"]) for part in np.broadcast_arrays(rows, at.astype(float))
+        )
+        found = np.empty(at.shape)
+        _look_up(
+            self._edges,
+            self._coefficients,
+            self._totals,
+            rows.ravel(),
+            at.ravel(),
+            inverse,
+            found.reshape(-1),
+        )
+        return found
 
     def at(self, rows: Array, x: Array) -> Array:
-        coordinate = np.clip(self._coordinate(x), self._edges[0], self._edges[-1])
-        cells = self._edges[1:-1].searchsorted(coordinate)
-        coefficients, before = self._within(rows, cells)
-        return before + _polynomial(coefficients, (coordinate - self._edges[cells]) / self._widths[cells])
+        return self._look_up(rows, self._coordinate(x), inverse=False)
 
     def inverse(self, rows: Array, totals: Array) -> Array:
         """The x at which it reaches these; an end, if it does not."""
-        count = len(self._widths)
-        rows, totals = np.broadcast_arrays(rows, np.clip(totals, 0, self._totals[rows, -1]))
-        cells, step = np.zeros(rows.shape, np.intp), 1 << (count - 1).bit_length()
-        while step := step >> 1:
-            ahead = np.minimum(cells + step, count - 1)
-            cells = np.where(self._totals.take(rows * (count + 1) + ahead) < totals, ahead, cells)
-        coefficients, before = self._within(rows, cells)
-        rest, slopes = totals - before, coefficients * np.arange(1, _POINTS + 1).reshape(-1, *[1] * rows.ndim)
-        with np.errstate(all="ignore"):
-            # The first guess is that of an exponential with the same slope at the start.
-            whole = coefficients.sum(0)
-            bend = np.clip(np.nan_to_num(2 * np.log(whole / coefficients[0])), -20, 20) + 1e-9
-            along = np.nan_to_num(np.log1p(np.expm1(bend) * rest / whole) / bend)
-            for _ in range(2):
-                slope = slopes[0] + _polynomial(slopes[1:], along)
-                along = np.clip(
-                    along - np.nan_to_num((_polynomial(coefficients, along) - rest) / slope), 0, 1
-                )
-        return self._place(self._edges[cells] + self._widths[cells] * along)
+        return self._place(self._look_up(rows, totals, inverse=True))
 
 
-def _polynomial(coefficients: Array, x: Array) -> Array:
-    """With no constant term."""
-    found = coefficients[-1] * x
-    for coefficient in coefficients[-2::-1]:
-        found += coefficient
-        found *= x
-    return found
+@inlined
+def _polynomial(c: Array, x: float) -> tuple[float, float]:
+    """With no constant term; and its slope."""
+    value = x * (c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * c[4]))))
+    return value, c[0] + x * (2 * c[1] + x * (3 * c[2] + x * (4 * c[3] + x * 5 * c[4])))
+
+
+@Kernel
+def _look_up(
+    edges: Array, coefficients: Array, totals: Array, rows: Array, at: Array, inverse: bool, out: Array
+) -> None:
+    cell, last = 0, len(edges) - 2
+    for index in range(len(out)):
+        marks = totals[rows[index]] if inverse else edges
+        wanted = min(max(at[index], marks[0]), marks[last + 1])
+        while cell < last and marks[cell + 1] < wanted:
+            cell += 1
+        while cell > 0 and marks[cell] >= wanted:
+            cell -= 1
+        polynomial, rest = coefficients[rows[index], cell], wanted - marks[cell]
+        along = rest / (marks[cell + 1] - marks[cell]) if rest > 0 else 0.0
+        if not inverse:
+            out[index] = totals[rows[index], cell] + _polynomial(polynomial, along)[0]
+            continue
+        for _ in range(20):  # Newton's method.
+            value, slope = _polynomial(polynomial, along)
+            step = (value - rest) / slope if slope > 0 else 0.0
+            along = min(max(along - step, 0.0), 1.0)
+            if abs(step) < 1e-6:
+                break
+        out[index] = edges[cell] + along * (edges[cell + 1] - edges[cell])
 
 
 class Paths:
@@ -137,6 +151,8 @@ class Paths:
     def time_to(self, rows: Array, initial: Array, level: Array, entry: float) -> Array:
         """It is negative for a flaw that starts past the level, and NEVER if it lies beyond reach."""
         rows, gap = rows % self.count, level - initial
+        if self._by == "damage" and (level == self._top).all():
+            return np.minimum(self._time_left(rows, initial), NEVER)
         if self._by == "damage":
             return np.minimum(self._time_left(rows, initial) - self._time_left(rows, level), NEVER)
         if not self._by:

@@ -47,8 +47,9 @@ class Readout:
         start = model.seen[-1].states if model.seen else model.start.states
         self._reachable: Array = model.leads_to[list(start)].sum(0) > 0
 
-    def for_row(self, row: Array) -> RowReadout:
-        return RowReadout(self, row)
+    def for_row(self, row: Array, closed: int | None = None) -> RowReadout:
+        """What enters the `closed` state is no longer followed."""
+        return RowReadout(self, row, closed)
 
     def allowed(self, value: Array) -> Array:
         """The error that each column may have."""
@@ -106,7 +107,8 @@ class Readout:
 class RowReadout:
     """For one row of values."""
 
-    def __init__(self, readout: Readout, row: Array) -> None:
+    def __init__(self, readout: Readout, row: Array, closed: int | None) -> None:
+        self._open = np.arange(len(readout.model.states)) != closed
         model, exits = readout.model, readout.exits
         self._readout, self._model, self._values = readout, model, dict(zip(model.inputs, row, strict=True))
         self.shares = np.zeros((len(exits), len(model.states)))
@@ -172,7 +174,10 @@ class RowReadout:
             held = np.flatnonzero((steps["kind"] == INSPECT) & (steps["subject"] == item.subjects[0]))
             # An inspection is of what there was before its finds.
             finds = [number for number, exit in enumerate(exits) if exit.kind == FIND]
-            undone = np.eye(len(model.states))[[exits[number].state for number in finds]] - self.shares[finds]
+            undone = (
+                np.eye(len(model.states))[[exits[number].state for number in finds]]
+                - self.shares[finds] * self._open
+            )
             before, times = (
                 outcome.occupancy[held] + outcome.flows[held][:, finds] @ undone,
                 steps["time"][held],

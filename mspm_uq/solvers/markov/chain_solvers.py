@@ -150,23 +150,7 @@ class NetChainSolver(RowSolver):
         self, chain: Chain, graph: Graph, survey: Survey, rewards: Array, discount: float, stop: Array
     ) -> Array:
         """(items, times). `rewards` are failure, reliability, the places and the measures."""
-        assert self.system.tariff
-        items, failed = self.system.tariff.items, rewards[:, 0]
-        rates, start = np.zeros((len(rewards), len(items))), np.zeros(len(items))
-        for index, item in enumerate(items):
-            if item.kind == costs.INITIAL:
-                start[index] = 1
-            elif item.kind == costs.FAILURE:
-                start[index] = chain.start[0] @ failed
-                rates[:, index] = np.bincount(
-                    chain.sources, chain.rates[0] * failed[chain.targets], len(failed)
-                )
-            elif item.kind == costs.EVENT:
-                start[index], rates[:, index] = firing_rates(graph, survey, item.subjects[0])
-            else:
-                rates[:, index] = rewards[
-                    :, 2 + item.subjects[0] + len(self.system.places) * (item.kind == costs.MEASURE)
-                ]
+        start, rates = amount_rates(self.system, chain, graph, survey, rewards)
         return start[:, None] + discounted(chain, np.array([discount]), rates, self._times, stop).integrals[0]
 
     def _explore(self, explorer: Explorer, stop: Array) -> tuple[Graph, Survey]:
@@ -186,3 +170,25 @@ class NetChainSolver(RowSolver):
                     return graph, survey
         self._graph, survey = found = explorer.explore(stop)
         return found
+
+
+def amount_rates(
+    net: PetriNet, chain: Chain, graph: Graph, survey: Survey, rewards: Array
+) -> tuple[Array, Array]:
+    """How much of each cost item accrues at the start; and in each marking, for a unit of time."""
+    assert net.tariff
+    items, failed = net.tariff.items, rewards[:, 0]
+    rates, start = np.zeros((len(rewards), len(items))), np.zeros(len(items))
+    for index, item in enumerate(items):
+        if item.kind == costs.INITIAL:
+            start[index] = 1
+        elif item.kind == costs.FAILURE:
+            start[index] = chain.start[0] @ failed
+            rates[:, index] = np.bincount(chain.sources, chain.rates[0] * failed[chain.targets], len(failed))
+        elif item.kind == costs.EVENT:
+            start[index], rates[:, index] = firing_rates(graph, survey, item.subjects[0])
+        else:
+            rates[:, index] = rewards[
+                :, 2 + item.subjects[0] + len(net.places) * (item.kind == costs.MEASURE)
+            ]
+    return start, rates

@@ -49,7 +49,9 @@ def link_phases(compiled: StateProgram, layout: Layout, stays: Array, accounts: 
     records: list[tuple[int, int, int, int, bool, int]] = []
     counted_in, head_rows, phases = [], [], len(stays)
     for state, restarts, levels in stays[["state", "restarts", "levels"]].tolist():
-        first, last, _, _, exposed, _, counts_shocks = structure.states[state].tolist()
+        first, last, exposed, counts_shocks = structure.states[state][
+            ["first", "last", "exposed", "counts_shocks"]
+        ].tolist()
         channels, phase = last - first + OVERFLOW + (not restarts), heads[state]
         head_rows.append(slice(len(records), len(records) + channels))
         for level in range(levels if restarts else 1):

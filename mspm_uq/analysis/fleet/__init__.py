@@ -1,0 +1,1 @@
+"""Forecasts for a fleet of units, each at its own age."""

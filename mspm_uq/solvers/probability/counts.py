@@ -1,0 +1,35 @@
+"""The Poisson binomial law, by adding one unit at a time. It only adds and multiplies, so tails keep their
+digits.
+"""
+
+from __future__ import annotations
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import Kernel
+
+_NEGLIGIBLE = 1e-18
+
+
+@Kernel
+def poisson_binomial(chances: Array, counts: Array, out: Array, spare: Array) -> None:
+    """`chances` is (rows, kinds of unit). The last column of `out` takes all higher counts too."""
+    last = out.shape[1] - 1
+    for row in range(len(chances)):
+        law, low, high = out[row], 0, 0
+        law[0] = 1.0
+        for kind in range(len(counts)):
+            chance = chances[row, kind]
+            for _ in range(counts[kind]):
+                for at in range(low, high + 1):
+                    spare[at + 1] = chance * law[at]
+                spare[low] = 0.0
+                for at in range(low, high + 1):
+                    law[at] = (1 - chance) * law[at] + spare[at]
+                if high == last or spare[high + 1] < _NEGLIGIBLE:
+                    law[high] += spare[high + 1]
+                else:
+                    high += 1
+                    law[high] = spare[high]
+                if law[low] < _NEGLIGIBLE and low < high:
+                    law[low + 1], law[low] = law[low + 1] + law[low], 0.0
+                    low += 1

@@ -1,0 +1,154 @@
+"""The long run by simulation, for a model that no exact method takes.
+
+Averages come from independent histories with their first stretch deleted (Law, 2015). The stretch is
+doubled until two windows agree, each with many events. A mean life comes from histories that all end.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mspm_uq.model import costs
+from mspm_uq.model.calendar import Seen
+from mspm_uq.model.expression import Array, constant
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.base import Layout, RowSolver, Unsupported, Work
+from mspm_uq.solvers.long_run import common_period
+from mspm_uq.solvers.simulation.state_simulator import StateSimulator
+from mspm_uq.solvers.wrappers import Effort
+
+_LEAST_HISTORIES, _LEAST_EVENTS = 1000, 10
+_LONGEST = 4096
+"""Horizons."""
+
+
+class SimulatedLimit(RowSolver):
+    """Its error bound is the half-width of a confidence interval. All rows share their random numbers."""
+
+    name, variant = "long run", " simulated"
+    system: StateModel
+
+    def __init__(self, model: StateModel, times: Array, effort: Effort) -> None:
+        self.system, self.layout, self._effort = model, Layout.limit(model, times), effort
+
+    def warm_up(self) -> None:
+        StateSimulator(StateModel.idle(), np.array([0.0, 1.0]), 1).warm_up()
+
+    def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
+        model, layout = self.system, self.layout
+        value, error = np.zeros((2, layout.width))
+        found, effort = (self._life if model.can_fail else self._averages)(values, stop)
+        for section, (mean, bound) in found.items():
+            if section in layout.spans:
+                layout.view(value, section)[...], layout.view(error, section)[...] = mean, bound
+        if model.seen:
+            given = slice(0, layout.spans["evidence"].start)
+            value[given], error[given] = value[given] * value[-1], error[given] * value[-1]
+        return value, error, effort
+
+    def _simulate(
+        self, values: Array, start: float, end: float, histories: int, stop: Array
+    ) -> tuple[dict[str, tuple[Array, Array]], float]:
+        """Each section's mean over that window, given the history, and its standard error."""
+        model, scope = self.system, dict(zip(self.system.inputs, values, strict=True))
+        anything = [Seen(start, frozenset(range(len(model.states))), None)] * (not model.can_fail)
+        kept = [
+            schedule
+            if schedule.every or schedule.anchor
+            else replace(schedule, times=tuple(map(constant, schedule.until(scope, model.horizon))))
+            for schedule in model.inspections
+        ]
+        tariff = model.tariff and replace(model.tariff, discount=constant(0))
+        window = replace(
+            model,
+            seen=(*model.seen, *anything),
+            horizon=end,
+            inspection_times=(),
+            inspections=tuple(kept),
+            tariff=tariff,
+        )
+        simulator = StateSimulator(window, np.array([start, end]), self._effort.max_events)
+        row = np.array([[[scope[name] for name in window.inputs]]], float)
+        solved = simulator.solve(
+            Work(row, np.array([self._effort.stream], np.uint64), np.array([histories])), stop
+        )
+        (mean,), (square,), count = solved.value, solved.spread, float(histories)
+        evidence = (
+            simulator.layout.view(mean, "evidence")[: len(model.seen)].copy() if model.seen else np.ones(1)
+        )
+        if model.seen and evidence[-1]:
+            mean, square, count = (
+                mean / evidence[-1],
+                square / evidence[-1],
+                count * evidence[-1] ** 2 / square[-1],
+            )
+        error = np.sqrt(np.maximum(square - mean**2, 0) / max(count - 1, 1))
+        found = {
+            section: (simulator.layout.view(mean, section), simulator.layout.view(error, section))
+            for section in simulator.layout.spans
+        }
+        return found | {"evidence": (evidence, 0 * evidence)}, solved.effort + 2e6
+
+    def _life(self, values: Array, stop: Array) -> tuple[dict[str, tuple[Array, Array]], float]:
+        model, effort, z = self.system, 0.0, self._effort.z
+        start, end = model.seen[-1].time if model.seen else 0.0, 4 * model.horizon
+        histories = min(_LEAST_HISTORIES, self._effort.histories)
+        while end <= _LONGEST * model.horizon and effort < 2e10:
+            found, more = self._simulate(values, start, end, histories, stop)
+            effort, works = effort + more, found["reliability"][0][-1] > 1e-12 and not stop[0]
+            if not works and histories == self._effort.histories:
+                times, errors = (side[list(model.failed)].sum() for side in found["time_in_state"])
+                return {"mean_life": (end - times, z * errors), "evidence": found["evidence"]}, effort
+            end, histories = end * (4 if works else 2), histories if works else self._effort.histories
+        raise Unsupported("some simulated units outlive all that can be followed")
+
+    def _averages(self, values: Array, stop: Array) -> tuple[dict[str, tuple[Array, Array]], float]:
+        model, scope = self.system, dict(zip(self.system.inputs, values, strict=True))
+        intervals = [
+            schedule.every.evaluate(scope).item()
+            for schedule in model.inspections
+            if schedule.every and not schedule.anchor
+        ]
+        period, effort = common_period(intervals) or model.horizon, 0.0
+        length, before = period * math.ceil(model.horizon / period), None
+        prices = model.tariff.prices(model.inputs, values[None])[0, :-1] if model.tariff else np.empty(0)
+        kinds = np.array([item.kind for item in model.tariff.items] if model.tariff else [])
+        while length <= _LONGEST * period * math.ceil(model.horizon / period):
+            histories = max(int(self._effort.histories * 2 * model.horizon / length), _LEAST_HISTORIES)
+            # The window is shifted, so that no inspection lies on its ends.
+            start = length + 1e-6 * period
+            found, more = self._simulate(values, start, start + length, histories, stop)
+            rates = {"limit_states": found["average_states"], "limit_measures": found["average_measures"]}
+            if model.tariff:
+                once = prices[kinds == costs.INITIAL].sum()
+                rates["cost_rate"] = (found["cost"][0][-1] - once) / length, found["cost"][1][-1] / length
+            effort, busy = (
+                effort + more,
+                found["counts"][0].sum() >= _LEAST_EVENTS or length >= 1024 * model.horizon,
+            )
+            if before and (busy or stop[0]):
+                gaps = {name: np.abs(mean - before[name][0]) for name, (mean, _) in rates.items()}
+                noise = {
+                    name: 3.5 * np.hypot(error, before[name][1]) + 1e-9 for name, (_, error) in rates.items()
+                }
+                if (
+                    all((gaps[name] <= noise[name] + 1e-3 * np.abs(rates[name][0])).all() for name in rates)
+                    or stop[0]
+                ):
+                    # There is room for what the windows differ by for certain, and for an event that none
+                    # had.
+                    unseen = {"cost_rate": np.abs(prices[kinds == costs.EVENT]).max(initial=0) / length}
+                    bounds = {
+                        name: self._effort.z * error
+                        + np.maximum(gaps[name] - noise[name], 0)
+                        + 3.7 / histories * unseen.get(name, 1.0 * (error == 0))
+                        for name, (_, error) in rates.items()
+                    }
+                    return {name: (rates[name][0], bounds[name]) for name in rates} | {
+                        "evidence": found["evidence"]
+                    }, effort
+            length, before = length * (2 if busy else 4), rates
+        raise Unsupported("it does not settle, so there may be no limit")

@@ -1,0 +1,69 @@
+"""Checks [fleet] against the rest of the study."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from mspm_uq.errors import StudyError, require_known
+from mspm_uq.factors.functions import Computed
+from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.factors.inner import Inner
+from mspm_uq.factors.inputs import Inputs
+from mspm_uq.model.fleet import Register, read_register, survivors
+from mspm_uq.model.records import RecordSet
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.base import System
+from mspm_uq.study.study_keys import StudyTables
+
+
+def checked_fleet(
+    study: StudyTables, system: System, inputs: Inputs, records: RecordSet | None
+) -> Register | None:
+    if not (keys := study.fleet):
+        return None
+    if not isinstance(system, StateModel) or not study.model or not system.can_fail:
+        raise StudyError("it needs a [model] with a `failed` state; failed units are not replaced", "fleet")
+    others = {
+        "history": study.history,
+        "run.units": study.run.units > 1,
+        "run.redraw": study.run.redraw != "never",
+    }
+    for key in (key for key, given in others.items() if given):
+        raise StudyError("it cannot go with [fleet], in which each unit has its own past; remove it", key)
+    if keys.values:
+        return read_register(keys, system, study.model.time_unit)
+    if not (records and study.records):
+        raise StudyError(
+            "this key is missing; give a register, or [records] whose survivors are the fleet", "fleet.file"
+        )
+    if with_ancestors(records.sd.names, inputs.needs) & set(inputs.factors):
+        raise StudyError(
+            "a fleet's readings need a known error; fit it first, and give that number", "records.sd"
+        )
+    sd = records.sd.evaluate(inputs.central().values).item()
+    return survivors(keys, records, system, study.records.complete, sd)
+
+
+def with_covariates(register: Register, inputs: Inputs, system: System) -> tuple[Inner, System]:
+    """What computes a unit's values from its covariates; and the model, with what that needs in each row."""
+    used = with_ancestors(system.inputs, inputs.needs)
+    for name in register.covariates:
+        key = f"fleet.covariates.{name}"
+        require_known(name, inputs.sources, "parameter or factor", key)
+        if name in inputs.learn or name in inputs.inner_names:
+            raise StudyError(
+                "it is known for each unit, so it is neither learnt nor averaged over; keep one", key
+            )
+        if name not in used:
+            raise StudyError("no rate or law uses it; remove it", key)
+    known = Inner(inputs, (), register.covariates)
+    for name in sorted(known.names - set(register.covariates)):
+        if name in inputs.factors:
+            raise StudyError(
+                f"the law of {name!r} uses a covariate, so it differs by unit; list it", "run.by_unit"
+            )
+        if isinstance(inputs.sources[name], Computed):
+            raise StudyError(
+                f"the Python function {name!r} uses one; write it as an expression", "fleet.covariates"
+            )
+    return known, replace(system, carried=system.carried | known.needs)
