@@ -22,10 +22,20 @@ def with_flaw(study: StudyTables, inputs: Inputs, system: System) -> tuple[Input
     if not (study.damage and isinstance(system, StateModel) and system.damage):
         return inputs, system
     outer, flaw = take_inside(inputs, study.damage.redraw, "damage.redraw")
-    if not flaw:
+    if not flaw or _is_random_effect(system, flaw):
         return inputs, system
     _require_shared(system, flaw, "damage.redraw")
     return outer, replace(system, damage=replace(system.damage, flaw=flaw), carried=flaw.needs)
+
+
+def _is_random_effect(model: StateModel, flaw: Inner) -> bool:
+    """Whether these are constants of a random process that is never renewed. They then simply vary by
+    unit.
+    """
+    assert model.damage
+    used = frozenset().union(*(growth.names for growth in model.damage.growth.values()))
+    renews = any(effect.renews for *_, effect in model.exits)
+    return model.damage.is_random and not renews and bool(used & flaw.names or flaw.dimensions > 1)
 
 
 def _varying_in_fit(inputs: Inputs, records: RecordSet) -> list[str]:
@@ -58,6 +68,8 @@ def with_units(
     names = study.run.by_unit
     if names is None:
         names = _varying_in_fit(inputs, records) if study.fleet and records else []
+    if study.damage and isinstance(system, StateModel) and system.damage and not system.damage.flaw:
+        names = [*names, *study.damage.redraw]
     outer, inner = take_inside(inputs, names, "run.by_unit")
     if not inner:
         return inputs, system

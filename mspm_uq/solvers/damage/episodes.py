@@ -14,6 +14,7 @@ from mspm_uq.solvers.damage.flaws import Flaws
 from mspm_uq.solvers.damage.row import Row, reading_density
 from mspm_uq.solvers.damage.time_grid import TimeGrid
 from mspm_uq.solvers.lowering.timeline import INSPECT, SEE
+from mspm_uq.solvers.probability.arrays import TIMES, of_law
 
 _MOST_NUMBERS = 2e6
 Rules = Callable[[int], list[tuple[int, Flaws]]]
@@ -178,6 +179,24 @@ class Episodes:
             flows[entries - 1, self._passage] += late * self._stillborn
             flows[entries, self._passage] += early * self._stillborn
         return occupancy, flows[:-1], 0.0
+
+    def lateness(self) -> Array:
+        row, times = self._row, self._grid.times
+        found, delays = (
+            np.zeros((len(times) - 1, len(row.exits))),
+            np.full((len(self._entries), len(self._exits)), np.nan),
+        )
+        for column, number in enumerate(self._hazards):
+            if (law := row.exits[number].timing.law) and law.distribution.family == "fixed":
+                delays[:, column] = of_law(law, row.values, np.array([1e-300]), TIMES)[0]
+        for flaws, _, members in self._groups.values() if self._passage is not None else ():
+            delays[members, -1] = flaws.lives[0] if len(flaws.lives) == 1 else np.nan
+        for column in np.flatnonzero(~np.isnan(delays).all(0)):
+            late = np.nan_to_num(
+                times[self._entries] + delays[:, column] - (times[1:] + times[:-1])[:, None] / 2
+            )
+            found[:, self._exits[column]] = (self._fired[..., column] * late) @ self._masses.sum(0)
+        return found
 
     def damage_law(self, node: int) -> tuple[Array, Array]:
         """At a node after all sightings."""

@@ -258,7 +258,7 @@ class FlawRule:
         window = np.minimum(window, FURTHEST) if self._is_plain else window
         edges = self._edges(lags, (8 if count > 2 else 24) * 1.5 ** min(level, 3))
         rows, cuts = self._cuts(outer, window, edges, inspected)
-        even = np.arange(-self._reach, self._reach, (2.6 if self._is_plain else 2.0) / 1.2**level)
+        even = np.arange(-self._reach, self._reach, (2.4 / 1.2**level if count > 2 else 1.0 / 1.5**level))
         more = np.nonzero(np.abs(even) < window[:, None] - 0.3)
         rows = np.concatenate([rows, more[0], *[np.arange(len(outer))] * 2])
         cuts = np.concatenate([cuts, even[more[1]], -window, window])

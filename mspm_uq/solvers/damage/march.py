@@ -126,6 +126,9 @@ class Marched(NamedTuple):
     occupancy: Array
     flows: Array
     lost: float
+    lateness: Array
+    delayed: Array
+    """(steps, states): what that adds to the time in each."""
 
     def outcome(self, depth: int, discount: float, present: float) -> Outcome:
         """With time in states, and discounting, by the trapezoidal rule over the nodes of that depth."""
@@ -133,9 +136,9 @@ class Marched(NamedTuple):
         nodes = np.flatnonzero(grid.depths <= depth)
         times, totals = grid.times[nodes], self.occupancy[grid.ends[line.sightings]].sum(1)
         evidence = totals[-1] if len(totals) else 1.0
-        occupancy, firings = (
-            part / evidence if evidence > 0 else 0 * part for part in (self.occupancy, self.flows)
-        )
+        scale = 1 / evidence if evidence > 0 else 0.0
+        occupancy, firings = scale * self.occupancy, scale * self.flows
+        late, delayed = (scale * np.add.reduceat(part, nodes[:-1]) for part in (self.lateness, self.delayed))
         firings, held, widths = (
             np.add.reduceat(firings, nodes[:-1]),
             occupancy[nodes],
@@ -144,9 +147,10 @@ class Marched(NamedTuple):
         owners, found = grid.ends.searchsorted(nodes[1:]), []
         for rate in dict.fromkeys([0.0, discount]):
             worth = np.exp(-rate * np.maximum(times - present, 0))[:, None]
-            stays = widths * (held * worth)[1:] + widths * (held * worth)[:-1]
+            middle = (worth[1:] + worth[:-1]) / 2
+            stays = widths * ((held * worth)[1:] + (held * worth)[:-1]) / 2 + delayed * middle
             found.append(np.zeros((len(line.steps), firings.shape[1] + held.shape[1])))
-            np.add.at(found[-1], owners, np.hstack([firings * (worth[1:] + worth[:-1]), stays]) / 2)
+            np.add.at(found[-1], owners, np.hstack([(firings - rate * late) * middle, stays]))
         logs = np.zeros(len(line.steps))
         logs[line.sightings[-1:]] = np.log(evidence) if evidence > 0 else -np.inf
         lost = np.full(len(logs), self.lost / evidence if evidence > 0 else 0.0)
@@ -171,7 +175,10 @@ def march(row: Row, routes: Routes, parts: list[Part], grid: TimeGrid) -> Marche
     occupancy, flows, lost = (
         np.sum(each, 0) for each in zip(*(part.totals() for part in parts), strict=True)
     )
-    return Marched(grid, parts, occupancy + _failed(row, line, grid, flows @ routes.lethal), flows, lost)
+    occupancy += _failed(row, line, grid, flows @ routes.lethal)
+    lateness = np.sum([part.lateness() for part in parts], 0)
+    delayed = lateness @ (identity[[exit.state for exit in row.exits]] - routes.lethal)
+    return Marched(grid, parts, occupancy, flows, lost, lateness, delayed)
 
 
 def _failed(row: Row, line: Timeline, grid: TimeGrid, failures: Array) -> Array:

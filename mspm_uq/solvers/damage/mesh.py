@@ -125,8 +125,10 @@ class Mesh:
             moments[chosen] = np.einsum(
                 "pn,pnj->pj", masses, legendre.legvander(2 * places - 1, 2 * count - 1)
             )
+        kinds = np.zeros((pairs.kind_of.max() + 1, count * count))
+        np.add.at(kinds, pairs.kinds, (moments[:, None] @ pairs.overlaps)[:, 0])
         blocks = np.zeros((cells, cells, count * count))
-        np.add.at(blocks, (pairs.targets, pairs.sources), (moments[:, None] @ pairs.overlaps)[:, 0])
+        blocks[np.triu_indices(cells)[::-1]] = kinds[pairs.kind_of]
         rates = np.empty((len(self) + 1, len(self)))
         rates[:-1] = blocks.reshape(cells, cells, count, count).swapaxes(1, 2).reshape(len(self), -1)
         nodes, weights = _graded()
@@ -137,20 +139,29 @@ class Mesh:
 
 
 class _Pairs(NamedTuple):
-    """Ranges of a jump's size, over each of which the overlap of two cells is a polynomial."""
+    """Ranges of a jump's size, over each of which the overlap of two cells is a polynomial. Pairs of cells
+    with the same widths and distance are of one kind, and are worked out once.
+    """
 
-    sources: Array
-    targets: Array
+    kind_of: Array
+    """For each pair of a cell and one that is not below it."""
+    kinds: Array
+    """For each range."""
     starts: Array
     widths: Array
     overlaps: Array
     """(ranges, Legendre coefficients, target's points × source's points)"""
 
 
-@lru_cache(8)
+@lru_cache(64)
 def _pairs(edges_bytes: bytes, count: int, reach: float) -> _Pairs:
     edges = np.frombuffer(edges_bytes)
     sizes, (sources, targets) = np.diff(edges), np.triu_indices(len(edges) - 1)
+    shapes = np.round(
+        1e12 * np.array([sizes[sources], sizes[targets], edges[targets] - edges[sources]]) + 0.31
+    )
+    _, first, kind_of = np.unique(shapes, axis=1, return_index=True, return_inverse=True)
+    sources, targets = sources[first], targets[first]
     knots = np.maximum(
         np.sort([edges[targets + a] - edges[sources + b] for a in (0, 1) for b in (0, 1)], 0), 0
     )
@@ -167,7 +178,7 @@ def _pairs(edges_bytes: bytes, count: int, reach: float) -> _Pairs:
     )
     leaving *= (span / sizes[sources, None])[..., None, None] * (weights[:, None] / weights)
     overlaps = (arriving.swapaxes(2, 3) @ leaving).reshape(len(starts), 2 * count, -1)
-    return _Pairs(sources, targets, starts, widths, _coefficients(2 * count) @ overlaps)
+    return _Pairs(kind_of.ravel(), kept.nonzero()[1], starts, widths, _coefficients(2 * count) @ overlaps)
 
 
 def exponential(matrix: Array) -> Array:

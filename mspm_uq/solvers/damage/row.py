@@ -39,6 +39,11 @@ class Part(Protocol):
     def totals(self) -> tuple[Array, Array, float]:
         """The occupancy at each node, the firings in each step, and the probability that was let go."""
 
+    def lateness(self) -> Array:
+        """(steps, exits): the firings that come after a certain delay, times how long past the step's
+        middle.
+        """
+
     def damage_law(self, node: int) -> tuple[Array, Array]:
         """Values of the damage, and the probability of each."""
 
