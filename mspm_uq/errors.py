@@ -36,7 +36,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(name[:100].casefold(), folded, n=1)
     if close:
         return f"did you mean {folded[close[0]]!r}?"
-    return f"choose from {listing(names)}" if names else "none is defined"
+    return f"choose from {listing(names, 40)}" if names else "none is defined"
 
 
 def require_known(name: str, known: Iterable[str], what: str, key: str = "") -> None:
@@ -46,6 +46,7 @@ def require_known(name: str, known: Iterable[str], what: str, key: str = "") -> 
 
 def listing(names: Iterable[str], most: int = 12) -> str:
     quoted = [repr(name) for name in names]
+    most += 2 * (len(quoted) <= most + 2)  # Saying that it leaves out one or two would be no shorter.
     more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + more
 

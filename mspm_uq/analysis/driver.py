@@ -35,6 +35,7 @@ from mspm_uq.execution.executor import Executor, Forecast
 from mspm_uq.factors.combinations import left_over
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Solver, Unsupported
+from mspm_uq.study.outputs import Source
 from mspm_uq.study.problem import Problem
 from mspm_uq.version import __version__
 
@@ -186,6 +187,8 @@ def study_targets(found: Propagation) -> list[Target]:
     if problem.study.inspections and not problem.system.can_fail and problem.system.tallied:
         average = f"averages.{problem.headline}"
         columns[average] = int(problem.output_columns(layout, average)[0])
+    if (stated := problem.run.headline) and problem.outputs.source(stated) is Source.MAIN:
+        columns[stated] = int(problem.output_columns(layout, stated)[-1])
     targets = [column_target(name, 0, column) for name, column in columns.items()]
     for node, state in list(space.rare_cases)[:_MOST_WATCHED]:
         name = "failure in some what-if cases"

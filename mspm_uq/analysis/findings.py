@@ -73,14 +73,55 @@ class Findings:
 
     @property
     def lead(self) -> str:
-        """The name of the output that the answer opens with: the headline, or its average."""
+        """The output that grids and bounds follow: the headline, or its average."""
         return "averages." * self.saws + self.headline
 
     @property
     def headline(self) -> str:
         """The output that matters most: failure, else the first measure, else the last state."""
-        return (
-            "failure"
-            if self.facts["can_fail"]
-            else next(iter(self.labels["measure"]), self.labels["state"][-1])
+        return "failure" if self.facts["can_fail"] else [*self.stated_measures, self.labels["state"][-1]][0]
+
+    @property
+    def stated_measures(self) -> list[str]:
+        """Without those that stand for modes."""
+        modes = {state for mode in self.study.get("modes", {}).values() for state in mode["states"]}
+        return [name for name in self.labels["measure"] if name not in modes]
+
+    @property
+    def answered(self) -> str:
+        """The output that the answer opens with: the study's own choice, or what is most likely the point."""
+        if stated := self.study["run"].get("headline"):
+            return stated
+        if self.facts["can_fail"]:
+            return "failure"
+        if "cost_rate" in self:
+            return "cost_rate"
+        if "average_states" not in self:
+            return self.headline
+        if self.stated_measures or ("model" in self.study and len(self.labels["state"]) > 1):
+            return f"averages.{self.headline}"
+        failures = [
+            event
+            for event in self.labels["event"]
+            if any(word in event.lower() for word in ("fail", "break"))
+        ]
+        return f"counts.{[*failures, *self.labels['event']][0]}" if self.labels["event"] else self.headline
+
+    def final(self, output: str) -> Array:
+        """The estimate of any output, at the horizon."""
+        kind, _, name = output.partition(".")
+        if (
+            output in ("failure", "reliability", *self.labels["state"], *self.labels["measure"])
+            or output == "cost"
+        ):
+            return self.curve(output)[:, -1]
+        if kind == "counts":
+            return self["counts"][:, self.labels["event"].index(name)]
+        if kind in ("averages", "long_run"):
+            return self.curve(name, "average_" if kind == "averages" else "limit_")
+        if output == "any_failure" and "fleet" in self.facts:
+            return self["fleet_at_least"][:, 0]
+        found = self.arrays.get(
+            output.replace(".", "_"), self["failure"] if output == "any_failure" else None
         )
+        return np.full(len(STATISTICS), np.nan) if found is None else found.reshape(len(found), -1)[:, -1]

@@ -36,17 +36,19 @@ def run(
     threads: int | None = None,
     scheduler: Any = None,
     figures: str | None = "png",
+    verify: bool = False,
 ) -> Result:
     """Do all that the study asks for.
 
     With `out`, checkpoints and then the result are written to that folder, with `figures` as "png",
     "svg", "pdf" or None; `resume` continues from its checkpoints. `scheduler` is the address of a Dask
-    scheduler, a cluster or a client. The numbers do not depend on `threads` or `scheduler`.
+    scheduler, a cluster or a client. The numbers do not depend on `threads` or `scheduler`. With `verify`,
+    a second solver checks them, and the result says how that went.
 
     >>> run(load("study.toml"), out="results").summary["failure"]
     """
     folder = None if out is None else OutputFolder(Path(out))
-    findings = run_watched(study, folder, resume, threads, scheduler, figures, Monitor())
+    findings = run_watched(study, folder, resume, threads, scheduler, figures, Monitor(), verify)
     if folder:
         folder.tell()
     return Result(findings)
@@ -143,13 +145,20 @@ def run_watched(
     scheduler: Any,
     figures: str | None,
     monitor: Monitor,
+    verifying: bool = False,
 ) -> Findings:
+    def analysed(checkpoints: Checkpoints | None) -> Findings:
+        findings = analyse(problem, Executor(backend, checkpoints, monitor))
+        if verifying:
+            verification.add_verdict(findings, Problem(problem.study), Executor(backend, None, monitor))
+        return findings
+
     files.require_figure_format(figures)
     if resume and folder is None:
         raise StudyError("there is no folder to resume from; give `out`", "resume")
     with _posed(study, threads, scheduler) as (problem, backend), ExitStack() as stack:
         if folder is None:
-            return analyse(problem, Executor(backend, None, monitor))
+            return analysed(None)
         stack.enter_context(folder)
         stack.enter_context(files.writing(folder))
         files.require_free(folder)
@@ -164,7 +173,7 @@ def run_watched(
         problem.enumerates = checkpoints.enumerated
         if not checkpoints.tallied:
             problem.drop_tallies()
-        findings = analyse(problem, Executor(backend, checkpoints, monitor))
+        findings = analysed(checkpoints)
         monitor.writing(checkpoints.reused if resume else None)
         files.write_result(folder, findings, figures)
         return findings

@@ -62,6 +62,9 @@ def run(
     threads: Threads = None,
     scheduler: Scheduler = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the folder's checkpoints.")] = False,
+    verifying: Annotated[
+        bool, typer.Option("--verify", help="Also check by a second solver, and say so in the report.")
+    ] = False,
     figures: Figures = "png",
     no_plots: NoPlots = False,
     as_json: AsJson = False,
@@ -76,7 +79,7 @@ def run(
     folder = OutputFolder(out or Path("results") / study.stem)
     with closing(TerminalMonitor()) as monitor:
         findings = run_watched(
-            loaded, folder, resume, threads, scheduler, None if no_plots else figures, monitor
+            loaded, folder, resume, threads, scheduler, None if no_plots else figures, monitor, verifying
         )
     _present(findings, [loaded.title or study.name, describe_solver(findings)], folder, as_json)
 
@@ -147,10 +150,10 @@ def check(study: StudyFile, settings: Settings = None) -> None:
     problem = Problem(loaded)
     with naming_files(loaded._origins):
         solver, workload = preview(problem)
-    say(loaded.title or study.name)
+    say(loaded.title or study.name, *filter(None, [loaded.notes.get("about")]))
     show(study_sheets(loaded.to_dict()))
     work = (
-        f"{workload.rows:,} row{'s' * (workload.rows > 1)}"
+        f"{workload.rows:,} solve{'s' * (workload.rows > 1)}"
         + f", {workload.histories:,} histories in all" * bool(workload.histories)
     )
     say("", f"The study is valid. Horizon: {loaded.run.horizon:g}. Solver: {solver}. Work: {work}.")
@@ -273,7 +276,8 @@ def _present(findings: Findings, heading: list[str], folder: OutputFolder | None
     else:
         say(*heading)
         show(brief_sheets(findings))
-        say("", *answer(findings), *([f"Report: {folder.path / REPORT}"] if folder else []))
+        verdict = [f"Verified: {facts['verdict']}."] if (facts := findings.facts.get("verification")) else []
+        say("", *answer(findings), *verdict, *([f"Report: {folder.path / REPORT}"] if folder else []))
     warn(findings.facts["warnings"])
     if folder and folder.notice:
         tell(folder.notice)

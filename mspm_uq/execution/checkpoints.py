@@ -30,7 +30,7 @@ from mspm_uq.version import FORMAT, __version__
 _MANIFEST, _LOG = "study.json", "blocks.bin"
 _MAGIC = b"MSPMBLK1"
 _FRONT, _LABEL = struct.Struct("<8sI"), struct.Struct("<32sQ")
-_FREE_TO_CHANGE = {"title", "notes", "run.samples", "sensitivity.samples", "records.unused"}
+_FREE_TO_CHANGE = {"title", "notes", "run.headline", "run.samples", "sensitivity.samples", "records.unused"}
 _SYNC_SECONDS = 2.0
 
 

@@ -23,7 +23,6 @@ from mspm_uq.report.wording import (
     capital,
     describe_output,
     number,
-    percent,
     together,
     when,
 )
@@ -31,7 +30,7 @@ from mspm_uq.report.wording import (
 
 def comparison_figure(scenarios: Mapping[str, Findings]) -> Figure:
     first, output = next(iter(scenarios.values())), shared_outputs(scenarios)[0]
-    figure, (axes,) = canvas(f"Scenarios compared, with {percent(first)} intervals", size=(7.5, 4.8))
+    figure, (axes,) = canvas("Scenarios compared", size=(7.5, 4.8))
     curves, log = (
         [scenario.curve(output) for scenario in scenarios.values()],
         output not in first.labels["measure"],
@@ -73,7 +72,6 @@ def comparison_sheets(scenarios: Mapping[str, Findings], table: list[Difference]
 
 
 def _differences(table: list[Difference], findings: Findings) -> Sheet:
-    level = percent(findings)
     rows = (
         [
             difference.output,
@@ -94,9 +92,9 @@ def _differences(table: list[Difference], findings: Findings) -> Sheet:
         "output",
         "scenario",
         "mean",
-        f"{level} interval",
+        "numerical error",
         "difference",
-        f"its {level} interval",
+        "its numerical error",
         "ratio",
     ]
     return Sheet.of(f"At {when(findings, table[0].time)}, against {table[0].scenario}", header, rows)

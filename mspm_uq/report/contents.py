@@ -8,6 +8,7 @@ from typing import Any
 
 from mspm_uq.analysis.findings import STATISTICS, Findings
 from mspm_uq.report.csv_tables import Rows, csv_bytes
+from mspm_uq.report.drawing.style import has_band
 from mspm_uq.report.sheets import Sheet
 from mspm_uq.report.topic import Topic
 from mspm_uq.report.topics.assumptions import Assumptions
@@ -30,6 +31,7 @@ from mspm_uq.report.topics.sensitivity import Sensitivity
 from mspm_uq.report.topics.service import Service
 from mspm_uq.report.topics.shocks import Shocks
 from mspm_uq.report.topics.what_if import WhatIf
+from mspm_uq.report.wording import percent
 from mspm_uq.version import FORMAT
 
 TOPICS: list[Topic] = [
@@ -82,6 +84,39 @@ def summary(findings: Findings) -> dict[str, Any]:
 def answer(findings: Findings) -> list[str]:
     """What a reader wants first."""
     return [sentence for topic in topics_of(findings) for sentence in topic.sentences(findings)]
+
+
+def main_figures(findings: Findings) -> list[str]:
+    """Those that could stand beside the answer, the most fitting first."""
+    if "states" not in findings:
+        return ["fitted_paths", "records"]
+    over_time = (
+        ["reliability"] if findings.facts["can_fail"] else ["measures"] * bool(findings.stated_measures)
+    )
+    spread = ["cost"] * ("cost" in findings.answered) + ["states"] * (len(findings.labels["state"]) > 1)
+    return ["policy", "fleet", "damage", "overview", "bounds", *over_time, *spread, "cost"]
+
+
+def standing(findings: Findings) -> str:
+    """How to read the ranges, and whether a second solver has checked the numbers."""
+    if "states" not in findings:
+        return ""
+    band = (
+        f"A band holds the central {percent(findings)} of the results over the factors' values. It is the "
+        "uncertainty to quote, and more computing does not narrow it. "
+    )
+    checked = {
+        None: "These numbers were not checked by a second solver: `mspm-uq run --verify` does that.",
+        "agree": "`verify` was run: a second, unrelated solver agrees.",
+        "disagree": "`verify` was run, and a second solver DISAGREES.",
+        "inconclusive": "`verify` was run, and was inconclusive.",
+    }[findings.facts.get("verification", {}).get("verdict")]
+    error = f"Numerical error is how far a computed mean may be off, at {percent(findings)} confidence."
+    return (
+        f"{band * has_band(findings)}{error} No range covers an error in the model itself. {checked}".replace(
+            "`", ""
+        )
+    )
 
 
 def study_sheets(study: Mapping[str, Any]) -> list[Sheet]:

@@ -87,7 +87,7 @@ def write_comparison(
         sections={
             "Differences": [
                 *blocks,
-                *["The intervals of the differences treat the runs as independent."] * bool(table),
+                *["The numerical error of a difference treats the runs as independent."] * bool(table),
             ]
         },
     )

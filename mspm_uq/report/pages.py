@@ -41,10 +41,11 @@ def fill(template: str, **content: Any) -> str:
 
 def report(findings: Findings, pictures: Mapping[str, bytes]) -> str:
     sections: dict[str, list[Any]] = {}
+    main = next((name for name in contents.main_figures(findings) if name in pictures), None)
     for topic in sorted(contents.topics_of(findings), key=lambda topic: topic.section):
         parts: dict[str, Any] = {**topic.inputs(findings.study), **topic.sheets(findings)}
         parts = {name: sheet for name, sheet in parts.items() if sheet.rows} | topic.paragraphs(findings)
-        for name in topic.figures.keys() & pictures.keys():
+        for name in topic.figures.keys() & pictures.keys() - {main}:
             parts[f"{name}.png"] = Picture(topic.figures[name].caption, pictures[name])
         if shown := [parts[name] for name in topic.order if name in parts]:
             sections.setdefault(topic.section[1], []).extend(shown)
@@ -54,6 +55,10 @@ def report(findings: Findings, pictures: Mapping[str, bytes]) -> str:
         title=findings.study.get("title") or "Reliability study",
         answer=contents.answer(findings),
         warnings=findings.facts["warnings"],
+        about=findings.study.get("notes", {}).get("about"),
+        main=main and Picture(contents.FIGURES[main].caption, pictures[main]),
+        standing=contents.standing(findings),
+        folded=len(sections) > 2,
         sections=sections,
         study=study if len(study) < 200_000 else None,
     )

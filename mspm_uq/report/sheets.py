@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mspm_uq.analysis.findings import Findings
-from mspm_uq.model.expression import Array
+from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.model.expression import Array, symbol
 from mspm_uq.report.wording import (
+    NEGLIGIBLE,
     estimate_cells,
     percent,
 )
@@ -33,12 +34,25 @@ class Sheet:
 
 
 def estimate_headings(findings: Findings) -> list[str]:
-    return ["mean", f"{percent(findings)} interval", f"{percent(findings)} band"]
+    return ["mean", f"{percent(findings)} band", "numerical error"]
 
 
 def estimates_sheet(findings: Findings, title: str, kind: str, each: Iterable[tuple[Any, Array]]) -> Sheet:
-    rows = ([str(name), *estimate_cells(statistics)] for name, statistics in each)
+    """Without the rows that are 0 for certain."""
+    rows = ([str(name), *estimate_cells(statistics)] for name, statistics in each if not _is_zero(statistics))
     return Sheet.of(title, [kind, *estimate_headings(findings)], rows)
+
+
+def _is_zero(statistics: Array) -> bool:
+    return bool((abs(statistics[[MEAN, CI_LOW, CI_HIGH]]) < NEGLIGIBLE).all())
+
+
+def with_notes(sheet: Sheet, study: Mapping[str, Any]) -> Sheet:
+    """Beside each name in its first column."""
+    notes = {symbol(name): note for name, note in study.get("notes", {}).items() if name != "about"}
+    return Sheet.of(
+        sheet.title, [*sheet.header, "note"], ([*row, notes.get(symbol(row[0]), "")] for row in sheet.rows)
+    )
 
 
 def listed(title: str, header: list[str], items: Iterable[tuple[str, Any]]) -> Sheet:

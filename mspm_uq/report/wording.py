@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 
 from mspm_uq.analysis.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.model.expression import Array
 
+NEGLIGIBLE = 1e-25
+"""Solvers do not resolve what is smaller."""
 _COUNTABLE = {"second", "minute", "hour", "day", "week", "month", "year", "cycle", "demand"}
 _OF_MANY = {
     "any_failure": "probability that any unit fails",
@@ -19,7 +21,7 @@ _OF_MANY = {
 def number(value: float, digits: int = 4) -> str:
     if not math.isfinite(value):
         return "undefined" if math.isnan(value) else "past the horizon"
-    if value and not 1e-2 <= abs(value) < 1e6:
+    if value and not 1e-3 <= abs(value) < 1e6:
         mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
         return f"{mantissa}e{int(exponent)}"
     if 0.99 < value < 1:  # What matters of a high reliability is what it lacks.
@@ -28,48 +30,50 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def together(mean: float, low: float, high: float) -> tuple[str, str]:
-    """A mean and its interval, rounded at one decimal place, and the interval outward.
-
-    The place tells the ends apart, within seven digits of the mean, or of what it lacks of 1.
-    """
+    """A mean, with no more digits than its numerical error allows or a reader can use; and that error."""
+    below, above = mean - low, high - mean
     if not (math.isfinite(mean) and math.isfinite(low)):
         return number(mean), span(low, high)
-    size = max(1 - mean, high - low) if 0.99 < mean < 1 else abs(mean) or abs(high)
-    if not 0 < size < math.inf or low == high:
-        return number(mean), f"{number(low)} to {number(high)}"
-    leading, width = math.floor(math.log10(size)), min(high - low, size)
-    place = max(min(math.floor(math.log10(width)) - 1, leading - 2), leading - (3 if 1 > mean > 0.99 else 6))
-    place = max(place, math.floor(math.log10(abs(mean) or size)) - 14)
-    ends = _at_place(low, place, ROUND_FLOOR), _at_place(high, place, ROUND_CEILING)
-    return _at_place(mean, place, ROUND_HALF_EVEN), " to ".join(ends)
+    if max(abs(mean), above, below) < NEGLIGIBLE:
+        return "0", ""
+    error, size = max(below, above), 1 - mean if 0.99 < mean < 1 else abs(mean)
+    digits = (
+        min(max(math.floor(math.log10(size)) - math.floor(math.log10(error)) + 1, 2), 4)
+        if size and 0 < error < math.inf
+        else 4
+    )
+    if error <= 1e-9 * size:
+        return number(mean), "none"
+    if not mean and not low:
+        return "0", f"up to {_rounded(high, ROUND_CEILING)}"
+    if error > 0.05 * size and not min(below, above) > 0.6 * error:
+        return number(mean, digits), f"{_rounded(low, ROUND_FLOOR)} to {_rounded(high, ROUND_CEILING)}"
+    return number(mean, digits), f"± {_rounded(error, ROUND_CEILING, 1 + (error > 0.01 * size))}"
 
 
-def _at_place(value: float, place: int, rounding: str) -> str:
+def _rounded(value: float, rounding: str, digits: int = 2) -> str:
+    """Outward, so that what is printed still holds what was found."""
     if not value or not math.isfinite(value):
         return number(value)
-    exact = Decimal(repr(value))
-    # An end far from the mean needs no more than seven digits; one near zero keeps two.
-    place = min(
-        place if place > exact.adjusted() - 7 or 0.9 < value < 1.1 else exact.adjusted() - 6,
-        exact.adjusted() - 1,
-    )
-    rounded = exact.quantize(Decimal(1).scaleb(place), rounding)
-    return f"{rounded:f}" if 1e-2 <= abs(rounded) < 1e6 else f"{rounded:e}".replace("e+", "e")
+    exact = Decimal(repr(1 - value if 0.9 < value < 1 else value))
+    rounded = Decimal(repr(value)).quantize(Decimal(1).scaleb(exact.adjusted() + 1 - digits), rounding)
+    return f"{rounded:f}" if 1e-3 <= abs(rounded) < 1e6 else f"{rounded:e}".replace("e+", "e")
 
 
 def span(low: float, high: float) -> str:
-    """With the digits that it takes to tell the ends apart, up to seven."""
+    """With the digits that it takes to tell the ends apart, up to six."""
     if math.isnan(low):
         return ""
+    low, high = (0.0 if abs(end) < NEGLIGIBLE else end for end in (low, high))
     apart = max(abs(low), abs(high)) / (high - low) if low < high < math.inf else 1
-    digits = min(max(math.ceil(math.log10(apart)) + 1, 3), 7)
-    return number(low) if low == math.inf else f"{number(low, digits)} to {number(high, digits)}"
+    digits = min(max(math.ceil(math.log10(apart)) + 1, 3), 6)
+    return number(low) if low in (math.inf, high) else f"{number(low, digits)} to {number(high, digits)}"
 
 
 def estimate_cells(statistics: Array) -> list[str]:
-    """Mean, interval and band."""
-    mean, low, high = statistics[[MEAN, CI_LOW, CI_HIGH]].tolist()
-    return [*together(mean, low, high), span(statistics[BAND_LOW], statistics[BAND_HIGH])]
+    """Mean, band and numerical error."""
+    mean, error = together(*statistics[[MEAN, CI_LOW, CI_HIGH]].tolist())
+    return [mean, span(statistics[BAND_LOW], statistics[BAND_HIGH]), error]
 
 
 def capital(label: str) -> str:
@@ -97,7 +101,15 @@ def describe_output(findings: Findings, output: str) -> str:
         and name
         and output not in (*findings.labels["state"], *findings.labels["measure"])
     ):
-        return f"expected number of {name}" if kind == "counts" else f"average of {name}"
+        return (
+            f"expected number of {name!r} events"
+            if kind == "counts"
+            else f"average of {name}"
+            if name in findings.labels["measure"]
+            else f"share of time that {name!r} holds a token"
+            if "net" in findings.study
+            else f"share of time in {name!r}"
+        )
     if output not in (*findings.labels["state"], *findings.labels["measure"]):
         if kind == "long_run":
             return f"long-run average of {name}"
@@ -120,9 +132,12 @@ def period(findings: Findings) -> str:
 
 
 def stated(findings: Findings, statistics: Array) -> str:
-    """A mean, with its interval in brackets."""
-    mean, interval, _ = estimate_cells(statistics)
-    return f"{mean} ({percent(findings)} interval {interval})"
+    """A mean, with its band in brackets; or else its numerical error, if that shows in its digits."""
+    mean, band, error = estimate_cells(statistics)
+    shows = statistics[CI_HIGH] - statistics[CI_LOW] > 1e-3 * abs(statistics[MEAN]) and error
+    return mean + (
+        f" ({percent(findings)} band {band})" if band else f" (numerical error {error})" if shows else ""
+    )
 
 
 def in_unit(findings: Findings) -> str:

@@ -61,7 +61,7 @@ class Outputs:
                 raise StudyError(NO_COST_RATE, key)
             if output in ("failure", "reliability"):
                 raise StudyError(
-                    f"nothing counts as failed; set `failed`, or choose from {listing(self._known)}", key
+                    f"nothing counts as failed; set `failed`, or choose from {listing(self._known, 40)}", key
                 )
             require_known(output, self._known, "output", key)
         if self.source(output) is Source.LONG_RUN and not self._study.run.long_run:

@@ -135,8 +135,9 @@ class Problem:
     @cached_property
     def headline(self) -> str:
         """As `Findings.headline`."""
-        labels = Layout.of(self.system, self.times).labels
-        return "failure" if self.system.can_fail else next(iter(labels["measure"]), labels["state"][-1])
+        labels, modes = Layout.of(self.system, self.times).labels, self.study.modes.values()
+        measures = [name for name in labels["measure"] if not any(name in mode.states for mode in modes)]
+        return "failure" if self.system.can_fail else [*measures, labels["state"][-1]][0]
 
     def grid_points(self) -> dict[str, Array]:
         """Every combination, with the last parameter running fastest."""
@@ -241,6 +242,8 @@ class Problem:
     def _check_settings(self) -> None:
         run, study = self.run, self.study
         self._check_rare()
+        if run.headline is not None:
+            self.outputs.require(run.headline, "run.headline")
         if policy := study.policy:
             for key, name in [
                 ("minimise", policy.minimise),
@@ -326,6 +329,7 @@ class Problem:
             yield from damage_checks.cautions(self.system, self.inputs, rows.values)
             yield from traps.restarted_clocks(self.system)
         yield from within.cautions(self.study, self.inputs, self.system, self.records)
+        yield from traps.stray_notes(self.study, self.all_inputs.scope.all_names)
         yield from traps.doubtful_texts(self.study.to_dict())
         if isinstance(self.system, PetriNet):
             yield from traps.shared_clocks(self.system, self.study, rows.values)

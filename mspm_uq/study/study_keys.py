@@ -81,6 +81,8 @@ class Run(Table):
     """
     long_run: StrictBool = False
     """Also give the mean life; or, where nothing counts as failed, the averages in the limit."""
+    headline: Name | None = None
+    """The output that the answer opens with: any that `policy.minimise` takes."""
     rare: StrictBool | None = None
     """Steer simulation toward failure. By default the "auto" solver does when it pays."""
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mspm_uq.errors import listing
-from mspm_uq.model.expression import Array, Expression
+from mspm_uq.errors import listing, suggest
+from mspm_uq.model.expression import Array, Expression, symbol
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.parser import doubts
 from mspm_uq.model.states import Move, StateModel
@@ -32,6 +32,7 @@ _WORDS = {
     "evidence",
     "state",
     "output",
+    "headline",
     "notes",
     "fleet",
 }
@@ -50,6 +51,24 @@ def doubtful_texts(keys: Any, key: str = "") -> Iterator[str]:
                 key != "records" or name == "reported"
             ):
                 yield from doubtful_texts(value, f"{key}.{name}" if key else name)
+
+
+def stray_notes(study: StudyTables, values: frozenset[str]) -> Iterator[str]:
+    parts = study.model.states if study.model else study.net.places if study.net else ()
+    measures = study.model.measures if study.model else study.net.measures if study.net else ()
+    known = [
+        *parts,
+        *measures,
+        *study.transitions,
+        *study.factors,
+        *study.inspections,
+        *study.curves,
+        *study.modes,
+        *values,
+    ]
+    known += [*(study.network.nodes if study.network else ()), "about", "damage", "shocks"]
+    for name in (name for name in study.notes if symbol(name) not in map(symbol, known)):
+        yield f"notes.{name} is of nothing in the study, so no table shows it; {suggest(name, known)}"
 
 
 def absurd_scale(timing: Timing, values: Mapping[str, Any], horizon: float) -> Iterator[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mspm_uq.analysis.checks.cross_check import PLAIN_SHARE, cross_check
 from mspm_uq.analysis.driver import learn_from_records, study_targets
-from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN
+from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.analysis.outer.adaptation import converge
 from mspm_uq.analysis.outer.design import Design
 from mspm_uq.analysis.outer.intervals import estimate, normal_quantile
@@ -138,6 +138,23 @@ def verify(problem: Problem, executor: Executor) -> Verification:
     elif doubt and verdict == "agree":
         verdict, advice = "inconclusive", doubt
     return Verification(solver.name, histories, checks, verdict, advice, outer, _unchecked(problem))  # type: ignore[arg-type]
+
+
+def add_verdict(findings: Findings, problem: Problem, executor: Executor) -> None:
+    """So that the report can say it. What has only one solver is inconclusive."""
+    try:
+        found = verify(problem, executor)
+    except StudyError as refusal:
+        found = Verification(
+            "", 0, [], "inconclusive", f"{refusal.problem[0].upper()}{refusal.problem[1:]}.", [], ["anything"]
+        )
+    findings.facts["verification"] = {
+        "verdict": found.verdict,
+        "advice": found.advice,
+        "unchecked": found.unchecked,
+    }
+    if found.verdict == "disagree":
+        findings.warn("A second solver DISAGREES with these numbers. Do not use them; see `mspm-uq verify`.")
 
 
 def _run(problem: Problem, solver: Solver, executor: Executor) -> Propagation:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
+
 import numpy as np
 
 from mspm_uq.model.expression import Array
@@ -24,23 +26,26 @@ def central_interval(cumulative: Array, confidence: float) -> list[int]:
     ]
 
 
-def binomial_like(means: Array, squares: Array, weights: Array, width: int) -> Array:
-    """The distribution function of a mixture of counts, each as a binomial with its mean and variance."""
+def approximate_interval(
+    means: Array, squares: Array, weights: Array, most: int, confidence: float
+) -> list[int]:
+    """For a mixture of counts, each taken as the binomial with its mean and variance."""
     from scipy.special import betainc
 
-    picks = np.unique(
-        np.argsort(means)[
-            np.minimum(
-                weights[np.argsort(means)].cumsum().searchsorted((np.arange(256) + 0.5) / 256), len(means) - 1
-            )
-        ],
-        return_counts=True,
-    )
-    means, squares = np.maximum(means[picks[0], None], 1e-12), squares[picks[0], None]
-    chance, count = np.clip(squares / means, 1e-9, 1 - 1e-9), np.arange(width)
+    order = np.argsort(means)
+    picks = order[
+        np.minimum(weights[order].cumsum().searchsorted((np.arange(256) + 0.5) / 256), len(means) - 1)
+    ]
+    means = np.maximum(means[picks], 1e-12)
+    chance = np.clip(squares[picks] / means, 1e-9, 1 - 1e-9)
     trials = means / chance
-    return (
-        picks[1]
-        / 256
-        @ np.where(count < trials, betainc(np.maximum(trials - count, 1e-9), count + 1, 1 - chance), 1)
-    )
+
+    def cumulative(count: int) -> float:
+        return np.where(
+            count < trials, betainc(np.maximum(trials - count, 1e-9), count + 1, 1 - chance), 1
+        ).mean()
+
+    return [
+        bisect_left(range(most), level, key=cumulative)
+        for level in ((1 - confidence) / 2, (1 + confidence) / 2)
+    ]

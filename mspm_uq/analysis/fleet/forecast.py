@@ -9,7 +9,7 @@ import numpy as np
 
 from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.findings import MEAN, Findings
-from mspm_uq.analysis.fleet.counts import binomial_like, central_interval, count_law
+from mspm_uq.analysis.fleet.counts import approximate_interval, central_interval, count_law
 from mspm_uq.analysis.other_outputs import on_outputs
 from mspm_uq.analysis.outer.intervals import estimate
 from mspm_uq.analysis.outer.propagation import Propagation
@@ -83,7 +83,7 @@ def _forecast(findings: Findings, found: Propagation) -> None:
     findings.add("fleet_at_least", ("statistic", "at_least"), tails[:, :shown])
     squares, cumulative = layout.view(sample.value, "fleet_squares"), np.append(1 - tails[MEAN], 1)
     band = [
-        central_interval(binomial_like(means[:, at], squares[:, at], sample.weights, width), confidence)
+        approximate_interval(means[:, at], squares[:, at], sample.weights, width, confidence)
         for at in range(means.shape[1] - 1)
     ]
     final = central_interval(cumulative, confidence)

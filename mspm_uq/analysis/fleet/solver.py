@@ -26,7 +26,7 @@ from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work
 from mspm_uq.solvers.wrappers import Bounded, Effort
 from mspm_uq.study.problem import Problem
 
-_POINTS, _BINS = 161, 512
+_POINTS, _BINS = 161, 256
 _TIMELESS = {Feature.STATES, Feature.BRANCHES, Feature.SPREAD_START, Feature.MEASURES, Feature.COSTS}
 
 
@@ -290,7 +290,7 @@ def _spline(times: Array, hazard: Array) -> Callable[[Array], Array]:
     spline, slope = CubicSpline(np.log(times[1:]), logs, 1), (logs[:, 1:2] - logs[:, :1]) / math.log(2)
 
     def at(ages: Array) -> Array:
-        found = spline(np.log(np.maximum(ages, times[1])))
+        found = np.ascontiguousarray(spline(np.log(np.maximum(ages, times[1]))))
         if (young := ages < times[1]).any():
             found[:, young] += np.maximum(slope, 0.01) * np.log(np.maximum(ages[young] / times[1], 1e-300))
         return start + np.maximum(np.exp(np.minimum(found, 10)) - floor, 0) * (ages > 0)

@@ -12,6 +12,9 @@ from mspm_uq.analysis.outer.sample import Sample
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
 
+PERCENTILES = (0.05, 0.5, 0.95)
+"""Of the failure frequency over the factors, as a risk assessment takes them."""
+
 
 def tie_reliability(failure: Array, reliability: Array) -> None:
     """Makes each estimate (statistics, times) one minus the other, from the one that is small."""
@@ -53,6 +56,7 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
         reach = direct + shared if sample.has_band else np.hypot(direct, shared * (surviving < 0.5))
         rate[CI_LOW], rate[CI_HIGH] = np.fmax(rate[MEAN] - reach[0], 0), rate[MEAN] + reach[1]
         rate[STDERR] = statistics[STDERR] / (surviving - statistics[MEAN])
+        percentiles = np.tile(rate[MEAN], (len(PERCENTILES), 1))
         if sample.has_band:
             # A row with no survivors has failed faster than any other.
             by_row = np.where(
@@ -60,6 +64,13 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
             )
             levels = [0.5 - confidence / 2, 0.5 + confidence / 2]
             rate[BAND_LOW:] = sample.quantiles(by_row, np.array(levels))
+            percentiles = sample.quantiles(by_row, np.array(PERCENTILES))
+    findings.labels["frequency_level"] = list(PERCENTILES)
+    findings.add(
+        "frequency",
+        ("frequency_level", "midpoint"),
+        np.where(surviving > 0, percentiles / (times[1] - times[0]), np.nan),
+    )
     findings.labels["midpoint"] = ((times[1:] + times[:-1]) / 2).tolist()
     findings.add(
         "failure_rate",

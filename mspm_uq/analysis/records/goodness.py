@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.records.evidence import Evidence
+from mspm_uq.analysis.records.likelihood import Likelihood
 from mspm_uq.analysis.records.nonparametric import add_nonparametric
 from mspm_uq.model.expression import Array
+from mspm_uq.model.records import RecordSet, Sighting
 from mspm_uq.solvers.lowering.timeline import BEFORE, ENTER
 
 _POINTS = 61
@@ -29,6 +33,8 @@ def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
     _add_least_likely(findings, evidence, line.rows, np.where(line.given, 0, logs), line.starts)
     if not by_state:
         return
+    if (finer := _with_looks_between(found)) is not found:
+        found, (line, logs, chances) = finer, Likelihood(evidence.inputs, finer).mixed(row, predicting=True)
     owners = np.searchsorted(line.starts, np.arange(len(logs)), "right") - 1
     looks = np.flatnonzero(line.steps["kind"] == BEFORE)
     if not len(looks):
@@ -56,6 +62,35 @@ def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
     findings.labels["record_time"] = times.tolist()
     findings.add("records_observed", ("recorded_state", "record_time"), observed)
     findings.add("records_expected", ("recorded_state", "record_time"), expected)
+
+
+def _with_looks_between(found: RecordSet) -> RecordSet:
+    """Where every failure is timed, a unit is known to work between its rows. Looks there show how its hazard
+    rises over a long gap.
+    """
+    working = ~np.isin(range(found.cells.shape[1]), list(found.model.failed))
+    ends = [
+        record.sightings[-1]
+        for record in found.records
+        if not found.cells[record.sightings[-1].cell, working].any()
+    ]
+    if not ends or not all(last.exact for last in ends) or working.sum() < 2 or found.reported:
+        return found
+    step, records = max(record.sightings[-1].time for record in found.records) / 16, []
+    for record in found.records:
+        sightings, rows = list[Sighting](), list[int]()
+        for sighting, row in zip(record.sightings, record.rows, strict=True):
+            before = sightings[-1] if sightings else sighting._replace(time=sighting.time * found.conditioned)
+            times = np.linspace(before.time, sighting.time, int((sighting.time - before.time) / step) + 2)[
+                1:-1
+            ]
+            sightings += [
+                *(Sighting(time, len(found.cells), False, before.pattern) for time in times.tolist()),
+                sighting,
+            ]
+            rows += [row] * (len(times) + 1)
+        records.append(record._replace(sightings=tuple(sightings), rows=tuple(rows)))
+    return replace(found, records=records, cells=np.vstack([found.cells, working]))
 
 
 def _add_least_likely(

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,6 +30,9 @@ from mspm_uq.solvers.known_paths import known_paths
 from mspm_uq.solvers.lowering.record_steps import RecordSteps, record_steps, record_weights
 from mspm_uq.solvers.lowering.timeline import inspection_steps
 from mspm_uq.solvers.markov.forward import MOST_STATES, flow_rates, follow_chain
+
+if TYPE_CHECKING:
+    from mspm_uq.solvers.cohorts.plan import Plan
 
 IMPOSSIBLE = -1e4
 """The log-likelihood of a record that cannot be. It is finite, so that a search can tell how many are so."""
@@ -74,9 +77,13 @@ class Likelihood(Solver):
         size = max(len(found.patterns), self._sightings * self.paths.nodes(0) // 4 if self.paths else 1)
         self._together = max(_MOST_VALUES // size, 1)
         if not (self.markov or self.paths):
-            from mspm_uq.solvers.cohorts.plan import plan
+            _ = self._plan  # Refuses now what it cannot follow.
 
-            self._plan = plan(model)
+    @cached_property
+    def _plan(self) -> Plan:
+        from mspm_uq.solvers.cohorts.plan import plan
+
+        return plan(self.system)
 
     def effort(self, level: int) -> float:
         """Of one row, roughly."""

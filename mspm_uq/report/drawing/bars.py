@@ -39,7 +39,7 @@ def bars(axes: Axes, names: Sequence[object], statistics: Array, colour: Any = B
     entries.append(
         (
             axes.errorbar(mean, rows, xerr=margins, fmt="none", color=INK, capsize=3, linewidth=1),
-            "interval of the mean",
+            "numerical error",
         )
     )
     axes.set_yticks(rows, [text(name, 30) for name in names])
@@ -53,6 +53,6 @@ def bars(axes: Axes, names: Sequence[object], statistics: Array, colour: Any = B
 def explain(figure: Figure, findings: Findings, entries: list[tuple[Any, str]]) -> Figure:
     legend(
         figure,
-        [(handle, f"{percent(findings)} {label}" if " " in label else label) for handle, label in entries],
+        [(handle, f"{percent(findings)} {label}" if "band" in label else label) for handle, label in entries],
     )
     return figure

@@ -16,7 +16,7 @@ from matplotlib.path import Path
 
 from mspm_uq.model.expression import symbol
 from mspm_uq.report.drawing.graph_layout import Point, lay_out
-from mspm_uq.report.drawing.style import BLUE, GREY, INK, ORANGE, RED, Axes, look, text
+from mspm_uq.report.drawing.style import BLUE, GREY, INK, ORANGE, RED, Axes, state_look, text
 from mspm_uq.report.sheets import plain
 
 _FONT, _MARGIN = 9.0, 16.0
@@ -70,7 +70,7 @@ def _states(study: Mapping[str, Any]) -> Figure:
     )
     for name in sorted(states, key=lambda state: state not in starts):
         colour, note = (
-            look(states.index(name))["color"],
+            state_look(study, states, states.index(name))["color"],
             "\n(failed)" if name in failed else starts.get(name, ""),
         )
         boxes[name] = Box(name + note, colour, _tint(colour), weight=2.6 if name in failed else 1.2)

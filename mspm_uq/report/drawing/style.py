@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -46,6 +46,18 @@ def look(index: int) -> Look:
         "color": _COLOURS[index % len(_COLOURS)],
         "linestyle": _DASHES[index // len(_COLOURS) % len(_DASHES)],
     }
+
+
+def state_look(study: Mapping[str, Any], names: Sequence[str], index: int) -> Look:
+    """A failed state is red, and no other is."""
+    failed = [name for name in names if name in study.get("model", {}).get("failed", ())]
+    if names[index] in failed:
+        return {"color": RED, "linestyle": _DASHES[failed.index(names[index]) % len(_DASHES)]}
+    colours, rank = (
+        [colour for colour in _COLOURS if colour != RED],
+        index - sum(name in failed for name in names[:index]),
+    )
+    return {"color": colours[rank % len(colours)], "linestyle": _DASHES[rank // len(colours) % len(_DASHES)]}
 
 
 def text(label: object, width: int = 40) -> str:
@@ -159,7 +171,7 @@ def legend(
     """Under the axes. With `findings`, it also explains the interval and any band."""
     entries = list(entries)
     if findings:
-        entries.append((sample_line(linestyle=":"), f"{percent(findings)} interval of the mean"))
+        entries.append((sample_line(linestyle=":"), "numerical error"))
     if findings and band:
         entries.append(
             (sample_patch(color=GREY, alpha=0.3, linewidth=0), f"{percent(findings)} band over factors")

@@ -11,7 +11,7 @@ from mspm_uq.report.drawing import style
 from mspm_uq.report.drawing.style import (
     Figure,
 )
-from mspm_uq.report.sheets import Sheet, listed, plain
+from mspm_uq.report.sheets import Sheet, listed, plain, with_notes
 from mspm_uq.report.topic import Drawing, Topic
 from mspm_uq.report.topics.factors import stated_factors
 
@@ -29,8 +29,17 @@ def _diagram(findings: Findings) -> Figure:
 
 class Assumptions(Topic):
     needs = "versions"
-    section = (10, "Model and assumptions")
-    order = ("model.png", "model", "transitions", "shock_model", "damage_model", "modes", "parameters")
+    section = (80, "Model and assumptions")
+    order = (
+        "model.png",
+        "model",
+        "transitions",
+        "shock_model",
+        "damage_model",
+        "modes",
+        "parameters",
+        "notes",
+    )
     figures = {"model": Drawing(_diagram, lambda findings: can_draw(findings.study), "Diagram of the model")}
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
@@ -50,12 +59,21 @@ class Assumptions(Topic):
             for parameter in study.get("parameters", {}).items()
             if symbol(parameter[0]) not in replaced
         )
+        noted = {
+            "about",
+            *replaced,
+            *map(symbol, (*study.get("parameters", ()), *study.get("transitions", ()))),
+        }
+        others = [(name, note) for name, note in study.get("notes", {}).items() if symbol(name) not in noted]
         system = study.get("model") or study["net"]
         return {
             "model": listed("Net" if "net" in study else "Model", ["key", "value"], system.items()),
-            "transitions": Sheet.of("Transitions", ["name", "from", "to", "timing"], transitions),
+            "transitions": with_notes(
+                Sheet.of("Transitions", ["name", "from", "to", "timing"], transitions), study
+            ),
             "shock_model": listed("Shocks", ["key", "value"], study.get("shocks", {}).items()),
             "damage_model": listed("Damage", ["key", "value"], study.get("damage", {}).items()),
             "modes": listed("Modes", ["name", "definition"], study.get("modes", {}).items()),
-            "parameters": listed("Parameters", ["name", "value"], parameters),
+            "parameters": with_notes(listed("Parameters", ["name", "value"], parameters), study),
+            "notes": listed("Notes", ["on", "note"], others),
         }

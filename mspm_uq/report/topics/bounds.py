@@ -28,7 +28,7 @@ from mspm_uq.report.drawing.style import (
 )
 from mspm_uq.report.sheets import Sheet, listed
 from mspm_uq.report.topic import Drawing, Topic, has
-from mspm_uq.report.wording import capital, describe_output, number, percent, span, when
+from mspm_uq.report.wording import capital, describe_output, number, span, when
 
 
 def _finals(findings: Findings, prefix: str) -> dict[tuple[str, str], Array]:
@@ -126,7 +126,7 @@ class Bounds(Topic):
         return {
             "bounds": Sheet.of(
                 f"Bounds on the means at {when(findings)}",
-                ["", "lower", "upper", f"with their {percent(findings)} intervals"],
+                ["", "lower", "upper", "with their numerical error"],
                 bounds,
             ),
             "attained": Sheet.of(
@@ -156,7 +156,11 @@ class Bounds(Topic):
         )
         most = f", and {max(narrowing, key=narrowing.get)} widens them most" * (len(narrowing) > 1)
         if ends[0] < ends[1] or "bounds_cost" not in findings:
-            yield f"Over the imprecise parameters, that mean lies from {span(*ends)} (inner bounds){most}."
+            subject = describe_output(findings, findings.lead)
+            yield (
+                f"Over the imprecise parameters, the mean {subject} lies from {span(*ends)} (inner "
+                f"bounds){most}."
+            )
         if "bounds_cost" in findings:
             yield (
                 "Over the imprecise parameters, the expected cost lies from "

@@ -49,13 +49,12 @@ def _schedule(inspection: Mapping[str, Any]) -> str:
             f", from {plain(inspection['first'])}" if "first" in inspection else ""
         )
     times = inspection["at"]
-    return f"at {plain(times[:_MOST_LISTED])}" + f" and {len(times) - _MOST_LISTED:,} more" * (
-        len(times) > _MOST_LISTED
-    )
+    shown = len(times) if len(times) <= _MOST_LISTED + 2 else _MOST_LISTED
+    return f"at {plain(times[:shown])}" + f" and {len(times) - shown:,} more" * (len(times) > shown)
 
 
 class Calendar(Topic):
-    section = (10, "Model and assumptions")
+    section = (80, "Model and assumptions")
     order = ("inspections", "history", "weighing", "curves", "curves.png")
     figures = {"curves": Drawing(_curves, lambda findings: _plotted(findings.study), "The study's curves")}
 
@@ -115,9 +114,9 @@ class Calendar(Topic):
         if "effective_samples" not in findings.facts:
             return {}
         return {
-            "weighing": "Each row of factor values weighs as much as it makes what was seen likely. "
+            "weighing": "Each sample of the factors weighs as much as it makes what was seen likely. "
             f"In effect, {findings.facts['effective_samples']:,.0f} of the "
-            f"{findings.facts['samples']:,} rows count."
+            f"{findings.facts['samples']:,} samples count."
         }
 
     def sentences(self, findings: Findings) -> Iterator[str]:

@@ -17,12 +17,19 @@ from mspm_uq.report.drawing.style import (
 from mspm_uq.report.sheets import Sheet, estimates_sheet
 from mspm_uq.report.topic import Drawing, Topic, by_name
 from mspm_uq.report.wording import (
+    NEGLIGIBLE,
     when,
 )
 
 
+def _real(findings: Findings) -> list[int]:
+    """The largest first. What no failure came of, such as a repair in a net, is left out."""
+    means = findings["causes"][MEAN] if "causes" in findings else np.empty(0)
+    return [cause for cause in np.argsort(-means, kind="stable").tolist() if means[cause] > NEGLIGIBLE]
+
+
 def _causes(findings: Findings) -> Figure:
-    order = np.argsort(-findings["causes"][MEAN], kind="stable")[:12]
+    order = _real(findings)[:12]
     figure, (axes,) = canvas(f"Causes of failure by {when(findings)}", size=(7.5, 1.7 + 0.35 * len(order)))
     axes.set_xlabel("Probability")
     return explain(
@@ -38,7 +45,11 @@ class Causes(Topic):
     brief = ("causes",)
     totals = {"causes": 30}
     figures = {
-        "causes": Drawing(_causes, lambda findings: len(findings.labels["cause"]) > 1, "Causes of failure")
+        "causes": Drawing(
+            _causes,
+            lambda findings: len(findings.labels["cause"]) > 1 and _real(findings),
+            "Causes of failure",
+        )
     }
 
     def summary(self, findings: Findings) -> dict[str, Any]:
@@ -46,7 +57,12 @@ class Causes(Topic):
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         title = f"Probability of failure by {when(findings)}, by cause"
-        return {"causes": estimates_sheet(findings, title, "cause", findings.each("causes"))}
+        each = [findings.each("causes")[cause] for cause in _real(findings)]
+        return {
+            "causes": estimates_sheet(
+                findings, title, "cause", each if len(findings.labels["cause"]) > 1 else []
+            )
+        }
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         if "causes" in findings and len(causes := findings["causes"][MEAN]) > 1 and causes.sum() > 0:

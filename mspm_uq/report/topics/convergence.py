@@ -18,7 +18,6 @@ from mspm_uq.report.drawing.style import (
     Figure,
     canvas,
     legend,
-    look,
     text,
     time_label,
     titled,
@@ -47,7 +46,9 @@ def _batches(findings: Findings) -> Figure:
     figure, panels = style.small_multiples(titled(findings, f"convergence at {when(findings)}"), len(names))
     for axes, name in zip(panels, names, strict=True):
         line_style = (
-            look(findings.labels["state"].index(name)) if name in findings.labels["state"] else {"color": INK}
+            style.state_look(findings.study, findings.labels["state"], findings.labels["state"].index(name))
+            if name in findings.labels["state"]
+            else {"color": INK}
         )
         final, batches = findings.curve(name)[:, -1], findings.labels["batch"]
         (dots,) = axes.plot(batches, findings.curve(name, "batch_"), "o", color=style.GREY, markersize=2.5)
@@ -68,12 +69,16 @@ def _solver_error(findings: Findings) -> Figure:
     for state in style.shown_states(findings, MOST_CURVES):
         curve = findings["states"][:, state, 1:]
         relative = (curve[CI_HIGH] - curve[CI_LOW]) / 2 / np.where(curve[MEAN] > 1e-25, curve[MEAN], np.nan)
-        (line,) = axes.plot(findings.labels["time"][1:], np.maximum(relative, 1e-16), **look(state))
+        (line,) = axes.plot(
+            findings.labels["time"][1:],
+            np.maximum(relative, 1e-16),
+            **style.state_look(findings.study, findings.labels["state"], state),
+        )
         entries.append((line, findings.labels["state"][state]))
     axes.set(
         yscale="log",
         xlabel=time_label(findings),
-        ylabel="Half-width of the interval ÷ probability",
+        ylabel="Numerical error ÷ probability",
         xlim=style.time_span(findings),
     )
     legend(figure, entries)
@@ -92,13 +97,15 @@ def _convergence(findings: Findings) -> Rows:
 
 
 class Convergence(Topic):
-    section = (90, "Convergence")
-    order = ("solver", "convergence.png", "convergence")
+    section = (90, "Numerical checks")
+    order = ("solver", "verified", "convergence.png", "convergence")
     tables = {"convergence": ("batch_states", _convergence)}
     figures = {"convergence": Drawing(_batches, has("states"), "Convergence")}
 
     def summary(self, findings: Findings) -> dict[str, Any]:
-        content = {key: findings.facts[key] for key in ("precision",) if key in findings.facts}
+        content: dict[str, Any] = {
+            key: findings.facts[key] for key in ("precision", "verification") if key in findings.facts
+        }
         if "noise_failure" in findings:
             content["band_noise"] = {"failure": as_number(findings["noise_failure"])}
             for section, axis in (("states", "state"), ("measures", "measure")):
@@ -126,7 +133,13 @@ class Convergence(Topic):
         return {"convergence": Sheet.of(title, ["", "mean", "variance of the batches"], rows)}
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
-        return {"solver": describe_solver(findings)}
+        words = {"solver": describe_solver(findings)}
+        if checked := findings.facts.get("verification"):
+            unchecked = "; ".join(checked["unchecked"])
+            words["verified"] = (
+                f"The verdict of verify: {checked['verdict']}. {checked['advice']} Not checked: {unchecked}."
+            )
+        return words
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         if (

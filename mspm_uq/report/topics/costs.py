@@ -69,6 +69,8 @@ class Costs(Topic):
         }
 
     def sentences(self, findings: Findings) -> Iterator[str]:
+        if findings.answered == "cost":
+            return
         yield (
             f"The expected {_kind(findings)} {period(findings)} is "
             f"{stated(findings, findings['cost'][:, -1])}."

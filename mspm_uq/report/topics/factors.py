@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from mspm_uq.report.drawing.style import (
     small_multiples,
     text,
 )
-from mspm_uq.report.sheets import Sheet, listed, plain
+from mspm_uq.report.sheets import Sheet, listed, plain, with_notes
 from mspm_uq.report.topic import Drawing, Topic, has
 from mspm_uq.report.wording import (
     capital,
@@ -35,7 +36,7 @@ from mspm_uq.report.wording import (
 )
 from mspm_uq.study.study_keys import Run, StudyTables
 
-_MOST_POINTS = 2048
+_MOST_POINTS, _MOST_TABLES = 2048, 60
 _FACTOR_TABLES = ("parameters", "factors", "network", "curves")
 
 
@@ -72,7 +73,7 @@ def _response(findings: Findings) -> Figure:
         output = findings.headline
     rows = _shown_rows(findings)
     names, values = findings.labels["factor"][:12], findings.curve(output, "row_")[rows, -1]
-    title = f"The {describe_output(findings, output)} at {when(findings)} in each row, against each factor"
+    title = f"The {describe_output(findings, output)} at {when(findings)} in each sample, against each factor"
     figure, panels = small_multiples(title, len(names), sharey=True)
     for axes, name, factor in zip(panels, names, findings["row_factors"][rows].T, strict=False):
         _scatter(axes, factor, values)
@@ -86,7 +87,7 @@ def _response(findings: Findings) -> Figure:
 def _sample(findings: Findings) -> Figure:
     names, sample = findings.labels["factor"][:6], findings["row_factors"][_shown_rows(findings)].T
     count, total = len(names), len(findings.labels["factor"])
-    title = f"The factors' joint sample ({sample.shape[1]:,} rows" + (
+    title = f"The factors' joint sample ({sample.shape[1]:,} points" + (
         f"; the first {count} of {total} factors)" if count < total else ")"
     )
     figure, panels = canvas(title, count, count, (7.5, min(2.2 + 1.1 * count, 7.5)), sharex="col")
@@ -106,7 +107,7 @@ def _sample(findings: Findings) -> Figure:
             axes.set_yticks([])
         axes.tick_params(labelsize=7 if count > 3 else 9)
         axes.set_xlabel(text(names[column], 16) if row == count - 1 else "", fontsize=9, labelpad=18)
-        axes.set_ylabel((text(names[row], 16) if row else "Rows") if column == 0 else "", fontsize=9)
+        axes.set_ylabel((text(names[row], 16) if row else "Samples") if column == 0 else "", fontsize=9)
     return figure
 
 
@@ -181,9 +182,37 @@ def _resulting_laws(study: Mapping[str, Any]) -> dict[str, list[str]]:
     return laws
 
 
+def _node_tables(study: Mapping[str, Any]) -> dict[str, Sheet]:
+    def rows(table: Any, given: list[str]) -> Iterator[list[str]]:
+        if isinstance(table, Mapping):
+            for state, inner in table.items():
+                yield from rows(inner, [*given, state])
+        else:
+            yield [*given, *map(plain, table)]
+
+    nodes = list(study.get("network", {}).get("nodes", {}).items())[:_MOST_TABLES]
+    return {
+        f"node {index}": Sheet(
+            f"The probabilities of {name}"
+            + f", given {', '.join(node.get('parents', ()))}" * bool(node.get("parents")),
+            [*node.get("parents", ()), *node["states"]],
+            list(islice(rows(node["table"], []), 1000)),
+        )
+        for index, (name, node) in enumerate(nodes)
+    }
+
+
 class Factors(Topic):
-    section = (20, "Factors")
-    order = ("factors", "correlation", "evidence", "network.png", "factors.png", "response.png")
+    section = (82, "Factors")
+    order = (
+        "factors",
+        "correlation",
+        "evidence",
+        "network.png",
+        *(f"node {index}" for index in range(_MOST_TABLES)),
+        "factors.png",
+        "response.png",
+    )
     tables = {"rows": ("row_factors", _rows)}
     figures = {
         "network": Drawing(_network, _has_network, "The Bayesian network"),
@@ -193,7 +222,7 @@ class Factors(Topic):
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
         laws, correlation = _resulting_laws(study), study.get("correlation", {})
-        return {
+        sheets = {
             "factors": Sheet.of(
                 "Uncertain factors" + " (as priors)" * ("records" in study),
                 ["name", "distribution", "that is", "5%", "median", "95%"],
@@ -212,3 +241,4 @@ class Factors(Topic):
                 "Evidence", ["node", "observed"], study.get("network", {}).get("evidence", {}).items()
             ),
         }
+        return sheets | {"factors": with_notes(sheets["factors"], study)} | _node_tables(study)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
-from mspm_uq.analysis.findings import Findings
-from mspm_uq.report.csv_tables import over_time
+from mspm_uq.analysis.findings import MEAN, Findings
+from mspm_uq.report.csv_tables import Rows, over_time
 from mspm_uq.report.drawing.style import (
     RED,
     Figure,
@@ -24,7 +24,6 @@ from mspm_uq.report.sheets import Sheet, estimates_sheet
 from mspm_uq.report.topic import Drawing, Topic, as_number, by_name, has
 from mspm_uq.report.wording import (
     in_unit,
-    number,
     state_heading,
 )
 
@@ -46,12 +45,22 @@ def _failure_rate(findings: Findings) -> Figure:
     return figure
 
 
+def _frequency(findings: Findings) -> Rows:
+    yield ["start", "end", "mean", "p5", "p50", "p95", "error_factor"]
+    periods, means = pairwise(findings.labels["time"]), findings["failure_rate"][MEAN].tolist()
+    for ends, mean, (low, median, high) in zip(periods, means, findings["frequency"].T.tolist(), strict=True):
+        yield [*ends, mean, low, median, high, high / median if 0 < median < math.inf else math.nan]
+
+
 class Lifetime(Topic):
     section = (30, "Over time")
     order = ("failure_rate.png", "failure_time", "time_in_state")
     brief = ("failure_time",)
     totals = {"time_in_state": 20, "failure_time": 40}
-    tables = {"failure_rate": ("failure_rate", lambda findings: over_time(findings, "failure_rate"))}
+    tables = {
+        "failure_rate": ("failure_rate", lambda findings: over_time(findings, "failure_rate")),
+        "frequency": ("frequency", _frequency),
+    }
     figures = {
         "failure_rate": Drawing(
             _failure_rate, has("failure_rate"), "Failure rate, averaged between output times"
@@ -74,22 +83,5 @@ class Lifetime(Topic):
                 ("time_in_state", "Expected time in each state", state_heading(findings)),
                 ("failure_time", "Time at which failure reaches a probability", "probability"),
             )
+            if findings.facts["can_fail"] or "average_states" not in findings
         }
-
-    def sentences(self, findings: Findings) -> Iterator[str]:
-        if "remaining_life" in findings:
-            left = findings.labels["time"][-1] - findings.labels["time"][0]
-            low, median, high = (
-                number(time, 3) if time < math.inf else f"over {left:g}"
-                for time in findings["remaining_life"]
-            )
-            if findings["remaining_life"][0] == math.inf:
-                yield (
-                    f"The remaining life{in_unit(findings)} is {low} with 95% probability. For more, raise "
-                    "run.horizon."
-                )
-            else:
-                yield (
-                    f"The median remaining life{in_unit(findings)} is {median}; its 5th percentile is "
-                    f"{low}, and its 95th {high}."
-                )

@@ -37,7 +37,12 @@ def _mark(findings: Findings, axes: Axes, x: Array, y: Array) -> list[tuple[Any,
 
 
 def _figure(findings: Findings) -> Figure:
-    outputs, means = findings.labels["policy_output"], findings["policy_outputs"][MEAN]
+    outputs, means = findings.labels["policy_output"], findings["policy_outputs"][MEAN].copy()
+    # The best was judged again on fresh samples. All are moved with it, as they shared their own.
+    searched, judged = means[0].copy(), findings["policy_best"][MEAN]
+    means = np.where(
+        searched * judged > 0, means * judged / np.where(searched, searched, 1), means + judged - searched
+    )
     across = list(zip(findings.labels["chosen"][:3], findings["policy_values"].T, strict=False))
     against = next((output for output in ("failure", *outputs[1:]) if output in outputs[1:]), None)
     across += (
@@ -84,10 +89,16 @@ def _as_good(findings: Findings) -> dict[str, list[float]]:
 class Decision(Topic):
     needs = "policy_best"
     section = (5, "Decision")
-    order = ("policy", "best", "policy.png", "judged", "judging", "information")
+    order = ("best", "policy.png", "judged", "judging", "information", "policy")
     brief = ("best", "judged", "information")
     tables = {"policies": ("policy_best", _table)}
-    figures = {"policy": Drawing(_figure, has("policy_best"), "The policies tried")}
+    figures = {
+        "policy": Drawing(
+            _figure,
+            has("policy_best"),
+            "The policies tried, scaled so that the best stands at its value on fresh samples",
+        )
+    }
 
     def summary(self, findings: Findings) -> dict[str, Any]:
         outputs = by_name(findings, "policy_best")
@@ -123,7 +134,7 @@ class Decision(Topic):
         }
         if "information" in findings:
             each = sorted(findings.each("information_by_factor"), key=lambda pair: -pair[1][MEAN])
-            known = [("all factors", findings["information"]), *each]
+            known = [("all factors", findings["information"])] * (len(each) > 1) + each
             sheets["information"] = estimates_sheet(
                 findings, "What knowing it before choosing would save", "", known
             )
@@ -131,9 +142,9 @@ class Decision(Topic):
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
         return {
-            "judging": f"{len(findings.labels['policy']):,} policies were tried on the same rows and random "
-            "numbers, and "
-            "the best was then judged on fresh ones. The rest of this page is of the study as it stands."
+            "judging": f"{len(findings.labels['policy']):,} policies were tried on the same samples and "
+            "random numbers, and the best was then judged on fresh ones. The rest of this page is of the "
+            "study as it stands."
         }
 
     def sentences(self, findings: Findings) -> Iterator[str]:
@@ -147,9 +158,10 @@ class Decision(Topic):
         if "information" in findings:
             name, most = max(findings.each("information_by_factor"), key=lambda pair: pair[1][MEAN])
             if findings["information"][CI_LOW] > 0 and most[MEAN] > 0:
+                everything = f", and knowing all factors {number(findings['information'][MEAN], 3)}"
                 yield (
-                    f"Knowing {name} before choosing would save {stated(findings, most)}, and knowing all "
-                    f"factors {number(findings['information'][MEAN], 3)}."
+                    f"Knowing {name} before choosing would save {number(most[MEAN], 3)}"
+                    f"{everything * (len(findings.labels['known']) > 1)}."
                 )
             else:
                 yield "No one factor is clearly worth measuring before choosing."

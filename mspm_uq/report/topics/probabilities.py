@@ -26,7 +26,9 @@ from mspm_uq.report.drawing.style import (
 from mspm_uq.report.sheets import Sheet, estimates_sheet
 from mspm_uq.report.topic import Drawing, Topic, as_estimate, has
 from mspm_uq.report.wording import (
+    capital,
     describe_output,
+    duration,
     estimate_cells,
     percent,
     period,
@@ -48,7 +50,11 @@ def _states(findings: Findings) -> Figure:
     for state in shown:
         times, curve = style.with_inspection_times(findings, "states", state)
         line = draw_estimate(
-            axes, times, curve if curve[MEAN].any() else curve * np.nan, look(state), log=True
+            axes,
+            times,
+            curve if curve[MEAN].any() else curve * np.nan,
+            style.state_look(findings.study, findings.labels["state"], state),
+            log=True,
         )
         entries.append((line, names[state] + ("" if curve[MEAN].any() else " (0 throughout)")))
     style.log_axis(axes, [curve for curve in curves if curve[MEAN].any()])
@@ -58,13 +64,18 @@ def _states(findings: Findings) -> Figure:
 
 
 def _reliability(findings: Findings) -> Figure:
-    figure, (left, right) = canvas(titled(findings, "reliability and failure"), columns=2, size=(7.5, 3.9))
+    figure, (left, right) = canvas(titled(findings, "failure over time"), columns=2, size=(7.5, 3.9))
     times = findings.labels["time"]
-    line = draw_estimate(left, times, findings["reliability"], {"color": INK})
+    # Near 1, an axis of reliability could not be read.
+    shown = "failure" if findings["failure"][MEAN, -1] < 1e-3 else "reliability"
+    line = draw_estimate(left, times, findings[shown], {"color": INK})
     draw_estimate(right, times, findings["failure"], {"color": INK}, log=True)
     style.log_axis(right, [findings["failure"]])
-    left.ticklabel_format(axis="y", useOffset=findings["reliability"][CI_LOW, -1] > 1 - 1e-7)
-    for axes, label in ((left, "Reliability"), (right, "Probability of failure")):
+    left.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 4), useMathText=True)
+    for axes, label in (
+        (left, capital(describe_output(findings, shown))),
+        (right, "Probability of failure (log scale)"),
+    ):
         axes.set(xlabel=time_label(findings), ylabel=label, xlim=style.time_span(findings))
     if not findings["failure"][MEAN].any():
         right.text(0.5, 0.4, "The mean is 0 throughout", transform=right.transAxes, ha="center", fontsize=9)
@@ -88,6 +99,17 @@ def _measures(findings: Findings) -> Figure:
     return figure
 
 
+def _remaining_life(findings: Findings) -> str:
+    left, lives = findings.labels["time"][-1] - findings.labels["time"][0], findings["remaining_life"]
+    low, median, high = (
+        duration(findings, float(f"{life:.3g}")) if life < np.inf else f"over {duration(findings, left)}"
+        for life in lives
+    )
+    if lives[0] == np.inf:
+        return f"The remaining life is {low}, with 95% probability."
+    return f"The median remaining life is {median}. Its 5th percentile is {low}, and its 95th {high}."
+
+
 def _probabilities(findings: Findings) -> Rows:
     yield ["quantity", "name", "time", *STATISTICS]
     for quantity, name, curve in curves_in(findings):
@@ -97,7 +119,7 @@ def _probabilities(findings: Findings) -> Rows:
 
 class Probabilities(Topic):
     section = (30, "Over time")
-    order = ("reading", "states.png", "reliability.png", "states", "measures.png", "measures")
+    order = ("reliability.png", "states.png", "states", "measures.png", "measures")
     brief = ("states", "measures")
     tables = {"probabilities": ("states", _probabilities)}
     figures = {
@@ -120,7 +142,10 @@ class Probabilities(Topic):
         outcomes = [
             (name, findings[name]) for name in ("failure", "reliability") if findings.facts["can_fail"]
         ]
-        states = ((name, curve[:, -1]) for name, curve in [*findings.each("states"), *outcomes])
+        failed = findings.study.get("model", {}).get("failed", [])
+        each = [(name, curve) for name, curve in findings.each("states") if [name] != failed]
+        alone = "model" in findings.study and len(findings.labels["state"]) - len(failed) == 1 >= len(failed)
+        states = ((name, curve[:, -1]) for name, curve in [*outcomes, *([] if alone else each)])
         measures = ((name, curve[:, -1]) for name, curve in findings.each("measures"))
         return {
             "states": estimates_sheet(
@@ -129,29 +154,33 @@ class Probabilities(Topic):
             "measures": estimates_sheet(findings, f"Measures at {when(findings)}", "measure", measures),
         }
 
-    def paragraphs(self, findings: Findings) -> dict[str, str]:
-        reading = "An interval says how well a mean is known, given the model: more work narrows it."
-        if has_band(findings):
-            reading += (
-                f" A band holds the central {percent(findings)} of the results over the factors' values: "
-                "more work does not."
-            )
-        return {"reading": f"{reading} Neither covers an error in the model itself."}
-
     def sentences(self, findings: Findings) -> Iterator[str]:
-        output, level = findings.headline, percent(findings)
-        final = findings.curve(output, "average_") if findings.saws else findings.curve(output)[:, -1]
-        moment = f"On average {period(findings)}" if findings.saws else f"At {when(findings)}"
-        mean, interval, band = estimate_cells(final)
+        output, final = findings.answered, findings.final(findings.answered)
+        if "remaining_life" in findings and not findings.study["run"].get("headline"):
+            yield _remaining_life(findings)
+        if not np.isfinite(final[MEAN]):
+            output, final = findings.headline, findings.final(findings.headline)
+        kind, (mean, band, error) = output.partition(".")[0], estimate_cells(final)
+        moment = f"At {when(findings)}, the"
+        if output not in (*findings.labels["state"], *findings.labels["measure"]):
+            if kind in ("averages", "counts", "cost"):
+                moment = f"{capital(period(findings))}, the"
+            elif kind in ("cost_rate", "long_run", "fleet"):
+                moment = "The"
         rare = output == "failure" and 1e-13 < final[MEAN] < 0.1
-        odds = f", or 1 in {float(f'{1 / final[MEAN]:.3g}'):,.0f}" if rare else ""
-        yield (
-            f"{moment}, the {describe_output(findings, output)} is {mean}{odds} ({level} interval "
-            f"{interval})."
+        odds = f", or 1 in {float(f'{1 / final[MEAN]:.2g}'):,.0f}" if rare else ""
+        spread = f" Depending on the factors, it lies from {band} ({percent(findings)} band)." * (
+            " to " in band
         )
-        if band:
-            yield f"Depending on the factors it lies from {band} ({level} band)."
+        yield f"{moment} {describe_output(findings, output)} is {mean}{odds}.{spread}"
         if final[BAND_HIGH] < final[CI_LOW] and final[BAND_HIGH]:
             yield (
                 "The mean lies above that band because it comes from rarer values of the factors than those."
+            )
+        if error.startswith("±"):
+            yield f"The numerical error of that {'mean' if band else 'figure'} is {error}."
+        elif error not in ("", "none"):
+            yield (
+                f"Allowing for numerical error, that {'mean' if band else 'figure'} may be "
+                f"{'from ' * (error[0] != 'u')}{error}."
             )

@@ -5,15 +5,29 @@ from __future__ import annotations
 from typing import Any
 
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.report.sheets import Sheet
+from mspm_uq.report.sheets import Sheet, plain
 from mspm_uq.report.topic import Topic
 from mspm_uq.study.study_keys import Run
 
 
 def _settings(findings: Findings) -> Sheet:
+    run, facts = Run(**findings.study["run"]), findings.facts
+    simulated, sampled = (
+        bool(facts.get("histories")),
+        bool(facts.get("samples")) and not facts.get("outer_loop", {}).get("exact"),
+    )
+    in_use = {
+        **dict.fromkeys(("horizon", "points", "solver"), "states" in findings),
+        **dict.fromkeys(("histories", "max_events"), simulated),
+        **dict.fromkeys(("samples", "sampling"), sampled),
+        "tolerance": facts.get("solver") == "renewal" or run.long_run,
+        "seed": simulated or sampled or "fit" in facts or "damage" in findings.study,
+        "max_histories": simulated and run.precision is not None,
+    }
     settings = {
-        f"run.{key}": value
-        for key, value in Run(**findings.study["run"]).model_dump(exclude_none=True).items()
+        f"run.{key}": plain(value)
+        for key, value in run.model_dump(exclude_none=True).items()
+        if in_use.get(key, key in run.model_fields_set or key == "confidence")
     }
     rows = {
         **settings,

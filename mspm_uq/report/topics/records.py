@@ -129,7 +129,7 @@ def _draws(findings: Findings) -> Rows:
 
 class Records(Topic):
     needs = "fit"
-    section = (18, "Learnt from records")
+    section = (50, "Learnt from records")
     order = (
         *("records", "fit", "posterior", "sampler", "posterior.png", "posterior_pairs.png"),
         *("records.png", "least_likely"),

@@ -256,7 +256,7 @@ def _indices(findings: Findings) -> dict[str, Any]:
 
 class Sensitivity(Topic):
     needs = "index_time"
-    section = (80, "Sensitivity")
+    section = (45, "Sensitivity")
     order = (
         *("indices", "sensitivity.png", "sensitivity", "pairs"),
         *("morris.png", "sensitivity_over_time.png", "sensitivity_settling.png"),

@@ -42,8 +42,8 @@ class Service(Topic):
     tables = {"any_failure": ("any_failure", lambda findings: over_time(findings, "any_failure"))}
 
     def brief_names(self, findings: Findings) -> tuple[str, ...]:
-        inspected = "inspections" in findings.study
-        return (*["averages"] * findings.saws, *["counts"] * inspected, "any_failure", "long_run")
+        inspected, renewed = "inspections" in findings.study, not findings.facts["can_fail"]
+        return (*["averages"] * renewed, *["counts"] * (inspected or renewed), "any_failure", "long_run")
 
     def summary(self, findings: Findings) -> dict[str, Any]:
         content: dict[str, Any] = {}
@@ -74,7 +74,12 @@ class Service(Topic):
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         sheets = {
             "averages": estimates_sheet(
-                findings, f"Averages {period(findings)}", "", _both(findings, "average_")
+                findings,
+                f"Averages {period(findings)}",
+                "",
+                findings.each("average_measures")
+                if findings.facts["can_fail"]
+                else _both(findings, "average_"),
             ),
             "counts": estimates_sheet(
                 findings, f"Expected number {period(findings)}", "event", findings.each("counts")
@@ -117,7 +122,11 @@ class Service(Topic):
             start, life = findings.labels["time"][0], findings["mean_life"]
             remaining = f", so {number(life[MEAN] - start)} remain" if start else ""
             yield f"The mean life{in_unit(findings)} is {stated(findings, life)}{remaining}."
-        elif "limit_states" in findings:
+        elif "limit_states" in findings and (len(findings.labels["state"]) > 1 or findings.stated_measures):
             output = findings.headline
             limit = stated(findings, findings.curve(output, "limit_"))
             yield f"In the long run, the {describe_output(findings, output)} averages {limit}."
+        if "cost_rate" in findings and findings.answered != "cost_rate":
+            yield (
+                f"The {describe_output(findings, 'cost_rate')} is {stated(findings, findings['cost_rate'])}."
+            )

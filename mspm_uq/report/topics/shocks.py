@@ -12,7 +12,7 @@ from mspm_uq.report.drawing.style import (
     GREY,
     Figure,
     canvas,
-    look,
+    state_look,
 )
 from mspm_uq.report.sheets import Sheet, estimates_sheet
 from mspm_uq.report.topic import Drawing, Topic, as_estimate, by_name
@@ -29,7 +29,10 @@ def _shocks(findings: Findings) -> Figure:
     )
     failed = findings.study["model"].get("failed", [])
     working = [index for index, name in enumerate(findings.labels["state"]) if name not in failed][:12]
-    names, colours = [findings.labels["state"][i] for i in working], [look(i)["color"] for i in working]
+    names, colours = (
+        [findings.labels["state"][i] for i in working],
+        [state_look(findings.study, findings.labels["state"], i)["color"] for i in working],
+    )
     entries = bars(panels[-1], names, findings["extreme_by_state"][:, working], colours)
     panels[-1].set_xlabel("Extreme failure in this state")
     labels = [

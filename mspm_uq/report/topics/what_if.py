@@ -74,7 +74,7 @@ class WhatIf(Topic):
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         failures = ((name, curve[:, -1]) for name, curve in findings.each("what_if"))
         diagnoses = (
-            [name, number(prior), *estimate_cells(curve[:, -1])[:2]]
+            [name, number(prior), *estimate_cells(curve[:, -1])[::2]]
             for (name, curve), prior in zip(
                 findings.each("diagnosis"), findings["case_probability"], strict=True
             )
@@ -85,7 +85,7 @@ class WhatIf(Topic):
             ),
             "diagnosis": Sheet.of(
                 f"Diagnosis: each state given failure by {when(findings)}",
-                ["state", "before", "given failure", estimate_headings(findings)[1]],
+                ["state", "before", "given failure", estimate_headings(findings)[2]],
                 diagnoses,
             ),
         }

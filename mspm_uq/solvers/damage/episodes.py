@@ -191,7 +191,7 @@ class Episodes:
                 delays[:, column] = of_law(law, row.values, np.array([1e-300]), TIMES)[0]
         for flaws, _, members in self._groups.values() if self._passage is not None else ():
             delays[members, -1] = flaws.lives[0] if len(flaws.lives) == 1 else np.nan
-        for column in np.flatnonzero(~np.isnan(delays).all(0)):
+        for column in np.flatnonzero(~np.isnan(delays).all(0)).tolist():
             late = np.nan_to_num(
                 times[self._entries] + delays[:, column] - (times[1:] + times[:-1])[:, None] / 2
             )

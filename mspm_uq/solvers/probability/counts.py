@@ -20,11 +20,13 @@ def poisson_binomial(chances: Array, counts: Array, out: Array, spare: Array) ->
         for kind in range(len(counts)):
             chance = chances[row, kind]
             for _ in range(counts[kind]):
-                for at in range(low, high + 1):
-                    spare[at + 1] = chance * law[at]
-                spare[low] = 0.0
-                for at in range(low, high + 1):
-                    law[at] = (1 - chance) * law[at] + spare[at]
+                # Loops that count from 0 are vectorised.
+                held, moved = law[low : high + 1], spare[low : high + 2]
+                for at in range(len(held)):
+                    moved[at + 1] = chance * held[at]
+                moved[0] = 0.0
+                for at in range(len(held)):
+                    held[at] = (1 - chance) * held[at] + moved[at]
                 if high == last or spare[high + 1] < _NEGLIGIBLE:
                     law[high] += spare[high + 1]
                 else:

@@ -110,7 +110,7 @@ def clear_cache(cache: Cache) -> None:
     for chain in range(len(cache.chains)):
         cache.chains[chain, FIRST_PHASE] = UNPREPARED
     cache.used[_PHASES], cache.used[_EXITS], cache.used[_PIECES] = SPARE + 1, cache.used[_WIDEST], 0
-    cache.phases[UNPREPARED].ordinary = ALWAYS
+    cache.phases[UNPREPARED].ordinary, cache.phases[UNPREPARED].next = ALWAYS, UNPREPARED
     cache.paces.use[0].tables = cache.paces.use[0].pieces = 0
 
 

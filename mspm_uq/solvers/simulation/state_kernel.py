@@ -186,7 +186,9 @@ def _keep_clocks(
         run_clocks(cache, h.now - wait, h.now, 1.0)
     h.state, h.sojourn = state, h.sojourn + wait
     h.phase = cache.chains[state + h.member * len(model.states), FIRST_PHASE]
-    if h.shocks > 0:
+    for _ in range(h.shocks * model.states[state].counts_shocks):
+        h.phase = int64(cache.phases[h.phase].next)
+    if not likely(h.phase != UNPREPARED or h.shocks == 0):
         h.phase = phase_after(model, cache, r, h.member, state, h.shocks, rules.end)
     h.rng, h.u = uniform(h.rng)
 
