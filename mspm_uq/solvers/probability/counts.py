@@ -6,6 +6,7 @@ from __future__ import annotations
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel
+from mspm_uq.solvers.compiling.views import part
 
 _NEGLIGIBLE = 1e-18
 
@@ -21,7 +22,7 @@ def poisson_binomial(chances: Array, counts: Array, out: Array, spare: Array) ->
             chance = chances[row, kind]
             for _ in range(counts[kind]):
                 # Loops that count from 0 are vectorised.
-                held, moved = law[low : high + 1], spare[low : high + 2]
+                held, moved = part(law, low, high + 1 - low), part(spare, low, high + 2 - low)
                 for at in range(len(held)):
                     moved[at + 1] = chance * held[at]
                 moved[0] = 0.0
