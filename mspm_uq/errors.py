@@ -33,7 +33,9 @@ def suggest(name: str, known: Iterable[str]) -> str:
     """A mend for a misspelt name: the nearest known one, else the choices."""
     names = list(known)
     folded = {option.casefold(): option for option in names}
-    close = difflib.get_close_matches(name[:100].casefold(), folded, n=1)
+    close = difflib.get_close_matches(name[:100].casefold(), folded, n=3)
+    # Among near misses, one with the same letters comes first.
+    close.sort(key=lambda option: sorted(option) != sorted(name.casefold()))
     if close:
         return f"did you mean {folded[close[0]]!r}?"
     return f"choose from {listing(names, 40)}" if names else "none is defined"

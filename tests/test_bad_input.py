@@ -188,7 +188,7 @@ def test_what_would_be_ignored_is_warned_of(tmp_path):
 def test_an_expression_may_stand_for_a_setting():
     study = shipped("weld", {"parameters.life": 30, "run.horizon": "2 * life", "grid.tau": ["life / 10", 5]})
     assert (study.run.horizon, study.grid) == (60, {"tau": [3, 5]})
-    with pytest.raises(uq.StudyError, match="run.horizon: must be the same in every row"):
+    with pytest.raises(uq.StudyError, match="run.horizon: must be the same in every sample"):
         shipped("weld_temperature", {"run.horizon": "10 * tau"})
 
 

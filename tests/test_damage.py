@@ -406,6 +406,6 @@ def test_the_shipped_studies_and_their_figures():
     result = uq.run(shipped("corrosion"))
     assert 10 < result.summary["remaining_life"][1] < 20
     assert len(result.plot("damage").axes[0].lines) >= 3
-    assert uq.run(shipped("fatigue", {"policy.choose.interval": [2, 5, 20]})).policy["best"] == {
-        "interval": 5
-    }
+    fatigue = shipped("fatigue", {"policy.choose.interval": [2, 3, 4], "parameters.interval": 3})
+    assert uq.run(fatigue).policy["best"] == {"interval": 3}
+    assert uq.verify(fatigue.replace({"policy": False})).agree

@@ -15,33 +15,51 @@ from cases import ROOT
 import mspm_uq as uq
 
 PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-BLOCK = re.compile(r"```(toml|sh|python)\n(.*?)```", re.DOTALL)
+BLOCK = re.compile(r"```(toml|sh|python|text)\n(.*?)```", re.DOTALL)
+NUMBER = r"\d+(?:\.\d+)?(?:e-?\d+)?"
 SCHEMA = json.loads((ROOT / "docs" / "study.schema.json").read_text("utf-8"))
 VALIDATOR = jsonschema.Draft202012Validator(SCHEMA)
 
 
+def assert_printed(shown, printed):
+    """Each line of the first is in the second. Numbers may differ in their last digit."""
+    for line in shown.splitlines():
+        words = " ".join(line.split())
+        pattern = f"({NUMBER})".join(map(re.escape, re.split(NUMBER, words)))
+        wanted = pytest.approx([float(number) for number in re.findall(NUMBER, words)], rel=2e-3)
+        found = re.finditer(pattern, " ".join(printed.split()))
+        assert any(list(map(float, match.groups())) == wanted for match in found), (line, printed)
+
+
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if BLOCK.search(text)])
-def test_the_examples_run(page, command):
+def test_the_examples_run_and_print_what_is_shown(page, command):
     command("examples", ".")
-    scope = {}
+    scope, printed = {}, ""
     for language, code in BLOCK.findall(PAGES[page]):
         if language == "python":
             exec(code, scope)
+        elif language == "text" and printed:
+            assert_printed(code, printed)
         elif language == "toml":
             VALIDATOR.validate(tomllib.loads(code))
-            if named := re.match(r"# (\S+\.toml)\n", code):
-                Path(named[1]).write_text(code, "utf-8")
+            if named := re.match(r"# (\S+)\.toml\n", code):
+                Path(f"{named[1]}.toml").write_text(code, "utf-8")
             if named and page == "recipes.md":
-                status, out, err = command("run", named[1], "--json", "--no-plots")
+                status, printed, err = command("run", f"{named[1]}.toml", "--no-plots")
                 assert status == 0, err
                 key = re.search(
-                    r"`([a-z_.]+)`", PAGES[page].partition(code)[2].partition("##")[0] + "`failure`"
+                    r"\n`([a-z_.]+)`", PAGES[page].partition(code)[2].partition("##")[0] + "\n`failure`"
                 )[1]
-                assert reduce(operator.getitem, key.split("."), json.loads(out))
-        else:
+                summary = json.loads(Path("results", named[1], "summary.json").read_text("utf-8"))
+                assert reduce(operator.getitem, key.split("."), summary)
+        elif language == "sh":
+            printed = ""
             for line in re.findall(r"^mspm-uq (.*)", code, re.MULTILINE):
-                status, _, err = command(*shlex.split(line, comments=True))
+                status, out, err = command(*shlex.split(line, comments=True))
                 assert status == 0, err
+                printed += out
+    for result, figure in re.findall(r"\(figures/(\w+)-(\w+\.png)\)", PAGES[page]):
+        assert Path("results", result, figure).exists()
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -51,7 +69,7 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             assert anchor in [
-                heading.lower().replace(" ", "-")
+                re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
                 for heading in re.findall(r"^#+ (.*)", PAGES[path.name], re.MULTILINE)
             ]
 
@@ -65,10 +83,8 @@ def test_the_schema_is_current_takes_the_shipped_studies_and_catches_a_typo(comm
 
 
 def test_every_key_and_public_name_is_documented():
-    reference = "".join(
-        PAGES[name]
-        for name in ("study-file.md", "networks.md", "nets.md", "life.md", "records.md", "decisions.md")
-    )
+    pages = ("study-file", "networks", "nets", "life", "records", "decisions", "damage", "plans", "fleets")
+    reference = "".join(PAGES[f"{name}.md"] for name in pages)
     keys = {key for table in (SCHEMA, *SCHEMA["$defs"].values()) for key in table["properties"]}
     assert [key for key in keys if not re.search(rf"`\[?{key}\]?`", reference)] == []
     names = [*uq.__all__, *(name for name in vars(uq.Result) if not name.startswith("_"))]

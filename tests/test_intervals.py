@@ -49,7 +49,7 @@ def test_a_threshold_that_no_row_crosses(condition, factors, probability):
     stated = uq.run(study.replace({"run.sampling": "sobol"})).summary
     assert stated["failure"]["mean"] == 0
     assert holds(stated["failure"], exact) and holds(stated["grid"][0]["failure"], exact)
-    assert any("too rare for any row" in warning for warning in stated["warnings"])
+    assert any("too rare for any sample" in warning for warning in stated["warnings"])
     found = uq.run(study.replace({"run.confidence": 0.999})).summary
     for failure in (found["failure"], found["grid"][0]["failure"]):
         assert holds(failure, exact) and np.ptp(failure["ci"]) < 0.5 * exact
@@ -58,7 +58,7 @@ def test_a_threshold_that_no_row_crosses(condition, factors, probability):
 
 def test_a_window_that_nothing_finds_is_warned_of():
     result = uq.run(chain({"rate": "1 if 1 < x < 1.00001 else 0"}, factors={"x": NORMAL}))
-    assert any("0 in every row" in warning for warning in result.warnings)
+    assert any("0 in every sample" in warning for warning in result.warnings)
 
 
 def test_a_tail_in_which_the_model_is_invalid_is_no_error():
@@ -146,16 +146,22 @@ def test_a_printed_interval_holds_its_mean_and_the_true_interval(size, below, ab
     mean = {"plain": 10**size, "negative": -(10**size), "near 1": 1 - 10 ** min(size, -1)}[kind]
     low, high = mean - 10 ** (size + below), mean + 10 ** (size + above)
     assume(low < high)
-    shown, interval = together(mean, low, high)
-    first, last = map(float, interval.split(" to "))
-    assert first <= float(shown) <= last
-    assert first <= low + 1e-14 * abs(low)
-    assert last >= high - 1e-14 * abs(high)
+    shown, error = together(mean, low, high)
+    assert float(shown) == pytest.approx(mean, rel=0.05)
+    if error.startswith("±"):
+        assert float(error[1:]) >= max(mean - low, high - mean) - 1e-14 * abs(mean)
+    elif error == "none":
+        assert high - low < 3e-9 * abs(mean)
+    else:
+        first, last = map(float, error.split(" to "))
+        assert first <= float(shown) <= last
+        assert first <= low + 1e-14 * abs(low)
+        assert last >= high - 1e-14 * abs(high)
 
 
 def test_printed_forms():
-    assert together(2.099575e-4, 2.099561e-4, 2.099589e-4) == ("2.099575e-4", "2.099561e-4 to 2.099589e-4")
-    assert together(0.28213, 0.27931, 0.28492) == ("0.2821", "0.2793 to 0.2850")
+    assert together(2.099575e-4, 2.099561e-4, 2.099589e-4) == ("2.100e-4", "± 2e-9")
+    assert together(0.28213, 0.27931, 0.28492) == ("0.282", "± 0.003")
     assert [share(value) for value in (0.998, 1, 0.5, 0.0004, 0)] == ["99.8%", "100%", "50%", "0.04%", "0%"]
 
 

@@ -41,7 +41,7 @@ def test_json_is_the_summary_and_nothing_else(command, tmp_path):
 
 def test_the_terminal_gives_the_answer_and_a_table(command):
     out = command("run", STUDIES / "weld_shocks.toml", "--no-plots")[1]
-    assert re.search(r"At t = 80 years, the probability of failure is 6\.60[34]\d*e-3, or 1 in 151", out)
+    assert re.search(r"At t = 80 years, the probability of failure is 0\.00660[34], or 1 in 150", out)
     assert re.search(r"micro_crack +0\.966[01]\d* ", out)
     assert "Solver: renewal" in command("check", STUDIES / "weld_shocks.toml")[1]
     assert "agree within their errors" in command("verify", STUDIES / "weld_shocks.toml")[1]
@@ -57,10 +57,11 @@ def test_every_shipped_study_runs_and_every_figure_is_drawn(command, tmp_path):
             study = study.replace({"records.values": rows} if rows else {"policy.choose.interval": [5, 20]})
         result = uq.run(study.replace({"sensitivity.samples": 8}) if study.sensitivity else study)
         assert 0 <= result.summary["failure"]["mean"] < 1
+        result.save(tmp_path / "results" / path.stem, figures=None)
         for name in set(result.figures) - drawn:
             result.plot(name).savefig(tmp_path / "figure.png", dpi=30)
             drawn.add(name)
-    assert drawn == FIGURES.keys()
+    assert drawn == FIGURES.keys() - {"fitted_paths"}  # The tests of damage draw that one.
     assert dict(matplotlib.rcParams) == settings
 
 
@@ -159,7 +160,7 @@ def test_the_report_leads_with_the_answer_and_can_be_rebuilt(command, tmp_path):
     assert command("report", "out", "--figures", "pdf")[0] == 0
     page = Page((tmp_path / "out" / "report.html").read_text("utf-8"))
     assert (
-        page.text.index("or 1 in 151")
+        page.text.index("or 1 in 150")
         < page.text.index("Model and assumptions")
         < page.text.rindex("run.seed")
     )

@@ -1,7 +1,8 @@
 """Each source of factors with each analysis gives the right number, or a refusal that names the pairing.
 
 The model has one constant rate, scale × k × x × y. The factor x comes from the source, y is 0.5 or 1.5, and k
-is a parameter. So every answer is a sum over a quadrature of x and y.
+is a parameter. So every answer is a sum over a quadrature of x and y. With modes, damage or a factor that
+varies by unit, that rate enters another closed form.
 """
 
 import itertools
@@ -9,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import mspm_uq as uq
 
@@ -104,22 +105,60 @@ INNER = {
     "exact": {"run.samples": 256},
     "steered": {"parameters.scale": 1e-7, "run.rare": True, "run.histories": 300, "run.samples": 64},
 }
-REFUSED = {("history", "units"): "run.units", ("history", "steered"): "run.rare"}
+RATE = "scale * k * x * y"
+FEATURES = {
+    "modes": {
+        "modes.weather": {
+            "states": ["calm", "storm"],
+            "rates": {"calm": {"storm": 0.5}, "storm": {"calm": 2}},
+        },
+        "transitions.fail.rate": f"5 * storm * {RATE}",
+    },
+    "damage": {
+        "transitions.fail": False,
+        "factors.speed": "lognormal(mu=0, sigma=1.2)",
+        "damage": {"growth": f"speed * {RATE}", "threshold": 0.7, "redraw": ["speed"]},
+    },
+    "by unit": {
+        "factors.frailty": "gamma(shape=2, scale=0.5)",
+        "run.by_unit": ["frailty"],
+        "transitions.fail.rate": f"frailty * {RATE}",
+    },
+}
+REFUSED = {
+    ("history", "units"): "run.units",
+    ("history", "steered"): "run.rare",
+    ("history", "fleet"): "fleet",
+}
+
+
+def log_survival(inner, rate, time):
+    if inner == "modes":
+        generator = np.array([[-0.5, 0.5], [2, -2]]) - np.multiply.outer(5 * rate, [[0, 0], [0, 1]])
+        return np.log(linalg.expm(generator * time)[..., 0, :].sum(-1))
+    if inner == "damage" and time:
+        return stats.norm.logcdf(np.log(0.7 / (rate * time)) / 1.2)
+    return -2 * np.log1p(rate * time / 2) if inner == "by unit" else -rate * time
 
 
 class Pairing:
     def __init__(self, source, inner):
-        self.changes, (self.x, masses) = SOURCES[source][0] | INNER[inner], SOURCES[source][1]
+        self.changes, (self.x, masses) = SOURCES[source][0] | (INNER | FEATURES)[inner], SOURCES[source][1]
+        self.inner = inner
         self.prior, self.start = np.outer(masses, [0.5, 0.5]), SEEN * (source == "history")
         self.scale, self.steered = self.changes.get("parameters.scale", 1), inner == "steered"
         self.factor = "z" if "parameters.x" in self.changes else "x"
 
-    def failure(self, k=1):
+    def failure(self, k=1, start=None, end=HORIZON):
         """By x and y."""
-        return -np.expm1(-self.scale * k * np.outer(self.x, Y) * (HORIZON - self.start))
+        before, after = (
+            log_survival(self.inner, self.scale * k * np.outer(self.x, Y), time)
+            for time in (self.start if start is None else start, end)
+        )
+        return -np.expm1(after - before)
 
     def weights(self, k=1):
-        weights = self.prior * np.exp(-self.scale * k * np.outer(self.x, Y) * self.start)
+        weights = self.prior * (1 - self.failure(k, 0, self.start))
         return weights / weights.sum()
 
     def mean(self, k=1):
@@ -137,7 +176,7 @@ class Pairing:
             parameters={"scale": 1, "k": 1, "upgrade": 0},
             factors={"y": {"pool": Y.tolist()}},
             model={"states": ["up", "down"], "failed": ["down"]},
-            transitions={"fail": {"from": "up", "to": "down", "rate": "scale * k * x * y"}},
+            transitions={"fail": {"from": "up", "to": "down", "rate": RATE}},
             run={"horizon": HORIZON, "points": 2, "confidence": 0.999},
         )
         changes = {key.replace("__", "."): value for key, value in changes.items()}
@@ -261,6 +300,15 @@ def units(pairing):
     pairing.assert_holds(pairing.run(run__units=5)["any_failure"], exact)
 
 
+def fleet(pairing):
+    ages = [0, 3, 8]
+    register = {"values": {"unit": list("abc"), "age": ages}, "ahead": 5}
+    found = pairing.run(fleet=register, run__samples=1024)["fleet"]
+    chances = np.array([pairing.failure(1, age, age + 5) for age in ages])
+    pairing.assert_holds(found["failures"], (pairing.weights() * chances).sum())
+    pairing.assert_holds(found["at_least"][2], (pairing.weights() * chances.prod(0)).sum(), 0.3)
+
+
 ANALYSES = [mean, band, adaptive, grid, sobol, chaos, shapley, morris, bounds, policy, information, units]
 
 
@@ -268,7 +316,25 @@ ANALYSES = [mean, band, adaptive, grid, sobol, chaos, shapley, morris, bounds, p
 @pytest.mark.parametrize(("source", "inner"), list(itertools.product(SOURCES, INNER)))
 def test_a_pairing(source, inner, analysis):
     if key := REFUSED.get((source, inner)) or REFUSED.get((source, analysis.__name__)):
-        with pytest.raises(uq.StudyError, match=f"{key}.*history"):
+        with pytest.raises(uq.StudyError, match=f"{key}.*history|history.*{key}"):
             analysis(Pairing(source, inner))
     else:
         analysis(Pairing(source, inner))
+
+
+WITH_FEATURES = [
+    *((source, "exact", fleet) for source in SOURCES),
+    *(
+        (source, feature, mean)
+        for source in SOURCES
+        if source != "posterior"
+        for feature in ("modes", "by unit")
+    ),
+    *((source, "damage", mean) for source in ("discrete network", "hybrid network", "data", "history")),
+    *itertools.product(["discrete network"], FEATURES, [*ANALYSES[1:], fleet]),
+]
+
+
+@pytest.mark.parametrize(("source", "inner", "analysis"), WITH_FEATURES)
+def test_a_pairing_with_damage_modes_or_a_fleet(source, inner, analysis):
+    test_a_pairing(source, inner, analysis)

@@ -134,7 +134,7 @@ class Runner:
 
 def _invalid(problem: str, where: str) -> Exception:
     """A pace does not depend on how a history goes, so a bad one is bad input."""
-    problem = f"{problem} (in the row{where[1:]})" if where else problem
+    problem = f"{problem} (in the sample{where[1:]})" if where else problem
     key, _, rest = problem.partition(": ")
     return StudyError(rest, key) if key.endswith(".pace") else InvalidRow(problem)
 

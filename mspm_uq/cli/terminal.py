@@ -71,7 +71,7 @@ class TerminalMonitor(Monitor):
         if forecast.seconds > _LONG_SECONDS:
             histories = f", {forecast.histories:,} histories in all" if forecast.histories else ""
             tell(
-                f"Ahead: {forecast.rows:,} row{'s' * (forecast.rows > 1)} by {forecast.solver}{histories}. "
+                f"Ahead: {forecast.rows:,} solve{'s' * (forecast.rows > 1)} by {forecast.solver}{histories}. "
                 "Estimate: about "
                 f"{_duration(forecast.seconds)}, and {max(forecast.memory / 1e6, 1):,.0f} MB of memory "
                 "for results."

@@ -41,6 +41,12 @@ _IN_A_NET = {
 }
 
 
+def changing_names(study: StudyTables) -> frozenset[str]:
+    """The variables that change during a life."""
+    modes = mode_names(study.modes, study.model.states if study.model else [])
+    return CLOCK_NAMES.union(["damage"] * bool(study.damage), modes)
+
+
 class Problem:
     """The study must have had its files read in."""
 
@@ -51,8 +57,6 @@ class Problem:
         self.enumerates = True
         """Whether discrete factors are. Checkpoints from before they were hold samples of them."""
         learn = study.records.learn if study.records else ()
-        clocks = CLOCK_NAMES.union(["damage"] * bool(study.damage))
-        clocks |= mode_names(study.modes, study.model.states if study.model else [])
         self.inputs = self.all_inputs = Inputs(
             study.parameters,
             study.factors,
@@ -60,7 +64,7 @@ class Problem:
             build_curves(study.curves),
             learn,
             study.correlation,
-            clocks,
+            changing_names(study),
         )
         """The outer loop's; and the same with the factors that are integrated out inside a sample."""
         self.system = self._build_system()
@@ -266,7 +270,7 @@ class Problem:
                     "run.step",
                 )
         if self.inputs.factors and run.samples < 2 and not self.redraws:
-            raise StudyError("one row says nothing of the factors' spread; give 2 or more", "run.samples")
+            raise StudyError("one sample says nothing of the factors' spread; give 2 or more", "run.samples")
         if self.redraws and isinstance(self.system, PetriNet):
             raise StudyError(
                 'a net has no single state to redraw the factors on leaving; write "never"', "run.redraw"

@@ -57,7 +57,8 @@ def _evaluate(text: str, key: str, study: Mapping[str, Any]) -> float:
     while unread := {name for rule in rules.values() for name in rule.names} - rules.keys():
         if unread & varying:
             raise StudyError(
-                f"must be the same in every row, but depends on {min(unread & varying)!r}; give a number", key
+                f"must be the same in every sample, but depends on {min(unread & varying)!r}; give a number",
+                key,
             )
         require_names(unread, parameters, key)
         rules |= {name: parse(parameters[name], f"parameters.{name}") for name in unread}

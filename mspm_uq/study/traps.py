@@ -106,7 +106,8 @@ def restarted_clocks(model: StateModel) -> Iterator[str]:
 
     def form(move: Move) -> tuple[Any, ...]:
         if law := move.timing.law:
-            return law.distribution.family, *(argument.terms for argument in law.distribution.arguments)
+            parts = (*law.distribution.arguments, law.length, law.probability)
+            return law.distribution.family, *(part and part.terms for part in parts)
         return "rate", *(part.terms for part in move.timing.multipliers.values())
 
     told = set()

@@ -131,7 +131,7 @@ def add_any_failure(
         statistics = np.clip(estimate(among_units, confidence), 0, 1)
         if sample.histories is not None and units > sample.histories.min():
             findings.warn(
-                "With fewer histories a row than run.units, any_failure comes out too low. Raise "
+                "With fewer histories a sample than run.units, any_failure comes out too low. Raise "
                 "run.histories."
             )
     else:

@@ -76,12 +76,12 @@ def add_band_noise(findings: Findings, sample: Sample, layout: Layout, headline:
         )
     noise = float(noise_share(sample, np.array([headline]))[0])
     if histories <= 1:
-        findings.warn("With one history a row, the band is all simulation noise. Raise run.histories.")
+        findings.warn("With one history a sample, the band is all simulation noise. Raise run.histories.")
     elif noise > _LARGE_NOISE:
         findings.warn(
             f"Simulation noise is {share(noise)} of the variance behind the band of {findings.headline}, so "
             "the band is too "
-            f"wide. It takes {histories_needed(noise, histories, len(sample.value))} histories a row "
+            f"wide. It takes {histories_needed(noise, histories, len(sample.value))} histories a sample "
             f"(run.histories is {histories:,}) to bring that to {_AIMED_NOISE:.0%}."
         )
 
@@ -103,19 +103,20 @@ def warn_of_thin_evidence(findings: Findings, sample: Sample, column: int, name:
     count, heaviest = int(np.count_nonzero(sample.weights[sampled])), parts[sampled].max()
     if beyond > _LARGE_SHARE * max(np.sqrt(64 / max(count, 1)), 1) * parts.sum() and beyond > 1e-25:
         findings.warn(
-            f"Much of the mean of {name} may come from values of the factors that are too rare for any row "
-            f"to have them, so the mean is likely off. The interval is widened by an estimate of that. {mend}"
+            f"Much of the mean of {name} may come from values of the factors that are too rare for any "
+            "sample to have them, so the mean is likely off. The interval is widened by an estimate of "
+            f"that. {mend}"
         )
     elif count >= 32 and heaviest > _LARGE_SHARE * parts.sum():
         findings.warn(
-            f"One row gives {share(heaviest / parts.sum())} of the mean of {name}, so the mean "
+            f"One sample gives {share(heaviest / parts.sum())} of the mean of {name}, so the mean "
             f"may be too low and its interval too narrow. {mend}"
         )
     elif sample.probes and sample.histories is None and name == "failure" and not values.any() and not beyond:
         findings.warn(
-            "Failure is 0 in every row, and in a search of the tails. If it needs a narrow range of "
+            "Failure is 0 in every sample, and in a search of the tails. If it needs a narrow range of "
             f"the factors, up to {min(UNSEEN_SAMPLES * sample.weights[sampled].max(), 1):.2g} of their "
-            f"probability may have had no row. {mend}"
+            f"probability may have had no sample. {mend}"
         )
 
 
@@ -136,7 +137,7 @@ def warn_of_the_band(findings: Findings, sample: Sample, statistics: Array, desi
         findings.warn(
             f"The band of {findings.headline} is 0 to 0, though its mean is not 0. All of the mean "
             f"comes from values of the factors that have a probability of {rare:.2g}, and a band leaves "
-            f"out the outer {share(tail)} on each side."
+            f"out the outer {100 * tail:g}% on each side."
         )
 
 
@@ -171,7 +172,7 @@ def warn_of_few_effective_rows(findings: Findings, sample: Sample, weights: Arra
     before = len(sample.value) if weights is None else weights.sum() ** 2 / (weights @ weights)
     if rows < min(_FEW_ROWS, before / 2) and sample.replicates > 1:
         findings.warn(
-            f"In effect only {rows:.1f} of the {len(sample.value):,} rows fit what was seen, so means, "
+            f"In effect only {rows:.1f} of the {len(sample.value):,} samples fit what was seen, so means, "
             "intervals and bands may be off. Raise run.samples; or, if the history is a surprise, widen the "
             "factors."
         )

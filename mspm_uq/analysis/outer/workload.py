@@ -39,14 +39,14 @@ class Workload:
         if memory > (total := psutil.virtual_memory().total):
             raise StudyError(
                 f"the results need about {memory / 1e9:,.0f} GB of memory, and this machine has "
-                f"{total / 1e9:.0f} GB; use fewer rows, or fewer run.points",
+                f"{total / 1e9:.0f} GB; use fewer samples, or fewer run.points",
                 key,
             )
         rows = sum(rows for _, rows, _ in stages)
         histories = int(rows * design.histories * (run.samples / design.size if design.space.exact else 1))
         if histories > limits.HISTORIES:
             raise StudyError(
-                f"all rows come to {histories:.1e} histories, and the limit is "
+                f"all samples come to {histories:.1e} histories, and the limit is "
                 f"{limits.HISTORIES:.0e}; use fewer",
                 "run.histories",
             )

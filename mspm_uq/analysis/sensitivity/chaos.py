@@ -79,7 +79,7 @@ def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: d
     findings.facts["sensitivity"]["misfit"] = misfit = misfit if np.isfinite(output[0, -1]) else None
     if misfit and misfit > _POOR:
         findings.warn(
-            f"The expansion misses {share(min(misfit, 1))} of the variance of {settings.output} on rows "
+            f"The expansion misses {share(min(misfit, 1))} of the variance of {settings.output} on samples "
             "that it has not "
             'seen, so its indices are rough. Raise sensitivity.samples, or use method = "sobol".'
         )

@@ -107,7 +107,7 @@ def solve_design(findings: Findings, runner: Runner, settings: Sensitivity, rows
     share = None
     if np.isnan(output[0, -1]):
         findings.warn(
-            f"{settings.output} is the same in every row at the horizon, so its indices are undefined."
+            f"{settings.output} is the same in every sample at the horizon, so its indices are undefined."
         )
     elif runner.solver.simulates:
         share = min(float(noise.mean() / output[:, -1].var()), 1.0) if problem.run.histories > 1 else 1.0
@@ -116,7 +116,7 @@ def solve_design(findings: Findings, runner: Runner, settings: Sensitivity, rows
                 f"Simulation noise is {errors.share(share)} of the variance of {settings.output}, and "
                 "distorts the indices by about "
                 f"as much. It takes {histories_needed(share, 5 * problem.run.histories, settings.samples)} "
-                "histories a row to bring that to 2%."
+                "histories a sample to bring that to 2%."
             )
     elif noise.mean() > _LARGE_NOISE * output[:, -1].var():
         findings.warn(

@@ -65,6 +65,7 @@ class Causes(Topic):
         }
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        if "causes" in findings and len(causes := findings["causes"][MEAN]) > 1 and causes.sum() > 0:
+        if len(_real(findings)) > 1:
+            causes = findings["causes"][MEAN]
             name = findings.labels["cause"][causes.argmax()]
             yield f"The largest cause of failure is {name} ({share(causes.max() / causes.sum())})."

@@ -34,10 +34,11 @@ from mspm_uq.report.wording import (
     number,
     when,
 )
+from mspm_uq.study.problem import changing_names
 from mspm_uq.study.study_keys import Run, StudyTables
 
 _MOST_POINTS, _MOST_TABLES = 2048, 60
-_FACTOR_TABLES = ("parameters", "factors", "network", "curves")
+_FACTOR_TABLES = ("damage", "modes", "parameters", "factors", "network", "curves")
 
 
 def _scatter(axes: Axes, x: Array, y: Array) -> None:
@@ -162,7 +163,13 @@ def _resulting_laws(study: Mapping[str, Any]) -> dict[str, list[str]]:
     Other factors that it names are at their medians.
     """
     tables = StudyTables(**{key: study[key] for key in _FACTOR_TABLES if key in study}, run=Run(horizon=1))
-    inputs = Inputs(tables.parameters, tables.factors, tables.network, build_curves(tables.curves))
+    inputs = Inputs(
+        tables.parameters,
+        tables.factors,
+        tables.network,
+        build_curves(tables.curves),
+        clocks=changing_names(tables),
+    )
     if with_ancestors(inputs.factors, inputs.needs) & set(inputs.computed):
         return {}
     unit = np.full((1, inputs.dimensions), 0.5)

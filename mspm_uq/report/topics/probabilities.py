@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analysis.findings import BAND_HIGH, CI_LOW, MEAN, STATISTICS, Findings
+from mspm_uq.analysis.findings import BAND_HIGH, CI_HIGH, CI_LOW, MEAN, STATISTICS, Findings
 from mspm_uq.report.csv_tables import Rows, curves_in
 from mspm_uq.report.drawing import style
 from mspm_uq.report.drawing.style import (
@@ -139,10 +139,12 @@ class Probabilities(Topic):
         }
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
-        outcomes = [
-            (name, findings[name]) for name in ("failure", "reliability") if findings.facts["can_fail"]
-        ]
         failed = findings.study.get("model", {}).get("failed", [])
+        names = {
+            "failure": f"failure ({failed[0]})" if len(failed) == 1 else "failure",
+            "reliability": "reliability",
+        }
+        outcomes = [(label, findings[name]) for name, label in names.items() if findings.facts["can_fail"]]
         each = [(name, curve) for name, curve in findings.each("states") if [name] != failed]
         alone = "model" in findings.study and len(findings.labels["state"]) - len(failed) == 1 >= len(failed)
         states = ((name, curve[:, -1]) for name, curve in [*outcomes, *([] if alone else each)])
@@ -178,7 +180,8 @@ class Probabilities(Topic):
                 "The mean lies above that band because it comes from rarer values of the factors than those."
             )
         if error.startswith("±"):
-            yield f"The numerical error of that {'mean' if band else 'figure'} is {error}."
+            rounded = ", before rounding," * bool(final[CI_HIGH] - final[CI_LOW] < 1e-3 * abs(final[MEAN]))
+            yield f"The numerical error of that {'mean' if band else 'figure'}{rounded} is {error}."
         elif error not in ("", "none"):
             yield (
                 f"Allowing for numerical error, that {'mean' if band else 'figure'} may be "

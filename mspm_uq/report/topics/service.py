@@ -11,6 +11,7 @@ from mspm_uq.report.sheets import Sheet, estimates_sheet
 from mspm_uq.report.topic import Topic, as_estimate, by_name
 from mspm_uq.report.wording import (
     describe_output,
+    duration,
     in_unit,
     number,
     period,
@@ -120,8 +121,9 @@ class Service(Topic):
             yield findings.facts["long_run"]
         elif "mean_life" in findings:
             start, life = findings.labels["time"][0], findings["mean_life"]
+            unit = f", in {duration(findings, 2).partition(' ')[2]}," * bool(in_unit(findings))
             remaining = f", so {number(life[MEAN] - start)} remain" if start else ""
-            yield f"The mean life{in_unit(findings)} is {stated(findings, life)}{remaining}."
+            yield f"The mean life{unit} is {stated(findings, life)}{remaining}."
         elif "limit_states" in findings and (len(findings.labels["state"]) > 1 or findings.stated_measures):
             output = findings.headline
             limit = stated(findings, findings.curve(output, "limit_"))
