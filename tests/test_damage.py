@@ -408,4 +408,4 @@ def test_the_shipped_studies_and_their_figures():
     assert len(result.plot("damage").axes[0].lines) >= 3
     fatigue = shipped("fatigue", {"policy.choose.interval": [2, 3, 4], "parameters.interval": 3})
     assert uq.run(fatigue).policy["best"] == {"interval": 3}
-    assert uq.verify(fatigue.replace({"policy": False})).agree
+    assert uq.verify(fatigue.replace({"policy": False, "run.histories": 4000})).agree

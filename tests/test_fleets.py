@@ -265,3 +265,9 @@ def test_the_shipped_study_goes_from_life_data_to_its_back_test(command):
     assert json.loads(out)["backtest"]["holds"]
     assert uq.Result.load("out").plot("fleet").axes[0].get_ylabel() == "Failures so far"
     assert command("backtest", ROOT / "studies" / "transformers.toml", "--cut", "2020-01-01")[0] == 2
+
+
+def test_a_ridge_in_the_posterior_does_not_swamp_the_numerical_error():
+    """The truth is from 2,048 samples."""
+    low, high = uq.backtest(shipped("transformers"), 15, threads=1).summary["failure"]["ci"]
+    assert 0.45 < low < 0.5 < high < 0.55

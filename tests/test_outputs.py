@@ -162,7 +162,7 @@ def test_the_report_leads_with_the_answer_and_can_be_rebuilt(command, tmp_path):
     assert (
         page.text.index("or 1 in 150")
         < page.text.index("Model and assumptions")
-        < page.text.rindex("run.seed")
+        < page.text.rindex("run.tolerance")
     )
     assert "img" in page.tags
     assert (tmp_path / "out" / "model.pdf").read_bytes().startswith(b"%PDF")

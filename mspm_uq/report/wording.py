@@ -65,6 +65,7 @@ def span(low: float, high: float) -> str:
     if math.isnan(low):
         return ""
     low, high = (0.0 if abs(end) < NEGLIGIBLE else end for end in (low, high))
+    high = 1.0 if 0 < 1 - high < 1e-4 * (1 - low) and high > 1 - 1e-6 else high
     apart = max(abs(low), abs(high)) / (high - low) if low < high < math.inf else 1
     digits = min(max(math.ceil(math.log10(apart)) + 1, 3), 6)
     return number(low) if low in (math.inf, high) else f"{number(low, digits)} to {number(high, digits)}"

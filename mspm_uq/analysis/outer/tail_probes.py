@@ -75,7 +75,8 @@ def probe_rays(job: Job, design: Design, drawn: Drawn, samples: list[Sample], le
         normal = standard_normal_logs(points.scores).sum(1) + space.law.log_probability(points.states)
         mass *= np.exp(logs - normal)
     weight = design.weight_at(points, logs)
-    if design.proposals:
+    # A probe on a posterior's ridge has a density that holds for only a sliver of its slice.
+    if design.proposals or space.inputs.density:
         mass = np.minimum(mass, UNSEEN_SAMPLES * weight)
     return Probed(
         points.take(solved.valid), solved.take(solved.valid), mass[solved.valid], weight[solved.valid]
