@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from cases import ROOT, SIMULATE
+from cases import ROOT, SIMULATE, shipped
 from scipy import integrate, stats
 
 import mspm_uq as uq

@@ -26,7 +26,7 @@ from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work
 from mspm_uq.solvers.wrappers import Bounded, Effort
 from mspm_uq.study.problem import Problem
 
-_POINTS, _BINS = 161, 256
+_POINTS, _BINS = 161, 128
 _TIMELESS = {Feature.STATES, Feature.BRANCHES, Feature.SPREAD_START, Feature.MEASURES, Feature.COSTS}
 
 
@@ -148,7 +148,7 @@ class FleetSolver(Solver):
                 break
             rows = self._values(work, group.covariates)
             solved = group.solver.solve(replace(work, values=rows), stop)
-            effort += solved.effort + len(work) * (3e4 + 300.0 * len(group.kinds))
+            effort += solved.effort + len(work) * (3e4 + 40.0 * len(group.kinds))
             if "evidence" in group.solver.layout.spans:
                 self._add_own(group, solved, value, error)
                 continue
@@ -236,20 +236,23 @@ class FleetSolver(Solver):
         missed = np.abs(coarse(times[1::2]) - hazard[:, 1::2]).repeat(2, 1) / 2 + np.maximum(
             bounds[:, 1:], bounds[:, :-1]
         )
-        cells = [np.clip(times.searchsorted(at) - 1, 0, len(times) - 2) for at in (ages, ends)]
+        cells = [
+            np.clip(np.ceil(at / times[1]).astype(np.intp) - 1, 0, len(times) - 2) for at in (ages, ends)
+        ]
         before = fine(ages)
         gained = np.where(before < 600, np.maximum(fine(ends) - before, 0), np.inf)
-        chances, doubt = -np.expm1(-gained), missed[:, cells[0]] * (ages > 0) + missed[:, cells[1]]
+        chances, doubt = -np.expm1(-gained), missed.take(cells[0], 1) * (ages > 0) + missed.take(cells[1], 1)
         layout.view(value, "fleet_units")[:, kinds] = chances
         layout.view(error, "fleet_units")[:, kinds] = np.minimum(
             doubt * np.where(doubt < 0.1, 1.1 * (1 - chances), 1), 1
         )
         nodes, weights, aheads = _binned(ages, counts, self._aheads[kinds])
-        start = fine(nodes)
-        for point, time in enumerate(self.times[1:], 1):
-            so_far = -np.expm1(-np.maximum(fine(nodes + np.minimum(time, aheads)) - start, 0))
-            layout.view(value, "fleet_failures")[:, point] += so_far @ weights
-            layout.view(value, "fleet_squares")[:, point] += so_far**2 @ weights
+        along = fine((nodes + np.minimum(self.times[:, None], aheads)).ravel()).reshape(
+            -1, len(self.times), len(nodes)
+        )
+        so_far = -np.expm1(-np.maximum(along - along[:, :1], 0))
+        layout.view(value, "fleet_failures")[:] += so_far @ weights
+        layout.view(value, "fleet_squares")[:] += so_far**2 @ weights
         return before
 
     def _add_cost(self, group: _Group, solved: Solution, lift: Array, value: Array, error: Array) -> None:

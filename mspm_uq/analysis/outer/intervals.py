@@ -210,8 +210,10 @@ def _widest_jump(value: Array, weights: Array) -> Array:
     """How far the widest gap between neighbouring values passes the usual ones, times a sample's weight."""
     if len(value) < 2:
         return np.zeros(value.shape[1])
-    order = np.argsort(value, axis=0)
-    gaps = np.diff(np.take_along_axis(value, order, 0), axis=0) * np.minimum(
-        weights[order[1:]], weights[order[:-1]]
-    )
+    if np.ptp(weights):
+        order = np.argsort(value, axis=0)
+        lighter = np.minimum(weights[order[1:]], weights[order[:-1]])
+        gaps = np.diff(np.take_along_axis(value, order, 0), axis=0) * lighter
+    else:
+        gaps = np.diff(np.sort(value, axis=0), axis=0) * weights[0]
     return np.maximum(gaps.max(0) - 3 * np.sort(gaps, axis=0)[int(0.9 * (len(gaps) - 1))], 0)

@@ -128,7 +128,7 @@ class Likelihood(Solver):
                 pending += [
                     slice(at, at + 1) for at in range(part.start, part.stop) if part.stop > part.start + 1
                 ]
-        value[:, 0] = (value[:, 1:] * self.found.counts).sum(1)
+        value[:, 0] = (np.maximum(value[:, 1:], -1e250) * self.found.counts).sum(1)
         return Solution(value, np.zeros_like(value))
 
     def values(self, rows: Array) -> Array:
