@@ -89,3 +89,9 @@ def test_every_key_and_public_name_is_documented():
     assert [key for key in keys if not re.search(rf"`\[?{key}\]?`", reference)] == []
     names = [*uq.__all__, *(name for name in vars(uq.Result) if not name.startswith("_"))]
     assert [name for name in names if not re.search(rf"[`.]{name}[`(]", PAGES["python.md"])] == []
+
+
+@pytest.mark.parametrize("name", ["Model", "Net", "Network", "Run", "Sensitivity", "Shocks", "Transition"])
+def test_a_tables_docstring_has_an_example_that_works(name):
+    (example,) = re.findall(r">>> (.*)", getattr(uq, name).__doc__)
+    assert isinstance(eval(example, {name: getattr(uq, name)}), getattr(uq, name))

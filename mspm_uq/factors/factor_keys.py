@@ -166,7 +166,10 @@ class GaussianNode(Table):
 
 
 class Network(Table):
-    """A Bayesian network over the factors. In Python, `model=` takes a pgmpy network."""
+    """A Bayesian network over the factors. In Python, `model=` takes a pgmpy network.
+
+    >>> Network(gaussian={"heat": {"intercept": 570, "sd": 8}})
+    """
 
     file: Path | None = None
     """A BIF, XMLBIF, GeNIe XDSL or Hugin NET file."""

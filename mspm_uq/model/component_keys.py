@@ -71,7 +71,10 @@ def _law_text(value: Any) -> Any:
 
 
 class Model(Table):
-    """A component that is in one of several states."""
+    """A component that is in one of several states.
+
+    >>> Model(states=["new", "worn", "broken"], failed=["broken"], time_unit="year")
+    """
 
     states: list[Name] = Field(min_length=1, max_length=limits.STATES)
     """The states, best first."""
@@ -86,7 +89,10 @@ class Model(Table):
 
 
 class Net(Table):
-    """A stochastic Petri net."""
+    """A stochastic Petri net.
+
+    >>> Net(places={"up": 2, "down": 0}, failed="up == 0")
+    """
 
     file: Path | None = None
     """A PNML or PNPRO file that gives places and transitions."""
@@ -116,7 +122,10 @@ class Action(Table):
 
 
 class Transition(Action):
-    """A change of state, or of marking. It has one of `time`, `rate` and `immediate`."""
+    """A change of state, or of marking. It has one of `time`, `rate` and `immediate`.
+
+    >>> Transition(from_="new", to="worn", time="weibull(shape=2, scale=10)")
+    """
 
     from_: Name | None = Field(default=None, alias="from")
     """State models: the state that it leaves."""
@@ -153,7 +162,10 @@ class Transition(Action):
 
 
 class Shocks(Table):
-    """Random shocks. Each is extreme, and fails the component, or cumulative."""
+    """Random shocks. Each is extreme, and fails the component, or cumulative.
+
+    >>> Shocks(rate=0.5, extreme=0.01, acceleration="1.1 ** shocks", clock="continue")
+    """
 
     rate: Formula
     """The rate at which shocks arrive."""

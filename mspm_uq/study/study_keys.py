@@ -37,7 +37,10 @@ def _as_list(value: Any) -> Any:
 
 
 class Run(Table):
-    """How to solve the study."""
+    """How to solve the study.
+
+    >>> Run(horizon=40, samples=1024)
+    """
 
     horizon: Real = Field(gt=1e-100, lt=1e100)
     """The last time of interest."""
@@ -167,7 +170,10 @@ class Policy(Table):
 
 
 class Sensitivity(Table):
-    """Which factors matter."""
+    """Which factors matter.
+
+    >>> Sensitivity(method="sobol", samples=256)
+    """
 
     method: Literal["sobol", "morris", "shapley", "chaos"] = "sobol"
     """Shares of variance, a cheap screening, shares that suit dependent factors, or shares from few solves.

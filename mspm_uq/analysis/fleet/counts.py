@@ -13,9 +13,7 @@ from mspm_uq.solvers.probability.counts import poisson_binomial
 def count_law(chances: Array, counts: Array, width: int) -> Array:
     """(rows, width): the chance of 0, 1, ... failures. The last holds all higher ones too."""
     found = np.zeros((len(chances), width))
-    poisson_binomial(
-        np.ascontiguousarray(chances.clip(0, 1)), counts.astype(np.int64), found, np.zeros(width + 1)
-    )
+    poisson_binomial(np.ascontiguousarray(chances), counts.astype(np.int64), found)
     return found
 
 

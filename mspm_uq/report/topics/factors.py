@@ -195,7 +195,7 @@ def _node_tables(study: Mapping[str, Any]) -> dict[str, Sheet]:
             for state, inner in table.items():
                 yield from rows(inner, [*given, state])
         else:
-            yield [*given, *map(plain, table)]
+            yield [*given, *(cell if isinstance(cell, str) else f"{cell:.6g}" for cell in table)]
 
     nodes = list(study.get("network", {}).get("nodes", {}).items())[:_MOST_TABLES]
     return {

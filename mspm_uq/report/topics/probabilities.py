@@ -105,8 +105,6 @@ def _remaining_life(findings: Findings) -> str:
         duration(findings, float(f"{life:.3g}")) if life < np.inf else f"over {duration(findings, left)}"
         for life in lives
     )
-    if lives[0] == np.inf:
-        return f"The remaining life is {low}, with 95% probability."
     return f"The median remaining life is {median}. Its 5th percentile is {low}, and its 95th {high}."
 
 
@@ -158,7 +156,9 @@ class Probabilities(Topic):
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         output, final = findings.answered, findings.final(findings.answered)
-        if "remaining_life" in findings and not findings.study["run"].get("headline"):
+        lives = findings.arrays.get("remaining_life", np.full(3, np.inf))
+        leads = lives[1] < np.inf and not findings.study["run"].get("headline")
+        if leads:
             yield _remaining_life(findings)
         if not np.isfinite(final[MEAN]):
             output, final = findings.headline, findings.final(findings.headline)
@@ -187,3 +187,5 @@ class Probabilities(Topic):
                 f"Allowing for numerical error, that {'mean' if band else 'figure'} may be "
                 f"{'from ' * (error[0] != 'u')}{error}."
             )
+        if lives[0] < np.inf and not leads:
+            yield _remaining_life(findings)

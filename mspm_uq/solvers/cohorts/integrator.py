@@ -117,7 +117,7 @@ class Integrator:
         if self._work is None or len(self._work.marks) <= 2 * steps + len(self._work.cuts):
             carried = self.levels if self.plan.structure.states["carries"].any() else 1
             if 8 * self._cohorts * (14 + carried + 2 * self.plan.widest) > _MOST_BYTES:
-                raise Unsupported("it needs more memory than the limit for one row")
+                raise Unsupported("it needs more memory than the limit for one sample")
             self._work = ws.allocate(
                 self.plan, self._registers, steps, self.levels, self._cohorts, self._pieces
             )

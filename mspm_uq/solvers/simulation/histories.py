@@ -95,6 +95,10 @@ class Tallies(NamedTuple):
     """One HISTORY: where the run stopped, if it did."""
 
 
+When = tuple[float, int, int]
+"""A time, and the output time and the look that come after it."""
+
+
 class Row(NamedTuple):
     """One row's part of the arrays, looked up once for many histories."""
 
@@ -123,41 +127,51 @@ def tally_move(
         look, placed = rules.first_looks[point], max(h.now, h.inspected)
         while look < count and rules.looks[look] < placed:
             look += 1
-    occupy(rules, out, row, left[0], left[1], (h.now, point, look), -1.0, h.weight)
-    occupy(rules, out, row, entered[0], entered[1], (h.now, point, look), 1.0, h.weight)
+    when = (h.now, point, look)
+    if likely(rules.origins[left[1]] != rules.origins[entered[1]]):
+        occupy(rules, out, row, left[1], when, -1.0, h.weight)
+        occupy(rules, out, row, entered[1], when, 1.0, h.weight)
+    if not likely(not row.valued):
+        revalue(rules, out, row, left, entered, when, h.weight)
 
 
 @inlined
-def occupy(
-    rules: Rules,
-    out: Tallies,
-    row: Row,
-    sample: int,
-    state: int,
-    when: tuple[float, int, int],
-    sign: float,
-    weight: float,
-) -> None:
-    """Adds or takes back a presence in a state: from a time, and the output time and look after it."""
+def occupy(rules: Rules, out: Tallies, row: Row, state: int, when: When, sign: float, weight: float) -> None:
+    """Adds or takes back a presence in a state."""
     (time, point, look), sums, origin = when, row.sums, rules.origins[state]
     sums[rules.states + origin * rules.points + point] += sign * weight
     out.batch[rules.time_in_state + origin] += sign * (rules.horizon - time)
     if look < len(rules.looks):
         sums[rules.teeth_states + origin * len(rules.looks) + look] += sign * weight
-    if likely(not row.valued):
-        return
+
+
+@inlined
+def revalue(
+    rules: Rules,
+    out: Tallies,
+    row: Row,
+    left: tuple[int, int],
+    entered: tuple[int, int],
+    when: When,
+    weight: float,
+) -> None:
+    """Changes the measures and the running costs. At the start, the state that is left is NONE."""
+    (time, point, look), (sample, state), sums, squares = when, entered, row.sums, row.squares
     for measure in range(out.worth.shape[1]):
-        value, column = out.worth[sample, measure, state], rules.measures + measure * rules.points + point
-        change, squares = sign * weight * value, row.squares
-        sums[column], squares[column] = sums[column] + change, squares[column] + change * value
+        before = 0.0 if left[1] == NONE else out.worth[left[0], measure, left[1]]
+        after, column = out.worth[sample, measure, state], rules.measures + measure * rules.points + point
+        if after == before:
+            continue
+        change = weight * (after - before)
+        sums[column], squares[column] = sums[column] + change, squares[column] + change * (after + before)
         if look < len(rules.looks):
             column = rules.teeth_measures + measure * len(rules.looks) + look
-            sums[column], squares[column] = sums[column] + change, squares[column] + change * value
+            sums[column], squares[column] = sums[column] + change, squares[column] + change * (after + before)
         if rules.average_measures != NONE:
-            out.batch[rules.average_measures + measure] += sign * value * (rules.horizon - time)
-    for index in range(len(out.ledger.items) * (sign > 0)):
+            out.batch[rules.average_measures + measure] += (after - before) * (rules.horizon - time)
+    for index in range(len(out.ledger.items)):
         item = out.ledger.items[index]
-        level = 1.0 * ((item.kind == costs.STATE) & (item.subject == origin))
+        level = 1.0 * ((item.kind == costs.STATE) & (item.subject == rules.origins[state]))
         if item.kind == costs.MEASURE:
             level = out.worth[sample, item.subject, state]
         if (level != 0) | (item.rate != 0):

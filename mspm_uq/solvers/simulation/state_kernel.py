@@ -23,7 +23,17 @@ from mspm_uq.solvers.lowering.state_program import RENEW, Structure
 from mspm_uq.solvers.lowering.timeline import AFTER, ENTER, INSPECT
 from mspm_uq.solvers.probability.random import exponential, start_history, uniform
 from mspm_uq.solvers.simulation.batches import Rows, batch_bounds
-from mspm_uq.solvers.simulation.histories import NONE, History, Row, Rules, Tallies, close, occupy, tally_move
+from mspm_uq.solvers.simulation.histories import (
+    NONE,
+    History,
+    Row,
+    Rules,
+    Tallies,
+    close,
+    occupy,
+    revalue,
+    tally_move,
+)
 from mspm_uq.solvers.simulation.ledger import begin_row, charge
 from mspm_uq.solvers.simulation.phases import (
     ALWAYS,
@@ -149,7 +159,10 @@ def _begin_tallies(h: History, rules: Rules, out: Tallies, row: Row) -> None:
             out.ledger.items[index].rate = 0.0
         if len(row.registers) > 1:  # Otherwise a whole batch is charged at once.
             charge(out.ledger, row.sample + h.member, int64(costs.INITIAL), int64(NONE), rules.begins, 1.0)
-    occupy(rules, out, row, row.sample + h.member, h.state, (rules.begins, 0, 0), 1.0, h.weight)
+    when, sample = (rules.begins, 0, 0), row.sample + h.member
+    occupy(rules, out, row, h.state, when, 1.0, h.weight)
+    if not likely(not row.valued):
+        revalue(rules, out, row, (sample, int64(NONE)), (sample, h.state), when, h.weight)
 
 
 @inlined
