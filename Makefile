@@ -16,8 +16,9 @@ demo: $(BIN)/mspm-uq
 	$(BIN)/mspm-uq run studies/demo.toml --out results/demo
 	@echo "The picture is results/demo/overview.png"
 
+# The workers already fill the processors.
 test: $(READY)
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 test-checked: $(READY)
 	MSPM_UQ_CHECK_INDICES=1 $(BIN)/pytest -q -n auto --maxprocesses 4 -m hypothesis tests/test_random_*.py

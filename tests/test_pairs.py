@@ -312,8 +312,19 @@ def fleet(pairing):
 ANALYSES = [mean, band, adaptive, grid, sobol, chaos, shapley, morris, bounds, policy, information, units]
 
 
-@pytest.mark.parametrize("analysis", ANALYSES)
-@pytest.mark.parametrize(("source", "inner"), list(itertools.product(SOURCES, INNER)))
+SLOW_IF_STEERED = [sobol, chaos, shapley, morris, bounds, information]
+LONG = [
+    (source, "steered", analysis)
+    for (row, source), (column, analysis) in itertools.product(enumerate(SOURCES), enumerate(SLOW_IF_STEERED))
+    if (row + column) % 3 and source != "history"
+]
+"""Two thirds of the slowest, which are left to validation/steered_pairings.py."""
+
+
+@pytest.mark.parametrize(
+    ("source", "inner", "analysis"),
+    [each for each in itertools.product(SOURCES, INNER, ANALYSES) if each not in LONG],
+)
 def test_a_pairing(source, inner, analysis):
     if key := REFUSED.get((source, inner)) or REFUSED.get((source, analysis.__name__)):
         with pytest.raises(uq.StudyError, match=f"{key}.*history|history.*{key}"):

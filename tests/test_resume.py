@@ -92,7 +92,7 @@ def test_ctrl_c_stops_a_run_and_a_second_run_is_refused_meanwhile(tmp_path, comm
             process.kill()
     assert (code, process.returncode) == (2, 130)
     assert "another run is using this folder" in err
-    assert "Ahead: 1 row by monte-carlo" in said
+    assert "Ahead: 1 solve by monte-carlo" in said
     assert "--resume" in said
     assert "Traceback" not in said
 
