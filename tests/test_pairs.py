@@ -341,7 +341,7 @@ WITH_FEATURES = [
         if source != "posterior"
         for feature in ("modes", "by unit")
     ),
-    *((source, "damage", mean) for source in ("discrete network", "hybrid network", "data", "history")),
+    *((source, "damage", mean) for source in ("discrete network", "data", "history")),
     *itertools.product(["discrete network"], FEATURES, [*ANALYSES[1:], fleet]),
 ]
 
