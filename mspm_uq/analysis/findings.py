@@ -110,10 +110,7 @@ class Findings:
     def final(self, output: str) -> Array:
         """The estimate of any output, at the horizon."""
         kind, _, name = output.partition(".")
-        if (
-            output in ("failure", "reliability", *self.labels["state"], *self.labels["measure"])
-            or output == "cost"
-        ):
+        if output in ("failure", "reliability", "cost", *self.labels["state"], *self.labels["measure"]):
             return self.curve(output)[:, -1]
         if kind == "counts":
             return self["counts"][:, self.labels["event"].index(name)]

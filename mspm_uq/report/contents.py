@@ -106,17 +106,13 @@ def standing(findings: Findings) -> str:
         "uncertainty to quote, and more computing does not narrow it. "
     )
     checked = {
-        None: "These numbers were not checked by a second solver: `mspm-uq run --verify` does that.",
-        "agree": "`verify` was run: a second, unrelated solver agrees.",
-        "disagree": "`verify` was run, and a second solver DISAGREES.",
-        "inconclusive": "`verify` was run, and was inconclusive.",
+        None: "These numbers were not checked by a second solver: mspm-uq run --verify does that.",
+        "agree": "verify was run: a second, unrelated solver agrees.",
+        "disagree": "verify was run, and a second solver DISAGREES.",
+        "inconclusive": "verify was run, and was inconclusive.",
     }[findings.facts.get("verification", {}).get("verdict")]
     error = f"Numerical error is how far a computed mean may be off, at {percent(findings)} confidence."
-    return (
-        f"{band * has_band(findings)}{error} No range covers an error in the model itself. {checked}".replace(
-            "`", ""
-        )
-    )
+    return f"{band * has_band(findings)}{error} No range covers an error in the model itself. {checked}"
 
 
 def study_sheets(study: Mapping[str, Any]) -> list[Sheet]:
