@@ -9,7 +9,12 @@ from collections.abc import Iterable
 
 
 class StudyError(ValueError):
-    """Bad input. Names the file and the key, and says how to mend it."""
+    """Bad input. Names the file and the key, and says how to mend it.
+
+    Those are its `file`, `key` and `problem`.
+
+    >>> StudyError("must be positive", "run.horizon", "study.toml").key
+    """
 
     def __init__(self, problem: str, key: str = "", file: object = "") -> None:
         super().__init__(problem, key, str(file))
@@ -26,7 +31,10 @@ class StudyError(ValueError):
 
 
 class RunError(RuntimeError):
-    """A run that began could not be finished."""
+    """A run that began could not be finished. Its checkpoints are kept.
+
+    >>> str(RunError("transitions.wear.rate: it is negative at age 12"))
+    """
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -91,6 +91,17 @@ def test_every_key_and_public_name_is_documented():
     assert [name for name in names if not re.search(rf"[`.]{name}[`(]", PAGES["python.md"])] == []
 
 
+def test_the_examples_of_the_methods_work(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    study = uq.load(ROOT / "studies" / "weld.toml")
+    network = {"nodes": {"site": {"states": ["a"], "table": [1]}}, "values": {"site": {"a": 1}}}
+    methods = ("replace", "to_net", "write_pnml", "to_pgmpy", "write_bif", "plot")
+    scope = {"study": study, "network": network, "result": uq.run(study)}
+    for method in (*(getattr(uq.Study, name) for name in methods), uq.Result.save):
+        eval(re.findall(r">>> (.*)", method.__doc__)[0], scope)
+    assert {path.name for path in tmp_path.iterdir()} == {"component.pnml", "plant.bif", "model.png", "saved"}
+
+
 @pytest.mark.parametrize("name", ["Model", "Net", "Network", "Run", "Sensitivity", "Shocks", "Transition"])
 def test_a_tables_docstring_has_an_example_that_works(name):
     (example,) = re.findall(r">>> (.*)", getattr(uq, name).__doc__)

@@ -217,3 +217,106 @@ def test_a_surface_of_three_inputs_in_the_logarithm():
     assert_holds(study, -math.expm1(-10 * math.exp(2.95 - 5)), 1e-9)
     with pytest.raises(uq.StudyError, match="curves.g is read at 11"):
         study.replace({"transitions.fail.rate": "g(590, 11, 0)"})
+
+
+class Wedge(stats.rv_continuous):
+    def _cdf(self, x):
+        return x**2
+
+    def _ppf(self, u):
+        return np.sqrt(u)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda: 0.05 * stats.make_distribution(stats.gamma)(a=2),
+        lambda: stats.truncate(stats.Normal(mu=0.1, sigma=0.1), lb=0),
+        lambda: stats.exp(stats.Normal(mu=-3, sigma=1)),
+        lambda: stats.Mixture([stats.Uniform(a=0, b=0.1), stats.Uniform(a=0.3, b=0.4)], weights=[0.3, 0.7]),
+        lambda: Wedge(a=0, b=1)(scale=0.2),
+    ],
+)
+def test_a_law_with_no_name_is_carried_but_not_stored(law, tmp_path):
+    law = law()
+    exact = integrate.quad(lambda q: 10 * math.exp(-10 * q) * (1 - law.cdf(q)), 0, 5, points=[0.1, 0.3, 0.4])
+    study = part("q", factors={"q": law}).replace({"title": "Carried"})
+    assert_holds(study, exact[0])
+    assert_holds(part("q", factors={"q": {"pool": [law, 0]}}), exact[0] / 2)
+    uq.run(study, out=tmp_path, figures=None)
+    with pytest.raises(uq.StudyError, match="factors.q: it was a Python object"):
+        uq.run(uq.Result.load(tmp_path).study)
+
+
+def test_a_discrete_law_of_the_newer_kind_is_summed_exactly():
+    law = stats.make_distribution(stats.poisson)(mu=2)
+    assert_holds(part("0.01 * n", factors={"n": law}), -math.expm1(2 * math.expm1(-0.1)), 1e-6)
+
+
+def mixed_population(share, **tables):
+    """Defective units fail 20 times as fast."""
+    network = {
+        "nodes": {"defective": {"states": ["no", "yes"], "table": [f"1 - {share}", share]}},
+        "values": {"defective": {"no": 0.01, "yes": 0.2}},
+    }
+    return part("defective", network=network, factors={"p": "uniform(low=0, high=1)"}, **tables)
+
+
+def test_records_learn_a_share_in_a_networks_table_that_goes_with_a_covariate():
+    rng = np.random.default_rng(1)
+    batch, entry = rng.choice([0.5, 1], 300), rng.choice([0, 3], 300)
+    life = entry + rng.exponential(1 / np.where(rng.random(300) < 0.4 * batch, 0.2, 0.01))
+    time, event = np.minimum(life, 20), life < 20
+
+    def log_likelihood(p):
+        parts = [(p * batch, 0.2), (1 - p * batch, 0.01)]
+        joint = sum(share * rate**event * np.exp(-rate * time) for share, rate in parts)
+        return np.log(joint / sum(share * np.exp(-rate * entry) for share, rate in parts)).sum()
+
+    grid = np.linspace(0.001, 0.999, 2000)
+    logs = np.array([log_likelihood(p) for p in grid])
+    mean = np.average(grid, weights=np.exp(logs - logs.max()))
+    values = {"time": time, "event": event, "entry": entry, "batch": batch}
+    records = {"values": values, "learn": ["p"], "covariates": {"batch": "batch"}}
+    study = mixed_population("p * batch", parameters={"batch": 1}, records=records)
+    for changes in ({}, {"run.by_unit": ["defective"]}):
+        found = uq.run(study.replace(changes)).summary
+        assert found["fit"]["minus_2_log_likelihood"] == pytest.approx(-2 * logs.max(), abs=1e-3)
+        exact = 1 - mean * math.exp(-2) - (1 - mean) * math.exp(-0.1)
+        assert found["failure"]["mean"] == pytest.approx(exact, rel=0.003)
+
+
+@pytest.mark.parametrize("solver", ["renewal", "monte-carlo"])
+def test_a_node_that_varies_by_unit_under_a_shared_table(solver):
+    run = {"by_unit": ["defective"], "solver": solver, "histories": 4000}
+    fleet = {"values": {"unit": ["old"], "age": [10]}, "ahead": 10}
+    found = uq.run(mixed_population("p", run=run, fleet=fleet)).summary
+
+    def working(p, age):
+        return p * math.exp(-0.2 * age) + (1 - p) * math.exp(-0.01 * age)
+
+    assert found["failure"]["band"] == pytest.approx([1 - working(p, 10) for p in (0.025, 0.975)], abs=0.03)
+    exact = integrate.quad(lambda p: 1 - working(p, 20) / working(p, 10), 0, 1)[0]
+    low, high = found["fleet"]["failures"]["ci"]
+    assert low <= exact <= high < low + 0.1
+
+
+def test_a_covariate_that_is_a_node_is_refused_where_it_would_say_nothing_of_its_child():
+    gaussian = {"heat": {"sd": 1}, "stress": {"coefficients": {"heat": 1}, "sd": 1}}
+    records = {"values": {"time": [1], "event": [1], "heat": [2]}, "covariates": {"heat": "heat"}}
+    with pytest.raises(uq.StudyError, match="records.covariates.heat: the network ties 'stress'"):
+        uq.fit(part("exp(heat + stress)", network={"gaussian": gaussian}, records=records))
+
+
+def test_a_python_function_of_what_differs_by_unit(tmp_path):
+    fleet = {"values": {"unit": ["a"], "age": [0], "load": [2]}, "covariates": {"load": "load"}, "ahead": 10}
+    study = part(
+        "rate",
+        {"by_unit": ["q"]},
+        factors={"q": "gamma(shape=2, scale=0.05)"},
+        parameters={"load": 1, "rate": lambda q, load: q * load},
+        fleet=fleet,
+    )
+    found = uq.run(study, out=tmp_path, figures=None).summary
+    assert found["failure"]["mean"] == pytest.approx(1 - 1.5**-2, rel=1e-4)
+    assert found["fleet"]["failures"]["mean"] == pytest.approx(0.75, rel=1e-4)

@@ -120,7 +120,9 @@ class Runner:
             kept, copies = distinct_rows(values[:, 0])
             work = Work(values[kept], np.zeros(len(kept), np.uint64), np.ones(len(kept), np.int64))
         try:
-            solution = self.executor.solve(stage, self.solver, work, cost, columns)
+            solution = self.executor.solve(
+                stage, self.solver, work, cost, columns, local=self.problem.solvers_call_python
+            )
         except Fault as fault:
             raise _invalid(fault.problem, rows.where(kept[fault.row] * pool + fault.member)) from None
         if not (valid := np.isfinite(solution.value).all(1)).all() and not isinstance(self.solver, Lenient):

@@ -90,14 +90,20 @@ class Study(StudyTables, metaclass=_Plain):
         return StudyFunction(self._posed({}), Executor(Threads(threads)), inputs, output, times)
 
     def replace(self, changes: Mapping[str, Any]) -> Study:
-        """A checked copy with some keys changed, as by `--set`: `study.replace({"run.horizon": 40})`."""
+        """A checked copy with some keys changed, as by `--set`. `changes` maps dotted keys to values.
+
+        >>> study.replace({"run.horizon": 40})
+        """
         return _adopt(self._posed(changes).study)
 
     def _posed(self, changes: Mapping[str, Any]) -> Problem:
         return revise(self.to_dict(), changes, dict(self._origins), list(self._cautions), Path())
 
     def to_net(self) -> Study:
-        """The same study with its state model, shocks included, written as a Petri net."""
+        """The same study with its state model, shocks included, written as a Petri net.
+
+        >>> study.to_net().net.places
+        """
         study = self.replace({})
         if study.model is None:
             return study
@@ -126,19 +132,28 @@ class Study(StudyTables, metaclass=_Plain):
         return _adopt(revise(keys, {}, {}, list(study._cautions), Path()).study)
 
     def write_pnml(self, path: str | os.PathLike[str]) -> None:
-        """Write the net, with its parameters, to a new file that `[net] file = ...` reads back."""
+        """Write the net, with its parameters, to a new file that `[net] file = ...` reads back.
+
+        >>> study.write_pnml("component.pnml")
+        """
         from mspm_uq.formats.nets.write import pnml_bytes
 
         _write_new(path, pnml_bytes(Problem(self.to_net())))
 
     def to_pgmpy(self) -> Any:
-        """Its Bayesian network, without the evidence: the discrete nodes, or else the Gaussian ones."""
+        """Its Bayesian network, without the evidence: the discrete nodes, or else the Gaussian ones.
+
+        >>> study.replace({"network": network}).to_pgmpy()
+        """
         from mspm_uq.formats.networks.write import to_pgmpy
 
         return to_pgmpy(self._network())
 
     def write_bif(self, path: str | os.PathLike[str]) -> None:
-        """Write the discrete nodes of its Bayesian network to a new file."""
+        """Write the discrete nodes of its Bayesian network to a new file.
+
+        >>> study.replace({"network": network}).write_bif("plant.bif")
+        """
         from mspm_uq.formats.networks.write import bif_bytes
 
         _write_new(path, bif_bytes(self._network()))
@@ -149,7 +164,10 @@ class Study(StudyTables, metaclass=_Plain):
         return network
 
     def plot(self) -> Any:
-        """The state diagram or the net, as a matplotlib figure."""
+        """The state diagram or the net, as a matplotlib figure.
+
+        >>> study.plot().savefig("model.png")
+        """
         from mspm_uq.report.drawing.diagrams import model
         from mspm_uq.report.drawing.style import displayable
 

@@ -41,7 +41,12 @@ class Result:
         return cls(read_netcdf(Path(path)))
 
     def save(self, folder: str | os.PathLike[str], *, figures: str | None = "png") -> None:
-        """Write all that the command does. Earlier files there are moved to previous/N, with a warning."""
+        """Write all that the command does. Earlier files there are moved to previous/N, with a warning.
+
+        `figures` is "png", "svg", "pdf" or None.
+
+        >>> result.save("saved", figures=None)
+        """
         files.require_figure_format(figures)
         with OutputFolder(Path(folder)) as output:
             files.write_result(output, self._findings, figures)

@@ -6,13 +6,14 @@ import queue
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mspm_uq.execution.blocks import Block, Cost, cut
 from mspm_uq.execution.checkpoints import Checkpoints
-from mspm_uq.execution.threads import Backend, interruptibly
+from mspm_uq.execution.threads import Backend, Threads, interruptibly
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Solution, Solver, Work, running
 
@@ -68,7 +69,23 @@ class Executor:
         finally:
             stop[0] = 1
 
-    def solve(self, stage: str, solver: Solver, work: Work, cost: Cost, columns: Array | None) -> Solution:
+    @cached_property
+    def _in_this_process(self) -> Executor:
+        return Executor(Threads(1))
+
+    def solve(
+        self,
+        stage: str,
+        solver: Solver,
+        work: Work,
+        cost: Cost,
+        columns: Array | None,
+        *,
+        local: bool = False,
+    ) -> Solution:
+        """`local` is for a solver that calls a user's function. That is neither sent to workers, nor known
+        to be the one that made the checkpoints.
+        """
         started = time.perf_counter()
         width = solver.layout.width if columns is None else len(columns)
         value, spread = np.zeros((2, len(work), width))
@@ -76,7 +93,8 @@ class Executor:
         # Parts of a row are added in one order, whichever finishes first, so that sums repeat to the bit.
         waiting: dict[int, tuple[Block, Solution]] = {}
         merged = 0
-        for index, block, solution in self._run(solver, enumerate(cut(work, cost, columns)), width):
+        executor = self._in_this_process if local else self
+        for index, block, solution in executor._run(solver, enumerate(cut(work, cost, columns)), width):
             waiting[index] = block, solution
             done += int(block.work.histories.sum())
             self.monitor.progress(stage, done / total)

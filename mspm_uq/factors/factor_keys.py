@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, WrapValidator, model_validator
 
+from mspm_uq.factors.law_objects import LawObject
 from mspm_uq.factors.pgmpy_networks import tables_from_pgmpy
 from mspm_uq.model.component_keys import FileOptions, Names, Path, as_numbers
 from mspm_uq.model.key_checks import Formula, Name, Real, Table, table_or_plain
@@ -44,7 +45,7 @@ class Correlation(Table):
 class SciPyLaw(Table):
     """A distribution of scipy.stats. In Python, a frozen one serves."""
 
-    scipy: str
+    scipy: Annotated[str, WrapValidator(lambda name, check: name if isinstance(name, str) else check(name))]
     """Its name there."""
     arguments: dict[str, Real] = {}
     """Its shapes, `loc` and `scale`."""
@@ -65,18 +66,15 @@ def _thaw(factor: Any) -> Any:
         return {"values": factor}
     if hasattr(factor, "icdf"):
         if type(factor).__name__ not in _NEW_STYLE:
-            raise ValueError(
-                "this law has no name to be stored by; give it frozen, as in scipy.stats.gamma(2, "
-                "scale=3), or give a sample of it as `values`"
-            )
+            return {"scipy": LawObject.of(factor)}
         name, arguments = _NEW_STYLE[type(factor).__name__](factor)
         return {"scipy": name, "arguments": {key: float(value) for key, value in arguments.items()}}
     if not (hasattr(factor, "dist") and hasattr(factor, "kwds")):
         return factor
     from scipy import stats
 
-    if type(getattr(stats, factor.dist.name, None)).__name__ != type(factor.dist).__name__:
-        raise ValueError("only SciPy's own laws can be stored by name; give a sample of this one as `values`")
+    if type(getattr(stats, str(factor.dist.name), None)).__name__ != type(factor.dist).__name__:
+        return {"scipy": LawObject.of(factor)}
     names = [*(factor.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     return {"scipy": factor.dist.name, "arguments": dict(zip(names, factor.args, strict=False)) | factor.kwds}
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.factors.copula import Correlated
-from mspm_uq.factors.functions import Computed
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.mixing import mixing_rule
@@ -27,7 +26,8 @@ class Inner:
         self.factors, roots = tuple(factors), {*factors, *given}
         self.names = frozenset(name for name in inputs.needs if roots & with_ancestors([name], inputs.needs))
         self._inputs = inputs.restricted(self.names - set(given))
-        self.needs = frozenset().union(*(inputs.needs[name] for name in self._inputs.needs)) - self.names
+        parts: list[Any] = [*self._inputs.sources.values(), *self._inputs.varying_tables]
+        self.needs = frozenset().union(*(part.needs for part in parts)) - self.names
         sources = [inputs.sources[name] for name in self.factors]
         self._columns = sorted({*inputs.columns_of(self.factors), *self._inputs.network_columns})
         self.dimensions = len(self._columns)
@@ -39,10 +39,16 @@ class Inner:
     def values(
         self, row: Mapping[str, Any], unit: Array, states: Mapping[Any, Array] | None = None
     ) -> dict[str, Any]:
+        return self.weighted_values(row, unit, states)[0]
+
+    def weighted_values(
+        self, row: Mapping[str, Any], unit: Array, states: Mapping[Any, Array] | None = None
+    ) -> tuple[dict[str, Any], Array]:
         cube = np.full((len(unit), self._inputs.dimensions), 0.5)
         cube[:, self._columns] = unit
         given = {name: value for name, value in row.items() if name not in self._inputs.sources}
-        return self._inputs.draw(cube, given, states=states).values
+        drawn = self._inputs.draw(cube, given, states=states)
+        return drawn.values, np.broadcast_to(np.exp(drawn.log_weight), len(unit))
 
     def rule(self, level: int, reach: float) -> MixingRule:
         if (level, reach) not in self._rules:
@@ -83,11 +89,9 @@ def take_inside(inputs: Inputs, names: Iterable[str], key: str) -> tuple[Inputs,
             )
     inner = Inner(inputs, factors)
     _require_apart(inputs, inner, key)
-    outer = copy.copy(inputs)
+    outer = inputs.without_nodes() if inputs.has_nodes(factors) else copy.copy(inputs)
     outer.factors = [name for name in inputs.factors if name not in factors]
     outer.inner_names = inputs.inner_names | inner.names
-    if any(isinstance(inputs.sources[name], ByState) for name in factors):
-        outer.posterior = None
     medians = {name: _Median(inputs.sources[name].key, (), inner, name) for name in factors}
     outer.set_sources(inputs.sources | medians)
     return outer, inner
@@ -96,15 +100,21 @@ def take_inside(inputs: Inputs, names: Iterable[str], key: str) -> tuple[Inputs,
 def _require_apart(inputs: Inputs, inner: Inner, key: str) -> None:
     """An inner factor's law may use the others, but nothing may tie the others to it."""
     columns = {column for name in inner.factors for column in inputs.sources[name].columns}
-    nodes = any(isinstance(inputs.sources[name], ByState) for name in inner.factors)
+    nodes = inputs.has_nodes(inner.factors)
     for name in inputs.factors:
         source = inputs.sources[name]
         tied = name in inner.names or columns & set(source.columns) or (nodes and isinstance(source, ByState))
         if tied and name not in inner.factors:
             how = "is correlated with" if isinstance(source, Correlated) else "goes together with"
             raise StudyError(f"the factor {name!r} {how} these; list it too", key)
-    for name in sorted(inner.names):
-        if isinstance(inputs.sources[name], Computed):
-            raise StudyError(f"the Python function {name!r} uses these; write it as an expression", key)
-        if name in inputs.weighed_names or (nodes and inputs.weighs):
-            raise StudyError(f"a hybrid network's evidence or tables bear on {name!r}; remove it here", key)
+    for name in sorted(inner.names & (inputs.without_nodes() if nodes else inputs).weighed_names):
+        raise StudyError(f"a hybrid network's evidence or tables bear on {name!r}; remove it here", key)
+    if nodes and inputs.varying_tables:
+        if key == "damage.redraw":
+            raise StudyError("a node whose table holds expressions is one for a whole life; remove it", key)
+        if inputs.has_node_evidence:
+            raise StudyError(
+                "evidence is about one unit, and through the network's tables it bears on what all units "
+                "share; remove the evidence, or the nodes here",
+                key,
+            )

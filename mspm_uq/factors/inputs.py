@@ -102,17 +102,33 @@ class Inputs:
         self.sources, self.needs = sources, {name: source.needs for name, source in sources.items()}
         self._order = in_order(self.needs, lambda name: sources[name].key)
 
+    def behind(self, names: Iterable[str], known: Set[str] = frozenset()) -> set[str]:
+        """These, and all that their values and their nodes' tables depend on, as far as the `known`."""
+        needs = {name: () if name in known else needed for name, needed in self.needs.items()}
+        used = with_ancestors(needs.keys() & names, needs)
+        if self.has_nodes(used - known):
+            used |= with_ancestors({name for table in self.varying_tables for name in table.needs}, needs)
+        return used
+
+    def has_nodes(self, names: Iterable[str]) -> bool:
+        """Whether any of these is a discrete node of the network."""
+        return any(isinstance(self.sources[name], ByState) for name in names)
+
+    def without_nodes(self) -> Inputs:
+        other = copy.copy(self)
+        other.posterior, other.varying_tables = None, []
+        other._weighing = [part for part in self._weighing if isinstance(part, Conditional)]
+        return other
+
     def restricted(self, names: Set[str]) -> Inputs:
         """A copy that draws only these. Whatever else they need must be given."""
         other = copy.copy(self)
         other.sources = {name: source for name, source in self.sources.items() if name in names}
         other.needs = {name: source.needs for name, source in other.sources.items()}
         other._order = [name for name in self._order if name in names]
-        other.learn, other.draws, other.density, other._weighing = [], [], None, []
+        other.learn, other.draws, other.density, other._weighing = [], [], None, [*self.varying_tables]
         other._stated, other._network = ({}, {}), None
-        if not any(isinstance(source, ByState) for source in other.sources.values()):
-            other.posterior = None
-        return other
+        return other if other.has_nodes(other.sources) else other.without_nodes()
 
     @property
     def network_columns(self) -> range:
@@ -123,6 +139,10 @@ class Inputs:
     def weighs(self) -> bool:
         """Whether rows differ in weight, because of a hybrid network."""
         return bool(self._weighing)
+
+    @property
+    def has_node_evidence(self) -> bool:
+        return bool(self._network and self._network.evidence.keys() & self._network.nodes.keys())
 
     @property
     def weighed_names(self) -> set[str]:

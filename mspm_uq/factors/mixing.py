@@ -21,11 +21,17 @@ _MOST_COMBINATIONS = 2**18
 def mixing_rule(
     inputs: Inputs, names: list[str], learnt_states: Mapping[str, int], level: float, reach: float = 6
 ) -> MixingRule:
-    """Over these factors, given the states of the network's learnt nodes. `reach` is in normal scores."""
+    """Over these factors, given the states of the network's learnt nodes. `reach` is in normal scores.
+
+    The weights take a table that holds expressions as even. The `log_weight` of a draw corrects that.
+    """
     sources, law = [inputs.sources[name] for name in names], inputs.discrete_law()
     read = {column for source in sources for column in source.columns}
     continuous = sorted({column for source in sources if source.sampled for column in source.columns})
     nodes = tuple(source.node for source in sources if isinstance(source, ByState))
+    if nodes and law.network:
+        weighed = [node for table in inputs.varying_tables for node in table.nodes]
+        nodes = tuple(dict.fromkeys([*nodes, *weighed]))
     law = replace(law, nodes=nodes, independent={key: p for key, p in law.independent.items() if key in read})
     if law.network:
         sizes = law.network.network.states

@@ -11,6 +11,7 @@ import numpy as np
 
 from mspm_uq.errors import StudyError, suggest
 from mspm_uq.factors.factor_keys import Pool, SciPyLaw
+from mspm_uq.factors.law_objects import PREFIX, LawObject, is_continuous
 from mspm_uq.factors.quantiles import Frozen, cumulative, quantile
 from mspm_uq.factors.sources import Formulaic, Rows, Stated
 from mspm_uq.model.distributions import Distribution, parse_distribution
@@ -51,6 +52,12 @@ def _distribution(factor: float | str, key: str, curves: Curves) -> Distribution
 def frozen(factor: SciPyLaw, key: str) -> Frozen:
     from scipy import stats
 
+    if isinstance(factor.scipy, LawObject):
+        return Frozen(factor.scipy.law)
+    if factor.scipy.startswith(PREFIX):
+        raise StudyError(
+            "it was a Python object, and those are not stored; give it again with study.replace", key
+        )
     known = {
         name: law
         for name, law in vars(stats).items()
@@ -76,7 +83,7 @@ class FromSciPy(Stated):
 
     @property
     def continuous(self) -> bool:
-        return hasattr(self.law.dist, "pdf")
+        return is_continuous(self.law)
 
     @property
     def sampled(self) -> bool:

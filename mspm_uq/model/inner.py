@@ -37,6 +37,11 @@ class InnerFactors(Protocol):
     ) -> dict[str, Any]:
         """`row` with them drawn at points (any, dimensions) of the unit cube. It may raise `StudyError`."""
 
+    def weighted_values(
+        self, row: Mapping[str, Any], unit: Array, states: Mapping[Any, Array] | None = None
+    ) -> tuple[dict[str, Any], Array]:
+        """The same, and what a network's tables with expressions multiply each point's weight by."""
+
     def rule(self, level: int, reach: float) -> MixingRule:
         """Each level has about twice the nodes of the one before. They reach this far in normal scores."""
 

@@ -215,19 +215,18 @@ class OverUnits(_Wrapper):
             else math.exp(-(reach**2) / 2) * (dimensions > 0)
         )
 
-    def _at_nodes(self, work: Work, unit: Array, states: Mapping[Any, Array]) -> Array:
-        """(rows × nodes, 1, inputs)"""
+    def _at_nodes(self, work: Work, unit: Array, states: Mapping[Any, Array]) -> tuple[Array, Array]:
+        """(rows × nodes, 1, inputs), and the factors (rows, nodes) on the nodes' weights."""
         names, count = self.system.inputs, len(work) * len(unit)
         row = dict(zip(names, np.repeat(work.values[:, 0], len(unit), 0).T, strict=True))
         try:
             tiled = {key: np.tile(state, len(work)) for key, state in states.items()}
-            values = self._inner.values(row, np.tile(unit, (len(work), 1)), tiled)
+            values, factors = self._inner.weighted_values(row, np.tile(unit, (len(work), 1)), tiled)
             self.system.check(values, lambda at: describe_draw(self._inner, values, at))
         except StudyError as error:
             raise Fault(str(error)) from None
-        return (
-            np.array([np.broadcast_to(values[name], count) for name in names]).T.reshape(count, 1, -1).copy()
-        )
+        matrix = np.array([np.broadcast_to(values[name], count) for name in names]).T
+        return matrix.reshape(count, 1, -1).copy(), factors.reshape(len(work), -1)
 
     def _integrate(self, work: Work, stop: Array, reach: float) -> Solution:
         layout, effort, level = self.layout, 0.0, 0
@@ -239,12 +238,12 @@ class OverUnits(_Wrapper):
             for part in np.array_split(
                 rows, min(math.ceil(len(rows) * len(unit) * layout.width / _MOST_NUMBERS), len(rows))
             ):
-                values = self._at_nodes(work.take(part), unit, states)
+                values, factors = self._at_nodes(work.take(part), unit, states)
                 found = self.solver.solve(
                     Work(values, np.zeros(len(values), np.uint64), np.ones(len(values), np.int64)), stop
                 )
                 for mean, each in ((value, found.value), (spread, found.spread)):
-                    mean[part] = weights @ each.reshape(len(part), len(unit), -1)
+                    mean[part] = ((weights * factors)[:, None] @ each.reshape(len(part), len(unit), -1))[:, 0]
                 effort += found.effort + 5e5
             if not self._inner.continuous:
                 break
@@ -281,8 +280,9 @@ class OverUnits(_Wrapper):
             weights = 1 / (0.75 + 0.25 * np.exp((scores**2).sum(1) * (1 - width**-2) / 2) / width**dimensions)
         each = histories // count + (np.arange(count) < histories % count)
         streams = mixed_keys(key, dimensions + 1 + np.arange(count))
-        found = self.solver.solve(Work(self._at_nodes(work, ndtr(scores), {}), streams, each), stop)
-        weights = weights[None] / weights.sum()
+        values, factors = self._at_nodes(work, ndtr(scores), {})
+        found = self.solver.solve(Work(values, streams, each), stop)
+        weights = weights * factors / (weights * factors).sum()
         return Solution(weights @ found.value, weights @ found.spread, found.effort)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 from mspm_uq.errors import StudyError, require_known
-from mspm_uq.factors.functions import Computed
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inner import Inner
 from mspm_uq.factors.inputs import Inputs
@@ -61,9 +60,5 @@ def with_covariates(register: Register, inputs: Inputs, system: System) -> tuple
         if name in inputs.factors:
             raise StudyError(
                 f"the law of {name!r} uses a covariate, so it differs by unit; list it", "run.by_unit"
-            )
-        if isinstance(inputs.sources[name], Computed):
-            raise StudyError(
-                f"the Python function {name!r} uses one; write it as an expression", "fleet.covariates"
             )
     return known, replace(system, carried=system.carried | known.needs)

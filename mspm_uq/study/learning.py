@@ -9,7 +9,7 @@ from mspm_uq.errors import StudyError, require_known
 from mspm_uq.factors.copula import Correlated
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
-from mspm_uq.factors.sources import Linear
+from mspm_uq.factors.sources import ByState, Linear
 from mspm_uq.model.expression import symbol
 from mspm_uq.model.record_table import row_error
 from mspm_uq.model.records import RecordSet, build_records
@@ -37,10 +37,7 @@ def checked_records(
         require_known(symbol(name), inputs.sources, "parameter or factor", key)
         if symbol(name) in inputs.learn:
             raise StudyError("a covariate is known, so it cannot be learnt too; keep one", key)
-    for table in inputs.varying_tables:
-        raise StudyError(
-            "[records] cannot average over a table that holds expressions; give numbers", table.key
-        )
+    _require_sound_network(inputs, set(map(symbol, keys.covariates)))
     linked = [name for name, source in inputs.sources.items() if isinstance(source, Correlated)]
     for a, b in itertools.permutations(linked, 2):
         known = a in map(symbol, keys.covariates), b in map(symbol, keys.covariates)
@@ -72,7 +69,7 @@ def checked_records(
     _require_few_inspections(found, system, inputs)
     if system.damage:
         found = checked_readings(found, inputs, "state" in keys.columns_used(keys.values) or bool(keys.event))
-    used = with_ancestors((system.dynamic_names | found.names) & inputs.needs.keys(), inputs.needs)
+    used = inputs.behind(system.dynamic_names | found.names)
     for name in sorted(covariates - used):
         raise StudyError("no rate or law uses it; remove it", f"records.covariates.{name}")
     for name in (parameter for parameter in study.imprecise if symbol(parameter) in used - covariates):
@@ -93,6 +90,34 @@ def checked_records(
                 f"The records are taken to be of units with {name} as stated under [parameters]."
             )
     return found
+
+
+def varying_factors(inputs: Inputs, records: RecordSet) -> list[str]:
+    """Those that the likelihood averages over, unit by unit."""
+    known = {*inputs.learn, *records.covariates}
+    used = inputs.behind(records.model.dynamic_names | records.names, known)
+    return [factor for factor in inputs.factors if factor in used - known]
+
+
+def _require_sound_network(inputs: Inputs, covariates: set[str]) -> None:
+    """A covariate's value is set, not observed, so it would say nothing of the nodes that are tied to it."""
+    for group in inputs.groups():
+        for kind in (ByState, Linear):
+            nodes = {name for name in group.factors if isinstance(inputs.sources[name], kind)}
+            for known, other in itertools.product(sorted(nodes & covariates), sorted(nodes - covariates)):
+                raise StudyError(
+                    f"the network ties {other!r} to this node; make the covariate a parameter, and use "
+                    f"that in an expression in {other!r}",
+                    f"records.covariates.{known}",
+                )
+    if network := inputs.posterior:
+        learnt = with_ancestors(network.first, network.network.parents)
+        for table in (table for table in inputs.varying_tables if table.nodes[-1] in learnt):
+            raise StudyError(
+                "the prior of a learnt node needs numbers here; give those, or let the node vary by unit "
+                "and learn the factors in its table",
+                table.key,
+            )
 
 
 def _require_few_inspections(found: RecordSet, model: StateModel, inputs: Inputs) -> None:

@@ -116,6 +116,12 @@ class Problem:
         return bool(self.study.history) or self.inputs.weighs
 
     @property
+    def solvers_call_python(self) -> bool:
+        """Whether a parameter that is a function has a value for each unit, or for each flaw."""
+        inside = self.inputs.inner_names.union(self.fleet_values.names if self.fleet_values else ())
+        return not inside.isdisjoint(self.inputs.computed)
+
+    @property
     def redraws(self) -> bool:
         return self.run.redraw == "transition" and bool(self.inputs.factors)
 

@@ -13,6 +13,7 @@ from mspm_uq.factors.sources import Recorded
 from mspm_uq.model.records import RecordSet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System
+from mspm_uq.study.learning import varying_factors
 from mspm_uq.study.study_keys import StudyTables
 
 
@@ -38,13 +39,6 @@ def _is_random_effect(model: StateModel, flaw: Inner) -> bool:
     return model.damage.is_random and not renews and bool(used & flaw.names or flaw.dimensions > 1)
 
 
-def _varying_in_fit(inputs: Inputs, records: RecordSet) -> list[str]:
-    known = {*inputs.learn, *records.covariates}
-    needs = {name: () if name in known else needed for name, needed in inputs.needs.items()}
-    used = with_ancestors((records.model.dynamic_names | records.names) & needs.keys(), needs)
-    return [factor for factor in inputs.factors if factor in used - known]
-
-
 def cautions(study: StudyTables, inputs: Inputs, system: System, records: RecordSet | None) -> Iterator[str]:
     if (study.run.units == 1 and not study.fleet) or (
         study.run.by_unit is not None and not study.run.by_unit
@@ -54,7 +48,7 @@ def cautions(study: StudyTables, inputs: Inputs, system: System, records: Record
     from_data = [
         name for name in inputs.factors if name in used and isinstance(inputs.sources[name], Recorded)
     ]
-    if doubtful := list(dict.fromkeys([*(_varying_in_fit(inputs, records) if records else ()), *from_data])):
+    if doubtful := list(dict.fromkeys([*(varying_factors(inputs, records) if records else ()), *from_data])):
         why = "come from a table of data" if doubtful == from_data else "vary by unit in the fit"
         yield (
             f"The values of {listing(doubtful)} {why}, but all the units are taken to share one. If "
@@ -67,7 +61,7 @@ def with_units(
 ) -> tuple[Inputs, System]:
     names = study.run.by_unit
     if names is None:
-        names = _varying_in_fit(inputs, records) if study.fleet and records else []
+        names = varying_factors(inputs, records) if study.fleet and records else []
     if study.damage and isinstance(system, StateModel) and system.damage and not system.damage.flaw:
         names = [*names, *study.damage.redraw]
     outer, inner = take_inside(inputs, names, "run.by_unit")

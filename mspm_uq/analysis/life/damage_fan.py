@@ -84,31 +84,49 @@ def simulated_percentiles(
     return _pooled(_laws(simulator, rows, max(histories // len(rows), 1), run.seed), weights)
 
 
+def _resampled(rows: Array, weights: Array, count: int) -> Array:
+    """Systematic resampling."""
+    marks = (np.arange(count) + 0.5) / count * weights.sum()
+    return rows[np.minimum(weights.cumsum().searchsorted(marks), len(rows) - 1)]
+
+
+def _over_units(model: StateModel, times: Array, rows: Array, weights: Array, run: Run) -> Array:
+    """With a history, many units share each row, and count as far as they explain what was seen."""
+    assert model.by_unit
+    count = min(len(rows), _MOST_SOLVED) if model.seen else _MOST_ROWS
+    each = _MOST_ROWS // count
+    shared = dict(zip(model.inputs, _resampled(rows, weights, count).repeat(each, 0).T, strict=True))
+    unit = unit_rows("sobol", count * each, model.by_unit.dimensions, run.seed, Purpose.FAN, 1)
+    values, factors = model.by_unit.weighted_values(shared, unit)
+    units = np.column_stack([np.broadcast_to(values[name], len(unit)) for name in model.inputs])
+    simulator = _engine("monte-carlo", model, times, run.max_events)
+    laws = np.array(list(_laws(simulator, units, _HISTORIES // len(units), run.seed)))
+    laws[:, :, 1] *= factors[:, None, None]
+    merged = [np.concatenate(list(part), -1) for part in np.split(laws, count)]
+    return _pooled(([(x, mass) for x, mass in law] for law in merged), factors.reshape(count, -1).mean(1))
+
+
 def _add(findings: Findings, base: Propagation) -> None:
     problem, model = base.job.runner.problem, base.job.runner.problem.system
     assert isinstance(model, StateModel)
     rows, weights = base.rows.matrix(model.inputs), base.sample.weights
     if not problem.inputs.factors:
         rows, weights = rows[:1], np.ones(1)
-    if len(rows) > _MOST_ROWS or model.by_unit:
-        picks = np.minimum(
-            weights.cumsum().searchsorted((np.arange(_MOST_ROWS) + 0.5) / _MOST_ROWS), len(rows) - 1
-        )
-        rows, weights = rows[picks], np.ones(_MOST_ROWS)
-    if model.by_unit:
-        if model.seen:
-            return  # The units' own factors would need weights of their own.
-        unit = unit_rows("sobol", len(rows), model.by_unit.dimensions, problem.run.seed, Purpose.FAN, 1)
-        values = model.by_unit.values(dict(zip(model.inputs, rows.T, strict=True)), unit)
-        rows = np.column_stack([np.broadcast_to(values[name], len(rows)) for name in model.inputs])
     times, found = np.linspace(problem.times[0], problem.times[-1], _MOST_TIMES), None
+    if len(rows) > _MOST_ROWS:
+        rows, weights = _resampled(rows, weights, _MOST_ROWS), np.ones(_MOST_ROWS)
     # Few simulated histories would meet sharp readings.
-    if not base.job.runner.solver.simulates and (len(rows) <= _MOST_SOLVED or model.seen):
+    exact = not (base.job.runner.solver.simulates or model.by_unit)
+    if exact and (len(rows) <= _MOST_SOLVED or model.seen):
         with suppress(Unsupported):
             found = _pooled(_laws(_engine("renewal", model, times, 1e-3), rows, 1, 0), weights)
     if found is None:
         with suppress(StudyError, Fault):
-            found = simulated_percentiles(model, times, rows, weights, _HISTORIES, problem.run)
+            found = (
+                _over_units(model, times, rows, weights, problem.run)
+                if model.by_unit
+                else simulated_percentiles(model, times, rows, weights, _HISTORIES, problem.run)
+            )
     if found is not None and model.damage:
         findings.labels |= {"percentile": list(LEVELS), "damage_time": times.tolist()}
         findings.add("damage_fan", ("percentile", "damage_time"), found)

@@ -11,7 +11,7 @@ from mspm_uq.analysis.runner import distinct_rows
 from mspm_uq.errors import RunError, StudyError
 from mspm_uq.execution.blocks import Cost
 from mspm_uq.execution.executor import Executor
-from mspm_uq.execution.threads import Threads, interruptibly
+from mspm_uq.execution.threads import interruptibly
 from mspm_uq.model.expression import Array
 from mspm_uq.model.record_table import row_error
 from mspm_uq.model.records import RecordSet
@@ -29,9 +29,6 @@ class Evidence:
             problem.run,
             executor,
         )
-        if self.inputs.computed:
-            # A function is neither sent to workers, nor known to be the one that made the checkpoints.
-            self.executor = Executor(Threads(1), None, executor.monitor)
         try:
             self.solver = _likelihood(self.found)(self.inputs, self.found)
         except Unsupported as refusal:
@@ -89,7 +86,8 @@ class Evidence:
         count, together = len(distinct), WIDTH if self.solver.exact else 1
         cost = Cost(self.solver.effort(self.level), 0.0, together)
         work = Work(rows[distinct, None], np.zeros(count, np.uint64), np.ones(count, np.int64))
-        return self.executor.solve(self.stage, self.solver, work, cost, columns).value[copies]
+        local = bool(self.inputs.computed)
+        return self.executor.solve(self.stage, self.solver, work, cost, columns, local=local).value[copies]
 
 
 def _likelihood(found: RecordSet) -> type[Likelihood]:

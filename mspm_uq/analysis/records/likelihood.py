@@ -7,7 +7,7 @@ are by record.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mspm_uq.errors import StudyError
-from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.mixing import mixing_rule
+from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
 from mspm_uq.model.features import features_of
 from mspm_uq.model.inner import MixingRule
@@ -30,6 +30,7 @@ from mspm_uq.solvers.known_paths import known_paths
 from mspm_uq.solvers.lowering.record_steps import RecordSteps, record_steps, record_weights
 from mspm_uq.solvers.lowering.timeline import inspection_steps
 from mspm_uq.solvers.markov.forward import MOST_STATES, flow_rates, follow_chain
+from mspm_uq.study.learning import varying_factors
 
 if TYPE_CHECKING:
     from mspm_uq.solvers.cohorts.plan import Plan
@@ -52,10 +53,7 @@ class Likelihood(Solver):
         self.layout = Layout({"record": list(range(len(found.records)))}, {"total": (), "each": ("record",)})
         self.columns = inputs.columns_of(inputs.learn)
         self._units = inputs.without_evidence()
-        known = {*inputs.learn, *found.covariates}
-        needs = {name: () if name in known else needed for name, needed in self._units.needs.items()}
-        used = with_ancestors((model.dynamic_names | found.names) & needs.keys(), needs)
-        self.varying = [factor for factor in inputs.factors if factor in used - known]
+        self.varying = varying_factors(self._units, found)
         self._rules: dict[Any, MixingRule] = {}
         self._choose_method()
 
@@ -157,7 +155,7 @@ class Likelihood(Solver):
             given[-1][:, line.starts.searchsorted(steps, "right") - 1] = logs[:, steps]
         whole, first = np.vstack(joint), np.vstack(given)
         if self.varying:
-            weights = np.log(self._rule(rows[0]).weights)[:, None]
+            weights = self._log_weights(rows[0])
             whole, first = (np.logaddexp.reduce(logs + weights, 0)[None] for logs in (whole, first))
         return np.where(whole > -np.inf, whole - np.where(first > -np.inf, first, 0), IMPOSSIBLE)
 
@@ -165,7 +163,7 @@ class Likelihood(Solver):
         """By step, given the record so far: the logarithm of the chance of a sighting, and before each,
         if `predicting`, the chance of each cell. Only looks and sightings are kept.
         """
-        past, shown, weights = [], [], self._rule(row).weights
+        past, shown = [], []
         for line, logs, occupancy in self.lives(row[None], running(), predicting=predicting):
             kept = line.rows >= 0
             kept[line.starts] = True
@@ -174,7 +172,7 @@ class Likelihood(Solver):
             so_far = np.cumsum(np.maximum(logs[:, kept], IMPOSSIBLE), 1)
             past.append(so_far - so_far[:, starts[owner]])
             shown.append(occupancy[:, kept] if predicting else np.empty((len(logs), kept.sum(), 0)))
-        logs = np.vstack(past) + np.log(weights)[:, None]
+        logs = np.vstack(past) + self._log_weights(row)[:, owner]
         whole = np.logaddexp.reduce(logs, 0)
         chances = np.einsum("ns,nsk->sk", np.exp(logs - whole), np.vstack(shown))
         by_step = np.diff(whole, prepend=0.0)
@@ -194,10 +192,7 @@ class Likelihood(Solver):
         for first in range(0, len(unit), size):
             part = slice(first, first + size)
             count = len(unit[part])
-            given = dict(zip(found.covariates, np.tile(found.patterns, (count, 1)).T, strict=True))
-            given |= zip(self.inputs.learn, np.repeat(learnt[part], patterns, 0).T, strict=True)
-            states = {key: np.repeat(state[part], patterns) for key, state in rule.states.items()}
-            drawn = self._units.draw(np.repeat(unit[part], patterns, 0), given, states=states)
+            drawn = self._draw(learnt[part], unit[part], {key: s[part] for key, s in rule.states.items()})
             model.check(drawn.values, drawn.where)
             if self.paths and not predicting:
                 compact = drawn.values | dict(zip(self.inputs.learn, learnt[part].T, strict=True))
@@ -225,6 +220,24 @@ class Likelihood(Solver):
                     )
                     logs, occupancy = one[0][None], one[1][None]
                 yield line, logs, _as_recorded(found, line, table, occupancy) if predicting else logs
+
+    def _draw(self, learnt: Array, unit: Array, states: Mapping[Any, Array]) -> Rows:
+        """Each life with each pattern of covariates, which runs fastest."""
+        found, patterns = self.found, len(self.found.patterns)
+        given = dict(zip(found.covariates, np.tile(found.patterns.T, len(unit)), strict=True))
+        given |= zip(self.inputs.learn, np.repeat(learnt.T, patterns, 1), strict=True)
+        states = {key: np.repeat(state, patterns) for key, state in states.items()}
+        return self._units.draw(np.repeat(unit, patterns, 0), given, states=states)
+
+    def _log_weights(self, row: Array) -> Array:
+        """(points of the quadrature, records). A network's tables go by a unit's first covariates."""
+        unit, states, weights = self._rule(row)
+        logs = np.log(weights)[:, None]
+        if self._units.varying_tables and self._units.has_nodes(self.varying):
+            drawn = self._draw(np.repeat(self.values(row[None]), len(unit), 0), unit, states)
+            patterns = [record.sightings[0].pattern for record in self.found.records]
+            logs = logs + drawn.log_weight.reshape(len(unit), -1)[:, patterns]
+        return np.broadcast_to(logs, (len(unit), len(self.found.records)))
 
     def _follow(
         self, values: Array, line: RecordSteps, weights: Array, level: int, stop: Array, tallies: bool

@@ -94,14 +94,15 @@ class ReadingsLikelihood(Likelihood):
 
     def unit_values(
         self, row: Array, records: Array, unit: Array, states: Mapping[Any, Array] | None = None
-    ) -> dict[str, Any]:
-        """For each of these records, at its point of the cube."""
+    ) -> tuple[dict[str, Any], Array]:
+        """For each of these records, at its point of the cube; and the factor on each point's weight."""
         patterns = self.found.patterns[[self.found.records[at].sightings[0].pattern for at in records]]
         given = dict(zip(self.found.covariates, patterns.T, strict=True))
         given |= zip(self.inputs.learn, self.values(row[None])[0].tolist(), strict=True)
         drawn = self._units.draw(unit, given, states=states)
         self.system.check(drawn.values, drawn.where)
-        return drawn.values
+        weighed = self._units.has_nodes(self.varying)
+        return drawn.values, np.broadcast_to(np.exp(drawn.log_weight if weighed else 0.0), len(unit))
 
     def by_record(self, rows: Array, stop: Array) -> Array:
         (row,), logs = rows, np.zeros(len(self.found.records))
@@ -115,13 +116,17 @@ class ReadingsLikelihood(Likelihood):
         assert self.growth
         (unit, states, weights), count = self._mixing(self.varying, int(row[0])), len(self.plain)
         states = {key: np.repeat(state, count) for key, state in states.items()}
-        values = self.unit_values(row, np.tile(self.plain, len(unit)), np.repeat(unit, count, 0), states)
+        values, factors = self.unit_values(
+            row, np.tile(self.plain, len(unit)), np.repeat(unit, count, 0), states
+        )
         scope = {
             name: np.reshape(value, (-1, count, 1)) if np.ndim(value) else value
             for name, value in values.items()
         }
         logs = readings.increment_logs(self.system, self.growth, scope, self.series)
-        return np.logaddexp.reduce(np.log(weights)[:, None] + logs.reshape(-1, count), 0)
+        with np.errstate(divide="ignore"):
+            log_weights = np.log(weights[:, None] * factors.reshape(-1, count))
+        return np.logaddexp.reduce(log_weights + logs.reshape(-1, count), 0)
 
     def fitted(self, row: Array, scores: Array, times: Array) -> tuple[Array, dict[str, Any]]:
         """(units, points, times), at each unit's scores (units, points, dimensions); and the values there."""
@@ -129,7 +134,7 @@ class ReadingsLikelihood(Likelihood):
 
         assert self.growth
         units, points = scores.shape[:2]
-        known = self.unit_values(row, self.plain, np.full((units, self._units.dimensions), 0.5))
+        known, _ = self.unit_values(row, self.plain, np.full((units, self._units.dimensions), 0.5))
         values = {
             name: np.repeat(value, points) if np.ndim(value) else value for name, value in known.items()
         }
@@ -199,7 +204,7 @@ class ReadingsLikelihood(Likelihood):
 
     def _by_engine(self, row: Array, at: int, stop: Array) -> float:
         record, (unit, states, weights) = self.found.records[at], self._mixing(self._outside, int(row[0]))
-        values, chances = self.unit_values(row, np.full(len(unit), at), unit, states), []
+        (values, factors), chances = self.unit_values(row, np.full(len(unit), at), unit, states), []
         for node in range(len(unit)):
             here = {name: np.broadcast_to(value, len(unit))[node] for name, value in values.items()}
             seen, density = list(seen_in(self.found, record, float(self.found.sd.evaluate(here)))), 1.0
@@ -212,7 +217,7 @@ class ReadingsLikelihood(Likelihood):
             if given and given[0].damage is not None and not given[0].time:
                 given = []  # It is a reading of the new unit, or else sets its damage.
             chances.append([density * self._chance(seen, here, stop), self._chance(given, here, stop)])
-        whole, first = weights @ np.array(chances)
+        whole, first = (weights * factors) @ np.array(chances)
         return float(np.log(whole / first)) if whole > 0 and first > 0 else IMPOSSIBLE
 
     def _chance(self, seen: list[Seen], values: Mapping[str, Any], stop: Array) -> float:
@@ -277,7 +282,7 @@ def add_paths(findings: Findings, evidence: Evidence, row: Array) -> None:
     unit = unit_rows("sobol", 256, solver.inputs.dimensions or 1, 0, Purpose.FAN, 1)[
         :, : solver.inputs.dimensions
     ]
-    values, model = (
+    (values, factors), model = (
         solver.unit_values(row, np.resize(shown, len(unit)), unit),
         replace(found.model, seen=(), inspection_times=()),
     )
@@ -287,5 +292,5 @@ def add_paths(findings: Findings, evidence: Evidence, row: Array) -> None:
     findings.add(
         "fitted_fan",
         ("percentile", "path_time"),
-        simulated_percentiles(model, times, rows, np.ones(len(rows)), 20_000, evidence.run),
+        simulated_percentiles(model, times, rows, factors, 20_000, evidence.run),
     )
