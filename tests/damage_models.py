@@ -27,7 +27,14 @@ def random_damage_study(seed, kind=None):
     elif kind == "flaw":
         keys["factors"]["k"] = f"lognormal(median={speed}, error_factor={between(1.5, 3)})"
         damage |= {
-            "growth": rng.choice(["k", "k * (damage / 3)**1.5", "k * (age / 4)**-0.3"]).item(),
+            "growth": rng.choice(
+                [
+                    "k",
+                    "k * (damage / 3)**1.5",
+                    "k * (age / 4)**-0.3",
+                    "k * (damage / 3)**1.5 * (1 + (age > 5))",
+                ]
+            ).item(),
             "initial": 1,
         }
         if maybe(0.6):

@@ -70,7 +70,27 @@ def one_exact_reading():
     return integrate.quad(density, 3.1 / 14, 1)[0] / integrate.quad(density, 0, 1, points=[0.19])[0]
 
 
+def uprated(clock):
+    """d damage = k u(age) damage^1.5 reaches 9 from 1 once k times the integral of u is 4 / 3."""
+    return stats.lognorm.sf(4 / 3 / clock, 0.5, scale=0.05)
+
+
+PARIS = {"initial": 1, "threshold": 9, "redraw": ["k"]}
+K = {"k": "lognormal(mu=log(0.05), sigma=0.5)"}
 KNOWN = {
+    "a crack whose load steps up": (
+        study(PARIS | {"growth": "k * ((1.2 if age > 5 else 1) * sqrt(damage))**3"}, 12, factors=K),
+        uprated(5 + 7 * 1.2**3),
+    ),
+    "a crack that initiates under a rising load": (
+        study(
+            PARIS | {"growth": "damage**1.5 * k * age / 3", "states": ["up"]},
+            12,
+            factors=K,
+            **starts("weibull(shape=2, scale=5)"),
+        ),
+        after_initiation(stats.weibull_min(2, scale=5), lambda left: uprated((144 - (12 - left) ** 2) / 6)),
+    ),
     "gamma": (study(GAMMA, 12), gamma_failure(12)),
     "gamma with a power of age": (
         study({"gamma": {"shape_rate": "2 * age**-0.5", "scale": 0.5}, "threshold": 10}, 12),
@@ -319,6 +339,56 @@ def test_noisy_readings_with_a_speed_for_each_unit_give_a_linear_mixed_model():
     best, fit = optimize.minimize(deviance, [1, -1.5, -3]), uq.fit(fitted).fit
     assert fit["minus_2_log_likelihood"] == pytest.approx(best.fun, abs=0.005)
     assert fit["parameters"]["s"]["estimate"] == pytest.approx(np.exp(best.x[1]), rel=0.005)
+
+
+@pytest.mark.parametrize(
+    "process", [{"gamma": {"shape_rate": "v", "scale": 1}}, {"growth": "v", "noise": 0.8}], ids=str
+)
+def test_the_grid_filter_agrees_with_the_engine_near_the_threshold(process):
+    """A transition that never fires sends the records to the engine."""
+    records = readings(
+        np.array([0.0, 1, 2, 5]), np.array([[0.1, 0.9, 0.7, 3.7], [0, 0.2, 2.6, 3.1]]), learn=["v"], sd=0.3
+    )
+    filtered = study(
+        process | {"threshold": 4}, 9, factors={"v": "uniform(low=0.1, high=2)"}, records=records
+    )
+    solved = filtered.replace({"transitions.never": {"from": "up", "to": "down", "rate": 0}})
+    first, second = (one.function(["v"], "log_likelihood")([[0.4], [1.1]]) for one in (filtered, solved))
+    assert first == pytest.approx(second, abs=5e-3)
+
+
+def test_constants_of_growth_that_vary_by_unit_are_integrated_as_a_flaws():
+    varying = study(PARIS | {"growth": "k * damage**1.5", "redraw": []}, 12, factors=K)
+    assert_exact(uq.run(varying.replace({"run.by_unit": ["k"]})).summary, uprated(12), 2e-6)
+    lives = varying.replace(
+        {
+            "factors": {"m": "uniform(low=0.01, high=0.2)", "k": "lognormal(mu=log(m), sigma=0.5)"},
+            "records": {"values": {"time": [20, 30], "event": [1, 0]}, "learn": ["m"]},
+        }
+    )
+    life = stats.lognorm(0.5, scale=4 / 3 / 0.05)
+    found = lives.function(["m"], "log_likelihood")([0.05])[0]
+    assert found == pytest.approx(life.logpdf(20) + life.logsf(30), abs=3e-3)
+
+
+def test_the_fan_of_a_unit_whose_own_wear_rate_is_told_by_a_reading():
+    worn = study(
+        {"gamma": {"shape_rate": "v", "scale": 0.05}, "threshold": 30},
+        10,
+        factors={"v": "uniform(low=5, high=30)"},
+        history={"seen": [{"time": 5, "damage": 2.5, "sd": 0.2}]},
+        run={"horizon": 10, "points": 2, "by_unit": ["v"], "solver": "monte-carlo"},
+    )
+    assert uq.run(worn).dataset["damage_fan"].sel(percentile=0.5)[-1] == pytest.approx(5, abs=0.2)
+
+
+def test_the_bias_of_splitting_growth_from_noise_is_in_the_interval():
+    reverting = study({"growth": "0.5 * (4 - damage)", "noise": 1, "threshold": 6}, 10)
+    exact = uq.run(reverting).summary["failure"]["mean"]
+    found = uq.run(reverting.replace(SIMULATE | {"run.histories": 4000})).summary["failure"]
+    plain = stats.binomtest(round(4000 * found["mean"]), 4000).proportion_ci()
+    assert found["ci"][0] < exact < found["ci"][1]
+    assert 1e-5 < found["ci"][1] - plain.high < 2e-4
 
 
 def test_the_engine_gives_the_likelihood_of_noisy_wiener_readings_and_of_a_failure():

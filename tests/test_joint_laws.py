@@ -288,7 +288,7 @@ def test_records_learn_a_share_in_a_networks_table_that_goes_with_a_covariate():
 
 @pytest.mark.parametrize("solver", ["renewal", "monte-carlo"])
 def test_a_node_that_varies_by_unit_under_a_shared_table(solver):
-    run = {"by_unit": ["defective"], "solver": solver, "histories": 4000}
+    run = {"by_unit": ["defective"], "solver": solver, "histories": 40_000, "samples": 64}
     fleet = {"values": {"unit": ["old"], "age": [10]}, "ahead": 10}
     found = uq.run(mixed_population("p", run=run, fleet=fleet)).summary
 

@@ -187,11 +187,45 @@ def test_the_replacement_age_and_the_warning_when_the_horizon_decides_it():
     assert short.policy["cost_rate"]["mean"] > 0.38
 
 
-def test_a_simulated_cost_rate_holds_the_exact_one():
-    summary = uq.run(DELAY.replace({"modes": WEATHER, "run.histories": 20_000})).summary
-    assert summary["long_run_engine"] == "replication-deletion"
-    assert holds(summary["cost_rate"], 0.3090124) and np.ptp(summary["cost_rate"]["ci"]) < 0.015
-    assert holds(summary["long_run"]["harsh"], 0.2)
+WORN_OUT = uq.Study(
+    factors={"speed": "lognormal(mu=0, sigma=0.5)"},
+    model={"states": ["up"]},
+    damage={"growth": "speed", "threshold": 4, "to": "up", "renew": True, "redraw": ["speed"]},
+    costs={"transitions": {"damage": 3}, "initial": 5},
+    run={"horizon": 20, "long_run": True, "confidence": 0.9999},
+)
+SIMULATED_RATES = {
+    "a mode beside the delay-time model": (DELAY.replace({"modes": WEATHER}), 0.3090124),
+    "a flaw that is replaced at the threshold": (WORN_OUT, 3 / (4 * np.exp(0.125))),
+    "the same, with inspections by the calendar": (
+        WORN_OUT.replace(
+            {"inspections.look": {"every": 2, "finds": {"up": {}}}, "costs.inspections": {"look": 1}}
+        ),
+        3 / (4 * np.exp(0.125)) + 0.5,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SIMULATED_RATES)
+def test_a_simulated_cost_rate_holds_the_exact_one(name):
+    study, exact = SIMULATED_RATES[name]
+    summary = uq.run(study.replace({"run.histories": 20_000})).summary
+    assert summary["long_run_engine"] == (
+        "replication-deletion" if "calendar" in name else "regeneration-cycles"
+    )
+    assert holds(summary["cost_rate"], exact) and np.ptp(summary["cost_rate"]["ci"]) < 0.05 * exact
+    assert not study.modes or holds(summary["long_run"]["harsh"], 0.2)
+
+
+def test_a_start_that_never_leads_to_the_cycles_is_not_taken_for_them():
+    stuck = {
+        "model.states": ["new", "up"],
+        "damage.states": ["up"],
+        "parameters.go": 0,
+        "run.histories": 1000,
+    }
+    study = WORN_OUT.replace(stuck | {"transitions.fit": {"from": "new", "to": "up", "rate": "go"}})
+    assert uq.run(study).summary["long_run"]["new"]["mean"] == pytest.approx(1)
 
 
 def test_the_cost_rate_of_a_chain_of_its_net_and_under_calendar_inspections():

@@ -53,7 +53,10 @@ def mixing_rule(
 
 
 def _continuous(dimensions: int, level: float, reach: float) -> tuple[Array, Array]:
-    """Trapezoids in normal scores converge faster than any power. Past two factors they are too many."""
+    """Trapezoids in normal scores converge faster than any power. Past two factors they are too many.
+
+    With one factor, or over two, each level has the nodes of the one before.
+    """
     from scipy.special import ndtr
 
     if not dimensions:
@@ -61,7 +64,9 @@ def _continuous(dimensions: int, level: float, reach: float) -> tuple[Array, Arr
     if dimensions > 2:
         count = int(256 * 2**level)
         return unit_rows("sobol", count, dimensions, 0, Purpose.RECORDS, 1), np.full(count, 1 / count)
-    line = np.linspace(-reach, reach, 1 + 2 * round(reach / 0.75 * 2 ** (level / dimensions)))
+    halvings, rest = divmod(level / dimensions, 1)
+    half = round(round(reach / 1.5 * 2**rest) * 2 ** (halvings + 1))
+    line = np.arange(-half, half + 1) * (reach / half)
     scores = np.stack(np.meshgrid(*[line] * dimensions), -1).reshape(-1, dimensions)
     scores = scores[(scores**2).sum(1) <= reach**2]
     weights = np.exp(-0.5 * (scores**2).sum(1))

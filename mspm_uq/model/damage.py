@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError
-from mspm_uq.model.calendar import Shares, StateOf
+from mspm_uq.model.calendar import Effect, Shares, StateOf
 from mspm_uq.model.component_keys import Damage
 from mspm_uq.model.distributions import FAMILIES, Law, Where, parse_law
 from mspm_uq.model.expression import Expression, constant
@@ -85,6 +85,11 @@ class DamageProcess:
     def changing(self) -> frozenset[str]:
         """`damage`, and the names whose values go with the flaw."""
         return frozenset(["damage"]).union(self.flaw.names if self.flaw else ())
+
+    def is_renewed_by(self, effect: Effect) -> bool:
+        return effect.renews or bool(
+            not self.flaw and effect.damage and effect.damage.terms == self.initial.terms
+        )
 
     def check(self, values: Mapping[str, Any], where: Where) -> None:
         parts = {"damage.initial": self.initial, "damage.threshold": self.threshold}

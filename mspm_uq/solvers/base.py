@@ -191,6 +191,8 @@ class Solver(ABC):
     simulates = False
     weighs = False
     """Whether its histories carry weights, so that a probability is no plain count."""
+    step_bias = 0.0
+    """For a simulator that takes steps in time, the relative error that those may leave in a mean."""
     system: System
     layout: Layout
 
@@ -227,7 +229,7 @@ class Lenient(Solver):
     def __init__(self, solver: Solver) -> None:
         self._solver, self.system, self.layout = solver, solver.system, solver.layout
         self.name, self.variant = solver.name, solver.variant
-        self.simulates, self.weighs = solver.simulates, solver.weighs
+        self.simulates, self.weighs, self.step_bias = solver.simulates, solver.weighs, solver.step_bias
 
     def setup_effort(self, work: Work) -> float:
         return self._solver.setup_effort(work)

@@ -80,6 +80,12 @@ ENGINES = [
     _engine("damage-likelihood", "likelihood", "damage.solver.DamageSolver", _DAMAGE, Feature.DAMAGE),
     _engine("renewal-reward", "long run", "long_run.StateLimit", f"{_CALENDAR} HISTORY {_PLANS} UNTALLIED"),
     _engine("stationary-law", "long run", "long_run.NetLimit", "NET MEASURES COSTS UNTALLIED"),
+    _engine(
+        "regeneration-cycles",
+        "simulated limit",
+        "regeneration.Regenerative",
+        " ".join(feature for feature in _ALL.split() if feature not in ("AGE", "HISTORY")),
+    ),
     _engine("replication-deletion", "simulated limit", "simulated_limit.SimulatedLimit", _ALL),
 ]
 

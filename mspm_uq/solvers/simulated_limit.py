@@ -1,7 +1,8 @@
-"""The long run by simulation, for a model that no exact method takes.
+"""The long run by simulation, for a model that no exact method takes and that never begins anew.
 
-Averages come from independent histories with their first stretch deleted (Law, 2015). The stretch is
-doubled until two windows agree, each with many events. A mean life comes from histories that all end.
+Averages come from independent histories with their first stretch left out (replication and deletion). The
+stretch is doubled until two windows agree, each with many events. A mean life comes from histories that all
+end.
 """
 
 from __future__ import annotations
@@ -21,8 +22,12 @@ from mspm_uq.solvers.simulation.state_simulator import StateSimulator
 from mspm_uq.solvers.wrappers import Effort
 
 _LEAST_HISTORIES, _LEAST_EVENTS = 1000, 10
-_LONGEST = 4096
+LONGEST = 4096
 """Horizons."""
+UNSEEN = 3.7
+"""So many events may be expected where none was seen, at 97.5% confidence."""
+Sections = dict[str, tuple[Array, Array]]
+"""For each, the values and their errors."""
 
 
 class SimulatedLimit(RowSolver):
@@ -49,9 +54,19 @@ class SimulatedLimit(RowSolver):
             value[given], error[given] = value[given] * value[-1], error[given] * value[-1]
         return value, error, effort
 
+    def _prices(self, values: Array, kind: int) -> Array:
+        if not (tariff := self.system.tariff):
+            return np.empty(0)
+        return tariff.prices(self.system.inputs, values[None])[0, :-1][
+            [item.kind == kind for item in tariff.items]
+        ]
+
+    def _dearest_event(self, values: Array) -> float:
+        return float(np.abs(self._prices(values, costs.EVENT)).max(initial=0))
+
     def _simulate(
         self, values: Array, start: float, end: float, histories: int, stop: Array
-    ) -> tuple[dict[str, tuple[Array, Array]], float]:
+    ) -> tuple[Sections, float]:
         """Each section's mean over that window, given the history, and its standard error."""
         model, scope = self.system, dict(zip(self.system.inputs, values, strict=True))
         anything = [Seen(start, frozenset(range(len(model.states))), None)] * (not model.can_fail)
@@ -92,11 +107,11 @@ class SimulatedLimit(RowSolver):
         }
         return found | {"evidence": (evidence, 0 * evidence)}, solved.effort + 2e6
 
-    def _life(self, values: Array, stop: Array) -> tuple[dict[str, tuple[Array, Array]], float]:
+    def _life(self, values: Array, stop: Array) -> tuple[Sections, float]:
         model, effort, z = self.system, 0.0, self._effort.z
         start, end = model.seen[-1].time if model.seen else 0.0, 4 * model.horizon
         histories = min(_LEAST_HISTORIES, self._effort.histories)
-        while end <= _LONGEST * model.horizon and effort < 2e10:
+        while end <= LONGEST * model.horizon and effort < 2e10:
             found, more = self._simulate(values, start, end, histories, stop)
             effort, works = effort + more, found["reliability"][0][-1] > 1e-12 and not stop[0]
             if not works and histories == self._effort.histories:
@@ -105,7 +120,7 @@ class SimulatedLimit(RowSolver):
             end, histories = end * (4 if works else 2), histories if works else self._effort.histories
         raise Unsupported("some simulated units outlive all that can be followed")
 
-    def _averages(self, values: Array, stop: Array) -> tuple[dict[str, tuple[Array, Array]], float]:
+    def _averages(self, values: Array, stop: Array) -> tuple[Sections, float]:
         model, scope = self.system, dict(zip(self.system.inputs, values, strict=True))
         intervals = [
             schedule.every.evaluate(scope).item()
@@ -114,16 +129,14 @@ class SimulatedLimit(RowSolver):
         ]
         period, effort = common_period(intervals) or model.horizon, 0.0
         length, before = period * math.ceil(model.horizon / period), None
-        prices = model.tariff.prices(model.inputs, values[None])[0, :-1] if model.tariff else np.empty(0)
-        kinds = np.array([item.kind for item in model.tariff.items] if model.tariff else [])
-        while length <= _LONGEST * period * math.ceil(model.horizon / period):
+        while length <= LONGEST * period * math.ceil(model.horizon / period):
             histories = max(int(self._effort.histories * 2 * model.horizon / length), _LEAST_HISTORIES)
             # The window is shifted, so that no inspection lies on its ends.
             start = length + 1e-6 * period
             found, more = self._simulate(values, start, start + length, histories, stop)
             rates = {"limit_states": found["average_states"], "limit_measures": found["average_measures"]}
             if model.tariff:
-                once = prices[kinds == costs.INITIAL].sum()
+                once = self._prices(values, costs.INITIAL).sum()
                 rates["cost_rate"] = (found["cost"][0][-1] - once) / length, found["cost"][1][-1] / length
             effort, busy = (
                 effort + more,
@@ -140,11 +153,11 @@ class SimulatedLimit(RowSolver):
                 ):
                     # There is room for what the windows differ by for certain, and for an event that none
                     # had.
-                    unseen = {"cost_rate": np.abs(prices[kinds == costs.EVENT]).max(initial=0) / length}
+                    unseen = {"cost_rate": self._dearest_event(values) / length}
                     bounds = {
                         name: self._effort.z * error
                         + np.maximum(gaps[name] - noise[name], 0)
-                        + 3.7 / histories * unseen.get(name, 1.0 * (error == 0))
+                        + UNSEEN / histories * unseen.get(name, 1.0 * (error == 0))
                         for name, (_, error) in rates.items()
                     }
                     return {name: (rates[name][0], bounds[name]) for name in rates} | {

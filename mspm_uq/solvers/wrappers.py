@@ -11,7 +11,7 @@ import numpy as np
 
 from mspm_uq.errors import StudyError
 from mspm_uq.model.expression import Array
-from mspm_uq.model.inner import describe_draw
+from mspm_uq.model.inner import MixingRule, describe_draw
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, System, Unsupported, Work
 from mspm_uq.solvers.probability.random import as_uniform, mixed_keys
@@ -27,6 +27,7 @@ class _Wrapper(Solver):
     def __init__(self, solver: Solver, system: System) -> None:
         self.solver, self.system, self.layout = solver, system, solver.layout
         self.name, self.variant, self.simulates = solver.name, solver.variant, solver.simulates
+        self.step_bias = solver.step_bias
 
     def warm_up(self) -> None:
         self.solver.warm_up()
@@ -228,13 +229,27 @@ class OverUnits(_Wrapper):
         matrix = np.array([np.broadcast_to(values[name], count) for name in names]).T
         return matrix.reshape(count, 1, -1).copy(), factors.reshape(len(work), -1)
 
+    def _added_nodes(self, level: int, reach: float) -> tuple[MixingRule, float]:
+        """The nodes that the level before lacks, and the weight of the rest; or all, if it has others."""
+
+        def keys(rule: MixingRule) -> list[bytes]:
+            return [node.tobytes() for node in np.column_stack([rule.unit, *rule.states.values()])]
+
+        rule = self._inner.rule(level, reach)
+        known = set(keys(self._inner.rule(level - 1, reach)) if level else ())
+        new = np.array([key not in known for key in keys(rule)])
+        if (~new).sum() != len(known) or not known:
+            return rule, 0.0
+        states = {variable: state[new] for variable, state in rule.states.items()}
+        return MixingRule(rule.unit[new], states, rule.weights[new]), float(rule.weights[~new].sum())
+
     def _integrate(self, work: Work, stop: Array, reach: float) -> Solution:
         layout, effort, level = self.layout, 0.0, 0
         value, spread, gap = np.zeros((3, len(work), layout.width))
         rows = np.arange(len(work))
         while len(rows) and not stop[0]:
-            unit, states, weights = self._inner.rule(level, reach)
-            before = value[rows]
+            size, before = len(self._inner.rule(level, reach).weights), value[rows]
+            (unit, states, weights), kept = self._added_nodes(level, reach)
             for part in np.array_split(
                 rows, min(math.ceil(len(rows) * len(unit) * layout.width / _MOST_NUMBERS), len(rows))
             ):
@@ -243,7 +258,8 @@ class OverUnits(_Wrapper):
                     Work(values, np.zeros(len(values), np.uint64), np.ones(len(values), np.int64)), stop
                 )
                 for mean, each in ((value, found.value), (spread, found.spread)):
-                    mean[part] = ((weights * factors)[:, None] @ each.reshape(len(part), len(unit), -1))[:, 0]
+                    added = (weights * factors)[:, None] @ each.reshape(len(part), len(unit), -1)
+                    mean[part] = kept * mean[part] + added[:, 0]
                 effort += found.effort + 5e5
             if not self._inner.continuous:
                 break
@@ -252,7 +268,7 @@ class OverUnits(_Wrapper):
                 gap[rows] = np.maximum(2 * np.abs(value[rows] - before), gap[rows] / 4 * (level > 2))
                 rows = rows[(gap[rows] > self.tolerance * self._sizes(value[rows])).any(1)]
             level += 1
-            if level > 1 and len(unit) >= _MOST_NODES * (1 if self._inner.continuous > 2 else 0.7):
+            if level > 1 and size >= _MOST_NODES * (1 if self._inner.continuous > 2 else 0.7):
                 break
         tail = self._beyond(reach) * np.where(
             layout.is_probability, self._evidence(value)[:, None], np.abs(value)

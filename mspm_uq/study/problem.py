@@ -18,12 +18,13 @@ from mspm_uq.model.expression import Array, symbol
 from mspm_uq.model.features import Feature, features_of
 from mspm_uq.model.modes import mode_names, with_modes
 from mspm_uq.model.net import PetriNet, build_net
+from mspm_uq.model.records import RecordSet
 from mspm_uq.model.scope import CLOCK_NAMES, build_curves
 from mspm_uq.model.states import STATE_NAMES, StateModel, build_state_model
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Layout, System, Unsupported
 from mspm_uq.study import choices, damage_checks, fleets, traps, within
-from mspm_uq.study.learning import checked_records
+from mspm_uq.study.learning import checked_records, varying_factors
 from mspm_uq.study.outputs import Outputs
 from mspm_uq.study.study_keys import StudyTables
 
@@ -72,8 +73,7 @@ class Problem:
             self.system = replace(
                 self.system, tariff=build_tariff(study.costs, self.system, self.inputs.scope)
             )
-        self.inputs, self.system = within.with_flaw(study, self.inputs, self.system)
-        self.records = checked_records(study, self.system, self.all_inputs, cut)
+        self.records = self._checked_records() if study.records else None
         self.inputs, self.system = within.with_units(study, self.inputs, self.system, self.records)
         self.fleet, self.fleet_values = (
             fleets.checked_fleet(study, self.system, self.inputs, self.records),
@@ -99,6 +99,17 @@ class Problem:
             self.system = replace(
                 self.system, inspection_times=self._inspection_times(self.system, central.values)
             )
+
+    def _checked_records(self) -> RecordSet:
+        """Their model's flaw has the factors that vary from unit to unit in the fit."""
+        study, inputs = self.study, self.all_inputs
+        found = checked_records(study, within.with_flaw(study, inputs, self.system)[1], inputs, self.cut)
+        assert found
+        if not found.model.damage:
+            return found
+        model = within.with_flaw(study, inputs, found.model, varying_factors(inputs, found))[1]
+        assert isinstance(model, StateModel)
+        return replace(found, model=model)
 
     def drop_tallies(self) -> None:
         """To use checkpoints from before there were counts and averages."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from mspm_uq.errors import StudyError, listing
@@ -10,6 +11,7 @@ from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inner import Inner, take_inside
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import Recorded
+from mspm_uq.model.expression import symbol
 from mspm_uq.model.records import RecordSet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System
@@ -17,12 +19,32 @@ from mspm_uq.study.learning import varying_factors
 from mspm_uq.study.study_keys import StudyTables
 
 
-def with_flaw(study: StudyTables, inputs: Inputs, system: System) -> tuple[Inputs, System]:
+def with_flaw(
+    study: StudyTables, inputs: Inputs, system: System, by_unit: Sequence[str] = ()
+) -> tuple[Inputs, System]:
+    """A unit that is never renewed has one flaw, so the constants of its deterministic growth that vary
+    `by_unit` are that flaw's. Failure is a step in them, which only the rule over flaws integrates well.
+    """
     if study.run.redraw == "transition" and (study.damage or study.modes or study.run.by_unit):
         raise StudyError('it cannot go with [damage], [modes] or `by_unit`; write "never"', "run.redraw")
     if not (study.damage and isinstance(system, StateModel) and system.damage):
         return inputs, system
-    outer, flaw = take_inside(inputs, study.damage.redraw, "damage.redraw")
+    constants = [name for name in by_unit if name in inputs.behind(system.damage.names)]
+    if constants and not system.damage.is_random and not _renews(system):
+        with suppress(StudyError):
+            taken = _with_flaw(inputs, system, [*study.damage.redraw, *constants])
+            if (flaw := taken[1].damage and taken[1].damage.flaw) and flaw.smooth:
+                return taken
+    return _with_flaw(inputs, system, study.damage.redraw)
+
+
+def _renews(model: StateModel) -> bool:
+    return any(effect.renews for *_, effect in model.exits)
+
+
+def _with_flaw(inputs: Inputs, system: StateModel, names: Sequence[str]) -> tuple[Inputs, StateModel]:
+    assert system.damage
+    outer, flaw = take_inside(inputs, names, "damage.redraw")
     if not flaw or _is_random_effect(system, flaw):
         return inputs, system
     _require_shared(system, flaw, "damage.redraw")
@@ -35,8 +57,7 @@ def _is_random_effect(model: StateModel, flaw: Inner) -> bool:
     """
     assert model.damage
     used = frozenset().union(*(growth.names for growth in model.damage.growth.values()))
-    renews = any(effect.renews for *_, effect in model.exits)
-    return model.damage.is_random and not renews and bool(used & flaw.names or flaw.dimensions > 1)
+    return model.damage.is_random and not _renews(model) and bool(used & flaw.names or flaw.dimensions > 1)
 
 
 def cautions(study: StudyTables, inputs: Inputs, system: System, records: RecordSet | None) -> Iterator[str]:
@@ -59,11 +80,18 @@ def cautions(study: StudyTables, inputs: Inputs, system: System, records: Record
 def with_units(
     study: StudyTables, inputs: Inputs, system: System, records: RecordSet | None
 ) -> tuple[Inputs, System]:
-    names = study.run.by_unit
-    if names is None:
-        names = varying_factors(inputs, records) if study.fleet and records else []
-    if study.damage and isinstance(system, StateModel) and system.damage and not system.damage.flaw:
-        names = [*names, *study.damage.redraw]
+    """Takes the factors of a flaw too."""
+    stated = study.run.by_unit
+    default = varying_factors(inputs, records) if study.fleet and records else []
+    names, redrawn = list(map(symbol, default if stated is None else stated)), list[str]()
+    inputs, system = with_flaw(study, inputs, system, names)
+    if study.damage and isinstance(system, StateModel) and system.damage:
+        redrawn = list(map(symbol, study.damage.redraw))
+        if flaw := system.damage.flaw:
+            # One that is listed in both places is left, to be refused.
+            twice = redrawn if stated else []
+            names, redrawn = [name for name in names if name not in flaw.factors or name in twice], []
+    names += redrawn
     outer, inner = take_inside(inputs, names, "run.by_unit")
     if not inner:
         return inputs, system

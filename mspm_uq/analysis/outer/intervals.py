@@ -38,9 +38,19 @@ def estimate(sample: Sample, confidence: float) -> Array:
         variance, margins = variance + outer, np.sqrt(margins**2 + squared_margins)
     if sample.has_band and sample.replicates:
         band = sample.quantiles(sample.value, np.array([tail, 1 - tail]))
-    limits = mean + [[-1], [1]] * margins
+    limits = mean + np.array([[-1], [1]]) * (margins + _step_bias(sample))
     mean, limits, band = (np.where(sample.is_probability, np.clip(x, 0, 1), x) for x in (mean, limits, band))
     return np.vstack([mean, np.sqrt(variance), limits, band])
+
+
+def _step_bias(sample: Sample) -> Array | float:
+    """A tail of probability p magnifies an error in the variance, by less than 1 - 2 log p."""
+    if not sample.step_bias:
+        return 0.0
+    tail = np.clip(np.minimum(sample.mean, 1 - sample.mean), 1e-300, 1)
+    return sample.step_bias * np.where(
+        sample.is_probability, tail * (1 - 2 * np.log(tail)), np.abs(sample.mean)
+    )
 
 
 def _inner_error(sample: Sample, confidence: float) -> tuple[Array, Array]:

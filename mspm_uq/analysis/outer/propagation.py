@@ -84,6 +84,7 @@ def propagate(job: Job, design: Design, *, probing: bool = True) -> Propagation:
         stratum=drawn.stratum,
         states=solved.states,
         steered=runner.solver.weighs,
+        step_bias=runner.solver.step_bias,
         proposed=bool(drawn.proposed),
         unlisted=space.listed.probabilities[-1] if space.listed and unsought else 0.0,
     )

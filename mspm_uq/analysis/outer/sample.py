@@ -87,6 +87,8 @@ class Sample:
     """Whether those leave out what comes of failing."""
     steered: bool = False
     """Whether the histories carry weights, so that a probability is no plain count."""
+    step_bias: float = 0.0
+    """As the solver's."""
     proposed: bool = False
     """Whether some samples come from proposals."""
     conditioned: bool = False

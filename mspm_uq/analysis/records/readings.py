@@ -1,6 +1,6 @@
 """The likelihood of records under a model with damage.
 
-A unit with readings alone has a closed form, where `solvers/damage/readings.py` gives one. Under
+A unit with readings alone needs no solver: see `solvers/damage/readings.py` and `filtering.py`. Under
 deterministic growth its own factors are then integrated out by adaptive Gauss-Hermite quadrature (Liu and
 Pierce, 1994). Any other unit is a history for the exact engine, which is far slower.
 """
@@ -27,6 +27,7 @@ from mspm_uq.model.records import Record, RecordSet, seen_in
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Fault
 from mspm_uq.solvers.damage import readings
+from mspm_uq.solvers.damage.filtering import WIDEST_RATIO, filtered_logs
 from mspm_uq.solvers.damage.readings import Series
 from mspm_uq.solvers.damage.solver import DamageSolver
 from mspm_uq.solvers.probability.laplace import FURTHEST, find_peaks
@@ -50,6 +51,9 @@ class ReadingsLikelihood(Likelihood):
         plain = [self._is_plain(record) for record in found.records]
         self.plain, self._others = np.flatnonzero(plain), np.flatnonzero(np.logical_not(plain))
         self.series = _series([found.records[at] for at in self.plain], found)
+        self._noisy = np.array(
+            [not self.by_path and self._is_noisy(found.records[at]) for at in self.plain], bool
+        )
         flaw = model.damage.flaw.factors if model.damage.flaw else ()
         self._outside = [name for name in self.varying if name not in flaw]
         """Those that the engine does not integrate out itself."""
@@ -59,15 +63,20 @@ class ReadingsLikelihood(Likelihood):
                 np.array([0.0, 1.0]),
                 1e-3,
             )
-        self.refinements, self._together = [NODES] * bool(self.varying), 1
-        self.exact = not len(self._others) and not (self.by_path and self.varying)
+        self.refinements, self._together = [NODES] * bool(self.varying) + [1] * bool(self._noisy.any()), 1
+        self.exact = not (len(self._others) or self._noisy.any() or (self.by_path and self.varying))
 
     def _is_plain(self, record: Record) -> bool:
         found = self.found
         if not self.growth or found.conditioned or not all(sighting.reading for sighting in record.sightings):
             return False
-        exact = all(seen.is_exact_reading for seen in seen_in(found, record, _usual_sd(found)))
-        return self.by_path or (exact and readings.has_increments(self.growth))
+        return self.by_path or (readings.has_increments(self.growth) and self._is_noisy(record) is not None)
+
+    def _is_noisy(self, record: Record) -> bool | None:
+        """None if its readings' errors differ too much for one grid."""
+        seen = seen_in(self.found, record, _usual_sd(self.found))
+        errors = [one.sd for one in seen if one.time or one.sd] or [0.0]
+        return max(errors) > 0 if max(errors) <= WIDEST_RATIO * min(errors) else None
 
     def warm_up(self) -> None:
         import scipy.special  # noqa: F401
@@ -79,7 +88,8 @@ class ReadingsLikelihood(Likelihood):
             else len(self._mixing(self.varying, level)[2])
         )
         solves = len(self._others) * len(self._mixing(self._outside, level)[2])
-        return 3e5 + 3e6 * self.by_path + 200.0 * nodes * self.series.times.size + 1e7 * solves
+        each = 200.0 + 6e4 * self._noisy.any() * 2 ** (level % NODES)
+        return 3e5 + 3e6 * self.by_path + each * nodes * self.series.times.size + 1e7 * solves
 
     def _mixing(self, names: list[str], level: int) -> Any:
         if (key := (len(names), level // NODES)) not in self._rules:
@@ -123,10 +133,21 @@ class ReadingsLikelihood(Likelihood):
             name: np.reshape(value, (-1, count, 1)) if np.ndim(value) else value
             for name, value in values.items()
         }
-        logs = readings.increment_logs(self.system, self.growth, scope, self.series)
+        logs = np.empty((len(unit), count))
+        for noisy in np.unique(self._noisy).tolist():
+            chosen = self._noisy == noisy
+            series = Series(*(part[chosen] for part in self.series))
+            part = {name: value[:, chosen] if np.ndim(value) else value for name, value in scope.items()}
+            if not noisy:
+                logs[:, chosen] = readings.increment_logs(self.system, self.growth, part, series)
+                continue
+            sd = np.where(np.isnan(series.sd), self.found.sd.evaluate(part), series.sd)
+            if not (sd > 0).all(where=series.counted):
+                raise Fault("records.sd: it must be positive")
+            logs[:, chosen] = filtered_logs(self.system, self.growth, part, series, sd, int(row[0]) % NODES)
         with np.errstate(divide="ignore"):
             log_weights = np.log(weights[:, None] * factors.reshape(-1, count))
-        return np.logaddexp.reduce(log_weights + logs.reshape(-1, count), 0)
+        return np.logaddexp.reduce(log_weights + logs, 0)
 
     def fitted(self, row: Array, scores: Array, times: Array) -> tuple[Array, dict[str, Any]]:
         """(units, points, times), at each unit's scores (units, points, dimensions); and the values there."""

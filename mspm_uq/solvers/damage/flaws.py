@@ -23,7 +23,7 @@ from mspm_uq.model.expression import Array, constant
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.mesh import gauss
-from mspm_uq.solvers.damage.paths import NEVER, Paths
+from mspm_uq.solvers.damage.paths import NEVER, AnyPaths, paths_of
 from mspm_uq.solvers.damage.row import Row, finite
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.probability.laplace import FURTHEST, find_peaks
@@ -35,7 +35,7 @@ _SCAN = 13
 
 class _Drawn(NamedTuple):
     values: dict[str, Any]
-    paths: Paths
+    paths: AnyPaths
     rows: Array
     initial: Array
     threshold: Array
@@ -138,19 +138,19 @@ class FlawRule:
             return _Drawn(values, self._shared, rows, initial, threshold)
         return _Drawn(values, self._paths(values, initial, threshold), np.arange(count), initial, threshold)
 
-    def _paths(self, values: dict[str, Any], initial: Array, threshold: Array) -> Paths:
+    def _paths(self, values: dict[str, Any], initial: Array, threshold: Array) -> AnyPaths:
         top, cells = (
             threshold.max() if self._passes else 2 * np.abs(initial).max() + 1e-9,
             round(14 * 1.4**self._level),
         )
         for _ in range(40):
-            paths = Paths(self._drift, values, float(initial.min()), float(top), self._row.horizon, cells)
+            paths = paths_of(self._drift, values, float(initial.min()), float(top), self._row.horizon, cells)
             self._row.spend(1e5 + 300.0 * paths.count * cells)
             rows = np.arange(len(initial)) * paths.count // len(initial)
             if (
                 self._passes
                 or "damage" not in self._drift.names
-                or paths.time_to(rows, initial, top + 0 * initial, 0).min() > self._span
+                or paths.time_to(rows, initial, top + 0 * initial, self._entry).min() > self._span
             ):
                 return paths
             top *= 4

@@ -1,7 +1,8 @@
 """The paths of many flaws under deterministic growth.
 
 Where the growth uses the damage, time is integrated as a function of damage, t = ∫ d damage / growth, which
-stays smooth where the path runs away. Where it uses the age, damage is integrated over that.
+stays smooth where the path runs away. Where it uses the age, damage is integrated over that. A product
+of the two is a change of clock: the part in `age` gives the time that the part in `damage` runs for.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array, Expression
+from mspm_uq.model.expression import Array, Expression, Operation, combined, constant
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.compiling.jit import Kernel, inlined
 from mspm_uq.solvers.damage.breaks import breaks
@@ -125,7 +126,7 @@ class Paths:
                 raise Unsupported("the growth is not finite for some values that may not be reached")
             return
         if self._by == "age":
-            low, top = 1e-30 * horizon, horizon
+            low, top = 1e-30 * horizon, (1 + 1e-5) * horizon  # So that a life is smooth across the horizon.
         low = min(low, top - 1e-6 * abs(top))
         along = np.linspace(0, 1, cells + 1)
         spread = np.log(top / low) if low > 0 else 0.0
@@ -176,3 +177,68 @@ class Paths:
         left = self._time_left(rows, initial) - lags
         grown = self._integral.inverse(rows, left) - np.minimum(left, 0) / self._integral.first_slope[rows]
         return np.where(left < 1e12 * lags, np.maximum(grown, initial), initial)
+
+
+class SeparablePaths:
+    """The same, for a growth that is a function of the age times one of the damage."""
+
+    def __init__(self, clock: Paths, growth: Paths) -> None:
+        self._clock, self._growth, self.count = clock, growth, max(clock.count, growth.count)
+
+    def time_to(self, rows: Array, initial: Array, level: Array, entry: float) -> Array:
+        needed = self._growth.time_to(rows, initial, level, 0.0)
+        return self._clock.time_to(rows, np.zeros(len(needed)), needed, entry)
+
+    def damage_after(self, rows: Array, initial: Array, lags: Array, entry: float) -> Array:
+        passed = self._clock.damage_after(rows, np.zeros(len(rows)), lags, entry)
+        return self._growth.damage_after(rows, initial, passed, 0.0)
+
+
+AnyPaths = Paths | SeparablePaths
+
+
+def paths_of(
+    drift: Expression, values: Mapping[str, Any], low: float, top: float, horizon: float, cells: int
+) -> AnyPaths:
+    if not {"age", "damage"} <= drift.names:
+        return Paths(drift, values, low, top, horizon, cells)
+    factors = _factorised(drift)
+    assert factors
+    return SeparablePaths(*(Paths(part, values, low, top, horizon, cells) for part in factors))
+
+
+def is_separable(drift: Expression) -> bool:
+    return _factorised(drift) is not None
+
+
+_Factors = tuple[Expression, Expression] | None
+
+
+@cache
+def _factorised(drift: Expression) -> _Factors:
+    """As a part with no `damage` times a part with no `age`, if its products and powers allow that."""
+
+    def alone(terms: tuple[Any, ...]) -> tuple[Expression, _Factors]:
+        whole = Expression(drift.text, terms)
+        return whole, (whole, constant(1)) if "age" in whole.names else (constant(1), whole)
+
+    def apply(
+        operation: Operation, operands: list[tuple[Expression, _Factors]]
+    ) -> tuple[Expression, _Factors]:
+        whole, factors = alone((*(term for operand, _ in operands for term in operand.terms), operation))
+        if not {"age", "damage"} <= whole.names:
+            return whole, factors
+        pairs = [pair for _, pair in operands if pair]
+        if len(pairs) == len(operands) and operation.name in ("*", "/", "sqrt", "abs"):
+            by_age, by_damage = zip(*pairs, strict=True)
+            return whole, (combined(operation.name, *by_age), combined(operation.name, *by_damage))
+        (_, base), (power, _) = operands[0], operands[-1]
+        if operation.name == "**" and base and not power.names & {"age", "damage"}:
+            return whole, (combined("**", base[0], power), combined("**", base[1], power))
+        return whole, None
+
+    return drift.fold(
+        lambda term: alone((term,)),
+        lambda name, operands: apply(Operation(name, len(operands)), operands),
+        lambda curve, operands: apply(Operation("curve", len(operands), curve), operands),
+    )[1]

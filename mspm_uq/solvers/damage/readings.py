@@ -16,7 +16,7 @@ from mspm_uq.model.damage import Growth
 from mspm_uq.model.expression import Array, Expression, constant
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.damage.mesh import gauss
-from mspm_uq.solvers.damage.paths import Paths
+from mspm_uq.solvers.damage.paths import is_separable, paths_of
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -51,10 +51,10 @@ def has_increments(growth: Growth) -> bool:
 
 
 def has_path(growth: Growth) -> bool:
-    return bool(not growth.diffuses and growth.drift and not {"age", "damage"} <= growth.drift.names)
+    return bool(not growth.diffuses and growth.drift and is_separable(growth.drift))
 
 
-def _integral(rate: Expression | None, scope: Mapping[str, Any], start: Array, stop: Array) -> Array:
+def integral(rate: Expression | None, scope: Mapping[str, Any], start: Array, stop: Array) -> Array:
     """A stretch from 0 is graded, for a negative power of the age."""
     if not rate or "age" not in rate.names:
         return (rate or constant(0)).evaluate(scope) * (stop - start)
@@ -76,7 +76,7 @@ def increment_logs(model: StateModel, growth: Growth, scope: Mapping[str, Any], 
         np.isnan(series.start[:, None]), model.damage.initial.evaluate(scope), series.start[:, None]
     )
     before = np.where(starts > 0, np.roll(series.damage, 1, 1), initial)
-    rest = series.damage - before - _integral(growth.drift, scope, starts, series.times)
+    rest = series.damage - before - integral(growth.drift, scope, starts, series.times)
     top = model.damage.threshold.evaluate(scope) if model.damage.threshold else np.inf
     with np.errstate(all="ignore"):
         if growth.noise:
@@ -86,7 +86,7 @@ def increment_logs(model: StateModel, growth: Growth, scope: Mapping[str, Any], 
         else:
             assert growth.scale
             shape, scale = (
-                _integral(growth.shape_rate, scope, starts, series.times),
+                integral(growth.shape_rate, scope, starts, series.times),
                 growth.scale.evaluate(scope),
             )
             logs = shape * np.log(rest / scale) - rest / scale - np.log(rest) - gammaln(shape)
@@ -100,7 +100,7 @@ def path_at(
     """(flaws, times), for flat values and `start`. Past `top` a path goes on in a straight line."""
     assert model.damage and growth.drift
     initial = np.where(np.isnan(start), model.damage.initial.evaluate(values), start)
-    paths = Paths(
+    paths = paths_of(
         growth.drift,
         values,
         max(initial.min(), 1e-9 * top) if initial.min() > 0 else initial.min(),

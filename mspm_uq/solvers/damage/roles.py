@@ -8,6 +8,7 @@ from mspm_uq.model.abruptness import is_rough
 from mspm_uq.model.damage import DamageProcess
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.damage.paths import is_separable
 from mspm_uq.solvers.lowering.exits import CUMULATIVE, FIND, PASSAGE, Exit
 
 
@@ -30,11 +31,7 @@ def assign_roles(model: StateModel, exits: list[Exit]) -> Roles:
     damage = model.damage
     assert damage
     working = [state for state in range(len(model.states)) if state not in model.failed]
-    renewing = [
-        exit.effect.renews
-        or bool(not damage.flaw and exit.effect.damage and exit.effect.damage.terms == damage.initial.terms)
-        for exit in exits
-    ]
+    renewing = [damage.is_renewed_by(exit.effect) for exit in exits]
     read = any(seen.damage is not None for seen in model.seen)
     reading = {exit.state for exit in exits if exit.kind == PASSAGE or _names(exit) & damage.changing}
     carried = [
@@ -148,8 +145,8 @@ def _require_flaws(model: StateModel, exits: list[Exit], roles: Roles, damage: D
         if exit.state == state and state in exit.to.states and not (renews or stays):
             raise Unsupported(f"{exit.effect.key or 'a shock'} leaves some of the flaw")
     drift = damage.growth[state].drift
-    if drift and {"age", "damage"} <= drift.names:
-        raise Unsupported("the growth uses both `age` and `damage`")
+    if drift and not is_separable(drift):
+        raise Unsupported("the growth is no product of a part in `age` and a part in `damage`")
     if damage.flaw and (damage.flaw.dimensions > 3 or not damage.flaw.smooth):
         raise Unsupported("`redraw` has over three factors, or one that is discrete")
     if sum(seen.is_exact_reading and seen.time > 0 for seen in model.seen) > (

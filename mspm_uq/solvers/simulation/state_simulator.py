@@ -19,7 +19,7 @@ from mspm_uq.solvers.simulation.ledger import open_ledger
 from mspm_uq.solvers.simulation.phases import Cache, allocate_cache
 from mspm_uq.solvers.simulation.sightings import plan_calendar
 from mspm_uq.solvers.simulation.state_kernel import DONE, NO_FLAW, TOO_MANY_EVENTS, simulate_states
-from mspm_uq.solvers.simulation.wear import Extras, allocate_extras, draw_flaws
+from mspm_uq.solvers.simulation.wear import SPLITTING_BIAS, Extras, allocate_extras, draw_flaws
 
 _EFFORT_OF_FORMULA = 60.0
 _TOTALLED = ("time_in_state", "mean_shocks", "counts", "average_measures")
@@ -36,6 +36,9 @@ class StateSimulator(Solver):
         _require_reachable_readings(model)
         self.system, self._times = model, times
         self.layout = layout = Layout.of(model, times, counts_shocks=True)
+        growths = model.damage.growth.values() if model.damage else ()
+        if any(growth.diffuses and growth.drift and "damage" in growth.drift.names for growth in growths):
+            self.step_bias = SPLITTING_BIAS
         self._slots = 1
         """How many flaws are drawn for each history. It grows as needed, and changes no result."""
         self._compiled = compile_states(model, simulated=True)

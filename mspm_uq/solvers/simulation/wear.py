@@ -67,6 +67,10 @@ _FINEST_PASSAGE, _FINEST = 1e-6, 1e-12
 _EULER = 1e-3
 """Of the age: a segment so short that one evaluation of the growth will do."""
 _MOST_FLAWS = 2e8
+_SPLITTING_STEP = 0.02
+"""The most that a step may be, times the slope of the growth in the damage."""
+SPLITTING_BIAS = _SPLITTING_STEP**2 / 4
+"""Under a linear growth, such steps miss the damage's variance by their square over 6, relatively."""
 
 
 class Extras(NamedTuple):
@@ -346,7 +350,7 @@ def _is_too_long(model: Structure, extra: Extras, r: Array, state: int, end: flo
         rate_at(model.code, drift, r, high, segment.end),
     )
     between = rate_at(model.code, drift, r, 0.5 * (low + high), segment.end)
-    return not (abs(at_high - between) + abs(between - at_low)) * width <= 0.02 * (high - low)
+    return not (abs(at_high - between) + abs(between - at_low)) * width <= _SPLITTING_STEP * (high - low)
 
 
 @compiled

@@ -1,0 +1,123 @@
+"""The likelihood of noisy readings of a gamma or a Wiener process, by a grid filter (Kitagawa, 1987).
+
+The damage at each reading is followed on an even grid around that reading. An increment is shared between the
+two nearest nodes, which keeps its mean whatever its shape. Those shares are the second differences of
+E max(X - z, 0). The error is of second order in the spacing, so two grids are extrapolated after Richardson.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mspm_uq.model.damage import Growth
+from mspm_uq.model.expression import Array
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.damage.readings import Series, integral
+
+WIDEST_RATIO = 3.0
+"""Between the errors of one unit's readings."""
+
+
+def filtered_logs(
+    model: StateModel, growth: Growth, scope: Mapping[str, Any], series: Series, sd: Array, level: int
+) -> Array:
+    """(..., units), for values of shape (..., units, 1). Each level has a finer and a wider grid."""
+    grid = _Filter(model, growth, scope, series, sd)
+    coarse, fine = (grid.logs(nodes * 1.5**level, 6.0 + 2 * level) for nodes in (2.5, 5.0))
+    with np.errstate(invalid="ignore"):
+        # Far from the best fit, the grids may differ too much to extrapolate.
+        return np.where(np.abs(fine - coarse) < 1, fine + (fine - coarse) / 3, fine)
+
+
+class _Filter:
+    def __init__(
+        self, model: StateModel, growth: Growth, scope: Mapping[str, Any], series: Series, sd: Array
+    ) -> None:
+        assert model.damage
+        self._series, self._is_wiener = series, bool(growth.noise)
+        starts = np.pad(series.times[:, :-1], ((0, 0), (1, 0)))
+        initial = np.where(
+            np.isnan(series.start[:, None]), model.damage.initial.evaluate(scope), series.start[:, None]
+        )
+        if growth.noise:
+            size, scale = series.times - starts, growth.noise.evaluate(scope)
+        else:
+            assert growth.scale
+            size, scale = (
+                integral(growth.shape_rate, scope, starts, series.times),
+                growth.scale.evaluate(scope),
+            )
+        top = model.damage.threshold.evaluate(scope) if model.damage.threshold else np.inf
+        parts = (initial, integral(growth.drift, scope, starts, series.times), size, scale, top, sd)
+        # Each is (readings, ..., units, 1).
+        self._initial, self._drift, self._size, self._scale, self._top, self._sd = (
+            np.moveaxis(part, -1, 0)[..., None] for part in np.broadcast_arrays(*parts)
+        )
+
+    def logs(self, nodes_per_sd: float, reach: float) -> Array:
+        series, top = self._series, self._top[0]
+        counted = series.counted.T.reshape(-1, *[1] * (top.ndim - 2), len(series.counted), 1)
+        spacing = np.where(counted, self._sd, 0).max(0) / nodes_per_sd
+        spacing, count = np.where(spacing > 0, spacing, 1.0), 2 * math.ceil(reach * nodes_per_sd) + 1
+        anchor, along = np.where(top < np.inf, top, 0.0), np.arange(count)
+        lowest, masses, logs = self._initial[0], np.ones_like(top), np.zeros_like(top)
+        for at in range(len(counted)):
+            reading, sd = series.damage[:, at, None], np.where(counted[at], self._sd[at], np.inf)
+            first = anchor + spacing * (np.round((np.minimum(reading, top) - anchor) / spacing) - count // 2)
+            if not series.times[:, at].all():  # The initial damage is certain, so it gets a node.
+                first = np.where(
+                    series.times[:, at, None] > 0, first, self._initial[0] - spacing * (count // 2)
+                )
+            masses = self._moved(at, masses, lowest, first, spacing, count)
+            lowest, nodes = first, first + spacing * along
+            with np.errstate(divide="ignore", invalid="ignore"):
+                room = np.clip((top - nodes) / spacing + 0.5, 0, 1)  # A node on the threshold counts half.
+                masses = masses * room * np.exp(-0.5 * ((nodes - reading) / sd) ** 2)
+                total = masses.sum(-1, keepdims=True)
+                logs = logs + np.where(counted[at], np.log(total / (math.sqrt(2 * math.pi) * sd)), 0)
+                masses = np.where(total > 0, masses / total, 0)
+        return logs[..., 0]
+
+    def _moved(
+        self, at: int, masses: Array, lowest: Array, first: Array, spacing: Array, count: int
+    ) -> Array:
+        """From the grid that begins at `lowest`, onto that which begins at `first`."""
+        before = masses.shape[-1]
+        steps = first - lowest - self._drift[at] + spacing * np.arange(-before, count + 1)
+        kernel = sliding_window_view(self._shares(at, steps, spacing), before, -1)[..., ::-1]
+        if self._is_wiener and (self._top[at] < np.inf).all():
+            # The chance that a Brownian bridge between two nodes stays under the threshold.
+            start, end = (
+                np.maximum(self._top[at] - low - spacing * np.arange(size), 0)
+                for low, size in ((lowest, before), (first, count))
+            )
+            rate = 2 / np.maximum(self._scale[at] ** 2 * self._size[at], 1e-200)
+            if (rate * start[..., -1:] * end[..., -1:] < 30).any():
+                kernel = kernel * -np.expm1(-(rate * end)[..., None] * start[..., None, :])
+        return np.einsum("...ji,...i->...j", kernel, masses)
+
+    def _shares(self, at: int, steps: Array, spacing: Array) -> Array:
+        """Of the random increment, at all but the outermost of these even steps."""
+        from scipy.special import gammainc, gammaincc, ndtr
+
+        size, scale = np.maximum(self._size[at], 1e-100), np.maximum(self._scale[at], 1e-100)
+        if self._is_wiener:
+            mean, sd = 0 * size, scale * np.sqrt(size)
+            z = np.minimum(np.abs(steps) / sd, 40)
+            excess = sd * (np.exp(-0.5 * z**2) / math.sqrt(2 * math.pi) - z * ndtr(-z))
+        else:
+            shape, x = np.broadcast_arrays(size, np.maximum(steps, 0) / scale)
+            mean, excess = size * scale, np.empty(x.shape)
+            for side, tail in ((x < shape, gammainc), (x >= shape, gammaincc)):
+                a, y = shape[side], x[side]
+                excess[side] = np.abs(a * tail(a + 1, y) - y * tail(a, y))
+            excess *= scale
+        # `excess` is taken away from the mean on either side, so that both tails keep their digits. The
+        # bend that this leaves out gives the second term.
+        nearest = np.maximum(1 - np.abs(steps[..., 1:-1] - mean) / spacing, 0)
+        return np.maximum(np.diff(excess, 2) / spacing + nearest, 0)
