@@ -42,8 +42,9 @@ if __name__ == "__main__":
             uq.run(study.replace(settings | {"run.seed": seed}), threads=1).summary for seed in range(seeds)
         ]
         low, high = np.transpose([summary["cost_rate"]["ci"] for summary in found])
+        held = np.mean((low <= exact) & (exact <= high))
         print(
-            f"{name}, by {found[0]['long_run_engine']}: held in {np.mean((low <= exact) & (exact <= high)):.1%}, "
+            f"{name}, by {found[0]['long_run_engine']}: held in {held:.1%}, "
             f"with a half-width of {np.median(high - low) / 2 / exact:.1%}",
             flush=True,
         )
