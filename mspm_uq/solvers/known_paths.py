@@ -130,6 +130,11 @@ class KnownPaths:
             state: {name: spells[name][spells["state"] == state].copy() for name in _SPELL.names or ()}
             for state in np.unique(spells["state"]).tolist()
         }
+        for part in self._by_state.values():
+            part["named"] = found.cells[part["cell"]].T[..., None].copy()
+            part["leaving"], part["gone"] = (
+                np.flatnonzero(part["kind"] == kind) for kind in (_LEAVES_NOW, _HAS_LEFT)
+            )
 
     def nodes(self, level: int) -> int:
         return len(_tanh_sinh(level)[0]) if any(map(_is_timed, self._found.model.moves)) else 1
@@ -155,17 +160,10 @@ class KnownPaths:
                     passed, now = _hazards(move, scope, spells, level)
                     total += passed
                     for target, share in move.to.states.items():
-                        hazard += np.where(
-                            self._found.cells[spells["cell"], target, None], now * share.evaluate(scope), 0
-                        )
-                total, hazard, kinds = total[..., 0], hazard[..., 0], spells["kind"]
-                chances = -total
-                for kind, log_of in (
-                    (_LEAVES_NOW, lambda h, H: np.log(h) - H),
-                    (_HAS_LEFT, lambda h, H: np.log(-np.expm1(-H))),
-                ):
-                    chosen = np.flatnonzero(kinds == kind)
-                    chances[:, chosen] = log_of(hazard[:, chosen], total[:, chosen])
+                        np.add(hazard, now * share.evaluate(scope), hazard, where=spells["named"][target])
+                chances, leaving, gone = -total[..., 0], spells["leaving"], spells["gone"]
+                chances[:, leaving] += np.log(hazard[..., 0].take(leaving, 1))
+                chances[:, gone] = np.log(-np.expm1(chances[:, gone]))
             logs[:, spells["step"]] = np.where(chances < np.inf, chances, -np.inf)
         return logs
 

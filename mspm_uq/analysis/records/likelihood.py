@@ -73,7 +73,7 @@ class Likelihood(Solver):
         self._sightings = sum(len(record.sightings) for record in found.records)
         self._lines: dict[Any, RecordSteps] = {}
         size = max(len(found.patterns), self._sightings * self.paths.nodes(0) // 4 if self.paths else 1)
-        self._together = max(_MOST_VALUES // size, 1)
+        self._together = _MOST_VALUES // size if size < _MOST_VALUES // WIDTH else 1
         if not (self.markov or self.paths):
             _ = self._plan  # Refuses now what it cannot follow.
 
@@ -224,10 +224,15 @@ class Likelihood(Solver):
     def _draw(self, learnt: Array, unit: Array, states: Mapping[Any, Array]) -> Rows:
         """Each life with each pattern of covariates, which runs fastest."""
         found, patterns = self.found, len(self.found.patterns)
-        given = dict(zip(found.covariates, np.tile(found.patterns.T, len(unit)), strict=True))
-        given |= zip(self.inputs.learn, np.repeat(learnt.T, patterns, 1), strict=True)
+        given: dict[str, Any] = dict(zip(found.covariates, np.tile(found.patterns.T, len(unit)), strict=True))
+        if len(unit) == 1:  # What is one number for all is then worked out once.
+            learnt, unit = learnt[0], np.broadcast_to(unit, (patterns, unit.shape[1]))
+        else:
+            learnt, unit = np.repeat(learnt.T, patterns, 1), np.repeat(unit, patterns, 0)
         states = {key: np.repeat(state, patterns) for key, state in states.items()}
-        return self._units.draw(np.repeat(unit, patterns, 0), given, states=states)
+        return self._units.draw(
+            unit, given | dict(zip(self.inputs.learn, learnt, strict=True)), states=states
+        )
 
     def _log_weights(self, row: Array) -> Array:
         """(points of the quadrature, records). A network's tables go by a unit's first covariates."""

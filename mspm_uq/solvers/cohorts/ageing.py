@@ -65,6 +65,19 @@ def channel_of(model: Structure, work: Work, exit: int, level: int) -> int:
     return exit
 
 
+@inlined
+def accumulator_of(model: Structure, work: Work, state: int, level: int, exit_offset: int) -> int:
+    """The accumulator's index for one of the state's exits; or, past the last of those, for time in the
+    state.
+    """
+    here = model.states[state]
+    return (
+        channel_of(model, work, here.first + exit_offset, level)
+        if here.first + exit_offset < here.last
+        else time_channel(model, state)
+    )
+
+
 @compiled
 def _doubt(
     cohort: Any, trouble: int, exit: int, shocks: int, reading: float, age: float, mass: float
@@ -128,19 +141,17 @@ def _panel_length(model: Structure, work: Work, index: int, left: float, length:
     return length
 
 
-@compiled
-def _rest(
-    model: Structure, work: Work, exit: int, exit_offset: int, level: int, left: float, length: float
-) -> None:
-    """The part of a hazard that has no table, into `work.total`."""
+@inlined
+def _rest(model: Structure, work: Work, exit: int, exit_offset: int, level: int, fresh: bool) -> Array:
+    """The part of a hazard that has no table. Unless `fresh`, only the shock count has changed."""
     formula, r = model.formulas[model.exits[exit].rest], work.registers[work.status[0].row]
     r[SHOCKS] = level
     scale_of(model.code, formula, r)
     store(work.many[SOJOURN], 0, load(work.clocks[exit_offset], 0))
-    store(work.many[AGE], 0, load(_NODES, 0) * length + (work.status[0].end - left))
-    for index in range(int64(formula.timed), int64(formula.stop)):
+    for index in range(int64(formula.timed if fresh else formula.mixed), int64(formula.stop)):
         run_in_lanes(model.code, index, r, work.many, int64(WIDTH))
     store(work.total, 0, load(work.many[formula.shape], 0))
+    return work.total
 
 
 @inlined
@@ -158,34 +169,52 @@ def _read_clock(
 
 
 @inlined
-def fill_hazards(model: Structure, work: Work, index: int, slot: int, left: float, length: float) -> float:
-    """At the nodes, for one of the cohort's shock counts. Returns the cumulative hazard over the panel."""
-    cohort, places, summed = work.cohorts[index], _places(work, left, length), splat(0.0)
-    here, level, hazards = model.states[cohort.state], cohort.level + slot, work.hazards[slot]
+def _fill_profiles(model: Structure, work: Work, index: int, left: float, length: float) -> int:
+    """At the panel's nodes. Returns the first exit whose table is invalid there, or NONE."""
+    cohort, places, invalid = work.cohorts[index], _places(work, left, length), int64(NONE)
+    here = model.states[cohort.state]
+    store(work.many[AGE], 0, load(_NODES, 0) * length + (work.status[0].end - left))
     for exit_offset in range(here.last - here.first):
-        exit, scaled = model.exits[here.first + exit_offset], work.levels[here.first + exit_offset, level]
-        hazard, invalid, along = splat(scaled.scale), scaled.scale < 0, 0.0
+        exit, profile, flagged = model.exits[here.first + exit_offset], splat(1.0), False
         if exit.profiles:
-            clock = _read_clock(work, exit, index, exit_offset, scaled.speed, places, length)
+            speed = work.levels[here.first + exit_offset, cohort.level].speed
+            clock = _read_clock(work, exit, index, exit_offset, speed, places, length)
             piece = work.pieces[work.positions[index, exit_offset]]
             store(work.clocks[exit_offset], 0, clock)
-            hazard = hazard * polynomial(
-                piece, (clock - piece[START]) * (2 / (piece[END] - piece[START])) - 1.0
-            )
-            invalid |= has_flag(piece, INVALID)
+            profile = polynomial(piece, (clock - piece[START]) * (2 / (piece[END] - piece[START])) - 1.0)
+            flagged = has_flag(piece, INVALID)
         if exit.by_age != NONE:
             if _is_steady(work, exit.by_age):
-                hazard = hazard * _steady_value(work, exit.by_age)
+                profile = profile * _steady_value(work, exit.by_age)
             else:
-                hazard = hazard * polynomial(work.in_cell[exit.by_age], places)
-            invalid |= has_flag(work.in_cell[exit.by_age], INVALID)
+                profile = profile * polynomial(work.in_cell[exit.by_age], places)
+            flagged |= has_flag(work.in_cell[exit.by_age], INVALID)
+        store(work.profiles[exit_offset], 0, profile)
+        invalid = exit_offset if flagged and invalid == NONE else invalid
+    return invalid
+
+
+@inlined
+def fill_hazards(model: Structure, work: Work, index: int, slot: int, left: float, length: float) -> float:
+    """At the nodes, for one of the cohort's shock counts. The first comes before the others.
+
+    Returns the cumulative hazard over the panel.
+    """
+    cohort, summed, status = work.cohorts[index], splat(0.0), work.status[0]
+    here, level, hazards = model.states[cohort.state], cohort.level + slot, work.hazards[slot]
+    if slot == 0:
+        status.invalid_exit = _fill_profiles(model, work, index, left, length)
+    for exit_offset in range(here.last - here.first):
+        exit, scaled = model.exits[here.first + exit_offset], work.levels[here.first + exit_offset, level]
+        hazard, along = load(work.profiles[exit_offset], 0) * scaled.scale, 0.0
+        invalid = scaled.scale < 0 or exit_offset == status.invalid_exit
         if exit.rest != NONE:
-            _rest(model, work, here.first + exit_offset, exit_offset, level, left, length)
-            if not all_between(load(work.total, 0), 0.0, 1e300):
+            rest = _rest(model, work, here.first + exit_offset, exit_offset, level, slot == 0)
+            if not all_between(load(rest, 0), 0.0, 1e300):
                 for g in range(WIDTH):
-                    if not 0 <= work.total[g] <= 1e300:
-                        invalid, along, work.total[g] = True, g + 1.0, 0.0
-            hazard = hazard * load(work.total, 0)
+                    if not 0 <= rest[g] <= 1e300:
+                        invalid, along, rest[g] = True, g + 1.0, 0.0
+            hazard = hazard * load(rest, 0)
         if invalid:
             g = min(int64(along) - 1, POINTS - 1) if along else 3
             mass = work.masses[index, slot] if slot < cohort.depth else 0.0
@@ -238,6 +267,7 @@ def _take_panel(model: Structure, work: Work, index: int, left: float, length: f
     """The hazards of the counts that the cohort has are filled in already."""
     cohort, masses, status = work.cohorts[index], work.masses[index], work.status[0]
     here, slot, filled = model.states[cohort.state], 0, cohort.depth
+    exits, outflows = here.last - here.first, work.outflows
     _set_basis(work, _places(work, left, length), load(LANE_WEIGHTS, 0) * length)
     while slot < cohort.depth:
         hazards = work.hazards[slot]
@@ -250,10 +280,10 @@ def _take_panel(model: Structure, work: Work, index: int, left: float, length: f
             store(work.total, 0, load(hazards[len(hazards) - 1], 0))
             masses[slot] = collocate(work, int64(0), length, masses[slot])  # type: ignore[arg-type]
             alive = load(work.alive, 0)
-        _deposit(work, time_channel(model, cohort.state), alive)
-        for exit_offset in range(here.last - here.first):
+        store(outflows[exits], 0, alive + load(outflows[exits], 0) if slot else alive)
+        for exit_offset in range(exits):
             flow = alive * load(hazards[exit_offset], 0)
-            _deposit(work, channel_of(model, work, here.first + exit_offset, cohort.level), flow)
+            store(outflows[exit_offset], 0, flow + load(outflows[exit_offset], 0) if slot else flow)
             if model.exits[here.first + exit_offset].effect == CARRIES:
                 store(work.inflow, 0, flow)
         slot += 1
@@ -263,6 +293,10 @@ def _take_panel(model: Structure, work: Work, index: int, left: float, length: f
                 masses[slot], cohort.depth = 0.0, slot + 1
             else:
                 cohort.lost += onward
+    for offset in range(exits + 1):
+        _deposit(
+            work, accumulator_of(model, work, cohort.state, cohort.level, offset), load(outflows[offset], 0)
+        )
     while cohort.depth and abs(masses[cohort.depth - 1]) < status.cutoff:
         cohort.depth -= 1
         cohort.lost += abs(masses[cohort.depth])

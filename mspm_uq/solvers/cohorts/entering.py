@@ -12,10 +12,10 @@ from numpy.polynomial import legendre
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.cohorts import workspace as ws
-from mspm_uq.solvers.cohorts.ageing import channel_of, time_channel
+from mspm_uq.solvers.cohorts.ageing import accumulator_of, channel_of, time_channel
 from mspm_uq.solvers.cohorts.breaks import find_breaks
 from mspm_uq.solvers.cohorts.plan import LEAVES, NONE, RESTARTS, STACKS, Structure
-from mspm_uq.solvers.cohorts.propagators import accumulator_of, first_propagator, repeats
+from mspm_uq.solvers.cohorts.propagators import first_propagator, repeats
 from mspm_uq.solvers.cohorts.tabulating import halt, prepare_level
 from mspm_uq.solvers.cohorts.workspace import MOST_DEGREE, NEGLIGIBLE, Work
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64

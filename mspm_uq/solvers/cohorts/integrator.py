@@ -104,11 +104,14 @@ class Integrator:
 
     def deepen(self, excess: float) -> None:
         """What was let go is `excess` times what may be."""
-        if self._levels_used >= self.levels > 1:
+        overflowed = self._levels_used >= self.levels > 1
+        if overflowed:
             if self.levels >= MOST_LEVELS:
                 raise Unsupported(f"more than {MOST_LEVELS:,} shocks can pile up in one state")
             self.levels, self._work = 2 * self.levels, None
-        elif self.cutoff > 1e-290:
+        if overflowed and excess > 1e3:
+            return  # The cutoff is hardly to blame as well.
+        if self.cutoff > 1e-290:
             self.cutoff = max(self.cutoff / min(30 * excess, 1e30), 1e-290)
         else:
             raise Unsupported("what was seen is too unlikely for numbers to hold")

@@ -9,7 +9,7 @@ is scratch, and as a link it means none.
 from __future__ import annotations
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.cohorts.ageing import advance, channel_of, time_channel
+from mspm_uq.solvers.cohorts.ageing import accumulator_of, advance
 from mspm_uq.solvers.cohorts.plan import NONE, Structure
 from mspm_uq.solvers.cohorts.workspace import FINE, MOST_DEGREE, POSITION, READING, Work
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
@@ -26,19 +26,6 @@ def drain(work: Work, channel: int, degree: int) -> float:
     moment = total(load(work.sums[channel, degree], 0))
     store(work.sums[channel, degree], 0, splat(0.0))
     return moment
-
-
-@inlined
-def accumulator_of(model: Structure, work: Work, state: int, level: int, exit_offset: int) -> int:
-    """The accumulator's index for one of the state's exits; or, past the last of those, for time in the
-    state.
-    """
-    here = model.states[state]
-    return (
-        channel_of(model, work, here.first + exit_offset, level)
-        if here.first + exit_offset < here.last
-        else time_channel(model, state)
-    )
 
 
 @inlined

@@ -54,8 +54,9 @@ class CohortSolver(RowSolver):
                 return value, lost, integrator.effort
             if (excess := (lost / allowed).max()) > 0.2:
                 integrator.deepen(excess / 0.2)
-                before, attempts = None, []
-                continue
+                if excess > 1:
+                    before, attempts = None, []
+                    continue
             if before is not None:
                 transitions = integrator.transitions
                 error = self._error(value, before, transitions) + lost

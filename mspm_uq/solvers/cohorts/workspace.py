@@ -29,7 +29,7 @@ changes before most have left.
 FIRST_PIECE, END_PIECE = range(2)
 """Of `Work.age_spans`."""
 READING, POSITION = range(2)
-"""Of `Work.leg_clocks`."""
+"""Of `Work.propagator_clocks`."""
 COHORT = np.dtype(
     [
         ("state", "i8"),
@@ -75,6 +75,10 @@ STATUS = np.dtype(
         ],
         # Whether it is like the last; the width of such cells; and how many propagators are kept for them.
         *[("repeats", "i8"), ("usual_width", "f8"), ("propagators", "i8")],
+        (
+            "invalid_exit",
+            "i8",
+        ),  # in the panel: the first of the state's exits whose table is invalid, or NONE
         ("pointwise", "i8"),  # a density will be read, for which singular hazards must be followed closely
         *[(name, "f8") for name in ("lost", "transitions")],
         ("negative", "i8"),  # sightings whose chance came out below 0, for being too small for these cells
@@ -140,6 +144,10 @@ class Work(NamedTuple):
     # One panel, in lanes.
     hazards: Array
     """(levels, exits of a state + 1, lanes). The last is their sum."""
+    profiles: Array
+    """(exits of a state, lanes): each hazard's factors in its clock and in `age`, which all counts share."""
+    outflows: Array
+    """(exits of a state + 1, lanes), summed over the counts. The last is the time in the state."""
     clocks: Array
     advances: Array
     many: Array
@@ -206,6 +214,8 @@ def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int
         propagator_flux=np.empty((propagators, widest + 1, MOST_DEGREE)),
         propagator_clocks=np.empty((propagators, widest, 2)),
         hazards=aligned_zeros(carried, widest + 1, WIDTH),
+        profiles=aligned_zeros(widest, WIDTH),
+        outflows=aligned_zeros(widest + 1, WIDTH),
         clocks=aligned_zeros(widest, WIDTH),
         advances=np.zeros(widest),
         many=aligned_zeros(registers.shape[1], WIDTH),
@@ -213,7 +223,7 @@ def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int
         total=aligned_zeros(WIDTH),
         alive=aligned_zeros(WIDTH),
         inflow=aligned_zeros(WIDTH),
-        system=np.zeros((POINTS, POINTS)),
+        system=aligned_zeros(POINTS, WIDTH),
         sums=aligned_zeros(channels, MOST_DEGREE, WIDTH),
         flux=np.zeros((channels, MOST_DEGREE)),
         transfers=np.empty((states, stacked, widest + 1, MOST_DEGREE, MOST_DEGREE)),

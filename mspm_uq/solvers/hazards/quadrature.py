@@ -16,7 +16,7 @@ from numpy.polynomial import legendre
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined
-from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, load, splat, store
+from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, lane, load, splat, store
 
 POINTS = 6
 POWERS = 6
@@ -64,6 +64,7 @@ _BINOMIALS = np.array([[math.comb(n, k) / 2**n for k in range(POWERS)] for n in 
 FIRST_HALF, SECOND_HALF = in_lanes(np.diag(np.diag(_BINOMIALS))), in_lanes(_BINOMIALS)
 """Moments over half a cell to those over the whole."""
 LANE_WEIGHTS = np.pad(WEIGHTS, (0, WIDTH - POINTS))
+_UNIT_COLUMNS = in_lanes(np.eye(POINTS))
 
 
 @inlined
@@ -77,24 +78,26 @@ def combine(table: Array, six: Array, at: int) -> Lanes:
 
 @compiled
 def collocate(scratch: Any, at: int, width: float, left: float) -> float:
-    """Survival at a panel's nodes, from `left` and the flow from the level below. Returns that at its end."""
-    hazard, alive, inflow, system = scratch.total, scratch.alive, scratch.inflow, scratch.system
-    for g in range(POINTS):
-        alive[at + g] = left
-        for j in range(POINTS):
-            system[g, j] = (g == j) + width * INTEGRALS[g, j] * hazard[at + j]
-            alive[at + g] += width * INTEGRALS[g, j] * inflow[at + j]
+    """Solves S' = inflow - hazard × S over a panel by Gauss collocation, from S = `left`.
+
+    S at the nodes goes to `scratch.alive`, and that at the panel's end is returned. The elimination is Gauss
+    and Jordan's, with each column of the system in lanes. The end is one more equation, in the next lane.
+    """
+    hazard, columns = scratch.total, scratch.system
+    known = combine(PARTIAL_SUMS, scratch.inflow, at) * width + left
+    for node in range(POINTS):
+        column = load(PARTIAL_SUMS, node * WIDTH) * (width * hazard[at + node])
+        store(columns[node], 0, column + load(_UNIT_COLUMNS, node * WIDTH))
     for pivot in range(POINTS):
-        for g in range(POINTS):
-            if g != pivot:
-                factor = system[g, pivot] / system[pivot, pivot]
-                alive[at + g] -= factor * alive[at + pivot]
-                for j in range(pivot + 1, POINTS):
-                    system[g, j] -= factor * system[pivot, j]
-    for g in range(POINTS):
-        alive[at + g] /= system[g, g]
-        left += WEIGHTS[g] * width * (inflow[at + g] - hazard[at + g] * alive[at + g])
-    return left
+        # The pivot's own row is emptied and then refilled, so that a stiff panel loses no digits.
+        factors = load(columns[pivot], 0) / columns[pivot, pivot]
+        refill = load(_UNIT_COLUMNS, pivot * WIDTH) * (1 / columns[pivot, pivot])
+        for later in range(pivot + 1, POINTS):
+            entry = columns[later, pivot]
+            store(columns[later], 0, load(columns[later], 0) - factors * entry + refill * entry)
+        known = known - factors * lane(known, pivot) + refill * lane(known, pivot)
+    store(scratch.alive, at, known)
+    return lane(known, POINTS)
 
 
 @compiled

@@ -89,7 +89,7 @@ def allocate(registers: int, exits: int) -> Scratch:
         np.empty(CHUNK + 1),
         np.empty(CHUNK, np.int64),
         np.empty(MOST_LEVELS),
-        np.empty((POINTS, POINTS)),
+        aligned(POINTS, WIDTH),
     )
 
 
