@@ -40,6 +40,11 @@ def random_damage_study(seed, kind=None):
         if maybe(0.6):
             keys["factors"]["size"] = rng.choice(["exponential(rate=1)", "lognormal(mu=0, sigma=0.4)"]).item()
             damage["initial"] = "size"
+        if maybe(0.5):
+            keys["factors"]["load"] = rng.choice(
+                ["normal(mean=1, sd=0.1)", "uniform(low=0.7, high=1.3)", "weibull(shape=6, scale=1)"]
+            ).item()
+            damage["growth"] += " * abs(load)**3"
         damage["redraw"] = list(keys["factors"])
     else:
         scale = between(0.15, 2)
@@ -60,10 +65,13 @@ def random_damage_study(seed, kind=None):
         damage["states"] = ["worn"]
     if maybe(0.35):
         rate = rng.choice(["0.002 * damage**2", "0.01 * exp(0.2 * damage)", "0.0005 * age * abs(damage)"])
+        rate = rng.choice(["0.1 * (damage > 6)", "0.02 * max(damage - 4, 0)"]) if maybe(0.3) else rate
         keys["transitions"]["snap"] = {"from": "worn", "to": "down", "rate": rate.item()}
     new = "sound" if initiates else "worn"
     if maybe(0.5):
-        chance = rng.choice(["1 - exp(-abs(damage) / 6)", "0.9 * (damage > 5)", "0.5"]).item()
+        chance = rng.choice(
+            ["1 - exp(-abs(damage) / 6)", "0.9 * (damage > 5)", "0.5", "min(abs(damage) / 7, 0.9)"]
+        ).item()
         keys["inspections"] = {
             "look": {
                 "every": between(2, 6),
@@ -71,6 +79,9 @@ def random_damage_study(seed, kind=None):
             }
         }
         keys["costs"] = {"discount": 0.05, "failure": 100, "inspections": {"look": 1}, "finds": {"look": 5}}
+    if kind == "flaw" and maybe(0.2):
+        delay = f"fixed(value={between(4, 9)})"
+        keys["transitions"]["replace"] = {"from": "worn", "to": new, "time": delay, "renew": True}
     if maybe(0.25):
         keys["history"] = {
             "seen": [{"time": 3, "state": ["worn"], "damage": round(1.5 + 2 * speed, 2), "sd": 0.6}]

@@ -1,5 +1,7 @@
 """Damage: against closed forms, published values and simulation."""
 
+import itertools
+
 import numpy as np
 import pytest
 from cases import SIMULATE, shipped
@@ -75,6 +77,45 @@ def uprated(clock):
     return stats.lognorm.sf(4 / 3 / clock, 0.5, scale=0.05)
 
 
+def found_past_a_depth():
+    """A wall that starts to thin at a Weibull time fails by year 12, unless it is retired first. An
+    inspection at 4 or 8 does that, nine times in ten, if over 3 of the 6 is lost.
+    """
+    speed = stats.lognorm(0.5, scale=0.6)
+
+    def given(start):
+        least = 6 / (12 - start)
+        cuts = {least, np.inf, *(x / (t - start) for t in (4, 8) for x in (3, 6) if t > start)}
+        edges = sorted(cut for cut in cuts if cut >= least)
+        return sum(
+            (speed.sf(low) - speed.sf(high))
+            * 0.1 ** sum(3 < 1.000001 * low * (t - start) < 6 for t in (4, 8))
+            for low, high in itertools.pairwise(edges)
+        )
+
+    law = stats.weibull_min(2, scale=5)
+    return integrate.quad(lambda start: law.pdf(start) * given(start), 0, 12, points=[4, 8], epsabs=1e-9)[0]
+
+
+def over_speeds(failure, *points):
+    """For a lognormal speed with median 0.6."""
+    density = stats.lognorm(0.5, scale=0.6).pdf
+    return integrate.quad(lambda k: density(k) * failure(k), 0, 30, points=points, epsabs=1e-10)[0]
+
+
+def snaps(rate, **keys):
+    return {"snap": {"from": "up", "to": "down", "rate": rate, **keys}}
+
+
+def worn_for(time):
+    """Failure of a wall under a hazard of 0.02 times its loss."""
+    return over_speeds(
+        lambda k: 1 if k * time > 6 else -np.expm1(-0.01 * k * time**2), 0.5, min(6 / time, 29)
+    )
+
+
+LINEAR = {"growth": "k", "threshold": 6, "redraw": ["k"]}
+SPEED = {"k": "lognormal(median=0.6, error_factor=exp(0.5 * 1.6448536))"}
 PARIS = {"initial": 1, "threshold": 9, "redraw": ["k"]}
 K = {"k": "lognormal(mu=log(0.05), sigma=0.5)"}
 KNOWN = {
@@ -90,6 +131,80 @@ KNOWN = {
             **starts("weibull(shape=2, scale=5)"),
         ),
         after_initiation(stats.weibull_min(2, scale=5), lambda left: uprated((144 - (12 - left) ** 2) / 6)),
+    ),
+    "three constants that act through one speed": (
+        study(
+            PARIS | {"growth": "a * (b * sqrt(damage))**3 / c", "redraw": ["a", "b", "c"]},
+            12,
+            factors={
+                "a": "lognormal(mu=log(0.05), sigma=0.24)",
+                "b": "lognormal(mu=0, sigma=0.4 / 3)",
+                "c": "lognormal(mu=0, sigma=0.18)",
+            },
+        ),
+        uprated(12),
+    ),
+    "a bounded stress": (
+        study(
+            PARIS | {"growth": "k * (s * sqrt(damage))**3", "redraw": ["k", "s"]},
+            12,
+            factors=K | {"s": "uniform(low=0.6, high=1.2)"},
+        ),
+        integrate.quad(lambda stress: uprated(12 * stress**3) / 0.6, 0.6, 1.2)[0],
+    ),
+    "a hazard that begins at a depth": (
+        study(LINEAR, 8, factors=SPEED, transitions=snaps("0.1 * (damage > 2)")),
+        over_speeds(lambda k: 1 if k > 0.75 else -np.expm1(-0.1 * max(8 - 2 / k, 0)), 0.25, 0.75),
+    ),
+    "a hazard in damage and age, which steps up": (
+        study(LINEAR, 8, factors=SPEED, transitions=snaps("0.02 * damage * (1 + (age > 3.1))")),
+        over_speeds(lambda k: 1 if k > 0.75 else -np.expm1(-0.01 * k * (128 - 3.1**2)), 0.75),
+    ),
+    "a law that the damage speeds up": (
+        study(
+            LINEAR,
+            8,
+            factors=SPEED,
+            transitions=snaps(None, time="weibull(shape=0.5, scale=400)", acceleration="1 + damage"),
+        ),
+        over_speeds(lambda k: 1 if k > 0.75 else -np.expm1(-(8**0.5 + k * 8**1.5 / 3) / 20), 0.75),
+    ),
+    "initiation, then a hazard along the path": (
+        study(
+            LINEAR | {"states": ["up"]},
+            12,
+            factors=SPEED,
+            **STARTS,
+            transitions=starts("weibull(shape=2, scale=5)")["transitions"] | snaps("0.02 * damage"),
+        ),
+        integrate.fixed_quad(
+            lambda at: stats.weibull_min.pdf(at, 2, scale=5) * [worn_for(12 - start) for start in at],
+            0,
+            12,
+            n=24,
+        )[0],
+    ),
+    "initiation, then detection past a depth": (
+        study(
+            LINEAR | {"states": ["up"]},
+            12,
+            factors=SPEED,
+            model={"states": ["sound", "up", "retired", "down"], "failed": ["down"]},
+            transitions=starts("weibull(shape=2, scale=5)")["transitions"],
+            inspections={
+                "look": {"every": 4, "finds": {"up": {"probability": "0.9 * (damage > 3)", "to": "retired"}}}
+            },
+        ),
+        found_past_a_depth(),
+    ),
+    "replacement by age": (
+        study(
+            LINEAR,
+            12,
+            factors=SPEED,
+            transitions={"new": {"from": "up", "to": "up", "time": "fixed(value=4.7)", "renew": True}},
+        ),
+        1 - np.prod(stats.lognorm.cdf(6 / np.array([4.7, 4.7, 2.6]), 0.5, scale=0.6)),
     ),
     "gamma": (study(GAMMA, 12), gamma_failure(12)),
     "gamma with a power of age": (

@@ -34,6 +34,7 @@ class Inner:
         self.continuous = len({column for source in sources if source.sampled for column in source.columns})
         self.smooth = all(source.continuous and source.probabilities is None for source in sources)
         self.smooth &= not self._inputs.posterior
+        self._parts: dict[frozenset[int], Inner] = {}
         self._rules: dict[tuple[int, float], MixingRule] = {}
 
     def values(
@@ -49,6 +50,23 @@ class Inner:
         given = {name: value for name, value in row.items() if name not in self._inputs.sources}
         drawn = self._inputs.draw(cube, given, states=states)
         return drawn.values, np.broadcast_to(np.exp(drawn.log_weight), len(unit))
+
+    def restricted(self, dimensions: Iterable[int]) -> Inner:
+        if (key := frozenset(dimensions)) not in self._parts:
+            names = {name for name in self._inputs.sources if self.dimensions_behind([name]) <= key}
+            part = self._parts[key] = copy.copy(self)
+            part._inputs, part._columns = (
+                self._inputs.restricted(names),
+                [self._columns[at] for at in sorted(key)],
+            )
+            part.dimensions = len(key)
+        return self._parts[key]
+
+    def dimensions_behind(self, names: Iterable[str]) -> set[int]:
+        sources = self._inputs.sources
+        needs = {name: source.needs & sources.keys() for name, source in sources.items()}
+        columns = self._inputs.columns_of(with_ancestors(needs.keys() & names, needs))
+        return {self._columns.index(column) for column in columns}
 
     def rule(self, level: int, reach: float) -> MixingRule:
         if (level, reach) not in self._rules:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from mspm_uq.errors import StudyError
 from mspm_uq.factors.quantiles import Frozen, quantile
 from mspm_uq.model.distributions import Distribution
 from mspm_uq.model.expression import Array, Expression
@@ -106,8 +109,19 @@ class Formulaic(Stated):
     def draw(self, rows: Rows, unit: Array) -> Array:
         if isinstance(self.rule, Expression):
             return self.rule.evaluate(rows.values)
-        self.rule.check(rows.values, rows.where)
+        if not self._is_always_valid:
+            self.rule.check(rows.values, rows.where)
         return self.quantile(rows.values, unit[:, self.columns[0]])
+
+    @cached_property
+    def _is_always_valid(self) -> bool:
+        """A quadrature draws many small sets of rows, and checking takes longer than drawing."""
+        assert isinstance(self.rule, Distribution)
+        if not self.needs:
+            with suppress(StudyError):
+                self.rule.check({}, lambda _: "")
+                return True
+        return False
 
     def quantile(self, values: Mapping[str, Any], u: Array) -> Array:
         assert isinstance(self.rule, Distribution)

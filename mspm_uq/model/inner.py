@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 from mspm_uq.model.expression import Array
@@ -41,6 +41,12 @@ class InnerFactors(Protocol):
         self, row: Mapping[str, Any], unit: Array, states: Mapping[Any, Array] | None = None
     ) -> tuple[dict[str, Any], Array]:
         """The same, and what a network's tables with expressions multiply each point's weight by."""
+
+    def restricted(self, dimensions: Iterable[int]) -> InnerFactors:
+        """The factors that depend on these dimensions alone."""
+
+    def dimensions_behind(self, names: Iterable[str]) -> set[int]:
+        """Those that the values of these names depend on."""
 
     def rule(self, level: int, reach: float) -> MixingRule:
         """Each level has about twice the nodes of the one before. They reach this far in normal scores."""

@@ -75,7 +75,7 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
     smooth = is_smooth(problem.system, base.rows.values, float(problem.times[1] - start))
     curves, has_band = _Curves(problem.times - start, statistics, smooth), base.sample.has_band
     wanted = [(MEAN, _ROUGH_ACCURACY)]
-    if levels or len(base.sample.value) <= 16:
+    if levels or (len(base.sample.value) <= 16 and not problem.study.damage):
         wanted = [(statistic, _ACCURACY) for statistic in (MEAN, CI_HIGH, CI_LOW)]
     wanted += [(statistic, _ROUGH_ACCURACY) for statistic in (BAND_HIGH, BAND_LOW) if has_band and levels]
     if levels is None:

@@ -41,6 +41,10 @@ def _switches(expression: Expression) -> list[tuple[Expression, Array | None, bo
     return found
 
 
+def jumps_with(expression: Expression, name: str) -> bool:
+    return any(is_jump and name in part.names for part, _, is_jump in _switches(expression))
+
+
 def breaks(
     expressions: Iterable[Expression],
     name: str,

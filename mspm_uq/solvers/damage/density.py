@@ -303,7 +303,10 @@ class Density:
             (share > most * np.abs(late[:, : self._size]).sum(1).max()).any()
         )
 
-    def damage_law(self, node: int) -> tuple[Array, Array]:
+    def damage_laws(self, nodes: Array) -> list[list[tuple[Array, Array]]]:
+        return [[self._law_at(node)] for node in nodes]
+
+    def _law_at(self, node: int) -> tuple[Array, Array]:
         mesh, places = self._generator.mesh, (np.arange(24) + 0.5) / 24
         masses = np.sum([self._nodes[node, block] for block in self._generator.blocks.values()], 0)
         cells = np.reshape(masses, (-1, mesh.count))

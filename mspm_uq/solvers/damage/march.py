@@ -13,9 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array
+from mspm_uq.solvers.damage.breaks import breaks, jumps_with
 from mspm_uq.solvers.damage.density import Density, Generator
 from mspm_uq.solvers.damage.episodes import Episodes
-from mspm_uq.solvers.damage.flaws import FlawRule, Flaws
+from mspm_uq.solvers.damage.flaw_factors import FlawFactors
+from mspm_uq.solvers.damage.flaw_rule import FlawRule
+from mspm_uq.solvers.damage.flaws import Flaws
 from mspm_uq.solvers.damage.paths import NEVER
 from mspm_uq.solvers.damage.row import Part, Row
 from mspm_uq.solvers.damage.time_grid import TimeGrid
@@ -23,7 +26,8 @@ from mspm_uq.solvers.lowering.exits import FIND
 from mspm_uq.solvers.lowering.readout import Outcome
 from mspm_uq.solvers.lowering.timeline import INITIAL, INSPECT, SEE, Timeline
 
-_MOST_LAGS = 48
+_MOST_LAGS = 240
+"""Over the dimensions of the rule: how many times since an entry it is cut at."""
 
 
 class Routes:
@@ -41,17 +45,57 @@ class Routes:
         self.at_any_time, self.by_find = (self.onward[chosen].any(0) for chosen in (~is_find, is_find))
 
 
+class FlawRules:
+    """Over the flaws that begin at each time, at each level of resolution."""
+
+    def __init__(self, row: Row, reach: float, tolerance: float) -> None:
+        self._row, self.factors, steps = row, FlawFactors(row, reach, tolerance), row.line.steps
+        self._inspections = np.unique(steps["time"][steps["kind"] == INSPECT])
+        by_age = self.factors.growth.by_age
+        self._bends = np.append(
+            breaks([by_age] if by_age else [], "age", row.fixed, 0, row.horizon), row.horizon
+        )
+        """The ages at which the law of the life bends or ends."""
+        (state,) = row.roles.carriers
+        self._delays = [row.delay(at) for at in row.exits_of(state) if 0 < row.delay(at) < row.horizon]
+        self._chances = row.multipliers(row.exits_of(state, finds=True))
+        self._rules: dict[tuple[float, int, bool], tuple[FlawRule, Array, Array]] = {}
+        self._flaws: dict[tuple[int, tuple[float, int, bool]], Flaws] = {}
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether a chance of detection may jump at some damage."""
+        return any(jumps_with(chance, "damage") for chance in self._chances)
+
+    def flaws(self, level: int, entry: float, readings: Sequence[int], is_first: bool) -> Flaws:
+        row, known = self._row, self._row.known_start if is_first else None
+        entry *= bool(readings or self.factors.growth.by_age)
+        if (key := (entry, len(readings), known is None)) not in self._rules:
+            shared = not (readings or self.factors.growth.by_age)
+            origins = np.append(0, self._inspections) if shared else np.array([entry])
+            for delay in self._delays if shared else ():
+                origins = np.add.outer(origins, np.arange(0, min(row.horizon, 8 * delay), delay)).ravel()
+            marks = np.append(row.line.steps["time"][row.line.sightings], self._bends)
+            inspected, marked = (_lags(times, origins, row.horizon) for times in (self._inspections, marks))
+            lags = np.unique([*inspected, *marked, *self._delays])
+            if len(lags) * self.factors.dimensions > _MOST_LAGS:
+                lags = np.union1d(_lags(marks, origins[:1], row.horizon), self._delays)
+            rule = FlawRule(self.factors, entry, [row.sighting(at) for at in readings], known)
+            self._rules[key] = rule, lags, inspected
+        if (level, key) not in self._flaws:
+            rule, lags, inspected = self._rules[key]
+            self._flaws[level, key] = rule.flaws(level, lags, inspected)
+        return self._flaws[level, key]
+
+
 class Discretisation:
     """Of the damage, at one level of resolution."""
 
-    def __init__(self, row: Row, level: int, widening: float, reach: float) -> None:
-        self._row, self._level, self._reach = row, level, reach
+    def __init__(self, row: Row, level: int, widening: float, rules: FlawRules | None) -> None:
+        self._row, self._level, self._flaw_rules, steps = row, level, rules, row.line.steps
         self.generator = (
             Generator(row, level, widening) if row.roles.as_density and row.roles.carriers else None
         )
-        self._flaws: dict[tuple[float, int, bool], Flaws] = {}
-        steps = row.line.steps
-        self._inspections = np.unique(steps["time"][steps["kind"] == INSPECT])
         self._readings = [
             at
             for at in row.line.sightings.tolist()
@@ -69,48 +113,28 @@ class Discretisation:
         parts: list[Part] = [Density(self.generator, grid)] if self.generator else []
         for state in (*row.roles.others, *(() if self.generator else row.roles.carriers)):
             entries = [1] * (state in row.model.start.states) + inspections * bool(routes.by_find[state])
-            nodes = np.arange(1, len(grid.times)) if routes.at_any_time[state] else np.array(entries, np.intp)
-            rules = partial(
-                self._rules, grid, bool(routes.onward[[exit.state == state for exit in row.exits]].any())
+            returns = bool(routes.onward[[exit.state == state for exit in row.exits]].any())
+            rules = (
+                partial(self._rules, grid, returns)
+                if state in row.roles.carriers
+                else lambda _: [(0, self._none)]
             )
-            parts.append(
-                Episodes(
-                    row,
-                    state,
-                    grid,
-                    nodes,
-                    rules if state in row.roles.carriers else lambda _: [(0, self._none)],
-                )
-            )
+            instants, any_time = np.array(entries, np.intp), routes.at_any_time[state]
+            parts.append(Episodes(row, state, grid, instants, any_time, rules, self._level))
         return parts
 
     def _rules(self, grid: TimeGrid, returns: bool, node: int) -> list[tuple[int, Flaws]]:
         """A unit that `returns` to a working state does so by what was known of its flaw at the time."""
+        assert self._flaw_rules
         ahead = [at for at in self._readings if grid.ends[at] > node]
         counts = range(len(ahead) + 1) if returns else [len(ahead)]
         return [
             (
                 int(grid.ends[ahead[count - 1]]) if count and returns else 0,
-                self.flaws(float(grid.times[node]), ahead[:count], node == 1),
+                self._flaw_rules.flaws(self._level, float(grid.times[node]), ahead[:count], node == 1),
             )
             for count in counts
         ]
-
-    def flaws(self, entry: float, readings: Sequence[int], is_first: bool) -> Flaws:
-        row = self._row
-        drift, known = row.damage.growth[row.roles.carriers[0]].drift, row.known_start if is_first else None
-        entry *= bool(readings or (drift and "age" in drift.names))
-        if (key := (entry, len(readings), known is None)) not in self._flaws:
-            origins = np.append(0, self._inspections) if not entry and not readings else np.array([entry])
-            marks = np.append(row.line.steps["time"][row.line.sightings], row.horizon)
-            inspected, marked = (_lags(times, origins, row.horizon) for times in (self._inspections, marks))
-            lags = np.union1d(inspected, marked)
-            lags = lags if len(lags) <= _MOST_LAGS else _lags(marks, origins[:1], row.horizon)
-            rule = FlawRule(
-                row, self._level, self._reach, entry, [row.sighting(at) for at in readings], known
-            )
-            self._flaws[key] = rule.flaws(lags, inspected)
-        return self._flaws[key]
 
 
 def _lags(times: Array, origins: Array, horizon: float) -> Array:

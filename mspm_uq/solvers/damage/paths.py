@@ -1,15 +1,16 @@
-"""The paths of many flaws under deterministic growth.
+"""The paths of many flaws under deterministic growth, by separation of variables:
 
-Where the growth uses the damage, time is integrated as a function of damage, t = ∫ d damage / growth, which
-stays smooth where the path runs away. Where it uses the age, damage is integrated over that. A product
-of the two is a change of clock: the part in `age` gives the time that the part in `damage` runs for.
+    d damage / dt = speed × u(age) × g(damage),    so    ∫ d damage / g = speed × ∫ u dt.
+
+Both integrals are tabulated. The left one stays smooth where the path runs away. The speed holds the flaws'
+own constants, so most often all the flaws share the two tables.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from mspm_uq.solvers.damage.mesh import gauss
 
 _POINTS = 5
 NEVER = 1e100
+_VARIABLES, _ONE = frozenset({"age", "damage"}), constant(1)
 
 
 @cache
@@ -42,8 +44,12 @@ class _Integral:
         if not (values >= 0).all():
             raise Unsupported("the growth is negative or invalid for some values that may not be reached")
         self._coefficients = np.ascontiguousarray(values * self._widths[:, None] @ _antiderivative())
-        self._totals = np.pad((values @ gauss(_POINTS)[1] * self._widths).cumsum(1), ((0, 0), (1, 0)))
-        self.first_slope = np.maximum(values[:, 0, 0] / (x[0, 0] if logarithmic else 1.0), 1 / NEVER)
+        self._totals = np.zeros((len(values), len(self._edges)))
+        self._totals[:, 1:] = (values @ gauss(_POINTS)[1] * self._widths).cumsum(1)
+        self._first_slopes = np.maximum(values[:, 0, 0] / (x[0, 0] if logarithmic else 1.0), 1 / NEVER)
+
+    def first_slope(self, rows: Array) -> Array:
+        return self._first_slopes[rows] if len(self._totals) > 1 else self._first_slopes[0]
 
     def _coordinate(self, x: Array) -> Array:
         return self._direction * (np.log(np.maximum(x, 1e-300)) if self._logarithmic else x)
@@ -52,9 +58,9 @@ class _Integral:
         return np.exp(self._direction * coordinate) if self._logarithmic else self._direction * coordinate
 
     def _look_up(self, rows: Array, at: Array, inverse: bool) -> Array:
-        rows, at = (
-            np.require(part, None, ["C", "W"]) for part in np.broadcast_arrays(rows, at.astype(float))
-        )
+        if len(self._totals) > 1:
+            rows, at = np.broadcast_arrays(rows, at)
+        rows, at = np.require(rows, np.intp, ["C", "W"]), np.require(at, float, ["C", "W"])
         found = np.empty(at.shape)
         _look_up(
             self._edges,
@@ -88,16 +94,17 @@ def _look_up(
 ) -> None:
     cell, last = 0, len(edges) - 2
     for index in range(len(out)):
-        marks = totals[rows[index]] if inverse else edges
+        row = rows[index] if len(totals) > 1 else 0
+        marks = totals[row] if inverse else edges
         wanted = min(max(at[index], marks[0]), marks[last + 1])
         while cell < last and marks[cell + 1] < wanted:
             cell += 1
         while cell > 0 and marks[cell] >= wanted:
             cell -= 1
-        polynomial, rest = coefficients[rows[index], cell], wanted - marks[cell]
+        polynomial, rest = coefficients[row, cell], wanted - marks[cell]
         along = rest / (marks[cell + 1] - marks[cell]) if rest > 0 else 0.0
         if not inverse:
-            out[index] = totals[rows[index], cell] + _polynomial(polynomial, along)[0]
+            out[index] = totals[row, cell] + _polynomial(polynomial, along)[0]
             continue
         for _ in range(20):  # Newton's method.
             value, slope = _polynomial(polynomial, along)
@@ -108,136 +115,153 @@ def _look_up(
         out[index] = edges[cell] + along * (edges[cell + 1] - edges[cell])
 
 
-class Paths:
-    """For laws of growth, one for each row of `values`. Damage is followed from `low` up to `top`, and goes
-    on in a straight line from there.
+class Separated(NamedTuple):
+    """A growth as a product."""
+
+    speed: Expression
+    by_age: Expression | None
+    by_damage: Expression | None
+
+    @property
+    def tabulated(self) -> frozenset[str]:
+        """The names that the tables depend on."""
+        return frozenset().union(*(part.names for part in self[1:] if part)) - _VARIABLES
+
+
+class Tables:
+    """The two integrals, with a row for each of `values`, or one for all. Damage is followed from `low` up to
+    `top`, and goes on in a straight line from there.
     """
 
     def __init__(
-        self, drift: Expression, values: Mapping[str, Any], low: float, top: float, horizon: float, cells: int
+        self, growth: Separated, values: Mapping[str, Any], low: float, top: float, horizon: float, cells: int
     ) -> None:
-        self._top, self._by = top, next(iter(drift.names & {"damage", "age"}), "")
-        scope = {name: np.reshape(values[name], (-1, 1, 1)) for name in drift.names - {self._by}}
-        self.count = max((len(value) for value in scope.values()), default=1)
-        fixed = {name: value.item() for name, value in scope.items() if value.size == 1}
-        if not self._by:
-            self._speeds = np.ravel(drift.evaluate(scope))
-            if not np.isfinite(self._speeds).all():
-                raise Unsupported("the growth is not finite for some values that may not be reached")
-            return
-        if self._by == "age":
-            low, top = 1e-30 * horizon, (1 + 1e-5) * horizon  # So that a life is smooth across the horizon.
-        low = min(low, top - 1e-6 * abs(top))
-        along = np.linspace(0, 1, cells + 1)
-        spread = np.log(top / low) if low > 0 else 0.0
+        self.low, self.top, self._cells = low, top, cells
+        self._growth, self._horizon = growth, horizon
+        self._scope = {name: np.reshape(values[name], (-1, 1, 1)) for name in growth.tabulated}
+        self.count = max((len(value) for value in self._scope.values()), default=1)
+        # Age is followed a little past the horizon, so that a life is smooth across that.
+        self.over_age = growth.by_age and self._of(
+            growth.by_age, "age", 1e-30 * horizon, (1 + 1e-5) * horizon
+        )
+        self.over_damage = growth.by_damage and self._of(
+            growth.by_damage, "damage", min(low, top - 1e-6 * abs(top)), top
+        )
+
+    def of_rows(self, rows: slice) -> Tables:
+        values = {name: value[rows] for name, value in self._scope.items()}
+        return Tables(self._growth, values, self.low, self.top, self._horizon, self._cells)
+
+    def _of(self, part: Expression, name: str, low: float, top: float) -> _Integral:
+        fixed = {other: value.item() for other, value in self._scope.items() if value.size == 1}
+        along, spread = np.linspace(0, 1, self._cells + 1), np.log(top / low) if low > 0 else 0.0
         edges = (
             top * np.exp(-spread * along ** max(np.log(spread + 1) / 1.6, 1))
             if low > 0
             else low + (top - low) * along
         )
-        edges = np.append(edges, breaks([drift], self._by, fixed, low, top))
 
         def integrand(x: Array) -> Array:
-            rate = np.broadcast_to(drift.evaluate({**scope, self._by: x}), (self.count, *x.shape))
-            return rate if self._by == "age" else 1 / rate
+            rate = part.evaluate({**self._scope, name: x[None]})
+            return rate if name == "age" else 1 / rate
 
-        self._integral = _Integral(np.unique(edges), low > 0, 1 if self._by == "age" else -1, integrand)
+        edges = np.union1d(edges, breaks([part], name, fixed, low, top))
+        return _Integral(edges, low > 0, 1 if name == "age" else -1, integrand)
 
-    def _time_left(self, rows: Array, damage: Array) -> Array:
-        return (
-            self._integral.at(rows, damage)
-            - np.maximum(damage - self._top, 0) * self._integral.first_slope[rows]
+
+class Paths:
+    """Of flaws that begin to grow at age `entry`. `rows` are theirs in the tables."""
+
+    def __init__(self, tables: Tables, rows: Array, speeds: Array, initial: Array, entry: float) -> None:
+        if not (np.isfinite(speeds) & ((speeds >= 0) | (not tables.over_damage))).all():
+            raise Unsupported("the growth is negative or invalid for some values that may not be reached")
+        self.tables, self._rows, self._entry, self.initial = tables, rows, entry, initial
+        self._speeds = speeds + 0 * initial
+        self._first = self._to_top(rows, initial)
+
+    def _to_top(self, rows: Array, damage: Array) -> Array:
+        """The left integral, from this damage to the tables' top."""
+        if not (integral := self.tables.over_damage):
+            return -damage
+        past = np.maximum(damage - self.tables.top, 0)
+        return integral.at(rows, damage) - past * integral.first_slope(rows)
+
+    def time_to(self, level: Array) -> Array:
+        """It is negative for a flaw that starts past its level, and NEVER if that is beyond reach."""
+        tables, rows, clock = self.tables, self._rows, self.tables.over_age
+        at_top = tables.over_damage and (level == tables.top).all()
+        gap = self._first - (0.0 if at_top else self._to_top(rows, level))
+        needed = np.clip(gap / np.maximum(self._speeds, 1 / NEVER), -NEVER, NEVER)
+        if not clock:
+            return needed
+        first, last = (clock.at(rows, np.array([age])) for age in (self._entry, np.inf))
+        beyond = clock.inverse(rows, first + needed) * np.maximum(
+            needed / np.maximum(last - first, 1 / NEVER), 1
         )
+        return np.where(needed <= 0, needed, np.minimum(beyond, NEVER) - self._entry)
 
-    def time_to(self, rows: Array, initial: Array, level: Array, entry: float) -> Array:
-        """It is negative for a flaw that starts past the level, and NEVER if it lies beyond reach."""
-        rows, gap = rows % self.count, level - initial
-        if self._by == "damage" and (level == self._top).all():
-            return np.minimum(self._time_left(rows, initial), NEVER)
-        if self._by == "damage":
-            return np.minimum(self._time_left(rows, initial) - self._time_left(rows, level), NEVER)
-        if not self._by:
-            return np.where(gap <= 0, gap, np.minimum(gap / np.maximum(self._speeds[rows], 1e-200), NEVER))
-        first, last = (self._integral.at(rows, np.full(len(rows), age)) for age in (entry, np.inf))
-        ages = self._integral.inverse(rows, first + gap)
-        with np.errstate(all="ignore"):
-            beyond = np.minimum(ages * np.maximum(gap / np.maximum(last - first, 1e-200), 1), NEVER)
-        return np.where(gap <= 0, gap, beyond - entry)
-
-    def damage_after(self, rows: Array, initial: Array, lags: Array, entry: float) -> Array:
-        """(flaws, lags); `lags` may also have a row for each flaw."""
-        rows, initial = (rows % self.count)[:, None], initial[:, None]
-        if not self._by:
-            return initial + self._speeds[rows] * lags
-        if self._by == "age":
-            later = np.broadcast_to(entry + lags, np.broadcast_shapes(rows.shape, lags.shape))
-            return (
-                initial + self._integral.at(rows, later) - self._integral.at(rows, np.full(rows.shape, entry))
-            )
-        left = self._time_left(rows, initial) - lags
-        grown = self._integral.inverse(rows, left) - np.minimum(left, 0) / self._integral.first_slope[rows]
-        return np.where(left < 1e12 * lags, np.maximum(grown, initial), initial)
+    def damage_after(self, lags: Array, chosen: Array | slice = np.s_[:]) -> Array:
+        """(chosen flaws, lags); `lags` may also have a row for each."""
+        rows, initial, passed = self._rows[chosen, None], self.initial[chosen, None], lags
+        if clock := self.tables.over_age:
+            passed = clock.at(rows, self._entry + lags) - clock.at(rows, np.array([self._entry]))
+        gained = self._speeds[chosen, None] * passed
+        if not (integral := self.tables.over_damage):
+            return initial + gained
+        left = self._first[chosen, None] - gained
+        grown = integral.inverse(rows, left) - np.minimum(left, 0) / integral.first_slope(rows)
+        return np.where(left < 1e12 * gained, np.maximum(grown, initial), initial)
 
 
-class SeparablePaths:
-    """The same, for a growth that is a function of the age times one of the damage."""
-
-    def __init__(self, clock: Paths, growth: Paths) -> None:
-        self._clock, self._growth, self.count = clock, growth, max(clock.count, growth.count)
-
-    def time_to(self, rows: Array, initial: Array, level: Array, entry: float) -> Array:
-        needed = self._growth.time_to(rows, initial, level, 0.0)
-        return self._clock.time_to(rows, np.zeros(len(needed)), needed, entry)
-
-    def damage_after(self, rows: Array, initial: Array, lags: Array, entry: float) -> Array:
-        passed = self._clock.damage_after(rows, np.zeros(len(rows)), lags, entry)
-        return self._growth.damage_after(rows, initial, passed, 0.0)
-
-
-AnyPaths = Paths | SeparablePaths
-
-
-def paths_of(
-    drift: Expression, values: Mapping[str, Any], low: float, top: float, horizon: float, cells: int
-) -> AnyPaths:
-    if not {"age", "damage"} <= drift.names:
-        return Paths(drift, values, low, top, horizon, cells)
-    factors = _factorised(drift)
-    assert factors
-    return SeparablePaths(*(Paths(part, values, low, top, horizon, cells) for part in factors))
-
-
-def is_separable(drift: Expression) -> bool:
-    return _factorised(drift) is not None
+@cache
+def separated(drift: Expression, constants: frozenset[str] = frozenset()) -> Separated | None:
+    """If its products and powers allow that. The speed takes the `constants` wherever they are a factor."""
+    if not (parts := _factorised(drift, frozenset(["age"]), frozenset(["damage"]))):
+        return None
+    speeds, tabulated = [], list[Expression | None]()
+    for part in parts:
+        speed, rest = part, None
+        if part.names & _VARIABLES:
+            speed, rest = _factorised(part, constants, _VARIABLES) or (_ONE, part)
+        speeds.append(speed)
+        tabulated.append(rest)
+    return Separated(_product("*", speeds), *tabulated)
 
 
 _Factors = tuple[Expression, Expression] | None
 
 
-@cache
-def _factorised(drift: Expression) -> _Factors:
-    """As a part with no `damage` times a part with no `age`, if its products and powers allow that."""
+def _product(operation: str, factors: Any) -> Expression:
+    """Leaves out the ones."""
+    kept = [factor for factor in factors if factor is not _ONE]
+    if len(kept) < 2 and (operation == "*" or not kept):
+        return kept[0] if kept else _ONE
+    return combined(operation, *factors)
+
+
+def _factorised(expression: Expression, first: frozenset[str], second: frozenset[str]) -> _Factors:
+    """As a part with none of the `second` names times a part with none of the `first`."""
 
     def alone(terms: tuple[Any, ...]) -> tuple[Expression, _Factors]:
-        whole = Expression(drift.text, terms)
-        return whole, (whole, constant(1)) if "age" in whole.names else (constant(1), whole)
+        whole = Expression(expression.text, terms)
+        return whole, (whole, _ONE) if whole.names & first else (_ONE, whole)
 
     def apply(
         operation: Operation, operands: list[tuple[Expression, _Factors]]
     ) -> tuple[Expression, _Factors]:
         whole, factors = alone((*(term for operand, _ in operands for term in operand.terms), operation))
-        if not {"age", "damage"} <= whole.names:
+        if not (whole.names & first and whole.names & second):
             return whole, factors
         pairs = [pair for _, pair in operands if pair]
         if len(pairs) == len(operands) and operation.name in ("*", "/", "sqrt", "abs"):
-            by_age, by_damage = zip(*pairs, strict=True)
-            return whole, (combined(operation.name, *by_age), combined(operation.name, *by_damage))
+            left, right = zip(*pairs, strict=True)
+            return whole, (_product(operation.name, left), _product(operation.name, right))
         (_, base), (power, _) = operands[0], operands[-1]
-        if operation.name == "**" and base and not power.names & {"age", "damage"}:
+        if operation.name == "**" and base and not power.names & (first | second):
             return whole, (combined("**", base[0], power), combined("**", base[1], power))
         return whole, None
 
-    return drift.fold(
+    return expression.fold(
         lambda term: alone((term,)),
         lambda name, operands: apply(Operation(name, len(operands)), operands),
         lambda curve, operands: apply(Operation("curve", len(operands), curve), operands),

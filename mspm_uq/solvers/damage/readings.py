@@ -16,7 +16,7 @@ from mspm_uq.model.damage import Growth
 from mspm_uq.model.expression import Array, Expression, constant
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.damage.mesh import gauss
-from mspm_uq.solvers.damage.paths import is_separable, paths_of
+from mspm_uq.solvers.damage.paths import Paths, Tables, separated
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -51,7 +51,7 @@ def has_increments(growth: Growth) -> bool:
 
 
 def has_path(growth: Growth) -> bool:
-    return bool(not growth.diffuses and growth.drift and is_separable(growth.drift))
+    return bool(not growth.diffuses and growth.drift and separated(growth.drift))
 
 
 def integral(rate: Expression | None, scope: Mapping[str, Any], start: Array, stop: Array) -> Array:
@@ -100,15 +100,13 @@ def path_at(
     """(flaws, times), for flat values and `start`. Past `top` a path goes on in a straight line."""
     assert model.damage and growth.drift
     initial = np.where(np.isnan(start), model.damage.initial.evaluate(values), start)
-    paths = paths_of(
-        growth.drift,
-        values,
-        max(initial.min(), 1e-9 * top) if initial.min() > 0 else initial.min(),
-        top,
-        max(times.max(), 1e-9),
-        14,
+    parts = separated(growth.drift, frozenset(name for name in values if np.ndim(values[name])))
+    assert parts
+    low = max(initial.min(), 1e-9 * top) if initial.min() > 0 else initial.min()
+    tables = Tables(parts, values, low, top, max(times.max(), 1e-9), 14)
+    return Paths(tables, np.arange(len(initial)), parts.speed.evaluate(values), initial, 0.0).damage_after(
+        times
     )
-    return paths.damage_after(np.arange(len(initial)), initial, times, 0.0)
 
 
 def normal_logs(residuals: Array, sd: Array, counted: Array) -> Array:

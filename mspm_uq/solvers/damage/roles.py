@@ -8,7 +8,7 @@ from mspm_uq.model.abruptness import is_rough
 from mspm_uq.model.damage import DamageProcess
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Unsupported
-from mspm_uq.solvers.damage.paths import is_separable
+from mspm_uq.solvers.damage.paths import separated
 from mspm_uq.solvers.lowering.exits import CUMULATIVE, FIND, PASSAGE, Exit
 
 
@@ -103,6 +103,8 @@ def _require_plain_timings(model: StateModel, exits: list[Exit], damage: DamageP
         if exit.kind != FIND and any(is_rough(part, "sojourn") for part in exit.timing.multipliers.values()):
             raise Unsupported(f"{key} may change abruptly with `sojourn`")
         if law and law.distribution.family == "fixed":
+            if exit.timing.names & damage.changing:
+                raise Unsupported(f"the damage switches the fixed delay of {key}")
             if exit.state in fixed:
                 raise Unsupported("two fixed delays compete")
             fixed.add(exit.state)
@@ -145,7 +147,7 @@ def _require_flaws(model: StateModel, exits: list[Exit], roles: Roles, damage: D
         if exit.state == state and state in exit.to.states and not (renews or stays):
             raise Unsupported(f"{exit.effect.key or 'a shock'} leaves some of the flaw")
     drift = damage.growth[state].drift
-    if drift and not is_separable(drift):
+    if drift and not separated(drift):
         raise Unsupported("the growth is no product of a part in `age` and a part in `damage`")
     if damage.flaw and (damage.flaw.dimensions > 3 or not damage.flaw.smooth):
         raise Unsupported("`redraw` has over three factors, or one that is discrete")

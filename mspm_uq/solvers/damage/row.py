@@ -11,6 +11,7 @@ import numpy as np
 from mspm_uq.errors import StudyError
 from mspm_uq.model.calendar import Seen
 from mspm_uq.model.expression import Array, Expression
+from mspm_uq.model.inner import InnerFactors
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.roles import Roles
@@ -19,7 +20,7 @@ from mspm_uq.solvers.lowering.exits import FIND, PASSAGE, Exit
 from mspm_uq.solvers.lowering.timeline import INITIAL, Timeline
 from mspm_uq.solvers.probability.arrays import of_law
 
-_MOST_EFFORT = 5e9
+_MOST_EFFORT = 8e9
 
 
 class Part(Protocol):
@@ -44,8 +45,8 @@ class Part(Protocol):
         middle.
         """
 
-    def damage_law(self, node: int) -> tuple[Array, Array]:
-        """Values of the damage, and the probability of each."""
+    def damage_laws(self, nodes: Array) -> list[list[tuple[Array, Array]]]:
+        """At each node, in pieces: values of the damage, and the probability of each."""
 
 
 class Row:
@@ -72,6 +73,16 @@ class Row:
         kinds = [(number, exit.kind) for number, exit in enumerate(self.exits) if exit.state == state]
         return [number for number, kind in kinds if (kind == FIND) == finds and kind != PASSAGE]
 
+    def multipliers(self, numbers: list[int]) -> list[Expression]:
+        """Of these exits."""
+        return [part for number in numbers for part in self.exits[number].timing.multipliers.values()]
+
+    def delay(self, number: int) -> float:
+        """After which an exit is certain to fire, if it is a fixed delay; else infinite."""
+        law = self.exits[number].timing.law
+        fixed = law and law.distribution.family == "fixed"
+        return float(law.distribution.arguments[0].evaluate(self.values)) if law and fixed else math.inf
+
     def passage(self, state: int) -> int | None:
         return next(
             (at for at, exit in enumerate(self.exits) if exit.state == state and exit.kind == PASSAGE), None
@@ -97,15 +108,15 @@ class Row:
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(np.diff(of_law(law, self.values, sojourns * (1 + TIE))[0]), posinf=1e30)
 
-    def flaw_values(self, scores: Array) -> dict[str, Any]:
-        """At normal scores (any, dimensions) of the factors in `redraw`."""
+    def flaw_values(self, scores: Array, part: InnerFactors | None = None) -> dict[str, Any]:
+        """At normal scores (any, dimensions) of the factors in `redraw`, or of this part of them."""
         from scipy.special import ndtr
 
         if not self.damage.flaw:
             return self.values
         self.spend(1e5 + 200.0 * len(scores))
         try:
-            return self.damage.flaw.values(self.values, np.clip(ndtr(scores), 1e-300, 1 - 2.0**-53))
+            return (part or self.damage.flaw).values(self.values, ndtr(scores).clip(1e-300, 1 - 2.0**-53))
         except StudyError as error:
             raise Unsupported(f"far out in the flaw's factors, {error}") from None
 
@@ -114,7 +125,7 @@ def finite(part: Expression, scope: Mapping[str, Any], shape: Any = ()) -> Array
     found = part.evaluate(scope)
     if not np.isfinite(found).all():
         raise Unsupported(f"{part.text!r} is not finite for some values that may not be reached")
-    return np.broadcast_to(found, np.broadcast_shapes(found.shape, shape))
+    return found + np.zeros(shape)
 
 
 def reading_density(seen: Seen, damage: Array) -> Array:

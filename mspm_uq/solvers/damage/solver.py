@@ -7,6 +7,7 @@ same from 2h and h. That in damage is the gap to the level of resolution before.
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import RowSolver, Unsupported, Work
 from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.density import Density
-from mspm_uq.solvers.damage.march import Discretisation, Marched, Routes, march
+from mspm_uq.solvers.damage.march import Discretisation, FlawRules, Marched, Routes, march
 from mspm_uq.solvers.damage.roles import assign_roles
 from mspm_uq.solvers.damage.row import Row
 from mspm_uq.solvers.damage.time_grid import INSTANT, TimeGrid
@@ -63,15 +64,18 @@ class DamageSolver(RowSolver):
             raise Unsupported("the damage is not followed in every state")
         attempts = _Attempts(self, work.values[0, 0])
         attempts.converge(stop)
+        # Percentiles need more flaws than integrals do.
+        dimensions = attempts.rules.factors.dimensions if attempts.rules and not attempts.is_stepped else 0
         fine = attempts.marched(
-            attempts.level + 3 * (not self._roles.as_density and not attempts.is_stepped), 1
+            max(attempts.level, 4) if dimensions == 1 else 2 if dimensions else attempts.level, 1
         )
         nodes = fine.grid.ends[fine.grid.line.outputs[: len(self._times)]]
-        laws = [[part.damage_law(node) for part in fine.parts] for node in nodes]
-        return [
-            (np.concatenate([part[0] for part in law]), np.concatenate([part[1] for part in law]))
-            for law in laws
-        ]
+        laws = []
+        for by_part in zip(*(part.damage_laws(nodes) for part in fine.parts), strict=True):
+            pieces = [(np.empty(0), np.empty(0)), *(piece for pieces in by_part for piece in pieces)]
+            values, masses = zip(*pieces, strict=True)
+            laws.append((np.concatenate(values), np.concatenate(masses)))
+        return laws
 
 
 class _Attempts:
@@ -83,21 +87,28 @@ class _Attempts:
         self.row = row = Row(model, self._readout.exits, solver._roles, values, self._reader.shares, line)
         self._routes, self.level = Routes(row), 1
         self._widening, self._reach = 1.0, _REACHES[0]
-        self._levels: dict[int, Discretisation] = {}
-        self._marches: dict[tuple[int, int], Marched] = {}
+        self._begin()
         generator = self._discretisation(0).generator
         clocked = [
             state
             for state in (*row.roles.others, *(() if generator else row.roles.carriers))
-            if row.exits_of(state)
+            if any(not row.exits[n].timing.names & row.damage.changing for n in row.exits_of(state))
         ]
         self.is_stepped = bool(self._routes.at_any_time.any() or clocked or (generator and generator.timed))
         """If not, the step bears only on the sums over time."""
         self._extra = self._extra_nodes()
 
+    def _begin(self) -> None:
+        """With the present ranges of the damage and the flaws."""
+        self._levels: dict[int, Discretisation] = {}
+        self._marches: dict[tuple[int, int], Marched] = {}
+        self._read: dict[tuple[int, int], tuple[Array, Array]] = {}
+        by_flaw = self.row.roles.carriers and not self.row.roles.as_density
+        self.rules = FlawRules(self.row, self._reach, self._tolerance) if by_flaw else None
+
     def _discretisation(self, level: int) -> Discretisation:
         if level not in self._levels:
-            self._levels[level] = Discretisation(self.row, level, self._widening, self._reach)
+            self._levels[level] = Discretisation(self.row, level, self._widening, self.rules)
         return self._levels[level]
 
     def _extra_nodes(self) -> Array:
@@ -115,20 +126,21 @@ class _Attempts:
                 for end in (first, last)
                 if first < last and 1e-3 * row.horizon < end < row.horizon
             ]
-        if row.roles.carriers and not row.roles.as_density:
+        if self.rules:
             readings = [
                 at
                 for at in row.line.sightings.tolist()
                 if row.sighting(at).is_exact_reading and steps["time"][at]
             ]
-            if len(readings) == (row.damage.flaw.dimensions if row.damage.flaw else 0):
-                delays += self._discretisation(1).flaws(0.0, readings, True).lives.tolist()
+            if len(readings) == self.rules.factors.dimensions:
+                delays += self.rules.flaws(1, 0.0, readings, True).lives.tolist()
         sides = np.array([-1, 1]) * INSTANT * row.horizon
         for delay in (delay for delay in delays if 0 < delay <= row.horizon):
             repeats = np.arange(1, min(row.horizon / delay, 40) + 1 if self._routes.at_any_time.any() else 2)
-            marks = [np.add.outer(entries, delay * repeats).ravel()]
-            marks += [np.unique(steps["time"]) - delay] * bool(self._routes.at_any_time.any())
-            nodes.append(np.add.outer(np.concatenate(marks), sides).ravel())
+            # Each pair of nodes is a little wider than the last, and so holds all that entered there.
+            nodes.append(np.add.outer(entries, delay * repeats + np.outer(sides, 1 + repeats / 100)).ravel())
+            if self._routes.at_any_time.any():
+                nodes.append(np.add.outer(np.unique(steps["time"]) - delay, sides).ravel())
         if self.is_stepped:
             nodes.append(
                 np.diff(np.unique(steps["time"]))[0].clip(max=row.horizon / 24) * 0.5 ** np.arange(1, 6)
@@ -148,43 +160,59 @@ class _Attempts:
         return self._marches[level, min(known, default=depth)]
 
     def _columns(self, level: int, depth: int) -> tuple[Array, Array]:
-        outcome = self.marched(level, depth).outcome(depth, self._reader.discount, self._present)
-        return self._reader.read(outcome, self.row.line)
+        if (level, depth) not in self._read:
+            outcome = self.marched(level, depth).outcome(depth, self._reader.discount, self._present)
+            self._read[level, depth] = self._reader.read(outcome, self.row.line)
+        return self._read[level, depth]
 
     def converge(self, stop: Array) -> tuple[Array, Array]:
-        readout, depth, tolerance = self._readout, 2, self._tolerance
+        readout, depth, tolerance, timed = self._readout, 2, self._tolerance, self.level
+        blurs = bool(
+            self.rules and self.rules.has_jumps and self._routes.at_any_time[self.row.roles.carriers].any()
+        )
         while True:
-            (fine, lost), (middle, _), (coarse, _) = (
-                self._columns(self.level, depth - less) for less in range(3)
-            )
-            value = (4 * fine - middle) / 3
+            # A finer rule over the flaws is tried on the coarsest time grid, and its change is added. But
+            # that grid would blur a jump in detection, and hide the rule's error there.
+            timed, trial = (timed, 0) if self.rules and not blurs else (self.level, depth * blurs)
+            (fine, lost), (middle, _), (coarse, _) = (self._columns(timed, depth - less) for less in range(3))
+            plain, extrapolated = self._columns(timed, 0)[0], (4 * fine - middle) / 3
+            value = extrapolated + (change := self._columns(self.level, 0)[0] - plain)
             allowed = np.maximum(readout.allowed(value), tolerance * LEAST)
             readout.layout.view(allowed, "time_in_state")[:] += tolerance * LEAST * self.row.horizon
             if self.row.model.seen:
                 allowed[: -1 if self._solver.only_evidence else 0] = np.inf
                 allowed[-1] = (tolerance if self._solver.with_evidence else 0.2) * max(value[-1], 1e-300)
-            if self._widen(value, lost, allowed, depth):
+            if self._widen(value, lost, allowed, self.marched(timed, depth)):
                 continue
-            in_time = 1.5 * readout.gap(value, (4 * middle - coarse) / 3)
-            in_damage = readout.gap(self._columns(self.level, 0)[0], self._columns(self.level - 1, 0)[0])
-            if self.level > 2 and not self.row.roles.as_density:  # At a bend, two rules may agree by chance.
-                earlier = readout.gap(
-                    self._columns(self.level - 1, 0)[0], self._columns(self.level - 2, 0)[0]
-                )
-                in_damage = np.maximum(in_damage, earlier / 3)
-            error = in_time + in_damage + lost + 0.02 * min(tolerance, 1e-3) * np.abs(value)
+            in_time = 1.5 * readout.gap(extrapolated, (4 * middle - coarse) / 3)
+            in_both = (
+                3 * np.abs(extrapolated - plain) * np.minimum(np.abs(change) / (np.abs(value) + 1e-300), 1)
+            )
+            # At a bend, two rules over flaws may agree by chance, so a third counts.
+            count = 3 if self.level > 2 and self.rules else 2
+            levels = [self._columns(self.level - less, trial)[0] for less in range(count)]
+            in_damage = np.max([readout.gap(*pair) / 3**at for at, pair in enumerate(pairwise(levels))], 0)
+            error = in_time + in_damage + in_both + lost + 0.02 * min(tolerance, 1e-3) * np.abs(value)
             if not np.isfinite(error).all():
                 break
             if (error <= allowed).all() or stop[0]:
-                return value, error + self._beyond() * np.where(
-                    readout.layout.is_probability, 1, np.abs(value)
-                )
+                return value, self._stated(value, error)
             missed = error > allowed
+            timed = self.level if (in_both > 0.2 * allowed)[missed].any() else timed
             depth += bool((in_time > 0.35 * allowed)[missed].any())
             self.level += bool((in_damage > 0.35 * allowed)[missed].any())
             if self.level > _MOST_LEVELS or depth > _MOST_DEPTH:
                 break
         raise Unsupported(f"it does not meet a tolerance of {tolerance:g} within the limit on work")
+
+    def _stated(self, value: Array, error: Array) -> Array:
+        """Two rules over flaws share some of their error. Half the tolerance allows for that."""
+        layout, sizes = self._readout.layout, np.abs(value)
+        if self.rules and self.rules.factors.dimensions:
+            error = np.maximum(error, 0.5 * min(self._tolerance, 1e-3) * sizes)
+        for section in layout.spans.keys() & {"cost", "cost_items"}:
+            layout.view(sizes, section)[:] += np.abs(self._reader.prices).max(initial=0)
+        return error + self._beyond() * np.where(layout.is_probability, 1, sizes)
 
     def _beyond(self) -> float:
         """The probability of the flaws that lie past the rule, as a chi distribution has it."""
@@ -192,9 +220,9 @@ class _Attempts:
             return 1e-15 * bool(flaw)
         return self._reach ** (flaw.dimensions - 2) * math.exp(-(self._reach**2) / 2) + 1e-16
 
-    def _widen(self, value: Array, lost: Array, allowed: Array, depth: int) -> bool:
+    def _widen(self, value: Array, lost: Array, allowed: Array, marched: Marched) -> bool:
         """Whether the range of the damage or the flaws was too narrow, so that all must be done again."""
-        parts, last = self.marched(self.level, depth).parts, self._readout.layout.spans["failure"].stop - 1
+        parts, last = marched.parts, self._readout.layout.spans["failure"].stop - 1
         bottom = any(isinstance(part, Density) and part.touches_bottom(self._tolerance) for part in parts)
         if bottom or (lost > 0.2 * allowed).any():
             self._widening *= 1.6
@@ -208,5 +236,5 @@ class _Attempts:
             self._reach = _REACHES[1]
         else:
             return False
-        self._levels, self._marches = {}, {}
+        self._begin()
         return True

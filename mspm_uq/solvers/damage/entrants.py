@@ -1,0 +1,190 @@
+"""Follows the units that enter one state at some nodes in time, each with its own clock and a flaw."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.damage.breaks import breaks
+from mspm_uq.solvers.damage.flaws import Flaws
+from mspm_uq.solvers.damage.path_hazards import PathHazards, PathPanels
+from mspm_uq.solvers.damage.row import Row, reading_density
+from mspm_uq.solvers.damage.time_grid import TimeGrid
+from mspm_uq.solvers.expressions.formulas import TIE
+from mspm_uq.solvers.lowering.timeline import INSPECT, SEE
+
+_MOST_NUMBERS = 3e5
+"""In the weights of the entrants that are followed together. They then stay in the cache."""
+
+
+class Exits:
+    """Of one state, by their numbers in the row, and by what drives each."""
+
+    def __init__(self, row: Row, state: int) -> None:
+        hazards = row.exits_of(state)
+        self.row, self.state = row, state
+        self.finds, self.passage = row.exits_of(state, finds=True), row.passage(state)
+        self.all = [*hazards, *self.finds, *([] if self.passage is None else [self.passage])]
+        self.by_flaw = [number for number in hazards if row.exits[number].timing.names & row.damage.changing]
+        self.by_clock = [
+            number for number in hazards if number not in self.by_flaw and row.delay(number) == np.inf
+        ]
+        self.delay, self.by_delay = min([(np.inf, -1), *((row.delay(number), number) for number in hazards)])
+        self._aged = [part for part in row.multipliers(self.by_flaw) if "age" in part.names]
+
+    def entrants(
+        self, grid: TimeGrid, flaws: Flaws, nodes: Array, spread: Array, level: int
+    ) -> Iterator[Entrants]:
+        """In runs of `nodes`. Where `spread` is set, a node stands for entries in the steps beside it."""
+        size = 1 if self._aged else int(_MOST_NUMBERS / (len(flaws.weights) + len(grid.times))) + 1
+        ages, panels, along = breaks(self._aged, "age", self.row.fixed, 0, self.row.horizon), None, None
+        for first in range(0, len(nodes), size):
+            if self.by_flaw and (not along or self._aged):
+                entry = float(grid.times[nodes[first]])
+                if not panels or len(ages):
+                    panels = PathPanels(self.row, flaws, self.by_flaw, level, ages - entry)
+                along = PathHazards(panels, entry)
+            yield Entrants(
+                self, grid, flaws, along, nodes[first : first + size], spread[first : first + size]
+            )
+
+
+class Entrants:
+    """A unit of probability for each node of entry."""
+
+    def __init__(
+        self,
+        exits: Exits,
+        grid: TimeGrid,
+        flaws: Flaws,
+        along: PathHazards | None,
+        nodes: Array,
+        spread: Array,
+    ) -> None:
+        self._exits, self._row, self._grid, self._flaws, self._along = exits, exits.row, grid, flaws, along
+        self.nodes, self._spread, self._reached = nodes, spread, 0
+        self._lags = np.maximum(grid.times - grid.times[nodes, None], 0)
+        self._weights = np.tile(flaws.weights, (len(nodes), 1))
+        """(entries, flaws). They leave out the threshold, and the hazards along each path."""
+        self.alive = np.zeros(self._lags.shape)
+        self.fired = np.zeros((len(grid.times) - 1, len(nodes), len(exits.all)))
+
+    def advance(self, last: int) -> None:
+        """Fills `alive` and `fired` up to this node."""
+        instants, columns = self._grid.instants, self._exits.all
+        stops = [step for step in instants if self._reached <= step < last]
+        for before, end in pairwise([self._reached - 1, *stops, last]):
+            if not (count := int(self.nodes.searchsorted(end, "right"))):
+                continue
+            span, cost = slice(before + 1, end + 1), 15.0 + 5 * len(self._exits.by_flaw)
+            self._row.spend(5e4 + count * (cost * len(self._flaws.weights) + 100.0 * (end - before)))
+            alive, flows = self._stretch(
+                self._weights[:count], self._lags[:count, span], self._grid.times[span]
+            )
+            self.alive[:count, span] = alive * (np.arange(before + 1, end + 1) >= self.nodes[:count, None])
+            for number, flow in flows.items():
+                self.fired[before + 1 : end, :count, columns.index(number)] = flow.T
+            if end < last:
+                self._instant(count, end)
+        self._reached = last
+
+    def damage_law(self) -> tuple[Array, Array]:
+        """(entries, flaws), at the node last reached: the damage, and the probability of working with it."""
+        flaws, lags = self._flaws, self._lags[:, self._reached]
+        working = self._weights * (flaws.lives > lags[:, None])
+        return flaws.damage(lags), working * self._along.survival(lags) if self._along else working
+
+    def _by_flaws(self, weights: Array, lags: Array) -> tuple[Array, dict[int, Array]]:
+        """By the flaws alone: the weight that works, and how often the exits that they drive have fired."""
+        along, passage = self._along, self._exits.passage
+        ended, alive = self._flaws.split(weights * along.at_end if along else weights, lags)
+        totals = {} if passage is None else {passage: ended}
+        if not along:
+            return alive, totals
+        fired, doomed = along.mixed(weights, lags)
+        return alive + doomed, totals | dict(zip(self._exits.by_flaw, fired, strict=True))
+
+    def _stretch(self, weights: Array, lags: Array, times: Array) -> tuple[Array, dict[int, Array]]:
+        """Between two instants: the occupancy, and the firings by exit. The weights lose what the clocks
+        take.
+        """
+        row, exits, due = self._row, self._exits, np.zeros(lags.shape, bool)
+        if exits.delay < np.inf:
+            ages = np.minimum(times[-1] - lags[:, -1:] + exits.delay, row.horizon)
+            is_on = row.multiplier(exits.by_delay, {"age": ages, "sojourn": exits.delay}) > 0
+            due = (lags * (1 + TIE) >= exits.delay) & (lags > 0) & is_on
+            lags = np.where(due, exits.delay, lags)
+        alive, totals = self._by_flaws(weights, lags)
+        flows = {number: total[:, 1:] - total[:, :-1] for number, total in totals.items()}
+        if exits.by_clock and len(times) > 1:
+            middles = {
+                name: np.maximum(clock[..., 1:] + clock[..., :-1], 1e-12 * row.horizon) / 2
+                for name, clock in (("sojourn", lags), ("age", times))
+            }
+            gains = {at: row.multiplier(at, middles) * row.gained(at, lags) for at in exits.by_clock}
+            total = sum((gain for at, gain in gains.items() if not row.roles.staying[at]), 0 * lags[:, 1:])
+            survival = np.exp(-np.concatenate([0 * lags[:, :1], total.cumsum(1)], 1))
+            mean = survival[:, :-1] * np.where(total > 0, -np.expm1(-total) / np.maximum(total, 1e-300), 1)
+            flows = {number: flow * mean for number, flow in flows.items()}
+            flows |= {at: gain * mean * (alive[:, 1:] + alive[:, :-1]) / 2 for at, gain in gains.items()}
+            alive *= survival
+            weights *= survival[:, -1:]
+        if due.any():
+            flows[exits.by_delay] = alive[:, 1:] * (due[:, 1:] & ~due[:, :-1])
+            alive[due] = 0
+            weights *= ~due[:, -1:]
+        return alive, flows
+
+    def _instant(self, count: int, node: int) -> None:
+        """An inspection or a sighting, for the first entries."""
+        row, exits, flaws, index = self._row, self._exits, self._flaws, self._grid.instants[node]
+        step, weights, lags = self._grid.line.steps[index], self._weights[:count], self._lags[:count, node]
+        for number in exits.finds if step["kind"] == INSPECT else ():
+            if row.exits[number].inspection == step["subject"]:
+                found = weights * self._detection(number, lags, step["time"])
+                self.fired[node, :count, exits.all.index(number)] = self._by_flaws(found, lags[:, None])[0][
+                    :, 0
+                ]
+                if not row.roles.staying[number]:
+                    weights -= found
+        if step["kind"] == SEE:
+            seen = row.sighting(index)
+            weights *= exits.state in seen.states
+            if seen.sd:
+                weights *= reading_density(seen, flaws.damage(lags))
+            elif seen.damage is not None and not flaws.drawn and exits.state in seen.states:
+                if seen.damage == flaws.initial:
+                    raise Unsupported("an exact reading equals the initial damage")
+                weights[:] = 0
+
+    def _detection(self, number: int, lags: Array, age: float) -> Array:
+        """(entries, flaws). A jump at some damage is averaged over the times that a node stands for, with the
+        trapezoidal rule's triangular weight. It would otherwise make that rule's error erratic.
+        """
+        row, flaws = self._row, self._flaws
+        scope: dict[str, Any] = flaws.values | {"sojourn": lags[:, None], "age": age}
+        if "damage" not in row.exits[number].timing.names:
+            return row.multiplier(number, scope)
+        chances, spread = (
+            row.multiplier(number, scope | {"damage": flaws.damage(lags)}),
+            self._spread[: len(lags), None],
+        )
+        if not (flaws.drawn and spread.any()):
+            return chances
+        widths, nodes = np.append(np.diff(self._grid.times), 0), self.nodes[: len(lags), None]
+        earlier, later = widths[nodes - 1] + 1e-100, widths[nodes] + 1e-100
+        for level in breaks(row.multipliers([number]), "damage", row.fixed, *flaws.drawn.extent, jumps=True):
+            below, above = (
+                row.multiplier(number, scope | {"damage": level + side * abs(level)})
+                for side in (-1e-9, 1e-9)
+            )
+            past = lags[:, None] - flaws.drawn.time_to(level)
+            reach = np.where(flaws.damage(lags) > level, -later, earlier)
+            share = np.maximum(1 - np.abs(past / reach), 0) ** 2 * reach / (earlier + later)
+            chances = chances + (above - below) * share * spread
+        return chances

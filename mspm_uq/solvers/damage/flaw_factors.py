@@ -1,0 +1,131 @@
+"""A flaw's factors, as a function of as few normal scores as will do.
+
+Factors that act only through the speed of growth, as the constant and the stress of Paris's law do, are
+merged into that one number. Its distribution function is found by line sampling with a trapezoidal rule, and
+its quantiles by a spline through that. If half as many lines and knots do not give the same law, they stay
+apart.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.model.expression import Array, constant, named
+from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.damage.paths import separated
+from mspm_uq.solvers.damage.quadrature import axes_ending_in, crossings, trapezoids
+from mspm_uq.solvers.damage.row import Row, finite
+from mspm_uq.solvers.probability.laplace import FURTHEST
+
+_SPEED = "the speed"
+_LOG_OF_NOTHING = -700.0
+
+
+class FlawFactors:
+    def __init__(self, row: Row, reach: float, tolerance: float) -> None:
+        """Rules go out to `reach`, in normal scores. A reading may point further, so the speed's law then
+        does.
+        """
+        self.reach, read = reach, any(seen.damage is not None for seen in row.model.seen)
+        self.accuracy = 3 * min(tolerance, 1e-4)
+        """Of the last step toward a root, in normal scores. What it leaves is far less."""
+        (state,), flaw = row.roles.carriers, row.damage.flaw
+        growth = separated(row.damage.growth[state].drift or constant(0), flaw.names if flaw else frozenset())
+        assert growth
+        self.row, self.growth, self.dimensions = row, growth, flaw.dimensions if flaw else 0
+        self._quantile: Callable[[Array], Array] | None = None
+        if not flaw:
+            return
+        parts = [row.damage.initial, row.damage.threshold, *(exit.timing for exit in row.exits)]
+        elsewhere = flaw.dimensions_behind(growth.tabulated.union(*(part.names for part in parts if part)))
+        merged = flaw.dimensions_behind(growth.speed.names)
+        pinned = sum(seen.is_exact_reading and seen.time > 0 for seen in row.model.seen)
+        kept = set(range(flaw.dimensions)) - merged
+        if len(merged) > 1 and elsewhere.isdisjoint(merged) and pinned <= len(kept) + 1:
+            self._merged, self._kept = flaw.restricted(merged), flaw.restricted(kept)
+            reach = FURTHEST if read else reach
+            with suppress(Unsupported):
+                self._quantile = self._law(reach, tolerance, 0.5) or self._law(reach, tolerance, 0.2)
+        if self._quantile:
+            self.growth, self.dimensions = growth._replace(speed=named(_SPEED)), len(kept) + 1
+
+    def values(self, scores: Array) -> dict[str, Any]:
+        """At normal scores (any, dimensions)."""
+        if not self._quantile:
+            return self.row.flaw_values(scores)
+        found = self.row.flaw_values(scores[:, :-1], self._kept) if self._kept.dimensions else self.row.fixed
+        return found | {_SPEED: np.exp(self._quantile(scores[:, -1]))}
+
+    def sizes(self, values: dict[str, Any], count: int, known: float | None) -> tuple[Array, Array]:
+        """The initial damage, unless that is `known`; and the threshold."""
+        damage, passes = self.row.damage, self.row.passage(self.row.roles.carriers[0]) is not None
+        initial = finite(damage.initial if known is None else constant(known), values, count)
+        threshold = damage.threshold if passes else None
+        return initial, finite(threshold, values, count) if threshold else np.full(count, np.inf)
+
+    def _log_speeds(self, scores: Array, reach: float) -> Array:
+        """Beyond the reach, an invalid speed counts as none."""
+        speeds = self.growth.speed.evaluate(self.row.flaw_values(scores, self._merged))
+        if (
+            not (valid := (speeds >= 0) & (speeds < np.inf)).all()
+            and not valid[(scores**2).sum(1) < reach**2].all()
+        ):
+            raise Unsupported("the speed is negative or invalid")
+        return np.log(np.where(valid, speeds, 0) + math.exp(_LOG_OF_NOTHING))
+
+    def _law(self, reach: float, tolerance: float, spacing: float) -> Callable[[Array], Array] | None:
+        """From a normal score to the logarithm of the speed."""
+        from scipy.interpolate import make_interp_spline
+        from scipy.special import ndtr, ndtri
+
+        count, ends = self._merged.dimensions, min(reach + 0.3, FURTHEST - 0.3)
+        around = self._log_speeds(np.vstack([np.eye(count), -np.eye(count)]), reach)
+        axes = axes_ending_in(around[:count] - around[count:])
+        axes[:, -1] *= np.sign(axes[:, -1] @ (around[:count] - around[count:])) or 1
+        outer, weights = trapezoids(count - 1, spacing, 6.0)
+
+        def along(lines: Array, scores: Array) -> Array:
+            return self._log_speeds(np.column_stack([outer[lines], scores]) @ axes.T, reach)
+
+        scan = np.tile(np.linspace(-ends - 0.3, ends + 0.3, 21), (len(outer), 1))
+        heights = along(np.arange(len(outer)).repeat(scan.shape[1]), scan.ravel()).reshape(scan.shape)
+        logs = _knots(heights.ravel(), np.outer(weights, np.exp(-0.5 * scan[0] ** 2)).ravel(), ends, spacing)
+        met = crossings(along, scan, heights, logs, 0.1 * self.accuracy * np.sqrt(weights.max() / weights))
+        # Each line's probability of a lower and of a higher speed. Both keep their digits in the tails.
+        below, above = 1.0 * (heights[:, -1:] <= logs), 1.0 * (heights[:, :1] > logs)
+        for side, sign in ((below, 1), (above, -1)):
+            np.add.at(side, (met.lines, met.targets), np.where(met.rising, 1, -1) * ndtr(sign * met.scores))
+        every_other = weights * (np.round(outer / spacing) % 2 == 0).all(1)
+        rules = np.array([weights, every_other / every_other.sum()])
+        lower, upper = (np.clip(rules @ side, 1e-300, 1) for side in (below, above))
+        fine, coarse = np.where(lower < upper, ndtri(lower), -ndtri(upper))
+        # Near the end of a bounded law, knots run together.
+        usable = np.flatnonzero((np.abs(fine) < ends + 1) & (np.diff(logs, prepend=-np.inf) > 0))
+        fine, coarse, logs = fine[usable], coarse[usable], logs[usable]
+        if len(fine) < 13 or not (np.diff(fine) > 0).all() or not (np.diff(coarse[::2]) > 0).all():
+            return None
+        spline, rough = make_interp_spline(fine, logs, 5), make_interp_spline(coarse[::2], logs[::2], 5)
+        # The finer law is the better by far. Slow flaws bear only on a reliability that is all but lost.
+        missed = np.abs(rough(fine) - logs) / np.gradient(logs, fine) * np.exp(-0.5 * fine**2)
+        floor = np.maximum(ndtr(-reach) + 1e-14, 1e-4 * tolerance * (fine < 0))
+        allowed = tolerance * ndtr(-np.abs(fine)) + floor
+        if max(fine[0], -fine[-1]) > 1.2 - ends or not (missed < allowed).all():
+            return None
+        return lambda scores: spline(np.clip(scores, fine[0], fine[-1]))
+
+
+def _knots(logs: Array, weights: Array, ends: float, spacing: float) -> Array:
+    """Logarithms of speeds that lie about evenly in their normal score, judging by a weighted sample."""
+    from scipy.special import ndtri
+
+    order = np.argsort(logs)
+    shares = weights[order] / weights.sum()
+    below, above = shares.cumsum() - shares / 2, shares[::-1].cumsum()[::-1] - shares / 2
+    scores, coarse = np.where(below < above, ndtri(below), -ndtri(above)), np.linspace(-ends, ends, 9)
+    even = np.linspace(-ends, ends, 2 * round(ends / (0.6 * spacing)) + 1)
+    return np.interp(even, coarse, np.interp(coarse, scores, logs[order]))
