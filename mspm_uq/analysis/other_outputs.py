@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.fleet.solver import FleetSolver, simulation_effort
+from mspm_uq.analysis.fleet.solver import FleetSolver
 from mspm_uq.analysis.outer.adaptation import converge
 from mspm_uq.analysis.outer.design import Design
 from mspm_uq.analysis.outer.job import Job
@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 def limit_solver(problem: Problem, simulated: bool) -> Solver:
     if simulated:
-        return engines.build("simulated limit", problem.system, problem.times, simulation_effort(problem))
+        return engines.build("simulated limit", problem.system, problem.times, problem.simulation_effort)
     return engines.build("long run", problem.system, problem.times, problem.run.tolerance)
 
 
@@ -36,7 +36,7 @@ def solver_for(problem: Problem, main: Solver, outputs: Sequence[str], simulated
         return main
     parts: list[Solver] = []
     if sources & {Source.MAIN, Source.LIKE_UNITS}:
-        parts.append(Bounded(main, simulation_effort(problem)) if main.simulates else main)
+        parts.append(Bounded(main, problem.simulation_effort) if main.simulates else main)
     if Source.LIKE_UNITS in sources:
         parts[0] = LikeUnits(parts[0], problem.run.units)
     if Source.LONG_RUN in sources:

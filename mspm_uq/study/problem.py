@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from mspm_uq.errors import RunError, StudyError, listing, require_known
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.sampling import Purpose, streams
 from mspm_uq.model.costs import build_tariff
 from mspm_uq.model.expression import Array, symbol
 from mspm_uq.model.features import Feature, features_of
@@ -23,6 +25,7 @@ from mspm_uq.model.scope import CLOCK_NAMES, build_curves
 from mspm_uq.model.states import STATE_NAMES, StateModel, build_state_model
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Layout, System, Unsupported
+from mspm_uq.solvers.wrappers import Effort
 from mspm_uq.study import choices, damage_checks, fleets, traps, within
 from mspm_uq.study.learning import checked_records, varying_factors
 from mspm_uq.study.outputs import Outputs
@@ -131,6 +134,12 @@ class Problem:
         """Whether a parameter that is a function has a value for each unit, or for each flaw."""
         inside = self.inputs.inner_names.union(self.fleet_values.names if self.fleet_values else ())
         return not inside.isdisjoint(self.inputs.computed)
+
+    @property
+    def simulation_effort(self) -> Effort:
+        """For a simulation that stands in for an exact solver."""
+        run, stream = self.run, int(streams(self.histories_seed, Purpose.HISTORIES, 1)[0])
+        return Effort(run.histories, run.max_events, stream, NormalDist().inv_cdf(0.5 + run.confidence / 2))
 
     @property
     def redraws(self) -> bool:

@@ -7,15 +7,13 @@ A unit with a known state, reading or record is solved with that as its history.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mspm_uq.analysis.fleet.splines import Ages, hazard_spline
 from mspm_uq.errors import StudyError
-from mspm_uq.factors.sampling import Purpose, streams
 from mspm_uq.model.calendar import Seen, Shares
 from mspm_uq.model.expression import Array, constant
 from mspm_uq.model.features import Feature, features_of
@@ -23,7 +21,7 @@ from mspm_uq.model.fleet import Unit
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work
-from mspm_uq.solvers.wrappers import Bounded, Effort
+from mspm_uq.solvers.wrappers import Bounded
 from mspm_uq.study.problem import Problem
 
 _POINTS, _BINS = 161, 128
@@ -40,11 +38,16 @@ class _Group(NamedTuple):
     """On the solver's own clock."""
 
 
-def simulation_effort(problem: Problem) -> Effort:
-    from mspm_uq.analysis.outer.intervals import normal_quantile
+class _Placed(NamedTuple):
+    """A group's ages on its solver's grid."""
 
-    run, stream = problem.run, int(streams(problem.histories_seed, Purpose.HISTORIES, 1)[0])
-    return Effort(run.histories, run.max_events, stream, normal_quantile(run.confidence))
+    now: Ages
+    ahead: Ages
+    cells: Array
+    """(2, kinds): the cell of the grid that each of those lies in."""
+    on_the_way: Ages
+    weights: Array
+    """For the totals at each time of the forecast: some ages then, and how many units each stands for."""
 
 
 class FleetSolver(Solver):
@@ -57,7 +60,7 @@ class FleetSolver(Solver):
         register, model = problem.fleet, problem.system
         assert register and problem.fleet_values and isinstance(model, StateModel)
         self.system, self._known, self._covariates = model, problem.fleet_values, register.covariates
-        self._tolerance, self._effort = problem.run.tolerance, simulation_effort(problem)
+        self._tolerance, self._effort = problem.run.tolerance, problem.simulation_effort
         self._simulated = simulated or problem.run.solver == "monte-carlo"
         self.variant = f" {self._effort.stream}" * self._simulated
         kinds: dict[Any, int] = {}
@@ -74,7 +77,7 @@ class FleetSolver(Solver):
             0, steps, 1 + (round(steps) if float(steps).is_integer() and 2 <= steps <= 50 else 10)
         )
         self.layout = fleet_layout(self.times, len(units), bool(model.tariff))
-        self._groups = self._plan(units)
+        self._groups, self._placed = self._plan(units), dict[int, _Placed]()
 
     def _engine(self, model: StateModel, times: Array) -> Solver:
         model = replace(
@@ -219,8 +222,8 @@ class FleetSolver(Solver):
 
     def _add_shared(self, group: _Group, solved: Solution, value: Array, error: Array) -> Array:
         """Returns each kind's cumulative hazard at its present age."""
-        layout, inner, kinds, ages = self.layout, group.solver.layout, group.kinds, group.ages
-        times, counts, ends = np.array(inner.labels["time"]), self.counts[kinds], ages + self._aheads[kinds]
+        layout, inner, kinds = self.layout, group.solver.layout, group.kinds
+        times = np.array(inner.labels["time"])
         failure, reliability = (inner.view(solved.value, section) for section in ("failure", "reliability"))
         early, reliability = failure < 0.5, np.maximum(reliability, 1e-300)
         hazard = np.where(early, -np.log1p(-np.clip(failure, 0, 0.5)), -np.log(reliability))
@@ -230,30 +233,38 @@ class FleetSolver(Solver):
             / reliability,
             1e3,
         )
-        fine, coarse = _spline(times, hazard), _spline(times[::2], hazard[:, ::2])
+        fine, coarse, placed = hazard_spline(hazard), hazard_spline(hazard[:, ::2]), self._place(group, times)
         # The spline's own error, by cell of the grid, is about a sixteenth of the coarse one's where it is
         # smooth.
-        missed = np.abs(coarse(times[1::2]) - hazard[:, 1::2]).repeat(2, 1) / 2 + np.maximum(
+        between = coarse(Ages.on_grid(times[1::2], times[2], len(times) // 2))
+        missed = np.abs(between - hazard[:, 1::2]).repeat(2, 1) / 2 + np.maximum(
             bounds[:, 1:], bounds[:, :-1]
         )
-        cells = [
-            np.clip(np.ceil(at / times[1]).astype(np.intp) - 1, 0, len(times) - 2) for at in (ages, ends)
-        ]
-        before = fine(ages)
-        gained = np.where(before < 600, np.maximum(fine(ends) - before, 0), np.inf)
-        chances, doubt = -np.expm1(-gained), missed.take(cells[0], 1) * (ages > 0) + missed.take(cells[1], 1)
+        before = fine(placed.now)
+        chances = -np.expm1(np.minimum(before - fine(placed.ahead), 0))
+        chances[before >= 600] = 1
+        doubt = missed.take(placed.cells[0], 1) * (group.ages > 0) + missed.take(placed.cells[1], 1)
         layout.view(value, "fleet_units")[:, kinds] = chances
-        layout.view(error, "fleet_units")[:, kinds] = np.minimum(
-            doubt * np.where(doubt < 0.1, 1.1 * (1 - chances), 1), 1
+        layout.view(error, "fleet_units")[:, kinds] = np.where(
+            doubt < 0.1, 1.1 * doubt * (1 - chances), np.minimum(doubt, 1)
         )
-        nodes, weights, aheads = _binned(ages, counts, self._aheads[kinds])
-        along = fine((nodes + np.minimum(self.times[:, None], aheads)).ravel()).reshape(
-            -1, len(self.times), len(nodes)
-        )
+        along = fine(placed.on_the_way).reshape(len(hazard), len(self.times), -1)
         so_far = -np.expm1(-np.maximum(along - along[:, :1], 0))
-        layout.view(value, "fleet_failures")[:] += so_far @ weights
-        layout.view(value, "fleet_squares")[:] += so_far**2 @ weights
+        layout.view(value, "fleet_failures")[:] += so_far @ placed.weights
+        layout.view(value, "fleet_squares")[:] += so_far**2 @ placed.weights
         return before
+
+    def _place(self, group: _Group, times: Array) -> _Placed:
+        if (first := int(group.kinds[0])) not in self._placed:
+            ages, aheads, steps = group.ages, self._aheads[group.kinds], len(times) - 1
+            nodes, weights, spans = _binned(ages, self.counts[group.kinds], aheads)
+            later = (nodes + np.minimum(self.times[:, None], spans)).ravel()
+            now, ahead, on_the_way = (
+                Ages.on_grid(at, times[1], steps) for at in (ages, ages + aheads, later)
+            )
+            cells = np.clip(np.ceil([ages, ages + aheads] / times[1]).astype(np.intp) - 1, 0, steps - 1)
+            self._placed[first] = _Placed(now, ahead, cells, on_the_way, weights)
+        return self._placed[first]
 
     def _add_cost(self, group: _Group, solved: Solution, lift: Array, value: Array, error: Array) -> None:
         """`lift` undoes each unit's chance of having failed, and the discount, up to its present age."""
@@ -282,23 +293,6 @@ def fleet_layout(times: Array, kinds: int, priced: bool) -> Layout:
     return Layout(
         {"ahead": times.tolist(), "kind": list(range(kinds))}, sections | {"fleet_units": ("kind",)}
     )
-
-
-def _spline(times: Array, hazard: Array) -> Callable[[Array], Array]:
-    """Of cumulative hazards (rows, times), in which a Weibull life is a straight line."""
-    from scipy.interpolate import CubicSpline
-
-    start, floor = hazard[:, :1], 1e-10 * hazard[:, -1:].clip(1e-290, 1)
-    logs = np.log(hazard[:, 1:] - start + floor)
-    spline, slope = CubicSpline(np.log(times[1:]), logs, 1), (logs[:, 1:2] - logs[:, :1]) / math.log(2)
-
-    def at(ages: Array) -> Array:
-        found = np.ascontiguousarray(spline(np.log(np.maximum(ages, times[1]))))
-        if (young := ages < times[1]).any():
-            found[:, young] += np.maximum(slope, 0.01) * np.log(np.maximum(ages[young] / times[1], 1e-300))
-        return start + np.maximum(np.exp(np.minimum(found, 10)) - floor, 0) * (ages > 0)
-
-    return at
 
 
 def _binned(ages: Array, counts: Array, aheads: Array) -> tuple[Array, Array, Array]:

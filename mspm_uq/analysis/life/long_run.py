@@ -8,7 +8,6 @@ import numpy as np
 
 from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.findings import CI_HIGH, MEAN, STATISTICS, Findings
-from mspm_uq.analysis.fleet.solver import simulation_effort
 from mspm_uq.analysis.other_outputs import limit_solver
 from mspm_uq.analysis.outer.adaptation import converge
 from mspm_uq.analysis.outer.convergence import warn_of_thin_evidence
@@ -113,7 +112,7 @@ def _least_life(findings: Findings, base: Propagation) -> str:
         if runner.solver.simulates:
             solver: Solver = Bounded(
                 engines.build("monte-carlo", far, times, problem.run.max_events),
-                simulation_effort(problem)._replace(histories=1000),
+                problem.simulation_effort._replace(histories=1000),
             )
         else:
             solver = engines.build("renewal", far, times, 1e-2)

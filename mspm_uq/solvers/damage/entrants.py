@@ -170,21 +170,27 @@ class Entrants:
         scope: dict[str, Any] = flaws.values | {"sojourn": lags[:, None], "age": age}
         if "damage" not in row.exits[number].timing.names:
             return row.multiplier(number, scope)
-        chances, spread = (
-            row.multiplier(number, scope | {"damage": flaws.damage(lags)}),
-            self._spread[: len(lags), None],
-        )
+        damage, spread = flaws.damage(lags), self._spread[: len(lags)]
+        chances = row.multiplier(number, scope | {"damage": damage})
         if not (flaws.drawn and spread.any()):
             return chances
-        widths, nodes = np.append(np.diff(self._grid.times), 0), self.nodes[: len(lags), None]
-        earlier, later = widths[nodes - 1] + 1e-100, widths[nodes] + 1e-100
+        widths, nodes = np.append(np.diff(self._grid.times), 0), self.nodes[: len(lags)]
+        earlier, later = widths[nodes - 1] * spread, widths[nodes] * spread
         for level in breaks(row.multipliers([number]), "damage", row.fixed, *flaws.drawn.extent, jumps=True):
             below, above = (
                 row.multiplier(number, scope | {"damage": level + side * abs(level)})
                 for side in (-1e-9, 1e-9)
             )
-            past = lags[:, None] - flaws.drawn.time_to(level)
-            reach = np.where(flaws.damage(lags) > level, -later, earlier)
-            share = np.maximum(1 - np.abs(past / reach), 0) ** 2 * reach / (earlier + later)
-            chances = chances + (above - below) * share * spread
+            times = flaws.drawn.time_to(level)
+            near = entry, flaw = np.nonzero(
+                (times < (lags + earlier)[:, None]) & (times > (lags - later)[:, None])
+            )
+            # The share of the triangle that lies on the other side of the jump.
+            side = np.where(damage[near] > level, -later[entry], earlier[entry]) + 1e-100
+            share = (
+                np.maximum(1 - np.abs((lags[entry] - times[flaw]) / side), 0) ** 2
+                * side
+                / (earlier + later)[entry]
+            )
+            chances[near] += np.broadcast_to(above - below, chances.shape)[near] * share
         return chances

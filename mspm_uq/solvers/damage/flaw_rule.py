@@ -171,6 +171,10 @@ class FlawRule:
             lags, (8 if count > 2 else 18) * 1.5 ** (level if count == 1 else min(level, 3 + level / 4))
         )
         rows, cuts = self._cuts(outer, window, edges, inspected, self._factors.accuracy / 3**level)
+        if count == 1 and len(cuts):  # The density of the life may then jump at any cut.
+            lives = self._along(outer, rows, cuts).time_to()
+            apart = np.abs(lives[:, None] - edges).min(1) > 1e-4 * self._span
+            edges = np.union1d(edges, lives[apart & (lives > 0) & (lives < self._span)])
         even = np.arange(-reach, reach, (2.4 / 1.2**level if count > 2 else 1.0 / 1.5**level))
         more = np.nonzero(np.abs(even) < window[:, None] - 0.3)
         rows = np.concatenate([rows, more[0], *[np.arange(len(outer))] * 2])
