@@ -29,6 +29,14 @@ FLEET = uq.Study(
     },
     run={"horizon": 60, "confidence": 0.999},
 )
+STAGES = uq.Study(
+    model={"states": ["new", "worn", "down"], "failed": ["down"]},
+    transitions={
+        "wear": {"from": "new", "to": "worn", "time": "weibull(shape=2, scale=30)"},
+        "fail": {"from": "worn", "to": "down", "time": "weibull(shape=2.5, scale=15)"},
+    },
+    run={"horizon": 30},
+)
 
 
 def holds(estimate, exact, slack=1e-6):
@@ -181,6 +189,52 @@ def test_its_cost_is_discounted_to_now_and_a_policy_limits_its_failures():
         assert found["best"] == {"life": 80} and found["outputs"][output]["mean"] == pytest.approx(
             value, rel=2e-4
         )
+
+
+@pytest.mark.parametrize("every", [5, 3.7])
+def test_units_share_one_solve_for_the_cost_of_their_inspections(every):
+    ages = [0, 4.9, 5, 7.4, 20]
+    inspected = STAGES.replace(
+        {
+            "inspections.look": {"every": every, "finds": {"worn": {"probability": 0.7, "to": "new"}}},
+            "costs": {"discount": 0.05, "failure": 100, "inspections": {"look": 1}, "finds": {"look": 10}},
+        }
+    )
+    found = uq.run(inspected.replace({"fleet": {"values": {"unit": ages, "age": ages}, "ahead": 10}})).summary
+    pasts = [
+        {"history.seen": [{"time": age, "state": ["new", "worn"]}], "run.horizon": age + 10} for age in ages
+    ]
+    exact = sum(uq.run(inspected.replace(past)).summary["cost"]["mean"] for past in pasts)
+    assert holds(found["fleet"]["cost"], exact) and found["fleet"]["cost"]["mean"] == pytest.approx(
+        exact, 1e-4
+    )
+
+
+def test_many_units_in_a_known_state_are_interpolated_over_their_age():
+    ages = np.linspace(0.5, 40, 400)
+    fleet = {"values": {"unit": range(400), "age": ages, "state": ["worn"] * 400}, "ahead": 10}
+    found = uq.run(STAGES.replace({"fleet": fleet})).fleet
+    first, second = stats.weibull_min(2, scale=30), stats.weibull_min(2.5, scale=15)
+    for unit in (0, 7, 133, 399):
+        now, later = (
+            integrate.quad(lambda entry, end=end: first.pdf(entry) * second.sf(end - entry), 0, ages[unit])[0]
+            for end in (ages[unit], ages[unit] + 10)
+        )
+        low, high = found.ci.sel(unit=str(unit)).values
+        assert low <= 1 - later / now <= high < low * 1.003
+
+
+def test_many_exact_readings_of_a_gamma_process_are_interpolated_over_the_reading():
+    depths = np.linspace(0.2, 8, 100)
+    worn = uq.Study(
+        model=TWO,
+        damage={"gamma": {"shape_rate": 1, "scale": 0.5}, "threshold": 10},
+        fleet={"values": {"unit": range(100), "age": 3 + 2 * depths, "damage": depths}, "ahead": 6},
+        run={"horizon": 10},
+    )
+    low, high = uq.run(worn).fleet.ci.sel(unit=list(map(str, range(100)))).values
+    exact = stats.gamma.sf(10 - depths, 6, scale=0.5)
+    assert (low <= exact).all() and (exact <= high).all() and (high < 1.003 * low).all()
 
 
 def test_ages_may_come_from_dates(tmp_path):

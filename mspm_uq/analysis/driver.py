@@ -52,7 +52,7 @@ def with_solver(problem: Problem, task: Callable[[Solver, str], T]) -> T:
         try:
             if run.solver == "enrichment":
                 return task(build("enrichment", problem.system, problem.times, run.step), reason)
-            exact = build("renewal", problem.system, problem.times, run.tolerance)
+            exact = build("renewal", problem.system, problem.times, run.tolerance, patience=problem.patience)
             return task(
                 exact, f"it meets the tolerance of {run.tolerance:g}" if run.solver == "auto" else reason
             )

@@ -188,6 +188,8 @@ class Solver(ABC):
     """If it does: what loads the most general engine, which takes the rows that this one cannot; and its
     arguments.
     """
+    patience = math.inf
+    """The effort that it may spend on refining one row, where simulation is there to take over."""
     simulates = False
     weighs = False
     """Whether its histories carry weights, so that a probability is no plain count."""

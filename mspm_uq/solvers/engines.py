@@ -5,6 +5,7 @@ An engine is eligible only if it lists every feature that is present. Of those, 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, Literal
@@ -98,7 +99,9 @@ def eligible(task: Task, features: frozenset[Feature]) -> list[Engine]:
     raise Unsupported(f"it has {_lacking(last[0], features)}")
 
 
-def build(task: Task, system: System, *arguments: Any, redraws: bool = False) -> Any:
+def build(
+    task: Task, system: System, *arguments: Any, redraws: bool = False, patience: float = math.inf
+) -> Any:
     """The fastest engine that takes the model, built from it and the arguments.
 
     An engine may still decline a model that it supports, such as one that is too large. The next is then
@@ -117,6 +120,7 @@ def build(task: Task, system: System, *arguments: Any, redraws: bool = False) ->
                 raise
             reason = f"{engine.name} declined: {refusal}"
             continue
+        solver.patience = patience
         if solver.falls_back:
             general = next(other for other in candidates if other.name == "cohorts")
             solver.fallback = general.load, (plain, *arguments)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -134,6 +135,12 @@ class Problem:
         """Whether a parameter that is a function has a value for each unit, or for each flaw."""
         inside = self.inputs.inner_names.union(self.fleet_values.names if self.fleet_values else ())
         return not inside.isdisjoint(self.inputs.computed)
+
+    @property
+    def patience(self) -> float:
+        """As `Solver.patience`: about what simulating the study would take, but no less than a second."""
+        histories = self.run.histories * (self.run.samples if self.inputs.factors else 1)
+        return max(1e9, 1e3 * histories) if self.run.solver == "auto" else math.inf
 
     @property
     def simulation_effort(self) -> Effort:

@@ -2,17 +2,19 @@
 
 Units of which only the age is known share one solve from new for each set of covariates. Their cumulative
 hazards are read off it by a cubic spline in the logarithms, whose error is judged from every other point.
-A unit with a known state, reading or record is solved with that as its history.
+Units with a known state, reading or record are left to `known_units.py`.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.analysis.fleet.splines import Ages, hazard_spline
+from mspm_uq.analysis.fleet.known_units import KnownUnits
+from mspm_uq.analysis.fleet.splines import Ages, between_jumps, hazard_spline
 from mspm_uq.errors import StudyError
 from mspm_uq.model.calendar import Seen, Shares
 from mspm_uq.model.expression import Array, constant
@@ -21,6 +23,7 @@ from mspm_uq.model.fleet import Unit
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work
+from mspm_uq.solvers.lowering.timeline import inspection_steps
 from mspm_uq.solvers.wrappers import Bounded
 from mspm_uq.study.problem import Problem
 
@@ -29,7 +32,7 @@ _TIMELESS = {Feature.STATES, Feature.BRANCHES, Feature.SPREAD_START, Feature.MEA
 
 
 class _Group(NamedTuple):
-    """Kinds of unit that one solve serves."""
+    """Kinds of unit that one solve from new serves."""
 
     covariates: tuple[float, ...]
     solver: Solver
@@ -59,7 +62,7 @@ class FleetSolver(Solver):
     def __init__(self, problem: Problem, *, simulated: bool = False) -> None:
         register, model = problem.fleet, problem.system
         assert register and problem.fleet_values and isinstance(model, StateModel)
-        self.system, self._known, self._covariates = model, problem.fleet_values, register.covariates
+        self.system, self._unit_values, self._covariates = model, problem.fleet_values, register.covariates
         self._tolerance, self._effort = problem.run.tolerance, problem.simulation_effort
         self._simulated = simulated or problem.run.solver == "monte-carlo"
         self.variant = f" {self._effort.stream}" * self._simulated
@@ -77,7 +80,10 @@ class FleetSolver(Solver):
             0, steps, 1 + (round(steps) if float(steps).is_integer() and 2 <= steps <= 50 else 10)
         )
         self.layout = fleet_layout(self.times, len(units), bool(model.tariff))
-        self._groups, self._placed = self._plan(units), dict[int, _Placed]()
+        self._groups, self._placed = list[_Group](), dict[int, _Placed]()
+        self._known: list[tuple[tuple[float, ...], Array, KnownUnits]] = []
+        """With their covariates and kinds."""
+        self._plan(units)
 
     def _engine(self, model: StateModel, times: Array) -> Solver:
         model = replace(
@@ -92,23 +98,33 @@ class FleetSolver(Solver):
             return solver
         return Bounded(engines.build("monte-carlo", model, times, self._effort.max_events), self._effort)
 
-    def _plan(self, units: list[Unit]) -> list[_Group]:
-        model, shared, groups = self.system, dict[Any, list[tuple[int, float]]](), []
-        timeless, inspected = features_of(model) <= _TIMELESS, bool(model.inspections and model.tariff)
+    def _plan(self, units: list[Unit]) -> None:
+        model, shared, known = (
+            self.system,
+            dict[Any, list[tuple[int, float]]](),
+            dict[Any, list[tuple[int, float]]](),
+        )
+        features = features_of(model)
+        is_ageless = self._is_told_by_reading and features.isdisjoint({Feature.AGE, Feature.INSPECTIONS})
         for kind, unit in enumerate(units):
-            last = unit.seen[-1] if unit.seen else None
-            if last and timeless and len(last.states) == 1:
-                shared.setdefault((min(last.states), unit.covariates), []).append((kind, 0.0))
-            elif not last and not inspected:
+            seen = self._needed(unit.seen)
+            if not seen:
                 shared.setdefault((None, unit.covariates), []).append((kind, unit.age))
+            elif features <= _TIMELESS and len(seen[-1].states) == 1:
+                shared.setdefault((min(seen[-1].states), unit.covariates), []).append((kind, 0.0))
+            elif is_ageless and seen[-1].is_exact_reading:
+                key: Any = (replace(seen[-1], time=0.0, damage=0.0),), "damage"
+                known.setdefault((*key, unit.covariates, unit.ahead), []).append(
+                    (kind, seen[-1].damage or 0.0)
+                )
             else:
-                seen = self._needed(unit.seen) or (
-                    Seen(unit.age, frozenset(range(len(model.states))) - model.failed, None),
-                )
-                solver = self._engine(
-                    replace(model, seen=seen), unit.age + np.linspace(0, unit.ahead, len(self.times))
-                )
-                groups.append(_Group(unit.covariates, solver, np.array([kind]), np.array([unit.age])))
+                key = (*seen[:-1], replace(seen[-1], time=0.0)), "time"
+                known.setdefault((*key, unit.covariates, unit.ahead), []).append((kind, unit.age))
+        tolerance = 0.0 if self._simulated or model.inspections else self._tolerance
+        for (seen, field, covariates, ahead), members in known.items():
+            kinds, places = np.array(members).T
+            alike = KnownUnits(partial(self._known_engine, seen, field, ahead), places, tolerance)
+            self._known.append((covariates, kinds.astype(np.intp), alike))
         solvers: dict[Any, Solver] = {}
         for (state, covariates), members in shared.items():
             if state not in solvers:
@@ -126,45 +142,52 @@ class FleetSolver(Solver):
                 )
                 solvers[state] = self._engine(replace(model, start=start), np.linspace(0, span, points))
             kinds, ages = np.array(members).T
-            groups.append(_Group(covariates, solvers[state], kinds.astype(np.intp), ages))
-        return groups
+            self._groups.append(_Group(covariates, solvers[state], kinds.astype(np.intp), ages))
 
-    def _needed(self, seen: tuple[Seen, ...]) -> tuple[Seen, ...]:
-        """An exact reading of the only working state says all that the ones before it could."""
+    def _known_engine(self, seen: tuple[Seen, ...], field: str, ahead: float, value: float) -> Solver:
+        """With this value in one field of the last sighting."""
+        last = replace(seen[-1], **{field: value})  # type: ignore[arg-type]
+        times = last.time + np.linspace(0, ahead, len(self.times))
+        return self._engine(replace(self.system, seen=(*seen[:-1], last)), times)
+
+    @cached_property
+    def _is_told_by_reading(self) -> bool:
+        """Whether an exact reading says all that a unit's past could."""
         model = self.system
         plain = model.damage and not (model.damage.flaw or model.by_unit or model.modes)
-        if not plain or len(model.states) - len(model.failed) > 1 or model.remembers(model.initial):
-            return seen
-        return seen[max((at for at, one in enumerate(seen) if one.is_exact_reading), default=0) :]
+        return bool(
+            plain and len(model.states) - len(model.failed) == 1 and not model.remembers(model.initial)
+        )
+
+    def _needed(self, seen: tuple[Seen, ...]) -> tuple[Seen, ...]:
+        readings = [at for at, one in enumerate(seen) if one.is_exact_reading and self._is_told_by_reading]
+        return seen[max(readings, default=0) :]
 
     def warm_up(self) -> None:
         import scipy.interpolate  # noqa: F401
 
-        for solver in {type(group.solver): group.solver for group in self._groups}.values():
+        solvers = [*(group.solver for group in self._groups), *(alike.solver for *_, alike in self._known)]
+        for solver in {solver.engine: solver for solver in solvers}.values():
             solver.warm_up()
 
     def solve(self, work: Work, stop: Array) -> Solution:
         layout, effort = self.layout, 0.0
         value, error = np.zeros((2, len(work), layout.width))
+        for covariates, kinds, alike in self._known if len(work) else ():
+            solved = alike.solve(replace(work, values=self._values(work, covariates)), stop)
+            self._add_known(kinds, solved, value, error)
+            effort += solved.effort + 200.0 * len(work) * len(kinds)
         for group in self._groups if len(work) else ():
             if stop[0]:
                 break
             rows = self._values(work, group.covariates)
             solved = group.solver.solve(replace(work, values=rows), stop)
             effort += solved.effort + len(work) * (3e4 + 40.0 * len(group.kinds))
-            if "evidence" in group.solver.layout.spans:
-                self._add_own(group, solved, value, error)
-                continue
             hazards = self._add_shared(group, solved, value, error)
             if tariff := self.system.tariff:
                 discounts = tariff.prices(self.system.inputs, rows[:, 0])[:, -1]
-                self._add_cost(
-                    group,
-                    solved,
-                    np.exp(np.minimum(hazards + np.outer(discounts, group.ages), 600)),
-                    value,
-                    error,
-                )
+                lift = np.exp(np.minimum(hazards + np.outer(discounts, group.ages), 600))
+                self._add_cost(group, rows[:, 0], solved, lift, value, error)
         chances, errors = (layout.view(array, "fleet_units") for array in (value, error))
         with np.errstate(divide="ignore"):
             none = np.log1p(-chances) @ self.counts
@@ -187,7 +210,7 @@ class FleetSolver(Solver):
             zip(self._covariates, covariates, strict=True)
         )
         try:
-            values = self._known.values(row, np.empty((len(work), self._known.dimensions)))
+            values = self._unit_values.values(row, np.empty((len(work), self._unit_values.dimensions)))
             where = ", for a unit with " + ", ".join(
                 f"{name}={values[name]:.6g}" for name in self._covariates
             )
@@ -198,27 +221,19 @@ class FleetSolver(Solver):
             float
         )
 
-    def _add_own(self, group: _Group, solved: Solution, value: Array, error: Array) -> None:
-        """In a row that its history rules out, the unit fails at once, with an error of 1."""
-        layout, inner, (kind,) = self.layout, group.solver.layout, group.kinds
-        evidence, count = solved.value[:, -1:], self.counts[kind]
-        mean, bound = (
-            array / np.where(evidence > 0, evidence, np.inf) for array in (solved.value, solved.spread)
-        )
-        curve = np.where(evidence > 0, np.clip(inner.view(mean, "failure"), 0, 1), self.times > 0)
-        layout.view(value, "fleet_units")[:, kind] = curve[:, -1]
-        layout.view(error, "fleet_units")[:, kind] = np.where(
-            evidence[:, 0] > 0, inner.view(bound, "failure")[:, -1], 1
-        )
-        if self._aheads[kind] < self.times[-1]:
-            curve = np.array(
-                [np.interp(self.times, np.linspace(0, self._aheads[kind], len(row)), row) for row in curve]
+    def _add_known(self, kinds: Array, solved: Solution, value: Array, error: Array) -> None:
+        layout, counts, curves = self.layout, self.counts[kinds], solved.value[..., :-1]
+        for array, part in ((value, solved.value), (error, solved.spread)):
+            layout.view(array, "fleet_units")[:, kinds] = part[..., -2].T
+            if self.system.tariff:
+                layout.view(array, "fleet_cost")[:] += counts @ part[..., -1]
+        if (ahead := self._aheads[kinds[0]]) < self.times[-1]:
+            watched = np.linspace(0, ahead, len(self.times))
+            curves = curves @ np.array(
+                [np.interp(self.times, watched, unit) for unit in np.eye(len(watched))]
             )
-        layout.view(value, "fleet_failures")[:] += count * curve
-        layout.view(value, "fleet_squares")[:] += count * curve**2
-        for array, part in ((value, mean), (error, bound)) if self.system.tariff else ():
-            running = inner.view(part, "cost")[:, -1] - inner.view(part, "cost")[:, 0] * (array is value)
-            layout.view(array, "fleet_cost")[:] += count * running
+        layout.view(value, "fleet_failures")[:] += np.tensordot(counts, curves, 1)
+        layout.view(value, "fleet_squares")[:] += np.tensordot(counts, curves**2, 1)
 
     def _add_shared(self, group: _Group, solved: Solution, value: Array, error: Array) -> Array:
         """Returns each kind's cumulative hazard at its present age."""
@@ -266,21 +281,25 @@ class FleetSolver(Solver):
             self._placed[first] = _Placed(now, ahead, cells, on_the_way, weights)
         return self._placed[first]
 
-    def _add_cost(self, group: _Group, solved: Solution, lift: Array, value: Array, error: Array) -> None:
+    def _add_cost(
+        self, group: _Group, rows: Array, solved: Solution, lift: Array, value: Array, error: Array
+    ) -> None:
         """`lift` undoes each unit's chance of having failed, and the discount, up to its present age."""
-        from scipy.interpolate import CubicSpline
-
-        inner, ages = group.solver.layout, group.ages
-        times, cost = np.array(inner.labels["time"]), inner.view(solved.value, "cost")
-        lift = lift * self.counts[group.kinds]
-        ends = ages + self._aheads[group.kinds]
-        fine, coarse = (CubicSpline(times[::stride], cost[:, ::stride], 1) for stride in (1, 2))
-        spent = fine(ends) - fine(ages)
-        doubt = np.abs(coarse(ends) - coarse(ages) - spent) + 2 * inner.view(solved.spread, "cost").max(
-            1, keepdims=True
-        )
-        self.layout.view(value, "fleet_cost")[:] += (lift * spent).sum(1)
-        self.layout.view(error, "fleet_cost")[:] += (lift * doubt).sum(1)
+        inner, model, lift = group.solver.layout, self.system, lift * self.counts[group.kinds]
+        times, ends = np.array(inner.labels["time"]), group.ages + self._aheads[group.kinds]
+        costs, bounds = (inner.view(array, "cost") for array in (solved.value, solved.spread))
+        by_schedule: dict[bytes, list[int]] = {}
+        for at, row in enumerate(rows):
+            by_schedule.setdefault(inspection_steps(model, row, times[-1])["time"].tobytes(), []).append(at)
+        for key, chosen in by_schedule.items():
+            # An inspection at a unit's present age is past, and none is made at the end of its forecast.
+            (before, first), (after, last) = (
+                between_jumps(times, costs[chosen], np.sort(np.frombuffer(key)), ages)
+                for ages in (group.ages * (1 + 1e-9) + 1e-300, ends * (1 - 1e-9))
+            )
+            doubt = first + last + 2 * bounds[chosen].max(1, keepdims=True)
+            self.layout.view(value, "fleet_cost")[chosen] += (lift[chosen] * (after - before)).sum(1)
+            self.layout.view(error, "fleet_cost")[chosen] += (lift[chosen] * doubt).sum(1)
 
 
 def fleet_layout(times: Array, kinds: int, priced: bool) -> Layout:

@@ -1,7 +1,7 @@
-"""Reads a cumulative hazard H between the times of an even grid, by a cubic spline of log H against log t.
+"""Reads curves between the times of an even grid.
 
-A Weibull life is then a straight line. The spline is linear in its knots, so what does not depend on the
-sample is worked out once.
+A cumulative hazard H gets a cubic spline of log H against log t, in which a Weibull life is a straight line.
+The spline is linear in its knots, so what does not depend on the sample is worked out once.
 """
 
 from __future__ import annotations
@@ -64,3 +64,21 @@ def _slopes(knots: int) -> Array:
 
     places = np.log(np.arange(1, knots + 1))
     return CubicSpline(places, np.eye(knots), 1)(places, 1)
+
+
+def between_jumps(times: Array, curves: Array, jumps: Array, at: Array) -> tuple[Array, Array]:
+    """(samples, len(at)), of curves that are smooth but for jumps at known times; and the error.
+
+    It is the cubic through the four nearest points on the same side of every jump, in Newton's form. Its
+    last term is taken as the error. Where there are too few such points, they span a jump, and that shows.
+    """
+    pieces, piece = jumps.searchsorted(times * (1 + 1e-10), "right"), jumps.searchsorted(at)
+    first = np.minimum((at / times[1]).astype(np.intp) - 1, pieces.searchsorted(piece, "right") - 4)
+    first = np.maximum(first, pieces.searchsorted(piece)).clip(0, len(times) - 4)
+    along, differences = at / times[1] - first, curves[:, first + np.arange(4)[:, None]]
+    found, factor = differences[:, 0], 1.0
+    for order in range(1, 4):
+        differences, factor = np.diff(differences, axis=1), factor * (along - order + 1) / order
+        found = found + factor * differences[:, 0]
+    spans = pieces[first] != pieces[first + 3]
+    return found, np.abs(differences[:, 0]) * (np.abs(factor) + spans)

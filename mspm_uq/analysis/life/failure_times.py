@@ -116,7 +116,7 @@ def _resolve(base: Propagation, span: float) -> tuple[Array, Array]:
     times = np.linspace(problem.times[0], problem.times[0] + span, _STEPS + 1)
     if isinstance(system, StateModel):
         system = replace(system, inspection_times=(), horizon=float(times[-1]))
-    solver = engines.build("renewal", system, times, problem.run.tolerance)
+    solver = engines.build("renewal", system, times, problem.run.tolerance, patience=problem.patience)
     solver.variant = f"{solver.variant} up to {span:.17g}"
     runner = Runner(problem, solver, base.job.runner.executor, alone=base.design.size == 1)
     found = propagate(Job(runner, "Time to a level", solver.layout.columns("failure")), base.design)

@@ -392,7 +392,7 @@ def advance(model: Structure, work: Work, index: int, left: float, instants: Arr
                     max(excess, hazard / min(2.5 + 0.3 * spent + leeway, 300.0)),
                     min(least, hazard),
                 )
-            status.panels += cohort.depth
+            status.panels += 2 * cohort.depth - 1
             trial = 0.9 * length / excess if excess > 0 else left
             length = length if excess <= 1 else max(trial, 1e-9 * length)
         _take_panel(model, work, index, left, length)

@@ -74,7 +74,9 @@ class CohortSolver(RowSolver):
                     return *self._readout.finish(values, value, error), integrator.effort
                 miss = float((error / allowed).max())
             attempts.append((effort, miss))
-            self._require_hope(attempts, MOST_EFFORT - integrator.effort)
+            # A model that is merely large may have a few attempts, however impatient the run.
+            most = min(max(self.patience, 30 * attempts[0][0]), MOST_EFFORT)
+            self._require_hope(attempts, most - integrator.effort)
             resolution, before = resolution.finer(), value
 
     def _require_hope(self, attempts: list[tuple[float, float]], left: float) -> None:

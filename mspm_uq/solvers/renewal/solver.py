@@ -107,7 +107,9 @@ class RenewalSolver(RowSolver):
     @cached_property
     def _cohorts(self) -> RowSolver:
         load, arguments = self.fallback
-        return load()(*arguments)
+        solver = load()(*arguments)
+        solver.patience = self.patience
+        return solver
 
     def _refine(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         stays, (stride, halved) = self.stays(values), self._first_stride
@@ -211,7 +213,9 @@ class RenewalSolver(RowSolver):
             stride * self._intervals,
         )
         effort = 2e5 + 0.2 * channels * cells * (cells + 400) + 15 * heads**2 * (cells + heads)
-        if effort <= _MOST_EFFORT and channels * cells * 120 + 200 * heads**2 <= _MOST_BYTES:
+        # A model that is merely large may double its cells twice, however impatient the run.
+        hopeful = worst is None or effort <= self.patience or stride <= 4 * self._first_stride[0]
+        if effort <= _MOST_EFFORT and hopeful and channels * cells * 120 + 200 * heads**2 <= _MOST_BYTES:
             return effort
         if worst is None:
             raise Unsupported("it has too many states, shocks or output points for the limit on work")
