@@ -19,6 +19,11 @@ from mspm_uq.study.problem import Problem
 
 NEEDS = ["baseline", "cases"]
 PRIOR = "lognormal(median=0.1, error_factor=10)"
+BY_UNIT = {
+    "factors.quality": "lognormal(mu=0, sigma=0.3)",
+    "transitions.crack.time": "weibull(shape=shape1, scale=scale1 * quality)",
+    "transitions.break.time": "weibull(shape=shape2, scale=scale2 * quality)",
+}
 MSM = """library(msm); q <- rbind(c(0,.25,0,.25), c(.166,0,.166,.166), c(0,.25,0,.25), c(0,0,0,0))
 cat(system.time(msm(state ~ years, PTNUM, data = cav, qmatrix = q, deathexact = 4))[[3]])"""
 
@@ -128,6 +133,8 @@ def main(path, cases):
     row = evidence.rows(np.full((1, 4), 0.5), np.array([[2.5, 10, 1.8, 5.05]]))
     cost = in_histories(wall(lambda: evidence.total(row)), import_baseline(path))
     report("One likelihood of 300 Weibull units, in hand-written histories", cost, "<= 300000", "")
+    varying = uq.load(Path(cases, "records", "panel.toml"), BY_UNIT)
+    report("A fit to them with a factor that varies by unit", wall(lambda: uq.fit(varying))(), "<= 30", " s")
     study, by_scipy = lives()
     report(
         "A fit to 12,000 lives against scipy's",

@@ -145,6 +145,36 @@ def test_tempering_takes_over_on_a_curved_ridge():
         assert parameter["sd"] == pytest.approx(math.sqrt(0.5 / times.mean()), rel=0.05)
 
 
+def test_a_fit_of_two_weibull_stages_whose_scale_varies_by_unit():
+    visits = [(2, 0), (3, 0), (3, 1), (4, 1), (5, 0), (5, 2), (6, 1), (7, 2), (8, 1), (9, 2)]
+    scores, weights = np.polynomial.hermite_e.hermegauss(30)
+    quality = np.exp(0.3 * scores)
+
+    def minus_2_log_likelihood(scale):
+        first, second = stats.weibull_min(2.5, scale=scale * quality), stats.weibull_min(2, scale=3 * quality)
+        total = 0
+        for time, state in visits:
+            between = integrate.quad_vec(lambda u, t=time: first.pdf(u) * second.sf(t - u), 0, time)[0]
+            chance = (first.sf(time), between, first.cdf(time) - between)[state]
+            total -= 2 * np.log(weights @ chance / weights.sum())
+        return total
+
+    study = chain(
+        {"time": "weibull(shape=2.5, scale=scale * quality)"},
+        {"time": "weibull(shape=2, scale=3 * quality)"},
+        factors={"scale": PRIOR, "quality": "lognormal(mu=0, sigma=0.3)"},
+        records={
+            "values": table(*((unit, time, f"s{state}") for unit, (time, state) in enumerate(visits))),
+            "learn": ["scale"],
+        },
+    )
+    fit = uq.fit(study).fit
+    best = fit["parameters"]["scale"]["estimate"]
+    below, peak, above = (minus_2_log_likelihood(best * shift) for shift in (0.995, 1, 1.005))
+    assert fit["minus_2_log_likelihood"] == pytest.approx(peak, abs=1e-3)
+    assert peak < min(below, above)
+
+
 def test_a_node_is_learnt_while_its_child_varies_by_unit():
     nodes = {
         "site": {"states": ["mild", "harsh"], "table": [0.7, 0.3]},

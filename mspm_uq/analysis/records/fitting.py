@@ -204,7 +204,11 @@ def _search(evidence: Evidence, space: _Coordinates, surface: Surface) -> Peak:
     if not (count := len(evidence.columns)):
         peaks = [Peak(np.empty(0), surface(np.empty((1, 0)))[0])]
     else:
+        evidence.level = evidence.solver.search_level
         peaks = surface.peaks(space.from_scores(prior_scores(count, evidence.run.seed)), 2, [])
+        if evidence.level:
+            evidence.level = 0
+            peaks = surface.peaks(np.array([peak.x for peak in peaks]), 2, [])
     # Priors in another unit of time may put every start on a plateau.
     for part, reach in enumerate((3, 8, 20) * bool(count), 1):
         sound = (evidence.by_record(space.rows(peaks[0].x[None])) > IMPOSSIBLE).all()

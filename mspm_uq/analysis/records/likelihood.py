@@ -39,6 +39,8 @@ IMPOSSIBLE = -1e4
 """The log-likelihood of a record that cannot be. It is finite, so that a search can tell how many are so."""
 NODES = 8
 """A level holds the solver's resolution, plus this times that of the quadrature over factors."""
+_SLIGHT = 0.02
+"""Of the heaviest. At so light a point of the quadrature, a very unlikely record may count as impossible."""
 _MOST_VALUES = 50_000
 """Rows of values that are drawn at once."""
 
@@ -46,6 +48,8 @@ _MOST_VALUES = 50_000
 class Likelihood(Solver):
     name = "records"
     system: StateModel
+    search_level = 0
+    """A level that will do to find the peaks roughly."""
 
     def __init__(self, inputs: Inputs, found: RecordSet) -> None:
         model = found.model
@@ -76,6 +80,7 @@ class Likelihood(Solver):
         self._together = _MOST_VALUES // size if size < _MOST_VALUES // WIDTH else 1
         if not (self.markov or self.paths):
             _ = self._plan  # Refuses now what it cannot follow.
+            self.search_level = -NODES * bool(self.varying)
 
     @cached_property
     def _plan(self) -> Plan:
@@ -215,9 +220,9 @@ class Likelihood(Solver):
                 if self.markov:
                     logs, occupancy = follow_chain(run_values, line.steps, table, predicting)
                 else:
-                    one = self._follow(
-                        run_values[0], line, table[0].copy(), int(rows[0, 0]) % NODES, stop, predicting
-                    )
+                    matters = rule.weights[(first + at) % len(rule.weights)] > _SLIGHT * rule.weights.max()
+                    level = int(rows[0, 0]) % NODES
+                    one = self._follow(run_values[0], line, table[0].copy(), level, stop, predicting, matters)
                     logs, occupancy = one[0][None], one[1][None]
                 yield line, logs, _as_recorded(found, line, table, occupancy) if predicting else logs
 
@@ -245,7 +250,14 @@ class Likelihood(Solver):
         return np.broadcast_to(logs, (len(unit), len(self.found.records)))
 
     def _follow(
-        self, values: Array, line: RecordSteps, weights: Array, level: int, stop: Array, tallies: bool
+        self,
+        values: Array,
+        line: RecordSteps,
+        weights: Array,
+        level: int,
+        stop: Array,
+        tallies: bool,
+        matters: bool,
     ) -> tuple[Array, Array]:
         from mspm_uq.solvers.cohorts.integrator import Integrator, Resolution
 
@@ -260,7 +272,7 @@ class Likelihood(Solver):
             record = follow(resolution)
             # A sighting must not pass for impossible only because the cells are wide.
             with suppress(Unsupported):
-                while integrator.too_coarse and resolution.split < 16:
+                while matters and integrator.too_coarse and resolution.split < 16:
                     record = follow(resolution := Resolution(4, 4 * resolution.split))
             lost = record.lost.max() if self._plan.has_levels else 0.0
             if lost < 1e-6 or stop[0]:
@@ -276,7 +288,8 @@ class Likelihood(Solver):
             drawn = network.draw(unit[:, : len(network.steps)])
             learnt_states = {node: int(drawn[node][0]) for node in network.first}
         if (key := (resolution, *learnt_states.values())) not in self._rules:
-            self._rules[key] = mixing_rule(self._units, self.varying, learnt_states, resolution)
+            reach = 6 if resolution >= 0 else 3
+            self._rules[key] = mixing_rule(self._units, self.varying, learnt_states, resolution, reach)
         return self._rules[key]
 
     def _line(self, values: Array, predicting: bool) -> RecordSteps:
