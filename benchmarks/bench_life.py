@@ -3,12 +3,33 @@
 import tracemalloc
 from pathlib import Path
 
-from common import import_baseline, in_histories, ratio, report, shipped, solving
+from common import SIMULATE, import_baseline, in_histories, ratio, report, shipped, solving, wall
 
 import mspm_uq as uq
 
 NEEDS = ["baseline", "cases"]
 ROWS = 8
+HARSH = uq.Study(
+    model={"states": ["a", "b", "c", "failed"], "failed": ["failed"], "initial": {"a": 0.8, "b": 0.2}},
+    transitions={
+        "start": {"from": "a", "to": {"b": 0.7, "a": 0.3}, "time": "fixed(value=2.93)"},
+        "grow": {
+            "from": "b",
+            "to": {"c": 0.7, "a": 0.3},
+            "time": "gamma(shape=3.23, scale=0.345)",
+            "pace": "0.5 + age / 10",
+        },
+        "break": {
+            "from": "c",
+            "to": {"failed": 0.7, "a": 0.3},
+            "rate": "0.789 if sojourn > 0.35 else 0.05",
+            "pace": "1 if age < 3.08 else 0.322",
+        },
+        "mend": {"from": "c", "to": "a", "rate": 2.16},
+    },
+    run={"horizon": 10},
+)
+"""A fixed delay in a loop, whose jumps no grid follows."""
 
 
 def grid(points):
@@ -27,6 +48,11 @@ def main(path, cases):
     for name, study, target in (
         ("Uprated and inspected weld", uprated, "<= 100000"),
         ("The same with shocks", uprated.replace(extra | {"shocks": shocked["shocks"]}), "<= 1000000"),
+        (
+            "With shocks under which clocks continue",
+            uprated.replace(extra | {"shocks": shocked["shocks"] | {"clock": "continue"}}),
+            "<= 680000",
+        ),
     ):
         # A run also makes a pilot solve, so the cost of one more is the difference between two grids.
         few, more = (solving(study.replace(grid(points))) for points in (2, 2 + ROWS))
@@ -34,6 +60,12 @@ def main(path, cases):
         report(f"{name}: one solve, in hand-written histories", histories, target, "")
     both = (solving(timed.replace(grid(256))) for timed in (inspected, shipped("weld")))
     report("Inspected weld against the plain one", ratio(*both, 21), "<= 3")
+    tried, simulated = (
+        wall(lambda study=study: uq.run(study, threads=1)) for study in (HARSH, HARSH.replace(SIMULATE))
+    )
+    report(
+        "A run that gives up the exact solver, against simulation at once", ratio(tried, simulated, 3), "<= 2"
+    )
     peaks = []
     for points in (81, 321):
         tracemalloc.start()

@@ -11,7 +11,7 @@ from scipy import integrate, linalg, stats
 
 import mspm_uq as uq
 from mspm_uq.solvers import engines
-from mspm_uq.solvers.base import running
+from mspm_uq.solvers.base import Unsupported, running
 from mspm_uq.solvers.cohorts.integrator import Integrator
 from mspm_uq.study.problem import Problem
 
@@ -334,3 +334,32 @@ def test_a_past_that_few_simulated_histories_share_is_warned_of():
     for histories, warned in ((10_000, True), (1_000_000, False)):
         said = " ".join(uq.run(study.replace({"run.histories": histories})).warnings)
         assert ("simulated histories fit what was seen" in said) == warned
+
+
+def test_auto_gives_up_a_slow_refinement_that_the_solver_by_name_finishes():
+    """A fixed delay in a loop puts jumps where no grid has an edge."""
+    transitions = {
+        "start": {"from": "a", "to": {"b": 0.7, "a": 0.3}, "time": "fixed(value=2.93)"},
+        "grow": {
+            "from": "b",
+            "to": {"c": 0.7, "a": 0.3},
+            "time": "gamma(shape=3.23, scale=0.345)",
+            "pace": "0.5 + age / 10",
+        },
+        "break": {
+            "from": "c",
+            "to": {"down": 0.7, "a": 0.3},
+            "rate": "0.789 if sojourn > 0.35 else 0.05",
+            "pace": "1 if age < 3.08 else 0.322",
+        },
+        "mend": {"from": "c", "to": "a", "rate": 2.16},
+    }
+    model = {"states": ["a", "b", "c", "down"], "failed": ["down"], "initial": {"a": 0.8, "b": 0.2}}
+    problem = Problem(uq.Study(model=model, transitions=transitions, run={"horizon": 10}))
+    solver = engines.build("renewal", problem.system, problem.times, 1e-3)
+    effort = solver.solve_row(np.empty(0), running())[2]
+    solver.patience = effort / 10
+    with pytest.raises(Unsupported, match="limit on work"):
+        solver.solve_row(np.empty(0), running())
+    assert problem.patience == 1e9
+    assert Problem(problem.study.replace({"run.solver": "renewal"})).patience == np.inf

@@ -231,7 +231,7 @@ def _add_propagation(findings: Findings, base: Propagation) -> None:
     convergence.add_batches(findings, sample, layout)
     convergence.add_band_noise(findings, sample, layout, headline, base.design.histories)
     for name in dict.fromkeys([findings.headline, *layout.labels["measure"]]):
-        column = problem.output_columns(layout, f"averages.{name}" if findings.saws else name)[-1]
+        column = problem.output_columns(layout, f"averages.{name}" if findings.is_sawtooth else name)[-1]
         convergence.warn_of_thin_evidence(findings, sample, int(column), name)
     if sample.histories is not None:
         constant = [name for name, statistics in findings.each("measures") if statistics[STDERR, -1] == 0]

@@ -67,14 +67,14 @@ class Findings:
         return {axis: labels for axis, labels in self.labels.items() if axis in used}
 
     @property
-    def saws(self) -> bool:
+    def is_sawtooth(self) -> bool:
         """Whether inspections make the headline saw up and down, so that its average says more."""
         return "inspections" in self.study and not self.facts["can_fail"]
 
     @property
     def lead(self) -> str:
         """The output that grids and bounds follow: the headline, or its average."""
-        return "averages." * self.saws + self.headline
+        return "averages." * self.is_sawtooth + self.headline
 
     @property
     def headline(self) -> str:

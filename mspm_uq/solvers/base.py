@@ -72,6 +72,7 @@ class Layout:
             labels["item"] = [item.label for item in system.tariff.items]
             sections |= {"cost": ("time",), "cost_items": ("item",)}
         if isinstance(system, StateModel) and system.inspection_times:
+            # A "tooth" is an inspection, with the values before and after it. Stored results use that name.
             labels |= {"tooth": list(system.inspection_times), "moment": ["before", "after"]}
             sections |= {f"teeth_{axis}s": (axis, "tooth", "moment") for axis in ("state", "measure")}
         if isinstance(system, StateModel) and system.seen:

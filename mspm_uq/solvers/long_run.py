@@ -266,7 +266,7 @@ class _Life:
         self._settled = max([self.seen, *once])
         """From here on, inspections only repeat."""
         self._step = min([*intervals, model.horizon]) / 4 if intervals else math.inf
-        self._courses: dict[float, Integrator] = {}
+        self._integrators: dict[float, Integrator] = {}
         self._reader, self.shortest, self.span = (
             reader,
             min(intervals, default=model.horizon),
@@ -378,12 +378,12 @@ class _Life:
         return line._replace(steps=line.steps[: line.outputs[:-1].max() + 1], outputs=line.outputs[:-1])
 
     def _follow(self, steps: Array, weights: Array, horizon: float) -> Record:
-        if horizon not in self._courses:
-            self._courses[horizon] = Integrator(
+        if horizon not in self._integrators:
+            self._integrators[horizon] = Integrator(
                 self._plan, self._values[None], horizon, self._plan.model.horizon / 40, self._tolerance
             )
-            self._courses[horizon].cutoff = 1e-34
-        integrator = self._courses[horizon]
+            self._integrators[horizon].cutoff = 1e-34
+        integrator = self._integrators[horizon]
         while True:
             before = integrator.effort
             record = integrator.follow(steps, weights, self.resolution, self._step, self._stop)

@@ -33,7 +33,7 @@ from mspm_uq.report.wording import capital, describe_output, number, span, when
 
 def _finals(findings: Findings, prefix: str) -> dict[tuple[str, str], Array]:
     found = {(quantity, name): curve[:, -1] for quantity, name, curve in curves_in(findings, prefix)}
-    for axis in ("state", "measure") if findings.saws else ():
+    for axis in ("state", "measure") if findings.is_sawtooth else ():
         found |= {("average", name): ends for name, ends in findings.each(f"{prefix}average_{axis}s")}
     return found
 
@@ -151,7 +151,7 @@ class Bounds(Topic):
         output, narrowing = findings.headline, findings.facts["bounds"]["narrowing"]
         ends = (
             findings.curve(output, "bounds_average_")
-            if findings.saws
+            if findings.is_sawtooth
             else findings.curve(output, "bounds_")[:, -1]
         )
         most = f", and {max(narrowing, key=narrowing.get)} widens them most" * (len(narrowing) > 1)

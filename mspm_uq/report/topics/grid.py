@@ -48,7 +48,7 @@ def _headline(findings: Findings) -> tuple[str, Array]:
             return describe_output(findings, name), findings[array]
     if "grid_cost" in findings:
         return f"expected cost {period(findings)}", findings["grid_cost"]
-    if findings.saws:
+    if findings.is_sawtooth:
         return f"average of {output} {period(findings)}", findings.curve(output, "grid_average_")
     return f"{describe_output(findings, output)} at {when(findings)}", findings.curve(output, "grid_")
 

@@ -71,14 +71,14 @@ class Extent(NamedTuple):
 
 
 def find_extent(row: Row, initial: Array, widening: float) -> Extent:
-    """From a rough course of the damage with no repair. The engine widens it if that proves too narrow."""
+    """From a rough path of the damage with no repair. The engine widens it if that proves too narrow."""
     growths = [growth for state, growth in row.damage.growth.items() if state in row.roles.carriers]
     threshold = float(row.damage.threshold.evaluate(row.values)) if row.damage.threshold else math.inf
     threshold = threshold if any(growth.to for growth in growths) else math.inf
     readings = [seen for seen in row.model.seen if seen.damage is not None]
     known = [*initial, *(seen.damage or 0.0 for seen in readings if seen.is_exact_reading)]
     low, high = min(known), min(max(known), threshold)
-    ranges = np.array([_course(row, growth, low, high, threshold, widening) for growth in growths])
+    ranges = np.array([_rough_range(row, growth, low, high, threshold, widening) for growth in growths])
     deviation, is_open = ranges[:, 2].max(), bool(ranges[:, 0].min() < low)
     top = max(
         [
@@ -118,7 +118,7 @@ def find_extent(row: Row, initial: Array, widening: float) -> Extent:
     return Extent(low, top, top == threshold, is_open, width, np.array(knots), singular)
 
 
-def _course(
+def _rough_range(
     row: Row, growth: Growth, low: float, high: float, threshold: float, widening: float
 ) -> tuple[float, float, float]:
     """How far down and up the damage may go, and its standard deviation by the horizon."""
