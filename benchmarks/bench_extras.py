@@ -49,6 +49,6 @@ def main(path):
         target = "<= 4" if "inspections.test" in changes else "<= 1.5"
         report(
             f"With {name}: exact solve against the bare one",
-            ratio(one_solve(changes), one_solve({}), 3),
+            ratio(one_solve(changes), one_solve({}), 9),
             target,
         )

@@ -54,6 +54,6 @@ def import_baseline(path):
     return module
 
 
-def in_histories(task, baseline, rounds=3):
+def in_histories(task, baseline, rounds=7):
     """The time that a task returns, as a number of the baseline's histories."""
     return 1e6 * ratio(task, wall(lambda: baseline.simulate(10**6)), rounds)
