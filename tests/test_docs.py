@@ -1,10 +1,12 @@
 """The manual's examples run, and its reference pages leave nothing out."""
 
+import io
 import json
 import operator
 import re
 import shlex
 import tomllib
+from contextlib import redirect_stdout
 from functools import reduce
 from pathlib import Path
 
@@ -37,7 +39,9 @@ def test_the_examples_run_and_print_what_is_shown(page, command):
     scope, printed = {}, ""
     for language, code in BLOCK.findall(PAGES[page]):
         if language == "python":
-            exec(code, scope)
+            with redirect_stdout(io.StringIO()) as stream:
+                exec(code, scope)
+            printed = stream.getvalue()
         elif language == "text" and printed:
             assert_printed(code, printed)
         elif language == "toml":
