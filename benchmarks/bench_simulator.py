@@ -27,7 +27,7 @@ def main(path):
     report("Simulator against SimPy", 100 * ratio(wall(lambda: rivals.weld(20_000)), ours, 3), ">= 150")
     rows = {"factors.tau": "uniform(low=3, high=5)", "run.samples": 1000}
     report(
-        "1,000 rows of 1,000 histories against one of a million",
+        "1,000 samples of 1,000 histories against one of a million",
         ratio(solving(weld(1000, rows)), solving(weld(1e6))),
         "<= 3",
     )

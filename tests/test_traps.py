@@ -146,3 +146,25 @@ def test_a_checked_build_raises_at_a_bad_index(tmp_path):
     env = os.environ | {"MSPM_UQ_CHECK_INDICES": "1", "MSPM_UQ_CACHE": str(tmp_path)}
     done = subprocess.run([sys.executable, tmp_path / "stray.py"], env=env, capture_output=True, text=True)
     assert "IndexError: an index is out of bounds" in done.stderr
+
+
+def wear_records(tmp_path, lines):
+    (tmp_path / "wear.csv").write_text("\n".join(["unit,time,depth", *lines]))
+    return uq.Study(
+        model={"states": ["up", "down"], "failed": ["down"]},
+        damage={"gamma": {"shape_rate": 2, "scale": 0.1}, "threshold": 10},
+        records={"file": str(tmp_path / "wear.csv"), "damage": "depth"},
+        run={"horizon": 5},
+    ).replace({})
+
+
+def test_a_total_is_no_unit_of_the_records_but_a_unit_may_be_called_max(tmp_path):
+    lines = ["A,1,0.5", "A,2,1.25", "B,4,2"]
+    with pytest.raises(uq.StudyError, match="row 5: .*summary"):
+        wear_records(tmp_path, [*lines, "Total,7,3.75"])
+    assert wear_records(tmp_path, [*lines, "Max,3,1"]).records.values["unit"][-1] == "Max"
+
+
+def test_a_column_of_readings_that_is_empty_is_refused(tmp_path):
+    with pytest.raises(uq.StudyError, match="records.damage: this column is empty"):
+        wear_records(tmp_path, ["A,1,", "A,2,", "B,4,"])

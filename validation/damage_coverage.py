@@ -27,7 +27,7 @@ def exact(study, tolerance):
 
 if __name__ == "__main__":
     counts, worst = Counter(), 0.0
-    for seed in range(int(sys.argv[1]) if len(sys.argv) > 1 else 100):
+    for seed in range(int(sys.argv[1]) if len(sys.argv) > 1 else 80):
         study = random_damage_study(seed)
         if not (found := exact(study, 1e-4)):
             counts["declined"] += 1

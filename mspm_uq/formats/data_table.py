@@ -162,6 +162,7 @@ def read_cells(
         if name.casefold() not in {column.casefold() for column in textual}
     }
     decimal = grid.decimal(options, numbers.values())
+    _refuse_totals(grid.records, decimal, has_names=True)
     distinct = {(type(cell[1]), cell[1]): cell for column in numbers.values() for cell in reversed(column)}
     values = {text: _number(cell, decimal, bool(options.decimal)) for text, cell in distinct.items()}
     cells = {
@@ -207,19 +208,20 @@ def read_columns(path: Path, options: Data, used: Set[str], cautions: list[str])
     }
 
 
-def _refuse_totals(records: list[Row], decimal: str) -> None:
+def _refuse_totals(records: list[Row], decimal: str, *, has_names: bool = False) -> None:
     """A row whose label is a statistic's, if its numbers are that too, or it closes the table alone.
 
-    A plain category called "average" is neither. An unlabelled last row of sums counts as well.
+    A plain category called "average" is neither. An unlabelled last row of sums counts as well. Where the
+    rows name units or states, it takes both the label, in the first column, and the numbers.
     """
     labelled = {
         at: label
         for at, (_, cells) in enumerate(records)
-        for label in cells
+        for label in (cells[:1] if has_names else cells)
         if len(label) < 60 and _STATISTIC.search(label)
     }
     last = len(records) - 1
-    if not labelled and last < 3:
+    if not labelled and (has_names or last < 3):
         return
     table = np.full((len(records), max(len(cells) for _, cells in records)), np.nan)
     for line_cells, (_, cells) in zip(table, records, strict=True):
@@ -241,7 +243,11 @@ def _refuse_totals(records: list[Row], decimal: str) -> None:
             np.allclose(filled_cells, other, rtol=1e-3 if label else 1e-6, atol=0) for other in sums
         )
         closes = alone and rare and all(later in labelled for later in range(at, len(records)))
-        if (matches or closes) if label else (matches and alone and at >= 3):
+        if has_names:
+            is_summary = matches and rare
+        else:
+            is_summary = (matches or closes) if label else (matches and alone and at >= 3)
+        if is_summary:
             what = f"is labelled {label!r}" if label else "holds the total of the rows above"
             raise StudyError(
                 f"this row {what}, so it is a spreadsheet's summary and no record; delete it",

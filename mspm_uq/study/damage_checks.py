@@ -123,6 +123,8 @@ def checked_readings(found: RecordSet, inputs: Inputs, has_states: bool) -> Reco
                 )
                 raise row_error(record.unit, row, f"{problem}; {mend}")
             before, when = reading, sighting.time
+    if not has_states and not any(seen.reading for record in found.records for seen in record.sightings):
+        raise StudyError("this column is empty; fill it in, or name that of the readings", "records.damage")
     if has_states or not damage.threshold or most < damage.threshold.evaluate(values).item():
         return found
     found.cautions.append(

@@ -160,6 +160,7 @@ class Marched(NamedTuple):
         nodes = np.flatnonzero(grid.depths <= depth)
         times, totals = grid.times[nodes], self.occupancy[grid.ends[line.sightings]].sum(1)
         evidence = totals[-1] if len(totals) else 1.0
+        evidence *= evidence > 1e-300  # The inverse of less would overflow.
         scale = 1 / evidence if evidence > 0 else 0.0
         occupancy, firings = scale * self.occupancy, scale * self.flows
         late, delayed = (scale * np.add.reduceat(part, nodes[:-1]) for part in (self.lateness, self.delayed))
