@@ -67,7 +67,7 @@ class DamageSolver(RowSolver):
         # Percentiles need more flaws than integrals do.
         dimensions = attempts.rules.factors.dimensions if attempts.rules and not attempts.is_stepped else 0
         fine = attempts.marched(
-            max(attempts.level, 4) if dimensions == 1 else 2 if dimensions else attempts.level, 1
+            max(attempts.level, 4) if dimensions in (1, 2) else 2 if dimensions else attempts.level, 1
         )
         nodes = fine.grid.ends[fine.grid.line.outputs[: len(self._times)]]
         laws = []
