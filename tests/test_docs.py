@@ -100,8 +100,8 @@ def test_the_examples_of_the_methods_work(tmp_path, monkeypatch):
     study = uq.load(ROOT / "studies" / "weld.toml")
     network = {"nodes": {"site": {"states": ["a"], "table": [1]}}, "values": {"site": {"a": 1}}}
     methods = ("replace", "to_net", "write_pnml", "to_pgmpy", "write_bif", "plot")
-    scope = {"study": study, "network": network, "result": uq.run(study)}
-    for method in (*(getattr(uq.Study, name) for name in methods), uq.Result.save):
+    scope = {"study": study, "network": network, "result": uq.run(study), "Result": uq.Result}
+    for method in (*(getattr(uq.Study, name) for name in methods), uq.Result.save, uq.Result.load):
         eval(re.findall(r">>> (.*)", method.__doc__)[0], scope)
     assert {path.name for path in tmp_path.iterdir()} == {"component.pnml", "plant.bif", "model.png", "saved"}
 

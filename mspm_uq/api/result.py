@@ -37,7 +37,10 @@ class Result:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Result:
-        """From an output folder, or from the result.nc in one."""
+        """Open a saved result. `path` is an output folder, or the result.nc in one.
+
+        >>> Result.load("saved").summary["failure"]
+        """
         return cls(read_netcdf(Path(path)))
 
     def save(self, folder: str | os.PathLike[str], *, figures: str | None = "png") -> None:

@@ -68,7 +68,8 @@ def checked_records(
     )
     _require_few_inspections(found, system, inputs)
     if system.damage:
-        found = checked_readings(found, inputs, "state" in keys.columns_used(keys.values) or bool(keys.event))
+        columns = keys.columns_used(keys.values)
+        found = checked_readings(found, inputs, "state" in columns or "event" in columns)
     used = inputs.behind(system.dynamic_names | found.names)
     for name in sorted(covariates - used):
         raise StudyError("no rate or law uses it; remove it", f"records.covariates.{name}")
