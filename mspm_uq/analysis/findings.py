@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.model.expression import Array
+from mspm_uq.study.outputs import default_headline
 
 STATISTICS = ["mean", "stderr", "ci_low", "ci_high", "band_low", "band_high"]
 MEAN, STDERR, CI_LOW, CI_HIGH, BAND_LOW, BAND_HIGH = range(len(STATISTICS))
@@ -78,14 +79,16 @@ class Findings:
 
     @property
     def headline(self) -> str:
-        """The output that matters most: failure, else the first measure, else the last state."""
-        return "failure" if self.facts["can_fail"] else [*self.stated_measures, self.labels["state"][-1]][0]
+        return default_headline(self.facts["can_fail"], self.labels, self._modes)
+
+    @property
+    def _modes(self) -> set[str]:
+        return {state for mode in self.study.get("modes", {}).values() for state in mode["states"]}
 
     @property
     def stated_measures(self) -> list[str]:
         """Without those that stand for modes."""
-        modes = {state for mode in self.study.get("modes", {}).values() for state in mode["states"]}
-        return [name for name in self.labels["measure"] if name not in modes]
+        return [name for name in self.labels["measure"] if name not in self._modes]
 
     @property
     def answered(self) -> str:

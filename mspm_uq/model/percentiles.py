@@ -80,3 +80,8 @@ def _bisect(narrow_enough: Callable[[Array], Array]) -> Array:
         enough = narrow_enough(np.exp(middle))
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
     return np.exp(high)
+
+
+def normal_quantile(confidence: float) -> float:
+    """The half-width of a central interval of the standard normal law."""
+    return NormalDist().inv_cdf(0.5 + confidence / 2)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Container, Mapping, Sequence
 from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,13 @@ NO_COST_RATE = (
     "the component ends in a failed state, so there is no cost rate. To model its replacement, take that "
     "state out of `failed`, and add a transition from it to the first; or let failure lead straight there"
 )
+
+
+def default_headline(can_fail: bool, labels: Mapping[str, Sequence[Any]], modes: Container[str]) -> str:
+    """The output that matters most: failure, else the first measure that is no mode, else the last state."""
+    if can_fail:
+        return "failure"
+    return str(next((name for name in labels["measure"] if name not in modes), labels["state"][-1]))
 
 
 class Source(Enum):

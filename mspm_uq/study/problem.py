@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from mspm_uq.model.expression import Array, symbol
 from mspm_uq.model.features import Feature, features_of
 from mspm_uq.model.modes import mode_names, with_modes
 from mspm_uq.model.net import PetriNet, build_net
+from mspm_uq.model.percentiles import normal_quantile
 from mspm_uq.model.records import RecordSet
 from mspm_uq.model.scope import CLOCK_NAMES, build_curves
 from mspm_uq.model.states import STATE_NAMES, StateModel, build_state_model
@@ -29,7 +29,7 @@ from mspm_uq.solvers.base import Layout, System, Unsupported
 from mspm_uq.solvers.wrappers import Effort
 from mspm_uq.study import choices, damage_checks, fleets, traps, within
 from mspm_uq.study.learning import checked_records, varying_factors
-from mspm_uq.study.outputs import Outputs
+from mspm_uq.study.outputs import Outputs, default_headline
 from mspm_uq.study.study_keys import StudyTables
 
 _MOST_READINGS = 2500
@@ -146,7 +146,7 @@ class Problem:
     def simulation_effort(self) -> Effort:
         """For a simulation that stands in for an exact solver."""
         run, stream = self.run, int(streams(self.histories_seed, Purpose.HISTORIES, 1)[0])
-        return Effort(run.histories, run.max_events, stream, NormalDist().inv_cdf(0.5 + run.confidence / 2))
+        return Effort(run.histories, run.max_events, stream, normal_quantile(run.confidence))
 
     @property
     def redraws(self) -> bool:
@@ -171,10 +171,8 @@ class Problem:
 
     @cached_property
     def headline(self) -> str:
-        """As `Findings.headline`."""
-        labels, modes = Layout.of(self.system, self.times).labels, self.study.modes.values()
-        measures = [name for name in labels["measure"] if not any(name in mode.states for mode in modes)]
-        return "failure" if self.system.can_fail else [*measures, labels["state"][-1]][0]
+        modes = {state for mode in self.study.modes.values() for state in mode.states}
+        return default_headline(self.system.can_fail, Layout.of(self.system, self.times).labels, modes)
 
     def grid_points(self) -> dict[str, Array]:
         """Every combination, with the last parameter running fastest."""

@@ -12,7 +12,7 @@ from mspm_uq.analysis.driver import learn_from_records, study_targets
 from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.analysis.outer.adaptation import converge
 from mspm_uq.analysis.outer.design import Design
-from mspm_uq.analysis.outer.intervals import estimate, normal_quantile
+from mspm_uq.analysis.outer.intervals import estimate
 from mspm_uq.analysis.outer.job import Job
 from mspm_uq.analysis.outer.propagation import Propagation, propagate
 from mspm_uq.analysis.outer.workload import Workload
@@ -22,6 +22,7 @@ from mspm_uq.errors import StudyError
 from mspm_uq.execution.executor import Executor
 from mspm_uq.model.expression import Array
 from mspm_uq.model.net import PetriNet
+from mspm_uq.model.percentiles import normal_quantile
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Solver, Unsupported
 from mspm_uq.study.problem import Problem

@@ -47,9 +47,9 @@ class KnownUnits:
             )
             gaps, sizes, effort = np.abs(rough - found), np.abs(found[..., -2:]), effort + new.effort
             # The gap is the rough polynomial's error. The finer one's is far less.
-            allowed = (
-                10 * self._tolerance * np.concatenate([10 * sizes[..., :1] + 0 * gaps[..., :-2], sizes], -1)
-            )
+            allowed = np.empty_like(gaps)
+            allowed[..., :-2] = 100 * self._tolerance * sizes[..., :1]
+            allowed[..., -2:] = 10 * self._tolerance * sizes
             if (gaps <= allowed).all() and (spread[..., -2] < 1).all():
                 gaps[..., -2:] += 3 * sizes * (spread[..., -2:] / (np.abs(value[..., -2:]) + 1e-300)).max(0)
                 return Solution(found, gaps, effort)

@@ -99,11 +99,9 @@ class FleetSolver(Solver):
         return Bounded(engines.build("monte-carlo", model, times, self._effort.max_events), self._effort)
 
     def _plan(self, units: list[Unit]) -> None:
-        model, shared, known = (
-            self.system,
-            dict[Any, list[tuple[int, float]]](),
-            dict[Any, list[tuple[int, float]]](),
-        )
+        model = self.system
+        shared: dict[Any, list[tuple[int, float]]] = {}
+        known: dict[Any, list[tuple[int, float]]] = {}
         features = features_of(model)
         is_ageless = self._is_told_by_reading and features.isdisjoint({Feature.AGE, Feature.INSPECTIONS})
         for kind, unit in enumerate(units):

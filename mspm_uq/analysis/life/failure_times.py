@@ -14,12 +14,13 @@ from dataclasses import replace
 import numpy as np
 
 from mspm_uq.analysis.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN, STDERR, Findings
-from mspm_uq.analysis.outer.intervals import estimate, normal_quantile
+from mspm_uq.analysis.outer.intervals import estimate
 from mspm_uq.analysis.outer.job import Job
 from mspm_uq.analysis.outer.propagation import Propagation, propagate
 from mspm_uq.analysis.runner import InvalidRow, Runner
 from mspm_uq.model.abruptness import is_smooth
 from mspm_uq.model.expression import Array
+from mspm_uq.model.percentiles import normal_quantile
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Unsupported

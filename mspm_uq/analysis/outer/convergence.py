@@ -10,7 +10,7 @@ import numpy as np
 from mspm_uq.analysis.findings import BAND_LOW, CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.analysis.outer.adaptation import converge
 from mspm_uq.analysis.outer.design import BATCHES, EXACT, Design
-from mspm_uq.analysis.outer.intervals import estimate, normal_quantile
+from mspm_uq.analysis.outer.intervals import estimate
 from mspm_uq.analysis.outer.job import Job
 from mspm_uq.analysis.outer.propagation import Propagation
 from mspm_uq.analysis.outer.sample import Sample
@@ -18,6 +18,7 @@ from mspm_uq.analysis.outer.tail_probes import UNSEEN_SAMPLES
 from mspm_uq.analysis.outer.targets import Targets
 from mspm_uq.errors import share
 from mspm_uq.model.expression import Array
+from mspm_uq.model.percentiles import normal_quantile
 from mspm_uq.solvers.base import Layout
 
 _LARGE_NOISE = 0.2

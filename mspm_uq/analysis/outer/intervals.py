@@ -10,7 +10,6 @@ output, what probes found in the tails, and a combination of discrete factors th
 from __future__ import annotations
 
 from dataclasses import replace
-from statistics import NormalDist
 
 import numpy as np
 
@@ -19,13 +18,10 @@ from mspm_uq.analysis.outer.design import EXACT
 from mspm_uq.analysis.outer.sample import Sample
 from mspm_uq.factors.quantiles import beta_quantile
 from mspm_uq.model.expression import Array
+from mspm_uq.model.percentiles import normal_quantile
 
 _WEIGHTED_CAUTION = 1.25
 """The variance of weighted draws is too low more often than too high. It is taken this much larger."""
-
-
-def normal_quantile(confidence: float) -> float:
-    return NormalDist().inv_cdf(0.5 + confidence / 2)
 
 
 def estimate(sample: Sample, confidence: float) -> Array:

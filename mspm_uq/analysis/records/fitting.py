@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analysis.outer.intervals import normal_quantile
 from mspm_uq.analysis.records.evidence import Evidence
 from mspm_uq.analysis.records.likelihood import IMPOSSIBLE
 from mspm_uq.analysis.records.maximisation import Peak, Surface
@@ -16,6 +15,7 @@ from mspm_uq.errors import listing
 from mspm_uq.factors.sampling import Purpose, inside, unit_rows
 from mspm_uq.factors.sources import Stated
 from mspm_uq.model.expression import Array
+from mspm_uq.model.percentiles import normal_quantile
 
 SCORE_LIMIT = 7.5
 """The furthest normal score that a column of the cube holds to a few digits."""

@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.outer.intervals import normal_quantile
 from mspm_uq.analysis.records.evidence import Evidence
 from mspm_uq.analysis.records.likelihood import Likelihood
 from mspm_uq.model.expression import Array
+from mspm_uq.model.percentiles import normal_quantile
 from mspm_uq.model.records import Record, RecordSet, Sighting, collector_paused
 
 _POINTS, _BINS = 401, 50

@@ -12,11 +12,11 @@ from functools import cache
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.outer.intervals import normal_quantile
 from mspm_uq.analysis.outer.propagation import Propagation
 from mspm_uq.analysis.sensitivity.ranked_inputs import index_times, settling_sizes
 from mspm_uq.factors.inputs import Group
 from mspm_uq.model.expression import Array
+from mspm_uq.model.percentiles import normal_quantile
 from mspm_uq.study.study_keys import Sensitivity
 
 _MOST_FOR_SHAPLEY = 12

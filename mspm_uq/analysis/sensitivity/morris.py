@@ -9,11 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.outer.intervals import normal_quantile
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.analysis.sensitivity.ranked_inputs import salib_order, salib_problem, solve_design
 from mspm_uq.factors.inputs import Group
 from mspm_uq.factors.sampling import Purpose, generator
+from mspm_uq.model.percentiles import normal_quantile
 from mspm_uq.study.study_keys import Sensitivity
 
 RANKED_BY = "mu_star"

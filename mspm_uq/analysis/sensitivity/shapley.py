@@ -15,7 +15,6 @@ from collections import defaultdict
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.outer.intervals import normal_quantile
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.analysis.sensitivity.matching import Matcher
 from mspm_uq.analysis.sensitivity.ranked_inputs import settling_sizes, solve_design
@@ -23,6 +22,7 @@ from mspm_uq.errors import StudyError, listing
 from mspm_uq.factors.inputs import Group
 from mspm_uq.factors.sampling import Purpose, generator, unit_rows
 from mspm_uq.model.expression import Array
+from mspm_uq.model.percentiles import normal_quantile
 from mspm_uq.study.problem import Problem
 from mspm_uq.study.study_keys import Sensitivity
 
