@@ -15,6 +15,10 @@ import mspm_uq as uq
 from mspm_uq.analysis.records.evidence import Evidence
 from mspm_uq.execution.executor import Executor
 from mspm_uq.execution.threads import Threads
+from mspm_uq.solvers.base import running
+from mspm_uq.solvers.lowering.timeline import SEE, START, steps_at
+from mspm_uq.solvers.markov.forward import follow_chain
+from mspm_uq.solvers.markov.uniformisation import by_squaring
 from mspm_uq.study.problem import Problem
 
 NEEDS = ["baseline", "cases"]
@@ -128,6 +132,21 @@ def lives(count=12_000):
     return study, lambda: 2 * optimize.minimize(minus_log_likelihood, [0, 3, 0, 0, 0]).fun
 
 
+def lanes_against_squaring(count=2000, sets=16):
+    """Uniformisation over the uneven steps of one long record, with four states."""
+    rng = np.random.default_rng(1)
+    flows, gaps = 0.1 * rng.random((sets, 1, 4, 4)) * (1 - np.eye(4)), rng.uniform(0.5, 1.5, count)
+    steps = np.concatenate([steps_at([0.0], START), steps_at(gaps.cumsum(), SEE)])
+    steps["subject"] = 0
+
+    def squaring():
+        for rates in flows[:, 0]:
+            jumps = np.eye(4) + (rates - np.diag(rates.sum(1))) * gaps[:, None, None]
+            by_squaring(np.ones((count, 4)), jumps, 1.0, 2, 1, running())
+
+    return ratio(wall(squaring), wall(lambda: follow_chain(flows, steps, np.ones((sets, 1, 4)), False)))
+
+
 def main(path, cases):
     evidence = Evidence(Problem(uq.load(Path(cases, "records", "panel.toml"))), Executor(Threads(1)))
     row = evidence.rows(np.full((1, 4), 0.5), np.array([[2.5, 10, 1.8, 5.05]]))
@@ -135,6 +154,7 @@ def main(path, cases):
     report("One likelihood of 300 Weibull units, in hand-written histories", cost, "<= 300000", "")
     varying = uq.load(Path(cases, "records", "panel.toml"), BY_UNIT)
     report("A fit to them with a factor that varies by unit", wall(lambda: uq.fit(varying))(), "<= 30", " s")
+    report("Uniformisation of records in lanes, against squaring matrices", lanes_against_squaring())
     study, by_scipy = lives()
     report(
         "A fit to 12,000 lives against scipy's",

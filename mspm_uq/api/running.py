@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
@@ -189,12 +189,7 @@ def fit_watched(
 ) -> Findings:
     files.require_figure_format(figures)
     with _posed(study, threads, scheduler) as (problem, backend), folder or nullcontext():
-        if folder:
-            files.require_free(folder)
-        findings = driver.fit(problem, Executor(backend, None, monitor))
-        if folder:
-            files.write_result(folder, findings, figures)
-        return findings
+        return _written(folder, figures, lambda: driver.fit(problem, Executor(backend, None, monitor)))
 
 
 def backtest_watched(
@@ -216,15 +211,21 @@ def backtest_watched(
             raise StudyError("give a positive length of time, or a date", "--cut")
         if not whole.study.records or not whole.study.fleet or whole.study.fleet.values:
             raise StudyError("a back-test needs [records], and a [fleet] with `ahead` and no `file`", "fleet")
-        if folder:
-            files.require_free(folder)
         tables = whole.study.model_copy(
             update={"policy": None, "sensitivity": None, "grid": {}, "imprecise": {}}
         )
-        findings = analyse(Problem(tables, cut), Executor(backend, None, monitor))
-        if folder:
-            files.write_result(folder, findings, figures)
-        return findings
+        executor = Executor(backend, None, monitor)
+        return _written(folder, figures, lambda: analyse(Problem(tables, cut), executor))
+
+
+def _written(folder: OutputFolder | None, figures: str | None, work: Callable[[], Findings]) -> Findings:
+    """A folder that is taken is refused before the work begins."""
+    if folder:
+        files.require_free(folder)
+    findings = work()
+    if folder:
+        files.write_result(folder, findings, figures)
+    return findings
 
 
 def verify_watched(

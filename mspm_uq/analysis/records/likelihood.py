@@ -29,7 +29,8 @@ from mspm_uq.solvers.compiling.lanes import WIDTH
 from mspm_uq.solvers.known_paths import known_paths
 from mspm_uq.solvers.lowering.record_steps import RecordSteps, record_steps, record_weights
 from mspm_uq.solvers.lowering.timeline import inspection_steps
-from mspm_uq.solvers.markov.forward import MOST_STATES, flow_rates, follow_chain
+from mspm_uq.solvers.markov.forward import flow_rates, follow_chain
+from mspm_uq.solvers.markov.uniformisation import MOST_LANE_STATES
 from mspm_uq.study.learning import varying_factors
 
 if TYPE_CHECKING:
@@ -66,7 +67,9 @@ class Likelihood(Solver):
         supported = {engine.name for engine in engines.eligible("likelihood", features_of(model))}
         self.paths = known_paths(found, bool(self.varying)) if "known-paths" in supported else None
         self.markov = (
-            "forward-recursion" in supported and len(model.states) <= MOST_STATES and len(found.doors) == 1
+            "forward-recursion" in supported
+            and len(model.states) <= MOST_LANE_STATES
+            and len(found.doors) == 1
         )
         by_quadrature = self.paths.nodes(0) > 1 if self.paths else not self.markov
         self.refinements = [NODES] * bool(self.varying) + [1] * by_quadrature

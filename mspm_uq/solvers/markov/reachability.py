@@ -1,8 +1,5 @@
 """The reachability graph of a generalised stochastic Petri net, and its Markov chain over the tangible
 markings once the vanishing ones are eliminated (Ajmone Marsan, Conte and Balbo, 1984).
-
-It states the firing rules in NumPy, apart from the simulators' `enabling`, so that `verify` compares two
-readings of them.
 """
 
 from __future__ import annotations
@@ -17,10 +14,11 @@ import numpy as np
 from mspm_uq import limits
 from mspm_uq.errors import listing
 from mspm_uq.model.expression import Array, Expression
-from mspm_uq.model.net import Arcs, PetriNet
+from mspm_uq.model.net import PetriNet
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Fault, Unsupported
 from mspm_uq.solvers.lowering.faults import describe_marking, describe_timing
+from mspm_uq.solvers.lowering.firing import TIMED, firing_rule
 from mspm_uq.solvers.markov.markings import Markings
 from mspm_uq.solvers.markov.transient import Chain
 
@@ -102,28 +100,23 @@ class Explorer:
         """If `untimed`, any timed transition that is enabled may fire, whatever its law."""
         self.net, self.parameters, self._untimed = net, parameters, untimed
         self.initial = np.array([tokens.evaluate(parameters) for tokens in net.initial], np.int64)
-        self._arcs = [
-            [self._counts(arcs) for arcs in (t.inputs, t.outputs, t.inhibitors)] for t in net.transitions
-        ]
+        self._rules = [firing_rule(transition) for transition in net.transitions]
         self.changes = np.zeros((len(net.transitions), len(net.places)), np.int64)
-        for change, (inputs, outputs, _) in zip(self.changes, self._arcs, strict=True):
-            change[inputs[0]] -= inputs[1]
-            change[outputs[0]] += outputs[1]
-        self._needs = [
-            [list(zip(places, counts.tolist(), strict=True)) for places, counts in (inputs, inhibitors)]
-            for inputs, _, inhibitors in self._arcs
+        for change, rule in zip(self.changes, self._rules, strict=True):
+            for place, taken, given in rule.changes:
+                change[place] = self._tokens(given) - self._tokens(taken)
+        self._tests = [
+            [(place, self._tokens(least), self._tokens(limit)) for place, least, limit in rule.tests]
+            for rule in self._rules
         ]
         self._constants = np.array(
             [self._constant_rate(transition.timing) for transition in net.transitions]
         )[:, None]
         self._varying = np.flatnonzero(np.isnan(self._constants)).tolist()
-        self._timed = np.array([not transition.immediate for transition in net.transitions], bool)[:, None]
-        self._ranks = [
-            [transition.immediate and transition.priority == priority for transition in net.transitions]
-            for priority in sorted(
-                {transition.priority for transition in net.transitions if transition.immediate}, reverse=True
-            )
-        ]
+        ranks = np.array([rule.rank for rule in self._rules])
+        self._timed = (ranks == TIMED)[:, None]
+        self._ranks = [ranks == rank for rank in np.unique(ranks[ranks > TIMED])[::-1]]
+        """The immediate transitions of each, from the highest down."""
 
     def evaluate(self, expression: Expression, markings: Array, key: str, chosen: Any = True) -> Array:
         """It is 0 where a marking is not chosen."""
@@ -137,21 +130,14 @@ class Explorer:
     def survey(self, markings: Array) -> Survey:
         net = self.net
         enabled = np.ones((len(net.transitions), len(markings)), bool)
-        for can_fire, transition, (inputs, inhibitors) in zip(
-            enabled, net.transitions, self._needs, strict=True
-        ):
-            for place, need in inputs:
-                can_fire &= markings[:, place] >= need
-            for place, limit in inhibitors:
-                can_fire &= markings[:, place] < limit
-            if transition.guard:
-                can_fire &= (
-                    self.evaluate(
-                        transition.guard, markings, f"transitions.{transition.name}.guard", can_fire
-                    )
-                    != 0
-                )
-        # Every immediate transition outranks every timed one.
+        for can_fire, name, rule, tests in zip(enabled, net.events, self._rules, self._tests, strict=True):
+            for place, least, limit in tests:
+                if least:
+                    can_fire &= markings[:, place] >= least
+                if limit < math.inf:
+                    can_fire &= markings[:, place] < limit
+            if rule.guard:
+                can_fire &= self.evaluate(rule.guard, markings, f"transitions.{name}.guard", can_fire) != 0
         vanishing, failed = np.zeros((2, len(markings)), bool)
         for alike in self._ranks:
             enabled[alike] &= ~vanishing
@@ -288,5 +274,7 @@ class Explorer:
         places = enumerate(self.net.symbols)
         return {**self.parameters, **{name: 1.0 * markings[:, at] for at, name in places if name in names}}
 
-    def _counts(self, arcs: Arcs) -> tuple[list[int], Array]:
-        return list(arcs), np.array([count.evaluate(self.parameters) for count in arcs.values()], np.int64)
+    def _tokens(self, count: Expression) -> float:
+        """As an int if it is finite, so that markings are compared with it as they are."""
+        value = float(count.evaluate(self.parameters))
+        return int(value) if value < math.inf else value

@@ -18,6 +18,7 @@ from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
 from mspm_uq.solvers.compiling.views import local_record
 from mspm_uq.solvers.expressions.formulas import scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import run
+from mspm_uq.solvers.lowering.firing import TIMED
 from mspm_uq.solvers.probability.random import start_history, uniform
 from mspm_uq.solvers.simulation.agenda import set_due, soonest
 from mspm_uq.solvers.simulation.batches import BATCHES, Rows, batch_bounds
@@ -71,14 +72,14 @@ _WATCHED = 1000
 @compiled
 def _pick_immediate(net: Structure, work: Working, r: Array, now: float, u: float) -> tuple[int, int]:
     """Returns (status, transition)."""
-    top, total, chosen = -(2**31), 0.0, work.ready[0]
+    top, total, chosen = TIMED, 0.0, work.ready[0]
     for at in range(work.sizes[READY]):
-        top = max(top, int64(work.nodes[work.ready[at]].priority))
+        top = max(top, int64(work.nodes[work.ready[at]].rank))
     for at in range(work.sizes[READY]):
         index = work.ready[at]
         node, formula = work.nodes[index], net.formulas[index]
         node.weight = 0.0
-        if node.priority == top:
+        if node.rank == top:
             node.weight = scale_of(net.code, formula, r) * shape_at(
                 net.code, formula, r, now - work.arrivals[node.timer], now
             )

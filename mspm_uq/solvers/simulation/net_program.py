@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array, combined, constant
-from mspm_uq.model.net import Arcs, NetTransition, PetriNet, enabling_degree
+from mspm_uq.model.expression import Array, combined
+from mspm_uq.model.net import NetTransition, PetriNet, enabling_degree
 from mspm_uq.model.scope import CLOCK_NAMES
 from mspm_uq.solvers.expressions.interpreter import FIRST_INPUT, ONE
 from mspm_uq.solvers.expressions.translation import Compiler, Program
 from mspm_uq.solvers.hazards.paces import STEADY, Paces, add_pace
+from mspm_uq.solvers.lowering.firing import TokenChange, TokenTest, firing_rule
 from mspm_uq.solvers.simulation.agenda import FAN, lay_out
 from mspm_uq.solvers.simulation.ledger import Ledger
 from mspm_uq.solvers.simulation.net_shortcuts import as_product, is_linear, may_become_true
@@ -54,6 +56,7 @@ NODE = np.dtype(
         # The transition that it is or serves; the formulas of its pace and its number of servers.
         *[(name, "i4") for name in ("owner", "pace", "degree", "first_server", "most_servers")],
         ("timer", "i4"),  # the place whose last arrival starts an immediate transition's `sojourn`
+        ("rank", "i4"),
     ],
     align=True,
 )
@@ -167,12 +170,13 @@ class _Builder:
         }
         self.arcs: list[tuple[int, int, int, float, float]] = []
         self.affected: list[int] = []
+        self.rules = [firing_rule(transition) for transition in net.transitions]
         self.readers: list[set[int]] = [set() for _ in net.places]
-        for index, transition in enumerate(net.transitions):
+        for index, (transition, rule) in enumerate(zip(net.transitions, self.rules, strict=True)):
             self.compiler.formula(transition.timing.multipliers.values(), transition.timing.law)
-            names = transition.timing.names | (transition.guard.names if transition.guard else frozenset())
+            names = transition.timing.names | (rule.guard.names if rule.guard else frozenset())
             named = (self.place[name] for name in names & self.place.keys())
-            for place in {*transition.inputs, *transition.inhibitors, *named}:
+            for place in {*(test.place for test in rule.tests), *named}:
                 self.readers[place].add(index)
         causes = {name: index for index, name in enumerate(net.causes)}
         for index, transition in enumerate(net.transitions):
@@ -193,23 +197,22 @@ class _Builder:
         self.affected += range(len(net.transitions))
         start["last_affected"], start["may_fail"], start["kind"] = len(self.affected), net.can_fail, IMMEDIATE
 
-    def _add_arcs(self, places: list[int], low: Arcs, high: Arcs, default: float) -> int:
-        for place in places:
-            limits = low.get(place, constant(0)), high.get(place, constant(default))
-            first, second = map(self.compiler.register, limits)
-            self.arcs.append((self.first_place + place, first, second, 0, 0))
+    def _add_arcs(self, arcs: Sequence[TokenTest | TokenChange]) -> int:
+        for place, first, second in arcs:
+            registers = self.compiler.register(first), self.compiler.register(second)
+            self.arcs.append((self.first_place + place, *registers, 0, 0))
         return len(self.arcs)
 
     def _link(self, index: int, transition: NetTransition) -> None:
-        """Its arcs, and the transitions that its firing affects."""
-        node, inputs, outputs = self.nodes[index], transition.inputs, transition.outputs
-        tested = sorted({*inputs, *transition.inhibitors})
-        changed = [place for place in sorted({*inputs, *outputs}) if inputs.get(place) != outputs.get(place)]
-        node["tests"], node["first_affected"] = len(self.arcs), len(self.affected)
-        node["changes"] = self._add_arcs(tested, inputs, transition.inhibitors, np.inf)
-        node["end"] = self._add_arcs(changed, inputs, outputs, 0)
-        own_clock = set() if transition.timing.memoryless else {index}
-        self.affected += sorted(own_clock.union(*(self.readers[place] for place in changed)))
+        """Its firing rule, and the transitions that its firing affects."""
+        node, rule, inputs = self.nodes[index], self.rules[index], transition.inputs
+        changed = [change.place for change in rule.changes]
+        node["tests"], node["first_affected"], node["rank"] = len(self.arcs), len(self.affected), rule.rank
+        node["changes"], node["end"] = self._add_arcs(rule.tests), self._add_arcs(rule.changes)
+        node["guard"] = self.compiler.formula([rule.guard]) if rule.guard else NO_FORMULA
+        node["direct"] = not (rule.guard or transition.inhibitors or len(rule.tests) > 3)
+        itself = set() if transition.timing.memoryless else {index}
+        self.affected += sorted(itself.union(*(self.readers[place] for place in changed)))
         node["last_affected"], node["watched"] = len(self.affected), not self.watched.isdisjoint(changed)
         node["watched"] |= bool(self.net.tariff)
         node["timer"] = self.first_place + next(iter(inputs), 0)
@@ -219,14 +222,12 @@ class _Builder:
     def _classify(self, node: Any, transition: NetTransition) -> None:
         """Its kind, and the shortcuts that it allows."""
         timing, failed = transition.timing, self.net.failed
-        node["guard"] = self.compiler.formula([transition.guard]) if transition.guard else NO_FORMULA
         node["kind"] = IMMEDIATE if transition.immediate else MEMORYLESS if timing.memoryless else CLOCKED
         node["memory"] = {"restart": RESTART, "keep": KEEP, "continue": CONTINUE}[transition.clock]
         node["priority"] = transition.priority
         changing = self.place.keys() | (CLOCK_NAMES if transition.immediate else set())
         node["follows_marking"] = bool(timing.names & changing)
         node["may_fail"] = bool(failed and may_become_true(failed, transition, self.place))
-        node["direct"] = not (transition.guard or transition.inhibitors or len(transition.inputs) > 3)
         node["steady"] = transition.immediate or (
             node["kind"] == CLOCKED and node["memory"] != CONTINUE and not node["follows_marking"]
         )

@@ -9,7 +9,7 @@ from mspm_uq.model.net import NetTransition
 
 _BOTH = frozenset({-1, 1})
 Trend = tuple[frozenset[int], bool]
-"""The ways in which a firing may move a value, and whether that value is 0 or 1."""
+"""The directions in which a firing may move a value, and whether that value is 0 or 1."""
 
 
 def may_become_true(condition: Expression, transition: NetTransition, place: dict[str, int]) -> bool:
@@ -18,22 +18,22 @@ def may_become_true(condition: Expression, transition: NetTransition, place: dic
     def leaf(term: float | str) -> Trend:
         position = place.get(term, -1) if isinstance(term, str) else -1
         taken, given = transition.inputs.get(position), transition.outputs.get(position)
-        exits = [exit for exit, arc in ((-1, taken), (1, given)) if arc is not None and taken != given]
-        return frozenset(exits), False
+        signs = [sign for sign, arc in ((-1, taken), (1, given)) if arc is not None and taken != given]
+        return frozenset(signs), False
 
     def apply(name: str, operands: list[Trend]) -> Trend:
-        exits = [degree for degree, _ in operands]
+        directions = [signs for signs, _ in operands]
         logical = name in ("and", "or", "not") and all(boolean for _, boolean in operands)
         compares = name in ("<", "<=", ">", ">=")
         if name in ("-", ">", ">=", "<", "<=", "not"):
             flipped = 0 if name.startswith("<") else -1
-            exits[flipped] = frozenset(-exit for exit in exits[flipped])
-        joined = frozenset[int]().union(*exits)
+            directions[flipped] = frozenset(-sign for sign in directions[flipped])
+        joined = frozenset[int]().union(*directions)
         monotone = logical or compares or name in ("+", "-")
         return joined if monotone or not joined else _BOTH, logical or compares
 
-    exits, boolean = condition.fold(leaf, apply)
-    return 1 in exits if boolean else bool(exits)
+    signs, boolean = condition.fold(leaf, apply)
+    return 1 in signs if boolean else bool(signs)
 
 
 def is_linear(measure: Expression, place: dict[str, int]) -> bool:

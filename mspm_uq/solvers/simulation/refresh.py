@@ -38,7 +38,7 @@ def has_inputs(r: Array, node: Any) -> bool:
 
 @inlined
 def enabling(net: Structure, arcs: Array, r: Array, node: Any) -> float:
-    """The firing rule: 0 unless every input has its tokens and no inhibitor does; then the guard's value."""
+    """0 unless the marking passes the tests of its firing rule; then the guard's value."""
     enabled = True
     for index in range(int64(node.tests), int64(node.changes)):
         arc = arcs[index]

@@ -11,6 +11,7 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
 from mspm_uq.solvers.expressions import interpreter
 from mspm_uq.solvers.expressions.formulas import scale_of
+from mspm_uq.solvers.lowering.firing import TIMED
 from mspm_uq.solvers.probability.laws import FIXED, NO_LAW
 from mspm_uq.solvers.probability.random import start_history, uniform
 from mspm_uq.solvers.simulation.net_program import IMMEDIATE, SERVED, Structure
@@ -38,9 +39,6 @@ _MOST_COPIES, _MOST_SPLITS = 16, 2000
 """At once, and in all for one history."""
 _MOST_UNGUIDED = 60
 """Firings of a pilot in states with no solution yet."""
-_TIMELESS = -(2**31)
-
-
 MOST_FAILURES = _MOST_SPLITS + _MOST_COPIES + 1
 """Of one history."""
 HISTORY, WEIGHED, TIME, CAUSED, MARKING = range(5)
@@ -62,7 +60,7 @@ def _locate(net: Structure, walk: Walk, surrogate: Surrogate, top: int) -> None:
         key = start_history(key, int64(walk.registers[net.first_place + place]))
     for index in range(len(walk.moves)):
         node, move = walk.nodes[index], walk.moves[index]
-        ready = h[run.busy + index] > 0 and top == (node.priority if node.kind == IMMEDIATE else _TIMELESS)
+        ready = h[run.busy + index] > 0 and top == node.rank
         move.edge, count = count if ready else -1, count + ready
         formula, reading = net.formulas[index], h[run.readings + move.first_clock]
         if ready and node.kind != SERVED and node.kind != IMMEDIATE:
@@ -92,7 +90,7 @@ def _locate(net: Structure, walk: Walk, surrogate: Surrogate, top: int) -> None:
             key,
             use.edges,
             use.edges + count + run.phased,
-            top != _TIMELESS,
+            top != TIMED,
         )
         use.states, use.edges = use.states + 1, record.last
         for edge in range(record.first, record.last):
@@ -169,17 +167,15 @@ def _follow(
     run, h, unguided, refreshed = walk.run[0], walk.history, 0, -1.0
     run.last_edge = -1
     while h[NOW] < math.inf and h[WEIGHT] > 0 and not stop[0] and unguided < _MOST_UNGUIDED:
-        moved, refreshed, top = h[EVENTS] > refreshed, h[EVENTS], _TIMELESS
+        moved, refreshed, top = h[EVENTS] > refreshed, h[EVENTS], TIMED
         status = refresh(net, walk) if moved else clocks.DONE
         if status != clocks.DONE or h[EVENTS] > run.most_events:
             return status or clocks.TOO_MANY_EVENTS, splits
         for index in range(len(walk.moves)):
-            if walk.nodes[index].kind == IMMEDIATE and h[run.busy + index]:
-                top = max(top, int64(walk.nodes[index].priority))
+            if h[run.busy + index]:
+                top = max(top, int64(walk.nodes[index].rank))
         failed = (
-            scale_of(net.code, net.formulas[net.failed], walk.registers)
-            if moved and top == _TIMELESS
-            else 0.0
+            scale_of(net.code, net.formulas[net.failed], walk.registers) if moved and top == TIMED else 0.0
         )
         if math.isnan(failed):
             return clocks.NOT_A_NUMBER, splits
@@ -199,9 +195,7 @@ def _follow(
             splits -= _window(net, walk, surrogate, splits > 0) - (h[WEIGHT] > 0)
         if h[WEIGHT] > 0:
             status = (
-                pass_stretch(net, walk, surrogate)
-                if top == _TIMELESS
-                else choose_immediate(net, walk, surrogate)
+                pass_stretch(net, walk, surrogate) if top == TIMED else choose_immediate(net, walk, surrogate)
             )
             if status != clocks.DONE:
                 return status, splits
