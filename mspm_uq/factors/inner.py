@@ -40,16 +40,19 @@ class Inner:
     def values(
         self, row: Mapping[str, Any], unit: Array, states: Mapping[Any, Array] | None = None
     ) -> dict[str, Any]:
-        return self.weighted_values(row, unit, states)[0]
+        return self._draw(row, unit, states).values
 
     def weighted_values(
         self, row: Mapping[str, Any], unit: Array, states: Mapping[Any, Array] | None = None
     ) -> tuple[dict[str, Any], Array]:
+        drawn = self._draw(row, unit, states)
+        return drawn.values, np.broadcast_to(np.exp(drawn.log_weight), len(unit))
+
+    def _draw(self, row: Mapping[str, Any], unit: Array, states: Mapping[Any, Array] | None) -> Rows:
         cube = np.full((len(unit), self._inputs.dimensions), 0.5)
         cube[:, self._columns] = unit
         given = {name: value for name, value in row.items() if name not in self._inputs.sources}
-        drawn = self._inputs.draw(cube, given, states=states)
-        return drawn.values, np.broadcast_to(np.exp(drawn.log_weight), len(unit))
+        return self._inputs.draw(cube, given, states=states)
 
     def restricted(self, dimensions: Iterable[int]) -> Inner:
         if (key := frozenset(dimensions)) not in self._parts:

@@ -95,7 +95,11 @@ class Layout:
         return self.labels["time"][-1] - self.labels["time"][0]
 
     def shape(self, section: str) -> tuple[int, ...]:
-        return tuple(len(self.labels[axis]) for axis in self.sections[section])
+        return self._shapes[section]
+
+    @cached_property
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: tuple(len(self.labels[axis]) for axis in axes) for name, axes in self.sections.items()}
 
     @cached_property
     def spans(self) -> dict[str, slice]:
@@ -108,7 +112,7 @@ class Layout:
 
     def view(self, values: Array, section: str) -> Array:
         """One section of an array whose last axis runs over the columns. It shares the memory."""
-        return values[..., self.spans[section]].reshape(values.shape[:-1] + self.shape(section))
+        return values[..., self.spans[section]].reshape(values.shape[:-1] + self._shapes[section])
 
     def within_range(self, statistics: Array, section: str) -> Array:
         """An estimate of a section that is no probability, with its interval kept to what can be."""

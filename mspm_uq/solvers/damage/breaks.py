@@ -57,9 +57,12 @@ def breaks(
     """Between `low` and `high`; with `jumps`, only those. One that moves with a name not in `values` is
     beyond this engine.
     """
-    found = np.unique(
-        [at for expression in expressions for at in _crossings(expression, name, values, low, high, jumps)]
-    )
+    listed = {
+        at for expression in expressions for at in _crossings(expression, name, values, low, high, jumps)
+    }
+    if not listed:
+        return np.empty(0)
+    found = np.array(sorted(listed))
     found = found[np.diff(found, prepend=low) > 1e-9 * (high - low)]
     if len(found) > _MOST:
         raise Unsupported(f"its expressions jump or bend at over {_MOST} values of `{name}`")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -35,6 +34,8 @@ class Exits:
             number for number in hazards if number not in self.by_flaw and row.delay(number) == np.inf
         ]
         self.delay, self.by_delay = min([(np.inf, -1), *((row.delay(number), number) for number in hazards)])
+        self.reads_damage = any("damage" in part.names for part in row.multipliers(self.finds))
+        """Whether a chance of detection does."""
         self._aged = [part for part in row.multipliers(self.by_flaw) if "age" in part.names]
 
     def entrants(
@@ -78,6 +79,8 @@ class Entrants:
         """Fills `alive` and `fired` up to this node."""
         instants, columns = self._grid.instants, self._exits.all
         stops = [step for step in instants if self._reached <= step < last]
+        if stops and self._exits.reads_damage:  # One call serves them all, and later entries too.
+            self._flaws.damage(self._lags[0, stops])
         for before, end in pairwise([self._reached - 1, *stops, last]):
             if not (count := int(self.nodes.searchsorted(end, "right"))):
                 continue
@@ -167,12 +170,17 @@ class Entrants:
         trapezoidal rule's triangular weight. It would otherwise make that rule's error erratic.
         """
         row, flaws = self._row, self._flaws
-        scope: dict[str, Any] = flaws.values | {"sojourn": lags[:, None], "age": age}
-        if "damage" not in row.exits[number].timing.names:
+        scope, names = flaws.values | {"sojourn": lags[:, None], "age": age}, row.exits[number].timing.names
+        if "damage" not in names:
             return row.multiplier(number, scope)
-        damage, spread = flaws.damage(lags), self._spread[: len(lags)]
-        chances = row.multiplier(number, scope | {"damage": damage})
-        if not (flaws.drawn and spread.any()):
+        chances = flaws.by_lag(
+            (number, age * ("age" in names)),
+            lags,
+            lambda new: row.multiplier(
+                number, scope | {"sojourn": new[:, None], "damage": flaws.damage(new)}
+            ),
+        )
+        if not (flaws.drawn and (spread := self._spread[: len(lags)]).any()):
             return chances
         widths, nodes = np.append(np.diff(self._grid.times), 0), self.nodes[: len(lags)]
         earlier, later = widths[nodes - 1] * spread, widths[nodes] * spread
@@ -186,7 +194,7 @@ class Entrants:
                 (times < (lags + earlier)[:, None]) & (times > (lags - later)[:, None])
             )
             # The share of the triangle that lies on the other side of the jump.
-            side = np.where(damage[near] > level, -later[entry], earlier[entry]) + 1e-100
+            side = np.where(flaws.damage(lags)[near] > level, -later[entry], earlier[entry]) + 1e-100
             share = (
                 np.maximum(1 - np.abs((lags[entry] - times[flaw]) / side), 0) ** 2
                 * side

@@ -26,7 +26,7 @@ class Episodes:
         """It is entered at the nodes `instants`, and perhaps at `any_time`."""
         self._row, self._state, self._grid, self._level, nodes = row, state, grid, level, len(grid.times)
         self._entries = entries = np.arange(1, nodes) if any_time else instants
-        self._spread, self._exits = ~np.isin(entries, instants), Exits(row, state)
+        self._spread, self._exits = (entries[:, None] != instants).all(1), Exits(row, state)
         self._numbers, self._passage = self._exits.all, self._exits.passage
         self._index = {node: at for at, node in enumerate(entries.tolist())}
         row.spend(30.0 * len(entries) * nodes * (1 + len(self._numbers)))

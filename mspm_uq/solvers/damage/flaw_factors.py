@@ -2,7 +2,7 @@
 
 Factors that act only through the speed of growth, as the constant and the stress of Paris's law do, are
 merged into that one number. Its distribution function is found by line sampling with a trapezoidal rule, and
-its quantiles by a spline through that. If half as many lines and knots do not give the same law, they stay
+its quantiles by interpolating that. If half as many lines and knots do not give the same law, they stay
 apart.
 """
 
@@ -18,12 +18,15 @@ import numpy as np
 from mspm_uq.model.expression import Array, constant, named
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.paths import separated
-from mspm_uq.solvers.damage.quadrature import axes_ending_in, crossings, trapezoids
+from mspm_uq.solvers.damage.polynomials import Piecewise
+from mspm_uq.solvers.damage.quadrature import SCAN, axes_ending_in, crossings, trapezoids
 from mspm_uq.solvers.damage.row import Row, finite
 from mspm_uq.solvers.probability.laplace import FURTHEST
 
 _SPEED = "the speed"
 _LOG_OF_NOTHING = -700.0
+_SPACINGS = ((0.5, 0.15), (0.2, 0.1))
+"""Of the lines and the knots, in normal scores: at the first try, and the second."""
 
 
 class FlawFactors:
@@ -50,7 +53,9 @@ class FlawFactors:
             self._merged, self._kept = flaw.restricted(merged), flaw.restricted(kept)
             reach = FURTHEST if read else reach
             with suppress(Unsupported):
-                self._quantile = self._law(reach, tolerance, 0.5) or self._law(reach, tolerance, 0.2)
+                self._quantile = next(
+                    filter(None, (self._law(reach, tolerance, *pair) for pair in _SPACINGS)), None
+                )
         if self._quantile:
             self.growth, self.dimensions = growth._replace(speed=named(_SPEED)), len(kept) + 1
 
@@ -78,9 +83,10 @@ class FlawFactors:
             raise Unsupported("the speed is negative or invalid")
         return np.log(np.where(valid, speeds, 0) + math.exp(_LOG_OF_NOTHING))
 
-    def _law(self, reach: float, tolerance: float, spacing: float) -> Callable[[Array], Array] | None:
+    def _law(
+        self, reach: float, tolerance: float, spacing: float, knot_spacing: float
+    ) -> Callable[[Array], Array] | None:
         """From a normal score to the logarithm of the speed."""
-        from scipy.interpolate import make_interp_spline
         from scipy.special import ndtr, ndtri
 
         count, ends = self._merged.dimensions, min(reach + 0.3, FURTHEST - 0.3)
@@ -92,14 +98,23 @@ class FlawFactors:
         def along(lines: Array, scores: Array) -> Array:
             return self._log_speeds(np.column_stack([outer[lines], scores]) @ axes.T, reach)
 
-        scan = np.tile(np.linspace(-ends - 0.3, ends + 0.3, 21), (len(outer), 1))
+        scan = np.tile(np.linspace(-ends - 0.3, ends + 0.3, SCAN), (len(outer), 1))
         heights = along(np.arange(len(outer)).repeat(scan.shape[1]), scan.ravel()).reshape(scan.shape)
-        logs = _knots(heights.ravel(), np.outer(weights, np.exp(-0.5 * scan[0] ** 2)).ravel(), ends, spacing)
-        met = crossings(along, scan, heights, logs, 0.1 * self.accuracy * np.sqrt(weights.max() / weights))
+        aims = np.linspace(-ends, ends, 2 * round(ends / knot_spacing) + 1)
+        logs = _knots(heights.ravel(), np.outer(weights, np.exp(-0.5 * scan[0] ** 2)).ravel(), aims)
+
+        def allowed(scores: Array) -> Array:
+            """The error in a tail. Slow flaws bear only on a reliability that is all but lost."""
+            floor = np.maximum(ndtr(-reach) + 1e-14, 1e-4 * tolerance * (scores < 0))
+            return tolerance * ndtr(-np.abs(scores)) + floor
+
+        slack = np.outer(np.sqrt(weights.max() / weights), allowed(aims) / (tolerance * ndtr(-np.abs(aims))))
+        met = crossings(along, scan, heights, logs, 0.1 * self.accuracy * slack)
         # Each line's probability of a lower and of a higher speed. Both keep their digits in the tails.
         below, above = 1.0 * (heights[:, -1:] <= logs), 1.0 * (heights[:, :1] > logs)
+        cells, signs = met.lines * len(logs) + met.targets, np.where(met.rising, 1, -1)
         for side, sign in ((below, 1), (above, -1)):
-            np.add.at(side, (met.lines, met.targets), np.where(met.rising, 1, -1) * ndtr(sign * met.scores))
+            side += np.bincount(cells, signs * ndtr(sign * met.scores), side.size).reshape(side.shape)
         every_other = weights * (np.round(outer / spacing) % 2 == 0).all(1)
         rules = np.array([weights, every_other / every_other.sum()])
         lower, upper = (np.clip(rules @ side, 1e-300, 1) for side in (below, above))
@@ -109,23 +124,28 @@ class FlawFactors:
         fine, coarse, logs = fine[usable], coarse[usable], logs[usable]
         if len(fine) < 13 or not (np.diff(fine) > 0).all() or not (np.diff(coarse[::2]) > 0).all():
             return None
-        spline, rough = make_interp_spline(fine, logs, 5), make_interp_spline(coarse[::2], logs[::2], 5)
-        # The finer law is the better by far. Slow flaws bear only on a reliability that is all but lost.
-        missed = np.abs(rough(fine) - logs) / np.gradient(logs, fine) * np.exp(-0.5 * fine**2)
-        floor = np.maximum(ndtr(-reach) + 1e-14, 1e-4 * tolerance * (fine < 0))
-        allowed = tolerance * ndtr(-np.abs(fine)) + floor
-        if max(fine[0], -fine[-1]) > 1.2 - ends or not (missed < allowed).all():
+        rough = Piecewise.through(coarse[::2], logs[::2])
+        # The finer law is the better by far.
+        missed = np.abs(rough.at(fine) - logs)[1:-1] * (fine[2:] - fine[:-2]) / (logs[2:] - logs[:-2])
+        if (
+            max(fine[0], -fine[-1]) > 1.2 - ends
+            or not (missed < (allowed(fine) * np.exp(0.5 * fine**2))[1:-1]).all()
+        ):
             return None
-        return lambda scores: spline(np.clip(scores, fine[0], fine[-1]))
+        return Piecewise.through(fine, logs).at
 
 
-def _knots(logs: Array, weights: Array, ends: float, spacing: float) -> Array:
-    """Logarithms of speeds that lie about evenly in their normal score, judging by a weighted sample."""
-    from scipy.special import ndtri
+def _knots(logs: Array, weights: Array, aims: Array) -> Array:
+    """Logarithms of speeds that have about these normal scores, judging by a weighted sample."""
+    from scipy.special import ndtr
 
     order = np.argsort(logs)
     shares = weights[order] / weights.sum()
-    below, above = shares.cumsum() - shares / 2, shares[::-1].cumsum()[::-1] - shares / 2
-    scores, coarse = np.where(below < above, ndtri(below), -ndtri(above)), np.linspace(-ends, ends, 9)
-    even = np.linspace(-ends, ends, 2 * round(ends / (0.6 * spacing)) + 1)
-    return np.interp(even, coarse, np.interp(coarse, scores, logs[order]))
+    below, above = shares.cumsum() - shares / 2, shares[::-1].cumsum() - shares[::-1] / 2
+    coarse = np.linspace(aims[0], aims[-1], 9)
+    ranked, tails = logs[order], ndtr(-np.abs(coarse))
+    return np.interp(
+        aims,
+        coarse,
+        np.where(coarse < 0, np.interp(tails, below, ranked), np.interp(tails, above, ranked[::-1])),
+    )

@@ -21,12 +21,10 @@ from mspm_uq.solvers.damage.flaw_factors import FlawFactors
 from mspm_uq.solvers.damage.flaws import Drawn, Flaws
 from mspm_uq.solvers.damage.mesh import gauss
 from mspm_uq.solvers.damage.paths import Paths, Tables
-from mspm_uq.solvers.damage.quadrature import axes_ending_in, crossings, trapezoids
+from mspm_uq.solvers.damage.quadrature import SCAN, axes_ending_in, crossings, trapezoids
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.probability.laplace import FURTHEST, find_peaks
 
-_SCAN = 17
-"""Points along the innermost direction, between which the cuts are sought."""
 _STRETCH = 0.2
 _MOST_CUTS = 250
 """On one line, for bends. Jumps are always cut at."""
@@ -60,7 +58,15 @@ class FlawRule:
         top = float(threshold.max() if self._passes else 2 * np.abs(initial).max() + 1e-9)
         for _ in range(40):
             if not (tables and tables.count == 1 and tables.low <= low and top <= tables.top):
-                tables = Tables(self._growth, values, low, top, self._row.horizon, cells)
+                # A little lower, so that they serve later draws too.
+                tables = Tables(
+                    self._growth,
+                    values,
+                    low - 0.3 * low * (0 < low < initial.max()),
+                    top,
+                    self._row.horizon,
+                    cells,
+                )
                 self._row.spend(1e5 + 300.0 * tables.count * cells)
             paths = Paths(tables, rows, speeds, initial, self._entry)
             if (
@@ -68,7 +74,9 @@ class FlawRule:
                 or not tables.over_damage
                 or paths.time_to(0 * initial + tables.top).min() > self._span
             ):
-                self._shared = tables if tables.count == 1 and len(scores) > 1 else None
+                self._shared = (
+                    None if any(np.ndim(values[name]) for name in self._growth.tabulated) else tables
+                )
                 return Drawn(values, paths, threshold)
             top = 4 * tables.top
         raise Unsupported("the damage may run away, and has no threshold")
@@ -124,7 +132,7 @@ class FlawRule:
 
     def _logarithms(self, times: Array) -> Array:
         """Nearly straight in a score. They go smoothly through 0, and are flat far past the horizon."""
-        return np.arcsinh(np.clip(times / self._span, -1, 1e4) * 30)
+        return np.arcsinh(np.clip(times / self._span, -1, 1e4) * 8)
 
     def _orient(self) -> None:
         """Turns the last axis to where the life shortens fastest."""
@@ -218,8 +226,8 @@ class FlawRule:
         """Lines, and innermost scores. A flaw there ends at an edge; or meets a break, in a chance of
         detection at an inspection, or in a hazard at an edge.
         """
-        row, scan = self._row, np.outer(window, np.linspace(-1, 1, _SCAN))
-        lines = np.repeat(np.arange(len(outer)), _SCAN)
+        row, scan = self._row, np.outer(window, np.linspace(-1, 1, SCAN))
+        lines = np.repeat(np.arange(len(outer)), SCAN)
         drawn = self._along(outer, lines, scan.ravel())
         tabulated = {
             name: drawn.values[name] for name in self._growth.tabulated if np.ndim(drawn.values[name])
@@ -227,7 +235,7 @@ class FlawRule:
         if tabulated and not any(
             np.ptp(value.reshape(scan.shape), axis=1).any() for value in tabulated.values()
         ):
-            self._shared = drawn.paths.tables.of_rows(slice(None, None, _SCAN))
+            self._shared = drawn.paths.tables.of_rows(slice(None, None, SCAN))
         wanted = [(math.nan, edges)]
         for times, finds in ((inspected, True), (edges, False)):
             parts = row.multipliers(row.exits_of(row.roles.carriers[0], finds=finds))

@@ -7,6 +7,7 @@ of the life is taken as a polynomial, which is found from its Legendre moments.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -53,7 +54,7 @@ class Flaws:
     drawn: Drawn | None = None
     initial: float = math.nan
     """Where there is no flaw."""
-    _known: dict[float, Array] = field(default_factory=dict)
+    _known: dict[Hashable, dict[float, Array]] = field(default_factory=dict)
 
     @cached_property
     def values(self) -> dict[str, Array]:
@@ -80,17 +81,22 @@ class Flaws:
     def damage_of(self, chosen: Array | slice, lags: Array) -> Array:
         """Of the chosen flaws, each at its own row of `lags`."""
         if not (drawn := self.drawn):
-            return np.full(lags.shape, self.initial)
+            return np.full(np.atleast_2d(lags).shape, self.initial)
         return np.minimum(drawn.paths.damage_after(lags, chosen), drawn.threshold[chosen, None])
 
     def damage(self, lags: Array) -> Array:
         """(lags, flaws)"""
-        if not self.drawn:
-            return np.full((len(lags), 1), self.initial)
-        rounded = np.round(lags, 12 - int(np.log10(lags.max() + 1e-200))).tolist()
-        if new := sorted(set(rounded) - self._known.keys()):
-            self._known |= zip(new, self.damage_of(np.s_[:], np.array(new)).T.copy(), strict=True)
-        return np.array([self._known[lag] for lag in rounded])
+        return self.by_lag("damage", lags, lambda new: self.damage_of(np.s_[:], new).T)
+
+    def by_lag(self, what: Hashable, lags: Array, compute: Callable[[Array], Array]) -> Array:
+        """(lags, flaws). Under periodic inspection the same lags come again, so each is computed once."""
+        known = self._known.setdefault(what, {})
+        rounded = lags.round(12 - int(math.log10(lags.max() + 1e-200))).tolist()
+        if new := sorted(set(rounded) - known.keys()):
+            found = np.empty((len(new), len(self.weights)))
+            found[:] = compute(np.array(new))
+            known |= zip(new, found, strict=True)
+        return np.array([known[lag] for lag in rounded])
 
 
 @inlined
@@ -114,12 +120,24 @@ def _split(
         for at in range(len(edges)):
             for degree in range(_DEGREES + 1):
                 moments[at, degree] = 0.0
+        # Neighbours mostly share a range, so its sums are held in registers until it changes.
+        m0 = m1 = m2 = m3 = m4 = 0.0
         for flaw in range(len(ranges)):
-            if ranges[flaw] >= 0:
-                sums, weight, x = moments[ranges[flaw]], weights[entry, flaw], places[flaw]
-                p2, p3, p4, _ = _legendre(x)
-                sums[0], sums[1], sums[2] = sums[0] + weight, sums[1] + weight * x, sums[2] + weight * p2
-                sums[3], sums[4] = sums[3] + weight * p3, sums[4] + weight * p4
+            weight, x = weights[entry, flaw], places[flaw]
+            p2, p3, p4, _ = _legendre(x)
+            m0, m1, m2, m3, m4 = (
+                m0 + weight,
+                m1 + weight * x,
+                m2 + weight * p2,
+                m3 + weight * p3,
+                m4 + weight * p4,
+            )
+            if flaw + 1 == len(ranges) or ranges[flaw + 1] != ranges[flaw]:
+                if ranges[flaw] >= 0:
+                    sums = moments[ranges[flaw]]
+                    sums[0], sums[1], sums[2] = sums[0] + m0, sums[1] + m1, sums[2] + m2
+                    sums[3], sums[4] = sums[3] + m3, sums[4] + m4
+                m0 = m1 = m2 = m3 = m4 = 0.0
         for at in range(len(edges) - 2, -1, -1):
             moments[at, _DEGREES] = moments[at + 1, _DEGREES] + moments[at + 1, 0]
         at, earlier = 0, 0.0

@@ -170,12 +170,15 @@ class Marched(NamedTuple):
             np.diff(times)[:, None],
         )
         owners, found = grid.ends.searchsorted(nodes[1:]), []
+        firsts = np.flatnonzero(np.append(True, owners[1:] > owners[:-1]))
         for rate in dict.fromkeys([0.0, discount]):
             worth = np.exp(-rate * np.maximum(times - present, 0))[:, None]
             middle = (worth[1:] + worth[:-1]) / 2
             stays = widths * ((held * worth)[1:] + (held * worth)[:-1]) / 2 + delayed * middle
             found.append(np.zeros((len(line.steps), firings.shape[1] + held.shape[1])))
-            np.add.at(found[-1], owners, np.hstack([(firings - rate * late) * middle, stays]))
+            found[-1][owners[firsts]] = np.add.reduceat(
+                np.hstack([(firings - rate * late) * middle, stays]), firsts
+            )
         logs = np.zeros(len(line.steps))
         logs[line.sightings[-1:]] = np.log(evidence) if evidence > 0 else -np.inf
         lost = np.full(len(logs), self.lost / evidence if evidence > 0 else 0.0)
@@ -210,7 +213,8 @@ def _failed(row: Row, line: Timeline, grid: TimeGrid, failures: Array) -> Array:
     """(nodes, states), from the failures in each step."""
     failed = list(row.model.failed)
     failures[0, failed] += line.weights[INITIAL, failed]
-    found = np.pad(failures.cumsum(0), ((1, 0), (0, 0)))
+    found = np.zeros((len(failures) + 1, failures.shape[1]))
+    found[1:] = failures.cumsum(0)
     for at in np.flatnonzero(line.steps["kind"] == SEE):
         node = grid.ends[at]
         found[node] *= line.weights[line.steps["subject"][at]]

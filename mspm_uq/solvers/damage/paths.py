@@ -16,19 +16,12 @@ import numpy as np
 
 from mspm_uq.model.expression import Array, Expression, Operation, combined, constant
 from mspm_uq.solvers.base import Unsupported
-from mspm_uq.solvers.compiling.jit import Kernel, inlined
 from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.mesh import gauss
+from mspm_uq.solvers.damage.polynomials import DEGREE, Piecewise
 
-_POINTS = 5
 NEVER = 1e100
 _VARIABLES, _ONE = frozenset({"age", "damage"}), constant(1)
-
-
-@cache
-def _antiderivative() -> Array:
-    """From values at the Gauss points to the coefficients of x, x², ... in their integral from 0."""
-    return np.linalg.inv(np.vander(gauss(_POINTS)[0], increasing=True)).T / np.arange(1, _POINTS + 1)
 
 
 class _Integral:
@@ -36,20 +29,17 @@ class _Integral:
 
     def __init__(self, edges: Array, logarithmic: bool, direction: int, integrand: Any) -> None:
         self._logarithmic, self._direction = logarithmic, direction
-        self._edges = np.sort(self._coordinate(edges))
-        self._widths = np.diff(self._edges)
-        x = self._place(self._edges[:-1, None] + np.outer(self._widths, gauss(_POINTS)[0]))
+        edges = np.sort(self._coordinate(edges))
+        x = self._place(edges[:-1, None] + np.diff(edges)[:, None] * gauss(DEGREE)[0])
         with np.errstate(all="ignore"):
             values = np.minimum(integrand(x) * (x if logarithmic else 1.0), NEVER)
         if not (values >= 0).all():
             raise Unsupported("the growth is negative or invalid for some values that may not be reached")
-        self._coefficients = np.ascontiguousarray(values * self._widths[:, None] @ _antiderivative())
-        self._totals = np.zeros((len(values), len(self._edges)))
-        self._totals[:, 1:] = (values @ gauss(_POINTS)[1] * self._widths).cumsum(1)
+        self._table = Piecewise.integral(edges, values)
         self._first_slopes = np.maximum(values[:, 0, 0] / (x[0, 0] if logarithmic else 1.0), 1 / NEVER)
 
     def first_slope(self, rows: Array) -> Array:
-        return self._first_slopes[rows] if len(self._totals) > 1 else self._first_slopes[0]
+        return self._first_slopes[rows] if len(self._first_slopes) > 1 else self._first_slopes[0]
 
     def _coordinate(self, x: Array) -> Array:
         return self._direction * (np.log(np.maximum(x, 1e-300)) if self._logarithmic else x)
@@ -57,62 +47,12 @@ class _Integral:
     def _place(self, coordinate: Array) -> Array:
         return np.exp(self._direction * coordinate) if self._logarithmic else self._direction * coordinate
 
-    def _look_up(self, rows: Array, at: Array, inverse: bool) -> Array:
-        if len(self._totals) > 1:
-            rows, at = np.broadcast_arrays(rows, at)
-        rows, at = np.require(rows, np.intp, ["C", "W"]), np.require(at, float, ["C", "W"])
-        found = np.empty(at.shape)
-        _look_up(
-            self._edges,
-            self._coefficients,
-            self._totals,
-            rows.ravel(),
-            at.ravel(),
-            inverse,
-            found.reshape(-1),
-        )
-        return found
-
     def at(self, rows: Array, x: Array) -> Array:
-        return self._look_up(rows, self._coordinate(x), inverse=False)
+        return self._table.at(self._coordinate(x), rows)
 
     def inverse(self, rows: Array, totals: Array) -> Array:
         """The x at which it reaches these; an end, if it does not."""
-        return self._place(self._look_up(rows, totals, inverse=True))
-
-
-@inlined
-def _polynomial(c: Array, x: float) -> tuple[float, float]:
-    """With no constant term; and its slope."""
-    value = x * (c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * c[4]))))
-    return value, c[0] + x * (2 * c[1] + x * (3 * c[2] + x * (4 * c[3] + x * 5 * c[4])))
-
-
-@Kernel
-def _look_up(
-    edges: Array, coefficients: Array, totals: Array, rows: Array, at: Array, inverse: bool, out: Array
-) -> None:
-    cell, last = 0, len(edges) - 2
-    for index in range(len(out)):
-        row = rows[index] if len(totals) > 1 else 0
-        marks = totals[row] if inverse else edges
-        wanted = min(max(at[index], marks[0]), marks[last + 1])
-        while cell < last and marks[cell + 1] < wanted:
-            cell += 1
-        while cell > 0 and marks[cell] >= wanted:
-            cell -= 1
-        polynomial, rest = coefficients[row, cell], wanted - marks[cell]
-        along = rest / (marks[cell + 1] - marks[cell]) if rest > 0 else 0.0
-        if not inverse:
-            out[index] = totals[row, cell] + _polynomial(polynomial, along)[0]
-            continue
-        for _ in range(20):  # Newton's method.
-            value, slope = _polynomial(polynomial, along)
-            step = (value - rest) / slope if slope > 0 else 0.0
-            along = min(max(along - step, 0.0), 1.0)
-            if abs(step) < 1e-6:
-                break
-        out[index] = edges[cell] + along * (edges[cell + 1] - edges[cell])
+        return self._place(self._table.inverse(totals, rows))
 
 
 class Separated(NamedTuple):

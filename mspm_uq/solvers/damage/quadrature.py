@@ -4,6 +4,7 @@ sampling does, with a trapezoidal rule across the lines.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -11,6 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array
+from mspm_uq.solvers.compiling.jit import Kernel
+from mspm_uq.solvers.damage.polynomials import DEGREE, value_and_slope
+
+SCAN = 49
+"""Points along a line, between which crossings are sought."""
+_TO_POWERS = np.linalg.inv(np.vander(np.arange(DEGREE + 1.0), increasing=True))[1:].copy()
+"""From heights at 0, 1, 2, ... to the coefficients of x, x², ... in the polynomial through them."""
 
 
 @lru_cache(64)
@@ -26,7 +34,9 @@ def trapezoids(dimensions: int, spacing: float, reach: float) -> tuple[Array, Ar
 
 def axes_ending_in(direction: Array) -> Array:
     """Orthonormal columns, of which the last is parallel to this."""
-    return np.linalg.qr(direction[:, None] + 1e-9, "complete")[0][:, ::-1]
+    mirror = direction + 1e-9  # Of a Householder reflection.
+    mirror[0] += math.copysign(math.hypot(*mirror), mirror[0])
+    return (np.eye(len(mirror)) - mirror[:, None] * (2 * mirror / (mirror @ mirror)))[:, ::-1]
 
 
 class Crossings(NamedTuple):
@@ -40,27 +50,89 @@ class Crossings(NamedTuple):
 def crossings(
     function: Callable[[Array, Array], Array], scan: Array, heights: Array, targets: Array, accuracy: Any
 ) -> Crossings:
-    """Where a function of (lines, scores) meets each target, given its `heights` at a `scan` (lines, points).
+    """Where a function of (lines, scores) meets each of some rising targets, given its `heights` at an even
+    `scan` (lines, points).
 
-    They are found by false position, in the form of Anderson and Björck (1973), until a step is under the
-    line's `accuracy`. Far out that is loosened, as a probability there has too few digits for its score.
+    A polynomial through the scan gives a guess and a slope, for one step of Newton's method. False position
+    goes on from there, in the form of Anderson and Björck (1973), until a step is under `accuracy`
+    (lines, targets). Far out that is loosened, as a probability there has too few digits for its score.
     """
-    above = heights[..., None] > targets
-    lines, cells, which = np.nonzero(above[:, 1:] != above[:, :-1])
-    wanted, active = targets[which], np.arange(len(lines))
-    far, near = scan[lines, cells], scan[lines, cells + 1]
-    far_gap, near_gap = heights[lines, cells] - wanted, heights[lines, cells + 1] - wanted
-    found, rising = near.copy(), near_gap > 0
-    least = np.broadcast_to(accuracy, len(scan))[lines] * np.exp(np.maximum(np.abs(far + near) - 11, 0))
-    for _ in range(60):
-        step = near_gap * (far - near) / (near_gap - far_gap)
-        found[active] = near + step
-        if not (moving := np.abs(step) > least[active]).all():
-            active, far, near, far_gap, near_gap = (x[moving] for x in (active, far, near, far_gap, near_gap))
+    passed = targets.searchsorted(heights)
+    count = np.abs(passed[:, 1:] - passed[:, :-1]).sum()
+    indices, numbers = np.empty((2, count), np.intp), np.empty((6, count))
+    _guess(
+        scan, np.ascontiguousarray(heights), targets, passed, _TO_POWERS, np.empty(DEGREE), indices, numbers
+    )
+    (lines, which), (far, near, far_gap, near_gap, found, slopes) = indices, numbers
+    wanted, rising, active = targets[which], near_gap > 0, np.arange(count)
+    least = np.broadcast_to(accuracy, (len(scan), len(targets)))[lines, which]
+    least = least * np.exp(np.maximum(np.abs(far + near) - 11, 0))
+    # Newton's step leaves about its own square, in cells.
+    least_first = np.maximum(least, np.sqrt(0.1 * least * (near - far)))
+    for turn in range(60):
         if not len(active):
             break
         gap = function(lines[active], found[active]) - wanted[active]
-        crossed, shrink = (gap > 0) != (near_gap > 0), 1 - gap / near_gap
+        crossed = (gap > 0) != (near_gap > 0)
+        shrink = 1 - gap / np.where(near_gap == 0, 1, near_gap) * bool(turn)
         far_gap = np.where(crossed, near_gap, far_gap * np.where(shrink > 0, shrink, 0.5))
         far, near, near_gap = np.where(crossed, near, far), found[active], gap
+        step = near_gap * (far - near) / (near_gap - far_gap)
+        step = step if turn else np.where(np.abs(gap / slopes) < np.abs(far - near), -gap / slopes, step)
+        found[active] = near + step
+        moving = np.flatnonzero(np.abs(step) > (least[active] if turn else least_first))
+        active, far, near, far_gap, near_gap = (x[moving] for x in (active, far, near, far_gap, near_gap))
     return Crossings(lines, which, found, rising)
+
+
+@Kernel
+def _guess(
+    scan: Array,
+    heights: Array,
+    targets: Array,
+    passed: Array,
+    to_powers: Array,
+    polynomial: Array,
+    indices: Array,
+    numbers: Array,
+) -> None:
+    """`passed` is how many targets lie below each height, and `polynomial` is scratch. For each crossing,
+    `indices` gets its line and target. `numbers` gets the ends of its cell, the gaps to the target there,
+    the guess and the slope.
+    """
+    at = 0
+    for line in range(len(scan)):
+        for cell in range(scan.shape[1] - 1):
+            before, after = passed[line, cell], passed[line, cell + 1]
+            first = min(max(cell - DEGREE // 2, 0), scan.shape[1] - DEGREE - 1)
+            for power in range(DEGREE * (before != after)):
+                polynomial[power] = 0.0
+                for point in range(DEGREE + 1):
+                    polynomial[power] += to_powers[power, point] * heights[line, first + point]
+            left, right, low, high = (
+                scan[line, cell],
+                scan[line, cell + 1],
+                heights[line, cell],
+                heights[line, cell + 1],
+            )
+            for target in range(min(before, after), max(before, after)):
+                wanted, steepness = targets[target], 1.0
+                along = (wanted - low) / (high - low)
+                for _ in range(3):
+                    value, slope = value_and_slope(polynomial, cell - first + along)
+                    # Beside a jump, the polynomial's slope means nothing.
+                    steepness = min(max(slope / (high - low), 0.5), 2.0)
+                    along -= (heights[line, first] + value - wanted) / (steepness * (high - low))
+                    along = min(max(along, 0.0), 1.0)
+                indices[0, at], indices[1, at] = line, target
+                numbers[0, at], numbers[1, at], numbers[2, at], numbers[3, at] = (
+                    left,
+                    right,
+                    low - wanted,
+                    high - wanted,
+                )
+                numbers[4, at], numbers[5, at] = (
+                    left + along * (right - left),
+                    steepness * (high - low) / (right - left),
+                )
+                at += 1

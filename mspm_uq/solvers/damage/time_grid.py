@@ -44,12 +44,13 @@ class TimeGrid:
         times = np.append(base[owner] + widths[owner] * along / parts[owner], horizon)
         power = np.append(along, 0) | (1 << depth)
         depths = depth - np.log2(power & -power).astype(int)
-        acts, places = np.isin(line.steps["kind"], [START, INSPECT, SEE]), times.searchsorted(marks)
-        ends = places + acts.cumsum()
+        kinds, places = line.steps["kind"], times.searchsorted(marks)
+        acts = (kinds == START) | (kinds == INSPECT) | (kinds == SEE)
+        ends, copies = places + acts.cumsum(), 1 + np.bincount(places[acts], minlength=len(times))
         return cls(
             line,
-            np.insert(times, places[acts], marks[acts]),
-            np.insert(depths, places[acts], 0),
+            times.repeat(copies),
+            depths.repeat(copies),
             ends,
             dict(zip((ends[acts] - 1).tolist(), np.flatnonzero(acts).tolist(), strict=True)),
         )
