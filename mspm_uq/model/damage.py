@@ -82,6 +82,11 @@ class DamageProcess:
         return any(growth.diffuses or growth.jump for growth in self.growth.values())
 
     @property
+    def starts_at_random(self) -> bool:
+        """Whether the initial damage goes with the flaw."""
+        return bool(self.flaw and self.initial.names & self.flaw.names)
+
+    @property
     def changing(self) -> frozenset[str]:
         """`damage`, and the names whose values go with the flaw."""
         return frozenset(["damage"]).union(self.flaw.names if self.flaw else ())

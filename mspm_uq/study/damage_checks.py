@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import replace
 from typing import Any
 
@@ -59,7 +59,7 @@ def _check_readings(model: StateModel, inputs: Inputs, initial: float, threshold
             raise StudyError(
                 f"{seen.damage:g} is past the threshold, and the unit works; {mend}", f"{key}.damage"
             )
-        if rises and seen.time and seen.damage <= before:
+        if rises and seen.time and _fails_to_rise(model, seen.states, before, seen.damage):
             raise StudyError(
                 f"{seen.damage:g} is exact, and no more than the {before:g} before it, but a gamma process "
                 f"always rises; {mend}",
@@ -72,6 +72,12 @@ def _check_readings(model: StateModel, inputs: Inputs, initial: float, threshold
                 "them in damage.redraw",
                 key,
             )
+
+
+def _fails_to_rise(model: StateModel, states: Set[int], before: float, reading: float) -> bool:
+    """It may stay as it was in a working state in which it does not grow."""
+    may_rest = bool(model.damage and states - model.failed - model.damage.growth.keys())
+    return reading < before or (reading == before and not may_rest)
 
 
 def _always_rises(model: StateModel) -> bool:
@@ -117,7 +123,8 @@ def checked_readings(found: RecordSet, inputs: Inputs, has_states: bool) -> Reco
                 )
             if sighting.time and not damage.is_random:
                 raise row_error(record.unit, row, f"deterministic growth cannot meet exact readings; {mend}")
-            if sighting.time and reading <= before and _always_rises(model):
+            states = set(np.flatnonzero(found.cells[sighting.cell]).tolist())
+            if sighting.time and _always_rises(model) and _fails_to_rise(model, states, before, reading):
                 problem = (
                     f"{reading:g} is no more than the {before:g} before it, but a gamma process always rises"
                 )

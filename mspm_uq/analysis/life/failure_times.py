@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,8 +26,8 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Unsupported
 
-Resolve = Callable[[float], tuple[Array, Array]]
-"""For a time: even steps up to it, and the estimate of failure (statistics, times) at those."""
+Resolve = Callable[[float, float], tuple[Array, Array]]
+"""For a time, and an accuracy: even steps up to it, and the estimate of failure (statistics, times) there."""
 _ACCURACY, _ROUGH_ACCURACY = 1e-3, 0.05
 """Relative. The second serves for a band's ends, and for levels that were not asked for if solves are dear.
 """
@@ -56,12 +57,13 @@ class _Curves:
             if not late - early > wanted:
                 return
             if not early:
-                self._add(*resolve(late))
+                self._add(*resolve(late, accuracy))
                 continue
             # Just past the guess, so that the far end of the bracket comes in too.
             time = best + 0.4 * wanted * (1 if late - best > best - early else -1)
             self._add(
-                *resolve(time if trial % 3 < 2 and early < time < late else (early + late) / 2), last=True
+                *resolve(time if trial % 3 < 2 and early < time < late else (early + late) / 2, accuracy),
+                last=True,
             )
 
     def _add(self, times: Array, statistics: Array, *, last: bool = False) -> None:
@@ -85,11 +87,11 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
     for level in levels if base.job.runner.solver.name == "renewal" else ():
         with suppress(Unsupported, InvalidRow):
             for statistic, relative in wanted:
-                curves.refine(lambda span: _resolve(base, span), statistic, level, relative)
+                curves.refine(partial(_resolve, base), statistic, level, relative)
     if problem.study.history:
         for level in REMAINING if base.job.runner.solver.name == "renewal" else ():
             with suppress(Unsupported, InvalidRow):
-                curves.refine(lambda span: _resolve(base, span), MEAN, level, 0.01)
+                curves.refine(partial(_resolve, base), MEAN, level, 0.01)
         findings.labels["remaining_level"] = list(REMAINING)
         findings.add(
             "remaining_life",
@@ -112,12 +114,14 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
     findings.add("failure_time", ("statistic", "level"), table)
 
 
-def _resolve(base: Propagation, span: float) -> tuple[Array, Array]:
+def _resolve(base: Propagation, span: float, accuracy: float) -> tuple[Array, Array]:
     problem, system = base.job.runner.problem, base.job.runner.problem.system
     times = np.linspace(problem.times[0], problem.times[0] + span, _STEPS + 1)
     if isinstance(system, StateModel):
         system = replace(system, inspection_times=(), horizon=float(times[-1]))
-    solver = engines.build("renewal", system, times, problem.run.tolerance, patience=problem.patience)
+    # With damage, the first failures after a reading are dear to resolve any better than the search needs.
+    tolerance = max(problem.run.tolerance, 0.1 * accuracy * bool(problem.study.damage))
+    solver = engines.build("renewal", system, times, tolerance, patience=problem.patience)
     solver.variant = f"{solver.variant} up to {span:.17g}"
     runner = Runner(problem, solver, base.job.runner.executor, alone=base.design.size == 1)
     found = propagate(Job(runner, "Time to a level", solver.layout.columns("failure")), base.design)

@@ -15,6 +15,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.damage.dormancy import NEW, Dormancy
 from mspm_uq.solvers.damage.extent import find_extent, gamma_jumps, shock_jumps
 from mspm_uq.solvers.damage.mesh import exponential, gauss, lagrange
 from mspm_uq.solvers.damage.row import Row, finite, reading_density
@@ -37,20 +38,15 @@ class Generator:
     let go.
     """
 
-    def __init__(self, row: Row, level: int, widening: float) -> None:
-        self.row, states = row, row.roles.carriers
-        scores = np.linspace(-8, 8, 1601) if row.damage.flaw else np.zeros(1)
-        initial = finite(row.damage.initial, row.flaw_values(scores[:, None]), len(scores))
-        self.extent = find_extent(row, initial[np.abs(scores) < 7.5], widening)
+    def __init__(self, row: Row, dormancy: Dormancy, level: int, widening: float) -> None:
+        self.row, self.dormancy, states = row, dormancy, row.roles.carriers
+        self.extent = find_extent(row, dormancy.extent, widening)
         self.mesh = mesh = self.extent.mesh(level, len(states))
         self.blocks = {state: slice(at * len(mesh), (at + 1) * len(mesh)) for at, state in enumerate(states)}
-        self.size, self._height = len(states) * len(mesh), len(states) * len(mesh) + len(row.exits) + 1
-        self._new = self._when_new(scores, initial)
-        self.entries = np.zeros((self._height, len(row.model.states)))
-        """Of a unit that enters each state as new."""
-        for state in states:
-            self.entries[:, state] = self.placed(state, self._new)[:, 0]
-        self._steady, self.timed = np.zeros((self._height, self._height)), list[_Term]()
+        self.size, self.height = len(states) * len(mesh), len(states) * len(mesh) + len(row.exits) + 1
+        self._new = self._when_dormant(NEW, NEW)
+        self._entries: dict[tuple[int, int], Array] = {}
+        self._steady, self.timed = np.zeros((self.height, self.height)), list[_Term]()
         for state in states:
             self._add_growth(state)
             for number in row.exits_of(state):
@@ -60,26 +56,23 @@ class Generator:
         self._propagators: dict[float, Array] = {}
         row.spend(3e5 + 60.0 * self.size**2)
 
-    def _when_new(self, scores: Array, initial: Array) -> Array:
-        """(points + 1, 1). A random flaw is integrated between the scores at which it passes each edge."""
-        if not np.ptp(initial):
-            return self.mesh.atoms(initial[:1])
-        order = slice(None, None, 1 if initial[0] < initial[-1] else -1)
-        if (np.diff(initial[order]) < 0).any():
-            raise Unsupported("the initial damage is not monotone in its factor")
-        from scipy.interpolate import PchipInterpolator
+    def _when_dormant(self, birth: int, epoch: int) -> Array:
+        """(points + 1, 1)"""
+        sizes, weights = self.dormancy.law(birth, epoch, self.mesh.edges)
+        return self.mesh.atoms(np.maximum(sizes, self.extent.low)) @ weights[:, None]
 
-        values, first = np.unique(initial[order], return_index=True)
-        inside = self.mesh.edges[(self.mesh.edges > values[0]) & (self.mesh.edges < values[-1])]
-        cuts = np.union1d(np.arange(-8, 8.1, 0.5), PchipInterpolator(values, scores[order][first])(inside))
-        nodes = (cuts[:-1, None] + np.outer(np.diff(cuts), gauss(6)[0])).ravel()
-        weights = np.outer(np.diff(cuts), gauss(6)[1]).ravel() * np.exp(-0.5 * nodes**2)
-        sizes = finite(self.row.damage.initial, self.row.flaw_values(nodes[:, None]))
-        return self.mesh.atoms(np.maximum(sizes, self.extent.low)) @ (weights / weights.sum())[:, None]
+    def entries(self, birth: int, epoch: int) -> Array:
+        """(rows, states): of a unit whose flaw begins to grow in each state."""
+        if (key := (birth, epoch)) not in self._entries:
+            masses = self._when_dormant(*key) if self.dormancy.informs else self._new
+            self._entries[key] = np.zeros((self.height, len(self.row.model.states)))
+            for state in self.blocks:
+                self._entries[key][:, state] = self.placed(state, masses)[:, 0]
+        return self._entries[key]
 
     def placed(self, state: int, masses: Array, renewing: bool = True) -> Array:
         """(rows, any), from (points + 1, any) in a state. What is past the top passes the threshold."""
-        found, row = np.zeros((self._height, masses.shape[1])), self.row
+        found, row = np.zeros((self.height, masses.shape[1])), self.row
         found[self.blocks[state]] = masses[:-1]
         if not self.extent.is_threshold:
             found[-1] = masses[-1]
@@ -97,7 +90,7 @@ class Generator:
     def firing(self, number: int) -> Array:
         """(rows, points): what it does to a unit of mass at each point."""
         row, mesh, exit = self.row, self.mesh, self.row.exits[number]
-        growth, found = row.damage.growth.get(exit.state), np.zeros((self._height, len(mesh)))
+        growth, found = row.damage.growth.get(exit.state), np.zeros((self.height, len(mesh)))
         found[self.size + number] = 1
         if exit.kind == CUMULATIVE and growth and growth.jump:
             return found + self.placed(exit.state, mesh.jumps(shock_jumps(row, growth)), renewing=False)
@@ -167,7 +160,7 @@ class Generator:
         key = float(f"{step:.11g}")
         if key not in self._propagators:
             half = self._propagators.get(float(f"{step / 2:.11g}"))
-            self.row.spend(5e4 + (0.05 if half is not None else 1.0) * self._height**3)
+            self.row.spend(5e4 + (0.05 if half is not None else 1.0) * self.height**3)
             self._propagators[key] = exponential(step * self._steady) if half is None else half @ half
         return np.ascontiguousarray(self._propagators[key][:, : self.size])
 
@@ -181,11 +174,12 @@ def _not_negative(rates: Array) -> Array:
 class Density:
     """A `Part`."""
 
-    def __init__(self, generator: Generator, grid: TimeGrid) -> None:
+    def __init__(self, generator: Generator, grid: TimeGrid, birth: int) -> None:
+        self.birth, self._epochs = birth, grid.epochs(generator.dormancy.steps).tolist()
         self._generator, self._grid, self._row, self._size = generator, grid, generator.row, generator.size
-        self._nodes = np.zeros((len(grid.times), len(generator.entries)))
+        self._nodes = np.zeros((len(grid.times), generator.height))
         """The masses at each, and the firings in the step before it."""
-        self._reached, self._first = 0, (-1, np.empty(0))
+        self._reached, self._first = 0, ((-1, -1), np.empty(0))
         widths = np.diff(grid.times)
         _, first, self._kinds = np.unique(
             np.round(widths / self._row.horizon, 13), return_index=True, return_inverse=True
@@ -236,6 +230,13 @@ class Density:
                 after[block] *= state in seen.states
                 if seen.sd:
                     after[block] *= reading_density(seen, mesh.points)
+                elif (
+                    seen.damage is not None
+                    and generator.dormancy.steps.index(index) in generator.dormancy.unchanged
+                ):
+                    if not ((growth := row.damage.growth.get(state)) and growth.diffuses):
+                        raise Unsupported("an exact reading repeats the one before, and the damage may rest")
+                    after[block] = 0
                 elif seen.damage is not None:
                     at = np.array([seen.damage])
                     density = mesh.atoms(at, "left")[:-1, 0] @ (after[block] / mesh.volumes)
@@ -253,9 +254,9 @@ class Density:
         return nodes[step + 1, size:-1]
 
     def _entered(self, step: int) -> Array:
-        key = step if self._generator.timed else self._kinds[step]
+        key = step if self._generator.timed else self._kinds[step], self._epochs[step]
         if self._first[0] != key:
-            entries = self._generator.entries
+            entries = self._generator.entries(self.birth, self._epochs[step])
             after = self._advanced(step, entries[: self._size])
             after[self._size :] += entries[self._size :]
             self._first = key, after
@@ -265,13 +266,10 @@ class Density:
         return self._entered(step)[self._size : -1].T
 
     def enter(self, step: int, masses: Array, *, early: bool) -> None:
-        entries = self._entered(step) if early else self._generator.entries
-        if step == 0 and self._row.known_start is not None:
-            atom = self._generator.mesh.atoms(np.array([self._row.known_start]))
-            self._nodes[1] += sum(
-                masses[state] * self._generator.placed(state, atom)[:, 0] for state in self._generator.blocks
+        if masses.any():
+            entries = (
+                self._entered(step) if early else self._generator.entries(self.birth, self._epochs[step + 1])
             )
-        else:
             self._nodes[step + 1] += entries @ masses
 
     def totals(self) -> tuple[Array, Array, float]:

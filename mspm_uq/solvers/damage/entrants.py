@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -10,6 +11,7 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks
+from mspm_uq.solvers.damage.dormancy import Dormancy
 from mspm_uq.solvers.damage.flaws import Flaws
 from mspm_uq.solvers.damage.path_hazards import PathHazards, PathPanels
 from mspm_uq.solvers.damage.row import Row, reading_density
@@ -24,9 +26,9 @@ _MOST_NUMBERS = 3e5
 class Exits:
     """Of one state, by their numbers in the row, and by what drives each."""
 
-    def __init__(self, row: Row, state: int) -> None:
+    def __init__(self, row: Row, state: int, dormancy: Dormancy, birth: int) -> None:
+        self.row, self.state, self.dormancy, self.birth = row, state, dormancy, birth
         hazards = row.exits_of(state)
-        self.row, self.state = row, state
         self.finds, self.passage = row.exits_of(state, finds=True), row.passage(state)
         self.all = [*hazards, *self.finds, *([] if self.passage is None else [self.passage])]
         self.by_flaw = [number for number in hazards if row.exits[number].timing.names & row.damage.changing]
@@ -36,23 +38,38 @@ class Exits:
         self.delay, self.by_delay = min([(np.inf, -1), *((row.delay(number), number) for number in hazards)])
         self.reads_damage = any("damage" in part.names for part in row.multipliers(self.finds))
         """Whether a chance of detection does."""
-        self._aged = [part for part in row.multipliers(self.by_flaw) if "age" in part.names]
 
     def entrants(
-        self, grid: TimeGrid, flaws: Flaws, nodes: Array, spread: Array, level: int
+        self, grid: TimeGrid, flaws: Flaws, nodes: Array, spread: bool, level: int
     ) -> Iterator[Entrants]:
-        """In runs of `nodes`. Where `spread` is set, a node stands for entries in the steps beside it."""
-        size = 1 if self._aged else int(_MOST_NUMBERS / (len(flaws.weights) + len(grid.times))) + 1
-        ages, panels, along = breaks(self._aged, "age", self.row.fixed, 0, self.row.horizon), None, None
+        """In runs of `nodes`. If `spread`, a node stands for entries in the steps beside it."""
+        aged = [part for part in self.row.multipliers(self.by_flaw) if "age" in part.names]
+        size = 1 if aged else int(_MOST_NUMBERS / (len(flaws.weights) + len(grid.times))) + 1
+        ages, panels, along = breaks(aged, "age", self.row.fixed, 0, self.row.horizon), None, None
         for first in range(0, len(nodes), size):
-            if self.by_flaw and (not along or self._aged):
+            if self.by_flaw and (not along or aged):
                 entry = float(grid.times[nodes[first]])
                 if not panels or len(ages):
                     panels = PathPanels(self.row, flaws, self.by_flaw, level, ages - entry)
                 along = PathHazards(panels, entry)
-            yield Entrants(
-                self, grid, flaws, along, nodes[first : first + size], spread[first : first + size]
+            run = nodes[first : first + size]
+            yield Entrants(self, grid, flaws, along, run, np.tile(flaws.weights, (len(run), 1)), spread)
+
+    def entrants_in_window(
+        self, grid: TimeGrid, flaws: Flaws, first: int, weights: Array, level: int
+    ) -> Entrants:
+        """For flaws that each wait their own time from that node, in several sets of `weights`. No two share
+        a clock, so all hazards are taken along their paths.
+        """
+        exits, row, entry = copy.copy(self), self.row, float(grid.times[first])
+        exits.by_flaw, exits.by_clock, along = self.by_flaw + self.by_clock, [], None
+        if exits.by_flaw:
+            ages = breaks(row.multipliers(exits.by_flaw), "age", row.fixed, 0, row.horizon)
+            along = flaws.kept(
+                "hazards",
+                lambda: PathHazards(PathPanels(row, flaws, exits.by_flaw, level, ages - entry), entry),
             )
+        return Entrants(exits, grid, flaws, along, np.full(len(weights), first), weights, False)
 
 
 class Entrants:
@@ -65,12 +82,13 @@ class Entrants:
         flaws: Flaws,
         along: PathHazards | None,
         nodes: Array,
-        spread: Array,
+        weights: Array,
+        spread: bool,
     ) -> None:
         self._exits, self._row, self._grid, self._flaws, self._along = exits, exits.row, grid, flaws, along
         self.nodes, self._spread, self._reached = nodes, spread, 0
         self._lags = np.maximum(grid.times - grid.times[nodes, None], 0)
-        self._weights = np.tile(flaws.weights, (len(nodes), 1))
+        self._weights = weights
         """(entries, flaws). They leave out the threshold, and the hazards along each path."""
         self.alive = np.zeros(self._lags.shape)
         self.fired = np.zeros((len(grid.times) - 1, len(nodes), len(exits.all)))
@@ -129,12 +147,17 @@ class Entrants:
                 name: np.maximum(clock[..., 1:] + clock[..., :-1], 1e-12 * row.horizon) / 2
                 for name, clock in (("sojourn", lags), ("age", times))
             }
-            gains = {at: row.multiplier(at, middles) * row.gained(at, lags) for at in exits.by_clock}
+            # The clocks stop where a certain life ends within a step.
+            life = np.nan_to_num(self._flaws.certain_life * (1 - TIE), nan=np.inf)
+            ending, run = (lags[:, :-1] < life) & (life <= lags[:, 1:]), np.minimum(lags, max(life, 0))
+            gains = {at: row.multiplier(at, middles) * row.gained(at, run) for at in exits.by_clock}
             total = sum((gain for at, gain in gains.items() if not row.roles.staying[at]), 0 * lags[:, 1:])
             survival = np.exp(-np.concatenate([0 * lags[:, :1], total.cumsum(1)], 1))
             mean = survival[:, :-1] * np.where(total > 0, -np.expm1(-total) / np.maximum(total, 1e-300), 1)
-            flows = {number: flow * mean for number, flow in flows.items()}
-            flows |= {at: gain * mean * (alive[:, 1:] + alive[:, :-1]) / 2 for at, gain in gains.items()}
+            at_end = np.where(ending, survival[:, 1:], mean)
+            exposed = mean * np.where(ending, alive[:, :-1], (alive[:, 1:] + alive[:, :-1]) / 2)
+            flows = {at: flow * (at_end if at == exits.passage else mean) for at, flow in flows.items()}
+            flows |= {at: gain * exposed for at, gain in gains.items()}
             alive *= survival
             weights *= survival[:, -1:]
         if due.any():
@@ -158,11 +181,18 @@ class Entrants:
         if step["kind"] == SEE:
             seen = row.sighting(index)
             weights *= exits.state in seen.states
-            if seen.sd:
+            if seen.damage is None or exits.state not in seen.states:
+                return
+            reading = exits.dormancy.steps.index(index)
+            if not flaws.drawn:
+                weights *= exits.dormancy.chance(exits.birth, reading)
+            elif seen.sd:
                 weights *= reading_density(seen, flaws.damage(lags))
-            elif seen.damage is not None and not flaws.drawn and exits.state in seen.states:
-                if seen.damage == flaws.initial:
-                    raise Unsupported("an exact reading equals the initial damage")
+            elif reading in exits.dormancy.unchanged:
+                later = lags + 1e-3 * row.horizon
+                resting = (flaws.damage(later) == flaws.damage(lags)) & (flaws.lives > later[:, None])
+                if np.abs(weights * resting).sum() > 1e-9 * np.abs(weights).sum():
+                    raise Unsupported("an exact reading repeats the one before, and the damage may rest")
                 weights[:] = 0
 
     def _detection(self, number: int, lags: Array, age: float) -> Array:
@@ -170,20 +200,21 @@ class Entrants:
         trapezoidal rule's triangular weight. It would otherwise make that rule's error erratic.
         """
         row, flaws = self._row, self._flaws
-        scope, names = flaws.values | {"sojourn": lags[:, None], "age": age}, row.exits[number].timing.names
+        names, waits = row.exits[number].timing.names, 0 if flaws.waits is None else flaws.waits
+        scope = flaws.values | {"sojourn": lags[:, None] - waits if "sojourn" in names else 0, "age": age}
         if "damage" not in names:
             return row.multiplier(number, scope)
         chances = flaws.by_lag(
             (number, age * ("age" in names)),
             lags,
             lambda new: row.multiplier(
-                number, scope | {"sojourn": new[:, None], "damage": flaws.damage(new)}
+                number, scope | {"sojourn": new[:, None] - waits, "damage": flaws.damage(new)}
             ),
         )
-        if not (flaws.drawn and (spread := self._spread[: len(lags)]).any()):
+        if not (flaws.drawn and self._spread):
             return chances
         widths, nodes = np.append(np.diff(self._grid.times), 0), self.nodes[: len(lags)]
-        earlier, later = widths[nodes - 1] * spread, widths[nodes] * spread
+        earlier, later = widths[nodes - 1], widths[nodes]
         for level in breaks(row.multipliers([number]), "damage", row.fixed, *flaws.drawn.extent, jumps=True):
             below, above = (
                 row.multiplier(number, scope | {"damage": level + side * abs(level)})
@@ -198,7 +229,7 @@ class Entrants:
             share = (
                 np.maximum(1 - np.abs((lags[entry] - times[flaw]) / side), 0) ** 2
                 * side
-                / (earlier + later)[entry]
+                / (earlier + later + 1e-100)[entry]
             )
             chances[near] += np.broadcast_to(above - below, chances.shape)[near] * share
         return chances

@@ -3,31 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.entrants import Entrants, Exits
 from mspm_uq.solvers.damage.flaws import Flaws
-from mspm_uq.solvers.damage.row import Row
 from mspm_uq.solvers.damage.time_grid import TimeGrid
 
-Rules = Callable[[int], list[tuple[int, Flaws]]]
-"""For a node of entry: each rule over its flaw, and the node from which that holds."""
+
+class Stretch(NamedTuple):
+    """The quadrature over an entry's flaw that holds from one node to another."""
+
+    flaws: Flaws
+    first: int
+    last: int
+    window: tuple[int, int] | None = None
+    """The nodes between which the time of entry is one of its factors. All those entries share it."""
 
 
 class Episodes:
-    """A `Part`, for one state."""
+    """A `Part`, for one state and one birth."""
 
     def __init__(
-        self, row: Row, state: int, grid: TimeGrid, instants: Array, any_time: bool, rules: Rules, level: int
+        self,
+        exits: Exits,
+        grid: TimeGrid,
+        entries: Array,
+        spread: bool,
+        stretches: Callable[[int], list[Stretch]],
+        level: int,
     ) -> None:
-        """It is entered at the nodes `instants`, and perhaps at `any_time`."""
-        self._row, self._state, self._grid, self._level, nodes = row, state, grid, level, len(grid.times)
-        self._entries = entries = np.arange(1, nodes) if any_time else instants
-        self._spread, self._exits = (entries[:, None] != instants).all(1), Exits(row, state)
-        self._numbers, self._passage = self._exits.all, self._exits.passage
+        """It is entered at the nodes `entries`: in the steps beside them if `spread`, or else at instants."""
+        self._exits, self._grid, self._entries, self._spread, self._level = (
+            exits,
+            grid,
+            entries,
+            spread,
+            level,
+        )
+        self._row, self._state, self.birth, nodes = exits.row, exits.state, exits.birth, len(grid.times)
+        self._numbers, self._passage, row = exits.all, exits.passage, exits.row
         self._index = {node: at for at, node in enumerate(entries.tolist())}
         row.spend(30.0 * len(entries) * nodes * (1 + len(self._numbers)))
         self._alive, self._stillborn = np.zeros((len(entries), nodes)), np.zeros(len(entries))
@@ -36,25 +55,47 @@ class Episodes:
         """Of those that entered at the end of the step before each node, and at the start of the one
         after.
         """
-        self._groups: dict[tuple[int, int], tuple[Flaws, int, list[int]]] = {}
+        groups: dict[Any, tuple[Stretch, list[int]]] = {}
         for at, node in enumerate(entries.tolist()):
-            for start, flaws in rules(node):
-                self._groups.setdefault((id(flaws), start), (flaws, start, []))[2].append(at)
-        for flaws, start, members in sorted(self._groups.values(), key=lambda group: group[1]):
-            for chosen, entrants in self._entrants(flaws, members):
-                entrants.advance(nodes - 1)
-                self._alive[chosen, start:] = entrants.alive[:, start:]
-                self._fired[max(start - 1, 0) :, chosen] = entrants.fired[max(start - 1, 0) :]
-            if not start:
-                self._stillborn[members] = flaws.weights @ (flaws.lives <= 0)
+            for stretch in stretches(node):
+                groups.setdefault((id(stretch.flaws), *stretch[1:]), (stretch, []))[1].append(at)
+        self._groups = list(groups.values())
+        for stretch, members in self._groups:
+            held, steps = (
+                slice(stretch.first, stretch.last + 1),
+                slice(max(stretch.first - 1, 0), stretch.last),
+            )
+            for chosen, entrants, mixing in self._entrants(stretch, members):
+                entrants.advance(stretch.last)
+                alive, fired = entrants.alive[:, held], entrants.fired[steps]
+                self._alive[chosen, held] = alive if mixing is None else mixing @ alive
+                self._fired[steps, chosen] = fired if mixing is None else mixing @ fired
+            if not stretch.first:
+                self._stillborn[members] = stretch.flaws.weights @ (stretch.flaws.lives <= 0)
         replaced = self._passage is not None and row.exits[self._passage].to.states.keys() - row.model.failed
         if replaced and self._stillborn.max(initial=0) > 1e-13:
             raise Unsupported("a new flaw may be past the threshold")
 
-    def _entrants(self, flaws: Flaws, members: list[int]) -> Iterator[tuple[Array, Entrants]]:
-        nodes, spread = self._entries[members], self._spread[members]
-        for entrants in self._exits.entrants(self._grid, flaws, nodes, spread, self._level):
-            yield self._entries.searchsorted(entrants.nodes), entrants
+    def _entrants(
+        self, stretch: Stretch, members: list[int]
+    ) -> Iterator[tuple[Array, Entrants, Array | None]]:
+        """In runs: which entries; their entrants; and, if those are not one for each, how each mixes them."""
+        grid, flaws = self._grid, stretch.flaws
+        if stretch.window:
+            assert flaws.waits is not None
+            first, last = stretch.window
+            times = grid.times[first : last + 1] - grid.times[first]
+            mixing = _density_of_entries(2 * times / times[-1] - 1)
+            weights = (
+                flaws.weights * legendre.legvander(2 * flaws.waits / times[-1] - 1, mixing.shape[1] - 1).T
+            )
+            entrants = self._exits.entrants_in_window(
+                grid, flaws, first, np.ascontiguousarray(weights), self._level
+            )
+            yield np.array(members), entrants, mixing
+            return
+        for entrants in self._exits.entrants(grid, flaws, self._entries[members], self._spread, self._level):
+            yield self._entries.searchsorted(entrants.nodes), entrants, None
 
     def firings(self, step: int) -> Array:
         found = np.zeros(len(self._row.exits))
@@ -68,7 +109,7 @@ class Episodes:
         return found
 
     def enter(self, step: int, masses: Array, *, early: bool) -> None:
-        if masses[self._state]:
+        if masses[self._state] and self._spread != (step in self._grid.instants):
             self._masses[int(early), self._index[step + (not early)]] += masses[self._state]
 
     def totals(self) -> tuple[Array, Array, float]:
@@ -93,8 +134,9 @@ class Episodes:
         )
         if self._exits.delay < np.inf:
             delays[:, self._numbers.index(self._exits.by_delay)] = self._exits.delay
-        for flaws, _, members in self._groups.values() if self._passage is not None else ():
-            delays[members, -1] = flaws.lives[0] if len(flaws.lives) == 1 else np.nan
+        for stretch, members in self._groups if self._passage is not None else ():
+            later = times[self._entries[members]] - times[stretch.window[0]] if stretch.window else 0.0
+            delays[members, -1] = stretch.flaws.certain_life - later
         for column in np.flatnonzero(~np.isnan(delays).all(0)).tolist():
             late = np.nan_to_num(
                 times[self._entries] + delays[:, column] - (times[1:] + times[:-1])[:, None] / 2
@@ -104,18 +146,35 @@ class Episodes:
 
     def damage_laws(self, nodes: Array) -> list[list[tuple[Array, Array]]]:
         """The nodes come after all sightings."""
-        latest, laws = dict[int, Flaws](), [list[tuple[Array, Array]]() for _ in nodes]
-        for flaws, _, members in sorted(self._groups.values(), key=lambda group: group[1]):
-            latest |= {at: flaws for at in members if self._masses[:, at].any()}
-        for flaws in {id(flaws): flaws for flaws in latest.values()}.values():
-            members = sorted(at for at, other in latest.items() if other is flaws)
-            for chosen, entrants in self._entrants(flaws, members):
-                late, early = self._masses[:, chosen]
+        laws, exits = [list[tuple[Array, Array]]() for _ in nodes], self._exits
+        if self._state in self._row.roles.others:
+            dormancy, (least, most) = exits.dormancy, exits.dormancy.extent
+            sizes, weights = dormancy.law(self.birth, len(dormancy.readings), np.linspace(least, most, 400))
+            return [[(sizes, weights * mass)] for mass in self.totals()[0][nodes, self._state]]
+        for stretch, members in self._groups:
+            if stretch.last < len(self._grid.times) - 1 or not self._masses[:, members].any():
+                continue
+            for chosen, entrants, mixing in self._entrants(stretch, members):
+                (late, early), entries = self._masses[:, chosen], self._entries[chosen]
                 for node, law in zip(nodes.tolist(), laws, strict=True):
                     entrants.advance(node)
-                    entered = late * (entrants.nodes <= node) + early * (entrants.nodes < node)
+                    entered = late * (entries <= node) + early * (entries < node)
                     damage, masses = entrants.damage_law()
-                    law.append(
-                        (damage[entered > 0].ravel(), (masses * entered[:, None])[entered > 0].ravel())
-                    )
+                    if mixing is not None:
+                        law.append((damage[0], np.maximum(entered @ mixing @ masses, 0)))
+                    else:
+                        law.append(
+                            (damage[entered > 0].ravel(), (masses * entered[:, None])[entered > 0].ravel())
+                        )
         return laws
+
+
+def _density_of_entries(places: Array) -> Array:
+    """(nodes, degrees): from the masses that enter at nodes in -1 to 1, to the Legendre series of their
+    density, by least squares. Its degree grows with the root of their number, which keeps that stable.
+    """
+    count = min(len(places) - 1, round(2 * len(places) ** 0.5))
+    by_step = np.diff(legendre.legval(places, legendre.legint(np.eye(count)))).T / 2
+    by_node = (np.pad(by_step, ((1, 0), (0, 0))) + np.pad(by_step, ((0, 1), (0, 0)))) / 2
+    scales = by_node[:, :1] ** -0.5
+    return np.linalg.pinv(by_node * scales).T * scales

@@ -17,7 +17,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array, constant, named
 from mspm_uq.solvers.base import Unsupported
-from mspm_uq.solvers.damage.paths import separated
+from mspm_uq.solvers.damage.paths import Separated, separated
 from mspm_uq.solvers.damage.polynomials import Piecewise
 from mspm_uq.solvers.damage.quadrature import SCAN, axes_ending_in, crossings, trapezoids
 from mspm_uq.solvers.damage.row import Row, finite
@@ -30,48 +30,50 @@ _SPACINGS = ((0.5, 0.15), (0.2, 0.1))
 
 
 class FlawFactors:
-    def __init__(self, row: Row, reach: float, tolerance: float) -> None:
-        """Rules go out to `reach`, in normal scores. A reading may point further, so the speed's law then
-        does.
+    def __init__(self, row: Row, size: float | None, reach: float, tolerance: float) -> None:
+        """The initial damage is `size`, if that is given. Rules go out to `reach`, in normal scores. A
+        reading may point further, so the speed's law then does.
         """
         self.reach, read = reach, any(seen.damage is not None for seen in row.model.seen)
+        self._initial = row.damage.initial if size is None else constant(size)
         self.accuracy = 3 * min(tolerance, 1e-4)
         """Of the last step toward a root, in normal scores. What it leaves is far less."""
         (state,), flaw = row.roles.carriers, row.damage.flaw
-        growth = separated(row.damage.growth[state].drift or constant(0), flaw.names if flaw else frozenset())
-        assert growth
-        self.row, self.growth, self.dimensions = row, growth, flaw.dimensions if flaw else 0
+        drift = row.damage.growth[state].drift or constant(0)
+        growth = separated(drift, flaw.names if flaw else frozenset()) or Separated(
+            constant(1), None, None, drift
+        )
+        self.row, self.growth, self.dimensions = row, growth, 0
         self._quantile: Callable[[Array], Array] | None = None
         if not flaw:
             return
-        parts = [row.damage.initial, row.damage.threshold, *(exit.timing for exit in row.exits)]
-        elsewhere = flaw.dimensions_behind(growth.tabulated.union(*(part.names for part in parts if part)))
+        parts = [self._initial, row.damage.threshold, *(exit.timing for exit in row.exits)]
+        kept = flaw.dimensions_behind(growth.tabulated.union(*(part.names for part in parts if part)))
         merged = flaw.dimensions_behind(growth.speed.names)
         pinned = sum(seen.is_exact_reading and seen.time > 0 for seen in row.model.seen)
-        kept = set(range(flaw.dimensions)) - merged
-        if len(merged) > 1 and elsewhere.isdisjoint(merged) and pinned <= len(kept) + 1:
-            self._merged, self._kept = flaw.restricted(merged), flaw.restricted(kept)
-            reach = FURTHEST if read else reach
+        if len(merged) > 1 and kept.isdisjoint(merged) and pinned <= len(kept) + 1 + bool(row.roles.others):
+            self._merged, reach = flaw.restricted(merged), FURTHEST if read else reach
             with suppress(Unsupported):
-                self._quantile = next(
-                    filter(None, (self._law(reach, tolerance, *pair) for pair in _SPACINGS)), None
-                )
+                laws = (self._law(reach, tolerance, *pair) for pair in _SPACINGS)
+                self._quantile = next(filter(None, laws), None)
+        self._kept = flaw.restricted(kept if self._quantile else kept | merged)
+        self.dimensions = self._kept.dimensions + bool(self._quantile)
         if self._quantile:
-            self.growth, self.dimensions = growth._replace(speed=named(_SPEED)), len(kept) + 1
+            self.growth = growth._replace(speed=named(_SPEED))
 
     def values(self, scores: Array) -> dict[str, Any]:
         """At normal scores (any, dimensions)."""
-        if not self._quantile:
-            return self.row.flaw_values(scores)
-        found = self.row.flaw_values(scores[:, :-1], self._kept) if self._kept.dimensions else self.row.fixed
-        return found | {_SPEED: np.exp(self._quantile(scores[:, -1]))}
+        count = self.dimensions - bool(self._quantile)
+        found = self.row.flaw_values(scores[:, :count], self._kept) if count else self.row.values
+        return found | {_SPEED: np.exp(self._quantile(scores[:, count]))} if self._quantile else found
 
-    def sizes(self, values: dict[str, Any], count: int, known: float | None) -> tuple[Array, Array]:
-        """The initial damage, unless that is `known`; and the threshold."""
-        damage, passes = self.row.damage, self.row.passage(self.row.roles.carriers[0]) is not None
-        initial = finite(damage.initial if known is None else constant(known), values, count)
-        threshold = damage.threshold if passes else None
-        return initial, finite(threshold, values, count) if threshold else np.full(count, np.inf)
+    def sizes(self, values: dict[str, Any], count: int) -> tuple[Array, Array]:
+        """The initial damage, and the threshold."""
+        passes = self.row.passage(self.row.roles.carriers[0]) is not None
+        threshold = self.row.damage.threshold if passes else None
+        return finite(self._initial, values, count), finite(
+            threshold, values, count
+        ) if threshold else np.full(count, np.inf)
 
     def _log_speeds(self, scores: Array, reach: float) -> Array:
         """Beyond the reach, an invalid speed counts as none."""

@@ -10,20 +10,22 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, inlined
+from mspm_uq.solvers.damage.collocation import CollocatedPaths
 from mspm_uq.solvers.damage.paths import NEVER, Paths
 
+T = TypeVar("T")
 _DEGREES = 5
 
 
 class Drawn(NamedTuple):
     values: dict[str, Any]
-    paths: Paths
+    paths: Paths | CollocatedPaths
     threshold: Array
 
     def time_to(self, level: float = math.nan) -> Array:
@@ -54,7 +56,9 @@ class Flaws:
     drawn: Drawn | None = None
     initial: float = math.nan
     """Where there is no flaw."""
-    _known: dict[Hashable, dict[float, Array]] = field(default_factory=dict)
+    certain_life: float = math.nan
+    """If they all have one."""
+    _known: dict[Hashable, Any] = field(default_factory=dict)
 
     @cached_property
     def values(self) -> dict[str, Array]:
@@ -62,6 +66,11 @@ class Flaws:
         return (
             {name: value for name, value in self.drawn.values.items() if np.ndim(value)} if self.drawn else {}
         )
+
+    @property
+    def waits(self) -> Array | None:
+        """From the entry until each begins to grow, if that is not at once."""
+        return self.drawn.paths.waits if self.drawn else None
 
     def split(self, weights: Array, lags: Array) -> tuple[Array, Array]:
         """The weight of the flaws whose life is over by each of `lags` (entries, rising times), and that of
@@ -88,9 +97,15 @@ class Flaws:
         """(lags, flaws)"""
         return self.by_lag("damage", lags, lambda new: self.damage_of(np.s_[:], new).T)
 
+    def kept(self, what: Hashable, compute: Callable[[], T]) -> T:
+        """Computed once, for all time grids."""
+        if what not in self._known:
+            self._known[what] = compute()
+        return self._known[what]
+
     def by_lag(self, what: Hashable, lags: Array, compute: Callable[[Array], Array]) -> Array:
         """(lags, flaws). Under periodic inspection the same lags come again, so each is computed once."""
-        known = self._known.setdefault(what, {})
+        known = self.kept(what, dict[float, Array])
         rounded = lags.round(12 - int(math.log10(lags.max() + 1e-200))).tolist()
         if new := sorted(set(rounded) - known.keys()):
             found = np.empty((len(new), len(self.weights)))

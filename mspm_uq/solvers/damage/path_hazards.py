@@ -30,18 +30,19 @@ class PathPanels:
         self.row, self.flaws, self.numbers = row, flaws, numbers
         span, drawn, level = (1 + 1e-6) * row.horizon, flaws.drawn, min(level, 4)
         self.stops = np.clip(flaws.lives, 0, span)[:, None]
-        count = round((24 if len(self.stops) > 1 else 100) * 1.5**level)
+        self.waits = 0 * self.stops if flaws.waits is None else np.minimum(flaws.waits[:, None], self.stops)
+        count = round((100 if len(self.stops) == 1 else 24) * 1.5**level)
         sides = np.add.outer(marks, np.array([-1, 1]) * INSTANT * span).ravel()
         lags = np.concatenate([flaws.edges, sides[(sides > 0) & (sides < span)], [span]])
-        if len(self.stops) == 1:
-            lags = np.append(lags, self.stops * (1 - np.cos(np.linspace(0, np.pi, count)[:-1])) / 2)
+        if len(flaws.edges) < 4:  # There is one life, or none.
+            lags = np.append(lags, self.stops.max() * (1 - np.cos(np.linspace(0, np.pi, count)[:-1])) / 2)
         self.lags = np.unique(lags)
         # Where a path runs away, its panels shrink toward its end. A pole lies at its start.
         shares = [*1 - 0.4 ** np.arange(1, 4 + level), *0.2 ** np.arange(2, 4 + level)]
-        cuts = [np.minimum(self.lags, self.stops), self.stops * shares]
+        cuts = [np.clip(self.lags, self.waits, self.stops), self.waits + (self.stops - self.waits) * shares]
         if drawn:
             levels = breaks(row.multipliers(numbers), "damage", row.fixed, *drawn.extent)
-            cuts += [np.clip(drawn.time_to(at)[:, None], 0, self.stops) for at in levels.tolist()]
+            cuts += [np.clip(drawn.time_to(at)[:, None], self.waits, self.stops) for at in levels.tolist()]
         edges = np.hstack(cuts)
         order = np.argsort(edges, 1, kind="stable")
         edges, self.places = np.take_along_axis(edges, order, 1), np.argsort(order, 1)[:, : len(self.lags)]
@@ -77,7 +78,7 @@ class PathHazards:
         scope: dict[str, Any] = {name: value[:, None] for name, value in flaws.values.items()}
         scope |= {
             "damage": flaws.damage(self._lags).T,
-            "sojourn": lags,
+            "sojourn": lags if flaws.waits is None else np.maximum(lags - panels.waits, lags[0]),
             "age": np.minimum(entry + lags, row.horizon),
         }
         growing = self._survival * (self._lags <= panels.stops) * (panels.stops > 0)
@@ -122,18 +123,18 @@ def _rates(row: Row, number: int, scope: dict[str, Any]) -> Array:
 
 def _gains(panels: PathPanels, number: int, entry: float) -> Array:
     """The cumulative hazard over each panel. A law's own is exact, and weighs the multiplier's mean."""
-    row, nodes, weights = panels.row, panels.nodes, gauss(_POINTS)[1]
+    row, nodes, weights, waits = panels.row, panels.nodes, gauss(_POINTS)[1], panels.waits[panels.owners]
     timing = row.exits[number].timing
     scope = {
         name: value[panels.owners, None]
         for name, value in panels.flaws.values.items()
         if name in timing.names
     }
-    scope |= {"damage": panels.damage, "sojourn": nodes}
+    scope |= {"damage": panels.damage, "sojourn": nodes - waits}
     if "age" in timing.names:
         scope["age"] = np.minimum(entry + nodes, row.horizon)
     multipliers = np.broadcast_to(row.multiplier(number, scope), nodes.shape)
     if not timing.law:
         return multipliers @ weights * np.diff(panels.edges)[:, 0]
-    weights = weights * np.clip(of_law(timing.law, row.values, nodes)[1], 1e-100, 1e100)
-    return (multipliers * weights).sum(1) / weights.sum(1) * row.gained(number, panels.edges)[:, 0]
+    weights = weights * np.clip(of_law(timing.law, row.values, nodes - waits)[1], 1e-100, 1e100)
+    return (multipliers * weights).sum(1) / weights.sum(1) * row.gained(number, panels.edges - waits)[:, 0]

@@ -61,6 +61,13 @@ class Separated(NamedTuple):
     speed: Expression
     by_age: Expression | None
     by_damage: Expression | None
+    by_both: Expression | None = None
+    """All of a growth that is no such product."""
+
+    @property
+    def aged(self) -> list[Expression]:
+        """The parts that use `age`."""
+        return [part for part in self[1:] if part and "age" in part.names]
 
     @property
     def tabulated(self) -> frozenset[str]:
@@ -110,13 +117,23 @@ class Tables:
 
 
 class Paths:
-    """Of flaws that begin to grow at age `entry`. `rows` are theirs in the tables."""
+    """Of flaws that begin to grow at age `entry`, or each its own wait after that. Times are counted from
+    `entry`. `rows` are theirs in the tables.
+    """
 
-    def __init__(self, tables: Tables, rows: Array, speeds: Array, initial: Array, entry: float) -> None:
+    def __init__(
+        self,
+        tables: Tables,
+        rows: Array,
+        speeds: Array,
+        initial: Array,
+        entry: float,
+        waits: Array | None = None,
+    ) -> None:
         if not (np.isfinite(speeds) & ((speeds >= 0) | (not tables.over_damage))).all():
             raise Unsupported("the growth is negative or invalid for some values that may not be reached")
         self.tables, self._rows, self._entry, self.initial = tables, rows, entry, initial
-        self._speeds = speeds + 0 * initial
+        self._speeds, self.waits = speeds + 0 * initial, waits
         self._first = self._to_top(rows, initial)
 
     def _to_top(self, rows: Array, damage: Array) -> Array:
@@ -132,19 +149,24 @@ class Paths:
         at_top = tables.over_damage and (level == tables.top).all()
         gap = self._first - (0.0 if at_top else self._to_top(rows, level))
         needed = np.clip(gap / np.maximum(self._speeds, 1 / NEVER), -NEVER, NEVER)
+        waits = np.zeros(1) if self.waits is None else self.waits
         if not clock:
-            return needed
-        first, last = (clock.at(rows, np.array([age])) for age in (self._entry, np.inf))
+            return waits + needed
+        first, last = (clock.at(rows, ages) for ages in (self._entry + waits, np.array([np.inf])))
         beyond = clock.inverse(rows, first + needed) * np.maximum(
             needed / np.maximum(last - first, 1 / NEVER), 1
         )
-        return np.where(needed <= 0, needed, np.minimum(beyond, NEVER) - self._entry)
+        return np.where(needed <= 0, waits + needed, np.minimum(beyond, NEVER) - self._entry)
 
     def damage_after(self, lags: Array, chosen: Array | slice = np.s_[:]) -> Array:
         """(chosen flaws, lags); `lags` may also have a row for each."""
-        rows, initial, passed = self._rows[chosen, None], self.initial[chosen, None], lags
+        rows, initial = self._rows[chosen, None], self.initial[chosen, None]
+        waits = np.zeros(1) if self.waits is None else self.waits[chosen, None]
         if clock := self.tables.over_age:
-            passed = clock.at(rows, self._entry + lags) - clock.at(rows, np.array([self._entry]))
+            passed = clock.at(rows, self._entry + lags) - clock.at(rows, self._entry + waits)
+        else:
+            passed = lags - waits
+        passed = np.maximum(passed, 0)
         gained = self._speeds[chosen, None] * passed
         if not (integral := self.tables.over_damage):
             return initial + gained

@@ -8,7 +8,6 @@ from mspm_uq.model.abruptness import is_rough
 from mspm_uq.model.damage import DamageProcess
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Unsupported
-from mspm_uq.solvers.damage.paths import separated
 from mspm_uq.solvers.lowering.exits import CUMULATIVE, FIND, PASSAGE, Exit
 
 
@@ -32,7 +31,7 @@ def assign_roles(model: StateModel, exits: list[Exit]) -> Roles:
     assert damage
     working = [state for state in range(len(model.states)) if state not in model.failed]
     renewing = [damage.is_renewed_by(exit.effect) for exit in exits]
-    read = any(seen.damage is not None for seen in model.seen)
+    read = {state for seen in model.seen if seen.damage is not None for state in seen.states}
     reading = {exit.state for exit in exits if exit.kind == PASSAGE or _names(exit) & damage.changing}
     carried = [
         (exit.state, to)
@@ -40,7 +39,7 @@ def assign_roles(model: StateModel, exits: list[Exit]) -> Roles:
         if not renews
         for to in exit.to.states
     ]
-    live = _closure(reading | set(working if read else ()), [(to, source) for source, to in carried])
+    live = _closure(reading | read, [(to, source) for source, to in carried])
     set_to = {
         to
         for exit, renews in zip(exits, renewing, strict=True)
@@ -61,14 +60,6 @@ def assign_roles(model: StateModel, exits: list[Exit]) -> Roles:
             and exit.to.states.keys() & set(carriers)
         ):
             raise Unsupported(f"{exit.effect.key} sets the damage from a state in which it does not grow")
-    if (
-        read
-        and others
-        and (damage.flaw or any(seen.is_exact_reading and not seen.time for seen in model.seen))
-    ):
-        for seen in (seen for seen in model.seen if seen.damage is not None and seen.states & set(others)):
-            if not seen.time or (damage.flaw and damage.initial.names & damage.flaw.names):
-                raise Unsupported("a reading may be of a flaw that has not begun to grow")
     if carriers:
         (_require_density if roles.as_density else _require_flaws)(model, exits, roles, damage)
     return roles
@@ -146,12 +137,5 @@ def _require_flaws(model: StateModel, exits: list[Exit], roles: Roles, damage: D
     for exit, renews, stays in zip(exits, roles.renewing, roles.staying, strict=True):
         if exit.state == state and state in exit.to.states and not (renews or stays):
             raise Unsupported(f"{exit.effect.key or 'a shock'} leaves some of the flaw")
-    drift = damage.growth[state].drift
-    if drift and not separated(drift):
-        raise Unsupported("the growth is no product of a part in `age` and a part in `damage`")
     if damage.flaw and (damage.flaw.dimensions > 3 or not damage.flaw.smooth):
         raise Unsupported("`redraw` has over three factors, or one that is discrete")
-    if sum(seen.is_exact_reading and seen.time > 0 for seen in model.seen) > (
-        damage.flaw.dimensions if damage.flaw else 0
-    ):
-        raise Unsupported("there are more exact readings than factors in `redraw`")

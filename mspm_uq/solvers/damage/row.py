@@ -28,6 +28,9 @@ class Part(Protocol):
     model.
     """
 
+    birth: int
+    """Of the flaws that it follows; see `dormancy.py`."""
+
     def firings(self, step: int) -> Array:
         """In that step, of what has entered so far. Steps are asked for in order."""
 
@@ -59,9 +62,6 @@ class Row:
         self.fixed = {name: value for name, value in self.values.items() if name not in self.damage.changing}
         """Those that do not go with the flaw."""
         self.shares, self.line, self.horizon, self.effort = shares, line, float(line.steps["time"][-1]), 0.0
-        first = [seen.damage for seen in model.seen if seen.is_exact_reading and not seen.time]
-        self.known_start = first[-1] if first else None
-        """The damage at time 0, where a reading gives it."""
 
     def spend(self, effort: float) -> None:
         self.effort += effort

@@ -17,7 +17,10 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import RowSolver, Unsupported, Work
 from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.density import Density
-from mspm_uq.solvers.damage.march import Discretisation, FlawRules, Marched, Routes, march
+from mspm_uq.solvers.damage.discretisation import Discretisation
+from mspm_uq.solvers.damage.dormancy import Dormancy
+from mspm_uq.solvers.damage.flaw_rules import FlawRules
+from mspm_uq.solvers.damage.march import Marched, Routes, march
 from mspm_uq.solvers.damage.roles import assign_roles
 from mspm_uq.solvers.damage.row import Row
 from mspm_uq.solvers.damage.time_grid import INSTANT, TimeGrid
@@ -56,16 +59,12 @@ class DamageSolver(RowSolver):
 
     def damage_law(self, work: Work, stop: Array) -> list[tuple[Array, Array]]:
         """For one row, at each output time: values of the damage, and the chance of working with each."""
-        damage = self.system.damage
-        if self._roles.others and (
-            not self._roles.all_as_new
-            or (damage and damage.flaw and damage.initial.names & damage.flaw.names)
-        ):
+        if not self._roles.all_as_new:
             raise Unsupported("the damage is not followed in every state")
         attempts = _Attempts(self, work.values[0, 0])
         attempts.converge(stop)
         # Percentiles need more flaws than integrals do.
-        dimensions = attempts.rules.factors.dimensions if attempts.rules and not attempts.is_stepped else 0
+        dimensions = attempts.rules.dimensions if attempts.rules and not attempts.is_stepped else 0
         fine = attempts.marched(
             max(attempts.level, 4) if dimensions in (1, 2) else 2 if dimensions else attempts.level, 1
         )
@@ -85,7 +84,7 @@ class _Attempts:
         self._solver = solver
         line = timeline(model, values, solver._times)
         self.row = row = Row(model, self._readout.exits, solver._roles, values, self._reader.shares, line)
-        self._routes, self.level = Routes(row), 1
+        self._routes, self.level = Routes(row, Dormancy(row)), 1
         self._widening, self._reach = 1.0, _REACHES[0]
         self._begin()
         generator = self._discretisation(0).generator
@@ -104,11 +103,13 @@ class _Attempts:
         self._marches: dict[tuple[int, int], Marched] = {}
         self._read: dict[tuple[int, int], tuple[Array, Array]] = {}
         by_flaw = self.row.roles.carriers and not self.row.roles.as_density
-        self.rules = FlawRules(self.row, self._reach, self._tolerance) if by_flaw else None
+        self.rules = (
+            FlawRules(self.row, self._routes.dormancy, self._reach, self._tolerance) if by_flaw else None
+        )
 
     def _discretisation(self, level: int) -> Discretisation:
         if level not in self._levels:
-            self._levels[level] = Discretisation(self.row, level, self._widening, self.rules)
+            self._levels[level] = Discretisation(self.row, self._routes, level, self._widening, self.rules)
         return self._levels[level]
 
     def _extra_nodes(self) -> Array:
@@ -126,14 +127,7 @@ class _Attempts:
                 for end in (first, last)
                 if first < last and 1e-3 * row.horizon < end < row.horizon
             ]
-        if self.rules:
-            readings = [
-                at
-                for at in row.line.sightings.tolist()
-                if row.sighting(at).is_exact_reading and steps["time"][at]
-            ]
-            if len(readings) == self.rules.factors.dimensions:
-                delays += self.rules.flaws(1, 0.0, readings, True).lives.tolist()
+        delays += self.rules.certain_lives(self._routes.births) if self.rules else []
         sides = np.array([-1, 1]) * INSTANT * row.horizon
         for delay in (delay for delay in delays if 0 < delay <= row.horizon):
             repeats = np.arange(1, min(row.horizon / delay, 40) + 1 if self._routes.at_any_time.any() else 2)
@@ -155,7 +149,7 @@ class _Attempts:
         ]
         if not known:
             grid = TimeGrid.of(self.row.line, self._extra, depth)
-            parts = self._discretisation(level).parts(grid, self._routes)
+            parts = self._discretisation(level).parts(grid)
             self._marches[level, depth] = march(self.row, self._routes, parts, grid)
         return self._marches[level, min(known, default=depth)]
 
@@ -167,12 +161,11 @@ class _Attempts:
 
     def converge(self, stop: Array) -> tuple[Array, Array]:
         readout, depth, tolerance, timed = self._readout, 2, self._tolerance, self.level
-        blurs = bool(
-            self.rules and self.rules.has_jumps and self._routes.at_any_time[self.row.roles.carriers].any()
-        )
+        entered = self._routes.at_any_time[self.row.roles.carriers].any()
+        blurs = bool(self.rules and entered and (self.rules.has_jumps or self.rules.ahead(0)))
         while True:
             # A finer rule over the flaws is tried on the coarsest time grid, and its change is added. But
-            # that grid would blur a jump in detection, and hide the rule's error there.
+            # that grid would blur a jump in detection, or the density of entries, and hide the rule's error.
             timed, trial = (timed, 0) if self.rules and not blurs else (self.level, depth * blurs)
             (fine, lost), (middle, _), (coarse, _) = (self._columns(timed, depth - less) for less in range(3))
             plain, extrapolated = self._columns(timed, 0)[0], (4 * fine - middle) / 3
@@ -208,7 +201,7 @@ class _Attempts:
     def _stated(self, value: Array, error: Array) -> Array:
         """Two rules over flaws share some of their error. Half the tolerance allows for that."""
         layout, sizes = self._readout.layout, np.abs(value)
-        if self.rules and self.rules.factors.dimensions:
+        if self.rules and self.rules.dimensions:
             error = np.maximum(error, 0.5 * min(self._tolerance, 1e-3) * sizes)
         for section in layout.spans.keys() & {"cost", "cost_items"}:
             layout.view(sizes, section)[:] += np.abs(self._reader.prices).max(initial=0)

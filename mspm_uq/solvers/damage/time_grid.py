@@ -54,3 +54,7 @@ class TimeGrid:
             ends,
             dict(zip((ends[acts] - 1).tolist(), np.flatnonzero(acts).tolist(), strict=True)),
         )
+
+    def epochs(self, steps: list[int]) -> Array:
+        """For each node, how many of these steps of the timeline are behind it."""
+        return self.ends[steps].searchsorted(np.arange(len(self.times)), "right")

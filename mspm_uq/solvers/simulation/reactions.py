@@ -138,6 +138,7 @@ def interpose(
         return NONE
     if drawn > h.until and h.step < len(row.steps) and row.steps[h.step].kind == SEE and extra.is_random:
         reading = extra.calendar.readings[row.steps[h.step].sighting]
-        if reading[1] == 0 and not math.isnan(reading[0]) and h.until > 0:
+        may_be_read = extra.calendar.weights[row.steps[h.step].subject, h.state] > 0
+        if reading[1] == 0 and not math.isnan(reading[0]) and h.until > 0 and may_be_read:
             return _to_reading(h, model, rules, extra, r, reading[0])
     return advance(h, model, rules, extra, r, min(drawn, h.until), math.nan)

@@ -130,6 +130,12 @@ class StateSimulator(Solver):
             raise Fault(
                 self._describe(status, history, cache, values, float(extra.path[0]["damage"])), row, member
             )
+        if extra.path[0]["unaimed"] and not stop[0]:
+            raise StudyError(
+                "an exact reading may be of damage that is not growing, which no simulated history would "
+                "hit; give its error as `sd`, or name the `state` in which it grows",
+                "history.seen",
+            )
         return out, extra, events
 
     def _tallies(self, work: Work) -> Tallies:
@@ -166,14 +172,22 @@ class StateSimulator(Solver):
 
 
 def _require_reachable_readings(model: StateModel) -> None:
-    """Simulation aims at an exact reading by the density of an increment."""
-    if not (damage := model.damage) or not (damage.is_random or damage.flaw):
+    """Simulation aims at an exact reading by the density of an increment. Where the damage is certain, the
+    reading sets it; but that would pass over what it tells of when the growth began.
+    """
+    if not (damage := model.damage):
         return
-    growths = damage.growth.values()
-    if not all(
-        growth.diffuses and not (growth.drift and "damage" in growth.drift.names) for growth in growths
-    ):
-        for index in (index for index, seen in enumerate(model.seen) if seen.is_exact_reading and seen.time):
+    resting = set(range(len(model.states))) - model.failed - damage.growth.keys()
+    aims = all(
+        growth.diffuses and not (growth.drift and "damage" in growth.drift.names)
+        for growth in damage.growth.values()
+    )
+    for index, seen in enumerate(model.seen):
+        if damage.is_random or damage.flaw:
+            is_reachable = aims
+        else:
+            is_reachable = seen.states <= resting or resting.isdisjoint({*seen.states, *model.start.states})
+        if seen.is_exact_reading and seen.time and not is_reachable:
             raise StudyError(
                 "this study must be simulated, and with such growth no history would hit an exact reading; "
                 "give its error as `sd`",

@@ -56,6 +56,11 @@ PATH = np.dtype(
         ("history", "i8"),
         ("flaw", "i8"),  # how many this history has had
         ("work", "i8"),
+        ("certain", "f8"),  # the last value that was no matter of chance: an initial one, or an exact reading
+        (
+            "unaimed",
+            "i8",
+        ),  # whether an exact reading came while the damage rested, and so could not be aimed at
     ]
 )
 SEGMENT = np.dtype([(name, "f8") for name in ("end", "shape", "gamma", "wiener")])
@@ -90,6 +95,7 @@ class Extras(NamedTuple):
     has_damage: bool
     is_random: bool
     """If not, an exact reading only sets the damage."""
+    starts_at_random: bool
 
 
 def allocate_extras(program: StateProgram, calendar: Calendar, flaws: Array, times: int) -> Extras:
@@ -106,6 +112,7 @@ def allocate_extras(program: StateProgram, calendar: Calendar, flaws: Array, tim
         np.zeros((len(flaws), times, 2)),
         bool(damage),
         bool(damage and (damage.is_random or damage.flaw)),
+        bool(damage and damage.starts_at_random),
     )
 
 
@@ -143,6 +150,7 @@ def new_flaw(model: Structure, rules: Rules, extra: Extras, r: Array) -> bool:
         run(model.code, int64(0), rules.hoisted, r)
         path.flaw, path.work = path.flaw + 1, path.work + 4 * len(registers)
     path.damage = r[extra.plans.initial]
+    path.certain = math.nan if extra.starts_at_random else path.damage
     return True
 
 
@@ -179,7 +187,7 @@ def read_damage(extra: Extras, sighting: int) -> float:
     if sd > 0:
         return math.exp(-0.5 * ((reading - extra.path[0].damage) / sd) ** 2) / (ROOT_2PI * sd)
     if not math.isnan(reading):
-        extra.path[0].damage = reading
+        extra.path[0].damage = extra.path[0].certain = reading
     return 1.0
 
 
@@ -272,7 +280,8 @@ def _begin(h: History, model: Structure, extra: Extras, r: Array, until: float, 
             segment.gamma = rest
             density = math.exp(shape * math.log(rest / scale) - rest / scale - math.lgamma(shape)) / rest
         else:
-            density = 0.0
+            density, rests = 0.0, not (shape > 0 and scale > 0)
+            path.unaimed |= rests and (path.damage != path.certain or path.damage == reading)
         h.weight *= density
     elif sd > 0:
         h.rng, z = normal(h.rng)

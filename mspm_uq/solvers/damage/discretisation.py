@@ -1,0 +1,93 @@
+"""The parts of a march at one level of resolution; and which quadrature each entry's flaw gets."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.damage.density import Density, Generator
+from mspm_uq.solvers.damage.dormancy import Dormancy
+from mspm_uq.solvers.damage.entrants import Exits
+from mspm_uq.solvers.damage.episodes import Episodes, Stretch
+from mspm_uq.solvers.damage.flaw_rules import FlawRules, Knowledge
+from mspm_uq.solvers.damage.flaws import Flaws
+from mspm_uq.solvers.damage.march import Routes
+from mspm_uq.solvers.damage.paths import NEVER
+from mspm_uq.solvers.damage.row import Part, Row
+from mspm_uq.solvers.damage.time_grid import TimeGrid
+from mspm_uq.solvers.lowering.exits import FIND
+from mspm_uq.solvers.lowering.timeline import INSPECT
+
+
+class Discretisation:
+    def __init__(
+        self, row: Row, routes: Routes, level: int, widening: float, rules: FlawRules | None
+    ) -> None:
+        self._row, self._routes, self._level, self._rules = row, routes, level, rules
+        self._dormancy: Dormancy = routes.dormancy
+        as_density = row.roles.as_density and row.roles.carriers
+        self.generator = Generator(row, self._dormancy, level, widening) if as_density else None
+        self._no_flaw = Flaws(
+            np.ones(1), np.full(1, NEVER), np.zeros(1), initial=float(row.damage.initial.evaluate(row.values))
+        )
+
+    def parts(self, grid: TimeGrid) -> list[Part]:
+        row, routes, dormancy = self._row, self._routes, self._dormancy
+        inspected = [step + 1 for step, at in grid.instants.items() if grid.line.steps["kind"][at] == INSPECT]
+        epochs, parts = grid.epochs(dormancy.steps), list[Part]()
+        for birth in routes.births:
+            if self.generator:
+                parts.append(Density(self.generator, grid, birth))
+            # A flaw begins to grow after its birth, and not after a reading that shows it to have grown.
+            is_open = np.array(
+                [at >= birth and dormancy.evidence(birth, at) > 0 for at in range(epochs[-1] + 1)]
+            )
+            for state in (*row.roles.others, *(() if self.generator else row.roles.carriers)):
+                exits = Exits(row, state, dormancy, birth)
+                instants = [1] * (state in row.model.start.states) + inspected * bool(routes.by_find[state])
+                for spread, nodes in enumerate((instants, range(1, len(epochs) * routes.at_any_time[state]))):
+                    entries = np.array(nodes, np.intp)
+                    if state in row.roles.carriers:
+                        entries = entries[is_open[epochs[entries]]]
+                    if len(entries):
+                        stretches = partial(self._stretches, exits, grid, epochs, bool(spread))
+                        parts.append(Episodes(exits, grid, entries, bool(spread), stretches, self._level))
+        return parts
+
+    def _stretches(
+        self, exits: Exits, grid: TimeGrid, epochs: Array, spread: bool, node: int
+    ) -> list[Stretch]:
+        """A quadrature is centred on the readings that its flaw will have. But a unit that returns to a
+        working state does so by those that it has had, so it needs a new one after each.
+        """
+        row, rules, last = self._row, self._rules, len(grid.times) - 1
+        if not rules or exits.state not in row.roles.carriers:
+            return [Stretch(self._no_flaw, 0, last)]
+        entry, epoch = float(grid.times[node]), int(epochs[node])
+        known = rules.on_entry(exits.birth, epoch, entry)
+        if not (ahead := rules.ahead(epoch)):
+            return [Stretch(rules.flaws(self._level, known), 0, last)]
+        returning = [row.exits[at].kind == FIND for at in exits.all if self._routes.onward[at].any()]
+        steps = [int(grid.ends.searchsorted(node)), *(self._dormancy.steps[at] for at in ahead)]
+        starts, window = [0, *grid.ends[steps[1:]].tolist(), last + 1], None
+        if spread and rules.has_entry_density:
+            window = (
+                max(step + 1 for step in grid.instants if step < node),
+                min(step for step in grid.instants if step >= node),
+            )
+            entry = float(grid.times[window[0]])
+        width, found = float(grid.times[window[1]]) - entry if window else 0.0, []
+        for count in range(len(ahead) + 1):
+            is_inspected = (
+                INSPECT in grid.line.steps["kind"][steps[count] : steps[min(count + 1, len(ahead))]]
+            )
+            if count < len(ahead) and not (returning and (is_inspected or not all(returning))):
+                continue
+            if count and window and not width:
+                break
+            read = Knowledge(entry, width, known.size, known.dormant, known.evidence, ahead[:count])
+            flaws = rules.flaws(self._level, read if count else known)
+            found.append(Stretch(flaws, starts[count], starts[count + 1] - 1, window if count else None))
+        return found

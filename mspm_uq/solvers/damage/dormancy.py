@@ -1,0 +1,158 @@
+"""What readings tell of a flaw that has not begun to grow.
+
+Such a flaw keeps its initial size, so a reading of it informs that size, by Bayes's rule. The law of a flaw
+then depends on the readings since it was new. So units are followed apart by their flaw's *birth*: the number
+of readings that came before it. The number that have come by some time is that time's *epoch*.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from mspm_uq.model.calendar import Seen
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.damage.mesh import gauss
+from mspm_uq.solvers.damage.row import Row, finite, reading_density
+
+NEW = 10**6
+"""A birth after all readings."""
+_REACH = 8.0
+"""In normal scores, and in a reading's standard errors."""
+
+
+class Dormancy:
+    def __init__(self, row: Row) -> None:
+        self._row, flaw, names = row, row.damage.flaw, row.damage.initial.names
+        self.steps = [at for at in row.line.sightings.tolist() if row.sighting(at).damage is not None]
+        """Of the readings, in the timeline."""
+        self.readings = [row.sighting(at) for at in self.steps]
+        self._possible = [not seen.states.isdisjoint(row.roles.others) for seen in self.readings]
+        self._factors = (
+            flaw.restricted(flaw.dimensions_behind(names)) if flaw and row.damage.starts_at_random else None
+        )
+        self._fixed = None if self._factors else float(row.damage.initial.evaluate(row.values))
+        self._start = next((seen.damage for seen in self.readings[::-1] if gives_start(seen)), None)
+        self.informs = self._start is not None or bool(self._factors and any(self._possible))
+        """If not, births need not be told apart."""
+        self.unchanged: set[int] = set()
+        """The exact readings that repeat a size. That has a probability only while the flaw is dormant, and
+        any probability outweighs a density.
+        """
+        before = None
+        for at, seen in enumerate(self.readings):
+            if seen.is_exact_reading and seen.time:
+                if self._possible[at] and seen.damage in (
+                    self._start,
+                    before if self._factors else self._fixed,
+                ):
+                    self.unchanged.add(at)
+                before = seen.damage
+
+    def given_size(self, birth: int) -> float | None:
+        """A reading at time 0 sets that of the first flaw."""
+        return None if birth else self._start
+
+    def telling(self, birth: int, epoch: int) -> tuple[int, ...]:
+        """The readings that bear on the factors of a flaw which is still dormant."""
+        if not (self.informs and self._factors) or self.given_size(birth) is not None:
+            return ()
+        return tuple(at for at in range(birth, epoch) if at not in self.unchanged)
+
+    def _known_size(self, birth: int, epoch: int) -> float | None:
+        exact = (self.readings[at].damage for at in self.telling(birth, epoch) if not self.readings[at].sd)
+        return next(
+            (size for size in (self.given_size(birth), self._fixed, *exact) if size is not None), None
+        )
+
+    def chance(self, birth: int, reading: int) -> float:
+        """The probability or the density of a reading, for a flaw that is dormant, given those before."""
+        seen, known = self.readings[reading], self._known_size(birth, reading)
+        if not self._possible[reading] or gives_start(seen):
+            return float(self._possible[reading])
+        if seen.sd:
+            sizes, weights = self.law(birth, reading)
+            return float(weights @ reading_density(seen, sizes))
+        if known is not None or reading in self.unchanged:
+            return float(known == seen.damage)
+        assert seen.damage is not None
+        (sizes, weights), size = self._rule(np.empty(0)), np.array([seen.damage])
+        before = weights @ self._likelihood(birth, reading, sizes)
+        return (
+            self._density(seen.damage) * self._likelihood(birth, reading, size)[0] / before if before else 0.0
+        )
+
+    def evidence(self, birth: int, epoch: int) -> float:
+        """That of all its readings."""
+        return math.prod(self.chance(birth, at) for at in range(birth, epoch)) if self.informs else 1.0
+
+    def law(self, birth: int, epoch: int, edges: Array | None = None) -> tuple[Array, Array]:
+        """The sizes and weights of a quadrature, whose panels end at `edges`."""
+        if (known := self._known_size(birth, epoch)) is not None:
+            return np.array([known]), np.ones(1)
+        sizes, weights = self._rule(np.empty(0) if edges is None else edges)
+        weights = weights * self._likelihood(birth, epoch, sizes)
+        return sizes, weights / (weights.sum() or 1.0)
+
+    @property
+    def extent(self) -> Array:
+        """The least and the greatest size of a new flaw."""
+        if self._fixed is not None:
+            return np.array([self._fixed] * 2)
+        scores, sizes = self._quantiles
+        return sizes[np.abs(scores) < _REACH - 0.5][[0, -1]]
+
+    def _likelihood(self, birth: int, epoch: int, sizes: Array) -> Array:
+        densities = (reading_density(self.readings[at], sizes) for at in self.telling(birth, epoch))
+        return math.prod(densities, start=np.ones(len(sizes)))  # type: ignore[return-value]
+
+    def _sizes(self, scores: Array) -> Array:
+        return finite(
+            self._row.damage.initial, self._row.flaw_values(scores[:, None], self._factors), len(scores)
+        )
+
+    @cached_property
+    def _quantiles(self) -> tuple[Array, Array]:
+        """Normal scores, and the sizes there, which rise."""
+        if not self._factors or self._factors.dimensions > 1:
+            raise Unsupported("the initial damage has no single smooth law")
+        scores = np.linspace(-_REACH, _REACH, 1601)
+        sizes = self._sizes(scores)
+        order = slice(None, None, 1 if sizes[0] < sizes[-1] else -1)
+        if (np.diff(sizes[order]) < 0).any():
+            raise Unsupported("the initial damage is not monotone in its factor")
+        return scores[order], sizes[order]
+
+    def _rule(self, edges: Array) -> tuple[Array, Array]:
+        """Gauss's rule in the normal score, with more panels around each reading."""
+        (scores, sizes), (nodes, weights) = self._quantiles, gauss(6)
+        around = [
+            seen.damage + seen.sd * np.arange(-_REACH, _REACH + 1)
+            for seen, possible in zip(self.readings, self._possible, strict=True)
+            if possible and seen.damage is not None
+        ]
+        cuts = np.union1d(scores[::50], np.interp(np.concatenate([edges, *around]), sizes, scores))
+        nodes = (cuts[:-1, None] + np.outer(np.diff(cuts), nodes)).ravel()
+        weights = np.outer(np.diff(cuts), weights).ravel() * np.exp(-0.5 * nodes**2)
+        return self._sizes(nodes), weights / weights.sum()
+
+    def _density(self, size: float) -> float:
+        """Of a new flaw's size. Newton's method finds its score."""
+        scores, sizes = self._quantiles
+        if (sizes[np.abs(scores) < 5] == size).sum() > 1:
+            raise Unsupported("an exact reading is of a size that many flaws share")
+        if not sizes[0] < size < sizes[-1]:
+            return 0.0
+        score = float(np.interp(size, sizes, scores))
+        for _ in range(2):
+            lower, here, upper = self._sizes(score + np.array([-1e-3, 0, 1e-3])).tolist()
+            slope = (upper - lower) / 2e-3 or math.inf
+            score += min(max((size - here) / slope, -0.01), 0.01)
+        return math.exp(-0.5 * score**2) / (math.sqrt(2 * math.pi) * abs(slope))
+
+
+def gives_start(seen: Seen) -> bool:
+    return seen.is_exact_reading and not seen.time

@@ -1,0 +1,145 @@
+"""The quadratures over a flaw that one solve needs: one for each state of knowledge, at each level."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.damage.breaks import breaks, jumps_with
+from mspm_uq.solvers.damage.dormancy import Dormancy, gives_start
+from mspm_uq.solvers.damage.flaw_factors import FlawFactors
+from mspm_uq.solvers.damage.flaw_rule import FlawRule
+from mspm_uq.solvers.damage.flaws import Flaws
+from mspm_uq.solvers.damage.row import Row, reading_density
+from mspm_uq.solvers.lowering.timeline import INSPECT
+
+_MOST_LAGS = 240
+"""Over the dimensions of the rule: how many times since an entry it is cut at."""
+
+
+class Knowledge(NamedTuple):
+    """Of a flaw. Readings are given by their numbers."""
+
+    entry: float
+    """When it begins to grow; 0 if that does not matter."""
+    window: float
+    """If not 0, it begins at some time within this much after `entry`."""
+    size: float | None
+    """Its initial damage, if a reading sets that."""
+    dormant: tuple[int, ...]
+    """The readings before it begins."""
+    evidence: float
+    """Their probability."""
+    growing: tuple[int, ...] = ()
+    """Those after."""
+
+
+class FlawRules:
+    def __init__(self, row: Row, dormancy: Dormancy, reach: float, tolerance: float) -> None:
+        self._row, self._dormancy, self._settings, steps = row, dormancy, (reach, tolerance), row.line.steps
+        self._factors: dict[float | None, FlawFactors] = {}
+        self.factors = self._factors_for(dormancy.given_size(0))
+        """Of the first flaw."""
+        self._inspections = np.unique(steps["time"][steps["kind"] == INSPECT])
+        self._bends = np.append(
+            breaks(self.factors.growth.aged, "age", row.fixed, 0, row.horizon), row.horizon
+        )
+        """The ages at which the law of the life bends or ends."""
+        (self._state,) = row.roles.carriers
+        self._delays = [row.delay(at) for at in row.exits_of(self._state) if 0 < row.delay(at) < row.horizon]
+        self._rules: dict[Knowledge, tuple[FlawRule, Array, Array]] = {}
+        self._flaws: dict[tuple[int, Knowledge], Flaws] = {}
+
+    def _factors_for(self, size: float | None) -> FlawFactors:
+        if size not in self._factors:
+            self._factors[size] = FlawFactors(self._row, size, *self._settings)
+        return self._factors[size]
+
+    @property
+    def dimensions(self) -> int:
+        """The most that a rule has had."""
+        return max((rule.dimensions for rule, *_ in self._rules.values()), default=0)
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether a chance of detection may jump at some damage."""
+        chances = self._row.multipliers(self._row.exits_of(self._state, finds=True))
+        return any(jumps_with(chance, "damage") for chance in chances)
+
+    @cached_property
+    def has_entry_density(self) -> bool:
+        """Whether the times of entry between instants have one. They have none after a certain delay."""
+        row = self._row
+        passage = row.passage(self._state)
+        renews = passage is not None and row.exits[passage].to.states.keys() - row.model.failed
+        is_certain = any(row.delay(number) < row.horizon for number in range(len(row.exits)))
+        return not (is_certain or (renews and not self.factors.dimensions))
+
+    def on_entry(self, birth: int, epoch: int, entry: float) -> Knowledge:
+        dormancy = self._dormancy
+        told = dormancy.telling(birth, epoch)
+        evidence = dormancy.evidence(birth, epoch) if told else 1.0
+        return Knowledge(
+            entry * bool(self.factors.growth.aged), 0.0, dormancy.given_size(birth), told, evidence
+        )
+
+    def ahead(self, epoch: int) -> tuple[int, ...]:
+        """The readings that bear on the factors of a flaw which grows from this epoch on."""
+        readings, unchanged = self._dormancy.readings, self._dormancy.unchanged
+        return tuple(
+            at for at in range(epoch, len(readings)) if at not in unchanged and not gives_start(readings[at])
+        )
+
+    def certain_lives(self, births: list[int]) -> list[float]:
+        """Of the flaws that leave nothing to chance: one from the start, or one that has lain dormant."""
+        dormancy = self._dormancy
+        knowledge = [
+            self.on_entry(birth, epoch, 0.0)
+            for birth in births
+            for epoch in range(birth, len(dormancy.readings) + 1)
+            if dormancy.evidence(birth, epoch) > 0
+        ]
+        if self._state in self._row.model.start.states:
+            knowledge.append(knowledge[0]._replace(growing=self.ahead(0)))
+        return [
+            float(self.flaws(1, known).lives[0])
+            for known in dict.fromkeys(knowledge)
+            if self._factors_for(known.size).dimensions
+            == sum(not dormancy.readings[at].sd for at in (*known.dormant, *known.growing))
+        ]
+
+    def flaws(self, level: int, known: Knowledge) -> Flaws:
+        """Their weights hold the readings before the entry, and the density of exact ones after it."""
+        if (level, known) not in self._flaws:
+            rule, lags, inspected = self._rules[known] = self._rules.get(known) or self._rule(known)
+            flaws = self._flaws[level, known] = rule.flaws(level, lags, inspected)
+            for seen in (self._dormancy.readings[at] for at in known.dormant):
+                assert flaws.drawn
+                flaws.weights *= reading_density(seen, flaws.drawn.paths.initial) if seen.sd else 1
+            flaws.weights /= known.evidence
+        return self._flaws[level, known]
+
+    def _rule(self, known: Knowledge) -> tuple[FlawRule, Array, Array]:
+        """With the times since its entry at which it is cut, and those of them that are inspections."""
+        row, factors, readings = self._row, self._factors_for(known.size), self._dormancy.readings
+        shared = not (known.growing or factors.growth.aged)
+        origins = np.append(0, self._inspections) if shared else np.array([known.entry])
+        for delay in self._delays if shared else ():
+            origins = np.add.outer(origins, np.arange(0, min(row.horizon, 8 * delay), delay)).ravel()
+        marks = np.append(row.line.steps["time"][row.line.sightings], self._bends)
+        inspected, marked = (_lags(times, origins, row.horizon) for times in (self._inspections, marks))
+        lags = np.unique([*inspected, *marked, *self._delays])
+        if len(lags) * factors.dimensions > _MOST_LAGS:
+            lags = np.union1d(_lags(marks, origins[:1], row.horizon), self._delays)
+        seen = [replace(readings[at], time=known.entry) for at in known.dormant]
+        seen += [readings[at] for at in known.growing]
+        return FlawRule(factors, known.entry, known.window, seen), lags, inspected
+
+
+def _lags(times: Array, origins: Array, horizon: float) -> Array:
+    lags = np.unique(np.round(np.subtract.outer(times, origins) / horizon, 12)) * horizon
+    return lags[lags >= 0]

@@ -1,0 +1,98 @@
+"""A map from standard normal points to a flaw's normal scores, which follows their posterior given readings.
+
+It is centred and scaled on the peak, as in adaptive Gauss-Hermite quadrature. But a precise reading confines
+the scores to a thin, curved sheet, and an exact one to a surface. So each point is then moved, by Newton's
+method, to where the readings are what the linearised model has there. That change of variables is
+randomise-then-optimise (Bardsley, Solonen, Haario and Laine, 2014), here in the sharp directions alone.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mspm_uq.model.calendar import Seen
+from mspm_uq.model.expression import Array
+from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.probability.laplace import FURTHEST, find_peaks
+
+_STRETCH = 0.2
+_SHARP = 25.0
+"""The posterior's precision, over the prior's, from which a direction is followed by Newton's method."""
+_STEP = 1e-6
+
+
+class Posterior:
+    def __init__(self, damage: Callable[[Array], Array], readings: Sequence[Seen], dimensions: int) -> None:
+        """`damage` takes scores (any, dimensions), and gives (any, readings)."""
+        self._damage, self._read = damage, np.array([seen.damage for seen in readings])
+        exact = np.array([not seen.sd for seen in readings])
+        self._exact, self.dimensions = int(exact.sum()), dimensions - int(exact.sum())
+        if self.dimensions < 0:
+            raise Unsupported("there are more exact readings than factors in `redraw`")
+        scale, start = np.abs(self._read).max() or 1.0, np.zeros((1, dimensions))
+        given = np.array([seen.sd or 1e-3 * scale for seen in readings])
+        # Blunter readings first lead the search toward a narrow peak.
+        for sds in [np.maximum(given, 0.1 * scale)] * bool(given.min() < 0.03 * scale) + [given]:
+            start, _ = find_peaks(lambda scores, sds=sds: self._misses(scores) / sds, start)  # type: ignore[misc]
+        self._centre = start[0]
+        (here,), (slopes,) = self._linearised(start, np.eye(dimensions))
+        # The directions that exact readings fix; and across those, the axes of the posterior.
+        fixed, free = np.split(np.linalg.svd(slopes[exact])[2].T, [self._exact], 1)
+        weighed = slopes[~exact] / given[~exact, None]
+        sharpness, turn = np.linalg.eigh(np.eye(self.dimensions) + (weighed @ free).T @ (weighed @ free))
+        self._axes, sharp = free @ turn / np.sqrt(sharpness), (free @ turn)[:, sharpness > _SHARP]
+        self._moved = np.hstack([fixed, sharp])
+        self._equations = np.zeros((self._moved.shape[1], len(readings)))
+        """Each is a sum of the misses. An exact reading's must be 0."""
+        self._equations[range(self._exact), exact] = 1
+        self._equations[self._exact :, ~exact] = np.linalg.pinv(weighed @ sharp) / given[~exact]
+        is_noisy = np.arange(len(self._equations)) >= self._exact
+        self._at_centre, self._slopes = (
+            self._equations @ here * is_noisy,
+            self._equations @ slopes * is_noisy[:, None],
+        )
+        self._volume = float(np.prod(sharpness)) ** -0.5 / math.sqrt(2 * math.pi) ** self._exact
+
+    def _misses(self, scores: Array) -> Array:
+        found = self._damage(scores.reshape(-1, scores.shape[-1])) - self._read
+        return found.reshape(*scores.shape[:-1], len(self._read))
+
+    def _linearised(self, scores: Array, directions: Array) -> tuple[Array, Array]:
+        """The misses (points, readings), and their slopes (points, readings, directions)."""
+        offsets = _STEP * np.vstack([np.zeros(len(directions)), directions.T])
+        misses = self._misses(np.clip(scores, -FURTHEST, FURTHEST)[:, None] + offsets)
+        return misses[:, 0], (misses[:, 1:] - misses[:, :1]).swapaxes(1, 2) / _STEP
+
+    def scores(self, points: Array) -> tuple[Array, Array]:
+        """And the factors' density there, over the standard normal's at the points."""
+        # A posterior may have far longer tails than its peak suggests, so the rule is stretched outward.
+        radii = np.maximum(_STRETCH * np.linalg.norm(points, axis=1), 1e-9)
+        stretch = np.sinh(radii) / radii
+        offsets = (stretch[:, None] * points) @ self._axes.T
+        scores, volume = self._centre + offsets, np.ones(len(points))
+        if len(self._equations):
+            volume = self._meet(scores, self._at_centre + offsets @ self._slopes.T)
+        volume *= self._volume * np.cosh(radii) * stretch ** (points.shape[1] - 1)
+        volume *= (np.abs(scores) < FURTHEST).all(1) * np.exp(((points**2).sum(1) - (scores**2).sum(1)) / 2)
+        return np.clip(scores, -FURTHEST, FURTHEST), volume
+
+    def _meet(self, scores: Array, wanted: Array) -> Array:
+        """Moves the scores until the equations have these values. Returns the Jacobian; 0 where none do."""
+        volume, active = np.zeros(len(scores)), np.arange(len(scores))
+        for turn in range(30):
+            misses, slopes = self._linearised(scores[active], self._moved)
+            gaps, slopes = misses @ self._equations.T - wanted[active], self._equations @ slopes
+            sizes = np.abs(np.linalg.det(slopes))
+            slopes[flat := ~(sizes > 1e-100)] = np.eye(len(self._equations))
+            steps = np.linalg.solve(slopes, gaps[..., None])[..., 0]
+            lengths = np.abs(steps).max(1)
+            scores[active] -= (steps / np.maximum(lengths, 1)[:, None]) @ self._moved.T
+            met = (lengths < 1e-6) & ~flat
+            volume[active[met]] = 1 / sizes[met]
+            lost = flat | ((turn > 3) & (np.abs(scores[active]) >= FURTHEST).any(1))
+            if not len(active := active[~(met | lost)]):
+                break
+        return volume
