@@ -33,6 +33,7 @@ def random_damage_study(seed, kind=None):
                     "k * (damage / 3)**1.5",
                     "k * (age / 4)**-0.3",
                     "k * (damage / 3)**1.5 * (1 + (age > 5))",
+                    "k * (0.2 * damage + 0.05 * age)",
                 ]
             ).item(),
             "initial": 1,
@@ -50,6 +51,9 @@ def random_damage_study(seed, kind=None):
         scale = between(0.15, 2)
         rate = f"{speed / scale:.3g}" + " * (age / 5)**0.5" * maybe(0.25)
         damage["gamma"] = {"shape_rate": rate, "scale": scale}
+    if kind != "flaw" and maybe(0.3):
+        keys["factors"]["size"] = "lognormal(mu=0, sigma=0.4)"
+        damage |= {"initial": "size", "redraw": ["size"]}
     if kind == "shocked":
         jump = rng.choice(
             ["gamma(shape=2, scale=0.4)", "exponential(rate=1)", "uniform(low=0.2, high=1.5)", "0.7"]
@@ -82,10 +86,10 @@ def random_damage_study(seed, kind=None):
     if kind == "flaw" and maybe(0.2):
         delay = f"fixed(value={between(4, 9)})"
         keys["transitions"]["replace"] = {"from": "worn", "to": new, "time": delay, "renew": True}
-    if maybe(0.25):
-        keys["history"] = {
-            "seen": [{"time": 3, "state": ["worn"], "damage": round(1.5 + 2 * speed, 2), "sd": 0.6}]
-        }
+    if maybe(0.35):
+        seen = [{"time": 3, "damage": round(1.2 + 2 * speed, 2), "sd": between(0.05, 0.6)}]
+        seen[0] |= {"state": ["worn"]} if maybe(0.3) else {}
+        keys["history"] = {"seen": [{"time": 1.5, "damage": 1.1, "sd": 0.4}] * maybe(0.3) + seen}
     states = ["sound"] * initiates + ["worn", "down"]
     return uq.Study(
         model={"states": states, "failed": ["down"]}, damage=damage, run={"horizon": 12, "points": 13}, **keys

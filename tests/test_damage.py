@@ -285,6 +285,16 @@ KNOWN = {
     ),
 }
 RARE = {
+    "a flaw that is large from the start": (
+        study(
+            {"initial": "size", "growth": "k", "threshold": 14, "redraw": ["k", "size"]},
+            1,
+            factors={"k": "lognormal(mu=-1, sigma=0.3)", "size": "lognormal(mu=0, sigma=0.4)"},
+        ),
+        integrate.fixed_quad(
+            lambda z: stats.norm.pdf(z) * stats.lognorm.sf(14 - np.exp(0.3 * z - 1), 0.4), -9, 9, n=80
+        )[0],
+    ),
     "gamma": (study(GAMMA | {"threshold": 26}, 12), gamma_failure(12, 26)),
     "wiener": (study({"growth": 0.5, "noise": 0.9, "threshold": 30}, 14), passage(0.5, 0.9, 30, 14)),
     "flaw": (

@@ -2,7 +2,7 @@
 models.
 
 The truth is the same engine at a thirtieth of the tolerance. Usage: python validation/damage_coverage.py
-[MODELS]
+[MODELS [KIND]]
 """
 
 import sys
@@ -28,7 +28,7 @@ def exact(study, tolerance):
 if __name__ == "__main__":
     counts, worst = Counter(), 0.0
     for seed in range(int(sys.argv[1]) if len(sys.argv) > 1 else 80):
-        study = random_damage_study(seed)
+        study = random_damage_study(seed, *sys.argv[2:])
         if not (found := exact(study, 1e-4)):
             counts["declined"] += 1
             continue

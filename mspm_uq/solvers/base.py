@@ -195,6 +195,8 @@ class Solver(ABC):
     """
     patience = math.inf
     """The effort that it may spend on refining one row, where simulation is there to take over."""
+    needed: tuple[str, ...] = ()
+    """The sections of the layout that will be read, if not all. Only those need meet the tolerance."""
     simulates = False
     weighs = False
     """Whether its histories carry weights, so that a probability is no plain count."""

@@ -100,7 +100,12 @@ def eligible(task: Task, features: frozenset[Feature]) -> list[Engine]:
 
 
 def build(
-    task: Task, system: System, *arguments: Any, redraws: bool = False, patience: float = math.inf
+    task: Task,
+    system: System,
+    *arguments: Any,
+    redraws: bool = False,
+    patience: float = math.inf,
+    needed: tuple[str, ...] = (),
 ) -> Any:
     """The fastest engine that takes the model, built from it and the arguments.
 
@@ -120,7 +125,8 @@ def build(
                 raise
             reason = f"{engine.name} declined: {refusal}"
             continue
-        solver.patience = patience
+        # The average over units weighs each by its evidence, and is refined on all sections.
+        solver.patience, solver.needed = patience, () if system.by_unit else needed
         if solver.falls_back:
             general = next(other for other in candidates if other.name == "cohorts")
             solver.fallback = general.load, (plain, *arguments)

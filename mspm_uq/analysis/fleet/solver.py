@@ -90,12 +90,8 @@ class FleetSolver(Solver):
             model, horizon=float(times[-1]), inspection_times=(), carried=frozenset(self.system.inputs)
         )
         if not self._simulated:
-            solver = engines.build("renewal", model, times, self._tolerance)
-            innermost = solver
-            while hasattr(innermost, "solver"):
-                innermost = innermost.solver
-            innermost.with_evidence = bool(model.by_unit)
-            return solver
+            needed = ("failure", "reliability", "cost")
+            return engines.build("renewal", model, times, self._tolerance, needed=needed)
         return Bounded(engines.build("monte-carlo", model, times, self._effort.max_events), self._effort)
 
     def _plan(self, units: list[Unit]) -> None:

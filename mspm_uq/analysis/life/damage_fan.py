@@ -73,7 +73,9 @@ def _laws(solver: Any, rows: Array, histories: int, seed: int) -> Iterable[list[
 
 
 def _engine(task: engines.Task, model: StateModel, times: Array, setting: float) -> Any:
-    solver = engines.build(task, replace(model, by_unit=None, inspection_times=()), times, setting)
+    solver = engines.build(
+        task, replace(model, by_unit=None, inspection_times=()), times, setting, needed=("reliability",)
+    )
     return getattr(solver, "solver", solver)
 
 

@@ -121,7 +121,8 @@ def _resolve(base: Propagation, span: float, accuracy: float) -> tuple[Array, Ar
         system = replace(system, inspection_times=(), horizon=float(times[-1]))
     # With damage, the first failures after a reading are dear to resolve any better than the search needs.
     tolerance = max(problem.run.tolerance, 0.1 * accuracy * bool(problem.study.damage))
-    solver = engines.build("renewal", system, times, tolerance, patience=problem.patience)
+    needed = ("failure", "evidence")
+    solver = engines.build("renewal", system, times, tolerance, patience=problem.patience, needed=needed)
     solver.variant = f"{solver.variant} up to {span:.17g}"
     runner = Runner(problem, solver, base.job.runner.executor, alone=base.design.size == 1)
     found = propagate(Job(runner, "Time to a level", solver.layout.columns("failure")), base.design)

@@ -247,7 +247,7 @@ class ReadingsLikelihood(Likelihood):
         times = seen[-1].time * np.array([1, 1.001])
         model = replace(self.system, seen=tuple(seen), horizon=float(times[-1]), measures={}, tariff=None)
         solver = DamageSolver(model, times, 1e-3)
-        solver.only_evidence = True
+        solver.needed = ("evidence",)
         return float(solver.solve_row(np.array([values[name] for name in model.inputs], float), stop)[0][-1])
 
 

@@ -22,6 +22,8 @@ from mspm_uq.solvers.damage.polynomials import DEGREE, Piecewise, antiderivative
 from mspm_uq.solvers.damage.row import Row
 
 _MOST_TURNS = 40
+_MOST_ANGLE = 100.0
+"""Far past any threshold. It keeps the sinh of a path that runs away finite."""
 
 
 class _Piece(NamedTuple):
@@ -53,9 +55,8 @@ class _Piece(NamedTuple):
         )
         wanted = np.maximum(lags - start, 0) / self.span
         past = np.maximum(wanted - self.time.heights[rows, -1], 0)
-        return initial + unit * np.sinh(
-            scale * (self.damage.at(self.time.inverse(wanted, rows), rows) + past)
-        )
+        scaled = self.damage.at(self.time.inverse(wanted, rows), rows) + past
+        return initial + unit * np.sinh(np.minimum(scale * scaled, _MOST_ANGLE))
 
 
 class CollocatedPaths:
@@ -125,7 +126,7 @@ class CollocatedPaths:
             for turn in range(_MOST_TURNS):  # `shares` are those of the arc that are time.
                 self._row.spend(5e4 + 40.0 * shares.size)
                 gained = width * shares @ to_nodes
-                angle = np.minimum(scale[:, None] * (damage + width * nodes - gained), 100)
+                angle = np.minimum(scale[:, None] * (damage + width * nodes - gained), _MOST_ANGLE)
                 rates = self._rates(
                     np.clip(ages + span * (time + gained), least, most),
                     initial[:, None] + unit[:, None] * np.sinh(angle),

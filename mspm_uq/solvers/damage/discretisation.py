@@ -79,6 +79,7 @@ class Discretisation:
             )
             entry = float(grid.times[window[0]])
         width, found = float(grid.times[window[1]]) - entry if window else 0.0, []
+        power = rules.power_of_waits(entry) if window else 1.0
         for count in range(len(ahead) + 1):
             is_inspected = (
                 INSPECT in grid.line.steps["kind"][steps[count] : steps[min(count + 1, len(ahead))]]
@@ -89,5 +90,7 @@ class Discretisation:
                 break
             read = Knowledge(entry, width, known.size, known.dormant, known.evidence, ahead[:count])
             flaws = rules.flaws(self._level, read if count else known)
-            found.append(Stretch(flaws, starts[count], starts[count + 1] - 1, window if count else None))
+            found.append(
+                Stretch(flaws, starts[count], starts[count + 1] - 1, window if count else None, power)
+            )
         return found

@@ -23,6 +23,8 @@ class Stretch(NamedTuple):
     last: int
     window: tuple[int, int] | None = None
     """The nodes between which the time of entry is one of its factors. All those entries share it."""
+    power: float = 1.0
+    """Of the time since the first of those nodes. Their density is a polynomial in that."""
 
 
 class Episodes:
@@ -85,10 +87,9 @@ class Episodes:
             assert flaws.waits is not None
             first, last = stretch.window
             times = grid.times[first : last + 1] - grid.times[first]
-            mixing = _density_of_entries(2 * times / times[-1] - 1)
-            weights = (
-                flaws.weights * legendre.legvander(2 * flaws.waits / times[-1] - 1, mixing.shape[1] - 1).T
-            )
+            nodes, waits = (2 * (at / times[-1]) ** stretch.power - 1 for at in (times, flaws.waits))
+            mixing = _density_of_entries(nodes)
+            weights = flaws.weights * legendre.legvander(waits, mixing.shape[1] - 1).T
             entrants = self._exits.entrants_in_window(
                 grid, flaws, first, np.ascontiguousarray(weights), self._level
             )

@@ -3,7 +3,7 @@
 Whether it has reached the threshold is a step in those factors, which no smooth rule can integrate. So one
 direction is taken innermost, and cut where the life equals each of a list of times. The others get the
 trapezoidal rule in normal scores. With readings, the rule follows their posterior. A flaw that may have
-begun at any time in a window has that time as one more factor, with a uniform law.
+begun at any time in a window has that time as one more factor.
 """
 
 from __future__ import annotations
@@ -32,10 +32,14 @@ _MOST_CUTS = 250
 
 
 class FlawRule:
-    def __init__(self, factors: FlawFactors, entry: float, window: float, readings: Sequence[Seen]) -> None:
-        """For a flaw that begins at `entry`, or in the `window` after it, and has these readings."""
+    def __init__(
+        self, factors: FlawFactors, entry: float, window: float, power: float, readings: Sequence[Seen]
+    ) -> None:
+        """For a flaw that begins at `entry`, or in the `window` after it, and has these readings. That
+        `power` of its wait is uniform.
+        """
         self._factors, self._row, self._growth = factors, factors.row, factors.growth
-        self._entry, self._window, self._cells = entry, window, 20
+        self._entry, self._window, self._power, self._cells = entry, window, power, 20
         self._passes = self._row.passage(self._row.roles.carriers[0]) is not None
         self._span = self._row.horizon - entry + 1e-6 * self._row.horizon
         self._shared: Tables | None = None
@@ -57,7 +61,7 @@ class FlawRule:
 
         values, waits = (
             self._factors.values(scores),
-            self._window * ndtr(scores[:, -1]) if self._window else None,
+            self._window * ndtr(scores[:, -1]) ** (1 / self._power) if self._window else None,
         )
         initial, threshold = self._factors.sizes(values, len(scores))
         if growth := self._growth.by_both:
@@ -110,22 +114,32 @@ class FlawRule:
         return np.arcsinh(np.clip(times / self._span, -1, 1e4) * 8)
 
     def _orient(self) -> None:
-        """Turns the last axis to where the life shortens fastest."""
+        """Turns the last axis to where the life shortens fastest. If failure is rare, that is judged at its
+        most likely point, which is approached from two standard deviations out (the design point of FORM).
+        """
         if (count := self.dimensions) < 2:
             return
         point, around = np.zeros(count), 0.3 * np.vstack([np.eye(count), -np.eye(count)])
-        for _ in range(1 + self._is_plain):
+        for turn in range(8 if self._is_plain else 1):
             drawn = self._draw(self._scores(point + around)[0])
             if self._passes:
-                harm = -np.log(np.clip(drawn.time_to(), 1e-9 * self._span, None))
+                harm = -np.arcsinh(8 * drawn.time_to() / self._span)
             else:
                 harm = drawn.paths.damage_after(np.array([self._span]))[:, 0]
             if not (slopes := harm[:count] - harm[count:]).any():
                 break
-            point = 2 * slopes / np.linalg.norm(slopes)
+            radius, steepness = np.linalg.norm(point), np.linalg.norm(slopes)
+            further = (-np.arcsinh(8) - harm.mean()) * 0.6 / steepness if self._passes else 0.0
+            point = slopes / steepness * (min(radius + np.clip(further, 0, 1), 7) if turn else 2)
+            if turn and further < 0.3:
+                break
         # Where flaws differ in their tables, the initial size is cheapest there, as a line then shares one.
-        along = np.abs(point) * (drawn.paths.initial[:count] != drawn.paths.initial[count:])
-        if self._is_plain and not (self._shared or self._growth.by_both) and along.max() > 1.1:
+        along = (
+            np.abs(point)
+            / (np.linalg.norm(point) or 1)
+            * (drawn.paths.initial[:count] != drawn.paths.initial[count:])
+        )
+        if self._is_plain and not (self._shared or self._growth.by_both) and along.max() > 0.55:
             self._axes = self._axes[:, np.argsort(along, kind="stable")]
         else:
             self._axes = self._axes @ axes_ending_in(point)

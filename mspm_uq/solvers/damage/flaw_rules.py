@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from mspm_uq.solvers.damage.flaw_rule import FlawRule
 from mspm_uq.solvers.damage.flaws import Flaws
 from mspm_uq.solvers.damage.row import Row, reading_density
 from mspm_uq.solvers.lowering.timeline import INSPECT
+from mspm_uq.solvers.probability.arrays import of_law
 
 _MOST_LAGS = 240
 """Over the dimensions of the rule: how many times since an entry it is cut at."""
@@ -64,6 +66,10 @@ class FlawRules:
         """The most that a rule has had."""
         return max((rule.dimensions for rule, *_ in self._rules.values()), default=0)
 
+    def size(self, level: int) -> int:
+        """The most flaws that a rule has had at this level."""
+        return max((len(flaws.weights) for (at, _), flaws in self._flaws.items() if at == level), default=1)
+
     @property
     def has_jumps(self) -> bool:
         """Whether a chance of detection may jump at some damage."""
@@ -78,6 +84,22 @@ class FlawRules:
         renews = passage is not None and row.exits[passage].to.states.keys() - row.model.failed
         is_certain = any(row.delay(number) < row.horizon for number in range(len(row.exits)))
         return not (is_certain or (renews and not self.factors.dimensions))
+
+    def power_of_waits(self, entry: float) -> float:
+        """The power of the time since `entry` in which entries have a smooth density. A Weibull or gamma law
+        whose shape is no whole number has none at time 0, in the time itself.
+        """
+        row, early = self._row, np.array([1e-9 * self._row.horizon])
+        laws = [
+            exit.timing.law
+            for exit in row.exits
+            if exit.state in row.model.start.states
+            and exit.state != self._state
+            and self._state in exit.to.states
+        ]
+        hazards = [of_law(law, row.values, early)[:, 0] for law in laws if law and not entry]
+        shape = min((early[0] * rate / total for total, rate in hazards if total > 0), default=1.0)
+        return shape / math.ceil(shape - 0.01) if 0.01 < shape < 4 else 1.0
 
     def on_entry(self, birth: int, epoch: int, entry: float) -> Knowledge:
         dormancy = self._dormancy
@@ -137,7 +159,11 @@ class FlawRules:
             lags = np.union1d(_lags(marks, origins[:1], row.horizon), self._delays)
         seen = [replace(readings[at], time=known.entry) for at in known.dormant]
         seen += [readings[at] for at in known.growing]
-        return FlawRule(factors, known.entry, known.window, seen), lags, inspected
+        return (
+            FlawRule(factors, known.entry, known.window, self.power_of_waits(known.entry), seen),
+            lags,
+            inspected,
+        )
 
 
 def _lags(times: Array, origins: Array, horizon: float) -> Array:

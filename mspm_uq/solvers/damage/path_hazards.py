@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.model.expression import Array
+from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.flaws import Flaws
 from mspm_uq.solvers.damage.mesh import gauss
@@ -20,6 +21,8 @@ from mspm_uq.solvers.damage.time_grid import INSTANT
 from mspm_uq.solvers.probability.arrays import of_law
 
 _POINTS = 3
+_MOST_PANELS = 4e6
+"""Of all the flaws together. Each takes about 300 bytes."""
 
 
 class PathPanels:
@@ -37,6 +40,8 @@ class PathPanels:
         if len(flaws.edges) < 4:  # There is one life, or none.
             lags = np.append(lags, self.stops.max() * (1 - np.cos(np.linspace(0, np.pi, count)[:-1])) / 2)
         self.lags = np.unique(lags)
+        if len(self.stops) * len(self.lags) > _MOST_PANELS:
+            raise Unsupported("it does not meet the tolerance within the limit on memory")
         # Where a path runs away, its panels shrink toward its end. A pole lies at its start.
         shares = [*1 - 0.4 ** np.arange(1, 4 + level), *0.2 ** np.arange(2, 4 + level)]
         cuts = [np.clip(self.lags, self.waits, self.stops), self.waits + (self.stops - self.waits) * shares]

@@ -47,7 +47,11 @@ def assign_roles(model: StateModel, exits: list[Exit]) -> Roles:
         for to in exit.to.states
     }
     worn = _closure({*damage.growth, *set_to}, carried)
-    carriers = [state for state in working if state in live and (state in worn or state in reading)]
+    # Damage that has not grown is a constant, unless it goes with the flaw or a reading sets it.
+    is_set = any(seen.is_exact_reading and not seen.time for seen in model.seen)
+    unknown = damage.changing - (frozenset() if damage.starts_at_random or is_set else {"damage"})
+    varying = {exit.state for exit in exits if exit.kind == PASSAGE or _names(exit) & unknown}
+    carriers = [state for state in working if state in live and (state in worn or state in varying)]
     others = [state for state in working if state not in carriers]
     staying = [_stays(model, exit, renews) for exit, renews in zip(exits, renewing, strict=True)]
     roles = Roles(carriers, others, damage.is_random, renewing, staying, not worn & set(others))

@@ -33,15 +33,12 @@ LEAST = 1e-12
 """Below this probability, the tolerance is absolute."""
 _REACHES = (6.3, 8.6)
 _MOST_LEVELS, _MOST_DEPTH = 9, 8
+_FAN_FLAWS = 10_000
 
 
 class DamageSolver(RowSolver):
     name = "renewal"
     system: StateModel
-    only_evidence = False
-    """Whether the tolerance is for the chance of the sightings alone..."""
-    with_evidence = True
-    """...or for all but that."""
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
         self._readout, self._times, self._tolerance = Readout(model, times, tolerance), times, tolerance
@@ -63,11 +60,11 @@ class DamageSolver(RowSolver):
             raise Unsupported("the damage is not followed in every state")
         attempts = _Attempts(self, work.values[0, 0])
         attempts.converge(stop)
-        # Percentiles need more flaws than integrals do.
-        dimensions = attempts.rules.dimensions if attempts.rules and not attempts.is_stepped else 0
-        fine = attempts.marched(
-            max(attempts.level, 4) if dimensions in (1, 2) else 2 if dimensions else attempts.level, 1
-        )
+        level, rules = attempts.level, attempts.rules
+        if rules and rules.dimensions and not attempts.is_stepped:
+            # Percentiles need more flaws than integrals do. Each level has about twice as many.
+            level = max(level, min(level + round(math.log2(_FAN_FLAWS / rules.size(level))), 4))
+        fine = attempts.marched(level, 1)
         nodes = fine.grid.ends[fine.grid.line.outputs[: len(self._times)]]
         laws = []
         for by_part in zip(*(part.damage_laws(nodes) for part in fine.parts), strict=True):
@@ -81,7 +78,7 @@ class _Attempts:
     def __init__(self, solver: DamageSolver, values: Array) -> None:
         model, self._readout, self._tolerance = solver.system, solver._readout, solver._tolerance
         self._reader, self._present = self._readout.for_row(values), float(solver._times[0])
-        self._solver = solver
+        self._needed = solver.needed
         line = timeline(model, values, solver._times)
         self.row = row = Row(model, self._readout.exits, solver._roles, values, self._reader.shares, line)
         self._routes, self.level = Routes(row, Dormancy(row)), 1
@@ -173,8 +170,11 @@ class _Attempts:
             allowed = np.maximum(readout.allowed(value), tolerance * LEAST)
             readout.layout.view(allowed, "time_in_state")[:] += tolerance * LEAST * self.row.horizon
             if self.row.model.seen:
-                allowed[: -1 if self._solver.only_evidence else 0] = np.inf
-                allowed[-1] = (tolerance if self._solver.with_evidence else 0.2) * max(value[-1], 1e-300)
+                # All else is divided by the evidence, and so shares most of its error.
+                is_read = not self._needed or "evidence" in self._needed
+                allowed[-1] = (tolerance if is_read else 0.2) * max(value[-1], 1e-300)
+            for section in readout.layout.spans.keys() - {*self._needed, "evidence"} if self._needed else ():
+                readout.layout.view(allowed, section)[...] = np.inf
             if self._widen(value, lost, allowed, self.marched(timed, depth)):
                 continue
             in_time = 1.5 * readout.gap(extrapolated, (4 * middle - coarse) / 3)

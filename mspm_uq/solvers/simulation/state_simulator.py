@@ -189,7 +189,6 @@ def _require_reachable_readings(model: StateModel) -> None:
             is_reachable = seen.states <= resting or resting.isdisjoint({*seen.states, *model.start.states})
         if seen.is_exact_reading and seen.time and not is_reachable:
             raise StudyError(
-                "this study must be simulated, and with such growth no history would hit an exact reading; "
-                "give its error as `sd`",
+                "with such growth, no simulated history would hit an exact reading; give its error as `sd`",
                 f"history.seen.{index}",
             )
