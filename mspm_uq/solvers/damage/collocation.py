@@ -71,8 +71,10 @@ class CollocatedPaths:
         entry: float,
         waits: Array | None,
         cells: int,
+        until: float,
     ) -> None:
-        """`sizes` are the initial damage and the threshold."""
+        """`sizes` are the initial damage and the threshold. Paths end `until` after the entry."""
+        self._until = until
         self._row, self._growth, self._entry, self._cells = row, growth, entry, cells
         self._scope = {name: np.reshape(values[name], (-1, 1)) for name in growth.names - {"age", "damage"}}
         (self.initial, self._top), self.waits = sizes, waits
@@ -115,14 +117,20 @@ class CollocatedPaths:
         scale = np.arcsinh(1 + (size + np.abs(initial)) / unit)
         nodes, weights = gauss(DEGREE)
         to_nodes = antiderivative() @ nodes ** np.arange(1, DEGREE + 1)[:, None]
+        # A step starts from the cubic that fits the one before.
+        to_next = (np.vander(nodes + 1, 4) @ np.linalg.pinv(np.vander(nodes, 4))).T
         # The first steps are graded, for a negative power of the age or the damage.
-        step = 2.0 / self._cells
+        step = 5.0 / self._cells
         edges, slopes = [0.0], list[Array]()
         time, damage, shares = *np.zeros((2, len(start), 1)), np.full((len(start), DEGREE), 0.5)
         while edges[-1] < 2 or (not has_top and time.min() < 1):
+            if slopes and (start + span * time[:, 0]).min() > self._until:
+                break
             if edges[-1] > 30:
                 raise Unsupported("the damage may run away, and has no threshold")
-            width = min(max(3 * edges[-1], step**4 if not first else step), step)
+            width = min(max(3 * edges[-1], (0.4 * step) ** 4 if not first else step), step)
+            if slopes and width <= 1.01 * (edges[-1] - edges[-2]):
+                shares = (shares @ to_next).clip(0, 1)
             for turn in range(_MOST_TURNS):  # `shares` are those of the arc that are time.
                 self._row.spend(5e4 + 40.0 * shares.size)
                 gained = width * shares @ to_nodes

@@ -284,8 +284,8 @@ class Density:
             abs(float(nodes[self._grid.ends[self._grid.line.first_tallied] :, -1].sum())),
         )
 
-    def lateness(self) -> Array:
-        return np.zeros((len(self._nodes) - 1, len(self._row.exits)))
+    def lateness(self, steps: slice) -> Array:
+        return np.zeros((len(self._nodes[1:][steps]), len(self._row.exits)))
 
     def touches_bottom(self, most: float) -> bool:
         """Whether more than this share of the mass comes to lie in the lowest cell, where it need not end."""

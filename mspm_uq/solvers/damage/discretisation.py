@@ -53,8 +53,13 @@ class Discretisation:
                         entries = entries[is_open[epochs[entries]]]
                     if len(entries):
                         stretches = partial(self._stretches, exits, grid, epochs, bool(spread))
-                        parts.append(Episodes(exits, grid, entries, bool(spread), stretches, self._level))
+                        parts.append(
+                            Episodes(exits, grid, entries, bool(spread), stretches, self._flaws, self._level)
+                        )
         return parts
+
+    def _flaws(self, known: Knowledge | None) -> Flaws:
+        return self._rules.flaws(self._level, known) if self._rules and known else self._no_flaw
 
     def _stretches(
         self, exits: Exits, grid: TimeGrid, epochs: Array, spread: bool, node: int
@@ -64,11 +69,11 @@ class Discretisation:
         """
         row, rules, last = self._row, self._rules, len(grid.times) - 1
         if not rules or exits.state not in row.roles.carriers:
-            return [Stretch(self._no_flaw, 0, last)]
+            return [Stretch(None, 0, last)]
         entry, epoch = float(grid.times[node]), int(epochs[node])
         known = rules.on_entry(exits.birth, epoch, entry)
         if not (ahead := rules.ahead(epoch)):
-            return [Stretch(rules.flaws(self._level, known), 0, last)]
+            return [Stretch(known, 0, last)]
         returning = [row.exits[at].kind == FIND for at in exits.all if self._routes.onward[at].any()]
         steps = [int(grid.ends.searchsorted(node)), *(self._dormancy.steps[at] for at in ahead)]
         starts, window = [0, *grid.ends[steps[1:]].tolist(), last + 1], None
@@ -89,8 +94,6 @@ class Discretisation:
             if count and window and not width:
                 break
             read = Knowledge(entry, width, known.size, known.dormant, known.evidence, ahead[:count])
-            flaws = rules.flaws(self._level, read if count else known)
-            found.append(
-                Stretch(flaws, starts[count], starts[count + 1] - 1, window if count else None, power)
-            )
+            nodes = starts[count], starts[count + 1] - 1
+            found.append(Stretch(read, *nodes, window, power) if count else Stretch(known, *nodes))
         return found

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -11,14 +12,16 @@ from numpy.polynomial import legendre
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.entrants import Entrants, Exits
+from mspm_uq.solvers.damage.flaw_rules import Knowledge
 from mspm_uq.solvers.damage.flaws import Flaws
 from mspm_uq.solvers.damage.time_grid import TimeGrid
 
 
 class Stretch(NamedTuple):
-    """The quadrature over an entry's flaw that holds from one node to another."""
+    """From one node to another, over which one quadrature holds for an entry's flaw."""
 
-    flaws: Flaws
+    known: Knowledge | None
+    """None where there is no flaw."""
     first: int
     last: int
     window: tuple[int, int] | None = None
@@ -37,16 +40,12 @@ class Episodes:
         entries: Array,
         spread: bool,
         stretches: Callable[[int], list[Stretch]],
+        flaws: Callable[[Knowledge | None], Flaws],
         level: int,
     ) -> None:
         """It is entered at the nodes `entries`: in the steps beside them if `spread`, or else at instants."""
-        self._exits, self._grid, self._entries, self._spread, self._level = (
-            exits,
-            grid,
-            entries,
-            spread,
-            level,
-        )
+        self._exits, self._grid, self._entries, self._spread = exits, grid, entries, spread
+        self._flaws, self._level = flaws, level
         self._row, self._state, self.birth, nodes = exits.row, exits.state, exits.birth, len(grid.times)
         self._numbers, self._passage, row = exits.all, exits.passage, exits.row
         self._index = {node: at for at, node in enumerate(entries.tolist())}
@@ -57,32 +56,50 @@ class Episodes:
         """Of those that entered at the end of the step before each node, and at the start of the one
         after.
         """
-        groups: dict[Any, tuple[Stretch, list[int]]] = {}
-        for at, node in enumerate(entries.tolist()):
-            for stretch in stretches(node):
-                groups.setdefault((id(stretch.flaws), *stretch[1:]), (stretch, []))[1].append(at)
-        self._groups = list(groups.values())
-        for stretch, members in self._groups:
-            held, steps = (
-                slice(stretch.first, stretch.last + 1),
-                slice(max(stretch.first - 1, 0), stretch.last),
-            )
-            for chosen, entrants, mixing in self._entrants(stretch, members):
-                entrants.advance(stretch.last)
-                alive, fired = entrants.alive[:, held], entrants.fired[steps]
-                self._alive[chosen, held] = alive if mixing is None else mixing @ alive
-                self._fired[steps, chosen] = fired if mixing is None else mixing @ fired
-            if not stretch.first:
-                self._stillborn[members] = stretch.flaws.weights @ (stretch.flaws.lives <= 0)
-        replaced = self._passage is not None and row.exits[self._passage].to.states.keys() - row.model.failed
-        if replaced and self._stillborn.max(initial=0) > 1e-13:
-            raise Unsupported("a new flaw may be past the threshold")
+        self._stretches = [stretches(node) for node in entries.tolist()]
+        self._waiting: dict[Stretch, list[int]] = {}
+        """The entries that share each stretch. It is followed only once a unit comes to one of them."""
+        for at, found in enumerate(self._stretches):
+            for stretch in found:
+                self._waiting.setdefault(stretch, []).append(at)
+        self._groups: list[tuple[Stretch, list[int]]] = []
+        """Those that have been followed."""
+        self._delays = np.full((len(entries), len(self._numbers)), np.nan)
+        """For each entry, after how long each exit is certain to fire, if it is."""
+        if exits.delay < np.inf:
+            self._delays[:, self._numbers.index(exits.by_delay)] = exits.delay
+
+    def _reach(self, node: int) -> int:
+        """The number of the entry there, which is followed if it has not been."""
+        for stretch in self._stretches[at := self._index[node]]:
+            if members := self._waiting.pop(stretch, None):
+                self._follow(stretch, members)
+        return at
+
+    def _follow(self, stretch: Stretch, members: list[int]) -> None:
+        row, times, flaws = self._row, self._grid.times, self._flaws(stretch.known)
+        self._groups.append((stretch, members))
+        held, steps = slice(stretch.first, stretch.last + 1), slice(max(stretch.first - 1, 0), stretch.last)
+        for chosen, entrants, mixing in self._entrants(stretch, members):
+            entrants.advance(stretch.last)
+            alive, fired = entrants.alive[:, held], entrants.fired[steps]
+            self._alive[chosen, held] = alive if mixing is None else mixing @ alive
+            self._fired[steps, chosen] = fired if mixing is None else mixing @ fired
+        if self._passage is None:
+            return
+        if not math.isnan(flaws.certain_life):
+            later = times[self._entries[members]] - times[stretch.window[0]] if stretch.window else 0.0
+            self._delays[members, -1] = flaws.certain_life - later
+        if not stretch.first:
+            self._stillborn[members] = share = flaws.weights @ (flaws.lives <= 0)
+            if share > 1e-13 and row.exits[self._passage].to.states.keys() - row.model.failed:
+                raise Unsupported("a new flaw may be past the threshold")
 
     def _entrants(
         self, stretch: Stretch, members: list[int]
     ) -> Iterator[tuple[Array, Entrants, Array | None]]:
         """In runs: which entries; their entrants; and, if those are not one for each, how each mixes them."""
-        grid, flaws = self._grid, stretch.flaws
+        grid, flaws = self._grid, self._flaws(stretch.known)
         if stretch.window:
             assert flaws.waits is not None
             first, last = stretch.window
@@ -103,15 +120,24 @@ class Episodes:
         found[self._numbers] = self._masses.sum(0) @ self._fired[step]
         return found
 
+    def lateness(self, steps: slice) -> Array:
+        fired, times = self._fired[steps], self._grid.times
+        found = np.zeros((len(fired), len(self._row.exits)))
+        if not np.isnan(self._delays).all():
+            middles = (times[1:][steps] + times[:-1][steps]) / 2
+            late = times[self._entries, None] + self._delays - middles[:, None, None]
+            found[:, self._numbers] = self._masses.sum(0) @ (fired * np.nan_to_num(late))
+        return found
+
     def first_firings(self, step: int) -> Array:
         found = np.zeros((len(self._row.model.states), len(self._row.exits)))
-        if step in self._index:
-            found[self._state, self._numbers] = self._fired[step, self._index[step]]
+        if self._spread and step in self._index:
+            found[self._state, self._numbers] = self._fired[step, self._reach(step)]
         return found
 
     def enter(self, step: int, masses: Array, *, early: bool) -> None:
         if masses[self._state] and self._spread != (step in self._grid.instants):
-            self._masses[int(early), self._index[step + (not early)]] += masses[self._state]
+            self._masses[int(early), self._reach(step + (not early))] += masses[self._state]
 
     def totals(self) -> tuple[Array, Array, float]:
         (late, early), entries, row = self._masses, self._entries, self._row
@@ -126,24 +152,6 @@ class Episodes:
             flows[entries - 1, self._passage] += late * self._stillborn
             flows[entries, self._passage] += early * self._stillborn
         return occupancy, flows[:-1], 0.0
-
-    def lateness(self) -> Array:
-        row, times = self._row, self._grid.times
-        found, delays = (
-            np.zeros((len(times) - 1, len(row.exits))),
-            np.full((len(self._entries), len(self._numbers)), np.nan),
-        )
-        if self._exits.delay < np.inf:
-            delays[:, self._numbers.index(self._exits.by_delay)] = self._exits.delay
-        for stretch, members in self._groups if self._passage is not None else ():
-            later = times[self._entries[members]] - times[stretch.window[0]] if stretch.window else 0.0
-            delays[members, -1] = stretch.flaws.certain_life - later
-        for column in np.flatnonzero(~np.isnan(delays).all(0)).tolist():
-            late = np.nan_to_num(
-                times[self._entries] + delays[:, column] - (times[1:] + times[:-1])[:, None] / 2
-            )
-            found[:, self._numbers[column]] = (self._fired[..., column] * late) @ self._masses.sum(0)
-        return found
 
     def damage_laws(self, nodes: Array) -> list[list[tuple[Array, Array]]]:
         """The nodes come after all sightings."""

@@ -17,7 +17,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array, constant, named
 from mspm_uq.solvers.base import Unsupported
-from mspm_uq.solvers.damage.paths import Separated, separated
+from mspm_uq.solvers.damage.paths import separated, unseparated
 from mspm_uq.solvers.damage.polynomials import Piecewise
 from mspm_uq.solvers.damage.quadrature import SCAN, axes_ending_in, crossings, trapezoids
 from mspm_uq.solvers.damage.row import Row, finite
@@ -40,9 +40,8 @@ class FlawFactors:
         """Of the last step toward a root, in normal scores. What it leaves is far less."""
         (state,), flaw = row.roles.carriers, row.damage.flaw
         drift = row.damage.growth[state].drift or constant(0)
-        growth = separated(drift, flaw.names if flaw else frozenset()) or Separated(
-            constant(1), None, None, drift
-        )
+        constants = flaw.names if flaw else frozenset()
+        growth = separated(drift, constants) or unseparated(drift, constants)
         self.row, self.growth, self.dimensions = row, growth, 0
         self._quantile: Callable[[Array], Array] | None = None
         if not flaw:

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mspm_uq.model.calendar import Seen
-from mspm_uq.model.expression import Array
+from mspm_uq.model.expression import Array, combined
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.collocation import CollocatedPaths
@@ -48,7 +48,9 @@ class FlawRule:
         self.dimensions, self._posterior = factors.dimensions + bool(window), None
         if readings and (self.dimensions or not all(seen.sd for seen in readings)):
             self._posterior = Posterior(
-                lambda scores: self._draw(scores).paths.damage_after(self._read_after),
+                lambda scores: self._draw(scores, until=self._read_after.max()).paths.damage_after(
+                    self._read_after
+                ),
                 readings,
                 self.dimensions,
             )
@@ -56,7 +58,7 @@ class FlawRule:
         self._axes, self._is_plain = np.eye(self.dimensions), not self._posterior
         self._orient()
 
-    def _draw(self, scores: Array, lines: Array | None = None) -> Drawn:
+    def _draw(self, scores: Array, lines: Array | None = None, until: float = math.inf) -> Drawn:
         from scipy.special import ndtr
 
         values, waits = (
@@ -65,10 +67,10 @@ class FlawRule:
         )
         initial, threshold = self._factors.sizes(values, len(scores))
         if growth := self._growth.by_both:
-            sizes = initial, threshold
+            growth, sizes = combined("*", self._growth.speed, growth), (initial, threshold)
             return Drawn(
                 values,
-                CollocatedPaths(self._row, growth, values, sizes, self._entry, waits, self._cells),
+                CollocatedPaths(self._row, growth, values, sizes, self._entry, waits, self._cells, until),
                 threshold,
             )
         speeds, rows = self._growth.speed.evaluate(values), np.arange(len(scores))

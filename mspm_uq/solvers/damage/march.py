@@ -2,6 +2,7 @@
 
 What is fired within a step enters its next state half at the step's start, and half at its end: the
 trapezoidal rule for a Volterra equation, whose error is a series in the square of the step (Linz, 1985).
+What fires after a certain delay is shared between the two ends so as to keep its mean time.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.damage.dormancy import Dormancy
 from mspm_uq.solvers.damage.row import Part, Row
 from mspm_uq.solvers.damage.time_grid import TimeGrid
-from mspm_uq.solvers.lowering.exits import FIND
+from mspm_uq.solvers.lowering.exits import FIND, PASSAGE
 from mspm_uq.solvers.lowering.readout import Outcome
 from mspm_uq.solvers.lowering.timeline import INITIAL, INSPECT, SEE, Timeline
 
@@ -108,27 +109,39 @@ def march(row: Row, routes: Routes, parts: list[Part], grid: TimeGrid) -> Marche
         2 * np.eye(len(at_any_time)),
         [routes.by_birth(epoch) for epoch in range(epochs[-1] + 1)],
     )
+    has_delays = any(
+        (exit.kind == PASSAGE and not row.roles.as_density) or row.delay(at) < np.inf
+        for at, exit in enumerate(row.exits)
+        if routes.onward[at].any()
+    )
     for step in steps:
         onward, arrivals = by_epoch[epochs[step]], np.zeros(len(twice))
         for part in parts:
             arrivals += part.firings(step) @ onward[part.birth]
         if step == 0:
             arrivals[spans[0]] = line.weights[INITIAL]
+        elif not arrivals.any():
+            continue
         elif step not in grid.instants:
-            system = twice.copy()
+            again, shift = np.zeros(twice.shape), np.zeros(len(twice))
             for part in parts:
-                system[spans[part.birth]] -= part.first_firings(step) @ onward[part.birth]
-            arrivals = np.linalg.solve(system.T, arrivals) * at_any_time
+                again[spans[part.birth]] += part.first_firings(step) @ onward[part.birth]
+                if has_delays:
+                    shift += part.lateness(slice(step, step + 1))[0] @ onward[part.birth]
+            most = np.abs(arrivals) / 2
+            shift = np.clip(shift / (grid.times[step + 1] - grid.times[step]), -most, most)
+            half = np.linalg.solve((twice - again).T, arrivals - shift @ again) * at_any_time
             for part in parts:
-                part.enter(step, arrivals[spans[part.birth]], early=True)
+                part.enter(step, (half - shift)[spans[part.birth]], early=True)
+            arrivals = half + shift
         for part in parts:
             part.enter(step, arrivals[spans[part.birth]], early=False)
     occupancy, flows, lost = (
         np.sum(each, 0) for each in zip(*(part.totals() for part in parts), strict=True)
     )
     occupancy += _failed(row, line, grid, flows @ routes.lethal)
-    lateness = np.sum([part.lateness() for part in parts], 0)
-    delayed = lateness @ (identity[[exit.state for exit in row.exits]] - routes.lethal)
+    lateness = np.sum([part.lateness(slice(None)) for part in parts], 0)
+    delayed = lateness @ (identity[[exit.state for exit in row.exits]] - row.shares)
     return Marched(grid, parts, occupancy, flows, lost, lateness, delayed)
 
 

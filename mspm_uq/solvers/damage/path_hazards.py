@@ -104,10 +104,14 @@ class PathHazards:
         (first, start), (last, end) = (
             np.moveaxis(table[entries, :, :, at], 2, 0) for at in (cells, cells + 1)
         )
-        # A slope that is far steeper than the rise, as at a pole, is cut to what keeps the cubic monotone.
-        rise, most = last - first, 3 * np.abs(last - first)
-        start, end = (np.clip(slope * widths, -most, most) - rise for slope in (start, end))
-        found = first + x * rise + x * (1 - x) * ((1 - x) * start - x * end)
+        start, end = start * widths, end * widths
+        found = _hermite(x, first, last, start, end)
+        # In a tail, which climbs faster than a fifth power, the logarithm is the smoother.
+        if (rising := (last > 1.2 * first) & (first > 1e-290)).any():
+            first, last, start, end = (part[rising] for part in (first, last, start, end))
+            rise, start, end = np.log(last / first), start / first, end / last
+            curve = first * np.exp(_hermite(np.broadcast_to(x, rising.shape)[rising], 0, rise, start, end))
+            found[rising] = np.where(5 * np.abs(end - start) < rise**2, curve, found[rising])
         return np.moveaxis(found[..., :-1], -1, 0), found[..., -1]
 
     def survival(self, lags: Array) -> Array:
@@ -117,6 +121,15 @@ class PathHazards:
         return (
             self._survival[:, below] * (below + 1 - along) + self._survival[:, below + 1] * (along - below)
         ).T
+
+
+def _hermite(x: Array, first: Any, last: Array, start: Array, end: Array) -> Array:
+    """The cubic on 0 to 1 with these values and slopes at its ends. A slope that is far steeper than the
+    rise, as at a pole, is cut to what keeps it monotone.
+    """
+    rise, most = last - first, 3 * np.abs(last - first)
+    start, end = (np.clip(slope, -most, most) - rise for slope in (start, end))
+    return first + x * rise + x * (1 - x) * ((1 - x) * start - x * end)
 
 
 def _rates(row: Row, number: int, scope: dict[str, Any]) -> Array:

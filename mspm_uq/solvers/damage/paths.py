@@ -62,7 +62,7 @@ class Separated(NamedTuple):
     by_age: Expression | None
     by_damage: Expression | None
     by_both: Expression | None = None
-    """All of a growth that is no such product."""
+    """All but the speed, of a growth that is no such product."""
 
     @property
     def aged(self) -> list[Expression]:
@@ -188,6 +188,12 @@ def separated(drift: Expression, constants: frozenset[str] = frozenset()) -> Sep
         speeds.append(speed)
         tabulated.append(rest)
     return Separated(_product("*", speeds), *tabulated)
+
+
+def unseparated(drift: Expression, constants: frozenset[str]) -> Separated:
+    """As a speed times all the rest."""
+    speed, rest = _factorised(drift, constants, _VARIABLES) or (_ONE, drift)
+    return Separated(speed, None, None, rest)
 
 
 _Factors = tuple[Expression, Expression] | None

@@ -67,8 +67,8 @@ def crossings(
     wanted, rising, active = targets[which], near_gap > 0, np.arange(count)
     least = np.broadcast_to(accuracy, (len(scan), len(targets)))[lines, which]
     least = least * np.exp(np.maximum(np.abs(far + near) - 11, 0))
-    # Newton's step leaves about its own square, in cells.
-    least_first = np.maximum(least, np.sqrt(0.1 * least * (near - far)))
+    # Newton's step leaves about its own square, in cells; and up to twenty times that beside a kink.
+    least_first = np.sqrt(0.005 * least * (near - far))
     for turn in range(60):
         if not len(active):
             break

@@ -43,7 +43,7 @@ class Part(Protocol):
     def totals(self) -> tuple[Array, Array, float]:
         """The occupancy at each node, the firings in each step, and the probability that was let go."""
 
-    def lateness(self) -> Array:
+    def lateness(self, steps: slice) -> Array:
         """(steps, exits): the firings that come after a certain delay, times how long past the step's
         middle.
         """
