@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from cases import SIMULATE, shipped
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, signal, stats
 
 import mspm_uq as uq
 
@@ -604,3 +604,22 @@ def test_the_shipped_studies_and_their_figures():
     fatigue = shipped("fatigue", {"policy.choose.interval": [2, 3, 4], "parameters.interval": 3})
     assert uq.run(fatigue).policy["best"] == {"interval": 3}
     assert uq.verify(fatigue.replace({"policy": False, "run.histories": 4000})).agree
+
+
+def test_replacement_at_the_threshold_or_by_age_is_a_renewal_process():
+    replaced = study(
+        LINEAR | {"to": "up", "renew": True, "threshold": 3},
+        12,
+        factors=SPEED,
+        model={"states": ["up"]},
+        transitions={"new": {"from": "up", "to": "up", "time": "fixed(value=4.7)", "renew": True}},
+    )
+    step, life = 1e-3, stats.lognorm(0.5, scale=5)
+    cycle = np.diff(life.cdf(np.minimum(step * (np.arange(12002) - 0.5), 4.7)))
+    cycle[4700] += life.sf(4.7)
+    starts_at = signal.lfilter([1], np.append(1, -cycle[1:]), np.arange(7301) == 0)
+    by_age = (starts_at.sum() - starts_at[-1] / 2) * life.sf(4.7)
+    summary = uq.run(replaced).summary
+    assert summary["engine"] == "damage"
+    assert summary["counts"]["new"]["mean"] == pytest.approx(by_age, rel=1e-4)
+    assert summary["time_in_state"]["up"]["mean"] == pytest.approx(12, rel=1e-5)

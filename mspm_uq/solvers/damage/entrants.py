@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -36,8 +37,7 @@ class Exits:
             number for number in hazards if number not in self.by_flaw and row.delay(number) == np.inf
         ]
         self.delay, self.by_delay = min([(np.inf, -1), *((row.delay(number), number) for number in hazards)])
-        self.reads_damage = any("damage" in part.names for part in row.multipliers(self.finds))
-        """Whether a chance of detection does."""
+        self.by_damage = [number for number in self.finds if "damage" in row.exits[number].timing.names]
 
     def entrants(
         self, grid: TimeGrid, flaws: Flaws, nodes: Array, spread: bool, level: int
@@ -97,8 +97,9 @@ class Entrants:
         """Fills `alive` and `fired` up to this node."""
         instants, columns = self._grid.instants, self._exits.all
         stops = [step for step in instants if self._reached <= step < last]
-        if stops and self._exits.reads_damage:  # One call serves them all, and later entries too.
-            self._flaws.damage(self._lags[0, stops])
+        for number in self._exits.by_damage:
+            if stops and "age" not in self._row.exits[number].timing.names:
+                self._chances(number, self._lags[0, stops], 0.0)  # One call serves later entries too.
         for before, end in pairwise([self._reached - 1, *stops, last]):
             if not (count := int(self.nodes.searchsorted(end, "right"))):
                 continue
@@ -195,22 +196,28 @@ class Entrants:
                     raise Unsupported("an exact reading repeats the one before, and the damage may rest")
                 weights[:] = 0
 
+    def _scope(self, number: int, lags: Array, age: float) -> dict[str, Any]:
+        flaws, is_timed = self._flaws, "sojourn" in self._row.exits[number].timing.names
+        waits = 0 if flaws.waits is None else flaws.waits
+        return flaws.values | {"sojourn": lags[:, None] - waits if is_timed else 0, "age": age}
+
+    def _chances(self, number: int, lags: Array, age: float) -> Array:
+        """(lags, flaws), of a find that uses the damage."""
+        row, flaws = self._row, self._flaws
+        return flaws.by_lag(
+            (number, age * ("age" in row.exits[number].timing.names)),
+            lags,
+            lambda new: row.multiplier(number, self._scope(number, new, age) | {"damage": flaws.damage(new)}),
+        )
+
     def _detection(self, number: int, lags: Array, age: float) -> Array:
         """(entries, flaws). A jump at some damage is averaged over the times that a node stands for, with the
         trapezoidal rule's triangular weight. It would otherwise make that rule's error erratic.
         """
-        row, flaws = self._row, self._flaws
-        names, waits = row.exits[number].timing.names, 0 if flaws.waits is None else flaws.waits
-        scope = flaws.values | {"sojourn": lags[:, None] - waits if "sojourn" in names else 0, "age": age}
-        if "damage" not in names:
+        row, flaws, scope = self._row, self._flaws, self._scope(number, lags, age)
+        if number not in self._exits.by_damage:
             return row.multiplier(number, scope)
-        chances = flaws.by_lag(
-            (number, age * ("age" in names)),
-            lags,
-            lambda new: row.multiplier(
-                number, scope | {"sojourn": new[:, None] - waits, "damage": flaws.damage(new)}
-            ),
-        )
+        chances = self._chances(number, lags, age)
         if not (flaws.drawn and self._spread):
             return chances
         widths, nodes = np.append(np.diff(self._grid.times), 0), self.nodes[: len(lags)]

@@ -109,8 +109,8 @@ class FlawFactors:
             floor = np.maximum(ndtr(-reach) + 1e-14, 1e-4 * tolerance * (scores < 0))
             return tolerance * ndtr(-np.abs(scores)) + floor
 
-        slack = np.outer(np.sqrt(weights.max() / weights), allowed(aims) / (tolerance * ndtr(-np.abs(aims))))
-        met = crossings(along, scan, heights, logs, 0.1 * self.accuracy * slack)
+        slack = allowed(aims) / (tolerance * ndtr(-np.abs(aims)))
+        met = crossings(along, scan, heights, logs, 0.1 * self.accuracy * slack, weights)
         # Each line's probability of a lower and of a higher speed. Both keep their digits in the tails.
         below, above = 1.0 * (heights[:, -1:] <= logs), 1.0 * (heights[:, :1] > logs)
         cells, signs = met.lines * len(logs) + met.targets, np.where(met.rising, 1, -1)

@@ -39,7 +39,7 @@ class FlawRule:
         `power` of its wait is uniform.
         """
         self._factors, self._row, self._growth = factors, factors.row, factors.growth
-        self._entry, self._window, self._power, self._cells = entry, window, power, 20
+        self._entry, self._window, self._power, self._cells = entry, window, power, _cells(1)
         self._passes = self._row.passage(self._row.roles.carriers[0]) is not None
         self._span = self._row.horizon - entry + 1e-6 * self._row.horizon
         self._shared: Tables | None = None
@@ -122,12 +122,15 @@ class FlawRule:
         if (count := self.dimensions) < 2:
             return
         point, around = np.zeros(count), 0.3 * np.vstack([np.eye(count), -np.eye(count)])
+        # With the furthest flaws among them, the tables of this draw serve all later ones.
+        furthest = around[: 2 * count * self._is_plain] / 0.3 * min(self._factors.reach, FURTHEST)
         for turn in range(8 if self._is_plain else 1):
-            drawn = self._draw(self._scores(point + around)[0])
+            drawn = self._draw(self._scores(np.vstack([point + around, furthest]))[0])
             if self._passes:
                 harm = -np.arcsinh(8 * drawn.time_to() / self._span)
             else:
                 harm = drawn.paths.damage_after(np.array([self._span]))[:, 0]
+            harm = harm[: 2 * count]
             if not (slopes := harm[:count] - harm[count:]).any():
                 break
             radius, steepness = np.linalg.norm(point), np.linalg.norm(slopes)
@@ -139,7 +142,7 @@ class FlawRule:
         along = (
             np.abs(point)
             / (np.linalg.norm(point) or 1)
-            * (drawn.paths.initial[:count] != drawn.paths.initial[count:])
+            * (drawn.paths.initial[:count] != drawn.paths.initial[count : 2 * count])
         )
         if self._is_plain and not (self._shared or self._growth.by_both) and along.max() > 0.55:
             self._axes = self._axes[:, np.argsort(along, kind="stable")]
@@ -151,7 +154,8 @@ class FlawRule:
         from scipy.special import ndtr
 
         count, reach = self.dimensions, self._factors.reach + (1 + level / 2) * (not self._is_plain)
-        self._cells, self._shared = round(14 * 1.4 ** min(level, 4)), None
+        if (cells := _cells(level)) != self._cells or (self._shared and self._shared.count > 1):
+            self._cells, self._shared = cells, None
         if not count:
             scores, weights = self._scores(np.zeros((1, 0)))
             return self._ending_at(weights, self._draw(scores), np.empty(0))
@@ -166,7 +170,9 @@ class FlawRule:
         even = np.arange(-reach, reach, (2.4 / 1.2**level if count > 2 else 1.0 / 1.5**level))
         if self._posterior:  # Readings may leave the life a far narrower law than the edges would follow.
             edges = self._with_lives(edges, np.zeros((1, count - 1)), even[np.abs(even) < 6])
-        rows, cuts = self._cuts(outer, ends, edges, inspected, self._factors.accuracy / 3**level)
+        rows, cuts = self._cuts(
+            outer, outer_weights, ends, edges, inspected, self._factors.accuracy / 3**level
+        )
         if count == 1 and len(cuts):  # The density of the life may then jump at any cut.
             edges = self._with_lives(edges, outer, cuts)
         more = np.nonzero(np.abs(even) < ends[:, None] - 0.3)
@@ -228,7 +234,7 @@ class FlawRule:
         return np.union1d(marks, first + (self._span - first) * inner**2)
 
     def _cuts(
-        self, outer: Array, ends: Array, edges: Array, inspected: Array, accuracy: float
+        self, outer: Array, weights: Array, ends: Array, edges: Array, inspected: Array, accuracy: float
     ) -> tuple[Array, Array]:
         """Lines, and innermost scores. A flaw there ends at an edge; or meets a break, in a chance of
         detection at an inspection, or in a hazard at an edge.
@@ -259,7 +265,13 @@ class FlawRule:
                 self._logarithms(drawn.time_to(level)).reshape(scan.shape),
                 self._logarithms(times),
                 accuracy,
+                weights if self._is_plain else None,
             )
             for level, times in wanted
         ]
         return np.concatenate([met.lines for met in found]), np.concatenate([met.scores for met in found])
+
+
+def _cells(level: int) -> int:
+    """Of the tables of the paths."""
+    return round(14 * 1.4 ** min(level, 4))

@@ -139,14 +139,10 @@ def _split(
         m0 = m1 = m2 = m3 = m4 = 0.0
         for flaw in range(len(ranges)):
             weight, x = weights[entry, flaw], places[flaw]
-            p2, p3, p4, _ = _legendre(x)
-            m0, m1, m2, m3, m4 = (
-                m0 + weight,
-                m1 + weight * x,
-                m2 + weight * p2,
-                m3 + weight * p3,
-                m4 + weight * p4,
-            )
+            m0 += weight
+            if ranges[flaw] + 1 < len(edges):
+                p2, p3, p4, _ = _legendre(x)
+                m1, m2, m3, m4 = m1 + weight * x, m2 + weight * p2, m3 + weight * p3, m4 + weight * p4
             if flaw + 1 == len(ranges) or ranges[flaw + 1] != ranges[flaw]:
                 if ranges[flaw] >= 0:
                     sums = moments[ranges[flaw]]

@@ -61,10 +61,10 @@ class Marched(NamedTuple):
     parts: list[Part]
     occupancy: Array
     flows: Array
+    """(2, steps, exits + states): the firings, and the time that their lateness adds in each state; and then
+    that lateness.
+    """
     lost: float
-    lateness: Array
-    delayed: Array
-    """(steps, states): what that adds to the time in each."""
 
     def outcome(self, depth: int, discount: float, present: float) -> Outcome:
         """With time in states, and discounting, by the trapezoidal rule over the nodes of that depth."""
@@ -74,27 +74,20 @@ class Marched(NamedTuple):
         evidence = totals[-1] if len(totals) else 1.0
         evidence *= evidence > 1e-300  # The inverse of less would overflow.
         scale = 1 / evidence if evidence > 0 else 0.0
-        occupancy, firings = scale * self.occupancy, scale * self.flows
-        late, delayed = (scale * np.add.reduceat(part, nodes[:-1]) for part in (self.lateness, self.delayed))
-        firings, held, widths = (
-            np.add.reduceat(firings, nodes[:-1]),
-            occupancy[nodes],
-            np.diff(times)[:, None],
-        )
-        owners, found = grid.ends.searchsorted(nodes[1:]), []
+        flows = np.add.reduceat(self.flows, nodes[:-1], 1)
+        owners = grid.ends.searchsorted(nodes[1:])
         firsts = np.flatnonzero(np.append(True, owners[1:] > owners[:-1]))
-        for rate in dict.fromkeys([0.0, discount]):
-            worth = np.exp(-rate * np.maximum(times - present, 0))[:, None]
-            middle = (worth[1:] + worth[:-1]) / 2
-            stays = widths * ((held * worth)[1:] + (held * worth)[:-1]) / 2 + delayed * middle
-            found.append(np.zeros((len(line.steps), firings.shape[1] + held.shape[1])))
-            found[-1][owners[firsts]] = np.add.reduceat(
-                np.hstack([(firings - rate * late) * middle, stays]), firsts
-            )
+        # Undiscounted, and discounted.
+        worth = np.exp(np.multiply.outer([0.0, -discount], np.maximum(times - present, 0)))[..., None]
+        held, exits = self.occupancy[nodes] * worth, flows.shape[2] - self.occupancy.shape[1]
+        amounts = np.stack([flows[0], flows[0] - discount * flows[1]]) * (worth[:, 1:] + worth[:, :-1])
+        amounts[..., exits:] += (times[1:] - times[:-1])[:, None] * (held[:, 1:] + held[:, :-1])
+        found = np.zeros((2, len(line.steps), flows.shape[2]))
+        found[:, owners[firsts]] = scale / 2 * np.add.reduceat(amounts, firsts, 1)
         logs = np.zeros(len(line.steps))
         logs[line.sightings[-1:]] = np.log(evidence) if evidence > 0 else -np.inf
         lost = np.full(len(logs), self.lost / evidence if evidence > 0 else 0.0)
-        return Outcome(logs, lost, occupancy[grid.ends], found[0], found[-1])
+        return Outcome(logs, lost, scale * self.occupancy[grid.ends], *found)
 
 
 def march(row: Row, routes: Routes, parts: list[Part], grid: TimeGrid) -> Marched:
@@ -142,7 +135,13 @@ def march(row: Row, routes: Routes, parts: list[Part], grid: TimeGrid) -> Marche
     occupancy += _failed(row, line, grid, flows @ routes.lethal)
     lateness = np.sum([part.lateness(slice(None)) for part in parts], 0)
     delayed = lateness @ (identity[[exit.state for exit in row.exits]] - row.shares)
-    return Marched(grid, parts, occupancy, flows, lost, lateness, delayed)
+    return Marched(
+        grid,
+        parts,
+        occupancy,
+        np.array([np.hstack([flows, delayed]), np.hstack([lateness, 0 * delayed])]),
+        lost,
+    )
 
 
 def _failed(row: Row, line: Timeline, grid: TimeGrid, failures: Array) -> Array:

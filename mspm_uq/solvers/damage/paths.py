@@ -166,8 +166,8 @@ class Paths:
             passed = clock.at(rows, self._entry + lags) - clock.at(rows, self._entry + waits)
         else:
             passed = lags - waits
-        passed = np.maximum(passed, 0)
-        gained = self._speeds[chosen, None] * passed
+        # Neighbouring flaws lie together in memory. They mostly share a cell, and numpy's loops are long.
+        gained = np.multiply(self._speeds[chosen, None], np.maximum(passed, 0), order="F")
         if not (integral := self.tables.over_damage):
             return initial + gained
         left = self._first[chosen, None] - gained

@@ -56,6 +56,8 @@ class Piecewise(NamedTuple):
         return self._look_up(rows, heights, inverse=True)
 
     def _look_up(self, rows: Array, at: Array, inverse: bool) -> Array:
+        if at.ndim == 2 and at.flags.f_contiguous and not at.flags.c_contiguous:
+            return self._look_up(rows.T, at.T, inverse).T
         rows, at = np.broadcast_arrays(rows, at) if len(self.heights) > 1 else (_ONLY_ROW, at)
         found = np.empty(at.shape)
         _look_up(*self, rows.flatten(), at.flatten(), inverse, found.reshape(-1))

@@ -7,7 +7,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from mspm_uq.solvers.damage.polynomials import DEGREE, value_and_slope
 
 SCAN = 49
 """Points along a line, between which crossings are sought."""
+_NEGLIGIBLE = 1e-6
+"""Of the greatest density. Under that, a curve's tolerance is no longer relative."""
 _TO_POWERS = np.linalg.inv(np.vander(np.arange(DEGREE + 1.0), increasing=True))[1:].copy()
 """From heights at 0, 1, 2, ... to the coefficients of x, x², ... in the polynomial through them."""
 
@@ -48,14 +50,20 @@ class Crossings(NamedTuple):
 
 
 def crossings(
-    function: Callable[[Array, Array], Array], scan: Array, heights: Array, targets: Array, accuracy: Any
+    function: Callable[[Array, Array], Array],
+    scan: Array,
+    heights: Array,
+    targets: Array,
+    accuracy: float | Array,
+    weights: Array | None,
 ) -> Crossings:
     """Where a function of (lines, scores) meets each of some rising targets, given its `heights` at an even
     `scan` (lines, points).
 
     A polynomial through the scan gives a guess and a slope, for one step of Newton's method. False position
-    goes on from there, in the form of Anderson and Björck (1973), until a step is under `accuracy`
-    (lines, targets). Far out that is loosened, as a probability there has too few digits for its score.
+    goes on from there, in the form of Anderson and Björck (1973), until a step is under the target's
+    `accuracy`. That is loosened far out, where a probability has too few digits for its score; and, given the
+    lines' `weights`, at crossings that hold little of their target's density.
     """
     passed = targets.searchsorted(heights)
     count = np.abs(passed[:, 1:] - passed[:, :-1]).sum()
@@ -65,10 +73,13 @@ def crossings(
     )
     (lines, which), (far, near, far_gap, near_gap, found, slopes) = indices, numbers
     wanted, rising, active = targets[which], near_gap > 0, np.arange(count)
-    least = np.broadcast_to(accuracy, (len(scan), len(targets)))[lines, which]
-    least = least * np.exp(np.maximum(np.abs(far + near) - 11, 0))
+    least = (accuracy + 0 * targets)[which] * np.exp(np.maximum(np.abs(far + near) - 11, 0))
+    if weights is not None:
+        density, peaks = weights[lines] * np.exp(-0.5 * found**2), np.zeros(len(targets))
+        np.maximum.at(peaks, which, density)
+        least *= np.sqrt(np.minimum(peaks[which] / density, 1e6)) + _NEGLIGIBLE * peaks.max() / density
     # Newton's step leaves about its own square, in cells; and up to twenty times that beside a kink.
-    least_first = np.sqrt(0.005 * least * (near - far))
+    least_first = np.maximum(least, np.sqrt(0.005 * least * (near - far)))
     for turn in range(60):
         if not len(active):
             break

@@ -129,9 +129,12 @@ class _Attempts:
         for delay in (delay for delay in delays if 0 < delay <= row.horizon):
             repeats = np.arange(1, min(row.horizon / delay, 40) + 1 if self._routes.at_any_time.any() else 2)
             # Each pair of nodes is a little wider than the last, and so holds all that entered there.
-            nodes.append(np.add.outer(entries, delay * repeats + np.outer(sides, 1 + repeats / 100)).ravel())
+            pairs = delay * repeats + np.outer(sides, 1 + repeats / 100)
+            nodes.append(np.add.outer(entries, pairs).ravel())
             if self._routes.at_any_time.any():
                 nodes.append(np.add.outer(np.unique(steps["time"]) - delay, sides).ravel())
+                # A count jumps where the last of several delays in a row just fits in.
+                nodes.append(np.subtract.outer([self._present, row.horizon], pairs[:, 1:]).ravel())
         if self.is_stepped:
             nodes.append(
                 np.diff(np.unique(steps["time"]))[0].clip(max=row.horizon / 24) * 0.5 ** np.arange(1, 6)
