@@ -623,3 +623,9 @@ def test_replacement_at_the_threshold_or_by_age_is_a_renewal_process():
     assert summary["engine"] == "damage"
     assert summary["counts"]["new"]["mean"] == pytest.approx(by_age, rel=1e-4)
     assert summary["time_in_state"]["up"]["mean"] == pytest.approx(12, rel=1e-5)
+
+
+def test_a_failure_that_nothing_leads_to_has_no_error_and_verifies():
+    renewed = study(LINEAR | {"to": "up", "renew": True}, 12, factors=SPEED)
+    assert uq.run(renewed).summary["failure"]["ci"][1] < 1e-25
+    assert uq.verify(renewed).agree

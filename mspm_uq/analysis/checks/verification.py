@@ -256,7 +256,7 @@ def _lack_of_power(problem: Problem, name: str, exact: Array, simulated: Array, 
         return ""
     if solver_doubt > noise:
         return f"The deterministic solver's error in {name} is as large as its value. Shorten run.step."
-    needed = problem.run.histories * max(4 * noise / size, 4)
+    needed = problem.run.histories * max(4 * noise / max(size, 1e-100), 4)
     seen = f"{histories:,} histories are too few to check {name}, which is about {size:.2g}."
     if needed * histories / problem.run.histories > 1e11:
         return f"{seen} It would take too many to run: verify with the rare rates raised, by --set."

@@ -77,7 +77,9 @@ def crossings(
     if weights is not None:
         density, peaks = weights[lines] * np.exp(-0.5 * found**2), np.zeros(len(targets))
         np.maximum.at(peaks, which, density)
-        least *= np.sqrt(np.minimum(peaks[which] / density, 1e6)) + _NEGLIGIBLE * peaks.max() / density
+        least *= (
+            np.sqrt(np.minimum(peaks[which] / density, 1e6)) + _NEGLIGIBLE * peaks.max(initial=0) / density
+        )
     # Newton's step leaves about its own square, in cells; and up to twenty times that beside a kink.
     least_first = np.maximum(least, np.sqrt(0.005 * least * (near - far)))
     for turn in range(60):

@@ -181,9 +181,9 @@ class _Attempts:
             if self._widen(value, lost, allowed, self.marched(timed, depth)):
                 continue
             in_time = 1.5 * readout.gap(extrapolated, (4 * middle - coarse) / 3)
-            in_both = (
-                3 * np.abs(extrapolated - plain) * np.minimum(np.abs(change) / (np.abs(value) + 1e-300), 1)
-            )
+            # The change was found on a coarse grid, which samples what happens after an entry only sparsely.
+            share = np.minimum(np.abs(change) / (np.abs(value) + 1e-300), 1)
+            in_both = 3 * np.abs(extrapolated - plain) * share + 0.3 * np.abs(change) * entered
             # At a bend, two rules over flaws may agree by chance, so a third counts.
             count = 3 if self.level > 2 and self.rules else 2
             levels = [self._columns(self.level - less, trial)[0] for less in range(count)]
@@ -208,7 +208,8 @@ class _Attempts:
             error = np.maximum(error, 0.5 * min(self._tolerance, 1e-3) * sizes)
         for section in layout.spans.keys() & {"cost", "cost_items"}:
             layout.view(sizes, section)[:] += np.abs(self._reader.prices).max(initial=0)
-        return error + self._beyond() * np.where(layout.is_probability, 1, sizes)
+        error = error + self._beyond() * np.where(layout.is_probability, 1, sizes)
+        return np.where(self._readout.out_of_reach, 0, error)
 
     def _beyond(self) -> float:
         """The probability of the flaws that lie past the rule, as a chi distribution has it."""

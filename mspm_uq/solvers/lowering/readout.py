@@ -45,7 +45,13 @@ class Readout:
         ]
         self._tallies = np.array(tallies, np.intp).reshape(-1, 3).T
         start = model.seen[-1].states if model.seen else model.start.states
-        self._reachable: Array = model.leads_to[list(start)].sum(0) > 0
+        reachable, self.out_of_reach = (
+            model.leads_to[list(start)].sum(0) > 0,
+            np.zeros(self.layout.width, bool),
+        )
+        """The columns of the states, and of a failure, that nothing leads to."""
+        self.layout.view(self.out_of_reach, "states")[~reachable] = True
+        self.layout.view(self.out_of_reach, "failure")[:] = not reachable[list(model.failed)].any()
 
     def for_row(self, row: Array, closed: int | None = None) -> RowReadout:
         """What enters the `closed` state is no longer followed."""
@@ -57,8 +63,7 @@ class Readout:
         size, least = np.full(layout.width, np.inf), 100 * FLOOR / tolerance
         peaks = np.abs(value[: layout.spans["states"].stop]).reshape(-1, len(self._times)).max(1)
         curve_scales(value, peaks, len(self._times), tolerance, size)
-        layout.view(size, "states")[~self._reachable] = np.inf
-        layout.view(size, "failure")[:] += 0 if self._reachable[list(self.model.failed)].any() else np.inf
+        size[self.out_of_reach] = np.inf
         for section in layout.sections.keys() & {"time_in_state", "counts", "mean_shocks", "evidence"}:
             total = np.abs(layout.view(value, section))
             # A total of exactly 0 has had no flow at all.
