@@ -91,6 +91,13 @@ def random_damage_study(seed, kind=None):
         seen[0] |= {"state": ["worn"]} if maybe(0.3) else {}
         keys["history"] = {"seen": [{"time": 1.5, "damage": 1.1, "sd": 0.4}] * maybe(0.3) + seen}
     states = ["sound"] * initiates + ["worn", "down"]
+    if maybe(0.2):
+        repair = rng.choice(
+            ["lognormal(mu=-0.5, sigma=0.5)", "fixed(value=0.7)", "exponential(rate=2)"]
+        ).item()
+        keys["transitions"]["mend"] = {"from": "shop", "to": new, "time": repair, "renew": True}
+        damage |= {"to": "shop", "states": ["worn"]}
+        states.append("shop")
     return uq.Study(
         model={"states": states, "failed": ["down"]}, damage=damage, run={"horizon": 12, "points": 13}, **keys
     )

@@ -25,8 +25,8 @@ from mspm_uq.solvers.probability.laplace import FURTHEST
 
 _SPEED = "the speed"
 _LOG_OF_NOTHING = -700.0
-_SPACINGS = ((0.5, 0.15), (0.2, 0.1))
-"""Of the lines and the knots, in normal scores: at the first try, and the second."""
+_SPACINGS = ((0.5, 0.15), (0.2, 0.1), (0.08, 0.06))
+"""Of the lines and the knots, in normal scores, at each try. The last is only for two factors."""
 
 
 class FlawFactors:
@@ -53,7 +53,7 @@ class FlawFactors:
         if len(merged) > 1 and kept.isdisjoint(merged) and pinned <= len(kept) + 1 + bool(row.roles.others):
             self._merged, reach = flaw.restricted(merged), FURTHEST if read else reach
             with suppress(Unsupported):
-                laws = (self._law(reach, tolerance, *pair) for pair in _SPACINGS)
+                laws = (self._law(reach, tolerance, *pair) for pair in _SPACINGS[: 2 + (len(merged) == 2)])
                 self._quantile = next(filter(None, laws), None)
         self._kept = flaw.restricted(kept if self._quantile else kept | merged)
         self.dimensions = self._kept.dimensions + bool(self._quantile)
