@@ -629,3 +629,18 @@ def test_a_failure_that_nothing_leads_to_has_no_error_and_verifies():
     renewed = study(LINEAR | {"to": "up", "renew": True}, 12, factors=SPEED)
     assert uq.run(renewed).summary["failure"]["ci"][1] < 1e-25
     assert uq.verify(renewed).agree
+
+
+@pytest.mark.parametrize("changes", [{}, SIMULATE], ids=["exact", "simulated"])
+def test_the_fan_peaks_just_before_an_inspection(changes):
+    renewal = {"look": {"every": 4.1, "finds": {"up": {"renew": True, "to": "up"}}}}
+    result = uq.run(study(LINEAR | {"threshold": 60}, 9, factors=SPEED, inspections=renewal).replace(changes))
+    median = result.dataset["damage_fan"].sel(percentile=0.5)
+    assert median.max() == pytest.approx(0.6 * 4.1, rel=0.02)
+    assert median.sel(damage_time=4.1) == pytest.approx(0, abs=1e-9)
+
+
+def test_the_fan_of_three_factors_that_stay_apart_starts_as_the_initial_size():
+    apart = FATIGUE.replace({"damage.growth": "C * 1e6 * (70 * sqrt(pi * damage))**(3.15 + S / 200)"})
+    fan = uq.run(apart).dataset["damage_fan"]
+    assert fan[:, 0].values == pytest.approx(stats.expon.ppf(fan["percentile"]), rel=0.02)

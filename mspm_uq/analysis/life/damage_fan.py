@@ -73,9 +73,7 @@ def _laws(solver: Any, rows: Array, histories: int, seed: int) -> Iterable[list[
 
 
 def _engine(task: engines.Task, model: StateModel, times: Array, setting: float) -> Any:
-    solver = engines.build(
-        task, replace(model, by_unit=None, inspection_times=()), times, setting, needed=("reliability",)
-    )
+    solver = engines.build(task, replace(model, by_unit=None, inspection_times=()), times, setting)
     return getattr(solver, "solver", solver)
 
 
@@ -108,13 +106,22 @@ def _over_units(model: StateModel, times: Array, rows: Array, weights: Array, ru
     return _pooled(([(x, mass) for x, mass in law] for law in merged), factors.reshape(count, -1).mean(1))
 
 
+def _times(model: StateModel, first: float, last: float) -> Array:
+    """Even ones; and, if there are few inspections, just before and at each, where the damage may drop."""
+    even, inspected = np.linspace(first, last, _MOST_TIMES), np.array(model.inspection_times)
+    inspected = inspected[inspected > first + 1e-5 * last] if len(inspected) < _MOST_TIMES else np.empty(0)
+    apart = np.abs(even[:, None] - inspected).min(1, initial=np.inf) > 1e-5 * last
+    apart[[0, -1]] = True
+    return np.unique([*even[apart], *(inspected - 1e-6 * last), *inspected[inspected < (1 - 1e-5) * last]])
+
+
 def _add(findings: Findings, base: Propagation) -> None:
     problem, model = base.job.runner.problem, base.job.runner.problem.system
     assert isinstance(model, StateModel)
     rows, weights = base.rows.matrix(model.inputs), base.sample.weights
     if not problem.inputs.factors:
         rows, weights = rows[:1], np.ones(1)
-    times, found = np.linspace(problem.times[0], problem.times[-1], _MOST_TIMES), None
+    times, found = _times(model, problem.times[0], problem.times[-1]), None
     if len(rows) > _MOST_ROWS:
         rows, weights = _resampled(rows, weights, _MOST_ROWS), np.ones(_MOST_ROWS)
     # Few simulated histories would meet sharp readings.

@@ -23,7 +23,7 @@ from mspm_uq.solvers.damage.flaws import Drawn, Flaws
 from mspm_uq.solvers.damage.mesh import gauss
 from mspm_uq.solvers.damage.paths import Paths, Tables
 from mspm_uq.solvers.damage.posterior import Posterior
-from mspm_uq.solvers.damage.quadrature import SCAN, axes_ending_in, crossings, trapezoids
+from mspm_uq.solvers.damage.quadrature import SCAN, axes_ending_in, crossings, kronecker_points, trapezoids
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.probability.laplace import FURTHEST
 
@@ -192,6 +192,13 @@ class FlawRule:
         self._row.spend(500.0 * len(rows))
         scores, ratios = self._scores(np.column_stack([outer[rows], inner.ravel()]))
         return self._ending_at(weights.ravel() * ratios, self._draw(scores, rows), edges)
+
+    def scattered(self, count: int, lags: Array) -> Flaws:
+        """For percentiles, which would stick at the few values that lines have in common."""
+        points, weights = kronecker_points(self.dimensions, count, self._factors.reach)
+        self._row.spend(500.0 * len(points))
+        scores, ratios = self._scores(points)
+        return self._ending_at(weights * ratios, self._draw(scores), self._edges(lags, 18))
 
     def _ending_at(self, weights: Array, drawn: Drawn, edges: Array) -> Flaws:
         """Exact readings may leave all the flaws one life, which then has no density."""

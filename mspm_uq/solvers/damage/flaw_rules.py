@@ -55,6 +55,8 @@ class FlawRules:
         self._delays = [row.delay(at) for at in row.exits_of(self._state) if 0 < row.delay(at) < row.horizon]
         self._rules: dict[Knowledge, tuple[FlawRule, Array, Array]] = {}
         self._flaws: dict[tuple[int, Knowledge], Flaws] = {}
+        self.scattered = 0
+        """If not 0, each rule is this many scattered flaws."""
 
     def _factors_for(self, size: float | None) -> FlawFactors:
         if size not in self._factors:
@@ -65,10 +67,6 @@ class FlawRules:
     def dimensions(self) -> int:
         """The most that a rule has had."""
         return max((rule.dimensions for rule, *_ in self._rules.values()), default=0)
-
-    def size(self, level: int) -> int:
-        """The most flaws that a rule has had at this level."""
-        return max((len(flaws.weights) for (at, _), flaws in self._flaws.items() if at == level), default=1)
 
     @property
     def has_jumps(self) -> bool:
@@ -138,7 +136,9 @@ class FlawRules:
         """Their weights hold the readings before the entry, and the density of exact ones after it."""
         if (level, known) not in self._flaws:
             rule, lags, inspected = self._rules[known] = self._rules.get(known) or self._rule(known)
-            flaws = self._flaws[level, known] = rule.flaws(level, lags, inspected)
+            scatters = self.scattered and rule.dimensions
+            flaws = rule.scattered(self.scattered, lags) if scatters else rule.flaws(level, lags, inspected)
+            self._flaws[level, known] = flaws
             for seen in (self._dormancy.readings[at] for at in known.dormant):
                 assert flaws.drawn
                 flaws.weights *= reading_density(seen, flaws.drawn.paths.initial) if seen.sd else 1

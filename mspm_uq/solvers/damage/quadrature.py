@@ -34,6 +34,20 @@ def trapezoids(dimensions: int, spacing: float, reach: float) -> tuple[Array, Ar
     return nodes, weights / weights.sum()
 
 
+@lru_cache(8)
+def kronecker_points(dimensions: int, count: int, reach: float) -> tuple[Array, Array]:
+    """Quasi-random nodes within a ball, and their weights under the standard normal law. They rise along the
+    last axis, and are spread wider there, so that a tail has its share.
+    """
+    from scipy.special import ndtri
+
+    steps = [*np.sqrt([2, 3, 5])[: dimensions - 1], 1 / count]
+    scores = ndtri(np.outer(np.arange(count) + 0.5, steps) % 1)
+    nodes = scores * [*[1.2] * (dimensions - 1), 2.0]
+    weights, inside = np.exp(0.5 * (scores**2 - nodes**2).sum(1)), (nodes**2).sum(1) <= reach**2
+    return nodes[inside], weights[inside] / weights[inside].sum()
+
+
 def axes_ending_in(direction: Array) -> Array:
     """Orthonormal columns, of which the last is parallel to this."""
     mirror = direction + 1e-9  # Of a Householder reflection.

@@ -33,7 +33,6 @@ LEAST = 1e-12
 """Below this probability, the tolerance is absolute."""
 _REACHES = (6.3, 8.6)
 _MOST_LEVELS, _MOST_DEPTH = 9, 8
-_FAN_FLAWS = 10_000
 
 
 class DamageSolver(RowSolver):
@@ -59,12 +58,11 @@ class DamageSolver(RowSolver):
         if not self._roles.all_as_new:
             raise Unsupported("the damage is not followed in every state")
         attempts = _Attempts(self, work.values[0, 0])
-        attempts.converge(stop)
-        level, rules = attempts.level, attempts.rules
-        if rules and rules.dimensions and not attempts.is_stepped:
-            # Percentiles need more flaws than integrals do. Each level has about twice as many.
-            level = max(level, min(level + round(math.log2(_FAN_FLAWS / rules.size(level))), 4))
-        fine = attempts.marched(level, 1)
+        if rules := attempts.rules:
+            rules.scattered = 2**12 if attempts.enters_at_any_time else 2**14
+        else:
+            attempts.converge(stop)
+        fine = attempts.marched(attempts.level, 1)
         nodes = fine.grid.ends[fine.grid.line.outputs[: len(self._times)]]
         laws = []
         for by_part in zip(*(part.damage_laws(nodes) for part in fine.parts), strict=True):
@@ -92,6 +90,8 @@ class _Attempts:
         ]
         self.is_stepped = bool(self._routes.at_any_time.any() or clocked or (generator and generator.timed))
         """If not, the step bears only on the sums over time."""
+        self.enters_at_any_time = bool(self._routes.at_any_time[row.roles.carriers].any())
+        """The states that carry the damage."""
         self._extra = self._extra_nodes()
 
     def _begin(self) -> None:
@@ -161,7 +161,7 @@ class _Attempts:
 
     def converge(self, stop: Array) -> tuple[Array, Array]:
         readout, depth, tolerance, timed = self._readout, 2, self._tolerance, self.level
-        entered = self._routes.at_any_time[self.row.roles.carriers].any()
+        entered = self.enters_at_any_time
         blurs = bool(self.rules and entered and (self.rules.has_jumps or self.rules.ahead(0)))
         while True:
             # A finer rule over the flaws is tried on the coarsest time grid, and its change is added. But
