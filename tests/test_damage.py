@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from cases import SIMULATE, shipped
+from damage_closed_forms import passage
 from scipy import integrate, optimize, signal, stats
 
 import mspm_uq as uq
@@ -15,12 +16,6 @@ GAMMA = {"gamma": {"shape_rate": 1, "scale": 0.5}, "threshold": 10}
 
 def study(damage, horizon, **tables):
     return uq.Study(**{"model": TWO, "damage": damage, "run": {"horizon": horizon, "points": 11}} | tables)
-
-
-def passage(drift, sd, level, time):
-    spread = sd * np.sqrt(time)
-    mirrored = np.exp(2 * drift * level / sd**2 + stats.norm.logsf((level + drift * time) / spread))
-    return stats.norm.sf((level - drift * time) / spread) + mirrored
 
 
 FATIGUE = study(
@@ -226,6 +221,10 @@ KNOWN = {
         sum(stats.poisson.pmf(n, 3.6) * stats.gamma.sf(6, n) for n in range(1, 60)),
     ),
     "wiener": (study({"growth": 0.5, "noise": 0.9, "threshold": 12}, 14), passage(0.5, 0.9, 12, 14)),
+    "wiener with little noise": (
+        study({"growth": 1, "noise": 0.1, "threshold": 10}, 10),
+        passage(1, 0.1, 10, 10),
+    ),
     "wiener with no drift": (study({"noise": 2, "threshold": 12}, 14), passage(0, 2, 12, 14)),
     "wear drives a hazard": (
         study(

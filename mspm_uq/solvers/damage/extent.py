@@ -94,12 +94,16 @@ def find_extent(row: Row, initial: Array, widening: float) -> Extent:
     repairs = [
         exit.effect.damage for exit in row.exits if exit.effect.damage and exit.state in row.roles.carriers
     ]
+    lowest = []
     for repair in repairs:
-        if finite(repair, {**row.values, "damage": np.array([low, top]), "level": 0}).min() < low:
-            low = min(0.0, finite(repair, {**row.values, "damage": np.array([low, top]), "level": 0}).min())
+        lowest.append(finite(repair, {**row.values, "damage": np.array([low, top]), "level": 0}).min())
+        low = min(0.0, lowest[-1]) if lowest[-1] < low else low
     if not (deviation > 0 and low < top < math.inf):
         raise Unsupported("its random process has no spread, or no bound")
     width = min((top - low) / 5, 0.9 * deviation)
+    if any(growth.noise for growth in growths):
+        # A point mass rings through the cells beside it, and a wall among those would shift its mean.
+        low = min(low, min([*known, *lowest]) - 2.5 * width)
     width = float(f"{(top - low) / math.ceil((top - low) / width):.15g}")
     reading = [
         part for exit in row.exits for part in exit.timing.multipliers.values() if "damage" in part.names

@@ -25,7 +25,7 @@ from mspm_uq.solvers.damage.roles import assign_roles
 from mspm_uq.solvers.damage.row import Row
 from mspm_uq.solvers.damage.time_grid import INSTANT, TimeGrid
 from mspm_uq.solvers.lowering.exits import FIND
-from mspm_uq.solvers.lowering.readout import Readout
+from mspm_uq.solvers.lowering.readout import CURVES, Readout
 from mspm_uq.solvers.lowering.timeline import INSPECT, START, timeline
 from mspm_uq.solvers.probability.arrays import TIMES, of_law
 
@@ -192,7 +192,7 @@ class _Attempts:
             if not np.isfinite(error).all():
                 break
             if (error <= allowed).all() or stop[0]:
-                return value, self._stated(value, error)
+                return value, self._stated(value, error, allowed)
             missed = error > allowed
             timed = self.level if (in_both > 0.2 * allowed)[missed].any() else timed
             depth += bool((in_time > 0.35 * allowed)[missed].any())
@@ -201,11 +201,17 @@ class _Attempts:
                 break
         raise Unsupported(f"it does not meet a tolerance of {tolerance:g} within the limit on work")
 
-    def _stated(self, value: Array, error: Array) -> Array:
-        """Two rules over flaws share some of their error. Half the tolerance allows for that."""
-        layout, sizes = self._readout.layout, np.abs(value)
+    def _stated(self, value: Array, error: Array, allowed: Array) -> Array:
+        """Two levels may agree by chance, the more so where a curve is far under its peak. And two rules over
+        flaws share some of their error. A part of the tolerance allows for each.
+        """
+        layout, sizes, tolerance = self._readout.layout, np.abs(value), min(self._tolerance, 1e-3)
+        for section in CURVES:
+            curves, stated, most = (layout.view(array, section) for array in (sizes, error, allowed))
+            least = 0.1 * tolerance * np.sqrt(curves * curves.max(-1, keepdims=True))
+            stated[:] = np.maximum(stated, np.minimum(least, 0.5 * most))
         if self.rules and self.rules.dimensions:
-            error = np.maximum(error, 0.5 * min(self._tolerance, 1e-3) * sizes)
+            error = np.maximum(error, 0.5 * tolerance * sizes)
         for section in layout.spans.keys() & {"cost", "cost_items"}:
             layout.view(sizes, section)[:] += np.abs(self._reader.prices).max(initial=0)
         error = error + self._beyond() * np.where(layout.is_probability, 1, sizes)
