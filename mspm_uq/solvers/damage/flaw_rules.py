@@ -159,11 +159,8 @@ class FlawRules:
             lags = np.union1d(_lags(marks, origins[:1], row.horizon), self._delays)
         seen = [replace(readings[at], time=known.entry) for at in known.dormant]
         seen += [readings[at] for at in known.growing]
-        return (
-            FlawRule(factors, known.entry, known.window, self.power_of_waits(known.entry), seen),
-            lags,
-            inspected,
-        )
+        rule = FlawRule(factors, known.entry, known.window, self.power_of_waits(known.entry), seen)
+        return rule, lags, inspected
 
 
 def _lags(times: Array, origins: Array, horizon: float) -> Array:

@@ -135,13 +135,8 @@ def march(row: Row, routes: Routes, parts: list[Part], grid: TimeGrid) -> Marche
     occupancy += _failed(row, line, grid, flows @ routes.lethal)
     lateness = np.sum([part.lateness(slice(None)) for part in parts], 0)
     delayed = lateness @ (identity[[exit.state for exit in row.exits]] - row.shares)
-    return Marched(
-        grid,
-        parts,
-        occupancy,
-        np.array([np.hstack([flows, delayed]), np.hstack([lateness, 0 * delayed])]),
-        lost,
-    )
+    flows = np.array([np.hstack([flows, delayed]), np.hstack([lateness, 0 * delayed])])
+    return Marched(grid, parts, occupancy, flows, lost)
 
 
 def _failed(row: Row, line: Timeline, grid: TimeGrid, failures: Array) -> Array:

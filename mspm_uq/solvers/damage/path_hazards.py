@@ -107,7 +107,7 @@ class PathHazards:
         start, end = start * widths, end * widths
         found = _hermite(x, first, last, start, end)
         # In a tail, which climbs faster than a fifth power, the logarithm is the smoother.
-        if (rising := (last > 1.2 * first) & (first > 1e-290)).any():
+        if (rising := (last > 1.2 * first) & (first > 1e-20 * last + 1e-150)).any():
             first, last, start, end = (part[rising] for part in (first, last, start, end))
             rise, start, end = np.log(last / first), start / first, end / last
             curve = first * np.exp(_hermite(np.broadcast_to(x, rising.shape)[rising], 0, rise, start, end))

@@ -17,8 +17,6 @@ from mspm_uq.solvers.damage.polynomials import DEGREE, value_and_slope
 
 SCAN = 49
 """Points along a line, between which crossings are sought."""
-_NEGLIGIBLE = 1e-6
-"""Of the greatest density. Under that, a curve's tolerance is no longer relative."""
 _TO_POWERS = np.linalg.inv(np.vander(np.arange(DEGREE + 1.0), increasing=True))[1:].copy()
 """From heights at 0, 1, 2, ... to the coefficients of x, x², ... in the polynomial through them."""
 
@@ -91,9 +89,7 @@ def crossings(
     if weights is not None:
         density, peaks = weights[lines] * np.exp(-0.5 * found**2), np.zeros(len(targets))
         np.maximum.at(peaks, which, density)
-        least *= (
-            np.sqrt(np.minimum(peaks[which] / density, 1e6)) + _NEGLIGIBLE * peaks.max(initial=0) / density
-        )
+        least *= np.sqrt(np.minimum(peaks[which] / density, 1e8))
     # Newton's step leaves about its own square, in cells; and up to twenty times that beside a kink.
     least_first = np.maximum(least, np.sqrt(0.005 * least * (near - far)))
     for turn in range(60):
