@@ -75,7 +75,8 @@ def crossings(
     A polynomial through the scan gives a guess and a slope, for one step of Newton's method. False position
     goes on from there, in the form of Anderson and Björck (1973), until a step is under the target's
     `accuracy`. That is loosened far out, where a probability has too few digits for its score; and, given the
-    lines' `weights`, at crossings that hold little of their target's density.
+    lines' `weights`, at crossings that hold little of their target's density, or less than lies past the
+    scan.
     """
     passed = targets.searchsorted(heights)
     count = np.abs(passed[:, 1:] - passed[:, :-1]).sum()
@@ -90,6 +91,7 @@ def crossings(
         density, peaks = weights[lines] * np.exp(-0.5 * found**2), np.zeros(len(targets))
         np.maximum.at(peaks, which, density)
         least *= np.sqrt(np.minimum(peaks[which] / density, 1e8))
+        least += 0.03 * math.exp(-0.5 * scan.max() ** 2) / density
     # Newton's step leaves about its own square, in cells; and up to twenty times that beside a kink.
     least_first = np.maximum(least, np.sqrt(0.005 * least * (near - far)))
     for turn in range(60):
