@@ -93,7 +93,7 @@ class Discretisation:
                 continue
             if count and window and not width:
                 break
-            read = Knowledge(entry, width, known.size, known.dormant, known.evidence, ahead[:count])
+            read = known._replace(entry=entry, window=width, growing=ahead[:count], power=power)
             nodes = starts[count], starts[count + 1] - 1
-            found.append(Stretch(read, *nodes, window, power) if count else Stretch(known, *nodes))
+            found.append(Stretch(read, *nodes, window) if count else Stretch(known, *nodes))
         return found

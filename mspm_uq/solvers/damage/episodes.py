@@ -26,8 +26,6 @@ class Stretch(NamedTuple):
     last: int
     window: tuple[int, int] | None = None
     """The nodes between which the time of entry is one of its factors. All those entries share it."""
-    power: float = 1.0
-    """Of the time since the first of those nodes. Their density is a polynomial in that."""
 
 
 class Episodes:
@@ -101,10 +99,11 @@ class Episodes:
         """In runs: which entries; their entrants; and, if those are not one for each, how each mixes them."""
         grid, flaws = self._grid, self._flaws(stretch.known)
         if stretch.window:
+            assert stretch.known
             assert flaws.waits is not None
             first, last = stretch.window
             times = grid.times[first : last + 1] - grid.times[first]
-            nodes, waits = (2 * (at / times[-1]) ** stretch.power - 1 for at in (times, flaws.waits))
+            nodes, waits = (2 * (at / times[-1]) ** stretch.known.power - 1 for at in (times, flaws.waits))
             mixing = _density_of_entries(nodes)
             weights = flaws.weights * legendre.legvander(waits, mixing.shape[1] - 1).T
             entrants = self._exits.entrants_in_window(

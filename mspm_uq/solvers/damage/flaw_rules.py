@@ -38,6 +38,8 @@ class Knowledge(NamedTuple):
     """Their probability."""
     growing: tuple[int, ...] = ()
     """Those after."""
+    power: float = 1.0
+    """In a window, the density of entries is smooth in this power of the time since `entry`."""
 
 
 class FlawRules:
@@ -159,8 +161,7 @@ class FlawRules:
             lags = np.union1d(_lags(marks, origins[:1], row.horizon), self._delays)
         seen = [replace(readings[at], time=known.entry) for at in known.dormant]
         seen += [readings[at] for at in known.growing]
-        rule = FlawRule(factors, known.entry, known.window, self.power_of_waits(known.entry), seen)
-        return rule, lags, inspected
+        return FlawRule(factors, known.entry, known.window, known.power, seen), lags, inspected
 
 
 def _lags(times: Array, origins: Array, horizon: float) -> Array:

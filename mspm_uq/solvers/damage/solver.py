@@ -91,7 +91,7 @@ class _Attempts:
         self.is_stepped = bool(self._routes.at_any_time.any() or clocked or (generator and generator.timed))
         """If not, the step bears only on the sums over time."""
         self.enters_at_any_time = bool(self._routes.at_any_time[row.roles.carriers].any())
-        """The states that carry the damage."""
+        """Whether a state that carries the damage can be entered between inspections."""
         self._extra = self._extra_nodes()
 
     def _begin(self) -> None:
@@ -161,8 +161,7 @@ class _Attempts:
 
     def converge(self, stop: Array) -> tuple[Array, Array]:
         readout, depth, tolerance, timed = self._readout, 2, self._tolerance, self.level
-        entered = self.enters_at_any_time
-        blurs = bool(self.rules and entered and (self.rules.has_jumps or self.rules.ahead(0)))
+        blurs = bool(self.rules and self.enters_at_any_time and (self.rules.has_jumps or self.rules.ahead(0)))
         while True:
             # A finer rule over the flaws is tried on the coarsest time grid, and its change is added. But
             # that grid would blur a jump in detection, or the density of entries, and hide the rule's error.
@@ -183,7 +182,9 @@ class _Attempts:
             in_time = 1.5 * readout.gap(extrapolated, (4 * middle - coarse) / 3)
             # The change was found on a coarse grid, which samples what happens after an entry only sparsely.
             share = np.minimum(np.abs(change) / (np.abs(value) + 1e-300), 1)
-            in_both = 3 * np.abs(extrapolated - plain) * share + 0.3 * np.abs(change) * entered
+            in_both = (
+                3 * np.abs(extrapolated - plain) * share + 0.3 * np.abs(change) * self.enters_at_any_time
+            )
             # At a bend, two rules over flaws may agree by chance, so a third counts.
             count = 3 if self.level > 2 and self.rules else 2
             levels = [self._columns(self.level - less, trial)[0] for less in range(count)]
