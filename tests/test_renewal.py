@@ -9,6 +9,7 @@ from scipy import integrate, linalg, stats
 
 import mspm_uq as uq
 from mspm_uq.solvers.base import Fault, Work, running
+from mspm_uq.solvers.renewal.assessment import ERROR, VALUE
 from mspm_uq.solvers.renewal.solver import RenewalSolver
 from mspm_uq.study.problem import Problem
 
@@ -120,9 +121,9 @@ def test_a_probability_is_not_blamed_for_shock_counts_that_cannot_be_reached():
 def test_the_order_of_convergence():
     problem = Problem(chain(*["gamma(shape=3, scale=0.7)"] * 3))
     solver, exact = RenewalSolver(problem.system, problem.times, 1e-9), stats.gamma(9, scale=0.7).cdf(TIMES)
-    attempts = [solver.attempt(solver.stays(np.empty(0)), stride, running()) for stride in (1, 2, 4)]
-    errors = np.array([np.abs(attempt.value[:11] - exact).max() for attempt in attempts])
-    bounds = np.array([attempt.error[:11].max() for attempt in attempts])
+    attempts = [solver.attempt(solver.stays(np.empty(0)), stride, running())[0] for stride in (1, 2, 4)]
+    errors = np.array([np.abs(batch.out[0, VALUE, :11] - exact).max() for batch in attempts])
+    bounds = np.array([batch.out[0, ERROR, :11].max() for batch in attempts])
     assert (np.log2(errors[:-1] / errors[1:]) > 5.5).all()
     assert np.log2(bounds[:-1] / bounds[1:]) == pytest.approx([4, 4], abs=0.4)
     assert (errors < bounds).all()

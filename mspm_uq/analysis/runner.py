@@ -14,7 +14,8 @@ from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers import engines
-from mspm_uq.solvers.base import Fault, Layout, Lenient, Solution, Solver, Work
+from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work
+from mspm_uq.solvers.wrappers import Lenient
 from mspm_uq.study.problem import Problem
 
 _ROUGH = 0.01

@@ -15,7 +15,7 @@ from mspm_uq.errors import StudyError, require_known
 from mspm_uq.model.component_keys import Net, Transition
 from mspm_uq.model.costs import Tariff
 from mspm_uq.model.distributions import Where
-from mspm_uq.model.expression import KEYWORDS, Expression, combined, constant, named, symbol
+from mspm_uq.model.expression import KEYWORDS, Array, Expression, combined, constant, named, symbol
 from mspm_uq.model.inner import InnerFactors
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
 from mspm_uq.model.timing import Timing, check_range, parse_timing, refuse_keys
@@ -89,6 +89,10 @@ class PetriNet:
     @property
     def can_fail(self) -> bool:
         return self.failed is not None
+
+    def by_name(self, rows: Array) -> dict[str, Any]:
+        """The inputs' values, in one row or in several."""
+        return dict(zip(self.inputs, rows.T, strict=True))
 
     def counts(self) -> Iterator[tuple[str, Expression, int]]:
         """Each token count, with its key and its least allowed value."""

@@ -168,6 +168,47 @@ class StateModel:
     def can_fail(self) -> bool:
         return bool(self.failed)
 
+    @cached_property
+    def is_failed(self) -> Array:
+        """By state."""
+        return np.array([state in self.failed for state in range(len(self.states))])
+
+    @property
+    def has_anchor(self) -> bool:
+        """Whether any schedule counts from an entry."""
+        return any(schedule.anchor for schedule in self.inspections)
+
+    @property
+    def shocks_restart(self) -> bool:
+        """Whether a cumulative shock restarts the state's clock."""
+        return bool(self.shocks and self.shocks.restarts)
+
+    @cached_property
+    def flaw_names(self) -> list[str]:
+        """The inputs that are drawn anew with each flaw."""
+        flaw = self.damage and self.damage.flaw
+        return [name for name in self.inputs if flaw and name in flaw.names]
+
+    def by_name(self, rows: Array) -> dict[str, Any]:
+        """The inputs' values, in one row or in several."""
+        return dict(zip(self.inputs, rows.T, strict=True))
+
+    def past_horizon(self, row: Array) -> StateModel:
+        """To follow one row further. Of inspections at listed ages, those before the horizon stay."""
+        inspections = [
+            schedule
+            if schedule.every or schedule.anchor
+            else replace(
+                schedule, times=tuple(map(constant, schedule.until(self.by_name(row), self.horizon)))
+            )
+            for schedule in self.inspections
+        ]
+        return replace(self, inspections=tuple(inspections), inspection_times=())
+
+    def on_entry(self, state: int) -> dict[str, Any]:
+        """The values of `level` and `shocks`."""
+        return {"level": self.level(state).evaluate({}), "shocks": 0.0}
+
     def level(self, state: int) -> Expression:
         return constant(
             max(self.origins) - self.origins[state] if self.origins else len(self.states) - 1 - state
@@ -197,8 +238,8 @@ class StateModel:
         return any(timing.law for timing in timings) or any(part.names & clocks for part in parts)
 
     def measure_values(self, rows: Array) -> Array:
-        """(..., measures, states), for rows of shape (..., inputs)."""
-        scope = dict(zip(self.inputs, np.moveaxis(rows, -1, 0), strict=True))
+        """(measures, states) for one row; (rows, measures, states) for several."""
+        scope = self.by_name(rows)
         values = np.zeros((*rows.shape[:-1], len(self.measures), len(self.states)))
         for index, measure in enumerate(self.measures.values()):
             for state, value in enumerate(measure):

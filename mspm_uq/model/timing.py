@@ -41,6 +41,14 @@ class Timing:
     def memoryless(self) -> bool:
         return self.law is None and not self.names & CLOCK_NAMES
 
+    @property
+    def is_fixed_delay(self) -> bool:
+        return self.law is not None and self.law.distribution.family == "fixed"
+
+    def multiplier(self, values: Mapping[str, Any]) -> Any:
+        """The product of the multipliers: the whole hazard, if there is no law."""
+        return math.prod(part.evaluate(values) for part in self.multipliers.values())
+
     def substitute(self, known: Mapping[str, Expression]) -> Timing:
         multipliers = {key: part.substitute(known) for key, part in self.multipliers.items()}
         return Timing(self.key, self.law, multipliers, self.pace and self.pace.substitute(known))

@@ -124,6 +124,11 @@ class Layout:
         }
         return np.clip(statistics, 0, most[section]) if section in most else statistics
 
+    def weigh_by_evidence(self, value: Array, error: Array) -> None:
+        """In place, for one row whose other columns are given the history."""
+        given = slice(self.spans["evidence"].start if "evidence" in self.spans else 0)
+        value[given], error[given] = value[-1] * value[given], value[-1] * error[given]
+
     def columns(self, section: str) -> Array:
         return self.view(np.arange(self.width), section)
 
@@ -230,35 +235,6 @@ class RowSolver(Solver):
         return row_by_row(self.layout, len(work), lambda row: self.solve_row(work.values[row, 0], stop), stop)
 
 
-class Lenient(Solver):
-    """Another solver, with NaN for a row that it cannot solve. Its spread is inf if the model is valid
-    there.
-    """
-
-    def __init__(self, solver: Solver) -> None:
-        self._solver, self.system, self.layout = solver, solver.system, solver.layout
-        self.name, self.variant = solver.name, solver.variant
-        self.simulates, self.weighs, self.step_bias = solver.simulates, solver.weighs, solver.step_bias
-
-    def setup_effort(self, work: Work) -> float:
-        return self._solver.setup_effort(work)
-
-    def solve(self, work: Work, stop: Array) -> Solution:
-        try:
-            solution = self._solver.solve(work, stop)
-            solution.value[~np.isfinite(solution.value).all(1)] = np.nan
-            return solution
-        except (Fault, Unsupported) as failure:
-            if len(work) == 1:
-                blank = np.full((1, self.layout.width), np.nan)
-                return Solution(blank, np.full(blank.shape, 0.0 if isinstance(failure, Fault) else np.inf))
-        parts = [
-            self.solve(work.take(rows), stop)
-            for rows in np.array_split(np.arange(len(work)), min(len(work), 8))
-        ]
-        return Solution(np.vstack([part.value for part in parts]), np.vstack([part.spread for part in parts]))
-
-
 def row_by_row(
     layout: Layout, rows: int, solve: Callable[[int], tuple[Array, Array, float]], stop: Array
 ) -> Solution:
@@ -283,7 +259,7 @@ def running() -> Array:
 
 def add_failure(layout: Layout, system: StateModel, values: Array) -> None:
     """Fill in failure and reliability from the states. Both are sums, so both keep small values exact."""
-    failed = np.array([state in system.failed for state in range(len(layout.labels["state"]))])
+    failed = system.is_failed[: len(layout.labels["state"])]
     states = layout.view(values, "states")
     layout.view(values, "failure")[:] = states[..., failed, :].sum(-2)
     layout.view(values, "reliability")[:] = states[..., ~failed, :].sum(-2)

@@ -9,7 +9,6 @@ Mori, 1974), which allows it a pole at 0.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
@@ -146,7 +145,7 @@ class KnownPaths:
         """(lives, steps), for `values` over lives × patterns, or over lives."""
         model, logs = self._found.model, np.zeros((lives, len(self.line.steps)))
         for state, spells in self._by_state.items():
-            scope = {"level": model.level(state).evaluate({}), "shocks": 0.0}
+            scope = model.on_entry(state)
             for name in model.dynamic_names & values.keys():
                 table = (
                     np.reshape(values[name], (lives, -1, 1)) if np.size(values[name]) > 1 else values[name]
@@ -174,7 +173,7 @@ def _hazards(move: Move, scope: dict[str, Any], spells: Mapping[str, Array], lev
     start, stop, entered = (spells[name][:, None] for name in ("start", "stop", "entered"))
     pace = timing.pace.evaluate(scope) if timing.pace else 1.0
     if not _is_timed(move):
-        scale = math.prod(multiplier.evaluate(scope) for multiplier in timing.multipliers.values())
+        scale = timing.multiplier(scope)
         _require_valid(move, scale * pace)
         if not timing.law:
             return scale * pace * (stop - start), scale * pace
@@ -185,7 +184,7 @@ def _hazards(move: Move, scope: dict[str, Any], spells: Mapping[str, Array], lev
     places, weights = _tanh_sinh(level)
     passed = (stop - start) * np.append(places, 1)
     at_nodes = scope | {"age": start + passed, "sojourn": pace * (start - entered + passed)}
-    rates = pace * math.prod(multiplier.evaluate(at_nodes) for multiplier in timing.multipliers.values())
+    rates = pace * timing.multiplier(at_nodes)
     if timing.law:
         rates = rates * of_law(timing.law, scope, at_nodes["sojourn"])[1]
     rates = np.broadcast_to(rates, np.broadcast_shapes(np.shape(rates), passed.shape))

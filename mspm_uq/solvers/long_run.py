@@ -9,26 +9,24 @@ memory. Any other model is followed until its answer settles.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array, constant
+from mspm_uq.model.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout, RowSolver, System, Unsupported, running
-from mspm_uq.solvers.cohorts.cells import PLAIN
 from mspm_uq.solvers.cohorts.cycles import Cycles
 from mspm_uq.solvers.cohorts.integrator import Integrator, Resolution
-from mspm_uq.solvers.cohorts.marching import Record
 from mspm_uq.solvers.cohorts.plan import Plan, plan
 from mspm_uq.solvers.lowering import timeline
 from mspm_uq.solvers.lowering.exits import CUMULATIVE, shares_of
 from mspm_uq.solvers.lowering.readout import Outcome, Readout, RowReadout
 from mspm_uq.solvers.markov.chain_solvers import amount_rates
 from mspm_uq.solvers.markov.reachability import Explorer
+from mspm_uq.solvers.tolerance import LEAST_CELLS, table_error
 
 _DOUBLINGS = 2.0 ** np.arange(-8, 60)
 """Of the horizon. A stay that has not ended by the last is taken never to."""
@@ -90,29 +88,23 @@ class NetLimit(_LimitSolver):
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         net = self.system
-        explorer = Explorer(net, dict(zip(net.inputs, values, strict=True)))
+        explorer = Explorer(net, net.by_name(values))
         graph, survey = explorer.explore(stop)
         chain, _ = explorer.resting_chain(graph, survey)
-        markings, failed = graph.markings[~survey.vanishing], survey.failed[~survey.vanishing]
-        if len(markings) > _MOST_MARKINGS:
+        failed, marked, measures = explorer.resting_levels(graph, survey)
+        if len(failed) > _MOST_MARKINGS:
             raise Unsupported(f"it rests in more than the limit of {_MOST_MARKINGS:,} markings")
-        measures = [
-            explorer.evaluate(measure, markings, f"net.measures.{name}")
-            for name, measure in net.measures.items()
-        ]
         # Rates serve as they are: elimination divides each row by its own sum.
-        passage = np.vstack([np.zeros((len(markings),) * 2), chain.start])
+        passage = np.vstack([np.zeros((len(failed),) * 2), chain.start])
         np.add.at(passage, (chain.sources, chain.targets), chain.rates[0])
-        cost = np.zeros(len(markings))
+        cost = np.zeros(len(failed))
         if net.tariff:
-            levels = np.column_stack([failed, ~failed, markings > 0, *measures]).astype(float)
+            levels = np.column_stack([failed, ~failed, marked, *measures]).astype(float)
             cost = (
                 amount_rates(net, chain, graph, survey, levels)[1]
                 @ net.tariff.prices(net.inputs, values[None])[0, :-1]
             )
-        rewards = np.pad(
-            np.column_stack([np.ones(len(markings)), *measures, markings > 0, cost]), ((0, 1), (0, 0))
-        )
+        rewards = np.pad(np.column_stack([np.ones(len(failed)), *measures, marked, cost]), ((0, 1), (0, 0)))
         ends = reduce_chain(passage, rewards)
         life = rewards[-1, 0] if failed[list(ends)].all() else math.inf
         value = self._columns(
@@ -120,7 +112,7 @@ class NetLimit(_LimitSolver):
                 life, np.sum([chance * rewards[end, 1:] / rewards[end, 0] for end, chance in ends.items()], 0)
             )
         )
-        return value, 1e-11 * np.abs(value), 2e6 + 20.0 * len(markings) ** 2
+        return value, 1e-11 * np.abs(value), 2e6 + 20.0 * len(failed) ** 2
 
 
 class StateLimit(_LimitSolver):
@@ -128,10 +120,9 @@ class StateLimit(_LimitSolver):
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
         super().__init__(model, times, tolerance)
-        restarts = any(schedule.anchor for schedule in model.inspections)
-        self._cycles = Cycles(model, times, tolerance) if restarts else None
+        self._cycles = Cycles(model, times, tolerance) if model.has_anchor else None
         self._plan, self._tolerance, self._readout = plan(model), tolerance, Readout(model, times, tolerance)
-        self._working = ~np.isin(range(len(model.states)), list(model.failed))
+        self._working = ~model.is_failed
         self._ages = "age" in model.names
 
     def warm_up(self) -> None:
@@ -156,9 +147,7 @@ class StateLimit(_LimitSolver):
             measures = self.system.measure_values(values) @ limit.shares[:-1]
             value = self._columns(limit._replace(shares=np.append(measures, limit.shares)))
             if before is not None:
-                error = 2 * np.abs(value - before) + (doubt + 0.1 * min(self._tolerance, 1e-3)) * np.abs(
-                    value
-                )
+                error = 2 * np.abs(value - before) + (doubt + table_error(self._tolerance)) * np.abs(value)
                 if (error <= self._tolerance * np.abs(value) + 1e-25).all() or stop[0]:
                     return value, error, life.effort
             life.resolution, before = life.resolution.finer(), value
@@ -246,7 +235,7 @@ class _Life:
     def __init__(
         self, cohort_plan: Plan, values: Array, reader: RowReadout, tolerance: float, stop: Array
     ) -> None:
-        model, scope = cohort_plan.model, dict(zip(cohort_plan.model.inputs, values, strict=True))
+        model, scope = cohort_plan.model, cohort_plan.model.by_name(values)
         self._plan, self._values, self._tolerance, self._stop = cohort_plan, values, tolerance, stop
         self.resolution, self.effort, self.seen = (
             Resolution(3),
@@ -304,34 +293,32 @@ class _Life:
             steps, first = np.concatenate([steps[:1], steps[line.outputs[0] + 1 :]]), 0
             steps["time"][1:] -= self._settled
             line.weights[timeline.INITIAL] = np.arange(count) == state
-        record = self._follow(steps, line.weights, float(later[-1]))
-        flows, left = record.flows[first:, PLAIN].sum(0), np.maximum(record.occupancy[-1], 0)
+        outcome = self._follow(steps, line.weights, float(later[-1]))
+        flows, left = outcome.flows[first:].sum(0), np.maximum(outcome.occupancy[-1], 0)
         times, evidence = (
             np.maximum(flows[len(exits) :], 0),
-            np.exp(np.cumsum(record.logs))[line.sightings[: None if state is None else 0]],
+            np.exp(np.cumsum(outcome.logs))[line.sightings[: None if state is None else 0]],
         )
-        cost = self.costs(record.outcome(), steps)[first:].sum()
+        cost = self.costs(outcome, steps)[first:].sum()
         if self.repeats:
             return np.append(left, np.zeros(count)), np.append(times, [cost, 1]), evidence
-        fired = record.flows[0 if state is not None else line.outputs[0] + 1 :, PLAIN].sum(0)
+        fired = outcome.flows[0 if state is not None else line.outputs[0] + 1 :].sum(0)
         onward = [(max(fired[i], 0), exit) for i, exit in enumerate(exits) if exit.kind != CUMULATIVE]
         entered = sum(
             (flow * shares_of(model, exit.to, self._values) for flow, exit in onward), np.zeros(count)
         )
         if state is None:
-            entered += np.where(np.isin(range(count), list(model.failed)), left, 0)
+            entered += np.where(model.is_failed, left, 0)
         # A long tail's time falls by a steady ratio from one doubling to the next. A stay that never ends
         # has none.
-        last, before = record.flows[-1, PLAIN, len(exits) :], record.flows[-2, PLAIN, len(exits) :]
+        last, before = outcome.flows[-1, len(exits) :], outcome.flows[-2, len(exits) :]
         ratio = last / np.where(before > 0, before, np.inf)
         endless = ratio > 0.999
         tail = np.where(endless, 0, last * ratio / (1 - np.minimum(ratio, 0.999)))
         times, cost = times + tail, cost + tail @ self.standing_costs()
-        chancy = sum(
-            flow for (flow, exit) in onward if not self._plan.structure.exits["fixed"][exits.index(exit)]
-        )
-        stuck = np.where(endless & ~np.isin(range(count), list(model.failed)), left, 0)
-        return np.append(entered, stuck), np.append(times, [cost, chancy]), evidence
+        at_random = sum(flow for flow, exit in onward if not exit.timing.is_fixed_delay)
+        stuck = np.where(endless & ~model.is_failed, left, 0)
+        return np.append(entered, stuck), np.append(times, [cost, at_random]), evidence
 
     def windows(self, span: float, working: Array) -> tuple[list[Limit], float]:
         """What a quarter, a half and all of this span suggest; and the share of the life past it."""
@@ -339,16 +326,16 @@ class _Life:
         starts = ends - (self.period or (ends - self._settled) / 2)
         graded = [] if self.repeats else self._settled + np.geomspace(self._plan.model.horizon / 64, span, 80)
         line = self._timeline(np.concatenate([starts, graded, ends]))
-        record = self._follow(line.steps, line.weights, float(ends[-1]))
-        times = record.flows[:, PLAIN, exits:]
+        outcome = self._follow(line.steps, line.weights, float(ends[-1]))
+        times = outcome.flows[:, exits:]
         lethal = np.array(
             [shares_of(self._plan.model, exit.to, self._values) @ ~working for exit in self._plan.exits]
         )
-        limits, first, tail, costs = [], line.first_tallied, 0.0, self.costs(record.outcome(), line.steps)
-        evidence = np.exp(np.cumsum(record.logs))[line.sightings]
+        limits, first, tail, costs = [], line.first_tallied, 0.0, self.costs(outcome, line.steps)
+        evidence = np.exp(np.cumsum(outcome.logs))[line.sightings]
         for start, end in zip(line.outputs[:3] + 1, line.outputs[-3:] + 1, strict=True):
-            within, lost = times[start:end].sum(0), record.flows[start:end, PLAIN, :exits].sum(0) @ lethal
-            left, so_far = record.occupancy[end - 1] @ working, times[first:end].sum(0) @ working
+            within, lost = times[start:end].sum(0), outcome.flows[start:end, :exits].sum(0) @ lethal
+            left, so_far = outcome.occupancy[end - 1] @ working, times[first:end].sum(0) @ working
             # Once the hazard has settled, what is left lives one over it.
             rest = left * (within @ working) / lost if lost > 0 else math.inf if left > 1e-30 else 0.0
             tail = 1.0 if rest == math.inf else rest / max(so_far + rest, 1e-300)
@@ -363,36 +350,30 @@ class _Life:
 
     def _timeline(self, times: Array) -> timeline.Timeline:
         """Inspections that repeat go on to the last time, and take place at it."""
-        model, scope = self._plan.model, dict(zip(self._plan.model.inputs, self._values, strict=True))
-        kept = [
-            inspection
-            if inspection.every
-            else replace(inspection, times=tuple(map(constant, inspection.until(scope, model.horizon))))
-            for inspection in model.inspections
-        ]
-        line = timeline.timeline(
-            replace(model, inspections=tuple(kept), inspection_times=()),
-            self._values,
-            np.append(times, times.max() * (1 + 1e-9)),
-        )
+        model = self._plan.model.past_horizon(self._values)
+        line = timeline.timeline(model, self._values, np.append(times, times.max() * (1 + 1e-9)))
         return line._replace(steps=line.steps[: line.outputs[:-1].max() + 1], outputs=line.outputs[:-1])
 
-    def _follow(self, steps: Array, weights: Array, horizon: float) -> Record:
+    def _follow(self, steps: Array, weights: Array, horizon: float) -> Outcome:
         if horizon not in self._integrators:
             self._integrators[horizon] = Integrator(
-                self._plan, self._values[None], horizon, self._plan.model.horizon / 40, self._tolerance
+                self._plan,
+                self._values[None],
+                horizon,
+                self._plan.model.horizon / LEAST_CELLS,
+                self._tolerance,
             )
             self._integrators[horizon].cutoff = 1e-34
         integrator = self._integrators[horizon]
         while True:
             before = integrator.effort
-            record = integrator.follow(steps, weights, self.resolution, self._step, self._stop)
+            outcome = integrator.follow(steps, weights, self.resolution, self._step, self._stop)
             self.effort += integrator.effort - before
             # A sighting that seems impossible may only have been let go.
-            least = 1e-20 if np.isfinite(record.logs).all() else 1e-250
-            if record.lost[-1] < least or self._stop[0]:
-                return record
-            integrator.deepen(record.lost[-1] / least)
+            least = 1e-20 if np.isfinite(outcome.logs).all() else 1e-250
+            if outcome.lost[-1] < least or self._stop[0]:
+                return outcome
+            integrator.deepen(outcome.lost[-1] / least)
 
 
 def common_period(intervals: list[float]) -> float:

@@ -49,9 +49,7 @@ class SimulatedLimit(RowSolver):
         for section, (mean, bound) in found.items():
             if section in layout.spans:
                 layout.view(value, section)[...], layout.view(error, section)[...] = mean, bound
-        if model.seen:
-            given = slice(0, layout.spans["evidence"].start)
-            value[given], error[given] = value[given] * value[-1], error[given] * value[-1]
+        layout.weigh_by_evidence(value, error)
         return value, error, effort
 
     def _prices(self, values: Array, kind: int) -> Array:
@@ -68,22 +66,11 @@ class SimulatedLimit(RowSolver):
         self, values: Array, start: float, end: float, histories: int, stop: Array
     ) -> tuple[Sections, float]:
         """Each section's mean over that window, given the history, and its standard error."""
-        model, scope = self.system, dict(zip(self.system.inputs, values, strict=True))
+        model, scope = self.system, self.system.by_name(values)
         anything = [Seen(start, frozenset(range(len(model.states))), None)] * (not model.can_fail)
-        kept = [
-            schedule
-            if schedule.every or schedule.anchor
-            else replace(schedule, times=tuple(map(constant, schedule.until(scope, model.horizon))))
-            for schedule in model.inspections
-        ]
         tariff = model.tariff and replace(model.tariff, discount=constant(0))
         window = replace(
-            model,
-            seen=(*model.seen, *anything),
-            horizon=end,
-            inspection_times=(),
-            inspections=tuple(kept),
-            tariff=tariff,
+            model.past_horizon(values), seen=(*model.seen, *anything), horizon=end, tariff=tariff
         )
         simulator = StateSimulator(window, np.array([start, end]), self._effort.max_events)
         row = np.array([[[scope[name] for name in window.inputs]]], float)
@@ -121,7 +108,7 @@ class SimulatedLimit(RowSolver):
         raise Unsupported("some simulated units outlive all that can be followed")
 
     def _averages(self, values: Array, stop: Array) -> tuple[Sections, float]:
-        model, scope = self.system, dict(zip(self.system.inputs, values, strict=True))
+        model, scope = self.system, self.system.by_name(values)
         intervals = [
             schedule.every.evaluate(scope).item()
             for schedule in model.inspections

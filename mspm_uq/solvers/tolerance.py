@@ -1,4 +1,4 @@
-"""What `run.tolerance` is relative to, for every exact engine that refines a grid."""
+"""For the exact engines that refine a grid: what `run.tolerance` is relative to, and how far they go."""
 
 from __future__ import annotations
 
@@ -7,6 +7,15 @@ from mspm_uq.solvers.compiling.jit import brief_kernel, compiled
 
 FLOOR = 1e-30
 """Probabilities are not resolved below this."""
+LEAST_CELLS = 40
+"""Of a first grid, up to the horizon."""
+MOST_EFFORT, MOST_BYTES = 1e10, 1.5e9
+"""For one row. That effort is about ten seconds."""
+
+
+def table_error(tolerance: float) -> float:
+    """The relative error that is allowed for in the cohort engine's tables of hazards."""
+    return 0.1 * min(tolerance, 1e-3)
 
 
 @compiled

@@ -14,23 +14,45 @@ from mspm_uq.model.expression import Array
 from mspm_uq.model.inner import MixingRule, describe_draw
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, System, Unsupported, Work
+from mspm_uq.solvers.probability.laplace import FURTHEST
 from mspm_uq.solvers.probability.random import as_uniform, mixed_keys
 
 _REACHES = (6.5, 5.5, 4.5)
 """In normal scores. A shorter one is taken where the model is invalid further out."""
-_FURTHEST = 8.1
 _MOST_NODES, _SIMULATED_NODES = 1024, 256
 _MOST_NUMBERS = 4e6
 
 
 class _Wrapper(Solver):
-    def __init__(self, solver: Solver, system: System) -> None:
-        self.solver, self.system, self.layout = solver, system, solver.layout
-        self.name, self.variant, self.simulates = solver.name, solver.variant, solver.simulates
-        self.step_bias = solver.step_bias
+    def __init__(self, solver: Solver, system: System | None = None) -> None:
+        self.solver, self.system, self.layout = solver, system or solver.system, solver.layout
+        self.name, self.variant = solver.name, solver.variant
+        self.simulates, self.weighs, self.step_bias = solver.simulates, solver.weighs, solver.step_bias
+
+    def setup_effort(self, work: Work) -> float:
+        return self.solver.setup_effort(work)
 
     def warm_up(self) -> None:
         self.solver.warm_up()
+
+
+class Lenient(_Wrapper):
+    """NaN for a row that the solver cannot do. The spread is then inf if the model is valid there."""
+
+    def solve(self, work: Work, stop: Array) -> Solution:
+        try:
+            solution = self.solver.solve(work, stop)
+            solution.value[~np.isfinite(solution.value).all(1)] = np.nan
+            return solution
+        except (Fault, Unsupported) as failure:
+            if len(work) == 1:
+                blank = np.full((1, self.layout.width), np.nan)
+                return Solution(blank, np.full(blank.shape, 0.0 if isinstance(failure, Fault) else np.inf))
+        parts = [
+            self.solve(work.take(rows), stop)
+            for rows in np.array_split(np.arange(len(work)), min(len(work), 8))
+        ]
+        return Solution(np.vstack([part.value for part in parts]), np.vstack([part.spread for part in parts]))
 
 
 class Effort(NamedTuple):
@@ -47,12 +69,9 @@ class Bounded(_Wrapper):
     """A simulator with fixed random numbers, whose confidence interval is taken as a bound."""
 
     def __init__(self, solver: Solver, effort: Effort) -> None:
-        super().__init__(solver, solver.system)
-        self.simulates, self.variant, self._effort = (
-            False,
-            f"{solver.variant} bounded {effort.stream}",
-            effort,
-        )
+        super().__init__(solver)
+        self.simulates = self.weighs = False
+        self.variant, self._effort = f"{solver.variant} bounded {effort.stream}", effort
 
     def solve(self, work: Work, stop: Array) -> Solution:
         count, z = self._effort.histories, self._effort.z
@@ -106,7 +125,7 @@ class LikeUnits(_Wrapper):
     """An exact solver's columns, and then the chance that any of so many units has failed by the horizon."""
 
     def __init__(self, solver: Solver, units: int) -> None:
-        super().__init__(solver, solver.system)
+        super().__init__(solver)
         self._units, self.variant = units, f"{solver.variant} of {units}"
         self.layout = Layout(solver.layout.labels, {"any_failure": ()} | solver.layout.sections)
 
@@ -199,7 +218,7 @@ class OverUnits(_Wrapper):
             failure = self.layout.view(found.value, "failure")[:, -1]
             if (self.tolerance * failure < 10 * self._beyond(reaches[0]) * self._evidence(found.value)).any():
                 try:
-                    further = self._integrate(work, stop, _FURTHEST)
+                    further = self._integrate(work, stop, FURTHEST)
                 except (Fault, Unsupported):
                     return found
                 return replace(further, effort=further.effort + found.effort)
@@ -292,7 +311,7 @@ class OverUnits(_Wrapper):
         scores, weights = ndtri(np.clip(unit[:, :-1], 1e-16, 1 - 1e-16)), np.ones(count)
         if wide and count >= 64:
             width = 1 + 1 / math.sqrt(dimensions)
-            scores = np.clip(scores * np.where(unit[:, -1:] < 0.25, width, 1), -_FURTHEST, _FURTHEST)
+            scores = np.clip(scores * np.where(unit[:, -1:] < 0.25, width, 1), -FURTHEST, FURTHEST)
             weights = 1 / (0.75 + 0.25 * np.exp((scores**2).sum(1) * (1 - width**-2) / 2) / width**dimensions)
         each = histories // count + (np.arange(count) < histories % count)
         streams = mixed_keys(key, dimensions + 1 + np.arange(count))

@@ -95,7 +95,7 @@ def _over_units(model: StateModel, times: Array, rows: Array, weights: Array, ru
     assert model.by_unit
     count = min(len(rows), _MOST_SOLVED) if model.seen else _MOST_ROWS
     each = _MOST_ROWS // count
-    shared = dict(zip(model.inputs, _resampled(rows, weights, count).repeat(each, 0).T, strict=True))
+    shared = model.by_name(_resampled(rows, weights, count).repeat(each, 0))
     unit = unit_rows("sobol", count * each, model.by_unit.dimensions, run.seed, Purpose.FAN, 1)
     values, factors = model.by_unit.weighted_values(shared, unit)
     units = np.column_stack([np.broadcast_to(values[name], len(unit)) for name in model.inputs])

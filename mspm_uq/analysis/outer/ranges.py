@@ -60,7 +60,7 @@ def working_limits(system: System, rows: Rows) -> Working | None:
     )
     for row in chosen.values():
         try:
-            explorer = Explorer(system, dict(zip(system.inputs, matrix[row], strict=True)), untimed=True)
+            explorer = Explorer(system, system.by_name(matrix[row]), untimed=True)
             graph, survey = explorer.explore(running(), _MOST_MARKINGS)
             resting = graph.markings[~survey.vanishing & ~survey.failed]
             for ends, measure in zip(found.measures, system.measures.values(), strict=True):

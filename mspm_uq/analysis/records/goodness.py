@@ -68,7 +68,7 @@ def _with_looks_between(found: RecordSet) -> RecordSet:
     """Where every failure is timed, a unit is known to work between its rows. Looks there show how its hazard
     rises over a long gap.
     """
-    working = ~np.isin(range(found.cells.shape[1]), list(found.model.failed))
+    working = ~found.model.is_failed
     ends = [
         record.sightings[-1]
         for record in found.records

@@ -27,7 +27,7 @@ _MOST_RECORDS = 400
 def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> bool:
     """Returns whether the records have such a curve. Visits and failures within an interval have none."""
     found = evidence.found
-    failed = np.isin(range(len(found.model.states)), list(found.model.failed))
+    failed = found.model.is_failed
     final = found.cells[:, ~failed].sum(1) == 0
     watched = [_watched(record, found, final) for record in found.records]
     kinds = {(seen.cell, seen.exact) for _, sightings in watched for seen in sightings}

@@ -14,7 +14,7 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.plan import CARRIES, IDLES, NONE, STACKS, Structure
-from mspm_uq.solvers.cohorts.tabulating import age_factor, prepare_level
+from mspm_uq.solvers.cohorts.tabulating import age_factor, prepare_level, untabled_at
 from mspm_uq.solvers.cohorts.workspace import Work
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import (
@@ -28,7 +28,7 @@ from mspm_uq.solvers.compiling.lanes import (
     store,
     total,
 )
-from mspm_uq.solvers.expressions.formulas import scale_of, shape_at
+from mspm_uq.solvers.expressions.formulas import scale_of
 from mspm_uq.solvers.expressions.interpreter import AGE, SHOCKS, SOJOURN
 from mspm_uq.solvers.hazards.panel_hazards import run_in_lanes
 from mspm_uq.solvers.hazards.piecewise import (
@@ -252,7 +252,7 @@ def _deposit(work: Work, channel: int, density: Lanes) -> None:
 
 
 @inlined
-def _decay(work: Work, summed: Array, mass: float, length: float) -> tuple[Lanes, float]:
+def _decay(summed: Array, mass: float, length: float) -> tuple[Lanes, float]:
     """Survival at the nodes, and at the end, from this mass."""
     exponent = combine(PARTIAL_SUMS, summed, 0) * -length
     alive = exp_minus(exponent if all_between(exponent, -700.0, 700.0) else splat(-700.0), 0.0)
@@ -272,7 +272,7 @@ def _take_panel(model: Structure, work: Work, index: int, left: float, length: f
     while slot < cohort.depth:
         hazards = work.hazards[slot]
         if slot == 0:
-            alive, masses[0] = _decay(work, hazards[len(hazards) - 1], masses[0], length)
+            alive, masses[0] = _decay(hazards[len(hazards) - 1], masses[0], length)
         else:
             if slot >= filled:
                 prepare_level(model, work, cohort.state, slot)
@@ -324,7 +324,7 @@ def _fire_atom(
         work.pieces[work.positions[index, exit_offset]],
     )
     number = model.states[cohort.state].first + exit_offset
-    exit, r, age, fired = model.exits[number], work.registers[status.row], status.end - left, 0.0
+    exit, age, fired = model.exits[number], status.end - left, 0.0
     for slot in range(cohort.depth):
         scaled, mass, level = (
             work.levels[number, cohort.level + slot],
@@ -333,8 +333,7 @@ def _fire_atom(
         )
         factor = age_factor(work, exit.by_age, age) / age_factor(work, exit.pace, age)
         if exit.rest != NONE:
-            r[SHOCKS], formula = level, model.formulas[exit.rest]
-            factor *= scale_of(model.code, formula, r) * shape_at(model.code, formula, r, piece[END], age)
+            factor *= untabled_at(model, work, number, level, piece[END], age)
         if scaled.scale > 0 and (not factor > 0 or has_flag(piece, DOUBTFUL)):
             _doubt(cohort, int64(ws.AMBIGUOUS), number, level, piece[END], age, mass)
         if scaled.scale > 0 and factor > 0:

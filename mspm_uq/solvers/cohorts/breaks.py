@@ -12,12 +12,10 @@ from typing import Any
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.cohorts.plan import IDLES, NONE, Structure
-from mspm_uq.solvers.cohorts.tabulating import age_at_reading, age_factor, clock_table
+from mspm_uq.solvers.cohorts.tabulating import age_at_reading, age_factor, clock_table, untabled_at
 from mspm_uq.solvers.cohorts.workspace import MOST_BREAKS, Work
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.compiling.views import part
-from mspm_uq.solvers.expressions.formulas import scale_of, shape_at
-from mspm_uq.solvers.expressions.interpreter import SHOCKS
 from mspm_uq.solvers.hazards.piecewise import (
     ATOM,
     BENDS,
@@ -126,9 +124,7 @@ def _multiplier(model: Structure, work: Work, number: int, level: int, reading: 
     exit, status = model.exits[number], work.status[0]
     factor = max(work.levels[number, level].scale, 0.0) * age_factor(work, exit.by_age, status.end)
     if exit.rest != NONE:
-        r, formula = work.registers[status.row], model.formulas[exit.rest]
-        r[SHOCKS] = level
-        factor *= scale_of(model.code, formula, r) * shape_at(model.code, formula, r, reading, status.end)
+        factor *= untabled_at(model, work, number, level, reading, status.end)
     return factor if 0 < factor < math.inf and exit.inspection == NONE and exit.effect != IDLES else 0.0
 
 

@@ -14,10 +14,11 @@ from mspm_uq.solvers.cohorts.propagators import compare_cell, drain, next_propag
 from mspm_uq.solvers.cohorts.tabulating import age_at_reading, age_table, halt
 from mspm_uq.solvers.cohorts.workspace import MOST_DEGREE, Work
 from mspm_uq.solvers.compiling.jit import compiled, int64
-from mspm_uq.solvers.compiling.views import flat
+from mspm_uq.solvers.compiling.loops import clear, copy_into, fill
+from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.hazards.piecewise import END, EXACT, JUMPS, has_flag, project
-from mspm_uq.solvers.hazards.quadrature import NODES, POINTS, WEIGHTS, clear
+from mspm_uq.solvers.hazards.quadrature import NODES, POINTS, WEIGHTS
 from mspm_uq.solvers.lowering import timeline
 
 PLAIN, DISCOUNTED, AT_ONCE = range(3)
@@ -33,8 +34,7 @@ _SLIVER = 1e-6
 def _tidy(model: Structure, work: Work) -> None:
     """Drops the cohorts that are gone, and merges those of a state with no memory."""
     status, kept = work.status[0], 0
-    for at in range(len(flat(work.merged))):
-        flat(work.merged)[at] = NONE
+    fill(flat(work.merged), NONE)
     for index in range(status.count):
         cohort = work.cohorts[index]
         if cohort.depth == 1 and abs(work.masses[index, 0]) < status.cutoff:
@@ -60,13 +60,9 @@ def _tidy(model: Structure, work: Work) -> None:
             )
             other.sojourn, other.cell, other.lost, other.doubt = cohort.sojourn, cohort.cell, 0.0, 0.0
             other.propagator = cohort.propagator
-            for slot in range(cohort.depth):
-                work.masses[kept, slot] = work.masses[index, slot]
-            for exit_offset in range(here.last - here.first):
-                work.readings[kept, exit_offset], work.positions[kept, exit_offset] = (
-                    work.readings[index, exit_offset],
-                    work.positions[index, exit_offset],
-                )
+            copy_into(part(work.masses[kept], 0, cohort.depth), work.masses[index])
+            copy_into(work.readings[kept], work.readings[index])
+            copy_into(work.positions[kept], work.positions[index])
         work.merged[cohort.state, cohort.level], kept = kept, kept + 1
     status.count = kept
 

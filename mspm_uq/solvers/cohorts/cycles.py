@@ -23,13 +23,13 @@ from mspm_uq.solvers.cohorts.solver import CohortSolver
 from mspm_uq.solvers.lowering import timeline
 from mspm_uq.solvers.lowering.exits import CUMULATIVE
 from mspm_uq.solvers.lowering.readout import Outcome, Readout
+from mspm_uq.solvers.tolerance import LEAST_CELLS, table_error
 
 _MOST_NODES = 5000
 
 
 def by_cohorts(model: StateModel, times: Array, tolerance: float) -> RowSolver:
-    restarts = any(schedule.anchor for schedule in model.inspections)
-    return (CycleSolver if restarts else CohortSolver)(model, times, tolerance)
+    return (CycleSolver if model.has_anchor else CohortSolver)(model, times, tolerance)
 
 
 class Cycles:
@@ -75,14 +75,14 @@ class Cycles:
         weights = np.vstack([line.weights, np.arange(len(self.model.states)) != self.start])
         line.steps["open"][1:] = len(weights) - 1
         integrator = Integrator(
-            self._plan, values[None], span, min(span, self.model.horizon) / 40, self._tolerance
+            self._plan, values[None], span, min(span, self.model.horizon) / LEAST_CELLS, self._tolerance
         )
         integrator.discount = discount
         while True:
-            record = integrator.follow(line.steps, weights, resolution, span / 24, stop)
-            if record.lost[-1] < 1e-6 * self._tolerance or stop[0]:
-                return line, record.outcome(), integrator.effort
-            integrator.deepen(record.lost[-1] / (1e-6 * self._tolerance))
+            outcome = integrator.follow(line.steps, weights, resolution, span / 24, stop)
+            if outcome.lost[-1] < 1e-6 * self._tolerance or stop[0]:
+                return line, outcome, integrator.effort
+            integrator.deepen(outcome.lost[-1] / (1e-6 * self._tolerance))
 
     def renewing(self, shares: Array) -> Array:
         """For each exit: the chance that it ends the cycle."""
@@ -94,7 +94,7 @@ class CycleSolver(RowSolver):
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
-        if any(timing.law and timing.law.distribution.family == "fixed" for timing in model.timings):
+        if any(timing.is_fixed_delay for timing in model.timings):
             raise Unsupported("a schedule counts from an entry, beside a fixed delay")
         self._cycles, self._times, self._tolerance = Cycles(model, times, tolerance), times, tolerance
         self.system, self.layout = model, self._cycles.readout.layout
@@ -105,7 +105,7 @@ class CycleSolver(RowSolver):
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         readout, unit, horizon = self._cycles.readout, self._unit(values), float(self._times[-1])
         cells, resolution = math.ceil(horizon / unit - 1e-9), Resolution(3)
-        parts, effort, before = 4 * max(3, math.ceil(40 / cells)), 0.0, None
+        parts, effort, before = 4 * max(3, math.ceil(LEAST_CELLS / cells)), 0.0, None
         while cells * parts <= _MOST_NODES:
             (fine, middle, coarse), more = self._attempt(values, unit, cells, parts, resolution, stop)
             value, effort = (4 * fine - middle) / 3, effort + more
@@ -113,7 +113,7 @@ class CycleSolver(RowSolver):
             if (error > 0.6 * allowed).any():
                 parts *= 2
             elif before is not None:
-                error += readout.gap(value, before) + 0.1 * min(self._tolerance, 1e-3) * np.abs(value)
+                error += readout.gap(value, before) + table_error(self._tolerance) * np.abs(value)
                 if (error <= allowed).all() or stop[0]:
                     return *readout.finish(values, value, error), effort
             resolution, before = resolution.finer() if resolution.split < 2 else resolution, value
@@ -123,7 +123,7 @@ class CycleSolver(RowSolver):
 
     def _unit(self, values: Array) -> float:
         """The longest time of which all the schedules' are multiples."""
-        model, scope = self.system, dict(zip(self.system.inputs, values, strict=True))
+        model, scope = self.system, self.system.by_name(values)
         parts = [part for schedule in model.inspections for part in (schedule.every, *schedule.times) if part]
         times = [time for part in parts if (time := part.evaluate(scope).item()) < model.horizon]
         if min(times, default=1) <= 0:

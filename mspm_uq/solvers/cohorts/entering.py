@@ -8,7 +8,6 @@ solved for together. Sojourns far shorter than the cell therefore need no small 
 from __future__ import annotations
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.cohorts import workspace as ws
@@ -19,13 +18,14 @@ from mspm_uq.solvers.cohorts.propagators import first_propagator, repeats
 from mspm_uq.solvers.cohorts.tabulating import halt, prepare_level
 from mspm_uq.solvers.cohorts.workspace import MOST_DEGREE, NEGLIGIBLE, Work
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
+from mspm_uq.solvers.compiling.loops import clear
 from mspm_uq.solvers.compiling.views import flat
-from mspm_uq.solvers.hazards.quadrature import clear
+from mspm_uq.solvers.hazards.quadrature import gauss
 
 _GAUSS = np.zeros((MOST_DEGREE + 1, 2, MOST_DEGREE))
 """By their number: the nodes on 0-1, and the weights."""
 for _count in range(1, MOST_DEGREE + 1):
-    _GAUSS[_count, :, :_count] = (np.array(legendre.leggauss(_count)) + np.array([[1], [0]])) / 2
+    _GAUSS[_count, :, :_count] = gauss(_count)
 _ORDER, _PLACE, _DEPTH = range(3)
 """Rows of `work.heads`."""
 _OWN = MOST_DEGREE

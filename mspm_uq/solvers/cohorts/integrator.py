@@ -13,12 +13,11 @@ from mspm_uq.solvers.cohorts.cells import DISCOUNTED, PLAIN
 from mspm_uq.solvers.cohorts.marching import Record, follow
 from mspm_uq.solvers.cohorts.plan import Plan
 from mspm_uq.solvers.lowering.exits import describe_exit
+from mspm_uq.solvers.lowering.readout import Outcome
+from mspm_uq.solvers.tolerance import LEAST_CELLS, MOST_BYTES, MOST_EFFORT
 
 EFFORT_OF_PANEL = 80.0
-MOST_EFFORT = 1e10
-"""About ten seconds for one row."""
 MOST_LEVELS = 2048
-_MOST_BYTES = 1.5e9
 _MOST_PIECES = 5_000_000
 
 
@@ -42,7 +41,7 @@ class Integrator:
         """`rows` is (rows, inputs). No step lies past `horizon`; `scope` is short for the study."""
         self.plan, self._rows, self._tolerance = plan, rows, min(tolerance, 1e-3)
         self._registers = plan.program.registers(
-            np.column_stack([rows, np.full(len(rows), min(horizon, 40 * scope))])
+            np.column_stack([rows, np.full(len(rows), min(horizon, LEAST_CELLS * scope))])
         )
         self._settings = {"horizon": horizon, "scope": scope}
         self.most_effort = MOST_EFFORT
@@ -61,7 +60,7 @@ class Integrator:
         stop: Array,
         *,
         tallies: bool = True,
-    ) -> Record:
+    ) -> Outcome:
         """No cell is longer than `step` before it is split."""
         count, states = len(steps) if tallies else 1, len(self.plan.model.states)
         while True:
@@ -92,8 +91,9 @@ class Integrator:
             self.transitions, self.too_coarse = float(status["transitions"]), bool(status["negative"])
             if status["outcome"] == ws.FINE:
                 self._levels_used = int(work.prepared.max())
-                out.flows[:, DISCOUNTED] = out.flows[:, DISCOUNTED if self.discount else PLAIN]
-                return out
+                return Outcome(
+                    *out[:3], out.flows[:, PLAIN], out.flows[:, DISCOUNTED if self.discount else PLAIN]
+                )
             self._work = None
             if status["outcome"] == ws.NO_ROOM:
                 self._cohorts *= 8
@@ -119,7 +119,7 @@ class Integrator:
     def _workspace(self, steps: int) -> ws.Work:
         if self._work is None or len(self._work.marks) <= 2 * steps + len(self._work.cuts):
             carried = self.levels if self.plan.structure.states["carries"].any() else 1
-            if 8 * self._cohorts * (14 + carried + 2 * self.plan.widest) > _MOST_BYTES:
+            if 8 * self._cohorts * (14 + carried + 2 * self.plan.widest) > MOST_BYTES:
                 raise Unsupported("it needs more memory than the limit for one sample")
             self._work = ws.allocate(
                 self.plan, self._registers, steps, self.levels, self._cohorts, self._pieces

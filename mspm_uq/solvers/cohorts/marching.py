@@ -8,12 +8,10 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.ageing import AT_EDGE, fill_hazards, send
-from mspm_uq.solvers.cohorts.cells import AT_ONCE, DISCOUNTED, PLAIN, march_to, set_marks, spawn_instants
+from mspm_uq.solvers.cohorts.cells import AT_ONCE, march_to, set_marks, spawn_instants
 from mspm_uq.solvers.cohorts.plan import LEAVES, Structure
 from mspm_uq.solvers.cohorts.tabulating import (
     age_table,
@@ -21,38 +19,22 @@ from mspm_uq.solvers.cohorts.tabulating import (
     halt,
     prepare_level,
     prepare_row,
+    untabled_at,
 )
 from mspm_uq.solvers.cohorts.workspace import NEGLIGIBLE, Work
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
-from mspm_uq.solvers.expressions.formulas import scale_of, shape_at
-from mspm_uq.solvers.expressions.interpreter import SHOCKS
+from mspm_uq.solvers.compiling.loops import clear, copy_into
 from mspm_uq.solvers.hazards.piecewise import ATOM, START, piece_at, project
-from mspm_uq.solvers.hazards.quadrature import clear
 from mspm_uq.solvers.lowering import timeline
-from mspm_uq.solvers.lowering.readout import Outcome
 
 
 class Record(NamedTuple):
-    """By step. If the last three have one row only, they are scratch."""
+    """What becomes an `Outcome`. Flows have the rows of `cells.py`. If there is one step, it is scratch."""
 
     logs: Array
-    """The logarithm of the chance, or the density, of what was seen there, given all before."""
     lost: Array
-    """How much probability has been let go, for lying under the cutoff or past the last level."""
     occupancy: Array
-    """(steps, states), after the step."""
     flows: Array
-    """(steps, 3, exits + states): the firings of each exit and the time in each state, since the step before.
-    """
-
-    def outcome(self) -> Outcome:
-        return Outcome(*self[:3], self.flows[:, PLAIN], self.flows[:, DISCOUNTED])
-
-    def begun_as(self, first: Record) -> Record:
-        """With the first steps taken from another."""
-        return Record(
-            *(np.concatenate([new, array[len(new) :]]) for new, array in zip(first, self, strict=True))
-        )
 
 
 @compiled
@@ -79,17 +61,14 @@ def _switch(model: Structure, work: Work, row: int) -> None:
 
 @compiled
 def _inspect(model: Structure, work: Work, inspection: int, flows: Array) -> None:
-    status, r = work.status[0], work.registers[work.status[0].row]
+    status = work.status[0]
     for index in range(status.count):
         cohort = work.cohorts[index]
         here = model.states[cohort.state]
         for exit in range(here.last, here.last_find):
-            formula = model.formulas[model.exits[exit].rest]
             for slot in range(cohort.depth * (model.exits[exit].inspection == inspection)):
-                mass, r[SHOCKS] = work.masses[index, slot], cohort.level + slot
-                chance = scale_of(model.code, formula, r) * shape_at(
-                    model.code, formula, r, cohort.sojourn, status.end
-                )
+                mass = work.masses[index, slot]
+                chance = untabled_at(model, work, exit, cohort.level + slot, cohort.sojourn, status.end)
                 if 0 <= chance <= 1:
                     work.masses[index, slot] = mass * (1 - chance)
                     flows[AT_ONCE, exit] += mass * chance
@@ -177,8 +156,7 @@ def _act(model: Structure, work: Work, steps: Array, at: int, flows: Array) -> f
         status.count, status.lost, status.end, status.width = 0, 0.0, 0.0, status.horizon
         prepare_row(model, work, step.row)
         clear(work.arrived)
-        for state in range(len(work.pending)):
-            work.pending[state] = work.weights[step.subject, state]
+        copy_into(work.pending, work.weights[step.subject])
         spawn_instants(model, work, flows)
     elif step.kind == timeline.SWITCH:
         _switch(model, work, step.row)

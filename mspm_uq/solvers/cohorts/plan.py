@@ -88,7 +88,7 @@ class _Builder:
         self.records, self.states = np.zeros(len(self.exits), EXIT), np.zeros(len(model.states), STATE)
         self.branches: list[tuple[int, int]] = []
         self.age_tables: dict[Any, tuple[int, int, int, bool]] = {}
-        restarts = bool(model.shocks and model.shocks.restarts)
+        restarts = model.shocks_restart
         self.states["first"], self.states["last"], self.states["last_find"] = exit_ranges(model, self.exits)
         for state, record in enumerate(self.states):
             record["stacks" if restarts else "carries"] = counts_shocks(self.exits, state)
@@ -127,7 +127,7 @@ class _Builder:
         record["rest"] = self.compiler.formula(parts.rest) if parts.rest else NONE
         record["by_age"] = self._age_table(index, parts.by_age, parts.rest, False)
         record["pace"] = self._age_table(index, parts.pace, [], True)
-        record["fixed"] = bool(law and law.distribution.family == "fixed")
+        record["fixed"] = exit.timing.is_fixed_delay
         watched = [factor for factor in parts.rest if "sojourn" in factor.names]
         if law or parts.by_clock or watched:
             self._add_profile(record, parts.by_clock, law, watched, level, coupled)

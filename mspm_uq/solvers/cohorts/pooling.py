@@ -14,6 +14,7 @@ from mspm_uq.solvers.cohorts.plan import NONE, Structure
 from mspm_uq.solvers.cohorts.tabulating import age_factor, age_table, clock_table
 from mspm_uq.solvers.cohorts.workspace import MOST_CUTS, SMOOTH_FOR, SWING, Work
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
+from mspm_uq.solvers.compiling.loops import fill
 from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.hazards.piecewise import START, piece_at
 
@@ -122,8 +123,7 @@ def _share_out(work: Work, members: Array, count: int) -> None:
 def _sort(work: Work) -> None:
     """Into `work.order`, by state and level, the youngest first. `work.merged` gets where each kind ends."""
     ends, levels, start = flat(work.merged), work.merged.shape[1], 0
-    for kind in range(len(ends)):
-        ends[kind] = 0
+    fill(ends, 0)
     for index in range(work.status[0].count):
         ends[work.cohorts[index].state * levels + work.cohorts[index].level] += work.cohorts[index].depth > 0
     for kind in range(len(ends)):

@@ -9,13 +9,13 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import RowSolver, Unsupported, running
-from mspm_uq.solvers.cohorts.integrator import MOST_EFFORT, Integrator, Resolution
+from mspm_uq.solvers.cohorts.integrator import Integrator, Resolution
 from mspm_uq.solvers.cohorts.plan import plan
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.lowering.readout import CURVES, Readout
 from mspm_uq.solvers.lowering.timeline import Timeline, timeline
+from mspm_uq.solvers.tolerance import LEAST_CELLS, MOST_EFFORT, table_error
 
-LEAST_CELLS = 40
 _EARLY = 0.3
 """Of the horizon. Curves are hardest where they leave zero, and that stretch is cheap to solve again."""
 
@@ -28,7 +28,7 @@ class CohortSolver(RowSolver):
         self._readout = Readout(model, times, tolerance)
         self.system, self.layout = model, self._readout.layout
         self._plan, self._times, self._tolerance = plan(model), times, tolerance
-        self._table_error = 0.1 * min(tolerance, 1e-3)
+        self._table_error = table_error(tolerance)
         self._sharp = bool(self._plan.structure.exits["fixed"].any())
 
     def warm_up(self) -> None:
@@ -46,9 +46,9 @@ class CohortSolver(RowSolver):
         integrator.most_effort, attempts = MOST_EFFORT / 3, list[tuple[float, float]]()
         while True:
             spent = integrator.effort
-            record = integrator.follow(line.steps, line.weights, resolution, step, stop)
+            outcome = integrator.follow(line.steps, line.weights, resolution, step, stop)
             integrator.most_effort, effort, miss = MOST_EFFORT, integrator.effort - spent, math.inf
-            value, lost = reader.read(record.outcome(), line)
+            value, lost = reader.read(outcome, line)
             allowed = self._readout.allowed(value)
             if stop[0]:
                 return value, lost, integrator.effort
@@ -65,7 +65,7 @@ class CohortSolver(RowSolver):
                     early = integrator.follow(
                         line.steps[:count], line.weights, resolution.finer(), step, stop
                     )
-                    finer = reader.read(record.begun_as(early).outcome(), line)[0]
+                    finer = reader.read(outcome.begun_as(early), line)[0]
                     # The gap to it, and twice that for its own error.
                     checked = 1.5 * self._error(value, finer, transitions) + lost
                     error = np.where(error > allowed, checked, error)

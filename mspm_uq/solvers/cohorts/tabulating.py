@@ -9,8 +9,9 @@ from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.plan import NONE, Structure
 from mspm_uq.solvers.cohorts.workspace import MOST_CUTS, SMOOTH_FOR, SWING, Work
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
+from mspm_uq.solvers.compiling.loops import fill
 from mspm_uq.solvers.compiling.views import part
-from mspm_uq.solvers.expressions.formulas import TIE, checked_scale, law_of, scale_of, shape_at
+from mspm_uq.solvers.expressions.formulas import TIE, checked_scale, formula_at, law_of, scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
 from mspm_uq.solvers.hazards import piecewise
 from mspm_uq.solvers.hazards.piecewise import (
@@ -112,8 +113,7 @@ def prepare_row(model: Structure, work: Work, row: int) -> None:
         return
     status.row, status.pieces, status.cuts, status.usual_width = row, 0, 0, 0.0
     run(model.code, int64(0), model.hoisted, work.registers[row])
-    for state in range(len(work.prepared)):
-        work.prepared[state] = 0
+    fill(work.prepared, 0)
     for index in range(len(model.age_tables)):
         stated = model.age_tables[index]
         rows = _add_table(
@@ -141,6 +141,14 @@ def age_factor(work: Work, table: int, age: float) -> float:
         return 1.0
     pieces = age_table(work, table)
     return value_at(pieces[piecewise.piece_at(pieces, int64(START), age * (1 - TIE))], age)
+
+
+@compiled
+def untabled_at(model: Structure, work: Work, exit: int, shocks: int, reading: float, age: float) -> float:
+    """The part of a hazard that has no table; or the chance of a find."""
+    r = work.registers[work.status[0].row]
+    r[SHOCKS] = shocks
+    return formula_at(model.code, model.formulas[model.exits[exit].rest], r, reading, age)
 
 
 @compiled

@@ -16,10 +16,10 @@ import numpy as np
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks
-from mspm_uq.solvers.damage.mesh import gauss
 from mspm_uq.solvers.damage.paths import NEVER
 from mspm_uq.solvers.damage.polynomials import DEGREE, Piecewise, antiderivative
 from mspm_uq.solvers.damage.row import Row
+from mspm_uq.solvers.hazards.quadrature import gauss
 
 _MOST_TURNS = 40
 _MOST_ANGLE = 100.0

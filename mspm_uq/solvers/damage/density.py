@@ -17,9 +17,10 @@ from mspm_uq.model.expression import Array, Expression
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.dormancy import NEW, Dormancy
 from mspm_uq.solvers.damage.extent import find_extent, gamma_jumps, shock_jumps
-from mspm_uq.solvers.damage.mesh import exponential, gauss, lagrange
+from mspm_uq.solvers.damage.mesh import exponential, lagrange
 from mspm_uq.solvers.damage.row import Row, finite, reading_density
 from mspm_uq.solvers.damage.time_grid import TimeGrid
+from mspm_uq.solvers.hazards.quadrature import gauss
 from mspm_uq.solvers.lowering.exits import CUMULATIVE
 from mspm_uq.solvers.lowering.timeline import INSPECT, SEE
 
@@ -99,10 +100,8 @@ class Generator:
         if row.roles.renewing[number]:
             after = self._new
         elif exit.effect.damage:
-            level = row.model.level(exit.state).evaluate({})
-            sizes = finite(
-                exit.effect.damage, {**row.values, "level": level, "damage": mesh.points}, len(mesh)
-            )
+            scope = row.values | {"level": row.model.level(exit.state).evaluate({}), "damage": mesh.points}
+            sizes = finite(exit.effect.damage, scope, len(mesh))
             if sizes.min() < self.extent.low:
                 raise Unsupported(f"{exit.effect.key}.damage has no lower bound")
             after = mesh.atoms(sizes)

@@ -15,8 +15,8 @@ import numpy as np
 from mspm_uq.model.calendar import Seen
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Unsupported
-from mspm_uq.solvers.damage.mesh import gauss
 from mspm_uq.solvers.damage.row import Row, finite, reading_density
+from mspm_uq.solvers.hazards.quadrature import gauss
 
 NEW = 10**6
 """A birth after all readings."""

@@ -17,7 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from mspm_uq.model.damage import Growth
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.damage.readings import Series, integral
+from mspm_uq.solvers.damage.readings import Series, increments
 
 WIDEST_RATIO = 3.0
 """Between the errors of one unit's readings."""
@@ -38,24 +38,10 @@ class _Filter:
     def __init__(
         self, model: StateModel, growth: Growth, scope: Mapping[str, Any], series: Series, sd: Array
     ) -> None:
-        assert model.damage
         self._series, self._is_wiener = series, bool(growth.noise)
-        starts = np.pad(series.times[:, :-1], ((0, 0), (1, 0)))
-        initial = np.where(
-            np.isnan(series.start[:, None]), model.damage.initial.evaluate(scope), series.start[:, None]
-        )
-        if growth.noise:
-            size, scale = series.times - starts, growth.noise.evaluate(scope)
-        else:
-            assert growth.scale
-            size, scale = (
-                integral(growth.shape_rate, scope, starts, series.times),
-                growth.scale.evaluate(scope),
-            )
-        top = model.damage.threshold.evaluate(scope) if model.damage.threshold else np.inf
-        parts = (initial, integral(growth.drift, scope, starts, series.times), size, scale, top, sd)
+        parts = (*increments(model, growth, scope, series), sd)
         # Each is (readings, ..., units, 1).
-        self._initial, self._drift, self._size, self._scale, self._top, self._sd = (
+        self._initial, self._top, self._drift, self._size, self._scale, self._sd = (
             np.moveaxis(part, -1, 0)[..., None] for part in np.broadcast_arrays(*parts)
         )
 

@@ -20,11 +20,11 @@ from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.collocation import CollocatedPaths
 from mspm_uq.solvers.damage.flaw_factors import FlawFactors
 from mspm_uq.solvers.damage.flaws import Drawn, Flaws
-from mspm_uq.solvers.damage.mesh import gauss
 from mspm_uq.solvers.damage.paths import Paths, Tables
 from mspm_uq.solvers.damage.posterior import Posterior
 from mspm_uq.solvers.damage.quadrature import SCAN, axes_ending_in, crossings, kronecker_points, trapezoids
 from mspm_uq.solvers.expressions.formulas import TIE
+from mspm_uq.solvers.hazards.quadrature import gauss
 from mspm_uq.solvers.probability.laplace import FURTHEST
 
 _MOST_CUTS = 250

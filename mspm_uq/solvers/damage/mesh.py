@@ -15,13 +15,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from mspm_uq.model.expression import Array
-
-
-@cache
-def gauss(count: int) -> tuple[Array, Array]:
-    """Nodes and weights on 0-1."""
-    nodes, weights = legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
+from mspm_uq.solvers.hazards.quadrature import gauss
 
 
 @cache

@@ -15,9 +15,9 @@ from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.flaws import Flaws
-from mspm_uq.solvers.damage.mesh import gauss
 from mspm_uq.solvers.damage.row import Row
 from mspm_uq.solvers.damage.time_grid import INSTANT
+from mspm_uq.solvers.hazards.quadrature import gauss
 from mspm_uq.solvers.probability.arrays import of_law
 
 _POINTS = 3

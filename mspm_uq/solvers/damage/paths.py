@@ -17,8 +17,8 @@ import numpy as np
 from mspm_uq.model.expression import Array, Expression, Operation, combined, constant
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks
-from mspm_uq.solvers.damage.mesh import gauss
 from mspm_uq.solvers.damage.polynomials import DEGREE, Piecewise
+from mspm_uq.solvers.hazards.quadrature import gauss
 
 NEVER = 1e100
 _VARIABLES, _ONE = frozenset({"age", "damage"}), constant(1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, inlined
-from mspm_uq.solvers.damage.mesh import gauss
+from mspm_uq.solvers.hazards.quadrature import gauss
 
 DEGREE = 5
 _ONLY_ROW = np.zeros(1, np.intp)

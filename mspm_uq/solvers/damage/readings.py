@@ -15,8 +15,8 @@ import numpy as np
 from mspm_uq.model.damage import Growth
 from mspm_uq.model.expression import Array, Expression, constant
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.damage.mesh import gauss
 from mspm_uq.solvers.damage.paths import Paths, Tables, separated
+from mspm_uq.solvers.hazards.quadrature import gauss
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -66,30 +66,37 @@ def integral(rate: Expression | None, scope: Mapping[str, Any], start: Array, st
     return (values * power * nodes ** (power - 1)) @ weights * (stop - start)
 
 
+def increments(model: StateModel, growth: Growth, scope: Mapping[str, Any], series: Series) -> list[Any]:
+    """The initial damage and the threshold; and up to each reading, the drift and the random part. That is
+    a Wiener process's time and noise, or a gamma process's shape and scale.
+    """
+    damage, scale, given = model.damage, growth.noise or growth.scale, series.start[:, None]
+    assert damage and scale
+    starts = np.pad(series.times[:, :-1], ((0, 0), (1, 0)))
+    return [
+        np.where(np.isnan(given), damage.initial.evaluate(scope), given),
+        damage.threshold.evaluate(scope) if damage.threshold else np.inf,
+        integral(growth.drift, scope, starts, series.times),
+        series.times - starts if growth.noise else integral(growth.shape_rate, scope, starts, series.times),
+        scale.evaluate(scope),
+    ]
+
+
 def increment_logs(model: StateModel, growth: Growth, scope: Mapping[str, Any], series: Series) -> Array:
     """(..., units), for values of shape (..., units, 1)."""
     from scipy.special import gammaln
 
-    assert model.damage
-    starts = np.pad(series.times[:, :-1], ((0, 0), (1, 0)))
-    initial = np.where(
-        np.isnan(series.start[:, None]), model.damage.initial.evaluate(scope), series.start[:, None]
-    )
-    before = np.where(starts > 0, np.roll(series.damage, 1, 1), initial)
-    rest = series.damage - before - integral(growth.drift, scope, starts, series.times)
-    top = model.damage.threshold.evaluate(scope) if model.damage.threshold else np.inf
+    initial, top, drift, size, scale = increments(model, growth, scope, series)
+    follows_reading = np.pad(series.times[:, :-1] > 0, ((0, 0), (1, 0)))
+    before = np.where(follows_reading, np.roll(series.damage, 1, 1), initial)
+    rest = series.damage - before - drift
     with np.errstate(all="ignore"):
         if growth.noise:
-            variance = growth.noise.evaluate(scope) ** 2 * (series.times - starts)
+            variance = scale**2 * size
             logs = -0.5 * (rest**2 / variance + np.log(variance)) - _LOG_ROOT_2PI
             logs = logs + np.log(-np.expm1(-2 * (top - before) * (top - series.damage) / variance))
         else:
-            assert growth.scale
-            shape, scale = (
-                integral(growth.shape_rate, scope, starts, series.times),
-                growth.scale.evaluate(scope),
-            )
-            logs = shape * np.log(rest / scale) - rest / scale - np.log(rest) - gammaln(shape)
+            logs = size * np.log(rest / scale) - rest / scale - np.log(rest) - gammaln(size)
     logs = np.where(np.isnan(logs) | (series.damage >= top), -np.inf, logs)
     return np.where(series.counted, logs, 0).sum(-1)
 

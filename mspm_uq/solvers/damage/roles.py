@@ -97,7 +97,7 @@ def _require_plain_timings(model: StateModel, exits: list[Exit], damage: DamageP
             raise Unsupported(f"the law or the shares of {key} go with the flaw")
         if exit.kind != FIND and any(is_rough(part, "sojourn") for part in exit.timing.multipliers.values()):
             raise Unsupported(f"{key} may change abruptly with `sojourn`")
-        if law and law.distribution.family == "fixed":
+        if exit.timing.is_fixed_delay:
             if exit.timing.names & damage.changing:
                 raise Unsupported(f"the damage switches the fixed delay of {key}")
             if exit.state in fixed:
@@ -125,8 +125,7 @@ def _require_density(model: StateModel, exits: list[Exit], roles: Roles, damage:
             if model.remembers(state):
                 raise Unsupported(f"a clock in {model.states[state]!r} runs beside a random process")
     for exit, renews in zip(exits, roles.renewing, strict=True):
-        law = exit.timing.law
-        if exit.state in roles.carriers and law and law.distribution.family == "fixed":
+        if exit.state in roles.carriers and exit.timing.is_fixed_delay:
             raise Unsupported("a fixed delay runs beside a random process")
         if exit.kind == PASSAGE and not renews and exit.to.states.keys() & set(roles.carriers):
             raise Unsupported("the damage goes on past the threshold")

@@ -79,9 +79,10 @@ class Row:
 
     def delay(self, number: int) -> float:
         """After which an exit is certain to fire, if it is a fixed delay; else infinite."""
-        law = self.exits[number].timing.law
-        fixed = law and law.distribution.family == "fixed"
-        return float(law.distribution.arguments[0].evaluate(self.values)) if law and fixed else math.inf
+        timing = self.exits[number].timing
+        if timing.law and timing.is_fixed_delay:
+            return float(timing.law.distribution.arguments[0].evaluate(self.values))
+        return math.inf
 
     def passage(self, state: int) -> int | None:
         return next(
@@ -94,7 +95,7 @@ class Row:
     def multiplier(self, number: int, scope: Mapping[str, Any]) -> Array:
         """An exit's rate without its law; or a find's chance."""
         exit = self.exits[number]
-        scope = {**self.values, "shocks": 0.0, "level": self.model.level(exit.state).evaluate({}), **scope}
+        scope = {**self.values, **self.model.on_entry(exit.state), **scope}
         parts = [part.evaluate(scope) for part in exit.timing.multipliers.values()]
         most = 1.0 if exit.kind == FIND else 1e300
         if not all(((part >= 0) & (part <= most)).all() for part in parts):

@@ -177,7 +177,7 @@ class _Attempts:
                 allowed[-1] = (tolerance if is_read else 0.2) * max(value[-1], 1e-300)
             for section in readout.layout.spans.keys() - {*self._needed, "evidence"} if self._needed else ():
                 readout.layout.view(allowed, section)[...] = np.inf
-            if self._widen(value, lost, allowed, self.marched(timed, depth)):
+            if self._widen(lost, allowed, self.marched(timed, depth)):
                 continue
             in_time = 1.5 * readout.gap(extrapolated, (4 * middle - coarse) / 3)
             # The change was found on a coarse grid, which samples what happens after an entry only sparsely.
@@ -224,7 +224,7 @@ class _Attempts:
             return 1e-15 * bool(flaw)
         return self._reach ** (flaw.dimensions - 2) * math.exp(-(self._reach**2) / 2) + 1e-16
 
-    def _widen(self, value: Array, lost: Array, allowed: Array, marched: Marched) -> bool:
+    def _widen(self, lost: Array, allowed: Array, marched: Marched) -> bool:
         """Whether the range of the damage or the flaws was too narrow, so that all must be done again."""
         parts, last = marched.parts, self._readout.layout.spans["failure"].stop - 1
         bottom = any(isinstance(part, Density) and part.touches_bottom(self._tolerance) for part in parts)

@@ -143,8 +143,8 @@ class EnrichmentSolver(RowSolver):
         formula, time = find_pulse(compiled.structure, compiled.program.hoisted, registers, self._steps, step)
         if formula >= 0:
             raise Unsupported(
-                f"{compiled.key(formula)} has a pulse or a gap near {time:.4g} that steps of {step:.3g} "
-                "pass over"
+                f"{compiled.exits[formula].timing.key} has a pulse or a gap near {time:.4g} that steps of "
+                f"{step:.3g} pass over"
             )
         finer, _, more = self._solve(values, 2 * self._steps, levels, stop)
         # A first-order error is twice this difference. The margin is for jumps in the hazards.
@@ -163,10 +163,10 @@ class EnrichmentSolver(RowSolver):
         mass, occupancy, flows = (
             np.zeros(shape),
             np.zeros((len(states), steps + 1)),
-            np.zeros(len(compiled.timings)),
+            np.zeros(len(compiled.exits)),
         )
         mass[model.initial, 0, 0] = occupancy[model.initial, 0] = 1
-        settings = (compiled.program.hoisted, bool(model.shocks and model.shocks.restarts), ages, step)
+        settings = (compiled.program.hoisted, model.shocks_restart, ages, step)
         table, registers = np.full((*shape, width), -1.0), compiled.program.registers(values)
         formula, shocks, sojourn, age = _advance(
             compiled.structure, registers, settings, mass, table, occupancy, flows, stop

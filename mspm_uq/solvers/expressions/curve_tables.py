@@ -14,6 +14,7 @@ import numpy as np
 from mspm_uq.model.curves import Lookup
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
+from mspm_uq.solvers.compiling.loops import first_above
 from mspm_uq.solvers.compiling.views import as_doubles, part
 
 _POINTS, _KIND, _FROM, _TO = range(4)
@@ -53,11 +54,7 @@ def _points(code: Array, start: int) -> Array:
 @compiled
 def _passed(points: Array, x: float) -> int:
     """How many points lie at or before x."""
-    low, high = 0, len(points)
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if points[middle, _X] <= x else (low, middle)
-    return low
+    return first_above(points, _X, int64(0), len(points), x)
 
 
 @inlined

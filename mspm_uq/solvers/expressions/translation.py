@@ -6,7 +6,6 @@ does not depend on time runs once for each shock count or marking.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -15,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mspm_uq.model.curves import Lookup
-from mspm_uq.model.distributions import FAMILIES, Law
-from mspm_uq.model.expression import Array, Expression
+from mspm_uq.model.distributions import Law
+from mspm_uq.model.expression import Array, Expression, constant
 from mspm_uq.solvers.expressions import interpreter as op
 from mspm_uq.solvers.expressions.curve_tables import curve_table
 from mspm_uq.solvers.expressions.formulas import FORMULA, NO_SHAPE
-from mspm_uq.solvers.probability.laws import GAMMA, NO_LAW, NORMAL, TRUNCNORM
+from mspm_uq.solvers.probability.laws import GAMMA, NO_LAW, law_fields
 
 _SOJOURN, _AGE, _DISCRETE, _DAMAGE = 1, 2, 4, 8
 _TIME = _SOJOURN | _AGE | _DAMAGE
@@ -128,7 +127,8 @@ class Compiler:
         parts = [self._value(multiplier, constants or {}) for multiplier in multipliers]
         scale = self._product([part for part in parts if not part.uses & _TIME])
         shape = self._product([part for part in parts if part.uses & _TIME])
-        family, arguments = self._law(law, constants or {}) if law else (NO_LAW, [_ONE] * 6)
+        family, stated = law_fields(law) if law else (NO_LAW, [constant(1)] * 6)
+        arguments = [self._value(argument, constants or {}) for argument in stated]
         fields = {
             "scale": scale.register,
             "shape": shape.register if shape.uses else NO_SHAPE,
@@ -156,21 +156,6 @@ class Compiler:
         for start, table in self._curves.values():
             self._blank[start.register], code = len(code), np.vstack([code, table.view(np.uint32)])
         return Program(code, len(self._hoisted), formulas, np.array(self._blank))
-
-    def _law(self, law: Law, constants: Mapping[str, Expression]) -> tuple[int, list[Value]]:
-        family = list(FAMILIES).index(law.distribution.family)
-        arguments = [self._value(argument, constants) for argument in law.distribution.arguments]
-        if family == NORMAL:
-            family = TRUNCNORM
-            arguments += [self._constant(-math.inf if law.length else 0.0), self._constant(math.inf)]
-        arguments += [_ONE] * (4 - len(arguments))
-        if law.length and law.probability:
-            return family, [
-                *arguments,
-                self._value(law.length, constants),
-                self._value(law.probability, constants),
-            ]
-        return family, [*arguments, self._constant(0.0), _ONE]
 
     def _value(self, expression: Expression, constants: Mapping[str, Expression]) -> Value:
         return expression.substitute(constants).fold(

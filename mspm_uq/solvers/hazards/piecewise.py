@@ -15,13 +15,29 @@ from numpy.polynomial import legendre
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import Lanes
+from mspm_uq.solvers.compiling.loops import clear, copy_into
 from mspm_uq.solvers.compiling.views import part
 from mspm_uq.solvers.expressions.curve_tables import next_point
 from mspm_uq.solvers.expressions.formulas import NO_SHAPE, TIE, Formula, law_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import CURVE, OPERATION, SOJOURN, A, B
 from mspm_uq.solvers.hazards.quadrature import NODES, POINTS, SPECTRUM, WEIGHTS
-from mspm_uq.solvers.hazards.smoothness import branches, hides_feature, last_before_branch, sample
-from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, cumulative_hazard, hazard_at, knots, last_time
+from mspm_uq.solvers.hazards.smoothness import (
+    ROUGH,
+    SLIGHT,
+    SMOOTH,
+    branches,
+    hides_feature,
+    last_before_branch,
+    sample,
+)
+from mspm_uq.solvers.probability.laws import (
+    FIXED,
+    NO_LAW,
+    cumulative_hazard,
+    hazard_at,
+    knot_after,
+    last_time,
+)
 
 START, END, TOTAL, ATOM, FLAGS, POWERS = range(6)
 COLUMNS = POWERS + POINTS
@@ -37,7 +53,6 @@ FULL, UNRESOLVED = -1, -2
 _TO_POWERS = np.array(
     [np.pad(legendre.leg2poly(unit), (0, POINTS))[:POINTS] for unit in np.eye(POINTS)]
 ).T.copy()
-_SMOOTH, _SLIGHT, _ROUGH = range(3)
 
 
 class Demands(NamedTuple):
@@ -126,8 +141,7 @@ def _set_piece(piece: Array, a: float, b: float, total: float, spectrum: Array) 
 def project(table: Array, a: float, b: float, out: Array, spectrum: Array) -> None:
     """The one piece nearest to the table from a to b, with the same integral, and nowhere far below 0."""
     index, flags, count = piece_at(table, int64(START), a + TIE * (b - a)), 0, 0
-    for degree in range(POINTS):
-        spectrum[degree] = 0.0
+    clear(spectrum)
     while index < len(table) and table[index, START] < b:
         piece = table[index]
         first, last = max(piece[START], a), min(piece[END], b)
@@ -161,10 +175,7 @@ def project(table: Array, a: float, b: float, out: Array, spectrum: Array) -> No
 @compiled
 def _next_knot(code: Array, formula: Formula, r: Array, a: float) -> float:
     """Of its law, or of a curve that reads the clock directly. Any other is found by bisection."""
-    nearest = math.inf
-    if formula.family != NO_LAW:
-        for knot in knots(law_of(formula, r)):
-            nearest = knot if a * (1 + TIE) < knot < nearest else nearest
+    nearest = knot_after(law_of(formula, r), a * (1 + TIE)) if formula.family != NO_LAW else math.inf
     for index in range(int64(formula.timed), int64(formula.stop)):
         if code[index, OPERATION] == CURVE and code[index, A] == SOJOURN:
             nearest = min(nearest, next_point(code, int64(r[code[index, B]]), a * (1 + TIE)))
@@ -197,12 +208,12 @@ def _judge(
     # Even a straight line is no use where it is lost in the rounding of its own far end.
     smooth = max(abs(spectrum[5]), 0.1 * abs(spectrum[4]), 1e-14 * spectrum[0]) <= allowed
     if formula.shape != NO_SHAPE and hides_feature(code, formula, r, a, b):
-        return _ROUGH, invalid
+        return ROUGH, invalid
     if lawful and formula.family != FIXED:
         # A law's own cumulative hazard shows what samples miss, and gives each piece its exact mass.
         before, after = cumulative_hazard(law, a), cumulative_hazard(law, b)
         if after == math.inf:
-            return _ROUGH, invalid
+            return ROUGH, invalid
         if abs(after - before - sampled) > 1e-13 * after:
             smooth &= abs(after - before - sampled) <= demands.roughness * (after - before)
             for degree in range(POINTS):
@@ -210,7 +221,7 @@ def _judge(
             if not sampled > 0:
                 spectrum[0] = (after - before) / (b - a) * shape_at(code, formula, r, 0.5 * (a + b), 0.0)
     if smooth:
-        return _SMOOTH, invalid
+        return SMOOTH, invalid
     for degree in range(1, POINTS):
         spectrum[degree] = 0.0
     mass = spectrum[0] * (b - a)
@@ -219,7 +230,7 @@ def _judge(
     # Where the mass is exact, only its place within the piece is in doubt.
     leeway = min(demands.scope / (b - a), 30.0) if formula.shape == NO_SHAPE else 1.0
     slight = mass <= 0.03 * demands.roughness * leeway * min(nearby, 1 / demands.scale)
-    return _SLIGHT if slight or mass * demands.scale < 1e-36 else _ROUGH, invalid
+    return SLIGHT if slight or mass * demands.scale < 1e-36 else ROUGH, invalid
 
 
 @compiled
@@ -233,13 +244,13 @@ def _fit(
             formula = formulas[index]
             if formula.shape != NO_SHAPE and branches(code, formula, r, a, b * (1 - 1e-15)):
                 b, bends = max(last_before_branch(code, formula, r, a, b), a * (1 + 2e-14)), True
-        verdict, invalid = _SMOOTH, False
+        verdict, invalid = SMOOTH, False
         # Backwards, so that the first formula's coefficients are those left.
         for index in range(len(formulas) - 1, -1, -1):
-            if verdict != _ROUGH or (index == 0 and b - a <= narrowest):
+            if verdict != ROUGH or (index == 0 and b - a <= narrowest):
                 piece_verdict, invalid = _judge(code, formulas[index], r, a, b, demands, work)
                 verdict = max(verdict, piece_verdict)
-        if verdict != _ROUGH or b - a <= narrowest:
+        if verdict != ROUGH or b - a <= narrowest:
             return b, verdict, invalid, bends
         b, bends = a + (0.5 if a > 0 else 0.1) * (b - a), False
 
@@ -257,12 +268,11 @@ def tabulate(code: Array, formulas: Array, r: Array, demands: Demands, table: Ar
         knot = math.inf if ending > 0 or count else 0.0
         for index in range(len(formulas)):
             knot = min(knot, _next_knot(code, formulas[index], r, a))
-        b, verdict, invalid, bends = min(a + width, demands.reach, knot), _SMOOTH, False, False
+        b, verdict, invalid, bends = min(a + width, demands.reach, knot), SMOOTH, False, False
         if b > a:
             b, verdict, invalid, bends = _fit(code, formulas, r, a, b, demands, work)
-        if b <= a or (lawful and verdict == _ROUGH):
-            for degree in range(POINTS):
-                spectrum[degree] = 0.0
+        if b <= a or (lawful and verdict == ROUGH):
+            clear(spectrum)
         ends = ending < math.inf and b >= ending * (1 - 1e-8) and a <= ending * (1 - (count > 0) * 1e-15)
         b = ending if ends else b
         piece, bends = table[count], bends or b == knot
@@ -274,7 +284,7 @@ def tabulate(code: Array, formulas: Array, r: Array, demands: Demands, table: Ar
             piece[ATOM] = -math.log1p(-law.probability) * (shape if shape > 0 else 1.0)
             piece[FLAGS] += EXACT * (law.family == FIXED) + DOUBTFUL * (not shape > 0)
             ending = math.inf
-        elif verdict == _ROUGH and not bends:
+        elif verdict == ROUGH and not bends:
             # A pole, or survival too small to hold. If that matters, a cohort will get there.
             if lawful or total * demands.scale > 20:
                 piece[ATOM], piece[FLAGS] = math.inf, piece[FLAGS] + DOUBTFUL
@@ -283,8 +293,7 @@ def tabulate(code: Array, formulas: Array, r: Array, demands: Demands, table: Ar
         a, width = b, max(2 * (b - a), width if bends else 0.0)
         if piece[ATOM] == math.inf:
             break
-    for degree in range(POINTS):
-        spectrum[degree] = 0.0
+    clear(spectrum)
     _set_piece(table[count], a, math.inf, total, spectrum)
     return count + 1
 
@@ -317,8 +326,7 @@ def compress(table: Array, roughness: float, work: Array) -> int:
         if run > 1:
             _merges(table, first, first + run - 1, roughness, merged, work[0])
             merged[TOTAL], merged[FLAGS] = table[first, TOTAL], table[first + run - 1, FLAGS]
-        for column in range(COLUMNS):
-            table[count, column] = merged[column] if run > 1 else table[first, column]
+        copy_into(table[count], merged if run > 1 else table[first])
         count, first = count + 1, first + run
     return count
 

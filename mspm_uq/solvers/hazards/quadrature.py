@@ -9,6 +9,7 @@ sojourn in each cell carry all that is needed of it.
 from __future__ import annotations
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,21 @@ from numpy.polynomial import legendre
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined
-from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, lane, load, splat, store
+from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, lane, load, store
 
 POINTS = 6
 POWERS = 6
 
-_x, _w = legendre.leggauss(POINTS)
-NODES, WEIGHTS = (_x + 1) / 2, _w / 2
+
+@cache
+def gauss(count: int) -> tuple[Array, Array]:
+    """The nodes and weights of the Gauss-Legendre rule on 0-1."""
+    nodes, weights = legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+NODES, WEIGHTS = gauss(POINTS)
+_x, _ = legendre.leggauss(POINTS)
 _VALUES = legendre.legvander(_x, POINTS - 1)
 SPECTRUM = np.ascontiguousarray((_VALUES * WEIGHTS[:, None] * (2 * np.arange(POINTS) + 1)).T)
 """Values at the nodes to Legendre coefficients."""
@@ -98,12 +107,3 @@ def collocate(scratch: Any, at: int, width: float, left: float) -> float:
         known = known - factors * lane(known, pivot) + refill * lane(known, pivot)
     store(scratch.alive, at, known)
     return lane(known, POINTS)
-
-
-@compiled
-def clear(numbers: Array) -> None:
-    whole = len(numbers) & -WIDTH
-    for index in range(0, whole, WIDTH):
-        store(numbers, index, splat(0.0))
-    for index in range(whole, len(numbers)):
-        numbers[index] = 0.0

@@ -14,6 +14,7 @@ import math
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
+from mspm_uq.solvers.compiling.loops import first_above
 from mspm_uq.solvers.expressions.bounds import DOUBTFUL
 from mspm_uq.solvers.expressions.formulas import Formula, earliest, law_of, shape_at, shape_bounds
 from mspm_uq.solvers.probability.laws import (
@@ -164,17 +165,6 @@ def build_envelope(
     return end
 
 
-@inlined
-def _first_above(pieces: Array, column: int, start: int, stop: int, value: float) -> int:
-    """A binary search whose steps the processor need not predict."""
-    count = stop - start
-    while count > 1:
-        half = count >> 1
-        start += half * (pieces[start + half - 1, column] <= value)
-        count -= half
-    return start + (pieces[start, column] <= value)
-
-
 @compiled
 def thin_enveloped(
     code: Array,
@@ -194,7 +184,7 @@ def thin_enveloped(
     origin = age if formula.uses_age else sojourn
     covered = 0.0
     if start < stop and origin < pieces[stop - 1, TIME]:
-        row = _first_above(pieces, TIME, start, stop, origin) if origin > 0 else start
+        row = first_above(pieces, TIME, start, stop, origin) if origin > 0 else start
         total = (
             max(pieces[row, TOTAL] - pieces[row, _HIGH] * (pieces[row, TIME] - origin), 0.0)
             if row > start
@@ -207,7 +197,7 @@ def thin_enveloped(
                 while row < stop and pieces[row, TOTAL] <= total:
                     row += 1
             else:
-                row = _first_above(pieces, TOTAL, row, stop, total)
+                row = first_above(pieces, TOTAL, row, stop, total)
             if row == stop:
                 break
             high, low = pieces[row, _HIGH], pieces[row, _LOW]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -107,7 +106,7 @@ def describe_exit(model: StateModel, exit: Exit, row: Array, sojourn: float, sho
 
 def shares_of(model: StateModel, shares: Shares, row: Array) -> Array:
     """(states,)"""
-    values, found = dict(zip(model.inputs, row, strict=True)), np.zeros(len(model.states))
+    values, found = model.by_name(row), np.zeros(len(model.states))
     found[list(shares.states)] = [state.evaluate(values) for state in shares.states.values()]
     return found / found.sum()
 
@@ -116,7 +115,6 @@ def constant_rates(model: StateModel, values: Mapping[str, Any], rows: int) -> A
     """(rows, transitions), of a Markov model."""
     rates = np.ones((rows, len(model.moves)))
     for rate, move in zip(rates.T, model.moves, strict=True):
-        scope = {**values, "level": model.level(move.source).evaluate({}), "shocks": 0.0}
         with np.errstate(all="ignore"):
-            rate[:] = math.prod(multiplier.evaluate(scope) for multiplier in move.timing.multipliers.values())
+            rate[:] = move.timing.multiplier({**values, **model.on_entry(move.source)})
     return rates

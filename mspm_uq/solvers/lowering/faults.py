@@ -57,17 +57,16 @@ def describe_part(key: str, part: Expression, values: Mapping[str, float], situa
     return f"{key}: {part.text!r} is {value:.6g} {situation}; it must be {need}"
 
 
+def describe_not_finite(key: str, situation: str) -> str:
+    return f"{key}: is not a finite number {situation}; guard against 0 / 0 with `if`"
+
+
 def situation_in(
     model: StateModel, state: int, row: Array, sojourn: float, shocks: int, age: float | None
 ) -> tuple[dict[str, float], str]:
     """The values that a state model's expressions saw, and words for that moment."""
-    values = dict(zip(model.inputs, row.tolist(), strict=True))
-    values |= {
-        "sojourn": sojourn,
-        "age": age or 0.0,
-        "shocks": shocks,
-        "level": float(model.level(state).evaluate({})),
-    }
+    clocks = {"sojourn": sojourn, "age": age or 0.0, "shocks": shocks}
+    values = model.by_name(row) | model.on_entry(state) | clocks
     values |= {
         name: float(value.evaluate({})) for name, value in (model.modes[state] if model.modes else {}).items()
     }

@@ -32,6 +32,12 @@ class Outcome(NamedTuple):
     discounted: Array
     """The same, discounted to the first output time."""
 
+    def begun_as(self, first: Outcome) -> Outcome:
+        """With the first steps taken from another."""
+        return Outcome(
+            *(np.concatenate([new, old[len(new) :]]) for new, old in zip(first, self, strict=True))
+        )
+
 
 class Readout:
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
@@ -103,8 +109,7 @@ class Readout:
         error = error + np.abs(bounded - value) + FLOOR
         add_derived(layout, self.model, row, bounded, error)
         if self.model.seen:
-            given = slice(0, layout.spans["evidence"].start)
-            bounded[given], error[given] = bounded[-1] * bounded[given], bounded[-1] * error[given]
+            layout.weigh_by_evidence(bounded, error)
             layout.view(error, "evidence")[:] -= FLOOR
         return bounded, error
 
@@ -115,7 +120,7 @@ class RowReadout:
     def __init__(self, readout: Readout, row: Array, closed: int | None) -> None:
         self._open = np.arange(len(readout.model.states)) != closed
         model, exits = readout.model, readout.exits
-        self._readout, self._model, self._values = readout, model, dict(zip(model.inputs, row, strict=True))
+        self._readout, self._model, self._values = readout, model, model.by_name(row)
         self.shares = np.zeros((len(exits), len(model.states)))
         """Where each exit leads."""
         for shares, exit in zip(self.shares, exits, strict=True):

@@ -38,8 +38,9 @@ STATE = np.dtype(
 )
 BRANCH = np.dtype([("target", "i4"), ("share", "i4"), ("fails", "?")], align=True)
 """`share` is a register."""
-NO_CAUSE = NONE = -1
+NONE = -1
 RENEW = -2
+_EXTREME_KEY = "shocks.extreme"
 GROWTH = np.dtype([(name, "i8") for name in (*KEYS, "jump", "passage")])
 """Formulas, or NONE."""
 EFFECT = np.dtype(
@@ -100,25 +101,17 @@ class StateProgram:
     model: StateModel
     program: Program
     structure: Structure
-    timings: list[Timing | None]
-    """For each formula; None for the probability of an extreme shock."""
+    exits: list[Exit]
+    """For each of the first formulas. A shock has two: its arrival, and the chance that it is extreme."""
     plans: Plans
     keyed: dict[int, tuple[str, Expression]]
     """The formulas that are no exits, each with its key."""
-
-    @property
-    def flaw_names(self) -> list[str]:
-        return _flaw_names(self.model)
 
     @cached_property
     def widest(self) -> int:
         """The most exits of any one state."""
         states = self.structure.states
         return int((states["last"] - states["first"]).max())
-
-    def key(self, formula: int) -> str:
-        timing = self.timings[formula]
-        return timing.key if timing else "shocks.extreme"
 
     def describe_fault(
         self,
@@ -130,27 +123,23 @@ class StateProgram:
         damage: tuple[int, float] | None = None,
     ) -> str:
         """`damage` is the state, and the damage there."""
-        model = self.model
-        state = int(np.searchsorted(self.structure.states["first"], formula, side="right")) - 1
-        values, situation = situation_in(model, damage[0] if damage else state, row, sojourn, shocks, age)
+        model, state = self.model, damage[0] if damage else self.exits[formula].state
+        values, situation = situation_in(model, state, row, sojourn, shocks, age)
         if damage and model.damage:
             values["damage"], situation = damage[1], f"{situation}, damage={damage[1]:.6g}"
         if formula in self.keyed:
             return describe_part(*self.keyed[formula], values, situation)
-        timing = self.timings[formula]
-        if timing and self.structure.inspections[formula] >= 0:
-            return describe_probability(*next(iter(timing.multipliers.items())), values, situation)
-        if timing:
-            return describe_timing(timing, values, situation)
-        assert model.shocks
-        return describe_probability("shocks.extreme", model.shocks.extreme, values, situation)
+        exit = self.exits[formula]
+        if exit.kind == FIND or exit.timing.key == _EXTREME_KEY:
+            return describe_probability(*next(iter(exit.timing.multipliers.items())), values, situation)
+        return describe_timing(exit.timing, values, situation)
 
 
 def _split(exit: Exit) -> list[Exit]:
     """Each branch as a competing risk of its own, with its share of the hazard."""
     if exit.to.single:
         return [exit]
-    if exit.timing.law and exit.timing.law.distribution.family == "fixed":
+    if exit.timing.is_fixed_delay:
         raise Unsupported(f"{exit.timing.key} has a fixed delay, and branches")
     return [
         replace(
@@ -166,25 +155,21 @@ def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgra
     """Only a simulator gets the finds, and branches as they are."""
     compiler, states = Compiler(model.inputs), np.zeros(len(model.states), STATE)
     every, exits = list_exits(model), list[Exit]()
-    timings: list[Timing | None] = []
     for state in range(len(model.states)):
         here = [exit for exit in every if exit.state == state and exit.kind == MOVE]
         finds = [exit for exit in every if exit.state == state and exit.kind == FIND and simulated]
         here = here if simulated else [branch for exit in here for branch in _split(exit)]
         first, last, counts = len(exits), len(exits) + len(here), False
-        timings += [exit.timing for exit in here]
         if exposed := bool(model.shocks and state in model.shocks.exposed):
             shocks = model.shocks_in(state)
             to = Shares("shocks.to", {shocks.target: constant(1)})
-            chance = Timing("shocks.extreme", None, {"shocks.extreme": shocks.extreme})
+            chance = Timing(_EXTREME_KEY, None, {_EXTREME_KEY: shocks.extreme})
             here += [Exit(EXTREME_SHOCK, EXTREME, state, part, to) for part in (shocks.arrival, chance)]
-            timings += [shocks.arrival, None]
             last, counts = last + 1, any("shocks" in exit.timing.names for exit in here)
         passage = [exit for exit in every if exit.state == state and exit.kind == PASSAGE]
         exits += here + finds + passage
-        timings += [exit.timing for exit in finds + passage]
         working, first_find = state not in model.failed, first + len(here)
-        interposed = working and bool(model.damage or any(schedule.anchor for schedule in model.inspections))
+        interposed = working and bool(model.damage or model.has_anchor)
         watched = finds or interposed or (working and any(schedule.when for schedule in model.inspections))
         ranges = first, last, first_find, first_find + len(finds)
         states[state] = (*ranges, exposed, not working, counts, bool(watched), interposed)
@@ -203,7 +188,7 @@ def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgra
         {name: index for index, name in enumerate(names)} for names in (model.causes, model.events)
     )
     links = [
-        (min(exit.to.states), cause.get(exit.name, NO_CAUSE), event.get(exit.name, -1), exit.inspection, pace)
+        (min(exit.to.states), cause.get(exit.name, NONE), event.get(exit.name, -1), exit.inspection, pace)
         for exit, pace in zip(exits, paces, strict=True)
     ]
     targets, causes, events, inspections, pace_formulas = np.array(links, np.int64).reshape(-1, 5).T.copy()
@@ -223,12 +208,7 @@ def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgra
         np.array(branches, BRANCH),
         effects,
     )
-    return StateProgram(model, program, structure, timings, plans, extras.keyed)
-
-
-def _flaw_names(model: StateModel) -> list[str]:
-    flaw = model.damage and model.damage.flaw
-    return [name for name in model.inputs if flaw and name in flaw.names]
+    return StateProgram(model, program, structure, exits, plans, extras.keyed)
 
 
 class _Extras:
@@ -279,7 +259,7 @@ class _Extras:
             growth,
             register(damage.initial if damage else constant(0)),
             register(damage.threshold if damage and damage.threshold else constant(math.inf)),
-            np.array([register(named(name)) for name in _flaw_names(model)], np.int64),
+            np.array([register(named(name)) for name in model.flaw_names], np.int64),
             np.array(counted, COUNTED),
             np.array(times, np.int64),
             np.array(anchors, bool).reshape(-1, count),

@@ -52,9 +52,8 @@ def steps_at(times: Iterable[float] | Array, kind: int, subject: int | Array = 0
 
 
 def inspection_steps(model: StateModel, row: Array, horizon: float) -> Array:
-    values = dict(zip(model.inputs, row, strict=True))
     each = [
-        steps_at(inspection.until(values, horizon), INSPECT, index)
+        steps_at(inspection.until(model.by_name(row), horizon), INSPECT, index)
         for index, inspection in enumerate(model.inspections)
         if not inspection.anchor
     ]

@@ -19,7 +19,7 @@ from mspm_uq.solvers.base import (
     add_failure,
 )
 from mspm_uq.solvers.lowering.costing import fill_costs, item_worth
-from mspm_uq.solvers.lowering.exits import constant_rates, list_exits
+from mspm_uq.solvers.lowering.exits import constant_rates, list_exits, tally_columns
 from mspm_uq.solvers.lowering.faults import describe_timing
 from mspm_uq.solvers.markov.reachability import Explorer, Graph, Survey, count_firings, firing_rates
 from mspm_uq.solvers.markov.transient import Chain, Transient, discounted, solve_chain
@@ -41,12 +41,11 @@ class StateChainSolver(Solver):
 
     def solve(self, work: Work, stop: Array) -> Solution:
         model, layout = self.system, self.layout
-        scope = dict(zip(model.inputs, work.values[:, 0].T, strict=True))
+        scope = model.by_name(work.values[:, 0])
         rates = constant_rates(model, scope, len(work))
         for index, row in np.argwhere(~((rates >= 0) & (rates < np.inf)).T).tolist():
             move = model.moves[index]
-            values = {name: column[row] for name, column in scope.items()}
-            values |= {"shocks": 0.0, "level": model.level(move.source).evaluate({})}
+            values = model.by_name(work.values[row, 0]) | model.on_entry(move.source)
             situation = f"in state {model.states[move.source]!r} at all times"
             raise Fault(describe_timing(move.timing, values, situation), row)
         links = [(i, move.source, target) for i, move in enumerate(model.moves) for target in move.to.states]
@@ -63,23 +62,14 @@ class StateChainSolver(Solver):
         value, flows = np.zeros((len(work), layout.width)), branches * transient.stays[:, sources]
         layout.view(value, "states")[:] = transient.curves
         layout.view(value, "time_in_state")[:] = transient.stays
-        for link in np.flatnonzero(np.isin(targets, list(model.failed))):
-            layout.view(value, "causes")[:, model.causes.index(model.moves[moves[link]].name)] += flows[
-                :, link
-            ]
-        if model.tallied:
-            np.add.at(
-                layout.view(value, "counts").T,
-                [model.events.index(model.moves[at].name) for at in moves],
-                flows.T,
-            )
+        exits, order = list_exits(model), np.argsort([move.source for move in model.moves], kind="stable")
+        for flow, place, target in zip(flows.T, np.argsort(order)[moves], targets, strict=True):
+            value[:, tally_columns(model, layout, exits[place], target)] += flow[:, None]
         add_failure(layout, model, value)
         size = value.copy()
         if model.tariff:
             prices = model.tariff.prices(model.inputs, work.values[:, 0])
-            exits = list_exits(model)
             stays = discounted(chain, prices[:, -1], np.eye(len(model.states)), self._times, stop).integrals
-            order = np.argsort([move.source for move in model.moves], kind="stable")
             for row, discounted_stays in enumerate(stays):
                 worth, first = item_worth(model, exits, work.values[row, 0])
                 fired = rates[row, order, None] * discounted_stays[[exit.state for exit in exits]]
@@ -104,19 +94,12 @@ class NetChainSolver(RowSolver):
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         net, layout = self.system, self.layout
-        explorer = Explorer(net, dict(zip(net.inputs, values, strict=True)))
+        explorer = Explorer(net, net.by_name(values))
         graph, survey = self._explore(explorer, stop)
         chain, fired = explorer.resting_chain(graph, survey)
-        markings, failed = graph.markings, survey.failed
-        if survey.vanishing.any():
-            markings, failed = markings[~survey.vanishing], failed[~survey.vanishing]
-        measures = [
-            explorer.evaluate(e, markings, f"net.measures.{name}") for name, e in net.measures.items()
-        ]
+        failed, marked, measures = explorer.resting_levels(graph, survey)
         # In the layout's order. A measure's error goes by its absolute size, which comes last.
-        rewards = np.vstack(
-            [failed, ~failed, (markings > 0).T, *measures, *map(np.abs, measures)], dtype=float
-        ).T
+        rewards = np.vstack([failed, ~failed, marked.T, *measures, *map(np.abs, measures)], dtype=float).T
         transient = solve_chain(chain, rewards, self._times, stop)
         curves, stays, shown = transient.curves[0], transient.stays[0], rewards.shape[1] - len(measures)
         value = np.zeros(layout.width)
@@ -130,12 +113,13 @@ class NetChainSolver(RowSolver):
             layout.view(value, "counts")[:] = count_firings(graph, survey, stays)
             layout.view(value, "average_states")[:] = layout.view(value, "time_in_state") / layout.duration
             layout.view(value, "average_measures")[:] = [
-                stays @ measure / layout.duration for measure in measures
+                stays @ level / layout.duration for level in measures
             ]
         size = value.copy()
         if net.tariff:
             prices = net.tariff.prices(net.inputs, values[None])[0]
-            amounts = self._amounts(chain, graph, survey, rewards[:, :shown], prices[-1], stop)
+            start, rates = amount_rates(net, chain, graph, survey, rewards[:, :shown])
+            amounts = start[:, None] + discounted(chain, prices[-1:], rates, self._times, stop).integrals[0]
             fill_costs(layout, value, amounts, prices[:-1])
             fill_costs(layout, size, np.abs(amounts), 2 * np.abs(prices[:-1]))
         if net.tallied:
@@ -145,13 +129,6 @@ class NetChainSolver(RowSolver):
         layout.view(size, "measures")[:] = curves[shown:]
         solution = _with_error(layout, value, size, transient)
         return solution.value, solution.spread[0], solution.effort + 2e6 + 50 * survey.rates.size
-
-    def _amounts(
-        self, chain: Chain, graph: Graph, survey: Survey, rewards: Array, discount: float, stop: Array
-    ) -> Array:
-        """(items, times). `rewards` are failure, reliability, the places and the measures."""
-        start, rates = amount_rates(self.system, chain, graph, survey, rewards)
-        return start[:, None] + discounted(chain, np.array([discount]), rates, self._times, stop).integrals[0]
 
     def _explore(self, explorer: Explorer, stop: Array) -> tuple[Graph, Survey]:
         """Most rows change the rates alone, so the last row's graph is tried first."""
@@ -175,7 +152,10 @@ class NetChainSolver(RowSolver):
 def amount_rates(
     net: PetriNet, chain: Chain, graph: Graph, survey: Survey, rewards: Array
 ) -> tuple[Array, Array]:
-    """How much of each cost item accrues at the start; and in each marking, for a unit of time."""
+    """How much of each cost item accrues at the start; and in each marking, for a unit of time.
+
+    The columns of `rewards` are failure, reliability, the places and the measures.
+    """
     assert net.tariff
     items, failed = net.tariff.items, rewards[:, 0]
     rates, start = np.zeros((len(rewards), len(items))), np.zeros(len(items))

@@ -17,7 +17,7 @@ from mspm_uq.model.expression import Array, Expression
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Fault, Unsupported
-from mspm_uq.solvers.lowering.faults import describe_marking, describe_timing
+from mspm_uq.solvers.lowering.faults import describe_marking, describe_not_finite, describe_timing
 from mspm_uq.solvers.lowering.firing import TIMED, firing_rule
 from mspm_uq.solvers.markov.markings import Markings
 from mspm_uq.solvers.markov.transient import Chain
@@ -124,7 +124,7 @@ class Explorer:
         np.copyto(value, expression.evaluate(self._read(expression.names, markings)), where=chosen)
         if not np.isfinite(value).all():
             where = describe_marking(self.net, markings[np.argmin(np.isfinite(value))])
-            raise Fault(f"{key}: is not a finite number with {where}; guard against 0 / 0 with `if`")
+            raise Fault(describe_not_finite(key, f"with {where}"))
         return value
 
     def survey(self, markings: Array) -> Survey:
@@ -239,35 +239,31 @@ class Explorer:
         )
         return chain, transitions[timed][moves.row]
 
+    def resting_levels(self, graph: Graph, survey: Survey) -> tuple[Array, Array, list[Array]]:
+        """Over the states of that chain: whether each has failed, which places it marks, and the measures."""
+        resting = ~survey.vanishing if survey.vanishing.any() else slice(None)
+        markings, measures = graph.markings[resting], self.net.measures.items()
+        values = [self.evaluate(measure, markings, f"net.measures.{name}") for name, measure in measures]
+        return survey.failed[resting], markings > 0, values
+
     def _constant_rate(self, timing: Timing) -> float:
         """NaN if it depends on the marking, or is invalid wherever it is enabled."""
         if self._untimed and not timing.memoryless:
             return 1.0
         if not timing.names.isdisjoint(self.net.symbols) or not timing.names <= self.parameters.keys():
             return math.nan
-        rate = math.prod(
-            float(multiplier.evaluate(self.parameters)) for multiplier in timing.multipliers.values()
-        )
+        rate = float(timing.multiplier(self.parameters))
         return rate if 0 <= rate < math.inf else math.nan
 
     def _rates(self, index: int, markings: Array, enabled: Array) -> Array:
         timing = self.net.transitions[index].timing
         with np.errstate(all="ignore"):
-            scope = self._read(timing.names, markings)
-            rate = np.where(
-                enabled,
-                math.prod(multiplier.evaluate(scope) for multiplier in timing.multipliers.values()),
-                0.0,
-            )
+            rate = np.where(enabled, timing.multiplier(self._read(timing.names, markings)), 0.0)
         if not (valid := (rate >= 0) & (rate < np.inf)).all():
             marking = markings[np.argmin(valid)]
-            raise Fault(
-                describe_timing(timing, self._scope(marking), f"with {describe_marking(self.net, marking)}")
-            )
+            values = {**self.parameters, **dict(zip(self.net.symbols, marking, strict=True))}
+            raise Fault(describe_timing(timing, values, f"with {describe_marking(self.net, marking)}"))
         return rate
-
-    def _scope(self, markings: Array) -> dict[str, Any]:
-        return {**self.parameters, **dict(zip(self.net.symbols, markings.T, strict=True))}
 
     def _read(self, names: frozenset[str], markings: Array) -> dict[str, Any]:
         """A scope with only the places that are named."""

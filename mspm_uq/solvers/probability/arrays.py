@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.distributions import FAMILIES
 from mspm_uq.model.distributions import Law as StatedLaw
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, inlined
-from mspm_uq.solvers.probability.laws import NORMAL, TRUNCNORM, Law, hazards, tails, time_at
+from mspm_uq.solvers.probability.laws import Law, hazards, law_fields, tails, time_at
 
 HAZARDS, TAILS, TIMES = range(3)
 """What is wanted: the cumulative hazard and the hazard; the survival and the density; or the time at which
@@ -22,16 +21,8 @@ the cumulative hazard reaches a total, twice.
 
 def of_law(law: StatedLaw, scope: Mapping[str, Any], at: Array, wanted: int = HAZARDS) -> Array:
     """(2, ...), where the arguments and `at` broadcast."""
-    family = list(FAMILIES).index(law.distribution.family)
-    arguments: list[Any] = [argument.evaluate(scope) for argument in law.distribution.arguments]
-    if family == NORMAL:
-        family, arguments = TRUNCNORM, [*arguments, -np.inf if law.length else 0.0, np.inf]
-    arguments += [1.0] * (4 - len(arguments))
-    arguments += (
-        [law.length.evaluate(scope), law.probability.evaluate(scope)]
-        if law.length and law.probability
-        else [0.0, 1.0]
-    )
+    family, fields = law_fields(law)
+    arguments = [field.evaluate(scope) for field in fields]
     shape = np.broadcast_shapes(*map(np.shape, arguments), at.shape)
     numbers = [part if np.size(part) == 1 else np.broadcast_to(part, shape) for part in (*arguments, at)]
     found = np.empty((2, math.prod(shape)))

@@ -11,6 +11,8 @@ import math
 from typing import NamedTuple
 
 from mspm_uq.model.distributions import FAMILIES
+from mspm_uq.model.distributions import Law as StatedLaw
+from mspm_uq.model.expression import Expression, constant
 from mspm_uq.solvers.compiling.jit import compiled, inlined
 from mspm_uq.solvers.probability.special import (
     ROOT_2PI,
@@ -32,6 +34,7 @@ class Law(NamedTuple):
     probability: float
 
 
+_ZERO, _ONE = constant(0), constant(1)
 NO_LAW = -1
 (
     EXPONENTIAL,
@@ -47,6 +50,16 @@ NO_LAW = -1
     BETA,
     LOGLOGISTIC,
 ) = range(len(FAMILIES))
+
+
+def law_fields(law: StatedLaw) -> tuple[int, list[Expression]]:
+    """Of a `Law`: its family, and the expressions of the others."""
+    family, arguments = list(FAMILIES).index(law.distribution.family), list(law.distribution.arguments)
+    if family == NORMAL:
+        family = TRUNCNORM
+        arguments += [constant(-math.inf if law.length else 0.0), constant(math.inf)]
+    arguments += [_ONE] * (4 - len(arguments))
+    return family, [*arguments, law.length or _ZERO, law.probability or _ONE]
 
 
 @compiled
@@ -155,9 +168,14 @@ def knots(law: Law) -> tuple[float, float, float]:
 
 
 @inlined
+def knot_after(law: Law, time: float) -> float:
+    first, bend, last = knots(law)
+    return first if first > time else bend if bend > time else last if last > time else math.inf
+
+
+@inlined
 def last_time(law: Law) -> float:
-    _, _, last = knots(law)
-    return last
+    return knots(law)[2]
 
 
 @compiled

@@ -16,8 +16,9 @@ from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.compiling.jit import compiled
+from mspm_uq.solvers.compiling.loops import clear
 from mspm_uq.solvers.compiling.views import flat
-from mspm_uq.solvers.hazards.quadrature import NODES, POINTS, WEIGHTS, clear
+from mspm_uq.solvers.hazards.quadrature import NODES, POINTS, WEIGHTS
 from mspm_uq.solvers.lowering.costing import annuity_of
 from mspm_uq.solvers.renewal.assessment import LINEAR, QUADRATIC, Accuracy
 

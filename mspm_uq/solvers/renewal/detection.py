@@ -15,12 +15,13 @@ from numpy.polynomial import Legendre, Polynomial
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, lane, load, store
+from mspm_uq.solvers.compiling.loops import clear
 from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.expressions.formulas import NO_SHAPE, TIE, scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import run
 from mspm_uq.solvers.expressions.translation import Program
 from mspm_uq.solvers.hazards.piecewise import COLUMNS, END, Demands, tabulate
-from mspm_uq.solvers.hazards.quadrature import NODES, POINTS, POWERS, WEIGHTS, clear, combine, in_lanes
+from mspm_uq.solvers.hazards.quadrature import NODES, POINTS, POWERS, WEIGHTS, combine, in_lanes
 from mspm_uq.solvers.renewal.march import scatter
 
 UNKNOWN, SMOOTH, SHARP, UNUSABLE = range(4)

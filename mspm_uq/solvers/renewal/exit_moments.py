@@ -17,15 +17,11 @@ from typing import Any, NamedTuple
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, load, store
+from mspm_uq.solvers.compiling.loops import clear
 from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.expressions.formulas import NO_SHAPE, TIE, law_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, SOJOURN
-from mspm_uq.solvers.hazards.quadrature import (
-    POINTS,
-    POWERS,
-    clear,
-    collocate,
-)
+from mspm_uq.solvers.hazards.quadrature import POINTS, POWERS, collocate
 from mspm_uq.solvers.lowering.state_program import Structure
 from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, last_time
 from mspm_uq.solvers.renewal.mesh import Stay

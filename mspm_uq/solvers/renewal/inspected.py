@@ -16,7 +16,7 @@ from mspm_uq.model.calendar import Finding, Schedule
 from mspm_uq.model.costs import INSPECTION
 from mspm_uq.model.expression import Array, constant
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Solution, Unsupported, running
+from mspm_uq.solvers.base import Unsupported, running
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.expressions.translation import Compiler
 from mspm_uq.solvers.lowering.timeline import INSPECT, Timeline, timeline
@@ -79,7 +79,7 @@ class InspectedSolver(RenewalSolver):
         idle = StateModel.idle()
         look = Schedule("", None, (constant(0),), {0: Finding("", "", constant(1), idle.start)})
         model = replace(idle, inspections=(look,))
-        InspectedSolver(model, np.array([0.0, 1.0]), 1e-4)._refine(np.empty(0), running())
+        InspectedSolver(model, np.array([0.0, 1.0]), 1e-4)._refine(np.empty((1, 0)), running())
 
     def _for_row(self, values: Array) -> InspectedSolver:
         if (solver := self._scheduled.get(key := values[self._timing].tobytes())) is None:
@@ -110,13 +110,11 @@ class InspectedSolver(RenewalSolver):
         # It is on the coarsest grid. The first step is the start.
         self._calendar = Calendar(edges, events[1:], self._finds, 2 * len(self.system.inspection_times))
 
-    def _refine(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
-        return RenewalSolver._refine(self._for_row(values), values, stop)
+    def _are_alike(self, rows: Array) -> bool:
+        return self._linked_alike and bool((rows[:, self._timing] == rows[0, self._timing]).all())
 
-    def _solve_alike(self, rows: Array, stop: Array) -> Solution | None:
-        if (rows[:, self._timing] != rows[0, self._timing]).any():
-            return None
-        return RenewalSolver._solve_alike(self._for_row(rows[0]), rows, stop)
+    def _refine(self, rows: Array, stop: Array) -> tuple[Array, Array, float]:
+        return RenewalSolver._refine(self._for_row(rows[0]), rows, stop)
 
     def _march(self, stays: Stays, workspace: Workspace, batch: Batch, stop: Array) -> None:
         stays.run(INTEGRATE, workspace, batch, stop)

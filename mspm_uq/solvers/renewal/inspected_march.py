@@ -14,8 +14,9 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, aligned, lane, load, splat, store
+from mspm_uq.solvers.compiling.loops import clear, copy_into, fill
 from mspm_uq.solvers.compiling.views import flat, part
-from mspm_uq.solvers.hazards.quadrature import FIRST_HALF, SECOND_HALF, clear, combine
+from mspm_uq.solvers.hazards.quadrature import FIRST_HALF, SECOND_HALF, combine
 from mspm_uq.solvers.renewal.assessment import LINEAR, QUADRATIC
 from mspm_uq.solvers.renewal.detection import SHARP, UNKNOWN, UNUSABLE, Chances, chance_at, thin, weigh_finds
 from mspm_uq.solvers.renewal.exit_moments import Channels
@@ -122,10 +123,9 @@ def _instants_of(ledger: Ledger, phase: int) -> Array:
 def _begin(workspace: Workspace, ledger: Ledger, r: Array) -> None:
     prepare(workspace.equations, workspace.scratch)
     clear_direct(workspace)
-    for numbers in (flat(ledger.found), flat(ledger.banked)):
-        clear(numbers)
-    for head in range(len(ledger.counts)):
-        ledger.counts[head] = 0
+    clear(flat(ledger.found))
+    clear(flat(ledger.banked))
+    fill(ledger.counts, 0)
     for index in range(len(workspace.starts)):
         start = workspace.starts[index]
         _add_instant(ledger, start.head, int64(0), r[start.share], r[start.share])
@@ -262,9 +262,7 @@ def _take_stock(workspace: Workspace, ledger: Ledger, edge: int) -> None:
         workspace.channels.moments.shape[1] - edge,
         ledger.standing,
     )
-    for curve in range(len(standing)):
-        standing[curve, QUADRATIC] = ledger.banked[curve, QUADRATIC]
-        standing[curve, LINEAR] = ledger.banked[curve, LINEAR]
+    copy_into(flat(standing), flat(ledger.banked))
     for index in range(len(tallies)):
         tally = tallies[index]
         if tally.curve != NOWHERE:

@@ -35,17 +35,8 @@ def _enter(
 
 
 def follow_instants(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) -> None:
-    """The workspace's channels are integrated already."""
+    """The workspace's channels are integrated already, and its sources are clear."""
     on_grid, step = workspace.channels, workspace.grid.step
-    for array in (
-        workspace.direct.sources,
-        workspace.direct.curves,
-        workspace.direct.totals,
-        workspace.direct.lumps,
-    ):
-        array.fill(0)
-    if graph.initial_account != NOWHERE:
-        workspace.direct.lumps[graph.initial_account, 0] = 1
     _follow(stays, graph, workspace, stop)
     # To a continuous flow, a fixed delay is a sojourn like any other.
     for row in on_grid.atoms[:, MASS].nonzero()[0]:

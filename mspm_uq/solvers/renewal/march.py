@@ -17,8 +17,9 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, aligned, lane, load, splat, store, total
+from mspm_uq.solvers.compiling.loops import clear
 from mspm_uq.solvers.compiling.views import flat, part
-from mspm_uq.solvers.hazards.quadrature import ABSORPTION, NEXT, OCCUPANCY, SAME, clear, combine
+from mspm_uq.solvers.hazards.quadrature import ABSORPTION, NEXT, OCCUPANCY, SAME, combine
 from mspm_uq.solvers.renewal.assessment import LINEAR, QUADRATIC
 from mspm_uq.solvers.tolerance import FLOOR
 

@@ -32,7 +32,7 @@ from mspm_uq.solvers.hazards.smoothness import (
     sample,
 )
 from mspm_uq.solvers.lowering.state_program import Structure
-from mspm_uq.solvers.probability.laws import NO_LAW, cumulative_hazard, knots
+from mspm_uq.solvers.probability.laws import NO_LAW, cumulative_hazard, knot_after
 
 OPEN, CLOSED, INVALID, UNRESOLVED = range(4)
 """How a mesh ends. CLOSED: at a pole of a hazard, where all that is left of the state leaves it."""
@@ -93,8 +93,7 @@ def _next_knot(model: Structure, here: Any, r: Array, levels: int, a: float) -> 
             for level in range(levels if formula.variable else 1):
                 r[SHOCKS] = level
                 checked_scale(model.code, formula, r)
-                for knot in knots(law_of(formula, r)):
-                    nearest = knot if a * (1 + TIE) < knot < nearest else nearest
+                nearest = min(nearest, knot_after(law_of(formula, r), a * (1 + TIE)))
     return nearest
 
 

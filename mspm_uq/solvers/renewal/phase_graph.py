@@ -9,10 +9,11 @@ import numpy as np
 from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
+from mspm_uq.solvers.lowering.exits import tally_columns
 from mspm_uq.solvers.lowering.state_program import StateProgram
 from mspm_uq.solvers.renewal.accrual import NO_ACCOUNT, Account, Accounts
 from mspm_uq.solvers.renewal.march import CHANNEL, NOWHERE
-from mspm_uq.solvers.renewal.panel_survival import EXTREME, OVERFLOW, SURVIVAL
+from mspm_uq.solvers.renewal.panel_survival import OVERFLOW, SURVIVAL
 
 START = np.dtype([(name, "i8") for name in ("head", "first_row", "rows", "share")])
 """`share` is a register."""
@@ -43,7 +44,7 @@ class PhaseGraph:
 
 def link_phases(compiled: StateProgram, layout: Layout, stays: Array, accounts: Accounts) -> PhaseGraph:
     """Curves 0 to states - 1 are the states' probabilities; the rest, each state's overflow."""
-    structure, count = compiled.structure, len(compiled.model.states)
+    model, structure, count = compiled.model, compiled.structure, len(compiled.model.states)
     heads = {state: phase for phase, state in enumerate(stays["state"].tolist())}
     starts, spare = {section: span.start for section, span in layout.spans.items()}, layout.width
     records: list[tuple[int, int, int, int, bool, int]] = []
@@ -74,20 +75,10 @@ def link_phases(compiled: StateProgram, layout: Layout, stays: Array, accounts: 
                         target = following = phases
                         phases += 1
                 elif extra < 0 or exposed:
-                    end, cause = (
-                        int(structure.targets[first + channel]),
-                        int(structure.causes[first + channel]),
-                    )
+                    exit, end = compiled.exits[first + channel], int(structure.targets[first + channel])
                     account = accounts.index(accounts.of_event(int(structure.events[first + channel]), end))
-                    if not (fails := end in compiled.model.failed):
-                        target = heads[end]
-                    else:
-                        curve, columns[0] = end, starts["causes"] + cause
-                    if extra < 0 and "counts" in starts:
-                        columns[1] = starts["counts"] + int(structure.events[first + channel])
-                    if extra == EXTREME:
-                        columns[1] = starts["mean_shocks"]
-                        columns[2] = starts["extreme_by_state"] + state if fails else spare
+                    target, curve = (NOWHERE, end) if end in model.failed else (heads[end], NOWHERE)
+                    columns = [*tally_columns(model, layout, exit, end), *columns][:4]
                 if curve != NOWHERE and extra != SURVIVAL:
                     columns[3] = starts["time_in_state"] + curve % count
                 records.append((len(records), phase, target, curve, extra == SURVIVAL, account))

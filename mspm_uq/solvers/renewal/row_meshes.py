@@ -59,9 +59,7 @@ def plan_stays(compiled: StateProgram, horizon: float, tolerance: float) -> Arra
     working = [i for i, name in enumerate(model.states) if i not in model.failed and name not in unreachable]
     stays = np.zeros(len(working), STAY)
     stays["state"], stays["horizon"], stays["least"], stays["most"] = working, horizon, 1, MOST_LEVELS
-    stays["restarts"] = ~compiled.structure.states["exposed"][working] | bool(
-        model.shocks and model.shocks.restarts
-    )
+    stays["restarts"] = ~compiled.structure.states["exposed"][working] | model.shocks_restart
     # A panel's error goes as the 2.4th power of its roughness: keep it 10,000 times under the tolerance.
     stays["roughness"], stays["overflow"] = (1e-4 * min(tolerance, 1e-3)) ** (1 / 2.4), 1e-3 * tolerance
     return stays
@@ -119,9 +117,8 @@ class Stays:
 
     def _check(self, status: int, index: int, formula: int, level: int, sojourn: float) -> None:
         if status == exit_moments.AMBIGUOUS:
-            raise Unsupported(
-                f"the acceleration of {self.compiled.key(formula)} is not positive where its law ends"
-            )
+            key = self.compiled.exits[formula].timing.key
+            raise Unsupported(f"the acceleration of {key} is not positive where its law ends")
         if status == exit_moments.INVALID:
             self._stop_short(index, formula, level, sojourn)
             raise InvalidLevel
@@ -132,7 +129,11 @@ class Stays:
                 MESH, self.compiled.structure, self.meshing, _NO_WORKSPACE, self._alone, running()
             )
             if status == mesh.UNRESOLVED:
-                culprit = self.compiled.key(formula) if formula >= 0 else f"a hazard in {self._name(index)}"
+                culprit = (
+                    self.compiled.exits[formula].timing.key
+                    if formula >= 0
+                    else f"a hazard in {self._name(index)}"
+                )
                 raise Unsupported(f"{culprit} changes too sharply or too often to integrate")
             if status != mesh.INVALID:
                 return

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +19,7 @@ from mspm_uq.solvers.renewal.instants import follow_instants
 from mspm_uq.solvers.renewal.phase_graph import PhaseGraph, link_phases
 from mspm_uq.solvers.renewal.row_meshes import InvalidLevel, Stays, plan_stays
 from mspm_uq.solvers.renewal.stages import (
+    CLEAR,
     INTEGRATE,
     MARCH,
     MESH,
@@ -30,23 +30,7 @@ from mspm_uq.solvers.renewal.stages import (
     allocate_workspace,
     run_stages,
 )
-
-_LEAST_CELLS = 40
-_MOST_EFFORT = 1e10
-"""About ten seconds for one row."""
-_MOST_BYTES = 1.5e9
-
-
-@dataclass(frozen=True)
-class Attempt:
-    value: Array
-    error: Array
-    step_error: float
-    """Over what the tolerance allows."""
-    overflows: Array
-    """Likewise, for each state: the probability of passing its last level."""
-    overflowed: Array
-    """That probability itself, at the horizon."""
+from mspm_uq.solvers.tolerance import LEAST_CELLS, MOST_BYTES, MOST_EFFORT
 
 
 class RenewalSolver(RowSolver):
@@ -72,7 +56,7 @@ class RenewalSolver(RowSolver):
             cost.start,
             cost.stop,
             spans.get("cost_items", cost).stop,
-            self._compiled.structure.states["failed"].copy(),
+            model.is_failed,
         )
         self._first_stride, structure = self._plan_strides(1), self._compiled.structure
         self._has_delays = bool((structure.formulas["family"] == FIXED).any())
@@ -83,7 +67,7 @@ class RenewalSolver(RowSolver):
         """The first stride, which is a multiple of `least`; and whether an attempt at half of it comes
         first.
         """
-        parts = math.ceil(_LEAST_CELLS / self._intervals / least)
+        parts = math.ceil(LEAST_CELLS / self._intervals / least)
         return (least * (parts + parts % 2), True) if parts > 1 else (least, False)
 
     def warm_up(self) -> None:
@@ -93,16 +77,20 @@ class RenewalSolver(RowSolver):
         return Stays(self._compiled, self._planned, values, self._accounts.prices(values[None]))
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        if len(work) > 1 and self._linked_alike:
+        if len(work) > 1 and self._are_alike(work.values[:, 0]):
             with suppress(Fault, *[Unsupported] * self.falls_back):
-                if solution := self._solve_alike(work.values[:, 0], stop):
-                    return solution
+                return Solution(*self._refine(work.values[:, 0], stop))
         return super().solve(work, stop)
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         with suppress(*[Fault, Unsupported] * self.falls_back):
-            return self._refine(values, stop)
+            (value,), (error,), effort = self._refine(values[None], stop)
+            return value, error, effort
         return self._cohorts.solve_row(values, stop)
+
+    def _are_alike(self, rows: Array) -> bool:
+        """Whether they can share each attempt, so that threads do not wait for Python between them."""
+        return self._linked_alike
 
     @cached_property
     def _cohorts(self) -> RowSolver:
@@ -111,84 +99,70 @@ class RenewalSolver(RowSolver):
         solver.patience = self.patience
         return solver
 
-    def _refine(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
-        stays, (stride, halved) = self.stays(values), self._first_stride
-        effort, worst, before = 0.0, None, None
-        if halved:
-            effort += self._require_affordable(stays, stride // 2, worst)
-            before = self.attempt(stays, stride // 2, stop).value
+    def _refine(self, rows: Array, stop: Array) -> tuple[Array, Array, float]:
+        """For one row, or for several that are alike. Each attempt takes those that miss the tolerance."""
+        stays, (stride, halved) = self.stays(rows[0]), self._first_stride
+        value, error = np.zeros((2, len(rows), self.layout.width))
+        left, stride = np.arange(len(rows)), stride // 2 if halved else stride
+        before, worst, effort = None, None, 0.0
         while True:
-            effort += self._require_affordable(stays, stride, worst)
-            attempt = self.attempt(stays, stride, stop, before)
-            worst = attempt.step_error
-            if worst + attempt.overflows.sum() <= 1 or stop[0]:
-                add_derived(self.layout, self.system, values, attempt.value, attempt.error)
-                return attempt.value, attempt.error, effort
-            resolved = worst * self._accuracy.tolerance < 0.1
+            effort += len(left) * self._require_affordable(stays, stride, worst)
+            batch, overflowed = self.attempt(
+                stays, stride, stop, before, rows[left] if len(rows) > 1 else None
+            )
+            value[left], error[left] = batch.out[:, VALUE], batch.out[:, ERROR]
+            if halved and before is None:
+                stride, before = 2 * stride, value[left]
+                continue
+            worst, missed = float(batch.worst.max()), ~(batch.worst + batch.overflows.sum(1) <= 1)
+            if not missed.any() or stop[0]:
+                add_derived(self.layout, self.system, rows, value, error)
+                return value, error, effort
+            left = left[missed]
             if worst > 0.5:
-                self._require_hope(stays, stride, worst)
-                stride, before = 2 * stride, attempt.value
+                for step_error in batch.worst[missed].tolist():
+                    self._require_hope(stays, stride, step_error)
+                stride, before = 2 * stride, value[left]
             for index, state in enumerate(stays.records["state"]):
-                if (excess := 2 * attempt.overflows[state] * len(stays.records)) > 1 and resolved:
-                    stays.deepen(index, attempt.overflowed[state] / excess / 10)
+                excess = 2 * batch.overflows[0, state] * len(stays.records)
+                if excess > 1 and worst * self._accuracy.tolerance < 0.1:
+                    stays.deepen(index, overflowed[state] / excess / 10)
 
-    def attempt(self, stays: Stays, stride: int, stop: Array, before: Array | None = None) -> Attempt:
-        """`stride` is the number of cells from one output time to the next."""
-        batch = self._batch(stays.registers, stays.prices, None if before is None else before[None])
+    def attempt(
+        self, stays: Stays, stride: int, stop: Array, before: Array | None = None, alike: Array | None = None
+    ) -> tuple[Batch, Array]:
+        """For the row of these stays, or for the rows `alike`, with `stride` cells between output times.
+
+        Also returns, for each state, the probability of having passed its last shock count by the horizon.
+        """
+        registers = stays.registers if alike is None else self._compiled.program.registers(alike)
+        prices = stays.prices if alike is None else self._accounts.prices(alike)
+        batch = allocate_batch(registers, prices, before, self.layout.width, len(self.system.states))
         while True:
             workspace = self._workspace(stays, stride)
             with suppress(InvalidLevel):
-                self._march(stays, workspace, batch, stop)
-                overflowed = workspace.direct.curves[len(self.system.states) :, -1, QUADRATIC]
-                out = batch.out[0]
-                return Attempt(out[VALUE], out[ERROR], float(batch.worst[0]), batch.overflows[0], overflowed)
+                if alike is None:
+                    self._march(stays, workspace, batch, stop)
+                elif not self._march_alike(stays, alike, workspace, batch, stop):
+                    raise Fault("one of the rows is invalid; each is now solved alone, to say which")
+                return batch, workspace.direct.curves[len(self.system.states) :, -1, QUADRATIC]
 
     def _march(self, stays: Stays, workspace: Workspace, batch: Batch, stop: Array) -> None:
         if self._has_delays:
-            stays.run(INTEGRATE, workspace, batch, stop)
+            stays.run(INTEGRATE | CLEAR, workspace, batch, stop)
             follow_instants(stays, self._graph(stays), workspace, stop)
-        stays.run(MARCH if self._has_delays else INTEGRATE | START | MARCH, workspace, batch, stop)
-
-    def _solve_alike(self, rows: Array, stop: Array) -> Solution | None:
-        """As `solve_row`, each attempt for all the rows that need it. None if one of them is at fault."""
-        stays, (stride, halved) = self.stays(rows[0]), self._first_stride
-        value, error = np.zeros((2, len(rows), self.layout.width))
-        left, stride, before, worst, effort = (
-            np.arange(len(rows)),
-            stride // 2 if halved else stride,
-            None,
-            None,
-            0.0,
-        )
-        while len(left) and not stop[0]:
-            effort += len(left) * self._require_affordable(stays, stride, worst)
-            batch = self._batch(
-                self._compiled.program.registers(rows[left]), self._accounts.prices(rows[left]), before
-            )
-            if not self._march_alike(stays, rows[left], self._workspace(stays, stride), batch, stop):
-                return None
-            value[left], error[left] = batch.out[:, VALUE], batch.out[:, ERROR]
-            if before is not None or not halved:
-                left, worst = left[batch.worst > 1], float(batch.worst.max())
-                for excess in batch.worst[batch.worst > 1].tolist() if not stop[0] else ():
-                    self._require_hope(stays, stride, excess)
-            stride, before = 2 * stride, value[left]
-        add_derived(self.layout, self.system, rows, value, error)
-        return Solution(value, error, effort)
+        stays.run(MARCH if self._has_delays else INTEGRATE | CLEAR | START | MARCH, workspace, batch, stop)
 
     def _march_alike(
         self, stays: Stays, rows: Array, workspace: Workspace, batch: Batch, stop: Array
     ) -> bool:
-        stages = MESH | INTEGRATE | START | MARCH
+        stages = MESH | INTEGRATE | CLEAR | START | MARCH
         return not run_stages(stages, self._compiled.structure, stays.meshing, workspace, batch, stop)[0]
 
     def _workspace(self, stays: Stays, stride: int) -> Workspace:
         return allocate_workspace(
             self._graph(stays), self._accuracy, self._intervals, stride, self.layout.width
         )
-
-    def _batch(self, registers: Array, prices: tuple[Array, Array], before: Array | None) -> Batch:
-        return allocate_batch(registers, prices, before, self.layout.width, len(self.system.states))
 
     def _require_hope(self, stays: Stays, stride: int, worst: float) -> None:
         """No step converges faster than sixth order, so a hopeless case need not be tried."""
@@ -215,7 +189,7 @@ class RenewalSolver(RowSolver):
         effort = 2e5 + 0.2 * channels * cells * (cells + 400) + 15 * heads**2 * (cells + heads)
         # A model that is merely large may double its cells twice, however impatient the run.
         hopeful = worst is None or effort <= self.patience or stride <= 4 * self._first_stride[0]
-        if effort <= _MOST_EFFORT and hopeful and channels * cells * 120 + 200 * heads**2 <= _MOST_BYTES:
+        if effort <= MOST_EFFORT and hopeful and channels * cells * 120 + 200 * heads**2 <= MOST_BYTES:
             return effort
         if worst is None:
             raise Unsupported("it has too many states, shocks or output points for the limit on work")

@@ -13,8 +13,8 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, aligned
+from mspm_uq.solvers.compiling.loops import clear
 from mspm_uq.solvers.compiling.views import flat, part
-from mspm_uq.solvers.hazards.quadrature import clear
 from mspm_uq.solvers.lowering.state_program import Structure
 from mspm_uq.solvers.renewal import exit_moments, march, mesh, panel_survival
 from mspm_uq.solvers.renewal.accrual import NO_ACCOUNT, accrue
@@ -25,8 +25,8 @@ from mspm_uq.solvers.renewal.mesh import build_meshes
 from mspm_uq.solvers.renewal.phase_graph import PhaseGraph
 from mspm_uq.solvers.renewal.sources import Direct, enter
 
-MESH, INTEGRATE, START, MARCH = 1, 2, 4, 8
-"""START enters the initial state, and leaves out any fixed delay."""
+MESH, INTEGRATE, CLEAR, START, MARCH = 1, 2, 4, 8, 16
+"""CLEAR empties the sources. START enters the initial state, and leaves out any fixed delay."""
 MOST_PANELS = 10_000
 
 
@@ -202,8 +202,9 @@ def run_stages(
             )
             if status != exit_moments.FINE:
                 return status, index, formula, level, sojourn
-        if stages & START:
+        if stages & CLEAR:
             clear_direct(workspace)
+        if stages & START:
             _start(workspace, r)
         if stages & MARCH:
             direct = workspace.direct

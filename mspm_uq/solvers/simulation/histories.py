@@ -15,10 +15,10 @@ from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely
 from mspm_uq.solvers.expressions.formulas import TIE
+from mspm_uq.solvers.lowering.state_program import NONE
 from mspm_uq.solvers.simulation.batches import close_batch
 from mspm_uq.solvers.simulation.ledger import Ledger, charge, set_level, settle
 
-NONE = -1
 HISTORY = np.dtype(
     [
         ("rng", "u8"),
@@ -179,7 +179,7 @@ def revalue(
 
 
 @compiled
-def close(rules: Rules, out: Tallies, row: Row, histories: int, weight: float) -> None:
+def close(out: Tallies, row: Row, histories: int, weight: float) -> None:
     """Adds a batch to the row's tallies. If histories have weights, each is a batch of its own."""
     for at in range(len(out.totalled)):
         column = out.totalled[at]

@@ -15,8 +15,9 @@ from mspm_uq import limits
 from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
-from mspm_uq.solvers.compiling.views import local_record
-from mspm_uq.solvers.expressions.formulas import scale_of, shape_at
+from mspm_uq.solvers.compiling.loops import fill
+from mspm_uq.solvers.compiling.views import local_record, part
+from mspm_uq.solvers.expressions.formulas import formula_at, scale_of
 from mspm_uq.solvers.expressions.interpreter import run
 from mspm_uq.solvers.lowering.firing import TIMED
 from mspm_uq.solvers.probability.random import start_history, uniform
@@ -80,9 +81,7 @@ def _pick_immediate(net: Structure, work: Working, r: Array, now: float, u: floa
         node, formula = work.nodes[index], net.formulas[index]
         node.weight = 0.0
         if node.rank == top:
-            node.weight = scale_of(net.code, formula, r) * shape_at(
-                net.code, formula, r, now - work.arrivals[node.timer], now
-            )
+            node.weight = formula_at(net.code, formula, r, now - work.arrivals[node.timer], now)
             if not 0 <= node.weight < math.inf:
                 return INVALID, index
             total, chosen = total + node.weight, index
@@ -101,8 +100,7 @@ def _reset(net: Structure, work: Working, r: Array, horizon: float) -> None:
         r[net.first_place + place] = r[net.initial[place]]
         work.arrivals[net.first_place + place] = 0.0
         work.marked[net.first_place + place] += horizon * (r[net.initial[place]] > 0)
-    for index in range(len(work.shown)):
-        work.shown[index] = 0.0
+    fill(work.shown, 0.0)
     for index in range(len(work.nodes)):
         node = work.nodes[index]
         node.enabled, node.asleep, node.invalid, node.kept = False, node.steady, False, 0.0
@@ -110,10 +108,8 @@ def _reset(net: Structure, work: Working, r: Array, horizon: float) -> None:
             node.busy, node.position, work.servers[index] = 0, index, index
     for index in range(len(net.curved)):
         work.held[0, net.curved[index]] = 0.0
-    for index in range(net.first_clock + net.clocks):
-        work.dues[index] = math.inf
-    for index in range(len(work.sizes)):
-        work.sizes[index] = 0
+    fill(part(work.dues, 0, net.first_clock + net.clocks), math.inf)
+    fill(work.sizes, 0)
 
 
 @inlined

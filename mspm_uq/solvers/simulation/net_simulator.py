@@ -12,7 +12,12 @@ from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work, add_stat
 from mspm_uq.solvers.compiling.lanes import WIDTH, aligned_copy, aligned_zeros
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.hazards import paces
-from mspm_uq.solvers.lowering.faults import describe_marking, describe_rough_pace, describe_timing
+from mspm_uq.solvers.lowering.faults import (
+    describe_marking,
+    describe_not_finite,
+    describe_rough_pace,
+    describe_timing,
+)
 from mspm_uq.solvers.simulation import net_tallies
 from mspm_uq.solvers.simulation.batches import BATCHES, Rows, unbatch
 from mspm_uq.solvers.simulation.ledger import open_ledger
@@ -112,7 +117,7 @@ class NetSimulator(Solver):
         """See `Tallies.slopes`."""
         net = self.system
         slopes = np.zeros((len(rows), len(net.measures), len(net.transitions) + 1))
-        values = dict(zip(net.inputs, rows.T, strict=True))
+        values = net.by_name(rows)
         for index, measure in enumerate(net.measures.values() if net.tallied else ()):
             if index in self._compiled.structure.curved:
                 continue
@@ -149,10 +154,7 @@ class NetSimulator(Solver):
             keys |= {
                 structure.first_measure + i: f"net.measures.{name}" for i, name in enumerate(net.measures)
             }
-            return (
-                f"{keys.get(culprit, 'net.failed')}: is not a finite number {situation}; guard against 0 "
-                "/ 0 with `if`"
-            )
+            return describe_not_finite(keys.get(culprit, "net.failed"), situation)
         node, tables = working.nodes[culprit], working.paces.use[0]
         timing = net.transitions[node["owner"]].timing
         if status == net_tallies.NO_SERVER:

@@ -85,8 +85,7 @@ def _steps(model: StateModel, row: Array, times: Array, pauses: bool) -> tuple[A
         states = line.weights[entry["subject"]]
         inward = [exit for exit in list_exits(model) if exit.name and states[list(exit.to.states)].any()]
         now = steps["subject"][(steps["kind"] == INSPECT) & (steps["time"] == entry["time"])]
-        laws = [exit.timing.law for exit in inward if exit.kind != FIND]
-        fixed = all(law and law.distribution.family == "fixed" for law in laws)
+        fixed = all(exit.timing.is_fixed_delay for exit in inward if exit.kind != FIND)
         entry["instant"] = entry["time"] == 0 or fixed or any(exit.inspection in now for exit in inward)
     return steps, line.weights
 

@@ -19,12 +19,11 @@ from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64, like
 from mspm_uq.solvers.compiling.views import local_record, part
 from mspm_uq.solvers.expressions.formulas import TIE, formula_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
-from mspm_uq.solvers.lowering.state_program import RENEW, Structure
+from mspm_uq.solvers.lowering.state_program import NONE, RENEW, Structure
 from mspm_uq.solvers.lowering.timeline import AFTER, ENTER, INSPECT
 from mspm_uq.solvers.probability.random import exponential, start_history, uniform
 from mspm_uq.solvers.simulation.batches import Rows, batch_bounds
 from mspm_uq.solvers.simulation.histories import (
-    NONE,
     History,
     Row,
     Rules,
@@ -223,14 +222,7 @@ def _interposed(
 
 @inlined
 def _take_sighting(
-    h: History,
-    model: Structure,
-    rules: Rules,
-    cache: Cache,
-    extra: Extras,
-    out: Tallies,
-    row: Row,
-    r: Array,
+    h: History, model: Structure, rules: Rules, cache: Cache, extra: Extras, row: Row, r: Array
 ) -> int:
     """Weighs the history. Returns the state that it is known to enter now, or NONE."""
     step = row.steps[h.step]
@@ -322,7 +314,7 @@ def _live(
                     wait, valid, by_step = max(step.time - h.now, 0.0), h.culprit == NONE, True
                     break
             else:
-                target = _take_sighting(h, model, rules, cache, extra, out, row, r)
+                target = _take_sighting(h, model, rules, cache, extra, row, r)
                 if h.weight == 0:
                     return DONE
                 if h.step + 1 == first_tallied:
@@ -447,7 +439,7 @@ def _simulate_batch(
         if row.priced and len(row.registers) == 1:
             count = 1.0 * (histories[1] - histories[0])
             charge(out.ledger, row.sample, int64(costs.INITIAL), int64(NONE), rules.begins, count)
-        close(rules, out, row, histories[1] - histories[0], h.weight)
+        close(out, row, histories[1] - histories[0], h.weight)
     return DONE, events
 
 

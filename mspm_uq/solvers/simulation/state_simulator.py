@@ -12,9 +12,9 @@ from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.expressions.interpreter import FIRST_INPUT
 from mspm_uq.solvers.hazards import paces
 from mspm_uq.solvers.lowering.faults import describe_busy_state, describe_rough_pace
-from mspm_uq.solvers.lowering.state_program import compile_states
+from mspm_uq.solvers.lowering.state_program import NONE, compile_states
 from mspm_uq.solvers.simulation.batches import BATCHES, Rows, unbatch
-from mspm_uq.solvers.simulation.histories import HISTORY, NONE, History, Rules, Tallies
+from mspm_uq.solvers.simulation.histories import HISTORY, History, Rules, Tallies
 from mspm_uq.solvers.simulation.ledger import open_ledger
 from mspm_uq.solvers.simulation.phases import Cache, allocate_cache
 from mspm_uq.solvers.simulation.sightings import plan_calendar
@@ -47,7 +47,7 @@ class StateSimulator(Solver):
         looks = np.add.outer(model.inspection_times, np.array([1, 3]) * TIE * horizon).ravel()
         self._rules = Rules(
             self._compiled.program.hoisted,
-            0.0 if model.shocks and model.shocks.restarts else 1.0,
+            0.0 if model.shocks_restart else 1.0,
             paced,
             float(times[0]),
             horizon,
@@ -112,7 +112,7 @@ class StateSimulator(Solver):
             cache, out = allocate_cache(program, work.values.shape[1], pace_pieces), self._tallies(work)
             calendar.steps["unpaid"] = calendar.steps["unpaid_onward"] = 0
             extra = allocate_extras(
-                program, calendar, draw_flaws(program, work, slots), len(self._times) * notes
+                program, calendar, draw_flaws(model, work, slots), len(self._times) * notes
             )
             status, row, events = simulate_states(
                 program.structure, self._rules, cache, extra, rows, batches, out
@@ -160,7 +160,7 @@ class StateSimulator(Solver):
         if status == TOO_MANY_EVENTS:
             return describe_busy_state(self.system, state, age, self._rules.max_events)
         timing, tables = (
-            None if culprit in self._compiled.keyed else self._compiled.timings[culprit],
+            None if culprit in self._compiled.keyed else self._compiled.exits[culprit].timing,
             cache.paces.use[0],
         )
         if timing and timing.pace:

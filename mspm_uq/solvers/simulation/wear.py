@@ -17,6 +17,7 @@ import numpy as np
 from mspm_uq.errors import StudyError
 from mspm_uq.model.expression import Array
 from mspm_uq.model.inner import describe_draw
+from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Work
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.expressions.bounds import DOUBTFUL
@@ -116,9 +117,9 @@ def allocate_extras(program: StateProgram, calendar: Calendar, flaws: Array, tim
     )
 
 
-def draw_flaws(program: StateProgram, work: Work, slots: int) -> Array:
+def draw_flaws(model: StateModel, work: Work, slots: int) -> Array:
     """Each goes by its stream, history and turn alone, so that rows and settings share random numbers."""
-    model, names, total = program.model, program.flaw_names, int(work.histories.sum())
+    names, total = model.flaw_names, int(work.histories.sum())
     if total * slots * len(names) > _MOST_FLAWS:
         raise Fault(f"damage.redraw: a history has over {slots // 2:,} flaws; look for a loop of renewals")
     flaws = np.empty((total, slots, len(names)))
@@ -127,9 +128,7 @@ def draw_flaws(program: StateProgram, work: Work, slots: int) -> Array:
         flaw, keys = model.damage.flaw, mixed_keys(work.streams[row], work.first + np.arange(len(part)))
         unit = as_uniform(mixed_keys(keys[:, None], np.arange(slots * flaw.dimensions)))
         try:
-            values = flaw.values(
-                dict(zip(model.inputs, work.values[row, 0], strict=True)), unit.reshape(-1, flaw.dimensions)
-            )
+            values = flaw.values(model.by_name(work.values[row, 0]), unit.reshape(-1, flaw.dimensions))
             model.check(values, lambda at, values=values, flaw=flaw: describe_draw(flaw, values, at))  # type: ignore[misc]
         except StudyError as error:
             raise Fault(str(error), row) from None

@@ -13,7 +13,13 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, int64
-from mspm_uq.solvers.expressions.formulas import NO_SHAPE, checked_scale, law_of, scale_of, shape_at
+from mspm_uq.solvers.expressions.formulas import (
+    NO_SHAPE,
+    checked_scale,
+    formula_at,
+    law_of,
+    scale_of,
+)
 from mspm_uq.solvers.hazards.paces import STEADY, Paces, age_after, current_pace, gain, pace_at
 from mspm_uq.solvers.hazards.thinning import law_wait
 from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, cumulative_hazard, hazard_at, last_time
@@ -165,7 +171,7 @@ def hazard(net: Structure, walk: Walk, index: int, clock: int, age: float) -> fl
     """Of a transition that is ADDED_TO, at an age from now on. An invalid one counts as 0."""
     move, formula, r, h = walk.moves[index], net.formulas[index], walk.registers, walk.history
     reading = h[walk.run[0].readings + clock] + gain(walk.paces, move.pace_table, move.speed, h[NOW], age)
-    value = scale_of(net.code, formula, r) * shape_at(net.code, formula, r, reading, age)
+    value = formula_at(net.code, formula, r, reading, age)
     value *= pace_at(walk.paces, move.pace_table, move.speed, age)
     value *= hazard_at(law_of(formula, r), reading) if formula.family != NO_LAW else 1.0
     return min(value, 1e300) if value > 0 else 0.0

@@ -17,7 +17,7 @@ from mspm_uq.model.expression import Array, combined, constant
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import EXTREME_SHOCK, StateModel
 from mspm_uq.solvers.base import Fault, Layout, System
-from mspm_uq.solvers.lowering.faults import describe_marking
+from mspm_uq.solvers.lowering.faults import describe_marking, describe_not_finite
 
 
 class Failures(NamedTuple):
@@ -142,17 +142,13 @@ class FailureTallies:
         system = self._system
         if isinstance(system, StateModel):
             return found.marking[:, : len(system.states)] @ system.measure_values(row).T
-        scope = dict(zip(system.inputs, row, strict=True)) | dict(
-            zip(system.symbols, found.marking.T, strict=True)
-        )
+        scope = system.by_name(row) | dict(zip(system.symbols, found.marking.T, strict=True))
         measured = np.zeros((len(found.time), len(system.measures)))
         for column, (name, measure) in zip(measured.T, system.measures.items(), strict=True):
             column[:] = measure.evaluate(scope)
             if not (valid := np.abs(column) < 1e150).all():
                 where = describe_marking(system, found.marking[valid.argmin()])
-                raise Fault(
-                    f"net.measures.{name}: is not a finite number with {where}; guard against 0 / 0 with `if`"
-                )
+                raise Fault(describe_not_finite(f"net.measures.{name}", f"with {where}"))
         return measured
 
     def _counts(self, found: Failures, causes: Array) -> Array:

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
+from mspm_uq.solvers.compiling.loops import copy_into, fill
+from mspm_uq.solvers.compiling.views import part
 from mspm_uq.solvers.expressions import interpreter
 from mspm_uq.solvers.expressions.formulas import scale_of
 from mspm_uq.solvers.lowering.firing import TIMED
@@ -49,6 +51,11 @@ class FailureLog(NamedTuple):
     lines: Array
     used: Array
     """How many lines are filled, and the history that is being followed."""
+
+
+@inlined
+def _marking(net: Structure, walk: Walk) -> Array:
+    return part(walk.registers, net.first_place, len(net.initial))
 
 
 @compiled
@@ -93,20 +100,15 @@ def _locate(net: Structure, walk: Walk, surrogate: Surrogate, top: int) -> None:
             top != TIMED,
         )
         use.states, use.edges = use.states + 1, record.last
-        for edge in range(record.first, record.last):
-            surrogate.edges[edge].transition, surrogate.edges[edge].next, surrogate.edges[edge].counted = (
-                PHASE,
-                UNKNOWN,
-                1,
-            )
+        for index in range(record.first, record.last):
+            edge = surrogate.edges[index]
+            edge.transition, edge.next, edge.counted = PHASE, UNKNOWN, 1
     for index in range(len(walk.moves) * (run.state != UNKNOWN)):
         if walk.moves[index].edge >= 0:
             walk.moves[index].edge += surrogate.states[run.state].first
             if fresh:
-                (
-                    surrogate.edges[walk.moves[index].edge].transition,
-                    surrogate.edges[walk.moves[index].edge].counted,
-                ) = index, 0
+                edge = surrogate.edges[walk.moves[index].edge]
+                edge.transition, edge.counted = index, 0
 
 
 @compiled
@@ -121,10 +123,8 @@ def _arrive(walk: Walk, surrogate: Surrogate, state: int) -> None:
 def _log_failure(net: Structure, walk: Walk, out: FailureLog) -> None:
     run, h, line = walk.run[0], walk.history, out.lines[out.used[0]]
     line[HISTORY], line[WEIGHED], line[TIME], line[CAUSED] = out.used[1], h[WEIGHT], h[NOW], h[CAUSE]
-    for place in range(len(net.initial)):
-        line[MARKING + place] = walk.registers[net.first_place + place]
-    for index in range(len(walk.moves)):
-        line[MARKING + len(net.initial) + index] = h[run.fired + index]
+    copy_into(part(line, MARKING, len(net.initial)), _marking(net, walk))
+    copy_into(part(line, MARKING + len(net.initial), len(walk.moves)), part(h, run.fired, len(walk.moves)))
     out.used[0] += not run.learning
 
 
@@ -151,10 +151,8 @@ def _window(net: Structure, walk: Walk, surrogate: Surrogate, may_split: bool) -
 def _resume(net: Structure, walk: Walk) -> None:
     run, h = walk.run[0], walk.history
     saved = walk.stack[run.depth - 1]
-    for at in range(len(h)):
-        h[at] = saved[at]
-    for place in range(len(net.initial)):
-        walk.registers[net.first_place + place] = saved[HEAD + place]
+    copy_into(h, saved)
+    copy_into(_marking(net, walk), part(saved, HEAD, len(net.initial)))
     saved[len(h)] -= 1
     run.depth -= saved[len(h)] == 0
 
@@ -223,8 +221,7 @@ def steer(
         out.used[1] = history
         if out.used[0] + MOST_FAILURES > len(out.lines):
             return clocks.DONE
-        for at in range(len(h)):
-            h[at] = 0.0
+        fill(h, 0.0)
         for place in range(len(net.initial)):
             r[net.first_place + place] = r[net.initial[place]]
         h[WEIGHT], h[IMPORTANCE], h[DAMPING], h[CAUSE], h[LAST_BORN] = 1.0, 1.0, 1.0, -1.0, math.nan

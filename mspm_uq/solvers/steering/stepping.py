@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from mspm_uq.solvers.compiling.jit import compiled, int64
-from mspm_uq.solvers.expressions.formulas import TIE, scale_of, shape_at
+from mspm_uq.solvers.expressions.formulas import TIE, formula_at
 from mspm_uq.solvers.hazards.paces import age_after, gain, next_firing
 from mspm_uq.solvers.probability.laws import FIXED
 from mspm_uq.solvers.probability.random import exponential, uniform
@@ -108,9 +108,7 @@ def choose_immediate(net: Structure, walk: Walk, surrogate: Surrogate) -> int:
         move, formula = walk.moves[index], net.formulas[index]
         if move.edge >= 0:
             since, run.culprit = h[run.arrivals + walk.nodes[index].timer - net.first_place], index
-            move.scale = scale_of(net.code, formula, r) * shape_at(
-                net.code, formula, r, h[NOW] - since, h[NOW]
-            )
+            move.scale = formula_at(net.code, formula, r, h[NOW] - since, h[NOW])
             if not 0 <= move.scale < math.inf:
                 return clocks.INVALID
             move.tilt = _tilt(walk, surrogate, index, 1 / max(move.scale, 1e-100))
