@@ -245,11 +245,9 @@ def _add_propagation(findings: Findings, base: Propagation) -> None:
 
 def _add_rows(findings: Findings, base: Propagation, headline: int) -> None:
     problem, layout, sample = base.job.runner.problem, base.job.runner.layout, base.sample
-    factors, value, listed = (
-        base.rows.matrix(problem.inputs.factors),
-        sample.value,
-        np.arange(len(sample.value)),
-    )
+    factors = base.rows.matrix(problem.inputs.factors)
+    value = sample.value
+    listed = np.arange(len(sample.value))
     if base.design.adaptive or problem.run.sampling == "adaptive":
         convergence.add_typical(findings, problem.inputs.factors, factors, sample, headline)
     if problem.weighs or problem.run.sampling == "adaptive":

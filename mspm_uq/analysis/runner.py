@@ -57,10 +57,8 @@ class Runner:
         """With a pool, each run of that many rows is solved as one, with its members drawn at random."""
         if "evidence" not in self.layout.spans:
             return self._solve(stage, rows, streams, histories, columns, pool)
-        sightings, width = (
-            self.layout.columns("evidence"),
-            self.layout.width if columns is None else len(columns),
-        )
+        sightings = self.layout.columns("evidence")
+        width = self.layout.width if columns is None else len(columns)
         joint = self._solve(
             stage, rows, streams, histories, None if columns is None else np.append(columns, sightings), pool
         )

@@ -43,10 +43,8 @@ def gaussian_posterior(
         if sd > 1e-12 * prior_sd[row]:
             direction = loadings[row] / sd
             covariances = loadings @ direction
-            means, loadings = (
-                means + covariances * (value - means[row]) / sd,
-                loadings - np.outer(covariances, direction),
-            )
+            means = means + covariances * (value - means[row]) / sd
+            loadings = loadings - np.outer(covariances, direction)
         elif abs(value - means[row]) > 1e-9 * (abs(value) + prior_sd[row]):
             raise StudyError(
                 f"{name} = {value:g} is impossible: the rest fixes it at {means[row]:g}; drop it",

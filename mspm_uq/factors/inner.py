@@ -58,10 +58,8 @@ class Inner:
         if (key := frozenset(dimensions)) not in self._parts:
             names = {name for name in self._inputs.sources if self.dimensions_behind([name]) <= key}
             part = self._parts[key] = copy.copy(self)
-            part._inputs, part._columns = (
-                self._inputs.restricted(names),
-                [self._columns[at] for at in sorted(key)],
-            )
+            part._inputs = self._inputs.restricted(names)
+            part._columns = [self._columns[at] for at in sorted(key)]
             part.dimensions = len(key)
         return self._parts[key]
 

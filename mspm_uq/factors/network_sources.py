@@ -37,10 +37,8 @@ def network_sources(
     learnt = [node for node in network.values if symbol(node) in learn]
     tables = varying_tables(discrete, curves)
     wanted = dict.fromkeys([*network.values, *(node for table in tables for node in table.nodes)])
-    posterior, sources = (
-        Posterior(discrete, wanted, states, likelihoods, learnt),
-        list[tuple[str, Source]](),
-    )
+    posterior = Posterior(discrete, wanted, states, likelihoods, learnt)
+    sources = list[tuple[str, Source]]()
     new_columns(len(posterior.steps))
     for node, given in network.values.items():
         key = f"network.values.{node}"
@@ -56,10 +54,8 @@ def network_sources(
     conditional = conditional_nodes(network.gaussian)
     linear = {name: node for name, node in network.gaussian.items() if name not in conditional}
     means, loadings = gaussian_posterior(linear, {name: numbers[name] for name in numbers if name in linear})
-    names, first = (
-        list(linear),
-        [i for i, node in enumerate(linear) if symbol(node) in learn],
-    )
+    names = list(linear)
+    first = [i for i, node in enumerate(linear) if symbol(node) in learn]
     if first:
         loadings = with_first(loadings, first)
     columns = np.array(new_columns(len(means)), int)

@@ -54,10 +54,8 @@ class Grid(NamedTuple):
             raise StudyError(f"two columns are called {name!r}; rename one", f"row {self.line}")
         index, found = self.header.index(name), []
         for number, cells in self.records:
-            where, text = (
-                f"row {number}, column {index + 1} ({name})",
-                cells[index] if index < len(cells) else "",
-            )
+            where = f"row {number}, column {index + 1} ({name})"
+            text = cells[index] if index < len(cells) else ""
             if isinstance(text, Unusable):
                 raise StudyError(str(text), where)
             found.append((where, text if isinstance(text, Number) else text.translate(_PLAIN)))
@@ -81,10 +79,8 @@ def read_grid(
     """
     names, hidden = {_spelling(name) for name in names}, list[int]()
     if is_workbook(path):
-        (rows, _, hidden), delimiter = (
-            _pick_sheet(read_sheets(path, options.sheet), options, names, needed),
-            "",
-        )
+        rows, _, hidden = _pick_sheet(read_sheets(path, options.sheet), options, names, needed)
+        delimiter = ""
     elif options.sheet is not None:
         raise StudyError("`sheet` is for workbooks, and this is text; remove it")
     else:

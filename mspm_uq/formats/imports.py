@@ -84,14 +84,12 @@ def _read_records(path: Path, records: Mapping[str, Any], cautions: list[str]) -
 
     kept = {name: setting for name, setting in records.items() if name not in ("values", "rows", "unused")}
     options = _options(Records, kept, "records", kept)
-    kinds, others = (
-        {options.event or options.state, "event"},
-        {
-            options.start or "start",
-            *options.covariates.values(),
-            *([options.sd] if isinstance(options.sd, str) else []),
-        },
-    )
+    kinds = {options.event or options.state, "event"}
+    others = {
+        options.start or "start",
+        *options.covariates.values(),
+        *([options.sd] if isinstance(options.sd, str) else []),
+    }
     with _reading(path, "records.file"):
         names = {*options.columns_used([]).values(), *kinds, *others}
         grid = read_grid(path, options, names, cautions, [{options.time}, kinds | {options.damage or ""}])
@@ -109,10 +107,8 @@ def _read_register(path: Path, fleet: Mapping[str, Any], cautions: list[str]) ->
 
     kept = {name: setting for name, setting in fleet.items() if name not in ("values", "rows", "unused")}
     options = _options(Fleet, kept, "fleet", kept)
-    textual, numeric = (
-        {options.unit, options.state},
-        {options.age, options.start, options.damage, *options.covariates.values()},
-    )
+    textual = {options.unit, options.state}
+    numeric = {options.age, options.start, options.damage, *options.covariates.values()}
     with _reading(path, "fleet.file"):
         grid = read_grid(
             path, options, textual | numeric, cautions, [{options.unit}, {options.age, options.start}]

@@ -95,10 +95,8 @@ class _Writer:
         self, model: Model, shocks: Shocks | None, parameters: Set[str], transitions: Set[str]
     ) -> None:
         self.model, self.shocks = model, shocks
-        self._place_names, self._transition_names = (
-            _Names(parameters | CLOCK_NAMES | KEYWORDS),
-            _Names(transitions),
-        )
+        self._place_names = _Names(parameters | CLOCK_NAMES | KEYWORDS)
+        self._transition_names = _Names(transitions)
         self.place = {state: self._place_names.new(state) for state in model.states}
         self.places = dict.fromkeys(self.place.values(), 0)
         self.counter = self._place_names.new("shocks") if shocks else "0"
@@ -150,11 +148,9 @@ class _Writer:
         self.places[self.counter] = 0
         working = [state for state in self.model.states if state not in self.model.failed]
         for state in working if shocks.states is None else dict.fromkeys(shocks.states):
-            rate, extreme, here = (
-                self._text(shocks.rate, state),
-                self._text(shocks.extreme, state),
-                {self.place[state]: 1},
-            )
+            rate = self._text(shocks.rate, state)
+            extreme = self._text(shocks.extreme, state)
+            here = {self.place[state]: 1}
             back = {
                 self.counter: 1,
                 **(self._detour("shocked", state) if shocks.clock == "restart" else here),

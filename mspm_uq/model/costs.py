@@ -63,10 +63,8 @@ class Tariff:
 
     def prices(self, inputs: Sequence[str], rows: Array) -> Array:
         """(rows, items + 1), for rows of values. The last is the rate of discount."""
-        values, amounts = (
-            dict(zip(inputs, rows.T, strict=True)),
-            [*(item.price for item in self.items), self.discount],
-        )
+        values = dict(zip(inputs, rows.T, strict=True))
+        amounts = [*(item.price for item in self.items), self.discount]
         return np.column_stack(
             [np.broadcast_to(amount.evaluate(values), len(rows)) for amount in amounts]
         ).astype(float)

@@ -197,10 +197,8 @@ def survivors(keys: Fleet, found: RecordSet, model: StateModel, complete: bool, 
             if len(one.states) + len(model.failed) < len(model.states) or one.damage is not None
         ]
         seen = (*informative, *[seen[-1]] * (informative[-1] is not seen[-1])) if informative else ()
-        covariates, age = (
-            tuple(found.patterns[record.sightings[-1].pattern].tolist()),
-            record.sightings[-1].time,
-        )
+        covariates = tuple(found.patterns[record.sightings[-1].pattern].tolist())
+        age = record.sightings[-1].time
         for member in members:
             if (ahead := min(member.watched, keys.ahead)) > 0:
                 units.append(

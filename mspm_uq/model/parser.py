@@ -92,10 +92,8 @@ def doubts(source: str) -> Iterator[str]:
         # Only with three values or more could min or max do without one of the commas.
         elif character == ")" and calls and len(commas := calls.pop()) > 1:
             for comma in commas:
-                before, after = (
-                    re.search(r"(?<![\w.])\d+$", source[:comma]),
-                    re.match(r",\d+(?![\d.])", source[comma:]),
-                )
+                before = re.search(r"(?<![\w.])\d+$", source[:comma])
+                after = re.match(r",\d+(?![\d.])", source[comma:])
                 if before and after and "=" not in source[commas[0] : offset].split("(")[0].replace("==", ""):
                     yield (
                         f"{before[0] + after[0]!r} is read as two values. Write decimals with a point; "

@@ -33,8 +33,10 @@ class Sighting(NamedTuple):
     exact: bool
     pattern: int
     """The covariates that hold from here on."""
-    door: int = 0
-    """Which states could be entered, unrecorded, since the sighting before. With 0, all could."""
+    taboo: int = 0
+    """Its taboo set: the states that cannot have been entered, unrecorded, since the sighting before. This is
+    a row of `RecordSet.enterable`, and with 0 there are none.
+    """
     reading: tuple[float, ...] = ()
     """The damage; and its error, if a column gives that."""
 
@@ -65,8 +67,8 @@ class RecordSet:
     """How many units have each."""
     cells: Array
     """(cells, states): the states that each names."""
-    doors: Array
-    """(doors, states): whether each is open."""
+    enterable: Array
+    """(taboo sets, states): the states outside each."""
     covariates: tuple[str, ...]
     patterns: Array
     """(patterns, covariates)"""
@@ -152,20 +154,20 @@ def build_records(
     seen = [observation for unit in units for observation in unit.observations]
     patterns = {pattern: index for index, pattern in enumerate(sorted({row.covariates for row in seen}))}
     named = sorted({cell_of(row.event, row.time == 0) for row in seen}, key=sorted)
-    cells, doors = {cell: index for index, cell in enumerate(named)}, {frozenset[int](): 0}
+    cells, taboos = {cell: index for index, cell in enumerate(named)}, {frozenset[int](): 0}
     records: dict[tuple[Sighting, ...], Record] = {}
     shared: dict[tuple[Sighting, ...], float] = {}
     members: dict[tuple[Sighting, ...], list[Member]] = {}
     for name, count, observations, *later in units:
         sightings: list[Sighting] = []
         for time, event, covariates, _, reading in observations:
-            cell, shut = cell_of(event, time == 0), closed
+            cell, barred = cell_of(event, time == 0), closed
             if time == 0 or (conditioned and not sightings):
-                shut = frozenset()
+                barred = frozenset()
             elif closed and not event.entered and cell <= copied.failed:
-                shut = closed - cell  # It failed at some time since the row before.
-            door = doors.setdefault(shut, len(doors))
-            sightings.append(Sighting(time, cells[cell], event.entered, patterns[covariates], door, reading))
+                barred = closed - cell  # It failed at some time since the row before.
+            taboo = taboos.setdefault(barred, len(taboos))
+            sightings.append(Sighting(time, cells[cell], event.entered, patterns[covariates], taboo, reading))
         timeline = tuple(sightings)
         records.setdefault(
             timeline, Record(name, timeline, tuple(table.rows[row.at] for row in observations))
@@ -179,7 +181,7 @@ def build_records(
         [records[timeline] for timeline in order],
         np.array([shared[timeline] for timeline in order]),
         np.array([[state in cell for state in sorted(states)] for cell in cells]),
-        np.array([[state not in shut for state in sorted(states)] for shut in doors]),
+        np.array([[state not in barred for state in sorted(states)] for barred in taboos]),
         tuple(map(symbol, keys.covariates)),
         np.array(list(patterns), float),
         _reported(keys, model.states, scope),
@@ -270,9 +272,9 @@ def _require_possible(found: RecordSet, labels: list[list[str]], complete: bool)
     memoryless = not model.shocks and all(timing.memoryless for timing in model.timings)
 
     @cache
-    def following(before: tuple[int, ...], cell: int, door: int, enters: bool) -> tuple[int, ...]:
+    def following(before: tuple[int, ...], cell: int, taboo: int, enters: bool) -> tuple[int, ...]:
         states = np.isin(range(len(model.states)), before)
-        states |= reachable(model.links, states, found.doors[door])
+        states |= reachable(model.links, states, found.enterable[taboo])
         return tuple(
             np.flatnonzero((model.links[states].any(0) if enters else states) & behind[cell]).tolist()
         )
@@ -284,7 +286,7 @@ def _require_possible(found: RecordSet, labels: list[list[str]], complete: bool)
         for sighting, row in zip(record.sightings, record.rows, strict=True):
             if not (
                 onward := following(
-                    possible, sighting.cell, sighting.door, sighting.exact and sighting.door > 0
+                    possible, sighting.cell, sighting.taboo, sighting.exact and sighting.taboo > 0
                 )
             ):
                 mend = (
@@ -295,7 +297,7 @@ def _require_possible(found: RecordSet, labels: list[list[str]], complete: bool)
                 raise row_error(
                     record.unit,
                     row,
-                    f"the model has no {'direct ' * (sighting.door > 0)}way from "
+                    f"the model has no {'direct ' * (sighting.taboo > 0)}way from "
                     f"{listing(dict.fromkeys(model.states[state] for state in possible))} to "
                     f"{listing(labels[sighting.cell])}; mend the row, add a transition, or {mend}",
                 )

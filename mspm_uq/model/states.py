@@ -331,10 +331,8 @@ def build_state_model(
     for name, transition in transitions.items():
         key = f"transitions.{name}"
         refuse_keys(transition, _NET_KEYS, "this key belongs to Petri nets, and the study has [model]", key)
-        source, to = (
-            state(transition.from_, f"{key}.from"),
-            Shares.of(transition.to, f"{key}.to", state, scope),
-        )
+        source = state(transition.from_, f"{key}.from")
+        to = Shares.of(transition.to, f"{key}.to", state, scope)
         if source in failed:
             raise StudyError(
                 f"nothing may leave the failed state {transition.from_!r}; remove this transition, "

@@ -31,10 +31,8 @@ from mspm_uq.report.wording import (
 def comparison_figure(scenarios: Mapping[str, Findings]) -> Figure:
     first, output = next(iter(scenarios.values())), shared_outputs(scenarios)[0]
     figure, (axes,) = canvas("Scenarios compared", size=(7.5, 4.8))
-    curves, log = (
-        [scenario.curve(output) for scenario in scenarios.values()],
-        output not in first.labels["measure"],
-    )
+    curves = [scenario.curve(output) for scenario in scenarios.values()]
+    log = output not in first.labels["measure"]
     entries = [
         (draw_estimate(axes, findings.labels["time"], curve, look(index), log), name)
         for index, ((name, findings), curve) in enumerate(zip(scenarios.items(), curves, strict=True))

@@ -49,10 +49,10 @@ def known_paths(found: RecordSet, mixed: bool) -> KnownPaths | None:
 
     @cache
     def onward(
-        states: tuple[int, ...], cell: int, exact: bool, door: int
+        states: tuple[int, ...], cell: int, exact: bool, taboo: int
     ) -> tuple[int, tuple[int, ...]] | None:
         here, named = np.isin(range(len(model.states)), states), found.cells[cell]
-        targets, unseen = model.links[here].any(0), reachable(model.links, here, found.doors[door])
+        targets, unseen = model.links[here].any(0), reachable(model.links, here, found.enterable[taboo])
         if not targets.any():
             return None if exact or not named[here].all() else (_STAYS, states)
         if len(states) > 1 or (exact and model.links[unseen][:, named].any()):
@@ -78,13 +78,13 @@ def known_paths(found: RecordSet, mixed: bool) -> KnownPaths | None:
         starts.append(len(steps))
         steps.append((0.0, START, 0, 0, 0))
         marks.append((-1, False))
-        for index, (time, cell, exact, following, door, _) in enumerate(record.sightings):
+        for index, (time, cell, exact, following, taboo, _) in enumerate(record.sightings):
             given = index == 0 and (found.conditioned or time == 0)
             if given and time == 0 and found.gives_start(first):
                 states = (int(found.cells[cell].argmax()),)
             elif given and time > 0 and restart(cell, exact):
                 states, entered = restart(cell, exact), time
-            elif (outcome := onward(states, cell, exact, door)) is None or (paced and following != pattern):
+            elif (outcome := onward(states, cell, exact, taboo)) is None or (paced and following != pattern):
                 return None
             else:
                 if time > now or exact:

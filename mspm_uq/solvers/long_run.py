@@ -295,10 +295,8 @@ class _Life:
             line.weights[timeline.INITIAL] = np.arange(count) == state
         outcome = self._follow(steps, line.weights, float(later[-1]))
         flows, left = outcome.flows[first:].sum(0), np.maximum(outcome.occupancy[-1], 0)
-        times, evidence = (
-            np.maximum(flows[len(exits) :], 0),
-            np.exp(np.cumsum(outcome.logs))[line.sightings[: None if state is None else 0]],
-        )
+        times = np.maximum(flows[len(exits) :], 0)
+        evidence = np.exp(np.cumsum(outcome.logs))[line.sightings[: None if state is None else 0]]
         cost = self.costs(outcome, steps)[first:].sum()
         if self.repeats:
             return np.append(left, np.zeros(count)), np.append(times, [cost, 1]), evidence

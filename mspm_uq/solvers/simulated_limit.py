@@ -125,10 +125,8 @@ class SimulatedLimit(RowSolver):
             if model.tariff:
                 once = self._prices(values, costs.INITIAL).sum()
                 rates["cost_rate"] = (found["cost"][0][-1] - once) / length, found["cost"][1][-1] / length
-            effort, busy = (
-                effort + more,
-                found["counts"][0].sum() >= _LEAST_EVENTS or length >= 1024 * model.horizon,
-            )
+            effort = effort + more
+            busy = found["counts"][0].sum() >= _LEAST_EVENTS or length >= 1024 * model.horizon
             if before and (busy or stop[0]):
                 gaps = {name: np.abs(mean - before[name][0]) for name, (mean, _) in rates.items()}
                 noise = {

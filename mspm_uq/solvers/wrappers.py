@@ -105,10 +105,8 @@ class Joined(Solver):
             part.warm_up()
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        (value, spread), solved = (
-            np.zeros((2, len(work), self.layout.width)),
-            [part.solve(work, stop) for part in self.parts],
-        )
+        value, spread = np.zeros((2, len(work), self.layout.width))
+        solved = [part.solve(work, stop) for part in self.parts]
         for part, found in list(zip(self.parts, solved, strict=True))[::-1]:
             ratio = (
                 solved[0].value[:, -1:] / np.maximum(found.value[:, -1:], 1e-300)

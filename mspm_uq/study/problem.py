@@ -79,10 +79,8 @@ class Problem:
             )
         self.records = self._checked_records() if study.records else None
         self.inputs, self.system = within.with_units(study, self.inputs, self.system, self.records)
-        self.fleet, self.fleet_values = (
-            fleets.checked_fleet(study, self.system, self.inputs, self.records),
-            None,
-        )
+        self.fleet = fleets.checked_fleet(study, self.system, self.inputs, self.records)
+        self.fleet_values = None
         if self.fleet:
             self.fleet_values, self.system = fleets.with_covariates(self.fleet, self.inputs, self.system)
         self.times = np.linspace(

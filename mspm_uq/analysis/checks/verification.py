@@ -172,10 +172,8 @@ def _check_outer_loop(base: Propagation) -> tuple[list[OuterCheck], str]:
     names = list(
         dict.fromkeys([problem.headline, *["cost"] * bool(problem.system.tariff), *layout.labels["measure"]])
     )
-    columns, confidence = (
-        np.array([problem.output_columns(layout, name)[-1] for name in names]),
-        1 - FALSE_ALARM / len(names),
-    )
+    columns = np.array([problem.output_columns(layout, name)[-1] for name in names])
+    confidence = 1 - FALSE_ALARM / len(names)
     sample, other = base.sample.take(columns), cross_check(replace(base.job, columns=columns))
     found, z = estimate(sample, confidence), normal_quantile(confidence)
     gap = other.mean - found[MEAN]

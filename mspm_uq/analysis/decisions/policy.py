@@ -76,10 +76,8 @@ def _divisor(problem: Problem, name: str, parts: int) -> float:
 
 
 def _scan(problem: Problem, names: list[str], axes: list[Axis]) -> list[Point]:
-    ranges, listed = (
-        sum(not axis.choices for axis in axes),
-        math.prod(len(axis.choices) or 1 for axis in axes),
-    )
+    ranges = sum(not axis.choices for axis in axes)
+    listed = math.prod(len(axis.choices) or 1 for axis in axes)
     count = _SCANS.get(ranges, 0)
     while count > 4 and listed * count**ranges > _MOST_SCANNED:
         count -= 1
@@ -169,11 +167,9 @@ def add_policy(findings: Findings, base: Propagation) -> None:
     runner, design = base.job.runner, base.design
     problem, policy, confidence = runner.problem, runner.problem.study.policy, runner.problem.run.confidence
     assert policy
-    names, axes, shown = (
-        list(map(symbol, policy.choose)),
-        list(map(_axis, policy.choose.values())),
-        outputs(problem, policy),
-    )
+    names = list(map(symbol, policy.choose))
+    axes = list(map(_axis, policy.choose.values()))
+    shown = outputs(problem, policy)
     columns = np.array([problem.output_columns(runner.layout, output)[-1] for output in shown])
     limits = np.array([policy.limit.get(output, np.inf) for output in shown])
 
@@ -182,10 +178,8 @@ def add_policy(findings: Findings, base: Propagation) -> None:
         excess = np.maximum(means - limits, 0) / np.where(np.isfinite(limits), np.abs(limits) + 1e-300, 1)
         return float(excess.sum()), float(means[0])
 
-    job, watched = (
-        Job(runner, "Policies", columns),
-        {name: shown.index(name) for name in (shown[0], *policy.limit)},
-    )
+    job = Job(runner, "Policies", columns)
+    watched = {name: shown.index(name) for name in (shown[0], *policy.limit)}
     search = Search(job, design, names, lambda sample: sample)
 
     def explore() -> list[Point]:
@@ -244,10 +238,8 @@ def _add_cost_rate(findings: Findings, best: Job) -> None:
 
     def add(simulated: bool) -> None:
         solver = limit_solver(problem, simulated)
-        runner, columns = (
-            Runner(problem, solver, best.runner.executor),
-            problem.output_columns(solver.layout, "cost_rate"),
-        )
+        runner = Runner(problem, solver, best.runner.executor)
+        columns = problem.output_columns(solver.layout, "cost_rate")
         found = propagate(replace(best, runner=runner, columns=columns), Design.of(problem, False))
         findings.add("policy_cost_rate", ("statistic",), estimate(found.sample, problem.run.confidence)[:, 0])
 
@@ -260,11 +252,9 @@ def _horizon_notes(search: Search, axes: list[Axis], best: Point) -> list[str]:
     horizon.
     """
     runner, problem = search.job.runner, search.job.runner.problem
-    policy, system, times = (
-        problem.study.policy,
-        problem.system,
-        np.array([problem.times[0], _LONGER * problem.run.horizon]),
-    )
+    policy = problem.study.policy
+    system = problem.system
+    times = np.array([problem.times[0], _LONGER * problem.run.horizon])
     if not policy or policy.minimise != "cost" or policy.limit or system.can_fail:
         return []
     if isinstance(system, StateModel):

@@ -189,10 +189,8 @@ class FleetSolver(Solver):
         layout.view(error, "fleet_any")[:] = np.minimum(
             np.exp(none) * ((errors / np.maximum(1 - chances, 1e-300)) @ self.counts), 1
         )
-        layout.view(value, "fleet_failures")[:, -1], layout.view(error, "fleet_failures")[:, -1] = (
-            chances @ self.counts,
-            errors @ self.counts,
-        )
+        layout.view(value, "fleet_failures")[:, -1] = chances @ self.counts
+        layout.view(error, "fleet_failures")[:, -1] = errors @ self.counts
         layout.view(error, "fleet_failures")[:, 1:] = layout.view(error, "fleet_failures")[:, -1:]
         return Solution(value, error, effort)
 

@@ -87,10 +87,8 @@ class Design:
                 return design
         laws = [space.law.tempered(power) for power in (1, 0.6, 0.3)] if listed else []
         laws += [space.cases[case] for case in space.rare_cases]
-        count, centre = (
-            REPLICATES * -(-max(samples, 16 * len(laws)) // REPLICATES),
-            np.zeros(len(space.active)),
-        )
+        count = REPLICATES * -(-max(samples, 16 * len(laws)) // REPLICATES)
+        centre = np.zeros(len(space.active))
         return replace(design, proposals=[(Normal.about(law, centre), count / len(laws)) for law in laws])
 
     @cached_property

@@ -186,10 +186,8 @@ def _simulation_margins(
         below[small] = mean[small] * (1 - gammaincinv(count, (1 - confidence) / 2) / count)
         heaviest = 0.0 if sample.steered else (sample.weights / np.maximum(sample.histories, 1)).max()
         one_more = np.maximum(mean[small] / count, heaviest)
-        raised, scale = (
-            mean[small] + one_more,
-            (mean[small] ** 2 / count + one_more**2) / (mean[small] + one_more),
-        )
+        raised = mean[small] + one_more
+        scale = (mean[small] ** 2 / count + one_more**2) / (mean[small] + one_more)
         above[small] = scale * gammaincinv(raised / scale, (1 + confidence) / 2) - mean[small]
         is_probability = is_probability & ~small
         if sample.steered and sample.ranges is not None and sample.working_ranges:
@@ -197,10 +195,8 @@ def _simulation_margins(
     probability = np.clip(mean[is_probability], 0, 1)
     low, high = binomial_interval(probability * total, total, confidence)
     least = normal_quantile(confidence) * np.sqrt(_WEIGHTED_CAUTION * variance[is_probability]) * weighted
-    below[is_probability], above[is_probability] = (
-        np.maximum(probability - low, least),
-        np.maximum(high - probability, least),
-    )
+    below[is_probability] = np.maximum(probability - low, least)
+    above[is_probability] = np.maximum(high - probability, least)
     return np.maximum(below, 0), np.maximum(above, 0)
 
 

@@ -70,10 +70,8 @@ def working_limits(system: System, rows: Rows) -> Working | None:
             return None
         found.occupied[:] |= resting.any(0)
         # A marking survives if it rests and works, or leads to one that does. An unexplored one may.
-        survives, successors = (
-            np.append(~survey.vanishing & ~survey.failed, True),
-            graph.successors.clip(max=len(graph.markings)),
-        )
+        survives = np.append(~survey.vanishing & ~survey.failed, True)
+        successors = graph.successors.clip(max=len(graph.markings))
         while (
             more := survey.vanishing[graph.sources] & survives[successors] & ~survives[graph.sources]
         ).any():
@@ -131,10 +129,8 @@ def most_tokens(net: PetriNet, rows: Rows) -> Array:
     from scipy.optimize import linprog
 
     values = _some_rows(net, rows)
-    initial, read = (
-        _initial_tokens(net, values).max(0),
-        set().union(*(m.names for m in net.measures.values())),
-    )
+    initial = _initial_tokens(net, values).max(0)
+    read = set().union(*(m.names for m in net.measures.values()))
     changes = np.zeros((len(net.places), len(net.transitions) + 1))
     for index, transition in enumerate(net.transitions):
         for place, tokens in transition.inputs.items():

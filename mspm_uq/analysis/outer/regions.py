@@ -136,11 +136,9 @@ def _descend(
             with np.errstate(divide="ignore"):
                 reached = np.log(excess) + density
             better = moved[rises := reached > heights[moved] - 1e-9]
-            scores[better], states[better], heights[better] = (
-                new_scores[better],
-                new_states[better],
-                reached[rises],
-            )
+            scores[better] = new_scores[better]
+            states[better] = new_states[better]
+            heights[better] = reached[rises]
 
     def sweep(factor: float, count: int) -> None:
         """Each search moves its own next coordinate that is not at rest, the nearest to the middle first."""

@@ -51,10 +51,8 @@ def probe_rays(job: Job, design: Design, drawn: Drawn, samples: list[Sample], le
     slices = -np.diff([*ndtr(-scores[:-1]), 0.0])
     directions = _directions(drawn.points.scores[members], output[members])
     rays = (directions[:, None] * scores[1:, None]).reshape(-1, len(space.active))
-    points, index = (
-        space.at(rays, np.tile(states, (len(rays), 1))),
-        np.arange(len(rays)).reshape(-1, len(slices)),
-    )
+    points = space.at(rays, np.tile(states, (len(rays), 1)))
+    index = np.arange(len(rays)).reshape(-1, len(slices))
     # Histories in proportion to what a probe stands for: its noise then weighs no more than a sample's.
     each = max(design.histories, 1)
     histories = np.clip(slices * members.sum() * each, min(_LEAST_HISTORIES, each), each).astype(np.int64)

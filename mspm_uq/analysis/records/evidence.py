@@ -23,12 +23,10 @@ from mspm_uq.study.problem import Problem
 class Evidence:
     def __init__(self, problem: Problem, executor: Executor) -> None:
         assert problem.records
-        self.inputs, self.found, self.run, self.executor = (
-            problem.all_inputs,
-            problem.records,
-            problem.run,
-            executor,
-        )
+        self.inputs = problem.all_inputs
+        self.found = problem.records
+        self.run = problem.run
+        self.executor = executor
         try:
             self.solver = _likelihood(self.found)(self.inputs, self.found)
         except Unsupported as refusal:

@@ -28,7 +28,7 @@ def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
 
         add_paths(findings, evidence, row)
         return
-    by_state = not add_nonparametric(findings, evidence, row) and len(found.doors) == 1
+    by_state = not add_nonparametric(findings, evidence, row) and len(found.enterable) == 1
     line, logs, chances = evidence.solver.mixed(row, predicting=by_state)
     _add_least_likely(findings, evidence, line.rows, np.where(line.given, 0, logs), line.starts)
     if not by_state:

@@ -69,7 +69,7 @@ class Likelihood(Solver):
         self.markov = (
             "forward-recursion" in supported
             and len(model.states) <= MOST_LANE_STATES
-            and len(found.doors) == 1
+            and len(found.enterable) == 1
         )
         by_quadrature = self.paths.nodes(0) > 1 if self.paths else not self.markov
         self.refinements = [NODES] * bool(self.varying) + [1] * by_quadrature
@@ -215,11 +215,9 @@ class Likelihood(Solver):
             if self.markov and not ((values >= 0) & (values < np.inf)).all():
                 raise Fault("a rate is negative, or not finite")
             for at in range(0, count, run):
-                run_values, table, line = (
-                    values[at : at + run],
-                    weights[at : at + run],
-                    self._line(values[at], predicting),
-                )
+                run_values = values[at : at + run]
+                table = weights[at : at + run]
+                line = self._line(values[at], predicting)
                 if self.markov:
                     logs, occupancy = follow_chain(run_values, line.steps, table, predicting)
                 else:

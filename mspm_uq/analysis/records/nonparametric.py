@@ -34,7 +34,7 @@ def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> boo
     plain = all(final[cell] if exact else (found.cells[cell] == ~failed).all() for cell, exact in kinds)
     if (
         found.reported
-        or not (plain or len(found.doors) > 1)
+        or not (plain or len(found.enterable) > 1)
         or any(final[c] and not exact for c, exact in kinds)
     ):
         return False
@@ -59,10 +59,8 @@ def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> boo
     moments, which = np.unique([time for time, _ in events], return_inverse=True)
     happened, exposed = np.bincount(which, [count for _, count in events]), at_risk(moments)
     times = np.linspace(begins.min(), ends.max(), _POINTS)
-    passed, survival = (
-        moments.searchsorted(times, "right"),
-        all(final[cell] for cell, exact in kinds if exact),
-    )
+    passed = moments.searchsorted(times, "right")
+    survival = all(final[cell] for cell, exact in kinds if exact)
     with np.errstate(divide="ignore", invalid="ignore"):
         steps = -np.log1p(-happened / exposed) if survival else happened / exposed
         total, variance = (np.append(0, terms.cumsum())[passed] for terms in (steps, happened / exposed**2))
@@ -112,7 +110,7 @@ def _mean_hazard(
                 *edges[(edges > now) & (edges < seen.time * (1 - 1e-8))],
                 max(seen.time * (1 - 1e-8), now),
             ):
-                sightings.append(Sighting(time, len(found.cells), False, pattern, seen.door))
+                sightings.append(Sighting(time, len(found.cells), False, pattern, seen.taboo))
                 spans.append((now, time, weight))
                 now = time
             sightings.append(seen)

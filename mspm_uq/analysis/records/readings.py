@@ -176,11 +176,9 @@ class ReadingsLikelihood(Likelihood):
 
     def _residuals(self, row: Array, scores: Array) -> tuple[Array, Array, Array]:
         """In standard deviations; those; and how far each path's last value is under the threshold."""
-        damage, series, (found, values) = (
-            self.system.damage,
-            self.series,
-            self.fitted(row, scores, self.series.times),
-        )
+        damage = self.system.damage
+        series = self.series
+        found, values = self.fitted(row, scores, self.series.times)
         assert damage
 
         def by_point(value: Array) -> Array:
@@ -303,10 +301,8 @@ def add_paths(findings: Findings, evidence: Evidence, row: Array) -> None:
     unit = unit_rows("sobol", 256, solver.inputs.dimensions or 1, 0, Purpose.FAN, 1)[
         :, : solver.inputs.dimensions
     ]
-    (values, factors), model = (
-        solver.unit_values(row, np.resize(shown, len(unit)), unit),
-        replace(found.model, seen=(), inspection_times=()),
-    )
+    values, factors = solver.unit_values(row, np.resize(shown, len(unit)), unit)
+    model = replace(found.model, seen=(), inspection_times=())
     rows = np.column_stack(
         [np.empty((len(unit), 0)), *(np.broadcast_to(values[name], len(unit)) for name in model.inputs)]
     )

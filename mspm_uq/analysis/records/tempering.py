@@ -37,10 +37,8 @@ def temper(
         picks = np.array(
             [(one.cumsum() / one.sum()).searchsorted(at) for one, at in zip(weights, marks, strict=True)]
         )
-        scores, logs = (
-            scores[replicate, np.minimum(picks, shape[1] - 1)],
-            logs[replicate, np.minimum(picks, shape[1] - 1)],
-        )
+        scores = scores[replicate, np.minimum(picks, shape[1] - 1)]
+        logs = logs[replicate, np.minimum(picks, shape[1] - 1)]
         last, moves = power >= 1 - 1e-12, 0.0
         for turn in range(60):
             proposed, correction = _propose(scores, turn, reach, rng)

@@ -48,10 +48,8 @@ def analyse(findings: Findings, base: Propagation, settings: Sensitivity, ranked
         positive = np.where(output > 0, output, np.nan)
         output, noise = np.log10(positive), noise / (positive * np.log(10)) ** 2
     size = np.abs(output).max(0)
-    output, noise = (
-        np.where(np.ptp(output, axis=0) > 1e-13 * size, output - weights @ output, np.nan),
-        weights @ noise,
-    )
+    output = np.where(np.ptp(output, axis=0) > 1e-13 * size, output - weights @ output, np.nan)
+    noise = weights @ noise
     variance = weights @ output**2
     codes = [
         np.unique(base.rows.matrix(group.factors), axis=0, return_inverse=True)[1]

@@ -22,10 +22,8 @@ def orthonormal(reference: Array, rows: Array, samples: int) -> tuple[Array, Arr
     """
     points = np.column_stack([_tamed(column, len(reference)) for column in np.vstack([reference, rows]).T])
     count, size = len(reference), points.shape[1]
-    basis, powers = (
-        np.ones((_MOST_IN_GROUP if size > 1 else _HIGHEST + 1, len(points))),
-        {tuple[int, ...](): 0},
-    )
+    basis = np.ones((_MOST_IN_GROUP if size > 1 else _HIGHEST + 1, len(points)))
+    powers = {tuple[int, ...](): 0}
     for degree in range(1, _HIGHEST + 1):
         for last, axis in itertools.product(
             [power for power in powers if len(power) == degree - 1], range(size)

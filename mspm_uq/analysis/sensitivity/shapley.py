@@ -119,10 +119,8 @@ def _factor_values(problem: Problem, ranked: dict[str, Group], subsets: Array) -
         if parts == 1:
             continue
         columns = [inputs.factors.index(factor) for factor in group.factors]
-        matcher, u = (
-            Matcher(inputs, group, base[:, columns], seed),
-            unit[:, inputs.dimensions + group.columns[0]],
-        )
+        matcher = Matcher(inputs, group, base[:, columns], seed)
+        u = unit[:, inputs.dimensions + group.columns[0]]
         places: dict[bytes, list[int]] = defaultdict(list)
         for place, pattern in enumerate(held[..., columns].reshape(-1, len(columns))):
             places[pattern.tobytes()].append(place)

@@ -23,7 +23,7 @@ def pnml_bytes(problem: Problem) -> bytes:
     root = Element("pnml", xmlns="http://www.pnml.org/version-2009/grammar/pnml")
     net = SubElement(root, "net", id="net", type="http://www.pnml.org/version-2009/grammar/ptnet")
     places = keys["net"].pop("places")
-    _own(
+    _add_tool_keys(
         net,
         {**keys["net"], "parameters": keys.get("parameters", {})}
         | ({"curves": keys["curves"]} if keys.get("curves") else {}),
@@ -36,7 +36,7 @@ def pnml_bytes(problem: Problem) -> bytes:
     def count(element: Element, tag: str, tokens: float | str) -> None:
         _label(element, tag, str(central(tokens)))
         if isinstance(tokens, str):
-            _own(element, {"tokens": tokens})
+            _add_tool_keys(element, {"tokens": tokens})
 
     for index, (name, tokens) in enumerate(places.items()):
         ids[symbol(name)] = f"place-{index}"
@@ -56,7 +56,7 @@ def pnml_bytes(problem: Problem) -> bytes:
                 ]
                 arc = SubElement(page, "arc", id=f"arc-{len(page)}", source=source, target=target)
                 count(arc, "inscription", tokens)
-        _own(transition, stated)
+        _add_tool_keys(transition, stated)
     ElementTree.indent(root)
     return ElementTree.tostring(root, encoding="utf-8", xml_declaration=True) + b"\n"
 
@@ -65,7 +65,7 @@ def _label(element: Element, tag: str, text: str) -> None:
     SubElement(SubElement(element, tag), "text").text = text
 
 
-def _own(element: Element, keys: dict[str, Any]) -> None:
+def _add_tool_keys(element: Element, keys: dict[str, Any]) -> None:
     SubElement(SubElement(element, "toolspecific", tool=TOOL, version=str(FORMAT)), "keys").text = json.dumps(
         keys
     )

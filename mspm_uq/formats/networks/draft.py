@@ -63,10 +63,8 @@ class Draft:
                 f", given {parent} = {self.states[parent][i]!r}"
                 for parent, i in zip(parents, worst, strict=False)
             )
-            miss, problem = (
-                abs(sums[worst] - 1) / len(states),
-                f"its probabilities sum to {sums[worst]:.9g}{given}",
-            )
+            miss = abs(sums[worst] - 1) / len(states)
+            problem = f"its probabilities sum to {sums[worst]:.9g}{given}"
             if sums[worst] == 0 or (miss > _PRINTED and not self.may_be_unnormalised):
                 raise StudyError(f"{problem}; make them sum to 1", f"node {node!r}")
             if miss > ROUNDING:

@@ -69,10 +69,8 @@ def _states(study: Mapping[str, Any]) -> Figure:
         else {name: f"\n(start: {plain(share)})" for name, share in start.items()}
     )
     for name in sorted(states, key=lambda state: state not in starts):
-        colour, note = (
-            state_look(study, states, states.index(name))["color"],
-            "\n(failed)" if name in failed else starts.get(name, ""),
-        )
+        colour = state_look(study, states, states.index(name))["color"]
+        note = "\n(failed)" if name in failed else starts.get(name, "")
         boxes[name] = Box(name + note, colour, _tint(colour), weight=2.6 if name in failed else 1.2)
 
     def join(node: Hashable, label: str, source: str, to: Any, upward: bool, colour: str) -> None:
@@ -223,10 +221,8 @@ def _draw(boxes: Mapping[Hashable, Box], arrows: list[Arrow], note: str) -> Figu
         [(a.source, a.target) for a in arrows],
         [a.upward for a in arrows],
     )
-    width, height = (
-        max(drawing.size[0], 4.3 * len(note), 200) + 2 * _MARGIN,
-        drawing.size[1] + 2 * _MARGIN + 14,
-    )
+    width = max(drawing.size[0], 4.3 * len(note), 200) + 2 * _MARGIN
+    height = drawing.size[1] + 2 * _MARGIN + 14
     shrink = min(1.0, 2800 / max(width, height))
     figure = Figure(figsize=(shrink * width / 72, shrink * height / 72))
     axes, left = figure.add_axes((0, 0, 1, 1)), (drawing.size[0] - width) / 2

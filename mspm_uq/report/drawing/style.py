@@ -53,10 +53,8 @@ def state_look(study: Mapping[str, Any], names: Sequence[str], index: int) -> Lo
     failed = [name for name in names if name in study.get("model", {}).get("failed", ())]
     if names[index] in failed:
         return {"color": RED, "linestyle": _DASHES[failed.index(names[index]) % len(_DASHES)]}
-    colours, rank = (
-        [colour for colour in _COLOURS if colour != RED],
-        index - sum(name in failed for name in names[:index]),
-    )
+    colours = [colour for colour in _COLOURS if colour != RED]
+    rank = index - sum(name in failed for name in names[:index])
     return {"color": colours[rank % len(colours)], "linestyle": _DASHES[rank // len(colours) % len(_DASHES)]}
 
 

@@ -106,11 +106,9 @@ class Fleet(Topic):
         return {"fleet": listed("Fleet", ["key", "value"], keys.items())}
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
-        means, band, headings = (
-            findings["fleet_failures"][MEAN],
-            findings["fleet_prediction"].astype(int),
-            estimate_headings(findings),
-        )
+        means = findings["fleet_failures"][MEAN]
+        band = findings["fleet_prediction"].astype(int)
+        headings = estimate_headings(findings)
         years = (
             [f"{time:g}", number(added, 3), number(mean, 3), f"{low} to {high}"]
             for time, added, mean, (low, high) in zip(

@@ -12,10 +12,8 @@ from mspm_uq.study.study_keys import Run
 
 def _settings(findings: Findings) -> Sheet:
     run, facts = Run(**findings.study["run"]), findings.facts
-    simulated, sampled = (
-        bool(facts.get("histories")),
-        bool(facts.get("samples")) and not facts.get("outer_loop", {}).get("exact"),
-    )
+    simulated = bool(facts.get("histories"))
+    sampled = bool(facts.get("samples")) and not facts.get("outer_loop", {}).get("exact")
     in_use = {
         **dict.fromkeys(("horizon", "points", "solver"), "states" in findings),
         **dict.fromkeys(("histories", "max_events"), simulated),

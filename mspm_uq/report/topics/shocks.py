@@ -29,10 +29,8 @@ def _shocks(findings: Findings) -> Figure:
     )
     failed = findings.study["model"].get("failed", [])
     working = [index for index, name in enumerate(findings.labels["state"]) if name not in failed][:12]
-    names, colours = (
-        [findings.labels["state"][i] for i in working],
-        [state_look(findings.study, findings.labels["state"], i)["color"] for i in working],
-    )
+    names = [findings.labels["state"][i] for i in working]
+    colours = [state_look(findings.study, findings.labels["state"], i)["color"] for i in working]
     entries = bars(panels[-1], names, findings["extreme_by_state"][:, working], colours)
     panels[-1].set_xlabel("Extreme failure in this state")
     labels = [

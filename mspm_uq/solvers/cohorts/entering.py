@@ -28,7 +28,7 @@ for _count in range(1, MOST_DEGREE + 1):
     _GAUSS[_count, :, :_count] = gauss(_count)
 _ORDER, _PLACE, _DEPTH = range(3)
 """Rows of `work.heads`."""
-_OWN = MOST_DEGREE
+_CONSTANT = MOST_DEGREE
 """In `work.entries`, the part that does not depend on the head."""
 
 
@@ -130,7 +130,7 @@ def _stack_levels(model: Structure, work: Work, state: int, entered: bool, insta
         )
     level = 0
     while entered or fed:
-        if abs(entries[level, 0, 0]) + abs(entries[level, _OWN, 0]) > 0:
+        if abs(entries[level, 0, 0]) + abs(entries[level, _CONSTANT, 0]) > 0:
             _probe(model, work, state, level, instants)
         else:
             clear(flat(work.transfers[state, level]))
@@ -145,10 +145,10 @@ def _stack_levels(model: Structure, work: Work, state: int, entered: bool, insta
                 entries[level, column],
             )
         for degree in range(status.degree):
-            entries[level, _OWN, degree] += work.flux[
+            entries[level, _CONSTANT, degree] += work.flux[
                 channel_of(model, work, here.last - 1, level - 1), degree
             ]
-        if level > fed and abs(entries[level, 0, 0]) + abs(entries[level, _OWN, 0]) <= status.cutoff:
+        if level > fed and abs(entries[level, 0, 0]) + abs(entries[level, _CONSTANT, 0]) <= status.cutoff:
             break
     work.heads[_DEPTH, state] = level
 
@@ -216,7 +216,7 @@ def _assemble(model: Structure, work: Work, size: int) -> None:
                     _respond(
                         work,
                         work.transfers[state, level, exit_offset],
-                        work.entries[state, level, column - 1 if column else _OWN],
+                        work.entries[state, level, column - 1 if column else _CONSTANT],
                         moments,
                     )
                     for a in range(degrees):
@@ -244,7 +244,7 @@ def _eliminate(matrix: Array, x: Array, size: int) -> None:
 
 @compiled
 def _settle(model: Structure, work: Work, state: int) -> None:
-    """Given its head, puts each level's entry in its own part, and adds the entrants' flux."""
+    """Given its head, puts each level's entry in its constant term, and adds the entrants' flux."""
     status, here, place, moments = (
         work.status[0],
         model.states[state],
@@ -255,10 +255,10 @@ def _settle(model: Structure, work: Work, state: int) -> None:
         entry = work.entries[state, level]
         for b in range(status.degree * (place != NONE)):
             for a in range(status.degree):
-                entry[_OWN, a] += entry[b, a] * work.unknowns[place * status.degree + b]
-        status.transitions += abs(entry[_OWN, 0])
+                entry[_CONSTANT, a] += entry[b, a] * work.unknowns[place * status.degree + b]
+        status.transitions += abs(entry[_CONSTANT, 0])
         for exit_offset in range(here.last - here.first + 1):
-            _respond(work, work.transfers[state, level, exit_offset], entry[_OWN], moments)
+            _respond(work, work.transfers[state, level, exit_offset], entry[_CONSTANT], moments)
             for a in range(status.degree):
                 work.flux[accumulator_of(model, work, state, level, exit_offset), a] += moments[a]
     if here.stacks and model.exits[here.last - 1].effect == STACKS:
@@ -287,7 +287,7 @@ def admit(model: Structure, work: Work, instants: Array) -> None:
             weight += (
                 cohort.weight
                 * density_basis(b, cohort.place)
-                * work.entries[cohort.state, cohort.level, _OWN, b]
+                * work.entries[cohort.state, cohort.level, _CONSTANT, b]
             )
         for slot in range(cohort.depth):
             work.masses[index, slot] *= weight

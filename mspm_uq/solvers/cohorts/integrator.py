@@ -70,10 +70,8 @@ class Integrator:
             status["degree"], status["split"], status["step"] = resolution.degree, resolution.split, step
             status["threshold"] = self._tolerance * 10.0 ** (2 - resolution.degree) / resolution.split**3
             # Each attempt has finer tables too, so that the gap between two shows their error.
-            status["roughness"], status["row"] = (
-                self._tolerance * 2.0 ** (3 - resolution.degree) / resolution.split,
-                -1,
-            )
+            status["roughness"] = self._tolerance * 2.0 ** (3 - resolution.degree) / resolution.split
+            status["row"] = -1
             # What lies ahead of a clock is known only if its table cannot change.
             kept = min(resolution.degree + 1 + resolution.split.bit_length(), ws.MOST_POOLED)
             status["pooling"], status["swing"] = kept * (len(self._rows) == 1), 8 * status["roughness"] ** 0.2

@@ -165,7 +165,7 @@ class Work(NamedTuple):
     """(states, levels, exits of a state + 1, degrees, degrees): from moments of entry to those of a channel.
     """
     entries: Array
-    """(states, levels, degrees + 1, degrees): entry's response to the head's moments, and its own part."""
+    """(states, levels, degrees + 1, degrees): entry's response to the head's moments, and its constant."""
     heads: Array
     """(3, states): the states that are entered; and for each, its place among those, and its depth."""
     matrix: Array

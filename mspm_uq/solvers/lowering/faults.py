@@ -44,10 +44,8 @@ def describe_part(key: str, part: Expression, values: Mapping[str, float], situa
     """Of the growth or the repair of damage, or of an inspection's condition."""
     if stray := part.stray(values):
         return f"{key}: {situation}, {stray}"
-    value, need = (
-        float(part.evaluate(values)),
-        "finite" + " and not negative" * key.startswith("damage.gamma"),
-    )
+    value = float(part.evaluate(values))
+    need = "finite" + " and not negative" * key.startswith("damage.gamma")
     if math.isfinite(value) and (value >= 0 or need == "finite"):
         mend = "; or give a `threshold` that comes first" * (key == "damage.growth")
         return (

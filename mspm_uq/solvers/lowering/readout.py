@@ -51,10 +51,8 @@ class Readout:
         ]
         self._tallies = np.array(tallies, np.intp).reshape(-1, 3).T
         start = model.seen[-1].states if model.seen else model.start.states
-        reachable, self.out_of_reach = (
-            model.leads_to[list(start)].sum(0) > 0,
-            np.zeros(self.layout.width, bool),
-        )
+        reachable = model.leads_to[list(start)].sum(0) > 0
+        self.out_of_reach = np.zeros(self.layout.width, bool)
         """The columns of the states, and of a failure, that nothing leads to."""
         self.layout.view(self.out_of_reach, "states")[~reachable] = True
         self.layout.view(self.out_of_reach, "failure")[:] = not reachable[list(model.failed)].any()
@@ -188,10 +186,8 @@ class RowReadout:
                 np.eye(len(model.states))[[exits[number].state for number in finds]]
                 - self.shares[finds] * self._open
             )
-            before, times = (
-                outcome.occupancy[held] + outcome.flows[held][:, finds] @ undone,
-                steps["time"][held],
-            )
+            before = outcome.occupancy[held] + outcome.flows[held][:, finds] @ undone
+            times = steps["time"][held]
             for state, condition in enumerate(model.inspections[item.subjects[0]].when):
                 before[:, state] *= condition.evaluate({**self._values, "age": times}) != 0
             before[:, list(model.failed)] = 0

@@ -30,7 +30,7 @@ class RecordSteps(NamedTuple):
 def record_weights(model: StateModel, found: RecordSet, values: Mapping[str, Any], lives: int) -> Array:
     """(lives, rows, states), for `values` over lives × patterns. The rows are: all states; for each cell,
     the states that can lead to it; each cell's own; and for each pattern the start and then, for each
-    cell, the chance that each state is recorded so; and last, the doors.
+    cell, the chance that each state is recorded so; and last, the states outside each taboo set.
     """
     count, states = lives * len(found.patterns), len(model.states)
     table = np.zeros((count, 1 + len(found.cells), states))
@@ -51,7 +51,7 @@ def record_weights(model: StateModel, found: RecordSet, values: Mapping[str, Any
         [
             np.broadcast_to(shared, (lives, *shared.shape)),
             np.maximum(table, 0).reshape(lives, -1, states),
-            np.broadcast_to(found.doors[1:], (lives, *found.doors[1:].shape)),
+            np.broadcast_to(found.enterable[1:], (lives, *found.enterable[1:].shape)),
         ]
     )
 
@@ -63,7 +63,7 @@ def record_steps(
     steps: list[Any] = []
     marks: list[tuple[int, bool]] = []
     starts, single, cells = [], found.cells.sum(1) == 1, len(found.cells)
-    first_door = 2 * cells + len(found.patterns) * (1 + cells)
+    first_taboo = 2 * cells + len(found.patterns) * (1 + cells)
     for record in found.records:
         starts.append(len(steps))
         first, pattern = record.sightings[0], record.sightings[0].pattern
@@ -74,28 +74,28 @@ def record_steps(
         table = 1 + 2 * cells + pattern * (1 + cells)
         begun = 1 + cells + first.cell if known else table + 1 + first.cell if given_start else table
         unit_steps, notes, now = [(first.time * known, START, begun, pattern, 0)], [(-1, False)], 0.0
-        for index, (time, cell, exact, following, shut, _) in enumerate(record.sightings):
+        for index, (time, cell, exact, following, taboo, _) in enumerate(record.sightings):
             given = index == 0 and (found.conditioned or (time == 0 and (given_start or not found.reported)))
-            door = first_door + shut if shut else 0 if predicting else 1 + cell
-            if shut and exact:
-                # The door is shut until just before the entry. That also parts entries that tie.
+            enterable = first_taboo + taboo if taboo else 0 if predicting else 1 + cell
+            if taboo and exact:
+                # The taboo holds until just before the entry. That also parts entries that tie.
                 time = max(time, now * (1 + 2 * _MOMENT))
-                unit_steps.append((time * (1 - _MOMENT), BEFORE, 0, 0, door))
+                unit_steps.append((time * (1 - _MOMENT), BEFORE, 0, 0, enterable))
                 notes.append((-1, False))
-                door = 0
+                enterable = 0
             now = time = max(time, now)
             if index or not known:
                 subject = 0 if given_start and not index else 2 + 2 * cells + pattern * (1 + cells) + cell
                 if predicting and not given:
-                    unit_steps.append((time, BEFORE, 0, 0, door))
+                    unit_steps.append((time, BEFORE, 0, 0, enterable))
                     notes.append((index, False))
-                unit_steps.append((time, ENTER if exact else SEE, subject, 0, door))
+                unit_steps.append((time, ENTER if exact else SEE, subject, 0, enterable))
                 notes.append((index, given))
             if following != pattern and index < len(record.sightings) - 1:
                 unit_steps.append((time, SWITCH, 0, pattern := following, 0))
                 notes.append((-1, False))
         if inspections:
-            unit_steps, notes = _with_inspections(unit_steps, notes, inspections(record), first_door)
+            unit_steps, notes = _with_inspections(unit_steps, notes, inspections(record), first_taboo)
         steps += unit_steps
         marks += notes
     rows, conditions = np.array(marks, int).T
@@ -103,12 +103,12 @@ def record_steps(
 
 
 def _with_inspections(
-    unit_steps: list[Any], notes: list[Any], inspections: Array, first_door: int
+    unit_steps: list[Any], notes: list[Any], inspections: Array, first_taboo: int
 ) -> tuple[list[Any], list[Any]]:
     steps = np.array(unit_steps, STEP)
-    # An inspection lies behind the same door as the step that follows it.
+    # An inspection has the same taboo set as the step that follows it.
     following = np.minimum(np.searchsorted(steps["time"], inspections["time"] * (1 - 1e-11)), len(steps) - 1)
-    inspections["open"] = np.where(steps["open"][following] > first_door, steps["open"][following], 0)
+    inspections["open"] = np.where(steps["open"][following] > first_taboo, steps["open"][following], 0)
     steps = np.concatenate([steps, inspections])
     # A look is at what the sighting will see, so it comes after an inspection at that instant.
     looks = steps["kind"] == BEFORE

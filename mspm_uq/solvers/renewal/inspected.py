@@ -56,10 +56,8 @@ class InspectedSolver(RenewalSolver):
         self._timing = sorted(
             {model.inputs.index(name) for s in model.inspections for name in s.timing_names}
         )
-        heads, compiler = (
-            {state: at for at, state in enumerate(self._planned["state"])},
-            Compiler(model.inputs),
-        )
+        heads = {state: at for at, state in enumerate(self._planned["state"])}
+        compiler = Compiler(model.inputs)
         finds = []
         for inspection, schedule in enumerate(model.inspections):
             for state, find in schedule.finds.items():

@@ -56,10 +56,8 @@ class NetSimulator(Solver):
             # Room for more servers or tables changes no draw, so a block that lacks it simply starts again.
             compiled, pieces = self._compiled, self._pieces
             registers = compiled.program.registers(work.values[:, 0])
-            working, (sums, squares) = (
-                self._working(compiled, pieces, work),
-                np.zeros((2, len(work), layout.width)),
-            )
+            working = self._working(compiled, pieces, work)
+            sums, squares = np.zeros((2, len(work), layout.width))
             rows = Rows(registers, work.streams, work.histories, work.first, stop)
             out = net_tallies.Tallies(sums, squares, slopes, np.zeros(1, HISTORY))
             status, row, events = simulate_net(compiled.structure, self._rules, working, rows, out)

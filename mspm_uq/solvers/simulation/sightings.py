@@ -71,10 +71,8 @@ def plan_calendar(model: StateModel, rows: Array, times: Array, pauses: bool = F
 def _steps(model: StateModel, row: Array, times: Array, pauses: bool) -> tuple[Array, Array]:
     line = timeline(model, row, times)
     wanted = np.isin(line.steps["kind"], [INSPECT, ENTER, SEE])
-    wanted[line.outputs[: len(times)]], line.steps["subject"][line.outputs[: len(times)]] = (
-        pauses,
-        range(len(times)),
-    )
+    wanted[line.outputs[: len(times)]] = pauses
+    line.steps["subject"][line.outputs[: len(times)]] = range(len(times))
     kept = line.steps[wanted]
     steps = np.zeros(len(kept), STEP)
     for name in ("time", "kind", "subject"):

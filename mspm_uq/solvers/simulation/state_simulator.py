@@ -159,10 +159,8 @@ class StateSimulator(Solver):
         ].tolist()
         if status == TOO_MANY_EVENTS:
             return describe_busy_state(self.system, state, age, self._rules.max_events)
-        timing, tables = (
-            None if culprit in self._compiled.keyed else self._compiled.exits[culprit].timing,
-            cache.paces.use[0],
-        )
+        timing = None if culprit in self._compiled.keyed else self._compiled.exits[culprit].timing
+        tables = cache.paces.use[0]
         if timing and timing.pace:
             if tables["outcome"] > paces.INVALID:
                 return describe_rough_pace(timing)

@@ -149,10 +149,8 @@ class SteeredSimulator(Solver):
 
     def _learn(self, compiled: NetProgram, work: Work, stop: Array) -> Surrogate | None:
         """Rounds of pilots, until what they have not seen could not outweigh failure."""
-        surrogate, walk = (
-            blank_surrogate(len(self._net.transitions)),
-            self._walk(compiled, work.values[0, 0, self._inputs], True),
-        )
+        surrogate = blank_surrogate(len(self._net.transitions))
+        walk = self._walk(compiled, work.values[0, 0, self._inputs], True)
         use, run, done, settled = surrogate.use[0], walk.run[0], 0, 0
         for _ in range(_ROUNDS):
             count, before = _PILOTS + int(use["edges"]) // 16, int(run["steps"])
