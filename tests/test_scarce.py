@@ -85,6 +85,17 @@ def test_a_network_learnt_from_many_records_gives_the_study_back():
     assert "learn" not in learnt.study.to_dict()["network"]
 
 
+def test_edges_that_fit_alike_either_way_are_learnt_alike_in_every_process():
+    """Each pair of twin columns is such a tie. It goes by the order of the columns, not by a hash."""
+    rng, values = np.random.default_rng(2), {}
+    for pair in range(6):
+        values[f"first_{pair}"] = values[f"second_{pair}"] = rng.choice([1.0, 2.0], 400)
+    nodes = chain({"rate": 0.1}, network={"learn": {"values": values}}).replace({}).network.nodes
+    assert [list(nodes[f"second_{pair}"].parents) for pair in range(6)] == [
+        [f"first_{pair}"] for pair in range(6)
+    ]
+
+
 def test_few_records_leave_doubt_and_an_unseen_case_is_named():
     values = {"a": ["x", "x", "y", "y"], "b": ["u", "v", "u", "u"], "heat": [1.0, 2.0, 7.0, 9.0]}
     learn = {"values": values, "edges": [["a", "heat"], ["b", "heat"]], "cuts": {"heat": [5]}}

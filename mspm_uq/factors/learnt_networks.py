@@ -146,16 +146,22 @@ def _structure(
     import pandas
     from pgmpy.causal_discovery import ExpertKnowledge, HillClimbSearch
 
+    class OrderedSearch(HillClimbSearch):
+        def _legal_operations_dag(self, *arguments: Any, **keys: Any) -> list[Any]:
+            """Of steps that score alike, the first is taken. pgmpy's order differs between processes."""
+            return sorted(super()._legal_operations_dag(*arguments, **keys))
+
     known = ExpertKnowledge(
         *([edge for edge in edges if data.keys() >= set(edge)] for edges in (forbidden, required))
     )
-    search = HillClimbSearch(
+    search = OrderedSearch(
         "bic-d" if discrete else "bic-g", expert_knowledge=known, return_type="dag", show_progress=False
     )
     # Its Gaussian score writes the names into a formula.
     labels = {index: f"c{index:05}" if discrete else f"c{index}" for index in data}
     known.required_edges, known.forbidden_edges = (
-        {(labels[a], labels[b]) for a, b in edges} for edges in (known.required_edges, known.forbidden_edges)
+        sorted((labels[a], labels[b]) for a, b in edges)
+        for edges in (known.required_edges, known.forbidden_edges)
     )
     # Rounded, as the last digits would decide between edges that score alike.
     frame = pandas.DataFrame(
