@@ -246,7 +246,7 @@ def test_inspected_rows_answer_together_as_they_do_alone(varied):
     solver = engines.build("renewal", problem.system, problem.times, 1e-4)
     rows = np.ones((5, len(problem.system.inputs)))
     rows[:, problem.system.inputs.index(varied)] = [0.1, 0.5, 2, 9, 40]
-    together = solver._solve_alike(rows, running()).value
+    together, _, _ = solver._refine(rows, running())
     assert np.array_equal(together, [solver.solve_row(row, running())[0] for row in rows])
     assert len(np.unique(together[:, 40])) == len(rows)
 
