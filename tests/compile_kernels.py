@@ -16,7 +16,7 @@ if __name__ == "__main__":
         [paced],
         [plain.to_net(), plain.to_net().replace({"run.rare": True})],
         [plain, inspected],
-        [plain.replace(SIMULATE)],
+        [plain.replace(SIMULATE), paced.replace(SIMULATE)],
         [
             plain.replace({"run.solver": "enrichment", "run.step": 0.5}),
             plain.replace(worn | {"fleet": fleet}),

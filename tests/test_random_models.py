@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mspm_uq as uq
+from mspm_uq.solvers.simulation import state_simulator
 
 
 def numbers(low, high):
@@ -103,6 +104,18 @@ def test_renewal_and_simulation_agree(study):
     for result in (exact, simulated):
         np.testing.assert_allclose(result.states.mean.sum("state"), 1, atol=1e-6)
         np.testing.assert_allclose(result.causes.mean.sum(), result.failure.mean[-1], atol=1e-9)
+
+
+@judged(studies(), 15)
+def test_the_simulator_gives_the_same_bits_with_its_extras_compiled_in(study):
+    looks = {"inspections.look": {"every": 3, "finds": {"s0": {"probability": 0.5, "to": "s0"}}}}
+    study = study.replace({**SIMULATE, **looks, "run.histories": 2000, "costs.inspections.look": 1})
+    usual = uq.run(study)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(state_simulator, "simulate_without_extras", state_simulator.simulate_with_extras)
+        whole = uq.run(study)
+    np.testing.assert_array_equal(usual.states.mean, whole.states.mean)
+    assert usual.summary["cost"] == whole.summary["cost"]
 
 
 @judged(studies(), 15)

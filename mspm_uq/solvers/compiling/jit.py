@@ -49,18 +49,20 @@ def inlined(function: F) -> F:
     return numba.njit(forceinline=True, **_PART)(function)
 
 
-@intrinsic
-def likely(_: Any, condition: Any) -> Any:
-    """Tells the compiler to keep the other branch's costs, such as saving registers, off this one."""
+def _branch_hint(expected: bool) -> Any:
+    """Tells the compiler to keep the rare branch's costs, such as saving registers, off the usual one."""
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         bit = args[0].type
         expect = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(bit, [bit, bit]), "llvm.expect.i1"
         )
-        return builder.call(expect, [args[0], bit(1)])
+        return builder.call(expect, [args[0], bit(int(expected))])
 
-    return numba.boolean(numba.boolean), generate
+    return intrinsic(lambda _, condition: (numba.boolean(numba.boolean), generate))
+
+
+likely, unlikely = _branch_hint(True), _branch_hint(False)
 
 
 @intrinsic

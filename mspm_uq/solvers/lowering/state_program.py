@@ -56,7 +56,7 @@ COUNTED = np.dtype([(name, "i8") for name in ("inspection", "every", "first_time
 
 
 class Plans(NamedTuple):
-    """What the simulator needs of damage and of inspections that react."""
+    """What the simulator needs of damage and of schedules that count from an entry."""
 
     growth: Array
     """By state."""
@@ -69,8 +69,6 @@ class Plans(NamedTuple):
     """Registers."""
     anchors: Array
     """(counted, states): whether the state is in the anchor."""
-    conditions: Array
-    """(states, inspections): the formula of `when`, or NONE."""
 
 
 class Structure(NamedTuple):
@@ -94,6 +92,8 @@ class Structure(NamedTuple):
     branches: Array
     effects: Array
     """For each formula."""
+    conditions: Array
+    """(states, inspections): the formula of `when`, or NONE."""
 
 
 @dataclass(frozen=True)
@@ -207,6 +207,7 @@ def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgra
         np.cumsum([0, *map(len, shares)]),
         np.array(branches, BRANCH),
         effects,
+        extras.conditions,
     )
     return StateProgram(model, program, structure, exits, plans, extras.keyed)
 
@@ -217,6 +218,7 @@ class _Extras:
     def __init__(self, model: StateModel, compiler: Compiler) -> None:
         self._model, self._compiler = model, compiler
         self.keyed: dict[int, tuple[str, Expression]] = {}
+        self.conditions = np.full((len(model.states), len(model.inspections)), NONE, np.int64)
 
     def _formula(self, key: str, part: Expression | None, state: int) -> int:
         if part is None:
@@ -244,10 +246,9 @@ class _Extras:
             if exit.kind == PASSAGE:
                 growth["passage"][exit.state] = index
         counted, times, anchors = [], list[int](), []
-        conditions = np.full((count, len(model.inspections)), NONE, np.int64)
         for index, schedule in enumerate(model.inspections):
             for state, condition in enumerate(schedule.when):
-                conditions[state, index] = self._formula(
+                self.conditions[state, index] = self._formula(
                     f"inspections.{schedule.name}.when", condition, state
                 )
             if anchor := schedule.anchor:
@@ -263,5 +264,4 @@ class _Extras:
             np.array(counted, COUNTED),
             np.array(times, np.int64),
             np.array(anchors, bool).reshape(-1, count),
-            conditions,
         )

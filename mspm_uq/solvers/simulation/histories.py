@@ -13,7 +13,7 @@ import numpy as np
 
 from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely, unlikely
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.lowering.state_program import NONE
 from mspm_uq.solvers.simulation.batches import close_batch
@@ -123,7 +123,7 @@ def tally_move(
     """Each of the last two is a sample of the factors, and a state."""
     point = max(math.ceil((h.now * (1 - 2 * TIE) - rules.begins) * rules.per_time), 0)
     look, count = 0, len(rules.looks)
-    if not likely(count == 0):
+    if unlikely(count != 0):
         look, placed = rules.first_looks[point], max(h.now, h.inspected)
         while look < count and rules.looks[look] < placed:
             look += 1
@@ -131,7 +131,7 @@ def tally_move(
     if likely(rules.origins[left[1]] != rules.origins[entered[1]]):
         occupy(rules, out, row, left[1], when, -1.0, h.weight)
         occupy(rules, out, row, entered[1], when, 1.0, h.weight)
-    if not likely(not row.valued):
+    if unlikely(row.valued):
         revalue(rules, out, row, left, entered, when, h.weight)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from mspm_uq import limits
 from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.compiling.jit import compiled, int64, likely
+from mspm_uq.solvers.compiling.jit import compiled, int64, unlikely
 from mspm_uq.solvers.compiling.views import part
 from mspm_uq.solvers.expressions.formulas import scale_of
 from mspm_uq.solvers.simulation.batches import close_batch
@@ -62,7 +62,7 @@ def observe(
     marking = part(r, net.first_place, places)
     for place in range(places):
         tokens = marking[place]
-        if not likely(tokens == shown[place]):
+        if unlikely(tokens != shown[place]):
             if tokens > limits.TOKENS:
                 return TOO_MANY_TOKENS, place
             sums[rules.states + place * rules.points + point] += min(tokens, 1.0) - min(shown[place], 1.0)

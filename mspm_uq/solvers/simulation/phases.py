@@ -58,6 +58,8 @@ EXIT = np.dtype(
     ]
 )
 CLOCK = np.dtype([("table", "i8"), ("speed", "f8"), ("reading", "f8")])
+Clocks = tuple[int, int, float, float, float, float]
+"""The member of the pool, the shocks, the sojourn, the age, a limit on the wait, and the horizon."""
 ALWAYS = 2.0
 """As a threshold. For `varying` it says that firing is likely, and is drawn for directly."""
 UNPREPARED, SPARE = 0, 1
@@ -216,17 +218,11 @@ def phase_after(
 
 @compiled
 def fire(
-    model: Structure, cache: Cache, r: Array, exit: Any, clocks: Any, draw: float, rng: Generator
+    model: Structure, cache: Cache, r: Array, exit: Any, clocks: Clocks, draw: float, rng: Generator
 ) -> Firing:
-    """The wait for a time-varying hazard, from a unit exponential draw. Past `limit` it may be inf."""
-    member, shocks, sojourn, age, limit, end = clocks
-    formula, pace, r[SHOCKS] = model.formulas[exit.formula], model.paces[exit.formula], shocks
-    if pace != STEADY:
-        clock = cache.clocks[exit.clock]
-        clock.table, clock.speed = current_pace(model.code, model.formulas, pace, r, cache.paces, member, end)
-        setting = (clock.table, clock.speed, clock.reading, age)
-        rng, due, valid = next_firing(model.code, formula, r, cache.paces, setting, age + limit, rng)
-        return rng, due - age, valid
+    """The wait for a time-varying hazard, from a unit exponential draw. Past the limit it may be inf."""
+    _, shocks, sojourn, age, limit, _ = clocks
+    formula, r[SHOCKS] = model.formulas[exit.formula], shocks
     if formula.variable:
         scale_of(model.code, formula, r)
     if formula.shape == NO_SHAPE:
@@ -235,6 +231,17 @@ def fire(
     return thin_enveloped(
         model.code, formula, r, cache.pieces, start, stop, exit.scale, sojourn, age, limit, draw, rng
     )
+
+
+@compiled
+def fire_paced(model: Structure, cache: Cache, r: Array, exit: Any, clocks: Clocks, rng: Generator) -> Firing:
+    """As `fire`, for an exit whose clock has a pace."""
+    member, r[SHOCKS], _, age, limit, end = clocks
+    formula, pace, clock = model.formulas[exit.formula], model.paces[exit.formula], cache.clocks[exit.clock]
+    clock.table, clock.speed = current_pace(model.code, model.formulas, pace, r, cache.paces, member, end)
+    setting = (clock.table, clock.speed, clock.reading, age)
+    rng, due, valid = next_firing(model.code, formula, r, cache.paces, setting, age + limit, rng)
+    return rng, due - age, valid
 
 
 @compiled

@@ -8,10 +8,10 @@ import math
 
 from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, unlikely
 from mspm_uq.solvers.expressions.formulas import TIE, formula_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS
-from mspm_uq.solvers.lowering.state_program import NONE, Plans, Structure
+from mspm_uq.solvers.lowering.state_program import NONE, Structure
 from mspm_uq.solvers.lowering.timeline import INSPECT, SEE
 from mspm_uq.solvers.probability.random import uniform
 from mspm_uq.solvers.simulation.histories import History, Row, Rules, Tallies
@@ -20,16 +20,14 @@ from mspm_uq.solvers.simulation.wear import Extras, advance
 
 
 @inlined
-def inspect(
-    h: History, model: Structure, plans: Plans, r: Array, inspection: int, time: float
-) -> tuple[int, bool]:
+def inspect(h: History, model: Structure, r: Array, inspection: int, time: float) -> tuple[int, bool]:
     """The formula of the find, or NONE; and whether the inspection is made. An invalid formula is returned
     too, and is then the culprit.
     """
-    here, time, condition = model.states[h.state], max(time, h.now), plans.conditions[h.state, inspection]
+    here, time, condition = model.states[h.state], max(time, h.now), model.conditions[h.state, inspection]
     if here.failed:
         return NONE, False
-    if not likely(condition == NONE):
+    if unlikely(condition != NONE):
         r[SHOCKS] = h.shocks
         holds = formula_at(model.code, model.formulas[condition], r, h.sojourn + time - h.now, time)
         if math.isnan(holds):
@@ -128,7 +126,7 @@ def interpose(
             path.work + 1,
         )
         _plan_next(extra, r, at)
-        formula, held = inspect(h, model, extra.plans, r, inspection, time)
+        formula, held = inspect(h, model, r, inspection, time)
         if held and row.priced and h.step >= row.first_tallied:
             charge(out.ledger, row.sample + h.member, int64(costs.INSPECTION), inspection, time, 1.0)
         if formula != NONE:

@@ -5,6 +5,9 @@ rates share one exponential draw. The time-varying hazards share another: their 
 and the draw falls within one of them, or beyond them all. An inspection that finds nothing changes nothing,
 so the event that was drawn before it stands. So it does while damage grows, or a schedule counts from an
 entry: those are followed up to that event, and may interpose one of their own.
+
+`extra` is None for a model with no damage, counted schedule, pace or sighting. Numba then drops each
+branch that asks for it, which halves the time to compile.
 """
 
 from __future__ import annotations
@@ -15,10 +18,11 @@ from typing import Any
 from mspm_uq.model import costs
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import SHOCK_BINS
-from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64, likely
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64, likely, unlikely
 from mspm_uq.solvers.compiling.views import local_record, part
 from mspm_uq.solvers.expressions.formulas import TIE, formula_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
+from mspm_uq.solvers.hazards.paces import STEADY
 from mspm_uq.solvers.lowering.state_program import NONE, RENEW, Structure
 from mspm_uq.solvers.lowering.timeline import AFTER, ENTER, INSPECT
 from mspm_uq.solvers.probability.random import exponential, start_history, uniform
@@ -41,12 +45,13 @@ from mspm_uq.solvers.simulation.phases import (
     Cache,
     clear_cache,
     fire,
+    fire_paced,
     phase_after,
     prepare_phase,
     run_clocks,
 )
 from mspm_uq.solvers.simulation.reactions import inspect, interpose, restart_schedules
-from mspm_uq.solvers.simulation.sightings import force_entry
+from mspm_uq.solvers.simulation.sightings import Calendar, force_entry
 from mspm_uq.solvers.simulation.wear import Extras, add_jump, new_flaw, note_damage, read_damage, set_damage
 
 DONE, INVALID, TOO_MANY_EVENTS, NO_FLAW = range(4)
@@ -55,24 +60,26 @@ _BY_CONSTANT_RATE, _ORDINARY_SHOCK = -1, -2
 
 @inlined
 def _redraw(h: History, pool: int) -> None:
-    if not likely(pool == 1):
+    if unlikely(pool != 1):
         h.rng, u = uniform(h.rng)
         h.member = int64(u * pool)
 
 
 @inlined
-def _enter(h: History, model: Structure, rules: Rules, cache: Cache, state: int) -> None:
+def _enter(
+    h: History, model: Structure, rules: Rules, cache: Cache, extra: Extras | None, state: int
+) -> None:
     h.state, h.sojourn, h.shocks, h.entered = state, 0.0, 0, h.now
     h.phase = cache.chains[state + h.member * len(model.states), FIRST_PHASE]
     h.rng, h.u = uniform(h.rng)
-    if not likely(not rules.paced):
+    if extra is not None and rules.paced:
         run_clocks(cache, h.now, h.now, 0.0)
 
 
 @inlined
 def _pick_branch(h: History, model: Structure, r: Array, formula: int) -> Any:
     at, last = model.first_branch[formula], model.first_branch[formula + 1] - 1
-    if not likely(at == last):
+    if unlikely(at != last):
         h.rng, u = uniform(h.rng)
         while at < last and u >= r[model.branches[at].share]:
             at, u = at + 1, u - r[model.branches[at].share]
@@ -105,7 +112,9 @@ def _ordinary_shocks(h: History, phases: Array, until: float, carried: float) ->
 
 
 @inlined
-def _race(h: History, model: Structure, cache: Cache, r: Array, end: float) -> tuple[float, int, bool]:
+def _race(
+    h: History, model: Structure, cache: Cache, extra: Extras | None, r: Array, end: float
+) -> tuple[float, int, bool]:
     """The least wait, its exit, and whether that is valid. Of exits that tie, the first wins.
 
     The bounds on the time-varying hazards are laid end to end under one exponential draw. By lack of
@@ -132,7 +141,10 @@ def _race(h: History, model: Structure, cache: Cache, r: Array, end: float) -> t
             exit_wait, exit_valid = exit.span * root, True
         else:
             clocks = (h.member, h.shocks, h.sojourn, h.now, min(wait, end - h.now), end)
-            h.rng, exit_wait, exit_valid = fire(model, cache, r, exit, clocks, draw, h.rng)
+            if extra is not None and model.paces[exit.formula] != STEADY:
+                h.rng, exit_wait, exit_valid = fire_paced(model, cache, r, exit, clocks, h.rng)
+            else:
+                h.rng, exit_wait, exit_valid = fire(model, cache, r, exit, clocks, draw, h.rng)
         if exit_wait < wait * (1 - TIE):
             wait, winner, valid = exit_wait, index, exit_valid
         draw = -1.0
@@ -153,14 +165,14 @@ def _pick_constant(h: History, exits: Array, phase: Any) -> int:
 @inlined
 def _begin_tallies(h: History, rules: Rules, out: Tallies, row: Row) -> None:
     h.earlier_shocks, h.inspected = -h.shocks, 0.0
-    if not likely(not row.priced):
+    if unlikely(row.priced):
         for index in range(len(out.ledger.items)):
             out.ledger.items[index].rate = 0.0
         if len(row.registers) > 1:  # Otherwise a whole batch is charged at once.
             charge(out.ledger, row.sample + h.member, int64(costs.INITIAL), int64(NONE), rules.begins, 1.0)
     when, sample = (rules.begins, 0, 0), row.sample + h.member
     occupy(rules, out, row, h.state, when, 1.0, h.weight)
-    if not likely(not row.valued):
+    if unlikely(row.valued):
         revalue(rules, out, row, (sample, int64(NONE)), (sample, h.state), when, h.weight)
 
 
@@ -176,7 +188,7 @@ def _tally_exit(
     if fails and event == NONE:
         sums[rules.extreme_by_state + rules.origins[h.state]] += h.weight
         sums[rules.extreme_by_count + min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += h.weight
-    if not likely(not row.priced):
+    if unlikely(row.priced):
         if event != NONE and out.charged[event]:
             charge(out.ledger, sample, int64(costs.EVENT), event, h.now, 1.0)
         if fails:
@@ -191,16 +203,23 @@ def _next_step(h: History, rules: Rules, row: Row, step: int) -> None:
 
 @inlined
 def _keep_clocks(
-    h: History, model: Structure, rules: Rules, cache: Cache, r: Array, state: int, wait: float
+    h: History,
+    model: Structure,
+    rules: Rules,
+    cache: Cache,
+    extra: Extras | None,
+    r: Array,
+    state: int,
+    wait: float,
 ) -> None:
     """Moves to a state at `h.now`, which is `wait` after the last event."""
-    if rules.paced:
+    if extra is not None and rules.paced:
         run_clocks(cache, h.now - wait, h.now, 1.0)
     h.state, h.sojourn = state, h.sojourn + wait
     h.phase = cache.chains[state + h.member * len(model.states), FIRST_PHASE]
     for _ in range(h.shocks * model.states[state].counts_shocks):
         h.phase = int64(cache.phases[h.phase].next)
-    if not likely(h.phase != UNPREPARED or h.shocks == 0):
+    if unlikely(h.phase == UNPREPARED and h.shocks != 0):
         h.phase = phase_after(model, cache, r, h.member, state, h.shocks, rules.end)
     h.rng, h.u = uniform(h.rng)
 
@@ -251,7 +270,7 @@ def _live(
     model: Structure,
     rules: Rules,
     cache: Cache,
-    extra: Extras,
+    extra: Extras | None,
     out: Tallies,
     row: Row,
     stop: Array,
@@ -266,13 +285,13 @@ def _live(
         wait, winner, valid = _ordinary_shocks(h, cache.phases, until, rules.carried), _ORDINARY_SHOCK, True
         r = row.registers[h.member]
         if wait < 0:
-            if not likely(h.phase != UNPREPARED):
+            if unlikely(h.phase == UNPREPARED):
                 h.phase = prepare_phase(model, cache, r, h.member, h.state, h.shocks, rules.end)
                 if h.phase < 0:
                     h.culprit = -1 - h.phase
                     return INVALID
                 continue
-            wait, winner, valid = _race(h, model, cache, r, rules.end)
+            wait, winner, valid = _race(h, model, cache, extra, r, rules.end)
 
         if (h.now + wait > rules.end) & (not watched) & (pool == 1):
             if h.step < len(row.steps):
@@ -283,7 +302,7 @@ def _live(
         formula = target = NONE
         by_step = False
         while True:
-            if not likely(not here.interposed):
+            if extra is not None and unlikely(here.interposed):
                 formula = _interposed(h, model, rules, extra, out, row, wait)
                 if h.weight == 0:
                     return DONE
@@ -298,7 +317,7 @@ def _live(
             step = row.steps[h.step]
             if likely(step.kind == INSPECT):
                 h.inspected = step.time + 2 * TIE * rules.horizon
-                formula, held = inspect(h, model, extra.plans, r, step.subject, step.time)
+                formula, held = inspect(h, model, r, step.subject, step.time)
                 if likely(pool == 1):
                     step.unpaid += held and h.step >= first_tallied
                 elif held and h.step >= first_tallied:
@@ -313,7 +332,7 @@ def _live(
                 if formula != NONE:
                     wait, valid, by_step = max(step.time - h.now, 0.0), h.culprit == NONE, True
                     break
-            else:
+            elif extra is not None:
                 target = _take_sighting(h, model, rules, cache, extra, row, r)
                 if h.weight == 0:
                     return DONE
@@ -322,11 +341,11 @@ def _live(
             _next_step(h, rules, row, h.step + 1)
             if target != NONE:
                 break
-        if not likely((h.shocks < h.room) & (stop[0] == 0)):
+        if unlikely((h.shocks >= h.room) | (stop[0] != 0)):
             return TOO_MANY_EVENTS
-        if not likely(target == NONE):
+        if extra is not None and target != NONE:
             _redraw(h, pool)
-            _enter(h, model, rules, cache, target)
+            _enter(h, model, rules, cache, extra, target)
             continue
 
         # A cumulative shock leaves the state as it is.
@@ -346,14 +365,19 @@ def _live(
             if not 0 <= chance <= 1:
                 formula, valid = formula + 1, False
             elif h.u >= chance:
-                if not likely(not rules.paced):
+                if extra is not None and rules.paced:
                     run_clocks(cache, h.now, h.now + wait, rules.carried)
-                if not likely(not here.interposed):
+                if extra is not None and unlikely(here.interposed):
                     h.rng = add_jump(model, extra, r, h.state, h.rng)
                 _take_shock(h, phase, wait, rules.carried)
                 h.rng, h.u = uniform(h.rng)
                 continue
-        if not likely(not here.interposed) and valid and model.effects[formula].repair != NONE:
+        if (
+            extra is not None
+            and unlikely(here.interposed)
+            and valid
+            and model.effects[formula].repair != NONE
+        ):
             repair, r[SHOCKS] = int64(model.effects[formula].repair), h.shocks
             if repair == RENEW and not new_flaw(model, rules, extra, r):
                 return NO_FLAW
@@ -374,16 +398,16 @@ def _live(
         if by_step:
             _next_step(h, rules, row, h.step + 1)
         left, keeps_clocks = (row.sample + h.member, h.state), model.effects[formula].keeps_clocks
-        if not likely(not here.interposed):
+        if extra is not None and unlikely(here.interposed):
             restart_schedules(extra, r, h.state, int64(branch.target), keeps_clocks, h.now)
         if likely(not keeps_clocks):
             shocks = h.shocks + (model.events[formula] == NONE)
             h.earlier_shocks, h.room = h.earlier_shocks + shocks, h.room - shocks - 1
             _redraw(h, pool)
-            _enter(h, model, rules, cache, int64(branch.target))
+            _enter(h, model, rules, cache, extra, int64(branch.target))
         else:
             h.room -= 1
-            _keep_clocks(h, model, rules, cache, r, int64(branch.target), wait)
+            _keep_clocks(h, model, rules, cache, extra, r, int64(branch.target), wait)
             if h.phase < 0:
                 h.culprit = -1 - h.phase
                 return INVALID
@@ -398,7 +422,7 @@ def _simulate_batch(
     model: Structure,
     rules: Rules,
     cache: Cache,
-    extra: Extras,
+    extra: Extras | None,
     out: Tallies,
     row: Row,
     stream: Any,
@@ -412,16 +436,16 @@ def _simulate_batch(
         h.room, h.earlier_shocks, h.inspected = rules.max_events, 0, 0.0
         _next_step(h, rules, row, int64(0))
         _redraw(h, len(row.registers))
-        if not likely(not extra.active):
+        if extra is not None and extra.active:
             extra.path[0].history, extra.path[0].flaw, extra.path[0].time = extra.path[0].history + 1, 0, 0.0
             new_flaw(model, rules, extra, row.registers[h.member])
         start = _pick_branch(h, model, row.registers[h.member], starts)
-        if not likely(not extra.active):
+        if extra is not None and extra.active:
             restart_schedules(extra, row.registers[h.member], int64(NONE), int64(start.target), False, 0.0)
-        _enter(h, model, rules, cache, int64(start.target))
+        _enter(h, model, rules, cache, extra, int64(start.target))
         if likely(row.first_tallied == 0):
             _begin_tallies(h, rules, out, row)
-            if not likely(not start.fails):
+            if unlikely(start.fails):
                 charge(out.ledger, row.sample + h.member, int64(costs.FAILURE), int64(NONE), 0.0, 1.0)
         status = _live(h, model, rules, cache, extra, out, row, stop)
         if status != DONE:
@@ -443,19 +467,26 @@ def _simulate_batch(
     return DONE, events
 
 
-@Kernel
-def simulate_states(
-    model: Structure, rules: Rules, cache: Cache, extra: Extras, rows: Rows, batches: Array, out: Tallies
+@inlined
+def _simulate_rows(
+    model: Structure,
+    rules: Rules,
+    cache: Cache,
+    calendar: Calendar,
+    extra: Extras | None,
+    rows: Rows,
+    batches: Array,
+    out: Tallies,
 ) -> tuple[int, int, int]:
     """Registers are (rows, pool, register). Returns a status, the row that it is of, and the events."""
     events, pool, priced = 0, rows.registers.shape[1], len(out.ledger.items) > 0
     for index in range(len(rows.registers)):
-        span = extra.calendar.ranges[index]
+        span = calendar.ranges[index]
         row = Row(
             rows.registers[index],
             out.sums[index],
             out.squares[index],
-            part(extra.calendar.steps, span[0], span[2] - span[0]),
+            part(calendar.steps, span[0], span[2] - span[0]),
             span[1] - span[0],
             index * pool,
             priced,
@@ -474,3 +505,17 @@ def simulate_states(
                 return status, index, events
             events += more
     return DONE, 0, events
+
+
+@Kernel
+def simulate_with_extras(
+    model: Structure, rules: Rules, cache: Cache, extra: Extras, rows: Rows, batches: Array, out: Tallies
+) -> tuple[int, int, int]:
+    return _simulate_rows(model, rules, cache, extra.calendar, extra, rows, batches, out)
+
+
+@Kernel
+def simulate_without_extras(
+    model: Structure, rules: Rules, cache: Cache, extra: Extras, rows: Rows, batches: Array, out: Tallies
+) -> tuple[int, int, int]:
+    return _simulate_rows(model, rules, cache, extra.calendar, None, rows, batches, out)

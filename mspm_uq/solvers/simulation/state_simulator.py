@@ -18,7 +18,13 @@ from mspm_uq.solvers.simulation.histories import HISTORY, History, Rules, Tallie
 from mspm_uq.solvers.simulation.ledger import open_ledger
 from mspm_uq.solvers.simulation.phases import Cache, allocate_cache
 from mspm_uq.solvers.simulation.sightings import plan_calendar
-from mspm_uq.solvers.simulation.state_kernel import DONE, NO_FLAW, TOO_MANY_EVENTS, simulate_states
+from mspm_uq.solvers.simulation.state_kernel import (
+    DONE,
+    NO_FLAW,
+    TOO_MANY_EVENTS,
+    simulate_with_extras,
+    simulate_without_extras,
+)
 from mspm_uq.solvers.simulation.wear import SPLITTING_BIAS, Extras, allocate_extras, draw_flaws
 
 _EFFORT_OF_FORMULA = 60.0
@@ -44,6 +50,7 @@ class StateSimulator(Solver):
         self._compiled = compile_states(model, simulated=True)
         paced, horizon = any(timing.pace for timing in model.timings), float(times[-1])
         self._effort_per_event = self._compiled.program.effort_per_event(tabulated=not paced) + 100 * paced
+        self._needs_extras = bool(paced or model.damage or model.has_anchor or model.seen)
         looks = np.add.outer(model.inspection_times, np.array([1, 3]) * TIE * horizon).ravel()
         self._rules = Rules(
             self._compiled.program.hoisted,
@@ -105,6 +112,7 @@ class StateSimulator(Solver):
         model, program = self.system, self._compiled
         calendar = plan_calendar(model, work.values[:, 0], self._times, notes)
         pace_pieces, slots = 1024, self._slots
+        simulate = simulate_with_extras if self._needs_extras else simulate_without_extras
         while True:
             rows = Rows(
                 program.program.registers(work.values), work.streams, work.histories, work.first, stop
@@ -114,9 +122,7 @@ class StateSimulator(Solver):
             extra = allocate_extras(
                 program, calendar, draw_flaws(model, work, slots), len(self._times) * notes
             )
-            status, row, events = simulate_states(
-                program.structure, self._rules, cache, extra, rows, batches, out
-            )
+            status, row, events = simulate(program.structure, self._rules, cache, extra, rows, batches, out)
             if status == NO_FLAW:
                 self._slots = slots = 2 * slots + 1
             elif cache.paces.use["outcome"] == paces.NO_ROOM and pace_pieces < paces.MOST_PIECES:
