@@ -108,9 +108,7 @@ def _regeneration_state(model: StateModel) -> int:
 
 
 def _regenerates(model: StateModel, source: int, target: int, effect: Effect) -> bool:
-    if effect.keeps_clocks:
-        return False
-    if model.damage and not model.damage.is_renewed_by(effect):
+    if effect.keeps_clocks or (model.damage and not model.damage.is_renewed_by(effect)):
         return False
     for schedule in model.inspections:
         if not (anchor := schedule.anchor):

@@ -8,7 +8,6 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.damage.density import Density, Generator
-from mspm_uq.solvers.damage.dormancy import Dormancy
 from mspm_uq.solvers.damage.entrants import Exits
 from mspm_uq.solvers.damage.episodes import Episodes, Stretch
 from mspm_uq.solvers.damage.flaw_rules import FlawRules, Knowledge
@@ -26,15 +25,14 @@ class Discretisation:
         self, row: Row, routes: Routes, level: int, widening: float, rules: FlawRules | None
     ) -> None:
         self._row, self._routes, self._level, self._rules = row, routes, level, rules
-        self._dormancy: Dormancy = routes.dormancy
         as_density = row.roles.as_density and row.roles.carriers
-        self.generator = Generator(row, self._dormancy, level, widening) if as_density else None
+        self.generator = Generator(row, routes.dormancy, level, widening) if as_density else None
         self._no_flaw = Flaws(
             np.ones(1), np.full(1, NEVER), np.zeros(1), initial=float(row.damage.initial.evaluate(row.values))
         )
 
     def parts(self, grid: TimeGrid) -> list[Part]:
-        row, routes, dormancy = self._row, self._routes, self._dormancy
+        row, routes, dormancy = self._row, self._routes, self._routes.dormancy
         inspected = [step + 1 for step, at in grid.instants.items() if grid.line.steps["kind"][at] == INSPECT]
         epochs, parts = grid.epochs(dormancy.steps), list[Part]()
         for birth in routes.births:
@@ -75,7 +73,7 @@ class Discretisation:
         if not (ahead := rules.ahead(epoch)):
             return [Stretch(known, 0, last)]
         returning = [row.exits[at].kind == FIND for at in exits.all if self._routes.onward[at].any()]
-        steps = [int(grid.ends.searchsorted(node)), *(self._dormancy.steps[at] for at in ahead)]
+        steps = [int(grid.ends.searchsorted(node)), *(self._routes.dormancy.steps[at] for at in ahead)]
         starts, window = [0, *grid.ends[steps[1:]].tolist(), last + 1], None
         if spread and rules.has_entry_density:
             window = (

@@ -16,7 +16,7 @@ from mspm_uq.model.calendar import Seen
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.row import Row, finite, reading_density
-from mspm_uq.solvers.hazards.quadrature import gauss
+from mspm_uq.solvers.hazards.quadrature import composite_gauss
 
 NEW = 10**6
 """A birth after all readings."""
@@ -128,15 +128,15 @@ class Dormancy:
 
     def _rule(self, edges: Array) -> tuple[Array, Array]:
         """Gauss's rule in the normal score, with more panels around each reading."""
-        (scores, sizes), (nodes, weights) = self._quantiles, gauss(6)
+        scores, sizes = self._quantiles
         around = [
             seen.damage + seen.sd * np.arange(-_REACH, _REACH + 1)
             for seen, possible in zip(self.readings, self._possible, strict=True)
             if possible and seen.damage is not None
         ]
         cuts = np.union1d(scores[::50], np.interp(np.concatenate([edges, *around]), sizes, scores))
-        nodes = (cuts[:-1, None] + np.outer(np.diff(cuts), nodes)).ravel()
-        weights = np.outer(np.diff(cuts), weights).ravel() * np.exp(-0.5 * nodes**2)
+        nodes, weights = composite_gauss(cuts, 6)
+        weights *= np.exp(-0.5 * nodes**2)
         return self._sizes(nodes), weights / weights.sum()
 
     def _density(self, size: float) -> float:

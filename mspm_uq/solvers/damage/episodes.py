@@ -45,9 +45,9 @@ class Episodes:
         self._exits, self._grid, self._entries, self._spread = exits, grid, entries, spread
         self._flaws, self._level = flaws, level
         self._row, self._state, self.birth, nodes = exits.row, exits.state, exits.birth, len(grid.times)
-        self._numbers, self._passage, row = exits.all, exits.passage, exits.row
+        self._numbers, self._passage = exits.all, exits.passage
         self._index = {node: at for at, node in enumerate(entries.tolist())}
-        row.spend(30.0 * len(entries) * nodes * (1 + len(self._numbers)))
+        self._row.spend(30.0 * len(entries) * nodes * (1 + len(self._numbers)))
         self._alive, self._stillborn = np.zeros((len(entries), nodes)), np.zeros(len(entries))
         self._fired = np.zeros((nodes - 1, len(entries), len(self._numbers)))
         self._masses = np.zeros((2, len(entries)))
@@ -168,12 +168,11 @@ class Episodes:
                     entrants.advance(node)
                     entered = late * (entries <= node) + early * (entries < node)
                     damage, masses = entrants.damage_law()
-                    if mixing is not None:
-                        law.append((damage[0], np.maximum(entered @ mixing @ masses, 0)))
-                    else:
-                        law.append(
-                            (damage[entered > 0].ravel(), (masses * entered[:, None])[entered > 0].ravel())
-                        )
+                    law.append(
+                        (damage[entered > 0].ravel(), (masses * entered[:, None])[entered > 0].ravel())
+                        if mixing is None
+                        else (damage[0], np.maximum(entered @ mixing @ masses, 0))
+                    )
         return laws
 
 

@@ -75,21 +75,12 @@ def find_extent(row: Row, initial: Array, widening: float) -> Extent:
     growths = [growth for state, growth in row.damage.growth.items() if state in row.roles.carriers]
     threshold = float(row.damage.threshold.evaluate(row.values)) if row.damage.threshold else math.inf
     threshold = threshold if any(growth.to for growth in growths) else math.inf
-    readings = [seen for seen in row.model.seen if seen.damage is not None]
-    known = [*initial, *(seen.damage or 0.0 for seen in readings if seen.is_exact_reading)]
+    readings = [(seen.damage, seen.sd) for seen in row.model.seen if seen.damage is not None]
+    known = [*initial, *(read for read, sd in readings if not sd)]
     low, high = min(known), min(max(known), threshold)
     ranges = np.array([_rough_range(row, growth, low, high, threshold, widening) for growth in growths])
     deviation, is_open = ranges[:, 2].max(), bool(ranges[:, 0].min() < low)
-    top = max(
-        [
-            ranges[:, 1].max(),
-            *(
-                seen.damage + 8 * seen.sd + ranges[:, 1].max() - high
-                for seen in readings
-                if seen.damage is not None
-            ),
-        ]
-    )
+    top = max([ranges[:, 1].max(), *(read + 8 * sd + ranges[:, 1].max() - high for read, sd in readings)])
     low, top = ranges[:, 0].min(), min(top, threshold)
     repairs = [
         exit.effect.damage for exit in row.exits if exit.effect.damage and exit.state in row.roles.carriers
@@ -105,20 +96,21 @@ def find_extent(row: Row, initial: Array, widening: float) -> Extent:
         # A point mass rings through the cells beside it, and a wall among those would shift its mean.
         low = min(low, min([*known, *lowest]) - 2.5 * width)
     width = float(f"{(top - low) / math.ceil((top - low) / width):.15g}")
-    reading = [
+    by_damage = [
         part for exit in row.exits for part in exit.timing.multipliers.values() if "damage" in part.names
     ]
-    parts = [*reading, *repairs, *(growth.drift for growth in growths if growth.drift)]
+    parts = [*by_damage, *repairs, *(growth.drift for growth in growths if growth.drift)]
     knots = [*breaks(parts, "damage", row.fixed, low, top)]
     for growth in (growth for growth in growths if growth.jump):
         knots += [top - size for size in shock_jumps(row, growth)[2:] if size < top - low and size > 0]
     diffuses = all(growth.noise for growth in growths)
     singular = [(top, -1)] * bool(top == threshold and (not diffuses or top - high < width))
-    singular += [(float(initial.min()), 1)] * bool(not diffuses and (reading or readings or np.ptp(initial)))
-    for seen in readings:
-        assert seen.damage is not None
-        knots += [seen.damage + seen.sd * at for at in (-7, -4, -2, 0, 2, 4, 7) if seen.sd < width]
-        singular += [(seen.damage, 1)] * (seen.is_exact_reading and not diffuses and len(readings) < 6)
+    singular += [(float(initial.min()), 1)] * bool(
+        not diffuses and (by_damage or readings or np.ptp(initial))
+    )
+    for read, sd in readings:
+        knots += [read + sd * at for at in (-7, -4, -2, 0, 2, 4, 7) if sd < width]
+        singular += [(read, 1)] * (not sd and not diffuses and len(readings) < 6)
     return Extent(low, top, top == threshold, is_open, width, np.array(knots), singular)
 
 
@@ -126,7 +118,7 @@ def _rough_range(
     row: Row, growth: Growth, low: float, high: float, threshold: float, widening: float
 ) -> tuple[float, float, float]:
     """How far down and up the damage may go, and its standard deviation by the horizon."""
-    step, start = row.horizon / _PILOT_STEPS, low
+    step = row.horizon / _PILOT_STEPS
     ages = step * (np.arange(_PILOT_STEPS) + 0.5)
     scope = {**row.values, "age": ages, "damage": high}
     mean, variance, largest = np.zeros(len(ages)), np.zeros(len(ages)), 0.0
@@ -158,4 +150,4 @@ def _rough_range(
         slowest, deepest = min(slowest, drifts[0]), min(deepest, bottom)
     fall = 5 * noise * math.sqrt(row.horizon)
     fall = min(fall, 9 * noise**2 / slowest) if slowest > 0 else fall
-    return start - widening * (start - deepest + fall), top + widening * largest, float(spread[-1])
+    return low - widening * (low - deepest + fall), top + widening * largest, float(spread[-1])

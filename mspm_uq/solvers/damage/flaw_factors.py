@@ -70,9 +70,10 @@ class FlawFactors:
         """The initial damage, and the threshold."""
         passes = self.row.passage(self.row.roles.carriers[0]) is not None
         threshold = self.row.damage.threshold if passes else None
-        return finite(self._initial, values, count), finite(
-            threshold, values, count
-        ) if threshold else np.full(count, np.inf)
+        return (
+            finite(self._initial, values, count),
+            finite(threshold, values, count) if threshold else np.full(count, np.inf),
+        )
 
     def _log_speeds(self, scores: Array, reach: float) -> Array:
         """Beyond the reach, an invalid speed counts as none."""

@@ -15,16 +15,13 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.hazards.quadrature import gauss
+from mspm_uq.solvers.hazards.quadrature import composite_gauss, gauss
 
 
 @cache
 def _graded() -> tuple[Array, Array]:
     """A rule on 0-1 for what is singular, or concentrated, at 0."""
-    edges, (nodes, weights) = np.array([0, *0.2 ** np.arange(9, 0, -1), 0.5, 1]), gauss(8)
-    return (edges[:-1, None] + np.outer(np.diff(edges), nodes)).ravel(), np.outer(
-        np.diff(edges), weights
-    ).ravel()
+    return composite_gauss(np.array([0, *0.2 ** np.arange(9, 0, -1), 0.5, 1]), 8)
 
 
 @cache
@@ -53,8 +50,7 @@ class Mesh:
     def __init__(self, edges: Array, count: int) -> None:
         """`count` points in each cell."""
         self.edges, self.count, self.widths = edges, count, np.diff(edges)
-        self.points = (edges[:-1, None] + np.outer(self.widths, gauss(count)[0])).ravel()
-        self.volumes = np.outer(self.widths, gauss(count)[1]).ravel()
+        self.points, self.volumes = composite_gauss(edges, count)
 
     def __len__(self) -> int:
         return len(self.points)

@@ -30,6 +30,12 @@ def gauss(count: int) -> tuple[Array, Array]:
     return (nodes + 1) / 2, weights / 2
 
 
+def composite_gauss(edges: Array, count: int) -> tuple[Array, Array]:
+    """Those of that rule in each cell, end to end."""
+    nodes, weights = (np.outer(np.diff(edges), numbers) for numbers in gauss(count))
+    return (edges[:-1, None] + nodes).ravel(), weights.ravel()
+
+
 NODES, WEIGHTS = gauss(POINTS)
 _x, _ = legendre.leggauss(POINTS)
 _VALUES = legendre.legvander(_x, POINTS - 1)

@@ -17,7 +17,7 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, aligned, lane, load, splat, store, total
-from mspm_uq.solvers.compiling.loops import clear
+from mspm_uq.solvers.compiling.loops import clear, copy_into, fill
 from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.hazards.quadrature import ABSORPTION, NEXT, OCCUPANCY, SAME, combine
 from mspm_uq.solvers.renewal.assessment import LINEAR, QUADRATIC
@@ -198,8 +198,7 @@ def _factorise(flows: Array, work: Scratch) -> None:
     for index in range(len(flows)):
         source, target = flows[index].source, flows[index].target
         for column in range(5):
-            for a in range(5):
-                spare[a] = 0.0
+            fill(spare, 0.0)
             _within(work.near[index], partial[source, column], spare)
             for a in range(5):
                 if 5 * target < size:
@@ -229,8 +228,7 @@ def _substitute(system: Array, local: Array, x: Array) -> None:
     """Head by head. The quadratics' three moments never meet the lines' two, so those terms are left out."""
     heads = len(system) // 5
     for head in range(heads):
-        for a in range(5):
-            x[5 * head + a] = local[head, a]
+        copy_into(part(x, 5 * head, 5), local[head])
     for head in range(heads):
         first = 5 * head
         for other in range(0, first, 5):

@@ -13,7 +13,7 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, aligned
-from mspm_uq.solvers.compiling.loops import clear
+from mspm_uq.solvers.compiling.loops import clear, fill
 from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.lowering.state_program import Structure
 from mspm_uq.solvers.renewal import exit_moments, march, mesh, panel_survival
@@ -126,8 +126,7 @@ def clear_direct(workspace: Workspace) -> None:
     for numbers in (flat(direct.sources), flat(direct.curves), flat(direct.totals), flat(direct.lumps)):
         clear(numbers)
     if workspace.initial_account != NO_ACCOUNT:
-        for degree in range(2):
-            direct.lumps[workspace.initial_account, 0, degree] = 1.0
+        fill(direct.lumps[workspace.initial_account, 0], 1.0)
 
 
 @compiled
