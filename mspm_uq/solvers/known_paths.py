@@ -115,9 +115,11 @@ def _is_integrable(move: Move) -> bool:
         )[1]
 
     timing, law = move.timing, move.timing.law
-    rough_pace = timing.pace and "age" in timing.pace.names
-    rough_law = law and _is_timed(move) and (law.length or law.distribution.family not in _SMOOTH_LAWS)
-    return not (rough_pace or rough_law) and all(map(is_smooth, timing.multipliers.values()))
+    if timing.pace and "age" in timing.pace.names:
+        return False
+    if law and _is_timed(move) and (law.length or law.distribution.family not in _SMOOTH_LAWS):
+        return False
+    return all(map(is_smooth, timing.multipliers.values()))
 
 
 class KnownPaths:

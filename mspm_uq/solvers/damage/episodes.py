@@ -168,11 +168,12 @@ class Episodes:
                     entrants.advance(node)
                     entered = late * (entries <= node) + early * (entries < node)
                     damage, masses = entrants.damage_law()
-                    law.append(
-                        (damage[entered > 0].ravel(), (masses * entered[:, None])[entered > 0].ravel())
-                        if mixing is None
-                        else (damage[0], np.maximum(entered @ mixing @ masses, 0))
-                    )
+                    if mixing is not None:
+                        law.append((damage[0], np.maximum(entered @ mixing @ masses, 0)))
+                    else:
+                        law.append(
+                            (damage[entered > 0].ravel(), (masses * entered[:, None])[entered > 0].ravel())
+                        )
         return laws
 
 

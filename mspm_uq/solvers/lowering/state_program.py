@@ -194,6 +194,7 @@ def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgra
     targets, causes, events, inspections, pace_formulas = np.array(links, np.int64).reshape(-1, 5).T.copy()
     extras = _Extras(model, compiler)
     effects, plans = np.array([extras.effect(exit) for exit in exits], EFFECT), extras.plans(exits)
+    conditions = extras.conditions()
     program = compiler.finish()
     structure = Structure(
         program.code,
@@ -207,7 +208,7 @@ def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgra
         np.cumsum([0, *map(len, shares)]),
         np.array(branches, BRANCH),
         effects,
-        extras.conditions,
+        conditions,
     )
     return StateProgram(model, program, structure, exits, plans, extras.keyed)
 
@@ -218,7 +219,6 @@ class _Extras:
     def __init__(self, model: StateModel, compiler: Compiler) -> None:
         self._model, self._compiler = model, compiler
         self.keyed: dict[int, tuple[str, Expression]] = {}
-        self.conditions = np.full((len(model.states), len(model.inspections)), NONE, np.int64)
 
     def _formula(self, key: str, part: Expression | None, state: int) -> int:
         if part is None:
@@ -234,6 +234,13 @@ class _Extras:
         repair = RENEW if effect.renews else self._formula(f"{effect.key}.damage", effect.damage, exit.state)
         return repair, effect.keeps_clocks, bool(damage and exit.timing.names & damage.changing)
 
+    def conditions(self) -> Array:
+        found = np.full((len(self._model.states), len(self._model.inspections)), NONE, np.int64)
+        for index, schedule in enumerate(self._model.inspections):
+            for state, condition in enumerate(schedule.when):
+                found[state, index] = self._formula(f"inspections.{schedule.name}.when", condition, state)
+        return found
+
     def plans(self, exits: list[Exit]) -> Plans:
         model, register, damage = self._model, self._compiler.register, self._model.damage
         count = len(model.states)
@@ -247,10 +254,6 @@ class _Extras:
                 growth["passage"][exit.state] = index
         counted, times, anchors = [], list[int](), []
         for index, schedule in enumerate(model.inspections):
-            for state, condition in enumerate(schedule.when):
-                self.conditions[state, index] = self._formula(
-                    f"inspections.{schedule.name}.when", condition, state
-                )
             if anchor := schedule.anchor:
                 every = register(schedule.every) if schedule.every else NONE
                 counted.append((index, every, len(times), len(times) + len(schedule.times), anchor.is_mode))
