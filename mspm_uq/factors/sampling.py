@@ -47,6 +47,17 @@ def replicates_of(method: str, count: int) -> int:
     return count if method == "random" else min(REPLICATES, count)
 
 
+def whole_replicates(count: int) -> int:
+    """The count, rounded up so that every replicate has as many."""
+    return REPLICATES * -(-count // REPLICATES)
+
+
+def systematic_resample(weights: Array, count: int, *, total: float = 1.0, offset: float = 0.5) -> Array:
+    """`count` rising indices, each about as often as it weighs. The weights sum to `total`."""
+    marks = (np.arange(count) + offset) / count * total
+    return np.minimum(weights.cumsum().searchsorted(marks), len(weights) - 1)
+
+
 def unit_rows(
     method: str, count: int, dimensions: int, seed: int, purpose: Purpose, replicates: int
 ) -> Array:

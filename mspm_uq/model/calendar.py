@@ -185,6 +185,11 @@ class Seen:
     def is_exact_reading(self) -> bool:
         return self.damage is not None and self.sd == 0
 
+    @property
+    def gives_start(self) -> bool:
+        """Whether it is an exact reading at time 0, which sets the initial damage."""
+        return self.is_exact_reading and not self.time
+
 
 def by_state(text: float | str, states: Sequence[str], scope: Scope, key: str) -> tuple[Expression, ...]:
     """An expression in which a state's name is 1 while in it, written out for each state."""

@@ -6,6 +6,7 @@ from bisect import bisect_left
 
 import numpy as np
 
+from mspm_uq.factors.sampling import systematic_resample
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.probability.counts import poisson_binomial
 
@@ -31,9 +32,7 @@ def approximate_interval(
     from scipy.special import betainc
 
     order = np.argsort(means)
-    picks = order[
-        np.minimum(weights[order].cumsum().searchsorted((np.arange(256) + 0.5) / 256), len(means) - 1)
-    ]
+    picks = order[systematic_resample(weights[order], 256)]
     means = np.maximum(means[picks], 1e-12)
     chance = np.clip(squares[picks] / means, 1e-9, 1 - 1e-9)
     trials = means / chance

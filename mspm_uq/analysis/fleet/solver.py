@@ -131,7 +131,7 @@ class FleetSolver(Solver):
                 start = model.start if state is None else Shares("fleet.state", {state: constant(1)})
                 points = (
                     _POINTS
-                    if features_of(model).isdisjoint({Feature.INSPECTIONS, Feature.FIXED_DELAY})
+                    if features.isdisjoint({Feature.INSPECTIONS, Feature.FIXED_DELAY})
                     else 4 * _POINTS - 3
                 )
                 solvers[state] = self._engine(replace(model, start=start), np.linspace(0, span, points))

@@ -14,7 +14,7 @@ from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.outer.propagation import Propagation
 from mspm_uq.errors import StudyError
 from mspm_uq.execution.threads import interruptibly
-from mspm_uq.factors.sampling import Purpose, streams, unit_rows
+from mspm_uq.factors.sampling import Purpose, streams, systematic_resample, unit_rows
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers import engines
@@ -85,9 +85,7 @@ def simulated_percentiles(
 
 
 def _resampled(rows: Array, weights: Array, count: int) -> Array:
-    """Systematic resampling."""
-    marks = (np.arange(count) + 0.5) / count * weights.sum()
-    return rows[np.minimum(weights.cumsum().searchsorted(marks), len(rows) - 1)]
+    return rows[systematic_resample(weights, count, total=weights.sum())]
 
 
 def _over_units(model: StateModel, times: Array, rows: Array, weights: Array, run: Run) -> Array:

@@ -13,7 +13,7 @@ from mspm_uq.analysis.outer.propagation import Propagation, propagate
 from mspm_uq.analysis.outer.tail_search import TailSearch
 from mspm_uq.analysis.outer.targets import Gauge, Target, Targets
 from mspm_uq.errors import listing
-from mspm_uq.factors.sampling import REPLICATES
+from mspm_uq.factors.sampling import whole_replicates
 
 _IN_A_TAIL = 0.1
 """A mean lies in a tail if this share of it is past all samples, or half of that in one. Where all the
@@ -44,7 +44,7 @@ def converge(job: Job, design: Design, targets: Targets, findings: Findings | No
             gauge.target.settings for gauge, wanted in zip(search.gauges, in_tail, strict=True) if wanted
         }
         count = max(design.samples, search.affordable) * min(len(settings), 2)
-        proposals = [*design.proposals, *search.proposals(in_tail, REPLICATES * -(-count // REPLICATES))]
+        proposals = [*design.proposals, *search.proposals(in_tail, whole_replicates(count))]
         found = propagate(
             job, replace(design, proposals=proposals, adaptive=True, generation=design.generation + 1)
         )

@@ -21,7 +21,7 @@ import numpy as np
 from mspm_uq.analysis.outer.proposals import Mixture, Normal, draw_from, log_densities
 from mspm_uq.analysis.outer.readings import toward_evidence
 from mspm_uq.analysis.outer.space import FactorSpace, Points
-from mspm_uq.factors.sampling import REPLICATES, Purpose, replicates_of, unit_rows
+from mspm_uq.factors.sampling import REPLICATES, Purpose, replicates_of, unit_rows, whole_replicates
 from mspm_uq.model.expression import Array
 from mspm_uq.study.problem import Problem
 
@@ -70,7 +70,7 @@ class Design:
         design = cls._before_evidence(problem, simulates)
         if not problem.inputs.weighs or design.space.exact:
             return design
-        count = REPLICATES * -(-max(design.samples, 64) // REPLICATES)
+        count = whole_replicates(max(design.samples, 64))
         return replace(design, proposals=[*design.proposals, *toward_evidence(design.space, count)])
 
     @classmethod
@@ -87,7 +87,7 @@ class Design:
                 return design
         laws = [space.law.tempered(power) for power in (1, 0.6, 0.3)] if listed else []
         laws += [space.cases[case] for case in space.rare_cases]
-        count = REPLICATES * -(-max(samples, 16 * len(laws)) // REPLICATES)
+        count = whole_replicates(max(samples, 16 * len(laws)))
         centre = np.zeros(len(space.active))
         return replace(design, proposals=[(Normal.about(law, centre), count / len(laws)) for law in laws])
 
@@ -120,9 +120,13 @@ class Design:
         proposals = [(proposal, growth * count) for proposal, count in self.proposals]
         return replace(self, samples=max(int(self.samples * growth), 2), proposals=proposals)
 
+    def fresh_seed(self, seed: int) -> int:
+        """One that no other generation uses."""
+        return seed + self.generation * 2**70
+
     def draw(self, seed: int) -> Drawn:
         if seed not in self._drawn:
-            self._drawn[seed] = self._draw(seed + self.generation * 2**70)
+            self._drawn[seed] = self._draw(self.fresh_seed(seed))
         return self._drawn[seed]
 
     def weight_at(self, points: Points, log_density: Array | None = None) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mspm_uq.analysis.outer.sample import Sample
-from mspm_uq.factors.sampling import Purpose, generator
+from mspm_uq.factors.sampling import Purpose, generator, systematic_resample
 from mspm_uq.model.expression import Array
 
 _MOST_NUMBERS = 4e6
@@ -20,10 +20,10 @@ def fair_rows(sample: Sample, column: int, count: int, seed: int) -> Array:
     """
     values, rng = sample.value[:, column], generator(seed, Purpose.RESAMPLING)
     order = np.argsort(values, kind="stable")
-    reached, mean, offset = sample.weights[order].cumsum(), sample.mean[column], rng.random()
+    weights, mean, offset = sample.weights[order], sample.mean[column], rng.random()
 
     def chosen(size: int) -> Array:
-        return order[np.minimum(reached.searchsorted((np.arange(size) + offset) / size), len(order) - 1)]
+        return order[systematic_resample(weights, size, offset=offset)]
 
     def is_within(size: int, share: float) -> bool:
         return bool(abs(values[chosen(size)].mean() - mean) <= share * (sample.weights @ np.abs(values)))

@@ -101,9 +101,7 @@ def _solve(job: Job, design: Design, lead: int) -> tuple[Drawn, Solved, float]:
     """A proposal reaches further than the user's model may be meant to. Such samples are left out."""
     problem = job.runner.problem
     drawn = design.draw(problem.rows_seed)
-    keys = streams(
-        problem.histories_seed + design.generation * 2**70, Purpose.HISTORIES, len(drawn.histories)
-    )
+    keys = streams(design.fresh_seed(problem.histories_seed), Purpose.HISTORIES, len(drawn.histories))
     count = len(keys) - drawn.proposed
     rows = job.rows(design.space, drawn.points.take(slice(count * drawn.pool)), drawn.pool)
     solved = job.solve(rows, keys[:count], drawn.histories[:count], drawn.pool)

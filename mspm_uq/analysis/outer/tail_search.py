@@ -64,7 +64,7 @@ class TailSearch:
         )
         """How many samples to draw from the proposals, at least."""
         self._most_regions = int(np.clip(self._round // 12, 8, 48))
-        self._seed, self._solves = runner.problem.rows_seed + self._design.generation * 2**70, 0
+        self._seed, self._solves = self._design.fresh_seed(runner.problem.rows_seed), 0
         self._mixture: list[tuple[Proposal, float]] = []
         self._regions: list[Region] = []
         self._live, self._past_average = np.ones(len(targets), bool), False

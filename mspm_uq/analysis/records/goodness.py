@@ -35,7 +35,7 @@ def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
         return
     if (finer := _with_looks_between(found)) is not found:
         found, (line, logs, chances) = finer, Likelihood(evidence.inputs, finer).mixed(row, predicting=True)
-    owners = np.searchsorted(line.starts, np.arange(len(logs)), "right") - 1
+    owners = line.records_of(np.arange(len(logs)))
     looks = np.flatnonzero(line.steps["kind"] == BEFORE)
     if not len(looks):
         return

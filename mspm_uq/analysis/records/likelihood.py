@@ -160,7 +160,7 @@ class Likelihood(Solver):
             # Each record has at most one. Known paths leave it at 0, unless it is to be mixed over.
             steps = np.flatnonzero(line.given[: 0 if self.paths and not self.varying else None])
             given.append(np.zeros_like(joint[-1]))
-            given[-1][:, line.starts.searchsorted(steps, "right") - 1] = logs[:, steps]
+            given[-1][:, line.records_of(steps)] = logs[:, steps]
         whole, first = np.vstack(joint), np.vstack(given)
         if self.varying:
             weights = self._log_weights(rows[0])
@@ -175,7 +175,7 @@ class Likelihood(Solver):
         for line, logs, occupancy in self.lives(row[None], running(), predicting=predicting):
             kept = line.rows >= 0
             kept[line.starts] = True
-            owner = np.searchsorted(line.starts, np.flatnonzero(kept), "right") - 1
+            owner = line.records_of(np.flatnonzero(kept))
             starts = np.searchsorted(owner, np.arange(len(line.starts)))
             so_far = np.cumsum(np.maximum(logs[:, kept], IMPOSSIBLE), 1)
             past.append(so_far - so_far[:, starts[owner]])

@@ -14,6 +14,7 @@ import numpy as np
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.records.evidence import Evidence
 from mspm_uq.analysis.records.likelihood import Likelihood
+from mspm_uq.factors.sampling import systematic_resample
 from mspm_uq.model.expression import Array
 from mspm_uq.model.percentiles import normal_quantile
 from mspm_uq.model.records import Record, RecordSet, Sighting, collector_paused
@@ -96,8 +97,8 @@ def _mean_hazard(
 ) -> Array:
     """In each bin. Visits that find nothing new are added to the records; their chances give the hazard."""
     found, records, spans = evidence.found, [], []
-    marks = (np.arange(_MOST_RECORDS) + 0.5) / _MOST_RECORDS * found.counts.sum()
-    chosen, weights = np.unique(found.counts.cumsum().searchsorted(marks), return_counts=True)
+    picks = systematic_resample(found.counts, _MOST_RECORDS, total=found.counts.sum())
+    chosen, weights = np.unique(picks, return_counts=True)
     if len(found.records) <= _MOST_RECORDS:
         chosen, weights = np.arange(len(found.records)), found.counts
     for index, weight in zip(chosen, weights, strict=True):
@@ -121,7 +122,7 @@ def _mean_hazard(
     line, logs, _ = Likelihood(evidence.inputs, visited).mixed(row)
     # A solver may leave out a first row that it is given.
     firsts = np.cumsum([0, *(len(record.sightings) for record in records)])
-    owners, sighted = line.starts.searchsorted(np.arange(len(logs)), "right") - 1, line.rows >= 0
+    owners, sighted = line.records_of(np.arange(len(logs))), line.rows >= 0
     start, stop, weight = np.array(spans)[(firsts[owners] + line.rows)[sighted]].T
     bins = np.clip(edges.searchsorted((start + stop) / 2) - 1, 0, _BINS - 1)
     hazard, exposure = (

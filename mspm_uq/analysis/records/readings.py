@@ -260,9 +260,8 @@ def _series(records: list[Record], found: RecordSet) -> Series:
     for at, record in enumerate(records):
         rows: list[Any] = []
         for sighting, seen in zip(record.sightings, seen_in(found, record, _usual_sd(found)), strict=True):
-            gives_start = seen.is_exact_reading and not seen.time
-            start[at] = seen.damage if gives_start else start[at]
-            rows.append((seen.time, seen.damage, (*sighting.reading, np.nan)[1], not gives_start))
+            start[at] = seen.damage if seen.gives_start else start[at]
+            rows.append((seen.time, seen.damage, (*sighting.reading, np.nan)[1], not seen.gives_start))
         table[:, at] = np.transpose(rows + [(*rows[-1][:3], False)] * (width - len(rows)))
     return Series(table[0], table[1], table[2], table[3] > 0, start)
 

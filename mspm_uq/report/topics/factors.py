@@ -11,6 +11,7 @@ import numpy as np
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.sampling import systematic_resample
 from mspm_uq.factors.sources import Formulaic, Stated
 from mspm_uq.model.distributions import FAMILIES, Distribution
 from mspm_uq.model.expression import Array, symbol
@@ -63,9 +64,7 @@ def _shown_rows(findings: Findings) -> Array:
     count = len(findings["row_factors"])
     if "row_weight" not in findings:
         return np.arange(count)
-    return np.minimum(
-        findings["row_weight"].cumsum().searchsorted((np.arange(count) + 0.5) / count), count - 1
-    )
+    return systematic_resample(findings["row_weight"], count)
 
 
 def _response(findings: Findings) -> Figure:

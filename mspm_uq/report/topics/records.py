@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
+from mspm_uq.factors.sampling import systematic_resample
 from mspm_uq.report.csv_tables import Rows
 from mspm_uq.report.drawing.style import (
     BLUE,
@@ -55,7 +56,7 @@ def _prior_and_posterior(findings: Findings) -> Figure:
 
 def _pairs(findings: Findings) -> Figure:
     names, weights = findings.labels["learnt"][:6], findings["posterior_weight"]
-    draws = findings["posterior_draws"][weights.cumsum().searchsorted((np.arange(1000) + 0.5) / 1000)].T
+    draws = findings["posterior_draws"][systematic_resample(weights, 1000)].T
     count = len(names) - 1
     size = (7.5, min(2.6 + 1.2 * count, 7.5))
     figure, panels = canvas("The posterior, by pairs", count, count, size, sharex="col", sharey="row")

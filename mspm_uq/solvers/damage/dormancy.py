@@ -12,7 +12,6 @@ from functools import cached_property
 
 import numpy as np
 
-from mspm_uq.model.calendar import Seen
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.row import Row, finite, reading_density
@@ -35,7 +34,7 @@ class Dormancy:
             flaw.restricted(flaw.dimensions_behind(names)) if flaw and row.damage.starts_at_random else None
         )
         self._fixed = None if self._factors else float(row.damage.initial.evaluate(row.values))
-        self._start = next((seen.damage for seen in self.readings[::-1] if gives_start(seen)), None)
+        self._start = next((seen.damage for seen in self.readings[::-1] if seen.gives_start), None)
         self.informs = self._start is not None or bool(self._factors and any(self._possible))
         """If not, births need not be told apart."""
         self.unchanged: set[int] = set()
@@ -71,7 +70,7 @@ class Dormancy:
     def chance(self, birth: int, reading: int) -> float:
         """The probability or the density of a reading, for a flaw that is dormant, given those before."""
         seen, known = self.readings[reading], self._known_size(birth, reading)
-        if not self._possible[reading] or gives_start(seen):
+        if not self._possible[reading] or seen.gives_start:
             return float(self._possible[reading])
         if seen.sd:
             sizes, weights = self.law(birth, reading)
@@ -152,7 +151,3 @@ class Dormancy:
             slope = (upper - lower) / 2e-3 or math.inf
             score += min(max((size - here) / slope, -0.01), 0.01)
         return math.exp(-0.5 * score**2) / (math.sqrt(2 * math.pi) * abs(slope))
-
-
-def gives_start(seen: Seen) -> bool:
-    return seen.is_exact_reading and not seen.time

@@ -11,7 +11,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.damage.breaks import breaks, jumps_with
-from mspm_uq.solvers.damage.dormancy import Dormancy, gives_start
+from mspm_uq.solvers.damage.dormancy import Dormancy
 from mspm_uq.solvers.damage.flaw_factors import FlawFactors
 from mspm_uq.solvers.damage.flaw_rule import FlawRule
 from mspm_uq.solvers.damage.flaws import Flaws
@@ -113,7 +113,7 @@ class FlawRules:
         """The readings that bear on the factors of a flaw which grows from this epoch on."""
         readings, unchanged = self._dormancy.readings, self._dormancy.unchanged
         return tuple(
-            at for at in range(epoch, len(readings)) if at not in unchanged and not gives_start(readings[at])
+            at for at in range(epoch, len(readings)) if at not in unchanged and not readings[at].gives_start
         )
 
     def certain_lives(self, births: list[int]) -> list[float]:

@@ -26,6 +26,9 @@ class RecordSteps(NamedTuple):
     given: Array
     """The steps that the likelihood is conditioned on."""
 
+    def records_of(self, steps: Array) -> Array:
+        return self.starts.searchsorted(steps, "right") - 1
+
 
 def record_weights(model: StateModel, found: RecordSet, values: Mapping[str, Any], lives: int) -> Array:
     """(lives, rows, states), for `values` over lives × patterns. The rows are: all states; for each cell,
