@@ -38,7 +38,7 @@ def test_the_manual_lists_what_each_engine_takes():
         (name, task, {Feature[word.upper().replace(" ", "_")] for word in takes.split(", ")})
         for name, task, takes in re.findall(r"^\| `(.+)` \| (.+) \| (.+) \|$", section, re.MULTILINE)
     ]
-    assert listed == [(engine.name, engine.task, engine.supports - {Feature.UNTALLIED}) for engine in ENGINES]
+    assert listed == [(engine.name, engine.task, engine.supports) for engine in ENGINES]
 
 
 def test_the_architecture_names_every_engine_and_only_files_that_exist():

@@ -8,8 +8,6 @@ import pytest
 from cases import ROOT
 
 import mspm_uq as uq
-from mspm_uq.execution.blocks import Block
-from mspm_uq.execution.checkpoints import Checkpoints
 
 FIXTURE = ROOT / "tests" / "fixtures" / "format-1"
 SUMMARY = json.loads((FIXTURE / "result" / "summary.json").read_text("utf-8"))
@@ -40,33 +38,26 @@ def test_a_study_of_format_1_gives_the_same_answer():
     )
 
 
-def test_checkpoints_of_format_1_resume_without_solving(tmp_path, monkeypatch):
-    shutil.copytree(FIXTURE / "result" / "checkpoints", tmp_path / "checkpoints")
-    monkeypatch.setattr(Block, "solve", lambda *_: pytest.fail("a stored block was not found"))
-    result = uq.run(uq.load(FIXTURE / "study.toml"), out=tmp_path, resume=True, figures=None)
-    assert result.summary["failure"]["mean"] == pytest.approx(SUMMARY["failure"]["mean"], rel=1e-12)
-
-
-@pytest.mark.parametrize("name", ["decisions", "life", "records", "steered"])
-def test_what_a_release_stored_opens_and_resumes(name, tmp_path, monkeypatch):
-    fixture = FIXTURE.with_name(f"format-1-{name}")
+@pytest.mark.parametrize("fixture", sorted(FIXTURE.parent.iterdir()), ids=lambda folder: folder.name)
+def test_what_a_release_stored_opens_whole_and_resumes_by_solving_again(fixture, tmp_path):
     summary = json.loads((fixture / "result" / "summary.json").read_text("utf-8"))
     study, stored = uq.load(fixture / "study.toml"), uq.Result.load(fixture / "result")
     assert_holds(stored.summary, summary)
     assert stored.study == study
     stored.save(tmp_path / "saved", figures=None)
+    assert uq.Result.load(tmp_path / "saved").summary == stored.summary
+    if fixture.name.endswith("decisions"):
+        assert {"policy", "cost", "bounds", "posterior"} <= set(stored.figures)
+
     shutil.copytree(fixture / "result" / "checkpoints", tmp_path / "checkpoints")
-    reused, load = [], Checkpoints.load
-    monkeypatch.setattr(Checkpoints, "load", lambda *given: reused.append(load(*given)) or reused[-1])
-    again = uq.run(study, out=tmp_path, resume=True, figures=None)
-    assert any(reused)
+    with pytest.warns(UserWarning, match="were moved"):
+        again = uq.run(study, out=tmp_path, resume=True, figures=None)
+    assert any("another build" in warning for warning in again.warnings)
+    old_blocks = (fixture / "result" / "checkpoints" / "blocks.bin").read_bytes()
+    assert (tmp_path / "previous" / "1" / "checkpoints" / "blocks.bin").read_bytes() == old_blocks
     assert again.summary.get("policy", {}).get("best") == summary.get("policy", {}).get("best")
     for key in summary.keys() & {"failure", "cost"}:
         assert summary[key]["ci"][0] <= again.summary[key]["mean"] <= summary[key]["ci"][1]
-    if name == "decisions":
-        assert {"policy", "cost", "bounds", "posterior"} <= set(stored.figures)
-    if name == "steered":
-        assert any("run without --resume" in warning for warning in again.warnings)
 
 
 def test_the_public_names():

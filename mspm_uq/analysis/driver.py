@@ -184,7 +184,7 @@ def study_targets(found: Propagation) -> list[Target]:
     columns = {name: int(problem.output_columns(layout, name)[-1]) for name in names}
     if problem.system.can_fail and found.sample.mean[columns["failure"]] > 0.5:
         columns["reliability"] = int(layout.columns("reliability")[-1])
-    if problem.study.inspections and not problem.system.can_fail and problem.system.tallied:
+    if problem.study.inspections and not problem.system.can_fail:
         average = f"averages.{problem.headline}"
         columns[average] = int(problem.output_columns(layout, average)[0])
     if (stated := problem.run.headline) and problem.outputs.source(stated) is Source.MAIN:
@@ -277,18 +277,13 @@ def _describe_design(findings: Findings, base: Propagation) -> None:
             "exact": space.exact,
             "adaptive": base.design.adaptive,
         }
-    if not problem.enumerates and base.sample.steered:
-        findings.warn(
-            "The checkpoints are of an earlier release, which took only failure from steered histories. For "
-            "the measures, counts and costs that come of failing, run without --resume."
-        )
-    if (problem.redraws or not problem.enumerates) and (law := problem.inputs.discrete_law()).variables:
+    if problem.redraws and (law := problem.inputs.discrete_law()).variables:
         rarest = math.prod(marginal[marginal > 0].min() for marginal in law.marginals)
         if rarest * len(base.drawn.points.unit) < 10 * UNSEEN_SAMPLES:
             findings.warn(
                 "The discrete factors were sampled, not enumerated, so a rare combination of them may "
-                "have been missed. To enumerate them, "
-                + ('set run.redraw = "never".' if problem.redraws else "run without --resume.")
+                "have been missed. "
+                'To enumerate them, set run.redraw = "never".'
             )
 
 

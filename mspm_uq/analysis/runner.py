@@ -88,7 +88,6 @@ class Runner:
             other.solver = engines.build(
                 "renewal", self.solver.system, np.array(self.layout.labels["time"]), _ROUGH
             )
-            other.solver.variant = f"{self.solver.variant} rough"
         return other
 
     def under(self, inputs: Inputs) -> Runner:

@@ -35,7 +35,6 @@ def steered(problem: Problem, plain: Solver, executor: Executor) -> Solver:
         most_events=run.max_events,
         always=bool(run.rare),
         stream=int(streams(run.seed, Purpose.PILOTS, 1)[0]),
-        steps=problem.enumerates,
     )
     solver = build(system, *_as_net(problem))
     solver.engine, solver.engine_reason = engine.name, plain.engine_reason
@@ -73,7 +72,7 @@ def _pays(problem: Problem, plain: Solver, executor: Executor) -> bool:
         engines.eligible("steering", problem.features)
     except Unsupported:
         return False
-    if not system.can_fail or not system.tallied:
+    if not system.can_fail:
         return False
     runner, column = Runner(problem, plain, executor), plain.layout.columns("failure")[-1:]
     trial, failure = int(np.clip(run.histories, 1000, _TRIAL)), 1.0

@@ -170,9 +170,6 @@ def run_watched(
         )
         stack.enter_context(closing(checkpoints))
         problem.cautions += checkpoints.cautions
-        problem.enumerates = checkpoints.enumerated
-        if not checkpoints.tallied:
-            problem.drop_tallies()
         findings = analysed(checkpoints)
         monitor.writing(checkpoints.reused if resume else None)
         files.write_result(folder, findings, figures)

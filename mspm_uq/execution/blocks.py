@@ -11,6 +11,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Fault, Solution, Solver, Work
+from mspm_uq.version import build_digest
 
 _FIRST_EFFORT = 4e6
 _MOST_EFFORT = 5e8
@@ -42,8 +43,9 @@ class Block:
     def key(self, solver: Solver) -> bytes:
         """Names the block by its content, so that a checkpoint serves wherever the same work recurs."""
         work = self.work
+        solved_by = f"{build_digest()} {solver.name} {solver.settings}"
         digest = hashlib.sha256(
-            f"{solver.name}{solver.variant} {work.first} {work.values.shape} {self.columns is None}".encode()
+            f"{solved_by} {work.first} {work.values.shape} {self.columns is None}".encode()
         )
         for array in (work.values, work.streams, work.histories, self.columns):
             if array is not None:

@@ -1,4 +1,4 @@
-"""Finished blocks on disk, so that a run can be resumed.
+"""Finished blocks on disk, so that a run can be resumed. They are a cache of one build.
 
 `study.json` says which study they belong to. `blocks.bin` is a log that is only ever appended to. A
 record is: the 8 bytes "MSPMBLK1", a CRC-32 of the rest, the block's 32-byte key, the number of
@@ -24,13 +24,15 @@ import numpy as np
 from mspm_uq.errors import StudyError
 from mspm_uq.model.key_checks import Table
 from mspm_uq.solvers.base import Solution
-from mspm_uq.solvers.compiling.jit import source_digest
-from mspm_uq.version import FORMAT, __version__
+from mspm_uq.version import FORMAT, __version__, build_digest
 
 _MANIFEST, _LOG = "study.json", "blocks.bin"
 _MAGIC = b"MSPMBLK1"
 _FRONT, _LABEL = struct.Struct("<8sI"), struct.Struct("<32sQ")
-_FREE_TO_CHANGE = {"title", "notes", "run.headline", "run.samples", "sensitivity.samples", "records.unused"}
+_FREE_TO_CHANGE = {
+    *("title", "notes", "records.unused"),
+    *("run.headline", "run.precision", "run.samples", "sensitivity.samples"),
+}
 _SYNC_SECONDS = 2.0
 
 
@@ -39,19 +41,20 @@ class Checkpoints:
         """To resume, `folder` must be of this study. Else `make_way` clears it for the first block."""
         self.cautions: list[str] = []
         self.reused = 0
-        self.tallied = True
-        """Whether the blocks hold counts and averages."""
-        self.enumerated = True
-        """Whether they are of enumerated discrete factors, and of steering that gives all that failure does.
-        """
         self._folder, self._study, self._make_way = folder, study.model_dump(by_alias=True), make_way
         self._file: FileIO | None = None
         self._index: dict[bytes, tuple[int, int]] = {}
         self._synced, log = time.monotonic(), folder / _LOG
-        if resume and log.exists() and log.stat().st_size:
-            self._require_same(folder / _MANIFEST, study)
+        if not (resume and log.exists() and log.stat().st_size):
+            return
+        version, build = self._require_same_study(folder / _MANIFEST, study)
+        if build == build_digest():
             self._file = log.open("a+b", buffering=0)
             self._index = dict(_scan(self._file))
+        else:
+            self.cautions.append(
+                f"The checkpoints are of another build of mspm_uq ({version}), so the study was solved again."
+            )
 
     def _begin(self) -> FileIO:
         self._make_way()
@@ -61,9 +64,7 @@ class Checkpoints:
                 {
                     "format": FORMAT,
                     "version": __version__,
-                    "build": source_digest(),
-                    "tallied": True,
-                    "enumerated": True,
+                    "build": build_digest(),
                     "study": self._study,
                 },
                 file,
@@ -95,7 +96,8 @@ class Checkpoints:
         if self._file:
             self._file.close()
 
-    def _require_same(self, manifest: Path, study: Table) -> None:
+    def _require_same_study(self, manifest: Path, study: Table) -> tuple[str, str]:
+        """Returns the version and the build that wrote it."""
         afresh = "run without --resume to start afresh"
         try:
             saved = json.loads(manifest.read_text(encoding="utf-8"))
@@ -119,16 +121,7 @@ class Checkpoints:
                 f"the checkpoints are of a different study: {shown}. Undo that, or {afresh}",
                 file=manifest.parent,
             )
-        if not saved.get("tallied"):
-            self.tallied = False
-            self.cautions.append(
-                "The checkpoints hold no counts or averages. For those, run without --resume."
-            )
-        self.enumerated = bool(saved.get("enumerated"))
-        if build != source_digest():
-            self.cautions.append(
-                f"The checkpoints were begun by another build of mspm_uq ({version}), whose blocks were kept."
-            )
+        return version, build
 
 
 def _scan(file: FileIO) -> Iterator[tuple[bytes, tuple[int, int]]]:

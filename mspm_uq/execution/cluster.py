@@ -9,8 +9,7 @@ from typing import Any
 from mspm_uq.errors import RunError, StudyError
 from mspm_uq.execution.blocks import Block
 from mspm_uq.solvers.base import Fault, Solution, Solver, Unsupported, running
-from mspm_uq.solvers.compiling.jit import source_digest
-from mspm_uq.version import __version__
+from mspm_uq.version import __version__, build_digest
 
 _CONNECT_SECONDS = 5
 _PATIENCE_SECONDS = 60
@@ -18,7 +17,7 @@ _PATIENCE_SECONDS = 60
 
 
 def identity() -> str:
-    return f"{__version__} (build {source_digest()})"
+    return f"{__version__} (build {build_digest()})"
 
 
 def _solve(parcel: bytes, expected: str) -> list[Solution] | Exception:

@@ -50,7 +50,6 @@ class Feature(Enum):
     BY_UNIT = "factors that vary by unit"
     HISTORY = "a history"
     REDRAW = "factors that are redrawn at every transition"
-    UNTALLIED = "checkpoints with no counts or averages"
 
 
 Finder = Callable[[Any, Any], Mapping[Feature, object]]
@@ -93,7 +92,6 @@ _FIELDS: dict[type, dict[str, Finder]] = {
         "measures": _if_given(Feature.MEASURES),
         "inspections": _if_given(Feature.INSPECTIONS),
         "seen": _if_given(Feature.HISTORY),
-        "tallied": lambda tallied, model: {Feature.UNTALLIED: not tallied},
         "tariff": _if_given(Feature.COSTS),
         "modes": _if_given(Feature.MODES),
         "damage": _if_given(Feature.DAMAGE),
@@ -146,7 +144,6 @@ _FIELDS: dict[type, dict[str, Finder]] = {
         "by_unit": _if_given(Feature.BY_UNIT),
         "places": _if_given(Feature.NET),
         "measures": _if_given(Feature.MEASURES),
-        "tallied": lambda tallied, model: {Feature.UNTALLIED: not tallied},
         "tariff": _if_given(Feature.COSTS),
     },
     NetTransition: dict.fromkeys(

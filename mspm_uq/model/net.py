@@ -47,8 +47,6 @@ class PetriNet:
     transitions: tuple[NetTransition, ...]
     failed: Expression | None
     measures: dict[str, Expression]
-    tallied: bool = True
-    """As in a state model."""
     server_counts: dict[str, Expression] = field(default_factory=dict)
     """By key, those that must be whole numbers."""
     tariff: Tariff | None = None

@@ -83,8 +83,6 @@ class StateModel:
     horizon: float = 1.0
     inspection_times: tuple[float, ...] = ()
     """The inspections around which results are wanted."""
-    tallied: bool = True
-    """Whether counts and averages are. Checkpoints from before they existed have none."""
     tariff: Tariff | None = None
     origins: tuple[int, ...] = ()
     """If some states are copies, the state that each one stands for."""

@@ -60,14 +60,14 @@ class Layout:
             "measures": ("measure", "time"),
             "time_in_state": ("state",),
             "causes": ("cause",),
+            "counts": ("event",),
+            "average_states": ("state",),
+            "average_measures": ("measure",),
         }
         if isinstance(system, StateModel) and system.shocks:
             sections |= {"mean_shocks": (), "extreme_by_state": ("state",)}
             if counts_shocks:
                 sections |= {"shocks_per_history": ("count",), "extreme_by_count": ("count",)}
-        # Later sections go last, so that the columns of stored blocks keep their places.
-        if system.tallied:
-            sections |= {"counts": ("event",), "average_states": ("state",), "average_measures": ("measure",)}
         if system.tariff:
             labels["item"] = [item.label for item in system.tariff.items]
             sections |= {"cost": ("time",), "cost_items": ("item",)}
@@ -189,8 +189,8 @@ class Unsupported(Exception):
 
 class Solver(ABC):
     name: str
-    variant = ""
-    """Keeps its checkpoints apart from those of another solver of the same name."""
+    settings = ""
+    """Its engine and what that was built with, in words. Checkpoints are kept apart by it."""
     engine = engine_reason = ""
     """Its name in the table of engines, and what ruled out the one before it there."""
     falls_back = False
@@ -267,11 +267,8 @@ def add_failure(layout: Layout, system: StateModel, values: Array) -> None:
 
 def add_state_averages(layout: Layout, value: Array, spread: Array, *, squared: bool) -> None:
     """`squared`: the spread is a mean square, not a bound."""
-    if "average_states" in layout.spans:
-        for array, power in ((value, 1), (spread, 1 + squared)):
-            layout.view(array, "average_states")[:] = (
-                layout.view(array, "time_in_state") / layout.duration**power
-            )
+    for array, power in ((value, 1), (spread, 1 + squared)):
+        layout.view(array, "average_states")[:] = layout.view(array, "time_in_state") / layout.duration**power
 
 
 def add_derived(layout: Layout, model: StateModel, rows: Array, value: Array, error: Array) -> None:

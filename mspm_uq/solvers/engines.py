@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, Literal
 
+import numpy as np
+
 from mspm_uq.model.features import Feature, features_of
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System, Unsupported
@@ -46,15 +48,13 @@ _LAWS = "TIME_LAW FIXED_DELAY MEASURES"
 _NET = f"NET {_LAWS} AGE DENSE_CURVE PACE COSTS"
 _MARKOV = "STATES BRANCHES SPREAD_START MEASURES COSTS"
 _CALENDAR = f"{_MARKOV} {_LAWS} AGE DENSE_CURVE PACE SHOCKS INSPECTIONS TIMED_INSPECTIONS COMPLEX_FIND"
-_BARE = "STATES TIME_LAW FIXED_DELAY AGE DENSE_CURVE SHOCKS SHOCKED_LAW UNTALLIED"
+_BARE = "STATES TIME_LAW FIXED_DELAY AGE DENSE_CURVE SHOCKS SHOCKED_LAW"
 _DAMAGE = f"{_MARKOV} {_LAWS} AGE SHOCKS INSPECTIONS TIMED_INSPECTIONS COMPLEX_FIND HISTORY WHEN DAMAGE"
 _PLANS = "WHEN COUNTED_FROM MODES"
 _ALL = f"{_CALENDAR} {_BARE} HISTORY WHEN HIDDEN_WHEN COUNTED_FROM MODES KEPT_CLOCK DAMAGE"
 ENGINES = [
-    _engine("markov-chain", "renewal", "markov.chain_solvers.StateChainSolver", f"{_MARKOV} MODES UNTALLIED"),
-    _engine(
-        "renewal-equations", "renewal", "renewal.solver.RenewalSolver", f"{_MARKOV} {_LAWS} SHOCKS UNTALLIED"
-    ),
+    _engine("markov-chain", "renewal", "markov.chain_solvers.StateChainSolver", f"{_MARKOV} MODES"),
+    _engine("renewal-equations", "renewal", "renewal.solver.RenewalSolver", f"{_MARKOV} {_LAWS} SHOCKS"),
     _engine(
         "inspected-renewal",
         "renewal",
@@ -63,24 +63,22 @@ ENGINES = [
     ),
     _engine("cohorts", "renewal", "cohorts.cycles.by_cohorts", f"{_CALENDAR} HISTORY {_PLANS}"),
     _engine("damage", "renewal", "damage.solver.DamageSolver", f"{_DAMAGE} MODES", Feature.DAMAGE),
-    _engine(
-        "reachability-graph", "renewal", "markov.chain_solvers.NetChainSolver", "NET MEASURES COSTS UNTALLIED"
-    ),
+    _engine("reachability-graph", "renewal", "markov.chain_solvers.NetChainSolver", "NET MEASURES COSTS"),
     _engine("enrichment", "enrichment", "enrichment.solver.EnrichmentSolver", f"{_BARE} MEASURES"),
     _engine("state-simulator", "monte-carlo", "simulation.state_simulator.StateSimulator", f"{_ALL} REDRAW"),
-    _engine("net-simulator", "monte-carlo", "simulation.net_simulator.NetSimulator", f"{_NET} UNTALLIED"),
+    _engine("net-simulator", "monte-carlo", "simulation.net_simulator.NetSimulator", _NET),
     _engine(
         "steered-simulator",
         "steering",
         "steering.solver.SteeredSimulator",
-        f"{_NET} {_CALENDAR} SHOCKED_LAW UNTALLIED",
+        f"{_NET} {_CALENDAR} SHOCKED_LAW",
     ),
     _engine("known-paths", "likelihood", "known_paths.KnownPaths", f"{_MARKOV} TIME_LAW AGE PACE HISTORY"),
     _engine("forward-recursion", "likelihood", "markov.forward.follow_chain", f"{_MARKOV} HISTORY"),
     _engine("cohort-likelihood", "likelihood", "cohorts.integrator.Integrator", f"{_CALENDAR} HISTORY WHEN"),
     _engine("damage-likelihood", "likelihood", "damage.solver.DamageSolver", _DAMAGE, Feature.DAMAGE),
-    _engine("renewal-reward", "long run", "long_run.StateLimit", f"{_CALENDAR} HISTORY {_PLANS} UNTALLIED"),
-    _engine("stationary-law", "long run", "long_run.NetLimit", "NET MEASURES COSTS UNTALLIED"),
+    _engine("renewal-reward", "long run", "long_run.StateLimit", f"{_CALENDAR} HISTORY {_PLANS}"),
+    _engine("stationary-law", "long run", "long_run.NetLimit", "NET MEASURES COSTS"),
     _engine(
         "regeneration-cycles",
         "simulated limit",
@@ -127,6 +125,7 @@ def build(
             continue
         # The average over units weighs each by its evidence, and is refined on all sections.
         solver.patience, solver.needed = patience, () if system.by_unit else needed
+        solver.settings = _described(engine.name, *arguments, solver.needed)
         if solver.falls_back:
             general = next(other for other in candidates if other.name == "cohorts")
             solver.fallback = general.load, (plain, *arguments)
@@ -137,6 +136,11 @@ def build(
         solver.engine, solver.engine_reason = engine.name, reason
         return solver
     raise AssertionError("an eligible engine is of the model's kind")
+
+
+def _described(*settings: Any) -> str:
+    """With every digit of the output times."""
+    return repr([part.tolist() if isinstance(part, np.ndarray) else part for part in settings])
 
 
 def _as_engine_sees(system: System, task: Task) -> System:

@@ -67,7 +67,6 @@ class _LimitSolver(RowSolver):
 
     def __init__(self, system: System, times: Array, tolerance: float) -> None:
         self.system, self.layout = system, Layout.limit(system, times)
-        self.variant = " priced" * ("cost_rate" in self.layout.spans)
 
     def _columns(self, limit: Limit) -> Array:
         found = (

@@ -158,6 +158,5 @@ def _ending_at(model: StateModel, state: int) -> StateModel:
         inspection_times=(),
         damage=damage,
         tariff=model.tariff and replace(model.tariff, discount=zero),
-        tallied=True,
         carried=frozenset(model.inputs),
     )

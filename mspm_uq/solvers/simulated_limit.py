@@ -33,7 +33,7 @@ Sections = dict[str, tuple[Array, Array]]
 class SimulatedLimit(RowSolver):
     """Its error bound is the half-width of a confidence interval. All rows share their random numbers."""
 
-    name, variant = "long run", " simulated"
+    name = "long run"
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, effort: Effort) -> None:

@@ -26,7 +26,7 @@ _MOST_NUMBERS = 4e6
 class _Wrapper(Solver):
     def __init__(self, solver: Solver, system: System | None = None) -> None:
         self.solver, self.system, self.layout = solver, system or solver.system, solver.layout
-        self.name, self.variant = solver.name, solver.variant
+        self.name, self.settings = solver.name, solver.settings
         self.simulates, self.weighs, self.step_bias = solver.simulates, solver.weighs, solver.step_bias
 
     def setup_effort(self, work: Work) -> float:
@@ -71,7 +71,7 @@ class Bounded(_Wrapper):
     def __init__(self, solver: Solver, effort: Effort) -> None:
         super().__init__(solver)
         self.simulates = self.weighs = False
-        self.variant, self._effort = f"{solver.variant} bounded {effort.stream}", effort
+        self.settings, self._effort = f"{solver.settings} bounded {effort}", effort
 
     def solve(self, work: Work, stop: Array) -> Solution:
         count, z = self._effort.histories, self._effort.z
@@ -93,7 +93,7 @@ class Joined(Solver):
 
     def __init__(self, parts: list[Solver]) -> None:
         self.parts, self.system, self.name = parts, parts[0].system, parts[0].name
-        self.variant = "".join(f" {part.name}{part.variant}" for part in parts)
+        self.settings = " and ".join(part.settings for part in parts)
         sections = {name: axes for part in parts for name, axes in part.layout.sections.items()}
         sections = {name: sections[name] for name in sorted(sections, key=lambda name: name == "evidence")}
         self.layout = Layout(
@@ -124,7 +124,7 @@ class LikeUnits(_Wrapper):
 
     def __init__(self, solver: Solver, units: int) -> None:
         super().__init__(solver)
-        self._units, self.variant = units, f"{solver.variant} of {units}"
+        self._units, self.settings = units, f"{solver.settings} of {units}"
         self.layout = Layout(solver.layout.labels, {"any_failure": ()} | solver.layout.sections)
 
     def solve(self, work: Work, stop: Array) -> Solution:

@@ -38,15 +38,15 @@ class Outputs:
         named = [("measure", name) for name in labels["measure"]] + [
             ("state", name) for name in labels["state"]
         ]
-        fails, priced, tallied = system.can_fail, bool(system.tariff), system.tallied
+        fails, priced = system.can_fail, bool(system.tariff)
         # Of two that have one name, the first counts.
         entries: list[tuple[str, Source, str, str, bool]] = [
             ("failure", Source.MAIN, "failure", "", fails),
             ("reliability", Source.MAIN, "reliability", "", fails),
             ("cost", Source.MAIN, "cost", "", priced),
             *((name, Source.MAIN, f"{axis}s", name, True) for axis, name in named),
-            *((f"averages.{name}", Source.MAIN, f"average_{axis}s", name, tallied) for axis, name in named),
-            *((f"counts.{name}", Source.MAIN, "counts", name, tallied) for name in labels["event"]),
+            *((f"averages.{name}", Source.MAIN, f"average_{axis}s", name, True) for axis, name in named),
+            *((f"counts.{name}", Source.MAIN, "counts", name, True) for name in labels["event"]),
             ("cost_rate", Source.LONG_RUN, "cost_rate", "", priced and not fails),
             *(
                 (f"long_run.{name}", Source.LONG_RUN, f"limit_{axis}s", name, not fails)

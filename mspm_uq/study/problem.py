@@ -59,8 +59,6 @@ class Problem:
         """With a `cut`, for a back-test, the records end there."""
         self.study, self.run, self.cut = study, study.run, cut
         self.rows_seed = self.histories_seed = study.run.seed
-        self.enumerates = True
-        """Whether discrete factors are. Checkpoints from before they were hold samples of them."""
         learn = study.records.learn if study.records else ()
         self.inputs = self.all_inputs = Inputs(
             study.parameters,
@@ -112,11 +110,6 @@ class Problem:
         model = within.with_flaw(study, inputs, found.model, varying_factors(inputs, found))[1]
         assert isinstance(model, StateModel)
         return replace(found, model=model)
-
-    def drop_tallies(self) -> None:
-        """To use checkpoints from before there were counts and averages."""
-        self.system = replace(self.system, tallied=False)
-        vars(self).pop("outputs", None)
 
     @cached_property
     def cautions(self) -> list[str]:

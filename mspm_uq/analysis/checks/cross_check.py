@@ -35,7 +35,7 @@ def cross_check(job: Job) -> CrossCheck:
     from scipy.special import ndtr
 
     problem, runner = copy.copy(job.runner.problem), job.runner.rough()
-    problem.enumerates, problem.inputs = False, problem.inputs.with_rare_states_last()
+    problem.inputs = problem.inputs.with_rare_states_last()
     size, rng = problem.inputs.dimensions, generator(problem.run.seed, Purpose.VERIFYING)
     count = int(
         np.clip(
@@ -57,7 +57,7 @@ def cross_check(job: Job) -> CrossCheck:
         / widths
     )
     ratios = np.logaddexp.reduce(np.log(1 - chances + chances * widened).sum(1) + np.log(shares), 1)
-    space = FactorSpace(problem)
+    space = FactorSpace(problem, enumerates=False)
     points = space.of_unit(inside(ndtr(scores)), np.empty((count, 0), np.intp))
     lenient = replace(job, runner=runner, stage="An unrelated sample")
     solved = lenient.solve_leniently(space, points, np.zeros(count, np.uint64), np.ones(count, np.int64))

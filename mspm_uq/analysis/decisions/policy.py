@@ -278,7 +278,6 @@ def _horizon_notes(search: Search, axes: list[Axis], best: Point) -> list[str]:
             problem.run.max_events if simulates else problem.run.tolerance,
             redraws=problem.redraws,
         )
-        solver.variant += " longer"
         job = replace(
             search.at(points),
             runner=Runner(problem, solver, runner.executor),

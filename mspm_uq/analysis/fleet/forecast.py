@@ -88,7 +88,7 @@ def _forecast(findings: Findings, found: Propagation) -> None:
     ]
     final = central_interval(cumulative, confidence)
     findings.add("fleet_prediction", ("ahead", "side"), np.minimum([*band, final], final))
-    findings.facts["fleet"] = {"units": total, "prediction": final, "simulated": bool(solver.variant)}
+    findings.facts["fleet"] = {"units": total, "prediction": final, "simulated": solver.simulated}  # type: ignore[attr-defined]
     if (errors @ counts > 0.05 * (chances @ counts)) @ sample.weights > 0.1:
         findings.warn(
             "The fleet's forecast has a numerical error of over 5%. Raise run.histories, or lower "

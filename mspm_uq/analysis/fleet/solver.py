@@ -64,8 +64,8 @@ class FleetSolver(Solver):
         assert register and problem.fleet_values and isinstance(model, StateModel)
         self.system, self._unit_values, self._covariates = model, problem.fleet_values, register.covariates
         self._tolerance, self._effort = problem.run.tolerance, problem.simulation_effort
-        self._simulated = simulated or problem.run.solver == "monte-carlo"
-        self.variant = f" {self._effort.stream}" * self._simulated
+        self.simulated = simulated or problem.run.solver == "monte-carlo"
+        self.settings = f"fleet {self._effort if self.simulated else self._tolerance}"
         kinds: dict[Any, int] = {}
         self.kind_of = np.array(
             [
@@ -89,7 +89,7 @@ class FleetSolver(Solver):
         model = replace(
             model, horizon=float(times[-1]), inspection_times=(), carried=frozenset(self.system.inputs)
         )
-        if not self._simulated:
+        if not self.simulated:
             needed = ("failure", "reliability", "cost")
             return engines.build("renewal", model, times, self._tolerance, needed=needed)
         return Bounded(engines.build("monte-carlo", model, times, self._effort.max_events), self._effort)
@@ -114,7 +114,7 @@ class FleetSolver(Solver):
             else:
                 key = (*seen[:-1], replace(seen[-1], time=0.0)), "time"
                 known.setdefault((*key, unit.covariates, unit.ahead), []).append((kind, unit.age))
-        tolerance = 0.0 if self._simulated or model.inspections else self._tolerance
+        tolerance = 0.0 if self.simulated or model.inspections else self._tolerance
         for (seen, field, covariates, ahead), members in known.items():
             kinds, places = np.array(members).T
             alike = KnownUnits(partial(self._known_engine, seen, field, ahead), places, tolerance)

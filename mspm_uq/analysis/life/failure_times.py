@@ -123,7 +123,6 @@ def _resolve(base: Propagation, span: float, accuracy: float) -> tuple[Array, Ar
     tolerance = max(problem.run.tolerance, 0.1 * accuracy * bool(problem.study.damage))
     needed = ("failure", "evidence")
     solver = engines.build("renewal", system, times, tolerance, patience=problem.patience, needed=needed)
-    solver.variant = f"{solver.variant} up to {span:.17g}"
     runner = Runner(problem, solver, base.job.runner.executor, alone=base.design.size == 1)
     found = propagate(Job(runner, "Time to a level", solver.layout.columns("failure")), base.design)
     return times - times[0], estimate(found.sample, problem.run.confidence)

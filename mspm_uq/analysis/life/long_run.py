@@ -116,7 +116,6 @@ def _least_life(findings: Findings, base: Propagation) -> str:
             )
         else:
             solver = engines.build("renewal", far, times, 1e-2)
-        solver.variant += " far"
         found = propagate(
             Job(Runner(problem, solver, runner.executor), "Least life"),
             Design.of(problem, False),

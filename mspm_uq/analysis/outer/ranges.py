@@ -98,8 +98,7 @@ def column_ranges(system: System, layout: Layout, rows: Rows) -> Array:
     """(2, columns). NaN where there is no bound, and one event adds 1."""
     ranges = np.where(layout.is_probability, [[0.0], [1.0]], np.nan)
     ranges[:, layout.spans["time_in_state"]] = [[0.0], [layout.duration]]
-    if "average_states" in layout.spans:
-        ranges[:, layout.spans["average_states"]] = [[0.0], [1.0]]
+    ranges[:, layout.spans["average_states"]] = [[0.0], [1.0]]
     found = []
     if isinstance(system, StateModel):
         worth = system.measure_values(rows.matrix(system.inputs)[: None if system.measures else 1])

@@ -44,14 +44,15 @@ class Points(NamedTuple):
 
 
 class FactorSpace:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, *, enumerates: bool = True) -> None:
+        """If it does not enumerate the discrete factors, it draws them from their columns of the cube."""
         self.problem, self.inputs = problem, problem.inputs
         inputs, network = self.inputs, self.inputs.posterior
         self._prior = inputs.prior()
         self.law = DiscreteLaw(None, (), {})
         self.listed: Combinations | None = None
         """The combinations of the discrete factors that are enumerated, if any are."""
-        if problem.enumerates and not problem.redraws:
+        if enumerates and not problem.redraws:
             try:
                 self._enumerate(inputs.discrete_law(with_network=not (network and network.first)))
             except TooDense:
@@ -68,7 +69,7 @@ class FactorSpace:
         """Those of the unit cube that are sampled."""
         used = with_ancestors([*problem.system.inputs, *inputs.weighed_names], inputs.needs)
         moving = sampled & {column for name in used for column in inputs.sources[name].columns}
-        self.active = sorted({*moving, *self._learnt, *(node_columns if problem.enumerates else ())})
+        self.active = sorted({*moving, *self._learnt, *node_columns})
         """Those that can change a result, and so have tails to search."""
         self.listed_unit: Array | None = None
         """Where each listed combination lies in the cube, if nothing is left to sample within it."""

@@ -90,7 +90,7 @@ class Cycles:
 
 
 class CycleSolver(RowSolver):
-    name, variant = "renewal", " cycles"
+    name = "renewal"
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:

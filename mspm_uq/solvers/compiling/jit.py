@@ -136,7 +136,7 @@ def brief_kernel(function: Callable[..., Any]) -> Kernel:
 
 @cache
 def source_digest() -> str:
-    """Changes whenever the code behind a solver's numbers does."""
+    """Changes whenever the code that is compiled may have."""
     package = Path(__file__).parents[2]
     digest = hashlib.sha256()
     for file in sorted(

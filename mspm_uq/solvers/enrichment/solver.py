@@ -186,9 +186,8 @@ class EnrichmentSolver(RowSolver):
         causes = compiled.structure.causes.copy()
         causes[extremes - 1] = -1
         layout.view(value, "causes")[:] = np.bincount(causes + 1, flows, len(model.causes) + 1)[1:]
-        if model.tallied:
-            counts = np.bincount(compiled.structure.events + 1, flows, len(model.events) + 1)
-            layout.view(value, "counts")[:] = counts[1:]
+        counts = np.bincount(compiled.structure.events + 1, flows, len(model.events) + 1)
+        layout.view(value, "counts")[:] = counts[1:]
         if model.shocks:
             layout.view(value, "mean_shocks")[...] = flows[extremes].sum() + flows[extremes - 1].sum()
             layout.view(value, "extreme_by_state")[exposed] = flows[extremes] * (causes[extremes] >= 0)

@@ -81,7 +81,7 @@ def counts_shocks(exits: list[Exit], state: int) -> bool:
 def tally_columns(model: StateModel, layout: Layout, exit: Exit, target: int) -> list[int]:
     """The columns that one firing adds 1 to."""
     fails, columns = target in model.failed, []
-    if exit.kind in COUNTED and "counts" in layout.spans:
+    if exit.kind in COUNTED:
         columns.append(layout.spans["counts"].start + model.events.index(exit.name))
     if exit.kind in (EXTREME, CUMULATIVE):
         columns.append(layout.spans["mean_shocks"].start)

@@ -109,12 +109,9 @@ class NetChainSolver(RowSolver):
             flows = chain.rates[0] * stays[chain.sources] * failed[chain.targets]
             timed = [not transition.immediate for transition in net.transitions]
             layout.view(value, "causes")[:] = np.bincount(fired, flows, len(timed))[timed]
-        if net.tallied:
-            layout.view(value, "counts")[:] = count_firings(graph, survey, stays)
-            layout.view(value, "average_states")[:] = layout.view(value, "time_in_state") / layout.duration
-            layout.view(value, "average_measures")[:] = [
-                stays @ level / layout.duration for level in measures
-            ]
+        layout.view(value, "counts")[:] = count_firings(graph, survey, stays)
+        layout.view(value, "average_states")[:] = layout.view(value, "time_in_state") / layout.duration
+        layout.view(value, "average_measures")[:] = [stays @ level / layout.duration for level in measures]
         size = value.copy()
         if net.tariff:
             prices = net.tariff.prices(net.inputs, values[None])[0]
@@ -122,10 +119,9 @@ class NetChainSolver(RowSolver):
             amounts = start[:, None] + discounted(chain, prices[-1:], rates, self._times, stop).integrals[0]
             fill_costs(layout, value, amounts, prices[:-1])
             fill_costs(layout, size, np.abs(amounts), 2 * np.abs(prices[:-1]))
-        if net.tallied:
-            layout.view(size, "average_measures")[:] = [
-                stays @ np.abs(measure) / layout.duration for measure in measures
-            ]
+        layout.view(size, "average_measures")[:] = [
+            stays @ np.abs(measure) / layout.duration for measure in measures
+        ]
         layout.view(size, "measures")[:] = curves[shown:]
         solution = _with_error(layout, value, size, transient)
         return solution.value, solution.spread[0], solution.effort + 2e6 + 50 * survey.rates.size

@@ -20,8 +20,8 @@ class Accuracy(NamedTuple):
     horizon: float
     # Where sections begin in a row. Failure, reliability and the states come first, in that order.
     time_in_state: int
-    mean_shocks: int
     counts: int
+    """No section from this one on is held to be a probability."""
     cost: int
     cost_items: int
     after_costs: int
@@ -144,11 +144,8 @@ def assess(
             error[column] += overflow * dearest * (1 + 2 * transitions)
             continue
         most = accuracy.horizon if accuracy.time_in_state <= column < accuracy.time_in_state + count else 1.0
-        most = (
-            1 + 2 * transitions + abs(value[column])
-            if column == accuracy.mean_shocks or column >= accuracy.counts
-            else most
-        )
+        if column >= accuracy.counts:
+            most = 1 + 2 * transitions + abs(value[column])
         bounded = min(max(value[column], 0.0), most)
         error[column] += abs(bounded - value[column]) + overflow * most * (column >= accuracy.time_in_state)
         value[column] = bounded

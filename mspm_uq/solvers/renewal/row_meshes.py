@@ -41,7 +41,7 @@ _NO_WORKSPACE = allocate_workspace(
         np.empty(0, START),
         0,
     ),
-    Accuracy(1.0, 1.0, 0, 0, 0, 0, 0, 0, np.empty(0, bool)),
+    Accuracy(1.0, 1.0, 0, 0, 0, 0, 0, np.empty(0, bool)),
     1,
     1,
     0,

@@ -159,9 +159,7 @@ class _Builder:
         served = [index for index, transition in enumerate(net.transitions) if transition.servers]
         self.nodes = np.zeros(len(net.transitions) + servers * len(served) + 1, NODE)
         self.curved = [
-            i
-            for i, measure in enumerate(net.measures.values())
-            if net.tallied and not is_linear(measure, self.place)
+            i for i, measure in enumerate(net.measures.values()) if not is_linear(measure, self.place)
         ]
         read = set[str]().union(*(list(net.measures.values())[index].names for index in self.curved))
         self.watched = {self.place[name] for name in read & self.place.keys()}

@@ -116,7 +116,7 @@ class NetSimulator(Solver):
         net = self.system
         slopes = np.zeros((len(rows), len(net.measures), len(net.transitions) + 1))
         values = net.by_name(rows)
-        for index, measure in enumerate(net.measures.values() if net.tallied else ()):
+        for index, measure in enumerate(net.measures.values()):
             if index in self._compiled.structure.curved:
                 continue
             empty = values | dict.fromkeys(measure.names & set(net.symbols), 0.0)

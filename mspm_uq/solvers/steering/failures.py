@@ -78,10 +78,7 @@ class FailureTallies:
                 "teeth_states",
             }:
                 self.replaced[layout.columns(section)[sorted(system.failed)]] = True
-            if system.tallied:
-                self.replaced[layout.columns("counts")[[self._counted.index(x) for x in self._charged]]] = (
-                    True
-                )
+            self.replaced[layout.columns("counts")[[self._counted.index(x) for x in self._charged]]] = True
             for index, transition in enumerate(net.transitions):
                 if causes.get(transition.name) == EXTREME_SHOCK:
                     self._extreme[index] = min(transition.inputs)
@@ -90,7 +87,7 @@ class FailureTallies:
     def take_out_failures(self, value: Array, variance: Array) -> None:
         """From the plain histories' columns, where their simulator has not left those out."""
         layout, system = self._layout, self._system
-        if isinstance(system, StateModel) and system.tallied:
+        if isinstance(system, StateModel):
             for cause, name in enumerate(layout.labels["cause"]):
                 if name in self._counted:
                     layout.view(value, "counts")[self._counted.index(name)] -= layout.view(value, "causes")[

@@ -32,7 +32,7 @@ class _ShortOfServers(Exception):
 
 
 class SteeredSimulator(Solver):
-    name, variant = "monte-carlo", " steered"
+    name = "monte-carlo"
     simulates = weighs = True
 
     def __init__(
@@ -46,17 +46,15 @@ class SteeredSimulator(Solver):
         most_events: int,
         always: bool,
         stream: int,
-        steps: bool,
     ) -> None:
         """`net` is the system as a net, and `causes` are by its transitions. `histories` are those of a row.
-        `always` steers even where failure is common. `stream` is that of the pilots. `steps` adds a section
-        for the failures between output times, whose noise cannot be told from that of the curve.
+        `always` steers even where failure is common. `stream` is that of the pilots.
         """
         self._plain = simulator(system)
-        self.system, self.layout, self._net = system, self._plain.layout, net
-        if steps:
-            labels = self.layout.labels | {"step": list(range(1, len(self.layout.labels["time"])))}
-            self.layout = Layout(labels, self.layout.sections | {"failure_steps": ("step",)})
+        self.system, self._net, plain = system, net, self._plain.layout
+        # The failures between output times get a section, as their noise cannot be told from the curve's.
+        labels = plain.labels | {"step": list(range(1, len(plain.labels["time"])))}
+        self.layout = Layout(labels, plain.sections | {"failure_steps": ("step",)})
         if isinstance(system, StateModel):
             self._working = simulator(while_working(system))
         else:
@@ -64,6 +62,7 @@ class SteeredSimulator(Solver):
                 system, np.array(self.layout.labels["time"]), most_events, to_failure=True
             )
         self._most_events, self._always, self._stream = most_events, always, stream
+        self.settings = f"{self._plain.settings} steered {histories} {always} {stream}"
         self._every = min(max(histories // 4000, 1), 32)
         """One steered history goes with this many plain ones, as it takes that much longer."""
         self._compiled = compile_net(net, 16, tabled=True)
@@ -110,7 +109,7 @@ class SteeredSimulator(Solver):
             plain.spread[0],
         )
         if surrogate is None:
-            for column in (value, square) if "failure_steps" in layout.spans else ():
+            for column in (value, square):
                 layout.view(column, "failure_steps")[:] = np.diff(layout.view(value, "failure"))
             return Solution(value[None], square[None], plain.effort)
         variance = np.maximum(square - value**2, 0)
