@@ -6,6 +6,7 @@ import difflib
 import math
 import unicodedata
 from collections.abc import Iterable
+from typing import Any
 
 
 class StudyError(ValueError):
@@ -28,6 +29,14 @@ class StudyError(ValueError):
     def at(self, key: str = "", file: object = "") -> StudyError:
         """The same problem, with whichever of key and file it lacked."""
         return StudyError(self.problem, self.key or key, self.file or file)
+
+
+class InvalidValues(StudyError):
+    """Some rows of values make the model invalid. `valid` says, for each row, whether it passed."""
+
+    def __init__(self, problem: str, key: str = "", file: object = "", *, valid: Any = False) -> None:
+        super().__init__(problem, key, file)
+        self.valid = valid
 
 
 class RunError(RuntimeError):

@@ -18,10 +18,12 @@ from mspm_uq.analysis.findings import CI_HIGH, MEAN, STDERR, Findings
 from mspm_uq.analysis.life.failure_times import add_failure_times
 from mspm_uq.analysis.life.lifetime import add_any_failure, add_failure_rate, tie_reliability
 from mspm_uq.analysis.outer import convergence
+from mspm_uq.analysis.outer.adaptation import converge
 from mspm_uq.analysis.outer.design import Design
 from mspm_uq.analysis.outer.fair_rows import fair_rows
 from mspm_uq.analysis.outer.intervals import estimate
 from mspm_uq.analysis.outer.job import Job
+from mspm_uq.analysis.outer.precision import Goal, add_precision, refine
 from mspm_uq.analysis.outer.propagation import Propagation
 from mspm_uq.analysis.outer.ranges import unbounded_measures
 from mspm_uq.analysis.outer.tail_probes import UNSEEN_SAMPLES
@@ -33,15 +35,18 @@ from mspm_uq.analysis.steering import steered
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.execution.executor import Executor, Forecast
 from mspm_uq.factors.combinations import left_over
+from mspm_uq.model.expression import Array
+from mspm_uq.model.states import StateModel
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Solver, Unsupported
 from mspm_uq.study.outputs import Source
 from mspm_uq.study.problem import Problem
+from mspm_uq.surrogate.scales import distinct_rows
 from mspm_uq.version import __version__
 
 T = TypeVar("T")
-_MOST_WATCHED = 4
-"""Of the measures, and of the rare what-if cases: how many have their tails searched."""
+_MOST_RARE_CASES = 4
+"""Of the what-if cases: how many have their tails searched."""
 
 
 def with_solver(problem: Problem, task: Callable[[Solver, str], T]) -> T:
@@ -163,7 +168,7 @@ def _analyse(
             "Enrichment is a first-order approximation, with step probabilities capped at 1. Its intervals "
             "are estimates from a second run at half the step, not bounds."
         )
-    base = convergence.propagate_to_precision(Job(runner, "Propagation"), design, study_targets, findings)
+    base = to_precision(converge(Job(runner, "Propagation"), design, study_targets, findings), findings)
     findings.facts["samples"] = None
     findings.facts["histories"] = int(base.drawn.histories.sum()) if solver.simulates else None
     _add_propagation(findings, base)
@@ -173,33 +178,63 @@ def _analyse(
     return findings
 
 
+def to_precision(first: Propagation, findings: Findings | None = None) -> Propagation:
+    """The study's own propagation, once its tails have been searched."""
+    job, problem = first.job, first.job.runner.problem
+    watched = list(
+        dict.fromkeys(target.column for target in study_targets(first) if target.column is not None)
+    )
+    found, reached = refine(first, watched, Goal.of(problem))
+    if findings:
+        add_precision(findings, problem, reached, job.runner.solver.simulates)
+    reusable = first.design
+    if problem.run.precision and found.design.histories != reusable.histories:
+        reusable = replace(reusable, histories=found.design.histories)
+    return replace(found, before_refining=reusable)
+
+
 def study_targets(found: Propagation) -> list[Target]:
-    """The headline, costs and measures at the horizon; and failure in the rarest what-if cases."""
+    """All that the answer prints at the horizon, the headline first; and failure in the rarest what-if cases."""
     problem, layout, space = found.job.runner.problem, found.job.runner.layout, found.design.space
-    names = [
-        problem.headline,
-        *["cost"] * bool(problem.system.tariff),
-        *layout.labels["measure"][:_MOST_WATCHED],
-    ]
+    names = [problem.headline, *["cost"] * bool(problem.system.tariff), *layout.labels["measure"]]
+    if (stated := problem.run.headline) and problem.outputs.source(stated) is Source.MAIN:
+        names.insert(0, stated)
+    if isinstance(problem.system, StateModel):
+        names += [
+            problem.system.states[state]
+            for state in sorted(problem.system.failed)
+            if state < len(layout.labels["state"])
+        ]
     columns = {name: int(problem.output_columns(layout, name)[-1]) for name in names}
+    for cause, column in zip(layout.labels["cause"], layout.columns("causes").tolist(), strict=True):
+        columns[f"the cause {cause}"] = column
     if problem.system.can_fail and found.sample.mean[columns["failure"]] > 0.5:
         columns["reliability"] = int(layout.columns("reliability")[-1])
     if problem.study.inspections and not problem.system.can_fail:
         average = f"averages.{problem.headline}"
         columns[average] = int(problem.output_columns(layout, average)[0])
-    if (stated := problem.run.headline) and problem.outputs.source(stated) is Source.MAIN:
-        columns[stated] = int(problem.output_columns(layout, stated)[-1])
-    targets = [column_target(name, 0, column) for name, column in columns.items()]
-    for node, state in list(space.rare_cases)[:_MOST_WATCHED]:
-        name = "failure in some what-if cases"
-        targets.append(replace(targets[0], name=name, likelihood=case_ratio(space, node, state)))
+    targets = [column_target(name, 0, column) for name, column in _distinct(found, columns).items()]
+    for node, state in list(space.rare_cases)[:_MOST_RARE_CASES]:
+        failure = column_target("failure in some what-if cases", 0, columns["failure"])
+        targets.append(replace(failure, likelihood=case_ratio(space, node, state)))
     return targets
+
+
+def _distinct(found: Propagation, columns: dict[str, int]) -> dict[str, int]:
+    """Without the one failed state, or the one cause, that is all of failure."""
+    system, layout = found.job.runner.problem.system, found.job.runner.layout
+    repeats = layout.columns("causes").tolist() if len(system.causes) == 1 else []
+    if isinstance(system, StateModel):
+        failed = [state for state in system.failed if state < len(layout.labels["state"])]
+        repeats += layout.columns("states")[failed, -1].tolist() if len(failed) == 1 else []
+    first = next(iter(columns))
+    return {name: column for name, column in columns.items() if name == first or column not in repeats}
 
 
 def _add_propagation(findings: Findings, base: Propagation) -> None:
     problem, layout, rows, sample = base.job.runner.problem, base.job.runner.layout, base.rows, base.sample
     run, headline = problem.run, int(problem.output_columns(layout, problem.headline)[-1])
-    statistics = estimate(sample, run.confidence)
+    statistics = estimate(sample, run.confidence, _foremost(base))
     if sample.steered:
         convergence.add_steering(findings, sample, headline)
         # Failure only grows, so a later limit holds for an earlier time that no steered history reached.
@@ -213,9 +248,7 @@ def _add_propagation(findings: Findings, base: Propagation) -> None:
             )
     if sample.has_band:
         _add_rows(findings, base, headline)
-        convergence.warn_of_the_band(
-            findings, sample.take(np.array([headline])), statistics[:, headline], base.design
-        )
+        convergence.warn_of_the_band(findings, sample.take(np.array([headline])), statistics[:, headline])
     elif problem.inputs.computed:
         findings.labels["parameter"] = problem.inputs.computed
         findings.add(
@@ -229,7 +262,7 @@ def _add_propagation(findings: Findings, base: Propagation) -> None:
         add_any_failure(findings, sample, layout, run.units, run.confidence)
     convergence.warn_of_few_effective_rows(findings, sample, base.drawn.weights)
     convergence.add_batches(findings, sample, layout)
-    convergence.add_band_noise(findings, sample, layout, headline, base.design.histories)
+    convergence.add_noise_shares(findings, sample, layout)
     for name in dict.fromkeys([findings.headline, *layout.labels["measure"]]):
         column = problem.output_columns(layout, f"averages.{name}" if findings.is_sawtooth else name)[-1]
         convergence.warn_of_thin_evidence(findings, sample, int(column), name)
@@ -243,18 +276,40 @@ def _add_propagation(findings: Findings, base: Propagation) -> None:
             )
 
 
+def _foremost(base: Propagation) -> list[Array]:
+    """The columns whose bands get the most draws: the headline at the horizon; then all else that is printed
+    there; and then the headline's curve.
+    """
+    problem, layout = base.job.runner.problem, base.job.runner.layout
+    lead, curve = study_targets(base)[0].column, problem.output_columns(layout, problem.headline)
+    printed = [
+        layout.columns(section)[..., -1].ravel()
+        for section in ("failure", "reliability", "states", "measures")
+    ]
+    printed += [layout.columns("causes"), *([layout.columns("cost")[-1:]] if "cost" in layout.spans else [])]
+    return [np.array([lead]), curve[-1:], np.concatenate(printed), curve]
+
+
 def _add_rows(findings: Findings, base: Propagation, headline: int) -> None:
     problem, layout, sample = base.job.runner.problem, base.job.runner.layout, base.sample
     factors = base.rows.matrix(problem.inputs.factors)
-    value = sample.value
-    listed = np.arange(len(sample.value))
+    value, listed, weights = sample.value, np.arange(len(sample.value)), None
     if base.design.adaptive or problem.run.sampling == "adaptive":
         convergence.add_typical(findings, problem.inputs.factors, factors, sample, headline)
-    if problem.weighs or problem.run.sampling == "adaptive":
-        findings.add("row_weight", ("row",), sample.weights)
-        value = np.where(sample.weights[:, None] > 0, value, np.nan)
-    elif sample.importance is not None:
-        listed = fair_rows(sample, headline, base.design.samples, problem.run.seed)
+    count = (base.design if problem.run.precision else base.reusable_design).samples
+    if problem.weighs or problem.run.sampling == "adaptive" or base.design.adaptive:
+        weights = sample.weights
+    elif base.design.equally_weighted:
+        listed = listed[:count]
+    elif (fair := fair_rows(sample, headline, count, problem.run.seed)) is not None:
+        listed = fair
+    else:
+        weights = sample.weights
+    if weights is not None:
+        value = np.where(weights[:, None] > 0, value, np.nan)
+    findings.add(
+        "row_weight", ("row",), np.full(len(listed), 1 / len(listed)) if weights is None else weights
+    )
     findings.facts["samples"] = len(listed)
     findings.labels |= {"row": list(range(len(listed))), "factor": problem.inputs.factors}
     findings.add("row_factors", ("row", "factor"), factors[listed])
@@ -271,7 +326,8 @@ def _describe_design(findings: Findings, base: Propagation) -> None:
     problem, space, listed = base.job.runner.problem, base.design.space, base.design.space.listed
     if base.sample.has_band:
         findings.facts["outer_loop"] = {
-            "solved": len(base.sample.value),
+            "solved": _true_solves(base),
+            "draws": calibration.draws if (calibration := base.sample.calibration) else 0,
             "combinations": len(listed.states) if listed else 0,
             "not_enumerated": left_over(listed) if listed else float(bool(space.law.variables)),
             "exact": space.exact,
@@ -285,6 +341,15 @@ def _describe_design(findings: Findings, base: Propagation) -> None:
                 "have been missed. "
                 'To enumerate them, set run.redraw = "never".'
             )
+
+
+def _true_solves(base: Propagation) -> int:
+    """An exact solver is called once for all the samples that have the same arguments."""
+    if base.job.runner.solver.simulates:
+        return len(base.sample.value)
+    return len(
+        distinct_rows(base.job.runner.problem.arguments.evaluate(base.rows.values, base.rows.count))[0]
+    )
 
 
 @cache

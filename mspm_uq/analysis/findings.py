@@ -11,9 +11,14 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.study.outputs import default_headline
 
-STATISTICS = ["mean", "stderr", "ci_low", "ci_high", "band_low", "band_high"]
-MEAN, STDERR, CI_LOW, CI_HIGH, BAND_LOW, BAND_HIGH = range(len(STATISTICS))
+STATISTICS = [
+    *("mean", "stderr", "ci_low", "ci_high", "band_low", "band_high", "median"),
+    *("band_low_ci_low", "band_low_ci_high", "band_high_ci_low", "band_high_ci_high"),
+]
+MEAN, STDERR, CI_LOW, CI_HIGH, BAND_LOW, BAND_HIGH, MEDIAN = range(7)
 """An estimate is an array whose first axis is `statistic`. What does not apply is NaN."""
+BAND_LOW_CI, BAND_HIGH_CI = [7, 8], [9, 10]
+"""The numerical error of each end of the band, as an interval."""
 
 
 @dataclass

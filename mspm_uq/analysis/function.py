@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mspm_uq.analysis.driver import learn_from_records, with_solver
 from mspm_uq.analysis.other_outputs import solver_for, with_fallback
+from mspm_uq.analysis.outer.adaptation import converge
 from mspm_uq.analysis.outer.design import Design
 from mspm_uq.analysis.outer.job import Job
-from mspm_uq.analysis.outer.propagation import propagate
+from mspm_uq.analysis.outer.settings import samples_by_setting
+from mspm_uq.analysis.outer.targets import watching
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.analysis.steering import steered
 from mspm_uq.errors import StudyError, listing, require_known
@@ -27,6 +30,8 @@ from mspm_uq.study.problem import Problem
 
 _MOST_ROWS = 100_000
 """That are solved at once."""
+_TYPICAL_ROWS = 256
+"""How many times a design is taken to be solved, which keeps it small."""
 
 
 class StudyFunction:
@@ -91,7 +96,7 @@ class StudyFunction:
             def solve(simulated: bool) -> Array:
                 whole = solver_for(self._problem, solver, [self._output], simulated)
                 self._runner = Runner(self._problem, whole, self._executor)  # type: ignore[assignment]
-                self._design = Design.of(self._problem, whole.simulates)
+                self._design = self._searched_design(self._runner)  # type: ignore[arg-type]
                 return self._solve(matrix)
 
             is_main = self._problem.outputs.source(self._output) in (Source.MAIN, Source.LIKE_UNITS)
@@ -102,20 +107,35 @@ class StudyFunction:
     def _solve(self, matrix: Array) -> Array:
         problem, runner, found = self._problem, self._runner, list[Array]()
         assert runner
-        columns = problem.output_columns(runner.layout, self._output)
-        columns, size = columns[self._points(len(columns))], self._design.size if self._left_out else 1
+        columns, size = self._columns(runner), self._design.size if self._left_out else 1
         for part in np.array_split(matrix, min(-(-len(matrix) * size // _MOST_ROWS), len(matrix))):
             given = dict(zip(self._names, part.T, strict=True))
             if self._left_out:
-                samples = propagate(
-                    Job(runner, "Function", columns, given), self._design, probing=False
-                ).samples
+                job = Job(runner, "Function", columns, given)
+                samples = samples_by_setting(job, self._design, self._watched(columns), searched=True)
                 found += [sample.mean for sample in samples]
             else:
                 common = np.repeat(streams(problem.run.seed, Purpose.HISTORIES, 1), len(part))
                 rows = problem.inputs.central(given)
                 found += list(runner.solve("Function", rows, common, problem.run.histories, columns).value)
         return np.reshape(found, (len(matrix), *np.shape(self._times)))
+
+    def _columns(self, runner: Runner) -> Array:
+        columns = self._problem.output_columns(runner.layout, self._output)
+        return columns[self._points(len(columns))]
+
+    def _watched(self, columns: Array) -> dict[str, int]:
+        """The last of the times, and the first, whose tails are the furthest apart."""
+        return {self._output: int(columns.argmax()), f"early {self._output}": int(columns.argmin())}
+
+    def _searched_design(self, runner: Runner) -> Design:
+        """Its tails are searched once, at the study's own inputs, so that no row's value depends on another."""
+        design, columns = Design.of(self._problem, runner.solver.simulates), self._columns(runner)
+        if not self._left_out:
+            return design
+        central = self._problem.inputs.central().matrix(self._names)
+        job = Job(runner, "Function", columns, dict(zip(self._names, central.T, strict=True)))
+        return converge(job, replace(design, reuse=_TYPICAL_ROWS), watching(self._watched(columns))).design
 
     def _points(self, count: int) -> Array:
         """Which of an output's columns are wanted."""

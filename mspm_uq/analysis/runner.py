@@ -17,6 +17,7 @@ from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work
 from mspm_uq.solvers.wrappers import Lenient
 from mspm_uq.study.problem import Problem
+from mspm_uq.surrogate.scales import distinct_rows
 
 _ROUGH = 0.01
 
@@ -115,7 +116,7 @@ class Runner:
         if self.solver.simulates:
             cost = Cost(self.solver.setup_effort(work), cost.per_history)
         else:
-            kept, copies = distinct_rows(values[:, 0])
+            kept, copies = distinct_rows(self.problem.arguments.evaluate(rows.values, rows.count))
             work = Work(values[kept], np.zeros(len(kept), np.uint64), np.ones(len(kept), np.int64))
         try:
             solution = self.executor.solve(
@@ -137,10 +138,3 @@ def _invalid(problem: str, where: str) -> Exception:
     problem = f"{problem} (in the sample{where[1:]})" if where else problem
     key, _, rest = problem.partition(": ")
     return StudyError(rest, key) if key.endswith(".pace") else InvalidRow(problem)
-
-
-def distinct_rows(values: Array) -> tuple[Array, Array]:
-    """The first of each set of equal rows, in their order; and for each row, which of those it equals."""
-    seen: dict[bytes, int] = {}
-    copies = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in values])
-    return np.unique(copies, return_index=True)[1], copies

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -27,15 +28,27 @@ class Estimate:
     """How well the mean is known. It shrinks with more work."""
     band: DataArray | None
     """The central interval over the factors' values, which does not. None without factors."""
+    median: DataArray | None = None
+    """Over the factors' values."""
+    band_ci: DataArray | None = None
+    """How well the band is known. Its first axis, `end`, is the band's "low" and "high" end; and its second,
+    `side`, is that of each one's interval.
+    """
 
     def _statistics(self) -> dict[str, DataArray]:
         found = {"mean": self.mean, "stderr": self.stderr}
         for name, ends in (("ci", self.ci), ("band", self.ci * np.nan if self.band is None else self.band)):
             found |= {f"{name}_{side}": ends.sel(side=side, drop=True) for side in ("low", "high")}
+        missing = self.mean * np.nan
+        found["median"] = missing if self.median is None else self.median
+        for end, side in itertools.product(("low", "high"), repeat=2):
+            limit = missing if self.band_ci is None else self.band_ci.sel(end=end, side=side, drop=True)
+            found[f"band_{end}_ci_{side}"] = limit
         return found
 
     def to_dataframe(self) -> Any:
-        """With the columns mean, stderr, ci_low, ci_high, band_low and band_high; NaN if there is no band.
+        """With the columns mean, stderr, ci_low, ci_high, band_low, band_high and median, and those of
+        `band_ci`, such as band_low_ci_high. What does not apply is NaN.
 
         >>> result.states.to_dataframe().loc["worn"]
         """
@@ -73,7 +86,7 @@ class Estimate:
             else:
                 places = list(map(style.text, along))
                 (drawn,) = ax.plot(places, curve[0], color=color, **{"marker": "o", "linestyle": "", **keys})
-                for ends, width, alpha in ((curve[2:4], 1, 1), (curve[4:], 7, 0.22)):
+                for ends, width, alpha in ((curve[2:4], 1, 1), (curve[4:6], 7, 0.22)):
                     ax.vlines(places, *ends, color=drawn.get_color(), linewidth=width, alpha=alpha)
         if axes and not ax.get_xlabel():
             ax.set_xlabel(style.text(axes[-1]))

@@ -294,11 +294,17 @@ class Result:
         return self._split(concat(parts, "name").drop_duplicates("name", keep="last")) if parts else None
 
     def _split(self, array: DataArray) -> Estimate:
-        ci, band = (
-            array.sel(statistic=[f"{kind}_low", f"{kind}_high"])
-            .rename(statistic="side")
-            .assign_coords(side=["low", "high"])
-            for kind in ("ci", "band")
+        from xarray import concat
+
+        def interval(kind: str) -> DataArray:
+            ends = array.sel(statistic=[f"{kind}_low", f"{kind}_high"])
+            return ends.rename(statistic="side").assign_coords(side=["low", "high"])
+
+        mean, stderr, median = (array.sel(statistic=kind, drop=True) for kind in ("mean", "stderr", "median"))
+        band_ci = concat([interval("band_low_ci"), interval("band_high_ci")], "end").assign_coords(
+            end=["low", "high"]
         )
-        mean, stderr = (array.sel(statistic=kind, drop=True) for kind in ("mean", "stderr"))
-        return Estimate(mean, stderr, ci, None if np.isnan(band).all() else band)
+        over_factors = (
+            None if np.isnan(part).all() else part for part in (interval("band"), median, band_ci)
+        )
+        return Estimate(mean, stderr, interval("ci"), *over_factors)

@@ -63,7 +63,7 @@ def run(
     scheduler: Scheduler = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the folder's checkpoints.")] = False,
     verifying: Annotated[
-        bool, typer.Option("--verify", help="Also check by a second solver, and say so in the report.")
+        bool, typer.Option("--verify", help="Also verify, say so in the report, and exit as `verify` does.")
     ] = False,
     figures: Figures = "png",
     no_plots: NoPlots = False,
@@ -82,6 +82,8 @@ def run(
             loaded, folder, resume, threads, scheduler, None if no_plots else figures, monitor, verifying
         )
     _present(findings, [loaded.title or study.name, describe_solver(findings)], folder, as_json)
+    if verifying:
+        raise typer.Exit(_VERDICTS[findings.facts["verification"]["verdict"]][0])
 
 
 @app.command()

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mspm_uq.errors import StudyError
+from mspm_uq.errors import InvalidValues
 from mspm_uq.factors.discrete import ROUNDING, DiscreteNetwork
 from mspm_uq.factors.factor_keys import GaussianNode
 from mspm_uq.factors.graph import in_order
@@ -62,10 +62,11 @@ class Conditional(Source):
         """Without its constant factors."""
         mean, sd = (np.broadcast_to(part.evaluate(rows.values), rows.count) for part in (self.mean, self.sd))
         if not (valid := np.isfinite(mean) & (sd > 0)).all():
-            raise StudyError(
+            raise InvalidValues(
                 f"a reading needs a finite mean and an sd above 0{rows.where(int(valid.argmin()))}; "
                 "give the gauge its error",
                 self.key,
+                valid=valid,
             )
         return -0.5 * ((self.reading - mean) / sd) ** 2 - np.log(sd) * bool(self.sd.names)
 
@@ -91,10 +92,11 @@ class VaryingTable:
             valid = (chances.min(0) >= 0) & (np.abs(chances.sum(0) - 1) <= ROUNDING * len(row)) | ~here
             if not valid.all():
                 shown = ", ".join(f"{chance:.6g}" for chance in chances[:, valid.argmin()])
-                raise StudyError(
+                raise InvalidValues(
                     f"the probabilities come to {shown}{rows.where(int(valid.argmin()))}; they must sum "
                     "to 1, and none may be negative",
                     self.key,
+                    valid=valid,
                 )
             weights[here] = (len(row) * chances[state, np.arange(rows.count)])[here]
         with np.errstate(divide="ignore"):

@@ -3,26 +3,34 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Set
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.factors.averaging import UnitSample
+from mspm_uq.factors.combinations import DiscreteLaw
 from mspm_uq.factors.copula import Correlated
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
-from mspm_uq.factors.mixing import mixing_rule
+from mspm_uq.factors.mixing import discrete_and_continuous, mixing_rule, states_by_variable
+from mspm_uq.factors.sampling import inside
+from mspm_uq.factors.solver_arguments import cheap_arguments
 from mspm_uq.factors.sources import ByState, Rows, Source
-from mspm_uq.model.expression import Array, symbol
+from mspm_uq.model.arguments import Arguments, expressions_in
+from mspm_uq.model.expression import Array, named, symbol
 from mspm_uq.model.inner import MixingRule
+from mspm_uq.model.net import PetriNet
+from mspm_uq.model.states import StateModel
 
 
 class Inner:
     """An `InnerFactors`. With no factors, it only computes anew what follows from some given names."""
 
     def __init__(self, inputs: Inputs, factors: Iterable[str], given: Iterable[str] = ()) -> None:
+        self.seed, self.precision, self.all_inputs = 0, 0.0, inputs
         self.factors, roots = tuple(factors), {*factors, *given}
         self.names = frozenset(name for name in inputs.needs if roots & with_ancestors([name], inputs.needs))
         self._inputs = inputs.restricted(self.names - set(given))
@@ -54,6 +62,26 @@ class Inner:
         given = {name: value for name, value in row.items() if name not in self._inputs.sources}
         return self._inputs.draw(cube, given, states=states)
 
+    def units_of(self, system: StateModel | PetriNet) -> Callable[[Mapping[str, Any]], UnitSample]:
+        inputs, flaw = self.all_inputs, getattr(getattr(system, "damage", None), "flaw", None)
+        dear = {
+            name
+            for name in self.names
+            if set(inputs.computed) & self.names & with_ancestors([name], inputs.needs)
+        }
+        if not dear.isdisjoint({*self.factors, *self._inputs.weighed_names}):
+            dear = set()
+        expressions = [*expressions_in(system), *map(named, sorted(flaw.needs if flaw else ()))]
+        arguments = cheap_arguments(
+            inputs, expressions, self.names, dear, flaw.names if flaw else frozenset()
+        )
+        law, columns = discrete_and_continuous(self._inputs, list(self.factors))
+        cheap = self._inputs.restricted(self._inputs.sources.keys() - dear) if dear else self._inputs
+        factors = _UnitFactors(
+            self._inputs, cheap, system, law, columns, arguments.of_names(self.names), self.seed, {}
+        )
+        return factors.sample_at
+
     def restricted(self, dimensions: Iterable[int]) -> Inner:
         if (key := frozenset(dimensions)) not in self._parts:
             names = {name for name in self._inputs.sources if self.dimensions_behind([name]) <= key}
@@ -75,6 +103,48 @@ class Inner:
             rule = mixing_rule(self._inputs, list(self.factors), {}, coarsest + level, reach)
             self._rules[level, reach] = rule._replace(unit=rule.unit[:, self._columns])
         return self._rules[level, reach]
+
+
+@dataclass
+class _UnitFactors:
+    """Those of one row, as `averaging.UnitFactors` describes."""
+
+    inputs: Inputs
+    cheap_inputs: Inputs
+    system: StateModel | PetriNet
+    law: DiscreteLaw
+    columns: list[int]
+    arguments: Arguments
+    seed: int
+    row: Mapping[str, Any]
+
+    @property
+    def continuous(self) -> int:
+        return len(self.columns)
+
+    def sample_at(self, row: Mapping[str, Any]) -> UnitSample:
+        return UnitSample(
+            replace(self, row={name: row[name] for name in row if name not in self.inputs.sources})
+        )
+
+    def cheap(self, scores: Array, states: Array, only: Set[str] = frozenset()) -> Rows:
+        return self._draw(self.cheap_inputs, scores, states, only & self.cheap_inputs.sources.keys())
+
+    def checked(self, scores: Array, states: Array, *, whole: bool) -> Rows:
+        inputs = self.inputs if whole else self.cheap_inputs
+        rows = self._draw(inputs, scores, states, ())
+        if inputs is self.inputs:
+            self.system.check(rows.values, rows.where)
+        return rows
+
+    def _draw(self, inputs: Inputs, scores: Array, states: Array, only: Iterable[str]) -> Rows:
+        from scipy.special import ndtr
+
+        cube = np.full((len(scores), inputs.dimensions), 0.5)
+        cube[:, self.columns] = inside(ndtr(scores))
+        rows = inputs.draw(cube, self.row, only, states_by_variable(self.law, states))
+        rows.varied = [name for name in rows.varied if name not in self.row]
+        return rows
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq import limits
-from mspm_uq.errors import StudyError, require_known
+from mspm_uq.errors import InvalidValues, StudyError, require_known
 from mspm_uq.factors.combinations import DiscreteLaw, Variable
 from mspm_uq.factors.copula import correlated_sources
 from mspm_uq.factors.discrete import Posterior
@@ -130,6 +130,12 @@ class Inputs:
         other._stated, other._network = ({}, {}), None
         return other if other.has_nodes(other.sources) else other.without_nodes()
 
+    def without(self, names: Set[str]) -> Inputs:
+        """A copy that leaves out these parameters, which nothing else may need."""
+        other = copy.copy(self)
+        other.set_sources({name: source for name, source in self.sources.items() if name not in names})
+        return other
+
     @property
     def network_columns(self) -> range:
         """Those of the cube that the discrete nodes' states are drawn from."""
@@ -218,11 +224,12 @@ class Inputs:
                     and isinstance(source.rule, Expression)
                     and (stray := source.rule.stray(rows.values))
                 ):
-                    raise StudyError(stray, source.key)
-                raise StudyError(
+                    raise InvalidValues(stray, source.key, valid=valid)
+                raise InvalidValues(
                     f"comes to {value.flat[row]}{rows.where(row)}; look for an overflow, a division by zero, "
                     "or the root or logarithm of a negative number",
                     self.sources[name].key,
+                    valid=valid,
                 )
             if self.sources[name].columns:
                 rows.varied.append(name)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mspm_uq.factors.combinations import DiscreteLaw, Variable
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sampling import Purpose, inside, unit_rows
 from mspm_uq.factors.sources import ByState
@@ -25,14 +26,7 @@ def mixing_rule(
 
     The weights take a table that holds expressions as even. The `log_weight` of a draw corrects that.
     """
-    sources, law = [inputs.sources[name] for name in names], inputs.discrete_law()
-    read = {column for source in sources for column in source.columns}
-    continuous = sorted({column for source in sources if source.sampled for column in source.columns})
-    nodes = tuple(source.node for source in sources if isinstance(source, ByState))
-    if nodes and law.network:
-        weighed = [node for table in inputs.varying_tables for node in table.nodes]
-        nodes = tuple(dict.fromkeys([*nodes, *weighed]))
-    law = replace(law, nodes=nodes, independent={key: p for key, p in law.independent.items() if key in read})
+    law, continuous = discrete_and_continuous(inputs, names)
     if law.network:
         sizes = law.network.network.states
         law = law.tilted({node: np.eye(len(sizes[node]))[state] for node, state in learnt_states.items()})
@@ -45,11 +39,29 @@ def mixing_rule(
     points, weights = _continuous(len(continuous), level, reach)
     unit = np.full((len(chances) * len(points), inputs.dimensions), 0.5)
     unit[:, continuous] = np.tile(points, (len(chances), 1))
-    states = dict(zip(law.variables, np.repeat(combinations, len(points), 0).T, strict=True))
-    if nodes and law.network:
-        # The network's other factors play no part, but are drawn all the same.
-        states = {node: np.zeros(len(unit), np.intp) for node in law.network.wanted} | states
+    states = states_by_variable(law, np.repeat(combinations, len(points), 0))
     return MixingRule(unit, states, np.outer(chances, weights).ravel())
+
+
+def discrete_and_continuous(inputs: Inputs, names: list[str]) -> tuple[DiscreteLaw, list[int]]:
+    """The law of these factors' states, and the columns of the cube that they read besides."""
+    sources, law = [inputs.sources[name] for name in names], inputs.discrete_law()
+    read = {column for source in sources for column in source.columns}
+    continuous = sorted({column for source in sources if source.sampled for column in source.columns})
+    nodes = tuple(source.node for source in sources if isinstance(source, ByState))
+    if nodes and law.network:
+        weighed = [node for table in inputs.varying_tables for node in table.nodes]
+        nodes = tuple(dict.fromkeys([*nodes, *weighed]))
+    independent = {key: chances for key, chances in law.independent.items() if key in read}
+    return replace(law, nodes=nodes, independent=independent), continuous
+
+
+def states_by_variable(law: DiscreteLaw, combinations: Array) -> dict[Variable, Array]:
+    states = dict(zip(law.variables, combinations.T, strict=True))
+    if law.nodes and law.network:
+        # The network's other factors play no part, but are drawn all the same.
+        return {node: np.zeros(len(combinations), np.intp) for node in law.network.wanted} | states
+    return states
 
 
 def _continuous(dimensions: int, level: float, reach: float) -> tuple[Array, Array]:

@@ -31,6 +31,9 @@ class Purpose(IntEnum):
     RESAMPLING = 13
     VERIFYING = 14
     FAN = 15
+    SCREENING = 16
+    FAVOURED = 17
+    UNITS = 18
 
 
 def generator(seed: int, purpose: Purpose, part: int = 0) -> np.random.Generator:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.errors import StudyError
+from mspm_uq.errors import InvalidValues, StudyError
 from mspm_uq.factors.quantiles import Frozen, quantile
 from mspm_uq.model.distributions import Distribution
 from mspm_uq.model.expression import Array, Expression
@@ -36,6 +36,14 @@ class Rows:
             f"{name}={np.broadcast_to(self.values[name], self.count)[row]:.6g}" for name in self.varied[:40]
         ]
         return f", for {', '.join(shown)}" if shown else ""
+
+    def take(self, index: slice) -> Rows:
+        def part(values: Any) -> Any:
+            return values[index] if np.ndim(values) else values
+
+        values = {name: part(np.broadcast_to(value, self.count)) for name, value in self.values.items()}
+        states = {variable: part(state) for variable, state in self.states.items()}
+        return Rows(len(range(self.count)[index]), values, self.varied, states, part(self.log_weight))
 
     def matrix(self, names: tuple[str, ...] | list[str]) -> Array:
         """(rows, names)"""
@@ -168,7 +176,12 @@ class ByState(Source):
                 arguments = {
                     name: np.broadcast_to(rows.values[name], rows.count)[chosen] for name in rule.names
                 }
-                rule.check(arguments, lambda row, chosen=chosen: rows.where(chosen[row]))  # type: ignore[misc]
+                try:
+                    rule.check(arguments, lambda row, chosen=chosen: rows.where(chosen[row]))  # type: ignore[misc]
+                except InvalidValues as error:
+                    valid = np.ones(rows.count, bool)
+                    valid[chosen] = error.valid
+                    raise InvalidValues(error.problem, error.key, valid=valid) from None
                 values[chosen] = quantile(rule, arguments, unit[chosen, self.columns[0]])
         return values
 

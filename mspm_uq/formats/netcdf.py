@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.findings import STATISTICS, Findings
 from mspm_uq.errors import StudyError
 from mspm_uq.version import FORMAT
 
@@ -60,6 +60,7 @@ def read_netcdf(path: Path) -> Findings:
                     findings.labels[name] = variable[...].tolist()
                 else:
                     findings.add(name, variable.dimensions, variable[...])
+            _add_missing_statistics(findings)
     except StudyError:
         raise
     except (OSError, KeyError, ValueError, RuntimeError) as error:
@@ -67,3 +68,12 @@ def read_netcdf(path: Path) -> Findings:
             f"it is damaged, or no result of mspm_uq ({error}); run the study again", file=path
         ) from None
     return findings
+
+
+def _add_missing_statistics(findings: Findings) -> None:
+    """A result of 0.2 or before has no median, and no errors of its bands. They are NaN."""
+    for name, array in findings.arrays.items():
+        if findings.axes[name][:1] == ("statistic",):
+            missing = np.full((len(STATISTICS) - len(array), *array.shape[1:]), np.nan)
+            findings.arrays[name] = np.concatenate([array, missing])
+    findings.labels["statistic"] = list(STATISTICS)

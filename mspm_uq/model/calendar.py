@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq import limits
-from mspm_uq.errors import StudyError
+from mspm_uq.errors import InvalidValues, StudyError
 from mspm_uq.model.component_keys import Action, History, Inspection
 from mspm_uq.model.distributions import Where
 from mspm_uq.model.expression import Array, Expression, constant, symbol
@@ -58,10 +58,11 @@ class Shares:
         valid = (np.abs(np.sum(shares, 0) - 1) <= 1e-9) & (np.min(shares, 0) >= 0)
         if not valid.all():
             faulty = np.array(shares)[:, (row := int(np.argmin(valid)))]
-            raise StudyError(
+            raise InvalidValues(
                 f"the shares {', '.join(f'{share:.6g}' for share in faulty)} sum to "
                 f"{faulty.sum():.10g}{where(row)}; they must sum to 1, and none may be negative",
                 self.key,
+                valid=valid,
             )
 
 
@@ -145,16 +146,19 @@ class Schedule:
             every = np.atleast_1d(self.every.evaluate(values))
             if not (valid := (every * limits.INSPECTIONS >= horizon) & (every < np.inf)).all():
                 row = int(np.argmin(valid))
-                raise StudyError(
+                raise InvalidValues(
                     f"is {every[row]:.6g}{where(row)}; it must be positive, and give at most "
                     f"{limits.INSPECTIONS:,} inspections",
                     f"{key}.every",
+                    valid=valid,
                 )
         for time in self.times:
             check_range(time, values, where, f"{key}.{'first' if self.every else 'at'}")
         for condition in (condition for condition in self.when if condition.names <= values.keys()):
             if (unknown := np.isnan(np.atleast_1d(condition.evaluate(values)))).any():
-                raise StudyError(f"is not a number{where(int(unknown.argmax()))}; mend it", f"{key}.when")
+                raise InvalidValues(
+                    f"is not a number{where(int(unknown.argmax()))}; mend it", f"{key}.when", valid=~unknown
+                )
         for find in self.finds.values():
             check_range(find.probability, values, where, f"{find.key}.probability", high=1)
             find.to.check(values, where)

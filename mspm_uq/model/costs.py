@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.errors import StudyError, require_known
+from mspm_uq.errors import InvalidValues, StudyError, require_known
 from mspm_uq.model.distributions import Where
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.model.key_checks import Formula, Name, Table
@@ -59,7 +59,7 @@ class Tariff:
         for item in self.items:
             if not (valid := np.abs(np.atleast_1d(item.price.evaluate(values))) < 1e150).all():
                 problem = f"is not a finite number{where(int(np.argmin(valid)))}; mend its expression"
-                raise StudyError(item.price.stray(values) or problem, f"costs.{item.label}")
+                raise InvalidValues(item.price.stray(values) or problem, f"costs.{item.label}", valid=valid)
 
     def prices(self, inputs: Sequence[str], rows: Array) -> Array:
         """(rows, items + 1), for rows of values. The last is the rate of discount."""

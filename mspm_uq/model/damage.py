@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.errors import StudyError
+from mspm_uq.errors import InvalidValues, StudyError
 from mspm_uq.model.calendar import Effect, Shares, StateOf
 from mspm_uq.model.component_keys import Damage
 from mspm_uq.model.distributions import FAMILIES, Law, Where, parse_law
@@ -114,7 +114,9 @@ def _require_finite(part: Expression | None, values: Mapping[str, Any], where: W
         value = np.atleast_1d(part.evaluate(values))
         if not (valid := np.isfinite(value)).all():
             row = int(valid.argmin())
-            raise StudyError(part.stray(values) or f"is {value[row]}{where(row)}; it must be finite", key)
+            raise InvalidValues(
+                part.stray(values) or f"is {value[row]}{where(row)}; it must be finite", key, valid=valid
+            )
 
 
 def build_damage(

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.errors import StudyError, require_known
+from mspm_uq.errors import InvalidValues, StudyError, require_known
 from mspm_uq.model import percentiles
 from mspm_uq.model.expression import Array, Expression, constant
 from mspm_uq.model.parser import Call, Curves, parse, parse_call
@@ -129,14 +129,15 @@ class Distribution:
             return
         row = int(np.argmin(valid))
         for stray in filter(None, (argument.stray(values) for argument in self.given.values())):
-            raise StudyError(stray, self.key)
+            raise InvalidValues(stray, self.key, valid=valid)
         shown = ", ".join(f"{k}={np.broadcast_to(v, valid.shape).flat[row]:.6g}" for k, v in given.items())
         need = "finite arguments" + ("" if self.rule == "True" else f" with {self.rule}")
         if self.rule == _LAW_RULES["normal"]:
             need += ", or it gives negative times; use truncnorm(mean=..., sd=..., low=0)"
-        raise StudyError(
+        raise InvalidValues(
             f"{self.family.replace('trunclog', 'log')}({shown}) is impossible{where(row)}: it needs {need}",
             self.key,
+            valid=valid,
         )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from mspm_uq.model.expression import Array
@@ -18,6 +18,35 @@ class MixingRule(NamedTuple):
     weights: Array
 
 
+class Average(NamedTuple):
+    """Each is by column."""
+
+    mean: Array
+    error: Array
+
+
+SolveUnits = Callable[[Mapping[str, Any], int, Array], tuple[Array, Array]]
+"""For the values of so many units, and whether each must be solved: the outputs and their errors, as (units,
+columns). They are NaN for a unit that need not be, and cannot.
+"""
+
+
+class Units(Protocol):
+    """Those of one row, as a weighted sample."""
+
+    @property
+    def is_abrupt(self) -> bool:
+        """Whether the model's expressions have a step, a thin slice or a narrow peak among them."""
+
+    def nodes(self, count: int, seed: int) -> tuple[Mapping[str, Any], Array]:
+        """The values and weights of up to so many."""
+
+    def average(
+        self, solve: SolveUnits, is_probability: Array, foremost: Sequence[int], goal: float
+    ) -> Average:
+        """`goal` is the relative error to reach in the `foremost` columns, within the bounds on work."""
+
+
 class InnerFactors(Protocol):
     """Those of `damage.redraw`, or of `run.by_unit`. A row holds their medians, which a solver replaces."""
 
@@ -31,6 +60,11 @@ class InnerFactors(Protocol):
     """How many of the dimensions a quadrature has to span."""
     smooth: bool
     """Whether each factor is a smooth function of the cube."""
+    precision: float
+    """The relative error that is enough in a mean over them, if that is sampled."""
+
+    def units_of(self, system: Any) -> Callable[[Mapping[str, Any]], Units]:
+        """For a row of this model."""
 
     def values(
         self, row: Mapping[str, Any], unit: Array, states: Mapping[Any, Array] | None = None

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq import limits
-from mspm_uq.errors import StudyError, require_known
+from mspm_uq.errors import InvalidValues, StudyError, require_known
 from mspm_uq.model.component_keys import Net, Transition
 from mspm_uq.model.costs import Tariff
 from mspm_uq.model.distributions import Where
@@ -113,8 +113,10 @@ class PetriNet:
             valid = (tokens == np.round(tokens)) & (tokens >= least)
             if not valid.all():
                 row = int(np.argmin(valid))
-                raise StudyError(
-                    f"is {tokens[row]:.17g}{where(row)}; give a whole number, {least} or more", key
+                raise InvalidValues(
+                    f"is {tokens[row]:.17g}{where(row)}; give a whole number, {least} or more",
+                    key,
+                    valid=valid,
                 )
 
 

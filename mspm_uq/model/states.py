@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.errors import StudyError, require_known
+from mspm_uq.errors import InvalidValues, StudyError, require_known
 from mspm_uq.model.calendar import (
     STATE_NAMES,
     Effect,
@@ -260,10 +260,11 @@ class StateModel:
         for name, measure in self.measures.items():
             for state, value in zip(self.states, measure, strict=True):
                 if not (valid := np.isfinite(np.atleast_1d(value.evaluate(values)))).all():
-                    raise StudyError(
+                    raise InvalidValues(
                         f"is not a finite number in state {state!r}{where(int(np.argmin(valid)))}; guard "
                         "against 0 / 0 with `if`",
                         f"model.measures.{name}",
+                        valid=valid,
                     )
 
     @cached_property

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.errors import StudyError
+from mspm_uq.errors import InvalidValues, StudyError
 from mspm_uq.model.component_keys import Transition
 from mspm_uq.model.distributions import Law, Where, parse_law
 from mspm_uq.model.expression import Expression
@@ -123,9 +123,11 @@ def check_range(
     if not valid.all():
         row = int(np.argmin(valid))
         if stray := expression.stray(values):
-            raise StudyError(stray, key)
+            raise InvalidValues(stray, key, valid=valid)
         need = "finite and not negative" if math.isinf(high) else f"between 0 and {high:g}"
-        raise StudyError(f"is {value[row]:.6g} at all times{where(row)}; it must be {need}", key)
+        raise InvalidValues(
+            f"is {value[row]:.6g} at all times{where(row)}; it must be {need}", key, valid=valid
+        )
 
 
 def refuse_keys(transition: Transition, keys: Set[str], reason: str, key: str) -> None:

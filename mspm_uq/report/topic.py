@@ -6,7 +6,18 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from mspm_uq.analysis.findings import BAND_LOW, CI_HIGH, CI_LOW, MEAN, STDERR, Findings
+from mspm_uq.analysis.findings import (
+    BAND_HIGH,
+    BAND_HIGH_CI,
+    BAND_LOW,
+    BAND_LOW_CI,
+    CI_HIGH,
+    CI_LOW,
+    MEAN,
+    MEDIAN,
+    STDERR,
+    Findings,
+)
 from mspm_uq.model.expression import Array
 from mspm_uq.report.csv_tables import Rows
 from mspm_uq.report.sheets import Sheet
@@ -67,12 +78,16 @@ def by_name(findings: Findings, array: str) -> dict[Any, dict[str, Any]]:
 
 def as_estimate(statistics: Array) -> dict[str, Any]:
     numbers = [as_number(value) for value in statistics]
-    band = None if math.isnan(statistics[BAND_LOW]) else numbers[BAND_LOW:]
+    has_band, has_errors = (not math.isnan(statistics[place]) for place in (BAND_LOW, BAND_LOW_CI[0]))
     return {
         "mean": numbers[MEAN],
         "stderr": numbers[STDERR],
         "ci": [numbers[CI_LOW], numbers[CI_HIGH]],
-        "band": band,
+        "band": [numbers[BAND_LOW], numbers[BAND_HIGH]] if has_band else None,
+        "median": numbers[MEDIAN],
+        "band_ci": [[numbers[side] for side in end] for end in (BAND_LOW_CI, BAND_HIGH_CI)]
+        if has_errors
+        else None,
     }
 
 

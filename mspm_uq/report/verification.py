@@ -28,6 +28,6 @@ def outer_sheet(found: Verification) -> Sheet:
     header = ["output", "the run's sample", f"{found.outer[0].samples:,} unrelated samples", "gap / allowed"]
     rows = [
         [check.output, number(check.mean), number(check.unrelated), f"{check.ratio:.2f}"]
-        for check in found.outer
+        for check in (*found.outer, *found.bands)
     ]
-    return Sheet("The mean over the factors at the horizon, by two samples", header, rows)
+    return Sheet("Over the factors at the horizon, by two samples", header, rows)

@@ -5,7 +5,18 @@ from __future__ import annotations
 import math
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 
-from mspm_uq.analysis.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN, Findings
+import numpy as np
+
+from mspm_uq.analysis.findings import (
+    BAND_HIGH,
+    BAND_HIGH_CI,
+    BAND_LOW,
+    BAND_LOW_CI,
+    CI_HIGH,
+    CI_LOW,
+    MEAN,
+    Findings,
+)
 from mspm_uq.model.expression import Array
 
 NEGLIGIBLE = 1e-25
@@ -57,7 +68,11 @@ def _rounded(value: float, rounding: str, digits: int = 2) -> str:
         return number(value)
     exact = Decimal(repr(1 - value if 0.9 < value < 1 else value))
     rounded = Decimal(repr(value)).quantize(Decimal(1).scaleb(exact.adjusted() + 1 - digits), rounding)
-    return f"{rounded:f}" if 1e-3 <= abs(rounded) < 1e6 else f"{rounded:e}".replace("e+", "e")
+    return _written(rounded)
+
+
+def _written(value: Decimal) -> str:
+    return f"{value:f}" if 1e-3 <= abs(value) < 1e6 else f"{value:e}".replace("e+", "e")
 
 
 def span(low: float, high: float) -> str:
@@ -71,10 +86,43 @@ def span(low: float, high: float) -> str:
     return number(low) if low in (math.inf, high) else f"{number(low, digits)} to {number(high, digits)}"
 
 
+def band_span(statistics: Array) -> str:
+    """Each end with only the digits that its numerical error leaves. One with none is given as its interval."""
+    low, high = statistics[[BAND_LOW, BAND_HIGH]].tolist()
+    if np.isnan(statistics[BAND_LOW_CI]).any() or low == math.inf:
+        return span(low, high)
+    usual = span(low, high).split(" to ")
+    ends = [
+        _held(end, *statistics[ci].tolist(), words)
+        for end, ci, words in ((low, BAND_LOW_CI, usual[0]), (high, BAND_HIGH_CI, usual[-1]))
+    ]
+    return ends[0] if ends[0] == ends[1] else " to ".join(ends)
+
+
+def _held(value: float, low: float, high: float, usual: str) -> str:
+    """The last digit shown is one that the error leaves within a unit. `usual` has the most that are wanted."""
+    error = max(value - low, high - value)
+    if not math.isfinite(value) or error < NEGLIGIBLE:
+        return usual
+    if error < math.inf and value:
+        place = math.ceil(math.log10(error))
+        digits = math.floor(math.log10(abs(value))) - place + 1
+        if digits >= 1:
+            shown = Decimal(usual)
+            if shown.as_tuple().exponent >= place and abs(float(shown) - value) <= 10**place:  # type: ignore[operator]
+                return usual
+            return _written(Decimal(repr(value)).quantize(Decimal(1).scaleb(place)))
+    ends = [
+        _rounded(end, rounding) if math.isfinite(end) else "?"
+        for end, rounding in ((low, ROUND_FLOOR), (high, ROUND_CEILING))
+    ]
+    return f"[{ends[0]}, {ends[1]}]"
+
+
 def estimate_cells(statistics: Array) -> list[str]:
     """Mean, band and numerical error."""
     mean, error = together(*statistics[[MEAN, CI_LOW, CI_HIGH]].tolist())
-    return [mean, span(statistics[BAND_LOW], statistics[BAND_HIGH]), error]
+    return [mean, band_span(statistics), error]
 
 
 def capital(label: str) -> str:
@@ -167,6 +215,8 @@ def describe_solver(findings: Findings) -> str:
         faster = facts["engine_reason"] not in ("", facts["solver_reason"])
         words += f" Engine: {engine}" + f", as {facts['engine_reason']}" * faster + "."
     words += f" It used {', and '.join(work)}." * bool(work)
+    if draws := outer.get("draws"):
+        words += f" A fit to those solves gave the outputs of {draws:,} draws."
     if outer.get("combinations") and not outer["exact"]:
         rest = outer["not_enumerated"]
         words += (

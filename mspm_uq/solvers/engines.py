@@ -15,7 +15,8 @@ import numpy as np
 from mspm_uq.model.features import Feature, features_of
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System, Unsupported
-from mspm_uq.solvers.wrappers import Folded, OverUnits
+from mspm_uq.solvers.over_units import OverUnits
+from mspm_uq.solvers.wrappers import Folded
 
 Task = Literal[
     "renewal", "enrichment", "monte-carlo", "steering", "likelihood", "long run", "simulated limit"

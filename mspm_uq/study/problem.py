@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,10 +14,12 @@ import numpy as np
 
 from mspm_uq.errors import RunError, StudyError, listing, require_known
 from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.factors.inner import Inner
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sampling import Purpose, streams
+from mspm_uq.model.arguments import Arguments, expressions_in
 from mspm_uq.model.costs import build_tariff
-from mspm_uq.model.expression import Array, symbol
+from mspm_uq.model.expression import Array, Expression, named, symbol
 from mspm_uq.model.features import Feature, features_of
 from mspm_uq.model.modes import mode_names, with_modes
 from mspm_uq.model.net import PetriNet, build_net
@@ -30,7 +33,7 @@ from mspm_uq.solvers.wrappers import Effort
 from mspm_uq.study import choices, damage_checks, fleets, traps, within
 from mspm_uq.study.learning import checked_records, varying_factors
 from mspm_uq.study.outputs import Outputs, default_headline
-from mspm_uq.study.study_keys import StudyTables
+from mspm_uq.study.study_keys import DEFAULT_PRECISION, StudyTables
 
 _MOST_READINGS = 2500
 """Inspections times curves."""
@@ -57,7 +60,7 @@ class Problem:
 
     def __init__(self, study: StudyTables, cut: float | str | None = None) -> None:
         """With a `cut`, for a back-test, the records end there."""
-        self.study, self.run, self.cut = study, study.run, cut
+        self.study, self.run, self.cut = study, study.run.with_tolerance_for_precision(), cut
         self.rows_seed = self.histories_seed = study.run.seed
         learn = study.records.learn if study.records else ()
         self.inputs = self.all_inputs = Inputs(
@@ -111,6 +114,19 @@ class Problem:
         assert isinstance(model, StateModel)
         return replace(found, model=model)
 
+    def with_units_drawn(self) -> Problem:
+        """The same, with the factors that vary by unit in the outer loop. It has the same means."""
+        assert isinstance(self.system.by_unit, Inner)
+        other = copy.copy(self)
+        other.system, other.inputs = (
+            replace(self.system, by_unit=None),
+            copy.copy(self.system.by_unit.all_inputs),
+        )
+        other.inputs.draws, other.inputs.density = self.inputs.draws, self.inputs.density
+        for cached in ("expressions", "arguments"):
+            vars(other).pop(cached, None)
+        return other
+
     @cached_property
     def cautions(self) -> list[str]:
         tables = [caution for table in (self.records, self.fleet) if table for caution in table.cautions]
@@ -124,8 +140,22 @@ class Problem:
     @property
     def solvers_call_python(self) -> bool:
         """Whether a parameter that is a function has a value for each unit, or for each flaw."""
-        inside = self.inputs.inner_names.union(self.fleet_values.names if self.fleet_values else ())
-        return not inside.isdisjoint(self.inputs.computed)
+        return not self.inside_names.isdisjoint(self.inputs.computed)
+
+    @property
+    def inside_names(self) -> frozenset[str]:
+        """Those that a solver gives values of its own: for each unit, for each flaw, or from a covariate."""
+        return self.inputs.inner_names.union(self.fleet_values.names if self.fleet_values else ())
+
+    @cached_property
+    def expressions(self) -> list[Expression]:
+        """All that a solver reads of a row."""
+        return [*expressions_in(self.system), *map(named, sorted(self.system.carried))]
+
+    @cached_property
+    def arguments(self) -> Arguments:
+        """Rows in which these are the same have the same solution."""
+        return Arguments.of(self.expressions, set(self.system.inputs) - self.inside_names)
 
     @property
     def patience(self) -> float:
@@ -138,6 +168,13 @@ class Problem:
         """For a simulation that stands in for an exact solver."""
         run, stream = self.run, int(streams(self.histories_seed, Purpose.HISTORIES, 1)[0])
         return Effort(run.histories, run.max_events, stream, normal_quantile(run.confidence))
+
+    @property
+    def precision(self) -> float | None:
+        """That is asked of the headline, if any is."""
+        if self.run.precision is None and self.inputs.factors and not self.run.states("samples"):
+            return DEFAULT_PRECISION
+        return self.run.precision
 
     @property
     def redraws(self) -> bool:
@@ -308,14 +345,8 @@ class Problem:
             )
         if run.long_run and (isinstance(self.system, PetriNet) or self.redraws):
             self._require_engine("long run", "it is solved exactly, and this study cannot be", "run.long_run")
-        if not self.system.can_fail and (run.precision or run.failure_levels or run.units > 1):
-            key = (
-                "run.precision"
-                if run.precision
-                else "run.failure_levels"
-                if run.failure_levels
-                else "run.units"
-            )
+        if not self.system.can_fail and (run.failure_levels or run.units > 1):
+            key = "run.failure_levels" if run.failure_levels else "run.units"
             raise StudyError(
                 "this is about failure, and nothing counts as failed; set `failed`, or remove it", key
             )

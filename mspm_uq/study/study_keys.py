@@ -31,6 +31,10 @@ from mspm_uq.model.record_keys import Records
 from mspm_uq.study.settings import evaluate_settings
 from mspm_uq.version import FORMAT
 
+DEFAULT_PRECISION = 0.01
+_SOLVERS_SHARE = 0.25
+"""Of `run.precision`: the most that the exact solver's own error may take."""
+
 
 def _as_list(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray) else [value] if np.isscalar(value) else value
@@ -51,7 +55,7 @@ class Run(Table):
     histories: Whole = Field(default=100_000, ge=1, le=limits.HISTORIES)
     """Simulated histories for each row of factor values."""
     samples: Whole = Field(default=256, ge=1, le=limits.SAMPLES)
-    """Rows of factor values."""
+    """Values of the factors that are solved. Unless it is stated, the run adds more as `precision` needs."""
     sampling: Literal["sobol", "latin-hypercube", "random", "adaptive"] = "sobol"
     """How the samples are spread. Unless it is stated, the run turns to "adaptive" if the mean lies in a
     tail.
@@ -67,7 +71,9 @@ class Run(Table):
     step: Real | None = Field(default=None, gt=0)
     """The time step of the enrichment solver."""
     precision: Real | None = Field(default=None, gt=0)
-    """Simulate until the half-width of failure's `ci` is at most this share of its mean."""
+    """The relative half-width asked of the headline's mean, and of both ends of its band. With factors, and no
+    `samples`, it is 0.01 by default.
+    """
     max_histories: Whole = Field(default=10**9, ge=1, le=limits.HISTORIES)
     """The cap on `precision`, over all rows."""
     max_events: Whole = Field(default=limits.EVENTS, ge=1, le=10**12)
@@ -88,6 +94,16 @@ class Run(Table):
     """The output that the answer opens with: any that `policy.minimise` takes."""
     rare: StrictBool | None = None
     """Steer simulation toward failure. By default the "auto" solver does when it pays."""
+
+    def states(self, key: str) -> bool:
+        """Whether the study gives this key, and does not leave it at its default."""
+        return key in self.model_fields_set
+
+    def with_tolerance_for_precision(self) -> Run:
+        if self.precision is None or self.states("tolerance"):
+            return self
+        tolerance = min(self.tolerance, max(_SOLVERS_SHARE * self.precision, 1e-10))
+        return self.model_copy(update={"tolerance": tolerance})
 
 
 class Range(Table):

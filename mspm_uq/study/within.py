@@ -16,7 +16,13 @@ from mspm_uq.model.records import RecordSet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System
 from mspm_uq.study.learning import varying_factors
-from mspm_uq.study.study_keys import StudyTables
+from mspm_uq.study.study_keys import DEFAULT_PRECISION, Run, StudyTables
+
+_PRECISION_ALONE = 1e-3
+"""Of a sampled mean over the units, in a study that has no other factors and states no precision."""
+_SHARE_OF_PRECISION = 0.4
+_MOST_FLAW_FACTORS = 3
+"""That the exact engine's rule over flaws takes."""
 
 
 def with_flaw(
@@ -36,6 +42,32 @@ def with_flaw(
             if (flaw := taken[1].damage and taken[1].damage.flaw) and flaw.smooth:
                 return taken
     return _with_flaw(inputs, system, study.damage.redraw)
+
+
+def _within_exact_engine(
+    study: StudyTables, inputs: Inputs, system: System, taken: tuple[Inputs, System]
+) -> tuple[Inputs, System]:
+    """`taken` has the flaw that the study states. If that has more factors than the exact engine takes, or
+    discrete ones, and is a unit's only flaw, it keeps as many as the engine does take. The rest vary by unit.
+    """
+    model = taken[1]
+    flaw = model.damage.flaw if isinstance(model, StateModel) and model.damage else None
+    if not (flaw and isinstance(system, StateModel) and system.damage) or study.run.solver == "monte-carlo":
+        return taken
+    if (flaw.smooth and flaw.dimensions <= _MOST_FLAW_FACTORS) or system.damage.is_random or _renews(system):
+        return taken
+    # Readings are of the initial size and the growth, so those factors are the first to stay.
+    growth = [name for part in system.damage.growth.values() for name in part.names]
+    read = inputs.behind([*system.damage.initial.names, *growth])
+    kept, best = list[str](), (inputs, system)
+    for name in sorted(flaw.factors, key=lambda name: name not in read):
+        with suppress(StudyError):
+            tried = _with_flaw(inputs, system, [*kept, name])
+            smaller = tried[1].damage and tried[1].damage.flaw
+            if smaller and smaller.smooth and smaller.dimensions <= _MOST_FLAW_FACTORS:
+                take_inside(tried[0], [other for other in flaw.factors if other not in smaller.factors], "")
+                kept, best = [*kept, name], tried
+    return best
 
 
 def _renews(model: StateModel) -> bool:
@@ -84,18 +116,28 @@ def with_units(
     stated = study.run.by_unit
     default = varying_factors(inputs, records) if study.fleet and records else []
     names, redrawn = list(map(symbol, default if stated is None else stated)), list[str]()
-    inputs, system = with_flaw(study, inputs, system, names)
+    inputs, system = _within_exact_engine(study, inputs, system, with_flaw(study, inputs, system, names))
     if study.damage and isinstance(system, StateModel) and system.damage:
         redrawn = list(map(symbol, study.damage.redraw))
         if flaw := system.damage.flaw:
             # One that is listed in both places is left, to be refused.
             twice = redrawn if stated else []
-            names, redrawn = [name for name in names if name not in flaw.factors or name in twice], []
+            names = [name for name in names if name not in flaw.factors or name in twice]
+            redrawn = [name for name in redrawn if name not in flaw.factors]
+        # Any that the flaw has left vary by unit.
     names += redrawn
     outer, inner = take_inside(inputs, names, "run.by_unit")
     if not inner:
         return inputs, system
+    inner.seed, inner.precision = study.run.seed, _precision_over_units(study.run, bool(outer.factors))
     return outer, replace(system, by_unit=inner, carried=system.carried | inner.needs)
+
+
+def _precision_over_units(run: Run, has_shared_factors: bool) -> float:
+    """A part of the study's own, since every sample of the shared factors pays for it."""
+    if run.precision is None and not has_shared_factors:
+        return 0.0 if run.states("tolerance") else _PRECISION_ALONE
+    return _SHARE_OF_PRECISION * (run.precision or DEFAULT_PRECISION)
 
 
 def _require_shared(model: StateModel, flaw: Inner, key: str) -> None:

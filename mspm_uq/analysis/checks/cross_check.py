@@ -1,21 +1,22 @@
-"""The outer loop's means again, from a sample that shares no method with it.
+"""The outer loop's outputs again, from a sample that shares no method with it.
 
-It is pseudo-random, enumerates nothing and adapts to nothing. Its normal scores come from a fixed mixture of
+It is pseudo-random, enumerates nothing, adapts to nothing and fits nothing. Its normal scores come from a fixed mixture of
 wider laws, and are weighted back (defensive importance sampling: Hesterberg, 1995).
 """
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mspm_uq.analysis.outer.job import Job
-from mspm_uq.analysis.outer.space import FactorSpace, standard_normal_logs
+from mspm_uq.analysis.outer.space import FactorSpace
 from mspm_uq.factors.sampling import Purpose, generator, inside
-from mspm_uq.model.expression import Array
+from mspm_uq.factors.score_laws import standard_normal_logs
+from mspm_uq.model.arguments import Arguments
+from mspm_uq.model.expression import Array, named
 
 PLAIN_SHARE = 0.4
 """Of the draws, those from the factors' own law."""
@@ -24,18 +25,34 @@ _EFFORT, _LEAST, _MOST = 4e9, 1024, 2**15
 
 class CrossCheck(NamedTuple):
     samples: int
-    mean: Array
-    stderr: Array
-    bound: Array
-    """On the solver's part of the error."""
+    weights: Array
+    values: Array
+    """(valid samples, columns)"""
+    errors: Array
+    """The solver's bounds on those."""
+
+    @property
+    def mean(self) -> Array:
+        return self.weights @ self.values
+
+    @property
+    def stderr(self) -> Array:
+        return np.sqrt(self.weights**2 @ (self.values - self.mean) ** 2)
+
+    @property
+    def bound(self) -> Array:
+        """On the solver's part of the mean's error."""
+        return self.weights @ self.errors
 
 
 def cross_check(job: Job) -> CrossCheck:
     """The job's solver must be exact."""
     from scipy.special import ndtr
 
-    problem, runner = copy.copy(job.runner.problem), job.runner.rough()
-    problem.inputs = problem.inputs.with_rare_states_last()
+    runner = job.runner.rough().under(job.runner.problem.inputs.with_rare_states_last())
+    problem = runner.problem
+    # Every row is solved that differs in any input, whatever the arguments say.
+    problem.arguments = Arguments.of(map(named, problem.system.inputs), set(problem.system.inputs))
     size, rng = problem.inputs.dimensions, generator(problem.run.seed, Purpose.VERIFYING)
     count = int(
         np.clip(
@@ -63,8 +80,4 @@ def cross_check(job: Job) -> CrossCheck:
     solved = lenient.solve_leniently(space, points, np.zeros(count, np.uint64), np.ones(count, np.int64))
     weights, solved = np.exp(-ratios[solved.valid]), solved.take(solved.valid)
     weights *= solved.evidence[:, 0, -1]
-    weights /= weights.sum()
-    mean = weights @ solved.value[:, 0]
-    return CrossCheck(
-        count, mean, np.sqrt(weights**2 @ (solved.value[:, 0] - mean) ** 2), weights @ solved.spread[:, 0]
-    )
+    return CrossCheck(count, weights / weights.sum(), solved.value[:, 0], solved.spread[:, 0])

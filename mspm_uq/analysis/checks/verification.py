@@ -7,12 +7,12 @@ from typing import Literal
 
 import numpy as np
 
-from mspm_uq.analysis.checks.cross_check import PLAIN_SHARE, cross_check
-from mspm_uq.analysis.driver import learn_from_records, study_targets
+from mspm_uq.analysis.checks.outer_checks import FALSE_ALARM, OuterCheck, check_outer_loop
+from mspm_uq.analysis.driver import learn_from_records, study_targets, to_precision
 from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.analysis.outer.adaptation import converge
 from mspm_uq.analysis.outer.design import Design
-from mspm_uq.analysis.outer.intervals import estimate
+from mspm_uq.analysis.outer.intervals import estimate_mean
 from mspm_uq.analysis.outer.job import Job
 from mspm_uq.analysis.outer.propagation import Propagation, propagate
 from mspm_uq.analysis.outer.workload import Workload
@@ -22,13 +22,10 @@ from mspm_uq.errors import StudyError
 from mspm_uq.execution.executor import Executor
 from mspm_uq.model.expression import Array
 from mspm_uq.model.net import PetriNet
-from mspm_uq.model.percentiles import normal_quantile
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Solver, Unsupported
 from mspm_uq.study.problem import Problem
 
-FALSE_ALARM = 1e-3
-"""The chance of finding fault with a sound model, over all outputs and times together."""
 _ENRICHMENT_STEPS = 1000
 
 
@@ -45,18 +42,6 @@ class Check:
 
 
 @dataclass(frozen=True)
-class OuterCheck:
-    """One mean over the factors at the horizon, by the run's own sample and by an unrelated one."""
-
-    output: str
-    mean: float
-    unrelated: float
-    samples: int
-    ratio: float
-    """Their difference over the most that their errors allow."""
-
-
-@dataclass(frozen=True)
 class Verification:
     solver: str
     histories: int
@@ -67,6 +52,8 @@ class Verification:
     outer: list[OuterCheck] = field(default_factory=list)
     unchecked: list[str] = field(default_factory=list)
     """What the study asks for, and the verdict says nothing of."""
+    bands: list[OuterCheck] = field(default_factory=list)
+    """The two ends of the headline's band."""
 
     @property
     def agree(self) -> bool:
@@ -132,13 +119,13 @@ def verify(problem: Problem, executor: Executor) -> Verification:
             f"estimated. Verify again with run.step = {step / 4:.6g}: if the gap shrinks, enrichment was "
             "at fault."
         )
-    outer, doubt = _check_outer_loop(base) if base.sample.has_band else ([], "")
+    outer, bands, doubt = check_outer_loop(to_precision(base) if base.sample.has_band else base)
     verdict = "inconclusive" if advice else "agree" if worst <= 1 else "disagree"
-    if any(check.ratio > 1 for check in outer):
+    if any(check.ratio > 1 for check in (*outer, *bands)):
         verdict, advice = "disagree", ""
     elif doubt and verdict == "agree":
         verdict, advice = "inconclusive", doubt
-    return Verification(solver.name, histories, checks, verdict, advice, outer, _unchecked(problem))  # type: ignore[arg-type]
+    return Verification(solver.name, histories, checks, verdict, advice, outer, _unchecked(problem), bands)  # type: ignore[arg-type]
 
 
 def add_verdict(findings: Findings, problem: Problem, executor: Executor) -> None:
@@ -166,44 +153,10 @@ def _run(problem: Problem, solver: Solver, executor: Executor) -> Propagation:
     return converge(Job(runner, solver.name), design, study_targets)
 
 
-def _check_outer_loop(base: Propagation) -> tuple[list[OuterCheck], str]:
-    """And, if the unrelated sample was too weak to tell, the advice."""
-    problem, layout = base.job.runner.problem, base.job.runner.layout
-    names = list(
-        dict.fromkeys([problem.headline, *["cost"] * bool(problem.system.tariff), *layout.labels["measure"]])
-    )
-    columns = np.array([problem.output_columns(layout, name)[-1] for name in names])
-    confidence = 1 - FALSE_ALARM / len(names)
-    sample, other = base.sample.take(columns), cross_check(replace(base.job, columns=columns))
-    found, z = estimate(sample, confidence), normal_quantile(confidence)
-    gap = other.mean - found[MEAN]
-    errors = np.abs(np.where(gap > 0, found[CI_HIGH], found[CI_LOW]) - found[MEAN]) + other.bound
-    shown = z * other.stderr + errors + 1e-9 * np.abs(found[MEAN]) + 1e-300
-    # A sample that misses a rare region does not show that in its own scatter.
-    expected = z * np.sqrt(sample.weights @ (sample.value - sample.mean) ** 2 / (PLAIN_SHARE * other.samples))
-    allowed = np.where(np.abs(other.mean) < np.abs(found[MEAN]), np.maximum(shown, expected + errors), shown)
-    checks = [
-        OuterCheck(name, float(mean), float(unrelated), other.samples, float(ratio))
-        for name, mean, unrelated, ratio in zip(
-            names, found[MEAN], other.mean, np.abs(gap) / allowed, strict=True
-        )
-    ]
-    size = max(
-        abs(found[MEAN, 0]),
-        np.sqrt(sample.weights @ sample.value[:, 0] ** 2) * (sample.value[:, 0].min() < 0),
-    )
-    missed = abs(gap[0]) > max(shown[0], 0.2 * size)
-    weak = size + abs(other.mean[0]) > 1e-25 and (missed or 2 * other.stderr[0] > size)
-    return checks, (
-        f"The solvers agree, but the mean of {names[0]} comes from values of the factors that are too "
-        f"rare for an unrelated sample of {other.samples:,} to check. Run with another run.seed, and compare."
-    ) * bool(weak)
-
-
 def _unchecked(problem: Problem) -> list[str]:
     study = problem.study
     asked = {
-        "the bands": problem.inputs.factors,
+        "the bands, but for that of the headline at the horizon": problem.inputs.factors,
         "the fit to the records, and the posterior": study.records,
         "what-if and diagnosis": problem.what_if_nodes,
         "the grid": study.grid,
@@ -237,10 +190,10 @@ def _means(found: Propagation) -> tuple[Array, Array]:
         for section in ("average_states", "average_measures", "counts", "cost_items")
         if section in layout.spans
     ]
-    sample = found.sample.take(columns := np.concatenate([curves, *totals]))
+    sample = found.plain_samples[0].take(columns := np.concatenate([curves, *totals]))
     # Both solvers see the same samples, so the outer loop's error does not come into it.
-    inner = replace(sample, replicates=int(sample.stratum is not None), has_band=False)
-    statistics = estimate(inner, 1 - FALSE_ALARM / len(columns))
+    inner = replace(sample, replicates=int(sample.stratum is not None), has_band=False, invalid=0.0)
+    statistics = estimate_mean(inner, 1 - FALSE_ALARM / len(columns))
     by_time = statistics[:, : len(curves)].reshape(len(statistics), -1, points)
     return by_time, statistics[:, len(curves) :]
 

@@ -9,12 +9,11 @@ import numpy as np
 from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.other_outputs import on_outputs, totals
-from mspm_uq.analysis.outer.adaptation import converge
 from mspm_uq.analysis.outer.convergence import warn_of_thin_evidence
 from mspm_uq.analysis.outer.intervals import estimate
 from mspm_uq.analysis.outer.job import Job
 from mspm_uq.analysis.outer.propagation import Propagation
-from mspm_uq.analysis.outer.targets import watching
+from mspm_uq.analysis.outer.settings import samples_by_setting
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
 from mspm_uq.study.problem import Problem
@@ -36,15 +35,16 @@ def grid_columns(layout: Layout) -> Array:
 
 
 def add_grid(findings: Findings, base: Propagation) -> None:
-    runner, design = base.job.runner, base.design
+    runner, design = base.job.runner, base.reusable_design
     problem, layout = runner.problem, runner.layout
     job = Job(runner, "Grid", grid_columns(layout), problem.grid_points())
     lead = job.kept.tolist().index(problem.output_columns(layout, findings.lead)[-1])
     watched = {findings.headline: lead} | ({"cost": len(job.kept) - 1} if problem.system.tariff else {})
-    samples = converge(job, design, watching(watched), findings).samples
-    estimates = np.stack([estimate(sample, problem.run.confidence) for sample in samples], -1)
-    for sample in samples:
+    each = []
+    for sample in samples_by_setting(job, design, watched, findings, searched=False):
+        each.append(estimate(sample, problem.run.confidence))
         warn_of_thin_evidence(findings, sample, lead, f"{findings.headline} at some points of the grid")
+    estimates = np.stack(each, -1)
     # Numbered axes, since a parameter may be called anything, `time` included.
     axes = [f"grid_{index}" for index in range(len(problem.grid))]
     findings.facts["grid"] = list(problem.grid)
@@ -65,7 +65,7 @@ def _add_total(findings: Findings, base: Propagation) -> None:
     runner, problem = base.job.runner, base.job.runner.problem
     (name,) = totals(problem)
     job = Job(runner, "Grid", problem.output_columns(runner.layout, name), problem.grid_points())
-    samples = converge(job, base.design, watching({name: 0}), findings).samples
+    samples = samples_by_setting(job, base.reusable_design, {name: 0}, findings, searched=False)
     estimates = np.hstack([estimate(sample, problem.run.confidence) for sample in samples])
     findings.add(
         f"grid_{name.replace('.', '_')}",

@@ -20,7 +20,7 @@ from mspm_uq.analysis.decisions.search import Axis, Point, Search, basins, desce
 from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.analysis.other_outputs import on_outputs, totals
 from mspm_uq.analysis.outer.adaptation import converge
-from mspm_uq.analysis.outer.intervals import estimate
+from mspm_uq.analysis.outer.intervals import estimate_mean
 from mspm_uq.analysis.outer.job import Job
 from mspm_uq.analysis.outer.propagation import Propagation
 from mspm_uq.analysis.outer.targets import watching
@@ -79,6 +79,7 @@ def _explore(search: Search, box: list[Axis], cells: list[list[Axis]], sought: l
     count, middle = len(box), tuple(axis.value(0.5) for axis in box)
     search.solve(lattice(box, _SCANS.get(count, 2)) if count <= 5 else ())
     search.solve([middle, *(scattered(box, 5 if count == 4 else 8 * count, seed) if count > 2 else ())])
+    search.solve(search.abrupt_points(box))
     aims, apart = list(itertools.product(sought, (1, -1))), 1.01 / (_SCANS.get(count, 3) - 1)
 
     def best(column: int, sign: int, points: Any) -> Point:
@@ -164,7 +165,7 @@ def _solve_again(search: Search, ends: list[Point], lead: int, findings: Finding
             found = converge(
                 job, replace(search.design.enlarged(_GROWTH), reuse=1.0), watching({findings.headline: lead})
             )
-            search.solved[end] = estimate(found.sample, problem.run.confidence)
+            search.solved[end] = estimate_mean(found.sample, problem.run.confidence)
 
 
 def _add_total(findings: Findings, base: Propagation) -> None:
@@ -173,7 +174,10 @@ def _add_total(findings: Findings, base: Propagation) -> None:
     (name,), (box, cells, masses) = totals(problem), _cells(problem)
     job = Job(runner, "Bounds", problem.output_columns(runner.layout, name))
     search = Search(
-        job, base.design, list(problem.imprecise), lambda sample: estimate(sample, problem.run.confidence)
+        job,
+        base.reusable_design,
+        list(problem.imprecise),
+        lambda sample: estimate_mean(sample, problem.run.confidence),
     )
 
     def explore() -> list[Point]:
@@ -198,12 +202,12 @@ def _add(findings: Findings, base: Propagation) -> None:
 
 
 def add_bounds(findings: Findings, base: Propagation) -> None:
-    runner, design = base.job.runner, base.design
+    runner, design = base.job.runner, base.reusable_design
     problem, layout, focal = runner.problem, runner.layout, runner.problem.imprecise
     names, columns, sought = list(focal), _columns(layout), _sought(problem, layout, findings.lead)
     box, cells, masses = _cells(problem)
     job, lead, ended = Job(runner, "Bounds", columns), sought[0], []
-    search = Search(job, design, names, lambda sample: estimate(sample, problem.run.confidence))
+    search = Search(job, design, names, lambda sample: estimate_mean(sample, problem.run.confidence))
 
     def extremes() -> list[Point]:
         return [

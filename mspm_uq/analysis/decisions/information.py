@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from mspm_uq.analysis.decisions.search import Point, Search
-from mspm_uq.analysis.findings import BAND_LOW, CI_HIGH, MEAN, Findings
+from mspm_uq.analysis.findings import CI_HIGH, MEAN, Findings
 from mspm_uq.analysis.outer.adaptation import converge
-from mspm_uq.analysis.outer.intervals import estimate, unseen_share
+from mspm_uq.analysis.outer.intervals import estimate_mean, unseen_share
 from mspm_uq.analysis.outer.job import Solved
 from mspm_uq.analysis.outer.propagation import Propagation
 from mspm_uq.analysis.outer.sample import Sample
@@ -49,8 +49,7 @@ def add_information(findings: Findings, search: Search, rivals: list[Point]) -> 
         judge = Search(job, tails.design, search.names, lambda sample: sample)
         judge.solve(rivals[index] for index in np.unique([0, *choices.ravel()]))
         samples = [judge.solved.get(point, sample) for point, sample in zip(rivals, samples, strict=True)]
-    statistics = np.maximum(estimate(_saved(samples, choices), confidence), 0)
-    statistics[BAND_LOW:] = np.nan
+    statistics = np.maximum(estimate_mean(_saved(samples, choices), confidence), 0)
     unseen = float(_tail_savings(tails))
     if len(rivals) > 1 and best.replicates > 1 and np.count_nonzero(everything) < _FEW_SAMPLES:
         # Another policy may still win in a region too narrow for any sample.

@@ -21,6 +21,7 @@ from mspm_uq.analysis.decisions.search import Axis, Point, Search, basins, desce
 from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.analysis.other_outputs import limit_solver, long_run_too, on_outputs, with_fallback
 from mspm_uq.analysis.outer.adaptation import converge
+from mspm_uq.analysis.outer.controls import calibrated
 from mspm_uq.analysis.outer.design import Design
 from mspm_uq.analysis.outer.intervals import estimate, gap_margins
 from mspm_uq.analysis.outer.job import Job
@@ -148,7 +149,7 @@ def _explore(search: Search, axes: list[Axis], limits: Array, score: Callable[[S
     def best() -> Point:
         return min(search.solved, key=lambda point: score(search.solved[point]))
 
-    search.solve(_scan(problem, search.names, axes))
+    search.solve([*_scan(problem, search.names, axes), *search.abrupt_points(axes)])
     if not ranges:
         return
     spacing, budget = 1 / (_SCANS.get(ranges, 4) - 1), _BUDGETS.get(ranges, 500 * ranges) - 2 * ranges
@@ -164,7 +165,7 @@ def _explore(search: Search, axes: list[Axis], limits: Array, score: Callable[[S
 
 
 def add_policy(findings: Findings, base: Propagation) -> None:
-    runner, design = base.job.runner, base.design
+    runner, design = base.job.runner, base.reusable_design
     problem, policy, confidence = runner.problem, runner.problem.study.policy, runner.problem.run.confidence
     assert policy
     names = list(map(symbol, policy.choose))
@@ -241,7 +242,11 @@ def _add_cost_rate(findings: Findings, best: Job) -> None:
         runner = Runner(problem, solver, best.runner.executor)
         columns = problem.output_columns(solver.layout, "cost_rate")
         found = propagate(replace(best, runner=runner, columns=columns), Design.of(problem, False))
-        findings.add("policy_cost_rate", ("statistic",), estimate(found.sample, problem.run.confidence)[:, 0])
+        findings.add(
+            "policy_cost_rate",
+            ("statistic",),
+            estimate(calibrated(found).sample, problem.run.confidence)[:, 0],
+        )
 
     with suppress(StudyError):
         with_fallback(add, "policy")
@@ -283,7 +288,7 @@ def _horizon_notes(search: Search, axes: list[Axis], best: Point) -> list[str]:
             runner=Runner(problem, solver, runner.executor),
             columns=solver.layout.columns("cost")[-1:],
         )
-        samples = propagate(job, search.design, probing=False).samples
+        samples = calibrated(propagate(job, search.design, probing=False)).samples
     except (Unsupported, InvalidRow):
         return []
     other = int(np.argmin([sample.mean[0] for sample in samples]))

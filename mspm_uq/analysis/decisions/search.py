@@ -8,26 +8,32 @@ so their points are solved together, and a point that two of them want is solved
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.outer.adaptation import converge
+from mspm_uq.analysis.outer.adaptation import converge, covering_evidence
+from mspm_uq.analysis.outer.controls import calibrated
 from mspm_uq.analysis.outer.design import Design
 from mspm_uq.analysis.outer.job import Job
 from mspm_uq.analysis.outer.propagation import propagate
 from mspm_uq.analysis.outer.sample import Sample
 from mspm_uq.analysis.outer.targets import column_target
-from mspm_uq.factors.sampling import Purpose, unit_rows
+from mspm_uq.factors.combinations import DiscreteLaw
+from mspm_uq.factors.limit_states import Screening
+from mspm_uq.factors.sampling import Purpose, generator, unit_rows
+from mspm_uq.model.expression import Array
 
 Point = tuple[float, ...]
 Descent = Generator[list[Point], list[Any], None]
 _MOST_NUMBERS = 2e7
 """Of solutions, in one batch."""
 _MOST_SEARCHES = 3
+_COVERED = 16
+"""For each parameter: the points at which the samples must cover evidence that moves with them."""
 
 
 @dataclass(frozen=True)
@@ -151,6 +157,8 @@ class Search:
         self.job, self.design, self.names = job, design, names
         self.solved: dict[Point, Any] = {}
         self._digest = digest
+        self._watched = [0]
+        """The columns that matter most."""
 
     def at(self, points: list[Point]) -> Job:
         return replace(self.job, settings=dict(zip(self.names, np.array(points).T, strict=True)))
@@ -160,9 +168,33 @@ class Search:
         drawn = len(self.design.draw(self.job.runner.problem.rows_seed).points.unit)
         size = max(int(_MOST_NUMBERS / (drawn * (len(self.job.kept) + 20))), 1)
         for part in (new[first : first + size] for first in range(0, len(new), size)):
-            self.solved |= zip(
-                part, map(self._digest, propagate(self.at(part), self.design).samples), strict=True
-            )
+            found = calibrated(propagate(self.at(part), self.design), self._watched)
+            self.solved |= zip(part, map(self._digest, found.samples), strict=True)
+
+    def abrupt_points(self, axes: list[Axis]) -> list[Point]:
+        """Narrow peaks and thin slices within the axes, which a scan would step over. The model's own
+        expressions show them, with the factors at their medians.
+        """
+        from scipy.special import ndtr
+
+        space = self.design.space
+        if not space.can_screen:
+            return []
+
+        def point_at(scores: Array) -> Point:
+            return tuple(axis.value(along) for axis, along in zip(axes, ndtr(scores).tolist(), strict=True))
+
+        def values(scores: Array, _: Array, names: Set[str]) -> Mapping[str, Any]:
+            setting = dict(zip(self.names, np.array(list(map(point_at, scores))).T, strict=True))
+            return space.values_of(space.middle(len(scores)), setting, names)
+
+        rng = generator(space.problem.run.seed, Purpose.SCREENING)
+        screening = Screening(values, space.arguments, DiscreteLaw(None, (), {}), len(axes), rng)
+        # The crossings of one margin in one parameter are all the same point.
+        distinct = {
+            np.round(crossing.scores, 5).tobytes(): crossing.scores for crossing in screening.crossings
+        }
+        return [point_at(scores) for scores in distinct.values()]
 
     def with_tails(
         self,
@@ -176,10 +208,13 @@ class Search:
         A point can look best or worst only because the samples miss its tail. So the tails of these columns
         are searched there, and first at the ends of the axes. A design that changes is searched anew.
         """
-        space = self.design.space
+        space, self._watched = self.design.space, list(columns.values())
         if space.exact or not space.inputs.factors or space.problem.redraws:
             explore()
             return
+        if self.at([tuple(axis.low for axis in axes)]).moves_evidence:
+            spread = scattered(axes, _COVERED * len(axes), space.problem.run.seed)
+            self.design = covering_evidence(self.at(spread), self.design)
         middle = tuple(axis.value(0.5) for axis in axes)
         ends = [
             (*middle[:at], end, *middle[at + 1 :])

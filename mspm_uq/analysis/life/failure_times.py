@@ -14,7 +14,19 @@ from functools import partial
 
 import numpy as np
 
-from mspm_uq.analysis.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN, STDERR, Findings
+from mspm_uq.analysis.findings import (
+    BAND_HIGH,
+    BAND_HIGH_CI,
+    BAND_LOW,
+    BAND_LOW_CI,
+    CI_HIGH,
+    CI_LOW,
+    MEAN,
+    MEDIAN,
+    STDERR,
+    Findings,
+)
+from mspm_uq.analysis.outer.controls import calibrated
 from mspm_uq.analysis.outer.intervals import estimate
 from mspm_uq.analysis.outer.job import Job
 from mspm_uq.analysis.outer.propagation import Propagation, propagate
@@ -28,9 +40,8 @@ from mspm_uq.solvers.base import Unsupported
 
 Resolve = Callable[[float, float], tuple[Array, Array]]
 """For a time, and an accuracy: even steps up to it, and the estimate of failure (statistics, times) there."""
-_ACCURACY, _ROUGH_ACCURACY = 1e-3, 0.05
-"""Relative. The second serves for a band's ends, and for levels that were not asked for if solves are dear.
-"""
+_ACCURACY, _BAND_ACCURACY, _ROUGH_ACCURACY = 1e-3, 0.01, 0.05
+"""Relative. The last serves for levels that were not asked for, if solves are dear."""
 _MOST_TRIALS, _STEPS = 30, 16
 REMAINING = (0.05, 0.5, 0.95)
 """The percentiles of the time left after a history."""
@@ -80,7 +91,7 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
     wanted = [(MEAN, _ROUGH_ACCURACY)]
     if levels or (len(base.sample.value) <= 16 and not problem.study.damage):
         wanted = [(statistic, _ACCURACY) for statistic in (MEAN, CI_HIGH, CI_LOW)]
-    wanted += [(statistic, _ROUGH_ACCURACY) for statistic in (BAND_HIGH, BAND_LOW) if has_band and levels]
+    wanted += [(statistic, _BAND_ACCURACY) for statistic in (BAND_HIGH, BAND_LOW) if has_band and levels]
     if levels is None:
         top = min(math.floor(math.log10(statistics[MEAN, -1])), -1) if statistics[MEAN, -1] > 1e-290 else None
         levels = [] if top is None else [float(f"1e{power}") for power in range(top - 2, top + 1)]
@@ -108,7 +119,17 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
                 2 * normal_quantile(problem.run.confidence)
             )
         if has_band:
-            column[BAND_LOW:] = sorted(curves.crossing(side, level)[1] for side in (BAND_HIGH, BAND_LOW))
+            column[[BAND_LOW, BAND_HIGH]] = sorted(
+                curves.crossing(side, level)[1] for side in (BAND_HIGH, BAND_LOW)
+            )
+            column[MEDIAN] = curves.crossing(MEDIAN, level)[1]
+            # The higher a curve of failure lies, the sooner it crosses.
+            for end, ci, (lower, upper) in (
+                (BAND_LOW, BAND_LOW_CI, BAND_HIGH_CI),
+                (BAND_HIGH, BAND_HIGH_CI, BAND_LOW_CI),
+            ):
+                earliest, latest = curves.crossing(upper, level)[0], curves.crossing(lower, level)[2]
+                column[ci] = min(earliest, column[end]), max(latest, column[end])
     table[np.arange(len(table)) != STDERR] += start
     findings.labels["level"] = levels
     findings.add("failure_time", ("statistic", "level"), table)
@@ -124,8 +145,8 @@ def _resolve(base: Propagation, span: float, accuracy: float) -> tuple[Array, Ar
     needed = ("failure", "evidence")
     solver = engines.build("renewal", system, times, tolerance, patience=problem.patience, needed=needed)
     runner = Runner(problem, solver, base.job.runner.executor, alone=base.design.size == 1)
-    found = propagate(Job(runner, "Time to a level", solver.layout.columns("failure")), base.design)
-    return times - times[0], estimate(found.sample, problem.run.confidence)
+    found = propagate(Job(runner, "Time to a level", solver.layout.columns("failure")), base.reusable_design)
+    return times - times[0], estimate(calibrated(found, [_STEPS]).sample, problem.run.confidence)
 
 
 def _interpolated(times: Array, curve: Array, level: float) -> tuple[float, float, float]:

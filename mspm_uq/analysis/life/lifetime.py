@@ -6,8 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from mspm_uq.analysis.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN, STDERR, Findings
-from mspm_uq.analysis.outer.intervals import estimate
+from mspm_uq.analysis.findings import (
+    BAND_HIGH,
+    BAND_HIGH_CI,
+    BAND_LOW,
+    BAND_LOW_CI,
+    CI_HIGH,
+    CI_LOW,
+    MEAN,
+    MEDIAN,
+    STDERR,
+    Findings,
+)
+from mspm_uq.analysis.outer.bands import quantiles
+from mspm_uq.analysis.outer.intervals import estimate, estimate_mean
 from mspm_uq.analysis.outer.sample import Sample
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
@@ -18,7 +30,18 @@ PERCENTILES = (0.05, 0.5, 0.95)
 
 def tie_reliability(failure: Array, reliability: Array) -> None:
     """Makes each estimate (statistics, times) one minus the other, from the one that is small."""
-    mirror, early = [MEAN, STDERR, CI_HIGH, CI_LOW, BAND_HIGH, BAND_LOW], failure[MEAN] <= 0.5
+    mirror = [
+        MEAN,
+        STDERR,
+        CI_HIGH,
+        CI_LOW,
+        BAND_HIGH,
+        BAND_LOW,
+        MEDIAN,
+        *BAND_HIGH_CI[::-1],
+        *BAND_LOW_CI[::-1],
+    ]
+    early = failure[MEAN] <= 0.5
     for small, large, when in ((failure, reliability, early), (reliability, failure, ~early)):
         large[:, when] = 1 - small[mirror][:, when]
         large[STDERR, when] = small[STDERR, when]
@@ -41,10 +64,10 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
             return lost, np.where(early, *(error[:, 1:] + error[:, :-1] for error in errors))
         return lost, lost
 
-    steps, reliability = sample.derive(lost_between), layout.view(sample.value, "reliability")
+    steps = sample.derive(lost_between)
     if "failure_steps" in layout.spans:
         steps = replace(sample.take(layout.columns("failure_steps")), probes=steps.probes)
-    lost, statistics, surviving = steps.value, estimate(steps, confidence), findings["reliability"][MEAN, :-1]
+    statistics, surviving = estimate_mean(steps, confidence), findings["reliability"][MEAN, :-1]
     if "failure_steps" in layout.spans:
         _allow_for_heavy_histories(statistics, confidence)
     with np.errstate(all="ignore"):
@@ -56,27 +79,41 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
         reach = direct + shared if sample.has_band else np.hypot(direct, shared * (surviving < 0.5))
         rate[CI_LOW], rate[CI_HIGH] = np.fmax(rate[MEAN] - reach[0], 0), rate[MEAN] + reach[1]
         rate[STDERR] = statistics[STDERR] / (surviving - statistics[MEAN])
-        percentiles = np.tile(rate[MEAN], (len(PERCENTILES), 1))
-        if sample.has_band:
-            # A row with no survivors has failed faster than any other.
-            by_row = np.where(
-                reliability[:, :-1] > 0, -np.log1p(-np.minimum(lost / reliability[:, :-1], 1)), np.inf
-            )
-            levels = [0.5 - confidence / 2, 0.5 + confidence / 2]
-            rate[BAND_LOW:] = sample.quantiles(by_row, np.array(levels))
-            percentiles = sample.quantiles(by_row, np.array(PERCENTILES))
-    findings.labels["frequency_level"] = list(PERCENTILES)
-    findings.add(
-        "frequency",
-        ("frequency_level", "midpoint"),
-        np.where(surviving > 0, percentiles / (times[1] - times[0]), np.nan),
-    )
+    percentiles = np.tile(rate[[MEAN, CI_LOW, CI_HIGH], None], (1, len(PERCENTILES), 1))
+    if sample.has_band:
+        found = _hazard_quantiles(sample, steps, layout, confidence)
+        rate[[BAND_LOW, BAND_HIGH, MEDIAN]] = found[0, [0, -1, 2]]
+        rate[BAND_LOW_CI], rate[BAND_HIGH_CI], percentiles = found[1:, 0], found[1:, -1], found[:, 1:-1]
+    percentiles = np.where(surviving > 0, percentiles / (times[1] - times[0]), np.nan)
+    findings.labels |= {"frequency_level": list(PERCENTILES), "side": ["low", "high"]}
+    findings.add("frequency", ("frequency_level", "midpoint"), percentiles[0])
+    findings.add("frequency_ci", ("side", "frequency_level", "midpoint"), percentiles[1:])
     findings.labels["midpoint"] = ((times[1:] + times[:-1]) / 2).tolist()
     findings.add(
         "failure_rate",
         ("statistic", "midpoint"),
         np.where(surviving > 0, rate / (times[1] - times[0]), np.nan),
     )
+
+
+def _hazard_quantiles(sample: Sample, steps: Sample, layout: Layout, confidence: float) -> Array:
+    """(value, low and high; the band's lower end, `PERCENTILES` and its upper end; steps), of the hazard summed
+    over each step. `steps` holds the probability of failing in each.
+    """
+    surviving, error = (layout.view(array, "reliability")[:, :-1] for array in (sample.value, sample.spread))
+    # A row with no survivors has failed faster than any other.
+    divisor = np.where(surviving > 0, surviving, 1.0)
+    with np.errstate(over="ignore"):
+        chance = np.where(surviving > 0, np.minimum(steps.value / divisor, 1), 1.0)
+        if sample.histories is None:
+            spread = np.minimum((steps.spread + chance * error) / divisor, 1)
+        else:
+            spread = chance**2 + np.maximum(steps.spread - steps.value**2, 0) / divisor / divisor
+    given_survival = replace(steps, value=chance, spread=spread, probes=())
+    tail = (1 - confidence) / 2
+    found = quantiles(given_survival, [tail, *PERCENTILES, 1 - tail], confidence)
+    with np.errstate(divide="ignore"):
+        return -np.log1p(-np.clip([found.value, found.low, found.high], 0, 1))
 
 
 def _allow_for_heavy_histories(steps: Array, confidence: float) -> None:

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.outer.design import Design
+from mspm_uq.analysis.outer.controls import calibrated
+from mspm_uq.analysis.outer.design import EXACT, Design
+from mspm_uq.analysis.outer.favouring import at_unusual_arguments
+from mspm_uq.analysis.outer.invalid_tails import InvalidTail, allow_for, screen_for_invalid
 from mspm_uq.analysis.outer.job import Job
-from mspm_uq.analysis.outer.propagation import Propagation, propagate
+from mspm_uq.analysis.outer.propagation import Propagation, propagate, propagate_again
+from mspm_uq.analysis.outer.sample import Sample
 from mspm_uq.analysis.outer.tail_search import TailSearch
 from mspm_uq.analysis.outer.targets import Gauge, Target, Targets
 from mspm_uq.errors import listing
@@ -20,18 +25,22 @@ _IN_A_TAIL = 0.1
 factors are discrete, far less will do, as most of the mean is then exact.
 """
 _MOST_ADAPTATIONS = 3
+_ENOUGH_FIT_EVIDENCE = 0.25
+"""Of `run.samples`: the effective number that a setting must have, given the evidence."""
 
 
-def converge(job: Job, design: Design, targets: Targets, findings: Findings | None = None) -> Propagation:
+def converge(
+    job: Job, design: Design, targets: Targets, findings: Findings | None = None, *, calibrating: bool = True
+) -> Propagation:
     """The result's design is the one given, unless the targets called for another. `findings` are told."""
     problem, space = job.runner.problem, design.space
-    found = propagate(job, design)
+    found = propagate(job, covering_evidence(job, design))
     if space.exact or not found.samples[0].has_band or not (space.active or space.law.variables):
         return found
     if (reallocated := _reallocated(found, targets(found))) is not None:
         found = propagate(job, reallocated)
     asked = problem.run.sampling == "adaptive"
-    may_adapt = asked or "sampling" not in problem.run.model_fields_set
+    may_adapt = asked or not problem.run.states("sampling")
     for turn in range(_MOST_ADAPTATIONS + 1):
         design, search = found.design, TailSearch(found, targets(found))
         hidden = search.measure()
@@ -44,10 +53,14 @@ def converge(job: Job, design: Design, targets: Targets, findings: Findings | No
             gauge.target.settings for gauge, wanted in zip(search.gauges, in_tail, strict=True) if wanted
         }
         count = max(design.samples, search.affordable) * min(len(settings), 2)
-        proposals = [*design.proposals, *search.proposals(in_tail, whole_replicates(count))]
-        found = propagate(
-            job, replace(design, proposals=proposals, adaptive=True, generation=design.generation + 1)
+        added = search.proposals(in_tail, whole_replicates(count))
+        design = replace(
+            design,
+            proposals=[*design.proposals, *added],
+            tail_proposals=design.tail_proposals + len(added),
+            generation=design.generation + 1,
         )
+        found = propagate(job, design)
         if findings and not asked and not findings.facts.get("turned_adaptive"):
             findings.facts["turned_adaptive"] = True
             names = (
@@ -57,13 +70,49 @@ def converge(job: Job, design: Design, targets: Targets, findings: Findings | No
                 f"Much of the mean of {listing(dict.fromkeys(names))} comes from rare values of the factors, "
                 "so the run turned to adaptive sampling. Check that their laws are meant that far out."
             )
-    if findings and found.invalid:
-        findings.warn(
-            "The model is invalid for values of the factors that have a probability of about "
-            f"{found.invalid:.1g}, and the means leave those out. Truncate the factors' laws, or guard "
-            "the expressions with `max`."
-        )
-    return found.with_probes(search.probes(), search.settings)
+    found = with_unusual_solved(found.with_probes(search.probes(), search.settings), search.settings)
+    watched = [gauge.target for gauge in search.gauges if gauge.target.column is not None]
+    columns = list(dict.fromkeys(target.column for target in watched if target.column is not None))
+    found = calibrated(found, columns) if calibrating else found
+    for setting in search.settings if columns else ():
+        tails = [screen_for_invalid(found, setting), InvalidTail(*found.left_out)]
+        # The search has few draws, so it counts only for what no check finds before solving.
+        tails += [] if tails[0] else [InvalidTail(*search.invalid())]
+        found = allow_for(found, setting, columns[0], tails, findings)
+    return found
+
+
+def with_unusual_solved(found: Propagation, settings: Sequence[int] = (0,)) -> Propagation:
+    """With more solves wherever the large sample, at these settings, has arguments unlike any solved."""
+    for setting in settings:
+        if (design := at_unusual_arguments(found.plain_samples[setting])) is not None:
+            found = propagate_again(found, design)
+    return found
+
+
+def lies_beyond_samples(sample: Sample) -> bool:
+    """Whether, by the probes or by the heaviest sample, the mean of some column lies in a tail."""
+    if not sample.has_band or sample.replicates <= 1:
+        return False
+    parts = sample.weights[:, None] * np.abs(sample.value)
+    share = _IN_A_TAIL * max(np.sqrt(128 / len(parts)), 1)
+    heaviest = parts[sample.replicate != EXACT].max(0, initial=0)
+    return bool(
+        (np.maximum(sample.beyond.max(0), heaviest / 1.5) > np.maximum(share * parts.sum(0), 1e-25)).any()
+    )
+
+
+def covering_evidence(job: Job, design: Design) -> Design:
+    """With more samples for each setting that puts a hybrid network's evidence where it has few."""
+    if not job.moves_evidence or design.space.exact:
+        return design
+    for setting in map(job.setting, range(job.count)):
+        drawn = design.draw(job.runner.problem.rows_seed)
+        screened = design.space.screen(drawn.points, setting) if design.space.can_screen else None
+        weights = drawn.shares[screened.valid] * screened.evidence if screened else np.zeros(1)
+        if weights.sum() ** 2 <= _ENOUGH_FIT_EVIDENCE * design.samples * (weights @ weights):
+            design = design.toward_evidence(setting)
+    return design
 
 
 def _lies_in_tail(gauge: Gauge, hidden: float, design: Design) -> bool:

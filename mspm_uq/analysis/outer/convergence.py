@@ -1,33 +1,27 @@
-"""Whether enough work was done: batch convergence, the noise in a band, and reaching a precision."""
+"""Whether enough work was done: batch convergence, and warnings where a mean or a band rests on little."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
-
 import numpy as np
 
-from mspm_uq.analysis.findings import BAND_LOW, CI_HIGH, CI_LOW, MEAN, Findings
-from mspm_uq.analysis.outer.adaptation import converge
-from mspm_uq.analysis.outer.design import BATCHES, EXACT, Design
-from mspm_uq.analysis.outer.intervals import estimate
-from mspm_uq.analysis.outer.job import Job
-from mspm_uq.analysis.outer.propagation import Propagation
+from mspm_uq.analysis.findings import (
+    BAND_HIGH,
+    BAND_HIGH_CI,
+    BAND_LOW,
+    BAND_LOW_CI,
+    MEAN,
+    Findings,
+)
+from mspm_uq.analysis.outer.design import BATCHES, EXACT
 from mspm_uq.analysis.outer.sample import Sample
 from mspm_uq.analysis.outer.tail_probes import UNSEEN_SAMPLES
-from mspm_uq.analysis.outer.targets import Targets
 from mspm_uq.errors import share
 from mspm_uq.model.expression import Array
-from mspm_uq.model.percentiles import normal_quantile
 from mspm_uq.solvers.base import Layout
 
-_LARGE_NOISE = 0.2
-_AIMED_NOISE = 0.1
 _LARGE_SHARE = 0.2
 _FEW_ROWS = 50
 _FEW_HISTORIES = 100
-_AT_EACH_END = 1.5
-"""The fewest samples that must be expected past the end of a band."""
 
 
 def add_batches(findings: Findings, sample: Sample, layout: Layout) -> None:
@@ -58,14 +52,7 @@ def noise_share(sample: Sample, columns: Array) -> Array:
     return np.minimum(weights @ sample.noise[:, columns] / np.where(variance > 0, variance, np.nan), 1)
 
 
-def histories_needed(share: float, histories: int, rows: int) -> str:
-    """For noise to be a tenth of the variance. Near a share of 1, the true spread is only bounded."""
-    unseen = 2 * math.sqrt(2 / rows)
-    needed = histories * share / max(1 - share, min(unseen, 0.5)) * (1 / _AIMED_NOISE - 1)
-    return f"{'at least' if 1 - share < unseen else 'about'} {int(float(f'{needed:.2g}')):,}"
-
-
-def add_band_noise(findings: Findings, sample: Sample, layout: Layout, headline: int, histories: int) -> None:
+def add_noise_shares(findings: Findings, sample: Sample, layout: Layout) -> None:
     if not sample.has_band or sample.histories is None:
         return
     for section in ("failure", "states", "measures"):
@@ -74,16 +61,6 @@ def add_band_noise(findings: Findings, sample: Sample, layout: Layout, headline:
             f"noise_{section}",
             layout.sections[section][:-1],
             noise_share(sample, columns.ravel()).reshape(columns.shape),
-        )
-    noise = float(noise_share(sample, np.array([headline]))[0])
-    if histories <= 1:
-        findings.warn("With one history a sample, the band is all simulation noise. Raise run.histories.")
-    elif noise > _LARGE_NOISE:
-        findings.warn(
-            f"Simulation noise is {share(noise)} of the variance behind the band of {findings.headline}, so "
-            "the band is too "
-            f"wide. It takes {histories_needed(noise, histories, len(sample.value))} histories a sample "
-            f"(run.histories is {histories:,}) to bring that to {_AIMED_NOISE:.0%}."
         )
 
 
@@ -121,19 +98,20 @@ def warn_of_thin_evidence(findings: Findings, sample: Sample, column: int, name:
         )
 
 
-def warn_of_the_band(findings: Findings, sample: Sample, statistics: Array, design: Design) -> None:
+def warn_of_the_band(findings: Findings, sample: Sample, statistics: Array) -> None:
     """`sample` and `statistics` are of the headline alone."""
-    tail, sampled = (1 - findings.facts["confidence"]) / 2, sample.replicate != EXACT
-    # The weight of a typical sample. Light ones in a tail do not place the other end.
-    grain = sample.weights[sampled] @ sample.weights[sampled]
-    if grain * _AT_EACH_END > tail and np.ptp(sample.value, axis=0).any():
-        needed = 2 ** math.ceil(math.log2(design.space.problem.run.samples * 3 * grain * _AT_EACH_END / tail))
+    tail, width = (1 - findings.facts["confidence"]) / 2, statistics[BAND_HIGH] - statistics[BAND_LOW]
+    doubt = max(np.ptp(statistics[end]) for end in (BAND_LOW_CI, BAND_HIGH_CI))
+    if (
+        doubt > max(width, _LARGE_SHARE * abs(statistics[BAND_HIGH]), 1e-25)
+        and "precision" not in findings.facts
+    ):
+        mend = "run.samples" if sample.histories is None else "run.samples or run.histories"
         findings.warn(
-            "There are too few samples to place the ends of a "
-            f"{100 * findings.facts['confidence']:.6g}% band, so the bands may be too narrow. Raise "
-            f"run.samples to {needed:,} or more."
+            f"There are too few samples to place the ends of a {100 * findings.facts['confidence']:.6g}% "
+            f"band: their numerical errors are wider than the band. Raise {mend}, or set run.precision."
         )
-    if statistics[MEAN] and not statistics[BAND_LOW:].any():
+    if statistics[MEAN] and not statistics[[BAND_LOW, BAND_HIGH]].any():
         rare = sample.weights @ (sample.value[:, 0] != 0)
         findings.warn(
             f"The band of {findings.headline} is 0 to 0, though its mean is not 0. All of the mean "
@@ -177,54 +155,6 @@ def warn_of_few_effective_rows(findings: Findings, sample: Sample, weights: Arra
             "intervals and bands may be off. Raise run.samples; or, if the history is a surprise, widen the "
             "factors."
         )
-
-
-def relative_half_width(final: Array) -> float:
-    return float((final[CI_HIGH] - final[CI_LOW]) / (2 * final[MEAN])) if final[MEAN] > 0 else math.inf
-
-
-def add_precision(findings: Findings, target: float, reached: float, why: str) -> None:
-    """`why` ends the warning, if the target is not met."""
-    met = bool(reached <= target)
-    findings.facts["precision"] = {
-        "target": target,
-        "reached": reached if reached < math.inf else None,
-        "met": met,
-    }
-    if not met:
-        findings.warn(f"run.precision = {target:g} was not met{why}")
-
-
-def propagate_to_precision(job: Job, design: Design, targets: Targets, findings: Findings) -> Propagation:
-    """Runs again with more work until `run.precision` is met, or `run.max_histories` stands in the way."""
-    run, column = job.runner.problem.run, job.runner.layout.spans["failure"].stop - 1
-    while True:
-        found = converge(job, design, targets, findings)
-        design, sample = found.design, found.sample
-        if run.precision is None or sample.histories is None:
-            return found
-        final = estimate(sample, run.confidence)[:, column]
-        reached, total = relative_half_width(final), int(found.drawn.histories.sum())
-        growth = min(max(1.2 * (reached / run.precision) ** 2, 1.5), 30, run.max_histories / total)
-        noise = normal_quantile(run.confidence) ** 2 * sample.weights**2 @ sample.noise[:, column]
-        # More histories cannot remove the error that comes from too few samples.
-        if (
-            sample.has_band
-            and sample.replicates > 1
-            and final[MEAN] > 0
-            and noise < 0.5 * (reached * final[MEAN]) ** 2
-        ):
-            design = design.enlarged(min(growth, 4))
-        else:
-            design = replace(design, histories=max(int(design.histories * growth), 1))
-        planned = design.draw(job.runner.problem.rows_seed).histories.sum()
-        if reached <= run.precision or planned <= 1.01 * total or planned > 1.01 * run.max_histories:
-            why = (
-                f": the cap run.max_histories = {run.max_histories:,} stopped the run at a relative "
-                f"half-width of {reached:.2g}."
-            )
-            add_precision(findings, run.precision, reached, why)
-            return found
 
 
 def add_typical(findings: Findings, names: list[str], values: Array, sample: Sample, column: int) -> None:

@@ -2,7 +2,8 @@
 
 The listed combinations of the discrete factors are strata with exact probabilities, and the continuous
 factors get scrambled Sobol points within each. More samples may come from proposal laws: for combinations
-that are not listed, and for tails. All are weighted by the balance heuristic of multiple importance sampling
+that are not listed, and for tails. Others may be picked from a large sample, where solves are most needed.
+All are weighted by the balance heuristic of multiple importance sampling
 (Veach and Guibas, 1995):
 
     weight(x) = true density at x / expected number of samples for each unit of volume at x.
@@ -12,16 +13,27 @@ The stratified samples bound every weight, whatever the proposals miss.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.analysis.outer.proposals import Mixture, Normal, draw_from, log_densities
+from mspm_uq.analysis.outer.proposals import draw_from
 from mspm_uq.analysis.outer.readings import toward_evidence
-from mspm_uq.analysis.outer.space import FactorSpace, Points
-from mspm_uq.factors.sampling import REPLICATES, Purpose, replicates_of, unit_rows, whole_replicates
+from mspm_uq.analysis.outer.space import FactorSpace, Points, Setting
+from mspm_uq.factors.sampling import (
+    REPLICATES,
+    Purpose,
+    generator,
+    replicates_of,
+    systematic_resample,
+    unit_rows,
+    whole_replicates,
+)
+from mspm_uq.factors.score_laws import Mixture, Normal, log_density_of
 from mspm_uq.model.expression import Array
 from mspm_uq.study.problem import Problem
 
@@ -31,6 +43,9 @@ EXACT = -1
 """In place of a replicate or a stratum: the sample is a whole combination, and so has no sampling error."""
 _POOL = 512
 _LEAST_HISTORIES = 1000
+_GENERATION_OF_DRAWS = 512
+"""Added to a design's own, so that its large samples are independent of it."""
+_WEIGHED_AT_ONCE = 2**15
 
 
 class Drawn(NamedTuple):
@@ -45,7 +60,48 @@ class Drawn(NamedTuple):
     pool: int = 1
     """With redrawn factors, each run of this many points is solved as one."""
     proposed: int = 0
-    """How many of the last points come from proposals."""
+    """How many of the last points come from proposals, or are favoured."""
+    favoured: int = 0
+    """How many of the last points are favoured."""
+
+    @property
+    def kinds(self) -> Array:
+        """For each: 0 if it is from the factors' own law, 1 if from a proposal, and 2 if it is favoured."""
+        counts = [len(self.replicate) - self.proposed, self.proposed - self.favoured, self.favoured]
+        return np.repeat([0, 1, 2], counts)
+
+    @property
+    def shares(self) -> Array:
+        """The weights, or equal ones."""
+        count = len(self.replicate)
+        return np.full(count, 1 / count) if self.weights is None else self.weights
+
+
+@dataclass(frozen=True, eq=False)
+class Favoured:
+    """Samples that are picked from a large one, each draw as often as its weight times a score. That is a
+    proposal whose density is the true one times the score, over the score's mean.
+    """
+
+    pool: Design
+    score: Callable[[Points], Array]
+    mean: float
+    count: int
+
+    def pick(self, seed: int, part: int) -> tuple[Points, Array]:
+        """Point i is of replicate i % REPLICATES, and so is the mean score that goes with it, over `mean`."""
+        drawn = self.pool.draw(seed)
+        scores, offsets = self.score(drawn.points), generator(seed, Purpose.FAVOURED, part).random(REPLICATES)
+        chances = scores * drawn.shares
+        picks, ratios = np.empty(self.count, np.intp), np.empty(self.count)
+        for replicate, offset in enumerate(offsets):
+            members = np.flatnonzero(drawn.replicate == replicate)
+            members = members[np.argsort(scores[members], kind="stable")]
+            total, count = chances[members].sum(), self.count // REPLICATES
+            chosen = systematic_resample(chances[members], count, total=total, offset=offset)
+            picks[replicate::REPLICATES] = members[chosen]
+            ratios[replicate::REPLICATES] = REPLICATES * total / self.mean
+        return drawn.points.take(picks), ratios
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,21 +113,30 @@ class Design:
     shares: Array | None = None
     """Of `samples`, for each listed combination."""
     proposals: Mixture = ()
-    adaptive: bool = False
-    """Whether some proposals were fitted to a tail."""
+    tail_proposals: int = 0
+    """How many of the last proposals were fitted to a tail."""
     generation: int = 0
     """A design that was learnt from a sample draws afresh, which keeps its means unbiased."""
     reuse: float = 1.0
     """About how many times the study solves it: once for each point of a grid or a search."""
+    favoured: tuple[Favoured, ...] = ()
+    grown: bool = False
+    """Whether it has more samples than were asked for, which may reach where the model is invalid."""
+    is_large: bool = False
+    """Whether it is a large sample, which is never solved."""
+    _large: dict[tuple[int, int], Design] = field(default_factory=dict, init=False)
     _drawn: dict[int, Drawn] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, problem: Problem, simulates: bool) -> Design:
-        design = cls._before_evidence(problem, simulates)
-        if not problem.inputs.weighs or design.space.exact:
-            return design
-        count = whole_replicates(max(design.samples, 64))
-        return replace(design, proposals=[*design.proposals, *toward_evidence(design.space, count)])
+    def of(cls, problem: Problem, simulates: bool, setting: Setting | None = None) -> Design:
+        return cls._before_evidence(problem, simulates).toward_evidence(setting or {})
+
+    def toward_evidence(self, setting: Setting) -> Design:
+        """With more samples where a hybrid network's evidence puts the factors, if that is far out."""
+        if not self.space.inputs.weighs or self.space.exact:
+            return self
+        added = toward_evidence(self.space, whole_replicates(max(self.samples, 64)), setting)
+        return replace(self, proposals=[*added, *self.proposals]) if added else self
 
     @classmethod
     def _before_evidence(cls, problem: Problem, simulates: bool) -> Design:
@@ -109,16 +174,45 @@ class Design:
         """How many samples there are to solve."""
         if not self.space.inputs.factors or self.space.problem.redraws:
             return 1 if not self.space.problem.redraws else self.samples
-        proposed = round(sum(count for _, count in self.proposals))
+        proposed = round(sum(count for _, count in self.proposals)) + sum(
+            part.count for part in self.favoured
+        )
         return proposed + (int(self.counts.sum()) if self.space.listed else self.samples)
 
     @property
+    def adaptive(self) -> bool:
+        return self.tail_proposals > 0
+
+    @property
     def equally_weighted(self) -> bool:
-        return not self.space.listed and not self.proposals
+        return not (self.space.listed or self.proposals or self.favoured)
 
     def enlarged(self, growth: float) -> Design:
         proposals = [(proposal, growth * count) for proposal, count in self.proposals]
-        return replace(self, samples=max(int(self.samples * growth), 2), proposals=proposals)
+        return replace(self, samples=max(int(self.samples * growth), 2), proposals=proposals, grown=True)
+
+    def large(self, count: int, *, with_tails: bool) -> Design:
+        """An independent sample of the same laws, of about this size. At least half of it is from the factors'
+        own law. Sobol points come in powers of two.
+        """
+        proposals = (
+            self.proposals if with_tails else self.proposals[: len(self.proposals) - self.tail_proposals]
+        )
+        if (key := (count, len(proposals))) not in self._large:
+            proposed = sum(each for _, each in proposals)
+            share = min(proposed / (self.samples + proposed), 0.5)
+            self._large[key] = replace(
+                self,
+                samples=_power_of_two((1 - share) * count),
+                proposals=[
+                    (part, _power_of_two(share * count) * each / proposed) for part, each in proposals
+                ],
+                tail_proposals=self.tail_proposals if with_tails else 0,
+                favoured=(),
+                generation=self.generation + _GENERATION_OF_DRAWS,
+                is_large=True,
+            )
+        return self._large[key]
 
     def fresh_seed(self, seed: int) -> int:
         """One that no other generation uses."""
@@ -126,7 +220,7 @@ class Design:
 
     def draw(self, seed: int) -> Drawn:
         if seed not in self._drawn:
-            self._drawn[seed] = self._draw(self.fresh_seed(seed))
+            self._drawn[seed] = self._draw(seed)
         return self._drawn[seed]
 
     def weight_at(self, points: Points, log_density: Array | None = None) -> Array:
@@ -137,9 +231,13 @@ class Design:
             rate = np.append(known * self.counts / listed.probabilities, 0)[space.index_of(points.states)]
         if self.proposals:
             true = space.log_density(points) if log_density is None else log_density
-            proposed = np.logaddexp.reduce(log_densities(self.proposals, points), 0)
-            rate += np.exp(np.minimum(proposed - np.maximum(true, -1e9), 700))
+            for first in range(0, len(rate), _WEIGHED_AT_ONCE):
+                some = slice(first, first + _WEIGHED_AT_ONCE)
+                proposed = log_density_of(self.proposals, points.scores[some], points.states[some])
+                rate[some] += np.exp(np.minimum(proposed - np.maximum(true[some], -1e9), 700))
             rate[true == -np.inf] = np.inf
+        for part in self.favoured:
+            rate += part.count * part.score(points) / part.mean
         return 1 / np.maximum(rate, 1.0)
 
     def stratum_at(self, points: Points) -> Array:
@@ -150,30 +248,39 @@ class Design:
         labels = np.full(len(alone), EXACT) if self.space.listed_unit is not None else alone.cumsum() * alone
         return np.append(labels, 0)[self.space.index_of(points.states)]
 
-    def _draw(self, seed: int) -> Drawn:
-        space, problem = self.space, self.space.problem
+    def _draw(self, study_seed: int) -> Drawn:
+        space, problem, seed = self.space, self.space.problem, self.fresh_seed(study_seed)
         if not space.inputs.factors or problem.redraws:
             return self._batches(seed)
         drawn = self._enumerated() if space.listed_unit is not None else self._stratified(seed)
         if self.equally_weighted:
             return drawn
-        points, weights = drawn.points, drawn.weights
-        if weights is None:
-            weights = self.weight_at(points)
+        if drawn.weights is None:
+            drawn = drawn._replace(weights=self.weight_at(drawn.points))
         if self.proposals:
             more = draw_from(self.proposals, space, seed, Purpose.PROPOSED, REPLICATES)
-            replicate, logs = np.arange(len(more.unit)) % REPLICATES, space.log_density(more)
+            logs = space.log_density(more)
             if space.inputs.density:
-                logs += space.inputs.density.offsets[replicate]
-            kept = (added := self.weight_at(more, logs)) > 0
-            points, weights = Points.join([points, more.take(kept)]), np.append(weights, added[kept])
-            drawn = drawn._replace(
-                histories=np.append(drawn.histories, np.full(kept.sum(), max(self.histories, 1))),
-                replicates=REPLICATES,
-                replicate=np.append(drawn.replicate, replicate[kept]),
-                proposed=int(kept.sum()),
-            )
-        return drawn._replace(points=points, weights=weights, stratum=self.stratum_at(points))
+                logs += space.inputs.density.offsets[np.arange(len(logs)) % REPLICATES]
+            drawn = self._with_more(drawn, more, self.weight_at(more, logs))
+        before = drawn.proposed
+        for index, part in enumerate(self.favoured):
+            more, ratios = part.pick(study_seed, index)
+            drawn = self._with_more(drawn, more, ratios * self.weight_at(more))
+        return drawn._replace(stratum=self.stratum_at(drawn.points), favoured=drawn.proposed - before)
+
+    def _with_more(self, drawn: Drawn, more: Points, weights: Array) -> Drawn:
+        """They are dealt to the replicates in turn."""
+        assert drawn.weights is not None
+        kept = np.flatnonzero(weights > 0)
+        return drawn._replace(
+            points=Points.join([drawn.points, more.take(kept)]),
+            weights=np.append(drawn.weights, weights[kept]),
+            histories=np.append(drawn.histories, np.full(len(kept), max(self.histories, 1))),
+            replicates=REPLICATES,
+            replicate=np.append(drawn.replicate, kept % REPLICATES),
+            proposed=drawn.proposed + len(kept),
+        )
 
     def _enumerated(self) -> Drawn:
         """The histories of all samples are shared out, half by need and half evenly."""
@@ -186,7 +293,7 @@ class Design:
         return Drawn(points, histories, 1, np.full(len(unit), EXACT), listed.probabilities)
 
     def _stratified(self, seed: int) -> Drawn:
-        space, method = self.space, self.space.problem.run.sampling
+        space, method = self.space, "sobol" if self.is_large else self.space.problem.run.sampling
         count, histories = self.samples, np.full(self.samples, max(self.histories, 1))
         replicates = replicates_of("sobol" if space.inputs.draws else method, count)
         if space.listed:
@@ -231,3 +338,8 @@ class Design:
             np.arange(count),
             pool=pool,
         )
+
+
+def _power_of_two(count: float) -> int:
+    """The nearest, and no fewer than one for each replicate."""
+    return max(2 ** round(math.log2(max(count, 1))), REPLICATES)

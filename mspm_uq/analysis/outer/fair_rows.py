@@ -13,10 +13,11 @@ _UNFAIR, _FAIR = 0.25, 0.05
 """Relative errors of the rows' plain mean."""
 
 
-def fair_rows(sample: Sample, column: int, count: int, seed: int) -> Array:
+def fair_rows(sample: Sample, column: int, count: int, seed: int) -> Array | None:
     """The samples to list, by systematic resampling in order of one column.
 
     There are `count`; or more, if that is too few for the rare samples that carry the mean, and more will do.
+    If no number will, the mean lies in a tail, and it gives None.
     """
     values, rng = sample.value[:, column], generator(seed, Purpose.RESAMPLING)
     order = np.argsort(values, kind="stable")
@@ -31,5 +32,5 @@ def fair_rows(sample: Sample, column: int, count: int, seed: int) -> Array:
     if not is_within(count, _UNFAIR):
         most = min(_MOST_NUMBERS / sample.value.shape[1], 20_000)
         sizes = np.unique(np.geomspace(count, max(most, count), 100).astype(int)).tolist()
-        count = next((size for size in sizes if is_within(size, _FAIR)), count)
-    return rng.permutation(chosen(count))
+        count = next((size for size in sizes if is_within(size, _FAIR)), 0)
+    return rng.permutation(chosen(count)) if count else None

@@ -5,15 +5,32 @@ probabilities, the interval of Clopper and Pearson (1934), which has width at ze
 the gamma interval of Fay and Feuer (1997). The outer is a Student interval over independent replicates of
 the samples. Terms are added for what replicates can miss: samples on the other side of a jump in the
 output, what probes found in the tails, and a combination of discrete factors that was not enumerated.
+
+In a calibrated sample, the outer part is that of what the controls leave of the output, plus the error of the
+large sample that gave their means.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.analysis.findings import CI_LOW, MEAN
+from mspm_uq.analysis.findings import (
+    BAND_HIGH,
+    BAND_HIGH_CI,
+    BAND_LOW,
+    BAND_LOW_CI,
+    CI_HIGH,
+    CI_LOW,
+    MEAN,
+    MEDIAN,
+    STATISTICS,
+    STDERR,
+)
+from mspm_uq.analysis.outer.bands import quantiles
 from mspm_uq.analysis.outer.design import EXACT
 from mspm_uq.analysis.outer.sample import Sample
 from mspm_uq.factors.quantiles import beta_quantile
@@ -24,19 +41,108 @@ _WEIGHTED_CAUTION = 1.25
 """The variance of weighted draws is too low more often than too high. It is taken this much larger."""
 
 
-def estimate(sample: Sample, confidence: float) -> Array:
-    """(statistics, columns)"""
-    mean, tail = sample.mean, (1 - confidence) / 2
-    variance, margins = _inner_error(sample, confidence)
-    band = np.full((2, len(mean)), np.nan)
-    if sample.replicates > 1:
-        outer, squared_margins = _outer_error(sample, variance * (sample.histories is not None), confidence)
-        variance, margins = variance + outer, np.sqrt(margins**2 + squared_margins)
+class MeanErrors(NamedTuple):
+    variance: Array
+    """(columns,)"""
+    margins: Array
+    """(2, columns): how far under and over the mean its interval reaches."""
+    of_inner_loop: Array
+    """These three are the margins that one source alone would leave."""
+    of_draws: Array
+    of_invalid: Array
+
+
+def estimate(sample: Sample, confidence: float, foremost: Sequence[Array] = ()) -> Array:
+    """(statistics, columns). The bands of the `foremost` sets of columns get more draws."""
+    statistics = estimate_mean(sample, confidence)
     if sample.has_band and sample.replicates:
-        band = sample.quantiles(sample.value, np.array([tail, 1 - tail]))
-    limits = mean + np.array([[-1], [1]]) * (margins + _step_bias(sample))
-    mean, limits, band = (np.where(sample.is_probability, np.clip(x, 0, 1), x) for x in (mean, limits, band))
-    return np.vstack([mean, np.sqrt(variance), limits, band])
+        tail = (1 - confidence) / 2
+        found = quantiles(sample, [tail, 1 - tail, 0.5], confidence, foremost)
+        statistics[[BAND_LOW, BAND_HIGH, MEDIAN]] = found.value
+        statistics[BAND_LOW_CI], statistics[BAND_HIGH_CI] = np.stack([found.low, found.high], 1)[:2]
+        band = statistics[BAND_LOW:]
+        band[:] = np.where(sample.is_probability, np.clip(band, 0, 1), band)
+    return statistics
+
+
+def estimate_mean(sample: Sample, confidence: float) -> Array:
+    """The same, with NaN for the band and the median."""
+    statistics, errors = np.full((len(STATISTICS), len(sample.mean)), np.nan), mean_errors(sample, confidence)
+    found = np.vstack([sample.mean, sample.mean + np.array([[-1], [1]]) * errors.margins])
+    statistics[[MEAN, CI_LOW, CI_HIGH]] = np.where(sample.is_probability, np.clip(found, 0, 1), found)
+    statistics[STDERR] = np.sqrt(errors.variance)
+    return statistics
+
+
+def mean_errors(sample: Sample, confidence: float) -> MeanErrors:
+    variance, inner = _inner_error(sample, confidence)
+    squared, of_draws = inner**2, np.zeros(inner.shape)
+    if sample.replicates > 1:
+        counted, sampled = variance * (sample.histories is not None), sample
+        if sample.calibration:
+            sampled, slopes = _unexplained(sample)
+            draws_variance, of_draws = _error_of_draws(sample, slopes, confidence)
+            variance = variance + draws_variance
+        outer, squared_margins = _outer_error(sampled, counted, confidence)
+        variance = variance + outer
+        squared = squared + squared_margins + of_draws**2 + _unlisted_margins(sample) ** 2
+    of_invalid = _invalid_margins(sample)
+    margins = np.sqrt(squared) + _step_bias(sample) + of_invalid
+    return MeanErrors(variance, margins, inner, of_draws, of_invalid)
+
+
+def _unexplained(sample: Sample) -> tuple[Sample, Array]:
+    """What the controls leave of each column, as a sample with a mean of about 0; and the slopes on them."""
+    calibration = sample.calibration
+    assert calibration
+    slopes, parts = calibration.regress(sample.weights[:, None] * (sample.value - sample.mean))
+    probes = []
+    for far in sample.probes:
+        ratio = far.ratio[:, None]
+        left = ratio * (far.value - sample.mean) - far.controls @ slopes
+        probes.append(far._replace(value=left, error=ratio * far.error, ratio=np.ones(len(ratio))))
+    value = parts / np.maximum(calibration.weights, 1e-300)[:, None]
+    return replace(
+        sample, value=value, importance=calibration.weights, probes=tuple(probes), calibration=None
+    ), slopes
+
+
+def _error_of_draws(sample: Sample, slopes: Array, confidence: float) -> tuple[Array, Array]:
+    """Its variance and its margins. The probes show what the controls hold beyond the reach of the draws."""
+    calibration = sample.calibration
+    assert calibration
+    variance, margin = calibration.error_of_draws(slopes, confidence)
+    beyond, reach = np.zeros((2, len(margin))), calibration.reach(slopes)
+    for far in sample.probes:
+        assert far.draw_weight is not None
+        weight = np.maximum(far.draw_weight, 1e-200)
+        deviations = far.controls @ slopes
+        excess = np.maximum(np.stack([-deviations, deviations]) - reach / weight[:, None], 0)
+        beyond = np.maximum(beyond, far.mass @ excess)
+    return variance, np.hypot(margin, beyond)
+
+
+def _unlisted_margins(sample: Sample) -> Array:
+    """One combination that is not enumerated may be as bad as the worst that was met. If none differed, the
+    search was blind.
+    """
+    if not sample.unlisted:
+        return np.zeros((2, len(sample.mean)))
+    met = np.vstack([sample.value, *(far.value for far in sample.probes)])
+    ends = np.stack([met.min(0), met.max(0)])
+    blind = sample.is_probability & (ends[1] - ends[0] <= 0.01 * ends[1])
+    return sample.unlisted * np.abs(np.where(blind, [[0.0], [1.0]], ends) - sample.mean)
+
+
+def _invalid_margins(sample: Sample) -> Array:
+    """Where the model is invalid, a probability may be anything. Any other output is taken to be no further
+    from its mean than the largest that was met.
+    """
+    if not sample.invalid:
+        return np.zeros((2, len(sample.mean)))
+    largest = np.abs(sample.value).max(0)
+    room = np.where(sample.is_probability, [sample.mean, 1 - sample.mean], largest)
+    return sample.invalid * np.maximum(room, 0) * (largest > 0)
 
 
 def _step_bias(sample: Sample) -> Array | float:
@@ -95,12 +201,6 @@ def _outer_error(sample: Sample, counted: Array, confidence: float) -> tuple[Arr
             * np.where(sample.value > sample.mean, sample.value - sample.mean, 0)[sampled]
         )
         squared[1] += (2 * parts.max(0)) ** 2
-    if sample.unlisted:
-        # Any one of them may be as bad as the worst that was met. If none differed, the search was blind.
-        met = np.vstack([sample.value, *(far.value for far in sample.probes)])
-        ends = np.stack([met.min(0), met.max(0)])
-        blind = sample.is_probability & (ends[1] - ends[0] <= 0.01 * ends[1])
-        squared += (sample.unlisted * (np.where(blind, [[0.0], [1.0]], ends) - sample.mean)) ** 2
     return variance, squared
 
 
@@ -120,7 +220,14 @@ def gap_margins(sample: Sample, other: Sample, column: int, confidence: float) -
         squared = rooms[0] ** 2 + rooms[1][::-1] ** 2
     if sample.replicates == 1 or len(sample.value) < 2:
         return np.sqrt(squared[:, 0])
-    # With a history, the weights differ too.
+    if first.calibration and second.calibration:
+        (left, slopes), (right, other_slopes) = _unexplained(first), _unexplained(second)
+        squared = (
+            squared
+            + first.calibration.error_of_gap(slopes, second.calibration, other_slopes, confidence) ** 2
+        )
+        first, second = left, right
+    # With a history or a calibration, the weights differ too.
     ratio = np.divide(second.weights, first.weights, np.zeros(len(first.weights)), where=first.weights > 0)
     gaps = first.value - first.mean - ratio[:, None] * (second.value - second.mean)
     difference = replace(
@@ -132,8 +239,9 @@ def gap_margins(sample: Sample, other: Sample, column: int, confidence: float) -
         is_probability=np.zeros(1, bool),
         replicates=sample.replicates or len(gaps),
         probes=(),
+        calibration=None,
     )
-    statistics = estimate(difference, confidence)
+    statistics = estimate_mean(difference, confidence)
     tails = np.maximum((first.beyond - second.beyond)[[0, 1]], (second.beyond - first.beyond)[[1, 0]])
     return np.sqrt(squared + (statistics[CI_LOW] - statistics[MEAN]) ** 2 + np.maximum(tails, 0) ** 2)[:, 0]
 

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mspm_uq.analysis.outer.sample import States, sample_noise
-from mspm_uq.analysis.outer.space import FactorSpace, Points
+from mspm_uq.analysis.outer.space import FactorSpace, Points, Setting
 from mspm_uq.analysis.runner import Runner
-from mspm_uq.errors import StudyError
+from mspm_uq.errors import InvalidValues
+from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.sources import Rows
+from mspm_uq.factors.validity import on_valid_rows
 from mspm_uq.model.expression import Array
 
 
@@ -38,6 +40,11 @@ class Solved(NamedTuple):
     @property
     def valid(self) -> Array:
         return ~np.isnan(self.value[..., 0].sum(1))
+
+    @property
+    def invalid(self) -> Array:
+        """Where the model is. Elsewhere a point that is not `valid` is only beyond the solver."""
+        return ~self.valid & (self.spread[..., 0] < np.inf).all(1)
 
     def take(self, index: Array | slice, settings: Sequence[int] | slice = slice(None)) -> Solved:
         value, spread, evidence = (array[index][:, settings] for array in self[:3])
@@ -71,6 +78,15 @@ class Job:
     def kept(self) -> Array:
         return np.arange(self.runner.layout.width) if self.columns is None else self.columns
 
+    @property
+    def moves_evidence(self) -> bool:
+        """Whether the settings change where a hybrid network's evidence puts the factors."""
+        inputs = self.runner.problem.inputs
+        return not with_ancestors(inputs.weighed_names, inputs.needs).isdisjoint(self.settings)
+
+    def setting(self, index: int) -> Setting:
+        return {name: values[index] for name, values in self.settings.items()}
+
     def at(self, settings: Sequence[int]) -> Job:
         return replace(
             self, settings={name: values[list(settings)] for name, values in self.settings.items()}
@@ -102,22 +118,21 @@ class Job:
         # A stand-in keeps each point in its place. The middle of the factors is known to be valid.
         index = np.where(valid, np.arange(len(valid)), valid.argmax())
         if not valid.any():
-            likeliest = (
-                [law.argmax() for law in space.law.marginals] if not space.listed else space.listed[0][0]
-            )
-            points = space.at(0 * points.scores[:1], np.array([likeliest], np.intp))
+            points = space.middle(1)
         lenient = replace(self, runner=self.runner.lenient())
         solved = lenient.solve(self.rows(space, points.take(index)), streams, np.where(valid, histories, 1))
         solved.value[~valid], solved.spread[~valid] = np.nan, 0.0
         return solved
 
     def _valid(self, space: FactorSpace, points: Points) -> Array:
-        try:
-            rows = self.rows(space, points)
-            self.runner.problem.system.check(rows.values, rows.where)
-        except StudyError:
-            if (count := len(points.unit)) == 1:
-                return np.zeros(1, bool)
-            parts = np.array_split(np.arange(count), 2 if count > 8 else count)
-            return np.concatenate([self._valid(space, points.take(part)) for part in parts])
-        return np.ones(len(points.unit), bool)
+        def check(some: Array) -> None:
+            try:
+                rows = self.rows(space, points.take(some))
+                self.runner.problem.system.check(rows.values, rows.where)
+            except InvalidValues as error:
+                by_point = np.broadcast_to(error.valid, len(some) * self.count).reshape(len(some), -1)
+                raise InvalidValues(error.problem, error.key, valid=by_point.all(1)) from None
+
+        valid = np.zeros(len(points.unit), bool)
+        valid[on_valid_rows(len(valid), check).rows] = True
+        return valid

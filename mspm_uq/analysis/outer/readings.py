@@ -10,19 +10,19 @@ import warnings
 
 import numpy as np
 
-from mspm_uq.analysis.outer.proposals import Mixture, Normal
-from mspm_uq.analysis.outer.space import FactorSpace
+from mspm_uq.analysis.outer.space import FactorSpace, Setting
 from mspm_uq.analysis.records.tempering import temper
 from mspm_uq.errors import StudyError
 from mspm_uq.factors.proposals import effective_share
 from mspm_uq.factors.sampling import Purpose, generator, inside
+from mspm_uq.factors.score_laws import Mixture, Normal
 from mspm_uq.model.expression import Array
 
 _PARTICLES, _CLUSTERS = 4096, 8
 _FURTHEST = 7.5
 
 
-def toward_evidence(space: FactorSpace, count: float) -> Mixture:
+def toward_evidence(space: FactorSpace, count: float, setting: Setting) -> Mixture:
     """Nothing, if most plain samples would count anyway."""
     from scipy.cluster.vq import kmeans2
     from scipy.special import ndtr
@@ -33,7 +33,7 @@ def toward_evidence(space: FactorSpace, count: float) -> Mixture:
         return space.law.draw(inside(ndtr(scores[:, active:])))
 
     def log_likelihood(scores: Array) -> Array:
-        rows = space.rows(space.at(scores[:, :active], states(scores)))
+        rows = space.rows(space.at(scores[:, :active], states(scores)), setting)
         return np.broadcast_to(rows.log_weight, rows.count)
 
     width = active + space.law.dimensions

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mspm_uq import limits
-from mspm_uq.analysis.outer.proposals import Mixture, Normal, Outlying, Proposal, log_densities
 from mspm_uq.analysis.outer.space import FactorSpace, Points
 from mspm_uq.factors.combinations import DiscreteLaw, Variable
 from mspm_uq.factors.discrete import ImpossibleEvidence, TooDense
 from mspm_uq.factors.proposals import effective_share
+from mspm_uq.factors.score_laws import Mixture, Normal, Outlying, Proposal, log_densities
 from mspm_uq.model.expression import Array
 
 Evaluate = Callable[[Points, Array], tuple[Array, Array]]
@@ -212,7 +212,9 @@ def fitted_mixture(
     regions are really one. The shares come from the EM algorithm, with floors in case a part is underrated.
     """
     logs = np.logaddexp.reduce(log_parts, 1)
-    nearest = log_densities([(region.wide, 1.0) for region in regions], points).argmax(0)
+    nearest = log_densities([(region.wide, 1.0) for region in regions], points.scores, points.states).argmax(
+        0
+    )
     pooled = []
     for at, region in enumerate(regions):
         region.refit(points.scores[nearest == at], logs[nearest == at])
@@ -236,7 +238,7 @@ def fitted_mixture(
     )
     shares = np.full(len(parts), 1 / len(parts))
     if len(logs):
-        densities = log_densities([(part, 1.0) for part in parts], points)
+        densities = log_densities([(part, 1.0) for part in parts], points.scores, points.states)
         densities, weights = np.exp(densities - densities.max(0)), np.exp(logs - logs.max())
         for _ in range(30):
             shares = shares * (densities @ (weights / ((0.7 * shares + floor) @ densities + 1e-300)))

@@ -10,7 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.analysis.outer.design import EXACT
+from mspm_uq.analysis.outer.population import Population
 from mspm_uq.model.expression import Array
+from mspm_uq.surrogate.calibration import Calibration
+from mspm_uq.surrogate.fit import ExactFit, Fit
+from mspm_uq.surrogate.noisy_fit import NoisyFit
+from mspm_uq.surrogate.scales import Link
+
+_FEWEST_TO_FIT = 8
 
 States = Mapping[Any, Array]
 """The state of each discrete variable, at each point."""
@@ -27,8 +34,14 @@ class Probes(NamedTuple):
     """(probes,): the probability that each stands for."""
     weight: Array
     """What a sample there would weigh."""
+    ratio: Array
+    """What evidence, or a what-if case, multiplies both of those by."""
     stratum: Array
     states: States
+    controls: Array | None = None
+    """Those of the sample's calibration, if it has one."""
+    draw_weight: Array | None = None
+    """What a draw of its large sample would weigh there."""
 
 
 class Reach(NamedTuple):
@@ -95,6 +108,14 @@ class Sample:
     """Whether `importance` holds the chance of a known history."""
     unlisted: float = 0.0
     """The most probability that one combination of discrete factors has, of those not enumerated."""
+    invalid: float = 0.0
+    """The probability of the factors' values for which the model is invalid."""
+    population: Population | None = None
+    """The large sample behind it, if the factors can be drawn cheaply."""
+    calibration: Calibration | None = None
+    """If `importance` has been adjusted to agree with the large sample."""
+    case: Callable[[States], Array] | None = None
+    """The likelihood of what the sample is `given`."""
 
     @cached_property
     def weights(self) -> Array:
@@ -133,23 +154,28 @@ class Sample:
         if self.probes:
             reach = Reach.of(self.value, self.weights, self.strata, inner=True)
             for probes in self.probes:
-                excess = reach.excess(probes.value, probes.error, probes.weight, probes.stratum)
-                found = np.maximum(found, np.einsum("p,spc->sc", probes.mass, excess))
+                excess = reach.excess(
+                    probes.value, probes.error, probes.weight * probes.ratio, probes.stratum
+                )
+                found = np.maximum(found, np.einsum("p,spc->sc", probes.mass * probes.ratio, excess))
         return found
 
-    def quantiles(self, values: Array, levels: Array) -> Array:
-        """(levels, columns), of values that go with the samples."""
-        if self.importance is None:
-            return np.quantile(values, levels, axis=0, method="hazen")
-        values, weights = values[self.weights > 0], self.weights[self.weights > 0]
-        order = np.argsort(values, axis=0)
-        ordered, reached = np.take_along_axis(values, order, 0), weights[order].cumsum(0)
-        if self.stratum is not None:
-            # Strata may lie far apart, with nothing between them to interpolate.
-            ranks = np.array([(reached < level * (1 - 1e-12)).sum(0) for level in levels])
-            return np.take_along_axis(ordered, np.minimum(ranks, len(ordered) - 1), 0)
-        middles = reached - weights[order] / 2
-        return np.array([np.interp(levels, *curve) for curve in zip(middles.T, ordered.T, strict=True)]).T
+    @property
+    def can_fit(self) -> bool:
+        population = self.population
+        return bool(population and len(population.usable) >= _FEWEST_TO_FIT and population.can_fit)
+
+    def fit(self) -> Fit:
+        """Of every column, as a function of the arguments."""
+        assert self.population
+        basis, usable = self.population.basis, self.population.usable
+        values = self.value[usable]
+        link = Link(values, self.is_probability, noisy=self.histories is not None)
+        if self.histories is None:
+            return ExactFit(basis, values, link)
+        return NoisyFit(
+            basis, values, link, self.noise[usable], self.histories[usable], counted=not self.steered
+        )
 
     def derive(self, change: Callable[[Array, Array, bool], tuple[Array, Array]]) -> Sample:
         """Other probabilities, from `change(value, spread, whether the spread is an error bound)`."""
@@ -174,12 +200,8 @@ class Sample:
         importance = self.weights * likelihood(self.states)
         if not (total := float(importance.sum())) > 0:
             return 0.0, None
-        probes = tuple(
-            far._replace(mass=far.mass * ratio, weight=far.weight * ratio)
-            for far in self.probes
-            for ratio in [likelihood(far.states) / total]
-        )
-        return total, replace(self, importance=importance, probes=probes, unlisted=0.0)
+        probes = tuple(far._replace(ratio=far.ratio * likelihood(far.states) / total) for far in self.probes)
+        return total, replace(self, importance=importance, probes=probes, unlisted=0.0, case=likelihood)
 
 
 def _members(stratum: Array, weights: Array) -> Iterator[tuple[int, Array]]:

@@ -7,24 +7,30 @@ shifted and scaled to have its mean and covariance, and its density comes from t
 from __future__ import annotations
 
 import itertools
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mspm_uq import limits
+from mspm_uq.errors import StudyError
 from mspm_uq.factors.combinations import Combinations, DiscreteLaw, left_over
 from mspm_uq.factors.discrete import TooDense
 from mspm_uq.factors.graph import with_ancestors
-from mspm_uq.factors.sampling import inside
+from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.limit_states import Screening
+from mspm_uq.factors.sampling import Purpose, generator, inside
+from mspm_uq.factors.score_laws import FURTHEST_SCORE, standard_normal_logs
+from mspm_uq.factors.solver_arguments import cheap_arguments, dear_names
 from mspm_uq.factors.sources import ByState, Rows
+from mspm_uq.factors.validity import on_valid_rows, values_or_nan
+from mspm_uq.model.arguments import Arguments
 from mspm_uq.model.expression import Array
 from mspm_uq.study.problem import Problem
 
-_FURTHEST_SCORE = 8.1
-"""A double cannot tell Φ of a higher one from 1."""
+Setting = Mapping[str, Any]
+"""Values that some parameters take in place of their own."""
 
 
 class Points(NamedTuple):
@@ -41,6 +47,19 @@ class Points(NamedTuple):
     @staticmethod
     def join(parts: Sequence[Points]) -> Points:
         return Points(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Screened(NamedTuple):
+    """What some points give without being solved."""
+
+    valid: Array
+    """The indices of those for which the model is valid. The arrays below are of those."""
+    arguments: Array
+    evidence: Array
+    """What a hybrid network makes each weigh."""
+    states: dict[Any, Array]
+    error: StudyError | None
+    """What is wrong with the first of the others."""
 
 
 class FactorSpace:
@@ -114,12 +133,17 @@ class FactorSpace:
 
     def index_of(self, states: Array) -> Array:
         """Of each combination among the listed ones, or -1."""
-        return np.array([self._indices.get(row.tobytes(), -1) for row in states], np.intp)
+        assert self.listed
+        order, keys = self._listed_keys
+        found = order[np.minimum(keys.searchsorted(_keys(states)), len(keys) - 1)]
+        return np.where((self.listed.states[found] == states).all(1), found, -1)
 
     @cached_property
-    def _indices(self) -> dict[bytes, int]:
-        states = self.listed.states if self.listed else np.empty((0, 0))
-        return {row.tobytes(): index for index, row in enumerate(states)}
+    def _listed_keys(self) -> tuple[Array, Array]:
+        assert self.listed
+        keys = _keys(self.listed.states)
+        order = np.argsort(keys, kind="stable")
+        return order, keys[order]
 
     @cached_property
     def _posterior_frame(self) -> tuple[list[int], Array, Array]:
@@ -148,6 +172,11 @@ class FactorSpace:
             unit[:, self.active] = inside(ndtr(self._prior_scores(scores)))
         return Points(unit, scores, states)
 
+    def middle(self, count: int) -> Points:
+        """So many copies of the point with all scores 0, in the likeliest combination of states."""
+        likeliest = self.listed.states[0] if self.listed else [law.argmax() for law in self.law.marginals]
+        return self.at(np.zeros((count, len(self.active))), np.tile(np.array(likeliest, np.intp), (count, 1)))
+
     def of_unit(self, unit: Array, states: Array) -> Points:
         """With a posterior, the first learnt column of `unit` picks one of its draws."""
         unit, scores = self.inputs.in_prior_cube(unit), np.empty((len(unit), 0))
@@ -164,15 +193,65 @@ class FactorSpace:
         """Of the factors' true law, in scores and states."""
         scores = self._prior_scores(points.scores)
         logs = standard_normal_logs(scores).sum(1) + self.law.log_probability(points.states)
-        logs[(np.abs(scores) > _FURTHEST_SCORE).any(1)] = -np.inf
+        logs[(np.abs(scores) > FURTHEST_SCORE).any(1)] = -np.inf
         if self.inputs.density and self._learnt and (within := logs > -np.inf).any():
             logs[within] += self.inputs.density.log_ratio(points.unit[within][:, self._learnt])
             logs += np.linalg.slogdet(self._posterior_frame[2])[1]
         return logs
 
-    def rows(self, points: Points, given: Mapping[str, Array] | None = None) -> Rows:
-        states = dict(zip(self.law.variables, points.states.T, strict=True))
-        return self._prior.draw(points.unit, given, states=states)
+    def rows(self, points: Points, given: Mapping[str, Any] | None = None) -> Rows:
+        return self._prior.draw(points.unit, given, states=self._by_variable(points.states))
+
+    def _by_variable(self, states: Array) -> dict[Any, Array]:
+        return dict(zip(self.law.variables, states.T, strict=True))
+
+    @cached_property
+    def _cheap(self) -> Inputs:
+        return self._prior.without(dear_names(self._prior))
+
+    @cached_property
+    def can_screen(self) -> bool:
+        """Whether the factors and their weights can be drawn without calling a user's function."""
+        return dear_names(self._prior).isdisjoint({*self.inputs.factors, *self.inputs.weighed_names})
+
+    @cached_property
+    def arguments(self) -> Arguments:
+        prior, problem = self._prior, self.problem
+        return cheap_arguments(
+            prior, problem.expressions, prior.sources.keys(), dear_names(prior), problem.inside_names
+        )
+
+    def screen(self, points: Points, setting: Setting) -> Screened:
+        def checked(some: Array) -> Rows:
+            part = points if len(some) == len(points.unit) else points.take(some)
+            rows = self._cheap.draw(part.unit, setting, states=self._by_variable(part.states))
+            if not self.inputs.computed:
+                self.problem.system.check(rows.values, rows.where)
+            return rows
+
+        valid, rows, error = on_valid_rows(len(points.unit), checked)
+        if rows is None:
+            return Screened(valid, np.empty((0, len(self.arguments.parts))), np.empty(0), {}, error)
+        evidence = np.broadcast_to(np.exp(rows.log_weight), rows.count)
+        return Screened(valid, self.arguments.evaluate(rows.values, rows.count), evidence, rows.states, error)
+
+    def values_of(self, points: Points, setting: Setting, names: Set[str]) -> Mapping[str, Any]:
+        """NaN where they are invalid."""
+
+        def draw(some: Array) -> Mapping[str, Any]:
+            given = {name: np.broadcast_to(value, len(points.unit))[some] for name, value in setting.items()}
+            return self._cheap.draw(
+                points.unit[some], given, names, self._by_variable(points.states[some])
+            ).values
+
+        return values_or_nan(len(points.unit), draw, names)
+
+    def limit_states(self, setting: Setting) -> Screening:
+        def values(scores: Array, states: Array, names: Set[str]) -> Mapping[str, Any]:
+            return self.values_of(self.at(scores, states), setting, names)
+
+        rng = generator(self.problem.run.seed, Purpose.SCREENING)
+        return Screening(values, self.arguments, self.law, len(self.active), rng)
 
     @cached_property
     def cases(self) -> dict[tuple[str, int], DiscreteLaw]:
@@ -205,5 +284,7 @@ class FactorSpace:
         return ranks
 
 
-def standard_normal_logs(scores: Array) -> Array:
-    return -0.5 * (scores**2 + math.log(2 * math.pi))
+def _keys(states: Array) -> Array:
+    """A number for each combination. Two that differ get the same about once in 2 ** 64."""
+    multipliers = np.random.default_rng(0).integers(2**64, size=states.shape[1], dtype=np.uint64)
+    return states.astype(np.uint64) @ multipliers

@@ -15,8 +15,9 @@ import numpy as np
 from mspm_uq.analysis.outer.design import Design, Drawn
 from mspm_uq.analysis.outer.job import Job, Solved
 from mspm_uq.analysis.outer.sample import Sample
-from mspm_uq.analysis.outer.space import Points, standard_normal_logs
+from mspm_uq.analysis.outer.space import Points
 from mspm_uq.factors.sampling import Purpose, streams
+from mspm_uq.factors.score_laws import standard_normal_logs
 from mspm_uq.model.expression import Array
 
 UNSEEN_SAMPLES = 3.7

@@ -20,12 +20,13 @@ import numpy as np
 from mspm_uq.analysis.outer.design import EXACT
 from mspm_uq.analysis.outer.job import Solved
 from mspm_uq.analysis.outer.propagation import Propagation
-from mspm_uq.analysis.outer.proposals import Mixture, Normal, Outlying, Proposal, draw_from, log_densities
+from mspm_uq.analysis.outer.proposals import draw_from, wide_mixture
 from mspm_uq.analysis.outer.regions import Region, design_points, fitted_mixture
 from mspm_uq.analysis.outer.space import Points
 from mspm_uq.analysis.outer.tail_probes import UNSEEN_SAMPLES, Probed
 from mspm_uq.analysis.outer.targets import Gauge, Target
 from mspm_uq.factors.sampling import Purpose, streams
+from mspm_uq.factors.score_laws import Mixture, Proposal, log_density_of
 from mspm_uq.model.expression import Array
 
 _CHEAP_EFFORT = 3e7
@@ -69,7 +70,7 @@ class TailSearch:
         self._regions: list[Region] = []
         self._live, self._past_average = np.ones(len(targets), bool), False
         """The targets that are sought; and whether beyond the samples, or beyond their average."""
-        self._tried = self._draw(self._wide(self._round))
+        self._tried = self._draw(wide_mixture(self.space, self._round))
         self._log_weights = self._weigh_draws()
 
     def measure(self) -> Array:
@@ -101,6 +102,11 @@ class TailSearch:
         mass = np.minimum(caution * np.exp(self._log_weights), UNSEEN_SAMPLES * tried.weight)
         return Probed(tried.points.take(valid), tried.solved.take(valid), mass[valid], tried.weight[valid])
 
+    def invalid(self) -> tuple[Points, Array]:
+        """The draws for which the model is invalid, and the probability that each stands for."""
+        found = self._tried.solved.invalid
+        return self._tried.points.take(found), np.exp(self._log_weights[found])
+
     def proposals(self, wanted: Array, count: int) -> Mixture:
         """For `count` more samples, where they serve these targets best."""
         found, self._live, self._past_average = self._found, wanted, True
@@ -110,22 +116,7 @@ class TailSearch:
         if set(np.flatnonzero(wanted)) - {region.target for region in self._regions}:
             starts.append(self._tried)
         self._refine(starts, _ENOUGH_TO_FIT, np.zeros(len(wanted)))
-        return self._fitted(count) if self._regions else self._wide(count)
-
-    def _wide(self, count: int) -> Mixture:
-        space, size = self.space, len(self.space.active)
-        extremes = {column: (1.0 + rank) ** -1.5 for column, rank in space.extremity_ranks.items()}
-        flat = space.law.tempered(0)
-        outlying = flat.tilted(extremes)  # type: ignore[arg-type]
-        laws = [space.law, space.law.tempered(0.4), flat, outlying] if space.law.variables else [flat]
-        parts: list[tuple[Proposal, float]] = [
-            *((Normal.about(law, np.zeros(size), 2.0), 0.3 / len(laws)) for law in laws),
-            *((Outlying(law, 1.0, 3.5, 1.3), 0.4 / len(laws)) for law in laws),
-            *((Outlying(law, min(3 / max(size, 1), 0.6), 3.5, 1.5), 0.2 / len(laws)) for law in laws),
-        ]
-        rarest = space.law.tempered(-0.5).tilted(extremes)  # type: ignore[arg-type]
-        parts += [(Normal.about(rarest, np.full(size, side), 1.0), 0.05) for side in (3.5, -3.5)]
-        return [(proposal, share * count) for proposal, share in parts]
+        return self._fitted(count) if self._regions else wide_mixture(self.space, count)
 
     def _rays(self) -> list[Tried]:
         rays = self._found.rays
@@ -162,9 +153,8 @@ class TailSearch:
         return np.column_stack(each) * (tried.log_density > -np.inf)[:, None]
 
     def _weigh_draws(self) -> Array:
-        return self._tried.log_density - np.logaddexp.reduce(
-            log_densities(self._mixture, self._tried.points), 0
-        )
+        points = self._tried.points
+        return self._tried.log_density - log_density_of(self._mixture, points.scores, points.states)
 
     def _log_parts(self, excess: Array) -> Array:
         with np.errstate(divide="ignore"):

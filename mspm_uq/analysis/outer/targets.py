@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,16 +25,22 @@ class Target:
     """Its value and the error of that at each point, from the solutions at those settings."""
     likelihood: Callable[[States], Array] | None = None
     """If it is a mean given something about the discrete factors."""
+    column: int | None = None
+    """If it is simply one of the job's."""
 
 
 Targets = Callable[[Propagation], list[Target]]
 
 
 def column_target(name: str, setting: int, column: int) -> Target:
-    return Target(name, (setting,), lambda solved: (solved.value[:, 0, column], solved.error[:, 0, column]))
+    def read(solved: Solved) -> tuple[Array, Array]:
+        one = solved._replace(value=solved.value[..., [column]], spread=solved.spread[..., [column]])
+        return one.value[:, 0, 0], one.error[:, 0, 0]
+
+    return Target(name, (setting,), read, column=column)
 
 
-def watching(columns: dict[str, int]) -> Targets:
+def watching(columns: Mapping[str, int]) -> Targets:
     """These columns of the job, at all of its settings; or, of many, at the extreme and the most doubtful."""
 
     def targets(found: Propagation) -> list[Target]:

@@ -7,7 +7,6 @@ from typing import NoReturn
 import numpy as np
 
 from mspm_uq.analysis.records.likelihood import IMPOSSIBLE, Likelihood
-from mspm_uq.analysis.runner import distinct_rows
 from mspm_uq.errors import RunError, StudyError
 from mspm_uq.execution.blocks import Cost
 from mspm_uq.execution.executor import Executor
@@ -18,6 +17,7 @@ from mspm_uq.model.records import RecordSet
 from mspm_uq.solvers.base import Fault, Unsupported, Work, running
 from mspm_uq.solvers.compiling.lanes import WIDTH
 from mspm_uq.study.problem import Problem
+from mspm_uq.surrogate.scales import distinct_rows
 
 
 class Evidence:

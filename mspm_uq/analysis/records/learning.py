@@ -45,7 +45,7 @@ def learn(findings: Findings, problem: Problem, executor: Executor) -> Inputs:
     evidence = add_fit(findings, problem, executor)
     if not evidence.names:
         return problem.inputs
-    draws = sample_posterior(evidence)
+    draws = sample_posterior(evidence, precise=problem.precision is not None)
     _warn(findings, evidence, draws)
     values, weights = evidence.values(evidence.rows(draws.unit)), draws.weights.ravel() / len(draws.weights)
     means = np.einsum("rd,rdn->rn", draws.weights, values.reshape(*draws.weights.shape, -1))
@@ -59,10 +59,13 @@ def learn(findings: Findings, problem: Problem, executor: Executor) -> Inputs:
         }
     findings.facts["posterior"] = summary
     findings.facts["records"] |= {"sampler": draws.sampler, "effective_draws": 1 / float(weights @ weights)}
-    prior = unit_rows("sobol", len(values), len(evidence.columns), problem.run.seed, Purpose.RECORDS, 1)
-    findings.labels |= {"draw": list(range(len(values))), "learnt": evidence.names}
-    findings.add("posterior_draws", ("draw", "learnt"), values)
-    findings.add("posterior_weight", ("draw",), weights)
+    listed = slice(draws.stride // 2, None, draws.stride)
+    prior = unit_rows(
+        "sobol", len(values[listed]), len(evidence.columns), problem.run.seed, Purpose.RECORDS, 1
+    )
+    findings.labels |= {"draw": list(range(len(prior))), "learnt": evidence.names}
+    findings.add("posterior_draws", ("draw", "learnt"), values[listed])
+    findings.add("posterior_weight", ("draw",), weights[listed] / weights[listed].sum())
     findings.add("prior_draws", ("draw", "learnt"), evidence.values(evidence.rows(prior)))
     return problem.inputs.given_draws(
         draws.unit[weights > 0], weights[weights > 0], _density(evidence, draws)

@@ -22,6 +22,8 @@ _LEAST_SHARE = 0.2
 """Of the draws, the effective number."""
 _HEAVIEST = 0.02
 """The most that one draw may weigh."""
+_MOST_FOR_PRECISION, _EFFORT_FOR_PRECISION = 2**16, 3e9
+"""So many draws place the ends of a band to about 0.3%. The effort is about three seconds."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Draws:
     sampler: str
     invalid: Array | None
     """A row that the model was invalid for, if the sampler met one."""
+    stride: int
+    """One draw in this many is enough for the result to list."""
 
     @property
     def unit(self) -> Array:
@@ -44,12 +48,18 @@ class Draws:
 
 
 class _Sampler:
-    def __init__(self, evidence: Evidence) -> None:
+    def __init__(self, evidence: Evidence, precise: bool) -> None:
         self.evidence, self.seed, self.dimensions = evidence, evidence.run.seed, len(evidence.columns)
         wanted = max(evidence.run.samples, 128 * self.dimensions, 1024)
         if evidence.solver.effort(evidence.level) < 1e6:
             wanted = max(wanted, 4096)
-        self.count, self.invalid = min(1 << (wanted - 1).bit_length(), 2**14), list[Array]()
+        self.listed = self.count = min(1 << (wanted - 1).bit_length(), 2**14)
+        if precise:
+            affordable = min(
+                _EFFORT_FOR_PRECISION / evidence.solver.effort(evidence.level), _MOST_FOR_PRECISION
+            )
+            self.count = max(self.count, 2 ** int(np.log2(max(affordable, 1))))
+        self.invalid = list[Array]()
 
     def log_likelihood(self, scores: Array) -> Array:
         from scipy.special import ndtr
@@ -97,9 +107,10 @@ class _Sampler:
         return scores, np.exp(logs - top) if top > -np.inf else np.zeros(len(logs)), top
 
 
-def sample_posterior(evidence: Evidence) -> Draws:
+def sample_posterior(evidence: Evidence, *, precise: bool = False) -> Draws:
+    """If the band is to be `precise`, there are as many more draws as can be afforded."""
     evidence.level, evidence.stage = evidence.sampling_level, "Posterior"
-    sampler = _Sampler(evidence)
+    sampler = _Sampler(evidence, precise)
     # Discrete values have no peaks to find. Rare ones lie far out, so some draws are wide there.
     wide = Mixture(
         np.zeros((1, sampler.dimensions)), np.diag(np.where(evidence.smooth, 1, 2.2))[None], np.array([0.5])
@@ -129,5 +140,10 @@ def sample_posterior(evidence: Evidence) -> Draws:
     scores, weights = np.take_along_axis(scores, order[..., None], 1), np.take_along_axis(weights, order, 1)
     invalid = sampler.invalid[0] if sampler.invalid else None
     return Draws(
-        np.clip(scores, -8, 8), weights / weights.sum(1, keepdims=True), log_marginals, name, invalid
+        np.clip(scores, -8, 8),
+        weights / weights.sum(1, keepdims=True),
+        log_marginals,
+        name,
+        invalid,
+        max(weights.size // sampler.listed, 1),
     )

@@ -39,7 +39,7 @@ def _given_evidence(base: Propagation) -> Runner:
     """Sightings tie together the factors that bear on them. Weighted samples then stand for their joint
     law.
     """
-    runner, design = base.job.runner, base.design
+    runner, design = base.job.runner, base.reusable_design
     problem, inputs, found = runner.problem, runner.problem.inputs, base
     if not design.space.exact:
         size = np.clip(_WEIGHING_EFFORT / max(float(runner.cost.of(np.array(2000))), 1), *_WEIGHTED_SAMPLES)

@@ -8,7 +8,6 @@ import numpy as np
 
 from mspm_uq import errors
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.outer.convergence import histories_needed
 from mspm_uq.analysis.outer.sample import sample_noise
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.errors import RunError, listing
@@ -115,7 +114,7 @@ def solve_design(findings: Findings, runner: Runner, settings: Sensitivity, rows
             findings.warn(
                 f"Simulation noise is {errors.share(share)} of the variance of {settings.output}, and "
                 "distorts the indices by about "
-                f"as much. It takes {histories_needed(share, 5 * problem.run.histories, settings.samples)} "
+                f"as much. It takes {_histories_needed(share, 5 * problem.run.histories, settings.samples)} "
                 "histories a sample to bring that to 2%."
             )
     elif noise.mean() > _LARGE_NOISE * output[:, -1].var():
@@ -163,3 +162,10 @@ def warn_if_unranked(findings: Findings, name: str) -> None:
 
 def settling_sizes(samples: int) -> list[int]:
     return [size for size in (2**power for power in range(4, 30)) if size < samples][-7:] + [samples]
+
+
+def _histories_needed(share: float, histories: int, rows: int) -> str:
+    """For noise to be a tenth of the variance. Near a share of 1, the true spread is only bounded."""
+    unseen = 2 * np.sqrt(2 / rows)
+    needed = 9 * histories * share / max(1 - share, min(unseen, 0.5))
+    return f"{'at least' if 1 - share < unseen else 'about'} {int(float(f'{needed:.2g}')):,}"

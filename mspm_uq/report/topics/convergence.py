@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
-from mspm_uq.errors import share
 from mspm_uq.report.csv_tables import Rows, curves_in
 from mspm_uq.report.drawing import style
 from mspm_uq.report.drawing.style import (
@@ -142,11 +140,6 @@ class Convergence(Topic):
         return words
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        if (
-            findings.facts["solver"] == "monte-carlo"
-            and "noise_failure" in findings
-            and math.isfinite(noise := float(findings.curve(findings.headline, "noise_")))
-        ):
-            yield f"Simulation noise is {share(noise)} of the variance behind that band."
-        if (precision := findings.facts.get("precision")) and precision["met"]:
+        precision = findings.facts.get("precision")
+        if precision and precision["met"] and "precision" in findings.study["run"]:
             yield f"The precision of {precision['target']:g} was met, at {precision['reached']:.2g}."

@@ -6,7 +6,9 @@ import math
 from itertools import pairwise
 from typing import Any
 
-from mspm_uq.analysis.findings import MEAN, Findings
+import numpy as np
+
+from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.report.csv_tables import Rows, over_time
 from mspm_uq.report.drawing.style import (
     RED,
@@ -46,10 +48,16 @@ def _failure_rate(findings: Findings) -> Figure:
 
 
 def _frequency(findings: Findings) -> Rows:
-    yield ["start", "end", "mean", "p5", "p50", "p95", "error_factor"]
-    periods, means = pairwise(findings.labels["time"]), findings["failure_rate"][MEAN].tolist()
-    for ends, mean, (low, median, high) in zip(periods, means, findings["frequency"].T.tolist(), strict=True):
-        yield [*ends, mean, low, median, high, high / median if 0 < median < math.inf else math.nan]
+    errors = [f"{name}_ci_{side}" for name in ("mean", "p5", "p50", "p95") for side in ("low", "high")]
+    yield ["start", "end", "mean", "p5", "p50", "p95", "error_factor", *errors]
+    rate, percentiles = findings["failure_rate"], findings["frequency"]
+    # A result of 0.2 or before has no errors of its percentiles.
+    limits = findings.arrays.get("frequency_ci", np.full((2, *percentiles.shape), np.nan))
+    for period, ends in enumerate(pairwise(findings.labels["time"])):
+        low, median, high = percentiles[:, period].tolist()
+        error_factor = high / median if 0 < median < math.inf else math.nan
+        intervals = [*rate[[CI_LOW, CI_HIGH], period].tolist(), *limits[:, :, period].T.ravel().tolist()]
+        yield [*ends, float(rate[MEAN, period]), low, median, high, error_factor, *intervals]
 
 
 class Lifetime(Topic):

@@ -1,0 +1,279 @@
+"""Finds rare steps, thin slices and narrow peaks from the model's own expressions, with no solves.
+
+Each lies along the surface on which some margin (see `model/arguments.py`) is 0: a limit state.
+
+1. **Screening.** Points on the two sides of a margin are joined by a segment, which is cut ever finer about
+   the crossing. The cuts make a ladder of distances from the surface. If an argument takes an unusual value
+   next to the surface, and quite another a little way off, something abrupt lies there.
+2. **A sheet** is a proposal law along such a surface. It follows line sampling (Koutsourelakis, Pradlwarter
+   and Schuëller, 2004): a line runs through each draw in the direction of the design point, and the
+   surface is found on it by the secant method. The draw is then put at a distance from there that is
+   log-uniform, so every scale from the feature's own width upward is sampled, however the surface bends.
+   The crossing need not be exact: any function of the line gives a known density.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Set
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.factors.combinations import DiscreteLaw
+from mspm_uq.factors.sampling import inside
+from mspm_uq.factors.score_laws import FURTHEST_SCORE, standard_normal_logs
+from mspm_uq.model.arguments import Arguments
+from mspm_uq.model.expression import Array, Expression
+from mspm_uq.surrogate.scales import ArgumentScale
+
+Values = Callable[[Array, Array, Set[str]], Mapping[str, Any]]
+"""At scores and states: the values of these names, with NaN where the model is invalid."""
+
+_PLAIN, _WIDTHS = 512, (2.0, 3.2)
+"""The draws of a screening: so many from the factors' law, and half as many at each of these widths."""
+_SEGMENTS = 12
+"""For each margin. A third join the likeliest points; the rest may meet what needs a second rare thing."""
+_CUTS, _ROUNDS = 16, 7
+"""A segment is narrowed 16 ** 7 times, to about 1e-8 of a standard deviation."""
+_USUAL = (0.01, 0.99)
+_UNUSUAL = 0.5
+"""A value is unusual if it lies outside those quantiles by this share of the distance between them."""
+_NEARBY = 0.5
+"""In scores. A smooth argument changes little within this."""
+_NARROWEST, _WIDEST, _REACH = 1e-8, 0.3, 2.0
+"""In scores: the range of a feature's width, and how far from its surface a sheet goes."""
+_WIDE_SHARE, _WIDE = 0.25, 2.0
+"""This share of a sheet's lines is spread this many times wider than the factors' law."""
+_MOST_SHEETS, _ITERATIONS = 12, 8
+
+
+class Crossing(NamedTuple):
+    """A point of a limit state, beside which an argument is unusual."""
+
+    margin: Expression
+    scores: Array
+    states: Array
+    extent: Array
+    """From there to the last point of the ladder at which the argument is still about as unusual."""
+    in_rare_states: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    law: DiscreteLaw
+    margin: Callable[[Array, Array], Array]
+    direction: Array
+    distance: float
+    """Of the design point, along the direction."""
+    slope: float
+    """Of the margin there."""
+    width: float
+
+    def scores(self, unit: Array, states: Array) -> Array:
+        from scipy.special import ndtri
+
+        is_wide = unit[:, 0] < _WIDE_SHARE
+        rest = np.where(is_wide, unit[:, 0] / _WIDE_SHARE, (unit[:, 0] - _WIDE_SHARE) / (1 - _WIDE_SHARE))
+        offset = np.sign(rest - 0.5) * self.width * np.expm1(np.abs(2 * rest - 1) * self._log_range)
+        feet = (ndtri(unit[:, 1:]) * np.where(is_wide, _WIDE, 1)[:, None]) @ self._across
+        return feet + np.outer(self._crossings(feet, states) + offset, self.direction)
+
+    def log_density(self, scores: Array, states: Array) -> Array:
+        across, offset = scores @ self._across.T, np.abs(self.offset(scores, states))
+        of_line = np.logaddexp(
+            math.log(1 - _WIDE_SHARE) + standard_normal_logs(across).sum(1),
+            math.log(_WIDE_SHARE) + (standard_normal_logs(across / _WIDE) - math.log(_WIDE)).sum(1),
+        )
+        on_line = -np.log(2 * self._log_range * (offset + self.width))
+        return np.where(offset <= _REACH * (1 + 1e-9), of_line + on_line, -np.inf)
+
+    def offset(self, scores: Array, states: Array) -> Array:
+        """From the surface, along the direction."""
+        along = scores @ self.direction
+        return along - self._crossings(scores - np.outer(along, self.direction), states)
+
+    @property
+    def _log_range(self) -> float:
+        return math.log1p(_REACH / self.width)
+
+    @cached_property
+    def _across(self) -> Array:
+        """(dimensions - 1, dimensions): unit vectors at right angles to the direction."""
+        return np.linalg.qr(self.direction[:, None], "complete")[0][:, 1:].T
+
+    def _crossings(self, feet: Array, states: Array) -> Array:
+        """On the line through each. Every line stops by itself, so the result is of that line alone."""
+        along, moving = np.full(len(feet), self.distance), np.arange(len(feet))
+        slopes, steps, before = np.full(len(feet), self.slope), np.empty(0), np.empty(0)
+        for iteration in range(_ITERATIONS):
+            margins = self.margin(feet[moving] + np.outer(along[moving], self.direction), states[moving])
+            with np.errstate(all="ignore"):
+                slopes = (margins - before) / steps if iteration else slopes
+                steps = np.clip(np.nan_to_num(-margins / slopes, posinf=0, neginf=0), -_REACH, _REACH)
+            along[moving] += steps
+            going = np.abs(steps) > 0.1 * self.width
+            moving, steps, before = moving[going], steps[going], margins[going]
+            if not len(moving):
+                break
+        return along
+
+
+class Screening:
+    def __init__(
+        self,
+        values: Values,
+        arguments: Arguments,
+        law: DiscreteLaw,
+        dimensions: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._values, self._arguments, self._law = values, arguments, law
+        self.has_step = False
+        """Whether some comparison comes out both ways."""
+        self.crossings: list[Crossing] = []
+        """The likeliest first, for each margin."""
+        if arguments.margins and dimensions:
+            self._screen(dimensions, rng)
+
+    def sheets(self) -> list[Sheet]:
+        found: list[Sheet] = []
+        for crossing in self.crossings:
+            at = crossing.scores[None], crossing.states[None]
+            known = any(abs(sheet.offset(*at)[0]) <= 3 * sheet.width for sheet in found)
+            if not known and len(found) < _MOST_SHEETS and (sheet := self._sheet(crossing)):
+                found.append(sheet)
+        return found
+
+    def _evaluate(self, scores: Array, states: Array) -> tuple[Array, Array]:
+        arguments = self._arguments
+        values = self._values(scores, states, arguments.names)
+        return arguments.evaluate(values, len(scores)), arguments.evaluate_margins(values, len(scores))
+
+    def _margin(self, margin: Expression, scores: Array, states: Array) -> Array:
+        return np.broadcast_to(margin.evaluate(self._values(scores, states, margin.names)), len(scores))
+
+    def _screen(self, dimensions: int, rng: np.random.Generator) -> None:
+        law, widths = self._law, np.repeat([1.0, *_WIDTHS], [_PLAIN, _PLAIN // 2, _PLAIN // 2])
+        scores = np.clip(rng.standard_normal((len(widths), dimensions)) * widths[:, None], -8, 8)
+        unit = inside(rng.random((len(widths), law.dimensions)))
+        states = law.draw(unit)
+        in_rare_states = np.zeros(len(widths), bool)
+        if law.variables:
+            in_rare_states[_PLAIN::2] = True
+            states[in_rare_states] = law.tempered(0).draw(unit[in_rare_states])
+        arguments, margins = self._evaluate(scores, states)
+        crossed = np.flatnonzero((margins > 0).any(0) & (margins < 0).any(0))
+        self.has_step = bool((crossed < self._arguments.comparisons).any())
+        if not len(crossed):
+            return
+        unlikely = (scores**2).sum(1) / 2 - law.log_probability(states)
+        # The comparisons go last. A slice is better followed by its middle than by its two edges.
+        crossed = crossed[::-1]
+        starts, ends = np.hstack([_segments(margins[:, margin], unlikely, rng) for margin in crossed])
+        which = np.repeat(crossed, _SEGMENTS)
+        ladders = self._ladders(scores[starts], scores[ends], states[starts], which)
+        scale = ArgumentScale(np.vstack([arguments, *(ladder.arguments for ladder in ladders if ladder)]))
+        with np.errstate(invalid="ignore"):
+            usual = np.quantile(scale(arguments[:_PLAIN]), _USUAL, axis=0, method="nearest")
+        for ladder, margin, start in zip(ladders, which, starts, strict=True):
+            if ladder and (found := _abrupt_feature(ladder, scale(ladder.arguments), usual)):
+                point, extent = found
+                expression = self._arguments.margins[margin]
+                self.crossings.append(
+                    Crossing(expression, point, states[start], extent, in_rare_states[start])
+                )
+
+    def _ladders(self, starts: Array, ends: Array, states: Array, which: Array) -> list[_Ladder | None]:
+        """None for a segment that has no crossing in the states of its start."""
+        count, fractions = len(starts), np.linspace(0, 1, _CUTS + 1)[:, None]
+        segments, crosses = np.arange(count), np.ones(count, bool)
+        points, found = [], []
+        for _ in range(_ROUNDS):
+            cuts = starts[:, None] + fractions * (ends - starts)[:, None]
+            arguments, margins = self._evaluate(
+                cuts.reshape(-1, starts.shape[1]), states.repeat(_CUTS + 1, 0)
+            )
+            signs = np.sign(margins.reshape(count, _CUTS + 1, -1)[segments, :, which])
+            changes = (signs[:, :-1] * signs[:, 1:] <= 0) & (signs[:, :-1] != signs[:, 1:])
+            crosses &= changes.any(1)
+            # Of several crossings, the one nearest to the middle of the factors' law.
+            first = np.where(changes, (cuts[:, :-1] ** 2).sum(2), np.inf).argmin(1)
+            starts, ends = cuts[segments, first], cuts[segments, first + 1]
+            points.append(cuts)
+            found.append(arguments.reshape(count, _CUTS + 1, -1))
+        last = (_ROUNDS - 1) * (_CUTS + 1) + first
+        return [
+            _Ladder(rungs, arguments, int(before)) if valid else None
+            for rungs, arguments, before, valid in zip(
+                np.hstack(points), np.hstack(found), last, crosses, strict=True
+            )
+        ]
+
+    def _sheet(self, crossing: Crossing) -> Sheet | None:
+        """About the design point, which the iteration of Hasofer and Lind, and Rackwitz and Fiessler, finds."""
+        margin, size = partial(self._margin, crossing.margin), len(crossing.scores)
+        step = float(np.clip(0.01 * np.linalg.norm(crossing.extent), 1e-9, 1e-5))
+        states, nudges = (
+            np.tile(crossing.states, (size + 1, 1)),
+            np.vstack([np.zeros(size), step * np.eye(size)]),
+        )
+        law = self._law.tempered(0.3) if crossing.in_rare_states else self._law
+        point, found = crossing.scores, None
+        for _ in range(_ITERATIONS):
+            values = margin(point + nudges, states)
+            gradient = (values[1:] - values[0]) / step
+            slope = float(np.linalg.norm(gradient))
+            if not 0 < slope < math.inf:
+                break
+            direction = gradient / slope
+            distance = float(point @ direction - values[0] / slope)
+            if abs(distance) > FURTHEST_SCORE + 1:
+                break
+            if found is None:
+                width = float(np.clip(abs(crossing.extent @ direction), _NARROWEST, _WIDEST))
+            found = Sheet(law, margin, direction, distance, slope, width)
+            if np.linalg.norm(point - distance * direction) < 1e-3:
+                break
+            point = distance * direction
+        return found
+
+
+class _Ladder(NamedTuple):
+    points: Array
+    arguments: Array
+    before: int
+    """The crossing lies between this point and the next."""
+
+
+def _segments(margin: Array, unlikely: Array, rng: np.random.Generator) -> Array:
+    """(2, segments): the indices of points on the rarer side of a margin, and of partners on the other."""
+    sides = sorted((np.flatnonzero(margin > 0), np.flatnonzero(margin < 0)), key=len)
+    likeliest = _SEGMENTS // 3
+    return np.array(
+        [
+            [
+                *np.resize(side[np.argsort(unlikely[side])], likeliest),
+                *rng.choice(side, _SEGMENTS - likeliest),
+            ]
+            for side in sides
+        ]
+    )
+
+
+def _abrupt_feature(ladder: _Ladder, scaled: Array, usual: Array) -> tuple[Array, Array] | None:
+    """Its point and its extent, if there is one."""
+    for beside in (ladder.before, ladder.before + 1):
+        here, offsets = scaled[beside], ladder.points - ladder.points[beside]
+        distances = np.linalg.norm(offsets, axis=1)
+        with np.errstate(invalid="ignore"):
+            room = _UNUSUAL * (usual[1] - usual[0]) + 1e-9 * np.abs(usual).max(0)
+            is_unusual = np.isfinite(here) & ((here < usual[0] - room) | (here > usual[1] + room))
+            changes = np.nan_to_num(np.abs(scaled - here), posinf=0) * (distances < _NEARBY)[:, None]
+        contrast = changes.max(0)
+        for argument in np.flatnonzero(is_unusual & (contrast > room)):
+            alike = (changes[:, argument] < min(contrast[argument] / 2, 1)) & (distances < _NEARBY)
+            return ladder.points[beside], offsets[(distances * alike).argmax()]
+    return None

@@ -1,0 +1,232 @@
+"""A solver's mean over the factors that differ from unit to unit.
+
+If they are discrete, or are one or two in which the model is smooth, an exact solver gets the trapezoidal
+rule in their normal scores. That converges faster than any power, so a few dozen solves meet the tolerance.
+It is refined until two rules agree, and what they still differ by is added to the error.
+
+Every other case goes to the weighted sample of `factors/averaging.py`. A simulator shares its histories among
+units from that sample. Each row has its own, so the outer loop's replicates show that error.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.errors import StudyError
+from mspm_uq.model.expression import Array
+from mspm_uq.model.inner import MixingRule, Units, describe_draw
+from mspm_uq.solvers.base import Fault, Solution, Solver, System, Unsupported, Work, row_by_row
+from mspm_uq.solvers.probability.laplace import FURTHEST
+from mspm_uq.solvers.probability.random import mixed_keys
+from mspm_uq.solvers.wrappers import Lenient, Wrapper
+
+_REACHES = (6.5, 5.5, 4.5)
+"""Of the rule, in normal scores. A shorter one is taken where the model is invalid further out."""
+_MOST_NODES = {1: 250, 2: 700}
+"""By the number of continuous factors. A rule that has not settled with this many has met a kink or a step."""
+_MOST_EFFORT = 1e9
+"""Of one row's rule in two factors. Dearer solves are better spent on a fit."""
+_SIMULATED_NODES = 256
+_MOST_NUMBERS = 4e6
+_EFFORT_OF_RULE, _EFFORT_OF_SAMPLE = 5e5, 2e7
+"""Apart from the solves."""
+
+
+class OverUnits(Wrapper):
+    def __init__(self, solver: Solver, system: System, tolerance: float) -> None:
+        super().__init__(solver, system)
+        assert system.by_unit
+        self._inner, self.tolerance = system.by_unit, tolerance
+        self._units_of = self._inner.units_of(system)
+
+    def setup_effort(self, work: Work) -> float:
+        return 1e6 + _SIMULATED_NODES * self.solver.setup_effort(work)
+
+    def solve(self, work: Work, stop: Array) -> Solution:
+        units = [self._units_of(self.system.by_name(row)) for row in work.values[:, 0]]
+        value, spread = np.zeros((2, len(work), self.layout.width))
+        settled, effort = np.zeros(len(work), bool), 0.0
+        if not self.simulates and self._inner.continuous <= max(_MOST_NODES):
+            smooth = np.flatnonzero([not each.is_abrupt for each in units])
+            size = max(int(_MOST_NUMBERS / (64 * self.layout.width)), 1)
+            for rows in (smooth[first : first + size] for first in range(0, len(smooth), size)):
+                found, settled[rows] = self._by_rule(work.take(rows), stop)
+                value[rows], spread[rows], effort = found.value, found.spread, effort + found.effort
+
+        def solve_row(row: int) -> tuple[Array, Array, float]:
+            if settled[row]:
+                return value[row], spread[row], 0.0
+            try:
+                if self.simulates:
+                    return self._simulate(work.take(slice(row, row + 1)), units[row], stop)
+                return self._by_sample(units[row], stop)
+            except StudyError as error:
+                raise Fault(str(error)) from None
+
+        found = row_by_row(self.layout, len(work), solve_row, stop)
+        return Solution(found.value, found.spread, effort + found.effort)
+
+    def _matrix(self, values: Mapping[str, Any], count: int) -> Array:
+        """(units, 1, inputs)"""
+        matrix = np.array([np.broadcast_to(values[name], count) for name in self.system.inputs], float).T
+        return matrix.reshape(count, 1, -1).copy()
+
+    def _exactly(self, solver: Solver, values: Array, stop: Array) -> Solution:
+        return solver.solve(
+            Work(values, np.zeros(len(values), np.uint64), np.ones(len(values), np.int64)), stop
+        )
+
+    def _simulate(self, work: Work, units: Units, stop: Array) -> tuple[Array, Array, float]:
+        histories, key = int(work.histories[0]), mixed_keys(work.streams, work.first)
+        values, weights = units.nodes(min(histories, _SIMULATED_NODES), int(key[0]))
+        count = len(weights)
+        each = histories // count + (np.arange(count) < histories % count)
+        found = self.solver.solve(
+            Work(self._matrix(values, count), mixed_keys(key, np.arange(count)), each), stop
+        )
+        return weights @ found.value, weights @ found.spread, found.effort
+
+    def _by_sample(self, units: Units, stop: Array) -> tuple[Array, Array, float]:
+        layout, efforts = self.layout, [_EFFORT_OF_SAMPLE]
+
+        def solve(values: Mapping[str, Any], count: int, needed: Array) -> tuple[Array, Array]:
+            matrix, (value, error) = self._matrix(values, count), np.zeros((2, count, layout.width))
+            for rows, solver in ((needed, self.solver), (~needed, Lenient(self.solver))):
+                if rows.any():
+                    try:
+                        found = self._exactly(solver, matrix[rows], stop)
+                    except Fault as fault:
+                        where = describe_draw(self._inner, values, int(np.flatnonzero(rows)[fault.row]))
+                        raise Fault(fault.problem + where) from None
+                    value[rows], error[rows] = found.value, found.spread
+                    efforts.append(found.effort)
+            if stop[0]:
+                value[:] = error[:] = 0.0
+            return value, error
+
+        goal = max(self.tolerance, self._inner.precision)
+        mean, error = units.average(solve, layout.is_probability, self._foremost(), goal)
+        if "evidence" in layout.spans and mean[-1] > 0:
+            # Every column will be divided by the evidence.
+            error = error + np.abs(mean) * error[-1] / mean[-1]
+        return mean, error, sum(efforts)
+
+    def _foremost(self) -> list[int]:
+        """The columns that the answer prints: values at the horizon, the causes, and the long run."""
+        layout = self.layout
+        last = ["evidence", "cost", "measures", *(["failure"] if self.system.can_fail else ["states"])]
+        whole = ["causes", "mean_life", "cost_rate", "limit_measures"]
+        columns = [layout.columns(section)[..., -1] for section in last[::-1] if section in layout.spans]
+        columns += [layout.columns(section) for section in whole if section in layout.spans]
+        return [column for part in columns for column in np.ravel(part).tolist()] or [0]
+
+    def _by_rule(
+        self, work: Work, stop: Array, reaches: tuple[float, ...] = _REACHES
+    ) -> tuple[Solution, Array]:
+        """Also gives, for each row, whether the rule has settled."""
+        try:
+            found, settled = self._integrate(work, stop, reaches[0])
+        except (Fault, Unsupported):
+            if len(work) > 1:
+                each = [self._by_rule(work.take(slice(row, row + 1)), stop) for row in range(len(work))]
+                value, spread = (
+                    np.vstack([getattr(part, name) for part, _ in each]) for name in ("value", "spread")
+                )
+                effort = sum(part.effort for part, _ in each)
+                return Solution(value, spread, effort), np.concatenate([done for _, done in each])
+            if len(reaches) > 1:
+                return self._by_rule(work, stop, reaches[1:])
+            return Solution(*np.zeros((2, 1, self.layout.width))), np.zeros(1, bool)
+        if "failure" not in self.layout.spans or not self.system.can_fail:
+            return found, settled
+        # What lies beyond the rule may be much of a small probability.
+        failure = self.layout.view(found.value, "failure")[:, -1]
+        beyond = self._beyond(reaches[0]) * self._evidence(found.value)
+        if reaches[0] == _REACHES[0] and (settled & (self.tolerance * failure < 10 * beyond)).any():
+            try:
+                further, settled = self._integrate(work, stop, FURTHEST)
+            except (Fault, Unsupported):
+                return found, settled
+            return Solution(further.value, further.spread, further.effort + found.effort), settled
+        return found, settled
+
+    def _evidence(self, value: Array) -> Array:
+        return value[:, -1] if "evidence" in self.layout.spans else np.ones(len(value))
+
+    def _beyond(self, reach: float) -> float:
+        dimensions = self._inner.continuous
+        return (
+            math.erfc(reach / math.sqrt(2))
+            if dimensions == 1
+            else math.exp(-(reach**2) / 2) * (dimensions > 0)
+        )
+
+    def _at_nodes(self, work: Work, unit: Array, states: Mapping[Any, Array]) -> tuple[Array, Array]:
+        """(rows × nodes, 1, inputs), and the factors (rows, nodes) on the nodes' weights."""
+        names, count = self.system.inputs, len(work) * len(unit)
+        row = dict(zip(names, np.repeat(work.values[:, 0], len(unit), 0).T, strict=True))
+        try:
+            tiled = {key: np.tile(state, len(work)) for key, state in states.items()}
+            values, factors = self._inner.weighted_values(row, np.tile(unit, (len(work), 1)), tiled)
+            self.system.check(values, lambda at: describe_draw(self._inner, values, at))
+        except StudyError as error:
+            raise Fault(str(error)) from None
+        return self._matrix(values, count), factors.reshape(len(work), -1)
+
+    def _added_nodes(self, level: int, reach: float) -> tuple[MixingRule, float]:
+        """The nodes that the level before lacks, and the weight of the rest; or all, if it has others."""
+
+        def keys(rule: MixingRule) -> list[bytes]:
+            return [node.tobytes() for node in np.column_stack([rule.unit, *rule.states.values()])]
+
+        rule = self._inner.rule(level, reach)
+        known = set(keys(self._inner.rule(level - 1, reach)) if level else ())
+        new = np.array([key not in known for key in keys(rule)])
+        if (~new).sum() != len(known) or not known:
+            return rule, 0.0
+        states = {variable: state[new] for variable, state in rule.states.items()}
+        return MixingRule(rule.unit[new], states, rule.weights[new]), float(rule.weights[~new].sum())
+
+    def _integrate(self, work: Work, stop: Array, reach: float) -> tuple[Solution, Array]:
+        layout, effort, level = self.layout, 0.0, 0
+        value, spread, gap = np.zeros((3, len(work), layout.width))
+        rows = np.arange(len(work))
+        while len(rows) and not stop[0]:
+            size, before = len(self._inner.rule(level, reach).weights), value[rows]
+            (unit, states, weights), kept = self._added_nodes(level, reach)
+            for part in np.array_split(
+                rows, min(math.ceil(len(rows) * len(unit) * layout.width / _MOST_NUMBERS), len(rows))
+            ):
+                values, factors = self._at_nodes(work.take(part), unit, states)
+                found = self._exactly(self.solver, values, stop)
+                for mean, each in ((value, found.value), (spread, found.spread)):
+                    added = (weights * factors)[:, None] @ each.reshape(len(part), len(unit), -1)
+                    mean[part] = kept * mean[part] + added[:, 0]
+                effort += found.effort + _EFFORT_OF_RULE
+            if not self._inner.continuous:
+                rows = rows[:0]
+                break
+            if level:
+                # Where it converges slowly, two rules may agree by chance.
+                gap[rows] = np.maximum(2 * np.abs(value[rows] - before), gap[rows] / 4 * (level > 2))
+                rows = rows[(gap[rows] > self.tolerance * self._sizes(value[rows])).any(1)]
+            level += 1
+            is_dear = self._inner.continuous > 1 and effort > _MOST_EFFORT * len(work)
+            if is_dear or (level > 1 and size >= _MOST_NODES[self._inner.continuous]):
+                break
+        tail = self._beyond(reach) * np.where(
+            layout.is_probability, self._evidence(value)[:, None], np.abs(value)
+        )
+        return Solution(value, spread + gap + tail, effort), ~np.isin(np.arange(len(work)), rows)
+
+    def _sizes(self, value: Array) -> Array:
+        """Each column's own, or a part of the largest in its curve or section."""
+        sizes = np.abs(value)
+        for section, axes in self.layout.sections.items():
+            if axes and (part := self.layout.view(sizes, section)).size:
+                np.maximum(part, 0.1 * part.max(-1, keepdims=True), out=part)
+        return sizes + 1e-25

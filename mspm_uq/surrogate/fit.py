@@ -1,0 +1,154 @@
+"""Fits of exact solves, each judged by solves that it has not seen (leave-one-out cross-validation).
+
+Each output takes whichever predicts those best: one of the nested polynomials, by least squares, or the
+spline. Neither needs fitting again to leave a solve out: for least squares, the residual is divided by one less
+the solve's leverage.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.surrogate.basis import Basis
+from mspm_uq.surrogate.scales import Link
+
+_GOOD_ENOUGH = 1e-5
+"""A root mean square misfit at which nothing more is tried, since solvers are no closer."""
+_MARGIN_OF_SPLINE = 0.5
+"""The spline is dearer to evaluate, so its squared misfit must be under this share of a polynomial's."""
+_EXTRAPOLATION = 0.5
+"""Predictions stay within the range of the solves, widened by this share of it on each side."""
+_NUMBERS_AT_ONCE = 2**17
+"""In the matrix of one batch of predictions, so that it stays in the processor's cache."""
+
+
+class LevelError(NamedTuple):
+    """Of the predictions that equal some level, on the scale of the link. Each is by column."""
+
+    shift: Array
+    """How far the true values there may lie from the level, on average."""
+    scatter: Array
+    """Their root mean square distance from it."""
+    noise: Array
+    """The part of the shift that more histories would remove."""
+
+
+class Fit(ABC):
+    basis: Basis
+    link: Link
+    held_out: Array
+    """(solves, columns): what a fit without each solve predicts there, on the scale of the link."""
+    _coefficients: Array
+    """(terms, columns)"""
+    _range: Array
+    """(2, columns), of the solves."""
+
+    def predict(self, arguments: Array) -> Array:
+        """(rows, columns), on the scale of the link."""
+        found = np.empty((len(arguments), self.held_out.shape[1]))
+        step = max(_NUMBERS_AT_ONCE // self._width(), 64)
+        for first in range(0, len(arguments), step):
+            rows = slice(first, first + step)
+            found[rows] = self._evaluate(self.basis.features_of(arguments[rows]))
+        return self._within_reach(found)
+
+    def beyond_solves(self, linked: Array) -> Array:
+        """How far predictions lie outside the range of the solves."""
+        return np.maximum(np.maximum(self._range[0] - linked, linked - self._range[1]), 0)
+
+    @abstractmethod
+    def level_error(self, near: Array, confidence: float) -> LevelError:
+        """`near` (solves, columns) marks the solves whose predictions lie nearest to each column's level."""
+
+    def _width(self) -> int:
+        return len(self._coefficients)
+
+    def _evaluate(self, features: Array) -> Array:
+        return self.basis.polynomials(features, len(self._coefficients)) @ self._coefficients
+
+    def _within_reach(self, linked: Array) -> Array:
+        room = _EXTRAPOLATION * (self._range[1] - self._range[0])
+        return np.clip(linked, self._range[0] - room, self._range[1] + room, out=linked)
+
+
+class ExactFit(Fit):
+    def __init__(self, basis: Basis, values: Array, link: Link) -> None:
+        """`values` are (solves, columns)."""
+        self.basis, self.link = basis, link
+        self._linked = self.link(values)
+        self._range = np.stack([self._linked.min(0), self._linked.max(0)])
+        self._values = values[basis.first]
+        self._is_repeated = np.bincount(basis.copies) > 1
+        """A solve that has a twin is known without it."""
+        self._radial = np.zeros((0, values.shape[1]))
+        held_out, misfit = self._fit_polynomials()
+        size = np.where(self.link.logarithmic, 1.0, values.std(0))
+        if (misfit > (_GOOD_ENOUGH * size) ** 2).any():
+            self._fit_spline(held_out, misfit)
+        self.held_out = held_out[basis.copies]
+
+    def level_error(self, near: Array, confidence: float) -> LevelError:
+        from scipy.special import stdtrit
+
+        count, residuals = near.sum(0), (self._linked - self.held_out) * near
+        scatter = np.sqrt((residuals**2).sum(0) / count)
+        chance = stdtrit(count - 1, (1 + confidence) / 2) * scatter / np.sqrt(count)
+        return LevelError(np.abs(residuals.sum(0)) / count + chance, scatter, np.zeros(len(scatter)))
+
+    def _misfit(self, held_out: Array) -> Array:
+        return self.basis.factorised[0] ** 2 @ self.link.misfit(held_out, self._values) ** 2
+
+    def _fit_polynomials(self) -> tuple[Array, Array]:
+        """Returns the held-out predictions of each column's best, and their mean square misfit."""
+        roots, q, r = self.basis.factorised
+        linked = self._linked[self.basis.first]
+        projections = q.T @ (linked * roots[:, None])
+        fitted, leverage = np.zeros(linked.shape), np.zeros(len(linked))
+        held_out, best = linked.copy(), linked.copy()
+        least, terms = np.full(linked.shape[1], np.inf), np.ones(linked.shape[1], int)
+        for before, size in zip([0, *self.basis.sizes], self.basis.sizes, strict=False):
+            fitted += q[:, before:size] @ projections[before:size] / roots[:, None]
+            leverage += (q[:, before:size] ** 2).sum(1)
+            left = np.where(self._is_repeated, 1.0, 1 - leverage)
+            # Where a solve has a term to itself, the polynomial before is all that can predict it.
+            known = left > 1e-6
+            held_out[known] = linked[known] - (linked - fitted)[known] / left[known, None]
+            misfit = self._misfit(self._within_reach(held_out))
+            better = misfit < least
+            best[:, better], least[better], terms[better] = held_out[:, better], misfit[better], size
+        most = terms.max()
+        used = np.arange(most)[:, None] < terms
+        self._coefficients = np.linalg.solve(r[:most, :most], projections[:most] * used)
+        return best, least
+
+    def _fit_spline(self, held_out: Array, misfit: Array) -> None:
+        """Takes the place of the polynomial, and of its `held_out`, in the columns where it is better."""
+        basis, spline = self.basis, self.basis.spline
+        linked, terms = self._linked[basis.first], spline.trend.shape[1]
+        radial, trend, residuals = spline.fit(linked[basis.knots])
+        predicted = np.empty(linked.shape)
+        predicted[basis.knots] = linked[basis.knots] - residuals * ~self._is_repeated[basis.knots, None]
+        others = np.setdiff1d(np.arange(len(linked)), basis.knots)
+        at = basis.features[basis.first[others]]
+        predicted[others] = spline.radial(at) @ radial + basis.polynomials(at, terms) @ trend
+        self._within_reach(predicted)
+        better = self._misfit(predicted) < _MARGIN_OF_SPLINE * misfit
+        if better.any():
+            held_out[:, better] = predicted[:, better]
+            lacking = max(terms - len(self._coefficients), 0)
+            self._coefficients = np.pad(self._coefficients * ~better, ((0, lacking), (0, 0)))
+            self._coefficients[:terms, better] = trend[:, better]
+            self._radial = radial * better
+
+    def _width(self) -> int:
+        return len(self._coefficients) + len(self._radial)
+
+    def _evaluate(self, features: Array) -> Array:
+        found = super()._evaluate(features)
+        if len(self._radial):
+            found += self.basis.spline.radial(features) @ self._radial
+        return found

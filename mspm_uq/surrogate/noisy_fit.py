@@ -1,0 +1,176 @@
+"""Fits of simulated solves, which average their noise away: generalised linear models (Nelder and
+Wedderburn, 1972), by iteratively reweighted least squares.
+
+The mean, and not the logarithm of a noisy value, is what is fitted, so a solve with no failures counts
+rightly. Each output takes the polynomial that best predicts the solves left out. The error of its
+coefficients is the sandwich estimate, which holds even where the noise is not as it was assumed.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+from mspm_uq.model.percentiles import normal_quantile
+from mspm_uq.surrogate.basis import Basis
+from mspm_uq.surrogate.fit import Fit, LevelError
+from mspm_uq.surrogate.scales import Link
+
+_MOST_TERMS = 56
+"""A cubic in five arguments."""
+_MOST_PRODUCTS = 1e8
+"""Solves times terms squared times columns, past which no larger polynomial is tried."""
+_ITERATIONS, _SETTLED, _LONGEST_STEP = 25, 1e-4, 2.0
+"""A step is the largest change in a prediction, on the scale of the link."""
+_MISFIT = 0.01
+"""No solve is trusted to lie closer to the polynomial than this, relatively, however small its noise."""
+_RIDGE = 1e-9
+"""Keeps the coefficients finite where a few failures can be told from all the rest."""
+
+
+class _Model(NamedTuple):
+    coefficients: Array
+    """(terms, columns)"""
+    linked: Array
+    """(solves, columns): the predictions."""
+    weights: Array
+    inverse: Array
+    """(columns, terms, terms): of the information matrix."""
+    held_out: Array
+
+
+class NoisyFit(Fit):
+    def __init__(
+        self,
+        basis: Basis,
+        values: Array,
+        link: Link,
+        noise: Array,
+        histories: Array,
+        *,
+        counted: bool,
+    ) -> None:
+        """`values` and their variances `noise` are (solves, columns). A probability is `counted` unless its
+        histories have weights.
+        """
+        self.basis, self.link = basis, link
+        self._values, self._noise, self._counted = values, noise, counted
+        self._histories = np.maximum(histories, 1)[:, None]
+        # A start that has no zeros, as a count of 0 is taken for a half.
+        mean = basis.weights @ values
+        start = values + (mean - values) * self._share_of_mean(mean)
+        linked = self.link(start)
+        self._range = np.stack([linked.min(0), linked.max(0)])
+        self._dispersion = np.ones(values.shape[1])
+        if (self._histories > 1).any():
+            assumed = self._variance(start).sum(0)
+            self._dispersion = np.maximum(noise.sum(0) / np.maximum(assumed, 1e-300), 1e-12)
+        sizes = [basis.sizes[1]] + [
+            size
+            for size in basis.sizes[2:]
+            if size <= _MOST_TERMS and values.size * size**2 <= _MOST_PRODUCTS
+        ]
+        self._terms = basis.polynomials(basis.features, sizes[-1])
+        self._models: list[_Model] = []
+        for size in sizes:
+            self._models.append(self._fit(self._terms[:, :size], linked))
+            linked = self._models[-1].linked
+        self._choose()
+
+    def level_error(self, near: Array, confidence: float) -> LevelError:
+        """Noise moves the level through the coefficients. A wrong shape shows in the next polynomial, and in
+        the solves near the level.
+        """
+        z, shares = normal_quantile(confidence), near / near.sum(0)
+        shift, scatter, noise = np.zeros((3, near.shape[1]))
+        for place, model in enumerate(self._models):
+            columns = np.flatnonzero(self._chosen == place)
+            terms, share = self._terms[:, : len(model.coefficients)], shares[:, columns]
+            slope = np.maximum(self.link.slope(model.linked)[:, columns], 1e-150)
+            predicted = self.link.inverse(model.held_out)
+            residuals = (self._values - predicted)[:, columns] / slope
+            assumed = np.maximum(self._variance(predicted)[:, columns] / slope**2, 0)
+            weights, inverse = model.weights[:, columns], model.inverse[columns]
+            # How far the level moves with each solve.
+            pull = weights * (terms @ np.einsum("cij,cj->ic", inverse, share.T @ terms))
+            by_noise = (pull**2 * assumed).sum(0)
+            variance = np.maximum((pull**2 * residuals**2).sum(0), by_noise)
+            following = self._models[min(place + 1, len(self._models) - 1)]
+            by_shape = (share * (following.linked - model.linked)[:, columns]).sum(0)
+            local = np.abs((share * residuals).sum(0)) - 2 * np.sqrt((share**2 * assumed).sum(0))
+            shift[columns] = np.hypot(z * np.sqrt(variance), by_shape) + np.maximum(local, 0)
+            # A prediction's own variance, and what the solves scatter by beyond their noise.
+            own = np.einsum("cni,ni->nc", terms @ inverse, terms) * (weights**2 * assumed).sum(0)
+            own /= np.maximum(weights.sum(0), 1e-300)
+            excess = (share * (residuals**2 - 2 * assumed)).sum(0)
+            scatter[columns] = np.sqrt(np.maximum((share * own).sum(0), 0) + np.maximum(excess, 0))
+            noise[columns] = z * np.sqrt(by_noise)
+        return LevelError(shift, scatter, noise)
+
+    def _share_of_mean(self, mean: Array) -> Array:
+        """How far each solve is drawn toward the mean for a start: enough to move a 0 to half an event."""
+        sizes = self.link.sizes(self._values)
+        least = np.where(sizes > 0, sizes, np.inf).min(0)
+        share = np.minimum(0.5 * least / np.maximum(np.abs(self.link.sizes(mean)), 1e-300), 0.5)
+        at_bound = (sizes <= 0) | (self.link.bounded & (sizes >= 1))
+        return np.where(at_bound & self.link.logarithmic, share, 0.0)
+
+    def _variance(self, predicted: Array) -> Array:
+        """That a solve with this mean is assumed to have."""
+        sizes = np.abs(self.link.sizes(predicted))
+        of_probability = sizes * (1 - sizes) if self._counted else sizes**2 * (1 - sizes)
+        one = np.where(self.link.bounded, of_probability, np.where(self.link.logarithmic, sizes, 1.0))
+        return self._dispersion * one / self._histories
+
+    def _fit(self, terms: Array, linked: Array) -> _Model:
+        ridge = _RIDGE * np.eye(terms.shape[1])
+        size = np.where(self.link.logarithmic, 1.0, self._values.std(0))
+        coefficients = np.empty(0)
+        for _ in range(_ITERATIONS):
+            predicted, slope = self.link.inverse(linked), np.maximum(self.link.slope(linked), 1e-150)
+            residuals = (self._values - predicted) / slope
+            variance = np.maximum(self._variance(predicted), 0) / slope**2 + (_MISFIT * size) ** 2
+            # At a probability of 1 the variance vanishes, though the solve says little.
+            variance = np.where(
+                self.link.bounded, np.maximum(variance, 1e-6 * (predicted / slope) ** 2), variance
+            )
+            weights = self.basis.weights[:, None] / variance
+            weights /= np.maximum(weights.sum(0), 1e-300)
+            inverse = np.linalg.inv((weights.T[:, None, :] * terms.T) @ terms + ridge)
+            start = np.average(linked, 0, weights + 1e-300)
+            solved = np.einsum("cij,jc->ic", inverse, terms.T @ (weights * (linked + residuals - start)))
+            solved[0] += start
+            if not coefficients.size:
+                coefficients = np.einsum("cij,jc->ic", inverse, terms.T @ (weights * (linked - start)))
+                coefficients[0] += start
+            step = np.abs(terms @ (solved - coefficients)).max(0) / size
+            coefficients += (solved - coefficients) * _LONGEST_STEP / np.maximum(step, _LONGEST_STEP)
+            linked = terms @ coefficients
+            if step.max() < _SETTLED:
+                break
+        leverage = np.minimum(weights * np.einsum("cni,ni->nc", terms @ inverse, terms), 0.99)
+        moved = np.clip(leverage / (1 - leverage) * residuals, -_LONGEST_STEP * size, _LONGEST_STEP * size)
+        return _Model(coefficients, linked, weights, inverse, linked - moved)
+
+    def _choose(self) -> None:
+        """Pearson's residuals of the solves left out, all against one variance."""
+        predictions = np.array([self.link.inverse(model.held_out) for model in self._models])
+        usual = predictions.mean(0)
+        size = np.where(self.link.logarithmic, self.link.sizes(usual), self._values.std(0))
+        variance = np.maximum(self._variance(usual), 0) + (_MISFIT * size) ** 2 + 1e-300
+        self._chosen = (self.basis.weights @ ((predictions - self._values) ** 2 / variance)).argmin(0)
+        self._coefficients = np.zeros((len(self._models[self._chosen.max()].coefficients), len(self._chosen)))
+        self.held_out = np.empty(self._values.shape)
+        for place in np.unique(self._chosen):
+            model, columns = self._models[place], self._chosen == place
+            self._coefficients[: len(model.coefficients), columns] = model.coefficients[:, columns]
+            self.held_out[:, columns] = model.held_out[:, columns]
+        # The fit may reach values that are too small for any one solve to show.
+        self._range = np.stack(
+            [
+                np.minimum(self._range[0], self.held_out.min(0)),
+                np.maximum(self._range[1], self.held_out.max(0)),
+            ]
+        )

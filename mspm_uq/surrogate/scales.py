@@ -1,0 +1,114 @@
+"""The scales on which arguments and outputs are fitted. Most physics is nearly linear in logarithms."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+
+_TINY = 1e-30
+"""Solvers do not resolve a smaller output, so the logarithm levels off here."""
+_SHORT_OF_CERTAIN = 1e-7
+"""The same near a probability of 1, where the digits of what it lacks are lost."""
+_LARGEST_EXPONENT = 600.0
+_SAME = 1e-12
+"""Values that differ by less than this, relatively, differ by rounding alone."""
+
+
+def varies(values: Array) -> Array:
+    """For each column."""
+    low, high = values.min(0), values.max(0)
+    with np.errstate(invalid="ignore"):
+        return (high > low) & ~(high - low < _SAME * np.maximum(np.abs(low), np.abs(high)))
+
+
+def distinct_rows(values: Array) -> tuple[Array, Array]:
+    """The first of each set of equal rows, in their order; and for each row, which of those it equals."""
+    if not values.shape[1]:
+        return np.zeros(min(len(values), 1), np.intp), np.zeros(len(values), np.intp)
+    rows = np.ascontiguousarray(values)
+    if rows.shape[1] > 1:
+        rows = rows.view(np.dtype((np.void, rows.itemsize * rows.shape[1])))
+    _, first, copies = np.unique(rows.ravel(), return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[copies]
+
+
+class ArgumentScale:
+    """The logarithm of an argument that keeps its sign; else the argument itself.
+
+    One that is sometimes 0 gets asinh, which is a logarithm that passes through 0. Infinities are kept.
+    """
+
+    def __init__(self, arguments: Array) -> None:
+        finite = np.isfinite(arguments)
+        positive, negative = (finite & (arguments > 0)).any(0), (finite & (arguments < 0)).any(0)
+        self._logarithmic = positive != negative
+        sizes = np.where(finite & (arguments != 0), np.abs(arguments), np.inf)
+        self._least = np.where(self._logarithmic, np.maximum(sizes.min(0), 1e-200), 1.0)
+        # Far under the least size, asinh is the logarithm to rounding, and a later 0 stays finite.
+        self._least[self._logarithmic & ~(arguments == 0).any(0)] *= 1e-8
+
+    def __call__(self, arguments: Array) -> Array:
+        with np.errstate(over="ignore"):
+            scaled = arguments / self._least
+        scaled[:, self._logarithmic] = np.arcsinh(scaled[:, self._logarithmic])
+        return scaled
+
+
+class Link:
+    """For each column of outputs, a rising map to a scale without bounds.
+
+    A probability p gets log(-log(1 - p)), in which an exponential or a Weibull life is linear in the
+    logarithm of its rate; or the mirror image, if it is always high. Any other output that keeps its sign
+    gets its logarithm, and the rest stay as they are.
+    """
+
+    def __init__(
+        self, values: Array, is_probability: Array, *, noisy: bool = False, from_above: bool = False
+    ) -> None:
+        """A `noisy` 0 is no sign that the true value is 0. `from_above` mirrors every probability."""
+        low, high = values.min(0), values.max(0)
+        self.bounded = is_probability
+        self.logarithmic = is_probability | (low >= 0) | (high <= 0)
+        mirrored = is_probability & ((low > 0.5) | from_above)
+        self._sign = np.where(mirrored | (~is_probability & (high <= 0)), -1.0, 1.0)
+        self._origin = np.where(mirrored, 1.0, 0.0)
+        self._floor = np.full(values.shape[1], _TINY)
+        if not noisy:
+            sizes = self.sizes(values)
+            for column in np.flatnonzero(self.logarithmic & (sizes <= 0).any(0) & (sizes > 0).any(0)):
+                # Zeros are put a decade under the small values, and not at an endless distance.
+                positive = sizes[sizes[:, column] > 0, column]
+                self._floor[column] = max(0.1 * np.quantile(positive, 0.25), _TINY)
+
+    def sizes(self, values: Array) -> Array:
+        """The distance from the bound that the logarithm is taken of."""
+        return self._sign * (values - self._origin)
+
+    def __call__(self, values: Array) -> Array:
+        sizes = np.maximum(self.sizes(values), 0)
+        hazards = -np.log1p(-np.minimum(sizes, 1) * (1 - _SHORT_OF_CERTAIN))
+        logs = np.log(np.where(self.bounded, hazards, sizes) + self._floor)
+        return np.where(self.logarithmic, self._sign * logs, values)
+
+    def inverse(self, linked: Array) -> Array:
+        sizes = np.maximum(self._exponential(linked) - self._floor, 0)
+        if self.bounded.any():
+            chances = np.minimum(-np.expm1(-sizes) / (1 - _SHORT_OF_CERTAIN), 1)
+            sizes = np.where(self.bounded, chances, sizes)
+        return np.where(self.logarithmic, self._origin + self._sign * sizes, linked)
+
+    def slope(self, linked: Array) -> Array:
+        """Of the inverse."""
+        sizes = self._exponential(linked)
+        return np.where(self.logarithmic, np.where(self.bounded, sizes * np.exp(-sizes), sizes), 1.0)
+
+    def misfit(self, linked: Array, values: Array) -> Array:
+        """How far predictions are from the values: relatively, where the scale is logarithmic."""
+        predicted = self.inverse(linked)
+        ratios = (np.abs(self.sizes(predicted)) + self._floor) / (np.abs(self.sizes(values)) + self._floor)
+        return np.where(self.logarithmic, np.log(ratios), predicted - values)
+
+    def _exponential(self, linked: Array) -> Array:
+        return np.exp(np.clip(self._sign * linked, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))

@@ -1,0 +1,76 @@
+"""Polyharmonic splines: an odd power of the distance to each knot, plus a polynomial. They pass through the
+solves, and so follow a kink or a sum of exponentials that no one polynomial can.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+
+_SMOOTHING = 1e-8
+"""Keeps a spline from following a solver's rounding between knots that nearly coincide."""
+_STRETCH, _ROUNDS, _MOST_STRETCHED = 2.5, 2, 12
+"""Tuning multiplies or divides one feature's stretch by the first, in so many rounds over so many features."""
+_GAIN = 0.9
+"""A change is kept if it leaves under this share of the squared misfit."""
+
+
+@dataclass(frozen=True)
+class Spline:
+    knots: Array
+    """(knots, features)"""
+    trend: Array
+    """(knots, terms): the polynomial's terms there."""
+    stretch: Array
+    """What each feature is multiplied by, so that a kink along one is not blurred by the rest."""
+    power: int
+    """3 rings less beside a kink; 5 is closer where all is smooth."""
+
+    def radial(self, features: Array) -> Array:
+        """(rows, knots). |p - k|² = |p|² - 2 p·k + |k|², as one product of matrices."""
+        points, knots = features * self.stretch, self.knots * self.stretch
+        left = np.column_stack([points, (points**2).sum(1), np.ones(len(points))])
+        squares = left @ np.column_stack([-2 * knots, np.ones(len(knots)), (knots**2).sum(1)]).T
+        powers = np.sqrt(np.abs(squares, out=squares))
+        for _ in range(self.power // 2):
+            powers *= squares
+        return powers
+
+    def fit(self, values: Array) -> tuple[Array, Array, Array]:
+        """The coefficients of the knots and of the terms; and each knot's residual, if it is left out. That is
+        its coefficient over the diagonal of the inverse (Rippa, 1999).
+        """
+        radial, trend = np.split(self._solution @ values, [len(self.knots)])
+        return radial, trend, radial / np.diag(self._solution)[:, None]
+
+    def tuned(self, values: Array) -> Spline:
+        """With the stretches and the power that best predict these values (knots, 1) when they are left out."""
+
+        def misfit(spline: Spline) -> float:
+            return float((spline.fit(values)[2] ** 2).sum())
+
+        best, least, count = self, misfit(self), len(self.stretch)
+        features = list(range(count)) * _ROUNDS if 1 < count <= _MOST_STRETCHED else []
+        for feature in features:
+            for factor in (_STRETCH, 1 / _STRETCH):
+                tried = replace(best, stretch=best.stretch * np.where(np.arange(count) == feature, factor, 1))
+                if (found := misfit(tried)) < _GAIN * least:
+                    best, least = tried, found
+                    break
+        best = replace(best, stretch=best.stretch / best.stretch.max())
+        return min(best, replace(best, power=5), key=misfit)
+
+    @cached_property
+    def _solution(self) -> Array:
+        """(knots + terms, knots): takes the values at the knots to the coefficients."""
+        count, terms = self.trend.shape
+        # The fifth power is negative definite on what the polynomial leaves, and the third positive.
+        smoothing = _SMOOTHING if self.power == 3 else -_SMOOTHING
+        kernel = self.radial(self.knots) + smoothing * np.eye(count)
+        # The last block keeps the system regular if the knots cannot tell two terms apart.
+        system = np.block([[kernel, self.trend], [self.trend.T, -smoothing * np.eye(terms)]])
+        return np.linalg.inv(system)[:, :count]
