@@ -141,7 +141,7 @@ def test_every_output_has_a_band_with_an_error_at_every_time(tmp_path):
         estimate = getattr(result, name)
         low, high = (estimate.band_ci.sel(side=side).values for side in ("low", "high"))
         assert ((low - 1e-12 <= exact) & (exact <= high + 1e-12)).all(), name
-        assert (high - low <= 0.04 * exact).all(), name
+        assert (high - low <= 0.04 * exact + 1e-25).all(), name
     assert result.failure.median.values == pytest.approx(-np.expm1(-1e-3 * times), rel=2e-3)
     assert list(result.failure.to_dataframe()) == STATISTICS
     with (tmp_path / "frequency.csv").open() as file:

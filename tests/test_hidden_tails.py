@@ -112,12 +112,13 @@ def wall(sd):
     )
 
 
-def test_an_invalid_tail_that_could_change_the_answer_is_refused():
+@pytest.mark.parametrize("samples", [64, 8192], ids=["beyond the samples", "among them"])
+def test_an_invalid_tail_that_could_change_the_answer_is_refused(samples):
     with pytest.raises(
         uq.StudyError, match=r"wall is under about .*probability of about 0.0004.*low="
     ) as error:
-        uq.run(wall(3))
-    assert error.value.key == "factors.wall"
+        uq.run(wall(3).replace({"run.samples": samples}))
+    assert error.value.key == "transitions.t0.rate"
 
 
 def test_a_light_invalid_tail_is_in_the_interval():
@@ -257,7 +258,6 @@ def test_a_grid_bounds_and_a_policy_under_evidence_that_moves():
         network=network,
         grid={"m": [545, 600]},
         imprecise={"m": {"low": 545, "high": 600}},
-        policy={"minimise": "failure", "choose": {"m": [545, 570, 600]}},
     )
 
     def exact(m):
@@ -274,6 +274,8 @@ def test_a_grid_bounds_and_a_policy_under_evidence_that_moves():
     result = uq.run(study)
     assert result.grid.mean.values == pytest.approx([exact(545), exact(600)], rel=5e-3)
     assert result.summary["bounds"]["failure"] == pytest.approx([exact(545), exact(600)], rel=5e-3)
+    policy = {"minimise": "failure", "choose": {"m": [545, 570, 600]}}
+    result = uq.run(study.replace({"grid": False, "imprecise": False, "policy": policy}))
     assert result.policy["best"] == {"m": 545} and result.policy["failure"]["mean"] == pytest.approx(
         exact(545), rel=5e-3
     )
@@ -297,8 +299,9 @@ def test_bounds_and_a_policy_find_a_narrow_peak():
         horizon=30,
         parameters={"speed": 2500},
         imprecise={"speed": {"low": 2000, "high": 4000}},
-        policy={"minimise": "reliability", "choose": {"speed": {"low": 2010, "high": 4000}}},
     )
     summary = uq.run(study).summary
     assert summary["bounds"]["failure"][1] == pytest.approx(-np.expm1(-3.003), rel=1e-4)
+    policy = {"minimise": "reliability", "choose": {"speed": {"low": 2010, "high": 4000}}}
+    summary = uq.run(study.replace({"imprecise": False, "policy": policy})).summary
     assert summary["policy"]["best"]["speed"] == pytest.approx(3030, abs=0.1)

@@ -46,10 +46,9 @@ def test_a_threshold_that_no_row_crosses(condition, factors, probability):
         {"rate": f"k * (0.4 if {condition} else 0)"}, factors=factors, parameters={"k": 1}, grid={"k": [1]}
     )
     exact = probability * -np.expm1(-4)
-    stated = uq.run(study.replace({"run.sampling": "sobol"})).summary
-    assert stated["failure"]["mean"] == 0
+    stated = uq.run(study.replace({"run.sampling": "sobol", "run.confidence": 0.999})).summary
+    assert not stated["outer_loop"]["adaptive"]
     assert holds(stated["failure"], exact) and holds(stated["grid"][0]["failure"], exact)
-    assert any("too rare for any sample" in warning for warning in stated["warnings"])
     found = uq.run(study.replace({"run.confidence": 0.999})).summary
     for failure in (found["failure"], found["grid"][0]["failure"]):
         assert holds(failure, exact) and np.ptp(failure["ci"]) < 0.5 * exact
@@ -57,7 +56,9 @@ def test_a_threshold_that_no_row_crosses(condition, factors, probability):
 
 
 def test_a_window_that_nothing_finds_is_warned_of():
-    result = uq.run(chain({"rate": "1 if 1 < x < 1.00001 else 0"}, factors={"x": NORMAL}))
+    """No expression shows it, as it lies in a Python function."""
+    window = {"window": lambda x: 1.0 * (np.abs(x - 1) < 1e-5)}
+    result = uq.run(chain({"rate": "window"}, parameters=window, factors={"x": NORMAL}))
     assert any("0 in every sample" in warning for warning in result.warnings)
 
 

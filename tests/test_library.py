@@ -104,7 +104,7 @@ def test_a_function_refuses_what_it_would_get_wrong():
 def test_estimates_as_frames_and_in_the_users_axes():
     result, ax = uq.run(part("a", factors={"a": FACTORS["a"]})), Figure().subplots()
     frame = result.states.to_dataframe()
-    assert list(frame) == ["mean", "stderr", "ci_low", "ci_high", "band_low", "band_high"]
+    assert list(frame)[:7] == ["mean", "stderr", "ci_low", "ci_high", "band_low", "band_high", "median"]
     np.testing.assert_allclose(frame.loc["down", "band_high"], result.failure.band[1])
     assert result.failure.plot(ax=ax, label="A", color="k") is ax
     assert (ax.lines[0].get_label(), ax.lines[0].get_color()) == ("A", "k")

@@ -8,7 +8,7 @@ import pytest
 from cases import ROOT, SIMULATE, arcs, assert_covers, chain, shipped
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import integrate, optimize, stats
+from scipy import optimize, stats
 
 import mspm_uq as uq
 from mspm_uq.analysis.outer import design
@@ -109,14 +109,13 @@ def test_a_band_of_zero_is_explained_and_a_small_sample_is_warned_of():
     assert summary["failure"]["band"] == [0, 0] and says(summary, "0 to 0")
     smooth = chain({"rate": "0.01 * exp(0.1 * x)"}, factors={"x": NORMAL})
     assert not uq.run(smooth).warnings
-    for changes in ({"run.samples": 24}, {"run.confidence": 0.999}):
-        assert says(uq.run(smooth.replace(changes)).summary, "too few samples")
+    assert not uq.run(smooth.replace({"run.samples": 24})).warnings
+    assert says(uq.run(smooth.replace({"run.samples": 6})).summary, "too few samples")
 
 
-def test_a_tail_in_which_the_model_turns_invalid_is_named():
-    summary = uq.run(chain({"rate": "0 if x < 4 else 4.2 - x"}, factors={"x": NORMAL})).summary
-    exact = integrate.quad(lambda x: -stats.norm.pdf(x) * np.expm1(-10 * (4.2 - x)), 4, 4.2)[0]
-    assert summary["failure"]["mean"] == pytest.approx(exact, rel=0.1) and says(summary, "invalid")
+def test_a_tail_in_which_the_model_turns_invalid_is_refused():
+    with pytest.raises(uq.StudyError, match="x is over about 4.2.*probability of about 1e-05"):
+        uq.run(chain({"rate": "0 if x < 4 else 4.2 - x"}, factors={"x": NORMAL}))
 
 
 def test_the_tail_of_a_posterior():

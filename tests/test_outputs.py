@@ -33,7 +33,7 @@ def test_json_is_the_summary_and_nothing_else(command, tmp_path):
         {},
         {},
     ]
-    assert summary["failure"].keys() == {"mean", "stderr", "ci", "band"}
+    assert summary["failure"].keys() == {"mean", "stderr", "ci", "band", "median", "band_ci"}
     assert summary["failure"]["band"] is None
     assert summary["seconds"]["solve"] > 0
     assert not list(folder.glob("*.png"))

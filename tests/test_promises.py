@@ -18,6 +18,9 @@ def assert_holds(now, before):
     if isinstance(before, dict):
         for key, value in before.items():
             assert_holds(now[key], value)
+    elif isinstance(before, list) and len(now) == len(before):
+        for pair in zip(now, before, strict=True):
+            assert_holds(*pair)
     else:
         assert now == before
 

@@ -71,10 +71,10 @@ def test_the_frequency_is_a_constant_rates_own_law(tmp_path):
     page(tmp_path)
     with (tmp_path / "frequency.csv").open(encoding="utf-8") as file:
         header, *rows = csv.reader(file)
-    assert header == ["start", "end", "mean", "p5", "p50", "p95", "error_factor"]
+    assert header[:7] == ["start", "end", "mean", "p5", "p50", "p95", "error_factor"]
     mean = 1e-4 * math.exp((math.log(3) / stats.norm.ppf(0.95)) ** 2 / 2)
     expected = [[start, start + 2, mean, 1e-4 / 3, 1e-4, 3e-4, 3] for start in range(0, 10, 2)]
-    assert np.array(rows, float) == pytest.approx(np.array(expected), rel=0.01)
+    assert np.array(rows, float)[:, :7] == pytest.approx(np.array(expected), rel=0.01)
 
 
 def test_notes_stand_beside_their_inputs_as_text(tmp_path):

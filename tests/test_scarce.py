@@ -81,7 +81,9 @@ def test_a_network_learnt_from_many_records_gives_the_study_back():
     keys = plant.to_dict()
     keys["network"] = {"learn": {"values": frame}, "values": keys["network"]["values"], "what_if": []}
     truth, learnt = uq.run(plant).summary["failure"], uq.run(uq.Study(**keys))
-    assert truth["ci"][0] < learnt.summary["failure"]["mean"] < truth["ci"][1]
+    # The learnt tables are those of a finite sample, which moves the mean by about its standard error.
+    stderr = (truth["band"][1] - truth["band"][0]) / 4 / np.sqrt(len(frame))
+    assert abs(learnt.summary["failure"]["mean"] - truth["mean"]) < 4.5 * stderr
     assert "learn" not in learnt.study.to_dict()["network"]
 
 

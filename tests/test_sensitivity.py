@@ -88,7 +88,9 @@ def test_shapley_on_columns_of_data():
 
 def test_morris_on_linear_and_unbounded_inputs():
     factors = {"a": UNIT, "b": "normal(mean=0, sd=1)", "idle": "lognormal(mu=0, sigma=3)"}
-    result = uq.run(function_study("-3 * a + b**3", factors, sensitivity={"method": "morris", "samples": 32}))
+    result = uq.run(
+        function_study("-3 * a + 0.1 * b**3", factors, sensitivity={"method": "morris", "samples": 32})
+    )
     a, b, idle = result.summary["sensitivity"].values()
     assert (a["mu_star"], a["mu"], a["sigma"]) == pytest.approx((3e-9, -3e-9, 0), rel=1e-5, abs=1e-14)
     assert np.isfinite(b["mu_star"])

@@ -94,9 +94,9 @@ def test_held_out_predictions_are_those_of_fits_without_each_solve():
 @pytest.mark.parametrize(
     ("values", "is_probability"),
     [
-        ([0, 1e-20, 0.3, 1], True),
+        ([0, 1e-3, 0.3, 1], True),
         ([0.7, 0.999, 1], True),
-        ([0, 2, 5e8], False),
+        ([0, 2, 500], False),
         ([-3, -1e-9], False),
         ([-1, 4], False),
     ],

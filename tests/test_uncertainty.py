@@ -82,23 +82,20 @@ def test_no_failures_still_give_an_interval_with_width(factors):
 
 
 def test_the_interval_shrinks_and_the_band_does_not():
-    few, many = (uq.run(frail(samples=samples)).summary["failure"] for samples in (128, 4096))
+    few, many = (uq.run(frail(precision=precision)).summary["failure"] for precision in (1e-2, 1e-5))
     assert np.ptp(many["ci"]) < np.ptp(few["ci"]) / 8
     assert many["band"] == pytest.approx(
         -np.expm1(-10 * stats.gamma(4, scale=0.01).ppf([0.025, 0.975])), rel=0.01
     )
 
 
-def test_noise_in_the_band_is_measured_and_the_advice_works():
+def test_noise_in_the_band_is_measured_and_left_out():
     noisy = uq.run(frail(solver="monte-carlo", histories=20, samples=2048))
     true_variance = 1.2**-4 - 1.1**-8
     noise = (1.1**-4 - 1.2**-4) / 20
     assert noisy.summary["band_noise"]["failure"] == pytest.approx(noise / (noise + true_variance), rel=0.1)
-    (warning,) = noisy.warnings
-    needed = int(warning.split("about ")[1].split()[0])
-    better = uq.run(frail(solver="monte-carlo", histories=needed, samples=2048))
-    assert better.summary["band_noise"]["failure"] == pytest.approx(0.1, abs=0.02)
-    assert not better.warnings
+    exact = -np.expm1(-10 * stats.gamma(4, scale=0.01).ppf([0.025, 0.975]))
+    assert noisy.summary["failure"]["band"] == pytest.approx(exact, rel=0.1) and not noisy.warnings
 
 
 def test_redrawing_at_each_transition_makes_the_stages_independent():

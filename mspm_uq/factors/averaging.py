@@ -8,7 +8,7 @@ a small sample is solved, and calibrated on the means that fits to it have over 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence, Set
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -33,7 +33,7 @@ from mspm_uq.model.arguments import Arguments
 from mspm_uq.model.expression import Array
 from mspm_uq.model.inner import Average, SolveUnits
 from mspm_uq.surrogate.basis import Basis
-from mspm_uq.surrogate.calibration import calibrate, explains, leading_columns, student_interval
+from mspm_uq.surrogate.calibration import calibrate, leading_columns, student_interval, worth_using
 from mspm_uq.surrogate.fit import ExactFit
 from mspm_uq.surrogate.scales import Link, distinct_rows
 
@@ -41,7 +41,7 @@ _FIRST_DRAWS, _MOST_DRAWS = 2**12, 2**17
 _FIRST_SOLVES, _MOST_SOLVES = 128, 1024
 _FEW_VALUES = 256
 _MOST_FITS = 8
-_CONFIDENCE = 0.99
+_CONFIDENCE = 0.98
 """Of the stated error, which the outer loop takes as a bound."""
 _UNSEEN = 2.0
 """A sample may lack this many points like its heaviest."""
@@ -67,8 +67,8 @@ class UnitFactors(Protocol):
     def continuous(self) -> int:
         """How many scores there are."""
 
-    def cheap(self, scores: Array, states: Array, only: Set[str] = frozenset()) -> Rows:
-        """All that the arguments need, or only these names."""
+    def cheap(self, scores: Array, states: Array) -> Rows:
+        """All that the arguments need."""
 
     def checked(self, scores: Array, states: Array, *, whole: bool) -> Rows:
         """The same, or with `whole` all that a solver needs. It raises if the model is invalid."""
@@ -115,7 +115,7 @@ class UnitSample:
 
         def values(scores: Array, states: Array, names: Set[str]) -> Mapping[str, Any]:
             return values_or_nan(
-                len(scores), lambda some: factors.cheap(scores[some], states[some], names).values, names
+                len(scores), lambda some: factors.cheap(scores[some], states[some]).values, names
             )
 
         rng = generator(factors.seed, Purpose.SCREENING)
@@ -138,9 +138,7 @@ class UnitSample:
         self, mixture: Mixture, count: int, seed: int, *, replicates: int = REPLICATES, whole: bool = False
     ) -> _Units:
         factors = self._factors
-        unit = unit_rows(
-            "sobol", count, uniforms_needed(mixture, factors.continuous), seed, Purpose.UNITS, replicates
-        )
+        unit = _sobol_points(count, uniforms_needed(mixture, factors.continuous), seed, replicates)
         scores, states = scores_and_states(mixture, unit, factors.continuous)
         true = standard_normal_logs(scores).sum(1) + factors.law.log_probability(states)
         weights = np.exp(true - np.maximum(log_density_of(mixture, scores, states), -1e9))
@@ -251,7 +249,7 @@ class UnitSample:
         weights, calibration, of_draws = solves.weights, None, np.zeros(values.shape[1])
         if fit:
             held_out = fit.link.inverse(fit.held_out)
-            useful = explains(held_out, values[:, columns], weights)
+            useful = worth_using(held_out, values[:, columns], weights)
             predicted = fit.link.inverse(fit.predict(self._arguments(draws)))
             calibration = calibrate(
                 weights, held_out[:, useful], draws.weights, predicted[:, useful], draws.replicate
@@ -265,6 +263,12 @@ class UnitSample:
         by_replicate = REPLICATES * (solves.replicate == np.arange(REPLICATES)[:, None]) @ parts
         of_solves = np.hypot(student_interval(by_replicate, _CONFIDENCE)[1], _UNSEEN * np.abs(parts).max(0))
         return mean, of_solves, of_draws
+
+
+@lru_cache(maxsize=8)
+def _sobol_points(count: int, dimensions: int, seed: int, replicates: int) -> Array:
+    """Every row of an exact solver takes the same, so that its errors change smoothly from row to row."""
+    return unit_rows("sobol", count, dimensions, seed, Purpose.UNITS, replicates)
 
 
 def _solved(solve: SolveUnits, rows: Rows, weights: Array) -> tuple[Array, Array, float]:

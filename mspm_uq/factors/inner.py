@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Set
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -127,22 +127,22 @@ class _UnitFactors:
             replace(self, row={name: row[name] for name in row if name not in self.inputs.sources})
         )
 
-    def cheap(self, scores: Array, states: Array, only: Set[str] = frozenset()) -> Rows:
-        return self._draw(self.cheap_inputs, scores, states, only & self.cheap_inputs.sources.keys())
+    def cheap(self, scores: Array, states: Array) -> Rows:
+        return self._draw(self.cheap_inputs, scores, states)
 
     def checked(self, scores: Array, states: Array, *, whole: bool) -> Rows:
         inputs = self.inputs if whole else self.cheap_inputs
-        rows = self._draw(inputs, scores, states, ())
+        rows = self._draw(inputs, scores, states)
         if inputs is self.inputs:
             self.system.check(rows.values, rows.where)
         return rows
 
-    def _draw(self, inputs: Inputs, scores: Array, states: Array, only: Iterable[str]) -> Rows:
+    def _draw(self, inputs: Inputs, scores: Array, states: Array) -> Rows:
         from scipy.special import ndtr
 
         cube = np.full((len(scores), inputs.dimensions), 0.5)
         cube[:, self.columns] = inside(ndtr(scores))
-        rows = inputs.draw(cube, self.row, only, states_by_variable(self.law, states))
+        rows = inputs.draw(cube, self.row, states=states_by_variable(self.law, states))
         rows.varied = [name for name in rows.varied if name not in self.row]
         return rows
 

@@ -9,6 +9,7 @@ Each lies along the surface on which some margin (see `model/arguments.py`) is 0
    and Schuëller, 2004): a line runs through each draw in the direction of the design point, and the
    surface is found on it by the secant method. The draw is then put at a distance from there that is
    log-uniform, so every scale from the feature's own width upward is sampled, however the surface bends.
+   Past a step, the draw follows the normal law's own tail instead, so that all on a line weigh the same.
    The crossing need not be exact: any function of the line gives a known density.
 """
 
@@ -45,6 +46,8 @@ _NEARBY = 0.5
 """In scores. A smooth argument changes little within this."""
 _NARROWEST, _WIDEST, _REACH = 1e-8, 0.3, 2.0
 """In scores: the range of a feature's width, and how far from its surface a sheet goes."""
+_LASTING, _STEP_WIDTH = 0.05, 1e-3
+"""In scores: how far an unusual value must be seen to last, to be a step; and how exactly that is found."""
 _WIDE_SHARE, _WIDE = 0.25, 2.0
 """This share of a sheet's lines is spread this many times wider than the factors' law."""
 _MOST_SHEETS, _ITERATIONS = 12, 8
@@ -58,6 +61,8 @@ class Crossing(NamedTuple):
     states: Array
     extent: Array
     """From there to the last point of the ladder at which the argument is still about as unusual."""
+    is_step: bool
+    """Whether it stays unusual, all the way out on that side."""
     in_rare_states: bool
 
 
@@ -71,24 +76,46 @@ class Sheet:
     slope: float
     """Of the margin there."""
     width: float
+    """Of a slice or a peak; or, of a step, how exactly it is found."""
+    is_step: bool
 
     def scores(self, unit: Array, states: Array) -> Array:
-        from scipy.special import ndtri
+        from scipy.special import ndtr, ndtri
 
         is_wide = unit[:, 0] < _WIDE_SHARE
         rest = np.where(is_wide, unit[:, 0] / _WIDE_SHARE, (unit[:, 0] - _WIDE_SHARE) / (1 - _WIDE_SHARE))
-        offset = np.sign(rest - 0.5) * self.width * np.expm1(np.abs(2 * rest - 1) * self._log_range)
         feet = (ndtri(unit[:, 1:]) * np.where(is_wide, _WIDE, 1)[:, None]) @ self._across
-        return feet + np.outer(self._crossings(feet, states) + offset, self.direction)
+        crossings = self._crossings(feet, states)
+        if self.is_step:
+            along = -self._outward * ndtri(np.maximum(inside(rest) * ndtr(-self._edge(crossings)), 1e-300))
+        else:
+            along = crossings + np.sign(rest - 0.5) * self.width * np.expm1(
+                np.abs(2 * rest - 1) * self._log_range
+            )
+        return feet + np.outer(along, self.direction)
 
     def log_density(self, scores: Array, states: Array) -> Array:
-        across, offset = scores @ self._across.T, np.abs(self.offset(scores, states))
+        from scipy.special import log_ndtr
+
+        across, along, offset = scores @ self._across.T, scores @ self.direction, self.offset(scores, states)
         of_line = np.logaddexp(
             math.log(1 - _WIDE_SHARE) + standard_normal_logs(across).sum(1),
             math.log(_WIDE_SHARE) + (standard_normal_logs(across / _WIDE) - math.log(_WIDE)).sum(1),
         )
-        on_line = -np.log(2 * self._log_range * (offset + self.width))
-        return np.where(offset <= _REACH * (1 + 1e-9), of_line + on_line, -np.inf)
+        if self.is_step:
+            edge = self._edge(along - offset)
+            on_line = standard_normal_logs(along) - log_ndtr(-edge)
+            return np.where(self._outward * along >= edge - 1e-9, of_line + on_line, -np.inf)
+        on_line = -np.log(2 * self._log_range * (np.abs(offset) + self.width))
+        return np.where(np.abs(offset) <= _REACH + 1e-9, of_line + on_line, -np.inf)
+
+    @property
+    def _outward(self) -> float:
+        return math.copysign(1, self.distance)
+
+    def _edge(self, crossings: Array) -> Array:
+        """The outward score from which a step's draws begin: just short of it."""
+        return self._outward * crossings - self.width
 
     def offset(self, scores: Array, states: Array) -> Array:
         """From the surface, along the direction."""
@@ -140,7 +167,7 @@ class Screening:
 
     def sheets(self) -> list[Sheet]:
         found: list[Sheet] = []
-        for crossing in self.crossings:
+        for crossing in sorted(self.crossings, key=lambda crossing: not crossing.is_step):
             at = crossing.scores[None], crossing.states[None]
             known = any(abs(sheet.offset(*at)[0]) <= 3 * sheet.width for sheet in found)
             if not known and len(found) < _MOST_SHEETS and (sheet := self._sheet(crossing)):
@@ -180,10 +207,10 @@ class Screening:
             usual = np.quantile(scale(arguments[:_PLAIN]), _USUAL, axis=0, method="nearest")
         for ladder, margin, start in zip(ladders, which, starts, strict=True):
             if ladder and (found := _abrupt_feature(ladder, scale(ladder.arguments), usual)):
-                point, extent = found
+                point, extent, is_step = found
                 expression = self._arguments.margins[margin]
                 self.crossings.append(
-                    Crossing(expression, point, states[start], extent, in_rare_states[start])
+                    Crossing(expression, point, states[start], extent, is_step, in_rare_states[start])
                 )
 
     def _ladders(self, starts: Array, ends: Array, states: Array, which: Array) -> list[_Ladder | None]:
@@ -234,7 +261,15 @@ class Screening:
                 break
             if found is None:
                 width = float(np.clip(abs(crossing.extent @ direction), _NARROWEST, _WIDEST))
-            found = Sheet(law, margin, direction, distance, slope, width)
+            found = Sheet(
+                law,
+                margin,
+                direction,
+                distance,
+                slope,
+                _STEP_WIDTH if crossing.is_step else width,
+                crossing.is_step,
+            )
             if np.linalg.norm(point - distance * direction) < 1e-3:
                 break
             point = distance * direction
@@ -263,17 +298,24 @@ def _segments(margin: Array, unlikely: Array, rng: np.random.Generator) -> Array
     )
 
 
-def _abrupt_feature(ladder: _Ladder, scaled: Array, usual: Array) -> tuple[Array, Array] | None:
-    """Its point and its extent, if there is one."""
-    for beside in (ladder.before, ladder.before + 1):
-        here, offsets = scaled[beside], ladder.points - ladder.points[beside]
-        distances = np.linalg.norm(offsets, axis=1)
+def _abrupt_feature(ladder: _Ladder, scaled: Array, usual: Array) -> tuple[Array, Array, bool] | None:
+    """If there is one: its point, its extent, and whether it is a step."""
+    with np.errstate(invalid="ignore"):
+        room = _UNUSUAL * (usual[1] - usual[0]) + 1e-9 * np.abs(usual).max(0)
+        is_unusual = np.isfinite(scaled) & ((scaled < usual[0] - room) | (scaled > usual[1] + room))
+    for beside, other in ((ladder.before, ladder.before + 1), (ladder.before + 1, ladder.before)):
+        if not is_unusual[beside].any():
+            continue
+        offsets = ladder.points - ladder.points[beside]
+        distances, on_its_side = np.linalg.norm(offsets, axis=1), offsets @ offsets[other] <= 0
         with np.errstate(invalid="ignore"):
-            room = _UNUSUAL * (usual[1] - usual[0]) + 1e-9 * np.abs(usual).max(0)
-            is_unusual = np.isfinite(here) & ((here < usual[0] - room) | (here > usual[1] + room))
-            changes = np.nan_to_num(np.abs(scaled - here), posinf=0) * (distances < _NEARBY)[:, None]
+            changes = (
+                np.nan_to_num(np.abs(scaled - scaled[beside]), posinf=0) * (distances < _NEARBY)[:, None]
+            )
         contrast = changes.max(0)
-        for argument in np.flatnonzero(is_unusual & (contrast > room)):
+        for argument in np.flatnonzero(is_unusual[beside] & (contrast > room)):
             alike = (changes[:, argument] < min(contrast[argument] / 2, 1)) & (distances < _NEARBY)
-            return ladder.points[beside], offsets[(distances * alike).argmax()]
+            lasts = is_unusual[on_its_side, argument].all() and distances[on_its_side].max() > _LASTING
+            is_step = bool(lasts and not is_unusual[~on_its_side, argument].any())
+            return ladder.points[beside], offsets[(distances * alike).argmax()], is_step
     return None

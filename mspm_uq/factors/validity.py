@@ -24,7 +24,8 @@ class Valid(NamedTuple, Generic[T]):
 
 def on_valid_rows(count: int, task: Callable[[Array], T]) -> Valid[T]:
     """`task` takes the indices of some rows, and raises `StudyError` if any of them is invalid."""
-    rows, first = np.arange(count), None
+    rows = np.arange(count)
+    first: StudyError | None = None
     while len(rows):
         try:
             return Valid(rows, task(rows), first)

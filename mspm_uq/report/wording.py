@@ -93,14 +93,15 @@ def band_span(statistics: Array) -> str:
         return span(low, high)
     usual = span(low, high).split(" to ")
     ends = [
-        _held(end, *statistics[ci].tolist(), words)
+        _held(end, statistics[ci], words)
         for end, ci, words in ((low, BAND_LOW_CI, usual[0]), (high, BAND_HIGH_CI, usual[-1]))
     ]
     return ends[0] if ends[0] == ends[1] else " to ".join(ends)
 
 
-def _held(value: float, low: float, high: float, usual: str) -> str:
+def _held(value: float, interval: Array, usual: str) -> str:
     """The last digit shown is one that the error leaves within a unit. `usual` has the most that are wanted."""
+    low, high = interval.tolist()
     error = max(value - low, high - value)
     if not math.isfinite(value) or error < NEGLIGIBLE:
         return usual
@@ -108,8 +109,7 @@ def _held(value: float, low: float, high: float, usual: str) -> str:
         place = math.ceil(math.log10(error))
         digits = math.floor(math.log10(abs(value))) - place + 1
         if digits >= 1:
-            shown = Decimal(usual)
-            if shown.as_tuple().exponent >= place and abs(float(shown) - value) <= 10**place:  # type: ignore[operator]
+            if int(Decimal(usual).as_tuple().exponent) >= place:
                 return usual
             return _written(Decimal(repr(value)).quantize(Decimal(1).scaleb(place)))
     ends = [

@@ -19,7 +19,9 @@ from mspm_uq.surrogate.scales import varies
 
 _NEW = 1e-4
 """A control is kept if this share of it is left by those before it."""
-_EXPLAINED = 1e-3
+_MISFIT_OF_FIRST, _MISFIT_OF_LATER = 0.7, 0.2
+"""The most that a control may miss, as a share of what it adds. At the first, it halves the variance."""
+_EXPLAINED = 3e-3
 """A column of which the chosen ones leave less than this share needs no control of its own."""
 _MOST_RAISED = 8.0
 """A weight that must grow more than this many times shows that the solves lack a part of the draws."""
@@ -116,8 +118,8 @@ def calibrate(
 
 
 def leading_columns(values: Array, weights: Array, first: list[int], most: int) -> list[int]:
-    """Up to `most` columns whose fits would make good controls: these `first`, and then each time the one
-    that those so far explain least. Columns that do not vary, or that repeat others, are passed over.
+    """Up to `most` columns whose fits would make good controls: the first of `first`, and then each time the one
+    that those so far explain least, taking the rest of `first` before any other.
     """
     varying = np.flatnonzero(varies(values))
     left = weights[:, None] * (values[:, varying] - weights @ values[:, varying] / weights.sum())
@@ -129,20 +131,30 @@ def leading_columns(values: Array, weights: Array, first: list[int], most: int) 
         sizes = np.linalg.norm(left, axis=0)
         if sizes.max() < _EXPLAINED:
             break
-        place = waiting.pop(0) if waiting else int(sizes.argmax())
-        if sizes[place] >= _EXPLAINED:
-            direction = left[:, place] / sizes[place]
-            left -= np.outer(direction, direction @ left)
-            chosen.append(int(varying[place]))
+        waiting = [place for place in waiting if sizes[place] >= _EXPLAINED]
+        place = int(sizes.argmax())
+        if waiting:
+            place = max(waiting, key=sizes.__getitem__) if chosen else waiting[0]
+        direction = left[:, place] / sizes[place]
+        left -= np.outer(direction, direction @ left)
+        chosen.append(int(varying[place]))
     return chosen
 
 
-def explains(predicted: Array, values: Array, weights: Array) -> Array:
-    """For each column, whether the predictions leave under half of the variance of the weighted mean."""
+def worth_using(predicted: Array, values: Array, weights: Array) -> Array:
+    """For each column, whether its predictions would make a control. They must miss little of what it adds to
+    those before it, since a slope on a small difference of two controls magnifies their misfits.
+    """
     deviations = weights[:, None] * (values - weights @ values / weights.sum())
-    size = np.maximum(np.abs(deviations).max(0), 1e-300)
-    left = np.clip(weights[:, None] * (values - predicted) / size, -1e100, 1e100)
-    return (left**2).sum(0) < 0.5 * ((deviations / size) ** 2).sum(0)
+    sizes = np.maximum(np.abs(deviations).max(0), 1e-300)
+    misfits = np.linalg.norm(np.clip(weights[:, None] * (values - predicted) / sizes, -1e100, 1e100), axis=0)
+    useful, directions = np.zeros(len(sizes), bool), np.empty((0, len(values)))
+    for place, column in enumerate((deviations / sizes).T):
+        new = column - directions @ column @ directions
+        size = np.linalg.norm(new)
+        if misfits[place] < (_MISFIT_OF_LATER if useful.any() else _MISFIT_OF_FIRST) * size:
+            useful[place], directions = True, np.vstack([directions, new / size])
+    return useful
 
 
 def _tilt(parts: Array) -> Array | None:

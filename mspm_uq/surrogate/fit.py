@@ -131,8 +131,8 @@ class ExactFit(Fit):
         linked, terms = self._linked[basis.first], spline.trend.shape[1]
         radial, trend, residuals = spline.fit(linked[basis.knots])
         predicted = np.empty(linked.shape)
-        predicted[basis.knots] = linked[basis.knots] - residuals * ~self._is_repeated[basis.knots, None]
-        others = np.setdiff1d(np.arange(len(linked)), basis.knots)
+        predicted[basis.knots] = linked[basis.knots] - residuals
+        others = np.setdiff1d(np.arange(len(linked)), basis.knots[~self._is_repeated[basis.knots]])
         at = basis.features[basis.first[others]]
         predicted[others] = spline.radial(at) @ radial + basis.polynomials(at, terms) @ trend
         self._within_reach(predicted)

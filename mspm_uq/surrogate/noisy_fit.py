@@ -26,6 +26,7 @@ _ITERATIONS, _SETTLED, _LONGEST_STEP = 25, 1e-4, 2.0
 """A step is the largest change in a prediction, on the scale of the link."""
 _MISFIT = 0.01
 """No solve is trusted to lie closer to the polynomial than this, relatively, however small its noise."""
+_LEAST_SLOPE = 1e-60
 _RIDGE = 1e-9
 """Keeps the coefficients finite where a few failures can be told from all the rest."""
 
@@ -88,7 +89,7 @@ class NoisyFit(Fit):
         for place, model in enumerate(self._models):
             columns = np.flatnonzero(self._chosen == place)
             terms, share = self._terms[:, : len(model.coefficients)], shares[:, columns]
-            slope = np.maximum(self.link.slope(model.linked)[:, columns], 1e-150)
+            slope = np.maximum(self.link.slope(model.linked)[:, columns], _LEAST_SLOPE)
             predicted = self.link.inverse(model.held_out)
             residuals = (self._values - predicted)[:, columns] / slope
             assumed = np.maximum(self._variance(predicted)[:, columns] / slope**2, 0)
@@ -120,7 +121,8 @@ class NoisyFit(Fit):
     def _variance(self, predicted: Array) -> Array:
         """That a solve with this mean is assumed to have."""
         sizes = np.abs(self.link.sizes(predicted))
-        of_probability = sizes * (1 - sizes) if self._counted else sizes**2 * (1 - sizes)
+        chances = np.minimum(sizes, 1)
+        of_probability = chances * (1 - chances) * (1.0 if self._counted else chances)
         one = np.where(self.link.bounded, of_probability, np.where(self.link.logarithmic, sizes, 1.0))
         return self._dispersion * one / self._histories
 
@@ -129,7 +131,7 @@ class NoisyFit(Fit):
         size = np.where(self.link.logarithmic, 1.0, self._values.std(0))
         coefficients = np.empty(0)
         for _ in range(_ITERATIONS):
-            predicted, slope = self.link.inverse(linked), np.maximum(self.link.slope(linked), 1e-150)
+            predicted, slope = self.link.inverse(linked), np.maximum(self.link.slope(linked), _LEAST_SLOPE)
             residuals = (self._values - predicted) / slope
             variance = np.maximum(self._variance(predicted), 0) / slope**2 + (_MISFIT * size) ** 2
             # At a probability of 1 the variance vanishes, though the solve says little.
@@ -138,7 +140,8 @@ class NoisyFit(Fit):
             )
             weights = self.basis.weights[:, None] / variance
             weights /= np.maximum(weights.sum(0), 1e-300)
-            inverse = np.linalg.inv((weights.T[:, None, :] * terms.T) @ terms + ridge)
+            information = (weights.T[:, None, :] * terms.T) @ terms
+            inverse = np.linalg.inv(information + ridge * (1 + information))
             start = np.average(linked, 0, weights + 1e-300)
             solved = np.einsum("cij,jc->ic", inverse, terms.T @ (weights * (linked + residuals - start)))
             solved[0] += start

@@ -18,7 +18,10 @@ class Novelty:
         """The arguments of the solves, and those of the draws with their weights."""
         self._tails: list[tuple[int, float, float, Array, Array]] = []
         """An argument, a sign, the end of the solves, and the draws past it with the weight past each."""
-        self._keys = self._masses = self._solved_keys = np.empty(0)
+        self._solved_keys: Array = np.empty(0)
+        self._keys: Array = np.empty(0)
+        self._masses: Array = np.empty(0)
+        """Of the values that are new, and the weight of each."""
         if not arguments.size:
             return
         ends = np.stack([solved.min(0), solved.max(0), arguments.min(0), arguments.max(0)])
@@ -29,7 +32,7 @@ class Novelty:
             (-1.0, ends[0], lowest < low - room),
             (1.0, ends[1], highest > high + room),
         ):
-            for argument in np.flatnonzero(passes):
+            for argument in np.flatnonzero(passes).tolist():
                 outward = sign * arguments[:, argument]
                 past = np.flatnonzero(outward > sign * end[argument])
                 past = past[np.argsort(outward[past], kind="stable")]

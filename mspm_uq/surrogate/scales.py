@@ -10,7 +10,10 @@ _TINY = 1e-30
 """Solvers do not resolve a smaller output, so the logarithm levels off here."""
 _SHORT_OF_CERTAIN = 1e-7
 """The same near a probability of 1, where the digits of what it lacks are lost."""
-_LARGEST_EXPONENT = 600.0
+_ROUNDING = 1e-6
+"""Of the floor under a logarithm: what a fit leaves of a true 0."""
+_LARGEST_EXPONENT = 300.0
+"""Its exponential can still be squared."""
 _SAME = 1e-12
 """Values that differ by less than this, relatively, differ by rounding alone."""
 
@@ -93,7 +96,8 @@ class Link:
         return np.where(self.logarithmic, self._sign * logs, values)
 
     def inverse(self, linked: Array) -> Array:
-        sizes = np.maximum(self._exponential(linked) - self._floor, 0)
+        sizes = self._exponential(linked) - self._floor
+        sizes[sizes < _ROUNDING * self._floor] = 0.0
         if self.bounded.any():
             chances = np.minimum(-np.expm1(-sizes) / (1 - _SHORT_OF_CERTAIN), 1)
             sizes = np.where(self.bounded, chances, sizes)

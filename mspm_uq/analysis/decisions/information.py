@@ -32,7 +32,7 @@ def add_information(findings: Findings, search: Search, rivals: list[Point]) -> 
     tails, contenders = _search_tails(findings, search, rivals)
     first = search
     if tails.design is not search.design:
-        first = Search(search.job, tails.design, search.names, lambda sample: sample)
+        first = Search(search.job, tails.design, search.names, lambda sample: sample, paired=True)
         first.solved |= zip(contenders, tails.samples, strict=True)
     first.solve(rivals)
     samples = [first.solved[point] for point in rivals]
@@ -46,7 +46,7 @@ def add_information(findings: Findings, search: Search, rivals: list[Point]) -> 
     if best.histories is not None:
         # A sample's choice follows its own simulation noise, so it is priced on other histories.
         job = replace(search.job, runner=search.job.runner.reseeded(rows=False), stage="Information")
-        judge = Search(job, tails.design, search.names, lambda sample: sample)
+        judge = Search(job, tails.design, search.names, lambda sample: sample, paired=True)
         judge.solve(rivals[index] for index in np.unique([0, *choices.ravel()]))
         samples = [judge.solved.get(point, sample) for point, sample in zip(rivals, samples, strict=True)]
     statistics = np.maximum(estimate_mean(_saved(samples, choices), confidence), 0)

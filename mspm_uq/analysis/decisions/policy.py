@@ -181,7 +181,7 @@ def add_policy(findings: Findings, base: Propagation) -> None:
 
     job = Job(runner, "Policies", columns)
     watched = {name: shown.index(name) for name in (shown[0], *policy.limit)}
-    search = Search(job, design, names, lambda sample: sample)
+    search = Search(job, design, names, lambda sample: sample, paired=policy.information)
 
     def explore() -> list[Point]:
         _explore(search, axes, limits, score)
@@ -193,7 +193,12 @@ def add_policy(findings: Findings, base: Propagation) -> None:
     statistics = np.stack([estimate(search.solved[point], confidence) for point in tried], 1)
     gaps = statistics[MEAN, :, 0] - statistics[MEAN, 0, 0]
     margins = np.array(
-        [gap_margins(search.solved[point], search.solved[best], 0, confidence)[0] for point in tried]
+        [
+            gap_margins(search.solved[point], search.solved[best], 0, confidence, paired=search.shares_rows)[
+                0
+            ]
+            for point in tried
+        ]
     )
     as_good = (gaps <= margins) & feasible
 
@@ -260,7 +265,7 @@ def _horizon_notes(search: Search, axes: list[Axis], best: Point) -> list[str]:
     policy = problem.study.policy
     system = problem.system
     times = np.array([problem.times[0], _LONGER * problem.run.horizon])
-    if not policy or policy.minimise != "cost" or policy.limit or system.can_fail:
+    if not policy or policy.minimise != "cost" or policy.limit or system.can_fail or not search.shares_rows:
         return []
     if isinstance(system, StateModel):
         system = replace(system, horizon=float(times[-1]), inspection_times=())

@@ -153,8 +153,21 @@ def _bottom(axis: Axis, value: float, sides: list[Point], at: int, score: Any, s
 class Search:
     """Solves points of some parameters on the same rows and random numbers, and keeps a digest of each."""
 
-    def __init__(self, job: Job, design: Design, names: list[str], digest: Callable[[Sample], Any]) -> None:
+    def __init__(
+        self,
+        job: Job,
+        design: Design,
+        names: list[str],
+        digest: Callable[[Sample], Any],
+        *,
+        paired: bool = False,
+    ) -> None:
+        """If the parameters move a hybrid network's evidence, each point gets rows of its own, unless they
+        must be `paired`.
+        """
         self.job, self.design, self.names = job, design, names
+        self._moves_evidence = replace(job, settings=dict.fromkeys(names, np.zeros(1))).moves_evidence
+        self.shares_rows = paired or not self._moves_evidence
         self.solved: dict[Point, Any] = {}
         self._digest = digest
         self._watched = [0]
@@ -165,6 +178,14 @@ class Search:
 
     def solve(self, points: Iterable[Point]) -> None:
         new = [point for point in dict.fromkeys(points) if point not in self.solved]
+        if not self.shares_rows:
+            for point in new:
+                job = self.at([point])
+                found = propagate(
+                    job, Design.of(job.runner.problem, job.runner.solver.simulates, job.setting(0))
+                )
+                self.solved[point] = self._digest(calibrated(found, self._watched).sample)
+            return
         drawn = len(self.design.draw(self.job.runner.problem.rows_seed).points.unit)
         size = max(int(_MOST_NUMBERS / (drawn * (len(self.job.kept) + 20))), 1)
         for part in (new[first : first + size] for first in range(0, len(new), size)):
@@ -209,10 +230,10 @@ class Search:
         are searched there, and first at the ends of the axes. A design that changes is searched anew.
         """
         space, self._watched = self.design.space, list(columns.values())
-        if space.exact or not space.inputs.factors or space.problem.redraws:
+        if space.exact or not space.inputs.factors or space.problem.redraws or not self.shares_rows:
             explore()
             return
-        if self.at([tuple(axis.low for axis in axes)]).moves_evidence:
+        if self._moves_evidence:
             spread = scattered(axes, _COVERED * len(axes), space.problem.run.seed)
             self.design = covering_evidence(self.at(spread), self.design)
         middle = tuple(axis.value(0.5) for axis in axes)

@@ -91,6 +91,8 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
     wanted = [(MEAN, _ROUGH_ACCURACY)]
     if levels or (len(base.sample.value) <= 16 and not problem.study.damage):
         wanted = [(statistic, _ACCURACY) for statistic in (MEAN, CI_HIGH, CI_LOW)]
+    elif has_band and problem.system.by_unit:
+        wanted = []  # Each trial would average over the units again in every sample.
     wanted += [(statistic, _BAND_ACCURACY) for statistic in (BAND_HIGH, BAND_LOW) if has_band and levels]
     if levels is None:
         top = min(math.floor(math.log10(statistics[MEAN, -1])), -1) if statistics[MEAN, -1] > 1e-290 else None

@@ -11,13 +11,13 @@ from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.outer.controls import calibrated
 from mspm_uq.analysis.outer.design import EXACT, Design
 from mspm_uq.analysis.outer.favouring import at_unusual_arguments
-from mspm_uq.analysis.outer.invalid_tails import InvalidTail, allow_for, screen_for_invalid
+from mspm_uq.analysis.outer.invalid_tails import InvalidTail, allow_for, explained, screen_for_invalid
 from mspm_uq.analysis.outer.job import Job
 from mspm_uq.analysis.outer.propagation import Propagation, propagate, propagate_again
 from mspm_uq.analysis.outer.sample import Sample
 from mspm_uq.analysis.outer.tail_search import TailSearch
 from mspm_uq.analysis.outer.targets import Gauge, Target, Targets
-from mspm_uq.errors import listing
+from mspm_uq.errors import InvalidValues, listing
 from mspm_uq.factors.sampling import whole_replicates
 
 _IN_A_TAIL = 0.1
@@ -34,7 +34,10 @@ def converge(
 ) -> Propagation:
     """The result's design is the one given, unless the targets called for another. `findings` are told."""
     problem, space = job.runner.problem, design.space
-    found = propagate(job, covering_evidence(job, design))
+    try:
+        found = propagate(job, covering_evidence(job, design))
+    except InvalidValues as error:
+        raise explained(error, job, design) if space.active and not problem.redraws else error from None
     if space.exact or not found.samples[0].has_band or not (space.active or space.law.variables):
         return found
     if (reallocated := _reallocated(found, targets(found))) is not None:
@@ -75,7 +78,7 @@ def converge(
     columns = list(dict.fromkeys(target.column for target in watched if target.column is not None))
     found = calibrated(found, columns) if calibrating else found
     for setting in search.settings if columns else ():
-        tails = [screen_for_invalid(found, setting), InvalidTail(*found.left_out)]
+        tails = [screen_for_invalid(space, job.setting(setting)), InvalidTail(*found.left_out)]
         # The search has few draws, so it counts only for what no check finds before solving.
         tails += [] if tails[0] else [InvalidTail(*search.invalid())]
         found = allow_for(found, setting, columns[0], tails, findings)

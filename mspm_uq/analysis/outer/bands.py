@@ -215,7 +215,7 @@ class _FittedDraws:
     def _doubt(self, linked: Array, confidence: float) -> Array:
         """How far the share of the draws under these values may be from the truth."""
         weights, replicate = self._weights, self._draws.replicate
-        if (count := replicate.max() + 1) == 1:
+        if (count := replicate.max() + 1) <= 1:
             return np.zeros(len(linked))
         by_replicate = weights * (replicate == np.arange(count)[:, None])
         under = by_replicate @ (self._predicted <= linked)

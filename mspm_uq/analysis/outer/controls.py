@@ -13,7 +13,7 @@ from mspm_uq.analysis.outer.propagation import Propagation
 from mspm_uq.analysis.outer.sample import Sample
 from mspm_uq.analysis.outer.space import Points
 from mspm_uq.model.expression import Array
-from mspm_uq.surrogate.calibration import calibrate, explains, leading_columns
+from mspm_uq.surrogate.calibration import calibrate, leading_columns, worth_using
 
 _SOLVES_FOR_EACH_CONTROL = 16
 _MOST_FITS = 10
@@ -46,7 +46,7 @@ def _calibrated(sample: Sample, evidence: Array, probed: list[Points], watched: 
     held_out[usable] = fit.link.inverse(fit.held_out)
     if len(ruled_out := np.setdiff1d(np.arange(len(held_out)), usable)):
         held_out[ruled_out] = fit.link.inverse(fit.predict(population.solves.arguments[ruled_out]))
-    useful = explains(held_out, sample.value[:, columns], sample.weights)
+    useful = worth_using(held_out, sample.value[:, columns], sample.weights)
     if not useful.any():
         return sample
     strata = np.unique(sample.strata[sample.strata > 0])

@@ -17,7 +17,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -124,6 +124,8 @@ class Design:
     """Whether it has more samples than were asked for, which may reach where the model is invalid."""
     is_large: bool = False
     """Whether it is a large sample, which is never solved."""
+    shared: dict[Any, Any] = field(default_factory=dict, init=False)
+    """What the large samples of its propagations have in common."""
     _large: dict[tuple[int, int], Design] = field(default_factory=dict, init=False)
     _drawn: dict[int, Drawn] = field(default_factory=dict, init=False)
 

@@ -204,12 +204,18 @@ def _outer_error(sample: Sample, counted: Array, confidence: float) -> tuple[Arr
     return variance, squared
 
 
-def gap_margins(sample: Sample, other: Sample, column: int, confidence: float) -> Array:
+def gap_margins(
+    sample: Sample, other: Sample, column: int, confidence: float, *, paired: bool = True
+) -> Array:
     """How far below and above its estimate the difference of two means may lie, with all their errors.
 
-    The two have the same samples and random numbers, so what they share cancels.
+    If they are `paired`, the two have the same samples and random numbers, so what they share cancels.
     """
     first, second = pair = [side.take(np.array([column])) for side in (sample, other)]
+    if not paired:
+        return np.hypot(
+            mean_errors(first, confidence).margins, mean_errors(second, confidence).margins[::-1]
+        )[:, 0]
     inner = [_inner_error(side, confidence) for side in pair]
     if sample.histories is None:
         squared = (inner[0][1] + inner[1][1]) ** 2

@@ -12,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.outer.design import Design
 from mspm_uq.analysis.outer.intervals import mean_errors
+from mspm_uq.analysis.outer.job import Job
 from mspm_uq.analysis.outer.propagation import Propagation
 from mspm_uq.analysis.outer.proposals import draw_from, wide_mixture
 from mspm_uq.analysis.outer.space import FactorSpace, Points, Setting
@@ -23,6 +25,8 @@ from mspm_uq.model.expression import Array
 from mspm_uq.study.study_keys import DEFAULT_PRECISION
 
 _DRAWS, _WITH_POSTERIOR = 4096, 512
+_MOST_EXPLAINED = 8
+"""Of a job's settings."""
 _LEAST = 1e-12
 """No search of the tails goes further, so a lighter one is never refused."""
 _WORTH_SAYING = 1e-4
@@ -39,16 +43,15 @@ class InvalidTail(NamedTuple):
         return float(self.weights.sum())
 
 
-def screen_for_invalid(found: Propagation, setting: int) -> InvalidTail | None:
+def screen_for_invalid(space: FactorSpace, setting: Setting) -> InvalidTail | None:
     """By wide draws, which are checked but not solved."""
-    space = found.design.space
     if not space.can_screen:
         return None
     count = _WITH_POSTERIOR if space.inputs.density else _DRAWS
     plain = Normal.about(space.law, np.zeros(len(space.active)))
     mixture = [(plain, count / 4), *wide_mixture(space, 3 * count // 4)]
     points = draw_from(mixture, space, space.problem.rows_seed, Purpose.SCREENING)
-    screened = space.screen(points, found.job.setting(setting))
+    screened = space.screen(points, setting)
     if screened.error is None:
         return None
     points = points.take(np.setdiff1d(np.arange(len(points.unit)), screened.valid))
@@ -69,7 +72,7 @@ def allow_for(
     effect = tail.probability * (1.0 if sample.is_probability[0] else np.abs(sample.value).max())
     error = mean_errors(replace(sample, invalid=0.0), run.confidence).margins.max()
     if tail.probability > _LEAST and effect > max(error, (run.precision or DEFAULT_PRECISION) / 2 * size):
-        raise _refusal(found, setting, tail)
+        raise _refusal(found.design, found.job.setting(setting), tail)
     if findings and effect > _WORTH_SAYING * size and tail.probability > _LEAST:
         findings.warn(
             "The model is invalid for values of the factors that have a probability of about "
@@ -89,17 +92,27 @@ def _given_evidence(found: Propagation, setting: int, tail: InvalidTail) -> Inva
     return tail._replace(weights=tail.weights * ratios)
 
 
-def _refusal(found: Propagation, setting: int, tail: InvalidTail) -> StudyError:
-    space, given = found.design.space, found.job.setting(setting)
-    name, side, limit = _culprit(space, given, found.drawn.points, tail)
-    example = f" ({tail.error})" if tail.error else ""
-    cut = "low" if side < 0 else "high"
-    return StudyError(
-        f"the model is invalid{example} where {name} is {'under' if side < 0 else 'over'} about {limit:.3g}. "
-        f"That has a probability of about {tail.probability:.1g}, which could change the answer. Truncate its "
-        f"law, as with truncnorm(mean=..., sd=..., {cut}=...), or guard the expression with `max` or `min`",
-        space.inputs.sources[name].key,
+def explained(error: StudyError, job: Job, design: Design) -> StudyError:
+    """That a sample is invalid; with how likely that is, and the factor to truncate, if it lies in a tail."""
+    for setting in map(job.setting, range(min(job.count, _MOST_EXPLAINED))):
+        tail = screen_for_invalid(design.space, setting)
+        if tail and tail.error and tail.error.key == error.key and 0 < tail.probability < 0.5:
+            return _refusal(design, setting, tail._replace(error=error))
+    return error
+
+
+def _refusal(design: Design, setting: Setting, tail: InvalidTail) -> StudyError:
+    space = design.space
+    name, side, limit = _culprit(space, setting, design.draw(space.problem.rows_seed).points, tail)
+    beyond, cut = ("under", "low") if side < 0 else ("over", "high")
+    words = (
+        f"model is invalid where {name} is {beyond} about {limit:.3g}. That has a probability of about "
+        f"{tail.probability:.1g}, which could change the answer. Truncate its law, as with "
+        f"truncnorm(mean=..., sd=..., {cut}=...), or guard the expression with `max` or `min`"
     )
+    if tail.error:
+        return StudyError(f"{tail.error.problem}. The {words}", tail.error.key)
+    return StudyError(f"the {words}", space.inputs.sources[name].key)
 
 
 def _culprit(
@@ -115,7 +128,7 @@ def _culprit(
     for name in names:
         values = np.broadcast_to(outside[name], len(tail.weights))
         known = np.isfinite(values) & (tail.weights > 0)
-        if known.any() and np.ptp(inside[name]):
+        if known.any() and np.ptp(np.nan_to_num(inside[name])):
             ranks = np.sort(inside[name]).searchsorted(values[known]) / len(usual.unit)
             distances[name] = np.average(ranks - 0.5, weights=tail.weights[known])
     name = max(distances, key=lambda name: abs(distances[name]), default=names[0])

@@ -174,14 +174,21 @@ class Population:
             self._kept["last"] = key, make()
         return self._kept["last"][1]
 
-    def _keep(self, key: Any, make: Callable[[], Any]) -> Any:
+    def _keep(self, key: Any, make: Callable[[], T]) -> T:
         if key not in self._kept:
             self._kept[key] = make()
         return self._kept[key]
 
+    def _share(self, key: Any, make: Callable[[], T]) -> T:
+        """What does not depend on the solves serves every solver of the study itself."""
+        kept = self._kept if self.setting else self.design.shared
+        if key not in kept:
+            kept[key] = make()
+        return kept[key]
+
     @property
     def _sheets(self) -> list[Sheet]:
-        return self._keep("sheets", lambda: self.design.space.limit_states(self.setting).sheets())
+        return self._share("sheets", lambda: self.design.space.limit_states(self.setting).sheets())
 
     @property
     def _history_basis(self) -> Basis:
@@ -223,12 +230,12 @@ class Population:
         if not (with_tails and self._sheets):
             return large
         sheets = [(sheet, _SHARE_OF_SHEETS * count / len(self._sheets)) for sheet in self._sheets]
-        return self._keep(("design", count), lambda: replace(large, proposals=[*large.proposals, *sheets]))
+        return self._share(("design", count), lambda: replace(large, proposals=[*large.proposals, *sheets]))
 
     def _draw(self, count: int, with_tails: bool) -> Draws:
         design = self._large_design(count, with_tails)
         drawn = design.draw(self.seed)
-        screened = self.screen(drawn.points)
+        screened = self._share(("screened", design, self.seed), lambda: self.screen(drawn.points))
         valid = screened.valid if len(screened.valid) < len(drawn.replicate) else slice(None)
         return Draws(
             design,

@@ -20,8 +20,11 @@ from mspm_uq.study.problem import Problem
 
 _EFFORT_BY_DEFAULT, _EFFORT_IF_STATED = 2e10, 3e11
 """That may be added, as solvers count it: about 20 seconds, and 5 minutes, of one processor."""
-_MOST_SOLVES, _MOST_NUMBERS = 2**16, 2**23
-"""The second is of solves times columns, and keeps the results under about a gigabyte."""
+_SOLVES_BY_DEFAULT, _SOLVES_IF_STATED = 2**13, 2**16
+_DEARER_FIT = 4
+"""A simulator gets this many times fewer, as a fit to its solves is dearer."""
+_MOST_NUMBERS = 2**23
+"""Of solves times columns. It keeps the results under about a gigabyte."""
 _FREE_PRECISION, _FREE_DRAWS = 1e-3, 2**18
 """With no precision asked, draws alone are added: until they leave this error, or are this many."""
 _NEGLIGIBLE = 1e-25
@@ -211,11 +214,10 @@ def _more_solves(
     if not (goal.adds_samples and sample.has_band) or design.space.exact:
         return None, 0.0
     each = _effort(found, design) / count
-    most = min(
-        _MOST_SOLVES, _MOST_NUMBERS / found.sample.value.shape[1], count + (goal.effort - spent) / each
-    )
+    most: float = _SOLVES_IF_STATED if run.precision else _SOLVES_BY_DEFAULT
     if sample.histories is not None:
-        most = min(most, count * run.max_histories / found.drawn.histories.sum())
+        most = min(most / _DEARER_FIT, count * run.max_histories / found.drawn.histories.sum())
+    most = min(most, _MOST_NUMBERS / found.sample.value.shape[1], count + (goal.effort - spent) / each)
     added, more = int(min(max(_FIRST_FAVOURED, count * turn // 2), most - count)), None
     if turn % 2 == 0 and sample.can_fit and added >= _FIRST_FAVOURED:
         if levels := [error.level for error in lacking if error.level is not None]:

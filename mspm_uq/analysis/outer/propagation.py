@@ -22,6 +22,8 @@ from mspm_uq.study.problem import Problem
 
 _NEGLIGIBLE = 1e-3
 """Of the headline's mean: the weight of proposed samples beyond the solver that may be left out."""
+_MOST_LEFT_OUT = 0.02
+"""If the invalid samples weigh more than this, they are no mere tail, and stop the run."""
 _FIRST_DRAWS, _FIRST_DRAWS_OF_A_SETTING = 2**15, 2**13
 """The size that the large sample starts with: for the study itself, and for each point of a grid or search."""
 
@@ -196,7 +198,11 @@ def _solve(
         solved = job.solve(job.rows(space, drawn.points, drawn.pool), keys, drawn.histories, drawn.pool)
         return drawn, solved, (drawn.points.take(slice(0)), np.empty(0))
     known = _solved_before(job, drawn, keys, earlier)
-    new, asked = np.flatnonzero(known < 0), 0 if design.grown else len(keys) - drawn.proposed
+    # Evidence may rule out an invalid sample, and one that was not asked for must not stop the run.
+    new, asked = (
+        np.flatnonzero(known < 0),
+        0 if design.grown or space.inputs.weighs else len(keys) - drawn.proposed,
+    )
     strict, lenient = new[new < asked], new[new >= asked]
     parts = [earlier.solved.take(known[known >= 0])] if earlier else []
     if len(strict):
@@ -214,6 +220,11 @@ def _solve(
     left_out = drawn.points.take(solved.invalid), weights[solved.invalid]
     if valid.all():
         return drawn, solved, left_out
+    if left_out[1].sum() > _MOST_LEFT_OUT:
+        worst = np.array([np.argmax(weights * solved.invalid)])
+        job.solve(
+            job.rows(space, drawn.points.take(worst)), keys[worst], drawn.histories[worst]
+        )  # It raises.
     negligible = _NEGLIGIBLE * float((weights[valid] @ np.abs(solved.value[valid, :, lead])).min())
     if weights[~valid & ~solved.invalid].sum() > negligible:
         raise Unsupported("it cannot meet the tolerance in the tail of the factors that carries the mean")

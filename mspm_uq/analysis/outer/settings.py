@@ -15,6 +15,7 @@ from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.outer.adaptation import converge, lies_beyond_samples, with_unusual_solved
 from mspm_uq.analysis.outer.controls import calibrated
 from mspm_uq.analysis.outer.design import Design
+from mspm_uq.analysis.outer.invalid_tails import InvalidTail, allow_for, screen_for_invalid
 from mspm_uq.analysis.outer.job import Job
 from mspm_uq.analysis.outer.precision import Goal, refine
 from mspm_uq.analysis.outer.propagation import Propagation, propagate
@@ -35,8 +36,13 @@ def samples_by_setting(
     goal = replace(Goal.of(problem), with_band=False, adds_histories=False, effort=_EFFORT)
 
     def completed(found: Propagation) -> Sample:
-        if found.sample.has_band:
+        if found.sample.has_band and not found.design.space.exact:
             found = calibrated(with_unusual_solved(found), columns)
+            tails = [
+                screen_for_invalid(found.design.space, found.job.setting(0)),
+                InvalidTail(*found.left_out),
+            ]
+            found = allow_for(found, 0, columns[0], tails, findings)
             found = refine(found, columns, goal)[0] if goal.precision else found
         return found.sample
 
