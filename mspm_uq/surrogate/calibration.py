@@ -17,6 +17,8 @@ from mspm_uq.model.expression import Array
 from mspm_uq.surrogate.basis import independent_columns
 from mspm_uq.surrogate.scales import varies
 
+STOPPING_CAUTION = 1.15
+"""A run stops adding draws when their error looks small, which flatters it. It is taken this much larger."""
 _NEW = 1e-4
 """A control is kept if this share of it is left by those before it."""
 _MISFIT_OF_FIRST, _MISFIT_OF_LATER = 0.7, 0.2
@@ -66,7 +68,7 @@ class Calibration:
     def error_of_draws(self, slopes: Array, confidence: float) -> tuple[Array, Array]:
         """For each column: the variance of its mean from the large sample, and the half-width."""
         variance, margin = student_interval(self.deviations @ slopes, confidence)
-        return variance, np.hypot(margin, _UNSEEN_DRAWS * self.reach(slopes))
+        return variance, np.hypot(STOPPING_CAUTION * margin, _UNSEEN_DRAWS * self.reach(slopes))
 
     def error_of_gap(
         self, slopes: Array, other: Calibration, other_slopes: Array, confidence: float

@@ -29,7 +29,7 @@ from mspm_uq.analysis.outer.sample import Sample
 from mspm_uq.factors.quantiles import beta_quantile
 from mspm_uq.model.expression import Array
 from mspm_uq.model.percentiles import normal_quantile
-from mspm_uq.surrogate.calibration import student_interval
+from mspm_uq.surrogate.calibration import STOPPING_CAUTION, student_interval
 from mspm_uq.surrogate.fit import Fit
 from mspm_uq.surrogate.scales import distinct_rows, varies
 
@@ -41,10 +41,10 @@ _ENOUGH_MISPLACED = 12
 """Solves on the wrong side of a quantile, from which the fit's error there can be counted outright."""
 _NEAREST = (6, 24)
 """The range of the number of solves on which a fit is judged at a quantile. Within it, a sixteenth of all."""
+_AROUND = 4
+"""It is judged again on this many times as many."""
 _UNSEEN_DRAWS = 1.5
 """Replicates can agree by chance, so a level is always in doubt by the weight of so many draws."""
-_CAUTION = 1.15
-"""The run stops adding draws when their error looks small, which flatters it. It is taken this much larger."""
 _SCATTERS = 3.0
 """Every solve that is predicted within so many times the scatter of a quantile counts as near it."""
 _EXTRAPOLATED = 0.1
@@ -182,7 +182,12 @@ class _FittedDraws:
         linked = law.at(level)
         value, doubt, near = value_of(linked), self._doubt(linked, confidence), nearest_solves(fit, linked)
         error, z = fit.level_error(near, confidence), normal_quantile(confidence)
-        shift = error.shift + self._outward(level, error.scatter) + _EXTRAPOLATED * fit.beyond_solves(linked)
+        shift = error.shift + self._outward(level, error.scatter)
+        if sample.histories is None:
+            # Beside a kink a few draws are far off, and the nearest solves may include none like them.
+            around = fit.level_error(nearest_solves(fit, linked, _AROUND), confidence)
+            shift = np.maximum(shift, around.shift + self._outward(level, around.scatter))
+        shift += _EXTRAPOLATED * fit.beyond_solves(linked)
 
         misplaced, misweighed = _misplaced(sample, value_of(fit.held_out), value, level)
         far = misplaced * ~near + misweighed
@@ -222,7 +227,7 @@ class _FittedDraws:
         margin = student_interval(count * (under - under.sum(0) * by_replicate.sum(1)[:, None]), confidence)[
             1
         ]
-        return np.hypot(_CAUTION * margin, _UNSEEN_DRAWS * weights @ weights)
+        return np.hypot(STOPPING_CAUTION * margin, _UNSEEN_DRAWS * weights @ weights)
 
     def _outward(self, level: float, scatter: Array) -> Array:
         """Twice what a normal law's quantile would move by; and none moves by much more than the scatter."""
@@ -239,10 +244,10 @@ def _weights(sample: Sample, draws: Draws) -> Array:
     return weights / max(weights.sum(), 1e-300)
 
 
-def nearest_solves(fit: Fit, linked: Array) -> Array:
+def nearest_solves(fit: Fit, linked: Array, times: int = 1) -> Array:
     """(usable solves, columns): whether each is among those that are predicted nearest to a quantile."""
     distances = np.abs(fit.held_out - linked)
-    count = min(int(np.clip(len(distances) // 16, *_NEAREST)), len(distances))
+    count = min(times * int(np.clip(len(distances) // 16, *_NEAREST)), len(distances))
     near = distances <= np.partition(distances, count - 1, axis=0)[count - 1]
     return near | (distances <= _SCATTERS * fit.level_error(near, 0.5).scatter)
 
