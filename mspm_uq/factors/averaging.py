@@ -216,7 +216,12 @@ class UnitSample:
     def _fit(self, solves: _Units, values: Array, is_probability: Array) -> ExactFit | None:
         # With a history, a probability comes multiplied by the evidence, which may be a density.
         link = Link(values, is_probability & (values.max(0) <= 1))
-        basis = Basis(self._arguments(solves), solves.weights, np.zeros(len(values), int), link(values)[:, 0])
+        basis = Basis(
+            self._arguments(solves),
+            solves.weights,
+            np.zeros(len(values), int),
+            link.unsaturated(values)[:, 0],
+        )
         return ExactFit(basis, values, link) if basis.can_fit else None
 
     def _toward_tails(self, mixture: Mixture, fit: ExactFit, matters: list[bool]) -> Mixture:

@@ -40,7 +40,7 @@ class Basis:
     def __init__(self, arguments: Array, weights: Array, kinds: Array, lead: Array | None) -> None:
         """Those of the solves (solves, arguments); what each weighs in the factors' law; and their `kinds`,
         such as plain ones and those drawn toward a tail. The spline is tuned to the `lead`, an output on the
-        scale of its link.
+        scale of its link; and not to those of its solves that are NaN.
         """
         self._kinds, self._lead = kinds, lead
         self._varying = varies(arguments)
@@ -99,7 +99,9 @@ class Basis:
         whole = self._spline_through(self.knots)
         if self._lead is None or self._lead_misfit(self._lead[self.first]) < _NEEDS_TUNING:
             return whole
-        few = self.knots[:_KNOTS_TO_TUNE]
+        few = self.knots[~np.isnan(self._lead[self.first[self.knots]])][:_KNOTS_TO_TUNE]
+        if len(few) < 2 * self.sizes[1] + 4:
+            return whole
         tuned = self._spline_through(few).tuned(self._lead[self.first[few], None])
         return replace(whole, stretch=tuned.stretch, power=tuned.power)
 

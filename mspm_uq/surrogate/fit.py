@@ -85,6 +85,8 @@ class ExactFit(Fit):
         self._is_repeated = np.bincount(basis.copies) > 1
         """A solve that has a twin is known without it."""
         self._radial = np.zeros((0, values.shape[1]))
+        if (saturated := link.is_saturated(self._values)).any():
+            self._continue_past_saturation(saturated)
         held_out, misfit = self._fit_polynomials()
         size = np.where(self.link.logarithmic, 1.0, values.std(0))
         if (misfit > (_GOOD_ENOUGH * size) ** 2).any():
@@ -94,13 +96,29 @@ class ExactFit(Fit):
     def level_error(self, near: Array, confidence: float) -> LevelError:
         from scipy.special import stdtrit
 
-        count, residuals = near.sum(0), (self._linked - self.held_out) * near
+        count, residuals = near.sum(0), (self._within_reach(self._linked.copy()) - self.held_out) * near
         scatter = np.sqrt((residuals**2).sum(0) / count)
         chance = stdtrit(count - 1, (1 + confidence) / 2) * scatter / np.sqrt(count)
         return LevelError(np.abs(residuals.sum(0)) / count + chance, scatter, np.zeros(len(scatter)))
 
     def _misfit(self, held_out: Array) -> Array:
         return self.basis.factorised[0] ** 2 @ self.link.misfit(held_out, self._values) ** 2
+
+    def _continue_past_saturation(self, saturated: Array) -> None:
+        """Where failure is certain the link levels off, and that kink would spoil the fit everywhere. Those
+        solves take the values that the others lead up to.
+        """
+        basis, spline = self.basis, self.basis.spline
+        linked, terms = self._linked[basis.first], spline.trend.shape[1]
+        at_knots, known = linked[basis.knots], (~saturated[basis.knots]).sum(0)
+        columns = np.flatnonzero((known >= 3 * terms) & (known < len(basis.knots)))
+        for column in columns:
+            at_knots[:, column] = spline.continued(at_knots[:, column], saturated[basis.knots, column])
+        radial, trend, _ = spline.fit(at_knots[:, columns])
+        rows = np.flatnonzero(saturated[:, columns].any(1))
+        at, continued = basis.features[basis.first[rows]], linked.copy()
+        continued[np.ix_(rows, columns)] = spline.radial(at) @ radial + basis.polynomials(at, terms) @ trend
+        self._linked = np.where(saturated, self.link.further(linked, continued), linked)[basis.copies]
 
     def _fit_polynomials(self) -> tuple[Array, Array]:
         """Returns the held-out predictions of each column's best, and their mean square misfit."""

@@ -95,6 +95,18 @@ class Link:
         logs = np.log(np.where(self.bounded, hazards, sizes) + self._floor)
         return np.where(self.logarithmic, self._sign * logs, values)
 
+    def is_saturated(self, values: Array) -> Array:
+        """Whether each is so near certain that it says only that its link lies beyond some value."""
+        return self.bounded & (self.sizes(values) > 1 - 10 * _SHORT_OF_CERTAIN)
+
+    def further(self, linked: Array, other: Array) -> Array:
+        """Whichever lies further toward saturation."""
+        return self._sign * np.maximum(self._sign * linked, self._sign * other)
+
+    def unsaturated(self, values: Array) -> Array:
+        """The links, with NaN for those that are saturated."""
+        return np.where(self.is_saturated(values), np.nan, self(values))
+
     def inverse(self, linked: Array) -> Array:
         sizes = self._exponential(linked) - self._floor
         sizes[sizes < _ROUNDING * self._floor] = 0.0

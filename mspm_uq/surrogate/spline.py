@@ -47,6 +47,14 @@ class Spline:
         radial, trend = np.split(self._solution @ values, [len(self.knots)])
         return radial, trend, radial / np.diag(self._solution)[:, None]
 
+    def continued(self, values: Array, unknown: Array) -> Array:
+        """One column's values at the knots, with the `unknown` ones as the spline through the rest has them.
+        Their knots then have no coefficients.
+        """
+        rows, found = self._solution[: len(self.knots)][unknown], values.copy()
+        found[unknown] = np.linalg.solve(rows[:, unknown], -rows[:, ~unknown] @ values[~unknown])
+        return found
+
     def tuned(self, values: Array) -> Spline:
         """With the stretches and the power that best predict these values (knots, 1) when they are left out."""
 

@@ -19,6 +19,7 @@ There are three estimates, and each output takes the one with the narrower inter
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,8 @@ _SCATTERS = 3.0
 """Every solve that is predicted within so many times the scatter of a quantile counts as near it."""
 _EXTRAPOLATED = 0.1
 """Of a quantile's distance beyond all the solves: what the fit may be wrong by there."""
+_LITTLE_NOISE = 0.05
+"""Of the spread over the factors. Such noise moves the end of a band by a quarter of a percent of that spread."""
 _SURELY = 0.9999
 """A simulated solve lies on one side of a quantile only if it does at this confidence."""
 _SCORE_STEP = 0.25
@@ -78,13 +81,34 @@ def quantiles(
     for columns, count in _batches(sample, first, copies, foremost):
         some = sample.take(columns)
         best = np.array(_from_solves(some, levels, confidence))
-        if len(fitted := np.flatnonzero(varies(some.value) & sample.can_fit)):
-            other = _from_draws(some.take(fitted), count, levels, confidence)
-            best[..., fitted] = _better(Quantiles(*best[..., fitted]), other)
+        can_fit = varies(some.value) & sample.can_fit
+        for fitted, solves in ((can_fit, some), (can_fit & _has_little_noise(some), _as_exact(some))):
+            if fitted.any():
+                other = _from_draws(solves.take(np.flatnonzero(fitted)), count, levels, confidence)
+                best[..., fitted] = _better(Quantiles(*best[..., fitted]), other)
         found[..., columns] = best
     if sample.population:
         sample.population.rest()
     return Quantiles(*found[..., first[copies]])
+
+
+def _has_little_noise(sample: Sample) -> Array:
+    """For each column, whether it is simulated, and yet so closely that a spline may pass through the solves."""
+    if sample.histories is None:
+        return np.zeros(sample.value.shape[1], bool)
+    sizes = np.maximum(np.abs(sample.value), 1e-100)
+    logs = np.log(sizes) - sample.weights @ np.log(sizes)
+    noise = sample.weights @ (sample.noise / sizes**2)
+    return (sample.value[sample.weights > 0] != 0).all(0) & (
+        noise < _LITTLE_NOISE**2 * (sample.weights @ logs**2)
+    )
+
+
+def _as_exact(sample: Sample) -> Sample:
+    """Its noise then shows as misfit."""
+    return replace(
+        sample, histories=None, spread=np.abs(sample.value) * sample.step_bias, importance=sample.weights
+    )
 
 
 def _batches(
@@ -163,7 +187,7 @@ def _from_draws(sample: Sample, count: int, levels: Sequence[float], confidence:
     assert population
     draws = population.draws(min(count, population.size), with_tails=sample.case is not None)
     # The precision is judged on the headline, which is then reported.
-    key = sample.value.tobytes(), sample.weights.tobytes(), len(draws.weights)
+    key = sample.value.tobytes(), sample.weights.tobytes(), sample.histories is None, len(draws.weights)
     fitted = population.recall(key, lambda: _FittedDraws(sample, draws))
     found = [fitted.quantile(level, confidence) for level in levels]
     return Quantiles(*np.array(found).swapaxes(0, 1))

@@ -97,7 +97,7 @@ class Population:
     def _make_basis(self) -> Basis:
         solves, usable = self.solves, self.usable
         weights = solves.weights * solves.network * (1.0 if solves.history is None else solves.history)
-        lead = Link(solves.lead[usable], solves.lead_is_probability)(solves.lead[usable])[:, 0]
+        lead = Link(solves.lead[usable], solves.lead_is_probability).unsaturated(solves.lead[usable])[:, 0]
         return Basis(solves.arguments[usable], weights[usable], solves.kinds[usable], lead)
 
     def most_draws(self, *, with_tails: bool) -> int:
