@@ -112,14 +112,18 @@ def _expand(design: Array, outputs: Array) -> tuple[Array, Array]:
 
 def _paths(gram: Array, products: Array, counts: list[int]) -> list[tuple[Array, Array]]:
     """For each output: the terms that are ever used, and their coefficients after each step."""
+    from sklearn import config_context
     from sklearn.linear_model import orthogonal_mp_gram
 
     norms, paths = np.sqrt(np.maximum(np.diag(gram), 1e-9 * gram[0, 0])), []
     gram = np.asfortranarray(gram / np.outer(norms, norms))
     for product, count in zip(products, counts, strict=True):
-        with warnings.catch_warnings():
+        # The pursuit reorders the matrix, which it would otherwise check and copy twice for each output.
+        with warnings.catch_warnings(), config_context(assume_finite=True):
             warnings.simplefilter("ignore")  # It ends early once the fit is exact.
-            found = orthogonal_mp_gram(gram, product / norms, n_nonzero_coefs=count, return_path=True)
+            found = orthogonal_mp_gram(
+                gram.copy("F"), product / norms, n_nonzero_coefs=count, copy_Gram=False, return_path=True
+            )
         found = found.reshape(len(norms), -1) / norms[:, None] if found.size else np.zeros((len(norms), 1))
         used, last = np.flatnonzero(found.any(1)), max(np.flatnonzero(found.any(0)), default=0)
         paths.append((used, found[used][:, np.minimum(np.arange(count), last)]))

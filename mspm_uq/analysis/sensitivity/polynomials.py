@@ -34,9 +34,14 @@ def orthonormal(reference: Array, rows: Array, samples: int) -> tuple[Array, Arr
             for _ in range(2):
                 column -= known[:, :count] @ column[:count] / count @ known
             norm = np.sqrt(np.mean(column[:count] ** 2))
-            if norm > 1e-7 and (degree <= 2 or np.mean((column[:count] / norm) ** 4) < max(samples, 200)):
+            if norm > 1e-7 and (degree <= 2 or _kurtosis(column[:count] / norm) < max(samples, 200)):
                 basis[len(powers)], powers[(*last, axis)] = column / norm, len(powers)
     return basis[: len(powers), count:].T, np.array([len(power) for power in powers])
+
+
+def _kurtosis(standardised: Array) -> float:
+    """By two squares, as numpy's fourth power takes many times as long."""
+    return float(np.mean(np.square(np.square(standardised))))
 
 
 def _tamed(values: Array, count: int) -> Array:
@@ -48,7 +53,7 @@ def _tamed(values: Array, count: int) -> Array:
         return np.zeros(len(values))
     scaled = values / np.abs(values).max()
     scaled = (scaled - scaled[:count].mean()) / scaled[:count].std()
-    if np.mean(scaled[:count] ** 4) < 5 or len(np.unique(values)) < 50:
+    if _kurtosis(scaled[:count]) < 5 or len(np.unique(values)) < 50:
         return scaled
     return ndtri((rankdata(values) - 0.5) / len(values))
 

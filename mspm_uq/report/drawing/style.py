@@ -35,6 +35,7 @@ _COLOURS = [BLUE, ORANGE, GREEN, PINK, SKY, RED, INK, "#999933"]
 _DASHES = ["-", (0, (5, 1.5)), (0, (5, 1.5, 1, 1.5))]
 USERS_AXES: ContextVar[Any] = ContextVar("axes", default=None)
 """While it is set, a figure of one panel is drawn there."""
+_DPI = 160
 MOST_CURVES = 14
 MOST_NODES = 200
 """In a diagram. A larger one could not be read."""
@@ -198,7 +199,17 @@ def render(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The tables still show such names.
-        figure.savefig(buffer, format=kind, dpi=160)
+        if kind == "png" and (engine := figure.get_layout_engine()):
+            # Left to itself, savefig draws the whole figure once more, only to lay it out.
+            usual = figure.dpi
+            figure.set_dpi(_DPI)
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+            figure.savefig(buffer, format=kind, dpi=_DPI)
+            figure.set_dpi(usual)
+            figure.set_layout_engine(engine)
+        else:
+            figure.savefig(buffer, format=kind, dpi=_DPI)
     return buffer.getvalue()
 
 
