@@ -1,8 +1,8 @@
-"""The error in the ends of the demo's band against the number of solves: ours, that of plain Sobol points, and
-that of OpenTURNS's sparse chaos expansion.
+"""The error in the ends of the demo's band against the number of solves: ours, that of plain Sobol points,
+and that of OpenTURNS's sparse chaos expansion.
 
-The rivals draw the plant with pgmpy and scipy, and solve through `study.function`. The truth is a quartic in the
-logarithms of what reaches the solver, fitted here to 4,096 solves, on 16 million draws.
+The rivals draw the plant with pgmpy and scipy, and solve through `study.function`. The truth is a quartic in
+the logarithms of what reaches the solver, fitted here to 4,096 solves, on 16 million draws.
 """
 
 import itertools
@@ -19,8 +19,10 @@ NEEDS = []
 SEEDS, ENDS = 12, [0.025, 0.975]
 NODES = ["temperature", "stress", "shock_rate", "chemistry"]
 UNIFORMS = {"delta": (1e-4, 2e-4), "epsilon": (0.2, 0.4), "b": (1.5, 2.5), "P_D": (0.005, 0.013)}
-SAMPLES = {256: 224, 64: 48, 512: 448}
-"""For the most solves: the `run.samples` that stays within it, once each combination of nodes has its share."""
+SAMPLES = {64: 48, 256: 224, 512: 448}
+"""For the most solves: the `run.samples` that stays within it, once each combination of nodes has its
+share.
+"""
 CHAOS_DRAWS = 2**18
 
 
@@ -82,8 +84,13 @@ def by_chaos(plant, solves, seed):
     law = ot.JointDistribution(
         [ot.Uniform(*ends) for ends in zip(draws.min(0) * 0.999, draws.max(0) * 1.001, strict=True)]
     )
-    basis = ot.OrthogonalProductPolynomialFactory([ot.LegendreFactory()] * 8)
-    terms = ot.FixedStrategy(basis, basis.getEnumerateFunction().getBasisSizeFromTotalDegree(4))
+    # Two of the factors have two values each. Their higher powers would repeat other terms.
+    degrees = [4, 4, 1, 1, 4, 4, 4, 4]
+    order = ot.HyperbolicAnisotropicEnumerateFunction(8, 1.0)
+    order.setUpperBound(degrees)
+    basis = ot.OrthogonalProductPolynomialFactory([ot.LegendreFactory()] * 8, order)
+    count = sum(sum(powers) <= 4 for powers in itertools.product(*(range(most + 1) for most in degrees)))
+    terms = ot.FixedStrategy(basis, count)
     selection = ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())
     outputs = np.log(plant.solve(solved))[:, None]
     chaos = ot.FunctionalChaosAlgorithm(solved, outputs, law, terms, ot.LeastSquaresStrategy(selection))

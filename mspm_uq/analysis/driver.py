@@ -186,19 +186,30 @@ def to_precision(first: Propagation, findings: Findings | None = None) -> Propag
     )
     found, reached = refine(first, watched, Goal.of(problem))
     if findings:
-        add_precision(findings, problem, reached, job.runner.solver.simulates)
+        add_precision(findings, problem, _lead_name(problem), reached, job.runner.solver.simulates)
     reusable = first.design
     if problem.run.precision and found.design.histories != reusable.histories:
         reusable = replace(reusable, histories=found.design.histories)
     return replace(found, before_refining=reusable)
 
 
+def _lead_name(problem: Problem) -> str:
+    """The output on which precision is judged."""
+    stated = problem.run.headline
+    return stated if stated and problem.outputs.source(stated) is Source.MAIN else problem.headline
+
+
 def study_targets(found: Propagation) -> list[Target]:
-    """All that the answer prints at the horizon, the headline first; and failure in the rarest what-if cases."""
+    """All that the answer prints at the horizon, the headline first; and failure in the rarest what-if
+    cases.
+    """
     problem, layout, space = found.job.runner.problem, found.job.runner.layout, found.design.space
-    names = [problem.headline, *["cost"] * bool(problem.system.tariff), *layout.labels["measure"]]
-    if (stated := problem.run.headline) and problem.outputs.source(stated) is Source.MAIN:
-        names.insert(0, stated)
+    names = [
+        _lead_name(problem),
+        problem.headline,
+        *["cost"] * bool(problem.system.tariff),
+        *layout.labels["measure"],
+    ]
     if isinstance(problem.system, StateModel):
         names += [
             problem.system.states[state]

@@ -129,7 +129,9 @@ class StudyFunction:
         return {self._output: int(columns.argmax()), f"early {self._output}": int(columns.argmin())}
 
     def _searched_design(self, runner: Runner) -> Design:
-        """Its tails are searched once, at the study's own inputs, so that no row's value depends on another."""
+        """Its tails are searched once, at the study's own inputs, so that no row's value depends on
+        another.
+        """
         design, columns = Design.of(self._problem, runner.solver.simulates), self._columns(runner)
         if not self._left_out:
             return design

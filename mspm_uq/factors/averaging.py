@@ -277,7 +277,9 @@ def _sobol_points(count: int, dimensions: int, seed: int, replicates: int) -> Ar
 
 
 def _solved(solve: SolveUnits, rows: Rows, weights: Array) -> tuple[Array, Array, float]:
-    """The values and their errors, with the heaviest unit's in place of any that has none; and their weight."""
+    """The values and their errors, with the heaviest unit's in place of any that has none; and their
+    weight.
+    """
     values, errors = solve(rows.values, rows.count, weights > _MOST_INVALID)
     failed = np.isnan(values[:, 0])
     if weights[failed].sum() > _MOST_INVALID:

@@ -15,6 +15,7 @@ Each lies along the surface on which some margin (see `model/arguments.py`) is 0
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
@@ -37,6 +38,10 @@ _PLAIN, _WIDTHS = 512, (2.0, 3.2)
 """The draws of a screening: so many from the factors' law, and half as many at each of these widths."""
 _SEGMENTS = 12
 """For each margin. A third join the likeliest points; the rest may meet what needs a second rare thing."""
+_JOINT_SEGMENTS, _MOST_JOINT = 2, 512
+"""For each margin, on the rare side of each comparison; and the most of those in all."""
+_RARE_SIDE = 0.3
+"""A side of a comparison with less than this share of the plain draws may be missed by the other segments."""
 _CUTS, _ROUNDS = 16, 7
 """A segment is narrowed 16 ** 7 times, to about 1e-8 of a standard deviation."""
 _USUAL = (0.01, 0.99)
@@ -201,6 +206,8 @@ class Screening:
         crossed = crossed[::-1]
         starts, ends = np.hstack([_segments(margins[:, margin], unlikely, rng) for margin in crossed])
         which = np.repeat(crossed, _SEGMENTS)
+        joint = _joint_segments(margins, crossed, self._arguments.comparisons, unlikely)
+        starts, ends, which = np.hstack([np.array([starts, ends, which]), joint])
         ladders = self._ladders(scores[starts], scores[ends], states[starts], which)
         scale = ArgumentScale(np.vstack([arguments, *(ladder.arguments for ladder in ladders if ladder)]))
         with np.errstate(invalid="ignore"):
@@ -240,7 +247,9 @@ class Screening:
         ]
 
     def _sheet(self, crossing: Crossing) -> Sheet | None:
-        """About the design point, which the iteration of Hasofer and Lind, and Rackwitz and Fiessler, finds."""
+        """About the design point, which the iteration of Hasofer and Lind, and Rackwitz and Fiessler,
+        finds.
+        """
         margin, size = partial(self._margin, crossing.margin), len(crossing.scores)
         step = float(np.clip(0.01 * np.linalg.norm(crossing.extent), 1e-9, 1e-5))
         states, nudges = (
@@ -296,6 +305,28 @@ def _segments(margin: Array, unlikely: Array, rng: np.random.Generator) -> Array
             for side in sides
         ]
     )
+
+
+def _joint_segments(margins: Array, crossed: Array, comparisons: int, unlikely: Array) -> Array:
+    """(3, segments): the starts, ends and margins of segments that lie wholly on the rare side of a
+    comparison, or of all the comparisons that can hold with it. A slice may matter only there.
+    """
+    likeliest = np.argsort(unlikely)
+    is_positive = margins[likeliest] > 0
+    shares = (margins[:_PLAIN] > 0).mean(0)
+    rare = [k for k in crossed if k < comparisons and min(shares[k], 1 - shares[k]) < _RARE_SIDE]
+    sides = {k: is_positive[:, k] == (shares[k] < 0.5) for k in rare}
+    found = []
+    for margin, first in itertools.product(crossed, rare):
+        above, below = is_positive[:, margin], margins[likeliest, margin] < 0
+        narrowest = sides[first]
+        for other in rare:
+            both = narrowest & sides[other]
+            narrowest = both if (both & above).any() and (both & below).any() else narrowest
+        for region in (sides[first], narrowest):
+            pairs = zip(likeliest[region & above][:_JOINT_SEGMENTS], likeliest[region & below], strict=False)
+            found += [(start, end, margin) for start, end in pairs]
+    return np.array(list(dict.fromkeys(found))[:_MOST_JOINT], np.intp).reshape(-1, 3).T
 
 
 def _abrupt_feature(ladder: _Ladder, scaled: Array, usual: Array) -> tuple[Array, Array, bool] | None:

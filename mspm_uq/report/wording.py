@@ -87,7 +87,9 @@ def span(low: float, high: float) -> str:
 
 
 def band_span(statistics: Array) -> str:
-    """Each end with only the digits that its numerical error leaves. One with none is given as its interval."""
+    """Each end with only the digits that its numerical error leaves. One with none is given as its
+    interval.
+    """
     low, high = statistics[[BAND_LOW, BAND_HIGH]].tolist()
     if np.isnan(statistics[BAND_LOW_CI]).any() or low == math.inf:
         return span(low, high)
@@ -100,7 +102,9 @@ def band_span(statistics: Array) -> str:
 
 
 def _held(value: float, interval: Array, usual: str) -> str:
-    """The last digit shown is one that the error leaves within a unit. `usual` has the most that are wanted."""
+    """The last digit shown is one that the error leaves within a unit. `usual` has the most that are
+    wanted.
+    """
     low, high = interval.tolist()
     error = max(value - low, high - value)
     if not math.isfinite(value) or error < NEGLIGIBLE:

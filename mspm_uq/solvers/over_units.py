@@ -27,7 +27,9 @@ from mspm_uq.solvers.wrappers import Lenient, Wrapper
 _REACHES = (6.5, 5.5, 4.5)
 """Of the rule, in normal scores. A shorter one is taken where the model is invalid further out."""
 _MOST_NODES = {1: 250, 2: 700}
-"""By the number of continuous factors. A rule that has not settled with this many has met a kink or a step."""
+"""By the number of continuous factors. A rule that has not settled with this many has met a kink or a
+step.
+"""
 _MOST_EFFORT = 1e9
 """Of one row's rule in two factors. Dearer solves are better spent on a fit."""
 _SIMULATED_NODES = 256

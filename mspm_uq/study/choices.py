@@ -36,7 +36,8 @@ def _parameter(name: str, key: str, inputs: Inputs) -> str:
 
 
 def _require_used(name: str, key: str, inputs: Inputs, system: System) -> str:
-    if (identifier := _parameter(name, key, inputs)) not in with_ancestors(system.inputs, inputs.needs):
+    used = with_ancestors({*system.inputs, *inputs.weighed_names}, inputs.needs)
+    if (identifier := _parameter(name, key, inputs)) not in used:
         raise StudyError(
             "nothing in the model or its costs uses this parameter; use it, or remove it here", key
         )

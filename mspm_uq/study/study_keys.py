@@ -71,8 +71,8 @@ class Run(Table):
     step: Real | None = Field(default=None, gt=0)
     """The time step of the enrichment solver."""
     precision: Real | None = Field(default=None, gt=0)
-    """The relative half-width asked of the headline's mean, and of both ends of its band. With factors, and no
-    `samples`, it is 0.01 by default.
+    """The relative half-width asked of the headline's mean, and of both ends of its band. With factors, and
+    no `samples`, it is 0.01 by default.
     """
     max_histories: Whole = Field(default=10**9, ge=1, le=limits.HISTORIES)
     """The cap on `precision`, over all rows."""

@@ -120,8 +120,8 @@ def calibrate(
 
 
 def leading_columns(values: Array, weights: Array, first: list[int], most: int) -> list[int]:
-    """Up to `most` columns whose fits would make good controls: the first of `first`, and then each time the one
-    that those so far explain least, taking the rest of `first` before any other.
+    """Up to `most` columns whose fits would make good controls: the first of `first`, and then each time the
+    one that those so far explain least, taking the rest of `first` before any other.
     """
     varying = np.flatnonzero(varies(values))
     left = weights[:, None] * (values[:, varying] - weights @ values[:, varying] / weights.sum())
@@ -160,7 +160,9 @@ def worth_using(predicted: Array, values: Array, weights: Array) -> Array:
 
 
 def _tilt(parts: Array) -> Array | None:
-    """Factors exp(parts @ λ), under which the first column sums to 1 and the rest to 0; by Newton's method."""
+    """Factors exp(parts @ λ), under which the first column sums to 1 and the rest to 0; by Newton's
+    method.
+    """
     sizes = np.abs(parts).max(0)
     q, r = np.linalg.qr(parts / sizes)
     wanted = np.linalg.solve(r.T, np.eye(len(sizes))[0] / sizes)

@@ -1,8 +1,8 @@
 """Fits of exact solves, each judged by solves that it has not seen (leave-one-out cross-validation).
 
 Each output takes whichever predicts those best: one of the nested polynomials, by least squares, or the
-spline. Neither needs fitting again to leave a solve out: for least squares, the residual is divided by one less
-the solve's leverage.
+spline. Neither needs fitting again to leave a solve out: for least squares, the residual is divided by one
+less the solve's leverage.
 """
 
 from __future__ import annotations
@@ -56,9 +56,12 @@ class Fit(ABC):
             found[rows] = self._evaluate(self.basis.features_of(arguments[rows]))
         return self._within_reach(found)
 
+    def within_solves(self, linked: Array) -> Array:
+        return np.clip(linked, self._range[0], self._range[1])
+
     def beyond_solves(self, linked: Array) -> Array:
         """How far predictions lie outside the range of the solves."""
-        return np.maximum(np.maximum(self._range[0] - linked, linked - self._range[1]), 0)
+        return np.abs(linked - self.within_solves(linked))
 
     @abstractmethod
     def level_error(self, near: Array, confidence: float) -> LevelError:
@@ -88,7 +91,7 @@ class ExactFit(Fit):
         if (saturated := link.is_saturated(self._values)).any():
             self._continue_past_saturation(saturated)
         held_out, misfit = self._fit_polynomials()
-        size = np.where(self.link.logarithmic, 1.0, values.std(0))
+        size = np.where(self.link.logarithmic, 1.0, self._linked.std(0))
         if (misfit > (_GOOD_ENOUGH * size) ** 2).any():
             self._fit_spline(held_out, misfit)
         self.held_out = held_out[basis.copies]

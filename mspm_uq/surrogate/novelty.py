@@ -1,4 +1,6 @@
-"""Which draws have arguments unlike those of any solve. A fit cannot be checked there until some are solved."""
+"""Which draws have arguments unlike those of any solve. A fit cannot be checked there until some are
+solved.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +12,9 @@ from mspm_uq.surrogate.scales import ArgumentScale
 _FAR = 0.5
 """A draw is unusual if an argument passes the range of the solves by this share of that range."""
 _REPEATS = 4
-"""If each distinct solve stands this often on average, the arguments take few values, and a new one counts."""
+"""If each distinct solve stands this often on average, the arguments take few values, and a new one
+counts.
+"""
 
 
 class Novelty:

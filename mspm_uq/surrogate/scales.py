@@ -14,6 +14,8 @@ _ROUNDING = 1e-6
 """Of the floor under a logarithm: what a fit leaves of a true 0."""
 _LARGEST_EXPONENT = 300.0
 """Its exponential can still be squared."""
+_HEAVY = 10
+"""An output has a heavy tail if some value is this many times as large as the middle one."""
 _SAME = 1e-12
 """Values that differ by less than this, relatively, differ by rounding alone."""
 
@@ -64,7 +66,7 @@ class Link:
 
     A probability p gets log(-log(1 - p)), in which an exponential or a Weibull life is linear in the
     logarithm of its rate; or the mirror image, if it is always high. Any other output that keeps its sign
-    gets its logarithm, and the rest stay as they are.
+    gets its logarithm. One that changes sign gets asinh if it has a heavy tail, and else stays as it is.
     """
 
     def __init__(
@@ -78,6 +80,10 @@ class Link:
         self._sign = np.where(mirrored | (~is_probability & (high <= 0)), -1.0, 1.0)
         self._origin = np.where(mirrored, 1.0, 0.0)
         self._floor = np.full(values.shape[1], _TINY)
+        middle = np.median(np.abs(values), axis=0)
+        self._heavy = ~self.logarithmic & (middle > 0) & (np.maximum(-low, high) > _HEAVY * middle)
+        self._knee = middle[self._heavy]
+        """The size at which asinh turns from a straight line into a logarithm."""
         if not noisy:
             sizes = self.sizes(values)
             for column in np.flatnonzero(self.logarithmic & (sizes <= 0).any(0) & (sizes > 0).any(0)):
@@ -93,7 +99,7 @@ class Link:
         sizes = np.maximum(self.sizes(values), 0)
         hazards = -np.log1p(-np.minimum(sizes, 1) * (1 - _SHORT_OF_CERTAIN))
         logs = np.log(np.where(self.bounded, hazards, sizes) + self._floor)
-        return np.where(self.logarithmic, self._sign * logs, values)
+        return np.where(self.logarithmic, self._sign * logs, self._signed(values))
 
     def is_saturated(self, values: Array) -> Array:
         """Whether each is so near certain that it says only that its link lies beyond some value."""
@@ -113,18 +119,36 @@ class Link:
         if self.bounded.any():
             chances = np.minimum(-np.expm1(-sizes) / (1 - _SHORT_OF_CERTAIN), 1)
             sizes = np.where(self.bounded, chances, sizes)
-        return np.where(self.logarithmic, self._origin + self._sign * sizes, linked)
+        return np.where(self.logarithmic, self._origin + self._sign * sizes, self._from_signed(linked))
 
     def slope(self, linked: Array) -> Array:
         """Of the inverse."""
         sizes = self._exponential(linked)
-        return np.where(self.logarithmic, np.where(self.bounded, sizes * np.exp(-sizes), sizes), 1.0)
+        slopes = np.where(self.logarithmic, np.where(self.bounded, sizes * np.exp(-sizes), sizes), 1.0)
+        slopes[..., self._heavy] = np.hypot(self._knee, self._from_signed(linked)[..., self._heavy])
+        return slopes
 
     def misfit(self, linked: Array, values: Array) -> Array:
         """How far predictions are from the values: relatively, where the scale is logarithmic."""
         predicted = self.inverse(linked)
         ratios = (np.abs(self.sizes(predicted)) + self._floor) / (np.abs(self.sizes(values)) + self._floor)
-        return np.where(self.logarithmic, np.log(ratios), predicted - values)
+        return np.where(self.logarithmic, np.log(ratios), linked - self._signed(values))
+
+    def _signed(self, values: Array) -> Array:
+        """The links of the outputs that change sign."""
+        if not self._heavy.any():
+            return values
+        linked = values.copy()
+        linked[..., self._heavy] = np.arcsinh(values[..., self._heavy] / self._knee)
+        return linked
+
+    def _from_signed(self, linked: Array) -> Array:
+        if not self._heavy.any():
+            return linked
+        values = linked.copy()
+        exponents = np.clip(linked[..., self._heavy], -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        values[..., self._heavy] = self._knee * np.sinh(exponents)
+        return values
 
     def _exponential(self, linked: Array) -> Array:
         return np.exp(np.clip(self._sign * linked, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))

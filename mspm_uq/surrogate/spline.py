@@ -14,7 +14,9 @@ from mspm_uq.model.expression import Array
 _SMOOTHING = 1e-8
 """Keeps a spline from following a solver's rounding between knots that nearly coincide."""
 _STRETCH, _ROUNDS, _MOST_STRETCHED = 2.5, 2, 12
-"""Tuning multiplies or divides one feature's stretch by the first, in so many rounds over so many features."""
+"""Tuning multiplies or divides one feature's stretch by the first, in so many rounds over so many
+features.
+"""
 _GAIN = 0.9
 """A change is kept if it leaves under this share of the squared misfit."""
 
@@ -41,8 +43,8 @@ class Spline:
         return powers
 
     def fit(self, values: Array) -> tuple[Array, Array, Array]:
-        """The coefficients of the knots and of the terms; and each knot's residual, if it is left out. That is
-        its coefficient over the diagonal of the inverse (Rippa, 1999).
+        """The coefficients of the knots and of the terms; and each knot's residual, if it is left out. That
+        is its coefficient over the diagonal of the inverse (Rippa, 1999).
         """
         radial, trend = np.split(self._solution @ values, [len(self.knots)])
         return radial, trend, radial / np.diag(self._solution)[:, None]
@@ -56,7 +58,9 @@ class Spline:
         return found
 
     def tuned(self, values: Array) -> Spline:
-        """With the stretches and the power that best predict these values (knots, 1) when they are left out."""
+        """With the stretches and the power that best predict these values (knots, 1) when they are left
+        out.
+        """
 
         def misfit(spline: Spline) -> float:
             return float((spline.fit(values)[2] ** 2).sum())

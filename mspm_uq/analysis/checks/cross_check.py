@@ -1,7 +1,7 @@
 """The outer loop's outputs again, from a sample that shares no method with it.
 
-It is pseudo-random, enumerates nothing, adapts to nothing and fits nothing. Its normal scores come from a fixed mixture of
-wider laws, and are weighted back (defensive importance sampling: Hesterberg, 1995).
+It is pseudo-random, enumerates nothing, adapts to nothing and fits nothing. Its normal scores come from a
+fixed mixture of wider laws, and are weighted back (defensive importance sampling: Hesterberg, 1995).
 """
 
 from __future__ import annotations

@@ -93,7 +93,8 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
         wanted = [(statistic, _ACCURACY) for statistic in (MEAN, CI_HIGH, CI_LOW)]
     elif has_band and problem.system.by_unit:
         wanted = []  # Each trial would average over the units again in every sample.
-    wanted += [(statistic, _BAND_ACCURACY) for statistic in (BAND_HIGH, BAND_LOW) if has_band and levels]
+    if has_band and levels:
+        wanted += [(statistic, _BAND_ACCURACY) for statistic in (BAND_HIGH, BAND_LOW, MEDIAN)]
     if levels is None:
         top = min(math.floor(math.log10(statistics[MEAN, -1])), -1) if statistics[MEAN, -1] > 1e-290 else None
         levels = [] if top is None else [float(f"1e{power}") for power in range(top - 2, top + 1)]
@@ -181,7 +182,8 @@ def _interpolated(times: Array, curve: Array, level: float) -> tuple[float, floa
             if 1 <= i < len(slopes) - 1
         ]
         shifts = np.array(bends) * (at - x[near]) * (at - x[near + 1])
-        trusted = len(shifts) and np.isfinite(shifts).all()
+        # A curve that has just left 0 is no Weibull law, and its bend cannot be read off.
+        trusted = len(shifts) and np.isfinite(shifts).all() and (near == 1 or curve[near - 1] > 0)
         best, doubt = (line + shifts.mean(), 2 * np.abs(shifts).max()) if trusted else (line, math.inf)
         low, middle, high = np.clip(np.exp([best - doubt, best, best + doubt]), first, last).tolist()
     return (first, middle, last) if after == 1 else (low, middle, high)

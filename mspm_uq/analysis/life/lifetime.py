@@ -97,8 +97,8 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
 
 
 def _hazard_quantiles(sample: Sample, steps: Sample, layout: Layout, confidence: float) -> Array:
-    """(value, low and high; the band's lower end, `PERCENTILES` and its upper end; steps), of the hazard summed
-    over each step. `steps` holds the probability of failing in each.
+    """(value, low and high; the band's lower end, `PERCENTILES` and its upper end; steps), of the hazard
+    summed over each step. `steps` holds the probability of failing in each.
     """
     surviving, error = (layout.view(array, "reliability")[:, :-1] for array in (sample.value, sample.spread))
     # A row with no survivors has failed faster than any other.

@@ -11,7 +11,8 @@ There are three estimates, and each output takes the one with the narrower inter
   var(r) z / 2σ, as a normal law of width σ does at the score z when noise is added. Both are measured on
   the nearest solves, each predicted from the others.
 - **From both**, where many solves lie near the quantile. Those that the fit puts on its wrong side then show
-  by how much the level is off, and with what error. The fit is a control variate, and may be as wrong as it likes.
+  by how much the level is off, and with what error. The fit is a control variate, and may be as wrong as it
+  likes.
 
 `validation/band_coverage.py` measures how often the intervals hold.
 """
@@ -20,6 +21,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -50,10 +52,18 @@ _SCATTERS = 3.0
 """Every solve that is predicted within so many times the scatter of a quantile counts as near it."""
 _EXTRAPOLATED = 0.1
 """Of a quantile's distance beyond all the solves: what the fit may be wrong by there."""
+_UNEXPLAINED = 0.25
+"""The most of an output's variance that a fit may miss, on solves that it has not seen."""
+_PAST_THE_EDGE = 3
+"""Solves above 0 that must lie under a quantile, before it is taken to be above 0."""
 _LITTLE_NOISE = 0.05
-"""Of the spread over the factors. Such noise moves the end of a band by a quarter of a percent of that spread."""
+"""Of the spread over the factors. Such noise moves the end of a band by a quarter of a percent of that
+spread.
+"""
 _SURELY = 0.9999
-"""A simulated solve lies on one side of a quantile only if it does at this confidence."""
+"""The confidence at which a simulated solve lies on one side of a quantile, or the solves contradict a
+fit.
+"""
 _SCORE_STEP = 0.25
 """The local width σ is measured between the quantiles this many normal scores to either side."""
 
@@ -82,10 +92,13 @@ def quantiles(
         some = sample.take(columns)
         best = np.array(_from_solves(some, levels, confidence))
         can_fit = varies(some.value) & sample.can_fit
+        possible = np.array(_from_solves(some, levels, _SURELY)) if can_fit.any() else best
         for fitted, solves in ((can_fit, some), (can_fit & _has_little_noise(some), _as_exact(some))):
             if fitted.any():
                 other = _from_draws(solves.take(np.flatnonzero(fitted)), count, levels, confidence)
-                best[..., fitted] = _better(Quantiles(*best[..., fitted]), other)
+                best[..., fitted] = _better(
+                    Quantiles(*best[..., fitted]), other, Quantiles(*possible[..., fitted])
+                )
         found[..., columns] = best
     if sample.population:
         sample.population.rest()
@@ -93,7 +106,9 @@ def quantiles(
 
 
 def _has_little_noise(sample: Sample) -> Array:
-    """For each column, whether it is simulated, and yet so closely that a spline may pass through the solves."""
+    """For each column, whether it is simulated, and yet so closely that a spline may pass through the
+    solves.
+    """
     if sample.histories is None:
         return np.zeros(sample.value.shape[1], bool)
     sizes = np.maximum(np.abs(sample.value), 1e-100)
@@ -125,10 +140,12 @@ def _batches(
             yield columns[start : start + size], count
 
 
-def _better(plain: Quantiles, fitted: Quantiles) -> Array:
-    """A fit that the solves themselves contradict is not taken."""
-    agrees = (fitted.low <= plain.high) & (fitted.high >= plain.low)
-    return np.where(agrees & (fitted.high - fitted.low < plain.high - plain.low), fitted, plain)
+def _better(plain: Quantiles, fitted: Quantiles, possible: Quantiles) -> Array:
+    """A fit is kept within what the solves alone show to be `possible`."""
+    agrees = (fitted.low <= possible.high) & (fitted.high >= possible.low)
+    is_better = agrees & (fitted.high - fitted.low < plain.high - plain.low)
+    value, low, high = np.clip(fitted[:3], possible.low, possible.high)
+    return np.where(is_better, fitted._replace(value=value, low=low, high=high), plain)
 
 
 class _Distribution:
@@ -218,7 +235,8 @@ class _FittedDraws:
         wider = np.hypot(doubt, np.abs(far.sum(0)) + z * np.linalg.norm(far, axis=0))
         low = linked - np.hypot(linked - law.at(level - wider), shift)
         high = linked + np.hypot(law.at(level + wider) - linked, shift)
-        found = np.array([linked, low, high])
+        # A fit leads past the last solve only as far as it is sure of.
+        found = np.array([np.clip(fit.within_solves(linked), low, high), low, high])
 
         countable = (np.count_nonzero(misplaced, axis=0) >= _ENOUGH_MISPLACED) & (sample.histories is None)
         if countable.any():
@@ -228,13 +246,32 @@ class _FittedDraws:
             unseen = (sample.weights[self._usable, None] * near).max(0)
             wider = np.hypot(doubt, z * np.hypot(np.linalg.norm(parts, axis=0), unseen))
             counted = np.array([law.at(middle), law.at(middle - wider), law.at(middle + wider)])
+            # Past the solves there is nothing to count; and where predictions pile up, no level can be read.
+            countable &= (counted[1] < counted[0]) & (counted[0] < counted[2])
+            countable &= (fit.beyond_solves(np.vstack([linked, counted])) == 0).all(0)
             found = np.where(countable & (counted[2] - counted[1] < high - low), counted, found)
 
         value, low, high = value_of(found)
+        at_edge = _is_at_edge_of_zeros(sample, value)
+        low, high = np.where(at_edge, np.minimum(low, 0), low), np.where(at_edge, np.maximum(high, 0), high)
         of_draws = (value_of(law.at(level + doubt)) - value_of(law.at(level - doubt))) / 2
         of_noise = (value_of(linked + error.noise) - value_of(linked - error.noise)) / 2
         solver = _solvers_error(sample, near, value)
-        return np.array([value, low - solver, high + solver, of_draws, of_noise, solver])
+        solver_or_all = np.where(self._follows_solves, solver, np.inf)
+        return np.array([value, low - solver_or_all, high + solver_or_all, of_draws, of_noise, solver])
+
+    @cached_property
+    def _follows_solves(self) -> Array:
+        """For each column. A fit that leaves much of the spread out has quantiles that are too close
+        together.
+        """
+        sample, fit = self._sample, self._fit
+        if sample.histories is not None:
+            return np.ones(sample.value.shape[1], bool)
+        true, weights = fit.link(sample.value[self._usable]), sample.weights[self._usable]
+        held_out = fit.link(fit.link.inverse(fit.held_out))
+        spread = weights @ (true - weights @ true / weights.sum()) ** 2
+        return weights @ (true - held_out) ** 2 <= _UNEXPLAINED * spread
 
     @property
     def _usable(self) -> Array:
@@ -261,6 +298,16 @@ class _FittedDraws:
         width = self._law.at(ndtr(score + _SCORE_STEP)) - self._law.at(ndtr(score - _SCORE_STEP))
         width = np.maximum(width / (2 * _SCORE_STEP), 1e-300)
         return np.minimum(scatter**2 * max(abs(score), 1) / width, 2 * scatter)
+
+
+def _is_at_edge_of_zeros(sample: Sample, value: Array) -> Array:
+    """For each column, whether the value lies between solves that are exactly 0 and nearly all the others. A
+    fit rounds off the corner at which an output leaves 0, and no solve shows by how much.
+    """
+    sizes = np.abs(sample.value[sample.weights > 0])
+    ordered = np.sort(np.where(sizes > 0, sizes, sizes.max(0)), axis=0)
+    least = ordered[min(_PAST_THE_EDGE, len(ordered)) - 1]
+    return (sizes == 0).any(0) & (np.abs(value) < least * (1 - 1e-6)) & (sample.histories is None)
 
 
 def _weights(sample: Sample, draws: Draws) -> Array:

@@ -194,8 +194,8 @@ class Design:
         return replace(self, samples=max(int(self.samples * growth), 2), proposals=proposals, grown=True)
 
     def large(self, count: int, *, with_tails: bool) -> Design:
-        """An independent sample of the same laws, of about this size. At least half of it is from the factors'
-        own law. Sobol points come in powers of two.
+        """An independent sample of the same laws, of about this size. At least half of it is from the
+        factors' own law. Sobol points come in powers of two.
         """
         proposals = (
             self.proposals if with_tails else self.proposals[: len(self.proposals) - self.tail_proposals]

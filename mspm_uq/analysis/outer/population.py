@@ -114,7 +114,9 @@ class Population:
         return 2 ** round(np.log2(max(most, FEWEST_DRAWS)))
 
     def draws(self, count: int, *, with_tails: bool) -> Draws:
-        """About this many, if that is affordable. A band needs none that were drawn toward the tails of a mean."""
+        """About this many, if that is affordable. A band needs none that were drawn toward the tails of a
+        mean.
+        """
         with_tails = self._needs_tails(with_tails)
         count = 2 ** int(np.log2(np.clip(count, FEWEST_DRAWS, self.most_draws(with_tails=with_tails))))
         return self._keep((count, with_tails), lambda: self._draw(count, with_tails))

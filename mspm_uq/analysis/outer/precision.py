@@ -35,7 +35,9 @@ _PROGRESS = 0.9
 
 
 class Error(NamedTuple):
-    """The half-width of a mean or of a band's end, and what some sources alone would leave. All are relative."""
+    """The half-width of a mean or of a band's end, and what some sources alone would leave. All are
+    relative.
+    """
 
     total: float
     of_draws: float
@@ -126,7 +128,8 @@ def refine(found: Propagation, watched: list[int], goal: Goal) -> tuple[Propagat
         found, spent = calibrated(propagate_again(found, design), watched), spent + effort
 
 
-def add_precision(findings: Findings, problem: Problem, reached: float, simulates: bool) -> None:
+def add_precision(findings: Findings, problem: Problem, name: str, reached: float, simulates: bool) -> None:
+    """`name` is that of the output whose precision was `reached`."""
     if (target := problem.precision) is None:
         return
     met, run = bool(reached <= target), problem.run
@@ -143,7 +146,7 @@ def add_precision(findings: Findings, problem: Problem, reached: float, simulate
     if run.precision is None:
         findings.warn(
             f"The default precision of {target:g} was not met within the bound on effort: the mean of "
-            f"{findings.headline}, or an end of its band, has {error}. The stated errors hold. To allow more "
+            f"{name}, or an end of its band, has {error}. The stated errors hold. To allow more "
             "work, set run.precision."
         )
     else:

@@ -25,7 +25,9 @@ _NEGLIGIBLE = 1e-3
 _MOST_LEFT_OUT = 0.02
 """If the invalid samples weigh more than this, they are no mere tail, and stop the run."""
 _FIRST_DRAWS, _FIRST_DRAWS_OF_A_SETTING = 2**15, 2**13
-"""The size that the large sample starts with: for the study itself, and for each point of a grid or search."""
+"""The size that the large sample starts with: for the study itself, and for each point of a grid or
+search.
+"""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,90 @@
+"""Outputs of shapes that mislead a fit, each against its closed form on a plain sample."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import mspm_uq as uq
+
+NORMAL = "normal(mean=0, sd=1)"
+A, B, C = stats.norm.ppf(stats.qmc.Sobol(3, rng=1).random(2**18)).T
+TWO_STATES = {"states": ["up", "down"], "failed": ["down"]}
+
+
+def failing(**law):
+    return {"fail": {"from": "up", "to": "down", **law}}
+
+
+def assert_band_holds(estimate, values, confidence=0.95):
+    ends = np.quantile(values, [(1 - confidence) / 2, (1 + confidence) / 2])
+    for end, (low, high) in zip(ends, estimate["band_ci"], strict=True):
+        assert low <= end <= high
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_slice_that_matters_only_under_a_rare_load(seed):
+    study = uq.Study(
+        factors={"speed": "normal(mean=3000, sd=100)", "load": "normal(mean=1, sd=0.1)"},
+        model=TWO_STATES,
+        transitions=failing(rate="1e-9 + (0.1 if (abs(speed - 3030) < 1 and load > 1.3) else 0)"),
+        run={"horizon": 10, "points": 3, "seed": seed},
+    )
+    chance = (stats.norm.cdf(0.31) - stats.norm.cdf(0.29)) * stats.norm.sf(3)
+    low, high = uq.run(study).summary["failure"]["ci"]
+    assert low <= 1e-8 + chance * -np.expm1(-1) <= high < 1.3 * low
+
+
+@pytest.mark.parametrize("seed", [2, 4, 6])
+def test_a_sawtooth_is_not_fitted(seed):
+    study = uq.Study(
+        factors={"a": NORMAL, "b": NORMAL},
+        model={"states": ["up", "down"], "measures": {"out": "down"}},
+        transitions=failing(rate="1e-5 * exp(0.1 * a)"),
+        inspections={"test": {"every": "3 * exp(0.2 * b)", "finds": {"down": {"to": "up"}}}},
+        run={"horizon": 5, "points": 2, "samples": 128, "seed": seed},
+    )
+    values = -np.expm1(-1e-5 * np.exp(0.1 * A) * (5 % (3 * np.exp(0.2 * B))))
+    found = uq.run(study).summary["measures"]["out"]
+    assert_band_holds(found, values)
+    assert found["band"][1] < values.max()
+
+
+def test_a_heavy_tailed_cost_that_changes_sign():
+    study = uq.Study(
+        factors={"a": NORMAL, "b": NORMAL, "c": NORMAL},
+        model=TWO_STATES,
+        transitions=failing(rate="0.01 * exp(a)"),
+        costs={"failure": "100 * exp(2 * b)", "initial": "5 * c - 20"},
+        run={"horizon": 10, "points": 3, "headline": "cost", "confidence": 0.99, "seed": 1},
+    )
+    result = uq.run(study)
+    found = result.summary["cost"]
+    assert_band_holds(found, 100 * np.exp(2 * B) * -np.expm1(-0.1 * np.exp(A)) + 5 * C - 20, 0.99)
+    assert not any("the mean of failure" in warning for warning in result.summary["warnings"])
+
+
+@pytest.mark.parametrize("points", [5, 81])
+def test_the_time_at_which_a_curve_leaves_zero(points):
+    study = uq.Study(
+        factors={"a": NORMAL},
+        model=TWO_STATES,
+        transitions=failing(time="uniform(low=3 * exp(0.2 * a), high=6 * exp(0.2 * a))"),
+        run={"horizon": 20, "points": points, "samples": 256, "failure_levels": [0.001], "seed": 1},
+    )
+    found = uq.run(study).summary["failure_time"][0]
+    assert_band_holds(found, 3.003 * np.exp(0.2 * A))
+    assert found["median"] == pytest.approx(3.003, rel=0.01)
+
+
+def test_bounds_on_a_parameter_that_acts_only_through_a_reading():
+    study = uq.Study(
+        factors={"a": NORMAL},
+        parameters={"bias": 0.0},
+        network={"gaussian": {"gauge": {"intercept": "a + bias", "sd": 1.0}}, "evidence": {"gauge": 1.0}},
+        model=TWO_STATES,
+        transitions=failing(rate="1e-7 * exp(a)"),
+        imprecise={"bias": {"low": -1, "high": 1}},
+        run={"horizon": 10, "points": 2},
+    )
+    # Given the reading, a is normal with mean (1 - bias) / 2 and variance 1 / 2.
+    assert uq.run(study).summary["bounds"]["failure"] == pytest.approx(1e-6 * np.exp([0.25, 1.25]), rel=0.01)
