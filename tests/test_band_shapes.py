@@ -88,3 +88,20 @@ def test_bounds_on_a_parameter_that_acts_only_through_a_reading():
     )
     # Given the reading, a is normal with mean (1 - bias) / 2 and variance 1 / 2.
     assert uq.run(study).summary["bounds"]["failure"] == pytest.approx(1e-6 * np.exp([0.25, 1.25]), rel=0.01)
+
+
+@pytest.mark.parametrize("second", ["b", "(a + b) / 2"])
+@pytest.mark.parametrize("by_unit", [[], ["a", "b", "c"]])
+def test_two_thin_slices_that_matter_only_together(second, by_unit):
+    study = uq.Study(
+        factors={"a": NORMAL, "b": NORMAL, "c": NORMAL},
+        model=TWO_STATES,
+        transitions=failing(
+            rate=f"1e-12 * exp(c) + 0.1 * (abs(a - 0.5) < 1e-3) * (abs({second} - 1) < 1e-3)"
+        ),
+        run={"horizon": 10, "points": 2, "by_unit": by_unit, "seed": 1},
+    )
+    of_second = stats.norm.pdf(1) if second == "b" else 2 * stats.norm.pdf(1.5)
+    true = 4e-6 * stats.norm.pdf(0.5) * of_second * -np.expm1(-1)
+    low, high = uq.run(study).summary["failure"]["ci"]
+    assert low <= true <= high < 1.5 * low

@@ -35,7 +35,8 @@ def test_the_arguments_of_an_expression(text, expected):
 def random_expression(rng, depth):
     if not depth:
         return str(rng.choice(["a", "b", "c", "age", "age", "2"]))
-    return f"({random_expression(rng, depth - 1)} {rng.choice(list('+-*/'))} {random_expression(rng, rng.integers(depth))})"
+    left, operator = random_expression(rng, depth - 1), rng.choice(list("+-*/"))
+    return f"({left} {operator} {random_expression(rng, rng.integers(depth))})"
 
 
 def test_rows_with_the_same_arguments_have_the_same_values_at_all_times():

@@ -11,6 +11,8 @@ Each lies along the surface on which some margin (see `model/arguments.py`) is 0
    log-uniform, so every scale from the feature's own width upward is sampled, however the surface bends.
    Past a step, the draw follows the normal law's own tail instead, so that all on a line weigh the same.
    The crossing need not be exact: any function of the line gives a known density.
+3. **Where two slices meet**, neither shows alone. Segments that run along one surface and cross the other
+   find the meeting, and a sheet along the first then keeps its lines close to the second.
 """
 
 from __future__ import annotations
@@ -18,7 +20,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -55,6 +57,8 @@ _LASTING, _STEP_WIDTH = 0.05, 1e-3
 """In scores: how far an unusual value must be seen to last, to be a step; and how exactly that is found."""
 _WIDE_SHARE, _WIDE = 0.25, 2.0
 """This share of a sheet's lines is spread this many times wider than the factors' law."""
+_WIDTH_OF_MEETING = 1e-6
+"""In scores. Every scale from here upward is sampled, across both surfaces."""
 _MOST_SHEETS, _ITERATIONS = 12, 8
 
 
@@ -69,6 +73,8 @@ class Crossing(NamedTuple):
     is_step: bool
     """Whether it stays unusual, all the way out on that side."""
     in_rare_states: bool
+    meets: Expression | None = None
+    """The margin of a second surface, if the argument is unusual only where that passes too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,27 +89,34 @@ class Sheet:
     width: float
     """Of a slice or a peak; or, of a step, how exactly it is found."""
     is_step: bool
+    meeting: tuple[Array, Array] | None = None
+    """A point of a second surface, and the direction across that."""
 
     def scores(self, unit: Array, states: Array) -> Array:
         from scipy.special import ndtr, ndtri
 
         is_wide = unit[:, 0] < _WIDE_SHARE
         rest = np.where(is_wide, unit[:, 0] / _WIDE_SHARE, (unit[:, 0] - _WIDE_SHARE) / (1 - _WIDE_SHARE))
-        feet = (ndtri(unit[:, 1:]) * np.where(is_wide, _WIDE, 1)[:, None]) @ self._across
+        across = ndtri(unit[:, 1:]) * np.where(is_wide, _WIDE, 1)[:, None]
+        if self.meeting:
+            across[:, 0] = self.meeting[0] @ self._across[0] + self._offsets(unit[:, 1])
+        feet = across @ self._across
         crossings = self._crossings(feet, states)
         if self.is_step:
             along = -self._outward * ndtri(np.maximum(inside(rest) * ndtr(-self._edge(crossings)), 1e-300))
         else:
-            along = crossings + np.sign(rest - 0.5) * self.width * np.expm1(
-                np.abs(2 * rest - 1) * self._log_range
-            )
+            along = crossings + self._offsets(rest)
         return feet + np.outer(along, self.direction)
 
     def log_density(self, scores: Array, states: Array) -> Array:
         from scipy.special import log_ndtr
 
         across, along, offset = scores @ self._across.T, scores @ self.direction, self.offset(scores, states)
-        of_line = np.logaddexp(
+        of_meeting: Array | float = 0.0
+        if self.meeting:
+            of_meeting = self._log_density_of_offsets(across[:, 0] - self.meeting[0] @ self._across[0])
+            across = across[:, 1:]
+        of_line = of_meeting + np.logaddexp(
             math.log(1 - _WIDE_SHARE) + standard_normal_logs(across).sum(1),
             math.log(_WIDE_SHARE) + (standard_normal_logs(across / _WIDE) - math.log(_WIDE)).sum(1),
         )
@@ -111,8 +124,22 @@ class Sheet:
             edge = self._edge(along - offset)
             on_line = standard_normal_logs(along) - log_ndtr(-edge)
             return np.where(self._outward * along >= edge - 1e-9, of_line + on_line, -np.inf)
-        on_line = -np.log(2 * self._log_range * (np.abs(offset) + self.width))
-        return np.where(np.abs(offset) <= _REACH + 1e-9, of_line + on_line, -np.inf)
+        return of_line + self._log_density_of_offsets(offset)
+
+    def covers(self, crossing: Crossing) -> bool:
+        offset = abs(self.offset(crossing.scores[None], crossing.states[None])[0])
+        if not self.meeting:
+            return not crossing.meets and offset <= 3 * self.width
+        point, second = self.meeting
+        return bool(crossing.meets) and max(offset, abs((crossing.scores - point) @ second)) <= _LASTING
+
+    def _offsets(self, unit: Array) -> Array:
+        """Log-uniform, to either side."""
+        return np.sign(unit - 0.5) * self.width * np.expm1(np.abs(2 * unit - 1) * self._log_range)
+
+    def _log_density_of_offsets(self, offsets: Array) -> Array:
+        logs = -np.log(2 * self._log_range * (np.abs(offsets) + self.width))
+        return np.where(np.abs(offsets) <= _REACH + 1e-9, logs, -np.inf)
 
     @property
     def _outward(self) -> float:
@@ -133,8 +160,11 @@ class Sheet:
 
     @cached_property
     def _across(self) -> Array:
-        """(dimensions - 1, dimensions): unit vectors at right angles to the direction."""
-        return np.linalg.qr(self.direction[:, None], "complete")[0][:, 1:].T
+        """(dimensions - 1, dimensions): unit vectors at right angles to the direction. The first of
+        them crosses the second surface, if there is one.
+        """
+        directions = [self.direction, *([self.meeting[1]] if self.meeting else [])]
+        return np.linalg.qr(np.column_stack(directions), "complete")[0][:, 1:].T
 
     def _crossings(self, feet: Array, states: Array) -> Array:
         """On the line through each. Every line stops by itself, so the result is of that line alone."""
@@ -173,9 +203,9 @@ class Screening:
     def sheets(self) -> list[Sheet]:
         found: list[Sheet] = []
         for crossing in sorted(self.crossings, key=lambda crossing: not crossing.is_step):
-            at = crossing.scores[None], crossing.states[None]
-            known = any(abs(sheet.offset(*at)[0]) <= 3 * sheet.width for sheet in found)
-            if not known and len(found) < _MOST_SHEETS and (sheet := self._sheet(crossing)):
+            known = any(sheet.covers(crossing) for sheet in found)
+            make = self._sheet_of_meeting if crossing.meets else self._sheet
+            if not known and len(found) < _MOST_SHEETS and (sheet := make(crossing)):
                 found.append(sheet)
         return found
 
@@ -219,6 +249,48 @@ class Screening:
                 self.crossings.append(
                     Crossing(expression, point, states[start], extent, is_step, in_rare_states[start])
                 )
+        on_surfaces = [
+            (ladder.points[ladder.before], states[start], margin)
+            for ladder, margin, start in zip(ladders, which, starts, strict=True)
+            if ladder
+        ]
+        if on_surfaces and dimensions > 1:
+            self._screen_meetings(*map(np.array, zip(*on_surfaces, strict=True)), scale, usual)
+
+    def _screen_meetings(
+        self, points: Array, states: Array, surfaces: Array, scale: ArgumentScale, usual: Array
+    ) -> None:
+        """Each of the `points` lies on one of the `surfaces`."""
+        expressions, margins = self._arguments.margins, self._evaluate(points, states)[1]
+        likeliest, segments = np.argsort((points**2).sum(1)), []
+        for along, across in itertools.permutations(np.unique(surfaces)[::-1], 2):
+            on_it = likeliest[surfaces[likeliest] == along]
+            above, below = on_it[margins[on_it, across] > 0], on_it[margins[on_it, across] < 0]
+            if len(above) and len(below):
+                segments.append((above[0], below[0], along, across))
+        if not segments:
+            return
+        starts, ends, followed, crossed = np.array(segments[:_MOST_JOINT]).T
+        ladders = self._ladders(points[starts], points[ends], states[starts], crossed)
+        for ladder, start, along, across in zip(ladders, starts, followed, crossed, strict=True):
+            found = ladder and _abrupt_feature(ladder, scale(ladder.arguments), usual)
+            if found and not found[2] and np.linalg.norm(found[1]) < _LASTING:
+                point, extent, _ = found
+                self.crossings.append(
+                    Crossing(
+                        expressions[along], point, states[start], extent, False, False, expressions[across]
+                    )
+                )
+
+    def _sheet_of_meeting(self, crossing: Crossing) -> Sheet | None:
+        assert crossing.meets
+        first, second = (
+            self._sheet(crossing._replace(margin=margin), iterations=1)
+            for margin in (crossing.margin, crossing.meets)
+        )
+        if not (first and second):
+            return None
+        return replace(first, width=_WIDTH_OF_MEETING, meeting=(crossing.scores, second.direction))
 
     def _ladders(self, starts: Array, ends: Array, states: Array, which: Array) -> list[_Ladder | None]:
         """None for a segment that has no crossing in the states of its start."""
@@ -246,7 +318,7 @@ class Screening:
             )
         ]
 
-    def _sheet(self, crossing: Crossing) -> Sheet | None:
+    def _sheet(self, crossing: Crossing, iterations: int = _ITERATIONS) -> Sheet | None:
         """About the design point, which the iteration of Hasofer and Lind, and Rackwitz and Fiessler,
         finds.
         """
@@ -258,7 +330,7 @@ class Screening:
         )
         law = self._law.tempered(0.3) if crossing.in_rare_states else self._law
         point, found = crossing.scores, None
-        for _ in range(_ITERATIONS):
+        for _ in range(iterations):
             values = margin(point + nudges, states)
             gradient = (values[1:] - values[0]) / step
             slope = float(np.linalg.norm(gradient))
