@@ -192,7 +192,7 @@ def test_five_variables_of_a_flaw():
         factors=factors,
         model={"states": ["cracked", "broken"], "failed": ["broken"]},
         damage=damage | {"redraw": list(factors)},
-        run={"horizon": 30, "points": 4},
+        run={"horizon": 30},
     )
     summary = uq.run(study).summary
     assert (

@@ -30,7 +30,13 @@ MODELS = {
 _EDGES = np.linspace(-8, 8, 3201)
 Z, MASS = (_EDGES[1:] + _EDGES[:-1]) / 2, np.diff(special.ndtr(_EDGES))
 SHARES, SPEEDS = np.array(list(REGIMES.values())).T
-THIN = ("may come from", "One row gives", "is 0 in every row", "carry the variation", "same in every row")
+THIN = (
+    "may come from",
+    "One sample gives",
+    "is 0 in every sample",
+    "carry the variation",
+    "same in every sample",
+)
 
 
 def study(model, seed, **tables):

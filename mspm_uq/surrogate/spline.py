@@ -46,8 +46,14 @@ class Spline:
         """The coefficients of the knots and of the terms; and each knot's residual, if it is left out. That
         is its coefficient over the diagonal of the inverse (Rippa, 1999).
         """
-        radial, trend = np.split(self._solution @ values, [len(self.knots)])
-        return radial, trend, radial / np.diag(self._solution)[:, None]
+        count, coefficients = len(self.knots), self._solution @ values
+        # Close knots make the inverse lose digits. One step of iterative refinement wins most of them back,
+        # and what is still missed at the knots counts as misfit.
+        wanted = np.vstack([values, np.zeros((self.trend.shape[1], values.shape[1]))])
+        coefficients += self._inverse @ (wanted - self._system @ coefficients)
+        missed = values - self._system[:count] @ coefficients
+        radial, trend = np.split(coefficients, [count])
+        return radial, trend, radial / np.diag(self._solution)[:, None] + missed
 
     def continued(self, values: Array, unknown: Array) -> Array:
         """One column's values at the knots, with the `unknown` ones as the spline through the rest has them.
@@ -76,13 +82,20 @@ class Spline:
         best = replace(best, stretch=best.stretch / best.stretch.max())
         return min(best, replace(best, power=5), key=misfit)
 
-    @cached_property
+    @property
     def _solution(self) -> Array:
         """(knots + terms, knots): takes the values at the knots to the coefficients."""
+        return self._inverse[:, : len(self.knots)]
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self._system)
+
+    @cached_property
+    def _system(self) -> Array:
         count, terms = self.trend.shape
         # The fifth power is negative definite on what the polynomial leaves, and the third positive.
         smoothing = _SMOOTHING if self.power == 3 else -_SMOOTHING
         kernel = self.radial(self.knots) + smoothing * np.eye(count)
         # The last block keeps the system regular if the knots cannot tell two terms apart.
-        system = np.block([[kernel, self.trend], [self.trend.T, -smoothing * np.eye(terms)]])
-        return np.linalg.inv(system)[:, :count]
+        return np.block([[kernel, self.trend], [self.trend.T, -smoothing * np.eye(terms)]])

@@ -32,6 +32,9 @@ from mspm_uq.study.problem import Problem
 Setting = Mapping[str, Any]
 """Values that some parameters take in place of their own."""
 
+_SCREENED_AT_ONCE = 2**21
+"""Points times the names that have a value at each. It bounds the memory that those values take."""
+
 
 class Points(NamedTuple):
     unit: Array
@@ -222,6 +225,21 @@ class FactorSpace:
         )
 
     def screen(self, points: Points, setting: Setting) -> Screened:
+        step = max(_SCREENED_AT_ONCE // max(len(self.inputs.sources), 1), 1)
+        starts = range(0, max(len(points.unit), 1), step)
+        parts = [self._screen(points.take(slice(start, start + step)), setting) for start in starts]
+        if len(parts) == 1:
+            return parts[0]
+        solvable = [part for part in parts if len(part.valid)] or parts
+        return Screened(
+            np.concatenate([start + part.valid for start, part in zip(starts, parts, strict=True)]),
+            np.concatenate([part.arguments for part in solvable]),
+            np.concatenate([part.evidence for part in solvable]),
+            {key: np.concatenate([part.states[key] for part in solvable]) for key in solvable[0].states},
+            next((part.error for part in parts if part.error), None),
+        )
+
+    def _screen(self, points: Points, setting: Setting) -> Screened:
         def checked(some: Array) -> Rows:
             part = points if len(some) == len(points.unit) else points.take(some)
             rows = self._cheap.draw(part.unit, setting, states=self._by_variable(part.states))
