@@ -2,17 +2,11 @@
 
 Each lies along the surface on which some margin (see `model/arguments.py`) is 0: a limit state.
 
-1. **Screening.** Points on the two sides of a margin are joined by a segment, which is cut ever finer about
-   the crossing. The cuts make a ladder of distances from the surface. If an argument takes an unusual value
-   next to the surface, and quite another a little way off, something abrupt lies there.
-2. **A sheet** is a proposal law along such a surface. It follows line sampling (Koutsourelakis, Pradlwarter
-   and Schuëller, 2004): a line runs through each draw in the direction of the design point, and the
-   surface is found on it by the secant method. The draw is then put at a distance from there that is
-   log-uniform, so every scale from the feature's own width upward is sampled, however the surface bends.
-   Past a step, the draw follows the normal law's own tail instead, so that all on a line weigh the same.
-   The crossing need not be exact: any function of the line gives a known density.
-3. **Where two slices meet**, neither shows alone. Segments that run along one surface and cross the other
-   find the meeting, and a sheet along the first then keeps its lines close to the second.
+Points on the two sides of a margin are joined by a segment, which is cut ever finer about the crossing. The
+cuts make a ladder of distances from the surface. If an argument takes an unusual value next to the surface,
+and quite another a little way off, something abrupt lies there, and the surface gets a sheet (`sheets.py`).
+
+Where two slices meet, neither shows alone. Segments that run along one surface and cross the other find that.
 """
 
 from __future__ import annotations
@@ -20,15 +14,16 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping, Set
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mspm_uq.factors.combinations import DiscreteLaw
 from mspm_uq.factors.sampling import inside
-from mspm_uq.factors.score_laws import FURTHEST_SCORE, standard_normal_logs
+from mspm_uq.factors.score_laws import FURTHEST_SCORE
+from mspm_uq.factors.sheets import ITERATIONS, LASTING, Crossing, Sheet
 from mspm_uq.model.arguments import Arguments
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.surrogate.scales import ArgumentScale
@@ -51,136 +46,13 @@ _UNUSUAL = 0.5
 """A value is unusual if it lies outside those quantiles by this share of the distance between them."""
 _NEARBY = 0.5
 """In scores. A smooth argument changes little within this."""
-_NARROWEST, _WIDEST, _REACH = 1e-8, 0.3, 2.0
-"""In scores: the range of a feature's width, and how far from its surface a sheet goes."""
-_LASTING, _STEP_WIDTH = 0.05, 1e-3
-"""In scores: how far an unusual value must be seen to last, to be a step; and how exactly that is found."""
-_WIDE_SHARE, _WIDE = 0.25, 2.0
-"""This share of a sheet's lines is spread this many times wider than the factors' law."""
+_NARROWEST, _WIDEST = 1e-8, 0.3
+"""In scores: the range of a feature's width."""
+_STEP_WIDTH = 1e-3
+"""In scores: how exactly a step is found."""
 _WIDTH_OF_MEETING = 1e-6
 """In scores. Every scale from here upward is sampled, across both surfaces."""
-_MOST_SHEETS, _ITERATIONS = 12, 8
-
-
-class Crossing(NamedTuple):
-    """A point of a limit state, beside which an argument is unusual."""
-
-    margin: Expression
-    scores: Array
-    states: Array
-    extent: Array
-    """From there to the last point of the ladder at which the argument is still about as unusual."""
-    is_step: bool
-    """Whether it stays unusual, all the way out on that side."""
-    in_rare_states: bool
-    meets: Expression | None = None
-    """The margin of a second surface, if the argument is unusual only where that passes too."""
-
-
-@dataclass(frozen=True, eq=False)
-class Sheet:
-    law: DiscreteLaw
-    margin: Callable[[Array, Array], Array]
-    direction: Array
-    distance: float
-    """Of the design point, along the direction."""
-    slope: float
-    """Of the margin there."""
-    width: float
-    """Of a slice or a peak; or, of a step, how exactly it is found."""
-    is_step: bool
-    meeting: tuple[Array, Array] | None = None
-    """A point of a second surface, and the direction across that."""
-
-    def scores(self, unit: Array, states: Array) -> Array:
-        from scipy.special import ndtr, ndtri
-
-        is_wide = unit[:, 0] < _WIDE_SHARE
-        rest = np.where(is_wide, unit[:, 0] / _WIDE_SHARE, (unit[:, 0] - _WIDE_SHARE) / (1 - _WIDE_SHARE))
-        across = ndtri(unit[:, 1:]) * np.where(is_wide, _WIDE, 1)[:, None]
-        if self.meeting:
-            across[:, 0] = self.meeting[0] @ self._across[0] + self._offsets(unit[:, 1])
-        feet = across @ self._across
-        crossings = self._crossings(feet, states)
-        if self.is_step:
-            along = -self._outward * ndtri(np.maximum(inside(rest) * ndtr(-self._edge(crossings)), 1e-300))
-        else:
-            along = crossings + self._offsets(rest)
-        return feet + np.outer(along, self.direction)
-
-    def log_density(self, scores: Array, states: Array) -> Array:
-        from scipy.special import log_ndtr
-
-        across, along, offset = scores @ self._across.T, scores @ self.direction, self.offset(scores, states)
-        of_meeting: Array | float = 0.0
-        if self.meeting:
-            of_meeting = self._log_density_of_offsets(across[:, 0] - self.meeting[0] @ self._across[0])
-            across = across[:, 1:]
-        of_line = of_meeting + np.logaddexp(
-            math.log(1 - _WIDE_SHARE) + standard_normal_logs(across).sum(1),
-            math.log(_WIDE_SHARE) + (standard_normal_logs(across / _WIDE) - math.log(_WIDE)).sum(1),
-        )
-        if self.is_step:
-            edge = self._edge(along - offset)
-            on_line = standard_normal_logs(along) - log_ndtr(-edge)
-            return np.where(self._outward * along >= edge - 1e-9, of_line + on_line, -np.inf)
-        return of_line + self._log_density_of_offsets(offset)
-
-    def covers(self, crossing: Crossing) -> bool:
-        offset = abs(self.offset(crossing.scores[None], crossing.states[None])[0])
-        if not self.meeting:
-            return not crossing.meets and offset <= 3 * self.width
-        point, second = self.meeting
-        return bool(crossing.meets) and max(offset, abs((crossing.scores - point) @ second)) <= _LASTING
-
-    def _offsets(self, unit: Array) -> Array:
-        """Log-uniform, to either side."""
-        return np.sign(unit - 0.5) * self.width * np.expm1(np.abs(2 * unit - 1) * self._log_range)
-
-    def _log_density_of_offsets(self, offsets: Array) -> Array:
-        logs = -np.log(2 * self._log_range * (np.abs(offsets) + self.width))
-        return np.where(np.abs(offsets) <= _REACH + 1e-9, logs, -np.inf)
-
-    @property
-    def _outward(self) -> float:
-        return math.copysign(1, self.distance)
-
-    def _edge(self, crossings: Array) -> Array:
-        """The outward score from which a step's draws begin: just short of it."""
-        return self._outward * crossings - self.width
-
-    def offset(self, scores: Array, states: Array) -> Array:
-        """From the surface, along the direction."""
-        along = scores @ self.direction
-        return along - self._crossings(scores - np.outer(along, self.direction), states)
-
-    @property
-    def _log_range(self) -> float:
-        return math.log1p(_REACH / self.width)
-
-    @cached_property
-    def _across(self) -> Array:
-        """(dimensions - 1, dimensions): unit vectors at right angles to the direction. The first of
-        them crosses the second surface, if there is one.
-        """
-        directions = [self.direction, *([self.meeting[1]] if self.meeting else [])]
-        return np.linalg.qr(np.column_stack(directions), "complete")[0][:, 1:].T
-
-    def _crossings(self, feet: Array, states: Array) -> Array:
-        """On the line through each. Every line stops by itself, so the result is of that line alone."""
-        along, moving = np.full(len(feet), self.distance), np.arange(len(feet))
-        slopes, steps, before = np.full(len(feet), self.slope), np.empty(0), np.empty(0)
-        for iteration in range(_ITERATIONS):
-            margins = self.margin(feet[moving] + np.outer(along[moving], self.direction), states[moving])
-            with np.errstate(all="ignore"):
-                slopes = (margins - before) / steps if iteration else slopes
-                steps = np.clip(np.nan_to_num(-margins / slopes, posinf=0, neginf=0), -_REACH, _REACH)
-            along[moving] += steps
-            going = np.abs(steps) > 0.1 * self.width
-            moving, steps, before = moving[going], steps[going], margins[going]
-            if not len(moving):
-                break
-        return along
+_MOST_SHEETS = 12
 
 
 class Screening:
@@ -255,7 +127,8 @@ class Screening:
             if ladder
         ]
         if on_surfaces and dimensions > 1:
-            self._screen_meetings(*map(np.array, zip(*on_surfaces, strict=True)), scale, usual)
+            points, their_states, surfaces = map(np.array, zip(*on_surfaces, strict=True))
+            self._screen_meetings(points, their_states, surfaces, scale, usual)
 
     def _screen_meetings(
         self, points: Array, states: Array, surfaces: Array, scale: ArgumentScale, usual: Array
@@ -274,7 +147,7 @@ class Screening:
         ladders = self._ladders(points[starts], points[ends], states[starts], crossed)
         for ladder, start, along, across in zip(ladders, starts, followed, crossed, strict=True):
             found = ladder and _abrupt_feature(ladder, scale(ladder.arguments), usual)
-            if found and not found[2] and np.linalg.norm(found[1]) < _LASTING:
+            if found and not found[2] and np.linalg.norm(found[1]) < LASTING:
                 point, extent, _ = found
                 self.crossings.append(
                     Crossing(
@@ -318,7 +191,7 @@ class Screening:
             )
         ]
 
-    def _sheet(self, crossing: Crossing, iterations: int = _ITERATIONS) -> Sheet | None:
+    def _sheet(self, crossing: Crossing, iterations: int = ITERATIONS) -> Sheet | None:
         """About the design point, which the iteration of Hasofer and Lind, and Rackwitz and Fiessler,
         finds.
         """
@@ -418,7 +291,7 @@ def _abrupt_feature(ladder: _Ladder, scaled: Array, usual: Array) -> tuple[Array
         contrast = changes.max(0)
         for argument in np.flatnonzero(is_unusual[beside] & (contrast > room)):
             alike = (changes[:, argument] < min(contrast[argument] / 2, 1)) & (distances < _NEARBY)
-            lasts = is_unusual[on_its_side, argument].all() and distances[on_its_side].max() > _LASTING
+            lasts = is_unusual[on_its_side, argument].all() and distances[on_its_side].max() > LASTING
             is_step = bool(lasts and not is_unusual[~on_its_side, argument].any())
             return ladder.points[beside], offsets[(distances * alike).argmax()], is_step
     return None

@@ -321,6 +321,7 @@ class Design:
             states = space.listed.states[combination]
         else:
             states = space.law.draw(uniform[:, len(space.columns) :])
+        del uniform  # A large sample's peak of memory comes next.
         return Drawn(space.of_unit(unit, states), histories, replicates, replicate % replicates)
 
     def _batches(self, seed: int) -> Drawn:

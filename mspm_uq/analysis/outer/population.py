@@ -13,8 +13,8 @@ import numpy as np
 
 from mspm_uq.analysis.outer.design import Design, Favoured
 from mspm_uq.analysis.outer.space import Points, Screened, Setting
-from mspm_uq.factors.limit_states import Sheet
 from mspm_uq.factors.sampling import REPLICATES
+from mspm_uq.factors.sheets import Sheet
 from mspm_uq.model.expression import Array
 from mspm_uq.surrogate.basis import Basis
 from mspm_uq.surrogate.fit import ExactFit, Fit

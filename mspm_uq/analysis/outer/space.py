@@ -186,7 +186,8 @@ class FactorSpace:
         if self.active:
             from scipy.special import ndtri
 
-            scores = ndtri(unit[:, self.active])
+            scores = unit[:, self.active]
+            ndtri(scores, out=scores)
         if self._learnt:
             places, mean, root = self._posterior_frame
             scores[:, places] = np.einsum("ri,ij->rj", scores[:, places] - mean, np.linalg.inv(root))
