@@ -105,3 +105,13 @@ def test_two_thin_slices_that_matter_only_together(second, by_unit):
     true = 4e-6 * stats.norm.pdf(0.5) * of_second * -np.expm1(-1)
     low, high = uq.run(study).summary["failure"]["ci"]
     assert low <= true <= high < 1.5 * low
+
+
+def test_a_time_in_a_state_that_no_history_left():
+    study = uq.Study(
+        factors={"a": NORMAL},
+        model=TWO_STATES,
+        transitions=failing(rate="1e-8 * exp(a)"),
+        run={"horizon": 10, "points": 2, "solver": "monte-carlo", "samples": 256, "histories": 100},
+    )
+    assert_band_holds(uq.run(study).summary["time_in_state"]["up"], 10 - 50e-8 * np.exp(A))

@@ -194,6 +194,10 @@ def _own_errors(sample: Sample, confidence: float) -> tuple[Array, Array]:
         return sample.spread, sample.spread
     margin = normal_quantile(confidence) * np.sqrt(sample.noise)
     unseen = -np.log((1 - confidence) / 2) / np.maximum(sample.histories, 1)[:, None]
+    if sample.ranges is not None:
+        # Where all histories agree, an unseen one could still give anything in the output's range.
+        room = np.nan_to_num(np.abs(sample.value - sample.ranges[:, None]).max(0), posinf=0)
+        margin = np.where((margin == 0) & ~sample.is_probability, unseen * room, margin)
     # A count near 0 or near all has a longer tail than its variance shows.
     unseen = unseen * (sample.is_probability & ~(sample.steered & (margin > 0)))
     return margin + unseen * (sample.value > 0.5), margin + unseen * (sample.value <= 0.5)

@@ -13,12 +13,15 @@ from mspm_uq.analysis.findings import (
     Findings,
 )
 from mspm_uq.analysis.outer.design import BATCHES, EXACT
+from mspm_uq.analysis.outer.intervals import mean_errors
 from mspm_uq.analysis.outer.sample import Sample
 from mspm_uq.analysis.outer.tail_probes import UNSEEN_SAMPLES
 from mspm_uq.errors import share
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
 
+_PINNED_DOWN = 0.05
+"""A relative half-width."""
 _LARGE_SHARE = 0.2
 _FEW_ROWS = 50
 _FEW_HISTORIES = 100
@@ -76,7 +79,7 @@ def warn_of_thin_evidence(findings: Findings, sample: Sample, column: int, name:
             "interval says anything. Raise run.histories"
             + (", or set run.rare = true." if not sample.steered else ".")
         )
-    if not sample.has_band or not sampled.any():
+    if not sample.has_band or not sampled.any() or _is_carried_by_draws(sample, column):
         return
     count, heaviest = int(np.count_nonzero(sample.weights[sampled])), parts[sampled].max()
     if beyond > _LARGE_SHARE * max(np.sqrt(64 / max(count, 1)), 1) * parts.sum() and beyond > 1e-25:
@@ -96,6 +99,14 @@ def warn_of_thin_evidence(findings: Findings, sample: Sample, column: int, name:
             f"the factors, up to {min(UNSEEN_SAMPLES * sample.weights[sampled].max(), 1):.2g} of their "
             f"probability may have had no sample. {mend}"
         )
+
+
+def _is_carried_by_draws(sample: Sample, column: int) -> bool:
+    """Whether the large sample has pinned the mean down, however unevenly the solves weigh."""
+    if sample.calibration is None:
+        return False
+    one = sample.take(np.array([column]))
+    return bool(mean_errors(one, 0.95).margins.max() < _PINNED_DOWN * abs(one.mean[0]))
 
 
 def warn_of_the_band(findings: Findings, sample: Sample, statistics: Array) -> None:
