@@ -19,7 +19,7 @@ NEEDS = []
 SEEDS, ENDS = 12, [0.025, 0.975]
 NODES = ["temperature", "stress", "shock_rate", "chemistry"]
 UNIFORMS = {"delta": (1e-4, 2e-4), "epsilon": (0.2, 0.4), "b": (1.5, 2.5), "P_D": (0.005, 0.013)}
-SAMPLES = {64: 48, 256: 224, 512: 448}
+SAMPLES = {64: 48, 256: 224}
 """For the most solves: the `run.samples` that stays within it, once each combination of nodes has its
 share.
 """
