@@ -212,8 +212,10 @@ def test_verify_finds_a_wrong_band(monkeypatch, command, tmp_path):
     assert found.agree and [check.unrelated for check in found.bands] == pytest.approx(
         -np.expm1(-0.01 * np.exp(SIGMA_OF_3 * ENDS)), rel=0.05
     )
+    # A fit that cuts the upper tail off, and is taken whatever the solves say.
     predict = Fit.predict
     monkeypatch.setattr(Fit, "predict", lambda fit, arguments: np.minimum(predict(fit, arguments), -3.45))
+    monkeypatch.setattr("mspm_uq.analysis.outer.bands._better", lambda plain, fitted, possible: fitted)
     found = uq.verify(study)
     assert found.verdict == "disagree" and found.bands[1].ratio > 1
 
