@@ -7,7 +7,7 @@ from __future__ import annotations
 import numpy as np
 
 from mspm_uq.model.expression import Array
-from mspm_uq.surrogate.scales import ArgumentScale
+from mspm_uq.surrogate.scales import ArgumentScale, row_keys
 
 _FAR = 0.5
 """A draw is unusual if an argument passes the range of the solves by this share of that range."""
@@ -42,9 +42,9 @@ class Novelty:
                 past = past[np.argsort(outward[past], kind="stable")]
                 further = weights[past][::-1].cumsum()[::-1]
                 self._tails.append((argument, sign, sign * end[argument], outward[past], further))
-        solved_keys = np.unique(_keys(solved))
+        solved_keys = np.unique(row_keys(solved))
         if len(solved_keys) * _REPEATS <= len(solved):
-            keys = _keys(arguments)
+            keys = row_keys(arguments)
             new = ~np.isin(keys, solved_keys)
             self._solved_keys = solved_keys
             self._keys, copies = np.unique(keys[new], return_inverse=True)
@@ -66,15 +66,8 @@ class Novelty:
             total = (-np.diff(further, append=0) / further[values.searchsorted(values)]).sum()
             scores += (outward > end) / beyond / total
         if len(self._keys):
-            keys = _keys(arguments)
+            keys = row_keys(arguments)
             places = np.minimum(self._keys.searchsorted(keys), len(self._keys) - 1)
             masses = np.where(self._keys[places] == keys, self._masses[places], np.median(self._masses))
             scores += ~np.isin(keys, self._solved_keys) / masses / len(self._keys)
         return scores
-
-
-def _keys(arguments: Array) -> Array:
-    """A number for each row, which is the same for equal rows and next to never for others."""
-    multipliers = np.random.default_rng(0).integers(2**64, size=arguments.shape[1], dtype=np.uint64)
-    bits = np.ascontiguousarray(arguments).view(np.uint64)
-    return (bits ^ (bits >> np.uint64(32))) @ multipliers

@@ -39,6 +39,13 @@ def distinct_rows(values: Array) -> tuple[Array, Array]:
     return first[order], np.argsort(order)[copies]
 
 
+def row_keys(rows: Array) -> Array:
+    """A number for each row of integers or floats. Equal rows share it, and others next to never."""
+    multipliers = np.random.default_rng(0).integers(2**64, size=rows.shape[1], dtype=np.uint64)
+    bits = np.ascontiguousarray(rows, float if rows.dtype.kind == "f" else np.int64).view(np.uint64)
+    return (bits ^ (bits >> np.uint64(32))) @ multipliers
+
+
 class ArgumentScale:
     """The logarithm of an argument that keeps its sign; else the argument itself.
 

@@ -28,6 +28,7 @@ from mspm_uq.factors.validity import on_valid_rows, values_or_nan
 from mspm_uq.model.arguments import Arguments
 from mspm_uq.model.expression import Array
 from mspm_uq.study.problem import Problem
+from mspm_uq.surrogate.scales import row_keys
 
 Setting = Mapping[str, Any]
 """Values that some parameters take in place of their own."""
@@ -138,13 +139,13 @@ class FactorSpace:
         """Of each combination among the listed ones, or -1."""
         assert self.listed
         order, keys = self._listed_keys
-        found = order[np.minimum(keys.searchsorted(_keys(states)), len(keys) - 1)]
+        found = order[np.minimum(keys.searchsorted(row_keys(states)), len(keys) - 1)]
         return np.where((self.listed.states[found] == states).all(1), found, -1)
 
     @cached_property
     def _listed_keys(self) -> tuple[Array, Array]:
         assert self.listed
-        keys = _keys(self.listed.states)
+        keys = row_keys(self.listed.states)
         order = np.argsort(keys, kind="stable")
         return order, keys[order]
 
@@ -301,9 +302,3 @@ class FactorSpace:
                 order = np.array([source.records[distinct[0]].argsort().argsort() for source in sources])
                 ranks[column] = np.minimum(order, order.shape[1] - 1 - order).min(0)
         return ranks
-
-
-def _keys(states: Array) -> Array:
-    """A number for each combination. Two that differ get the same about once in 2 ** 64."""
-    multipliers = np.random.default_rng(0).integers(2**64, size=states.shape[1], dtype=np.uint64)
-    return states.astype(np.uint64) @ multipliers
