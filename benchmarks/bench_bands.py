@@ -6,10 +6,9 @@ the logarithms of what reaches the solver, fitted here to 4,096 solves, on 16 mi
 """
 
 import itertools
-import tracemalloc
 
 import numpy as np
-from common import report, shipped
+from common import peak_memory, report, shipped
 from scipy import stats
 from scipy.stats import qmc
 
@@ -104,7 +103,7 @@ def by_us(study, solves, seed):
     return summary["failure"]["band"]
 
 
-def peak_memory(factors, points):
+def memory_with(factors, points):
     rate = " * ".join(["1e-3", *(f"x{index}" for index in range(factors))])
     study = uq.Study(
         factors={f"x{index}": "lognormal(median=1, error_factor=1.3)" for index in range(factors)},
@@ -115,11 +114,7 @@ def peak_memory(factors, points):
         },
         run={"horizon": 10, "points": points},
     )
-    tracemalloc.start()
-    uq.run(study)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
+    return peak_memory(study)
 
 
 def main():
@@ -139,6 +134,6 @@ def main():
         for name, found in zip(("ours", "plain Sobol points", "OpenTURNS"), (ours, *rivals), strict=True):
             report(f"The demo's band from {solves} solves, rms error: {name}", found, unit="%")
         report("The better rival's error over ours", min(rivals) / ours, ">= 2" if solves == 256 else "")
-    small = peak_memory(4, 81)
-    report("Peak memory with ten times the factors", peak_memory(40, 81) / small, "<= 10")
-    report("Peak memory with ten times the factors and output times", peak_memory(40, 801) / small, "<= 10")
+    small = memory_with(4, 81)
+    report("Peak memory with ten times the factors", memory_with(40, 81) / small, "<= 10")
+    report("Peak memory with ten times the factors and output times", memory_with(40, 801) / small, "<= 10")

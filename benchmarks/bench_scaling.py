@@ -1,9 +1,8 @@
 """Checkpoints, Dask workers on loopback, and growth with the number of rows."""
 
 import tempfile
-import tracemalloc
 
-from common import SIMULATE, ratio, report, shipped, solving, wall
+from common import SIMULATE, peak_memory, ratio, report, shipped, solving, wall
 from distributed import Client, LocalCluster
 
 import mspm_uq as uq
@@ -34,14 +33,6 @@ def on_workers(count, study):
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         uq.run(rows(64, 500_000), scheduler=client)
         return solving(study, threads=None, scheduler=client)()
-
-
-def peak_memory(study):
-    tracemalloc.start()
-    uq.run(study)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def main():

@@ -4,6 +4,7 @@ import importlib.util
 import statistics
 import sys
 import time
+import tracemalloc
 from pathlib import Path
 
 import mspm_uq as uq
@@ -14,6 +15,14 @@ SIMULATE = {"run.solver": "monte-carlo"}
 
 def shipped(name, changes=None):
     return uq.load(STUDIES / f"{name}.toml", changes)
+
+
+def peak_memory(study):
+    tracemalloc.start()
+    uq.run(study)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def wall(task):
