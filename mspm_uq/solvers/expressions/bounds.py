@@ -1,6 +1,8 @@
 """Bounds on an expression over a window of time, by interval arithmetic.
 
-Sampling a hazard at points can miss a narrow peak or a short window. A bound cannot.
+Sampling a hazard at points can miss a narrow peak or a short window. A bound cannot. The bounds on the parts
+of an expression say more: whether it may jump in the window, and whether it may change on a far shorter
+scale.
 """
 
 from __future__ import annotations
@@ -12,13 +14,23 @@ import numpy as np
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.expressions import interpreter as op
-from mspm_uq.solvers.expressions.curve_tables import curve_bounds
+from mspm_uq.solvers.expressions.curve_tables import curve_bounds, is_step
 from mspm_uq.solvers.expressions.interpreter import apply
 
 BRANCHES = 1
 """The expression may jump or bend within the window."""
 DOUBTFUL = 2
 """The expression may be NaN somewhere in the window."""
+
+# The widest ranges of their arguments over which six Gauss points follow these functions.
+_RANGE_OF_EXP = 6.0
+_RANGE_OF_SIGMOID = 3.0
+_RANGE_OF_WAVE = 2 * math.pi
+_LOG_RANGE_OF_RECIPROCAL = math.log(20)
+_SATURATED = 100.0
+"""This far from 0, an exponential or a sigmoid has no transition left to miss."""
+_HIGH_POWER = 8.0
+"""From here on a power is as sharp as an exponential, as in sin(x)**50."""
 
 
 @compiled
@@ -99,3 +111,63 @@ def run_bounds(code: Array, start: int, stop: int, r: Array) -> int:
         r[row[op.RESULT]], r[row[op.RESULT] + 1] = low, high
         raised |= flags
     return raised
+
+
+@compiled
+def _spans_transition(low: float, high: float, widest: float) -> bool:
+    """For a function that does all its changing near 0. Further out, less is left of it to follow."""
+    distance = max(low, -high, 0.0)
+    return distance < _SATURATED and widest + 0.5 * distance < high - low < math.inf
+
+
+@compiled
+def _is_swift_power(base: float, base_high: float, exponent: float) -> bool:
+    smallest, largest = max(base, -base_high, 0.0), max(abs(base), abs(base_high))
+    if exponent >= _HIGH_POWER:
+        lowest = max(exponent * math.log(smallest), -2 * _SATURATED)
+        return _spans_transition(lowest, exponent * math.log(largest), _RANGE_OF_EXP)
+    # A pole is no hidden feature: samples on either side of it show it.
+    return smallest > 0 and -exponent * math.log(largest / smallest) > _LOG_RANGE_OF_RECIPROCAL
+
+
+@compiled
+def is_swift(code: Array, start: int, stop: int, r: Array) -> bool:
+    """After `run_bounds`: whether some function's argument sweeps so wide a range that a few samples could
+    miss a pulse, a steep step or a cycle. It looks at each part, so a trend cannot mask a pulse.
+    """
+    for i in range(start, stop):
+        row = code[i]
+        operation = row[op.OPERATION]
+        a, a_high, b, b_high = r[row[op.A]], r[row[op.A_HIGH]], r[row[op.B]], r[row[op.B_HIGH]]
+        swift = False
+        if operation in (op.EXP, op.EXPM1):
+            swift = _spans_transition(a, a_high, _RANGE_OF_EXP)
+        elif operation in (op.TANH, op.MIRRORED_ERFC):
+            swift = _spans_transition(a, a_high, _RANGE_OF_SIGMOID)
+        elif operation in (op.SIN, op.COS):
+            swift = _RANGE_OF_WAVE < a_high - a < math.inf
+        elif operation == op.DIVIDE and b < b_high:
+            swift = _is_swift_power(b, b_high, -1.0)
+        elif operation == op.POWER and b < b_high and a > 0:
+            logarithm = math.log(a_high)
+            ends = b * logarithm, b_high * logarithm
+            swift = _spans_transition(min(ends), max(ends), _RANGE_OF_EXP)
+        elif operation == op.POWER and not 0 <= b < _HIGH_POWER:
+            swift = _is_swift_power(a, a_high, b)
+        if swift:
+            return True
+    return False
+
+
+@compiled
+def may_jump(code: Array, start: int, stop: int, r: Array) -> bool:
+    """After `run_bounds`: whether a branch in the window may be a jump, and not only a bend."""
+    for i in range(start, stop):
+        row = code[i]
+        operation = row[op.OPERATION]
+        steps = op.LESS <= operation <= op.EQUAL or operation == op.FLOOR
+        if operation == op.CURVE:
+            steps = is_step(code, int64(r[row[op.B]]))
+        if steps and r[row[op.RESULT]] < r[row[op.RESULT] + 1]:
+            return True
+    return False

@@ -108,6 +108,11 @@ def curve_bounds(
 
 
 @compiled
+def is_step(code: Array, start: int) -> bool:
+    return int64(as_doubles(code)[start, _KIND]) % _HAS_TREE == _STEP
+
+
+@compiled
 def next_point(code: Array, start: int, x: float) -> float:
     points = _points(code, start)
     after = _passed(points, x)

@@ -12,7 +12,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
-from mspm_uq.solvers.expressions.bounds import run_bounds
+from mspm_uq.solvers.expressions.bounds import is_swift, may_jump, run_bounds
 from mspm_uq.solvers.expressions.interpreter import AGE, SOJOURN, run
 from mspm_uq.solvers.probability.laws import NO_LAW, Law, is_valid
 
@@ -98,6 +98,20 @@ def shape_bounds(
     r[SOJOURN], r[SOJOURN + 1], r[AGE], r[AGE + 1] = sojourn + first, sojourn + last, age + first, age + last
     flags = run_bounds(code, int64(formula.timed), int64(formula.stop), r)
     return r[formula.shape], r[formula.shape + 1], flags
+
+
+@compiled
+def shape_is_swift(code: Array, formula: Formula, r: Array) -> bool:
+    """In the window of the last `shape_bounds`. A part that leaves the whole constant does not count."""
+    low, high = r[formula.shape], r[formula.shape + 1]
+    is_flat = high - low <= TIE * abs(low) < math.inf
+    return not is_flat and is_swift(code, int64(formula.timed), int64(formula.stop), r)
+
+
+@compiled
+def shape_may_jump(code: Array, formula: Formula, r: Array) -> bool:
+    """In the window of the last `shape_bounds`."""
+    return may_jump(code, int64(formula.timed), int64(formula.stop), r)
 
 
 @compiled

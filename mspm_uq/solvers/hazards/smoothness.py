@@ -13,6 +13,7 @@ from mspm_uq.solvers.expressions.formulas import (
     law_of,
     shape_at,
     shape_bounds,
+    shape_is_swift,
 )
 from mspm_uq.solvers.hazards.quadrature import NODES, POINTS, SPECTRUM, WEIGHTS
 from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, cumulative_hazard, hazard_at
@@ -57,13 +58,21 @@ def _peak(code: Array, formula: Formula, r: Array, a: float, b: float) -> float:
 
 @compiled
 def hides_feature(code: Array, formula: Formula, r: Array, a: float, b: float) -> bool:
-    """Whether the bounds allow a peak that samples miss. Mere looseness fades as windows narrow."""
+    """Whether Gauss points could miss something between a and b."""
     # A jump at either end belongs to the neighbour.
-    a = max(a * (1 + 1e-14), 1e-9 * b)
+    a = a * (1 + 1e-14)
     b = max(a, b * (1 - 1e-14))
+    shape_bounds(code, formula, r, 0.0, 0.0, a, b)
+    return shape_is_swift(code, formula, r) or _exceeds_samples(code, formula, r, max(a, 1e-9 * b), b)
+
+
+@compiled
+def _exceeds_samples(code: Array, formula: Formula, r: Array, a: float, b: float) -> bool:
+    """Whether the bounds allow a peak that samples miss. Mere looseness fades as windows narrow."""
     least, most = math.inf, -math.inf
-    for i in range(5):
-        value = shape_at(code, formula, r, a + (b - a) * (1 - 1e-9) * i / 4, 0.0)
+    # Inside the window these are Gauss points, so that the rule sees any peak that they see.
+    for along in (0.0, NODES[1], NODES[3], NODES[4], 1 - 1e-9):
+        value = shape_at(code, formula, r, a + (b - a) * along, 0.0)
         least, most = min(least, value), max(most, value)
     low, high, _ = shape_bounds(code, formula, r, 0.0, 0.0, a, b)
     excess = max(high - most, least - low)
