@@ -211,11 +211,7 @@ def study_targets(found: Propagation) -> list[Target]:
         *layout.labels["measure"],
     ]
     if isinstance(problem.system, StateModel):
-        names += [
-            problem.system.states[state]
-            for state in sorted(problem.system.failed)
-            if state < len(layout.labels["state"])
-        ]
+        names += [problem.system.states[state] for state in problem.system.reported_failed]
     columns = {name: int(problem.output_columns(layout, name)[-1]) for name in names}
     for cause, column in zip(layout.labels["cause"], layout.columns("causes").tolist(), strict=True):
         columns[f"the cause {cause}"] = column
@@ -236,7 +232,7 @@ def _distinct(found: Propagation, columns: dict[str, int]) -> dict[str, int]:
     system, layout = found.job.runner.problem.system, found.job.runner.layout
     repeats = layout.columns("causes").tolist() if len(system.causes) == 1 else []
     if isinstance(system, StateModel):
-        failed = [state for state in system.failed if state < len(layout.labels["state"])]
+        failed = system.reported_failed
         repeats += layout.columns("states")[failed, -1].tolist() if len(failed) == 1 else []
     first = next(iter(columns))
     return {name: column for name, column in columns.items() if name == first or column not in repeats}

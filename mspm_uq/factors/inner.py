@@ -20,7 +20,7 @@ from mspm_uq.factors.sampling import inside
 from mspm_uq.factors.solver_arguments import cheap_arguments
 from mspm_uq.factors.sources import ByState, Rows, Source
 from mspm_uq.model.arguments import Arguments, expressions_in
-from mspm_uq.model.expression import Array, named, symbol
+from mspm_uq.model.expression import Array, Expression, named, symbol
 from mspm_uq.model.inner import MixingRule
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
@@ -43,6 +43,7 @@ class Inner:
         self.smooth = all(source.continuous and source.probabilities is None for source in sources)
         self.smooth &= not self._inputs.posterior
         self._parts: dict[frozenset[int], Inner] = {}
+        self._conditioned: dict[tuple[Expression, Expression], Inner] = {}
         self._rules: dict[tuple[int, float], MixingRule] = {}
 
     def values(
@@ -81,6 +82,16 @@ class Inner:
             self._inputs, cheap, system, law, columns, arguments.of_names(self.names), self.seed, {}
         )
         return factors.sample_at
+
+    def given(self, initial: Expression, reading: Expression) -> Inner:
+        if (key := (initial, reading)) not in self._conditioned:
+            typical = self.all_inputs.central().values
+            row = {name: value for name, value in typical.items() if name not in self._inputs.sources}
+            other = copy.copy(self)
+            other._inputs = self._inputs.pinned(initial, reading, self.factors, row)
+            other._parts, other._conditioned = {}, {}
+            self._conditioned[key] = other
+        return self._conditioned[key]
 
     def restricted(self, dimensions: Iterable[int]) -> Inner:
         if (key := frozenset(dimensions)) not in self._parts:

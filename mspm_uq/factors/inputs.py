@@ -19,6 +19,7 @@ from mspm_uq.factors.functions import Computed, describes_function
 from mspm_uq.factors.graph import in_order, merge_overlapping, with_ancestors
 from mspm_uq.factors.hybrid import Conditional, VaryingTable
 from mspm_uq.factors.network_sources import network_sources
+from mspm_uq.factors.pinning import Pin
 from mspm_uq.factors.sources import ByState, Formulaic, Recorded, Rows, Source
 from mspm_uq.factors.stated_laws import stated_source
 from mspm_uq.model.expression import KEYWORDS, RESERVED, Array, Expression, require_names, symbol
@@ -64,6 +65,8 @@ class Inputs:
         self.draws: list[Recorded] = []
         """The posterior, if there is one: for each learnt column of the cube, what takes its place."""
         self.density: PosteriorDensity | None = None
+        self.pin: Pin | None = None
+        """An exact reading that the factors are conditioned on."""
         self.sources: dict[str, Source] = {}
         self.posterior: Posterior | None = None
         if network:
@@ -128,6 +131,8 @@ class Inputs:
         other._order = [name for name in self._order if name in names]
         other.learn, other.draws, other.density, other._weighing = [], [], None, [*self.varying_tables]
         other._stated, other._network = ({}, {}), None
+        if self.pin and not self.pin.needs <= names:
+            other.pin = None
         return other if other.has_nodes(other.sources) else other.without_nodes()
 
     def without(self, names: Set[str]) -> Inputs:
@@ -143,17 +148,24 @@ class Inputs:
 
     @property
     def weighs(self) -> bool:
-        """Whether rows differ in weight, because of a hybrid network."""
-        return bool(self._weighing)
+        """Whether rows differ in weight, because of a hybrid network or an exact reading."""
+        return bool(self._weighing or self.pin)
 
     @property
     def has_node_evidence(self) -> bool:
         return bool(self._network and self._network.evidence.keys() & self._network.nodes.keys())
 
     @property
+    def has_hybrid_evidence(self) -> bool:
+        """Whether the weights hold evidence, and not only the tables of a network."""
+        read = any(isinstance(part, Conditional) for part in self._weighing)
+        return read or (bool(self.varying_tables) and self.has_node_evidence)
+
+    @property
     def weighed_names(self) -> set[str]:
         """Those that the weights depend on."""
-        return {name for part in self._weighing for name in part.needs}
+        parts: list[Any] = [*self._weighing, self.pin] if self.pin else self._weighing
+        return {name for part in parts for name in part.needs}
 
     @property
     def computed(self) -> list[str]:
@@ -206,7 +218,63 @@ class Inputs:
         With `only`, just those names and what they need are drawn. Discrete factors in `states` take those;
         it holds all of the network's factors, or none.
         """
-        needed, unit = with_ancestors(only, self.needs) or self.needs, self.in_prior_cube(unit)
+        needed, unit = with_ancestors(only, self.needs), self.in_prior_cube(unit)
+        log_density: Any = 0.0
+        if pin := self.pin:
+            unit, log_density = pin.place(
+                unit,
+                pin.reading.evaluate(given or {}),
+                lambda cube: self._value_of(pin.quantity, pin.needs, cube, given, states),
+            )
+        rows = self._draw(unit, given, needed or self.needs.keys(), states)
+        if not needed:
+            rows.log_weight = log_density + sum(part.log_weight(rows) for part in self._weighing)
+        return rows
+
+    def _value_of(
+        self,
+        quantity: Expression,
+        needed: Set[str],
+        unit: Array,
+        given: Mapping[str, Any] | None,
+        states: Mapping[Variable, Array] | None,
+    ) -> Array:
+        return np.broadcast_to(quantity.evaluate(self._draw(unit, given, needed, states).values), len(unit))
+
+    def pinned(
+        self, initial: Expression, reading: Expression, free: Iterable[str], given: Mapping[str, Any]
+    ) -> Inputs:
+        """A copy in which the `free` factors are conditioned on an exact reading of the initial damage.
+        `given` has typical values of the names that these inputs do not draw.
+        """
+        drawn = {name: needed & self.sources.keys() for name, needed in self.needs.items()}
+        needs = frozenset(with_ancestors(initial.names & drawn.keys(), drawn))
+        if computed := needs.intersection(self.computed):
+            raise StudyError(
+                f"an exact reading at time 0 cannot be traced back through the function {min(computed)!r}; "
+                "give the reading's error as `sd`",
+                "damage.initial",
+            )
+        sources = [self.sources[name] for name in needs.intersection(free)]
+        columns = sorted({column for source in sources if source.sampled for column in source.columns})
+        other = copy.copy(self)
+        other.pin = Pin.of(
+            initial,
+            reading,
+            needs,
+            columns,
+            self.dimensions,
+            lambda cube: self._value_of(initial, needs, cube, given, None),
+        )
+        return other
+
+    def _draw(
+        self,
+        unit: Array,
+        given: Mapping[str, Any] | None,
+        needed: Set[str],
+        states: Mapping[Variable, Array] | None,
+    ) -> Rows:
         rows = Rows(len(unit), dict(given or {}), list(given or {}), dict(states or {}))
         if (network := self.posterior) and any(isinstance(variable, str) for variable in rows.states):
             rows.states.update({node: np.full(len(unit), seen) for node, seen in network.evidence.items()})
@@ -233,8 +301,6 @@ class Inputs:
                 )
             if self.sources[name].columns:
                 rows.varied.append(name)
-        if needed is self.needs:
-            rows.log_weight = sum(part.log_weight(rows) for part in self._weighing)
         return rows
 
     def in_prior_cube(self, unit: Array) -> Array:
@@ -270,7 +336,7 @@ class Inputs:
             for name, column in zip(names, values[kept].T, strict=True)
         }
         other.needs = {name: source.needs for name, source in other.sources.items()}
-        other.draws, other._weighing = [], []
+        other.draws, other._weighing, other.pin = [], [], None
         return other
 
     def given_draws(self, unit: Array, weights: Array, density: PosteriorDensity) -> Inputs:
@@ -344,6 +410,8 @@ class Inputs:
                 column for used in with_ancestors([name], self.needs) for column in self.sources[used].columns
             }
         links = [*read.values(), *[set(self.columns_of(self.learn))] * bool(self.draws)]
+        if self.pin and self.pin.columns:
+            links.append(set(self.pin.columns))
         if self.posterior:
             column_of = {step.nodes[-1]: column for column, step in enumerate(self.posterior.steps)}
             links += [{column_of[node] for node in step.nodes} for step in self.posterior.steps]

@@ -1,16 +1,19 @@
-"""Whether a model's curves can be interpolated between output times.
+"""What the form of an expression says of how abruptly it can change, whatever its values.
 
-They cannot if something can happen at a sharply known calendar time: a feature in `age`, or one in
-`sojourn` on a clock whose start is itself sharply known.
+That tells whether a model's curves can be interpolated between output times. They cannot if something can
+happen at a sharply known calendar time: a feature in `age`, or one in `sojourn` on a clock whose start is
+itself sharply known.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from mspm_uq.model.curves import Lookup
 from mspm_uq.model.expression import Expression
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
@@ -18,6 +21,7 @@ from mspm_uq.model.timing import Timing
 
 _GENTLE = {"+", "*", "/", "**", "neg", "exp", "expm1", "log", "log10", "log1p", "sqrt"}
 """Without a difference, these make no pulse, step or bend."""
+_JUMPING = {"<", "<=", ">", ">=", "==", "!=", "floor", "ceil", "%", "//"}
 _UNBROKEN = {"weibull", "lognormal", "gamma", "normal", "loglogistic"}
 
 
@@ -57,6 +61,26 @@ def is_rough(expression: Expression, clock: str, differences: bool = False) -> b
         )
 
     return expression.fold(lambda term: (term == clock, False), apply)[1]
+
+
+@lru_cache(256)
+def names_in_jumps(expression: Expression, name: str) -> frozenset[str]:
+    """All the names that decide where it jumps as this one varies. Empty if it never does."""
+    found: set[str] = set()
+
+    def apply(operation: str, operands: list[frozenset[str]]) -> frozenset[str]:
+        names = frozenset[str]().union(*operands)
+        if operation in _JUMPING and name in names:
+            found.update(names)
+        return names
+
+    def look_up(curve: Lookup, operands: list[frozenset[str]]) -> frozenset[str]:
+        if curve.between == "step" and name in operands[0]:
+            found.update(operands[0])
+        return frozenset[str]().union(*operands)
+
+    expression.fold(lambda term: frozenset([term] if isinstance(term, str) else []), apply, look_up)
+    return frozenset(found)
 
 
 def _is_abrupt(timing: Timing, values: Mapping[str, Any], step: float) -> bool:

@@ -191,7 +191,7 @@ class Seen:
 
     @property
     def gives_start(self) -> bool:
-        """Whether it is an exact reading at time 0, which sets the initial damage."""
+        """Whether it is an exact reading at time 0, which tells the initial damage."""
         return self.is_exact_reading and not self.time
 
 

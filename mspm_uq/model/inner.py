@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from mspm_uq.model.expression import Array
+from mspm_uq.model.expression import Array, Expression
 
 
 class MixingRule(NamedTuple):
@@ -75,6 +75,9 @@ class InnerFactors(Protocol):
         self, row: Mapping[str, Any], unit: Array, states: Mapping[Any, Array] | None = None
     ) -> tuple[dict[str, Any], Array]:
         """The same, and what a network's tables with expressions multiply each point's weight by."""
+
+    def given(self, initial: Expression, reading: Expression) -> InnerFactors:
+        """Conditioned on an exact reading of the initial damage, whose density `weighted_values` gives."""
 
     def restricted(self, dimensions: Iterable[int]) -> InnerFactors:
         """The factors that depend on these dimensions alone."""

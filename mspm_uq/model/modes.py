@@ -1,7 +1,7 @@
-"""Modes, as copies of the working states: one for each combination of the modes' states.
+"""Modes, as copies of the states: one for each combination of the modes' states.
 
-A switch is a transition between two copies that leaves the clocks running. In a failed state every mode's
-name is 0. Each name is also a measure, whose average is the share of time in it.
+A switch is a transition between two copies that leaves the clocks running. It goes on after a failure. Each
+mode's name is also a measure, whose average is the share of time in it.
 """
 
 from __future__ import annotations
@@ -64,19 +64,12 @@ class _Copies:
             )
         self._combinations = list(itertools.product(*(mode.states for mode in modes.values())))
         self._pairs = [
-            (state, combination)
-            for combination in self._combinations
-            for state in range(len(model.states))
-            if state not in model.failed or combination == self._combinations[0]
+            (state, combination) for combination in self._combinations for state in range(len(model.states))
         ]
         self._index = {pair: at for at, pair in enumerate(self._pairs)}
         self._values = tuple(
-            {symbol(name): constant(name in combination and state not in model.failed) for name in owners}
-            for state, combination in self._pairs
+            {symbol(name): constant(name in combination) for name in owners} for _, combination in self._pairs
         )
-
-    def _at(self, state: int, combination: Combination) -> int:
-        return state if state in self._plain.failed else self._index[state, combination]
 
     def _of(self, states: frozenset[int]) -> frozenset[int]:
         return frozenset(at for at, (state, _) in enumerate(self._pairs) if state in states)
@@ -87,7 +80,7 @@ class _Copies:
 
     def _to(self, to: Shares, source: int, names: tuple[str, ...] = ()) -> Shares:
         after = self._set(self._pairs[source][1], names)
-        return Shares(to.key, {self._at(state, after): share for state, share in to.states.items()})
+        return Shares(to.key, {self._index[state, after]: share for state, share in to.states.items()})
 
     def _effect(self, effect: Effect, source: int) -> Effect:
         return replace(effect, damage=effect.damage and effect.damage.substitute(self._values[source]))
@@ -119,6 +112,7 @@ class _Copies:
         return replace(
             plain,
             states=tuple(plain.states[origin] for origin in origins),
+            failed=self._of(plain.failed),
             origins=origins,
             modes=values,
             start=self._start(scope),
@@ -144,10 +138,9 @@ class _Copies:
         for (state, first), chosen in itertools.product(
             self._plain.start.states.items(), itertools.product(*starts)
         ):
-            at = self._at(state, tuple(name for name, _ in chosen))
+            at = self._index[state, tuple(name for name, _ in chosen)]
             factors = [share for _, share in chosen if share.terms != (1.0,)]
-            share = reduce(lambda a, b: combined("*", a, b), factors, first)
-            shares[at] = combined("+", shares[at], share) if at in shares else share
+            shares[at] = reduce(lambda a, b: combined("*", a, b), factors, first)
         spread = [part.key for part in parts if not part.single or part.names]
         return Shares(" and ".join(spread) or parts[0].key, shares)
 
@@ -168,7 +161,7 @@ class _Copies:
                     )
                 timing = Timing(key, None, {key: known.parse(text, key)})
                 for at, (origin, combination) in enumerate(self._pairs):
-                    if before in combination and origin not in self._plain.failed:
+                    if before in combination:
                         to = self._to(Shares(key, {origin: constant(1)}), at, (after,))
                         effect = Effect(key, keeps_clocks=True)
                         moves.append(Move(event, at, to, timing.substitute(self._values[at]), effect))

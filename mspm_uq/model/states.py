@@ -87,7 +87,7 @@ class StateModel:
     origins: tuple[int, ...] = ()
     """If some states are copies, the state that each one stands for."""
     modes: tuple[dict[str, Expression], ...] = ()
-    """With modes, a working state has a copy for each of their combinations. These are, by state, the values
+    """With modes, a state has a copy for each of their combinations. These are, by state, the values
     of the modes' names. Results are given for the original states, which come first.
     """
     folds_modes: bool = True
@@ -154,7 +154,11 @@ class StateModel:
     @cached_property
     def causes(self) -> tuple[str, ...]:
         """The competing causes of failure: whatever leads into a failed state."""
-        names = dict.fromkeys(name for name, _, to, _ in self.exits if self.failed & to.states.keys())
+        names = dict.fromkeys(
+            name
+            for name, source, to, _ in self.exits
+            if source not in self.failed and self.failed & to.states.keys()
+        )
         return (*names, EXTREME_SHOCK) if self.shocks and self.shocks.target in self.failed else tuple(names)
 
     @cached_property
@@ -170,6 +174,30 @@ class StateModel:
     def is_failed(self) -> Array:
         """By state."""
         return np.array([state in self.failed for state in range(len(self.states))])
+
+    @cached_property
+    def absorbing(self) -> frozenset[int]:
+        """The failed states in which nothing more happens. In the others, a mode may still switch."""
+        return self.failed - {move.source for move in self.moves}
+
+    @property
+    def reported_failed(self) -> list[int]:
+        """The failed ones among `reported_states`."""
+        return sorted(state for state in self.failed if state < len(self.reported_states))
+
+    def until_failure(self) -> StateModel:
+        """For results on which nothing after a failure bears."""
+        return replace(self, moves=tuple(move for move in self.moves if move.source not in self.failed))
+
+    @property
+    def start_reading(self) -> float | None:
+        """The damage at time 0, if an exact reading gives it."""
+        return next((seen.damage for seen in self.seen if seen.gives_start), None)
+
+    @property
+    def is_seen_with_density(self) -> bool:
+        """Whether the sightings give simulated histories other weights than 0 and 1."""
+        return any(seen.damage is not None or seen.since for seen in self.seen)
 
     @property
     def has_anchor(self) -> bool:

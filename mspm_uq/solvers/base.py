@@ -166,7 +166,9 @@ class Solution:
     value: Array
     """(rows, columns)"""
     spread: Array
-    """(rows, columns). From a simulator the mean square over histories; else a bound on the error."""
+    """(rows, columns). From a simulator the mean square over histories; else a bound on the error. Where
+    histories have weights, it is the squared mean plus the variance that each effective history brings.
+    """
     effort: float = 0.0
     """Roughly nanoseconds, but counted and not timed, so that plans made from it repeat."""
     evidence: Array | None = None

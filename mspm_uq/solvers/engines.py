@@ -45,6 +45,8 @@ def _engine(name: str, task: Task, source: str, features: str, needs: Feature | 
     return Engine(name, task, source, frozenset(Feature[feature] for feature in features.split()), needs)
 
 
+_UP_TO_FAILURE = {"failure", "reliability", "evidence"}
+"""The sections on which nothing after a failure bears."""
 _LAWS = "TIME_LAW FIXED_DELAY MEASURES"
 _NET = f"NET {_LAWS} AGE DENSE_CURVE PACE COSTS"
 _MARKOV = "STATES BRANCHES SPREAD_START MEASURES COSTS"
@@ -111,6 +113,9 @@ def build(
     An engine may still decline a model that it supports, such as one that is too large. The next is then
     tried.
     """
+    ends_at_failure = task in ("long run", "simulated limit") or (needed and set(needed) <= _UP_TO_FAILURE)
+    if isinstance(system, StateModel) and system.modes and ends_at_failure:
+        system = system.until_failure()
     features, reason = features_of(system, redraws=redraws), ""
     candidates = eligible(task, features)
     for engine in _of_kind(task, features):

@@ -17,8 +17,9 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError
-from mspm_uq.model.expression import Array
+from mspm_uq.model.expression import Array, constant
 from mspm_uq.model.inner import MixingRule, Units, describe_draw
+from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Solution, Solver, System, Unsupported, Work, row_by_row
 from mspm_uq.solvers.probability.laplace import FURTHEST
 from mspm_uq.solvers.probability.random import mixed_keys
@@ -43,6 +44,13 @@ class OverUnits(Wrapper):
         super().__init__(solver, system)
         assert system.by_unit
         self._inner, self.tolerance = system.by_unit, tolerance
+        self._is_read = False
+        """Whether an exact reading at time 0 conditions these factors."""
+        if isinstance(system, StateModel) and system.damage and system.start_reading is not None:
+            initial = system.damage.initial
+            self._is_read = not system.damage.starts_at_random and bool(initial.names & self._inner.names)
+            if self._is_read:
+                self._inner = self._inner.given(initial, constant(system.start_reading))
         self._units_of = self._inner.units_of(system)
 
     def setup_effort(self, work: Work) -> float:
@@ -62,15 +70,27 @@ class OverUnits(Wrapper):
         def solve_row(row: int) -> tuple[Array, Array, float]:
             if settled[row]:
                 return value[row], spread[row], 0.0
+            one = work.take(slice(row, row + 1))
             try:
+                if not (density := self._density_of_reading(one)) > 0:
+                    return 0 * value[row], 0 * spread[row], 0.0
                 if self.simulates:
-                    return self._simulate(work.take(slice(row, row + 1)), units[row], stop)
-                return self._by_sample(units[row], stop)
+                    return self._simulate(one, units[row], density, stop)
+                mean, error, spent = self._by_sample(units[row], stop)
+                return density * mean, density * error, spent
             except StudyError as error:
                 raise Fault(str(error)) from None
 
         found = row_by_row(self.layout, len(work), solve_row, stop)
         return Solution(found.value, found.spread, effort + found.effort)
+
+    def _density_of_reading(self, work: Work) -> float:
+        """In one row. A sample of units has weights that sum to 1, and so has lost it."""
+        if not self._is_read:
+            return 1.0
+        rule = self._inner.rule(2, _REACHES[-1])
+        row = self.system.by_name(work.values[0, 0])
+        return float(rule.weights @ self._inner.weighted_values(row, rule.unit, rule.states)[1])
 
     def _matrix(self, values: Mapping[str, Any], count: int) -> Array:
         """(units, 1, inputs)"""
@@ -82,7 +102,7 @@ class OverUnits(Wrapper):
             Work(values, np.zeros(len(values), np.uint64), np.ones(len(values), np.int64)), stop
         )
 
-    def _simulate(self, work: Work, units: Units, stop: Array) -> tuple[Array, Array, float]:
+    def _simulate(self, work: Work, units: Units, density: float, stop: Array) -> tuple[Array, Array, float]:
         histories, key = int(work.histories[0]), mixed_keys(work.streams, work.first)
         values, weights = units.nodes(min(histories, _SIMULATED_NODES), int(key[0]))
         count = len(weights)
@@ -90,7 +110,23 @@ class OverUnits(Wrapper):
         found = self.solver.solve(
             Work(self._matrix(values, count), mixed_keys(key, np.arange(count)), each), stop
         )
-        return weights @ found.value, weights @ found.spread, found.effort
+        if "evidence" not in self.layout.spans:
+            return weights @ found.value, weights @ found.spread, found.effort
+        return *self._pooled(found, density * weights, each / histories), found.effort
+
+    def _pooled(self, found: Solution, weights: Array, shares: Array) -> tuple[Array, Array]:
+        """The value and spread of weighted histories, from those of units with these `shares` of them."""
+        value, spread = weights @ found.value, np.zeros(self.layout.width)
+        sightings = self.layout.spans["evidence"]
+        given = slice(sightings.start)
+        squares = (weights**2 / shares)[:, None] * found.spread[:, sightings]
+        spread[sightings] = squares.sum(0)
+        if value[-1] > 0 and spread[-1] > 0:
+            evidence = np.where(found.value[:, -1:] > 0, found.value[:, -1:], np.inf)
+            means, mean = found.value[:, given] / evidence, value[given] / value[-1]
+            variances = found.spread[:, given] / evidence - means**2 + (means - mean) ** 2
+            spread[given] = value[-1] * (mean**2 + squares[:, -1] @ variances / spread[-1])
+        return value, spread
 
     def _by_sample(self, units: Units, stop: Array) -> tuple[Array, Array, float]:
         layout, efforts = self.layout, [_EFFORT_OF_SAMPLE]

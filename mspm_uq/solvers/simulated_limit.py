@@ -102,7 +102,7 @@ class SimulatedLimit(RowSolver):
             found, more = self._simulate(values, start, end, histories, stop)
             effort, works = effort + more, found["reliability"][0][-1] > 1e-12 and not stop[0]
             if not works and histories == self._effort.histories:
-                times, errors = (side[list(model.failed)].sum() for side in found["time_in_state"])
+                times, errors = (side[model.reported_failed].sum() for side in found["time_in_state"])
                 return {"mean_life": (end - times, z * errors), "evidence": found["evidence"]}, effort
             end, histories = end * (4 if works else 2), histories if works else self._effort.histories
         raise Unsupported("some simulated units outlive all that can be followed")

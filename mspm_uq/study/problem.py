@@ -80,6 +80,7 @@ class Problem:
             )
         self.records = self._checked_records() if study.records else None
         self.inputs, self.system = within.with_units(study, self.inputs, self.system, self.records)
+        self.inputs = within.given_start(self.inputs, self.system)
         self.fleet = fleets.checked_fleet(study, self.system, self.inputs, self.records)
         self.fleet_values = None
         if self.fleet:
@@ -123,6 +124,7 @@ class Problem:
             copy.copy(self.system.by_unit.all_inputs),
         )
         other.inputs.draws, other.inputs.density = self.inputs.draws, self.inputs.density
+        other.inputs = within.given_start(other.inputs, other.system)
         for cached in ("expressions", "arguments"):
             vars(other).pop(cached, None)
         return other

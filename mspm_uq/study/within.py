@@ -11,7 +11,7 @@ from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inner import Inner, take_inside
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import Recorded
-from mspm_uq.model.expression import symbol
+from mspm_uq.model.expression import constant, symbol
 from mspm_uq.model.records import RecordSet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System
@@ -131,6 +131,26 @@ def with_units(
         return inputs, system
     inner.seed, inner.precision = study.run.seed, _precision_over_units(study.run, bool(outer.factors))
     return outer, replace(system, by_unit=inner, carried=system.carried | inner.needs)
+
+
+def given_start(inputs: Inputs, system: System) -> Inputs:
+    """The outer loop's, conditioned on a history's exact reading at time 0. If the initial damage has factors
+    of the flaw or of the unit, the solver conditions those instead, and their density weighs the row.
+    """
+    if not (isinstance(system, StateModel) and system.damage) or system.start_reading is None:
+        return inputs
+    initial = system.damage.initial
+    behind = inputs.behind(initial.names).intersection(inputs.factors)
+    by_unit = system.by_unit.names if system.by_unit else frozenset()
+    if not behind or system.damage.starts_at_random or initial.names & by_unit:
+        return inputs
+    if not (free := behind - set(inputs.learn)):
+        raise StudyError(
+            f"an exact reading would fix {listing(sorted(behind))}, which the records teach; give the "
+            "reading's error as `sd`",
+            "history.seen.0",
+        )
+    return inputs.pinned(initial, constant(system.start_reading), free, {})
 
 
 def _precision_over_units(run: Run, has_shared_factors: bool) -> float:

@@ -1,7 +1,8 @@
 """The time at which the probability of failure reaches a level, such as the B10 life.
 
 Between output times it is interpolated. Where that leaves doubt, an exact solver is run again up to trial
-times that close in on it, by false position with bisection as a safeguard.
+times that close in on it, by false position with bisection as a safeguard. A simulator is run again with
+the same histories, on a finer grid.
 """
 
 from __future__ import annotations
@@ -43,6 +44,9 @@ Resolve = Callable[[float, float], tuple[Array, Array]]
 _ACCURACY, _BAND_ACCURACY, _ROUGH_ACCURACY = 1e-3, 0.01, 0.05
 """Relative. The last serves for levels that were not asked for, if solves are dear."""
 _MOST_TRIALS, _STEPS = 30, 16
+_SIMULATED_STEPS = 256
+_WIDEST_CELL = 0.05
+"""Of the time sought. A simulated curve is interpolated across no more than this."""
 REMAINING = (0.05, 0.5, 0.95)
 """The percentiles of the time left after a history."""
 
@@ -77,6 +81,14 @@ class _Curves:
                 last=True,
             )
 
+    def subdivide(self, resolve: Resolve, level: float) -> None:
+        """Until the mean reaches the level within a narrow cell. Each turn costs a whole simulation."""
+        for _ in range(4):
+            after = int(np.argmax(self.statistics[MEAN] >= level))
+            if not after or self.times[after] - self.times[after - 1] <= _WIDEST_CELL * self.times[after]:
+                return
+            self._add(*resolve(float(self.times[after]), _WIDEST_CELL))
+
     def _add(self, times: Array, statistics: Array, *, last: bool = False) -> None:
         new = slice(-1, None) if last else slice(1, -1)
         self.times, order = np.unique(np.append(self.times, times[new]), return_index=True)
@@ -102,6 +114,10 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
         with suppress(Unsupported, InvalidRow):
             for statistic, relative in wanted:
                 curves.refine(partial(_resolve, base), statistic, level, relative)
+    if base.job.runner.solver.simulates and not base.sample.steered:
+        sought = [*(problem.run.failure_levels or ()), *(REMAINING if problem.study.history else ())]
+        for level in sorted(sought, reverse=True):
+            curves.subdivide(partial(_resolve, base), level)
     if problem.study.history:
         for level in REMAINING if base.job.runner.solver.name == "renewal" else ():
             with suppress(Unsupported, InvalidRow):
@@ -140,16 +156,23 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
 
 def _resolve(base: Propagation, span: float, accuracy: float) -> tuple[Array, Array]:
     problem, system = base.job.runner.problem, base.job.runner.problem.system
-    times = np.linspace(problem.times[0], problem.times[0] + span, _STEPS + 1)
+    simulates = base.job.runner.solver.simulates
+    steps = _SIMULATED_STEPS if simulates else _STEPS
+    times = np.linspace(problem.times[0], problem.times[0] + span, steps + 1)
     if isinstance(system, StateModel):
         system = replace(system, inspection_times=(), horizon=float(times[-1]))
     # With damage, the first failures after a reading are dear to resolve any better than the search needs.
     tolerance = max(problem.run.tolerance, 0.1 * accuracy * bool(problem.study.damage))
     needed = ("failure", "evidence")
-    solver = engines.build("renewal", system, times, tolerance, patience=problem.patience, needed=needed)
+    if simulates:
+        solver = engines.build(
+            "monte-carlo", system, times, problem.run.max_events, redraws=problem.redraws, needed=needed
+        )
+    else:
+        solver = engines.build("renewal", system, times, tolerance, patience=problem.patience, needed=needed)
     runner = Runner(problem, solver, base.job.runner.executor, alone=base.design.size == 1)
     found = propagate(Job(runner, "Time to a level", solver.layout.columns("failure")), base.reusable_design)
-    return times - times[0], estimate(calibrated(found, [_STEPS]).sample, problem.run.confidence)
+    return times - times[0], estimate(calibrated(found, [steps]).sample, problem.run.confidence)
 
 
 def _interpolated(times: Array, curve: Array, level: float) -> tuple[float, float, float]:

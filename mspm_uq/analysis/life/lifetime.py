@@ -62,7 +62,12 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
         errors = [layout.view(spread, section) for section in ("failure", "reliability")]
         if bounded:
             return lost, np.where(early, *(error[:, 1:] + error[:, :-1] for error in errors))
-        return lost, lost
+        if not sample.conditioned:
+            return lost, lost
+        # Weighted histories fail in a step with as much more variance as they do by either end of it.
+        plain = failure * (1 - failure)
+        excess = np.maximum((errors[0] - failure**2) / np.where(plain > 1e-12, plain, np.inf), 1)
+        return lost, lost**2 + lost * (1 - lost) * np.maximum(excess[:, 1:], excess[:, :-1])
 
     steps = sample.derive(lost_between)
     if "failure_steps" in layout.spans:

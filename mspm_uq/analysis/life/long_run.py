@@ -124,7 +124,7 @@ def _least_life(findings: Findings, base: Propagation) -> str:
     except (Unsupported, InvalidRow, StudyError):
         return ""
     statistics = estimate(found.sample, problem.run.confidence)
-    least = times[-1] - solver.layout.view(statistics, "time_in_state")[CI_HIGH, list(model.failed)].sum()
+    least = times[-1] - solver.layout.view(statistics, "time_in_state")[CI_HIGH, model.reported_failed].sum()
     findings.facts["mean_life_at_least"] = least = float(max(least, 0))
     working = share(solver.layout.view(statistics, "reliability")[MEAN, -1])
     return f" It is at least {least:,.4g}: at age {times[-1]:,.4g}, {working} of units still work."

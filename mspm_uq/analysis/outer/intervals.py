@@ -166,6 +166,9 @@ def _inner_error(sample: Sample, confidence: float) -> tuple[Array, Array]:
         total = max(round(1 / (weights**2 / histories).sum()), 1)
     if sample.replicates:
         variance = np.einsum("r,rc->c", weights**2, sample.noise)
+    elif sample.conditioned:
+        about_mean = np.maximum(sample.spread - sample.value**2, 0) + (sample.value - mean) ** 2
+        variance = np.einsum("r,rc->c", weights**2 / histories, about_mean) * total / max(total - 1, 1)
     else:
         variance = np.maximum(np.einsum("r,rc->c", weights, sample.spread) - mean**2, 0) / max(total - 1, 1)
     if sample.conditioned and sample.replicates:
@@ -264,6 +267,24 @@ def binomial_interval(count: Array, total: float, confidence: float) -> tuple[Ar
     return np.where(mirrored, 1 - high, low)[inverse], np.where(mirrored, 1 - low, high)[inverse]
 
 
+def _effective_binomial_interval(
+    probability: Array, variance: Array, total: float, confidence: float
+) -> tuple[Array, Array]:
+    """For weighted histories, of which the failing ones may be the heavy ones: Clopper-Pearson, with as many
+    trials as would give this variance (Korn and Graubard, 1998).
+    """
+    tail, rare = (1 - confidence) / 2, np.minimum(probability, 1 - probability)
+    is_uneven = (rare > 0) & (variance * total > rare * (1 - rare))
+    low, high = probability.copy(), probability.copy()
+    rare = rare[is_uneven]
+    trials = rare * (1 - rare) / variance[is_uneven]
+    count, mirrored = np.maximum(rare * trials, 1e-3), probability[is_uneven] > 0.5
+    least = beta_quantile(count, trials - count + 1, tail)
+    most = beta_quantile(count + 1, np.maximum(trials - count, 1e-3), 1 - tail)
+    low[is_uneven], high[is_uneven] = np.where(mirrored, 1 - most, least), np.where(mirrored, 1 - least, most)
+    return low, high
+
+
 def unseen_share(draws: float, confidence: float) -> float:
     """None of the draws comes from a part this large: at 95%, one time in forty."""
     return float(-np.expm1(np.log((1 - confidence) / 2) / draws))
@@ -308,6 +329,9 @@ def _simulation_margins(
             above[small] = np.hypot(above[small], unseen * sample.ranges[1, small])
     probability = np.clip(mean[is_probability], 0, 1)
     low, high = binomial_interval(probability * total, total, confidence)
+    if sample.conditioned:
+        wider = _effective_binomial_interval(probability, variance[is_probability], total, confidence)
+        low, high = np.minimum(low, wider[0]), np.maximum(high, wider[1])
     least = normal_quantile(confidence) * np.sqrt(_WEIGHTED_CAUTION * variance[is_probability]) * weighted
     below[is_probability] = np.maximum(probability - low, least)
     above[is_probability] = np.maximum(high - probability, least)

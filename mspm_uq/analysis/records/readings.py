@@ -21,7 +21,7 @@ from mspm_uq.factors.inner import Inner
 from mspm_uq.factors.mixing import mixing_rule
 from mspm_uq.factors.sampling import Purpose, unit_rows
 from mspm_uq.model.calendar import Seen
-from mspm_uq.model.expression import Array
+from mspm_uq.model.expression import Array, named
 from mspm_uq.model.features import features_of
 from mspm_uq.model.records import Record, RecordSet, seen_in
 from mspm_uq.solvers import engines
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 
 _MOMENT = 2e-3
 """Of its time, on either side: the density of a failure is its probability within that."""
+_START = "the reading at time 0"
 _MOST_DRAWN, _POINTS = 40, 41
 
 
@@ -48,6 +49,14 @@ class ReadingsLikelihood(Likelihood):
         self.growth, self._inner = readings.plain_growth(model), Inner(self._units, self.varying)
         self.by_path = bool(self.growth and readings.has_path(self.growth))
         self.by_path &= not self.varying or (self._inner.smooth and self._inner.dimensions <= 4)
+        self._starts = np.array([_start_of(record, found) for record in found.records])
+        """Each record's exact reading at time 0, or NaN."""
+        self._read_units, self._read_inner = self._units, self._inner
+        """The same factors, conditioned on that."""
+        initial = model.damage.initial
+        if np.isfinite(self._starts).any() and self._units.behind(initial.names) & set(self.varying):
+            self._read_units = self._units.pinned(initial, named(_START), self.varying, {})
+            self._read_inner = self._inner.given(initial, named(_START))
         plain = [self._is_plain(record) for record in found.records]
         self.plain, self._others = np.flatnonzero(plain), np.flatnonzero(np.logical_not(plain))
         self.series = _series([found.records[at] for at in self.plain], found)
@@ -103,15 +112,24 @@ class ReadingsLikelihood(Likelihood):
         return nodes[index], (weights / weights.sum())[index].prod(1)
 
     def unit_values(
-        self, row: Array, records: Array, unit: Array, states: Mapping[Any, Array] | None = None
+        self,
+        row: Array,
+        records: Array,
+        unit: Array,
+        states: Mapping[Any, Array] | None = None,
+        *,
+        given_start: bool = False,
     ) -> tuple[dict[str, Any], Array]:
         """For each of these records, at its point of the cube; and the factor on each point's weight."""
         patterns = self.found.patterns[[self.found.records[at].sightings[0].pattern for at in records]]
         given = dict(zip(self.found.covariates, patterns.T, strict=True))
         given |= zip(self.inputs.learn, self.values(row[None])[0].tolist(), strict=True)
-        drawn = self._units.draw(unit, given, states=states)
+        units = self._read_units if given_start else self._units
+        if units.pin:
+            given[_START] = self._starts[records]
+        drawn = units.draw(unit, given, states=states)
         self.system.check(drawn.values, drawn.where)
-        weighed = self._units.has_nodes(self.varying)
+        weighed = self._units.has_nodes(self.varying) or units.pin
         return drawn.values, np.broadcast_to(np.exp(drawn.log_weight if weighed else 0.0), len(unit))
 
     def by_record(self, rows: Array, stop: Array) -> Array:
@@ -127,7 +145,7 @@ class ReadingsLikelihood(Likelihood):
         (unit, states, weights), count = self._mixing(self.varying, int(row[0])), len(self.plain)
         states = {key: np.repeat(state, count) for key, state in states.items()}
         values, factors = self.unit_values(
-            row, np.tile(self.plain, len(unit)), np.repeat(unit, count, 0), states
+            row, np.tile(self.plain, len(unit)), np.repeat(unit, count, 0), states, given_start=True
         )
         scope = {
             name: np.reshape(value, (-1, count, 1)) if np.ndim(value) else value
@@ -149,8 +167,10 @@ class ReadingsLikelihood(Likelihood):
             log_weights = np.log(weights[:, None] * factors.reshape(-1, count))
         return np.logaddexp.reduce(log_weights + logs, 0)
 
-    def fitted(self, row: Array, scores: Array, times: Array) -> tuple[Array, dict[str, Any]]:
-        """(units, points, times), at each unit's scores (units, points, dimensions); and the values there."""
+    def fitted(self, row: Array, scores: Array, times: Array) -> tuple[Array, dict[str, Any], Array]:
+        """(units, points, times), at each unit's scores (units, points, dimensions); the values there; and
+        the density of the exact reading at time 0.
+        """
         from scipy.special import ndtr
 
         assert self.growth
@@ -159,8 +179,10 @@ class ReadingsLikelihood(Likelihood):
         values = {
             name: np.repeat(value, points) if np.ndim(value) else value for name, value in known.items()
         }
+        densities = np.ones(units * points)
         if self.varying:
-            values = self._inner.values(
+            values[_START] = np.repeat(self.series.start, points)
+            values, densities = self._read_inner.weighted_values(
                 values, ndtr(np.clip(scores, -FURTHEST, FURTHEST)).reshape(units * points, -1)
             )
         top = max(1.5 * self.series.damage.max(), 1e-9)
@@ -172,13 +194,15 @@ class ReadingsLikelihood(Likelihood):
             np.repeat(self.series.start, points),
             top,
         )
-        return found.reshape(units, points, -1), values
+        return found.reshape(units, points, -1), values, densities.reshape(units, points)
 
-    def _residuals(self, row: Array, scores: Array) -> tuple[Array, Array, Array]:
-        """In standard deviations; those; and how far each path's last value is under the threshold."""
+    def _residuals(self, row: Array, scores: Array) -> tuple[Array, Array, Array, Array]:
+        """In standard deviations; those; how far each path's highest value is under the threshold; and the
+        density of the exact reading at time 0.
+        """
         damage = self.system.damage
         series = self.series
-        found, values = self.fitted(row, scores, self.series.times)
+        found, values, densities = self.fitted(row, scores, self.series.times)
         assert damage
 
         def by_point(value: Array) -> Array:
@@ -192,11 +216,10 @@ class ReadingsLikelihood(Likelihood):
         if not (sd > 0)[np.broadcast_to(series.counted[:, None], sd.shape)].all():
             raise Fault("records.sd: it must be positive for deterministic growth")
         sd = np.where(series.counted[:, None], sd, 1.0)
-        room = (
-            by_point(damage.threshold.evaluate(values) if damage.threshold else np.array(np.inf))
-            - found[..., -1]
-        )
-        return (found - series.damage[:, None]) / sd * series.counted[:, None], sd, room
+        room = by_point(
+            damage.threshold.evaluate(values) if damage.threshold else np.array(np.inf)
+        ) - found.max(-1)
+        return (found - series.damage[:, None]) / sd * series.counted[:, None], sd, room, densities
 
     def peaks(self, row: Array) -> tuple[Array, Array]:
         start = np.zeros((len(self.plain), self._inner.dimensions))
@@ -210,11 +233,13 @@ class ReadingsLikelihood(Likelihood):
         (centres, precision), (nodes, weights) = self.peaks(row), self._hermite(int(row[0]) // NODES)
         roots = np.linalg.inv(np.linalg.cholesky(precision))
         scores = centres[:, None] + nodes @ roots
-        residuals, sd, room = self._residuals(row, scores)
+        residuals, sd, room, densities = self._residuals(row, scores)
         logs = readings.normal_logs(residuals, sd, self.series.counted[:, None]) + np.log(weights)
         logs += ((nodes**2).sum(1) - (scores**2).sum(2)) / 2 + np.linalg.slogdet(roots)[1][:, None]
+        with np.errstate(divide="ignore"):
+            logs += np.log(densities)
         total = np.logaddexp.reduce(logs, 1)
-        if np.isinf(room).all():
+        if np.isinf(room).all() or not np.isfinite(total).all():
             return total
         # That it still works is a step in its factors. Their posterior is taken as normal across it.
         shares = np.exp(logs - total[:, None])
@@ -223,7 +248,11 @@ class ReadingsLikelihood(Likelihood):
 
     def _by_engine(self, row: Array, at: int, stop: Array) -> float:
         record, (unit, states, weights) = self.found.records[at], self._mixing(self._outside, int(row[0]))
-        (values, factors), chances = self.unit_values(row, np.full(len(unit), at), unit, states), []
+        assert self.system.damage
+        # The engine conditions the flaw's own factors.
+        given_start = not self.system.damage.starts_at_random
+        values, factors = self.unit_values(row, np.full(len(unit), at), unit, states, given_start=given_start)
+        chances = []
         for node in range(len(unit)):
             here = {name: np.broadcast_to(value, len(unit))[node] for name, value in values.items()}
             seen, density = list(seen_in(self.found, record, float(self.found.sd.evaluate(here)))), 1.0
@@ -234,15 +263,17 @@ class ReadingsLikelihood(Likelihood):
                 seen += [Seen(last.time - moment, working, None), replace(last, time=last.time + moment)]
                 density = 1 / (2 * moment + 1e-300)
             if given and given[0].damage is not None and not given[0].time:
-                given = []  # It is a reading of the new unit, or else sets its damage.
+                given = []  # It is a reading of the new unit.
             chances.append([density * self._chance(seen, here, stop), self._chance(given, here, stop)])
         whole, first = (weights * factors) @ np.array(chances)
+        if np.isfinite(self._starts[at]):
+            first = 1.0  # The factors hold that reading's density, which must not cancel.
         return float(np.log(whole / first)) if whole > 0 and first > 0 else IMPOSSIBLE
 
     def _chance(self, seen: list[Seen], values: Mapping[str, Any], stop: Array) -> float:
-        if not seen or not seen[-1].time:
+        if not seen or (not seen[-1].time and seen[-1].damage is None):
             return 1.0
-        times = seen[-1].time * np.array([1, 1.001])
+        times = seen[-1].time + 0.001 * (seen[-1].time or self.system.horizon) * np.arange(2)
         model = replace(self.system, seen=tuple(seen), horizon=float(times[-1]), measures={}, tariff=None)
         solver = DamageSolver(model, times, 1e-3)
         solver.needed = ("evidence",)
@@ -254,13 +285,18 @@ def _usual_sd(found: RecordSet) -> float:
     return 1.0 if found.sd.names else float(found.sd.evaluate({}))
 
 
+def _start_of(record: Record, found: RecordSet) -> float:
+    starts = (seen.damage for seen in seen_in(found, record, _usual_sd(found)) if seen.gives_start)
+    return next((start for start in starts if start is not None), np.nan)
+
+
 def _series(records: list[Record], found: RecordSet) -> Series:
     width = max((len(record.sightings) for record in records), default=1)
-    table, start = np.zeros((4, len(records), width)), np.full(len(records), np.nan)
+    table = np.zeros((4, len(records), width))
+    start = np.array([_start_of(record, found) for record in records])
     for at, record in enumerate(records):
         rows: list[Any] = []
         for sighting, seen in zip(record.sightings, seen_in(found, record, _usual_sd(found)), strict=True):
-            start[at] = seen.damage if seen.gives_start else start[at]
             rows.append((seen.time, seen.damage, (*sighting.reading, np.nan)[1], not seen.gives_start))
         table[:, at] = np.transpose(rows + [(*rows[-1][:3], False)] * (width - len(rows)))
     return Series(table[0], table[1], table[2], table[3] > 0, start)

@@ -1,48 +1,142 @@
-"""Where an expression jumps or bends, as one of its names varies. A grid must have edges there."""
+"""Where an expression jumps, bends or changes swiftly, as one of its names varies. A grid needs edges there.
+
+The range is cut into panels, on each of which the interval bounds of `hazards/smoothness.py` show that Gauss
+points miss nothing. A name that has no single value is NaN, so the parts that use it are passed over.
+`features_move` asks of those.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from functools import cache
+import math
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.curves import Lookup
-from mspm_uq.model.expression import Array, Expression, Operation, combined
+from mspm_uq.model.abruptness import names_in_jumps
+from mspm_uq.model.expression import Array, Expression, combined, named
 from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
+from mspm_uq.solvers.expressions.formulas import Formula, shape_may_jump
+from mspm_uq.solvers.expressions.interpreter import run
+from mspm_uq.solvers.expressions.translation import Compiler, Program
+from mspm_uq.solvers.hazards.smoothness import branches, hides_feature, last_before_branch
 
-_COMPARISONS = {"<", "<=", ">", ">=", "==", "!=", "min", "max"}
-_SAMPLES, _MOST = 4097, 60
-
-
-@cache
-def _switches(expression: Expression) -> list[tuple[Expression, Array | None, bool]]:
-    """Each part whose value picks a branch; the values at which it does, or None for the whole numbers; and
-    whether the expression jumps there.
-    """
-    found: list[tuple[Expression, Array | None, bool]] = []
-
-    def apply(name: str, operands: list[Expression]) -> Expression:
-        if name in _COMPARISONS:
-            found.append((combined("-", *operands), np.zeros(1), name not in ("min", "max")))
-        elif name == "abs":
-            found.append((operands[0], np.zeros(1), False))
-        elif name in ("floor", "ceil", "%", "//"):
-            found.append((combined("/", *operands) if len(operands) > 1 else operands[0], None, True))
-        return Expression("", combined(name, *operands).terms)
-
-    def look_up(curve: Lookup, operands: list[Expression]) -> Expression:
-        found.append((operands[0], curve.x, curve.between == "step"))
-        terms = (term for operand in operands for term in operand.terms)
-        return Expression("", (*terms, Operation("curve", len(operands), curve)))
-
-    expression.fold(lambda term: Expression("", (term,)), apply, look_up)
-    return found
+_WIDE, _NARROW, _BEND, _JUMP = range(4)
+"""Why a panel ends. The first two: the expression changes too swiftly for a longer one."""
+_NARROW_SHARE = 1 / 16
+"""Of the range. Every grid of the engine has several points in a panel that is wider."""
+_NEAR = 1e-9
+"""Of the range: edges this close are one."""
+_MOST_PANELS = 1_000_000
+MOST_BREAKS = {"age": 400, "sojourn": 400, "damage": 100}
+"""More would make the grids too large. Each level of damage cuts the path of every flaw."""
+_OFFSET = "the offset"
 
 
-def jumps_with(expression: Expression, name: str) -> bool:
-    return any(is_jump and name in part.names for part, _, is_jump in _switches(expression))
+@lru_cache(256)
+def _compiled(expression: Expression, name: str) -> tuple[Program, list[str]]:
+    """With `name` as its clock, less an offset that keeps the clock positive; and its other names."""
+    others = sorted(expression.names - {name})
+    inputs = [f"input {at}" for at in range(len(others))]
+    renamed = dict(zip(others, map(named, inputs), strict=True))
+    compiler = Compiler([_OFFSET, *inputs])
+    compiler.formula([expression], None, renamed | {name: combined("-", named("sojourn"), named(_OFFSET))})
+    return compiler.finish(), others
+
+
+def _offset(low: float) -> float:
+    return max(-2 * low, 0.0)
+
+
+@compiled
+def _smooth_until(code: Array, formula: Formula, r: Array, a: float, b: float) -> float:
+    """The end of the longest panel from a, up to b, that hides nothing; to within a few percent."""
+    clear, blocked = a, b
+    if not hides_feature(code, formula, r, a, b):
+        return b
+    while blocked - clear > 0.03 * (blocked - a) and blocked - a > 1e-12 * b:
+        middle = 0.5 * (clear + blocked)
+        clear, blocked = (clear, middle) if hides_feature(code, formula, r, a, middle) else (middle, blocked)
+    return clear if clear > a else blocked
+
+
+@Kernel
+def _cut(code: Array, formulas: Array, r: Array, low: float, high: float, out: Array) -> int:
+    """Fills `out` with each panel's end, and why it ends there. Returns their number, or -1 if too many."""
+    formula, a, width = formulas[0], low, high - low
+    run(code, int64(0), int64(formula.timed), r)
+    for count in range(len(out)):
+        if a >= high * (1 - 1e-14):
+            return count
+        b, why = min(a + width, high), _WIDE
+        if branches(code, formula, r, a, b):
+            b = max(last_before_branch(code, formula, r, a, b), a * (1 + 2e-14))
+            # A loose bound only seems to branch, and no longer does so in a narrow window.
+            if branches(code, formula, r, b * (1 - 1e-12), b * (1 + 1e-12)):
+                why = _JUMP if shape_may_jump(code, formula, r) else _BEND
+        end = _smooth_until(code, formula, r, a, b)
+        if end < b:
+            b, why = end, _NARROW if end - a < _NARROW_SHARE * (high - low) else _WIDE
+        out[count, 0], out[count, 1] = b, why
+        a, width = b, max(4 * (b - a), width if why > _NARROW else 0.0)
+    return -1
+
+
+@lru_cache(64)
+def _edges(
+    expression: Expression, name: str, numbers: tuple[float, ...], low: float, high: float
+) -> tuple[Array, Array]:
+    """Those between the panels, and why each is there."""
+    program, offset = _compiled(expression, name)[0], _offset(low)
+    registers = program.registers(np.array([offset, *numbers]))
+    for room in (1000, _MOST_PANELS):
+        found = np.empty((room, 2))
+        if (
+            count := _cut(program.code, program.formulas, registers, low + offset, high + offset, found)
+        ) >= 0:
+            break
+    else:
+        raise Unsupported(f"{expression.text!r} changes too often with `{name}`")
+    ends, why = found[:count, 0] - offset, found[:count, 1]
+    # A narrow panel needs the edge at its start too.
+    why[:-1] = np.maximum(why[:-1], np.where(why[1:] == _NARROW, _NARROW, _WIDE))
+    inside = (ends > low + _NEAR * (high - low)) & (ends < high - _NEAR * (high - low))
+    return ends[inside], why[inside]
+
+
+def _listed(
+    expressions: Iterable[Expression],
+    name: str,
+    values: Mapping[str, Any],
+    low: float,
+    high: float,
+    least: int,
+) -> Array:
+    found = [np.empty(0)]
+    for expression in (part for part in expressions if name in part.names and low < high):
+        if moving := names_in_jumps(expression, name) - values.keys() - {name}:
+            raise Unsupported(
+                f"{expression.text!r} jumps at a value of `{name}` that moves with {min(moving)!r}"
+            )
+        numbers = tuple(values.get(other, math.nan) for other in _compiled(expression, name)[1])
+        edges, why = _edges(expression, name, numbers, float(low), float(high))
+        found.append(edges[why >= least])
+    edges = np.sort(np.concatenate(found))
+    return edges[np.diff(edges, prepend=-np.inf) > _NEAR * (high - low)]
+
+
+def panels(expression: Expression, name: str, values: Mapping[str, Any], low: float, high: float) -> Array:
+    """All the edges between `low` and `high`, however many."""
+    return _listed([expression], name, values, low, high, _WIDE)
+
+
+def all_breaks(
+    expressions: Iterable[Expression], name: str, values: Mapping[str, Any], low: float, high: float
+) -> Array:
+    """The edges that an even grid would lack, however many."""
+    return _listed(expressions, name, values, low, high, _NARROW)
 
 
 def breaks(
@@ -54,43 +148,45 @@ def breaks(
     *,
     jumps: bool = False,
 ) -> Array:
-    """Between `low` and `high`; with `jumps`, only those. One that moves with a name not in `values` is
-    beyond this engine.
-    """
-    listed = {
-        at for expression in expressions for at in _crossings(expression, name, values, low, high, jumps)
-    }
-    if not listed:
-        return np.empty(0)
-    found = np.array(sorted(listed))
-    found = found[np.diff(found, prepend=low) > 1e-9 * (high - low)]
-    if len(found) > _MOST:
-        raise Unsupported(f"its expressions jump or bend at over {_MOST} values of `{name}`")
-    return found[found < high - 1e-9 * (high - low)]
+    """The same, for a grid that can take only a few. With `jumps`, only those."""
+    found = _listed(expressions, name, values, low, high, _JUMP if jumps else _NARROW)
+    if len(found) > MOST_BREAKS[name]:
+        raise Unsupported(f"its expressions change abruptly at over {MOST_BREAKS[name]} values of `{name}`")
+    return found
 
 
-def _crossings(
-    expression: Expression, name: str, values: Mapping[str, Any], low: float, high: float, jumps: bool
-) -> Iterator[float]:
-    for part, levels, is_jump in _switches(expression):
-        if name not in part.names or (jumps and not is_jump):
-            continue
-        if moving := part.names - values.keys() - {name}:
-            if is_jump:
-                raise Unsupported(
-                    f"{expression.text!r} jumps at a value of `{name}` that moves with {min(moving)!r}"
-                )
-            continue
+@Kernel
+def _has_narrower(code: Array, formulas: Array, rows: Array, edges: Array, origin: float) -> bool:
+    """Whether any row of registers needs far narrower panels than these."""
+    formula, widest = formulas[0], _NARROW_SHARE * (edges[len(edges) - 1] - edges[0])
+    for row in range(len(rows)):
+        r = rows[row]
+        run(code, int64(0), int64(formula.timed), r)
+        for panel in range(len(edges) - 1):
+            a, b = edges[panel], edges[panel + 1]
+            least = min(widest, (b - a) / 8)
+            while a < b:
+                end = _smooth_until(code, formula, r, a, b)
+                # Grids are graded toward 0, so a panel there may be as short as it is near.
+                if end < b and end - a < min(least, (end - origin) / 4):
+                    return True
+                a = end
+    return False
 
-        def branch(at: Array, part: Expression = part, levels: Array | None = levels) -> Array:
-            value = np.nan_to_num(part.evaluate({**values, name: at}))
-            return np.floor(value) if levels is None else levels.searchsorted(value)
 
-        samples = np.linspace(low, high, _SAMPLES)
-        changes = np.flatnonzero(np.diff(branch(samples)))
-        left, right = samples[changes], samples[changes + 1]
-        for _ in range(6 * bool(len(changes))):
-            inner = np.linspace(left, right, 129)
-            first = (branch(inner) != branch(left)).argmax(0)
-            left, right = inner[first - 1, range(len(first))], inner[first, range(len(first))]
-        yield from right.tolist()
+def features_move(
+    expression: Expression,
+    name: str,
+    values: Mapping[str, Any],
+    samples: Mapping[str, Array],
+    low: float,
+    high: float,
+) -> bool:
+    """Whether it has a pulse or a zone whose place goes with the names that vary, as `samples` of them do."""
+    if name not in expression.names or expression.names <= values.keys() | {name} or not low < high:
+        return False
+    (program, others), offset = _compiled(expression, name), _offset(low)
+    columns = np.broadcast_arrays(offset, *(values[at] if at in values else samples[at] for at in others))
+    edges = np.concatenate([[low], panels(expression, name, values, low, high), [high]]) + offset
+    registers = program.registers(np.column_stack(columns))
+    return _has_narrower(program.code, program.formulas, registers, edges, offset)

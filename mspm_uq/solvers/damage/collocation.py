@@ -78,6 +78,11 @@ class CollocatedPaths:
         self._row, self._growth, self._entry, self._cells = row, growth, entry, cells
         self._scope = {name: np.reshape(values[name], (-1, 1)) for name in growth.names - {"age", "damage"}}
         (self.initial, self._top), self.waits = sizes, waits
+        top = float(self._top.max() if self._top[0] < np.inf else 1e3 * (np.abs(self.initial).max() + 1))
+        if len(breaks([growth], "damage", row.fixed, float(self.initial.min()), top)):
+            raise Unsupported(
+                "its growth changes abruptly with `damage`, and is no product of that and `age`"
+            )
         ages = [entry, *breaks([growth], "age", row.fixed, entry, row.horizon).tolist(), np.inf]
         self._pieces, damage = list[_Piece](), self.initial
         for first, last in pairwise(ages):

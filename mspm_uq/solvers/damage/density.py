@@ -15,6 +15,7 @@ import numpy as np
 
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.dormancy import NEW, Dormancy
 from mspm_uq.solvers.damage.extent import find_extent, gamma_jumps, shock_jumps
 from mspm_uq.solvers.damage.mesh import exponential, lagrange
@@ -82,7 +83,7 @@ class Generator:
                 raise Unsupported("the damage goes on past the threshold")
             found[self.size + passage] = masses[-1]
             (target,) = row.exits[passage].to.states
-            if target not in row.model.failed and renewing and np.abs(masses[-1]).max() > 1e-13:
+            if target not in row.model.absorbing and renewing and np.abs(masses[-1]).max() > 1e-13:
                 raise Unsupported("a new or a repaired flaw may be past the threshold")
             if target in self.blocks and not renewing:
                 found += self.placed(target, self._new) * masses[-1]
@@ -120,7 +121,8 @@ class Generator:
 
         if growth.drift:
             add(mesh.up, growth.drift, partial(np.maximum, 0))
-            if (self._mean(growth.drift, np.linspace(0, self.row.horizon, 65)) < 0).any():
+            edges = breaks([growth.drift], "age", self.row.fixed, 0, self.row.horizon)
+            if (self._mean(growth.drift, np.union1d(np.linspace(0, self.row.horizon, 65), edges)) < 0).any():
                 add(mesh.down, growth.drift, lambda speed: np.maximum(-speed, 0))
         if growth.noise:
             add(mesh.diffusion, growth.noise, lambda sd: sd**2 / 2)

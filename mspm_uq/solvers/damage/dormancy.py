@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,8 @@ class Dormancy:
             flaw.restricted(flaw.dimensions_behind(names)) if flaw and row.damage.starts_at_random else None
         )
         self._fixed = None if self._factors else float(row.damage.initial.evaluate(row.values))
-        self._start = next((seen.damage for seen in self.readings[::-1] if seen.gives_start), None)
+        self._start = None if self._tells_other_factors() else row.model.start_reading
+        """The first flaw's size, if a reading at time 0 tells that and no more."""
         self.informs = self._start is not None or bool(self._factors and any(self._possible))
         """If not, births need not be told apart."""
         self.unchanged: set[int] = set()
@@ -43,13 +45,34 @@ class Dormancy:
         """
         before = None
         for at, seen in enumerate(self.readings):
-            if seen.is_exact_reading and seen.time:
+            if seen.is_exact_reading and not self.sets_start(at):
                 if self._possible[at] and seen.damage in (
                     self._start,
                     before if self._factors else self._fixed,
                 ):
                     self.unchanged.add(at)
                 before = seen.damage
+
+    def _tells_other_factors(self) -> bool:
+        """Whether the initial size bears on anything else of the flaw. A reading of it at time 0 is then
+        followed like any other.
+        """
+        row, damage = self._row, self._row.damage
+        if not (self._factors and damage.flaw) or row.model.start_reading is None:
+            return False
+        parts: list[Any] = [damage.threshold, *damage.growth.values()]
+        parts += [part for exit in row.exits for part in (exit.timing, exit.effect)]
+        others = damage.flaw.dimensions_behind(frozenset().union(*(part.names for part in parts if part)))
+        own = damage.flaw.dimensions_behind(damage.initial.names)
+        return len(own) > 1 or not own.isdisjoint(others)
+
+    def sets_start(self, reading: int) -> bool:
+        return self._start is not None and self.readings[reading].gives_start
+
+    @cached_property
+    def density_of_start(self) -> float:
+        """Of the reading that sets it. It weighs the row, whose values may give the initial size its law."""
+        return self._density(self._start) if self._factors and self._start is not None else 1.0
 
     def given_size(self, birth: int) -> float | None:
         """A reading at time 0 sets that of the first flaw."""
@@ -70,7 +93,7 @@ class Dormancy:
     def chance(self, birth: int, reading: int) -> float:
         """The probability or the density of a reading, for a flaw that is dormant, given those before."""
         seen, known = self.readings[reading], self._known_size(birth, reading)
-        if not self._possible[reading] or seen.gives_start:
+        if not self._possible[reading] or self.sets_start(reading):
             return float(self._possible[reading])
         if seen.sd:
             sizes, weights = self.law(birth, reading)

@@ -90,7 +90,7 @@ class Episodes:
             self._delays[members, -1] = flaws.certain_life - later
         if not stretch.first:
             self._stillborn[members] = share = flaws.weights @ (flaws.lives <= 0)
-            if share > 1e-13 and row.exits[self._passage].to.states.keys() - row.model.failed:
+            if share > 1e-13 and row.exits[self._passage].to.states.keys() - row.model.absorbing:
                 raise Unsupported("a new flaw may be past the threshold")
 
     def _entrants(

@@ -118,8 +118,9 @@ def _rough_range(
     row: Row, growth: Growth, low: float, high: float, threshold: float, widening: float
 ) -> tuple[float, float, float]:
     """How far down and up the damage may go, and its standard deviation by the horizon."""
-    step = row.horizon / _PILOT_STEPS
-    ages = step * (np.arange(_PILOT_STEPS) + 0.5)
+    abrupt = breaks(growth.parts.values(), "age", row.fixed, 0, row.horizon)
+    edges = np.union1d(np.linspace(0, row.horizon, _PILOT_STEPS + 1), abrupt)
+    steps, ages = np.diff(edges), (edges[1:] + edges[:-1]) / 2
     scope = {**row.values, "age": ages, "damage": high}
     mean, variance, largest = np.zeros(len(ages)), np.zeros(len(ages)), 0.0
     if growth.shape_rate and growth.scale:
@@ -136,9 +137,9 @@ def _rough_range(
         mean, variance = mean + rate * sizes[:-1].mean(), variance + rate * (sizes[:-1] ** 2).mean()
         largest = max(largest, sizes[-1])
     noise = float(growth.noise.evaluate(scope)) if growth.noise else 0.0
-    spread = np.sqrt(np.cumsum(variance + noise**2) * step)
+    spread = np.sqrt(np.cumsum((variance + noise**2) * steps))
     top, bottom, slowest, deepest = high, low, math.inf, low
-    for age, gain, widened in zip(ages, mean, np.diff(spread, prepend=0), strict=True):
+    for age, step, gain, widened in zip(ages, steps, mean, np.diff(spread, prepend=0), strict=True):
         ends = np.array([bottom, min(top, threshold)])
         drifts = (
             finite(growth.drift, {**row.values, "age": age, "damage": ends}, 2)

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.model.expression import Array, constant, named
+from mspm_uq.model.separation import separated, unseparated
 from mspm_uq.solvers.base import Unsupported
-from mspm_uq.solvers.damage.paths import separated, unseparated
 from mspm_uq.solvers.damage.polynomials import Piecewise
 from mspm_uq.solvers.damage.quadrature import SCAN, axes_ending_in, crossings, trapezoids
 from mspm_uq.solvers.damage.row import Row, finite
@@ -49,7 +49,7 @@ class FlawFactors:
         parts = [self._initial, row.damage.threshold, *(exit.timing for exit in row.exits)]
         kept = flaw.dimensions_behind(growth.tabulated.union(*(part.names for part in parts if part)))
         merged = flaw.dimensions_behind(growth.speed.names)
-        pinned = sum(seen.is_exact_reading and seen.time > 0 for seen in row.model.seen)
+        pinned = sum(seen.is_exact_reading and (seen.time > 0 or size is None) for seen in row.model.seen)
         if len(merged) > 1 and kept.isdisjoint(merged) and pinned <= len(kept) + 1 + bool(row.roles.others):
             self._merged, reach = flaw.restricted(merged), FURTHEST if read else reach
             with suppress(Unsupported):

@@ -89,7 +89,7 @@ class FlawRule:
                     self._row.horizon,
                     cells,
                 )
-                self._row.spend(1e5 + 300.0 * tables.count * cells)
+                self._row.spend(1e5 + 300.0 * tables.size)
             paths = Paths(tables, rows, speeds, initial, self._entry, waits)
             if (
                 self._passes

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.model.abruptness import names_in_jumps
 from mspm_uq.model.expression import Array
-from mspm_uq.solvers.damage.breaks import breaks, jumps_with
+from mspm_uq.solvers.damage.breaks import MOST_BREAKS, all_breaks
 from mspm_uq.solvers.damage.dormancy import Dormancy
 from mspm_uq.solvers.damage.flaw_factors import FlawFactors
 from mspm_uq.solvers.damage.flaw_rule import FlawRule
@@ -49,10 +50,16 @@ class FlawRules:
         self.factors = self._factors_for(dormancy.given_size(0))
         """Of the first flaw."""
         self._inspections = np.unique(steps["time"][steps["kind"] == INSPECT])
-        self._bends = np.append(
-            breaks(self.factors.growth.aged, "age", row.fixed, 0, row.horizon), row.horizon
-        )
-        """The ages at which the law of the life bends or ends."""
+        bends = all_breaks(self.factors.growth.aged, "age", row.fixed, 0, row.horizon)
+        self.has_cycles = len(bends) > MOST_BREAKS["age"]
+        """Whether the law of the life bends too often to follow. It is then cut at the output times alone."""
+        marks = [np.array([row.horizon])]
+        if len(bends):
+            marks.append(steps["time"][row.line.outputs])
+        if not self.has_cycles:
+            marks.append(bends)
+        self._bends = np.concatenate(marks)
+        """The ages at which the law of the life must be exact."""
         (self._state,) = row.roles.carriers
         self._delays = [row.delay(at) for at in row.exits_of(self._state) if 0 < row.delay(at) < row.horizon]
         self._rules: dict[Knowledge, tuple[FlawRule, Array, Array]] = {}
@@ -74,7 +81,7 @@ class FlawRules:
     def has_jumps(self) -> bool:
         """Whether a chance of detection may jump at some damage."""
         chances = self._row.multipliers(self._row.exits_of(self._state, finds=True))
-        return any(jumps_with(chance, "damage") for chance in chances)
+        return any(names_in_jumps(chance, "damage") for chance in chances)
 
     @cached_property
     def has_entry_density(self) -> bool:
@@ -111,10 +118,9 @@ class FlawRules:
 
     def ahead(self, epoch: int) -> tuple[int, ...]:
         """The readings that bear on the factors of a flaw which grows from this epoch on."""
-        readings, unchanged = self._dormancy.readings, self._dormancy.unchanged
-        return tuple(
-            at for at in range(epoch, len(readings)) if at not in unchanged and not readings[at].gives_start
-        )
+        dormancy = self._dormancy
+        later = range(epoch, len(dormancy.readings))
+        return tuple(at for at in later if at not in dormancy.unchanged and not dormancy.sets_start(at))
 
     def certain_lives(self, births: list[int]) -> list[float]:
         """Of the flaws that leave nothing to chance: one from the start, or one that has lain dormant."""

@@ -24,7 +24,7 @@ class Routes:
     """The entries to states that the march carries. A density's own renewals are in its generator."""
 
     def __init__(self, row: Row, dormancy: Dormancy) -> None:
-        roles, failed, self.dormancy = row.roles, list(row.model.failed), dormancy
+        roles, failed, self.dormancy = row.roles, list(row.model.absorbing), dormancy
         self.lethal = np.zeros_like(row.shares)
         self.lethal[:, failed] = row.shares[:, failed]
         self.onward = (row.shares - self.lethal) * ~np.array(roles.staying, bool)[:, None]
@@ -112,7 +112,7 @@ def march(row: Row, routes: Routes, parts: list[Part], grid: TimeGrid) -> Marche
         for part in parts:
             arrivals += part.firings(step) @ onward[part.birth]
         if step == 0:
-            arrivals[spans[0]] = line.weights[INITIAL]
+            arrivals[spans[0]] = line.weights[INITIAL] * routes.dormancy.density_of_start
         elif not arrivals.any():
             continue
         elif step not in grid.instants:
@@ -141,7 +141,7 @@ def march(row: Row, routes: Routes, parts: list[Part], grid: TimeGrid) -> Marche
 
 def _failed(row: Row, line: Timeline, grid: TimeGrid, failures: Array) -> Array:
     """(nodes, states), from the failures in each step."""
-    failed = list(row.model.failed)
+    failed = list(row.model.absorbing)
     failures[0, failed] += line.weights[INITIAL, failed]
     found = np.zeros((len(failures) + 1, failures.shape[1]))
     found[1:] = failures.cumsum(0)

@@ -9,19 +9,21 @@ own constants, so most often all the flaws share the two tables.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cache
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array, Expression, Operation, combined, constant
+from mspm_uq.model.expression import Array, Expression
+from mspm_uq.model.separation import Separated
 from mspm_uq.solvers.base import Unsupported
-from mspm_uq.solvers.damage.breaks import breaks
+from mspm_uq.solvers.damage.breaks import panels
 from mspm_uq.solvers.damage.polynomials import DEGREE, Piecewise
 from mspm_uq.solvers.hazards.quadrature import gauss
 
 NEVER = 1e100
-_VARIABLES, _ONE = frozenset({"age", "damage"}), constant(1)
+_MOST_CELLS = 4e6
+"""In all the rows of a table. Each takes about 200 bytes while it is built."""
 
 
 class _Integral:
@@ -29,13 +31,14 @@ class _Integral:
 
     def __init__(self, edges: Array, logarithmic: bool, direction: int, integrand: Any) -> None:
         self._logarithmic, self._direction = logarithmic, direction
-        edges = np.sort(self._coordinate(edges))
+        edges = np.unique(self._coordinate(edges))
         x = self._place(edges[:-1, None] + np.diff(edges)[:, None] * gauss(DEGREE)[0])
         with np.errstate(all="ignore"):
             values = np.minimum(integrand(x) * (x if logarithmic else 1.0), NEVER)
         if not (values >= 0).all():
             raise Unsupported("the growth is negative or invalid for some values that may not be reached")
         self._table = Piecewise.integral(edges, values)
+        self.size = len(values) * len(edges)
         self._first_slopes = np.maximum(values[:, 0, 0] / (x[0, 0] if logarithmic else 1.0), 1 / NEVER)
 
     def first_slope(self, rows: Array) -> Array:
@@ -53,26 +56,6 @@ class _Integral:
     def inverse(self, rows: Array, totals: Array) -> Array:
         """The x at which it reaches these; an end, if it does not."""
         return self._place(self._table.inverse(totals, rows))
-
-
-class Separated(NamedTuple):
-    """A growth as a product."""
-
-    speed: Expression
-    by_age: Expression | None
-    by_damage: Expression | None
-    by_both: Expression | None = None
-    """All but the speed, of a growth that is no such product."""
-
-    @property
-    def aged(self) -> list[Expression]:
-        """The parts that use `age`."""
-        return [part for part in self[1:] if part and "age" in part.names]
-
-    @property
-    def tabulated(self) -> frozenset[str]:
-        """The names that the tables depend on."""
-        return frozenset().union(*(part.names for part in self[1:] if part)) - _VARIABLES
 
 
 class Tables:
@@ -95,25 +78,57 @@ class Tables:
             growth.by_damage, "damage", min(low, top - 1e-6 * abs(top)), top
         )
 
+    @property
+    def size(self) -> int:
+        """The number of cells in all their rows."""
+        return sum(integral.size for integral in (self.over_age, self.over_damage) if integral)
+
     def of_rows(self, rows: slice) -> Tables:
         values = {name: value[rows] for name, value in self._scope.items()}
         return Tables(self._growth, values, self.low, self.top, self._horizon, self._cells)
 
     def _of(self, part: Expression, name: str, low: float, top: float) -> _Integral:
-        fixed = {other: value.item() for other, value in self._scope.items() if value.size == 1}
-        along, spread = np.linspace(0, 1, self._cells + 1), np.log(top / low) if low > 0 else 0.0
-        edges = (
-            top * np.exp(-spread * along ** max(np.log(spread + 1) / 1.6, 1))
-            if low > 0
-            else low + (top - low) * along
-        )
+        values = {other: self._scope[other] for other in sorted(part.names - {name})}
+        if all(value.size == 1 for value in values.values()):
+            numbers = tuple((other, value.item()) for other, value in values.items())
+            return _shared_integral(part, name, numbers, low, top, self._cells)
+        return _integral(part, name, values, low, top, self._cells)
 
-        def integrand(x: Array) -> Array:
-            rate = part.evaluate({**self._scope, name: x[None]})
-            return rate if name == "age" else 1 / rate
 
-        edges = np.union1d(edges, breaks([part], name, fixed, low, top))
-        return _Integral(edges, low > 0, 1 if name == "age" else -1, integrand)
+@lru_cache(16)
+def _shared_integral(
+    part: Expression, name: str, numbers: tuple[tuple[str, float], ...], low: float, top: float, cells: int
+) -> _Integral:
+    """Of a part that is the same for all flaws. It is often so for many entries and samples too."""
+    return _integral(
+        part, name, {other: np.full((1, 1, 1), value) for other, value in numbers}, low, top, cells
+    )
+
+
+def _integral(
+    part: Expression, name: str, values: Mapping[str, Array], low: float, top: float, cells: int
+) -> _Integral:
+    """On about so many `cells`, and more wherever the part changes abruptly."""
+    along, spread = np.linspace(0, 1, cells + 1), np.log(top / low) if low > 0 else 0.0
+    edges = (
+        top * np.exp(-spread * along ** max(np.log(spread + 1) / 1.6, 1))
+        if low > 0
+        else low + (top - low) * along
+    )
+    fixed = {other: value.item() for other, value in values.items() if value.size == 1}
+    if len(inner := panels(part, name, fixed, low, top)):
+        # Each panel is divided as finely as the whole is, so that refining shows its error too.
+        ends = np.concatenate([[low], inner, [top]])
+        shares = np.linspace(0, 1, cells // 3, endpoint=False)
+        edges = np.union1d(edges, ends[:-1, None] + np.outer(np.diff(ends), shares))
+    if len(edges) * max(map(len, values.values()), default=1) > _MOST_CELLS:
+        raise Unsupported(f"the growth changes too often with `{name}` to tabulate")
+
+    def integrand(x: Array) -> Array:
+        rate = part.evaluate({**values, name: x[None]})
+        return rate if name == "age" else 1 / rate
+
+    return _Integral(edges, low > 0, 1 if name == "age" else -1, integrand)
 
 
 class Paths:
@@ -173,64 +188,3 @@ class Paths:
         left = self._first[chosen, None] - gained
         grown = integral.inverse(rows, left) - np.minimum(left, 0) / integral.first_slope(rows)
         return np.where(left < 1e12 * gained, np.maximum(grown, initial), initial)
-
-
-@cache
-def separated(drift: Expression, constants: frozenset[str] = frozenset()) -> Separated | None:
-    """If its products and powers allow that. The speed takes the `constants` wherever they are a factor."""
-    if not (parts := _factorised(drift, frozenset(["age"]), frozenset(["damage"]))):
-        return None
-    speeds, tabulated = [], list[Expression | None]()
-    for part in parts:
-        speed, rest = part, None
-        if part.names & _VARIABLES:
-            speed, rest = _factorised(part, constants, _VARIABLES) or (_ONE, part)
-        speeds.append(speed)
-        tabulated.append(rest)
-    return Separated(_product("*", speeds), *tabulated)
-
-
-def unseparated(drift: Expression, constants: frozenset[str]) -> Separated:
-    """As a speed times all the rest."""
-    speed, rest = _factorised(drift, constants, _VARIABLES) or (_ONE, drift)
-    return Separated(speed, None, None, rest)
-
-
-_Factors = tuple[Expression, Expression] | None
-
-
-def _product(operation: str, factors: Any) -> Expression:
-    """Leaves out the ones."""
-    kept = [factor for factor in factors if factor is not _ONE]
-    if len(kept) < 2 and (operation == "*" or not kept):
-        return kept[0] if kept else _ONE
-    return combined(operation, *factors)
-
-
-def _factorised(expression: Expression, first: frozenset[str], second: frozenset[str]) -> _Factors:
-    """As a part with none of the `second` names times a part with none of the `first`."""
-
-    def alone(terms: tuple[Any, ...]) -> tuple[Expression, _Factors]:
-        whole = Expression(expression.text, terms)
-        return whole, (whole, _ONE) if whole.names & first else (_ONE, whole)
-
-    def apply(
-        operation: Operation, operands: list[tuple[Expression, _Factors]]
-    ) -> tuple[Expression, _Factors]:
-        whole, factors = alone((*(term for operand, _ in operands for term in operand.terms), operation))
-        if not (whole.names & first and whole.names & second):
-            return whole, factors
-        pairs = [pair for _, pair in operands if pair]
-        if len(pairs) == len(operands) and operation.name in ("*", "/", "sqrt", "abs"):
-            left, right = zip(*pairs, strict=True)
-            return whole, (_product(operation.name, left), _product(operation.name, right))
-        (_, base), (power, _) = operands[0], operands[-1]
-        if operation.name == "**" and base and not power.names & (first | second):
-            return whole, (combined("**", base[0], power), combined("**", base[1], power))
-        return whole, None
-
-    return expression.fold(
-        lambda term: alone((term,)),
-        lambda name, operands: apply(Operation(name, len(operands)), operands),
-        lambda curve, operands: apply(Operation("curve", len(operands), curve), operands),
-    )[1]

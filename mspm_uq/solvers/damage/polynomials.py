@@ -80,10 +80,11 @@ def _look_up(
         row = rows[index] if len(heights) > 1 else 0
         marks = heights[row] if inverse else edges
         wanted = min(max(at[index], marks[0]), marks[last + 1])
-        while cell < last and marks[cell + 1] < wanted:
-            cell += 1
-        while cell > 0 and marks[cell] >= wanted:
-            cell -= 1
+        if not marks[cell] < wanted <= marks[cell + 1]:  # Neighbours mostly share a cell.
+            cell, high = 0, last
+            while cell < high:
+                middle = (cell + high + 1) >> 1
+                cell, high = (middle, high) if marks[middle] < wanted else (cell, middle - 1)
         polynomial, rest = coefficients[row, cell], wanted - marks[cell]
         along = rest / (marks[cell + 1] - marks[cell]) if rest > 0 else 0.0
         if not inverse:

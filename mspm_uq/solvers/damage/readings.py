@@ -15,8 +15,7 @@ import numpy as np
 from mspm_uq.model.damage import Growth
 from mspm_uq.model.expression import Array, Expression, constant
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.damage.paths import Paths, Tables, separated
-from mspm_uq.solvers.hazards.quadrature import gauss
+from mspm_uq.solvers.damage.integration import damage_by, total_by
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -51,19 +50,12 @@ def has_increments(growth: Growth) -> bool:
 
 
 def has_path(growth: Growth) -> bool:
-    return bool(not growth.diffuses and growth.drift and separated(growth.drift))
+    return bool(not growth.diffuses and growth.drift)
 
 
-def integral(rate: Expression | None, scope: Mapping[str, Any], start: Array, stop: Array) -> Array:
-    """A stretch from 0 is graded, for a negative power of the age."""
-    if not rate or "age" not in rate.names:
-        return (rate or constant(0)).evaluate(scope) * (stop - start)
-    (nodes, weights), power = gauss(24), np.where(start > 0, 1, 8)[..., None]
-    ages = np.maximum(start[..., None] + (stop - start)[..., None] * nodes**power, 1e-200)
-    values = rate.evaluate(
-        {name: np.expand_dims(scope[name], -1) for name in rate.names - {"age"}} | {"age": ages}
-    )
-    return (values * power * nodes ** (power - 1)) @ weights * (stop - start)
+def _gains(rate: Expression | None, scope: Mapping[str, Any], times: Array) -> Array:
+    """Its integral up to each time, from the one before."""
+    return np.diff(total_by(rate or constant(0), scope, times), prepend=0)
 
 
 def increments(model: StateModel, growth: Growth, scope: Mapping[str, Any], series: Series) -> list[Any]:
@@ -72,12 +64,11 @@ def increments(model: StateModel, growth: Growth, scope: Mapping[str, Any], seri
     """
     damage, scale, given = model.damage, growth.noise or growth.scale, series.start[:, None]
     assert damage and scale
-    starts = np.pad(series.times[:, :-1], ((0, 0), (1, 0)))
     return [
         np.where(np.isnan(given), damage.initial.evaluate(scope), given),
         damage.threshold.evaluate(scope) if damage.threshold else np.inf,
-        integral(growth.drift, scope, starts, series.times),
-        series.times - starts if growth.noise else integral(growth.shape_rate, scope, starts, series.times),
+        _gains(growth.drift, scope, series.times),
+        _gains(constant(1) if growth.noise else growth.shape_rate, scope, series.times),
         scale.evaluate(scope),
     ]
 
@@ -107,13 +98,7 @@ def path_at(
     """(flaws, times), for flat values and `start`. Past `top` a path goes on in a straight line."""
     assert model.damage and growth.drift
     initial = np.where(np.isnan(start), model.damage.initial.evaluate(values), start)
-    parts = separated(growth.drift, frozenset(name for name in values if np.ndim(values[name])))
-    assert parts
-    low = max(initial.min(), 1e-9 * top) if initial.min() > 0 else initial.min()
-    tables = Tables(parts, values, low, top, max(times.max(), 1e-9), 14)
-    return Paths(tables, np.arange(len(initial)), parts.speed.evaluate(values), initial, 0.0).damage_after(
-        times
-    )
+    return damage_by(growth.drift, values, initial, times, top)
 
 
 def normal_logs(residuals: Array, sd: Array, counted: Array) -> Array:

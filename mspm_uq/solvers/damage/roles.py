@@ -29,7 +29,7 @@ class Roles:
 def assign_roles(model: StateModel, exits: list[Exit]) -> Roles:
     damage = model.damage
     assert damage
-    working = [state for state in range(len(model.states)) if state not in model.failed]
+    working = [state for state in range(len(model.states)) if state not in model.absorbing]
     renewing = [damage.is_renewed_by(exit.effect) for exit in exits]
     read = {state for seen in model.seen if seen.damage is not None for state in seen.states}
     reading = {exit.state for exit in exits if exit.kind == PASSAGE or _names(exit) & damage.changing}
@@ -48,7 +48,7 @@ def assign_roles(model: StateModel, exits: list[Exit]) -> Roles:
     }
     worn = _closure({*damage.growth, *set_to}, carried)
     # Damage that has not grown is a constant, unless it goes with the flaw or a reading sets it.
-    is_set = any(seen.is_exact_reading and not seen.time for seen in model.seen)
+    is_set = model.start_reading is not None
     unknown = damage.changing - (frozenset() if damage.starts_at_random or is_set else {"damage"})
     varying = {exit.state for exit in exits if exit.kind == PASSAGE or _names(exit) & unknown}
     carriers = [state for state in working if state in live and (state in worn or state in varying)]

@@ -21,6 +21,7 @@ from mspm_uq.solvers.damage.discretisation import Discretisation
 from mspm_uq.solvers.damage.dormancy import Dormancy
 from mspm_uq.solvers.damage.flaw_rules import FlawRules
 from mspm_uq.solvers.damage.march import Marched, Routes, march
+from mspm_uq.solvers.damage.moving_features import require_fixed_features
 from mspm_uq.solvers.damage.roles import assign_roles
 from mspm_uq.solvers.damage.row import Row
 from mspm_uq.solvers.damage.time_grid import INSTANT, TimeGrid
@@ -83,6 +84,7 @@ class _Attempts:
         self._widening, self._reach = 1.0, _REACHES[0]
         self._begin()
         generator = self._discretisation(0).generator
+        require_fixed_features(row, generator.extent[:2] if generator else None)
         clocked = [
             state
             for state in (*row.roles.others, *(() if generator else row.roles.carriers))
@@ -113,7 +115,8 @@ class _Attempts:
         """Where something bends or jumps; and, near the start, for what is singular there."""
         row, steps = self.row, self.row.line.steps
         parts = [part for exit in row.exits if exit.kind != FIND for part in exit.timing.multipliers.values()]
-        parts += [part for growth in row.damage.growth.values() for part in growth.parts.values()]
+        if not (self.rules and self.rules.has_cycles and not self.enters_at_any_time):
+            parts += [part for growth in row.damage.growth.values() for part in growth.parts.values()]
         nodes = [breaks(parts, "age", row.fixed, 0, row.horizon)]
         entries, delays = steps["time"][np.isin(steps["kind"], [START, INSPECT])], list[float]()
         for law in (exit.timing.law for exit in row.exits if exit.timing.law):

@@ -27,7 +27,10 @@ def item_worth(model: StateModel, exits: list[Exit], row: Array) -> tuple[Array,
             start[index] = 1
         elif item.kind == costs.FAILURE:
             start[index] = 0 if model.seen else shares_of(model, model.start, row)[failed].sum()
-            by_exit[:] = [shares_of(model, exit.to, row)[failed].sum() for exit in exits]
+            by_exit[:] = [
+                0 if exit.state in model.failed else shares_of(model, exit.to, row)[failed].sum()
+                for exit in exits
+            ]
         elif item.kind == costs.EVENT:
             by_exit[:] = [
                 exit.kind in COUNTED and model.events.index(exit.name) in item.subjects for exit in exits

@@ -80,7 +80,8 @@ def counts_shocks(exits: list[Exit], state: int) -> bool:
 
 def tally_columns(model: StateModel, layout: Layout, exit: Exit, target: int) -> list[int]:
     """The columns that one firing adds 1 to."""
-    fails, columns = target in model.failed, []
+    fails = target in model.failed and exit.state not in model.failed
+    columns = []
     if exit.kind in COUNTED:
         columns.append(layout.spans["counts"].start + model.events.index(exit.name))
     if exit.kind in (EXTREME, CUMULATIVE):

@@ -12,6 +12,7 @@ import numpy as np
 from mspm_uq.model.calendar import Shares
 from mspm_uq.model.damage import KEYS
 from mspm_uq.model.expression import Array, Expression, constant, named
+from mspm_uq.model.separation import separated
 from mspm_uq.model.states import EXTREME_SHOCK, StateModel
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Unsupported
@@ -41,8 +42,12 @@ BRANCH = np.dtype([("target", "i4"), ("share", "i4"), ("fails", "?")], align=Tru
 NONE = -1
 RENEW = -2
 _EXTREME_KEY = "shocks.extreme"
-GROWTH = np.dtype([(name, "i8") for name in (*KEYS, "jump", "passage")])
-"""Formulas, or NONE."""
+_TABULATED = ("drift", "shape_rate")
+GROWTH = np.dtype(
+    [(name, "i8") for name in (*KEYS, "jump", "passage")]
+    + [(f"{name}_{factor}", "i8") for name in _TABULATED for factor in ("pace", "rest")]
+)
+"""Formulas, or NONE. A rate may also be given as a `pace` in age, which all flaws share, times the `rest`."""
 EFFECT = np.dtype(
     [
         ("repair", "i4"),  # the formula of the damage after it, RENEW or NONE
@@ -113,6 +118,12 @@ class StateProgram:
         states = self.structure.states
         return int((states["last"] - states["first"]).max())
 
+    @property
+    def has_paces(self) -> bool:
+        growth = self.plans.growth
+        paces = [self.structure.paces, *(growth[f"{name}_pace"] for name in _TABULATED)]
+        return any((formulas != NONE).any() for formulas in paces)
+
     def describe_fault(
         self,
         formula: int,
@@ -169,7 +180,7 @@ def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgra
         passage = [exit for exit in every if exit.state == state and exit.kind == PASSAGE]
         exits += here + finds + passage
         working, first_find = state not in model.failed, first + len(here)
-        interposed = working and bool(model.damage or model.has_anchor)
+        interposed = state not in model.absorbing and bool(model.damage or model.has_anchor)
         watched = finds or interposed or (working and any(schedule.when for schedule in model.inspections))
         ranges = first, last, first_find, first_find + len(finds)
         states[state] = (*ranges, exposed, not working, counts, bool(watched), interposed)
@@ -179,9 +190,10 @@ def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgra
         )
     paces = [add_pace(compiler, e.timing.pace, ["shocks"], {"level": model.level(e.state)}) for e in exits]
     shares = [*(exit.to.states for exit in exits), model.start.states]
+    from_working = [*(exit.state not in model.failed for exit in exits), True]
     branches = [
-        (target, compiler.register(share), target in model.failed)
-        for to in shares
+        (target, compiler.register(share), worked and target in model.failed)
+        for to, worked in zip(shares, from_working, strict=True)
         for target, share in to.items()
     ]
     cause, event = (
@@ -229,6 +241,14 @@ class _Extras:
         )
         return index
 
+    def _paced(self, rate: Expression) -> tuple[int, int]:
+        flaw = frozenset(self._model.flaw_names)
+        parts = separated(rate, flaw)
+        if not (parts and parts.by_age) or parts.by_age.names & flaw:
+            return NONE, NONE
+        rest = [parts.speed, parts.by_damage] if parts.by_damage else [parts.speed]
+        return add_pace(self._compiler, parts.by_age, [], {}), self._compiler.formula(rest)
+
     def effect(self, exit: Exit) -> tuple[int, bool, bool]:
         effect, damage = exit.effect, self._model.damage
         repair = RENEW if effect.renews else self._formula(f"{effect.key}.damage", effect.damage, exit.state)
@@ -248,6 +268,8 @@ class _Extras:
         for state, given in damage.growth.items() if damage else ():
             for name, part in given.parts.items():
                 growth[name][state] = self._formula(KEYS[name], part, state)
+                if name in _TABULATED:
+                    growth[f"{name}_pace"][state], growth[f"{name}_rest"][state] = self._paced(part)
             growth["jump"][state] = self._compiler.formula([], given.jump) if given.jump else NONE
         for index, exit in enumerate(exits):
             if exit.kind == PASSAGE:

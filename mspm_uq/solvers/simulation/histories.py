@@ -47,6 +47,8 @@ class Rules(NamedTuple):
     carried: float
     """What a shock multiplies the sojourn by."""
     paced: bool
+    squares_weights: bool
+    """Whether tallies carry the square of a history's weight, for the variance of a weighted mean."""
     begins: float
     """The first output time, which is that of the last sighting."""
     horizon: float

@@ -337,6 +337,8 @@ def _live(
                 if h.weight == 0:
                     return DONE
                 if h.step + 1 == first_tallied:
+                    if rules.squares_weights:
+                        h.weight *= h.weight
                     _begin_tallies(h, rules, out, row)
             _next_step(h, rules, row, h.step + 1)
             if target != NONE:
@@ -413,7 +415,7 @@ def _live(
                 return INVALID
         if likely(tallied):
             tally_move(h, rules, out, row, left, (row.sample + h.member, h.state))
-            if branch.fails:
+            if branch.fails and model.states[h.state].first == model.states[h.state].last:
                 return DONE
 
 
@@ -439,6 +441,7 @@ def _simulate_batch(
         if extra is not None and extra.active:
             extra.path[0].history, extra.path[0].flaw, extra.path[0].time = extra.path[0].history + 1, 0, 0.0
             new_flaw(model, rules, extra, row.registers[h.member])
+            h.weight = extra.first_weights[extra.path[0].history]
         start = _pick_branch(h, model, row.registers[h.member], starts)
         if extra is not None and extra.active:
             restart_schedules(extra, row.registers[h.member], int64(NONE), int64(start.target), False, 0.0)

@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from mspm_uq.errors import StudyError
 from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work, add_failure, add_state_averages
+from mspm_uq.solvers.base import (
+    Fault,
+    Layout,
+    Solution,
+    Solver,
+    Work,
+    add_failure,
+    add_state_averages,
+    running,
+)
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.expressions.interpreter import FIRST_INPUT
 from mspm_uq.solvers.hazards import paces
@@ -28,6 +39,8 @@ from mspm_uq.solvers.simulation.state_kernel import (
 from mspm_uq.solvers.simulation.wear import SPLITTING_BIAS, Extras, allocate_extras, draw_flaws
 
 _EFFORT_OF_FORMULA = 60.0
+_EFFORT_OF_PIECE = 6000.0
+"""Of a table of a pace."""
 _TOTALLED = ("time_in_state", "mean_shocks", "counts", "average_measures")
 _BATCH_SIZE = 256
 """Histories, once there are enough. More batches give a steadier variance."""
@@ -47,6 +60,9 @@ class StateSimulator(Solver):
             self.step_bias = SPLITTING_BIAS
         self._slots = 1
         """How many flaws are drawn for each history. It grows as needed, and changes no result."""
+        self._pace_pieces = 1024
+        """The room for tables of paces. So does this."""
+        self._effort_of_tables: float | None = None
         self._compiled = compile_states(model, simulated=True)
         paced, horizon = any(timing.pace for timing in model.timings), float(times[-1])
         self._effort_per_event = self._compiled.program.effort_per_event(tabulated=not paced) + 100 * paced
@@ -56,6 +72,7 @@ class StateSimulator(Solver):
             self._compiled.program.hoisted,
             0.0 if model.shocks_restart else 1.0,
             paced,
+            False,
             float(times[0]),
             horizon,
             horizon * (1 + TIE),
@@ -74,10 +91,37 @@ class StateSimulator(Solver):
     def _columns(self, *sections: str) -> Array:
         return np.concatenate([self.layout.columns(s).ravel() for s in sections if s in self.layout.spans])
 
+    def setup_effort(self, work: Work) -> float:
+        """The tables of paces are measured once, on the first row that is asked about."""
+        if self._effort_of_tables is None:
+            self._effort_of_tables = 0.0
+            if len(work) and self._compiled.has_paces:
+                one = Work(work.values[:1], work.streams[:1], np.ones(1, np.int64))
+                with suppress(Fault):
+                    extra = self._simulate(one, one.histories, running(), self._rules, notes=False)[1]
+                    self._effort_of_tables = _EFFORT_OF_PIECE * float(extra.paces.use[0]["pieces"])
+        return super().setup_effort(work) + self._effort_of_tables
+
     def solve(self, work: Work, stop: Array) -> Solution:
+        found = self._moments(work, stop, self._rules)
+        if not self.system.is_seen_with_density:
+            return found
+        # A weighted mean's variance goes by the squared weights, so the same histories are tallied again.
+        again = self._moments(work, stop, self._rules._replace(squares_weights=True))
+        given = slice(self.layout.spans["evidence"].start)
+        evidence, square = found.value[:, -1:], found.spread[:, -1:]
+        mean = found.value[:, given] / np.where(evidence > 0, evidence, np.inf)
+        first, second = (
+            side[:, given] / np.where(square > 0, square, np.inf) for side in (again.value, again.spread)
+        )
+        variance = np.maximum(second - 2 * mean * first + mean**2, 0)
+        found.spread[:, given] = evidence * (mean**2 + variance)
+        return Solution(found.value, found.spread, found.effort + again.effort)
+
+    def _moments(self, work: Work, stop: Array, rules: Rules) -> Solution:
         model, layout, counts = self.system, self.layout, work.histories
         batches = counts if model.seen else np.minimum(counts, np.maximum(BATCHES, counts // _BATCH_SIZE))
-        out, extra, events = self._simulate(work, batches, stop, notes=False)
+        out, extra, events = self._simulate(work, batches, stop, rules, notes=False)
         sums, squares = out.sums, out.squares
         for section in {"states", "measures", "teeth_states", "teeth_measures"} & layout.spans.keys():
             for tallies in (sums, squares):
@@ -102,16 +146,16 @@ class StateSimulator(Solver):
 
     def damage_law(self, work: Work, stop: Array) -> list[tuple[Array, Array]]:
         """For one row, at each output time: values of the damage, and the chance of working with each."""
-        notes = self._simulate(work, np.ones(1, np.int64), stop, notes=True)[1].notes
+        notes = self._simulate(work, np.ones(1, np.int64), stop, self._rules, notes=True)[1].notes
         return [(damage, weights / len(notes)) for damage, weights in notes.transpose(1, 2, 0)]
 
     def _simulate(
-        self, work: Work, batches: Array, stop: Array, *, notes: bool
+        self, work: Work, batches: Array, stop: Array, rules: Rules, *, notes: bool
     ) -> tuple[Tallies, Extras, int]:
         """Again with more room, if it runs out of that."""
         model, program = self.system, self._compiled
         calendar = plan_calendar(model, work.values[:, 0], self._times, notes)
-        pace_pieces, slots = 1024, self._slots
+        pace_pieces, slots = self._pace_pieces, self._slots
         simulate = simulate_with_extras if self._needs_extras else simulate_without_extras
         while True:
             rows = Rows(
@@ -120,13 +164,13 @@ class StateSimulator(Solver):
             cache, out = allocate_cache(program, work.values.shape[1], pace_pieces), self._tallies(work)
             calendar.steps["unpaid"] = calendar.steps["unpaid_onward"] = 0
             extra = allocate_extras(
-                program, calendar, draw_flaws(model, work, slots), len(self._times) * notes
+                program, calendar, cache.paces, draw_flaws(model, work, slots), len(self._times) * notes
             )
-            status, row, events = simulate(program.structure, self._rules, cache, extra, rows, batches, out)
+            status, row, events = simulate(program.structure, rules, cache, extra, rows, batches, out)
             if status == NO_FLAW:
                 self._slots = slots = 2 * slots + 1
             elif cache.paces.use["outcome"] == paces.NO_ROOM and pace_pieces < paces.MOST_PIECES:
-                pace_pieces *= 16
+                self._pace_pieces = pace_pieces = 16 * pace_pieces
             else:
                 break
         if status != DONE and not stop[0]:

@@ -10,17 +10,18 @@ is split from them after Strang (1968), in steps over which it changes the damag
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mspm_uq.errors import StudyError
-from mspm_uq.model.expression import Array
+from mspm_uq.model.expression import Array, constant
 from mspm_uq.model.inner import describe_draw
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Work
 from mspm_uq.solvers.compiling.jit import compiled, int64
-from mspm_uq.solvers.expressions.bounds import DOUBTFUL
+from mspm_uq.solvers.expressions.bounds import BRANCHES, DOUBTFUL
 from mspm_uq.solvers.expressions.formulas import (
     NO_SHAPE,
     checked_scale,
@@ -29,8 +30,11 @@ from mspm_uq.solvers.expressions.formulas import (
     scale_of,
     shape_at,
     shape_bounds,
+    shape_is_swift,
 )
 from mspm_uq.solvers.expressions.interpreter import DAMAGE, run
+from mspm_uq.solvers.hazards.growth import grow, rate_at
+from mspm_uq.solvers.hazards.paces import FINE, MOST_PIECES, NO_ROOM, Paces, age_after, current_pace, gain
 from mspm_uq.solvers.hazards.thinning import law_wait
 from mspm_uq.solvers.lowering.state_program import NONE, Plans, StateProgram, Structure
 from mspm_uq.solvers.probability.laws import NO_LAW, cumulative_hazard, time_at
@@ -44,7 +48,6 @@ from mspm_uq.solvers.probability.random import (
     uniform,
 )
 from mspm_uq.solvers.probability.special import ROOT_2PI
-from mspm_uq.solvers.simulation.growth import grow, rate_at
 from mspm_uq.solvers.simulation.histories import History, Rules
 from mspm_uq.solvers.simulation.sightings import Calendar
 
@@ -53,6 +56,10 @@ PATH = np.dtype(
         ("damage", "f8"),
         ("time", "f8"),  # up to which it is known
         *[(name, "f8") for name in ("reached", "least", "most", "fault")],  # left by `grow`
+        ("tolerance", "f8"),  # of a step of `grow`
+        ("end", "f8"),  # of the tables of paces
+        ("member", "i8"),  # of the pool of factor values
+        ("untabulated", "i8"),  # whether a growth's pace proved negative or too rough for a table
         ("depth", "i8"),  # how many segments lie ahead
         ("history", "i8"),
         ("flaw", "i8"),  # how many this history has had
@@ -70,6 +77,7 @@ DUE = np.dtype([("origin", "f8"), ("offset", "f8"), ("done", "i8")])
 """A counted schedule's latest entry, the time from that to its next inspection, and those since."""
 _FINEST_PASSAGE, _FINEST = 1e-6, 1e-12
 """Of the horizon: how closely a random passage is timed, and the shortest segment."""
+_GROWTH_TOLERANCE = 1e-7
 _EULER = 1e-3
 """Of the age: a segment so short that one evaluation of the growth will do."""
 _MOST_FLAWS = 2e8
@@ -85,11 +93,14 @@ class Extras(NamedTuple):
     active: bool
     plans: Plans
     calendar: Calendar
+    paces: Paces
     path: Array
     segments: Array
     """A stack, with the nearest on top."""
     flaws: Array
     """(histories, flaws of each, values)"""
+    first_weights: Array
+    """(histories,): the density of an exact reading at time 0, given what else the first flaw has."""
     due: Array
     notes: Array
     """(histories, output times, 2): the damage, and the weight of a working history; if those are wanted."""
@@ -99,16 +110,21 @@ class Extras(NamedTuple):
     starts_at_random: bool
 
 
-def allocate_extras(program: StateProgram, calendar: Calendar, flaws: Array, times: int) -> Extras:
+def allocate_extras(
+    program: StateProgram, calendar: Calendar, paces: Paces, drawn: tuple[Array, Array], times: int
+) -> Extras:
     path, damage = np.zeros(1, PATH), program.model.damage
-    path["history"] = -1
+    flaws, first_weights = drawn
+    path["history"], path["tolerance"] = -1, _GROWTH_TOLERANCE
     return Extras(
         bool(damage or len(program.plans.counted)),
         program.plans,
         calendar,
+        paces,
         path,
         np.zeros(128, SEGMENT),
         flaws,
+        first_weights,
         np.zeros(len(program.plans.counted), DUE),
         np.zeros((len(flaws), times, 2)),
         bool(damage),
@@ -117,24 +133,42 @@ def allocate_extras(program: StateProgram, calendar: Calendar, flaws: Array, tim
     )
 
 
-def draw_flaws(model: StateModel, work: Work, slots: int) -> Array:
-    """Each goes by its stream, history and turn alone, so that rows and settings share random numbers."""
+def draw_flaws(model: StateModel, work: Work, slots: int) -> tuple[Array, Array]:
+    """`Extras.flaws` and `first_weights`. Each flaw goes by its stream, history and turn alone, so that rows
+    and settings share random numbers.
+    """
     names, total = model.flaw_names, int(work.histories.sum())
     if total * slots * len(names) > _MOST_FLAWS:
         raise Fault(f"damage.redraw: a history has over {slots // 2:,} flaws; look for a loop of renewals")
-    flaws = np.empty((total, slots, len(names)))
-    for row, part in enumerate(np.split(flaws, work.histories.cumsum())[:-1] if names else ()):
-        assert model.damage and model.damage.flaw
-        flaw, keys = model.damage.flaw, mixed_keys(work.streams[row], work.first + np.arange(len(part)))
+    flaws, first_weights = np.empty((total, slots, len(names))), np.ones(total)
+    if not (names and model.damage and model.damage.flaw):
+        return flaws, first_weights
+    flaw, first_flaw = model.damage.flaw, None
+    if model.damage.starts_at_random and model.start_reading is not None:
+        first_flaw = flaw.given(model.damage.initial, constant(model.start_reading))
+    ends = work.histories.cumsum()
+    for row, count in enumerate(work.histories.tolist()):
+        histories, given = slice(ends[row] - count, ends[row]), model.by_name(work.values[row, 0])
+        keys = mixed_keys(work.streams[row], work.first + np.arange(count))
         unit = as_uniform(mixed_keys(keys[:, None], np.arange(slots * flaw.dimensions)))
         try:
-            values = flaw.values(model.by_name(work.values[row, 0]), unit.reshape(-1, flaw.dimensions))
-            model.check(values, lambda at, values=values, flaw=flaw: describe_draw(flaw, values, at))  # type: ignore[misc]
+            values = flaw.values(given, unit.reshape(-1, flaw.dimensions))
+            flaws[histories] = _checked(model, values).reshape(count, slots, -1)
+            if first_flaw:
+                values, first_weights[histories] = first_flaw.weighted_values(
+                    given, unit[:, : flaw.dimensions]
+                )
+                flaws[histories, 0] = _checked(model, values)
         except StudyError as error:
             raise Fault(str(error), row) from None
-        for column, name in enumerate(names):
-            part[..., column] = values[name].reshape(len(part), slots)
-    return flaws
+    return flaws, first_weights
+
+
+def _checked(model: StateModel, values: dict[str, Any]) -> Array:
+    """(flaws, `model.flaw_names`)"""
+    assert model.damage and model.damage.flaw
+    model.check(values, partial(describe_draw, model.damage.flaw, values))
+    return np.column_stack([values[name] for name in model.flaw_names])
 
 
 @compiled
@@ -196,13 +230,47 @@ def _value(model: Structure, r: Array, formula: int) -> float:
 
 
 @compiled
-def _shape(model: Structure, r: Array, path: Any, growth: Any, start: float, stop: float) -> float:
+def _grow(
+    model: Structure, extra: Extras, r: Array, rate: Any, x: float, start: float, stop: float, top: float
+) -> float:
+    """As `grow`. `rate` is three formulas: the whole, its pace and the rest. The pace's integral is read from
+    a table and serves as the time, so its pulses and cycles are followed once for all histories.
+    """
+    (whole, pace, rest), path, use = rate, extra.path[0], extra.paces.use[0]
+    if pace != NONE and not path.untabulated:
+        table, speed = current_pace(model.code, model.formulas, pace, r, extra.paces, path.member, path.end)
+        if speed >= 0:
+            span = gain(extra.paces, table, speed, start, stop)
+            x = grow(model.code, model.formulas[rest], r, path, x, 0.0, span, top)
+            if path.reached < span:
+                path.reached = min(age_after(extra.paces, table, speed, start, path.reached), stop)
+            else:
+                path.reached = stop
+            return x
+        if use.outcome == NO_ROOM and len(extra.paces.pieces) < MOST_PIECES:
+            path.reached, path.fault = start, x
+            return math.nan
+        path.untabulated, use.outcome = True, FINE
+    return grow(model.code, model.formulas[whole], r, path, x, start, stop, top)
+
+
+@compiled
+def _drift(
+    model: Structure, extra: Extras, r: Array, growth: Any, x: float, start: float, stop: float, top: float
+) -> float:
+    rate = growth.drift, growth.drift_pace, growth.drift_rest
+    return _grow(model, extra, r, rate, x, start, stop, top)
+
+
+@compiled
+def _shape(model: Structure, extra: Extras, r: Array, growth: Any, start: float, stop: float) -> float:
     """That the gamma process gains; NaN if its rate is invalid."""
     if growth.shape_rate == NONE:
         return 0.0
-    path.least = 0.0
-    shape = grow(model.code, model.formulas[growth.shape_rate], r, path, 0.0, start, stop, math.inf)
-    return shape if path.least >= 0 else math.nan
+    extra.path[0].least = 0.0
+    rate = growth.shape_rate, growth.shape_rate_pace, growth.shape_rate_rest
+    shape = _grow(model, extra, r, rate, 0.0, start, stop, math.inf)
+    return shape if extra.path[0].least >= 0 else math.nan
 
 
 @compiled
@@ -213,7 +281,7 @@ def _split(h: History, model: Structure, extra: Extras, r: Array, time: float) -
     share = (time - path.time) / (whole.end - path.time)
     part.end, part.shape, part.gamma, part.wiener = time, 0.0, 0.0, 0.0
     if whole.gamma > 0:
-        part.shape = min(max(_shape(model, r, path, growth, path.time, time), 0.0), whole.shape)
+        part.shape = min(max(_shape(model, extra, r, growth, path.time, time), 0.0), whole.shape)
         h.rng, first = log_gamma(h.rng, part.shape)
         h.rng, second = log_gamma(h.rng, whole.shape - part.shape)
         part.gamma = whole.gamma / (1 + math.exp(second - first)) if part.shape > 0 else 0.0
@@ -248,12 +316,11 @@ def _end_of(model: Structure, extra: Extras, r: Array, state: int, top: float) -
         )
         path.least, path.most = min(path.least, x - added), max(path.most, x - added)
     elif random and model.formulas[growth.drift].uses_damage:
-        middle, drift = 0.5 * (path.time + segment.end), model.formulas[growth.drift]
-        x = grow(model.code, drift, r, path, x, path.time, middle, top) + added
-        x = x if not x < top else grow(model.code, drift, r, path, x, middle, segment.end, top)
+        middle = 0.5 * (path.time + segment.end)
+        x = _drift(model, extra, r, growth, x, path.time, middle, top) + added
+        x = x if not x < top else _drift(model, extra, r, growth, x, middle, segment.end, top)
     else:
-        drift, stop = model.formulas[growth.drift], math.inf if random else top
-        x = grow(model.code, drift, r, path, x, path.time, segment.end, stop) + added
+        x = _drift(model, extra, r, growth, x, path.time, segment.end, math.inf if random else top) + added
     if not random:
         segment.end = path.reached
     return x
@@ -265,7 +332,7 @@ def _begin(h: History, model: Structure, extra: Extras, r: Array, until: float, 
     density. Returns whether the shape is valid.
     """
     path, growth, segment = extra.path[0], extra.plans.growth[h.state], extra.segments[0]
-    shape, scale = _shape(model, r, path, growth, path.time, until), _value(model, r, growth.scale)
+    shape, scale = _shape(model, extra, r, growth, path.time, until), _value(model, r, growth.scale)
     sd = _value(model, r, growth.noise) * math.sqrt(until - path.time)
     segment.end, segment.shape, segment.gamma, segment.wiener, path.depth = until, shape, 0.0, 0.0, 1
     if shape > 0 and (sd > 0 or math.isnan(reading)):
@@ -353,12 +420,20 @@ def _is_too_long(model: Structure, extra: Extras, r: Array, state: int, end: flo
         return False
     drift, width = model.formulas[growth.drift], segment.end - path.time
     low, high = min(path.damage, end) - sd * math.sqrt(width), max(path.damage, end) + sd * math.sqrt(width)
-    at_low, at_high = (
-        rate_at(model.code, drift, r, low, segment.end),
-        rate_at(model.code, drift, r, high, segment.end),
-    )
+    span = width
+    if growth.drift_pace != NONE and not path.untabulated:
+        pace, drift = growth.drift_pace, model.formulas[growth.drift_rest]
+        table, speed = current_pace(model.code, model.formulas, pace, r, extra.paces, path.member, path.end)
+        span = gain(extra.paces, table, speed, path.time, segment.end)
+    at_low = rate_at(model.code, drift, r, low, segment.end)
+    at_high = rate_at(model.code, drift, r, high, segment.end)
     between = rate_at(model.code, drift, r, 0.5 * (low + high), segment.end)
-    return not (abs(at_high - between) + abs(between - at_low)) * width <= _SPLITTING_STEP * (high - low)
+    variation = abs(at_high - between) + abs(between - at_low)
+    r[DAMAGE], r[DAMAGE + 1] = low, high
+    least, most, flags = shape_bounds(model.code, drift, r, 0.0, path.time, 0.0, width)
+    if flags & BRANCHES or shape_is_swift(model.code, drift, r):  # Three samples may miss a zone.
+        variation = abs(r[drift.scale]) * (most - least)
+    return not variation * span <= _SPLITTING_STEP * (high - low)
 
 
 @compiled
@@ -369,7 +444,7 @@ def advance(
     path, growth = extra.path[0], extra.plans.growth[h.state]
     top = r[extra.plans.threshold] if growth.passage != NONE else math.inf
     sd, random = _value(model, r, growth.noise), growth.noise != NONE or growth.shape_rate != NONE
-    path.depth = 0
+    path.depth, path.member, path.end = 0, h.member, rules.end
     while (path.depth > 0 or path.time < until) and path.damage < top and h.weight > 0:
         if path.depth == 0 and not _begin(h, model, extra, r, until, reading):
             h.culprit = growth.shape_rate
