@@ -55,6 +55,10 @@ class Fleet(FileOptions):
     """Parameters or factors that are known for each unit, and the column of each."""
 
 
+Past = tuple[tuple[float, tuple[float, ...]], ...]
+"""Each age from which some values of the covariates hold, with those values."""
+
+
 class Unit(NamedTuple):
     name: str
     alike: int
@@ -65,6 +69,8 @@ class Unit(NamedTuple):
     """Empty if all that is known is that it works."""
     ahead: float
     row: int
+    past: Past = ()
+    """Empty unless its covariates have changed."""
 
 
 @dataclass(frozen=True)
@@ -182,19 +188,18 @@ def survivors(keys: Fleet, found: RecordSet, model: StateModel, complete: bool, 
         raise StudyError(
             "these records do not say what state each survivor is in; give a register", "fleet.file"
         )
-    units, failures, cautions = [], [], list(found.cautions[:0])
+    units, failures = [], []
+    is_re_entered = any(to.states.keys() - model.failed for _, _, to, _ in model.exits)
     for record, members in zip(found.records, found.members, strict=True):
         seen = tuple(_history(record.sightings, seen_in(found, record, sd), len(model.states), complete))
         if seen[-1].states & model.failed:
             continue
-        if len({sighting.pattern for sighting in record.sightings}) > 1 and not cautions:
-            cautions.append(
-                "Some survivors' covariates changed. The forecast takes their last as holding all along."
-            )
         informative = [
             one
             for one in seen
-            if len(one.states) + len(model.failed) < len(model.states) or one.damage is not None
+            if len(one.states) + len(model.failed) < len(model.states)
+            or one.damage is not None
+            or (one.since is not None and is_re_entered)
         ]
         seen = (*informative, *[seen[-1]] * (informative[-1] is not seen[-1])) if informative else ()
         covariates = tuple(found.patterns[record.sightings[-1].pattern].tolist())
@@ -210,6 +215,7 @@ def survivors(keys: Fleet, found: RecordSet, model: StateModel, complete: bool, 
                         seen,
                         ahead,
                         member.row,
+                        _past(record.sightings, found.patterns),
                     )
                 )
                 failures.append(member.failure)
@@ -218,8 +224,20 @@ def survivors(keys: Fleet, found: RecordSet, model: StateModel, complete: bool, 
             "no unit of the records is left working; give a `file` of units, or an earlier cut", "fleet"
         )
     return Register(
-        units, found.covariates, keys.ahead, cautions, np.array(failures) if found.cut is not None else None
+        units, found.covariates, keys.ahead, [], np.array(failures) if found.cut is not None else None
     )
+
+
+def _past(sightings: Any, patterns: Array) -> Past:
+    """A row's covariates hold from its time on. The first row's hold before it too."""
+    changes = [(0.0, sightings[0].pattern)]
+    for sighting in sightings[1:]:
+        if sighting.pattern != changes[-1][1]:
+            changes = [change for change in changes if change[0] < sighting.time]
+            changes.append((sighting.time, sighting.pattern))
+    if len(changes) < 2:
+        return ()
+    return tuple((age, tuple(patterns[pattern].tolist())) for age, pattern in changes)
 
 
 def _history(sightings: Any, seen: tuple[Seen, ...], states: int, complete: bool) -> Iterator[Seen]:

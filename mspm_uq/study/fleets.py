@@ -5,9 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 from mspm_uq.errors import StudyError, require_known
-from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.factors.graph import in_order, with_ancestors
 from mspm_uq.factors.inner import Inner
 from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.sources import Formulaic
+from mspm_uq.model.expression import Expression, named
 from mspm_uq.model.fleet import Register, read_register, survivors
 from mspm_uq.model.records import RecordSet
 from mspm_uq.model.states import StateModel
@@ -62,3 +64,21 @@ def with_covariates(register: Register, inputs: Inputs, system: System) -> tuple
                 f"the law of {name!r} uses a covariate, so it differs by unit; list it", "run.by_unit"
             )
     return known, replace(system, carried=system.carried | known.needs)
+
+
+def covariate_formulas(register: Register, inputs: Inputs, system: System) -> dict[str, Expression]:
+    """The covariates, and the parameters that are made from them, each written out in the covariates."""
+    formulas = {name: named(name) for name in register.covariates}
+    used = with_ancestors(system.inputs, inputs.needs)
+    for name in in_order(inputs.needs, lambda name: inputs.sources[name].key):
+        source = inputs.sources[name]
+        if name in formulas or name not in used or source.needs.isdisjoint(formulas):
+            continue
+        if not (isinstance(source, Formulaic) and isinstance(source.rule, Expression)):
+            raise StudyError(
+                "it goes with a covariate that changed during a survivor's life, and a forecast can follow "
+                "that only through expressions; write it as one, or give [fleet] a register",
+                source.key,
+            )
+        formulas[name] = source.rule.substitute(formulas)
+    return formulas

@@ -72,8 +72,7 @@ class KnownUnits:
             )
             error[at, :, :-1] = np.where(evidence > 0, layout.view(bound, "failure"), 1)
             if "cost" in layout.spans:
-                costs = layout.view(mean, "cost")
-                value[at, :, -1] = costs[:, -1] - costs[:, 0]
+                value[at, :, -1] = layout.view(mean, "cost")[:, -1]
                 error[at, :, -1] = layout.view(bound, "cost")[:, -1]
         return Solution(value, error, effort)
 

@@ -1,8 +1,8 @@
-"""Each unit's chance of failing within the forecast, given what is known of it: 1 - R(a + h) / R(a).
+"""Each unit's chance of failing within the forecast, and its cost, as `[history]` would give them.
 
-Units of which only the age is known share one solve from new for each set of covariates. Their cumulative
-hazards are read off it by a cubic spline in the logarithms, whose error is judged from every other point.
-Units with a known state, reading or record are left to `known_units.py`.
+Units of which only the age is known share one solve from new for each set of covariates (`from_new.py`).
+Those that cannot be read off it closely, and those with a known state, reading or record, are solved with
+their own history (`known_units.py`).
 """
 
 from __future__ import annotations
@@ -13,21 +13,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mspm_uq.analysis.fleet.changing_covariates import with_past
+from mspm_uq.analysis.fleet.from_new import FromNew
 from mspm_uq.analysis.fleet.known_units import KnownUnits
-from mspm_uq.analysis.fleet.splines import Ages, between_jumps, hazard_spline
 from mspm_uq.errors import StudyError
+from mspm_uq.model.abruptness import is_rough
 from mspm_uq.model.calendar import Seen, Shares
-from mspm_uq.model.expression import Array, constant
+from mspm_uq.model.expression import Array, Expression, constant
 from mspm_uq.model.features import Feature, features_of
-from mspm_uq.model.fleet import Unit
+from mspm_uq.model.fleet import Past, Unit
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work
 from mspm_uq.solvers.lowering.timeline import inspection_steps
 from mspm_uq.solvers.wrappers import Bounded
+from mspm_uq.study.fleets import covariate_formulas
 from mspm_uq.study.problem import Problem
 
-_POINTS, _BINS = 161, 128
+_CELLS, _CELLS_WITH_KINKS, _MOST_CELLS = 160, 640, 4000
+_CELLS_PER_INSPECTION = 8
+"""Of the solve from new. A polynomial needs six points between two inspections."""
+_MOST_ENGINES = 4096
 _TIMELESS = {Feature.STATES, Feature.BRANCHES, Feature.SPREAD_START, Feature.MEASURES, Feature.COSTS}
 
 
@@ -35,22 +41,21 @@ class _Group(NamedTuple):
     """Kinds of unit that one solve from new serves."""
 
     covariates: tuple[float, ...]
-    solver: Solver
+    state: int | None
+    """The one that the solve starts in, if not as the model says."""
     kinds: Array
-    ages: Array
-    """On the solver's own clock."""
+    from_new: FromNew
 
 
-class _Placed(NamedTuple):
-    """A group's ages on its solver's grid."""
+class _Known(NamedTuple):
+    """What some units have in common. They differ in one `field` of the last sighting."""
 
-    now: Ages
-    ahead: Ages
-    cells: Array
-    """(2, kinds): the cell of the grid that each of those lies in."""
-    on_the_way: Ages
-    weights: Array
-    """For the totals at each time of the forecast: some ages then, and how many units each stands for."""
+    seen: tuple[Seen, ...]
+    field: str
+    ahead: float
+    past: Past = ()
+    state: int | None = None
+    """The one that they start in, if not as the model says."""
 
 
 class FleetSolver(Solver):
@@ -69,7 +74,7 @@ class FleetSolver(Solver):
         kinds: dict[Any, int] = {}
         self.kind_of = np.array(
             [
-                kinds.setdefault((unit.age, unit.covariates, unit.seen, unit.ahead), len(kinds))
+                kinds.setdefault((unit.age, unit.covariates, unit.seen, unit.ahead, unit.past), len(kinds))
                 for unit in register.units
             ]
         )
@@ -80,7 +85,12 @@ class FleetSolver(Solver):
             0, steps, 1 + (round(steps) if float(steps).is_integer() and 2 <= steps <= 50 else 10)
         )
         self.layout = fleet_layout(self.times, len(units), bool(model.tariff))
-        self._groups, self._placed = list[_Group](), dict[int, _Placed]()
+        self._groups: list[_Group] = []
+        self._engines: dict[tuple[_Known, float], Solver] = {}
+        self._central = problem.inputs.central().matrix(model.inputs)[0]
+        self._formulas = (
+            covariate_formulas(register, problem.inputs, model) if any(unit.past for unit in units) else {}
+        )
         self._known: list[tuple[tuple[float, ...], Array, KnownUnits]] = []
         """With their covariates and kinds."""
         self._plan(units)
@@ -90,59 +100,94 @@ class FleetSolver(Solver):
             model, horizon=float(times[-1]), inspection_times=(), carried=frozenset(self.system.inputs)
         )
         if not self.simulated:
-            needed = ("failure", "reliability", "cost")
+            needed = ("failure", "reliability", *(("cost", "states") if model.tariff else ()))
             return engines.build("renewal", model, times, self._tolerance, needed=needed)
         return Bounded(engines.build("monte-carlo", model, times, self._effort.max_events), self._effort)
 
     def _plan(self, units: list[Unit]) -> None:
-        model = self.system
-        shared: dict[Any, list[tuple[int, float]]] = {}
-        known: dict[Any, list[tuple[int, float]]] = {}
-        features = features_of(model)
+        shared: dict[tuple[int | None, tuple[float, ...]], list[tuple[int, float]]] = {}
+        known: dict[tuple[_Known, tuple[float, ...]], list[tuple[int, float]]] = {}
+        features = features_of(self.system)
         is_ageless = self._is_told_by_reading and features.isdisjoint({Feature.AGE, Feature.INSPECTIONS})
+        is_ageless &= not any("age" in part.names for part in self._growth_rates)
         for kind, unit in enumerate(units):
             seen = self._needed(unit.seen)
+            if unit.past and not seen:
+                seen = (self._working_at(unit.age),)
             if not seen:
                 shared.setdefault((None, unit.covariates), []).append((kind, unit.age))
             elif features <= _TIMELESS and len(seen[-1].states) == 1:
                 shared.setdefault((min(seen[-1].states), unit.covariates), []).append((kind, 0.0))
             elif is_ageless and seen[-1].is_exact_reading:
-                key: Any = (replace(seen[-1], time=0.0, damage=0.0),), "damage"
-                known.setdefault((*key, unit.covariates, unit.ahead), []).append(
-                    (kind, seen[-1].damage or 0.0)
-                )
+                alike = _Known((replace(seen[-1], time=0.0, damage=0.0),), "damage", unit.ahead)
+                known.setdefault((alike, unit.covariates), []).append((kind, seen[-1].damage or 0.0))
             else:
-                key = (*seen[:-1], replace(seen[-1], time=0.0)), "time"
-                known.setdefault((*key, unit.covariates, unit.ahead), []).append((kind, unit.age))
-        tolerance = 0.0 if self.simulated or model.inspections else self._tolerance
-        for (seen, field, covariates, ahead), members in known.items():
+                alike = _Known((*seen[:-1], replace(seen[-1], time=0.0)), "time", unit.ahead, unit.past)
+                known.setdefault((alike, unit.covariates), []).append((kind, unit.age))
+        for (alike, covariates), members in known.items():
             kinds, places = np.array(members).T
-            alike = KnownUnits(partial(self._known_engine, seen, field, ahead), places, tolerance)
-            self._known.append((covariates, kinds.astype(np.intp), alike))
-        solvers: dict[Any, Solver] = {}
+            self._known.append((covariates, kinds.astype(np.intp), self._known_units(alike, places)))
+        spans: dict[int | None, float] = {}
+        for (state, _), members in shared.items():
+            spans[state] = max(spans.get(state, 0.0), *(age + units[kind].ahead for kind, age in members))
+        solvers = {
+            state: self._engine(self._starting_in(state), self._grid(span)) for state, span in spans.items()
+        }
+        tolerance = None if self.simulated else self._tolerance
         for (state, covariates), members in shared.items():
-            if state not in solvers:
-                span = max(
-                    age + units[kind].ahead
-                    for (start, _), alike in shared.items()
-                    if start == state
-                    for kind, age in alike
-                )
-                start = model.start if state is None else Shares("fleet.state", {state: constant(1)})
-                points = (
-                    _POINTS
-                    if features.isdisjoint({Feature.INSPECTIONS, Feature.FIXED_DELAY})
-                    else 4 * _POINTS - 3
-                )
-                solvers[state] = self._engine(replace(model, start=start), np.linspace(0, span, points))
             kinds, ages = np.array(members).T
-            self._groups.append(_Group(covariates, solvers[state], kinds.astype(np.intp), ages))
+            kinds = kinds.astype(np.intp)
+            from_new = FromNew(
+                solvers[state], ages, self._aheads[kinds], self.counts[kinds], self.times, tolerance
+            )
+            self._groups.append(_Group(covariates, state, kinds, from_new))
 
-    def _known_engine(self, seen: tuple[Seen, ...], field: str, ahead: float, value: float) -> Solver:
-        """With this value in one field of the last sighting."""
-        last = replace(seen[-1], **{field: value})  # type: ignore[arg-type]
-        times = last.time + np.linspace(0, ahead, len(self.times))
-        return self._engine(replace(self.system, seen=(*seen[:-1], last)), times)
+    def _grid(self, span: float) -> Array:
+        cells = _CELLS
+        if not features_of(self.system).isdisjoint({Feature.INSPECTIONS, Feature.FIXED_DELAY}):
+            inspections = len(inspection_steps(self.system, self._central, span))
+            cells = min(max(_CELLS_WITH_KINKS, _CELLS_PER_INSPECTION * inspections), _MOST_CELLS)
+        return np.linspace(0, span, cells + 1)
+
+    def _starting_in(self, state: int | None) -> StateModel:
+        if state is None:
+            return self.system
+        return replace(self.system, start=Shares("fleet.state", {state: constant(1)}))
+
+    def _working_at(self, age: float) -> Seen:
+        return Seen(age, frozenset(range(len(self.system.states))) - self.system.failed, None)
+
+    @property
+    def _growth_rates(self) -> list[Expression]:
+        growths = self.system.damage.growth.values() if self.system.damage else ()
+        return [part for growth in growths for part in growth.parts.values()]
+
+    @cached_property
+    def _is_smooth_in_age(self) -> bool:
+        """Whether a forecast is, so that it may be interpolated between units."""
+        model = self.system
+        rates = [*self._growth_rates, *(part for timing in model.timings for part in timing.factors.values())]
+        rates += [model.shocks.extreme] if model.shocks else []
+        has_kinks = model.inspections or any(timing.is_fixed_delay for timing in model.timings)
+        return not (has_kinks or any(is_rough(rate, clock) for rate in rates for clock in ("age", "sojourn")))
+
+    def _known_units(self, known: _Known, places: Array) -> KnownUnits:
+        interpolates = self._is_smooth_in_age and not (self.simulated or known.past)
+        return KnownUnits(
+            partial(self._known_engine, known), places, self._tolerance if interpolates else 0.0
+        )
+
+    def _known_engine(self, known: _Known, value: float) -> Solver:
+        """With this value in the field of the last sighting."""
+        if not (engine := self._engines.get((known, value))):
+            last = replace(known.seen[-1], **{known.field: value})  # type: ignore[arg-type]
+            model = replace(self._starting_in(known.state), seen=(*known.seen[:-1], last))
+            if known.past:
+                model = with_past(model, self._covariates, known.past, self._formulas)
+            engine = self._engine(model, last.time + np.linspace(0, known.ahead, len(self.times)))
+            if len(self._engines) < _MOST_ENGINES:
+                self._engines[known, value] = engine
+        return engine
 
     @cached_property
     def _is_told_by_reading(self) -> bool:
@@ -158,9 +203,13 @@ class FleetSolver(Solver):
         return seen[max(readings, default=0) :]
 
     def warm_up(self) -> None:
-        import scipy.interpolate  # noqa: F401
+        import scipy.interpolate
+        import scipy.ndimage  # noqa: F401
 
-        solvers = [*(group.solver for group in self._groups), *(alike.solver for *_, alike in self._known)]
+        solvers = [
+            *(group.from_new.solver for group in self._groups),
+            *(alike.solver for *_, alike in self._known),
+        ]
         for solver in {solver.engine: solver for solver in solvers}.values():
             solver.warm_up()
 
@@ -174,14 +223,9 @@ class FleetSolver(Solver):
         for group in self._groups if len(work) else ():
             if stop[0]:
                 break
-            rows = self._values(work, group.covariates)
-            solved = group.solver.solve(replace(work, values=rows), stop)
-            effort += solved.effort + len(work) * (3e4 + 40.0 * len(group.kinds))
-            hazards = self._add_shared(group, solved, value, error)
-            if tariff := self.system.tariff:
-                discounts = tariff.prices(self.system.inputs, rows[:, 0])[:, -1]
-                lift = np.exp(np.minimum(hazards + np.outer(discounts, group.ages), 600))
-                self._add_cost(group, rows[:, 0], solved, lift, value, error)
+            effort += self._add_group(
+                group, replace(work, values=self._values(work, group.covariates)), value, error, stop
+            )
         chances, errors = (layout.view(array, "fleet_units") for array in (value, error))
         with np.errstate(divide="ignore"):
             none = np.log1p(-chances) @ self.counts
@@ -189,9 +233,11 @@ class FleetSolver(Solver):
         layout.view(error, "fleet_any")[:] = np.minimum(
             np.exp(none) * ((errors / np.maximum(1 - chances, 1e-300)) @ self.counts), 1
         )
-        layout.view(value, "fleet_failures")[:, -1] = chances @ self.counts
-        layout.view(error, "fleet_failures")[:, -1] = errors @ self.counts
-        layout.view(error, "fleet_failures")[:, 1:] = layout.view(error, "fleet_failures")[:, -1:]
+        totals, total_errors = layout.view(value, "fleet_failures"), layout.view(error, "fleet_failures")
+        # The totals on the way may go by binned ages. The last shows what that leaves.
+        total_errors[:, 1:] = (errors @ self.counts)[:, None]
+        total_errors[:, 1:-1] += np.abs(totals[:, -1] - chances @ self.counts)[:, None]
+        totals[:, -1] = chances @ self.counts
         return Solution(value, error, effort)
 
     def _values(self, work: Work, covariates: tuple[float, ...]) -> Array:
@@ -213,12 +259,16 @@ class FleetSolver(Solver):
             float
         )
 
-    def _add_known(self, kinds: Array, solved: Solution, value: Array, error: Array) -> None:
+    def _add_known(
+        self, kinds: Array, solved: Solution, value: Array, error: Array, *, on_the_way: bool = True
+    ) -> None:
         layout, counts, curves = self.layout, self.counts[kinds], solved.value[..., :-1]
         for array, part in ((value, solved.value), (error, solved.spread)):
             layout.view(array, "fleet_units")[:, kinds] = part[..., -2].T
             if self.system.tariff:
                 layout.view(array, "fleet_cost")[:] += counts @ part[..., -1]
+        if not on_the_way:
+            return
         if (ahead := self._aheads[kinds[0]]) < self.times[-1]:
             watched = np.linspace(0, ahead, len(self.times))
             curves = curves @ np.array(
@@ -227,71 +277,36 @@ class FleetSolver(Solver):
         layout.view(value, "fleet_failures")[:] += np.tensordot(counts, curves, 1)
         layout.view(value, "fleet_squares")[:] += np.tensordot(counts, curves**2, 1)
 
-    def _add_shared(self, group: _Group, solved: Solution, value: Array, error: Array) -> Array:
-        """Returns each kind's cumulative hazard at its present age."""
-        layout, inner, kinds = self.layout, group.solver.layout, group.kinds
-        times = np.array(inner.labels["time"])
-        failure, reliability = (inner.view(solved.value, section) for section in ("failure", "reliability"))
-        early, reliability = failure < 0.5, np.maximum(reliability, 1e-300)
-        hazard = np.where(early, -np.log1p(-np.clip(failure, 0, 0.5)), -np.log(reliability))
-        hazard = np.maximum.accumulate(hazard, 1)
-        bounds = np.minimum(
-            np.where(early, *(inner.view(solved.spread, s) for s in ("failure", "reliability")))
-            / reliability,
-            1e3,
-        )
-        fine, coarse, placed = hazard_spline(hazard), hazard_spline(hazard[:, ::2]), self._place(group, times)
-        # The spline's own error, by cell of the grid, is about a sixteenth of the coarse one's where it is
-        # smooth.
-        between = coarse(Ages.on_grid(times[1::2], times[2], len(times) // 2))
-        missed = np.abs(between - hazard[:, 1::2]).repeat(2, 1) / 2 + np.maximum(
-            bounds[:, 1:], bounds[:, :-1]
-        )
-        before = fine(placed.now)
-        chances = -np.expm1(np.minimum(before - fine(placed.ahead), 0))
-        chances[before >= 600] = 1
-        doubt = missed.take(placed.cells[0], 1) * (group.ages > 0) + missed.take(placed.cells[1], 1)
-        layout.view(value, "fleet_units")[:, kinds] = chances
-        layout.view(error, "fleet_units")[:, kinds] = np.where(
-            doubt < 0.1, 1.1 * doubt * (1 - chances), np.minimum(doubt, 1)
-        )
-        along = fine(placed.on_the_way).reshape(len(hazard), len(self.times), -1)
-        so_far = -np.expm1(-np.maximum(along - along[:, :1], 0))
-        layout.view(value, "fleet_failures")[:] += so_far @ placed.weights
-        layout.view(value, "fleet_squares")[:] += so_far**2 @ placed.weights
-        return before
-
-    def _place(self, group: _Group, times: Array) -> _Placed:
-        if (first := int(group.kinds[0])) not in self._placed:
-            ages, aheads, steps = group.ages, self._aheads[group.kinds], len(times) - 1
-            nodes, weights, spans = _binned(ages, self.counts[group.kinds], aheads)
-            later = (nodes + np.minimum(self.times[:, None], spans)).ravel()
-            now, ahead, on_the_way = (
-                Ages.on_grid(at, times[1], steps) for at in (ages, ages + aheads, later)
-            )
-            cells = np.clip(np.ceil([ages, ages + aheads] / times[1]).astype(np.intp) - 1, 0, steps - 1)
-            self._placed[first] = _Placed(now, ahead, cells, on_the_way, weights)
-        return self._placed[first]
-
-    def _add_cost(
-        self, group: _Group, rows: Array, solved: Solution, lift: Array, value: Array, error: Array
-    ) -> None:
-        """`lift` undoes each unit's chance of having failed, and the discount, up to its present age."""
-        inner, model, lift = group.solver.layout, self.system, lift * self.counts[group.kinds]
-        times, ends = np.array(inner.labels["time"]), group.ages + self._aheads[group.kinds]
-        costs, bounds = (inner.view(array, "cost") for array in (solved.value, solved.spread))
-        by_schedule: dict[bytes, list[int]] = {}
-        for at, row in enumerate(rows):
-            by_schedule.setdefault(inspection_steps(model, row, times[-1])["time"].tobytes(), []).append(at)
-        for key, chosen in by_schedule.items():
-            # An inspection at a unit's present age is past, and none is made at the end of its forecast.
-            (before, first), (after, last) = (
-                between_jumps(times, costs[chosen], np.sort(np.frombuffer(key)), ages)
-                for ages in (group.ages * (1 + 1e-9) + 1e-300, ends * (1 - 1e-9))
-            )
-            doubt = first + last + 2 * bounds[chosen].max(1, keepdims=True)
-            self.layout.view(value, "fleet_cost")[chosen] += (lift[chosen] * (after - before)).sum(1)
-            self.layout.view(error, "fleet_cost")[chosen] += (lift[chosen] * doubt).sum(1)
+    def _add_group(self, group: _Group, work: Work, value: Array, error: Array, stop: Array) -> float:
+        """Returns the effort."""
+        layout, from_new, counts = self.layout, group.from_new, self.counts[group.kinds]
+        solved = from_new.solver.solve(work, stop)
+        effort = solved.effort + len(work) * (3e4 + 40.0 * len(group.kinds))
+        if stop[0]:
+            return effort
+        found = from_new.forecast(work.values[:, 0], solved)
+        layout.view(value, "fleet_units")[:, group.kinds] = found.chances
+        layout.view(error, "fleet_units")[:, group.kinds] = found.errors
+        if self.system.tariff:
+            layout.view(value, "fleet_cost")[:] += np.where(found.is_doubtful, 0, found.costs) @ counts
+            layout.view(error, "fleet_cost")[:] += np.where(found.is_doubtful, 0, found.cost_errors) @ counts
+        so_far = found.on_the_way if from_new.is_binned else found.on_the_way * ~found.is_doubtful[:, None]
+        layout.view(value, "fleet_failures")[:] += so_far @ from_new.weights
+        layout.view(value, "fleet_squares")[:] += so_far**2 @ from_new.weights
+        for row in np.flatnonzero(found.is_doubtful.any(1)).tolist():
+            one = slice(row, row + 1)
+            for ahead in np.unique(from_new.aheads[found.is_doubtful[row]]).tolist():
+                chosen = found.is_doubtful[row] & (from_new.aheads == ahead)
+                known = _Known((self._working_at(0.0),), "time", ahead, state=group.state)
+                try:
+                    own = self._known_units(known, from_new.ages[chosen]).solve(work.take(one), stop)
+                except Fault as fault:
+                    raise Fault(fault.problem, row) from None
+                self._add_known(
+                    group.kinds[chosen], own, value[one], error[one], on_the_way=not from_new.is_binned
+                )
+                effort += own.effort
+        return effort
 
 
 def fleet_layout(times: Array, kinds: int, priced: bool) -> Layout:
@@ -304,15 +319,3 @@ def fleet_layout(times: Array, kinds: int, priced: bool) -> Layout:
     return Layout(
         {"ahead": times.tolist(), "kind": list(range(kinds))}, sections | {"fleet_units": ("kind",)}
     )
-
-
-def _binned(ages: Array, counts: Array, aheads: Array) -> tuple[Array, Array, Array]:
-    """For the totals on the way, many ages are shared out between the nearest of an even set."""
-    if len(ages) <= _BINS or np.ptp(aheads):
-        return ages, counts, aheads
-    along = (ages - ages.min()) / np.ptp(ages) * (_BINS - 1)
-    below = np.minimum(along.astype(int), _BINS - 2)
-    weights = np.bincount(below, counts * (below + 1 - along), _BINS) + np.bincount(
-        below + 1, counts * (along - below), _BINS
-    )
-    return np.linspace(ages.min(), ages.max(), _BINS), weights, aheads[:1]

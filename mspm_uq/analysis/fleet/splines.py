@@ -1,7 +1,8 @@
 """Reads curves between the times of an even grid.
 
 A cumulative hazard H gets a cubic spline of log H against log t, in which a Weibull life is a straight line.
-The spline is linear in its knots, so what does not depend on the sample is worked out once.
+A curve with kinks or jumps at known times gets a polynomial through the nearest points on one side of them.
+Both are linear in the points, so what does not depend on the sample is worked out once.
 """
 
 from __future__ import annotations
@@ -14,6 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mspm_uq.model.expression import Array
+
+_POINTS = 6
+_CAUTION = 0.2
+"""A kink at an unknown time leaves an error of up to about this share of the fourth differences around it."""
 
 
 class Ages(NamedTuple):
@@ -28,9 +33,9 @@ class Ages(NamedTuple):
     """...and the logarithm of each one's share of it."""
 
     @classmethod
-    def on_grid(cls, ages: Array, step: float, steps: int) -> Ages:
-        along = ages / step
-        cells = np.clip(along.astype(np.intp), 1, steps - 1)
+    def on_grid(cls, ages: Array, grid: Array) -> Ages:
+        along = ages / grid[1]
+        cells = np.clip(along.astype(np.intp), 1, len(grid) - 2)
         width, young = np.log1p(1 / cells), np.flatnonzero(along < 1)
         x = np.log(np.maximum(along, 1) / cells) / width
         rest, bend = 1 - x, width * x * (1 - x)
@@ -39,7 +44,26 @@ class Ages(NamedTuple):
             return cls(cells - 1, basis, young, np.log(along[young]))
 
 
-def hazard_spline(hazard: Array) -> Callable[[Ages], Array]:
+class HazardSpline:
+    def __init__(self, hazard: Array, grid: Array) -> None:
+        """`hazard` is (samples, times), at an odd number of them."""
+        from scipy.ndimage import maximum_filter1d
+
+        self._spline = _hazard_spline(hazard)
+        # Where the curve is smooth, the error is about a sixteenth of that of a spline through every other
+        # point. At a kink the two are alike, and a neighbouring cell shows it if this one happens not to.
+        between = _hazard_spline(hazard[:, ::2])(Ages.on_grid(grid[1::2], grid[::2]))
+        missed = maximum_filter1d(np.abs(between - hazard[:, 1::2]), 3, axis=1)
+        self._missed = missed.repeat(2, 1)[:, 1:]
+
+    def at(self, ages: Ages) -> tuple[Array, Array]:
+        """(samples, ages), and the error."""
+        missed = self._missed.take(ages.cells, 1)
+        missed[:, ages.young[ages.shortfall == -np.inf]] = 0
+        return self._spline(ages), missed
+
+
+def _hazard_spline(hazard: Array) -> Callable[[Ages], Array]:
     """From (samples, times), which begin at 0."""
     start, floor = hazard[:, :1], 1e-10 * hazard[:, -1:].clip(1e-290, 1)
     logs = np.log(hazard[:, 1:] - start + floor)
@@ -66,19 +90,46 @@ def _slopes(knots: int) -> Array:
     return CubicSpline(places, np.eye(knots), 1)(places, 1)
 
 
-def between_jumps(times: Array, curves: Array, jumps: Array, at: Array) -> tuple[Array, Array]:
-    """(samples, len(at)), of curves that are smooth but for jumps at known times; and the error.
+class Stencil(NamedTuple):
+    """Some ages, each with the points of the grid whose polynomial gives it."""
 
-    It is the cubic through the four nearest points on the same side of every jump, in Newton's form. Its
-    last term is taken as the error. Where there are too few such points, they span a jump, and that shows.
-    """
-    pieces, piece = jumps.searchsorted(times * (1 + 1e-10), "right"), jumps.searchsorted(at)
-    first = np.minimum((at / times[1]).astype(np.intp) - 1, pieces.searchsorted(piece, "right") - 4)
-    first = np.maximum(first, pieces.searchsorted(piece)).clip(0, len(times) - 4)
-    along, differences = at / times[1] - first, curves[:, first + np.arange(4)[:, None]]
-    found, factor = differences[:, 0], 1.0
-    for order in range(1, 4):
-        differences, factor = np.diff(differences, axis=1), factor * (along - order + 1) / order
-        found = found + factor * differences[:, 0]
-    spans = pieces[first] != pieces[first + 3]
-    return found, np.abs(differences[:, 0]) * (np.abs(factor) + spans)
+    first: Array
+    weights: Array
+    """(`_POINTS`, ages)"""
+    caution: Array
+    """What the fourth differences of those points are multiplied by, for its error."""
+    cells: Array
+    has_jumps: bool
+
+    @classmethod
+    def of(cls, grid: Array, jumps: Array, ages: Array, pieces: Array) -> Stencil:
+        """`pieces` counts the jumps that are behind each age. If there are too few points between two jumps,
+        they span one, and their differences show that.
+        """
+        of_points = jumps.searchsorted(grid, "right")
+        cells = np.minimum((ages / grid[1]).astype(np.intp), len(grid) - 2)
+        first = np.minimum(cells - (_POINTS // 2 - 1), of_points.searchsorted(pieces, "right") - _POINTS)
+        first = np.maximum(first, of_points.searchsorted(pieces)).clip(0, len(grid) - _POINTS)
+        along, points = ages / grid[1] - first, range(_POINTS)
+        weights = np.array(
+            [
+                np.prod([(along - other) / (point - other) for other in points if other != point], 0)
+                for point in points
+            ]
+        )
+        is_inside = (of_points[first] == pieces) & (of_points[first + _POINTS - 1] == pieces)
+        is_first_point = is_inside & (ages == 0)
+        caution = np.where(is_inside, _CAUTION * np.abs(weights).sum(0), 1.0) * ~is_first_point
+        return cls(first, weights, caution, cells, bool(len(jumps)))
+
+    def read(self, curves: Array) -> tuple[Array, Array]:
+        """(samples, ages), and the error."""
+        found = np.zeros((len(curves), len(self.first)))
+        for point in range(_POINTS):
+            found += curves.take(self.first + point, 1) * self.weights[point]
+        fourth = np.abs(np.diff(curves, 4))
+        return found, self.caution * (fourth[:, :-1] + fourth[:, 1:]).take(self.first, 1)
+
+    def beside(self, curves: Array) -> Array:
+        """(samples, ages): the larger of the two points on either side of each."""
+        return np.maximum(curves[:, 1:], curves[:, :-1]).take(self.cells, 1)
