@@ -8,6 +8,7 @@ from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.records.evidence import Evidence
 from mspm_uq.analysis.records.fitting import SCORE_LIMIT, find_fit
 from mspm_uq.analysis.records.goodness import add_goodness
+from mspm_uq.analysis.records.network_evidence import WithNetworkEvidence, bears_on_learnt
 from mspm_uq.analysis.records.posterior import Draws, sample_posterior
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.execution.executor import Executor
@@ -47,7 +48,19 @@ def learn(findings: Findings, problem: Problem, executor: Executor) -> Inputs:
         return problem.inputs
     draws = sample_posterior(evidence, precise=problem.precision is not None)
     _warn(findings, evidence, draws)
-    values, weights = evidence.values(evidence.rows(draws.unit)), draws.weights.ravel() / len(draws.weights)
+    reported = draws
+    if bears_on_learnt(evidence.inputs):
+        reported = sample_posterior(WithNetworkEvidence(evidence), precise=problem.precision is not None)
+    _add_posterior(findings, problem, evidence, reported)
+    weights = draws.weights.ravel() / len(draws.weights)
+    return problem.inputs.given_draws(
+        draws.unit[weights > 0], weights[weights > 0], _density(evidence, draws)
+    )
+
+
+def _add_posterior(findings: Findings, problem: Problem, evidence: Evidence, draws: Draws) -> None:
+    values = evidence.values(evidence.rows(draws.unit[:, : len(evidence.columns)]))
+    weights = draws.weights.ravel() / len(draws.weights)
     means = np.einsum("rd,rdn->rn", draws.weights, values.reshape(*draws.weights.shape, -1))
     tail, summary = (1 - problem.run.confidence) / 2, {}
     for name, sampled, each in zip(evidence.names, values.T, means.T, strict=True):
@@ -67,9 +80,6 @@ def learn(findings: Findings, problem: Problem, executor: Executor) -> Inputs:
     findings.add("posterior_draws", ("draw", "learnt"), values[listed])
     findings.add("posterior_weight", ("draw",), weights[listed] / weights[listed].sum())
     findings.add("prior_draws", ("draw", "learnt"), evidence.values(evidence.rows(prior)))
-    return problem.inputs.given_draws(
-        draws.unit[weights > 0], weights[weights > 0], _density(evidence, draws)
-    )
 
 
 def _density(evidence: Evidence, draws: Draws) -> PosteriorDensity:
