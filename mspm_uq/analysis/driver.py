@@ -365,7 +365,7 @@ def _versions(ranking: str) -> dict[str, str]:
         "numpy",
         "scipy",
         "numba",
-        *["scikit-learn" if ranking == "chaos" else "SALib"] * bool(ranking),
+        *(["SALib"] if ranking not in ("", "shapley", "elasticity") else []),
     ]
     return {
         "mspm_uq": __version__,

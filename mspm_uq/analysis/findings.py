@@ -21,6 +21,24 @@ BAND_LOW_CI, BAND_HIGH_CI = [7, 8], [9, 10]
 """The numerical error of each end of the band, as an interval."""
 
 
+def mirrored(statistics: Array) -> Array:
+    """The estimate of one minus a probability."""
+    order = [
+        MEAN,
+        STDERR,
+        CI_HIGH,
+        CI_LOW,
+        BAND_HIGH,
+        BAND_LOW,
+        MEDIAN,
+        *BAND_HIGH_CI[::-1],
+        *BAND_LOW_CI[::-1],
+    ]
+    found = 1 - statistics[order]
+    found[STDERR] = statistics[STDERR]
+    return found
+
+
 @dataclass
 class Findings:
     study: dict[str, Any]
@@ -122,6 +140,8 @@ class Findings:
             return self.curve(output)[:, -1]
         if kind == "counts":
             return self["counts"][:, self.labels["event"].index(name)]
+        if kind == "causes":
+            return self["causes"][:, self.labels["cause"].index(name)]
         if kind in ("averages", "long_run"):
             return self.curve(name, "average_" if kind == "averages" else "limit_")
         if output == "any_failure" and "fleet" in self.facts:

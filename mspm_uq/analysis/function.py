@@ -99,7 +99,7 @@ class StudyFunction:
                 self._design = self._searched_design(self._runner)  # type: ignore[arg-type]
                 return self._solve(matrix)
 
-            is_main = self._problem.outputs.source(self._output) in (Source.MAIN, Source.LIKE_UNITS)
+            is_main = self._problem.outputs.source(self._output) in (Source.MAIN, Source.DERIVED)
             return solve(False) if is_main else with_fallback(solve, "output")
 
         return with_solver(self._problem, begin)

@@ -16,7 +16,7 @@ from mspm_uq.analysis.runner import Runner
 from mspm_uq.errors import StudyError
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Solver, Unsupported
-from mspm_uq.solvers.wrappers import Bounded, Joined, LikeUnits
+from mspm_uq.solvers.wrappers import Bounded, Derived, Joined
 from mspm_uq.study.outputs import Source
 from mspm_uq.study.problem import Problem
 
@@ -35,10 +35,10 @@ def solver_for(problem: Problem, main: Solver, outputs: Sequence[str], simulated
     if sources == {Source.MAIN}:
         return main
     parts: list[Solver] = []
-    if sources & {Source.MAIN, Source.LIKE_UNITS}:
+    if sources & {Source.MAIN, Source.DERIVED}:
         parts.append(Bounded(main, problem.simulation_effort) if main.simulates else main)
-    if Source.LIKE_UNITS in sources:
-        parts[0] = LikeUnits(parts[0], problem.run.units)
+    if Source.DERIVED in sources:
+        parts[0] = Derived(parts[0], problem.run.units)
     if Source.LONG_RUN in sources:
         parts.append(limit_solver(problem, simulated))
     if Source.FLEET in sources:
@@ -84,6 +84,16 @@ def on_outputs(
             )
 
     return run
+
+
+def require_defined(found: Propagation, output: str, key: str) -> None:
+    """Refuses an output of the long run that has no value for some of the samples."""
+    layout, problem = found.job.runner.layout, found.job.runner.problem
+    if problem.outputs.source(output) is Source.LONG_RUN and layout.view(found.sample.mean, "undefined") > 0:
+        why = "the component may never fail" if problem.system.can_fail else "the states cycle for ever"
+        raise StudyError(
+            f"{output} has no finite value for some values of the factors, as {why}; name another output", key
+        )
 
 
 def long_run_too(problem: Problem) -> list[str]:

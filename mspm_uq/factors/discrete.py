@@ -142,12 +142,16 @@ class Posterior:
         other._thresholds = [_thresholds(-np.sort(-table, 1)) for table in tables]
         return other
 
-    def draw(self, unit: Array) -> dict[str, Array]:
-        """Each node's state index, from rows of one column for each step."""
-        drawn = {node: np.full(len(unit), state) for node, state in self.evidence.items()}
+    def draw(self, unit: Array, known: Mapping[str, Array] | None = None) -> dict[str, Array]:
+        """Each node's state index, from rows of one column for each step. `known` gives those drawn
+        `first`.
+        """
+        drawn = {node: np.full(len(unit), state) for node, state in self.evidence.items()} | dict(known or {})
         for at, (step, thresholds, column) in enumerate(
             zip(self.steps, self._thresholds, np.ascontiguousarray(unit.T), strict=True)
         ):
+            if step.nodes[-1] in drawn:
+                continue
             row: Any = 0
             for parent, size in zip(step.nodes[:-1], step.table.shape, strict=False):
                 row = row * size + drawn[parent]

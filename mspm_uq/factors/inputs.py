@@ -22,7 +22,16 @@ from mspm_uq.factors.network_sources import network_sources
 from mspm_uq.factors.pinning import Pin
 from mspm_uq.factors.sources import ByState, Formulaic, Recorded, Rows, Source
 from mspm_uq.factors.stated_laws import stated_source
-from mspm_uq.model.expression import KEYWORDS, RESERVED, Array, Expression, require_names, symbol
+from mspm_uq.model.expression import (
+    KEYWORDS,
+    RESERVED,
+    Array,
+    Expression,
+    constant,
+    named,
+    require_names,
+    symbol,
+)
 from mspm_uq.model.parser import Curves, parse
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
 
@@ -43,6 +52,13 @@ class PosteriorDensity:
     """Of its density to the prior's, at points (samples, learnt columns) of the unit cube."""
     offsets: Array
     """What each independent replicate of the sampler would add to that, by its own normalising constant."""
+
+
+def scale_of(factor: str) -> str:
+    """The name whose value, if one is given, multiplies this factor as a whole. No user's name has a
+    space.
+    """
+    return f"the scale of {factor}"
 
 
 class Inputs:
@@ -67,6 +83,8 @@ class Inputs:
         self.density: PosteriorDensity | None = None
         self.pin: Pin | None = None
         """An exact reading that the factors are conditioned on."""
+        self.leaders: dict[str, Pin] = {}
+        """Factors that others follow when they are given a value."""
         self.sources: dict[str, Source] = {}
         self.posterior: Posterior | None = None
         if network:
@@ -131,6 +149,7 @@ class Inputs:
         other._order = [name for name in self._order if name in names]
         other.learn, other.draws, other.density, other._weighing = [], [], None, [*self.varying_tables]
         other._stated, other._network = ({}, {}), None
+        other.leaders = {}
         if self.pin and not self.pin.needs <= names:
             other.pin = None
         return other if other.has_nodes(other.sources) else other.without_nodes()
@@ -219,6 +238,8 @@ class Inputs:
         it holds all of the network's factors, or none.
         """
         needed, unit = with_ancestors(only, self.needs), self.in_prior_cube(unit)
+        for name in sorted(self.leaders.keys() & (given or {}).keys()):
+            unit = self._following(name, unit, given or {}, states)
         log_density: Any = 0.0
         if pin := self.pin:
             unit, log_density = pin.place(
@@ -230,6 +251,25 @@ class Inputs:
         if not needed:
             rows.log_weight = log_density + sum(part.log_weight(rows) for part in self._weighing)
         return rows
+
+    def _following(
+        self, name: str, unit: Array, given: Mapping[str, Any], states: Mapping[Variable, Array] | None
+    ) -> Array:
+        """The points, moved to where this factor has its given value. They all weigh the same there."""
+        pin, others = self.leaders[name], {other: value for other, value in given.items() if other != name}
+        return pin.place(
+            unit, given[name], lambda cube: self._value_of(pin.quantity, pin.needs, cube, others, states)
+        )[0]
+
+    def led_by(self, factors: Sequence[str]) -> Inputs:
+        """A copy in which the factors that share normal scores with these follow any values that they are
+        given.
+        """
+        if not factors:
+            return self
+        other = copy.copy(self)
+        other.leaders = {name: self._pin_of(named(name), named(name), [name], {}) for name in factors}
+        return other
 
     def _value_of(
         self,
@@ -247,26 +287,31 @@ class Inputs:
         """A copy in which the `free` factors are conditioned on an exact reading of the initial damage.
         `given` has typical values of the names that these inputs do not draw.
         """
-        drawn = {name: needed & self.sources.keys() for name, needed in self.needs.items()}
-        needs = frozenset(with_ancestors(initial.names & drawn.keys(), drawn))
-        if computed := needs.intersection(self.computed):
+        other = copy.copy(self)
+        other.pin = self._pin_of(initial, reading, free, given)
+        if computed := other.pin.needs.intersection(self.computed):
             raise StudyError(
                 f"an exact reading at time 0 cannot be traced back through the function {min(computed)!r}; "
                 "give the reading's error as `sd`",
                 "damage.initial",
             )
+        return other
+
+    def _pin_of(
+        self, quantity: Expression, reading: Expression, free: Iterable[str], given: Mapping[str, Any]
+    ) -> Pin:
+        drawn = {name: needed & self.sources.keys() for name, needed in self.needs.items()}
+        needs = frozenset(with_ancestors(quantity.names & drawn.keys(), drawn))
         sources = [self.sources[name] for name in needs.intersection(free)]
         columns = sorted({column for source in sources if source.sampled for column in source.columns})
-        other = copy.copy(self)
-        other.pin = Pin.of(
-            initial,
+        return Pin.of(
+            quantity,
             reading,
             needs,
             columns,
             self.dimensions,
-            lambda cube: self._value_of(initial, needs, cube, given, None),
+            lambda cube: self._value_of(quantity, needs, cube, given, None),
         )
-        return other
 
     def _draw(
         self,
@@ -283,7 +328,10 @@ class Inputs:
         for name in self._order:
             if name in rows.values or name not in needed:
                 continue
-            value = rows.values[name] = self.sources[name].draw(rows, unit)
+            value = self.sources[name].draw(rows, unit)
+            if scale_of(name) in rows.values:
+                value = value * rows.values[scale_of(name)]
+            rows.values[name] = value
             if not (valid := np.isfinite(value)).all():
                 row = int(np.argmin(valid))
                 source = self.sources[name]
@@ -327,23 +375,18 @@ class Inputs:
         count = len(next(iter(given.values()))) if given else 1
         return self.draw(np.full((count, self.dimensions), 0.5), given)
 
-    def resampling(self, names: list[str], values: Array, weights: Array) -> Inputs:
-        """A copy in which these factors come together from weighted rows of `values`."""
-        other, kept = copy.copy(self), weights > 0
-        columns, shares = other._new_columns(), weights[kept] / weights.sum()
-        other.sources = self.sources | {
-            name: Recorded(self.sources[name].key, columns, column, shares)
-            for name, column in zip(names, values[kept].T, strict=True)
-        }
-        other.needs = {name: source.needs for name, source in other.sources.items()}
-        other.draws, other._weighing, other.pin = [], [], None
-        return other
-
     def given_draws(self, unit: Array, weights: Array, density: PosteriorDensity) -> Inputs:
         """A copy in which the learnt columns come together from these weighted rows, by the first."""
         other, first = copy.copy(self), (self.columns_of(self.learn)[0],)
         other.draws = [Recorded("records", first, column, weights / weights.sum()) for column in unit.T]
         other.density = density
+        return other
+
+    def with_scales(self, factors: Iterable[str]) -> Inputs:
+        """A copy whose rows hold the scales of these factors, so that they reach a solver that draws them."""
+        other = copy.copy(self)
+        scales = {scale_of(name): Formulaic(self.sources[name].key, (), constant(1)) for name in factors}
+        other.set_sources(scales | self.sources)
         return other
 
     def prior(self) -> Inputs:

@@ -34,6 +34,7 @@ class Purpose(IntEnum):
     SCREENING = 16
     FAVOURED = 17
     UNITS = 18
+    DRIVERS = 19
 
 
 def generator(seed: int, purpose: Purpose, part: int = 0) -> np.random.Generator:

@@ -18,6 +18,7 @@ from mspm_uq.report.topics.causes import Causes
 from mspm_uq.report.topics.convergence import Convergence
 from mspm_uq.report.topics.costs import Costs
 from mspm_uq.report.topics.damage import Damage
+from mspm_uq.report.topics.drivers import Drivers
 from mspm_uq.report.topics.factors import Factors
 from mspm_uq.report.topics.fleet import Fleet
 from mspm_uq.report.topics.grid import Grid
@@ -40,6 +41,7 @@ TOPICS: list[Topic] = [
     Probabilities(),
     Damage(),
     Rare(),
+    Drivers(),
     Bounds(),
     Convergence(),
     Assumptions(),

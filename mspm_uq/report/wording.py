@@ -22,10 +22,12 @@ from mspm_uq.model.expression import Array
 NEGLIGIBLE = 1e-25
 """Solvers do not resolve what is smaller."""
 _COUNTABLE = {"second", "minute", "hour", "day", "week", "month", "year", "cycle", "demand"}
-_OF_MANY = {
+_TOTALS = {
     "any_failure": "probability that any unit fails",
     "fleet.failures": "expected number of failures in the fleet",
     "fleet.cost": "fleet's expected cost",
+    "mean_life": "mean life",
+    "failure_rate": "failure rate",
 }
 
 
@@ -129,6 +131,11 @@ def estimate_cells(statistics: Array) -> list[str]:
     return [mean, band_span(statistics), error]
 
 
+def share_with_margin(value: float, margin: float) -> str:
+    """Rounded outward, so that what is printed holds the whole interval."""
+    return f"{value:z.3f} ± {math.ceil(1e3 * (margin + abs(value - round(value, 3)))) / 1e3:.3f}"
+
+
 def capital(label: str) -> str:
     """Unlike `str.capitalize`, it leaves the user's names in the rest as they are."""
     return label[0].upper() + label[1:]
@@ -166,10 +173,12 @@ def describe_output(findings: Findings, output: str) -> str:
     if output not in (*findings.labels["state"], *findings.labels["measure"]):
         if kind == "long_run":
             return f"long-run average of {name}"
+        if kind == "causes" and name:
+            return f"probability of failure by {name!r}"
         if output == "cost_rate":
             return f"long-run cost per {findings.facts['time_unit'] or 'unit of time'}"
-        if output in _OF_MANY:
-            return _OF_MANY[output]
+        if output in _TOTALS:
+            return _TOTALS[output]
     if output == "cost" and "costs" in findings.study:
         return "expected cost"
     if output in ("failure", "reliability") and findings.facts["can_fail"]:

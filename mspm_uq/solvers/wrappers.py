@@ -107,29 +107,49 @@ class Joined(Solver):
         return Solution(value, spread, sum(found.effort for found in solved))
 
 
-class LikeUnits(Wrapper):
-    """An exact solver's columns, and then the chance that any of so many units has failed by the horizon."""
+class Derived(Wrapper):
+    """An exact solver's columns, after two that follow from them in each row: the chance that any of so many
+    units has failed by the horizon, and the failure rate over the last step before it.
+    """
 
     def __init__(self, solver: Solver, units: int) -> None:
         super().__init__(solver)
         self._units, self.settings = units, f"{solver.settings} of {units}"
-        self.layout = Layout(solver.layout.labels, {"any_failure": ()} | solver.layout.sections)
+        sections = {"any_failure": (), "failure_rate": ()} | solver.layout.sections
+        self.layout = Layout(solver.layout.labels, sections)
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        found = self.solver.solve(work, stop)
+        found, layout = self.solver.solve(work, stop), self.solver.layout
+        evidence = found.value[:, -1:] if "evidence" in layout.spans else np.ones((len(work), 1))
+        divisor = np.where(evidence > 0, evidence, np.inf)
+        given = Solution(found.value / divisor, found.spread / divisor)
+        value, error = (
+            evidence * np.column_stack(pair) for pair in zip(self._any(given), self._rate(given), strict=True)
+        )
+        return Solution(np.hstack([value, found.value]), np.hstack([error, found.spread]), found.effort)
+
+    def _any(self, found: Solution) -> tuple[Array, Array]:
         failure, error = (
-            self.solver.layout.view(array, "failure")[:, -1] for array in (found.value, found.spread)
+            self.solver.layout.view(part, "failure")[:, -1] for part in (found.value, found.spread)
         )
-        if self._units > 1:
-            with np.errstate(divide="ignore"):
-                failure, most = (
-                    -np.expm1(self._units * np.log1p(-np.clip(chance, 0, 1)))
-                    for chance in (failure, failure + error)
-                )
-            error = most - failure
-        return Solution(
-            np.column_stack([failure, found.value]), np.column_stack([error, found.spread]), found.effort
-        )
+        if self._units == 1:
+            return failure, error
+        with np.errstate(divide="ignore"):
+            chance, most = (
+                -np.expm1(self._units * np.log1p(-np.clip(each, 0, 1))) for each in (failure, failure + error)
+            )
+        return chance, most - chance
+
+    def _rate(self, found: Solution) -> tuple[Array, Array]:
+        """From whichever curve is small, and so has the digits."""
+        layout = self.solver.layout
+        failure, reliability = (layout.view(found.value, name)[:, -2:] for name in ("failure", "reliability"))
+        errors = np.minimum(*(layout.view(found.spread, name)[:, -2:] for name in ("failure", "reliability")))
+        reliability = np.maximum(reliability, 1e-300)
+        hazard = np.where(failure < 0.5, -np.log1p(-np.clip(failure, 0, 0.5)), -np.log(reliability))
+        step = layout.labels["time"][-1] - layout.labels["time"][-2]
+        error = np.minimum(errors / reliability, 1e3).sum(1)
+        return np.maximum(hazard[:, 1] - hazard[:, 0], 0) / step, error / step
 
 
 class Folded(Wrapper):

@@ -1,4 +1,4 @@
-"""Checks the tables that vary parameters on purpose: [grid], [imprecise] and [policy]."""
+"""Checks the tables that vary parameters on purpose: [grid], [imprecise], [policy] and [sensitivity]."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from mspm_uq.factors.inputs import Inputs
 from mspm_uq.model.expression import Array, symbol
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System
-from mspm_uq.study.study_keys import Range, Span, StudyTables
+from mspm_uq.study.study_keys import Range, Sensitivity, Span, StudyTables
 
 Focal = tuple[float, float, float]
 """Low, high and mass."""
@@ -45,7 +45,10 @@ def _require_used(name: str, key: str, inputs: Inputs, system: System) -> str:
 
 
 def grid_axes(study: StudyTables, inputs: Inputs) -> dict[str, Array]:
-    axes = {_parameter(name, f"grid.{name}", inputs): _axis(name, axis) for name, axis in study.grid.items()}
+    axes = {}
+    for name, axis in study.grid.items():
+        is_factor = symbol(name) in inputs.factors
+        axes[symbol(name) if is_factor else _parameter(name, f"grid.{name}", inputs)] = _axis(name, axis)
     if (points := math.prod(map(len, axes.values()))) > limits.GRID_POINTS:
         raise StudyError(f"it has {points:,} points, and the limit is {limits.GRID_POINTS:,}", "grid")
     return axes
@@ -109,6 +112,40 @@ def check_policy(study: StudyTables, inputs: Inputs, system: System) -> None:
         raise StudyError(
             "there is no factor with one value for a whole life to know; remove it", "policy.information"
         )
+
+
+def check_sensitivity(settings: Sensitivity, inputs: Inputs, *, redraws: bool) -> None:
+    method = settings.method
+    if not inputs.factors and method != "elasticity":
+        raise StudyError(
+            'it ranks factors, and the study has none; add [factors], or use method = "elasticity"',
+            "sensitivity",
+        )
+    if redraws:
+        raise StudyError(
+            'sensitivity needs factors that hold for a whole history; write "never"', "run.redraw"
+        )
+    if settings.second_order and method not in ("sobol", "chaos"):
+        raise StudyError(
+            'only the methods "sobol" and "chaos" have second-order indices; remove it',
+            "sensitivity.second_order",
+        )
+    if settings.groups and method in ("elasticity", "borgonovo"):
+        raise StudyError(f'the method "{method}" takes one input at a time; remove it', "sensitivity.groups")
+    if settings.log and method == "elasticity":
+        raise StudyError(
+            "an elasticity is of the logarithm of the mean already; remove it", "sensitivity.log"
+        )
+    seen: set[str] = set()
+    for name, members in settings.groups.items():
+        key = f"sensitivity.groups.{name}"
+        for member in map(symbol, members):
+            require_known(member, inputs.factors, "factor", key)
+            if member in seen:
+                raise StudyError(f"{member!r} is already in a group; keep it in one", key)
+            seen.add(member)
+        if not members or (name in inputs.factors and name not in members):
+            raise StudyError("a group needs factors, and a name that no other factor has", key)
 
 
 def periods(system: System) -> dict[str, bool]:

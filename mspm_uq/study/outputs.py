@@ -29,7 +29,11 @@ def default_headline(can_fail: bool, labels: Mapping[str, Sequence[Any]], modes:
 class Source(Enum):
     """The solver that gives an output."""
 
-    MAIN, LONG_RUN, FLEET, LIKE_UNITS = auto(), auto(), auto(), auto()
+    MAIN = auto()
+    LONG_RUN = auto()
+    FLEET = auto()
+    DERIVED = auto()
+    """The main one's, row by row."""
 
 
 class Outputs:
@@ -47,6 +51,9 @@ class Outputs:
             *((name, Source.MAIN, f"{axis}s", name, True) for axis, name in named),
             *((f"averages.{name}", Source.MAIN, f"average_{axis}s", name, True) for axis, name in named),
             *((f"counts.{name}", Source.MAIN, "counts", name, True) for name in labels["event"]),
+            *((f"causes.{name}", Source.MAIN, "causes", name, True) for name in labels["cause"]),
+            ("failure_rate", Source.DERIVED, "failure_rate", "", fails),
+            ("mean_life", Source.LONG_RUN, "mean_life", "", fails),
             ("cost_rate", Source.LONG_RUN, "cost_rate", "", priced and not fails),
             *(
                 (f"long_run.{name}", Source.LONG_RUN, f"limit_{axis}s", name, not fails)
@@ -55,7 +62,7 @@ class Outputs:
             ("fleet.failures", Source.FLEET, "fleet_failures", "", bool(study.fleet)),
             ("fleet.cost", Source.FLEET, "fleet_cost", "", bool(study.fleet) and priced),
             ("any_failure", Source.FLEET, "fleet_any", "", bool(study.fleet)),
-            ("any_failure", Source.LIKE_UNITS, "any_failure", "", fails),
+            ("any_failure", Source.DERIVED, "any_failure", "", fails),
         ]
         self._known: dict[str, tuple[Source, str, str]] = {}
         for name, source, section, label, present in entries:

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.errors import RunError, StudyError, listing, require_known
+from mspm_uq.errors import RunError, StudyError, listing
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inner import Inner
-from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.inputs import Inputs, scale_of
 from mspm_uq.factors.sampling import Purpose, streams
 from mspm_uq.model.arguments import Arguments, expressions_in
 from mspm_uq.model.costs import build_tariff
@@ -31,6 +31,7 @@ from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Layout, System, Unsupported
 from mspm_uq.solvers.wrappers import Effort
 from mspm_uq.study import choices, damage_checks, fleets, traps, within
+from mspm_uq.study.fixed_factors import with_fixed_factors
 from mspm_uq.study.learning import checked_records, varying_factors
 from mspm_uq.study.outputs import Outputs, default_headline
 from mspm_uq.study.study_keys import DEFAULT_PRECISION, StudyTables
@@ -81,6 +82,10 @@ class Problem:
         self.records = self._checked_records() if study.records else None
         self.inputs, self.system = within.with_units(study, self.inputs, self.system, self.records)
         self.inputs = within.given_start(self.inputs, self.system)
+        if study.sensitivity and study.sensitivity.method == "elasticity":
+            inner = [name for name in self.all_inputs.factors if name not in self.inputs.factors]
+            self.inputs = self.inputs.with_scales(inner)
+            self.system = replace(self.system, carried=self.system.carried.union(map(scale_of, inner)))
         self.fleet = fleets.checked_fleet(study, self.system, self.inputs, self.records)
         self.fleet_values = None
         if self.fleet:
@@ -90,6 +95,7 @@ class Problem:
         )
         self.time_unit = study.model.time_unit if study.model else study.net.time_unit if study.net else ""
         self.grid = choices.grid_axes(study, self.inputs)
+        self.inputs = with_fixed_factors(study, self.inputs, self.grid)
         self.imprecise = choices.focal_intervals(study, self.inputs, self.system)
         self.periods = choices.periods(self.system)
         choices.check_policy(study, self.inputs, self.system)
@@ -353,28 +359,8 @@ class Problem:
                 "this is about failure, and nothing counts as failed; set `failed`, or remove it", key
             )
         if study.sensitivity:
-            if not self.inputs.factors:
-                raise StudyError("it ranks factors, and the study has none; add [factors]", "sensitivity")
-            if self.redraws:
-                raise StudyError(
-                    'sensitivity needs factors that hold for a whole history; write "never"', "run.redraw"
-                )
-            if study.sensitivity.second_order and study.sensitivity.method not in ("sobol", "chaos"):
-                raise StudyError(
-                    'only the methods "sobol" and "chaos" have second-order indices; remove it',
-                    "sensitivity.second_order",
-                )
             self.outputs.require(study.sensitivity.output, "sensitivity.output")
-            seen: set[str] = set()
-            for name, members in study.sensitivity.groups.items():
-                key = f"sensitivity.groups.{name}"
-                for member in map(symbol, members):
-                    require_known(member, self.inputs.factors, "factor", key)
-                    if member in seen:
-                        raise StudyError(f"{member!r} is already in a group; keep it in one", key)
-                    seen.add(member)
-                if not members or (name in self.inputs.factors and name not in members):
-                    raise StudyError("a group needs factors, and a name that no other factor has", key)
+            choices.check_sensitivity(study.sensitivity, self.inputs, redraws=self.redraws)
 
     def _suspicions(self) -> Iterator[str]:
         """With every factor at its median."""

@@ -186,16 +186,17 @@ class Policy(Table):
 
 
 class Sensitivity(Table):
-    """Which factors matter.
+    """Which inputs matter.
 
     >>> Sensitivity(method="sobol", samples=256)
     """
 
-    method: Literal["sobol", "morris", "shapley", "chaos"] = "sobol"
-    """Shares of variance, a cheap screening, shares that suit dependent factors, or shares from few solves.
+    method: Literal["sobol", "morris", "shapley", "chaos", "elasticity", "borgonovo"] = "sobol"
+    """Shares of variance; a screening; shares that suit dependent factors; shares from the fit alone;
+    relative slopes, which need no factors; or shifts of the whole distribution.
     """
     samples: Whole = Field(default=1024, ge=4, le=limits.SAMPLES)
-    """Base samples; for Morris, trajectories; for "chaos", all the rows."""
+    """The least number of base samples, or of trajectories. Most get their outputs from a fit."""
     output: Name = "failure"
     """"reliability", or any output that `policy.minimise` takes."""
     log: StrictBool = False

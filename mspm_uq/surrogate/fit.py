@@ -63,6 +63,10 @@ class Fit(ABC):
         """How far predictions lie outside the range of the solves."""
         return np.abs(linked - self.within_solves(linked))
 
+    def is_at_end(self, linked: Array) -> Array:
+        """Whether predictions are as far outside that range as they are let go."""
+        return self.beyond_solves(linked) >= 0.999 * _EXTRAPOLATION * (self._range[1] - self._range[0])
+
     @abstractmethod
     def level_error(self, near: Array, confidence: float) -> LevelError:
         """`near` (solves, columns) marks the solves whose predictions lie nearest to each column's level."""

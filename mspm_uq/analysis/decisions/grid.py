@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -16,9 +17,19 @@ from mspm_uq.analysis.outer.propagation import Propagation
 from mspm_uq.analysis.outer.settings import samples_by_setting
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
+from mspm_uq.study.outputs import Source
 from mspm_uq.study.problem import Problem
 
-_SECTIONS = ("failure", "states", "measures", "average_states", "average_measures", "counts", "cost")
+_SECTIONS = (
+    "failure",
+    "states",
+    "measures",
+    "average_states",
+    "average_measures",
+    "counts",
+    "causes",
+    "cost",
+)
 
 
 def _sections(layout: Layout) -> dict[str, Array]:
@@ -38,12 +49,14 @@ def add_grid(findings: Findings, base: Propagation) -> None:
     runner, design = base.job.runner, base.reusable_design
     problem, layout = runner.problem, runner.layout
     job = Job(runner, "Grid", grid_columns(layout), problem.grid_points())
-    lead = job.kept.tolist().index(problem.output_columns(layout, findings.lead)[-1])
-    watched = {findings.headline: lead} | ({"cost": len(job.kept) - 1} if problem.system.tariff else {})
+    names = [findings.lead, *(["cost"] if problem.system.tariff else [])]
+    if problem.outputs.source(findings.answered) is Source.MAIN and findings.answered != "reliability":
+        names.insert(0, findings.answered)
+    watched = {name: job.kept.tolist().index(problem.output_columns(layout, name)[-1]) for name in names}
     each = []
     for sample in samples_by_setting(job, design, watched, findings, searched=False):
         each.append(estimate(sample, problem.run.confidence))
-        warn_of_thin_evidence(findings, sample, lead, f"{findings.headline} at some points of the grid")
+        warn_of_thin_evidence(findings, sample, watched[names[0]], f"{names[0]} at some points of the grid")
     estimates = np.stack(each, -1)
     # Numbered axes, since a parameter may be called anything, `time` included.
     axes = [f"grid_{index}" for index in range(len(problem.grid))]
@@ -60,24 +73,27 @@ def add_grid(findings: Findings, base: Propagation) -> None:
         findings.add(f"grid_{section}", ("statistic", *layout.sections[section][: columns.ndim], *axes), part)
 
 
-def _add_total(findings: Findings, base: Propagation) -> None:
-    """Of the long run, or of the fleet."""
+def _add_total(name: str, findings: Findings, base: Propagation) -> None:
+    """An output that the study's own solver does not give."""
     runner, problem = base.job.runner, base.job.runner.problem
-    (name,) = totals(problem)
-    job = Job(runner, "Grid", problem.output_columns(runner.layout, name), problem.grid_points())
-    samples = samples_by_setting(job, base.reusable_design, {name: 0}, findings, searched=False)
-    estimates = np.hstack([estimate(sample, problem.run.confidence) for sample in samples])
-    findings.add(
-        f"grid_{name.replace('.', '_')}",
-        findings.axes["grid_failure"],
-        estimates.reshape(findings["grid_failure"].shape),
-    )
+    columns = problem.output_columns(runner.layout, name)[-1:]
+    if problem.outputs.source(name) is Source.LONG_RUN:
+        columns = np.append(columns, runner.layout.columns("undefined"))
+    job, each = Job(runner, "Grid", columns, problem.grid_points()), []
+    for sample in samples_by_setting(job, base.reusable_design, {name: 0}, findings, searched=False):
+        statistics = estimate(sample.take(np.zeros(1, int)), problem.run.confidence)
+        each.append(statistics * np.nan if sample.mean[1:].any() else statistics)
+    findings.facts.setdefault("grid_totals", []).append(name)
+    estimates = np.hstack(each).reshape(findings["grid_failure"].shape)
+    findings.add(f"grid_{name.replace('.', '_')}", findings.axes["grid_failure"], estimates)
 
 
 def _add(findings: Findings, base: Propagation) -> None:
+    problem = base.job.runner.problem
     add_grid(findings, base)
-    if totals(base.job.runner.problem):
-        on_outputs(_add_total, totals, "grid")(findings, base)
+    others = [] if problem.outputs.source(findings.answered) is Source.MAIN else [findings.answered]
+    for name in dict.fromkeys([*totals(problem), *others]):
+        on_outputs(partial(_add_total, name), lambda _, name=name: [name], "grid")(findings, base)  # type: ignore[misc]
 
 
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:

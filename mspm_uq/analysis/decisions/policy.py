@@ -57,7 +57,7 @@ def outputs(problem: Problem, policy: Policy | None) -> list[str]:
     assert policy
     named = [policy.minimise, *policy.limit]
     known = ["cost"] * bool(problem.system.tariff) + ["failure"] * problem.system.can_fail
-    with_main = any(problem.outputs.source(name) in (Source.MAIN, Source.LIKE_UNITS) for name in named)
+    with_main = any(problem.outputs.source(name) in (Source.MAIN, Source.DERIVED) for name in named)
     with_limit = any(problem.outputs.source(name) is Source.LONG_RUN for name in named)
     return list(
         dict.fromkeys(

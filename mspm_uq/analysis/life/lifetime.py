@@ -17,6 +17,7 @@ from mspm_uq.analysis.findings import (
     MEDIAN,
     STDERR,
     Findings,
+    mirrored,
 )
 from mspm_uq.analysis.outer.bands import quantiles
 from mspm_uq.analysis.outer.intervals import estimate, estimate_mean
@@ -30,21 +31,9 @@ PERCENTILES = (0.05, 0.5, 0.95)
 
 def tie_reliability(failure: Array, reliability: Array) -> None:
     """Makes each estimate (statistics, times) one minus the other, from the one that is small."""
-    mirror = [
-        MEAN,
-        STDERR,
-        CI_HIGH,
-        CI_LOW,
-        BAND_HIGH,
-        BAND_LOW,
-        MEDIAN,
-        *BAND_HIGH_CI[::-1],
-        *BAND_LOW_CI[::-1],
-    ]
     early = failure[MEAN] <= 0.5
     for small, large, when in ((failure, reliability, early), (reliability, failure, ~early)):
-        large[:, when] = 1 - small[mirror][:, when]
-        large[STDERR, when] = small[STDERR, when]
+        large[:, when] = mirrored(small)[:, when]
 
 
 def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confidence: float) -> None:

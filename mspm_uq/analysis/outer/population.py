@@ -104,7 +104,7 @@ class Population:
         """A power of two."""
         space, with_tails = self.design.space, self._needs_tails(with_tails)
         proposals = len(self.design.proposals) - (0 if with_tails else self.design.tail_proposals)
-        sheets = len(self._sheets) if with_tails else 0
+        sheets = len(self.sheets) if with_tails else 0
         # A proposal's density takes about a sixteenth of the time of a draw, and a sheet's as long as one.
         width = max(space.inputs.dimensions + len(space.arguments.parts), 16) / 2
         most = min(_MOST_NUMBERS / (width * (1 + proposals / 16 + sheets)), _MOST_DRAWS)
@@ -168,7 +168,7 @@ class Population:
 
     def _needs_tails(self, asked: bool) -> bool:
         """Evidence may put all the weight in a tail. With nothing drawn toward one, either answer serves."""
-        return asked or self.design.space.problem.weighs or not (self.design.adaptive or self._sheets)
+        return asked or self.design.space.problem.weighs or not (self.design.adaptive or self.sheets)
 
     def recall(self, key: Any, make: Callable[[], T]) -> T:
         """What was last asked for under this key, if it is the same, and if not `make`'s result."""
@@ -189,7 +189,7 @@ class Population:
         return kept[key]
 
     @property
-    def _sheets(self) -> list[Sheet]:
+    def sheets(self) -> list[Sheet]:
         return self._share("sheets", lambda: self.design.space.limit_states(self.setting).sheets())
 
     @property
@@ -229,9 +229,9 @@ class Population:
 
     def _large_design(self, count: int, with_tails: bool) -> Design:
         large = self.design.large(count, with_tails=with_tails)
-        if not (with_tails and self._sheets):
+        if not (with_tails and self.sheets):
             return large
-        sheets = [(sheet, _SHARE_OF_SHEETS * count / len(self._sheets)) for sheet in self._sheets]
+        sheets = [(sheet, _SHARE_OF_SHEETS * count / len(self.sheets)) for sheet in self.sheets]
         return self._share(("design", count), lambda: replace(large, proposals=[*large.proposals, *sheets]))
 
     def _draw(self, count: int, with_tails: bool) -> Draws:

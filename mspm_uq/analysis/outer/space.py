@@ -64,6 +64,8 @@ class Screened(NamedTuple):
     states: dict[Any, Array]
     error: StudyError | None
     """What is wrong with the first of the others."""
+    kept: Array
+    """(points, names): the values that were asked for."""
 
 
 class FactorSpace:
@@ -90,6 +92,8 @@ class FactorSpace:
             {*sampled, *node_columns, *self._learnt} if self.law.variables else range(inputs.dimensions)
         )
         """Those of the unit cube that are sampled."""
+        self.sampled_columns = list(self.columns)
+        """The same, even if the values that they pick are then listed."""
         used = with_ancestors([*problem.system.inputs, *inputs.weighed_names], inputs.needs)
         moving = sampled & {column for name in used for column in inputs.sources[name].columns}
         self.active = sorted({*moving, *self._learnt, *node_columns})
@@ -194,6 +198,17 @@ class FactorSpace:
             scores[:, places] = np.einsum("ri,ij->rj", scores[:, places] - mean, np.linalg.inv(root))
         return Points(unit, scores, states)
 
+    @cached_property
+    def state_columns(self) -> list[int]:
+        """For each discrete variable, the column of the cube that would pick its state."""
+        steps = [step.nodes[-1] for step in self.law.network.steps] if self.law.network else []
+        return [steps.index(key) if isinstance(key, str) else key for key in self.law.variables]
+
+    def of_cube(self, unit: Array) -> Points:
+        """With the states picked by their own columns."""
+        steps = len(self.law.network.steps) if self.law.network else 0
+        return self.of_unit(unit, self.law.draw(unit[:, [*self.law.independent, *range(steps)]]))
+
     def log_density(self, points: Points) -> Array:
         """Of the factors' true law, in scores and states."""
         scores = self._prior_scores(points.scores)
@@ -226,10 +241,10 @@ class FactorSpace:
             prior, problem.expressions, prior.sources.keys(), dear_names(prior), problem.inside_names
         )
 
-    def screen(self, points: Points, setting: Setting) -> Screened:
+    def screen(self, points: Points, setting: Setting, names: Sequence[str] = ()) -> Screened:
         step = max(_SCREENED_AT_ONCE // max(len(self.inputs.sources), 1), 1)
         starts = range(0, max(len(points.unit), 1), step)
-        parts = [self._screen(points.take(slice(start, start + step)), setting) for start in starts]
+        parts = [self._screen(points.take(slice(start, start + step)), setting, names) for start in starts]
         if len(parts) == 1:
             return parts[0]
         solvable = [part for part in parts if len(part.valid)] or parts
@@ -239,9 +254,10 @@ class FactorSpace:
             np.concatenate([part.evidence for part in solvable]),
             {key: np.concatenate([part.states[key] for part in solvable]) for key in solvable[0].states},
             next((part.error for part in parts if part.error), None),
+            np.concatenate([part.kept for part in solvable]),
         )
 
-    def _screen(self, points: Points, setting: Setting) -> Screened:
+    def _screen(self, points: Points, setting: Setting, names: Sequence[str]) -> Screened:
         def checked(some: Array) -> Rows:
             part = points if len(some) == len(points.unit) else points.take(some)
             rows = self._cheap.draw(part.unit, setting, states=self._by_variable(part.states))
@@ -251,18 +267,22 @@ class FactorSpace:
 
         valid, rows, error = on_valid_rows(len(points.unit), checked)
         if rows is None:
-            return Screened(valid, np.empty((0, len(self.arguments.parts))), np.empty(0), {}, error)
+            arguments, kept = np.empty((0, len(self.arguments.parts))), np.empty((0, len(names)))
+            return Screened(valid, arguments, np.empty(0), {}, error, kept)
         evidence = np.broadcast_to(np.exp(rows.log_weight), rows.count)
-        return Screened(valid, self.arguments.evaluate(rows.values, rows.count), evidence, rows.states, error)
+        arguments = self.arguments.evaluate(rows.values, rows.count)
+        return Screened(valid, arguments, evidence, rows.states, error, rows.matrix(list(names)))
 
     def values_of(self, points: Points, setting: Setting, names: Set[str]) -> Mapping[str, Any]:
         """NaN where they are invalid."""
 
         def draw(some: Array) -> Mapping[str, Any]:
             given = {name: np.broadcast_to(value, len(points.unit))[some] for name, value in setting.items()}
-            return self._cheap.draw(
-                points.unit[some], given, names, self._by_variable(points.states[some])
-            ).values
+            return (
+                (self._cheap if self.can_screen else self._prior)
+                .draw(points.unit[some], given, names, self._by_variable(points.states[some]))
+                .values
+            )
 
         return values_or_nan(len(points.unit), draw, names)
 

@@ -23,7 +23,7 @@ _MOST_FOR_SHAPLEY = 12
 
 
 def applies(base: Propagation, settings: Sensitivity, ranked: dict[str, Group]) -> bool:
-    if not base.design.space.exact or settings.method == "morris":
+    if not base.design.space.exact or settings.method in ("morris", "borgonovo"):
         return False
     if settings.log and not (base.sample.value[:, _columns(base, settings)[-1]] > 0).all():
         return False

@@ -2,81 +2,53 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import itertools
 from types import ModuleType
 
 import numpy as np
 
+from mspm_uq import errors
 from mspm_uq.analysis.analysis_type import Analysis, Stage
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.other_outputs import on_outputs
-from mspm_uq.analysis.outer.job import Job
-from mspm_uq.analysis.outer.propagation import Propagation, propagate
-from mspm_uq.analysis.runner import Runner
-from mspm_uq.analysis.sensitivity import chaos, enumerated, morris, shapley, sobol
-from mspm_uq.analysis.sensitivity.ranked_inputs import index_times, ranked_inputs, warn_if_unranked
+from mspm_uq.analysis.other_outputs import on_outputs, require_defined
+from mspm_uq.analysis.outer.propagation import Propagation
+from mspm_uq.analysis.sensitivity import borgonovo, elasticity, enumerated, morris, shapley, sobol
+from mspm_uq.analysis.sensitivity.preparation import prepare, tied_by_evidence
+from mspm_uq.analysis.sensitivity.ranked_inputs import (
+    EACH_FACTOR,
+    index_times,
+    linked_groups,
+    ranked_inputs,
+)
+from mspm_uq.analysis.sensitivity.response import Fitted
 from mspm_uq.errors import listing
-from mspm_uq.factors.graph import with_ancestors
-from mspm_uq.factors.sources import ByState
+from mspm_uq.factors.inputs import Group
 from mspm_uq.model.expression import symbol
-from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout
 from mspm_uq.study.problem import Problem
 from mspm_uq.study.study_keys import Sensitivity
 
-_WEIGHTED_SAMPLES, _WEIGHING_EFFORT = (2048, 8192), 2e9
-_METHODS: dict[str, ModuleType] = {"sobol": sobol, "morris": morris, "shapley": shapley, "chaos": chaos}
+_METHODS: dict[str, ModuleType] = {
+    "sobol": sobol,
+    "chaos": sobol,
+    "morris": morris,
+    "shapley": shapley,
+    "borgonovo": borgonovo,
+    "elasticity": elasticity,
+}
+_LARGE_MISFIT = 0.05
+_NO_RANKING = 0.3
+"""A half-width of a share, at which it says next to nothing."""
+_WIDE = 0.03
+"""Intervals that overlap by less are of inputs that matter equally."""
 
 
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     if not (settings := problem.study.sensitivity):
         return []
-    each = _METHODS[settings.method].rows_for_each_sample(settings, len(ranked_inputs(problem, settings)))
-    return [Stage("sensitivity.samples", settings.samples * each, len(index_times(problem)))]
-
-
-def _given_evidence(base: Propagation) -> Runner:
-    """Sightings tie together the factors that bear on them. Weighted samples then stand for their joint
-    law.
-    """
-    runner, design = base.job.runner, base.reusable_design
-    problem, inputs, found = runner.problem, runner.problem.inputs, base
-    if not design.space.exact:
-        size = np.clip(_WEIGHING_EFFORT / max(float(runner.cost.of(np.array(2000))), 1), *_WEIGHTED_SAMPLES)
-        growth = 2 ** int(np.log2(max(size / design.samples, 1)))
-        pool = replace(design.enlarged(growth), histories=min(design.histories, 2000))
-        found = propagate(Job(runner.rough(), "Weighing samples", np.zeros(1, int)), pool, probing=False)
-    chances = found.solved.evidence[:, 0, -1]
-    if np.ptp(chances) <= 1e-3 * chances.max():
-        return runner
-    used = set[str]()
-    if problem.study.history and isinstance(problem.system, StateModel):
-        used |= problem.system.dynamic_names & inputs.needs.keys()
-    if inputs.varying_tables:
-        used |= {name for name, source in inputs.sources.items() if isinstance(source, ByState)}
-    used = with_ancestors(used | inputs.weighed_names, inputs.needs)
-    names = [name for group in inputs.groups() if used & set(group.factors) for name in group.factors]
-    return runner.under(inputs.resampling(names, found.rows.matrix(names), found.sample.weights))
-
-
-def _allow_for_rare_values(findings: Findings, base: Propagation, settings: Sensitivity) -> None:
-    """The methods draw from the factors' own law. The study's weighted sample shows what that has missed."""
-    problem, facts = base.job.runner.problem, findings.facts["sensitivity"]
-    drawn = facts.pop("variance")
-    if settings.log or base.sample.stratum is None or settings.method == "morris":
-        return
-    sample = base.sample.take(problem.output_columns(base.job.runner.layout, settings.output)[-1:])
-    variance = float(sample.weights @ (sample.value[:, 0] - sample.mean[0]) ** 2)
-    if (
-        agreement := min(drawn, variance) / max(drawn, variance, 1e-300)
-    ) < 0.5 and variance > 1e-26 * sample.mean[0] ** 2:
-        for name in findings.arrays.keys() & {"S1_conf", "ST_conf", "S2_conf", "shapley_conf"}:
-            findings.arrays[name] = np.maximum(findings[name], 1 - agreement)
-        findings.warn(
-            f"The variance of {settings.output} comes from values of the factors that are too rare for the "
-            "sensitivity samples, so the indices cannot be relied on. Raise sensitivity.samples, or rank the "
-            "logarithm with sensitivity.log = true."
-        )
+    if settings.method == "elasticity":
+        return [Stage("run.samples", samples * 2 * len(elasticity.scaled_inputs(problem)), 1)]
+    return [Stage("run.samples", samples, len(index_times(problem)))]
 
 
 def _ranked_output(problem: Problem) -> list[str]:
@@ -84,33 +56,122 @@ def _ranked_output(problem: Problem) -> list[str]:
 
 
 def add_sensitivity(findings: Findings, base: Propagation) -> None:
-    runner = _given_evidence(base) if base.job.runner.problem.weighs else base.job.runner
-    problem, settings = runner.problem, runner.problem.study.sensitivity
+    problem = base.job.runner.problem
+    settings = problem.study.sensitivity
     assert settings
+    require_defined(base, settings.output, "sensitivity.output")
     method = _METHODS[settings.method]
-    ranked = ranked_inputs(problem, settings)
-    findings.labels |= {"input": list(ranked), "index_time": problem.times[index_times(problem)].tolist()}
-    findings.facts["sensitivity"] = {
+    findings.labels["index_time"] = problem.times[index_times(problem)].tolist()
+    facts = findings.facts["sensitivity"] = {
         **settings.model_dump(include={"method", "samples", "output", "log"}),
         "ranked_by": method.RANKED_BY,
-        "groups": {name: list(group.factors) for name, group in ranked.items() if group.factors != (name,)},
+        "groups": {},
+        "noise_share": None,
     }
-    if settings.method != "shapley":
-        for linked in (group.factors for group in problem.inputs.groups() if len(group.factors) > 1):
-            name = next(name for name, group in ranked.items() if linked[0] in group.factors)
-            if set(linked) <= set(map(symbol, settings.groups.get(name, ()))):
-                continue
-            findings.warn(
-                f"{listing(linked)} depend on each other, so they are ranked together, in the "
-                f"group {name!r}. "
-                'For a share of each, use method = "shapley".'
-            )
+    if method is elasticity:
+        elasticity.analyse(findings, base, settings)
+        return
+    tied = tied_by_evidence(base)
+    linked = linked_groups(problem, tied)
+    ranked = ranked_inputs(problem, settings, linked)
+    findings.labels["input"] = list(ranked)
+    facts["groups"] = {
+        name: list(group.factors) for name, group in ranked.items() if group.factors != (name,)
+    }
+    _say_which_are_grouped(findings, settings, linked, ranked)
     if enumerated.applies(base, settings, ranked):
         enumerated.analyse(findings, base, settings, ranked)
     else:
-        method.analyse(findings, runner, settings, ranked)
-        _allow_for_rare_values(findings, base, settings)
-    warn_if_unranked(findings, method.RANKED_BY)
+        ranking = prepare(base, settings, linked, ranked, tied)
+        facts["draws"] = method.analyse(findings, ranking)
+        response = ranking.response
+        facts |= {"fitted": isinstance(response, Fitted), "solves": response.solves}
+        share = float(np.minimum(ranking.misfit.share[-1], 1))
+        facts["misfit"] = share if np.isfinite(share) else None
+        if response.sample.histories is not None and np.isfinite(variance := ranking.pilot.variance[-1]):
+            facts["noise_share"] = min(
+                float(response.noise[-1] / (variance + response.noise[-1] * facts["fitted"])), 1.0
+            )
+        _say_what_limits_them(findings, settings, np.isnan(ranking.pilot.variance[-1]))
+    _judge_ranking(findings, method.RANKED_BY)
+
+
+def _say_which_are_grouped(
+    findings: Findings, settings: Sensitivity, linked: list[Group], ranked: dict[str, Group]
+) -> None:
+    if settings.method in EACH_FACTOR:
+        return
+    for factors in (group.factors for group in linked if len(group.factors) > 1):
+        name = next(name for name, group in ranked.items() if factors[0] in group.factors)
+        if not set(factors) <= set(map(symbol, settings.groups.get(name, ()))):
+            findings.warn(
+                f"{listing(factors)} depend on each other, so they are ranked together, in the group "
+                f"{name!r}. "
+                'For a share of each, see `drivers`, or use method = "shapley".'
+            )
+
+
+def _say_what_limits_them(findings: Findings, settings: Sensitivity, is_constant: bool) -> None:
+    facts, output = findings.facts["sensitivity"], settings.output
+    if is_constant:
+        findings.warn(f"{output} is the same in every sample at the horizon, so its indices are undefined.")
+    elif (facts["misfit"] or 0) <= _LARGE_MISFIT:
+        return
+    elif facts["noise_share"] and facts["noise_share"] > _LARGE_MISFIT:
+        findings.warn(
+            f"Simulation noise is {errors.share(facts['noise_share'])} of the variance of {output}, and "
+            "widens the intervals of its indices. Raise run.histories."
+        )
+    elif facts["fitted"]:
+        mend = (
+            'Use method = "sobol", which solves each point if need be.' if settings.method == "chaos" else ""
+        )
+        findings.warn(
+            f"The fit may miss {errors.share(facts['misfit'])} of the variance of {output}, which widens the "
+            f"intervals of its indices. {mend}".strip()
+        )
+    else:
+        findings.warn(
+            f"{output} varies little more than the solver's error, which widens its indices' intervals."
+        )
+
+
+def _judge_ranking(findings: Findings, name: str) -> None:
+    """Indices that say next to nothing are withheld. Neighbours whose intervals overlap widely are named."""
+    labels = findings.labels["input"]
+    with np.errstate(invalid="ignore"):
+        scales = np.fmax.reduce(findings[name], 0) if name == "mu_star" else np.ones(findings[name].shape[1])
+        is_void = findings[f"{name}_conf"].max(0) > _NO_RANKING * scales
+    for array, axes in findings.axes.items():
+        if axes == ("input", "index_time"):
+            findings[array][:, is_void] = np.nan
+        elif axes[:1] == ("input",) and is_void[-1]:
+            findings[array][:] = np.nan
+    if is_void[-1]:
+        log = (
+            ""
+            if findings.facts["sensitivity"]["log"]
+            else " Or rank its logarithm, with sensitivity.log = true."
+        )
+        findings.warn(
+            f"There is no ranking: within the bound on effort, the variance of "
+            f"{findings.facts['sensitivity']['output']} could not be shared out to better than "
+            f"±{_NO_RANKING}. "
+            "It lies in a very long tail, or is lost in noise. Raise sensitivity.samples or "
+            f"run.histories.{log}"
+        )
+        return
+    values, margins = findings[name][:, -1], findings[f"{name}_conf"][:, -1]
+    close = [
+        labels[index]
+        for pair in itertools.pairwise(np.argsort(-values))
+        if margins[list(pair)].sum() > max(values[pair[0]] - values[pair[1]], _WIDE * scales[-1])
+        for index in pair
+    ]
+    if close:
+        findings.warn(
+            f"The intervals are too wide to rank {listing(dict.fromkeys(close))}. Raise sensitivity.samples."
+        )
 
 
 SENSITIVITY = Analysis(_stages, on_outputs(add_sensitivity, _ranked_output, "sensitivity.output"))

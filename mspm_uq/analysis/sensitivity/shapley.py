@@ -3,132 +3,158 @@ under dependence.
 
 Let V(S) = E Var(Y | inputs in S) = E (Y - Y')² / 2, where Y' keeps the inputs in S and draws the others
 given those. An input's effect is the mean fall in V, over all orders, when it joins those before it.
-Up to five inputs, every subset is solved. Beyond that each base sample takes a random order and its
-reverse.
+Up to five inputs, every set is taken. Beyond that, the base samples of a replicate are shared among the
+rotations of one random order, in which each input has each place once.
+
+A pair of points is the same pair if they are exchanged. So if the first comes from a tilted law, the pair
+weighs 2 / (r + r'), where r is the ratio of that law's density to the true one.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
-from mspm_uq.analysis.runner import Runner
-from mspm_uq.analysis.sensitivity.matching import Matcher
-from mspm_uq.analysis.sensitivity.ranked_inputs import settling_sizes, solve_design
-from mspm_uq.errors import StudyError, listing
-from mspm_uq.factors.inputs import Group
-from mspm_uq.factors.sampling import Purpose, generator, unit_rows
+from mspm_uq.analysis.outer.space import Points
+from mspm_uq.analysis.sensitivity.holding import Holder, holder_of
+from mspm_uq.analysis.sensitivity.ranked_inputs import (
+    Ranking,
+    pooled_share,
+    settling_sizes,
+    swapped,
+    until_close,
+)
+from mspm_uq.analysis.sensitivity.sampling_law import draw_pairs, relative_density
+from mspm_uq.factors.sampling import REPLICATES, Purpose, generator
 from mspm_uq.model.expression import Array
-from mspm_uq.model.percentiles import normal_quantile
-from mspm_uq.study.problem import Problem
-from mspm_uq.study.study_keys import Sensitivity
 
 RANKED_BY = "shapley"
-_MOST_ENUMERATED = 5
-_MOST_LINKED = 10
+_MOST_FOR_EVERY_SET = 5
+_GOAL = 0.005
+_LARGE_MISMATCH = 0.02
+Held = frozenset[int]
+"""Some of the ranked inputs."""
 
 
-def rows_for_each_sample(settings: Sensitivity, inputs: int) -> int:
-    return 2**inputs if inputs <= _MOST_ENUMERATED else 2 * inputs
+class _Design:
+    def __init__(self, ranking: Ranking, tied: frozenset[str]) -> None:
+        self._ranking, self._space = ranking, ranking.response.space
+        owner = {name: index for index, group in enumerate(ranking.ranked.values()) for name in group.factors}
+        self._owners = [[owner[name] for name in group.factors] for group in ranking.linked]
+        self.holders: dict[int, Holder] = {
+            at: holder_of(ranking, group, not tied.isdisjoint(group.factors))
+            for at, group in enumerate(ranking.linked)
+            if len(set(self._owners[at])) > 1
+        }
+        self.inputs = len(ranking.ranked)
+
+    def _holding(self, base: Points, partner: Points, held: Held) -> Points:
+        whole: tuple[int, ...] = ()
+        for at, (group, owners) in enumerate(zip(self._ranking.linked, self._owners, strict=True)):
+            places = tuple(place for place, owner in enumerate(owners) if owner in held)
+            if len(places) == len(owners):
+                whole += group.columns
+            elif places:
+                partner = self.holders[at].hold(base, partner, places)
+        return swapped(self._space, partner, base, whole)
+
+    def _at(self, points: Points) -> tuple[Array, Array]:
+        ranking = self._ranking
+        values = ranking.response.at(points)
+        standard = (values.outputs - ranking.pilot.mean) / np.sqrt(ranking.pilot.variance)
+        return standard, relative_density(ranking.law, ranking.pilot, points, values)
+
+    def falls(self, count: int) -> Array:
+        """(replicates, base samples, inputs, times): each one's term of each effect."""
+        ranking = self._ranking
+        pairs = [
+            draw_pairs(ranking.response, ranking.law, count, replicate) for replicate in range(REPLICATES)
+        ]
+        base, partner = Points.join([p.base for p in pairs]), Points.join([p.partner for p in pairs])
+        outputs, ratios = self._at(base)
+
+        def left(points: Points) -> Array:
+            """Each base sample's term of V."""
+            others, other_ratios = self._at(points)
+            return np.nan_to_num((outputs - others) ** 2) / (ratios + other_ratios)[:, None]
+
+        falls = np.zeros((len(outputs), self.inputs, outputs.shape[1]))
+        if self.inputs <= _MOST_FOR_EVERY_SET:
+            for size in range(self.inputs):
+                for held in map(frozenset, itertools.combinations(range(self.inputs), size)):
+                    falls += (
+                        self._coefficients(held)[:, None] * left(self._holding(base, partner, held))[:, None]
+                    )
+            return falls.reshape(REPLICATES, count, *falls.shape[1:])
+        orders, blocks = zip(*self._orders(count), strict=True)
+        back, before = np.argsort(np.concatenate(blocks)), left(partner)
+        for size in range(1, self.inputs + 1):
+            after = np.zeros(before.shape)
+            if size < self.inputs:
+                parts = [
+                    self._holding(base.take(block), partner.take(block), frozenset(order[:size]))
+                    for order, block in zip(orders, blocks, strict=True)
+                ]
+                after = left(Points.join(parts).take(back))
+            for order, block in zip(orders, blocks, strict=True):
+                falls[block, order[size - 1]] = (before - after)[block]
+            before = after
+        return falls.reshape(REPLICATES, count, *falls.shape[1:])
+
+    def _coefficients(self, held: Held) -> Array:
+        """Of this set's V in each input's effect: as the set that it joins, or as the one that it leaves."""
+        joins = 1 / (self.inputs * math.comb(self.inputs - 1, len(held)))
+        leaves = 1 / (self.inputs * math.comb(self.inputs - 1, max(len(held) - 1, 0)))
+        return np.array([-leaves if index in held else joins for index in range(self.inputs)])
+
+    def _orders(self, count: int) -> Iterator[tuple[list[int], Array]]:
+        """Each order, with the base samples that take it."""
+        rng = generator(self._ranking.response.problem.rows_seed, Purpose.BOOTSTRAP)
+        for replicate in range(REPLICATES):
+            order, turns = rng.permutation(self.inputs), rng.permutation(count) % self.inputs
+            for turn in np.unique(turns).tolist():
+                yield np.roll(order, turn).tolist(), replicate * count + np.flatnonzero(turns == turn)
 
 
-def analyse(findings: Findings, runner: Runner, settings: Sensitivity, ranked: dict[str, Group]) -> None:
-    problem, count, samples = runner.problem, len(ranked), settings.samples
-    orders = np.argsort(generator(problem.run.seed, Purpose.BOOTSTRAP).random((samples, count)), axis=1)
-    values, mismatch = _factor_values(problem, ranked, _subsets(orders))
-    rows = problem.inputs.central(dict(zip(problem.inputs.factors, values.T, strict=True)))
-    output = solve_design(findings, runner, settings, rows)
-    output = output / np.abs(output).max((0, 1))
-    left = (output - output[:, -1:]) ** 2 / 2
-    falls, z = _falls(left, orders), normal_quantile(problem.run.confidence)
+def analyse(findings: Findings, ranking: Ranking) -> int:
+    """Returns the number of base samples."""
+    design, confidence = _Design(ranking, ranking.tied), ranking.confidence
 
-    def effects(size: int) -> tuple[Array, Array]:
-        variance = left[:size, 0].mean(0)
-        variance = np.where(variance > 0, variance, np.nan)
-        share = falls[:size].mean(0) / variance
-        residuals = falls[:size] - share * left[:size, :1]
-        margin = z * residuals.std(0, ddof=1) / variance / math.sqrt(size) + mismatch
+    def effects(falls: Array) -> tuple[Array, Array]:
+        parts = falls.mean(1)
+        return pooled_share(parts, parts.sum(1, keepdims=True), confidence)
+
+    def estimate(count: int) -> tuple[Array, float]:
+        falls = design.falls(count)
+        return falls, float(effects(falls)[1][:, -1].max())
+
+    each = 2**design.inputs if design.inputs <= _MOST_FOR_EVERY_SET else design.inputs + 1
+    # Each base sample also keeps a term for every input and time.
+    each = max(2 * each, design.inputs * len(ranking.response.columns) // 4)
+    falls, count = until_close(ranking, each, estimate, _GOAL)
+    mismatch = max((holder.mismatch for holder in design.holders.values()), default=0.0)
+    sizes = findings.labels["samples"] = settling_sizes(count)
+    settling = [effects(falls[:, : size // REPLICATES, :, -1:]) for size in sizes]
+    by_size = tuple(np.hstack(part) for part in zip(*settling, strict=True))
+    for name, axis, (shares, margins), misfit in (
+        ("shapley", "index_time", effects(falls), ranking.misfit),
+        ("settling", "samples", by_size, ranking.misfit.at(slice(-1, None))),
+    ):
         # The true effects are not negative and sum to 1. Noise can put an estimate outside that.
-        share = np.maximum(share, 0)
-        return share / share.sum(0), margin
-
-    sizes = findings.labels["samples"] = settling_sizes(samples)
-    settling = [effects(size) for size in sizes]
-    for part, suffix in enumerate(("", "_conf")):
-        findings.add(f"shapley{suffix}", ("input", "index_time"), settling[-1][part])
+        shares = np.where(np.abs(shares) < 1e-12, 0, np.maximum(shares, 0))
+        with np.errstate(invalid="ignore"):
+            findings.add(name, ("input", axis), shares / shares.sum(0))
         findings.add(
-            f"settling{suffix}",
-            ("input", "samples"),
-            np.stack([at_size[part][:, -1] for at_size in settling], -1),
+            f"{name}_conf", ("input", axis), misfit.with_sampling(shares, margins, confidence) + mismatch
         )
-    if mismatch > 0.02:
+    if mismatch > _LARGE_MISMATCH:
         findings.warn(
             "Dependent factors could be held fixed only roughly, which may shift an effect by "
-            f"{mismatch:.2f}; the "
-            "intervals allow for it. Put some in sensitivity.groups, or give more records."
+            f"{mismatch:.2f}; "
+            "the intervals allow for it. Put some in sensitivity.groups, or give more records."
         )
-
-
-def _subsets(orders: Array) -> Array:
-    """(base samples, rows of each, inputs): which are held. The first row holds none, and the last all."""
-    samples, count = orders.shape
-    if count <= _MOST_ENUMERATED:
-        return (
-            np.broadcast_to(np.arange(2**count)[:, None] >> np.arange(count) & 1, (samples, 2**count, count))
-            == 1
-        )
-    places, steps = np.argsort(orders, axis=1)[:, None, :], np.arange(count)[:, None]
-    return np.concatenate([places < steps, count - 1 - places <= steps], axis=1)
-
-
-def _falls(left: Array, orders: Array) -> Array:
-    """(base samples, inputs, times), from each row's term of V."""
-    samples, count = orders.shape
-    falls = np.zeros((samples, count, left.shape[2]))
-    if count <= _MOST_ENUMERATED:
-        for subset in range(2**count):
-            for joiner in (index for index in range(count) if not subset >> index & 1):
-                falls[:, joiner] += (left[:, subset] - left[:, subset | 1 << joiner]) / (
-                    count * math.comb(count - 1, subset.bit_count())
-                )
-        return falls
-    for chain, joiners in (([*range(count), -1], orders), ([0, *range(count, 2 * count)], orders[:, ::-1])):
-        falls[np.arange(samples)[:, None], joiners] -= np.diff(left[:, chain], axis=1) / 2
-    return falls
-
-
-def _factor_values(problem: Problem, ranked: dict[str, Group], subsets: Array) -> tuple[Array, float]:
-    """(rows, factors), and how far off the held factors are."""
-    inputs, seed, samples = problem.inputs, problem.run.seed, len(subsets)
-    unit = unit_rows("sobol", samples, 2 * inputs.dimensions, seed, Purpose.DESIGN, 1)
-    base, fresh = (inputs.draw(half).matrix(inputs.factors) for half in np.hsplit(unit, 2))
-    owner = {factor: index for index, group in enumerate(ranked.values()) for factor in group.factors}
-    held = subsets[..., [owner[factor] for factor in inputs.factors]]
-    values, mismatch = np.where(held, base[:, None], fresh[:, None]), 0.0
-    for group in inputs.groups():
-        parts = len({owner[factor] for factor in group.factors})
-        if parts > _MOST_LINKED:
-            raise StudyError(
-                f"{listing(group.factors)} depend on each other, and the limit for Shapley effects is "
-                f"{_MOST_LINKED}; put some of them in a group",
-                "sensitivity.groups",
-            )
-        if parts == 1:
-            continue
-        columns = [inputs.factors.index(factor) for factor in group.factors]
-        matcher = Matcher(inputs, group, base[:, columns], seed)
-        u = unit[:, inputs.dimensions + group.columns[0]]
-        places: dict[bytes, list[int]] = defaultdict(list)
-        for place, pattern in enumerate(held[..., columns].reshape(-1, len(columns))):
-            places[pattern.tobytes()].append(place)
-        for key, found in places.items():
-            if 0 < len(kept := np.flatnonzero(np.frombuffer(key, bool))) < len(columns):
-                sample, row = np.divmod(found, subsets.shape[1])
-                values[sample[:, None], row[:, None], columns] = matcher.match(
-                    kept.tolist(), sample, u[sample]
-                )
-        mismatch = max(mismatch, matcher.mismatch)
-    return values.reshape(-1, len(inputs.factors)), mismatch
+    return count

@@ -190,7 +190,8 @@ def _named_factors(study: Mapping[str, Any]) -> dict[str, list[str]]:
     return found
 
 
-def network(study: Mapping[str, Any]) -> Figure:
+def network(study: Mapping[str, Any], shares: Mapping[str, float] | None = None) -> Figure:
+    """`shares` are those of the headline's variance, by name."""
     keys = study["network"]
     parents = {name: node.get("parents", []) for name, node in keys.get("nodes", {}).items()}
     parents |= {name: list(node.get("coefficients", {})) for name, node in keys.get("gaussian", {}).items()}
@@ -208,11 +209,17 @@ def network(study: Mapping[str, Any]) -> Figure:
             if name in {*keys.get("values", {}), *keys.get("gaussian", {}), *outside}
             else GREY
         )
-        boxes[name] = Box(
-            name + (f"\n= {keys['evidence'][name]}" if colour == ORANGE else ""), colour, _tint(colour)
-        )
+        label, share = name, (shares or {}).get(name, (shares or {}).get(symbol(name)))
+        if colour == ORANGE:
+            label += f"\n= {keys['evidence'][name]}"
+        if share is not None:
+            label += f"\n{share:.0%}"
+        boxes[name] = Box(label, colour, _tint(colour))
     arrows = [Arrow(parent, name) for name, above in parents.items() for parent in above]
-    return _draw(boxes, arrows, "Blue: a factor. Orange: observed. Grey: any other node.")
+    note = "Blue: a factor. Orange: observed. Grey: any other node."
+    if shares:
+        note += " %: its share of the variance."
+    return _draw(boxes, arrows, note)
 
 
 def _draw(boxes: Mapping[Hashable, Box], arrows: list[Arrow], note: str) -> Figure:

@@ -29,6 +29,7 @@ from mspm_uq.report.drawing.style import (
 )
 from mspm_uq.report.sheets import Sheet, listed, plain, with_notes
 from mspm_uq.report.topic import Drawing, Topic, has
+from mspm_uq.report.topics.drivers import shares_by_name
 from mspm_uq.report.wording import (
     capital,
     describe_output,
@@ -134,7 +135,7 @@ def _has_network(findings: Findings) -> bool:
 def _network(findings: Findings) -> Figure:
     from mspm_uq.report.drawing import diagrams
 
-    return diagrams.network(findings.study)
+    return diagrams.network(findings.study, shares_by_name(findings))
 
 
 def stated_factors(study: Mapping[str, Any]) -> list[tuple[str, Any]]:

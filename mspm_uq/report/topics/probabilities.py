@@ -167,7 +167,7 @@ class Probabilities(Topic):
         if output not in (*findings.labels["state"], *findings.labels["measure"]):
             if kind in ("averages", "counts", "cost"):
                 moment = f"{capital(period(findings))}, the"
-            elif kind in ("cost_rate", "long_run", "fleet"):
+            elif kind in ("cost_rate", "long_run", "fleet", "mean_life"):
                 moment = "The"
         rare = output == "failure" and 1e-13 < final[MEAN] < 0.1
         odds = f", or 1 in {float(f'{1 / final[MEAN]:.2g}'):,.0f}" if rare else ""

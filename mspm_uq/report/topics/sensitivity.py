@@ -15,6 +15,7 @@ from mspm_uq.report.drawing.style import (
     BLUE,
     GREY,
     INK,
+    ORANGE,
     SKY,
     Axes,
     Figure,
@@ -30,11 +31,13 @@ from mspm_uq.report.drawing.style import (
 )
 from mspm_uq.report.sheets import Sheet
 from mspm_uq.report.topic import Drawing, Topic, as_number, has
+from mspm_uq.report.topics.drivers import driver_bars
 from mspm_uq.report.wording import (
     capital,
     describe_output,
     number,
     percent,
+    share_with_margin,
     when,
 )
 
@@ -49,10 +52,25 @@ INDICES = (
     "mu_star_conf",
     "mu",
     "sigma",
+    "delta",
+    "delta_conf",
+    "elasticity",
+    "elasticity_conf",
 )
 
 
-METHODS = {"ST": "total Sobol index", "shapley": "Shapley effect", "mu_star": "Morris μ*"}
+METHODS = {
+    "ST": "total Sobol index",
+    "shapley": "Shapley effect",
+    "mu_star": "Morris μ*",
+    "delta": "Borgonovo's δ",
+    "elasticity": "elasticity",
+}
+_AXES = {
+    "mu_star": "Mean absolute effect",
+    "delta": "Shift of the distribution",
+    "elasticity": "Percent change in the mean, for 1% more of the input",
+}
 
 
 _EXPLANATIONS = {
@@ -62,10 +80,12 @@ _EXPLANATIONS = {
     "with what they have in common split evenly.",
     "morris": "μ* is the mean size of an input's effect over its range of probability. "
     "A large σ points to curvature or interaction.",
+    "borgonovo": "δ is how far knowing this input would shift the output's whole distribution, from 0 to 1.",
+    "elasticity": "An elasticity is the percent change in the mean output for a rise of 1% in the input. "
+    "A factor "
+    "is scaled as a whole. With a probability of the network, the rest of its row makes room in proportion.",
 }
-_EXPLANATIONS["chaos"] = (
-    f"{_EXPLANATIONS['sobol']} They are those of a polynomial expansion, whose misfit is in the intervals."
-)
+_EXPLANATIONS["chaos"] = _EXPLANATIONS["sobol"]
 
 
 def sensitivity_output(findings: Findings) -> str:
@@ -75,7 +95,7 @@ def sensitivity_output(findings: Findings) -> str:
 
 def _ranking(findings: Findings, most: int) -> tuple[str, Array]:
     index = findings.facts["sensitivity"]["ranked_by"]
-    return index, np.argsort(-findings[index][:, -1], kind="stable")[:most]
+    return index, np.argsort(-np.abs(findings[index][:, -1]), kind="stable")[:most]
 
 
 def _bars_of_indices(findings: Findings) -> Figure:
@@ -97,7 +117,12 @@ def _overview(findings: Findings) -> Figure:
         sample_patch(color=look(5)["color"], alpha=0.22, linewidth=0),
         f"{percent(findings)} band over factors",
     )
-    legend(figure, [(line, "mean"), band, *_bars(findings, right, 10)[:-1]])
+    # A group would hide which of its factors matters.
+    by_drivers = (
+        findings.facts["sensitivity"]["groups"] and findings.facts.get("drivers", {}).get("output") == output
+    )
+    bars = driver_bars(findings, right, 10) if by_drivers else _bars(findings, right, 10)
+    legend(figure, [(line, "mean"), band, *bars[:-1]])
     return figure
 
 
@@ -110,7 +135,11 @@ def _bars(findings: Findings, axes: Axes, most: int) -> list[tuple[Any, str]]:
     for position, (name, (label, colour)) in enumerate(shown.items()):
         rows = np.arange(len(order)) + (position - (len(shown) - 1) / 2) * 0.38
         values = findings[name][order, -1]
-        entries.append((axes.barh(rows, values, 0.72 / len(shown), color=colour), label))
+        axes.barh(rows, values, 0.72 / len(shown), color=np.where(values < 0, ORANGE, colour).tolist())
+        entries.append((sample_patch(color=colour), "raises it" if index == "elasticity" else label))
+        if (values < 0).any():
+            entries.append((sample_patch(color=ORANGE), "lowers it"))
+            axes.axvline(0, color=INK, linewidth=0.8)
         whiskers = axes.errorbar(
             values,
             rows,
@@ -121,11 +150,14 @@ def _bars(findings: Findings, axes: Axes, most: int) -> list[tuple[Any, str]]:
             linewidth=0.9,
         )
     if np.isnan(values).all():
-        axes.text(0.5, 0.5, "Undefined: the output does not vary", transform=axes.transAxes, ha="center")
-    axes.set_yticks(range(len(order)), [text(findings.labels["input"][row], 28) for row in order])
+        axes.text(0.5, 0.5, "No ranking: see the warnings", transform=axes.transAxes, ha="center")
+    axes.set_yticks(
+        range(len(order)),
+        [text(findings.labels["input"][row], 44 if index == "elasticity" else 28) for row in order],
+    )
     axes.set(
         ylim=(len(order) - 0.5, -0.5),
-        xlabel="Mean absolute effect" if index == "mu_star" else "Share of the variance",
+        xlabel=_AXES.get(index, "Share of the variance"),
     )
     axes.grid(False, axis="y")
     return [*entries, (whiskers, f"{percent(findings)} interval")]
@@ -208,6 +240,8 @@ def _sensitivity_sheets(findings: Findings) -> dict[str, Sheet]:
         "mu_star": "μ*",
         "mu": "μ",
         "sigma": "σ",
+        "delta": "δ",
+        "elasticity": "elasticity",
     }
     present, names = [index for index in headings if index in findings], findings.labels["input"]
 
@@ -218,8 +252,7 @@ def _sensitivity_sheets(findings: Findings) -> dict[str, Sheet]:
         margin = findings[f"{index}_conf"][at]
         if index == "mu_star":
             return f"{number(value, 3)} ± {number(margin, 2)}"
-        # Rounded outward, so that what is printed holds the whole interval.
-        return f"{value:z.3f} ± {np.ceil(1e3 * (margin + abs(value - round(value, 3)))) / 1e3:.3f}"
+        return share_with_margin(value, margin)
 
     _, order = _ranking(findings, len(names))
     title = f"What drives the {sensitivity_output(findings)} at {when(findings)}"
@@ -291,13 +324,19 @@ class Sensitivity(Topic):
         groups = "".join(
             f" The group {name} is {', '.join(factors)}." for name, factors in facts["groups"].items()
         )
-        basis = f"rest on {facts['samples']:,} {'rows' if facts['method'] == 'chaos' else 'base samples'}"
-        basis = "are sums over every combination of the factors" if facts.get("exact") else basis
-        return {"indices": f"{_EXPLANATIONS[facts['method']]} These {basis}.{groups}"}
+        basis = ""
+        if facts.get("exact"):
+            basis = " These are sums over every combination of the factors."
+        elif facts["method"] != "elasticity":
+            basis = f" These rest on {facts.get('draws', facts['samples']):,} base samples."
+        if facts.get("fitted"):
+            basis += f" They use a fit to {facts['solves']:,} solves, whose error is in the intervals."
+        return {"indices": f"{_EXPLANATIONS[facts['method']]}{basis}{groups}"}
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         index = findings.facts["sensitivity"]["ranked_by"]
-        if np.isfinite(values := findings[index][:, -1]).all():
-            leading = [i for i in np.argsort(-values)[:3] if values[i] >= 0.05 * values.max()]
+        values = findings[index][:, -1]
+        if (sizes := np.abs(np.nan_to_num(values))).any():
+            leading = [i for i in np.argsort(-sizes, kind="stable")[:3] if sizes[i] >= 0.05 * sizes.max()]
             shown = ", ".join(f"{findings.labels['input'][i]} ({number(values[i], 2)})" for i in leading)
             yield f"The inputs that matter most, by {METHODS[index]}: {shown}."
