@@ -174,3 +174,19 @@ def test_surviving_a_past_duty_tells_of_the_unit():
         return integrate.quad(lambda z: stats.norm.pdf(z) * math.exp(-hazard * math.exp(1.2 * z)), -8, 8)[0]
 
     assert found == pytest.approx(1 - surviving(so_far + ahead) / surviving(so_far), rel=2e-3)
+
+
+def test_a_covariate_keeps_its_own_law_and_its_grid_outside_the_fleet():
+    study = uq.Study(
+        model={"states": ["up", "down"], "failed": ["down"]},
+        factors={"duty": "uniform(low=0.5, high=2)"},
+        transitions={"fail": {"from": "up", "to": "down", "rate": "0.1 * duty"}},
+        fleet={"ahead": 5, "values": {"age": [3, 4], "duty": [0.8, 1.9]}, "covariates": {"duty": "duty"}},
+        run={"horizon": 10},
+    )
+    assert uq.run(study).summary["failure"]["mean"] == pytest.approx(
+        1 - (np.exp(-0.5) - np.exp(-2)) / 1.5, rel=1e-3
+    )
+    gridded = study.replace({"factors": {}, "parameters.duty": 1, "grid.duty": [1, 2]})
+    means = [point["failure"]["mean"] for point in uq.run(gridded).summary["grid"]]
+    assert means == pytest.approx(1 - np.exp([-1.0, -2.0]), rel=1e-4)

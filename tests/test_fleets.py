@@ -179,7 +179,9 @@ def test_its_cost_is_discounted_to_now_and_a_policy_limits_its_failures():
         integrate.quad(lambda t, law=law, age=age: law.pdf(age + t) * np.exp(-0.1 * t), 0, 5)[0] / law.sf(age)
         for law, age in zip(laws, AGES, strict=True)
     )
-    assert uq.run(priced).summary["fleet"]["cost"]["mean"] == pytest.approx(100 * exact, rel=2e-4)
+    assert uq.run(priced).summary["fleet"]["cost"]["mean"] == pytest.approx(
+        100 * exact + 60 * len(AGES), rel=2e-4
+    )
     for output, value in (
         ("fleet.failures", chances(80).sum()),
         ("any_failure", 1 - count_law(chances(80))[0]),

@@ -69,9 +69,11 @@ def test_switching_rates_give_a_matrix_exponential_and_the_time_in_each_mode(cha
     times = np.linalg.solve(generator, linalg.expm(10 * generator) - np.eye(2))[0]
     summary = uq.run(SWITCHING.replace(changes | {"costs.states": {"harsh": 3, "up": 1}})).summary
     assert holds(summary["failure"], 0.20669362, 1e-8)
-    assert holds(summary["averages"]["harsh"], times[1] / 10, 1e-9)
-    assert holds(summary["counts"]["weather.calm.harsh"], 0.5 * times[0], 1e-9)
-    assert holds(summary["cost"], 3 * times[1] + times.sum(), 1e-8)
+    # The weather goes on after a failure.
+    harsh = 0.2 * (10 - (1 - np.exp(-25)) / 2.5)
+    assert holds(summary["averages"]["harsh"], harsh / 10, 1e-9)
+    assert holds(summary["counts"]["weather.calm.harsh"], 0.5 * (10 - harsh), 1e-9)
+    assert holds(summary["cost"], 3 * harsh + times.sum(), 1e-8)
     assert (summary["solver"] == "renewal") == (not changes)
     assert list(summary["states"]) == ["up", "down"]
 

@@ -215,3 +215,56 @@ def test_simulated_remaining_life(points):
         history={"seen": seen},
     )
     assert list(found["remaining_life"]) == pytest.approx([10.892, 14.69, 19.826], rel=0.01)
+
+
+def test_readings_that_fit_two_values_of_a_factor_keep_both():
+    # k is -0.632 or 0.632, and the second alone leads to failure.
+    damage = {"growth": "0.1 + 0.5 * k**2 + 0.3 * (1 + k) * (age > 3)", "threshold": 4, "redraw": ["k"]}
+    k = np.linspace(-1, 1.3, 100_001)
+    fails = 8 * (0.1 + 0.5 * k**2) + 1.5 * (1 + k) > 4
+    for sd in (0.03, 0.15):
+        found = summary(
+            {"horizon": 8},
+            factors={"k": "uniform(low=-1, high=1.3)"},
+            damage=damage,
+            history={"seen": [{"time": 3, "damage": 0.9, "sd": sd}]},
+        )
+        weights = stats.norm.pdf(0.9, 3 * (0.1 + 0.5 * k**2), sd)
+        assert_holds(found["failure"], np.average(fails, weights=weights), 0.1)
+
+
+def test_a_reading_on_a_flat_part_of_the_initial_damage_leaves_a_range():
+    found = summary(
+        {"horizon": 10},
+        factors={"x": "uniform(low=-1, high=1)"},
+        damage={"initial": "max(x, 0)", "growth": "0.4 + 0.2 * x", "threshold": 3, "redraw": ["x"]},
+        history={"seen": [{"time": 0, "damage": 0}]},
+    )
+    assert_holds(found["failure"], 0.5, 0.05)
+
+
+def test_an_exact_reading_with_two_roots_is_refused():
+    with pytest.raises(uq.StudyError, match="rises and falls"):
+        summary(
+            factors={"x": "uniform(low=-1, high=1.5)"},
+            damage={"initial": "x**2", "growth": "0.2 + 0.2 * x", "threshold": 3, "redraw": ["x"]},
+            history={"seen": [{"time": 0, "damage": 0.25}]},
+        )
+
+
+def test_the_fan_of_damage_is_given_the_reading():
+    study = uq.Study(
+        model=MODEL,
+        factors={"flaw": "uniform(low=0.1, high=1.5)"},
+        damage={
+            "initial": "flaw",
+            "gamma": {"shape_rate": "flaw", "scale": 0.2},
+            "threshold": 8,
+            "redraw": ["flaw"],
+        },
+        history={"seen": [{"time": 0, "damage": 1.2}]},
+        run={"horizon": 5, "failure_levels": []},
+    )
+    fan = uq.run(study).damage
+    assert fan[:, 0].values == pytest.approx(1.2)
+    assert fan[:, -1].values == pytest.approx(1.2 + stats.gamma.ppf(fan.percentile, 6, scale=0.2), rel=0.01)

@@ -11,7 +11,7 @@ comparison's two sides, or the `speed - 3030` of `exp(-(speed - 3030) ** 2)`.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -56,6 +56,14 @@ class Arguments:
                 _collect_margins(expression, comparisons, others)
         margins = [Expression("", terms) for terms in comparisons | others][:_MOST_MARGINS]
         return cls(parts, tuple(margins), len(comparisons))
+
+    @classmethod
+    def joined(cls, each: Sequence[Arguments]) -> Arguments:
+        """Of a solver that solves all of these."""
+        parts = dict.fromkeys(part for one in each for part in one.parts)
+        comparisons = dict.fromkeys(margin for one in each for margin in one.margins[: one.comparisons])
+        margins = comparisons | dict.fromkeys(margin for one in each for margin in one.margins)
+        return cls(tuple(parts), tuple(margins)[:_MOST_MARGINS], len(comparisons))
 
     def of_names(self, names: Set[str]) -> Arguments:
         """Those that use any of these."""

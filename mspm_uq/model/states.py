@@ -194,6 +194,16 @@ class StateModel:
         """The damage at time 0, if an exact reading gives it."""
         return next((seen.damage for seen in self.seen if seen.gives_start), None)
 
+    @cached_property
+    def by_unit_given_start(self) -> InnerFactors | None:
+        """`by_unit`, given an exact reading at time 0. None if there is no such reading of those factors."""
+        damage, reading = self.damage, self.start_reading
+        if not (self.by_unit and damage) or reading is None or damage.starts_at_random:
+            return None
+        if damage.initial.names.isdisjoint(self.by_unit.names):
+            return None
+        return self.by_unit.given(damage.initial, constant(reading))
+
     @property
     def is_seen_with_density(self) -> bool:
         """Whether the sightings give simulated histories other weights than 0 and 1."""

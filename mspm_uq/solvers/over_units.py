@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError
-from mspm_uq.model.expression import Array, constant
+from mspm_uq.model.expression import Array
 from mspm_uq.model.inner import MixingRule, Units, describe_draw
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Solution, Solver, System, Unsupported, Work, row_by_row
@@ -43,14 +43,10 @@ class OverUnits(Wrapper):
     def __init__(self, solver: Solver, system: System, tolerance: float) -> None:
         super().__init__(solver, system)
         assert system.by_unit
-        self._inner, self.tolerance = system.by_unit, tolerance
-        self._is_read = False
+        read = system.by_unit_given_start if isinstance(system, StateModel) else None
+        self._inner, self.tolerance = read or system.by_unit, tolerance
+        self._is_read = read is not None
         """Whether an exact reading at time 0 conditions these factors."""
-        if isinstance(system, StateModel) and system.damage and system.start_reading is not None:
-            initial = system.damage.initial
-            self._is_read = not system.damage.starts_at_random and bool(initial.names & self._inner.names)
-            if self._is_read:
-                self._inner = self._inner.given(initial, constant(system.start_reading))
         self._units_of = self._inner.units_of(system)
 
     def setup_effort(self, work: Work) -> float:

@@ -155,6 +155,13 @@ class Problem:
         """Those that a solver gives values of its own: for each unit, for each flaw, or from a covariate."""
         return self.inputs.inner_names.union(self.fleet_values.names if self.fleet_values else ())
 
+    @property
+    def hidden_names(self) -> list[frozenset[str]]:
+        """Those whose value in the row a solve does not read: for a fleet's units, and for the row's own
+        unit, which does read the covariates.
+        """
+        return list(dict.fromkeys([self.inside_names, frozenset(self.inputs.inner_names)]))
+
     @cached_property
     def expressions(self) -> list[Expression]:
         """All that a solver reads of a row."""
@@ -163,7 +170,8 @@ class Problem:
     @cached_property
     def arguments(self) -> Arguments:
         """Rows in which these are the same have the same solution."""
-        return Arguments.of(self.expressions, set(self.system.inputs) - self.inside_names)
+        names = set(self.system.inputs)
+        return Arguments.joined([Arguments.of(self.expressions, names - own) for own in self.hidden_names])
 
     @property
     def patience(self) -> float:

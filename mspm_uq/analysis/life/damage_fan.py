@@ -94,8 +94,9 @@ def _over_units(model: StateModel, times: Array, rows: Array, weights: Array, ru
     count = min(len(rows), _MOST_SOLVED) if model.seen else _MOST_ROWS
     each = _MOST_ROWS // count
     shared = model.by_name(_resampled(rows, weights, count).repeat(each, 0))
-    unit = unit_rows("sobol", count * each, model.by_unit.dimensions, run.seed, Purpose.FAN, 1)
-    values, factors = model.by_unit.weighted_values(shared, unit)
+    inner = model.by_unit_given_start or model.by_unit
+    unit = unit_rows("sobol", count * each, inner.dimensions, run.seed, Purpose.FAN, 1)
+    values, factors = inner.weighted_values(shared, unit)
     units = np.column_stack([np.broadcast_to(values[name], len(unit)) for name in model.inputs])
     simulator = _engine("monte-carlo", model, times, run.max_events)
     laws = np.array(list(_laws(simulator, units, _HISTORIES // len(units), run.seed)))
@@ -124,7 +125,9 @@ def _add(findings: Findings, base: Propagation) -> None:
         rows, weights = _resampled(rows, weights, _MOST_ROWS), np.ones(_MOST_ROWS)
     # Few simulated histories would meet sharp readings.
     exact = not (base.job.runner.solver.simulates or model.by_unit)
-    if exact and (len(rows) <= _MOST_SOLVED or model.seen):
+    # And a mesh blurs a random process for a while after it leaves a known value.
+    is_blurred = bool(model.damage and model.damage.is_random)
+    if exact and (model.seen or (len(rows) <= _MOST_SOLVED and not is_blurred)):
         with suppress(Unsupported):
             found = _pooled(_laws(_engine("renewal", model, times, 1e-3), rows, 1, 0), weights)
     if found is None:
@@ -135,6 +138,8 @@ def _add(findings: Findings, base: Propagation) -> None:
                 else simulated_percentiles(model, times, rows, weights, _HISTORIES, problem.run)
             )
     if found is not None and model.damage:
+        if model.seen and model.seen[-1].is_exact_reading and model.seen[-1].time == times[0]:
+            found[:, 0] = model.seen[-1].damage
         findings.labels |= {"percentile": list(LEVELS), "damage_time": times.tolist()}
         findings.add("damage_fan", ("percentile", "damage_time"), found)
         if model.damage.threshold:

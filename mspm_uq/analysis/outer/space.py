@@ -237,8 +237,11 @@ class FactorSpace:
     @cached_property
     def arguments(self) -> Arguments:
         prior, problem = self._prior, self.problem
-        return cheap_arguments(
-            prior, problem.expressions, prior.sources.keys(), dear_names(prior), problem.inside_names
+        return Arguments.joined(
+            [
+                cheap_arguments(prior, problem.expressions, prior.sources.keys(), dear_names(prior), hidden)
+                for hidden in problem.hidden_names
+            ]
         )
 
     def screen(self, points: Points, setting: Setting, names: Sequence[str] = ()) -> Screened:

@@ -22,6 +22,14 @@ _STRETCH = 0.2
 _SHARP = 25.0
 """The posterior's precision, over the prior's, from which a direction is followed by Newton's method."""
 _STEP = 1e-6
+_STARTS, _SCAN = np.array([-4.0, -2.0, -0.7, 0.7, 2.0, 4.0]), np.linspace(-5, 5, 41)
+"""In normal scores: where other solutions, and other peaks, are looked for."""
+_APART = 0.01
+"""Two solutions that are closer, in normal scores, are one."""
+_VALLEY, _NEGLIGIBLE = 2.0, 20.0
+"""Falls in the logarithm of the density: that parts two peaks; and that leaves one with no weight."""
+_ROUNDING = 1e-12
+_SEVERAL = "its readings fit several separate values of the factors in `redraw`"
 
 
 class Posterior:
@@ -55,6 +63,42 @@ class Posterior:
             self._equations @ slopes * is_noisy[:, None],
         )
         self._volume = float(np.prod(sharpness)) ** -0.5 / math.sqrt(2 * math.pi) ** self._exact
+        self._precisions = np.where(exact, 0, given**-2.0)
+        self._require_one_root(scale)
+        self._require_one_peak((free @ turn)[:, sharpness <= _SHARP])
+
+    def _log_density(self, scores: Array) -> Array:
+        """Of the posterior, but for a constant and for the exact readings."""
+        return -0.5 * ((scores**2).sum(1) + self._misses(scores) ** 2 @ self._precisions)
+
+    def _line(self, direction: Array, places: Array) -> Array:
+        """Through the peak. The places count from where it passes nearest to the prior's centre."""
+        return self._centre + np.outer(places - self._centre @ direction, direction)
+
+    def _require_one_root(self, scale: float) -> None:
+        """The map follows one solution of the equations, and would pass over any other."""
+        if not len(self._equations):
+            return
+        roots = np.vstack([self._line(direction, _STARTS) for direction in self._moved.T])
+        volumes = self._meet(roots, np.tile(self._at_centre, (len(roots), 1)))
+        roots = np.clip(roots, -FURTHEST, FURTHEST)
+        gaps = np.abs(self._misses(roots) @ self._equations[: self._exact].T)
+        is_flat = (volumes == 0) & (gaps <= _ROUNDING * scale).all(1) & bool(self._exact)
+        own = self._centre[None].copy()
+        self._meet(own, self._at_centre[None])
+        is_other = (volumes > 0) & (np.linalg.norm(roots - own, axis=1) > _APART)
+        matters = self._log_density(roots) > self._log_density(own) - _NEGLIGIBLE
+        if ((is_other | is_flat) & matters).any():
+            raise Unsupported(_SEVERAL)
+
+    def _require_one_peak(self, blunt: Array) -> None:
+        """Along the directions that are not followed by Newton's method."""
+        for direction in blunt.T:
+            logs = self._log_density(self._line(direction, _SCAN))
+            # Between two peaks, the density is well under the highest on each side.
+            lower_peak = np.minimum(np.maximum.accumulate(logs), np.maximum.accumulate(logs[::-1])[::-1])
+            if ((lower_peak - logs > _VALLEY) & (lower_peak > logs.max() - _NEGLIGIBLE)).any():
+                raise Unsupported(_SEVERAL)
 
     def _misses(self, scores: Array) -> Array:
         found = self._damage(scores.reshape(-1, scores.shape[-1])) - self._read
