@@ -27,7 +27,7 @@ def test_a_slice_of_the_coverage_study(model):
     from interval_coverage import measure
 
     seeds = 20 if model == "smooth" else 6
-    for kind, (silent, _, _) in measure(model, seeds, indices=False).items():
+    for kind, (silent, _, _) in measure(model, seeds).items():
         assert silent * seeds <= stats.binom(seeds, 0.05).isf(1e-3), kind
 
 

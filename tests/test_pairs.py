@@ -264,6 +264,38 @@ def morris(pairing):
         assert y["mu_star"] == pytest.approx(effect, rel=0.35)
 
 
+def drivers(pairing):
+    found = pairing.run()["drivers"]
+    for name, exact in zip((pairing.factor, "y"), pairing.closed_indices, strict=True):
+        assert_index(found[name], "S1", exact)
+
+
+def elasticity(pairing):
+    found = pairing.run(sensitivity={"method": "elasticity"})["sensitivity"]
+    exact = np.log(pairing.mean(1.001) / pairing.mean(1 / 1.001)) / (2 * np.log(1.001))
+    for name in ("k", "y"):
+        assert_index(found[name], "elasticity", exact)
+    assert found["upgrade"]["elasticity"] == 0
+
+
+def borgonovo(pairing):
+    """Given y, which has two values, the measure is a sum over the classes of the output."""
+    _, y = ranked(pairing, "borgonovo", 512)
+    failure, weights = pairing.failure(), pairing.weights()
+    edges = np.unique(np.quantile(failure, np.linspace(0, 1, 101)) * (1 + 1e-9))
+    joint = np.array(
+        [np.bincount(edges.searchsorted(f), w, 102) for f, w in zip(failure.T, weights.T, strict=True)]
+    )
+    exact = np.abs(joint - np.outer(joint.sum(1), joint.sum(0))).sum() / 2
+    assert abs(y["delta"] - exact) <= y["delta_conf"] + 0.005 < 0.2
+
+
+def grid_over_a_factor(pairing):
+    for at, point in enumerate(pairing.run(grid__y=Y.tolist())["grid"]):
+        exact = np.average(pairing.failure()[:, at], weights=pairing.weights()[:, at])
+        pairing.assert_holds(point["failure"], exact)
+
+
 def bounds(pairing):
     found = pairing.run(imprecise__k={"low": 0.5, "high": 2})["bounds"]
     exact = [pairing.mean(0.5), pairing.mean(2)]
@@ -310,9 +342,8 @@ def fleet(pairing):
 
 
 ANALYSES = [mean, band, adaptive, grid, sobol, chaos, shapley, morris, bounds, policy, information, units]
-
-
-SLOW_IF_STEERED = [sobol, chaos, shapley, morris, bounds, information]
+ANALYSES += [drivers, elasticity, borgonovo, grid_over_a_factor]
+SLOW_IF_STEERED = [sobol, chaos, shapley, morris, bounds, information, elasticity, borgonovo, drivers]
 LONG = [
     (source, "steered", analysis)
     for (row, source), (column, analysis) in itertools.product(enumerate(SOURCES), enumerate(SLOW_IF_STEERED))

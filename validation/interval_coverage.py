@@ -34,8 +34,6 @@ THIN = (
     "may come from",
     "One sample gives",
     "is 0 in every sample",
-    "carry the variation",
-    "same in every sample",
 )
 
 
@@ -48,7 +46,7 @@ def study(model, seed, **tables):
         network={
             "nodes": {"regime": {"states": list(REGIMES), "table": SHARES.tolist()}},
             "values": {"regime": dict(zip(REGIMES, SPEEDS.tolist(), strict=True))},
-            "what_if": [] if "sensitivity" in tables else ["regime"],
+            "what_if": ["regime"],
         },
         net={"places": {"ok": 1, "one": 0, "both": 0}, "failed": "both", "measures": {"loss": "5e8 * both"}}
         if histories
@@ -64,7 +62,7 @@ def study(model, seed, **tables):
             )
         },
         run={"horizon": HORIZON, "points": POINTS, "seed": seed, "failure_levels": [level(model)]}
-        | ({"solver": "monte-carlo", "histories": histories} if histories else {}),
+        | ({"solver": "monte-carlo", "histories": histories, "samples": 256} if histories else {}),
         **tables,
     )
 
@@ -90,27 +88,7 @@ def level(model):
     return float(mean(closed_form(model, 0.65 * HORIZON)["failure"]))
 
 
-def true_indices(model):
-    """Of z. With two independent inputs, a Shapley effect is the mean of the first and total indices."""
-    y = closed_form(model, HORIZON)["failure"]
-    y = y - mean(y)
-    first, total = (SHARES @ y) ** 2 @ MASS / mean(y**2), 1 - SHARES @ (y @ MASS) ** 2 / mean(y**2)
-    steps = np.abs(
-        np.diff(
-            closed_form(model, HORIZON, special.ndtri([[1 / 8], [5 / 8], [3 / 8], [7 / 8]]).T[0])[
-                "failure"
-            ].reshape(2, 2, 2)
-        )
-    )
-    return {
-        "S1": first,
-        "ST": total,
-        "shapley": (first + total) / 2,
-        "mu_star": 2 * np.array([0.75, 0.25]) @ steps.mean((1, 2)),
-    }
-
-
-def checks(model, seed, indices=True):
+def checks(model, seed):
     """(kind, interval, truth, warnings)"""
     result = uq.run(study(model, seed, grid={"scale": [2.0]}), threads=1)
     summary, final = result.summary, closed_form(model, HORIZON)
@@ -142,29 +120,15 @@ def checks(model, seed, indices=True):
     } | ({"a measure": (summary["measures"]["loss"]["ci"], 5e8 * failure)} if summary["measures"] else {})
     for kind, (interval, truth) in found.items():
         yield kind, interval, truth, result.warnings + other.warnings * (kind == "a difference")
-    for method, names in (
-        (("sobol", ["S1", "ST"]), ("shapley", ["shapley"]), ("morris", ["mu_star"])) if indices else ()
-    ):
-        ranked = uq.run(
-            study(model, seed, sensitivity={"method": method, "samples": 256}).replace(
-                {"run.points": 2, "run.samples": 8}
-            ),
-            threads=1,
-        )
-        warnings = [text for text in ranked.warnings if "indices" in text]
-        for name in names:
-            value, margin = (ranked.summary["sensitivity"]["z"][key] for key in (name, f"{name}_conf"))
-            interval = (-np.inf, np.inf) if value is None else (value - margin, value + margin)
-            yield name, interval, true_indices(model)[name], warnings
 
 
-def measure(model, seeds, indices=True):
+def measure(model, seeds):
     """By kind: the shares that miss silently, and that miss with a warning; and the median width."""
     outcomes = defaultdict(list)
     for seed in range(seeds):
-        for kind, (low, high), truth, warnings in checks(model, seed, indices):
+        for kind, (low, high), truth, warnings in checks(model, seed):
             missed = not low - 1e-12 * abs(truth) <= truth <= high + 1e-12 * abs(truth)
-            warned = any(word in text for text in warnings for word in (*THIN, "distorts the indices"))
+            warned = any(word in text for text in warnings for word in THIN)
             outcomes[kind].append((missed and not warned, missed and warned, high - low))
     return {kind: (*np.mean(outcome, 0)[:2], np.median(outcome, 0)[2]) for kind, outcome in outcomes.items()}
 

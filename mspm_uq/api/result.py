@@ -196,6 +196,14 @@ class Result:
         return self._estimate("diagnosis")
 
     @property
+    def drivers(self) -> Dataset | None:
+        """Each factor's and each node's share of the headline's variance, over `input`."""
+        if "driver_S1" not in self._findings:
+            return None
+        names = {"driver_S1": "S1", "driver_S1_conf": "S1_conf"}
+        return self.dataset[list(names)].rename(names | {"driver": "input"})
+
+    @property
     def sensitivity(self) -> Dataset | None:
         """The method's indices, over `input` and `time`."""
         names = [name for name in (*INDICES, "S2", "S2_conf") if name in self._findings]

@@ -2,8 +2,8 @@
 
 It is half the mean area between the output's density and that given one input. No rising function of the
 output changes it, so the output's normal scores stand in for it, and a heavy tail does no harm. The estimator
-parts the input into classes and smooths each one's outputs. Both bias it, by less as the sample grows. So the
-gap to a smaller sample is in its interval.
+parts the input into classes and smooths each one's outputs. Both bias it. So each bias is measured on a
+part of the sample and taken off, after Richardson, and what that may leave is in the interval.
 """
 
 from __future__ import annotations
@@ -25,10 +25,14 @@ _DRAWS, _NUMBERS = 2**16, 2**19
 """The second bounds the draws times the inputs. Each of those takes a few microseconds."""
 _GRID = np.linspace(-5, 5, 101)
 """Of normal scores, on which the densities are compared."""
-_BIAS_LEFT = 1.0
-"""Of the gap to the estimate from an eighth of the draws: the most that may be left. The bias falls no slower
-than the cube root of their number.
-"""
+_CLASSES, _LEAST_IN_CLASS = 0.75, 3
+"""The first is times the cube root of the draws."""
+_BIAS_POWER = 0.4
+"""With Silverman's bandwidth, a density's blur and its noise both fall as this power of its draws."""
+_NOISE = 0.28
+"""Times the draws of a class to that power: the estimate for an input with no effect."""
+_LEFT_OF_SMOOTHING = 0.25
+"""The share of those two biases that their correction may leave. They have opposite signs, so both count."""
 
 
 def analyse(findings: Findings, ranking: Ranking) -> int:
@@ -52,16 +56,7 @@ def analyse(findings: Findings, ranking: Ranking) -> int:
     for at, name in enumerate(names):
         if not any(name in group.factors and used & set(group.factors) for group in ranking.linked):
             continue
-        deltas[at] = _delta(outputs, factors[:, at])
-        rough = np.array(
-            [
-                [_delta(outputs[some], factors[some, at])]
-                for some in replicate == np.arange(REPLICATES)[:, None]
-            ]
-        )
-        margins[at] = student_interval(rough, ranking.confidence)[1] + _BIAS_LEFT * np.abs(
-            rough.mean() - deltas[at]
-        )
+        deltas[at], margins[at] = _corrected(outputs, factors[:, at], replicate, ranking.confidence)
     margins += np.nan_to_num(ranking.misfit.size / _typical_width(outputs)) * (deltas > 0)
     undefined = np.isnan(ranking.pilot.variance)
     findings.add("delta", ("input", "index_time"), np.where(undefined, np.nan, deltas))
@@ -73,7 +68,25 @@ def _typical_width(outputs: Array) -> float:
     return float(np.abs(outputs - np.median(outputs)).mean()) or np.nan
 
 
-def _delta(outputs: Array, factor: Array) -> float:
+def _corrected(outputs: Array, factor: Array, replicate: Array, confidence: float) -> tuple[float, float]:
+    """The measure without its biases, and its half-width."""
+    classes = 2 * round(_CLASSES * len(outputs) ** (1 / 3) / 2)
+    whole = _delta(outputs, factor, classes)
+    members = replicate == np.arange(REPLICATES)[:, None]
+    alone = np.array([[_delta(outputs[some], factor[some], classes)] for some in members])
+    by_smoothing = (alone.mean() - whole) / (REPLICATES**_BIAS_POWER - 1)
+    by_classes = 0.0
+    if len(np.unique(factor)) > classes:
+        # Half the draws in half the classes are smoothed alike, so only the classes differ.
+        half = replicate < REPLICATES // 2
+        by_classes = min(_delta(outputs[half], factor[half], classes // 2) - whole, 0)
+    noise_floor = _NOISE * (len(outputs) / classes) ** -_BIAS_POWER
+    left = _LEFT_OF_SMOOTHING * (abs(by_smoothing) + noise_floor) + abs(by_classes) / 2
+    delta = float(np.clip(whole - by_smoothing - by_classes / 2, 0, 1))
+    return delta, float(student_interval(alone, confidence)[1][0] + left)
+
+
+def _delta(outputs: Array, factor: Array, classes: int) -> float:
     from SALib.analyze.delta import calc_delta
     from scipy.special import ndtri
 
@@ -81,13 +94,10 @@ def _delta(outputs: Array, factor: Array) -> float:
     scores = ndtri((np.argsort(np.argsort(outputs, kind="stable")) + 0.5) / count)
     # A class never parts equal values of the input, and has at least a few draws.
     ends = np.unique(factor, return_counts=True)[1].cumsum()
-    even = np.linspace(0, count, round(1.5 * count ** (1 / 3)) + 1)[1:]
-    if len(ends) > len(even):
-        ends = np.unique(ends[ends.searchsorted(even - 0.5)])
-    ends = np.append(0, ends)
-    ends = np.append(ends[:-1][np.diff(ends) > 2], count)
+    if len(ends) > classes:
+        ends = np.unique(ends[ends.searchsorted(np.linspace(0, count, classes + 1)[1:] - 0.5)])
+    starts = np.append(0, ends[:-1])
+    starts = starts[ends - starts >= _LEAST_IN_CLASS]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return float(
-            calc_delta(scores, _GRID, factor, np.append(0, ends[1:]) if len(ends) > 1 else [0, count])
-        )
+        return float(calc_delta(scores, _GRID, factor, [0, *starts[1:], count]))

@@ -144,9 +144,9 @@ def _judge_ranking(findings: Findings, name: str) -> None:
         is_void = findings[f"{name}_conf"].max(0) > _NO_RANKING * scales
     for array, axes in findings.axes.items():
         if axes == ("input", "index_time"):
-            findings[array][:, is_void] = np.nan
+            findings.arrays[array] = np.where(is_void, np.nan, findings[array])
         elif axes[:1] == ("input",) and is_void[-1]:
-            findings[array][:] = np.nan
+            findings.arrays[array] = np.full(findings[array].shape, np.nan)
     if is_void[-1]:
         log = (
             ""
