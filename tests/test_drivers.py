@@ -1,4 +1,4 @@
-"""What drives the risk: drivers, indices in tails, elasticities, Borgonovo's measure and grids over factors."""
+"""Drivers, indices in tails, elasticities, Borgonovo's measure and grids over factors."""
 
 import math
 

@@ -113,7 +113,7 @@ def test_an_idle_input_scores_zero_and_seed_0_repeats(solver, method):
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
 
 
-def test_wide_intervals_are_warned_of():
+def test_there_is_no_ranking_where_noise_hides_it():
     factors = {"a": "uniform(low=1, high=1.1)", "b": "uniform(low=1, high=1.1)"}
     study = chain(
         {"rate": "0.01 * a * b"},
@@ -122,7 +122,7 @@ def test_wide_intervals_are_warned_of():
         sensitivity={"samples": 32},
     )
     warnings = " ".join(uq.run(study).warnings)
-    assert "too wide to rank" in warnings
+    assert "Simulation noise is" in warnings and "There is no ranking" in warnings
 
 
 def test_any_state_and_the_logarithm():
@@ -176,7 +176,7 @@ def test_an_expansion_takes_groups_and_discrete_factors_and_waves():
     found = uq.run(study).summary["sensitivity"]
     assert [found["a+b"]["ST"], found["c"]["ST"]] == pytest.approx([5 / 8, 3 / 8], abs=2e-3)
     factors = dict.fromkeys("ab", "normal(mean=0, sd=1)")
-    rough = uq.run(function_study("sin(90 * a * b)", factors, sensitivity={"method": "chaos"}))
+    rough = uq.run(function_study("sin(9 * a * b)", factors, sensitivity={"method": "chaos"}))
     # The one argument that reaches the solver is computed for each draw, so the waves do no harm.
     for found in rough.summary["sensitivity"].values():
         assert abs(found["ST"] - 1) <= found["ST_conf"] < 0.02

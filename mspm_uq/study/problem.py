@@ -389,7 +389,7 @@ class Problem:
             yield from traps.fleeting_conditions(self.system, rows.values)
         used = with_ancestors(
             {*self.system.inputs, *self.inputs.weighed_names, *(self.records.names if self.records else ())},
-            self.all_inputs.needs,
+            {**self.inputs.needs, **self.all_inputs.needs},
         )
         if network := self.study.network:
             # A node that is linked to one that is used says something of it, and so does evidence.

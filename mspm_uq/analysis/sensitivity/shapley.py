@@ -3,8 +3,8 @@ under dependence.
 
 Let V(S) = E Var(Y | inputs in S) = E (Y - Y')² / 2, where Y' keeps the inputs in S and draws the others
 given those. An input's effect is the mean fall in V, over all orders, when it joins those before it.
-Up to five inputs, every set is taken. Beyond that, the base samples of a replicate are shared among the
-rotations of one random order, in which each input has each place once.
+Up to five inputs, every set is taken. Beyond that, the base samples of a replicate are shared among a few
+random orders and their reverses, which is exact for all that two inputs share (Mitchell and others, 2022).
 
 A pair of points is the same pair if they are exchanged. So if the first comes from a tilted law, the pair
 weighs 2 / (r + r'), where r is the ratio of that law's density to the true one.
@@ -34,6 +34,8 @@ from mspm_uq.model.expression import Array
 
 RANKED_BY = "shapley"
 _MOST_FOR_EVERY_SET = 5
+_ORDERS = 4
+"""For each replicate, and as many reverses. It is a power of two, as the base samples are."""
 _GOAL = 0.005
 _LARGE_MISMATCH = 0.02
 Held = frozenset[int]
@@ -115,9 +117,11 @@ class _Design:
         """Each order, with the base samples that take it."""
         rng = generator(self._ranking.response.problem.rows_seed, Purpose.BOOTSTRAP)
         for replicate in range(REPLICATES):
-            order, turns = rng.permutation(self.inputs), rng.permutation(count) % self.inputs
-            for turn in np.unique(turns).tolist():
-                yield np.roll(order, turn).tolist(), replicate * count + np.flatnonzero(turns == turn)
+            blocks = replicate * count + rng.permutation(count).reshape(min(_ORDERS, count // 2), 2, -1)
+            for forward, backward in blocks:
+                order = rng.permutation(self.inputs).tolist()
+                yield order, forward
+                yield order[::-1], backward
 
 
 def analyse(findings: Findings, ranking: Ranking) -> int:

@@ -33,6 +33,8 @@ _WORTH_NAMING = 0.05
 _TOO_WIDE = 0.3
 """A half-width at which a share says next to nothing."""
 _FEW_VALUES = 8
+_LETTERS_ACROSS = 22
+"""Of a panel. Longer labels are slanted."""
 
 
 def _output(findings: Findings) -> str:
@@ -84,12 +86,14 @@ def _main_effects(findings: Findings) -> Figure:
         values, effects, chances = (part[~np.isnan(values)] for part in (values, effects, chances))
         if labels := _state_names(findings, names[at], values):
             axes.plot(range(len(values)), effects, "o", color=BLUE)
-            axes.set_xticks(range(len(values)), [text(label, 12) for label in labels])
+            axes.set_xticks(range(len(values)), [text(label, 20) for label in labels])
+            if sum(map(len, labels)) > _LETTERS_ACROSS:
+                axes.tick_params(axis="x", labelrotation=20, labelsize=8)
             axes.set_xlim(-0.5, len(values) - 0.5)
         else:
             axes.plot(values, effects, color=BLUE, linewidth=1.6)
             axes.locator_params(axis="x", nbins=4)
-            if 0 < 100 * values.min() < values.max():
+            if 0 < 30 * values.min() < values.max():
                 axes.set_xscale("log")
             else:
                 axes.ticklabel_format(axis="x", scilimits=(-3, 5), useMathText=True, useOffset=False)
