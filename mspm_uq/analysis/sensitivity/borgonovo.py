@@ -27,6 +27,8 @@ _GRID = np.linspace(-5, 5, 101)
 """Of normal scores, on which the densities are compared."""
 _CLASSES, _LEAST_IN_CLASS = 0.75, 3
 """The first is times the cube root of the draws."""
+_BINS = 64
+"""Of the output, in a histogram that checks the smoothed estimate."""
 _BIAS_POWER = 0.4
 """With Silverman's bandwidth, a density's blur and its noise both fall as this power of its draws."""
 _NOISE = 0.28
@@ -83,7 +85,30 @@ def _corrected(outputs: Array, factor: Array, replicate: Array, confidence: floa
     noise_floor = _NOISE * (len(outputs) / classes) ** -_BIAS_POWER
     left = _LEFT_OF_SMOOTHING * (abs(by_smoothing) + noise_floor) + abs(by_classes) / 2
     delta = float(np.clip(whole - by_smoothing - by_classes / 2, 0, 1))
-    return delta, float(student_interval(alone, confidence)[1][0] + left)
+    margin = float(student_interval(alone, confidence)[1][0] + left)
+    fine, coarse = (_lower_bounds(outputs, factor, replicate, classes, bins) for bins in (_BINS, _BINS // 2))
+    if fine.mean() <= delta:
+        return delta, margin
+    # The densities have steps, which smoothing blurs more than the correction allows for.
+    by_bins = max(fine.mean() - coarse.mean(), 0)
+    return float(fine.mean() + by_bins / 2 - by_classes / 2), margin + by_bins
+
+
+def _lower_bounds(outputs: Array, factor: Array, replicate: Array, classes: int, bins: int) -> Array:
+    """From each replicate's histogram. The other replicates say which cells are denser than they would be
+    under independence, so noise adds nothing.
+    """
+    cells = (replicate * classes + _parted(factor, classes)) * bins + _parted(outputs, bins)
+    counts = np.bincount(cells, minlength=REPLICATES * classes * bins).reshape(REPLICATES, classes, bins)
+    joint = counts / counts.sum((1, 2), keepdims=True)
+    excess = joint - joint.sum(1, keepdims=True) * joint.sum(2, keepdims=True)
+    return (excess * (excess.sum(0) - excess > 0)).sum((1, 2))
+
+
+def _parted(values: Array, count: int) -> Array:
+    """The number of each one's class, of about equal size. Equal values share one."""
+    edges = np.quantile(values, np.arange(1, count) / count, method="higher")
+    return edges.searchsorted(values, "right")
 
 
 def _delta(outputs: Array, factor: Array, classes: int) -> float:
