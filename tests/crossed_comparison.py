@@ -15,6 +15,8 @@ STDERRS_IN_HALF_CI = NormalDist().inv_cdf(0.975)
 # Percentiles have no stated error. The manual finds those of damage within 1%, and from this many histories.
 PERCENTILE_SLACK = 0.01
 FAN_HISTORIES = 60_000
+# Times or sizes that differ by less are the same.
+ROUNDING = 1e-9
 REMAINING_LIFE_LEVELS = (0.05, 0.5, 0.95)
 # A percentile of damage is not compared if fewer of the reference's histories still work.
 FEWEST_WORKING = 500
@@ -124,8 +126,8 @@ def compare_percentiles(result, reference):
     span = reference.times[-1] - reference.times[0]
     for level, life in zip(REMAINING_LIFE_LEVELS, result.summary.get("remaining_life") or (), strict=False):
         # None is a life that ends past the horizon.
-        lowest = (span if life is None else life) * (1 - PERCENTILE_SLACK)
-        highest = np.inf if life is None else life * (1 + PERCENTILE_SLACK)
+        lowest = (span if life is None else life) * (1 - PERCENTILE_SLACK) - reference.life_resolution
+        highest = np.inf if life is None else life * (1 + PERCENTILE_SLACK) + reference.life_resolution
         output = ("remaining_life", level)
         yield compare_percentile(output, level, lowest, highest, reference.remaining_life, histories)
     if result.damage is None:
@@ -133,13 +135,13 @@ def compare_percentiles(result, reference):
     fan_times = result.damage.time.values
     for index, (time, sample) in enumerate(zip(reference.times, reference.damage, strict=True)):
         nearest = np.abs(fan_times - time).argmin()
-        if abs(fan_times[nearest] - time) > 1e-9 or len(sample) < FEWEST_WORKING:
+        if abs(fan_times[nearest] - time) > ROUNDING or len(sample) < FEWEST_WORKING:
             continue
         working = len(sample) / len(reference.remaining_life) * min(histories, FAN_HISTORIES)
         for level, size in zip(
             result.damage.percentile.values, result.damage.values[:, nearest], strict=True
         ):
-            slack = PERCENTILE_SLACK * max(abs(size), sample.std())
+            slack = PERCENTILE_SLACK * max(abs(size), sample.std()) + ROUNDING
             output = ("damage", float(level), index)
             yield compare_percentile(output, level, size - slack, size + slack, sample, working)
 

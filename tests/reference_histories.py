@@ -175,7 +175,7 @@ class Histories:
             if event.kind == "transition":
                 paces[event.name] = self.scope(rows, **middle).value(event.keys.get("pace", 1))
             speeds[event.name] = self._speed(event, rows, length, middle, paces.get(event.name))
-            with np.errstate(divide="ignore", invalid="ignore"):
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 wait = self.columns["left", event.name][rows] / speeds[event.name]
             wait = np.where(speeds[event.name] > 0, wait, np.inf)
             if event.kind == "inspection" and end > self.horizon - INSTANT:

@@ -52,6 +52,8 @@ class Outputs:
     times: np.ndarray = None
     # Of each history; infinite if it outlasts the horizon.
     remaining_life: np.ndarray = None
+    # How far one of those may be off: a random process is taken to cross the threshold in the middle of a step.
+    life_resolution: float = 0.0
     # Of the working histories, at each output time.
     damage: list = field(default_factory=list)
 
@@ -191,6 +193,8 @@ def follow(lives, points, settings):
     estimates["never",] = estimate(np.zeros(len(lives)))
     estimates["never paid",] = estimate(np.zeros(len(lives)), cost_scale)
     outputs.remaining_life = lives.columns["failed_at"] - start
+    if "gamma" in lives.damage or "noise" in lives.damage:
+        outputs.life_resolution = settings.step / 2
     return outputs
 
 
