@@ -116,8 +116,10 @@ def effective_histories(result):
     sizes = [np.inf]
     for entry in result.summary["states"].values():
         error = stated_error(entry["stderr"], entry["ci"])
-        if 0.01 < entry["mean"] < 0.99 and error > 0:
-            sizes.append(entry["mean"] * (1 - entry["mean"]) / error**2)
+        # Near a probability of 0 or 1, the error of n histories is about 1 / n.
+        variance = max(entry["mean"] * (1 - entry["mean"]), error)
+        if error > 0:
+            sizes.append(variance / error**2)
     return min(sizes)
 
 

@@ -103,6 +103,8 @@ def batch_given(study, seen, horizon, settings, random, size, shared):
     for sighting in seen:
         lives.advance(sighting["time"], settings.grid(horizon))
         lives.keep(agrees(lives, sighting, settings))
+        if "damage" in sighting and not sighting.get("sd"):
+            lives.columns["damage"][:] = sighting["damage"]
     if seen:
         lives.restart_totals()
     return lives
