@@ -140,6 +140,9 @@ def compare_percentiles(result, reference):
         if abs(fan_times[nearest] - time) > ROUNDING or len(sample) < FEWEST_WORKING:
             continue
         working = len(sample) / len(reference.remaining_life) * min(histories, FAN_HISTORIES)
+        # The fan mixes the samples of the shared factors, and can be no surer than their number allows.
+        if result.summary["samples"]:
+            working = min(working, result.summary["samples"])
         for level, size in zip(
             result.damage.percentile.values, result.damage.values[:, nearest], strict=True
         ):

@@ -19,6 +19,9 @@ STEP_WITH_ZONES = 0.025
 CLEARANCE = 0.2
 # Sightings are those of one of this many simulated lives.
 CANDIDATE_LIVES = 200
+# Few, to keep the runs short. The stated errors must allow for that.
+SHARED_SAMPLES = 16
+TWO_SIZES = {"pool": ["fixed(value=0.3)", "fixed(value=0.7)"]}
 
 
 class CrossedModel(NamedTuple):
@@ -143,7 +146,7 @@ class Builder:
             if self.chance(0.6):
                 self.study["run"].setdefault("by_unit", []).append("quality")
             else:
-                self.study["run"]["samples"] = 16
+                self.study["run"]["samples"] = SHARED_SAMPLES
         return f"{expression} * quality"
 
     # The tables
@@ -190,7 +193,7 @@ class Builder:
             damage["to"] = "repair"
             damage["renew"] = self.chance(0.5)
         if self.chance(0.35):
-            factors["flaw"] = self.pick("lognormal(median=0.4, error_factor=2)", "uniform(low=0.1, high=0.9)")
+            factors["flaw"] = self.pick("lognormal(median=0.4, error_factor=2)", "uniform(low=0.1, high=0.9)", TWO_SIZES)
             damage["initial"] = "flaw"
             damage["redraw"].append("flaw")
         elif self.chance(0.4):
@@ -213,6 +216,8 @@ class Builder:
         is_own_to_flaw = self.chance(0.8)
         if is_own_to_flaw and "flaw" in damage["redraw"] and self.chance(0.5):
             median += " * (0.5 + flaw)"
+        elif is_own_to_flaw and self.chance(0.3):
+            median += " * load"
         self.study["factors"]["speed"] = f"lognormal(median={median}, error_factor={self.number(1.6, 2.5)})"
         if is_own_to_flaw:
             damage["redraw"].append("speed")
@@ -365,7 +370,7 @@ class Builder:
         if sighting["state"] == "sound" and sighting["damage"] == initial:
             return True
         # If the reading left the future certain, the reference would blur a step in time.
-        future_is_random = "speed" not in self.study["factors"] or initial == "flaw"
+        future_is_random = "speed" not in self.study["factors"] or self.study["factors"].get("flaw", TWO_SIZES) != TWO_SIZES
         future_is_random |= damage.get("states") == ["flawed"] and self.has_initiation
         lowest = 0.9 if initial == "flaw" else initial
         return future_is_random and lowest + CLEARANCE < sighting["damage"] < THRESHOLD - CLEARANCE
@@ -412,6 +417,11 @@ class Builder:
         if self.chance(0.35):
             fleet["covariates"] = {"load": "load"}
             values["load"] = [self.pick(0.8, 1, 1.25) for _ in ages]
+            if self.chance(0.4):
+                # A covariate may be a factor. It comes first, as the laws of others may use it.
+                del self.study["parameters"]["load"]
+                self.study["factors"] = {"load": "uniform(low=0.7, high=1.4)", **self.study["factors"]}
+                self.study["run"]["samples"] = SHARED_SAMPLES
         if self.chance(0.2):
             fleet["count"] = "count"
             values["count"] = [2, 1, 1]

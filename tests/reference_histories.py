@@ -108,6 +108,8 @@ class Histories:
         self.columns["damage"][:] = self.scope(rows).value(self.damage.get("initial", 0))
         for state, chosen in self._share_out(self.study["model"].get("initial", self.states[0]), rows):
             self._enter(state, chosen)
+            if state in self.failed:
+                self._pay_price("failure", self.costs.get("failure", 0), chosen)
         self._step(0.0)
 
     def keep(self, rows):

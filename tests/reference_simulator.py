@@ -194,7 +194,7 @@ def follow(lives, points, settings):
     # For an event that no history had.
     estimates["never",] = estimate(np.zeros(len(lives)))
     estimates["never paid",] = estimate(np.zeros(len(lives)), cost_scale)
-    outputs.remaining_life = lives.columns["failed_at"] - start
+    outputs.remaining_life = np.maximum(lives.columns["failed_at"] - start, 0)
     if "gamma" in lives.damage or "noise" in lives.damage:
         outputs.life_resolution = settings.step / 2
     return outputs
