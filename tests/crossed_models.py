@@ -193,7 +193,9 @@ class Builder:
             damage["to"] = "repair"
             damage["renew"] = self.chance(0.5)
         if self.chance(0.35):
-            factors["flaw"] = self.pick("lognormal(median=0.4, error_factor=2)", "uniform(low=0.1, high=0.9)", TWO_SIZES)
+            factors["flaw"] = self.pick(
+                "lognormal(median=0.4, error_factor=2)", "uniform(low=0.1, high=0.9)", TWO_SIZES
+            )
             damage["initial"] = "flaw"
             damage["redraw"].append("flaw")
         elif self.chance(0.4):
@@ -370,7 +372,9 @@ class Builder:
         if sighting["state"] == "sound" and sighting["damage"] == initial:
             return True
         # If the reading left the future certain, the reference would blur a step in time.
-        future_is_random = "speed" not in self.study["factors"] or self.study["factors"].get("flaw", TWO_SIZES) != TWO_SIZES
+        future_is_random = (
+            "speed" not in self.study["factors"] or self.study["factors"].get("flaw", TWO_SIZES) != TWO_SIZES
+        )
         future_is_random |= damage.get("states") == ["flawed"] and self.has_initiation
         lowest = 0.9 if initial == "flaw" else initial
         return future_is_random and lowest + CLEARANCE < sighting["damage"] < THRESHOLD - CLEARANCE

@@ -4,10 +4,9 @@ It exits with 1 if any disagrees, or a run crashes. Each model is `crossed_model
 Usage: python validation/crossed_models.py [COUNT [FIRST_SEED [SECONDS]]]
 """
 
-import signal
+import multiprocessing
 import sys
 from collections import Counter
-from contextlib import contextmanager
 from pathlib import Path
 
 # First in the path, since this script has the name of the module that it imports.
@@ -24,44 +23,39 @@ COLUMNS = ("models", "exact", "refused", "too slow", "crashed", "comparisons", "
 DEFAULT_SECONDS = 120
 
 
-class OutOfTime(BaseException):
-    """Not an Exception, so that no handler in the package takes it for a solver's refusal."""
-
-
-@contextmanager
-def time_limit(seconds):
-    """Needs a Unix signal. A compiled kernel is not interrupted, so the limit acts when that returns."""
-
-    def stop(*_):
-        raise OutOfTime
-
-    signal.signal(signal.SIGALRM, stop)
-    signal.alarm(seconds)
+def judge(study, solver, reference):
+    """The solver that ran, and the comparisons; or the reason for a refusal."""
     try:
-        yield
-    finally:
-        signal.alarm(0)
-
-
-def attempt(seed, study, solver, seconds, counts):
-    """The package's result; or None, having said why there is none."""
-    try:
-        with time_limit(seconds):
-            return solve(study, solver)
+        result = solve(study, solver)
     except (uq.StudyError, uq.RunError) as refusal:
-        outcome, reason = "refused", refusal
-    except OutOfTime:
-        outcome, reason = "too slow", f"over {seconds} s"
-    except Exception as crash:
-        outcome, reason = "crashed", repr(crash)
-    counts[outcome] += 1
-    print(f"Seed {seed}, {solver}, {outcome}: {reason}", flush=True)
-    return None
+        return str(refusal)
+    return result.solver, compare(result, reference)
+
+
+class Worker:
+    """Runs the package in another process, since only a process can be stopped inside a compiled kernel."""
+
+    def __init__(self, seconds):
+        self.seconds = seconds
+        self.pool = multiprocessing.Pool(1)
+
+    def attempt(self, study, solver, reference):
+        """A pair of "solved" and what `judge` gives; or of a column of the table and a reason."""
+        try:
+            answer = self.pool.apply_async(judge, (study, solver, reference)).get(self.seconds)
+        except multiprocessing.TimeoutError:
+            self.pool.terminate()
+            self.pool = multiprocessing.Pool(1)
+            return "too slow", f"over {self.seconds} s"
+        except Exception as crash:
+            return "crashed", repr(crash)
+        return ("refused" if isinstance(answer, str) else "solved"), answer
 
 
 def main(count=100, first_seed=0, seconds=DEFAULT_SECONDS):
     counts = {solver: Counter() for solver in SOLVERS}
     compared = {}
+    worker = Worker(seconds)
     for seed in range(first_seed, first_seed + count):
         study, settings = crossed_model(seed)
         try:
@@ -69,15 +63,20 @@ def main(count=100, first_seed=0, seconds=DEFAULT_SECONDS):
         except UnlikelyPastError:
             print(f"Seed {seed} is left out: its past is too unlikely for the reference.", flush=True)
             continue
-        result = None
+        solver_used = None
         for solver in SOLVERS:
-            counts[solver]["models"] += 1
             # Where the default solver simulated, asking for that would repeat the run.
-            if result is None or result.solver != solver:
-                result = attempt(seed, study, solver, seconds, counts[solver])
-            if result is not None:
-                counts[solver]["exact"] += result.solver != "monte-carlo"
-                compared[seed, solver] = compare(result, reference)
+            if solver == solver_used:
+                continue
+            counts[solver]["models"] += 1
+            outcome, answer = worker.attempt(study, solver, reference)
+            if outcome == "solved":
+                solver_used, compared[seed, solver] = answer
+                counts[solver]["exact"] += solver_used != "monte-carlo"
+            else:
+                counts[solver][outcome] += 1
+                print(f"Seed {seed}, {solver}, {outcome}: {answer}", flush=True)
+    worker.pool.terminate()
 
     limit = z_limit(sum(map(len, compared.values())))
     worst = dict.fromkeys(SOLVERS, 0.0)
