@@ -103,7 +103,7 @@ def reference_estimate(reference, output):
 
 
 def compare_percentile(output, level, lowest, highest, sample, package_histories):
-    """The package puts a percentile between `lowest` and `highest`. Judges the shares of the sample under those."""
+    """Judges the shares of the sample under `lowest` and `highest`, which bound the package's percentile."""
     excess = max(np.mean(sample < lowest) - level, 0)
     shortfall = max(level - np.mean(sample <= highest), 0)
     stderr = np.sqrt(level * (1 - level) * (1 / len(sample) + 1 / package_histories))

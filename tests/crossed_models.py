@@ -1,7 +1,8 @@
 """Seeded random studies that cross damage, readings, modes, inspections, costs, `by_unit` and fleets.
 
-Rates and growths have pulses and cycles in age, and zones in depth. Each feature is left out of many studies, so that
-the exact engines get their share. Failure is likely enough for plain simulation to see. All numbers are illustrative.
+Rates and growths have pulses and cycles in age, and zones in depth. Each feature is left out of many studies,
+so that the exact engines get their share. Failure is likely enough for plain simulation to see. All numbers
+are illustrative.
 """
 
 from typing import NamedTuple
@@ -342,7 +343,7 @@ class Builder:
     # What is known of a unit
 
     def sightings(self, times, sd):
-        """What one simulated life that works throughout would show. An `sd` of 0 asks for one exact reading."""
+        """What one simulated life that works throughout would show, with readings of that error."""
         lives = Histories(self.study, times[-1] + 1, self.random)
         lives.start(CANDIDATE_LIVES, {})
         for time in times:

@@ -1,4 +1,4 @@
-"""Expressions and distributions of a study file, for the reference simulator. Nothing is taken from the package."""
+"""Expressions and distributions of a study file, for the reference simulator."""
 
 import ast
 import operator
@@ -56,7 +56,7 @@ def as_number(value):
 
 
 class Scope:
-    """Evaluates expressions. `variable(name)` gives a factor or a variable of the life, or None for other names."""
+    """Evaluates expressions. `variable(name)` gives a factor or a variable of the life, or else None."""
 
     def __init__(self, study, variable):
         self.study = study

@@ -8,9 +8,10 @@ Whatever can happen is an *event*, which uses up an allowance at some speed, and
 | a transition with a rate, a switch of mode, a shock | a draw from the unit exponential | its hazard |
 | an inspection | the time to the next one | 1 |
 
-Speeds and growth are taken at the middle of a step (the midpoint rule), and an event is placed within the step by
-linear interpolation. The history then finishes the step from there. So the bias is of second order in the step,
-provided that expressions jump in `age` only at the ends of steps.
+Speeds and growth are taken at the middle of a step (the midpoint rule), and an event is placed within the
+step by linear interpolation. The history then finishes the step from there. So the bias is of second order in
+the step, provided that expressions jump in `age` only at the ends of steps. It is of first order where one
+jumps in `damage`, and in the time at which a random process crosses the threshold.
 """
 
 from typing import NamedTuple
@@ -162,7 +163,7 @@ class Histories:
         self.now = end
 
     def _move_to_next_event(self, rows, age, end):
-        """Moves the rows to `end`, or to their first event before it, which fires. Gives those that had one."""
+        """Moves the rows to `end`, or to their first event, which fires. Gives the rows that had one."""
         numbers = np.arange(len(self))[rows]
         length = np.maximum(end - age, 0.0)
         damage = self.columns["damage"][rows]

@@ -1,8 +1,11 @@
 """A slow, plain simulator of a study, written from the manual. It shares no code with the package.
 
-A study is a dict with the shape of its TOML file. A known past is met by rejection sampling: lives are simulated from
-new, and kept with the probability that they would have given the sightings. All kept lives then weigh alike, and each
-output is a plain mean over them.
+A study is a dict with the shape of its TOML file. A known past is met by rejection sampling: lives are
+simulated from new, and kept with the probability that they would have given the sightings. All kept lives
+then weigh alike, and each output is a plain mean over them.
+
+It does not cover nets, networks, records, correlations, `since`, accelerations, the count `shocks` or the
+long run. A factor must be written after those that its law uses.
 """
 
 from dataclasses import dataclass, field
@@ -12,8 +15,8 @@ import numpy as np
 from reference_histories import INSTANT, Histories
 
 DEFAULT_POINTS = 81
-# A standard error allows for this many more histories at the far end of the range. Without them it would be far too
-# small for an outcome that was seen in few histories, or in none.
+# A standard error allows for this many more histories at the far end of the range. Without them it would
+# be far too small for an outcome that was seen in few histories, or in none.
 UNSEEN_HISTORIES = 8
 # A past is given up as too unlikely after this many batches, each as large as the sample that is wanted.
 MOST_BATCHES = 40
@@ -46,13 +49,13 @@ class Estimate(NamedTuple):
 
 @dataclass
 class Outputs:
-    """`estimates` is keyed by section, then any name, then any output time's index: ("states", "sound", 2)."""
+    """`estimates` is keyed by section, any name, and any output time's index: ("states", "sound", 2)."""
 
     estimates: dict = field(default_factory=dict)
     times: np.ndarray = None
     # Of each history; infinite if it outlasts the horizon.
     remaining_life: np.ndarray = None
-    # How far one of those may be off: a random process is taken to cross the threshold in the middle of a step.
+    # How far one may be off, as a random process is taken to cross the threshold in the middle of a step.
     life_resolution: float = 0.0
     # Of the working histories, at each output time.
     damage: list = field(default_factory=list)
@@ -96,7 +99,7 @@ def agrees(lives, sighting, settings):
 
 
 def batch_given(study, seen, horizon, settings, random, size, shared):
-    """The lives of one batch that agree with the sightings. The column "origin" has their rows in the batch."""
+    """The lives of one batch that agree with the sightings. The column "origin" has their rows in it."""
     lives = Histories(study, horizon, random)
     lives.start(size, shared)
     lives.columns["origin"] = np.arange(size)
@@ -120,7 +123,7 @@ def joined(batches):
 
 
 def lives_given(study, seen, horizon, settings, random):
-    """Lives at the last sighting. All factors are drawn anew for each try, so the sightings inform them all."""
+    """Lives at the last sighting. Each try draws all factors anew, so the sightings inform them all."""
     batches = []
     while sum(map(len, batches)) < settings.histories / 2 and len(batches) < MOST_BATCHES:
         batches.append(batch_given(study, seen, horizon, settings, random, settings.histories, {}))
@@ -131,7 +134,7 @@ def lives_given(study, seen, horizon, settings, random):
 
 
 def one_life_for_each(shared, size, study, seen, horizon, settings, random):
-    """A life for each row of the shared factors. A row is tried until it agrees, so the sightings do not inform those."""
+    """A life for each row of the shared factors. Each is tried until it agrees, so those keep their laws."""
     batches = []
     pending = np.arange(size)
     while len(pending):

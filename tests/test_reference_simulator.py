@@ -1,4 +1,4 @@
-"""The reference simulator is itself right: it meets closed forms, and its time step's bias is far under its noise."""
+"""The reference simulator meets closed forms, and its time step's bias is far under its noise."""
 
 from dataclasses import replace
 
@@ -28,7 +28,7 @@ def assert_meets(outputs, expected):
 
 
 def test_the_steps_bias_in_a_life_is_far_under_the_noise():
-    """With the same draws of the speed, each life can be set beside its own closed form, and the noise cancels."""
+    """With the same draws of the speed, each life has its own closed form, and the noise cancels."""
     damage = {
         "initial": 0.3,
         "growth": "speed * (0.5 + 0.5 * damage) * (1 + sin(2 * pi * age))",

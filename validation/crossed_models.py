@@ -1,6 +1,7 @@
-"""Whether every output of both solvers agrees with the reference simulator, on random models that cross the features.
+"""Whether every output of both solvers agrees with the reference simulator, on random crossed models.
 
-It exits with 1 if any disagrees, or a run crashes. Each model is `crossed_model(seed)` of tests/crossed_models.py.
+Each model is `crossed_model(seed)` of tests/crossed_models.py. A model that the default solver simulates is
+not simulated again. The script exits with 1 if any output disagrees, or a run crashes.
 Usage: python validation/crossed_models.py [COUNT [FIRST_SEED [SECONDS]]]
 """
 
