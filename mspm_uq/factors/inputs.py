@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -212,8 +212,11 @@ class Inputs:
             require_names(declared.needs, {*self.sources, *self._clocks}, declared.key)
         scope = Scope(frozenset(), self.curves, timed := dict[str, Expression](), self._clocks)
         needs = {name: declared.needs - self._clocks for name, declared in self.sources.items()}
+        learnt = set(self.learn)
         for name in in_order(needs, lambda name: self.sources[name].key):
             source = self.sources[name]
+            if source.needs & learnt:
+                learnt.add(name)
             if not (clocks := source.needs & (self._clocks | timed.keys())):
                 continue
             if name in self.factors or isinstance(source, Computed):
@@ -223,7 +226,7 @@ class Inputs:
             assert isinstance(source, Formulaic) and isinstance(source.rule, Expression)
             timed[name] = scope.expand(source.rule, source.key)
             del self.sources[name]
-        return scope | self.sources.keys()
+        return replace(scope, learnt=frozenset(learnt)) | self.sources.keys()
 
     def draw(
         self,

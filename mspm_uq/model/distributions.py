@@ -47,14 +47,16 @@ _ROUGHLY = {
     "loglogistic": ("scale", "scale * min(1.8 / shape, 1)"),
 }
 """Each family's middle and width, for judging scales without importing scipy."""
+_SELDOM_NEGATIVE, _SOMETIMES_POSITIVE = ">= 3.72 *", "> -30 *"
+"""A normal law's mean, against its sd: at most 1e-4 of it lies below zero; or some lies above."""
 _LAW_RULES = {
     "exponential": "rate >= 0",
     "fixed": "value >= 0",
     "uniform": "0 <= low < high",
     "triangular": "0 <= low <= mode <= high and low < high",
     "truncnorm": "sd > 0 and 0 <= low < high and low < mean + 30 * sd and high > mean - 30 * sd",
-    # At most 1e-4 of the mass lies below zero. The law is conditioned on the rest, with a warning.
-    "normal": "sd > 0 and mean >= 3.72 * sd",
+    # The law is conditioned on positive times, with a warning.
+    "normal": f"sd > 0 and mean {_SELDOM_NEGATIVE} sd",
 }
 _Z95 = 1.6448536269514722
 _LOGNORMALS: dict[tuple[str, ...], tuple[str, ...]] = {
@@ -159,6 +161,13 @@ class Law:
         given = {name: argument.substitute(known) for name, argument in self.distribution.given.items()}
         arguments = tuple(argument.substitute(known) for argument in self.distribution.arguments)
         return replace(self, distribution=replace(self.distribution, given=given, arguments=arguments))
+
+    def for_fitting(self) -> Law:
+        """A normal law whose arguments are learnt has no limit on its spread, at which a fit would stop. The
+        records and the forecast then have the same law: the normal, conditioned on positive times.
+        """
+        rule = self.distribution.rule.replace(_SELDOM_NEGATIVE, _SOMETIMES_POSITIVE)
+        return replace(self, distribution=replace(self.distribution, rule=rule))
 
     def check(self, values: Mapping[str, Any], where: Where) -> None:
         self.distribution.check(values, where)

@@ -27,6 +27,8 @@ class Scope:
     """The parameters that use a clock. Each is written out wherever it is named."""
     clocks: frozenset[str] = CLOCK_NAMES
     """What changes during a life: `sojourn` and `age`; and, where the study has them, `damage` and modes."""
+    learnt: frozenset[str] = frozenset()
+    """The factors that are learnt from records, and all that depends on them."""
 
     @property
     def in_life(self) -> Scope:

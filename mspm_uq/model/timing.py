@@ -93,6 +93,8 @@ def parse_timing(
                 f"{key}.time",
             )
         known.require(law.names, f"{key}.time")
+        if law.names & known.learnt:
+            law = law.for_fitting()
         if law.distribution.family == "exponential" and law.length is None:
             multipliers[f"{key}.time"], law = law.distribution.arguments[0], None
     if transition.acceleration is None:
