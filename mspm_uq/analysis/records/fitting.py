@@ -1,101 +1,33 @@
-"""The maximum of the likelihood within the priors' support, and what can be said of it."""
+"""The maximum of the likelihood within the priors' support, or the finding that it has none."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mspm_uq.analysis.records.coordinates import Coordinates
+from mspm_uq.analysis.records.estimates import EITHER_SIDE, Estimates, Summit
 from mspm_uq.analysis.records.evidence import Evidence
 from mspm_uq.analysis.records.likelihood import IMPOSSIBLE
 from mspm_uq.analysis.records.maximisation import Peak, Surface
-from mspm_uq.errors import listing
-from mspm_uq.factors.sampling import Purpose, inside, unit_rows
-from mspm_uq.factors.sources import Stated
+from mspm_uq.analysis.records.profiles import LEVEL, Profile
+from mspm_uq.analysis.records.walls import narrow_to_walls
+from mspm_uq.factors.sampling import Purpose, unit_rows
 from mspm_uq.model.expression import Array
-from mspm_uq.model.percentiles import normal_quantile
 
-SCORE_LIMIT = 7.5
-"""The furthest normal score that a column of the cube holds to a few digits."""
 _ACCURACY, _ENOUGH_TO_SAMPLE = 0.003, 0.05
 """Of the log-likelihood. A posterior feels only how its error changes over a standard deviation."""
 _FINEST = 4
 _CHEAP = 3e8
-_FLAT = 2e-3
-_WIDE = 1.2
-"""A standard error of a logarithm. Beyond it a symmetric interval may be far off, as for a rate near 0."""
-
-
-@dataclass(frozen=True)
-class _Link:
-    """Maps the real line onto a prior's support. The prior's own scale then does not matter."""
-
-    low: float
-    high: float
-    centre: float = 0.0
-    scale: float = 1.0
-
-    def to_line(self, value: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            above = np.log(value - self.low) if self.low > -np.inf else 0 * value
-            below = np.log(self.high - value) if self.high < np.inf else 0
-        return (value - self.centre) / self.scale if self.unbounded else above - below
-
-    def to_value(self, x: Array) -> Array:
-        if self.unbounded:
-            return self.centre + self.scale * x
-        if self.high < np.inf and self.low > -np.inf:
-            return self.low + (self.high - self.low) / (1 + np.exp(-x))
-        return self.low + np.exp(x) if self.low > -np.inf else self.high - np.exp(-x)
-
-    @property
-    def unbounded(self) -> bool:
-        return self.low == -np.inf and self.high == np.inf
-
-
-class _Coordinates:
-    """One for each learnt column: a link's, where its factor has a law of fixed support; else its score."""
-
-    def __init__(self, evidence: Evidence) -> None:
-        self.evidence, self.links = evidence, dict[int, tuple[int, _Link]]()
-        inputs, middle = evidence.inputs, evidence.inputs.central().values
-        other = inputs.draw(np.full((1, inputs.dimensions), 0.55)).values
-        for index, name in enumerate(evidence.names):
-            source = inputs.sources[name]
-            if isinstance(source, Stated) and source.continuous:
-                low, high = source.support(middle)
-                if source.support(other) != (low, high):
-                    continue
-                lower, centre, upper = source.quantile(middle, np.array([0.16, 0.5, 0.84]))
-                link = _Link(low, high, centre, (upper - lower) / 2)
-                self.links[evidence.columns.index(source.columns[0])] = index, link
-        self.bounds = np.outer([-1, 1], np.full(len(evidence.columns), SCORE_LIMIT))
-        self.centre = centre = self.from_scores(np.zeros((1, len(evidence.columns))))[0]
-        for axis, (_, link) in self.links.items():
-            self.bounds[:, axis] = [-1e6, 1e6] if link.unbounded else centre[axis] + np.array([-500, 500])
-            if link.low > -np.inf and link.high < np.inf:
-                self.bounds[1, axis] = 30
-
-    def from_scores(self, scores: Array) -> Array:
-        from scipy.special import ndtr
-
-        x, values = scores.copy(), self.evidence.values(self.evidence.rows(inside(ndtr(scores))))
-        for axis, (index, link) in self.links.items():
-            x[:, axis] = np.clip(link.to_line(values[:, index]), -200, 200)
-        return x
-
-    def rows(self, x: Array) -> Array:
-        from scipy.special import ndtr
-
-        unit, values = inside(ndtr(x)), np.full((len(x), len(self.evidence.names)), np.nan)
-        for axis, (index, link) in self.links.items():
-            unit[:, axis], values[:, index] = 0.5, link.to_value(x[:, axis])
-        return self.evidence.rows(unit, values)
-
-    def values(self, x: Array) -> Array:
-        return self.evidence.values(self.rows(np.clip(x, *self.bounds)))
+_ROUNDS = 6
+"""How often the fit may start again from a higher point that a profile has met."""
+_CLOSEST = 1e-5
+"""Of its value: from how near an end other than 0 the likelihood's growth is judged."""
+_NEEDLE = 1e-7
+_LEAST_GAIN = 0.005
+"""Of the log-likelihood, in half a unit of an axis. A threshold law of shape k gains (1 - k) / 2."""
 
 
 def prior_scores(dimensions: int, seed: int, part: int = 0) -> Array:
@@ -109,63 +41,116 @@ def prior_scores(dimensions: int, seed: int, part: int = 0) -> Array:
 
 def find_fit(evidence: Evidence) -> tuple[dict[str, Any], Array]:
     """The summary's `fit`, and the row at the maximum. It leaves the level of resolution that it needed."""
-    space, notes = _Coordinates(evidence), list[str]()
-    surface = Surface(
-        lambda x: evidence.total(space.rows(x)), space.bounds, evidence.smooth, evidence.solver.exact
-    )
-    peak = _search(evidence, space, surface)
+    space, notes = Coordinates(evidence), list[str]()
+    surface = space.surface
+    peak = _within_walls(space, _search(evidence, space, surface))
     for step in evidence.solver.refinements:
         peak = _refine(evidence, surface, peak, step, notes)
-    peak, ends, roots, flat = _settle(evidence, space, surface, peak)
-    for axis in space.links:
-        offset = peak.x[axis] - space.centre[axis]
-        is_far = abs(offset) > (3 if len(flat) or ends else 6)
-        if is_far and _rises_for_ever(surface, peak, axis, np.sign(offset)):
-            return _no_maximum(evidence, space, peak, axis, bool(offset > 0))
-    parameters = _parameters(evidence, space, surface, peak, roots, ends, flat, notes)
-    fit = {"minus_2_log_likelihood": -2 * peak.height, "aic": 2 * len(evidence.names) - 2 * peak.height}
-    return fit | {"parameters": parameters, "notes": notes}, space.rows(peak.x[None])[0]
+    for _ in range(_ROUNDS):
+        summit = _settle(evidence, space, surface, peak)
+        if runaway := _runaway(space, summit):
+            return _no_maximum(evidence, space, summit.peak, *runaway)
+        estimates = Estimates(space, summit)
+        if not (higher := estimates.trace_profiles()):
+            break
+        peak = _within_walls(space, surface.maximise(higher, []))
+    else:
+        note = (
+            "The search found no maximum: the likelihood still rose where it stopped, and there is no AIC. "
+            "Fix a parameter, add records, or rely on the posterior."
+        )
+        return _unfinished(evidence, space, peak, note)
+    parameters, height = estimates.parameters(), float(summit.peak.height)
+    fit = {"minus_2_log_likelihood": -2 * height, "aic": 2 * len(evidence.names) - 2 * height}
+    fit |= {"parameters": parameters, "notes": [*notes, *estimates.notes]}
+    return fit, space.rows(summit.peak.x[None])[0]
 
 
-def _settle(
-    evidence: Evidence, space: _Coordinates, surface: Surface, peak: Peak
-) -> tuple[Peak, dict[int, int], Array, Array]:
-    """The peak, polished; the axes at a boundary; and the roots and flat directions of `Surface.polish`."""
+def _within_walls(space: Coordinates, peak: Peak) -> Peak:
+    for _ in space.links:
+        if not (start := narrow_to_walls(space, peak)):
+            break
+        peak = space.surface.maximise(start, [])
+    return peak
+
+
+def _settle(evidence: Evidence, space: Coordinates, surface: Surface, peak: Peak) -> Summit:
     peak, ends = _push_to_ends(surface, peak)
     free = np.array([axis for axis in np.flatnonzero(evidence.smooth) if axis not in ends], int)
-    axes = surface.axis_steps(peak, free) if len(free) else np.empty((0, len(peak.x)))
-    basis, ridges = _without_ridges(evidence, space, peak, axes)
-    peak, roots, flat = surface.polish(peak, basis)
-    if len(flat := np.vstack([ridges, flat])) and len(axes) > 1:
+    if not len(free):
+        return Summit(peak, ends, np.empty((0, len(peak.x))), True)
+    axes = surface.axis_steps(peak, free)
+    basis = _without_ridges(evidence, space, peak, axes)
+    peak, roots, _ = surface.polish(peak, basis)
+    if len(roots) < len(axes) and len(axes) > 1:
         # A covariate far from 0, such as the calendar year, makes a ridge that is long but has a top.
-        top, long_roots, still_flat = surface.polish(peak, axes, longest=100)
-        if not len(still_flat) and len(long_roots) == len(axes) and surface.is_quadratic(top, long_roots):
-            return top, ends, long_roots, still_flat
-    # In units of each axis's own step, so that it shows which parameters a flat direction moves.
-    return peak, ends, roots, flat / np.where(axes.any(0), np.abs(axes).sum(0), 1)
+        top, long_roots, _ = surface.polish(peak, axes, longest=100)
+        if len(long_roots) == len(axes) and surface.is_quadratic(top, long_roots, 0.5):
+            peak, roots = top, long_roots
+    is_regular = len(roots) == len(axes) and surface.is_quadratic(peak, roots, 0.1)
+    return Summit(surface.refit(peak, free, roots if is_regular else roots[:0])[0], ends, roots, is_regular)
 
 
-def _rises_for_ever(surface: Surface, peak: Peak, axis: int, side: float) -> bool:
+def _runaway(space: Coordinates, summit: Summit) -> tuple[int, int] | None:
+    """An axis along which the likelihood grows without limit, and the side."""
+    peak = summit.peak
+    for axis in space.links:
+        offset = peak.x[axis] - space.centre[axis]
+        if abs(offset) <= (6 if summit.is_regular and not summit.ends else 3):
+            continue
+        side = 1 if offset > 0 else -1
+        # The steps reach past the peak, unless the search went on until rounding stopped it.
+        for back in (2, 8, 14, 20) if _is_needle(space.surface, peak, axis) else (2,):
+            if _rises_for_ever(space, peak, axis, side, peak.x[axis] - back * side):
+                return axis, side
+    return None
+
+
+def _is_needle(surface: Surface, peak: Peak, axis: int) -> bool:
+    """Whether the peak is narrower, across this axis, than any real records could make it."""
+    across = _NEEDLE * np.eye(len(peak.x))[surface.smooth & (np.arange(len(peak.x)) != axis)]
+    if not len(across):
+        return False
+    return bool(
+        (surface(peak.x + np.vstack([across, -across])).reshape(2, -1).max(0) < peak.height - 1).any()
+    )
+
+
+def _rises_for_ever(space: Coordinates, peak: Peak, axis: int, side: int, start: float) -> bool:
     """Whether the profile likelihood gains as much in each of several steps outwards. A bounded one
     cannot.
     """
-    others, gains = np.flatnonzero(surface.smooth), list[float]()
-    peak = surface.profile(peak, axis, peak.x[axis] - 2 * side, others)
-    while len(gains) < 8 and (not gains or gains[-1] > max(0.05, 0.8 * gains[0])):
-        before, peak = peak.height, surface.profile(peak, axis, peak.x[axis] + side / 2, others)
-        gains.append(peak.height - before)
-    return len(gains) == 8 and max(0.05, 0.8 * gains[0]) < gains[-1] < math.inf
+    link = space.links[axis][1]
+    if 0 < abs(end := link.end(side)) < math.inf:
+        gap = _CLOSEST * min(abs(end), link.high - link.low)
+        start = side * min(side * start, side * float(link.to_line(np.array(end - side * gap))))
+    profile = Profile(space.surface, peak, axis, np.eye(len(peak.x))[axis], {})
+    height, needed = profile.at(start).height, _LEAST_GAIN
+    for step in range(1, 9):
+        gain = profile.at(start + side * step / 2).height - height
+        if not needed < gain < math.inf:
+            return False
+        height += gain
+        if step == 1:
+            needed = max(needed, 0.8 * gain)
+    return True
 
 
 def _no_maximum(
-    evidence: Evidence, space: _Coordinates, peak: Peak, axis: int, upwards: bool
+    evidence: Evidence, space: Coordinates, peak: Peak, axis: int, side: int
 ) -> tuple[dict[str, Any], Array]:
     index, link = space.links[axis]
     note = (
         f"The likelihood has no maximum: it grows without limit as {evidence.names[index]} goes to "
-        f"{link.high if upwards else link.low:g}. The estimates are only where the search stopped, and "
+        f"{link.end(side):g}. The estimates are only where the search stopped, and "
         "there is no AIC. Fix that parameter, add records, or rely on the posterior."
     )
+    return _unfinished(evidence, space, peak, note)
+
+
+def _unfinished(
+    evidence: Evidence, space: Coordinates, peak: Peak, note: str
+) -> tuple[dict[str, Any], Array]:
     values = zip(evidence.names, space.values(peak.x[None])[0].tolist(), strict=True)
     parameters = {name: {"estimate": value, "stderr": None, "ci": [None, None]} for name, value in values}
     fit = {"minus_2_log_likelihood": None, "aic": None, "parameters": parameters, "notes": [note]}
@@ -200,7 +185,7 @@ def _refine(evidence: Evidence, surface: Surface, peak: Peak, step: int, notes: 
     return peak
 
 
-def _search(evidence: Evidence, space: _Coordinates, surface: Surface) -> Peak:
+def _search(evidence: Evidence, space: Coordinates, surface: Surface) -> Peak:
     if not (count := len(evidence.columns)):
         peaks = [Peak(np.empty(0), surface(np.empty((1, 0)))[0])]
     else:
@@ -226,137 +211,36 @@ def _search(evidence: Evidence, space: _Coordinates, surface: Surface) -> Peak:
 
 
 def _push_to_ends(surface: Surface, peak: Peak, *, trying: bool = False) -> tuple[Peak, dict[int, int]]:
-    """The axes along which the likelihood never falls again, and the side; 2 if on neither."""
+    """The axes along which the likelihood never falls again, and the side, as `Summit.ends` has them."""
     axes, ends = np.flatnonzero(surface.smooth), dict[int, int]()
     if not len(axes):
         return peak, ends
     steps = np.eye(len(peak.x))[axes]
-    near = surface(peak.x + np.vstack([-steps, steps])).reshape(2, -1) >= peak.height - _FLAT
+    near = surface(peak.x + np.vstack([-steps, steps])).reshape(2, -1) >= peak.height - LEVEL
     for index in np.flatnonzero(near.any(0)):
         points = np.tile(peak.x, (6, 1))
         points[:, axes[index]] += [-25, 25, -50, 50, -75, 75]
         points = np.clip(points, *surface.bounds)
         heights = surface(points)
-        level = near[:, index] & ((heights >= peak.height - _FLAT) | (heights == -np.inf)).reshape(3, 2).all(
+        level = near[:, index] & ((heights >= peak.height - LEVEL) | (heights == -np.inf)).reshape(3, 2).all(
             0
         )
         if level.any():
-            side = ends[int(axes[index])] = 2 if level.all() else int(level.argmax())
-            if side < 2 and heights[side] > peak.height and not trying:
-                peak = Peak(points[side], heights[side])
+            which = int(level.argmax())
+            ends[int(axes[index])] = EITHER_SIDE if level.all() else (-1, 1)[which]
+            if not level.all() and heights[which] > peak.height and not trying:
+                peak = Peak(points[which], heights[which])
     return peak, ends
 
 
-def _without_ridges(evidence: Evidence, space: _Coordinates, peak: Peak, basis: Array) -> tuple[Array, Array]:
+def _without_ridges(evidence: Evidence, space: Coordinates, peak: Peak, basis: Array) -> Array:
     """Takes out the directions in which no record's likelihood changes. Those may be bent, and so seem to
     have curvature.
     """
     if len(basis) < 2 or len(evidence.found.records) <= len(basis):
-        return basis, basis[:0]
-    each = evidence.by_record(space.rows(np.clip(peak.x + 0.1 * np.vstack([basis, -basis]), *space.bounds)))
+        return basis
+    each = evidence.by_record(space.rows(peak.x + 0.1 * np.vstack([basis, -basis])))
     scores = np.nan_to_num(each[: len(basis)] - each[len(basis) :]) * np.sqrt(evidence.found.counts)
     sizes, directions = np.linalg.eigh(scores @ scores.T)
     ridge = sizes < 1e-7 * sizes.max()
-    return (directions.T[~ridge] @ basis if ridge.any() else basis), directions.T[ridge] @ basis
-
-
-def _parameters(
-    evidence: Evidence,
-    space: _Coordinates,
-    surface: Surface,
-    peak: Peak,
-    roots: Array,
-    ends: dict[int, int],
-    flat: Array,
-    notes: list[str],
-) -> dict[str, Any]:
-    if not evidence.names:
-        return {}
-    z, best, count = normal_quantile(evidence.run.confidence), space.values(peak.x[None])[0], len(peak.x)
-    steps = 1e-4 * np.eye(count) * evidence.smooth
-    slopes = (space.values(peak.x + steps) - space.values(peak.x - steps)) / 2e-4
-    errors = np.linalg.norm(roots @ slopes, axis=0)
-    found: dict[str, Any] = {
-        name: {"estimate": value, "stderr": error or None, "ci": [value - z * error, value + z * error]}
-        for name, value, error in zip(evidence.names, best.tolist(), errors.tolist(), strict=True)
-    }
-    for axis, (index, link) in space.links.items():
-        spread = z * np.linalg.norm(roots[:, axis]) * np.array([-1, 1])
-        found[evidence.names[index]]["ci"] = link.to_value(np.clip(peak.x[axis] + spread, -700, 700)).tolist()
-        if spread[1] > _WIDE * z and not link.unbounded and _is_lopsided(surface, peak, roots, axis):
-            limits = [_profile_limit(surface, peak, axis, side, z, ends) for side in (-1, 1)]
-            found[evidence.names[index]]["ci"] = [_value_at(link, limit) for limit in limits]
-
-    def moved_by(axes: Any) -> list[str]:
-        linked = {space.links[axis][0] for axis in axes if axis in space.links}
-        return [name for i, name in enumerate(evidence.names) if i in linked or slopes[list(axes), i].any()]
-
-    for direction in flat:
-        names = moved_by(np.flatnonzero(np.abs(direction) > 0.01 * np.abs(direction).max()).tolist())
-        what = (
-            f"cannot tell {listing(names)} apart"
-            if len(names) > 1
-            else f"say next to nothing of {listing(names)}"
-        )
-        notes.append(f"The records {what}: other values fit as well. Fix one, or rely on the posterior.")
-        found |= {name: found[name] | {"stderr": None} for name in names}
-    for axis, side in ends.items():
-        names, (index, end_link) = moved_by([axis]), space.links.get(axis, (-1, None))
-        found |= {name: found[name] | {"stderr": None} for name in names}
-        if side == 2:
-            notes.append(f"The records say nothing of {listing(names)}.")
-            continue
-        end = (end_link.low, end_link.high)[side] if end_link else math.nan
-        where = f"goes to {end:g}" if end_link else "goes to the end of its prior"
-        notes.append(
-            f"The fit is at a boundary: it is best as {listing(names)} {where}, so there is no standard "
-            "error."
-        )
-        if end_link:
-            limit = _value_at(end_link, _profile_limit(surface, peak, axis, 1 - 2 * side, z, ends))
-            ci = [end if math.isfinite(end) else None, limit][:: 1 - 2 * side]
-            estimate = end if math.isfinite(end) else best[index]
-            found[evidence.names[index]] = {"estimate": estimate, "stderr": None, "ci": ci, "bounded": True}
-    for parameter in found.values():
-        if not parameter.pop("bounded", False) and parameter["stderr"] is None:
-            parameter["ci"] = [None, None]
-    notes[:] = dict.fromkeys(notes)
-    return found
-
-
-def _is_lopsided(surface: Surface, peak: Peak, roots: Array, axis: int) -> bool:
-    """Whether the likelihood is far from a parabola, where the others follow this axis as they covary."""
-    along = roots[:, axis] @ roots / np.linalg.norm(roots[:, axis])
-    return not (np.abs(peak.height - surface(peak.x + np.outer([-1, 1], along)) - 0.5) < 0.1).all()
-
-
-def _value_at(link: _Link, x: float) -> float | None:
-    value = (link.low, link.high)[x > 0] if math.isinf(x) else float(link.to_value(np.array(x)))
-    return value if math.isfinite(value) else None
-
-
-def _profile_limit(
-    surface: Surface, peak: Peak, axis: int, side: int, z: float, ends: dict[int, int]
-) -> float:
-    """Where the profile likelihood has fallen by z² / 2 on one side; infinite if it never does."""
-    others = np.array([other for other in np.flatnonzero(surface.smooth) if other not in ends], int)
-    floor, near, step, far = peak.height - z * z / 2, peak, 0.5, math.nan
-    # With the others held it falls sooner, so the search can skip that far at little cost.
-    points = np.tile(peak.x, (400, 1))
-    points[:, axis] += side * 0.5 * np.arange(400)
-    for run in np.split(points, 20):
-        if not (inside := surface(run) >= floor).all():
-            near = Peak(run[inside.argmin() - 1], math.nan) if inside[0] else near
-            break
-        near = Peak(run[-1], math.nan)
-    for _ in range(30):
-        value = near.x[axis] + side * step if math.isnan(far) else (near.x[axis] + far) / 2
-        if abs(value - peak.x[axis]) > 100 + 200 * (axis in ends):
-            return side * math.inf
-        if (trial := surface.profile(near, axis, value, others)).height >= floor:
-            near, step = trial, 1.5 * step
-        else:
-            far = value
-        if abs(far - near.x[axis]) < 1e-3:
-            break
-    return float((near.x[axis] + far) / 2)
+    return directions.T[~ridge] @ basis if ridge.any() else basis

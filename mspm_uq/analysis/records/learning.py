@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from mspm_uq.analysis.findings import Findings
+from mspm_uq.analysis.records.coordinates import SCORE_LIMIT
 from mspm_uq.analysis.records.evidence import Evidence
-from mspm_uq.analysis.records.fitting import SCORE_LIMIT, find_fit
+from mspm_uq.analysis.records.fitting import find_fit
 from mspm_uq.analysis.records.goodness import add_goodness
 from mspm_uq.analysis.records.network_evidence import WithNetworkEvidence, bears_on_learnt
 from mspm_uq.analysis.records.posterior import Draws, sample_posterior

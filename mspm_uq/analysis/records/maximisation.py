@@ -13,6 +13,12 @@ from mspm_uq.model.expression import Array
 
 _STENCIL = 0.2
 """Differences for curvature span this many standard deviations."""
+_SLOPE_STEP = 0.05
+"""Differences for a slope span this many."""
+_NO_GAIN = 2e-5
+"""A climb ends when it expects to gain less."""
+CLIFF = 1e3
+"""A greater fall from a neighbouring point is taken for a wall: the records are impossible there."""
 
 
 class Peak(NamedTuple):
@@ -34,6 +40,11 @@ class Surface:
     def __call__(self, points: Array) -> Array:
         return np.nan_to_num(self.function(np.clip(points, *self.bounds)), nan=-np.inf, neginf=-np.inf)
 
+    def highest(self, points: Array) -> Peak:
+        points = np.clip(points, *self.bounds)
+        heights = self(points)
+        return Peak(points[heights.argmax()], float(heights.max()))
+
     def peaks(self, points: Array, tries: int, known: list[Peak]) -> list[Peak]:
         """Maximises from the best of these points that lie apart. The highest peak comes first."""
         heights, found, starts = self(points), list(known), list[Array]()
@@ -53,8 +64,7 @@ class Surface:
             for axis in np.flatnonzero(~self.smooth):
                 points = np.tile(peak.x, (201, 1))
                 points[:, axis] = np.linspace(-5, 5, 201)
-                heights = self(points)
-                peak = max(peak, Peak(points[heights.argmax()], heights.max()), key=lambda peak: peak.height)
+                peak = max(peak, self.highest(points), key=lambda peak: peak.height)
             # A quasi-Newton search that has come a long way may have stalled on what it learnt there.
             far = peak.height - before > (10 * abs(peak.height) + 10 if self.smooth.all() else 1e-3)
             if not far:
@@ -156,17 +166,86 @@ class Surface:
                 break
         return peak, roots if len(basis) else basis, flat
 
-    def is_quadratic(self, peak: Peak, roots: Array) -> bool:
+    def is_quadratic(self, peak: Peak, roots: Array, tolerance: float) -> bool:
         """Whether it falls as its curvature says, half a standard deviation out along each root."""
         drops = peak.height - self(peak.x + 0.5 * np.vstack([roots, -roots])).reshape(2, -1).mean(0)
-        return bool((np.abs(8 * drops - 1) < 0.5).all())
+        return bool((np.abs(8 * drops - 1) < tolerance).all())
 
-    def profile(self, near: Peak, axis: int, value: float, others: Array) -> Peak:
-        """The highest point with one coordinate held. The search starts from `near`, and moves `others`."""
-        x = np.clip(np.where(np.arange(len(near.x)) == axis, value, near.x), *self.bounds)
-        peak, others = Peak(x, self(x[None])[0]), others[others != axis]
-        for _ in range(4 * (len(others) > 0 and peak.height > -np.inf)):
-            before, peak = peak.height, self.polish(peak, self.axis_steps(peak, others))[0]
-            if peak.height - before < 1e-3:
+    def refit(self, peak: Peak, free: Array, roots: Array) -> tuple[Peak, Array]:
+        """The top near a point, moving only the `free` axes. `roots` are directions that served nearby, or
+        none; those that served here are returned.
+        """
+        if not len(free) or peak.height == -np.inf:
+            return peak, roots
+        for _ in range(5):
+            before, is_fresh = peak.height, not len(roots)
+            if is_fresh:
+                peak, curved, flat = self.polish(peak, self.axis_steps(peak, free))
+                lengths = np.abs(curved).max(1, keepdims=True)
+                roots = np.vstack(
+                    [curved / np.maximum(lengths / 3, 1), flat / np.abs(flat).max(1, keepdims=True)]
+                )
+            peak, is_settled = self._climb(peak, roots)
+            if is_settled:
+                return peak, roots
+            roots = roots[:0]
+            if is_fresh and peak.height - before < 1e-3:
+                break
+        return (self._crawl(peak, free) if self.is_at_wall(peak, free) else peak), roots
+
+    def is_at_wall(self, peak: Peak, free: Array) -> bool:
+        steps = 2e-3 * np.eye(len(peak.x))[free]
+        return bool(len(free) and self(peak.x + np.vstack([steps, -steps])).min() < peak.height - CLIFF)
+
+    def _climb(self, peak: Peak, roots: Array) -> tuple[Peak, bool]:
+        """The BFGS method along `roots`, each about a standard deviation long. Its differences are short, so
+        it follows a bent ridge on which Newton's stencil sees too much curvature. Also says whether it ended
+        at a top that those directions still describe.
+        """
+        count, steps = len(roots), _SLOPE_STEP * np.vstack([roots, -roots])
+        is_long = np.abs(roots).max(1) >= 1
+        inverse, moved, last_slope = np.eye(count), np.zeros(count), np.zeros(count)
+        for iteration in range(50):
+            up, down = (self(peak.x + steps) - peak.height).reshape(2, -1)
+            if min(up.min(), down.min()) < -CLIFF:
+                break
+            slope, bends = (up - down) / (2 * _SLOPE_STEP), -(up + down) / _SLOPE_STEP**2
+            if not iteration:
+                inverse /= np.maximum(bends, 0.01)
+            elif (bend := moved @ (last_slope - slope)) > 0:
+                mixing = np.eye(count) - np.outer(moved, last_slope - slope) / bend
+                inverse = mixing @ inverse @ mixing.T + np.outer(moved, moved) / bend
+            step, last_slope = inverse @ slope, slope
+            if step @ slope / 2 < _NO_GAIN:
+                return peak, bool(((bends < 4) & ((bends > 0.1) | is_long)).all())
+            step /= max(np.abs(step @ roots).max() / 5, 1)
+            for share in (1, 0.3, 0.1, 0.01):
+                if (trial := self.highest(peak.x + share * step[None] @ roots)).height > peak.height:
+                    peak, moved = trial, share * step
+                    break
+            else:
+                return peak, bool(step @ slope < 20 * _NO_GAIN)  # So little may be the solver's noise.
+        return peak, False
+
+    def _crawl(self, peak: Peak, free: Array) -> Peak:
+        """The Nelder-Mead method, which needs no slopes and so can follow a wall."""
+        from scipy.optimize import minimize
+
+        axes = np.eye(len(peak.x))[free]
+        for size in (0.1, -0.03, 0.01):
+            start = peak
+            found = minimize(
+                lambda move, x=start.x: -max(self((x + move @ axes)[None])[0], -1e300),
+                np.zeros(len(free)),
+                method="Nelder-Mead",
+                options={
+                    "initial_simplex": size * np.eye(len(free) + 1, len(free), -1),
+                    "xatol": 1e-3,
+                    "fatol": 2e-4,
+                    "maxfev": 100 * len(free),
+                },
+            )
+            peak = Peak(np.clip(start.x + found.x @ axes, *self.bounds), -found.fun)
+            if peak.height - start.height < 1e-3 or len(free) == 1:
                 break
         return peak

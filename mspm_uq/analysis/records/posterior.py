@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mspm_uq.analysis.records.coordinates import SCORE_LIMIT
 from mspm_uq.analysis.records.evidence import Evidence
-from mspm_uq.analysis.records.fitting import SCORE_LIMIT, prior_scores
+from mspm_uq.analysis.records.fitting import prior_scores
 from mspm_uq.analysis.records.maximisation import Surface
 from mspm_uq.analysis.records.tempering import temper
 from mspm_uq.factors.proposals import Mixture, effective_share
