@@ -80,6 +80,7 @@ def backtest(
     cut: float | str,
     *,
     out: Folder | None = None,
+    resume: bool = False,
     threads: int | None = None,
     scheduler: Any = None,
     figures: str | None = "png",
@@ -90,7 +91,7 @@ def backtest(
     >>> backtest(study, 10).summary["backtest"]
     """
     folder = None if out is None else OutputFolder(Path(out))
-    findings = backtest_watched(study, cut, folder, threads, scheduler, figures, Monitor())
+    findings = backtest_watched(study, cut, folder, resume, threads, scheduler, figures, Monitor())
     if folder:
         folder.tell()
     return Result(findings)
@@ -146,6 +147,7 @@ def run_watched(
     figures: str | None,
     monitor: Monitor,
     verifying: bool = False,
+    cut: float | str | None = None,
 ) -> Findings:
     def analysed(checkpoints: Checkpoints | None) -> Findings:
         findings = analyse(problem, Executor(backend, checkpoints, monitor))
@@ -157,6 +159,8 @@ def run_watched(
     if resume and folder is None:
         raise StudyError("there is no folder to resume from; give `out`", "resume")
     with _posed(study, threads, scheduler) as (problem, backend), ExitStack() as stack:
+        if cut is not None:
+            problem = _cut_short(problem, cut)
         if folder is None:
             return analysed(None)
         stack.enter_context(folder)
@@ -193,26 +197,26 @@ def backtest_watched(
     study: Study,
     cut: float | str,
     folder: OutputFolder | None,
+    resume: bool,
     threads: int | None,
     scheduler: Any,
     figures: str | None,
     monitor: Monitor,
 ) -> Findings:
-    files.require_figure_format(figures)
     try:
         cut = float(cut)
     except (TypeError, ValueError):
         cut = str(cut)
-    with _posed(study, threads, scheduler) as (whole, backend), folder or nullcontext():
-        if not isinstance(cut, str) and not 0 < cut < float("inf"):
-            raise StudyError("give a positive length of time, or a date", "--cut")
-        if not whole.study.records or not whole.study.fleet or whole.study.fleet.values:
-            raise StudyError("a back-test needs [records], and a [fleet] with `ahead` and no `file`", "fleet")
-        tables = whole.study.model_copy(
-            update={"policy": None, "sensitivity": None, "grid": {}, "imprecise": {}}
-        )
-        executor = Executor(backend, None, monitor)
-        return _written(folder, figures, lambda: analyse(Problem(tables, cut), executor))
+    return run_watched(study, folder, resume, threads, scheduler, figures, monitor, cut=cut)
+
+
+def _cut_short(whole: Problem, cut: float | str) -> Problem:
+    if not isinstance(cut, str) and not 0 < cut < float("inf"):
+        raise StudyError("give a positive length of time, or a date", "--cut")
+    if not whole.study.records or not whole.study.fleet or whole.study.fleet.values:
+        raise StudyError("a back-test needs [records], and a [fleet] with `ahead` and no `file`", "fleet")
+    left_out: dict[str, Any] = {"policy": None, "sensitivity": None, "grid": {}, "imprecise": {}}
+    return Problem(whole.study.model_copy(update=left_out), cut)
 
 
 def _written(folder: OutputFolder | None, figures: str | None, work: Callable[[], Findings]) -> Findings:

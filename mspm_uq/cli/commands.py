@@ -31,6 +31,7 @@ Threads = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 ]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from the folder's checkpoints.")]
 Figures = Annotated[str, typer.Option(metavar="png|svg|pdf", help="The format of the figure files.")]
 NoPlots = Annotated[bool, typer.Option("--no-plots", help="Draw no figures.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
@@ -61,7 +62,7 @@ def run(
     settings: Settings = None,
     threads: Threads = None,
     scheduler: Scheduler = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Go on from the folder's checkpoints.")] = False,
+    resume: Resume = False,
     verifying: Annotated[
         bool, typer.Option("--verify", help="Also verify, say so in the report, and exit as `verify` does.")
     ] = False,
@@ -122,6 +123,7 @@ def backtest(
     settings: Settings = None,
     threads: Threads = None,
     scheduler: Scheduler = None,
+    resume: Resume = False,
     figures: Figures = "png",
     no_plots: NoPlots = False,
     as_json: AsJson = False,
@@ -135,7 +137,7 @@ def backtest(
     folder = OutputFolder(out or Path("results") / f"{study.stem}-backtest")
     with closing(TerminalMonitor()) as monitor:
         findings = backtest_watched(
-            loaded, cut, folder, threads, scheduler, None if no_plots else figures, monitor
+            loaded, cut, folder, resume, threads, scheduler, None if no_plots else figures, monitor
         )
     _present(findings, [loaded.title or study.name], folder, as_json)
 

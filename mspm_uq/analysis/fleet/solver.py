@@ -70,7 +70,7 @@ class FleetSolver(Solver):
         self.system, self._unit_values, self._covariates = model, problem.fleet_values, register.covariates
         self._tolerance, self._effort = problem.run.tolerance, problem.simulation_effort
         self.simulated = simulated or problem.run.solver == "monte-carlo"
-        self.settings = f"fleet {self._effort if self.simulated else self._tolerance}"
+        self.settings = f"fleet {self._effort if self.simulated else self._tolerance} cut {problem.cut}"
         kinds: dict[Any, int] = {}
         self.kind_of = np.array(
             [

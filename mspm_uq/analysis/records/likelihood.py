@@ -55,6 +55,7 @@ class Likelihood(Solver):
     def __init__(self, inputs: Inputs, found: RecordSet) -> None:
         model = found.model
         self.system, self.inputs, self.found = model, inputs, found
+        self.settings = f"cut {found.cut}"
         self.layout = Layout({"record": list(range(len(found.records)))}, {"total": (), "each": ("record",)})
         self.columns = inputs.columns_of(inputs.learn)
         self._units = inputs.without_evidence()
