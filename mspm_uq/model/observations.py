@@ -30,6 +30,8 @@ class Observation(NamedTuple):
     """The index of its row."""
     reading: tuple[float, ...] = ()
     """The damage; and its error, if a column gives that."""
+    resumes: bool = False
+    """Whether watching began again here, after a gap."""
 
 
 class Unit(NamedTuple):

@@ -160,7 +160,7 @@ def build_records(
     members: dict[tuple[Sighting, ...], list[Member]] = {}
     for name, count, observations, *later in units:
         sightings: list[Sighting] = []
-        for time, event, covariates, _, reading in observations:
+        for time, event, covariates, _, reading, _ in observations:
             cell, barred = cell_of(event, time == 0), closed
             if time == 0 or (conditioned and not sightings):
                 barred = frozenset()

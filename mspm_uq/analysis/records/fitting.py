@@ -62,8 +62,8 @@ def find_fit(evidence: Evidence) -> tuple[dict[str, Any], Array]:
         return _unfinished(evidence, space, peak, note)
     parameters, height = estimates.parameters(), float(summit.peak.height)
     fit = {"minus_2_log_likelihood": -2 * height, "aic": 2 * len(evidence.names) - 2 * height}
-    fit |= {"parameters": parameters, "notes": [*notes, *estimates.notes]}
-    return fit, space.rows(summit.peak.x[None])[0]
+    notes += estimates.notes
+    return fit | {"parameters": parameters, "notes": notes}, space.rows(summit.peak.x[None])[0]
 
 
 def _within_walls(space: Coordinates, peak: Peak) -> Peak:

@@ -207,7 +207,7 @@ class Surface:
         inverse, moved, last_slope = np.eye(count), np.zeros(count), np.zeros(count)
         for iteration in range(50):
             up, down = (self(peak.x + steps) - peak.height).reshape(2, -1)
-            if min(up.min(), down.min()) < -CLIFF:
+            if np.abs([up, down]).max() > CLIFF:
                 break
             slope, bends = (up - down) / (2 * _SLOPE_STEP), -(up + down) / _SLOPE_STEP**2
             if not iteration:

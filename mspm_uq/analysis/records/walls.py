@@ -56,4 +56,4 @@ def narrow_to_walls(space: Coordinates, peak: Peak) -> Peak | None:
 
 
 def _possible(space: Coordinates, points: Array) -> Array:
-    return (space.evidence.by_record(space.rows(points)) > IMPOSSIBLE).all(1)
+    return space.evidence.by_record(space.rows(points)).min(1) > IMPOSSIBLE
