@@ -311,19 +311,10 @@ def test_a_tie_between_renewals_is_refused():
         uq.fit(study({name: cells + cells[:1] for name, cells in LOG.items()}, WEIBULL, repairs=True))
 
 
-@pytest.mark.parametrize(
-    ("rows", "words"),
-    [
-        ({"time": [0, 2, 3], "event": [1, 1, 0]}, "at age 0 in row 1"),
-        ({"time": [1, 2], "event": [1, 0], "entry": [0.5, ""]}, "entry is empty in row 2"),
-        ({"time": [2007, 2010], "event": [1, 0]}, "calendar years"),
-        ({"unit": ["01", "1"], "time": [1, 2], "event": [0, 1]}, "'01' and '1' are taken as two"),
-        ({"unit": [1, 2], "time": [1, 2], "state": ["up", "down"], "Count": [5, 1]}, "'Count' is not used"),
-        ({"time": [1, 2], "event": [0, 1], "qty": [5, 1]}, "'qty' is not used"),
-    ],
-)
-def test_nothing_is_passed_over_in_silence(rows, words):
-    assert any(words in warning for warning in uq.fit(study(rows)).warnings)
+def test_an_empty_entry_is_from_new():
+    result = uq.fit(study({"time": [1, 2], "event": [1, 0], "entry": [0.5, ""]}))
+    assert result.fit["parameters"]["q"]["estimate"] == pytest.approx(1 / 2.5, rel=1e-3)
+    assert "entry is empty in row 2" in result.warnings[0]
 
 
 def workbook(path, change=None, rows=((2.5, 1), (7.5, 0))):

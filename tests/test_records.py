@@ -262,7 +262,7 @@ def fitted(command, tmp_path):
     [
         "unit,time,state\na,4.5,down\nb,15.5,up\nb,3,up\n",
         "Pumps\n\nUnit;Time;State;note\nä;4,5;DOWN;x\nb;15,5;Up\n".encode("cp1252"),
-        "unit\ttime\tstate\na\t4.5\t1\nb\t15.5\t0\n".encode("utf-16"),
+        "unit\ttime\tstate\na\t4.5\tdown\nb\t15.5\tup\n".encode("utf-16"),
         "unit,start,time,state\na,2020-01-01,2020-01-05 12:00,down\nb,1 Feb 2020,2020-02-16T12:00,up\n",
         "unit,start,time,state\na,01.03.2020,06.03.2020,down\nb,01.03.2020,16.03.2020,up\n",
     ],

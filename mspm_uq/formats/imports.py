@@ -5,9 +5,10 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -17,9 +18,13 @@ from mspm_uq.model.component_keys import Curve, FileOptions, Net
 from mspm_uq.model.expression import symbol
 from mspm_uq.model.fleet import Fleet
 from mspm_uq.model.key_checks import Table
+from mspm_uq.model.look_alikes import meant_for
 from mspm_uq.model.record_keys import Records
 from mspm_uq.model.scope import CLOCK_NAMES
 from mspm_uq.study.merging import dotted_keys
+
+if TYPE_CHECKING:
+    from mspm_uq.formats.data_table import Grid
 
 T = TypeVar("T", bound=Table)
 
@@ -91,12 +96,13 @@ def _read_records(path: Path, records: Mapping[str, Any], cautions: list[str]) -
         *([options.sd] if isinstance(options.sd, str) else []),
     }
     with _reading(path, "records.file"):
-        names = {*options.columns_used([]).values(), *kinds, *others}
+        names = {*options.columns_used([]).values(), options.unit, *kinds, *others}
         grid = read_grid(path, options, names, cautions, [{options.time}, kinds | {options.damage or ""}])
     columns = options.columns_used(grid.header)
     textual = {columns[key] for key in ("unit", "state", "event") if key in columns}
     with _reading(path, "records.file"):
         cells, rows = read_cells(grid, options, set(columns.values()) - textual | others, textual)
+    cells |= _look_alikes(grid, cells, options.ignore, options.open_keys(columns))
     unused = [name for name in grid.header if name and name not in cells]
     read = {"values": cells, "rows": rows} | ({"unused": unused} if unused else {})
     return {name: setting for name, setting in kept.items() if name not in FileOptions.model_fields} | read
@@ -110,13 +116,29 @@ def _read_register(path: Path, fleet: Mapping[str, Any], cautions: list[str]) ->
     textual = {options.unit, options.state}
     numeric = {options.age, options.start, options.damage, *options.covariates.values()}
     with _reading(path, "fleet.file"):
-        grid = read_grid(
-            path, options, textual | numeric, cautions, [{options.unit}, {options.age, options.start}]
-        )
+        grid = read_grid(path, options, textual | numeric, cautions, [{options.age, options.start}])
+        optional = options.optional_columns(grid.header)
+        numeric |= {optional[key] for key in ("count", "sd") if key in optional}
         cells, rows = read_cells(grid, options, numeric, textual)
+    cells |= _look_alikes(grid, cells, options.ignore, options.open_keys(optional))
     unused = [name for name in grid.header if name and name not in cells]
     read = {"values": cells, "rows": rows} | ({"unused": unused} if unused else {})
     return {name: setting for name, setting in kept.items() if name not in FileOptions.model_fields} | read
+
+
+def _look_alikes(grid: Grid, read: Mapping[str, Any], ignored: list[str], keys: list[str]) -> dict[str, Any]:
+    """Unused columns are not read in, but for those that will be refused as meant for one of these keys."""
+
+    def cells(name: str) -> list[str]:
+        return [str(text) for _, text in grid.column(name)]
+
+    found = {}
+    for name in grid.header:
+        if name not in read and name.casefold() not in map(str.casefold, ignored):
+            with suppress(StudyError):  # A column that cannot be read is meant for nothing.
+                if meant_for(name, partial(cells, name), keys):
+                    found[name] = cells(name)
+    return found
 
 
 def _learn_network(network: Mapping[str, Any], cautions: list[str]) -> dict[str, Any]:

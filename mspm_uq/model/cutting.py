@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 from mspm_uq.errors import StudyError
 from mspm_uq.model.hidden_times import Exit, Life, later_visits, planned_watch, rough_hazard
-from mspm_uq.model.observations import Event, Observation, Unit
+from mspm_uq.model.observations import Observation, Unit
+from mspm_uq.model.record_codes import Event, working_event
 from mspm_uq.model.record_table import RecordTable
 from mspm_uq.model.states import StateModel
 
@@ -46,7 +47,7 @@ def cut_units(
         # A gap in the watch ends the forecast.
         rows = rows[: next((index for index, row in enumerate(rows) if row.resumes and row.time > age), None)]
         watches.append(_Watch(unit._replace(observations=rows), _life(rows, began, unit.alike, model), age))
-    working = Event(frozenset(range(len(model.states))) - model.failed)
+    working = working_event(model)
     if _lists_visits(watches, "state" in table.columns):
         starts_working = not model.failed & model.start.states.keys()
         kept = _cut_at_visits(watches, ahead, working if starts_working else None)

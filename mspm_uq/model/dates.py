@@ -17,6 +17,8 @@ DAYS_IN = {
     "month": 365.25 / 12,
     "year": 365.25,
 }
+SERIAL_OF_1970 = 25569
+"""A spreadsheet's serial number of the first day of 1970."""
 _CLOCK = re.compile(r"(.*?)[ T,]+(\d{1,2}):(\d\d)(?::(\d\d))? ?(?:([ap])\.?m\.?)?", re.IGNORECASE)
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})")
@@ -25,7 +27,14 @@ _NAMED = re.compile(
     r"(?:(\d{1,2})[-,/ ]+)?(\d{4}|\d\d)"
 )
 _DURATION = re.compile(r"(?:(\d+(?:\.\d+)?) days?,? ?)?(?:(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?)?")
+_FIELDS = {"day-first": (3, 2, 1), "month-first": (3, 1, 2), "year-first": (1, 2, 3)}
+"""The places of the year, the month and the day."""
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+
+def unit_name(time_unit: str) -> str:
+    """As `DAYS_IN` has it, if it is one of those."""
+    return time_unit.lower().removesuffix("s")
 
 
 def duration_in_days(text: str) -> float | None:
@@ -41,10 +50,9 @@ def duration_text(seconds: float) -> str:
     return f"{'-' * bool(seconds < 0)}{minutes // 60}:{minutes % 60:02}:{micros / 1e6:09.6f}"
 
 
-def date_reader(texts: Iterable[str], order: str | None, cautions: list[str]) -> Callable[[str], float]:
-    """Gives days from a fixed origin, and raises ValueError for what is no date."""
-    days = [found[1] if (found := _CLOCK.fullmatch(text)) else text for text in texts]
-    pairs = {found[0]: (int(found[1]), int(found[2])) for day in days if (found := _YEAR_LAST.fullmatch(day))}
+def date_reader(texts: Iterable[str], order: str | None) -> Callable[[str], float]:
+    """Gives days from 1970, and raises ValueError for what is no date."""
+    pairs = {found[0]: (int(found[1]), int(found[2])) for found in _in_numbers(texts)}
     if order is None:
         possible = [
             name
@@ -59,24 +67,27 @@ def date_reader(texts: Iterable[str], order: str | None, cautions: list[str]) ->
                 "records.date_order",
             )
         order = possible[0] if possible else None
-    years = {
-        day: found.groups()[-1]
-        for day in days
-        if (found := _YEAR_LAST.fullmatch(day) or _NAMED.fullmatch(day))
-    }
-    if short := [day for day, year in years.items() if len(year) == 2]:
-        cautions.append(
-            f"The records have years of two digits, as in {short[0]!r}. The last field is taken as the year, "
-            "from 1930 to 2029, as spreadsheets do."
-        )
-    return lambda text: _moment(text, order == "month-first").timestamp() / 86400
+    return lambda text: _moment(text, order).timestamp() / 86400
+
+
+def short_date(texts: Iterable[str]) -> str | None:
+    """One whose year may be its first field or its last, such as 19/03/04; or None if any rules that out."""
+    dates = _in_numbers(texts)
+    if any(len(found[3]) > 2 or len(found[1]) < 2 for found in dates):
+        return None
+    return next((found[0] for found in dates if found[1] != found[3]), None)
+
+
+def _in_numbers(texts: Iterable[str]) -> list[re.Match[str]]:
+    days = (found[1] if (found := _CLOCK.fullmatch(text)) else text for text in texts)
+    return [found for day in days if (found := _YEAR_LAST.fullmatch(day))]
 
 
 def _year(digits: str) -> int:
     return int(digits) if len(digits) > 2 else 1930 + (int(digits) - 30) % 100
 
 
-def _moment(text: str, month_first: bool) -> datetime:
+def _moment(text: str, order: str | None) -> datetime:
     day, clock = text, [0, 0, 0]
     if found := _CLOCK.fullmatch(text):
         day, clock = found[1], [int(digits or 0) for digits in found.groups()[1:4]]
@@ -84,7 +95,8 @@ def _moment(text: str, month_first: bool) -> datetime:
             raise ValueError(text)
         clock[0] = clock[0] % 12 + 12 * (found[5].lower() == "p") if found[5] else clock[0]
     if found := _YEAR_LAST.fullmatch(day):
-        parts = [_year(found[3]), int(found[2 - month_first]), int(found[1 + month_first])]
+        year, month, date = _FIELDS[order or "day-first"]
+        parts = [_year(found[year]), int(found[month]), int(found[date])]
     elif found := _YEAR_FIRST.fullmatch(day):
         parts = [int(digits) for digits in found.groups()]
     elif (found := _NAMED.fullmatch(day)) and bool(found[1]) != bool(found[3]):

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -13,11 +13,12 @@ from pydantic import BeforeValidator, Field
 
 from mspm_uq.errors import StudyError, suggest
 from mspm_uq.model.calendar import Seen
+from mspm_uq.model.cells import as_number, code, covariate, label, number, unit_count
 from mspm_uq.model.component_keys import FileOptions
 from mspm_uq.model.expression import Array, symbol
 from mspm_uq.model.key_checks import Formula, Name, Real
-from mspm_uq.model.record_keys import Columns, Records
-from mspm_uq.model.record_table import RecordTable, covariate, label, number
+from mspm_uq.model.record_keys import EACH_ROW, ColumnNames, Columns, DateOrder, Records, TimeFormat
+from mspm_uq.model.record_table import RecordTable
 from mspm_uq.model.records import RecordSet, seen_in
 from mspm_uq.model.states import StateModel
 
@@ -34,7 +35,13 @@ class Fleet(FileOptions):
     unused: list[str] = []
     """The file's other columns. Reading a file sets it."""
     unit: str = "unit"
-    """The column that names the unit."""
+    """The column that names the unit, if there is one."""
+    unit_names: Literal["exact"] | None = None
+    """Says that names which differ only in letter case, spaces or leading zeros are of different units."""
+    count: str = "count"
+    """A column that says how many units share the row."""
+    ignore: ColumnNames = []
+    """Columns that are left out on purpose, though they look like one of ours."""
     age: str = "age"
     """The column of present ages."""
     start: str = "start"
@@ -43,16 +50,34 @@ class Fleet(FileOptions):
         Formula | None, BeforeValidator(lambda day: str(day) if isinstance(day, date) else day)
     ] = None
     """The date up to which ages count."""
-    date_order: Literal["day-first", "month-first"] | None = None
+    time_format: TimeFormat | None = None
+    """What ages and starts that are plain numbers are, as in [records]."""
+    date_order: DateOrder | None = None
     """For dates such as 03/04/2020. By default it is told from the dates."""
     state: str = "state"
     """A column with the present state, where it is known. A cell `a|b` means one of those."""
     damage: str = "damage"
     """A column with the present damage, where it is known."""
-    sd: Real = Field(default=0.0, ge=0)
-    """The standard deviation of those readings."""
+    sd: Formula | None = None
+    """The standard deviation of those readings: a number, or a column. By default one called "sd", or else 0.
+    """
     covariates: dict[Name, str] = {}
     """Parameters or factors that are known for each unit, and the column of each."""
+
+    def optional_columns(self, header: Iterable[str]) -> dict[str, str]:
+        """By key: those that are named, and those that the table has under the key's own name."""
+        present = {name.strip().casefold() for name in header} - {
+            name.strip().casefold() for name in self.ignore
+        }
+        columns = {"count": self.count, "state": self.state, "damage": self.damage}
+        if self.sd is None or as_number(self.sd) is None:
+            columns["sd"] = str(self.sd or "sd")
+        return {key: column for key, column in columns.items() if column != key or key in present}
+
+    def open_keys(self, columns: Mapping[str, str]) -> list[str]:
+        """Those that could yet take a column, beside these that have one."""
+        keys = ["count", "sd"] if "damage" in columns and self.sd is None else ["count"]
+        return [key for key in keys if key not in columns]
 
 
 Past = tuple[tuple[float, tuple[float, ...]], ...]
@@ -78,7 +103,6 @@ class Register:
     units: list[Unit]
     covariates: tuple[str, ...]
     ahead: float
-    cautions: list[str] = field(default_factory=list)
     failures: Array | None = None
     """In a back-test: how long after the cut each unit failed, or inf."""
 
@@ -109,24 +133,31 @@ def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
             values={name: cells for name, cells in values.items() if name not in spare},
             rows=keys.rows,
             unused=[*keys.unused, *spare],
-            unit=keys.unit,
+            unit=keys.unit if keys.unit != "unit" or "unit" in columns else EACH_ROW,
+            unit_names=keys.unit_names,
+            ignore=keys.ignore,
+            time_format=keys.time_format,
             time="fleet.today" if dated else keys.age,
             state="fleet.state",
             date_order=keys.date_order,
             start=keys.start if dated else None,
         ),
         time_unit,
+        model.horizon,
     )
-    first: dict[str, int] = {}
-    for at, name in enumerate(table.units):
+    table.how_to_start = f'set fleet.start = "{keys.age}" and fleet.today'
+    first: dict[Any, int] = {}
+    for at, name in enumerate(table.owners):
         if first.setdefault(name, at) != at:
             raise table.error(at, f"row {table.rows[first[name]]} is of this unit too; keep one")
     ages, working = table.ages()["time"], frozenset(range(len(model.states))) - model.failed
     known = [table.read(column, f"covariates.{name}", covariate) for name, column in keys.covariates.items()]
 
-    def optional(key: str, convert: Any, blank: Any) -> list[Any]:
-        wanted = key in keys.model_fields_set or table.find(getattr(keys, key))
-        return table.read(getattr(keys, key), key, convert, blank=blank) if wanted else [blank] * count
+    used = keys.optional_columns([*keys.values, *keys.unused])
+    used |= {key: getattr(keys, key) for key in ("state", "damage") if key in keys.model_fields_set}
+
+    def optional(key: str, convert: Any, blank: Any, absent: Any) -> list[Any]:
+        return table.read(used[key], key, convert, blank=blank) if key in used else [absent] * count
 
     def states(cell: Any) -> frozenset[int]:
         found = set()
@@ -134,7 +165,7 @@ def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
             part.strip()
             for part in ([label(cell)] if label(cell) in model.states else label(cell).split("|"))
         ):
-            exactly = {at for at, name in enumerate(model.states) if name == part}
+            exactly = {at for at, name in enumerate(model.states) if name in (part, code(part))}
             if not (
                 alike := exactly
                 or {at for at, name in enumerate(model.states) if name.casefold() == part.casefold()}
@@ -147,37 +178,49 @@ def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
 
     if "damage" in keys.model_fields_set and not model.damage:
         raise StudyError("the study has no [damage]; add that table, or remove this", "fleet.damage")
-    readings = optional("damage", number, math.nan) if model.damage else [math.nan] * count
+    if not model.damage:
+        used = {key: column for key, column in used.items() if key not in ("damage", "sd")}
+    if not 0 <= (sd := as_number(keys.sd or 0) or 0.0) < math.inf:
+        raise StudyError("give the readings' standard deviation, from 0; or name its column", "fleet.sd")
+    readings, counts = optional("damage", number, math.nan, math.nan), optional("count", unit_count, None, 1)
+    errors = optional("sd", number, math.nan, sd)
+    known_states = optional("state", states, working, working)
+    table.refuse_look_alikes(keys.open_keys(used))
     later, units = frozenset(np.flatnonzero(model.leads_to[list(model.start.states)].any(0)).tolist()), []
-    for at, (age, state, reading) in enumerate(
-        zip(ages, optional("state", states, working), readings, strict=True)
-    ):
+    for at, (age, state, reading) in enumerate(zip(ages, known_states, readings, strict=True)):
         if not state & (later if age else model.start.states.keys()):
             raise table.error(
                 at, f"the model cannot be in {model.states[min(state)]!r} at age {age:g}; mend the row"
             )
-        seen = Seen(age, state, None, *(() if math.isnan(reading) else (reading, keys.sd)))
+        if not (math.isnan(reading) or errors[at] >= 0):
+            raise table.error(at, f"{used['sd']} is empty or negative; give the reading's error, or 0")
+        seen = Seen(age, state, None, *(() if math.isnan(reading) else (reading, errors[at])))
         informs = state != working or seen.damage is not None
-        units.append(
-            Unit(
-                table.units[at],
-                1,
-                age,
+        if counts[at]:
+            name, covariates = (
+                table.units[at] or f"row {table.rows[at]}",
                 tuple(column[at] for column in known),
-                (seen,) * informs,
-                keys.ahead,
-                table.rows[at],
             )
-        )
-    cautions = [
-        caution.replace("records' ", "register's ").replace("records.", "fleet.")
-        for caution in table.cautions
-    ]
-    return Register(units, tuple(map(symbol, keys.covariates)), keys.ahead, cautions)
+            units.append(
+                Unit(
+                    name,
+                    int(counts[at]),
+                    age,
+                    covariates,
+                    (seen,) if informs else (),
+                    keys.ahead,
+                    table.rows[at],
+                )
+            )
+    if not units:
+        raise StudyError("every count is 0, so there are no units; mend the column", "fleet.count")
+    return Register(units, tuple(map(symbol, keys.covariates)), keys.ahead)
 
 
-def survivors(keys: Fleet, found: RecordSet, model: StateModel, complete: bool, sd: float) -> Register:
-    """Each with its whole record. In a back-test, those that were watched on after the cut."""
+def survivors(keys: Fleet, found: RecordSet, model: StateModel, complete: bool, sd: float) -> Register | None:
+    """Each with its whole record. In a back-test, those that were watched on after the cut. None if all have
+    failed: such records can still be fitted and back-tested.
+    """
     if keys.covariates:
         raise StudyError(
             "the survivors have those of [records]; remove it, or give a `file`", "fleet.covariates"
@@ -219,12 +262,14 @@ def survivors(keys: Fleet, found: RecordSet, model: StateModel, complete: bool, 
                     )
                 )
                 failures.append(member.failure)
-    if not units:
+    if not units and found.cut:
         raise StudyError(
-            "no unit of the records is left working; give a `file` of units, or an earlier cut", "fleet"
+            "no working unit was watched after it; give an earlier one, or more fleet.ahead", "--cut"
         )
+    if not units:
+        return None
     return Register(
-        units, found.covariates, keys.ahead, [], np.array(failures) if found.cut is not None else None
+        units, found.covariates, keys.ahead, np.array(failures) if found.cut is not None else None
     )
 
 
@@ -243,7 +288,7 @@ def _past(sightings: Any, patterns: Array) -> Past:
 def _history(sightings: Any, seen: tuple[Seen, ...], states: int, complete: bool) -> Iterator[Seen]:
     since = 0.0 if complete and not sightings[0].time else None
     for sighting, one in zip(sightings, seen, strict=True):
-        since = sighting.time if sighting.exact else since if complete else None
+        since = sighting.time if sighting.exact else since if complete and not sighting.resumes else None
         yield replace(
             one,
             states=frozenset(state for state in one.states if state < states) or frozenset(range(states)),

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+import itertools
+import json
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.errors import StudyError, numbers_listed, require_known, suggest
-from mspm_uq.model.record_table import RecordTable, covariate, flag, label, number, unit_count
+from mspm_uq.errors import StudyError, listing, numbers_listed, require_known
+from mspm_uq.model.cells import covariate, number, unit_count
+from mspm_uq.model.censoring import Censoring, after_and_time, kind_of_bounds
+from mspm_uq.model.look_alikes import is_named_like
+from mspm_uq.model.record_codes import Event, event_reader, failure_event, state_reader, working_event
+from mspm_uq.model.record_keys import ALL_ROWS, EACH_ROW
+from mspm_uq.model.record_table import RecordTable
 from mspm_uq.model.states import StateModel
 
-
-class Event(NamedTuple):
-    states: frozenset[int]
-    entered: bool = False
-    """Whether the unit entered one of them at this time, or was only seen there."""
-    by: frozenset[int] = frozenset()
-    """If given, it entered by one of these transitions."""
+_INSTANT = 1e-9
+"""Of the least positive time: the age that an event at 0 is given, as solvers need some time to pass."""
 
 
 class Observation(NamedTuple):
@@ -47,24 +49,19 @@ class Unit(NamedTuple):
 class Reader:
     def __init__(self, table: RecordTable, model: StateModel) -> None:
         self.table, self.model, keys, columns = table, model, table.keys, table.columns
-        states, self.by_event = model.states, "event" in columns
+        states = model.states
+        self.by_event = "event" in columns or not ("state" in columns or keys.damage)
         for name in keys.exact:
             require_known(name, states, "state", "records.exact")
         self._exact = frozenset(range(len(states)) if keys.complete else map(states.index, keys.exact))
-        self._working = Event(frozenset(range(len(states))) - model.failed)
+        self._working = working_event(model)
         self._loops = {
             index: move.source
             for index, move in enumerate(model.moves)
             if move.to.states.keys() == {move.source}
         }
         self._ages = table.ages()
-        if self.by_event:
-            self._events = table.read(columns["event"], "event", self._event_reader())
-        elif "state" in columns:
-            blank = self._working if keys.damage else None
-            self._events = table.read(columns["state"], "state", self._state_reader(), blank=blank)
-        else:
-            self._events = [self._working] * table.count
+        self._events = self._read_events()
         self._readings = self._read_readings()
         self._counts = (
             table.read(columns["count"], "count", unit_count) if "count" in columns else [1.0] * table.count
@@ -79,16 +76,20 @@ class Reader:
             self.recorded = frozenset(index for index, state in self._loops.items() if state in self._exact)
         elif len(self._loops) == len(model.moves) == 1 and not model.failed:
             self.recorded = frozenset(self._loops)
+        table.refuse_look_alikes(keys.open_keys(columns))
+        self.doubt_of_units = self._doubt_units()
+        self._instant = _INSTANT * min((time for time in self._ages["time"] if time > 0), default=1.0)
+        self.at_age_0 = self._move_events_off_age_0()
+        """The rows of events that came in service, at age 0."""
 
     def units(self) -> Iterator[Unit]:
         table, times, by_unit = self.table, self._ages["time"], dict[Any, list[int]]()
         # Of rows at one time, an event comes before the end of watching.
         for at in sorted(range(table.count), key=lambda at: (times[at], not self._events[at].entered)):
-            by_unit.setdefault(table.units[at] if "unit" in table.columns else at, []).append(at)
-        self._doubt_names(by_unit)
+            by_unit.setdefault(table.owners[at], []).append(at)
         if not any(self._counts):
             raise StudyError("every count is 0, so there are no units; mend the column", "records.count")
-        dead, from_new = [], []
+        from_new = []
         for _, rows in sorted(by_unit.items()):
             for at in (at for at in rows if self._counts[at] != self._counts[rows[0]]):
                 raise table.error(
@@ -96,8 +97,8 @@ class Reader:
                     f"its {table.columns['count']} differs from row {table.rows[rows[0]]}'s; make them one",
                 )
             if self._counts[rows[0]]:
-                dead += [at for at in rows if times[at] == 0 and self._is_lost_at_birth(self._events[at])]
-                from_new += [table.rows[rows[0]]] * math.isnan(self._ages.get("entry", times)[rows[0]])
+                if math.isnan(self._ages.get("entry", times)[rows[0]]):
+                    from_new.append(table.rows[rows[0]])
                 yield Unit(table.units[rows[0]], self._counts[rows[0]], self._observe(rows))
         if from_new:
             table.cautions.append(
@@ -105,13 +106,115 @@ class Reader:
                 f"{numbers_listed(sorted(from_new))}, so those units are taken as watched from new. "
                 "Write 0 to say so."
             )
-        if dead:
-            table.cautions.append(
-                "The records have an event at age 0 in row "
-                f"{numbers_listed([table.rows[at] for at in dead])}. That is taken as the unit's state when "
-                "new, and does not count in the fit. If it came in service, give it a small age, or an "
-                "interval with `after`."
+
+    def _read_events(self) -> list[Event]:
+        """It also puts each row's bounds into the form of `after` and `time`."""
+        table, columns, times = self.table, self.table.columns, self._ages["time"]
+        afters = self._ages.setdefault("after", [math.nan] * table.count)
+        kinds: list[Censoring | None] = [None] * table.count
+        if "event" in columns:
+            read = table.read(columns["event"], "event", event_reader(table, self.model))
+            events, kinds = [event for event, _ in read], [kind for _, kind in read]
+        elif "state" in columns:
+            blank = self._working if table.keys.damage else None
+            events = table.read(
+                columns["state"], "state", state_reader(table, self.model, times), blank=blank
             )
+        elif table.keys.damage:
+            events = [self._working] * table.count
+        else:
+            kinds = self._kinds_of_bounds()
+            try:
+                failure = failure_event(self.model)
+            except ValueError as error:
+                raise StudyError(str(error), "records.event") from None
+            events = [self._working if kind == "right" else failure for kind in kinds]
+        for at, (kind, event) in enumerate(zip(kinds, events, strict=True)):
+            if kind is None and times[at] == math.inf:
+                if event.entered or event.states <= self.model.failed:
+                    raise table.error(at, f"a failure needs a finite {columns['time']}; fill it in")
+                kind = "right"
+            try:
+                if kind:
+                    afters[at], times[at] = after_and_time(kind, afters[at], times[at])
+            except ValueError as error:
+                raise table.error(at, str(error)) from None
+        return events
+
+    def _kinds_of_bounds(self) -> list[Censoring | None]:
+        """For a table with neither events nor states: a list of failure times, or of their bounds."""
+        table = self.table
+        kinds = list(map(kind_of_bounds, self._ages["after"], self._ages["time"]))
+        covariates = {table.find(column) for column in table.keys.covariates.values()}
+        named = {table.find(column) for column in table.columns.values()} | covariates
+        others = [
+            name for name in table.unexplained() if name not in named and not is_named_like(name, "unit")
+        ]
+        if "right" not in kinds and others:
+            raise StudyError(
+                "no column is called event or state. One that says which units failed, or which are "
+                f"censored, is never guessed at; if {listing(others)} has that, name it here, and say "
+                "what its values mean in records.codes. If every row is a failure, set records.ignore = "
+                f"{json.dumps(others)}",
+                "records.event",
+            )
+        if "after" not in table.columns:
+            return [None] * table.count
+        if "left" in kinds and not {"right", "exact"} & set(kinds):
+            raise table.error(
+                kinds.index("left"),
+                f"{table.columns['after']} is empty; write 0 if the failure came before its time, or that "
+                "time if it came then",
+            )
+        return list(kinds)
+
+    def _doubt_units(self) -> str:
+        """Rows with no unit are each a unit's whole life, unless they look like the story of one. A log is
+        refused. For readings the refusal is returned, as it may make no difference.
+        """
+        table, times = self.table, self._ages["time"]
+        if "unit" in table.columns or table.keys.unit != "unit" or table.count == 1:
+            return ""
+        mend = (
+            f'name the column that tells the units apart, or write "{ALL_ROWS}" if they are of one unit, or '
+            f'"{EACH_ROW}" if each row is a unit of its own, watched from new'
+        )
+        if any(event.entered and not event.states <= self.model.failed for event in set(self._events)):
+            raise StudyError(f"the rows are a log of events, and do not say whose; {mend}", "records.unit")
+        is_series = all(before < after for before, after in itertools.pairwise(times))
+        has_others = any(not is_named_like(name, "unit") for name in table.unexplained())
+        if "damage" in table.columns and (is_series or has_others):
+            return f"the readings do not say whose they are; {mend}"
+        return ""
+
+    def _move_events_off_age_0(self) -> list[int]:
+        """A unit that has failed at age 0 was dead on arrival, if the model has such. Otherwise the failure,
+        like any other event at that age, came at once in service.
+        """
+        table, times, moved = self.table, self._ages["time"], []
+        if table.keys.entry == "first row" or table.keys.reported:
+            return []
+        for at in (at for at, time in enumerate(times) if time == 0 and self._counts[at]):
+            event = self._events[at]
+            is_failure = event.states <= self.model.failed
+            if is_failure and self.model.damage:
+                raise table.error(
+                    at, "with [damage], a failure needs an age above 0; give it one, or remove the row"
+                )
+            if is_failure and not event.by and event.states & self.model.start.states.keys():
+                continue
+            if event.entered or (is_failure and event.states <= self._exact):
+                moved.append(at)
+            elif is_failure:
+                raise table.error(
+                    at,
+                    "the unit is found failed at age 0, and the model has none that starts so. If it was "
+                    "dead on arrival, give model.initial a share of such units, or remove the row; if it "
+                    "failed in service, give the age by which it had",
+                )
+        for at in moved:
+            times[at], self._ages["after"][at] = self._instant, math.nan
+        return moved
 
     def _read_readings(self) -> list[tuple[float, ...]]:
         table, columns = self.table, self.table.columns
@@ -130,23 +233,33 @@ class Reader:
                 raise table.error(at, f"a reading is of a working unit; empty this row's {columns['damage']}")
         return readings
 
-    def _is_lost_at_birth(self, event: Event) -> bool:
-        return event.entered or event.states <= self.model.failed
-
     def _observe(self, rows: list[int]) -> list[Observation]:
         table, found = self.table, list[Observation]()
         entries = [self._ages["entry"][at] for at in rows] if "entry" in self._ages else []
         covariates = [self._covariates[at] for at in rows]
+        resumptions: dict[int, float] = {}
         if entries:
-            entry = self._entry(rows, entries)
+            entry, resumptions = self._entries(rows, entries)
             found.append(Observation(entry, self._working, covariates[0], rows[0]))
             if any(later > entry for later in entries):  # Each row's covariates held since its own entry.
                 covariates = [*covariates[1:], covariates[-1]]
             if self._ages["time"][rows[0]] == entry and not self.by_event:
                 found.pop()
         for at, values in zip(rows, covariates, strict=True):
-            time, event, before = self._ages["time"][at], self._events[at], found[-1] if found else None
-            after = self._ages["after"][at] if "after" in self._ages else math.nan
+            time, after, event = self._ages["time"][at], self._ages["after"][at], self._events[at]
+            if self.by_event and found and found[-1].event.states <= self.model.failed:
+                raise table.error(
+                    at,
+                    f"the unit failed in row {table.rows[found[-1].at]}. If it was repaired, this is a "
+                    "repair log: give the model one state, and a transition from it to itself",
+                )
+            if at in resumptions:
+                is_row = resumptions[at] == time and not self.by_event
+                seen = event if is_row else self._working
+                found.append(Observation(resumptions[at], seen, self._covariates[at], at, resumes=True))
+                if is_row:
+                    continue
+            before = found[-1] if found else None
             if after > time:
                 raise table.error(at, f"{table.columns['after']} is later than its time; swap them")
             event = event if self.by_event else self._as_event(event.states, time, before, at)
@@ -169,27 +282,36 @@ class Reader:
                 found = [] if event.states <= self.model.failed else found
             if before and before.at != at and before.time == time:
                 self._check_tie(before, Observation(time, event, values, at))
-            if before and before.event.states <= self.model.failed and self.by_event and before.at != at:
-                raise table.error(
-                    at,
-                    f"the unit failed in row {table.rows[before.at]}. If it was repaired, this is a "
-                    "repair log: give the model one state, and a transition from it to itself",
-                )
             found.append(Observation(time, event, values, at, self._readings[at]))
         return found
 
-    def _entry(self, rows: list[int], entries: list[float]) -> float:
-        """Later rows may repeat it, leave it blank, or give the time of the row before."""
-        times, first = self._ages["time"], 0.0 if math.isnan(entries[0]) else entries[0]
-        column = self.table.columns["entry"]
-        if first > times[rows[0]]:
-            raise self.table.error(rows[0], f"{column} is later than its time; both are ages")
+    def _entries(self, rows: list[int], entries: list[float]) -> tuple[float, dict[int, float]]:
+        """The age at which watching began; and by row, any at which it began again after a gap. Other rows
+        may repeat the last of those, leave it blank, or give the time of the row before.
+        """
+        table, times = self.table, self._ages["time"]
+        first = latest = 0.0 if math.isnan(entries[0]) else entries[0]
+        column, resumptions = table.columns["entry"], {}
+        for at, entry in zip(rows, entries, strict=True):
+            if entry > times[at]:
+                raise table.error(at, f"{column} is later than its time; both are ages")
         for before, at, entry in zip(rows, rows[1:], entries[1:], strict=False):
-            if not (math.isnan(entry) or entry in (first, times[before])):
-                raise self.table.error(
-                    at, f"{column} differs from the unit's first, and from its last time; mend it"
+            if (
+                math.isnan(entry)
+                or entry in (first, latest)
+                or math.isclose(entry, times[before], abs_tol=2 * self._instant)
+            ):
+                continue
+            if entry < times[before]:
+                raise table.error(
+                    at, f"{column} is before the time of row {table.rows[before]}, so they overlap; mend it"
                 )
-        return first
+            if self.model.damage:
+                raise table.error(
+                    at, f"with [damage], the watch can have no gap; give {column} the unit's first"
+                )
+            resumptions[at] = latest = entry
+        return first, resumptions
 
     def _as_event(self, states: frozenset[int], time: float, before: Observation | None, at: int) -> Event:
         """Whether a row that gives states is an entry or a visit."""
@@ -223,99 +345,6 @@ class Reader:
                 "length. Keep one row, or part their times; or, for repairs that are as bad as old, "
                 "write the rate in `age`",
             )
-
-    def _doubt_names(self, by_unit: Mapping[Any, list[int]]) -> None:
-        if "unit" not in self.table.columns:
-            if any(self.model.moves[index].to.states.keys() - self.model.failed for index in self.recorded):
-                self.table.cautions.append(
-                    "The records have no `unit` column, so each row is taken as a unit of its own, "
-                    "watched from new. If they are the log of one machine, add that column."
-                )
-            return
-        spellings: dict[str, str] = {}
-        for unit in by_unit:
-            plain = "".join(unit.casefold().split()).removesuffix(".0").lstrip("0")
-            if (other := spellings.setdefault(plain, unit)) != unit:
-                self.table.cautions.append(
-                    f"The records' {other!r} and {unit!r} are taken as two units. If they are one, "
-                    "spell them alike."
-                )
-
-    def _event_reader(self) -> Callable[[Any], Event]:
-        model, codes, column = self.model, self.table.keys.codes, self.table.columns["event"]
-        known = {
-            name: Event(frozenset([state]), state in model.failed) for state, name in enumerate(model.states)
-        }
-        for index, move in enumerate(model.moves):
-            known.setdefault(move.name, Event(frozenset(move.to.states), True, frozenset([index])))
-        for code, name in codes.items():
-            require_known(name, known, "state or transition", f"records.codes.{code}")
-        if "cens" in column.casefold() and not codes:
-            raise StudyError(
-                f"in a column called {column!r}, 1 may mean a failure or none; say what each value means, as "
-                f'{{ 0 = "{model.states[min(model.failed, default=0)]}", 1 = "{model.states[0]}" }}',
-                "records.codes",
-            )
-        happened = Event(model.failed, True) if model.failed else None
-        if not model.failed and len(self._loops) == len(model.moves) == 1:
-            happened = known[model.moves[0].name]._replace(entered=True, by=frozenset(self._loops))
-
-        def read(cell: Any) -> Event:
-            text, truth = label(cell), flag(cell)
-            for code, name in codes.items():
-                if code.casefold() == text.casefold() or (truth is not None and code == str(int(truth))):
-                    return known[name]
-            if truth is not None and not (text in known and text.isalpha()):
-                if truth and happened is None:
-                    raise ValueError("the model has no failed state, so name the transition that fired")
-                return happened if truth and happened else self._working
-            if (match := _match(text, known)) is None:
-                raise ValueError(
-                    f"{text!r} is neither 0 nor 1, nor a state or a transition; {suggest(text, known)} "
-                    "Or give it in records.codes"
-                )
-            return known[match]
-
-        return read
-
-    def _state_reader(self) -> Callable[[Any], Event]:
-        table, states = self.table, self.model.states
-        known = {name: index for index, name in enumerate(states)}
-        for code, name in table.keys.codes.items():
-            require_known(name, states, "state", f"records.codes.{code}")
-            known[code] = states.index(name)
-        cells = set(table.cells(table.columns["state"], "state"))
-        parts = {part.strip() for cell in cells for part in label(cell).split("|")}
-        numbered = [
-            first for first in (0, 1) if parts <= {str(first + state) for state in range(len(states))}
-        ]
-        if len(numbered) == 1 and not parts & known.keys() and not table.keys.codes:
-            known = {str(numbered[0] + index): index for index in range(len(states))}
-            meaning = ", ".join(f"{code} = {states[index]}" for code, index in known.items())
-            table.cautions.append(
-                f"The records' codes were read as {meaning}. Say so, or otherwise, in records.codes."
-            )
-
-        def state(text: str) -> int:
-            if (name := _match(text, known)) is None:
-                raise ValueError(
-                    f"unknown state {text!r}; {suggest(text, states)} Or give it in records.codes"
-                )
-            return known[name]
-
-        def read(cell: Any) -> Event:
-            text = label(cell)
-            return Event(
-                frozenset(state(part.strip()) for part in ([text] if text in known else text.split("|")))
-            )
-
-        return read
-
-
-def _match(text: str, known: Mapping[str, Any]) -> str | None:
-    """In any letter case, if that can mean only one thing."""
-    alike = {meaning: name for name, meaning in known.items() if name.casefold() == text.casefold()}
-    return text if text in known else alike.popitem()[1] if len(alike) == 1 else None
 
 
 def reachable(links: Any, start: Any, open_states: Any) -> Any:

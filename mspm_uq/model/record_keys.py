@@ -54,6 +54,12 @@ def _text_keys(table: Any) -> Any:
 
 
 Columns = Annotated[dict[str, list[Any]], BeforeValidator(as_columns)]
+ColumnNames = Annotated[
+    list[str], BeforeValidator(lambda names: [names] if isinstance(names, str) else names)
+]
+DateOrder = Literal["day-first", "month-first", "year-first"]
+TimeFormat = Literal["number", "calendar year", "serial date"]
+EACH_ROW, ALL_ROWS = "each row", "all rows"
 
 
 class Records(FileOptions):
@@ -66,31 +72,43 @@ class Records(FileOptions):
     unused: list[str] = []
     """The file's other columns. Reading a file sets it."""
     unit: str = "unit"
-    """The column that names the unit. Life data may have none, and each row is then a unit."""
+    """The column that names the unit. Without one: "each row" is a unit, as in life data by default; or "all
+    rows" are of one.
+    """
+    unit_names: Literal["exact"] | None = None
+    """Says that names which differ only in letter case, spaces or leading zeros are of different units."""
+    ignore: ColumnNames = []
+    """Columns that are left out on purpose, though they look like one of ours."""
     time: str = "time"
     """The column of ages, or of dates."""
+    time_format: TimeFormat | None = None
+    """What times that are plain numbers are: a "number" in the model's unit of time, a "calendar year", or a
+    spreadsheet's "serial date". It is needed only where they look like one of the last two.
+    """
     state: str = "state"
     """The column of states. A cell `a|b` means one of those."""
     event: str | None = None
-    """In place of states, a column with 0 for working, and 1 for failure; or a failed state or a
-    transition.
+    """In place of states, a column with 0 for working, and 1 for failure; or a failed state, a transition, or
+    a kind of censoring: left, right or interval. With neither column, each row is a failure.
     """
     after: str | None = None
     """A column with the last time at which a unit was seen working, if it failed between then and `time`."""
     damage: str | None = None
     """A column of readings of the damage, with or without states. An empty cell is no reading."""
     sd: Formula | None = None
-    """The standard deviation of their error: a number, an expression, or a column. By default 0."""
+    """The standard deviation of their error: a number, an expression, or a column. By default a column called
+    "sd", or else 0.
+    """
     complete: StrictBool = False
     """Whether every change of state has a row, at its time."""
     count: str | None = None
     """A column that says how many units share the record."""
     start: str | None = None
     """A column with the date on which the unit went into service. By default one called "start"."""
-    date_order: Literal["day-first", "month-first"] | None = None
+    date_order: DateOrder | None = None
     """For dates such as 03/04/2020. By default it is told from the dates."""
     codes: Annotated[dict[str, Name], BeforeValidator(_text_keys)] = {}
-    """What the records call a state or a transition, and its name in the model."""
+    """What the records call a state or a transition, and its name in the model; or a kind of censoring."""
     learn: Names = []
     """Factors with one unknown value for all units. Their laws are the priors."""
     exact: Names = []
@@ -118,21 +136,38 @@ class Records(FileOptions):
         columns["entry"] = None if self.entry in ("new", "first row") else self.entry
         if self.event and self.state != "state":
             raise StudyError("give `event` or `state`, not both", "records.event")
-        if isinstance(self.sd, str) and self.sd.strip().casefold() in present:
-            columns["sd"] = self.sd
-        if self.damage and not self.event and self.state == "state" and not present & {"state", "event"}:
-            return {key: column for key, column in columns.items() if column}
-        if not self.event and (self.state != "state" or "state" in present or "event" not in present):
-            if self.state == "state" and "state" not in present and any("cens" in name for name in present):
-                raise StudyError(
-                    "there is no column called state or event, and one that says what is censored is "
-                    "never guessed at; name it here, and say what its values mean in `codes`",
-                    "records.event",
-                )
+        sd = "sd" if self.sd is None and self.damage else self.sd
+        if isinstance(sd, str) and sd.strip().casefold() in present:
+            columns["sd"] = sd
+        has_states = not self.event and (self.state != "state" or "state" in present)
+        has_events = not has_states and bool(self.event or "event" in present)
+        if has_states:
             columns["state"] = self.state
-        else:
+        elif has_events or not self.damage:
             for key in {"event", "after", "count", "entry"} & present - (stated & {"entry"}):
-                columns[key] = columns[key] or key
-            if self.unit == "unit" and "unit" not in present:
-                columns["unit"] = None
+                if key not in self.ignored:
+                    columns[key] = columns[key] or key
+        if self.unit not in present and (
+            self.unit in (EACH_ROW, ALL_ROWS) or (self.unit == "unit" and not has_states)
+        ):
+            columns["unit"] = None
         return {key: column for key, column in columns.items() if column}
+
+    @property
+    def ignored(self) -> set[str]:
+        return {name.strip().casefold() for name in self.ignore}
+
+    def open_keys(self, columns: Mapping[str, str]) -> list[str]:
+        """Those that could yet take a column, beside these that have one."""
+        keys = ["count"]
+        if "state" not in columns:
+            keys.append("event")
+        if "state" in columns or "event" in columns or not self.damage:
+            keys.append("after")
+        if self.entry == "new":
+            keys.append("entry")
+        if self.unit == "unit":
+            keys.append("unit")
+        if self.damage and self.sd is None:
+            keys.append("sd")
+        return [key for key in keys if key not in columns]

@@ -3,40 +3,53 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, TypeVar
 
 from mspm_uq.errors import StudyError, listing, require_known
-from mspm_uq.model.dates import DAYS_IN, date_reader, duration_in_days
-from mspm_uq.model.record_keys import Records
+from mspm_uq.model.cells import as_number, label, number
+from mspm_uq.model.censoring import is_open
+from mspm_uq.model.dates import (
+    DAYS_IN,
+    SERIAL_OF_1970,
+    date_reader,
+    duration_in_days,
+    short_date,
+    unit_name,
+)
+from mspm_uq.model.look_alikes import is_named_like, meant_for
+from mspm_uq.model.plain_times import refuse_doubtful_ages, refuse_doubtful_differences
+from mspm_uq.model.record_keys import ALL_ROWS, EACH_ROW, Records
 
 T = TypeVar("T")
-_FLAGS = {
-    **dict.fromkeys(("0", "false", "no", "n", "f", "falsch", "faux"), False),
-    **dict.fromkeys(("1", "true", "yes", "y", "t", "wahr", "vrai"), True),
-}
-_LOOK_ALIKES = {
-    "count": ("count", "counts", "n", "number", "qty", "quantity", "freq", "frequency", "weight", "weights"),
-    "event": ("event", "events", "status", "censored", "censor", "censoring", "failed"),
-    "entry": ("entry", "truncation", "truncated", "age at entry", "entry age", "entry time"),
-    "after": ("after", "lower", "left", "last seen"),
-    "unit": ("unit", "id", "serial", "asset"),
-}
-"""Columns that may have been meant for a key."""
+_Convert = Callable[[Any], float]
 
 
 class RecordTable:
-    def __init__(self, keys: Records, time_unit: str) -> None:
+    how_to_start = "name the column with each unit's start of service as records.start"
+
+    def __init__(self, keys: Records, time_unit: str, horizon: float) -> None:
         lengths = {len(value) for value in keys.values.values()}
         if len(lengths) != 1 or 0 in lengths:
             raise StudyError("give `file`, or `values` with columns of one length", "records")
         self.keys, self.count, self.cautions = keys, min(lengths), list[str]()
         self.rows = keys.rows if len(keys.rows) == self.count else list(range(1, self.count + 1))
         self.columns = keys.columns_used([*keys.values, *keys.unused])
-        self._time_unit, self._read = time_unit, set[str]()
+        self._time_unit, self._horizon, self._read = time_unit, horizon, set[str]()
         self.units = [""] * self.count
+        self.owners: list[Any] = self.units if keys.unit == ALL_ROWS else list(range(self.count))
+        """Equal for the rows of one unit."""
+        if self.columns.get("unit") == "unit" and not self.find("unit"):
+            raise StudyError(
+                f'no column is called "unit"; name the one that tells the units apart, or write "{EACH_ROW}" '
+                f'if each row is a unit, or "{ALL_ROWS}" if all are of one',
+                "records.unit",
+            )
         if "unit" in self.columns:
-            self.units = self.read(self.columns["unit"], "unit", label)
+            self.units = self.owners = self.read(self.columns["unit"], "unit", label)
+            self._refuse_near_names()
 
     def find(self, column: str) -> str | None:
         alike = [name for name in self.keys.values if name.strip().casefold() == column.strip().casefold()]
@@ -66,50 +79,95 @@ class RecordTable:
         return row_error(self.units[at], self.rows[at], problem)
 
     def unused(self) -> list[str]:
-        """The columns that nothing has read. It warns of any that look like one of ours."""
-        names = [name for name in (*self.keys.values, *self.keys.unused) if name not in self._read]
-        for key, words in _LOOK_ALIKES.items():
-            for name in names if key not in self.columns else ():
-                if name.strip().casefold().replace("_", " ") in words:
-                    self.cautions.append(
-                        f"The records' column {name!r} is not used. If it is their `{key}`, set "
-                        f'records.{key} = "{name}"; if not, rename it.'
-                    )
-        return names
+        """The columns that nothing has read."""
+        return [name for name in (*self.keys.values, *self.keys.unused) if name not in self._read]
+
+    def unexplained(self) -> list[str]:
+        """Those of them that are not ignored on purpose."""
+        return [name for name in self.unused() if name.strip().casefold() not in self.keys.ignored]
+
+    def refuse_look_alikes(self, open_keys: list[str]) -> None:
+        """Of a file's unused columns, only such as are refused here have been read in."""
+        for name in (name for name in self.unexplained() if name in self.keys.values):
+            if key := meant_for(name, partial(self.keys.values.__getitem__, name), open_keys):
+                how = ", and say what its values mean in records.codes" if key == "event" else ""
+                raise StudyError(
+                    f"the column {name!r} is not used, and looks like it. If it is, set this to "
+                    f'"{name}"{how}; if not, set records.ignore = ["{name}"]',
+                    f"records.{key}",
+                )
+
+    def _refuse_near_names(self) -> None:
+        spellings: dict[str, str] = {}
+        for unit in dict.fromkeys(self.units if self.keys.unit_names is None else ()):
+            plain = re.sub(r"(?<![\d.])0+(?=\d)", "", "".join(unit.casefold().split()).removesuffix(".0"))
+            if (other := spellings.setdefault(plain, unit)) != unit:
+                raise self.error(
+                    self.units.index(unit),
+                    f"row {self.rows[self.units.index(other)]} has {other!r}. If they are one unit, spell "
+                    "them "
+                    'alike; if they are two, set records.unit_names = "exact"',
+                )
 
     def ages(self) -> dict[str, list[float]]:
-        """Of `time`, and of `entry` and `after` if there are such columns. A blank one is NaN."""
-        columns = {key: self.columns[key] for key in ("time", "entry", "after") if key in self.columns}
-        cells = self.cells(columns["time"], "time")
-        worded = [str(cell).strip() for cell in cells if not _is_number(cell)]
-        convert: Callable[[Any], float] = number
-        per_unit, start = 1.0, self.keys.start
-        if 2 * len(worded) <= len(cells):
-            self._doubt_numbers()
-        elif 2 * sum(duration_in_days(text) is not None for text in worded) > len(worded):
-            convert, per_unit = _duration, self._days_in_unit("durations")
-        else:
-            if (start := start or self.find("start")) is None:
-                raise StudyError(
-                    f"times such as {worded[0]!r} are no numbers. If they are dates, name the column with "
-                    "each unit's start of service",
-                    "records.start",
-                )
-            per_unit = self._days_in_unit("dates")
-            convert = self._dates(
-                cell for key, name in (*columns.items(), ("start", start)) for cell in self.cells(name, key)
-            )
+        """Of `time`, and of `entry` and `after` if there are such columns. A blank one is NaN; but beside
+        `after`, a blank or open `time` is infinite.
+        """
+        timed = ["time", "entry", "after"]
+        columns = {key: self.columns[key] for key in timed if key in self.columns}
+        convert, per_unit, start = self._clock(columns)
         starts = self._starts(start, convert) if start else [0.0] * self.count
         self._calendar = (convert, starts, per_unit) if start else None
         ages: dict[str, list[float]] = {}
         for key, column in columns.items():
-            times = self.read(column, key, convert, blank=None if key == "time" else math.nan)
+            blank = math.nan if key != "time" else math.inf if "after" in columns else None
+            times = self.read(column, key, partial(_or_open, convert, blank), blank=blank)
             ages[key] = [(time - started) / per_unit for time, started in zip(times, starts, strict=True)]
             for at, age in enumerate(ages[key]):
-                if age < 0 or age >= 1e100:
-                    problem = f"its age{f' at {column}' * (key != 'time')} comes to {age:.6g}"
-                    raise self.error(at, f"{problem}, and must be from 0 to 1e100; mend it")
+                if age < 0 or 1e100 <= age < math.inf:
+                    named = "" if key == "time" else f" at {column}"
+                    raise self.error(
+                        at, f"its age{named} comes to {age:.6g}, and must be from 0 to 1e100; mend it"
+                    )
         return ages
+
+    def _clock(self, columns: dict[str, str]) -> tuple[_Convert, float, str | None]:
+        """What reads a time; how many of what it gives make the model's unit; and the column of starts."""
+        keys, start = self.keys, self.keys.start
+        bounds = [
+            cell for key in ("time", "after") if key in columns for cell in self.cells(columns[key], key)
+        ]
+        cells = [cell for cell in bounds if not is_open(cell)]
+        worded = [str(cell).strip() for cell in cells if as_number(cell) is None]
+        if keys.time_format in ("calendar year", "serial date") and not (
+            start := start or self.find("start")
+        ):
+            raise StudyError(
+                f"{keys.time_format}s need a start of service; {self.how_to_start}", "records.start"
+            )
+        if keys.time_format == "calendar year":
+            return number, DAYS_IN.get(unit_name(self._time_unit), DAYS_IN["year"]) / DAYS_IN["year"], start
+        if keys.time_format != "serial date":
+            if 2 * len(worded) <= len(cells):
+                self._refuse_doubtful_numbers(_numbers(cells))
+                return number, 1.0, start
+            if 2 * sum(duration_in_days(text) is not None for text in worded) > len(worded):
+                return _duration, self._days_in_unit("durations"), start
+        if (start := start or self.find("start")) is None:
+            raise StudyError(
+                f"times such as {worded[0]!r} are no numbers. If they are dates, name the column with "
+                "each unit's start of service",
+                "records.start",
+            )
+        per_unit = self._days_in_unit("dates")
+        texts = {
+            str(cell).strip()
+            for key, name in (*columns.items(), ("start", start))
+            for cell in self.cells(name, key)
+        }
+        if keys.date_order is None and (short := short_date(sorted(texts))):
+            self._refuse_year_first(short, start)
+        return self._dates(sorted(texts), keys.date_order), per_unit, start
 
     def ages_on(self, cut: float | str, oldest: float) -> list[float] | None:
         """Each row's unit's age on a date, or in a calendar year. None if `cut` is a length of time."""
@@ -124,7 +182,7 @@ class RecordTable:
             raise StudyError(str(error), "--cut") from None
 
     def _starts(self, column: str, convert: Callable[[Any], float]) -> list[float]:
-        owners: list[Any] = self.units if "unit" in self.columns else self.rows
+        owners = self.owners
         starts: dict[Any, float] = {}
         for at, started in enumerate(self.read(column, "start", convert, blank=math.nan)):
             if not math.isnan(started) and starts.setdefault(owners[at], started) != started:
@@ -135,97 +193,81 @@ class RecordTable:
         return [starts[owner] for owner in owners]
 
     def _days_in_unit(self, kind: str) -> float:
-        if (name := self._time_unit.lower().removesuffix("s")) not in DAYS_IN:
+        if (name := unit_name(self._time_unit)) not in DAYS_IN:
             raise StudyError(f"{kind} need it to be one of {listing(DAYS_IN)}", "model.time_unit")
         return DAYS_IN[name]
 
-    def _dates(self, cells: Iterable[Any]) -> Callable[[Any], float]:
-        days = date_reader(sorted({str(cell).strip() for cell in cells}), self.keys.date_order, self.cautions)
+    def _dates(self, texts: Iterable[str], order: str | None) -> _Convert:
+        days = date_reader(texts, order)
 
         def convert(cell: Any) -> float:
+            is_number = as_number(cell) is not None
+            if is_number and self.keys.time_format == "serial date":
+                return number(cell) - SERIAL_OF_1970
             try:
                 return days(str(cell))
             except ValueError:
-                raise ValueError(f"{cell!r} is no date; write it as 2020-03-04") from None
+                serial = ', or set records.time_format = "serial date" if it is one' if is_number else ""
+                raise ValueError(f"{cell!r} is no date; write it as 2020-03-04{serial}") from None
 
         return convert
 
-    def _doubt_numbers(self) -> None:
-        """Plain numbers may be ages, calendar years, readings of a clock, or a spreadsheet's serial dates."""
-        keys, times = self.keys, self.cells(self.keys.time, "time")
-        if not keys.start and all(
-            1900 <= float(time) <= 2100 for time in times if time != "" and _is_number(time)
-        ):
-            self.cautions.append(
-                "The records' times all lie between 1900 and 2100, and are taken as ages. If they are "
-                "calendar years, name the column with each unit's year of entering service as records.start."
+    def _refuse_year_first(self, example: str, start: str) -> None:
+        """The year is taken to be last only if, with the year first, some date would be impossible or come
+        before its unit's start.
+        """
+        convert = self._dates([], "year-first")
+        try:
+            starts = self._starts(start, convert)
+            times = self.read(
+                self.columns["time"], "time", partial(_or_open, convert, math.inf), blank=math.inf
             )
-        if not (name := self.find(keys.start or "start")):
+        except StudyError:
             return
-        both = zip(keys.values[name], times, strict=True)
-        pairs = [
-            (float(a), float(b)) for a, b in both if a != "" and b != "" and _is_number(a) and _is_number(b)
-        ]
-        claimed = {self.find(column) for column in (*keys.covariates.values(), *self.columns.values())}
-        if keys.start is None and name not in claimed and any(0 < a <= b for a, b in pairs):
+        if all(time >= started for time, started in zip(times, starts, strict=True)):
             raise StudyError(
-                f'if times count from the column {name!r}, set this to "{name}"; if they are ages, '
-                f'rename that column, or set records.entry = "{name}" if watching began then',
-                "records.start",
+                f'{example!r} may have the year first or last; set it to "day-first", "month-first" or '
+                '"year-first", or write dates as 2020-03-04',
+                "records.date_order",
             )
-        in_days = self._time_unit.lower().startswith("day")
-        if pairs and all(20_000 < a <= b < 60_000 for a, b in pairs) and not in_days:
-            self.cautions.append(
-                "The records' times look like serial dates, and their differences are days. Format "
-                "them as dates."
+
+    def _refuse_doubtful_numbers(self, times: list[float]) -> None:
+        keys, name = self.keys, self.find(self.keys.start or "start")
+        claimed = {self.find(column) for column in (*keys.covariates.values(), *self.columns.values())}
+        if keys.start is None and name and (name in claimed or name.casefold() in keys.ignored):
+            name = None
+        if name and keys.time_format is None and keys.start:
+            refuse_doubtful_differences(_numbers(keys.values[name]), times, self._time_unit)
+        if keys.start:
+            return
+        if keys.time_format is None:
+            starts = [n for n in self.unexplained() if is_named_like(n, "start") and n not in claimed]
+            how = f'set records.start = "{starts[0]}"' if starts else self.how_to_start
+            refuse_doubtful_ages(times, self._time_unit, self._horizon, bool(starts), how)
+        pairs = zip(keys.values[name], self.cells(keys.time, "time"), strict=True) if name else ()
+        if any(0 < (as_number(started) or 0) <= (as_number(time) or 0) for started, time in pairs):
+            raise StudyError(
+                f'if times count from the column {name!r}, set this to "{name}"; if they are ages, set '
+                f'records.ignore = ["{name}"], or records.entry = "{name}" if watching began then',
+                "records.start",
             )
 
 
 def row_error(unit: str, row: int, problem: str) -> StudyError:
-    return StudyError(f"unit {unit!r}, " * bool(unit) + f"row {row}: {problem}", "records.values")
+    where = f"unit {unit!r}, row {row}" if unit else f"row {row}"
+    return StudyError(f"{where}: {problem}", "records.values")
 
 
-def label(cell: Any) -> str:
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+def _numbers(cells: list[Any]) -> list[float]:
+    return [value for value in map(as_number, cells) if value is not None]
 
 
-def number(cell: Any) -> float:
-    if not (_is_number(cell) and math.isfinite(value := float(cell))):
-        raise ValueError(f"{cell!r} is not a finite number; mend it")
-    return value
-
-
-def flag(cell: Any) -> bool | None:
-    """As programs save them: 1, 1.0, TRUE, yes."""
-    text = str(cell).replace(",", ".")
-    return _FLAGS.get(label(float(text)) if _is_number(text) else text.casefold())
-
-
-def unit_count(cell: Any) -> float:
-    if (value := number(cell)) < 0 or not value.is_integer():
-        raise ValueError(f"{cell!r} is no number of units; give a whole number from 0")
-    return value
-
-
-def covariate(cell: Any) -> float:
-    if _is_number(cell):
-        return number(cell)
-    if str(cell).casefold() in ("true", "false", "yes", "no"):
-        return float(bool(flag(cell)))
-    raise ValueError(
-        f"{cell!r} is text, and a covariate is a number. Code it: give each of its values but one a column "
-        "that is 1 for that value and otherwise 0, and make each a covariate"
-    )
+def _or_open(convert: _Convert, blank: float | None, cell: Any) -> float:
+    """An open bound reads as a blank one, where there may be such."""
+    return blank if blank is not None and is_open(cell) else convert(cell)
 
 
 def _duration(cell: Any) -> float:
     if (days := duration_in_days(str(cell))) is None and cell not in (0, "0"):
         raise ValueError(f"{cell!r} is no duration, as the other times are; write it as hours:minutes")
     return days or 0.0
-
-
-def _is_number(cell: Any) -> bool:
-    try:
-        return cell == "" or float(cell) is not None
-    except ValueError:
-        return False

@@ -20,7 +20,8 @@ from mspm_uq.errors import StudyError, listing, require_known
 from mspm_uq.model.calendar import Seen, Shares
 from mspm_uq.model.cutting import Cut, cut_units
 from mspm_uq.model.expression import Array, Expression, constant, symbol
-from mspm_uq.model.observations import Event, Reader, reachable
+from mspm_uq.model.observations import Reader, reachable
+from mspm_uq.model.record_codes import Event
 from mspm_uq.model.record_keys import Records
 from mspm_uq.model.record_table import RecordTable, row_error
 from mspm_uq.model.scope import Scope
@@ -39,6 +40,8 @@ class Sighting(NamedTuple):
     """
     reading: tuple[float, ...] = ()
     """The damage; and its error, if a column gives that."""
+    resumes: bool = False
+    """Whether watching began again here, after a gap. The likelihood is conditioned on it."""
 
 
 class Record(NamedTuple):
@@ -84,6 +87,12 @@ class RecordSet:
     members: list[list[Member]] = field(default_factory=list)
     """The units that have each record."""
     cut: Cut | None = None
+    counts_start: bool = False
+    """Whether rows at time 0 are evidence of the shares in `model.initial`."""
+    at_age_0: tuple[str, int] | None = None
+    """The unit and row of an event that came in service at age 0, if there is one."""
+    doubt_of_units: str = ""
+    """The refusal to give, if it matters which readings are of one unit."""
 
     @property
     def names(self) -> frozenset[str]:
@@ -99,13 +108,23 @@ class RecordSet:
 
     def gives_start(self, first: Sighting) -> bool:
         """Whether a row at time 0 stands in place of `model.initial`, and is not a reading of that."""
-        if first.time > 0:
+        if first.time > 0 or (
+            self.counts_start and self.behind[first.cell, list(self.model.start.states)].any()
+        ):
             return False
         if (self.behind[first.cell] == self.cells[first.cell]).all() and not any(
             self.cells[first.cell, true] for true, _ in self.reported
         ):
             return self.cells[first.cell].sum() == 1
         return not self.behind[first.cell, list(self.model.start.states)].any()
+
+    def is_given(self, first: Sighting) -> bool:
+        """Whether the likelihood is conditioned on a record's first sighting."""
+        if first.time > 0:
+            return self.conditioned
+        if self.gives_start(first):
+            return True
+        return not self.counts_start and (self.conditioned or not self.reported)
 
 
 @contextmanager
@@ -122,13 +141,14 @@ def collector_paused() -> Iterator[None]:
 
 @collector_paused()
 def build_records(
-    keys: Records, model: StateModel, scope: Scope, time_unit: str, cut: Cut | None = None
+    keys: Records, model: StateModel, scope: Scope, time_unit: str, cut: Cut | None, start_is_drawn: bool
 ) -> RecordSet:
+    """`start_is_drawn`: factors lie behind the shares in `model.initial`."""
     if keys.damage and not model.damage:
         raise StudyError("the study has no [damage]; add that table, or remove this", "records.damage")
     if keys.sd is not None and not keys.damage:
         raise StudyError("it is the error of readings; name their column as `damage`", "records.sd")
-    table = RecordTable(keys, time_unit)
+    table = RecordTable(keys, time_unit, model.horizon)
     if "sd" in table.columns and symbol(str(keys.sd)) in scope:
         raise StudyError("both a column and a parameter or factor have this name; rename one", "records.sd")
     reader, conditioned = Reader(table, model), keys.entry == "first row" or "entry" in table.columns
@@ -160,14 +180,16 @@ def build_records(
     members: dict[tuple[Sighting, ...], list[Member]] = {}
     for name, count, observations, *later in units:
         sightings: list[Sighting] = []
-        for time, event, covariates, _, reading, _ in observations:
+        for time, event, covariates, _, reading, resumes in observations:
             cell, barred = cell_of(event, time == 0), closed
-            if time == 0 or (conditioned and not sightings):
+            if time == 0 or resumes or (conditioned and not sightings):
                 barred = frozenset()
             elif closed and not event.entered and cell <= copied.failed:
                 barred = closed - cell  # It failed at some time since the row before.
             taboo = taboos.setdefault(barred, len(taboos))
-            sightings.append(Sighting(time, cells[cell], event.entered, patterns[covariates], taboo, reading))
+            sightings.append(
+                Sighting(time, cells[cell], event.entered, patterns[covariates], taboo, reading, resumes)
+            )
         timeline = tuple(sightings)
         records.setdefault(
             timeline, Record(name, timeline, tuple(table.rows[row.at] for row in observations))
@@ -176,6 +198,11 @@ def build_records(
         members.setdefault(timeline, []).append(Member(name, count, table.rows[observations[-1].at], *later))
     order = sorted(records, key=lambda timeline: (timeline[0].pattern, timeline))
     labels = [sorted({model.states[origins[index]] for index in cell}) for cell in cells]
+    may_start_failed = bool(model.failed & model.start.states.keys())
+    counts_start = keys.entry != "first row" and not model.damage and (start_is_drawn or may_start_failed)
+    entry = "first row" if conditioned else "new"
+    if counts_start and any(timeline[0].time == 0 for timeline in order):
+        entry += ", with the start"
     found = RecordSet(
         copied,
         [records[timeline] for timeline in order],
@@ -186,12 +213,15 @@ def build_records(
         np.array(list(patterns), float),
         _reported(keys, model.states, scope),
         conditioned,
-        _digest(shared, labels, "first row" if conditioned else "new", keys.complete),
+        _digest(shared, labels, entry, keys.complete),
         table.unused(),
         table.cautions,
         constant(0) if keys.sd is None or "sd" in table.columns else scope.parse(keys.sd, "records.sd"),
         [members[timeline] for timeline in order],
         cut,
+        counts_start,
+        next(((table.units[at], table.rows[at]) for at in reader.at_age_0), None),
+        reader.doubt_of_units,
     )
     _require_possible(found, labels, keys.complete)
     return found
@@ -248,6 +278,7 @@ def _digest(
     totals: dict[str, float] = {}
     for timeline, count in shared.items():
         text = repr([(seen.time, labels[seen.cell], seen.exact, *seen.reading[:1]) for seen in timeline])
+        text += "".join(f" gap to {seen.time}" for seen in timeline if seen.resumes)
         totals[text] = totals.get(text, 0.0) + count
     return hashlib.sha256(
         repr((sorted(totals.items()), entry + " complete" * complete)).encode()

@@ -78,8 +78,8 @@ def known_paths(found: RecordSet, mixed: bool) -> KnownPaths | None:
         starts.append(len(steps))
         steps.append((0.0, START, 0, 0, 0))
         marks.append((-1, False))
-        for index, (time, cell, exact, following, taboo, _) in enumerate(record.sightings):
-            given = index == 0 and (found.conditioned or time == 0)
+        for index, (time, cell, exact, following, taboo, _, resumes) in enumerate(record.sightings):
+            given = resumes or (index == 0 and found.is_given(first))
             if given and time == 0 and found.gives_start(first):
                 states = (int(found.cells[cell].argmax()),)
             elif given and time > 0 and restart(cell, exact):

@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
@@ -10,6 +14,7 @@ from mspm_uq.factors.copula import Correlated
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import ByState, Linear
+from mspm_uq.model.distributions import FAMILIES, Law
 from mspm_uq.model.expression import symbol
 from mspm_uq.model.record_table import row_error
 from mspm_uq.model.records import RecordSet, build_records
@@ -65,9 +70,18 @@ def checked_records(
         inputs.scope,
         study.model.time_unit,
         None if cut is None or not study.fleet else (cut, study.fleet.ahead),
+        not inputs.behind(name for share in system.start.states.values() for name in share.names).isdisjoint(
+            inputs.factors
+        ),
     )
+    _require_hazard_at_age_0(found, system, inputs)
     _require_few_inspections(found, system, inputs)
     if system.damage:
+        units_differ = (
+            system.damage.is_random or system.moves or system.shocks or varying_factors(inputs, found)
+        )
+        if found.doubt_of_units and (units_differ or (study.fleet and not study.fleet.values)):
+            raise StudyError(found.doubt_of_units, "records.unit")
         columns = keys.columns_used(keys.values)
         found = checked_readings(found, inputs, "state" in columns or "event" in columns)
     used = inputs.behind(system.dynamic_names | found.names)
@@ -135,3 +149,42 @@ def _require_few_inspections(found: RecordSet, model: StateModel, inputs: Inputs
                 f"a time of {last:g} comes after more than {limits.INSPECTIONS:,} of "
                 f"inspections.{inspection.name}; give the unit's age, in the model's unit of time",
             )
+
+
+def _require_hazard_at_age_0(found: RecordSet, model: StateModel, inputs: Inputs) -> None:
+    """An event at age 0 has the hazard there as its density. A Weibull law's may be 0 or infinite."""
+    if not found.at_age_0:
+        return
+    values = inputs.draw(np.outer([0.001, 0.5, 0.999], np.ones(inputs.dimensions))).values
+    total = np.zeros(3)
+    for move in (move for move in model.moves if move.source in model.start.states):
+        scope = values | dict.fromkeys(("age", "sojourn"), np.zeros(3))
+        with np.errstate(all="ignore"):
+            hazard = move.timing.multiplier(model.on_entry(move.source) | scope)
+            total += hazard * _law_at_0(move.timing.law, values, inputs)
+    if not ((total > 0) & (total < np.inf)).all():
+        raise row_error(
+            *found.at_age_0,
+            "its event is at age 0, where the model's hazard is 0 or has no finite value. If the age was "
+            "rounded, give the failure as an interval, with 0 in a column `after` and the least age that "
+            "can be recorded as its time; or give the true age. If the unit was dead on arrival, give "
+            "model.initial a share that starts failed",
+        )
+
+
+def _law_at_0(law: Law | None, values: Mapping[str, Any], inputs: Inputs) -> Any:
+    """1 if its hazard at time 0 is positive and finite, 0 if it is 0, and NaN if it may be infinite."""
+    if law is None:
+        return 1.0
+    if law.length:
+        return 0.0
+    family = law.distribution.family
+    arguments = dict(zip(FAMILIES[family][0], law.distribution.arguments, strict=True))
+    if shape := arguments.get("shape") or arguments.get("a"):
+        if not inputs.behind(shape.names).isdisjoint(inputs.factors):
+            return np.nan
+        power = shape.evaluate(values)
+        return np.where(power < 1, np.nan, power == 1)
+    if family in ("uniform", "truncnorm"):
+        return arguments["low"].evaluate(values) == 0
+    return float(family == "normal")

@@ -137,7 +137,7 @@ class Problem:
 
     @cached_property
     def cautions(self) -> list[str]:
-        tables = [caution for table in (self.records, self.fleet) if table for caution in table.cautions]
+        tables = self.records.cautions if self.records else []
         return [*self.study._cautions, *tables, *self._suspicions()]
 
     @property

@@ -13,6 +13,7 @@ from mspm_uq.analysis.fleet.counts import approximate_interval, central_interval
 from mspm_uq.analysis.other_outputs import on_outputs
 from mspm_uq.analysis.outer.intervals import estimate
 from mspm_uq.analysis.outer.propagation import Propagation
+from mspm_uq.errors import StudyError
 from mspm_uq.model.expression import Array
 from mspm_uq.model.record_table import row_error
 from mspm_uq.solvers.base import Layout
@@ -120,6 +121,10 @@ def _add_outcome(findings: Findings, failures: Array, alike: Array, cumulative: 
 
 
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
+    if problem.study.fleet and not problem.fleet:
+        raise StudyError(
+            "no unit of the records is left working; give a `file` of units, or back-test them", "fleet"
+        )
     return [Stage("fleet", samples, len(problem.fleet.units))] if problem.fleet else []
 
 

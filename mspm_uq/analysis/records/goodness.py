@@ -82,7 +82,7 @@ def _with_looks_between(found: RecordSet) -> RecordSet:
         for sighting, row in zip(record.sightings, record.rows, strict=True):
             before = sightings[-1] if sightings else sighting._replace(time=sighting.time * found.conditioned)
             times = np.linspace(before.time, sighting.time, int((sighting.time - before.time) / step) + 2)[
-                1:-1
+                1 : 1 if sighting.resumes else -1
             ]
             sightings += [
                 *(Sighting(time, len(found.cells), False, before.pattern) for time in times.tolist()),

@@ -155,18 +155,29 @@ class Likelihood(Solver):
 
     def by_record(self, rows: Array, stop: Array) -> Array:
         """(rows, records). With factors that vary by unit, there must be one row."""
-        joint, given = [], []
+        joint, through, before = [], [], []
         for line, logs, _ in self.lives(rows, stop):
             joint.append(np.add.reduceat(logs, line.starts, 1))
-            # Each record has at most one. Known paths leave it at 0, unless it is to be mixed over.
-            steps = np.flatnonzero(line.given[: 0 if self.paths and not self.varying else None])
-            given.append(np.zeros_like(joint[-1]))
-            given[-1][:, line.records_of(steps)] = logs[:, steps]
-        whole, first = np.vstack(joint), np.vstack(given)
+            # Known paths leave these steps at 0, unless they are to be mixed over.
+            given = np.flatnonzero(line.given[: 0 if self.paths and not self.varying else None])
+            owners, resumes = line.records_of(given), line.rows[given] > 0
+            before.append(np.zeros((len(logs), len(given))))
+            if resumes.any():
+                edges = np.column_stack([line.starts[owners], given])[resumes].ravel()
+                before[-1][:, resumes] = np.add.reduceat(logs, edges, 1)[:, ::2]
+            through.append(before[-1] + logs[:, given])
+        whole, up_to, short_of = np.vstack(joint), np.vstack(through), np.vstack(before)
         if self.varying:
             weights = self._log_weights(rows[0])
-            whole, first = (np.logaddexp.reduce(logs + weights, 0)[None] for logs in (whole, first))
-        return np.where(whole > -np.inf, whole - np.where(first > -np.inf, first, 0), IMPOSSIBLE)
+            whole = np.logaddexp.reduce(whole + weights, 0)[None]
+            up_to, short_of = (
+                np.logaddexp.reduce(logs + weights[:, owners], 0)[None] for logs in (up_to, short_of)
+            )
+        # The chance of each given sighting, after the record so far, is divided out.
+        is_possible = whole > -np.inf
+        with np.errstate(invalid="ignore"):
+            np.subtract.at(whole.T, owners, (up_to - short_of).T)
+        return np.where(is_possible, whole, IMPOSSIBLE)
 
     def mixed(self, row: Array, *, predicting: bool = False) -> tuple[RecordSteps, Array, Array]:
         """By step, given the record so far: the logarithm of the chance of a sighting, and before each,

@@ -41,6 +41,16 @@ def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> boo
         return False
     begins = np.array([begun for begun, _ in watched])
     ends = np.array([sightings[-1].time if sightings else begun for begun, sightings in watched])
+    gaps = np.array(
+        [
+            (sightings[index - 1].time if index else begun, seen.time, count)
+            for (begun, sightings), count in zip(watched, found.counts, strict=True)
+            for index, seen in enumerate(sightings)
+            if seen.resumes
+        ]
+    ).reshape(-1, 3)
+    counts = np.append(found.counts, gaps[:, 2])
+    begins, ends = np.append(begins, gaps[:, 1]), np.append(ends, gaps[:, 0])
     events = [
         (s.time, count)
         for (_, seen), count in zip(watched, found.counts, strict=True)
@@ -52,7 +62,7 @@ def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> boo
 
     def at_risk(times: Array) -> Array:
         since, until = (
-            np.append(0, found.counts[np.argsort(ages)].cumsum())[np.sort(ages).searchsorted(times)]
+            np.append(0, counts[np.argsort(ages)].cumsum())[np.sort(ages).searchsorted(times)]
             for ages in (begins * (1 - 1e-12), ends)
         )
         return since - until
@@ -107,10 +117,9 @@ def _mean_hazard(
         sightings, pattern = [first] * (found.conditioned or first.time == 0), first.pattern
         spans += [(0.0, 0.0, 0.0)] * len(sightings)
         for seen in later:
-            for time in (
-                *edges[(edges > now) & (edges < seen.time * (1 - 1e-8))],
-                max(seen.time * (1 - 1e-8), now),
-            ):
+            just_before = max(seen.time * (1 - 1e-8), now)
+            looks = [*edges[(edges > now) & (edges < just_before)], just_before]
+            for time in [] if seen.resumes else looks:
                 sightings.append(Sighting(time, len(found.cells), False, pattern, seen.taboo))
                 spans.append((now, time, weight))
                 now = time

@@ -77,8 +77,8 @@ def record_steps(
         table = 1 + 2 * cells + pattern * (1 + cells)
         begun = 1 + cells + first.cell if known else table + 1 + first.cell if given_start else table
         unit_steps, notes, now = [(first.time * known, START, begun, pattern, 0)], [(-1, False)], 0.0
-        for index, (time, cell, exact, following, taboo, _) in enumerate(record.sightings):
-            given = index == 0 and (found.conditioned or (time == 0 and (given_start or not found.reported)))
+        for index, (time, cell, exact, following, taboo, _, resumes) in enumerate(record.sightings):
+            given = resumes or (index == 0 and found.is_given(first))
             enterable = first_taboo + taboo if taboo else 0 if predicting else 1 + cell
             if taboo and exact:
                 # The taboo holds until just before the entry. That also parts entries that tie.
