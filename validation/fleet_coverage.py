@@ -82,7 +82,7 @@ def fleet(rng, shape, units=UNITS):
         transitions={"fail": {"from": "up", "to": "down", "time": "weibull(shape=k, scale=life)"}},
         records={"values": {name: [row[name] for row in rows] for name in rows[0]}, "learn": ["k", "life"]},
         fleet={"ahead": 20 if shape == "one visit each" else AHEAD},
-        run={"horizon": 40, "points": 2, "samples": 64, "sampling": "sobol"},
+        run={"horizon": 40, "points": 2, "samples": 64, "sampling": "sobol", "failure_levels": []},
     )
 
 

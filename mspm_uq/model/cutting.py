@@ -14,7 +14,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from mspm_uq.errors import StudyError
-from mspm_uq.model.hidden_times import Exit, Life, later_visits, planned_watch, rough_hazard
+from mspm_uq.model.expression import Array
+from mspm_uq.model.hidden_times import STRATA, Exit, Life, later_visits, planned_watch, rough_hazard
 from mspm_uq.model.observations import Observation, Unit
 from mspm_uq.model.record_codes import Event, working_event
 from mspm_uq.model.record_table import RecordTable
@@ -24,6 +25,7 @@ Cut = tuple[float | str, float]
 """A length of each unit's watch, or a date; and how far the forecast goes."""
 _ROUNDING = 1e-9
 """Of the forecast's length: times that differ by less are one."""
+_FEW = 4 * STRATA
 
 
 class _Watch(NamedTuple):
@@ -105,16 +107,15 @@ def _cut_at_visits(watches: list[_Watch], ahead: float, new: Event | None) -> li
         is_hidden = failure < math.inf and watched == visits[-1]
         kept.append((unit._replace(observations=before, watched=watched, failure=failure), is_hidden))
     later = later_visits(gaps, ahead, _ROUNDING * ahead)
-    return [
-        unit._replace(watched=unit.watched + later(unit.watched)) if is_hidden else unit
-        for unit, is_hidden in kept
-    ]
+    return _with_watches(
+        [(unit, unit.watched + later(unit.watched) if is_hidden else None) for unit, is_hidden in kept]
+    )
 
 
 def _cut_at_ages(watches: list[_Watch], ahead: float, working: Event, cautions: list[str]) -> list[Unit]:
     """A unit that was seen working after the cut worked at it."""
     step_back, share_out = _to_known_age(watches, _ROUNDING * ahead), _Sharing([w.life for w in watches])
-    kept, exits, limits = list[Unit](), list[Exit](), list[float]()
+    kept, exits = list[tuple[Unit, float, float]](), list[Exit]()
     for unit, life, stated in watches:
         cut = step_back(stated, stated)
         end = max(step_back(cut + ahead, stated), cut)
@@ -129,11 +130,12 @@ def _cut_at_ages(watches: list[_Watch], ahead: float, working: Event, cautions: 
         else:
             parts = list(_after_cut(unit, before, life, (cut, end), share_out(life, cut, end), working))
         for part in parts:
-            kept.append(part)
-            limits.append(end - cut)
-            if part.failure < math.inf:
-                likely = (max(life.worked - cut, 0) + part.failure) / 2
-                exits.append(Exit(likely, True, part.alike))
+            # A failure in an interval is placed at its middle. The visit that found it says less than it
+            # seems to of the watch, as it may well have been the last.
+            failure = (max(life.worked - cut, 0) + part.failure) / 2 if part.failure < math.inf else math.inf
+            kept.append((part, failure, end - cut))
+            if failure < math.inf:
+                exits.append(Exit(failure, True, part.alike))
             elif part.watched > 0:
                 exits.append(Exit(min(rows[-1].time - cut, ahead), False, part.alike))
     if share_out.count:
@@ -142,10 +144,29 @@ def _cut_at_ages(watches: list[_Watch], ahead: float, working: Event, cautions: 
             "the forecast. They were shared out between its sides, by the hazard that all the records show."
         )
     planned = planned_watch(exits, ahead)
-    return [
-        unit._replace(watched=planned(unit.failure, limit)) if unit.failure < math.inf else unit
-        for unit, limit in zip(kept, limits, strict=True)
-    ]
+    return _with_watches(
+        [(unit, planned(failure, limit) if failure < math.inf else None) for unit, failure, limit in kept]
+    )
+
+
+def _with_watches(units: list[tuple[Unit, Array | None]]) -> list[Unit]:
+    """Each unit comes with the strata of its watch, if a failure hid that. Such units take the strata in
+    turn, since the mean watch would overstate a chance that levels off. A few are better served by the mean.
+    """
+    hidden = [(unit, strata) for unit, strata in units if strata is not None]
+    found = [unit for unit, strata in units if strata is None]
+    if sum(unit.alike for unit, _ in hidden) < _FEW:
+        return found + [unit._replace(watched=float(strata.mean())) for unit, strata in hidden]
+    taken = 0
+    for unit, strata in sorted(hidden, key=lambda pair: pair[0].failure):
+        each, spare = divmod(int(unit.alike), STRATA)
+        counts = Counter[float]()
+        for turn in range(STRATA):
+            watched = float(f"{strata[(taken + turn) % STRATA]:.12g}")
+            counts[watched] += each + 1 if turn < spare else each
+        found += [unit._replace(alike=count, watched=watched) for watched, count in counts.items() if count]
+        taken += spare
+    return found
 
 
 def _after_cut(

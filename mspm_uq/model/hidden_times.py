@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from mspm_uq.model.expression import Array
 
+STRATA = 5
+"""The law of a hidden watch is given as the means of this many equally likely parts of it."""
 _MOST_PIECES = 12
 _SMOOTHING = 0.1
 """A weak penalty on steps in the logarithm of the hazard. It settles the pieces that no record informs."""
@@ -32,8 +35,8 @@ class Exit(NamedTuple):
     units: float
 
 
-def planned_watch(exits: list[Exit], ahead: float) -> Callable[[float, float], float]:
-    """A failure hides how long its unit would have been watched. Gives the mean of that, for a unit that was
+def planned_watch(exits: list[Exit], ahead: float) -> Callable[[float, float], Array]:
+    """A failure hides how long its unit would have been watched. Gives the law of that, for a unit that was
     watched for at least one time and counts up to another, by the reverse Kaplan-Meier estimator (Schemper
     and Smith, 1996).
     """
@@ -43,37 +46,51 @@ def planned_watch(exits: list[Exit], ahead: float) -> Callable[[float, float], f
     watched = np.cumprod(1 - np.bincount(which, counts * (1 - failed)) / at_risk)
     area = np.append(0, (watched[:-1] * np.diff(edges)).cumsum())
 
-    def mean(least: float, most: float) -> float:
+    def strata(least: float, most: float) -> Array:
         share = watched[max(int(edges.searchsorted(least * (1 - 1e-9))) - 1, 0)]
-        first, last = np.interp([least, most], edges, area)
-        return least + float((last - first) / share) if share > 0 else least
+        if not share > 0:
+            return np.full(STRATA, least)
+        # The area under the curve, and under each of these levels, sums the strata from the longest down.
+        levels = np.linspace(0, 1, STRATA + 1)
+        crossings = np.clip(np.append(edges, most)[(-watched).searchsorted(-share * levels)], least, most)
+        beyond = np.interp(most, edges, area) - np.interp(crossings, edges, area)
+        return least + STRATA * np.diff(levels * (crossings - least) + beyond / share)
 
-    return mean
+    return strata
 
 
 def later_visits(
     gaps: list[tuple[float, float, float]], ahead: float, tolerance: float
-) -> Callable[[float], float]:
-    """A visit that finds a failure is its unit's last. Gives the mean time from such a visit to the last that
-    would have been made within `ahead`, as for the working units that were visited nearest that time.
+) -> Callable[[float], Array]:
+    """A visit that finds a failure is its unit's last. Gives the law of the time from such a visit to the
+    last
+    that would have been made within `ahead`, as for the working units that were visited nearest that time.
 
     `gaps` has, for each visit to a working unit: its time, that until the next visit, and a count of units.
     """
     if not gaps:
-        return lambda _: 0.0
+        return lambda _: np.zeros(STRATA)
     times, lengths, counts = np.array(sorted(gaps)).T
     firsts = np.flatnonzero(np.diff(times, prepend=-np.inf) > tolerance)
-    places, lasts, onward = times[firsts], [*firsts[1:], len(times)], np.zeros(len(firsts))
+    places, lasts, onward = times[firsts], [*firsts[1:], len(times)], np.zeros((len(firsts), STRATA))
     middles = (places[1:] + places[:-1]) / 2
 
-    def remaining(time: float) -> float:
+    @cache
+    def remaining(time: float) -> Array:
         place = middles.searchsorted(time)
         alike = slice(firsts[place], lasts[place])
         following = time + lengths[alike]
-        later = np.where(
-            following <= ahead + tolerance, lengths[alike] + onward[middles.searchsorted(following)], 0
+        later = lengths[alike, None] + onward[middles.searchsorted(following)]
+        later[following > ahead + tolerance] = 0
+        order = np.argsort(later, axis=None)
+        values, shares = later.ravel()[order], np.repeat(counts[alike], STRATA)[order]
+        shares /= shares.sum()
+        sums = np.interp(
+            np.linspace(0, 1, STRATA + 1),
+            np.append(0, shares.cumsum()),
+            np.append(0, (shares * values).cumsum()),
         )
-        return min(float(later @ counts[alike] / counts[alike].sum()), max(ahead - time, 0.0))
+        return np.minimum(STRATA * np.diff(sums), max(ahead - time, 0.0))
 
     for place in reversed(range(len(places))):
         onward[place] = remaining(places[place])
