@@ -51,6 +51,7 @@ def covariate(cell: Any) -> float:
     if str(cell).casefold() in ("true", "false", "yes", "no"):
         return float(bool(flag(cell)))
     raise ValueError(
-        f"{cell!r} is text, and a covariate is a number. Code it: give each of its values but one a column "
-        "that is 1 for that value and otherwise 0, and make each a covariate"
+        f"{cell!r} is text, and a covariate is a number; mend it. Is the column one of categories? Code it: "
+        "give each of its values but one a column that is 1 for that value and otherwise 0, and make "
+        "each a covariate"
     )

@@ -70,10 +70,22 @@ class Estimates:
             self._profiles[axis], self._limits[axis] = profile, []
             for side in (-1, 1):
                 limit = side * math.inf if ends.get(axis) == side else profile.limit(side, self._z)
+                if self._ends_at_solver(profile, side, limit):
+                    limit = side * math.inf
+                    self.notes.append(
+                        "An interval reaches values that are beyond the solver, so it is left open on "
+                        "that side."
+                    )
                 self._limits[axis].append(limit)
                 if profile.top.height > peak.height + LEVEL:
                     return profile.top
         return None
+
+    def _ends_at_solver(self, profile: Profile, side: int, limit: float) -> bool:
+        past = next((p for p in profile.points[::side] if side * (p.x[profile.axis] - limit) > 0), None)
+        if past is None or past.height > -math.inf:
+            return False
+        return self._space.evidence.is_beyond_solver(self._space.rows(past.x[None])[0])
 
     def _axes_to_profile(self) -> list[int]:
         peak, ends, _, is_regular = self._summit

@@ -20,6 +20,10 @@ from mspm_uq.study.problem import Problem
 from mspm_uq.surrogate.scales import distinct_rows
 
 
+class BeyondSolver(StudyError):
+    """The likelihood could not be computed, which does not make it 0."""
+
+
 class Evidence:
     def __init__(self, problem: Problem, executor: Executor) -> None:
         assert problem.records
@@ -74,6 +78,9 @@ class Evidence:
             "row, the unit of time, and the priors' limits",
         )
 
+    def is_beyond_solver(self, row: Array) -> bool:
+        return bool(np.isnan(self.total(row[None])[0])) and isinstance(self.explain(row), BeyondSolver)
+
     def refuse(self, row: Array) -> NoReturn:
         raise self.explain(row) or RunError("records: the likelihood is not a number")
 
@@ -96,8 +103,8 @@ def _likelihood(found: RecordSet) -> type[Likelihood]:
     return ReadingsLikelihood
 
 
-def _beyond_solver(refusal: Exception) -> StudyError:
-    return StudyError(
+def _beyond_solver(refusal: Exception) -> BeyondSolver:
+    return BeyondSolver(
         f"their likelihood needs the renewal solver, which cannot do this model: {refusal}; simplify it",
         "records",
     )

@@ -25,7 +25,8 @@ _ROUNDS = 6
 """How often the fit may start again from a higher point that a profile has met."""
 _CLOSEST = 1e-5
 """Of its value: from how near an end other than 0 the likelihood's growth is judged."""
-_NEEDLE = 1e-7
+_NEEDLE, _BESIDE = 1e-7, 0.01
+"""Steps along an axis: one that no real peak is narrower than, and one that a search would have taken."""
 _LEAST_GAIN = 0.005
 """Of the log-likelihood, in half a unit of an axis. A threshold law of shape k gains (1 - k) / 2."""
 
@@ -50,6 +51,8 @@ def find_fit(evidence: Evidence) -> tuple[dict[str, Any], Array]:
         summit = _settle(evidence, space, surface, peak)
         if runaway := _runaway(space, summit):
             return _no_maximum(evidence, space, summit.peak, *runaway)
+        if not summit.is_regular:
+            _refuse_if_held_back(space, summit.peak)
         estimates = Estimates(space, summit)
         if not (higher := estimates.trace_profiles()):
             break
@@ -89,6 +92,16 @@ def _settle(evidence: Evidence, space: Coordinates, surface: Surface, peak: Peak
             peak, roots = top, long_roots
     is_regular = len(roots) == len(axes) and surface.is_quadratic(peak, roots, 0.1)
     return Summit(surface.refit(peak, free, roots if is_regular else roots[:0])[0], ends, roots, is_regular)
+
+
+def _refuse_if_held_back(space: Coordinates, peak: Peak) -> None:
+    """A search that ends where the solver gives up, on a slope that still rises, has found no maximum."""
+    for step in _BESIDE * np.eye(len(peak.x))[space.surface.smooth]:
+        for side in (-1, 1):
+            row = space.rows((peak.x + side * step)[None])[0]
+            if space.evidence.is_beyond_solver(row):
+                if space.surface((peak.x - 10 * side * step)[None])[0] < peak.height - LEVEL:
+                    space.evidence.refuse(row)
 
 
 def _runaway(space: Coordinates, summit: Summit) -> tuple[int, int] | None:

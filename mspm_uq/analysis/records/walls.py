@@ -43,6 +43,8 @@ def narrow_to_walls(space: Coordinates, peak: Peak) -> Peak | None:
             near, far = (middle, far) if _possible(space, middle[None])[0] else (near, middle)
         others = _SIDEWAYS * axes[space.surface.smooth & (axes[axis] == 0)]
         just_within, just_past = near - side * _HAIR * axes[axis], far + side * _HAIR * axes[axis]
+        if space.evidence.is_beyond_solver(space.rows(just_past[None])[0]):
+            continue
         if not space.surface(just_within[None])[0] > peak.height - _SLOPE:
             continue
         if _possible(space, np.vstack([just_past, just_past + others, just_past - others])).any():
