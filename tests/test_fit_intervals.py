@@ -7,6 +7,8 @@ import pytest
 from scipy import optimize, stats
 
 import mspm_uq as uq
+from mspm_uq.analysis.records.likelihood import Likelihood
+from mspm_uq.solvers.base import Unsupported
 
 FALL = stats.chi2.ppf(0.95, 1) / 2
 SHAPE, SCALE, RATE = (f"lognormal(p5={a}, p95={b})" for a, b in ((0.5, 6), (3, 300), (0.001, 1)))
@@ -214,3 +216,27 @@ def test_only_the_factors_that_stand_in_for_each_other_are_named(rate, priors):
     assert fit["parameters"]["k"]["ci"] == pytest.approx(alone["parameters"]["k"]["ci"], rel=0.02)
     assert fit["parameters"]["k"]["stderr"] == pytest.approx(alone["parameters"]["k"]["stderr"], rel=0.02)
     assert fit["parameters"]["x"]["ci"] == fit["parameters"]["y"]["ci"] == [None, None]
+
+
+def test_a_limit_of_the_solver_is_no_limit_of_the_likelihood(monkeypatch):
+    """The rate is best at 0.1, and its interval reaches 0.23."""
+    by_record, study = Likelihood.by_record, lives({"q": RATE}, {"rate": "q"}, [4, 8, 12, 16])
+
+    def give_up_above(most):
+        def limited(solver, rows, stop):
+            if (solver.values(rows) > most).any():
+                raise Unsupported("too stiff")
+            return by_record(solver, rows, stop)
+
+        monkeypatch.setattr(Likelihood, "by_record", limited)
+
+    give_up_above(0.15)
+    fit = uq.fit(study).fit
+    assert fit["parameters"]["q"]["ci"][1] is None and "left open" in fit["notes"][0]
+    with pytest.raises(uq.StudyError, match="too stiff"):
+        uq.run(study)
+    give_up_above(0.06)
+    with pytest.raises(uq.StudyError, match="too stiff"):
+        uq.fit(study)
+    give_up_above(2)
+    assert "left out of the posterior" in uq.run(study).warnings[0]

@@ -99,9 +99,10 @@ def _refuse_if_held_back(space: Coordinates, peak: Peak) -> None:
     for step in _BESIDE * np.eye(len(peak.x))[space.surface.smooth]:
         for side in (-1, 1):
             row = space.rows((peak.x + side * step)[None])[0]
-            if space.evidence.is_beyond_solver(row):
-                if space.surface((peak.x - 10 * side * step)[None])[0] < peak.height - LEVEL:
-                    space.evidence.refuse(row)
+            if not space.evidence.is_beyond_solver(row):
+                continue
+            if space.surface((peak.x - 10 * side * step)[None])[0] < peak.height - LEVEL:
+                space.evidence.refuse(row)
 
 
 def _runaway(space: Coordinates, summit: Summit) -> tuple[int, int] | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.analysis.records.coordinates import SCORE_LIMIT
-from mspm_uq.analysis.records.evidence import Evidence
+from mspm_uq.analysis.records.evidence import BeyondSolver, Evidence
 from mspm_uq.analysis.records.fitting import find_fit
 from mspm_uq.analysis.records.goodness import add_goodness
 from mspm_uq.analysis.records.network_evidence import WithNetworkEvidence, bears_on_learnt
@@ -113,4 +113,6 @@ def _warn(findings: Findings, evidence: Evidence, draws: Draws) -> None:
             "posterior is a compromise that neither supports. Check the unit of time, or widen the prior."
         )
     if draws.invalid is not None and (reason := evidence.explain(draws.invalid)):
+        if draws.invalid_is_near and isinstance(reason, BeyondSolver):
+            raise reason
         findings.warn(f"Some values that the priors allow were left out of the posterior. {reason}.")

@@ -23,6 +23,8 @@ _LEAST_SHARE = 0.2
 """Of the draws, the effective number."""
 _HEAVIEST = 0.02
 """The most that one draw may weigh."""
+_MATERIAL = 0.01
+"""A share of the posterior that would move the ends of a band."""
 _MOST_FOR_PRECISION, _EFFORT_FOR_PRECISION = 2**16, 3e9
 """So many draws place the ends of a band to about 0.3%. The effort is about three seconds."""
 
@@ -37,7 +39,9 @@ class Draws:
     """(replicates,): estimates of the logarithm of the marginal likelihood."""
     sampler: str
     invalid: Array | None
-    """A row that the model was invalid for, if the sampler met one."""
+    """The row nearest the posterior that had no likelihood, if the sampler met one."""
+    invalid_is_near: bool
+    """Whether that is nearer the posterior's middle than some of its own mass."""
     stride: int
     """One draw in this many is enough for the result to list."""
 
@@ -67,8 +71,23 @@ class _Sampler:
 
         rows = self.evidence.rows(inside(ndtr(scores)))
         found = self.evidence.total(rows)
-        self.invalid += list(rows[np.isnan(found) & (np.abs(scores) < 4).all(1)][:1])
+        self.invalid += list(scores[np.isnan(found) & (np.abs(scores) < 4).all(1)])
         return np.where(np.isnan(found), -np.inf, found)
+
+    def nearest_invalid(self, scores: Array, weights: Array) -> tuple[Array | None, bool]:
+        """As `Draws` has them. Distances are Mahalanobis's."""
+        from scipy.special import ndtr
+
+        if not self.invalid:
+            return None, False
+        centre = weights @ scores / weights.sum()
+        precision = np.linalg.pinv((scores - centre).T * weights @ (scores - centre))
+        outside, own = (
+            np.einsum("ni,ij,nj->n", points - centre, precision, points - centre)
+            for points in (np.array(self.invalid), scores)
+        )
+        row = self.evidence.rows(inside(ndtr(self.invalid[outside.argmin()][None])))[0]
+        return row, bool(weights @ (own > outside.min()) > _MATERIAL * weights.sum())
 
     def log_density(self, scores: Array) -> Array:
         return self.log_likelihood(scores) - 0.5 * (scores**2).sum(1)
@@ -139,12 +158,11 @@ def sample_posterior(evidence: Evidence, *, precise: bool = False) -> Draws:
     # In order along a line, evenly spread picks are evenly spread draws.
     order = np.argsort(scores[..., 0], 1, kind="stable")
     scores, weights = np.take_along_axis(scores, order[..., None], 1), np.take_along_axis(weights, order, 1)
-    invalid = sampler.invalid[0] if sampler.invalid else None
     return Draws(
         np.clip(scores, -8, 8),
         weights / weights.sum(1, keepdims=True),
         log_marginals,
         name,
-        invalid,
+        *sampler.nearest_invalid(scores.reshape(weights.size, -1), weights.ravel()),
         max(weights.size // sampler.listed, 1),
     )
