@@ -6,10 +6,7 @@ then an entry to that copy, and between rows the copy is closed. So solvers need
 
 from __future__ import annotations
 
-import gc
 import hashlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -108,19 +105,6 @@ class RecordSet:
         return not self.behind[first.cell, list(self.model.start.states)].any()
 
 
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Records are many small tuples without cycles. Looking for cycles as they pile up doubles the time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
-@collector_paused()
 def build_records(
     keys: Records, model: StateModel, scope: Scope, time_unit: str, cut: Cut | None = None
 ) -> RecordSet:

@@ -18,7 +18,7 @@ import numpy as np
 from mspm_uq.model.distributions import parse_law
 from mspm_uq.model.expression import Array, Expression
 from mspm_uq.model.observations import reachable
-from mspm_uq.model.records import RecordSet, collector_paused
+from mspm_uq.model.records import RecordSet
 from mspm_uq.model.states import Move
 from mspm_uq.solvers.base import Fault
 from mspm_uq.solvers.lowering.record_steps import RecordSteps
@@ -38,7 +38,6 @@ _SMOOTH = {"+", "-", "*", "/", "**", "neg", "exp", "expm1", "log", "log1p", "log
 _SMOOTH_LAWS = {"weibull", "lognormal", "gamma", "loglogistic"}
 
 
-@collector_paused()
 def known_paths(found: RecordSet, mixed: bool) -> KnownPaths | None:
     """None if any unit has several. If factors are `mixed` over, a first row that is given counts too."""
     model = found.model

@@ -17,14 +17,13 @@ from mspm_uq.analysis.records.likelihood import Likelihood
 from mspm_uq.factors.sampling import systematic_resample
 from mspm_uq.model.expression import Array
 from mspm_uq.model.percentiles import normal_quantile
-from mspm_uq.model.records import Record, RecordSet, Sighting, collector_paused
+from mspm_uq.model.records import Record, RecordSet, Sighting
 
 _POINTS, _BINS = 401, 50
 _MOST_RECORDS = 400
 """The fitted hazard is averaged over so many, evenly spread."""
 
 
-@collector_paused()
 def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> bool:
     """Returns whether the records have such a curve. Visits and failures within an interval have none."""
     found = evidence.found
