@@ -2,8 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 # All that the demo imports. `make test` installs the rest.
-DEMO_NEEDS := defusedxml filelock h5netcdf h5py jinja2 matplotlib numba psutil pydantic rich SALib scipy typer
-CHECK_PYTHON := $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+DEMO_NEEDS := chardet defusedxml filelock h5netcdf h5py jinja2 matplotlib numba platformdirs psutil pydantic rich SALib scipy typer
+CHECK_PYTHON := $(PYTHON) -c 'import sys; sys.exit(None if (3, 11) <= sys.version_info < (3, 15) else "Python 3.11 to 3.14 is needed: make PYTHON=python3.11")'
 # uv does not read pip's settings, so pip serves if uv is missing or fails.
 install = { command -v uv >/dev/null && uv pip install -q --python $(BIN)/python $(1); } || $(BIN)/python -m pip install -q --no-compile $(1)
 # Modules are compiled when first imported, not all at installation, so their bytecode must be kept.

@@ -173,7 +173,7 @@ def test_files_saved_on_windows(command, tmp_path, encoding):
     summary = json.loads(command("run", "study.toml", "--json", "--no-plots")[1])
     assert summary["title"] == "Soudure à l'été"
     assert summary["states"]["micro crack"]["mean"] == pytest.approx(0.6321205588)
-    assert bool(summary["warnings"]) == (encoding == "cp1252")
+    assert not summary["warnings"]
 
 
 def test_what_would_be_ignored_is_warned_of(tmp_path):

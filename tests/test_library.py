@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import pydoc
 from pathlib import Path
 
 import nbclient
@@ -125,7 +124,6 @@ def test_a_study_tells_of_its_faults_early_and_can_still_be_mended():
     study.parameters["k"] = -1
     with pytest.raises(uq.StudyError, match="transitions.fail.rate"):
         uq.run(study)
-    assert len(pydoc.render_doc(uq.Study).splitlines()) < 120
 
 
 def test_the_notebook_runs_in_a_fresh_kernel_and_shows_its_pictures(tmp_path):

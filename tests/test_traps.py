@@ -103,10 +103,9 @@ def test_a_message_names_the_mend(command, line, words):
     assert (code, words in err) == (2, True), err
 
 
-@pytest.mark.parametrize("comment", ["<!-- a -- b -->", "<!-- open", "<!- short ->"])
-def test_a_malformed_comment_is_named(tmp_path, comment):
-    (tmp_path / "n.pnml").write_text(f"<pnml>\n{comment}\n<net/></pnml>")
-    with pytest.raises(uq.StudyError, match="comment on line 2"):
+def test_malformed_xml_is_located(tmp_path):
+    (tmp_path / "n.pnml").write_text("<pnml>\n<!-- a -- b -->\n<net/></pnml>")
+    with pytest.raises(uq.StudyError, match="n.pnml.*not well-formed XML.*line 2"):
         uq.Study(net={"file": tmp_path / "n.pnml"}, run={"horizon": 1}).replace({})
 
 

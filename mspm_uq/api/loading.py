@@ -20,14 +20,7 @@ from mspm_uq.study.problem import Problem
 from mspm_uq.study.study_keys import StudyTables
 
 
-class _Plain(type(StudyTables)):  # type: ignore[misc]
-    """Keeps pydantic's own members, and its validators' signatures, out of `help`."""
-
-    def __dir__(cls) -> list[str]:
-        return [*(name for name in vars(cls) if name[0] != "_" and not name.startswith("model_")), "to_dict"]
-
-
-class Study(StudyTables, metaclass=_Plain):
+class Study(StudyTables):
     """A component, what is uncertain about it, and what to compute.
 
     Its keywords are the tables of a study file: `model` or `net`, `transitions` and `run`; and any of

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
@@ -53,7 +52,6 @@ class Block:
         return digest.digest()
 
     def solve(self, solver: Solver, stop: Array) -> Solution:
-        _keep_freed_memory()
         try:
             solution = solver.solve(self.work, stop)
         except Fault as fault:
@@ -61,15 +59,6 @@ class Block:
         if self.columns is None:
             return solution
         return Solution(solution.value[:, self.columns], solution.spread[:, self.columns])
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """glibc gives freed memory back to the system once there is twice as much as the largest array yet
-    freed. Each solve then faults its few megabytes in again, which doubled the time of the weld with costs.
-    Freeing one large array, which is never touched, raises that threshold for the whole process.
-    """
-    np.empty(24 << 20, np.uint8)
 
 
 def cut(work: Work, cost: Cost, columns: Array | None) -> Iterator[Block]:

@@ -84,7 +84,7 @@ def read_grid(
     elif options.sheet is not None:
         raise StudyError("`sheet` is for workbooks, and this is text; remove it")
     else:
-        text = read_text(path, cautions, options.encoding)
+        text = read_text(path, options.encoding)
         delimiters = [options.delimiter] if options.delimiter else list(";\t|,")
         if declared := re.match(r'"?sep=(.)"?\n', text):
             text, delimiters = "\n" + text[declared.end() :], [declared[1]]

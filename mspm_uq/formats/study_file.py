@@ -94,7 +94,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
 def _read_chain(
     path: Path, children: list[Path], origins: dict[str, str], cautions: list[str], extends: Any = None
 ) -> dict[str, Any]:
-    text = read_text(path, cautions)
+    text = read_text(path)
     try:
         keys = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import psutil
-
 from mspm_uq import limits
 from mspm_uq.analysis.analyses import ANALYSES
 from mspm_uq.analysis.analysis_type import Stage
 from mspm_uq.analysis.outer.design import BATCHES, Design
 from mspm_uq.errors import StudyError
+from mspm_uq.execution.memory import memory_limit
 from mspm_uq.solvers.base import Solver
 
 _BYTES_PER_NUMBER = 56
@@ -36,10 +35,10 @@ class Workload:
             (batches * rows * (columns * _BYTES_PER_NUMBER + 32 * beside), key)
             for key, rows, columns in stages
         )
-        if memory > (total := psutil.virtual_memory().total):
+        if memory > (total := memory_limit()):
             raise StudyError(
-                f"the results need about {memory / 1e9:,.0f} GB of memory, and this machine has "
-                f"{total / 1e9:.0f} GB; use fewer samples, or fewer run.points",
+                f"the results need about {memory / 1e9:,.1f} GB of memory, and this process may use "
+                f"{total / 1e9:.1f} GB; use fewer samples, or fewer run.points",
                 key,
             )
         rows = sum(rows for _, rows, _ in stages)

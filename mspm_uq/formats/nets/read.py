@@ -12,7 +12,7 @@ from mspm_uq.formats.text import parse_xml, read_text
 
 
 def read_net(path: Path, name: str | None, dialect: str | None, cautions: list[str]) -> ImportedNet:
-    root = parse_xml(read_text(path, cautions))
+    root = parse_xml(read_text(path))
     if root.tag == "pnml":
         return read_pnml(root, name, dialect, cautions)
     if root.tag == "project":

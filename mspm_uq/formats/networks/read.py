@@ -17,7 +17,7 @@ _UNKNOWN = "this is no BIF, XMLBIF, GeNIe XDSL or Hugin NET file; save the netwo
 
 def read_network(path: Path, cautions: list[str], dialect: str | None = None) -> dict[str, Any]:
     """The table [network.nodes]."""
-    text = read_text(path, cautions)
+    text = read_text(path)
     if text.lstrip().startswith("<"):
         root = parse_xml(text)
         if root.tag.lower() not in ("bif", "smile"):

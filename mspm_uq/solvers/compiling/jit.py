@@ -10,7 +10,6 @@ from __future__ import annotations
 import hashlib
 import os
 import sys
-import tempfile
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,6 +18,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import platformdirs
 from llvmlite import ir
 from numba.core import cgutils, event
 from numba.extending import intrinsic
@@ -94,22 +94,23 @@ class Kernel:
         try:
             return self._compile(signature, folder)
         except Exception:
-            # A damaged cache fails in any number of ways, and a full disk fails on saving.
-            if folder is None:
-                raise
-            for file in folder.rglob(f"*.{self._function.__name__}-*"):
-                with suppress(OSError):
+            # A damaged cache fails in any number of ways, and so does one that cannot be written.
+            with suppress(OSError):
+                for file in folder.rglob(f"*.{self._function.__name__}-*"):
                     file.unlink()
             return self._compile(signature, None)
 
     def _compile(self, signature: tuple[Any, ...], folder: Path | None) -> Callable[..., Any]:
-        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+        before = numba.config.CACHE_DIR, numba.config.CACHE_LOCATOR_CLASSES
+        numba.config.CACHE_DIR = str(folder or "")
+        # Numba would else turn to folders of its own, which outlive an upgrade.
+        numba.config.CACHE_LOCATOR_CLASSES = "UserProvidedCacheLocator"
         try:
             dispatcher = numba.njit(nogil=not self._brief, cache=folder is not None, **_OPTIONS)(
                 self._function
             )
         finally:
-            numba.config.CACHE_DIR = before
+            numba.config.CACHE_DIR, numba.config.CACHE_LOCATOR_CLASSES = before
         if folder is not None:
             load_lightly(dispatcher)
         self._dispatcher = dispatcher  # It owns the machine code.
@@ -147,26 +148,7 @@ def source_digest() -> str:
 
 
 @cache
-def cache_folder() -> Path | None:
-    """The first place that can be written to, or None to compile on every run."""
-    name = f"{source_digest()}-numba{numba.__version__}-py{sys.version_info.minor}" + "-checked" * CHECKED
-    chosen = os.environ.get("MSPM_UQ_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
-    usual = (
-        os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
-    )
-    user = os.getuid() if hasattr(os, "getuid") else None
-    shared = Path(tempfile.gettempdir()) / f"mspm_uq-{user}"
-    for root in (Path(chosen) if chosen else Path(usual) / "mspm_uq", shared):
-        with suppress(OSError):
-            root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # Loading a cache runs code from it, so one in a shared place must be ours alone.
-            if (
-                root is shared
-                and user is not None
-                and (root.lstat().st_uid != user or root.lstat().st_mode & 0o22)
-            ):
-                continue
-            (root / name).mkdir(exist_ok=True)
-            tempfile.TemporaryFile(dir=root / name).close()
-            return root / name
-    return None
+def cache_folder() -> Path:
+    root = os.environ.get("MSPM_UQ_CACHE") or platformdirs.user_cache_dir("mspm_uq", appauthor=False)
+    name = f"{source_digest()}-numba{numba.__version__}-py{sys.version_info.minor}"
+    return Path(root, f"{name}-checked" if CHECKED else name)
