@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 # All that the demo imports. `make test` installs the rest.
-DEMO_NEEDS := chardet defusedxml filelock h5netcdf h5py jinja2 matplotlib numba platformdirs psutil pydantic rich SALib scipy typer
+DEMO_NEEDS := chardet cloudpickle defusedxml filelock h5netcdf h5py jinja2 matplotlib numba platformdirs psutil pydantic rich SALib scipy tqdm typer
 CHECK_PYTHON := $(PYTHON) -c 'import sys; sys.exit(None if (3, 11) <= sys.version_info < (3, 15) else "Python 3.11 to 3.14 is needed: make PYTHON=python3.11")'
 # uv does not read pip's settings, so pip serves if uv is missing or fails.
 install = { command -v uv >/dev/null && uv pip install -q --python $(BIN)/python $(1); } || $(BIN)/python -m pip install -q --no-compile $(1)

@@ -6,7 +6,7 @@ The names in `__all__` are the whole public interface. Nothing else is.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mspm_uq.errors import RunError, StudyError
+from mspm_uq.errors import RunError, StudyError, StudyWarning
 from mspm_uq.version import __version__
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ __all__ = [
     "Shocks",
     "Study",
     "StudyError",
+    "StudyWarning",
     "Transition",
     "__version__",
     "backtest",

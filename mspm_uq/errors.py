@@ -1,4 +1,4 @@
-"""The two errors that users meet, and help with wording them."""
+"""The two errors and the warning that users meet, and help with wording them."""
 
 from __future__ import annotations
 
@@ -43,6 +43,13 @@ class RunError(RuntimeError):
     """A run that began could not be finished. Its checkpoints are kept.
 
     >>> str(RunError("transitions.wear.rate: it is negative at age 12"))
+    """
+
+
+class StudyWarning(UserWarning):
+    """What the command would warn of. A result also lists these, in `warnings`.
+
+    >>> warnings.simplefilter("error", StudyWarning)
     """
 
 

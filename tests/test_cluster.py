@@ -6,9 +6,11 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 from cases import ROOT, SIMULATE, chain, shipped
 from distributed import Client, LocalCluster
+from scipy import stats
 
 import mspm_uq as uq
 from mspm_uq.execution.executor import Monitor
@@ -69,8 +71,18 @@ def test_a_client_gives_the_same_numbers_as_threads(cluster, study):
 def test_a_cluster_object_serves_and_a_function_stays_in_this_process():
     study = chain({"rate": "k"}, factors={"x": "uniform(low=0, high=1)"}, records=RECORDS, run={"samples": 8})
     study = study.replace({"parameters.k": lambda x: x / 2})
-    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as local:
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as local:
         assert uq.run(study, scheduler=local).dataset.identical(uq.run(study).dataset)
+
+
+def test_a_scipy_law_that_varies_by_unit_reaches_the_workers_unchanged(cluster):
+    law = stats.truncate(stats.Normal(mu=3, sigma=0.3), lb=0, ub=6)
+    study = chain({"rate": "1e-4 * exp(q)"}, factors={"q": law}, run={"units": 5, "by_unit": ["q"]})
+    exact = stats.norm(3, 0.3).expect(lambda q: -np.expm1(-1e-3 * np.exp(q)), lb=0, ub=6)
+    there = uq.run(study, scheduler=cluster[0])
+    assert there.dataset.identical(uq.run(study).dataset)
+    assert there.summary["failure"]["mean"] == pytest.approx(exact, rel=1e-3)
 
 
 def test_the_command_takes_an_address(cluster, command):

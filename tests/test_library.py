@@ -1,7 +1,6 @@
 """The package in a researcher's hands: Python functions, the study as a function, figures and frames."""
 
 import math
-import pickle
 from pathlib import Path
 
 import nbclient
@@ -30,7 +29,7 @@ def test_a_function_as_a_parameter_is_used_resumed_and_never_stored(tmp_path):
     )
     stored = uq.Result.load(tmp_path)
     np.testing.assert_allclose(stored.rows.parameters[:, 0], 2 * stored.rows.factors[:, 0])
-    assert pickle.loads(pickle.dumps(study)).parameters["k"] == stored.study.parameters["k"]
+    assert study.parameters["k"] == stored.study.parameters["k"]
     stored.save(tmp_path / "again")
     with pytest.raises(uq.StudyError, match="give it again"):
         uq.run(stored.study)

@@ -66,5 +66,5 @@ def test_what_a_release_stored_opens_whole_and_resumes_by_solving_again(fixture,
 def test_the_public_names():
     tables = {"Model", "Net", "Network", "Run", "Sensitivity", "Shocks", "Study", "Transition"}
     rest = {"Estimate", "Result", "RunError", "StudyError", "__version__", "compare", "load", "run", "verify"}
-    assert set(uq.__all__) == tables | rest | {"fit", "backtest"}
+    assert set(uq.__all__) == tables | rest | {"fit", "backtest", "StudyWarning"}
     assert all(getattr(uq, name) for name in uq.__all__)

@@ -68,12 +68,17 @@ class StudyFunction:
     def __repr__(self) -> str:
         return f"<{self._output} as a function of {', '.join(self.inputs)}>"
 
+    def prepare(self) -> None:
+        """Does now what the first call would do once for all calls."""
+        if self._output != "log_likelihood" and self._runner is None:
+            self(self._problem.inputs.central().matrix(self._names))
+
     def __call__(self, values: Any) -> Array:
         if hasattr(values, "columns"):
             for name in self.inputs:
                 require_known(name, list(map(str, values.columns)), "column")
             values = values[self.inputs]
-        matrix = np.asarray(values, float)
+        matrix = _numbers(values)
         matrix = matrix[:, None] if matrix.ndim == 1 == len(self.inputs) else matrix
         if matrix.ndim != 2 or matrix.shape[1] != len(self.inputs):
             raise StudyError(
@@ -145,7 +150,7 @@ class StudyFunction:
             return np.array([-1])
         if count == 1:
             raise StudyError(f"{self._output} is a total up to the horizon; leave them out", "times")
-        grid, wanted = self._problem.times, np.ravel(self._times).astype(float)
+        grid, wanted = self._problem.times, _numbers(self._times).ravel()
         points = np.abs(grid - wanted[:, None]).argmin(1)
         for time in wanted[~(np.abs(grid[points] - wanted) <= 1e-9 * grid[-1])]:
             raise StudyError(
@@ -198,3 +203,10 @@ class StudyFunction:
                 -np.inf if (evidence.by_record(rows[row : row + 1]) == IMPOSSIBLE).any() else total[row]
             )
         return total
+
+
+def _numbers(values: Any) -> Array:
+    """NumPy would turn a time span into its count of nanoseconds, or of whatever it is stored in."""
+    if np.asarray(values).dtype.kind in "mM":
+        raise StudyError("expected numbers, not dates or time spans; give them in the study's unit of time")
+    return np.asarray(values, float)

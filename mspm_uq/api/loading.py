@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mspm_uq.errors import StudyError, require_known
+from mspm_uq.errors import StudyError, StudyWarning, require_known
 from mspm_uq.factors.factor_keys import Network
 from mspm_uq.formats.folder import write_atomically
 from mspm_uq.formats.study_file import load_study, revise
@@ -40,7 +40,7 @@ class Study(StudyTables):
         super().__init__(**tables)
         # A program may yet complete the study with `replace`, so these are errors only when it is used.
         for problem in self._early_problems():
-            warnings.warn(str(problem), stacklevel=2)
+            warnings.warn(str(problem), StudyWarning, stacklevel=2)
 
     def _early_problems(self) -> Iterator[StudyError]:
         for name, transition in self.transitions.items():
@@ -77,10 +77,15 @@ class Study(StudyTables):
         >>> study.function(["heat", "grit"])([[560, 1.0], [580, 1.0]])
         """
         from mspm_uq.analysis.function import StudyFunction
+        from mspm_uq.api.function import PortableFunction
         from mspm_uq.execution.executor import Executor
         from mspm_uq.execution.threads import Threads
 
-        return StudyFunction(self._posed({}), Executor(Threads(threads)), inputs, output, times)
+        problem, executor = self._posed({}), Executor(Threads(threads))
+        function = StudyFunction(problem, executor, inputs, output, times)
+        for caution in problem.cautions:
+            warnings.warn(caution, StudyWarning, stacklevel=2)
+        return PortableFunction(function, executor)
 
     def replace(self, changes: Mapping[str, Any]) -> Study:
         """A checked copy with some keys changed, as by `--set`. `changes` maps dotted keys to values.

@@ -94,7 +94,7 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
-        """Read these: unlike the command, `run` does not print them."""
+        """Those that the run raised, each as a `StudyWarning`."""
         return list(self._findings.facts["warnings"])
 
     @cached_property

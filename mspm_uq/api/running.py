@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import asdict
@@ -15,8 +16,9 @@ from mspm_uq.analysis.checks.comparison import differences, fits_compared
 from mspm_uq.analysis.driver import analyse
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.api.loading import Study
+from mspm_uq.api.progress import monitor_for_python
 from mspm_uq.api.result import Result
-from mspm_uq.errors import StudyError
+from mspm_uq.errors import StudyError, StudyWarning
 from mspm_uq.execution.checkpoints import Checkpoints
 from mspm_uq.execution.cluster import Cluster
 from mspm_uq.execution.executor import Executor, Monitor
@@ -48,10 +50,9 @@ def run(
     >>> run(load("study.toml"), out="results").summary["failure"]
     """
     folder = None if out is None else OutputFolder(Path(out))
-    findings = run_watched(study, folder, resume, threads, scheduler, figures, Monitor(), verify)
-    if folder:
-        folder.tell()
-    return Result(findings)
+    with closing(monitor_for_python()) as monitor:
+        findings = run_watched(study, folder, resume, threads, scheduler, figures, monitor, verify)
+    return _announced(findings, folder)
 
 
 def fit(
@@ -69,10 +70,9 @@ def fit(
     >>> fit(study).fit["parameters"]
     """
     folder = None if out is None else OutputFolder(Path(out))
-    findings = fit_watched(study, folder, threads, scheduler, figures, Monitor())
-    if folder:
-        folder.tell()
-    return Result(findings)
+    with closing(monitor_for_python()) as monitor:
+        findings = fit_watched(study, folder, threads, scheduler, figures, monitor)
+    return _announced(findings, folder)
 
 
 def backtest(
@@ -90,10 +90,9 @@ def backtest(
     >>> backtest(study, 10).summary["backtest"]
     """
     folder = None if out is None else OutputFolder(Path(out))
-    findings = backtest_watched(study, cut, folder, threads, scheduler, figures, Monitor())
-    if folder:
-        folder.tell()
-    return Result(findings)
+    with closing(monitor_for_python()) as monitor:
+        findings = backtest_watched(study, cut, folder, threads, scheduler, figures, monitor)
+    return _announced(findings, folder)
 
 
 def verify(study: Study, *, threads: int | None = None, scheduler: Any = None) -> verification.Verification:
@@ -103,7 +102,8 @@ def verify(study: Study, *, threads: int | None = None, scheduler: Any = None) -
 
     >>> assert verify(study).agree
     """
-    return verify_watched(study, threads, scheduler, Monitor())
+    with closing(monitor_for_python()) as monitor:
+        return verify_watched(study, threads, scheduler, monitor)
 
 
 def compare(
@@ -135,6 +135,15 @@ def compare(
     if not table:
         return pandas.DataFrame(fits_compared(scenarios)).set_index("scenario")
     return pandas.DataFrame(map(asdict, table)).set_index(["output", "scenario"])
+
+
+def _announced(findings: Findings, folder: OutputFolder | None) -> Result:
+    """The warnings point at the line that called the API."""
+    for warning in findings.facts["warnings"]:
+        warnings.warn(warning, StudyWarning, stacklevel=3)
+    if folder and folder.notice:
+        warnings.warn(folder.notice, StudyWarning, stacklevel=3)
+    return Result(findings)
 
 
 def run_watched(

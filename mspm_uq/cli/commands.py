@@ -71,13 +71,13 @@ def run(
 ) -> None:
     """Do all that a study asks for."""
     loaded = _load(study, settings)
+    from mspm_uq.api.progress import Progress
     from mspm_uq.api.running import run_watched
-    from mspm_uq.cli.terminal import TerminalMonitor
     from mspm_uq.formats.folder import OutputFolder
     from mspm_uq.report.wording import describe_solver
 
     folder = OutputFolder(out or Path("results") / study.stem)
-    with closing(TerminalMonitor()) as monitor:
+    with closing(Progress()) as monitor:
         findings = run_watched(
             loaded, folder, resume, threads, scheduler, None if no_plots else figures, monitor, verifying
         )
@@ -99,12 +99,12 @@ def fit(
 ) -> None:
     """Find the maximum likelihood of a study's records."""
     loaded = _load(study, settings)
+    from mspm_uq.api.progress import Progress
     from mspm_uq.api.running import fit_watched
-    from mspm_uq.cli.terminal import TerminalMonitor
     from mspm_uq.formats.folder import OutputFolder
 
     folder = OutputFolder(out) if out else None
-    with closing(TerminalMonitor()) as monitor:
+    with closing(Progress()) as monitor:
         findings = fit_watched(loaded, folder, threads, scheduler, None if no_plots else figures, monitor)
     _present(findings, [loaded.title or study.name], folder, as_json)
 
@@ -128,12 +128,12 @@ def backtest(
 ) -> None:
     """Forecast a fleet from its early records, and set that beside what then happened."""
     loaded = _load(study, settings)
+    from mspm_uq.api.progress import Progress
     from mspm_uq.api.running import backtest_watched
-    from mspm_uq.cli.terminal import TerminalMonitor
     from mspm_uq.formats.folder import OutputFolder
 
     folder = OutputFolder(out or Path("results") / f"{study.stem}-backtest")
-    with closing(TerminalMonitor()) as monitor:
+    with closing(Progress()) as monitor:
         findings = backtest_watched(
             loaded, cut, folder, threads, scheduler, None if no_plots else figures, monitor
         )
@@ -174,11 +174,12 @@ def verify(
     loaded = _load(study, settings)
     from dataclasses import asdict
 
+    from mspm_uq.api.progress import Progress
     from mspm_uq.api.running import verify_watched
-    from mspm_uq.cli.terminal import TerminalMonitor, say, show
+    from mspm_uq.cli.terminal import say, show
     from mspm_uq.report.verification import outer_sheet, verification_sheet
 
-    with closing(TerminalMonitor()) as monitor:
+    with closing(Progress()) as monitor:
         found = verify_watched(loaded, threads, scheduler, monitor)
     if as_json:
         print(json.dumps({"agree": found.agree, **asdict(found)}, indent=2))

@@ -8,6 +8,8 @@ from typing import Any
 
 from mspm_uq.errors import RunError, StudyError
 from mspm_uq.execution.blocks import Block
+from mspm_uq.factors.functions import Function
+from mspm_uq.factors.pickling import Pickler
 from mspm_uq.solvers.base import Fault, Solution, Solver, Unsupported, running
 from mspm_uq.version import __version__, build_digest
 
@@ -18,6 +20,13 @@ _PATIENCE_SECONDS = 60
 
 def identity() -> str:
     return f"{__version__} (build {build_digest()})"
+
+
+class _WithoutFunctions(Pickler):
+    """A user's functions run in the user's process. Workers may lack what they import."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        return (str, (str(thing),)) if isinstance(thing, Function) else super().reducer_override(thing)
 
 
 def _solve(parcel: bytes, expected: str) -> list[Solution] | Exception:
@@ -59,7 +68,7 @@ class Cluster:
 
     def submit(self, solver: Solver, blocks: list[Block]) -> Any:
         # As bytes, Dask does not search the model for tasks, and the scheduler need not understand it.
-        return self._client.submit(_solve, pickle.dumps((solver, blocks)), identity(), pure=False)
+        return self._client.submit(_solve, _WithoutFunctions.dumps((solver, blocks)), identity(), pure=False)
 
     def result(self, future: Any) -> list[Solution]:
         try:

@@ -41,6 +41,8 @@ class Monitor:
     def writing(self, reused: int | None) -> None:
         """`reused` is how many blocks came from checkpoints, if the run was resumed."""
 
+    def close(self) -> None: ...
+
 
 class Executor:
     def __init__(

@@ -44,9 +44,18 @@ class Threads:
     def __init__(self, count: int | None) -> None:
         available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self.slots = count or available or 1
+        self._start()
+
+    def _start(self) -> None:
         self._pool, self._stop = ThreadPoolExecutor(self.slots), running()
+        self._process = os.getpid()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Threads, (self.slots,)
 
     def submit(self, solver: Solver, blocks: list[Block]) -> Future[list[Solution]]:
+        if self._process != os.getpid():
+            self._start()  # A fork copies the pool, but not its threads.
         stop = self._stop
         return self._pool.submit(lambda: [block.solve(solver, stop) for block in blocks])
 

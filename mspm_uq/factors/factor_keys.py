@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, WrapValidator, model_validator
 
+from mspm_uq.factors.discrete_laws import named_arguments
 from mspm_uq.factors.law_objects import LawObject
 from mspm_uq.factors.pgmpy_networks import tables_from_pgmpy
 from mspm_uq.model.component_keys import FileOptions, Names, Path, as_numbers
@@ -69,14 +70,15 @@ def _thaw(factor: Any) -> Any:
             return {"scipy": LawObject.of(factor)}
         name, arguments = _NEW_STYLE[type(factor).__name__](factor)
         return {"scipy": name, "arguments": {key: float(value) for key, value in arguments.items()}}
+    if hasattr(factor, "freeze") and factor.numargs == 0:
+        factor = factor.freeze()  # Such as a histogram, or a list of values.
     if not (hasattr(factor, "dist") and hasattr(factor, "kwds")):
         return factor
     from scipy import stats
 
     if type(getattr(stats, str(factor.dist.name), None)).__name__ != type(factor.dist).__name__:
         return {"scipy": LawObject.of(factor)}
-    names = [*(factor.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    return {"scipy": factor.dist.name, "arguments": dict(zip(names, factor.args, strict=False)) | factor.kwds}
+    return {"scipy": factor.dist.name, "arguments": named_arguments(factor)}
 
 
 Law = Annotated[

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import pickle
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError
+from mspm_uq.factors.pickling import Pickler
 from mspm_uq.factors.sources import Rows, Source
 from mspm_uq.model.expression import Array
 from mspm_uq.model.scope import CLOCK_NAMES
@@ -19,7 +21,7 @@ _DESCRIPTION = re.compile(r"Python function: .*\((.*)\)")
 
 
 class Function(str):
-    """Text that names a function, and carries it. Only the text is ever stored or sent."""
+    """Text that names a function, and carries it. Only the text is stored, or sent to a cluster."""
 
     call: Callable[..., Any]
 
@@ -46,7 +48,13 @@ class Function(str):
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return str, (str(self),)
+        return _unpickled, (str(self), Pickler.dumps(self.call))
+
+
+def _unpickled(text: str, call: bytes) -> Function:
+    function = Function(text)
+    function.call = pickle.loads(call)
+    return function
 
 
 def describes_function(value: Any) -> bool:

@@ -11,14 +11,13 @@ import numpy as np
 
 from mspm_uq.errors import StudyError, suggest
 from mspm_uq.factors.factor_keys import Pool, SciPyLaw
-from mspm_uq.factors.law_objects import PREFIX, LawObject, is_continuous
+from mspm_uq.factors.law_objects import PREFIX, LawObject, adapted
 from mspm_uq.factors.quantiles import Frozen, cumulative, quantile
 from mspm_uq.factors.sources import Formulaic, Rows, Stated
 from mspm_uq.model.distributions import Distribution, parse_distribution
 from mspm_uq.model.expression import Array
 from mspm_uq.model.parser import Curves
 
-_MOST_VALUES = 200
 _SIGN = np.int64(2**63 - 1)
 
 
@@ -69,10 +68,14 @@ def frozen(factor: SciPyLaw, key: str) -> Frozen:
         )
     try:
         law = known[factor.scipy](**factor.arguments)
-        if np.isfinite(law.ppf(0.5)):
-            return Frozen(law)
+        is_valid = np.isfinite(law.ppf(0.5))
     except (TypeError, ValueError):
-        pass
+        is_valid = False
+    if is_valid:
+        try:
+            return Frozen(adapted(law))
+        except ValueError as error:
+            raise StudyError(str(error), key) from None
     names = ", ".join(filter(None, [known[factor.scipy].shapes, "loc, scale"]))
     raise StudyError(f"these do not make a {factor.scipy} law; it takes {names}", f"{key}.arguments")
 
@@ -83,28 +86,24 @@ class FromSciPy(Stated):
 
     @property
     def continuous(self) -> bool:
-        return is_continuous(self.law)
+        return self.law.continuous
 
     @property
     def sampled(self) -> bool:
-        return self._values is None
+        return self._enumerated is None
 
     @cached_property
-    def _values(self) -> Array | None:
-        """Of a discrete law, out to tails of 1e-15, if those are few."""
-        if self.continuous:
-            return None
-        values = self.law.ppf(0.5) + np.arange(-_MOST_VALUES, _MOST_VALUES + 1)
-        values = values[(self.law.cdf(values) > 1e-15) & (self.law.sf(values - 1) > 1e-15)]
-        return values if 0 < len(values) <= _MOST_VALUES else None
+    def _enumerated(self) -> tuple[Array, Array] | None:
+        """The values of a discrete law, and their probabilities."""
+        return None if self.continuous else self.law.enumerated()
 
     @property
     def probabilities(self) -> Array | None:
-        return None if self._values is None else (masses := self.law.pmf(self._values)) / masses.sum()
+        return self._enumerated[1] if self._enumerated else None
 
     def draw(self, rows: Rows, unit: Array) -> Array:
-        if self._values is not None and self.columns[0] in rows.states:
-            return self._values[rows.states[self.columns[0]]]
+        if self._enumerated and self.columns[0] in rows.states:
+            return self._enumerated[0][rows.states[self.columns[0]]]
         return self.quantile({}, unit[:, self.columns[0]])
 
     def quantile(self, values: Mapping[str, Any], u: Array) -> Array:

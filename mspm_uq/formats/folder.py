@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
-from mspm_uq.errors import RunError, StudyError
+from mspm_uq.errors import RunError, StudyError, StudyWarning
 
 CHECKPOINTS = "checkpoints"
 
@@ -64,7 +64,7 @@ class OutputFolder:
 
     def tell(self) -> None:
         if self.notice:
-            warnings.warn(self.notice, stacklevel=3)
+            warnings.warn(self.notice, StudyWarning, stacklevel=3)
 
     def require_free(self, names: Iterable[str]) -> None:
         """Windows cannot move a file that a program holds open. Moving it onto itself tells."""

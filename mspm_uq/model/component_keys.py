@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from numbers import Integral
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Discriminator, Field, StrictBool, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, StrictBool, Tag
 
 from mspm_uq import limits
-from mspm_uq.model.key_checks import Formula, Name, Real, Table, Whole, finite, table_or_plain
+from mspm_uq.model.key_checks import (
+    Formula,
+    Name,
+    Real,
+    Table,
+    Whole,
+    finite,
+    refuse_time_spans,
+    table_or_plain,
+)
 
 Path = Annotated[str, BeforeValidator(lambda value: str(value) if hasattr(value, "__fspath__") else value)]
 
@@ -30,6 +38,7 @@ Destination = Annotated[
 
 def as_numbers(value: Any) -> Any:
     """Arrays, pandas Series and single numbers serve as lists."""
+    refuse_time_spans(value)
     value = value.tolist() if hasattr(value, "tolist") else value
     return [value] if isinstance(value, int | float) else value
 
@@ -266,21 +275,6 @@ class Curve(FileOptions):
     """A straight line, one in the logarithm of y, or each y from its x on."""
     outside: Literal["stop", "hold"] = "stop"
     """Beyond the ends of x the run stops, or the end's value holds. The last step holds in any case."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _take_series(cls, keys: Any) -> Any:
-        keys = {"y": keys} if hasattr(keys, "to_frame") or hasattr(keys, "coords") else keys
-        if isinstance(keys, Mapping) and "x" not in keys and hasattr(keys.get("y"), "coords"):
-            array = keys["y"]
-            if not set(array.dims) <= set(array.coords):
-                raise ValueError("each of its dimensions needs a coordinate")
-            array = array.sortby(list(array.dims))
-            axes = [array[dimension].values for dimension in array.dims]
-            return {**keys, "x": axes if len(axes) > 1 else axes[0], "y": array.values}
-        if isinstance(keys, Mapping) and "x" not in keys and hasattr(keys.get("y"), "to_frame"):
-            return {**keys, "x": keys["y"].index}
-        return keys
 
 
 class Find(Action):

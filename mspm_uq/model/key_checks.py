@@ -19,7 +19,14 @@ from mspm_uq.errors import StudyError, name_invisible, suggest
 _TAGS = ("[key]", "<table>", "<plain>", "<pool>", "<scipy>", "<grid>")
 
 
+def refuse_time_spans(value: Any) -> None:
+    """NumPy takes a time span for a whole number: of nanoseconds, or of whatever it is stored in."""
+    if getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M"):
+        raise ValueError("expected numbers, not dates or time spans; give them in the study's unit of time")
+
+
 def finite(value: Any) -> float:
+    refuse_time_spans(value)
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise ValueError(f"expected a number, not {value!r:.60}")
     if not (abs(value) < 10**308 if isinstance(value, int) else math.isfinite(value)):

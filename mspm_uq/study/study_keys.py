@@ -25,6 +25,7 @@ from mspm_uq.model.component_keys import (
     Transition,
 )
 from mspm_uq.model.costs import Costs
+from mspm_uq.model.curve_arrays import curve_keys
 from mspm_uq.model.fleet import Fleet
 from mspm_uq.model.key_checks import Formula, Name, Real, Table, Whole, table_or_plain
 from mspm_uq.model.record_keys import Records
@@ -283,6 +284,13 @@ class StudyTables(Table):
                 f"write {FORMAT}",
                 "format",
             )
+        if isinstance(curves := keys.get("curves"), Mapping):
+            system = keys.get("model") or keys.get("net")
+            unit = (
+                system.get("time_unit") if isinstance(system, Mapping) else getattr(system, "time_unit", "")
+            )
+            taken = {name: curve_keys(curve, str(unit), f"curves.{name}") for name, curve in curves.items()}
+            keys = {**keys, "curves": taken}
         return evaluate_settings(keys)
 
     def __eq__(self, other: object) -> bool:
