@@ -176,13 +176,8 @@ def test_files_saved_on_windows(command, tmp_path, encoding):
     assert not summary["warnings"]
 
 
-def test_what_would_be_ignored_is_warned_of(tmp_path):
-    (tmp_path / "top.toml").write_text(
-        f"extends = '{ROOT}/studies/weld_temperature.toml'\nparameters.temperature = 600\nfactors.idle = 3"
-    )
-    warnings = uq.run(uq.load(tmp_path / "top.toml", {"run.samples": 2})).warnings
-    assert "inherits a factor that replaces it" in warnings[0]
-    assert "'idle'" in warnings[1]
+def test_what_would_be_ignored_is_warned_of():
+    assert "'idle'" in uq.run(shipped("weld", {"factors.idle": 3, "run.samples": 2})).warnings[0]
 
 
 def test_an_expression_may_stand_for_a_setting():

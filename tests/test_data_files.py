@@ -50,7 +50,8 @@ def test_the_decimal_mark_may_be_given(read):
 
 
 def test_columns_stay_together(read):
-    factors = uq.run(read("heat,load\n1,10\n2,20\n3,30\n4,40\n")).rows.factors
+    study = read("heat,load\n1,10\n2,20\n3,30\n4,40\n").replace({"transitions.t0.rate": "heat / load"})
+    factors = uq.run(study).rows.factors
     assert (factors.sel(factor="load") == 10 * factors.sel(factor="heat")).all()
     assert factors.sel(factor="heat").mean() == 2.5
 

@@ -95,7 +95,7 @@ class Study(StudyTables):
         return _adopt(self._posed(changes).study)
 
     def _posed(self, changes: Mapping[str, Any]) -> Problem:
-        return revise(self.to_dict(), changes, dict(self._origins), list(self._cautions), Path())
+        return revise(self.to_dict(), changes, dict(self._origins), list(self._cautions), self._files, Path())
 
     def to_net(self) -> Study:
         """The same study with its state model, shocks included, written as a Petri net.
@@ -127,7 +127,7 @@ class Study(StudyTables):
         )
         if study.costs:
             keys["costs"] = costs_of_net(keys["costs"], study.inspections)
-        return _adopt(revise(keys, {}, {}, list(study._cautions), Path()).study)
+        return _adopt(revise(keys, {}, {}, list(study._cautions), study._files, Path()).study)
 
     def write_pnml(self, path: str | os.PathLike[str]) -> None:
         """Write the net, with its parameters, to a new file that `[net] file = ...` reads back.
@@ -204,5 +204,5 @@ def _write_new(path: str | os.PathLike[str], content: bytes) -> None:
 
 def _adopt(tables: StudyTables) -> Study:
     study = Study.model_construct(tables.model_fields_set, **dict(tables))
-    study._origins, study._cautions = tables._origins, tables._cautions
+    study._origins, study._cautions, study._files = tables._origins, tables._cautions, tables._files
     return study

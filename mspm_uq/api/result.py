@@ -32,8 +32,8 @@ class Result:
     >>> result.failure.to_dataframe()
     """
 
-    def __init__(self, findings: Findings) -> None:
-        self._findings = findings
+    def __init__(self, findings: Findings, input_files: frozenset[str] = frozenset()) -> None:
+        self._findings, self._input_files = findings, input_files
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Result:
@@ -52,6 +52,7 @@ class Result:
         """
         files.require_figure_format(figures)
         with OutputFolder(Path(folder)) as output:
+            files.require_free(output, self._input_files)
             files.write_result(output, self._findings, figures)
         output.tell()
 

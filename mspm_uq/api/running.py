@@ -24,8 +24,10 @@ from mspm_uq.execution.cluster import Cluster
 from mspm_uq.execution.executor import Executor, Monitor
 from mspm_uq.execution.threads import Backend, Threads
 from mspm_uq.formats.folder import CHECKPOINTS, OutputFolder
+from mspm_uq.formats.study_file import files_named
 from mspm_uq.report import files
 from mspm_uq.study.problem import Problem, naming_files
+from mspm_uq.study.unused_columns import without_unused_columns
 
 Folder = str | os.PathLike[str]
 
@@ -52,7 +54,7 @@ def run(
     folder = None if out is None else OutputFolder(Path(out))
     with closing(monitor_for_python()) as monitor:
         findings = run_watched(study, folder, resume, threads, scheduler, figures, monitor, verify)
-    return _announced(findings, folder)
+    return _announced(findings, folder, study)
 
 
 def fit(
@@ -72,7 +74,7 @@ def fit(
     folder = None if out is None else OutputFolder(Path(out))
     with closing(monitor_for_python()) as monitor:
         findings = fit_watched(study, folder, threads, scheduler, figures, monitor)
-    return _announced(findings, folder)
+    return _announced(findings, folder, study)
 
 
 def backtest(
@@ -92,7 +94,7 @@ def backtest(
     folder = None if out is None else OutputFolder(Path(out))
     with closing(monitor_for_python()) as monitor:
         findings = backtest_watched(study, cut, folder, threads, scheduler, figures, monitor)
-    return _announced(findings, folder)
+    return _announced(findings, folder, study)
 
 
 def verify(study: Study, *, threads: int | None = None, scheduler: Any = None) -> verification.Verification:
@@ -130,6 +132,8 @@ def compare(
     table = differences(scenarios)
     if out is not None:
         with OutputFolder(Path(out)) as folder:
+            inputs = {file for result in results.values() for file in result._input_files}
+            folder.require_no_input(files.COMPARISON, inputs)
             files.write_comparison(folder, scenarios, table, figures)
         folder.tell()
     if not table:
@@ -137,13 +141,13 @@ def compare(
     return pandas.DataFrame(map(asdict, table)).set_index(["output", "scenario"])
 
 
-def _announced(findings: Findings, folder: OutputFolder | None) -> Result:
+def _announced(findings: Findings, folder: OutputFolder | None, study: Study) -> Result:
     """The warnings point at the line that called the API."""
     for warning in findings.facts["warnings"]:
         warnings.warn(warning, StudyWarning, stacklevel=3)
     if folder and folder.notice:
         warnings.warn(folder.notice, StudyWarning, stacklevel=3)
-    return Result(findings)
+    return Result(findings, study._files | files_named(study.to_dict()))
 
 
 def run_watched(
@@ -170,7 +174,7 @@ def run_watched(
             return analysed(None)
         stack.enter_context(folder)
         stack.enter_context(files.writing(folder))
-        files.require_free(folder)
+        files.require_free(folder, problem.study._files)
         checkpoints = Checkpoints(
             folder.path / CHECKPOINTS,
             problem.study,
@@ -195,7 +199,9 @@ def fit_watched(
 ) -> Findings:
     files.require_figure_format(figures)
     with _posed(study, threads, scheduler) as (problem, backend), folder or nullcontext():
-        return _written(folder, figures, lambda: driver.fit(problem, Executor(backend, None, monitor)))
+        return _written(
+            problem, folder, figures, lambda: driver.fit(problem, Executor(backend, None, monitor))
+        )
 
 
 def backtest_watched(
@@ -221,13 +227,15 @@ def backtest_watched(
             update={"policy": None, "sensitivity": None, "grid": {}, "imprecise": {}}
         )
         executor = Executor(backend, None, monitor)
-        return _written(folder, figures, lambda: analyse(Problem(tables, cut), executor))
+        return _written(whole, folder, figures, lambda: analyse(Problem(tables, cut), executor))
 
 
-def _written(folder: OutputFolder | None, figures: str | None, work: Callable[[], Findings]) -> Findings:
+def _written(
+    problem: Problem, folder: OutputFolder | None, figures: str | None, work: Callable[[], Findings]
+) -> Findings:
     """A folder that is taken is refused before the work begins."""
     if folder:
-        files.require_free(folder)
+        files.require_free(folder, problem.study._files)
     findings = work()
     if folder:
         files.write_result(folder, findings, figures)
@@ -247,7 +255,7 @@ def _posed(study: Study, threads: int | None, scheduler: Any) -> Iterator[tuple[
         raise TypeError(f"expected a Study, not {type(study).__name__}; for a file, use load(path)")
     if threads is not None and (not 1 <= threads <= 4096 or scheduler is not None):
         raise StudyError("give a number from 1 to 4096, and not together with a scheduler", "threads")
-    problem = study._posed({})
+    problem = without_unused_columns(study._posed({}))
     with (
         closing(Threads(threads) if scheduler is None else Cluster(scheduler)) as backend,
         naming_files(problem.study._origins),

@@ -148,12 +148,13 @@ def check(study: StudyFile, settings: Settings = None) -> None:
     from mspm_uq.cli.terminal import say, show, warn
     from mspm_uq.report.contents import study_sheets
     from mspm_uq.study.problem import Problem, naming_files
+    from mspm_uq.study.unused_columns import without_unused_columns
 
-    problem = Problem(loaded)
+    problem = without_unused_columns(Problem(loaded))
     with naming_files(loaded._origins):
         solver, workload = preview(problem)
     say(loaded.title or study.name, *filter(None, [loaded.notes.get("about")]))
-    show(study_sheets(loaded.to_dict()))
+    show(study_sheets(problem.study.to_dict()))
     work = (
         f"{workload.rows:,} solve{'s' * (workload.rows > 1)}"
         + f", {workload.histories:,} histories in all" * bool(workload.histories)

@@ -128,7 +128,8 @@ def _connect(address: str) -> Any:
         ) from None
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, RuntimeError) as error:
+    except (OSError, ValueError, RuntimeError, TypeError) as error:  # The last, for TLS with no certificate.
         raise RunError(
-            f"cannot reach a Dask scheduler at {address} ({error}); check the address, and that it runs"
+            f"cannot reach a Dask scheduler at {address} ({error}); check the address, that it runs, and "
+            "any settings for TLS"
         ) from None

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, WrapValidator, model_validator
 
+from mspm_uq.errors import require_known
 from mspm_uq.factors.discrete_laws import named_arguments
 from mspm_uq.factors.law_objects import LawObject
 from mspm_uq.factors.pgmpy_networks import tables_from_pgmpy
@@ -32,6 +33,25 @@ class Data(FileOptions):
     """Each factor's column, in place of a file."""
     weight: str | None = None
     """A column that says how much each row counts. It is no factor."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choose_columns(cls, keys: Any) -> Any:
+        """Of `values`, as reading does of a file."""
+        if not isinstance(keys, Mapping) or not hasattr(keys.get("values"), "items"):
+            return keys
+        wanted = keys.get("columns")
+        if isinstance(wanted, list | tuple):
+            wanted = {str(name): str(name) for name in wanted}
+        if not isinstance(wanted, Mapping) or not wanted:
+            return keys
+        if isinstance(weight := keys.get("weight"), str):
+            wanted = {**wanted, weight: weight}
+        given = as_columns(keys["values"])
+        for column in wanted.values():
+            require_known(str(column), given, "column", "columns")
+        values = {factor: given[str(column)] for factor, column in wanted.items()}
+        return {key: value for key, value in keys.items() if key != "columns"} | {"values": values}
 
 
 class Correlation(Table):

@@ -66,6 +66,18 @@ class OutputFolder:
         if self.notice:
             warnings.warn(self.notice, StudyWarning, stacklevel=3)
 
+    def require_no_input(self, names: Iterable[str], inputs: Iterable[str]) -> None:
+        """Refuses if writing these names would move one of the files in `inputs`."""
+        ours = [self.path / name for name in names if (self.path / name).exists()]
+        for file in (Path(name) for name in sorted(inputs) if os.path.exists(name)):
+            for path in ours:
+                if any(path.samefile(part) for part in (file, *file.parents)):
+                    raise StudyError(
+                        f"the study reads this file, and the output {path.name} would take its place; "
+                        "rename it, or choose another folder with --out",
+                        file=file,
+                    )
+
     def require_free(self, names: Iterable[str]) -> None:
         """Windows cannot move a file that a program holds open. Moving it onto itself tells."""
         for path in (self.path / name for name in names):

@@ -12,6 +12,7 @@ from typing import Any
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, name_invisible, suggest
+from mspm_uq.factors.factor_keys import Data
 from mspm_uq.formats.imports import read_in_files
 from mspm_uq.formats.text import read_text
 from mspm_uq.model.expression import symbol
@@ -19,12 +20,48 @@ from mspm_uq.study.merging import dotted_keys, merge, nest
 from mspm_uq.study.problem import Problem, naming_files
 from mspm_uq.study.study_keys import StudyTables
 
+Chain = list[tuple[Path, dict[str, Any]]]
+"""Study files and their keys. Each extends the one before."""
+
 
 def load_study(path: Path, changes: Mapping[str, Any]) -> StudyTables:
-    origins, cautions = {"": str(path)}, list[str]()
     changes = dict(changes)
-    keys = _read_chain(path, [], origins, cautions, changes.pop("extends", None))
-    return revise(keys, changes, origins, cautions, path.parent).study
+    chain = _read_chain(path, [], changes.pop("extends", None))
+    keys, origins = dict[str, Any](), {"": str(path)}
+    for file, layer in chain:
+        keys = merge(keys, layer)
+        origins |= dict.fromkeys(dotted_keys(layer), str(file))
+    files = frozenset(os.path.abspath(file) for file, _ in chain)
+    problem = revise(keys, changes, origins, [], files, path.parent)
+    _refuse_shadowed_parameters(problem, chain)
+    return problem.study
+
+
+def _refuse_shadowed_parameters(problem: Problem, chain: Chain) -> None:
+    """A factor replaces a parameter of its own file, or of one that it extends. The reverse is a slip."""
+    inputs = problem.all_inputs
+    for position, (file, layer) in enumerate(chain):
+        restated = {key for _, later in chain[position:] for key in dotted_keys(later)}
+        inherited = {key for _, earlier in chain[:position] for key in dotted_keys(earlier)}
+        for name in sorted(_names(layer.get("parameters"), removed=False) & set(inputs.factors)):
+            source = inputs.sources[name].key
+            if source not in inherited | restated and source.startswith("network."):
+                source = "network.learn"
+            if source in inherited and source not in restated and name in _names(problem.study.parameters):
+                raise StudyError(
+                    f"the inherited {source} replaces this parameter, so setting it would do nothing. "
+                    f"To fix its value, {_how_to_remove(source, name, problem)}; to keep the factor, remove "
+                    "this line",
+                    f"parameters.{name}",
+                    file,
+                )
+
+
+def _how_to_remove(source: str, name: str, problem: Problem) -> str:
+    table = problem.study.factors.get(source.removeprefix("factors."))
+    if source == "network.learn" or (isinstance(table, Data) and len(table.values) > 1):
+        return f"leave {name} out of {source}.columns"
+    return f"add {source} = false"
 
 
 def revise(
@@ -32,6 +69,7 @@ def revise(
     changes: Mapping[str, Any],
     origins: dict[str, str],
     cautions: list[str],
+    files: frozenset[str],
     folder: Path,
 ) -> Problem:
     """A checked study that needs no files. A changed path is looked for here, and then in `folder`."""
@@ -47,9 +85,10 @@ def revise(
             }
             changed |= dict.fromkeys(_names(layer.get("parameters"), removed=False), key)
             keys = merge(keys, layer)
+        files |= files_named(keys)
         keys = read_in_files(keys, origins, cautions)
         study = StudyTables(**keys)
-        study._origins, study._cautions = origins, cautions
+        study._origins, study._cautions, study._files = origins, cautions, files
         problem = Problem(study)
         inputs = problem.all_inputs
         for name, key in changed.items():
@@ -91,16 +130,14 @@ def parse_setting(text: str) -> tuple[str, Any]:
     ) else value
 
 
-def _read_chain(
-    path: Path, children: list[Path], origins: dict[str, str], cautions: list[str], extends: Any = None
-) -> dict[str, Any]:
+def _read_chain(path: Path, children: list[Path], extends: Any = None) -> Chain:
     text = read_text(path)
     try:
         keys = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise StudyError(_toml_problem(error, text), file=path) from None
     _anchor_paths(keys, [path.parent])
-    parent, base = keys.pop("extends", None), {}
+    parent, base = keys.pop("extends", None), Chain()
     if extends is not None:
         parent = extends
     if parent is not None and parent is not False:
@@ -120,25 +157,10 @@ def _read_chain(
                 path,
             )
         try:
-            base = _read_chain(target, chain, origins, cautions)
+            base = _read_chain(target, chain)
         except StudyError as error:
             raise (error if os.path.exists(target) else StudyError(str(error), "extends", path)) from None
-    merged = merge(base, keys)
-    network = merged.get("network")
-    factors = _names(merged.get("factors")) | _names(
-        network.get("values") if isinstance(network, dict) else None
-    )
-    for name in sorted(
-        _names(keys.get("parameters")) & factors - _names(keys.get("factors"))
-        if base and "network" not in keys
-        else ()
-    ):
-        cautions.append(
-            f"{path.name} sets the parameter {name}, but inherits a factor that replaces it. To fix its "
-            f"value, add {name} = false under [factors]."
-        )
-    origins |= dict.fromkeys(dotted_keys(keys), str(path))
-    return merged
+    return [*base, (path, keys)]
 
 
 def _toml_problem(error: Exception, text: str) -> str:
@@ -162,13 +184,24 @@ def _names(table: Any, removed: bool = True) -> set[str]:
     return {symbol(str(name)) for name, value in entries.items() if removed or value is not False}
 
 
-def _anchor_paths(keys: dict[str, Any], folders: list[Path]) -> None:
+def _tables_with_files(keys: Mapping[str, Any]) -> list[dict[str, Any]]:
     tables = [keys.get("network"), keys.get("net"), keys.get("records"), keys.get("fleet")]
     tables += [tables[0].get("learn")] if isinstance(tables[0], dict) else []
     for named in (keys.get("factors"), keys.get("curves")):
         tables += named.values() if isinstance(named, dict) else ()
-    for table in tables:
-        if isinstance(table, dict) and isinstance(table.get("file"), str):
+    return [
+        table for table in tables if isinstance(table, dict) and isinstance(table.get("file"), str | Path)
+    ]
+
+
+def files_named(keys: Mapping[str, Any]) -> set[str]:
+    """Their absolute paths."""
+    return {os.path.abspath(table["file"]) for table in _tables_with_files(keys)}
+
+
+def _anchor_paths(keys: dict[str, Any], folders: list[Path]) -> None:
+    for table in _tables_with_files(keys):
+        if isinstance(table["file"], str):
             table["file"] = str(_find(table["file"], folders))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 from mspm_uq.analysis.checks.comparison import Difference, fits_compared
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.errors import RunError, StudyError, suggest
-from mspm_uq.formats.folder import OutputFolder
+from mspm_uq.formats.folder import CHECKPOINTS, OutputFolder
 from mspm_uq.formats.netcdf import FILE_NAME, netcdf_bytes
 from mspm_uq.report import pages
 from mspm_uq.report.comparison import comparison_figure, comparison_sheets
@@ -27,6 +27,7 @@ _OURS = [
     *(f"{name}.{kind}" for name in FIGURES for kind in FIGURE_FORMATS),
 ]
 """Beside the summary and the saved result, all that a run may write. None may outlive its result."""
+COMPARISON = [f"comparison.{kind}" for kind in ("csv", "html", *FIGURE_FORMATS)]
 
 
 def require_figure_format(kind: str | None) -> None:
@@ -34,9 +35,11 @@ def require_figure_format(kind: str | None) -> None:
         raise StudyError(f"{kind!r} is no format of figures; {suggest(str(kind), FIGURE_FORMATS)}", "figures")
 
 
-def require_free(folder: OutputFolder) -> None:
-    """Before a run, so that it does not find out only at its end."""
-    folder.require_free([*_OURS, FILE_NAME, "summary.json"])
+def require_free(folder: OutputFolder, inputs: Iterable[str]) -> None:
+    """Before a run, so that it does not find out only at its end. `inputs` are the study's files."""
+    names = [*_OURS, FILE_NAME, "summary.json"]
+    folder.require_no_input([*names, CHECKPOINTS], inputs)
+    folder.require_free(names)
 
 
 def summary_text(findings: Findings) -> str:
@@ -92,10 +95,7 @@ def write_comparison(
         },
     )
     with writing(folder):
-        folder.publish(
-            files | {"comparison.html": page.encode()},
-            replacing=[f"comparison.{kind}" for kind in FIGURE_FORMATS],
-        )
+        folder.publish(files | {"comparison.html": page.encode()}, replacing=COMPARISON)
 
 
 def _for_page_and_file(figure: Any, kind: str) -> tuple[bytes, bytes]:

@@ -12,6 +12,7 @@ from typing import Any
 
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.report import contents
+from mspm_uq.report.digests import without_rows
 
 _MOST_ROWS = 200
 
@@ -49,7 +50,7 @@ def report(findings: Findings, pictures: Mapping[str, bytes]) -> str:
             parts[f"{name}.png"] = Picture(topic.figures[name].caption, pictures[name])
         if shown := [parts[name] for name in topic.order if name in parts]:
             sections.setdefault(topic.section[1], []).extend(shown)
-    study = json.dumps(findings.study, indent=1, ensure_ascii=False)
+    study = json.dumps(without_rows(findings.study), indent=1, ensure_ascii=False)
     return fill(
         "page.html",
         title=findings.study.get("title") or "Reliability study",

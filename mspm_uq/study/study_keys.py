@@ -272,6 +272,8 @@ class StudyTables(Table):
     """The file that each key came from, by dotted key. The empty key is the study file itself."""
     _cautions: list[str] = PrivateAttr(default_factory=list)
     """What reading its files gave cause to warn of."""
+    _files: frozenset[str] = PrivateAttr(default=frozenset())
+    """The absolute paths of those files."""
 
     @model_validator(mode="before")
     @classmethod

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from mspm_uq.analysis.findings import Findings
+from mspm_uq.report.digests import data_sheet
 from mspm_uq.report.sheets import Sheet, plain
 from mspm_uq.report.topic import Topic
 from mspm_uq.study.study_keys import Run
@@ -42,7 +44,10 @@ def _settings(findings: Findings) -> Sheet:
 class Provenance(Topic):
     needs = "versions"
     section = (100, "To repeat this run")
-    order = ("repeat", "settings")
+    order = ("repeat", "data", "settings")
+
+    def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
+        return {"data": data_sheet(study)}
 
     def summary(self, findings: Findings) -> dict[str, Any]:
         return {key: findings.facts[key] for key in ("warnings", "seconds", "versions")}
@@ -52,6 +57,7 @@ class Provenance(Topic):
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
         return {
-            "repeat": "The saved result holds the whole study. In Python, "
+            "repeat": "The saved result, result.nc, holds the whole study, with the rows of its data. "
+            "In Python, "
             'mspm_uq.run(mspm_uq.Result.load("FOLDER").study) runs it again.'
         }
