@@ -159,6 +159,8 @@ class Learning(FileOptions):
     """Edges that it must not have."""
     cuts: dict[Name, Annotated[list[Real], Field(min_length=1)]] = {}
     """For a column of numbers, the rising limits between its states."""
+    normal: Names = []
+    """Columns of numbers to take as normal about a line in their parents, whatever the records show."""
 
 
 class Node(Table):

@@ -100,11 +100,25 @@ def _evidence(
                 numbers[node] = finite(seen)
             elif isinstance(seen, Mapping | list):
                 likelihoods[node] = _likelihood(discrete, node, seen, key)
+            elif isinstance(seen, int | float) and _has_many_values(network, node, seen):
+                raise StudyError(
+                    "this node can be observed only in one of its states. For a reading, add a gauge with "
+                    f'its error, as in gaussian.gauge = {{ intercept = "{symbol(node)}", sd = 1 }}, and '
+                    "observe that",
+                    key,
+                )
             else:
                 states[node] = discrete.state_index(node, seen, key)
         except ValueError as error:
             raise (error if isinstance(error, StudyError) else StudyError(str(error), key)) from None
     return states, likelihoods, numbers
+
+
+def _has_many_values(network: Network, node: str, seen: float) -> bool:
+    """Whether a number is more likely a reading of the node's value than a misspelt state."""
+    rules = network.values.get(node, {}).values()
+    is_state = isinstance(seen, bool) or str(seen) in network.nodes[node].states
+    return not is_state and any(not isinstance(rule, float) for rule in rules)
 
 
 def _likelihood(discrete: DiscreteNetwork, node: str, seen: Any, key: str) -> Array:

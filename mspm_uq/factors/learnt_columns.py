@@ -1,0 +1,119 @@
+"""The columns that a network is learnt from, and the search for edges among them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.errors import StudyError
+from mspm_uq.model.expression import Array
+
+KEY = "network.learn"
+_FEW_NUMBERS = 10
+"""A column with no more distinct numbers than this, each seen three times on average, is discrete."""
+_MOST_STATES = 100
+_MOST_SHOWN = 5
+Edge = tuple[int, int]
+"""The positions of a parent and its child among the columns."""
+
+
+class Column(NamedTuple):
+    name: str
+    data: Array
+    """Indices of states; or, with none, numbers."""
+    states: list[str]
+    values: dict[str, Any]
+    uncut: Array | None = None
+    """With `cuts`, the numbers."""
+
+
+def read_column(name: str, cells: list[Any], rows: list[int], cuts: list[float] | None) -> Column:
+    texts = [isinstance(cell, str) for cell in cells]
+    mixed = any(texts) and (
+        bool(cuts) or 2 * sum(texts) < len(cells) > 3 * len(set(cells)) > 3 * _FEW_NUMBERS
+    )
+    for cell, row in zip(cells, rows, strict=True):
+        if cell == "" or (
+            isinstance(cell, str) and (mixed or cell.lower().lstrip("+-") in ("inf", "infinity"))
+        ):
+            what = f"{cell!r} is no number" if cell else "it is empty"
+            raise StudyError(f"row {row}, column {name!r}: {what}; mend it, or remove the row", KEY)
+    if cuts:
+        if (np.diff(cuts) <= 0).any():
+            raise StudyError("the limits must rise; put them in order", f"{KEY}.cuts.{name}")
+        ends, data = [f"{cut:.12g}" for cut in cuts], np.searchsorted(cuts, cells, "right")
+        states = [f"under {ends[0]}", *map(" to ".join, itertools.pairwise(ends)), f"{ends[-1]} up"]
+        values = {
+            state: np.sort(np.array(cells, float)[data == index]).tolist()
+            for index, state in enumerate(states)
+        }
+        for state in (state for state in states if not values[state]):
+            raise StudyError(f"no record lies in {state!r}; remove a limit", f"{KEY}.cuts.{name}")
+        return Column(name, data, states, values, np.array(cells, float))
+    if not any(texts) and len(set(cells)) > min(_FEW_NUMBERS, max(len(cells) / 3, 2)):
+        return Column(name, np.array(cells, float), [], {})
+    labels = [cell if isinstance(cell, str) else f"{cell:.12g}" for cell in cells]
+    states = sorted(set(labels), key=None if any(texts) else float)
+    if len(states) > _MOST_STATES:
+        raise StudyError(
+            f"column {name!r} has {len(states):,} different entries, and the limit is {_MOST_STATES}; if "
+            "it is a label or a date, list the others in `columns`",
+            KEY,
+        )
+    values = {} if any(texts) else {state: float(state) for state in states}
+    return Column(name, np.array([states.index(label) for label in labels]), states, values)
+
+
+def describe_unseen(parents: Sequence[Column]) -> str:
+    """The combinations of their states that no record has. Empty if there are none."""
+    seen = set(zip(*(parent.data.tolist() for parent in parents), strict=True)) or {()}
+    unseen = [states for states in np.ndindex(*(len(p.states) for p in parents)) if states not in seen]
+    shown = "; or ".join(
+        " and ".join(f"{p.name} = {p.states[state]!r}" for p, state in zip(parents, states, strict=True))
+        for states in unseen[:_MOST_SHOWN]
+    )
+    return f"{shown} (and {len(unseen) - _MOST_SHOWN:,} more)" if len(unseen) > _MOST_SHOWN else shown
+
+
+def label(index: int) -> str:
+    """For pgmpy, which takes a whole number for a column's position. These sort as the columns do."""
+    return f"c{index:05}"
+
+
+def climb(
+    nodes: Iterable[int],
+    score: Callable[[int, frozenset[int]], float],
+    required: Iterable[Edge],
+    forbidden: Iterable[Edge],
+) -> list[Edge]:
+    """pgmpy's hill climbing, on a score of each node given its parents."""
+    import pandas
+    from pgmpy.causal_discovery import ExpertKnowledge, HillClimbSearch
+    from pgmpy.structure_score import BaseStructureScore
+
+    index_of = {label(index): index for index in nodes}
+    if len(index_of) < 2:
+        return []
+
+    class Score(BaseStructureScore):
+        def local_score(self, variable: str, parents: tuple[str, ...]) -> float:
+            return score(index_of[variable], frozenset(index_of[parent] for parent in parents))
+
+    class OrderedSearch(HillClimbSearch):
+        def _legal_operations_dag(self, *arguments: Any, **keys: Any) -> list[Any]:
+            """Of steps that score alike, the first is taken. pgmpy's order differs between processes."""
+            steps = super()._legal_operations_dag(*arguments, **keys)
+            # Rounded, as the last digits would decide between edges that score alike.
+            return sorted((step, round(gain, 6)) for step, gain in steps if not np.isnan(gain))
+
+    known = ExpertKnowledge()
+    known.required_edges, known.forbidden_edges = (
+        {(label(a), label(b)) for a, b in edges if label(a) in index_of and label(b) in index_of}
+        for edges in (required, forbidden)
+    )
+    names_only = pandas.DataFrame(dict.fromkeys(index_of, (0.0, 1.0)))  # The score has the records.
+    search = OrderedSearch(Score(names_only), expert_knowledge=known, return_type="dag", show_progress=False)
+    return sorted((index_of[a], index_of[b]) for a, b in search.fit(names_only).causal_graph_.edges)

@@ -1,0 +1,76 @@
+"""Tests of significance on columns of records: whether one is normal, and whether two are independent.
+
+Both look hard at the tails, where a few records can carry all of the risk.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mspm_uq.model.expression import Array
+
+_MOST_FOR_SHAPIRO = 5000
+"""Shapiro and Wilk's test has p-values up to here. Beyond, D'Agostino and Pearson's takes over."""
+_TAIL_RECORDS = np.array([1, 2, 4, 8])
+"""So many of the furthest records on each side are set against what a normal law allows."""
+
+
+def normality(numbers: Array) -> float:
+    """The p-value, with Bonferroni's correction over the shape and the two tails."""
+    from scipy import stats
+
+    count = len(numbers)
+    if count < 3 or not np.ptp(numbers):
+        return 0.0
+    # Ties would count against a normal law, so each number is spread over the step that it was rounded to.
+    step = np.diff(np.unique(numbers)).min()
+    numbers = np.sort(numbers) + step * np.random.default_rng(0).random(count)
+    scores = np.sort((numbers - numbers.mean()) / numbers.std(ddof=1))
+    shape = (stats.shapiro if count <= _MOST_FOR_SHAPIRO else stats.normaltest)(scores).pvalue
+    furthest = _TAIL_RECORDS[count >= 4 * _TAIL_RECORDS]
+    limits = np.array([-scores[furthest - 1], scores[-furthest]])
+    tails = stats.binom.sf(furthest - 1, count, stats.norm.sf(limits))
+    return float(2 * min(shape, tails.size * tails.min() if tails.size else 1))
+
+
+def independence(numbers: Array, other: Array, *, other_is_discrete: bool) -> float:
+    """The p-value of Fisher's exact test, with Bonferroni's correction over many two-by-two tables.
+
+    Each table asks whether the k highest, lowest or most extreme of `numbers` are too often, or too seldom,
+    the records that are so in `other`, or that are in one of its states. k runs from a half down to 2.
+    """
+    from scipy import stats
+
+    count, chances = len(numbers), list[Array]()
+    ranks = _ranks(numbers, seed=1)
+    other_ranks = _ranks(other, seed=2)
+    size = count // 2
+    while size >= 2:
+        ours = _ends(ranks, size)
+        theirs = other == np.unique(other)[:, None] if other_is_discrete else _ends(other_ranks, size)
+        shared = np.array([theirs[:, part].sum(1) for part in ours])
+        law = stats.hypergeom(count, theirs.sum(1), ours.sum(1)[:, None])
+        chances.append(2 * np.minimum(law.cdf(shared), law.sf(shared - 1)))
+        size //= 2
+    return float(np.size(chances) * np.min(chances)) if chances else 1.0
+
+
+def ranks_within(numbers: Array, groups: Array) -> Array:
+    """From 0 to 1 in each group. They say nothing of the group."""
+    ranks, jitter = np.empty(len(numbers)), np.random.default_rng(3).random(len(numbers))
+    for group in np.unique(groups):
+        members = groups == group
+        ranks[members] = (_ranks(numbers[members], seed=4) + jitter[members]) / members.sum()
+    return ranks
+
+
+def _ranks(numbers: Array, seed: int) -> Array:
+    """Ties fall at random, and not by the order of the rows, which two columns would share."""
+    order = np.lexsort((np.random.default_rng(seed).random(len(numbers)), numbers))
+    return np.argsort(order)
+
+
+def _ends(ranks: Array, size: int) -> Array:
+    """(3, records): the lowest, the highest, and half as many of each."""
+    from_top = len(ranks) - 1 - ranks
+    return np.array([ranks < size, from_top < size, np.minimum(ranks, from_top) < size // 2])
