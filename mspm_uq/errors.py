@@ -53,6 +53,11 @@ class StudyWarning(UserWarning):
     """
 
 
+def unless_meant(problem: str, key: str) -> StudyError:
+    """For what is likely a slip, and has no key of its own to say that it is not."""
+    return StudyError(f'{problem}. If it is meant, add "{key}" to the list run.as_written', key)
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A mend for a misspelt name: the nearest known one, else the choices."""
     names = list(known)

@@ -175,14 +175,18 @@ def test_bad_input_names_its_key(changes, key, words):
 def test_a_steep_discount_from_a_last_sighting(discount):
     costs, law = {"discount": discount, "failure": 100, "states": {"s0": 1}}, stats.weibull_min(2, scale=5)
     result = uq.run(
-        chain("weibull(shape=2, scale=5)", costs=costs, history={"seen": [{"time": 2, "state": "s0"}]})
+        chain(
+            "weibull(shape=2, scale=5)",
+            costs=costs,
+            history={"seen": [{"time": 2, "state": "s0"}]},
+            run={"as_written": ["costs.discount"]},
+        )
     )
     exact = integrate.quad(
         lambda t: (100 * law.pdf(2 + t) + law.sf(2 + t)) * math.exp(-discount * t), 0, min(30 / discount, 8)
     )[0]
     low, high = result.summary["cost"]["ci"]
     assert low <= exact / law.sf(2) <= high < 1.001 * low
-    assert any("costs.discount" in warning for warning in result.warnings) == (discount > 10)
 
 
 def test_a_failure_that_every_history_paid_for_may_still_be_spared():

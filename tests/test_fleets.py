@@ -98,14 +98,13 @@ def test_it_is_integrated_out_whatever_its_source(changes, exact, solver):
     assert np.ptp(failure["ci"]) < (1e-4 if solver == "auto" else 0.02)
 
 
-def test_like_units_that_share_what_the_fit_or_the_data_varies_are_warned_of():
+def test_like_units_that_share_what_the_fit_or_the_data_varies_must_say_so():
     shared = FRAIL.replace({"run.by_unit": False, "run.samples": 16})
     records = {"values": {"time": [5, 12, 30], "event": [1, 1, 1]}, "learn": ["lam"]}
     for changes in ({"records": records}, {"factors.q": {"values": {"q": [1, 3]}}}):
-        assert "by_unit" in " ".join(uq.run(shared.replace(changes)).warnings)
-    assert "by_unit" not in " ".join(
-        uq.run(shared.replace({"factors.q": {"values": {"q": [1, 3]}}, "run.by_unit": []})).warnings
-    )
+        with pytest.raises(uq.StudyError, match=r"run.by_unit: .*write run.by_unit = \[\]"):
+            shared.replace(changes)
+        assert shared.replace(changes | {"run.by_unit": []}).run.by_unit == []
 
 
 def test_a_register_gives_each_units_chance_and_the_law_of_the_count():

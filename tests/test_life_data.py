@@ -353,7 +353,10 @@ def test_workbooks_that_give_the_clean_answer(tmp_path):
     mixed = workbook(tmp_path, rows=(("2,500", True), (7.5, False)))
     assert estimate(study(mixed, decimal=",")) == pytest.approx(0.1, rel=1e-3)
     hidden = workbook(tmp_path, lambda book: setattr(book.active.row_dimensions[3], "hidden", True))
-    assert "hidden or filtered rows are read like the rest (3)" in uq.fit(study(hidden)).warnings[0]
+    with pytest.raises(uq.StudyError, match=r"hidden or filtered out \(3\); set hidden_rows"):
+        uq.fit(study(hidden))
+    assert estimate(study(hidden, hidden_rows="read")) == pytest.approx(0.1, rel=1e-3)
+    assert estimate(study(hidden, hidden_rows="skip")) == pytest.approx(0.4, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Nets as PIPE, ProM and GreatSPN write them."""
 
+import math
+
 import numpy as np
 import pytest
 from cases import shipped
@@ -23,7 +25,7 @@ def prom(name, law, parameters):
         "distributionParameters": parameters,
     }
     inner = "".join(f'<property key="{key}">{value}</property>' for key, value in keys.items())
-    return f'<transition id="t_{name}"><name><text>{name}</text></name><toolspecific tool="StochasticPetriNet">{inner}</toolspecific></transition>'
+    return f'<transition id="t_{name}"><name><text>{name}</text></name><toolspecific tool="StochasticPetriNet" version="0.1">{inner}</toolspecific></transition>'
 
 
 FILES = {
@@ -75,7 +77,10 @@ def test_pipe(read):
 
 
 def test_prom(read):
-    study = read("prom", changes={"net.failed": "p1 == 0", "transitions.t_C.weight": 2})
+    changes = {"net.failed": "p1 == 0", "transitions.t_C.weight": 2}
+    with pytest.raises(uq.StudyError, match='does not say who wrote it; set net.dialect to "prom"'):
+        read("prom", ' version="0.1"', " ", changes)
+    study = read("prom", ' version="0.1"', " ", changes | {"net.dialect": "prom"})
     assert (study.net.places, study.net.failed) == ({"source": 1, "sink": 0}, "source == 0")
     assert [transition.time for transition in study.transitions.values()] == [
         "uniform(low=3.0, high=14.0)",
@@ -83,7 +88,15 @@ def test_prom(read):
         None,
     ]
     assert (study.transitions["C"].weight, study.transitions["C"].inputs) == (2, {"sink": 2})
-    assert "read as its mean" in uq.run(study).warnings[0]
+
+
+def test_a_rate_that_replaces_one_for_each_token_must_say_whose_it_is(read):
+    changes = {"net.failed": "down > 0", "transitions.fail.rate": 0.01}
+    with pytest.raises(uq.StudyError, match="transitions.fail.servers: .*a server for each token"):
+        read("greatspn", changes=changes)
+    for mend in ({"transitions.fail.servers": "infinite"}, {"transitions.fail.rate": "0.01 * up"}):
+        found = uq.run(read("greatspn", changes=changes | mend | {"transitions.test.rate": 1}))
+        assert found.summary["failure"]["mean"] == pytest.approx(1 - math.exp(-0.3))
 
 
 def test_greatspn_with_its_constants_and_timing_overridden(read):
@@ -116,7 +129,7 @@ def test_greatspn_with_its_constants_and_timing_overridden(read):
             "<rate><value>0.5</value></rate>",
             "",
             "transitions.fail: the file gives it no rate",
-            {"transitions.fail.time": "fixed(value=1)"},
+            {"transitions.fail.time": "fixed(value=1)", "transitions.fail.servers": 1},
         ),
         (
             "greatspn",

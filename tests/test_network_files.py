@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from cases import chain
 
 import mspm_uq as uq
 from mspm_uq.formats.networks.read import read_network
@@ -175,10 +176,15 @@ def test_xmlbif_0_2_has_the_states_of_the_child_slowest(tmp_path):
     )
 
 
-def test_a_hugin_node_with_an_expression_and_a_table_is_warned_of(tmp_path):
+def test_a_hugin_table_beside_an_expression_is_read_only_if_it_is_meant(tmp_path):
     text = 'net { }\nnode a { states = ("y" "n"); }\n'
     text += "potential (a) { model_nodes = (); model_data = (Distribution (1, 3)); data = (0.5 0.5); }"
-    assert "both an expression and a table" in read_text_as(text, "n.net", tmp_path)[1][0]
+    (tmp_path / "n.net").write_text(text)
+    network = {"file": tmp_path / "n.net", "values": {"a": {"y": 1, "n": 0}}}
+    study = chain({"rate": "a"}, network=network)
+    with pytest.raises(uq.StudyError, match="both an expression and a table.*run.as_written"):
+        study.replace({})
+    assert study.replace({"run.as_written": ["network.file"]}).network.nodes["a"].table == [0.5, 0.5]
 
 
 def test_learning_does_not_depend_on_the_units_of_a_column():

@@ -149,6 +149,10 @@ class Pairing:
         self.scale, self.steered = self.changes.get("parameters.scale", 1), inner == "steered"
         self.factor = "z" if "parameters.x" in self.changes else "x"
 
+    def sharing(self):
+        """Units share every factor, unless the pairing says otherwise."""
+        return {"run__by_unit": self.changes.get("run.by_unit", [])}
+
     def failure(self, k=1, start=None, end=HORIZON):
         """By x and y."""
         before, after = (
@@ -297,13 +301,13 @@ def information(pairing):
 
 def units(pairing):
     exact = (pairing.weights() * -np.expm1(5 * np.log1p(-pairing.failure()))).sum()
-    pairing.assert_holds(pairing.run(run__units=5)["any_failure"], exact)
+    pairing.assert_holds(pairing.run(run__units=5, **pairing.sharing())["any_failure"], exact)
 
 
 def fleet(pairing):
     ages = [0, 3, 8]
     register = {"values": {"unit": list("abc"), "age": ages}, "ahead": 5}
-    found = pairing.run(fleet=register, run__samples=1024)["fleet"]
+    found = pairing.run(fleet=register, run__samples=1024, **pairing.sharing())["fleet"]
     chances = np.array([pairing.failure(1, age, age + 5) for age in ages])
     pairing.assert_holds(found["failures"], (pairing.weights() * chances).sum())
     pairing.assert_holds(found["at_least"][2], (pairing.weights() * chances.prod(0)).sum(), 0.3)

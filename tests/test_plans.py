@@ -317,7 +317,9 @@ def test_copies_of_a_state_that_restart_its_clock_are_warned_of():
         },
         run={"horizon": 5},
     )
-    assert "restarts its clock" in uq.run(copies).warnings[0]
+    with pytest.raises(uq.StudyError, match="transitions.blow: .*restarts its clock"):
+        uq.run(copies)
+    assert not uq.run(copies.replace({"run.as_written": ["transitions.blow"]})).warnings
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ TABLES = {
     "imprecise": {"imprecise.f": {"low": 1, "high": 2}},
     "costs": {"costs": {"failure": 5, "discount": 0.1}},
     "policy": {"policy": {"minimise": "failure", "choose": {"g": [1, 2]}}},
-    "units": {"run.units": 3},
+    "units": {"run.units": 3, "run.by_unit": []},
     "long_run": {"run.long_run": True},
     "rare": {"run.rare": True},
     "adaptive": FACTOR | {"run.sampling": "adaptive"},

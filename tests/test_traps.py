@@ -1,4 +1,4 @@
-"""Valid input that misleads gets a warning, sound input none, and errors point the right way."""
+"""Odd input gets a warning, sound input none, and errors point the right way."""
 
 import os
 import subprocess
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import ROOT, arcs, chain, shipped, tandem
+from cases import ROOT, chain, shipped
 
 import mspm_uq as uq
 from mspm_uq.study.problem import Problem
@@ -17,49 +17,13 @@ def cautions(study):
     return " ".join(Problem(study.replace({})).cautions)
 
 
-def net(places, failed, **transitions):
-    return uq.Study(net={"places": places, "failed": failed}, transitions=transitions, run={"horizon": 10})
+def test_times_far_from_the_horizon_are_warned_of():
+    assert "one unit" in cautions(chain("weibull(shape=2, scale=1e-5)", horizon=87600))
 
 
-WEAR = "weibull(shape=3, scale=20)"
-ASK = {"ask": arcs("idle", "asking", rate=1), "serve": arcs("asking", "served", immediate=True)}
-ASKING = {"idle": 1, "asking": 0, "served": 0, "broken": 0}
-
-
-@pytest.mark.parametrize(
-    ("study", "words"),
-    [
-        (chain({"rate": "0.01 * (1 + 5% + 2)"}), "'5%' takes a remainder"),
-        (chain({"rate": "k"}, parameters={"k": "1 + 10 % - 0.5"}), "parameters.k"),
-        (chain({"rate": "min(0,5*0.01, 1)"}), "'0,5' is read as two values"),
-        (chain("weibull(shape=2, scale=max(1, 2,5))"), "'2,5'"),
-        (chain("lognormal(mu=8760, sigma=1)"), "median=8760"),
-        (chain("lognormal(mu=24, sigma=0.5)", horizon=8760), "median=24"),
-        (chain("weibull(shape=2, scale=1e-5)", horizon=87600), "one unit"),
-        (net({"up": 40, "down": 0}, "down", t=arcs("up", "down", time=WEAR)), 'servers = "infinite"'),
-        (net({"up": 40, "down": 0}, "down", t=arcs("up", "down", rate=0.01)), 'servers = "infinite"'),
-        (net(ASKING, "asking > 0", **ASK), "only between immediate firings"),
-        (net(ASKING, "asking or broken", **ASK, t=arcs("served", "broken", rate=1)), "'asking'"),
-    ],
-)
-def test_a_trap_is_named(study, words):
-    assert words in cautions(study)
-
-
-@pytest.mark.parametrize(
-    "study",
-    [
-        chain({"rate": "max(0,1-age%10/20) + min(1, 2, 3) + 7 % 4"}),
-        chain("lognormal(mu=6.2, sigma=1)", "triangular(low=0,mode=1,high=2)", "weibull(shape=2, scale=4e4)"),
-        net({"up": 40, "down": 0}, "down", t=arcs("up", "down", time=WEAR, servers=1)),
-        net({"up": 40, "down": 0}, "down", t=arcs("up", "down", rate="0.01 * up")),
-        net(ASKING, "asking + served > 0", **ASK),
-        tandem(failed="q1 == 5"),
-        *(shipped(path.stem) for path in sorted(ROOT.glob("studies/*.toml"))),
-    ],
-)
-def test_a_sound_study_gets_no_warning(study):
-    assert cautions(study) == ""
+@pytest.mark.parametrize("name", [path.stem for path in sorted(ROOT.glob("studies/*.toml"))])
+def test_a_shipped_study_gets_no_warning(name):
+    assert cautions(shipped(name)) == ""
 
 
 def with_table(tmp_path, *rows):

@@ -31,7 +31,7 @@ _MAGIC = b"MSPMBLK1"
 _FRONT, _LABEL = struct.Struct("<8sI"), struct.Struct("<32sQ")
 _FREE_TO_CHANGE = {
     *("title", "notes", "records.unused"),
-    *("run.headline", "run.precision", "run.samples", "sensitivity.samples"),
+    *("run.as_written", "run.headline", "run.precision", "run.samples", "sensitivity.samples"),
 }
 _SYNC_SECONDS = 2.0
 

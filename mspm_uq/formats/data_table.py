@@ -104,11 +104,16 @@ def read_grid(
                 "decimal comma",
                 f"row {number}, column {len(cells)}",
             )
-    if unseen := sorted({number for number, _ in records}.intersection(hidden)):
-        cautions.append(
-            f"{path.name}: hidden or filtered rows are read like the rest "
-            f"({numbers_listed(unseen)}). Delete any that should not count."
-        )
+    if unseen := {number for number, _ in records}.intersection(hidden):
+        if options.hidden_rows is None:
+            raise StudyError(
+                f"some rows are hidden or filtered out ({numbers_listed(sorted(unseen))}); set hidden_rows "
+                '= "read" or "skip" beside `file`'
+            )
+        if options.hidden_rows == "skip":
+            records = [record for record in records if record[0] not in unseen]
+        if not records:
+            raise StudyError("all of its rows are hidden; show some")
     return Grid(line, [str(title) for title in header], records, delimiter)
 
 

@@ -38,8 +38,11 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
         from mspm_uq.formats.networks.read import read_network
 
         dialect = _options(Network, keys["network"], "network", ("dialect",)).dialect
+        meant = keys["run"].get("as_written", ()) if isinstance(keys.get("run"), Mapping) else ()
         with _reading(path, "network.file"):
-            nodes = read_network(path, cautions, dialect)
+            nodes = read_network(
+                path, cautions, dialect, as_written="network.file" in np.ravel(meant).tolist()
+            )
         stated_nodes = keys["network"].get("nodes", {})
         keys["network"] = {
             **keys["network"],
@@ -136,7 +139,10 @@ def _learn_network(network: Mapping[str, Any], cautions: list[str]) -> dict[str,
                 grid.column(name)
             cells, rows = read_cells(grid, options, named, set())
     merged = {name: setting for name, setting in network.items() if name != "learn"}
+    stated = network["gaussian"] if isinstance(network.get("gaussian"), Mapping) else {}
     for table, learnt in learn_network(options, cells, rows, cautions).items():
+        if table != "gaussian":
+            learnt = {name: entry for name, entry in learnt.items() if name not in stated}
         merged[table] = (
             learnt | dict(entries) if isinstance(entries := merged.get(table, {}), Mapping) else entries
         )
@@ -155,7 +161,10 @@ def _read_curve(path: Path, curve: Mapping[str, Any], key: str, cautions: list[s
         columns = {f"c{index}": str(column) for index, column in enumerate((*axes, options.y))}
         *x, y = read_columns(path, Data(**how, columns=columns), set(), cautions).values()
         points = {"x": x[0], "y": y} if len(x) == 1 else _on_grid(axes, x, y)
-    return {name: setting for name, setting in curve.items() if name not in how} | points
+    # A record ends where its file does. Steps that are typed in are a plan, whose last holds by default.
+    return (
+        {"outside": "stop"} | {name: setting for name, setting in curve.items() if name not in how} | points
+    )
 
 
 def _on_grid(names: list[Any], x: list[list[float]], y: list[float]) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from mspm_uq.formats.imports import read_in_files
 from mspm_uq.formats.text import read_text
 from mspm_uq.model.expression import symbol
 from mspm_uq.study.merging import dotted_keys, merge, nest
+from mspm_uq.study.misreadings import refuse_misreadings
 from mspm_uq.study.problem import Problem, naming_files
 from mspm_uq.study.study_keys import StudyTables
 
@@ -90,6 +91,7 @@ def revise(
         study = StudyTables(**keys)
         study._origins, study._cautions, study._files = origins, cautions, files
         problem = Problem(study)
+        refuse_misreadings(problem)
         inputs = problem.all_inputs
         for name, key in changed.items():
             if name in inputs.factors:

@@ -248,6 +248,8 @@ class FileOptions(Table):
     """The decimal mark. By default it is detected."""
     encoding: str | None = None
     """For a file that is neither Unicode nor Windows-1252."""
+    hidden_rows: Literal["read", "skip"] | None = None
+    """Whether a workbook's hidden or filtered rows count. One that has any needs this key."""
 
 
 class Curve(FileOptions):
@@ -274,7 +276,9 @@ class Curve(FileOptions):
     between: Literal["linear", "log", "step"] = "linear"
     """A straight line, one in the logarithm of y, or each y from its x on."""
     outside: Literal["stop", "hold"] = "stop"
-    """Beyond the ends of x the run stops, or the end's value holds. The last step holds in any case."""
+    """Beyond the ends of x the run stops, or the end's value holds. With "stop", a last step may be as long
+    as all the others together. That of steps that are typed in holds for ever, unless this key is stated.
+    """
 
 
 class Find(Action):

@@ -13,6 +13,7 @@ from mspm_uq.model.dates import DAYS_IN
 
 
 def curve_keys(curve: Any, time_unit: str, key: str) -> Any:
+    """Like a file, a Series or an xarray is a record, and ends where it ends."""
     keys = {"y": curve} if hasattr(curve, "to_frame") or hasattr(curve, "coords") else curve
     if not isinstance(keys, Mapping):
         return keys
@@ -22,9 +23,9 @@ def curve_keys(curve: Any, time_unit: str, key: str) -> Any:
             raise StudyError("each of its dimensions needs a coordinate", key)
         array = array.sortby(list(array.dims))
         axes = [array[dimension].values for dimension in array.dims]
-        keys = {**keys, "x": axes if len(axes) > 1 else axes[0], "y": array.values}
+        keys = {"outside": "stop", **keys, "x": axes if len(axes) > 1 else axes[0], "y": array.values}
     elif "x" not in keys and hasattr(keys.get("y"), "to_frame"):
-        keys = {**keys, "x": keys["y"].index}
+        keys = {"outside": "stop", **keys, "x": keys["y"].index}
     return {
         name: _in_unit(value, time_unit, f"{key}.{name}") if name in ("x", "y") else value
         for name, value in keys.items()

@@ -26,6 +26,8 @@ class Lookup:
     """The points whose y is an expression. In a call, their terms follow the argument's."""
     between: str
     holds: bool
+    holds_last: bool = True
+    """Whether the last step holds for ever, or only for as long as all the others together."""
 
     @property
     def domain(self) -> tuple[float, float]:
@@ -33,7 +35,10 @@ class Lookup:
         if self.holds:
             return -np.inf, np.inf
         slack = SLACK * max(abs(self.x[0]), abs(self.x[-1]))
-        return self.x[0] - slack, np.inf if self.between == "step" else self.x[-1] + slack
+        end = self.x[-1]
+        if self.between == "step":
+            end = np.inf if self.holds_last else 2 * self.x[-1] - self.x[0]
+        return self.x[0] - slack, end + slack
 
     def __call__(self, at: Any, *given: Any) -> NDArray[Any]:
         def height(index: Any) -> Any:

@@ -9,6 +9,8 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
@@ -40,6 +42,12 @@ _MENDS = {
 }
 Curves = Mapping[str, Lookup | Surface]
 _EXP, _PLUS = Operation("exp", 1), Operation("+", 2)
+_COMMA_IN_NUMBER = re.compile(
+    r"[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?"  # 0,5 and 1,000
+    r"|[1-9][0-9]{0,2},[0-9]{3}\.[0-9]*(?:[eE][-+]?[0-9]+)?"  # 1,000.5
+    r"|[1-9][0-9]{0,2}\.[0-9]{3},[0-9]+(?:[eE][-+]?[0-9]+)?"  # 1.000,5
+)
+_REFUSES_DOUBTS = ContextVar("refuses_doubts", default=True)
 
 
 @dataclass(frozen=True)
@@ -76,29 +84,14 @@ def is_call(source: float | str, curves: Curves | None = None) -> bool:
     return isinstance(source, str) and _Reader(source, "", curves).at_call()
 
 
-def doubts(source: str) -> Iterator[str]:
-    """Where valid text is likely not to mean what its author did."""
-    if percent := re.search(r"((?<![\w.])[\d.]+\s*%)\s*[-+]", source):
-        yield (
-            f"{percent[1]!r} takes a remainder, and is no percentage. Write 5% as 0.05; for a remainder, put "
-            "what follows % in brackets."
-        )
-    calls: list[list[int]] = []
-    for offset, character in enumerate(source):
-        if character == "(":
-            calls.append([])
-        elif character == "," and calls:
-            calls[-1].append(offset)
-        # Only with three values or more could min or max do without one of the commas.
-        elif character == ")" and calls and len(commas := calls.pop()) > 1:
-            for comma in commas:
-                before = re.search(r"(?<![\w.])\d+$", source[:comma])
-                after = re.match(r",\d+(?![\d.])", source[comma:])
-                if before and after and "=" not in source[commas[0] : offset].split("(")[0].replace("==", ""):
-                    yield (
-                        f"{before[0] + after[0]!r} is read as two values. Write decimals with a point; "
-                        "for two values, put a space after the comma."
-                    )
+@contextmanager
+def taken_as_written() -> Iterator[None]:
+    """For showing a saved result, whose study ran with each comma and percent sign taken as Python would."""
+    token = _REFUSES_DOUBTS.set(False)
+    try:
+        yield
+    finally:
+        _REFUSES_DOUBTS.reset(token)
 
 
 class _Reader:
@@ -136,6 +129,32 @@ class _Reader:
             self.unexpected(repr(text) if text else "an operator such as *, or the end")
         self.take()
 
+    def number_around(self, comma: int) -> str:
+        """The text around the token at this position, if it reads as one number with a comma in it."""
+        (_, _, start), _, (_, after, offset) = self.tokens[comma - 1 : comma + 2]
+        text = self.source[start : offset + len(after)]
+        return text if _COMMA_IN_NUMBER.fullmatch(text) else ""
+
+    def refuse_commas_in_numbers(self, commas: list[int]) -> None:
+        for text in filter(None, map(self.number_around, commas)):
+            if _REFUSES_DOUBTS.get():
+                self.fail(
+                    f"{text!r} would be two values. Write decimals with a point, and thousands with no mark; "
+                    "for two values, put a space after the comma"
+                )
+
+    def refuse_percentage(self) -> None:
+        """At a %. It reads as a percentage before a sign, or where it clings to a number: 5% load."""
+        (kind, before, start), (_, _, at), (next_kind, after, next_start) = self.tokens[
+            self.position - 1 : self.position + 2
+        ]
+        clings = kind == "number" and at == start + len(before)
+        is_compact_remainder = next_kind == "number" and next_start == at + 1
+        if _REFUSES_DOUBTS.get() and (after in ("+", "-") or (clings and not is_compact_remainder)):
+            self.fail(
+                "% takes a remainder, and is no percentage; write 5% as 0.05, or a remainder as a % (b)"
+            )
+
     def at_call(self) -> bool:
         kind, name, _ = self.tokens[self.position]
         return kind == "name" and self.peek(1) == "(" and name not in {*FUNCTIONS, *self.curves, "not"}
@@ -146,6 +165,8 @@ class _Reader:
         arguments: dict[str, Expression | Call] = {}
         while self.peek() != ")":
             if self.peek(1) != "=":
+                if self.peek(-1) == "," and (text := self.number_around(self.position - 1)):
+                    self.fail(f"{text!r} has a comma; write decimals with a point")
                 self.fail(f"{name} takes keywords only, as in uniform(low=0, high=1)")
             keyword = self.take()
             self.take()
@@ -168,6 +189,8 @@ class _Reader:
             self.fail(f"nested deeper than the limit of {limits.EXPRESSION_DEPTH}; split it into parameters")
         left = self.operand(depth)
         while _BINDING.get(self.peek(), 0) > binding:
+            if self.peek() == "%":
+                self.refuse_percentage()
             if self.peek() in _COMPARISONS:
                 left = self.comparisons(left, depth)
             elif (sign := self.take()) == "if":
@@ -222,9 +245,13 @@ class _Reader:
         if name in ("min", "max"):
             if self.peek() != ",":
                 self.fail(f"{name} needs at least two values")
+            commas = []
             while self.peek() == ",":
+                commas.append(self.position)
                 self.take()
                 terms += [*self.operation(0, depth + 1), Operation(name, 2)]
+            if len(commas) > 1:  # Two values cannot do without their one comma.
+                self.refuse_commas_in_numbers(commas)
         elif isinstance(curve := self.curves.get(name), Surface):
             arguments = [terms]
             while self.peek() == ",":

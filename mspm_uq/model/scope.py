@@ -101,7 +101,8 @@ def _surface(name: str, curve: Curve, key: str) -> Surface:
         raise StudyError(f'is {y.min():g} at one point, and between = "log" needs it positive', f"{key}.y")
     between = "linear" if logarithmic else curve.between
     axes = [
-        _lookup(name, Curve(x=axis, y=axis, between=between, outside=curve.outside), key) for axis in points
+        _lookup(name, curve.model_copy(update={"x": axis, "y": axis, "between": between}), key)
+        for axis in ([float(point) for point in axis] for axis in points)
     ]
     return Surface(axes, np.log(y) if logarithmic else y, logarithmic)
 
@@ -141,4 +142,5 @@ def _lookup(name: str, curve: Curve, key: str) -> Lookup:
             f'is {y[y <= 0][0]:g} at one point, and between = "log" needs it positive', f"{key}.y"
         )
     terms = {point: formula.terms for point, formula in formulas.items()}
-    return Lookup(name, x, y, terms, curve.between, curve.outside == "hold")
+    holds_last = curve.outside == "hold" or "outside" not in curve.model_fields_set
+    return Lookup(name, x, y, terms, curve.between, curve.outside == "hold", holds_last)

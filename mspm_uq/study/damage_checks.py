@@ -11,10 +11,12 @@ import numpy as np
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
+from mspm_uq.model.component_keys import Action
 from mspm_uq.model.damage import KEYS
 from mspm_uq.model.record_table import row_error
 from mspm_uq.model.records import RecordSet
 from mspm_uq.model.states import StateModel
+from mspm_uq.study.study_keys import StudyTables
 
 
 def check(model: StateModel, inputs: Inputs, values: Mapping[str, Any]) -> None:
@@ -148,36 +150,74 @@ def _constants(model: StateModel, inputs: Inputs) -> list[str]:
     return [name for name in inputs.factors if name in used and inputs.sources[name].continuous]
 
 
-def cautions(model: StateModel, inputs: Inputs, values: Mapping[str, Any]) -> Iterator[str]:
-    if not (damage := model.damage):
-        return
-    drawn = [name for name in _constants(model, inputs) if name not in inputs.learn]
-    if drawn and damage.threshold and not (damage.is_random or damage.flaw):
+def _shared_by_flaws(model: StateModel, inputs: Inputs) -> list[str]:
+    """The factors that alone decide when deterministic growth reaches the threshold."""
+    damage = model.damage
+    if not damage or not damage.threshold or damage.is_random or damage.flaw:
+        return []
+    return [name for name in _constants(model, inputs) if name not in inputs.learn]
+
+
+def cautions(model: StateModel, inputs: Inputs) -> Iterator[str]:
+    if drawn := _shared_by_flaws(model, inputs):
         yield (
             f"The damage grows deterministically, so in each sample of {listing(drawn)} it reaches the "
             "threshold for certain or not at all, and the mean converges slowly. If they belong to the flaw, "
             "list them in damage.redraw."
         )
-    scope = {
-        **values,
-        "damage": damage.initial.evaluate(values),
-        "age": np.linspace(0, model.horizon, 257)[1:],
-    }
-    if not damage.is_random and not any(
-        growth.drift and growth.drift.evaluate(scope).any() for growth in damage.growth.values()
+
+
+def _actions(study: StudyTables) -> list[Action]:
+    finds = (find for inspection in study.inspections.values() for find in inspection.finds.values())
+    return [*study.transitions.values(), *finds]
+
+
+def doubtful_repairs(study: StudyTables, model: StateModel, inputs: Inputs) -> Iterator[StudyError]:
+    if not study.damage or not (damage := model.damage):
+        return
+    renews = study.damage.renew or any(action.renew for action in _actions(study))
+    if (
+        renews
+        and "redraw" not in study.damage.model_fields_set
+        and (drawn := _shared_by_flaws(model, inputs))
     ):
-        yield (
-            "damage.growth is 0 at the initial damage, so it never starts. Give the first flaw as "
-            "damage.initial."
+        yield StudyError(
+            f"a renewed part would get the same {listing(drawn)} as the old one, and so the same flaw. List "
+            "here the factors that belong to a flaw; if all flaws share them, write redraw = []",
+            "damage.redraw",
         )
+    finds = {find.name for _, find in model.finds}
     for name, source, to, effect in model.exits:
-        growth = damage.growth.get(source)
-        is_find = name in {find.name for _, find in model.finds}
         back = any(
             model.origins[at] <= model.origins[source] if model.origins else at <= source for at in to.states
         )
-        if growth and is_find and back and not (effect.repairs or effect.keeps_clocks):
-            yield (
-                f"{effect.key}: the damage carries on as it was. For a repair, add renew = true; to keep it, "
-                'write damage = "damage".'
+        if source in damage.growth and name in finds and back and not (effect.repairs or effect.keeps_clocks):
+            yield StudyError(
+                "it leads back to a state no worse, but the damage would carry on as it was. For a repair, "
+                'add renew = true; to keep the damage, write damage = "damage"',
+                effect.key,
             )
+
+
+def never_starts(study: StudyTables, model: StateModel, values: Mapping[str, Any]) -> Iterator[StudyError]:
+    """Growth such as Paris's law needs a first flaw to act on."""
+    damage = model.damage
+    if not damage or damage.is_random or damage.initial.names or damage.initial.evaluate(values).any():
+        return
+    if any(action.damage is not None for action in _actions(study)):
+        return
+    if study.history and any(sighting.damage for sighting in study.history.seen):
+        return
+    drifts = [growth.drift for growth in damage.growth.values() if growth.drift]
+    ages = np.linspace(0, model.horizon, 257)[1:]
+
+    def grows(size: float) -> bool:
+        scope = {**values, "damage": size, "age": ages}
+        return any(not drift.names <= scope.keys() or drift.evaluate(scope).any() for drift in drifts)
+
+    if not grows(0) and grows(1):
+        yield StudyError(
+            "it is 0 where there is no damage, so the damage never starts. Give the first flaw as "
+            "damage.initial",
+            "damage.growth",
+        )

@@ -34,6 +34,7 @@ from mspm_uq.study import choices, damage_checks, fleets, traps, within
 from mspm_uq.study.fixed_factors import with_fixed_factors
 from mspm_uq.study.learning import checked_records, varying_factors
 from mspm_uq.study.outputs import Outputs, default_headline
+from mspm_uq.study.past_choices import choices_of_the_past
 from mspm_uq.study.study_keys import DEFAULT_PRECISION, StudyTables
 
 _MOST_READINGS = 2500
@@ -376,17 +377,9 @@ class Problem:
         for timing in self.system.timings:
             yield from timing.cautions(rows.values)
             yield from traps.absurd_scale(timing, rows.values, self.run.horizon)
-        if self.system.tariff:
-            yield from traps.steep_discount(self.system.tariff.discount, rows.values, self.run.horizon)
         if isinstance(self.system, StateModel):
-            yield from damage_checks.cautions(self.system, self.inputs, rows.values)
-            yield from traps.restarted_clocks(self.system)
-        yield from within.cautions(self.study, self.inputs, self.system, self.records)
+            yield from damage_checks.cautions(self.system, self.inputs)
         yield from traps.stray_notes(self.study, self.all_inputs.scope.all_names)
-        yield from traps.doubtful_texts(self.study.to_dict())
-        if isinstance(self.system, PetriNet):
-            yield from traps.shared_clocks(self.system, self.study, rows.values)
-            yield from traps.fleeting_conditions(self.system, rows.values)
         used = with_ancestors(
             {*self.system.inputs, *self.inputs.weighed_names, *(self.records.names if self.records else ())},
             self.all_inputs.needs,
@@ -403,15 +396,13 @@ class Problem:
                 f"No rate or law uses {listing(idle)}, so varying {'them' if len(idle) > 1 else 'it'} "
                 "changes nothing."
             )
-        if self.study.policy and self.study.history and isinstance(self.system, StateModel):
-            past = with_ancestors(self.system.dynamic_names & self.inputs.needs.keys(), self.inputs.needs)
-            if chosen := [name for name in self.study.policy.choose if symbol(name) in past]:
-                yield (
-                    f"A choice of {listing(chosen)} applies to the whole life, before the last sighting "
-                    "too. To "
-                    "change only the future, use `age` in its expressions, or an inspection with a later "
-                    "`first`."
-                )
+        if isinstance(self.system, StateModel) and (
+            chosen := list(choices_of_the_past(self.study, self.inputs, self.system))
+        ):
+            yield (
+                f"A choice of {listing(chosen)} applies to the whole life, before the last sighting too. To "
+                "change only the future, use `age` in its expressions, or an inspection with a later `first`."
+            )
         if isinstance(self.system, StateModel) and (unreachable := self.system.unreachable()):
             yield f"No transition leads to {listing(unreachable)} from the initial state."
 

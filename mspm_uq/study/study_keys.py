@@ -63,6 +63,8 @@ class Run(Table):
     """
     redraw: Literal["never", "transition"] = "never"
     """"transition" draws the factors afresh at every change of state. There is then no band."""
+    as_written: Annotated[list[str], BeforeValidator(_as_list)] = []
+    """Keys that are meant as they stand, though they look like a slip. A refusal names the key to list."""
     confidence: Real = Field(default=0.95, gt=0, lt=1)
     """The level of `ci` and of `band`."""
     seed: Whole = Field(default=1, ge=0, lt=2**63)

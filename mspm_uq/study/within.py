@@ -92,10 +92,10 @@ def _is_random_effect(model: StateModel, flaw: Inner) -> bool:
     return model.damage.is_random and not _renews(model) and bool(used & flaw.names or flaw.dimensions > 1)
 
 
-def cautions(study: StudyTables, inputs: Inputs, system: System, records: RecordSet | None) -> Iterator[str]:
-    if (study.run.units == 1 and not study.fleet) or (
-        study.run.by_unit is not None and not study.run.by_unit
-    ):
+def doubtful_sharing(
+    study: StudyTables, inputs: Inputs, system: System, records: RecordSet | None
+) -> Iterator[StudyError]:
+    if (study.run.units == 1 and not study.fleet) or study.run.by_unit is not None:
         return
     used = with_ancestors(system.inputs, inputs.needs) - set(study.fleet.covariates if study.fleet else ())
     from_data = [
@@ -103,9 +103,10 @@ def cautions(study: StudyTables, inputs: Inputs, system: System, records: Record
     ]
     if doubtful := list(dict.fromkeys([*(varying_factors(inputs, records) if records else ()), *from_data])):
         why = "come from a table of data" if doubtful == from_data else "vary by unit in the fit"
-        yield (
-            f"The values of {listing(doubtful)} {why}, but all the units are taken to share one. If "
-            "each unit has its own, list that in run.by_unit; if not, write run.by_unit = []."
+        yield StudyError(
+            f"the values of {listing(doubtful)} {why}, and by default all the units would share one. If "
+            "each unit has its own, list them here; if not, write run.by_unit = []",
+            "run.by_unit",
         )
 
 

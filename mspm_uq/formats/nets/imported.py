@@ -32,6 +32,8 @@ class ImportedNet:
     """The name of each place and transition by its id. A study may use either."""
     untimed: dict[str, str] = field(default_factory=dict)
     """Transitions whose timing cannot be honoured, and why."""
+    per_token: set[str] = field(default_factory=set)
+    """Transitions to which the file gives several servers."""
     templates: list[str] = field(default_factory=list)
     marked: bool = True
     dialect: Dialect = field(default_factory=Dialect)
@@ -62,7 +64,7 @@ class ImportedNet:
     def serve_each_token(self, name: str, servers: float | str | None) -> None:
         """Multiply a rate by how many times over the transition is enabled; `servers` None is no limit.
 
-        It goes in the rate, so that a rate which the study gives instead is taken as written.
+        It goes in the rate, so that a study can give the whole rate in its place.
         """
         transition = self.transitions[name]
         degrees = [
@@ -71,6 +73,7 @@ class ImportedNet:
             if tokens != 0
         ]
         if degrees and "rate" in transition:
+            self.per_token.add(name)
             degrees += [] if servers is None else [str(servers)]
             transition["rate"] = f"({transition['rate']}) * " + (
                 f"({degrees[0]})" if len(degrees) == 1 else f"min({', '.join(degrees)})"
@@ -125,10 +128,12 @@ class ImportedNet:
         for name, why in gaps.items():
             others = f" (likewise {listing(list(gaps)[1:])})" if len(gaps) > 1 else ""
             raise StudyError(
-                f"{why}{others}; give it `rate`, `time` or `immediate` under [transitions] in the study",
+                f"{why}{others}; you may give it `rate`, `time` or `immediate` under [transitions] in "
+                "the study",
                 f"transitions.{name}",
                 path,
             )
+        self._require_servers(transitions, self.places | places, path)
         base = {
             "net": {**self.net, "places": self.places},
             "transitions": self.transitions,
@@ -143,6 +148,21 @@ class ImportedNet:
                     path,
                 )
         return merged
+
+    def _require_servers(self, stated: Mapping[str, Any], marking: Mapping[str, Any], path: Path) -> None:
+        """A timing from the study replaces the file's rate, and with it the file's servers."""
+        for name in sorted(self.per_token & stated.keys()):
+            keys, inputs = stated[name], self.transitions[name]["inputs"]
+            if not isinstance(keys, Mapping) or "servers" in keys or not keys.keys() & {"rate", "time"}:
+                continue
+            words = re.findall(r"\w+", str(keys.get("rate", keys.get("time"))))
+            counts_tokens = any(symbol(place) in words for place in inputs)
+            if not counts_tokens and any(tokens not in (0, 1) for tokens in marking.values()):
+                raise StudyError(
+                    f"{path.name} gives it a server for each token, and the study replaces its timing. If "
+                    'that is for each token, write servers = "infinite"; if for all together, servers = 1',
+                    f"transitions.{name}.servers",
+                )
 
     def _name(self, given: str, known: Mapping[str, Any]) -> str:
         if given in known:

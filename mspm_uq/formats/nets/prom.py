@@ -27,6 +27,10 @@ _LAWS = {
         "GAMMA": "gamma(shape={0}, scale={2})",
     },
 }
+_DIFFERENCES = {
+    "EXPONENTIAL": "ProM takes the parameter of an EXPONENTIAL law for its mean and pm4py for its rate",
+    "UNIFORM": "ProM takes a UNIFORM law's second parameter for its end and pm4py for its width",
+}
 
 
 def _properties(element: Element) -> dict[str, str]:
@@ -49,7 +53,6 @@ class Timings:
             )
         self._memory = {} if "enabling" in policy else {"clock": "keep"}
         self._writer = dialect or ("prom" if keys else _writer_of(net))
-        self._notes: list[str] = []
         self._weights: dict[str, float | str] = {}
 
     def read(self, name: str, element: Element) -> bool:
@@ -77,25 +80,21 @@ class Timings:
             raise StudyError(f"its law {law}, shifted by {numbers[1]}, cannot be honoured")
         if priority != 0 and writer == "prom":
             raise StudyError("a timed transition with a priority cannot be honoured")
+        if self._writer is None and law in _DIFFERENCES:
+            raise StudyError(
+                f'{_DIFFERENCES[law]}, and the file does not say who wrote it; set net.dialect to "prom" or '
+                '"pm4py"'
+            )
         timing |= {"time": template.format(*numbers), "servers": 1, **self._memory}
         if law == "NORMAL":
-            self._caution(name, "a NORMAL law is cut off at zero, since a delay cannot be negative")
-        elif self._writer is None and law in ("EXPONENTIAL", "UNIFORM"):
-            reading = (
-                "the parameter of an EXPONENTIAL law is read as its mean, as ProM means it; pm4py means "
-                "a rate"
-                if law == "EXPONENTIAL"
-                else (
-                    "a UNIFORM law is read as from start to end, as ProM means it; pm4py means start and "
-                    "width"
-                )
+            self._cautions.append(
+                f"In the net's file, at transition {name!r}, a NORMAL law is cut off at zero, since a delay "
+                "cannot be negative."
             )
-            self._caution(name, f'{reading}. Set net.dialect to "prom" or "pm4py"')
         return True
 
     def finish(self) -> None:
         """In pm4py, rivals for a token do not race: one is chosen by weight, and then takes its time."""
-        self._cautions += sorted(self._notes, key=lambda note: "EXPONENTIAL" not in note)
         transitions = self._imported.transitions
         conflicts: dict[str, list[str]] = {}
         for name in self._weights if self._writer == "pm4py" else ():
@@ -127,9 +126,6 @@ class Timings:
             keys["inputs"] = keys["inputs"] | {place: 1}
             if keys.get("immediate"):
                 keys["weight"] = 1
-
-    def _caution(self, name: str, text: str) -> None:
-        self._notes.append(f"In the net's file, at transition {name!r}, {text}.")
 
 
 def _writer_of(net: Element) -> str | None:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 
-from mspm_uq.errors import StudyError
+from mspm_uq.errors import StudyError, unless_meant
 from mspm_uq.formats.networks.draft import Draft, probabilities, refuse_node
 from mspm_uq.formats.networks.tokens import Tokens
 
 
-def read_hugin(text: str, cautions: list[str]) -> Draft:
+def read_hugin(text: str, trusts_tables: bool) -> Draft:
+    """`trusts_tables` takes a saved table for that of the expression beside it."""
     tokens, draft, tables = Tokens(text, r"%[^\n]*", "{}();=|,"), Draft(may_be_unnormalised=True), []
     while tokens.peek():
         if tokens.skip("net"):
@@ -26,11 +27,11 @@ def read_hugin(text: str, cautions: list[str]) -> Draft:
                     "it has no `data` of its own; have Hugin generate its table, and save again",
                     f"node {' '.join(nodes)!r}",
                 )
-            if any(attributes.get("model_data", ())):
-                cautions.append(
-                    f"The network's node {nodes[0]!r} has both an expression and a table. The table is "
-                    "read, and Hugin would make it anew from the expression: compile the network "
-                    "there, and save it again."
+            if any(attributes.get("model_data", ())) and not trusts_tables:
+                raise unless_meant(
+                    f"node {nodes[0]!r} has both an expression and a table. Only the table can be read, and "
+                    "it is out of date unless the network was compiled in Hugin before it was saved",
+                    "network.file",
                 )
             tables.append((nodes[0], parents, probabilities(data, nodes[0])))
         else:

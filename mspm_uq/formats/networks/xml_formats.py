@@ -35,15 +35,16 @@ def read_xmlbif(root: Element) -> Draft:
     return draft
 
 
-def read_xdsl(root: Element, dialect: str | None, cautions: list[str]) -> Draft:
+def read_xdsl(root: Element, dialect: str | None) -> Draft:
     draft, elements = Draft(), root.findall("nodes/*")
     writer = next((extension.get("app", "") for extension in root.iter("genie")), "")
     agrum = dialect == "agrum" if dialect else "agrum" in writer.lower()
-    if agrum and not dialect and not re.search(r" 3\.3\b", writer):
-        cautions.append(
-            f"The network's file is from {writer}. Its tables are read with the first parent running "
-            "fastest, as pyAgrum 3.3 writes them; in GeNIe's the last does. Set network.dialect to "
-            '"agrum" or "genie".'
+    has_joint_parents = any(len(cpt.findtext("parents", "").split()) > 1 for cpt in root.iter("cpt"))
+    if agrum and has_joint_parents and not dialect and not re.search(r" 3\.3\b", writer):
+        raise StudyError(
+            f"the file is from {writer}. In pyAgrum 3.3's tables the first parent runs fastest, and in "
+            'GeNIe\'s the last; set it to "agrum" or "genie", and compare the report\'s tables with yours',
+            "network.dialect",
         )
     for element in elements:
         node = element.get("id", "")

@@ -15,6 +15,7 @@ from mspm_uq.factors.sampling import systematic_resample
 from mspm_uq.factors.sources import Formulaic, Stated
 from mspm_uq.model.distributions import FAMILIES, Distribution
 from mspm_uq.model.expression import Array, symbol
+from mspm_uq.model.parser import taken_as_written
 from mspm_uq.model.scope import build_curves
 from mspm_uq.report.csv_tables import Rows, curves_in
 from mspm_uq.report.drawing import style
@@ -157,6 +158,7 @@ def stated_factors(study: Mapping[str, Any]) -> list[tuple[str, Any]]:
     return [*factors, *by_state.items(), *network.get("gaussian", {}).items()]
 
 
+@taken_as_written()
 def _resulting_laws(study: Mapping[str, Any]) -> dict[str, list[str]]:
     """For a law that is stated in other terms, its own arguments; and three percentiles of each law.
 
