@@ -32,7 +32,7 @@ from mspm_uq.analysis.outer.what_if import case_ratio
 from mspm_uq.analysis.outer.workload import Workload
 from mspm_uq.analysis.runner import Runner
 from mspm_uq.analysis.steering import steered
-from mspm_uq.errors import StudyError, listing
+from mspm_uq.errors import StudyError, listing, unless_meant
 from mspm_uq.execution.executor import Executor, Forecast
 from mspm_uq.factors.combinations import left_over
 from mspm_uq.model.expression import Array
@@ -342,11 +342,12 @@ def _describe_design(findings: Findings, base: Propagation) -> None:
         }
     if problem.redraws and (law := problem.inputs.discrete_law()).variables:
         rarest = math.prod(marginal[marginal > 0].min() for marginal in law.marginals)
-        if rarest * len(base.drawn.points.unit) < 10 * UNSEEN_SAMPLES:
-            findings.warn(
-                "The discrete factors were sampled, not enumerated, so a rare combination of them may "
-                "have been missed. "
-                'To enumerate them, set run.redraw = "never".'
+        is_meant = "run.redraw" in problem.run.as_written
+        if rarest * len(base.drawn.points.unit) < UNSEEN_SAMPLES and not is_meant:
+            raise unless_meant(
+                "redrawn factors are sampled, not enumerated, and a combination of the discrete ones that is "
+                f'as rare as {rarest:.1g} may be missed. Write "never", or raise run.samples',
+                "run.redraw",
             )
 
 

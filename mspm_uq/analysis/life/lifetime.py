@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from mspm_uq.analysis.findings import (
 from mspm_uq.analysis.outer.bands import quantiles
 from mspm_uq.analysis.outer.intervals import estimate, estimate_mean
 from mspm_uq.analysis.outer.sample import Sample
+from mspm_uq.errors import StudyError
 from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
 
@@ -160,11 +162,19 @@ def add_any_failure(
             working_ranges=False,
         )
         statistics = np.clip(estimate(among_units, confidence), 0, 1)
-        if sample.histories is not None and units > sample.histories.min():
-            findings.warn(
-                "With fewer histories a sample than run.units, any_failure comes out too low. Raise "
-                "run.histories."
-            )
+        if sample.histories is not None and not sample.steered and (short := sample.histories < units).any():
+            # There the power is biased low, by no more than its gap from `units` times the failure.
+            failure = layout.view(sample.value, "failure")[short]
+            bias = sample.weights[short] @ (units * failure - among(failure))
+            if bias[-1] > statistics[CI_HIGH, -1] - statistics[MEAN, -1]:
+                stated = findings.study["run"].get("histories", 0)
+                enough = max(units, math.ceil(stated * units / sample.histories.min()))
+                raise StudyError(
+                    f"with fewer histories in a sample than the {units:,} of run.units, the probability that "
+                    f"any has failed would come out too low; give {enough:,} or more",
+                    "run.histories",
+                )
+            statistics[CI_HIGH] = np.minimum(statistics[CI_HIGH] + bias, 1)
     else:
         statistics = among(findings["failure"])
         statistics[STDERR] = slope(findings["failure"][MEAN]) * findings["failure"][STDERR]
