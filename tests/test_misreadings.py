@@ -289,3 +289,21 @@ def test_a_choice_that_would_change_what_has_been_seen(changes, is_warned_of):
         policy={"choose": {"k": [1, 3]}},
     )
     assert any("before the last sighting" in text for text in study._posed(changes).cautions) == is_warned_of
+
+
+def test_more_units_than_histories_in_a_sample():
+    run = {"units": 300, "histories": 30, "samples": 64, "solver": "monte-carlo", "rare": False}
+    study = chain({"rate": "1e-3 * x"}, factors={"x": "uniform(low=0, high=1)"}, run=run)
+    with pytest.raises(uq.StudyError, match="run.histories: .*give 300 or more"):
+        uq.run(study)
+    low, high = uq.run(study.replace({"run.histories": 300})).summary["any_failure"]["ci"]
+    assert low <= 1 + math.expm1(-3) / 3 <= high
+
+
+def test_redrawing_would_miss_a_rare_value():
+    factors = {"x": {"values": {"x": [1e-9, 1.0], "w": [1, 1e-5]}, "weight": "w"}}
+    study = chain({"rate": "x"}, factors=factors, run={"redraw": "transition", "samples": 8, "histories": 10})
+    with pytest.raises(uq.StudyError, match="run.redraw: .*as rare as 1e-05"):
+        uq.run(study)
+    assert failure(study, {"run.as_written": "run.redraw"}) == 0
+    assert failure(study, {"run.redraw": "never"}) == pytest.approx(1.001e-5, rel=1e-3)
