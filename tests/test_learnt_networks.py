@@ -146,3 +146,32 @@ def test_a_reading_of_a_column_that_follows_text_goes_through_a_gauge():
     }
     found = uq.run(learnt(frame, "regime", network)).summary["failure"]["mean"]
     assert found == pytest.approx(-np.expm1(-1), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("column", "cell"),
+    [("heat", "n/a"), ("heat", "about 560"), ("crews", "#DIV/0!"), ("regime", "CALM"), ("regime", "calm ")],
+)
+def test_a_stray_cell_is_named_with_its_row(column, cell):
+    frame = plant()[0].assign(crews=np.arange(COUNT) % 3).astype(object)
+    frame.loc[6, column] = cell
+    with pytest.raises(uq.StudyError, match=f"row 7, column '{column}': .*{cell}"):
+        learnt(frame)
+
+
+def test_columns_may_be_in_any_letter_case():
+    frame = plant()[0]
+    study = learnt(frame.rename(columns=str.upper), "1e-4 * heat", {"evidence": {"regime": "harsh"}})
+    assert study.network.nodes.keys() == {"regime", "heat"}
+
+
+def test_a_column_that_bears_on_nothing_reaches_no_output(tmp_path):
+    frame, _, rng = plant()
+    frame["remark"], frame["pay"] = (
+        rng.choice(["SECRET", "PRIVATE"], COUNT),
+        rng.choice([987654321, 5], COUNT),
+    )
+    result = uq.run(learnt(frame, "1e-4 * heat"), out=tmp_path, figures=None)
+    assert result.study.network.nodes.keys() == {"regime", "heat"}
+    for path in (path for path in tmp_path.rglob("*") if path.is_file()):
+        assert b"SECRET" not in path.read_bytes() and b"987654321" not in path.read_bytes()

@@ -307,3 +307,10 @@ def test_redrawing_would_miss_a_rare_value():
         uq.run(study)
     assert failure(study, {"run.as_written": "run.redraw"}) == 0
     assert failure(study, {"run.redraw": "never"}) == pytest.approx(1.001e-5, rel=1e-3)
+
+
+def test_a_column_in_another_case_than_the_parameter_that_it_was_to_replace():
+    changes = {"factors.plant": {"values": {"K": [2, 4]}}}
+    assert_refused(PLAIN, "factors.plant: .*factor 'K', but the parameter 'k'", changes)
+    assert failure(PLAIN, changes | {"run.as_written": "factors.plant"}) == pytest.approx(-math.expm1(-0.1))
+    PLAIN.replace(changes | {"transitions.t0.rate": "k * K"})

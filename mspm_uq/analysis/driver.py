@@ -346,7 +346,7 @@ def _describe_design(findings: Findings, base: Propagation) -> None:
         if rarest * len(base.drawn.points.unit) < UNSEEN_SAMPLES and not is_meant:
             raise unless_meant(
                 "redrawn factors are sampled, not enumerated, and a combination of the discrete ones that is "
-                f'as rare as {rarest:.1g} may be missed. Write "never", or raise run.samples',
+                f'as rare as {rarest:.1g} may be missed. Write "never"',
                 "run.redraw",
             )
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +18,8 @@ _FEW_NUMBERS = 10
 """A column with no more distinct numbers than this, each seen three times on average, is discrete."""
 _MOST_STATES = 100
 _MOST_SHOWN = 5
+_NO_NUMBER = re.compile(r"[-+]?inf(inity)?|nan|n/?a|n\.a\.|null|#.*|[-?]+", re.IGNORECASE)
+"""What people and programs write where a number is missing."""
 Edge = tuple[int, int]
 """The positions of a parent and its child among the columns."""
 
@@ -32,13 +36,15 @@ class Column(NamedTuple):
 
 def read_column(name: str, cells: list[Any], rows: list[int], cuts: list[float] | None) -> Column:
     texts = [isinstance(cell, str) for cell in cells]
-    mixed = any(texts) and (
-        bool(cuts) or 2 * sum(texts) < len(cells) > 3 * len(set(cells)) > 3 * _FEW_NUMBERS
-    )
+    numbers = [cell for cell in cells if not isinstance(cell, str)]
+    is_of_numbers = bool(cuts) or 2 * len(numbers) > len(cells)
+    # Among a few numbers, a word may be one more state.
+    takes_no_words = bool(cuts) or (is_of_numbers and not _are_few(numbers))
     for cell, row in zip(cells, rows, strict=True):
-        if cell == "" or (
-            isinstance(cell, str) and (mixed or cell.lower().lstrip("+-") in ("inf", "infinity"))
-        ):
+        if not isinstance(cell, str):
+            continue
+        is_gap = is_of_numbers and _NO_NUMBER.fullmatch(cell)
+        if not cell or takes_no_words or is_gap:
             what = f"{cell!r} is no number" if cell else "it is empty"
             raise StudyError(f"row {row}, column {name!r}: {what}; mend it, or remove the row", KEY)
     if cuts:
@@ -53,7 +59,7 @@ def read_column(name: str, cells: list[Any], rows: list[int], cuts: list[float] 
         for state in (state for state in states if not values[state]):
             raise StudyError(f"no record lies in {state!r}; remove a limit", f"{KEY}.cuts.{name}")
         return Column(name, data, states, values, np.array(cells, float))
-    if not any(texts) and len(set(cells)) > min(_FEW_NUMBERS, max(len(cells) / 3, 2)):
+    if not any(texts) and not _are_few(cells):
         return Column(name, np.array(cells, float), [], {})
     labels = [cell if isinstance(cell, str) else f"{cell:.12g}" for cell in cells]
     states = sorted(set(labels), key=None if any(texts) else float)
@@ -63,8 +69,22 @@ def read_column(name: str, cells: list[Any], rows: list[int], cuts: list[float] 
             "it is a label or a date, list the others in `columns`",
             KEY,
         )
+    spellings: dict[str, str] = {}
+    for state in states:
+        other = spellings.setdefault(unicodedata.normalize("NFKC", state).casefold().strip(" ."), state)
+        if other != state:
+            rarer = min(state, other, key=labels.count)
+            raise StudyError(
+                f"row {rows[labels.index(rarer)]}, column {name!r}: {state!a} and {other!a} would be two "
+                "states; spell them alike, or clearly apart",
+                KEY,
+            )
     values = {} if any(texts) else {state: float(state) for state in states}
     return Column(name, np.array([states.index(label) for label in labels]), states, values)
+
+
+def _are_few(numbers: list[float]) -> bool:
+    return len(set(numbers)) <= min(_FEW_NUMBERS, max(len(numbers) / 3, 2))
 
 
 def describe_unseen(parents: Sequence[Column]) -> str:

@@ -8,7 +8,7 @@ Columns of numbers are learnt in `learnt_numbers.py`.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,9 @@ from mspm_uq.model.expression import Array
 
 
 def learn_network(
-    options: Learning, cells: Mapping[str, list[Any]], rows: list[int], cautions: list[str]
+    options: Learning, cells: Mapping[str, list[Any]], rows: list[int], used: Set[str], cautions: list[str]
 ) -> dict[str, dict[str, Any]]:
+    """A column takes the letter case in which the study names it, here or in `used`."""
     if len({len(cell) for cell in cells.values()}) != 1 or not rows:
         raise StudyError("give `file`, or `values` with columns of one length", KEY)
     if options.edges is not None and (options.required or options.forbidden):
@@ -35,7 +36,10 @@ def learn_network(
     named = [*options.columns, *(name for edge in options.edges or () for name in edge)]
     titles = {title.casefold(): title for title in cells}
     if len(titles) == len(cells):
-        spelt = {titles.get(name.casefold()): name for name in (*named, *options.cuts, *options.normal)}
+        guides = [name for edge in (*options.required, *options.forbidden) for name in edge]
+        exact = used & cells.keys()  # Last, so that it wins over another case.
+        mentioned = [*sorted(used), *exact, *guides, *named, *options.cuts, *options.normal]
+        spelt = {titles.get(name.casefold()): name for name in mentioned}
         cells = {spelt.get(title, title): column for title, column in cells.items()}
     names = list(dict.fromkeys([*named, *options.cuts] if named else cells))
     for name in [*names, *options.cuts]:

@@ -20,6 +20,7 @@ from mspm_uq.model.key_checks import Table
 from mspm_uq.model.record_keys import Records
 from mspm_uq.model.scope import CLOCK_NAMES
 from mspm_uq.study.merging import dotted_keys
+from mspm_uq.study.unused_columns import LEARNT_NODE
 
 T = TypeVar("T", bound=Table)
 
@@ -75,7 +76,7 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
         keys["fleet"] = _read_register(path, keys["fleet"], cautions)
         origins["fleet.values"] = str(path)
     if isinstance(keys.get("network"), Mapping) and keys["network"].get("learn") is not None:
-        keys["network"] = _learn_network(keys["network"], cautions)
+        keys["network"] = _learn_network(keys["network"], _undefined_names(keys, ""), origins, cautions)
     for table in ("net", "network"):
         for key in {"name", "dialect"} & set(keys[table] if isinstance(keys.get(table), Mapping) else ()):
             raise StudyError("it says how to read a `file`, and there is none; remove it", f"{table}.{key}")
@@ -122,8 +123,10 @@ def _read_register(path: Path, fleet: Mapping[str, Any], cautions: list[str]) ->
     return {name: setting for name, setting in kept.items() if name not in FileOptions.model_fields} | read
 
 
-def _learn_network(network: Mapping[str, Any], cautions: list[str]) -> dict[str, Any]:
-    """What the study says of a node itself replaces what is learnt."""
+def _learn_network(
+    network: Mapping[str, Any], used: set[str], origins: dict[str, str], cautions: list[str]
+) -> dict[str, Any]:
+    """What the study says of a node itself replaces what is learnt. `used` is as for `read_columns`."""
     from mspm_uq.factors.learnt_networks import learn_network
     from mspm_uq.formats.data_table import read_cells, read_grid
 
@@ -140,7 +143,14 @@ def _learn_network(network: Mapping[str, Any], cautions: list[str]) -> dict[str,
             cells, rows = read_cells(grid, options, named, set())
     merged = {name: setting for name, setting in network.items() if name != "learn"}
     stated = network["gaussian"] if isinstance(network.get("gaussian"), Mapping) else {}
-    for table, learnt in learn_network(options, cells, rows, cautions).items():
+    for table in ("values", "evidence"):
+        used = used.union(map(str, network[table])) if isinstance(network.get(table), Mapping) else used
+    try:
+        tables = learn_network(options, cells, rows, used, cautions)
+    except StudyError as error:
+        raise error.at(file=options.file or "") from None
+    for table, learnt in tables.items():
+        origins |= {f"{LEARNT_NODE}{name}": options.file or "" for name in learnt}
         if table != "gaussian":
             learnt = {name: entry for name, entry in learnt.items() if name not in stated}
         merged[table] = (

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError, unless_meant
+from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import Move, StateModel
 from mspm_uq.study import damage_checks, net_misreadings, within
@@ -37,7 +38,7 @@ def refuse_misreadings(problem: Problem) -> None:
         _outrun_steps(problem, values),
         within.doubtful_sharing(study, problem.inputs, system, problem.records),
     ]
-    settled_by_listing = [_steep_discount(problem, values)]
+    settled_by_listing = [_steep_discount(problem, values), _factors_in_another_case(problem)]
     if isinstance(system, PetriNet):
         for point in (values, *_ends_of_grid(problem)):
             settled_by_a_key.append(net_misreadings.shared_clocks(system, study, point))
@@ -90,6 +91,19 @@ def _outrun_steps(problem: Problem, values: Values) -> Iterator[StudyError]:
             continue
         if np.isnan(expression.evaluate(scope)).any() and (stray := expression.stray(scope)):
             yield StudyError(stray, f"curves.{steps[0].name}")
+
+
+def _factors_in_another_case(problem: Problem) -> Iterator[StudyError]:
+    """A column headed Load leaves the parameter `load` at its nominal value."""
+    inputs = problem.all_inputs
+    used = with_ancestors(inputs.needs.keys() & problem.system.names, inputs.needs)
+    parameters = {name.casefold(): name for name in used.difference(inputs.factors)}
+    for name in (name for name in inputs.factors if name not in used and name.casefold() in parameters):
+        yield StudyError(
+            f"the model does not use the factor {name!r}, but the parameter "
+            f"{parameters[name.casefold()]!r}. For the factor to replace it, spell them alike",
+            inputs.sources[name].key,
+        )
 
 
 def _steep_discount(problem: Problem, values: Values) -> Iterator[StudyError]:

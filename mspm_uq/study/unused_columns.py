@@ -6,19 +6,24 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from mspm_uq.factors.factor_keys import Data
+from mspm_uq.factors.factor_keys import Data, Network
+from mspm_uq.factors.graph import merge_overlapping
 from mspm_uq.model.expression import symbol
 from mspm_uq.model.fleet import Fleet
 from mspm_uq.model.record_keys import Records
 from mspm_uq.study.problem import Problem
 from mspm_uq.study.study_keys import StudyTables
 
+LEARNT_NODE = "network.learn.node."
+"""Among a study's origins, this and a name say which file that node was learnt from."""
+
 
 def without_unused_columns(problem: Problem) -> Problem:
     """Their names stay, in the warnings and in `unused`, so that a misspelt one can be seen."""
     study = problem.study
-    if (factors := _used_factors(study)) != study.factors:
-        study, cautions = study.model_copy(update={"factors": factors}), problem.cautions
+    factors, network = _used_factors(study), _used_network(study)
+    if factors != study.factors or network is not study.network:
+        study, cautions = study.model_copy(update={"factors": factors, "network": network}), problem.cautions
         problem = Problem(study)
         problem.cautions = cautions
     tables: dict[str, Any] = {}
@@ -49,9 +54,7 @@ def _used_factors(study: StudyTables) -> dict[str, Any]:
     tables = {name: factor for name, factor in study.factors.items() if isinstance(factor, Data)}
     if not tables:
         return study.factors
-    of_data = {"factors": set(tables), "records": {"values", "unused"}, "fleet": {"values", "unused"}}
-    texts = set(_texts(study.model_dump(exclude=of_data, exclude_unset=True, warnings=False)))
-    mentioned = {symbol(word) for text in texts for word in (text, *re.findall(r"\w+", text))}
+    mentioned = _mentioned_outside(study, {"factors": set(tables)})
     factors = dict(study.factors)
     for name, table in tables.items():
         used = [column for column in table.values if symbol(column) in mentioned and column != table.weight]
@@ -61,6 +64,43 @@ def _used_factors(study: StudyTables) -> dict[str, Any]:
         values = {column: cells for column, cells in table.values.items() if column in (*used, table.weight)}
         factors[name] = table.model_copy(update={"values": values})
     return factors
+
+
+def _used_network(study: StudyTables) -> Network | None:
+    """A learnt node stays if the study mentions it, or a chain of edges links it to one that is mentioned."""
+    network, kinds = study.network, ("nodes", "gaussian", "values")
+    learnt = {key.removeprefix(LEARNT_NODE) for key in study._origins if key.startswith(LEARNT_NODE)}
+    if not network or not learnt:
+        return network
+    keys = network.model_dump(warnings=False)
+    mentioned = _mentioned_outside(study, {"network": dict.fromkeys(kinds, learnt)})
+    linked = [{symbol(name), *_symbols([keys[kind].get(name) for kind in kinds])} for name in learnt]
+    nodes = set(map(symbol, learnt))
+    used = {
+        name
+        for names in merge_overlapping([n & nodes for n in linked])
+        if names & mentioned
+        for name in names
+    }
+    if used == nodes:
+        return network
+    unused = {name for name in learnt if symbol(name) not in used}
+    kept = {
+        kind: {name: entry for name, entry in getattr(network, kind).items() if name not in unused}
+        for kind in kinds
+    }
+    if not kept["gaussian"] and not kept["values"]:
+        return network if kept["nodes"] else None  # A network needs a node that is a factor.
+    return network.model_copy(update=kept)
+
+
+def _mentioned_outside(study: StudyTables, left_out: dict[str, Any]) -> set[str]:
+    cells = {"records": {"values", "unused"}, "fleet": {"values", "unused"}}
+    return _symbols(study.model_dump(exclude=cells | left_out, exclude_unset=True, warnings=False))
+
+
+def _symbols(keys: Any) -> set[str]:
+    return {symbol(word) for text in set(_texts(keys)) for word in (text, *re.findall(r"\w+", text))}
 
 
 def _texts(value: Any) -> Iterator[str]:
