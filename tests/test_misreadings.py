@@ -314,3 +314,14 @@ def test_a_column_in_another_case_than_the_parameter_that_it_was_to_replace():
     assert_refused(PLAIN, "factors.plant: .*factor 'K', but the parameter 'k'", changes)
     assert failure(PLAIN, changes | {"run.as_written": "factors.plant"}) == pytest.approx(-math.expm1(-0.1))
     PLAIN.replace(changes | {"transitions.t0.rate": "k * K"})
+
+
+def test_states_that_switch_like_a_mode_and_states_with_a_repair_between_them():
+    transitions = {
+        "early": {"from": "s0", "to": "s2", "time": "weibull(shape=3, scale=90)"},
+        "back": {"from": "s1", "to": "s0", "rate": 2},
+    }
+    study = chain({"rate": 1}, "weibull(shape=3, scale=9)", transitions=transitions)
+    assert_refused(study, "restarts its clock.*modes")
+    for ordinary in ({"transitions.back.repair": True}, {"transitions.t0.time": WEAR}):
+        assert not study._posed(ordinary).cautions

@@ -68,6 +68,7 @@ def studies(draw):
             "states": working[draw(st.integers(0, 1)) :],
         }
     run = {"horizon": 10, "points": 11, "seed": draw(st.integers(0, 99))}
+    run["as_written"] = [f"transitions.{name}" for name in transitions]  # Two states may age alike.
     return uq.Study(
         model={"states": states, "failed": failed}, transitions=transitions, shocks=shocks, run=run
     )

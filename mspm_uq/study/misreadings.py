@@ -19,6 +19,7 @@ from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import Move, StateModel
 from mspm_uq.study import damage_checks, net_misreadings, within
 from mspm_uq.study.problem import Problem
+from mspm_uq.study.study_keys import StudyTables
 
 Values = Mapping[str, Any]
 _AGES = 1025
@@ -47,7 +48,7 @@ def refuse_misreadings(problem: Problem) -> None:
         settled_by_a_key.append(damage_checks.doubtful_repairs(study, system, problem.inputs))
         settled_by_listing += [
             damage_checks.never_starts(study, system, values),
-            _restarted_clocks(system),
+            _restarted_clocks(study, system),
         ]
     for error in itertools.chain(*settled_by_a_key):
         raise error
@@ -118,12 +119,21 @@ def _steep_discount(problem: Problem, values: Values) -> Iterator[StudyError]:
         )
 
 
-def _restarted_clocks(model: StateModel) -> Iterator[StudyError]:
-    """Two states that age by one law look like one state under two conditions."""
+def _restarted_clocks(study: StudyTables, model: StateModel) -> Iterator[StudyError]:
+    """Two states look like one state under two conditions if they age by the very same law; or toward failure
+    by laws of one family, while they switch to and fro at constant rates and by no repair.
+    """
     ageing = [move for move in model.moves if move.timing.law or "sojourn" in move.timing.names]
     ageing = [move for move in ageing if _form(move)[0] != "exponential"]
     if len(ageing) >= _MOST_COMPARED:
         return
+    repairs = {name for name, transition in study.transitions.items() if transition.repair}
+    switches = {
+        (move.source, target)
+        for move in model.moves
+        if move.timing.memoryless and move.name not in repairs
+        for target in move.to.states
+    }
     told = set()
     for name, source, to, effect in model.exits:
         if effect.keeps_clocks or effect.repairs:
@@ -138,7 +148,8 @@ def _restarted_clocks(model: StateModel) -> Iterator[StudyError]:
                     _form(left)[0] == _form(entered)[0] != "fixed"
                     and left.to.states.keys() == entered.to.states.keys()
                 )
-                returns = model.links[target, source] and left.to.states.keys() <= model.failed
+                to_and_fro = {(source, target), (target, source)} <= switches
+                returns = to_and_fro and left.to.states.keys() <= model.failed
                 ends = frozenset(model.states[state] for state in (source, target))
                 if onward and (_form(left) == _form(entered) or (alike and returns)) and ends not in told:
                     told.add(ends)
