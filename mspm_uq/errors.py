@@ -1,4 +1,4 @@
-"""The two errors that users meet, and help with wording them."""
+"""The two errors and the warning that users meet, and help with wording them."""
 
 from __future__ import annotations
 
@@ -44,6 +44,18 @@ class RunError(RuntimeError):
 
     >>> str(RunError("transitions.wear.rate: it is negative at age 12"))
     """
+
+
+class StudyWarning(UserWarning):
+    """What the command would warn of. A result also lists these, in `warnings`.
+
+    >>> warnings.simplefilter("error", StudyWarning)
+    """
+
+
+def unless_meant(problem: str, key: str) -> StudyError:
+    """For what is likely a slip, and has no key of its own to say that it is not."""
+    return StudyError(f'{problem}. If it is meant, add "{key}" to the list run.as_written', key)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -173,16 +173,11 @@ def test_files_saved_on_windows(command, tmp_path, encoding):
     summary = json.loads(command("run", "study.toml", "--json", "--no-plots")[1])
     assert summary["title"] == "Soudure à l'été"
     assert summary["states"]["micro crack"]["mean"] == pytest.approx(0.6321205588)
-    assert bool(summary["warnings"]) == (encoding == "cp1252")
+    assert not summary["warnings"]
 
 
-def test_what_would_be_ignored_is_warned_of(tmp_path):
-    (tmp_path / "top.toml").write_text(
-        f"extends = '{ROOT}/studies/weld_temperature.toml'\nparameters.temperature = 600\nfactors.idle = 3"
-    )
-    warnings = uq.run(uq.load(tmp_path / "top.toml", {"run.samples": 2})).warnings
-    assert "inherits a factor that replaces it" in warnings[0]
-    assert "'idle'" in warnings[1]
+def test_what_would_be_ignored_is_warned_of():
+    assert "'idle'" in uq.run(shipped("weld", {"factors.idle": 3, "run.samples": 2})).warnings[0]
 
 
 def test_an_expression_may_stand_for_a_setting():

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mspm_uq.errors import StudyError, require_known
+from mspm_uq.errors import StudyError, StudyWarning, require_known
 from mspm_uq.factors.factor_keys import Network
 from mspm_uq.formats.folder import write_atomically
 from mspm_uq.formats.study_file import load_study, revise
@@ -20,14 +20,7 @@ from mspm_uq.study.problem import Problem
 from mspm_uq.study.study_keys import StudyTables
 
 
-class _Plain(type(StudyTables)):  # type: ignore[misc]
-    """Keeps pydantic's own members, and its validators' signatures, out of `help`."""
-
-    def __dir__(cls) -> list[str]:
-        return [*(name for name in vars(cls) if name[0] != "_" and not name.startswith("model_")), "to_dict"]
-
-
-class Study(StudyTables, metaclass=_Plain):
+class Study(StudyTables):
     """A component, what is uncertain about it, and what to compute.
 
     Its keywords are the tables of a study file: `model` or `net`, `transitions` and `run`; and any of
@@ -47,7 +40,7 @@ class Study(StudyTables, metaclass=_Plain):
         super().__init__(**tables)
         # A program may yet complete the study with `replace`, so these are errors only when it is used.
         for problem in self._early_problems():
-            warnings.warn(str(problem), stacklevel=2)
+            warnings.warn(str(problem), StudyWarning, stacklevel=2)
 
     def _early_problems(self) -> Iterator[StudyError]:
         for name, transition in self.transitions.items():
@@ -84,10 +77,15 @@ class Study(StudyTables, metaclass=_Plain):
         >>> study.function(["heat", "grit"])([[560, 1.0], [580, 1.0]])
         """
         from mspm_uq.analysis.function import StudyFunction
+        from mspm_uq.api.function import PortableFunction
         from mspm_uq.execution.executor import Executor
         from mspm_uq.execution.threads import Threads
 
-        return StudyFunction(self._posed({}), Executor(Threads(threads)), inputs, output, times)
+        problem, executor = self._posed({}), Executor(Threads(threads))
+        function = StudyFunction(problem, executor, inputs, output, times)
+        for caution in problem.cautions:
+            warnings.warn(caution, StudyWarning, stacklevel=2)
+        return PortableFunction(function, executor)
 
     def replace(self, changes: Mapping[str, Any]) -> Study:
         """A checked copy with some keys changed, as by `--set`. `changes` maps dotted keys to values.
@@ -97,7 +95,7 @@ class Study(StudyTables, metaclass=_Plain):
         return _adopt(self._posed(changes).study)
 
     def _posed(self, changes: Mapping[str, Any]) -> Problem:
-        return revise(self.to_dict(), changes, dict(self._origins), list(self._cautions), Path())
+        return revise(self.to_dict(), changes, dict(self._origins), list(self._cautions), self._files, Path())
 
     def to_net(self) -> Study:
         """The same study with its state model, shocks included, written as a Petri net.
@@ -129,7 +127,7 @@ class Study(StudyTables, metaclass=_Plain):
         )
         if study.costs:
             keys["costs"] = costs_of_net(keys["costs"], study.inspections)
-        return _adopt(revise(keys, {}, {}, list(study._cautions), Path()).study)
+        return _adopt(revise(keys, {}, {}, list(study._cautions), study._files, Path()).study)
 
     def write_pnml(self, path: str | os.PathLike[str]) -> None:
         """Write the net, with its parameters, to a new file that `[net] file = ...` reads back.
@@ -206,5 +204,5 @@ def _write_new(path: str | os.PathLike[str], content: bytes) -> None:
 
 def _adopt(tables: StudyTables) -> Study:
     study = Study.model_construct(tables.model_fields_set, **dict(tables))
-    study._origins, study._cautions = tables._origins, tables._cautions
+    study._origins, study._cautions, study._files = tables._origins, tables._cautions, tables._files
     return study

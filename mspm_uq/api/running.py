@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import asdict
@@ -15,15 +16,18 @@ from mspm_uq.analysis.checks.comparison import differences, fits_compared
 from mspm_uq.analysis.driver import analyse
 from mspm_uq.analysis.findings import Findings
 from mspm_uq.api.loading import Study
+from mspm_uq.api.progress import monitor_for_python
 from mspm_uq.api.result import Result
-from mspm_uq.errors import StudyError
+from mspm_uq.errors import StudyError, StudyWarning
 from mspm_uq.execution.checkpoints import Checkpoints
 from mspm_uq.execution.cluster import Cluster
 from mspm_uq.execution.executor import Executor, Monitor
 from mspm_uq.execution.threads import Backend, Threads
 from mspm_uq.formats.folder import CHECKPOINTS, OutputFolder
+from mspm_uq.formats.study_file import files_named
 from mspm_uq.report import files
 from mspm_uq.study.problem import Problem, naming_files
+from mspm_uq.study.unused_columns import without_unused_columns
 
 Folder = str | os.PathLike[str]
 
@@ -48,10 +52,9 @@ def run(
     >>> run(load("study.toml"), out="results").summary["failure"]
     """
     folder = None if out is None else OutputFolder(Path(out))
-    findings = run_watched(study, folder, resume, threads, scheduler, figures, Monitor(), verify)
-    if folder:
-        folder.tell()
-    return Result(findings)
+    with closing(monitor_for_python()) as monitor:
+        findings = run_watched(study, folder, resume, threads, scheduler, figures, monitor, verify)
+    return _announced(findings, folder, study)
 
 
 def fit(
@@ -69,10 +72,9 @@ def fit(
     >>> fit(study).fit["parameters"]
     """
     folder = None if out is None else OutputFolder(Path(out))
-    findings = fit_watched(study, folder, threads, scheduler, figures, Monitor())
-    if folder:
-        folder.tell()
-    return Result(findings)
+    with closing(monitor_for_python()) as monitor:
+        findings = fit_watched(study, folder, threads, scheduler, figures, monitor)
+    return _announced(findings, folder, study)
 
 
 def backtest(
@@ -91,10 +93,9 @@ def backtest(
     >>> backtest(study, 10).summary["backtest"]
     """
     folder = None if out is None else OutputFolder(Path(out))
-    findings = backtest_watched(study, cut, folder, resume, threads, scheduler, figures, Monitor())
-    if folder:
-        folder.tell()
-    return Result(findings)
+    with closing(monitor_for_python()) as monitor:
+        findings = backtest_watched(study, cut, folder, resume, threads, scheduler, figures, monitor)
+    return _announced(findings, folder, study)
 
 
 def verify(study: Study, *, threads: int | None = None, scheduler: Any = None) -> verification.Verification:
@@ -104,7 +105,8 @@ def verify(study: Study, *, threads: int | None = None, scheduler: Any = None) -
 
     >>> assert verify(study).agree
     """
-    return verify_watched(study, threads, scheduler, Monitor())
+    with closing(monitor_for_python()) as monitor:
+        return verify_watched(study, threads, scheduler, monitor)
 
 
 def compare(
@@ -131,11 +133,22 @@ def compare(
     table = differences(scenarios)
     if out is not None:
         with OutputFolder(Path(out)) as folder:
+            inputs = {file for result in results.values() for file in result._input_files}
+            folder.require_no_input(files.COMPARISON, inputs)
             files.write_comparison(folder, scenarios, table, figures)
         folder.tell()
     if not table:
         return pandas.DataFrame(fits_compared(scenarios)).set_index("scenario")
     return pandas.DataFrame(map(asdict, table)).set_index(["output", "scenario"])
+
+
+def _announced(findings: Findings, folder: OutputFolder | None, study: Study) -> Result:
+    """The warnings point at the line that called the API."""
+    for warning in findings.facts["warnings"]:
+        warnings.warn(warning, StudyWarning, stacklevel=3)
+    if folder and folder.notice:
+        warnings.warn(folder.notice, StudyWarning, stacklevel=3)
+    return Result(findings, study._files | files_named(study.to_dict()))
 
 
 def run_watched(
@@ -165,7 +178,7 @@ def run_watched(
             return analysed(None)
         stack.enter_context(folder)
         stack.enter_context(files.writing(folder))
-        files.require_free(folder)
+        files.require_free(folder, problem.study._files)
         checkpoints = Checkpoints(
             folder.path / CHECKPOINTS,
             problem.study,
@@ -190,7 +203,9 @@ def fit_watched(
 ) -> Findings:
     files.require_figure_format(figures)
     with _posed(study, threads, scheduler) as (problem, backend), folder or nullcontext():
-        return _written(folder, figures, lambda: driver.fit(problem, Executor(backend, None, monitor)))
+        return _written(
+            problem, folder, figures, lambda: driver.fit(problem, Executor(backend, None, monitor))
+        )
 
 
 def backtest_watched(
@@ -219,10 +234,12 @@ def _cut_short(whole: Problem, cut: float | str) -> Problem:
     return Problem(whole.study.model_copy(update=left_out), cut)
 
 
-def _written(folder: OutputFolder | None, figures: str | None, work: Callable[[], Findings]) -> Findings:
+def _written(
+    problem: Problem, folder: OutputFolder | None, figures: str | None, work: Callable[[], Findings]
+) -> Findings:
     """A folder that is taken is refused before the work begins."""
     if folder:
-        files.require_free(folder)
+        files.require_free(folder, problem.study._files)
     findings = work()
     if folder:
         files.write_result(folder, findings, figures)
@@ -242,7 +259,7 @@ def _posed(study: Study, threads: int | None, scheduler: Any) -> Iterator[tuple[
         raise TypeError(f"expected a Study, not {type(study).__name__}; for a file, use load(path)")
     if threads is not None and (not 1 <= threads <= 4096 or scheduler is not None):
         raise StudyError("give a number from 1 to 4096, and not together with a scheduler", "threads")
-    problem = study._posed({})
+    problem = without_unused_columns(study._posed({}))
     with (
         closing(Threads(threads) if scheduler is None else Cluster(scheduler)) as backend,
         naming_files(problem.study._origins),

@@ -72,13 +72,13 @@ def run(
 ) -> None:
     """Do all that a study asks for."""
     loaded = _load(study, settings)
+    from mspm_uq.api.progress import Progress
     from mspm_uq.api.running import run_watched
-    from mspm_uq.cli.terminal import TerminalMonitor
     from mspm_uq.formats.folder import OutputFolder
     from mspm_uq.report.wording import describe_solver
 
     folder = OutputFolder(out or Path("results") / study.stem)
-    with closing(TerminalMonitor()) as monitor:
+    with closing(Progress()) as monitor:
         findings = run_watched(
             loaded, folder, resume, threads, scheduler, None if no_plots else figures, monitor, verifying
         )
@@ -100,12 +100,12 @@ def fit(
 ) -> None:
     """Find the maximum likelihood of a study's records."""
     loaded = _load(study, settings)
+    from mspm_uq.api.progress import Progress
     from mspm_uq.api.running import fit_watched
-    from mspm_uq.cli.terminal import TerminalMonitor
     from mspm_uq.formats.folder import OutputFolder
 
     folder = OutputFolder(out) if out else None
-    with closing(TerminalMonitor()) as monitor:
+    with closing(Progress()) as monitor:
         findings = fit_watched(loaded, folder, threads, scheduler, None if no_plots else figures, monitor)
     _present(findings, [loaded.title or study.name], folder, as_json)
 
@@ -130,12 +130,12 @@ def backtest(
 ) -> None:
     """Forecast a fleet from its early records, and set that beside what then happened."""
     loaded = _load(study, settings)
+    from mspm_uq.api.progress import Progress
     from mspm_uq.api.running import backtest_watched
-    from mspm_uq.cli.terminal import TerminalMonitor
     from mspm_uq.formats.folder import OutputFolder
 
     folder = OutputFolder(out or Path("results") / f"{study.stem}-backtest")
-    with closing(TerminalMonitor()) as monitor:
+    with closing(Progress()) as monitor:
         findings = backtest_watched(
             loaded, cut, folder, resume, threads, scheduler, None if no_plots else figures, monitor
         )
@@ -150,12 +150,13 @@ def check(study: StudyFile, settings: Settings = None) -> None:
     from mspm_uq.cli.terminal import say, show, warn
     from mspm_uq.report.contents import study_sheets
     from mspm_uq.study.problem import Problem, naming_files
+    from mspm_uq.study.unused_columns import without_unused_columns
 
-    problem = Problem(loaded)
+    problem = without_unused_columns(Problem(loaded))
     with naming_files(loaded._origins):
         solver, workload = preview(problem)
     say(loaded.title or study.name, *filter(None, [loaded.notes.get("about")]))
-    show(study_sheets(loaded.to_dict()))
+    show(study_sheets(problem.study.to_dict()))
     work = (
         f"{workload.rows:,} solve{'s' * (workload.rows > 1)}"
         + f", {workload.histories:,} histories in all" * bool(workload.histories)
@@ -176,11 +177,12 @@ def verify(
     loaded = _load(study, settings)
     from dataclasses import asdict
 
+    from mspm_uq.api.progress import Progress
     from mspm_uq.api.running import verify_watched
-    from mspm_uq.cli.terminal import TerminalMonitor, say, show
+    from mspm_uq.cli.terminal import say, show
     from mspm_uq.report.verification import outer_sheet, verification_sheet
 
-    with closing(TerminalMonitor()) as monitor:
+    with closing(Progress()) as monitor:
         found = verify_watched(loaded, threads, scheduler, monitor)
     if as_json:
         print(json.dumps({"agree": found.agree, **asdict(found)}, indent=2))

@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, WrapValidator, model_validator
 
+from mspm_uq.errors import require_known
+from mspm_uq.factors.discrete_laws import named_arguments
 from mspm_uq.factors.law_objects import LawObject
 from mspm_uq.factors.pgmpy_networks import tables_from_pgmpy
 from mspm_uq.model.component_keys import FileOptions, Names, Path, as_numbers
@@ -31,6 +33,25 @@ class Data(FileOptions):
     """Each factor's column, in place of a file."""
     weight: str | None = None
     """A column that says how much each row counts. It is no factor."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choose_columns(cls, keys: Any) -> Any:
+        """Of `values`, as reading does of a file."""
+        if not isinstance(keys, Mapping) or not hasattr(keys.get("values"), "items"):
+            return keys
+        wanted = keys.get("columns")
+        if isinstance(wanted, list | tuple):
+            wanted = {str(name): str(name) for name in wanted}
+        if not isinstance(wanted, Mapping) or not wanted:
+            return keys
+        if isinstance(weight := keys.get("weight"), str):
+            wanted = {**wanted, weight: weight}
+        given = as_columns(keys["values"])
+        for column in wanted.values():
+            require_known(str(column), given, "column", "columns")
+        values = {factor: given[str(column)] for factor, column in wanted.items()}
+        return {key: value for key, value in keys.items() if key != "columns"} | {"values": values}
 
 
 class Correlation(Table):
@@ -69,14 +90,15 @@ def _thaw(factor: Any) -> Any:
             return {"scipy": LawObject.of(factor)}
         name, arguments = _NEW_STYLE[type(factor).__name__](factor)
         return {"scipy": name, "arguments": {key: float(value) for key, value in arguments.items()}}
+    if hasattr(factor, "freeze") and factor.numargs == 0:
+        factor = factor.freeze()  # Such as a histogram, or a list of values.
     if not (hasattr(factor, "dist") and hasattr(factor, "kwds")):
         return factor
     from scipy import stats
 
     if type(getattr(stats, str(factor.dist.name), None)).__name__ != type(factor.dist).__name__:
         return {"scipy": LawObject.of(factor)}
-    names = [*(factor.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    return {"scipy": factor.dist.name, "arguments": dict(zip(names, factor.args, strict=False)) | factor.kwds}
+    return {"scipy": factor.dist.name, "arguments": named_arguments(factor)}
 
 
 Law = Annotated[
@@ -137,6 +159,8 @@ class Learning(FileOptions):
     """Edges that it must not have."""
     cuts: dict[Name, Annotated[list[Real], Field(min_length=1)]] = {}
     """For a column of numbers, the rising limits between its states."""
+    normal: Names = []
+    """Columns of numbers to take as normal about a line in their parents, whatever the records show."""
 
 
 class Node(Table):

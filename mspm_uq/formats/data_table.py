@@ -84,7 +84,7 @@ def read_grid(
     elif options.sheet is not None:
         raise StudyError("`sheet` is for workbooks, and this is text; remove it")
     else:
-        text = read_text(path, cautions, options.encoding)
+        text = read_text(path, options.encoding)
         delimiters = [options.delimiter] if options.delimiter else list(";\t|,")
         if declared := re.match(r'"?sep=(.)"?\n', text):
             text, delimiters = "\n" + text[declared.end() :], [declared[1]]
@@ -104,11 +104,16 @@ def read_grid(
                 "decimal comma",
                 f"row {number}, column {len(cells)}",
             )
-    if unseen := sorted({number for number, _ in records}.intersection(hidden)):
-        cautions.append(
-            f"{path.name}: hidden or filtered rows are read like the rest "
-            f"({numbers_listed(unseen)}). Delete any that should not count."
-        )
+    if unseen := {number for number, _ in records}.intersection(hidden):
+        if options.hidden_rows is None:
+            raise StudyError(
+                f"some rows are hidden or filtered out ({numbers_listed(sorted(unseen))}); set hidden_rows "
+                '= "read" or "skip" beside `file`'
+            )
+        if options.hidden_rows == "skip":
+            records = [record for record in records if record[0] not in unseen]
+        if not records:
+            raise StudyError("all of its rows are hidden; show some")
     return Grid(line, [str(title) for title in header], records, delimiter)
 
 

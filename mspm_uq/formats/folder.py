@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
-from mspm_uq.errors import RunError, StudyError
+from mspm_uq.errors import RunError, StudyError, StudyWarning
 
 CHECKPOINTS = "checkpoints"
 
@@ -64,7 +64,19 @@ class OutputFolder:
 
     def tell(self) -> None:
         if self.notice:
-            warnings.warn(self.notice, stacklevel=3)
+            warnings.warn(self.notice, StudyWarning, stacklevel=3)
+
+    def require_no_input(self, names: Iterable[str], inputs: Iterable[str]) -> None:
+        """Refuses if writing these names would move one of the files in `inputs`."""
+        ours = [self.path / name for name in names if (self.path / name).exists()]
+        for file in (Path(name) for name in sorted(inputs) if os.path.exists(name)):
+            for path in ours:
+                if any(path.samefile(part) for part in (file, *file.parents)):
+                    raise StudyError(
+                        f"the study reads this file, and the output {path.name} would take its place; "
+                        "rename it, or choose another folder with --out",
+                        file=file,
+                    )
 
     def require_free(self, names: Iterable[str]) -> None:
         """Windows cannot move a file that a program holds open. Moving it onto itself tells."""

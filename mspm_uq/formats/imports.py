@@ -22,6 +22,7 @@ from mspm_uq.model.look_alikes import meant_for
 from mspm_uq.model.record_keys import Records
 from mspm_uq.model.scope import CLOCK_NAMES
 from mspm_uq.study.merging import dotted_keys
+from mspm_uq.study.unused_columns import LEARNT_NODE
 
 if TYPE_CHECKING:
     from mspm_uq.formats.data_table import Grid
@@ -43,8 +44,11 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
         from mspm_uq.formats.networks.read import read_network
 
         dialect = _options(Network, keys["network"], "network", ("dialect",)).dialect
+        meant = keys["run"].get("as_written", ()) if isinstance(keys.get("run"), Mapping) else ()
         with _reading(path, "network.file"):
-            nodes = read_network(path, cautions, dialect)
+            nodes = read_network(
+                path, cautions, dialect, as_written="network.file" in np.ravel(meant).tolist()
+            )
         stated_nodes = keys["network"].get("nodes", {})
         keys["network"] = {
             **keys["network"],
@@ -77,7 +81,7 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
         keys["fleet"] = _read_register(path, keys["fleet"], cautions)
         origins["fleet.values"] = str(path)
     if isinstance(keys.get("network"), Mapping) and keys["network"].get("learn") is not None:
-        keys["network"] = _learn_network(keys["network"], cautions)
+        keys["network"] = _learn_network(keys["network"], _undefined_names(keys, ""), origins, cautions)
     for table in ("net", "network"):
         for key in {"name", "dialect"} & set(keys[table] if isinstance(keys.get(table), Mapping) else ()):
             raise StudyError("it says how to read a `file`, and there is none; remove it", f"{table}.{key}")
@@ -141,8 +145,10 @@ def _look_alikes(grid: Grid, read: Mapping[str, Any], ignored: list[str], keys: 
     return found
 
 
-def _learn_network(network: Mapping[str, Any], cautions: list[str]) -> dict[str, Any]:
-    """What the study says of a node itself replaces what is learnt."""
+def _learn_network(
+    network: Mapping[str, Any], used: set[str], origins: dict[str, str], cautions: list[str]
+) -> dict[str, Any]:
+    """What the study says of a node itself replaces what is learnt. `used` is as for `read_columns`."""
     from mspm_uq.factors.learnt_networks import learn_network
     from mspm_uq.formats.data_table import read_cells, read_grid
 
@@ -158,7 +164,17 @@ def _learn_network(network: Mapping[str, Any], cautions: list[str]) -> dict[str,
                 grid.column(name)
             cells, rows = read_cells(grid, options, named, set())
     merged = {name: setting for name, setting in network.items() if name != "learn"}
-    for table, learnt in learn_network(options, cells, rows, cautions).items():
+    stated = network["gaussian"] if isinstance(network.get("gaussian"), Mapping) else {}
+    for table in ("values", "evidence"):
+        used = used.union(map(str, network[table])) if isinstance(network.get(table), Mapping) else used
+    try:
+        tables = learn_network(options, cells, rows, used, cautions)
+    except StudyError as error:
+        raise error.at(file=options.file or "") from None
+    for table, learnt in tables.items():
+        origins |= {f"{LEARNT_NODE}{name}": options.file or "" for name in learnt}
+        if table != "gaussian":
+            learnt = {name: entry for name, entry in learnt.items() if name not in stated}
         merged[table] = (
             learnt | dict(entries) if isinstance(entries := merged.get(table, {}), Mapping) else entries
         )
@@ -177,7 +193,10 @@ def _read_curve(path: Path, curve: Mapping[str, Any], key: str, cautions: list[s
         columns = {f"c{index}": str(column) for index, column in enumerate((*axes, options.y))}
         *x, y = read_columns(path, Data(**how, columns=columns), set(), cautions).values()
         points = {"x": x[0], "y": y} if len(x) == 1 else _on_grid(axes, x, y)
-    return {name: setting for name, setting in curve.items() if name not in how} | points
+    # A record ends where its file does. Steps that are typed in are a plan, whose last holds by default.
+    return (
+        {"outside": "stop"} | {name: setting for name, setting in curve.items() if name not in how} | points
+    )
 
 
 def _on_grid(names: list[Any], x: list[list[float]], y: list[float]) -> dict[str, Any]:

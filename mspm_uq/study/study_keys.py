@@ -25,6 +25,7 @@ from mspm_uq.model.component_keys import (
     Transition,
 )
 from mspm_uq.model.costs import Costs
+from mspm_uq.model.curve_arrays import curve_keys
 from mspm_uq.model.fleet import Fleet
 from mspm_uq.model.key_checks import Formula, Name, Real, Table, Whole, table_or_plain
 from mspm_uq.model.record_keys import Records
@@ -62,6 +63,8 @@ class Run(Table):
     """
     redraw: Literal["never", "transition"] = "never"
     """"transition" draws the factors afresh at every change of state. There is then no band."""
+    as_written: Annotated[list[str], BeforeValidator(_as_list)] = []
+    """Keys that are meant as they stand, though they look like a slip. A refusal names the key to list."""
     confidence: Real = Field(default=0.95, gt=0, lt=1)
     """The level of `ci` and of `band`."""
     seed: Whole = Field(default=1, ge=0, lt=2**63)
@@ -271,6 +274,8 @@ class StudyTables(Table):
     """The file that each key came from, by dotted key. The empty key is the study file itself."""
     _cautions: list[str] = PrivateAttr(default_factory=list)
     """What reading its files gave cause to warn of."""
+    _files: frozenset[str] = PrivateAttr(default=frozenset())
+    """The absolute paths of those files."""
 
     @model_validator(mode="before")
     @classmethod
@@ -283,6 +288,13 @@ class StudyTables(Table):
                 f"write {FORMAT}",
                 "format",
             )
+        if isinstance(curves := keys.get("curves"), Mapping):
+            system = keys.get("model") or keys.get("net")
+            unit = (
+                system.get("time_unit") if isinstance(system, Mapping) else getattr(system, "time_unit", "")
+            )
+            taken = {name: curve_keys(curve, str(unit), f"curves.{name}") for name, curve in curves.items()}
+            keys = {**keys, "curves": taken}
         return evaluate_settings(keys)
 
     def __eq__(self, other: object) -> bool:
