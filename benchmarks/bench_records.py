@@ -12,14 +12,14 @@ from common import import_baseline, in_histories, ratio, report, wall
 from scipy import optimize
 
 import mspm_uq as uq
-from mspm_uq.analysis.records.evidence import Evidence
+from mspm_uq.analyses.records.evidence import Evidence
+from mspm_uq.core.problem import Problem
 from mspm_uq.execution.executor import Executor
 from mspm_uq.execution.threads import Threads
 from mspm_uq.solvers.base import running
 from mspm_uq.solvers.lowering.timeline import SEE, START, steps_at
 from mspm_uq.solvers.markov.forward import follow_chain
 from mspm_uq.solvers.markov.uniformisation import by_squaring
-from mspm_uq.study.problem import Problem
 
 NEEDS = ["baseline", "cases"]
 PRIOR = "lognormal(median=0.1, error_factor=10)"

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from mspm_uq.api.loading import Study, load
     from mspm_uq.api.result import Result
     from mspm_uq.api.running import backtest, compare, fit, run, verify
+    from mspm_uq.core.study_keys import Run, Sensitivity
     from mspm_uq.factors.factor_keys import Network
     from mspm_uq.model.component_keys import Model, Net, Shocks, Transition
-    from mspm_uq.study.study_keys import Run, Sensitivity
 
 __all__ = [
     "Estimate",

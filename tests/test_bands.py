@@ -10,9 +10,9 @@ from cases import ROOT, SIMULATE, arcs, chain, shipped
 from scipy import stats
 
 import mspm_uq as uq
-from mspm_uq.analysis.findings import BAND_HIGH, BAND_HIGH_CI, BAND_LOW, BAND_LOW_CI, STATISTICS
-from mspm_uq.analysis.outer import precision
-from mspm_uq.report.wording import band_span
+from mspm_uq.core.findings import BAND_HIGH, BAND_HIGH_CI, BAND_LOW, BAND_LOW_CI, STATISTICS
+from mspm_uq.core.outer import precision
+from mspm_uq.display.wording import band_span
 from mspm_uq.surrogate.fit import Fit
 
 sys.path.append(str(ROOT / "validation"))
@@ -215,7 +215,7 @@ def test_verify_finds_a_wrong_band(monkeypatch, command, tmp_path):
     # A fit that cuts the upper tail off, and is taken whatever the solves say.
     predict = Fit.predict
     monkeypatch.setattr(Fit, "predict", lambda fit, arguments: np.minimum(predict(fit, arguments), -3.45))
-    monkeypatch.setattr("mspm_uq.analysis.outer.bands._better", lambda plain, fitted, possible: fitted)
+    monkeypatch.setattr("mspm_uq.core.outer.bands._better", lambda plain, fitted, possible: fitted)
     found = uq.verify(study)
     assert found.verdict == "disagree" and found.bands[1].ratio > 1
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mspm_uq as uq
-from mspm_uq.model.parser import parse
+from mspm_uq.expressions.parser import parse
 from mspm_uq.solvers.compiling.jit import Kernel
 from mspm_uq.solvers.expressions.formulas import scale_of, shape_at, shape_bounds
 from mspm_uq.solvers.expressions.interpreter import run

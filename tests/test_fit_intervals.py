@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import mspm_uq as uq
-from mspm_uq.analysis.records.likelihood import Likelihood
+from mspm_uq.analyses.records.likelihood import Likelihood
 from mspm_uq.solvers.base import Unsupported
 
 FALL = stats.chi2.ppf(0.95, 1) / 2

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import mspm_uq as uq
-from mspm_uq.analysis.outer.intervals import binomial_interval
+from mspm_uq.core.outer.intervals import binomial_interval
+from mspm_uq.display.wording import together
 from mspm_uq.errors import share
-from mspm_uq.report.wording import together
 
 sys.path.append(str(ROOT / "validation"))
 NORMAL = "normal(mean=0, sd=1)"

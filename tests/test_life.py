@@ -10,10 +10,10 @@ from cases import SIMULATE, assert_covers, chain
 from scipy import integrate, linalg, stats
 
 import mspm_uq as uq
+from mspm_uq.core.problem import Problem
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Unsupported, running
 from mspm_uq.solvers.cohorts.integrator import Integrator
-from mspm_uq.study.problem import Problem
 
 
 def assert_both_give(study, exact, tolerance=2e-4):

@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import mspm_uq as uq
-from mspm_uq.analysis.records import likelihood
+from mspm_uq.analyses.records import likelihood
 
 RATE, SHAPE, SCALE = (f"lognormal(p5={a}, p95={b})" for a, b in ((0.01, 1), (0.5, 8), (1, 100)))
 WEIBULL = {"time": "weibull(shape=k, scale=s)"}

@@ -8,9 +8,9 @@ import pytest
 from cases import shipped
 
 import mspm_uq as uq
+from mspm_uq.expressions.parser import parse
 from mspm_uq.formats.nets.foreign_expressions import Dialect
 from mspm_uq.formats.networks.read import read_network
-from mspm_uq.model.parser import parse
 
 ARCS = '<arc id="a" source="up" target="t"/><arc id="b" source="t" target="down"/>'
 UP = '<place id="up"><initialMarking><text>1</text></initialMarking></place>'

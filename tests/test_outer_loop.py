@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import mspm_uq as uq
-from mspm_uq.analysis.outer import design
+from mspm_uq.core.outer import design
 from mspm_uq.factors.inputs import Inputs
 
 sys.path.append(str(ROOT / "validation"))

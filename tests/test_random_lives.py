@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from test_random_models import judged, numbers
 
 import mspm_uq as uq
+from mspm_uq.core.problem import Problem
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import running
 from mspm_uq.solvers.cohorts.solver import CohortSolver
-from mspm_uq.study.problem import Problem
 
 timings = st.one_of(
     st.builds("weibull(shape={}, scale={})".format, numbers(0.7, 4), numbers(2, 12)).map(

@@ -8,10 +8,10 @@ from cases import SIMULATE, assert_covers, assert_within_noise, chain, shipped
 from scipy import integrate, linalg, stats
 
 import mspm_uq as uq
+from mspm_uq.core.problem import Problem
 from mspm_uq.solvers.base import Fault, Work, running
 from mspm_uq.solvers.renewal.assessment import ERROR, VALUE
 from mspm_uq.solvers.renewal.solver import RenewalSolver
-from mspm_uq.study.problem import Problem
 
 TIMES = np.linspace(0, 10, 11)
 RENEWAL = {"solver": "renewal"}

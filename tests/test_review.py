@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import mspm_uq as uq
+from mspm_uq.display.wording import together
 from mspm_uq.errors import listing
-from mspm_uq.report.wording import together
 
 PART = {
     "factors": {"rate": "lognormal(median=1e-4, error_factor=3)"},

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mspm_uq as uq
-from mspm_uq.study.problem import Problem
+from mspm_uq.core.problem import Problem
 
 
 def quantiles(factor, levels, **tables):

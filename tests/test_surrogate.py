@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from cases import chain
 
+from mspm_uq.core.problem import Problem
+from mspm_uq.expressions.parser import parse
 from mspm_uq.model.arguments import Arguments
-from mspm_uq.model.parser import parse
-from mspm_uq.study.problem import Problem
 from mspm_uq.surrogate.basis import Basis
 from mspm_uq.surrogate.calibration import calibrate
 from mspm_uq.surrogate.fit import ExactFit

@@ -10,7 +10,7 @@ import pytest
 from cases import ROOT, chain, shipped
 
 import mspm_uq as uq
-from mspm_uq.study.problem import Problem
+from mspm_uq.core.problem import Problem
 
 
 def cautions(study):

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mspm_uq.display import style
 from mspm_uq.errors import StudyError
-from mspm_uq.report.drawing import style
 
 if TYPE_CHECKING:
     from xarray import DataArray

@@ -5,11 +5,11 @@ from __future__ import annotations
 import pickle
 from typing import Any
 
-from mspm_uq.analysis.function import StudyFunction
 from mspm_uq.api.progress import monitor_for_python
 from mspm_uq.execution.executor import Executor, Monitor
+from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.pickling import Pickler
-from mspm_uq.model.expression import Array
+from mspm_uq.study.function import StudyFunction
 
 
 class PortableFunction:

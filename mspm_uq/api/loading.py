@@ -9,15 +9,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from mspm_uq.core.problem import Problem
+from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.errors import StudyError, StudyWarning, require_known
+from mspm_uq.expressions.expression import symbol
+from mspm_uq.expressions.parser import parse, parse_call
 from mspm_uq.factors.factor_keys import Network
 from mspm_uq.formats.folder import write_atomically
 from mspm_uq.formats.study_file import load_study, revise
 from mspm_uq.model.convert import as_net, costs_of_net
-from mspm_uq.model.expression import symbol
-from mspm_uq.model.parser import parse, parse_call
-from mspm_uq.study.problem import Problem
-from mspm_uq.study.study_keys import StudyTables
 
 
 class Study(StudyTables):
@@ -76,10 +76,10 @@ class Study(StudyTables):
 
         >>> study.function(["heat", "grit"])([[560, 1.0], [580, 1.0]])
         """
-        from mspm_uq.analysis.function import StudyFunction
         from mspm_uq.api.function import PortableFunction
         from mspm_uq.execution.executor import Executor
         from mspm_uq.execution.threads import Threads
+        from mspm_uq.study.function import StudyFunction
 
         problem, executor = self._posed({}), Executor(Threads(threads))
         function = StudyFunction(problem, executor, inputs, output, times)
@@ -166,14 +166,14 @@ class Study(StudyTables):
 
         >>> study.plot().savefig("model.png")
         """
-        from mspm_uq.report.drawing.diagrams import model
-        from mspm_uq.report.drawing.style import displayable
+        from mspm_uq.display.diagrams import model
+        from mspm_uq.display.style import displayable
 
         return displayable(model(self.replace({}).to_dict()))
 
     def _repr_html_(self) -> str:
+        from mspm_uq.display.style import render
         from mspm_uq.report.contents import study_sheets
-        from mspm_uq.report.drawing.style import render
         from mspm_uq.report.pages import Picture, fill
         from mspm_uq.report.topics.assumptions import can_draw
 

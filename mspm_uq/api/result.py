@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mspm_uq.analysis.findings import Findings
+from mspm_uq.analyses.sensitivity.report import INDICES
 from mspm_uq.api.estimate import Estimate
 from mspm_uq.api.loading import Study
+from mspm_uq.core.findings import Findings
+from mspm_uq.display.style import USERS_AXES, displayable, render
+from mspm_uq.display.wording import describe_solver
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.formats.folder import OutputFolder
 from mspm_uq.formats.netcdf import read_netcdf
 from mspm_uq.report import files, pages
 from mspm_uq.report.contents import FIGURES, answer, brief_sheets, figure_names, summary
-from mspm_uq.report.drawing.style import USERS_AXES, displayable, render
-from mspm_uq.report.topics.sensitivity import INDICES
-from mspm_uq.report.wording import describe_solver
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset

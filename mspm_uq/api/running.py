@@ -10,14 +10,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from mspm_uq.analysis import driver
-from mspm_uq.analysis.checks import verification
-from mspm_uq.analysis.checks.comparison import differences, fits_compared
-from mspm_uq.analysis.driver import analyse
-from mspm_uq.analysis.findings import Findings
 from mspm_uq.api.loading import Study
 from mspm_uq.api.progress import monitor_for_python
 from mspm_uq.api.result import Result
+from mspm_uq.core.findings import Findings
+from mspm_uq.core.problem import Problem, naming_files
 from mspm_uq.errors import StudyError, StudyWarning
 from mspm_uq.execution.checkpoints import Checkpoints
 from mspm_uq.execution.cluster import Cluster
@@ -26,8 +23,11 @@ from mspm_uq.execution.threads import Backend, Threads
 from mspm_uq.formats.folder import CHECKPOINTS, OutputFolder
 from mspm_uq.formats.study_file import files_named
 from mspm_uq.report import files
-from mspm_uq.study.problem import Problem, naming_files
+from mspm_uq.study import driver
+from mspm_uq.study.comparison import differences, fits_compared
+from mspm_uq.study.driver import analyse
 from mspm_uq.study.unused_columns import without_unused_columns
+from mspm_uq.study.verification import verify as verification
 
 Folder = str | os.PathLike[str]
 

@@ -12,8 +12,8 @@ import typer
 from mspm_uq.version import __version__
 
 if TYPE_CHECKING:
-    from mspm_uq.analysis.findings import Findings
     from mspm_uq.api.loading import Study
+    from mspm_uq.core.findings import Findings
     from mspm_uq.formats.folder import OutputFolder
 
 app = typer.Typer(
@@ -74,8 +74,8 @@ def run(
     loaded = _load(study, settings)
     from mspm_uq.api.progress import Progress
     from mspm_uq.api.running import run_watched
+    from mspm_uq.display.wording import describe_solver
     from mspm_uq.formats.folder import OutputFolder
-    from mspm_uq.report.wording import describe_solver
 
     folder = OutputFolder(out or Path("results") / study.stem)
     with closing(Progress()) as monitor:
@@ -146,10 +146,10 @@ def backtest(
 def check(study: StudyFile, settings: Settings = None) -> None:
     """Validate and describe a study, without running it."""
     loaded = _load(study, settings)
-    from mspm_uq.analysis.driver import preview
     from mspm_uq.cli.terminal import say, show, warn
+    from mspm_uq.core.problem import Problem, naming_files
     from mspm_uq.report.contents import study_sheets
-    from mspm_uq.study.problem import Problem, naming_files
+    from mspm_uq.study.driver import preview
     from mspm_uq.study.unused_columns import without_unused_columns
 
     problem = without_unused_columns(Problem(loaded))
@@ -222,12 +222,12 @@ def compare(
     no_plots: NoPlots = False,
 ) -> None:
     """Overlay saved results, and tabulate their differences."""
-    from mspm_uq.analysis.checks.comparison import differences
     from mspm_uq.cli.terminal import say, show, tell
     from mspm_uq.formats.folder import OutputFolder
     from mspm_uq.formats.netcdf import read_netcdf
     from mspm_uq.report.comparison import comparison_sheets
     from mspm_uq.report.files import require_figure_format, write_comparison
+    from mspm_uq.study.comparison import differences
 
     require_figure_format(figures)
     names = [folder.resolve().name for folder in folders]

@@ -6,8 +6,8 @@ import sys
 from collections.abc import Iterable
 
 from mspm_uq.api.progress import tell
+from mspm_uq.display.sheets import Sheet
 from mspm_uq.errors import printable
-from mspm_uq.report.sheets import Sheet
 
 _MOST_ROWS = 40
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Fault, Solution, Solver, Work
 from mspm_uq.version import build_digest
 

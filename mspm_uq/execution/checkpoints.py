@@ -22,8 +22,8 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError
-from mspm_uq.model.key_checks import Table
 from mspm_uq.solvers.base import Solution
+from mspm_uq.tables.key_checks import Table
 from mspm_uq.version import FORMAT, __version__, build_digest
 
 _MANIFEST, _LOG = "study.json", "blocks.bin"

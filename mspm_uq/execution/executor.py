@@ -14,7 +14,7 @@ import numpy as np
 from mspm_uq.execution.blocks import Block, Cost, cut
 from mspm_uq.execution.checkpoints import Checkpoints
 from mspm_uq.execution.threads import Backend, Threads, interruptibly
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Solution, Solver, Work, running
 
 _PILOT_EFFORT = 3e5

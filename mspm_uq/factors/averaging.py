@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from mspm_uq.errors import StudyError
+from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.combinations import DiscreteLaw
 from mspm_uq.factors.limit_states import Screening
 from mspm_uq.factors.proposals import effective_share
@@ -30,7 +31,6 @@ from mspm_uq.factors.score_laws import (
 from mspm_uq.factors.sources import Rows
 from mspm_uq.factors.validity import on_valid_rows, values_or_nan
 from mspm_uq.model.arguments import Arguments
-from mspm_uq.model.expression import Array
 from mspm_uq.model.inner import Average, SolveUnits
 from mspm_uq.surrogate.basis import Basis
 from mspm_uq.surrogate.calibration import calibrate, leading_columns, student_interval, worth_using

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.discrete import Posterior
 from mspm_uq.factors.graph import merge_overlapping
-from mspm_uq.model.expression import Array
 
 Variable = str | int
 """A node by its name, or an independent variable by its column of the unit cube."""

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mspm_uq.errors import StudyError, listing, require_known
+from mspm_uq.expressions.expression import Array, symbol
 from mspm_uq.factors.factor_keys import Correlation
 from mspm_uq.factors.graph import merge_overlapping
 from mspm_uq.factors.sampling import inside
 from mspm_uq.factors.sources import Rows, Source, Stated
-from mspm_uq.model.expression import Array, symbol
 
 _KEY = "correlation.pairs"
 

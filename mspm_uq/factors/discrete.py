@@ -18,10 +18,10 @@ import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.factor_keys import Node
 from mspm_uq.factors.graph import in_order, with_ancestors
-from mspm_uq.model.expression import Array
-from mspm_uq.model.key_checks import finite
+from mspm_uq.tables.key_checks import finite
 
 ROUNDING = 1e-6
 """A table may miss 1 by this much for each state, as six printed digits do."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 
 _ONE_BY_ONE = 2**20
 """A law with no more whole numbers than this in its support has an entry for each."""

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError
+from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.pickling import Pickler
 from mspm_uq.factors.sources import Rows, Source
-from mspm_uq.model.expression import Array
 from mspm_uq.model.scope import CLOCK_NAMES
 
 _DESCRIPTION = re.compile(r"Python function: .*\((.*)\)")

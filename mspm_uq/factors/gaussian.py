@@ -10,9 +10,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.factor_keys import GaussianNode
 from mspm_uq.factors.graph import in_order
-from mspm_uq.model.expression import Array
 
 
 def gaussian_posterior(

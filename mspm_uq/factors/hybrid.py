@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mspm_uq.errors import InvalidValues
+from mspm_uq.expressions.expression import Array, Expression, combined, named, symbol
+from mspm_uq.expressions.parser import Curves, parse
 from mspm_uq.factors.discrete import ROUNDING, DiscreteNetwork
 from mspm_uq.factors.factor_keys import GaussianNode
 from mspm_uq.factors.graph import in_order
 from mspm_uq.factors.sources import Rows, Source
-from mspm_uq.model.expression import Array, Expression, combined, named, symbol
-from mspm_uq.model.parser import Curves, parse
 from mspm_uq.model.timing import check_range
 
 

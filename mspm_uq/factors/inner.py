@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.expressions.expression import Array, Expression, named, symbol
 from mspm_uq.factors.averaging import UnitSample
 from mspm_uq.factors.combinations import DiscreteLaw
 from mspm_uq.factors.copula import Correlated
@@ -20,7 +21,6 @@ from mspm_uq.factors.sampling import inside
 from mspm_uq.factors.solver_arguments import cheap_arguments
 from mspm_uq.factors.sources import ByState, Rows, Source
 from mspm_uq.model.arguments import Arguments, expressions_in
-from mspm_uq.model.expression import Array, Expression, named, symbol
 from mspm_uq.model.inner import MixingRule
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel

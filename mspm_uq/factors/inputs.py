@@ -11,6 +11,17 @@ import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import InvalidValues, StudyError, require_known
+from mspm_uq.expressions.expression import (
+    KEYWORDS,
+    RESERVED,
+    Array,
+    Expression,
+    constant,
+    named,
+    require_names,
+    symbol,
+)
+from mspm_uq.expressions.parser import Curves, parse
 from mspm_uq.factors.combinations import DiscreteLaw, Variable
 from mspm_uq.factors.copula import correlated_sources
 from mspm_uq.factors.discrete import Posterior
@@ -22,17 +33,6 @@ from mspm_uq.factors.network_sources import network_sources
 from mspm_uq.factors.pinning import Pin
 from mspm_uq.factors.sources import ByState, Formulaic, Recorded, Rows, Source
 from mspm_uq.factors.stated_laws import stated_source
-from mspm_uq.model.expression import (
-    KEYWORDS,
-    RESERVED,
-    Array,
-    Expression,
-    constant,
-    named,
-    require_names,
-    symbol,
-)
-from mspm_uq.model.parser import Curves, parse
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
 
 

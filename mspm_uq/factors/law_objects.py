@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import RunError
+from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.discrete_laws import DiscreteTable
 from mspm_uq.factors.pickling import Pickler
-from mspm_uq.model.expression import Array
 
 PREFIX = "Python object: "
 _LEVELS = np.array([1e-9, 1e-3, 0.1, 0.3, 0.5, 0.7, 0.9, 1 - 1e-3, 1 - 1e-9])

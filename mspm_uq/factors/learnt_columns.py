@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.errors import StudyError
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 
 KEY = "network.learn"
 _FEW_NUMBERS = 10

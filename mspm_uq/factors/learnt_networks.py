@@ -15,12 +15,12 @@ import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.factor_keys import Learning
 from mspm_uq.factors.graph import in_order
 from mspm_uq.factors.learnt_columns import KEY, Column, Edge, climb, describe_unseen, label, read_column
 from mspm_uq.factors.learnt_numbers import NumericLearner
 from mspm_uq.factors.pgmpy_networks import nested_table
-from mspm_uq.model.expression import Array
 
 
 def learn_network(

@@ -17,12 +17,12 @@ import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, listing
+from mspm_uq.expressions.expression import Array, symbol
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.learnt_columns import KEY, Column, Edge, climb, describe_unseen
 from mspm_uq.factors.pgmpy_networks import nested_table
 from mspm_uq.factors.record_checks import independence, normality, ranks_within
 from mspm_uq.factors.regression import LEAST_IN_GROUP, Line, can_fit, regress
-from mspm_uq.model.expression import Array, symbol
 
 _TO_KEEP_VALUES = 0.05
 """The level at which a group is not normal, and keeps its recorded values."""

@@ -20,12 +20,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array, Expression
 from mspm_uq.factors.combinations import DiscreteLaw
 from mspm_uq.factors.sampling import inside
 from mspm_uq.factors.score_laws import FURTHEST_SCORE
 from mspm_uq.factors.sheets import ITERATIONS, LASTING, Crossing, Sheet
 from mspm_uq.model.arguments import Arguments
-from mspm_uq.model.expression import Array, Expression
 from mspm_uq.surrogate.scales import ArgumentScale
 
 Values = Callable[[Array, Array, Set[str]], Mapping[str, Any]]

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.combinations import DiscreteLaw, Variable
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sampling import Purpose, inside, unit_rows
 from mspm_uq.factors.sources import ByState
-from mspm_uq.model.expression import Array
 from mspm_uq.model.inner import MixingRule
 
 _MOST_COMBINATIONS = 2**18

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.expressions.expression import Array, symbol
+from mspm_uq.expressions.parser import Curves, is_call, parse
 from mspm_uq.factors.discrete import DiscreteNetwork, Posterior
 from mspm_uq.factors.factor_keys import Network, SciPyLaw
 from mspm_uq.factors.gaussian import gaussian_posterior, with_first
 from mspm_uq.factors.hybrid import Conditional, VaryingTable, conditional_nodes, varying_tables
 from mspm_uq.factors.sources import ByState, Linear, Rule, Source
 from mspm_uq.factors.stated_laws import frozen
-from mspm_uq.model.distributions import parse_distribution
-from mspm_uq.model.expression import Array, symbol
-from mspm_uq.model.key_checks import finite
-from mspm_uq.model.parser import Curves, is_call, parse
+from mspm_uq.laws.distributions import parse_distribution
+from mspm_uq.tables.key_checks import finite
 
 
 def network_sources(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 
 
 def tables_from_pgmpy(model: Any) -> dict[str, Any]:

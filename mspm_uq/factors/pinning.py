@@ -15,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mspm_uq.errors import StudyError
+from mspm_uq.expressions.expression import Array, Expression
 from mspm_uq.factors.sampling import inside
-from mspm_uq.model.expression import Array, Expression
 
 Quantity = Callable[[Array], Array]
 """Its value at each point of the unit cube."""

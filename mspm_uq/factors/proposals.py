@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 
 _FREEDOM = 7
 

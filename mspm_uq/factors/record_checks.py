@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 
 _MOST_FOR_SHAPIRO = 5000
 """Shapiro and Wilk's test has p-values up to here. Beyond, D'Agostino and Pearson's takes over."""

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 
 LEAST_IN_GROUP = 10
 """Records, beside one for each slope, that a group needs for a scatter of its own."""

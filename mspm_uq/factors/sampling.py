@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 
 REPLICATES = 8
 """Stratified rows are not independent, so their error is measured across this many independent sets."""

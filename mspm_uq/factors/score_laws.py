@@ -9,9 +9,9 @@ from typing import Protocol
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.combinations import DiscreteLaw
 from mspm_uq.factors.sampling import inside
-from mspm_uq.model.expression import Array
 
 FURTHEST_SCORE = 8.1
 """A double cannot tell Φ of a higher one from 1."""

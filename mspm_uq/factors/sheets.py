@@ -19,10 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array, Expression
 from mspm_uq.factors.combinations import DiscreteLaw
 from mspm_uq.factors.sampling import inside
 from mspm_uq.factors.score_laws import standard_normal_logs
-from mspm_uq.model.expression import Array, Expression
 
 LASTING = 0.05
 """In scores: a feature that reaches further than this is no thin slice."""

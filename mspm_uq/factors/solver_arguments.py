@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Set
 
+from mspm_uq.expressions.expression import Expression, named
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import Formulaic
 from mspm_uq.model.arguments import Arguments, expressions_in
-from mspm_uq.model.expression import Expression, named
 
 
 def cheap_arguments(

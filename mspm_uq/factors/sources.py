@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import InvalidValues, StudyError
-from mspm_uq.factors.quantiles import Frozen, quantile
-from mspm_uq.model.distributions import Distribution
-from mspm_uq.model.expression import Array, Expression
+from mspm_uq.expressions.expression import Array, Expression
+from mspm_uq.laws.distributions import Distribution
+from mspm_uq.laws.quantiles import Frozen, quantile
 
 
 @dataclass

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError, suggest
+from mspm_uq.expressions.expression import Array
+from mspm_uq.expressions.parser import Curves
 from mspm_uq.factors.factor_keys import Pool, SciPyLaw
 from mspm_uq.factors.law_objects import PREFIX, LawObject, adapted
-from mspm_uq.factors.quantiles import Frozen, cumulative, quantile
 from mspm_uq.factors.sources import Formulaic, Rows, Stated
-from mspm_uq.model.distributions import Distribution, parse_distribution
-from mspm_uq.model.expression import Array
-from mspm_uq.model.parser import Curves
+from mspm_uq.laws.distributions import Distribution, parse_distribution
+from mspm_uq.laws.quantiles import Frozen, cumulative, quantile
 
 _SIGN = np.int64(2**63 - 1)
 

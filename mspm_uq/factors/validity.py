@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from mspm_uq.errors import InvalidValues, StudyError
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 
 T = TypeVar("T")
 

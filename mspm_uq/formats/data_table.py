@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mspm_uq.errors import StudyError, listing, numbers_listed, require_known
+from mspm_uq.expressions.expression import symbol
 from mspm_uq.factors.factor_keys import Data
 from mspm_uq.formats.text import read_text
 from mspm_uq.formats.workbook import Number, Sheet, Unusable, is_workbook, read_sheets
 from mspm_uq.model.component_keys import FileOptions
-from mspm_uq.model.expression import symbol
 
 Row = tuple[int, list[str]]
 """Its number in the file, and its cells, without the empty ones at the end."""

@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from mspm_uq.analyses.fleet.register import Fleet
+from mspm_uq.analyses.records.keys import Records
+from mspm_uq.analyses.records.table.look_alikes import meant_for
 from mspm_uq.errors import StudyError
+from mspm_uq.expressions.expression import symbol
 from mspm_uq.factors.factor_keys import Data, Network
+from mspm_uq.formats.merging import dotted_keys
 from mspm_uq.model.component_keys import Curve, FileOptions, Net
-from mspm_uq.model.expression import symbol
-from mspm_uq.model.fleet import Fleet
-from mspm_uq.model.key_checks import Table
-from mspm_uq.model.look_alikes import meant_for
-from mspm_uq.model.record_keys import Records
 from mspm_uq.model.scope import CLOCK_NAMES
-from mspm_uq.study.merging import dotted_keys
 from mspm_uq.study.unused_columns import LEARNT_NODE
+from mspm_uq.tables.key_checks import Table
 
 if TYPE_CHECKING:
     from mspm_uq.formats.data_table import Grid

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mspm_uq.analysis.findings import STATISTICS, Findings
+from mspm_uq.core.findings import STATISTICS, Findings
 from mspm_uq.errors import StudyError
 from mspm_uq.version import FORMAT
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from mspm_uq.study.study_keys import StudyTables
+from mspm_uq.core.study_keys import StudyTables
 
 
 def study_schema() -> dict[str, Any]:

@@ -11,15 +11,15 @@ from pathlib import Path
 from typing import Any
 
 from mspm_uq import limits
+from mspm_uq.core.problem import Problem, naming_files
+from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.errors import StudyError, name_invisible, suggest
+from mspm_uq.expressions.expression import symbol
 from mspm_uq.factors.factor_keys import Data
 from mspm_uq.formats.imports import read_in_files
+from mspm_uq.formats.merging import dotted_keys, merge, nest
 from mspm_uq.formats.text import read_text
-from mspm_uq.model.expression import symbol
-from mspm_uq.study.merging import dotted_keys, merge, nest
 from mspm_uq.study.misreadings import refuse_misreadings
-from mspm_uq.study.problem import Problem, naming_files
-from mspm_uq.study.study_keys import StudyTables
 
 Chain = list[tuple[Path, dict[str, Any]]]
 """Study files and their keys. Each extends the one before."""

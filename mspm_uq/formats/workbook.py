@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mspm_uq.errors import StudyError, require_known
-from mspm_uq.model.dates import duration_text
+from mspm_uq.tables.dates import duration_text
 
 _HIDDEN_ROW = re.compile(rb'<(?:\w+:)?row\b(?=[^>]*\shidden="(?:1|true)")[^>]*\sr="(\d+)"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s/>]")

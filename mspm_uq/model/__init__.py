@@ -1,1 +1,1 @@
-"""What a user describes: states, nets, transitions, shocks, time laws and expressions."""
+"""The checked state model and net."""

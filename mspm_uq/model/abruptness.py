@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.curves import Lookup
-from mspm_uq.model.expression import Expression
+from mspm_uq.expressions.curves import Lookup
+from mspm_uq.expressions.expression import Expression
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
 from mspm_uq.model.timing import Timing

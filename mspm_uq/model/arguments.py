@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.curves import Lookup
-from mspm_uq.model.distributions import Distribution
-from mspm_uq.model.expression import Array, Expression, Operation, Term
+from mspm_uq.expressions.curves import Lookup
+from mspm_uq.expressions.expression import Array, Expression, Operation, Term
+from mspm_uq.laws.distributions import Distribution
 
 Terms = tuple[Term, ...]
 

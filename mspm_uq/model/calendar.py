@@ -11,9 +11,9 @@ import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import InvalidValues, StudyError
+from mspm_uq.expressions.expression import Array, Expression, constant, symbol
+from mspm_uq.laws.distributions import Where
 from mspm_uq.model.component_keys import Action, History, Inspection
-from mspm_uq.model.distributions import Where
-from mspm_uq.model.expression import Array, Expression, constant, symbol
 from mspm_uq.model.scope import Scope
 from mspm_uq.model.timing import check_range
 

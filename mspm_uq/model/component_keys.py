@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field, StrictBool, Tag
 
 from mspm_uq import limits
-from mspm_uq.model.key_checks import (
+from mspm_uq.tables.key_checks import (
     Formula,
     Name,
     Real,

@@ -14,8 +14,8 @@ from collections.abc import Mapping, Set
 from typing import Any
 
 from mspm_uq.errors import StudyError
+from mspm_uq.expressions.expression import KEYWORDS, symbol
 from mspm_uq.model.component_keys import Inspection, Model, Shocks, Transition
-from mspm_uq.model.expression import KEYWORDS, symbol
 from mspm_uq.model.scope import CLOCK_NAMES
 
 Tokens = dict[str, int]

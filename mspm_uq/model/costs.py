@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.errors import InvalidValues, StudyError, require_known
-from mspm_uq.model.distributions import Where
-from mspm_uq.model.expression import Array, Expression
-from mspm_uq.model.key_checks import Formula, Name, Table
+from mspm_uq.expressions.expression import Array, Expression
+from mspm_uq.laws.distributions import Where
 from mspm_uq.model.scope import Scope
 from mspm_uq.model.timing import check_range
+from mspm_uq.tables.key_checks import Formula, Name, Table
 
 INITIAL, FAILURE, EVENT, STATE, MEASURE, INSPECTION = range(6)
 

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import InvalidValues, StudyError
+from mspm_uq.expressions.expression import Expression, constant
+from mspm_uq.laws.distributions import FAMILIES, Law, Where, parse_law
 from mspm_uq.model.calendar import Effect, Shares, StateOf
 from mspm_uq.model.component_keys import Damage
-from mspm_uq.model.distributions import FAMILIES, Law, Where, parse_law
-from mspm_uq.model.expression import Expression, constant
 from mspm_uq.model.inner import InnerFactors
 from mspm_uq.model.scope import Scope
 from mspm_uq.model.timing import check_range

@@ -11,9 +11,9 @@ from dataclasses import fields
 from enum import Enum
 from typing import Any
 
+from mspm_uq.expressions.expression import Expression
 from mspm_uq.model.calendar import Effect, Finding, Schedule, Seen
 from mspm_uq.model.damage import DamageProcess, Growth
-from mspm_uq.model.expression import Expression
 from mspm_uq.model.net import NetTransition, PetriNet
 from mspm_uq.model.states import Move, ShockProcess, StateModel
 from mspm_uq.model.timing import Timing

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from mspm_uq.model.expression import Array, Expression
+from mspm_uq.expressions.expression import Array, Expression
 
 
 class MixingRule(NamedTuple):

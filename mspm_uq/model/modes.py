@@ -14,10 +14,10 @@ from functools import reduce
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.expressions.expression import KEYWORDS, RESERVED, Expression, combined, constant, symbol
 from mspm_uq.model.calendar import Effect, Schedule, Shares
 from mspm_uq.model.component_keys import Mode
 from mspm_uq.model.damage import DamageProcess
-from mspm_uq.model.expression import KEYWORDS, RESERVED, Expression, combined, constant, symbol
 from mspm_uq.model.scope import Scope
 from mspm_uq.model.states import Move, StateModel
 from mspm_uq.model.timing import Timing

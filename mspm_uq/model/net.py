@@ -12,10 +12,10 @@ import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import InvalidValues, StudyError, require_known
+from mspm_uq.expressions.expression import KEYWORDS, Array, Expression, combined, constant, named, symbol
+from mspm_uq.laws.distributions import Where
 from mspm_uq.model.component_keys import Net, Transition
 from mspm_uq.model.costs import Tariff
-from mspm_uq.model.distributions import Where
-from mspm_uq.model.expression import KEYWORDS, Array, Expression, combined, constant, named, symbol
 from mspm_uq.model.inner import InnerFactors
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
 from mspm_uq.model.timing import Timing, check_range, parse_timing, refuse_keys

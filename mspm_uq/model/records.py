@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mspm_uq.analyses.records.keys import Records
+from mspm_uq.analyses.records.table.codes import Event
+from mspm_uq.analyses.records.table.cutting import Cut, cut_units
+from mspm_uq.analyses.records.table.observations import Reader, reachable
+from mspm_uq.analyses.records.table.rows import RecordTable, row_error
 from mspm_uq.errors import StudyError, listing, require_known
+from mspm_uq.expressions.expression import Array, Expression, constant, symbol
 from mspm_uq.model.calendar import Seen, Shares
-from mspm_uq.model.cutting import Cut, cut_units
-from mspm_uq.model.expression import Array, Expression, constant, symbol
-from mspm_uq.model.observations import Reader, reachable
-from mspm_uq.model.record_codes import Event
-from mspm_uq.model.record_keys import Records
-from mspm_uq.model.record_table import RecordTable, row_error
 from mspm_uq.model.scope import Scope
 from mspm_uq.model.states import StateModel
 

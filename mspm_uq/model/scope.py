@@ -10,11 +10,11 @@ import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError
+from mspm_uq.expressions.curves import Lookup, Surface
+from mspm_uq.expressions.expression import FUNCTIONS, KEYWORDS, Expression, require_names, symbol
+from mspm_uq.expressions.parser import parse
+from mspm_uq.laws.distributions import FAMILIES
 from mspm_uq.model.component_keys import Curve
-from mspm_uq.model.curves import Lookup, Surface
-from mspm_uq.model.distributions import FAMILIES
-from mspm_uq.model.expression import FUNCTIONS, KEYWORDS, Expression, require_names, symbol
-from mspm_uq.model.parser import parse
 
 CLOCK_NAMES = frozenset({"sojourn", "age"})
 

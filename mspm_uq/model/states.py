@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import InvalidValues, StudyError, require_known
+from mspm_uq.expressions.expression import Array, Expression, constant
+from mspm_uq.laws.distributions import Where
 from mspm_uq.model.calendar import (
     STATE_NAMES,
     Effect,
@@ -26,8 +28,6 @@ from mspm_uq.model.calendar import (
 from mspm_uq.model.component_keys import Damage, History, Inspection, Model, Shocks, Transition
 from mspm_uq.model.costs import Tariff
 from mspm_uq.model.damage import THRESHOLD, DamageProcess, build_damage
-from mspm_uq.model.distributions import Where
-from mspm_uq.model.expression import Array, Expression, constant
 from mspm_uq.model.inner import InnerFactors
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
 from mspm_uq.model.timing import Timing, check_range, parse_timing, refuse_keys

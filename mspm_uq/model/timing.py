@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import InvalidValues, StudyError
+from mspm_uq.expressions.expression import Expression
+from mspm_uq.laws.distributions import Law, Where, parse_law
 from mspm_uq.model.component_keys import Transition
-from mspm_uq.model.distributions import Law, Where, parse_law
-from mspm_uq.model.expression import Expression
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
 
 

@@ -5,27 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from mspm_uq.analysis.checks.comparison import Difference, fits_compared, shared_outputs
-from mspm_uq.analysis.findings import Findings
-from mspm_uq.report.drawing import style
-from mspm_uq.report.drawing.style import (
-    Figure,
-    canvas,
-    draw_estimate,
-    has_band,
-    legend,
-    look,
-    text,
-    time_label,
-)
-from mspm_uq.report.sheets import Sheet
-from mspm_uq.report.wording import (
-    capital,
-    describe_output,
-    number,
-    together,
-    when,
-)
+from mspm_uq.core.findings import Findings
+from mspm_uq.display import style
+from mspm_uq.display.sheets import Sheet
+from mspm_uq.display.style import Figure, canvas, draw_estimate, has_band, legend, look, text, time_label
+from mspm_uq.display.wording import capital, describe_output, number, together, when
+from mspm_uq.study.comparison import Difference, fits_compared, shared_outputs
 
 
 def comparison_figure(scenarios: Mapping[str, Findings]) -> Figure:

@@ -6,33 +6,33 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
-from mspm_uq.analysis.findings import STATISTICS, Findings
-from mspm_uq.report.csv_tables import Rows, csv_bytes
-from mspm_uq.report.drawing.style import has_band
-from mspm_uq.report.sheets import Sheet
-from mspm_uq.report.topic import Topic
+from mspm_uq.analyses.bounds.report import Bounds
+from mspm_uq.analyses.fleet.report import Fleet
+from mspm_uq.analyses.grid.report import Grid
+from mspm_uq.analyses.life.damage_report import Damage
+from mspm_uq.analyses.life.lifetime_report import Lifetime
+from mspm_uq.analyses.policy.report import Decision
+from mspm_uq.analyses.records.report import Records
+from mspm_uq.analyses.sensitivity.drivers_report import Drivers
+from mspm_uq.analyses.sensitivity.report import Sensitivity
+from mspm_uq.analyses.what_if.report import WhatIf
+from mspm_uq.core.findings import STATISTICS, Findings
+from mspm_uq.display.csv_tables import Rows, csv_bytes
+from mspm_uq.display.sheets import Sheet
+from mspm_uq.display.style import has_band
+from mspm_uq.display.topic import Topic
+from mspm_uq.display.wording import percent
 from mspm_uq.report.topics.assumptions import Assumptions
-from mspm_uq.report.topics.bounds import Bounds
 from mspm_uq.report.topics.calendar import Calendar
 from mspm_uq.report.topics.causes import Causes
 from mspm_uq.report.topics.convergence import Convergence
 from mspm_uq.report.topics.costs import Costs
-from mspm_uq.report.topics.damage import Damage
-from mspm_uq.report.topics.drivers import Drivers
 from mspm_uq.report.topics.factors import Factors
-from mspm_uq.report.topics.fleet import Fleet
-from mspm_uq.report.topics.grid import Grid
-from mspm_uq.report.topics.lifetime import Lifetime
-from mspm_uq.report.topics.policy import Decision
 from mspm_uq.report.topics.probabilities import Probabilities
 from mspm_uq.report.topics.provenance import Provenance
 from mspm_uq.report.topics.rare import Rare
-from mspm_uq.report.topics.records import Records
-from mspm_uq.report.topics.sensitivity import Sensitivity
 from mspm_uq.report.topics.service import Service
 from mspm_uq.report.topics.shocks import Shocks
-from mspm_uq.report.topics.what_if import WhatIf
-from mspm_uq.report.wording import percent
 from mspm_uq.version import FORMAT
 
 TOPICS: list[Topic] = [

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.report.sheets import Sheet
+from mspm_uq.display.sheets import Sheet
 
 _DIGITS = 16
 """Of the SHA-256. They are enough to tell whether two studies have the same data."""

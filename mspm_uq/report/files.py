@@ -8,16 +8,16 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
-from mspm_uq.analysis.checks.comparison import Difference, fits_compared
-from mspm_uq.analysis.findings import Findings
+from mspm_uq.core.findings import Findings
+from mspm_uq.display.csv_tables import csv_bytes
+from mspm_uq.display.style import render
 from mspm_uq.errors import RunError, StudyError, suggest
 from mspm_uq.formats.folder import CHECKPOINTS, OutputFolder
 from mspm_uq.formats.netcdf import FILE_NAME, netcdf_bytes
 from mspm_uq.report import pages
 from mspm_uq.report.comparison import comparison_figure, comparison_sheets
 from mspm_uq.report.contents import FIGURES, TABLES, answer, csv_files, figure_names, summary
-from mspm_uq.report.csv_tables import csv_bytes
-from mspm_uq.report.drawing.style import render
+from mspm_uq.study.comparison import Difference, fits_compared
 
 FIGURE_FORMATS = ("png", "svg", "pdf")
 REPORT = "report.html"

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mspm_uq.analysis.findings import Findings
+from mspm_uq.core.findings import Findings
 from mspm_uq.report import contents
 from mspm_uq.report.digests import without_rows
 

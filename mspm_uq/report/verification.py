@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from mspm_uq.analysis.checks.verification import Verification
-from mspm_uq.report.sheets import Sheet
-from mspm_uq.report.wording import (
-    number,
-)
+from mspm_uq.display.sheets import Sheet
+from mspm_uq.display.wording import number
+from mspm_uq.study.verification.verify import Verification
 
 
 def verification_sheet(found: Verification) -> Sheet:

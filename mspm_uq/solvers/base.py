@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout, RowSolver, System, Unsupported, running

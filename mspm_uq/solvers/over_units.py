@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.inner import MixingRule, Units, describe_draw
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Solution, Solver, System, Unsupported, Work, row_by_row

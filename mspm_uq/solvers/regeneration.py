@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array, constant
 from mspm_uq.model import costs
 from mspm_uq.model.calendar import Effect, Shares
-from mspm_uq.model.expression import Array, constant
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout, Unsupported, Work
 from mspm_uq.solvers.probability.random import mixed_keys

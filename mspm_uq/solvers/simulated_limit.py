@@ -12,9 +12,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array, constant
 from mspm_uq.model import costs
 from mspm_uq.model.calendar import Seen
-from mspm_uq.model.expression import Array, constant
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout, RowSolver, Unsupported, Work
 from mspm_uq.solvers.long_run import common_period

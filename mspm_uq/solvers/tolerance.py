@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import brief_kernel, compiled
 
 FLOOR = 1e-30

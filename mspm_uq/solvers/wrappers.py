@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, System, Unsupported, Work
 

@@ -1,1 +1,1 @@
-"""A whole study: its tables, and the problem that they pose."""
+"""A study as a whole: checks it, and runs its analyses."""

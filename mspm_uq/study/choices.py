@@ -7,13 +7,13 @@ import math
 import numpy as np
 
 from mspm_uq import limits
+from mspm_uq.core.study_keys import Range, Sensitivity, Span, StudyTables
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.expressions.expression import Array, symbol
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
-from mspm_uq.model.expression import Array, symbol
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System
-from mspm_uq.study.study_keys import Range, Sensitivity, Span, StudyTables
 
 Focal = tuple[float, float, float]
 """Low, high and mass."""

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from mspm_uq.analyses.records.table.rows import row_error
+from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.model.component_keys import Action
 from mspm_uq.model.damage import KEYS
-from mspm_uq.model.record_table import row_error
 from mspm_uq.model.records import RecordSet
 from mspm_uq.model.states import StateModel
-from mspm_uq.study.study_keys import StudyTables
 
 
 def check(model: StateModel, inputs: Inputs, values: Mapping[str, Any]) -> None:

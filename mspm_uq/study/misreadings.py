@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from mspm_uq.core import within
+from mspm_uq.core.problem import Problem
+from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.errors import StudyError, unless_meant
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import Move, StateModel
-from mspm_uq.study import damage_checks, net_misreadings, within
-from mspm_uq.study.problem import Problem
-from mspm_uq.study.study_keys import StudyTables
+from mspm_uq.study import damage_checks, net_misreadings
 
 Values = Mapping[str, Any]
 _AGES = 1025

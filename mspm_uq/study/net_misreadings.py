@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.errors import StudyError, listing
-from mspm_uq.model.expression import Array, Expression
+from mspm_uq.expressions.expression import Array, Expression
 from mspm_uq.model.net import NetTransition, PetriNet
 from mspm_uq.solvers.base import Fault, Unsupported, running
-from mspm_uq.study.study_keys import StudyTables
 
 if TYPE_CHECKING:
     from mspm_uq.solvers.markov.reachability import Explorer, Graph

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.errors import suggest
-from mspm_uq.model.expression import symbol
+from mspm_uq.expressions.expression import symbol
 from mspm_uq.model.timing import Timing
-from mspm_uq.study.study_keys import StudyTables
 
 
 def stray_notes(study: StudyTables, values: frozenset[str]) -> Iterator[str]:

@@ -6,13 +6,13 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from mspm_uq.analyses.fleet.register import Fleet
+from mspm_uq.analyses.records.keys import Records
+from mspm_uq.core.problem import Problem
+from mspm_uq.core.study_keys import StudyTables
+from mspm_uq.expressions.expression import symbol
 from mspm_uq.factors.factor_keys import Data, Network
 from mspm_uq.factors.graph import merge_overlapping
-from mspm_uq.model.expression import symbol
-from mspm_uq.model.fleet import Fleet
-from mspm_uq.model.record_keys import Records
-from mspm_uq.study.problem import Problem
-from mspm_uq.study.study_keys import StudyTables
 
 LEARNT_NODE = "network.learn.node."
 """Among a study's origins, this and a name say which file that node was learnt from."""

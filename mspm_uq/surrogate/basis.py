@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.surrogate.scales import ArgumentScale, distinct_rows, varies
 from mspm_uq.surrogate.spline import Spline
 

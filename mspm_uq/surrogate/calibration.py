@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.surrogate.basis import independent_columns
 from mspm_uq.surrogate.scales import varies
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.surrogate.basis import Basis
 from mspm_uq.surrogate.scales import Link
 

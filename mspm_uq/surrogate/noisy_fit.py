@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
-from mspm_uq.model.percentiles import normal_quantile
+from mspm_uq.expressions.expression import Array
+from mspm_uq.laws.percentiles import normal_quantile
 from mspm_uq.surrogate.basis import Basis
 from mspm_uq.surrogate.fit import Fit, LevelError
 from mspm_uq.surrogate.scales import Link

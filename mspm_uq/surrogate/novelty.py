@@ -6,7 +6,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.surrogate.scales import ArgumentScale, row_keys
 
 _FAR = 0.5

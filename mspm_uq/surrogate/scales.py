@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 
 _TINY = 1e-30
 """Solvers do not resolve a smaller output, so the logarithm levels off here."""

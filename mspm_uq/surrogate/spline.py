@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 
 _SMOOTHING = 1e-8
 """Keeps a spline from following a solver's rounding between knots that nearly coincide."""

@@ -12,8 +12,8 @@ from typing import NamedTuple, NoReturn
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError
-from mspm_uq.model.expression import symbol
-from mspm_uq.model.parser import parse
+from mspm_uq.expressions.expression import symbol
+from mspm_uq.expressions.parser import parse
 
 NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _TOKEN = re.compile(

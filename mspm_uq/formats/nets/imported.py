@@ -10,9 +10,9 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from mspm_uq.errors import StudyError, listing, require_known, suggest
+from mspm_uq.expressions.expression import symbol
+from mspm_uq.formats.merging import TIMING_KEYS, merge
 from mspm_uq.formats.nets.foreign_expressions import Dialect
-from mspm_uq.model.expression import symbol
-from mspm_uq.study.merging import TIMING_KEYS, merge
 
 _ARCS = ("inputs", "outputs", "inhibitors")
 _TEXTS = ("rate", "time", "guard", "weight", "acceleration", "pace")

@@ -9,9 +9,9 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from mspm_uq.errors import StudyError, listing
+from mspm_uq.expressions.expression import symbol
 from mspm_uq.formats.nets.imported import ImportedNet, coloured, pick_net, whole_number
 from mspm_uq.formats.nets.prom import Timings
-from mspm_uq.model.expression import symbol
 
 TOOL = "mspm_uq"
 

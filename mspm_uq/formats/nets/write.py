@@ -10,10 +10,10 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
+from mspm_uq.core.problem import Problem
+from mspm_uq.expressions.expression import symbol
+from mspm_uq.expressions.parser import parse
 from mspm_uq.formats.nets.pnml import TOOL
-from mspm_uq.model.expression import symbol
-from mspm_uq.model.parser import parse
-from mspm_uq.study.problem import Problem
 from mspm_uq.version import FORMAT
 
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
+from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.discrete import ROUNDING
 from mspm_uq.factors.pgmpy_networks import nested_table
-from mspm_uq.model.expression import Array
 
 _PRINTED = 1e-4
 """How far a table printed with few digits may miss 1, for each state, where the format demands 1."""

@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from mspm_uq.analysis.findings import Findings
-from mspm_uq.model.expression import symbol
-from mspm_uq.report.drawing import style
-from mspm_uq.report.drawing.style import (
-    Figure,
-)
-from mspm_uq.report.sheets import Sheet, listed, plain, with_notes
-from mspm_uq.report.topic import Drawing, Topic
+from mspm_uq.core.findings import Findings
+from mspm_uq.display import style
+from mspm_uq.display.sheets import Sheet, listed, plain, with_notes
+from mspm_uq.display.style import Figure
+from mspm_uq.display.topic import Drawing, Topic
+from mspm_uq.expressions.expression import symbol
 from mspm_uq.report.topics.factors import stated_factors
 
 
@@ -22,7 +20,7 @@ def can_draw(study: Mapping[str, Any]) -> bool:
 
 
 def _diagram(findings: Findings) -> Figure:
-    from mspm_uq.report.drawing import diagrams
+    from mspm_uq.display import diagrams
 
     return diagrams.model(findings.study)
 

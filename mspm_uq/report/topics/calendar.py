@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from mspm_uq.analysis.findings import Findings
-from mspm_uq.report.drawing.style import BLUE, Figure, small_multiples, text
-from mspm_uq.report.sheets import Sheet, plain
-from mspm_uq.report.topic import Drawing, Topic
-from mspm_uq.report.wording import when
+from mspm_uq.core.findings import Findings
+from mspm_uq.display.sheets import Sheet, plain
+from mspm_uq.display.style import BLUE, Figure, small_multiples, text
+from mspm_uq.display.topic import Drawing, Topic
+from mspm_uq.display.wording import when
 
 _BETWEEN = {"linear": "straight lines", "log": "straight lines in log y", "step": "steps"}
 _MOST_LISTED = 8

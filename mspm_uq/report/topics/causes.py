@@ -7,19 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analysis.findings import MEAN, Findings
+from mspm_uq.core.findings import MEAN, Findings
+from mspm_uq.display.bars import bars, explain
+from mspm_uq.display.sheets import Sheet, estimates_sheet
+from mspm_uq.display.style import Figure, canvas
+from mspm_uq.display.topic import Drawing, Topic, by_name
+from mspm_uq.display.wording import NEGLIGIBLE, when
 from mspm_uq.errors import share
-from mspm_uq.report.drawing.bars import bars, explain
-from mspm_uq.report.drawing.style import (
-    Figure,
-    canvas,
-)
-from mspm_uq.report.sheets import Sheet, estimates_sheet
-from mspm_uq.report.topic import Drawing, Topic, by_name
-from mspm_uq.report.wording import (
-    NEGLIGIBLE,
-    when,
-)
 
 
 def _real(findings: Findings) -> list[int]:

@@ -7,26 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
-from mspm_uq.report.csv_tables import Rows, curves_in
-from mspm_uq.report.drawing import style
-from mspm_uq.report.drawing.style import (
-    INK,
-    MOST_CURVES,
-    Figure,
-    canvas,
-    legend,
-    text,
-    time_label,
-    titled,
-)
-from mspm_uq.report.sheets import Sheet
-from mspm_uq.report.topic import Drawing, Topic, as_number, has
-from mspm_uq.report.wording import (
-    describe_solver,
-    number,
-    when,
-)
+from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.display import style
+from mspm_uq.display.csv_tables import Rows, curves_in
+from mspm_uq.display.sheets import Sheet
+from mspm_uq.display.style import INK, MOST_CURVES, Figure, canvas, legend, text, time_label, titled
+from mspm_uq.display.topic import Drawing, Topic, as_number, has
+from mspm_uq.display.wording import describe_solver, number, when
 
 
 def _is_exact(findings: Findings) -> bool:

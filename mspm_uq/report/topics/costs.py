@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
-from mspm_uq.report.drawing.style import (
+from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.display.sheets import Sheet, estimates_sheet, listed
+from mspm_uq.display.style import (
     INK,
     SKY,
     Figure,
@@ -22,9 +23,8 @@ from mspm_uq.report.drawing.style import (
     time_span,
     titled,
 )
-from mspm_uq.report.sheets import Sheet, estimates_sheet, listed
-from mspm_uq.report.topic import Drawing, Topic, as_estimate, by_name, has
-from mspm_uq.report.wording import period, stated
+from mspm_uq.display.topic import Drawing, Topic, as_estimate, by_name, has
+from mspm_uq.display.wording import period, stated
 
 
 def _kind(findings: Findings) -> str:

@@ -8,37 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analysis.findings import Findings
+from mspm_uq.analyses.sensitivity.drivers_report import shares_by_name
+from mspm_uq.core.findings import Findings
+from mspm_uq.core.problem import changing_names
+from mspm_uq.core.study_keys import Run, StudyTables
+from mspm_uq.display import style
+from mspm_uq.display.csv_tables import Rows, curves_in
+from mspm_uq.display.sheets import Sheet, listed, plain, with_notes
+from mspm_uq.display.style import BLUE, SKY, Axes, Figure, canvas, small_multiples, text
+from mspm_uq.display.topic import Drawing, Topic, has
+from mspm_uq.display.wording import capital, describe_output, number, when
+from mspm_uq.expressions.expression import Array, symbol
+from mspm_uq.expressions.parser import taken_as_written
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sampling import systematic_resample
 from mspm_uq.factors.sources import Formulaic, Stated
-from mspm_uq.model.distributions import FAMILIES, Distribution
-from mspm_uq.model.expression import Array, symbol
-from mspm_uq.model.parser import taken_as_written
+from mspm_uq.laws.distributions import FAMILIES, Distribution
 from mspm_uq.model.scope import build_curves
-from mspm_uq.report.csv_tables import Rows, curves_in
-from mspm_uq.report.drawing import style
-from mspm_uq.report.drawing.style import (
-    BLUE,
-    SKY,
-    Axes,
-    Figure,
-    canvas,
-    small_multiples,
-    text,
-)
-from mspm_uq.report.sheets import Sheet, listed, plain, with_notes
-from mspm_uq.report.topic import Drawing, Topic, has
-from mspm_uq.report.topics.drivers import shares_by_name
-from mspm_uq.report.wording import (
-    capital,
-    describe_output,
-    number,
-    when,
-)
-from mspm_uq.study.problem import changing_names
-from mspm_uq.study.study_keys import Run, StudyTables
 
 _MOST_POINTS, _MOST_TABLES = 2048, 60
 _FACTOR_TABLES = ("damage", "modes", "parameters", "factors", "network", "curves")
@@ -134,7 +121,7 @@ def _has_network(findings: Findings) -> bool:
 
 
 def _network(findings: Findings) -> Figure:
-    from mspm_uq.report.drawing import diagrams
+    from mspm_uq.display import diagrams
 
     return diagrams.network(findings.study, shares_by_name(findings))
 

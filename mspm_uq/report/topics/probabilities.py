@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analysis.findings import BAND_HIGH, CI_HIGH, CI_LOW, MEAN, STATISTICS, Findings
-from mspm_uq.report.csv_tables import Rows, curves_in
-from mspm_uq.report.drawing import style
-from mspm_uq.report.drawing.style import (
+from mspm_uq.core.findings import BAND_HIGH, CI_HIGH, CI_LOW, MEAN, STATISTICS, Findings
+from mspm_uq.display import style
+from mspm_uq.display.csv_tables import Rows, curves_in
+from mspm_uq.display.sheets import Sheet, estimates_sheet
+from mspm_uq.display.style import (
     INK,
     MOST_CURVES,
     Figure,
@@ -23,9 +24,8 @@ from mspm_uq.report.drawing.style import (
     time_label,
     titled,
 )
-from mspm_uq.report.sheets import Sheet, estimates_sheet
-from mspm_uq.report.topic import Drawing, Topic, as_estimate, has
-from mspm_uq.report.wording import (
+from mspm_uq.display.topic import Drawing, Topic, as_estimate, has
+from mspm_uq.display.wording import (
     capital,
     describe_output,
     duration,

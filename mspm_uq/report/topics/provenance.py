@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from mspm_uq.analysis.findings import Findings
+from mspm_uq.core.findings import Findings
+from mspm_uq.core.study_keys import Run
+from mspm_uq.display.sheets import Sheet, plain
+from mspm_uq.display.topic import Topic
 from mspm_uq.report.digests import data_sheet
-from mspm_uq.report.sheets import Sheet, plain
-from mspm_uq.report.topic import Topic
-from mspm_uq.study.study_keys import Run
 
 
 def _settings(findings: Findings) -> Sheet:

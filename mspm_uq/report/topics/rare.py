@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from mspm_uq.analysis.findings import Findings
-from mspm_uq.report.sheets import Sheet
-from mspm_uq.report.topic import Topic
-from mspm_uq.report.wording import number, span
+from mspm_uq.core.findings import Findings
+from mspm_uq.display.sheets import Sheet
+from mspm_uq.display.topic import Topic
+from mspm_uq.display.wording import number, span
 
 
 class Rare(Topic):

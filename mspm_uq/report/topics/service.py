@@ -5,19 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from mspm_uq.analysis.findings import MEAN, Findings
-from mspm_uq.report.csv_tables import over_time
-from mspm_uq.report.sheets import Sheet, estimates_sheet
-from mspm_uq.report.topic import Topic, as_estimate, by_name
-from mspm_uq.report.wording import (
-    describe_output,
-    duration,
-    in_unit,
-    number,
-    period,
-    stated,
-    when,
-)
+from mspm_uq.core.findings import MEAN, Findings
+from mspm_uq.display.csv_tables import over_time
+from mspm_uq.display.sheets import Sheet, estimates_sheet
+from mspm_uq.display.topic import Topic, as_estimate, by_name
+from mspm_uq.display.wording import describe_output, duration, in_unit, number, period, stated, when
 
 
 def _units(findings: Findings) -> int:

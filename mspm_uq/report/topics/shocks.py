@@ -6,19 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analysis.findings import CI_HIGH, CI_LOW, MEAN, Findings
-from mspm_uq.report.drawing.bars import bars, explain
-from mspm_uq.report.drawing.style import (
-    GREY,
-    Figure,
-    canvas,
-    state_look,
-)
-from mspm_uq.report.sheets import Sheet, estimates_sheet
-from mspm_uq.report.topic import Drawing, Topic, as_estimate, by_name
-from mspm_uq.report.wording import (
-    when,
-)
+from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.display.bars import bars, explain
+from mspm_uq.display.sheets import Sheet, estimates_sheet
+from mspm_uq.display.style import GREY, Figure, canvas, state_look
+from mspm_uq.display.topic import Drawing, Topic, as_estimate, by_name
+from mspm_uq.display.wording import when
 from mspm_uq.solvers.base import SHOCK_BINS
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.plan import CARRIES, IDLES, NONE, STACKS, Structure
 from mspm_uq.solvers.cohorts.tabulating import age_factor, prepare_level, untabled_at

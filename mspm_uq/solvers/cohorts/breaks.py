@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.cohorts.plan import IDLES, NONE, Structure
 from mspm_uq.solvers.cohorts.tabulating import age_at_reading, age_factor, clock_table, untabled_at
 from mspm_uq.solvers.cohorts.workspace import MOST_BREAKS, Work

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.ageing import AT_EDGE, advance
 from mspm_uq.solvers.cohorts.entering import account, admit, density_basis, new_cohort

@@ -14,7 +14,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import RowSolver, Unsupported
 from mspm_uq.solvers.cohorts.integrator import Integrator, Resolution

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.ageing import accumulator_of, channel_of, time_channel
 from mspm_uq.solvers.cohorts.breaks import find_breaks

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from mspm_uq.model.expression import Expression, Operation, Term, combined, constant
+from mspm_uq.expressions.expression import Expression, Operation, Term, combined, constant
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Unsupported
 

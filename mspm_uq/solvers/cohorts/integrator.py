@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Fault, Unsupported
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.cells import DISCOUNTED, PLAIN

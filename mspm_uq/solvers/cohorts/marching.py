@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.ageing import AT_EDGE, fill_hazards, send
 from mspm_uq.solvers.cohorts.cells import AT_ONCE, march_to, set_marks, spawn_instants

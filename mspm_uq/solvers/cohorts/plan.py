@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.distributions import Law
-from mspm_uq.model.expression import Array, Expression, combined, constant, named
+from mspm_uq.expressions.expression import Array, Expression, combined, constant, named
+from mspm_uq.laws.distributions import Law
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.cohorts.factoring import factor, require_straight_features

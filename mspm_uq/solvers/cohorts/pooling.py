@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.cohorts.plan import NONE, Structure
 from mspm_uq.solvers.cohorts.tabulating import age_factor, age_table, clock_table
 from mspm_uq.solvers.cohorts.workspace import MOST_CUTS, SMOOTH_FOR, SWING, Work

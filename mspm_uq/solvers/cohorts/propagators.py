@@ -8,7 +8,7 @@ is scratch, and as a link it means none.
 
 from __future__ import annotations
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.cohorts.ageing import accumulator_of, advance
 from mspm_uq.solvers.cohorts.plan import NONE, Structure
 from mspm_uq.solvers.cohorts.workspace import FINE, MOST_DEGREE, POSITION, READING, Work

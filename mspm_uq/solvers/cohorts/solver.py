@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import RowSolver, Unsupported, running
 from mspm_uq.solvers.cohorts.integrator import Integrator, Resolution

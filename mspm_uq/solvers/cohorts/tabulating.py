@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.plan import NONE, Structure
 from mspm_uq.solvers.cohorts.workspace import MOST_CUTS, SMOOTH_FOR, SWING, Work

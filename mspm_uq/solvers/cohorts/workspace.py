@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.cohorts.plan import Plan
 from mspm_uq.solvers.compiling.lanes import WIDTH, aligned_zeros
 from mspm_uq.solvers.hazards.piecewise import COLUMNS

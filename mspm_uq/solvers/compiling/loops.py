@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined
 from mspm_uq.solvers.compiling.lanes import WIDTH, splat, store
 

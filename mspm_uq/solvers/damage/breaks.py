@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array, Expression, combined, named
 from mspm_uq.model.abruptness import names_in_jumps
-from mspm_uq.model.expression import Array, Expression, combined, named
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
 from mspm_uq.solvers.expressions.formulas import Formula, shape_may_jump

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array, Expression
+from mspm_uq.expressions.expression import Array, Expression
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.dormancy import NEW, Dormancy

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.damage.density import Density, Generator
 from mspm_uq.solvers.damage.entrants import Exits
 from mspm_uq.solvers.damage.episodes import Episodes, Stretch

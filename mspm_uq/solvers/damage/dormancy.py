@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.row import Row, finite, reading_density
 from mspm_uq.solvers.hazards.quadrature import composite_gauss

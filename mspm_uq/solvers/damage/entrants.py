@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.dormancy import Dormancy

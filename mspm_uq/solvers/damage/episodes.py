@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.entrants import Entrants, Exits
 from mspm_uq.solvers.damage.flaw_rules import Knowledge

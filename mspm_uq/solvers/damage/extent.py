@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.damage import Growth
-from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.mesh import Jumps, Mesh

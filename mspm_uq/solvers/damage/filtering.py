@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.damage import Growth
-from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.damage.readings import Series, increments
 

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array, constant, named
-from mspm_uq.model.separation import separated, unseparated
+from mspm_uq.expressions.expression import Array, constant, named
+from mspm_uq.expressions.separation import separated, unseparated
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.polynomials import Piecewise
 from mspm_uq.solvers.damage.quadrature import SCAN, axes_ending_in, crossings, trapezoids

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.abruptness import names_in_jumps
-from mspm_uq.model.expression import Array
 from mspm_uq.solvers.damage.breaks import MOST_BREAKS, all_breaks
 from mspm_uq.solvers.damage.dormancy import Dormancy
 from mspm_uq.solvers.damage.flaw_factors import FlawFactors

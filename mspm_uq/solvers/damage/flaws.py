@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, inlined
 from mspm_uq.solvers.damage.collocation import CollocatedPaths
 from mspm_uq.solvers.damage.paths import NEVER, Paths

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array, Expression, combined, constant
+from mspm_uq.expressions.separation import separated
 from mspm_uq.model.abruptness import is_rough
-from mspm_uq.model.expression import Array, Expression, combined, constant
-from mspm_uq.model.separation import separated
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.compiling.jit import Kernel, int64
 from mspm_uq.solvers.damage.paths import NEVER, Paths, Tables

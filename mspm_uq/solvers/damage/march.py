@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.damage.dormancy import Dormancy
 from mspm_uq.solvers.damage.row import Part, Row
 from mspm_uq.solvers.damage.time_grid import TimeGrid

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
-from mspm_uq.model.separation import separated
+from mspm_uq.expressions.expression import Array
+from mspm_uq.expressions.separation import separated
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks, features_move
 from mspm_uq.solvers.damage.row import Row

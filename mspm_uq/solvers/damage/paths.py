@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array, Expression
-from mspm_uq.model.separation import Separated
+from mspm_uq.expressions.expression import Array, Expression
+from mspm_uq.expressions.separation import Separated
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import panels
 from mspm_uq.solvers.damage.polynomials import DEGREE, Piecewise

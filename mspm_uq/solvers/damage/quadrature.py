@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel
 from mspm_uq.solvers.damage.polynomials import DEGREE, value_and_slope
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array, Expression, constant
 from mspm_uq.model.damage import Growth
-from mspm_uq.model.expression import Array, Expression, constant
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.damage.integration import damage_by, total_by
 

@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from mspm_uq.errors import StudyError
+from mspm_uq.expressions.expression import Array, Expression
 from mspm_uq.model.calendar import Seen
-from mspm_uq.model.expression import Array, Expression
 from mspm_uq.model.inner import InnerFactors
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Unsupported

@@ -11,8 +11,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from mspm_uq.model.distributions import parse_law
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
+from mspm_uq.laws.distributions import parse_law
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import RowSolver, Unsupported, Work
 from mspm_uq.solvers.damage.breaks import breaks

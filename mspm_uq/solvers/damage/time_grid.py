@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.lowering.timeline import INSPECT, SEE, START, Timeline
 
 INSTANT = 1e-9

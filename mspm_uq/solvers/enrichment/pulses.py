@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
 from mspm_uq.solvers.expressions.formulas import (
     NO_SHAPE,

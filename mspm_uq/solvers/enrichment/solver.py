@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, RowSolver, Unsupported, add_derived, add_failure, running
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.expressions import interpreter as op
 from mspm_uq.solvers.expressions.curve_tables import curve_bounds, is_step

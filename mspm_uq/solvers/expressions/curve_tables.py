@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from mspm_uq.model.curves import Lookup
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.curves import Lookup
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.loops import first_above
 from mspm_uq.solvers.compiling.views import as_doubles, part

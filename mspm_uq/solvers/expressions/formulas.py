@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.expressions.bounds import is_swift, may_jump, run_bounds
 from mspm_uq.solvers.expressions.interpreter import AGE, SOJOURN, run

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.curves import Lookup
-from mspm_uq.model.distributions import Law
-from mspm_uq.model.expression import Array, Expression, constant
+from mspm_uq.expressions.curves import Lookup
+from mspm_uq.expressions.expression import Array, Expression, constant
+from mspm_uq.laws.distributions import Law
 from mspm_uq.solvers.expressions import interpreter as op
 from mspm_uq.solvers.expressions.curve_tables import curve_table
 from mspm_uq.solvers.expressions.formulas import FORMULA, NO_SHAPE

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined
 from mspm_uq.solvers.expressions.bounds import BRANCHES
 from mspm_uq.solvers.expressions.formulas import (

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array, Expression, combined, constant, named
+from mspm_uq.expressions.expression import Array, Expression, combined, constant, named
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.compiling.views import part
 from mspm_uq.solvers.expressions.bounds import run_bounds

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, all_between, exp_minus, load, splat, store
 from mspm_uq.solvers.expressions import interpreter as op

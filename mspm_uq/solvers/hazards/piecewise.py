@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import Lanes
 from mspm_uq.solvers.compiling.loops import clear, copy_into

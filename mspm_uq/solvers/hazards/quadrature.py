@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined
 from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, lane, load, store
 

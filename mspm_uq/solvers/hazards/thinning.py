@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.loops import first_above
 from mspm_uq.solvers.expressions.bounds import DOUBTFUL

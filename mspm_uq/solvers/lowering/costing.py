@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model import costs
-from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout
 from mspm_uq.solvers.compiling.jit import compiled

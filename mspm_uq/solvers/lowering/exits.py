@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array, combined, constant
 from mspm_uq.model.calendar import Effect, Shares
 from mspm_uq.model.damage import THRESHOLD
-from mspm_uq.model.expression import Array, combined, constant
 from mspm_uq.model.states import EXTREME_SHOCK, StateModel
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Layout

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 
 from mspm_uq.errors import StudyError
-from mspm_uq.model.expression import Array, Expression
+from mspm_uq.expressions.expression import Array, Expression
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
 from mspm_uq.model.timing import Timing

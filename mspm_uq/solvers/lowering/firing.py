@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from mspm_uq.model.expression import Expression, constant
+from mspm_uq.expressions.expression import Expression, constant
 from mspm_uq.model.net import NetTransition
 
 TIMED = -(2**31)

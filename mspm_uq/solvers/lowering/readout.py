@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.costs import INSPECTION
-from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout, add_derived, add_failure
 from mspm_uq.solvers.lowering.costing import fill_costs, item_worth

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.errors import StudyError
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.records import Record, RecordSet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.lowering.timeline import BEFORE, ENTER, SEE, START, STEP, SWITCH, in_order

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array, Expression, constant, named
+from mspm_uq.expressions.separation import separated
 from mspm_uq.model.calendar import Shares
 from mspm_uq.model.damage import KEYS
-from mspm_uq.model.expression import Array, Expression, constant, named
-from mspm_uq.model.separation import separated
 from mspm_uq.model.states import EXTREME_SHOCK, StateModel
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Unsupported

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.lowering.exits import shares_of

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model import costs
-from mspm_uq.model.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import (

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.compiling.jit import Kernel, inlined
 from mspm_uq.solvers.compiling.lanes import (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, inlined, int64
 
 _MIX = np.uint64(0x9E3779B97F4A7C15)

@@ -13,7 +13,7 @@ import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import listing
-from mspm_uq.model.expression import Array, Expression
+from mspm_uq.expressions.expression import Array, Expression
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Fault, Unsupported

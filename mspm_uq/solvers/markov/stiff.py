@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Unsupported
 
 _MOST_FLOPS = 3e11

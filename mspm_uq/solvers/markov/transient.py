@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.markov.stiff import by_rational_steps, is_narrow
 from mspm_uq.solvers.markov.uniformisation import SHORT_TERMS, Jump, by_series, by_squaring, jumps_for

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.distributions import Law as StatedLaw
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
+from mspm_uq.laws.distributions import Law as StatedLaw
 from mspm_uq.solvers.compiling.jit import Kernel, inlined
 from mspm_uq.solvers.probability.laws import Law, hazards, law_fields, tails, time_at
 

@@ -4,7 +4,7 @@ digits.
 
 from __future__ import annotations
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel
 from mspm_uq.solvers.compiling.views import part
 

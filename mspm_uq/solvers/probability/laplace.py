@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 
 FURTHEST = 8.1
 """A double cannot tell Φ of a higher score from 1."""

@@ -10,9 +10,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from mspm_uq.model.distributions import FAMILIES
-from mspm_uq.model.distributions import Law as StatedLaw
-from mspm_uq.model.expression import Expression, constant
+from mspm_uq.expressions.expression import Expression, constant
+from mspm_uq.laws.distributions import FAMILIES
+from mspm_uq.laws.distributions import Law as StatedLaw
 from mspm_uq.solvers.compiling.jit import compiled, inlined
 from mspm_uq.solvers.probability.special import (
     ROOT_2PI,

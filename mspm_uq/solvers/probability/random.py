@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, from_bits, inlined, likely
 
 Generator = Any

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model import costs
-from mspm_uq.model.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.compiling.jit import compiled
 from mspm_uq.solvers.compiling.loops import clear

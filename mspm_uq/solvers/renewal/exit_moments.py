@@ -14,7 +14,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, load, store
 from mspm_uq.solvers.compiling.loops import clear

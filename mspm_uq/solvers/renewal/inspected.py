@@ -12,9 +12,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array, constant
 from mspm_uq.model.calendar import Finding, Schedule
 from mspm_uq.model.costs import INSPECTION
-from mspm_uq.model.expression import Array, constant
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Unsupported, running
 from mspm_uq.solvers.expressions.formulas import TIE

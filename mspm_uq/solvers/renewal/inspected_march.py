@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, aligned, lane, load, splat, store
 from mspm_uq.solvers.compiling.loops import clear, copy_into, fill

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.compiling.jit import brief_kernel
 from mspm_uq.solvers.compiling.lanes import WIDTH

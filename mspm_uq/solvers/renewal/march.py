@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, Lanes, aligned, lane, load, splat, store, total
 from mspm_uq.solvers.compiling.loops import clear, copy_into, fill

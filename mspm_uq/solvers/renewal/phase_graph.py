@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model import costs
-from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout
 from mspm_uq.solvers.lowering.exits import tally_columns
 from mspm_uq.solvers.lowering.state_program import StateProgram

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Fault, Unsupported, running
 from mspm_uq.solvers.lowering.state_program import StateProgram
 from mspm_uq.solvers.renewal import exit_moments, mesh, panel_survival

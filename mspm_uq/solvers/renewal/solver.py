@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, RowSolver, Solution, Unsupported, Work, add_derived, running
 from mspm_uq.solvers.lowering.state_program import compile_states

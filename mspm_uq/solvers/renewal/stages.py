@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, aligned
 from mspm_uq.solvers.compiling.loops import clear, fill

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import inlined, int64
 from mspm_uq.solvers.compiling.lanes import Lanes, count_up_to, lane, load
 from mspm_uq.solvers.expressions.formulas import TIE

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import inlined
 
 BATCHES = 64

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model import costs
-from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely, unlikely
 from mspm_uq.solvers.expressions.formulas import TIE
 from mspm_uq.solvers.lowering.state_program import NONE

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.costs import EVENT
-from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import Layout, System
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.lowering.costing import annuity_of

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.expressions.formulas import scale_of
 from mspm_uq.solvers.hazards.paces import current_pace, gain, next_firing

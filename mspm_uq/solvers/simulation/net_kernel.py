@@ -12,8 +12,8 @@ import math
 import numpy as np
 
 from mspm_uq import limits
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model import costs
-from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
 from mspm_uq.solvers.compiling.loops import fill
 from mspm_uq.solvers.compiling.views import local_record, part

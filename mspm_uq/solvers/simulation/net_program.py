@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array, combined
+from mspm_uq.expressions.expression import Array, combined
 from mspm_uq.model.net import NetTransition, PetriNet, enabling_degree
 from mspm_uq.model.scope import CLOCK_NAMES
 from mspm_uq.solvers.expressions.interpreter import FIRST_INPUT, ONE

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import reduce
 
-from mspm_uq.model.expression import Expression, Operation, Term, combined
+from mspm_uq.expressions.expression import Expression, Operation, Term, combined
 from mspm_uq.model.net import NetTransition
 
 _BOTH = frozenset({-1, 1})

@@ -6,7 +6,7 @@ import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import listing
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work, add_state_averages
 from mspm_uq.solvers.compiling.lanes import WIDTH, aligned_copy, aligned_zeros

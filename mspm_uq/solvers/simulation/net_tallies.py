@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from mspm_uq import limits
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model import costs
-from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, int64, unlikely
 from mspm_uq.solvers.compiling.views import part
 from mspm_uq.solvers.expressions.formulas import scale_of

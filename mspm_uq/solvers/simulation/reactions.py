@@ -6,8 +6,8 @@ from __future__ import annotations
 
 import math
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model import costs
-from mspm_uq.model.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, unlikely
 from mspm_uq.solvers.expressions.formulas import TIE, formula_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely
 from mspm_uq.solvers.expressions.formulas import NO_SHAPE, checked_scale, law_of, scale_of
 from mspm_uq.solvers.hazards.thinning import law_wait, thin

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.expressions.formulas import TIE, checked_scale, formula_at, law_of, shape_at

@@ -15,8 +15,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model import costs
-from mspm_uq.model.expression import Array
 from mspm_uq.solvers.base import SHOCK_BINS
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64, likely, unlikely
 from mspm_uq.solvers.compiling.views import local_record, part

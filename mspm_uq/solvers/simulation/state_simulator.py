@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from mspm_uq.errors import StudyError
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import (
     Fault,

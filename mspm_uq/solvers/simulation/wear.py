@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.errors import StudyError
-from mspm_uq.model.expression import Array, constant
+from mspm_uq.expressions.expression import Array, constant
 from mspm_uq.model.inner import describe_draw
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Work

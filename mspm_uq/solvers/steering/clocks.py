@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.expressions.formulas import (
     NO_SHAPE,

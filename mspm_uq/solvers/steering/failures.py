@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array, combined, constant
 from mspm_uq.model import costs
-from mspm_uq.model.expression import Array, combined, constant
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import EXTREME_SHOCK, StateModel
 from mspm_uq.solvers.base import Fault, Layout, System

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, inlined, int64
 from mspm_uq.solvers.compiling.loops import copy_into, fill
 from mspm_uq.solvers.compiling.views import part

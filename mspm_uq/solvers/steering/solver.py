@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from mspm_uq import limits
-from mspm_uq.model.expression import Array
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, System, Work, row_by_row, running

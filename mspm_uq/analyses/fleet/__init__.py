@@ -1,0 +1,1 @@
+"""[fleet]: the failures of units in service."""

@@ -1,0 +1,131 @@
+"""The fleet's expected failures, the law of their count, and its units in order of risk."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mspm_uq.analyses.analysis import Analysis, Stage
+from mspm_uq.analyses.fleet.counts import approximate_interval, central_interval, count_law
+from mspm_uq.analyses.records.table.rows import row_error
+from mspm_uq.core.findings import MEAN, Findings
+from mspm_uq.core.other_outputs import on_outputs
+from mspm_uq.core.outer.intervals import estimate
+from mspm_uq.core.outer.propagation import Propagation
+from mspm_uq.core.problem import Problem
+from mspm_uq.errors import StudyError
+from mspm_uq.expressions.expression import Array
+from mspm_uq.solvers.base import Layout
+
+_NEGLIGIBLE = 1e-6
+_AT_ONCE = 500
+
+
+def _forecast(findings: Findings, found: Propagation) -> None:
+    problem, layout, sample = found.job.runner.problem, found.job.runner.layout, found.sample
+    solver, register, confidence = found.job.runner.solver, problem.fleet, problem.run.confidence
+    assert register
+    kind_of, counts, columns = solver.kind_of, solver.counts, layout.columns("fleet_units")  # type: ignore[attr-defined]
+    chances, errors = (layout.view(array, "fleet_units") for array in (sample.value, sample.spread))
+    for unit, kind in zip(register.units, kind_of, strict=True):
+        if unit.seen and (errors[:, kind] >= 1).all():
+            error = row_error(
+                unit.name,
+                unit.row,
+                f"the model cannot give what is known of it at age {unit.age:g}; mend the row",
+            )
+            raise type(error)(
+                error.problem,
+                "fleet.values" if problem.study.fleet and problem.study.fleet.values else error.key,
+            )
+    by_kind = np.hstack(
+        [
+            estimate(sample.take(part), confidence)
+            for part in np.array_split(columns, -(-len(columns) // _AT_ONCE))
+        ]
+    )
+    order = np.argsort(-by_kind[MEAN, kind_of], kind="stable")
+    units, total = [register.units[at] for at in order], int(counts.sum())
+    findings.labels |= {
+        "ahead": layout.labels["ahead"],
+        "fleet_unit": [unit.name for unit in units],
+        "side": ["low", "high"],
+    }
+    findings.add("fleet_units", ("statistic", "fleet_unit"), np.clip(by_kind[:, kind_of[order]], 0, 1))
+    findings.add("fleet_ages", ("fleet_unit",), np.array([unit.age for unit in units]))
+    findings.add("fleet_alike", ("fleet_unit",), np.array([unit.alike for unit in units]))
+    findings.add(
+        "fleet_failures",
+        ("statistic", "ahead"),
+        np.clip(estimate(sample.take(layout.columns("fleet_failures")), confidence), 0, total),
+    )
+    if "fleet_cost" in layout.spans:
+        findings.add(
+            "fleet_cost",
+            ("statistic",),
+            estimate(sample.take(layout.columns("fleet_cost")[None]), confidence)[:, 0],
+        )
+
+    means = layout.view(sample.value, "fleet_failures")
+    width = min(math.ceil(means[:, -1].max() + 7 * math.sqrt(means[:, -1].max()) + 12), total) + 1
+
+    def at_least(value: Array, spread: Array, _: bool) -> tuple[Array, Array]:
+        law = count_law(layout.view(value, "fleet_units"), counts, width)
+        doubt = layout.view(spread, "fleet_units") @ counts
+        return law[:, ::-1].cumsum(1)[:, -2::-1], np.minimum(1.5 * doubt[:, None] * law[:, :-1], 1) + 1e-16
+
+    tails = estimate(
+        replace(sample, probes=sample.probes if len(counts) < 2000 else ()).derive(at_least), confidence
+    )
+    shown = max(int((tails[MEAN] >= _NEGLIGIBLE).sum()), 1)
+    findings.labels["at_least"] = list(range(1, shown + 1))
+    findings.add("fleet_at_least", ("statistic", "at_least"), tails[:, :shown])
+    squares, cumulative = layout.view(sample.value, "fleet_squares"), np.append(1 - tails[MEAN], 1)
+    band = [
+        approximate_interval(means[:, at], squares[:, at], sample.weights, width, confidence)
+        for at in range(means.shape[1] - 1)
+    ]
+    final = central_interval(cumulative, confidence)
+    findings.add("fleet_prediction", ("ahead", "side"), np.minimum([*band, final], final))
+    findings.facts["fleet"] = {"units": total, "prediction": final, "simulated": solver.simulated}  # type: ignore[attr-defined]
+    if (errors @ counts > 0.05 * (chances @ counts)) @ sample.weights > 0.1:
+        findings.warn(
+            "The fleet's forecast has a numerical error of over 5%. Raise run.histories, or lower "
+            "run.tolerance."
+        )
+    if register.failures is not None:
+        _add_outcome(
+            findings, register.failures, np.array([unit.alike for unit in register.units]), cumulative
+        )
+        findings.facts["backtest"] |= {
+            "cut": problem.cut,
+            "watched_less": sum(
+                unit.alike for unit in register.units if unit.ahead < register.ahead and unit.ahead
+            ),
+        }
+
+
+def _add_outcome(findings: Findings, failures: Array, alike: Array, cumulative: Array) -> None:
+    times = np.array(findings.labels["ahead"])
+    findings.add("fleet_observed", ("ahead",), (failures <= times[:, None] * (1 + 1e-9)) @ alike)
+    observed, (low, high) = int(findings["fleet_observed"][-1]), findings.facts["fleet"]["prediction"]
+    below = np.append(0, cumulative)[[min(observed, len(cumulative)), min(observed + 1, len(cumulative))]]
+    findings.facts["backtest"] = {
+        "observed": observed,
+        "holds": low <= observed <= high,
+        "at_most": float(below[1]),
+        "at_least": float(1 - below[0]),
+    }
+
+
+def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
+    if problem.study.fleet and not problem.fleet:
+        raise StudyError(
+            "no unit of the records is left working; give a `file` of units, or back-test them", "fleet"
+        )
+    return [Stage("fleet", samples, len(problem.fleet.units))] if problem.fleet else []
+
+
+FLEET = Analysis(_stages, on_outputs(_forecast, lambda _: ["fleet.failures"], "fleet"))

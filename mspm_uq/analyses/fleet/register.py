@@ -1,0 +1,296 @@
+"""[fleet]: the units in service, from a register or from the survivors in the records."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import Annotated, Any, Literal, NamedTuple
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from mspm_uq.analyses.records.keys import EACH_ROW, ColumnNames, Columns, DateOrder, Records, TimeFormat
+from mspm_uq.analyses.records.table.cells import as_number, code, covariate, label, number, unit_count
+from mspm_uq.analyses.records.table.rows import RecordTable
+from mspm_uq.errors import StudyError, suggest
+from mspm_uq.expressions.expression import Array, symbol
+from mspm_uq.model.calendar import Seen
+from mspm_uq.model.component_keys import FileOptions
+from mspm_uq.model.records import RecordSet, seen_in
+from mspm_uq.model.states import StateModel
+from mspm_uq.tables.key_checks import Formula, Name, Real
+
+
+class Fleet(FileOptions):
+    """Units that work now, each at its own age. Without `file` or `values`, the survivors in [records]."""
+
+    ahead: Real = Field(gt=0, lt=1e100)
+    """How far to forecast, past each unit's present age."""
+    values: Columns = {}
+    """Each column's cells, in place of a file."""
+    rows: list[int] = []
+    """The number of each row in its file, for messages. Reading a file sets it."""
+    unused: list[str] = []
+    """The file's other columns. Reading a file sets it."""
+    unit: str = "unit"
+    """The column that names the unit, if there is one."""
+    unit_names: Literal["exact"] | None = None
+    """Says that names which differ only in letter case, spaces or leading zeros are of different units."""
+    count: str = "count"
+    """A column that says how many units share the row."""
+    ignore: ColumnNames = []
+    """Columns that are left out on purpose, though they look like one of ours."""
+    age: str = "age"
+    """The column of present ages."""
+    start: str = "start"
+    """With `today`, the column with the date on which each unit went into service."""
+    today: Annotated[
+        Formula | None, BeforeValidator(lambda day: str(day) if isinstance(day, date) else day)
+    ] = None
+    """The date up to which ages count."""
+    time_format: TimeFormat | None = None
+    """What ages and starts that are plain numbers are, as in [records]."""
+    date_order: DateOrder | None = None
+    """For dates such as 03/04/2020. By default it is told from the dates."""
+    state: str = "state"
+    """A column with the present state, where it is known. A cell `a|b` means one of those."""
+    damage: str = "damage"
+    """A column with the present damage, where it is known."""
+    sd: Formula | None = None
+    """The standard deviation of those readings: a number, or a column. By default one called "sd", or else 0.
+    """
+    covariates: dict[Name, str] = {}
+    """Parameters or factors that are known for each unit, and the column of each."""
+
+    def optional_columns(self, header: Iterable[str]) -> dict[str, str]:
+        """By key: those that are named, and those that the table has under the key's own name."""
+        present = {name.strip().casefold() for name in header} - {
+            name.strip().casefold() for name in self.ignore
+        }
+        columns = {"count": self.count, "state": self.state, "damage": self.damage}
+        if self.sd is None or as_number(self.sd) is None:
+            columns["sd"] = str(self.sd or "sd")
+        return {key: column for key, column in columns.items() if column != key or key in present}
+
+    def open_keys(self, columns: Mapping[str, str]) -> list[str]:
+        """Those that could yet take a column, beside these that have one."""
+        keys = ["count", "sd"] if "damage" in columns and self.sd is None else ["count"]
+        return [key for key in keys if key not in columns]
+
+
+Past = tuple[tuple[float, tuple[float, ...]], ...]
+"""Each age from which some values of the covariates hold, with those values."""
+
+
+class Unit(NamedTuple):
+    name: str
+    alike: int
+    """How many units the row stands for."""
+    age: float
+    covariates: tuple[float, ...]
+    seen: tuple[Seen, ...]
+    """Empty if all that is known is that it works."""
+    ahead: float
+    row: int
+    past: Past = ()
+    """Empty unless its covariates have changed."""
+
+
+@dataclass(frozen=True)
+class Register:
+    units: list[Unit]
+    covariates: tuple[str, ...]
+    ahead: float
+    failures: Array | None = None
+    """In a back-test: how long after the cut each unit failed, or inf."""
+
+
+def read_register(keys: Fleet, model: StateModel, time_unit: str) -> Register:
+    try:
+        return _read(keys, model, time_unit)
+    except StudyError as error:
+        key = "fleet.age" if error.key == "records.time" else error.key.replace("records", "fleet")
+        raise StudyError(error.problem.replace("records.", "fleet."), key) from None
+
+
+def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
+    count, dated = max(map(len, keys.values.values())), keys.today is not None
+    columns = {name.strip().casefold() for name in keys.values}
+    if not dated and keys.age.casefold() not in columns and keys.start.casefold() in columns:
+        raise StudyError(
+            "this key is missing; give the date up to which ages count, as 2026-01-01", "fleet.today"
+        )
+    values = keys.values | {"fleet.today": [keys.today] * count} if dated else keys.values
+    spare = (
+        []
+        if dated
+        else [name for name in values if name.casefold() == "start" and name not in keys.covariates.values()]
+    )
+    table = RecordTable(
+        Records(
+            values={name: cells for name, cells in values.items() if name not in spare},
+            rows=keys.rows,
+            unused=[*keys.unused, *spare],
+            unit=keys.unit if keys.unit != "unit" or "unit" in columns else EACH_ROW,
+            unit_names=keys.unit_names,
+            ignore=keys.ignore,
+            time_format=keys.time_format,
+            time="fleet.today" if dated else keys.age,
+            state="fleet.state",
+            date_order=keys.date_order,
+            start=keys.start if dated else None,
+        ),
+        time_unit,
+        model.horizon,
+    )
+    table.how_to_start = f'set fleet.start = "{keys.age}" and fleet.today'
+    first: dict[Any, int] = {}
+    for at, name in enumerate(table.owners):
+        if first.setdefault(name, at) != at:
+            raise table.error(at, f"row {table.rows[first[name]]} is of this unit too; keep one")
+    ages, working = table.ages()["time"], frozenset(range(len(model.states))) - model.failed
+    known = [table.read(column, f"covariates.{name}", covariate) for name, column in keys.covariates.items()]
+
+    used = keys.optional_columns([*keys.values, *keys.unused])
+    used |= {key: getattr(keys, key) for key in ("state", "damage") if key in keys.model_fields_set}
+
+    def optional(key: str, convert: Any, blank: Any, absent: Any) -> list[Any]:
+        return table.read(used[key], key, convert, blank=blank) if key in used else [absent] * count
+
+    def states(cell: Any) -> frozenset[int]:
+        found = set()
+        for part in (
+            part.strip()
+            for part in ([label(cell)] if label(cell) in model.states else label(cell).split("|"))
+        ):
+            exactly = {at for at, name in enumerate(model.states) if name in (part, code(part))}
+            if not (
+                alike := exactly
+                or {at for at, name in enumerate(model.states) if name.casefold() == part.casefold()}
+            ):
+                raise ValueError(f"unknown state {part!r}; {suggest(part, model.reported_states)}")
+            found |= alike
+        if found & model.failed:
+            raise ValueError(f"{cell!r} is failed, and a register holds working units; remove the row")
+        return frozenset(found)
+
+    if "damage" in keys.model_fields_set and not model.damage:
+        raise StudyError("the study has no [damage]; add that table, or remove this", "fleet.damage")
+    if not model.damage:
+        used = {key: column for key, column in used.items() if key not in ("damage", "sd")}
+    if not 0 <= (sd := as_number(keys.sd or 0) or 0.0) < math.inf:
+        raise StudyError("give the readings' standard deviation, from 0; or name its column", "fleet.sd")
+    readings, counts = optional("damage", number, math.nan, math.nan), optional("count", unit_count, None, 1)
+    errors = optional("sd", number, math.nan, sd)
+    known_states = optional("state", states, working, working)
+    table.refuse_look_alikes(keys.open_keys(used))
+    later, units = frozenset(np.flatnonzero(model.leads_to[list(model.start.states)].any(0)).tolist()), []
+    for at, (age, state, reading) in enumerate(zip(ages, known_states, readings, strict=True)):
+        if not state & (later if age else model.start.states.keys()):
+            raise table.error(
+                at, f"the model cannot be in {model.states[min(state)]!r} at age {age:g}; mend the row"
+            )
+        if not (math.isnan(reading) or errors[at] >= 0):
+            raise table.error(at, f"{used['sd']} is empty or negative; give the reading's error, or 0")
+        seen = Seen(age, state, None, *(() if math.isnan(reading) else (reading, errors[at])))
+        informs = state != working or seen.damage is not None
+        if counts[at]:
+            name, covariates = (
+                table.units[at] or f"row {table.rows[at]}",
+                tuple(column[at] for column in known),
+            )
+            units.append(
+                Unit(
+                    name,
+                    int(counts[at]),
+                    age,
+                    covariates,
+                    (seen,) if informs else (),
+                    keys.ahead,
+                    table.rows[at],
+                )
+            )
+    if not units:
+        raise StudyError("every count is 0, so there are no units; mend the column", "fleet.count")
+    return Register(units, tuple(map(symbol, keys.covariates)), keys.ahead)
+
+
+def survivors(keys: Fleet, found: RecordSet, model: StateModel, complete: bool, sd: float) -> Register | None:
+    """Each with its whole record. In a back-test, those that were watched on after the cut. None if all have
+    failed: such records can still be fitted and back-tested.
+    """
+    if keys.covariates:
+        raise StudyError(
+            "the survivors have those of [records]; remove it, or give a `file`", "fleet.covariates"
+        )
+    if found.reported or any(
+        origin not in model.failed for origin in found.model.origins[len(model.states) :]
+    ):
+        raise StudyError(
+            "these records do not say what state each survivor is in; give a register", "fleet.file"
+        )
+    units, failures = [], []
+    is_re_entered = any(to.states.keys() - model.failed for _, _, to, _ in model.exits)
+    for record, members in zip(found.records, found.members, strict=True):
+        seen = tuple(_history(record.sightings, seen_in(found, record, sd), len(model.states), complete))
+        if seen[-1].states & model.failed:
+            continue
+        informative = [
+            one
+            for one in seen
+            if len(one.states) + len(model.failed) < len(model.states)
+            or one.damage is not None
+            or (one.since is not None and is_re_entered)
+        ]
+        seen = (*informative, *[seen[-1]] * (informative[-1] is not seen[-1])) if informative else ()
+        covariates = tuple(found.patterns[record.sightings[-1].pattern].tolist())
+        age = record.sightings[-1].time
+        for member in members:
+            if (ahead := min(member.watched, keys.ahead)) > 0:
+                units.append(
+                    Unit(
+                        member.name or f"row {member.row}",
+                        int(member.alike),
+                        age,
+                        covariates,
+                        seen,
+                        ahead,
+                        member.row,
+                        _past(record.sightings, found.patterns),
+                    )
+                )
+                failures.append(member.failure)
+    if not units and found.cut:
+        raise StudyError(
+            "no working unit was watched after it; give an earlier one, or more fleet.ahead", "--cut"
+        )
+    if not units:
+        return None
+    return Register(
+        units, found.covariates, keys.ahead, np.array(failures) if found.cut is not None else None
+    )
+
+
+def _past(sightings: Any, patterns: Array) -> Past:
+    """A row's covariates hold from its time on. The first row's hold before it too."""
+    changes = [(0.0, sightings[0].pattern)]
+    for sighting in sightings[1:]:
+        if sighting.pattern != changes[-1][1]:
+            changes = [change for change in changes if change[0] < sighting.time]
+            changes.append((sighting.time, sighting.pattern))
+    if len(changes) < 2:
+        return ()
+    return tuple((age, tuple(patterns[pattern].tolist())) for age, pattern in changes)
+
+
+def _history(sightings: Any, seen: tuple[Seen, ...], states: int, complete: bool) -> Iterator[Seen]:
+    since = 0.0 if complete and not sightings[0].time else None
+    for sighting, one in zip(sightings, seen, strict=True):
+        since = sighting.time if sighting.exact else since if complete and not sighting.resumes else None
+        yield replace(
+            one,
+            states=frozenset(state for state in one.states if state < states) or frozenset(range(states)),
+            since=since,
+        )

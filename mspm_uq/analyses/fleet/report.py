@@ -1,0 +1,183 @@
+"""The fleet's forecast, and how it fared in a back-test."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.core.findings import MEAN, STATISTICS, Findings
+from mspm_uq.display.bars import bars, explain
+from mspm_uq.display.csv_tables import Rows
+from mspm_uq.display.sheets import Sheet, estimate_headings, listed
+from mspm_uq.display.style import BLUE, INK, Figure, canvas, legend, text, titled
+from mspm_uq.display.topic import Drawing, Topic, as_estimate, has
+from mspm_uq.display.wording import duration, estimate_cells, in_unit, number, percent, stated
+
+_RANKED = 20
+
+
+def _count(findings: Findings) -> Figure:
+    tested = "backtest" in findings.facts
+    figure, (axes,) = canvas(titled(findings, "forecast and outcome" if tested else "failures in the fleet"))
+    times, band = findings.labels["ahead"], findings["fleet_prediction"]
+    entries = [
+        (axes.plot(times, findings["fleet_failures"][MEAN], color=BLUE, linewidth=1.8)[0], "expected"),
+        (
+            axes.fill_between(times, *band.T, color=BLUE, alpha=0.2, linewidth=0),
+            f"{percent(findings)} prediction interval",
+        ),
+    ]
+    if tested:
+        entries.append(
+            (axes.plot(times, findings["fleet_observed"], "o", color=INK, markersize=5)[0], "what happened")
+        )
+    axes.set(
+        xlabel=text(f"Time {'after the cut' if tested else 'from now'}{in_unit(findings)}"),
+        ylabel="Failures so far",
+        xlim=(0, 1.01 * times[-1]),
+    )
+    axes.set_ylim(bottom=0)
+    axes.yaxis.get_major_locator().set_params(integer=True)
+    legend(figure, entries)
+    return figure
+
+
+def _ranking(findings: Findings) -> Figure:
+    names, ages = findings.labels["fleet_unit"][:_RANKED], findings["fleet_ages"]
+    figure, (axes,) = canvas(
+        f"The units likeliest to fail within {_ahead(findings)}", size=(7.5, 1.7 + 0.24 * len(names))
+    )
+    axes.set_xlabel("Probability")
+    labels = [f"{name} (age {age:.3g})" for name, age in zip(names, ages, strict=False)]
+    return explain(figure, findings, bars(axes, labels, findings["fleet_units"][:, :_RANKED]))
+
+
+def _ahead(findings: Findings) -> str:
+    return duration(findings, findings.labels["ahead"][-1])
+
+
+def _units(findings: Findings) -> Rows:
+    yield ["unit", "age", "count", *STATISTICS]
+    details = zip(findings["fleet_ages"].tolist(), findings["fleet_alike"].astype(int).tolist(), strict=True)
+    for (name, statistics), known in zip(findings.each("fleet_units"), details, strict=True):
+        yield [name, *known, *statistics.tolist()]
+
+
+def _by_year(findings: Findings) -> Rows:
+    yield ["ahead", *STATISTICS, "prediction_low", "prediction_high"]
+    for (time, statistics), band in zip(
+        findings.each("fleet_failures"), findings["fleet_prediction"].astype(int).tolist(), strict=True
+    ):
+        yield [time, *statistics.tolist(), *band]
+
+
+class Fleet(Topic):
+    needs = "fleet"
+    section = (6, "Fleet")
+    order = ("fleet.png", "watch", "by_year", "at_least", "ranking.png", "ranking", "fleet")
+    brief = ("by_year",)
+    tables = {"fleet": ("fleet_units", _units), "fleet_failures": ("fleet_failures", _by_year)}
+    figures = {
+        "fleet": Drawing(_count, has("fleet"), "Failures in the fleet, with their prediction interval"),
+        "ranking": Drawing(_ranking, has("fleet"), "The units likeliest to fail"),
+    }
+
+    def summary(self, findings: Findings) -> dict[str, Any]:
+        facts = findings.facts
+        content = {
+            "units": facts["fleet"]["units"],
+            "failures": as_estimate(findings["fleet_failures"][:, -1]),
+            "prediction": facts["fleet"]["prediction"],
+            "at_least": [as_estimate(statistics) for _, statistics in findings.each("fleet_at_least")],
+            "ranking": [
+                {"unit": name, **as_estimate(statistics)}
+                for name, statistics in findings.each("fleet_units")[:_RANKED]
+            ],
+        }
+        content |= {"cost": as_estimate(findings["fleet_cost"])} if "fleet_cost" in findings else {}
+        return {"fleet": content, "any_failure": content["at_least"][0]} | {
+            key: facts[key] for key in ("backtest",) if key in facts
+        }
+
+    def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
+        keys = {key: value for key, value in study.get("fleet", {}).items() if key not in ("values", "rows")}
+        return {"fleet": listed("Fleet", ["key", "value"], keys.items())}
+
+    def sheets(self, findings: Findings) -> dict[str, Sheet]:
+        means = findings["fleet_failures"][MEAN]
+        band = findings["fleet_prediction"].astype(int)
+        headings = estimate_headings(findings)
+        years = (
+            [f"{time:g}", number(added, 3), number(mean, 3), f"{low} to {high}"]
+            for time, added, mean, (low, high) in zip(
+                findings.labels["ahead"][1:], np.diff(means), means[1:], band[1:], strict=True
+            )
+        )
+        tails = [
+            (count, row)
+            for count, row in findings.each("fleet_at_least")
+            if 1e-4 < row[MEAN] < 0.999 or count == 1
+        ]
+        tails = tails[:: -(-len(tails) // 15)]
+        return {
+            "by_year": Sheet.of(
+                "Failures in the fleet",
+                [
+                    f"ahead{in_unit(findings)}",
+                    "expected in the period",
+                    "so far",
+                    f"{percent(findings)} prediction",
+                ],
+                years,
+            ),
+            "at_least": Sheet.of(
+                "The chance of so many failures or more",
+                ["failures", *headings],
+                ([str(count), *estimate_cells(row)] for count, row in tails),
+            ),
+            "ranking": Sheet.of(
+                "The units likeliest to fail",
+                ["unit", *headings],
+                ([name, *estimate_cells(row)] for name, row in findings.each("fleet_units")[:_RANKED]),
+            ),
+        }
+
+    def paragraphs(self, findings: Findings) -> dict[str, str]:
+        words = "The prediction interval is for the count itself. It allows for chance, and for the factors."
+        if fewer := findings.facts.get("backtest", {}).get("watched_less"):
+            words += (
+                f" {fewer:,} units were not watched for the whole period, and count only while they "
+                "were. One that failed counts for as long as others like it were watched."
+            )
+        return {"watch": words + " Each unit's chance was simulated." * findings.facts["fleet"]["simulated"]}
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        facts, (low, high) = findings.facts["fleet"], findings.facts["fleet"]["prediction"]
+        forecast = (
+            f"{number(findings['fleet_failures'][MEAN, -1], 3)} of the {facts['units']:,} units to fail "
+            f"within {_ahead(findings)} ({percent(findings)} prediction interval {low:,} to {high:,})"
+        )
+        if test := findings.facts.get("backtest"):
+            verdict = (
+                "within that" if test["holds"] else "above it" if test["observed"] > high else "below it"
+            )
+            yield (
+                f"The records up to the cut led us to expect {forecast}. {test['observed']:,} did, which is "
+                f"{verdict}."
+            )
+            if test["watched_less"]:
+                yield (
+                    f"{test['watched_less']:,} units were watched for less than that time, and count only "
+                    "while they were."
+                )
+            return
+        yield f"Expect {forecast}."
+        name, first = findings.labels["fleet_unit"][0], findings["fleet_units"][MEAN, 0]
+        yield (
+            f"The chance of at least one failure is {number(findings['fleet_at_least'][MEAN, 0], 3)}. The "
+            f"likeliest is {name}, at {number(first, 3)}."
+        )
+        if "fleet_cost" in findings:
+            yield f"The fleet's expected cost in that time is {stated(findings, findings['fleet_cost'])}."

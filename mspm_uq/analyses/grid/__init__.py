@@ -1,0 +1,1 @@
+"""[grid]: the answer at every combination of some values."""

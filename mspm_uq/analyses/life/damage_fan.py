@@ -1,0 +1,155 @@
+"""Percentiles of the damage among working units, over time and over all the factors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.analyses.analysis import Analysis, Stage
+from mspm_uq.core.findings import Findings
+from mspm_uq.core.outer.propagation import Propagation
+from mspm_uq.core.problem import Problem
+from mspm_uq.core.study_keys import Run
+from mspm_uq.errors import StudyError
+from mspm_uq.execution.threads import interruptibly
+from mspm_uq.expressions.expression import Array
+from mspm_uq.factors.sampling import Purpose, streams, systematic_resample, unit_rows
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers import engines
+from mspm_uq.solvers.base import Fault, Layout, Unsupported, Work, running
+
+LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+_MOST_TIMES, _MOST_ROWS, _MOST_SOLVED = 21, 512, 16
+_HISTORIES = 60_000
+_ATOMS = 1000
+"""That stand for one row's law at one time."""
+
+
+def _percentiles(values: Array, masses: Array, levels: Any) -> Array:
+    kept = masses > 0
+    if not kept.any():
+        return np.full(len(levels), np.nan)
+    order = np.argsort(values[kept], kind="stable")
+    values, masses = values[kept][order], masses[kept][order]
+    return np.interp(np.multiply(levels, masses.sum()), masses.cumsum() - masses / 2, values)
+
+
+def _pooled(laws: Iterable[list[tuple[Array, Array]]], weights: Array) -> Array:
+    """(levels, times). Each row's law is given its history, which its weight allows for."""
+    parts = []
+    for law, weight in zip(laws, weights, strict=True):
+        atoms = min(_ATOMS, len(law[-1][0]) or 1) if len(weights) > 1 else 20 * _ATOMS
+        at_first, levels = law[0][1].sum() or 1.0, (np.arange(atoms) + 0.5) / atoms
+        parts.append(
+            [
+                (_percentiles(*pair, levels), np.full(atoms, weight * pair[1].sum() / at_first / atoms))
+                for pair in law
+            ]
+        )
+    return np.transpose(
+        [
+            _percentiles(
+                np.concatenate([part[0] for part in at_time]),
+                np.concatenate([part[1] for part in at_time]),
+                LEVELS,
+            )
+            for at_time in zip(*parts, strict=True)
+        ]
+    )
+
+
+def _laws(solver: Any, rows: Array, histories: int, seed: int) -> Iterable[list[tuple[Array, Array]]]:
+    stop = running()
+    try:
+        for row, stream in zip(rows, streams(seed, Purpose.FAN, len(rows)), strict=True):
+            work = Work(row[None, None], np.array([stream]), np.array([histories]))
+            yield interruptibly(lambda work=work: solver.damage_law(work, stop))  # type: ignore[misc]
+    finally:
+        stop[0] = 1
+
+
+def _engine(task: engines.Task, model: StateModel, times: Array, setting: float) -> Any:
+    solver = engines.build(task, replace(model, by_unit=None, inspection_times=()), times, setting)
+    return getattr(solver, "solver", solver)
+
+
+def simulated_percentiles(
+    model: StateModel, times: Array, rows: Array, weights: Array, histories: int, run: Run
+) -> Array:
+    simulator = _engine("monte-carlo", model, times, run.max_events)
+    return _pooled(_laws(simulator, rows, max(histories // len(rows), 1), run.seed), weights)
+
+
+def _resampled(rows: Array, weights: Array, count: int) -> Array:
+    return rows[systematic_resample(weights, count, total=weights.sum())]
+
+
+def _over_units(model: StateModel, times: Array, rows: Array, weights: Array, run: Run) -> Array:
+    """With a history, many units share each row, and count as far as they explain what was seen."""
+    assert model.by_unit
+    count = min(len(rows), _MOST_SOLVED) if model.seen else _MOST_ROWS
+    each = _MOST_ROWS // count
+    shared = model.by_name(_resampled(rows, weights, count).repeat(each, 0))
+    inner = model.by_unit_given_start or model.by_unit
+    unit = unit_rows("sobol", count * each, inner.dimensions, run.seed, Purpose.FAN, 1)
+    values, factors = inner.weighted_values(shared, unit)
+    units = np.column_stack([np.broadcast_to(values[name], len(unit)) for name in model.inputs])
+    simulator = _engine("monte-carlo", model, times, run.max_events)
+    laws = np.array(list(_laws(simulator, units, _HISTORIES // len(units), run.seed)))
+    laws[:, :, 1] *= factors[:, None, None]
+    merged = [np.concatenate(list(part), -1) for part in np.split(laws, count)]
+    return _pooled(([(x, mass) for x, mass in law] for law in merged), factors.reshape(count, -1).mean(1))
+
+
+def _times(model: StateModel, first: float, last: float) -> Array:
+    """Even ones; and, if there are few inspections, just before and at each, where the damage may drop."""
+    even, inspected = np.linspace(first, last, _MOST_TIMES), np.array(model.inspection_times)
+    inspected = inspected[inspected > first + 1e-5 * last] if len(inspected) < _MOST_TIMES else np.empty(0)
+    apart = np.abs(even[:, None] - inspected).min(1, initial=np.inf) > 1e-5 * last
+    apart[[0, -1]] = True
+    return np.unique([*even[apart], *(inspected - 1e-6 * last), *inspected[inspected < (1 - 1e-5) * last]])
+
+
+def _add(findings: Findings, base: Propagation) -> None:
+    problem, model = base.job.runner.problem, base.job.runner.problem.system
+    assert isinstance(model, StateModel)
+    rows, weights = base.rows.matrix(model.inputs), base.sample.weights
+    if not problem.inputs.factors:
+        rows, weights = rows[:1], np.ones(1)
+    times, found = _times(model, problem.times[0], problem.times[-1]), None
+    if len(rows) > _MOST_ROWS:
+        rows, weights = _resampled(rows, weights, _MOST_ROWS), np.ones(_MOST_ROWS)
+    # Few simulated histories would meet sharp readings.
+    exact = not (base.job.runner.solver.simulates or model.by_unit)
+    # And a mesh blurs a random process for a while after it leaves a known value.
+    is_blurred = bool(model.damage and model.damage.is_random)
+    if exact and (model.seen or (len(rows) <= _MOST_SOLVED and not is_blurred)):
+        with suppress(Unsupported):
+            found = _pooled(_laws(_engine("renewal", model, times, 1e-3), rows, 1, 0), weights)
+    if found is None:
+        with suppress(StudyError, Fault):
+            found = (
+                _over_units(model, times, rows, weights, problem.run)
+                if model.by_unit
+                else simulated_percentiles(model, times, rows, weights, _HISTORIES, problem.run)
+            )
+    if found is not None and model.damage:
+        if model.seen and model.seen[-1].is_exact_reading and model.seen[-1].time == times[0]:
+            found[:, 0] = model.seen[-1].damage
+        findings.labels |= {"percentile": list(LEVELS), "damage_time": times.tolist()}
+        findings.add("damage_fan", ("percentile", "damage_time"), found)
+        if model.damage.threshold:
+            findings.facts["threshold"] = float(
+                model.damage.threshold.evaluate(problem.inputs.central().values).item()
+            )
+
+
+def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
+    return [Stage("run.samples", 0, _MOST_TIMES)] if problem.study.damage else []
+
+
+DAMAGE_FAN = Analysis(_stages, _add)

@@ -1,0 +1,212 @@
+"""The time at which the probability of failure reaches a level, such as the B10 life.
+
+Between output times it is interpolated. Where that leaves doubt, an exact solver is run again up to trial
+times that close in on it, by false position with bisection as a safeguard. A simulator is run again with
+the same histories, on a finer grid.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mspm_uq.core.findings import (
+    BAND_HIGH,
+    BAND_HIGH_CI,
+    BAND_LOW,
+    BAND_LOW_CI,
+    CI_HIGH,
+    CI_LOW,
+    MEAN,
+    MEDIAN,
+    STDERR,
+    Findings,
+)
+from mspm_uq.core.outer.controls import calibrated
+from mspm_uq.core.outer.intervals import estimate
+from mspm_uq.core.outer.job import Job
+from mspm_uq.core.outer.propagation import Propagation, propagate
+from mspm_uq.core.runner import InvalidRow, Runner
+from mspm_uq.expressions.expression import Array
+from mspm_uq.laws.percentiles import normal_quantile
+from mspm_uq.model.abruptness import is_smooth
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers import engines
+from mspm_uq.solvers.base import Unsupported
+
+Resolve = Callable[[float, float], tuple[Array, Array]]
+"""For a time, and an accuracy: even steps up to it, and the estimate of failure (statistics, times) there."""
+_ACCURACY, _BAND_ACCURACY, _ROUGH_ACCURACY = 1e-3, 0.01, 0.05
+"""Relative. The last serves for levels that were not asked for, if solves are dear."""
+_MOST_TRIALS, _STEPS = 30, 16
+_SIMULATED_STEPS = 256
+_WIDEST_CELL = 0.05
+"""Of the time sought. A simulated curve is interpolated across no more than this."""
+REMAINING = (0.05, 0.5, 0.95)
+"""The percentiles of the time left after a history."""
+
+
+class _Curves:
+    """Failure's estimate at all the times that are known so far, counted from the first output time."""
+
+    def __init__(self, times: Array, statistics: Array, smooth: bool) -> None:
+        self.times, self.statistics, self._smooth = times, statistics, smooth
+
+    def crossing(self, statistic: int, level: float) -> tuple[float, float, float]:
+        """The earliest, best and latest guess. Past the horizon they are inf."""
+        times, curve = self.times, self.statistics[statistic]
+        found, after = _interpolated(times, curve, level), int(np.argmax(curve >= level))
+        return found if self._smooth or not after else (times[after - 1], found[1], times[after])
+
+    def refine(self, resolve: Resolve, statistic: int, level: float, accuracy: float) -> None:
+        for trial in range(_MOST_TRIALS):
+            early, best, late = self.crossing(statistic, level)
+            # There is no use in knowing it far better than the sample of the factors allows.
+            blur = self.crossing(CI_LOW, level)[1] - self.crossing(CI_HIGH, level)[1]
+            wanted = max(accuracy * best, blur / 4 if blur < math.inf else 0.0)
+            if not late - early > wanted:
+                return
+            if not early:
+                self._add(*resolve(late, accuracy))
+                continue
+            # Just past the guess, so that the far end of the bracket comes in too.
+            time = best + 0.4 * wanted * (1 if late - best > best - early else -1)
+            self._add(
+                *resolve(time if trial % 3 < 2 and early < time < late else (early + late) / 2, accuracy),
+                last=True,
+            )
+
+    def subdivide(self, resolve: Resolve, level: float) -> None:
+        """Until the mean reaches the level within a narrow cell. Each turn costs a whole simulation."""
+        for _ in range(4):
+            after = int(np.argmax(self.statistics[MEAN] >= level))
+            if not after or self.times[after] - self.times[after - 1] <= _WIDEST_CELL * self.times[after]:
+                return
+            self._add(*resolve(float(self.times[after]), _WIDEST_CELL))
+
+    def _add(self, times: Array, statistics: Array, *, last: bool = False) -> None:
+        new = slice(-1, None) if last else slice(1, -1)
+        self.times, order = np.unique(np.append(self.times, times[new]), return_index=True)
+        self.statistics = np.hstack([self.statistics, statistics[:, new]])[:, order]
+
+
+def add_failure_times(findings: Findings, base: Propagation) -> None:
+    problem, statistics = base.job.runner.problem, findings["failure"]
+    start, levels = problem.times[0], problem.run.failure_levels
+    smooth = is_smooth(problem.system, base.rows.values, float(problem.times[1] - start))
+    curves, has_band = _Curves(problem.times - start, statistics, smooth), base.sample.has_band
+    wanted = [(MEAN, _ROUGH_ACCURACY)]
+    if levels or (len(base.sample.value) <= 16 and not problem.study.damage):
+        wanted = [(statistic, _ACCURACY) for statistic in (MEAN, CI_HIGH, CI_LOW)]
+    elif has_band and problem.system.by_unit:
+        wanted = []  # Each trial would average over the units again in every sample.
+    if has_band and levels:
+        wanted += [(statistic, _BAND_ACCURACY) for statistic in (BAND_HIGH, BAND_LOW, MEDIAN)]
+    if levels is None:
+        top = min(math.floor(math.log10(statistics[MEAN, -1])), -1) if statistics[MEAN, -1] > 1e-290 else None
+        levels = [] if top is None else [float(f"1e{power}") for power in range(top - 2, top + 1)]
+    for level in levels if base.job.runner.solver.name == "renewal" else ():
+        with suppress(Unsupported, InvalidRow):
+            for statistic, relative in wanted:
+                curves.refine(partial(_resolve, base), statistic, level, relative)
+    if base.job.runner.solver.simulates and not base.sample.steered:
+        sought = [*(problem.run.failure_levels or ()), *(REMAINING if problem.study.history else ())]
+        for level in sorted(sought, reverse=True):
+            curves.subdivide(partial(_resolve, base), level)
+    if problem.study.history:
+        for level in REMAINING if base.job.runner.solver.name == "renewal" else ():
+            with suppress(Unsupported, InvalidRow):
+                curves.refine(partial(_resolve, base), MEAN, level, 0.01)
+        findings.labels["remaining_level"] = list(REMAINING)
+        findings.add(
+            "remaining_life",
+            ("remaining_level",),
+            np.array([curves.crossing(MEAN, at)[1] for at in REMAINING]),
+        )
+    table = np.full((len(statistics), len(levels)), np.nan)
+    for column, level in zip(table.T, levels, strict=True):
+        column[MEAN] = curves.crossing(MEAN, level)[1]
+        column[CI_LOW] = min(curves.crossing(CI_HIGH, level)[0], column[MEAN])
+        column[CI_HIGH] = max(curves.crossing(CI_LOW, level)[2], column[MEAN])
+        if np.isfinite(column[CI_HIGH]):
+            column[STDERR] = (column[CI_HIGH] - column[CI_LOW]) / (
+                2 * normal_quantile(problem.run.confidence)
+            )
+        if has_band:
+            column[[BAND_LOW, BAND_HIGH]] = sorted(
+                curves.crossing(side, level)[1] for side in (BAND_HIGH, BAND_LOW)
+            )
+            column[MEDIAN] = curves.crossing(MEDIAN, level)[1]
+            # The higher a curve of failure lies, the sooner it crosses.
+            for end, ci, (lower, upper) in (
+                (BAND_LOW, BAND_LOW_CI, BAND_HIGH_CI),
+                (BAND_HIGH, BAND_HIGH_CI, BAND_LOW_CI),
+            ):
+                earliest, latest = curves.crossing(upper, level)[0], curves.crossing(lower, level)[2]
+                column[ci] = min(earliest, column[end]), max(latest, column[end])
+    table[np.arange(len(table)) != STDERR] += start
+    findings.labels["level"] = levels
+    findings.add("failure_time", ("statistic", "level"), table)
+
+
+def _resolve(base: Propagation, span: float, accuracy: float) -> tuple[Array, Array]:
+    problem, system = base.job.runner.problem, base.job.runner.problem.system
+    simulates = base.job.runner.solver.simulates
+    steps = _SIMULATED_STEPS if simulates else _STEPS
+    times = np.linspace(problem.times[0], problem.times[0] + span, steps + 1)
+    if isinstance(system, StateModel):
+        system = replace(system, inspection_times=(), horizon=float(times[-1]))
+    # With damage, the first failures after a reading are dear to resolve any better than the search needs.
+    tolerance = max(problem.run.tolerance, 0.1 * accuracy * bool(problem.study.damage))
+    needed = ("failure", "evidence")
+    if simulates:
+        solver = engines.build(
+            "monte-carlo", system, times, problem.run.max_events, redraws=problem.redraws, needed=needed
+        )
+    else:
+        solver = engines.build("renewal", system, times, tolerance, patience=problem.patience, needed=needed)
+    runner = Runner(problem, solver, base.job.runner.executor, alone=base.design.size == 1)
+    found = propagate(Job(runner, "Time to a level", solver.layout.columns("failure")), base.reusable_design)
+    return times - times[0], estimate(calibrated(found, [steps]).sample, problem.run.confidence)
+
+
+def _interpolated(times: Array, curve: Array, level: float) -> tuple[float, float, float]:
+    """The earliest, best and latest guess of when a curve reaches a level between two output times.
+
+    Log time is interpolated against log cumulative hazard, in which a Weibull life is a straight line.
+    Parabolas through the neighbour on either side give the guess and its doubt.
+    """
+    if not (curve >= level).any():
+        return math.inf, math.inf, math.inf
+    after = int(np.argmax(curve >= level))
+    if after == 0:
+        return 0.0, 0.0, 0.0
+    first, last = float(times[after - 1]), float(times[after])
+    with np.errstate(all="ignore"):
+        x, y, at = np.log(-np.log1p(-curve)), np.log(times), math.log(-math.log1p(-level))
+        # In the first interval, the nearest points that have a logarithm lie beyond it.
+        near = max(after - 1, 1)
+        slopes = np.diff(y) / np.diff(x)
+        if near >= len(slopes) or not 0 < slopes[near] < math.inf:
+            return (
+                first,
+                first + (last - first) * (level - curve[after - 1]) / (curve[after] - curve[after - 1]),
+                last,
+            )
+        line = y[near] + slopes[near] * (at - x[near])
+        bends = [
+            (slopes[i + 1] - slopes[i]) / (x[i + 2] - x[i])
+            for i in (near - 1, near)
+            if 1 <= i < len(slopes) - 1
+        ]
+        shifts = np.array(bends) * (at - x[near]) * (at - x[near + 1])
+        # A curve that has just left 0 is no Weibull law, and its bend cannot be read off.
+        trusted = len(shifts) and np.isfinite(shifts).all() and (near == 1 or curve[near - 1] > 0)
+        best, doubt = (line + shifts.mean(), 2 * np.abs(shifts).max()) if trusted else (line, math.inf)
+        low, middle, high = np.clip(np.exp([best - doubt, best, best + doubt]), first, last).tolist()
+    return (first, middle, last) if after == 1 else (low, middle, high)

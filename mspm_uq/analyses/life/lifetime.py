@@ -1,0 +1,181 @@
+"""What follows from the failure curve: the failure rate, and the first failure among like units."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mspm_uq.core.findings import (
+    BAND_HIGH,
+    BAND_HIGH_CI,
+    BAND_LOW,
+    BAND_LOW_CI,
+    CI_HIGH,
+    CI_LOW,
+    MEAN,
+    MEDIAN,
+    STDERR,
+    Findings,
+    mirrored,
+)
+from mspm_uq.core.outer.bands import quantiles
+from mspm_uq.core.outer.intervals import estimate, estimate_mean
+from mspm_uq.core.outer.sample import Sample
+from mspm_uq.errors import StudyError
+from mspm_uq.expressions.expression import Array
+from mspm_uq.solvers.base import Layout
+
+PERCENTILES = (0.05, 0.5, 0.95)
+"""Of the failure frequency over the factors, as a risk assessment takes them."""
+
+
+def tie_reliability(failure: Array, reliability: Array) -> None:
+    """Makes each estimate (statistics, times) one minus the other, from the one that is small."""
+    early = failure[MEAN] <= 0.5
+    for small, large, when in ((failure, reliability, early), (reliability, failure, ~early)):
+        large[:, when] = mirrored(small)[:, when]
+
+
+def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confidence: float) -> None:
+    """The hazard of failing, -d ln R / dt, averaged between output times.
+
+    The mean is that of the whole population, whose weaker members fail first. The band is over rows.
+    """
+    times = np.array(layout.labels["time"])
+
+    def lost_between(value: Array, spread: Array, bounded: bool) -> tuple[Array, Array]:
+        failure, reliability = (layout.view(value, section) for section in ("failure", "reliability"))
+        # Differences are taken of whichever curve is small, and so has the digits.
+        early = failure[:, 1:] < 0.5
+        lost = np.maximum(np.where(early, np.diff(failure), -np.diff(reliability)), 0)
+        errors = [layout.view(spread, section) for section in ("failure", "reliability")]
+        if bounded:
+            return lost, np.where(early, *(error[:, 1:] + error[:, :-1] for error in errors))
+        if not sample.conditioned:
+            return lost, lost
+        # Weighted histories fail in a step with as much more variance as they do by either end of it.
+        plain = failure * (1 - failure)
+        excess = np.maximum((errors[0] - failure**2) / np.where(plain > 1e-12, plain, np.inf), 1)
+        return lost, lost**2 + lost * (1 - lost) * np.maximum(excess[:, 1:], excess[:, :-1])
+
+    steps = sample.derive(lost_between)
+    if "failure_steps" in layout.spans:
+        steps = replace(sample.take(layout.columns("failure_steps")), probes=steps.probes)
+    statistics, surviving = estimate_mean(steps, confidence), findings["reliability"][MEAN, :-1]
+    if "failure_steps" in layout.spans:
+        _allow_for_heavy_histories(statistics, confidence)
+    with np.errstate(all="ignore"):
+        rate = -np.log1p(-np.minimum(statistics / surviving, 1))
+        # The survivors' number is uncertain too, which counts once most have failed.
+        doubt = findings["reliability"][[CI_HIGH, CI_LOW], :-1] / surviving - 1
+        direct, shared = np.abs(rate[CI_LOW : CI_HIGH + 1] - rate[MEAN]), np.abs(doubt * rate[MEAN])
+        # Rows that fail faster leave fewer survivors, so over factors the two errors add up.
+        reach = direct + shared if sample.has_band else np.hypot(direct, shared * (surviving < 0.5))
+        rate[CI_LOW], rate[CI_HIGH] = np.fmax(rate[MEAN] - reach[0], 0), rate[MEAN] + reach[1]
+        rate[STDERR] = statistics[STDERR] / (surviving - statistics[MEAN])
+    percentiles = np.tile(rate[[MEAN, CI_LOW, CI_HIGH], None], (1, len(PERCENTILES), 1))
+    if sample.has_band:
+        found = _hazard_quantiles(sample, steps, layout, confidence)
+        rate[[BAND_LOW, BAND_HIGH, MEDIAN]] = found[0, [0, -1, 2]]
+        rate[BAND_LOW_CI], rate[BAND_HIGH_CI], percentiles = found[1:, 0], found[1:, -1], found[:, 1:-1]
+    percentiles = np.where(surviving > 0, percentiles / (times[1] - times[0]), np.nan)
+    findings.labels |= {"frequency_level": list(PERCENTILES), "side": ["low", "high"]}
+    findings.add("frequency", ("frequency_level", "midpoint"), percentiles[0])
+    findings.add("frequency_ci", ("side", "frequency_level", "midpoint"), percentiles[1:])
+    findings.labels["midpoint"] = ((times[1:] + times[:-1]) / 2).tolist()
+    findings.add(
+        "failure_rate",
+        ("statistic", "midpoint"),
+        np.where(surviving > 0, rate / (times[1] - times[0]), np.nan),
+    )
+
+
+def _hazard_quantiles(sample: Sample, steps: Sample, layout: Layout, confidence: float) -> Array:
+    """(value, low and high; the band's lower end, `PERCENTILES` and its upper end; steps), of the hazard
+    summed over each step. `steps` holds the probability of failing in each.
+    """
+    surviving, error = (layout.view(array, "reliability")[:, :-1] for array in (sample.value, sample.spread))
+    # A row with no survivors has failed faster than any other.
+    divisor = np.where(surviving > 0, surviving, 1.0)
+    with np.errstate(over="ignore"):
+        chance = np.where(surviving > 0, np.minimum(steps.value / divisor, 1), 1.0)
+        if sample.histories is None:
+            spread = np.minimum((steps.spread + chance * error) / divisor, 1)
+        else:
+            spread = chance**2 + np.maximum(steps.spread - steps.value**2, 0) / divisor / divisor
+    given_survival = replace(steps, value=chance, spread=spread, probes=())
+    tail = (1 - confidence) / 2
+    found = quantiles(given_survival, [tail, *PERCENTILES, 1 - tail], confidence)
+    with np.errstate(divide="ignore"):
+        return -np.log1p(-np.clip([found.value, found.low, found.high], 0, 1))
+
+
+def _allow_for_heavy_histories(steps: Array, confidence: float) -> None:
+    """A step that few steered histories fell in may lack one as heavy as those of the other steps."""
+    if (seen := steps[MEAN] > 0).any():
+        heavy = np.quantile(steps[STDERR, seen] ** 2 / steps[MEAN, seen], 0.9)
+        room = -np.log((1 - confidence) / 2) * heavy
+        steps[CI_HIGH] = steps[MEAN] + np.hypot(steps[CI_HIGH] - steps[MEAN], room)
+
+
+def add_any_failure(
+    findings: Findings, sample: Sample, layout: Layout, units: int, confidence: float
+) -> None:
+    """Given the factors, units are independent: 1 - (1 - F) ** units in each row."""
+
+    def among(failure: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return -np.expm1(units * np.log1p(-np.clip(failure, 0, 1)))
+
+    def slope(failure: Array) -> Array:
+        return units * (1 - np.clip(failure, 0, 1)) ** (units - 1)
+
+    def by_row(value: Array, spread: Array, bounded: bool) -> tuple[Array, Array]:
+        failure, error = layout.view(value, "failure"), layout.view(spread, "failure")
+        if bounded:
+            return among(failure), np.maximum(
+                among(failure + error) - among(failure), among(failure) - among(failure - error)
+            )
+        assert sample.histories is not None
+        # The chance that none of `units` histories, drawn from a row's without replacement, has failed.
+        # The power itself would be biased.
+        count = sample.histories[:, None]
+        found = among(failure)
+        if units <= count.min() and not sample.steered:
+            from scipy.special import betaln
+
+            failed = np.round(failure * count)
+            logs = betaln(count - units + 1, units) - betaln(
+                np.maximum(count - failed - units + 1, 1e-300), units
+            )
+            found = np.where(count - failed >= units, -np.expm1(logs), 1.0)
+        return found, found**2 + slope(failure) ** 2 * np.maximum(error - failure**2, 0)
+
+    if sample.has_band:
+        among_units, times = sample.derive(by_row), len(layout.labels["time"])
+        among_units = replace(
+            among_units,
+            is_probability=np.full(times, sample.steered),
+            ranges=np.outer([0.0, units], np.ones(times)),
+            working_ranges=False,
+        )
+        statistics = np.clip(estimate(among_units, confidence), 0, 1)
+        if sample.histories is not None and not sample.steered and (short := sample.histories < units).any():
+            # There the power is biased low, by no more than its gap from `units` times the failure.
+            failure = layout.view(sample.value, "failure")[short]
+            bias = sample.weights[short] @ (units * failure - among(failure))
+            if bias[-1] > statistics[CI_HIGH, -1] - statistics[MEAN, -1]:
+                stated = findings.study["run"].get("histories", 0)
+                enough = max(units, math.ceil(stated * units / sample.histories.min()))
+                raise StudyError(
+                    f"with fewer histories in a sample than the {units:,} of run.units, the probability that "
+                    f"any has failed would come out too low; give {enough:,} or more",
+                    "run.histories",
+                )
+            statistics[CI_HIGH] = np.minimum(statistics[CI_HIGH] + bias, 1)
+    else:
+        statistics = among(findings["failure"])
+        statistics[STDERR] = slope(findings["failure"][MEAN]) * findings["failure"][STDERR]
+    findings.add("any_failure", ("statistic", "time"), statistics)

@@ -1,0 +1,1 @@
+"""[policy]: the best values of some parameters, and the value of information."""

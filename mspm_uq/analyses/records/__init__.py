@@ -1,0 +1,1 @@
+"""[records]: learning factors from what was seen of like units."""

@@ -1,0 +1,190 @@
+"""Checks what [records] says of the study's factors."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mspm_uq import limits
+from mspm_uq.analyses.records.table.rows import row_error
+from mspm_uq.core.study_keys import StudyTables
+from mspm_uq.errors import StudyError, require_known
+from mspm_uq.expressions.expression import symbol
+from mspm_uq.factors.copula import Correlated
+from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.sources import ByState, Linear
+from mspm_uq.laws.distributions import FAMILIES, Law
+from mspm_uq.model.records import RecordSet, build_records
+from mspm_uq.model.states import StateModel
+from mspm_uq.solvers.base import System
+from mspm_uq.study.damage_checks import checked_readings
+
+
+def checked_records(
+    study: StudyTables, system: System, inputs: Inputs, cut: float | str | None = None
+) -> RecordSet | None:
+    if not (keys := study.records):
+        return None
+    if not isinstance(system, StateModel) or not study.model:
+        raise StudyError(
+            "[records] belongs to state models, and this is a net; write it as [model]", "records"
+        )
+    if study.modes:
+        raise StudyError("they cannot be fitted with [modes]; give the conditions as covariates", "records")
+    if study.run.redraw == "transition":
+        raise StudyError('[records] needs factors that hold for a whole life; write "never"', "run.redraw")
+    for name in keys.covariates:
+        key = f"records.covariates.{name}"
+        require_known(symbol(name), inputs.sources, "parameter or factor", key)
+        if symbol(name) in inputs.learn:
+            raise StudyError("a covariate is known, so it cannot be learnt too; keep one", key)
+    _require_sound_network(inputs, set(map(symbol, keys.covariates)))
+    linked = [name for name, source in inputs.sources.items() if isinstance(source, Correlated)]
+    for a, b in itertools.permutations(linked, 2):
+        known = a in map(symbol, keys.covariates), b in map(symbol, keys.covariates)
+        unlike = known[0] != known[1] or (a in inputs.learn) != (b in inputs.learn)
+        if unlike and set(inputs.sources[a].columns) & set(inputs.sources[b].columns):
+            raise StudyError(
+                f"{a!r} and {b!r} are correlated; learn both, record both, or let both vary", "records"
+            )
+    learnt, covariates = set(inputs.columns_of(inputs.learn)), set(map(symbol, keys.covariates))
+    behind = with_ancestors(inputs.learn, inputs.needs)
+    for name in behind & covariates:
+        raise StudyError(
+            f"a learnt factor is one for all units, so its law cannot use {name!r}", "records.learn"
+        )
+    for name in (factor for factor in inputs.factors if factor not in inputs.learn):
+        source = inputs.sources[name]
+        follows = isinstance(source, Linear) and source.slopes and not source.continuous
+        if name in behind or follows or set(inputs.columns_of([name])) <= learnt:
+            raise StudyError(f"a learnt factor goes together with {name!r}; learn that too", "records.learn")
+    if study.network and study.network.what_if and set(inputs.learn) & {*map(symbol, study.network.values)}:
+        raise StudyError("the records decide the nodes that are learnt; remove it", "network.what_if")
+    found = build_records(
+        keys,
+        system,
+        inputs.scope,
+        study.model.time_unit,
+        None if cut is None or not study.fleet else (cut, study.fleet.ahead),
+        not inputs.behind(name for share in system.start.states.values() for name in share.names).isdisjoint(
+            inputs.factors
+        ),
+    )
+    _require_hazard_at_age_0(found, system, inputs)
+    _require_few_inspections(found, system, inputs)
+    if system.damage:
+        units_differ = (
+            system.damage.is_random or system.moves or system.shocks or varying_factors(inputs, found)
+        )
+        if found.doubt_of_units and (units_differ or (study.fleet and not study.fleet.values)):
+            raise StudyError(found.doubt_of_units, "records.unit")
+        columns = keys.columns_used(keys.values)
+        found = checked_readings(found, inputs, "state" in columns or "event" in columns)
+    used = inputs.behind(system.dynamic_names | found.names)
+    for name in sorted(covariates - used):
+        raise StudyError("no rate or law uses it; remove it", f"records.covariates.{name}")
+    for name in (parameter for parameter in study.imprecise if symbol(parameter) in used - covariates):
+        raise StudyError(
+            "the likelihood or a prior of [records] uses it, and the posterior is drawn for one value; "
+            "learn it, or make it a covariate",
+            f"imprecise.{name}",
+        )
+    for name in dict.fromkeys([*study.grid, *(study.policy.choose if study.policy else ())]):
+        if symbol(name) in behind:
+            raise StudyError(
+                f"the prior of a learnt factor uses {name!r}, so it cannot be varied; run once for each "
+                "value",
+                "records.learn",
+            )
+        if symbol(name) in used - covariates:
+            found.cautions.append(
+                f"The records are taken to be of units with {name} as stated under [parameters]."
+            )
+    return found
+
+
+def varying_factors(inputs: Inputs, records: RecordSet) -> list[str]:
+    """Those that the likelihood averages over, unit by unit."""
+    known = {*inputs.learn, *records.covariates}
+    used = inputs.behind(records.model.dynamic_names | records.names, known)
+    return [factor for factor in inputs.factors if factor in used - known]
+
+
+def _require_sound_network(inputs: Inputs, covariates: set[str]) -> None:
+    """A covariate's value is set, not observed, so it would say nothing of the nodes that are tied to it."""
+    for group in inputs.groups():
+        for kind in (ByState, Linear):
+            nodes = {name for name in group.factors if isinstance(inputs.sources[name], kind)}
+            for known, other in itertools.product(sorted(nodes & covariates), sorted(nodes - covariates)):
+                raise StudyError(
+                    f"the network ties {other!r} to this node; make the covariate a parameter, and use "
+                    f"that in an expression in {other!r}",
+                    f"records.covariates.{known}",
+                )
+    if network := inputs.posterior:
+        learnt = with_ancestors(network.first, network.network.parents)
+        for table in (table for table in inputs.varying_tables if table.nodes[-1] in learnt):
+            raise StudyError(
+                "the prior of a learnt node needs numbers here; give those, or let the node vary by unit "
+                "and learn the factors in its table",
+                table.key,
+            )
+
+
+def _require_few_inspections(found: RecordSet, model: StateModel, inputs: Inputs) -> None:
+    longest = max(found.records, key=lambda record: record.sightings[-1].time)
+    last = longest.sightings[-1].time
+    for inspection in model.inspections:
+        if (
+            inspection.every
+            and last > limits.INSPECTIONS * inspection.every.evaluate(inputs.central().values).item() > 0
+        ):
+            raise row_error(
+                longest.unit,
+                longest.rows[-1],
+                f"a time of {last:g} comes after more than {limits.INSPECTIONS:,} of "
+                f"inspections.{inspection.name}; give the unit's age, in the model's unit of time",
+            )
+
+
+def _require_hazard_at_age_0(found: RecordSet, model: StateModel, inputs: Inputs) -> None:
+    """An event at age 0 has the hazard there as its density. A Weibull law's may be 0 or infinite."""
+    if not found.at_age_0:
+        return
+    values = inputs.draw(np.outer([0.001, 0.5, 0.999], np.ones(inputs.dimensions))).values
+    total = np.zeros(3)
+    for move in (move for move in model.moves if move.source in model.start.states):
+        scope = values | dict.fromkeys(("age", "sojourn"), np.zeros(3))
+        with np.errstate(all="ignore"):
+            hazard = move.timing.multiplier(model.on_entry(move.source) | scope)
+            total += hazard * _law_at_0(move.timing.law, values, inputs)
+    if not ((total > 0) & (total < np.inf)).all():
+        raise row_error(
+            *found.at_age_0,
+            "its event is at age 0, where the model's hazard is 0 or has no finite value. If the age was "
+            "rounded, give the failure as an interval, with 0 in a column `after` and the least age that "
+            "can be recorded as its time; or give the true age. If the unit was dead on arrival, give "
+            "model.initial a share that starts failed",
+        )
+
+
+def _law_at_0(law: Law | None, values: Mapping[str, Any], inputs: Inputs) -> Any:
+    """1 if its hazard at time 0 is positive and finite, 0 if it is 0, and NaN if it may be infinite."""
+    if law is None:
+        return 1.0
+    if law.length:
+        return 0.0
+    family = law.distribution.family
+    arguments = dict(zip(FAMILIES[family][0], law.distribution.arguments, strict=True))
+    if shape := arguments.get("shape") or arguments.get("a"):
+        if not inputs.behind(shape.names).isdisjoint(inputs.factors):
+            return np.nan
+        power = shape.evaluate(values)
+        return np.where(power < 1, np.nan, power == 1)
+    if family in ("uniform", "truncnorm"):
+        return arguments["low"].evaluate(values) == 0
+    return float(family == "normal")

@@ -1,0 +1,124 @@
+"""The coordinates in which a fit searches: one unbounded axis for each learnt column of the cube."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mspm_uq.analyses.records.evidence import Evidence
+from mspm_uq.analyses.records.maximisation import Surface
+from mspm_uq.expressions.expression import Array
+from mspm_uq.factors.copula import Correlated
+from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.sampling import inside
+from mspm_uq.factors.sources import Source, Stated
+
+SCORE_LIMIT = 7.5
+"""The furthest normal score that a column of the cube holds to a few digits."""
+_REACH, _UNBOUNDED_REACH = 500, 1e6
+"""How far an axis goes from its prior's middle: in a logarithm, and in the prior's standard deviations."""
+_LAST_LOGIT = 30
+"""Beyond it, a value cannot be told from the upper end of its range."""
+
+
+@dataclass(frozen=True)
+class Link:
+    """Maps the real line onto a prior's support. The prior's own scale then does not matter."""
+
+    low: float
+    high: float
+    centre: float = 0.0
+    scale: float = 1.0
+
+    def to_line(self, value: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            above = np.log(value - self.low) if self.low > -np.inf else 0 * value
+            below = np.log(self.high - value) if self.high < np.inf else 0
+        return (value - self.centre) / self.scale if self.unbounded else above - below
+
+    def to_value(self, x: Array) -> Array:
+        if self.unbounded:
+            return self.centre + self.scale * x
+        if self.high < np.inf and self.low > -np.inf:
+            return self.low + (self.high - self.low) / (1 + np.exp(-x))
+        return self.low + np.exp(x) if self.low > -np.inf else self.high - np.exp(-x)
+
+    def end(self, side: int) -> float:
+        return self.high if side > 0 else self.low
+
+    @property
+    def unbounded(self) -> bool:
+        return self.low == -np.inf and self.high == np.inf
+
+
+class Coordinates:
+    """An axis has a link where its factor has a law of fixed support. Otherwise it is a normal score."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence = evidence
+        self.links: dict[int, tuple[int, Link]] = {}
+        """By axis: the index of its factor among the learnt, and its link."""
+        sources = [evidence.inputs.sources[name] for name in evidence.names]
+        laws = [source.marginal if isinstance(source, Correlated) else source for source in sources]
+        links = [_link(evidence.inputs, law) for law in laws]
+        # The likelihood does not feel a correlation. But a correlated factor with no link needs its
+        # partners' scores.
+        tied = [index for index, source in enumerate(sources) if isinstance(source, Correlated)]
+        unlinked = [] if all(links[index] for index in tied) else tied
+        for index, (law, link) in enumerate(zip(laws, links, strict=True)):
+            if link and index not in unlinked:
+                self.links[evidence.columns.index(law.columns[0])] = index, link
+        self.bounds = np.outer([-1, 1], np.full(len(evidence.columns), SCORE_LIMIT))
+        self.centre = self.from_scores(np.zeros((1, len(evidence.columns))))[0]
+        for axis in self.links:
+            self._set_bounds(axis)
+        self.surface = Surface(
+            lambda x: evidence.total(self.rows(x)), self.bounds, evidence.smooth, evidence.solver.exact
+        )
+        """The log-likelihood."""
+
+    def narrow(self, axis: int, side: int, end: float) -> None:
+        """Ends an axis at this value of its factor. That changes the meaning of its coordinate."""
+        index, link = self.links[axis]
+        self.links[axis] = index, replace(link, high=end) if side > 0 else replace(link, low=end)
+        self.centre[axis] = 0.0
+        self._set_bounds(axis)
+
+    def _set_bounds(self, axis: int) -> None:
+        link = self.links[axis][1]
+        reach = _UNBOUNDED_REACH if link.unbounded else _REACH
+        self.bounds[:, axis] = self.centre[axis] + np.array([-reach, reach])
+        if link.low > -np.inf and link.high < np.inf:
+            self.bounds[1, axis] = _LAST_LOGIT
+
+    def from_scores(self, scores: Array) -> Array:
+        from scipy.special import ndtr
+
+        x, values = scores.copy(), self.evidence.values(self.evidence.rows(inside(ndtr(scores))))
+        for axis, (index, link) in self.links.items():
+            x[:, axis] = np.clip(link.to_line(values[:, index]), -200, 200)
+        return x
+
+    def rows(self, x: Array) -> Array:
+        from scipy.special import ndtr
+
+        x = np.clip(x, *self.bounds)
+        unit, values = inside(ndtr(x)), np.full((len(x), len(self.evidence.names)), np.nan)
+        for axis, (index, link) in self.links.items():
+            unit[:, axis], values[:, index] = 0.5, link.to_value(x[:, axis])
+        return self.evidence.rows(unit, values)
+
+    def values(self, x: Array) -> Array:
+        return self.evidence.values(self.rows(x))
+
+
+def _link(inputs: Inputs, law: Source) -> Link | None:
+    if not (isinstance(law, Stated) and law.continuous):
+        return None
+    middle = inputs.central().values
+    elsewhere = inputs.draw(np.full((1, inputs.dimensions), 0.55)).values
+    if law.support(elsewhere) != law.support(middle):
+        return None
+    lower, centre, upper = law.quantile(middle, np.array([0.16, 0.5, 0.84]))
+    return Link(*law.support(middle), centre, (upper - lower) / 2)

@@ -1,0 +1,245 @@
+"""What a maximum of the likelihood says of each learnt factor: its estimate, standard error and interval.
+
+Where the log-likelihood is near a parabola out to the ends of an interval, that interval is symmetric on the
+factor's axis (Wald's). Any other comes from the profile likelihood. So does the finding that the records
+cannot tell factors apart: other values must have been met that fit as well.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.analyses.records.coordinates import Coordinates, Link
+from mspm_uq.analyses.records.maximisation import Peak
+from mspm_uq.analyses.records.profiles import LEVEL, Profile
+from mspm_uq.errors import listing
+from mspm_uq.expressions.expression import Array
+from mspm_uq.laws.percentiles import normal_quantile
+
+EITHER_SIDE = 0
+_NEAR_QUADRATIC = 0.05
+"""How far the root of the deviance may be from z, as a share, at the ends of a symmetric interval. A tail of
+2.5% is then between 2.0% and 3.1%. See validation/profile_coverage.py.
+"""
+_FAR_FROM_QUADRATIC = 0.5
+"""If one axis is so far off, the correlations that judged the others are not trusted either."""
+_MADE_UP_FOR = 0.1
+"""A fall of the log-likelihood. Factors that make up for one this large stand in for another."""
+_LEVEL_SHARE, _LEVEL_REACH = 0.1, 2.0
+"""How far a profile must be level to count as flat. Of the way to an interval's end, of which a parabola is
+level for 0.03; or, if there is no end, along the axis: a factor of 7 in the value.
+"""
+
+
+class Summit(NamedTuple):
+    peak: Peak
+    ends: dict[int, int]
+    """The axes along which the likelihood never falls again, each with its side: -1, 1 or `EITHER_SIDE`."""
+    roots: Array
+    """Rows whose Gram matrix is the covariance of the other axes, by the curvature."""
+    is_regular: bool
+    """Whether that curvature describes the top in every direction."""
+
+
+class Estimates:
+    def __init__(self, space: Coordinates, summit: Summit) -> None:
+        self._space, self._surface, self._summit = space, space.surface, summit
+        self._names, self._z = space.evidence.names, normal_quantile(space.evidence.run.confidence)
+        self._profiles: dict[int, Profile] = {}
+        self._limits: dict[int, list[float]] = {}
+        self.notes: list[str] = []
+
+    def trace_profiles(self) -> Peak | None:
+        """Along the axes that need one. It stops at a point higher than the peak, and returns that."""
+        peak, ends = self._summit.peak, self._summit.ends
+        starts = {
+            axis: self._edge_of_plateau(axis, side) for axis, side in ends.items() if side != EITHER_SIDE
+        }
+        rescans = {int(axis): np.linspace(-5, 5, 41) for axis in np.flatnonzero(~self._surface.smooth)}
+        for axis, side in ends.items():
+            if side == EITHER_SIDE:
+                rescans[axis] = peak.x[axis] + np.array([-6, -3, -1, 1, 3, 6])
+            else:
+                rescans[axis] = starts[axis].x[axis] - side * np.array([0.5, 1, 2, 3.5, 5, 6.5, 8, 10])
+        for axis in self._axes_to_profile():
+            profile = Profile(self._surface, starts.get(axis, peak), axis, self._first_step(axis), rescans)
+            self._profiles[axis], self._limits[axis] = profile, []
+            for side in (-1, 1):
+                limit = side * math.inf if ends.get(axis) == side else profile.limit(side, self._z)
+                if self._ends_at_solver(profile, side, limit):
+                    limit = side * math.inf
+                    self.notes.append(
+                        "An interval reaches values that are beyond the solver, so it is left open on "
+                        "that side."
+                    )
+                self._limits[axis].append(limit)
+                if profile.top.height > peak.height + LEVEL:
+                    return profile.top
+        return None
+
+    def _ends_at_solver(self, profile: Profile, side: int, limit: float) -> bool:
+        past = next((p for p in profile.points[::side] if side * (p.x[profile.axis] - limit) > 0), None)
+        if past is None or past.height > -math.inf:
+            return False
+        return self._space.evidence.is_beyond_solver(self._space.rows(past.x[None])[0])
+
+    def _axes_to_profile(self) -> list[int]:
+        peak, ends, _, is_regular = self._summit
+        smooth = self._surface.smooth
+        axes = [axis for axis in np.flatnonzero(smooth).tolist() if ends.get(axis) != EITHER_SIDE]
+        if not (axes and is_regular and smooth.all()) or set(ends.values()) - {EITHER_SIDE}:
+            return axes
+        moves = self._z * np.array([self._first_step(axis) for axis in axes])
+        falls = peak.height - self._surface(peak.x + np.vstack([moves, -moves])).reshape(2, -1)
+        misses = np.abs(np.sqrt(2 * np.maximum(falls, 0)) / self._z - 1).max(0)
+        if misses.max() > _FAR_FROM_QUADRATIC:
+            return axes
+        return [axis for axis, miss in zip(axes, misses, strict=True) if miss > _NEAR_QUADRATIC]
+
+    def _first_step(self, axis: int) -> Array:
+        """One standard error along an axis, with the others following as they covary."""
+        peak, ends, roots, is_regular = self._summit
+        if axis in ends:
+            return np.eye(len(peak.x))[axis]
+        alone = (
+            self._surface.axis_steps(peak, np.array([axis]))[0] if not is_regular else np.zeros(len(peak.x))
+        )
+        error = float(np.linalg.norm(roots[:, axis]))
+        if error <= alone[axis]:
+            return np.maximum(alone, 1e-4 * (alone > 0))
+        step = roots[:, axis] @ roots / error
+        return step if is_regular else step / max(np.abs(step).max(), 1)
+
+    def _edge_of_plateau(self, axis: int, side: int) -> Peak:
+        """The last point that is as high as the peak, on the way in from a boundary."""
+        peak = edge = self._summit.peak
+        points = np.tile(peak.x, (600, 1))
+        points[:, axis] -= side * np.arange(1, 601)
+        for run in np.split(np.clip(points, *self._surface.bounds), 50):
+            for x, height in zip(run, self._surface(run), strict=True):
+                if height < peak.height - LEVEL / 4:
+                    return edge
+                edge = Peak(x, peak.height)
+        return edge
+
+    def parameters(self) -> dict[str, Any]:
+        if not self._names:
+            return {}
+        space, (peak, ends, _, _) = self._space, self._summit
+        steps = 1e-4 * np.eye(len(peak.x)) * self._surface.smooth
+        slopes = (space.values(peak.x + steps) - space.values(peak.x - steps)) / 2e-4
+        moving = slopes != 0
+        """(axes, factors)"""
+        for axis, (index, _) in space.links.items():
+            moving[axis, index] = True
+
+        def moved_by(axes: Iterable[int]) -> list[str]:
+            return [name for index, name in enumerate(self._names) if moving[list(axes), index].any()]
+
+        confounded = self._confounded()
+        if confounded:
+            self.notes.append(
+                f"The records cannot tell {listing(moved_by(confounded))} apart: other values fit as well. "
+                "Fix one, or rely on the posterior."
+            )
+        for axis in (
+            axis for axis in np.flatnonzero(self._surface.smooth).tolist() if axis not in confounded
+        ):
+            self._add_note(axis, listing(moved_by([axis])))
+        if self._profiles and self._surface.is_at_wall(peak, np.array(list(self._profiles))):
+            self.notes.append(
+                "The fit is at a boundary: it is best at the edge of the values for which the model is "
+                "valid, and can produce the records."
+            )
+        unknown = {*confounded, *(axis for axis, side in ends.items() if side == EITHER_SIDE)}
+        found = {}
+        for index, (name, value) in enumerate(zip(self._names, space.values(peak.x[None])[0], strict=True)):
+            axes = np.flatnonzero(moving[:, index]).tolist()
+            found[name] = {"estimate": float(value), "stderr": None, "ci": [None, None]}
+            if not axes or unknown.intersection(axes):
+                continue
+            if axes[0] in space.links and space.links[axes[0]][0] == index:
+                found[name] |= self._by_link(axes[0], slopes[axes[0], index])
+            elif not ends.keys() & set(axes):
+                found[name] |= self._by_scores(index, axes, slopes[:, index])
+        self.notes = list(dict.fromkeys(self.notes))
+        return found
+
+    def _add_note(self, axis: int, names: str) -> None:
+        side = self._summit.ends.get(axis)
+        if side == EITHER_SIDE:
+            self.notes.append(f"The records say nothing of {names}.")
+        elif side is not None and self._limits[axis] != [-math.inf, math.inf]:
+            links = self._space.links
+            end = f"{links[axis][1].end(side):g}" if axis in links else "the end of its prior"
+            self.notes.append(
+                f"The fit is at a boundary: it is best as {names} goes to {end}, so there is no "
+                "standard error."
+            )
+        elif self._limits.get(axis) == [-math.inf, math.inf]:
+            self.notes.append(
+                f"The records say next to nothing of {names}: its interval is its whole range. Fix it, or "
+                "rely on the posterior."
+            )
+
+    def _confounded(self) -> list[int]:
+        """The axes that can move far at no loss, because others make up for them."""
+        found = []
+        for axis, profile in self._profiles.items():
+            top = profile.top
+            for point in profile.level_points():
+                offset = point.x[axis] - top.x[axis]
+                room = abs(self._limits[axis][int(offset > 0)] - top.x[axis])
+                if abs(offset) >= (_LEVEL_SHARE * room if room < math.inf else _LEVEL_REACH):
+                    alone = np.where(np.arange(len(top.x)) == axis, point.x, top.x)
+                    others_alone = np.where(np.arange(len(top.x)) == axis, top.x, point.x)
+                    if self._surface(np.array([alone, others_alone])).min() < top.height - _MADE_UP_FOR:
+                        found.append(axis)
+                        break
+        return found if len(found) > 1 else []
+
+    def _axis_error(self, axis: int) -> float | None:
+        peak, _, roots, is_regular = self._summit
+        if is_regular:
+            return float(np.linalg.norm(roots[:, axis]))
+        nearest = min(abs(limit - peak.x[axis]) for limit in self._limits[axis])
+        return self._profiles[axis].standard_error(nearest / self._z) if 0 < nearest < math.inf else None
+
+    def _by_link(self, axis: int, slope: float) -> dict[str, Any]:
+        link, (peak, ends, _, _) = self._space.links[axis][1], self._summit
+        if axis in ends:
+            end = link.end(ends[axis])
+            found = {"ci": [_value_at(link, limit) for limit in self._limits[axis]]}
+            return found | ({"estimate": end} if math.isfinite(end) else {})
+        error = self._axis_error(axis)
+        limits = self._limits.get(axis) or [peak.x[axis] + side * self._z * (error or 0) for side in (-1, 1)]
+        return {
+            "stderr": float(error * abs(slope)) if error else None,
+            "ci": [_value_at(link, limit) for limit in limits],
+        }
+
+    def _by_scores(self, index: int, axes: list[int], slope: Array) -> dict[str, Any]:
+        """For a factor with no link. Where several axes move it, its interval is the range of its values at
+        the limits of each, and at those of the parabola.
+        """
+        peak, _, roots, is_regular = self._summit
+        points, error = [], float(np.linalg.norm(roots @ slope))
+        if error and (len(axes) > 1 or axes[0] not in self._profiles):
+            points += [peak.x + side * self._z * (roots @ slope) @ roots / error for side in (-1, 1)]
+        for axis in (axis for axis in axes if axis in self._profiles):
+            for limit in np.clip(self._limits[axis], *self._space.bounds[:, axis]):
+                points.append(self._profiles[axis].nearest(limit).x.copy())
+                points[-1][axis] = limit
+        values = self._space.values(np.array([peak.x, *points]))[:, index]
+        return {"stderr": error if is_regular else None, "ci": [float(values.min()), float(values.max())]}
+
+
+def _value_at(link: Link, x: float) -> float | None:
+    value = (
+        link.end(1 if x > 0 else -1) if abs(x) > 700 and not link.unbounded else link.to_value(np.array(x))
+    )
+    return float(value) if math.isfinite(value) else None

@@ -1,0 +1,118 @@
+"""From records to findings: the best fit and, for a run, the posterior that is then propagated."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mspm_uq.analyses.records.coordinates import SCORE_LIMIT
+from mspm_uq.analyses.records.evidence import BeyondSolver, Evidence
+from mspm_uq.analyses.records.fitting import find_fit
+from mspm_uq.analyses.records.goodness import add_goodness
+from mspm_uq.analyses.records.network_evidence import WithNetworkEvidence, bears_on_learnt
+from mspm_uq.analyses.records.posterior import Draws, sample_posterior
+from mspm_uq.core.findings import Findings
+from mspm_uq.core.problem import Problem
+from mspm_uq.errors import StudyError, listing
+from mspm_uq.execution.executor import Executor
+from mspm_uq.expressions.expression import Array
+from mspm_uq.factors.inputs import Inputs, PosteriorDensity
+from mspm_uq.factors.sampling import Purpose, unit_rows
+
+_SURPRISE = 4.0
+"""A posterior this many of the prior's standard deviations out contradicts it."""
+
+
+def add_fit(findings: Findings, problem: Problem, executor: Executor) -> Evidence:
+    evidence = Evidence(problem, executor)
+    found, (fit, row) = evidence.found, find_fit(evidence)
+    findings.facts["fit"] = fit
+    findings.facts["records"] = {
+        "units": int(found.counts.sum()),
+        "distinct": len(found.records),
+        "digest": found.digest,
+        "unused": found.unused,
+        "varying": evidence.solver.varying,
+    }
+    for note in fit["notes"]:
+        findings.warn(note)
+    if fit["aic"] is None:
+        findings.facts["records"]["least_likely"] = []
+    else:
+        add_goodness(findings, evidence, row)
+    return evidence
+
+
+def learn(findings: Findings, problem: Problem, executor: Executor) -> Inputs:
+    """The inputs, with the posterior in place of the priors."""
+    evidence = add_fit(findings, problem, executor)
+    if not evidence.names:
+        return problem.inputs
+    draws = sample_posterior(evidence, precise=problem.precision is not None)
+    _warn(findings, evidence, draws)
+    reported = draws
+    if bears_on_learnt(evidence.inputs):
+        reported = sample_posterior(WithNetworkEvidence(evidence), precise=problem.precision is not None)
+    _add_posterior(findings, problem, evidence, reported)
+    weights = draws.weights.ravel() / len(draws.weights)
+    return problem.inputs.given_draws(
+        draws.unit[weights > 0], weights[weights > 0], _density(evidence, draws)
+    )
+
+
+def _add_posterior(findings: Findings, problem: Problem, evidence: Evidence, draws: Draws) -> None:
+    values = evidence.values(evidence.rows(draws.unit[:, : len(evidence.columns)]))
+    weights = draws.weights.ravel() / len(draws.weights)
+    means = np.einsum("rd,rdn->rn", draws.weights, values.reshape(*draws.weights.shape, -1))
+    tail, summary = (1 - problem.run.confidence) / 2, {}
+    for name, sampled, each in zip(evidence.names, values.T, means.T, strict=True):
+        summary[name] = {
+            "mean": each.mean(),
+            "stderr": each.std(ddof=1) / np.sqrt(len(each)),
+            "sd": np.sqrt(weights @ (sampled - each.mean()) ** 2),
+            "ci": np.quantile(sampled, [tail, 1 - tail], weights=weights, method="inverted_cdf").tolist(),
+        }
+    findings.facts["posterior"] = summary
+    findings.facts["records"] |= {"sampler": draws.sampler, "effective_draws": 1 / float(weights @ weights)}
+    listed = slice(draws.stride // 2, None, draws.stride)
+    prior = unit_rows(
+        "sobol", len(values[listed]), len(evidence.columns), problem.run.seed, Purpose.RECORDS, 1
+    )
+    findings.labels |= {"draw": list(range(len(prior))), "learnt": evidence.names}
+    findings.add("posterior_draws", ("draw", "learnt"), values[listed])
+    findings.add("posterior_weight", ("draw",), weights[listed] / weights[listed].sum())
+    findings.add("prior_draws", ("draw", "learnt"), evidence.values(evidence.rows(prior)))
+
+
+def _density(evidence: Evidence, draws: Draws) -> PosteriorDensity:
+    log_marginal = np.logaddexp.reduce(draws.log_marginals) - np.log(len(draws.log_marginals))
+    known: dict[bytes, float] = {}
+
+    def log_ratio(unit: Array) -> Array:
+        keys = [point.tobytes() for point in unit]
+        if new := {key: index for index, key in enumerate(keys) if key not in known}:
+            logs = evidence.total(evidence.rows(unit[list(new.values())]))
+            known.update(zip(new, np.where(np.isnan(logs), -np.inf, logs - log_marginal), strict=True))
+        return np.array([known[key] for key in keys])
+
+    return PosteriorDensity(log_ratio, log_marginal - draws.log_marginals)
+
+
+def _warn(findings: Findings, evidence: Evidence, draws: Draws) -> None:
+    centre = np.abs(np.einsum("rd,rdc->c", draws.weights, draws.scores)) / len(draws.weights)
+    column = evidence.columns[centre.argmax()]
+    names = listing(name for name in evidence.names if column in evidence.inputs.columns_of([name]))
+    if centre.max() > SCORE_LIMIT - 1:
+        raise StudyError(
+            f"they put {names} so far out in its prior that the posterior cannot be drawn. See `mspm-uq fit` "
+            "for its value; check the unit of time, and widen the prior",
+            "records",
+        )
+    if centre.max() > _SURPRISE and evidence.smooth[centre.argmax()]:
+        findings.warn(
+            f"The records put {names} {centre.max():.1f} standard deviations out in its prior, so the "
+            "posterior is a compromise that neither supports. Check the unit of time, or widen the prior."
+        )
+    if draws.invalid is not None and (reason := evidence.explain(draws.invalid)):
+        if draws.invalid_is_near and isinstance(reason, BeyondSolver):
+            raise reason
+        findings.warn(f"Some values that the priors allow were left out of the posterior. {reason}.")

@@ -1,0 +1,140 @@
+"""The records' own curve beside the fit's: the product-limit estimate of survival (Kaplan and Meier, 1958),
+with late entry; or, where events recur, their mean cumulative function (Nelson, 2003).
+
+The fitted curve is what the model expects of that estimate: the mean hazard of the units at risk, each with
+its own covariates and past. Both intervals take the counts of events as Poisson.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mspm_uq.analyses.records.evidence import Evidence
+from mspm_uq.analyses.records.likelihood import Likelihood
+from mspm_uq.core.findings import Findings
+from mspm_uq.expressions.expression import Array
+from mspm_uq.factors.sampling import systematic_resample
+from mspm_uq.laws.percentiles import normal_quantile
+from mspm_uq.model.records import Record, RecordSet, Sighting
+
+_POINTS, _BINS = 401, 50
+_MOST_RECORDS = 400
+"""The fitted hazard is averaged over so many, evenly spread."""
+
+
+def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> bool:
+    """Returns whether the records have such a curve. Visits and failures within an interval have none."""
+    found = evidence.found
+    failed = found.model.is_failed
+    final = found.cells[:, ~failed].sum(1) == 0
+    watched = [_watched(record, found, final) for record in found.records]
+    kinds = {(seen.cell, seen.exact) for _, sightings in watched for seen in sightings}
+    plain = all(final[cell] if exact else (found.cells[cell] == ~failed).all() for cell, exact in kinds)
+    if (
+        found.reported
+        or not (plain or len(found.enterable) > 1)
+        or any(final[c] and not exact for c, exact in kinds)
+    ):
+        return False
+    begins = np.array([begun for begun, _ in watched])
+    ends = np.array([sightings[-1].time if sightings else begun for begun, sightings in watched])
+    gaps = np.array(
+        [
+            (sightings[index - 1].time if index else begun, seen.time, count)
+            for (begun, sightings), count in zip(watched, found.counts, strict=True)
+            for index, seen in enumerate(sightings)
+            if seen.resumes
+        ]
+    ).reshape(-1, 3)
+    counts = np.append(found.counts, gaps[:, 2])
+    begins, ends = np.append(begins, gaps[:, 1]), np.append(ends, gaps[:, 0])
+    events = [
+        (s.time, count)
+        for (_, seen), count in zip(watched, found.counts, strict=True)
+        for s in seen
+        if s.exact
+    ]
+    if not events:
+        return False
+
+    def at_risk(times: Array) -> Array:
+        since, until = (
+            np.append(0, counts[np.argsort(ages)].cumsum())[np.sort(ages).searchsorted(times)]
+            for ages in (begins * (1 - 1e-12), ends)
+        )
+        return since - until
+
+    moments, which = np.unique([time for time, _ in events], return_inverse=True)
+    happened, exposed = np.bincount(which, [count for _, count in events]), at_risk(moments)
+    times = np.linspace(begins.min(), ends.max(), _POINTS)
+    passed = moments.searchsorted(times, "right")
+    survival = all(final[cell] for cell, exact in kinds if exact)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        steps = -np.log1p(-happened / exposed) if survival else happened / exposed
+        total, variance = (np.append(0, terms.cumsum())[passed] for terms in (steps, happened / exposed**2))
+        reach = np.exp(normal_quantile(evidence.run.confidence) * np.nan_to_num(np.sqrt(variance) / total))
+    rates = _mean_hazard(evidence, row, watched, ~failed, times[:: (_POINTS - 1) // _BINS])
+    covered = np.diff(times) * (at_risk((times[1:] + times[:-1]) / 2) > 0)
+    fitted = np.append(0, (np.repeat(rates, (_POINTS - 1) // _BINS) * covered).cumsum())
+    curves = np.array([total, total / reach, total * reach, fitted])
+    findings.facts["records"]["estimator"] = "Kaplan-Meier" if survival else "mean cumulative function"
+    findings.labels |= {"record_time": times.tolist(), "record_curve": ["recorded", "low", "high", "fitted"]}
+    findings.add(
+        "records_curve",
+        ("record_curve", "record_time"),
+        np.exp(-curves[[0, 2, 1, 3]]) if survival else curves,
+    )
+    return True
+
+
+def _watched(record: Record, found: RecordSet, final: Array) -> tuple[float, tuple[Sighting, ...]]:
+    """When watching began, and the sightings from then up to failure."""
+    first, sightings = record.sightings[0], record.sightings
+    given = found.conditioned or first.time == 0
+    last = next((index for index, seen in enumerate(sightings) if final[seen.cell]), len(sightings))
+    return first.time * given, sightings[given : last + 1]
+
+
+def _mean_hazard(
+    evidence: Evidence,
+    row: Array,
+    watched: list[tuple[float, tuple[Sighting, ...]]],
+    working: Array,
+    edges: Array,
+) -> Array:
+    """In each bin. Visits that find nothing new are added to the records; their chances give the hazard."""
+    found, records, spans = evidence.found, [], []
+    picks = systematic_resample(found.counts, _MOST_RECORDS, total=found.counts.sum())
+    chosen, weights = np.unique(picks, return_counts=True)
+    if len(found.records) <= _MOST_RECORDS:
+        chosen, weights = np.arange(len(found.records)), found.counts
+    for index, weight in zip(chosen, weights, strict=True):
+        record, (now, later) = found.records[index], watched[index]
+        first = record.sightings[0]
+        sightings, pattern = [first] * (found.conditioned or first.time == 0), first.pattern
+        spans += [(0.0, 0.0, 0.0)] * len(sightings)
+        for seen in later:
+            just_before = max(seen.time * (1 - 1e-8), now)
+            looks = [*edges[(edges > now) & (edges < just_before)], just_before]
+            for time in [] if seen.resumes else looks:
+                sightings.append(Sighting(time, len(found.cells), False, pattern, seen.taboo))
+                spans.append((now, time, weight))
+                now = time
+            sightings.append(seen)
+            spans.append((0.0, 0.0, 0.0))
+            now, pattern = seen.time, seen.pattern
+        records.append(Record("", tuple(sightings), ()))
+    visited = replace(found, records=records, counts=weights, cells=np.vstack([found.cells, working]))
+    line, logs, _ = Likelihood(evidence.inputs, visited).mixed(row)
+    # A solver may leave out a first row that it is given.
+    firsts = np.cumsum([0, *(len(record.sightings) for record in records)])
+    owners, sighted = line.records_of(np.arange(len(logs))), line.rows >= 0
+    start, stop, weight = np.array(spans)[(firsts[owners] + line.rows)[sighted]].T
+    bins = np.clip(edges.searchsorted((start + stop) / 2) - 1, 0, _BINS - 1)
+    hazard, exposure = (
+        np.bincount(bins, weight * amount, _BINS) for amount in (-logs[sighted], stop - start)
+    )
+    known = np.flatnonzero(exposure > 0)
+    return np.interp(range(_BINS), known, hazard[known] / exposure[known]) if len(known) else exposure

@@ -1,0 +1,164 @@
+"""The profile of a log-likelihood along one axis: at each value of it, the maximum over all the others.
+
+A profile-likelihood interval holds the values at which that has fallen by less than z² / 2 (Wilks's theorem).
+It needs no parabola, so it stays right on a bent ridge, beside a boundary, and for a few records.
+
+The profile is traced outwards from the peak by continuation: each point starts from a guess on the line
+through its two neighbours. Its limits are found by the secant method on the root of the deviance,
+sqrt(2 × fall), which is nearly straight. This module knows only a `Surface`. To profile another quantity,
+give it a surface that has that quantity as an axis.
+"""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from mspm_uq.analyses.records.maximisation import CLIFF, Peak, Surface
+from mspm_uq.expressions.expression import Array
+
+LEVEL = 2e-3
+"""Log-likelihoods that differ by less are taken as equal. It is about the accuracy of the solvers."""
+_ROOT_TOLERANCE = 0.02
+"""Of the root of the deviance. The last secant step then leaves an error of under 0.1% of the interval."""
+_JUMP = 1e-3
+"""Of the distance from the peak: a bracket this narrow that is not yet within tolerance holds a jump."""
+_GROWTH = 3.0
+"""The most by which one step multiplies the distance from the peak, so that its guess stays by the ridge."""
+_LONG_STRETCH = 5.0
+"""A profile that is level over this much of its axis is taken to stay level: a factor of 150 in a value."""
+_RUN_OFF = 100
+"""Only an axis that is a logarithm, with no end to its factor's range, can move so far."""
+_MOST_POINTS = 50
+"""On each side."""
+
+
+class Profile:
+    def __init__(
+        self, surface: Surface, peak: Peak, axis: int, first_step: Array, rescans: Mapping[int, Array]
+    ) -> None:
+        """`first_step` is a guess at the move of all axes that takes this one a standard error up. `rescans`
+        gives places to try on axes that have no slope to follow: discrete ones, and those at a boundary.
+        """
+        self._surface, self.axis, self._first_step = surface, axis, first_step
+        self._rescans = {other: places for other, places in rescans.items() if other != axis}
+        self._free = np.flatnonzero(surface.smooth & (np.arange(len(peak.x)) != axis))
+        self._roots = np.empty((0, len(peak.x)))
+        self.points = [peak]
+        """In their order along the axis."""
+        self.top = peak
+        """The highest. It is another than `peak` only if the search had stopped short."""
+
+    def at(self, value: float) -> Peak:
+        """The highest point with this value on the axis."""
+        surface = self._surface
+        point, self._roots = surface.refit(self._guess(value), self._free, self._roots)
+        for other, places in self._rescans.items():
+            trials = np.tile(point.x, (len(places), 1))
+            trials[:, other] = places
+            if (best := surface.highest(trials)).height > point.height + LEVEL / 10:
+                point, self._roots = surface.refit(best, self._free, self._roots[:0])
+        bisect.insort(self.points, point, key=self._place)
+        if point.height > self.top.height + LEVEL:
+            self.top = point
+        return point
+
+    def limit(self, side: int, z: float) -> float:
+        """Where it has first fallen by z² / 2 on one side of the top. Infinite if it never does."""
+        bound, retried = self._surface.bounds[int(side > 0), self.axis], set[float]()
+        for _ in range(_MOST_POINTS):
+            onward = [point for point in self.points[::side] if side * self._offset(point) >= 0]
+            count = next((at for at, point in enumerate(onward) if self._root(point) > z), len(onward))
+            inner = onward[count - 1]
+            if count == len(onward):
+                if count > 1 and z - self._root(inner) < _ROOT_TOLERANCE < self._rise(onward[-2], inner):
+                    return self._secant(onward[-2], inner, z)
+                if self._place(inner) == bound or (count > 1 and self._is_level(onward[-2], inner)):
+                    return side * math.inf
+                reach = abs(self._offset(inner)) * min(z / max(self._root(inner), 1e-9), _GROWTH)
+                reach = (reach or z * self._first_step[self.axis]) * (1 + _ROOT_TOLERANCE / 4)
+                self.at(side * min(side * self._place(self.top) + reach, side * bound))
+                continue
+            outer = onward[count]
+            if self._has_run_off(outer):
+                return side * math.inf
+            near, far = self._place(inner), self._place(outer)
+            is_gentle = self._root(outer) < _GROWTH * z
+            if is_gentle and min(z - self._root(inner), self._root(outer) - z) < _ROOT_TOLERANCE:
+                return self._secant(inner, outer, z)
+            if abs(far - near) > _JUMP * max(abs(self._offset(outer)), _JUMP * self._first_step[self.axis]):
+                share = (self._secant(inner, outer, z) - near) / (far - near) if is_gentle else 0.5
+                self.at(near + min(max(share, 0.05), 0.95) * (far - near))
+            elif far in retried:
+                return near
+            else:
+                # The jump may only be a search that lost the ridge. Now it can start from close by.
+                retried.add(far)
+                self.points = [point for point in self.points if point is not outer]
+                self.at(far)
+        return side * math.inf
+
+    def standard_error(self, scale: float) -> float | None:
+        """From its curvature at the top, where `scale` is a rough value. None if it has a corner there."""
+        centre, step = self._place(self.top), scale / 8
+        near, far = (
+            sum(self.top.height - self.at(centre + side * distance).height for side in (-1, 1))
+            for distance in (step, 2 * step)
+        )
+        # A parabola falls four times as much at twice the distance, and a corner twice as much.
+        return step / math.sqrt(near) if 0 < 3 * near < far < 5.5 * near else None
+
+    def level_points(self) -> list[Peak]:
+        """Those besides the top that fit as well as it."""
+        return [p for p in self.points if p is not self.top and p.height > self.top.height - LEVEL]
+
+    def nearest(self, value: float) -> Peak:
+        return min(self.points, key=lambda point: abs(self._place(point) - value))
+
+    def _guess(self, value: float) -> Peak:
+        sound = [point for point in self.points if point.height > self.top.height - CLIFF]
+        nearest, *others = sorted(sound, key=lambda point: abs(self._place(point) - value))
+        apart = [point.x - nearest.x for point in others if self._place(point) != self._place(nearest)]
+        line = np.where(self._surface.smooth, apart[0] if apart else self._first_step, 0)
+        guesses = np.array([nearest.x + line / line[self.axis] * (value - self._place(nearest)), nearest.x])
+        guesses[:, self.axis] = value
+        best = self._surface.highest(guesses)
+        if best.height > self.top.height - CLIFF or not len(self._free):
+            return best
+        # Past a wall, another axis may give way.
+        moves = np.eye(len(best.x))[self._free] * abs(value - self._place(nearest))
+        return self._surface.highest(
+            np.vstack([best.x + size * moves for size in (0, -10, -3, -1, -0.3, 0.3, 1, 3, 10)])
+        )
+
+    def _place(self, point: Peak) -> float:
+        return float(point.x[self.axis])
+
+    def _offset(self, point: Peak) -> float:
+        return self._place(point) - self._place(self.top)
+
+    def _root(self, point: Peak) -> float:
+        return math.sqrt(2 * max(self.top.height - point.height, 0.0))
+
+    def _rise(self, first: Peak, second: Peak) -> float:
+        return self._root(second) - self._root(first)
+
+    def _secant(self, first: Peak, second: Peak, z: float) -> float:
+        share = (z - self._root(first)) / self._rise(first, second)
+        return self._place(first) + share * (self._place(second) - self._place(first))
+
+    def _has_run_off(self, point: Peak) -> bool:
+        """Whether the ridge has taken another axis to the end of the arithmetic, so that the fall is ours."""
+        low, high = self._surface.bounds
+        is_out = ((point.x < low + 1) | (point.x > high - 1)) & (np.abs(point.x - self.top.x) > _RUN_OFF)
+        if not is_out[self._free].any() or point.height < self.top.height - CLIFF:
+            return False
+        held_back = point.x + np.where(is_out, np.sign(self.top.x - point.x) * _RUN_OFF / 2, 0)
+        return bool(self._surface(held_back[None])[0] < point.height - LEVEL)
+
+    def _is_level(self, first: Peak, second: Peak) -> bool:
+        is_long = abs(self._place(second) - self._place(first)) >= _LONG_STRETCH
+        return is_long and abs(second.height - first.height) < LEVEL

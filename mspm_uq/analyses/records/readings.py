@@ -1,0 +1,348 @@
+"""The likelihood of records under a model with damage.
+
+A unit with readings alone needs no solver: see `solvers/damage/readings.py` and `filtering.py`. Under
+deterministic growth its own factors are then integrated out by adaptive Gauss-Hermite quadrature (Liu and
+Pierce, 1994). Any other unit is a history for the exact engine, which is far slower.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mspm_uq.analyses.life.damage_fan import LEVELS, simulated_percentiles
+from mspm_uq.analyses.records.likelihood import IMPOSSIBLE, NODES, Likelihood
+from mspm_uq.core.findings import Findings
+from mspm_uq.expressions.expression import Array, named
+from mspm_uq.factors.inner import Inner
+from mspm_uq.factors.mixing import mixing_rule
+from mspm_uq.factors.sampling import Purpose, unit_rows
+from mspm_uq.model.calendar import Seen
+from mspm_uq.model.features import features_of
+from mspm_uq.model.records import Record, RecordSet, seen_in
+from mspm_uq.solvers import engines
+from mspm_uq.solvers.base import Fault
+from mspm_uq.solvers.damage import readings
+from mspm_uq.solvers.damage.filtering import WIDEST_RATIO, filtered_logs
+from mspm_uq.solvers.damage.readings import Series
+from mspm_uq.solvers.damage.solver import DamageSolver
+from mspm_uq.solvers.probability.laplace import FURTHEST, find_peaks
+
+if TYPE_CHECKING:
+    from mspm_uq.analyses.records.evidence import Evidence
+
+_MOMENT = 2e-3
+"""Of its time, on either side: the density of a failure is its probability within that."""
+_START = "the reading at time 0"
+_MOST_DRAWN, _POINTS = 40, 41
+
+
+class ReadingsLikelihood(Likelihood):
+    def _choose_method(self) -> None:
+        model, found = self.system, self.found
+        assert model.damage
+        engines.eligible("likelihood", features_of(model))
+        self.growth, self._inner = readings.plain_growth(model), Inner(self._units, self.varying)
+        self.by_path = bool(self.growth and readings.has_path(self.growth))
+        self.by_path &= not self.varying or (self._inner.smooth and self._inner.dimensions <= 4)
+        self._starts = np.array([_start_of(record, found) for record in found.records])
+        """Each record's exact reading at time 0, or NaN."""
+        self._read_units, self._read_inner = self._units, self._inner
+        """The same factors, conditioned on that."""
+        initial = model.damage.initial
+        if np.isfinite(self._starts).any() and self._units.behind(initial.names) & set(self.varying):
+            self._read_units = self._units.pinned(initial, named(_START), self.varying, {})
+            self._read_inner = self._inner.given(initial, named(_START))
+        plain = [self._is_plain(record) for record in found.records]
+        self.plain, self._others = np.flatnonzero(plain), np.flatnonzero(np.logical_not(plain))
+        self.series = _series([found.records[at] for at in self.plain], found)
+        self._noisy = np.array(
+            [not self.by_path and self._is_noisy(found.records[at]) for at in self.plain], bool
+        )
+        flaw = model.damage.flaw.factors if model.damage.flaw else ()
+        self._outside = [name for name in self.varying if name not in flaw]
+        """Those that the engine does not integrate out itself."""
+        if len(self._others):
+            DamageSolver(
+                replace(model, seen=seen_in(found, found.records[self._others[0]], 1.0)),
+                np.array([0.0, 1.0]),
+                1e-3,
+            )
+        self.refinements, self._together = [NODES] * bool(self.varying) + [1] * bool(self._noisy.any()), 1
+        self.exact = not (len(self._others) or self._noisy.any() or (self.by_path and self.varying))
+
+    def _is_plain(self, record: Record) -> bool:
+        found = self.found
+        if not self.growth or found.conditioned or not all(sighting.reading for sighting in record.sightings):
+            return False
+        return self.by_path or (readings.has_increments(self.growth) and self._is_noisy(record) is not None)
+
+    def _is_noisy(self, record: Record) -> bool | None:
+        """None if its readings' errors differ too much for one grid."""
+        seen = seen_in(self.found, record, _usual_sd(self.found))
+        errors = [one.sd for one in seen if one.time or one.sd] or [0.0]
+        return max(errors) > 0 if max(errors) <= WIDEST_RATIO * min(errors) else None
+
+    def warm_up(self) -> None:
+        import scipy.special  # noqa: F401
+
+    def effort(self, level: int) -> float:
+        nodes = (
+            len(self._hermite(level // NODES)[1]) + 60
+            if self.by_path
+            else len(self._mixing(self.varying, level)[2])
+        )
+        solves = len(self._others) * len(self._mixing(self._outside, level)[2])
+        each = 200.0 + 6e4 * self._noisy.any() * 2 ** (level % NODES)
+        return 3e5 + 3e6 * self.by_path + each * nodes * self.series.times.size + 1e7 * solves
+
+    def _mixing(self, names: list[str], level: int) -> Any:
+        if (key := (len(names), level // NODES)) not in self._rules:
+            self._rules[key] = mixing_rule(self._units, names, {}, level // NODES)
+        return self._rules[key]
+
+    def _hermite(self, level: int) -> tuple[Array, Array]:
+        dimensions = self._inner.dimensions
+        nodes, weights = np.polynomial.hermite_e.hermegauss((5 if dimensions < 3 else 3) + 2 * level)
+        index = np.array(list(itertools.product(range(len(nodes)), repeat=dimensions)), np.intp)
+        return nodes[index], (weights / weights.sum())[index].prod(1)
+
+    def unit_values(
+        self,
+        row: Array,
+        records: Array,
+        unit: Array,
+        states: Mapping[Any, Array] | None = None,
+        *,
+        given_start: bool = False,
+    ) -> tuple[dict[str, Any], Array]:
+        """For each of these records, at its point of the cube; and the factor on each point's weight."""
+        patterns = self.found.patterns[[self.found.records[at].sightings[0].pattern for at in records]]
+        given = dict(zip(self.found.covariates, patterns.T, strict=True))
+        given |= zip(self.inputs.learn, self.values(row[None])[0].tolist(), strict=True)
+        units = self._read_units if given_start else self._units
+        if units.pin:
+            given[_START] = self._starts[records]
+        drawn = units.draw(unit, given, states=states)
+        self.system.check(drawn.values, drawn.where)
+        weighed = self._units.has_nodes(self.varying) or units.pin
+        return drawn.values, np.broadcast_to(np.exp(drawn.log_weight if weighed else 0.0), len(unit))
+
+    def by_record(self, rows: Array, stop: Array) -> Array:
+        (row,), logs = rows, np.zeros(len(self.found.records))
+        if len(self.plain):
+            logs[self.plain] = self._along_paths(row) if self.by_path else self._by_increments(row)
+        for at in self._others.tolist():
+            logs[at] = self._by_engine(row, at, stop)
+        return np.where(logs > IMPOSSIBLE, logs, IMPOSSIBLE)[None]
+
+    def _by_increments(self, row: Array) -> Array:
+        assert self.growth
+        (unit, states, weights), count = self._mixing(self.varying, int(row[0])), len(self.plain)
+        states = {key: np.repeat(state, count) for key, state in states.items()}
+        values, factors = self.unit_values(
+            row, np.tile(self.plain, len(unit)), np.repeat(unit, count, 0), states, given_start=True
+        )
+        scope = {
+            name: np.reshape(value, (-1, count, 1)) if np.ndim(value) else value
+            for name, value in values.items()
+        }
+        logs = np.empty((len(unit), count))
+        for noisy in np.unique(self._noisy).tolist():
+            chosen = self._noisy == noisy
+            series = Series(*(part[chosen] for part in self.series))
+            part = {name: value[:, chosen] if np.ndim(value) else value for name, value in scope.items()}
+            if not noisy:
+                logs[:, chosen] = readings.increment_logs(self.system, self.growth, part, series)
+                continue
+            sd = np.where(np.isnan(series.sd), self.found.sd.evaluate(part), series.sd)
+            if not (sd > 0).all(where=series.counted):
+                raise Fault("records.sd: it must be positive")
+            logs[:, chosen] = filtered_logs(self.system, self.growth, part, series, sd, int(row[0]) % NODES)
+        with np.errstate(divide="ignore"):
+            log_weights = np.log(weights[:, None] * factors.reshape(-1, count))
+        return np.logaddexp.reduce(log_weights + logs, 0)
+
+    def fitted(self, row: Array, scores: Array, times: Array) -> tuple[Array, dict[str, Any], Array]:
+        """(units, points, times), at each unit's scores (units, points, dimensions); the values there; and
+        the density of the exact reading at time 0.
+        """
+        from scipy.special import ndtr
+
+        assert self.growth
+        units, points = scores.shape[:2]
+        known, _ = self.unit_values(row, self.plain, np.full((units, self._units.dimensions), 0.5))
+        values = {
+            name: np.repeat(value, points) if np.ndim(value) else value for name, value in known.items()
+        }
+        densities = np.ones(units * points)
+        if self.varying:
+            values[_START] = np.repeat(self.series.start, points)
+            values, densities = self._read_inner.weighted_values(
+                values, ndtr(np.clip(scores, -FURTHEST, FURTHEST)).reshape(units * points, -1)
+            )
+        top = max(1.5 * self.series.damage.max(), 1e-9)
+        found = readings.path_at(
+            self.system,
+            self.growth,
+            values,
+            np.repeat(times, points, 0),
+            np.repeat(self.series.start, points),
+            top,
+        )
+        return found.reshape(units, points, -1), values, densities.reshape(units, points)
+
+    def _residuals(self, row: Array, scores: Array) -> tuple[Array, Array, Array, Array]:
+        """In standard deviations; those; how far each path's highest value is under the threshold; and the
+        density of the exact reading at time 0.
+        """
+        damage = self.system.damage
+        series = self.series
+        found, values, densities = self.fitted(row, scores, self.series.times)
+        assert damage
+
+        def by_point(value: Array) -> Array:
+            return np.broadcast_to(value, scores.shape[0] * scores.shape[1]).reshape(scores.shape[:2])
+
+        sd = np.where(
+            np.isnan(series.sd[:, None]),
+            by_point(self.found.sd.evaluate(values))[..., None],
+            series.sd[:, None],
+        )
+        if not (sd > 0)[np.broadcast_to(series.counted[:, None], sd.shape)].all():
+            raise Fault("records.sd: it must be positive for deterministic growth")
+        sd = np.where(series.counted[:, None], sd, 1.0)
+        room = by_point(
+            damage.threshold.evaluate(values) if damage.threshold else np.array(np.inf)
+        ) - found.max(-1)
+        return (found - series.damage[:, None]) / sd * series.counted[:, None], sd, room, densities
+
+    def peaks(self, row: Array) -> tuple[Array, Array]:
+        start = np.zeros((len(self.plain), self._inner.dimensions))
+        if not self.varying:
+            return start, np.zeros((len(start), 0, 0))
+        return find_peaks(lambda scores: self._residuals(row, scores)[0], start)
+
+    def _along_paths(self, row: Array) -> Array:
+        from scipy.special import log_ndtr
+
+        (centres, precision), (nodes, weights) = self.peaks(row), self._hermite(int(row[0]) // NODES)
+        roots = np.linalg.inv(np.linalg.cholesky(precision))
+        scores = centres[:, None] + nodes @ roots
+        residuals, sd, room, densities = self._residuals(row, scores)
+        logs = readings.normal_logs(residuals, sd, self.series.counted[:, None]) + np.log(weights)
+        logs += ((nodes**2).sum(1) - (scores**2).sum(2)) / 2 + np.linalg.slogdet(roots)[1][:, None]
+        with np.errstate(divide="ignore"):
+            logs += np.log(densities)
+        total = np.logaddexp.reduce(logs, 1)
+        if np.isinf(room).all() or not np.isfinite(total).all():
+            return total
+        # That it still works is a step in its factors. Their posterior is taken as normal across it.
+        shares = np.exp(logs - total[:, None])
+        mean = (shares * room).sum(1)
+        return total + log_ndtr(mean / np.sqrt((shares * (room - mean[:, None]) ** 2).sum(1) + 1e-200))
+
+    def _by_engine(self, row: Array, at: int, stop: Array) -> float:
+        record, (unit, states, weights) = self.found.records[at], self._mixing(self._outside, int(row[0]))
+        assert self.system.damage
+        # The engine conditions the flaw's own factors.
+        given_start = not self.system.damage.starts_at_random
+        values, factors = self.unit_values(row, np.full(len(unit), at), unit, states, given_start=given_start)
+        chances = []
+        for node in range(len(unit)):
+            here = {name: np.broadcast_to(value, len(unit))[node] for name, value in values.items()}
+            seen, density = list(seen_in(self.found, record, float(self.found.sd.evaluate(here)))), 1.0
+            given = seen[:1] if self.found.conditioned or not seen[0].time else []
+            if record.sightings[-1].exact:
+                last, working = seen.pop(), frozenset(range(len(self.system.states))) - self.system.failed
+                moment = min(_MOMENT * last.time, last.time - (seen[-1].time if seen else 0.0))
+                seen += [Seen(last.time - moment, working, None), replace(last, time=last.time + moment)]
+                density = 1 / (2 * moment + 1e-300)
+            if given and given[0].damage is not None and not given[0].time:
+                given = []  # It is a reading of the new unit.
+            chances.append([density * self._chance(seen, here, stop), self._chance(given, here, stop)])
+        whole, first = (weights * factors) @ np.array(chances)
+        if np.isfinite(self._starts[at]):
+            first = 1.0  # The factors hold that reading's density, which must not cancel.
+        return float(np.log(whole / first)) if whole > 0 and first > 0 else IMPOSSIBLE
+
+    def _chance(self, seen: list[Seen], values: Mapping[str, Any], stop: Array) -> float:
+        if not seen or (not seen[-1].time and seen[-1].damage is None):
+            return 1.0
+        times = seen[-1].time + 0.001 * (seen[-1].time or self.system.horizon) * np.arange(2)
+        model = replace(self.system, seen=tuple(seen), horizon=float(times[-1]), measures={}, tariff=None)
+        solver = DamageSolver(model, times, 1e-3)
+        solver.needed = ("evidence",)
+        return float(solver.solve_row(np.array([values[name] for name in model.inputs], float), stop)[0][-1])
+
+
+def _usual_sd(found: RecordSet) -> float:
+    """Only whether it is 0 counts."""
+    return 1.0 if found.sd.names else float(found.sd.evaluate({}))
+
+
+def _start_of(record: Record, found: RecordSet) -> float:
+    starts = (seen.damage for seen in seen_in(found, record, _usual_sd(found)) if seen.gives_start)
+    return next((start for start in starts if start is not None), np.nan)
+
+
+def _series(records: list[Record], found: RecordSet) -> Series:
+    width = max((len(record.sightings) for record in records), default=1)
+    table = np.zeros((4, len(records), width))
+    start = np.array([_start_of(record, found) for record in records])
+    for at, record in enumerate(records):
+        rows: list[Any] = []
+        for sighting, seen in zip(record.sightings, seen_in(found, record, _usual_sd(found)), strict=True):
+            rows.append((seen.time, seen.damage, (*sighting.reading, np.nan)[1], not seen.gives_start))
+        table[:, at] = np.transpose(rows + [(*rows[-1][:3], False)] * (width - len(rows)))
+    return Series(table[0], table[1], table[2], table[3] > 0, start)
+
+
+def add_paths(findings: Findings, evidence: Evidence, row: Array) -> None:
+    """The readings, and what the best fit makes of them: each unit's own path, or the mean of the process."""
+    found, solver, logs = evidence.found, evidence.solver, evidence.by_record(row[None])[0]
+    assert isinstance(solver, ReadingsLikelihood)
+    findings.facts["records"]["least_likely"] = [
+        [found.records[at].unit, int(found.counts[at]), float(logs[at]), found.records[at].rows[-1]]
+        for at in np.argsort(logs, kind="stable")[:10]
+    ]
+    read = [at for at, record in enumerate(found.records) if any(seen.reading for seen in record.sightings)]
+    if not (shown := read[:: -(-len(read) // _MOST_DRAWN) or 1]):
+        return
+    points = [
+        (unit, seen.time, seen.reading[0])
+        for unit, at in enumerate(shown)
+        for seen in found.records[at].sightings
+        if seen.reading
+    ]
+    times = np.linspace(0, max(time for _, time, _ in points) or 1.0, _POINTS)
+    findings.labels |= {"reading": list(range(len(points))), "reading_part": ["unit", "time", "damage"]}
+    findings.labels |= {
+        "path": list(range(len(shown))),
+        "path_time": times.tolist(),
+        "percentile": list(LEVELS),
+    }
+    findings.add("recorded_readings", ("reading", "reading_part"), np.array(points))
+    if solver.by_path and np.isin(shown, solver.plain).all():
+        paths = solver.fitted(row, solver.peaks(row)[0][:, None], np.tile(times, (len(solver.plain), 1)))[0][
+            :, 0
+        ]
+        findings.add("fitted_paths", ("path", "path_time"), paths[solver.plain.searchsorted(shown)])
+        return
+    unit = unit_rows("sobol", 256, solver.inputs.dimensions or 1, 0, Purpose.FAN, 1)[
+        :, : solver.inputs.dimensions
+    ]
+    values, factors = solver.unit_values(row, np.resize(shown, len(unit)), unit)
+    model = replace(found.model, seen=(), inspection_times=())
+    rows = np.column_stack(
+        [np.empty((len(unit), 0)), *(np.broadcast_to(values[name], len(unit)) for name in model.inputs)]
+    )
+    findings.add(
+        "fitted_fan",
+        ("percentile", "path_time"),
+        simulated_percentiles(model, times, rows, factors, 20_000, evidence.run),
+    )

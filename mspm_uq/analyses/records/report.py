@@ -1,0 +1,213 @@
+"""What was learnt from records, and whether the model fits them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.core.findings import Findings
+from mspm_uq.display.csv_tables import Rows
+from mspm_uq.display.sheets import Sheet, listed
+from mspm_uq.display.style import (
+    BLUE,
+    GREY,
+    INK,
+    Figure,
+    canvas,
+    legend,
+    sample_line,
+    sample_patch,
+    small_multiples,
+    text,
+    time_label,
+)
+from mspm_uq.display.topic import Drawing, Topic, has
+from mspm_uq.display.wording import number, percent
+from mspm_uq.factors.sampling import systematic_resample
+
+
+def _prior_and_posterior(findings: Findings) -> Figure:
+    names, weights = findings.labels["learnt"][:12], findings["posterior_weight"]
+    figure, panels = small_multiples("The learnt factors, before and after the records", len(names))
+    for axes, name, before, after in zip(
+        panels, names, findings["prior_draws"].T, findings["posterior_draws"].T, strict=False
+    ):
+        inner = np.quantile(after, [0.001, 0.999], weights=weights, method="inverted_cdf")
+        low, high = np.sort(np.append(np.quantile(before, [0.05, 0.95]), inner))[[0, -1]]
+        log = 0 < 100 * low < high
+        for values, share, ends, look in (
+            (before, np.full(len(before), 1 / len(before)), (low, high), {"color": GREY, "alpha": 0.35}),
+            (after, weights, inner if inner[1] > inner[0] else (low, high), {"color": BLUE, "alpha": 0.8}),
+        ):
+            edges = np.interp(range(25), [0, 24], np.log(ends) if log else ends) + np.linspace(0, 1e-12, 25)
+            heights = np.histogram(
+                np.log(np.maximum(values, 1e-300)) if log else values, edges, weights=share
+            )[0]
+            axes.stairs(heights / np.diff(edges), np.exp(edges) if log else edges, fill=True, **look)
+        axes.set(xlabel=text(name, 24), yticks=[], xscale="log" if log else "linear")
+        axes.tick_params(which="minor", labelbottom=False)
+        if not log:
+            axes.locator_params(axis="x", nbins=4)
+    legend(figure, [(sample_patch(color=GREY, alpha=0.35), "prior"), (sample_patch(color=BLUE), "posterior")])
+    return figure
+
+
+def _pairs(findings: Findings) -> Figure:
+    names, weights = findings.labels["learnt"][:6], findings["posterior_weight"]
+    draws = findings["posterior_draws"][systematic_resample(weights, 1000)].T
+    count = len(names) - 1
+    size = (7.5, min(2.6 + 1.2 * count, 7.5))
+    figure, panels = canvas("The posterior, by pairs", count, count, size, sharex="col", sharey="row")
+    for (row, column), axes in zip(np.ndindex(count, count), panels, strict=True):
+        if column > row:
+            axes.remove()
+            continue
+        axes.plot(draws[column], draws[row + 1], "o", color=BLUE, markersize=2, alpha=0.4, markeredgewidth=0)
+        axes.locator_params(nbins=3)
+        axes.set_xlabel(text(names[column], 16) if row == count - 1 else "")
+        axes.set_ylabel(text(names[row + 1], 16) if column == 0 else "")
+    return figure
+
+
+def _observed_and_expected(findings: Findings) -> Figure:
+    names, times = findings.labels["recorded_state"][:12], findings.labels["record_time"]
+    figure, panels = small_multiples(
+        "Rows of each state so far: recorded, and expected at the best fit", len(names)
+    )
+    for axes, name, seen, expected in zip(
+        panels, names, findings["records_observed"], findings["records_expected"], strict=False
+    ):
+        spread = 2 * np.sqrt(expected)
+        axes.fill_between(
+            times, np.maximum(expected - spread, 0), expected + spread, color=BLUE, alpha=0.2, lw=0
+        )
+        axes.plot(times, expected, color=BLUE)
+        axes.plot(times, seen, color=INK, linewidth=1, drawstyle="steps-mid")
+        axes.set_title(text(name, 24), fontsize=10)
+        axes.set_xlabel(time_label(findings))
+    entries = [(sample_line(color=INK), "recorded"), (sample_line(color=BLUE), "expected")]
+    legend(figure, [*entries, (sample_patch(color=BLUE, alpha=0.2), "± 2 √expected")])
+    return figure
+
+
+def _nonparametric(findings: Findings) -> Figure:
+    survival = findings.facts["records"]["estimator"] == "Kaplan-Meier"
+    name = "Kaplan-Meier estimate" if survival else "mean cumulative function"
+    figure, (axes,) = canvas(f"The best fit, against the records' {name}")
+    times, (recorded, low, high, fitted) = findings.labels["record_time"], findings["records_curve"]
+    axes.fill_between(times, low, high, color=GREY, alpha=0.25, lw=0, step="post")
+    axes.plot(times, recorded, color=INK, linewidth=1, drawstyle="steps-post")
+    axes.plot(times, fitted, color=BLUE)
+    axes.set(
+        xlabel=time_label(findings),
+        ylabel="Share that survives" if survival else "Events for each unit so far",
+    )
+    axes.margins(x=0)
+    entries = [
+        (sample_line(color=INK), "recorded"),
+        (sample_patch(color=GREY, alpha=0.25), f"its {percent(findings)} interval"),
+    ]
+    legend(figure, [*entries, (sample_line(color=BLUE), "fitted")])
+    return figure
+
+
+def _cells(parameter: Mapping[str, Any], *keys: str) -> list[str]:
+    low, high = ("…" if end is None else number(end) for end in parameter["ci"])
+    spread = "" if parameter[keys[1]] is None else number(parameter[keys[1]], 3)
+    return [
+        number(parameter[keys[0]], 5),
+        spread,
+        "" if parameter["ci"] == [None, None] else f"{low} to {high}",
+    ]
+
+
+def _draws(findings: Findings) -> Rows:
+    yield [*findings.labels["learnt"], "weight"]
+    yield from np.column_stack([findings["posterior_draws"], findings["posterior_weight"]]).tolist()
+
+
+class Records(Topic):
+    needs = "fit"
+    section = (50, "Learnt from records")
+    order = (
+        *("records", "fit", "posterior", "sampler", "posterior.png", "posterior_pairs.png"),
+        *("records.png", "least_likely"),
+    )
+    brief = ("fit", "posterior")
+    tables = {"posterior": ("posterior_draws", _draws)}
+    figures = {
+        "posterior": Drawing(_prior_and_posterior, has("posterior_draws"), "Prior against posterior"),
+        "posterior_pairs": Drawing(
+            _pairs, lambda findings: len(findings.labels.get("learnt", ())) > 1, "Pairs"
+        ),
+        "records": Drawing(
+            lambda findings: (_nonparametric if "records_curve" in findings else _observed_and_expected)(
+                findings
+            ),
+            lambda findings: "records_curve" in findings or "records_observed" in findings,
+            "Recorded against expected",
+        ),
+    }
+
+    def summary(self, findings: Findings) -> dict[str, Any]:
+        return {key: findings.facts[key] for key in ("fit", "posterior") if key in findings.facts}
+
+    def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
+        keys = dict(study.get("records", {}))
+        if "values" in keys:
+            keys["rows"] = f"{len(next(iter(keys.pop('values').values()))):,}"
+        return {"records": listed("Records", ["key", "value"], keys.items())}
+
+    def sheets(self, findings: Findings) -> dict[str, Sheet]:
+        facts, interval = findings.facts, f"{percent(findings)} interval"
+        best = (
+            [name, *_cells(parameter, "estimate", "stderr")]
+            for name, parameter in facts["fit"]["parameters"].items()
+        )
+        after = (
+            [name, *_cells(parameter, "mean", "sd")] for name, parameter in facts.get("posterior", {}).items()
+        )
+        odd = (
+            [unit, f"{count:,}", f"{logarithm:.2f}", str(row)]
+            for unit, count, logarithm, row in facts["records"]["least_likely"]
+        )
+        return {
+            "fit": Sheet.of("Maximum likelihood", ["factor", "estimate", "standard error", interval], best),
+            "posterior": Sheet.of("Posterior", ["factor", "mean", "sd", interval], after),
+            "least_likely": Sheet.of(
+                "The least likely units",
+                ["unit", "units alike", "log-likelihood", "its least likely row"],
+                odd,
+            ),
+        }
+
+    def paragraphs(self, findings: Findings) -> dict[str, str]:
+        records = findings.facts["records"]
+        words = [f"{', '.join(records['varying'])}: integrated out, as varying from unit to unit."] * bool(
+            records["varying"]
+        )
+        if records.get("unused"):
+            words.append(f"Columns that were not used: {', '.join(records['unused'])}.")
+        if "sampler" in records:
+            words.append(
+                f"The posterior is by {records['sampler']}, with {records['effective_draws']:,.0f} "
+                "effective draws. Their error is part of every interval."
+            )
+        return {"sampler": " ".join(words)} if words else {}
+
+    def sentences(self, findings: Findings) -> Iterator[str]:
+        fit, units = findings.facts["fit"], findings.facts["records"]["units"]
+        if "posterior" in findings.facts:
+            yield (
+                f"This uses what the records of {units:,} units say of "
+                f"{', '.join(findings.labels['learnt'])}."
+            )
+        elif fit["aic"] is None:
+            yield f"For the records of {units:,} units, the likelihood has no maximum."
+        else:
+            yield (
+                f"For the records of {units:,} units, -2 log L is {fit['minus_2_log_likelihood']:.3f}, "
+                f"and AIC {fit['aic']:.3f}."
+            )

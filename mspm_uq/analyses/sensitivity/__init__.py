@@ -1,0 +1,1 @@
+"""What drives the answer: `drivers`, and the methods of [sensitivity]."""

@@ -1,0 +1,202 @@
+"""Draws the rest of a group of dependent factors, given that some of them are held. Shapley effects need it.
+
+There are three ways, of which the first two are exact.
+
+- Factors that each go by one linear form of normal scores, as under a normal copula or in a Gaussian network.
+  Holding some is an orthogonal projection.
+- Discrete nodes whose values tell their states. Variable elimination puts the held ones first.
+- Any others. A point is matched to the nearest of a large pool, in the normal scores of the held factors.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from contextlib import suppress
+
+import numpy as np
+
+from mspm_uq.analyses.sensitivity.ranked_inputs import Ranking, swapped
+from mspm_uq.analyses.sensitivity.sampling_law import given_evidence
+from mspm_uq.core.outer.space import FactorSpace, Points
+from mspm_uq.errors import StudyError
+from mspm_uq.expressions.expression import Array, Expression
+from mspm_uq.factors.discrete import Posterior, TooDense
+from mspm_uq.factors.inputs import Group
+from mspm_uq.factors.sampling import REPLICATES, Purpose, generator, inside, unit_rows
+from mspm_uq.factors.sources import ByState, Recorded
+
+_POOL, _SMALL_POOL, _FEW_FACTORS = 2**16, 2**13, 6
+"""With more factors there are too many sets of them to search a large pool for each."""
+_NEIGHBOURS = 8
+
+
+class Holder(ABC):
+    mismatch = 0.0
+    """The worst share of the held factors' variance that it has got wrong."""
+
+    @abstractmethod
+    def hold(self, base: Points, partner: Points, held: tuple[int, ...]) -> Points:
+        """Points whose factors at these places in the group are as in `base`. `partner` gives what is
+        random.
+        """
+
+
+def holder_of(ranking: Ranking, group: Group, is_tied: bool) -> Holder:
+    """`is_tied` says that evidence weighs these factors."""
+    space = ranking.response.space
+    if not is_tied:
+        if (forms := _linear_forms(space, group)) is not None:
+            return _Projection(space, group, forms)
+        if _tell_their_states(space, group):
+            with suppress(TooDense):
+                return _Elimination(space, group)
+    return _Matching(ranking, group)
+
+
+def _linear_forms(space: FactorSpace, group: Group) -> Array | None:
+    """(factors, columns): each one's gradient in the normal scores, if it goes by that direction alone."""
+    from scipy.special import ndtr
+
+    sources, columns = [space.inputs.sources[name] for name in group.factors], list(group.columns)
+    is_learnt = bool(space.inputs.draws) and not set(space.inputs.learn).isdisjoint(group.factors)
+    if is_learnt or any(
+        isinstance(source, ByState | Recorded) or source.probabilities is not None for source in sources
+    ):
+        return None
+
+    def at(scores: Array) -> Array:
+        unit = np.full((len(scores), space.inputs.dimensions), 0.5)
+        unit[:, columns] = ndtr(scores)
+        return space.inputs.draw(unit, only=group.factors).matrix(group.factors)
+
+    steps = 1e-4 * np.eye(len(columns))
+    tried = np.random.default_rng(0).standard_normal((16, len(columns)))
+    try:
+        gradients = (at(steps) - at(-steps)).T
+        forms = gradients / np.maximum(np.linalg.norm(gradients, axis=1, keepdims=True), 1e-300)
+        wanted = at(tried)
+        for place, form in enumerate(forms):
+            along = at(np.outer(tried @ form, form))[:, place]
+            if np.abs(along - wanted[:, place]).max() > 1e-5 * np.ptp(wanted[:, place]):
+                return None
+    except StudyError:
+        return None
+    return forms
+
+
+class _Projection(Holder):
+    def __init__(self, space: FactorSpace, group: Group, forms: Array) -> None:
+        self._space, self._columns, self._forms = space, list(group.columns), forms
+
+    def hold(self, base: Points, partner: Points, held: tuple[int, ...]) -> Points:
+        from scipy.special import ndtr, ndtri
+
+        forms = self._forms[list(held)]
+        own, fresh = ndtri(base.unit[:, self._columns]), ndtri(partner.unit[:, self._columns])
+        scores = fresh + (own - fresh) @ np.linalg.pinv(forms, 1e-6) @ forms
+        unit, active = partner.unit.copy(), partner.scores.copy()
+        unit[:, self._columns] = inside(ndtr(scores))
+        for place, column in enumerate(self._columns):
+            if column in self._space.active:
+                active[:, self._space.active.index(column)] = scores[:, place]
+        return Points(unit, active, partner.states)
+
+
+def _tell_their_states(space: FactorSpace, group: Group) -> bool:
+    for source in (space.inputs.sources[name] for name in group.factors):
+        if not (isinstance(source, ByState) and source.node in space.law.nodes):
+            return False
+        rules = [rule for rule in source.rules.values() if isinstance(rule, Expression) and not rule.names]
+        if len({float(rule.evaluate({})) for rule in rules}) < len(source.rules):
+            return False
+    return True
+
+
+class _Elimination(Holder):
+    def __init__(self, space: FactorSpace, group: Group) -> None:
+        assert space.law.network
+        self._space, self._network = space, space.law.network
+        self._nodes = [space.inputs.sources[name].node for name in group.factors]  # type: ignore[attr-defined]
+        self._rng = generator(space.problem.rows_seed, Purpose.MATCHING, group.columns[0])
+        self._given(self._nodes[:-1])  # It raises if the tables would be too large.
+
+    def _given(self, held: list[str]) -> Posterior:
+        # The nodes that are not held are summed out too, so that none of them is drawn before a held one.
+        known = self._network
+        everything = {node: np.ones(len(known.network.states[node])) for node in self._nodes}
+        return Posterior(known.network, self._nodes, known.evidence, everything | known.likelihoods, held)
+
+    def hold(self, base: Points, partner: Points, held: tuple[int, ...]) -> Points:
+        variables, nodes = self._space.law.variables, [self._nodes[place] for place in held]
+        given = self._given(nodes)
+        known = {node: base.states[:, variables.index(node)] for node in nodes}
+        drawn = given.draw(self._rng.random((len(base.unit), len(given.steps))), known)
+        states = partner.states.copy()
+        for node in self._nodes:
+            states[:, variables.index(node)] = drawn[node]
+        return Points(partner.unit, partner.scores, states)
+
+
+class _Matching(Holder):
+    """Discrete values match exactly, and the member is then chosen at random among equals.
+
+    A table, a posterior or a resampled pool has only so many records, each many times over. A value that one
+    record alone has would match that very record, as if it fixed all the other factors. So one of its
+    neighbours is taken, each in proportion to its weight.
+    """
+
+    def __init__(self, ranking: Ranking, group: Group) -> None:
+        response, law = ranking.response, ranking.law
+        self._space, self._group, seed = response.space, group, response.problem.rows_seed
+        size = _POOL if len(group.factors) <= _FEW_FACTORS else _SMALL_POOL
+        if response.problem.weighs:
+            size = min(size, max(1 << (response.most_points // 8).bit_length() - 1, 1024))
+        uniform = unit_rows("sobol", size, law.width, seed, Purpose.MATCHING, REPLICATES)
+        parts = [given_evidence(response, law, uniform[at::REPLICATES], at) for at in range(REPLICATES)]
+        self._pool = Points.join(parts)
+        values = self._values(self._pool)
+        self._ordered = np.sort(values, axis=0)
+        self._pool_scores = self._scores(values)
+        self._records = np.unique(values, axis=0, return_inverse=True)[1].ravel()
+        # A network's few combinations of states are all that there is, and stand for no wider population.
+        sources = [self._space.inputs.sources[name] for name in group.factors]
+        self._has_records = not all(isinstance(source, ByState) for source in sources)
+        self._rng = generator(seed, Purpose.MATCHING, REPLICATES + group.columns[0])
+
+    def _values(self, points: Points) -> Array:
+        values = self._space.values_of(points, {}, set(self._group.factors))
+        return np.column_stack(
+            [np.broadcast_to(values[name], len(points.unit)) for name in self._group.factors]
+        )
+
+    def _scores(self, values: Array) -> Array:
+        from scipy.special import ndtri
+
+        ranks = [
+            column.searchsorted(x, "left") + column.searchsorted(x, "right")
+            for column, x in zip(self._ordered.T, values.T, strict=True)
+        ]
+        return ndtri((np.transpose(ranks) + 1) / (2 * len(self._ordered) + 2))
+
+    def hold(self, base: Points, partner: Points, held: tuple[int, ...]) -> Points:
+        from scipy.spatial import KDTree
+
+        scores, wanted = self._pool_scores[:, held], self._scores(self._values(base))[:, held]
+        order = np.lexsort(scores.T)
+        starts = np.flatnonzero(np.append(True, np.diff(scores[order], axis=0).any(1)))
+        sizes, records = np.diff(np.append(starts, len(order))), self._records[order]
+        count = min(1 + _NEIGHBOURS, len(starts))
+        distances, nearest = KDTree(scores[order[starts]], balanced_tree=False).query(
+            wanted, k=[*range(1, count + 1)]
+        )
+        weights = np.eye(1, count).repeat(len(wanted), 0)
+        if self._has_records and count > 1:
+            is_lone = np.minimum.reduceat(records, starts) == np.maximum.reduceat(records, starts)
+            alone = is_lone[nearest[:, 0]] & ((distances[:, 0] == 0) | (sizes[nearest[:, 0]] > 1))
+            weights[alone] = sizes[nearest[alone]] * (distances[alone] > 0)
+        reached = weights.cumsum(1) / weights.sum(1, keepdims=True)
+        index = np.arange(len(wanted)), (reached[:, :-1] <= self._rng.random((len(wanted), 1))).sum(1)
+        taken = nearest[index]
+        self.mismatch = max(self.mismatch, float((distances[index] ** 2).mean()) / (2 * len(held)))
+        members = order[starts[taken] + (self._rng.random(len(taken)) * sizes[taken]).astype(int)]
+        return swapped(self._space, partner, self._pool.take(members), self._group.columns)

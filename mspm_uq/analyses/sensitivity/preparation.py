@@ -1,0 +1,153 @@
+"""Gets an output ready to be ranked: searches the tails of its variance, and solves more until the fit is
+close.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mspm_uq.analyses.sensitivity import response as responses
+from mspm_uq.analyses.sensitivity.ranked_inputs import GOAL, Ranking, index_times
+from mspm_uq.analyses.sensitivity.response import Fitted, Misfit, Response
+from mspm_uq.analyses.sensitivity.sampling_law import SamplingLaw, Weighted, toward_variance
+from mspm_uq.core.outer import favouring
+from mspm_uq.core.outer.adaptation import converge, lies_beyond_samples
+from mspm_uq.core.outer.design import Design
+from mspm_uq.core.outer.job import Job, Solved
+from mspm_uq.core.outer.propagation import Propagation, propagate_again
+from mspm_uq.core.outer.targets import Target, column_target
+from mspm_uq.core.study_keys import Sensitivity
+from mspm_uq.expressions.expression import Array
+from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.factors.inputs import Group
+from mspm_uq.factors.sampling import whole_replicates
+from mspm_uq.factors.sources import ByState
+from mspm_uq.model.states import StateModel
+
+_EFFORT, _MOST_SOLVES = 2e10, 2**12
+"""That may be added. The effort is about 20 seconds."""
+_EARLIER = 5
+"""Times the goal: what the fit may leave of an index before the horizon."""
+_PROGRESS = 0.85
+"""More solves are given up if two rounds of them leave over this share of the error."""
+_POOR = 0.02
+"""A half-width from the fit alone, at which solving every point may do better."""
+_SAME_EVIDENCE = 1e-3
+
+
+def tied_by_evidence(base: Propagation) -> frozenset[str]:
+    """The factors that a history or a hybrid network bears on, and so ties together."""
+    problem, chances = base.job.runner.problem, base.solved.evidence[:, 0, -1]
+    if not problem.weighs or np.ptp(chances) <= _SAME_EVIDENCE * chances.max():
+        return frozenset()
+    inputs, used = problem.inputs, set[str]()
+    if problem.study.history and isinstance(problem.system, StateModel):
+        used |= problem.system.dynamic_names & inputs.needs.keys()
+    if inputs.varying_tables:
+        used |= {name for name, source in inputs.sources.items() if isinstance(source, ByState)}
+    return frozenset(with_ancestors(used | inputs.weighed_names, inputs.needs)).intersection(inputs.factors)
+
+
+def misfit_of(response: Response, pilot: Weighted) -> Misfit:
+    misfit = response.misfit(pilot.mean, pilot.variance)
+    return misfit._replace(share=misfit.share + pilot.doubted_share)
+
+
+def prepare(
+    base: Propagation,
+    settings: Sensitivity,
+    linked: list[Group],
+    ranked: dict[str, Group],
+    tied: frozenset[str],
+) -> Ranking:
+    problem = base.job.runner.problem
+    columns = problem.output_columns(base.job.runner.layout, settings.output)[index_times(problem)]
+    log = settings.output if settings.log else ""
+    found, places = base, columns
+    if _needs_search(base, columns, settings):
+        job = Job(base.job.runner, "Sensitivity", columns)
+        found, places = converge(job, base.reusable_design, _mean_and_variance), np.arange(len(columns))
+
+    def ranking_of(response: Response) -> Ranking:
+        law, pilot = toward_variance(response)
+        return Ranking(response, law, pilot, misfit_of(response, pilot), settings, linked, ranked, tied)
+
+    spent, errors, best = 0.0, list[float](), None
+    while found.sample.population:
+        law = None
+        if found.sample.can_fit:
+            ranking = ranking_of(Fitted(found, places, log))
+            law, error = ranking.law, _error(ranking)
+            best = ranking if not errors or error <= min(errors) else best
+            errors.append(error)
+            if error <= GOAL or (len(errors) > 2 and not min(errors[-2:]) < _PROGRESS * min(errors[:-2])):
+                break
+        design = _more_solves(found, places, law, len(errors))
+        each = float(found.job.runner.cost.of(np.array(design.histories)))
+        spent += each * max(design.size - found.design.size, found.design.size)
+        if spent > _EFFORT or design.size > max(_MOST_SOLVES, base.design.size):
+            break
+        found = propagate_again(found, design)
+    if best and (settings.method == "chaos" or _error(best, earlier=False) <= _POOR):
+        return best
+    solved = responses.Solved(found, places, log)
+    # A share from n plain base samples has a half-width of about 2 / √n; and the noise of each is in it.
+    count = max(solved.most_points / (2 * len(ranked) + 2), settings.samples)
+    if (
+        best
+        and _error(best, earlier=False) <= 2 / np.sqrt(count) + solved.noise[-1] / best.pilot.variance[-1]
+    ):
+        return best
+    return ranking_of(solved)
+
+
+def _error(ranking: Ranking, *, earlier: bool = True) -> float:
+    """The most that the fit can leave of an index, as compared with the goal."""
+    margins = np.nan_to_num(ranking.misfit.margin(np.array(0.5), ranking.confidence))
+    return float(max(margins[-1], margins.max() / _EARLIER if earlier else 0))
+
+
+def _needs_search(base: Propagation, columns: Array, settings: Sensitivity) -> bool:
+    """Unless the study's own search was for this output, and its variance lies within the samples too."""
+    problem, sample = base.job.runner.problem, base.sample.take(columns[-1:])
+    if base.design.space.exact:
+        return False
+    if settings.output not in (problem.headline, problem.run.headline, "reliability", "cost"):
+        return "failure" in base.job.runner.layout.spans
+    if settings.log or settings.method == "borgonovo":
+        return False
+    squares = sample.derive(
+        lambda value, spread, _: ((value - sample.mean) ** 2 / _scale(sample.value), 0 * spread)
+    )
+    return lies_beyond_samples(squares)
+
+
+def _scale(values: Array) -> float:
+    """It keeps a square within the range that the search resolves."""
+    return float(np.ptp(values)) or 1.0
+
+
+def _mean_and_variance(found: Propagation) -> list[Target]:
+    last = len(found.job.kept) - 1
+    mean, scale = float(found.sample.mean[last]), _scale(found.sample.value[:, last])
+
+    def read(solved: Solved) -> tuple[Array, Array]:
+        distance, error = np.abs(solved.value[:, 0, last] - mean), solved.error[:, 0, last]
+        return distance**2 / scale, 2 * distance * error / scale
+
+    return [column_target("the output", 0, last), Target("its variance", (0,), read)]
+
+
+def _more_solves(found: Propagation, places: Array, law: SamplingLaw | None, turn: int) -> Design:
+    """By turns where the variance lies, and everywhere, in case the fit is wrong about that."""
+    design = found.design
+    count = whole_replicates(max(design.size // 2, 64))
+    if law and turn % 2 and law.mixture:
+        added = [(part, count * share) for part, share in law.mixture]
+        proposals, tails = [*design.proposals, *added], design.tail_proposals + len(added)
+        return replace(design, proposals=proposals, tail_proposals=tails, grown=True)
+    if law and turn % 2 and (more := favouring.where_the_mean_is(found.sample.take(places[-1:]), count)):
+        return more
+    return design.enlarged(2)

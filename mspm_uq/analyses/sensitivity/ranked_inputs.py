@@ -1,0 +1,128 @@
+"""The inputs that a method ranks, and what all the methods share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Set
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from mspm_uq.analyses.sensitivity.response import Misfit, Response
+from mspm_uq.analyses.sensitivity.sampling_law import SamplingLaw, Weighted
+from mspm_uq.core.outer.space import FactorSpace, Points
+from mspm_uq.core.problem import Problem
+from mspm_uq.core.study_keys import Sensitivity
+from mspm_uq.expressions.expression import Array, symbol
+from mspm_uq.factors.graph import merge_overlapping
+from mspm_uq.factors.inputs import Group
+from mspm_uq.factors.sampling import REPLICATES
+from mspm_uq.surrogate.calibration import STOPPING_CAUTION, student_interval
+
+T = TypeVar("T")
+
+GOAL = 0.002
+"""The half-width that is sought for a share of the variance at the horizon."""
+EACH_FACTOR = ("shapley", "borgonovo")
+"""The methods that rank dependent factors one by one."""
+_MOST_TIMES = 21
+_FIRST_DRAWS = 2**12
+_MOST_DOUBLINGS = 4
+
+
+class Ranking(NamedTuple):
+    """What a method works on."""
+
+    response: Response
+    law: SamplingLaw
+    pilot: Weighted
+    misfit: Misfit
+    settings: Sensitivity
+    linked: list[Group]
+    """The factors that depend on each other."""
+    ranked: dict[str, Group]
+    tied: frozenset[str]
+    """The factors that evidence weighs."""
+
+    @property
+    def confidence(self) -> float:
+        return self.response.problem.run.confidence
+
+
+def linked_groups(problem: Problem, tied: Set[str] = frozenset()) -> list[Group]:
+    """Evidence makes one group of those that hold the `tied` factors."""
+    groups = problem.inputs.groups()
+    joined = [group for group in groups if tied & set(group.factors)]
+    if len(joined) < 2:
+        return groups
+    factors = tuple(name for name in problem.inputs.factors if any(name in group.factors for group in joined))
+    whole = Group(factors, tuple(sorted(column for group in joined for column in group.columns)))
+    return [whole if group is joined[0] else group for group in groups if group not in joined[1:]]
+
+
+def ranked_inputs(problem: Problem, settings: Sensitivity, linked: list[Group]) -> dict[str, Group]:
+    """By name. Most methods rank the factors that depend on each other as one."""
+    factors = problem.inputs.factors
+    named = {name: frozenset(map(symbol, members)) for name, members in settings.groups.items()}
+    units = [(name,) for name in factors] if settings.method in EACH_FACTOR else [g.factors for g in linked]
+    ranked = {}
+    for members in sorted(
+        merge_overlapping([*units, *named.values()]), key=lambda members: min(map(factors.index, members))
+    ):
+        ordered = tuple(name for name in factors if name in members)
+        name = next((name for name, listed in named.items() if listed == members), "+".join(ordered))
+        ranked[name] = Group(
+            ordered,
+            tuple(column for group in linked if members & set(group.factors) for column in group.columns),
+        )
+    return ranked
+
+
+def swapped(space: FactorSpace, points: Points, other: Points, columns: tuple[int, ...]) -> Points:
+    """The points, with all that lies behind these columns of the cube taken from the other ones."""
+    in_cube = np.isin(range(space.inputs.dimensions), columns)
+    masks = in_cube, in_cube[space.active], in_cube[space.state_columns]
+    return Points(*(np.where(mask, new, old) for mask, new, old in zip(masks, other, points, strict=True)))
+
+
+def index_times(problem: Problem) -> Array:
+    """The output times at which indices are given, by position. A total has only the last."""
+    settings = problem.study.sensitivity
+    assert settings
+    if not problem.outputs.is_curve(settings.output) or settings.method in ("borgonovo", "elasticity"):
+        return np.array([-1])
+    return np.unique(np.round(np.linspace(0, len(problem.times) - 1, _MOST_TIMES)).astype(int))
+
+
+def pooled_share(parts: Array, wholes: Array, confidence: float) -> tuple[Array, Array]:
+    """A ratio of sums over replicates, which are the first axis; and its half-width."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = parts.sum(0) / wholes.sum(0)
+        residuals = (parts - share * wholes) / wholes.mean(0)
+    return share, STOPPING_CAUTION * student_interval(residuals, confidence)[1]
+
+
+def until_close(
+    ranking: Ranking, points_for_each: int, estimate: Callable[[int], tuple[T, float]], goal: float = GOAL
+) -> tuple[T, int]:
+    """Estimates from more and more base samples, until the goal is met or no more can be afforded.
+
+    `estimate` takes the number in each replicate, and gives a result with its largest half-width at the
+    horizon. Returns that result, and the number of base samples.
+    """
+    # A point takes longer for each part of the sampling law whose density it needs.
+    most = ranking.response.most_points / points_for_each / (1 + len(ranking.law.mixture) / 8)
+    count = max(ranking.settings.samples, min(_FIRST_DRAWS, int(most) // 2), 2 * REPLICATES)
+    count = 1 << (count - 1).bit_length()  # Sobol points are most even in powers of two.
+    goal = max(goal, float(np.nan_to_num(ranking.misfit.margin(np.array(0.5), ranking.confidence)[-1])) / 2)
+    while True:
+        found, margin = estimate(count // REPLICATES)
+        if not margin > goal or 2 * count > most:
+            return found, count
+        # The error of Sobol points falls about as their number to the power -2/3.
+        wanted = math.ceil(1.5 * math.log2(margin / goal))
+        count *= 2 ** min(wanted, _MOST_DOUBLINGS, int(math.log2(most / count)))
+
+
+def settling_sizes(samples: int) -> list[int]:
+    return [size for size in (2**power for power in range(4, 30)) if size < samples][-7:] + [samples]

@@ -1,0 +1,261 @@
+"""One output as a function of the factors, at as many points as a method needs.
+
+It is the fit that the bands use, with what that misses on solves it has not seen; or else true solves.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mspm_uq.core.outer.propagation import Propagation
+from mspm_uq.core.outer.space import Points
+from mspm_uq.errors import RunError
+from mspm_uq.expressions.expression import Array
+from mspm_uq.factors.sampling import Purpose, streams
+from mspm_uq.laws.percentiles import normal_quantile
+from mspm_uq.surrogate.scales import varies
+
+_EXTRAPOLATED = 0.1
+"""Of a prediction's distance beyond all the solves, on the scale of the link: what it may be wrong by."""
+_MOST_INVALID = 0.01
+"""Of the points. More are no far tail, and so stop the run."""
+
+
+class Values(NamedTuple):
+    outputs: Array
+    """(points, times). A point at which the model is invalid has 0."""
+    evidence: Array
+    """What a history or a hybrid network makes each weigh; 0 where the model is invalid."""
+    doubts: Array
+    """(points, times): how far each output may be off, beyond what the solves show."""
+    factors: Array
+    """(points, names), of those that were asked for."""
+    states: dict[Any, Array]
+    """Of the discrete variables."""
+    valid: Array
+    """The indices of the points where the model is."""
+
+    def among(self, count: int) -> Values:
+        """From those of the valid points alone, to so many in all."""
+        if len(self.valid) == count:
+            return self
+
+        def spread(part: Array) -> Array:
+            whole = np.zeros((count, *part.shape[1:]), part.dtype)
+            whole[self.valid] = part
+            return whole
+
+        states = {variable: spread(state) for variable, state in self.states.items()}
+        arrays = spread(self.outputs), spread(self.evidence), spread(self.doubts), spread(self.factors)
+        return Values(*arrays, states, self.valid)
+
+
+class Misfit(NamedTuple):
+    """What the outputs' own errors can do to a share of the variance. Each is by time.
+
+    Write the true output as the one used, f, plus a residual r. To first order an index S moves by the mean
+    of r times a function whose size is 2 √(S (1 - S)) / σ. The solves measure that mean, whose standard error
+    is `scatter` times that root. To second order it moves by up to the residual's own share of the variance.
+    """
+
+    share: Array
+    scatter: Array
+    size: Array
+    """The mean absolute residual."""
+
+    def with_sampling(self, index: Array, sampled: Array, confidence: float) -> Array:
+        """The whole half-width of indices that have this one from sampling."""
+        first_order = self.margin(index, confidence) - np.minimum(self.share, 1)
+        return np.where(np.isnan(index), np.nan, np.minimum(np.hypot(sampled, first_order) + self.share, 1))
+
+    def margin(self, index: Array, confidence: float) -> Array:
+        """For indices whose last axis is time."""
+        within = np.clip(np.nan_to_num(index), 0, 1)
+        root = np.sqrt(within * (1 - within) + np.minimum(self.share, 1))
+        return np.minimum(2 * normal_quantile(confidence) * root * self.scatter + self.share, 1)
+
+    def at(self, times: slice) -> Misfit:
+        return Misfit(*(part[times] for part in self))
+
+
+class Response(ABC):
+    def __init__(self, found: Propagation, columns: Array, log: str = "") -> None:
+        """`columns` are those of the job at the times wanted. `log` names the output, if its logarithm is."""
+        self.found, self.columns, self._log = found, columns, log
+        self.space, self.problem = found.design.space, found.job.runner.problem
+        self.sample = found.sample.take(columns)
+        self.solves = len(self.sample.value)
+
+    @abstractmethod
+    def at(self, points: Points, names: Sequence[str] = ()) -> Values:
+        """If they are simulated, point i always has the same random numbers. So points that are compared
+        share theirs, and an input with no effect changes nothing at all.
+        """
+
+    @abstractmethod
+    def misfit(self, mean: Array, variance: Array) -> Misfit: ...
+
+    @property
+    @abstractmethod
+    def most_points(self) -> int:
+        """That can be afforded in all."""
+
+    @cached_property
+    def noise(self) -> Array:
+        """The variance that simulation gives an output, or the square of a solver's error."""
+        slope = self._slope(self.sample.value)
+        return self.sample.weights @ np.nan_to_num(self.sample.noise * slope**2)
+
+    def transformed(self, outputs: Array) -> Array:
+        """With `log`, it is NaN where there is no logarithm."""
+        if not self._log:
+            return outputs
+        if (outputs[:, -1] <= 0).any():
+            mend = "raise run.histories, or " if self.found.job.runner.solver.simulates else ""
+            raise RunError(
+                f"sensitivity.log: {self._log} is {outputs[:, -1].min():g} at the horizon for some values of "
+                f"the factors, and has no logarithm; {mend}set it to false"
+            )
+        return np.log10(np.where(outputs > 0, outputs, np.nan))
+
+    def _slope(self, outputs: Array) -> Array | float:
+        """Of `transformed`."""
+        return 1 / (np.log(10) * np.where(outputs > 0, outputs, np.nan)) if self._log else 1.0
+
+
+class Fitted(Response):
+    """The sample must be one that `can_fit`."""
+
+    _MOST_NUMBERS = 2**26
+    """Points times their coordinates: a few seconds."""
+
+    def __init__(self, found: Propagation, columns: Array, log: str = "") -> None:
+        super().__init__(found, columns, log)
+        assert self.sample.population
+        self._population = self.sample.population
+        self._varying = np.flatnonzero(varies(self.sample.value[self._population.usable]))
+        self._fit = self.sample.take(self._varying).fit() if len(self._varying) else None
+
+    @property
+    def most_points(self) -> int:
+        return self._MOST_NUMBERS // max(self.space.inputs.dimensions + len(self.space.arguments.parts), 16)
+
+    def at(self, points: Points, names: Sequence[str] = ()) -> Values:
+        screened, count = self.space.screen(points, {}, names), len(points.unit)
+        outputs = np.tile(self.sample.mean, (len(screened.valid), 1))
+        doubts, evidence = np.zeros(outputs.shape), screened.evidence
+        if len(screened.valid):
+            evidence = self._population.evidence_at(screened)
+        if (fit := self._fit) and len(screened.valid):
+            linked = fit.predict(screened.arguments)
+            outputs[:, self._varying] = fit.link.inverse(linked)
+            if (beyond := fit.beyond_solves(linked)).any():
+                # At the very end of its reach, a fit says only that the output lies further out.
+                off = np.where(fit.is_at_end(linked), 1.0, _EXTRAPOLATED) * beyond
+                doubts[:, self._varying] = off * fit.link.slope(linked)
+        doubts *= self._slope(outputs)
+        found = Values(
+            self.transformed(outputs), evidence, doubts, screened.kept, screened.states, screened.valid
+        )
+        return found.among(count)
+
+    def misfit(self, mean: Array, variance: Array) -> Misfit:
+        sample, usable = self.sample, self._population.usable
+        true, weights = sample.value[usable], sample.weights[usable]
+        held_out = true.copy()
+        if self._fit:
+            held_out[:, self._varying] = self._fit.link.inverse(self._fit.held_out)
+        slope = self._slope((true + held_out) / 2)
+        residuals = (true - held_out) * slope
+        # Simulation noise is in the residuals, and is no part of the true output. A solver's error is not.
+        noise = weights @ (sample.noise[usable] * slope**2)
+        squared = weights @ residuals**2
+        squared = squared + noise if sample.histories is None else np.maximum(squared - noise, 0)
+        distances = np.maximum(np.abs(self._at_solves - mean), np.sqrt(variance))
+        scatter = np.linalg.norm(weights[:, None] * residuals * distances, axis=0)
+        scatter = np.hypot(scatter, self._misweighed(mean, variance))
+        size = weights @ np.abs(residuals)
+        if sample.histories is not None:
+            size = np.sqrt(squared + noise * len(self._population.basis.features.T) / len(true))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return Misfit((squared + self._missed_at_probes(mean)) / variance, scatter / variance, size)
+
+    @cached_property
+    def _at_solves(self) -> Array:
+        """Their outputs. Simulated ones are taken from the fit, as they may be 0 by chance."""
+        outputs = self.sample.value[self._population.usable]
+        if self._fit and self.sample.histories is not None:
+            outputs[:, self._varying] = self._fit.link.inverse(self._fit.held_out)
+        return self.transformed(outputs)
+
+    def _misweighed(self, mean: Array, variance: Array) -> Array:
+        """The same scatter, from the fit of a history's chance."""
+        solves, usable = self._population.solves, self._population.usable
+        if solves.history is None:
+            return np.zeros(len(mean))
+        fitted = self._population.held_out_evidence[usable] / (solves.network * solves.history)[usable]
+        squares = (self._at_solves - mean) ** 2
+        parts = (self.sample.weights[usable] * (1 - fitted))[:, None] * np.maximum(squares, variance)
+        return np.linalg.norm(parts, axis=0) / 2
+
+    def _missed_at_probes(self, mean: Array) -> Array:
+        """How much of the variance the fit has wrong in the tails that were solved beyond the samples."""
+        missed = np.zeros(len(mean))
+        for far, (probed, _) in zip(self.sample.probes, self.found.probed, strict=True):
+            if not len(far.mass) or (self._log and (far.value[:, -1] <= 0).any()):
+                continue
+            predicted = self.at(probed.points)
+            off = np.abs(self.transformed(far.value) - predicted.outputs) - far.error * self._slope(far.value)
+            off = np.nan_to_num(np.maximum(off, 0)) * (predicted.evidence > 0)[:, None]
+            missed = np.fmax(
+                missed, far.mass * far.ratio @ (off * (off + 2 * np.abs(predicted.outputs - mean)))
+            )
+        return missed
+
+
+class Solved(Response):
+    _EFFORT = 1e10
+    """About ten seconds."""
+    _EFFORT_OF_ROW = 2e4
+    """Apart from the solver."""
+
+    def __init__(self, found: Propagation, columns: Array, log: str = "") -> None:
+        super().__init__(found, columns, log)
+        self._job = replace(found.job, stage="Sensitivity", columns=found.job.kept[columns])
+
+    @property
+    def most_points(self) -> int:
+        each = float(self._job.runner.cost.of(np.array(self.problem.run.histories)))
+        is_listed = self.space.exact and not self._job.runner.solver.simulates
+        return int(self._EFFORT / (self._EFFORT_OF_ROW + (0 if is_listed else each)))
+
+    def at(self, points: Points, names: Sequence[str] = ()) -> Values:
+        count, run = len(points.unit), self.problem.run
+        keys = streams(run.seed, Purpose.DESIGN_HISTORIES, count)
+        histories = np.full(count, run.histories)
+        solved = self._job.solve_leniently(self.space, points, keys, histories)
+        valid, self.solves = np.flatnonzero(solved.valid), self.solves + count
+        usual = ~solved.valid & (np.abs(points.scores) < 3).all(1)
+        if usual.sum() > _MOST_INVALID * count:
+            worst = np.flatnonzero(usual)[:1]
+            self._job.solve(self._job.rows(self.space, points.take(worst)), keys[worst], histories[worst])
+        solved = solved.take(valid)
+        outputs = solved.value[:, 0]
+        factors = self.space.rows(points.take(valid)).matrix(list(names)) if names else outputs[:, :0]
+        evidence, doubts = solved.evidence[:, 0, -1], np.zeros(outputs.shape)
+        return Values(self.transformed(outputs), evidence, doubts, factors, dict(solved.states), valid).among(
+            count
+        )
+
+    def misfit(self, mean: Array, variance: Array) -> Misfit:
+        """The noise of each point shows in the scatter between replicates, but for its share of the
+        variance.
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return Misfit(self.noise / variance, np.zeros(len(mean)), np.sqrt(self.noise))

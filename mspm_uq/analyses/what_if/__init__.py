@@ -1,0 +1,1 @@
+"""Failure given each state of a network's node, and each state given failure."""

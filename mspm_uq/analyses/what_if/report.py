@@ -1,0 +1,82 @@
+"""Failure given each state of a network's node, and each state given failure."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mspm_uq.core.findings import STATISTICS, Findings
+from mspm_uq.display.bars import MOST_BARS, bars, explain
+from mspm_uq.display.csv_tables import Rows
+from mspm_uq.display.sheets import Sheet, estimate_headings, estimates_sheet
+from mspm_uq.display.style import INK, Figure, canvas, look
+from mspm_uq.display.topic import Drawing, Topic, as_estimate, as_number, has
+from mspm_uq.display.wording import estimate_cells, number, when
+
+
+def _figure(findings: Findings) -> Figure:
+    names, nodes = findings.labels["case"], [node for node, _ in findings.facts["cases"]]
+    colours = [look(list(dict.fromkeys(nodes)).index(node))["color"] for node in nodes]
+    figure, (left, right) = canvas(
+        f"What if, and diagnosis, at {when(findings)}",
+        1,
+        2,
+        (8.5, 1.9 + 0.27 * len(names[:MOST_BARS])),
+        sharey=True,
+    )
+    entries = bars(left, names, findings["what_if"][..., -1], colours)[1:]
+    bars(right, names, findings["diagnosis"][..., -1], colours)
+    priors = findings["case_probability"][:MOST_BARS]
+    (before,) = right.plot(priors, range(len(priors)), "D", color=INK, markerfacecolor="white", markersize=5)
+    left.set_xlabel("Failure, given the state")
+    right.set(xlabel="The state, given failure", xlim=(0, 1))
+    return explain(figure, findings, [*entries, (before, "prior")])
+
+
+def _table(findings: Findings) -> Rows:
+    yield ["node", "state", "probability", "quantity", "time", *STATISTICS]
+    for case, labels in enumerate(findings.facts["cases"]):
+        for quantity, section in (("failure_given_state", "what_if"), ("state_given_failure", "diagnosis")):
+            for time, statistics in zip(
+                findings.labels["time"], findings[section][:, case].T.tolist(), strict=True
+            ):
+                yield [*labels, float(findings["case_probability"][case]), quantity, time, *statistics]
+
+
+class WhatIf(Topic):
+    needs = "what_if"
+    section = (60, "What if")
+    order = ("what_if.png", "what_if", "diagnosis")
+    brief = ("what_if", "diagnosis")
+    tables = {"what_if": ("what_if", _table)}
+    figures = {
+        "what_if": Drawing(_figure, has("what_if"), "Failure given each state of a node, and the reverse")
+    }
+
+    def summary(self, findings: Findings) -> dict[str, Any]:
+        nodes: dict[str, dict[str, Any]] = {}
+        for case, (node, state) in enumerate(findings.facts["cases"]):
+            nodes.setdefault(node, {})[state] = {
+                "probability": as_number(findings["case_probability"][case]),
+                "failure": as_estimate(findings["what_if"][:, case, -1]),
+                "given_failure": as_estimate(findings["diagnosis"][:, case, -1]),
+            }
+        return {"what_if": nodes}
+
+    def sheets(self, findings: Findings) -> dict[str, Sheet]:
+        failures = ((name, curve[:, -1]) for name, curve in findings.each("what_if"))
+        diagnoses = (
+            [name, number(prior), *estimate_cells(curve[:, -1])[::2]]
+            for (name, curve), prior in zip(
+                findings.each("diagnosis"), findings["case_probability"], strict=True
+            )
+        )
+        return {
+            "what_if": estimates_sheet(
+                findings, f"What if: probability of failure by {when(findings)}", "given", failures
+            ),
+            "diagnosis": Sheet.of(
+                f"Diagnosis: each state given failure by {when(findings)}",
+                ["state", "before", "given failure", estimate_headings(findings)[2]],
+                diagnoses,
+            ),
+        }

@@ -1,1 +1,0 @@
-"""What is computed from solved rows: means, bands, grids and indices."""

@@ -1,1 +1,0 @@
-"""Results set against each other: two solvers, two samples, or several scenarios."""

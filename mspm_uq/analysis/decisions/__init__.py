@@ -1,1 +1,0 @@
-"""Analyses that vary parameters: grids, bounds, policies and the value of information."""

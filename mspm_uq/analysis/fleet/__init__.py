@@ -1,1 +1,0 @@
-"""Forecasts for a fleet of units, each at its own age."""

@@ -1,1 +1,0 @@
-"""Learning from records: their likelihood, its maximum, and the posterior."""

@@ -1,1 +1,0 @@
-"""Which factors matter: Sobol, Morris and Shapley."""

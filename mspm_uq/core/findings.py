@@ -1,0 +1,152 @@
+"""Everything that a run found, as plain labelled arrays and a few facts. It is what gets saved."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.core.outputs import default_headline
+from mspm_uq.expressions.expression import Array
+
+STATISTICS = [
+    *("mean", "stderr", "ci_low", "ci_high", "band_low", "band_high", "median"),
+    *("band_low_ci_low", "band_low_ci_high", "band_high_ci_low", "band_high_ci_high"),
+]
+MEAN, STDERR, CI_LOW, CI_HIGH, BAND_LOW, BAND_HIGH, MEDIAN = range(7)
+"""An estimate is an array whose first axis is `statistic`. What does not apply is NaN."""
+BAND_LOW_CI, BAND_HIGH_CI = [7, 8], [9, 10]
+"""The numerical error of each end of the band, as an interval."""
+
+
+def mirrored(statistics: Array) -> Array:
+    """The estimate of one minus a probability."""
+    order = [
+        MEAN,
+        STDERR,
+        CI_HIGH,
+        CI_LOW,
+        BAND_HIGH,
+        BAND_LOW,
+        MEDIAN,
+        *BAND_HIGH_CI[::-1],
+        *BAND_LOW_CI[::-1],
+    ]
+    found = 1 - statistics[order]
+    found[STDERR] = statistics[STDERR]
+    return found
+
+
+@dataclass
+class Findings:
+    study: dict[str, Any]
+    """With its files read in, so that it stands alone."""
+    facts: dict[str, Any] = field(default_factory=dict)
+    """Whatever JSON can hold."""
+    labels: dict[str, list[Any]] = field(default_factory=lambda: {"statistic": list(STATISTICS)})
+    arrays: dict[str, Array] = field(default_factory=dict)
+    axes: dict[str, tuple[str, ...]] = field(default_factory=dict)
+
+    def add(self, name: str, axes: Sequence[str], array: Array) -> None:
+        if array.size:
+            self.arrays[name], self.axes[name] = np.asarray(array, float), tuple(axes)
+
+    def warn(self, warning: str) -> None:
+        if warning not in self.facts["warnings"]:
+            self.facts["warnings"].append(warning)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.arrays
+
+    def has(self, name: str) -> bool:
+        """An array, an axis with labels, or a fact."""
+        return name in self.arrays or bool(self.labels.get(name) or self.facts.get(name))
+
+    def __getitem__(self, name: str) -> Array:
+        return self.arrays[name]
+
+    def each(self, name: str) -> list[tuple[Any, Array]]:
+        """An estimate, split along the axis after `statistic`."""
+        if name not in self:
+            return []
+        return list(zip(self.labels[self.axes[name][1]], np.moveaxis(self[name], 1, 0), strict=True))
+
+    def curve(self, output: str, prefix: str = "") -> Array:
+        """Of failure, reliability, a measure or a state; from the arrays whose names have this prefix."""
+        if output in ("failure", "reliability") and self.facts["can_fail"]:
+            return 1 - self["row_failure"] if prefix + output == "row_reliability" else self[prefix + output]
+        if output == "cost" and prefix + output in self:
+            return self[prefix + output]
+        section, axis = ("measures", "measure") if output in self.labels["measure"] else ("states", "state")
+        return self[prefix + section].take(
+            self.labels[axis].index(output), self.axes[prefix + section].index(axis)
+        )
+
+    @property
+    def coordinates(self) -> dict[str, list[Any]]:
+        """The labels of the axes that some array has."""
+        used = {axis for axes in self.axes.values() for axis in axes}
+        return {axis: labels for axis, labels in self.labels.items() if axis in used}
+
+    @property
+    def is_sawtooth(self) -> bool:
+        """Whether inspections make the headline saw up and down, so that its average says more."""
+        return "inspections" in self.study and not self.facts["can_fail"]
+
+    @property
+    def lead(self) -> str:
+        """The output that grids and bounds follow: the headline, or its average."""
+        return "averages." * self.is_sawtooth + self.headline
+
+    @property
+    def headline(self) -> str:
+        return default_headline(self.facts["can_fail"], self.labels, self._modes)
+
+    @property
+    def _modes(self) -> set[str]:
+        return {state for mode in self.study.get("modes", {}).values() for state in mode["states"]}
+
+    @property
+    def stated_measures(self) -> list[str]:
+        """Without those that stand for modes."""
+        return [name for name in self.labels["measure"] if name not in self._modes]
+
+    @property
+    def answered(self) -> str:
+        """The output that the answer opens with: the study's own choice, or what is most likely the point."""
+        if stated := self.study["run"].get("headline"):
+            return stated
+        if self.facts["can_fail"]:
+            return "failure"
+        if "cost_rate" in self:
+            return "cost_rate"
+        if "average_states" not in self:
+            return self.headline
+        if self.stated_measures or ("model" in self.study and len(self.labels["state"]) > 1):
+            return f"averages.{self.headline}"
+        failures = [
+            event
+            for event in self.labels["event"]
+            if any(word in event.lower() for word in ("fail", "break"))
+        ]
+        return f"counts.{[*failures, *self.labels['event']][0]}" if self.labels["event"] else self.headline
+
+    def final(self, output: str) -> Array:
+        """The estimate of any output, at the horizon."""
+        kind, _, name = output.partition(".")
+        if output in ("failure", "reliability", "cost", *self.labels["state"], *self.labels["measure"]):
+            return self.curve(output)[:, -1]
+        if kind == "counts":
+            return self["counts"][:, self.labels["event"].index(name)]
+        if kind == "causes":
+            return self["causes"][:, self.labels["cause"].index(name)]
+        if kind in ("averages", "long_run"):
+            return self.curve(name, "average_" if kind == "averages" else "limit_")
+        if output == "any_failure" and "fleet" in self.facts:
+            return self["fleet_at_least"][:, 0]
+        found = self.arrays.get(
+            output.replace(".", "_"), self["failure"] if output == "any_failure" else None
+        )
+        return np.full(len(STATISTICS), np.nan) if found is None else found.reshape(len(found), -1)[:, -1]

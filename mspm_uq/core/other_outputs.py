@@ -1,0 +1,108 @@
+"""Propagations for the outputs that the study's own solver does not give: the long run, and fleets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from mspm_uq.analyses.fleet.solver import FleetSolver
+from mspm_uq.core.findings import Findings
+from mspm_uq.core.outer.adaptation import converge
+from mspm_uq.core.outer.design import Design
+from mspm_uq.core.outer.job import Job
+from mspm_uq.core.outer.propagation import Propagation
+from mspm_uq.core.outer.targets import watching
+from mspm_uq.core.outputs import Source
+from mspm_uq.core.problem import Problem
+from mspm_uq.core.runner import Runner
+from mspm_uq.errors import StudyError
+from mspm_uq.solvers import engines
+from mspm_uq.solvers.base import Solver, Unsupported
+from mspm_uq.solvers.wrappers import Bounded, Derived, Joined
+
+T = TypeVar("T")
+
+
+def limit_solver(problem: Problem, simulated: bool) -> Solver:
+    if simulated:
+        return engines.build("simulated limit", problem.system, problem.times, problem.simulation_effort)
+    return engines.build("long run", problem.system, problem.times, problem.run.tolerance)
+
+
+def solver_for(problem: Problem, main: Solver, outputs: Sequence[str], simulated: bool) -> Solver:
+    """One whose layout has them all. `simulated` is for those that `main` does not give."""
+    sources = {problem.outputs.source(name) for name in outputs}
+    if sources == {Source.MAIN}:
+        return main
+    parts: list[Solver] = []
+    if sources & {Source.MAIN, Source.DERIVED}:
+        parts.append(Bounded(main, problem.simulation_effort) if main.simulates else main)
+    if Source.DERIVED in sources:
+        parts[0] = Derived(parts[0], problem.run.units)
+    if Source.LONG_RUN in sources:
+        parts.append(limit_solver(problem, simulated))
+    if Source.FLEET in sources:
+        parts.append(FleetSolver(problem, simulated=simulated))
+    return parts[0] if len(parts) == 1 else Joined(parts)
+
+
+def propagation_for(
+    base: Propagation, outputs: Sequence[str], simulated: bool, findings: Findings
+) -> Propagation:
+    """`base`, if that has them."""
+    problem, main = base.job.runner.problem, base.job.runner.solver
+    if (solver := solver_for(problem, main, outputs, simulated)) is main:
+        return base
+    runner, design = Runner(problem, solver, base.job.runner.executor), Design.of(problem, False)
+    watched = {name: int(problem.output_columns(solver.layout, name)[-1]) for name in outputs}
+    return converge(Job(runner, solver.name.capitalize()), design, watching(watched), findings)
+
+
+def with_fallback(task: Callable[[bool], T], key: str) -> T:
+    """Does the task with exact solvers; or, if one declines, by simulation."""
+    try:
+        return task(False)
+    except Unsupported as first:
+        try:
+            return task(True)
+        except Unsupported as second:
+            raise StudyError(f"no solver can give this: {first}; and by simulation, {second}", key) from None
+
+
+def on_outputs(
+    add: Callable[[Findings, Propagation], None], outputs: Callable[[Problem], Sequence[str]], key: str
+) -> Callable[[Findings, Propagation], None]:
+    """An analysis that is given a propagation of the outputs that it reads."""
+
+    def run(findings: Findings, base: Propagation) -> None:
+        names = outputs(problem := base.job.runner.problem)
+        if all(problem.outputs.source(name) is Source.MAIN for name in names):
+            add(findings, base)
+        else:
+            with_fallback(
+                lambda simulated: add(findings, propagation_for(base, names, simulated, findings)), key
+            )
+
+    return run
+
+
+def require_defined(found: Propagation, output: str, key: str) -> None:
+    """Refuses an output of the long run that has no value for some of the samples."""
+    layout, problem = found.job.runner.layout, found.job.runner.problem
+    if problem.outputs.source(output) is Source.LONG_RUN and layout.view(found.sample.mean, "undefined") > 0:
+        why = "the component may never fail" if problem.system.can_fail else "the states cycle for ever"
+        raise StudyError(
+            f"{output} has no finite value for some values of the factors, as {why}; name another output", key
+        )
+
+
+def long_run_too(problem: Problem) -> list[str]:
+    """The cost rate, if the study has one."""
+    return ["cost_rate"] * bool(
+        problem.run.long_run and problem.system.tariff and not problem.system.can_fail
+    )
+
+
+def totals(problem: Problem) -> list[str]:
+    """What a grid and bounds give besides the solver's own outputs. A study has one at most."""
+    return long_run_too(problem) + ["fleet.failures"] * bool(problem.fleet)

@@ -1,0 +1,1 @@
+"""The outer loop: how an output is distributed over the factors."""

@@ -1,0 +1,358 @@
+"""Quantiles of the outputs over the factors, each with its numerical error.
+
+There are three estimates, and each output takes the one with the narrower interval.
+
+- **From the solves alone.** The interval is that of order statistics, which assumes nothing of the output.
+  It is widened by each solve's own error.
+- **From the large sample**, whose outputs are fitted. Its error has two parts. One is that of the level: the
+  share of the draws under the quantile scatters between their replicates, which is read back as a range of
+  values (Woodruff, 1952). The other is the fit's. Write a true output as its prediction plus a residual r.
+  The quantile then moves by the mean of r among the draws that are predicted to lie at it; and outward by
+  var(r) z / 2σ, as a normal law of width σ does at the score z when noise is added. Both are measured on
+  the nearest solves, each predicted from the others.
+- **From both**, where many solves lie near the quantile. Those that the fit puts on its wrong side then show
+  by how much the level is off, and with what error. The fit is a control variate, and may be as wrong as it
+  likes.
+
+`validation/band_coverage.py` measures how often the intervals hold.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.core.outer.design import EXACT
+from mspm_uq.core.outer.population import FEWEST_DRAWS, Draws
+from mspm_uq.core.outer.sample import Sample
+from mspm_uq.expressions.expression import Array
+from mspm_uq.laws.percentiles import normal_quantile
+from mspm_uq.laws.quantiles import beta_quantile
+from mspm_uq.surrogate.calibration import STOPPING_CAUTION, student_interval
+from mspm_uq.surrogate.fit import Fit
+from mspm_uq.surrogate.scales import distinct_rows, varies
+
+_NUMBERS_AT_ONCE = 2**20
+"""Draws times columns. It also shares out the draws: the more columns are asked for, the fewer each gets."""
+_MOST_FOR_OTHERS = 2**15
+"""Draws, for any but the first of the columns that matter most."""
+_ENOUGH_MISPLACED = 12
+"""Solves on the wrong side of a quantile, from which the fit's error there can be counted outright."""
+_NEAREST = (6, 24)
+"""The range of the number of solves on which a fit is judged at a quantile. Within it, a sixteenth of all."""
+_AROUND = 4
+"""It is judged again on this many times as many."""
+_UNSEEN_DRAWS = 1.5
+"""Replicates can agree by chance, so a level is always in doubt by the weight of so many draws."""
+_SCATTERS = 3.0
+"""Every solve that is predicted within so many times the scatter of a quantile counts as near it."""
+_EXTRAPOLATED = 0.1
+"""Of a quantile's distance beyond all the solves: what the fit may be wrong by there."""
+_UNEXPLAINED = 0.25
+"""The most of an output's variance that a fit may miss, on solves that it has not seen."""
+_PAST_THE_EDGE = 3
+"""Solves above 0 that must lie under a quantile, before it is taken to be above 0."""
+_LITTLE_NOISE = 0.05
+"""Of the spread over the factors. Such noise moves the end of a band by a quarter of a percent of that
+spread.
+"""
+_SURELY = 0.9999
+"""The confidence at which a simulated solve lies on one side of a quantile, or the solves contradict a
+fit.
+"""
+_SCORE_STEP = 0.25
+"""The local width σ is measured between the quantiles this many normal scores to either side."""
+
+
+class Quantiles(NamedTuple):
+    """Each is (levels, columns)."""
+
+    value: Array
+    low: Array
+    high: Array
+    of_draws: Array
+    """The half-width that the large sample alone would leave."""
+    of_noise: Array
+    """That which simulation noise alone would."""
+    of_solver: Array
+    """That which an exact solver's error alone would."""
+
+
+def quantiles(
+    sample: Sample, levels: Sequence[float], confidence: float, foremost: Sequence[Array] = ()
+) -> Quantiles:
+    """`foremost` are sets of columns that get more draws than the rest, the most important first."""
+    found = np.zeros((len(Quantiles._fields), len(levels), sample.value.shape[1]))
+    first, copies = distinct_rows(sample.value.T)
+    for columns, count in _batches(sample, first, copies, foremost):
+        some = sample.take(columns)
+        best = np.array(_from_solves(some, levels, confidence))
+        can_fit = varies(some.value) & sample.can_fit
+        possible = np.array(_from_solves(some, levels, _SURELY)) if can_fit.any() else best
+        for fitted, solves in ((can_fit, some), (can_fit & _has_little_noise(some), _as_exact(some))):
+            if fitted.any():
+                other = _from_draws(solves.take(np.flatnonzero(fitted)), count, levels, confidence)
+                best[..., fitted] = _better(
+                    Quantiles(*best[..., fitted]), other, Quantiles(*possible[..., fitted])
+                )
+        found[..., columns] = best
+    if sample.population:
+        sample.population.rest()
+    return Quantiles(*found[..., first[copies]])
+
+
+def _has_little_noise(sample: Sample) -> Array:
+    """For each column, whether it is simulated, and yet so closely that a spline may pass through the
+    solves.
+    """
+    if sample.histories is None:
+        return np.zeros(sample.value.shape[1], bool)
+    sizes = np.maximum(np.abs(sample.value), 1e-100)
+    logs = np.log(sizes) - sample.weights @ np.log(sizes)
+    noise = sample.weights @ (sample.noise / sizes**2)
+    return (sample.value[sample.weights > 0] != 0).all(0) & (
+        noise < _LITTLE_NOISE**2 * (sample.weights @ logs**2)
+    )
+
+
+def _as_exact(sample: Sample) -> Sample:
+    """Its noise then shows as misfit."""
+    return replace(
+        sample, histories=None, spread=np.abs(sample.value) * sample.step_bias, importance=sample.weights
+    )
+
+
+def _batches(
+    sample: Sample, first: Array, copies: Array, foremost: Sequence[Array]
+) -> Iterator[tuple[Array, int]]:
+    """Some of the distinct columns, and the number of draws for them."""
+    done, most = np.zeros(len(first), bool), _NUMBERS_AT_ONCE if foremost else _MOST_FOR_OTHERS
+    for tier in (*(np.unique(copies[columns]) for columns in foremost), np.arange(len(first))):
+        columns, done[tier] = first[tier[~done[tier]]], True
+        count = int(np.clip(_NUMBERS_AT_ONCE // max(len(columns), 1), FEWEST_DRAWS, most))
+        most = _MOST_FOR_OTHERS
+        size = max(_NUMBERS_AT_ONCE // max(count, len(sample.value)), 1)
+        for start in range(0, len(columns), size):
+            yield columns[start : start + size], count
+
+
+def _better(plain: Quantiles, fitted: Quantiles, possible: Quantiles) -> Array:
+    """A fit is kept within what the solves alone show to be `possible`."""
+    agrees = (fitted.low <= possible.high) & (fitted.high >= possible.low)
+    is_better = agrees & (fitted.high - fitted.low < plain.high - plain.low)
+    value, low, high = np.clip(fitted[:3], possible.low, possible.high)
+    return np.where(is_better, fitted._replace(value=value, low=low, high=high), plain)
+
+
+class _Distribution:
+    """Of each line of `values` (columns, points), under the weights."""
+
+    def __init__(self, values: Array, weights: Array) -> None:
+        order = np.argsort(values, axis=1)
+        self._ordered, self._reached = np.take_along_axis(values, order, 1), weights[order].cumsum(1)
+
+    def at(self, levels: Array | float) -> Array:
+        """The least value with that much weight at or under it: one level for all, or one for each line."""
+        wanted = np.broadcast_to(levels, len(self._reached)) * self._reached[:, -1] * (1 - 1e-12)
+        ranks = [reached.searchsorted(level) for reached, level in zip(self._reached, wanted, strict=True)]
+        return self._ordered[np.arange(len(ranks)), np.minimum(ranks, self._ordered.shape[1] - 1)]
+
+
+def _from_solves(sample: Sample, levels: Sequence[float], confidence: float) -> Quantiles:
+    present, tail = sample.weights > 0, (1 - confidence) / 2
+    weights, values = sample.weights[present], sample.value[present].T
+    below, above = (margin[present].T for margin in _own_errors(sample, confidence))
+    middle, lower, upper = (_Distribution(ends, weights) for ends in (values, values - below, values + above))
+    sampled = sample.weights[sample.replicate != EXACT]
+    size = 1 / (sampled @ sampled) if sampled.any() else np.inf
+    found = np.zeros((len(Quantiles._fields), len(levels), len(values)))
+    for place, level in enumerate(levels):
+        least = most = level
+        if size < np.inf:
+            least = float(beta_quantile(size * level, size * (1 - level) + 1, tail))
+            most = float(beta_quantile(size * level + 1, size * (1 - level), 1 - tail))
+        value, low, high = middle.at(level), lower.at(least), upper.at(most)
+        # With too few samples, all of them may well lie to one side of the quantile.
+        unknown = varies(values.T)
+        if (1 - level) ** size > tail:
+            low = np.where(unknown, np.where(sample.is_probability, 0.0, -np.inf), low)
+        if level**size > tail:
+            high = np.where(unknown, np.where(sample.is_probability, 1.0, np.inf), high)
+        own, none = (upper.at(level) - lower.at(level)) / 2, np.zeros(len(values))
+        noise, solver = (none, own) if sample.histories is None else (own, none)
+        found[:, place] = value, low, high, none, noise, solver
+    return Quantiles(*found)
+
+
+def _own_errors(sample: Sample, confidence: float) -> tuple[Array, Array]:
+    """How far under and over each solve its true value may lie."""
+    if sample.histories is None:
+        return sample.spread, sample.spread
+    margin = normal_quantile(confidence) * np.sqrt(sample.noise)
+    unseen = -np.log((1 - confidence) / 2) / np.maximum(sample.histories, 1)[:, None]
+    if sample.ranges is not None:
+        # Where all histories agree, an unseen one could still give anything in the output's range.
+        room = np.nan_to_num(np.abs(sample.value - sample.ranges[:, None]).max(0), posinf=0)
+        margin = np.where((margin == 0) & ~sample.is_probability, unseen * room, margin)
+    # A count near 0 or near all has a longer tail than its variance shows.
+    unseen = unseen * (sample.is_probability & ~(sample.steered & (margin > 0)))
+    return margin + unseen * (sample.value > 0.5), margin + unseen * (sample.value <= 0.5)
+
+
+def _from_draws(sample: Sample, count: int, levels: Sequence[float], confidence: float) -> Quantiles:
+    population = sample.population
+    assert population
+    draws = population.draws(min(count, population.size), with_tails=sample.case is not None)
+    # The precision is judged on the headline, which is then reported.
+    key = sample.value.tobytes(), sample.weights.tobytes(), sample.histories is None, len(draws.weights)
+    fitted = population.recall(key, lambda: _FittedDraws(sample, draws))
+    found = [fitted.quantile(level, confidence) for level in levels]
+    return Quantiles(*np.array(found).swapaxes(0, 1))
+
+
+class _FittedDraws:
+    def __init__(self, sample: Sample, draws: Draws) -> None:
+        self._sample, self._draws, self._fit = sample, draws, sample.fit()
+        self._weights = _weights(sample, draws)
+        self._predicted = self._fit.predict(draws.arguments)
+        self._law = _Distribution(np.ascontiguousarray(self._predicted.T), self._weights)
+
+    def quantile(self, level: float, confidence: float) -> Array:
+        """The fields of `Quantiles`, each by column."""
+        sample, fit, law, value_of = self._sample, self._fit, self._law, self._fit.link.inverse
+        linked = law.at(level)
+        value, doubt, near = value_of(linked), self._doubt(linked, confidence), nearest_solves(fit, linked)
+        error, z = fit.level_error(near, confidence), normal_quantile(confidence)
+        shift = error.shift + self._outward(level, error.scatter)
+        if sample.histories is None:
+            # Beside a kink a few draws are far off, and the nearest solves may include none like them.
+            around = fit.level_error(nearest_solves(fit, linked, _AROUND), confidence)
+            shift = np.maximum(shift, around.shift + self._outward(level, around.scatter))
+        shift += _EXTRAPOLATED * fit.beyond_solves(linked)
+
+        misplaced, misweighed = _misplaced(sample, value_of(fit.held_out), value, level)
+        far = misplaced * ~near + misweighed
+        wider = np.hypot(doubt, np.abs(far.sum(0)) + z * np.linalg.norm(far, axis=0))
+        low = linked - np.hypot(linked - law.at(level - wider), shift)
+        high = linked + np.hypot(law.at(level + wider) - linked, shift)
+        # A fit leads past the last solve only as far as it is sure of.
+        found = np.array([np.clip(fit.within_solves(linked), low, high), low, high])
+
+        countable = (np.count_nonzero(misplaced, axis=0) >= _ENOUGH_MISPLACED) & (sample.histories is None)
+        if countable.any():
+            parts = misplaced + misweighed
+            middle = level - parts.sum(0)
+            # With room for one more as heavy as the solves nearby.
+            unseen = (sample.weights[self._usable, None] * near).max(0)
+            wider = np.hypot(doubt, z * np.hypot(np.linalg.norm(parts, axis=0), unseen))
+            counted = np.array([law.at(middle), law.at(middle - wider), law.at(middle + wider)])
+            # Past the solves there is nothing to count; and where predictions pile up, no level can be read.
+            countable &= (counted[1] < counted[0]) & (counted[0] < counted[2])
+            countable &= (fit.beyond_solves(np.vstack([linked, counted])) == 0).all(0)
+            found = np.where(countable & (counted[2] - counted[1] < high - low), counted, found)
+
+        value, low, high = value_of(found)
+        at_edge = _is_at_edge_of_zeros(sample, value)
+        low, high = np.where(at_edge, np.minimum(low, 0), low), np.where(at_edge, np.maximum(high, 0), high)
+        of_draws = (value_of(law.at(level + doubt)) - value_of(law.at(level - doubt))) / 2
+        of_noise = (value_of(linked + error.noise) - value_of(linked - error.noise)) / 2
+        solver = _solvers_error(sample, near, value)
+        solver_or_all = np.where(self._follows_solves, solver, np.inf)
+        return np.array([value, low - solver_or_all, high + solver_or_all, of_draws, of_noise, solver])
+
+    @cached_property
+    def _follows_solves(self) -> Array:
+        """For each column. A fit that leaves much of the spread out has quantiles that are too close
+        together.
+        """
+        sample, fit = self._sample, self._fit
+        if sample.histories is not None:
+            return np.ones(sample.value.shape[1], bool)
+        true, weights = fit.link(sample.value[self._usable]), sample.weights[self._usable]
+        held_out = fit.link(fit.link.inverse(fit.held_out))
+        spread = weights @ (true - weights @ true / weights.sum()) ** 2
+        return weights @ (true - held_out) ** 2 <= _UNEXPLAINED * spread
+
+    @property
+    def _usable(self) -> Array:
+        assert self._sample.population
+        return self._sample.population.usable
+
+    def _doubt(self, linked: Array, confidence: float) -> Array:
+        """How far the share of the draws under these values may be from the truth."""
+        weights, replicate = self._weights, self._draws.replicate
+        if (count := replicate.max() + 1) <= 1:
+            return np.zeros(len(linked))
+        by_replicate = weights * (replicate == np.arange(count)[:, None])
+        under = by_replicate @ (self._predicted <= linked)
+        margin = student_interval(count * (under - under.sum(0) * by_replicate.sum(1)[:, None]), confidence)[
+            1
+        ]
+        return np.hypot(STOPPING_CAUTION * margin, _UNSEEN_DRAWS * weights @ weights)
+
+    def _outward(self, level: float, scatter: Array) -> Array:
+        """Twice what a normal law's quantile would move by; and none moves by much more than the scatter."""
+        from scipy.special import ndtr, ndtri
+
+        score = ndtri(level)
+        width = self._law.at(ndtr(score + _SCORE_STEP)) - self._law.at(ndtr(score - _SCORE_STEP))
+        width = np.maximum(width / (2 * _SCORE_STEP), 1e-300)
+        return np.minimum(scatter**2 * max(abs(score), 1) / width, 2 * scatter)
+
+
+def _is_at_edge_of_zeros(sample: Sample, value: Array) -> Array:
+    """For each column, whether the value lies between solves that are exactly 0 and nearly all the others. A
+    fit rounds off the corner at which an output leaves 0, and no solve shows by how much.
+    """
+    sizes = np.abs(sample.value[sample.weights > 0])
+    ordered = np.sort(np.where(sizes > 0, sizes, sizes.max(0)), axis=0)
+    least = ordered[min(_PAST_THE_EDGE, len(ordered)) - 1]
+    return (sizes == 0).any(0) & (np.abs(value) < least * (1 - 1e-6)) & (sample.histories is None)
+
+
+def _weights(sample: Sample, draws: Draws) -> Array:
+    weights = draws.weights * draws.evidence * (sample.case(draws.states) if sample.case else 1.0)
+    return weights / max(weights.sum(), 1e-300)
+
+
+def nearest_solves(fit: Fit, linked: Array, times: int = 1) -> Array:
+    """(usable solves, columns): whether each is among those that are predicted nearest to a quantile."""
+    distances = np.abs(fit.held_out - linked)
+    count = min(times * int(np.clip(len(distances) // 16, *_NEAREST)), len(distances))
+    near = distances <= np.partition(distances, count - 1, axis=0)[count - 1]
+    return near | (distances <= _SCATTERS * fit.level_error(near, 0.5).scatter)
+
+
+def _misplaced(sample: Sample, predicted: Array, value: Array, level: float) -> tuple[Array, Array]:
+    """What each usable solve says that the share under these values lacks, as (solves, columns): because the
+    fit puts it on the wrong side, and because a fit of the history gives it the wrong weight.
+    """
+    population = sample.population
+    assert population
+    usable, solves = population.usable, population.solves
+    true, weights = sample.value[usable], sample.weights[usable, None]
+    wrong = (true <= value) * 1.0 - (predicted <= value)
+    margin = 0.0 if sample.histories is None else np.maximum(*_own_errors(sample, _SURELY))[usable]
+    is_clear = np.maximum(np.abs(true - value) - margin, 0) > 1e-9 * np.abs(value)
+    misweighed = np.zeros(true.shape)
+    if solves.history is not None:
+        fitted = population.held_out_evidence / np.maximum(solves.network * solves.history, 1e-300)
+        misweighed = weights * (1 - fitted[usable, None]) * ((predicted <= value) - level)
+    return weights * wrong * is_clear, misweighed
+
+
+def _solvers_error(sample: Sample, near: Array, value: Array) -> Array:
+    """As large a share of the quantile as it is of the nearest solves."""
+    assert sample.population
+    if sample.histories is not None:
+        return np.abs(value) * sample.step_bias
+    usable = sample.population.usable
+    errors, sizes = ((array[usable] * near).sum(0) for array in (sample.spread, np.abs(sample.value)))
+    mean = errors / near.sum(0)
+    return np.minimum(errors * np.abs(value) / np.maximum(sizes, 1e-300), 10 * mean) + np.where(
+        sizes > 0, 0, mean
+    )

@@ -1,0 +1,174 @@
+"""Whether enough work was done: batch convergence, and warnings where a mean or a band rests on little."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mspm_uq.core.findings import BAND_HIGH, BAND_HIGH_CI, BAND_LOW, BAND_LOW_CI, MEAN, Findings
+from mspm_uq.core.outer.design import BATCHES, EXACT
+from mspm_uq.core.outer.intervals import mean_errors
+from mspm_uq.core.outer.sample import Sample
+from mspm_uq.core.outer.tail_probes import UNSEEN_SAMPLES
+from mspm_uq.errors import share
+from mspm_uq.expressions.expression import Array
+from mspm_uq.solvers.base import Layout
+
+_PINNED_DOWN = 0.05
+"""A relative half-width."""
+_LARGE_SHARE = 0.2
+_FEW_ROWS = 50
+_FEW_HISTORIES = 100
+
+
+def add_batches(findings: Findings, sample: Sample, layout: Layout) -> None:
+    """Equations 26-28 of Li, Zio and Lin (2012), at the horizon: batch means and their running mean."""
+    members, count = np.flatnonzero(sample.weights), min(BATCHES, int(np.count_nonzero(sample.weights)))
+    if count < 2:
+        return
+    # Stratified samples are in order of stratum, so they are dealt out.
+    parts = (
+        np.array_split(members, count)
+        if sample.stratum is None
+        else [members[at::count] for at in range(count)]
+    )
+    findings.labels["batch"] = list(range(1, len(parts) + 1))
+    for section, axes in layout.sections.items():
+        if "time" in axes and section != "reliability":
+            values, weights = layout.view(sample.value, section)[..., -1], sample.weights
+            sums = np.stack([np.tensordot(weights[part], values[part], 1) for part in parts], -1)
+            shares = np.array([weights[part].sum() for part in parts])
+            findings.add(f"batch_{section}", (*axes[:-1], "batch"), sums / shares)
+            findings.add(f"running_{section}", (*axes[:-1], "batch"), sums.cumsum(-1) / shares.cumsum())
+
+
+def noise_share(sample: Sample, columns: Array) -> Array:
+    """The share of the variance over rows that simulation alone would give. NaN where nothing varies."""
+    weights, deviations = sample.weights, sample.value[:, columns] - sample.mean[columns]
+    variance = weights @ deviations**2 / (max(1 - weights @ weights, 1e-9) if sample.stratum is None else 1)
+    return np.minimum(weights @ sample.noise[:, columns] / np.where(variance > 0, variance, np.nan), 1)
+
+
+def add_noise_shares(findings: Findings, sample: Sample, layout: Layout) -> None:
+    if not sample.has_band or sample.histories is None:
+        return
+    for section in ("failure", "states", "measures"):
+        columns = layout.columns(section)[..., -1]
+        findings.add(
+            f"noise_{section}",
+            layout.sections[section][:-1],
+            noise_share(sample, columns.ravel()).reshape(columns.shape),
+        )
+
+
+def warn_of_thin_evidence(findings: Findings, sample: Sample, column: int, name: str) -> None:
+    """Where the samples or the histories cannot carry the mean of one column."""
+    values, sampled = sample.value[:, column], sample.replicate != EXACT
+    stated = findings.study["run"].get("sampling", "adaptive") != "adaptive"
+    mend = "Raise run.samples" + ', or set run.sampling = "adaptive"' * stated + "."
+    beyond, parts = sample.beyond[:, column].max(), sample.weights * np.abs(values)
+    if sample.histories is not None and name == "failure" and not values.any():
+        findings.warn(
+            f"None of {int(sample.histories.sum()):,} histories failed, so only the upper end of the "
+            "interval says anything. Raise run.histories"
+            + (", or set run.rare = true." if not sample.steered else ".")
+        )
+    if not sample.has_band or not sampled.any() or _is_carried_by_draws(sample, column):
+        return
+    count, heaviest = int(np.count_nonzero(sample.weights[sampled])), parts[sampled].max()
+    if beyond > _LARGE_SHARE * max(np.sqrt(64 / max(count, 1)), 1) * parts.sum() and beyond > 1e-25:
+        findings.warn(
+            f"Much of the mean of {name} may come from values of the factors that are too rare for any "
+            "sample to have them, so the mean is likely off. The interval is widened by an estimate of "
+            f"that. {mend}"
+        )
+    elif count >= 32 and heaviest > _LARGE_SHARE * parts.sum():
+        findings.warn(
+            f"One sample gives {share(heaviest / parts.sum())} of the mean of {name}, so the mean "
+            f"may be too low and its interval too narrow. {mend}"
+        )
+    elif sample.probes and sample.histories is None and name == "failure" and not values.any() and not beyond:
+        findings.warn(
+            "Failure is 0 in every sample, and in a search of the tails. If it needs a narrow range of "
+            f"the factors, up to {min(UNSEEN_SAMPLES * sample.weights[sampled].max(), 1):.2g} of their "
+            f"probability may have had no sample. {mend}"
+        )
+
+
+def _is_carried_by_draws(sample: Sample, column: int) -> bool:
+    """Whether the large sample has pinned the mean down, however unevenly the solves weigh."""
+    if sample.calibration is None:
+        return False
+    one = sample.take(np.array([column]))
+    return bool(mean_errors(one, 0.95).margins.max() < _PINNED_DOWN * abs(one.mean[0]))
+
+
+def warn_of_the_band(findings: Findings, sample: Sample, statistics: Array) -> None:
+    """`sample` and `statistics` are of the headline alone."""
+    tail, width = (1 - findings.facts["confidence"]) / 2, statistics[BAND_HIGH] - statistics[BAND_LOW]
+    doubt = max(np.ptp(statistics[end]) for end in (BAND_LOW_CI, BAND_HIGH_CI))
+    if (
+        doubt > max(width, _LARGE_SHARE * abs(statistics[BAND_HIGH]), 1e-25)
+        and "precision" not in findings.facts
+    ):
+        mend = "run.samples" if sample.histories is None else "run.samples or run.histories"
+        findings.warn(
+            f"There are too few samples to place the ends of a {100 * findings.facts['confidence']:.6g}% "
+            f"band: their numerical errors are wider than the band. Raise {mend}, or set run.precision."
+        )
+    if statistics[MEAN] and not statistics[[BAND_LOW, BAND_HIGH]].any():
+        rare = sample.weights @ (sample.value[:, 0] != 0)
+        findings.warn(
+            f"The band of {findings.headline} is 0 to 0, though its mean is not 0. All of the mean "
+            f"comes from values of the factors that have a probability of {rare:.2g}, and a band leaves "
+            f"out the outer {100 * tail:g}% on each side."
+        )
+
+
+def add_steering(findings: Findings, sample: Sample, column: int) -> None:
+    """The effective number is that of equal failures which would give the same relative noise."""
+    mean, noise = sample.weights @ sample.value[:, column], sample.weights**2 @ sample.noise[:, column]
+    effective = float(mean**2 / noise) if noise > 0 else 0.0
+    findings.facts["steering"] = {"effective_histories": effective}
+    if 0 < effective < _FEW_HISTORIES:
+        findings.warn(
+            f"In effect only {effective:.0f} steered histories carry the probability of failure, so it may "
+            "be too low and its interval too narrow. Raise run.histories."
+        )
+
+
+def warn_of_few_effective_rows(findings: Findings, sample: Sample, weights: Array | None) -> None:
+    """`weights` are those of the design, before the history."""
+    if not sample.conditioned:
+        return
+    if (
+        "history" in findings.study
+        and sample.histories is not None
+        and (kept := sample.histories.sum()) < _FEW_HISTORIES
+    ):
+        findings.warn(
+            f"In effect only {kept:.0f} of the simulated histories fit what was seen, so means and intervals "
+            "may be off. Raise run.histories."
+        )
+    if not sample.has_band:
+        return
+    rows = findings.facts["effective_samples"] = sample.effective_size
+    before = len(sample.value) if weights is None else weights.sum() ** 2 / (weights @ weights)
+    if rows < min(_FEW_ROWS, before / 2) and sample.replicates > 1:
+        findings.warn(
+            f"In effect only {rows:.1f} of the {len(sample.value):,} samples fit what was seen, so means, "
+            "intervals and bands may be off. Raise run.samples; or, if the history is a surprise, widen the "
+            "factors."
+        )
+
+
+def add_typical(findings: Findings, names: list[str], values: Array, sample: Sample, column: int) -> None:
+    """The quantiles of the factors' values (samples, factors), over all and among failures."""
+    if (parts := sample.weights * np.abs(sample.value[:, column])).any():
+        given = {}
+        for name, factor in zip(names, values.T, strict=True):
+            usual, found = (
+                np.quantile(factor, [0.05, 0.5, 0.95], weights=weights, method="inverted_cdf")
+                for weights in (sample.weights, parts)
+            )
+            given[name] = {"median": found[1], "range": [found[0], found[2]], "overall_median": usual[1]}
+        findings.facts["typical_factors"] = given

@@ -1,0 +1,61 @@
+"""Where more solves are most needed: at arguments unlike any that were solved, at a quantile, or where a
+mean comes from. Each function gives the design with those solves added, or None.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mspm_uq.core.outer.bands import nearest_solves
+from mspm_uq.core.outer.design import Design
+from mspm_uq.core.outer.sample import Sample
+from mspm_uq.expressions.expression import Array
+from mspm_uq.surrogate.novelty import Novelty
+
+_FOR_EACH_NOVELTY, _MOST_NOVEL = 32, 256
+_NARROWEST_WINDOW = 0.004
+"""In probability, to each side of a quantile."""
+
+
+def at_unusual_arguments(sample: Sample) -> Design | None:
+    """So that the fit is never asked about a thin slice or a rare value that it has not seen."""
+    population = sample.population
+    if population is None or population.design.space.listed_unit is not None:
+        return None
+    pool = population.pool
+    novelty = Novelty(population.solves.arguments, pool.arguments, pool.weights)
+    if not novelty.kinds:
+        return None
+    return population.favouring(novelty.score, min(_FOR_EACH_NOVELTY * novelty.kinds, _MOST_NOVEL))
+
+
+def at_quantiles(sample: Sample, levels: Sequence[float], count: int) -> Design | None:
+    """Of the sample's one column: among the draws that the fit may put on the wrong side of them."""
+    assert sample.population
+    fit, pool = sample.fit(), sample.population.pool
+    predicted, weights = fit.predict(pool.arguments)[:, 0], pool.weights * pool.evidence
+    windows = []
+    for level in levels:
+        reach = min(_NARROWEST_WINDOW, level / 2, (1 - level) / 2)
+        around = [level - reach, level, level + reach]
+        low, middle, high = np.quantile(predicted, around, weights=weights, method="inverted_cdf")
+        scatter = fit.level_error(nearest_solves(fit, np.array([middle])), 0.5).scatter[0]
+        low, high = min(low, middle - 2 * scatter), max(high, middle + 2 * scatter)
+        windows.append((low, high, pool.weights @ ((predicted >= low) & (predicted <= high))))
+
+    def score(arguments: Array) -> Array:
+        linked = fit.predict(arguments)[:, 0]
+        return np.sum([((linked >= low) & (linked <= high)) / mass for low, high, mass in windows], 0)
+
+    return sample.population.favouring(score, count)
+
+
+def where_the_mean_is(sample: Sample, count: int) -> Design | None:
+    """Of the sample's one column: in proportion to how far a draw is predicted to lie from it."""
+    assert sample.population
+    fit, mean = sample.fit(), sample.mean[0]
+    return sample.population.favouring(
+        lambda arguments: np.abs(fit.link.inverse(fit.predict(arguments))[:, 0] - mean), count
+    )

@@ -1,0 +1,359 @@
+"""Means over both loops, with `ci` (how well the mean is known) and `band` (the spread over factors).
+
+The error of a mean has an inner part and an outer part. The inner is the solver's bound or, for simulated
+probabilities, the interval of Clopper and Pearson (1934), which has width at zero counts; weighted counts get
+the gamma interval of Fay and Feuer (1997). The outer is a Student interval over independent replicates of
+the samples. Terms are added for what replicates can miss: samples on the other side of a jump in the
+output, what probes found in the tails, and a combination of discrete factors that was not enumerated.
+
+In a calibrated sample, the outer part is that of what the controls leave of the output, plus the error of the
+large sample that gave their means.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.core.findings import (
+    BAND_HIGH,
+    BAND_HIGH_CI,
+    BAND_LOW,
+    BAND_LOW_CI,
+    CI_HIGH,
+    CI_LOW,
+    MEAN,
+    MEDIAN,
+    STATISTICS,
+    STDERR,
+)
+from mspm_uq.core.outer.bands import quantiles
+from mspm_uq.core.outer.design import EXACT
+from mspm_uq.core.outer.sample import Sample
+from mspm_uq.expressions.expression import Array
+from mspm_uq.laws.percentiles import normal_quantile
+from mspm_uq.laws.quantiles import beta_quantile
+
+_WEIGHTED_CAUTION = 1.25
+"""The variance of weighted draws is too low more often than too high. It is taken this much larger."""
+
+
+class MeanErrors(NamedTuple):
+    variance: Array
+    """(columns,)"""
+    margins: Array
+    """(2, columns): how far under and over the mean its interval reaches."""
+    of_inner_loop: Array
+    """These three are the margins that one source alone would leave."""
+    of_draws: Array
+    of_invalid: Array
+
+
+def estimate(sample: Sample, confidence: float, foremost: Sequence[Array] = ()) -> Array:
+    """(statistics, columns). The bands of the `foremost` sets of columns get more draws."""
+    statistics = estimate_mean(sample, confidence)
+    if sample.has_band and sample.replicates:
+        tail = (1 - confidence) / 2
+        found = quantiles(sample, [tail, 1 - tail, 0.5], confidence, foremost)
+        statistics[[BAND_LOW, BAND_HIGH, MEDIAN]] = found.value
+        statistics[BAND_LOW_CI], statistics[BAND_HIGH_CI] = np.stack([found.low, found.high], 1)[:2]
+        band = statistics[BAND_LOW:]
+        band[:] = np.where(sample.is_probability, np.clip(band, 0, 1), band)
+    return statistics
+
+
+def estimate_mean(sample: Sample, confidence: float) -> Array:
+    """The same, with NaN for the band and the median."""
+    statistics, errors = np.full((len(STATISTICS), len(sample.mean)), np.nan), mean_errors(sample, confidence)
+    found = np.vstack([sample.mean, sample.mean + np.array([[-1], [1]]) * errors.margins])
+    statistics[[MEAN, CI_LOW, CI_HIGH]] = np.where(sample.is_probability, np.clip(found, 0, 1), found)
+    statistics[STDERR] = np.sqrt(errors.variance)
+    return statistics
+
+
+def mean_errors(sample: Sample, confidence: float) -> MeanErrors:
+    variance, inner = _inner_error(sample, confidence)
+    squared, of_draws = inner**2, np.zeros(inner.shape)
+    if sample.replicates > 1:
+        counted, sampled = variance * (sample.histories is not None), sample
+        if sample.calibration:
+            sampled, slopes = _unexplained(sample)
+            draws_variance, of_draws = _error_of_draws(sample, slopes, confidence)
+            variance = variance + draws_variance
+        outer, squared_margins = _outer_error(sampled, counted, confidence)
+        variance = variance + outer
+        squared = squared + squared_margins + of_draws**2 + _unlisted_margins(sample) ** 2
+    of_invalid = _invalid_margins(sample)
+    margins = np.sqrt(squared) + _step_bias(sample) + of_invalid
+    return MeanErrors(variance, margins, inner, of_draws, of_invalid)
+
+
+def _unexplained(sample: Sample) -> tuple[Sample, Array]:
+    """What the controls leave of each column, as a sample with a mean of about 0; and the slopes on them."""
+    calibration = sample.calibration
+    assert calibration
+    slopes, parts = calibration.regress(sample.weights[:, None] * (sample.value - sample.mean))
+    probes = []
+    for far in sample.probes:
+        ratio = far.ratio[:, None]
+        left = ratio * (far.value - sample.mean) - far.controls @ slopes
+        probes.append(far._replace(value=left, error=ratio * far.error, ratio=np.ones(len(ratio))))
+    value = parts / np.maximum(calibration.weights, 1e-300)[:, None]
+    return replace(
+        sample, value=value, importance=calibration.weights, probes=tuple(probes), calibration=None
+    ), slopes
+
+
+def _error_of_draws(sample: Sample, slopes: Array, confidence: float) -> tuple[Array, Array]:
+    """Its variance and its margins. The probes show what the controls hold beyond the reach of the draws."""
+    calibration = sample.calibration
+    assert calibration
+    variance, margin = calibration.error_of_draws(slopes, confidence)
+    beyond, reach = np.zeros((2, len(margin))), calibration.reach(slopes)
+    for far in sample.probes:
+        assert far.draw_weight is not None
+        weight = np.maximum(far.draw_weight, 1e-200)
+        deviations = far.controls @ slopes
+        excess = np.maximum(np.stack([-deviations, deviations]) - reach / weight[:, None], 0)
+        beyond = np.maximum(beyond, far.mass @ excess)
+    return variance, np.hypot(margin, beyond)
+
+
+def _unlisted_margins(sample: Sample) -> Array:
+    """One combination that is not enumerated may be as bad as the worst that was met. If none differed, the
+    search was blind.
+    """
+    if not sample.unlisted:
+        return np.zeros((2, len(sample.mean)))
+    met = np.vstack([sample.value, *(far.value for far in sample.probes)])
+    ends = np.stack([met.min(0), met.max(0)])
+    blind = sample.is_probability & (ends[1] - ends[0] <= 0.01 * ends[1])
+    return sample.unlisted * np.abs(np.where(blind, [[0.0], [1.0]], ends) - sample.mean)
+
+
+def _invalid_margins(sample: Sample) -> Array:
+    """Where the model is invalid, a probability may be anything. Any other output is taken to be no further
+    from its mean than the largest that was met.
+    """
+    if not sample.invalid:
+        return np.zeros((2, len(sample.mean)))
+    largest = np.abs(sample.value).max(0)
+    room = np.where(sample.is_probability, [sample.mean, 1 - sample.mean], largest)
+    return sample.invalid * np.maximum(room, 0) * (largest > 0)
+
+
+def _step_bias(sample: Sample) -> Array | float:
+    """A tail of probability p magnifies an error in the variance, by less than 1 - 2 log p."""
+    if not sample.step_bias:
+        return 0.0
+    tail = np.clip(np.minimum(sample.mean, 1 - sample.mean), 1e-300, 1)
+    return sample.step_bias * np.where(
+        sample.is_probability, tail * (1 - 2 * np.log(tail)), np.abs(sample.mean)
+    )
+
+
+def _inner_error(sample: Sample, confidence: float) -> tuple[Array, Array]:
+    """The variance of the mean from the solver, and the margins (2, columns) below and above."""
+    weights, mean = sample.weights, sample.mean
+    if sample.histories is None:
+        bound = np.einsum("r,rc->c", weights, sample.spread)
+        return (bound / normal_quantile(confidence)) ** 2, np.stack([bound, bound])
+    total, histories = float(sample.histories.sum()), np.maximum(sample.histories, 1)
+    if sample.importance is not None:
+        total = max(round(1 / (weights**2 / histories).sum()), 1)
+    if sample.replicates:
+        variance = np.einsum("r,rc->c", weights**2, sample.noise)
+    elif sample.conditioned:
+        about_mean = np.maximum(sample.spread - sample.value**2, 0) + (sample.value - mean) ** 2
+        variance = np.einsum("r,rc->c", weights**2 / histories, about_mean) * total / max(total - 1, 1)
+    else:
+        variance = np.maximum(np.einsum("r,rc->c", weights, sample.spread) - mean**2, 0) / max(total - 1, 1)
+    if sample.conditioned and sample.replicates:
+        # A simulated chance of the history is noisy too. Replicates show that, where there are some.
+        doubts = weights**2 / histories * (sample.replicate == EXACT)
+        variance = variance + np.einsum("r,rc->c", doubts, (sample.value - mean) ** 2)
+    return variance, np.stack(_simulation_margins(mean, variance, total, sample, confidence))
+
+
+def _outer_error(sample: Sample, counted: Array, confidence: float) -> tuple[Array, Array]:
+    """The variance of the mean from sampling the factors, less that `counted` already; and squared
+    margins.
+    """
+    from scipy.special import stdtrit
+
+    tail, sampled = (1 - confidence) / 2, sample.replicate != EXACT
+    if not sampled.all() and sample.histories is not None:
+        counted = np.einsum("r,rc->c", sample.weights**2 * sampled, sample.noise)
+    variance = np.maximum(_replicate_variance(sample) - counted, 0)
+    caution = _WEIGHTED_CAUTION if sample.steered or sample.proposed else 1.0
+    squared = np.stack([(caution * stdtrit(sample.replicates - 1, 1 - tail)) ** 2 * variance] * 2)
+    if sample.has_band:
+        # About -log(tail) samples' worth of probability can lie past a jump, where no sample fell.
+        jumps = sum(
+            _widest_jump(sample.value[members], sample.weights[members]) ** 2
+            for members in sample.by_stratum()
+        )
+        variance, squared = variance + jumps, squared + np.log(tail) ** 2 * jumps + sample.beyond**2
+    if sample.proposed:
+        # Importance weights have a long tail, so there is room for two more like the heaviest.
+        parts = (
+            sample.weights[sampled, None]
+            * np.where(sample.value > sample.mean, sample.value - sample.mean, 0)[sampled]
+        )
+        squared[1] += (2 * parts.max(0)) ** 2
+    return variance, squared
+
+
+def gap_margins(
+    sample: Sample, other: Sample, column: int, confidence: float, *, paired: bool = True
+) -> Array:
+    """How far below and above its estimate the difference of two means may lie, with all their errors.
+
+    If they are `paired`, the two have the same samples and random numbers, so what they share cancels.
+    """
+    first, second = pair = [side.take(np.array([column])) for side in (sample, other)]
+    if not paired:
+        return np.hypot(
+            mean_errors(first, confidence).margins, mean_errors(second, confidence).margins[::-1]
+        )[:, 0]
+    inner = [_inner_error(side, confidence) for side in pair]
+    if sample.histories is None:
+        squared = (inner[0][1] + inner[1][1]) ** 2
+    else:
+        # Replicates show the noise that is left in the difference, but not the room for unseen events.
+        shown = normal_quantile(confidence) * (sample.replicates != 1 and len(sample.value) > 1)
+        rooms = [np.maximum(margins - shown * np.sqrt(variance), 0) for variance, margins in inner]
+        squared = rooms[0] ** 2 + rooms[1][::-1] ** 2
+    if sample.replicates == 1 or len(sample.value) < 2:
+        return np.sqrt(squared[:, 0])
+    if first.calibration and second.calibration:
+        (left, slopes), (right, other_slopes) = _unexplained(first), _unexplained(second)
+        squared = (
+            squared
+            + first.calibration.error_of_gap(slopes, second.calibration, other_slopes, confidence) ** 2
+        )
+        first, second = left, right
+    # With a history or a calibration, the weights differ too.
+    ratio = np.divide(second.weights, first.weights, np.zeros(len(first.weights)), where=first.weights > 0)
+    gaps = first.value - first.mean - ratio[:, None] * (second.value - second.mean)
+    difference = replace(
+        first,
+        value=gaps,
+        spread=0 * gaps,
+        histories=None,
+        importance=first.weights,
+        is_probability=np.zeros(1, bool),
+        replicates=sample.replicates or len(gaps),
+        probes=(),
+        calibration=None,
+    )
+    statistics = estimate_mean(difference, confidence)
+    tails = np.maximum((first.beyond - second.beyond)[[0, 1]], (second.beyond - first.beyond)[[1, 0]])
+    return np.sqrt(squared + (statistics[CI_LOW] - statistics[MEAN]) ** 2 + np.maximum(tails, 0) ** 2)[:, 0]
+
+
+def binomial_interval(count: Array, total: float, confidence: float) -> tuple[Array, Array]:
+    """Clopper-Pearson."""
+    tail = (1 - confidence) / 2
+    counts, inverse = np.unique(np.round(count), return_inverse=True)
+    # From the rarer outcome, whose limits are the accurate ones.
+    rare = np.minimum(counts, total - counts)
+    low = np.where(rare > 0, beta_quantile(np.maximum(rare, 1), total - rare + 1, tail), 0.0)
+    high = beta_quantile(rare + 1, total - rare, 1 - tail)
+    mirrored = counts > rare
+    return np.where(mirrored, 1 - high, low)[inverse], np.where(mirrored, 1 - low, high)[inverse]
+
+
+def _effective_binomial_interval(
+    probability: Array, variance: Array, total: float, confidence: float
+) -> tuple[Array, Array]:
+    """For weighted histories, of which the failing ones may be the heavy ones: Clopper-Pearson, with as many
+    trials as would give this variance (Korn and Graubard, 1998).
+    """
+    tail, rare = (1 - confidence) / 2, np.minimum(probability, 1 - probability)
+    is_uneven = (rare > 0) & (variance * total > rare * (1 - rare))
+    low, high = probability.copy(), probability.copy()
+    rare = rare[is_uneven]
+    trials = rare * (1 - rare) / variance[is_uneven]
+    count, mirrored = np.maximum(rare * trials, 1e-3), probability[is_uneven] > 0.5
+    least = beta_quantile(count, trials - count + 1, tail)
+    most = beta_quantile(count + 1, np.maximum(trials - count, 1e-3), 1 - tail)
+    low[is_uneven], high[is_uneven] = np.where(mirrored, 1 - most, least), np.where(mirrored, 1 - least, most)
+    return low, high
+
+
+def unseen_share(draws: float, confidence: float) -> float:
+    """None of the draws comes from a part this large: at 95%, one time in forty."""
+    return float(-np.expm1(np.log((1 - confidence) / 2) / draws))
+
+
+def _simulation_margins(
+    mean: Array, variance: Array, total: float, sample: Sample, confidence: float
+) -> tuple[Array, Array]:
+    """What is no probability gets a normal interval, widened as a count's is: it may rest on few events."""
+    below = normal_quantile(confidence) * np.sqrt(variance * (_WEIGHTED_CAUTION if sample.steered else 1))
+    one_event = np.where(
+        variance > 0, np.minimum(variance / np.maximum(np.abs(mean), 1e-300), np.sqrt(variance)), 1 / total
+    )
+    above = below - np.log((1 - confidence) / 2) * one_event
+    # What no history came from may be a part with no events.
+    unseen = unseen_share(total, confidence)
+    below = np.maximum(below, unseen * np.abs(mean))
+    below, above = np.where(mean > 0, below, above), np.where(mean >= 0, above, below)
+    if sample.ranges is not None:
+        room = unseen * (mean - sample.ranges[0]), unseen * (sample.ranges[1] - mean)
+        below, above = (
+            np.where(np.isnan(bound) | (variance > 0), np.fmax(margin, bound), bound)
+            for margin, bound in zip((below, above), room, strict=True)
+        )
+    is_probability = sample.is_probability
+    assert sample.histories is not None
+    weighted = sample.steered or sample.stratum is not None
+    if weighted:
+        # As a count of so many events would be: skewed upward, and with room for one more.
+        small = is_probability & (variance > 0) & (mean > 0) & (mean < 0.01)
+        count = np.minimum(mean[small] ** 2 / variance[small], 1e15) / _WEIGHTED_CAUTION
+        from scipy.special import gammaincinv
+
+        below[small] = mean[small] * (1 - gammaincinv(count, (1 - confidence) / 2) / count)
+        heaviest = 0.0 if sample.steered else (sample.weights / np.maximum(sample.histories, 1)).max()
+        one_more = np.maximum(mean[small] / count, heaviest)
+        raised = mean[small] + one_more
+        scale = (mean[small] ** 2 / count + one_more**2) / (mean[small] + one_more)
+        above[small] = scale * gammaincinv(raised / scale, (1 + confidence) / 2) - mean[small]
+        is_probability = is_probability & ~small
+        if sample.steered and sample.ranges is not None and sample.working_ranges:
+            above[small] = np.hypot(above[small], unseen * sample.ranges[1, small])
+    probability = np.clip(mean[is_probability], 0, 1)
+    low, high = binomial_interval(probability * total, total, confidence)
+    if sample.conditioned:
+        wider = _effective_binomial_interval(probability, variance[is_probability], total, confidence)
+        low, high = np.minimum(low, wider[0]), np.maximum(high, wider[1])
+    least = normal_quantile(confidence) * np.sqrt(_WEIGHTED_CAUTION * variance[is_probability]) * weighted
+    below[is_probability] = np.maximum(probability - low, least)
+    above[is_probability] = np.maximum(high - probability, least)
+    return np.maximum(below, 0), np.maximum(above, 0)
+
+
+def _replicate_variance(sample: Sample) -> Array:
+    """Of the mean."""
+    parts, count = sample.weights[:, None] * (sample.value - sample.mean), sample.replicates
+    if count < len(parts):
+        parts = np.stack([parts[sample.replicate == replicate].sum(0) for replicate in range(count)])
+    return ((parts - parts.mean(0)) ** 2).sum(0) * count / (count - 1)
+
+
+def _widest_jump(value: Array, weights: Array) -> Array:
+    """How far the widest gap between neighbouring values passes the usual ones, times a sample's weight."""
+    if len(value) < 2:
+        return np.zeros(value.shape[1])
+    if np.ptp(weights):
+        order = np.argsort(value, axis=0)
+        lighter = np.minimum(weights[order[1:]], weights[order[:-1]])
+        gaps = np.diff(np.take_along_axis(value, order, 0), axis=0) * lighter
+    else:
+        gaps = np.diff(np.sort(value, axis=0), axis=0) * weights[0]
+    return np.maximum(gaps.max(0) - 3 * np.sort(gaps, axis=0)[int(0.9 * (len(gaps) - 1))], 0)

@@ -1,0 +1,296 @@
+"""A compass search (Kolda, Lewis and Torczon, 2003) within bounds, in batches. Imprecise bounds and the best
+policy both use it.
+
+A descent is a generator: it yields the points that it wants, and is sent their scores. Many run in step,
+so their points are solved together, and a point that two of them want is solved once.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Generator, Iterable, Mapping, Set
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.core.findings import Findings
+from mspm_uq.core.outer.adaptation import converge, covering_evidence
+from mspm_uq.core.outer.controls import calibrated
+from mspm_uq.core.outer.design import Design
+from mspm_uq.core.outer.job import Job
+from mspm_uq.core.outer.propagation import propagate
+from mspm_uq.core.outer.sample import Sample
+from mspm_uq.core.outer.targets import column_target
+from mspm_uq.expressions.expression import Array
+from mspm_uq.factors.combinations import DiscreteLaw
+from mspm_uq.factors.limit_states import Screening
+from mspm_uq.factors.sampling import Purpose, generator, unit_rows
+
+Point = tuple[float, ...]
+Descent = Generator[list[Point], list[Any], None]
+_MOST_NUMBERS = 2e7
+"""Of solutions, in one batch."""
+_MOST_SEARCHES = 3
+_COVERED = 16
+"""For each parameter: the points at which the samples must cover evidence that moves with them."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A range of a parameter, or a list of its values, as a coordinate from 0 to 1."""
+
+    low: float
+    high: float
+    choices: tuple[float, ...] = ()
+    whole: bool = False
+
+    @property
+    def log(self) -> bool:
+        return 0 < 30 * self.low < self.high
+
+    @property
+    def grain(self) -> float:
+        """The step between neighbours, where values are not continuous."""
+        count = len(self.choices) - 1 if self.choices else (self.high - self.low) * self.whole
+        return 1 / count if count else 0.0
+
+    def value(self, along: float) -> float:
+        if self.choices:
+            return self.choices[round(along * (len(self.choices) - 1))]
+        value = (
+            self.low * (self.high / self.low) ** along
+            if self.log
+            else self.low + along * (self.high - self.low)
+        )
+        return float(round(value)) if self.whole else min(max(float(f"{value:.12g}"), self.low), self.high)
+
+    def along(self, value: float) -> float:
+        if self.choices:
+            return self.choices.index(value) * self.grain
+        if self.log:
+            return float(np.log(value / self.low) / np.log(self.high / self.low))
+        return (value - self.low) / (self.high - self.low) if self.high > self.low else 0.0
+
+    def moved(self, value: float, step: float) -> float:
+        """By a neighbour at least, and no further than the end."""
+        there = self.value(min(max(self.along(value) + np.sign(step) * max(abs(step), self.grain), 0), 1))
+        stuck = self.whole and there == value
+        return min(max(value + np.sign(step), self.low), self.high) if stuck else there
+
+
+def lattice(axes: list[Axis], count: int) -> list[Point]:
+    """That many values along each range, and all of each list."""
+    lines = [axis.choices or dict.fromkeys(map(axis.value, np.linspace(0, 1, count))) for axis in axes]
+    return list(itertools.product(*lines))
+
+
+def scattered(axes: list[Axis], count: int, seed: int) -> list[Point]:
+    unit = unit_rows("sobol", count, len(axes), seed, Purpose.SEARCH, 1)
+    return [
+        tuple(axis.value(along) for axis, along in zip(axes, positions, strict=True)) for positions in unit
+    ]
+
+
+def descend(axes: list[Axis], start: Point, step: float, finest: float) -> Descent:
+    """A compass search, with a leap to the bottom of the parabolas that it has seen, and one along its way.
+
+    Scores are tuples that are compared in order, and whose last member is what is minimised.
+    """
+    here, (score,) = start, (yield [start])
+    trail = [start]
+    for _ in range(200):
+        polls = [
+            (*here[:at], axis.moved(here[at], offset), *here[at + 1 :])
+            for at, axis in enumerate(axes)
+            for offset in (-step, step)
+        ]
+        scores = yield polls
+        leap = tuple(
+            _bottom(axis, here[at], polls[2 * at : 2 * at + 2], at, score, scores[2 * at : 2 * at + 2])
+            for at, axis in enumerate(axes)
+        )
+        leaps = [leap]
+        if len(trail) > 2:
+            ahead = [
+                2 * axis.along(new) - axis.along(old)
+                for axis, new, old in zip(axes, here, trail[-3], strict=True)
+            ]
+            leaps.append(
+                tuple(
+                    axis.value(min(max(position, 0), 1)) for axis, position in zip(axes, ahead, strict=True)
+                )
+            )
+        best, point = min(zip([*scores, *(yield leaps)], [*polls, *leaps], strict=True))
+        improved = best < (*score[:-1], score[-1] - 1e-9 * abs(score[-1]))
+        moved = max(abs(axis.along(a) - axis.along(b)) for axis, a, b in zip(axes, point, here, strict=True))
+        if improved:
+            here, score, trail = point, best, [*trail, point]
+        if not improved or moved < step / 2:
+            settled = all(
+                coordinate in (axis.low, axis.high) or axis.grain >= step
+                for axis, coordinate in zip(axes, here, strict=True)
+            )
+            if step <= finest or (settled and not improved and step <= 1 / 32):
+                return
+            step, trail = max(step / 4, finest), [here]
+        elif len(trail) > 3:
+            step = min(1.5 * step, 0.25)
+
+
+def _bottom(axis: Axis, value: float, sides: list[Point], at: int, score: Any, scores: list[Any]) -> float:
+    left, right = (axis.along(side[at]) - axis.along(value) for side in sides)
+    if left < 0 < right and not axis.choices and scores[0][:-1] == scores[1][:-1] == score[:-1]:
+        before, after = (scores[0][-1] - score[-1]) / left, (scores[1][-1] - score[-1]) / right
+        if after > before:
+            shift = left / 2 - before * (right - left) / (2 * (after - before))
+            return axis.value(min(max(axis.along(value) + min(max(shift, 3 * left), 3 * right), 0), 1))
+    return min(
+        [(score, value), (scores[0], sides[0][at]), (scores[1], sides[1][at])], key=lambda scored: scored[0]
+    )[1]
+
+
+class Search:
+    """Solves points of some parameters on the same rows and random numbers, and keeps a digest of each."""
+
+    def __init__(
+        self,
+        job: Job,
+        design: Design,
+        names: list[str],
+        digest: Callable[[Sample], Any],
+        *,
+        paired: bool = False,
+    ) -> None:
+        """If the parameters move a hybrid network's evidence, each point gets rows of its own, unless they
+        must be `paired`.
+        """
+        self.job, self.design, self.names = job, design, names
+        self._moves_evidence = replace(job, settings=dict.fromkeys(names, np.zeros(1))).moves_evidence
+        self.shares_rows = paired or not self._moves_evidence
+        self.solved: dict[Point, Any] = {}
+        self._digest = digest
+        self._watched = [0]
+        """The columns that matter most."""
+
+    def at(self, points: list[Point]) -> Job:
+        return replace(self.job, settings=dict(zip(self.names, np.array(points).T, strict=True)))
+
+    def solve(self, points: Iterable[Point]) -> None:
+        new = [point for point in dict.fromkeys(points) if point not in self.solved]
+        if not self.shares_rows:
+            for point in new:
+                job = self.at([point])
+                found = propagate(
+                    job, Design.of(job.runner.problem, job.runner.solver.simulates, job.setting(0))
+                )
+                self.solved[point] = self._digest(calibrated(found, self._watched).sample)
+            return
+        drawn = len(self.design.draw(self.job.runner.problem.rows_seed).points.unit)
+        size = max(int(_MOST_NUMBERS / (drawn * (len(self.job.kept) + 20))), 1)
+        for part in (new[first : first + size] for first in range(0, len(new), size)):
+            found = calibrated(propagate(self.at(part), self.design), self._watched)
+            self.solved |= zip(part, map(self._digest, found.samples), strict=True)
+
+    def abrupt_points(self, axes: list[Axis]) -> list[Point]:
+        """Narrow peaks and thin slices within the axes, which a scan would step over. The model's own
+        expressions show them, with the factors at their medians.
+        """
+        from scipy.special import ndtr
+
+        space = self.design.space
+        if not space.can_screen:
+            return []
+
+        def point_at(scores: Array) -> Point:
+            return tuple(axis.value(along) for axis, along in zip(axes, ndtr(scores).tolist(), strict=True))
+
+        def values(scores: Array, _: Array, names: Set[str]) -> Mapping[str, Any]:
+            setting = dict(zip(self.names, np.array(list(map(point_at, scores))).T, strict=True))
+            return space.values_of(space.middle(len(scores)), setting, names)
+
+        rng = generator(space.problem.run.seed, Purpose.SCREENING)
+        screening = Screening(values, space.arguments, DiscreteLaw(None, (), {}), len(axes), rng)
+        # The crossings of one margin in one parameter are all the same point.
+        distinct = {
+            np.round(crossing.scores, 5).tobytes(): crossing.scores for crossing in screening.crossings
+        }
+        return [point_at(scores) for scores in distinct.values()]
+
+    def with_tails(
+        self,
+        findings: Findings,
+        axes: list[Axis],
+        columns: Mapping[str, int],
+        explore: Callable[[], list[Point]],
+    ) -> None:
+        """Calls `explore`, which gives the points that it settles on, until the design serves those.
+
+        A point can look best or worst only because the samples miss its tail. So the tails of these columns
+        are searched there, and first at the ends of the axes. A design that changes is searched anew.
+        """
+        space, self._watched = self.design.space, list(columns.values())
+        if space.exact or not space.inputs.factors or space.problem.redraws or not self.shares_rows:
+            explore()
+            return
+        if self._moves_evidence:
+            spread = scattered(axes, _COVERED * len(axes), space.problem.run.seed)
+            self.design = covering_evidence(self.at(spread), self.design)
+        middle = tuple(axis.value(0.5) for axis in axes)
+        ends = [
+            (*middle[:at], end, *middle[at + 1 :])
+            for at, axis in enumerate(axes)
+            for end in (axis.low, axis.high)
+        ]
+        corners = lattice([Axis(axis.low, axis.high) for axis in axes], 2) if len(axes) <= 3 else ends
+        diagonal = [tuple(axis.low for axis in axes), tuple(axis.high for axis in axes)]
+        points, checked = [*diagonal, *corners], set[Point]()
+        for turn in range(_MOST_SEARCHES + 1):
+            design, new = self.design, [point for point in dict.fromkeys(points) if point not in checked]
+            if new:
+                targets = [
+                    column_target(name, at, column)
+                    for at in range(len(new))
+                    for name, column in columns.items()
+                ]
+                found = converge(self.at(new), design, lambda _, targets=targets: targets, findings)  # type: ignore[misc]
+                if found.design is not design and turn == _MOST_SEARCHES:
+                    findings.warn(
+                        "The search still met new tails of the factors when it ended. Raise run.samples."
+                    )
+                    return
+                self.design, self.solved = found.design, self.solved if found.design is design else {}
+                self.solved |= zip(new, map(self._digest, found.samples), strict=True)
+                checked.update(new)
+            if turn and self.design is design:
+                return
+            points = explore()
+
+    def run(self, descents: list[tuple[Descent, Callable[[Any], Any]]], most: int) -> bool:
+        """Each descent with what scores a digest for it. Returns whether all ended within `most` points."""
+        active = [(descent, score, next(descent)) for descent, score in descents]
+        while active and len(self.solved) < most:
+            self.solve(point for _, _, wanted in active for point in wanted)
+            waiting, active = active, []
+            for descent, score, wanted in waiting:
+                try:
+                    active.append(
+                        (descent, score, descent.send([score(self.solved[point]) for point in wanted]))
+                    )
+                except StopIteration:
+                    continue
+        return not active
+
+
+def basins(axes: list[Axis], scores: Mapping[Point, Any], most: int, apart: float) -> list[Point]:
+    """The best points that have no better one within this distance along every axis."""
+    ranked = sorted(scores, key=scores.__getitem__)
+    places = np.array(
+        [[axis.along(coordinate) for axis, coordinate in zip(axes, point, strict=True)] for point in ranked]
+    )
+    lone = (
+        point
+        for at, point in enumerate(ranked)
+        if not (np.abs(places[:at] - places[at]) <= apart).all(1).any()
+    )
+    return list(itertools.islice(lone, most))

@@ -1,0 +1,242 @@
+"""Finds the regions of the factors that hold part of a mean, and that the samples have not reached.
+
+1. Points are drawn far wider than the factors' law, with the discrete states about equally likely.
+2. From each point that passes the samples, a coordinate search moves to the most probable point that still
+   does: the *design point* of structural reliability.
+3. Normal proposals about those points are refitted to their weighted draws, by the cross-entropy method
+   (Rubinstein and Kroese, 2004).
+
+All draws are weighted as one sample of the mixture of the proposals so far (adaptive multiple importance
+sampling: Cornuet, Marin, Mira and Robert, 2012). That estimates how much of the mean lies there.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mspm_uq.core.outer.design import EXACT
+from mspm_uq.core.outer.job import Solved
+from mspm_uq.core.outer.propagation import Propagation
+from mspm_uq.core.outer.proposals import draw_from, wide_mixture
+from mspm_uq.core.outer.regions import Region, design_points, fitted_mixture
+from mspm_uq.core.outer.space import Points
+from mspm_uq.core.outer.tail_probes import UNSEEN_SAMPLES, Probed
+from mspm_uq.core.outer.targets import Gauge, Target
+from mspm_uq.expressions.expression import Array
+from mspm_uq.factors.sampling import Purpose, streams
+from mspm_uq.factors.score_laws import Mixture, Proposal, log_density_of
+
+_CHEAP_EFFORT = 3e7
+"""A round may always take this much, however many solves that is."""
+_ROUNDS = 6
+_ENOUGH_TO_JUDGE, _ENOUGH_TO_FIT = 8, 40
+"""Effective numbers of points."""
+_STARTS = 4
+"""Of the coordinate search, at once."""
+
+
+class Tried(NamedTuple):
+    points: Points
+    solved: Solved
+    log_density: Array
+    weight: Array
+    """What a sample of the design would weigh there."""
+
+
+class TailSearch:
+    def __init__(self, found: Propagation, targets: list[Target]) -> None:
+        self._found, self._design, self.space = found, found.design, found.design.space
+        self.settings = sorted({setting for target in targets for setting in target.settings})
+        self.gauges = [Gauge(target, found, self.settings) for target in targets]
+        runner = found.job.runner.rough()
+        self._job = replace(found.job.at(self.settings), runner=runner, stage="Searching the tails")
+        histories = self._design.histories
+        self._histories = max(histories // 10, min(histories, 2000), 1)
+        effort = float(runner.cost.of(np.array(self._histories))) * len(self.settings)
+        one = float(runner.cost.of(np.array(histories)))
+        size = len(self.space.active) + len(self.space.law.variables)
+        least = min(max(self._design.samples, 32), 24 + 16 * size, 256)
+        self._round = int(np.clip(_CHEAP_EFFORT / max(effort, 1e4), least, min(128 * size, 1024)))
+        self.affordable = 2 ** int(
+            np.log2(np.clip(8 * _CHEAP_EFFORT / max(one, 3e4) / self._design.reuse**0.5, 256, 4096))
+        )
+        """How many samples to draw from the proposals, at least."""
+        self._most_regions = int(np.clip(self._round // 12, 8, 48))
+        self._seed, self._solves = self._design.fresh_seed(runner.problem.rows_seed), 0
+        self._mixture: list[tuple[Proposal, float]] = []
+        self._regions: list[Region] = []
+        self._live, self._past_average = np.ones(len(targets), bool), False
+        """The targets that are sought; and whether beyond the samples, or beyond their average."""
+        self._tried = self._draw(wide_mixture(self.space, self._round))
+        self._log_weights = self._weigh_draws()
+
+    def measure(self) -> Array:
+        """For each target, how much of its mean lies past the samples."""
+        excess, sizes = self._excess(self._tried), np.array([gauge.size for gauge in self.gauges])
+        starts = [self._tried, *self._rays()]
+        # The most that a region like each point could hold, and still have had no sample.
+        most = np.max(
+            [
+                (self._excess(tried) * self._sample_weight(tried)[:, None]).max(0, initial=0)
+                for tried in starts
+            ],
+            0,
+        )
+        scatters = np.array([gauge.scatter for gauge in self.gauges])
+        self._live = UNSEEN_SAMPLES * most > np.minimum(0.1 * sizes, 4 * scatters + 1e-4 * sizes)
+        hidden, effective = self._estimates(excess)
+        self._live &= (effective < _ENOUGH_TO_JUDGE) | (most > sizes)
+        if self._live.any():
+            self._refine(starts, _ENOUGH_TO_JUDGE, 0.01 * sizes)
+            hidden = self._estimates(self._excess(self._tried))[0]
+        return hidden
+
+    def probes(self) -> Probed:
+        """The draws, each with the probability that it stands for, raised by the error of the whole."""
+        effective = self._estimates(self._excess(self._tried))[1]
+        caution = 1.2 + 2.5 / np.sqrt(effective[effective > 0].min(initial=np.inf))
+        tried, valid = self._tried, self._tried.solved.valid
+        mass = np.minimum(caution * np.exp(self._log_weights), UNSEEN_SAMPLES * tried.weight)
+        return Probed(tried.points.take(valid), tried.solved.take(valid), mass[valid], tried.weight[valid])
+
+    def invalid(self) -> tuple[Points, Array]:
+        """The draws for which the model is invalid, and the probability that each stands for."""
+        found = self._tried.solved.invalid
+        return self._tried.points.take(found), np.exp(self._log_weights[found])
+
+    def proposals(self, wanted: Array, count: int) -> Mixture:
+        """For `count` more samples, where they serve these targets best."""
+        found, self._live, self._past_average = self._found, wanted, True
+        solved, points = found.solved.take(slice(None), self.settings), found.drawn.points
+        heaviest = np.argsort(-sum(gauge.parts / (gauge.size + 1e-300) for gauge in self.gauges))[:16]
+        starts = [self._weighed(points.take(heaviest), solved.take(heaviest)), *self._rays()]
+        if set(np.flatnonzero(wanted)) - {region.target for region in self._regions}:
+            starts.append(self._tried)
+        self._refine(starts, _ENOUGH_TO_FIT, np.zeros(len(wanted)))
+        return self._fitted(count) if self._regions else wide_mixture(self.space, count)
+
+    def _rays(self) -> list[Tried]:
+        rays = self._found.rays
+        return [self._weighed(rays.points, rays.solved.take(slice(None), self.settings))] if rays else []
+
+    def _weighed(self, points: Points, solved: Solved) -> Tried:
+        logs = self.space.log_density(points)
+        return Tried(points, solved, logs, self._design.weight_at(points, logs))
+
+    def _solve(self, points: Points) -> Tried:
+        self._solves += 1
+        keys = streams(self._seed + self._solves * 2**80, Purpose.TAILS, len(points.unit))
+        histories = np.full(len(keys), self._histories)
+        return self._weighed(points, self._job.solve_leniently(self.space, points, keys, histories))
+
+    def _draw(self, mixture: Mixture) -> Tried:
+        self._mixture += mixture
+        return self._solve(draw_from(mixture, self.space, self._seed + self._solves * 2**80, Purpose.TAILS))
+
+    def _sample_weight(self, tried: Tried) -> Array:
+        """What a sample would weigh there. A very rare combination that is not listed may be a sign of
+        likelier ones, so until proposals are fitted, it counts as the heaviest of those.
+        """
+        drawn = self._found.drawn
+        if self._design.adaptive or not self.space.listed or not drawn.proposed or drawn.weights is None:
+            return tried.weight
+        unlisted = self.space.index_of(tried.points.states) < 0
+        return np.maximum(tried.weight, unlisted * drawn.weights[-drawn.proposed :].max())
+
+    def _excess(self, tried: Tried) -> Array:
+        """(points, targets)"""
+        stratum, weight = self._design.stratum_at(tried.points), self._sample_weight(tried)
+        each = [g.excess(tried.solved, weight, stratum, past_average=self._past_average) for g in self.gauges]
+        return np.column_stack(each) * (tried.log_density > -np.inf)[:, None]
+
+    def _weigh_draws(self) -> Array:
+        points = self._tried.points
+        return self._tried.log_density - log_density_of(self._mixture, points.scores, points.states)
+
+    def _log_parts(self, excess: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(excess) + self._log_weights[:, None]
+
+    def _estimates(self, excess: Array) -> tuple[Array, Array]:
+        """Each target's mean excess, and the effective number of points behind it."""
+        logs = self._log_parts(excess)
+        top = np.maximum(logs.max(0), -1e9)
+        parts = np.exp(logs - top)
+        return parts.sum(0) * np.exp(top), parts.sum(0) ** 2 / np.maximum((parts**2).sum(0), 1e-300)
+
+    def _refine(self, starts: list[Tried], enough: float, negligible: Array) -> None:
+        self._add_regions(starts)
+        before = np.full(len(self.gauges), np.nan)
+        for _ in range(_ROUNDS if self._regions else 0):
+            more, tried = self._draw(self._fitted(self._round)), self._tried
+            self._tried = Tried(
+                Points.join([tried.points, more.points]),
+                Solved.join([tried.solved, more.solved]),
+                np.append(tried.log_density, more.log_density),
+                np.append(tried.weight, more.weight),
+            )
+            self._log_weights, excess = self._weigh_draws(), self._excess(self._tried)
+            hidden, effective = self._estimates(excess)
+            settled = (effective >= enough) | ((hidden <= 2 * before) & (hidden <= negligible))
+            if (settled | ~self._live).all():
+                return
+            # A point that outweighs the rest may be of a region that has no proposal yet.
+            heaviest = np.unique(self._log_parts(excess)[:, self._live & ~settled].argmax(0))
+            self._add_regions([_taken(self._tried, heaviest)])
+            before = hidden
+
+    def _add_regions(self, starts: list[Tried]) -> None:
+        points = Points.join([tried.points for tried in starts])
+        excess = np.vstack([self._excess(tried) for tried in starts]) * self._live
+        density = np.concatenate([tried.log_density for tried in starts])
+        index, target = np.nonzero(excess)
+        heights = np.log(excess[index, target])
+        # By turns the likeliest and the highest, since a high point may lie far from its own design point.
+        ranks = np.minimum(*(_ranks_within(target, -key) for key in (heights + density[index], heights)))
+        waiting = np.argsort(ranks, kind="stable")
+        barren = 0
+        while len(self._regions) < self._most_regions and barren < 2:
+            for region in self._regions:
+                covered = region.covers(points.take(index[waiting])) & (target[waiting] == region.target)
+                waiting = waiting[~covered]
+            if not len(chosen := waiting[:_STARTS]):
+                return
+            waiting, count = waiting[_STARTS:], len(self._regions)
+            starting = points.take(index[chosen]), target[chosen], heights[chosen] + density[index[chosen]]
+            self._regions += design_points(self.space, self._evaluate, *starting, self._regions)
+            barren = 0 if len(self._regions) > count else barren + 1 + (self._round < 256)
+
+    def _evaluate(self, points: Points, target: Array) -> tuple[Array, Array]:
+        """A combination that is known exactly counts here too, since it shows which states matter."""
+        tried = self._solve(points)
+        stratum, weight = self._design.stratum_at(points), self._sample_weight(tried)
+        weight, stratum = np.where(stratum == EXACT, 1.0, weight), np.maximum(stratum, 0)
+        each = [
+            gauge.excess(tried.solved, weight, stratum, past_average=self._past_average)
+            for gauge in self.gauges
+        ]
+        return np.array(each)[target, np.arange(len(target))] * (
+            tried.log_density > -np.inf
+        ), tried.log_density
+
+    def _fitted(self, count: int) -> Mixture:
+        logs = self._log_parts(self._excess(self._tried))
+        logs = np.where(self._live, logs - np.maximum(np.logaddexp.reduce(logs, 0), -1e9), -np.inf)
+        regions = [region for region in self._regions if self._live[region.target]] or self._regions
+        hits = np.flatnonzero((logs > -np.inf).any(1))
+        return fitted_mixture(self.space, regions, self._tried.points.take(hits), logs[hits], count)
+
+
+def _taken(tried: Tried, index: Array) -> Tried:
+    return Tried(
+        tried.points.take(index), tried.solved.take(index), tried.log_density[index], tried.weight[index]
+    )
+
+
+def _ranks_within(groups: Array, keys: Array) -> Array:
+    order, ranks = np.lexsort((keys, groups)), np.empty(len(keys), int)
+    ranks[order] = np.arange(len(keys)) - np.searchsorted(groups[order], groups[order])
+    return ranks

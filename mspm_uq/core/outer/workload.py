@@ -1,0 +1,52 @@
+"""How much work a study is, and whether it fits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mspm_uq import limits
+from mspm_uq.analyses.analysis import Stage
+from mspm_uq.analyses.registry import ANALYSES
+from mspm_uq.core.outer.design import BATCHES, Design
+from mspm_uq.errors import StudyError
+from mspm_uq.execution.memory import memory_limit
+from mspm_uq.solvers.base import Solver
+
+_BYTES_PER_NUMBER = 56
+"""A value and its spread, with the copies that sorting and saving make."""
+
+
+@dataclass(frozen=True)
+class Workload:
+    rows: int
+    histories: int
+    memory: float
+
+    @classmethod
+    def of(cls, design: Design, solver: Solver) -> Workload:
+        """Refuses a study that cannot fit."""
+        problem = design.space.problem
+        run, layout, inputs = problem.run, solver.layout, problem.inputs
+        stages = [Stage("run.samples" if inputs.factors else "run.points", design.size, layout.width)]
+        stages += [stage for analysis in ANALYSES for stage in analysis.stages(problem, layout, design.size)]
+        batches = BATCHES if solver.simulates and not inputs.factors else 1
+        beside = len(inputs.sources) + inputs.dimensions
+        memory, key = max(
+            (batches * rows * (columns * _BYTES_PER_NUMBER + 32 * beside), key)
+            for key, rows, columns in stages
+        )
+        if memory > (total := memory_limit()):
+            raise StudyError(
+                f"the results need about {memory / 1e9:,.1f} GB of memory, and this process may use "
+                f"{total / 1e9:.1f} GB; use fewer samples, or fewer run.points",
+                key,
+            )
+        rows = sum(rows for _, rows, _ in stages)
+        histories = int(rows * design.histories * (run.samples / design.size if design.space.exact else 1))
+        if histories > limits.HISTORIES:
+            raise StudyError(
+                f"all samples come to {histories:.1e} histories, and the limit is "
+                f"{limits.HISTORIES:.0e}; use fewer",
+                "run.histories",
+            )
+        return cls(rows, histories, memory)

@@ -1,0 +1,140 @@
+"""What every analysis calls to have rows solved."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+
+from mspm_uq.core.problem import Problem
+from mspm_uq.errors import RunError, StudyError
+from mspm_uq.execution.blocks import Cost
+from mspm_uq.execution.executor import Executor
+from mspm_uq.execution.threads import interruptibly
+from mspm_uq.expressions.expression import Array
+from mspm_uq.factors.inputs import Inputs
+from mspm_uq.factors.sources import Rows
+from mspm_uq.solvers import engines
+from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work
+from mspm_uq.solvers.wrappers import Lenient
+from mspm_uq.surrogate.scales import distinct_rows
+
+_ROUGH = 0.01
+
+
+class InvalidRow(RunError):
+    """The model broke down for a row's values, as against a run that could not go on."""
+
+
+class Runner:
+    def __init__(self, problem: Problem, solver: Solver, executor: Executor, *, alone: bool = False) -> None:
+        """`alone` says that there is just one row to solve, which needs no pilot run to plan."""
+        self.problem, self.solver, self.executor, self.layout = problem, solver, executor, solver.layout
+        interruptibly(solver.warm_up, if_compiling=executor.monitor.compiling)
+        self.cost, self.seconds_per_effort = Cost(1.0, 0.0), 0.0
+        if alone and not solver.simulates:
+            return
+        # The central row does not change with the number of samples, so neither do the blocks.
+        rows = problem.inputs.central()
+        pilot = Work(
+            rows.matrix(problem.system.inputs)[:, None],
+            np.ones(1, np.uint64),
+            np.array([problem.run.histories]),
+        )
+        try:
+            self.cost, self.seconds_per_effort = executor.measure(solver, pilot)
+        except Fault as fault:
+            raise _invalid(fault.problem, rows.where(0)) from None
+
+    def solve(
+        self,
+        stage: str,
+        rows: Rows,
+        streams: Array,
+        histories: Array | int,
+        columns: Array | None = None,
+        pool: int = 1,
+    ) -> Solution:
+        """With a pool, each run of that many rows is solved as one, with its members drawn at random."""
+        if "evidence" not in self.layout.spans:
+            return self._solve(stage, rows, streams, histories, columns, pool)
+        sightings = self.layout.columns("evidence")
+        width = self.layout.width if columns is None else len(columns)
+        joint = self._solve(
+            stage, rows, streams, histories, None if columns is None else np.append(columns, sightings), pool
+        )
+        evidence, square = joint.value[:, -len(sightings) :], joint.spread[:, -1]
+        chance = np.where(
+            evidence[:, -1:] > 0, evidence[:, -1:], np.where(np.isnan(evidence[:, -1:]), 1, np.inf)
+        )
+        kept = evidence[:, -1] ** 2 / np.where(square > 0, square, np.inf) if self.solver.simulates else None
+        return Solution(
+            joint.value[:, :width] / chance, joint.spread[:, :width] / chance, 0.0, evidence, kept
+        )
+
+    def lenient(self) -> Runner:
+        """The same, with NaN for a row that is invalid or beyond the solver."""
+        other = copy.copy(self)
+        other.solver = Lenient(self.solver)
+        return other
+
+    def rough(self) -> Runner:
+        """The same to a tolerance of 1%, which serves a search."""
+        other, problem = copy.copy(self), self.problem
+        if (
+            self.solver.name == "renewal"
+            and self.layout.sections == Layout.of(self.solver.system, problem.times).sections
+            and problem.run.tolerance < _ROUGH
+        ):
+            other.solver = engines.build(
+                "renewal", self.solver.system, np.array(self.layout.labels["time"]), _ROUGH
+            )
+        return other
+
+    def under(self, inputs: Inputs) -> Runner:
+        """The same, for a problem whose factors follow another law."""
+        other, problem = copy.copy(self), copy.copy(self.problem)
+        other.problem, problem.inputs = problem, inputs
+        return other
+
+    def reseeded(self, part: int = 1, *, rows: bool = True) -> Runner:
+        """The same with other histories; and, unless told not to, other rows."""
+        other = self.under(self.problem.inputs)
+        other.problem.histories_seed += part * 2**63
+        if rows:
+            other.problem.rows_seed += part * 2**63
+        return other
+
+    def _solve(
+        self, stage: str, rows: Rows, streams: Array, histories: Array | int, columns: Array | None, pool: int
+    ) -> Solution:
+        system, cost = self.problem.system, self.cost
+        system.check(rows.values, rows.where)
+        values = rows.matrix(system.inputs).reshape(rows.count // pool, pool, len(system.inputs))
+        work = Work(values, streams, np.broadcast_to(histories, len(values)).astype(np.int64))
+        kept = copies = np.arange(len(work))
+        if self.solver.simulates:
+            cost = Cost(self.solver.setup_effort(work), cost.per_history)
+        else:
+            kept, copies = distinct_rows(self.problem.arguments.evaluate(rows.values, rows.count))
+            work = Work(values[kept], np.zeros(len(kept), np.uint64), np.ones(len(kept), np.int64))
+        try:
+            solution = self.executor.solve(
+                stage, self.solver, work, cost, columns, local=self.problem.solvers_call_python
+            )
+        except Fault as fault:
+            raise _invalid(fault.problem, rows.where(kept[fault.row] * pool + fault.member)) from None
+        if not (valid := np.isfinite(solution.value).all(1)).all() and not isinstance(self.solver, Lenient):
+            raise _invalid("the solver's result is not a number", rows.where(kept[np.argmin(valid)] * pool))
+        return (
+            solution
+            if len(kept) == len(copies)
+            else Solution(solution.value[copies], solution.spread[copies])
+        )
+
+
+def _invalid(problem: str, where: str) -> Exception:
+    """A pace does not depend on how a history goes, so a bad one is bad input."""
+    problem = f"{problem} (in the sample{where[1:]})" if where else problem
+    key, _, rest = problem.partition(": ")
+    return StudyError(rest, key) if key.endswith(".pace") else InvalidRow(problem)

@@ -1,0 +1,48 @@
+"""Estimates as horizontal bars."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.core.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.display.style import BLUE, GREY, INK, Axes, Figure, legend, text
+from mspm_uq.display.wording import percent
+from mspm_uq.expressions.expression import Array
+
+MOST_BARS = 40
+
+
+def bars(axes: Axes, names: Sequence[object], statistics: Array, colour: Any = BLUE) -> list[tuple[Any, str]]:
+    """Horizontal, with the interval as whiskers and any band behind them."""
+    names, statistics = names[:MOST_BARS], statistics[:, :MOST_BARS]
+    rows, mean = np.arange(len(names)), statistics[MEAN]
+    entries = [(axes.barh(rows, mean, 0.6, color=colour), "mean")]
+    if not np.isnan(statistics[BAND_LOW]).all():
+        width = statistics[BAND_HIGH] - statistics[BAND_LOW]
+        entries.append(
+            (axes.barh(rows, width, 0.22, statistics[BAND_LOW], color=GREY, alpha=0.45), "band over factors")
+        )
+    margins = np.maximum([mean - statistics[CI_LOW], statistics[CI_HIGH] - mean], 0)
+    entries.append(
+        (
+            axes.errorbar(mean, rows, xerr=margins, fmt="none", color=INK, capsize=3, linewidth=1),
+            "numerical error",
+        )
+    )
+    axes.set_yticks(rows, [text(name, 30) for name in names])
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.grid(False, axis="y")
+    axes.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
+    axes.xaxis.labelpad = 18  # Below the power of ten.
+    return entries
+
+
+def explain(figure: Figure, findings: Findings, entries: list[tuple[Any, str]]) -> Figure:
+    legend(
+        figure,
+        [(handle, f"{percent(findings)} {label}" if "band" in label else label) for handle, label in entries],
+    )
+    return figure

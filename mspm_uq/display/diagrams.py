@@ -1,0 +1,310 @@
+"""The state diagram, the Petri net and the Bayesian network."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle, FancyArrowPatch, FancyBboxPatch
+from matplotlib.path import Path
+
+from mspm_uq.display.graph_layout import Point, lay_out
+from mspm_uq.display.sheets import plain
+from mspm_uq.display.style import BLUE, GREY, INK, ORANGE, RED, Axes, state_look, text
+from mspm_uq.expressions.expression import symbol
+
+_FONT, _MARGIN = 9.0, 16.0
+
+
+@dataclass(frozen=True)
+class Box:
+    label: str
+    edge: Any = INK
+    face: Any = "white"
+    ink: Any = INK
+    rounded: bool = True
+    weight: float = 1.2
+
+    @property
+    def lines(self) -> str:
+        return "\n".join(text(line, 24) for line in self.label.split("\n"))
+
+    @property
+    def size(self) -> Point:
+        lines, padding = self.lines.split("\n"), 1.0 if self.edge == "none" else 2.6
+        return 0.6 * _FONT * max(map(len, lines)) + 6 * padding, 1.25 * _FONT * len(lines) + 4 * padding
+
+
+@dataclass(frozen=True)
+class Arrow:
+    source: Hashable
+    target: Hashable
+    head: str = "-|>"
+    """An arrow style, or "o" for an inhibitor."""
+    label: str = ""
+    upward: bool = False
+    colour: str = INK
+
+
+def model(study: Mapping[str, Any]) -> Figure:
+    return _net(study) if "net" in study else _states(study)
+
+
+def _tint(colour: str) -> Any:
+    return tuple(0.82 + 0.18 * part for part in to_rgb(colour))
+
+
+def _states(study: Mapping[str, Any]) -> Figure:
+    states, failed = study["model"]["states"], study["model"].get("failed", [])
+    start, boxes, arrows = study["model"].get("initial", states[0]), dict[Hashable, Box](), list[Arrow]()
+    starts = (
+        {start: "\n(start)"}
+        if isinstance(start, str)
+        else {name: f"\n(start: {plain(share)})" for name, share in start.items()}
+    )
+    for name in sorted(states, key=lambda state: state not in starts):
+        colour = state_look(study, states, states.index(name))["color"]
+        note = "\n(failed)" if name in failed else starts.get(name, "")
+        boxes[name] = Box(name + note, colour, _tint(colour), weight=2.6 if name in failed else 1.2)
+
+    def join(node: Hashable, label: str, source: str, to: Any, upward: bool, colour: str) -> None:
+        boxes[node] = Box(label, "none", ink=colour)
+        arrows.append(Arrow(source, node, "-", upward=upward, colour=colour))
+        for target, share in ({to: ""} if isinstance(to, str) else to).items():
+            arrows.append(Arrow(node, target, label=plain(share), upward=upward, colour=colour))
+
+    for name, transition in study.get("transitions", {}).items():
+        repair = transition.get("repair", False)
+        join(
+            ("transition", name),
+            name + _effects(transition),
+            transition["from"],
+            transition["to"],
+            repair,
+            GREY if repair else INK,
+        )
+    notes = ["Dashed: a repair."] * any(arrow.upward for arrow in arrows)
+    for name, inspection in study.get("inspections", {}).items():
+        for state, find in inspection["finds"].items():
+            to = find.get("to", state)
+            better = min(map(states.index, [to] if isinstance(to, str) else to)) < states.index(state)
+            join(("inspection", name, state), name + _effects(find), state, to, better, BLUE)
+    notes += ["Blue: found by an inspection."] * bool(study.get("inspections"))
+    if (
+        (shocks := study.get("shocks"))
+        and shocks.get("extreme")
+        and (target := shocks.get("to") or next(iter(failed), None))
+    ):
+        boxes["shock",] = Box("extreme shock\nin any exposed state", "none", ink=RED)
+        arrows.append(Arrow(("shock",), target, colour=RED))
+    if "threshold" in (damage := study.get("damage", {})):
+        target, label = damage.get("to") or failed[0], f"damage reaches {plain(damage['threshold'])}"
+        for state in damage.get("states") or [state for state in states if state not in failed]:
+            if state != target or damage.get("renew"):
+                join(("damage", state), label + _effects(damage), state, target, False, RED)
+    for name, mode in study.get("modes", {}).items():
+        for state in mode["states"]:
+            boxes["mode", state] = Box(f"{name}:\n{state}", GREY, _tint(GREY), rounded=False)
+        for before, rates in mode.get("rates", {}).items():
+            arrows += [
+                Arrow(("mode", before), ("mode", after), label=plain(rate)[:14], colour=GREY)
+                for after, rate in rates.items()
+            ]
+    notes += ["Square: a mode."] * bool(study.get("modes"))
+    return _draw(boxes, arrows, " ".join(notes))
+
+
+def _effects(action: Mapping[str, Any]) -> str:
+    words = ["renews"] * bool(action.get("renew")) + ["sets damage"] * ("damage" in action)
+    return "".join(f"\n({word})" for word in [*words, *(f"to {mode}" for mode in action.get("mode", ()))])
+
+
+def _net(study: Mapping[str, Any]) -> Figure:
+    boxes, arrows = dict[Hashable, Box](), []
+    places = study["net"]["places"]
+    marked = {symbol(name) for name, tokens in places.items() if tokens}
+    for name in sorted(places, key=lambda place: not places[place]):
+        tokens = places[name]
+        shown = tokens if isinstance(tokens, str) else "●" * int(tokens) if tokens <= 4 else f"{tokens:.0f} ●"
+        boxes[symbol(name)] = Box(f"{name}\n{shown}".strip(), BLUE, _tint(BLUE))
+    for name, transition in study.get("transitions", {}).items():
+        node, label = ("transition", name), name + "\n[guard]" * ("guard" in transition)
+        boxes[node] = (
+            Box(label, INK, INK, "white", False) if transition.get("immediate") else Box(label, rounded=False)
+        )
+        for kind in ("inputs", "outputs", "inhibitors"):
+            for place, tokens in transition.get(kind, {}).items():
+                both = kind != "inhibitors" and transition.get("inputs", {}).get(place) == transition.get(
+                    "outputs", {}
+                ).get(place)
+                source, target = (node, symbol(place)) if kind == "outputs" else (symbol(place), node)
+                weight = tokens if isinstance(tokens, str) else "" if tokens == 1 else f"{tokens:.0f}"
+                if not (both and kind == "outputs"):
+                    arrows.append(
+                        Arrow(
+                            source,
+                            target,
+                            "o" if kind == "inhibitors" else "<|-|>" if both else "-|>",
+                            weight,
+                            kind == "outputs" and symbol(place) in marked,
+                        )
+                    )
+    return _draw(
+        boxes,
+        arrows,
+        "Rounded: a place. Square: a transition, black if immediate. An arc that ends in a ring inhibits.",
+    )
+
+
+def _named_factors(study: Mapping[str, Any]) -> dict[str, list[str]]:
+    """For each node, the factors that its expressions name, directly or through parameters."""
+    keys = study["network"]
+    factors = {
+        symbol(name): name
+        for name in (*study.get("factors", ()), *keys.get("values", ()), *keys.get("gaussian", ()))
+    }
+
+    def names(value: Any) -> set[str]:
+        if isinstance(value, Mapping | list):
+            return set().union(*map(names, value.values() if isinstance(value, Mapping) else value))
+        return set(re.findall(r"\w+", value)) if isinstance(value, str) else set()
+
+    rules = {
+        symbol(name): names(rule)
+        for name, rule in study.get("parameters", {}).items()
+        if symbol(name) not in factors
+    }
+    nodes = {name: node["table"] for name, node in keys.get("nodes", {}).items()} | keys.get("gaussian", {})
+    found = {}
+    for name, numbers in nodes.items():
+        used = names(numbers)
+        while (further := used.union(*(rules.get(word, ()) for word in used))) != used:
+            used = further
+        found[name] = [factor for word, factor in factors.items() if word in used]
+    return found
+
+
+def network(study: Mapping[str, Any], shares: Mapping[str, float] | None = None) -> Figure:
+    """`shares` are those of the headline's variance, by name."""
+    keys = study["network"]
+    parents = {name: node.get("parents", []) for name, node in keys.get("nodes", {}).items()}
+    parents |= {name: list(node.get("coefficients", {})) for name, node in keys.get("gaussian", {}).items()}
+    for name, behind in _named_factors(study).items():
+        parents[name] = list(dict.fromkeys([*parents[name], *behind]))
+    outside: dict[str, list[str]] = {
+        parent: [] for above in parents.values() for parent in above if parent not in parents
+    }
+    parents, boxes = parents | outside, dict[Hashable, Box]()
+    for name in parents:
+        colour = (
+            ORANGE
+            if name in keys.get("evidence", {})
+            else BLUE
+            if name in {*keys.get("values", {}), *keys.get("gaussian", {}), *outside}
+            else GREY
+        )
+        label, share = name, (shares or {}).get(name, (shares or {}).get(symbol(name)))
+        if colour == ORANGE:
+            label += f"\n= {keys['evidence'][name]}"
+        if share is not None:
+            label += f"\n{share:.0%}"
+        boxes[name] = Box(label, colour, _tint(colour))
+    arrows = [Arrow(parent, name) for name, above in parents.items() for parent in above]
+    note = "Blue: a factor. Orange: observed. Grey: any other node."
+    if shares:
+        note += " %: its share of the variance."
+    return _draw(boxes, arrows, note)
+
+
+def _draw(boxes: Mapping[Hashable, Box], arrows: list[Arrow], note: str) -> Figure:
+    drawing = lay_out(
+        {node: box.size for node, box in boxes.items()},
+        [(a.source, a.target) for a in arrows],
+        [a.upward for a in arrows],
+    )
+    width = max(drawing.size[0], 4.3 * len(note), 200) + 2 * _MARGIN
+    height = drawing.size[1] + 2 * _MARGIN + 14
+    shrink = min(1.0, 2800 / max(width, height))
+    figure = Figure(figsize=(shrink * width / 72, shrink * height / 72))
+    axes, left = figure.add_axes((0, 0, 1, 1)), (drawing.size[0] - width) / 2
+    axes.set(xlim=(left, left + width), ylim=(height - _MARGIN, -_MARGIN))
+    axes.set_axis_off()
+    axes.text(left + width / 2, height - _MARGIN - 6, note, ha="center", fontsize=8 * shrink, color=GREY)
+    for node, box in boxes.items():
+        (x, y), (w, h) = drawing.centres[node], box.size
+        outline = f"round,pad=0,rounding_size={min(h / 2, 11) if box.rounded else 0.01}"
+        axes.add_patch(
+            FancyBboxPatch(
+                (x - w / 2, y - h / 2),
+                w,
+                h,
+                outline,
+                facecolor=box.face,
+                edgecolor=box.edge,
+                linewidth=box.weight * shrink,
+            )
+        )
+        axes.text(x, y, box.lines, ha="center", va="center", fontsize=_FONT * shrink, color=box.ink)
+    for arrow, route in zip(arrows, _attach(boxes, arrows, drawing.routes), strict=True):
+        _draw_arrow(axes, arrow, route, shrink)
+    return figure
+
+
+def _attach(
+    boxes: Mapping[Hashable, Box], arrows: list[Arrow], routes: list[list[Point]]
+) -> list[list[Point]]:
+    """Moves each route's ends from the centres to places of their own along the boxes' tops and bottoms."""
+    sides: dict[tuple[Hashable, int], list[tuple[float, int, int]]] = {}
+    for index, (arrow, route) in enumerate(zip(arrows, routes, strict=True)):
+        for node, end, beside in ((arrow.source, 0, 1), (arrow.target, -1, -2)):
+            sides.setdefault((node, 1 if route[beside][1] > route[end][1] else -1), []).append(
+                (route[beside][0], index, end)
+            )
+    for (node, side), ends in sides.items():
+        (w, h), count = boxes[node].size, len(ends)
+        for place, (_, index, end) in enumerate(sorted(ends)):
+            x, y = routes[index][end]
+            routes[index][end] = (x + (place - (count - 1) / 2) * min((w - 12) / count, 16), y + side * h / 2)
+    return routes
+
+
+def _draw_arrow(axes: Axes, arrow: Arrow, route: list[Point], shrink: float) -> None:
+    points, down = np.array(route), np.sign(route[-1][1] - route[0][1])
+    if arrow.head == "o":
+        axes.add_patch(
+            Circle((route[-1][0], route[-1][1] - 3.5 * down), 3, facecolor="white", edgecolor=INK, zorder=3)
+        )
+    slopes = np.diff(points[:, 0]) / np.diff(points[:, 1])
+    # Upright at both ends and at turning points; elsewhere along the gentler of the two neighbouring slopes.
+    tangents = [0, *(min(a, b, key=abs) if a * b > 0 else 0 for a, b in pairwise(slopes)), 0]
+    curve = [points[0]]
+    for (start, end), (leaving, arriving) in zip(pairwise(points), pairwise(tangents), strict=True):
+        reach = 0.45 * (end[1] - start[1])
+        curve += [start + [reach * leaving, reach], end - [reach * arriving, reach], end]
+    path = Path(curve, [Path.MOVETO] + [Path.CURVE4] * (len(curve) - 1))
+    line: dict[str, Any] = {"color": arrow.colour, "linewidth": 0.9 * shrink, "mutation_scale": 10 * shrink}
+    axes.add_patch(
+        FancyArrowPatch(
+            path=path, arrowstyle="-", linestyle=(0, (4, 2)) if arrow.colour == GREY else "-", **line
+        )
+    )
+    # The heads are drawn apart, so that they are never dashed and always meet a box squarely.
+    for tip, direction, wanted in (
+        (points[-1], down, arrow.head.endswith(">")),
+        (points[0], -down, arrow.head.startswith("<")),
+    ):
+        if wanted:
+            axes.add_patch(
+                FancyArrowPatch(tip - [0, 5 * direction], tip, arrowstyle="-|>", shrinkA=0, shrinkB=0, **line)
+            )
+    if arrow.label:
+        box = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
+        axes.text(
+            *points[:2].mean(0), text(arrow.label), ha="center", va="center", fontsize=8 * shrink, bbox=box
+        )

@@ -1,0 +1,96 @@
+"""What a topic gives the summary, the terminal, the page and the folder. They know none by name."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from mspm_uq.core.findings import (
+    BAND_HIGH,
+    BAND_HIGH_CI,
+    BAND_LOW,
+    BAND_LOW_CI,
+    CI_HIGH,
+    CI_LOW,
+    MEAN,
+    MEDIAN,
+    STDERR,
+    Findings,
+)
+from mspm_uq.display.csv_tables import Rows
+from mspm_uq.display.sheets import Sheet
+from mspm_uq.expressions.expression import Array
+
+
+class Drawing(NamedTuple):
+    draw: Callable[[Findings], Any]
+    """Gives a matplotlib figure. It alone may import matplotlib."""
+    applies: Callable[[Findings], object]
+    caption: str
+
+
+class Topic:
+    needs = "states"
+    """The array, axis or fact without which a result does not have this topic."""
+    section: tuple[int, str]
+    """Its place on the page, and its heading there."""
+    order: tuple[str, ...] = ()
+    """Its paragraphs, sheets and figures (as NAME.png) on the page."""
+    brief: tuple[str, ...] = ()
+    """The sheets that the terminal and Jupyter show."""
+    figures: Mapping[str, Drawing] = {}
+    tables: Mapping[str, tuple[str, Callable[[Findings], Rows]]] = {}
+    """Each CSV file, the array or axis that it needs, and its rows."""
+    totals: Mapping[str, int] = {}
+    """Its estimates in totals.csv, and the place of each there."""
+    always: Mapping[str, Any] = {}
+    """Keys that the summary has even without this topic."""
+
+    def brief_names(self, findings: Findings) -> tuple[str, ...]:
+        return self.brief
+
+    def summary(self, findings: Findings) -> dict[str, Any]:
+        return {}
+
+    def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
+        """What the study says of it. `check` shows these, before anything is solved."""
+        return {}
+
+    def sheets(self, findings: Findings) -> dict[str, Sheet]:
+        return {}
+
+    def paragraphs(self, findings: Findings) -> dict[str, str]:
+        return {}
+
+    def sentences(self, findings: Findings) -> Iterable[str]:
+        """Its part of the answer that a reader gets first."""
+        return ()
+
+
+def has(name: str) -> Callable[[Findings], bool]:
+    return lambda findings: findings.has(name)
+
+
+def by_name(findings: Findings, array: str) -> dict[Any, dict[str, Any]]:
+    return {name: as_estimate(statistics) for name, statistics in findings.each(array)}
+
+
+def as_estimate(statistics: Array) -> dict[str, Any]:
+    numbers = [as_number(value) for value in statistics]
+    has_band, has_errors = (not math.isnan(statistics[place]) for place in (BAND_LOW, BAND_LOW_CI[0]))
+    return {
+        "mean": numbers[MEAN],
+        "stderr": numbers[STDERR],
+        "ci": [numbers[CI_LOW], numbers[CI_HIGH]],
+        "band": [numbers[BAND_LOW], numbers[BAND_HIGH]] if has_band else None,
+        "median": numbers[MEDIAN],
+        "band_ci": [[numbers[side] for side in end] for end in (BAND_LOW_CI, BAND_HIGH_CI)]
+        if has_errors
+        else None,
+    }
+
+
+def as_number(value: Any) -> float | None:
+    """What is undefined, or lies past the horizon, is null."""
+    return float(value) if math.isfinite(value) else None

@@ -1,0 +1,239 @@
+"""Numbers and conclusions in words, for the terminal and the report."""
+
+from __future__ import annotations
+
+import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+
+import numpy as np
+
+from mspm_uq.core.findings import (
+    BAND_HIGH,
+    BAND_HIGH_CI,
+    BAND_LOW,
+    BAND_LOW_CI,
+    CI_HIGH,
+    CI_LOW,
+    MEAN,
+    Findings,
+)
+from mspm_uq.expressions.expression import Array
+
+NEGLIGIBLE = 1e-25
+"""Solvers do not resolve what is smaller."""
+_COUNTABLE = {"second", "minute", "hour", "day", "week", "month", "year", "cycle", "demand"}
+_TOTALS = {
+    "any_failure": "probability that any unit fails",
+    "fleet.failures": "expected number of failures in the fleet",
+    "fleet.cost": "fleet's expected cost",
+    "mean_life": "mean life",
+    "failure_rate": "failure rate",
+}
+
+
+def number(value: float, digits: int = 4) -> str:
+    if not math.isfinite(value):
+        return "undefined" if math.isnan(value) else "past the horizon"
+    if value and not 1e-3 <= abs(value) < 1e6:
+        mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+        return f"{mantissa}e{int(exponent)}"
+    if 0.99 < value < 1:  # What matters of a high reliability is what it lacks.
+        digits = min(max(digits, 2 - math.floor(math.log10(1 - value))), 15)
+    return f"{value:.{max(digits, len(f'{abs(value):.0f}'))}g}"
+
+
+def together(mean: float, low: float, high: float) -> tuple[str, str]:
+    """A mean, with no more digits than its numerical error allows or a reader can use; and that error."""
+    below, above = mean - low, high - mean
+    if not (math.isfinite(mean) and math.isfinite(low)):
+        return number(mean), span(low, high)
+    if max(abs(mean), above, below) < NEGLIGIBLE:
+        return "0", ""
+    error, size = max(below, above), 1 - mean if 0.99 < mean < 1 else abs(mean)
+    digits = (
+        min(max(math.floor(math.log10(size)) - math.floor(math.log10(error)) + 1, 2), 4)
+        if size and 0 < error < math.inf
+        else 4
+    )
+    if error <= 1e-9 * size:
+        return number(mean), "none"
+    if not mean and not low:
+        return "0", f"up to {_rounded(high, ROUND_CEILING)}"
+    if error > 0.05 * size and not min(below, above) > 0.6 * error:
+        return number(mean, digits), f"{_rounded(low, ROUND_FLOOR)} to {_rounded(high, ROUND_CEILING)}"
+    return number(mean, digits), f"± {_rounded(error, ROUND_CEILING, 1 + (error > 0.01 * size))}"
+
+
+def _rounded(value: float, rounding: str, digits: int = 2) -> str:
+    """Outward, so that what is printed still holds what was found."""
+    if not value or not math.isfinite(value):
+        return number(value)
+    exact = Decimal(repr(1 - value if 0.9 < value < 1 else value))
+    rounded = Decimal(repr(value)).quantize(Decimal(1).scaleb(exact.adjusted() + 1 - digits), rounding)
+    return _written(rounded)
+
+
+def _written(value: Decimal) -> str:
+    return f"{value:f}" if 1e-3 <= abs(value) < 1e6 else f"{value:e}".replace("e+", "e")
+
+
+def span(low: float, high: float) -> str:
+    """With the digits that it takes to tell the ends apart, up to six."""
+    if math.isnan(low):
+        return ""
+    low, high = (0.0 if abs(end) < NEGLIGIBLE else end for end in (low, high))
+    high = 1.0 if 0 < 1 - high < 1e-4 * (1 - low) and high > 1 - 1e-6 else high
+    apart = max(abs(low), abs(high)) / (high - low) if low < high < math.inf else 1
+    digits = min(max(math.ceil(math.log10(apart)) + 1, 3), 6)
+    return number(low) if low in (math.inf, high) else f"{number(low, digits)} to {number(high, digits)}"
+
+
+def band_span(statistics: Array) -> str:
+    """Each end with only the digits that its numerical error leaves. One with none is given as its
+    interval.
+    """
+    low, high = statistics[[BAND_LOW, BAND_HIGH]].tolist()
+    if np.isnan(statistics[BAND_LOW_CI]).any() or low == math.inf:
+        return span(low, high)
+    usual = span(low, high).split(" to ")
+    ends = [
+        _held(end, statistics[ci], words)
+        for end, ci, words in ((low, BAND_LOW_CI, usual[0]), (high, BAND_HIGH_CI, usual[-1]))
+    ]
+    return ends[0] if ends[0] == ends[1] else " to ".join(ends)
+
+
+def _held(value: float, interval: Array, usual: str) -> str:
+    """The last digit shown is one that the error leaves within a unit. `usual` has the most that are
+    wanted.
+    """
+    low, high = interval.tolist()
+    error = max(value - low, high - value)
+    if not math.isfinite(value) or error < NEGLIGIBLE:
+        return usual
+    if error < math.inf and value:
+        place = math.ceil(math.log10(error))
+        digits = math.floor(math.log10(abs(value))) - place + 1
+        if digits >= 1:
+            if int(Decimal(usual).as_tuple().exponent) >= place:
+                return usual
+            return _written(Decimal(repr(value)).quantize(Decimal(1).scaleb(place)))
+    ends = [
+        _rounded(end, rounding) if math.isfinite(end) else "?"
+        for end, rounding in ((low, ROUND_FLOOR), (high, ROUND_CEILING))
+    ]
+    return f"[{ends[0]}, {ends[1]}]"
+
+
+def estimate_cells(statistics: Array) -> list[str]:
+    """Mean, band and numerical error."""
+    mean, error = together(*statistics[[MEAN, CI_LOW, CI_HIGH]].tolist())
+    return [mean, band_span(statistics), error]
+
+
+def share_with_margin(value: float, margin: float) -> str:
+    """Rounded outward, so that what is printed holds the whole interval."""
+    return f"{value:z.3f} ± {math.ceil(1e3 * (margin + abs(value - round(value, 3)))) / 1e3:.3f}"
+
+
+def capital(label: str) -> str:
+    """Unlike `str.capitalize`, it leaves the user's names in the rest as they are."""
+    return label[0].upper() + label[1:]
+
+
+def percent(findings: Findings) -> str:
+    return f"{100 * findings.facts['confidence']:.6g}%"
+
+
+def duration(findings: Findings, time: float) -> str:
+    unit = findings.facts["time_unit"]
+    return f"{time:g} {unit}{'s' * (unit in _COUNTABLE and time != 1)}".rstrip()
+
+
+def when(findings: Findings, time: float | None = None) -> str:
+    return f"t = {duration(findings, findings.labels['time'][-1] if time is None else time)}"
+
+
+def describe_output(findings: Findings, output: str) -> str:
+    kind, _, name = output.partition(".")
+    if (
+        kind in ("averages", "counts")
+        and name
+        and output not in (*findings.labels["state"], *findings.labels["measure"])
+    ):
+        return (
+            f"expected number of {name!r} events"
+            if kind == "counts"
+            else f"average of {name}"
+            if name in findings.labels["measure"]
+            else f"share of time that {name!r} holds a token"
+            if "net" in findings.study
+            else f"share of time in {name!r}"
+        )
+    if output not in (*findings.labels["state"], *findings.labels["measure"]):
+        if kind == "long_run":
+            return f"long-run average of {name}"
+        if kind == "causes" and name:
+            return f"probability of failure by {name!r}"
+        if output == "cost_rate":
+            return f"long-run cost per {findings.facts['time_unit'] or 'unit of time'}"
+        if output in _TOTALS:
+            return _TOTALS[output]
+    if output == "cost" and "costs" in findings.study:
+        return "expected cost"
+    if output in ("failure", "reliability") and findings.facts["can_fail"]:
+        return "probability of failure" if output == "failure" else output
+    return (
+        f"expected value of {output}" if output in findings.labels["measure"] else f"probability of {output}"
+    )
+
+
+def period(findings: Findings) -> str:
+    start = findings.labels["time"][0]
+    return f"from t = {start:g} to {when(findings)[4:]}" if start else f"up to {when(findings)}"
+
+
+def stated(findings: Findings, statistics: Array) -> str:
+    """A mean, with its band in brackets; or else its numerical error, if that shows in its digits."""
+    mean, band, error = estimate_cells(statistics)
+    shows = statistics[CI_HIGH] - statistics[CI_LOW] > 1e-3 * abs(statistics[MEAN]) and error
+    return mean + (
+        f" ({percent(findings)} band {band})" if band else f" (numerical error {error})" if shows else ""
+    )
+
+
+def in_unit(findings: Findings) -> str:
+    return f" ({unit})" if (unit := findings.facts["time_unit"]) else ""
+
+
+def state_heading(findings: Findings) -> str:
+    return "place holds a token" if "net" in findings.study else "state"
+
+
+def describe_solver(findings: Findings) -> str:
+    facts = findings.facts
+    outer = facts.get("outer_loop", {"solved": facts["samples"]})
+    solved = (
+        "combinations of the factors' values, which are all that there are"
+        if outer.get("exact")
+        else "samples of the factors"
+    )
+    work = [
+        f"{count:,} {noun}"
+        for count, noun in ((outer["solved"], solved), (facts["histories"], "histories in all"))
+        if count
+    ]
+    words = f"Solver: {facts['solver']}, because {facts['solver_reason']}."
+    if engine := facts.get("engine"):
+        faster = facts["engine_reason"] not in ("", facts["solver_reason"])
+        words += f" Engine: {engine}" + f", as {facts['engine_reason']}" * faster + "."
+    words += f" It used {', and '.join(work)}." * bool(work)
+    if draws := outer.get("draws"):
+        words += f" A fit to those solves gave the outputs of {draws:,} draws."
+    if outer.get("combinations") and not outer["exact"]:
+        rest = outer["not_enumerated"]
+        words += (
+            f" {outer['combinations']:,} combinations of the discrete factors have their exact probabilities"
+        )
+        words += f"; the others, of probability {rest:.2g}, were sampled and searched." if rest else "."
+    return words

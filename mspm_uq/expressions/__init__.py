@@ -1,0 +1,1 @@
+"""Expressions: their parser, their operations, and the curves that they call."""

@@ -1,0 +1,76 @@
+"""Tables that expressions call like functions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from mspm_uq.expressions.expression import Term
+
+SLACK = 1e-9
+"""Of a curve's range: how far past its ends rounding may carry an argument."""
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    name: str
+    x: NDArray[Any]
+    y: NDArray[Any]
+    """NaN where `formulas` gives it."""
+    formulas: Mapping[int, Sequence[Term]]
+    """The points whose y is an expression. In a call, their terms follow the argument's."""
+    between: str
+    holds: bool
+    holds_last: bool = True
+    """Whether the last step holds for ever, or only for as long as all the others together."""
+
+    @property
+    def domain(self) -> tuple[float, float]:
+        """Outside it, the curve is NaN."""
+        if self.holds:
+            return -np.inf, np.inf
+        slack = SLACK * max(abs(self.x[0]), abs(self.x[-1]))
+        end = self.x[-1]
+        if self.between == "step":
+            end = np.inf if self.holds_last else 2 * self.x[-1] - self.x[0]
+        return self.x[0] - slack, end + slack
+
+    def __call__(self, at: Any, *given: Any) -> NDArray[Any]:
+        def height(index: Any) -> Any:
+            value = self.y[index]
+            for point, given_y in zip(self.formulas, given, strict=True):
+                value = np.where(index == point, given_y, value)
+            return value
+
+        last = len(self.x) - 1
+        left = np.clip(np.searchsorted(self.x, at, "right") - 1, 0, last)
+        value, right = height(left), np.minimum(left + 1, last)
+        if self.between != "step":
+            part = np.clip(
+                (at - self.x[left]) / np.where(right > left, self.x[right] - self.x[left], np.inf), 0, 1
+            )
+            if self.between == "log":
+                value = np.where(
+                    (value > 0) & (height(right) > 0), value * (height(right) / value) ** part, np.nan
+                )
+            else:
+                value = value + part * (height(right) - value)
+        return np.where((at >= self.domain[0]) & (at <= self.domain[1]), value, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """A table of two or three inputs. Multilinear interpolation is a sum of products of curves, so a call is
+    written out as that, and whatever can read a curve can read this.
+    """
+
+    axes: Sequence[Lookup]
+    """Each input's points, as a curve whose y is not used."""
+    y: NDArray[Any]
+    """In its logarithm, if `logarithmic`."""
+    logarithmic: bool

@@ -1,0 +1,1 @@
+"""Probability laws, for times and for factors."""

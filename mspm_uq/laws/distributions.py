@@ -1,0 +1,277 @@
+"""Distributions, for factors and as time laws: their arguments and what makes those valid."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.errors import InvalidValues, StudyError, require_known
+from mspm_uq.expressions.expression import Array, Expression, constant
+from mspm_uq.expressions.parser import Call, Curves, parse, parse_call
+from mspm_uq.laws import percentiles
+
+FAMILIES: dict[str, tuple[tuple[str, ...], str]] = {
+    "exponential": (("rate",), "rate > 0"),
+    "weibull": (("shape", "scale"), "shape > 0 and scale > 0"),
+    "fixed": (("value",), "True"),
+    "normal": (("mean", "sd"), "sd > 0"),
+    "truncnorm": (("mean", "sd", "low", "high"), "sd > 0 and low < high"),
+    "lognormal": (("mu", "sigma"), "sigma > 0"),
+    "uniform": (("low", "high"), "low < high"),
+    "loguniform": (("low", "high"), "0 < low < high"),
+    "triangular": (("low", "mode", "high"), "low <= mode <= high and low < high"),
+    "gamma": (("shape", "scale"), "shape > 0 and scale > 0"),
+    "beta": (("a", "b"), "a > 0 and b > 0"),
+    "loglogistic": (("shape", "scale"), "shape > 0 and scale > 0"),
+}
+"""Each family's arguments, in the order that the kernels take them, and the rule they must meet."""
+
+_ROUGHLY = {
+    "exponential": ("1 / rate", "1 / rate"),
+    "weibull": ("scale", "scale / shape"),
+    "fixed": ("value", "0"),
+    "normal": ("mean", "sd"),
+    "truncnorm": ("min(max(mean, low + sd / 2), high)", "min(sd, (high - low) / 3)"),
+    "lognormal": ("exp(mu)", "exp(mu) * min(sigma, 1)"),
+    "uniform": ("(low + high) / 2", "(high - low) / 3"),
+    "loguniform": ("sqrt(low * high)", "min(sqrt(low * high), (high - low) / 3)"),
+    "triangular": ("(low + mode + high) / 3", "(high - low) / 5"),
+    "gamma": ("shape * scale", "sqrt(shape) * scale"),
+    "beta": ("a / (a + b)", "sqrt(a * b / (a + b + 1)) / (a + b)"),
+    "loglogistic": ("scale", "scale * min(1.8 / shape, 1)"),
+}
+"""Each family's middle and width, for judging scales without importing scipy."""
+_SELDOM_NEGATIVE, _SOMETIMES_POSITIVE = ">= 3.72 *", "> -30 *"
+"""A normal law's mean, against its sd: at most 1e-4 of it lies below zero; or some lies above."""
+_LAW_RULES = {
+    "exponential": "rate >= 0",
+    "fixed": "value >= 0",
+    "uniform": "0 <= low < high",
+    "triangular": "0 <= low <= mode <= high and low < high",
+    "truncnorm": "sd > 0 and 0 <= low < high and low < mean + 30 * sd and high > mean - 30 * sd",
+    # The law is conditioned on positive times, with a warning.
+    "normal": f"sd > 0 and mean {_SELDOM_NEGATIVE} sd",
+}
+_Z95 = 1.6448536269514722
+_LOGNORMALS: dict[tuple[str, ...], tuple[str, ...]] = {
+    ("median", "error_factor"): (
+        "median > 0 and error_factor > 1",
+        "log(median)",
+        f"log(error_factor) / {_Z95}",
+    ),
+    ("mean", "sd"): (
+        "mean > 0 and sd > 0",
+        "log(mean) - log(1 + (sd / mean)**2) / 2",
+        "sqrt(log(1 + (sd / mean)**2))",
+    ),
+}
+"""Other ways to state one: the rule, mu and sigma."""
+_rule = cache(parse)
+
+Where = Callable[[int], str]
+"""Describes a row of parameter values, for an error message."""
+
+
+@dataclass(frozen=True)
+class Distribution:
+    key: str
+    family: str
+    given: dict[str, Expression]
+    """The arguments as written."""
+    arguments: tuple[Expression, ...]
+    """The arguments of `FAMILIES[family]`."""
+    rule: str
+    levels: dict[str, float] = field(default_factory=dict)
+    """Of the given percentiles, where the arguments must be solved for in each row. There are then none."""
+
+    def evaluate(self, values: Mapping[str, Any]) -> list[Array]:
+        """The arguments."""
+        if not self.levels:
+            return [argument.evaluate(values) for argument in self.arguments]
+        ends = (self.given[name].evaluate(values) for name in self.levels)
+        return percentiles.solved_arguments(self.family, self.levels.values(), *ends)
+
+    def support(self, values: Mapping[str, Any]) -> tuple[float, float]:
+        """For one row of values."""
+        numbers = [float(argument.evaluate(values).item()) for argument in self.arguments]
+        if self.family in ("truncnorm", "trunclognormal"):
+            return numbers[2], numbers[3]
+        if self.family in ("fixed", "uniform", "loguniform", "triangular"):
+            return numbers[0], numbers[-1]
+        return -math.inf if self.family == "normal" else 0.0, 1.0 if self.family == "beta" else math.inf
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset().union(*(argument.names for argument in self.given.values()))
+
+    def typical(self, values: Mapping[str, Any]) -> Array:
+        """A value near the middle."""
+        return self._rough(0, values)
+
+    def width(self, values: Mapping[str, Any]) -> Array:
+        """Roughly the standard deviation."""
+        return self._rough(1, values)
+
+    def _rough(self, which: int, values: Mapping[str, Any]) -> Array:
+        named = dict(zip(FAMILIES[self.family][0], self.arguments, strict=True))
+        return _rule(_ROUGHLY[self.family][which]).substitute(named).evaluate(values)
+
+    def check(self, values: Mapping[str, Any], where: Where) -> None:
+        given = {name: argument.evaluate(values) for name, argument in self.given.items()}
+        valid = _rule(self.rule).evaluate({"low": -math.inf, "high": math.inf, **given}) == 1
+        for value in given.values():
+            valid = valid & np.isfinite(value)
+        if valid.all():
+            return
+        row = int(np.argmin(valid))
+        for stray in filter(None, (argument.stray(values) for argument in self.given.values())):
+            raise InvalidValues(stray, self.key, valid=valid)
+        shown = ", ".join(f"{k}={np.broadcast_to(v, valid.shape).flat[row]:.6g}" for k, v in given.items())
+        need = "finite arguments" + ("" if self.rule == "True" else f" with {self.rule}")
+        if self.rule == _LAW_RULES["normal"]:
+            need += ", or it gives negative times; use truncnorm(mean=..., sd=..., low=0)"
+        raise InvalidValues(
+            f"{self.family.replace('trunclog', 'log')}({shown}) is impossible{where(row)}: it needs {need}",
+            self.key,
+            valid=valid,
+        )
+
+
+@dataclass(frozen=True)
+class Law:
+    """The time until a transition fires. For `crack_growth`, the distribution is of the speed."""
+
+    distribution: Distribution
+    length: Expression | None = None
+    probability: Expression | None = None
+
+    @property
+    def names(self) -> frozenset[str]:
+        extras = [part.names for part in (self.length, self.probability) if part]
+        return self.distribution.names.union(*extras)
+
+    def substitute(self, known: Mapping[str, Expression]) -> Law:
+        """In the distribution's arguments."""
+        given = {name: argument.substitute(known) for name, argument in self.distribution.given.items()}
+        arguments = tuple(argument.substitute(known) for argument in self.distribution.arguments)
+        return replace(self, distribution=replace(self.distribution, given=given, arguments=arguments))
+
+    def for_fitting(self) -> Law:
+        """A normal law whose arguments are learnt has no limit on its spread, at which a fit would stop. The
+        records and the forecast then have the same law: the normal, conditioned on positive times.
+        """
+        rule = self.distribution.rule.replace(_SELDOM_NEGATIVE, _SOMETIMES_POSITIVE)
+        return replace(self, distribution=replace(self.distribution, rule=rule))
+
+    def check(self, values: Mapping[str, Any], where: Where) -> None:
+        self.distribution.check(values, where)
+        if self.length and self.probability:
+            given = {"length": self.length, "probability": self.probability}
+            rule = "length > 0 and 0 <= probability <= 1"
+            Distribution(self.distribution.key, "crack_growth", given, (), rule).check(values, where)
+
+
+def parse_distribution(source: str, key: str, curves: Curves | None = None) -> Distribution:
+    return _distribution(parse_call(source, key, curves), key, rules={})
+
+
+def parse_law(source: str, key: str, curves: Curves | None = None) -> Law:
+    call = parse_call(source, key, curves)
+    require_known(call.name, [*FAMILIES, "crack_growth"], "time law", key)
+    if call.name != "crack_growth":
+        return Law(_for_kernels(_distribution(call, key, _LAW_RULES)))
+    arguments = {"probability": constant(1), **call.arguments}
+    _require_arguments(call.name, arguments, ("length", "speed", "probability"), key)
+    speed = arguments.pop("speed")
+    if isinstance(speed, Expression):
+        speed = Call("fixed", {"value": speed})
+    numbers = _numbers(arguments, key)
+    rules = {"truncnorm": _LAW_RULES["truncnorm"].replace("0 <= low", "low"), "fixed": "value >= 0"}
+    return Law(_for_kernels(_distribution(speed, key, rules)), numbers["length"], numbers["probability"])
+
+
+def _for_kernels(distribution: Distribution) -> Distribution:
+    if distribution.family not in FAMILIES:
+        raise StudyError(
+            "a lognormal with limits can be a factor, but no time law; remove them", distribution.key
+        )
+    if distribution.levels:
+        raise StudyError(
+            f"as a time law, {distribution.family} takes percentiles as plain numbers only", distribution.key
+        )
+    return distribution
+
+
+def _distribution(call: Call, key: str, rules: Mapping[str, str]) -> Distribution:
+    require_known(call.name, FAMILIES, "distribution", key)
+    given = _numbers(call.arguments, key)
+    if call.name == "lognormal" and (
+        limits := {end: given.pop(end) for end in ("low", "high") if end in given}
+    ):
+        whole = _distribution(Call(call.name, dict(given)), key, rules)
+        ends = {"low": constant(0), "high": constant(math.inf)} | limits
+        rule = f"{whole.rule} and {' < '.join(limits)} {'>= 0' if 'high' not in limits else '> 0'}"
+        rule += " and low >= 0" * (len(limits) == 2)
+        return Distribution(key, "trunclognormal", given | limits, (*whole.arguments, *ends.values()), rule)
+    if levels := percentiles.levels_named(call.name, given, key):
+        return _by_percentiles(call.name, given, levels, key, rules)
+    for names, (rule, *texts) in _LOGNORMALS.items():
+        if call.name == "lognormal" and given.keys() & names:
+            _require_arguments(call.name, given, names, key)
+            return Distribution(
+                key, call.name, given, tuple(parse(text).substitute(given) for text in texts), rule
+            )
+    names, rule = FAMILIES[call.name]
+    arguments = given
+    if call.name == "truncnorm" and given.keys() & {"low", "high"}:
+        arguments = {"low": constant(-math.inf), "high": constant(math.inf), **given}
+    _require_arguments(call.name, arguments, names, key)
+    return Distribution(key, call.name, given, tuple(arguments[n] for n in names), rules.get(call.name, rule))
+
+
+def _by_percentiles(
+    family: str, given: dict[str, Expression], levels: dict[str, float], key: str, rules: Mapping[str, str]
+) -> Distribution:
+    _require_arguments(family, given, tuple(levels), key)
+    rule = percentiles.order_rule(family, levels)
+    if family in percentiles.SOLVED:
+        unsolved = Distribution(key, family, given, (), rule, levels)
+        if unsolved.names:
+            return unsolved
+        unsolved.check({}, lambda _: "")
+        return Distribution(
+            key, family, given, tuple(constant(argument.item()) for argument in unsolved.evaluate({})), rule
+        )
+    texts = percentiles.shifted_arguments(family, levels)
+    if family in rules:
+        named = dict(zip(FAMILIES[family][0], texts, strict=True))
+        rule += " and " + re.sub(
+            r"[a-z]+", lambda match: f"({named[match[0]]})" if match[0] in named else match[0], rules[family]
+        )
+    return Distribution(key, family, given, tuple(parse(text).substitute(given) for text in texts), rule)
+
+
+def _numbers(arguments: Mapping[str, Expression | Call], key: str) -> dict[str, Expression]:
+    numbers = {}
+    for name, argument in arguments.items():
+        if isinstance(argument, Call):
+            raise StudyError(
+                f"{name} must be a number; make {argument.name}(...) a factor and name it here", key
+            )
+        numbers[name] = argument
+    return numbers
+
+
+def _require_arguments(family: str, given: Mapping[str, Any], names: tuple[str, ...], key: str) -> None:
+    for name in given:
+        require_known(name, names, f"{family} argument", key)
+    if missing := [name for name in names if name not in given]:
+        raise StudyError(
+            f"{family} lacks {' and '.join(missing)}; write {family}({'=..., '.join(names)}=...)", key
+        )

@@ -1,1 +1,0 @@
-"""What figures are made of. matplotlib is imported only when one is drawn."""

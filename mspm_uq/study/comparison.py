@@ -1,0 +1,112 @@
+"""Differences between scenarios, with their uncertainty."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.errors import StudyError
+
+
+@dataclass(frozen=True)
+class Difference:
+    """One output of one scenario, against the first scenario."""
+
+    output: str
+    scenario: str
+    time: float
+    mean: float
+    ci_low: float
+    ci_high: float
+    difference: float
+    difference_low: float
+    difference_high: float
+    ratio: float
+
+
+def shared_outputs(scenarios: Mapping[str, Findings]) -> list[str]:
+    each = [
+        [
+            *["failure"] * scenario.facts["can_fail"],
+            *["cost"] * ("cost" in scenario),
+            *scenario.labels["measure"],
+            *scenario.labels["state"],
+        ]
+        for scenario in scenarios.values()
+    ]
+    return [output for output in dict.fromkeys(each[0]) if all(output in outputs for outputs in each)]
+
+
+def fits_compared(scenarios: Mapping[str, Findings]) -> list[dict[str, Any]]:
+    """Nothing, unless all are fits to the same records."""
+    digests = {scenario.facts.get("records", {}).get("digest") for scenario in scenarios.values()}
+    if len(digests) > 1 or None in digests:
+        return []
+    fits = {name: findings.facts["fit"] for name, findings in scenarios.items()}
+    best = min((fit["aic"] for fit in fits.values() if fit["aic"] is not None), default=0.0)
+    return [
+        {
+            "scenario": name,
+            "parameters": len(fit["parameters"]),
+            "minus_2_log_likelihood": fit["minus_2_log_likelihood"],
+            "aic": fit["aic"],
+            "aic_above_best": None if fit["aic"] is None else fit["aic"] - best,
+        }
+        for name, fit in fits.items()
+    ]
+
+
+def differences(scenarios: Mapping[str, Findings]) -> list[Difference]:
+    """At the last output time that all share. The runs are taken as independent.
+
+    Runs with one seed share random numbers, which in practice makes these intervals too wide, not too narrow.
+    """
+    if len(scenarios) < 2:
+        raise StudyError("give two or more results to compare")
+    if any("states" not in scenario for scenario in scenarios.values()):
+        if not fits_compared(scenarios):
+            raise StudyError(
+                "a fit compares only with fits to the same records, with the same `exact` and `entry`"
+            )
+        return []
+    for key, setting in (("time_unit", "time_unit"), ("confidence", "run.confidence")):
+        if len(found := {scenario.facts[key] for scenario in scenarios.values()} - {""}) > 1:
+            raise StudyError(
+                f"the results differ in it ({', '.join(sorted(map(str, found)))}); run them with the same",
+                setting,
+            )
+    grids = [np.array(scenario.labels["time"]) for scenario in scenarios.values()]
+    time = next(
+        (t for t in grids[0][:0:-1] if all(np.isclose(grid, t, 1e-9, 0).any() for grid in grids)), None
+    )
+    outputs = shared_outputs(scenarios)
+    if time is None or not outputs:
+        raise StudyError(
+            f"the results share no {'output time after 0' if outputs else 'output'}; run them with the "
+            "same states, horizon and points"
+        )
+    table = []
+    for output in outputs:
+        finals = [
+            scenario.curve(output)[:, np.abs(grid - time).argmin()].tolist()
+            for scenario, grid in zip(scenarios.values(), grids, strict=True)
+        ]
+        base = finals[0]
+        for name, final in zip(scenarios, finals, strict=True):
+            gap = final[MEAN] - base[MEAN]
+            low = gap - math.hypot(final[MEAN] - final[CI_LOW], base[CI_HIGH] - base[MEAN])
+            high = gap + math.hypot(final[CI_HIGH] - final[MEAN], base[MEAN] - base[CI_LOW])
+            against = (
+                (math.nan,) * 4
+                if final is base
+                else (gap, low, high, final[MEAN] / base[MEAN] if base[MEAN] else math.nan)
+            )
+            table.append(
+                Difference(output, name, float(time), final[MEAN], final[CI_LOW], final[CI_HIGH], *against)
+            )
+    return table

@@ -1,0 +1,1 @@
+"""Checks a study's numbers by unrelated methods."""

@@ -1,0 +1,110 @@
+"""Checks the means over the factors and over the units, and the headline's band, by an unrelated sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN
+from mspm_uq.core.outer.bands import quantiles
+from mspm_uq.core.outer.intervals import estimate_mean
+from mspm_uq.core.outer.job import Job
+from mspm_uq.core.outer.propagation import Propagation
+from mspm_uq.core.outer.sample import Sample
+from mspm_uq.core.runner import Runner
+from mspm_uq.expressions.expression import Array
+from mspm_uq.laws.percentiles import normal_quantile
+from mspm_uq.solvers import engines
+from mspm_uq.study.verification.cross_check import PLAIN_SHARE, CrossCheck, cross_check
+
+FALSE_ALARM = 1e-3
+"""The chance of finding fault with a sound model, over all outputs and times together."""
+
+
+@dataclass(frozen=True)
+class OuterCheck:
+    """One mean at the horizon, or one end of a band, by the run's own sample and by an unrelated one."""
+
+    output: str
+    mean: float
+    unrelated: float
+    samples: int
+    ratio: float
+    """Their difference over the most that their errors allow."""
+
+
+def check_outer_loop(base: Propagation) -> tuple[list[OuterCheck], list[OuterCheck], str]:
+    """Of the means, and of the band; and, if the unrelated sample was too weak to tell, the advice."""
+    runner = base.job.runner
+    problem, layout = runner.problem, runner.layout
+    names = [problem.headline, *["cost"] * bool(problem.system.tariff), *layout.labels["measure"]]
+    names = list(dict.fromkeys(names))
+    columns = np.array([problem.output_columns(layout, name)[-1] for name in names])
+    sample, other, bands = base.sample.take(columns), None, []
+    variance = sample.weights @ (sample.value - sample.mean) ** 2
+    if sample.has_band:
+        other = cross_check(replace(base.job, columns=columns))
+        bands = _check_band(names[0], sample.take(np.zeros(1, int)), other, problem.run.confidence)
+    if problem.system.by_unit and runner.solver.name == "renewal":
+        # The units' factors are drawn like any others, so nothing of the run's average over them is used.
+        flat = problem.with_units_drawn()
+        solver = engines.build("renewal", flat.system, flat.times, flat.run.tolerance)
+        other = cross_check(Job(Runner(flat, solver, runner.executor), "", columns))
+        variance = np.where(sample.is_probability, np.abs(sample.mean * (1 - sample.mean)), variance)
+    if other is None:
+        return [], [], ""
+    means, advice = _check_means(names, sample, variance, other)
+    return means, bands, advice
+
+
+def _check_means(
+    names: list[str], sample: Sample, variance: Array, other: CrossCheck
+) -> tuple[list[OuterCheck], str]:
+    """`variance` is that of each output over all that the unrelated sample draws."""
+    confidence = 1 - FALSE_ALARM / (len(names) + 2)
+    found, z = estimate_mean(sample, confidence), normal_quantile(confidence)
+    gap = other.mean - found[MEAN]
+    errors = np.abs(np.where(gap > 0, found[CI_HIGH], found[CI_LOW]) - found[MEAN]) + other.bound
+    shown = z * other.stderr + errors + 1e-9 * np.abs(found[MEAN]) + 1e-300
+    # A sample that misses a rare region does not show that in its own scatter.
+    expected = z * np.sqrt(variance / (PLAIN_SHARE * other.samples))
+    allowed = np.where(np.abs(other.mean) < np.abs(found[MEAN]), np.maximum(shown, expected + errors), shown)
+    checks = [
+        OuterCheck(name, float(mean), float(unrelated), other.samples, float(ratio))
+        for name, mean, unrelated, ratio in zip(
+            names, found[MEAN], other.mean, np.abs(gap) / allowed, strict=True
+        )
+    ]
+    size = max(
+        abs(found[MEAN, 0]),
+        np.sqrt(sample.weights @ sample.value[:, 0] ** 2) * (sample.value[:, 0].min() < 0),
+    )
+    missed = abs(gap[0]) > max(shown[0], 0.2 * size)
+    weak = size + abs(other.mean[0]) > 1e-25 and (missed or 2 * other.stderr[0] > size)
+    return checks, (
+        f"The solvers agree, but the mean of {names[0]} comes from values of the factors that are too "
+        f"rare for an unrelated sample of {other.samples:,} to check. Run with another run.seed, and compare."
+    ) * bool(weak)
+
+
+def _check_band(name: str, sample: Sample, other: CrossCheck, confidence: float) -> list[OuterCheck]:
+    """By counting: the unrelated sample must have about the right share of its weight under each end."""
+    strict, levels = 1 - FALSE_ALARM / 8, [(1 - confidence) / 2, (1 + confidence) / 2]
+    ends = quantiles(sample, levels, strict, [np.zeros(1, int)])
+    values, errors, weights = other.values[:, 0], other.errors[:, 0], other.weights
+    checks = []
+    for place, (level, end) in enumerate(zip(levels, ("lower", "upper"), strict=True)):
+        # Too much surely lies under the end, or too little may.
+        under, at_most = values + errors < ends.low[place, 0], values - errors <= ends.high[place, 0]
+        excess, side = max((weights @ under - level, 0), (level - weights @ at_most, 1))
+        observed = weights**2 @ ((under, at_most)[side] - level) ** 2
+        expected = level * (1 - level) * (weights @ weights)
+        allowed = normal_quantile(strict) * np.sqrt(max(observed, expected)) + weights.max()
+        unrelated = np.quantile(values, level, weights=weights, method="inverted_cdf")
+        ratio = max(excess, 0) / allowed
+        output = f"{name}, {end} end of the band"
+        checks.append(
+            OuterCheck(output, float(ends.value[place, 0]), float(unrelated), other.samples, float(ratio))
+        )
+    return checks

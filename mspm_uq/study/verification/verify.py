@@ -1,0 +1,214 @@
+"""Checks the inner loop by simulating the same samples, and the outer loop by an unrelated sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.core.outer.adaptation import converge
+from mspm_uq.core.outer.design import Design
+from mspm_uq.core.outer.intervals import estimate_mean
+from mspm_uq.core.outer.job import Job
+from mspm_uq.core.outer.propagation import Propagation, propagate
+from mspm_uq.core.outer.workload import Workload
+from mspm_uq.core.problem import Problem
+from mspm_uq.core.runner import Runner
+from mspm_uq.core.steering import steered
+from mspm_uq.errors import StudyError
+from mspm_uq.execution.executor import Executor
+from mspm_uq.expressions.expression import Array
+from mspm_uq.model.net import PetriNet
+from mspm_uq.solvers import engines
+from mspm_uq.solvers.base import Solver, Unsupported
+from mspm_uq.study.driver import learn_from_records, study_targets, to_precision
+from mspm_uq.study.verification.outer_checks import FALSE_ALARM, OuterCheck, check_outer_loop
+
+_ENRICHMENT_STEPS = 1000
+
+
+@dataclass(frozen=True)
+class Check:
+    """One output, at the time when the solvers differ most for their errors, and at the horizon."""
+
+    output: str
+    deterministic: float
+    simulated: float
+    worst_time: float
+    worst_ratio: float
+    """Their difference over the most that their errors allow. Up to 1, they agree."""
+
+
+@dataclass(frozen=True)
+class Verification:
+    solver: str
+    histories: int
+    checks: list[Check]
+    verdict: Literal["agree", "disagree", "inconclusive"]
+    advice: str = ""
+    """If inconclusive: why, and what would settle it."""
+    outer: list[OuterCheck] = field(default_factory=list)
+    unchecked: list[str] = field(default_factory=list)
+    """What the study asks for, and the verdict says nothing of."""
+    bands: list[OuterCheck] = field(default_factory=list)
+    """The two ends of the headline's band."""
+
+    @property
+    def agree(self) -> bool:
+        return self.verdict == "agree"
+
+
+def verify(problem: Problem, executor: Executor) -> Verification:
+    system, times, run = problem.system, problem.times, problem.run
+    if problem.redraws:
+        raise StudyError(
+            'only simulation can redraw factors, so there is nothing to compare; set it to "never"',
+            "run.redraw",
+        )
+    learn_from_records(problem, executor)
+    try:
+        base = _run(problem, solver := engines.build("renewal", system, times, run.tolerance), executor)
+    except Unsupported as refusal:
+        if isinstance(system, PetriNet):
+            raise StudyError(
+                f"only simulation can do this study, so there is nothing to compare: {refusal}", "run.solver"
+            ) from None
+        intervals = len(times) - 1
+        step = run.step or run.horizon / (intervals * -(-_ENRICHMENT_STEPS // intervals))
+        try:
+            base = _run(problem, solver := engines.build("enrichment", system, times, step), executor)
+        except Unsupported as second:
+            advice = (
+                f"The renewal solver cannot do this study: {refusal}. Nor can enrichment: {second}. Set a "
+                "run.step that suits the model, or verify a simpler form of it."
+            )
+            return Verification("enrichment", 0, [], "inconclusive", advice, [], ["anything"])
+    simulator = steered(problem, engines.build("monte-carlo", system, times, run.max_events), executor)
+    design = replace(base.design, histories=run.histories)
+    Workload.of(design, simulator)
+    other = propagate(Job(Runner(problem, simulator, executor), simulator.name), design, probing=False)
+    (exact, totals), (simulated, simulated_totals) = _means(base), _means(other)
+    histories = int(other.drawn.histories.sum())
+    labels, ratios = solver.layout.labels, _ratios(exact, simulated)
+    outputs = [*["failure"] * system.can_fail, *labels["state"], *labels["measure"]]
+    checks = [
+        Check(
+            str(name), float(solved[-1]), float(other[-1]), float(times[ratio.argmax()]), float(ratio.max())
+        )
+        for name, solved, other, ratio in zip(outputs, exact[MEAN], simulated[MEAN], ratios, strict=True)
+    ]
+    names = [f"averages.{name}" for name in (*labels["state"], *labels["measure"])] + [
+        f"counts.{name}" for name in labels["event"]
+    ]
+    names += [f"costs.{name}" for name in labels.get("item", ())]
+    found = zip(names, totals[MEAN], simulated_totals[MEAN], _ratios(totals, simulated_totals), strict=True)
+    checks += [
+        Check(name, float(solved), float(other), run.horizon, float(ratio))
+        for name, solved, other, ratio in found
+    ]
+    worst = max(check.worst_ratio for check in checks)
+    lead = 0 if system.can_fail else len(labels["state"]) - (not labels["measure"])
+    advice = ""
+    if worst <= 1:
+        advice = _lack_of_power(problem, outputs[lead], exact[:, lead], simulated[:, lead], histories)
+    elif solver.name == "enrichment":
+        advice = (
+            "Simulation and enrichment differ, but enrichment is a first-order method whose error is only "
+            f"estimated. Verify again with run.step = {step / 4:.6g}: if the gap shrinks, enrichment was "
+            "at fault."
+        )
+    outer, bands, doubt = check_outer_loop(to_precision(base) if base.sample.has_band else base)
+    verdict = "inconclusive" if advice else "agree" if worst <= 1 else "disagree"
+    if any(check.ratio > 1 for check in (*outer, *bands)):
+        verdict, advice = "disagree", ""
+    elif doubt and verdict == "agree":
+        verdict, advice = "inconclusive", doubt
+    return Verification(solver.name, histories, checks, verdict, advice, outer, _unchecked(problem), bands)  # type: ignore[arg-type]
+
+
+def add_verdict(findings: Findings, problem: Problem, executor: Executor) -> None:
+    """So that the report can say it. What has only one solver is inconclusive."""
+    try:
+        found = verify(problem, executor)
+    except StudyError as refusal:
+        found = Verification(
+            "", 0, [], "inconclusive", f"{refusal.problem[0].upper()}{refusal.problem[1:]}.", [], ["anything"]
+        )
+    findings.facts["verification"] = {
+        "verdict": found.verdict,
+        "advice": found.advice,
+        "unchecked": found.unchecked,
+    }
+    if found.verdict == "disagree":
+        findings.warn("A second solver DISAGREES with these numbers. Do not use them; see `mspm-uq verify`.")
+
+
+def _run(problem: Problem, solver: Solver, executor: Executor) -> Propagation:
+    """As a run would."""
+    design = Design.of(problem, False)
+    Workload.of(design, solver)
+    runner = Runner(problem, solver, executor, alone=design.size == 1)
+    return converge(Job(runner, solver.name), design, study_targets)
+
+
+def _unchecked(problem: Problem) -> list[str]:
+    study = problem.study
+    asked = {
+        "the bands, but for that of the headline at the horizon": problem.inputs.factors,
+        "the fit to the records, and the posterior": study.records,
+        "what-if and diagnosis": problem.what_if_nodes,
+        "the grid": study.grid,
+        "the sensitivity indices": study.sensitivity,
+        "the bounds": study.imprecise,
+        "the policy": study.policy,
+        "the long run": study.run.long_run,
+        "the fleet": study.fleet,
+        "the percentiles of the damage": study.damage,
+        "the failure rate and the times to a level": problem.system.can_fail,
+        "whether the model fits the plant": True,
+    }
+    return [name for name, present in asked.items() if present]
+
+
+def _ratios(exact: Array, simulated: Array) -> Array:
+    gap = simulated[MEAN] - exact[MEAN]
+    over = simulated[MEAN] - simulated[CI_LOW] + exact[CI_HIGH] - exact[MEAN]
+    under = simulated[CI_HIGH] - simulated[MEAN] + exact[MEAN] - exact[CI_LOW]
+    return np.abs(gap) / (np.where(gap > 0, over, under) + 1e-9 * np.abs(exact[MEAN]) + 1e-300)
+
+
+def _means(found: Propagation) -> tuple[Array, Array]:
+    """Of the curves (statistics, outputs, times), and of the totals."""
+    problem, layout = found.job.runner.problem, found.job.runner.layout
+    points = len(problem.times)
+    curves = np.arange(0 if problem.system.can_fail else points, layout.spans["measures"].stop)
+    curves = np.setdiff1d(curves, layout.columns("reliability"))
+    totals = [
+        layout.columns(section)
+        for section in ("average_states", "average_measures", "counts", "cost_items")
+        if section in layout.spans
+    ]
+    sample = found.plain_samples[0].take(columns := np.concatenate([curves, *totals]))
+    # Both solvers see the same samples, so the outer loop's error does not come into it.
+    inner = replace(sample, replicates=int(sample.stratum is not None), has_band=False, invalid=0.0)
+    statistics = estimate_mean(inner, 1 - FALSE_ALARM / len(columns))
+    by_time = statistics[:, : len(curves)].reshape(len(statistics), -1, points)
+    return by_time, statistics[:, len(curves) :]
+
+
+def _lack_of_power(problem: Problem, name: str, exact: Array, simulated: Array, histories: int) -> str:
+    """Agreement is evidence only if the headline could have been told from twice its value."""
+    at = np.abs(exact[MEAN]).argmax()
+    size = abs(exact[MEAN, at])
+    solver_doubt, noise = (np.ptp(statistics[[CI_LOW, CI_HIGH], at]) / 2 for statistics in (exact, simulated))
+    if exact[CI_HIGH, at] - exact[CI_LOW, at] + size < 1e-25 or solver_doubt + noise < size:
+        return ""
+    if solver_doubt > noise:
+        return f"The deterministic solver's error in {name} is as large as its value. Shorten run.step."
+    needed = problem.run.histories * max(4 * noise / max(size, 1e-100), 4)
+    seen = f"{histories:,} histories are too few to check {name}, which is about {size:.2g}."
+    if needed * histories / problem.run.histories > 1e11:
+        return f"{seen} It would take too many to run: verify with the rare rates raised, by --set."
+    return f"{seen} Set run.histories to {2 * needed:.0e} or more."
