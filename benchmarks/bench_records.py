@@ -13,13 +13,13 @@ from scipy import optimize
 
 import mspm_uq as uq
 from mspm_uq.analyses.records.evidence import Evidence
-from mspm_uq.core.problem import Problem
 from mspm_uq.execution.executor import Executor
 from mspm_uq.execution.threads import Threads
 from mspm_uq.solvers.base import running
 from mspm_uq.solvers.lowering.timeline import SEE, START, steps_at
 from mspm_uq.solvers.markov.forward import follow_chain
 from mspm_uq.solvers.markov.uniformisation import by_squaring
+from mspm_uq.study.posing import pose
 
 NEEDS = ["baseline", "cases"]
 PRIOR = "lognormal(median=0.1, error_factor=10)"
@@ -148,7 +148,7 @@ def lanes_against_squaring(count=2000, sets=16):
 
 
 def main(path, cases):
-    evidence = Evidence(Problem(uq.load(Path(cases, "records", "panel.toml"))), Executor(Threads(1)))
+    evidence = Evidence(pose(uq.load(Path(cases, "records", "panel.toml"))), Executor(Threads(1)))
     row = evidence.rows(np.full((1, 4), 0.5), np.array([[2.5, 10, 1.8, 5.05]]))
     cost = in_histories(wall(lambda: evidence.total(row)), import_baseline(path))
     report("One likelihood of 300 Weibull units, in hand-written histories", cost, "<= 300000", "")

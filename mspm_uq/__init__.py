@@ -10,11 +10,12 @@ from mspm_uq.errors import RunError, StudyError, StudyWarning
 from mspm_uq.version import __version__
 
 if TYPE_CHECKING:
+    from mspm_uq.analyses.sensitivity.keys import Sensitivity
     from mspm_uq.api.estimate import Estimate
     from mspm_uq.api.loading import Study, load
     from mspm_uq.api.result import Result
     from mspm_uq.api.running import backtest, compare, fit, run, verify
-    from mspm_uq.core.study_keys import Run, Sensitivity
+    from mspm_uq.core.run_keys import Run
     from mspm_uq.factors.factor_keys import Network
     from mspm_uq.model.component_keys import Model, Net, Shocks, Transition
 
@@ -48,7 +49,8 @@ def __getattr__(name: str) -> Any:
         for home in (
             "model.component_keys",
             "factors.factor_keys",
-            "study.study_keys",
+            "core.run_keys",
+            "analyses.sensitivity.keys",
             "api.running",
             "api.result",
             "api.loading",

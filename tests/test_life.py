@@ -10,10 +10,10 @@ from cases import SIMULATE, assert_covers, chain
 from scipy import integrate, linalg, stats
 
 import mspm_uq as uq
-from mspm_uq.core.problem import Problem
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Unsupported, running
 from mspm_uq.solvers.cohorts.integrator import Integrator
+from mspm_uq.study.posing import pose
 
 
 def assert_both_give(study, exact, tolerance=2e-4):
@@ -242,7 +242,7 @@ def test_inspected_rows_answer_together_as_they_do_alone(varied):
     look = {"every": 4, "finds": {"s1": {"probability": "1 - exp(-skill * sojourn)", "to": "s0"}}}
     timings = "weibull(shape=2, scale=life)", "weibull(shape=3, scale=6)"
     study = chain(*timings, horizon=20, parameters={"skill": 1, "life": 5}, inspections={"look": look})
-    problem = Problem(study.replace({"run.points": 41}))
+    problem = pose(study.replace({"run.points": 41}))
     solver = engines.build("renewal", problem.system, problem.times, 1e-4)
     rows = np.ones((5, len(problem.system.inputs)))
     rows[:, problem.system.inputs.index(varied)] = [0.1, 0.5, 2, 9, 40]
@@ -355,11 +355,11 @@ def test_auto_gives_up_a_slow_refinement_that_the_solver_by_name_finishes():
         "mend": {"from": "c", "to": "a", "rate": 2.16},
     }
     model = {"states": ["a", "b", "c", "down"], "failed": ["down"], "initial": {"a": 0.8, "b": 0.2}}
-    problem = Problem(uq.Study(model=model, transitions=transitions, run={"horizon": 10}))
+    problem = pose(uq.Study(model=model, transitions=transitions, run={"horizon": 10}))
     solver = engines.build("renewal", problem.system, problem.times, 1e-3)
     effort = solver.solve_row(np.empty(0), running())[2]
     solver.patience = effort / 10
     with pytest.raises(Unsupported, match="limit on work"):
         solver.solve_row(np.empty(0), running())
     assert problem.patience == 1e9
-    assert Problem(problem.study.replace({"run.solver": "renewal"})).patience == np.inf
+    assert pose(problem.study.replace({"run.solver": "renewal"})).patience == np.inf

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from test_random_models import judged, numbers
 
 import mspm_uq as uq
-from mspm_uq.core.problem import Problem
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import running
 from mspm_uq.solvers.cohorts.solver import CohortSolver
+from mspm_uq.study.posing import pose
 
 timings = st.one_of(
     st.builds("weibull(shape={}, scale={})".format, numbers(0.7, 4), numbers(2, 12)).map(
@@ -78,7 +78,7 @@ def test_the_solvers_agree_and_the_error_estimate_holds(study):
 @given(lives(), st.sampled_from([0, 20_000]))
 @settings(max_examples=12)
 def test_cells_that_are_alike_give_the_same_with_no_room_to_keep_their_propagators(study, room):
-    problem = Problem(study)
+    problem = pose(study)
     solver = CohortSolver(problem.system, problem.times, 1e-3)
     value, error, effort = solver.solve_row(np.empty(0), running())
     with patch("mspm_uq.solvers.cohorts.workspace._BYTES_OF_PROPAGATORS", room):
@@ -153,7 +153,7 @@ def inspected(draw):
 @given(inspected())
 @settings(max_examples=40)
 def test_convolution_agrees_with_cohorts(study):
-    problem = Problem(study)
+    problem = pose(study)
     solver = engines.build("renewal", problem.system, problem.times, 1e-3)
     assert solver.engine in ("inspected-renewal", "renewal-equations", "markov-chain")
     row = np.full(len(problem.system.inputs), 2.5)

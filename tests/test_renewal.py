@@ -8,10 +8,10 @@ from cases import SIMULATE, assert_covers, assert_within_noise, chain, shipped
 from scipy import integrate, linalg, stats
 
 import mspm_uq as uq
-from mspm_uq.core.problem import Problem
 from mspm_uq.solvers.base import Fault, Work, running
 from mspm_uq.solvers.renewal.assessment import ERROR, VALUE
 from mspm_uq.solvers.renewal.solver import RenewalSolver
+from mspm_uq.study.posing import pose
 
 TIMES = np.linspace(0, 10, 11)
 RENEWAL = {"solver": "renewal"}
@@ -119,7 +119,7 @@ def test_a_probability_is_not_blamed_for_shock_counts_that_cannot_be_reached():
 
 
 def test_the_order_of_convergence():
-    problem = Problem(chain(*["gamma(shape=3, scale=0.7)"] * 3))
+    problem = pose(chain(*["gamma(shape=3, scale=0.7)"] * 3))
     solver, exact = RenewalSolver(problem.system, problem.times, 1e-9), stats.gamma(9, scale=0.7).cdf(TIMES)
     attempts = [solver.attempt(solver.stays(np.empty(0)), stride, running())[0] for stride in (1, 2, 4)]
     errors = np.array([np.abs(batch.out[0, VALUE, :11] - exact).max() for batch in attempts])
@@ -181,7 +181,7 @@ def test_a_named_solver_refuses_and_names_one_that_can(study, reason):
 
 @pytest.mark.parametrize("points", [2, 11, 46])
 def test_a_block_of_rows_gets_what_each_row_gets_alone(points):
-    problem = Problem(
+    problem = pose(
         chain(
             "weibull(shape=3, scale=a)",
             "lognormal(median=2, error_factor=3)",
@@ -200,9 +200,7 @@ def test_a_block_of_rows_gets_what_each_row_gets_alone(points):
 
 def test_a_fault_within_a_block_names_its_own_row():
     study = chain("weibull(shape=3, scale=4)", factors={"a": "uniform(low=1, high=2)"})
-    problem = Problem(
-        study.replace({"transitions.x": {"from": "s0", "to": "s1", "rate": "0.1 + a * sojourn"}})
-    )
+    problem = pose(study.replace({"transitions.x": {"from": "s0", "to": "s1", "rate": "0.1 + a * sojourn"}}))
     work = Work(np.array([1.0, 2.0, -1.0, 1.0])[:, None, None], np.zeros(4, np.uint64), np.ones(4, int))
     with pytest.raises(Fault, match="transitions.x") as caught:
         RenewalSolver(problem.system, problem.times, 1e-4).solve(work, running())

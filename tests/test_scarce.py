@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mspm_uq as uq
-from mspm_uq.core.problem import Problem
+from mspm_uq.study.posing import pose
 
 
 def quantiles(factor, levels, **tables):
-    inputs = Problem(chain({"rate": "abs(x)"}, factors={"x": factor}, **tables)).inputs
+    inputs = pose(chain({"rate": "abs(x)"}, factors={"x": factor}, **tables)).inputs
     return inputs.draw(np.array(levels)[:, None]).values["x"]
 
 
@@ -73,7 +73,7 @@ def test_soft_evidence_is_bayes_rule():
 
 def test_a_network_learnt_from_many_records_gives_the_study_back():
     plant = shipped("weld_plant", {"shocks": False, "network.what_if": []})
-    posterior = Problem(plant).inputs.posterior
+    posterior = pose(plant).inputs.posterior
     drawn = posterior.draw(np.random.default_rng(1).random((20_000, len(posterior.steps))))
     frame = pandas.DataFrame(
         {node: np.array(posterior.network.states[node])[values] for node, values in drawn.items()}
@@ -124,10 +124,8 @@ def test_a_network_is_handed_back_as_pgmpy_and_as_bif(command, tmp_path):
     assert plant.to_pgmpy().check_model()
     assert uq.Network(model=plant.to_pgmpy()).nodes.keys() == plant.network.nodes.keys()
     assert command("export", ROOT / "studies" / "weld_plant.toml", "out.bif")[0] == 0
-    again = Problem(
-        shipped("weld_plant", {"network.file": str(tmp_path / "out.bif")})
-    ).inputs.posterior.network
-    for node, table in Problem(plant).inputs.posterior.network.tables.items():
+    again = pose(shipped("weld_plant", {"network.file": str(tmp_path / "out.bif")})).inputs.posterior.network
+    for node, table in pose(plant).inputs.posterior.network.tables.items():
         np.testing.assert_allclose(again.tables[node].table, table.table, rtol=1e-14)
 
 

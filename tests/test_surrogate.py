@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from cases import chain
 
-from mspm_uq.core.problem import Problem
 from mspm_uq.expressions.parser import parse
 from mspm_uq.model.arguments import Arguments
+from mspm_uq.study.posing import pose
 from mspm_uq.surrogate.basis import Basis
 from mspm_uq.surrogate.calibration import calibrate
 from mspm_uq.surrogate.fit import ExactFit
@@ -67,7 +67,7 @@ def test_every_input_of_a_solver_is_behind_some_argument():
         inspections={"look": {"every": "i", "finds": {"s1": {"probability": "j", "to": "s0"}}}},
         costs={"failure": "k", "discount": "l / 99"},
     )
-    problem = Problem(study)
+    problem = pose(study)
     assert problem.arguments.names == set(problem.system.inputs) == set("abcdefghijkl")
 
 

@@ -10,11 +10,11 @@ import pytest
 from cases import ROOT, chain, shipped
 
 import mspm_uq as uq
-from mspm_uq.core.problem import Problem
+from mspm_uq.study.posing import pose
 
 
 def cautions(study):
-    return " ".join(Problem(study.replace({})).cautions)
+    return " ".join(pose(study.replace({})).cautions)
 
 
 def test_times_far_from_the_horizon_are_warned_of():

@@ -18,6 +18,7 @@ from mspm_uq.factors.factor_keys import Network
 from mspm_uq.formats.folder import write_atomically
 from mspm_uq.formats.study_file import load_study, revise
 from mspm_uq.model.convert import as_net, costs_of_net
+from mspm_uq.study.posing import pose
 
 
 class Study(StudyTables):
@@ -121,7 +122,7 @@ class Study(StudyTables):
             for key, value in study.to_dict().items()
             if key not in ("model", "shocks", "inspections")
         }
-        names = Problem(study).inputs.scope.all_names
+        names = pose(study).inputs.scope.all_names
         keys |= as_net(
             study.model, study.transitions, study.shocks, study.inspections, names, study.run.horizon
         )
@@ -136,7 +137,7 @@ class Study(StudyTables):
         """
         from mspm_uq.formats.nets.write import pnml_bytes
 
-        _write_new(path, pnml_bytes(Problem(self.to_net())))
+        _write_new(path, pnml_bytes(pose(self.to_net())))
 
     def to_pgmpy(self) -> Any:
         """Its Bayesian network, without the evidence: the discrete nodes, or else the Gaussian ones.

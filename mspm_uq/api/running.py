@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,8 @@ from mspm_uq.api.loading import Study
 from mspm_uq.api.progress import monitor_for_python
 from mspm_uq.api.result import Result
 from mspm_uq.core.findings import Findings
-from mspm_uq.core.problem import Problem, naming_files
+from mspm_uq.core.origins import naming_files
+from mspm_uq.core.problem import Problem
 from mspm_uq.errors import StudyError, StudyWarning
 from mspm_uq.execution.checkpoints import Checkpoints
 from mspm_uq.execution.cluster import Cluster
@@ -26,6 +27,7 @@ from mspm_uq.report import files
 from mspm_uq.study import driver
 from mspm_uq.study.comparison import differences, fits_compared
 from mspm_uq.study.driver import analyse
+from mspm_uq.study.posing import pose
 from mspm_uq.study.unused_columns import without_unused_columns
 from mspm_uq.study.verification import verify as verification
 
@@ -165,7 +167,7 @@ def run_watched(
     def analysed(checkpoints: Checkpoints | None) -> Findings:
         findings = analyse(problem, Executor(backend, checkpoints, monitor))
         if verifying:
-            verification.add_verdict(findings, Problem(problem.study), Executor(backend, None, monitor))
+            verification.add_verdict(findings, pose(problem.study), Executor(backend, None, monitor))
         return findings
 
     files.require_figure_format(figures)
@@ -186,7 +188,7 @@ def run_watched(
             lambda: folder.set_aside([CHECKPOINTS]),
         )
         stack.enter_context(closing(checkpoints))
-        problem.cautions += checkpoints.cautions
+        problem = replace(problem, cautions=(*problem.cautions, *checkpoints.cautions))
         findings = analysed(checkpoints)
         monitor.writing(checkpoints.reused if resume else None)
         files.write_result(folder, findings, figures)
@@ -231,7 +233,7 @@ def _cut_short(whole: Problem, cut: float | str) -> Problem:
     if not whole.study.records or not whole.study.fleet or whole.study.fleet.values:
         raise StudyError("a back-test needs [records], and a [fleet] with `ahead` and no `file`", "fleet")
     left_out: dict[str, Any] = {"policy": None, "sensitivity": None, "grid": {}, "imprecise": {}}
-    return Problem(whole.study.model_copy(update=left_out), cut)
+    return pose(whole.study.model_copy(update=left_out), cut)
 
 
 def _written(

@@ -147,12 +147,13 @@ def check(study: StudyFile, settings: Settings = None) -> None:
     """Validate and describe a study, without running it."""
     loaded = _load(study, settings)
     from mspm_uq.cli.terminal import say, show, warn
-    from mspm_uq.core.problem import Problem, naming_files
+    from mspm_uq.core.origins import naming_files
     from mspm_uq.report.contents import study_sheets
     from mspm_uq.study.driver import preview
+    from mspm_uq.study.posing import pose
     from mspm_uq.study.unused_columns import without_unused_columns
 
-    problem = without_unused_columns(Problem(loaded))
+    problem = without_unused_columns(pose(loaded))
     with naming_files(loaded._origins):
         solver, workload = preview(problem)
     say(loaded.title or study.name, *filter(None, [loaded.notes.get("about")]))

@@ -126,12 +126,9 @@ class Findings:
             return self.headline
         if self.stated_measures or ("model" in self.study and len(self.labels["state"]) > 1):
             return f"averages.{self.headline}"
-        failures = [
-            event
-            for event in self.labels["event"]
-            if any(word in event.lower() for word in ("fail", "break"))
-        ]
-        return f"counts.{[*failures, *self.labels['event']][0]}" if self.labels["event"] else self.headline
+        events, transitions = self.labels["event"], self.study.get("transitions", {})
+        unplanned = [event for event in events if _is_unplanned(transitions.get(event))]
+        return f"counts.{[*unplanned, *events][0]}" if events else self.headline
 
     def final(self, output: str) -> Array:
         """The estimate of any output, at the horizon."""
@@ -150,3 +147,18 @@ class Findings:
             output.replace(".", "_"), self["failure"] if output == "any_failure" else None
         )
         return np.full(len(STATISTICS), np.nan) if found is None else found.reshape(len(found), -1)[:, -1]
+
+
+def tie_reliability(failure: Array, reliability: Array) -> None:
+    """Makes each estimate (statistics, times) one minus the other, from the one that is small."""
+    early = failure[MEAN] <= 0.5
+    for small, large, when in ((failure, reliability, early), (reliability, failure, ~early)):
+        large[:, when] = mirrored(small)[:, when]
+
+
+def _is_unplanned(transition: dict[str, Any] | None) -> bool:
+    """Whether it comes at random, and is no repair."""
+    if not transition or transition.get("repair"):
+        return False
+    time = transition.get("time")
+    return "rate" in transition or (isinstance(time, str) and not time.lstrip().startswith("fixed("))

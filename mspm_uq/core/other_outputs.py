@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from mspm_uq.analyses.fleet.solver import FleetSolver
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.outer.adaptation import converge
 from mspm_uq.core.outer.design import Design
@@ -41,8 +40,9 @@ def solver_for(problem: Problem, main: Solver, outputs: Sequence[str], simulated
         parts[0] = Derived(parts[0], problem.run.units)
     if Source.LONG_RUN in sources:
         parts.append(limit_solver(problem, simulated))
-    if Source.FLEET in sources:
-        parts.append(FleetSolver(problem, simulated=simulated))
+    parts += [
+        build(problem, simulated) for source, build in problem.other_solvers.items() if source in sources
+    ]
     return parts[0] if len(parts) == 1 else Joined(parts)
 
 
@@ -98,11 +98,10 @@ def require_defined(found: Propagation, output: str, key: str) -> None:
 
 def long_run_too(problem: Problem) -> list[str]:
     """The cost rate, if the study has one."""
-    return ["cost_rate"] * bool(
-        problem.run.long_run and problem.system.tariff and not problem.system.can_fail
-    )
+    has_rate = problem.run.long_run and problem.system.tariff and not problem.system.can_fail
+    return ["cost_rate"] if has_rate else []
 
 
 def totals(problem: Problem) -> list[str]:
     """What a grid and bounds give besides the solver's own outputs. A study has one at most."""
-    return long_run_too(problem) + ["fleet.failures"] * bool(problem.fleet)
+    return ["fleet.failures"] if problem.study.fleet else long_run_too(problem)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from mspm_uq.execution.blocks import Cost
 from mspm_uq.execution.executor import Executor
 from mspm_uq.execution.threads import interruptibly
 from mspm_uq.expressions.expression import Array
-from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import Rows
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work
@@ -20,6 +20,8 @@ from mspm_uq.solvers.wrappers import Lenient
 from mspm_uq.surrogate.scales import distinct_rows
 
 _ROUGH = 0.01
+_PAST_ALL_SEEDS = 2**63
+"""No `run.seed` is this large."""
 
 
 class InvalidRow(RunError):
@@ -82,7 +84,7 @@ class Runner:
         """The same to a tolerance of 1%, which serves a search."""
         other, problem = copy.copy(self), self.problem
         if (
-            self.solver.name == "renewal"
+            self.solver.meets_tolerance
             and self.layout.sections == Layout.of(self.solver.system, problem.times).sections
             and problem.run.tolerance < _ROUGH
         ):
@@ -91,19 +93,18 @@ class Runner:
             )
         return other
 
-    def under(self, inputs: Inputs) -> Runner:
-        """The same, for a problem whose factors follow another law."""
-        other, problem = copy.copy(self), copy.copy(self.problem)
-        other.problem, problem.inputs = problem, inputs
+    def of(self, problem: Problem) -> Runner:
+        """The same solver, for a problem that has the same model."""
+        other = copy.copy(self)
+        other.problem = problem
         return other
 
-    def reseeded(self, part: int = 1, *, rows: bool = True) -> Runner:
+    def reseeded(self, *, rows: bool = True) -> Runner:
         """The same with other histories; and, unless told not to, other rows."""
-        other = self.under(self.problem.inputs)
-        other.problem.histories_seed += part * 2**63
+        problem = replace(self.problem, histories_seed=self.problem.histories_seed + _PAST_ALL_SEEDS)
         if rows:
-            other.problem.rows_seed += part * 2**63
-        return other
+            problem = replace(problem, rows_seed=problem.rows_seed + _PAST_ALL_SEEDS)
+        return self.of(problem)
 
     def _solve(
         self, stage: str, rows: Rows, streams: Array, histories: Array | int, columns: Array | None, pool: int

@@ -10,7 +10,7 @@ from mspm_uq.core.problem import Problem
 from mspm_uq.core.runner import Runner
 from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.execution.executor import Executor
-from mspm_uq.expressions.expression import Array, symbol
+from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.sampling import Purpose, streams
 from mspm_uq.model.convert import as_net
 from mspm_uq.model.net import PetriNet, build_net
@@ -77,12 +77,7 @@ def _pays(problem: Problem, plain: Solver, executor: Executor) -> bool:
     runner, column = Runner(problem, plain, executor), plain.layout.columns("failure")[-1:]
     trial, failure = int(np.clip(run.histories, 1000, _TRIAL)), 1.0
     # A grid or a policy may reach a rare failure where the study as it stands has none.
-    ends = {name: axis[[0, -1]] for name, axis in problem.grid.items()}
-    for name, choice in problem.study.policy.choose.items() if problem.study.policy else ():
-        ends[symbol(name)] = np.array(
-            [min(choice), max(choice)] if isinstance(choice, list) else [choice.low, choice.high]
-        )
-    for given in (None, *({name: values} for name, values in ends.items())):
+    for given in (None, *({name: values} for name, values in problem.varied.items())):
         rows = problem.inputs.central(given)
         keys = streams(run.seed, Purpose.TAILS, rows.count)
         failure = min(failure, runner.solve("Trial", rows, keys, trial, column).value.min())

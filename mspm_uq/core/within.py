@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from mspm_uq.analyses.records.checks import varying_factors
-from mspm_uq.core.study_keys import DEFAULT_PRECISION, Run, StudyTables
+from mspm_uq.core.run_keys import DEFAULT_PRECISION, Run
+from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.expressions.expression import constant, symbol
 from mspm_uq.factors.graph import with_ancestors
@@ -177,3 +177,10 @@ def _require_shared(model: StateModel, flaw: Inner, key: str) -> None:
             raise StudyError(
                 f"{what} goes with {name!r}, so that cannot change with the flaw; remove it here", key
             )
+
+
+def varying_factors(inputs: Inputs, records: RecordSet) -> list[str]:
+    """Those that the likelihood averages over, unit by unit."""
+    known = {*inputs.learn, *records.covariates}
+    used = inputs.behind(records.model.dynamic_names | records.names, known)
+    return [factor for factor in inputs.factors if factor in used - known]

@@ -33,6 +33,8 @@ class Drawing(NamedTuple):
 class Topic:
     needs = "states"
     """The array, axis or fact without which a result does not have this topic."""
+    rank: int
+    """Its place in the answer, the terminal and the summary. The lowest comes first."""
     section: tuple[int, str]
     """Its place on the page, and its heading there."""
     order: tuple[str, ...] = ()

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-if TYPE_CHECKING:
-    from mspm_uq.expressions.expression import Term
 
 SLACK = 1e-9
 """Of a curve's range: how far past its ends rounding may carry an argument."""
@@ -22,7 +19,7 @@ class Lookup:
     x: NDArray[Any]
     y: NDArray[Any]
     """NaN where `formulas` gives it."""
-    formulas: Mapping[int, Sequence[Term]]
+    formulas: Mapping[int, Sequence[Any]]
     """The points whose y is an expression. In a call, their terms follow the argument's."""
     between: str
     holds: bool

@@ -7,12 +7,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, WrapValidator, model_validator
 
-from mspm_uq.analyses.records.keys import Columns, as_columns
 from mspm_uq.errors import require_known
 from mspm_uq.factors.discrete_laws import named_arguments
 from mspm_uq.factors.law_objects import LawObject
 from mspm_uq.factors.pgmpy_networks import tables_from_pgmpy
 from mspm_uq.model.component_keys import FileOptions, Names, Path, as_numbers
+from mspm_uq.tables.columns import Columns, as_columns
 from mspm_uq.tables.key_checks import Formula, Name, Real, Table, table_or_plain
 
 

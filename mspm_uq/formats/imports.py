@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from mspm_uq.analyses.fleet.register import Fleet
+from mspm_uq.analyses.fleet.keys import Fleet
 from mspm_uq.analyses.records.keys import Records
 from mspm_uq.analyses.records.table.look_alikes import meant_for
 from mspm_uq.errors import StudyError

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from mspm_uq import limits
-from mspm_uq.core.problem import Problem, naming_files
+from mspm_uq.core.origins import naming_files
+from mspm_uq.core.problem import Problem
 from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.errors import StudyError, name_invisible, suggest
 from mspm_uq.expressions.expression import symbol
@@ -20,6 +21,7 @@ from mspm_uq.formats.imports import read_in_files
 from mspm_uq.formats.merging import dotted_keys, merge, nest
 from mspm_uq.formats.text import read_text
 from mspm_uq.study.misreadings import refuse_misreadings
+from mspm_uq.study.posing import pose
 
 Chain = list[tuple[Path, dict[str, Any]]]
 """Study files and their keys. Each extends the one before."""
@@ -90,7 +92,7 @@ def revise(
         keys = read_in_files(keys, origins, cautions)
         study = StudyTables(**keys)
         study._origins, study._cautions, study._files = origins, cautions, files
-        problem = Problem(study)
+        problem = pose(study)
         refuse_misreadings(problem)
         inputs = problem.all_inputs
         for name, key in changed.items():

@@ -6,16 +6,8 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
-from mspm_uq.analyses.bounds.report import Bounds
-from mspm_uq.analyses.fleet.report import Fleet
-from mspm_uq.analyses.grid.report import Grid
-from mspm_uq.analyses.life.damage_report import Damage
-from mspm_uq.analyses.life.lifetime_report import Lifetime
-from mspm_uq.analyses.policy.report import Decision
 from mspm_uq.analyses.records.report import Records
-from mspm_uq.analyses.sensitivity.drivers_report import Drivers
-from mspm_uq.analyses.sensitivity.report import Sensitivity
-from mspm_uq.analyses.what_if.report import WhatIf
+from mspm_uq.analyses.registry import ANALYSES
 from mspm_uq.core.findings import STATISTICS, Findings
 from mspm_uq.display.csv_tables import Rows, csv_bytes
 from mspm_uq.display.sheets import Sheet
@@ -35,30 +27,23 @@ from mspm_uq.report.topics.service import Service
 from mspm_uq.report.topics.shocks import Shocks
 from mspm_uq.version import FORMAT
 
-TOPICS: list[Topic] = [
-    Decision(),
-    Fleet(),
+_OF_EVERY_STUDY: list[Topic] = [
     Probabilities(),
-    Damage(),
     Rare(),
-    Drivers(),
-    Bounds(),
     Convergence(),
     Assumptions(),
     Calendar(),
-    Records(),
     Factors(),
     Causes(),
-    Lifetime(),
     Service(),
     Costs(),
     Shocks(),
-    Grid(),
-    WhatIf(),
-    Sensitivity(),
     Provenance(),
 ]
-"""In the order of the answer and the terminal."""
+TOPICS = sorted(
+    [*_OF_EVERY_STUDY, Records(), *(analysis.topic for analysis in ANALYSES if analysis.topic)],
+    key=lambda topic: topic.rank,
+)
 FIGURES = {name: drawing for topic in TOPICS for name, drawing in topic.figures.items()}
 TABLES = ["totals", *(name for topic in TOPICS for name in topic.tables)]
 

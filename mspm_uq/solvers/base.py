@@ -189,8 +189,19 @@ class Unsupported(Exception):
     """This solver cannot do this model, or not to the tolerance. The argument says why."""
 
 
+class Unsettled(Unsupported):
+    """It has followed the model for very long, and found no limit. Simulation would find none either."""
+
+
 class Solver(ABC):
     name: str
+    """For people. Nothing goes by it."""
+    meets_tolerance = False
+    """Whether it is an exact engine of the task "renewal", so that another can be built for other times or to
+    another tolerance.
+    """
+    is_first_order = False
+    """Whether its error is only estimated, from a second run at half the step."""
     settings = ""
     """Its engine and what that was built with, in words. Checkpoints are kept apart by it."""
     engine = engine_reason = ""

@@ -15,10 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analyses.records.table.observations import reachable
 from mspm_uq.expressions.expression import Array, Expression
 from mspm_uq.laws.distributions import parse_law
-from mspm_uq.model.records import RecordSet
+from mspm_uq.model.records import RecordSet, reachable
 from mspm_uq.model.states import Move
 from mspm_uq.solvers.base import Fault
 from mspm_uq.solvers.lowering.record_steps import RecordSteps

@@ -17,7 +17,7 @@ import numpy as np
 from mspm_uq.expressions.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Layout, RowSolver, System, Unsupported, running
+from mspm_uq.solvers.base import Layout, RowSolver, System, Unsettled, Unsupported, running
 from mspm_uq.solvers.cohorts.cycles import Cycles
 from mspm_uq.solvers.cohorts.integrator import Integrator, Resolution
 from mspm_uq.solvers.cohorts.plan import Plan, plan
@@ -222,10 +222,10 @@ class StateLimit(_LimitSolver):
         if can_fail and tail > 0.5 and not life.repeats:
             return limits[-1]._replace(life=math.inf), 0.0
         if can_fail:
-            raise Unsupported(
+            raise Unsettled(
                 f"it outlasts the {_MOST_PERIODS:,} periods of inspection, or horizons, that are followed"
             )
-        raise Unsupported("it does not settle, so there may be no limit")
+        raise Unsettled("it does not settle, so there may be no limit")
 
 
 class _Life:

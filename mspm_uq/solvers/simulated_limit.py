@@ -16,7 +16,7 @@ from mspm_uq.expressions.expression import Array, constant
 from mspm_uq.model import costs
 from mspm_uq.model.calendar import Seen
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Layout, RowSolver, Unsupported, Work
+from mspm_uq.solvers.base import Layout, RowSolver, Unsettled, Unsupported, Work
 from mspm_uq.solvers.long_run import common_period
 from mspm_uq.solvers.simulation.state_simulator import StateSimulator
 from mspm_uq.solvers.wrappers import Effort
@@ -149,4 +149,4 @@ class SimulatedLimit(RowSolver):
                         "evidence": found["evidence"]
                     }, effort
             length, before = length * (2 if busy else 4), rates
-        raise Unsupported("it does not settle, so there may be no limit")
+        raise Unsettled("it does not settle, so there may be no limit")

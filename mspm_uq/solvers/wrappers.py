@@ -15,6 +15,7 @@ class Wrapper(Solver):
     def __init__(self, solver: Solver, system: System | None = None) -> None:
         self.solver, self.system, self.layout = solver, system or solver.system, solver.layout
         self.name, self.settings = solver.name, solver.settings
+        self.meets_tolerance, self.is_first_order = solver.meets_tolerance, solver.is_first_order
         self.simulates, self.weighs, self.step_bias = solver.simulates, solver.weighs, solver.step_bias
 
     def setup_effort(self, work: Work) -> float:

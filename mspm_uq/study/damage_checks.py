@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Set
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from mspm_uq.analyses.records.table.rows import row_error
 from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.model.component_keys import Action
 from mspm_uq.model.damage import KEYS
-from mspm_uq.model.records import RecordSet
+from mspm_uq.model.damage_rules import always_rises, fails_to_rise
 from mspm_uq.model.states import StateModel
 
 
@@ -51,7 +49,7 @@ def check(model: StateModel, inputs: Inputs, values: Mapping[str, Any]) -> None:
 def _check_readings(model: StateModel, inputs: Inputs, initial: float, threshold: float) -> None:
     damage = model.damage
     assert damage
-    growths, rises = damage.growth.values(), _always_rises(model)
+    growths, rises = damage.growth.values(), always_rises(model)
     before = -np.inf if damage.initial.names else initial
     for index, seen in enumerate(model.seen):
         if seen.damage is None or seen.sd:
@@ -61,7 +59,7 @@ def _check_readings(model: StateModel, inputs: Inputs, initial: float, threshold
             raise StudyError(
                 f"{seen.damage:g} is past the threshold, and the unit works; {mend}", f"{key}.damage"
             )
-        if rises and seen.time and _fails_to_rise(model, seen.states, before, seen.damage):
+        if rises and seen.time and fails_to_rise(model, seen.states, before, seen.damage):
             raise StudyError(
                 f"{seen.damage:g} is exact, and no more than the {before:g} before it, but a gamma process "
                 f"always rises; {mend}",
@@ -74,73 +72,6 @@ def _check_readings(model: StateModel, inputs: Inputs, initial: float, threshold
                 "them in damage.redraw",
                 key,
             )
-
-
-def _fails_to_rise(model: StateModel, states: Set[int], before: float, reading: float) -> bool:
-    """It may stay as it was in a working state in which it does not grow."""
-    may_rest = bool(model.damage and states - model.failed - model.damage.growth.keys())
-    return reading < before or (reading == before and not may_rest)
-
-
-def _always_rises(model: StateModel) -> bool:
-    growths = model.damage.growth.values() if model.damage else ()
-    repaired = any(effect.repairs for *_, effect in model.exits)
-    return not repaired and all(
-        growth.shape_rate and not (growth.noise or growth.drift) for growth in growths
-    )
-
-
-def checked_readings(found: RecordSet, inputs: Inputs, has_states: bool) -> RecordSet:
-    """Records of readings alone may pass the threshold, which then plays no part in their likelihood."""
-    model, values = found.model, inputs.central().values
-    damage = model.damage
-    assert damage
-    exact, most = not found.sd.names and not found.sd.evaluate({}), -np.inf
-    if found.sd.evaluate(values).item() < 0:
-        raise StudyError("is negative; give the readings' standard deviation", "records.sd")
-    for record in found.records:
-        if len({sighting.pattern for sighting in record.sightings}) > 1:
-            raise row_error(
-                record.unit, record.rows[0], "with [damage], a unit's covariates cannot change; keep one"
-            )
-        before, when = -np.inf if damage.initial.names else damage.initial.evaluate({}).item(), -1.0
-        for sighting, row in zip(record.sightings, record.rows, strict=True):
-            if (
-                sighting.exact
-                and not found.cells[sighting.cell, list(model.failed)].sum()
-                == found.cells[sighting.cell].sum()
-            ):
-                raise row_error(
-                    record.unit, row, "with [damage], only a failure can be `exact`; make this a visit"
-                )
-            if not sighting.reading:
-                continue
-            reading, *error = sighting.reading
-            most, mend = max(most, reading), "give the readings' error as records.sd"
-            if not (error == [0] if error else exact):
-                continue
-            if sighting.time == when:
-                raise row_error(
-                    record.unit, row, f"it has two exact readings at one time; keep one, or {mend}"
-                )
-            if sighting.time and not damage.is_random:
-                raise row_error(record.unit, row, f"deterministic growth cannot meet exact readings; {mend}")
-            states = set(np.flatnonzero(found.cells[sighting.cell]).tolist())
-            if sighting.time and _always_rises(model) and _fails_to_rise(model, states, before, reading):
-                problem = (
-                    f"{reading:g} is no more than the {before:g} before it, but a gamma process always rises"
-                )
-                raise row_error(record.unit, row, f"{problem}; {mend}")
-            before, when = reading, sighting.time
-    if not has_states and not any(seen.reading for record in found.records for seen in record.sightings):
-        raise StudyError("this column is empty; fill it in, or name that of the readings", "records.damage")
-    if has_states or not damage.threshold or most < damage.threshold.evaluate(values).item():
-        return found
-    found.cautions.append(
-        "Some readings pass the threshold, so the fit takes it that units were kept running past it."
-    )
-    growth = {state: replace(growth, to=None) for state, growth in damage.growth.items()}
-    return replace(found, model=replace(model, damage=replace(damage, threshold=None, growth=growth)))
 
 
 def _constants(model: StateModel, inputs: Inputs) -> list[str]:

@@ -60,7 +60,7 @@ class StudyFunction:
             raise StudyError(f"nothing that is solved depends on {listing(idle)}; leave it out", "inputs")
         self._left_out = [name for name in problem.inputs.factors if name in used and name not in self._names]
         if set(problem.inputs.learn) & set(self._left_out):
-            learn_from_records(problem, executor)
+            self._problem, _ = learn_from_records(problem, executor)
         self._require_independent()
         problem.outputs.require(output, "output")
         self._points(len(problem.times) if problem.outputs.is_curve(output) else 1)

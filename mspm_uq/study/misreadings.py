@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from mspm_uq.analyses.grid.checks import grid_axes
 from mspm_uq.core import within
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.study_keys import StudyTables
@@ -60,9 +61,9 @@ def refuse_misreadings(problem: Problem) -> None:
 
 def _ends_of_grid(problem: Problem) -> Iterator[Values]:
     """A count of tokens may be small as the study stands, and large on its grid."""
-    for end in (np.min, np.max) if problem.grid else ():
+    for end in (np.min, np.max) if problem.study.grid else ():
         yield problem.inputs.central(
-            {name: np.array([end(axis)]) for name, axis in problem.grid.items()}
+            {name: np.array([end(axis)]) for name, axis in grid_axes(problem).items()}
         ).values
 
 

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
-from mspm_uq.analyses.fleet.register import Fleet
+from mspm_uq.analyses.fleet.keys import Fleet
 from mspm_uq.analyses.records.keys import Records
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.expressions.expression import symbol
 from mspm_uq.factors.factor_keys import Data, Network
 from mspm_uq.factors.graph import merge_overlapping
+from mspm_uq.study.posing import pose
 
 LEARNT_NODE = "network.learn.node."
 """Among a study's origins, this and a name say which file that node was learnt from."""
@@ -23,16 +25,14 @@ def without_unused_columns(problem: Problem) -> Problem:
     study = problem.study
     factors, network = _used_factors(study), _used_network(study)
     if factors != study.factors or network is not study.network:
-        study, cautions = study.model_copy(update={"factors": factors, "network": network}), problem.cautions
-        problem = Problem(study)
-        problem.cautions = cautions
+        study = study.model_copy(update={"factors": factors, "network": network})
+        problem = replace(pose(study), cautions=problem.cautions)
     tables: dict[str, Any] = {}
     if study.records and problem.records:
         tables["records"] = _without(study.records, problem.records.unused)
     if study.fleet:
         tables["fleet"] = _without(study.fleet, _unnamed_columns(study.fleet))
-    problem.study = study.model_copy(update=tables)
-    return problem
+    return replace(problem, study=study.model_copy(update=tables))
 
 
 def _without(table: Records | Fleet, unused: list[str]) -> Records | Fleet:

@@ -137,3 +137,7 @@ def _reword(error: ValidationError, table: type[Table]) -> StudyError:
 def table_or_plain(value: Any) -> str:
     """Tells the members of a union apart, so that errors speak of the one that was meant."""
     return "<table>" if isinstance(value, Mapping | Table) else "<plain>"
+
+
+def as_list(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray) else [value] if np.isscalar(value) else value

@@ -15,7 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analyses.analysis import Analysis, Stage
+from mspm_uq.analyses.analysis import Analysis
+from mspm_uq.analyses.bounds.checks import check_imprecise, focal_intervals
+from mspm_uq.analyses.bounds.report import Bounds
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.core.other_outputs import on_outputs, totals
 from mspm_uq.core.outer.adaptation import converge
@@ -24,10 +26,13 @@ from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.search import Axis, Point, Search, basins, descend, lattice, scattered
 from mspm_uq.core.outer.targets import watching
+from mspm_uq.core.outer.workload import Stage
 from mspm_uq.core.problem import Problem
 from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Layout
 
+_USUAL_POINTS = 40
+"""That a search solves. It serves the estimate of the time."""
 _SECTIONS = ("failure", "states", "measures", "cost", "average_states", "average_measures")
 _WIDE, _GROWTH = 0.04, 8
 _MOST_SOUGHT, _MOST_POINTS = 16, 3000
@@ -130,7 +135,7 @@ def _explore(search: Search, box: list[Axis], cells: list[list[Axis]], sought: l
 
 def _cells(problem: Problem) -> tuple[list[Axis], list[list[Axis]], Array]:
     """The box that holds them all; each one's axes; and their masses."""
-    focal = problem.imprecise.values()
+    focal = focal_intervals(problem).values()
     box = [
         Axis(min(interval[0] for interval in intervals), max(interval[1] for interval in intervals))
         for intervals in focal
@@ -176,7 +181,7 @@ def _add_total(findings: Findings, base: Propagation) -> None:
     search = Search(
         job,
         base.reusable_design,
-        list(problem.imprecise),
+        list(focal_intervals(problem)),
         lambda sample: estimate_mean(sample, problem.run.confidence),
     )
 
@@ -203,7 +208,7 @@ def _add(findings: Findings, base: Propagation) -> None:
 
 def add_bounds(findings: Findings, base: Propagation) -> None:
     runner, design = base.job.runner, base.reusable_design
-    problem, layout, focal = runner.problem, runner.layout, runner.problem.imprecise
+    problem, layout, focal = runner.problem, runner.layout, focal_intervals(runner.problem)
     names, columns, sought = list(focal), _columns(layout), _sought(problem, layout, findings.lead)
     box, cells, masses = _cells(problem)
     job, lead, ended = Job(runner, "Bounds", columns), sought[0], []
@@ -282,7 +287,9 @@ def add_bounds(findings: Findings, base: Propagation) -> None:
 
 
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
-    return [Stage("imprecise", samples, len(_columns(layout)))] * 40 * bool(problem.imprecise)
+    if not problem.study.imprecise:
+        return []
+    return [Stage("imprecise", samples, len(_columns(layout)))] * _USUAL_POINTS
 
 
-BOUNDS = Analysis(_stages, _add)
+BOUNDS = Analysis(_stages, _add, Bounds(), check=check_imprecise)

@@ -88,6 +88,7 @@ def _table(findings: Findings) -> Rows:
 
 class Bounds(Topic):
     needs = "cell_mass"
+    rank = 70
     section = (72, "Imprecise parameters")
     order = ("imprecise", "inner", "bounds.png", "bounds", "attained", "under")
     brief = ("bounds", "attained")

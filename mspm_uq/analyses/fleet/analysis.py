@@ -7,17 +7,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from mspm_uq.analyses.analysis import Analysis, Stage
+from mspm_uq.analyses.analysis import Analysis
+from mspm_uq.analyses.fleet.checks import with_fleet
 from mspm_uq.analyses.fleet.counts import approximate_interval, central_interval, count_law
+from mspm_uq.analyses.fleet.register import Register
+from mspm_uq.analyses.fleet.report import Fleet
+from mspm_uq.analyses.fleet.solver import FleetSolver
 from mspm_uq.analyses.records.table.rows import row_error
 from mspm_uq.core.findings import MEAN, Findings
 from mspm_uq.core.other_outputs import on_outputs
 from mspm_uq.core.outer.intervals import estimate
 from mspm_uq.core.outer.propagation import Propagation
+from mspm_uq.core.outer.workload import Stage
+from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array
-from mspm_uq.solvers.base import Layout
+from mspm_uq.solvers.base import Layout, Solver
 
 _NEGLIGIBLE = 1e-6
 _AT_ONCE = 500
@@ -25,7 +31,7 @@ _AT_ONCE = 500
 
 def _forecast(findings: Findings, found: Propagation) -> None:
     problem, layout, sample = found.job.runner.problem, found.job.runner.layout, found.sample
-    solver, register, confidence = found.job.runner.solver, problem.fleet, problem.run.confidence
+    solver, register, confidence = found.job.runner.solver, problem.part(Register), problem.run.confidence
     assert register
     kind_of, counts, columns = solver.kind_of, solver.counts, layout.columns("fleet_units")  # type: ignore[attr-defined]
     chances, errors = (layout.view(array, "fleet_units") for array in (sample.value, sample.spread))
@@ -121,11 +127,23 @@ def _add_outcome(findings: Findings, failures: Array, alike: Array, cumulative: 
 
 
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
-    if problem.study.fleet and not problem.fleet:
+    if not problem.study.fleet:
+        return []
+    if not (register := problem.part(Register)):
         raise StudyError(
             "no unit of the records is left working; give a `file` of units, or back-test them", "fleet"
         )
-    return [Stage("fleet", samples, len(problem.fleet.units))] if problem.fleet else []
+    return [Stage("fleet", samples, len(register.units))]
 
 
-FLEET = Analysis(_stages, on_outputs(_forecast, lambda _: ["fleet.failures"], "fleet"))
+def _solver(problem: Problem, simulated: bool) -> Solver:
+    return FleetSolver(problem, simulated=simulated)
+
+
+def _prepare(problem: Problem) -> Problem:
+    if not problem.study.fleet:
+        return problem
+    return replace(with_fleet(problem), other_solvers={**problem.other_solvers, Source.FLEET: _solver})
+
+
+FLEET = Analysis(_stages, on_outputs(_forecast, lambda _: ["fleet.failures"], "fleet"), Fleet(), _prepare)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from mspm_uq.analyses.fleet.register import Register, read_register, survivors
+from mspm_uq.core.problem import Problem
 from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.expressions.expression import Expression, named
@@ -17,7 +18,16 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System
 
 
-def checked_fleet(
+def with_fleet(problem: Problem) -> Problem:
+    """With its register, and with what a unit's covariates need in each row."""
+    register = _register(problem.study, problem.system, problem.inputs, problem.records)
+    if not register:
+        return problem
+    covariates, system = _with_covariates(register, problem.inputs, problem.system)
+    return replace(problem, system=system, covariates=covariates, parts=(*problem.parts, register))
+
+
+def _register(
     study: StudyTables, system: System, inputs: Inputs, records: RecordSet | None
 ) -> Register | None:
     if not (keys := study.fleet):
@@ -45,7 +55,7 @@ def checked_fleet(
     return survivors(keys, records, system, study.records.complete, sd)
 
 
-def with_covariates(register: Register, inputs: Inputs, system: System) -> tuple[Inner, System]:
+def _with_covariates(register: Register, inputs: Inputs, system: System) -> tuple[Inner, System]:
     """What computes a unit's values from its covariates; and the model, with what that needs in each row."""
     used = with_ancestors(system.inputs, inputs.needs)
     for name in register.covariates:

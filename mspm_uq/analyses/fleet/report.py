@@ -75,6 +75,7 @@ def _by_year(findings: Findings) -> Rows:
 
 class Fleet(Topic):
     needs = "fleet"
+    rank = 20
     section = (6, "Fleet")
     order = ("fleet.png", "watch", "by_year", "at_least", "ranking.png", "ranking", "fleet")
     brief = ("by_year",)

@@ -17,7 +17,7 @@ from mspm_uq.analyses.fleet.changing_covariates import with_past
 from mspm_uq.analyses.fleet.checks import covariate_formulas
 from mspm_uq.analyses.fleet.from_new import FromNew
 from mspm_uq.analyses.fleet.known_units import KnownUnits
-from mspm_uq.analyses.fleet.register import Past, Unit
+from mspm_uq.analyses.fleet.register import Past, Register, Unit
 from mspm_uq.core.problem import Problem
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array, Expression, constant
@@ -65,9 +65,9 @@ class FleetSolver(Solver):
     system: StateModel
 
     def __init__(self, problem: Problem, *, simulated: bool = False) -> None:
-        register, model = problem.fleet, problem.system
-        assert register and problem.fleet_values and isinstance(model, StateModel)
-        self.system, self._unit_values, self._covariates = model, problem.fleet_values, register.covariates
+        register, model = problem.part(Register), problem.system
+        assert register and problem.covariates and isinstance(model, StateModel)
+        self.system, self._unit_values, self._covariates = model, problem.covariates, register.covariates
         self._tolerance, self._effort = problem.run.tolerance, problem.simulation_effort
         self.simulated = simulated or problem.run.solver == "monte-carlo"
         self.settings = f"fleet {self._effort if self.simulated else self._tolerance} cut {problem.cut}"

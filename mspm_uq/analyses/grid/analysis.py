@@ -7,7 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from mspm_uq.analyses.analysis import Analysis, Stage
+from mspm_uq.analyses.analysis import Analysis
+from mspm_uq.analyses.grid.checks import grid_axes, grid_points, with_grid
+from mspm_uq.analyses.grid.report import Grid
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.other_outputs import on_outputs, totals
 from mspm_uq.core.outer.convergence import warn_of_thin_evidence
@@ -15,6 +17,7 @@ from mspm_uq.core.outer.intervals import estimate
 from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.settings import samples_by_setting
+from mspm_uq.core.outer.workload import Stage
 from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.expressions.expression import Array
@@ -48,7 +51,7 @@ def grid_columns(layout: Layout) -> Array:
 def add_grid(findings: Findings, base: Propagation) -> None:
     runner, design = base.job.runner, base.reusable_design
     problem, layout = runner.problem, runner.layout
-    job = Job(runner, "Grid", grid_columns(layout), problem.grid_points())
+    job = Job(runner, "Grid", grid_columns(layout), grid_points(problem))
     names = [findings.lead, *(["cost"] if problem.system.tariff else [])]
     if problem.outputs.source(findings.answered) is Source.MAIN and findings.answered != "reliability":
         names.insert(0, findings.answered)
@@ -59,17 +62,14 @@ def add_grid(findings: Findings, base: Propagation) -> None:
         warn_of_thin_evidence(findings, sample, watched[names[0]], f"{names[0]} at some points of the grid")
     estimates = np.stack(each, -1)
     # Numbered axes, since a parameter may be called anything, `time` included.
-    axes = [f"grid_{index}" for index in range(len(problem.grid))]
-    findings.facts["grid"] = list(problem.grid)
-    findings.labels |= {
-        axis: values.tolist() for axis, values in zip(axes, problem.grid.values(), strict=True)
-    }
+    grid = grid_axes(problem)
+    axes = [f"grid_{index}" for index in range(len(grid))]
+    findings.facts["grid"] = list(grid)
+    findings.labels |= {axis: values.tolist() for axis, values in zip(axes, grid.values(), strict=True)}
     sections = _sections(layout)
     parts = np.split(estimates, np.cumsum([section.size for section in sections.values()])[:-1], axis=1)
     for (section, columns), part in zip(sections.items(), parts, strict=True):
-        part = layout.within_range(part, section).reshape(
-            len(part), *columns.shape, *map(len, problem.grid.values())
-        )
+        part = layout.within_range(part, section).reshape(len(part), *columns.shape, *map(len, grid.values()))
         findings.add(f"grid_{section}", ("statistic", *layout.sections[section][: columns.ndim], *axes), part)
 
 
@@ -79,7 +79,7 @@ def _add_total(name: str, findings: Findings, base: Propagation) -> None:
     columns = problem.output_columns(runner.layout, name)[-1:]
     if problem.outputs.source(name) is Source.LONG_RUN:
         columns = np.append(columns, runner.layout.columns("undefined"))
-    job, each = Job(runner, "Grid", columns, problem.grid_points()), []
+    job, each = Job(runner, "Grid", columns, grid_points(problem)), []
     for sample in samples_by_setting(job, base.reusable_design, {name: 0}, findings, searched=False):
         statistics = estimate(sample.take(np.zeros(1, int)), problem.run.confidence)
         each.append(statistics * np.nan if sample.mean[1:].any() else statistics)
@@ -97,8 +97,8 @@ def _add(findings: Findings, base: Propagation) -> None:
 
 
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
-    points = math.prod(map(len, problem.grid.values()))
-    return [Stage("grid", samples * points, len(grid_columns(layout)))] if problem.grid else []
+    points = math.prod(map(len, grid_axes(problem).values()))
+    return [Stage("grid", samples * points, len(grid_columns(layout)))] if problem.study.grid else []
 
 
-GRID = Analysis(_stages, _add)
+GRID = Analysis(_stages, _add, Grid(), with_grid)

@@ -167,6 +167,7 @@ def _table(findings: Findings) -> Rows:
 
 class Grid(Topic):
     needs = "grid_states"
+    rank = 180
     section = (70, "Grid")
     order = ("grid.png", "grid", "grid_beside")
     brief = ("grid", "grid_beside")

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analyses.analysis import Analysis, Stage
+from mspm_uq.analyses.analysis import Analysis
+from mspm_uq.analyses.life.damage_report import Damage
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.outer.propagation import Propagation
+from mspm_uq.core.outer.workload import Stage
 from mspm_uq.core.problem import Problem
-from mspm_uq.core.study_keys import Run
+from mspm_uq.core.run_keys import Run
 from mspm_uq.errors import StudyError
 from mspm_uq.execution.threads import interruptibly
 from mspm_uq.expressions.expression import Array
@@ -152,4 +154,4 @@ def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     return [Stage("run.samples", 0, _MOST_TIMES)] if problem.study.damage else []
 
 
-DAMAGE_FAN = Analysis(_stages, _add)
+DAMAGE_FAN = Analysis(_stages, _add, Damage())

@@ -102,6 +102,7 @@ def _table(findings: Findings) -> Rows:
 
 class Damage(Topic):
     needs = "percentile"
+    rank = 40
     section = (25, "Damage")
     order = ("damage.png", "fitted_paths.png")
     tables = {"damage": ("damage_fan", _table)}

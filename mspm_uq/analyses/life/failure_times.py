@@ -110,7 +110,7 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
     if levels is None:
         top = min(math.floor(math.log10(statistics[MEAN, -1])), -1) if statistics[MEAN, -1] > 1e-290 else None
         levels = [] if top is None else [float(f"1e{power}") for power in range(top - 2, top + 1)]
-    for level in levels if base.job.runner.solver.name == "renewal" else ():
+    for level in levels if base.job.runner.solver.meets_tolerance else ():
         with suppress(Unsupported, InvalidRow):
             for statistic, relative in wanted:
                 curves.refine(partial(_resolve, base), statistic, level, relative)
@@ -119,7 +119,7 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
         for level in sorted(sought, reverse=True):
             curves.subdivide(partial(_resolve, base), level)
     if problem.study.history:
-        for level in REMAINING if base.job.runner.solver.name == "renewal" else ():
+        for level in REMAINING if base.job.runner.solver.meets_tolerance else ():
             with suppress(Unsupported, InvalidRow):
                 curves.refine(partial(_resolve, base), MEAN, level, 0.01)
         findings.labels["remaining_level"] = list(REMAINING)

@@ -7,6 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from mspm_uq.analyses.analysis import Analysis
+from mspm_uq.analyses.life.failure_times import add_failure_times
+from mspm_uq.analyses.life.lifetime_report import Lifetime
 from mspm_uq.core.findings import (
     BAND_HIGH,
     BAND_HIGH_CI,
@@ -18,24 +21,19 @@ from mspm_uq.core.findings import (
     MEDIAN,
     STDERR,
     Findings,
-    mirrored,
 )
 from mspm_uq.core.outer.bands import quantiles
 from mspm_uq.core.outer.intervals import estimate, estimate_mean
+from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.sample import Sample
+from mspm_uq.core.outer.workload import Stage
+from mspm_uq.core.problem import Problem
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Layout
 
 PERCENTILES = (0.05, 0.5, 0.95)
 """Of the failure frequency over the factors, as a risk assessment takes them."""
-
-
-def tie_reliability(failure: Array, reliability: Array) -> None:
-    """Makes each estimate (statistics, times) one minus the other, from the one that is small."""
-    early = failure[MEAN] <= 0.5
-    for small, large, when in ((failure, reliability, early), (reliability, failure, ~early)):
-        large[:, when] = mirrored(small)[:, when]
 
 
 def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confidence: float) -> None:
@@ -179,3 +177,18 @@ def add_any_failure(
         statistics = among(findings["failure"])
         statistics[STDERR] = slope(findings["failure"][MEAN]) * findings["failure"][STDERR]
     findings.add("any_failure", ("statistic", "time"), statistics)
+
+
+def _add(findings: Findings, base: Propagation) -> None:
+    run, layout = base.job.runner.problem.run, base.job.runner.layout
+    add_failure_rate(findings, base.sample, layout, run.confidence)
+    add_failure_times(findings, base)
+    if run.units > 1:
+        add_any_failure(findings, base.sample, layout, run.units, run.confidence)
+
+
+def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
+    return [Stage("run.samples", 0, len(problem.times))] if problem.system.can_fail else []
+
+
+LIFETIME = Analysis(_stages, _add, Lifetime())

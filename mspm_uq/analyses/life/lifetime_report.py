@@ -58,6 +58,7 @@ def _frequency(findings: Findings) -> Rows:
 
 
 class Lifetime(Topic):
+    rank = 140
     section = (30, "Over time")
     order = ("failure_rate.png", "failure_time", "time_in_state")
     brief = ("failure_time",)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mspm_uq.analyses.analysis import Analysis, Stage
+from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.core.findings import CI_HIGH, MEAN, STATISTICS, Findings
 from mspm_uq.core.other_outputs import limit_solver
 from mspm_uq.core.outer.adaptation import converge
@@ -17,13 +17,14 @@ from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.propagation import Propagation, propagate
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.targets import watching
+from mspm_uq.core.outer.workload import Stage
 from mspm_uq.core.outputs import NO_COST_RATE
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.runner import InvalidRow, Runner
 from mspm_uq.errors import StudyError, share
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers import engines
-from mspm_uq.solvers.base import Layout, Solver, Unsupported
+from mspm_uq.solvers.base import Layout, Solver, Unsettled, Unsupported
 from mspm_uq.solvers.wrappers import Bounded
 
 _FAR = 100
@@ -90,10 +91,7 @@ def _solve(findings: Findings, base: Propagation, what: str) -> tuple[Solver, Sa
     try:
         return attempt(False)
     except Unsupported as refusal:
-        # What the exact engine has followed for long without an end, simulation will not settle.
-        if not isinstance(problem.system, StateModel) or any(
-            words in str(refusal) for words in ("settle", "outlasts")
-        ):
+        if isinstance(refusal, Unsettled) or not isinstance(problem.system, StateModel):
             raise
         findings.facts["long_run_reason"] = str(refusal)
         return attempt(True)

@@ -15,8 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analyses.analysis import Analysis, Stage
+from mspm_uq.analyses.analysis import Analysis
+from mspm_uq.analyses.policy import past_choices
+from mspm_uq.analyses.policy.checks import check_policy, periods, with_choices
 from mspm_uq.analyses.policy.information import add_information
+from mspm_uq.analyses.policy.keys import Policy, Span
+from mspm_uq.analyses.policy.report import Decision
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.core.other_outputs import limit_solver, long_run_too, on_outputs, with_fallback
 from mspm_uq.core.outer.adaptation import converge
@@ -28,10 +32,10 @@ from mspm_uq.core.outer.propagation import Propagation, propagate
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.search import Axis, Point, Search, basins, descend, lattice, scattered
 from mspm_uq.core.outer.targets import watching
+from mspm_uq.core.outer.workload import Stage
 from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.runner import InvalidRow, Runner
-from mspm_uq.core.study_keys import Policy, Span
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.expressions.expression import Array, symbol
 from mspm_uq.model.states import StateModel
@@ -68,12 +72,12 @@ def outputs(problem: Problem, policy: Policy | None) -> list[str]:
 
 def _is_period(problem: Problem, name: str, axis: Axis) -> bool:
     at_horizon = problem.study.policy and problem.outputs.source(problem.study.policy.minimise) is Source.MAIN
-    return bool(at_horizon) and name in problem.periods and not axis.choices and not axis.whole
+    return bool(at_horizon) and name in periods(problem.system) and not axis.choices and not axis.whole
 
 
 def _divisor(problem: Problem, name: str, parts: int) -> float:
     """The period that goes this often into the horizon, and so just saves one inspection or renewal."""
-    return problem.run.horizon / parts * (1 + 1e-6 * problem.periods[name])
+    return problem.run.horizon / parts * (1 + 1e-6 * periods(problem.system)[name])
 
 
 def _scan(problem: Problem, names: list[str], axes: list[Axis]) -> list[Point]:
@@ -349,5 +353,10 @@ def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
 
 
 POLICY = Analysis(
-    _stages, on_outputs(add_policy, lambda problem: outputs(problem, problem.study.policy), "policy")
+    _stages,
+    on_outputs(add_policy, lambda problem: outputs(problem, problem.study.policy), "policy"),
+    Decision(),
+    with_choices,
+    check_policy,
+    past_choices.cautions,
 )

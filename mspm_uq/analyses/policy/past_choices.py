@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from mspm_uq.analyses.policy.keys import ends_of
+from mspm_uq.core.problem import Problem
 from mspm_uq.core.study_keys import StudyTables
+from mspm_uq.errors import listing
 from mspm_uq.expressions.expression import Array, Expression, symbol
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
@@ -19,12 +22,21 @@ _AGES = 1025
 """At which an expression of `age` is tried."""
 
 
-def choices_of_the_past(study: StudyTables, inputs: Inputs, model: StateModel) -> Iterator[str]:
+def cautions(problem: Problem) -> Iterator[str]:
+    if not isinstance(problem.system, StateModel):
+        return
+    if chosen := list(_choices_of_the_past(problem.study, problem.inputs, problem.system)):
+        yield (
+            f"A choice of {listing(chosen)} applies to the whole life, before the last sighting too. To "
+            "change only the future, use `age` in its expressions, or an inspection with a later `first`."
+        )
+
+
+def _choices_of_the_past(study: StudyTables, inputs: Inputs, model: StateModel) -> Iterator[str]:
     if not study.policy or not study.history or not (now := study.history.seen[-1].time):
         return
     for name, choice in study.policy.choose.items():
-        ends = (min(choice), max(choice)) if isinstance(choice, list) else (choice.low, choice.high)
-        low, high = (inputs.central({symbol(name): np.array([end])}).values for end in ends)
+        low, high = (inputs.central({symbol(name): np.array([end])}).values for end in ends_of(choice))
         follows = {other for other in inputs.needs if symbol(name) in with_ancestors([other], inputs.needs)}
         if _changes_the_past(model, follows, low, high, now):
             yield name

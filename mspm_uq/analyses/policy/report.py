@@ -88,6 +88,7 @@ def _as_good(findings: Findings) -> dict[str, list[float]]:
 
 class Decision(Topic):
     needs = "policy_best"
+    rank = 10
     section = (5, "Decision")
     order = ("best", "policy.png", "judged", "judging", "information", "policy")
     brief = ("best", "judged", "information")

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mspm_uq import limits
+from mspm_uq.analyses.records.building import build_records
 from mspm_uq.analyses.records.table.rows import row_error
+from mspm_uq.core import within
+from mspm_uq.core.problem import Problem
 from mspm_uq.core.study_keys import StudyTables
+from mspm_uq.core.within import varying_factors
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.expressions.expression import symbol
 from mspm_uq.factors.copula import Correlated
@@ -18,17 +23,31 @@ from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import ByState, Linear
 from mspm_uq.laws.distributions import FAMILIES, Law
-from mspm_uq.model.records import RecordSet, build_records
+from mspm_uq.model.damage_rules import always_rises, fails_to_rise
+from mspm_uq.model.records import RecordSet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System
-from mspm_uq.study.damage_checks import checked_readings
 
 
-def checked_records(
-    study: StudyTables, system: System, inputs: Inputs, cut: float | str | None = None
-) -> RecordSet | None:
-    if not (keys := study.records):
-        return None
+def with_records(problem: Problem) -> Problem:
+    """Their model's flaw has the factors that vary from unit to unit in the fit."""
+    study, inputs = problem.study, problem.all_inputs
+    if not study.records:
+        return problem
+    _, system = within.with_flaw(study, inputs, problem.system)
+    found = _checked_records(study, system, inputs, problem.cut)
+    if found.model.damage:
+        _, model = within.with_flaw(study, inputs, found.model, varying_factors(inputs, found))
+        assert isinstance(model, StateModel)
+        found = replace(found, model=model)
+    return replace(problem, records=found)
+
+
+def _checked_records(
+    study: StudyTables, system: System, inputs: Inputs, cut: float | str | None
+) -> RecordSet:
+    keys = study.records
+    assert keys
     if not isinstance(system, StateModel) or not study.model:
         raise StudyError(
             "[records] belongs to state models, and this is a net; write it as [model]", "records"
@@ -83,7 +102,7 @@ def checked_records(
         if found.doubt_of_units and (units_differ or (study.fleet and not study.fleet.values)):
             raise StudyError(found.doubt_of_units, "records.unit")
         columns = keys.columns_used(keys.values)
-        found = checked_readings(found, inputs, "state" in columns or "event" in columns)
+        found = _checked_readings(found, inputs, "state" in columns or "event" in columns)
     used = inputs.behind(system.dynamic_names | found.names)
     for name in sorted(covariates - used):
         raise StudyError("no rate or law uses it; remove it", f"records.covariates.{name}")
@@ -105,13 +124,6 @@ def checked_records(
                 f"The records are taken to be of units with {name} as stated under [parameters]."
             )
     return found
-
-
-def varying_factors(inputs: Inputs, records: RecordSet) -> list[str]:
-    """Those that the likelihood averages over, unit by unit."""
-    known = {*inputs.learn, *records.covariates}
-    used = inputs.behind(records.model.dynamic_names | records.names, known)
-    return [factor for factor in inputs.factors if factor in used - known]
 
 
 def _require_sound_network(inputs: Inputs, covariates: set[str]) -> None:
@@ -188,3 +200,56 @@ def _law_at_0(law: Law | None, values: Mapping[str, Any], inputs: Inputs) -> Any
     if family in ("uniform", "truncnorm"):
         return arguments["low"].evaluate(values) == 0
     return float(family == "normal")
+
+
+def _checked_readings(found: RecordSet, inputs: Inputs, has_states: bool) -> RecordSet:
+    """Records of readings alone may pass the threshold, which then plays no part in their likelihood."""
+    model, values = found.model, inputs.central().values
+    damage = model.damage
+    assert damage
+    exact, most = not found.sd.names and not found.sd.evaluate({}), -np.inf
+    if found.sd.evaluate(values).item() < 0:
+        raise StudyError("is negative; give the readings' standard deviation", "records.sd")
+    for record in found.records:
+        if len({sighting.pattern for sighting in record.sightings}) > 1:
+            raise row_error(
+                record.unit, record.rows[0], "with [damage], a unit's covariates cannot change; keep one"
+            )
+        before, when = -np.inf if damage.initial.names else damage.initial.evaluate({}).item(), -1.0
+        for sighting, row in zip(record.sightings, record.rows, strict=True):
+            if (
+                sighting.exact
+                and not found.cells[sighting.cell, list(model.failed)].sum()
+                == found.cells[sighting.cell].sum()
+            ):
+                raise row_error(
+                    record.unit, row, "with [damage], only a failure can be `exact`; make this a visit"
+                )
+            if not sighting.reading:
+                continue
+            reading, *error = sighting.reading
+            most, mend = max(most, reading), "give the readings' error as records.sd"
+            if not (error == [0] if error else exact):
+                continue
+            if sighting.time == when:
+                raise row_error(
+                    record.unit, row, f"it has two exact readings at one time; keep one, or {mend}"
+                )
+            if sighting.time and not damage.is_random:
+                raise row_error(record.unit, row, f"deterministic growth cannot meet exact readings; {mend}")
+            states = set(np.flatnonzero(found.cells[sighting.cell]).tolist())
+            if sighting.time and always_rises(model) and fails_to_rise(model, states, before, reading):
+                problem = (
+                    f"{reading:g} is no more than the {before:g} before it, but a gamma process always rises"
+                )
+                raise row_error(record.unit, row, f"{problem}; {mend}")
+            before, when = reading, sighting.time
+    if not has_states and not any(seen.reading for record in found.records for seen in record.sightings):
+        raise StudyError("this column is empty; fill it in, or name that of the readings", "records.damage")
+    if has_states or not damage.threshold or most < damage.threshold.evaluate(values).item():
+        return found
+    found.cautions.append(
+        "Some readings pass the threshold, so the fit takes it that units were kept running past it."
+    )
+    growth = {state: replace(growth, to=None) for state, growth in damage.growth.items()}
+    return replace(found, model=replace(model, damage=replace(damage, threshold=None, growth=growth)))

@@ -2,58 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping
-from datetime import timedelta
 from typing import Annotated, Any, Literal
 
-import numpy as np
 from pydantic import BeforeValidator, StrictBool
 
 from mspm_uq.errors import StudyError
 from mspm_uq.model.component_keys import FileOptions, Names
-from mspm_uq.tables.dates import duration_text
+from mspm_uq.tables.columns import Columns
 from mspm_uq.tables.key_checks import Formula, Name
-
-
-def _cell(value: Any) -> float | str:
-    value = value.item() if hasattr(value, "dtype") and value.dtype.kind in "biuf" else value
-    if value is None or str(value) in ("NaT", "<NA>") or (isinstance(value, float) and math.isnan(value)):
-        return ""
-    if isinstance(value, timedelta | np.timedelta64):
-        return duration_text(
-            value / (timedelta(seconds=1) if isinstance(value, timedelta) else np.timedelta64(1, "s"))
-        )
-    plain = isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < math.inf
-    return value if plain else str(value)
-
-
-def as_columns(table: Any) -> Any:
-    """A pandas DataFrame serves too, and so does what its `to_dict` gives."""
-    if not hasattr(table, "items"):
-        return table
-    columns, index = {}, None
-    for name, cells in table.items():
-        if str(name) in columns:
-            raise ValueError(f"two columns are called {str(name)!r}; rename one")
-        if isinstance(cells, Mapping):
-            if cells.keys() != (index := index or cells).keys():
-                raise ValueError(f"the column {str(name)!r} has other rows than the first; give all the same")
-            cells = [cells[row] for row in index]
-        if hasattr(cells, "__iter__") and not isinstance(cells, str):
-            plain = (str, int)
-            cells = [
-                c if type(c) in plain or (type(c) is float and math.isfinite(c)) else _cell(c) for c in cells
-            ]
-        columns[str(name)] = cells
-    return columns
 
 
 def _text_keys(table: Any) -> Any:
     return {str(key): cells for key, cells in table.items()} if isinstance(table, Mapping) else table
 
 
-Columns = Annotated[dict[str, list[Any]], BeforeValidator(as_columns)]
 ColumnNames = Annotated[
     list[str], BeforeValidator(lambda names: [names] if isinstance(names, str) else names)
 ]

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mspm_uq.analyses.records.checks import varying_factors
+from mspm_uq.core.within import varying_factors
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.inputs import Inputs

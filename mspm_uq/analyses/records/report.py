@@ -130,6 +130,7 @@ def _draws(findings: Findings) -> Rows:
 
 class Records(Topic):
     needs = "fit"
+    rank = 110
     section = (50, "Learnt from records")
     order = (
         *("records", "fit", "posterior", "sampler", "posterior.png", "posterior_pairs.png"),

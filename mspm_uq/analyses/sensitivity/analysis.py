@@ -8,16 +8,19 @@ from types import ModuleType
 import numpy as np
 
 from mspm_uq import errors
-from mspm_uq.analyses.analysis import Analysis, Stage
+from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.analyses.sensitivity import borgonovo, elasticity, enumerated, morris, shapley, sobol
+from mspm_uq.analyses.sensitivity.checks import check_sensitivity, with_scales
+from mspm_uq.analyses.sensitivity.keys import Sensitivity
 from mspm_uq.analyses.sensitivity.preparation import prepare, tied_by_evidence
 from mspm_uq.analyses.sensitivity.ranked_inputs import EACH_FACTOR, index_times, linked_groups, ranked_inputs
+from mspm_uq.analyses.sensitivity.report import Indices
 from mspm_uq.analyses.sensitivity.response import Fitted
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.other_outputs import on_outputs, require_defined
 from mspm_uq.core.outer.propagation import Propagation
+from mspm_uq.core.outer.workload import Stage
 from mspm_uq.core.problem import Problem
-from mspm_uq.core.study_keys import Sensitivity
 from mspm_uq.errors import listing
 from mspm_uq.expressions.expression import symbol
 from mspm_uq.factors.inputs import Group
@@ -169,4 +172,10 @@ def _judge_ranking(findings: Findings, name: str) -> None:
         )
 
 
-SENSITIVITY = Analysis(_stages, on_outputs(add_sensitivity, _ranked_output, "sensitivity.output"))
+SENSITIVITY = Analysis(
+    _stages,
+    on_outputs(add_sensitivity, _ranked_output, "sensitivity.output"),
+    Indices(),
+    with_scales,
+    check_sensitivity,
+)

@@ -14,14 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.analyses.analysis import Analysis, Stage
+from mspm_uq.analyses.analysis import Analysis
+from mspm_uq.analyses.sensitivity.drivers_report import Drivers
 from mspm_uq.analyses.sensitivity.preparation import misfit_of
 from mspm_uq.analyses.sensitivity.response import Fitted, Misfit
 from mspm_uq.analyses.sensitivity.sampling_law import Weighted, toward_variance
-from mspm_uq.analyses.what_if.analysis import states_given_factors
 from mspm_uq.core.findings import Findings
+from mspm_uq.core.outer.cases import states_given_factors
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.sample import States
+from mspm_uq.core.outer.workload import Stage
 from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.expressions.expression import Array, symbol
@@ -246,4 +248,4 @@ def _of_nodes(base: Propagation, draws: _Draws, nodes: list[str]) -> Iterator[tu
         yield _Classes(masses, totals, squares), False
 
 
-DRIVERS = Analysis(_stages, _add)
+DRIVERS = Analysis(_stages, _add, Drivers())

@@ -123,6 +123,7 @@ def _each(findings: Findings) -> list[tuple[str, float, float]]:
 
 class Drivers(Topic):
     needs = "driver_S1"
+    rank = 60
     section = (44, "What drives it")
     order = ("drivers", "main_effects.png", "shares")
     tables = {"drivers": ("driver_S1", _table)}

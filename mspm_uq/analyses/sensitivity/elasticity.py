@@ -17,8 +17,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mspm_uq.analyses.what_if.analysis import states_given_factors
+from mspm_uq.analyses.sensitivity.keys import Sensitivity
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.core.outer.cases import states_given_factors
 from mspm_uq.core.outer.controls import calibrated
 from mspm_uq.core.outer.intervals import estimate_mean, gap_margins
 from mspm_uq.core.outer.job import Job
@@ -26,7 +27,6 @@ from mspm_uq.core.outer.propagation import Propagation, propagate
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.runner import InvalidRow
-from mspm_uq.core.study_keys import Sensitivity
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.graph import with_ancestors

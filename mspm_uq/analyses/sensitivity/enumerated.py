@@ -11,10 +11,10 @@ from functools import cache
 
 import numpy as np
 
+from mspm_uq.analyses.sensitivity.keys import Sensitivity
 from mspm_uq.analyses.sensitivity.ranked_inputs import index_times, settling_sizes
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.outer.propagation import Propagation
-from mspm_uq.core.study_keys import Sensitivity
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.inputs import Group
 from mspm_uq.laws.percentiles import normal_quantile

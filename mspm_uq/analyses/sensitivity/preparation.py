@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from mspm_uq.analyses.sensitivity import response as responses
+from mspm_uq.analyses.sensitivity.keys import Sensitivity
 from mspm_uq.analyses.sensitivity.ranked_inputs import GOAL, Ranking, index_times
 from mspm_uq.analyses.sensitivity.response import Fitted, Misfit, Response
 from mspm_uq.analyses.sensitivity.sampling_law import SamplingLaw, Weighted, toward_variance
@@ -18,7 +19,6 @@ from mspm_uq.core.outer.design import Design
 from mspm_uq.core.outer.job import Job, Solved
 from mspm_uq.core.outer.propagation import Propagation, propagate_again
 from mspm_uq.core.outer.targets import Target, column_target
-from mspm_uq.core.study_keys import Sensitivity
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Group

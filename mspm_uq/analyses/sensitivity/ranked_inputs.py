@@ -8,11 +8,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from mspm_uq.analyses.sensitivity.keys import Sensitivity
 from mspm_uq.analyses.sensitivity.response import Misfit, Response
 from mspm_uq.analyses.sensitivity.sampling_law import SamplingLaw, Weighted
 from mspm_uq.core.outer.space import FactorSpace, Points
 from mspm_uq.core.problem import Problem
-from mspm_uq.core.study_keys import Sensitivity
 from mspm_uq.expressions.expression import Array, symbol
 from mspm_uq.factors.graph import merge_overlapping
 from mspm_uq.factors.inputs import Group

@@ -280,8 +280,9 @@ def _indices(findings: Findings) -> dict[str, Any]:
     return table
 
 
-class Sensitivity(Topic):
+class Indices(Topic):
     needs = "index_time"
+    rank = 200
     section = (45, "Sensitivity")
     order = (
         *("indices", "sensitivity.png", "sensitivity", "pairs"),

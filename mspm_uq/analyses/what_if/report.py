@@ -44,6 +44,7 @@ def _table(findings: Findings) -> Rows:
 
 class WhatIf(Topic):
     needs = "what_if"
+    rank = 190
     section = (60, "What if")
     order = ("what_if.png", "what_if", "diagnosis")
     brief = ("what_if", "diagnosis")

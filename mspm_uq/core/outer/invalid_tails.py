@@ -18,7 +18,7 @@ from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.proposals import draw_from, wide_mixture
 from mspm_uq.core.outer.space import FactorSpace, Points, Setting
-from mspm_uq.core.study_keys import DEFAULT_PRECISION
+from mspm_uq.core.run_keys import DEFAULT_PRECISION
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.sampling import Purpose

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mspm_uq import limits
-from mspm_uq.analyses.analysis import Stage
-from mspm_uq.analyses.registry import ANALYSES
 from mspm_uq.core.outer.design import BATCHES, Design
 from mspm_uq.errors import StudyError
 from mspm_uq.execution.memory import memory_limit
@@ -16,6 +16,15 @@ _BYTES_PER_NUMBER = 56
 """A value and its spread, with the copies that sorting and saving make."""
 
 
+class Stage(NamedTuple):
+    """Rows that are solved, and held in memory, together."""
+
+    key: str
+    """The setting to name if they are too many."""
+    rows: int
+    columns: int
+
+
 @dataclass(frozen=True)
 class Workload:
     rows: int
@@ -23,12 +32,12 @@ class Workload:
     memory: float
 
     @classmethod
-    def of(cls, design: Design, solver: Solver) -> Workload:
-        """Refuses a study that cannot fit."""
+    def of(cls, design: Design, solver: Solver, further: Sequence[Stage]) -> Workload:
+        """`further` are the stages of its analyses. Refuses a study that cannot fit."""
         problem = design.space.problem
         run, layout, inputs = problem.run, solver.layout, problem.inputs
         stages = [Stage("run.samples" if inputs.factors else "run.points", design.size, layout.width)]
-        stages += [stage for analysis in ANALYSES for stage in analysis.stages(problem, layout, design.size)]
+        stages += further
         batches = BATCHES if solver.simulates and not inputs.factors else 1
         beside = len(inputs.sources) + inputs.dimensions
         memory, key = max(

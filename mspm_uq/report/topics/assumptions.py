@@ -27,6 +27,7 @@ def _diagram(findings: Findings) -> Figure:
 
 class Assumptions(Topic):
     needs = "versions"
+    rank = 90
     section = (80, "Model and assumptions")
     order = (
         "model.png",

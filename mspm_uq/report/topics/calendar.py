@@ -54,6 +54,7 @@ def _schedule(inspection: Mapping[str, Any]) -> str:
 
 
 class Calendar(Topic):
+    rank = 100
     section = (80, "Model and assumptions")
     order = ("inspections", "history", "weighing", "curves", "curves.png")
     figures = {"curves": Drawing(_curves, lambda findings: _plotted(findings.study), "The study's curves")}

@@ -34,6 +34,7 @@ def _causes(findings: Findings) -> Figure:
 
 
 class Causes(Topic):
+    rank = 130
     section = (40, "Causes of failure")
     order = ("causes.png", "causes")
     brief = ("causes",)

@@ -82,6 +82,7 @@ def _convergence(findings: Findings) -> Rows:
 
 
 class Convergence(Topic):
+    rank = 80
     section = (90, "Numerical checks")
     order = ("solver", "verified", "convergence.png", "convergence")
     tables = {"convergence": ("batch_states", _convergence)}

@@ -50,6 +50,7 @@ def _figure(findings: Findings) -> Figure:
 
 class Costs(Topic):
     needs = "cost"
+    rank = 160
     section = (60, "Costs")
     order = ("prices", "cost.png", "cost")
     brief = ("cost",)

@@ -11,7 +11,8 @@ import numpy as np
 from mspm_uq.analyses.sensitivity.drivers_report import shares_by_name
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.problem import changing_names
-from mspm_uq.core.study_keys import Run, StudyTables
+from mspm_uq.core.run_keys import Run
+from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.display import style
 from mspm_uq.display.csv_tables import Rows, curves_in
 from mspm_uq.display.sheets import Sheet, listed, plain, with_notes
@@ -199,6 +200,7 @@ def _node_tables(study: Mapping[str, Any]) -> dict[str, Sheet]:
 
 
 class Factors(Topic):
+    rank = 120
     section = (82, "Factors")
     order = (
         "factors",

@@ -116,6 +116,7 @@ def _probabilities(findings: Findings) -> Rows:
 
 
 class Probabilities(Topic):
+    rank = 30
     section = (30, "Over time")
     order = ("reliability.png", "states.png", "states", "measures.png", "measures")
     brief = ("states", "measures")

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mspm_uq.core.findings import Findings
-from mspm_uq.core.study_keys import Run
+from mspm_uq.core.run_keys import Run
 from mspm_uq.display.sheets import Sheet, plain
 from mspm_uq.display.topic import Topic
 from mspm_uq.report.digests import data_sheet
@@ -43,6 +43,7 @@ def _settings(findings: Findings) -> Sheet:
 
 class Provenance(Topic):
     needs = "versions"
+    rank = 210
     section = (100, "To repeat this run")
     order = ("repeat", "data", "settings")
 

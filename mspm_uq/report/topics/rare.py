@@ -12,6 +12,7 @@ from mspm_uq.display.wording import number, span
 
 
 class Rare(Topic):
+    rank = 50
     section = (40, "Rare failure")
     order = ("typical",)
     brief = ("typical",)

@@ -21,6 +21,7 @@ def _both(findings: Findings, prefix: str) -> list[tuple[Any, Any]]:
 
 
 class Service(Topic):
+    rank = 150
     section = (35, "In service")
     order = ("averages", "counts", "any_failure", "long_run", "method")
     totals = {

@@ -47,6 +47,7 @@ def _has_figure(findings: Findings) -> bool:
 
 class Shocks(Topic):
     needs = "mean_shocks"
+    rank = 170
     section = (50, "Shocks")
     order = ("shocks.png", "shocks", "shock_counts")
     totals = {"mean_shocks": 10, "extreme_by_state": 50, "shocks_per_history": 51, "extreme_by_count": 52}

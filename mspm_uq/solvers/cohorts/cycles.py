@@ -91,6 +91,7 @@ class Cycles:
 
 class CycleSolver(RowSolver):
     name = "renewal"
+    meets_tolerance = True
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:

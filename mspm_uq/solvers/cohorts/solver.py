@@ -22,6 +22,7 @@ _EARLY = 0.3
 
 class CohortSolver(RowSolver):
     name = "renewal"
+    meets_tolerance = True
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:

@@ -140,9 +140,9 @@ def source_digest() -> str:
     """Changes whenever the code that is compiled may have."""
     package = Path(__file__).parents[2]
     digest = hashlib.sha256()
-    for file in sorted(
-        [package / "limits.py", *package.glob("model/*.py"), *package.glob("solvers/**/*.py")]
-    ):
+    folders = ("expressions", "laws", "model", "solvers")
+    files = [file for folder in folders for file in (package / folder).rglob("*.py")]
+    for file in sorted([package / "limits.py", *files]):
         digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:16]
 

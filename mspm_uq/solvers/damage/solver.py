@@ -38,6 +38,7 @@ _MOST_LEVELS, _MOST_DEPTH = 9, 8
 
 class DamageSolver(RowSolver):
     name = "renewal"
+    meets_tolerance = True
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:

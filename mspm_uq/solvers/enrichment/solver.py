@@ -126,6 +126,7 @@ def _advance(
 
 class EnrichmentSolver(RowSolver):
     name = "enrichment"
+    is_first_order = True
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, step: float) -> None:

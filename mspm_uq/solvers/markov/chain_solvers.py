@@ -34,6 +34,7 @@ class StateChainSolver(Solver):
     """For a model with no shocks whose rates are all constant."""
 
     name = "renewal"
+    meets_tolerance = True
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
@@ -83,6 +84,7 @@ class StateChainSolver(Solver):
 
 class NetChainSolver(RowSolver):
     name = "renewal"
+    meets_tolerance = True
     system: PetriNet
 
     def __init__(self, net: PetriNet, times: Array, tolerance: float) -> None:

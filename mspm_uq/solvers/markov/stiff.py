@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.expressions.expression import Array
-from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.base import Unsettled
 
 _MOST_FLOPS = 3e11
 """Of a banded elimination, which bounds the sparse one."""
@@ -93,4 +93,4 @@ def by_rational_steps(
             if (error := (gaps / (sizes + floor)).max()) <= 1e-5 and rounding < 1e-4:
                 return found[0], found[1], np.maximum(found[2], 0), error + rounding, floor
         before, factors = found, {count: factorised for count, factorised in factors.items() if count > parts}
-    raise Unsupported(f"its {len(start):,} states are too many for rates so fast, and it does not settle")
+    raise Unsettled(f"its {len(start):,} states are too many for rates so fast, and it does not settle")

@@ -35,6 +35,7 @@ from mspm_uq.solvers.tolerance import LEAST_CELLS, MOST_BYTES, MOST_EFFORT
 
 class RenewalSolver(RowSolver):
     name = "renewal"
+    meets_tolerance = True
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:

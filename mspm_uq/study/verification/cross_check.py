@@ -13,10 +13,9 @@ import numpy as np
 
 from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.space import FactorSpace
-from mspm_uq.expressions.expression import Array, named
+from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.sampling import Purpose, generator, inside
 from mspm_uq.factors.score_laws import standard_normal_logs
-from mspm_uq.model.arguments import Arguments
 
 PLAIN_SHARE = 0.4
 """Of the draws, those from the factors' own law."""
@@ -49,10 +48,9 @@ def cross_check(job: Job) -> CrossCheck:
     """The job's solver must be exact."""
     from scipy.special import ndtr
 
-    runner = job.runner.rough().under(job.runner.problem.inputs.with_rare_states_last())
-    problem = runner.problem
-    # Every row is solved that differs in any input, whatever the arguments say.
-    problem.arguments = Arguments.of(map(named, problem.system.inputs), set(problem.system.inputs))
+    stated = job.runner.problem
+    problem = replace(stated, inputs=stated.inputs.with_rare_states_last(), merges_rows=False)
+    runner = job.runner.rough().of(problem)
     size, rng = problem.inputs.dimensions, generator(problem.run.seed, Purpose.VERIFYING)
     count = int(
         np.clip(

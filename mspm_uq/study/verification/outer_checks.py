@@ -46,7 +46,7 @@ def check_outer_loop(base: Propagation) -> tuple[list[OuterCheck], list[OuterChe
     if sample.has_band:
         other = cross_check(replace(base.job, columns=columns))
         bands = _check_band(names[0], sample.take(np.zeros(1, int)), other, problem.run.confidence)
-    if problem.system.by_unit and runner.solver.name == "renewal":
+    if problem.system.by_unit and runner.solver.meets_tolerance:
         # The units' factors are drawn like any others, so nothing of the run's average over them is used.
         flat = problem.with_units_drawn()
         solver = engines.build("renewal", flat.system, flat.times, flat.run.tolerance)

@@ -13,8 +13,8 @@ from mspm_uq.core.outer.design import Design
 from mspm_uq.core.outer.intervals import estimate_mean
 from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.propagation import Propagation, propagate
-from mspm_uq.core.outer.workload import Workload
 from mspm_uq.core.problem import Problem
+from mspm_uq.core.propagating import study_targets, to_precision
 from mspm_uq.core.runner import Runner
 from mspm_uq.core.steering import steered
 from mspm_uq.errors import StudyError
@@ -23,7 +23,7 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Solver, Unsupported
-from mspm_uq.study.driver import learn_from_records, study_targets, to_precision
+from mspm_uq.study.driver import learn_from_records, workload_of
 from mspm_uq.study.verification.outer_checks import FALSE_ALARM, OuterCheck, check_outer_loop
 
 _ENRICHMENT_STEPS = 1000
@@ -67,7 +67,7 @@ def verify(problem: Problem, executor: Executor) -> Verification:
             'only simulation can redraw factors, so there is nothing to compare; set it to "never"',
             "run.redraw",
         )
-    learn_from_records(problem, executor)
+    problem, _ = learn_from_records(problem, executor)
     try:
         base = _run(problem, solver := engines.build("renewal", system, times, run.tolerance), executor)
     except Unsupported as refusal:
@@ -87,7 +87,7 @@ def verify(problem: Problem, executor: Executor) -> Verification:
             return Verification("enrichment", 0, [], "inconclusive", advice, [], ["anything"])
     simulator = steered(problem, engines.build("monte-carlo", system, times, run.max_events), executor)
     design = replace(base.design, histories=run.histories)
-    Workload.of(design, simulator)
+    workload_of(design, simulator)
     other = propagate(Job(Runner(problem, simulator, executor), simulator.name), design, probing=False)
     (exact, totals), (simulated, simulated_totals) = _means(base), _means(other)
     histories = int(other.drawn.histories.sum())
@@ -113,7 +113,7 @@ def verify(problem: Problem, executor: Executor) -> Verification:
     advice = ""
     if worst <= 1:
         advice = _lack_of_power(problem, outputs[lead], exact[:, lead], simulated[:, lead], histories)
-    elif solver.name == "enrichment":
+    elif solver.is_first_order:
         advice = (
             "Simulation and enrichment differ, but enrichment is a first-order method whose error is only "
             f"estimated. Verify again with run.step = {step / 4:.6g}: if the gap shrinks, enrichment was "
@@ -148,7 +148,7 @@ def add_verdict(findings: Findings, problem: Problem, executor: Executor) -> Non
 def _run(problem: Problem, solver: Solver, executor: Executor) -> Propagation:
     """As a run would."""
     design = Design.of(problem, False)
-    Workload.of(design, solver)
+    workload_of(design, solver)
     runner = Runner(problem, solver, executor, alone=design.size == 1)
     return converge(Job(runner, solver.name), design, study_targets)
 

@@ -26,10 +26,9 @@ from mspm_uq.analyses.records.table.observations import Observation, Unit
 from mspm_uq.analyses.records.table.rows import RecordTable
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array
+from mspm_uq.model.records import Cut
 from mspm_uq.model.states import StateModel
 
-Cut = tuple[float | str, float]
-"""A length of each unit's watch, or a date; and how far the forecast goes."""
 _ROUNDING = 1e-9
 """Of the forecast's length: times that differ by less are one."""
 _FEW = 4 * STRATA

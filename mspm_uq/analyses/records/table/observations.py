@@ -8,8 +8,6 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from mspm_uq.analyses.records.keys import ALL_ROWS, EACH_ROW
 from mspm_uq.analyses.records.table.cells import covariate, number, unit_count
 from mspm_uq.analyses.records.table.censoring import Censoring, after_and_time, kind_of_bounds
@@ -351,11 +349,3 @@ class Reader:
                 "length. Keep one row, or part their times; or, for repairs that are as bad as old, "
                 "write the rate in `age`",
             )
-
-
-def reachable(links: Any, start: Any, open_states: Any) -> Any:
-    """The states that one transition or more can lead to, entering only open states."""
-    found = np.zeros(len(links), bool)
-    while ((further := links[start | found].any(0) & open_states) != found).any():
-        found = further
-    return found

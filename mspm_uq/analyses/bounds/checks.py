@@ -1,0 +1,40 @@
+"""Checks [imprecise]."""
+
+from __future__ import annotations
+
+import math
+
+from mspm_uq import limits
+from mspm_uq.core.problem import Problem
+from mspm_uq.core.varied_parameters import used_parameter
+from mspm_uq.errors import StudyError
+
+Focal = tuple[float, float, float]
+"""Low, high and mass."""
+
+
+def check_imprecise(problem: Problem) -> None:
+    focal_intervals(problem)
+
+
+def focal_intervals(problem: Problem) -> dict[str, list[Focal]]:
+    found = {}
+    for name, given in problem.study.imprecise.items():
+        key, intervals = f"imprecise.{name}", given if isinstance(given, list) else [given]
+        for index, interval in enumerate(intervals):
+            if interval.low > interval.high:
+                raise StudyError("it needs low <= high", key + f".{index}" * (intervals is given))
+        if abs((total := sum(interval.mass for interval in intervals)) - 1) > 1e-6:
+            raise StudyError(
+                f"the masses sum to {total:.9g}; give each interval a `mass`, and make them sum to 1", key
+            )
+        found[used_parameter(name, key, problem.inputs, problem.system)] = [
+            (interval.low, interval.high, interval.mass / total) for interval in intervals if interval.mass
+        ]
+    if (cells := math.prod(map(len, found.values()))) > limits.CELLS or len(found) > limits.SEARCHED:
+        raise StudyError(
+            f"it has {len(found)} parameters and {cells:,} cells, and the limits are {limits.SEARCHED} and "
+            f"{limits.CELLS:,}; merge some intervals",
+            "imprecise",
+        )
+    return found

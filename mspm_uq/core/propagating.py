@@ -1,0 +1,77 @@
+"""A study's own propagation: which outputs it watches, and how far it is refined."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from mspm_uq.core.findings import Findings
+from mspm_uq.core.outer.cases import case_ratio
+from mspm_uq.core.outer.precision import Goal, add_precision, refine
+from mspm_uq.core.outer.propagation import Propagation
+from mspm_uq.core.outer.targets import Target, column_target
+from mspm_uq.core.outputs import Source
+from mspm_uq.core.problem import Problem
+from mspm_uq.model.states import StateModel
+
+_MOST_RARE_CASES = 4
+"""Of the what-if cases: how many have their tails searched."""
+
+
+def to_precision(first: Propagation, findings: Findings | None = None) -> Propagation:
+    """The study's own propagation, once its tails have been searched."""
+    job, problem = first.job, first.job.runner.problem
+    watched = list(
+        dict.fromkeys(target.column for target in study_targets(first) if target.column is not None)
+    )
+    found, reached = refine(first, watched, Goal.of(problem))
+    if findings:
+        add_precision(findings, problem, _lead_name(problem), reached, job.runner.solver.simulates)
+    reusable = first.design
+    if problem.run.precision and found.design.histories != reusable.histories:
+        reusable = replace(reusable, histories=found.design.histories)
+    return replace(found, before_refining=reusable)
+
+
+def _lead_name(problem: Problem) -> str:
+    """The output on which precision is judged."""
+    stated = problem.run.headline
+    return stated if stated and problem.outputs.source(stated) is Source.MAIN else problem.headline
+
+
+def study_targets(found: Propagation) -> list[Target]:
+    """All that the answer prints at the horizon, the headline first; and failure in the rarest what-if
+    cases.
+    """
+    problem, layout, space = found.job.runner.problem, found.job.runner.layout, found.design.space
+    names = [
+        _lead_name(problem),
+        problem.headline,
+        *["cost"] * bool(problem.system.tariff),
+        *layout.labels["measure"],
+    ]
+    if isinstance(problem.system, StateModel):
+        names += [problem.system.states[state] for state in problem.system.reported_failed]
+    columns = {name: int(problem.output_columns(layout, name)[-1]) for name in names}
+    for cause, column in zip(layout.labels["cause"], layout.columns("causes").tolist(), strict=True):
+        columns[f"the cause {cause}"] = column
+    if problem.system.can_fail and found.sample.mean[columns["failure"]] > 0.5:
+        columns["reliability"] = int(layout.columns("reliability")[-1])
+    if problem.study.inspections and not problem.system.can_fail:
+        average = f"averages.{problem.headline}"
+        columns[average] = int(problem.output_columns(layout, average)[0])
+    targets = [column_target(name, 0, column) for name, column in _distinct(found, columns).items()]
+    for node, state in list(space.rare_cases)[:_MOST_RARE_CASES]:
+        failure = column_target("failure in some what-if cases", 0, columns["failure"])
+        targets.append(replace(failure, likelihood=case_ratio(space, node, state)))
+    return targets
+
+
+def _distinct(found: Propagation, columns: dict[str, int]) -> dict[str, int]:
+    """Without the one failed state, or the one cause, that is all of failure."""
+    system, layout = found.job.runner.problem.system, found.job.runner.layout
+    repeats = layout.columns("causes").tolist() if len(system.causes) == 1 else []
+    if isinstance(system, StateModel):
+        failed = system.reported_failed
+        repeats += layout.columns("states")[failed, -1].tolist() if len(failed) == 1 else []
+    first = next(iter(columns))
+    return {name: column for name, column in columns.items() if name == first or column not in repeats}
