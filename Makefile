@@ -21,14 +21,14 @@ test: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 test-checked: $(READY)
-	MSPM_UQ_CHECK_INDICES=1 $(BIN)/pytest -q -n auto --maxprocesses 4 -m hypothesis tests/test_random_*.py
+	MSPM_UQ_CHECK_INDICES=1 $(BIN)/pytest -q -n auto --maxprocesses 4 -m hypothesis tests/solvers/test_random_*.py tests/analyses/records/test_random_*.py
 
 # The lower bounds of pyproject.toml, all at once, in an environment of their own.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -n '/^dependencies/,/^]/s/ *"\([^>]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
 	$(call install,-r .venv-oldest/bounds.txt -e . pytest hypothesis)
-	.venv-oldest/bin/pytest -q tests/test_dependencies.py
+	.venv-oldest/bin/pytest -q tests/end_to_end/test_dependencies.py
 test-oldest: BIN := .venv-oldest/bin
 
 lint: $(READY)

@@ -37,7 +37,7 @@ def command(capsys, tmp_path, monkeypatch):
 def pytest_configure(config):
     """Compiles each kernel once, before the workers would all compile it at the same time."""
     if config.getoption("numprocesses", 0) and not hasattr(config, "workerinput"):
-        script = str(config.rootpath / "tests" / "compile_kernels.py")
+        script = str(config.rootpath / "tests" / "support" / "compile_kernels.py")
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
             list(
                 pool.map(

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
-from test_plans import DELAY, REPLACEMENT, WEATHER
+from plan_studies import DELAY, REPLACEMENT, WEATHER
 
 import mspm_uq as uq
 

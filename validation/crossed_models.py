@@ -1,7 +1,7 @@
 """Whether every output of both solvers agrees with the reference simulator, on random crossed models.
 
-Each model is `crossed_model(seed)` of tests/crossed_models.py. A model that the default solver simulates is
-not simulated again. The script exits with 1 if any output disagrees, or a run crashes.
+Each model is `crossed_model(seed)` of tests/support/crossed_models.py. A model that the default solver
+simulates is not simulated again. The script exits with 1 if any output disagrees, or a run crashes.
 Usage: python validation/crossed_models.py [COUNT [FIRST_SEED [SECONDS]]]
 """
 
@@ -11,7 +11,7 @@ from collections import Counter
 from pathlib import Path
 
 # First in the path, since this script has the name of the module that it imports.
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
 from crossed_comparison import SOLVERS, compare, disagreements, solve, z_limit
 from crossed_models import crossed_model

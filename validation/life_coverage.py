@@ -1,7 +1,7 @@
 """How often the exact solver's error estimate holds in calendar time, on harsh random models.
 
-The truth is the same solver at a hundredth of the tolerance. `tests/test_random_lives.py` holds it against
-the simulator. Usage: python validation/life_coverage.py [MODELS]
+The truth is the same solver at a hundredth of the tolerance. `tests/solvers/test_random_lives.py` holds it
+against the simulator. Usage: python validation/life_coverage.py [MODELS]
 """
 
 import random

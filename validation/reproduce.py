@@ -7,7 +7,9 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT / "tests"))  # The reference values and the outside cases are the tests' own.
+sys.path.insert(
+    0, str(ROOT / "tests" / "support")
+)  # The reference values and the outside cases are the tests' own.
 MARK = "<!-- The rest of this page is written by validation/reproduce.py --update-docs. -->"
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
     """
     found, model = evidence.found, evidence.solver.system
     if model.damage:
-        from mspm_uq.analyses.records.readings import add_paths
+        from mspm_uq.analyses.records.fitted_paths import add_paths
 
         add_paths(findings, evidence, row)
         return

@@ -1,15 +1,15 @@
 """The package in a researcher's hands: Python functions, the study as a function, figures and frames."""
 
 import math
-from pathlib import Path
 
 import nbclient
 import nbformat
 import numpy as np
 import pandas
 import pytest
+from cases import ROOT
 from matplotlib.figure import Figure
-from test_joint_laws import assert_holds, part
+from single_part import assert_holds, part
 
 import mspm_uq as uq
 
@@ -126,7 +126,7 @@ def test_a_study_tells_of_its_faults_early_and_can_still_be_mended():
 
 
 def test_the_notebook_runs_in_a_fresh_kernel_and_shows_its_pictures(tmp_path):
-    notebook = nbformat.read(Path(__file__).parents[1] / "docs" / "example.ipynb", 4)
+    notebook = nbformat.read(ROOT / "docs" / "example.ipynb", 4)
     nbclient.execute(notebook, cwd=tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert sum("image/png" in output.get("data", ()) for output in outputs) == 3

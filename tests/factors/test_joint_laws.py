@@ -7,10 +7,10 @@ import pandas
 import pytest
 import xarray
 from scipy import integrate, stats
+from single_part import assert_holds, part
 
 import mspm_uq as uq
 
-TWO_STATES = {"states": ["up", "down"], "failed": "down"}
 HEAT = {
     "nodes": {"heat": {"states": ["nominal", "hot"], "table": [0.8, 0.2]}},
     "values": {"heat": {"nominal": "normal(mean=560, sd=5)", "hot": stats.norm(590, 5)}},
@@ -27,20 +27,6 @@ UPSET = {
     "values": {"upset": {"no": 1, "yes": 8}},
     "evidence": {"alarm": "on"},
 }
-
-
-def part(rate, run=(), **tables):
-    transitions = {"fail": {"from": "up", "to": "down", "rate": rate}}
-    return uq.Study(
-        model=TWO_STATES, transitions=transitions, run={"horizon": 10, "points": 3, **dict(run)}, **tables
-    )
-
-
-def assert_holds(study, exact, within=0.02):
-    found = uq.run(study).summary["failure"]
-    slack = 0.5 * (found["ci"][1] - found["ci"][0]) + 1e-9 * exact  # About four standard errors in all.
-    assert found["ci"][0] - slack <= exact <= found["ci"][1] + slack
-    assert found["mean"] == pytest.approx(exact, rel=within)
 
 
 def mean_over(x, density, values):

@@ -5,8 +5,8 @@ against quadrature.
 import numpy as np
 import pytest
 from cases import SIMULATE
+from damage_studies import GAMMA, LINEAR, SPEED, STARTS, assert_exact, gamma_failure, snaps, starts, study
 from scipy import integrate, optimize, stats
-from test_damage import GAMMA, LINEAR, SPEED, STARTS, assert_exact, gamma_failure, snaps, starts, study
 
 import mspm_uq as uq
 

@@ -1,12 +1,11 @@
 """An interval claims no more than is known, and is printed without contradiction."""
 
-import sys
-
 import numpy as np
 import pytest
 from cases import ROOT, SIMULATE, arcs, assert_covers, chain, shipped
 from hypothesis import assume, given
 from hypothesis import strategies as st
+from interval_cases import measure
 from scipy import special, stats
 
 import mspm_uq as uq
@@ -14,7 +13,6 @@ from mspm_uq.core.outer.intervals import binomial_interval
 from mspm_uq.display.wording import together
 from mspm_uq.errors import share
 
-sys.path.append(str(ROOT / "validation"))
 NORMAL = "normal(mean=0, sd=1)"
 
 
@@ -24,8 +22,6 @@ def holds(estimate, exact):
 
 @pytest.mark.parametrize("model", ["smooth", "error factor 10", "threshold", "few hits"])
 def test_a_slice_of_the_coverage_study(model):
-    from interval_coverage import measure
-
     seeds = 20 if model == "smooth" else 6
     for kind, (silent, _, _) in measure(model, seeds).items():
         assert silent * seeds <= stats.binom(seeds, 0.05).isf(1e-3), kind

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from cases import SIMULATE, assert_covers, assert_within_noise, chain, shipped
 from scipy import stats
-from test_laws import LAWS
+from time_laws import LAWS
 
 import mspm_uq as uq
 from mspm_uq.factors.inputs import Inputs

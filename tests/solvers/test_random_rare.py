@@ -7,8 +7,8 @@ import pytest
 from cases import SIMULATE, arcs, assert_covers, chain, shipped
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from random_models import judged, studies
 from scipy import integrate, stats
-from test_random_models import judged, studies
 
 import mspm_uq as uq
 

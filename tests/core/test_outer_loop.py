@@ -1,21 +1,18 @@
 """Means that lie in a rare combination or a tail, and all that is derived from the weighted sample."""
 
 import math
-import sys
 
 import numpy as np
 import pytest
 from cases import ROOT, SIMULATE, arcs, assert_covers, chain, shipped
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from random_tails import FAMILIES, measure, random_network
 from scipy import optimize, stats
 
 import mspm_uq as uq
 from mspm_uq.core.outer import design
 from mspm_uq.factors.inputs import Inputs
-
-sys.path.append(str(ROOT / "validation"))
-from tail_coverage import FAMILIES, measure, random_network
 
 NORMAL = "normal(mean=0, sd=1)"
 TEN_UNITS = {

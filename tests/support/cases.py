@@ -7,7 +7,7 @@ from reference import MSM_RATES
 
 import mspm_uq as uq
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SIMULATE = {"run.solver": "monte-carlo"}
 
 

@@ -1,12 +1,12 @@
 """Bands from few solves: their values, their errors, and the precision that is asked of them."""
 
 import csv
-import sys
 import tracemalloc
 
 import numpy as np
 import pytest
 from cases import ROOT, SIMULATE, arcs, chain, shipped
+from random_bands import FAMILIES, trial
 from scipy import stats
 
 import mspm_uq as uq
@@ -14,9 +14,6 @@ from mspm_uq.core.findings import BAND_HIGH, BAND_HIGH_CI, BAND_LOW, BAND_LOW_CI
 from mspm_uq.core.outer import precision
 from mspm_uq.display.wording import band_span
 from mspm_uq.surrogate.fit import Fit
-
-sys.path.append(str(ROOT / "validation"))
-from band_coverage import FAMILIES, trial
 
 NORMAL = "normal(mean=0, sd=1)"
 SIGMA_OF_3 = np.log(3) / stats.norm.ppf(0.95)

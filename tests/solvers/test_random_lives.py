@@ -5,7 +5,7 @@ from unittest.mock import patch
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_random_models import judged, numbers
+from random_models import judged, numbers
 
 import mspm_uq as uq
 from mspm_uq.solvers import engines

@@ -7,8 +7,8 @@ import pytest
 from cases import chain
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from random_models import numbers
 from scipy.linalg import expm
-from test_random_models import numbers
 
 import mspm_uq as uq
 

@@ -5,15 +5,14 @@ import re
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
-from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pytest
+from cases import ROOT
 
 import mspm_uq as uq
 
-ROOT = Path(__file__).parents[1]
 PART = {
     "model": {"states": ["up", "down"], "failed": "down"},
     "transitions": {"fail": {"from": "up", "to": "down", "rate": "a * b"}},

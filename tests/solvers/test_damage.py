@@ -6,17 +6,21 @@ import numpy as np
 import pytest
 from cases import SIMULATE, shipped
 from damage_closed_forms import passage
+from damage_studies import (
+    GAMMA,
+    LINEAR,
+    SPEED,
+    STARTS,
+    TWO,
+    assert_exact,
+    gamma_failure,
+    snaps,
+    starts,
+    study,
+)
 from scipy import integrate, optimize, signal, stats
 
 import mspm_uq as uq
-
-TWO = {"states": ["up", "down"], "failed": ["down"]}
-GAMMA = {"gamma": {"shape_rate": 1, "scale": 0.5}, "threshold": 10}
-
-
-def study(damage, horizon, **tables):
-    return uq.Study(**{"model": TWO, "damage": damage, "run": {"horizon": horizon, "points": 11}} | tables)
-
 
 FATIGUE = study(
     {
@@ -45,19 +49,10 @@ WALL = study(
     factors={"start": "normal(mean=0, sd=0.4)", "speed": "lognormal(mu=log(0.15), sigma=0.5)"},
     history={"seen": [{"time": t, "damage": d, "sd": 0.3} for t, d in ((5, 0.8), (10, 1.9), (15, 2.6))]},
 )
-STARTS = {"model": {"states": ["sound", "up", "down"], "failed": ["down"]}}
 
 
 def after_initiation(law, failure):
     return integrate.quad(lambda start: law.pdf(start) * failure(12 - start), 0, 12, epsabs=0)[0]
-
-
-def starts(time):
-    return STARTS | {"transitions": {"start": {"from": "sound", "to": "up", "time": time}}}
-
-
-def gamma_failure(time, level=10):
-    return stats.gamma.sf(level, time, scale=0.5)
 
 
 def one_exact_reading():
@@ -98,10 +93,6 @@ def over_speeds(failure, *points):
     return integrate.quad(lambda k: density(k) * failure(k), 0, 30, points=points, epsabs=1e-10)[0]
 
 
-def snaps(rate, **keys):
-    return {"snap": {"from": "up", "to": "down", "rate": rate, **keys}}
-
-
 def worn_for(time):
     """Failure of a wall under a hazard of 0.02 times its loss."""
     return over_speeds(
@@ -109,8 +100,6 @@ def worn_for(time):
     )
 
 
-LINEAR = {"growth": "k", "threshold": 6, "redraw": ["k"]}
-SPEED = {"k": "lognormal(median=0.6, error_factor=exp(0.5 * 1.6448536))"}
 PARIS = {"initial": 1, "threshold": 9, "redraw": ["k"]}
 K = {"k": "lognormal(mu=log(0.05), sigma=0.5)"}
 KNOWN = {
@@ -303,13 +292,6 @@ RARE = {
         stats.norm.sf(np.log(7.5) / 0.3),
     ),
 }
-
-
-def assert_exact(summary, exact, slack=1e-6):
-    low, high = summary["failure"]["ci"]
-    assert (summary["solver"], summary["engine"]) == ("renewal", "damage"), summary["solver_reason"]
-    assert low - slack * exact <= exact <= high + slack * exact
-    assert summary["failure"]["mean"] == pytest.approx(exact, rel=1e-4, abs=0)
 
 
 @pytest.mark.parametrize("name", KNOWN)

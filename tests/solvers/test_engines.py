@@ -2,16 +2,15 @@
 
 import dataclasses
 import re
-from pathlib import Path
 
 import pytest
+from cases import ROOT
 
 import mspm_uq as uq
 from mspm_uq.model import features
 from mspm_uq.model.features import Feature
 from mspm_uq.solvers.engines import ENGINES
 
-ROOT = Path(__file__).parents[1]
 WEAR = uq.Study(
     model={"states": ["new", "worn", "dead"], "failed": ["dead"]},
     transitions={
