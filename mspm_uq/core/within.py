@@ -67,7 +67,8 @@ def _within_exact_engine(
             if smaller and smaller.smooth and smaller.dimensions <= _MOST_FLAW_FACTORS:
                 take_inside(tried[0], [other for other in flaw.factors if other not in smaller.factors], "")
                 kept, best = [*kept, name], tried
-    return best
+    # With none left to the flaw, failure is a step in the rest, and simulation averages that far sooner.
+    return taken if flaw.continuous and not kept else best
 
 
 def _renews(model: StateModel) -> bool:
