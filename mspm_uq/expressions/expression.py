@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 
 from mspm_uq.errors import StudyError, suggest
 from mspm_uq.expressions.curves import Lookup
+from mspm_uq.expressions.operations import ON_ARRAYS
 
 Array = NDArray[Any]
 T = TypeVar("T")
@@ -32,55 +32,6 @@ Term = float | str | Operation
 """A number, a name, or an operation on the terms before it."""
 
 
-def _compare(test: Any) -> Callable[[Any, Any], Any]:
-    # A NaN must reach the caller's checks, not quietly choose a branch.
-    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
-
-
-def _select(condition: Any, then: Any, otherwise: Any) -> Any:
-    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, then, otherwise))
-
-
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "exp": np.exp,
-    "log": np.log,
-    "log10": np.log10,
-    "sqrt": np.sqrt,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tanh": np.tanh,
-    "abs": np.abs,
-    "min": np.minimum,
-    "max": np.maximum,
-    "floor": np.floor,
-    "ceil": np.ceil,
-    "erfc": np.vectorize(math.erfc, otypes=[float]),
-}
-RESERVED = frozenset(FUNCTIONS) - {"floor", "ceil", "erfc"}
-"""No parameter may have these names. Later functions are not among them, as a study may have one already."""
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    **FUNCTIONS,
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "**": np.power,
-    "%": np.mod,
-    "//": np.floor_divide,
-    "neg": np.negative,
-    "expm1": np.expm1,
-    "log1p": np.log1p,
-    "<": _compare(np.less),
-    "<=": _compare(np.less_equal),
-    ">": _compare(np.greater),
-    ">=": _compare(np.greater_equal),
-    "==": _compare(np.equal),
-    "!=": _compare(np.not_equal),
-    "not": lambda a: _select(a, 0.0, 1.0),
-    "and": lambda a, b: _select(a, b, a),
-    "or": lambda a, b: _select(a, a, b),
-    "if": lambda then, condition, otherwise: _select(condition, then, otherwise),
-}
 KEYWORDS = frozenset({"if", "else", "and", "or", "not", "pi", "True", "False"})
 
 
@@ -137,7 +88,7 @@ class Expression:
         with np.errstate(all="ignore"):
             result = self.fold(
                 lambda term: np.asarray(values[term] if isinstance(term, str) else term, dtype=float),
-                lambda name, operands: _OPERATIONS[name](*operands),
+                lambda name, operands: ON_ARRAYS[name](*operands),
                 look_up,
             )
         return np.asarray(result, dtype=float)

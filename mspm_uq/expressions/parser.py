@@ -19,7 +19,8 @@ import numpy as np
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, name_invisible, suggest
 from mspm_uq.expressions.curves import Lookup, Surface
-from mspm_uq.expressions.expression import FUNCTIONS, Array, Expression, Operation, Term, constant
+from mspm_uq.expressions.expression import Array, Expression, Operation, Term, constant
+from mspm_uq.expressions.operations import FUNCTIONS
 
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _TOKEN = re.compile(

@@ -11,16 +11,8 @@ import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import InvalidValues, StudyError, require_known
-from mspm_uq.expressions.expression import (
-    KEYWORDS,
-    RESERVED,
-    Array,
-    Expression,
-    constant,
-    named,
-    require_names,
-    symbol,
-)
+from mspm_uq.expressions.expression import KEYWORDS, Array, Expression, constant, named, require_names, symbol
+from mspm_uq.expressions.operations import RESERVED
 from mspm_uq.expressions.parser import Curves, parse
 from mspm_uq.factors.combinations import DiscreteLaw, Variable
 from mspm_uq.factors.copula import correlated_sources

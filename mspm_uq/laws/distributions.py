@@ -15,49 +15,9 @@ from mspm_uq.errors import InvalidValues, StudyError, require_known
 from mspm_uq.expressions.expression import Array, Expression, constant
 from mspm_uq.expressions.parser import Call, Curves, parse, parse_call
 from mspm_uq.laws import percentiles
+from mspm_uq.laws.families import ALL_FAMILIES, FAMILIES, SELDOM_NEGATIVE, SOMETIMES_POSITIVE, Family
 
-FAMILIES: dict[str, tuple[tuple[str, ...], str]] = {
-    "exponential": (("rate",), "rate > 0"),
-    "weibull": (("shape", "scale"), "shape > 0 and scale > 0"),
-    "fixed": (("value",), "True"),
-    "normal": (("mean", "sd"), "sd > 0"),
-    "truncnorm": (("mean", "sd", "low", "high"), "sd > 0 and low < high"),
-    "lognormal": (("mu", "sigma"), "sigma > 0"),
-    "uniform": (("low", "high"), "low < high"),
-    "loguniform": (("low", "high"), "0 < low < high"),
-    "triangular": (("low", "mode", "high"), "low <= mode <= high and low < high"),
-    "gamma": (("shape", "scale"), "shape > 0 and scale > 0"),
-    "beta": (("a", "b"), "a > 0 and b > 0"),
-    "loglogistic": (("shape", "scale"), "shape > 0 and scale > 0"),
-}
-"""Each family's arguments, in the order that the kernels take them, and the rule they must meet."""
-
-_ROUGHLY = {
-    "exponential": ("1 / rate", "1 / rate"),
-    "weibull": ("scale", "scale / shape"),
-    "fixed": ("value", "0"),
-    "normal": ("mean", "sd"),
-    "truncnorm": ("min(max(mean, low + sd / 2), high)", "min(sd, (high - low) / 3)"),
-    "lognormal": ("exp(mu)", "exp(mu) * min(sigma, 1)"),
-    "uniform": ("(low + high) / 2", "(high - low) / 3"),
-    "loguniform": ("sqrt(low * high)", "min(sqrt(low * high), (high - low) / 3)"),
-    "triangular": ("(low + mode + high) / 3", "(high - low) / 5"),
-    "gamma": ("shape * scale", "sqrt(shape) * scale"),
-    "beta": ("a / (a + b)", "sqrt(a * b / (a + b + 1)) / (a + b)"),
-    "loglogistic": ("scale", "scale * min(1.8 / shape, 1)"),
-}
-"""Each family's middle and width, for judging scales without importing scipy."""
-_SELDOM_NEGATIVE, _SOMETIMES_POSITIVE = ">= 3.72 *", "> -30 *"
-"""A normal law's mean, against its sd: at most 1e-4 of it lies below zero; or some lies above."""
-_LAW_RULES = {
-    "exponential": "rate >= 0",
-    "fixed": "value >= 0",
-    "uniform": "0 <= low < high",
-    "triangular": "0 <= low <= mode <= high and low < high",
-    "truncnorm": "sd > 0 and 0 <= low < high and low < mean + 30 * sd and high > mean - 30 * sd",
-    # The law is conditioned on positive times, with a warning.
-    "normal": f"sd > 0 and mean {_SELDOM_NEGATIVE} sd",
-}
+_LAW_RULES = {name: family.time_rule for name, family in FAMILIES.items() if family.time_rule}
 _Z95 = 1.6448536269514722
 _LOGNORMALS: dict[tuple[str, ...], tuple[str, ...]] = {
     ("median", "error_factor"): (
@@ -100,11 +60,11 @@ class Distribution:
     def support(self, values: Mapping[str, Any]) -> tuple[float, float]:
         """For one row of values."""
         numbers = [float(argument.evaluate(values).item()) for argument in self.arguments]
-        if self.family in ("truncnorm", "trunclognormal"):
-            return numbers[2], numbers[3]
-        if self.family in ("fixed", "uniform", "loguniform", "triangular"):
-            return numbers[0], numbers[-1]
-        return -math.inf if self.family == "normal" else 0.0, 1.0 if self.family == "beta" else math.inf
+        return self.record.support(*numbers)
+
+    @property
+    def record(self) -> Family:
+        return ALL_FAMILIES[self.family]
 
     @property
     def names(self) -> frozenset[str]:
@@ -112,15 +72,15 @@ class Distribution:
 
     def typical(self, values: Mapping[str, Any]) -> Array:
         """A value near the middle."""
-        return self._rough(0, values)
+        return self._rough(self.record.middle, values)
 
     def width(self, values: Mapping[str, Any]) -> Array:
         """Roughly the standard deviation."""
-        return self._rough(1, values)
+        return self._rough(self.record.width, values)
 
-    def _rough(self, which: int, values: Mapping[str, Any]) -> Array:
-        named = dict(zip(FAMILIES[self.family][0], self.arguments, strict=True))
-        return _rule(_ROUGHLY[self.family][which]).substitute(named).evaluate(values)
+    def _rough(self, formula: str, values: Mapping[str, Any]) -> Array:
+        named = dict(zip(self.record.arguments, self.arguments, strict=True))
+        return _rule(formula).substitute(named).evaluate(values)
 
     def check(self, values: Mapping[str, Any], where: Where) -> None:
         given = {name: argument.evaluate(values) for name, argument in self.given.items()}
@@ -166,7 +126,7 @@ class Law:
         """A normal law whose arguments are learnt has no limit on its spread, at which a fit would stop. The
         records and the forecast then have the same law: the normal, conditioned on positive times.
         """
-        rule = self.distribution.rule.replace(_SELDOM_NEGATIVE, _SOMETIMES_POSITIVE)
+        rule = self.distribution.rule.replace(SELDOM_NEGATIVE, SOMETIMES_POSITIVE)
         return replace(self, distribution=replace(self.distribution, rule=rule))
 
     def check(self, values: Mapping[str, Any], where: Where) -> None:
@@ -227,7 +187,7 @@ def _distribution(call: Call, key: str, rules: Mapping[str, str]) -> Distributio
             return Distribution(
                 key, call.name, given, tuple(parse(text).substitute(given) for text in texts), rule
             )
-    names, rule = FAMILIES[call.name]
+    names, rule = FAMILIES[call.name].arguments, FAMILIES[call.name].rule
     arguments = given
     if call.name == "truncnorm" and given.keys() & {"low", "high"}:
         arguments = {"low": constant(-math.inf), "high": constant(math.inf), **given}
@@ -250,7 +210,7 @@ def _by_percentiles(
         )
     texts = percentiles.shifted_arguments(family, levels)
     if family in rules:
-        named = dict(zip(FAMILIES[family][0], texts, strict=True))
+        named = dict(zip(FAMILIES[family].arguments, texts, strict=True))
         rule += " and " + re.sub(
             r"[a-z]+", lambda match: f"({named[match[0]]})" if match[0] in named else match[0], rules[family]
         )

@@ -15,14 +15,13 @@ import numpy as np
 
 from mspm_uq.expressions.curves import Lookup
 from mspm_uq.expressions.expression import Expression
+from mspm_uq.expressions.operations import Trait, having
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
 from mspm_uq.model.timing import Timing
 
-_GENTLE = {"+", "*", "/", "**", "neg", "exp", "expm1", "log", "log10", "log1p", "sqrt"}
-"""Without a difference, these make no pulse, step or bend."""
-_JUMPING = {"<", "<=", ">", ">=", "==", "!=", "floor", "ceil", "%", "//"}
-_UNBROKEN = {"weibull", "lognormal", "gamma", "normal", "loglogistic"}
+_GENTLE = having(Trait.GENTLE)
+_JUMPING = having(Trait.JUMPS)
 
 
 def is_smooth(system: StateModel | PetriNet, values: Mapping[str, Any], step: float) -> bool:
@@ -88,7 +87,7 @@ def _is_abrupt(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
         return True
     if not (law := timing.law):
         return False
-    if law.length or law.distribution.family not in _UNBROKEN or not law.names <= values.keys():
+    if law.length or not law.distribution.record.is_smooth or not law.names <= values.keys():
         return True
     width, middle = law.distribution.width(values), law.distribution.typical(values)
     return bool(np.mean((width < step / 2) & (middle > 2 * width) & (middle > step)) > 0.01)

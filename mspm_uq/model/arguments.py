@@ -20,14 +20,15 @@ import numpy as np
 
 from mspm_uq.expressions.curves import Lookup
 from mspm_uq.expressions.expression import Array, Expression, Operation, Term
+from mspm_uq.expressions.operations import Trait, having
 from mspm_uq.laws.distributions import Distribution
 
 Terms = tuple[Term, ...]
 
 _CHAINS = {"*": "product", "/": "product", "+": "sum", "-": "sum"}
 _NEUTRAL = {"product": 1.0, "sum": 0.0}
-_COMPARISONS = {"<", "<=", ">", ">="}
-_MAY_CROSS_ZERO = {"+", "-", "log", "log10", "sin", "cos"}
+_COMPARISONS = having(Trait.ORDERS)
+_MAY_CROSS_ZERO = having(Trait.CROSSES_ZERO)
 _MOST_MARGINS = 256
 """Each is evaluated at every point of a screening. The comparisons come first."""
 

@@ -16,7 +16,8 @@ import numpy as np
 
 from mspm_uq.errors import InvalidValues, StudyError
 from mspm_uq.expressions.expression import Expression, constant
-from mspm_uq.laws.distributions import FAMILIES, Law, Where, parse_law
+from mspm_uq.laws.distributions import Law, Where, parse_law
+from mspm_uq.laws.families import FAMILIES
 from mspm_uq.model.calendar import Effect, Shares, StateOf
 from mspm_uq.model.component_keys import Damage
 from mspm_uq.model.inner import InnerFactors

@@ -14,7 +14,8 @@ from functools import reduce
 
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, require_known
-from mspm_uq.expressions.expression import KEYWORDS, RESERVED, Expression, combined, constant, symbol
+from mspm_uq.expressions.expression import KEYWORDS, Expression, combined, constant, symbol
+from mspm_uq.expressions.operations import RESERVED
 from mspm_uq.model.calendar import Effect, Schedule, Shares
 from mspm_uq.model.component_keys import Mode
 from mspm_uq.model.damage import DamageProcess

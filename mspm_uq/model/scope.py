@@ -11,9 +11,10 @@ import numpy as np
 from mspm_uq import limits
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.curves import Lookup, Surface
-from mspm_uq.expressions.expression import FUNCTIONS, KEYWORDS, Expression, require_names, symbol
+from mspm_uq.expressions.expression import KEYWORDS, Expression, require_names, symbol
+from mspm_uq.expressions.operations import FUNCTIONS
 from mspm_uq.expressions.parser import parse
-from mspm_uq.laws.distributions import FAMILIES
+from mspm_uq.laws.families import FAMILIES
 from mspm_uq.model.component_keys import Curve
 
 CLOCK_NAMES = frozenset({"sojourn", "age"})

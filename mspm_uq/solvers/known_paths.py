@@ -17,6 +17,7 @@ import numpy as np
 
 from mspm_uq.expressions.expression import Array, Expression
 from mspm_uq.laws.distributions import parse_law
+from mspm_uq.laws.families import Family
 from mspm_uq.model.records import RecordSet, reachable
 from mspm_uq.model.states import Move
 from mspm_uq.solvers.base import Fault
@@ -34,7 +35,6 @@ _SPELL = np.dtype(
 """The time from one row to the next."""
 _CLOCKS = frozenset({"age", "sojourn"})
 _SMOOTH = {"+", "-", "*", "/", "**", "neg", "exp", "expm1", "log", "log1p", "log10", "sqrt"}
-_SMOOTH_LAWS = {"weibull", "lognormal", "gamma", "loglogistic"}
 
 
 def known_paths(found: RecordSet, mixed: bool) -> KnownPaths | None:
@@ -115,7 +115,7 @@ def _is_integrable(move: Move) -> bool:
     timing, law = move.timing, move.timing.law
     if timing.pace and "age" in timing.pace.names:
         return False
-    if law and _is_timed(move) and (law.length or law.distribution.family not in _SMOOTH_LAWS):
+    if law and _is_timed(move) and (law.length or not _has_smooth_hazard(law.distribution.record)):
         return False
     return all(map(is_smooth, timing.multipliers.values()))
 
@@ -202,3 +202,7 @@ def _tanh_sinh(level: int) -> tuple[Array, Array]:
     along = np.arange(-5, 3 + step / 2, step)
     places = 1 / (1 + np.exp(-np.pi * np.sinh(along)))
     return places, step * np.pi * np.cosh(along) * places / (1 + np.exp(np.pi * np.sinh(along)))
+
+
+def _has_smooth_hazard(family: Family) -> bool:
+    return family.is_smooth and family.is_on_positive_line

@@ -22,7 +22,7 @@ from mspm_uq.factors.copula import Correlated
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sources import ByState, Linear
-from mspm_uq.laws.distributions import FAMILIES, Law
+from mspm_uq.laws.distributions import Law
 from mspm_uq.model.damage_rules import always_rises, fails_to_rise
 from mspm_uq.model.records import RecordSet
 from mspm_uq.model.states import StateModel
@@ -191,7 +191,7 @@ def _law_at_0(law: Law | None, values: Mapping[str, Any], inputs: Inputs) -> Any
     if law.length:
         return 0.0
     family = law.distribution.family
-    arguments = dict(zip(FAMILIES[family][0], law.distribution.arguments, strict=True))
+    arguments = dict(zip(law.distribution.record.arguments, law.distribution.arguments, strict=True))
     if shape := arguments.get("shape") or arguments.get("a"):
         if not inputs.behind(shape.names).isdisjoint(inputs.factors):
             return np.nan

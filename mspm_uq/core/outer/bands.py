@@ -31,7 +31,7 @@ from mspm_uq.core.outer.population import FEWEST_DRAWS, Draws
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.expressions.expression import Array
 from mspm_uq.laws.percentiles import normal_quantile
-from mspm_uq.laws.quantiles import beta_quantile
+from mspm_uq.laws.special import beta_quantile
 from mspm_uq.surrogate.calibration import STOPPING_CAUTION, student_interval
 from mspm_uq.surrogate.fit import Fit
 from mspm_uq.surrogate.scales import distinct_rows, varies

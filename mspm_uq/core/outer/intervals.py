@@ -35,7 +35,7 @@ from mspm_uq.core.outer.design import EXACT
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.expressions.expression import Array
 from mspm_uq.laws.percentiles import normal_quantile
-from mspm_uq.laws.quantiles import beta_quantile
+from mspm_uq.laws.special import beta_quantile
 
 _WEIGHTED_CAUTION = 1.25
 """The variance of weighted draws is too low more often than too high. It is taken this much larger."""

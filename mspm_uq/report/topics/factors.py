@@ -25,7 +25,8 @@ from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.sampling import systematic_resample
 from mspm_uq.factors.sources import Formulaic, Stated
-from mspm_uq.laws.distributions import FAMILIES, Distribution
+from mspm_uq.laws.distributions import Distribution
+from mspm_uq.laws.families import FAMILIES
 from mspm_uq.model.scope import build_curves
 
 _MOST_POINTS, _MOST_TABLES = 2048, 60
@@ -168,12 +169,12 @@ def _resulting_laws(study: Mapping[str, Any]) -> dict[str, list[str]]:
         if isinstance(source := inputs.sources[name], Stated):
             law, resolved = source.rule if isinstance(source, Formulaic) else None, ""
             if isinstance(law, Distribution) and not law.given.keys() <= set(
-                FAMILIES.get(law.family, [law.given])[0]
+                FAMILIES[law.family].arguments if law.family in FAMILIES else law.given
             ):
                 values = [argument.item() for argument in law.evaluate(middle)]
                 if law.family in ("normal", "lognormal") and abs(values[0]) < 1e-12 * values[1]:
                     values[0] = 0  # Percentiles either side of it leave only their rounding.
-                arguments = zip(FAMILIES[law.family][0], values, strict=True)
+                arguments = zip(law.record.arguments, values, strict=True)
                 resolved = f"{law.family}({', '.join(f'{key}={value:.5g}' for key, value in arguments)})"
             laws[name] = [resolved, *map(number, source.quantile(middle, np.array([0.05, 0.5, 0.95])))]
     return laws

@@ -9,30 +9,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from mspm_uq.expressions.expression import Expression, Operation, Term, combined, constant
+from mspm_uq.expressions.operations import Trait, having
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Unsupported
 
 _AXES = frozenset({"age", "sojourn", "shocks"})
-_BRANCHING = {
-    "<",
-    "<=",
-    ">",
-    ">=",
-    "==",
-    "!=",
-    "min",
-    "max",
-    "abs",
-    "%",
-    "//",
-    "floor",
-    "ceil",
-    "curve",
-    "not",
-    "and",
-    "or",
-}
-_PEAKING = {"**", "sin", "cos", "tanh", "erfc"}
+_BRANCHING = having(Trait.BRANCHES) | {"curve"}
+_PEAKING = having(Trait.PEAKS)
 
 
 class Factors(NamedTuple):

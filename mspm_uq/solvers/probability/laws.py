@@ -11,8 +11,8 @@ import math
 from typing import NamedTuple
 
 from mspm_uq.expressions.expression import Expression, constant
-from mspm_uq.laws.distributions import FAMILIES
 from mspm_uq.laws.distributions import Law as StatedLaw
+from mspm_uq.laws.families import FAMILIES
 from mspm_uq.solvers.compiling.jit import compiled, inlined
 from mspm_uq.solvers.probability.special import (
     ROOT_2PI,
