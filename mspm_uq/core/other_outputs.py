@@ -55,7 +55,10 @@ def propagation_for(
         return base
     runner, design = Runner(problem, solver, base.job.runner.executor), Design.of(problem, False)
     watched = {name: int(problem.output_columns(solver.layout, name)[-1]) for name in outputs}
-    return converge(Job(runner, solver.name.capitalize()), design, watching(watched), findings)
+    found = converge(Job(runner, solver.name.capitalize()), design, watching(watched), findings)
+    if {problem.outputs.source(name) for name in outputs} == {Source.FLEET}:
+        base.others.setdefault(Source.FLEET, found)
+    return found
 
 
 def with_fallback(task: Callable[[bool], T], key: str) -> T:

@@ -60,3 +60,12 @@ def with_first(loadings: Array, first: list[int]) -> Array:
     turned = np.zeros_like(loadings)
     turned[order] = np.linalg.qr(loadings[order].T).R.T
     return np.where(np.abs(turned) > 1e-13 * np.linalg.norm(loadings, axis=1, keepdims=True), turned, 0.0)
+
+
+def total_effects(nodes: Mapping[str, GaussianNode]) -> Array:
+    """(nodes, nodes): how much the first changes with the second, along all the paths from that one."""
+    direct = np.array(
+        [[float(node.coefficients.get(parent, 0)) for parent in nodes] for node in nodes.values()]
+    )
+    identity = np.eye(len(nodes))
+    return np.linalg.inv(identity - direct.reshape(identity.shape)) - identity

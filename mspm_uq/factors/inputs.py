@@ -23,7 +23,7 @@ from mspm_uq.factors.graph import in_order, merge_overlapping, with_ancestors
 from mspm_uq.factors.hybrid import Conditional, VaryingTable
 from mspm_uq.factors.network_sources import network_sources
 from mspm_uq.factors.pinning import Pin
-from mspm_uq.factors.sources import ByState, Formulaic, Recorded, Rows, Source
+from mspm_uq.factors.sources import ByState, Formulaic, Recorded, Rows, Source, scale_name
 from mspm_uq.factors.stated_laws import stated_source
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
 
@@ -44,13 +44,6 @@ class PosteriorDensity:
     """Of its density to the prior's, at points (samples, learnt columns) of the unit cube."""
     offsets: Array
     """What each independent replicate of the sampler would add to that, by its own normalising constant."""
-
-
-def scale_of(factor: str) -> str:
-    """The name whose value, if one is given, multiplies this factor as a whole. No user's name has a
-    space.
-    """
-    return f"the scale of {factor}"
 
 
 class Inputs:
@@ -324,8 +317,8 @@ class Inputs:
             if name in rows.values or name not in needed:
                 continue
             value = self.sources[name].draw(rows, unit)
-            if scale_of(name) in rows.values:
-                value = value * rows.values[scale_of(name)]
+            if scale_name(name) in rows.values:
+                value = value * rows.values[scale_name(name)]
             rows.values[name] = value
             if not (valid := np.isfinite(value)).all():
                 row = int(np.argmin(valid))
@@ -380,7 +373,7 @@ class Inputs:
     def with_scales(self, factors: Iterable[str]) -> Inputs:
         """A copy whose rows hold the scales of these factors, so that they reach a solver that draws them."""
         other = copy.copy(self)
-        scales = {scale_of(name): Formulaic(self.sources[name].key, (), constant(1)) for name in factors}
+        scales = {scale_name(name): Formulaic(self.sources[name].key, (), constant(1)) for name in factors}
         other.set_sources(scales | self.sources)
         return other
 

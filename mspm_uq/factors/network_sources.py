@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ from mspm_uq.expressions.expression import Array, symbol
 from mspm_uq.expressions.parser import Curves, is_call, parse
 from mspm_uq.factors.discrete import DiscreteNetwork, Posterior
 from mspm_uq.factors.factor_keys import Network, SciPyLaw
-from mspm_uq.factors.gaussian import gaussian_posterior, with_first
+from mspm_uq.factors.gaussian import gaussian_posterior, total_effects, with_first
 from mspm_uq.factors.hybrid import Conditional, VaryingTable, conditional_nodes, varying_tables
-from mspm_uq.factors.sources import ByState, Linear, Rule, Source
+from mspm_uq.factors.sources import ByState, Linear, Rule, Source, scale_name
 from mspm_uq.factors.stated_laws import frozen
 from mspm_uq.laws.distributions import parse_distribution
 from mspm_uq.tables.key_checks import finite
@@ -59,6 +60,7 @@ def network_sources(
     if first:
         loadings = with_first(loadings, first)
     columns = np.array(new_columns(len(means)), int)
+    plain: list[Linear] = []
     for index, (node, mean, row) in enumerate(zip(names, means, loadings, strict=True)):
         slopes = {}
         if first and index not in first:
@@ -71,7 +73,13 @@ def network_sources(
         used, used_loadings = tuple(columns[row != 0].tolist()), row[row != 0]
         if not used:
             used, used_loadings = new_columns(1), np.zeros(1)
-        sources.append((node, Linear(f"network.gaussian.{node}", used, mean, used_loadings, slopes)))
+        plain.append(Linear(f"network.gaussian.{node}", used, mean, used_loadings, slopes))
+    # Given evidence or records, a node's children do not simply follow its scale.
+    is_prior = not first and numbers.keys().isdisjoint(linear)
+    for node, source, row in zip(names, plain, total_effects(linear), strict=True):
+        ancestors = np.flatnonzero(np.abs(row) > 1e-14 * np.abs(row).max(initial=1)) if is_prior else ()
+        effects = {scale_name(symbol(names[at])): (float(row[at]), plain[at]) for at in ancestors}
+        sources.append((node, replace(source, effects=effects)))
     for node in conditional:
         key, given_node = f"network.gaussian.{node}", network.gaussian[node]
         sources.append((node, Conditional.of(key, new_columns(1), given_node, numbers.get(node), curves)))

@@ -193,6 +193,8 @@ class Linear(Source):
     mean: float
     loadings: Array
     slopes: Mapping[str, float] = field(default_factory=dict)
+    effects: Mapping[str, tuple[float, Linear]] = field(default_factory=dict)
+    """By the name that scales an ancestor: how much this node changes with that one, and its source."""
 
     @property
     def needs(self) -> frozenset[str]:
@@ -206,7 +208,11 @@ class Linear(Source):
         from scipy.special import ndtri
 
         learnt = sum(slope * rows.values[name] for name, slope in self.slopes.items())
-        return self.mean + learnt + (ndtri(unit[:, self.columns]) * self.loadings).sum(1)
+        value = self.mean + learnt + (ndtri(unit[:, self.columns]) * self.loadings).sum(1)
+        for scale, (effect, ancestor) in self.effects.items():
+            if scale in rows.values:
+                value = value + effect * (rows.values[scale] - 1) * ancestor.draw(rows, unit)
+        return value
 
 
 @dataclass(frozen=True)
@@ -243,3 +249,10 @@ class Recorded(Source):
         if self.distinct and self.columns[0] in rows.states:
             return self.records[self.distinct[0][rows.states[self.columns[0]]]]
         return self.records[self.record(unit)]
+
+
+def scale_name(factor: str) -> str:
+    """The name whose value, if one is given, multiplies this factor as a whole. No user's name has a
+    space.
+    """
+    return f"the scale of {factor}"

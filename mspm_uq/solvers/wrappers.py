@@ -10,6 +10,8 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, System, Unsupported, Work
 
+_LEAST_SURVIVAL = 1e-280
+
 
 class Wrapper(Solver):
     def __init__(self, solver: Solver, system: System | None = None) -> None:
@@ -144,13 +146,21 @@ class Derived(Wrapper):
     def _rate(self, found: Solution) -> tuple[Array, Array]:
         """From whichever curve is small, and so has the digits."""
         layout = self.solver.layout
-        failure, reliability = (layout.view(found.value, name)[:, -2:] for name in ("failure", "reliability"))
-        errors = np.minimum(*(layout.view(found.spread, name)[:, -2:] for name in ("failure", "reliability")))
-        reliability = np.maximum(reliability, 1e-300)
+        # Where survival has no digits left at the horizon, the last step that has some stands in.
+        has_digits = (layout.view(found.value, "reliability") > _LEAST_SURVIVAL).sum(1)
+        pairs = np.maximum(has_digits - 2, 0)[:, None] + np.arange(2)
+
+        def at_pair(columns: Array, name: str) -> Array:
+            return np.take_along_axis(layout.view(columns, name), pairs, 1)
+
+        failure = at_pair(found.value, "failure")
+        reliability = np.maximum(at_pair(found.value, "reliability"), _LEAST_SURVIVAL)
+        errors = np.minimum(at_pair(found.spread, "failure"), at_pair(found.spread, "reliability"))
         hazard = np.where(failure < 0.5, -np.log1p(-np.clip(failure, 0, 0.5)), -np.log(reliability))
         step = layout.labels["time"][-1] - layout.labels["time"][-2]
-        error = np.minimum(errors / reliability, 1e3).sum(1)
-        return np.maximum(hazard[:, 1] - hazard[:, 0], 0) / step, error / step
+        rate = np.maximum(hazard[:, 1] - hazard[:, 0], 0) / step
+        error = np.minimum(errors / reliability, 1e3).sum(1) / step
+        return rate, np.where(has_digits < len(layout.labels["time"]), error + rate, error)
 
 
 class Folded(Wrapper):

@@ -18,7 +18,7 @@ from mspm_uq.core.outer.propagation import Propagation, propagate
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.targets import watching
 from mspm_uq.core.outer.workload import Stage
-from mspm_uq.core.outputs import NO_COST_RATE
+from mspm_uq.core.outputs import NO_COST_RATE, Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.runner import InvalidRow, Runner
 from mspm_uq.errors import StudyError, share
@@ -86,6 +86,7 @@ def _solve(findings: Findings, base: Propagation, what: str) -> tuple[Solver, Sa
         )
         found = converge(job, Design.of(problem, False), watching(watched), findings)
         findings.facts["long_run_engine"] = solver.engine
+        base.others[Source.LONG_RUN] = found
         return solver, found.sample
 
     try:

@@ -113,6 +113,8 @@ def _checked_records(
             f"imprecise.{name}",
         )
     for name in dict.fromkeys([*study.grid, *(study.policy.choose if study.policy else ())]):
+        if symbol(name) in inputs.factors:
+            continue  # A grid fixes it for the prediction alone.
         if symbol(name) in behind:
             raise StudyError(
                 f"the prior of a learnt factor uses {name!r}, so it cannot be varied; run once for each "

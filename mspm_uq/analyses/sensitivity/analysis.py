@@ -112,7 +112,9 @@ def _say_which_are_grouped(
 def _say_what_limits_them(findings: Findings, settings: Sensitivity, is_constant: bool) -> None:
     facts, output = findings.facts["sensitivity"], settings.output
     if is_constant:
-        findings.warn(f"{output} is the same in every sample at the horizon, so its indices are undefined.")
+        findings.warn(
+            f"{output} varies too little at the horizon to be ranked, so its indices are undefined."
+        )
     elif (facts["misfit"] or 0) <= _LARGE_MISFIT:
         return
     elif facts["noise_share"] and facts["noise_share"] > _LARGE_MISFIT:
@@ -159,6 +161,11 @@ def _judge_ranking(findings: Findings, name: str) -> None:
             f"run.histories.{log}"
         )
         return
+    if is_void.any():
+        findings.warn(
+            f"The indices are left out at {is_void.sum()} of the earlier times, where their intervals are "
+            f"wider than ±{_NO_RANKING}."
+        )
     values, margins = findings[name][:, -1], findings[f"{name}_conf"][:, -1]
     close = [
         labels[index]

@@ -7,7 +7,7 @@ from dataclasses import replace
 from mspm_uq.core.problem import Problem
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.expressions.expression import symbol
-from mspm_uq.factors.inputs import scale_of
+from mspm_uq.factors.sources import scale_name
 
 
 def with_scales(problem: Problem) -> Problem:
@@ -16,7 +16,7 @@ def with_scales(problem: Problem) -> Problem:
     if not settings or settings.method != "elasticity":
         return problem
     inner = [name for name in problem.all_inputs.factors if name not in problem.inputs.factors]
-    system = replace(problem.system, carried=problem.system.carried.union(map(scale_of, inner)))
+    system = replace(problem.system, carried=problem.system.carried.union(map(scale_name, inner)))
     return replace(problem, inputs=problem.inputs.with_scales(inner), system=system)
 
 

@@ -19,7 +19,8 @@ from mspm_uq.analyses.sensitivity.drivers_report import Drivers
 from mspm_uq.analyses.sensitivity.preparation import misfit_of
 from mspm_uq.analyses.sensitivity.response import Fitted, Misfit
 from mspm_uq.analyses.sensitivity.sampling_law import Weighted, toward_variance
-from mspm_uq.core.findings import Findings
+from mspm_uq.core.findings import MEAN, Findings
+from mspm_uq.core.other_outputs import propagation_for
 from mspm_uq.core.outer.cases import states_given_factors
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.sample import States
@@ -108,11 +109,17 @@ def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     return [Stage("run.samples", 0, 1)] if sum(map(len, ranked_names(problem))) > 1 else []
 
 
-def _add(findings: Findings, base: Propagation) -> None:
+def _add(findings: Findings, main: Propagation) -> None:
+    problem, output = main.job.runner.problem, findings.answered
+    source = problem.outputs.source(output)
+    if source in (Source.MAIN, Source.DERIVED):
+        _add_shares(findings, propagation_for(main, [output], False, findings), output)
+    elif source in main.others and np.isfinite(findings.final(output)[MEAN]):
+        _add_shares(findings, main.others[source], output)
+
+
+def _add_shares(findings: Findings, base: Propagation, output: str) -> None:
     problem = base.job.runner.problem
-    output = findings.answered
-    if problem.outputs.source(output) is not Source.MAIN:
-        output = findings.lead
     column = problem.output_columns(base.job.runner.layout, output)[-1:]
     factors, nodes = ranked_names(problem)
     draws = _draws(base, column, factors)

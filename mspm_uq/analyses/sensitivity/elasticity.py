@@ -28,10 +28,9 @@ from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.runner import InvalidRow
 from mspm_uq.errors import StudyError, listing
-from mspm_uq.expressions.expression import Array
+from mspm_uq.expressions.expression import Array, symbol
 from mspm_uq.factors.graph import with_ancestors
-from mspm_uq.factors.inputs import scale_of
-from mspm_uq.factors.sources import Formulaic
+from mspm_uq.factors.sources import Formulaic, Linear, scale_name
 
 RANKED_BY = "elasticity"
 _EXACT_STEP, _SIMULATED_STEP = 0.01, 0.1
@@ -49,7 +48,7 @@ def scaled_inputs(problem: Problem) -> dict[str, tuple[str, float]]:
     inputs, found = problem.all_inputs, {}
     for name, source in inputs.sources.items():
         if name in inputs.factors:
-            found[name] = scale_of(name), 1.0
+            found[name] = scale_name(name), 1.0
         elif isinstance(source, Formulaic) and not source.needs:
             found[name] = name, float(source.rule.evaluate({}))  # type: ignore[arg-type]
     return found
@@ -59,9 +58,15 @@ def analyse(findings: Findings, base: Propagation, settings: Sensitivity) -> Non
     problem = base.job.runner.problem
     column = problem.output_columns(base.job.runner.layout, settings.output)[-1:]
     sample, scaled = base.sample.take(column), scaled_inputs(problem)
-    used = problem.inputs.behind([*problem.system.inputs, *problem.inputs.weighed_names])
+    used, withheld = _used(problem), _needing_a_new_posterior(problem)
     found = dict.fromkeys(scaled, (0.0, 0.0))
-    moving = {name: pair for name, pair in scaled.items() if name in used and pair[1] != 0}
+    moving = {name: pair for name, pair in scaled.items() if name in used - withheld and pair[1] != 0}
+    if withheld := withheld.intersection(scaled):
+        found |= dict.fromkeys(withheld, (np.nan, np.nan))
+        findings.warn(
+            f"A change in {listing(sorted(withheld))} would change a posterior, so there is no elasticity. "
+            "Run the study at two values."
+        )
     if sample.mean[0]:
         step = _SIMULATED_STEP if _is_noisy(base) else _EXACT_STEP
         found |= _by_differences(base, column, moving, dict.fromkeys(moving, step))
@@ -79,12 +84,34 @@ def analyse(findings: Findings, base: Propagation, settings: Sensitivity) -> Non
         findings.warn(f"The mean of {settings.output} is 0, so its elasticities are undefined.")
     elif undefined := [name for name in moving if np.isnan(found[name][0])]:
         findings.warn(
-            f"{listing(undefined)} cannot change a little and leave the model valid, so there is no "
-            "elasticity."
+            f"{listing(undefined)} cannot change a little and leave the model valid, or makes the output "
+            "jump, so there is no elasticity."
         )
     findings.labels["input"] = list(found)
     findings.add("elasticity", ("input", "index_time"), values)
     findings.add("elasticity_conf", ("input", "index_time"), margins)
+
+
+def _used(problem: Problem) -> set[str]:
+    """All that the output may change with."""
+    inputs = problem.all_inputs
+    used = inputs.behind([*problem.system.inputs, *problem.inputs.weighed_names])
+    nodes = [source for name in used if isinstance(source := inputs.sources[name], Linear)]
+    followed = {scale for source in nodes for scale in source.effects}
+    return used | {name for name in inputs.factors if scale_name(name) in followed}
+
+
+def _needing_a_new_posterior(problem: Problem) -> set[str]:
+    """What the priors of learnt factors use; and the parents in a Gaussian network that has been
+    conditioned.
+    """
+    inputs, network = problem.all_inputs, problem.study.network
+    found = with_ancestors({need for name in inputs.learn for need in inputs.needs[name]}, inputs.needs)
+    for node, keys in network.gaussian.items() if network else ():
+        source = inputs.sources[symbol(node)]
+        if isinstance(source, Linear) and not source.effects:
+            found.update(symbol(parent) for parent, coefficient in keys.coefficients.items() if coefficient)
+    return found
 
 
 def _is_noisy(base: Propagation) -> bool:
@@ -164,10 +191,12 @@ def _slope(samples: list[Sample], sides: list[float], confidence: float) -> tupl
     is_central = sides[0] == -sides[1]
     # The third derivative is taken as the curvature's own size, and its square over the slope. At a kink or
     # a jump, the two one-sided slopes bound the error.
-    third = curvature * (1 + curvature / max(abs(slope), 1e-300))
+    third = curvature * (1 + curvature / max(abs(slope), 1e-100))
     truncation = min(
         (0.5 if is_central else 1.0) * step**2 * third, curvature * step * (0.5 if is_central else 2)
     )
+    if truncation > max(abs(slope) / 2, 1) and samples[0].histories is None:
+        return np.nan, np.nan
     if is_central:
         noise = gap_margins(samples[2], samples[1], 0, confidence).max() / (2 * step)
     else:

@@ -16,7 +16,6 @@ from contextlib import suppress
 import numpy as np
 
 from mspm_uq.analyses.sensitivity.ranked_inputs import Ranking, swapped
-from mspm_uq.analyses.sensitivity.sampling_law import given_evidence
 from mspm_uq.core.outer.space import FactorSpace, Points
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array, Expression
@@ -27,7 +26,8 @@ from mspm_uq.factors.sources import ByState, Recorded
 
 _POOL, _SMALL_POOL, _FEW_FACTORS = 2**16, 2**13, 6
 """With more factors there are too many sets of them to search a large pool for each."""
-_NEIGHBOURS = 8
+_NEIGHBOURS, _NEIGHBOURS_ON_A_LINE = 12, 32
+"""More weigh the pool more truly, and match less closely."""
 
 
 class Holder(ABC):
@@ -140,9 +140,10 @@ class _Elimination(Holder):
 class _Matching(Holder):
     """Discrete values match exactly, and the member is then chosen at random among equals.
 
-    A table, a posterior or a resampled pool has only so many records, each many times over. A value that one
-    record alone has would match that very record, as if it fixed all the other factors. So one of its
-    neighbours is taken, each in proportion to its weight.
+    The pool is weighted, so that it is dense in the tails too. Where its weights differ, the nearest member
+    alone would follow the sampling law. And a table or a posterior has only so many records: a value that one
+    record alone has would match that very record, as if it fixed all the other factors. In both cases one of
+    the neighbours is taken, each in proportion to its weight.
     """
 
     def __init__(self, ranking: Ranking, group: Group) -> None:
@@ -152,8 +153,11 @@ class _Matching(Holder):
         if response.problem.weighs:
             size = min(size, max(1 << (response.most_points // 8).bit_length() - 1, 1024))
         uniform = unit_rows("sobol", size, law.width, seed, Purpose.MATCHING, REPLICATES)
-        parts = [given_evidence(response, law, uniform[at::REPLICATES], at) for at in range(REPLICATES)]
-        self._pool = Points.join(parts)
+        pool = law.draw(uniform, np.arange(size) % REPLICATES)
+        weights = 1 / law.ratio(pool)
+        if response.problem.weighs or law.mixture:
+            weights = weights * response.at(pool).evidence
+        self._pool, self._weights = pool.take(np.flatnonzero(weights > 0)), weights[weights > 0]
         values = self._values(self._pool)
         self._ordered = np.sort(values, axis=0)
         self._pool_scores = self._scores(values)
@@ -161,6 +165,7 @@ class _Matching(Holder):
         # A network's few combinations of states are all that there is, and stand for no wider population.
         sources = [self._space.inputs.sources[name] for name in group.factors]
         self._has_records = not all(isinstance(source, ByState) for source in sources)
+        self._is_weighted = bool(np.ptp(self._weights) > 0)
         self._rng = generator(seed, Purpose.MATCHING, REPLICATES + group.columns[0])
 
     def _values(self, points: Points) -> Array:
@@ -184,19 +189,29 @@ class _Matching(Holder):
         scores, wanted = self._pool_scores[:, held], self._scores(self._values(base))[:, held]
         order = np.lexsort(scores.T)
         starts = np.flatnonzero(np.append(True, np.diff(scores[order], axis=0).any(1)))
-        sizes, records = np.diff(np.append(starts, len(order))), self._records[order]
-        count = min(1 + _NEIGHBOURS, len(starts))
-        distances, nearest = KDTree(scores[order[starts]], balanced_tree=False).query(
-            wanted, k=[*range(1, count + 1)]
-        )
-        weights = np.eye(1, count).repeat(len(wanted), 0)
-        if self._has_records and count > 1:
-            is_lone = np.minimum.reduceat(records, starts) == np.maximum.reduceat(records, starts)
-            alone = is_lone[nearest[:, 0]] & ((distances[:, 0] == 0) | (sizes[nearest[:, 0]] > 1))
-            weights[alone] = sizes[nearest[alone]] * (distances[alone] > 0)
-        reached = weights.cumsum(1) / weights.sum(1, keepdims=True)
+        records, masses = self._records[order], np.add.reduceat(self._weights[order], starts)
+        is_lone = np.minimum.reduceat(records, starts) == np.maximum.reduceat(records, starts)
+        neighbours = _NEIGHBOURS_ON_A_LINE if len(held) == 1 else _NEIGHBOURS
+        count = min(1 + neighbours, len(starts)) if self._is_weighted or self._has_records else 1
+        tree = KDTree(scores[order[starts]], balanced_tree=False)
+        distances, nearest = tree.query(wanted, k=[*range(1, count + 1)])
+        is_repeated = np.diff(np.append(starts, len(order)))[nearest[:, 0]] > 1
+        is_exact = distances[:, 0] == 0
+        is_record = self._has_records & (is_exact | is_repeated)
+        takes_neighbour = is_lone[nearest[:, 0]] & (is_record | (self._is_weighted & ~is_exact))
+        chances = np.eye(1, count).repeat(len(wanted), 0)
+        if count > 1:
+            chances[takes_neighbour] = (masses[nearest] * (distances > 0))[takes_neighbour]
+        reached = chances.cumsum(1) / chances.sum(1, keepdims=True)
         index = np.arange(len(wanted)), (reached[:, :-1] <= self._rng.random((len(wanted), 1))).sum(1)
-        taken = nearest[index]
         self.mismatch = max(self.mismatch, float((distances[index] ** 2).mean()) / (2 * len(held)))
-        members = order[starts[taken] + (self._rng.random(len(taken)) * sizes[taken]).astype(int)]
+        members = order[self._among_equals(nearest[index], starts, self._weights[order], masses)]
         return swapped(self._space, partner, self._pool.take(members), self._group.columns)
+
+    def _among_equals(self, taken: Array, starts: Array, weights: Array, masses: Array) -> Array:
+        """One member of each run of equal values that was taken, in proportion to its weight."""
+        ends = np.append(starts[1:], len(weights))
+        # The shares within each run sum to 1, so run k spans k to k + 1.
+        reached = (weights / np.repeat(masses, ends - starts)).cumsum()
+        found = reached.searchsorted(taken + self._rng.random(len(taken)))
+        return np.clip(found, starts[taken], ends[taken] - 1)

@@ -93,7 +93,7 @@ def _ranking(findings: Findings, most: int) -> tuple[str, Array]:
 
 def _bars_of_indices(findings: Findings) -> Figure:
     index, order = _ranking(findings, 25)
-    title = f"What drives the {sensitivity_output(findings)} at {when(findings)}"
+    title = f"What drives the {_ranked(findings)}"
     figure, (axes,) = canvas(title, size=(7.5, 1.7 + 0.24 * (2 + (index == "ST")) * len(order) ** 0.85))
     legend(figure, _bars(findings, axes, 25))
     return figure
@@ -189,9 +189,7 @@ def _settling(findings: Findings) -> Figure:
 
 
 def _morris_plane(findings: Findings) -> Figure:
-    figure, (axes,) = canvas(
-        f"Morris effects on the {sensitivity_output(findings)} at {when(findings)}", size=(7.5, 4.8)
-    )
+    figure, (axes,) = canvas(f"Morris effects on the {_ranked(findings)}", size=(7.5, 4.8))
     entries = []
     for row in _ranking(findings, 14)[1]:
         size, sigma = findings["mu_star"][row, -1], findings["sigma"][row, -1]
@@ -248,7 +246,7 @@ def _sensitivity_sheets(findings: Findings) -> dict[str, Sheet]:
         return share_with_margin(value, margin)
 
     _, order = _ranking(findings, len(names))
-    title = f"What drives the {sensitivity_output(findings)} at {when(findings)}"
+    title = f"What drives the {_ranked(findings)}"
     rows = ([names[row], *(cell(index, row, -1) for index in present)] for row in order)
     sheets = {"sensitivity": Sheet.of(title, ["input", *(headings[index] for index in present)], rows)}
     if "S2" in findings:
@@ -334,3 +332,11 @@ class Indices(Topic):
             leading = [i for i in np.argsort(-sizes, kind="stable")[:3] if sizes[i] >= 0.05 * sizes.max()]
             shown = ", ".join(f"{findings.labels['input'][i]} ({number(values[i], 2)})" for i in leading)
             yield f"The inputs that matter most, by {METHODS[index]}: {shown}."
+
+
+def _ranked(findings: Findings) -> str:
+    """The output, with the time that it is of."""
+    output, words = findings.facts["sensitivity"]["output"], sensitivity_output(findings)
+    if output in ("mean_life", "cost_rate") or output.startswith(("long_run.", "fleet.")):
+        return words
+    return f"{words} at {when(findings)}"

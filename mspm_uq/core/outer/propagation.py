@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from mspm_uq.core.outer.ranges import column_ranges, cost_steps, steered_ranges,
 from mspm_uq.core.outer.sample import Probes, Sample
 from mspm_uq.core.outer.space import Points
 from mspm_uq.core.outer.tail_probes import UNSEEN_SAMPLES, Probed, probe_rays
+from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array
@@ -47,6 +48,8 @@ class Propagation:
     """All the probes, each set with the settings at which it was solved."""
     calibrated: list[Sample] | None = None
     before_refining: Design | None = None
+    others: dict[Source, Propagation] = field(default_factory=dict)
+    """Those of the long run and of a fleet, once their analyses have solved them."""
 
     @property
     def samples(self) -> list[Sample]:

@@ -185,3 +185,70 @@ def test_a_grid_fixes_a_factor_and_what_is_correlated_with_it_follows(correlatio
 def test_what_cannot_work_is_refused_by_name(changes, message):
     with pytest.raises(uq.StudyError, match=message):
         uq.run(PLANT.replace(changes))
+
+
+@pytest.mark.parametrize(("headline", "powers"), [("mean_life", (-1, -2)), ("failure_rate", (1, 2))])
+def test_drivers_are_of_the_headline_whichever_solver_gives_it(headline, powers):
+    factors = dict.fromkeys("ab", "lognormal(mu=0, sigma=0.3)")
+    study = chain({"rate": "a * b**2"}, factors=factors, run={"headline": headline, "long_run": True})
+    parts = np.expm1((0.3 * np.array(powers)) ** 2)
+    exact = parts / ((1 + parts).prod() - 1)
+    assert_hold(uq.run(study).summary["drivers"], "S1", dict(zip("ab", exact, strict=True)), 0.03)
+
+
+LIVES = {"learn": ["lam"], "values": {"time": [3, 6, 9, 12, 12, 12], "event": [1, 1, 1, 0, 0, 0]}}
+LEARNT = chain(
+    {"rate": "lam"},
+    horizon=1,
+    parameters={"shape": 2},
+    factors={"lam": "gamma(shape=shape, scale=0.05)"},
+    records=LIVES,
+)
+
+
+def test_a_prior_s_argument_has_no_elasticity_and_a_learnt_factor_can_be_gridded():
+    summary = uq.run(LEARNT.replace({"sensitivity.method": "elasticity", "grid.lam": [0.01, 0.1]})).summary
+    assert summary["sensitivity"]["shape"]["elasticity"] is None
+    # The posterior is gamma, with shape 5 and rate 74.
+    exact = 5 / 75 * (74 / 75) ** 5 / (1 - (74 / 75) ** 5)
+    assert_hold(summary["sensitivity"], "elasticity", {"lam": exact}, 0.02)
+    means = [point["failure"]["mean"] for point in summary["grid"]]
+    assert means == pytest.approx(-np.expm1([-0.01, -0.1]), rel=1e-4)
+
+
+def test_a_gaussian_node_s_children_follow_its_scale():
+    nodes = {"x": {"intercept": 1, "sd": 0.5}, "y": {"intercept": 0.2, "coefficients": {"x": 0.8}, "sd": 0.3}}
+    study = chain({"rate": "1e-9 * exp(y)"}, network={"gaussian": nodes})
+    assert_hold(
+        ranked(study, "elasticity"), "elasticity", {"x": 0.8 + 0.4**2, "y": 1 + 0.4**2 + 0.3**2}, 0.03
+    )
+    gauged = study.replace(
+        {"network.gaussian.gauge": {"coefficients": {"y": 1}, "sd": 0.2}, "network.evidence.gauge": 1.5}
+    )
+    assert ranked(gauged, "elasticity")["x"]["elasticity"] is None
+
+
+def test_a_switch_has_no_elasticity():
+    study = chain({"rate": "1e-3 * (10 if on == 1 else 1)"}, parameters={"on": 1})
+    assert ranked(study, "elasticity")["on"]["elasticity"] is None
+
+
+@pytest.mark.parametrize("evidence", ["records", "history"])
+def test_shapley_effects_where_evidence_ties_the_factors(evidence):
+    scores = np.linspace(-6, 6, 601)
+    shape, scale = np.meshgrid(np.exp(0.5 + 0.6 * scores), np.exp(2.5 + scores), indexing="ij")
+    law = stats.weibull_min(shape, scale=scale)
+    with np.errstate(all="ignore"):
+        if evidence == "records":
+            tables, start = {"records": LIVES | {"learn": ["shape", "scale"]}}, 0
+            logs = sum(law.logpdf(time) for time in (3, 6, 9)) + 3 * law.logsf(12)
+        else:
+            tables, start, logs = {"history": {"seen": [{"time": 2, "state": "s0"}]}}, 2, law.logsf(2)
+        failure = np.nan_to_num(-np.expm1(law.logsf(3) - law.logsf(start)), nan=1)
+    weights = np.nan_to_num(np.exp(logs)) * np.outer(*[stats.norm.pdf(scores)] * 2) + 1e-300
+    deviations = failure - np.average(failure, weights=weights)
+    first = [((weights * deviations).sum(axis) ** 2 / weights.sum(axis)).sum() for axis in (1, 0)]
+    exact = 0.5 + (first[0] - first[1]) / (weights * deviations**2).sum() / 2
+    factors = {"shape": "lognormal(mu=0.5, sigma=0.6)", "scale": "lognormal(mu=2.5, sigma=1)"}
+    study = chain("weibull(shape=shape, scale=scale)", horizon=3, factors=factors, **tables)
+    assert_hold(ranked(study, "shapley"), "shapley", {"shape": exact}, 0.03)
