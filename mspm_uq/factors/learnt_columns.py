@@ -12,12 +12,16 @@ import numpy as np
 
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array
+from mspm_uq.factors.graph import with_ancestors
+from mspm_uq.factors.record_checks import homogeneity, independence, quarters_of
 
 KEY = "network.learn"
 _FEW_NUMBERS = 10
 """A column with no more distinct numbers than this, each seen three times on average, is discrete."""
 _MOST_STATES = 100
 _MOST_SHOWN = 5
+TO_REJECT = 0.001
+"""The level, over all columns together, of the tests that add an edge or refuse the records."""
 _NO_NUMBER = re.compile(r"[-+]?inf(inity)?|nan|n/?a|n\.a\.|null|#.*|[-?]+", re.IGNORECASE)
 """What people and programs write where a number is missing."""
 Edge = tuple[int, int]
@@ -96,6 +100,57 @@ def describe_unseen(parents: Sequence[Column]) -> str:
         for states in unseen[:_MOST_SHOWN]
     )
     return f"{shown} (and {len(unseen) - _MOST_SHOWN:,} more)" if len(unseen) > _MOST_SHOWN else shown
+
+
+def grouping(parents: Iterable[Column], count: int) -> tuple[Array, Array]:
+    """Each record's combination of their states, counted from 0 with no gap; and the first record of each."""
+    groups, firsts = np.zeros(count, int), np.zeros(1, int)
+    for parent in parents:
+        combined = groups * len(parent.states) + parent.data
+        _, firsts, groups = np.unique(combined, return_index=True, return_inverse=True)
+    return groups, firsts
+
+
+def free_parents(
+    columns: Sequence[Column], index: int, edges: list[Edge], forbidden: list[Edge]
+) -> list[int]:
+    """The columns that do not descend from this one, and that the user has not set apart from it."""
+    children = {
+        column.name: [columns[b].name for a, b in edges if a == at] for at, column in enumerate(columns)
+    }
+    descendants = with_ancestors([columns[index].name], children)
+    return [
+        other
+        for other, column in enumerate(columns)
+        if column.name not in descendants and not {(other, index), (index, other)} & set(forbidden)
+    ]
+
+
+def missed_states(
+    residuals: Array, columns: Sequence[Column], candidates: list[int], parents: list[int]
+) -> tuple[float, list[int]]:
+    """The discrete column, or pair of them, that a node's residuals most surely depend on, with its p-value.
+
+    A search that adds one edge at a time misses two columns that matter only together, and BIC one state
+    among many that matters.
+    """
+    discrete = [other for other in candidates if columns[other].states]
+    quarters = quarters_of(residuals)
+    found = [
+        (independence(residuals, columns[other].data, other_is_discrete=True), [other])
+        for other in discrete
+        if other not in parents
+    ]
+    pairs = []
+    for pair in itertools.combinations(discrete, 2):
+        if new := [other for other in pair if other not in parents]:
+            first, second = (columns[other] for other in pair)
+            pairs.append((homogeneity(quarters, first.data * len(second.states) + second.data), new))
+    tests = len(found) + len(pairs)
+    chance, missed = min(found, default=(1.0, []))
+    if chance * tests >= TO_REJECT / len(columns):  # One parent is tried before two.
+        chance, missed = min([(chance, missed), *pairs])
+    return chance * max(tests, 1), missed
 
 
 def label(index: int) -> str:

@@ -18,9 +18,22 @@ from mspm_uq.errors import StudyError, require_known
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.factor_keys import Learning
 from mspm_uq.factors.graph import in_order
-from mspm_uq.factors.learnt_columns import KEY, Column, Edge, climb, describe_unseen, label, read_column
+from mspm_uq.factors.learnt_columns import (
+    KEY,
+    TO_REJECT,
+    Column,
+    Edge,
+    climb,
+    describe_unseen,
+    free_parents,
+    grouping,
+    label,
+    missed_states,
+    read_column,
+)
 from mspm_uq.factors.learnt_numbers import NumericLearner
 from mspm_uq.factors.pgmpy_networks import nested_table
+from mspm_uq.factors.record_checks import ranks_within
 
 
 def learn_network(
@@ -56,7 +69,7 @@ def learn_network(
     learnt: dict[str, dict[str, Any]] = {}
     if data := {index: column.data for index, column in enumerate(columns) if column.states}:
         if options.edges is None:
-            edges = _discrete_edges(data, required, forbidden)
+            edges = _discrete_edges(columns, data, required, forbidden)
         else:
             edges = [edge for edge in given if edge[1] in data]
         learnt = _tables(names, columns, data, edges, cautions)
@@ -86,7 +99,10 @@ def _edges(options: Learning, key: str, names: list[str], columns: list[Column])
     return [(names.index(parent), names.index(child)) for parent, child in edges]
 
 
-def _discrete_edges(data: dict[int, Array], required: list[Edge], forbidden: list[Edge]) -> list[Edge]:
+def _discrete_edges(
+    columns: list[Column], data: dict[int, Array], required: list[Edge], forbidden: list[Edge]
+) -> list[Edge]:
+    """Hill climbing on BIC; and then any edges that it missed, for a dependence beyond doubt."""
     import pandas
     from pgmpy.structure_score import BIC
 
@@ -95,7 +111,17 @@ def _discrete_edges(data: dict[int, Array], required: list[Edge], forbidden: lis
     def score(node: int, parents: frozenset[int]) -> float:
         return bic.local_score(label(node), tuple(map(label, sorted(parents))))
 
-    return climb(data, score, required, forbidden)
+    edges = climb(data, score, required, forbidden)
+    for node, states in data.items():
+        while True:
+            parents = [a for a, b in edges if b == node]
+            groups, _ = grouping((columns[parent] for parent in parents), len(states))
+            candidates = free_parents(columns, node, edges, forbidden)
+            chance, missed = missed_states(ranks_within(states, groups), columns, candidates, parents)
+            if chance >= TO_REJECT / len(columns):
+                break
+            edges += [(parent, node) for parent in missed]
+    return edges
 
 
 def _tables(

@@ -18,16 +18,27 @@ import numpy as np
 from mspm_uq import limits
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.expressions.expression import Array, symbol
-from mspm_uq.factors.graph import with_ancestors
-from mspm_uq.factors.learnt_columns import KEY, Column, Edge, climb, describe_unseen
+from mspm_uq.factors.learnt_columns import (
+    KEY,
+    TO_REJECT,
+    Column,
+    Edge,
+    climb,
+    describe_unseen,
+    free_parents,
+    grouping,
+    missed_states,
+)
 from mspm_uq.factors.pgmpy_networks import nested_table
 from mspm_uq.factors.record_checks import independence, normality, ranks_within
 from mspm_uq.factors.regression import LEAST_IN_GROUP, Line, can_fit, regress
 
 _TO_KEEP_VALUES = 0.05
-"""The level at which a group is not normal, and keeps its recorded values."""
-_TO_REFUSE = 0.001
-"""The level, over all columns together, of the tests that can end in a refusal."""
+"""The level at which a column is not normal, and keeps its recorded values."""
+_CLEAR_OF_ZERO = 3.72
+"""Standard deviations. A normal law that is nearer to 0 has over 1e-4 beyond it, which is no law for a column
+that is always positive.
+"""
 _ROUNDING = 0.03
 """Of a column's interquartile range. Residuals within this are the rounding of a formula, of any shape."""
 _MOST_GROUPS = 200
@@ -44,10 +55,7 @@ class NumericNode:
         self.numeric = [columns[parent] for parent in sorted(parents) if not columns[parent].states]
         count = len(self.column.data)
         self._inputs = np.reshape([parent.data for parent in self.numeric], (-1, count)).T
-        self.groups, self._firsts = np.zeros(count, int), np.zeros(1, int)
-        for parent in self.discrete:
-            combined = self.groups * len(parent.states) + parent.data
-            _, self._firsts, self.groups = np.unique(combined, return_index=True, return_inverse=True)
+        self.groups, self._firsts = grouping(self.discrete, count)
         self.is_fitted = can_fit(count, len(self._firsts), len(self.numeric))
         if self.is_fitted:
             self.regression = regress(self.column.data, self._inputs, self.groups)
@@ -116,11 +124,12 @@ class NumericNode:
         """For each group, its line or its recorded values."""
         if self.numeric:
             return list(self.regression.lines)
+        samples = [self.column.data[self.groups == group] for group in range(len(self._firsts))]
+        least = LEAST_IN_GROUP if self.discrete or not self.is_fitted else 0
+        is_normal = self.is_normal or self._look_normal([part for part in samples if len(part) >= least])
         rules = list[Line | Array]()
-        for group in range(len(self._firsts)):
-            numbers = self.column.data[self.groups == group]
-            is_enough = len(numbers) >= LEAST_IN_GROUP or (not self.discrete and self.is_fitted)
-            if is_enough and (self.is_normal or normality(numbers) > _TO_KEEP_VALUES):
+        for group, numbers in enumerate(samples):
+            if is_normal and len(numbers) >= least:
                 rules += regress(numbers, np.empty((len(numbers), 0)), np.zeros(len(numbers), int)).lines
             else:
                 rules.append(self.regression.lines[group] if self.is_normal else numbers)
@@ -133,6 +142,13 @@ class NumericNode:
                 f"network.values.{self.column.name}."
             )
         return rules
+
+    def _look_normal(self, samples: list[Array]) -> bool:
+        """One verdict for all groups, since a small one seldom shows the skew that a large one does."""
+        is_positive = self.column.data.min() >= 0
+        if is_positive and any(part.mean() < _CLEAR_OF_ZERO * part.std() for part in samples):
+            return False
+        return all(normality(part) > _TO_KEEP_VALUES / len(samples) for part in samples)
 
     def _rule_of_all(self) -> Line | Array:
         if not self.numeric:
@@ -178,15 +194,12 @@ class NumericLearner:
             missed = min(self._missed(nodes, edges, forbidden), default=None)
             if missed is None:
                 return list(nodes.values())
-            _, other, index = missed
-            parents = frozenset({other, *(a for a, b in edges if b == index)})
-            if (
-                not columns[other].states
-                or (other, index) in edges
-                or self._score(index, parents) == -math.inf
-            ):
-                raise self._not_linear(columns[index], columns[other])
-            required.append((other, index))
+            _, others, index = missed
+            parents = frozenset(a for a, b in edges if b == index)
+            is_new = columns[others[0]].states and others[0] not in parents
+            if not is_new or self._score(index, parents.union(others)) == -math.inf:
+                raise self._not_linear(columns[index], columns[others[0]])
+            required += [(other, index) for other in others]
 
     def _node(self, index: int, parents: Sequence[int]) -> NumericNode:
         return NumericNode(self._columns, index, parents, self._columns[index].name in self._normal)
@@ -207,36 +220,32 @@ class NumericLearner:
 
     def _least_adequate(self, nodes: dict[int, NumericNode]) -> int | None:
         chance, index = min((node.adequacy(), index) for index, node in nodes.items())
-        return index if chance < _TO_REFUSE / len(nodes) else None
+        return index if chance < TO_REJECT / len(nodes) else None
 
     def _missed(
         self, nodes: dict[int, NumericNode], edges: list[Edge], forbidden: list[Edge]
-    ) -> Iterator[tuple[float, int, int]]:
-        """The p-value of each dependence that the edges leave out, the other column, and the node."""
-        columns = self._columns
-        children = {
-            column.name: [columns[b].name for a, b in edges if a == index]
-            for index, column in enumerate(columns)
-        }
-        level = _TO_REFUSE / (len(nodes) * len(columns))
+    ) -> Iterator[tuple[float, list[int], int]]:
+        """The p-value of each dependence that the edges leave out, the other columns, and the node."""
+        columns, level = self._columns, TO_REJECT / len(nodes)
         for index, node in nodes.items():
             if (residuals := node.residuals()) is None:
                 continue
-            descendants = with_ancestors([node.column.name], children)
-            for other, column in enumerate(columns):
-                if column.name in descendants:
-                    continue
-                if {(other, index), (index, other)} & set(forbidden) or column.name in self._normal:
-                    continue
-                # A parent's states are accounted for, but not what is left inside the states of its `cuts`.
-                is_parent = (other, index) in edges
-                if is_parent and column.uncut is None:
-                    continue
-                numbers = column.uncut if is_parent else column.data
-                assert numbers is not None
-                is_discrete = bool(column.states) and not is_parent
-                if (chance := independence(residuals, numbers, other_is_discrete=is_discrete)) < level:
-                    yield chance, other, index
+            parents = [a for a, b in edges if b == index]
+            candidates = free_parents(columns, index, edges, forbidden)
+            chance, others = missed_states(residuals, columns, candidates, parents)
+            if chance < level:
+                yield 0.0, others, index  # First, since an edge mends it.
+            for other in candidates:
+                column = columns[other]
+                if column.states:
+                    # A parent's states are accounted for, but not what is left inside the states of `cuts`.
+                    numbers = column.uncut if other in parents else None
+                else:
+                    numbers = None if other in parents or column.name in self._normal else column.data
+                if numbers is not None:
+                    chance = len(columns) * independence(residuals, numbers, other_is_discrete=False)
+                    if chance < level:
+                        yield chance, [other], index
 
     def _not_normal(self, node: NumericNode) -> StudyError:
         parents = listing(parent.name for parent in node.numeric)

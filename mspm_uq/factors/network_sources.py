@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.errors import StudyError, require_known
-from mspm_uq.expressions.expression import Array, symbol
+from mspm_uq.expressions.expression import Array, constant, symbol
 from mspm_uq.expressions.parser import Curves, is_call, parse
 from mspm_uq.factors.discrete import DiscreteNetwork, Posterior
 from mspm_uq.factors.factor_keys import Network, SciPyLaw
@@ -17,7 +17,7 @@ from mspm_uq.factors.gaussian import gaussian_posterior, total_effects, with_fir
 from mspm_uq.factors.hybrid import Conditional, VaryingTable, conditional_nodes, varying_tables
 from mspm_uq.factors.sources import ByState, Linear, Rule, Source, scale_name
 from mspm_uq.factors.stated_laws import frozen
-from mspm_uq.laws.distributions import parse_distribution
+from mspm_uq.laws.distributions import Distribution, parse_distribution
 from mspm_uq.tables.key_checks import finite
 
 
@@ -30,7 +30,7 @@ def network_sources(
         raise StudyError(
             "no node is a factor; give values to a node's states under [network.values.NODE]", "network"
         )
-    states, likelihoods, numbers = _evidence(network, discrete)
+    states, likelihoods, numbers = _evidence(network, discrete, curves)
     for node in network.values:
         require_known(node, network.nodes, "discrete node", f"network.values.{node}")
     for node in network.what_if or ():
@@ -51,6 +51,8 @@ def network_sources(
             raise StudyError(
                 f"state {unmapped[0]!r} has no value; give every state a number or a distribution", key
             )
+        if node in numbers:
+            rules = dict.fromkeys(rules, constant(numbers[node]))
         sources.append((node, ByState(key, new_columns(1), node, rules)))
     conditional = conditional_nodes(network.gaussian)
     linear = {name: node for name, node in network.gaussian.items() if name not in conditional}
@@ -97,7 +99,7 @@ def _rule(given: float | str | list[float] | SciPyLaw, key: str, curves: Curves)
 
 
 def _evidence(
-    network: Network, discrete: DiscreteNetwork
+    network: Network, discrete: DiscreteNetwork, curves: Curves
 ) -> tuple[dict[str, int], dict[str, Array], dict[str, float]]:
     states, likelihoods, numbers = {}, {}, {}
     for node, seen in network.evidence.items():
@@ -109,12 +111,8 @@ def _evidence(
             elif isinstance(seen, Mapping | list):
                 likelihoods[node] = _likelihood(discrete, node, seen, key)
             elif isinstance(seen, int | float) and _has_many_values(network, node, seen):
-                raise StudyError(
-                    "this node can be observed only in one of its states. For a reading, add a gauge with "
-                    f'its error, as in gaussian.gauge = {{ intercept = "{symbol(node)}", sd = 1 }}, and '
-                    "observe that",
-                    key,
-                )
+                numbers[node] = finite(seen)
+                likelihoods[node] = _likelihood_of_value(network, node, numbers[node], curves)
             else:
                 states[node] = discrete.state_index(node, seen, key)
         except ValueError as error:
@@ -127,6 +125,28 @@ def _has_many_values(network: Network, node: str, seen: float) -> bool:
     rules = network.values.get(node, {}).values()
     is_state = isinstance(seen, bool) or str(seen) in network.nodes[node].states
     return not is_state and any(not isinstance(rule, float) for rule in rules)
+
+
+def _likelihood_of_value(network: Network, node: str, value: float, curves: Curves) -> Array:
+    """By state: the density of its normal law, over the greatest."""
+    key, states = f"network.values.{node}", network.nodes[node].states
+    rules = [_rule(network.values[node].get(state, 0.0), f"{key}.{state}", curves) for state in states]
+    if len(rules) == 1 and isinstance(rules[0], np.ndarray):
+        return np.ones(1)  # The value says nothing of any other node's state.
+    logs = []
+    for rule in rules:
+        mean = sd = 0.0
+        if isinstance(rule, Distribution) and rule.family == "normal" and not rule.names:
+            mean, sd = (argument.item() for argument in rule.evaluate({}))
+        if not sd > 0:
+            raise StudyError(
+                "its value can be observed only if each state has a normal law of fixed numbers. Observe a "
+                "state; or add a gauge with its error, and observe that: "
+                f'gaussian.gauge = {{ intercept = "{symbol(node)}", sd = 1 }}',
+                f"network.evidence.{node}",
+            )
+        logs.append(-0.5 * ((value - mean) / sd) ** 2 - np.log(sd))
+    return np.exp(np.array(logs) - np.max(logs))
 
 
 def _likelihood(discrete: DiscreteNetwork, node: str, seen: Any, key: str) -> Array:

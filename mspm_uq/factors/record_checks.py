@@ -39,20 +39,45 @@ def independence(numbers: Array, other: Array, *, other_is_discrete: bool) -> fl
     Each table asks whether the k highest, lowest or most extreme of `numbers` are too often, or too seldom,
     the records that are so in `other`, or that are in one of its states. k runs from a half down to 2.
     """
-    from scipy import stats
+    from scipy import special, stats
 
-    count, chances = len(numbers), list[Array]()
-    ranks = _ranks(numbers, seed=1)
-    other_ranks = _ranks(other, seed=2)
+    count, ranks = len(numbers), _ranks(numbers, seed=1)
+    other = other if other_is_discrete else _ranks(other, seed=2)
+    tables = []
     size = count // 2
     while size >= 2:
-        ours = _ends(ranks, size)
-        theirs = other == np.unique(other)[:, None] if other_is_discrete else _ends(other_ranks, size)
-        shared = np.array([theirs[:, part].sum(1) for part in ours])
-        law = stats.hypergeom(count, theirs.sum(1), ours.sum(1)[:, None])
-        chances.append(2 * np.minimum(law.cdf(shared), law.sf(shared - 1)))
+        for ours in _ends(ranks, size):
+            if other_is_discrete:
+                theirs = np.bincount(other)
+                shared = np.bincount(other[ours], minlength=len(theirs))
+            else:
+                ends = _ends(other, size)
+                theirs, shared = ends.sum(1), ends[:, ours].sum(1)
+            tables.append(np.broadcast_arrays(shared, theirs, ours.sum()))
         size //= 2
-    return float(np.size(chances) * np.min(chances)) if chances else 1.0
+    if not tables:
+        return 1.0
+    shared, theirs, drawn = np.concatenate(tables, axis=1)
+    # SciPy's tails are slow, so only the table that is furthest out by the G statistic is asked of it.
+    cells = np.array([shared, theirs - shared, drawn - shared, count - theirs - drawn + shared])
+    expected = np.array([theirs * drawn, theirs * (count - drawn), (count - theirs) * drawn]) / count
+    expected = np.vstack([expected, count - expected.sum(0)])
+    worst = special.kl_div(cells, np.maximum(expected, 0)).sum(0).argmax()
+    return float(len(shared) * stats.fisher_exact(cells[:, worst].reshape(2, 2)).pvalue)
+
+
+def quarters_of(numbers: Array) -> Array:
+    """By rank, from 0 to 3."""
+    return _ranks(numbers, seed=1) * 4 // len(numbers)
+
+
+def homogeneity(quarters: Array, groups: Array) -> float:
+    """The p-value of Pearson's chi-squared test that each group has the same share in each quarter."""
+    from scipy import stats
+
+    table = np.bincount(4 * groups + quarters, minlength=4 * (groups.max() + 1)).reshape(-1, 4)
+    table = table[table.any(1)][:, table.any(0)]
+    return float(stats.chi2_contingency(table).pvalue)
 
 
 def ranks_within(numbers: Array, groups: Array) -> Array:

@@ -44,7 +44,7 @@ def _without(table: Records | Fleet, unused: list[str]) -> Records | Fleet:
 
 def _unnamed_columns(fleet: Fleet) -> list[str]:
     """A register's column is read under the name of a key, or the name that a key gives."""
-    keys = fleet.model_dump(exclude={"values", "rows", "unused"})
+    keys = fleet.model_dump(exclude={"values", "rows", "unused", "ignore"})
     named = {text.strip().casefold() for text in _texts(keys)}
     return [name for name in fleet.values if name.strip().casefold() not in named]
 

@@ -135,8 +135,30 @@ def test_a_combination_that_no_record_has_takes_all_the_records():
     assert any("a = 'y' and b = 'v'" in warning for warning in result.warnings)
 
 
-def test_a_reading_of_a_column_that_follows_text_goes_through_a_gauge():
-    frame, *_ = plant()
+def test_an_observed_value_tells_of_its_parents_state():
+    nodes = {"heat": {"states": ["calm", "harsh"], "table": [0.9, 0.1]}}
+    nodes["regime"] = {"states": ["a", "b"], "parents": ["heat"], "table": {"calm": [1, 0], "harsh": [0, 1]}}
+    values = {
+        "heat": {"calm": "normal(mean=560, sd=10)", "harsh": "normal(mean=620, sd=20)"},
+        "regime": {"a": 0, "b": 1},
+    }
+    network = {"nodes": nodes, "values": values, "evidence": {"heat": 585}}
+    calm, harsh = 0.9 * stats.norm.pdf(585, 560, 10), 0.1 * stats.norm.pdf(585, 620, 20)
+    found = uq.run(chain({"rate": "1e-4 * heat * regime"}, network=network)).summary["failure"]["mean"]
+    assert found == pytest.approx(harsh / (calm + harsh) * -np.expm1(-0.585), rel=1e-6)
+
+
+def test_a_skewed_column_may_be_observed():
+    rng = np.random.default_rng(8)
+    x = rng.lognormal(0, 0.6, COUNT)
+    study = learnt({"x": x, "y": 10 + 2 * x + 0.1 * rng.normal(size=COUNT)}, "1e-3 * y")
+    found = uq.run(study.replace({"network.evidence.x": 3.0})).summary["failure"]["mean"]
+    assert found == pytest.approx(-np.expm1(-0.16), rel=0.005)
+
+
+def test_a_reading_of_recorded_values_that_follow_text_goes_through_a_gauge():
+    frame, _, rng = plant()
+    frame["heat"] += rng.exponential(5, COUNT)
     with pytest.raises(uq.StudyError, match="network.evidence.heat: .*add a gauge"):
         learnt(frame, network={"evidence": {"heat": 618}})
     network = {
@@ -175,3 +197,26 @@ def test_a_column_that_bears_on_nothing_reaches_no_output(tmp_path):
     assert result.study.network.nodes.keys() == {"regime", "heat"}
     for path in (path for path in tmp_path.rglob("*") if path.is_file()):
         assert b"SECRET" not in path.read_bytes() and b"987654321" not in path.read_bytes()
+
+
+@pytest.mark.parametrize("scatter", [0, 1])
+def test_two_columns_that_matter_only_together(scatter):
+    rng = np.random.default_rng(6)
+    regime, crew = rng.choice(["calm", "harsh"], (2, COUNT))
+    load = 10 + 6 * (regime == crew) + scatter * rng.normal(size=COUNT)
+    frame = pandas.DataFrame({"regime": regime, "crew": crew, "load": load})
+    study = learnt(frame, "1e-3 * load", {"evidence": {"regime": "harsh", "crew": "harsh"}})
+    assert uq.run(study).summary["failure"]["mean"] == pytest.approx(-np.expm1(-0.16), rel=0.02)
+
+
+@pytest.mark.parametrize("scatter", [0, 1])
+def test_one_site_of_forty(scatter):
+    rng = np.random.default_rng(7)
+    site = np.array([f"site {n}" for n in np.arange(COUNT) % 40])
+    load = 10 + 6 * (site == "site 3") + scatter * rng.normal(size=COUNT)
+    assert_as_records(pandas.DataFrame({"regime": site, "load": load}), "1e-3 * load", 0.02, "site 3")
+
+
+def test_a_short_positive_column_gets_no_negative_values():
+    frame = pandas.DataFrame({"load": stats.gamma(5).ppf((np.arange(25) + 0.5) / 25)})
+    assert_as_records(frame, "1e-3 * load**3", 0.01)

@@ -50,7 +50,7 @@ class Fleet(FileOptions):
     """A column with the present state, where it is known. A cell `a|b` means one of those."""
     damage: str = "damage"
     """A column with the present damage, where it is known."""
-    sd: Formula | None = None
+    sd: Formula = 0.0
     """The standard deviation of those readings: a number, or a column. By default one called "sd", or else 0.
     """
     covariates: dict[Name, str] = {}
@@ -62,11 +62,13 @@ class Fleet(FileOptions):
             name.strip().casefold() for name in self.ignore
         }
         columns = {"count": self.count, "state": self.state, "damage": self.damage}
-        if self.sd is None or as_number(self.sd) is None:
-            columns["sd"] = str(self.sd or "sd")
+        if "sd" not in self.model_fields_set:
+            columns["sd"] = "sd"
+        elif as_number(self.sd) is None:
+            columns["sd"] = str(self.sd)
         return {key: column for key, column in columns.items() if column != key or key in present}
 
     def open_keys(self, columns: Mapping[str, str]) -> list[str]:
         """Those that could yet take a column, beside these that have one."""
-        keys = ["count", "sd"] if "damage" in columns and self.sd is None else ["count"]
+        keys = ["count", "sd"] if "damage" in columns and "sd" not in self.model_fields_set else ["count"]
         return [key for key in keys if key not in columns]

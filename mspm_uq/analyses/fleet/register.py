@@ -119,7 +119,7 @@ def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
         raise StudyError("the study has no [damage]; add that table, or remove this", "fleet.damage")
     if not model.damage:
         used = {key: column for key, column in used.items() if key not in ("damage", "sd")}
-    if not 0 <= (sd := as_number(keys.sd or 0) or 0.0) < math.inf:
+    if not 0 <= (sd := as_number(keys.sd) or 0.0) < math.inf:
         raise StudyError("give the readings' standard deviation, from 0; or name its column", "fleet.sd")
     readings, counts = optional("damage", number, math.nan, math.nan), optional("count", unit_count, None, 1)
     errors = optional("sd", number, math.nan, sd)

@@ -27,6 +27,8 @@ _NEAR_QUADRATIC = 0.05
 """
 _FAR_FROM_QUADRATIC = 0.5
 """If one axis is so far off, the correlations that judged the others are not trusted either."""
+_SLIGHT_GAIN = 0.02
+"""A point that is higher by less is the same summit, and takes the peak's place without a new search."""
 _MADE_UP_FOR = 0.1
 """A fall of the log-likelihood. Factors that make up for one this large stand in for another."""
 _LEVEL_SHARE, _LEVEL_REACH = 0.1, 2.0
@@ -54,7 +56,7 @@ class Estimates:
         self.notes: list[str] = []
 
     def trace_profiles(self) -> Peak | None:
-        """Along the axes that need one. It stops at a point higher than the peak, and returns that."""
+        """Along the axes that need one. It stops at a point well above the peak, and returns that."""
         peak, ends = self._summit.peak, self._summit.ends
         starts = {
             axis: self._edge_of_plateau(axis, side) for axis, side in ends.items() if side != EITHER_SIDE
@@ -66,20 +68,46 @@ class Estimates:
             else:
                 rescans[axis] = starts[axis].x[axis] - side * np.array([0.5, 1, 2, 3.5, 5, 6.5, 8, 10])
         for axis in self._axes_to_profile():
-            profile = Profile(self._surface, starts.get(axis, peak), axis, self._first_step(axis), rescans)
-            self._profiles[axis], self._limits[axis] = profile, []
-            for side in (-1, 1):
-                limit = side * math.inf if ends.get(axis) == side else profile.limit(side, self._z)
-                if self._ends_at_solver(profile, side, limit):
-                    limit = side * math.inf
-                    self.notes.append(
-                        "An interval reaches values that are beyond the solver, so it is left open on "
-                        "that side."
-                    )
-                self._limits[axis].append(limit)
-                if profile.top.height > peak.height + LEVEL:
-                    return profile.top
+            start = starts.get(axis, self.peak)
+            self._profiles[axis] = Profile(self._surface, start, axis, self._first_step(axis), rescans)
+            if higher := self._find_limits(axis):
+                return higher
+        if self.peak is not peak:
+            for axis, profile in self._profiles.items():
+                profile.add(self.peak)
+                if higher := self._find_limits(axis):
+                    return higher
         return None
+
+    @property
+    def peak(self) -> Peak:
+        return self._summit.peak
+
+    def _find_limits(self, axis: int) -> Peak | None:
+        profile, limits = self._profiles[axis], []
+        for side in (-1, 1):
+            limit = side * math.inf if self._summit.ends.get(axis) == side else profile.limit(side, self._z)
+            if self._ends_at_solver(profile, side, limit):
+                limit = side * math.inf
+                self.notes.append(
+                    "An interval reaches values that are beyond the solver, so it is left open on that side."
+                )
+            limits.append(limit)
+            if profile.top.height > self.peak.height + _SLIGHT_GAIN:
+                return profile.top
+        self._limits[axis] = limits
+        if not self._summit.is_regular and not self._summit.ends and (scale := self._rough_error(axis)):
+            profile.sharpen_top(scale)
+        gain = profile.top.height - self.peak.height
+        if gain > (LEVEL if self._summit.ends else _SLIGHT_GAIN):
+            return profile.top
+        if gain > 0 and not self._summit.ends:
+            self._summit = self._summit._replace(peak=profile.top)
+        return None
+
+    def _rough_error(self, axis: int) -> float | None:
+        nearest = min(abs(limit - self.peak.x[axis]) for limit in self._limits[axis])
+        return nearest / self._z if 0 < nearest < math.inf else None
 
     def _ends_at_solver(self, profile: Profile, side: int, limit: float) -> bool:
         past = next((p for p in profile.points[::side] if side * (p.x[profile.axis] - limit) > 0), None)
@@ -203,11 +231,10 @@ class Estimates:
         return found if len(found) > 1 else []
 
     def _axis_error(self, axis: int) -> float | None:
-        peak, _, roots, is_regular = self._summit
-        if is_regular:
-            return float(np.linalg.norm(roots[:, axis]))
-        nearest = min(abs(limit - peak.x[axis]) for limit in self._limits[axis])
-        return self._profiles[axis].standard_error(nearest / self._z) if 0 < nearest < math.inf else None
+        if self._summit.is_regular:
+            return float(np.linalg.norm(self._summit.roots[:, axis]))
+        scale = self._rough_error(axis)
+        return self._profiles[axis].standard_error(scale) if scale else None
 
     def _by_link(self, axis: int, slope: float) -> dict[str, Any]:
         link, (peak, ends, _, _) = self._space.links[axis][1], self._summit

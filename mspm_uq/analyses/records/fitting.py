@@ -63,10 +63,10 @@ def find_fit(evidence: Evidence) -> tuple[dict[str, Any], Array]:
             "Fix a parameter, add records, or rely on the posterior."
         )
         return _unfinished(evidence, space, peak, note)
-    parameters, height = estimates.parameters(), float(summit.peak.height)
+    parameters, height = estimates.parameters(), float(estimates.peak.height)
     fit = {"minus_2_log_likelihood": -2 * height, "aic": 2 * len(evidence.names) - 2 * height}
     notes += estimates.notes
-    return fit | {"parameters": parameters, "notes": notes}, space.rows(summit.peak.x[None])[0]
+    return fit | {"parameters": parameters, "notes": notes}, space.rows(estimates.peak.x[None])[0]
 
 
 def _within_walls(space: Coordinates, peak: Peak) -> Peak:

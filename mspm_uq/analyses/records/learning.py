@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from mspm_uq.analyses.records.coordinates import SCORE_LIMIT
@@ -17,6 +19,7 @@ from mspm_uq.execution.executor import Executor
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.inputs import Inputs, PosteriorDensity
 from mspm_uq.factors.sampling import Purpose, unit_rows
+from mspm_uq.solvers.base import Unsupported
 
 _SURPRISE = 4.0
 """A posterior this many of the prior's standard deviations out contradicts it."""
@@ -35,10 +38,11 @@ def add_fit(findings: Findings, problem: Problem, executor: Executor) -> Evidenc
     }
     for note in fit["notes"]:
         findings.warn(note)
-    if fit["aic"] is None:
-        findings.facts["records"]["least_likely"] = []
-    else:
-        add_goodness(findings, evidence, row)
+    findings.facts["records"]["least_likely"] = []
+    if fit["aic"] is not None:
+        # A best fit at a boundary may be too sharp for the solver that draws it. No number depends on that.
+        with suppress(Unsupported):
+            add_goodness(findings, evidence, row)
     return evidence
 
 

@@ -61,10 +61,14 @@ class Profile:
             trials[:, other] = places
             if (best := surface.highest(trials)).height > point.height + LEVEL / 10:
                 point, self._roots = surface.refit(best, self._free, self._roots[:0])
-        bisect.insort(self.points, point, key=self._place)
+        self.add(point)
+        return point
+
+    def add(self, point: Peak) -> None:
+        if not any(point is known for known in self.points):
+            bisect.insort(self.points, point, key=self._place)
         if point.height > self.top.height + LEVEL:
             self.top = point
-        return point
 
     def limit(self, side: int, z: float) -> float:
         """Where it has first fallen by z² / 2 on one side of the top. Infinite if it never does."""
@@ -100,6 +104,20 @@ class Profile:
                 self.points = [point for point in self.points if point is not outer]
                 self.at(far)
         return side * math.inf
+
+    def sharpen_top(self, scale: float) -> None:
+        """Newton's method along the profile, where `scale` is a rough standard error. A search of all axes at
+        once may stop a little short on a bent ridge.
+        """
+        step = scale / 4
+        for _ in range(3):
+            top = self.top
+            low, high = (self.at(self._place(top) + side * step).height for side in (-1, 1))
+            bend = 2 * top.height - low - high
+            if not 0 < bend < 1 or (high - low) ** 2 < 8 * bend * LEVEL / 10:
+                return
+            self.at(self._place(top) + step * min(max((high - low) / (2 * bend), -3), 3))
+            self.top = max(self.points, key=lambda point: point.height)
 
     def standard_error(self, scale: float) -> float | None:
         """From its curvature at the top, where `scale` is a rough value. None if it has a corner there."""

@@ -220,7 +220,8 @@ def test_only_the_factors_that_stand_in_for_each_other_are_named(rate, priors):
 
 def test_a_limit_of_the_solver_is_no_limit_of_the_likelihood(monkeypatch):
     """The rate is best at 0.1, and its interval reaches 0.23."""
-    by_record, study = Likelihood.by_record, lives({"q": RATE}, {"rate": "q"}, [4, 8, 12, 16])
+    by_record = Likelihood.by_record
+    study = lives({"q": RATE}, {"rate": "q"}, [4, 8, 12, 16]).replace({"run.samples": 16})
 
     def give_up_above(most):
         def limited(solver, rows, stop):
@@ -240,3 +241,13 @@ def test_a_limit_of_the_solver_is_no_limit_of_the_likelihood(monkeypatch):
         uq.fit(study)
     give_up_above(2)
     assert "left out of the posterior" in uq.run(study).warnings[0]
+
+
+def test_visits_that_part_the_failed_from_the_working_bound_the_scale():
+    """Ever steeper laws fit ever better, with any scale between the two groups."""
+    visits = {"unit": list(range(6)), "time": [3, 6, 9, 12, 13, 15], "state": ["up"] * 3 + ["down"] * 3}
+    keys = lives({"k": SHAPE, "s": SCALE}, {"time": "weibull(shape=k, scale=s)"}, [1]).to_dict()
+    fit = uq.fit(uq.Study(**keys | {"records": {"values": visits, "learn": ["k", "s"]}})).fit
+    assert fit["minus_2_log_likelihood"] == pytest.approx(0, abs=0.005)
+    low, high = fit["parameters"]["s"]["ci"]
+    assert low < 9 and high > 12 and fit["parameters"]["k"]["ci"][1] is None
