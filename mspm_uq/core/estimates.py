@@ -8,6 +8,7 @@ import numpy as np
 
 from mspm_uq.core.findings import CI_HIGH, MEAN, STDERR, Findings, tie_reliability
 from mspm_uq.core.outer import convergence
+from mspm_uq.core.outer.design import EXACT
 from mspm_uq.core.outer.fair_rows import fair_rows
 from mspm_uq.core.outer.intervals import estimate
 from mspm_uq.core.outer.propagation import Propagation
@@ -29,6 +30,7 @@ def add_propagation(findings: Findings, base: Propagation) -> None:
         # Failure only grows, so a later limit holds for an earlier time that no steered history reached.
         limits = layout.view(statistics, "failure")[CI_HIGH, ::-1]
         limits[:] = np.maximum(np.minimum.accumulate(limits), layout.view(statistics, "failure")[MEAN, ::-1])
+    _allow_for_unseen_failures(base, layout.view(statistics, "failure"))
     tie_reliability(layout.view(statistics, "failure"), layout.view(statistics, "reliability"))
     for section, axes in layout.sections.items():
         if section not in ("evidence", "failure_steps"):
@@ -135,3 +137,14 @@ def _true_solves(base: Propagation) -> int:
     return len(
         distinct_rows(base.job.runner.problem.arguments.evaluate(base.rows.values, base.rows.count))[0]
     )
+
+
+def _allow_for_unseen_failures(base: Propagation, failure: Array) -> None:
+    """An expression is screened for thin slices, but a Python function cannot be. So if no sample fails, a
+    few samples' worth of probability may.
+    """
+    problem, sample = base.job.runner.problem, base.sample
+    weights = sample.weights[sample.replicate != EXACT]
+    is_blind = problem.inputs.computed and sample.has_band and len(weights) and problem.system.can_fail
+    if is_blind and not failure[MEAN].any():
+        failure[CI_HIGH, 1:] = np.maximum(failure[CI_HIGH, 1:], min(UNSEEN_SAMPLES * weights.max(), 1))

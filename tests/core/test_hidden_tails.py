@@ -305,3 +305,13 @@ def test_bounds_and_a_policy_find_a_narrow_peak():
     policy = {"minimise": "reliability", "choose": {"speed": {"low": 2010, "high": 4000}}}
     summary = uq.run(study.replace({"imprecise": False, "policy": policy})).summary
     assert summary["policy"]["best"]["speed"] == pytest.approx(3030, abs=0.1)
+
+
+def test_a_slice_inside_a_function_that_no_sample_meets_is_in_the_interval():
+    study = chain(
+        {"rate": "hazard"},
+        factors={"x": "uniform(low=0, high=1)"},
+        parameters={"hazard": lambda x: 10.0 * (np.abs(x - 0.3123) < 1e-5)},
+    )
+    low, high = uq.run(study).summary["failure"]["ci"]
+    assert low <= 2e-5 <= high < 0.05
