@@ -74,6 +74,8 @@ def prepare(
         law, pilot = toward_variance(response)
         return Ranking(response, law, pilot, misfit_of(response, pilot), settings, linked, ranked, tied)
 
+    if found.design.space.exact:
+        return ranking_of(responses.Listed(found, places, log))
     spent, errors, best = 0.0, list[float](), None
     while found.sample.population:
         law = None

@@ -19,7 +19,7 @@ from mspm_uq.errors import RunError
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.sampling import Purpose, streams
 from mspm_uq.laws.percentiles import normal_quantile
-from mspm_uq.surrogate.scales import varies
+from mspm_uq.surrogate.scales import row_keys, varies
 
 _EXTRAPOLATED = 0.1
 """Of a prediction's distance beyond all the solves, on the scale of the link: what it may be wrong by."""
@@ -232,8 +232,7 @@ class Solved(Response):
     @property
     def most_points(self) -> int:
         each = float(self._job.runner.cost.of(np.array(self.problem.run.histories)))
-        is_listed = self.space.exact and not self._job.runner.solver.simulates
-        return int(self._EFFORT / (self._EFFORT_OF_ROW + (0 if is_listed else each)))
+        return int(self._EFFORT / (self._EFFORT_OF_ROW + each))
 
     def at(self, points: Points, names: Sequence[str] = ()) -> Values:
         count, run = len(points.unit), self.problem.run
@@ -259,3 +258,43 @@ class Solved(Response):
         """
         with np.errstate(divide="ignore", invalid="ignore"):
             return Misfit(self.noise / variance, np.zeros(len(mean)), np.sqrt(self.noise))
+
+
+class Listed(Response):
+    """The study has solved every combination of its factors, so a point's output is looked up."""
+
+    _MOST_POINTS = 2**22
+
+    def __init__(self, found: Propagation, columns: Array, log: str = "") -> None:
+        super().__init__(found, columns, log)
+        self._keys, combination = np.unique(self._keys_of(found.drawn.points), return_inverse=True)
+        # A simulated combination may have several rows.
+        weights = np.maximum(self.sample.weights, 1e-300)
+        shares = weights / np.bincount(combination, weights)[combination]
+        self._outputs = np.zeros((len(self._keys), len(columns)))
+        np.add.at(self._outputs, combination, shares[:, None] * self.sample.value)
+        self._evidence = np.bincount(combination, shares * found.solved.evidence[:, 0, -1])
+
+    @staticmethod
+    def _keys_of(points: Points) -> Array:
+        return row_keys(points.states)
+
+    @property
+    def most_points(self) -> int:
+        return self._MOST_POINTS
+
+    def at(self, points: Points, names: Sequence[str] = ()) -> Values:
+        keys = self._keys_of(points)
+        places = np.minimum(self._keys.searchsorted(keys), len(self._keys) - 1)
+        valid = np.flatnonzero((self._keys[places] == keys) & (self._evidence[places] > 0))
+        outputs = self.transformed(self._outputs[places[valid]])
+        factors = self.space.rows(points.take(valid)).matrix(list(names)) if names else outputs[:, :0]
+        found = Values(outputs, self._evidence[places[valid]], np.zeros(outputs.shape), factors, {}, valid)
+        return found.among(len(keys))
+
+    def misfit(self, mean: Array, variance: Array) -> Misfit:
+        """No replicate shows the error of a combination. If that is e, relatively, it moves a share by at
+        most about 2 e.
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return Misfit(self.noise / variance, np.sqrt(self.noise / variance), np.sqrt(self.noise))
