@@ -10,6 +10,8 @@ from hypothesis import HealthCheck, Phase, settings
 
 from mspm_uq.cli.main import invoke
 
+pytest.register_assert_rewrite("pairings", "random_models", "damage_studies", "single_part")
+
 # Shrinking a failed model takes minutes, so it is left out.
 settings.register_profile(
     "seeded",

@@ -23,6 +23,8 @@ from mspm_uq.surrogate.scales import row_keys, varies
 
 _EXTRAPOLATED = 0.1
 """Of a prediction's distance beyond all the solves, on the scale of the link: what it may be wrong by."""
+_TIED_WITHIN, _ROUNDING = 3.0, 1e-12
+"""Standard errors; and a relative gap."""
 _MOST_INVALID = 0.01
 """Of the points. More are no far tail, and so stop the run."""
 
@@ -273,6 +275,8 @@ class Listed(Response):
         shares = weights / np.bincount(combination, weights)[combination]
         self._outputs = np.zeros((len(self._keys), len(columns)))
         np.add.at(self._outputs, combination, shares[:, None] * self.sample.value)
+        errors = np.sqrt(np.bincount(combination, shares**2 * self.sample.noise[:, -1]))
+        self._outputs[:, -1] = _with_ties(self._outputs[:, -1], errors)
         self._evidence = np.bincount(combination, shares * found.solved.evidence[:, 0, -1])
 
     @staticmethod
@@ -298,3 +302,15 @@ class Listed(Response):
         """
         with np.errstate(divide="ignore", invalid="ignore"):
             return Misfit(self.noise / variance, np.sqrt(self.noise / variance), np.sqrt(self.noise))
+
+
+def _with_ties(outputs: Array, errors: Array) -> Array:
+    """Those that their errors cannot tell apart are made equal. Borgonovo's measure would count any gap."""
+    tied, order = outputs.copy(), np.argsort(outputs)
+    first = order[0]
+    for at in order[1:]:
+        reach = _TIED_WITHIN * np.hypot(errors[at], errors[first]) + _ROUNDING * abs(outputs[at])
+        if outputs[at] - outputs[first] > reach:
+            first = at
+        tied[at] = outputs[first]
+    return tied
