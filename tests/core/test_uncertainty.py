@@ -49,7 +49,7 @@ COVERAGE = {
 
 
 def coverage(study, exact, runs):
-    study = study.replace({"run.points": 2})
+    study = study.replace({"run.points": 2, "run.failure_levels": []})
     results = (
         uq.run(study.replace({"run.seed": seed}), threads=1).summary["failure"] for seed in range(runs)
     )

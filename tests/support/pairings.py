@@ -363,13 +363,24 @@ ANALYSES = [
     borgonovo,
     grid_over_a_factor,
 ]
-SLOW_IF_STEERED = [sobol, chaos, shapley, morris, bounds, information, elasticity, borgonovo, drivers]
+SLOW_IF_STEERED = [
+    sobol,
+    chaos,
+    shapley,
+    morris,
+    bounds,
+    information,
+    elasticity,
+    borgonovo,
+    drivers,
+    grid_over_a_factor,
+]
 LONG = [
     (source, "steered", analysis)
     for (row, source), (column, analysis) in itertools.product(enumerate(SOURCES), enumerate(SLOW_IF_STEERED))
-    if (row + column) % 3 and source != "history"
+    if (row + column) % 5 and source != "history"
 ]
-"""Two thirds of the slowest, which are left to validation/steered_pairings.py."""
+"""Four fifths of the slowest, which are left to validation/steered_pairings.py."""
 
 
 def check_pairing(source, inner, analysis):

@@ -26,7 +26,9 @@ from mspm_uq.solvers.base import Fault, Layout, Unsupported, Work, running
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _MOST_TIMES, _MOST_ROWS, _MOST_SOLVED = 21, 512, 16
-_HISTORIES = 60_000
+_HISTORIES, _FEWEST_HISTORIES = 60_000, 4000
+"""Between these, a simulated study takes as many for its fan as for its answer."""
+_BLURRED_TIMES = 3
 _ATOMS = 1000
 """That stand for one row's law at one time."""
 
@@ -127,17 +129,24 @@ def _add(findings: Findings, base: Propagation) -> None:
         rows, weights = _resampled(rows, weights, _MOST_ROWS), np.ones(_MOST_ROWS)
     # Few simulated histories would meet sharp readings.
     exact = not (base.job.runner.solver.simulates or model.by_unit)
-    # And a mesh blurs a random process for a while after it leaves a known value.
-    is_blurred = bool(model.damage and model.damage.is_random)
-    if exact and (model.seen or (len(rows) <= _MOST_SOLVED and not is_blurred)):
+    if exact and (model.seen or len(rows) <= _MOST_SOLVED):
         with suppress(Unsupported):
             found = _pooled(_laws(_engine("renewal", model, times, 1e-3), rows, 1, 0), weights)
+    histories = int(np.clip(findings.facts["histories"] or _HISTORIES, _FEWEST_HISTORIES, _HISTORIES))
+    if found is not None and model.damage and model.damage.is_random and not model.seen:
+        # A mesh blurs a random process for a while after it leaves a known value.
+        early = times[:_BLURRED_TIMES]
+        with suppress(StudyError, Fault):
+            short = replace(model, horizon=float(early[-1]))
+            found[:, : len(early)] = simulated_percentiles(
+                short, early, rows, weights, histories // 3, problem.run
+            )
     if found is None:
         with suppress(StudyError, Fault):
             found = (
                 _over_units(model, times, rows, weights, problem.run)
                 if model.by_unit
-                else simulated_percentiles(model, times, rows, weights, _HISTORIES, problem.run)
+                else simulated_percentiles(model, times, rows, weights, histories, problem.run)
             )
     if found is not None and model.damage:
         if model.seen and model.seen[-1].is_exact_reading and model.seen[-1].time == times[0]:
