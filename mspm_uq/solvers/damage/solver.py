@@ -33,7 +33,34 @@ from mspm_uq.solvers.probability.arrays import TIMES, of_law
 LEAST = 1e-12
 """Below this probability, the tolerance is absolute."""
 _REACHES = (6.3, 8.6)
+"""How far the rule over flaws goes, in normal scores: at first, and if failure is rare enough to need it."""
 _MOST_LEVELS, _MOST_DEPTH = 9, 8
+"""Of resolution in the damage, and of halvings of the time step."""
+
+# The stated error is an estimate, and these shape it. A smaller one makes the engine faster and its errors
+# less safe. `validation/damage_coverage.py` shows whether they still hold.
+_TIME_CAUTION = 1.5
+"""Times the gap between two extrapolations in time."""
+_CROSS_CAUTION = 3.0
+"""Times the error that a change in the rule would have, if it erred in time as the value does."""
+_CHANGE_AFTER_ENTRIES = 0.3
+"""The share of that change that is in doubt, where entries come between the coarse grid's points."""
+_CONVERGENCE = 3
+"""The gap between two levels is taken to be at least this many times the next."""
+_LEAST_SHARE = 0.02
+"""Of the tolerance: what is added for the errors that no gap shows."""
+_LOOSEST = 1e-3
+"""A wider tolerance adds no more for those."""
+
+# These choose what is refined next. They bear on the speed alone.
+_REFINED_FROM = 0.35
+"""The share of the allowed error at which the time step, or the damage, is refined."""
+_SMALL_SHARE = 0.2
+"""The same for the cross term, and for the probability that has left the mesh."""
+_UNREAD_EVIDENCE = 0.2
+"""The relative error that is allowed in the evidence, where only ratios to it are read."""
+_WIDENING, _MOST_WIDENING = 1.6, 20
+"""Of the mesh's range: at each try, and in all."""
 
 
 class DamageSolver(RowSolver):
@@ -164,53 +191,78 @@ class _Attempts:
         return self._read[level, depth]
 
     def converge(self, stop: Array) -> tuple[Array, Array]:
-        readout, depth, tolerance, timed = self._readout, 2, self._tolerance, self.level
+        """Refines until every column is within its allowed error. Gives the values and their errors."""
+        depth = 2
+        timed_level = self.level
+        # A finer rule over the flaws is tried on the coarsest time grid, and its change is added. But that
+        # grid would blur a jump in detection, or the density of entries, and hide the rule's error.
         blurs = bool(self.rules and self.enters_at_any_time and (self.rules.has_jumps or self.rules.ahead(0)))
         while True:
-            # A finer rule over the flaws is tried on the coarsest time grid, and its change is added. But
-            # that grid would blur a jump in detection, or the density of entries, and hide the rule's error.
-            timed, trial = (timed, 0) if self.rules and not blurs else (self.level, depth * blurs)
-            (fine, lost), (middle, _), (coarse, _) = (self._columns(timed, depth - less) for less in range(3))
-            plain, extrapolated = self._columns(timed, 0)[0], (4 * fine - middle) / 3
-            value = extrapolated + (change := self._columns(self.level, 0)[0] - plain)
-            allowed = np.maximum(readout.allowed(value), tolerance * LEAST)
-            readout.layout.view(allowed, "time_in_state")[:] += tolerance * LEAST * self.row.horizon
-            if self.row.model.seen:
-                # All else is divided by the evidence, and so shares most of its error.
-                is_read = not self._needed or "evidence" in self._needed
-                allowed[-1] = (tolerance if is_read else 0.2) * max(value[-1], 1e-300)
-            for section in readout.layout.spans.keys() - {*self._needed, "evidence"} if self._needed else ():
-                readout.layout.view(allowed, section)[...] = np.inf
-            if self._widen(lost, allowed, self.marched(timed, depth)):
+            if blurs or not self.rules:
+                timed_level = self.level
+            fine, lost = self._columns(timed_level, depth)
+            middle, _ = self._columns(timed_level, depth - 1)
+            coarse, _ = self._columns(timed_level, depth - 2)
+            plain, _ = self._columns(timed_level, 0)
+            extrapolated = _richardson(fine, middle)
+            change = self._columns(self.level, 0)[0] - plain
+            value = extrapolated + change
+            allowed = self._allowed(value)
+            if self._widen(lost, allowed, self.marched(timed_level, depth)):
                 continue
-            in_time = 1.5 * readout.gap(extrapolated, (4 * middle - coarse) / 3)
+
+            in_time = _TIME_CAUTION * self._readout.gap(extrapolated, _richardson(middle, coarse))
             # The change was found on a coarse grid, which samples what happens after an entry only sparsely.
             share = np.minimum(np.abs(change) / (np.abs(value) + 1e-300), 1)
-            in_both = (
-                3 * np.abs(extrapolated - plain) * share + 0.3 * np.abs(change) * self.enters_at_any_time
-            )
-            # At a bend, two rules over flaws may agree by chance, so a third counts.
-            count = 3 if self.level > 2 and self.rules else 2
-            levels = [self._columns(self.level - less, trial)[0] for less in range(count)]
-            in_damage = np.max([readout.gap(*pair) / 3**at for at, pair in enumerate(pairwise(levels))], 0)
-            error = in_time + in_damage + in_both + lost + 0.02 * min(tolerance, 1e-3) * np.abs(value)
+            in_both = _CROSS_CAUTION * np.abs(extrapolated - plain) * share
+            if self.enters_at_any_time:
+                in_both = in_both + _CHANGE_AFTER_ENTRIES * np.abs(change)
+            in_damage = self._error_in_damage(depth if blurs else 0)
+            unseen = _LEAST_SHARE * min(self._tolerance, _LOOSEST) * np.abs(value)
+            error = in_time + in_damage + in_both + lost + unseen
             if not np.isfinite(error).all():
                 break
             if (error <= allowed).all() or stop[0]:
                 return value, self._stated(value, error, allowed)
+
             missed = error > allowed
-            timed = self.level if (in_both > 0.2 * allowed)[missed].any() else timed
-            depth += bool((in_time > 0.35 * allowed)[missed].any())
-            self.level += bool((in_damage > 0.35 * allowed)[missed].any())
+            if (in_both > _SMALL_SHARE * allowed)[missed].any():
+                timed_level = self.level
+            if (in_time > _REFINED_FROM * allowed)[missed].any():
+                depth += 1
+            if (in_damage > _REFINED_FROM * allowed)[missed].any():
+                self.level += 1
             if self.level > _MOST_LEVELS or depth > _MOST_DEPTH:
                 break
-        raise Unsupported(f"it does not meet a tolerance of {tolerance:g} within the limit on work")
+        raise Unsupported(f"it does not meet a tolerance of {self._tolerance:g} within the limit on work")
+
+    def _allowed(self, value: Array) -> Array:
+        """The error of each column. It is infinite for those that will not be read."""
+        layout = self._readout.layout
+        allowed = np.maximum(self._readout.allowed(value), self._tolerance * LEAST)
+        layout.view(allowed, "time_in_state")[:] += self._tolerance * LEAST * self.row.horizon
+        if self.row.model.seen:
+            # All else is divided by the evidence, and so shares most of its error.
+            is_read = not self._needed or "evidence" in self._needed
+            allowed[-1] = (self._tolerance if is_read else _UNREAD_EVIDENCE) * max(value[-1], 1e-300)
+        if self._needed:
+            for section in layout.spans.keys() - {*self._needed, "evidence"}:
+                layout.view(allowed, section)[...] = np.inf
+        return allowed
+
+    def _error_in_damage(self, depth: int) -> Array:
+        """From the last levels of resolution, on the time grid of this depth."""
+        # At a bend, two rules over flaws may agree by chance, so a third counts.
+        count = 3 if self.level > 2 and self.rules else 2
+        levels = [self._columns(self.level - less, depth)[0] for less in range(count)]
+        gaps = [self._readout.gap(*pair) / _CONVERGENCE**at for at, pair in enumerate(pairwise(levels))]
+        return np.max(gaps, 0)
 
     def _stated(self, value: Array, error: Array, allowed: Array) -> Array:
         """Two levels may agree by chance, the more so where a curve is far under its peak. And two rules over
         flaws share some of their error. A part of the tolerance allows for each.
         """
-        layout, sizes, tolerance = self._readout.layout, np.abs(value), min(self._tolerance, 1e-3)
+        layout, sizes, tolerance = self._readout.layout, np.abs(value), min(self._tolerance, _LOOSEST)
         for section in CURVES:
             curves, stated, most = (layout.view(array, section) for array in (sizes, error, allowed))
             least = 0.1 * tolerance * np.sqrt(curves * curves.max(-1, keepdims=True))
@@ -232,9 +284,9 @@ class _Attempts:
         """Whether the range of the damage or the flaws was too narrow, so that all must be done again."""
         parts, last = marched.parts, self._readout.layout.spans["failure"].stop - 1
         bottom = any(isinstance(part, Density) and part.touches_bottom(self._tolerance) for part in parts)
-        if bottom or (lost > 0.2 * allowed).any():
-            self._widening *= 1.6
-            if self._widening > 20:
+        if bottom or (lost > _SMALL_SHARE * allowed).any():
+            self._widening *= _WIDENING
+            if self._widening > _MOST_WIDENING:
                 raise Unsupported("its damage spreads too far for a mesh")
         elif (
             self._reach == _REACHES[0]
@@ -246,3 +298,8 @@ class _Attempts:
             return False
         self._begin()
         return True
+
+
+def _richardson(fine: Array, coarse: Array) -> Array:
+    """The limit, from a step and from twice that step, for an error that goes as the step's square."""
+    return (4 * fine - coarse) / 3
