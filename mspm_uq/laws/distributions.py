@@ -15,7 +15,7 @@ from mspm_uq.errors import InvalidValues, StudyError, require_known
 from mspm_uq.expressions.expression import Array, Expression, constant
 from mspm_uq.expressions.parser import Call, Curves, parse, parse_call
 from mspm_uq.laws import percentiles
-from mspm_uq.laws.families import ALL_FAMILIES, FAMILIES, SELDOM_NEGATIVE, SOMETIMES_POSITIVE, Family
+from mspm_uq.laws.families import ALL_FAMILIES, FAMILIES, MOSTLY_POSITIVE, SELDOM_NEGATIVE, Family
 
 _LAW_RULES = {name: family.time_rule for name, family in FAMILIES.items() if family.time_rule}
 _Z95 = 1.6448536269514722
@@ -123,10 +123,11 @@ class Law:
         return replace(self, distribution=replace(self.distribution, given=given, arguments=arguments))
 
     def for_fitting(self) -> Law:
-        """A normal law whose arguments are learnt has no limit on its spread, at which a fit would stop. The
+        """A normal law whose arguments are learnt needs only a mean from 0, or a fit would stop at its
+        spread. The
         records and the forecast then have the same law: the normal, conditioned on positive times.
         """
-        rule = self.distribution.rule.replace(SELDOM_NEGATIVE, SOMETIMES_POSITIVE)
+        rule = self.distribution.rule.replace(SELDOM_NEGATIVE, MOSTLY_POSITIVE)
         return replace(self, distribution=replace(self.distribution, rule=rule))
 
     def check(self, values: Mapping[str, Any], where: Where) -> None:

@@ -15,8 +15,8 @@ import numpy as np
 from mspm_uq.expressions.expression import Array
 from mspm_uq.laws.special import beta_quantile, truncated_normal_cumulative, truncated_normal_quantile
 
-SELDOM_NEGATIVE, SOMETIMES_POSITIVE = ">= 3.72 *", "> -30 *"
-"""A normal law's mean, against its sd: at most 1e-4 of it lies below zero; or some lies above."""
+SELDOM_NEGATIVE, MOSTLY_POSITIVE = ">= 3.72 *", ">= 0 *"
+"""A normal law's mean, against its sd: at most 1e-4 of it lies below zero; or at most half."""
 
 
 def _positive(*_: float) -> tuple[float, float]:

@@ -16,8 +16,12 @@ from mspm_uq.factors.sources import Source, Stated
 
 SCORE_LIMIT = 7.5
 """The furthest normal score that a column of the cube holds to a few digits."""
-_REACH, _UNBOUNDED_REACH = 500, 1e6
-"""How far an axis goes from its prior's middle: in a logarithm, and in the prior's standard deviations."""
+_REACH = 500
+"""How far an axis goes from its prior's middle."""
+_STRAIGHT = 5.0
+"""A factor with no bounds is measured in its prior's standard deviations for about this many, and then
+logarithmically, so that a search can go far.
+"""
 _LAST_LOGIT = 30
 """Beyond it, a value cannot be told from the upper end of its range."""
 
@@ -35,11 +39,13 @@ class Link:
         with np.errstate(divide="ignore"):
             above = np.log(value - self.low) if self.low > -np.inf else 0 * value
             below = np.log(self.high - value) if self.high < np.inf else 0
-        return (value - self.centre) / self.scale if self.unbounded else above - below
+        if self.unbounded:
+            return _STRAIGHT * np.arcsinh((value - self.centre) / (self.scale * _STRAIGHT))
+        return above - below
 
     def to_value(self, x: Array) -> Array:
         if self.unbounded:
-            return self.centre + self.scale * x
+            return self.centre + self.scale * _STRAIGHT * np.sinh(x / _STRAIGHT)
         if self.high < np.inf and self.low > -np.inf:
             return self.low + (self.high - self.low) / (1 + np.exp(-x))
         return self.low + np.exp(x) if self.low > -np.inf else self.high - np.exp(-x)
@@ -87,8 +93,7 @@ class Coordinates:
 
     def _set_bounds(self, axis: int) -> None:
         link = self.links[axis][1]
-        reach = _UNBOUNDED_REACH if link.unbounded else _REACH
-        self.bounds[:, axis] = self.centre[axis] + np.array([-reach, reach])
+        self.bounds[:, axis] = self.centre[axis] + np.array([-_REACH, _REACH])
         if link.low > -np.inf and link.high < np.inf:
             self.bounds[1, axis] = _LAST_LOGIT
 

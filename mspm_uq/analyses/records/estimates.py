@@ -53,6 +53,8 @@ class Estimates:
         self._names, self._z = space.evidence.names, normal_quantile(space.evidence.run.confidence)
         self._profiles: dict[int, Profile] = {}
         self._limits: dict[int, list[float]] = {}
+        self._unreached: set[int] = set()
+        """Axes that go to their ends together."""
         self.notes: list[str] = []
 
     def trace_profiles(self) -> Peak | None:
@@ -169,7 +171,18 @@ class Estimates:
             return [name for index, name in enumerate(self._names) if moving[list(axes), index].any()]
 
         confounded = self._confounded()
-        if confounded:
+        if sides := self._sides_of_asymptote(confounded):
+            goals = (
+                f"{listing(moved_by([axis]))} goes to {self._end(axis, side)}" for axis, side in sides.items()
+            )
+            self.notes.append(
+                f"The fit is at a boundary: it is best as {' while '.join(goals)}, so there are no "
+                "standard errors."
+            )
+            for axis, side in sides.items():
+                self._limits[axis][int(side > 0)] = side * math.inf
+            self._unreached, confounded = set(sides), {}
+        elif confounded:
             self.notes.append(
                 f"The records cannot tell {listing(moved_by(confounded))} apart: other values fit as well. "
                 "Fix one, or rely on the posterior."
@@ -202,8 +215,7 @@ class Estimates:
         if side == EITHER_SIDE:
             self.notes.append(f"The records say nothing of {names}.")
         elif side is not None and self._limits[axis] != [-math.inf, math.inf]:
-            links = self._space.links
-            end = f"{links[axis][1].end(side):g}" if axis in links else "the end of its prior"
+            end = self._end(axis, side)
             self.notes.append(
                 f"The fit is at a boundary: it is best as {names} goes to {end}, so there is no "
                 "standard error."
@@ -214,9 +226,33 @@ class Estimates:
                 "rely on the posterior."
             )
 
-    def _confounded(self) -> list[int]:
-        """The axes that can move far at no loss, because others make up for them."""
-        found = []
+    def _end(self, axis: int, side: int) -> str:
+        links = self._space.links
+        return f"{links[axis][1].end(side):g}" if axis in links else "the end of its prior"
+
+    def _sides_of_asymptote(self, confounded: dict[int, Array]) -> dict[int, int]:
+        """A ridge may be level only because it rises towards a limit, as these axes all go to their ends. The
+        records then do tell them apart, and bound each on its other side. Empty for any other ridge.
+        """
+        sides = {}
+        for axis in confounded:
+            # The ridge may also end, still level, at the limit of what a law can compute.
+            profile = self._profiles[axis]
+            is_open = [
+                math.isinf(limit) or profile.nearest(limit).height > profile.top.height - _SLIGHT_GAIN
+                for limit in self._limits[axis]
+            ]
+            if sum(is_open) != 1:
+                return {}
+            sides[axis] = 1 if is_open[1] else -1
+        together = all(
+            len({side * move[axis] > 0 for axis, side in sides.items()}) == 1 for move in confounded.values()
+        )
+        return sides if together else {}
+
+    def _confounded(self) -> dict[int, Array]:
+        """The axes that can move far at no loss, because others make up for them; each with such a move."""
+        found = {}
         for axis, profile in self._profiles.items():
             top = profile.top
             for point in profile.level_points():
@@ -226,11 +262,13 @@ class Estimates:
                     alone = np.where(np.arange(len(top.x)) == axis, point.x, top.x)
                     others_alone = np.where(np.arange(len(top.x)) == axis, top.x, point.x)
                     if self._surface(np.array([alone, others_alone])).min() < top.height - _MADE_UP_FOR:
-                        found.append(axis)
+                        found[axis] = point.x - top.x
                         break
-        return found if len(found) > 1 else []
+        return found if len(found) > 1 else {}
 
     def _axis_error(self, axis: int) -> float | None:
+        if axis in self._unreached:
+            return None
         if self._summit.is_regular:
             return float(np.linalg.norm(self._summit.roots[:, axis]))
         scale = self._rough_error(axis)
@@ -266,7 +304,5 @@ class Estimates:
 
 
 def _value_at(link: Link, x: float) -> float | None:
-    value = (
-        link.end(1 if x > 0 else -1) if abs(x) > 700 and not link.unbounded else link.to_value(np.array(x))
-    )
+    value = link.end(1 if x > 0 else -1) if abs(x) > 700 else link.to_value(np.array(x))
     return float(value) if math.isfinite(value) else None

@@ -51,7 +51,8 @@ def narrow_to_walls(space: Coordinates, peak: Peak) -> Peak | None:
             continue
         link = space.links[axis][1]
         within = link.to_value(side * min(side * x[axis], side * just_within[axis]))
-        space.narrow(axis, side, float(link.to_value(near[axis])))
+        last, first_past = link.to_value(np.array([near[axis], far[axis]])).tolist()
+        space.narrow(axis, side, last if last * first_past > 0 else 0.0)
         x[axis] = space.links[axis][1].to_line(within)
         narrowed.add(axis)
     return Peak(x, space.surface(x[None])[0]) if narrowed else None

@@ -251,3 +251,29 @@ def test_visits_that_part_the_failed_from_the_working_bound_the_scale():
     assert fit["minus_2_log_likelihood"] == pytest.approx(0, abs=0.005)
     low, high = fit["parameters"]["s"]["ci"]
     assert low < 9 and high > 12 and fit["parameters"]["k"]["ci"][1] is None
+
+
+def test_a_ridge_that_rises_towards_a_simpler_law_bounds_its_factors():
+    """A Lomax life tends to the exponential as its factors grow. These lives are less spread still."""
+    time = np.array([3.0, 5, 9, 11, 16, 24])
+    fit = uq.fit(lives({"k": SHAPE, "s": SCALE}, {"rate": "k / (s + age)"}, time)).fit
+    assert len(fit["notes"]) == 1 and "'k' goes to inf while 's' goes to inf" in fit["notes"][0]
+    height = -6 * (1 + np.log(time.mean()))
+    assert fit["minus_2_log_likelihood"] == pytest.approx(-2 * height, abs=0.01)
+    low, high = fit["parameters"]["k"]["ci"]
+    held, _ = top(lambda s: stats.lomax.logpdf(time, low, scale=s).sum(), [10])
+    assert high is None and height - held == pytest.approx(FALL, abs=0.02)
+
+
+@pytest.mark.parametrize("law", ["normal(mean=m, sd=s)", "truncnorm(mean=m, sd=s, low=0)"])
+def test_lives_more_spread_than_any_normal_law(law):
+    """A normal law's mean stops at 0. A truncated one's goes far out, and must still be bounded above."""
+    time = np.array([1.0, 2, 3, 7, 19, 60])
+    fit = uq.fit(lives({"m": "normal(mean=10, sd=20)", "s": SCALE}, {"time": law}, time)).fit
+    mean = fit["parameters"]["m"]
+    if law.startswith("normal"):
+        assert mean["estimate"] == 0
+        assert fit["parameters"]["s"]["estimate"] == pytest.approx(np.sqrt(np.mean(time**2)), rel=2e-3)
+    high = mean["ci"][1]
+    held, _ = top(lambda s: (stats.norm.logpdf(time, high, s) - stats.norm.logcdf(high / s)).sum(), [30])
+    assert -fit["minus_2_log_likelihood"] / 2 - held == pytest.approx(FALL, abs=0.03)
