@@ -216,14 +216,16 @@ def test_shapley_effects_of_two_learnt_factors():
     assert 0.94 < uq.run(study).summary["sensitivity"]["a"]["shapley"] <= 1
 
 
-def test_indices_whose_variance_lies_in_a_tail_claim_nothing():
+def test_indices_whose_variance_lies_in_a_tail_name_its_input():
     study = chain(
         {"rate": "1e-9 * exp(0.1 * y) + (x > 4.5)"},
         factors={"x": NORMAL, "y": NORMAL},
         sensitivity={"samples": 64},
     )
     summary = uq.run(study).summary
-    assert says(summary, "cannot be relied on") and summary["sensitivity"]["y"]["ST_conf"] > 0.99
+    for name, exact in (("x", 1), ("y", 0)):
+        found = summary["sensitivity"][name]
+        assert abs(found["ST"] - exact) <= found["ST_conf"] + 1e-6 < 0.02
 
 
 def overload(**tables):
