@@ -72,7 +72,8 @@ class Estimate:
             from matplotlib import pyplot
 
             ax = pyplot.gca()
-        values, axes = np.array(list(self._statistics().values())), self.mean.dims
+        values = np.array(list(self._statistics().values()))
+        axes = self.mean.dims
         along = self.mean[axes[-1]].values if axes else np.array([label or ""])
         names = self.mean[axes[0]].values.tolist() if len(axes) == 2 else [None]
         for name, curve in zip(

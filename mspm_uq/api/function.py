@@ -16,7 +16,8 @@ class PortableFunction:
     """Takes a matrix with a column for each of `inputs`, or a DataFrame; gives a value for each row."""
 
     def __init__(self, function: StudyFunction, executor: Executor) -> None:
-        self._function, self._executor = function, executor
+        self._function = function
+        self._executor = executor
         self.inputs = function.inputs
 
     def __repr__(self) -> str:

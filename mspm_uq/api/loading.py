@@ -82,7 +82,8 @@ class Study(StudyTables):
         from mspm_uq.execution.threads import Threads
         from mspm_uq.study.function import StudyFunction
 
-        problem, executor = self._posed({}), Executor(Threads(threads))
+        problem = self._posed({})
+        executor = Executor(Threads(threads))
         function = StudyFunction(problem, executor, inputs, output, times)
         for caution in problem.cautions:
             warnings.warn(caution, StudyWarning, stacklevel=2)
@@ -205,5 +206,7 @@ def _write_new(path: str | os.PathLike[str], content: bytes) -> None:
 
 def _adopt(tables: StudyTables) -> Study:
     study = Study.model_construct(tables.model_fields_set, **dict(tables))
-    study._origins, study._cautions, study._files = tables._origins, tables._cautions, tables._files
+    study._origins = tables._origins
+    study._cautions = tables._cautions
+    study._files = tables._files
     return study

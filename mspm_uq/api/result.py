@@ -33,7 +33,8 @@ class Result:
     """
 
     def __init__(self, findings: Findings, input_files: frozenset[str] = frozenset()) -> None:
-        self._findings, self._input_files = findings, input_files
+        self._findings = findings
+        self._input_files = input_files
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Result:

@@ -158,9 +158,8 @@ def check(study: StudyFile, settings: Settings = None) -> None:
         solver, workload = preview(problem)
     say(loaded.title or study.name, *filter(None, [loaded.notes.get("about")]))
     show(study_sheets(problem.study.to_dict()))
-    work = (
-        f"{workload.rows:,} solve{'s' * (workload.rows > 1)}"
-        + f", {workload.histories:,} histories in all" * bool(workload.histories)
+    work = f"{workload.rows:,} solve{'s' * (workload.rows > 1)}" + (
+        f", {workload.histories:,} histories in all" if workload.histories else ""
     )
     say("", f"The study is valid. Horizon: {loaded.run.horizon:g}. Solver: {solver}. Work: {work}.")
     warn(problem.cautions)

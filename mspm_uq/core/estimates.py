@@ -22,8 +22,12 @@ from mspm_uq.surrogate.scales import distinct_rows
 
 
 def add_propagation(findings: Findings, base: Propagation) -> None:
-    problem, layout, rows, sample = base.job.runner.problem, base.job.runner.layout, base.rows, base.sample
-    run, headline = problem.run, int(problem.output_columns(layout, problem.headline)[-1])
+    problem = base.job.runner.problem
+    layout = base.job.runner.layout
+    rows = base.rows
+    sample = base.sample
+    run = problem.run
+    headline = int(problem.output_columns(layout, problem.headline)[-1])
     statistics = estimate(sample, run.confidence, _foremost(base))
     if sample.steered:
         convergence.add_steering(findings, sample, headline)
@@ -66,8 +70,10 @@ def _foremost(base: Propagation) -> list[Array]:
     """The columns whose bands get the most draws: the headline at the horizon; then all else that is printed
     there; and then the headline's curve.
     """
-    problem, layout = base.job.runner.problem, base.job.runner.layout
-    lead, curve = study_targets(base)[0].column, problem.output_columns(layout, problem.headline)
+    problem = base.job.runner.problem
+    layout = base.job.runner.layout
+    lead = study_targets(base)[0].column
+    curve = problem.output_columns(layout, problem.headline)
     printed = [
         layout.columns(section)[..., -1].ravel()
         for section in ("failure", "reliability", "states", "measures")
@@ -77,9 +83,13 @@ def _foremost(base: Propagation) -> list[Array]:
 
 
 def _add_rows(findings: Findings, base: Propagation, headline: int) -> None:
-    problem, layout, sample = base.job.runner.problem, base.job.runner.layout, base.sample
+    problem = base.job.runner.problem
+    layout = base.job.runner.layout
+    sample = base.sample
     factors = base.rows.matrix(problem.inputs.factors)
-    value, listed, weights = sample.value, np.arange(len(sample.value)), None
+    value = sample.value
+    listed = np.arange(len(sample.value))
+    weights = None
     if base.design.adaptive or problem.run.sampling == "adaptive":
         convergence.add_typical(findings, problem.inputs.factors, factors, sample, headline)
     count = (base.design if problem.run.precision else base.reusable_design).samples
@@ -109,7 +119,9 @@ def _add_rows(findings: Findings, base: Propagation, headline: int) -> None:
 
 
 def _describe_design(findings: Findings, base: Propagation) -> None:
-    problem, space, listed = base.job.runner.problem, base.design.space, base.design.space.listed
+    problem = base.job.runner.problem
+    space = base.design.space
+    listed = base.design.space.listed
     if base.sample.has_band:
         findings.facts["outer_loop"] = {
             "solved": _true_solves(base),
@@ -143,7 +155,8 @@ def _allow_for_unseen_failures(base: Propagation, failure: Array) -> None:
     """An expression is screened for thin slices, but a Python function cannot be. So if no sample fails, a
     few samples' worth of probability may.
     """
-    problem, sample = base.job.runner.problem, base.sample
+    problem = base.job.runner.problem
+    sample = base.sample
     weights = sample.weights[sample.replicate != EXACT]
     is_blind = problem.inputs.computed and sample.has_band and len(weights) and problem.system.can_fail
     if is_blind and not failure[MEAN].any():

@@ -98,7 +98,7 @@ class Findings:
     @property
     def lead(self) -> str:
         """The output that grids and bounds follow: the headline, or its average."""
-        return "averages." * self.is_sawtooth + self.headline
+        return ("averages." if self.is_sawtooth else "") + self.headline
 
     @property
     def headline(self) -> str:
@@ -126,7 +126,8 @@ class Findings:
             return self.headline
         if self.stated_measures or ("model" in self.study and len(self.labels["state"]) > 1):
             return f"averages.{self.headline}"
-        events, transitions = self.labels["event"], self.study.get("transitions", {})
+        events = self.labels["event"]
+        transitions = self.study.get("transitions", {})
         unplanned = [event for event in events if _is_unplanned(transitions.get(event))]
         return f"counts.{[*unplanned, *events][0]}" if events else self.headline
 

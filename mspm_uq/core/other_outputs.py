@@ -50,10 +50,12 @@ def propagation_for(
     base: Propagation, outputs: Sequence[str], simulated: bool, findings: Findings
 ) -> Propagation:
     """`base`, if that has them."""
-    problem, main = base.job.runner.problem, base.job.runner.solver
+    problem = base.job.runner.problem
+    main = base.job.runner.solver
     if (solver := solver_for(problem, main, outputs, simulated)) is main:
         return base
-    runner, design = Runner(problem, solver, base.job.runner.executor), Design.of(problem, False)
+    runner = Runner(problem, solver, base.job.runner.executor)
+    design = Design.of(problem, False)
     watched = {name: int(problem.output_columns(solver.layout, name)[-1]) for name in outputs}
     found = converge(Job(runner, solver.name.capitalize()), design, watching(watched), findings)
     if {problem.outputs.source(name) for name in outputs} == {Source.FLEET}:
@@ -91,7 +93,8 @@ def on_outputs(
 
 def require_defined(found: Propagation, output: str, key: str) -> None:
     """Refuses an output of the long run that has no value for some of the samples."""
-    layout, problem = found.job.runner.layout, found.job.runner.problem
+    layout = found.job.runner.layout
+    problem = found.job.runner.problem
     if problem.outputs.source(output) is Source.LONG_RUN and layout.view(found.sample.mean, "undefined") > 0:
         why = "the component may never fail" if problem.system.can_fail else "the states cycle for ever"
         raise StudyError(

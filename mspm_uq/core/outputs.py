@@ -38,11 +38,14 @@ class Source(Enum):
 
 class Outputs:
     def __init__(self, study: StudyTables, system: System) -> None:
-        labels, self._study, self._system = Layout.of(system, np.arange(2.0)).labels, study, system
+        labels = Layout.of(system, np.arange(2.0)).labels
+        self._study = study
+        self._system = system
         named = [("measure", name) for name in labels["measure"]] + [
             ("state", name) for name in labels["state"]
         ]
-        fails, priced = system.can_fail, bool(system.tariff)
+        fails = system.can_fail
+        priced = bool(system.tariff)
         # Of two that have one name, the first counts.
         entries: list[tuple[str, Source, str, str, bool]] = [
             ("failure", Source.MAIN, "failure", "", fails),

@@ -82,7 +82,8 @@ class Problem:
         assert isinstance(self.system.by_unit, Inner)
         system = replace(self.system, by_unit=None)
         inputs = copy.copy(self.system.by_unit.all_inputs)
-        inputs.draws, inputs.density = self.inputs.draws, self.inputs.density
+        inputs.draws = self.inputs.draws
+        inputs.density = self.inputs.density
         return replace(self, system=system, inputs=within.given_start(inputs, system))
 
     @cached_property
@@ -140,7 +141,8 @@ class Problem:
     @property
     def simulation_effort(self) -> Effort:
         """For a simulation that stands in for an exact solver."""
-        run, stream = self.run, int(streams(self.histories_seed, Purpose.HISTORIES, 1)[0])
+        run = self.run
+        stream = int(streams(self.histories_seed, Purpose.HISTORIES, 1)[0])
         return Effort(run.histories, run.max_events, stream, normal_quantile(run.confidence))
 
     @property
@@ -160,7 +162,8 @@ class Problem:
 
     @cached_property
     def what_if_nodes(self) -> list[str]:
-        network, posterior = self.study.network, self.inputs.posterior
+        network = self.study.network
+        posterior = self.inputs.posterior
         # With factors redrawn at every transition, a history has no one state to condition on. And a node
         # that is learnt from records has its posterior in place of a diagnosis.
         if not network or not posterior or not self.system.can_fail or self.redraws or posterior.first:

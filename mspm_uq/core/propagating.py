@@ -19,7 +19,8 @@ _MOST_RARE_CASES = 4
 
 def to_precision(first: Propagation, findings: Findings | None = None) -> Propagation:
     """The study's own propagation, once its tails have been searched."""
-    job, problem = first.job, first.job.runner.problem
+    job = first.job
+    problem = first.job.runner.problem
     watched = list(
         dict.fromkeys(target.column for target in study_targets(first) if target.column is not None)
     )
@@ -42,11 +43,13 @@ def study_targets(found: Propagation) -> list[Target]:
     """All that the answer prints at the horizon, the headline first; and failure in the rarest what-if
     cases.
     """
-    problem, layout, space = found.job.runner.problem, found.job.runner.layout, found.design.space
+    problem = found.job.runner.problem
+    layout = found.job.runner.layout
+    space = found.design.space
     names = [
         _lead_name(problem),
         problem.headline,
-        *["cost"] * bool(problem.system.tariff),
+        *(["cost"] if problem.system.tariff else []),
         *layout.labels["measure"],
     ]
     if isinstance(problem.system, StateModel):
@@ -68,7 +71,8 @@ def study_targets(found: Propagation) -> list[Target]:
 
 def _distinct(found: Propagation, columns: dict[str, int]) -> dict[str, int]:
     """Without the one failed state, or the one cause, that is all of failure."""
-    system, layout = found.job.runner.problem.system, found.job.runner.layout
+    system = found.job.runner.problem.system
+    layout = found.job.runner.layout
     repeats = layout.columns("causes").tolist() if len(system.causes) == 1 else []
     if isinstance(system, StateModel):
         failed = system.reported_failed

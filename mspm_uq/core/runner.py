@@ -31,9 +31,13 @@ class InvalidRow(RunError):
 class Runner:
     def __init__(self, problem: Problem, solver: Solver, executor: Executor, *, alone: bool = False) -> None:
         """`alone` says that there is just one row to solve, which needs no pilot run to plan."""
-        self.problem, self.solver, self.executor, self.layout = problem, solver, executor, solver.layout
+        self.problem = problem
+        self.solver = solver
+        self.executor = executor
+        self.layout = solver.layout
         interruptibly(solver.warm_up, if_compiling=executor.monitor.compiling)
-        self.cost, self.seconds_per_effort = Cost(1.0, 0.0), 0.0
+        self.cost = Cost(1.0, 0.0)
+        self.seconds_per_effort = 0.0
         if alone and not solver.simulates:
             return
         # The central row does not change with the number of samples, so neither do the blocks.
@@ -65,7 +69,8 @@ class Runner:
         joint = self._solve(
             stage, rows, streams, histories, None if columns is None else np.append(columns, sightings), pool
         )
-        evidence, square = joint.value[:, -len(sightings) :], joint.spread[:, -1]
+        evidence = joint.value[:, -len(sightings) :]
+        square = joint.spread[:, -1]
         chance = np.where(
             evidence[:, -1:] > 0, evidence[:, -1:], np.where(np.isnan(evidence[:, -1:]), 1, np.inf)
         )
@@ -82,7 +87,8 @@ class Runner:
 
     def rough(self) -> Runner:
         """The same to a tolerance of 1%, which serves a search."""
-        other, problem = copy.copy(self), self.problem
+        other = copy.copy(self)
+        problem = self.problem
         if (
             self.solver.meets_tolerance
             and self.layout.sections == Layout.of(self.solver.system, problem.times).sections
@@ -109,7 +115,8 @@ class Runner:
     def _solve(
         self, stage: str, rows: Rows, streams: Array, histories: Array | int, columns: Array | None, pool: int
     ) -> Solution:
-        system, cost = self.problem.system, self.cost
+        system = self.problem.system
+        cost = self.cost
         system.check(rows.values, rows.where)
         values = rows.matrix(system.inputs).reshape(rows.count // pool, pool, len(system.inputs))
         work = Work(values, streams, np.broadcast_to(histories, len(values)).astype(np.int64))

@@ -24,7 +24,8 @@ _TRIAL, _RARE = 20_000, 5e-4
 
 def steered(problem: Problem, plain: Solver, executor: Executor) -> Solver:
     """The simulator to use in place of the plain one, which may be that one."""
-    run, system = problem.run, problem.system
+    run = problem.run
+    system = problem.system
     if not (run.rare or (run.rare is None and run.solver == "auto" and _pays(problem, plain, executor))):
         return plain
     (engine,) = engines.eligible("steering", problem.features)
@@ -37,7 +38,8 @@ def steered(problem: Problem, plain: Solver, executor: Executor) -> Solver:
         stream=int(streams(run.seed, Purpose.PILOTS, 1)[0]),
     )
     solver = build(system, *_as_net(problem))
-    solver.engine, solver.engine_reason = engine.name, plain.engine_reason
+    solver.engine = engine.name
+    solver.engine_reason = plain.engine_reason
     return solver
 
 
@@ -47,10 +49,12 @@ def _simulator(times: Array, max_events: int, system: System) -> Solver:
 
 def _as_net(problem: Problem) -> tuple[PetriNet, dict[str, str]]:
     """The model as a net, and the cause of failure that each of its transitions stands for."""
-    run, system = problem.run, problem.system
+    run = problem.run
+    system = problem.system
     if isinstance(system, PetriNet):
         return system, {name: name for name in system.causes}
-    study, scope = problem.study, problem.inputs.scope
+    study = problem.study
+    scope = problem.inputs.scope
     assert study.model
     names = scope.all_names
     keys = as_net(study.model, study.transitions, study.shocks, study.inspections, names, run.horizon)
@@ -67,15 +71,18 @@ def _as_net(problem: Problem) -> tuple[PetriNet, dict[str, str]]:
 
 
 def _pays(problem: Problem, plain: Solver, executor: Executor) -> bool:
-    system, run = problem.system, problem.run
+    system = problem.system
+    run = problem.run
     try:
         engines.eligible("steering", problem.features)
     except Unsupported:
         return False
     if not system.can_fail:
         return False
-    runner, column = Runner(problem, plain, executor), plain.layout.columns("failure")[-1:]
-    trial, failure = int(np.clip(run.histories, 1000, _TRIAL)), 1.0
+    runner = Runner(problem, plain, executor)
+    column = plain.layout.columns("failure")[-1:]
+    trial = int(np.clip(run.histories, 1000, _TRIAL))
+    failure = 1.0
     # A grid or a policy may reach a rare failure where the study as it stands has none.
     for given in (None, *({name: values} for name, values in problem.varied.items())):
         rows = problem.inputs.central(given)

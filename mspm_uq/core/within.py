@@ -59,14 +59,16 @@ def _within_exact_engine(
     # Readings are of the initial size and the growth, so those factors are the first to stay.
     growth = [name for part in system.damage.growth.values() for name in part.names]
     read = inputs.behind([*system.damage.initial.names, *growth])
-    kept, best = list[str](), (inputs, system)
+    kept = list[str]()
+    best = (inputs, system)
     for name in sorted(flaw.factors, key=lambda name: name not in read):
         with suppress(StudyError):
             tried = _with_flaw(inputs, system, [*kept, name])
             smaller = tried[1].damage and tried[1].damage.flaw
             if smaller and smaller.smooth and smaller.dimensions <= _MOST_FLAW_FACTORS:
                 take_inside(tried[0], [other for other in flaw.factors if other not in smaller.factors], "")
-                kept, best = [*kept, name], tried
+                kept = [*kept, name]
+                best = tried
     # With none left to the flaw, failure is a step in the rest, and simulation averages that far sooner.
     return taken if flaw.continuous and not kept else best
 
@@ -117,7 +119,8 @@ def with_units(
     """Takes the factors of a flaw too."""
     stated = study.run.by_unit
     default = varying_factors(inputs, records) if study.fleet and records else []
-    names, redrawn = list(map(symbol, default if stated is None else stated)), list[str]()
+    names = list(map(symbol, default if stated is None else stated))
+    redrawn = list[str]()
     inputs, system = _within_exact_engine(study, inputs, system, with_flaw(study, inputs, system, names))
     if study.damage and isinstance(system, StateModel) and system.damage:
         redrawn = list(map(symbol, study.damage.redraw))
@@ -131,7 +134,8 @@ def with_units(
     outer, inner = take_inside(inputs, names, "run.by_unit")
     if not inner:
         return inputs, system
-    inner.seed, inner.precision = study.run.seed, _precision_over_units(study.run, bool(outer.factors))
+    inner.seed = study.run.seed
+    inner.precision = _precision_over_units(study.run, bool(outer.factors))
     return outer, replace(system, by_unit=inner, carried=system.carried | inner.needs)
 
 

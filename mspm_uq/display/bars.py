@@ -17,8 +17,10 @@ MOST_BARS = 40
 
 def bars(axes: Axes, names: Sequence[object], statistics: Array, colour: Any = BLUE) -> list[tuple[Any, str]]:
     """Horizontal, with the interval as whiskers and any band behind them."""
-    names, statistics = names[:MOST_BARS], statistics[:, :MOST_BARS]
-    rows, mean = np.arange(len(names)), statistics[MEAN]
+    names = names[:MOST_BARS]
+    statistics = statistics[:, :MOST_BARS]
+    rows = np.arange(len(names))
+    mean = statistics[MEAN]
     entries = [(axes.barh(rows, mean, 0.6, color=colour), "mean")]
     if not np.isnan(statistics[BAND_LOW]).all():
         width = statistics[BAND_HIGH] - statistics[BAND_LOW]

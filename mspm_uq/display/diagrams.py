@@ -37,7 +37,8 @@ class Box:
 
     @property
     def size(self) -> Point:
-        lines, padding = self.lines.split("\n"), 1.0 if self.edge == "none" else 2.6
+        lines = self.lines.split("\n")
+        padding = 1.0 if self.edge == "none" else 2.6
         return 0.6 * _FONT * max(map(len, lines)) + 6 * padding, 1.25 * _FONT * len(lines) + 4 * padding
 
 
@@ -61,8 +62,11 @@ def _tint(colour: str) -> Any:
 
 
 def _states(study: Mapping[str, Any]) -> Figure:
-    states, failed = study["model"]["states"], study["model"].get("failed", [])
-    start, boxes, arrows = study["model"].get("initial", states[0]), dict[Hashable, Box](), list[Arrow]()
+    states = study["model"]["states"]
+    failed = study["model"].get("failed", [])
+    start = study["model"].get("initial", states[0])
+    boxes = dict[Hashable, Box]()
+    arrows = list[Arrow]()
     starts = (
         {start: "\n(start)"}
         if isinstance(start, str)
@@ -89,13 +93,13 @@ def _states(study: Mapping[str, Any]) -> Figure:
             repair,
             GREY if repair else INK,
         )
-    notes = ["Dashed: a repair."] * any(arrow.upward for arrow in arrows)
+    notes = ["Dashed: a repair."] if any(arrow.upward for arrow in arrows) else []
     for name, inspection in study.get("inspections", {}).items():
         for state, find in inspection["finds"].items():
             to = find.get("to", state)
             better = min(map(states.index, [to] if isinstance(to, str) else to)) < states.index(state)
             join(("inspection", name, state), name + _effects(find), state, to, better, BLUE)
-    notes += ["Blue: found by an inspection."] * bool(study.get("inspections"))
+    notes += ["Blue: found by an inspection."] if study.get("inspections") else []
     if (
         (shocks := study.get("shocks"))
         and shocks.get("extreme")
@@ -104,7 +108,8 @@ def _states(study: Mapping[str, Any]) -> Figure:
         boxes["shock",] = Box("extreme shock\nin any exposed state", "none", ink=RED)
         arrows.append(Arrow(("shock",), target, colour=RED))
     if "threshold" in (damage := study.get("damage", {})):
-        target, label = damage.get("to") or failed[0], f"damage reaches {plain(damage['threshold'])}"
+        target = damage.get("to") or failed[0]
+        label = f"damage reaches {plain(damage['threshold'])}"
         for state in damage.get("states") or [state for state in states if state not in failed]:
             if state != target or damage.get("renew"):
                 join(("damage", state), label + _effects(damage), state, target, False, RED)
@@ -116,17 +121,18 @@ def _states(study: Mapping[str, Any]) -> Figure:
                 Arrow(("mode", before), ("mode", after), label=plain(rate)[:14], colour=GREY)
                 for after, rate in rates.items()
             ]
-    notes += ["Square: a mode."] * bool(study.get("modes"))
+    notes += ["Square: a mode."] if study.get("modes") else []
     return _draw(boxes, arrows, " ".join(notes))
 
 
 def _effects(action: Mapping[str, Any]) -> str:
-    words = ["renews"] * bool(action.get("renew")) + ["sets damage"] * ("damage" in action)
+    words = (["renews"] if action.get("renew") else []) + (["sets damage"] if "damage" in action else [])
     return "".join(f"\n({word})" for word in [*words, *(f"to {mode}" for mode in action.get("mode", ()))])
 
 
 def _net(study: Mapping[str, Any]) -> Figure:
-    boxes, arrows = dict[Hashable, Box](), []
+    boxes = dict[Hashable, Box]()
+    arrows = []
     places = study["net"]["places"]
     marked = {symbol(name) for name, tokens in places.items() if tokens}
     for name in sorted(places, key=lambda place: not places[place]):
@@ -134,7 +140,8 @@ def _net(study: Mapping[str, Any]) -> Figure:
         shown = tokens if isinstance(tokens, str) else "●" * int(tokens) if tokens <= 4 else f"{tokens:.0f} ●"
         boxes[symbol(name)] = Box(f"{name}\n{shown}".strip(), BLUE, _tint(BLUE))
     for name, transition in study.get("transitions", {}).items():
-        node, label = ("transition", name), name + "\n[guard]" * ("guard" in transition)
+        node = ("transition", name)
+        label = name + ("\n[guard]" if "guard" in transition else "")
         boxes[node] = (
             Box(label, INK, INK, "white", False) if transition.get("immediate") else Box(label, rounded=False)
         )
@@ -200,7 +207,8 @@ def network(study: Mapping[str, Any], shares: Mapping[str, float] | None = None)
     outside: dict[str, list[str]] = {
         parent: [] for above in parents.values() for parent in above if parent not in parents
     }
-    parents, boxes = parents | outside, dict[Hashable, Box]()
+    parents = parents | outside
+    boxes = dict[Hashable, Box]()
     for name in parents:
         colour = (
             ORANGE
@@ -209,7 +217,8 @@ def network(study: Mapping[str, Any], shares: Mapping[str, float] | None = None)
             if name in {*keys.get("values", {}), *keys.get("gaussian", {}), *outside}
             else GREY
         )
-        label, share = name, (shares or {}).get(name, (shares or {}).get(symbol(name)))
+        label = name
+        share = (shares or {}).get(name, (shares or {}).get(symbol(name)))
         if colour == ORANGE:
             label += f"\n= {keys['evidence'][name]}"
         if share is not None:
@@ -232,12 +241,14 @@ def _draw(boxes: Mapping[Hashable, Box], arrows: list[Arrow], note: str) -> Figu
     height = drawing.size[1] + 2 * _MARGIN + 14
     shrink = min(1.0, 2800 / max(width, height))
     figure = Figure(figsize=(shrink * width / 72, shrink * height / 72))
-    axes, left = figure.add_axes((0, 0, 1, 1)), (drawing.size[0] - width) / 2
+    axes = figure.add_axes((0, 0, 1, 1))
+    left = (drawing.size[0] - width) / 2
     axes.set(xlim=(left, left + width), ylim=(height - _MARGIN, -_MARGIN))
     axes.set_axis_off()
     axes.text(left + width / 2, height - _MARGIN - 6, note, ha="center", fontsize=8 * shrink, color=GREY)
     for node, box in boxes.items():
-        (x, y), (w, h) = drawing.centres[node], box.size
+        x, y = drawing.centres[node]
+        w, h = box.size
         outline = f"round,pad=0,rounding_size={min(h / 2, 11) if box.rounded else 0.01}"
         axes.add_patch(
             FancyBboxPatch(
@@ -267,7 +278,8 @@ def _attach(
                 (route[beside][0], index, end)
             )
     for (node, side), ends in sides.items():
-        (w, h), count = boxes[node].size, len(ends)
+        w, h = boxes[node].size
+        count = len(ends)
         for place, (_, index, end) in enumerate(sorted(ends)):
             x, y = routes[index][end]
             routes[index][end] = (x + (place - (count - 1) / 2) * min((w - 12) / count, 16), y + side * h / 2)
@@ -275,7 +287,8 @@ def _attach(
 
 
 def _draw_arrow(axes: Axes, arrow: Arrow, route: list[Point], shrink: float) -> None:
-    points, down = np.array(route), np.sign(route[-1][1] - route[0][1])
+    points = np.array(route)
+    down = np.sign(route[-1][1] - route[0][1])
     if arrow.head == "o":
         axes.add_patch(
             Circle((route[-1][0], route[-1][1] - 3.5 * down), 3, facecolor="white", edgecolor=INK, zorder=3)

@@ -81,7 +81,8 @@ def _without_cycles(
 
 def _depths(nodes: list[Hashable], edges: list[tuple[Hashable, Hashable]]) -> dict[Hashable, int]:
     above = {node: [a for a, b in edges if b == node] for node in nodes}
-    order, depth = list(TopologicalSorter(above).static_order()), dict[Hashable, int]()
+    order = list(TopologicalSorter(above).static_order())
+    depth = dict[Hashable, int]()
     for node in order:
         depth[node] = max((depth[other] + 1 for other in above[node]), default=0)
     # A node with more edges below than above moves down to shorten them.
@@ -96,7 +97,8 @@ def _untangle(
 ) -> list[list[Hashable]]:
     """Sorts each layer by its neighbours' mean place, sweeping down and up. Keeps the fewest crossings."""
     place = {node: index - len(layer) / 2 for layer in layers for index, node in enumerate(layer)}
-    best, fewest = layers, np.inf
+    best = layers
+    fewest = np.inf
     for sweep in range(_SWEEPS):
         side = 1 if sweep % 2 else -1
         for layer in layers[::-side]:
@@ -122,7 +124,8 @@ def _untangle(
             ).T
             crossings += int(((a[:, None] < a) & (b[:, None] > b)).sum())
         if crossings < fewest:
-            best, fewest = [layer.copy() for layer in layers], crossings
+            best = [layer.copy() for layer in layers]
+            fewest = crossings
     return best
 
 
@@ -141,7 +144,8 @@ def _spread(
             for total in wish:
                 count = 1
                 while blocks and blocks[-1][0] / blocks[-1][1] > total / count:
-                    total, count = total + blocks[-1][0], count + blocks.pop()[1]
+                    total = total + blocks[-1][0]
+                    count = count + blocks.pop()[1]
                 blocks.append((total, count))
             x |= zip(
                 layer, packed + [total / count for total, count in blocks for _ in range(count)], strict=True

@@ -102,7 +102,8 @@ def time_span(findings: Findings) -> tuple[float, float]:
 
 def with_inspection_times(findings: Findings, section: str, index: int) -> tuple[Array, Array]:
     """The times and estimates of a state or a measure, with those just before and after each inspection."""
-    times, curve = np.array(findings.labels["time"]), findings[section][:, index]
+    times = np.array(findings.labels["time"])
+    curve = findings[section][:, index]
     if f"teeth_{section}" not in findings:
         return times, curve
     inspection_times = np.repeat(findings.labels["tooth"], 2)

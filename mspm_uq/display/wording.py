@@ -49,7 +49,8 @@ def together(mean: float, low: float, high: float) -> tuple[str, str]:
         return number(mean), span(low, high)
     if max(abs(mean), above, below) < NEGLIGIBLE:
         return "0", ""
-    error, size = max(below, above), 1 - mean if 0.99 < mean < 1 else abs(mean)
+    error = max(below, above)
+    size = 1 - mean if 0.99 < mean < 1 else abs(mean)
     digits = (
         min(max(math.floor(math.log10(size)) - math.floor(math.log10(error)) + 1, 2), 4)
         if size and 0 < error < math.inf
@@ -227,7 +228,7 @@ def describe_solver(findings: Findings) -> str:
     if engine := facts.get("engine"):
         faster = facts["engine_reason"] not in ("", facts["solver_reason"])
         words += f" Engine: {engine}" + f", as {facts['engine_reason']}" * faster + "."
-    words += f" It used {', and '.join(work)}." * bool(work)
+    words += f" It used {', and '.join(work)}." if work else ""
     if draws := outer.get("draws"):
         words += f" A fit to those solves gave the outputs of {draws:,} draws."
     if outer.get("combinations") and not outer["exact"]:

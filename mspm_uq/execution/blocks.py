@@ -82,4 +82,5 @@ def cut(work: Work, cost: Cost, columns: Array | None) -> Iterator[Block]:
         size = max(int(min(_FIRST_EFFORT * 2 ** min(made // 32, 10), _MOST_EFFORT) / effort), 1)
         rows = work.take(slice(start, start + min(size + -size % cost.together, 1024)))
         yield Block(start, rows, columns, effort * len(rows))
-        start, made = start + len(rows), made + 1
+        start = start + len(rows)
+        made = made + 1

@@ -41,10 +41,13 @@ class Checkpoints:
         """To resume, `folder` must be of this study. Else `make_way` clears it for the first block."""
         self.cautions: list[str] = []
         self.reused = 0
-        self._folder, self._study, self._make_way = folder, study.model_dump(by_alias=True), make_way
+        self._folder = folder
+        self._study = study.model_dump(by_alias=True)
+        self._make_way = make_way
         self._file: FileIO | None = None
         self._index: dict[bytes, tuple[int, int]] = {}
-        self._synced, log = time.monotonic(), folder / _LOG
+        self._synced = time.monotonic()
+        log = folder / _LOG
         if not (resume and log.exists() and log.stat().st_size):
             return
         version, build = self._require_same_study(folder / _MANIFEST, study)
@@ -101,7 +104,9 @@ class Checkpoints:
         afresh = "run without --resume to start afresh"
         try:
             saved = json.loads(manifest.read_text(encoding="utf-8"))
-            version, build, before = saved["version"], saved["build"], saved["study"]
+            version = saved["version"]
+            build = saved["build"]
+            before = saved["study"]
             newer = saved["format"] > FORMAT
             # Read again, so that keys which have been added since get their defaults.
             before = (

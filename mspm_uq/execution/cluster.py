@@ -52,7 +52,9 @@ class Cluster:
             raise StudyError("give an address, a Dask cluster or a Dask client", "scheduler")
         self._owned = isinstance(scheduler, str)
         self._client = _connect(scheduler) if self._owned else scheduler
-        self._threads, self._counted, self._manned = 0, 0.0, time.monotonic()
+        self._threads = 0
+        self._counted = 0.0
+        self._manned = time.monotonic()
         try:
             while not self.check():
                 time.sleep(0.2)
@@ -86,7 +88,8 @@ class Cluster:
         if now - self._counted > 1 or not self._threads:
             if self._client.status != "running":
                 raise RunError("the connection to the scheduler was lost; start it again, and resume the run")
-            self._threads, self._counted = sum(self._client.nthreads().values()), now
+            self._threads = sum(self._client.nthreads().values())
+            self._counted = now
         if self._threads:
             self._manned = now
         elif now - self._manned > _PATIENCE_SECONDS:

@@ -48,17 +48,21 @@ class Executor:
     def __init__(
         self, backend: Backend, checkpoints: Checkpoints | None = None, monitor: Monitor | None = None
     ) -> None:
-        self.backend, self.checkpoints, self.monitor = backend, checkpoints, monitor or Monitor()
+        self.backend = backend
+        self.checkpoints = checkpoints
+        self.monitor = monitor or Monitor()
         self.seconds = 0.0
         """In solver calls, compilation left out."""
 
     def measure(self, solver: Solver, row: Work) -> tuple[Cost, float]:
         """A pilot run on one row. Returns its cost, which repeats, and the seconds in a unit of effort."""
-        stop, count = running(), 1
+        stop = running()
+        count = 1
         try:
             while True:
                 count = min(count, int(row.histories[0]))
-                pilot, started = Work(row.values, row.streams, np.array([count])), time.perf_counter()
+                pilot = Work(row.values, row.streams, np.array([count]))
+                started = time.perf_counter()
                 effort = interruptibly(lambda pilot=pilot: solver.solve(pilot, stop)).effort  # type: ignore[misc]
                 seconds = time.perf_counter() - started
                 self.seconds += seconds
@@ -91,7 +95,8 @@ class Executor:
         started = time.perf_counter()
         width = solver.layout.width if columns is None else len(columns)
         value, spread = np.zeros((2, len(work), width))
-        total, done = float(work.histories.sum()), 0
+        total = float(work.histories.sum())
+        done = 0
         # Parts of a row are added in one order, whichever finishes first, so that sums repeat to the bit.
         waiting: dict[int, tuple[Block, Solution]] = {}
         merged = 0
@@ -113,7 +118,8 @@ class Executor:
     def _run(
         self, solver: Solver, blocks: Iterator[tuple[int, Block]], width: int
     ) -> Iterator[tuple[int, Block, Solution]]:
-        backend, store = self.backend, self.checkpoints
+        backend = self.backend
+        store = self.checkpoints
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         pending: dict[Any, list[tuple[int, Block]]] = {}
         bundle: list[tuple[int, Block]] = []

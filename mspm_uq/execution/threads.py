@@ -47,7 +47,8 @@ class Threads:
         self._start()
 
     def _start(self) -> None:
-        self._pool, self._stop = ThreadPoolExecutor(self.slots), running()
+        self._pool = ThreadPoolExecutor(self.slots)
+        self._stop = running()
         self._process = os.getpid()
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -46,7 +46,8 @@ class Lookup:
 
         last = len(self.x) - 1
         left = np.clip(np.searchsorted(self.x, at, "right") - 1, 0, last)
-        value, right = height(left), np.minimum(left + 1, last)
+        value = height(left)
+        right = np.minimum(left + 1, last)
         if self.between != "step":
             part = np.clip(
                 (at - self.x[left]) / np.where(right > left, self.x[right] - self.x[left], np.inf), 0, 1

@@ -76,7 +76,8 @@ class Expression:
             return np.asarray(values[only] if isinstance(only, str) else only, dtype=float)
 
         def look_up(curve: Lookup, operands: list[Array]) -> Array:
-            at, (low, high) = operands[0], curve.domain
+            at = operands[0]
+            low, high = curve.domain
             if strays is not None and (outside := at[(at < low) | (at > high)]).size:
                 strays.append(
                     f"curves.{curve.name} is read at {outside.flat[0]:.6g}, outside its x of "

@@ -103,7 +103,10 @@ class _Reader:
                 "split it into parameters",
                 key,
             )
-        self.source, self.key, self.position, self.curves = source, key, 0, curves or {}
+        self.source = source
+        self.key = key
+        self.position = 0
+        self.curves = curves or {}
         self.tokens = [(m.lastgroup, m.group(), m.start()) for m in _TOKEN.finditer(source)]
         self.tokens += [("end", "", len(source))] * 3
 
@@ -290,11 +293,12 @@ def _interpolation(axes: Sequence[Lookup], y: Array, arguments: list[list[Term]]
     """Along the shortest axis, each point's hat function times the interpolation over the others."""
     if len(axes) == 1:
         return [*arguments[0], Operation("curve", 1, replace(axes[0], y=y))]
-    at, terms = int(np.argmin(y.shape)), list[Term]()
+    at = int(np.argmin(y.shape))
+    terms = list[Term]()
     for point, hat in enumerate(np.eye(y.shape[at])):
         terms += _interpolation(axes[at : at + 1], hat, arguments[at : at + 1])
         terms += _interpolation(
             [*axes[:at], *axes[at + 1 :]], y.take(point, at), arguments[:at] + arguments[at + 1 :]
         )
-        terms += [Operation("*", 2), *[_PLUS] * (point > 0)]
+        terms += [Operation("*", 2), *([_PLUS] if point > 0 else [])]
     return terms

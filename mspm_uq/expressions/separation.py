@@ -36,9 +36,11 @@ def separated(drift: Expression, constants: frozenset[str] = frozenset()) -> Sep
     """If its products and powers allow that. The speed takes the `constants` wherever they are a factor."""
     if not (parts := _factorised(drift, frozenset(["age"]), frozenset(["damage"]))):
         return None
-    speeds, tabulated = [], list[Expression | None]()
+    speeds = []
+    tabulated = list[Expression | None]()
     for part in parts:
-        speed, rest = part, None
+        speed = part
+        rest = None
         if part.names & _VARIABLES:
             speed, rest = _factorised(part, constants, _VARIABLES) or (_ONE, part)
         speeds.append(speed)
@@ -80,7 +82,8 @@ def _factorised(expression: Expression, first: frozenset[str], second: frozenset
         if len(pairs) == len(operands) and operation.name in ("*", "/", "sqrt", "abs"):
             left, right = zip(*pairs, strict=True)
             return whole, (_product(operation.name, left), _product(operation.name, right))
-        (_, base), (power, _) = operands[0], operands[-1]
+        _, base = operands[0]
+        power, _ = operands[-1]
         if operation.name == "**" and base and not power.names & (first | second):
             return whole, (combined("**", base[0], power), combined("**", base[1], power))
         return whole, None

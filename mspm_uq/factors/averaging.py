@@ -123,10 +123,12 @@ class UnitSample:
 
     def _mixture(self, plain: float) -> Mixture:
         """With this share from the factors' own law."""
-        law, centre = self._factors.law, np.zeros(self._factors.continuous)
+        law = self._factors.law
+        centre = np.zeros(self._factors.continuous)
         if plain == 1:
             return [(Normal.about(law, centre), 1.0)]
-        sheets, rare = self._screening.sheets(), law.tempered(0.3) if law.variables else law
+        sheets = self._screening.sheets()
+        rare = law.tempered(0.3) if law.variables else law
         tails = (1 - plain) / (2 if sheets else 1)
         return [
             (Normal.about(law, centre), plain),
@@ -146,7 +148,8 @@ class UnitSample:
         valid, rows, error = on_valid_rows(
             len(kept), lambda some: factors.checked(scores[kept[some]], states[kept[some]], whole=whole)
         )
-        invalid, kept = np.delete(weights[kept], valid).sum() / weights[kept].sum(), kept[valid]
+        invalid = np.delete(weights[kept], valid).sum() / weights[kept].sum()
+        kept = kept[valid]
         if rows is None or invalid > _MOST_INVALID:
             assert error
             mend = f"That has a probability of about {invalid:.1g} among the units, so truncate the law"
@@ -170,7 +173,8 @@ class UnitSample:
             masses = np.bincount(
                 draws.replicate * len(first) + copies, draws.weights, REPLICATES * len(first)
             )
-            masses, heaviest = masses.reshape(REPLICATES, -1), np.zeros(len(first))
+            masses = masses.reshape(REPLICATES, -1)
+            heaviest = np.zeros(len(first))
             np.maximum.at(heaviest, copies, draws.weights)
             rows = self._factors.checked(draws.scores[first], draws.states[first], whole=True)
             values, errors, invalid = _solved(solve, rows, masses.sum(0))
@@ -185,7 +189,10 @@ class UnitSample:
     def _by_fit(
         self, mixture: Mixture, solve: SolveUnits, is_probability: Array, foremost: Sequence[int], goal: float
     ) -> Average:
-        count, size, may_shift, solved = _FIRST_SOLVES, _FIRST_DRAWS, True, None
+        count = _FIRST_SOLVES
+        size = _FIRST_DRAWS
+        may_shift = True
+        solved = None
         while True:
             if solved is None:
                 solves = self._draw(mixture, count, self._factors.seed + 1, whole=True)
@@ -193,12 +200,11 @@ class UnitSample:
                 columns = leading_columns(values, solves.weights, list(foremost), _MOST_FITS)
                 fit = self._fit(solves, values[:, columns], is_probability[columns]) if columns else None
             if fit and may_shift:
-                may_shift, shifted = (
-                    False,
-                    self._toward_tails(mixture, fit, [column in foremost for column in columns]),
-                )
+                may_shift = False
+                shifted = self._toward_tails(mixture, fit, [column in foremost for column in columns])
                 if shifted is not mixture:
-                    mixture, solved = shifted, None
+                    mixture = shifted
+                    solved = None
                     continue
             draws = self._draw(mixture, size, self._factors.seed)
             mean, of_solves, of_draws = self._calibrated(solves, values, columns, fit, draws)
@@ -208,7 +214,8 @@ class UnitSample:
                     size = min(4 * size, _MOST_DRAWS)
                     continue
                 if not _meets(of_solves, mean, foremost, goal / 2) and count < _MOST_SOLVES:
-                    count, solved = min(4 * count, _MOST_SOLVES), None
+                    count = min(4 * count, _MOST_SOLVES)
+                    solved = None
                     continue
             lost = _lost(draws.invalid + invalid, values, is_probability)
             return Average(mean, margin + solves.weights @ errors + lost)
@@ -226,7 +233,8 @@ class UnitSample:
 
     def _toward_tails(self, mixture: Mixture, fit: ExactFit, matters: list[bool]) -> Mixture:
         """With a normal law added about where each mean that matters comes from, if that is in a tail."""
-        first, law = mixture, self._factors.law
+        first = mixture
+        law = self._factors.law
         shifts: dict[int, Normal] = {}
         for _ in range(_SHIFTS):
             draws = self._draw(mixture, _FIRST_DRAWS, self._factors.seed)
@@ -251,7 +259,9 @@ class UnitSample:
         self, solves: _Units, values: Array, columns: list[int], fit: ExactFit | None, draws: _Units
     ) -> tuple[Array, Array, Array]:
         """The means, and the margins that the solves and the draws leave."""
-        weights, calibration, of_draws = solves.weights, None, np.zeros(values.shape[1])
+        weights = solves.weights
+        calibration = None
+        of_draws = np.zeros(values.shape[1])
         if fit:
             held_out = fit.link.inverse(fit.held_out)
             useful = worth_using(held_out, values[:, columns], weights)

@@ -59,7 +59,8 @@ def correlated_sources(correlation: Correlation, sources: Mapping[str, Source]) 
                 "ends, make one a parameter that follows the other",
                 _KEY,
             )
-    found, order = dict[str, Source](), list(sources)
+    found = dict[str, Source]()
+    order = list(sources)
     for group in merge_overlapping([{order.index(name) for name in pair} for pair in stated if stated[pair]]):
         names = [order[index] for index in sorted(group)]
         given = np.array([[stated.get(frozenset((a, b)), float(a == b)) for a in names] for b in names])

@@ -120,9 +120,12 @@ class Posterior:
         first: Sequence[str] = (),
     ) -> None:
         """`likelihoods` is soft evidence. The nodes in `first` are drawn before all others."""
-        self.network, self.evidence, self.first = network, dict(evidence), first
+        self.network = network
+        self.evidence = dict(evidence)
+        self.first = first
         self.wanted = list(wanted)
-        self.log_evidence, self.likelihoods = 0.0, dict(likelihoods or {})
+        self.log_evidence = 0.0
+        self.likelihoods = dict(likelihoods or {})
         upstream = with_ancestors([*evidence, *self.likelihoods, *first], network.parents)
         relevant = with_ancestors(self.wanted, network.parents)
         tables = [network.tables[node] for node in network.order if node in upstream]
@@ -137,7 +140,8 @@ class Posterior:
 
     def with_rare_states_last(self) -> Posterior:
         """The same law, in which a rare state lies at the end of its column, where a search can find it."""
-        other, tables = copy.copy(self), [step.table.reshape(-1, step.table.shape[-1]) for step in self.steps]
+        other = copy.copy(self)
+        tables = [step.table.reshape(-1, step.table.shape[-1]) for step in self.steps]
         other._orders = [np.argsort(-table, 1, kind="stable") for table in tables]
         other._thresholds = [_thresholds(-np.sort(-table, 1)) for table in tables]
         return other
@@ -173,7 +177,8 @@ class Posterior:
             Potential(step.nodes, (step.table > 0) * np.maximum(step.table, 1e-300) ** power)
             for step in self.steps
         ]
-        other._thresholds, other._orders = [_thresholds(step.table) for step in other.steps], []
+        other._thresholds = [_thresholds(step.table) for step in other.steps]
+        other._orders = []
         return other
 
     def marginal(self, node: str) -> Array:
@@ -187,9 +192,11 @@ class Posterior:
     def log_probability(self, states: Mapping[str, Array]) -> Array:
         """Of many joint states of some drawn nodes. The others are summed out by variable elimination."""
         parents = {step.nodes[-1]: step.nodes[:-1] for step in self.steps}
-        needed, count = with_ancestors(states, parents), len(next(iter(states.values())))
+        needed = with_ancestors(states, parents)
+        count = len(next(iter(states.values())))
         # Each table has a first axis over the joint states, or of length 1 if it is the same for all.
-        logs, tables = np.zeros(count), list[Potential]()
+        logs = np.zeros(count)
+        tables = list[Potential]()
         for step in (step for step in self.steps if step.nodes[-1] in needed):
             table = step.table / np.maximum(step.table.sum(-1, keepdims=True), 1e-300)
             known = [axis for axis, node in enumerate(step.nodes) if node in states]

@@ -39,7 +39,8 @@ class DiscreteTable:
 
     def __init__(self, starts: Array, counts: Array, masses: Array, *, is_listed: bool) -> None:
         possible = masses > 0
-        self._starts, self._counts = starts[possible], counts[possible]
+        self._starts = starts[possible]
+        self._counts = counts[possible]
         self._masses = masses[possible] / masses.sum()
         self._is_listed = is_listed
         # Each tail is summed from its own end, so that it keeps its digits.
@@ -54,7 +55,8 @@ class DiscreteTable:
             arguments = named_arguments(law)
             shift = float(arguments.pop("loc", 0.0))
             if hasattr(law.dist, "xk"):
-                values, masses = np.asarray(law.dist.xk, float), np.asarray(law.dist.pk, float)
+                values = np.asarray(law.dist.xk, float)
+                masses = np.asarray(law.dist.pk, float)
                 return cls(values + shift, np.ones(len(values)), masses, is_listed=True)
             law = law.dist(**arguments)
         starts, counts, masses = _tabulated(law)
@@ -78,12 +80,14 @@ class DiscreteTable:
         return self._starts[0], self._starts[-1] + (self._counts[-1] - 1)
 
     def ppf(self, levels: Array | float) -> Array:
-        levels, last = np.asarray(levels, float), len(self._masses) - 1
+        levels = np.asarray(levels, float)
+        last = len(self._masses) - 1
         is_upper = levels > 0.5
         from_below = self._up_to.searchsorted(levels)
         from_above = last - self._from[::-1].searchsorted(1 - levels, "right")
         entry = np.clip(np.where(is_upper, from_above, from_below), 0, last)
-        mass, count = self._masses[entry], self._counts[entry]
+        mass = self._masses[entry]
+        count = self._counts[entry]
         inside = np.where(is_upper, self._from[entry] - (1 - levels), levels - (self._up_to[entry] - mass))
         return self._starts[entry] + np.clip(np.ceil(inside / mass * count) - 1, 0, count - 1)
 

@@ -23,11 +23,13 @@ def gaussian_posterior(
     for name, node in nodes.items():
         for parent in node.coefficients:
             require_known(parent, nodes, "Gaussian node", f"network.gaussian.{name}.coefficients")
-    means, loadings = np.zeros(len(nodes)), np.zeros((len(nodes), len(nodes)))
+    means = np.zeros(len(nodes))
+    loadings = np.zeros((len(nodes), len(nodes)))
     for name in in_order(
         {name: node.coefficients for name, node in nodes.items()}, "network.gaussian.{}".format
     ):
-        row, node = index[name], nodes[name]
+        row = index[name]
+        node = nodes[name]
         if float(node.sd) < 0:
             raise StudyError(
                 f"must be greater than or equal to 0, not {node.sd}", f"network.gaussian.{name}.sd"

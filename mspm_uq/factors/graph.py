@@ -24,7 +24,8 @@ def in_order(needs: Mapping[str, Iterable[str]], key_of: Callable[[str], str]) -
 
 
 def with_ancestors(names: Iterable[str], parents: Mapping[str, Iterable[str]]) -> set[str]:
-    found, waiting = set(), list(names)
+    found = set()
+    waiting = list(names)
     while waiting:
         if (name := waiting.pop()) not in found:
             found.add(name)

@@ -30,8 +30,11 @@ class Inner:
     """An `InnerFactors`. With no factors, it only computes anew what follows from some given names."""
 
     def __init__(self, inputs: Inputs, factors: Iterable[str], given: Iterable[str] = ()) -> None:
-        self.seed, self.precision, self.all_inputs = 0, 0.0, inputs
-        self.factors, roots = tuple(factors), {*factors, *given}
+        self.seed = 0
+        self.precision = 0.0
+        self.all_inputs = inputs
+        self.factors = tuple(factors)
+        roots = {*factors, *given}
         self.names = frozenset(name for name in inputs.needs if roots & with_ancestors([name], inputs.needs))
         self._inputs = inputs.restricted(self.names - set(given))
         parts: list[Any] = [*self._inputs.sources.values(), *self._inputs.varying_tables]
@@ -64,7 +67,8 @@ class Inner:
         return self._inputs.draw(cube, given, states=states)
 
     def units_of(self, system: StateModel | PetriNet) -> Callable[[Mapping[str, Any]], UnitSample]:
-        inputs, flaw = self.all_inputs, getattr(getattr(system, "damage", None), "flaw", None)
+        inputs = self.all_inputs
+        flaw = getattr(getattr(system, "damage", None), "flaw", None)
         dear = {
             name
             for name in self.names
@@ -89,7 +93,8 @@ class Inner:
             row = {name: value for name, value in typical.items() if name not in self._inputs.sources}
             other = copy.copy(self)
             other._inputs = self._inputs.pinned(initial, reading, self.factors, row)
-            other._parts, other._conditioned = {}, {}
+            other._parts = {}
+            other._conditioned = {}
             self._conditioned[key] = other
         return self._conditioned[key]
 

@@ -59,8 +59,11 @@ class Inputs:
     ) -> None:
         self._clocks, self.inner_names = clocks, frozenset[str]()
         """The names whose values a solver draws for itself."""
-        self.dimensions, self.curves = 0, curves or {}
-        self._stated, self._network, self._correlation = (parameters, factors), network, correlation
+        self.dimensions = 0
+        self.curves = curves or {}
+        self._stated = (parameters, factors)
+        self._network = network
+        self._correlation = correlation
         self.varying_tables: list[VaryingTable] = []
         self.learn = list(dict.fromkeys(map(symbol, learn)))
         self.draws: list[Recorded] = []
@@ -105,7 +108,8 @@ class Inputs:
         self._require_no_circle()
 
     def set_sources(self, sources: dict[str, Source]) -> None:
-        self.sources, self.needs = sources, {name: source.needs for name, source in sources.items()}
+        self.sources = sources
+        self.needs = {name: source.needs for name, source in sources.items()}
         self._order = in_order(self.needs, lambda name: sources[name].key)
 
     def behind(self, names: Iterable[str], known: Set[str] = frozenset()) -> set[str]:
@@ -122,7 +126,8 @@ class Inputs:
 
     def without_nodes(self) -> Inputs:
         other = copy.copy(self)
-        other.posterior, other.varying_tables = None, []
+        other.posterior = None
+        other.varying_tables = []
         other._weighing = [part for part in self._weighing if isinstance(part, Conditional)]
         return other
 
@@ -132,8 +137,12 @@ class Inputs:
         other.sources = {name: source for name, source in self.sources.items() if name in names}
         other.needs = {name: source.needs for name, source in other.sources.items()}
         other._order = [name for name in self._order if name in names]
-        other.learn, other.draws, other.density, other._weighing = [], [], None, [*self.varying_tables]
-        other._stated, other._network = ({}, {}), None
+        other.learn = []
+        other.draws = []
+        other.density = None
+        other._weighing = [*self.varying_tables]
+        other._stated = ({}, {})
+        other._network = None
         other.leaders = {}
         if self.pin and not self.pin.needs <= names:
             other.pin = None
@@ -225,7 +234,8 @@ class Inputs:
         With `only`, just those names and what they need are drawn. Discrete factors in `states` take those;
         it holds all of the network's factors, or none.
         """
-        needed, unit = with_ancestors(only, self.needs), self.in_prior_cube(unit)
+        needed = with_ancestors(only, self.needs)
+        unit = self.in_prior_cube(unit)
         for name in sorted(self.leaders.keys() & (given or {}).keys()):
             unit = self._following(name, unit, given or {}, states)
         log_density: Any = 0.0
@@ -244,7 +254,8 @@ class Inputs:
         self, name: str, unit: Array, given: Mapping[str, Any], states: Mapping[Variable, Array] | None
     ) -> Array:
         """The points, moved to where this factor has its given value. They all weigh the same there."""
-        pin, others = self.leaders[name], {other: value for other, value in given.items() if other != name}
+        pin = self.leaders[name]
+        others = {other: value for other, value in given.items() if other != name}
         return pin.place(
             unit, given[name], lambda cube: self._value_of(pin.quantity, pin.needs, cube, others, states)
         )[0]
@@ -349,7 +360,8 @@ class Inputs:
 
     def discrete_law(self, *, with_network: bool = True) -> DiscreteLaw:
         """Of the discrete factors that are not learnt."""
-        learnt, network = self.columns_of(self.learn), self.posterior if with_network else None
+        learnt = self.columns_of(self.learn)
+        network = self.posterior if with_network else None
         independent = {
             source.columns[0]: probabilities
             for source in self.sources.values()
@@ -365,7 +377,8 @@ class Inputs:
 
     def given_draws(self, unit: Array, weights: Array, density: PosteriorDensity) -> Inputs:
         """A copy in which the learnt columns come together from these weighted rows, by the first."""
-        other, first = copy.copy(self), (self.columns_of(self.learn)[0],)
+        other = copy.copy(self)
+        first = (self.columns_of(self.learn)[0],)
         other.draws = [Recorded("records", first, column, weights / weights.sum()) for column in unit.T]
         other.density = density
         return other
@@ -440,7 +453,7 @@ class Inputs:
             read[name] = {
                 column for used in with_ancestors([name], self.needs) for column in self.sources[used].columns
             }
-        links = [*read.values(), *[set(self.columns_of(self.learn))] * bool(self.draws)]
+        links = [*read.values(), *([set(self.columns_of(self.learn))] if self.draws else [])]
         if self.pin and self.pin.columns:
             links.append(set(self.pin.columns))
         if self.posterior:
@@ -479,14 +492,16 @@ class Inputs:
         return tuple(range(self.dimensions - count, self.dimensions))
 
     def _add_factor(self, name: str, factor: AnyFactor) -> None:
-        key, columns = f"factors.{name}", self._new_columns()
+        key = f"factors.{name}"
+        columns = self._new_columns()
         if not isinstance(factor, Data):
             self._add(name, stated_source(key, columns, factor, self.curves))
             return
         lengths = {len(records) for records in factor.values.values()}
         if len(lengths) != 1 or 0 in lengths:
             raise StudyError("give `file`, or `values` with columns of one length", key)
-        values, shares = dict(factor.values), None
+        values = dict(factor.values)
+        shares = None
         if factor.weight is not None:
             require_known(factor.weight, values, "column", f"{key}.weight")
             weights = np.array(values.pop(factor.weight))

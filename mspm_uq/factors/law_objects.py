@@ -28,7 +28,8 @@ class ContinuousLaw:
     def __init__(self, law: Any) -> None:
         self._law = law
         self.ppf = law.icdf if hasattr(law, "icdf") else law.ppf
-        self.cdf, self.support = law.cdf, law.support
+        self.cdf = law.cdf
+        self.support = law.support
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _checked_copy, (Pickler.dumps(self._law), self.ppf(np.array([0.1, 0.5, 0.9])))

@@ -54,7 +54,8 @@ def read_column(name: str, cells: list[Any], rows: list[int], cuts: list[float] 
     if cuts:
         if (np.diff(cuts) <= 0).any():
             raise StudyError("the limits must rise; put them in order", f"{KEY}.cuts.{name}")
-        ends, data = [f"{cut:.12g}" for cut in cuts], np.searchsorted(cuts, cells, "right")
+        ends = [f"{cut:.12g}" for cut in cuts]
+        data = np.searchsorted(cuts, cells, "right")
         states = [f"under {ends[0]}", *map(" to ".join, itertools.pairwise(ends)), f"{ends[-1]} up"]
         values = {
             state: np.sort(np.array(cells, float)[data == index]).tolist()
@@ -104,7 +105,8 @@ def describe_unseen(parents: Sequence[Column]) -> str:
 
 def grouping(parents: Iterable[Column], count: int) -> tuple[Array, Array]:
     """Each record's combination of their states, counted from 0 with no gap; and the first record of each."""
-    groups, firsts = np.zeros(count, int), np.zeros(1, int)
+    groups = np.zeros(count, int)
+    firsts = np.zeros(1, int)
     for parent in parents:
         combined = groups * len(parent.states) + parent.data
         _, firsts, groups = np.unique(combined, return_index=True, return_inverse=True)

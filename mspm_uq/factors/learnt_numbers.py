@@ -50,7 +50,8 @@ class NumericNode:
         self, columns: Sequence[Column], index: int, parents: Sequence[int], is_normal: bool
     ) -> None:
         """`is_normal` is the user's word for it."""
-        self.column, self.is_normal = columns[index], is_normal
+        self.column = columns[index]
+        self.is_normal = is_normal
         self.discrete = [columns[parent] for parent in sorted(parents) if columns[parent].states]
         self.numeric = [columns[parent] for parent in sorted(parents) if not columns[parent].states]
         count = len(self.column.data)
@@ -134,7 +135,8 @@ class NumericNode:
             else:
                 rules.append(self.regression.lines[group] if self.is_normal else numbers)
         if kept := [rule for rule in rules if not isinstance(rule, Line)]:
-            numbers, where = np.concatenate(kept), " in some states of its parents" * (len(kept) < len(rules))
+            numbers = np.concatenate(kept)
+            where = " in some states of its parents" if len(kept) < len(rules) else ""
             cautions.append(
                 f"The records do not show that {self.column.name} is normal{where}, so it keeps its "
                 f"{len(numbers):,} recorded values, from {numbers.min():g} to {numbers.max():g}, and takes "
@@ -167,7 +169,8 @@ class NumericNode:
 
 class NumericLearner:
     def __init__(self, columns: Sequence[Column], normal: Sequence[str]) -> None:
-        self._columns, self._normal = columns, normal
+        self._columns = columns
+        self._normal = normal
         self._numeric = [index for index, column in enumerate(columns) if not column.states]
         self._scores: dict[tuple[int, frozenset[int]], float] = {}
 
@@ -226,7 +229,8 @@ class NumericLearner:
         self, nodes: dict[int, NumericNode], edges: list[Edge], forbidden: list[Edge]
     ) -> Iterator[tuple[float, list[int], int]]:
         """The p-value of each dependence that the edges leave out, the other columns, and the node."""
-        columns, level = self._columns, TO_REJECT / len(nodes)
+        columns = self._columns
+        level = TO_REJECT / len(nodes)
         for index, node in nodes.items():
             if (residuals := node.residuals()) is None:
                 continue

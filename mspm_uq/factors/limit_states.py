@@ -64,7 +64,9 @@ class Screening:
         dimensions: int,
         rng: np.random.Generator,
     ) -> None:
-        self._values, self._arguments, self._law = values, arguments, law
+        self._values = values
+        self._arguments = arguments
+        self._law = law
         self.has_step = False
         """Whether some comparison comes out both ways."""
         self.crossings: list[Crossing] = []
@@ -90,7 +92,8 @@ class Screening:
         return np.broadcast_to(margin.evaluate(self._values(scores, states, margin.names)), len(scores))
 
     def _screen(self, dimensions: int, rng: np.random.Generator) -> None:
-        law, widths = self._law, np.repeat([1.0, *_WIDTHS], [_PLAIN, _PLAIN // 2, _PLAIN // 2])
+        law = self._law
+        widths = np.repeat([1.0, *_WIDTHS], [_PLAIN, _PLAIN // 2, _PLAIN // 2])
         scores = np.clip(rng.standard_normal((len(widths), dimensions)) * widths[:, None], -8, 8)
         unit = inside(rng.random((len(widths), law.dimensions)))
         states = law.draw(unit)
@@ -134,8 +137,10 @@ class Screening:
         self, points: Array, states: Array, surfaces: Array, scale: ArgumentScale, usual: Array
     ) -> None:
         """Each of the `points` lies on one of the `surfaces`."""
-        expressions, margins = self._arguments.margins, self._evaluate(points, states)[1]
-        likeliest, segments = np.argsort((points**2).sum(1)), []
+        expressions = self._arguments.margins
+        margins = self._evaluate(points, states)[1]
+        likeliest = np.argsort((points**2).sum(1))
+        segments = []
         for along, across in itertools.permutations(np.unique(surfaces)[::-1], 2):
             on_it = likeliest[surfaces[likeliest] == along]
             above, below = on_it[margins[on_it, across] > 0], on_it[margins[on_it, across] < 0]
@@ -167,9 +172,12 @@ class Screening:
 
     def _ladders(self, starts: Array, ends: Array, states: Array, which: Array) -> list[_Ladder | None]:
         """None for a segment that has no crossing in the states of its start."""
-        count, fractions = len(starts), np.linspace(0, 1, _CUTS + 1)[:, None]
-        segments, crosses = np.arange(count), np.ones(count, bool)
-        points, found = [], []
+        count = len(starts)
+        fractions = np.linspace(0, 1, _CUTS + 1)[:, None]
+        segments = np.arange(count)
+        crosses = np.ones(count, bool)
+        points = []
+        found = []
         for _ in range(_ROUNDS):
             cuts = starts[:, None] + fractions * (ends - starts)[:, None]
             arguments, margins = self._evaluate(
@@ -180,7 +188,8 @@ class Screening:
             crosses &= changes.any(1)
             # Of several crossings, the one nearest to the middle of the factors' law.
             first = np.where(changes, (cuts[:, :-1] ** 2).sum(2), np.inf).argmin(1)
-            starts, ends = cuts[segments, first], cuts[segments, first + 1]
+            starts = cuts[segments, first]
+            ends = cuts[segments, first + 1]
             points.append(cuts)
             found.append(arguments.reshape(count, _CUTS + 1, -1))
         last = (_ROUNDS - 1) * (_CUTS + 1) + first
@@ -195,14 +204,14 @@ class Screening:
         """About the design point, which the iteration of Hasofer and Lind, and Rackwitz and Fiessler,
         finds.
         """
-        margin, size = partial(self._margin, crossing.margin), len(crossing.scores)
+        margin = partial(self._margin, crossing.margin)
+        size = len(crossing.scores)
         step = float(np.clip(0.01 * np.linalg.norm(crossing.extent), 1e-9, 1e-5))
-        states, nudges = (
-            np.tile(crossing.states, (size + 1, 1)),
-            np.vstack([np.zeros(size), step * np.eye(size)]),
-        )
+        states = np.tile(crossing.states, (size + 1, 1))
+        nudges = np.vstack([np.zeros(size), step * np.eye(size)])
         law = self._law.tempered(0.3) if crossing.in_rare_states else self._law
-        point, found = crossing.scores, None
+        point = crossing.scores
+        found = None
         for _ in range(iterations):
             values = margin(point + nudges, states)
             gradient = (values[1:] - values[0]) / step
@@ -283,7 +292,8 @@ def _abrupt_feature(ladder: _Ladder, scaled: Array, usual: Array) -> tuple[Array
         if not is_unusual[beside].any():
             continue
         offsets = ladder.points - ladder.points[beside]
-        distances, on_its_side = np.linalg.norm(offsets, axis=1), offsets @ offsets[other] <= 0
+        distances = np.linalg.norm(offsets, axis=1)
+        on_its_side = offsets @ offsets[other] <= 0
         with np.errstate(invalid="ignore"):
             changes = (
                 np.nan_to_num(np.abs(scaled - scaled[beside]), posinf=0) * (distances < _NEARBY)[:, None]

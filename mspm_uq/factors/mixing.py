@@ -31,7 +31,8 @@ def mixing_rule(
         sizes = law.network.network.states
         law = law.tilted({node: np.eye(len(sizes[node]))[state] for node, state in learnt_states.items()})
     listed = law.likeliest(_MOST_COMBINATIONS)
-    combinations, chances = listed.states, listed.probabilities
+    combinations = listed.states
+    chances = listed.probabilities
     if not listed.complete:
         drawn = law.draw(unit_rows("sobol", _MOST_COMBINATIONS, law.dimensions, 0, Purpose.RECORDS, 1))
         combinations, counts = np.unique(drawn, axis=0, return_counts=True)
@@ -45,7 +46,8 @@ def mixing_rule(
 
 def discrete_and_continuous(inputs: Inputs, names: list[str]) -> tuple[DiscreteLaw, list[int]]:
     """The law of these factors' states, and the columns of the cube that they read besides."""
-    sources, law = [inputs.sources[name] for name in names], inputs.discrete_law()
+    sources = [inputs.sources[name] for name in names]
+    law = inputs.discrete_law()
     read = {column for source in sources for column in source.columns}
     continuous = sorted({column for source in sources if source.sampled for column in source.columns})
     nodes = tuple(source.node for source in sources if isinstance(source, ByState))

@@ -69,12 +69,15 @@ def network_sources(
             # It follows the learnt nodes' values, and so can be drawn given any of those.
             regression = np.linalg.lstsq(loadings[first].T, row)[0] * loadings[first].any(1)
             slopes = {symbol(names[i]): slope for i, slope in zip(first, regression, strict=True) if slope}
-            mean, rest = mean - regression @ means[first], row - regression @ loadings[first]
+            mean = mean - regression @ means[first]
+            rest = row - regression @ loadings[first]
             row = np.where(np.abs(rest) > 1e-12 * np.linalg.norm(row), rest, 0.0)
         # A node that is fixed gets an idle column, so that it is a factor like any other.
-        used, used_loadings = tuple(columns[row != 0].tolist()), row[row != 0]
+        used = tuple(columns[row != 0].tolist())
+        used_loadings = row[row != 0]
         if not used:
-            used, used_loadings = new_columns(1), np.zeros(1)
+            used = new_columns(1)
+            used_loadings = np.zeros(1)
         plain.append(Linear(f"network.gaussian.{node}", used, mean, used_loadings, slopes))
     # Given evidence or records, a node's children do not simply follow its scale.
     is_prior = not first and numbers.keys().isdisjoint(linear)
@@ -83,7 +86,8 @@ def network_sources(
         effects = {scale_name(symbol(names[at])): (float(row[at]), plain[at]) for at in ancestors}
         sources.append((node, replace(source, effects=effects)))
     for node in conditional:
-        key, given_node = f"network.gaussian.{node}", network.gaussian[node]
+        key = f"network.gaussian.{node}"
+        given_node = network.gaussian[node]
         sources.append((node, Conditional.of(key, new_columns(1), given_node, numbers.get(node), curves)))
     return posterior, sources, tables
 
@@ -101,7 +105,9 @@ def _rule(given: float | str | list[float] | SciPyLaw, key: str, curves: Curves)
 def _evidence(
     network: Network, discrete: DiscreteNetwork, curves: Curves
 ) -> tuple[dict[str, int], dict[str, Array], dict[str, float]]:
-    states, likelihoods, numbers = {}, {}, {}
+    states = {}
+    likelihoods = {}
+    numbers = {}
     for node, seen in network.evidence.items():
         key = f"network.evidence.{node}"
         require_known(node, [*network.nodes, *network.gaussian], "node", key)
@@ -129,7 +135,8 @@ def _has_many_values(network: Network, node: str, seen: float) -> bool:
 
 def _likelihood_of_value(network: Network, node: str, value: float, curves: Curves) -> Array:
     """By state: the density of its normal law, over the greatest."""
-    key, states = f"network.values.{node}", network.nodes[node].states
+    key = f"network.values.{node}"
+    states = network.nodes[node].states
     rules = [_rule(network.values[node].get(state, 0.0), f"{key}.{state}", curves) for state in states]
     if len(rules) == 1 and isinstance(rules[0], np.ndarray):
         return np.ones(1)  # The value says nothing of any other node's state.

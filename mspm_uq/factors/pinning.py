@@ -113,9 +113,11 @@ class Pin:
         """By Newton's method within a bracket. Gives the size of the slope too, which is 0 with no root."""
         low, high = np.full(len(readings), -_FURTHEST), np.full(len(readings), _FURTHEST)
         at_low, at_high = miss(low), miss(high)
-        has_root, sign = at_low * at_high < 0, np.sign(at_high - at_low)
+        has_root = at_low * at_high < 0
+        sign = np.sign(at_high - at_low)
         along = np.interp(np.nan_to_num(readings), self.central_line, _LINE)
-        slope, active = np.zeros(len(readings)), has_root
+        slope = np.zeros(len(readings))
+        active = has_root
         for _ in range(_MOST_TURNS):
             if not active.any():
                 break

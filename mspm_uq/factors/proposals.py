@@ -33,7 +33,8 @@ class Mixture:
         """The first column picks the part."""
         from scipy.special import ndtri, stdtrit
 
-        scores, part = ndtri(unit[:, 1:]), self.shares.cumsum().searchsorted(unit[:, 0])
+        scores = ndtri(unit[:, 1:])
+        part = self.shares.cumsum().searchsorted(unit[:, 0])
         for index, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
             student = stdtrit(_FREEDOM, unit[part == index, 1:])
             scores[part == index] = centre + np.einsum("ri,ij->rj", student, root)

@@ -41,7 +41,8 @@ def independence(numbers: Array, other: Array, *, other_is_discrete: bool) -> fl
     """
     from scipy import special, stats
 
-    count, ranks = len(numbers), _ranks(numbers, seed=1)
+    count = len(numbers)
+    ranks = _ranks(numbers, seed=1)
     other = other if other_is_discrete else _ranks(other, seed=2)
     tables = []
     size = count // 2
@@ -52,7 +53,8 @@ def independence(numbers: Array, other: Array, *, other_is_discrete: bool) -> fl
                 shared = np.bincount(other[ours], minlength=len(theirs))
             else:
                 ends = _ends(other, size)
-                theirs, shared = ends.sum(1), ends[:, ours].sum(1)
+                theirs = ends.sum(1)
+                shared = ends[:, ours].sum(1)
             tables.append(np.broadcast_arrays(shared, theirs, ours.sum()))
         size //= 2
     if not tables:
@@ -82,7 +84,8 @@ def homogeneity(quarters: Array, groups: Array) -> float:
 
 def ranks_within(numbers: Array, groups: Array) -> Array:
     """From 0 to 1 in each group. They say nothing of the group."""
-    ranks, jitter = np.empty(len(numbers)), np.random.default_rng(3).random(len(numbers))
+    ranks = np.empty(len(numbers))
+    jitter = np.random.default_rng(3).random(len(numbers))
     for group in np.unique(groups):
         members = groups == group
         ranks[members] = (_ranks(numbers[members], seed=4) + jitter[members]) / members.sum()

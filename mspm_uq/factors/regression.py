@@ -44,12 +44,15 @@ def can_fit(records: int, groups: int, slopes: int) -> bool:
 
 def regress(numbers: Array, parents: Array, groups: Array) -> Regression:
     """`parents` is (records, numeric parents), and `groups` counts from 0 with no gap."""
-    sizes, least_sd = np.bincount(groups), _LEAST_SCATTER * numbers.std()
+    sizes = np.bincount(groups)
+    least_sd = _LEAST_SCATTER * numbers.std()
     penalty = math.log(len(numbers)) / 2
     shared = _with_shared_slopes(numbers, parents, groups, least_sd, penalty)
     if len(sizes) == 1 or sizes.min() < LEAST_IN_GROUP + parents.shape[1]:
         return shared
-    residuals, lines, bic = np.empty(len(numbers)), list[Line](), 0.0
+    residuals = np.empty(len(numbers))
+    lines = list[Line]()
+    bic = 0.0
     for group, size in enumerate(sizes):
         members = groups == group
         own = _with_shared_slopes(numbers[members], parents[members], np.zeros(size, int), least_sd, penalty)
@@ -62,7 +65,8 @@ def regress(numbers: Array, parents: Array, groups: Array) -> Regression:
 def _with_shared_slopes(
     numbers: Array, parents: Array, groups: Array, least_sd: float, penalty: float
 ) -> Regression:
-    count, sizes = len(numbers), np.bincount(groups)
+    count = len(numbers)
+    sizes = np.bincount(groups)
     table = np.column_stack([numbers, parents])
     means = np.column_stack([np.bincount(groups, column) / sizes for column in table.T])
     centred = table - means[groups]
@@ -71,7 +75,8 @@ def _with_shared_slopes(
     scales = np.where(scales > 0, scales, np.inf)
     slopes = np.linalg.lstsq(centred[:, 1:] / scales, centred[:, 0], rcond=1e-9)[0] / scales
     residuals = centred[:, 0] - centred[:, 1:] @ slopes
-    squares, fitted = float(residuals @ residuals), len(sizes) + len(slopes)
+    squares = float(residuals @ residuals)
+    fitted = len(sizes) + len(slopes)
     # Of Student's t, which a new record follows, at the mean leverage of its group.
     variances = squares / (count - fitted - 2) * (1 + 1 / sizes + len(slopes) / count)
     lines = [

@@ -70,7 +70,8 @@ def unit_rows(
         return inside(generator(seed, purpose).random((count, dimensions)))
     rows = np.empty((count, dimensions))
     for replicate in range(replicates):
-        members, rng = rows[replicate::replicates], generator(seed, purpose, replicate)
+        members = rows[replicate::replicates]
+        rng = generator(seed, purpose, replicate)
         if method != "latin-hypercube":
             members[:] = _sobol(dimensions, (len(members) - 1).bit_length(), rng)[: len(members)]
         else:

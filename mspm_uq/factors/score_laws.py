@@ -71,7 +71,8 @@ class Outlying:
     def scores(self, unit: Array, states: Array) -> Array:
         from scipy.special import ndtri
 
-        half, side = self.probability / 2, np.minimum(unit, 1 - unit)
+        half = self.probability / 2
+        side = np.minimum(unit, 1 - unit)
         far = np.sign(unit - 0.5) * (self.offset - self.width * ndtri(inside(side / half)))
         usual = ndtri(inside((unit - half) / max(1 - self.probability, 1e-9)))
         return np.where(side < half, far, usual)
@@ -111,7 +112,8 @@ def scores_and_states(mixture: Mixture, unit: Array, dimensions: int) -> tuple[A
     scores = np.empty((len(unit), dimensions))
     states = np.empty((len(unit), len(mixture[0][0].law.variables)), np.intp)
     for index in np.unique(chosen):
-        part, members = mixture[index][0], chosen == index
+        part = mixture[index][0]
+        members = chosen == index
         states[members] = part.law.draw(unit[members, 1 + dimensions :])
         scores[members] = part.scores(unit[members, 1 : 1 + dimensions], states[members])
     return scores, states

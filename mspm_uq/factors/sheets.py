@@ -83,7 +83,9 @@ class Sheet:
     def log_density(self, scores: Array, states: Array) -> Array:
         from scipy.special import log_ndtr
 
-        across, along, offset = scores @ self._across.T, scores @ self.direction, self.offset(scores, states)
+        across = scores @ self._across.T
+        along = scores @ self.direction
+        offset = self.offset(scores, states)
         of_meeting: Array | float = 0.0
         if self.meeting:
             of_meeting = self._log_density_of_offsets(across[:, 0] - self.meeting[0] @ self._across[0])
@@ -140,8 +142,11 @@ class Sheet:
 
     def _crossings(self, feet: Array, states: Array) -> Array:
         """On the line through each. Every line stops by itself, so the result is of that line alone."""
-        along, moving = np.full(len(feet), self.distance), np.arange(len(feet))
-        slopes, steps, before = np.full(len(feet), self.slope), np.empty(0), np.empty(0)
+        along = np.full(len(feet), self.distance)
+        moving = np.arange(len(feet))
+        slopes = np.full(len(feet), self.slope)
+        steps = np.empty(0)
+        before = np.empty(0)
         for iteration in range(ITERATIONS):
             margins = self.margin(feet[moving] + np.outer(along[moving], self.direction), states[moving])
             with np.errstate(all="ignore"):
@@ -149,7 +154,9 @@ class Sheet:
                 steps = np.clip(np.nan_to_num(-margins / slopes, posinf=0, neginf=0), -_REACH, _REACH)
             along[moving] += steps
             going = np.abs(steps) > 0.1 * self.width
-            moving, steps, before = moving[going], steps[going], margins[going]
+            moving = moving[going]
+            steps = steps[going]
+            before = margins[going]
             if not len(moving):
                 break
         return along

@@ -163,7 +163,8 @@ class ByState(Source):
         return self.spreads or any(isinstance(rule, np.ndarray) for rule in self.rules.values())
 
     def draw(self, rows: Rows, unit: Array) -> Array:
-        values, states = np.empty(rows.count), rows.states[self.node]
+        values = np.empty(rows.count)
+        states = rows.states[self.node]
         for state, rule in self.rules.items():
             chosen = np.flatnonzero(states == state)
             if isinstance(rule, Expression):
@@ -240,7 +241,8 @@ class Recorded(Source):
 
     def at_rank(self, level: Array) -> Array:
         """The value in its column of the cube that picks the record at this quantile."""
-        count, order = len(self.records), np.argsort(self.records, kind="stable")
+        count = len(self.records)
+        order = np.argsort(self.records, kind="stable")
         shares = np.full(count, 1 / count) if self.shares is None else self.shares
         rank = np.minimum(shares[order].cumsum().searchsorted(level), count - 1)
         return (shares.cumsum() - shares / 2)[order[rank]]

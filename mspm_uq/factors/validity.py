@@ -30,12 +30,14 @@ def on_valid_rows(count: int, task: Callable[[Array], T]) -> Valid[T]:
         try:
             return Valid(rows, task(rows), first)
         except InvalidValues as error:
-            rows, first = rows[np.broadcast_to(error.valid, len(rows))], first or error
+            rows = rows[np.broadcast_to(error.valid, len(rows))]
+            first = first or error
         except StudyError as error:
             passed = _by_halving(rows, task)
             if len(passed) == len(rows):
                 raise
-            rows, first = passed, first or error
+            rows = passed
+            first = first or error
     return Valid(rows, None, first)
 
 

@@ -52,7 +52,8 @@ class Grid(NamedTuple):
         require_known(name, self.header, "column", f"row {self.line}")
         if self.header.count(name) > 1:
             raise StudyError(f"two columns are called {name!r}; rename one", f"row {self.line}")
-        index, found = self.header.index(name), []
+        index = self.header.index(name)
+        found = []
         for number, cells in self.records:
             where = f"row {number}, column {index + 1} ({name})"
             text = cells[index] if index < len(cells) else ""
@@ -77,7 +78,8 @@ def read_grid(
     """`names` help to tell the header from a title, and the sheet from others. A sheet fits if it has a
     column from each set in `needed`.
     """
-    names, hidden = {_spelling(name) for name in names}, list[int]()
+    names = {_spelling(name) for name in names}
+    hidden = list[int]()
     if is_workbook(path):
         rows, _, hidden = _pick_sheet(read_sheets(path, options.sheet), options, names, needed)
         delimiter = ""
@@ -87,7 +89,8 @@ def read_grid(
         text = read_text(path, options.encoding)
         delimiters = [options.delimiter] if options.delimiter else list(";\t|,")
         if declared := re.match(r'"?sep=(.)"?\n', text):
-            text, delimiters = "\n" + text[declared.end() :], [declared[1]]
+            text = "\n" + text[declared.end() :]
+            delimiters = [declared[1]]
         start = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
         delimiter = max(
             delimiters, key=lambda mark: _find_header(_split(start, mark, strict=False), names)[0]
@@ -96,7 +99,8 @@ def read_grid(
     position = _find_header(rows[:_HEADER_WITHIN], names)[1]
     if position < 0 or position == len(rows) - 1:
         raise StudyError("expected a header row of names, and rows of numbers under it")
-    (line, header), records = rows[position], rows[position + 1 :]
+    line, header = rows[position]
+    records = rows[position + 1 :]
     for number, cells in records:
         if len(cells) > len(header):
             raise StudyError(
@@ -233,9 +237,11 @@ def _refuse_totals(records: list[Row], decimal: str, *, has_names: bool = False)
                 )
     words = [label.lower() for label in labelled.values()]
     for at in dict.fromkeys([*list(labelled)[:20], *list(labelled)[-20:], last]):
-        label, filled = labelled.get(at, ""), ~np.isnan(table[at])
+        label = labelled.get(at, "")
+        filled = ~np.isnan(table[at])
         alone = sum(map(bool, records[at][1])) == filled.sum() + bool(label)
-        filled_cells, above = table[at, filled], table[:at, filled]
+        filled_cells = table[at, filled]
+        above = table[:at, filled]
         rare = words.count(label.lower()) == 1
         sums = [np.nansum(above, 0)] if at > 1 else []
         if label and at > 1:
@@ -257,7 +263,8 @@ def _refuse_totals(records: list[Row], decimal: str, *, has_names: bool = False)
 
 
 def _split(text: str, delimiter: str, strict: bool) -> list[Row]:
-    rows, reader = [], csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
             cells = [cell.strip() for cell in cells]
@@ -315,7 +322,8 @@ def _number(cell: Cell, decimal: str, certain: bool) -> float:
     where, text = cell
     if isinstance(text, Number) and math.isfinite(float(text)):
         return float(text)
-    other, mark = ("," if decimal == "." else "."), re.escape(decimal)
+    other = "," if decimal == "." else "."
+    mark = re.escape(decimal)
     # A lone mark of the other kind may as well be a stray decimal mark.
     separators = f"[ '{other}]" if certain or decimal in text or text.count(other) > 1 else "[ ']"
     whole = rf"(?:[1-9][0-9]{{0,2}}(?:{separators}[0-9]{{3}})+|[0-9]*)"

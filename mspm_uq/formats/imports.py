@@ -154,7 +154,8 @@ def _learn_network(
 
     options = _options(Network, network, "network", ("learn",)).learn
     assert options
-    cells, rows = options.values, list(range(1, 1 + max(map(len, options.values.values()), default=0)))
+    cells = options.values
+    rows = list(range(1, 1 + max(map(len, options.values.values()), default=0)))
     if options.file:
         named = {*options.columns, *(name for edge in options.edges or () for name in edge)}
         with _reading(Path(options.file), "network.learn.file"):
@@ -200,7 +201,8 @@ def _read_curve(path: Path, curve: Mapping[str, Any], key: str, cautions: list[s
 
 
 def _on_grid(names: list[Any], x: list[list[float]], y: list[float]) -> dict[str, Any]:
-    axes, heights = [sorted(set(column)) for column in x], dict[tuple[float, ...], float]()
+    axes = [sorted(set(column)) for column in x]
+    heights = dict[tuple[float, ...], float]()
 
     def described(point: tuple[float, ...]) -> str:
         return ", ".join(f"{name} = {value:.12g}" for name, value in zip(names, point, strict=True))
@@ -242,7 +244,7 @@ def _undefined_names(keys: Mapping[str, Any], data_table: str) -> set[str]:
     )
     defined = [*table("parameters"), *(table("factors").keys() - {data_table}), *table("net", "places")]
     defined += [*table("network", "values"), *table("network", "gaussian"), *CLOCK_NAMES, "level", "shocks"]
-    defined += ["damage"] * bool(table("damage"))
+    defined += ["damage"] if table("damage") else []
     return set(map(symbol, used)) - {symbol(str(name)) for name in defined}
 
 

@@ -53,7 +53,8 @@ def nest(key: str, value: Any) -> dict[str, Any]:
     parts = [part.strip() for part in key.split(".")]
     if '"' in key or "'" in key:
         try:
-            table, parts = tomllib.loads(f"{key} = 0"), []
+            table = tomllib.loads(f"{key} = 0")
+            parts = []
         except tomllib.TOMLDecodeError:
             raise StudyError("cannot read this key; write table.key, with any part in quotes", key) from None
         while isinstance(table, dict):

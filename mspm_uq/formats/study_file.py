@@ -30,7 +30,8 @@ Chain = list[tuple[Path, dict[str, Any]]]
 def load_study(path: Path, changes: Mapping[str, Any]) -> StudyTables:
     changes = dict(changes)
     chain = _read_chain(path, [], changes.pop("extends", None))
-    keys, origins = dict[str, Any](), {"": str(path)}
+    keys = dict[str, Any]()
+    origins = {"": str(path)}
     for file, layer in chain:
         keys = merge(keys, layer)
         origins |= dict.fromkeys(dotted_keys(layer), str(file))
@@ -76,7 +77,8 @@ def revise(
     folder: Path,
 ) -> Problem:
     """A checked study that needs no files. A changed path is looked for here, and then in `folder`."""
-    defined, changed = _names(keys.get("parameters")), dict[str, str]()
+    defined = _names(keys.get("parameters"))
+    changed = dict[str, str]()
     with naming_files(origins):
         for key, value in changes.items():
             layer = nest(key, value)
@@ -91,7 +93,9 @@ def revise(
         files |= files_named(keys)
         keys = read_in_files(keys, origins, cautions)
         study = StudyTables(**keys)
-        study._origins, study._cautions, study._files = origins, cautions, files
+        study._origins = origins
+        study._cautions = cautions
+        study._files = files
         problem = pose(study)
         refuse_misreadings(problem)
         inputs = problem.all_inputs
@@ -124,7 +128,8 @@ def parse_setting(text: str) -> tuple[str, Any]:
     match = re.fullmatch(r"""((?:"[^"]*"|'[^']*'|[^="'])+)=(.*)""", text, re.DOTALL)
     if not match:
         raise StudyError(f"cannot read {text!r}; write table.key=VALUE, as in run.horizon=40", "--set")
-    key, source = match[1].strip(), match[2].strip()
+    key = match[1].strip()
+    source = match[2].strip()
     try:
         (value,) = tomllib.loads(f"value = {source}").values()
     except (ValueError, RecursionError):
@@ -141,13 +146,15 @@ def _read_chain(path: Path, children: list[Path], extends: Any = None) -> Chain:
     except (ValueError, RecursionError) as error:
         raise StudyError(_toml_problem(error, text), file=path) from None
     _anchor_paths(keys, [path.parent])
-    parent, base = keys.pop("extends", None), Chain()
+    parent = keys.pop("extends", None)
+    base = Chain()
     if extends is not None:
         parent = extends
     if parent is not None and parent is not False:
         if not isinstance(parent, str):
             raise StudyError("expected the path of one study file, in quotes", "extends", path)
-        target, chain = _find(parent, [path.parent]), [*children, path]
+        target = _find(parent, [path.parent])
+        chain = [*children, path]
         if os.path.realpath(target) in map(os.path.realpath, chain):
             raise StudyError(
                 f"circular: {' -> '.join(link.name for link in [*chain, target])}; break the cycle",
@@ -170,7 +177,8 @@ def _read_chain(path: Path, children: list[Path], extends: Any = None) -> Chain:
 def _toml_problem(error: Exception, text: str) -> str:
     if isinstance(error, RecursionError):
         return "its tables or lists are nested too deeply; flatten them"
-    lines, match = text.split("\n"), re.search(r"at line (\d+)", str(error))
+    lines = text.split("\n")
+    match = re.search(r"at line (\d+)", str(error))
     line = lines[int(match[1]) - 1] if match else lines[-1]
     bare = re.sub(r"""\"[^"]*"|'[^']*'|#.*""", "", line)
     if comma := re.search(r"=\s*([-+]?\d+,\d[\d.eE+-]*)", bare):

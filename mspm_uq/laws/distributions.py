@@ -178,7 +178,7 @@ def _distribution(call: Call, key: str, rules: Mapping[str, str]) -> Distributio
         whole = _distribution(Call(call.name, dict(given)), key, rules)
         ends = {"low": constant(0), "high": constant(math.inf)} | limits
         rule = f"{whole.rule} and {' < '.join(limits)} {'>= 0' if 'high' not in limits else '> 0'}"
-        rule += " and low >= 0" * (len(limits) == 2)
+        rule += " and low >= 0" if len(limits) == 2 else ""
         return Distribution(key, "trunclognormal", given | limits, (*whole.arguments, *ends.values()), rule)
     if levels := percentiles.levels_named(call.name, given, key):
         return _by_percentiles(call.name, given, levels, key, rules)
@@ -188,7 +188,8 @@ def _distribution(call: Call, key: str, rules: Mapping[str, str]) -> Distributio
             return Distribution(
                 key, call.name, given, tuple(parse(text).substitute(given) for text in texts), rule
             )
-    names, rule = FAMILIES[call.name].arguments, FAMILIES[call.name].rule
+    names = FAMILIES[call.name].arguments
+    rule = FAMILIES[call.name].rule
     arguments = given
     if call.name == "truncnorm" and given.keys() & {"low", "high"}:
         arguments = {"low": constant(-math.inf), "high": constant(math.inf), **given}

@@ -47,7 +47,11 @@ def levels_named(family: str, names: Iterable[str], key: str) -> dict[str, float
 
 
 def order_rule(family: str, levels: dict[str, float]) -> str:
-    return "0 < " * (family not in ("normal", "uniform")) + " < ".join(levels) + " < 1" * (family == "beta")
+    return (
+        ("0 < " if family not in ("normal", "uniform") else "")
+        + " < ".join(levels)
+        + (" < 1" if family == "beta" else "")
+    )
 
 
 def shifted_arguments(family: str, levels: dict[str, float]) -> tuple[str, ...]:

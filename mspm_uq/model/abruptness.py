@@ -40,7 +40,8 @@ def is_smooth(system: StateModel | PetriNet, values: Mapping[str, Any], step: fl
         return False
     if system.shocks and _is_abrupt(system.shocks.arrival, values, step):
         return False
-    anchored, waiting = set(), list(system.start.states)
+    anchored = set()
+    waiting = list(system.start.states)
     while waiting:
         anchored.add(state := waiting.pop())
         for move in (move for move in system.moves if move.source == state):
@@ -89,7 +90,8 @@ def _is_abrupt(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
         return False
     if law.length or not law.distribution.record.is_smooth or not law.names <= values.keys():
         return True
-    width, middle = law.distribution.width(values), law.distribution.typical(values)
+    width = law.distribution.width(values)
+    middle = law.distribution.typical(values)
     return bool(np.mean((width < step / 2) & (middle > 2 * width) & (middle > step)) > 0.01)
 
 

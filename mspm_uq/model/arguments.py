@@ -51,7 +51,8 @@ class Arguments:
             part for expression in expressions for part in _steady_parts(expression, steady)
         )
         parts = tuple(Expression("", terms) for terms in found)
-        comparisons, others = dict[Terms, None](), dict[Terms, None]()
+        comparisons = dict[Terms, None]()
+        others = dict[Terms, None]()
         for expression in (*parts, *behind):
             if expression.names <= steady:
                 _collect_margins(expression, comparisons, others)

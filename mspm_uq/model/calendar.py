@@ -226,7 +226,8 @@ def build_schedule(
         raise StudyError("a time is listed twice; keep one", f"{key}.at")
     finds = {}
     for label, find in given.finds.items():
-        find_key, found = f"{key}.finds.{label}", state(label, f"{key}.finds")
+        find_key = f"{key}.finds.{label}"
+        found = state(label, f"{key}.finds")
         if found in failed:
             raise StudyError(
                 "a failed component is not inspected; remove this, or take the state out of model.failed",
@@ -236,7 +237,8 @@ def build_schedule(
         effect = Effect.of(find, find_key, scope, keeps_clocks=find.to is None)
         to = Shares.of(label if find.to is None else find.to, f"{find_key}.to", state, scope)
         finds[found] = Finding(find_key, f"{name}.{label}", probability, to, effect)
-    anchor, start = None, given.counted_from
+    anchor = None
+    start = given.counted_from
     if (
         start is not None
         and start not in states
@@ -256,7 +258,8 @@ def build_sightings(
 ) -> tuple[Seen, ...]:
     seen: list[Seen] = []
     for index, sighting in enumerate(history.seen if history else ()):
-        key, before = f"history.seen.{index}", seen[-1].time if seen else 0.0
+        key = f"history.seen.{index}"
+        before = seen[-1].time if seen else 0.0
         if not before <= sighting.time < horizon:
             mend = (
                 f"comes before {before:g}; list the sightings in order, from 0 on"

@@ -94,7 +94,8 @@ class _Writer:
     def __init__(
         self, model: Model, shocks: Shocks | None, parameters: Set[str], transitions: Set[str]
     ) -> None:
-        self.model, self.shocks = model, shocks
+        self.model = model
+        self.shocks = shocks
         self._place_names = _Names(parameters | CLOCK_NAMES | KEYWORDS)
         self._transition_names = _Names(transitions)
         self.place = {state: self._place_names.new(state) for state in model.states}

@@ -72,7 +72,8 @@ class Tariff:
 
 def build_tariff(costs: Costs, system: Any, scope: Scope) -> Tariff:
     """`system` is a state model or a net."""
-    states, measures = list(getattr(system, "states", None) or system.places), list(system.measures)
+    states = list(getattr(system, "states", None) or system.places)
+    measures = list(system.measures)
     schedules = getattr(system, "inspections", ())
     finds = {
         schedule.name: list(dict.fromkeys(find.name for find in schedule.finds.values()))

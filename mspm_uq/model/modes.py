@@ -56,7 +56,9 @@ def with_modes(model: StateModel, modes: Mapping[str, Mode], scope: Scope) -> St
 
 class _Copies:
     def __init__(self, model: StateModel, modes: Mapping[str, Mode], owners: Mapping[str, int]) -> None:
-        self._plain, self._modes, self._owners = model, modes, owners
+        self._plain = model
+        self._modes = modes
+        self._owners = owners
         count = math.prod(len(mode.states) for mode in modes.values()) * len(model.states)
         if count > limits.STATES:
             raise StudyError(
@@ -87,7 +89,8 @@ class _Copies:
         return replace(effect, damage=effect.damage and effect.damage.substitute(self._values[source]))
 
     def model(self, scope: Scope) -> StateModel:
-        plain, values = self._plain, self._values
+        plain = self._plain
+        values = self._values
         origins = tuple(state for state, _ in self._pairs)
         moves = [
             Move(
@@ -126,7 +129,8 @@ class _Copies:
         )
 
     def _start(self, scope: Scope) -> Shares:
-        starts, parts = [], [self._plain.start]
+        starts = []
+        parts = [self._plain.start]
         for name, mode in self._modes.items():
 
             def index(state: str | None, key: str, known: list[str] = mode.states) -> int:
@@ -146,12 +150,14 @@ class _Copies:
         return Shares(" and ".join(spread) or parts[0].key, shares)
 
     def _switches(self, scope: Scope) -> list[Move]:
-        moves, known = [], scope | (scope.clocks - {"sojourn"})
+        moves = []
+        known = scope | (scope.clocks - {"sojourn"})
         for name, mode in self._modes.items():
             for before, after, text in (
                 (a, b, rate) for a, to in mode.rates.items() for b, rate in to.items()
             ):
-                key, event = f"modes.{name}.rates.{before}.{after}", f"{name}.{before}.{after}"
+                key = f"modes.{name}.rates.{before}.{after}"
+                event = f"{name}.{before}.{after}"
                 for state in (before, after):
                     require_known(state, mode.states, "state of this mode", key)
                 if before == after:
@@ -195,7 +201,8 @@ class _Copies:
     def _damage(self, damage: DamageProcess) -> DamageProcess:
         copies = {}
         for at in sorted(self._of(frozenset(damage.growth))):
-            growth, known = damage.growth[self._pairs[at][0]], self._values[at]
+            growth = damage.growth[self._pairs[at][0]]
+            known = self._values[at]
             copies[at] = replace(
                 growth,
                 **{name: part.substitute(known) for name, part in growth.parts.items()},  # type: ignore[arg-type]

@@ -151,7 +151,8 @@ def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Scope
             raise StudyError("one place is named twice; keep one spelling", key)
         return found
 
-    built, server_counts = [], {}
+    built = []
+    server_counts = {}
     for name, transition in transitions.items():
         key = f"transitions.{name}"
         refuse_keys(
@@ -218,7 +219,8 @@ def enabling_degree(transition: NetTransition, servers: Expression, places: Sequ
 
 def _served(transition: NetTransition, servers: Expression, places: Sequence[str]) -> NetTransition:
     """Servers without memory only multiply the hazard."""
-    timing, key = transition.timing, f"{transition.timing.key}.servers"
+    timing = transition.timing
+    key = f"{transition.timing.key}.servers"
     if servers.terms == (math.inf,) and not transition.inputs:
         raise StudyError("with no inputs, it would be enabled without limit; give a number", key)
     if timing.law is None and "sojourn" not in timing.names:

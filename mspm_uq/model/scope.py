@@ -73,7 +73,8 @@ class Scope:
 def build_curves(curves: Mapping[str, Curve]) -> dict[str, Lookup | Surface]:
     built: dict[str, Lookup | Surface] = {}
     for name, curve in curves.items():
-        identifier, key = symbol(name), f"curves.{name}"
+        identifier = symbol(name)
+        key = f"curves.{name}"
         if identifier in built or identifier in KEYWORDS | FUNCTIONS.keys() | FAMILIES.keys() | {
             "crack_growth"
         }:
@@ -89,9 +90,11 @@ def build_curves(curves: Mapping[str, Curve]) -> dict[str, Lookup | Surface]:
 def _surface(name: str, curve: Curve, key: str) -> Surface:
     points: list[Any] = list(curve.x)
     try:
-        y, shape = np.array(curve.y, float), tuple(len(np.array(axis, float)) for axis in points)
+        y = np.array(curve.y, float)
+        shape = tuple(len(np.array(axis, float)) for axis in points)
     except (TypeError, ValueError):
-        y, shape = np.empty(0), ()
+        y = np.empty(0)
+        shape = ()
     if y.shape != shape or len(shape) not in (2, 3):
         raise StudyError(
             "x lists two or three axes of numbers, and y nests a number for each of their points", key

@@ -134,7 +134,7 @@ class StateModel:
     @cached_property
     def inputs(self) -> tuple[str, ...]:
         """The parameters and factors that a solver needs in each row."""
-        changing = CLOCK_NAMES.union(STATE_NAMES, ["damage"] * bool(self.damage), *self.modes[:1])
+        changing = CLOCK_NAMES.union(STATE_NAMES, ["damage"] if self.damage else [], *self.modes[:1])
         return tuple(sorted((self.names | self.carried) - changing))
 
     @cached_property
@@ -197,7 +197,8 @@ class StateModel:
     @cached_property
     def by_unit_given_start(self) -> InnerFactors | None:
         """`by_unit`, given an exact reading at time 0. None if there is no such reading of those factors."""
-        damage, reading = self.damage, self.start_reading
+        damage = self.damage
+        reading = self.start_reading
         if not (self.by_unit and damage) or reading is None or damage.starts_at_random:
             return None
         if damage.initial.names.isdisjoint(self.by_unit.names):
@@ -259,7 +260,8 @@ class StateModel:
         known = self.modes[state]
         copies = [at for at, origin in enumerate(self.origins) if origin == shocks.target]
         target = next((at for at in copies if self.modes[at] == known), shocks.target)
-        arrival, extreme = shocks.arrival.substitute(known), shocks.extreme.substitute(known)
+        arrival = shocks.arrival.substitute(known)
+        extreme = shocks.extreme.substitute(known)
         return replace(shocks, arrival=arrival, extreme=extreme, target=target)
 
     def remembers(self, state: int) -> bool:
@@ -358,7 +360,8 @@ def build_state_model(
         raise StudyError(
             "the component would start out failed; set `initial` to a working state", "model.failed"
         )
-    process, acceleration = None, {}
+    process = None
+    acceleration = {}
     if shocks:
         process = _shock_process(shocks, model, state, failed, scope)
         speed_up = (scope.in_life | STATE_NAMES).parse(shocks.acceleration, "shocks.acceleration")

@@ -81,7 +81,8 @@ def parse_timing(
 ) -> Timing:
     if (transition.time is None) == (transition.rate is None):
         raise StudyError("give exactly one of `time` (a law) and `rate` (a hazard)", key)
-    law, multipliers = None, {}
+    law = None
+    multipliers = {}
     if transition.rate is not None:
         multipliers[f"{key}.rate"] = known.in_life.parse(transition.rate, f"{key}.rate")
     elif transition.time is not None:

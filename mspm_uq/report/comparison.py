@@ -14,7 +14,8 @@ from mspm_uq.study.comparison import Difference, fits_compared, shared_outputs
 
 
 def comparison_figure(scenarios: Mapping[str, Findings]) -> Figure:
-    first, output = next(iter(scenarios.values())), shared_outputs(scenarios)[0]
+    first = next(iter(scenarios.values()))
+    output = shared_outputs(scenarios)[0]
     figure, (axes,) = canvas("Scenarios compared", size=(7.5, 4.8))
     curves = [scenario.curve(output) for scenario in scenarios.values()]
     log = output not in first.labels["measure"]
@@ -50,7 +51,7 @@ def comparison_sheets(scenarios: Mapping[str, Findings], table: list[Difference]
             ]
             for factor in dict.fromkeys(factor for estimate in estimates.values() for factor in estimate)
         ]
-        sheets += [Sheet("Their estimates", ["factor", *estimates], rows)] * bool(rows)
+        sheets += [Sheet("Their estimates", ["factor", *estimates], rows)] if rows else []
     return sheets
 
 

@@ -78,9 +78,13 @@ def main_figures(findings: Findings) -> list[str]:
     if "states" not in findings:
         return ["fitted_paths", "records"]
     over_time = (
-        ["reliability"] if findings.facts["can_fail"] else ["measures"] * bool(findings.stated_measures)
+        ["reliability"] if findings.facts["can_fail"] else (["measures"] if findings.stated_measures else [])
     )
-    spread = ["cost"] * ("cost" in findings.answered) + ["states"] * (len(findings.labels["state"]) > 1)
+    spread = []
+    if "cost" in findings.answered:
+        spread.append("cost")
+    if len(findings.labels["state"]) > 1:
+        spread.append("states")
     return ["policy", "fleet", "damage", "overview", "bounds", *over_time, *spread, "cost"]
 
 

@@ -59,7 +59,8 @@ def write_result(folder: OutputFolder, findings: Findings, figures: str | None) 
 
 
 def write_report(folder: OutputFolder, findings: Findings, figures: str | None) -> None:
-    files, pictures = {}, {}
+    files = {}
+    pictures = {}
     if figures:
         for name in figure_names(findings):
             pictures[name], files[f"{name}.{figures}"] = _for_page_and_file(
@@ -90,7 +91,7 @@ def write_comparison(
         sections={
             "Differences": [
                 *blocks,
-                *["The numerical error of a difference treats the runs as independent."] * bool(table),
+                *(["The numerical error of a difference treats the runs as independent."] if table else []),
             ]
         },
     )

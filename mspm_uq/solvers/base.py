@@ -182,7 +182,9 @@ class Fault(Exception):
 
     def __init__(self, problem: str, row: int = 0, member: int = 0) -> None:
         super().__init__(problem, row, member)
-        self.problem, self.row, self.member = problem, row, member
+        self.problem = problem
+        self.row = row
+        self.member = member
 
 
 class Unsupported(Exception):

@@ -41,7 +41,7 @@ class Engine:
 
 def _engine(name: str, task: Task, source: str, features: str, needs: Feature | None = None) -> Engine:
     """`build` puts the factors that vary by unit around any engine that solves rows."""
-    features += " BY_UNIT" * (task not in ("steering", "likelihood"))
+    features += " BY_UNIT" if task not in ("steering", "likelihood") else ""
     return Engine(name, task, source, frozenset(Feature[feature] for feature in features.split()), needs)
 
 
@@ -116,7 +116,8 @@ def build(
     ends_at_failure = task in ("long run", "simulated limit") or (needed and set(needed) <= _UP_TO_FAILURE)
     if isinstance(system, StateModel) and system.modes and ends_at_failure:
         system = system.until_failure()
-    features, reason = features_of(system, redraws=redraws), ""
+    features = features_of(system, redraws=redraws)
+    reason = ""
     candidates = eligible(task, features)
     for engine in _of_kind(task, features):
         if engine not in candidates:
@@ -130,7 +131,8 @@ def build(
             reason = f"{engine.name} declined: {refusal}"
             continue
         # The average over units weighs each by its evidence, and is refined on all sections.
-        solver.patience, solver.needed = patience, () if system.by_unit else needed
+        solver.patience = patience
+        solver.needed = () if system.by_unit else needed
         solver.settings = _described(engine.name, *arguments, solver.needed)
         if solver.falls_back:
             general = next(other for other in candidates if other.name == "cohorts")
@@ -139,7 +141,8 @@ def build(
             solver = Folded(solver, system)
         if system.by_unit:
             solver = OverUnits(solver, system, arguments[1] if task in ("renewal", "long run") else 1e-3)
-        solver.engine, solver.engine_reason = engine.name, reason
+        solver.engine = engine.name
+        solver.engine_reason = reason
         return solver
     raise AssertionError("an eligible engine is of the model's kind")
 

@@ -42,15 +42,18 @@ def known_paths(found: RecordSet, mixed: bool) -> KnownPaths | None:
     model = found.model
     if found.reported or not all(map(_is_integrable, model.moves)):
         return None
-    origins, paced = np.array(model.origins or range(len(model.states))), any(t.pace for t in model.timings)
+    origins = np.array(model.origins or range(len(model.states)))
+    paced = any(t.pace for t in model.timings)
     clocked = {move.source for move in model.moves if move.timing.law or "sojourn" in move.timing.names}
 
     @cache
     def onward(
         states: tuple[int, ...], cell: int, exact: bool, taboo: int
     ) -> tuple[int, tuple[int, ...]] | None:
-        here, named = np.isin(range(len(model.states)), states), found.cells[cell]
-        targets, unseen = model.links[here].any(0), reachable(model.links, here, found.enterable[taboo])
+        here = np.isin(range(len(model.states)), states)
+        named = found.cells[cell]
+        targets = model.links[here].any(0)
+        unseen = reachable(model.links, here, found.enterable[taboo])
         if not targets.any():
             return None if exact or not named[here].all() else (_STAYS, states)
         if len(states) > 1 or (exact and model.links[unseen][:, named].any()):
@@ -69,10 +72,16 @@ def known_paths(found: RecordSet, mixed: bool) -> KnownPaths | None:
         forgets = (exact or members[0] not in clocked) and (not mixed or found.cells[cell].all())
         return (members[0],) if forgets and len(set(origins[members])) == 1 else ()
 
-    spells, steps, marks, starts = list[Any](), list[Any](), [], []
+    spells = list[Any]()
+    steps = list[Any]()
+    marks = []
+    starts = []
     for record in found.records:
         first = record.sightings[0]
-        states, entered, now, pattern = tuple(model.start.states), 0.0, 0.0, first.pattern
+        states = tuple(model.start.states)
+        entered = 0.0
+        now = 0.0
+        pattern = first.pattern
         starts.append(len(steps))
         steps.append((0.0, START, 0, 0, 0))
         marks.append((-1, False))
@@ -81,7 +90,8 @@ def known_paths(found: RecordSet, mixed: bool) -> KnownPaths | None:
             if given and time == 0 and found.gives_start(first):
                 states = (int(found.cells[cell].argmax()),)
             elif given and time > 0 and restart(cell, exact):
-                states, entered = restart(cell, exact), time
+                states = restart(cell, exact)
+                entered = time
             elif (outcome := onward(states, cell, exact, taboo)) is None or (paced and following != pattern):
                 return None
             else:
@@ -89,10 +99,12 @@ def known_paths(found: RecordSet, mixed: bool) -> KnownPaths | None:
                     spells += [(len(steps), states[0], pattern, outcome[0], cell, entered, now, time)] * (
                         mixed or not given
                     )
-                states, entered = outcome[1], time if exact else entered
+                states = outcome[1]
+                entered = time if exact else entered
             steps.append((time, ENTER if exact else SEE, 0, 0, 0))
             marks.append((index, given))
-            now, pattern = time, following
+            now = time
+            pattern = following
     rows, given_steps = np.array(marks, int).T
     line = RecordSteps(np.array(steps, STEP), np.array(starts), rows, given_steps > 0)
     return KnownPaths(found, line, np.array(spells, _SPELL))
@@ -112,7 +124,8 @@ def _is_integrable(move: Move) -> bool:
             ),
         )[1]
 
-    timing, law = move.timing, move.timing.law
+    timing = move.timing
+    law = move.timing.law
     if timing.pace and "age" in timing.pace.names:
         return False
     if law and _is_timed(move) and (law.length or not _has_smooth_hazard(law.distribution.record)):
@@ -122,7 +135,8 @@ def _is_integrable(move: Move) -> bool:
 
 class KnownPaths:
     def __init__(self, found: RecordSet, line: RecordSteps, spells: Array) -> None:
-        self.line, self._found = line, found
+        self.line = line
+        self._found = found
         self._by_state = {
             state: {name: spells[name][spells["state"] == state].copy() for name in _SPELL.names or ()}
             for state in np.unique(spells["state"]).tolist()
@@ -141,7 +155,8 @@ class KnownPaths:
 
     def log_chances(self, values: Mapping[str, Any], lives: int, level: int) -> Array:
         """(lives, steps), for `values` over lives × patterns, or over lives."""
-        model, logs = self._found.model, np.zeros((lives, len(self.line.steps)))
+        model = self._found.model
+        logs = np.zeros((lives, len(self.line.steps)))
         for state, spells in self._by_state.items():
             scope = model.on_entry(state)
             for name in model.dynamic_names & values.keys():
@@ -158,7 +173,9 @@ class KnownPaths:
                     total += passed
                     for target, share in move.to.states.items():
                         np.add(hazard, now * share.evaluate(scope), hazard, where=spells["named"][target])
-                chances, leaving, gone = -total[..., 0], spells["leaving"], spells["gone"]
+                chances = -total[..., 0]
+                leaving = spells["leaving"]
+                gone = spells["gone"]
                 chances[:, leaving] += np.log(hazard[..., 0].take(leaving, 1))
                 chances[:, gone] = np.log(-np.expm1(chances[:, gone]))
             logs[:, spells["step"]] = np.where(chances < np.inf, chances, -np.inf)

@@ -66,7 +66,8 @@ class _LimitSolver(RowSolver):
     name = "long run"
 
     def __init__(self, system: System, times: Array, tolerance: float) -> None:
-        self.system, self.layout = system, Layout.limit(system, times)
+        self.system = system
+        self.layout = Layout.limit(system, times)
 
     def _columns(self, limit: Limit) -> Array:
         found = (
@@ -120,7 +121,9 @@ class StateLimit(_LimitSolver):
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
         super().__init__(model, times, tolerance)
         self._cycles = Cycles(model, times, tolerance) if model.has_anchor else None
-        self._plan, self._tolerance, self._readout = plan(model), tolerance, Readout(model, times, tolerance)
+        self._plan = plan(model)
+        self._tolerance = tolerance
+        self._readout = Readout(model, times, tolerance)
         self._working = ~model.is_failed
         self._ages = "age" in model.names
 
@@ -140,7 +143,8 @@ class StateLimit(_LimitSolver):
         before = None
         for _ in range(_ATTEMPTS):
             if self._cycles:
-                limit, doubt = self._by_cycle(self._cycles, life, values, stop), 0.0
+                limit = self._by_cycle(self._cycles, life, values, stop)
+                doubt = 0.0
             else:
                 limit, doubt = (self._by_renewals(life), 0.0) if renews else self._by_following(life)
             measures = self.system.measure_values(values) @ limit.shares[:-1]
@@ -149,7 +153,8 @@ class StateLimit(_LimitSolver):
                 error = 2 * np.abs(value - before) + (doubt + table_error(self._tolerance)) * np.abs(value)
                 if (error <= self._tolerance * np.abs(value) + 1e-25).all() or stop[0]:
                     return value, error, life.effort
-            life.resolution, before = life.resolution.finer(), value
+            life.resolution = life.resolution.finer()
+            before = value
         raise Unsupported(f"it does not meet the tolerance of {self._tolerance:g}")
 
     def _by_cycle(self, cycles: Cycles, life: _Life, values: Array, stop: Array) -> Limit:
@@ -159,8 +164,10 @@ class StateLimit(_LimitSolver):
             line, outcome, effort = cycles.follow(
                 values, np.array([0, life.span]), life.resolution, 0.0, stop
             )
-            totals, life.effort = outcome.flows.sum(0), life.effort + effort
-            times, left = np.maximum(totals[exits:], 0) * self._working, outcome.occupancy[-1] @ self._working
+            totals = outcome.flows.sum(0)
+            life.effort = life.effort + effort
+            times = np.maximum(totals[exits:], 0) * self._working
+            left = outcome.occupancy[-1] @ self._working
             failing = outcome.occupancy[-1] @ ~self._working
             if (
                 left * life.span
@@ -176,7 +183,8 @@ class StateLimit(_LimitSolver):
     def _by_renewals(self, life: _Life) -> Limit:
         """Columns of the passage: each state entered, and then each state never left again."""
         count = len(self._working)
-        passage, rewards = np.zeros((2 * count + 1, 2 * count)), np.zeros((2 * count + 1, count + 2))
+        passage = np.zeros((2 * count + 1, 2 * count))
+        rewards = np.zeros((2 * count + 1, count + 2))
         rewards[: 2 * count, :count] = np.tile(np.eye(count), (2, 1))
         rewards[: 2 * count, count] = np.tile(life.standing_costs(), 2)
         passage[-1], rewards[-1], evidence = life.renewal(None)
@@ -196,7 +204,9 @@ class StateLimit(_LimitSolver):
 
     def _by_following(self, life: _Life) -> tuple[Limit, float]:
         """And how far, relatively, it may still be from settled."""
-        horizon, tolerance, can_fail = self.system.horizon, self._tolerance, self.system.can_fail
+        horizon = self.system.horizon
+        tolerance = self._tolerance
+        can_fail = self.system.can_fail
         span = (
             life.period * 2 ** math.ceil(math.log2(max(horizon / life.period, 8)))
             if life.period
@@ -234,17 +244,20 @@ class _Life:
     def __init__(
         self, cohort_plan: Plan, values: Array, reader: RowReadout, tolerance: float, stop: Array
     ) -> None:
-        model, scope = cohort_plan.model, cohort_plan.model.by_name(values)
-        self._plan, self._values, self._tolerance, self._stop = cohort_plan, values, tolerance, stop
-        self.resolution, self.effort, self.seen = (
-            Resolution(3),
-            0.0,
-            model.seen[-1].time if model.seen else 0.0,
-        )
+        model = cohort_plan.model
+        scope = cohort_plan.model.by_name(values)
+        self._plan = cohort_plan
+        self._values = values
+        self._tolerance = tolerance
+        self._stop = stop
+        self.resolution = Resolution(3)
+        self.effort = 0.0
+        self.seen = model.seen[-1].time if model.seen else 0.0
         intervals = [
             inspection.every.evaluate(scope).item() for inspection in model.inspections if inspection.every
         ]
-        self.repeats, self.period = bool(intervals), common_period(intervals)
+        self.repeats = bool(intervals)
+        self.period = common_period(intervals)
         once = [
             inspection.times[0].evaluate(scope).item()
             if inspection.every
@@ -255,11 +268,9 @@ class _Life:
         """From here on, inspections only repeat."""
         self._step = min([*intervals, model.horizon]) / 4 if intervals else math.inf
         self._integrators: dict[float, Integrator] = {}
-        self._reader, self.shortest, self.span = (
-            reader,
-            min(intervals, default=model.horizon),
-            2 * model.horizon,
-        )
+        self._reader = reader
+        self.shortest = min(intervals, default=model.horizon)
+        self.span = 2 * model.horizon
         reader.discount = 0.0
 
     def costs(self, outcome: Outcome, steps: Array) -> Array:
@@ -273,7 +284,8 @@ class _Life:
 
     def standing_costs(self) -> Array:
         """For a unit of time in each state."""
-        count, exits = len(self._plan.model.states), len(self._plan.exits)
+        count = len(self._plan.model.states)
+        exits = len(self._plan.exits)
         flows = np.eye(count, exits + count, exits)
         return self.costs(
             Outcome(flows[0], flows[0], flows[:, exits:], flows, flows),
@@ -282,18 +294,23 @@ class _Life:
 
     def renewal(self, state: int | None) -> tuple[Array, Array, Array]:
         """From entering a state, or from the start, to the next renewal: where to, rewards, and evidence."""
-        model, exits, count = self._plan.model, self._plan.exits, len(self._plan.model.states)
+        model = self._plan.model
+        exits = self._plan.exits
+        count = len(self._plan.model.states)
         later = self._settled + (np.array([self.period]) if self.repeats else model.horizon * _DOUBLINGS)
         line = self._timeline(np.append(self._settled, later))
-        steps, first = line.steps, line.first_tallied
+        steps = line.steps
+        first = line.first_tallied
         if not self.repeats:
             steps["open"][line.outputs[0] + 1 :] = timeline.NO_STATES
         if state is not None:
-            steps, first = np.concatenate([steps[:1], steps[line.outputs[0] + 1 :]]), 0
+            steps = np.concatenate([steps[:1], steps[line.outputs[0] + 1 :]])
+            first = 0
             steps["time"][1:] -= self._settled
             line.weights[timeline.INITIAL] = np.arange(count) == state
         outcome = self._follow(steps, line.weights, float(later[-1]))
-        flows, left = outcome.flows[first:].sum(0), np.maximum(outcome.occupancy[-1], 0)
+        flows = outcome.flows[first:].sum(0)
+        left = np.maximum(outcome.occupancy[-1], 0)
         times = np.maximum(flows[len(exits) :], 0)
         evidence = np.exp(np.cumsum(outcome.logs))[line.sightings[: None if state is None else 0]]
         cost = self.costs(outcome, steps)[first:].sum()
@@ -308,18 +325,21 @@ class _Life:
             entered += np.where(model.is_failed, left, 0)
         # A long tail's time falls by a steady ratio from one doubling to the next. A stay that never ends
         # has none.
-        last, before = outcome.flows[-1, len(exits) :], outcome.flows[-2, len(exits) :]
+        last = outcome.flows[-1, len(exits) :]
+        before = outcome.flows[-2, len(exits) :]
         ratio = last / np.where(before > 0, before, np.inf)
         endless = ratio > 0.999
         tail = np.where(endless, 0, last * ratio / (1 - np.minimum(ratio, 0.999)))
-        times, cost = times + tail, cost + tail @ self.standing_costs()
+        times = times + tail
+        cost = cost + tail @ self.standing_costs()
         at_random = sum(flow for flow, exit in onward if not exit.timing.is_fixed_delay)
         stuck = np.where(endless & ~model.is_failed, left, 0)
         return np.append(entered, stuck), np.append(times, [cost, at_random]), evidence
 
     def windows(self, span: float, working: Array) -> tuple[list[Limit], float]:
         """What a quarter, a half and all of this span suggest; and the share of the life past it."""
-        exits, ends = len(self._plan.exits), self._settled + span / np.array([4, 2, 1])
+        exits = len(self._plan.exits)
+        ends = self._settled + span / np.array([4, 2, 1])
         starts = ends - (self.period or (ends - self._settled) / 2)
         graded = [] if self.repeats else self._settled + np.geomspace(self._plan.model.horizon / 64, span, 80)
         line = self._timeline(np.concatenate([starts, graded, ends]))
@@ -328,11 +348,16 @@ class _Life:
         lethal = np.array(
             [shares_of(self._plan.model, exit.to, self._values) @ ~working for exit in self._plan.exits]
         )
-        limits, first, tail, costs = [], line.first_tallied, 0.0, self.costs(outcome, line.steps)
+        limits = []
+        first = line.first_tallied
+        tail = 0.0
+        costs = self.costs(outcome, line.steps)
         evidence = np.exp(np.cumsum(outcome.logs))[line.sightings]
         for start, end in zip(line.outputs[:3] + 1, line.outputs[-3:] + 1, strict=True):
-            within, lost = times[start:end].sum(0), outcome.flows[start:end, :exits].sum(0) @ lethal
-            left, so_far = outcome.occupancy[end - 1] @ working, times[first:end].sum(0) @ working
+            within = times[start:end].sum(0)
+            lost = outcome.flows[start:end, :exits].sum(0) @ lethal
+            left = outcome.occupancy[end - 1] @ working
+            so_far = times[first:end].sum(0) @ working
             # Once the hazard has settled, what is left lives one over it.
             rest = left * (within @ working) / lost if lost > 0 else math.inf if left > 1e-30 else 0.0
             tail = 1.0 if rest == math.inf else rest / max(so_far + rest, 1e-300)

@@ -44,7 +44,8 @@ class OverUnits(Wrapper):
         super().__init__(solver, system)
         assert system.by_unit
         read = system.by_unit_given_start if isinstance(system, StateModel) else None
-        self._inner, self.tolerance = read or system.by_unit, tolerance
+        self._inner = read or system.by_unit
+        self.tolerance = tolerance
         self._is_read = read is not None
         """Whether an exact reading at time 0 conditions these factors."""
         self._units_of = self._inner.units_of(system)
@@ -55,7 +56,8 @@ class OverUnits(Wrapper):
     def solve(self, work: Work, stop: Array) -> Solution:
         units = [self._units_of(self.system.by_name(row)) for row in work.values[:, 0]]
         value, spread = np.zeros((2, len(work), self.layout.width))
-        settled, effort = np.zeros(len(work), bool), 0.0
+        settled = np.zeros(len(work), bool)
+        effort = 0.0
         if not self.simulates and self._inner.continuous <= max(_MOST_NODES):
             smooth = np.flatnonzero([not each.is_abrupt for each in units])
             size = max(int(_MOST_NUMBERS / (64 * self.layout.width)), 1)
@@ -99,7 +101,8 @@ class OverUnits(Wrapper):
         )
 
     def _simulate(self, work: Work, units: Units, density: float, stop: Array) -> tuple[Array, Array, float]:
-        histories, key = int(work.histories[0]), mixed_keys(work.streams, work.first)
+        histories = int(work.histories[0])
+        key = mixed_keys(work.streams, work.first)
         values, weights = units.nodes(min(histories, _SIMULATED_NODES), int(key[0]))
         count = len(weights)
         each = histories // count + (np.arange(count) < histories % count)
@@ -119,16 +122,19 @@ class OverUnits(Wrapper):
         spread[sightings] = squares.sum(0)
         if value[-1] > 0 and spread[-1] > 0:
             evidence = np.where(found.value[:, -1:] > 0, found.value[:, -1:], np.inf)
-            means, mean = found.value[:, given] / evidence, value[given] / value[-1]
+            means = found.value[:, given] / evidence
+            mean = value[given] / value[-1]
             variances = found.spread[:, given] / evidence - means**2 + (means - mean) ** 2
             spread[given] = value[-1] * (mean**2 + squares[:, -1] @ variances / spread[-1])
         return value, spread
 
     def _by_sample(self, units: Units, stop: Array) -> tuple[Array, Array, float]:
-        layout, efforts = self.layout, [_EFFORT_OF_SAMPLE]
+        layout = self.layout
+        efforts = [_EFFORT_OF_SAMPLE]
 
         def solve(values: Mapping[str, Any], count: int, needed: Array) -> tuple[Array, Array]:
-            matrix, (value, error) = self._matrix(values, count), np.zeros((2, count, layout.width))
+            matrix = self._matrix(values, count)
+            value, error = np.zeros((2, count, layout.width))
             for rows, solver in ((needed, self.solver), (~needed, Lenient(self.solver))):
                 if rows.any():
                     try:
@@ -201,7 +207,8 @@ class OverUnits(Wrapper):
 
     def _at_nodes(self, work: Work, unit: Array, states: Mapping[Any, Array]) -> tuple[Array, Array]:
         """(rows × nodes, 1, inputs), and the factors (rows, nodes) on the nodes' weights."""
-        names, count = self.system.inputs, len(work) * len(unit)
+        names = self.system.inputs
+        count = len(work) * len(unit)
         row = dict(zip(names, np.repeat(work.values[:, 0], len(unit), 0).T, strict=True))
         try:
             tiled = {key: np.tile(state, len(work)) for key, state in states.items()}
@@ -226,11 +233,14 @@ class OverUnits(Wrapper):
         return MixingRule(rule.unit[new], states, rule.weights[new]), float(rule.weights[~new].sum())
 
     def _integrate(self, work: Work, stop: Array, reach: float) -> tuple[Solution, Array]:
-        layout, effort, level = self.layout, 0.0, 0
+        layout = self.layout
+        effort = 0.0
+        level = 0
         value, spread, gap = np.zeros((3, len(work), layout.width))
         rows = np.arange(len(work))
         while len(rows) and not stop[0]:
-            size, before = len(self._inner.rule(level, reach).weights), value[rows]
+            size = len(self._inner.rule(level, reach).weights)
+            before = value[rows]
             (unit, states, weights), kept = self._added_nodes(level, reach)
             for part in np.array_split(
                 rows, min(math.ceil(len(rows) * len(unit) * layout.width / _MOST_NUMBERS), len(rows))

@@ -35,7 +35,8 @@ class Regenerative(SimulatedLimit):
         self._cycle = _ending_at(model, self._anew)
 
     def _averages(self, values: Array, stop: Array) -> tuple[Sections, float]:
-        model, anew = self.system, Shares("", {self._anew: constant(1)})
+        model = self.system
+        anew = Shares("", {self._anew: constant(1)})
         try:
             # With this row's values, the real start may never lead to a cycle.
             _, _, first = self._totals(values, model.start, _PILOT, stop)
@@ -45,7 +46,8 @@ class Regenerative(SimulatedLimit):
             lengths, rewards, third = self._totals(values, anew, cycles, stop)
         except Unsupported:
             return super()._averages(values, stop)
-        found, whole = {}, max(lengths.sum(), 1e-300)
+        found = {}
+        whole = max(lengths.sum(), 1e-300)
         for section, totals in rewards.items():
             ratio = totals.sum(0) / whole
             residuals = totals - np.multiply.outer(lengths, ratio)
@@ -64,7 +66,8 @@ class Regenerative(SimulatedLimit):
         self, values: Array, start: Shares, cycles: int, stop: Array
     ) -> tuple[Array, dict[str, Array], float]:
         """For each batch of cycles, their length and their rewards; and the effort."""
-        model, effort = self.system, 0.0
+        model = self.system
+        effort = 0.0
         streams = mixed_keys(np.array([self._effort.stream], np.uint64), cycles + np.arange(_BATCHES))
         work = Work(np.tile(values, (_BATCHES, 1, 1)), streams, np.full(_BATCHES, cycles))
         end = 8 * model.horizon
@@ -127,7 +130,8 @@ def _regenerates(model: StateModel, source: int, target: int, effect: Effect) ->
 
 def _ending_at(model: StateModel, state: int) -> StateModel:
     """With a new, failed state in place of each regenerating entry to this one."""
-    end, zero = len(model.states), constant(0)
+    end = len(model.states)
+    zero = constant(0)
 
     def diverted(source: int, part: Any, effect: Effect) -> Any:
         if not part.to or state not in part.to.states or not _regenerates(model, source, state, effect):

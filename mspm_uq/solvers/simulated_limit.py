@@ -37,13 +37,16 @@ class SimulatedLimit(RowSolver):
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, effort: Effort) -> None:
-        self.system, self.layout, self._effort = model, Layout.limit(model, times), effort
+        self.system = model
+        self.layout = Layout.limit(model, times)
+        self._effort = effort
 
     def warm_up(self) -> None:
         StateSimulator(StateModel.idle(), np.array([0.0, 1.0]), 1).warm_up()
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
-        model, layout = self.system, self.layout
+        model = self.system
+        layout = self.layout
         value, error = np.zeros((2, layout.width))
         found, effort = (self._life if model.can_fail else self._averages)(values, stop)
         for section, (mean, bound) in found.items():
@@ -66,8 +69,9 @@ class SimulatedLimit(RowSolver):
         self, values: Array, start: float, end: float, histories: int, stop: Array
     ) -> tuple[Sections, float]:
         """Each section's mean over that window, given the history, and its standard error."""
-        model, scope = self.system, self.system.by_name(values)
-        anything = [Seen(start, frozenset(range(len(model.states))), None)] * (not model.can_fail)
+        model = self.system
+        scope = self.system.by_name(values)
+        anything = [Seen(start, frozenset(range(len(model.states))), None)] if not model.can_fail else []
         tariff = model.tariff and replace(model.tariff, discount=constant(0))
         window = replace(
             model.past_horizon(values), seen=(*model.seen, *anything), horizon=end, tariff=tariff
@@ -77,7 +81,9 @@ class SimulatedLimit(RowSolver):
         solved = simulator.solve(
             Work(row, np.array([self._effort.stream], np.uint64), np.array([histories])), stop
         )
-        (mean,), (square,), count = solved.value, solved.spread, float(histories)
+        (mean,) = solved.value
+        (square,) = solved.spread
+        count = float(histories)
         evidence = (
             simulator.layout.view(mean, "evidence")[: len(model.seen)].copy() if model.seen else np.ones(1)
         )
@@ -95,27 +101,34 @@ class SimulatedLimit(RowSolver):
         return found | {"evidence": (evidence, 0 * evidence)}, solved.effort + 2e6
 
     def _life(self, values: Array, stop: Array) -> tuple[Sections, float]:
-        model, effort, z = self.system, 0.0, self._effort.z
+        model = self.system
+        effort = 0.0
+        z = self._effort.z
         start, end = model.seen[-1].time if model.seen else 0.0, 4 * model.horizon
         histories = min(_LEAST_HISTORIES, self._effort.histories)
         while end <= LONGEST * model.horizon and effort < 2e10:
             found, more = self._simulate(values, start, end, histories, stop)
-            effort, works = effort + more, found["reliability"][0][-1] > 1e-12 and not stop[0]
+            effort = effort + more
+            works = found["reliability"][0][-1] > 1e-12 and not stop[0]
             if not works and histories == self._effort.histories:
                 times, errors = (side[model.reported_failed].sum() for side in found["time_in_state"])
                 return {"mean_life": (end - times, z * errors), "evidence": found["evidence"]}, effort
-            end, histories = end * (4 if works else 2), histories if works else self._effort.histories
+            end = end * (4 if works else 2)
+            histories = histories if works else self._effort.histories
         raise Unsupported("some simulated units outlive all that can be followed")
 
     def _averages(self, values: Array, stop: Array) -> tuple[Sections, float]:
-        model, scope = self.system, self.system.by_name(values)
+        model = self.system
+        scope = self.system.by_name(values)
         intervals = [
             schedule.every.evaluate(scope).item()
             for schedule in model.inspections
             if schedule.every and not schedule.anchor
         ]
-        period, effort = common_period(intervals) or model.horizon, 0.0
-        length, before = period * math.ceil(model.horizon / period), None
+        period = common_period(intervals) or model.horizon
+        effort = 0.0
+        length = period * math.ceil(model.horizon / period)
+        before = None
         while length <= LONGEST * period * math.ceil(model.horizon / period):
             histories = max(int(self._effort.histories * 2 * model.horizon / length), _LEAST_HISTORIES)
             # The window is shifted, so that no inspection lies on its ends.
@@ -148,5 +161,6 @@ class SimulatedLimit(RowSolver):
                     return {name: (rates[name][0], bounds[name]) for name in rates} | {
                         "evidence": found["evidence"]
                     }, effort
-            length, before = length * (2 if busy else 4), rates
+            length = length * (2 if busy else 4)
+            before = rates
         raise Unsettled("it does not settle, so there may be no limit")

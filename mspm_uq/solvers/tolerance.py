@@ -26,7 +26,8 @@ def curve_scale(value: Array, start: int, points: int, point: int, peak: float, 
     in the first tenth, since no grid has relative accuracy just where a curve leaves zero. For the same
     reason a neighbour's value counts, and a small part of the curve's peak.
     """
-    floor, early = max(1e-6 * peak, 100 * FLOOR / tolerance), (points + 8) // 10
+    floor = max(1e-6 * peak, 100 * FLOOR / tolerance)
+    early = (points + 8) // 10
     if point == points - 1:
         return max(abs(value[start + point]), floor)
     near = max(abs(value[start + point]), abs(value[start + max(point + 1, early)]))

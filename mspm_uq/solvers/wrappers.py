@@ -15,10 +15,16 @@ _LEAST_SURVIVAL = 1e-280
 
 class Wrapper(Solver):
     def __init__(self, solver: Solver, system: System | None = None) -> None:
-        self.solver, self.system, self.layout = solver, system or solver.system, solver.layout
-        self.name, self.settings = solver.name, solver.settings
-        self.meets_tolerance, self.is_first_order = solver.meets_tolerance, solver.is_first_order
-        self.simulates, self.weighs, self.step_bias = solver.simulates, solver.weighs, solver.step_bias
+        self.solver = solver
+        self.system = system or solver.system
+        self.layout = solver.layout
+        self.name = solver.name
+        self.settings = solver.settings
+        self.meets_tolerance = solver.meets_tolerance
+        self.is_first_order = solver.is_first_order
+        self.simulates = solver.simulates
+        self.weighs = solver.weighs
+        self.step_bias = solver.step_bias
 
     def setup_effort(self, work: Work) -> float:
         return self.solver.setup_effort(work)
@@ -62,13 +68,16 @@ class Bounded(Wrapper):
     def __init__(self, solver: Solver, effort: Effort) -> None:
         super().__init__(solver)
         self.simulates = self.weighs = False
-        self.settings, self._effort = f"{solver.settings} bounded {effort}", effort
+        self.settings = f"{solver.settings} bounded {effort}"
+        self._effort = effort
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        count, z = self._effort.histories, self._effort.z
+        count = self._effort.histories
+        z = self._effort.z
         streams = np.full(len(work), self._effort.stream, np.uint64)
         found = self.solver.solve(Work(work.values, streams, np.full(len(work), count)), stop)
-        evidence, effective = np.ones((len(work), 1)), np.full((len(work), 1), float(count))
+        evidence = np.ones((len(work), 1))
+        effective = np.full((len(work), 1), float(count))
         if "evidence" in self.layout.spans:
             evidence = np.maximum(found.value[:, -1:], 1e-300)
             effective = np.maximum(
@@ -83,7 +92,9 @@ class Joined(Solver):
     """The columns of several exact solvers, side by side. The first one's evidence serves all."""
 
     def __init__(self, parts: list[Solver]) -> None:
-        self.parts, self.system, self.name = parts, parts[0].system, parts[0].name
+        self.parts = parts
+        self.system = parts[0].system
+        self.name = parts[0].name
         self.settings = " and ".join(part.settings for part in parts)
         sections = {name: axes for part in parts for name, axes in part.layout.sections.items()}
         sections = {name: sections[name] for name in sorted(sections, key=lambda name: name == "evidence")}
@@ -117,12 +128,14 @@ class Derived(Wrapper):
 
     def __init__(self, solver: Solver, units: int) -> None:
         super().__init__(solver)
-        self._units, self.settings = units, f"{solver.settings} of {units}"
+        self._units = units
+        self.settings = f"{solver.settings} of {units}"
         sections = {"any_failure": (), "failure_rate": ()} | solver.layout.sections
         self.layout = Layout(solver.layout.labels, sections)
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        found, layout = self.solver.solve(work, stop), self.solver.layout
+        found = self.solver.solve(work, stop)
+        layout = self.solver.layout
         evidence = found.value[:, -1:] if "evidence" in layout.spans else np.ones((len(work), 1))
         divisor = np.where(evidence > 0, evidence, np.inf)
         given = Solution(found.value / divisor, found.spread / divisor)
@@ -179,7 +192,8 @@ class Folded(Wrapper):
         )
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        whole, sums = self.solver.solve(work, stop), np.zeros((2, self.layout.width, len(work)))
+        whole = self.solver.solve(work, stop)
+        sums = np.zeros((2, self.layout.width, len(work)))
         for folded, part in zip(sums, (whole.value, whole.spread), strict=True):
             np.add.at(folded, self._columns, part.T)
         return Solution(sums[0].T.copy(), sums[1].T.copy(), whole.effort)

@@ -33,7 +33,7 @@ def shared_outputs(scenarios: Mapping[str, Findings]) -> list[str]:
     each = [
         [
             *["failure"] * scenario.facts["can_fail"],
-            *["cost"] * ("cost" in scenario),
+            *(["cost"] if "cost" in scenario else []),
             *scenario.labels["measure"],
             *scenario.labels["state"],
         ]

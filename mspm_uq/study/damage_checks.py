@@ -37,9 +37,9 @@ def check(model: StateModel, inputs: Inputs, values: Mapping[str, Any]) -> None:
         for name, part in growth.parts.items():
             found = np.broadcast_to(part.evaluate(scope), 256)
             if not (valid := np.isfinite(found) & ((found >= 0) | (name == "drift"))).all():
-                at = f" at age {scope['age'][valid.argmin()]:.6g}" * ("age" in part.names)
-                at += f" at the initial damage of {initial:.6g}" * ("damage" in part.names)
-                need = "finite" + " and not negative" * (name != "drift")
+                at = f" at age {scope['age'][valid.argmin()]:.6g}" if "age" in part.names else ""
+                at += f" at the initial damage of {initial:.6g}" if "damage" in part.names else ""
+                need = "finite" + (" and not negative" if name != "drift" else "")
                 raise StudyError(
                     part.stray(scope) or f"is {found[~valid][0]:.6g}{at}; it must be {need}", KEYS[name]
                 )
@@ -49,12 +49,14 @@ def check(model: StateModel, inputs: Inputs, values: Mapping[str, Any]) -> None:
 def _check_readings(model: StateModel, inputs: Inputs, initial: float, threshold: float) -> None:
     damage = model.damage
     assert damage
-    growths, rises = damage.growth.values(), always_rises(model)
+    growths = damage.growth.values()
+    rises = always_rises(model)
     before = -np.inf if damage.initial.names else initial
     for index, seen in enumerate(model.seen):
         if seen.damage is None or seen.sd:
             continue
-        key, mend = f"history.seen.{index}", "give the reading's error as `sd`"
+        key = f"history.seen.{index}"
+        mend = "give the reading's error as `sd`"
         if seen.damage >= threshold and all(growth.to for growth in growths):
             raise StudyError(
                 f"{seen.damage:g} is past the threshold, and the unit works; {mend}", f"{key}.damage"

@@ -33,7 +33,8 @@ T = TypeVar("T")
 
 def with_solver(problem: Problem, task: Callable[[Solver, str], T]) -> T:
     """Does the task with a solver and the reason for it. "auto" starts again if it must simulate."""
-    run, reason = problem.run, "it was asked for"
+    run = problem.run
+    reason = "it was asked for"
     build = partial(engines.build, redraws=problem.redraws)
     if run.solver != "monte-carlo" and not run.rare:
         try:

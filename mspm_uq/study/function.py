@@ -41,8 +41,12 @@ class StudyFunction:
         self, problem: Problem, executor: Executor, inputs: Sequence[str], output: str, times: Any
     ) -> None:
         self.inputs = [inputs] if isinstance(inputs, str) else list(inputs)
-        self._problem, self._executor, self._output, self._times = problem, executor, output, times
-        self._names, self._runner = list(map(symbol, self.inputs)), None
+        self._problem = problem
+        self._executor = executor
+        self._output = output
+        self._times = times
+        self._names = list(map(symbol, self.inputs))
+        self._runner = None
         for name in self._names:
             require_known(name, problem.inputs.sources, "parameter or factor", "inputs")
             if name in problem.inputs.inner_names:
@@ -110,9 +114,12 @@ class StudyFunction:
         return with_solver(self._problem, begin)
 
     def _solve(self, matrix: Array) -> Array:
-        problem, runner, found = self._problem, self._runner, list[Array]()
+        problem = self._problem
+        runner = self._runner
+        found = list[Array]()
         assert runner
-        columns, size = self._columns(runner), self._design.size if self._left_out else 1
+        columns = self._columns(runner)
+        size = self._design.size if self._left_out else 1
         for part in np.array_split(matrix, min(-(-len(matrix) * size // _MOST_ROWS), len(matrix))):
             given = dict(zip(self._names, part.T, strict=True))
             if self._left_out:
@@ -137,7 +144,8 @@ class StudyFunction:
         """Its tails are searched once, at the study's own inputs, so that no row's value depends on
         another.
         """
-        design, columns = Design.of(self._problem, runner.solver.simulates), self._columns(runner)
+        design = Design.of(self._problem, runner.solver.simulates)
+        columns = self._columns(runner)
         if not self._left_out:
             return design
         central = self._problem.inputs.central().matrix(self._names)
@@ -150,7 +158,8 @@ class StudyFunction:
             return np.array([-1])
         if count == 1:
             raise StudyError(f"{self._output} is a total up to the horizon; leave them out", "times")
-        grid, wanted = self._problem.times, _numbers(self._times).ravel()
+        grid = self._problem.times
+        wanted = _numbers(self._times).ravel()
         points = np.abs(grid - wanted[:, None]).argmin(1)
         for time in wanted[~(np.abs(grid[points] - wanted) <= 1e-9 * grid[-1])]:
             raise StudyError(

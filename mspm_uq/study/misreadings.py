@@ -35,7 +35,9 @@ _MOST_COMPARED = 200
 
 
 def refuse_misreadings(problem: Problem) -> None:
-    study, system, values = problem.study, problem.system, problem.inputs.central().values
+    study = problem.study
+    system = problem.system
+    values = problem.inputs.central().values
     settled_by_a_key = [
         _times_for_logarithms(problem, values),
         _outrun_steps(problem, values),
@@ -112,7 +114,8 @@ def _factors_in_another_case(problem: Problem) -> Iterator[StudyError]:
 def _steep_discount(problem: Problem, values: Values) -> Iterator[StudyError]:
     if not problem.system.tariff:
         return
-    rate, horizon = problem.system.tariff.discount.evaluate(values).item(), problem.run.horizon
+    rate = problem.system.tariff.discount.evaluate(values).item()
+    horizon = problem.run.horizon
     if rate >= 1 or rate * horizon > _MOST_DISCOUNTING:
         yield StudyError(
             f"at {rate:g} for each unit of time, a cost at t = {math.log(1000) / rate:.2g} counts for a "

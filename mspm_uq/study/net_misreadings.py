@@ -29,7 +29,9 @@ class Exploration:
     """The markings nearest to the initial one, whatever the laws of the transitions."""
 
     def __init__(self, net: PetriNet, values: Mapping[str, Any], enough: int) -> None:
-        self._net, self._values, self._enough = net, values, enough
+        self._net = net
+        self._values = values
+        self._enough = enough
 
     @cached_property
     def explorer(self) -> Explorer:
@@ -111,7 +113,8 @@ def _is_a_later_stage(net: PetriNet, transition: NetTransition, marked: set[int]
 
 def _downstream(net: PetriNet, places: set[int], marked: set[int]) -> set[int]:
     """These places, and those that their tokens can reach without passing a marked one."""
-    reached, new = set[int](), places - marked
+    reached = set[int]()
+    new = places - marked
     while new:
         reached |= new
         onward = {place for t in net.transitions if new.intersection(t.inputs) for place in t.outputs}
@@ -145,8 +148,10 @@ def _fleeting_part(look: Exploration, expression: Expression) -> tuple[str, bool
     """Words for what is fleeting, if anything is; and whether a further look could change nothing."""
     if not look.found:
         return "", True
-    (graph, vanishing), explorer = look.found, look.explorer
-    markings, net = graph.markings, explorer.net
+    graph, vanishing = look.found
+    explorer = look.explorer
+    markings = graph.markings
+    net = explorer.net
     inside = graph.successors < len(markings)
     try:
         holds = explorer.evaluate(expression, markings, "") != 0

@@ -11,7 +11,8 @@ from mspm_uq.solvers.base import Unsupported
 
 
 def check_run(problem: Problem) -> None:
-    run, study = problem.run, problem.study
+    run = problem.run
+    study = problem.study
     _check_rare(problem)
     if run.headline is not None:
         problem.outputs.require(run.headline, "run.headline")

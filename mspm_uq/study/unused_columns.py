@@ -23,7 +23,8 @@ LEARNT_NODE = "network.learn.node."
 def without_unused_columns(problem: Problem) -> Problem:
     """Their names stay, in the warnings and in `unused`, so that a misspelt one can be seen."""
     study = problem.study
-    factors, network = _used_factors(study), _used_network(study)
+    factors = _used_factors(study)
+    network = _used_network(study)
     if factors != study.factors or network is not study.network:
         study = study.model_copy(update={"factors": factors, "network": network})
         problem = replace(pose(study), cautions=problem.cautions)
@@ -68,7 +69,8 @@ def _used_factors(study: StudyTables) -> dict[str, Any]:
 
 def _used_network(study: StudyTables) -> Network | None:
     """A learnt node stays if the study mentions it, or a chain of edges links it to one that is mentioned."""
-    network, kinds = study.network, ("nodes", "gaussian", "values")
+    network = study.network
+    kinds = ("nodes", "gaussian", "values")
     learnt = {key.removeprefix(LEARNT_NODE) for key in study._origins if key.startswith(LEARNT_NODE)}
     if not network or not learnt:
         return network

@@ -42,7 +42,8 @@ class Basis:
         such as plain ones and those drawn toward a tail. The spline is tuned to the `lead`, an output on the
         scale of its link; and not to those of its solves that are NaN.
         """
-        self._kinds, self._lead = kinds, lead
+        self._kinds = kinds
+        self._lead = lead
         self._varying = varies(arguments)
         self._scale = ArgumentScale(arguments[:, self._varying])
         scaled = self._scale(arguments[:, self._varying])
@@ -50,7 +51,8 @@ class Basis:
         self._sometimes_infinite = ~finite.all(0)
         self._usual = np.where(finite, scaled, 0).sum(0) / np.maximum(finite.sum(0), 1)
         unscaled = self._finite(scaled)
-        self._centre, self._width = unscaled.mean(0), np.maximum(unscaled.std(0), 1e-300)
+        self._centre = unscaled.mean(0)
+        self._width = np.maximum(unscaled.std(0), 1e-300)
         self._kept = np.arange(unscaled.shape[1])
         if len(self._kept):
             self._kept = independent_columns((unscaled - self._centre) / self._width)
@@ -121,7 +123,8 @@ class Basis:
         return np.hstack([np.where(finite, scaled, self._usual), ~finite[:, self._sometimes_infinite]])
 
     def _choose_terms(self) -> tuple[list[Power], Array, list[int]]:
-        count, at = self.features.shape[1], self.features[self.first]
+        count = self.features.shape[1]
+        at = self.features[self.first]
         most = max(min(len(self.features) // 2, len(at), _MOST_TERMS), 1)
         powers: list[Power] = [()]
         ends = [1]
@@ -149,7 +152,8 @@ def _groups_of_terms(count: int, most: int) -> Iterator[list[Power]]:
 def _monomials(features: Array, powers: list[Power]) -> Array:
     """(terms, rows). Each is an earlier one times a feature."""
     lines = np.ones((len(powers), len(features)))
-    places, by_feature = {power: place for place, power in enumerate(powers)}, features.T.copy()
+    places = {power: place for place, power in enumerate(powers)}
+    by_feature = features.T.copy()
     for place, power in enumerate(powers[1:], 1):
         np.multiply(lines[places[power[:-1]]], by_feature[power[-1]], out=lines[place])
     return lines
@@ -160,7 +164,8 @@ def independent_columns(matrix: Array, least: float = _DEPENDENT) -> Array:
     directions = np.empty((min(matrix.shape), len(matrix)))
     kept: list[int] = []
     for place, column in enumerate((matrix / np.maximum(np.abs(matrix).max(0), 1e-300)).T):
-        left, known = column.copy(), directions[: len(kept)]
+        left = column.copy()
+        known = directions[: len(kept)]
         for _ in range(2):  # The second pass takes out what rounding left.
             left -= known @ left @ known
         size = np.linalg.norm(left)

@@ -61,7 +61,8 @@ class Calibration:
         matrix = self.weights[:, None] * self.controls
         sizes = np.abs(matrix).max(0)
         q, r = np.linalg.qr(matrix / sizes)
-        projections, left = q.T @ parts, 1 - (q**2).sum(1)
+        projections = q.T @ parts
+        left = 1 - (q**2).sum(1)
         residuals = (parts - q @ projections) / np.maximum(left, 0.1)[:, None]
         return np.linalg.solve(r, projections) / sizes[:, None], residuals
 
@@ -96,7 +97,8 @@ def calibrate(
     """`controls` (solves, controls) and `at_draws` (draws, controls) have the most needed first. The later
     ones are dropped until the rest can be met. If none can, it gives None.
     """
-    weights, draw_weights = weights / weights.sum(), draw_weights / draw_weights.sum()
+    weights = weights / weights.sum()
+    draw_weights = draw_weights / draw_weights.sum()
     # About one draw, so that a control that hardly varies keeps its digits.
     origin = at_draws[draw_weights.argmax()]
     means = origin + draw_weights @ (at_draws - origin)
@@ -109,7 +111,8 @@ def calibrate(
         columns = columns[:-1]
     else:
         return None
-    kept, count = columns[1:] - 1, int(replicate.max()) + 1
+    kept = columns[1:] - 1
+    count = int(replicate.max()) + 1
     parts = np.zeros((len(columns), len(draw_weights)))
     parts[1:] = draw_weights * (at_draws[:, kept] - means[kept]).T
     deviations = count * np.column_stack([np.bincount(replicate, part, count) for part in parts])
@@ -150,7 +153,8 @@ def worth_using(predicted: Array, values: Array, weights: Array) -> Array:
     deviations = weights[:, None] * (values - weights @ values / weights.sum())
     sizes = np.maximum(np.abs(deviations).max(0), 1e-300)
     misfits = np.linalg.norm(np.clip(weights[:, None] * (values - predicted) / sizes, -1e100, 1e100), axis=0)
-    useful, directions = np.zeros(len(sizes), bool), np.empty((0, len(values)))
+    useful = np.zeros(len(sizes), bool)
+    directions = np.empty((0, len(values)))
     for place, column in enumerate((deviations / sizes).T):
         new = column - directions @ column @ directions
         size = np.linalg.norm(new)

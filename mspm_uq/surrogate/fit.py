@@ -85,7 +85,8 @@ class Fit(ABC):
 class ExactFit(Fit):
     def __init__(self, basis: Basis, values: Array, link: Link) -> None:
         """`values` are (solves, columns)."""
-        self.basis, self.link = basis, link
+        self.basis = basis
+        self.link = link
         self._linked = self.link(values)
         self._range = np.stack([self._linked.min(0), self._linked.max(0)])
         self._values = values[basis.first]
@@ -103,7 +104,8 @@ class ExactFit(Fit):
     def level_error(self, near: Array, confidence: float) -> LevelError:
         from scipy.special import stdtrit
 
-        count, residuals = near.sum(0), (self._within_reach(self._linked.copy()) - self.held_out) * near
+        count = near.sum(0)
+        residuals = (self._within_reach(self._linked.copy()) - self.held_out) * near
         scatter = np.sqrt((residuals**2).sum(0) / count)
         chance = stdtrit(count - 1, (1 + confidence) / 2) * scatter / np.sqrt(count)
         return LevelError(np.abs(residuals.sum(0)) / count + chance, scatter, np.zeros(len(scatter)))
@@ -115,15 +117,19 @@ class ExactFit(Fit):
         """Where failure is certain the link levels off, and that kink would spoil the fit everywhere. Those
         solves take the values that the others lead up to.
         """
-        basis, spline = self.basis, self.basis.spline
-        linked, terms = self._linked[basis.first], spline.trend.shape[1]
-        at_knots, known = linked[basis.knots], (~saturated[basis.knots]).sum(0)
+        basis = self.basis
+        spline = self.basis.spline
+        linked = self._linked[basis.first]
+        terms = spline.trend.shape[1]
+        at_knots = linked[basis.knots]
+        known = (~saturated[basis.knots]).sum(0)
         columns = np.flatnonzero((known >= 3 * terms) & (known < len(basis.knots)))
         for column in columns:
             at_knots[:, column] = spline.continued(at_knots[:, column], saturated[basis.knots, column])
         radial, trend, _ = spline.fit(at_knots[:, columns])
         rows = np.flatnonzero(saturated[:, columns].any(1))
-        at, continued = basis.features[basis.first[rows]], linked.copy()
+        at = basis.features[basis.first[rows]]
+        continued = linked.copy()
         continued[np.ix_(rows, columns)] = spline.radial(at) @ radial + basis.polynomials(at, terms) @ trend
         self._linked = np.where(saturated, self.link.further(linked, continued), linked)[basis.copies]
 
@@ -132,9 +138,12 @@ class ExactFit(Fit):
         roots, q, r = self.basis.factorised
         linked = self._linked[self.basis.first]
         projections = q.T @ (linked * roots[:, None])
-        fitted, leverage = np.zeros(linked.shape), np.zeros(len(linked))
-        held_out, best = linked.copy(), linked.copy()
-        least, terms = np.full(linked.shape[1], np.inf), np.ones(linked.shape[1], int)
+        fitted = np.zeros(linked.shape)
+        leverage = np.zeros(len(linked))
+        held_out = linked.copy()
+        best = linked.copy()
+        least = np.full(linked.shape[1], np.inf)
+        terms = np.ones(linked.shape[1], int)
         for before, size in zip([0, *self.basis.sizes], self.basis.sizes, strict=False):
             fitted += q[:, before:size] @ projections[before:size] / roots[:, None]
             leverage += (q[:, before:size] ** 2).sum(1)
@@ -152,8 +161,10 @@ class ExactFit(Fit):
 
     def _fit_spline(self, held_out: Array, misfit: Array) -> None:
         """Takes the place of the polynomial, and of its `held_out`, in the columns where it is better."""
-        basis, spline = self.basis, self.basis.spline
-        linked, terms = self._linked[basis.first], spline.trend.shape[1]
+        basis = self.basis
+        spline = self.basis.spline
+        linked = self._linked[basis.first]
+        terms = spline.trend.shape[1]
         radial, trend, residuals = spline.fit(linked[basis.knots])
         predicted = np.empty(linked.shape)
         predicted[basis.knots] = linked[basis.knots] - residuals

@@ -56,8 +56,11 @@ class NoisyFit(Fit):
         """`values` and their variances `noise` are (solves, columns). A probability is `counted` unless its
         histories have weights.
         """
-        self.basis, self.link = basis, link
-        self._values, self._noise, self._counted = values, noise, counted
+        self.basis = basis
+        self.link = link
+        self._values = values
+        self._noise = noise
+        self._counted = counted
         self._histories = np.maximum(histories, 1)[:, None]
         # A start that has no zeros, as a count of 0 is taken for a half.
         mean = basis.weights @ values
@@ -84,16 +87,19 @@ class NoisyFit(Fit):
         """Noise moves the level through the coefficients. A wrong shape shows in the next polynomial, and in
         the solves near the level.
         """
-        z, shares = normal_quantile(confidence), near / near.sum(0)
+        z = normal_quantile(confidence)
+        shares = near / near.sum(0)
         shift, scatter, noise = np.zeros((3, near.shape[1]))
         for place, model in enumerate(self._models):
             columns = np.flatnonzero(self._chosen == place)
-            terms, share = self._terms[:, : len(model.coefficients)], shares[:, columns]
+            terms = self._terms[:, : len(model.coefficients)]
+            share = shares[:, columns]
             slope = np.maximum(self.link.slope(model.linked)[:, columns], _LEAST_SLOPE)
             predicted = self.link.inverse(model.held_out)
             residuals = (self._values - predicted)[:, columns] / slope
             assumed = np.maximum(self._variance(predicted)[:, columns] / slope**2, 0)
-            weights, inverse = model.weights[:, columns], model.inverse[columns]
+            weights = model.weights[:, columns]
+            inverse = model.inverse[columns]
             # How far the level moves with each solve.
             pull = weights * (terms @ np.einsum("cij,cj->ic", inverse, share.T @ terms))
             by_noise = (pull**2 * assumed).sum(0)
@@ -131,7 +137,8 @@ class NoisyFit(Fit):
         size = np.where(self.link.logarithmic, 1.0, self._values.std(0))
         coefficients = np.empty(0)
         for _ in range(_ITERATIONS):
-            predicted, slope = self.link.inverse(linked), np.maximum(self.link.slope(linked), _LEAST_SLOPE)
+            predicted = self.link.inverse(linked)
+            slope = np.maximum(self.link.slope(linked), _LEAST_SLOPE)
             residuals = (self._values - predicted) / slope
             variance = np.maximum(self._variance(predicted), 0) / slope**2 + (_MISFIT * size) ** 2
             # At a probability of 1 the variance vanishes, though the solve says little.
@@ -167,7 +174,8 @@ class NoisyFit(Fit):
         self._coefficients = np.zeros((len(self._models[self._chosen.max()].coefficients), len(self._chosen)))
         self.held_out = np.empty(self._values.shape)
         for place in np.unique(self._chosen):
-            model, columns = self._models[place], self._chosen == place
+            model = self._models[place]
+            columns = self._chosen == place
             self._coefficients[: len(model.coefficients), columns] = model.coefficients[:, columns]
             self.held_out[:, columns] = model.held_out[:, columns]
         # The fit may reach values that are too small for any one solve to show.

@@ -54,7 +54,8 @@ class ArgumentScale:
 
     def __init__(self, arguments: Array) -> None:
         finite = np.isfinite(arguments)
-        positive, negative = (finite & (arguments > 0)).any(0), (finite & (arguments < 0)).any(0)
+        positive = (finite & (arguments > 0)).any(0)
+        negative = (finite & (arguments < 0)).any(0)
         self._logarithmic = positive != negative
         sizes = np.where(finite & (arguments != 0), np.abs(arguments), np.inf)
         self._least = np.where(self._logarithmic, np.maximum(sizes.min(0), 1e-200), 1.0)

@@ -34,7 +34,8 @@ class Spline:
 
     def radial(self, features: Array) -> Array:
         """(rows, knots). |p - k|² = |p|² - 2 p·k + |k|², as one product of matrices."""
-        points, knots = features * self.stretch, self.knots * self.stretch
+        points = features * self.stretch
+        knots = self.knots * self.stretch
         left = np.column_stack([points, (points**2).sum(1), np.ones(len(points))])
         squares = left @ np.column_stack([-2 * knots, np.ones(len(knots)), (knots**2).sum(1)]).T
         powers = np.sqrt(np.abs(squares, out=squares))
@@ -46,7 +47,8 @@ class Spline:
         """The coefficients of the knots and of the terms; and each knot's residual, if it is left out. That
         is its coefficient over the diagonal of the inverse (Rippa, 1999).
         """
-        count, coefficients = len(self.knots), self._solution @ values
+        count = len(self.knots)
+        coefficients = self._solution @ values
         # Close knots make the inverse lose digits. One step of iterative refinement wins most of them back,
         # and what is still missed at the knots counts as misfit.
         wanted = np.vstack([values, np.zeros((self.trend.shape[1], values.shape[1]))])
@@ -59,7 +61,8 @@ class Spline:
         """One column's values at the knots, with the `unknown` ones as the spline through the rest has them.
         Their knots then have no coefficients.
         """
-        rows, found = self._solution[: len(self.knots)][unknown], values.copy()
+        rows = self._solution[: len(self.knots)][unknown]
+        found = values.copy()
         found[unknown] = np.linalg.solve(rows[:, unknown], -rows[:, ~unknown] @ values[~unknown])
         return found
 
@@ -71,13 +74,16 @@ class Spline:
         def misfit(spline: Spline) -> float:
             return float((spline.fit(values)[2] ** 2).sum())
 
-        best, least, count = self, misfit(self), len(self.stretch)
+        best = self
+        least = misfit(self)
+        count = len(self.stretch)
         features = list(range(count)) * _ROUNDS if 1 < count <= _MOST_STRETCHED else []
         for feature in features:
             for factor in (_STRETCH, 1 / _STRETCH):
                 tried = replace(best, stretch=best.stretch * np.where(np.arange(count) == feature, factor, 1))
                 if (found := misfit(tried)) < _GAIN * least:
-                    best, least = tried, found
+                    best = tried
+                    least = found
                     break
         best = replace(best, stretch=best.stretch / best.stretch.max())
         return min(best, replace(best, power=5), key=misfit)

@@ -29,7 +29,8 @@ def as_columns(table: Any) -> Any:
     """A pandas DataFrame serves too, and so does what its `to_dict` gives."""
     if not hasattr(table, "items"):
         return table
-    columns, index = {}, None
+    columns = {}
+    index = None
     for name, cells in table.items():
         if str(name) in columns:
             raise ValueError(f"two columns are called {str(name)!r}; rename one")

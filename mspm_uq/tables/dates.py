@@ -88,9 +88,11 @@ def _year(digits: str) -> int:
 
 
 def _moment(text: str, order: str | None) -> datetime:
-    day, clock = text, [0, 0, 0]
+    day = text
+    clock = [0, 0, 0]
     if found := _CLOCK.fullmatch(text):
-        day, clock = found[1], [int(digits or 0) for digits in found.groups()[1:4]]
+        day = found[1]
+        clock = [int(digits or 0) for digits in found.groups()[1:4]]
         if found[5] and not 1 <= clock[0] <= 12:
             raise ValueError(text)
         clock[0] = clock[0] % 12 + 12 * (found[5].lower() == "p") if found[5] else clock[0]

@@ -111,7 +111,8 @@ def _reword(error: ValidationError, table: type[Table]) -> StudyError:
     # A misspelt key explains the missing one, so it goes first.
     first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
     path = [str(part) for part in first["loc"] if part not in _TAGS]
-    key, cause = ".".join(path), first.get("ctx", {}).get("error")
+    key = ".".join(path)
+    cause = first.get("ctx", {}).get("error")
     if isinstance(cause, StudyError):
         return StudyError(cause.problem, ".".join(filter(None, [key, cause.key])), cause.file)
     if cause is not None:

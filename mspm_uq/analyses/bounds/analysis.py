@@ -81,11 +81,13 @@ def _is_monotone(search: Search, axes: list[Axis], column: int, least: Point) ->
 
 def _explore(search: Search, box: list[Axis], cells: list[list[Axis]], sought: list[int], seed: int) -> bool:
     """The whole box first, which shows where each cell need be searched, and whether."""
-    count, middle = len(box), tuple(axis.value(0.5) for axis in box)
+    count = len(box)
+    middle = tuple(axis.value(0.5) for axis in box)
     search.solve(lattice(box, _SCANS.get(count, 2)) if count <= 5 else ())
     search.solve([middle, *(scattered(box, 5 if count == 4 else 8 * count, seed) if count > 2 else ())])
     search.solve(search.abrupt_points(box))
-    aims, apart = list(itertools.product(sought, (1, -1))), 1.01 / (_SCANS.get(count, 3) - 1)
+    aims = list(itertools.product(sought, (1, -1)))
+    apart = 1.01 / (_SCANS.get(count, 3) - 1)
 
     def best(column: int, sign: int, points: Any) -> Point:
         return min(points, key=lambda point: sign * search.solved[point][MEAN, column])
@@ -175,8 +177,10 @@ def _solve_again(search: Search, ends: list[Point], lead: int, findings: Finding
 
 def _add_total(findings: Findings, base: Propagation) -> None:
     """Of the long run, or of the fleet."""
-    runner, problem = base.job.runner, base.job.runner.problem
-    (name,), (box, cells, masses) = totals(problem), _cells(problem)
+    runner = base.job.runner
+    problem = base.job.runner.problem
+    (name,) = totals(problem)
+    box, cells, masses = _cells(problem)
     job = Job(runner, "Bounds", problem.output_columns(runner.layout, name))
     search = Search(
         job,
@@ -207,11 +211,18 @@ def _add(findings: Findings, base: Propagation) -> None:
 
 
 def add_bounds(findings: Findings, base: Propagation) -> None:
-    runner, design = base.job.runner, base.reusable_design
-    problem, layout, focal = runner.problem, runner.layout, focal_intervals(runner.problem)
-    names, columns, sought = list(focal), _columns(layout), _sought(problem, layout, findings.lead)
+    runner = base.job.runner
+    design = base.reusable_design
+    problem = runner.problem
+    layout = runner.layout
+    focal = focal_intervals(runner.problem)
+    names = list(focal)
+    columns = _columns(layout)
+    sought = _sought(problem, layout, findings.lead)
     box, cells, masses = _cells(problem)
-    job, lead, ended = Job(runner, "Bounds", columns), sought[0], []
+    job = Job(runner, "Bounds", columns)
+    lead = sought[0]
+    ended = []
     search = Search(job, design, names, lambda sample: estimate_mean(sample, problem.run.confidence))
 
     def extremes() -> list[Point]:

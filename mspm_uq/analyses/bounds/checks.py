@@ -20,10 +20,11 @@ def check_imprecise(problem: Problem) -> None:
 def focal_intervals(problem: Problem) -> dict[str, list[Focal]]:
     found = {}
     for name, given in problem.study.imprecise.items():
-        key, intervals = f"imprecise.{name}", given if isinstance(given, list) else [given]
+        key = f"imprecise.{name}"
+        intervals = given if isinstance(given, list) else [given]
         for index, interval in enumerate(intervals):
             if interval.low > interval.high:
-                raise StudyError("it needs low <= high", key + f".{index}" * (intervals is given))
+                raise StudyError("it needs low <= high", key + (f".{index}" if intervals is given else ""))
         if abs((total := sum(interval.mass for interval in intervals)) - 1) > 1e-6:
             raise StudyError(
                 f"the masses sum to {total:.9g}; give each interval a `mass`, and make them sum to 1", key

@@ -53,7 +53,8 @@ def _by_quantity(findings: Findings, prefix: str) -> dict[str, Any]:
 
 
 def _figure(findings: Findings) -> Figure:
-    output, times = findings.headline, findings.labels["time"]
+    output = findings.headline
+    times = findings.labels["time"]
     stepped = len(findings["cell_mass"]) > 1
     figure, panels = canvas(
         titled(findings, "bounds over the imprecise parameters"), columns=1 + stepped, size=(8.2, 4.4)
@@ -69,7 +70,8 @@ def _figure(findings: Findings) -> Figure:
     entries = [(line, "mean, as stated"), (area, "bounds on the mean")]
     for side, name, colour in ((0, "plausibility", RED), (1, "belief", BLUE)) * stepped:
         cells = findings.arrays.get("cell_bounds_outer", findings["cell_bounds"])
-        values, masses = cells[:, side], findings["cell_mass"]
+        values = cells[:, side]
+        masses = findings["cell_mass"]
         x = [cells.min(), *np.sort(values), cells.max()]
         y = [0, *masses[np.argsort(values)].cumsum(), 1]
         entries.append((panels[1].step(x, y, where="post", color=colour, linestyle="--")[0], name))
@@ -111,9 +113,10 @@ class Bounds(Topic):
         }
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
-        facts, outer = findings.facts["bounds"], _finals(findings, "bounds_outer_")
+        facts = findings.facts["bounds"]
+        outer = _finals(findings, "bounds_outer_")
         bounds = (
-            ["average of " * (key[0] == "average") + key[1], *map(number, ends), span(*outer[key])]
+            [("average of " if key[0] == "average" else "") + key[1], *map(number, ends), span(*outer[key])]
             for key, ends in _finals(findings, "bounds_").items()
         )
         attained = (
@@ -149,13 +152,14 @@ class Bounds(Topic):
         }
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        output, narrowing = findings.headline, findings.facts["bounds"]["narrowing"]
+        output = findings.headline
+        narrowing = findings.facts["bounds"]["narrowing"]
         ends = (
             findings.curve(output, "bounds_average_")
             if findings.is_sawtooth
             else findings.curve(output, "bounds_")[:, -1]
         )
-        most = f", and {max(narrowing, key=narrowing.get)} widens them most" * (len(narrowing) > 1)
+        most = f", and {max(narrowing, key=narrowing.get)} widens them most" if len(narrowing) > 1 else ""
         if ends[0] < ends[1] or "bounds_cost" not in findings:
             subject = describe_output(findings, findings.lead)
             yield (

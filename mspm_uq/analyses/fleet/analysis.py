@@ -30,8 +30,12 @@ _AT_ONCE = 500
 
 
 def _forecast(findings: Findings, found: Propagation) -> None:
-    problem, layout, sample = found.job.runner.problem, found.job.runner.layout, found.sample
-    solver, register, confidence = found.job.runner.solver, problem.part(Register), problem.run.confidence
+    problem = found.job.runner.problem
+    layout = found.job.runner.layout
+    sample = found.sample
+    solver = found.job.runner.solver
+    register = problem.part(Register)
+    confidence = problem.run.confidence
     assert register
     kind_of, counts, columns = solver.kind_of, solver.counts, layout.columns("fleet_units")  # type: ignore[attr-defined]
     chances, errors = (layout.view(array, "fleet_units") for array in (sample.value, sample.spread))
@@ -53,7 +57,8 @@ def _forecast(findings: Findings, found: Propagation) -> None:
         ]
     )
     order = np.argsort(-by_kind[MEAN, kind_of], kind="stable")
-    units, total = [register.units[at] for at in order], int(counts.sum())
+    units = [register.units[at] for at in order]
+    total = int(counts.sum())
     findings.labels |= {
         "ahead": layout.labels["ahead"],
         "fleet_unit": [unit.name for unit in units],
@@ -88,7 +93,8 @@ def _forecast(findings: Findings, found: Propagation) -> None:
     shown = max(int((tails[MEAN] >= _NEGLIGIBLE).sum()), 1)
     findings.labels["at_least"] = list(range(1, shown + 1))
     findings.add("fleet_at_least", ("statistic", "at_least"), tails[:, :shown])
-    squares, cumulative = layout.view(sample.value, "fleet_squares"), np.append(1 - tails[MEAN], 1)
+    squares = layout.view(sample.value, "fleet_squares")
+    cumulative = np.append(1 - tails[MEAN], 1)
     band = [
         approximate_interval(means[:, at], squares[:, at], sample.weights, width, confidence)
         for at in range(means.shape[1] - 1)
@@ -116,7 +122,8 @@ def _forecast(findings: Findings, found: Propagation) -> None:
 def _add_outcome(findings: Findings, failures: Array, alike: Array, cumulative: Array) -> None:
     times = np.array(findings.labels["ahead"])
     findings.add("fleet_observed", ("ahead",), (failures <= times[:, None] * (1 + 1e-9)) @ alike)
-    observed, (low, high) = int(findings["fleet_observed"][-1]), findings.facts["fleet"]["prediction"]
+    observed = int(findings["fleet_observed"][-1])
+    low, high = findings.facts["fleet"]["prediction"]
     below = np.append(0, cumulative)[[min(observed, len(cumulative)), min(observed + 1, len(cumulative))]]
     findings.facts["backtest"] = {
         "observed": observed,

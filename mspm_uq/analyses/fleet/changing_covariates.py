@@ -27,7 +27,8 @@ def with_past(
     """`formulas` gives, in terms of the covariates `names`, those and each parameter that is made from
     them.
     """
-    ages, sets = np.array([age for age, _ in past]), [values for _, values in past]
+    ages = np.array([age for age, _ in past])
+    sets = [values for _, values in past]
     changed = {name for name, values in zip(names, zip(*sets, strict=True), strict=True) if np.ptp(values)}
     moving = {name: formula for name, formula in formulas.items() if formula.names & changed}
 

@@ -70,18 +70,24 @@ class FromNew:
         `tolerance`.
         """
         assert isinstance(solver.system, StateModel)
-        self.solver, self._model, self._tolerance = solver, solver.system, tolerance
-        self.ages, self.aheads, self._counts = ages, aheads, counts
+        self.solver = solver
+        self._model = solver.system
+        self._tolerance = tolerance
+        self.ages = ages
+        self.aheads = aheads
+        self._counts = counts
         self._grid = np.array(solver.layout.labels["time"])
         self.is_binned = len(ages) > _BINS and not np.ptp(aheads)
         nodes, self.weights, spans = (
             _binned(ages, counts, aheads) if self.is_binned else (ages, counts, aheads)
         )
-        self._nodes, self._later = nodes, nodes + np.minimum(times[1:, None], spans)
+        self._nodes = nodes
+        self._later = nodes + np.minimum(times[1:, None], spans)
         self._places: dict[bytes, list[_Places]] = {}
 
     def forecast(self, rows: Array, solved: Solution) -> Forecast:
-        parts, order = [], []
+        parts = []
+        order = []
         for places, chosen in self._by_schedule(rows):
             parts.append(self._forecast(rows[chosen], solved.value[chosen], solved.spread[chosen], places))
             order += chosen
@@ -93,7 +99,8 @@ class FromNew:
         """The rows whose curves jump or bend at the same times; and the places of the present ages, of the
         ends of their forecasts, and of the same two for the totals on the way.
         """
-        model, end = self._model, self._grid[-1]
+        model = self._model
+        end = self._grid[-1]
         delays = [
             timing.law.distribution.arguments[0]
             for timing in model.timings
@@ -150,16 +157,16 @@ class FromNew:
             found, missed = spline.at(place.on_spline)
             if place.stencil.has_jumps:
                 other, other_missed = place.stencil.read(hazard)
-                found, missed = (
-                    np.where(other_missed < missed, other, found),
-                    np.minimum(missed, other_missed),
-                )
+                found = np.where(other_missed < missed, other, found)
+                missed = np.minimum(missed, other_missed)
             return Reading(found, missed, place.stencil.beside(bounds))
 
-        now, ahead = read(places[0]), read(places[1])
+        now = read(places[0])
+        ahead = read(places[1])
         final = _chance(now, ahead)
         is_doubtful = self._is_doubtful(final, final.value)
-        first, later = read(places[2]), read(places[3])
+        first = read(places[2])
+        later = read(places[3])
         so_far = _chance(
             Reading(*(part[:, None] for part in first)),
             Reading(*(part.reshape(len(rows), *self._later.shape) for part in later)),
@@ -183,10 +190,8 @@ class FromNew:
     def _hazard(self, value: Array, spread: Array) -> tuple[Array, Array]:
         """The cumulative hazard and its bound, each from whichever curve is small, and so has the digits."""
         layout = self.solver.layout
-        failure, reliability = (
-            layout.view(value, "failure"),
-            np.maximum(layout.view(value, "reliability"), 1e-300),
-        )
+        failure = layout.view(value, "failure")
+        reliability = np.maximum(layout.view(value, "reliability"), 1e-300)
         early = failure < 0.5
         hazard = np.where(early, -np.log1p(-np.clip(failure, 0, 0.5)), -np.log(reliability))
         bounds = (
@@ -228,10 +233,15 @@ class FromNew:
         self, rows: Array, value: Array, spread: Array, places: list[_Places], hazard: Reading
     ) -> Reading:
         """`hazard` is the cumulative hazard at the present ages."""
-        model, layout, now, ahead = self._model, self.solver.layout, places[0].stencil, places[1].stencil
+        model = self._model
+        layout = self.solver.layout
+        now = places[0].stencil
+        ahead = places[1].stencil
         assert model.tariff
         prices = model.tariff.prices(model.inputs, rows)
-        discount, initial, downtime = prices[:, -1:], 0.0, np.zeros((len(rows), len(model.reported_states)))
+        discount = prices[:, -1:]
+        initial = 0.0
+        downtime = np.zeros((len(rows), len(model.reported_states)))
         for item, price in zip(model.tariff.items, prices.T, strict=False):
             if item.kind == costs.INITIAL:
                 initial = price[:, None]
@@ -248,14 +258,14 @@ class FromNew:
         annuity = np.where(
             discount > 0, -np.expm1(-discount * self.aheads) / np.maximum(discount, 1e-300), self.aheads
         )
-        totals, bounds = layout.view(value, "cost"), layout.view(spread, "cost")
-        (before, before_missed), (after, after_missed) = now.read(totals), ahead.read(totals)
+        totals = layout.view(value, "cost")
+        bounds = layout.view(spread, "cost")
+        before, before_missed = now.read(totals)
+        after, after_missed = ahead.read(totals)
         lost_now, lost_missed = now.read(lost)
         # These undo the discount up to the present age, and the chance of having failed by then.
-        undiscounted, surviving = (
-            np.exp(np.minimum(discount * self.ages, 300)),
-            np.exp(np.minimum(hazard.value, 300)),
-        )
+        undiscounted = np.exp(np.minimum(discount * self.ages, 300))
+        surviving = np.exp(np.minimum(hazard.value, 300))
         accrued = surviving * (undiscounted * (after - before) - annuity * lost_now)
         missed = surviving * (undiscounted * (before_missed + after_missed) + annuity * lost_missed)
         bound = surviving * (
@@ -267,7 +277,8 @@ class FromNew:
 
 def _chance(now: Reading, ahead: Reading) -> Reading:
     """Of failing between two cumulative hazards."""
-    missed, bound = now.missed + ahead.missed, now.bound + ahead.bound
+    missed = now.missed + ahead.missed
+    bound = now.bound + ahead.bound
     # An error in the hazard matters less once most fail anyway.
     slope = np.exp(np.minimum(now.value - ahead.value + missed + bound, 0))
     chance = -np.expm1(np.minimum(now.value - ahead.value, 0))

@@ -25,7 +25,9 @@ class KnownUnits:
         """`engine` gives the solver of a unit with a value of that number. With no `tolerance`, none is
         interpolated.
         """
-        self._engine, self._places, self._tolerance = engine, places, tolerance
+        self._engine = engine
+        self._places = places
+        self._tolerance = tolerance
         self._solvers = {float(places[0]): engine(float(places[0]))}
 
     @property
@@ -36,7 +38,9 @@ class KnownUnits:
         """(units, rows, columns). In a row that its history rules out, a unit fails at once, with an error of
         1.
         """
-        low, width, effort = self._places.min(), np.ptp(self._places), 0.0
+        low = self._places.min()
+        width = np.ptp(self._places)
+        effort = 0.0
         value = spread = np.empty((0, len(work), len(self.solver.layout.labels["time"]) + 1))
         for count in (count for count in _POINTS if self._tolerance and 2 * count < len(self._places)):
             places = low + width * (1 + _points(count)) / 2
@@ -45,7 +49,9 @@ class KnownUnits:
             found, rough = (
                 _interpolated(known, 2 * (self._places - low) / width - 1) for known in (value, value[::2])
             )
-            gaps, sizes, effort = np.abs(rough - found), np.abs(found[..., -2:]), effort + new.effort
+            gaps = np.abs(rough - found)
+            sizes = np.abs(found[..., -2:])
+            effort = effort + new.effort
             # The gap is the rough polynomial's error. The finer one's is far less.
             allowed = np.empty_like(gaps)
             allowed[..., :-2] = 100 * self._tolerance * sizes[..., :1]
@@ -57,13 +63,16 @@ class KnownUnits:
         return Solution(each.value, each.spread, effort + each.effort)
 
     def _at(self, places: Array, work: Work, stop: Array) -> Solution:
-        points, effort = len(self.solver.layout.labels["time"]), 0.0
+        points = len(self.solver.layout.labels["time"])
+        effort = 0.0
         value, error = np.zeros((2, len(places), len(work), points + 1))
         for at, place in enumerate(places.tolist() if not stop[0] else ()):
             if place not in self._solvers:
                 self._solvers[place] = self._engine(place)
-            solved, layout = self._solvers[place].solve(work, stop), self._solvers[place].layout
-            evidence, effort = solved.value[:, -1:], effort + solved.effort + 3e4 * len(work)
+            solved = self._solvers[place].solve(work, stop)
+            layout = self._solvers[place].layout
+            evidence = solved.value[:, -1:]
+            effort = effort + solved.effort + 3e4 * len(work)
             mean, bound = (
                 array / np.where(evidence > 0, evidence, np.inf) for array in (solved.value, solved.spread)
             )

@@ -55,7 +55,8 @@ def read_register(keys: Fleet, model: StateModel, time_unit: str) -> Register:
 
 
 def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
-    count, dated = max(map(len, keys.values.values())), keys.today is not None
+    count = max(map(len, keys.values.values()))
+    dated = keys.today is not None
     columns = {name.strip().casefold() for name in keys.values}
     if not dated and keys.age.casefold() not in columns and keys.start.casefold() in columns:
         raise StudyError(
@@ -89,7 +90,8 @@ def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
     for at, name in enumerate(table.owners):
         if first.setdefault(name, at) != at:
             raise table.error(at, f"row {table.rows[first[name]]} is of this unit too; keep one")
-    ages, working = table.ages()["time"], frozenset(range(len(model.states))) - model.failed
+    ages = table.ages()["time"]
+    working = frozenset(range(len(model.states))) - model.failed
     known = [table.read(column, f"covariates.{name}", covariate) for name, column in keys.covariates.items()]
 
     used = keys.optional_columns([*keys.values, *keys.unused])
@@ -121,11 +123,13 @@ def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
         used = {key: column for key, column in used.items() if key not in ("damage", "sd")}
     if not 0 <= (sd := as_number(keys.sd) or 0.0) < math.inf:
         raise StudyError("give the readings' standard deviation, from 0; or name its column", "fleet.sd")
-    readings, counts = optional("damage", number, math.nan, math.nan), optional("count", unit_count, None, 1)
+    readings = optional("damage", number, math.nan, math.nan)
+    counts = optional("count", unit_count, None, 1)
     errors = optional("sd", number, math.nan, sd)
     known_states = optional("state", states, working, working)
     table.refuse_look_alikes(keys.open_keys(used))
-    later, units = frozenset(np.flatnonzero(model.leads_to[list(model.start.states)].any(0)).tolist()), []
+    later = frozenset(np.flatnonzero(model.leads_to[list(model.start.states)].any(0)).tolist())
+    units = []
     for at, (age, state, reading) in enumerate(zip(ages, known_states, readings, strict=True)):
         if not state & (later if age else model.start.states.keys()):
             raise table.error(
@@ -136,10 +140,8 @@ def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
         seen = Seen(age, state, None, *(() if math.isnan(reading) else (reading, errors[at])))
         informs = state != working or seen.damage is not None
         if counts[at]:
-            name, covariates = (
-                table.units[at] or f"row {table.rows[at]}",
-                tuple(column[at] for column in known),
-            )
+            name = table.units[at] or f"row {table.rows[at]}"
+            covariates = tuple(column[at] for column in known)
             units.append(
                 Unit(
                     name,
@@ -170,7 +172,8 @@ def survivors(keys: Fleet, found: RecordSet, model: StateModel, complete: bool, 
         raise StudyError(
             "these records do not say what state each survivor is in; give a register", "fleet.file"
         )
-    units, failures = [], []
+    units = []
+    failures = []
     is_re_entered = any(to.states.keys() - model.failed for _, _, to, _ in model.exits)
     for record, members in zip(found.records, found.members, strict=True):
         seen = tuple(_history(record.sightings, seen_in(found, record, sd), len(model.states), complete))
@@ -183,7 +186,7 @@ def survivors(keys: Fleet, found: RecordSet, model: StateModel, complete: bool, 
             or one.damage is not None
             or (one.since is not None and is_re_entered)
         ]
-        seen = (*informative, *[seen[-1]] * (informative[-1] is not seen[-1])) if informative else ()
+        seen = (*informative, *([seen[-1]] if informative[-1] is not seen[-1] else [])) if informative else ()
         covariates = tuple(found.patterns[record.sightings[-1].pattern].tolist())
         age = record.sightings[-1].time
         for member in members:

@@ -21,7 +21,8 @@ _RANKED = 20
 def _count(findings: Findings) -> Figure:
     tested = "backtest" in findings.facts
     figure, (axes,) = canvas(titled(findings, "forecast and outcome" if tested else "failures in the fleet"))
-    times, band = findings.labels["ahead"], findings["fleet_prediction"]
+    times = findings.labels["ahead"]
+    band = findings["fleet_prediction"]
     entries = [
         (axes.plot(times, findings["fleet_failures"][MEAN], color=BLUE, linewidth=1.8)[0], "expected"),
         (
@@ -45,7 +46,8 @@ def _count(findings: Findings) -> Figure:
 
 
 def _ranking(findings: Findings) -> Figure:
-    names, ages = findings.labels["fleet_unit"][:_RANKED], findings["fleet_ages"]
+    names = findings.labels["fleet_unit"][:_RANKED]
+    ages = findings["fleet_ages"]
     figure, (axes,) = canvas(
         f"The units likeliest to fail within {_ahead(findings)}", size=(7.5, 1.7 + 0.24 * len(names))
     )
@@ -155,7 +157,8 @@ class Fleet(Topic):
         return {"watch": words + " Each unit's chance was simulated." * findings.facts["fleet"]["simulated"]}
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        facts, (low, high) = findings.facts["fleet"], findings.facts["fleet"]["prediction"]
+        facts = findings.facts["fleet"]
+        low, high = findings.facts["fleet"]["prediction"]
         forecast = (
             f"{number(findings['fleet_failures'][MEAN, -1], 3)} of the {facts['units']:,} units to fail "
             f"within {_ahead(findings)} ({percent(findings)} prediction interval {low:,} to {high:,})"
@@ -175,7 +178,8 @@ class Fleet(Topic):
                 )
             return
         yield f"Expect {forecast}."
-        name, first = findings.labels["fleet_unit"][0], findings["fleet_units"][MEAN, 0]
+        name = findings.labels["fleet_unit"][0]
+        first = findings["fleet_units"][MEAN, 0]
         yield (
             f"The chance of at least one failure is {number(findings['fleet_at_least'][MEAN, 0], 3)}. The "
             f"likeliest is {name}, at {number(first, 3)}."

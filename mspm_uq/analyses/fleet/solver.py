@@ -65,10 +65,14 @@ class FleetSolver(Solver):
     system: StateModel
 
     def __init__(self, problem: Problem, *, simulated: bool = False) -> None:
-        register, model = problem.part(Register), problem.system
+        register = problem.part(Register)
+        model = problem.system
         assert register and problem.covariates and isinstance(model, StateModel)
-        self.system, self._unit_values, self._covariates = model, problem.covariates, register.covariates
-        self._tolerance, self._effort = problem.run.tolerance, problem.simulation_effort
+        self.system = model
+        self._unit_values = problem.covariates
+        self._covariates = register.covariates
+        self._tolerance = problem.run.tolerance
+        self._effort = problem.simulation_effort
         self.simulated = simulated or problem.run.solver == "monte-carlo"
         self.settings = f"fleet {self._effort if self.simulated else self._tolerance} cut {problem.cut}"
         kinds: dict[Any, int] = {}
@@ -80,7 +84,8 @@ class FleetSolver(Solver):
         )
         self.counts = np.bincount(self.kind_of, [unit.alike for unit in register.units])
         units = [register.units[at] for at in np.unique(self.kind_of, return_index=True)[1]]
-        self._aheads, steps = np.array([unit.ahead for unit in units]), register.ahead
+        self._aheads = np.array([unit.ahead for unit in units])
+        steps = register.ahead
         self.times = np.linspace(
             0, steps, 1 + (round(steps) if float(steps).is_integer() and 2 <= steps <= 50 else 10)
         )
@@ -214,7 +219,8 @@ class FleetSolver(Solver):
             solver.warm_up()
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        layout, effort = self.layout, 0.0
+        layout = self.layout
+        effort = 0.0
         value, error = np.zeros((2, len(work), layout.width))
         for covariates, kinds, alike in self._known if len(work) else ():
             solved = alike.solve(replace(work, values=self._values(work, covariates)), stop)
@@ -233,7 +239,8 @@ class FleetSolver(Solver):
         layout.view(error, "fleet_any")[:] = np.minimum(
             np.exp(none) * ((errors / np.maximum(1 - chances, 1e-300)) @ self.counts), 1
         )
-        totals, total_errors = layout.view(value, "fleet_failures"), layout.view(error, "fleet_failures")
+        totals = layout.view(value, "fleet_failures")
+        total_errors = layout.view(error, "fleet_failures")
         # The totals on the way may go by binned ages. The last shows what that leaves.
         total_errors[:, 1:] = (errors @ self.counts)[:, None]
         total_errors[:, 1:-1] += np.abs(totals[:, -1] - chances @ self.counts)[:, None]
@@ -262,7 +269,9 @@ class FleetSolver(Solver):
     def _add_known(
         self, kinds: Array, solved: Solution, value: Array, error: Array, *, on_the_way: bool = True
     ) -> None:
-        layout, counts, curves = self.layout, self.counts[kinds], solved.value[..., :-1]
+        layout = self.layout
+        counts = self.counts[kinds]
+        curves = solved.value[..., :-1]
         for array, part in ((value, solved.value), (error, solved.spread)):
             layout.view(array, "fleet_units")[:, kinds] = part[..., -2].T
             if self.system.tariff:
@@ -279,7 +288,9 @@ class FleetSolver(Solver):
 
     def _add_group(self, group: _Group, work: Work, value: Array, error: Array, stop: Array) -> float:
         """Returns the effort."""
-        layout, from_new, counts = self.layout, group.from_new, self.counts[group.kinds]
+        layout = self.layout
+        from_new = group.from_new
+        counts = self.counts[group.kinds]
         solved = from_new.solver.solve(work, stop)
         effort = solved.effort + len(work) * (3e4 + 40.0 * len(group.kinds))
         if stop[0]:

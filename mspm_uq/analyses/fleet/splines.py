@@ -36,9 +36,11 @@ class Ages(NamedTuple):
     def on_grid(cls, ages: Array, grid: Array) -> Ages:
         along = ages / grid[1]
         cells = np.clip(along.astype(np.intp), 1, len(grid) - 2)
-        width, young = np.log1p(1 / cells), np.flatnonzero(along < 1)
+        width = np.log1p(1 / cells)
+        young = np.flatnonzero(along < 1)
         x = np.log(np.maximum(along, 1) / cells) / width
-        rest, bend = 1 - x, width * x * (1 - x)
+        rest = 1 - x
+        bend = width * x * (1 - x)
         basis = np.array([rest**2 * (1 + 2 * x), bend * rest, x**2 * (1 + 2 * rest), -bend * x])
         with np.errstate(divide="ignore"):
             return cls(cells - 1, basis, young, np.log(along[young]))
@@ -65,7 +67,8 @@ class HazardSpline:
 
 def _hazard_spline(hazard: Array) -> Callable[[Ages], Array]:
     """From (samples, times), which begin at 0."""
-    start, floor = hazard[:, :1], 1e-10 * hazard[:, -1:].clip(1e-290, 1)
+    start = hazard[:, :1]
+    floor = 1e-10 * hazard[:, -1:].clip(1e-290, 1)
     logs = np.log(hazard[:, 1:] - start + floor)
     slopes = logs @ _slopes(logs.shape[1])
     first_slope = np.maximum((logs[:, 1:2] - logs[:, :1]) / math.log(2), 0.01)
@@ -110,7 +113,8 @@ class Stencil(NamedTuple):
         cells = np.minimum((ages / grid[1]).astype(np.intp), len(grid) - 2)
         first = np.minimum(cells - (_POINTS // 2 - 1), of_points.searchsorted(pieces, "right") - _POINTS)
         first = np.maximum(first, of_points.searchsorted(pieces)).clip(0, len(grid) - _POINTS)
-        along, points = ages / grid[1] - first, range(_POINTS)
+        along = ages / grid[1] - first
+        points = range(_POINTS)
         weights = np.array(
             [
                 np.prod([(along - other) / (point - other) for other in points if other != point], 0)

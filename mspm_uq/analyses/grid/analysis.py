@@ -49,8 +49,10 @@ def grid_columns(layout: Layout) -> Array:
 
 
 def add_grid(findings: Findings, base: Propagation) -> None:
-    runner, design = base.job.runner, base.reusable_design
-    problem, layout = runner.problem, runner.layout
+    runner = base.job.runner
+    design = base.reusable_design
+    problem = runner.problem
+    layout = runner.layout
     job = Job(runner, "Grid", grid_columns(layout), grid_points(problem))
     names = [findings.lead, *(["cost"] if problem.system.tariff else [])]
     if problem.outputs.source(findings.answered) is Source.MAIN and findings.answered != "reliability":
@@ -75,11 +77,13 @@ def add_grid(findings: Findings, base: Propagation) -> None:
 
 def _add_total(name: str, findings: Findings, base: Propagation) -> None:
     """An output that the study's own solver does not give."""
-    runner, problem = base.job.runner, base.job.runner.problem
+    runner = base.job.runner
+    problem = base.job.runner.problem
     columns = problem.output_columns(runner.layout, name)[-1:]
     if problem.outputs.source(name) is Source.LONG_RUN:
         columns = np.append(columns, runner.layout.columns("undefined"))
-    job, each = Job(runner, "Grid", columns, grid_points(problem)), []
+    job = Job(runner, "Grid", columns, grid_points(problem))
+    each = []
     for sample in samples_by_setting(job, base.reusable_design, {name: 0}, findings, searched=False):
         statistics = estimate(sample.take(np.zeros(1, int)), problem.run.confidence)
         each.append(statistics * np.nan if sample.mean[1:].any() else statistics)

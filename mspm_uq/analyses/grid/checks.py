@@ -31,7 +31,8 @@ def grid_points(problem: Problem) -> dict[str, Array]:
 
 
 def grid_axes(problem: Problem) -> dict[str, Array]:
-    axes, inputs = {}, problem.inputs
+    axes = {}
+    inputs = problem.inputs
     for name, axis in problem.study.grid.items():
         is_factor = symbol(name) in inputs.factors
         axes[symbol(name) if is_factor else varied_parameter(name, f"grid.{name}", inputs)] = _axis(

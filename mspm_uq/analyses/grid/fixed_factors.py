@@ -17,9 +17,11 @@ from mspm_uq.factors.sources import ByState, Linear
 
 
 def with_fixed_factors(study: StudyTables, inputs: Inputs, axes: Mapping[str, Array]) -> Inputs:
-    fixed, leading = [name for name in axes if name in inputs.factors], list[str]()
+    fixed = [name for name in axes if name in inputs.factors]
+    leading = list[str]()
     for name in fixed:
-        key, source = f"grid.{name}", inputs.sources[name]
+        key = f"grid.{name}"
+        source = inputs.sources[name]
         if study.run.redraw == "transition":
             raise StudyError('a factor that is redrawn cannot be fixed; write "never"', "run.redraw")
         if name in inputs.learn and len(inputs.learn) > 1:

@@ -34,7 +34,8 @@ def _other_totals(findings: Findings) -> dict[str, Array]:
 
 def _over_grid(findings: Findings, output: str) -> tuple[str, Array]:
     """Its words, and its estimate (statistics, the grid's axes)."""
-    words, (kind, _, name) = describe_output(findings, output), output.partition(".")
+    words = describe_output(findings, output)
+    kind, _, name = output.partition(".")
     if output in (others := _other_totals(findings)):
         return words, others[output]
     if output == "cost":
@@ -49,7 +50,8 @@ def _over_grid(findings: Findings, output: str) -> tuple[str, Array]:
 
 def _shown(findings: Findings) -> list[tuple[str, Array]]:
     """The headline; and beside it failure, or else what the study has besides."""
-    headline, others = findings.answered, list(_other_totals(findings))
+    headline = findings.answered
+    others = list(_other_totals(findings))
     if "fleet.failures" in others and not findings.study["run"].get("headline"):
         headline = "fleet.failures"
     beside = ["failure"] if findings.facts["can_fail"] else []

@@ -38,7 +38,8 @@ def _percentiles(values: Array, masses: Array, levels: Any) -> Array:
     if not kept.any():
         return np.full(len(levels), np.nan)
     order = np.argsort(values[kept], kind="stable")
-    values, masses = values[kept][order], masses[kept][order]
+    values = values[kept][order]
+    masses = masses[kept][order]
     return np.interp(np.multiply(levels, masses.sum()), masses.cumsum() - masses / 2, values)
 
 
@@ -47,7 +48,8 @@ def _pooled(laws: Iterable[list[tuple[Array, Array]]], weights: Array) -> Array:
     parts = []
     for law, weight in zip(laws, weights, strict=True):
         atoms = min(_ATOMS, len(law[-1][0]) or 1) if len(weights) > 1 else 20 * _ATOMS
-        at_first, levels = law[0][1].sum() or 1.0, (np.arange(atoms) + 0.5) / atoms
+        at_first = law[0][1].sum() or 1.0
+        levels = (np.arange(atoms) + 0.5) / atoms
         parts.append(
             [
                 (_percentiles(*pair, levels), np.full(atoms, weight * pair[1].sum() / at_first / atoms))
@@ -111,7 +113,8 @@ def _over_units(model: StateModel, times: Array, rows: Array, weights: Array, ru
 
 def _times(model: StateModel, first: float, last: float) -> Array:
     """Even ones; and, if there are few inspections, just before and at each, where the damage may drop."""
-    even, inspected = np.linspace(first, last, _MOST_TIMES), np.array(model.inspection_times)
+    even = np.linspace(first, last, _MOST_TIMES)
+    inspected = np.array(model.inspection_times)
     inspected = inspected[inspected > first + 1e-5 * last] if len(inspected) < _MOST_TIMES else np.empty(0)
     apart = np.abs(even[:, None] - inspected).min(1, initial=np.inf) > 1e-5 * last
     apart[[0, -1]] = True
@@ -119,14 +122,19 @@ def _times(model: StateModel, first: float, last: float) -> Array:
 
 
 def _add(findings: Findings, base: Propagation) -> None:
-    problem, model = base.job.runner.problem, base.job.runner.problem.system
+    problem = base.job.runner.problem
+    model = base.job.runner.problem.system
     assert isinstance(model, StateModel)
-    rows, weights = base.rows.matrix(model.inputs), base.sample.weights
+    rows = base.rows.matrix(model.inputs)
+    weights = base.sample.weights
     if not problem.inputs.factors:
-        rows, weights = rows[:1], np.ones(1)
-    times, found = _times(model, problem.times[0], problem.times[-1]), None
+        rows = rows[:1]
+        weights = np.ones(1)
+    times = _times(model, problem.times[0], problem.times[-1])
+    found = None
     if len(rows) > _MOST_ROWS:
-        rows, weights = _resampled(rows, weights, _MOST_ROWS), np.ones(_MOST_ROWS)
+        rows = _resampled(rows, weights, _MOST_ROWS)
+        weights = np.ones(_MOST_ROWS)
     # Few simulated histories would meet sharp readings.
     exact = not (base.job.runner.solver.simulates or model.by_unit)
     if exact and (model.seen or len(rows) <= _MOST_SOLVED):

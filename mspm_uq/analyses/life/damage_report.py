@@ -68,10 +68,12 @@ def _fan(findings: Findings) -> Figure:
 
 def _fitted(findings: Findings) -> Figure:
     figure, (axes,) = canvas(titled(findings, "readings, and the best fit"))
-    (units, times, values), grid = findings["recorded_readings"].T, np.array(findings.labels["path_time"])
+    units, times, values = findings["recorded_readings"].T
+    grid = np.array(findings.labels["path_time"])
     by_unit = "fitted_paths" in findings
     for unit in findings.labels["path"]:
-        chosen, colour = units == unit, look(unit)["color"] if by_unit else INK
+        chosen = units == unit
+        colour = look(unit)["color"] if by_unit else INK
         axes.plot(
             times[chosen],
             values[chosen],

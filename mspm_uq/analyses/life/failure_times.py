@@ -55,12 +55,16 @@ class _Curves:
     """Failure's estimate at all the times that are known so far, counted from the first output time."""
 
     def __init__(self, times: Array, statistics: Array, smooth: bool) -> None:
-        self.times, self.statistics, self._smooth = times, statistics, smooth
+        self.times = times
+        self.statistics = statistics
+        self._smooth = smooth
 
     def crossing(self, statistic: int, level: float) -> tuple[float, float, float]:
         """The earliest, best and latest guess. Past the horizon they are inf."""
-        times, curve = self.times, self.statistics[statistic]
-        found, after = _interpolated(times, curve, level), int(np.argmax(curve >= level))
+        times = self.times
+        curve = self.statistics[statistic]
+        found = _interpolated(times, curve, level)
+        after = int(np.argmax(curve >= level))
         return found if self._smooth or not after else (times[after - 1], found[1], times[after])
 
     def refine(self, resolve: Resolve, statistic: int, level: float, accuracy: float) -> None:
@@ -96,10 +100,13 @@ class _Curves:
 
 
 def add_failure_times(findings: Findings, base: Propagation) -> None:
-    problem, statistics = base.job.runner.problem, findings["failure"]
-    start, levels = problem.times[0], problem.run.failure_levels
+    problem = base.job.runner.problem
+    statistics = findings["failure"]
+    start = problem.times[0]
+    levels = problem.run.failure_levels
     smooth = is_smooth(problem.system, base.rows.values, float(problem.times[1] - start))
-    curves, has_band = _Curves(problem.times - start, statistics, smooth), base.sample.has_band
+    curves = _Curves(problem.times - start, statistics, smooth)
+    has_band = base.sample.has_band
     wanted = [(MEAN, _ROUGH_ACCURACY)]
     if levels or (len(base.sample.value) <= 16 and not problem.study.damage):
         wanted = [(statistic, _ACCURACY) for statistic in (MEAN, CI_HIGH, CI_LOW)]
@@ -147,7 +154,8 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
                 (BAND_LOW, BAND_LOW_CI, BAND_HIGH_CI),
                 (BAND_HIGH, BAND_HIGH_CI, BAND_LOW_CI),
             ):
-                earliest, latest = curves.crossing(upper, level)[0], curves.crossing(lower, level)[2]
+                earliest = curves.crossing(upper, level)[0]
+                latest = curves.crossing(lower, level)[2]
                 column[ci] = min(earliest, column[end]), max(latest, column[end])
     table[np.arange(len(table)) != STDERR] += start
     findings.labels["level"] = levels
@@ -155,14 +163,15 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
 
 
 def _resolve(base: Propagation, span: float, accuracy: float) -> tuple[Array, Array]:
-    problem, system = base.job.runner.problem, base.job.runner.problem.system
+    problem = base.job.runner.problem
+    system = base.job.runner.problem.system
     simulates = base.job.runner.solver.simulates
     steps = _SIMULATED_STEPS if simulates else _STEPS
     times = np.linspace(problem.times[0], problem.times[0] + span, steps + 1)
     if isinstance(system, StateModel):
         system = replace(system, inspection_times=(), horizon=float(times[-1]))
     # With damage, the first failures after a reading are dear to resolve any better than the search needs.
-    tolerance = max(problem.run.tolerance, 0.1 * accuracy * bool(problem.study.damage))
+    tolerance = max(problem.run.tolerance, 0.1 * accuracy) if problem.study.damage else problem.run.tolerance
     needed = ("failure", "evidence")
     if simulates:
         solver = engines.build(
@@ -188,7 +197,9 @@ def _interpolated(times: Array, curve: Array, level: float) -> tuple[float, floa
         return 0.0, 0.0, 0.0
     first, last = float(times[after - 1]), float(times[after])
     with np.errstate(all="ignore"):
-        x, y, at = np.log(-np.log1p(-curve)), np.log(times), math.log(-math.log1p(-level))
+        x = np.log(-np.log1p(-curve))
+        y = np.log(times)
+        at = math.log(-math.log1p(-level))
         # In the first interval, the nearest points that have a logarithm lie beyond it.
         near = max(after - 1, 1)
         slopes = np.diff(y) / np.diff(x)

@@ -61,14 +61,16 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
     steps = sample.derive(lost_between)
     if "failure_steps" in layout.spans:
         steps = replace(sample.take(layout.columns("failure_steps")), probes=steps.probes)
-    statistics, surviving = estimate_mean(steps, confidence), findings["reliability"][MEAN, :-1]
+    statistics = estimate_mean(steps, confidence)
+    surviving = findings["reliability"][MEAN, :-1]
     if "failure_steps" in layout.spans:
         _allow_for_heavy_histories(statistics, confidence)
     with np.errstate(all="ignore"):
         rate = -np.log1p(-np.minimum(statistics / surviving, 1))
         # The survivors' number is uncertain too, which counts once most have failed.
         doubt = findings["reliability"][[CI_HIGH, CI_LOW], :-1] / surviving - 1
-        direct, shared = np.abs(rate[CI_LOW : CI_HIGH + 1] - rate[MEAN]), np.abs(doubt * rate[MEAN])
+        direct = np.abs(rate[CI_LOW : CI_HIGH + 1] - rate[MEAN])
+        shared = np.abs(doubt * rate[MEAN])
         # Rows that fail faster leave fewer survivors, so over factors the two errors add up.
         reach = direct + shared if sample.has_band else np.hypot(direct, shared * (surviving < 0.5))
         rate[CI_LOW], rate[CI_HIGH] = np.fmax(rate[MEAN] - reach[0], 0), rate[MEAN] + reach[1]
@@ -131,7 +133,8 @@ def add_any_failure(
         return units * (1 - np.clip(failure, 0, 1)) ** (units - 1)
 
     def by_row(value: Array, spread: Array, bounded: bool) -> tuple[Array, Array]:
-        failure, error = layout.view(value, "failure"), layout.view(spread, "failure")
+        failure = layout.view(value, "failure")
+        error = layout.view(spread, "failure")
         if bounded:
             return among(failure), np.maximum(
                 among(failure + error) - among(failure), among(failure) - among(failure - error)
@@ -152,7 +155,8 @@ def add_any_failure(
         return found, found**2 + slope(failure) ** 2 * np.maximum(error - failure**2, 0)
 
     if sample.has_band:
-        among_units, times = sample.derive(by_row), len(layout.labels["time"])
+        among_units = sample.derive(by_row)
+        times = len(layout.labels["time"])
         among_units = replace(
             among_units,
             is_probability=np.full(times, sample.steered),
@@ -180,7 +184,8 @@ def add_any_failure(
 
 
 def _add(findings: Findings, base: Propagation) -> None:
-    run, layout = base.job.runner.problem.run, base.job.runner.layout
+    run = base.job.runner.problem.run
+    layout = base.job.runner.layout
     add_failure_rate(findings, base.sample, layout, run.confidence)
     add_failure_times(findings, base)
     if run.units > 1:

@@ -29,7 +29,8 @@ from mspm_uq.display.wording import in_unit, state_heading
 
 def _failure_rate(findings: Findings) -> Figure:
     figure, (axes,) = canvas(titled(findings, "failure rate"), size=(7.5, 3.8))
-    rate, unit = findings["failure_rate"], findings.facts["time_unit"]
+    rate = findings["failure_rate"]
+    unit = findings.facts["time_unit"]
     line = draw_estimate(
         axes, findings.labels["midpoint"], rate, {"color": RED}, marker="o" if rate.shape[1] < 10 else None
     )
@@ -47,7 +48,8 @@ def _failure_rate(findings: Findings) -> Figure:
 def _frequency(findings: Findings) -> Rows:
     errors = [f"{name}_ci_{side}" for name in ("mean", "p5", "p50", "p95") for side in ("low", "high")]
     yield ["start", "end", "mean", "p5", "p50", "p95", "error_factor", *errors]
-    rate, percentiles = findings["failure_rate"], findings["frequency"]
+    rate = findings["failure_rate"]
+    percentiles = findings["frequency"]
     # A result of 0.2 or before has no errors of its percentiles.
     limits = findings.arrays.get("frequency_ci", np.full((2, *percentiles.shape), np.nan))
     for period, ends in enumerate(pairwise(findings.labels["time"])):

@@ -45,7 +45,8 @@ def add_long_run(findings: Findings, base: Propagation) -> None:
         bound = _least_life(findings, base) if problem.system.can_fail else ""
         _give_up(findings, problem, f"The {what} could not be found: {reason}.{bound}")
         return
-    layout, statistics = solver.layout, estimate(sample, problem.run.confidence)
+    layout = solver.layout
+    statistics = estimate(sample, problem.run.confidence)
     if "cost_rate" in layout.spans:
         findings.add("cost_rate", ("statistic",), layout.view(statistics, "cost_rate"))
     if (undefined := layout.view(statistics, "undefined")[MEAN]) > 0:
@@ -72,7 +73,8 @@ def add_long_run(findings: Findings, base: Propagation) -> None:
 
 
 def _solve(findings: Findings, base: Propagation, what: str) -> tuple[Solver, Sample]:
-    runner, problem = base.job.runner, base.job.runner.problem
+    runner = base.job.runner
+    problem = base.job.runner.problem
 
     def attempt(simulated: bool) -> tuple[Solver, Sample]:
         solver = limit_solver(problem, simulated)
@@ -100,7 +102,8 @@ def _solve(findings: Findings, base: Propagation, what: str) -> tuple[Solver, Sa
 
 def _least_life(findings: Findings, base: Propagation) -> str:
     """The mean life up to a far horizon is a lower bound. Returns words for it."""
-    runner, problem = base.job.runner, base.job.runner.problem
+    runner = base.job.runner
+    problem = base.job.runner.problem
     if not isinstance(model := problem.system, StateModel):
         return ""
     times = np.array([problem.times[0], _FAR * problem.run.horizon])

@@ -60,7 +60,7 @@ def outputs(problem: Problem, policy: Policy | None) -> list[str]:
     """The one that is minimised first."""
     assert policy
     named = [policy.minimise, *policy.limit]
-    known = ["cost"] * bool(problem.system.tariff) + ["failure"] * problem.system.can_fail
+    known = (["cost"] if problem.system.tariff else []) + (["failure"] if problem.system.can_fail else [])
     with_main = any(problem.outputs.source(name) in (Source.MAIN, Source.DERIVED) for name in named)
     with_limit = any(problem.outputs.source(name) is Source.LONG_RUN for name in named)
     return list(
@@ -120,7 +120,8 @@ def _slide(search: Search, axes: list[Axis], start: Point, limits: Array, most: 
     """Along the limits, where a compass search stalls. It only adds solved points."""
     from scipy.optimize import NonlinearConstraint, minimize
 
-    free, limited = [at for at, axis in enumerate(axes) if not axis.grain], np.isfinite(limits)
+    free = [at for at, axis in enumerate(axes) if not axis.grain]
+    limited = np.isfinite(limits)
 
     def means(along: Array) -> Array:
         moved = {
@@ -130,7 +131,8 @@ def _slide(search: Search, axes: list[Axis], start: Point, limits: Array, most: 
         return search.solved[point].weights @ search.solved[point].value
 
     def excess(along: Array) -> Array:
-        limited_means, most = means(along)[limited], limits[limited]
+        limited_means = means(along)[limited]
+        most = limits[limited]
         ratio = np.maximum(limited_means, 1e-300) / np.maximum(most, 1e-300)
         return np.where(most > 0, np.log(np.clip(ratio, 1e-300, 1e300)), limited_means - most)
 
@@ -148,7 +150,8 @@ def _slide(search: Search, axes: list[Axis], start: Point, limits: Array, most: 
 
 def _explore(search: Search, axes: list[Axis], limits: Array, score: Callable[[Sample], Any]) -> None:
     """A scan, then all promising basins roughly, and then the best one finely."""
-    problem, ranges = search.job.runner.problem, sum(not axis.choices for axis in axes)
+    problem = search.job.runner.problem
+    ranges = sum(not axis.choices for axis in axes)
 
     def best() -> Point:
         return min(search.solved, key=lambda point: score(search.solved[point]))
@@ -156,7 +159,8 @@ def _explore(search: Search, axes: list[Axis], limits: Array, score: Callable[[S
     search.solve([*_scan(problem, search.names, axes), *search.abrupt_points(axes)])
     if not ranges:
         return
-    spacing, budget = 1 / (_SCANS.get(ranges, 4) - 1), _BUDGETS.get(ranges, 500 * ranges) - 2 * ranges
+    spacing = 1 / (_SCANS.get(ranges, 4) - 1)
+    budget = _BUDGETS.get(ranges, 500 * ranges) - 2 * ranges
     most = max(budget, 2 * len(search.solved) * (len(axes) > ranges))
     starts = basins(axes, {point: score(sample) for point, sample in search.solved.items()}, 4, 1.2 * spacing)
     sliding = np.isfinite(limits).any() and sum(not axis.grain for axis in axes) > 1
@@ -169,8 +173,11 @@ def _explore(search: Search, axes: list[Axis], limits: Array, score: Callable[[S
 
 
 def add_policy(findings: Findings, base: Propagation) -> None:
-    runner, design = base.job.runner, base.reusable_design
-    problem, policy, confidence = runner.problem, runner.problem.study.policy, runner.problem.run.confidence
+    runner = base.job.runner
+    design = base.reusable_design
+    problem = runner.problem
+    policy = runner.problem.study.policy
+    confidence = runner.problem.run.confidence
     assert policy
     names = list(map(symbol, policy.choose))
     axes = list(map(_axis, policy.choose.values()))
@@ -193,7 +200,8 @@ def add_policy(findings: Findings, base: Propagation) -> None:
 
     search.with_tails(findings, axes, watched, explore)
     tried = sorted(search.solved, key=lambda point: score(search.solved[point]))
-    best, feasible = tried[0], np.array([not score(search.solved[point])[0] for point in tried])
+    best = tried[0]
+    feasible = np.array([not score(search.solved[point])[0] for point in tried])
     statistics = np.stack([estimate(search.solved[point], confidence) for point in tried], 1)
     gaps = statistics[MEAN, :, 0] - statistics[MEAN, 0, 0]
     margins = np.array(
@@ -265,7 +273,8 @@ def _horizon_notes(search: Search, axes: list[Axis], best: Point) -> list[str]:
     """For a component that is renewed for ever: whether a neighbour of the best wins over a longer
     horizon.
     """
-    runner, problem = search.job.runner, search.job.runner.problem
+    runner = search.job.runner
+    problem = search.job.runner.problem
     policy = problem.study.policy
     system = problem.system
     times = np.array([problem.times[0], _LONGER * problem.run.horizon])
@@ -282,7 +291,8 @@ def _horizon_notes(search: Search, axes: list[Axis], best: Point) -> list[str]:
         for at, (axis, value) in enumerate(zip(axes, best, strict=True))
         for ratio in ((1 - 1e-9, 1 + 1e-9) if axis.grain else (0.8, 0.92, 1.08, 1.25))
     ]
-    points, simulates = list(dict.fromkeys([best, *near])), runner.solver.simulates
+    points = list(dict.fromkeys([best, *near]))
+    simulates = runner.solver.simulates
     try:
         task: engines.Task = "monte-carlo" if simulates else "renewal"
         solver = engines.build(

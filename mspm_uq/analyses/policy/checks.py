@@ -23,7 +23,9 @@ def with_choices(problem: Problem) -> Problem:
 
 
 def check_policy(problem: Problem) -> None:
-    study, inputs, system = problem.study, problem.inputs, problem.system
+    study = problem.study
+    inputs = problem.inputs
+    system = problem.system
     if not (policy := study.policy):
         return
     for name, choice in policy.choose.items():

@@ -28,7 +28,8 @@ _FEW_SAMPLES = 10
 
 def add_information(findings: Findings, search: Search, rivals: list[Point]) -> None:
     """`rivals` are the policies that meet the limits, the best first."""
-    problem, confidence = search.job.runner.problem, search.job.runner.problem.run.confidence
+    problem = search.job.runner.problem
+    confidence = search.job.runner.problem.run.confidence
     tails, contenders = _search_tails(findings, search, rivals)
     first = search
     if tails.design is not search.design:
@@ -36,7 +37,8 @@ def add_information(findings: Findings, search: Search, rivals: list[Point]) -> 
         first.solved |= zip(contenders, tails.samples, strict=True)
     first.solve(rivals)
     samples = [first.solved[point] for point in rivals]
-    best, savings = samples[0], _savings(samples)
+    best = samples[0]
+    savings = _savings(samples)
     factors = tails.design.space.rows(tails.drawn.points).matrix(problem.inputs.factors)
     everything = savings.argmax(1)
     rules = [(everything, everything)] * (1 + (factors.shape[1] == 1))
@@ -75,7 +77,8 @@ def _search_tails(findings: Findings, search: Search, rivals: list[Point]) -> tu
     chosen = list(dict.fromkeys([0, *extremes[:4], *np.argsort(-wins, kind="stable")]))[:_MOST_CONTENDERS]
 
     def saving(solved: Solved) -> tuple[Array, Array]:
-        values, errors = solved.value[..., 0], solved.error[..., 0]
+        values = solved.value[..., 0]
+        errors = solved.error[..., 0]
         winner = np.nan_to_num(values).argmin(1)[:, None]
         error = (errors[:, 0] + np.take_along_axis(errors, winner, 1)[:, 0]) * (winner[:, 0] > 0)
         return values[:, 0] - values.min(1), error
@@ -88,7 +91,8 @@ def _search_tails(findings: Findings, search: Search, rivals: list[Point]) -> tu
 
 def _tail_savings(tails: Propagation) -> Array:
     """What the probes say may be saved beyond the samples."""
-    samples, probes = tails.samples, []
+    samples = tails.samples
+    probes = []
     for alike in zip(*(sample.probes for sample in samples), strict=True):
         lowest = np.min([far.value[:, :1] + far.error[:, :1] for far in alike], 0)
         saved = np.maximum(alike[0].value[:, :1] - alike[0].error[:, :1] - lowest, 0)
@@ -100,7 +104,8 @@ def _tail_savings(tails: Propagation) -> Array:
 
 def _saved(samples: list[Sample], choices: Array) -> Sample:
     """One column for each rule."""
-    best, saved = samples[0], np.take_along_axis(_savings(samples), choices, 1)
+    best = samples[0]
+    saved = np.take_along_axis(_savings(samples), choices, 1)
     errors = np.column_stack([np.sqrt(sample.noise[:, 0]) for sample in samples])
     errors = (errors[:, :1] + np.take_along_axis(errors, choices, 1)) * (choices > 0)
     if best.histories is not None:
@@ -125,7 +130,8 @@ def _rules(factor: Array, savings: Array, sample: Sample) -> tuple[Array, Array]
     The expectation is a broken line over the factor's ranks, or a mean for each value if those are few.
     """
     values, groups, counts = np.unique(factor, return_inverse=True, return_counts=True)
-    weights, exact = sample.weights, sample.replicates == 1
+    weights = sample.weights
+    exact = sample.replicates == 1
     folds = np.arange(len(factor)) % _FOLDS if exact else sample.replicate % _FOLDS
     knots = int(np.clip(round(len(factor) ** 0.33), 3, 16))
 
@@ -153,7 +159,8 @@ def _broken_line(position: Array, values: Array, weights: Array) -> Array:
     from scipy import sparse
     from scipy.linalg import solve_banded
 
-    left, rows = position.astype(int), np.arange(len(position))
+    left = position.astype(int)
+    rows = np.arange(len(position))
     hats = np.append(1 - (position - left), position - left), (np.tile(rows, 2), np.append(left, left + 1))
     basis = sparse.csr_array(hats)
     weighted = basis.T * weights

@@ -17,7 +17,8 @@ from mspm_uq.expressions.expression import Array
 
 
 def _mark(findings: Findings, axes: Axes, x: Array, y: Array) -> list[tuple[Any, str]]:
-    allowed, as_good = findings["policy_feasible"] > 0, findings["policy_as_good"] > 0
+    allowed = findings["policy_feasible"] > 0
+    as_good = findings["policy_as_good"] > 0
     kinds = {
         "over a limit": (~allowed, {"color": GREY, "marker": "x", "markersize": 4}),
         "tried": (allowed & ~as_good, {"color": BLUE, "marker": "o", "markersize": 3.5}),
@@ -37,9 +38,11 @@ def _mark(findings: Findings, axes: Axes, x: Array, y: Array) -> list[tuple[Any,
 
 
 def _figure(findings: Findings) -> Figure:
-    outputs, means = findings.labels["policy_output"], findings["policy_outputs"][MEAN].copy()
+    outputs = findings.labels["policy_output"]
+    means = findings["policy_outputs"][MEAN].copy()
     # The best was judged again on fresh samples. All are moved with it, as they shared their own.
-    searched, judged = means[0].copy(), findings["policy_best"][MEAN]
+    searched = means[0].copy()
+    judged = findings["policy_best"][MEAN]
     means = np.where(
         searched * judged > 0, means * judged / np.where(searched, searched, 1), means + judged - searched
     )
@@ -122,9 +125,10 @@ class Decision(Topic):
         return {"policy": listed("Policy", ["key", "value"], study.get("policy", {}).items())}
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
-        rivals, best = _as_good(findings), findings.facts["policy"]["best"]
+        rivals = _as_good(findings)
+        best = findings.facts["policy"]["best"]
         rows = (
-            [name, f"{value:.5g}", span(*rivals[name]) * bool(np.ptp(rivals[name]))]
+            [name, f"{value:.5g}", span(*rivals[name]) if np.ptp(rivals[name]) else ""]
             for name, value in best.items()
         )
         sheets = {
@@ -135,7 +139,7 @@ class Decision(Topic):
         }
         if "information" in findings:
             each = sorted(findings.each("information_by_factor"), key=lambda pair: -pair[1][MEAN])
-            known = [("all factors", findings["information"])] * (len(each) > 1) + each
+            known = ([("all factors", findings["information"])] if len(each) > 1 else []) + each
             sheets["information"] = estimates_sheet(
                 findings, "What knowing it before choosing would save", "", known
             )

@@ -33,7 +33,8 @@ def build_records(
     table = RecordTable(keys, time_unit, model.horizon)
     if "sd" in table.columns and symbol(str(keys.sd)) in scope:
         raise StudyError("both a column and a parameter or factor have this name; rename one", "records.sd")
-    reader, conditioned = Reader(table, model), keys.entry == "first row" or "entry" in table.columns
+    reader = Reader(table, model)
+    conditioned = keys.entry == "first row" or "entry" in table.columns
     if keys.reported and (reader.recorded or keys.complete):
         raise StudyError("it is for visits, and here every event is recorded; remove it", "records.reported")
     if model.damage and (keys.reported or reader.recorded or keys.complete):
@@ -42,9 +43,11 @@ def build_records(
             "transition; remove that",
             "records",
         )
-    units, (copied, copies) = list(reader.units()), _with_copies(model, reader.recorded)
+    units = list(reader.units())
+    copied, copies = _with_copies(model, reader.recorded)
     units = cut_units(units, table, model, cut, conditioned) if cut else units
-    origins, states = copied.origins or range(len(model.states)), frozenset(range(len(copied.states)))
+    origins = copied.origins or range(len(model.states))
+    states = frozenset(range(len(copied.states)))
     closed = states if keys.complete else frozenset(copies.values())
 
     @cache
@@ -56,14 +59,16 @@ def build_records(
     seen = [observation for unit in units for observation in unit.observations]
     patterns = {pattern: index for index, pattern in enumerate(sorted({row.covariates for row in seen}))}
     named = sorted({cell_of(row.event, row.time == 0) for row in seen}, key=sorted)
-    cells, taboos = {cell: index for index, cell in enumerate(named)}, {frozenset[int](): 0}
+    cells = {cell: index for index, cell in enumerate(named)}
+    taboos = {frozenset[int](): 0}
     records: dict[tuple[Sighting, ...], Record] = {}
     shared: dict[tuple[Sighting, ...], float] = {}
     members: dict[tuple[Sighting, ...], list[Member]] = {}
     for name, count, observations, *later in units:
         sightings: list[Sighting] = []
         for time, event, covariates, _, reading, resumes in observations:
-            cell, barred = cell_of(event, time == 0), closed
+            cell = cell_of(event, time == 0)
+            barred = closed
             if time == 0 or resumes or (conditioned and not sightings):
                 barred = frozenset()
             elif closed and not event.entered and cell <= copied.failed:
@@ -181,7 +186,8 @@ def _reported(keys: Records, states: tuple[str, ...], scope: Scope) -> dict[tupl
 
 
 def _require_possible(found: RecordSet, labels: list[list[str]], complete: bool) -> None:
-    model, behind = found.model, found.behind
+    model = found.model
+    behind = found.behind
     memoryless = not model.shocks and all(timing.memoryless for timing in model.timings)
 
     @cache
@@ -193,7 +199,8 @@ def _require_possible(found: RecordSet, labels: list[list[str]], complete: bool)
         )
 
     for record in found.records:
-        possible, first = tuple(model.start.states), record.sightings[0]
+        possible = tuple(model.start.states)
+        first = record.sightings[0]
         if found.gives_start(first) or (found.conditioned and memoryless and first.time > 0):
             possible = tuple(np.flatnonzero(behind[first.cell]).tolist())
         for sighting, row in zip(record.sightings, record.rows, strict=True):

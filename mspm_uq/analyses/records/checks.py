@@ -31,7 +31,8 @@ from mspm_uq.solvers.base import System
 
 def with_records(problem: Problem) -> Problem:
     """Their model's flaw has the factors that vary from unit to unit in the fit."""
-    study, inputs = problem.study, problem.all_inputs
+    study = problem.study
+    inputs = problem.all_inputs
     if not study.records:
         return problem
     _, system = within.with_flaw(study, inputs, problem.system)
@@ -70,7 +71,8 @@ def _checked_records(
             raise StudyError(
                 f"{a!r} and {b!r} are correlated; learn both, record both, or let both vary", "records"
             )
-    learnt, covariates = set(inputs.columns_of(inputs.learn)), set(map(symbol, keys.covariates))
+    learnt = set(inputs.columns_of(inputs.learn))
+    covariates = set(map(symbol, keys.covariates))
     behind = with_ancestors(inputs.learn, inputs.needs)
     for name in behind & covariates:
         raise StudyError(
@@ -206,10 +208,12 @@ def _law_at_0(law: Law | None, values: Mapping[str, Any], inputs: Inputs) -> Any
 
 def _checked_readings(found: RecordSet, inputs: Inputs, has_states: bool) -> RecordSet:
     """Records of readings alone may pass the threshold, which then plays no part in their likelihood."""
-    model, values = found.model, inputs.central().values
+    model = found.model
+    values = inputs.central().values
     damage = model.damage
     assert damage
-    exact, most = not found.sd.names and not found.sd.evaluate({}), -np.inf
+    exact = not found.sd.names and not found.sd.evaluate({})
+    most = -np.inf
     if found.sd.evaluate(values).item() < 0:
         raise StudyError("is negative; give the readings' standard deviation", "records.sd")
     for record in found.records:
@@ -217,7 +221,8 @@ def _checked_readings(found: RecordSet, inputs: Inputs, has_states: bool) -> Rec
             raise row_error(
                 record.unit, record.rows[0], "with [damage], a unit's covariates cannot change; keep one"
             )
-        before, when = -np.inf if damage.initial.names else damage.initial.evaluate({}).item(), -1.0
+        before = -np.inf if damage.initial.names else damage.initial.evaluate({}).item()
+        when = -1.0
         for sighting, row in zip(record.sightings, record.rows, strict=True):
             if (
                 sighting.exact
@@ -230,7 +235,8 @@ def _checked_readings(found: RecordSet, inputs: Inputs, has_states: bool) -> Rec
             if not sighting.reading:
                 continue
             reading, *error = sighting.reading
-            most, mend = max(most, reading), "give the readings' error as records.sd"
+            most = max(most, reading)
+            mend = "give the readings' error as records.sd"
             if not (error == [0] if error else exact):
                 continue
             if sighting.time == when:
@@ -245,7 +251,8 @@ def _checked_readings(found: RecordSet, inputs: Inputs, has_states: bool) -> Rec
                     f"{reading:g} is no more than the {before:g} before it, but a gamma process always rises"
                 )
                 raise row_error(record.unit, row, f"{problem}; {mend}")
-            before, when = reading, sighting.time
+            before = reading
+            when = sighting.time
     if not has_states and not any(seen.reading for record in found.records for seen in record.sightings):
         raise StudyError("this column is empty; fill it in, or name that of the readings", "records.damage")
     if has_states or not damage.threshold or most < damage.threshold.evaluate(values).item():

@@ -100,7 +100,8 @@ class Coordinates:
     def from_scores(self, scores: Array) -> Array:
         from scipy.special import ndtr
 
-        x, values = scores.copy(), self.evidence.values(self.evidence.rows(inside(ndtr(scores))))
+        x = scores.copy()
+        values = self.evidence.values(self.evidence.rows(inside(ndtr(scores))))
         for axis, (index, link) in self.links.items():
             x[:, axis] = np.clip(link.to_line(values[:, index]), -200, 200)
         return x
@@ -109,7 +110,8 @@ class Coordinates:
         from scipy.special import ndtr
 
         x = np.clip(x, *self.bounds)
-        unit, values = inside(ndtr(x)), np.full((len(x), len(self.evidence.names)), np.nan)
+        unit = inside(ndtr(x))
+        values = np.full((len(x), len(self.evidence.names)), np.nan)
         for axis, (index, link) in self.links.items():
             unit[:, axis], values[:, index] = 0.5, link.to_value(x[:, axis])
         return self.evidence.rows(unit, values)

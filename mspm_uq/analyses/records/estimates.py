@@ -49,8 +49,11 @@ class Summit(NamedTuple):
 
 class Estimates:
     def __init__(self, space: Coordinates, summit: Summit) -> None:
-        self._space, self._surface, self._summit = space, space.surface, summit
-        self._names, self._z = space.evidence.names, normal_quantile(space.evidence.run.confidence)
+        self._space = space
+        self._surface = space.surface
+        self._summit = summit
+        self._names = space.evidence.names
+        self._z = normal_quantile(space.evidence.run.confidence)
         self._profiles: dict[int, Profile] = {}
         self._limits: dict[int, list[float]] = {}
         self._unreached: set[int] = set()
@@ -59,7 +62,8 @@ class Estimates:
 
     def trace_profiles(self) -> Peak | None:
         """Along the axes that need one. It stops at a point well above the peak, and returns that."""
-        peak, ends = self._summit.peak, self._summit.ends
+        peak = self._summit.peak
+        ends = self._summit.ends
         starts = {
             axis: self._edge_of_plateau(axis, side) for axis, side in ends.items() if side != EITHER_SIDE
         }
@@ -86,7 +90,8 @@ class Estimates:
         return self._summit.peak
 
     def _find_limits(self, axis: int) -> Peak | None:
-        profile, limits = self._profiles[axis], []
+        profile = self._profiles[axis]
+        limits = []
         for side in (-1, 1):
             limit = side * math.inf if self._summit.ends.get(axis) == side else profile.limit(side, self._z)
             if self._ends_at_solver(profile, side, limit):
@@ -159,7 +164,8 @@ class Estimates:
     def parameters(self) -> dict[str, Any]:
         if not self._names:
             return {}
-        space, (peak, ends, _, _) = self._space, self._summit
+        space = self._space
+        peak, ends, _, _ = self._summit
         steps = 1e-4 * np.eye(len(peak.x)) * self._surface.smooth
         slopes = (space.values(peak.x + steps) - space.values(peak.x - steps)) / 2e-4
         moving = slopes != 0
@@ -181,7 +187,8 @@ class Estimates:
             )
             for axis, side in sides.items():
                 self._limits[axis][int(side > 0)] = side * math.inf
-            self._unreached, confounded = set(sides), {}
+            self._unreached = set(sides)
+            confounded = {}
         elif confounded:
             self.notes.append(
                 f"The records cannot tell {listing(moved_by(confounded))} apart: other values fit as well. "
@@ -275,7 +282,8 @@ class Estimates:
         return self._profiles[axis].standard_error(scale) if scale else None
 
     def _by_link(self, axis: int, slope: float) -> dict[str, Any]:
-        link, (peak, ends, _, _) = self._space.links[axis][1], self._summit
+        link = self._space.links[axis][1]
+        peak, ends, _, _ = self._summit
         if axis in ends:
             end = link.end(ends[axis])
             found = {"ci": [_value_at(link, limit) for limit in self._limits[axis]]}
@@ -292,7 +300,8 @@ class Estimates:
         the limits of each, and at those of the parabola.
         """
         peak, _, roots, is_regular = self._summit
-        points, error = [], float(np.linalg.norm(roots @ slope))
+        points = []
+        error = float(np.linalg.norm(roots @ slope))
         if error and (len(axes) > 1 or axes[0] not in self._profiles):
             points += [peak.x + side * self._z * (roots @ slope) @ roots / error for side in (-1, 1)]
         for axis in (axis for axis in axes if axis in self._profiles):

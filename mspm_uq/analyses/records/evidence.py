@@ -40,7 +40,9 @@ class Evidence:
         self.values = self.solver.values
         self.smooth = np.isin(self.columns, self.inputs.continuous_columns())
         """For each column, whether the likelihood can change smoothly with it."""
-        self.level, self.sampling_level, self.stage = 0, 0, "Fit"
+        self.level = 0
+        self.sampling_level = 0
+        self.stage = "Fit"
 
     def rows(self, unit: Array, values: Array | None = None) -> Array:
         direct = np.full((len(unit), len(self.names)), np.nan) if values is None else values
@@ -65,12 +67,13 @@ class Evidence:
             return _beyond_solver(refusal)
         if not len(impossible := np.flatnonzero(each == IMPOSSIBLE)):
             return None
-        record, sighting = self.found.records[impossible[0]], -1
+        record = self.found.records[impossible[0]]
+        sighting = -1
         if not self.found.model.damage:
             line, logs, _ = self.solver.mixed(row)
             steps = slice(line.starts[impossible[0]], None)
             sighting = line.rows[steps][np.argmax(logs[steps] < IMPOSSIBLE / 2)]
-        others = f", nor {len(impossible) - 1:,} other records" * (len(impossible) > 1)
+        others = f", nor {len(impossible) - 1:,} other records" if len(impossible) > 1 else ""
         return row_error(
             record.unit,
             record.rows[sighting],
@@ -88,7 +91,8 @@ class Evidence:
         distinct = copies = np.arange(len(rows))
         if not self.smooth.all() and not self.solver.varying:
             distinct, copies = distinct_rows(self.values(rows))
-        count, together = len(distinct), WIDTH if self.solver.exact else 1
+        count = len(distinct)
+        together = WIDTH if self.solver.exact else 1
         cost = Cost(self.solver.effort(self.level), 0.0, together)
         work = Work(rows[distinct, None], np.zeros(count, np.uint64), np.ones(count, np.int64))
         local = bool(self.inputs.computed)

@@ -18,7 +18,9 @@ _MOST_DRAWN, _POINTS = 40, 41
 
 def add_paths(findings: Findings, evidence: Evidence, row: Array) -> None:
     """The readings, and what the best fit makes of them: each unit's own path, or the mean of the process."""
-    found, solver, logs = evidence.found, evidence.solver, evidence.by_record(row[None])[0]
+    found = evidence.found
+    solver = evidence.solver
+    logs = evidence.by_record(row[None])[0]
     assert isinstance(solver, ReadingsLikelihood)
     findings.facts["records"]["least_likely"] = [
         [found.records[at].unit, int(found.counts[at]), float(logs[at]), found.records[at].rows[-1]]

@@ -42,7 +42,8 @@ def prior_scores(dimensions: int, seed: int, part: int = 0) -> Array:
 
 def find_fit(evidence: Evidence) -> tuple[dict[str, Any], Array]:
     """The summary's `fit`, and the row at the maximum. It leaves the level of resolution that it needed."""
-    space, notes = Coordinates(evidence), list[str]()
+    space = Coordinates(evidence)
+    notes = list[str]()
     surface = space.surface
     peak = _within_walls(space, _search(evidence, space, surface))
     for step in evidence.solver.refinements:
@@ -63,7 +64,8 @@ def find_fit(evidence: Evidence) -> tuple[dict[str, Any], Array]:
             "Fix a parameter, add records, or rely on the posterior."
         )
         return _unfinished(evidence, space, peak, note)
-    parameters, height = estimates.parameters(), float(estimates.peak.height)
+    parameters = estimates.parameters()
+    height = float(estimates.peak.height)
     fit = {"minus_2_log_likelihood": -2 * height, "aic": 2 * len(evidence.names) - 2 * height}
     notes += estimates.notes
     return fit | {"parameters": parameters, "notes": notes}, space.rows(estimates.peak.x[None])[0]
@@ -89,7 +91,8 @@ def _settle(evidence: Evidence, space: Coordinates, surface: Surface, peak: Peak
         # A covariate far from 0, such as the calendar year, makes a ridge that is long but has a top.
         top, long_roots, _ = surface.polish(peak, axes, longest=100)
         if len(long_roots) == len(axes) and surface.is_quadratic(top, long_roots, 0.5):
-            peak, roots = top, long_roots
+            peak = top
+            roots = long_roots
     is_regular = len(roots) == len(axes) and surface.is_quadratic(peak, roots, 0.1)
     return Summit(surface.refit(peak, free, roots if is_regular else roots[:0])[0], ends, roots, is_regular)
 
@@ -139,7 +142,8 @@ def _rises_for_ever(space: Coordinates, peak: Peak, axis: int, side: int, start:
         gap = _CLOSEST * min(abs(end), link.high - link.low)
         start = side * min(side * start, side * float(link.to_line(np.array(end - side * gap))))
     profile = Profile(space.surface, peak, axis, np.eye(len(peak.x))[axis], {})
-    height, needed = profile.at(start).height, _LEAST_GAIN
+    height = profile.at(start).height
+    needed = _LEAST_GAIN
     for step in range(1, 9):
         gain = profile.at(start + side * step / 2).height - height
         if not needed < gain < math.inf:
@@ -173,7 +177,8 @@ def _unfinished(
 
 def _refine(evidence: Evidence, surface: Surface, peak: Peak, step: int, notes: list[str]) -> Peak:
     """Raises the level by steps until the peak's height stands."""
-    sampling, gap = evidence.sampling_level, math.inf
+    sampling = evidence.sampling_level
+    gap = math.inf
     for count in range(1, _FINEST + 1):
         evidence.level += step
         finer = Peak(peak.x, surface(peak.x[None])[0])
@@ -209,7 +214,7 @@ def _search(evidence: Evidence, space: Coordinates, surface: Surface) -> Peak:
             evidence.level = 0
             peaks = surface.peaks(np.array([peak.x for peak in peaks]), 2, [])
     # Priors in another unit of time may put every start on a plateau.
-    for part, reach in enumerate((3, 8, 20) * bool(count), 1):
+    for part, reach in enumerate((3, 8, 20) if count else (), 1):
         sound = (evidence.by_record(space.rows(peaks[0].x[None])) > IMPOSSIBLE).all()
         if sound and (not _push_to_ends(surface, peaks[0], trying=True)[1] or part > 2):
             break
@@ -226,7 +231,8 @@ def _search(evidence: Evidence, space: Coordinates, surface: Surface) -> Peak:
 
 def _push_to_ends(surface: Surface, peak: Peak, *, trying: bool = False) -> tuple[Peak, dict[int, int]]:
     """The axes along which the likelihood never falls again, and the side, as `Summit.ends` has them."""
-    axes, ends = np.flatnonzero(surface.smooth), dict[int, int]()
+    axes = np.flatnonzero(surface.smooth)
+    ends = dict[int, int]()
     if not len(axes):
         return peak, ends
     steps = np.eye(len(peak.x))[axes]

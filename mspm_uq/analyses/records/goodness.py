@@ -22,7 +22,8 @@ def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
     """Each sighting is set against its chance given the unit's earlier rows, so late entry, uneven visits
     and censoring bias nothing. A last state that is timed exactly is set against its cumulative hazard.
     """
-    found, model = evidence.found, evidence.solver.system
+    found = evidence.found
+    model = evidence.solver.system
     if model.damage:
         from mspm_uq.analyses.records.fitted_paths import add_paths
 
@@ -34,17 +35,21 @@ def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
     if not by_state:
         return
     if (finer := _with_looks_between(found)) is not found:
-        found, (line, logs, chances) = finer, Likelihood(evidence.inputs, finer).mixed(row, predicting=True)
+        found = finer
+        line, logs, chances = Likelihood(evidence.inputs, finer).mixed(row, predicting=True)
     owners = line.records_of(np.arange(len(logs)))
     looks = np.flatnonzero(line.steps["kind"] == BEFORE)
     if not len(looks):
         return
     cells = np.array([found.records[owners[at]].sightings[line.rows[at]].cell for at in looks])
-    timed, single = line.steps["kind"][looks + 1] == ENTER, found.cells.sum(1) == 1
+    timed = line.steps["kind"][looks + 1] == ENTER
+    single = found.cells.sum(1) == 1
     exact = np.isin(np.arange(len(single)), cells[timed])
     last = exact & single & ~(found.cells & (model.leads_to.sum(1) > 1)).any(1)
-    counts, chances = found.counts[owners[looks]], np.clip(chances[looks], 0, 1)
-    ends, begins = line.steps["time"][looks], line.steps["time"][looks - 1]
+    counts = found.counts[owners[looks]]
+    chances = np.clip(chances[looks], 0, 1)
+    ends = line.steps["time"][looks]
+    begins = line.steps["time"][looks - 1]
     gone = np.minimum(chances[:, last].sum(1), 1 - 1e-15)
     at_risk = timed | ~last[cells]
     hazard = -np.log1p(-gone) / np.maximum(gone, 1e-300) * at_risk
@@ -53,7 +58,8 @@ def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
     shown = np.flatnonzero(single & (last | ~exact))
     observed, expected = np.zeros((2, len(shown), _POINTS))
     for point, time in enumerate(times * (1 + 1e-12)):
-        passed, part = ends <= time, np.clip((time - begins) / np.maximum(ends - begins, 1e-300), 0, 1)
+        passed = ends <= time
+        part = np.clip((time - begins) / np.maximum(ends - begins, 1e-300), 0, 1)
         for index, cell in enumerate(shown):
             share = hazard * part if last[cell] else visit * passed / (1 - gone)
             observed[index, point] = counts @ (passed & (cells == cell) & (timed if last[cell] else visit))
@@ -76,9 +82,11 @@ def _with_looks_between(found: RecordSet) -> RecordSet:
     ]
     if not ends or not all(last.exact for last in ends) or working.sum() < 2 or found.reported:
         return found
-    step, records = max(record.sightings[-1].time for record in found.records) / 16, []
+    step = max(record.sightings[-1].time for record in found.records) / 16
+    records = []
     for record in found.records:
-        sightings, rows = list[Sighting](), list[int]()
+        sightings = list[Sighting]()
+        rows = list[int]()
         for sighting, row in zip(record.sightings, record.rows, strict=True):
             before = sightings[-1] if sightings else sighting._replace(time=sighting.time * found.conditioned)
             times = np.linspace(before.time, sighting.time, int((sighting.time - before.time) / step) + 2)[
@@ -96,9 +104,11 @@ def _with_looks_between(found: RecordSet) -> RecordSet:
 def _add_least_likely(
     findings: Findings, evidence: Evidence, rows: Array, logs: Array, starts: Array
 ) -> None:
-    each, listed = np.add.reduceat(logs, starts), []
+    each = np.add.reduceat(logs, starts)
+    listed = []
     for index in np.argsort(each, kind="stable")[:_LISTED]:
-        record, steps = evidence.found.records[index], slice(*np.append(starts, len(logs))[index : index + 2])
+        record = evidence.found.records[index]
+        steps = slice(*np.append(starts, len(logs))[index : index + 2])
         oddest = rows[steps][np.argmin(np.where(rows[steps] >= 0, logs[steps], np.inf))]
         listed.append(
             [record.unit, int(evidence.found.counts[index]), float(each[index]), record.rows[oddest]]

@@ -87,7 +87,8 @@ class Records(FileOptions):
 
     def columns_used(self, header: Iterable[str]) -> dict[str, str]:
         """By key. Where a table has no states, its columns that have a key's name need not be named."""
-        present, stated = {name.strip().casefold() for name in header}, self.model_fields_set
+        present = {name.strip().casefold() for name in header}
+        stated = self.model_fields_set
         columns = {
             "unit": self.unit,
             "time": self.time,

@@ -27,7 +27,8 @@ _SURPRISE = 4.0
 
 def add_fit(findings: Findings, problem: Problem, executor: Executor) -> Evidence:
     evidence = Evidence(problem, executor)
-    found, (fit, row) = evidence.found, find_fit(evidence)
+    found = evidence.found
+    fit, row = find_fit(evidence)
     findings.facts["fit"] = fit
     findings.facts["records"] = {
         "units": int(found.counts.sum()),
@@ -67,7 +68,8 @@ def _add_posterior(findings: Findings, problem: Problem, evidence: Evidence, dra
     values = evidence.values(evidence.rows(draws.unit[:, : len(evidence.columns)]))
     weights = draws.weights.ravel() / len(draws.weights)
     means = np.einsum("rd,rdn->rn", draws.weights, values.reshape(*draws.weights.shape, -1))
-    tail, summary = (1 - problem.run.confidence) / 2, {}
+    tail = (1 - problem.run.confidence) / 2
+    summary = {}
     for name, sampled, each in zip(evidence.names, values.T, means.T, strict=True):
         summary[name] = {
             "mean": each.mean(),

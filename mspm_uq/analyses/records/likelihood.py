@@ -54,7 +54,9 @@ class Likelihood(Solver):
 
     def __init__(self, inputs: Inputs, found: RecordSet) -> None:
         model = found.model
-        self.system, self.inputs, self.found = model, inputs, found
+        self.system = model
+        self.inputs = inputs
+        self.found = found
         self.settings = f"cut {found.cut}"
         self.layout = Layout({"record": list(range(len(found.records)))}, {"total": (), "each": ("record",)})
         self.columns = inputs.columns_of(inputs.learn)
@@ -64,7 +66,8 @@ class Likelihood(Solver):
         self._choose_method()
 
     def _choose_method(self) -> None:
-        model, found = self.system, self.found
+        model = self.system
+        found = self.found
         supported = {engine.name for engine in engines.eligible("likelihood", features_of(model))}
         self.paths = known_paths(found, bool(self.varying)) if "known-paths" in supported else None
         self.markov = (
@@ -73,7 +76,7 @@ class Likelihood(Solver):
             and len(found.enterable) == 1
         )
         by_quadrature = self.paths.nodes(0) > 1 if self.paths else not self.markov
-        self.refinements = [NODES] * bool(self.varying) + [1] * by_quadrature
+        self.refinements = ([NODES] if self.varying else []) + [1] * by_quadrature
         """What each adds to a level. They are apart, as a rough law of a factor needs no finer cells."""
         self.exact = bool(self.paths) or not self.refinements
         """Whether it is free of the noise that adaptive quadrature leaves."""
@@ -84,7 +87,7 @@ class Likelihood(Solver):
         self._together = _MOST_VALUES // size if size < _MOST_VALUES // WIDTH else 1
         if not (self.markov or self.paths):
             _ = self._plan  # Refuses now what it cannot follow.
-            self.search_level = -NODES * bool(self.varying)
+            self.search_level = -NODES if self.varying else 0
 
     @cached_property
     def _plan(self) -> Plan:
@@ -140,7 +143,8 @@ class Likelihood(Solver):
 
     def values(self, rows: Array) -> Array:
         """(rows, learnt factors)"""
-        unit, names = np.full((len(rows), self.inputs.dimensions), 0.5), self.inputs.learn
+        unit = np.full((len(rows), self.inputs.dimensions), 0.5)
+        names = self.inputs.learn
         unit[:, self.columns], direct = np.split(rows[:, 1:], [len(self.columns)], 1)
         given = {
             name: values for name, values in zip(names, direct.T, strict=True) if not np.isnan(values[0])
@@ -155,18 +159,23 @@ class Likelihood(Solver):
 
     def by_record(self, rows: Array, stop: Array) -> Array:
         """(rows, records). With factors that vary by unit, there must be one row."""
-        joint, through, before = [], [], []
+        joint = []
+        through = []
+        before = []
         for line, logs, _ in self.lives(rows, stop):
             joint.append(np.add.reduceat(logs, line.starts, 1))
             # Known paths leave these steps at 0, unless they are to be mixed over.
             given = np.flatnonzero(line.given[: 0 if self.paths and not self.varying else None])
-            owners, resumes = line.records_of(given), line.rows[given] > 0
+            owners = line.records_of(given)
+            resumes = line.rows[given] > 0
             before.append(np.zeros((len(logs), len(given))))
             if resumes.any():
                 edges = np.column_stack([line.starts[owners], given])[resumes].ravel()
                 before[-1][:, resumes] = np.add.reduceat(logs, edges, 1)[:, ::2]
             through.append(before[-1] + logs[:, given])
-        whole, up_to, short_of = np.vstack(joint), np.vstack(through), np.vstack(before)
+        whole = np.vstack(joint)
+        up_to = np.vstack(through)
+        short_of = np.vstack(before)
         if self.varying:
             weights = self._log_weights(rows[0])
             whole = np.logaddexp.reduce(whole + weights, 0)[None]
@@ -183,7 +192,8 @@ class Likelihood(Solver):
         """By step, given the record so far: the logarithm of the chance of a sighting, and before each,
         if `predicting`, the chance of each cell. Only looks and sightings are kept.
         """
-        past, shown = [], []
+        past = []
+        shown = []
         for line, logs, occupancy in self.lives(row[None], running(), predicting=predicting):
             kept = line.rows >= 0
             kept[line.starts] = True
@@ -205,9 +215,12 @@ class Likelihood(Solver):
         """A life is a row, or a point of the quadrature of one. Gives runs of lives with the same steps:
         those, and by life their logs and occupancies.
         """
-        model, found, rule = self.system, self.found, self._rule(rows[0])
+        model = self.system
+        found = self.found
+        rule = self._rule(rows[0])
         unit = np.tile(rule.unit, (len(rows), 1))
-        patterns, size = len(found.patterns), self._together
+        patterns = len(found.patterns)
+        size = self._together
         learnt = np.broadcast_to(self.values(rows), (len(unit), len(self.inputs.learn)))
         for first in range(0, len(unit), size):
             part = slice(first, first + size)
@@ -223,7 +236,8 @@ class Likelihood(Solver):
             values = (
                 flow_rates(model, drawn.values, drawn.count) if self.markov else drawn.matrix(model.inputs)
             )
-            values, run = values.reshape(count, patterns, *values.shape[1:]), 2 * WIDTH if self.markov else 1
+            values = values.reshape(count, patterns, *values.shape[1:])
+            run = 2 * WIDTH if self.markov else 1
             if self.markov and not ((values >= 0) & (values < np.inf)).all():
                 raise Fault("a rate is negative, or not finite")
             for at in range(0, count, run):
@@ -236,17 +250,21 @@ class Likelihood(Solver):
                     matters = rule.weights[(first + at) % len(rule.weights)] > _SLIGHT * rule.weights.max()
                     level = int(rows[0, 0]) % NODES
                     one = self._follow(run_values[0], line, table[0].copy(), level, stop, predicting, matters)
-                    logs, occupancy = one[0][None], one[1][None]
+                    logs = one[0][None]
+                    occupancy = one[1][None]
                 yield line, logs, _as_recorded(found, line, table, occupancy) if predicting else logs
 
     def _draw(self, learnt: Array, unit: Array, states: Mapping[Any, Array]) -> Rows:
         """Each life with each pattern of covariates, which runs fastest."""
-        found, patterns = self.found, len(self.found.patterns)
+        found = self.found
+        patterns = len(self.found.patterns)
         given: dict[str, Any] = dict(zip(found.covariates, np.tile(found.patterns.T, len(unit)), strict=True))
         if len(unit) == 1:  # What is one number for all is then worked out once.
-            learnt, unit = learnt[0], np.broadcast_to(unit, (patterns, unit.shape[1]))
+            learnt = learnt[0]
+            unit = np.broadcast_to(unit, (patterns, unit.shape[1]))
         else:
-            learnt, unit = np.repeat(learnt.T, patterns, 1), np.repeat(unit, patterns, 0)
+            learnt = np.repeat(learnt.T, patterns, 1)
+            unit = np.repeat(unit, patterns, 0)
         states = {key: np.repeat(state, patterns) for key, state in states.items()}
         return self._units.draw(
             unit, given | dict(zip(self.inputs.learn, learnt, strict=True)), states=states
@@ -294,7 +312,9 @@ class Likelihood(Solver):
         raise Unsupported("a record is too unlikely to be told from the shock counts that are let go")
 
     def _rule(self, row: Array) -> MixingRule:
-        network, resolution, learnt_states = self.inputs.posterior, int(row[0]) // NODES, {}
+        network = self.inputs.posterior
+        resolution = int(row[0]) // NODES
+        learnt_states = {}
         if self.varying and network and network.first:
             unit = np.full((1, self.inputs.dimensions), 0.5)
             unit[0, self.columns] = row[1 : 1 + len(self.columns)]

@@ -47,7 +47,9 @@ class Surface:
 
     def peaks(self, points: Array, tries: int, known: list[Peak]) -> list[Peak]:
         """Maximises from the best of these points that lie apart. The highest peak comes first."""
-        heights, found, starts = self(points), list(known), list[Array]()
+        heights = self(points)
+        found = list(known)
+        starts = list[Array]()
         for at in np.argsort(-heights, kind="stable"):
             if len(starts) < tries and all(np.linalg.norm(points[at] - start) > 1.5 for start in starts):
                 starts.append(points[at])
@@ -74,7 +76,8 @@ class Surface:
     def _follow_slope(self, start: Peak, known: list[Peak]) -> Peak:
         from scipy.optimize import minimize
 
-        free, best = np.flatnonzero(self.smooth), [start]
+        free = np.flatnonzero(self.smooth)
+        best = [start]
         steps = np.eye(len(start.x))[free] * (1e-6 if self.exact else 4e-3)
 
         def descent(point: Array) -> tuple[float, Array]:
@@ -118,12 +121,14 @@ class Surface:
 
     def axis_steps(self, peak: Peak, free: Array) -> Array:
         """(free, dimensions): a step along each axis that spans the stencil, or 1 if none does."""
-        axes, size = np.eye(len(peak.x))[free], np.full(len(free), 0.02)
+        axes = np.eye(len(peak.x))[free]
+        size = np.full(len(free), 0.02)
         for _ in range(6):
             heights = self(peak.x + np.vstack([axes * size[:, None], -axes * size[:, None]]))
             drop = 2 * peak.height - heights.reshape(2, -1).sum(0)
             change = np.clip(_STENCIL / np.sqrt(np.clip(drop, 1e-12, 1e12)), 0.03, 10)
-            before, size = size, np.minimum(size * change, 1.0)
+            before = size
+            size = np.minimum(size * change, 1.0)
             if (np.abs(np.log(size / before)) < 1.2).all():
                 break
         return axes * size[:, None]
@@ -133,7 +138,8 @@ class Surface:
         pairs = np.array(list(itertools.combinations(range(len(basis)), 2)), int).reshape(-1, 2).T
         steps = np.vstack([basis, basis[pairs[0]] + basis[pairs[1]]])
         up, down = np.maximum(self(peak.x + np.vstack([steps, -steps])) - peak.height, -1e6).reshape(2, -1)
-        drops, matrix = -(up + down), np.diag(-(up + down)[: len(basis)])
+        drops = -(up + down)
+        matrix = np.diag(-(up + down)[: len(basis)])
         matrix[*pairs] = matrix[*pairs[::-1]] = (drops[len(basis) :] - drops[pairs[0]] - drops[pairs[1]]) / 2
         return (up - down)[: len(basis)] / 2, matrix
 
@@ -178,7 +184,8 @@ class Surface:
         if not len(free) or peak.height == -np.inf:
             return peak, roots
         for _ in range(5):
-            before, is_fresh = peak.height, not len(roots)
+            before = peak.height
+            is_fresh = not len(roots)
             if is_fresh:
                 peak, curved, flat = self.polish(peak, self.axis_steps(peak, free))
                 lengths = np.abs(curved).max(1, keepdims=True)
@@ -202,26 +209,32 @@ class Surface:
         it follows a bent ridge on which Newton's stencil sees too much curvature. Also says whether it ended
         at a top that those directions still describe.
         """
-        count, steps = len(roots), _SLOPE_STEP * np.vstack([roots, -roots])
+        count = len(roots)
+        steps = _SLOPE_STEP * np.vstack([roots, -roots])
         is_long = np.abs(roots).max(1) >= 1
-        inverse, moved, last_slope = np.eye(count), np.zeros(count), np.zeros(count)
+        inverse = np.eye(count)
+        moved = np.zeros(count)
+        last_slope = np.zeros(count)
         for iteration in range(50):
             up, down = (self(peak.x + steps) - peak.height).reshape(2, -1)
             if np.abs([up, down]).max() > CLIFF:
                 break
-            slope, bends = (up - down) / (2 * _SLOPE_STEP), -(up + down) / _SLOPE_STEP**2
+            slope = (up - down) / (2 * _SLOPE_STEP)
+            bends = -(up + down) / _SLOPE_STEP**2
             if not iteration:
                 inverse /= np.maximum(bends, 0.01)
             elif (bend := moved @ (last_slope - slope)) > 0:
                 mixing = np.eye(count) - np.outer(moved, last_slope - slope) / bend
                 inverse = mixing @ inverse @ mixing.T + np.outer(moved, moved) / bend
-            step, last_slope = inverse @ slope, slope
+            step = inverse @ slope
+            last_slope = slope
             if step @ slope / 2 < _NO_GAIN:
                 return peak, bool(((bends < 4) & ((bends > 0.1) | is_long)).all())
             step /= max(np.abs(step @ roots).max() / 5, 1)
             for share in (1, 0.3, 0.1, 0.01):
                 if (trial := self.highest(peak.x + share * step[None] @ roots)).height > peak.height:
-                    peak, moved = trial, share * step
+                    peak = trial
+                    moved = share * step
                     break
             else:
                 return peak, bool(step @ slope < 20 * _NO_GAIN)  # So little may be the solver's noise.

@@ -24,7 +24,8 @@ class WithNetworkEvidence(Evidence):
 
     def __init__(self, records: Evidence) -> None:
         vars(self).update(vars(records))
-        inputs, self._records = records.inputs, records
+        inputs = records.inputs
+        self._records = records
         behind = inputs.behind(inputs.weighed_names)
         read = {*inputs.columns_of(behind), *(inputs.network_columns if inputs.varying_tables else ())}
         self._others = sorted(read - set(records.columns))
@@ -36,7 +37,8 @@ class WithNetworkEvidence(Evidence):
         return np.column_stack([self._records.rows(unit[:, :learnt], values), unit[:, learnt:]])
 
     def total(self, rows: Array) -> Array:
-        learnt, width = len(self._records.columns), rows.shape[1] - len(self._others)
+        learnt = len(self._records.columns)
+        width = rows.shape[1] - len(self._others)
         cube = np.full((len(rows), self.inputs.dimensions), 0.5)
         cube[:, self._records.columns], cube[:, self._others] = rows[:, 1 : 1 + learnt], rows[:, width:]
         logs = np.full(len(rows), np.nan)

@@ -49,7 +49,8 @@ def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> boo
         ]
     ).reshape(-1, 3)
     counts = np.append(found.counts, gaps[:, 2])
-    begins, ends = np.append(begins, gaps[:, 1]), np.append(ends, gaps[:, 0])
+    begins = np.append(begins, gaps[:, 1])
+    ends = np.append(ends, gaps[:, 0])
     events = [
         (s.time, count)
         for (_, seen), count in zip(watched, found.counts, strict=True)
@@ -67,7 +68,8 @@ def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> boo
         return since - until
 
     moments, which = np.unique([time for time, _ in events], return_inverse=True)
-    happened, exposed = np.bincount(which, [count for _, count in events]), at_risk(moments)
+    happened = np.bincount(which, [count for _, count in events])
+    exposed = at_risk(moments)
     times = np.linspace(begins.min(), ends.max(), _POINTS)
     passed = moments.searchsorted(times, "right")
     survival = all(final[cell] for cell, exact in kinds if exact)
@@ -91,7 +93,8 @@ def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> boo
 
 def _watched(record: Record, found: RecordSet, final: Array) -> tuple[float, tuple[Sighting, ...]]:
     """When watching began, and the sightings from then up to failure."""
-    first, sightings = record.sightings[0], record.sightings
+    first = record.sightings[0]
+    sightings = record.sightings
     given = found.conditioned or first.time == 0
     last = next((index for index, seen in enumerate(sightings) if final[seen.cell]), len(sightings))
     return first.time * given, sightings[given : last + 1]
@@ -105,15 +108,20 @@ def _mean_hazard(
     edges: Array,
 ) -> Array:
     """In each bin. Visits that find nothing new are added to the records; their chances give the hazard."""
-    found, records, spans = evidence.found, [], []
+    found = evidence.found
+    records = []
+    spans = []
     picks = systematic_resample(found.counts, _MOST_RECORDS, total=found.counts.sum())
     chosen, weights = np.unique(picks, return_counts=True)
     if len(found.records) <= _MOST_RECORDS:
-        chosen, weights = np.arange(len(found.records)), found.counts
+        chosen = np.arange(len(found.records))
+        weights = found.counts
     for index, weight in zip(chosen, weights, strict=True):
-        record, (now, later) = found.records[index], watched[index]
+        record = found.records[index]
+        now, later = watched[index]
         first = record.sightings[0]
-        sightings, pattern = [first] * (found.conditioned or first.time == 0), first.pattern
+        sightings = [first] * (found.conditioned or first.time == 0)
+        pattern = first.pattern
         spans += [(0.0, 0.0, 0.0)] * len(sightings)
         for seen in later:
             just_before = max(seen.time * (1 - 1e-8), now)
@@ -124,13 +132,15 @@ def _mean_hazard(
                 now = time
             sightings.append(seen)
             spans.append((0.0, 0.0, 0.0))
-            now, pattern = seen.time, seen.pattern
+            now = seen.time
+            pattern = seen.pattern
         records.append(Record("", tuple(sightings), ()))
     visited = replace(found, records=records, counts=weights, cells=np.vstack([found.cells, working]))
     line, logs, _ = Likelihood(evidence.inputs, visited).mixed(row)
     # A solver may leave out a first row that it is given.
     firsts = np.cumsum([0, *(len(record.sightings) for record in records)])
-    owners, sighted = line.records_of(np.arange(len(logs))), line.rows >= 0
+    owners = line.records_of(np.arange(len(logs)))
+    sighted = line.rows >= 0
     start, stop, weight = np.array(spans)[(firsts[owners] + line.rows)[sighted]].T
     bins = np.clip(edges.searchsorted((start + stop) / 2) - 1, 0, _BINS - 1)
     hazard, exposure = (

@@ -54,7 +54,9 @@ class Draws:
 
 class _Sampler:
     def __init__(self, evidence: Evidence, precise: bool) -> None:
-        self.evidence, self.seed, self.dimensions = evidence, evidence.run.seed, len(evidence.columns)
+        self.evidence = evidence
+        self.seed = evidence.run.seed
+        self.dimensions = len(evidence.columns)
         wanted = max(evidence.run.samples, 128 * self.dimensions, 1024)
         if evidence.solver.effort(evidence.level) < 1e6:
             wanted = max(wanted, 4096)
@@ -96,7 +98,9 @@ class _Sampler:
         bounds = np.outer([-1, 1], np.full(self.dimensions, SCORE_LIMIT))
         surface = Surface(self.log_density, bounds, self.evidence.smooth, self.evidence.solver.exact)
         tries = 3 if self.evidence.solver.effort(self.evidence.level) > 1e6 else 8
-        centres, roots, masses = list[Array](), list[Array](), []
+        centres = list[Array]()
+        roots = list[Array]()
+        masses = []
         for peak in (peaks := surface.peaks(prior_scores(self.dimensions, self.seed), tries, [])):
             near = [
                 np.linalg.norm(np.linalg.solve(b.T, peak.x - a)) < 4
@@ -129,7 +133,8 @@ class _Sampler:
 
 def sample_posterior(evidence: Evidence, *, precise: bool = False) -> Draws:
     """If the band is to be `precise`, there are as many more draws as can be afforded."""
-    evidence.level, evidence.stage = evidence.sampling_level, "Posterior"
+    evidence.level = evidence.sampling_level
+    evidence.stage = "Posterior"
     sampler = _Sampler(evidence, precise)
     # Discrete values have no peaks to find. Rare ones lie far out, so some draws are wide there.
     wide = Mixture(
@@ -141,7 +146,8 @@ def sample_posterior(evidence: Evidence, *, precise: bool = False) -> Draws:
         share = effective_share(weights)
         if share >= _LEAST_SHARE and weights.max() <= _HEAVIEST * weights.sum():
             scores = scores.reshape(-1, REPLICATES, sampler.dimensions).swapaxes(0, 1)
-            weights, name = weights.reshape(-1, REPLICATES).T, "importance sampling"
+            weights = weights.reshape(-1, REPLICATES).T
+            name = "importance sampling"
             log_marginals = top + np.log(weights.mean(1))
             break
         if share * len(weights) > 10 * sampler.dimensions and attempt < 2:
@@ -153,11 +159,13 @@ def sample_posterior(evidence: Evidence, *, precise: bool = False) -> Draws:
             (REPLICATES, min(sampler.count, 2048) // REPLICATES, sampler.dimensions),
             rng,
         )
-        weights, name = np.ones(scores.shape[:2]), "tempered sequential Monte Carlo"
+        weights = np.ones(scores.shape[:2])
+        name = "tempered sequential Monte Carlo"
         break
     # In order along a line, evenly spread picks are evenly spread draws.
     order = np.argsort(scores[..., 0], 1, kind="stable")
-    scores, weights = np.take_along_axis(scores, order[..., None], 1), np.take_along_axis(weights, order, 1)
+    scores = np.take_along_axis(scores, order[..., None], 1)
+    weights = np.take_along_axis(weights, order, 1)
     return Draws(
         np.clip(scores, -8, 8),
         weights / weights.sum(1, keepdims=True),

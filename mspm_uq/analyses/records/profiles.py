@@ -43,7 +43,9 @@ class Profile:
         """`first_step` is a guess at the move of all axes that takes this one a standard error up. `rescans`
         gives places to try on axes that have no slope to follow: discrete ones, and those at a boundary.
         """
-        self._surface, self.axis, self._first_step = surface, axis, first_step
+        self._surface = surface
+        self.axis = axis
+        self._first_step = first_step
         self._rescans = {other: places for other, places in rescans.items() if other != axis}
         self._free = np.flatnonzero(surface.smooth & (np.arange(len(peak.x)) != axis))
         self._roots = np.empty((0, len(peak.x)))
@@ -72,7 +74,8 @@ class Profile:
 
     def limit(self, side: int, z: float) -> float:
         """Where it has first fallen by z² / 2 on one side of the top. Infinite if it never does."""
-        bound, retried = self._surface.bounds[int(side > 0), self.axis], set[float]()
+        bound = self._surface.bounds[int(side > 0), self.axis]
+        retried = set[float]()
         for _ in range(_MOST_POINTS):
             onward = [point for point in self.points[::side] if side * self._offset(point) >= 0]
             count = next((at for at, point in enumerate(onward) if self._root(point) > z), len(onward))
@@ -89,7 +92,8 @@ class Profile:
             outer = onward[count]
             if self._has_run_off(outer):
                 return side * math.inf
-            near, far = self._place(inner), self._place(outer)
+            near = self._place(inner)
+            far = self._place(outer)
             is_gentle = self._root(outer) < _GROWTH * z
             if is_gentle and min(z - self._root(inner), self._root(outer) - z) < _ROOT_TOLERANCE:
                 return self._secant(inner, outer, z)
@@ -121,7 +125,8 @@ class Profile:
 
     def standard_error(self, scale: float) -> float | None:
         """From its curvature at the top, where `scale` is a rough value. None if it has a corner there."""
-        centre, step = self._place(self.top), scale / 8
+        centre = self._place(self.top)
+        step = scale / 8
         near, far = (
             sum(self.top.height - self.at(centre + side * distance).height for side in (-1, 1))
             for distance in (step, 2 * step)

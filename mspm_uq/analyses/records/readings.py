@@ -36,7 +36,8 @@ _START = "the reading at time 0"
 
 class ReadingsLikelihood(Likelihood):
     def _choose_method(self) -> None:
-        model, found = self.system, self.found
+        model = self.system
+        found = self.found
         assert model.damage
         engines.eligible("likelihood", features_of(model))
         self.growth, self._inner = readings.plain_growth(model), Inner(self._units, self.varying)
@@ -51,7 +52,8 @@ class ReadingsLikelihood(Likelihood):
             self._read_units = self._units.pinned(initial, named(_START), self.varying, {})
             self._read_inner = self._inner.given(initial, named(_START))
         plain = [self._is_plain(record) for record in found.records]
-        self.plain, self._others = np.flatnonzero(plain), np.flatnonzero(np.logical_not(plain))
+        self.plain = np.flatnonzero(plain)
+        self._others = np.flatnonzero(np.logical_not(plain))
         self.series = _series([found.records[at] for at in self.plain], found)
         self._noisy = np.array(
             [not self.by_path and self._is_noisy(found.records[at]) for at in self.plain], bool
@@ -65,7 +67,8 @@ class ReadingsLikelihood(Likelihood):
                 np.array([0.0, 1.0]),
                 1e-3,
             )
-        self.refinements, self._together = [NODES] * bool(self.varying) + [1] * bool(self._noisy.any()), 1
+        self.refinements = ([NODES] if self.varying else []) + ([1] if self._noisy.any() else [])
+        self._together = 1
         self.exact = not (len(self._others) or self._noisy.any() or (self.by_path and self.varying))
 
     def _is_plain(self, record: Record) -> bool:
@@ -126,7 +129,8 @@ class ReadingsLikelihood(Likelihood):
         return drawn.values, np.broadcast_to(np.exp(drawn.log_weight if weighed else 0.0), len(unit))
 
     def by_record(self, rows: Array, stop: Array) -> Array:
-        (row,), logs = rows, np.zeros(len(self.found.records))
+        (row,) = rows
+        logs = np.zeros(len(self.found.records))
         if len(self.plain):
             logs[self.plain] = self._along_paths(row) if self.by_path else self._by_increments(row)
         for at in self._others.tolist():
@@ -135,7 +139,8 @@ class ReadingsLikelihood(Likelihood):
 
     def _by_increments(self, row: Array) -> Array:
         assert self.growth
-        (unit, states, weights), count = self._mixing(self.varying, int(row[0])), len(self.plain)
+        unit, states, weights = self._mixing(self.varying, int(row[0]))
+        count = len(self.plain)
         states = {key: np.repeat(state, count) for key, state in states.items()}
         values, factors = self.unit_values(
             row, np.tile(self.plain, len(unit)), np.repeat(unit, count, 0), states, given_start=True
@@ -223,7 +228,8 @@ class ReadingsLikelihood(Likelihood):
     def _along_paths(self, row: Array) -> Array:
         from scipy.special import log_ndtr
 
-        (centres, precision), (nodes, weights) = self.peaks(row), self._hermite(int(row[0]) // NODES)
+        centres, precision = self.peaks(row)
+        nodes, weights = self._hermite(int(row[0]) // NODES)
         roots = np.linalg.inv(np.linalg.cholesky(precision))
         scores = centres[:, None] + nodes @ roots
         residuals, sd, room, densities = self._residuals(row, scores)
@@ -240,7 +246,8 @@ class ReadingsLikelihood(Likelihood):
         return total + log_ndtr(mean / np.sqrt((shares * (room - mean[:, None]) ** 2).sum(1) + 1e-200))
 
     def _by_engine(self, row: Array, at: int, stop: Array) -> float:
-        record, (unit, states, weights) = self.found.records[at], self._mixing(self._outside, int(row[0]))
+        record = self.found.records[at]
+        unit, states, weights = self._mixing(self._outside, int(row[0]))
         assert self.system.damage
         # The engine conditions the flaw's own factors.
         given_start = not self.system.damage.starts_at_random
@@ -248,10 +255,12 @@ class ReadingsLikelihood(Likelihood):
         chances = []
         for node in range(len(unit)):
             here = {name: np.broadcast_to(value, len(unit))[node] for name, value in values.items()}
-            seen, density = list(seen_in(self.found, record, float(self.found.sd.evaluate(here)))), 1.0
+            seen = list(seen_in(self.found, record, float(self.found.sd.evaluate(here))))
+            density = 1.0
             given = seen[:1] if self.found.conditioned or not seen[0].time else []
             if record.sightings[-1].exact:
-                last, working = seen.pop(), frozenset(range(len(self.system.states))) - self.system.failed
+                last = seen.pop()
+                working = frozenset(range(len(self.system.states))) - self.system.failed
                 moment = min(_MOMENT * last.time, last.time - (seen[-1].time if seen else 0.0))
                 seen += [Seen(last.time - moment, working, None), replace(last, time=last.time + moment)]
                 density = 1 / (2 * moment + 1e-300)

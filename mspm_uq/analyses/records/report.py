@@ -29,7 +29,8 @@ from mspm_uq.factors.sampling import systematic_resample
 
 
 def _prior_and_posterior(findings: Findings) -> Figure:
-    names, weights = findings.labels["learnt"][:12], findings["posterior_weight"]
+    names = findings.labels["learnt"][:12]
+    weights = findings["posterior_weight"]
     figure, panels = small_multiples("The learnt factors, before and after the records", len(names))
     for axes, name, before, after in zip(
         panels, names, findings["prior_draws"].T, findings["posterior_draws"].T, strict=False
@@ -55,7 +56,8 @@ def _prior_and_posterior(findings: Findings) -> Figure:
 
 
 def _pairs(findings: Findings) -> Figure:
-    names, weights = findings.labels["learnt"][:6], findings["posterior_weight"]
+    names = findings.labels["learnt"][:6]
+    weights = findings["posterior_weight"]
     draws = findings["posterior_draws"][systematic_resample(weights, 1000)].T
     count = len(names) - 1
     size = (7.5, min(2.6 + 1.2 * count, 7.5))
@@ -72,7 +74,8 @@ def _pairs(findings: Findings) -> Figure:
 
 
 def _observed_and_expected(findings: Findings) -> Figure:
-    names, times = findings.labels["recorded_state"][:12], findings.labels["record_time"]
+    names = findings.labels["recorded_state"][:12]
+    times = findings.labels["record_time"]
     figure, panels = small_multiples(
         "Rows of each state so far: recorded, and expected at the best fit", len(names)
     )
@@ -96,7 +99,8 @@ def _nonparametric(findings: Findings) -> Figure:
     survival = findings.facts["records"]["estimator"] == "Kaplan-Meier"
     name = "Kaplan-Meier estimate" if survival else "mean cumulative function"
     figure, (axes,) = canvas(f"The best fit, against the records' {name}")
-    times, (recorded, low, high, fitted) = findings.labels["record_time"], findings["records_curve"]
+    times = findings.labels["record_time"]
+    recorded, low, high, fitted = findings["records_curve"]
     axes.fill_between(times, low, high, color=GREY, alpha=0.25, lw=0, step="post")
     axes.plot(times, recorded, color=INK, linewidth=1, drawstyle="steps-post")
     axes.plot(times, fitted, color=BLUE)
@@ -162,7 +166,8 @@ class Records(Topic):
         return {"records": listed("Records", ["key", "value"], keys.items())}
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
-        facts, interval = findings.facts, f"{percent(findings)} interval"
+        facts = findings.facts
+        interval = f"{percent(findings)} interval"
         best = (
             [name, *_cells(parameter, "estimate", "stderr")]
             for name, parameter in facts["fit"]["parameters"].items()
@@ -186,8 +191,10 @@ class Records(Topic):
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
         records = findings.facts["records"]
-        words = [f"{', '.join(records['varying'])}: integrated out, as varying from unit to unit."] * bool(
-            records["varying"]
+        words = (
+            [f"{', '.join(records['varying'])}: integrated out, as varying from unit to unit."]
+            if records["varying"]
+            else []
         )
         if records.get("unused"):
             words.append(f"Columns that were not used: {', '.join(records['unused'])}.")
@@ -199,7 +206,8 @@ class Records(Topic):
         return {"sampler": " ".join(words)} if words else {}
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        fit, units = findings.facts["fit"], findings.facts["records"]["units"]
+        fit = findings.facts["fit"]
+        units = findings.facts["records"]["units"]
         if "posterior" in findings.facts:
             yield (
                 f"This uses what the records of {units:,} units say of "

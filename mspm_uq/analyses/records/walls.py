@@ -32,17 +32,21 @@ def narrow_to_walls(space: Coordinates, peak: Peak) -> Peak | None:
     sides = list(itertools.product(space.links, (-1, 1)))
     if not sides:
         return None
-    axes, x, narrowed = np.eye(len(peak.x)), peak.x.copy(), set[int]()
+    axes = np.eye(len(peak.x))
+    x = peak.x.copy()
+    narrowed = set[int]()
     beside = np.array([peak.x + side * _NEAR * axes[axis] for axis, side in sides])
     for axis, side in itertools.compress(sides, ~_possible(space, beside)):
         if axis in narrowed:
             continue
-        near, far = x, x + side * _NEAR * axes[axis]
+        near = x
+        far = x + side * _NEAR * axes[axis]
         for _ in range(_HALVINGS):
             middle = (near + far) / 2
             near, far = (middle, far) if _possible(space, middle[None])[0] else (near, middle)
         others = _SIDEWAYS * axes[space.surface.smooth & (axes[axis] == 0)]
-        just_within, just_past = near - side * _HAIR * axes[axis], far + side * _HAIR * axes[axis]
+        just_within = near - side * _HAIR * axes[axis]
+        just_past = far + side * _HAIR * axes[axis]
         if space.evidence.is_beyond_solver(space.rows(just_past[None])[0]):
             continue
         if not space.surface(just_within[None])[0] > peak.height - _SLOPE:

@@ -110,7 +110,8 @@ def _say_which_are_grouped(
 
 
 def _say_what_limits_them(findings: Findings, settings: Sensitivity, is_constant: bool) -> None:
-    facts, output = findings.facts["sensitivity"], settings.output
+    facts = findings.facts["sensitivity"]
+    output = settings.output
     if is_constant:
         findings.warn(
             f"{output} varies too little at the horizon to be ranked, so its indices are undefined."
@@ -166,7 +167,8 @@ def _judge_ranking(findings: Findings, name: str) -> None:
             f"The indices are left out at {is_void.sum()} of the earlier times, where their intervals are "
             f"wider than ±{_NO_RANKING}."
         )
-    values, margins = findings[name][:, -1], findings[f"{name}_conf"][:, -1]
+    values = findings[name][:, -1]
+    margins = findings[f"{name}_conf"][:, -1]
     close = [
         labels[index]
         for pair in itertools.pairwise(np.argsort(-values))

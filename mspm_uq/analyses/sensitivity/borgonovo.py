@@ -39,7 +39,9 @@ _LEFT_OF_SMOOTHING = 0.25
 
 def analyse(findings: Findings, ranking: Ranking) -> int:
     """Returns the number of draws."""
-    response, law, problem = ranking.response, ranking.law, ranking.response.problem
+    response = ranking.response
+    law = ranking.law
+    problem = ranking.response.problem
     names = [group.factors[0] for group in ranking.ranked.values()]
     affordable = min(_DRAWS, _NUMBERS // len(names), response.most_points // 4)
     each = 1 << (max(ranking.settings.samples, affordable, 64 * REPLICATES) // REPLICATES - 1).bit_length()
@@ -49,10 +51,13 @@ def analyse(findings: Findings, ranking: Ranking) -> int:
     )
     values = response.at(points, names)
     replicate = np.repeat(np.arange(REPLICATES), each)[values.valid]
-    outputs, factors = values.outputs[values.valid, -1], values.factors[values.valid]
+    outputs = values.outputs[values.valid, -1]
+    factors = values.factors[values.valid]
     # Ties are broken at random, which leaves the measure as it is.
     order = generator(problem.rows_seed, Purpose.BOOTSTRAP).permutation(len(outputs))
-    outputs, factors, replicate = outputs[order], factors[order], replicate[order]
+    outputs = outputs[order]
+    factors = factors[order]
+    replicate = replicate[order]
     used = problem.inputs.behind(problem.system.inputs)
     deltas, margins = np.zeros((2, len(names), 1))
     for at, name in enumerate(names):

@@ -24,7 +24,8 @@ def check_sensitivity(problem: Problem) -> None:
     if not (settings := problem.study.sensitivity):
         return
     problem.outputs.require(settings.output, "sensitivity.output")
-    inputs, method = problem.inputs, settings.method
+    inputs = problem.inputs
+    method = settings.method
     if not inputs.factors and method != "elasticity":
         raise StudyError(
             'it ranks factors, and the study has none; add [factors], or use method = "elasticity"',

@@ -72,8 +72,11 @@ class _Classes(NamedTuple):
         return np.array([self._share(chosen > 0) for chosen in kept])
 
     def _share(self, chosen: Array) -> float:
-        masses, totals, count = self.masses[chosen], self.totals[chosen], int(chosen.sum())
-        mass, total = np.maximum(masses.sum(0), 1e-300), totals.sum(0)
+        masses = self.masses[chosen]
+        totals = self.totals[chosen]
+        count = int(chosen.sum())
+        mass = np.maximum(masses.sum(0), 1e-300)
+        total = totals.sum(0)
         noise = ((totals - total / mass * masses) ** 2).sum(0) * count / max(count - 1, 1)
         about_mean = total.sum() ** 2 / mass.sum()
         between = ((total**2 - noise) / mass).sum() - about_mean
@@ -91,7 +94,8 @@ class _Classes(NamedTuple):
 
 def ranked_names(problem: Problem) -> tuple[list[str], list[str]]:
     """The factors, and the nodes with no values, that are not observed."""
-    network, inputs = problem.study.network, problem.inputs
+    network = problem.study.network
+    inputs = problem.inputs
     if problem.redraws or not inputs.factors:
         return [], []
     if not (network and inputs.posterior):
@@ -110,7 +114,8 @@ def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
 
 
 def _add(findings: Findings, main: Propagation) -> None:
-    problem, output = main.job.runner.problem, findings.answered
+    problem = main.job.runner.problem
+    output = findings.answered
     source = problem.outputs.source(output)
     if source in (Source.MAIN, Source.DERIVED):
         _add_shares(findings, propagation_for(main, [output], False, findings), output)
@@ -129,7 +134,8 @@ def _add_shares(findings: Findings, base: Propagation, output: str) -> None:
         return
     scale = np.abs(deviations).max()
     draws = draws._replace(outputs=deviations / scale)
-    names, each = [*factors, *nodes], [*_of_factors(base, draws, factors), *_of_nodes(base, draws, nodes)]
+    names = [*factors, *nodes]
+    each = [*_of_factors(base, draws, factors), *_of_nodes(base, draws, nodes)]
     shares, margins = np.zeros((2, len(names)))
     places, effects, masses = np.full((3, len(names), _MOST_POINTS), np.nan)
     for at, (classes, is_parted) in enumerate(each):
@@ -161,7 +167,8 @@ def _draws(base: Propagation, column: Array, factors: list[str]) -> _Draws:
         if response.space.inputs.density and law.mixture and sample.population:
             count = min(count, sample.population.most_draws(with_tails=True))
         found = Weighted.of(response, law, 1 << count.bit_length() - 1, names=factors)
-        replicate, values = np.arange(len(found.weights)) % REPLICATES, found.values
+        replicate = np.arange(len(found.weights)) % REPLICATES
+        values = found.values
         misfit = misfit_of(response, found)
         return _Draws(values.outputs[:, 0], found.weights, replicate, values.factors, values.states, misfit)
     variance = max(float(sample.weights @ (sample.value[:, 0] - sample.mean[0]) ** 2), 1e-300)
@@ -205,15 +212,18 @@ def _of_factors(
     base: Propagation, draws: _Draws, factors: list[str]
 ) -> Iterator[tuple[_Classes | None, bool]]:
     """None for one that nothing links to the output."""
-    problem, inputs = base.job.runner.problem, base.job.runner.problem.inputs
+    problem = base.job.runner.problem
+    inputs = base.job.runner.problem.inputs
     used = inputs.behind([*problem.system.inputs, *inputs.weighed_names])
     linked = {name for group in inputs.groups() if used & set(group.factors) for name in group.factors}
-    tables, present = inputs.tables(), draws.weights > 0
+    tables = inputs.tables()
+    present = draws.weights > 0
     for name, values in zip(factors, draws.factors.T, strict=True):
         if name not in linked:
             yield None, False
             continue
-        source, replicate = inputs.sources[name], draws.replicate
+        source = inputs.sources[name]
+        replicate = draws.replicate
         distinct = np.unique(values[present])
         most = int(
             np.clip(present.sum() // _DRAWS_IN_CLASS, min(np.sqrt(present.sum()) / 2, 32), _MOST_CLASSES)
@@ -227,7 +237,8 @@ def _of_factors(
         ):
             record = draws.states.get(source.columns[0])
             if record is not None:
-                most, replicate = min(most, max(len(distinct) // _RECORDS_IN_CLASS, 4)), record % REPLICATES
+                most = min(most, max(len(distinct) // _RECORDS_IN_CLASS, 4))
+                replicate = record % REPLICATES
         is_parted = len(distinct) > max(most, 2)
         edges = distinct[1:]
         if is_parted:
@@ -248,10 +259,8 @@ def _of_nodes(base: Propagation, draws: _Draws, nodes: list[str]) -> Iterator[tu
     squares = members @ (draws.weights * draws.outputs**2)
     for node in nodes:
         chances = states_given_factors(space, [node], draws.states)
-        masses, totals = (
-            members * draws.weights @ chances,
-            members * (draws.weights * draws.outputs) @ chances,
-        )
+        masses = members * draws.weights @ chances
+        totals = members * (draws.weights * draws.outputs) @ chances
         yield _Classes(masses, totals, squares), False
 
 

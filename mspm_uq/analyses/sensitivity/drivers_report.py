@@ -47,8 +47,10 @@ def shares_by_name(findings: Findings) -> dict[str, float]:
 
 def driver_bars(findings: Findings, axes: Axes, most: int) -> list[tuple[Any, str]]:
     """Returns the entries of a legend."""
-    names, nodes = findings.labels["driver"][:most], findings.facts["drivers"]["nodes"]
-    shares, rows = findings["driver_S1"][:most], np.arange(len(names))
+    names = findings.labels["driver"][:most]
+    nodes = findings.facts["drivers"]["nodes"]
+    shares = findings["driver_S1"][:most]
+    rows = np.arange(len(names))
     axes.barh(rows, shares, 0.65, color=[SKY if name in nodes else BLUE for name in names])
     whiskers = axes.errorbar(
         shares, rows, xerr=findings["driver_S1_conf"][:most], fmt="none", color=INK, capsize=2
@@ -78,7 +80,8 @@ def _main_effects(findings: Findings) -> Figure:
     ]
     title = f"The mean {_output(findings)}, given each input alone"
     figure, panels = small_multiples(title, len(shown), sharey=True)
-    mean, heights = findings.final(findings.facts["drivers"]["output"])[MEAN], list[float]()
+    mean = findings.final(findings.facts["drivers"]["output"])[MEAN]
+    heights = list[float]()
     for at, axes in zip(shown, panels, strict=True):
         values, effects, chances = (
             findings[f"driver_{name}"][at] for name in ("value", "effect", "probability")
@@ -117,7 +120,8 @@ def _table(findings: Findings) -> Rows:
 
 
 def _each(findings: Findings) -> list[tuple[str, float, float]]:
-    shares, margins = findings["driver_S1"].tolist(), findings["driver_S1_conf"].tolist()
+    shares = findings["driver_S1"].tolist()
+    margins = findings["driver_S1_conf"].tolist()
     return list(zip(findings.labels["driver"], shares, margins, strict=True))
 
 

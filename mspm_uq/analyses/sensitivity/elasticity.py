@@ -45,7 +45,8 @@ _AT_ONCE = 16
 
 def scaled_inputs(problem: Problem) -> dict[str, tuple[str, float]]:
     """For each parameter that is a number, and each factor: the name that scales it, and its usual value."""
-    inputs, found = problem.all_inputs, {}
+    inputs = problem.all_inputs
+    found = {}
     for name, source in inputs.sources.items():
         if name in inputs.factors:
             found[name] = scale_name(name), 1.0
@@ -57,8 +58,10 @@ def scaled_inputs(problem: Problem) -> dict[str, tuple[str, float]]:
 def analyse(findings: Findings, base: Propagation, settings: Sensitivity) -> None:
     problem = base.job.runner.problem
     column = problem.output_columns(base.job.runner.layout, settings.output)[-1:]
-    sample, scaled = base.sample.take(column), scaled_inputs(problem)
-    used, withheld = _used(problem), _needing_a_new_posterior(problem)
+    sample = base.sample.take(column)
+    scaled = scaled_inputs(problem)
+    used = _used(problem)
+    withheld = _needing_a_new_posterior(problem)
     found = dict.fromkeys(scaled, (0.0, 0.0))
     moving = {name: pair for name, pair in scaled.items() if name in used - withheld and pair[1] != 0}
     if withheld := withheld.intersection(scaled):
@@ -105,7 +108,8 @@ def _needing_a_new_posterior(problem: Problem) -> set[str]:
     """What the priors of learnt factors use; and the parents in a Gaussian network that has been
     conditioned.
     """
-    inputs, network = problem.all_inputs, problem.study.network
+    inputs = problem.all_inputs
+    network = problem.study.network
     found = with_ancestors({need for name in inputs.learn for need in inputs.needs[name]}, inputs.needs)
     for node, keys in network.gaussian.items() if network else ():
         source = inputs.sources[symbol(node)]
@@ -143,7 +147,8 @@ def _by_differences(
 
 def _valid_sides(base: Propagation, name: str, usual: float, step: float) -> list[float]:
     """Two changes of its logarithm: one each way; or, at the end of its range, two to one side."""
-    problem, points = base.job.runner.problem, base.drawn.points
+    problem = base.job.runner.problem
+    points = base.drawn.points
 
     def is_valid(change: float) -> bool:
         try:
@@ -187,7 +192,8 @@ def _slope(samples: list[Sample], sides: list[float], confidence: float) -> tupl
     ratios = means[1:] / means[0]
     logs = np.log(ratios) if (ratios > 0).all() else ratios - 1
     slope, half_curvature = np.linalg.solve(np.vander(sides, 3, increasing=True)[:, 1:], logs)
-    step, curvature = abs(sides[0]), 2 * abs(half_curvature)
+    step = abs(sides[0])
+    curvature = 2 * abs(half_curvature)
     is_central = sides[0] == -sides[1]
     # The third derivative is taken as the curvature's own size, and its square over the slope. At a kink or
     # a jump, the two one-sided slopes bound the error.
@@ -206,7 +212,8 @@ def _slope(samples: list[Sample], sides: list[float], confidence: float) -> tupl
 
 
 def _of_tables(base: Propagation, sample: Sample) -> Iterator[tuple[str, tuple[float, float]]]:
-    posterior, confidence = base.design.space.inputs.posterior, base.job.runner.problem.run.confidence
+    posterior = base.design.space.inputs.posterior
+    confidence = base.job.runner.problem.run.confidence
     if not posterior:
         return
     network = posterior.network
@@ -215,7 +222,8 @@ def _of_tables(base: Propagation, sample: Sample) -> Iterator[tuple[str, tuple[f
     )
     relative = sample.value / sample.mean - 1
     for node in network.order:
-        family, table = network.tables[node].nodes, network.tables[node].table
+        family = network.tables[node].nodes
+        table = network.tables[node].table
         rows = table.reshape(-1, table.shape[-1])
         values, margins = np.zeros((2, *rows.shape))
         if node in bearing:
@@ -242,7 +250,8 @@ def _of_tables(base: Propagation, sample: Sample) -> Iterator[tuple[str, tuple[f
 
 def _products(sample: Sample, relative: Array, scores: Array) -> Sample:
     """Of the output's relative deviation with each score, with the errors of the solves."""
-    value, slopes = relative * scores, np.abs(scores / sample.mean)
+    value = relative * scores
+    slopes = np.abs(scores / sample.mean)
     spread = (
         sample.spread * slopes
         if sample.histories is None

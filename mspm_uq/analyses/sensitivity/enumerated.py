@@ -42,11 +42,15 @@ def _columns(base: Propagation, settings: Sensitivity) -> Array:
 def analyse(findings: Findings, base: Propagation, settings: Sensitivity, ranked: dict[str, Group]) -> None:
     from scipy import sparse
 
-    sample, count = base.sample.take(_columns(base, settings)), len(ranked)
-    weights, output, noise = sample.weights, sample.value, sample.noise
+    sample = base.sample.take(_columns(base, settings))
+    count = len(ranked)
+    weights = sample.weights
+    output = sample.value
+    noise = sample.noise
     if settings.log:
         positive = np.where(output > 0, output, np.nan)
-        output, noise = np.log10(positive), noise / (positive * np.log(10)) ** 2
+        output = np.log10(positive)
+        noise = noise / (positive * np.log(10)) ** 2
     size = np.abs(output).max(0)
     output = np.where(np.ptp(output, axis=0) > 1e-13 * size, output - weights @ output, np.nan)
     noise = weights @ noise
@@ -66,7 +70,8 @@ def analyse(findings: Findings, base: Propagation, settings: Sensitivity, ranked
         masses = sums.sum(1)
         return (1 / masses[masses > 0]) @ (sums[masses > 0] @ output) ** 2 / variance
 
-    everything, found = frozenset(range(count)), dict[str, Array]()
+    everything = frozenset(range(count))
+    found = dict[str, Array]()
     if settings.method == "shapley":
         found["shapley"] = np.zeros((count, len(variance)))
         for held in (frozenset(s) for size in range(count) for s in itertools.combinations(everything, size)):

@@ -57,7 +57,8 @@ def _linear_forms(space: FactorSpace, group: Group) -> Array | None:
     """(factors, columns): each one's gradient in the normal scores, if it goes by that direction alone."""
     from scipy.special import ndtr
 
-    sources, columns = [space.inputs.sources[name] for name in group.factors], list(group.columns)
+    sources = [space.inputs.sources[name] for name in group.factors]
+    columns = list(group.columns)
     is_learnt = bool(space.inputs.draws) and not set(space.inputs.learn).isdisjoint(group.factors)
     if is_learnt or any(
         isinstance(source, ByState | Recorded) or source.probabilities is not None for source in sources
@@ -86,15 +87,19 @@ def _linear_forms(space: FactorSpace, group: Group) -> Array | None:
 
 class _Projection(Holder):
     def __init__(self, space: FactorSpace, group: Group, forms: Array) -> None:
-        self._space, self._columns, self._forms = space, list(group.columns), forms
+        self._space = space
+        self._columns = list(group.columns)
+        self._forms = forms
 
     def hold(self, base: Points, partner: Points, held: tuple[int, ...]) -> Points:
         from scipy.special import ndtr, ndtri
 
         forms = self._forms[list(held)]
-        own, fresh = ndtri(base.unit[:, self._columns]), ndtri(partner.unit[:, self._columns])
+        own = ndtri(base.unit[:, self._columns])
+        fresh = ndtri(partner.unit[:, self._columns])
         scores = fresh + (own - fresh) @ np.linalg.pinv(forms, 1e-6) @ forms
-        unit, active = partner.unit.copy(), partner.scores.copy()
+        unit = partner.unit.copy()
+        active = partner.scores.copy()
         unit[:, self._columns] = inside(ndtr(scores))
         for place, column in enumerate(self._columns):
             if column in self._space.active:
@@ -115,7 +120,8 @@ def _tell_their_states(space: FactorSpace, group: Group) -> bool:
 class _Elimination(Holder):
     def __init__(self, space: FactorSpace, group: Group) -> None:
         assert space.law.network
-        self._space, self._network = space, space.law.network
+        self._space = space
+        self._network = space.law.network
         self._nodes = [space.inputs.sources[name].node for name in group.factors]  # type: ignore[attr-defined]
         self._rng = generator(space.problem.rows_seed, Purpose.MATCHING, group.columns[0])
         self._given(self._nodes[:-1])  # It raises if the tables would be too large.
@@ -127,7 +133,8 @@ class _Elimination(Holder):
         return Posterior(known.network, self._nodes, known.evidence, everything | known.likelihoods, held)
 
     def hold(self, base: Points, partner: Points, held: tuple[int, ...]) -> Points:
-        variables, nodes = self._space.law.variables, [self._nodes[place] for place in held]
+        variables = self._space.law.variables
+        nodes = [self._nodes[place] for place in held]
         given = self._given(nodes)
         known = {node: base.states[:, variables.index(node)] for node in nodes}
         drawn = given.draw(self._rng.random((len(base.unit), len(given.steps))), known)
@@ -147,8 +154,11 @@ class _Matching(Holder):
     """
 
     def __init__(self, ranking: Ranking, group: Group) -> None:
-        response, law = ranking.response, ranking.law
-        self._space, self._group, seed = response.space, group, response.problem.rows_seed
+        response = ranking.response
+        law = ranking.law
+        self._space = response.space
+        self._group = group
+        seed = response.problem.rows_seed
         size = _POOL if len(group.factors) <= _FEW_FACTORS else _SMALL_POOL
         if response.problem.weighs:
             size = min(size, max(1 << (response.most_points // 8).bit_length() - 1, 1024))
@@ -157,7 +167,8 @@ class _Matching(Holder):
         weights = 1 / law.ratio(pool)
         if response.problem.weighs or law.mixture:
             weights = weights * response.at(pool).evidence
-        self._pool, self._weights = pool.take(np.flatnonzero(weights > 0)), weights[weights > 0]
+        self._pool = pool.take(np.flatnonzero(weights > 0))
+        self._weights = weights[weights > 0]
         values = self._values(self._pool)
         self._ordered = np.sort(values, axis=0)
         self._pool_scores = self._scores(values)
@@ -186,10 +197,12 @@ class _Matching(Holder):
     def hold(self, base: Points, partner: Points, held: tuple[int, ...]) -> Points:
         from scipy.spatial import KDTree
 
-        scores, wanted = self._pool_scores[:, held], self._scores(self._values(base))[:, held]
+        scores = self._pool_scores[:, held]
+        wanted = self._scores(self._values(base))[:, held]
         order = np.lexsort(scores.T)
         starts = np.flatnonzero(np.append(True, np.diff(scores[order], axis=0).any(1)))
-        records, masses = self._records[order], np.add.reduceat(self._weights[order], starts)
+        records = self._records[order]
+        masses = np.add.reduceat(self._weights[order], starts)
         is_lone = np.minimum.reduceat(records, starts) == np.maximum.reduceat(records, starts)
         neighbours = _NEIGHBOURS_ON_A_LINE if len(held) == 1 else _NEIGHBOURS
         count = min(1 + neighbours, len(starts)) if self._is_weighted or self._has_records else 1

@@ -52,7 +52,8 @@ def analyse(findings: Findings, ranking: Ranking) -> int:
                 "effects were taken between any two values of each input."
             )
         else:
-            found, count = on_levels, trajectories
+            found = on_levels
+            count = trajectories
     # Two outputs, each off by the fit's error, are half the range of probability apart.
     found["mu_star_conf"] = np.hypot(found["mu_star_conf"], 2 * ranking.misfit.size) * (found["mu_star"] != 0)
     # The columns of a group move in directions of their own, so its effects have no sign.
@@ -74,7 +75,9 @@ def _with_margin(sizes: Array, signed: Array, sigma: Array, confidence: float) -
 
 
 def _radial(ranking: Ranking, count: int) -> tuple[Effects, float]:
-    quartets, space, each = Quartets(ranking, count), ranking.response.space, []
+    quartets = Quartets(ranking, count)
+    space = ranking.response.space
+    each = []
     for group in ranking.ranked.values():
         (a, b, ab, ba), weights = quartets.of(group.columns)
         changes = np.stack([ab - a, b - ba]) * np.sqrt(ranking.pilot.variance)
@@ -96,7 +99,9 @@ def _on_levels(ranking: Ranking, count: int) -> tuple[Effects, float]:
     from SALib.analyze import morris as analysis
     from SALib.sample import morris as sampling
 
-    response, levels, seed = ranking.response, ranking.settings.levels, ranking.response.problem.run.seed
+    response = ranking.response
+    levels = ranking.settings.levels
+    seed = ranking.response.problem.run.seed
     definition, order = _salib_problem(ranking)
     design = sampling.sample(
         definition, count * REPLICATES, num_levels=levels, seed=generator(seed, Purpose.DESIGN)
@@ -127,9 +132,12 @@ def _on_levels(ranking: Ranking, count: int) -> tuple[Effects, float]:
 
 def _outputs(ranking: Ranking, design: Array, trajectories: int) -> Array:
     """(rows of SALib's design, times)"""
-    space, levels, seed = ranking.response.space, ranking.settings.levels, ranking.response.problem.run.seed
+    space = ranking.response.space
+    levels = ranking.settings.levels
+    seed = ranking.response.problem.run.seed
     steps = np.round(design[:, : space.inputs.dimensions] * (levels - 1)).astype(int)
-    unit, length = (steps + 0.5) / levels, len(steps) // trajectories
+    unit = (steps + 0.5) / levels
+    length = len(steps) // trajectories
     for column, sources in space.inputs.tables().items():
         # A level is a slice of the records, sorted by their first column. Each trajectory picks its own.
         within = generator(seed, Purpose.MATCHING, column).random((trajectories, levels))

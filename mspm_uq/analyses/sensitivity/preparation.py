@@ -39,10 +39,12 @@ _SAME_EVIDENCE = 1e-3
 
 def tied_by_evidence(base: Propagation) -> frozenset[str]:
     """The factors that a history or a hybrid network bears on, and so ties together."""
-    problem, chances = base.job.runner.problem, base.solved.evidence[:, 0, -1]
+    problem = base.job.runner.problem
+    chances = base.solved.evidence[:, 0, -1]
     if not problem.weighs or np.ptp(chances) <= _SAME_EVIDENCE * chances.max():
         return frozenset()
-    inputs, used = problem.inputs, set[str]()
+    inputs = problem.inputs
+    used = set[str]()
     if problem.study.history and isinstance(problem.system, StateModel):
         used |= problem.system.dynamic_names & inputs.needs.keys()
     if inputs.varying_tables:
@@ -65,10 +67,12 @@ def prepare(
     problem = base.job.runner.problem
     columns = problem.output_columns(base.job.runner.layout, settings.output)[index_times(problem)]
     log = settings.output if settings.log else ""
-    found, places = base, columns
+    found = base
+    places = columns
     if _needs_search(base, columns, settings):
         job = Job(base.job.runner, "Sensitivity", columns)
-        found, places = converge(job, base.reusable_design, _mean_and_variance), np.arange(len(columns))
+        found = converge(job, base.reusable_design, _mean_and_variance)
+        places = np.arange(len(columns))
 
     def ranking_of(response: Response) -> Ranking:
         law, pilot = toward_variance(response)
@@ -76,12 +80,15 @@ def prepare(
 
     if found.design.space.exact:
         return ranking_of(responses.Listed(found, places, log))
-    spent, errors, best = 0.0, list[float](), None
+    spent = 0.0
+    errors = list[float]()
+    best = None
     while found.sample.population:
         law = None
         if found.sample.can_fit:
             ranking = ranking_of(Fitted(found, places, log))
-            law, error = ranking.law, _error(ranking)
+            law = ranking.law
+            error = _error(ranking)
             best = ranking if not errors or error <= min(errors) else best
             errors.append(error)
             if error <= GOAL or (len(errors) > 2 and not min(errors[-2:]) < _PROGRESS * min(errors[:-2])):
@@ -113,7 +120,8 @@ def _error(ranking: Ranking, *, earlier: bool = True) -> float:
 
 def _needs_search(base: Propagation, columns: Array, settings: Sensitivity) -> bool:
     """Unless the study's own search was for this output, and its variance lies within the samples too."""
-    problem, sample = base.job.runner.problem, base.sample.take(columns[-1:])
+    problem = base.job.runner.problem
+    sample = base.sample.take(columns[-1:])
     if base.design.space.exact:
         return False
     if settings.output not in (problem.headline, problem.run.headline, "reliability", "cost"):
@@ -133,10 +141,12 @@ def _scale(values: Array) -> float:
 
 def _mean_and_variance(found: Propagation) -> list[Target]:
     last = len(found.job.kept) - 1
-    mean, scale = float(found.sample.mean[last]), _scale(found.sample.value[:, last])
+    mean = float(found.sample.mean[last])
+    scale = _scale(found.sample.value[:, last])
 
     def read(solved: Solved) -> tuple[Array, Array]:
-        distance, error = np.abs(solved.value[:, 0, last] - mean), solved.error[:, 0, last]
+        distance = np.abs(solved.value[:, 0, last] - mean)
+        error = solved.error[:, 0, last]
         return distance**2 / scale, 2 * distance * error / scale
 
     return [column_target("the output", 0, last), Target("its variance", (0,), read)]
@@ -148,7 +158,8 @@ def _more_solves(found: Propagation, places: Array, law: SamplingLaw | None, tur
     count = whole_replicates(max(design.size // 2, 64))
     if law and turn % 2 and law.mixture:
         added = [(part, count * share) for part, share in law.mixture]
-        proposals, tails = [*design.proposals, *added], design.tail_proposals + len(added)
+        proposals = [*design.proposals, *added]
+        tails = design.tail_proposals + len(added)
         return replace(design, proposals=proposals, tail_proposals=tails, grown=True)
     if law and turn % 2 and (more := favouring.where_the_mean_is(found.sample.take(places[-1:]), count)):
         return more

@@ -160,7 +160,9 @@ def _lines(findings: Findings, figure: Figure, axes: Axes, axis: str, name: str)
     index, order = _ranking(findings, 8)
     entries = []
     for row in order:
-        x, values, margins = findings.labels[axis], findings[name][row], findings[f"{name}_conf"][row]
+        x = findings.labels[axis]
+        values = findings[name][row]
+        margins = findings[f"{name}_conf"][row]
         for side in (-1, 1):
             axes.plot(x, values + side * margins, color=look(row)["color"], linestyle=":", linewidth=0.8)
         entries.append(
@@ -192,7 +194,8 @@ def _morris_plane(findings: Findings) -> Figure:
     figure, (axes,) = canvas(f"Morris effects on the {_ranked(findings)}", size=(7.5, 4.8))
     entries = []
     for row in _ranking(findings, 14)[1]:
-        size, sigma = findings["mu_star"][row, -1], findings["sigma"][row, -1]
+        size = findings["mu_star"][row, -1]
+        sigma = findings["sigma"][row, -1]
         if np.isnan(sigma):
             mark = axes.axvline(size, color=look(row)["color"], linewidth=1)
         else:
@@ -204,7 +207,9 @@ def _morris_plane(findings: Findings) -> Figure:
                 color=look(row)["color"],
                 capsize=2,
             )
-        entries.append((mark, findings.labels["input"][row] + " (a group: no σ)" * bool(np.isnan(sigma))))
+        entries.append(
+            (mark, findings.labels["input"][row] + (" (a group: no σ)" if np.isnan(sigma) else ""))
+        )
     entries.append((axes.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=0.8), "σ = μ*"))
     axes.set(xlabel="μ*: mean absolute effect", ylabel="σ: curvature and interaction")
     axes.ticklabel_format(scilimits=(-2, 4), useMathText=True)
@@ -234,7 +239,8 @@ def _sensitivity_sheets(findings: Findings) -> dict[str, Sheet]:
         "delta": "δ",
         "elasticity": "elasticity",
     }
-    present, names = [index for index in headings if index in findings], findings.labels["input"]
+    present = [index for index in headings if index in findings]
+    names = findings.labels["input"]
 
     def cell(index: str, *at: Any) -> str:
         value = findings[index][at]
@@ -262,7 +268,8 @@ def _sensitivity_sheets(findings: Findings) -> dict[str, Sheet]:
 
 
 def _indices(findings: Findings) -> dict[str, Any]:
-    names, table = findings.labels.get("input", []), {}
+    names = findings.labels.get("input", [])
+    table = {}
     for row, name in enumerate(names):
         indices: dict[str, Any] = {
             index: as_number(findings[index][row, -1]) for index in INDICES if index in findings
@@ -336,7 +343,8 @@ class Indices(Topic):
 
 def _ranked(findings: Findings) -> str:
     """The output, with the time that it is of."""
-    output, words = findings.facts["sensitivity"]["output"], sensitivity_output(findings)
+    output = findings.facts["sensitivity"]["output"]
+    words = sensitivity_output(findings)
     if output in ("mean_life", "cost_rate") or output.startswith(("long_run.", "fleet.")):
         return words
     return f"{words} at {when(findings)}"

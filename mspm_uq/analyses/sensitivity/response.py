@@ -89,8 +89,11 @@ class Misfit(NamedTuple):
 class Response(ABC):
     def __init__(self, found: Propagation, columns: Array, log: str = "") -> None:
         """`columns` are those of the job at the times wanted. `log` names the output, if its logarithm is."""
-        self.found, self.columns, self._log = found, columns, log
-        self.space, self.problem = found.design.space, found.job.runner.problem
+        self.found = found
+        self.columns = columns
+        self._log = log
+        self.space = found.design.space
+        self.problem = found.job.runner.problem
         self.sample = found.sample.take(columns)
         self.solves = len(self.sample.value)
 
@@ -149,9 +152,11 @@ class Fitted(Response):
         return self._MOST_NUMBERS // max(self.space.inputs.dimensions + len(self.space.arguments.parts), 16)
 
     def at(self, points: Points, names: Sequence[str] = ()) -> Values:
-        screened, count = self.space.screen(points, {}, names), len(points.unit)
+        screened = self.space.screen(points, {}, names)
+        count = len(points.unit)
         outputs = np.tile(self.sample.mean, (len(screened.valid), 1))
-        doubts, evidence = np.zeros(outputs.shape), screened.evidence
+        doubts = np.zeros(outputs.shape)
+        evidence = screened.evidence
         if len(screened.valid):
             evidence = self._population.evidence_at(screened)
         if (fit := self._fit) and len(screened.valid):
@@ -168,8 +173,10 @@ class Fitted(Response):
         return found.among(count)
 
     def misfit(self, mean: Array, variance: Array) -> Misfit:
-        sample, usable = self.sample, self._population.usable
-        true, weights = sample.value[usable], sample.weights[usable]
+        sample = self.sample
+        usable = self._population.usable
+        true = sample.value[usable]
+        weights = sample.weights[usable]
         held_out = true.copy()
         if self._fit:
             held_out[:, self._varying] = self._fit.link.inverse(self._fit.held_out)
@@ -198,7 +205,8 @@ class Fitted(Response):
 
     def _misweighed(self, mean: Array, variance: Array) -> Array:
         """The same scatter, from the fit of a history's chance."""
-        solves, usable = self._population.solves, self._population.usable
+        solves = self._population.solves
+        usable = self._population.usable
         if solves.history is None:
             return np.zeros(len(mean))
         fitted = self._population.held_out_evidence[usable] / (solves.network * solves.history)[usable]
@@ -237,11 +245,13 @@ class Solved(Response):
         return int(self._EFFORT / (self._EFFORT_OF_ROW + each))
 
     def at(self, points: Points, names: Sequence[str] = ()) -> Values:
-        count, run = len(points.unit), self.problem.run
+        count = len(points.unit)
+        run = self.problem.run
         keys = streams(run.seed, Purpose.DESIGN_HISTORIES, count)
         histories = np.full(count, run.histories)
         solved = self._job.solve_leniently(self.space, points, keys, histories)
-        valid, self.solves = np.flatnonzero(solved.valid), self.solves + count
+        valid = np.flatnonzero(solved.valid)
+        self.solves = self.solves + count
         usual = ~solved.valid & (np.abs(points.scores) < 3).all(1)
         if usual.sum() > _MOST_INVALID * count:
             worst = np.flatnonzero(usual)[:1]
@@ -249,7 +259,8 @@ class Solved(Response):
         solved = solved.take(valid)
         outputs = solved.value[:, 0]
         factors = self.space.rows(points.take(valid)).matrix(list(names)) if names else outputs[:, :0]
-        evidence, doubts = solved.evidence[:, 0, -1], np.zeros(outputs.shape)
+        evidence = solved.evidence[:, 0, -1]
+        doubts = np.zeros(outputs.shape)
         return Values(self.transformed(outputs), evidence, doubts, factors, dict(solved.states), valid).among(
             count
         )
@@ -306,7 +317,8 @@ class Listed(Response):
 
 def _with_ties(outputs: Array, errors: Array) -> Array:
     """Those that their errors cannot tell apart are made equal. Borgonovo's measure would count any gap."""
-    tied, order = outputs.copy(), np.argsort(outputs)
+    tied = outputs.copy()
+    order = np.argsort(outputs)
     first = order[0]
     for at in order[1:]:
         reach = _TIED_WITHIN * np.hypot(errors[at], errors[first]) + _ROUNDING * abs(outputs[at])

@@ -51,7 +51,8 @@ class SamplingLaw:
 
     def plain(self, uniform: Array, replicate: Array | int) -> Points:
         """From the factors' own law, before any evidence."""
-        space, scores = self.space, len(self.space.active)
+        space = self.space
+        scores = len(self.space.active)
         unit = np.full((len(uniform), space.inputs.dimensions), 0.5)
         unit[:, space.active] = uniform[:, 1 : 1 + scores]
         unit[:, self._idle] = uniform[:, self.width - len(self._idle) : self.width]
@@ -102,7 +103,8 @@ class Weighted(NamedTuple):
         seed = response.problem.rows_seed + part * 2**72
         uniform = unit_rows("sobol", count, law.width, seed, Purpose.DRIVERS, REPLICATES)
         points = law.draw(uniform, np.arange(count) % REPLICATES)
-        values, ratios = response.at(points, names or ()), law.ratio(points)
+        values = response.at(points, names or ())
+        ratios = law.ratio(points)
         weights = values.evidence / ratios
         return cls(points, values, weights / max(weights.sum(), 1e-300), ratios, float(weights.mean()))
 
@@ -121,13 +123,15 @@ class Weighted(NamedTuple):
     @property
     def doubted_share(self) -> Array:
         """Of the variance: by how much it may be wrong where the fit reaches beyond the solves."""
-        doubts, distances = self.values.doubts, np.abs(self.values.outputs - self.mean)
+        doubts = self.values.doubts
+        distances = np.abs(self.values.outputs - self.mean)
         return self.weights @ (doubts * (doubts + 2 * distances)) / self.variance
 
 
 def toward_variance(response: Response) -> tuple[SamplingLaw, Weighted]:
     """The law, and a small sample of it."""
-    space, found = response.space, response.found
+    space = response.space
+    found = response.found
     inherited: list[tuple[Proposal, float]] = list(found.design.proposals)
     if population := found.sample.population:
         inherited = [*_scaled(inherited, 1.0), *_scaled([(sheet, 1.0) for sheet in population.sheets], 1.0)]
@@ -161,7 +165,8 @@ def _heavy_parts(pilot: Weighted) -> list[Array]:
     """Each point's part in the variance, at a few times at which plain points would serve it badly; and in
     the evidence, if they would serve that badly.
     """
-    variance, evidence = pilot.variance, pilot.values.evidence / max(pilot.mean_evidence, 1e-300)
+    variance = pilot.variance
+    evidence = pilot.values.evidence / max(pilot.mean_evidence, 1e-300)
     times = np.flatnonzero(np.isfinite(variance))
     chosen = np.unique(times[[0, len(times) // 4, -1]]) if len(times) else times
     squares = (pilot.values.outputs[:, chosen] - pilot.mean[chosen]) ** 2 / variance[chosen]
@@ -177,7 +182,8 @@ def _fitted(space: FactorSpace, points: Points, parts: Array, rng: np.random.Gen
     from scipy.cluster.vq import kmeans2
 
     picks = rng.permutation(systematic_resample(parts / parts.sum(), _PARTICLES))
-    scores, states = points.scores[picks], points.states[picks]
+    scores = points.scores[picks]
+    states = points.states[picks]
     features = np.column_stack([scores, 3.0 * states])
     starts = features[np.sort(np.unique(picks, return_index=True)[1])[:_CLUSTERS]]
     with warnings.catch_warnings():
@@ -214,7 +220,8 @@ def draw_pairs(response: Response, law: SamplingLaw, count: int, replicate: int)
     seed = response.problem.rows_seed + (1 + replicate) * 2**74
     uniform = unit_rows("sobol", count, 2 * law.width, seed, Purpose.DESIGN, 1)
     # The two take the columns by turns, since the first columns of Sobol points are the most even.
-    base, other = uniform[:, ::2], uniform[:, 1::2]
+    base = uniform[:, ::2]
+    other = uniform[:, 1::2]
     partner = given_evidence(response, law, other, replicate)
     return Pairs(law.draw(base, replicate), partner)
 

@@ -44,7 +44,8 @@ Held = frozenset[int]
 
 class _Design:
     def __init__(self, ranking: Ranking, tied: frozenset[str]) -> None:
-        self._ranking, self._space = ranking, ranking.response.space
+        self._ranking = ranking
+        self._space = ranking.response.space
         owner = {name: index for index, group in enumerate(ranking.ranked.values()) for name in group.factors}
         self._owners = [[owner[name] for name in group.factors] for group in ranking.linked]
         self.holders: dict[int, Holder] = {
@@ -76,7 +77,8 @@ class _Design:
         pairs = [
             draw_pairs(ranking.response, ranking.law, count, replicate) for replicate in range(REPLICATES)
         ]
-        base, partner = Points.join([p.base for p in pairs]), Points.join([p.partner for p in pairs])
+        base = Points.join([p.base for p in pairs])
+        partner = Points.join([p.partner for p in pairs])
         outputs, ratios = self._at(base)
 
         def left(points: Points) -> Array:
@@ -93,7 +95,8 @@ class _Design:
                     )
             return falls.reshape(REPLICATES, count, *falls.shape[1:])
         orders, blocks = zip(*self._orders(count), strict=True)
-        back, before = np.argsort(np.concatenate(blocks)), left(partner)
+        back = np.argsort(np.concatenate(blocks))
+        before = left(partner)
         for size in range(1, self.inputs + 1):
             after = np.zeros(before.shape)
             if size < self.inputs:
@@ -126,7 +129,8 @@ class _Design:
 
 def analyse(findings: Findings, ranking: Ranking) -> int:
     """Returns the number of base samples."""
-    design, confidence = _Design(ranking, ranking.tied), ranking.confidence
+    design = _Design(ranking, ranking.tied)
+    confidence = ranking.confidence
 
     def effects(falls: Array) -> tuple[Array, Array]:
         parts = falls.mean(1)

@@ -37,7 +37,8 @@ class Quartets:
     """The base points and their partners, for all the replicates, one after another."""
 
     def __init__(self, ranking: Ranking, count: int) -> None:
-        self._ranking, self._count = ranking, count
+        self._ranking = ranking
+        self._count = count
         pairs = [
             draw_pairs(ranking.response, ranking.law, count, replicate) for replicate in range(REPLICATES)
         ]
@@ -72,11 +73,9 @@ def _estimates(outputs: Array, weights: Array) -> Array:
 
     a, b, ab, ba = np.moveaxis(np.nan_to_num(outputs) * np.sqrt(weights), 2, 1)
     # Each of the four stands first once. The signs make the mean 0, which SALib takes off in its variance.
-    first, mixed, second = (
-        np.vstack([a, ab, -b, -ba]),
-        np.vstack([ab, a, -ba, -b]),
-        np.vstack([b, ba, -a, -ab]),
-    )
+    first = np.vstack([a, ab, -b, -ba])
+    mixed = np.vstack([ab, a, -ba, -b])
+    second = np.vstack([b, ba, -a, -ab])
     variance = (first**2).mean(0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of an output that is constant.
@@ -101,7 +100,8 @@ def _shares(estimates: Array, confidence: float) -> tuple[Array, Array]:
 
 def analyse(findings: Findings, ranking: Ranking) -> int:
     """Returns the number of base samples."""
-    confidence, misfit = ranking.confidence, ranking.misfit
+    confidence = ranking.confidence
+    misfit = ranking.misfit
 
     def estimate(count: int) -> tuple[tuple[Array, Array], float]:
         quartets = Quartets(ranking, count)
@@ -129,7 +129,8 @@ def _add_pairs(findings: Findings, ranking: Ranking, count: int) -> None:
     """At the horizon: the first-order index of the two together, less that of each. There are many pairs, so
     they may get fewer base samples.
     """
-    groups, confidence = list(ranking.ranked.values()), ranking.confidence
+    groups = list(ranking.ranked.values())
+    confidence = ranking.confidence
     affordable = ranking.response.most_points // (4 * len(groups) ** 2)
     fewer = min(count, 1 << max(affordable, ranking.settings.samples, 2 * REPLICATES).bit_length() - 1)
     quartets = Quartets(ranking, fewer // REPLICATES)

@@ -22,12 +22,18 @@ from mspm_uq.solvers.base import Layout
 
 
 def add_what_if(findings: Findings, base: Propagation) -> None:
-    problem, space = base.job.runner.problem, base.design.space
-    network, sample = problem.inputs.posterior, base.sample.take(base.job.runner.layout.columns("failure"))
+    problem = base.job.runner.problem
+    space = base.design.space
+    network = problem.inputs.posterior
+    sample = base.sample.take(base.job.runner.layout.columns("failure"))
     assert network
-    cases, priors, failures, diagnoses = [], [], [], []
+    cases = []
+    priors = []
+    failures = []
+    diagnoses = []
     for node in problem.what_if_nodes:
-        states, prior = network.network.states[node], network.marginal(node)
+        states = network.network.states[node]
+        prior = network.marginal(node)
         failure = np.full((len(STATISTICS), len(states), len(problem.times)), np.nan)
         for index in np.flatnonzero(prior).tolist():
             ratio, case = sample.given(case_ratio(space, node, index))
@@ -68,7 +74,7 @@ def _diagnose(prior: Array, failure: Array) -> Array:
 
 
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
-    return [Stage("run.samples", 0, len(problem.times))] * bool(problem.what_if_nodes)
+    return [Stage("run.samples", 0, len(problem.times))] if problem.what_if_nodes else []
 
 
 WHAT_IF = Analysis(_stages, add_what_if, WhatIf())

@@ -14,7 +14,8 @@ from mspm_uq.display.wording import estimate_cells, number, when
 
 
 def _figure(findings: Findings) -> Figure:
-    names, nodes = findings.labels["case"], [node for node, _ in findings.facts["cases"]]
+    names = findings.labels["case"]
+    nodes = [node for node, _ in findings.facts["cases"]]
     colours = [look(list(dict.fromkeys(nodes)).index(node))["color"] for node in nodes]
     figure, (left, right) = canvas(
         f"What if, and diagnosis, at {when(findings)}",

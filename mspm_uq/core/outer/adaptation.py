@@ -33,7 +33,8 @@ def converge(
     job: Job, design: Design, targets: Targets, findings: Findings | None = None, *, calibrating: bool = True
 ) -> Propagation:
     """The result's design is the one given, unless the targets called for another. `findings` are told."""
-    problem, space = job.runner.problem, design.space
+    problem = job.runner.problem
+    space = design.space
     try:
         found = propagate(job, covering_evidence(job, design))
     except InvalidValues as error:
@@ -45,7 +46,8 @@ def converge(
     asked = problem.run.sampling == "adaptive"
     may_adapt = asked or not problem.run.states("sampling")
     for turn in range(_MOST_ADAPTATIONS + 1):
-        design, search = found.design, TailSearch(found, targets(found))
+        design = found.design
+        search = TailSearch(found, targets(found))
         hidden = search.measure()
         in_tail = np.array([_lies_in_tail(*pair, design) for pair in zip(search.gauges, hidden, strict=True)])
         if asked and not design.adaptive:
@@ -120,8 +122,10 @@ def covering_evidence(job: Job, design: Design) -> Design:
 
 def _lies_in_tail(gauge: Gauge, hidden: float, design: Design) -> bool:
     """A small sample leaves more past its ends, and more to its largest member, by chance alone."""
-    count, discrete = max(gauge.count, 1), design.space.listed_unit is not None
-    past, in_one = _IN_A_TAIL * max(np.sqrt(128 / count), 1), max(_IN_A_TAIL / 2, 12 / count)
+    count = max(gauge.count, 1)
+    discrete = design.space.listed_unit is not None
+    past = _IN_A_TAIL * max(np.sqrt(128 / count), 1)
+    in_one = max(_IN_A_TAIL / 2, 12 / count)
     if design.adaptive:
         in_one = 1.5 * _IN_A_TAIL
     elif discrete:
@@ -132,10 +136,12 @@ def _lies_in_tail(gauge: Gauge, hidden: float, design: Design) -> bool:
 
 def _reallocated(found: Propagation, targets: list[Target]) -> Design | None:
     """With samples for each combination in proportion to its part in the means, if that would help much."""
-    design, space = found.design, found.design.space
+    design = found.design
+    space = found.design.space
     if design.shares is None or space.listed_unit is not None or design.adaptive:
         return None
-    index, shares = space.index_of(found.drawn.points.states), design.shares
+    index = space.index_of(found.drawn.points.states)
+    shares = design.shares
     for target in (target for target in targets if not target.likelihood):
         gauge = Gauge(target, found, list(target.settings))
         parts = np.bincount(index + 1, gauge.parts, len(shares) + 1)[1:] / (gauge.size + 1e-300)

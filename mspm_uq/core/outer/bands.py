@@ -130,7 +130,8 @@ def _batches(
     sample: Sample, first: Array, copies: Array, foremost: Sequence[Array]
 ) -> Iterator[tuple[Array, int]]:
     """Some of the distinct columns, and the number of draws for them."""
-    done, most = np.zeros(len(first), bool), _NUMBERS_AT_ONCE if foremost else _MOST_FOR_OTHERS
+    done = np.zeros(len(first), bool)
+    most = _NUMBERS_AT_ONCE if foremost else _MOST_FOR_OTHERS
     for tier in (*(np.unique(copies[columns]) for columns in foremost), np.arange(len(first))):
         columns, done[tier] = first[tier[~done[tier]]], True
         count = int(np.clip(_NUMBERS_AT_ONCE // max(len(columns), 1), FEWEST_DRAWS, most))
@@ -153,7 +154,8 @@ class _Distribution:
 
     def __init__(self, values: Array, weights: Array) -> None:
         order = np.argsort(values, axis=1)
-        self._ordered, self._reached = np.take_along_axis(values, order, 1), weights[order].cumsum(1)
+        self._ordered = np.take_along_axis(values, order, 1)
+        self._reached = weights[order].cumsum(1)
 
     def at(self, levels: Array | float) -> Array:
         """The least value with that much weight at or under it: one level for all, or one for each line."""
@@ -163,8 +165,10 @@ class _Distribution:
 
 
 def _from_solves(sample: Sample, levels: Sequence[float], confidence: float) -> Quantiles:
-    present, tail = sample.weights > 0, (1 - confidence) / 2
-    weights, values = sample.weights[present], sample.value[present].T
+    present = sample.weights > 0
+    tail = (1 - confidence) / 2
+    weights = sample.weights[present]
+    values = sample.value[present].T
     below, above = (margin[present].T for margin in _own_errors(sample, confidence))
     middle, lower, upper = (_Distribution(ends, weights) for ends in (values, values - below, values + above))
     sampled = sample.weights[sample.replicate != EXACT]
@@ -175,14 +179,17 @@ def _from_solves(sample: Sample, levels: Sequence[float], confidence: float) -> 
         if size < np.inf:
             least = float(beta_quantile(size * level, size * (1 - level) + 1, tail))
             most = float(beta_quantile(size * level + 1, size * (1 - level), 1 - tail))
-        value, low, high = middle.at(level), lower.at(least), upper.at(most)
+        value = middle.at(level)
+        low = lower.at(least)
+        high = upper.at(most)
         # With too few samples, all of them may well lie to one side of the quantile.
         unknown = varies(values.T)
         if (1 - level) ** size > tail:
             low = np.where(unknown, np.where(sample.is_probability, 0.0, -np.inf), low)
         if level**size > tail:
             high = np.where(unknown, np.where(sample.is_probability, 1.0, np.inf), high)
-        own, none = (upper.at(level) - lower.at(level)) / 2, np.zeros(len(values))
+        own = (upper.at(level) - lower.at(level)) / 2
+        none = np.zeros(len(values))
         noise, solver = (none, own) if sample.histories is None else (own, none)
         found[:, place] = value, low, high, none, noise, solver
     return Quantiles(*found)
@@ -216,17 +223,25 @@ def _from_draws(sample: Sample, count: int, levels: Sequence[float], confidence:
 
 class _FittedDraws:
     def __init__(self, sample: Sample, draws: Draws) -> None:
-        self._sample, self._draws, self._fit = sample, draws, sample.fit()
+        self._sample = sample
+        self._draws = draws
+        self._fit = sample.fit()
         self._weights = _weights(sample, draws)
         self._predicted = self._fit.predict(draws.arguments)
         self._law = _Distribution(np.ascontiguousarray(self._predicted.T), self._weights)
 
     def quantile(self, level: float, confidence: float) -> Array:
         """The fields of `Quantiles`, each by column."""
-        sample, fit, law, value_of = self._sample, self._fit, self._law, self._fit.link.inverse
+        sample = self._sample
+        fit = self._fit
+        law = self._law
+        value_of = self._fit.link.inverse
         linked = law.at(level)
-        value, doubt, near = value_of(linked), self._doubt(linked, confidence), nearest_solves(fit, linked)
-        error, z = fit.level_error(near, confidence), normal_quantile(confidence)
+        value = value_of(linked)
+        doubt = self._doubt(linked, confidence)
+        near = nearest_solves(fit, linked)
+        error = fit.level_error(near, confidence)
+        z = normal_quantile(confidence)
         shift = error.shift + self._outward(level, error.scatter)
         if sample.histories is None:
             # Beside a kink a few draws are far off, and the nearest solves may include none like them.
@@ -269,10 +284,12 @@ class _FittedDraws:
         """For each column. A fit that leaves much of the spread out has quantiles that are too close
         together.
         """
-        sample, fit = self._sample, self._fit
+        sample = self._sample
+        fit = self._fit
         if sample.histories is not None:
             return np.ones(sample.value.shape[1], bool)
-        true, weights = fit.link(sample.value[self._usable]), sample.weights[self._usable]
+        true = fit.link(sample.value[self._usable])
+        weights = sample.weights[self._usable]
         held_out = fit.link(fit.link.inverse(fit.held_out))
         spread = weights @ (true - weights @ true / weights.sum()) ** 2
         return weights @ (true - held_out) ** 2 <= _UNEXPLAINED * spread
@@ -284,7 +301,8 @@ class _FittedDraws:
 
     def _doubt(self, linked: Array, confidence: float) -> Array:
         """How far the share of the draws under these values may be from the truth."""
-        weights, replicate = self._weights, self._draws.replicate
+        weights = self._weights
+        replicate = self._draws.replicate
         if (count := replicate.max() + 1) <= 1:
             return np.zeros(len(linked))
         by_replicate = weights * (replicate == np.arange(count)[:, None])
@@ -333,8 +351,10 @@ def _misplaced(sample: Sample, predicted: Array, value: Array, level: float) -> 
     """
     population = sample.population
     assert population
-    usable, solves = population.usable, population.solves
-    true, weights = sample.value[usable], sample.weights[usable, None]
+    usable = population.usable
+    solves = population.solves
+    true = sample.value[usable]
+    weights = sample.weights[usable, None]
     wrong = (true <= value) * 1.0 - (predicted <= value)
     margin = 0.0 if sample.histories is None else np.maximum(*_own_errors(sample, _SURELY))[usable]
     is_clear = np.maximum(np.abs(true - value) - margin, 0) > 1e-9 * np.abs(value)

@@ -39,7 +39,8 @@ def states_given_factors(space: FactorSpace, nodes: Sequence[str], states: State
     """(points, joint states of these nodes): the probability of each, given the nodes that are factors. The
     last node's state runs fastest.
     """
-    posterior, count = space.inputs.posterior, len(next(iter(states.values()), [0]))
+    posterior = space.inputs.posterior
+    count = len(next(iter(states.values()), [0]))
     assert posterior
     network = posterior.network
     # Where the network was drawn, and not enumerated, every node that bears on a factor has a state.

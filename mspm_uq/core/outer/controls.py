@@ -36,7 +36,8 @@ def _calibrated(sample: Sample, evidence: Array, probed: list[Points], watched: 
     population = sample.population
     if population is None or population.design.space.listed_unit is not None:
         return sample
-    usable, design = population.usable, population.design
+    usable = population.usable
+    design = population.design
     most = min(max(_MOST_FITS, len(watched) + 2), len(usable) // _SOLVES_FOR_EACH_CONTROL)
     columns = np.array(leading_columns(sample.value, sample.weights, watched, most), np.intp)
     if not len(columns) or not population.can_fit:
@@ -70,10 +71,8 @@ def _calibrated(sample: Sample, evidence: Array, probed: list[Points], watched: 
         return sample
     probes = []
     for far, points in zip(sample.probes, probed, strict=True):
-        screened, at_probes = (
-            population.screen(points),
-            np.zeros((len(points.unit), len(calibration.kept) + 1)),
-        )
+        screened = population.screen(points)
+        at_probes = np.zeros((len(points.unit), len(calibration.kept) + 1))
         if len(screened.valid):
             predicted = fit.link.inverse(fit.predict(screened.arguments))
             offered = controls(points.take(screened.valid), predicted, population.evidence_at(screened))

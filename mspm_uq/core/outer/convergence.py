@@ -22,7 +22,8 @@ _FEW_HISTORIES = 100
 
 def add_batches(findings: Findings, sample: Sample, layout: Layout) -> None:
     """Equations 26-28 of Li, Zio and Lin (2012), at the horizon: batch means and their running mean."""
-    members, count = np.flatnonzero(sample.weights), min(BATCHES, int(np.count_nonzero(sample.weights)))
+    members = np.flatnonzero(sample.weights)
+    count = min(BATCHES, int(np.count_nonzero(sample.weights)))
     if count < 2:
         return
     # Stratified samples are in order of stratum, so they are dealt out.
@@ -34,7 +35,8 @@ def add_batches(findings: Findings, sample: Sample, layout: Layout) -> None:
     findings.labels["batch"] = list(range(1, len(parts) + 1))
     for section, axes in layout.sections.items():
         if "time" in axes and section != "reliability":
-            values, weights = layout.view(sample.value, section)[..., -1], sample.weights
+            values = layout.view(sample.value, section)[..., -1]
+            weights = sample.weights
             sums = np.stack([np.tensordot(weights[part], values[part], 1) for part in parts], -1)
             shares = np.array([weights[part].sum() for part in parts])
             findings.add(f"batch_{section}", (*axes[:-1], "batch"), sums / shares)
@@ -43,7 +45,8 @@ def add_batches(findings: Findings, sample: Sample, layout: Layout) -> None:
 
 def noise_share(sample: Sample, columns: Array) -> Array:
     """The share of the variance over rows that simulation alone would give. NaN where nothing varies."""
-    weights, deviations = sample.weights, sample.value[:, columns] - sample.mean[columns]
+    weights = sample.weights
+    deviations = sample.value[:, columns] - sample.mean[columns]
     variance = weights @ deviations**2 / (max(1 - weights @ weights, 1e-9) if sample.stratum is None else 1)
     return np.minimum(weights @ sample.noise[:, columns] / np.where(variance > 0, variance, np.nan), 1)
 
@@ -62,10 +65,12 @@ def add_noise_shares(findings: Findings, sample: Sample, layout: Layout) -> None
 
 def warn_of_thin_evidence(findings: Findings, sample: Sample, column: int, name: str) -> None:
     """Where the samples or the histories cannot carry the mean of one column."""
-    values, sampled = sample.value[:, column], sample.replicate != EXACT
+    values = sample.value[:, column]
+    sampled = sample.replicate != EXACT
     stated = findings.study["run"].get("sampling", "adaptive") != "adaptive"
     mend = "Raise run.samples" + ', or set run.sampling = "adaptive"' * stated + "."
-    beyond, parts = sample.beyond[:, column].max(), sample.weights * np.abs(values)
+    beyond = sample.beyond[:, column].max()
+    parts = sample.weights * np.abs(values)
     if sample.histories is not None and name == "failure" and not values.any():
         findings.warn(
             f"None of {int(sample.histories.sum()):,} histories failed, so only the upper end of the "
@@ -74,7 +79,8 @@ def warn_of_thin_evidence(findings: Findings, sample: Sample, column: int, name:
         )
     if not sample.has_band or not sampled.any() or _is_carried_by_draws(sample, column):
         return
-    count, heaviest = int(np.count_nonzero(sample.weights[sampled])), parts[sampled].max()
+    count = int(np.count_nonzero(sample.weights[sampled]))
+    heaviest = parts[sampled].max()
     if beyond > _LARGE_SHARE * max(np.sqrt(64 / max(count, 1)), 1) * parts.sum() and beyond > 1e-25:
         findings.warn(
             f"Much of the mean of {name} may come from values of the factors that are too rare for any "
@@ -104,7 +110,8 @@ def _is_carried_by_draws(sample: Sample, column: int) -> bool:
 
 def warn_of_the_band(findings: Findings, sample: Sample, statistics: Array) -> None:
     """`sample` and `statistics` are of the headline alone."""
-    tail, width = (1 - findings.facts["confidence"]) / 2, statistics[BAND_HIGH] - statistics[BAND_LOW]
+    tail = (1 - findings.facts["confidence"]) / 2
+    width = statistics[BAND_HIGH] - statistics[BAND_LOW]
     doubt = max(np.ptp(statistics[end]) for end in (BAND_LOW_CI, BAND_HIGH_CI))
     if (
         doubt > max(width, _LARGE_SHARE * abs(statistics[BAND_HIGH]), 1e-25)
@@ -126,7 +133,8 @@ def warn_of_the_band(findings: Findings, sample: Sample, statistics: Array) -> N
 
 def add_steering(findings: Findings, sample: Sample, column: int) -> None:
     """The effective number is that of equal failures which would give the same relative noise."""
-    mean, noise = sample.weights @ sample.value[:, column], sample.weights**2 @ sample.noise[:, column]
+    mean = sample.weights @ sample.value[:, column]
+    noise = sample.weights**2 @ sample.noise[:, column]
     effective = float(mean**2 / noise) if noise > 0 else 0.0
     findings.facts["steering"] = {"effective_histories": effective}
     if 0 < effective < _FEW_HISTORIES:

@@ -91,13 +91,16 @@ class Favoured:
     def pick(self, seed: int, part: int) -> tuple[Points, Array]:
         """Point i is of replicate i % REPLICATES, and so is the mean score that goes with it, over `mean`."""
         drawn = self.pool.draw(seed)
-        scores, offsets = self.score(drawn.points), generator(seed, Purpose.FAVOURED, part).random(REPLICATES)
+        scores = self.score(drawn.points)
+        offsets = generator(seed, Purpose.FAVOURED, part).random(REPLICATES)
         chances = scores * drawn.shares
-        picks, ratios = np.empty(self.count, np.intp), np.empty(self.count)
+        picks = np.empty(self.count, np.intp)
+        ratios = np.empty(self.count)
         for replicate, offset in enumerate(offsets):
             members = np.flatnonzero(drawn.replicate == replicate)
             members = members[np.argsort(scores[members], kind="stable")]
-            total, count = chances[members].sum(), self.count // REPLICATES
+            total = chances[members].sum()
+            count = self.count // REPLICATES
             chosen = systematic_resample(chances[members], count, total=total, offset=offset)
             picks[replicate::REPLICATES] = members[chosen]
             ratios[replicate::REPLICATES] = REPLICATES * total / self.mean
@@ -142,7 +145,8 @@ class Design:
 
     @classmethod
     def _before_evidence(cls, problem: Problem, simulates: bool) -> Design:
-        space, run = FactorSpace(problem), problem.run
+        space = FactorSpace(problem)
+        run = problem.run
         samples = max(run.samples // 2, 2) if run.sampling == "adaptive" else run.samples
         design = cls(space, samples, run.histories * simulates)
         if listed := space.listed:
@@ -227,7 +231,8 @@ class Design:
 
     def weight_at(self, points: Points, log_density: Array | None = None) -> Array:
         """What a sample would weigh there; 0 in a combination that is known exactly."""
-        space, rate = self.space, np.full(len(points.unit), float(self.samples))
+        space = self.space
+        rate = np.full(len(points.unit), float(self.samples))
         if listed := space.listed:
             known = np.inf if space.listed_unit is not None else 1.0
             rate = np.append(known * self.counts / listed.probabilities, 0)[space.index_of(points.states)]
@@ -251,7 +256,9 @@ class Design:
         return np.append(labels, 0)[self.space.index_of(points.states)]
 
     def _draw(self, study_seed: int) -> Drawn:
-        space, problem, seed = self.space, self.space.problem, self.fresh_seed(study_seed)
+        space = self.space
+        problem = self.space.problem
+        seed = self.fresh_seed(study_seed)
         if not space.inputs.factors or problem.redraws:
             return self._batches(seed)
         drawn = self._enumerated() if space.listed_unit is not None else self._stratified(seed)
@@ -286,7 +293,8 @@ class Design:
 
     def _enumerated(self) -> Drawn:
         """The histories of all samples are shared out, half by need and half evenly."""
-        listed, unit = self.space.listed, self.space.listed_unit
+        listed = self.space.listed
+        unit = self.space.listed_unit
         assert listed and unit is not None and self.shares is not None
         shares = (self.shares / self.shares.sum() + 1 / len(unit)) / 2
         least = max(min(self.histories, _LEAST_HISTORIES), 1)
@@ -295,14 +303,17 @@ class Design:
         return Drawn(points, histories, 1, np.full(len(unit), EXACT), listed.probabilities)
 
     def _stratified(self, seed: int) -> Drawn:
-        space, method = self.space, "sobol" if self.is_large else self.space.problem.run.sampling
-        count, histories = self.samples, np.full(self.samples, max(self.histories, 1))
+        space = self.space
+        method = "sobol" if self.is_large else self.space.problem.run.sampling
+        count = self.samples
+        histories = np.full(self.samples, max(self.histories, 1))
         replicates = replicates_of("sobol" if space.inputs.draws else method, count)
         if space.listed:
             # Largest first, so that each stratum takes an aligned block of each replicate's Sobol points.
             order = np.argsort(-self.counts * (self.counts >= REPLICATES), kind="stable")
             combination = np.repeat(order, self.counts[order])
-            count, crowded = len(combination), self.counts[combination] < REPLICATES
+            count = len(combination)
+            crowded = self.counts[combination] < REPLICATES
             fewer = max(
                 self.histories * min(self.samples / count, 1), min(self.histories, _LEAST_HISTORIES), 1
             )
@@ -310,7 +321,8 @@ class Design:
         if not self.equally_weighted:
             replicates = min(REPLICATES, count)
         width = len(space.columns) + (0 if space.listed else space.law.dimensions)
-        uniform, replicate = unit_rows(method, count, width, seed, Purpose.ROWS, replicates), np.arange(count)
+        uniform = unit_rows(method, count, width, seed, Purpose.ROWS, replicates)
+        replicate = np.arange(count)
         unit = np.full((count, space.inputs.dimensions), 0.5)
         unit[:, space.columns] = uniform[:, : len(space.columns)]
         if space.inputs.draws and replicates == REPLICATES:
@@ -326,10 +338,13 @@ class Design:
 
     def _batches(self, seed: int) -> Drawn:
         """Redrawn factors come from a pool. Each batch has its own, so that `ci` covers the pools' error."""
-        problem, inputs = self.space.problem, self.space.inputs
+        problem = self.space.problem
+        inputs = self.space.inputs
         total = max(self.histories, 1) * (self.samples if problem.redraws else 1)
-        count, pool = min(BATCHES, total), _POOL if problem.redraws else 1
-        histories, unit = total // count + (np.arange(count) < total % count), np.empty((count, 0))
+        count = min(BATCHES, total)
+        pool = _POOL if problem.redraws else 1
+        histories = total // count + (np.arange(count) < total % count)
+        unit = np.empty((count, 0))
         if problem.redraws:
             unit = unit_rows(problem.run.sampling, count * pool, inputs.dimensions, seed, Purpose.ROWS, count)
             unit = unit.reshape(pool, count, -1).swapaxes(0, 1).reshape(count * pool, -1)

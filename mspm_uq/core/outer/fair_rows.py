@@ -19,9 +19,12 @@ def fair_rows(sample: Sample, column: int, count: int, seed: int) -> Array | Non
     There are `count`; or more, if that is too few for the rare samples that carry the mean, and more will do.
     If no number will, the mean lies in a tail, and it gives None.
     """
-    values, rng = sample.value[:, column], generator(seed, Purpose.RESAMPLING)
+    values = sample.value[:, column]
+    rng = generator(seed, Purpose.RESAMPLING)
     order = np.argsort(values, kind="stable")
-    weights, mean, offset = sample.weights[order], sample.mean[column], rng.random()
+    weights = sample.weights[order]
+    mean = sample.mean[column]
+    offset = rng.random()
 
     def chosen(size: int) -> Array:
         return order[systematic_resample(weights, size, offset=offset)]

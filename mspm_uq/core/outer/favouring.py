@@ -34,8 +34,10 @@ def at_unusual_arguments(sample: Sample) -> Design | None:
 def at_quantiles(sample: Sample, levels: Sequence[float], count: int) -> Design | None:
     """Of the sample's one column: among the draws that the fit may put on the wrong side of them."""
     assert sample.population
-    fit, pool = sample.fit(), sample.population.pool
-    predicted, weights = fit.predict(pool.arguments)[:, 0], pool.weights * pool.evidence
+    fit = sample.fit()
+    pool = sample.population.pool
+    predicted = fit.predict(pool.arguments)[:, 0]
+    weights = pool.weights * pool.evidence
     windows = []
     for level in levels:
         reach = min(_NARROWEST_WINDOW, level / 2, (1 - level) / 2)
@@ -55,7 +57,8 @@ def at_quantiles(sample: Sample, levels: Sequence[float], count: int) -> Design 
 def where_the_mean_is(sample: Sample, count: int) -> Design | None:
     """Of the sample's one column: in proportion to how far a draw is predicted to lie from it."""
     assert sample.population
-    fit, mean = sample.fit(), sample.mean[0]
+    fit = sample.fit()
+    mean = sample.mean[0]
     return sample.population.favouring(
         lambda arguments: np.abs(fit.link.inverse(fit.predict(arguments))[:, 0] - mean), count
     )

@@ -67,7 +67,8 @@ def estimate(sample: Sample, confidence: float, foremost: Sequence[Array] = ()) 
 
 def estimate_mean(sample: Sample, confidence: float) -> Array:
     """The same, with NaN for the band and the median."""
-    statistics, errors = np.full((len(STATISTICS), len(sample.mean)), np.nan), mean_errors(sample, confidence)
+    statistics = np.full((len(STATISTICS), len(sample.mean)), np.nan)
+    errors = mean_errors(sample, confidence)
     found = np.vstack([sample.mean, sample.mean + np.array([[-1], [1]]) * errors.margins])
     statistics[[MEAN, CI_LOW, CI_HIGH]] = np.where(sample.is_probability, np.clip(found, 0, 1), found)
     statistics[STDERR] = np.sqrt(errors.variance)
@@ -76,9 +77,11 @@ def estimate_mean(sample: Sample, confidence: float) -> Array:
 
 def mean_errors(sample: Sample, confidence: float) -> MeanErrors:
     variance, inner = _inner_error(sample, confidence)
-    squared, of_draws = inner**2, np.zeros(inner.shape)
+    squared = inner**2
+    of_draws = np.zeros(inner.shape)
     if sample.replicates > 1:
-        counted, sampled = variance * (sample.histories is not None), sample
+        counted = variance * (sample.histories is not None)
+        sampled = sample
         if sample.calibration:
             sampled, slopes = _unexplained(sample)
             draws_variance, of_draws = _error_of_draws(sample, slopes, confidence)
@@ -112,7 +115,8 @@ def _error_of_draws(sample: Sample, slopes: Array, confidence: float) -> tuple[A
     calibration = sample.calibration
     assert calibration
     variance, margin = calibration.error_of_draws(slopes, confidence)
-    beyond, reach = np.zeros((2, len(margin))), calibration.reach(slopes)
+    beyond = np.zeros((2, len(margin)))
+    reach = calibration.reach(slopes)
     for far in sample.probes:
         assert far.draw_weight is not None
         weight = np.maximum(far.draw_weight, 1e-200)
@@ -157,11 +161,13 @@ def _step_bias(sample: Sample) -> Array | float:
 
 def _inner_error(sample: Sample, confidence: float) -> tuple[Array, Array]:
     """The variance of the mean from the solver, and the margins (2, columns) below and above."""
-    weights, mean = sample.weights, sample.mean
+    weights = sample.weights
+    mean = sample.mean
     if sample.histories is None:
         bound = np.einsum("r,rc->c", weights, sample.spread)
         return (bound / normal_quantile(confidence)) ** 2, np.stack([bound, bound])
-    total, histories = float(sample.histories.sum()), np.maximum(sample.histories, 1)
+    total = float(sample.histories.sum())
+    histories = np.maximum(sample.histories, 1)
     if sample.importance is not None:
         total = max(round(1 / (weights**2 / histories).sum()), 1)
     if sample.replicates:
@@ -184,7 +190,8 @@ def _outer_error(sample: Sample, counted: Array, confidence: float) -> tuple[Arr
     """
     from scipy.special import stdtrit
 
-    tail, sampled = (1 - confidence) / 2, sample.replicate != EXACT
+    tail = (1 - confidence) / 2
+    sampled = sample.replicate != EXACT
     if not sampled.all() and sample.histories is not None:
         counted = np.einsum("r,rc->c", sample.weights**2 * sampled, sample.noise)
     variance = np.maximum(_replicate_variance(sample) - counted, 0)
@@ -196,7 +203,8 @@ def _outer_error(sample: Sample, counted: Array, confidence: float) -> tuple[Arr
             _widest_jump(sample.value[members], sample.weights[members]) ** 2
             for members in sample.by_stratum()
         )
-        variance, squared = variance + jumps, squared + np.log(tail) ** 2 * jumps + sample.beyond**2
+        variance = variance + jumps
+        squared = squared + np.log(tail) ** 2 * jumps + sample.beyond**2
     if sample.proposed:
         # Importance weights have a long tail, so there is room for two more like the heaviest.
         parts = (
@@ -230,7 +238,8 @@ def gap_margins(
     if sample.replicates == 1 or len(sample.value) < 2:
         return np.sqrt(squared[:, 0])
     if first.calibration and second.calibration:
-        (left, slopes), (right, other_slopes) = _unexplained(first), _unexplained(second)
+        left, slopes = _unexplained(first)
+        right, other_slopes = _unexplained(second)
         squared = (
             squared
             + first.calibration.error_of_gap(slopes, second.calibration, other_slopes, confidence) ** 2
@@ -273,12 +282,14 @@ def _effective_binomial_interval(
     """For weighted histories, of which the failing ones may be the heavy ones: Clopper-Pearson, with as many
     trials as would give this variance (Korn and Graubard, 1998).
     """
-    tail, rare = (1 - confidence) / 2, np.minimum(probability, 1 - probability)
+    tail = (1 - confidence) / 2
+    rare = np.minimum(probability, 1 - probability)
     is_uneven = (rare > 0) & (variance * total > rare * (1 - rare))
     low, high = probability.copy(), probability.copy()
     rare = rare[is_uneven]
     trials = rare * (1 - rare) / variance[is_uneven]
-    count, mirrored = np.maximum(rare * trials, 1e-3), probability[is_uneven] > 0.5
+    count = np.maximum(rare * trials, 1e-3)
+    mirrored = probability[is_uneven] > 0.5
     least = beta_quantile(count, trials - count + 1, tail)
     most = beta_quantile(count + 1, np.maximum(trials - count, 1e-3), 1 - tail)
     low[is_uneven], high[is_uneven] = np.where(mirrored, 1 - most, least), np.where(mirrored, 1 - least, most)
@@ -340,7 +351,8 @@ def _simulation_margins(
 
 def _replicate_variance(sample: Sample) -> Array:
     """Of the mean."""
-    parts, count = sample.weights[:, None] * (sample.value - sample.mean), sample.replicates
+    parts = sample.weights[:, None] * (sample.value - sample.mean)
+    count = sample.replicates
     if count < len(parts):
         parts = np.stack([parts[sample.replicate == replicate].sum(0) for replicate in range(count)])
     return ((parts - parts.mean(0)) ** 2).sum(0) * count / (count - 1)

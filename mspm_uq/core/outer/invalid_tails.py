@@ -67,7 +67,8 @@ def allow_for(
     tail = max(given, key=lambda tail: tail.probability, default=None)
     if tail is None or not tail.probability:
         return found
-    run, sample = found.job.runner.problem.run, found.samples[setting].take(np.array([column]))
+    run = found.job.runner.problem.run
+    sample = found.samples[setting].take(np.array([column]))
     size = abs(sample.mean[0])
     effect = tail.probability * (1.0 if sample.is_probability[0] else np.abs(sample.value).max())
     error = mean_errors(replace(sample, invalid=0.0), run.confidence).margins.max()
@@ -86,7 +87,8 @@ def _given_evidence(found: Propagation, setting: int, tail: InvalidTail) -> Inva
     """Each point takes the evidence of the nearest solve."""
     if not found.job.runner.problem.weighs:
         return tail
-    solved, evidence = found.drawn.points, found.solved.evidence[:, setting, -1]
+    solved = found.drawn.points
+    evidence = found.solved.evidence[:, setting, -1]
     distances = (solved.scores**2).sum(1) - 2 * tail.points.scores @ solved.scores.T
     ratios = evidence[distances.argmin(1)] / (found.drawn.shares @ evidence)
     return tail._replace(weights=tail.weights * ratios)

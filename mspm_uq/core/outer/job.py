@@ -100,7 +100,8 @@ class Job:
         return space.rows(points.take(index), given)
 
     def solve(self, rows: Rows, streams: Array, histories: Array, pool: int = 1) -> Solved:
-        count, runner = self.count, self.runner
+        count = self.count
+        runner = self.runner
         each = np.repeat(histories, count)
         found = runner.solve(self.stage, rows, np.repeat(streams, count), each, self.columns, pool)
         evidence = np.ones((len(each), 1)) if found.evidence is None else found.evidence

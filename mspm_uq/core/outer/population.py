@@ -95,14 +95,16 @@ class Population:
         return self._keep("basis", self._make_basis)
 
     def _make_basis(self) -> Basis:
-        solves, usable = self.solves, self.usable
+        solves = self.solves
+        usable = self.usable
         weights = solves.weights * solves.network * (1.0 if solves.history is None else solves.history)
         lead = Link(solves.lead[usable], solves.lead_is_probability).unsaturated(solves.lead[usable])[:, 0]
         return Basis(solves.arguments[usable], weights[usable], solves.kinds[usable], lead)
 
     def most_draws(self, *, with_tails: bool) -> int:
         """A power of two."""
-        space, with_tails = self.design.space, self._needs_tails(with_tails)
+        space = self.design.space
+        with_tails = self._needs_tails(with_tails)
         proposals = len(self.design.proposals) - (0 if with_tails else self.design.tail_proposals)
         sheets = len(self.sheets) if with_tails else 0
         # A proposal's density takes about a sixteenth of the time of a draw, and a sheet's as long as one.
@@ -150,7 +152,8 @@ class Population:
         """The design with more solves, picked by a score of their arguments. None if no draw scores."""
 
         def of_points(points: Points) -> Array:
-            scores, screened = np.zeros(len(points.unit)), self.screen(points)
+            scores = np.zeros(len(points.unit))
+            screened = self.screen(points)
             if len(screened.valid):
                 scores[screened.valid] = score(screened.arguments)
             return scores
@@ -210,7 +213,8 @@ class Population:
 
     def _fit_history(self) -> Fit:
         """A chance of surviving is best fitted from 1 down, and a density or a rare event from 0 up."""
-        solves, basis = self.solves, self._history_basis
+        solves = self.solves
+        basis = self._history_basis
         assert solves.history is not None
         values = solves.history[:, None]
         links = [Link(values, np.zeros(1, bool), noisy=solves.history_noise is not None)]

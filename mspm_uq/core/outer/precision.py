@@ -96,8 +96,10 @@ def errors_of(sample: Sample, confidence: float, *, with_band: bool) -> list[Err
 
 def refine(found: Propagation, watched: list[int], goal: Goal) -> tuple[Propagation, float]:
     """For the first of the watched columns. Also returns the relative half-width that was reached."""
-    confidence, column = found.job.runner.problem.run.confidence, np.array(watched[:1])
-    spent, after_solves = 0.0, list[float]()
+    confidence = found.job.runner.problem.run.confidence
+    column = np.array(watched[:1])
+    spent = 0.0
+    after_solves = list[float]()
     while True:
         sample = found.sample.take(column)
         errors = errors_of(sample, confidence, with_band=goal.with_band)
@@ -125,14 +127,16 @@ def refine(found: Propagation, watched: list[int], goal: Goal) -> tuple[Propagat
             after_solves.append(reached)
         if design is None:
             return found, reached
-        found, spent = calibrated(propagate_again(found, design), watched), spent + effort
+        found = calibrated(propagate_again(found, design), watched)
+        spent = spent + effort
 
 
 def add_precision(findings: Findings, problem: Problem, name: str, reached: float, simulates: bool) -> None:
     """`name` is that of the output whose precision was `reached`."""
     if (target := problem.precision) is None:
         return
-    met, run = bool(reached <= target), problem.run
+    met = bool(reached <= target)
+    run = problem.run
     findings.facts["precision"] = {
         "target": target,
         "reached": reached if reached < math.inf else None,
@@ -197,7 +201,8 @@ def _more_histories(
 ) -> tuple[Design | None, float]:
     """They are all simulated anew. A stated precision is bounded by `run.max_histories` alone."""
     assert goal.precision
-    run, design = found.job.runner.problem.run, found.design
+    run = found.job.runner.problem.run
+    design = found.design
     most = run.max_histories / found.drawn.histories.sum()
     if run.precision is None:
         most = min(most, (goal.effort - spent) / _effort(found, design))
@@ -213,7 +218,9 @@ def _more_solves(
 ) -> tuple[Design | None, float]:
     """By turns where the fit says that they are needed, and everywhere, in case it is wrong."""
     assert goal.precision
-    design, count, run = found.design, len(sample.value), found.job.runner.problem.run
+    design = found.design
+    count = len(sample.value)
+    run = found.job.runner.problem.run
     if not (goal.adds_samples and sample.has_band) or design.space.exact:
         return None, 0.0
     each = _effort(found, design) / count
@@ -221,7 +228,8 @@ def _more_solves(
     if sample.histories is not None:
         most = min(most / _DEARER_FIT, count * run.max_histories / found.drawn.histories.sum())
     most = min(most, _MOST_NUMBERS / found.sample.value.shape[1], count + (goal.effort - spent) / each)
-    added, more = int(min(max(_FIRST_FAVOURED, count * turn // 2), most - count)), None
+    added = int(min(max(_FIRST_FAVOURED, count * turn // 2), most - count))
+    more = None
     if turn % 2 == 0 and sample.can_fit and added >= _FIRST_FAVOURED:
         if levels := [error.level for error in lacking if error.level is not None]:
             more = favouring.at_quantiles(sample, levels, added)

@@ -74,7 +74,8 @@ class Propagation:
             if setting in settings
         )
         rows = self.rows.take(slice(setting, None, self.job.count))
-        solved, samples = self.solved.take(slice(None), [setting]), [self.plain_samples[setting]]
+        solved = self.solved.take(slice(None), [setting])
+        samples = [self.plain_samples[setting]]
         return Propagation(
             self.job.at([setting]),
             self.design,
@@ -89,11 +90,9 @@ class Propagation:
 
     def with_probes(self, probed: Probed, settings: list[int]) -> Propagation:
         """`probed` was solved at these settings."""
-        samples, stratum, solved = (
-            list(self.plain_samples),
-            self.design.stratum_at(probed.points),
-            probed.solved,
-        )
+        samples = list(self.plain_samples)
+        stratum = self.design.stratum_at(probed.points)
+        solved = probed.solved
         errors = solved.error
         for at, setting in enumerate(settings):
             usual = np.average(self.solved.evidence[:, setting, -1], weights=self.drawn.weights)
@@ -141,8 +140,11 @@ def propagate(
     job: Job, design: Design, *, probing: bool = True, earlier: Propagation | None = None
 ) -> Propagation:
     """The result is not calibrated. What an `earlier` one of the same job has solved is not solved again."""
-    runner, space = job.runner, design.space
-    problem, layout, kept = runner.problem, runner.layout, job.kept
+    runner = job.runner
+    space = design.space
+    problem = runner.problem
+    layout = runner.layout
+    kept = job.kept
     has_band = bool(problem.inputs.factors) and not problem.redraws
     headline = problem.output_columns(layout, problem.headline)[-1] if "failure" in layout.spans else 0
     lead = int(np.argmax(kept == headline))
@@ -196,7 +198,8 @@ def _solve(
     job: Job, design: Design, lead: int, earlier: Propagation | None
 ) -> tuple[Drawn, Solved, tuple[Points, Array]]:
     """A proposal reaches further than the user's model may be meant to. Such samples are left out."""
-    problem, space = job.runner.problem, design.space
+    problem = job.runner.problem
+    space = design.space
     drawn = design.draw(problem.rows_seed)
     keys = streams(design.fresh_seed(problem.histories_seed), Purpose.HISTORIES, len(drawn.histories))
     if not space.inputs.factors or problem.redraws:
@@ -204,11 +207,10 @@ def _solve(
         return drawn, solved, (drawn.points.take(slice(0)), np.empty(0))
     known = _solved_before(job, drawn, keys, earlier)
     # Evidence may rule out an invalid sample, and one that was not asked for must not stop the run.
-    new, asked = (
-        np.flatnonzero(known < 0),
-        0 if design.grown or space.inputs.weighs else len(keys) - drawn.proposed,
-    )
-    strict, lenient = new[new < asked], new[new >= asked]
+    new = np.flatnonzero(known < 0)
+    asked = 0 if design.grown or space.inputs.weighs else len(keys) - drawn.proposed
+    strict = new[new < asked]
+    lenient = new[new >= asked]
     parts = [earlier.solved.take(known[known >= 0])] if earlier else []
     if len(strict):
         parts.append(
@@ -221,7 +223,8 @@ def _solve(
     solved = Solved.join(parts) if len(parts) > 1 else parts[0]
     if earlier:
         solved = solved.take(np.argsort(np.concatenate([np.flatnonzero(known >= 0), new])))
-    valid, weights = solved.valid, drawn.shares
+    valid = solved.valid
+    weights = drawn.shares
     left_out = drawn.points.take(solved.invalid), weights[solved.invalid]
     if valid.all():
         return drawn, solved, left_out
@@ -260,7 +263,8 @@ def _populations(
     job: Job, design: Design, drawn: Drawn, rows: Rows, solved: Solved, lead: int
 ) -> list[Population | None]:
     """One for each setting. If all that there is has been solved exactly, no draws are needed."""
-    problem, space = job.runner.problem, design.space
+    problem = job.runner.problem
+    space = design.space
     if space.exact and solved.histories is None:
         return [None] * job.count
     shape = (len(drawn.histories), job.count)
@@ -328,7 +332,9 @@ def _at_setting(template: Sample, solved: Solved, setting: int, drawn: Drawn, pr
 
 def _with_ranges(job: Job, rows: Rows, samples: list[Sample]) -> list[Sample]:
     """Steered histories answer for what comes of failing, in each column that they have reached."""
-    system, layout, steered = job.runner.problem.system, job.runner.layout, job.runner.solver.weighs
+    system = job.runner.problem.system
+    layout = job.runner.layout
+    steered = job.runner.solver.weighs
     working = working_limits(system, rows) if "failure_steps" in layout.spans else None
     plain = (
         column_ranges(system, layout, rows)[:, job.kept],

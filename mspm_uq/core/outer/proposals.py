@@ -14,7 +14,8 @@ def draw_from(
 ) -> Points:
     """By scrambled Sobol points."""
     idle = [column for column in space.columns if column not in space.active]
-    count, used = round(sum(count for _, count in mixture)), uniforms_needed(mixture, len(space.active))
+    count = round(sum(count for _, count in mixture))
+    used = uniforms_needed(mixture, len(space.active))
     unit = unit_rows("sobol", count, used + len(idle), seed, purpose, replicates)
     cube = np.full((count, space.inputs.dimensions), 0.5)
     cube[:, idle] = unit[:, used:]

@@ -49,7 +49,8 @@ def working_limits(system: System, rows: Rows) -> Working | None:
         *(count for _, count, _ in system.counts()),
     ]
     names = frozenset().union(*(part.names for part in (*shaping, *system.measures.values()) if part))
-    read, matrix = [name in names for name in system.inputs], rows.matrix(system.inputs)
+    read = [name in names for name in system.inputs]
+    matrix = rows.matrix(system.inputs)
     chosen = {
         matrix[row, read].tobytes(): row for row in (0, *matrix.argmin(0)[read], *matrix.argmax(0)[read])
     }
@@ -104,7 +105,8 @@ def column_ranges(system: System, layout: Layout, rows: Rows) -> Array:
         worth = system.measure_values(rows.matrix(system.inputs)[: None if system.measures else 1])
         found = list(np.stack([worth.min((0, 2)), worth.max((0, 2))], 1))
     if isinstance(system, PetriNet) and system.measures:
-        values, most = _some_rows(system, rows), most_tokens(system, rows)
+        values = _some_rows(system, rows)
+        most = most_tokens(system, rows)
         # With no bound on a place, one token more than it starts with gives the scale at least.
         most = np.where(np.isinf(most), _initial_tokens(system, values).max(0) + 1, most)
         found = [_measure_range(measure, system, most, values) for measure in system.measures.values()]
@@ -161,7 +163,8 @@ def _measure_range(measure: Expression, net: PetriNet, most: Array, values: Mapp
     if np.prod(top + 1.0) <= _MOST_MARKINGS:
         markings = np.array(list(itertools.product(*(range(most_held + 1) for most_held in top))))
     else:
-        rng, shape = np.random.default_rng(0), (_MOST_MARKINGS // 2, len(read))
+        rng = np.random.default_rng(0)
+        shape = (_MOST_MARKINGS // 2, len(read))
         fullness = np.linspace(0, 1, shape[0])[:, None]
         markings = np.vstack([top * (rng.random(shape) < fullness), rng.integers(0, top + 1, shape)])
     found = measure.evaluate({**values, **{net.symbols[p]: markings[:, i] for i, p in enumerate(read)}})

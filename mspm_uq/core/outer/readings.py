@@ -27,7 +27,8 @@ def toward_evidence(space: FactorSpace, count: float, setting: Setting) -> Mixtu
     from scipy.cluster.vq import kmeans2
     from scipy.special import ndtr
 
-    active, rng = len(space.active), generator(space.problem.run.seed, Purpose.POSTERIOR, 0)
+    active = len(space.active)
+    rng = generator(space.problem.run.seed, Purpose.POSTERIOR, 0)
 
     def states(scores: Array) -> Array:
         return space.law.draw(inside(ndtr(scores[:, active:])))
@@ -47,7 +48,9 @@ def toward_evidence(space: FactorSpace, count: float, setting: Setting) -> Mixtu
             "sampled; check the units, or widen the law",
             "network.evidence",
         )
-    scores, chosen, proposals = particles[:, :active], states(particles), []
+    scores = particles[:, :active]
+    chosen = states(particles)
+    proposals = []
     features = np.column_stack([(scores - scores.mean(0)) / (scores.std(0) + 1e-12), 3.0 * chosen])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of an empty cluster.

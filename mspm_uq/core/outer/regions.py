@@ -49,7 +49,8 @@ class Region:
         if len(scores) < 12 or not scores.shape[1]:
             return
         # The weights are flattened until enough points count.
-        power, wanted = 1.0, min(len(scores) / 3, 10 + 2 * scores.shape[1])
+        power = 1.0
+        wanted = min(len(scores) / 3, 10 + 2 * scores.shape[1])
         while (
             effective_share(weights := np.exp(power * (log_weights - log_weights.max()))) * len(scores)
             < wanted
@@ -58,7 +59,8 @@ class Region:
         weights /= weights.sum()
         centre = weights @ scores
         noise = np.sqrt(weights**2 @ (scores - centre) ** 2)
-        centre, enough = np.where(np.abs(centre) > 2 * noise, centre, 0), len(scores) >= 30 and power > 0.6
+        centre = np.where(np.abs(centre) > 2 * noise, centre, 0)
+        enough = len(scores) >= 30 and power > 0.6
         widths = np.sqrt(weights @ (scores - centre) ** 2)
         root = np.diag(np.where(enough & (widths < 0.6) & (centre != 0), np.maximum(1.2 * widths, 0.2), 1.0))
         along = centre / max(float(np.linalg.norm(centre)), 1e-9)
@@ -96,10 +98,12 @@ def _by_record(space: FactorSpace, evaluate: Evaluate, region: Region) -> list[R
     """
     radius, found = float(np.linalg.norm(centre := region.point.scores[0])), []
     for column, ranks in space.extremity_ranks.items() if radius > 1 else ():
-        at, records = space.law.variables.index(column), np.argsort(ranks)[: limits.COMBINATIONS]
+        at = space.law.variables.index(column)
+        records = np.argsort(ranks)[: limits.COMBINATIONS]
         if np.ptp(region.narrow.law.independent[column] / space.law.independent[column]) < 1e-9:
             continue
-        states, target = np.repeat(region.point.states, len(records), 0), np.full(len(records), region.target)
+        states = np.repeat(region.point.states, len(records), 0)
+        target = np.full(len(records), region.target)
         states[:, at], heights = records, np.full(len(records), -np.inf)
         low, high = np.full((2, len(records)), [[max(radius - 2.4, 0)], [radius + 2.4]])
         for _ in range(4):
@@ -108,14 +112,16 @@ def _by_record(space: FactorSpace, evaluate: Evaluate, region: Region) -> list[R
             low, high = np.where(excess > 0, low, middle), np.where(excess > 0, middle, high)
             heights[excess > 0] = np.log(excess[excess > 0]) + density[excess > 0]
         for distance in np.unique(high[heights > -np.inf]):
-            alike, scores = (high == distance) & (heights > -np.inf), centre * distance / radius
+            alike = (high == distance) & (heights > -np.inf)
+            scores = centre * distance / radius
             if (height := float(np.logaddexp.reduce(heights[alike]))) > heights.max() + _NEGLIGIBLE / 2:
                 only = np.isin(np.arange(len(ranks)), records[alike]) * space.law.independent[column]
                 law = replace(
                     region.narrow.law,
                     independent={**region.narrow.law.independent, column: only / only.sum()},
                 )
-                point, proposal = space.at(scores[None], states[alike][:1]), Normal.about(law, scores)
+                point = space.at(scores[None], states[alike][:1])
+                proposal = Normal.about(law, scores)
                 found.append(Region(region.target, point, height, proposal, proposal))
     return found
 
@@ -124,7 +130,9 @@ def _descend(
     space: FactorSpace, evaluate: Evaluate, starts: Points, target: Array, heights: Array
 ) -> tuple[Array, Array, Array]:
     """Shrinks scores and resets states to their likeliest, wherever that raises the height."""
-    scores, states, size = starts.scores.copy(), starts.states.copy(), len(space.active)
+    scores = starts.scores.copy()
+    states = starts.states.copy()
+    size = len(space.active)
     usual = np.array([law.argmax() for law in space.law.marginals], np.intp)
     for column, ranks in space.extremity_ranks.items():
         usual[space.law.variables.index(column)] = ranks.argmax()
@@ -170,7 +178,8 @@ def _laws_at(
 
     The second law leaves some probability to every state.
     """
-    law, changes = space.law, []
+    law = space.law
+    changes = []
     for at, (variable, marginal) in enumerate(zip(law.variables, law.marginals, strict=True)):
         ranks = space.extremity_ranks.get(variable, -marginal)  # type: ignore[arg-type]
         order = np.argsort(ranks + 1e9 * (marginal == 0), kind="stable")[: np.count_nonzero(marginal)]
@@ -190,7 +199,8 @@ def _laws_at(
         if not excess.any():
             scores = np.repeat(factor * point.scores, len(states), 0)
             excess = evaluate(space.at(scores, states), np.full(len(states), target))[0]
-    narrow, wide = dict[Variable, Array](), dict[Variable, Array]()
+    narrow = dict[Variable, Array]()
+    wide = dict[Variable, Array]()
     parts = np.split(excess, np.cumsum(list(map(len, changes)))[:-1])
     for variable, marginal, tried, found in zip(law.variables, law.marginals, changes, parts, strict=True):
         if found.any() and np.ptp(found) > 0.2 * found.max():
@@ -239,7 +249,8 @@ def fitted_mixture(
     shares = np.full(len(parts), 1 / len(parts))
     if len(logs):
         densities = log_densities([(part, 1.0) for part in parts], points.scores, points.states)
-        densities, weights = np.exp(densities - densities.max(0)), np.exp(logs - logs.max())
+        densities = np.exp(densities - densities.max(0))
+        weights = np.exp(logs - logs.max())
         for _ in range(30):
             shares = shares * (densities @ (weights / ((0.7 * shares + floor) @ densities + 1e-300)))
             shares /= shares.sum()
@@ -255,9 +266,11 @@ def _widened_fits(space: FactorSpace, regions: list[Region]) -> list[Proposal]:
     it.
     """
     best, size = max(regions, key=lambda region: region.height), max(len(space.active), 1)
-    centre, laws = best.point.scores[0], [space.law]
+    centre = best.point.scores[0]
+    laws = [space.law]
     if space.law.variables:
         laws = [space.law.tempered(0.4), best.wide.law]
-    used, radius = max(int(np.count_nonzero(centre)), 1), float(np.linalg.norm(centre))
+    used = max(int(np.count_nonzero(centre)), 1)
+    radius = float(np.linalg.norm(centre))
     fits: list[Proposal] = [Normal.about(law, 0 * centre, np.sqrt(1 + radius**2 / size)) for law in laws]
     return fits + [Outlying(law, min(used / size, 0.9), radius / np.sqrt(used) + 0.3, 0.7) for law in laws]

@@ -69,7 +69,8 @@ class Reach(NamedTuple):
 
     def excess(self, value: Array, error: Array, weight: Array, stratum: Array) -> Array:
         """(2, points, columns): how far values lie below and above the reach, for certain."""
-        known, deviation = (stratum == EXACT) | ~(weight > 0), value - self.means[stratum]
+        known = (stratum == EXACT) | ~(weight > 0)
+        deviation = value - self.means[stratum]
         allowed = self.ends[:, stratum] / np.where(known, 1, np.maximum(weight, 1e-200))[:, None] + error
         return np.where(known[:, None], 0, np.maximum(np.stack([-deviation, deviation]) - allowed, 0))
 
@@ -168,7 +169,8 @@ class Sample:
     def fit(self) -> Fit:
         """Of every column, as a function of the arguments."""
         assert self.population
-        basis, usable = self.population.basis, self.population.usable
+        basis = self.population.basis
+        usable = self.population.usable
         values = self.value[usable]
         link = Link(values, self.is_probability, noisy=self.histories is not None)
         if self.histories is None:

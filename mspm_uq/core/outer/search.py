@@ -97,7 +97,8 @@ def descend(axes: list[Axis], start: Point, step: float, finest: float) -> Desce
 
     Scores are tuples that are compared in order, and whose last member is what is minimised.
     """
-    here, (score,) = start, (yield [start])
+    here = start
+    (score,) = yield [start]
     trail = [start]
     for _ in range(200):
         polls = [
@@ -125,7 +126,9 @@ def descend(axes: list[Axis], start: Point, step: float, finest: float) -> Desce
         improved = best < (*score[:-1], score[-1] - 1e-9 * abs(score[-1]))
         moved = max(abs(axis.along(a) - axis.along(b)) for axis, a, b in zip(axes, point, here, strict=True))
         if improved:
-            here, score, trail = point, best, [*trail, point]
+            here = point
+            score = best
+            trail = [*trail, point]
         if not improved or moved < step / 2:
             settled = all(
                 coordinate in (axis.low, axis.high) or axis.grain >= step
@@ -133,7 +136,8 @@ def descend(axes: list[Axis], start: Point, step: float, finest: float) -> Desce
             )
             if step <= finest or (settled and not improved and step <= 1 / 32):
                 return
-            step, trail = max(step / 4, finest), [here]
+            step = max(step / 4, finest)
+            trail = [here]
         elif len(trail) > 3:
             step = min(1.5 * step, 0.25)
 
@@ -165,7 +169,9 @@ class Search:
         """If the parameters move a hybrid network's evidence, each point gets rows of its own, unless they
         must be `paired`.
         """
-        self.job, self.design, self.names = job, design, names
+        self.job = job
+        self.design = design
+        self.names = names
         self._moves_evidence = replace(job, settings=dict.fromkeys(names, np.zeros(1))).moves_evidence
         self.shares_rows = paired or not self._moves_evidence
         self.solved: dict[Point, Any] = {}
@@ -229,7 +235,8 @@ class Search:
         A point can look best or worst only because the samples miss its tail. So the tails of these columns
         are searched there, and first at the ends of the axes. A design that changes is searched anew.
         """
-        space, self._watched = self.design.space, list(columns.values())
+        space = self.design.space
+        self._watched = list(columns.values())
         if space.exact or not space.inputs.factors or space.problem.redraws or not self.shares_rows:
             explore()
             return
@@ -244,9 +251,11 @@ class Search:
         ]
         corners = lattice([Axis(axis.low, axis.high) for axis in axes], 2) if len(axes) <= 3 else ends
         diagonal = [tuple(axis.low for axis in axes), tuple(axis.high for axis in axes)]
-        points, checked = [*diagonal, *corners], set[Point]()
+        points = [*diagonal, *corners]
+        checked = set[Point]()
         for turn in range(_MOST_SEARCHES + 1):
-            design, new = self.design, [point for point in dict.fromkeys(points) if point not in checked]
+            design = self.design
+            new = [point for point in dict.fromkeys(points) if point not in checked]
             if new:
                 targets = [
                     column_target(name, at, column)
@@ -271,7 +280,8 @@ class Search:
         active = [(descent, score, next(descent)) for descent, score in descents]
         while active and len(self.solved) < most:
             self.solve(point for _, _, wanted in active for point in wanted)
-            waiting, active = active, []
+            waiting = active
+            active = []
             for descent, score, wanted in waiting:
                 try:
                     active.append(

@@ -32,7 +32,9 @@ def samples_by_setting(
     """`watched` are columns of the job by name, the most important first. Unless the design has been
     `searched` for their tails, it is so at some of the settings.
     """
-    problem, targets, columns = job.runner.problem, watching(watched), list(watched.values())
+    problem = job.runner.problem
+    targets = watching(watched)
+    columns = list(watched.values())
     goal = replace(Goal.of(problem), with_band=False, adds_histories=False, effort=_EFFORT)
 
     def completed(found: Propagation) -> Sample:

@@ -71,8 +71,10 @@ class Screened(NamedTuple):
 class FactorSpace:
     def __init__(self, problem: Problem, *, enumerates: bool = True) -> None:
         """If it does not enumerate the discrete factors, it draws them from their columns of the cube."""
-        self.problem, self.inputs = problem, problem.inputs
-        inputs, network = self.inputs, self.inputs.posterior
+        self.problem = problem
+        self.inputs = problem.inputs
+        inputs = self.inputs
+        network = self.inputs.posterior
         self._prior = inputs.prior()
         self.law = DiscreteLaw(None, (), {})
         self.listed: Combinations | None = None
@@ -104,7 +106,8 @@ class FactorSpace:
             self._list_values(self.listed)
 
     def _enumerate(self, law: DiscreteLaw) -> None:
-        self.law, self.listed = law, None
+        self.law = law
+        self.listed = None
         if law.variables:
             listed = law.likeliest(max(limits.COMBINATIONS, self.problem.run.samples))
             self.listed = listed if left_over(listed) < 0.5 else None
@@ -132,7 +135,8 @@ class FactorSpace:
         repeats = counts.astype(int)
         probabilities = np.repeat(listed.probabilities / counts, repeats)
         self.listed = Combinations(np.repeat(listed.states, repeats, 0), probabilities, True)
-        self.columns, self.active = [], []
+        self.columns = []
+        self.active = []
 
     @property
     def exact(self) -> bool:
@@ -167,7 +171,8 @@ class FactorSpace:
     def _prior_scores(self, scores: Array) -> Array:
         if not self._learnt:
             return scores
-        (places, mean, root), scores = self._posterior_frame, scores.copy()
+        places, mean, root = self._posterior_frame
+        scores = scores.copy()
         scores[:, places] = mean + np.einsum("ri,ij->rj", scores[:, places], root)
         return scores
 
@@ -236,7 +241,8 @@ class FactorSpace:
 
     @cached_property
     def arguments(self) -> Arguments:
-        prior, problem = self._prior, self.problem
+        prior = self._prior
+        problem = self.problem
         return Arguments.joined(
             [
                 cheap_arguments(prior, problem.expressions, prior.sources.keys(), dear_names(prior), hidden)
@@ -270,7 +276,8 @@ class FactorSpace:
 
         valid, rows, error = on_valid_rows(len(points.unit), checked)
         if rows is None:
-            arguments, kept = np.empty((0, len(self.arguments.parts))), np.empty((0, len(names)))
+            arguments = np.empty((0, len(self.arguments.parts)))
+            kept = np.empty((0, len(names)))
             return Screened(valid, arguments, np.empty(0), {}, error, kept)
         evidence = np.broadcast_to(np.exp(rows.log_weight), rows.count)
         arguments = self.arguments.evaluate(rows.values, rows.count)

@@ -43,7 +43,8 @@ def probe_rays(job: Job, design: Design, drawn: Drawn, samples: list[Sample], le
     """In the combination of discrete factors that carries most of column `lead`."""
     from scipy.special import ndtr, ndtri
 
-    space, output = design.space, np.mean([sample.value[:, lead] for sample in samples], 0)
+    space = design.space
+    output = np.mean([sample.value[:, lead] for sample in samples], 0)
     if not space.active:
         return None
     states, probability, members = _leading_combination(design, drawn, output)
@@ -67,8 +68,10 @@ def probe_rays(job: Job, design: Design, drawn: Drawn, samples: list[Sample], le
     if not design.histories and len(
         more := index[_worth_following(solved.value, samples, lead), :-1].ravel()
     ):
-        chosen, solved = np.append(chosen, more), Solved.join([solved, solve(more)])
-    points, mass = points.take(chosen), probability * slices[chosen % len(slices)]
+        chosen = np.append(chosen, more)
+        solved = Solved.join([solved, solve(more)])
+    points = points.take(chosen)
+    mass = probability * slices[chosen % len(slices)]
     logs = space.log_density(points)
     if space.inputs.density:
         normal = standard_normal_logs(points.scores).sum(1) + space.law.log_probability(points.states)
@@ -84,7 +87,8 @@ def probe_rays(job: Job, design: Design, drawn: Drawn, samples: list[Sample], le
 
 def _leading_combination(design: Design, drawn: Drawn, output: Array) -> tuple[Array, float, Array]:
     """Its states, the probability that it stands for, and which of the stratified samples are in it."""
-    space, states = design.space, drawn.points.states
+    space = design.space
+    states = drawn.points.states
     stratified = np.arange(len(states)) < len(states) - drawn.proposed
     if not space.listed or drawn.weights is None:
         return states[space.law.log_probability(states).argmax()], 1.0, stratified

@@ -48,7 +48,9 @@ class Tried(NamedTuple):
 
 class TailSearch:
     def __init__(self, found: Propagation, targets: list[Target]) -> None:
-        self._found, self._design, self.space = found, found.design, found.design.space
+        self._found = found
+        self._design = found.design
+        self.space = found.design.space
         self.settings = sorted({setting for target in targets for setting in target.settings})
         self.gauges = [Gauge(target, found, self.settings) for target in targets]
         runner = found.job.runner.rough()
@@ -65,7 +67,8 @@ class TailSearch:
         )
         """How many samples to draw from the proposals, at least."""
         self._most_regions = int(np.clip(self._round // 12, 8, 48))
-        self._seed, self._solves = self._design.fresh_seed(runner.problem.rows_seed), 0
+        self._seed = self._design.fresh_seed(runner.problem.rows_seed)
+        self._solves = 0
         self._mixture: list[tuple[Proposal, float]] = []
         self._regions: list[Region] = []
         self._live, self._past_average = np.ones(len(targets), bool), False
@@ -75,7 +78,8 @@ class TailSearch:
 
     def measure(self) -> Array:
         """For each target, how much of its mean lies past the samples."""
-        excess, sizes = self._excess(self._tried), np.array([gauge.size for gauge in self.gauges])
+        excess = self._excess(self._tried)
+        sizes = np.array([gauge.size for gauge in self.gauges])
         starts = [self._tried, *self._rays()]
         # The most that a region like each point could hold, and still have had no sample.
         most = np.max(
@@ -98,7 +102,8 @@ class TailSearch:
         """The draws, each with the probability that it stands for, raised by the error of the whole."""
         effective = self._estimates(self._excess(self._tried))[1]
         caution = 1.2 + 2.5 / np.sqrt(effective[effective > 0].min(initial=np.inf))
-        tried, valid = self._tried, self._tried.solved.valid
+        tried = self._tried
+        valid = self._tried.solved.valid
         mass = np.minimum(caution * np.exp(self._log_weights), UNSEEN_SAMPLES * tried.weight)
         return Probed(tried.points.take(valid), tried.solved.take(valid), mass[valid], tried.weight[valid])
 
@@ -109,8 +114,11 @@ class TailSearch:
 
     def proposals(self, wanted: Array, count: int) -> Mixture:
         """For `count` more samples, where they serve these targets best."""
-        found, self._live, self._past_average = self._found, wanted, True
-        solved, points = found.solved.take(slice(None), self.settings), found.drawn.points
+        found = self._found
+        self._live = wanted
+        self._past_average = True
+        solved = found.solved.take(slice(None), self.settings)
+        points = found.drawn.points
         heaviest = np.argsort(-sum(gauge.parts / (gauge.size + 1e-300) for gauge in self.gauges))[:16]
         starts = [self._weighed(points.take(heaviest), solved.take(heaviest)), *self._rays()]
         if set(np.flatnonzero(wanted)) - {region.target for region in self._regions}:
@@ -148,7 +156,8 @@ class TailSearch:
 
     def _excess(self, tried: Tried) -> Array:
         """(points, targets)"""
-        stratum, weight = self._design.stratum_at(tried.points), self._sample_weight(tried)
+        stratum = self._design.stratum_at(tried.points)
+        weight = self._sample_weight(tried)
         each = [g.excess(tried.solved, weight, stratum, past_average=self._past_average) for g in self.gauges]
         return np.column_stack(each) * (tried.log_density > -np.inf)[:, None]
 
@@ -171,7 +180,8 @@ class TailSearch:
         self._add_regions(starts)
         before = np.full(len(self.gauges), np.nan)
         for _ in range(_ROUNDS if self._regions else 0):
-            more, tried = self._draw(self._fitted(self._round)), self._tried
+            more = self._draw(self._fitted(self._round))
+            tried = self._tried
             self._tried = Tried(
                 Points.join([tried.points, more.points]),
                 Solved.join([tried.solved, more.solved]),
@@ -204,7 +214,8 @@ class TailSearch:
                 waiting = waiting[~covered]
             if not len(chosen := waiting[:_STARTS]):
                 return
-            waiting, count = waiting[_STARTS:], len(self._regions)
+            waiting = waiting[_STARTS:]
+            count = len(self._regions)
             starting = points.take(index[chosen]), target[chosen], heights[chosen] + density[index[chosen]]
             self._regions += design_points(self.space, self._evaluate, *starting, self._regions)
             barren = 0 if len(self._regions) > count else barren + 1 + (self._round < 256)
@@ -212,8 +223,10 @@ class TailSearch:
     def _evaluate(self, points: Points, target: Array) -> tuple[Array, Array]:
         """A combination that is known exactly counts here too, since it shows which states matter."""
         tried = self._solve(points)
-        stratum, weight = self._design.stratum_at(points), self._sample_weight(tried)
-        weight, stratum = np.where(stratum == EXACT, 1.0, weight), np.maximum(stratum, 0)
+        stratum = self._design.stratum_at(points)
+        weight = self._sample_weight(tried)
+        weight = np.where(stratum == EXACT, 1.0, weight)
+        stratum = np.maximum(stratum, 0)
         each = [
             gauge.excess(tried.solved, weight, stratum, past_average=self._past_average)
             for gauge in self.gauges
@@ -237,6 +250,7 @@ def _taken(tried: Tried, index: Array) -> Tried:
 
 
 def _ranks_within(groups: Array, keys: Array) -> Array:
-    order, ranks = np.lexsort((keys, groups)), np.empty(len(keys), int)
+    order = np.lexsort((keys, groups))
+    ranks = np.empty(len(keys), int)
     ranks[order] = np.arange(len(keys)) - np.searchsorted(groups[order], groups[order])
     return ranks

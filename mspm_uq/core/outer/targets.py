@@ -66,13 +66,15 @@ class Gauge:
 
     def __init__(self, target: Target, found: Propagation, solved_settings: Sequence[int]) -> None:
         """Points will be solved at `solved_settings`."""
-        self.target, drawn = target, found.drawn
+        self.target = target
+        drawn = found.drawn
         self._places = [solved_settings.index(setting) for setting in target.settings]
         solved = found.solved.take(slice(None), list(target.settings))
         value, error, likelihood = self._read(solved)
         weights = np.full(len(value), 1 / len(value)) if drawn.weights is None else drawn.weights
         self._total = max(float(weights @ likelihood), 1e-300)
-        weights, stratum = weights * likelihood / self._total, found.samples[0].strata
+        weights = weights * likelihood / self._total
+        stratum = found.samples[0].strata
         self.size = float(weights @ np.abs(value))
         self.count = int((stratum != EXACT).sum())
         self.parts = weights * np.maximum(np.abs(value) - error, 0) * (stratum != EXACT)

@@ -26,12 +26,16 @@ def temper(
     def evaluate(scores: Array) -> Array:
         return np.maximum(log_likelihood(scores.reshape(-1, shape[2])), -1e300).reshape(shape[:2])
 
-    scores, power, reach = rng.standard_normal(shape), 0.0, 1.7 / np.sqrt(shape[2])
-    logs, replicate = evaluate(scores), np.arange(shape[0])[:, None]
+    scores = rng.standard_normal(shape)
+    power = 0.0
+    reach = 1.7 / np.sqrt(shape[2])
+    logs = evaluate(scores)
+    replicate = np.arange(shape[0])[:, None]
     log_marginals = np.zeros(shape[0])
     for _ in range(_MOST_STAGES):
         rise = _next_rise(logs, 1 - power)
-        power, weights = power + rise, np.exp(rise * (logs - logs.max(1, keepdims=True)))
+        power = power + rise
+        weights = np.exp(rise * (logs - logs.max(1, keepdims=True)))
         log_marginals += rise * logs.max(1) + np.log(weights.mean(1))
         marks = (np.arange(shape[1]) + rng.random((shape[0], 1))) / shape[1]
         picks = np.array(
@@ -39,12 +43,14 @@ def temper(
         )
         scores = scores[replicate, np.minimum(picks, shape[1] - 1)]
         logs = logs[replicate, np.minimum(picks, shape[1] - 1)]
-        last, moves = power >= 1 - 1e-12, 0.0
+        last = power >= 1 - 1e-12
+        moves = 0.0
         for turn in range(60):
             proposed, correction = _propose(scores, turn, reach, rng)
             found = evaluate(proposed)
             taken = np.log(rng.random(shape[:2])) < power * (found - logs) + correction
-            scores, logs = np.where(taken[..., None], proposed, scores), np.where(taken, found, logs)
+            scores = np.where(taken[..., None], proposed, scores)
+            logs = np.where(taken, found, logs)
             reach *= np.exp(taken.mean() - 0.3) if turn % 3 < 2 else 1
             if (moves := moves + taken.mean()) > (1.5 + shape[2] / 4) * (1 + last) and turn >= 2:
                 break
@@ -54,7 +60,9 @@ def temper(
 
 
 def _next_rise(logs: Array, most: float) -> float:
-    gaps, low, high = logs - logs.max(1, keepdims=True), -40.0, 0.0
+    gaps = logs - logs.max(1, keepdims=True)
+    low = -40.0
+    high = 0.0
     valid = gaps > -1e299
 
     def enough(rise: float) -> bool:

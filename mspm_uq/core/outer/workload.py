@@ -35,7 +35,9 @@ class Workload:
     def of(cls, design: Design, solver: Solver, further: Sequence[Stage]) -> Workload:
         """`further` are the stages of its analyses. Refuses a study that cannot fit."""
         problem = design.space.problem
-        run, layout, inputs = problem.run, solver.layout, problem.inputs
+        run = problem.run
+        layout = solver.layout
+        inputs = problem.inputs
         stages = [Stage("run.samples" if inputs.factors else "run.points", design.size, layout.width)]
         stages += further
         batches = BATCHES if solver.simulates and not inputs.factors else 1

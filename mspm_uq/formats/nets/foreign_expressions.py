@@ -74,7 +74,9 @@ class Dialect:
 
 class _Reader:
     def __init__(self, dialect: Dialect, text: str, key: str) -> None:
-        self.dialect, self.text, self.key = dialect, text, key
+        self.dialect = dialect
+        self.text = text
+        self.key = key
         self.tokens = ["", "", *_TOKEN.findall(text)[::-1]]
 
     def fail(self, problem: str) -> NoReturn:
@@ -95,7 +97,8 @@ class _Reader:
         return left
 
     def binary(self, sign: str, left: _Part, right: _Part) -> _Part:
-        tightness, whole = _BINDING[sign], left.whole and right.whole
+        tightness = _BINDING[sign]
+        whole = left.whole and right.whole
         if sign in _LOGIC:
             return self.filled(_LOGIC[sign], [left, right], True, _NOT)._replace(binding=0)
         if sign == "/" and whole and self.dialect.whole_names is not None:
@@ -135,7 +138,8 @@ class _Reader:
             self.fail(f"expected a number, a name or a bracket, and found {token or 'the end'!r}")
         if self.tokens[-1] not in ("[", "("):
             return _Part(symbol(token), token in (self.dialect.whole_names or ()))
-        closing, parts = "]" if self.take() == "[" else ")", [self.operation(0, depth + 1)]
+        closing = "]" if self.take() == "[" else ")"
+        parts = [self.operation(0, depth + 1)]
         while self.tokens[-1] == ",":
             self.take()
             parts.append(self.operation(0, depth + 1))

@@ -42,10 +42,13 @@ class ImportedNet:
         """`kind` is "normal", "inhibitor" or "read"."""
         key = f"the arc from {source!r} to {target!r}"
         if from_place and source in self.places and target in self.transitions:
-            place, transition = source, target
+            place = source
+            transition = target
             tables = {"normal": ["inputs"], "inhibitor": ["inhibitors"], "read": ["inputs", "outputs"]}[kind]
         elif not from_place and source in self.transitions and target in self.places and kind == "normal":
-            place, transition, tables = target, source, ["outputs"]
+            place = target
+            transition = source
+            tables = ["outputs"]
         else:
             for end in (source, target):
                 require_known(end, [*self.places, *self.transitions], "place or transition", key)
@@ -152,7 +155,8 @@ class ImportedNet:
     def _require_servers(self, stated: Mapping[str, Any], marking: Mapping[str, Any], path: Path) -> None:
         """A timing from the study replaces the file's rate, and with it the file's servers."""
         for name in sorted(self.per_token & stated.keys()):
-            keys, inputs = stated[name], self.transitions[name]["inputs"]
+            keys = stated[name]
+            inputs = self.transitions[name]["inputs"]
             if not isinstance(keys, Mapping) or "servers" in keys or not keys.keys() & {"rate", "time"}:
                 continue
             words = re.findall(r"\w+", str(keys.get("rate", keys.get("time"))))

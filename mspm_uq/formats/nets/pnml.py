@@ -29,14 +29,16 @@ def read_pnml(root: Element, name: str | None, dialect: str | None, cautions: li
             raise coloured(f"it has <{tag}>")
     if any(word in net.get("type", "").lower() for word in ("symmetric", "highlevel", "hlpng")):
         raise coloured(f"its type is {net.get('type')}")
-    imported, colours = ImportedNet(), set[str]()
+    imported = ImportedNet()
+    colours = set[str]()
     places, transitions = (_by_name(list(_members(net, tag)), imported) for tag in ("place", "transition"))
     _follow_references(net, imported)
     capacities = {
         name: _tokens(imported, _label(place, "capacity") or "0", colours, f"place {name!r}")
         for name, place in places.items()
     }
-    imported.dialect.place_names, imported.dialect.capacities = imported.ids, capacities
+    imported.dialect.place_names = imported.ids
+    imported.dialect.capacities = capacities
     for definition in (*_members(net, "definition"), *_members(net, "rateparameter")):
         label = definition.get("name") or definition.get("id", "")
         text = definition.get("expression", "")
@@ -125,7 +127,8 @@ def _members(net: Element, tag: str) -> Iterator[Element]:
 
 def _by_name(elements: list[Element], imported: ImportedNet) -> dict[str, Element]:
     """A node goes by its name, unless it has none or shares it."""
-    labels, named = [_label(element, "name") for element in elements], {}
+    labels = [_label(element, "name") for element in elements]
+    named = {}
     for element, label in zip(elements, labels, strict=True):
         identifier = element.get("id", "")
         name = label if label and labels.count(label) == 1 else identifier
@@ -171,7 +174,8 @@ def _tokens(imported: ImportedNet, text: str, colours: set[str], key: str) -> fl
 
 
 def _time(imported: ImportedNet, name: str, element: Element, definitions: dict[str, str]) -> None:
-    keys, text = imported.transitions[name], _label(element, "rate")
+    keys = imported.transitions[name]
+    text = _label(element, "rate")
     links = (tag.get("rateDefinition") for tag in element.findall("toolspecific"))
     if link := next(filter(None, links), None):
         if (parameter := definitions.get(link, link)) not in imported.parameters | imported.of_marking:

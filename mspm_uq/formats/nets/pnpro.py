@@ -13,7 +13,8 @@ _LAWS = {"I": "fixed(value={})", "Uniform": "uniform(low={}, high={})"}
 
 def read_pnpro(root: Element, name: str | None, cautions: list[str]) -> ImportedNet:
     net = pick_net([([element.get("name", "")], element) for element in root.findall("gspn")], name)
-    imported, seen = ImportedNet(), set()
+    imported = ImportedNet()
+    seen = set()
     nodes = [node for node in net.findall("nodes/*") if node.tag != "text-box"]
     imported.dialect.whole_names = {
         node.get("name", "") for node in nodes if "INTEGER" in (node.get("consttype"), node.get("type"))
@@ -34,7 +35,8 @@ def read_pnpro(root: Element, name: str | None, cautions: list[str]) -> Imported
 
 
 def _add_node(imported: ImportedNet, node: Element) -> None:
-    name, translate = node.get("name", ""), imported.dialect.translate
+    name = node.get("name", "")
+    translate = imported.dialect.translate
     key = f"{node.tag} {name!r}"
     if node.tag.startswith("color") or node.get("domain"):
         raise coloured(key)
@@ -54,7 +56,9 @@ def _add_node(imported: ImportedNet, node: Element) -> None:
 
 
 def _add_arc(imported: ImportedNet, arc: Element) -> None:
-    tail, head, kind = arc.get("tail", ""), arc.get("head", ""), arc.get("kind") or arc.get("type", "")
+    tail = arc.get("tail", "")
+    head = arc.get("head", "")
+    kind = arc.get("kind") or arc.get("type", "")
     key = f"the arc from {tail!r} to {head!r}"
     if kind not in ("INPUT", "OUTPUT", "INHIBITOR") or (tail in imported.transitions) != (kind == "OUTPUT"):
         raise StudyError(f"its kind {kind!r} is unknown, or does not fit its ends", key)
@@ -63,9 +67,13 @@ def _add_arc(imported: ImportedNet, arc: Element) -> None:
 
 
 def _time(imported: ImportedNet, node: Element, cautions: list[str]) -> None:
-    name, kind, delay = node.get("name", ""), node.get("type"), node.get("delay", "").strip()
-    keys, dialect = imported.transitions[name], imported.dialect
-    law, truncations = re.fullmatch(r"(\w+)\s*\[(.*)\]", delay or "I[1]"), dialect.truncations
+    name = node.get("name", "")
+    kind = node.get("type")
+    delay = node.get("delay", "").strip()
+    keys = imported.transitions[name]
+    dialect = imported.dialect
+    law = re.fullmatch(r"(\w+)\s*\[(.*)\]", delay or "I[1]")
+    truncations = dialect.truncations
     if kind == "IMM":
         keys |= {
             "immediate": True,

@@ -41,7 +41,8 @@ class Timings:
     """Gives a net's transitions their laws."""
 
     def __init__(self, net: Element, imported: ImportedNet, dialect: str | None, cautions: list[str]) -> None:
-        self._imported, self._cautions = imported, cautions
+        self._imported = imported
+        self._cautions = cautions
         keys = {key: value for page in (net, *net.iter("page")) for key, value in _properties(page).items()}
         if keys.get("timeUnit", "unspecified").lower() != "unspecified":
             imported.net["time_unit"] = keys["timeUnit"].lower()
@@ -57,8 +58,10 @@ class Timings:
 
     def read(self, name: str, element: Element) -> bool:
         """False if the transition has no such law."""
-        keys, timing = _properties(element), self._imported.transitions[name]
-        law, writer = keys.get("distributionType", "").upper(), self._writer or "prom"
+        keys = _properties(element)
+        timing = self._imported.transitions[name]
+        law = keys.get("distributionType", "").upper()
+        writer = self._writer or "prom"
         if not law:
             return False
         translate = self._imported.dialect.translate
@@ -111,7 +114,8 @@ class Timings:
             self._preselect(rivals)
 
     def _preselect(self, rivals: tuple[str, ...]) -> None:
-        imported, chosen = self._imported, {name: f"chosen {name}" for name in rivals}
+        imported = self._imported
+        chosen = {name: f"chosen {name}" for name in rivals}
         for name, place in chosen.items():
             if place in imported.places or f"choose {name}" in imported.transitions:
                 raise StudyError(f"the names {place!r} and 'choose {name}' are needed; rename what has them")
@@ -131,7 +135,8 @@ class Timings:
 def _writer_of(net: Element) -> str | None:
     """pm4py writes version 0.2, its properties in one order, and none for the net itself."""
     for transition in net.iter("transition"):
-        tag, keys = transition.find(_TAG), list(_properties(transition))
+        tag = transition.find(_TAG)
+        keys = list(_properties(transition))
         if tag is None:
             continue
         if tag.get("version") == "0.1" or "trainingData" in keys:

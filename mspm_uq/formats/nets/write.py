@@ -28,7 +28,8 @@ def pnml_bytes(problem: Problem) -> bytes:
         {**keys["net"], "parameters": keys.get("parameters", {})}
         | ({"curves": keys["curves"]} if keys.get("curves") else {}),
     )
-    page, ids = SubElement(net, "page", id="page"), {}
+    page = SubElement(net, "page", id="page")
+    ids = {}
 
     def central(tokens: float | str) -> int:
         return round(parse(tokens, "", problem.inputs.curves).evaluate(values).flat[0])

@@ -35,7 +35,9 @@ def _without_text(found: re.Match[str]) -> str:
 
 def read_bif(text: str) -> Draft:
     """Any text may stand between blocks."""
-    tokens, draft, tables = Tokens(_PROPERTY.sub(_without_text, text), _COMMENT, "{}();,|"), Draft(), []
+    tokens = Tokens(_PROPERTY.sub(_without_text, text), _COMMENT, "{}();,|")
+    draft = Draft()
+    tables = []
     while word := tokens.peek():
         if word in ("{", "}"):
             tokens.fail("'network', 'variable' or 'probability'")
@@ -60,7 +62,8 @@ def _names(tokens: Tokens, end: str, fits: Callable[[list[str]], bool]) -> list[
 
 
 def _variable(tokens: Tokens, draft: Draft) -> None:
-    node, states = " ".join(tokens.phrases("{")[1]), []
+    node = " ".join(tokens.phrases("{")[1])
+    states = []
     while not tokens.skip("}"):
         if not tokens.skip("type"):
             tokens.pass_over(";")
@@ -82,7 +85,8 @@ def _probability(tokens: Tokens, draft: Draft) -> tuple[str, list[str], list[Ent
     """The node, its parents, its entries, and whether it is a noisy-MAX."""
     tokens.take("(")
     node, *parents = _names(tokens, ")", lambda names: set(names) <= draft.states.keys()) or [""]
-    entries, noisy = list[Entry](), False
+    entries = list[Entry]()
+    noisy = False
     tokens.take("{")
     while not tokens.skip("}"):
         label: str | list[str] = "table"
@@ -105,7 +109,8 @@ def _fill_noisy_max(table: np.ndarray, key: str) -> None:
     """From the rows in which at most one parent is past its first state. The node takes the latest state
     that any cause gives, so each cause multiplies the chance of staying at or below a state.
     """
-    below, quiet = table.cumsum(-1), (0,) * (table.ndim - 1)
+    below = table.cumsum(-1)
+    quiet = (0,) * (table.ndim - 1)
     for index in np.argwhere(np.isnan(table[..., 0])):
         combined = below[quiet].copy()
         for parent, state in enumerate(index):
@@ -118,10 +123,14 @@ def _fill_noisy_max(table: np.ndarray, key: str) -> None:
 
 
 def _assemble(draft: Draft, node: str, parents: list[str], entries: list[Entry], noisy: bool) -> np.ndarray:
-    shape, key = draft.shape(node, parents), f"node {node!r}"
-    table, default, given = np.full(shape, np.nan), None, set[object]()
+    shape = draft.shape(node, parents)
+    key = f"node {node!r}"
+    table = np.full(shape, np.nan)
+    default = None
+    given = set[object]()
     for label, words in entries:
-        cells, index = probabilities(words, node), ()
+        cells = probabilities(words, node)
+        index = ()
         require_count(cells, math.prod(shape) if label == "table" else shape[-1], node)
         if label == "default":
             default = cells

@@ -11,7 +11,9 @@ from mspm_uq.formats.networks.tokens import Tokens
 
 def read_hugin(text: str, trusts_tables: bool) -> Draft:
     """`trusts_tables` takes a saved table for that of the expression beside it."""
-    tokens, draft, tables = Tokens(text, r"%[^\n]*", "{}();=|,"), Draft(may_be_unnormalised=True), []
+    tokens = Tokens(text, r"%[^\n]*", "{}();=|,")
+    draft = Draft(may_be_unnormalised=True)
+    tables = []
     while tokens.peek():
         if tokens.skip("net"):
             _attributes(tokens)
@@ -59,7 +61,8 @@ def _node(tokens: Tokens, draft: Draft) -> None:
     if others := [kind for kind in kinds if kind not in ("discrete", "node")]:
         raise refuse_node(node, others[0])
     attributes = _attributes(tokens)
-    states, values = attributes.get("states", []), attributes.get("state_values", [])
+    states = attributes.get("states", [])
+    values = attributes.get("state_values", [])
     # Numbered and interval nodes may leave their states unnamed.
     if not any(states) and values:
         states = (

@@ -13,7 +13,9 @@ class Tokens:
         """`comments` is a pattern; each character of `signs` is a token of its own."""
         escaped = re.escape(signs)
         pattern = rf'(?:{comments})|("(?:[^"\\]|\\.)*"|[{escaped}]|(?:(?!{comments})[^\s{escaped}])+)'
-        self._text, self._at, self._signs = text, 0, set(signs)
+        self._text = text
+        self._at = 0
+        self._signs = set(signs)
         self._found = [
             (match[1], match.start()) for match in re.finditer(pattern, text, re.DOTALL) if match[1]
         ]

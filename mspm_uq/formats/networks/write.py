@@ -19,7 +19,8 @@ def to_pgmpy(network: Network) -> Any:
     from pgmpy.factors.discrete import TabularCPD
     from pgmpy.models import DiscreteBayesianNetwork, LinearGaussianBayesianNetwork
 
-    discrete, cpds = _plain(network), list[Any]()
+    discrete = _plain(network)
+    cpds = list[Any]()
     for name, potential in discrete.tables.items():
         *sizes, count = potential.table.shape
         states = {node: discrete.states[node] for node in potential.nodes}
@@ -39,7 +40,8 @@ def bif_bytes(network: Network) -> bytes:
     """With all digits. BIF has no quoting that all its readers share, so other marks in names become _."""
     if not network.nodes:
         raise StudyError("BIF holds discrete nodes only, and there are none; use Study.to_pgmpy()", "network")
-    discrete, lines = _plain(network), ["network unknown {", "}"]
+    discrete = _plain(network)
+    lines = ["network unknown {", "}"]
     names = dict(zip(discrete.states, _words(list(discrete.states)), strict=True))
     states = {node: _words(labels) for node, labels in discrete.states.items()}
     for node, labels in states.items():

@@ -26,8 +26,10 @@ def read_xmlbif(root: Element) -> Draft:
             raise refuse_node(node, kind if kind != "nature" else "continuous")
         draft.add_node(node, _texts(variable, "OUTCOME") or _texts(variable, "VALUE"))
     for definition in (*root.iter("DEFINITION"), *root.iter("PROBABILITY")):
-        node, cells = definition.findtext("FOR", "").strip(), " ".join(_texts(definition, "TABLE")).split()
-        parents, table = _texts(definition, "GIVEN"), probabilities(cells, node)
+        node = definition.findtext("FOR", "").strip()
+        cells = " ".join(_texts(definition, "TABLE")).split()
+        parents = _texts(definition, "GIVEN")
+        table = probabilities(cells, node)
         if definition.tag == "PROBABILITY":  # Version 0.2, in which the node's own states run slowest.
             require_count(table, math.prod(shape := draft.shape(node, parents)), node)
             table = table.reshape(shape[-1], -1).T
@@ -36,7 +38,8 @@ def read_xmlbif(root: Element) -> Draft:
 
 
 def read_xdsl(root: Element, dialect: str | None) -> Draft:
-    draft, elements = Draft(), root.findall("nodes/*")
+    draft = Draft()
+    elements = root.findall("nodes/*")
     writer = next((extension.get("app", "") for extension in root.iter("genie")), "")
     agrum = dialect == "agrum" if dialect else "agrum" in writer.lower()
     has_joint_parents = any(len(cpt.findtext("parents", "").split()) > 1 for cpt in root.iter("cpt"))
@@ -54,8 +57,10 @@ def read_xdsl(root: Element, dialect: str | None) -> Draft:
             raise refuse_node(node, "temporal")
         draft.add_node(node, [state.get("id", "") for state in element.findall("state")])
     for element in elements:
-        node, parents = element.get("id", ""), element.findtext("parents", "").split()
-        states, shape = draft.states[node], draft.shape(node, parents)
+        node = element.get("id", "")
+        parents = element.findtext("parents", "").split()
+        states = draft.states[node]
+        shape = draft.shape(node, parents)
         if element.tag == "cpt":
             cells = probabilities(element.findtext("probabilities", "").split(), node)
             if agrum:
@@ -79,21 +84,25 @@ def _noisy_max(element: Element, node: str, shape: tuple[int, ...]) -> np.ndarra
     that parent's states, and then one for the leak.
     """
     *sizes, count = shape
-    causes, key = probabilities(element.findtext("parameters", "").split(), node), f"node {node!r}"
+    causes = probabilities(element.findtext("parameters", "").split(), node)
+    key = f"node {node!r}"
     require_count(causes, (sum(sizes) + 1) * count, node)
     causes = causes.reshape(-1, count)
     if not np.allclose(causes.sum(1), 1, rtol=0, atol=ROUNDING * count):
         raise StudyError("each distribution among its noisy-MAX parameters must sum to 1", key)
     strengths = element.findtext("strengths", "").split()
     require_count(np.array(strengths), sum(sizes), node)
-    table, start = causes[-1], 0
+    table = causes[-1]
+    start = 0
     for size in sizes:
         if sorted(strengths[start : start + size]) != sorted(map(str, range(size))):
             raise StudyError("its noisy-MAX strengths must list each state of each parent once", key)
         order = [int(word) for word in strengths[start : start + size]]
-        ordered, table = causes[start : start + size][np.argsort(order)], table[..., None, :]
+        ordered = causes[start : start + size][np.argsort(order)]
+        table = table[..., None, :]
         # Without differences, so that a small probability keeps its digits.
-        table, start = table * (ordered + _later(ordered)) + _later(table) * ordered, start + size
+        table = table * (ordered + _later(ordered)) + _later(table) * ordered
+        start = start + size
     return table.reshape(math.prod(shape))
 
 

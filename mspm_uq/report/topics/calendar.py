@@ -26,7 +26,9 @@ def _curves(findings: Findings) -> Figure:
     shown = _plotted(findings.study)
     figure, panels = small_multiples("The study's curves", len(shown))
     for axes, (name, curve) in zip(panels, shown, strict=True):
-        x, y, between = curve["x"], curve["y"], curve.get("between")
+        x = curve["x"]
+        y = curve["y"]
+        between = curve.get("between")
         if between == "step":
             axes.step([*x, x[-1] + 0.25 * (x[-1] - x[0] or 1)], [*y, y[-1]], where="post", color=BLUE)
         else:
@@ -50,7 +52,7 @@ def _schedule(inspection: Mapping[str, Any]) -> str:
         )
     times = inspection["at"]
     shown = len(times) if len(times) <= _MOST_LISTED + 2 else _MOST_LISTED
-    return f"at {plain(times[:shown])}" + f" and {len(times) - shown:,} more" * (len(times) > shown)
+    return f"at {plain(times[:shown])}" + (f" and {len(times) - shown:,} more" if len(times) > shown else "")
 
 
 class Calendar(Topic):
@@ -96,7 +98,7 @@ class Calendar(Topic):
                 name,
                 _points(curve),
                 _BETWEEN[curve.get("between", "linear")],
-                "holds" * (curve.get("outside") == "hold"),
+                ("holds" if curve.get("outside") == "hold" else ""),
             ]
             for name, curve in study.get("curves", {}).items()
         )

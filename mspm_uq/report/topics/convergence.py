@@ -35,7 +35,8 @@ def _batches(findings: Findings) -> Figure:
             if name in findings.labels["state"]
             else {"color": INK}
         )
-        final, batches = findings.curve(name)[:, -1], findings.labels["batch"]
+        final = findings.curve(name)[:, -1]
+        batches = findings.labels["batch"]
         (dots,) = axes.plot(batches, findings.curve(name, "batch_"), "o", color=style.GREY, markersize=2.5)
         axes.plot(batches, findings.curve(name, "running_"), **line_style)
         for side in (CI_LOW, CI_HIGH):

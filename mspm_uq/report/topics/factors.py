@@ -63,7 +63,8 @@ def _response(findings: Findings) -> Figure:
     if output not in ("failure", "reliability", *findings.labels["state"], *findings.labels["measure"]):
         output = findings.headline
     rows = _shown_rows(findings)
-    names, values = findings.labels["factor"][:12], findings.curve(output, "row_")[rows, -1]
+    names = findings.labels["factor"][:12]
+    values = findings.curve(output, "row_")[rows, -1]
     title = f"The {describe_output(findings, output)} at {when(findings)} in each sample, against each factor"
     figure, panels = small_multiples(title, len(names), sharey=True)
     for axes, name, factor in zip(panels, names, findings["row_factors"][rows].T, strict=False):
@@ -76,8 +77,10 @@ def _response(findings: Findings) -> Figure:
 
 
 def _sample(findings: Findings) -> Figure:
-    names, sample = findings.labels["factor"][:6], findings["row_factors"][_shown_rows(findings)].T
-    count, total = len(names), len(findings.labels["factor"])
+    names = findings.labels["factor"][:6]
+    sample = findings["row_factors"][_shown_rows(findings)].T
+    count = len(names)
+    total = len(findings.labels["factor"])
     title = f"The factors' joint sample ({sample.shape[1]:,} points" + (
         f"; the first {count} of {total} factors)" if count < total else ")"
     )
@@ -103,7 +106,8 @@ def _sample(findings: Findings) -> Figure:
 
 
 def _rows(findings: Findings) -> Rows:
-    curves, factors = list(curves_in(findings, "row_")), findings.labels["factor"]
+    curves = list(curves_in(findings, "row_"))
+    factors = findings.labels["factor"]
     weights = [findings["row_weight"]] if "row_weight" in findings else []
     yield [
         "row",
@@ -129,7 +133,8 @@ def _network(findings: Findings) -> Figure:
 
 
 def stated_factors(study: Mapping[str, Any]) -> list[tuple[str, Any]]:
-    network, factors = study.get("network", {}), list[tuple[str, Any]]()
+    network = study.get("network", {})
+    factors = list[tuple[str, Any]]()
     for name, factor in study.get("factors", {}).items():
         columns = factor.get("values", {}) if isinstance(factor, Mapping) else {}
         factors += [
@@ -164,10 +169,12 @@ def _resulting_laws(study: Mapping[str, Any]) -> dict[str, list[str]]:
     if with_ancestors(inputs.factors, inputs.needs) & set(inputs.computed):
         return {}
     unit = np.full((1, inputs.dimensions), 0.5)
-    middle, laws = inputs.draw(unit, only=inputs.factors).values if inputs.factors else {}, {}
+    middle = inputs.draw(unit, only=inputs.factors).values if inputs.factors else {}
+    laws = {}
     for name in inputs.factors:
         if isinstance(source := inputs.sources[name], Stated):
-            law, resolved = source.rule if isinstance(source, Formulaic) else None, ""
+            law = source.rule if isinstance(source, Formulaic) else None
+            resolved = ""
             if isinstance(law, Distribution) and not law.given.keys() <= set(
                 FAMILIES[law.family].arguments if law.family in FAMILIES else law.given
             ):
@@ -192,7 +199,7 @@ def _node_tables(study: Mapping[str, Any]) -> dict[str, Sheet]:
     return {
         f"node {index}": Sheet(
             f"The probabilities of {name}"
-            + f", given {', '.join(node.get('parents', ()))}" * bool(node.get("parents")),
+            + (f", given {', '.join(node.get('parents', ()))}" if node.get("parents") else ""),
             [*node.get("parents", ()), *node["states"]],
             list(islice(rows(node["table"], []), 1000)),
         )
@@ -220,10 +227,11 @@ class Factors(Topic):
     }
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
-        laws, correlation = _resulting_laws(study), study.get("correlation", {})
+        laws = _resulting_laws(study)
+        correlation = study.get("correlation", {})
         sheets = {
             "factors": Sheet.of(
-                "Uncertain factors" + " (as priors)" * ("records" in study),
+                "Uncertain factors" + (" (as priors)" if "records" in study else ""),
                 ["name", "distribution", "that is", "5%", "median", "95%"],
                 (
                     [name, plain(factor), *laws.get(symbol(name), [""] * 4)]

@@ -38,15 +38,17 @@ from mspm_uq.display.wording import (
 
 
 def _states(findings: Findings) -> Figure:
-    names, shown = findings.labels["state"], style.shown_states(findings, MOST_CURVES)
+    names = findings.labels["state"]
+    shown = style.shown_states(findings, MOST_CURVES)
     subject = (
         "probability that each place holds a token" if "net" in findings.study else "state probabilities"
     )
     figure, (axes,) = canvas(
-        titled(findings, subject + f" ({len(shown)} of {len(names)})" * (len(shown) < len(names))),
+        titled(findings, subject + (f" ({len(shown)} of {len(names)})" if len(shown) < len(names) else "")),
         size=(7.5, 5),
     )
-    curves, entries = [findings["states"][:, state] for state in shown], []
+    curves = [findings["states"][:, state] for state in shown]
+    entries = []
     for state in shown:
         times, curve = style.with_inspection_times(findings, "states", state)
         line = draw_estimate(
@@ -100,7 +102,8 @@ def _measures(findings: Findings) -> Figure:
 
 
 def _remaining_life(findings: Findings) -> str:
-    left, lives = findings.labels["time"][-1] - findings.labels["time"][0], findings["remaining_life"]
+    left = findings.labels["time"][-1] - findings.labels["time"][0]
+    lives = findings["remaining_life"]
     low, median, high = (
         duration(findings, float(f"{life:.3g}")) if life < np.inf else f"over {duration(findings, left)}"
         for life in lives
@@ -156,14 +159,17 @@ class Probabilities(Topic):
         }
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        output, final = findings.answered, findings.final(findings.answered)
+        output = findings.answered
+        final = findings.final(findings.answered)
         lives = findings.arrays.get("remaining_life", np.full(3, np.inf))
         leads = lives[1] < np.inf and not findings.study["run"].get("headline")
         if leads:
             yield _remaining_life(findings)
         if not np.isfinite(final[MEAN]):
-            output, final = findings.headline, findings.final(findings.headline)
-        kind, (mean, band, error) = output.partition(".")[0], estimate_cells(final)
+            output = findings.headline
+            final = findings.final(findings.headline)
+        kind = output.partition(".")[0]
+        mean, band, error = estimate_cells(final)
         moment = f"At {when(findings)}, the"
         if output not in (*findings.labels["state"], *findings.labels["measure"]):
             if kind in ("averages", "counts", "cost"):
@@ -172,8 +178,10 @@ class Probabilities(Topic):
                 moment = "The"
         rare = output == "failure" and 1e-13 < final[MEAN] < 0.1
         odds = f", or 1 in {float(f'{1 / final[MEAN]:.2g}'):,.0f}" if rare else ""
-        spread = f" Depending on the factors, it lies from {band} ({percent(findings)} band)." * (
-            " to " in band
+        spread = (
+            f" Depending on the factors, it lies from {band} ({percent(findings)} band)."
+            if " to " in band
+            else ""
         )
         yield f"{moment} {describe_output(findings, output)} is {mean}{odds}.{spread}"
         if final[BAND_HIGH] < final[CI_LOW] and final[BAND_HIGH]:
@@ -181,7 +189,7 @@ class Probabilities(Topic):
                 "The mean lies above that band because it comes from rarer values of the factors than those."
             )
         if error.startswith("±"):
-            rounded = ", before rounding," * bool(final[CI_HIGH] - final[CI_LOW] < 1e-3 * abs(final[MEAN]))
+            rounded = ", before rounding," if final[CI_HIGH] - final[CI_LOW] < 1e-3 * abs(final[MEAN]) else ""
             yield f"The numerical error of that {'mean' if band else 'figure'}{rounded} is {error}."
         elif error not in ("", "none"):
             yield (

@@ -13,7 +13,8 @@ from mspm_uq.report.digests import data_sheet
 
 
 def _settings(findings: Findings) -> Sheet:
-    run, facts = Run(**findings.study["run"]), findings.facts
+    run = Run(**findings.study["run"])
+    facts = findings.facts
     simulated = bool(facts.get("histories"))
     sampled = bool(facts.get("samples")) and not facts.get("outer_loop", {}).get("exact")
     in_use = {

@@ -36,7 +36,8 @@ class Service(Topic):
     tables = {"any_failure": ("any_failure", lambda findings: over_time(findings, "any_failure"))}
 
     def brief_names(self, findings: Findings) -> tuple[str, ...]:
-        inspected, renewed = "inspections" in findings.study, not findings.facts["can_fail"]
+        inspected = "inspections" in findings.study
+        renewed = not findings.facts["can_fail"]
         return (*["averages"] * renewed, *["counts"] * (inspected or renewed), "any_failure", "long_run")
 
     def summary(self, findings: Findings) -> dict[str, Any]:
@@ -113,8 +114,9 @@ class Service(Topic):
         if "long_run" in findings.facts:
             yield findings.facts["long_run"]
         elif "mean_life" in findings:
-            start, life = findings.labels["time"][0], findings["mean_life"]
-            unit = f", in {duration(findings, 2).partition(' ')[2]}," * bool(in_unit(findings))
+            start = findings.labels["time"][0]
+            life = findings["mean_life"]
+            unit = f", in {duration(findings, 2).partition(' ')[2]}," if in_unit(findings) else ""
             remaining = f", so {number(life[MEAN] - start)} remain" if start else ""
             yield f"The mean life{unit} is {stated(findings, life)}{remaining}."
         elif "limit_states" in findings and (len(findings.labels["state"]) > 1 or findings.stated_measures):

@@ -35,7 +35,7 @@ def _shocks(findings: Findings) -> Figure:
         bins = findings[name][:, :count]
         margins = np.maximum([bins[MEAN] - bins[CI_LOW], bins[CI_HIGH] - bins[MEAN]], 0)
         axes.bar(range(count), bins[MEAN], color=GREY, yerr=margins, error_kw={"linewidth": 0.8})
-        axes.set(xlabel=x + f" ({SHOCK_BINS - 1}: or more)" * (count == SHOCK_BINS), ylabel=y)
+        axes.set(xlabel=x + (f" ({SHOCK_BINS - 1}: or more)" if count == SHOCK_BINS else ""), ylabel=y)
         axes.xaxis.get_major_locator().set_params(integer=True)
         axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
     return explain(figure, findings, entries[1:])

@@ -84,8 +84,12 @@ def _doubt(
 ) -> None:
     """Notes an invalid value. It is an error only if the cohort turns out to weigh enough."""
     if abs(mass) > cohort.doubt:
-        cohort.doubt, cohort.trouble, cohort.exit, cohort.shocks = abs(mass), trouble, exit, shocks
-        cohort.reading, cohort.age = reading, age
+        cohort.doubt = abs(mass)
+        cohort.trouble = trouble
+        cohort.exit = exit
+        cohort.shocks = shocks
+        cohort.reading = reading
+        cohort.age = age
 
 
 @inlined
@@ -108,7 +112,9 @@ def _steady_value(work: Work, table: int) -> float:
 @compiled
 def _time_for(work: Work, pace: int, left: float, length: float, gap: float) -> float:
     """How long, up to `length`, a clock under this pace takes to gain `gap`."""
-    piece, low, high = work.in_cell[pace], 0.0, length
+    piece = work.in_cell[pace]
+    low = 0.0
+    high = length
     for attempt in range(50):
         gain = length * total(polynomial(piece, _places(work, left, length)) * load(LANE_WEIGHTS, 0))
         if abs(gain - gap) <= 1e-13 * gap or (attempt == 0 and gain < gap):
@@ -144,7 +150,8 @@ def _panel_length(model: Structure, work: Work, index: int, left: float, length:
 @inlined
 def _rest(model: Structure, work: Work, exit: int, exit_offset: int, level: int, fresh: bool) -> Array:
     """The part of a hazard that has no table. Unless `fresh`, only the shock count has changed."""
-    formula, r = model.formulas[model.exits[exit].rest], work.registers[work.status[0].row]
+    formula = model.formulas[model.exits[exit].rest]
+    r = work.registers[work.status[0].row]
     r[SHOCKS] = level
     scale_of(model.code, formula, r)
     store(work.many[SOJOURN], 0, load(work.clocks[exit_offset], 0))
@@ -171,11 +178,15 @@ def _read_clock(
 @inlined
 def _fill_profiles(model: Structure, work: Work, index: int, left: float, length: float) -> int:
     """At the panel's nodes. Returns the first exit whose table is invalid there, or NONE."""
-    cohort, places, invalid = work.cohorts[index], _places(work, left, length), int64(NONE)
+    cohort = work.cohorts[index]
+    places = _places(work, left, length)
+    invalid = int64(NONE)
     here = model.states[cohort.state]
     store(work.many[AGE], 0, load(_NODES, 0) * length + (work.status[0].end - left))
     for exit_offset in range(here.last - here.first):
-        exit, profile, flagged = model.exits[here.first + exit_offset], splat(1.0), False
+        exit = model.exits[here.first + exit_offset]
+        profile = splat(1.0)
+        flagged = False
         if exit.profiles:
             speed = work.levels[here.first + exit_offset, cohort.level].speed
             clock = _read_clock(work, exit, index, exit_offset, speed, places, length)
@@ -200,13 +211,19 @@ def fill_hazards(model: Structure, work: Work, index: int, slot: int, left: floa
 
     Returns the cumulative hazard over the panel.
     """
-    cohort, summed, status = work.cohorts[index], splat(0.0), work.status[0]
-    here, level, hazards = model.states[cohort.state], cohort.level + slot, work.hazards[slot]
+    cohort = work.cohorts[index]
+    summed = splat(0.0)
+    status = work.status[0]
+    here = model.states[cohort.state]
+    level = cohort.level + slot
+    hazards = work.hazards[slot]
     if slot == 0:
         status.invalid_exit = _fill_profiles(model, work, index, left, length)
     for exit_offset in range(here.last - here.first):
-        exit, scaled = model.exits[here.first + exit_offset], work.levels[here.first + exit_offset, level]
-        hazard, along = load(work.profiles[exit_offset], 0) * scaled.scale, 0.0
+        exit = model.exits[here.first + exit_offset]
+        scaled = work.levels[here.first + exit_offset, level]
+        hazard = load(work.profiles[exit_offset], 0) * scaled.scale
+        along = 0.0
         invalid = scaled.scale < 0 or exit_offset == status.invalid_exit
         if exit.rest != NONE:
             rest = _rest(model, work, here.first + exit_offset, exit_offset, level, slot == 0)
@@ -256,7 +273,8 @@ def _decay(summed: Array, mass: float, length: float) -> tuple[Lanes, float]:
     """Survival at the nodes, and at the end, from this mass."""
     exponent = combine(PARTIAL_SUMS, summed, 0) * -length
     alive = exp_minus(exponent if all_between(exponent, -700.0, 700.0) else splat(-700.0), 0.0)
-    kept, lost = lane(alive, POINTS), length * total(alive * load(summed, 0) * load(LANE_WEIGHTS, 0))
+    kept = lane(alive, POINTS)
+    lost = length * total(alive * load(summed, 0) * load(LANE_WEIGHTS, 0))
     if kept < 0.99:
         return alive * (mass * (1 - kept) / lost), mass * kept
     return alive * mass, mass * (1 - lost)
@@ -265,9 +283,14 @@ def _decay(summed: Array, mass: float, length: float) -> tuple[Lanes, float]:
 @inlined
 def _take_panel(model: Structure, work: Work, index: int, left: float, length: float) -> None:
     """The hazards of the counts that the cohort has are filled in already."""
-    cohort, masses, status = work.cohorts[index], work.masses[index], work.status[0]
-    here, slot, filled = model.states[cohort.state], 0, cohort.depth
-    exits, outflows = here.last - here.first, work.outflows
+    cohort = work.cohorts[index]
+    masses = work.masses[index]
+    status = work.status[0]
+    here = model.states[cohort.state]
+    slot = 0
+    filled = cohort.depth
+    exits = here.last - here.first
+    outflows = work.outflows
     _set_basis(work, _places(work, left, length), load(LANE_WEIGHTS, 0) * length)
     while slot < cohort.depth:
         hazards = work.hazards[slot]
@@ -305,7 +328,8 @@ def _take_panel(model: Structure, work: Work, index: int, left: float, length: f
 @compiled
 def send(model: Structure, work: Work, exit: int, mass: float) -> None:
     """Mass that enters its next states at this very instant."""
-    record, r = model.exits[exit], work.registers[work.status[0].row]
+    record = model.exits[exit]
+    r = work.registers[work.status[0].row]
     for at in range(record.first_branch, record.last_branch):
         branch = model.branches[at]
         work.pending[branch.target] += (
@@ -318,19 +342,17 @@ def _fire_atom(
     model: Structure, work: Work, index: int, exit_offset: int, left: float, instants: Array
 ) -> None:
     """A fixed delay, or the end of a law. From a true instant, a fixed delay leads to another."""
-    cohort, status, piece = (
-        work.cohorts[index],
-        work.status[0],
-        work.pieces[work.positions[index, exit_offset]],
-    )
+    cohort = work.cohorts[index]
+    status = work.status[0]
+    piece = work.pieces[work.positions[index, exit_offset]]
     number = model.states[cohort.state].first + exit_offset
-    exit, age, fired = model.exits[number], status.end - left, 0.0
+    exit = model.exits[number]
+    age = status.end - left
+    fired = 0.0
     for slot in range(cohort.depth):
-        scaled, mass, level = (
-            work.levels[number, cohort.level + slot],
-            work.masses[index, slot],
-            cohort.level + slot,
-        )
+        scaled = work.levels[number, cohort.level + slot]
+        mass = work.masses[index, slot]
+        level = cohort.level + slot
         factor = age_factor(work, exit.by_age, age) / age_factor(work, exit.pace, age)
         if exit.rest != NONE:
             factor *= untabled_at(model, work, number, level, piece[END], age)
@@ -366,8 +388,12 @@ def _pass_edges(model: Structure, work: Work, index: int, left: float, instants:
 @compiled
 def advance(model: Structure, work: Work, index: int, left: float, instants: Array) -> None:
     """From `left` before the cell's end. `instants` tallies, by exit, what fires at one known time."""
-    cohort, status, masses = work.cohorts[index], work.status[0], work.masses[index]
-    here, trial, spent = model.states[cohort.state], left, 0.0
+    cohort = work.cohorts[index]
+    status = work.status[0]
+    masses = work.masses[index]
+    here = model.states[cohort.state]
+    trial = left
+    spent = 0.0
     while True:
         _pass_edges(model, work, index, left, instants)
         if left <= 0 or cohort.depth == 0 or status.outcome != ws.FINE:
@@ -375,28 +401,28 @@ def advance(model: Structure, work: Work, index: int, left: float, instants: Arr
         length = _panel_length(model, work, index, left, min(trial, left))
         excess = least = math.inf
         while excess > 1:
-            excess, least, heaviest = 0.0, math.inf, 0.0
+            excess = 0.0
+            least = math.inf
+            heaviest = 0.0
             for slot in range(cohort.depth):
-                hazard, heaviest = (
-                    fill_hazards(model, work, index, slot, left, length),
-                    max(heaviest, abs(masses[slot])),
-                )
+                hazard = fill_hazards(model, work, index, slot, left, length)
+                heaviest = max(heaviest, abs(masses[slot]))
                 # A count that holds next to nothing may be followed roughly.
                 leeway = (
                     0.5 * math.log(heaviest / max(abs(masses[slot]), 1e-300))
                     if slot and heaviest > 0
                     else 0.0
                 )
-                excess, least = (
-                    max(excess, hazard / min(2.5 + 0.3 * spent + leeway, 300.0)),
-                    min(least, hazard),
-                )
+                excess = max(excess, hazard / min(2.5 + 0.3 * spent + leeway, 300.0))
+                least = min(least, hazard)
             status.panels += 2 * cohort.depth - 1
             trial = 0.9 * length / excess if excess > 0 else left
             length = length if excess <= 1 else max(trial, 1e-9 * length)
         _take_panel(model, work, index, left, length)
         for exit_offset in range(here.last - here.first):
             work.readings[index, exit_offset] += work.advances[exit_offset]
-        cohort.sojourn, left, spent = cohort.sojourn + length, left - length, spent + least
+        cohort.sojourn = cohort.sojourn + length
+        left = left - length
+        spent = spent + least
         if status.panels > status.most_panels:
             status.outcome = ws.TOO_MUCH

@@ -37,7 +37,8 @@ _FEW_PIECES = 200
 @compiled
 def _insert(work: Work, count: int, before_end: float) -> int:
     """In order. Returns the new number of breaks."""
-    breaks, width = work.breaks, work.status[0].width
+    breaks = work.breaks
+    width = work.status[0].width
     if not 0 < before_end < width * (1 - 1e-9) or count >= MOST_BREAKS:
         return count
     at = count
@@ -56,7 +57,8 @@ def _insert(work: Work, count: int, before_end: float) -> int:
 def _break_at(work: Work, count: int, pace: int, reading: float) -> int:
     """For each mark, the entry whose clock, at speed 1, has this reading there."""
     status = work.status[0]
-    end, width = status.end, status.width
+    end = status.end
+    width = status.width
     if pace == NONE or reading < 1e-6 * width * age_factor(work, pace, end):
         count = _insert(work, count, reading / age_factor(work, pace, end))
     else:
@@ -68,7 +70,8 @@ def _break_at(work: Work, count: int, pace: int, reading: float) -> int:
         low, high = (middle + 1, high) if work.marks[middle] <= first else (low, middle)
     while low < status.marks and work.marks[low] < last:
         before_end = end - age_at_reading(work, pace, work.marks[low], -reading)
-        count, low = _insert(work, count, before_end) if before_end > 1e-9 * width else count, low + 1
+        count = _insert(work, count, before_end) if before_end > 1e-9 * width else count
+        low = low + 1
     return count
 
 
@@ -77,7 +80,8 @@ def _grade(work: Work, count: int, pace: int, start: float, stop: float, rate: f
     """From `start` on, a steady hazard empties the state within a small part of the cell."""
     offset = 1.5 / rate
     while offset < _DEAD / rate and start + offset < stop:
-        count, offset = _break_at(work, count, pace, start + offset), 2 * offset
+        count = _break_at(work, count, pace, start + offset)
+        offset = 2 * offset
     return count
 
 
@@ -86,7 +90,8 @@ def _follow_decay(
     work: Work, count: int, pace: int, pieces: Array, speed: float, mass: float, window: float
 ) -> int:
     """The first of two pieces has this cumulative hazard. What counts is its rate where most have left."""
-    piece, spent = pieces[0], min(mass, 3.0)
+    piece = pieces[0]
+    spent = min(mass, 3.0)
     scale = mass / (pieces[1, TOTAL] - piece[TOTAL])
     reading = min(time_of_total(pieces, piece[TOTAL] + spent / scale), piece[END])
     if reading - piece[START] < 0.5 * window:
@@ -101,8 +106,11 @@ def _follow_decay(
 @compiled
 def _matters(work: Work, exit: Any, table: Array, at: int, window: float) -> bool:
     """Whether the end of this piece does, beside all that happens within `window` of it."""
-    status, piece, following = work.status[0], table[at], table[at + 1]
-    edge, narrow = piece[END], min(piece[END] - piece[START], following[END] - following[START])
+    status = work.status[0]
+    piece = table[at]
+    following = table[at + 1]
+    edge = piece[END]
+    narrow = min(piece[END] - piece[START], following[END] - following[START])
     hard = has_flag(piece, BENDS)
     if piece[ATOM] > 0 or (hard and len(table) <= _FEW_PIECES):
         return True
@@ -114,14 +122,16 @@ def _matters(work: Work, exit: Any, table: Array, at: int, window: float) -> boo
         return reach * narrow / window > status.threshold
     mass = following[TOTAL] - piece[TOTAL]
     if hard:
-        mass, reach = abs(value_at(following, edge) - value_at(piece, edge)) * window + 0.01 * mass, 0.1
+        mass = abs(value_at(following, edge) - value_at(piece, edge)) * window + 0.01 * mass
+        reach = 0.1
     return reach * mass > status.threshold * (total_at(table, edge + window) - total_at(table, edge - window))
 
 
 @compiled
 def _multiplier(model: Structure, work: Work, number: int, level: int, reading: float) -> float:
     """All of an exit's hazard but its table, roughly, at the cell's end."""
-    exit, status = model.exits[number], work.status[0]
+    exit = model.exits[number]
+    status = work.status[0]
     factor = max(work.levels[number, level].scale, 0.0) * age_factor(work, exit.by_age, status.end)
     if exit.rest != NONE:
         factor *= untabled_at(model, work, number, level, reading, status.end)
@@ -130,12 +140,17 @@ def _multiplier(model: Structure, work: Work, number: int, level: int, reading: 
 
 @compiled
 def _follow_table(model: Structure, work: Work, count: int, number: int, level: int) -> int:
-    exit, status, table = model.exits[number], work.status[0], clock_table(work, number, level)
+    exit = model.exits[number]
+    status = work.status[0]
+    table = clock_table(work, number, level)
     speed = work.levels[number, level].speed
     pace = age_factor(work, exit.pace, status.end)
     if exit.pace != NONE:
         pace = max(pace, work.in_cell[exit.pace, POWERS])
-    window, kept, narrowest, spent = speed * pace * status.width, 0.0, math.inf, 0.0
+    window = speed * pace * status.width
+    kept = 0.0
+    narrowest = math.inf
+    spent = 0.0
     for at in range((len(table) - 1) * (speed > 0)):
         piece = table[at]
         width = piece[END] - piece[START]
@@ -148,7 +163,8 @@ def _follow_table(model: Structure, work: Work, count: int, number: int, level: 
             )
         if mass > 2 and mass * window > 2 * width:
             count = _follow_decay(work, count, exit.pace, part(table, at, 2), speed, mass, window)
-        narrowest, spent = min(narrowest, width), spent + mass
+        narrowest = min(narrowest, width)
+        spent = spent + mass
         # Pieces are finer than Gauss points over entries need, so every other one is passed over.
         if (
             has_flag(piece, BENDS) or piece[END] - kept > 2.5 * narrowest or (mass > 1 and width < window)
@@ -156,11 +172,9 @@ def _follow_table(model: Structure, work: Work, count: int, number: int, level: 
             (spent > 0.3 and width < 0.5 * window and len(table) <= _FEW_PIECES)
             or _matters(work, exit, table, at, window)
         ):
-            count, kept, narrowest = (
-                _break_at(work, count, exit.pace, piece[END] / speed),
-                piece[END],
-                math.inf,
-            )
+            count = _break_at(work, count, exit.pace, piece[END] / speed)
+            kept = piece[END]
+            narrowest = math.inf
         if spent > _DEAD:
             break
     return count
@@ -169,7 +183,10 @@ def _follow_table(model: Structure, work: Work, count: int, number: int, level: 
 @compiled
 def find_breaks(model: Structure, work: Work, state: int, level: int) -> int:
     """Fills `work.breaks`, from 0 to the cell's width. Returns how many there are."""
-    here, status, count, steady = model.states[state], work.status[0], int64(1), 0.0
+    here = model.states[state]
+    status = work.status[0]
+    count = int64(1)
+    steady = 0.0
     work.breaks[0] = 0.0
     for number in range(here.first, here.last):
         if not model.exits[number].profiles:

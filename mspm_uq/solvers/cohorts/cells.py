@@ -33,15 +33,18 @@ _SLIVER = 1e-6
 @compiled
 def _tidy(model: Structure, work: Work) -> None:
     """Drops the cohorts that are gone, and merges those of a state with no memory."""
-    status, kept = work.status[0], 0
+    status = work.status[0]
+    kept = 0
     fill(flat(work.merged), NONE)
     for index in range(status.count):
         cohort = work.cohorts[index]
         if cohort.depth == 1 and abs(work.masses[index, 0]) < status.cutoff:
-            status.lost, cohort.depth = status.lost + abs(work.masses[index, 0]), 0
+            status.lost = status.lost + abs(work.masses[index, 0])
+            cohort.depth = 0
         if cohort.depth == 0:
             continue
-        here, place = model.states[cohort.state], work.merged[cohort.state, cohort.level]
+        here = model.states[cohort.state]
+        place = work.merged[cohort.state, cohort.level]
         if place != NONE and not here.clocked:
             other = work.cohorts[place]
             for slot in range(cohort.depth):
@@ -52,13 +55,14 @@ def _tidy(model: Structure, work: Work) -> None:
             continue
         if kept < index:
             other = work.cohorts[kept]
-            other.state, other.level, other.depth, other.instant = (
-                cohort.state,
-                cohort.level,
-                cohort.depth,
-                cohort.instant,
-            )
-            other.sojourn, other.cell, other.lost, other.doubt = cohort.sojourn, cohort.cell, 0.0, 0.0
+            other.state = cohort.state
+            other.level = cohort.level
+            other.depth = cohort.depth
+            other.instant = cohort.instant
+            other.sojourn = cohort.sojourn
+            other.cell = cohort.cell
+            other.lost = 0.0
+            other.doubt = 0.0
             other.propagator = cohort.propagator
             copy_into(part(work.masses[kept], 0, cohort.depth), work.masses[index])
             copy_into(work.readings[kept], work.readings[index])
@@ -75,7 +79,8 @@ def _worth_at(work: Work, age: float) -> float:
 @compiled
 def spawn_instants(model: Structure, work: Work, flows: Array) -> None:
     """Makes cohorts of what is pending, follows delays of 0, and tallies what has fired at this instant."""
-    status, waiting = work.status[0], True
+    status = work.status[0]
+    waiting = True
     for _ in range(_MOST_INSTANT_ROUNDS):
         waiting = False
         for state in range(len(work.pending)):
@@ -125,7 +130,8 @@ def _collect(work: Work) -> None:
 @compiled
 def _carry_old(model: Structure, work: Work, instants: Array) -> None:
     """Through the cell. `work.flux` gets what they send."""
-    status, plain = work.status[0], 0
+    status = work.status[0]
+    plain = 0
     compare_cell(work)
     clear(flat(work.flux))
     _collect(work)  # What left at the last cell's very end, by no fixed delay.
@@ -165,16 +171,15 @@ def _next_cut(model: Structure, work: Work, end: float) -> float:
     A fixed delay must end a cell. A jump in a hazard had better: no polynomial follows it in the flow, and
     two degrees may miss it alike.
     """
-    status, soonest = work.status[0], end
+    status = work.status[0]
+    soonest = end
     margin = 0.02 * (end - status.end)
     for index in range(status.count):
         cohort = work.cohorts[index]
         here = model.states[cohort.state]
         for exit_offset in range((here.last - here.first) * cohort.instant):
-            exit, scaled = (
-                model.exits[here.first + exit_offset],
-                work.levels[here.first + exit_offset, cohort.level],
-            )
+            exit = model.exits[here.first + exit_offset]
+            scaled = work.levels[here.first + exit_offset, cohort.level]
             heavy = exit.profiles and work.masses[index, 0] > _HEAVY
             for at in range(
                 work.positions[index, exit_offset], scaled.stop * (exit.fixed or heavy) * (scaled.speed > 0)
@@ -193,7 +198,8 @@ def march_to(model: Structure, work: Work, time: float, entry: bool, flows: Arra
     """`entry`: a density will be read there."""
     status = work.status[0]
     while status.end < time * (1 - TIE) and status.outcome == ws.FINE and not stop[0]:
-        start, mark = status.end, time
+        start = status.end
+        mark = time
         if status.next_mark < status.marks and work.marks[status.next_mark] < time * (1 - TIE):
             mark = work.marks[status.next_mark]
         cells = max(int64(math.ceil((mark - start) / status.step * (1 - 1e-9))), 1)
@@ -218,7 +224,10 @@ def _add_mark(work: Work, time: float) -> None:
 @compiled
 def set_marks(model: Structure, work: Work, steps: Array, first: int) -> None:
     """Merges the cuts with the times of this life's later steps."""
-    status, cut, at, delays = work.status[0], 0, first + 1, False
+    status = work.status[0]
+    cut = 0
+    at = first + 1
+    delays = False
     status.marks = status.next_mark = 0
     for exit in range(len(model.exits)):
         delays |= model.exits[exit].fixed != 0

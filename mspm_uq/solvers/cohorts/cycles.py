@@ -36,7 +36,8 @@ class Cycles:
     """A model whose every schedule counts from the state that it starts in."""
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
-        anchors, self.start = {schedule.anchor for schedule in model.inspections}, min(model.start.states)
+        anchors = {schedule.anchor for schedule in model.inspections}
+        self.start = min(model.start.states)
         anchor = anchors.pop()
         inward = [
             (to, effect) for _, _, to, effect in model.exits if anchor and anchor.states & to.states.keys()
@@ -56,7 +57,8 @@ class Cycles:
         if "age" in model.names or model.seen:
             raise Unsupported("a schedule counts from an entry, beside `age` or a history")
         schedules = tuple(replace(schedule, anchor=None) for schedule in model.inspections)
-        self.model, self._tolerance = replace(model, inspections=schedules), tolerance
+        self.model = replace(model, inspections=schedules)
+        self._tolerance = tolerance
         self.readout, self._plan = Readout(self.model, times, tolerance), plan(self.model)
 
     def follow(
@@ -97,34 +99,46 @@ class CycleSolver(RowSolver):
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
         if any(timing.is_fixed_delay for timing in model.timings):
             raise Unsupported("a schedule counts from an entry, beside a fixed delay")
-        self._cycles, self._times, self._tolerance = Cycles(model, times, tolerance), times, tolerance
-        self.system, self.layout = model, self._cycles.readout.layout
+        self._cycles = Cycles(model, times, tolerance)
+        self._times = times
+        self._tolerance = tolerance
+        self.system = model
+        self.layout = self._cycles.readout.layout
 
     def warm_up(self) -> None:
         CohortSolver(StateModel.idle(), np.array([0.0, 1.0]), 1e-4).warm_up()
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
-        readout, unit, horizon = self._cycles.readout, self._unit(values), float(self._times[-1])
-        cells, resolution = math.ceil(horizon / unit - 1e-9), Resolution(3)
-        parts, effort, before = 4 * max(3, math.ceil(LEAST_CELLS / cells)), 0.0, None
+        readout = self._cycles.readout
+        unit = self._unit(values)
+        horizon = float(self._times[-1])
+        cells = math.ceil(horizon / unit - 1e-9)
+        resolution = Resolution(3)
+        parts = 4 * max(3, math.ceil(LEAST_CELLS / cells))
+        effort = 0.0
+        before = None
         while cells * parts <= _MOST_NODES:
             (fine, middle, coarse), more = self._attempt(values, unit, cells, parts, resolution, stop)
-            value, effort = (4 * fine - middle) / 3, effort + more
-            allowed, error = readout.allowed(value), readout.gap(value, (4 * middle - coarse) / 3)
+            value = (4 * fine - middle) / 3
+            effort = effort + more
+            allowed = readout.allowed(value)
+            error = readout.gap(value, (4 * middle - coarse) / 3)
             if (error > 0.6 * allowed).any():
                 parts *= 2
             elif before is not None:
                 error += readout.gap(value, before) + table_error(self._tolerance) * np.abs(value)
                 if (error <= allowed).all() or stop[0]:
                     return *readout.finish(values, value, error), effort
-            resolution, before = resolution.finer() if resolution.split < 2 else resolution, value
+            resolution = resolution.finer() if resolution.split < 2 else resolution
+            before = value
             if effort > 5e9:
                 break
         raise Unsupported(f"its schedule restarts too often to meet a tolerance of {self._tolerance:g}")
 
     def _unit(self, values: Array) -> float:
         """The longest time of which all the schedules' are multiples."""
-        model, scope = self.system, self.system.by_name(values)
+        model = self.system
+        scope = self.system.by_name(values)
         parts = [part for schedule in model.inspections for part in (schedule.every, *schedule.times) if part]
         times = [time for part in parts if (time := part.evaluate(scope).item()) < model.horizon]
         if min(times, default=1) <= 0:
@@ -141,17 +155,20 @@ class CycleSolver(RowSolver):
         self, values: Array, unit: float, cells: int, parts: int, resolution: Resolution, stop: Array
     ) -> tuple[list[Array], float]:
         """The columns from lattices with these many parts to a cell, a half of that and a quarter."""
-        cycles, reader = self._cycles, self._cycles.readout.for_row(values, self._cycles.start)
+        cycles = self._cycles
+        reader = self._cycles.readout.for_row(values, self._cycles.start)
         nodes = unit / parts * np.arange(cells * parts + 1)
         line, outcome, effort = cycles.follow(values, nodes, resolution, reader.discount, stop, before=True)
-        sides, exits = line.outputs[len(nodes) :].reshape(-1, 2).T, len(reader.shares)
+        sides = line.outputs[len(nodes) :].reshape(-1, 2).T
+        exits = len(reader.shares)
         plain = np.hstack([outcome.occupancy, outcome.flows.cumsum(0)])[sides]
         ended = [
             (flows[:, :exits] @ cycles.renewing(reader.shares)).cumsum()[sides]
             for flows in (outcome.flows, outcome.discounted)
         ]
         amounts = reader.amounts(outcome, line.steps, 0.0).T.cumsum(0)[sides] if self.system.tariff else None
-        found, states = [], len(self.system.states)
+        found = []
+        states = len(self.system.states)
         for stride in (1, 2, 4):
             at = self._at_outputs(_renewed(plain[:, ::stride], ended[0][:, ::stride]), unit, parts // stride)
             costs = None
@@ -166,7 +183,8 @@ class CycleSolver(RowSolver):
         """By a polynomial through the nearest nodes of one cell. No inspection is made at the horizon."""
         along = self._times / unit
         cells = np.append(np.floor(along[:-1] + 1e-9), math.ceil(along[-1] - 1e-9) - 1).astype(int)
-        places, count = (along - cells) * parts, min(parts + 1, 6)
+        places = (along - cells) * parts
+        count = min(parts + 1, 6)
         first = np.clip(np.round(places - (count - 1) / 2).astype(int), 0, parts + 1 - count)
         local = first[:, None] + np.arange(count)
         values = sides[(local < parts).astype(int), cells[:, None] * parts + local]
@@ -182,7 +200,8 @@ def _renewed(first: Array, ended: Array) -> Array:
     """`first` (2, nodes, columns) is the part in the first cycle, just before and just after each node.
     `ended` (2, nodes) is the chance that this has ended.
     """
-    atoms, spread = ended[1] - ended[0], np.append(ended[0, 1:] - ended[1, :-1], 0)
+    atoms = ended[1] - ended[0]
+    spread = np.append(ended[0, 1:] - ended[1, :-1], 0)
     found = np.zeros_like(first)
     before, after = found
     after[0] = first[1, 0]

@@ -43,16 +43,22 @@ def density_basis(degree: int, x: float) -> float:
 @compiled
 def new_cohort(model: Structure, work: Work, state: int, level: int, mass: float) -> int:
     """Returns its index, or NONE after halting."""
-    status, here = work.status[0], model.states[state]
+    status = work.status[0]
+    here = model.states[state]
     prepare_level(model, work, state, level)
     if status.count == len(work.cohorts):
         halt(work, int64(ws.NO_ROOM), int64(0), int64(0), 0.0, 0.0)
     if status.outcome != ws.FINE:
         return NONE
-    index, cohort = status.count, work.cohorts[status.count]
+    index = status.count
+    cohort = work.cohorts[status.count]
     status.count += 1
-    cohort.state, cohort.level, cohort.depth, cohort.instant = state, level, 1, 0
-    cohort.cell, cohort.propagator = status.end - status.width, 0
+    cohort.state = state
+    cohort.level = level
+    cohort.depth = 1
+    cohort.instant = 0
+    cohort.cell = status.end - status.width
+    cohort.propagator = 0
     cohort.sojourn, cohort.lost, cohort.doubt, work.masses[index, 0] = 0.0, 0.0, 0.0, mass
     for exit_offset in range(here.last - here.first):
         work.readings[index, exit_offset], work.positions[index, exit_offset] = (
@@ -75,28 +81,24 @@ def account(work: Work, index: int, weight: float) -> None:
 @compiled
 def _probe(model: Structure, work: Work, state: int, level: int, instants: Array) -> None:
     """Fills the transfers of one level, and leaves its unit cohorts at the cell's end."""
-    status, here, transfers = work.status[0], model.states[state], work.transfers[state, level]
+    status = work.status[0]
+    here = model.states[state]
+    transfers = work.transfers[state, level]
     prepare_level(model, work, state, level)
     clear(flat(transfers))
-    degrees, breaks = (
-        status.degree,
-        find_breaks(model, work, state, level) if status.outcome == ws.FINE else 0,
-    )
+    degrees = status.degree
+    breaks = find_breaks(model, work, state, level) if status.outcome == ws.FINE else 0
     keep = repeats(model, work, state)
     for panel in range(breaks - 2, -1, -1):
         length = work.breaks[panel + 1] - work.breaks[panel]
         for node in range(degrees - 1, -1, -1):
-            index, left = (
-                new_cohort(model, work, state, level, 1.0),
-                work.breaks[panel] + length * _GAUSS[degrees, 0, node],
-            )
+            index = new_cohort(model, work, state, level, 1.0)
+            left = work.breaks[panel] + length * _GAUSS[degrees, 0, node]
             if index == NONE:
                 return
             cohort = work.cohorts[index]
-            cohort.weight, cohort.place = (
-                _GAUSS[degrees, 1, node] * length / status.width,
-                1 - 2 * left / status.width,
-            )
+            cohort.weight = _GAUSS[degrees, 1, node] * length / status.width
+            cohort.place = 1 - 2 * left / status.width
             flux = work.propagator_flux[first_propagator(model, work, index, left, keep, instants)]
             for b in range(degrees):
                 weight = cohort.weight * density_basis(b, cohort.place)
@@ -117,7 +119,9 @@ def _respond(work: Work, transfer: Array, entry: Array, out: Array) -> None:
 @compiled
 def _stack_levels(model: Structure, work: Work, state: int, entered: bool, instants: Array) -> None:
     """Probes a state's levels as far up as anything gets, and expresses entry to each by the head's."""
-    status, here, entries = work.status[0], model.states[state], work.entries[state]
+    status = work.status[0]
+    here = model.states[state]
+    entries = work.entries[state]
     clear(flat(entries[0]))
     for degree in range(status.degree):
         entries[0, degree, degree] = 1.0 * entered
@@ -156,7 +160,9 @@ def _stack_levels(model: Structure, work: Work, state: int, entered: bool, insta
 @inlined
 def _admitted(model: Structure, work: Work, exit: int, at: int) -> float:
     """The share of an exit's flow that enters the head of this branch's state."""
-    status, branch, effect = work.status[0], model.branches[at], model.exits[exit].effect
+    status = work.status[0]
+    branch = model.branches[at]
+    effect = model.exits[exit].effect
     if effect != LEAVES:
         return 1.0 * (effect == RESTARTS)
     return work.registers[status.row, branch.share] * work.weights[status.open, branch.target]
@@ -165,7 +171,9 @@ def _admitted(model: Structure, work: Work, exit: int, at: int) -> float:
 @compiled
 def _find_heads(model: Structure, work: Work, instants: Array) -> int:
     """Lists and probes the states that anything can enter in this cell. Returns how many."""
-    heads, count, done = work.heads, 0, 0
+    heads = work.heads
+    count = 0
+    done = 0
     for state in range(len(model.states)):
         heads[_PLACE, state], heads[_DEPTH, state] = NONE, 0
     # Sources first: what old cohorts send, and every exit of a state whose later levels they feed.
@@ -173,7 +181,8 @@ def _find_heads(model: Structure, work: Work, instants: Array) -> int:
         if turn >= len(model.states) and done == count:
             break
         source = turn if turn < len(model.states) else heads[_ORDER, done]
-        here, done = model.states[source], done + (turn >= len(model.states))
+        here = model.states[source]
+        done = done + (turn >= len(model.states))
         active = turn >= len(model.states) or (here.stacks and work.flux[time_channel(model, source), 0] != 0)
         for exit in range(here.first, here.last):
             for at in range(model.exits[exit].first_branch, model.exits[exit].last_branch):
@@ -192,21 +201,23 @@ def _find_heads(model: Structure, work: Work, instants: Array) -> int:
 @compiled
 def _assemble(model: Structure, work: Work, size: int) -> None:
     """I - (flow between heads within the cell), and what reaches the heads whatever they hold."""
-    degrees, matrix, known, moments = work.status[0].degree, work.matrix, work.unknowns, work.fitting[0]
+    degrees = work.status[0].degree
+    matrix = work.matrix
+    known = work.unknowns
+    moments = work.fitting[0]
     for i in range(size):
         known[i] = 0.0
         for j in range(size):
             matrix[i, j] = 1.0 * (i == j)
     for exit in range(len(model.exits)):
         state = model.exits[exit].state
-        exit_offset, place = exit - model.states[state].first, work.heads[_PLACE, state]
+        exit_offset = exit - model.states[state].first
+        place = work.heads[_PLACE, state]
         for at in range(
             model.exits[exit].first_branch, model.exits[exit].last_branch * (exit < model.states[state].last)
         ):
-            share, row = (
-                _admitted(model, work, exit, at),
-                work.heads[_PLACE, model.branches[at].target] * degrees,
-            )
+            share = _admitted(model, work, exit, at)
+            row = work.heads[_PLACE, model.branches[at].target] * degrees
             if share == 0 or row < 0:
                 continue
             for a in range(degrees):
@@ -245,12 +256,10 @@ def _eliminate(matrix: Array, x: Array, size: int) -> None:
 @compiled
 def _settle(model: Structure, work: Work, state: int) -> None:
     """Given its head, puts each level's entry in its constant term, and adds the entrants' flux."""
-    status, here, place, moments = (
-        work.status[0],
-        model.states[state],
-        work.heads[_PLACE, state],
-        work.fitting[0],
-    )
+    status = work.status[0]
+    here = model.states[state]
+    place = work.heads[_PLACE, state]
+    moments = work.fitting[0]
     for level in range(work.heads[_DEPTH, state]):
         entry = work.entries[state, level]
         for b in range(status.degree * (place != NONE)):
@@ -272,7 +281,8 @@ def _settle(model: Structure, work: Work, state: int) -> None:
 @compiled
 def admit(model: Structure, work: Work, instants: Array) -> None:
     """`work.flux` holds what the old cohorts sent, and gets what the new ones did too."""
-    status, first = work.status[0], work.status[0].count
+    status = work.status[0]
+    first = work.status[0].count
     size = _find_heads(model, work, instants) * status.degree
     if status.outcome != ws.FINE:
         return
@@ -282,7 +292,8 @@ def admit(model: Structure, work: Work, instants: Array) -> None:
     for state in range(len(model.states)):
         _settle(model, work, state)
     for index in range(first, status.count):
-        cohort, weight = work.cohorts[index], 0.0
+        cohort = work.cohorts[index]
+        weight = 0.0
         for b in range(status.degree):
             weight += (
                 cohort.weight

@@ -39,16 +39,21 @@ class Resolution:
 class Integrator:
     def __init__(self, plan: Plan, rows: Array, horizon: float, scope: float, tolerance: float) -> None:
         """`rows` is (rows, inputs). No step lies past `horizon`; `scope` is short for the study."""
-        self.plan, self._rows, self._tolerance = plan, rows, min(tolerance, 1e-3)
+        self.plan = plan
+        self._rows = rows
+        self._tolerance = min(tolerance, 1e-3)
         self._registers = plan.program.registers(
             np.column_stack([rows, np.full(len(rows), min(horizon, LEAST_CELLS * scope))])
         )
         self._settings = {"horizon": horizon, "scope": scope}
         self.most_effort = MOST_EFFORT
-        self.levels, self._cohorts, self._pieces = 32 if plan.has_levels else 1, 16384, 2048
+        self.levels = 32 if plan.has_levels else 1
+        self._cohorts = 16384
+        self._pieces = 2048
         self.cutoff = 1e-12 * self._tolerance if plan.has_levels else 1e-34
         self.discount = self.present = self.effort = self.transitions = 0.0
-        self.too_coarse, self._levels_used = False, 0
+        self.too_coarse = False
+        self._levels_used = 0
         self._work: ws.Work | None = None
 
     def follow(
@@ -62,7 +67,8 @@ class Integrator:
         tallies: bool = True,
     ) -> Outcome:
         """No cell is longer than `step` before it is split."""
-        count, states = len(steps) if tallies else 1, len(self.plan.model.states)
+        count = len(steps) if tallies else 1
+        states = len(self.plan.model.states)
         while True:
             work = self._workspace(len(steps))._replace(weights=weights)
             (status,) = work.status
@@ -86,7 +92,8 @@ class Integrator:
             )
             follow(self.plan.structure, work, steps, out, stop)
             self.effort += 1e5 + EFFORT_OF_PANEL * int(status["panels"])
-            self.transitions, self.too_coarse = float(status["transitions"]), bool(status["negative"])
+            self.transitions = float(status["transitions"])
+            self.too_coarse = bool(status["negative"])
             if status["outcome"] == ws.FINE:
                 self._levels_used = int(work.prepared.max())
                 return Outcome(
@@ -106,7 +113,8 @@ class Integrator:
         if overflowed:
             if self.levels >= MOST_LEVELS:
                 raise Unsupported(f"more than {MOST_LEVELS:,} shocks can pile up in one state")
-            self.levels, self._work = 2 * self.levels, None
+            self.levels = 2 * self.levels
+            self._work = None
         if overflowed and excess > 1e3:
             return  # The cutoff is hardly to blame as well.
         if self.cutoff > 1e-290:

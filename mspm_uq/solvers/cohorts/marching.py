@@ -47,10 +47,8 @@ def _switch(model: Structure, work: Work, row: int) -> None:
         prepare_level(model, work, cohort.state, cohort.level + cohort.depth - 1)
         for exit_offset in range((here.last - here.first) * (work.status[0].outcome == ws.FINE)):
             if model.exits[here.first + exit_offset].profiles:
-                table, reading = (
-                    clock_table(work, here.first + exit_offset, cohort.level),
-                    work.readings[index, exit_offset],
-                )
+                table = clock_table(work, here.first + exit_offset, cohort.level)
+                reading = work.readings[index, exit_offset]
                 at = piece_at(table, int64(START), reading / AT_EDGE + 1e-300)
                 # A law that now ends before the reading ends at once.
                 at -= at == len(table) - 1 and at > 0 and table[at - 1, ATOM] == math.inf
@@ -81,7 +79,8 @@ def _inspect(model: Structure, work: Work, inspection: int, flows: Array) -> Non
 @compiled
 def _normalise(work: Work) -> float:
     """Returns the logarithm of the mass that there was."""
-    status, mass = work.status[0], 0.0
+    status = work.status[0]
+    mass = 0.0
     for index in range(status.count):
         for slot in range(work.cohorts[index].depth):
             mass += work.masses[index, slot]
@@ -136,7 +135,8 @@ def _density_of_entry(model: Structure, work: Work) -> None:
 @compiled
 def _enter(model: Structure, work: Work, weights: Array, flows: Array) -> float:
     """One of these states is entered now. A true instant has a probability, which outweighs any density."""
-    status, at_once = work.status[0], 0.0
+    status = work.status[0]
+    at_once = 0.0
     for state in range(len(weights)):
         at_once += work.arrived[state] * weights[state]
     if at_once == 0 and status.end > 0:
@@ -151,7 +151,8 @@ def _enter(model: Structure, work: Work, weights: Array, flows: Array) -> float:
 
 @compiled
 def _act(model: Structure, work: Work, steps: Array, at: int, flows: Array) -> float:
-    status, step = work.status[0], steps[at]
+    status = work.status[0]
+    step = steps[at]
     if step.kind == timeline.START:
         status.count, status.lost, status.end, status.width = 0, 0.0, 0.0, status.horizon
         prepare_row(model, work, step.row)

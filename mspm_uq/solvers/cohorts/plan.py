@@ -84,8 +84,11 @@ def plan(model: StateModel) -> Plan:
 
 class _Builder:
     def __init__(self, model: StateModel) -> None:
-        self.model, self.exits, self.compiler = model, list_exits(model), Compiler((*model.inputs, SPAN))
-        self.records, self.states = np.zeros(len(self.exits), EXIT), np.zeros(len(model.states), STATE)
+        self.model = model
+        self.exits = list_exits(model)
+        self.compiler = Compiler((*model.inputs, SPAN))
+        self.records = np.zeros(len(self.exits), EXIT)
+        self.states = np.zeros(len(model.states), STATE)
         self.branches: list[tuple[int, int]] = []
         self.age_tables: dict[Any, tuple[int, int, int, bool]] = {}
         restarts = model.shocks_restart
@@ -117,8 +120,10 @@ class _Builder:
             here["clocked"] |= record["profiles"] > 0
 
     def _add_hazard(self, index: int, coupled: bool) -> None:
-        exit, record = self.exits[index], self.records[index]
-        law, level = exit.timing.law, self.model.level(exit.state)
+        exit = self.exits[index]
+        record = self.records[index]
+        law = exit.timing.law
+        level = self.model.level(exit.state)
         parts = factor(exit.timing, level, coupled)
         record["scale"], record["speed"] = (
             self.compiler.formula(parts.scale),
@@ -135,11 +140,9 @@ class _Builder:
 
     def _add_find(self, index: int, coupled: bool) -> None:
         """Its chance is evaluated whole. Its table only shows where times of entry must be told apart."""
-        exit, record, level = (
-            self.exits[index],
-            self.records[index],
-            self.model.level(self.exits[index].state),
-        )
+        exit = self.exits[index]
+        record = self.records[index]
+        level = self.model.level(self.exits[index].state)
         ((key, chance),) = exit.timing.multipliers.items()
         record["scale"] = record["speed"] = self.compiler.formula([])
         record["rest"], record["by_age"], record["pace"] = (
@@ -150,7 +153,7 @@ class _Builder:
         if "sojourn" in chance.names:
             require_straight_features(chance, key, coupled)
             alone = "age" not in chance.names and not (coupled and "shocks" in chance.names)
-            self._add_profile(record, [chance] * alone, None, [chance] * (not alone), level, coupled)
+            self._add_profile(record, [chance] * alone, None, [chance] if not alone else [], level, coupled)
 
     def _add_profile(
         self,
@@ -193,10 +196,8 @@ class _Builder:
 
     def finish(self) -> Plan:
         program = self.compiler.finish()
-        branches, tables = (
-            np.array(self.branches, BRANCH),
-            np.array(list(self.age_tables.values()), AGE_TABLE),
-        )
+        branches = np.array(self.branches, BRANCH)
+        tables = np.array(list(self.age_tables.values()), AGE_TABLE)
         structure = Structure(
             program.code, program.formulas, self.states, self.records, branches, tables, program.hoisted
         )

@@ -32,12 +32,18 @@ def _leeway(work: Work, piece: int, scale: float) -> float:
 @compiled
 def _gather(model: Structure, work: Work, members: Array, least: int) -> int:
     """How many of these cohorts, which stand youngest first, can form a pool; 0 if fewer than `least`."""
-    status, young, cohorts = work.status[0], members[0], work.cohorts
-    pooled, count = cohorts[young], len(members)
-    here, entry = model.states[pooled.state], status.end - pooled.sojourn
+    status = work.status[0]
+    young = members[0]
+    cohorts = work.cohorts
+    pooled = cohorts[young]
+    count = len(members)
+    here = model.states[pooled.state]
+    entry = status.end - pooled.sojourn
     oldest = max(pooled.sojourn * (1 + 1 / status.split), status.end - pooled.cell)
     for number in range(here.first, here.last_find):
-        exit, scaled, clock = model.exits[number], work.levels[number, pooled.level], number - here.first
+        exit = model.exits[number]
+        scaled = work.levels[number, pooled.level]
+        clock = number - here.first
         if not exit.profiles or cohorts[members[least - 1]].sojourn > oldest:
             continue
         if number >= here.last:
@@ -80,7 +86,9 @@ def _share(pool: Array, kept: int, count: int, sojourn: float) -> float:
 @compiled
 def _choose(work: Work, members: Array, count: int) -> bool:
     """Those nearest to Chebyshev points. False if they are too bunched to interpolate between."""
-    cohorts, pool, at = work.cohorts, work.pool, 0
+    cohorts = work.cohorts
+    pool = work.pool
+    at = 0
     low = cohorts[members[0]].sojourn
     span = cohorts[members[len(members) - 1]].sojourn - low
     for kept in range(count):
@@ -104,17 +112,24 @@ def _choose(work: Work, members: Array, count: int) -> bool:
 
 @compiled
 def _share_out(work: Work, members: Array, count: int) -> None:
-    cohorts, pool, depth, following = work.cohorts, work.pool, 0, 0
+    cohorts = work.cohorts
+    pool = work.pool
+    depth = 0
+    following = 0
     for at in range(len(members)):
         depth = max(depth, cohorts[members[at]].depth)
     for at in range(len(members)):
         for slot in range(cohorts[members[at]].depth, depth):
             work.masses[members[at], slot] = 0.0
     for at in range(len(members)):
-        cohort, is_kept = cohorts[members[at]], following < count and at == pool[_PLACE, following]
-        cohort.depth, cohort.instant, following = depth * is_kept, 0, following + is_kept
+        cohort = cohorts[members[at]]
+        is_kept = following < count and at == pool[_PLACE, following]
+        cohort.depth = depth * is_kept
+        cohort.instant = 0
+        following = following + is_kept
         for kept in range(count * (not is_kept)):
-            share, heir = _share(pool, kept, count, cohort.sojourn), members[int64(pool[_PLACE, kept])]
+            share = _share(pool, kept, count, cohort.sojourn)
+            heir = members[int64(pool[_PLACE, kept])]
             for slot in range(depth):
                 work.masses[heir, slot] += share * work.masses[members[at], slot]
 
@@ -122,7 +137,9 @@ def _share_out(work: Work, members: Array, count: int) -> None:
 @compiled
 def _sort(work: Work) -> None:
     """Into `work.order`, by state and level, the youngest first. `work.merged` gets where each kind ends."""
-    ends, levels, start = flat(work.merged), work.merged.shape[1], 0
+    ends = flat(work.merged)
+    levels = work.merged.shape[1]
+    start = 0
     fill(ends, 0)
     for index in range(work.status[0].count):
         ends[work.cohorts[index].state * levels + work.cohorts[index].level] += work.cohorts[index].depth > 0
@@ -137,7 +154,9 @@ def _sort(work: Work) -> None:
 @compiled
 def pool_cohorts(model: Structure, work: Work) -> None:
     _sort(work)
-    count, ends, first = work.status[0].pooling, flat(work.merged), 0
+    count = work.status[0].pooling
+    ends = flat(work.merged)
+    first = 0
     least = count + count // 2
     for kind in range(len(ends)):
         while model.states[kind // work.merged.shape[1]].clocked and first + least <= ends[kind]:

@@ -76,16 +76,18 @@ def _walk(model: Structure, work: Work, index: int, left: float, keep: bool, ins
     """Returns the propagator that holds the cohort's flux. The cohort gets it too, unless it cannot be
     kept.
     """
-    status, cohort = work.status[0], work.cohorts[index]
+    status = work.status[0]
+    cohort = work.cohorts[index]
     advance(model, work, index, left, instants)
     keep &= cohort.doubt == 0 and status.outcome == FINE and status.propagators + 1 < len(work.propagators)
     status.propagators += keep
     propagator = cohort.propagator = status.propagators * keep
-    record, exits = (
-        work.propagators[propagator],
-        model.states[cohort.state].last - model.states[cohort.state].first,
-    )
-    record.next, record.bucket, record.left, record.lost = 0, 0, left, cohort.lost
+    record = work.propagators[propagator]
+    exits = model.states[cohort.state].last - model.states[cohort.state].first
+    record.next = 0
+    record.bucket = 0
+    record.left = left
+    record.lost = cohort.lost
     record.kept = work.masses[index, 0] if cohort.depth else 0.0
     for channel_offset in range(exits + 1):
         channel = accumulator_of(model, work, cohort.state, cohort.level, channel_offset)
@@ -99,7 +101,8 @@ def _walk(model: Structure, work: Work, index: int, left: float, keep: bool, ins
 
 @inlined
 def _retrace(model: Structure, work: Work, index: int, propagator: int) -> None:
-    cohort, record = work.cohorts[index], work.propagators[propagator]
+    cohort = work.cohorts[index]
+    record = work.propagators[propagator]
     work.status[0].panels += 1  # With its share of the pooling, it costs about as much.
     cohort.propagator, cohort.lost, cohort.sojourn = propagator, record.lost, cohort.sojourn + record.left
     work.masses[index, 0], cohort.depth = record.kept, record.kept != 0
@@ -130,7 +133,9 @@ def first_propagator(
     propagator = _walk(model, work, index, left, keep, instants)
     if propagator:
         record = work.propagators[propagator]
-        record.kind, record.bucket, record.other = kind, bucket, work.first_propagators[bucket]
+        record.kind = kind
+        record.bucket = bucket
+        record.other = work.first_propagators[bucket]
         work.first_propagators[bucket] = propagator
     return propagator
 
@@ -142,7 +147,9 @@ def next_propagator(model: Structure, work: Work, index: int, instants: Array) -
 
     `work.sums` must be empty. What the cohort notes as lost or in doubt is for unit mass.
     """
-    status, cohort, mass = work.status[0], work.cohorts[index], work.masses[index, 0]
+    status = work.status[0]
+    cohort = work.cohorts[index]
+    mass = work.masses[index, 0]
     last = work.propagators[cohort.propagator]
     if last.next:
         _retrace(model, work, index, last.next)

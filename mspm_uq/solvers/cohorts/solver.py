@@ -27,8 +27,11 @@ class CohortSolver(RowSolver):
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
         self._readout = Readout(model, times, tolerance)
-        self.system, self.layout = model, self._readout.layout
-        self._plan, self._times, self._tolerance = plan(model), times, tolerance
+        self.system = model
+        self.layout = self._readout.layout
+        self._plan = plan(model)
+        self._times = times
+        self._tolerance = tolerance
         self._table_error = table_error(tolerance)
         self._sharp = bool(self._plan.structure.exits["fixed"].any())
 
@@ -36,15 +39,19 @@ class CohortSolver(RowSolver):
         CohortSolver(StateModel.idle(), np.array([0.0, 1.0]), 1e-4).solve_row(np.empty(0), running())
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
-        horizon, line = float(self._times[-1]), timeline(self.system, values, self._times)
+        horizon = float(self._times[-1])
+        line = timeline(self.system, values, self._times)
         step = horizon / LEAST_CELLS
         integrator = Integrator(self._plan, values[None], horizon, step, self._tolerance)
         reader = self._readout.for_row(values)
-        integrator.discount, integrator.present = reader.discount, self._times[0]
+        integrator.discount = reader.discount
+        integrator.present = self._times[0]
         # With a fixed delay, two degrees may be wrong alike on one grid. It takes a second grid to tell.
-        resolution, before = Resolution(4 if self._sharp else 3 if self._tolerance < 1e-3 else 2), None
+        resolution = Resolution(4 if self._sharp else 3 if self._tolerance < 1e-3 else 2)
+        before = None
         # It takes two attempts to know the error, and the second costs more than twice the first.
-        integrator.most_effort, attempts = MOST_EFFORT / 3, list[tuple[float, float]]()
+        integrator.most_effort = MOST_EFFORT / 3
+        attempts = list[tuple[float, float]]()
         while True:
             spent = integrator.effort
             outcome = integrator.follow(line.steps, line.weights, resolution, step, stop)
@@ -56,7 +63,8 @@ class CohortSolver(RowSolver):
             if (excess := (lost / allowed).max()) > 0.2:
                 integrator.deepen(excess / 0.2)
                 if excess > 1:
-                    before, attempts = None, []
+                    before = None
+                    attempts = []
                     continue
             if before is not None:
                 transitions = integrator.transitions
@@ -78,7 +86,8 @@ class CohortSolver(RowSolver):
             # A model that is merely large may have a few attempts, however impatient the run.
             most = min(max(self.patience, 30 * attempts[0][0]), MOST_EFFORT)
             self._require_hope(attempts, most - integrator.effort)
-            resolution, before = resolution.finer(), value
+            resolution = resolution.finer()
+            before = value
 
     def _require_hope(self, attempts: list[tuple[float, float]], left: float) -> None:
         """Each attempt is its effort, and its error over what is allowed. From how those have changed, it
@@ -87,7 +96,8 @@ class CohortSolver(RowSolver):
         if len(attempts) < 2:
             return
         (earlier, missed), (effort, miss) = attempts[-2:]
-        growth, gain = min(max(effort / earlier, 2), 4), min(max(2 * missed / miss, 8), 256)
+        growth = min(max(effort / earlier, 2), 4)
+        gain = min(max(2 * missed / miss, 8), 256)
         needed = math.ceil(math.log(min(miss, 1e100)) / math.log(gain)) if miss > 1 else 1
         if sum(effort * growth**count for count in range(1, needed + 1)) > left:
             raise Unsupported(
@@ -112,7 +122,8 @@ class CohortSolver(RowSolver):
 
         So where a curve rises by decades, its error follows its value a cell later.
         """
-        error, points = np.zeros(self.layout.width), len(self._times)
+        error = np.zeros(self.layout.width)
+        points = len(self._times)
         later = self._times + self._times[-1] / LEAST_CELLS
         at = np.minimum(np.searchsorted(self._times, later * (1 - TIE)), points - 1)
         for section in CURVES:

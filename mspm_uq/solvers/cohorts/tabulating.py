@@ -40,18 +40,17 @@ _JUMP_CUTS = 100
 def halt(work: Work, outcome: int, exit: int, shocks: int, reading: float, age: float) -> None:
     status = work.status[0]
     if status.outcome == ws.FINE:
-        status.outcome, status.exit, status.shocks, status.reading, status.age = (
-            outcome,
-            exit,
-            shocks,
-            reading,
-            age,
-        )
+        status.outcome = outcome
+        status.exit = exit
+        status.shocks = shocks
+        status.reading = reading
+        status.age = age
 
 
 @inlined
 def age_table(work: Work, table: int) -> Array:
-    first, end = work.age_spans[table, ws.FIRST_PIECE], work.age_spans[table, ws.END_PIECE]
+    first = work.age_spans[table, ws.FIRST_PIECE]
+    end = work.age_spans[table, ws.END_PIECE]
     return part(work.pieces, first, end - first)
 
 
@@ -66,7 +65,8 @@ def _add_table(
     model: Structure, work: Work, first: int, count: int, exit: int, reach: float, scope: float, scale: float
 ) -> int:
     """Appends a table to the pieces. Returns its number of rows, or 0 after halting."""
-    status, r = work.status[0], work.registers[work.status[0].row]
+    status = work.status[0]
+    r = work.registers[work.status[0].row]
     for index in range(first, first + count):
         checked_scale(model.code, model.formulas[index], r)
     room = part(work.pieces, status.pieces, len(work.pieces) - status.pieces)
@@ -80,7 +80,8 @@ def _add_table(
 @compiled
 def _add_cut(work: Work, time: float) -> None:
     """In order, and once."""
-    status, at = work.status[0], work.status[0].cuts
+    status = work.status[0]
+    at = work.status[0].cuts
     while at > 0 and work.cuts[at - 1] > time * (1 + TIE):
         at -= 1
     if at == 0 or work.cuts[at - 1] < time * (1 - TIE):
@@ -92,11 +93,13 @@ def _add_cut(work: Work, time: float) -> None:
 @compiled
 def _cut_at_jumps(work: Work, table: Array) -> None:
     """Of a dense table, only the few changes that stand out from all others."""
-    least, usual = 0.0, 0.0
+    least = 0.0
+    usual = 0.0
     for index in range(len(table) - 2):
         usual += abs(table[index + 1, POWERS] - table[index, POWERS]) / len(table)
     for attempt in range(40):
-        least, count = 8 * usual * 2.0**attempt, 0
+        least = 8 * usual * 2.0**attempt
+        count = 0
         for index in range(len(table) - 2):
             count += abs(table[index + 1, POWERS] - table[index, POWERS]) > least
         if count <= _JUMP_CUTS:
@@ -111,7 +114,10 @@ def prepare_row(model: Structure, work: Work, row: int) -> None:
     status = work.status[0]
     if row == status.row:
         return
-    status.row, status.pieces, status.cuts, status.usual_width = row, 0, 0, 0.0
+    status.row = row
+    status.pieces = 0
+    status.cuts = 0
+    status.usual_width = 0.0
     run(model.code, int64(0), model.hoisted, work.registers[row])
     fill(work.prepared, 0)
     for index in range(len(model.age_tables)):
@@ -154,10 +160,12 @@ def untabled_at(model: Structure, work: Work, exit: int, shocks: int, reading: f
 @compiled
 def _look_ahead(work: Work, table: Array, start: int, scale: float) -> None:
     """Fills `work.ahead` for a table that begins at this piece."""
-    last, smooth = len(table) - 1, math.inf if len(table) <= _MOST_POOLED_PIECES else 0.0
+    last = len(table) - 1
+    smooth = math.inf if len(table) <= _MOST_POOLED_PIECES else 0.0
     work.ahead[start + last, SMOOTH_FOR], work.ahead[start + last, SWING] = smooth, 0.0
     for at in range(last - 1, -1, -1):
-        piece, swing = table[at], 0.0
+        piece = table[at]
+        swing = 0.0
         if piece[ATOM] > 0 or has_flag(piece, piecewise.INVALID):
             smooth = 0.0
         elif at < last - 1:
@@ -181,10 +189,14 @@ def _mean_over_age(work: Work, table: int) -> float:
 @compiled
 def _spent_by(model: Structure, work: Work, number: int, level: int, time: float) -> float:
     """Roughly an exit's cumulative hazard, this long into a stay."""
-    exit, scaled, r = model.exits[number], work.levels[number, level], work.registers[work.status[0].row]
-    spent, reading = scaled.scale * _mean_over_age(work, exit.by_age) * time, time
+    exit = model.exits[number]
+    scaled = work.levels[number, level]
+    r = work.registers[work.status[0].row]
+    spent = scaled.scale * _mean_over_age(work, exit.by_age) * time
+    reading = time
     if exit.profiles and spent > 0:
-        formula, reading = model.formulas[exit.profile], time * scaled.speed * _mean_over_age(work, exit.pace)
+        formula = model.formulas[exit.profile]
+        reading = time * scaled.speed * _mean_over_age(work, exit.pace)
         spent *= shape_at(model.code, formula, r, 0.5 * reading, 0.0)
         if formula.family != NO_LAW:
             spent *= cumulative_hazard(law_of(formula, r), reading) / reading
@@ -202,7 +214,8 @@ def _scope_of_stay(model: Structure, work: Work, state: int, level: int) -> floa
     Where a state is soon left by one exit, only the very start of the others' hazards counts. Their
     tables must be true there, however much larger they grow afterwards.
     """
-    here, scope = model.states[state], work.status[0].scope
+    here = model.states[state]
+    scope = work.status[0].scope
     for _ in range(50 * here.clocked):
         spent = 0.0
         for number in range(here.first, here.last):
@@ -228,12 +241,15 @@ def _share_of_reach(work: Work, pace: int, scope: float) -> float:
 @compiled
 def prepare_level(model: Structure, work: Work, state: int, level: int) -> None:
     """And every level below it."""
-    status, here, r = work.status[0], model.states[state], work.registers[work.status[0].row]
+    status = work.status[0]
+    here = model.states[state]
+    r = work.registers[work.status[0].row]
     while work.prepared[state] <= level and status.outcome == ws.FINE:
         count = r[SHOCKS] = work.prepared[state]
         work.prepared[state] += 1
         for index in range(here.first, here.last_find):
-            exit, tables = model.exits[index], work.levels[index, count]
+            exit = model.exits[index]
+            tables = work.levels[index, count]
             tables.scale = checked_scale(model.code, model.formulas[exit.scale], r)
             tables.speed = checked_scale(model.code, model.formulas[exit.speed], r)
             if exit.profiles and (
@@ -242,7 +258,8 @@ def prepare_level(model: Structure, work: Work, state: int, level: int) -> None:
                 tables.scale = -1.0
         scope = _scope_of_stay(model, work, state, count)
         for index in range(here.first, here.last_find):
-            exit, tables = model.exits[index], work.levels[index, count]
+            exit = model.exits[index]
+            tables = work.levels[index, count]
             if not exit.profiles or (count > 0 and (not exit.variable or tables.scale < 0)):
                 tables.start, tables.stop = work.levels[index, 0].start, work.levels[index, 0].stop
                 continue

@@ -173,15 +173,15 @@ class Work(NamedTuple):
 
 
 def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int, pieces: int) -> Work:
-    states, exits, tables, widest = (
-        len(plan.structure.states),
-        len(plan.exits),
-        len(plan.structure.age_tables),
-        plan.widest,
-    )
+    states = len(plan.structure.states)
+    exits = len(plan.exits)
+    tables = len(plan.structure.age_tables)
+    widest = plan.widest
     carried = levels if plan.structure.states["carries"].any() else 1
     stacked = levels if plan.structure.states["stacks"].any() else 1
-    channels, cuts, size = exits + states + states * stacked, (tables + 1) * MOST_CUTS, states * MOST_DEGREE
+    channels = exits + states + states * stacked
+    cuts = (tables + 1) * MOST_CUTS
+    size = states * MOST_DEGREE
     propagators = 1 + _BYTES_OF_PROPAGATORS // (PROPAGATOR.itemsize + 8 * (MOST_DEGREE + 2) * (widest + 1))
     status = np.zeros(1, STATUS)
     status["row"] = -1

@@ -75,7 +75,8 @@ class Kernel:
     """A function that Python calls. It releases the GIL, and is compiled or loaded on first use."""
 
     def __init__(self, function: Callable[..., Any], *, brief: bool = False) -> None:
-        self._function, self._brief = function, brief
+        self._function = function
+        self._brief = brief
         self._ready: Callable[..., Any] | None = None
         self._layout: Any = None
 

@@ -198,7 +198,8 @@ def count_up_to(_: Any, value: Any, limit: Any, lanes: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        both, count = (args[0], _spread(builder, args[1])), ir.IntType(64)(0)
+        both = (args[0], _spread(builder, args[1]))
+        count = ir.IntType(64)(0)
         for start in range(0, lanes.literal_value, 4):
             order = ir.VectorType(_INDEX, 4)(list(range(start, start + 4)))
             mask = builder.fcmp_ordered(

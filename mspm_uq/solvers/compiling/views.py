@@ -51,7 +51,8 @@ def _digest(kind: Any) -> str:
 
 class View(types.Type):
     def __init__(self, dtype: Any, ndim: int) -> None:
-        self.dtype, self.ndim = dtype, ndim
+        self.dtype = dtype
+        self.ndim = ndim
         super().__init__(f"View_{_digest(dtype)}_{ndim}")
 
     def after(self, index: Any) -> Any:
@@ -113,7 +114,8 @@ def _from_numpy(view: View, obj: Any, c: Any) -> Any:
     native = c.unbox(array_type, obj)
     array = c.context.make_array(array_type)(c.context, c.builder, native.value)
     result = cgutils.create_struct_proxy(view)(c.context, c.builder)
-    result.data, result.shape = array.data, array.shape
+    result.data = array.data
+    result.shape = array.shape
     return NativeValue(result._getvalue(), is_error=native.is_error)
 
 
@@ -145,9 +147,11 @@ def _locate(context: Any, builder: Any, sig: Any, args: Any, count: Any = None) 
     """The address that the indices lead to, and the axes that they leave."""
     view = cgutils.create_struct_proxy(sig.args[0])(context, builder, args[0])
     shape = cgutils.unpack_tuple(builder, view.shape)
-    kinds, indices = [sig.args[1]], [args[1]]
+    kinds = [sig.args[1]]
+    indices = [args[1]]
     if isinstance(sig.args[1], types.BaseTuple):
-        kinds, indices = list(sig.args[1]), cgutils.unpack_tuple(builder, args[1])
+        kinds = list(sig.args[1])
+        indices = cgutils.unpack_tuple(builder, args[1])
     indices = [
         context.cast(builder, index, kind, types.intp) for index, kind in zip(indices, kinds, strict=True)
     ]
@@ -168,7 +172,8 @@ def _get(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     if not axes:
         return context.unpack_value(builder, sig.return_type, address)
     result = cgutils.create_struct_proxy(sig.return_type)(context, builder)
-    result.data, result.shape = address, cgutils.pack_array(builder, axes)
+    result.data = address
+    result.shape = cgutils.pack_array(builder, axes)
     return result._getvalue()
 
 
@@ -201,7 +206,8 @@ def flat(_: Any, view: Any) -> Any:
         whole = cgutils.create_struct_proxy(view)(context, builder, args[0])
         result = cgutils.create_struct_proxy(sig.return_type)(context, builder)
         size = reduce(builder.mul, cgutils.unpack_tuple(builder, whole.shape))
-        result.data, result.shape = whole.data, cgutils.pack_array(builder, [size])
+        result.data = whole.data
+        result.shape = cgutils.pack_array(builder, [size])
         return result._getvalue()
 
     return View(view.dtype, 1)(view), generate
@@ -213,10 +219,8 @@ def as_doubles(_: Any, view: Any) -> Any:
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         words = cgutils.create_struct_proxy(view)(context, builder, args[0])
-        result, (rows, columns) = (
-            cgutils.create_struct_proxy(sig.return_type)(context, builder),
-            cgutils.unpack_tuple(builder, words.shape),
-        )
+        result = cgutils.create_struct_proxy(sig.return_type)(context, builder)
+        rows, columns = cgutils.unpack_tuple(builder, words.shape)
         result.data = builder.bitcast(words.data, result.data.type)
         result.shape = cgutils.pack_array(builder, [rows, builder.lshr(columns, columns.type(1))])
         return result._getvalue()

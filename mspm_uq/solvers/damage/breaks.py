@@ -53,7 +53,8 @@ def _offset(low: float) -> float:
 @compiled
 def _smooth_until(code: Array, formula: Formula, r: Array, a: float, b: float) -> float:
     """The end of the longest panel from a, up to b, that hides nothing; to within a few percent."""
-    clear, blocked = a, b
+    clear = a
+    blocked = b
     if not hides_feature(code, formula, r, a, b):
         return b
     while blocked - clear > 0.03 * (blocked - a) and blocked - a > 1e-12 * b:
@@ -65,12 +66,15 @@ def _smooth_until(code: Array, formula: Formula, r: Array, a: float, b: float) -
 @Kernel
 def _cut(code: Array, formulas: Array, r: Array, low: float, high: float, out: Array) -> int:
     """Fills `out` with each panel's end, and why it ends there. Returns their number, or -1 if too many."""
-    formula, a, width = formulas[0], low, high - low
+    formula = formulas[0]
+    a = low
+    width = high - low
     run(code, int64(0), int64(formula.timed), r)
     for count in range(len(out)):
         if a >= high * (1 - 1e-14):
             return count
-        b, why = min(a + width, high), _WIDE
+        b = min(a + width, high)
+        why = _WIDE
         if branches(code, formula, r, a, b):
             b = max(last_before_branch(code, formula, r, a, b), a * (1 + 2e-14))
             # A loose bound only seems to branch, and no longer does so in a narrow window.
@@ -78,7 +82,8 @@ def _cut(code: Array, formulas: Array, r: Array, low: float, high: float, out: A
                 why = _JUMP if shape_may_jump(code, formula, r) else _BEND
         end = _smooth_until(code, formula, r, a, b)
         if end < b:
-            b, why = end, _NARROW if end - a < _NARROW_SHARE * (high - low) else _WIDE
+            b = end
+            why = _NARROW if end - a < _NARROW_SHARE * (high - low) else _WIDE
         out[count, 0], out[count, 1] = b, why
         a, width = b, max(4 * (b - a), width if why > _NARROW else 0.0)
     return -1
@@ -89,7 +94,8 @@ def _edges(
     expression: Expression, name: str, numbers: tuple[float, ...], low: float, high: float
 ) -> tuple[Array, Array]:
     """Those between the panels, and why each is there."""
-    program, offset = _compiled(expression, name)[0], _offset(low)
+    program = _compiled(expression, name)[0]
+    offset = _offset(low)
     registers = program.registers(np.array([offset, *numbers]))
     for room in (1000, _MOST_PANELS):
         found = np.empty((room, 2))
@@ -99,7 +105,8 @@ def _edges(
             break
     else:
         raise Unsupported(f"{expression.text!r} changes too often with `{name}`")
-    ends, why = found[:count, 0] - offset, found[:count, 1]
+    ends = found[:count, 0] - offset
+    why = found[:count, 1]
     # A narrow panel needs the edge at its start too.
     why[:-1] = np.maximum(why[:-1], np.where(why[1:] == _NARROW, _NARROW, _WIDE))
     inside = (ends > low + _NEAR * (high - low)) & (ends < high - _NEAR * (high - low))
@@ -158,7 +165,8 @@ def breaks(
 @Kernel
 def _has_narrower(code: Array, formulas: Array, rows: Array, edges: Array, origin: float) -> bool:
     """Whether any row of registers needs far narrower panels than these."""
-    formula, widest = formulas[0], _NARROW_SHARE * (edges[len(edges) - 1] - edges[0])
+    formula = formulas[0]
+    widest = _NARROW_SHARE * (edges[len(edges) - 1] - edges[0])
     for row in range(len(rows)):
         r = rows[row]
         run(code, int64(0), int64(formula.timed), r)
@@ -185,7 +193,8 @@ def features_move(
     """Whether it has a pulse or a zone whose place goes with the names that vary, as `samples` of them do."""
     if name not in expression.names or expression.names <= values.keys() | {name} or not low < high:
         return False
-    (program, others), offset = _compiled(expression, name), _offset(low)
+    program, others = _compiled(expression, name)
+    offset = _offset(low)
     columns = np.broadcast_arrays(offset, *(values[at] if at in values else samples[at] for at in others))
     edges = np.concatenate([[low], panels(expression, name, values, low, high), [high]]) + offset
     registers = program.registers(np.column_stack(columns))

@@ -42,8 +42,10 @@ class _Piece(NamedTuple):
 
     def time_to(self, level: Array) -> Array:
         """Outside its table, a path goes on at the mean speed that it has in it."""
-        rows, wanted = np.arange(len(level)), np.arcsinh((level - self.initial) / self.unit) / self.scale
-        last_time, last_damage = self.time.heights[:, -1], np.maximum(self.damage.heights[:, -1], 1 / NEVER)
+        rows = np.arange(len(level))
+        wanted = np.arcsinh((level - self.initial) / self.unit) / self.scale
+        last_time = self.time.heights[:, -1]
+        last_damage = np.maximum(self.damage.heights[:, -1], 1 / NEVER)
         inside = self.time.at(self.damage.inverse(wanted, rows), rows)
         outside = (wanted - np.clip(wanted, 0, last_damage)) * last_time / last_damage
         return self.start + self.span * np.clip(inside + outside, -NEVER, NEVER)
@@ -75,9 +77,13 @@ class CollocatedPaths:
     ) -> None:
         """`sizes` are the initial damage and the threshold. Paths end `until` after the entry."""
         self._until = until
-        self._row, self._growth, self._entry, self._cells = row, growth, entry, cells
+        self._row = row
+        self._growth = growth
+        self._entry = entry
+        self._cells = cells
         self._scope = {name: np.reshape(values[name], (-1, 1)) for name in growth.names - {"age", "damage"}}
-        (self.initial, self._top), self.waits = sizes, waits
+        self.initial, self._top = sizes
+        self.waits = waits
         top = float(self._top.max() if self._top[0] < np.inf else 1e3 * (np.abs(self.initial).max() + 1))
         if len(breaks([growth], "damage", row.fixed, float(self.initial.min()), top)):
             raise Unsupported(
@@ -113,8 +119,10 @@ class CollocatedPaths:
         return np.minimum(rates, NEVER)
 
     def _integrate(self, start: Array, initial: Array, first: float, last: float) -> _Piece:
-        horizon, has_top = self._row.horizon, self._top[0] < np.inf
-        span, ages = min(last, horizon) - first + 1e-5 * horizon, (self._entry + start)[:, None]
+        horizon = self._row.horizon
+        has_top = self._top[0] < np.inf
+        span = min(last, horizon) - first + 1e-5 * horizon
+        ages = (self._entry + start)[:, None]
         least, most = max(first * (1 + 1e-9), 1e-30 * horizon), last * (1 - 1e-9)
         rates = self._rates(np.clip(ages + 0.01 * span, least, most), initial[:, None], np.zeros(1))
         size = np.abs(self._top) if has_top else np.abs(initial) + rates[:, 0] * span
@@ -126,7 +134,8 @@ class CollocatedPaths:
         to_next = (np.vander(nodes + 1, 4) @ np.linalg.pinv(np.vander(nodes, 4))).T
         # The first steps are graded, for a negative power of the age or the damage.
         step = 5.0 / self._cells
-        edges, slopes = [0.0], list[Array]()
+        edges = [0.0]
+        slopes = list[Array]()
         time, damage, shares = *np.zeros((2, len(start), 1)), np.full((len(start), DEGREE), 0.5)
         while edges[-1] < 2 or (not has_top and time.min() < 1):
             if slopes and (start + span * time[:, 0]).min() > self._until:
@@ -145,7 +154,8 @@ class CollocatedPaths:
                     initial[:, None] + unit[:, None] * np.sinh(angle),
                     rates,
                 )
-                before, shares = shares, 1 / (1 + span * rates / ((unit * scale)[:, None] * np.cosh(angle)))
+                before = shares
+                shares = 1 / (1 + span * rates / ((unit * scale)[:, None] * np.cosh(angle)))
                 if turn and width * np.abs(shares - before).max() < 1e-8:
                     break
             slopes.append(shares)

@@ -41,14 +41,18 @@ class Generator:
     """
 
     def __init__(self, row: Row, dormancy: Dormancy, level: int, widening: float) -> None:
-        self.row, self.dormancy, states = row, dormancy, row.roles.carriers
+        self.row = row
+        self.dormancy = dormancy
+        states = row.roles.carriers
         self.extent = find_extent(row, dormancy.extent, widening)
         self.mesh = mesh = self.extent.mesh(level, len(states))
         self.blocks = {state: slice(at * len(mesh), (at + 1) * len(mesh)) for at, state in enumerate(states)}
-        self.size, self.height = len(states) * len(mesh), len(states) * len(mesh) + len(row.exits) + 1
+        self.size = len(states) * len(mesh)
+        self.height = len(states) * len(mesh) + len(row.exits) + 1
         self._new = self._when_dormant(NEW, NEW)
         self._entries: dict[tuple[int, int], Array] = {}
-        self._steady, self.timed = np.zeros((self.height, self.height)), list[_Term]()
+        self._steady = np.zeros((self.height, self.height))
+        self.timed = list[_Term]()
         for state in states:
             self._add_growth(state)
             for number in row.exits_of(state):
@@ -74,7 +78,8 @@ class Generator:
 
     def placed(self, state: int, masses: Array, renewing: bool = True) -> Array:
         """(rows, any), from (points + 1, any) in a state. What is past the top passes the threshold."""
-        found, row = np.zeros((self.height, masses.shape[1])), self.row
+        found = np.zeros((self.height, masses.shape[1]))
+        row = self.row
         found[self.blocks[state]] = masses[:-1]
         if not self.extent.is_threshold:
             found[-1] = masses[-1]
@@ -91,8 +96,11 @@ class Generator:
 
     def firing(self, number: int) -> Array:
         """(rows, points): what it does to a unit of mass at each point."""
-        row, mesh, exit = self.row, self.mesh, self.row.exits[number]
-        growth, found = row.damage.growth.get(exit.state), np.zeros((self.height, len(mesh)))
+        row = self.row
+        mesh = self.mesh
+        exit = self.row.exits[number]
+        growth = row.damage.growth.get(exit.state)
+        found = np.zeros((self.height, len(mesh)))
         found[self.size + number] = 1
         if exit.kind == CUMULATIVE and growth and growth.jump:
             return found + self.placed(exit.state, mesh.jumps(shock_jumps(row, growth)), renewing=False)
@@ -113,7 +121,8 @@ class Generator:
     def _add_growth(self, state: int) -> None:
         if not (growth := self.row.damage.growth.get(state)):
             return
-        mesh, values = self.mesh, self.row.values
+        mesh = self.mesh
+        values = self.row.values
 
         def add(operator: Array, part: Expression, change: Callable[[Array], Array]) -> None:
             placed = self.placed(state, operator, renewing=False)
@@ -131,12 +140,14 @@ class Generator:
 
     def _mean(self, part: Expression, times: Array) -> Array:
         """(steps, points). The first step is graded, for a negative power of the age."""
-        scope, (nodes, weights) = {**self.row.values, "damage": self.mesh.points}, gauss(3)
+        scope = {**self.row.values, "damage": self.mesh.points}
+        nodes, weights = gauss(3)
         if "age" not in part.names:
             return finite(part, scope, (len(times) - 1, len(self.mesh)))
         ages = np.maximum(times[:-1, None] + np.outer(np.diff(times), nodes), 1e-9 * self.row.horizon)
         means = np.einsum("snp,n->sp", finite(part, scope | {"age": ages[..., None]}), weights)
-        first, (nodes, weights) = int(np.argmax(times[1:] > 0)), gauss(24)
+        first = int(np.argmax(times[1:] > 0))
+        nodes, weights = gauss(24)
         if times[first] == 0:
             means[first] = (10 * nodes**9 * weights) @ finite(
                 part, scope | {"age": times[first + 1] * nodes[:, None] ** 10}
@@ -176,11 +187,16 @@ class Density:
     """A `Part`."""
 
     def __init__(self, generator: Generator, grid: TimeGrid, birth: int) -> None:
-        self.birth, self._epochs = birth, grid.epochs(generator.dormancy.steps).tolist()
-        self._generator, self._grid, self._row, self._size = generator, grid, generator.row, generator.size
+        self.birth = birth
+        self._epochs = grid.epochs(generator.dormancy.steps).tolist()
+        self._generator = generator
+        self._grid = grid
+        self._row = generator.row
+        self._size = generator.size
         self._nodes = np.zeros((len(grid.times), generator.height))
         """The masses at each, and the firings in the step before it."""
-        self._reached, self._first = 0, ((-1, -1), np.empty(0))
+        self._reached = 0
+        self._first = ((-1, -1), np.empty(0))
         widths = np.diff(grid.times)
         _, first, self._kinds = np.unique(
             np.round(widths / self._row.horizon, 13), return_index=True, return_inverse=True
@@ -200,11 +216,14 @@ class Density:
         parts = math.ceil(self._norms[step] / 2) or 1
         amounts = (self._amounts[step] / parts).reshape(-1, *[1] * (column.ndim - 1))
         for _ in range(parts):
-            term, bound, power = column, 1.0, 0
+            term = column
+            bound = 1.0
+            power = 0
             while bound > 1e-11 or power < 4:
                 power += 1
                 term = self._operators @ (amounts * term[self._sources]) / power
-                column, bound = column + term, bound * self._norms[step] / parts / (power + 1)
+                column = column + term
+                bound = bound * self._norms[step] / parts / (power + 1)
         return column
 
     def _advanced(self, step: int, masses: Array) -> Array:
@@ -219,8 +238,11 @@ class Density:
         return self._timed(step, after)
 
     def _instant(self, index: int, masses: Array) -> Array:
-        generator, row, step = self._generator, self._row, self._grid.line.steps[index]
-        after, mesh = np.append(masses, np.zeros(self._nodes.shape[1] - self._size)), generator.mesh
+        generator = self._generator
+        row = self._row
+        step = self._grid.line.steps[index]
+        after = np.append(masses, np.zeros(self._nodes.shape[1] - self._size))
+        mesh = generator.mesh
         for state, block in generator.blocks.items():
             for number in row.exits_of(state, finds=True) if step["kind"] == INSPECT else ():
                 if row.exits[number].inspection == step["subject"]:
@@ -245,7 +267,9 @@ class Density:
         return after
 
     def firings(self, step: int) -> Array:
-        nodes, size, instants = self._nodes, self._size, self._grid.instants
+        nodes = self._nodes
+        size = self._size
+        instants = self._grid.instants
         for at in range(self._reached, step + 1):
             masses = nodes[at, :size]
             nodes[at + 1] = (
@@ -275,7 +299,8 @@ class Density:
 
     def totals(self) -> tuple[Array, Array, float]:
         self.firings(len(self._nodes) - 2)
-        generator, nodes = self._generator, self._nodes
+        generator = self._generator
+        nodes = self._nodes
         occupancy = np.zeros((len(nodes), len(self._row.model.states)))
         for state, block in generator.blocks.items():
             occupancy[:, state] = nodes[:, block].sum(1)
@@ -290,7 +315,8 @@ class Density:
 
     def touches_bottom(self, most: float) -> bool:
         """Whether more than this share of the mass comes to lie in the lowest cell, where it need not end."""
-        generator, late = self._generator, self._nodes[len(self._nodes) // 4 :]
+        generator = self._generator
+        late = self._nodes[len(self._nodes) // 4 :]
         lowest = np.hstack([late[:, block][:, : generator.mesh.count] for block in generator.blocks.values()])
         share = (
             np.abs(lowest).sum(1)
@@ -306,7 +332,8 @@ class Density:
         return [[self._law_at(node)] for node in nodes]
 
     def _law_at(self, node: int) -> tuple[Array, Array]:
-        mesh, places = self._generator.mesh, (np.arange(24) + 0.5) / 24
+        mesh = self._generator.mesh
+        places = (np.arange(24) + 0.5) / 24
         masses = np.sum([self._nodes[node, block] for block in self._generator.blocks.values()], 0)
         cells = np.reshape(masses, (-1, mesh.count))
         parts = np.maximum(cells / gauss(mesh.count)[1] @ lagrange(places, mesh.count).T, 0) + 1e-300

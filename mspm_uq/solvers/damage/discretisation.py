@@ -24,7 +24,10 @@ class Discretisation:
     def __init__(
         self, row: Row, routes: Routes, level: int, widening: float, rules: FlawRules | None
     ) -> None:
-        self._row, self._routes, self._level, self._rules = row, routes, level, rules
+        self._row = row
+        self._routes = routes
+        self._level = level
+        self._rules = rules
         as_density = row.roles.as_density and row.roles.carriers
         self.generator = Generator(row, routes.dormancy, level, widening) if as_density else None
         self._no_flaw = Flaws(
@@ -32,9 +35,12 @@ class Discretisation:
         )
 
     def parts(self, grid: TimeGrid) -> list[Part]:
-        row, routes, dormancy = self._row, self._routes, self._routes.dormancy
+        row = self._row
+        routes = self._routes
+        dormancy = self._routes.dormancy
         inspected = [step + 1 for step, at in grid.instants.items() if grid.line.steps["kind"][at] == INSPECT]
-        epochs, parts = grid.epochs(dormancy.steps), list[Part]()
+        epochs = grid.epochs(dormancy.steps)
+        parts = list[Part]()
         for birth in routes.births:
             if self.generator:
                 parts.append(Density(self.generator, grid, birth))
@@ -44,7 +50,9 @@ class Discretisation:
             )
             for state in (*row.roles.others, *(() if self.generator else row.roles.carriers)):
                 exits = Exits(row, state, dormancy, birth)
-                instants = [1] * (state in row.model.start.states) + inspected * bool(routes.by_find[state])
+                instants = ([1] if state in row.model.start.states else []) + inspected * bool(
+                    routes.by_find[state]
+                )
                 for spread, nodes in enumerate((instants, range(1, len(epochs) * routes.at_any_time[state]))):
                     entries = np.array(nodes, np.intp)
                     if state in row.roles.carriers:
@@ -65,23 +73,28 @@ class Discretisation:
         """A quadrature is centred on the readings that its flaw will have. But a unit that returns to a
         working state does so by those that it has had, so it needs a new one after each.
         """
-        row, rules, last = self._row, self._rules, len(grid.times) - 1
+        row = self._row
+        rules = self._rules
+        last = len(grid.times) - 1
         if not rules or exits.state not in row.roles.carriers:
             return [Stretch(None, 0, last)]
-        entry, epoch = float(grid.times[node]), int(epochs[node])
+        entry = float(grid.times[node])
+        epoch = int(epochs[node])
         known = rules.on_entry(exits.birth, epoch, entry)
         if not (ahead := rules.ahead(epoch)):
             return [Stretch(known, 0, last)]
         returning = [row.exits[at].kind == FIND for at in exits.all if self._routes.onward[at].any()]
         steps = [int(grid.ends.searchsorted(node)), *(self._routes.dormancy.steps[at] for at in ahead)]
-        starts, window = [0, *grid.ends[steps[1:]].tolist(), last + 1], None
+        starts = [0, *grid.ends[steps[1:]].tolist(), last + 1]
+        window = None
         if spread and rules.has_entry_density:
             window = (
                 max(step + 1 for step in grid.instants if step < node),
                 min(step for step in grid.instants if step >= node),
             )
             entry = float(grid.times[window[0]])
-        width, found = float(grid.times[window[1]]) - entry if window else 0.0, []
+        width = float(grid.times[window[1]]) - entry if window else 0.0
+        found = []
         power = rules.power_of_waits(entry) if window else 1.0
         for count in range(len(ahead) + 1):
             is_inspected = (

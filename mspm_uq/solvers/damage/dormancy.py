@@ -26,7 +26,9 @@ _REACH = 8.0
 
 class Dormancy:
     def __init__(self, row: Row) -> None:
-        self._row, flaw, names = row, row.damage.flaw, row.damage.initial.names
+        self._row = row
+        flaw = row.damage.flaw
+        names = row.damage.initial.names
         self.steps = [at for at in row.line.sightings.tolist() if row.sighting(at).damage is not None]
         """Of the readings, in the timeline."""
         self.readings = [row.sighting(at) for at in self.steps]
@@ -57,7 +59,8 @@ class Dormancy:
         """Whether the initial size bears on anything else of the flaw. A reading of it at time 0 is then
         followed like any other.
         """
-        row, damage = self._row, self._row.damage
+        row = self._row
+        damage = self._row.damage
         if not (self._factors and damage.flaw) or row.model.start_reading is None:
             return False
         parts: list[Any] = [damage.threshold, *damage.growth.values()]
@@ -92,7 +95,8 @@ class Dormancy:
 
     def chance(self, birth: int, reading: int) -> float:
         """The probability or the density of a reading, for a flaw that is dormant, given those before."""
-        seen, known = self.readings[reading], self._known_size(birth, reading)
+        seen = self.readings[reading]
+        known = self._known_size(birth, reading)
         if not self._possible[reading] or self.sets_start(reading):
             return float(self._possible[reading])
         if seen.sd:
@@ -101,7 +105,8 @@ class Dormancy:
         if known is not None or reading in self.unchanged:
             return float(known == seen.damage)
         assert seen.damage is not None
-        (sizes, weights), size = self._rule(np.empty(0)), np.array([seen.damage])
+        sizes, weights = self._rule(np.empty(0))
+        size = np.array([seen.damage])
         before = weights @ self._likelihood(birth, reading, sizes)
         return (
             self._density(seen.damage) * self._likelihood(birth, reading, size)[0] / before if before else 0.0

@@ -28,9 +28,13 @@ class Exits:
     """Of one state, by their numbers in the row, and by what drives each."""
 
     def __init__(self, row: Row, state: int, dormancy: Dormancy, birth: int) -> None:
-        self.row, self.state, self.dormancy, self.birth = row, state, dormancy, birth
+        self.row = row
+        self.state = state
+        self.dormancy = dormancy
+        self.birth = birth
         hazards = row.exits_of(state)
-        self.finds, self.passage = row.exits_of(state, finds=True), row.passage(state)
+        self.finds = row.exits_of(state, finds=True)
+        self.passage = row.passage(state)
         self.all = [*hazards, *self.finds, *([] if self.passage is None else [self.passage])]
         self.by_flaw = [number for number in hazards if row.exits[number].timing.names & row.damage.changing]
         self.by_clock = [
@@ -45,7 +49,9 @@ class Exits:
         """In runs of `nodes`. If `spread`, a node stands for entries in the steps beside it."""
         aged = [part for part in self.row.multipliers(self.by_flaw) if "age" in part.names]
         size = 1 if aged else int(_MOST_NUMBERS / (len(flaws.weights) + len(grid.times))) + 1
-        ages, panels, along = breaks(aged, "age", self.row.fixed, 0, self.row.horizon), None, None
+        ages = breaks(aged, "age", self.row.fixed, 0, self.row.horizon)
+        panels = None
+        along = None
         for first in range(0, len(nodes), size):
             if self.by_flaw and (not along or aged):
                 entry = float(grid.times[nodes[first]])
@@ -61,8 +67,12 @@ class Exits:
         """For flaws that each wait their own time from that node, in several sets of `weights`. No two share
         a clock, so all hazards are taken along their paths.
         """
-        exits, row, entry = copy.copy(self), self.row, float(grid.times[first])
-        exits.by_flaw, exits.by_clock, along = self.by_flaw + self.by_clock, [], None
+        exits = copy.copy(self)
+        row = self.row
+        entry = float(grid.times[first])
+        exits.by_flaw = self.by_flaw + self.by_clock
+        exits.by_clock = []
+        along = None
         if exits.by_flaw:
             ages = breaks(row.multipliers(exits.by_flaw), "age", row.fixed, 0, row.horizon)
             along = flaws.kept(
@@ -85,8 +95,14 @@ class Entrants:
         weights: Array,
         spread: bool,
     ) -> None:
-        self._exits, self._row, self._grid, self._flaws, self._along = exits, exits.row, grid, flaws, along
-        self.nodes, self._spread, self._reached = nodes, spread, 0
+        self._exits = exits
+        self._row = exits.row
+        self._grid = grid
+        self._flaws = flaws
+        self._along = along
+        self.nodes = nodes
+        self._spread = spread
+        self._reached = 0
         self._lags = np.maximum(grid.times - grid.times[nodes, None], 0)
         self._weights = weights
         """(entries, flaws). They leave out the threshold, and the hazards along each path."""
@@ -95,7 +111,8 @@ class Entrants:
 
     def advance(self, last: int) -> None:
         """Fills `alive` and `fired` up to this node."""
-        instants, columns = self._grid.instants, self._exits.all
+        instants = self._grid.instants
+        columns = self._exits.all
         stops = [step for step in instants if self._reached <= step < last]
         for number in self._exits.by_damage:
             if stops and "age" not in self._row.exits[number].timing.names:
@@ -103,7 +120,8 @@ class Entrants:
         for before, end in pairwise([self._reached - 1, *stops, last]):
             if not (count := int(self.nodes.searchsorted(end, "right"))):
                 continue
-            span, cost = slice(before + 1, end + 1), 15.0 + 5 * len(self._exits.by_flaw)
+            span = slice(before + 1, end + 1)
+            cost = 15.0 + 5 * len(self._exits.by_flaw)
             self._row.spend(5e4 + count * (cost * len(self._flaws.weights) + 100.0 * (end - before)))
             alive, flows = self._stretch(
                 self._weights[:count], self._lags[:count, span], self._grid.times[span]
@@ -117,13 +135,15 @@ class Entrants:
 
     def damage_law(self) -> tuple[Array, Array]:
         """(entries, flaws), at the node last reached: the damage, and the probability of working with it."""
-        flaws, lags = self._flaws, self._lags[:, self._reached]
+        flaws = self._flaws
+        lags = self._lags[:, self._reached]
         working = self._weights * (flaws.lives > lags[:, None])
         return flaws.damage(lags), working * self._along.survival(lags) if self._along else working
 
     def _by_flaws(self, weights: Array, lags: Array) -> tuple[Array, dict[int, Array]]:
         """By the flaws alone: the weight that works, and how often the exits that they drive have fired."""
-        along, passage = self._along, self._exits.passage
+        along = self._along
+        passage = self._exits.passage
         ended, alive = self._flaws.split(weights * along.at_end if along else weights, lags)
         totals = {} if passage is None else {passage: ended}
         if not along:
@@ -135,7 +155,9 @@ class Entrants:
         """Between two instants: the occupancy, and the firings by exit. The weights lose what the clocks
         take.
         """
-        row, exits, due = self._row, self._exits, np.zeros(lags.shape, bool)
+        row = self._row
+        exits = self._exits
+        due = np.zeros(lags.shape, bool)
         if exits.delay < np.inf:
             ages = np.minimum(times[-1] - lags[:, -1:] + exits.delay, row.horizon)
             is_on = row.multiplier(exits.by_delay, {"age": ages, "sojourn": exits.delay}) > 0
@@ -150,7 +172,8 @@ class Entrants:
             }
             # The clocks stop where a certain life ends within a step.
             life = np.nan_to_num(self._flaws.certain_life * (1 - TIE), nan=np.inf)
-            ending, run = (lags[:, :-1] < life) & (life <= lags[:, 1:]), np.minimum(lags, max(life, 0))
+            ending = (lags[:, :-1] < life) & (life <= lags[:, 1:])
+            run = np.minimum(lags, max(life, 0))
             gains = {at: row.multiplier(at, middles) * row.gained(at, run) for at in exits.by_clock}
             total = sum((gain for at, gain in gains.items() if not row.roles.staying[at]), 0 * lags[:, 1:])
             survival = np.exp(-np.concatenate([0 * lags[:, :1], total.cumsum(1)], 1))
@@ -169,8 +192,13 @@ class Entrants:
 
     def _instant(self, count: int, node: int) -> None:
         """An inspection or a sighting, for the first entries."""
-        row, exits, flaws, index = self._row, self._exits, self._flaws, self._grid.instants[node]
-        step, weights, lags = self._grid.line.steps[index], self._weights[:count], self._lags[:count, node]
+        row = self._row
+        exits = self._exits
+        flaws = self._flaws
+        index = self._grid.instants[node]
+        step = self._grid.line.steps[index]
+        weights = self._weights[:count]
+        lags = self._lags[:count, node]
         for number in exits.finds if step["kind"] == INSPECT else ():
             if row.exits[number].inspection == step["subject"]:
                 found = weights * self._detection(number, lags, step["time"])
@@ -197,13 +225,15 @@ class Entrants:
                 weights[:] = 0
 
     def _scope(self, number: int, lags: Array, age: float) -> dict[str, Any]:
-        flaws, is_timed = self._flaws, "sojourn" in self._row.exits[number].timing.names
+        flaws = self._flaws
+        is_timed = "sojourn" in self._row.exits[number].timing.names
         waits = 0 if flaws.waits is None else flaws.waits
         return flaws.values | {"sojourn": lags[:, None] - waits if is_timed else 0, "age": age}
 
     def _chances(self, number: int, lags: Array, age: float) -> Array:
         """(lags, flaws), of a find that uses the damage."""
-        row, flaws = self._row, self._flaws
+        row = self._row
+        flaws = self._flaws
         return flaws.by_lag(
             (number, age * ("age" in row.exits[number].timing.names)),
             lags,
@@ -214,14 +244,18 @@ class Entrants:
         """(entries, flaws). A jump at some damage is averaged over the times that a node stands for, with the
         trapezoidal rule's triangular weight. It would otherwise make that rule's error erratic.
         """
-        row, flaws, scope = self._row, self._flaws, self._scope(number, lags, age)
+        row = self._row
+        flaws = self._flaws
+        scope = self._scope(number, lags, age)
         if number not in self._exits.by_damage:
             return row.multiplier(number, scope)
         chances = self._chances(number, lags, age)
         if not (flaws.drawn and self._spread):
             return chances
-        widths, nodes = np.append(np.diff(self._grid.times), 0), self.nodes[: len(lags)]
-        earlier, later = widths[nodes - 1], widths[nodes]
+        widths = np.append(np.diff(self._grid.times), 0)
+        nodes = self.nodes[: len(lags)]
+        earlier = widths[nodes - 1]
+        later = widths[nodes]
         for level in breaks(row.multipliers([number]), "damage", row.fixed, *flaws.drawn.extent, jumps=True):
             below, above = (
                 row.multiplier(number, scope | {"damage": level + side * abs(level)})

@@ -42,13 +42,22 @@ class Episodes:
         level: int,
     ) -> None:
         """It is entered at the nodes `entries`: in the steps beside them if `spread`, or else at instants."""
-        self._exits, self._grid, self._entries, self._spread = exits, grid, entries, spread
-        self._flaws, self._level = flaws, level
-        self._row, self._state, self.birth, nodes = exits.row, exits.state, exits.birth, len(grid.times)
-        self._numbers, self._passage = exits.all, exits.passage
+        self._exits = exits
+        self._grid = grid
+        self._entries = entries
+        self._spread = spread
+        self._flaws = flaws
+        self._level = level
+        self._row = exits.row
+        self._state = exits.state
+        self.birth = exits.birth
+        nodes = len(grid.times)
+        self._numbers = exits.all
+        self._passage = exits.passage
         self._index = {node: at for at, node in enumerate(entries.tolist())}
         self._row.spend(30.0 * len(entries) * nodes * (1 + len(self._numbers)))
-        self._alive, self._stillborn = np.zeros((len(entries), nodes)), np.zeros(len(entries))
+        self._alive = np.zeros((len(entries), nodes))
+        self._stillborn = np.zeros(len(entries))
         self._fired = np.zeros((nodes - 1, len(entries), len(self._numbers)))
         self._masses = np.zeros((2, len(entries)))
         """Of those that entered at the end of the step before each node, and at the start of the one
@@ -75,12 +84,16 @@ class Episodes:
         return at
 
     def _follow(self, stretch: Stretch, members: list[int]) -> None:
-        row, times, flaws = self._row, self._grid.times, self._flaws(stretch.known)
+        row = self._row
+        times = self._grid.times
+        flaws = self._flaws(stretch.known)
         self._groups.append((stretch, members))
-        held, steps = slice(stretch.first, stretch.last + 1), slice(max(stretch.first - 1, 0), stretch.last)
+        held = slice(stretch.first, stretch.last + 1)
+        steps = slice(max(stretch.first - 1, 0), stretch.last)
         for chosen, entrants, mixing in self._entrants(stretch, members):
             entrants.advance(stretch.last)
-            alive, fired = entrants.alive[:, held], entrants.fired[steps]
+            alive = entrants.alive[:, held]
+            fired = entrants.fired[steps]
             self._alive[chosen, held] = alive if mixing is None else mixing @ alive
             self._fired[steps, chosen] = fired if mixing is None else mixing @ fired
         if self._passage is None:
@@ -97,7 +110,8 @@ class Episodes:
         self, stretch: Stretch, members: list[int]
     ) -> Iterator[tuple[Array, Entrants, Array | None]]:
         """In runs: which entries; their entrants; and, if those are not one for each, how each mixes them."""
-        grid, flaws = self._grid, self._flaws(stretch.known)
+        grid = self._grid
+        flaws = self._flaws(stretch.known)
         if stretch.window:
             assert stretch.known
             assert flaws.waits is not None
@@ -120,7 +134,8 @@ class Episodes:
         return found
 
     def lateness(self, steps: slice) -> Array:
-        fired, times = self._fired[steps], self._grid.times
+        fired = self._fired[steps]
+        times = self._grid.times
         found = np.zeros((len(fired), len(self._row.exits)))
         if not np.isnan(self._delays).all():
             middles = (times[1:][steps] + times[:-1][steps]) / 2
@@ -139,11 +154,11 @@ class Episodes:
             self._masses[int(early), self._reach(step + (not early))] += masses[self._state]
 
     def totals(self) -> tuple[Array, Array, float]:
-        (late, early), entries, row = self._masses, self._entries, self._row
-        occupancy, flows = (
-            np.zeros((len(self._grid.times), len(row.model.states))),
-            np.zeros((len(self._fired) + 1, len(row.exits))),
-        )
+        late, early = self._masses
+        entries = self._entries
+        row = self._row
+        occupancy = np.zeros((len(self._grid.times), len(row.model.states)))
+        flows = np.zeros((len(self._fired) + 1, len(row.exits)))
         occupancy[:, self._state] = (late + early) @ self._alive
         occupancy[entries, self._state] -= early * self._alive[range(len(entries)), entries]
         flows[:-1, self._numbers] = (late + early) @ self._fired
@@ -154,16 +169,19 @@ class Episodes:
 
     def damage_laws(self, nodes: Array) -> list[list[tuple[Array, Array]]]:
         """The nodes come after all sightings."""
-        laws, exits = [list[tuple[Array, Array]]() for _ in nodes], self._exits
+        laws = [list[tuple[Array, Array]]() for _ in nodes]
+        exits = self._exits
         if self._state in self._row.roles.others:
-            dormancy, (least, most) = exits.dormancy, exits.dormancy.extent
+            dormancy = exits.dormancy
+            least, most = exits.dormancy.extent
             sizes, weights = dormancy.law(self.birth, len(dormancy.readings), np.linspace(least, most, 400))
             return [[(sizes, weights * mass)] for mass in self.totals()[0][nodes, self._state]]
         for stretch, members in self._groups:
             if stretch.last < len(self._grid.times) - 1 or not self._masses[:, members].any():
                 continue
             for chosen, entrants, mixing in self._entrants(stretch, members):
-                (late, early), entries = self._masses[:, chosen], self._entries[chosen]
+                late, early = self._masses[:, chosen]
+                entries = self._entries[chosen]
                 for node, law in zip(nodes.tolist(), laws, strict=True):
                     entrants.advance(node)
                     entered = late * (entries <= node) + early * (entries < node)

@@ -54,7 +54,8 @@ class Extent(NamedTuple):
     """Points toward which the cells shrink, and from which side."""
 
     def mesh(self, level: int, states: int) -> Mesh:
-        width, length = self.width / 1.5 ** max(level - 0.5, 0), self.top - self.low
+        width = self.width / 1.5 ** max(level - 0.5, 0)
+        length = self.top - self.low
         graded = [
             at + side * width / 3.0**power for at, side in self.singular for power in range(1, 2 + level)
         ]
@@ -79,9 +80,11 @@ def find_extent(row: Row, initial: Array, widening: float) -> Extent:
     known = [*initial, *(read for read, sd in readings if not sd)]
     low, high = min(known), min(max(known), threshold)
     ranges = np.array([_rough_range(row, growth, low, high, threshold, widening) for growth in growths])
-    deviation, is_open = ranges[:, 2].max(), bool(ranges[:, 0].min() < low)
+    deviation = ranges[:, 2].max()
+    is_open = bool(ranges[:, 0].min() < low)
     top = max([ranges[:, 1].max(), *(read + 8 * sd + ranges[:, 1].max() - high for read, sd in readings)])
-    low, top = ranges[:, 0].min(), min(top, threshold)
+    low = ranges[:, 0].min()
+    top = min(top, threshold)
     repairs = [
         exit.effect.damage for exit in row.exits if exit.effect.damage and exit.state in row.roles.carriers
     ]
@@ -104,13 +107,13 @@ def find_extent(row: Row, initial: Array, widening: float) -> Extent:
     for growth in (growth for growth in growths if growth.jump):
         knots += [top - size for size in shock_jumps(row, growth)[2:] if size < top - low and size > 0]
     diffuses = all(growth.noise for growth in growths)
-    singular = [(top, -1)] * bool(top == threshold and (not diffuses or top - high < width))
-    singular += [(float(initial.min()), 1)] * bool(
-        not diffuses and (by_damage or readings or np.ptp(initial))
+    singular = [(top, -1)] if top == threshold and (not diffuses or top - high < width) else []
+    singular += (
+        [(float(initial.min()), 1)] if not diffuses and (by_damage or readings or np.ptp(initial)) else []
     )
     for read, sd in readings:
         knots += [read + sd * at for at in (-7, -4, -2, 0, 2, 4, 7) if sd < width]
-        singular += [(read, 1)] * (not sd and not diffuses and len(readings) < 6)
+        singular += [(read, 1)] if not sd and not diffuses and len(readings) < 6 else []
     return Extent(low, top, top == threshold, is_open, width, np.array(knots), singular)
 
 
@@ -120,12 +123,17 @@ def _rough_range(
     """How far down and up the damage may go, and its standard deviation by the horizon."""
     abrupt = breaks(growth.parts.values(), "age", row.fixed, 0, row.horizon)
     edges = np.union1d(np.linspace(0, row.horizon, _PILOT_STEPS + 1), abrupt)
-    steps, ages = np.diff(edges), (edges[1:] + edges[:-1]) / 2
+    steps = np.diff(edges)
+    ages = (edges[1:] + edges[:-1]) / 2
     scope = {**row.values, "age": ages, "damage": high}
-    mean, variance, largest = np.zeros(len(ages)), np.zeros(len(ages)), 0.0
+    mean = np.zeros(len(ages))
+    variance = np.zeros(len(ages))
+    largest = 0.0
     if growth.shape_rate and growth.scale:
         shape, scale = finite(growth.shape_rate, scope), float(growth.scale.evaluate(scope))
-        mean, variance, largest = mean + shape * scale, variance + shape * scale**2, 20 * scale
+        mean = mean + shape * scale
+        variance = variance + shape * scale**2
+        largest = 20 * scale
     if growth.jump and row.model.shocks:
         sizes = of_law(growth.jump, row.values, np.append(-np.log((np.arange(16) + 0.5) / 16), 20), TIMES)[0]
         shocks = [
@@ -134,11 +142,15 @@ def _rough_range(
             if not exit.name and row.damage.growth.get(exit.state) is growth
         ]
         rate = sum(row.multiplier(number, scope | {"sojourn": ages}) for number in shocks)
-        mean, variance = mean + rate * sizes[:-1].mean(), variance + rate * (sizes[:-1] ** 2).mean()
+        mean = mean + rate * sizes[:-1].mean()
+        variance = variance + rate * (sizes[:-1] ** 2).mean()
         largest = max(largest, sizes[-1])
     noise = float(growth.noise.evaluate(scope)) if growth.noise else 0.0
     spread = np.sqrt(np.cumsum((variance + noise**2) * steps))
-    top, bottom, slowest, deepest = high, low, math.inf, low
+    top = high
+    bottom = low
+    slowest = math.inf
+    deepest = low
     for age, step, gain, widened in zip(ages, steps, mean, np.diff(spread, prepend=0), strict=True):
         ends = np.array([bottom, min(top, threshold)])
         drifts = (
@@ -148,7 +160,8 @@ def _rough_range(
         )
         top += step * (gain + max(drifts[1], 0)) + widening * 7 * widened
         bottom += step * min(drifts[0], 0)
-        slowest, deepest = min(slowest, drifts[0]), min(deepest, bottom)
+        slowest = min(slowest, drifts[0])
+        deepest = min(deepest, bottom)
     fall = 5 * noise * math.sqrt(row.horizon)
     fall = min(fall, 9 * noise**2 / slowest) if slowest > 0 else fall
     return low - widening * (low - deepest + fall), top + widening * largest, float(spread[-1])

@@ -38,7 +38,8 @@ class _Filter:
     def __init__(
         self, model: StateModel, growth: Growth, scope: Mapping[str, Any], series: Series, sd: Array
     ) -> None:
-        self._series, self._is_wiener = series, bool(growth.noise)
+        self._series = series
+        self._is_wiener = bool(growth.noise)
         parts = (*increments(model, growth, scope, series), sd)
         # Each is (readings, ..., units, 1).
         self._initial, self._top, self._drift, self._size, self._scale, self._sd = (
@@ -46,21 +47,28 @@ class _Filter:
         )
 
     def logs(self, nodes_per_sd: float, reach: float) -> Array:
-        series, top = self._series, self._top[0]
+        series = self._series
+        top = self._top[0]
         counted = series.counted.T.reshape(-1, *[1] * (top.ndim - 2), len(series.counted), 1)
         spacing = np.where(counted, self._sd, 0).max(0) / nodes_per_sd
-        spacing, count = np.where(spacing > 0, spacing, 1.0), 2 * math.ceil(reach * nodes_per_sd) + 1
-        anchor, along = np.where(top < np.inf, top, 0.0), np.arange(count)
-        lowest, masses, logs = self._initial[0], np.ones_like(top), np.zeros_like(top)
+        spacing = np.where(spacing > 0, spacing, 1.0)
+        count = 2 * math.ceil(reach * nodes_per_sd) + 1
+        anchor = np.where(top < np.inf, top, 0.0)
+        along = np.arange(count)
+        lowest = self._initial[0]
+        masses = np.ones_like(top)
+        logs = np.zeros_like(top)
         for at in range(len(counted)):
-            reading, sd = series.damage[:, at, None], np.where(counted[at], self._sd[at], np.inf)
+            reading = series.damage[:, at, None]
+            sd = np.where(counted[at], self._sd[at], np.inf)
             first = anchor + spacing * (np.round((np.minimum(reading, top) - anchor) / spacing) - count // 2)
             if not series.times[:, at].all():  # The initial damage is certain, so it gets a node.
                 first = np.where(
                     series.times[:, at, None] > 0, first, self._initial[0] - spacing * (count // 2)
                 )
             masses = self._moved(at, masses, lowest, first, spacing, count)
-            lowest, nodes = first, first + spacing * along
+            lowest = first
+            nodes = first + spacing * along
             with np.errstate(divide="ignore", invalid="ignore"):
                 room = np.clip((top - nodes) / spacing + 0.5, 0, 1)  # A node on the threshold counts half.
                 masses = masses * room * np.exp(-0.5 * ((nodes - reading) / sd) ** 2)
@@ -91,16 +99,19 @@ class _Filter:
         """Of the random increment, at all but the outermost of these even steps."""
         from scipy.special import gammainc, gammaincc, ndtr
 
-        size, scale = np.maximum(self._size[at], 1e-100), np.maximum(self._scale[at], 1e-100)
+        size = np.maximum(self._size[at], 1e-100)
+        scale = np.maximum(self._scale[at], 1e-100)
         if self._is_wiener:
             mean, sd = 0 * size, scale * np.sqrt(size)
             z = np.minimum(np.abs(steps) / sd, 40)
             excess = sd * (np.exp(-0.5 * z**2) / math.sqrt(2 * math.pi) - z * ndtr(-z))
         else:
             shape, x = np.broadcast_arrays(size, np.maximum(steps, 0) / scale)
-            mean, excess = size * scale, np.empty(x.shape)
+            mean = size * scale
+            excess = np.empty(x.shape)
             for side, tail in ((x < shape, gammainc), (x >= shape, gammaincc)):
-                a, y = shape[side], x[side]
+                a = shape[side]
+                y = x[side]
                 excess[side] = np.abs(a * tail(a + 1, y) - y * tail(a, y))
             excess *= scale
         # `excess` is taken away from the mean on either side, so that both tails keep their digits. The

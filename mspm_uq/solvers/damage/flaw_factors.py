@@ -34,15 +34,19 @@ class FlawFactors:
         """The initial damage is `size`, if that is given. Rules go out to `reach`, in normal scores. A
         reading may point further, so the speed's law then does.
         """
-        self.reach, read = reach, any(seen.damage is not None for seen in row.model.seen)
+        self.reach = reach
+        read = any(seen.damage is not None for seen in row.model.seen)
         self._initial = row.damage.initial if size is None else constant(size)
         self.accuracy = 3 * min(tolerance, 1e-4)
         """Of the last step toward a root, in normal scores. What it leaves is far less."""
-        (state,), flaw = row.roles.carriers, row.damage.flaw
+        (state,) = row.roles.carriers
+        flaw = row.damage.flaw
         drift = row.damage.growth[state].drift or constant(0)
         constants = flaw.names if flaw else frozenset()
         growth = separated(drift, constants) or unseparated(drift, constants)
-        self.row, self.growth, self.dimensions = row, growth, 0
+        self.row = row
+        self.growth = growth
+        self.dimensions = 0
         self._quantile: Callable[[Array], Array] | None = None
         if not flaw:
             return
@@ -51,7 +55,8 @@ class FlawFactors:
         merged = flaw.dimensions_behind(growth.speed.names)
         pinned = sum(seen.is_exact_reading and (seen.time > 0 or size is None) for seen in row.model.seen)
         if len(merged) > 1 and kept.isdisjoint(merged) and pinned <= len(kept) + 1 + bool(row.roles.others):
-            self._merged, reach = flaw.restricted(merged), FURTHEST if read else reach
+            self._merged = flaw.restricted(merged)
+            reach = FURTHEST if read else reach
             with suppress(Unsupported):
                 laws = (self._law(reach, tolerance, *pair) for pair in _SPACINGS[: 2 + (len(merged) == 2)])
                 self._quantile = next(filter(None, laws), None)
@@ -91,7 +96,8 @@ class FlawFactors:
         """From a normal score to the logarithm of the speed."""
         from scipy.special import ndtr, ndtri
 
-        count, ends = self._merged.dimensions, min(reach + 0.3, FURTHEST - 0.3)
+        count = self._merged.dimensions
+        ends = min(reach + 0.3, FURTHEST - 0.3)
         around = self._log_speeds(np.vstack([np.eye(count), -np.eye(count)]), reach)
         axes = axes_ending_in(around[:count] - around[count:])
         axes[:, -1] *= np.sign(axes[:, -1] @ (around[:count] - around[count:])) or 1
@@ -114,7 +120,8 @@ class FlawFactors:
         met = crossings(along, scan, heights, logs, 0.1 * self.accuracy * slack, weights)
         # Each line's probability of a lower and of a higher speed. Both keep their digits in the tails.
         below, above = 1.0 * (heights[:, -1:] <= logs), 1.0 * (heights[:, :1] > logs)
-        cells, signs = met.lines * len(logs) + met.targets, np.where(met.rising, 1, -1)
+        cells = met.lines * len(logs) + met.targets
+        signs = np.where(met.rising, 1, -1)
         for side, sign in ((below, 1), (above, -1)):
             side += np.bincount(cells, signs * ndtr(sign * met.scores), side.size).reshape(side.shape)
         every_other = weights * (np.round(outer / spacing) % 2 == 0).all(1)
@@ -123,7 +130,9 @@ class FlawFactors:
         fine, coarse = np.where(lower < upper, ndtri(lower), -ndtri(upper))
         # Near the end of a bounded law, knots run together.
         usable = np.flatnonzero((np.abs(fine) < ends + 1) & (np.diff(logs, prepend=-np.inf) > 0))
-        fine, coarse, logs = fine[usable], coarse[usable], logs[usable]
+        fine = fine[usable]
+        coarse = coarse[usable]
+        logs = logs[usable]
         if len(fine) < 13 or not (np.diff(fine) > 0).all() or not (np.diff(coarse[::2]) > 0).all():
             return None
         rough = Piecewise.through(coarse[::2], logs[::2])
@@ -145,7 +154,8 @@ def _knots(logs: Array, weights: Array, aims: Array) -> Array:
     shares = weights[order] / weights.sum()
     below, above = shares.cumsum() - shares / 2, shares[::-1].cumsum() - shares[::-1] / 2
     coarse = np.linspace(aims[0], aims[-1], 9)
-    ranked, tails = logs[order], ndtr(-np.abs(coarse))
+    ranked = logs[order]
+    tails = ndtr(-np.abs(coarse))
     return np.interp(
         aims,
         coarse,

@@ -38,14 +38,20 @@ class FlawRule:
         """For a flaw that begins at `entry`, or in the `window` after it, and has these readings. That
         `power` of its wait is uniform.
         """
-        self._factors, self._row, self._growth = factors, factors.row, factors.growth
-        self._entry, self._window, self._power, self._cells = entry, window, power, _cells(1)
+        self._factors = factors
+        self._row = factors.row
+        self._growth = factors.growth
+        self._entry = entry
+        self._window = window
+        self._power = power
+        self._cells = _cells(1)
         self._passes = self._row.passage(self._row.roles.carriers[0]) is not None
         self._span = self._row.horizon - entry + 1e-6 * self._row.horizon
         self._shared: Tables | None = None
         """With one row for all the flaws, or one for each line."""
         self._read_after = np.array([seen.time - entry for seen in readings])
-        self.dimensions, self._posterior = factors.dimensions + bool(window), None
+        self.dimensions = factors.dimensions + bool(window)
+        self._posterior = None
         if readings and (self.dimensions or not all(seen.sd for seen in readings)):
             self._posterior = Posterior(
                 lambda scores: self._draw(scores, until=self._read_after.max()).paths.damage_after(
@@ -55,28 +61,30 @@ class FlawRule:
                 self.dimensions,
             )
             self.dimensions = self._posterior.dimensions
-        self._axes, self._is_plain = np.eye(self.dimensions), not self._posterior
+        self._axes = np.eye(self.dimensions)
+        self._is_plain = not self._posterior
         self._orient()
 
     def _draw(self, scores: Array, lines: Array | None = None, until: float = math.inf) -> Drawn:
         from scipy.special import ndtr
 
-        values, waits = (
-            self._factors.values(scores),
-            self._window * ndtr(scores[:, -1]) ** (1 / self._power) if self._window else None,
-        )
+        values = self._factors.values(scores)
+        waits = self._window * ndtr(scores[:, -1]) ** (1 / self._power) if self._window else None
         initial, threshold = self._factors.sizes(values, len(scores))
         if growth := self._growth.by_both:
-            growth, sizes = combined("*", self._growth.speed, growth), (initial, threshold)
+            growth = combined("*", self._growth.speed, growth)
+            sizes = (initial, threshold)
             return Drawn(
                 values,
                 CollocatedPaths(self._row, growth, values, sizes, self._entry, waits, self._cells, until),
                 threshold,
             )
-        speeds, rows = self._growth.speed.evaluate(values), np.arange(len(scores))
+        speeds = self._growth.speed.evaluate(values)
+        rows = np.arange(len(scores))
         if (tables := self._shared) and tables.count > 1 and lines is not None:
             return Drawn(values, Paths(tables, lines, speeds, initial, self._entry, waits), threshold)
-        low, cells = float(initial.min()), self._cells
+        low = float(initial.min())
+        cells = self._cells
         top = float(threshold.max() if self._passes else 2 * np.abs(initial).max() + 1e-9)
         for _ in range(40):
             if not (tables and tables.count == 1 and tables.low <= low and top <= tables.top):
@@ -121,7 +129,8 @@ class FlawRule:
         """
         if (count := self.dimensions) < 2:
             return
-        point, around = np.zeros(count), 0.3 * np.vstack([np.eye(count), -np.eye(count)])
+        point = np.zeros(count)
+        around = 0.3 * np.vstack([np.eye(count), -np.eye(count)])
         # With the furthest flaws among them, the tables of this draw serve all later ones.
         furthest = around[: 2 * count * self._is_plain] / 0.3 * min(self._factors.reach, FURTHEST)
         for turn in range(8 if self._is_plain else 1):
@@ -133,7 +142,8 @@ class FlawRule:
             harm = harm[: 2 * count]
             if not (slopes := harm[:count] - harm[count:]).any():
                 break
-            radius, steepness = np.linalg.norm(point), np.linalg.norm(slopes)
+            radius = np.linalg.norm(point)
+            steepness = np.linalg.norm(slopes)
             further = (-np.arcsinh(8) - harm.mean()) * 0.6 / steepness if self._passes else 0.0
             point = slopes / steepness * (min(radius + np.clip(further, 0, 1), 7) if turn else 2)
             if turn and further < 0.3:
@@ -153,9 +163,11 @@ class FlawRule:
         """Exact at `lags` after the entry. Chances of detection that jump are cut at the `inspected` ones."""
         from scipy.special import ndtr
 
-        count, reach = self.dimensions, self._factors.reach + (1 + level / 2) * (not self._is_plain)
+        count = self.dimensions
+        reach = self._factors.reach + (1 + level / 2) * (not self._is_plain)
         if (cells := _cells(level)) != self._cells or (self._shared and self._shared.count > 1):
-            self._cells, self._shared = cells, None
+            self._cells = cells
+            self._shared = None
         if not count:
             scores, weights = self._scores(np.zeros((1, 0)))
             return self._ending_at(weights, self._draw(scores), np.empty(0))
@@ -179,9 +191,13 @@ class FlawRule:
         rows = np.concatenate([rows, more[0], *[np.arange(len(outer))] * 2])
         cuts = np.concatenate([cuts, even[more[1]], -ends, ends])
         order = np.lexsort((cuts, rows))
-        rows, cuts = rows[order], cuts[order]
+        rows = rows[order]
+        cuts = cuts[order]
         kept = (np.diff(rows) == 0) & (np.diff(cuts) > 0)
-        rows, left, right, (nodes, weights) = rows[1:][kept], cuts[:-1][kept], cuts[1:][kept], gauss(4)
+        rows = rows[1:][kept]
+        left = cuts[:-1][kept]
+        right = cuts[1:][kept]
+        nodes, weights = gauss(4)
         inner = left[:, None] + np.outer(right - left, nodes)
         weights = weights * np.exp(-0.5 * inner**2)
         masses = (
@@ -246,7 +262,8 @@ class FlawRule:
         """Lines, and innermost scores. A flaw there ends at an edge; or meets a break, in a chance of
         detection at an inspection, or in a hazard at an edge.
         """
-        row, scan = self._row, np.outer(ends, np.linspace(-1, 1, SCAN))
+        row = self._row
+        scan = np.outer(ends, np.linspace(-1, 1, SCAN))
         lines = np.repeat(np.arange(len(outer)), SCAN)
         drawn = self._along(outer, lines, scan.ravel())
         tabulated = {

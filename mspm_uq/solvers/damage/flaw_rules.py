@@ -45,7 +45,10 @@ class Knowledge(NamedTuple):
 
 class FlawRules:
     def __init__(self, row: Row, dormancy: Dormancy, reach: float, tolerance: float) -> None:
-        self._row, self._dormancy, self._settings, steps = row, dormancy, (reach, tolerance), row.line.steps
+        self._row = row
+        self._dormancy = dormancy
+        self._settings = (reach, tolerance)
+        steps = row.line.steps
         self._factors: dict[float | None, FlawFactors] = {}
         self.factors = self._factors_for(dormancy.given_size(0))
         """Of the first flaw."""
@@ -96,7 +99,8 @@ class FlawRules:
         """The power of the time since `entry` in which entries have a smooth density. A Weibull or gamma law
         whose shape is no whole number has none at time 0, in the time itself.
         """
-        row, early = self._row, np.array([1e-9 * self._row.horizon])
+        row = self._row
+        early = np.array([1e-9 * self._row.horizon])
         laws = [
             exit.timing.law
             for exit in row.exits
@@ -113,7 +117,7 @@ class FlawRules:
         told = dormancy.telling(birth, epoch)
         evidence = dormancy.evidence(birth, epoch) if told else 1.0
         return Knowledge(
-            entry * bool(self.factors.growth.aged), 0.0, dormancy.given_size(birth), told, evidence
+            entry if self.factors.growth.aged else 0.0, 0.0, dormancy.given_size(birth), told, evidence
         )
 
     def ahead(self, epoch: int) -> tuple[int, ...]:
@@ -155,7 +159,9 @@ class FlawRules:
 
     def _rule(self, known: Knowledge) -> tuple[FlawRule, Array, Array]:
         """With the times since its entry at which it is cut, and those of them that are inspections."""
-        row, factors, readings = self._row, self._factors_for(known.size), self._dormancy.readings
+        row = self._row
+        factors = self._factors_for(known.size)
+        readings = self._dormancy.readings
         shared = not (known.growing or factors.growth.aged)
         origins = np.append(0, self._inspections) if shared else np.array([known.entry])
         for delay in self._delays if shared else ():

@@ -41,7 +41,8 @@ class Drawn(NamedTuple):
     @property
     def extent(self) -> tuple[float, float]:
         """Of the damage."""
-        initial, top = self.paths.initial, float(self.threshold.max())
+        initial = self.paths.initial
+        top = float(self.threshold.max())
         return float(initial.min()), top if top < np.inf else 1e3 * float(np.abs(initial).max() + 1)
 
 
@@ -76,7 +77,8 @@ class Flaws:
         """The weight of the flaws whose life is over by each of `lags` (entries, rising times), and that of
         the others. `weights` is (entries, flaws). Flaws that begin past the threshold are in neither.
         """
-        found, moments = np.empty((2, *lags.shape)), np.empty((len(self.edges), _DEGREES + 1))
+        found = np.empty((2, *lags.shape))
+        moments = np.empty((len(self.edges), _DEGREES + 1))
         _split(self.edges, *self._places, *map(np.ascontiguousarray, (weights, lags)), moments, found)
         return found[0], found[1]
 
@@ -138,11 +140,15 @@ def _split(
         # Neighbours mostly share a range, so its sums are held in registers until it changes.
         m0 = m1 = m2 = m3 = m4 = 0.0
         for flaw in range(len(ranges)):
-            weight, x = weights[entry, flaw], places[flaw]
+            weight = weights[entry, flaw]
+            x = places[flaw]
             m0 += weight
             if ranges[flaw] + 1 < len(edges):
                 p2, p3, p4, _ = _legendre(x)
-                m1, m2, m3, m4 = m1 + weight * x, m2 + weight * p2, m3 + weight * p3, m4 + weight * p4
+                m1 = m1 + weight * x
+                m2 = m2 + weight * p2
+                m3 = m3 + weight * p3
+                m4 = m4 + weight * p4
             if flaw + 1 == len(ranges) or ranges[flaw + 1] != ranges[flaw]:
                 if ranges[flaw] >= 0:
                     sums = moments[ranges[flaw]]
@@ -151,11 +157,13 @@ def _split(
                 m0 = m1 = m2 = m3 = m4 = 0.0
         for at in range(len(edges) - 2, -1, -1):
             moments[at, _DEGREES] = moments[at + 1, _DEGREES] + moments[at + 1, 0]
-        at, earlier = 0, 0.0
+        at = 0
+        earlier = 0.0
         for time in range(lags.shape[1]):
             while at + 1 < len(edges) and edges[at + 1] <= lags[entry, time]:
                 at, earlier = at + 1, earlier + moments[at, 0]
-            sums, ended = moments[at], 0.0
+            sums = moments[at]
+            ended = 0.0
             if at + 1 < len(edges):
                 x = 2 * (lags[entry, time] - edges[at]) / (edges[at + 1] - edges[at]) - 1
                 p2, p3, p4, p5 = _legendre(x)

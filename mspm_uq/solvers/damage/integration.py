@@ -53,14 +53,18 @@ def _follow(
     top: float,
     out: Array,
 ) -> None:
-    formula, path = formulas[0], paths[0]
+    formula = formulas[0]
+    path = paths[0]
     for flaw in range(len(rows)):
-        r, x, before = rows[flaw], initial[flaw], 0.0
+        r = rows[flaw]
+        x = initial[flaw]
+        before = 0.0
         run(code, int64(0), int64(formula.start), r)
         for at in range(times.shape[1]):
             time = times[flaw, at]
             if x < top:
-                x, before = grow(code, formula, r, path, x, before, time, top), path.reached
+                x = grow(code, formula, r, path, x, before, time, top)
+                before = path.reached
             out[flaw, at] = x
             if x >= top and time > before:
                 out[flaw, at] += (time - before) * rate_at(code, formula, r, top, before)
@@ -72,9 +76,11 @@ def _stepped(rate: Expression, values: Mapping[str, Any], initial: Array, times:
     rows = np.empty((len(times), len(names)))
     for column, name in enumerate(names):
         rows[:, column] = values[name]
-    path, found = np.zeros(1, _PATH), np.empty(times.shape)
+    path = np.zeros(1, _PATH)
+    found = np.empty(times.shape)
     path["tolerance"] = _STEP_TOLERANCE
-    initial, times = np.array(initial, float), np.array(times, float, order="C")
+    initial = np.array(initial, float)
+    times = np.array(times, float, order="C")
     _follow(program.code, program.formulas, program.registers(rows), path, initial, times, top, found)
     return found
 
@@ -90,7 +96,8 @@ def total_by(rate: Expression, values: Mapping[str, Any], ages: Array) -> Array:
     """
     parts = separated(rate, rate.names - {"age"})
     assert parts
-    speed, by_age = parts.speed.evaluate(values), parts.by_age
+    speed = parts.speed.evaluate(values)
+    by_age = parts.by_age
     if not by_age:
         return speed * ages
     values = {name: values[name] for name in sorted(by_age.names - {"age"})}
@@ -109,7 +116,8 @@ def total_by(rate: Expression, values: Mapping[str, Any], ages: Array) -> Array:
 def _by_gauss(rate: Expression, values: Mapping[str, Any], ages: Array) -> Array:
     """Of a gentle rate. The stretch from 0 is graded, for a negative power of the age."""
     starts = np.concatenate([np.zeros_like(ages[..., :1]), ages[..., :-1]], -1)
-    (nodes, weights), power = gauss(24), np.where(starts > 0, 1, 8)[..., None]
+    nodes, weights = gauss(24)
+    power = np.where(starts > 0, 1, 8)[..., None]
     points = np.maximum(starts[..., None] + (ages - starts)[..., None] * nodes**power, 1e-200)
     rates = rate.evaluate(
         {name: np.expand_dims(value, -1) for name, value in values.items()} | {"age": points}

@@ -24,7 +24,9 @@ class Routes:
     """The entries to states that the march carries. A density's own renewals are in its generator."""
 
     def __init__(self, row: Row, dormancy: Dormancy) -> None:
-        roles, failed, self.dormancy = row.roles, list(row.model.absorbing), dormancy
+        roles = row.roles
+        failed = list(row.model.absorbing)
+        self.dormancy = dormancy
         self.lethal = np.zeros_like(row.shares)
         self.lethal[:, failed] = row.shares[:, failed]
         self.onward = (row.shares - self.lethal) * ~np.array(roles.staying, bool)[:, None]
@@ -68,9 +70,11 @@ class Marched(NamedTuple):
 
     def outcome(self, depth: int, discount: float, present: float) -> Outcome:
         """With time in states, and discounting, by the trapezoidal rule over the nodes of that depth."""
-        grid, line = self.grid, self.grid.line
+        grid = self.grid
+        line = self.grid.line
         nodes = np.flatnonzero(grid.depths <= depth)
-        times, totals = grid.times[nodes], self.occupancy[grid.ends[line.sightings]].sum(1)
+        times = grid.times[nodes]
+        totals = self.occupancy[grid.ends[line.sightings]].sum(1)
         evidence = totals[-1] if len(totals) else 1.0
         evidence *= evidence > 1e-300  # The inverse of less would overflow.
         scale = 1 / evidence if evidence > 0 else 0.0
@@ -79,7 +83,8 @@ class Marched(NamedTuple):
         firsts = np.flatnonzero(np.append(True, owners[1:] > owners[:-1]))
         # Undiscounted, and discounted.
         worth = np.exp(np.multiply.outer([0.0, -discount], np.maximum(times - present, 0)))[..., None]
-        held, exits = self.occupancy[nodes] * worth, flows.shape[2] - self.occupancy.shape[1]
+        held = self.occupancy[nodes] * worth
+        exits = flows.shape[2] - self.occupancy.shape[1]
         amounts = np.stack([flows[0], flows[0] - discount * flows[1]]) * (worth[:, 1:] + worth[:, :-1])
         amounts[..., exits:] += (times[1:] - times[:-1])[:, None] * (held[:, 1:] + held[:, :-1])
         found = np.zeros((2, len(line.steps), flows.shape[2]))
@@ -91,24 +96,25 @@ class Marched(NamedTuple):
 
 
 def march(row: Row, routes: Routes, parts: list[Part], grid: TimeGrid) -> Marched:
-    line, identity = grid.line, np.eye(len(row.model.states))
+    line = grid.line
+    identity = np.eye(len(row.model.states))
     steps = range(len(grid.times) - 1) if routes.at_any_time.any() else grid.instants
     row.spend(4e4 * len(steps) * len(routes.births))
     spans = {
         birth: slice(at * len(identity), (at + 1) * len(identity)) for at, birth in enumerate(routes.births)
     }
-    at_any_time, epochs = np.tile(routes.at_any_time, len(spans)), grid.epochs(routes.dormancy.steps).tolist()
-    twice, by_epoch = (
-        2 * np.eye(len(at_any_time)),
-        [routes.by_birth(epoch) for epoch in range(epochs[-1] + 1)],
-    )
+    at_any_time = np.tile(routes.at_any_time, len(spans))
+    epochs = grid.epochs(routes.dormancy.steps).tolist()
+    twice = 2 * np.eye(len(at_any_time))
+    by_epoch = [routes.by_birth(epoch) for epoch in range(epochs[-1] + 1)]
     has_delays = any(
         (exit.kind == PASSAGE and not row.roles.as_density) or row.delay(at) < np.inf
         for at, exit in enumerate(row.exits)
         if routes.onward[at].any()
     )
     for step in steps:
-        onward, arrivals = by_epoch[epochs[step]], np.zeros(len(twice))
+        onward = by_epoch[epochs[step]]
+        arrivals = np.zeros(len(twice))
         for part in parts:
             arrivals += part.firings(step) @ onward[part.birth]
         if step == 0:
@@ -116,7 +122,8 @@ def march(row: Row, routes: Routes, parts: list[Part], grid: TimeGrid) -> Marche
         elif not arrivals.any():
             continue
         elif step not in grid.instants:
-            again, shift = np.zeros(twice.shape), np.zeros(len(twice))
+            again = np.zeros(twice.shape)
+            shift = np.zeros(len(twice))
             for part in parts:
                 again[spans[part.birth]] += part.first_firings(step) @ onward[part.birth]
                 if has_delays:

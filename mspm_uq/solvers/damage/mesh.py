@@ -49,7 +49,9 @@ class Jumps(NamedTuple):
 class Mesh:
     def __init__(self, edges: Array, count: int) -> None:
         """`count` points in each cell."""
-        self.edges, self.count, self.widths = edges, count, np.diff(edges)
+        self.edges = edges
+        self.count = count
+        self.widths = np.diff(edges)
         self.points, self.volumes = composite_gauss(edges, count)
 
     def __len__(self) -> int:
@@ -58,7 +60,8 @@ class Mesh:
     def atoms(self, at: Array, side: str = "right") -> Array:
         """(points + 1, len(at)): a unit mass at each. One on an edge lies in the cell on that side."""
         cells = np.clip(self.edges.searchsorted(at, side) - 1, 0, len(self.widths) - 1)  # type: ignore[call-overload]
-        found, past = np.zeros((len(self) + 1, len(at))), at >= self.edges[-1]
+        found = np.zeros((len(self) + 1, len(at)))
+        past = at >= self.edges[-1]
         rows = cells[:, None] * self.count + np.arange(self.count)
         places = np.minimum((at - self.edges[cells]) / self.widths[cells], 1)
         found[rows, np.arange(len(at))[:, None]] = lagrange(places, self.count) * ~past[:, None]
@@ -67,10 +70,12 @@ class Mesh:
 
     def _transport(self, upward: bool) -> Array:
         """At unit speed."""
-        count, cells = self.count, np.arange(len(self.widths))
+        count = self.count
+        cells = np.arange(len(self.widths))
         slopes = 2 * legendre.legval(2 * gauss(count)[0] - 1, legendre.legder(_coefficients(count)))
         near, far = lagrange(np.array([0.0, 1.0] if upward else [1.0, 0.0]), count)
-        trace, sign = far / gauss(count)[1], 1 if upward else -1
+        trace = far / gauss(count)[1]
+        sign = 1 if upward else -1
         blocks = np.zeros((len(cells) + 1, count, len(cells), count))
         blocks[cells, :, cells] = (sign * slopes - np.outer(far, trace)) / self.widths[:, None, None]
         givers = cells[:-1] if upward else cells[1:]
@@ -92,10 +97,13 @@ class Mesh:
         return -self.up @ self.down[:-1]
 
     def jumps(self, measure: Jumps) -> Array:
-        length, count, cells = self.edges[-1] - self.edges[0], self.count, len(self.widths)
+        length = self.edges[-1] - self.edges[0]
+        count = self.count
+        cells = len(self.widths)
         reach = min(2.0 ** np.ceil(np.log2(measure.most / length)), 1.0)
         pairs = _pairs(np.round((self.edges - self.edges[0]) / length, 14).tobytes(), count, reach)
-        starts, widths = length * pairs.starts, length * pairs.widths
+        starts = length * pairs.starts
+        widths = length * pairs.widths
         first, last = (np.clip((end - starts) / widths, 0, 1) for end in (measure.least, measure.most))
         near = (starts + first * widths < 0.4 * (last - first) * widths) | ((first > 0) | (last < 1))
         moments = np.zeros((len(starts), 2 * count))
@@ -146,19 +154,23 @@ class _Pairs(NamedTuple):
 @lru_cache(64)
 def _pairs(edges_bytes: bytes, count: int, reach: float) -> _Pairs:
     edges = np.frombuffer(edges_bytes)
-    sizes, (sources, targets) = np.diff(edges), np.triu_indices(len(edges) - 1)
+    sizes = np.diff(edges)
+    sources, targets = np.triu_indices(len(edges) - 1)
     shapes = np.round(
         1e12 * np.array([sizes[sources], sizes[targets], edges[targets] - edges[sources]]) + 0.31
     )
     _, first, kind_of = np.unique(shapes, axis=1, return_index=True, return_inverse=True)
-    sources, targets = sources[first], targets[first]
+    sources = sources[first]
+    targets = targets[first]
     knots = np.maximum(
         np.sort([edges[targets + a] - edges[sources + b] for a in (0, 1) for b in (0, 1)], 0), 0
     )
     kept = (np.diff(knots, axis=0) > 1e-12) & (knots[:-1] < reach)
     sources, targets = (np.broadcast_to(cells, kept.shape)[kept] for cells in (sources, targets))
-    starts, widths = knots[:-1][kept], np.diff(knots, axis=0)[kept]
-    jumps, (nodes, weights) = starts[:, None] + np.outer(widths, gauss(2 * count)[0]), gauss(count)
+    starts = knots[:-1][kept]
+    widths = np.diff(knots, axis=0)[kept]
+    jumps = starts[:, None] + np.outer(widths, gauss(2 * count)[0])
+    nodes, weights = gauss(count)
     low = np.maximum(edges[sources, None], edges[targets, None] - jumps)
     span = np.minimum(edges[sources + 1, None], edges[targets + 1, None] - jumps) - low
     before = low[..., None] + span[..., None] * nodes
@@ -176,7 +188,8 @@ def exponential(matrix: Array) -> Array:
     squarings = max(int(np.ceil(np.log2(8 * np.abs(matrix).sum(0).max() + 1e-300))), 0)
     first = matrix / 2**squarings
     second = first @ first
-    third, identity = second @ first, np.eye(len(matrix))
+    third = second @ first
+    identity = np.eye(len(matrix))
     found = identity / 720 + first / 5040 + second / 40320 + third / 362880
     found = identity / 6 + first / 24 + second / 120 + third @ found
     found = first + second / 2 + third @ found

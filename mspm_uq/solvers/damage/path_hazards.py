@@ -30,8 +30,12 @@ class PathPanels:
 
     def __init__(self, row: Row, flaws: Flaws, numbers: list[int], level: int, marks: Array) -> None:
         """For these exits. At the `marks`, times since entry, a hazard may jump."""
-        self.row, self.flaws, self.numbers = row, flaws, numbers
-        span, drawn, level = (1 + 1e-6) * row.horizon, flaws.drawn, min(level, 4)
+        self.row = row
+        self.flaws = flaws
+        self.numbers = numbers
+        span = (1 + 1e-6) * row.horizon
+        drawn = flaws.drawn
+        level = min(level, 4)
         self.stops = np.clip(flaws.lives, 0, span)[:, None]
         self.waits = 0 * self.stops if flaws.waits is None else np.minimum(flaws.waits[:, None], self.stops)
         count = round((100 if len(self.stops) == 1 else 24) * 1.5**level)
@@ -50,7 +54,8 @@ class PathPanels:
             cuts += [np.clip(drawn.time_to(at)[:, None], self.waits, self.stops) for at in levels.tolist()]
         edges = np.hstack(cuts)
         order = np.argsort(edges, 1, kind="stable")
-        edges, self.places = np.take_along_axis(edges, order, 1), np.argsort(order, 1)[:, : len(self.lags)]
+        edges = np.take_along_axis(edges, order, 1)
+        self.places = np.argsort(order, 1)[:, : len(self.lags)]
         # Only the panels that have a width are kept, in one list.
         self.open = np.diff(edges) > 0
         self.owners, self.edges = (
@@ -64,11 +69,15 @@ class PathPanels:
 
 class PathHazards:
     def __init__(self, panels: PathPanels, entry: float) -> None:
-        row, flaws, numbers, self._lags = panels.row, panels.flaws, panels.numbers, panels.lags
+        row = panels.row
+        flaws = panels.flaws
+        numbers = panels.numbers
+        self._lags = panels.lags
         row.spend(3e5 + 15.0 * (panels.nodes.size + panels.open.size) * (1 + len(numbers)))
         leaving = np.array([not row.roles.staying[number] for number in numbers], float)
         gains = np.array([_gains(panels, number, entry) for number in numbers])
-        total, passed = leaving @ gains, np.zeros((len(panels.open), panels.open.shape[1] + 1))
+        total = leaving @ gains
+        passed = np.zeros((len(panels.open), panels.open.shape[1] + 1))
         passed[:, 1:][panels.open] = total
         passed = passed.cumsum(1)
         exposure = np.exp(-passed[:, :-1][panels.open])
@@ -100,7 +109,8 @@ class PathHazards:
         table = (weights @ self._table).reshape(len(weights), 2, -1, len(self._lags))
         cells = np.clip(self._lags.searchsorted(lags, "right") - 1, 0, len(self._lags) - 2)
         widths = np.diff(self._lags)[cells][..., None]
-        x, entries = (lags - self._lags[cells])[..., None] / widths, np.arange(len(lags))[:, None]
+        x = (lags - self._lags[cells])[..., None] / widths
+        entries = np.arange(len(lags))[:, None]
         (first, start), (last, end) = (
             np.moveaxis(table[entries, :, :, at], 2, 0) for at in (cells, cells + 1)
         )
@@ -109,7 +119,9 @@ class PathHazards:
         # In a tail, which climbs faster than a fifth power, the logarithm is the smoother.
         if (rising := (last > 1.2 * first) & (first > 1e-20 * last + 1e-150)).any():
             first, last, start, end = (part[rising] for part in (first, last, start, end))
-            rise, start, end = np.log(last / first), start / first, end / last
+            rise = np.log(last / first)
+            start = start / first
+            end = end / last
             curve = first * np.exp(_hermite(np.broadcast_to(x, rising.shape)[rising], 0, rise, start, end))
             found[rising] = np.where(5 * np.abs(end - start) < rise**2, curve, found[rising])
         return np.moveaxis(found[..., :-1], -1, 0), found[..., -1]
@@ -127,7 +139,8 @@ def _hermite(x: Array, first: Any, last: Array, start: Array, end: Array) -> Arr
     """The cubic on 0 to 1 with these values and slopes at its ends. A slope that is far steeper than the
     rise, as at a pole, is cut to what keeps it monotone.
     """
-    rise, most = last - first, 3 * np.abs(last - first)
+    rise = last - first
+    most = 3 * np.abs(last - first)
     start, end = (np.clip(slope, -most, most) - rise for slope in (start, end))
     return first + x * rise + x * (1 - x) * ((1 - x) * start - x * end)
 
@@ -141,7 +154,10 @@ def _rates(row: Row, number: int, scope: dict[str, Any]) -> Array:
 
 def _gains(panels: PathPanels, number: int, entry: float) -> Array:
     """The cumulative hazard over each panel. A law's own is exact, and weighs the multiplier's mean."""
-    row, nodes, weights, waits = panels.row, panels.nodes, gauss(_POINTS)[1], panels.waits[panels.owners]
+    row = panels.row
+    nodes = panels.nodes
+    weights = gauss(_POINTS)[1]
+    waits = panels.waits[panels.owners]
     timing = row.exits[number].timing
     scope = {
         name: value[panels.owners, None]

@@ -30,7 +30,8 @@ class _Integral:
     """Of positive functions, one for each row, over `direction` times the logarithm of x, or times x."""
 
     def __init__(self, edges: Array, logarithmic: bool, direction: int, integrand: Any) -> None:
-        self._logarithmic, self._direction = logarithmic, direction
+        self._logarithmic = logarithmic
+        self._direction = direction
         edges = np.unique(self._coordinate(edges))
         x = self._place(edges[:-1, None] + np.diff(edges)[:, None] * gauss(DEGREE)[0])
         with np.errstate(all="ignore"):
@@ -66,8 +67,11 @@ class Tables:
     def __init__(
         self, growth: Separated, values: Mapping[str, Any], low: float, top: float, horizon: float, cells: int
     ) -> None:
-        self.low, self.top, self._cells = low, top, cells
-        self._growth, self._horizon = growth, horizon
+        self.low = low
+        self.top = top
+        self._cells = cells
+        self._growth = growth
+        self._horizon = horizon
         self._scope = {name: np.reshape(values[name], (-1, 1, 1)) for name in growth.tabulated}
         self.count = max((len(value) for value in self._scope.values()), default=1)
         # Age is followed a little past the horizon, so that a life is smooth across that.
@@ -109,7 +113,8 @@ def _integral(
     part: Expression, name: str, values: Mapping[str, Array], low: float, top: float, cells: int
 ) -> _Integral:
     """On about so many `cells`, and more wherever the part changes abruptly."""
-    along, spread = np.linspace(0, 1, cells + 1), np.log(top / low) if low > 0 else 0.0
+    along = np.linspace(0, 1, cells + 1)
+    spread = np.log(top / low) if low > 0 else 0.0
     edges = (
         top * np.exp(-spread * along ** max(np.log(spread + 1) / 1.6, 1))
         if low > 0
@@ -147,8 +152,12 @@ class Paths:
     ) -> None:
         if not (np.isfinite(speeds) & ((speeds >= 0) | (not tables.over_damage))).all():
             raise Unsupported("the growth is negative or invalid for some values that may not be reached")
-        self.tables, self._rows, self._entry, self.initial = tables, rows, entry, initial
-        self._speeds, self.waits = speeds + 0 * initial, waits
+        self.tables = tables
+        self._rows = rows
+        self._entry = entry
+        self.initial = initial
+        self._speeds = speeds + 0 * initial
+        self.waits = waits
         self._first = self._to_top(rows, initial)
 
     def _to_top(self, rows: Array, damage: Array) -> Array:
@@ -160,7 +169,9 @@ class Paths:
 
     def time_to(self, level: Array) -> Array:
         """It is negative for a flaw that starts past its level, and NEVER if that is beyond reach."""
-        tables, rows, clock = self.tables, self._rows, self.tables.over_age
+        tables = self.tables
+        rows = self._rows
+        clock = self.tables.over_age
         at_top = tables.over_damage and (level == tables.top).all()
         gap = self._first - (0.0 if at_top else self._to_top(rows, level))
         needed = np.clip(gap / np.maximum(self._speeds, 1 / NEVER), -NEVER, NEVER)
@@ -175,7 +186,8 @@ class Paths:
 
     def damage_after(self, lags: Array, chosen: Array | slice = np.s_[:]) -> Array:
         """(chosen flaws, lags); `lags` may also have a row for each."""
-        rows, initial = self._rows[chosen, None], self.initial[chosen, None]
+        rows = self._rows[chosen, None]
+        initial = self.initial[chosen, None]
         waits = np.zeros(1) if self.waits is None else self.waits[chosen, None]
         if clock := self.tables.over_age:
             passed = clock.at(rows, self._entry + lags) - clock.at(rows, self._entry + waits)

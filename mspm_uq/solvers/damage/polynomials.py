@@ -33,7 +33,8 @@ class Piecewise(NamedTuple):
     @classmethod
     def integral(cls, edges: Array, slopes: Array) -> Piecewise:
         """From 0 at the first edge, given its `slopes` (rows, cells, Gauss points)."""
-        rises, heights = slopes * np.diff(edges)[:, None], np.zeros((len(slopes), len(edges)))
+        rises = slopes * np.diff(edges)[:, None]
+        heights = np.zeros((len(slopes), len(edges)))
         heights[:, 1:] = (rises @ gauss(DEGREE)[1]).cumsum(1)
         return cls(edges, np.ascontiguousarray(rises @ antiderivative()), heights)
 
@@ -75,17 +76,20 @@ def value_and_slope(c: Array, x: float) -> tuple[float, float]:
 def _look_up(
     edges: Array, coefficients: Array, heights: Array, rows: Array, at: Array, inverse: bool, out: Array
 ) -> None:
-    cell, last = 0, len(edges) - 2
+    cell = 0
+    last = len(edges) - 2
     for index in range(len(out)):
         row = rows[index] if len(heights) > 1 else 0
         marks = heights[row] if inverse else edges
         wanted = min(max(at[index], marks[0]), marks[last + 1])
         if not marks[cell] < wanted <= marks[cell + 1]:  # Neighbours mostly share a cell.
-            cell, high = 0, last
+            cell = 0
+            high = last
             while cell < high:
                 middle = (cell + high + 1) >> 1
                 cell, high = (middle, high) if marks[middle] < wanted else (cell, middle - 1)
-        polynomial, rest = coefficients[row, cell], wanted - marks[cell]
+        polynomial = coefficients[row, cell]
+        rest = wanted - marks[cell]
         along = rest / (marks[cell + 1] - marks[cell]) if rest > 0 else 0.0
         if not inverse:
             out[index] = heights[row, cell] + value_and_slope(polynomial, along)[0]

@@ -35,15 +35,18 @@ _SEVERAL = "its readings fit several separate values of the factors in `redraw`"
 class Posterior:
     def __init__(self, damage: Callable[[Array], Array], readings: Sequence[Seen], dimensions: int) -> None:
         """`damage` takes scores (any, dimensions), and gives (any, readings)."""
-        self._damage, self._read = damage, np.array([seen.damage for seen in readings])
+        self._damage = damage
+        self._read = np.array([seen.damage for seen in readings])
         exact = np.array([not seen.sd for seen in readings])
-        self._exact, self.dimensions = int(exact.sum()), dimensions - int(exact.sum())
+        self._exact = int(exact.sum())
+        self.dimensions = dimensions - int(exact.sum())
         if self.dimensions < 0:
             raise Unsupported("there are more exact readings than factors in `redraw`")
-        scale, start = np.abs(self._read).max() or 1.0, np.zeros((1, dimensions))
+        scale = np.abs(self._read).max() or 1.0
+        start = np.zeros((1, dimensions))
         given = np.array([seen.sd or 1e-3 * scale for seen in readings])
         # Blunter readings first lead the search toward a narrow peak.
-        for sds in [np.maximum(given, 0.1 * scale)] * bool(given.min() < 0.03 * scale) + [given]:
+        for sds in ([np.maximum(given, 0.1 * scale)] if given.min() < 0.03 * scale else []) + [given]:
             start, _ = find_peaks(lambda scores, sds=sds: self._misses(scores) / sds, start)  # type: ignore[misc]
         self._centre = start[0]
         (here,), (slopes,) = self._linearised(start, np.eye(dimensions))
@@ -51,17 +54,16 @@ class Posterior:
         fixed, free = np.split(np.linalg.svd(slopes[exact])[2].T, [self._exact], 1)
         weighed = slopes[~exact] / given[~exact, None]
         sharpness, turn = np.linalg.eigh(np.eye(self.dimensions) + (weighed @ free).T @ (weighed @ free))
-        self._axes, sharp = free @ turn / np.sqrt(sharpness), (free @ turn)[:, sharpness > _SHARP]
+        self._axes = free @ turn / np.sqrt(sharpness)
+        sharp = (free @ turn)[:, sharpness > _SHARP]
         self._moved = np.hstack([fixed, sharp])
         self._equations = np.zeros((self._moved.shape[1], len(readings)))
         """Each is a sum of the misses. An exact reading's must be 0."""
         self._equations[range(self._exact), exact] = 1
         self._equations[self._exact :, ~exact] = np.linalg.pinv(weighed @ sharp) / given[~exact]
         is_noisy = np.arange(len(self._equations)) >= self._exact
-        self._at_centre, self._slopes = (
-            self._equations @ here * is_noisy,
-            self._equations @ slopes * is_noisy[:, None],
-        )
+        self._at_centre = self._equations @ here * is_noisy
+        self._slopes = self._equations @ slopes * is_noisy[:, None]
         self._volume = float(np.prod(sharpness)) ** -0.5 / math.sqrt(2 * math.pi) ** self._exact
         self._precisions = np.where(exact, 0, given**-2.0)
         self._require_one_root(scale)
@@ -116,7 +118,8 @@ class Posterior:
         radii = np.maximum(_STRETCH * np.linalg.norm(points, axis=1), 1e-9)
         stretch = np.sinh(radii) / radii
         offsets = (stretch[:, None] * points) @ self._axes.T
-        scores, volume = self._centre + offsets, np.ones(len(points))
+        scores = self._centre + offsets
+        volume = np.ones(len(points))
         if len(self._equations):
             volume = self._meet(scores, self._at_centre + offsets @ self._slopes.T)
         volume *= self._volume * np.cosh(radii) * stretch ** (points.shape[1] - 1)
@@ -125,10 +128,12 @@ class Posterior:
 
     def _meet(self, scores: Array, wanted: Array) -> Array:
         """Moves the scores until the equations have these values. Returns the Jacobian; 0 where none do."""
-        volume, active = np.zeros(len(scores)), np.arange(len(scores))
+        volume = np.zeros(len(scores))
+        active = np.arange(len(scores))
         for turn in range(30):
             misses, slopes = self._linearised(scores[active], self._moved)
-            gaps, slopes = misses @ self._equations.T - wanted[active], self._equations @ slopes
+            gaps = misses @ self._equations.T - wanted[active]
+            slopes = self._equations @ slopes
             sizes = np.abs(np.linalg.det(slopes))
             slopes[flat := ~(sizes > 1e-100)] = np.eye(len(self._equations))
             steps = np.linalg.solve(slopes, gaps[..., None])[..., 0]

@@ -42,7 +42,8 @@ def kronecker_points(dimensions: int, count: int, reach: float) -> tuple[Array, 
     steps = [*np.sqrt([2, 3, 5])[: dimensions - 1], 1 / count]
     scores = ndtri(np.outer(np.arange(count) + 0.5, steps) % 1)
     nodes = scores * [*[1.2] * (dimensions - 1), 2.0]
-    weights, inside = np.exp(0.5 * (scores**2 - nodes**2).sum(1)), (nodes**2).sum(1) <= reach**2
+    weights = np.exp(0.5 * (scores**2 - nodes**2).sum(1))
+    inside = (nodes**2).sum(1) <= reach**2
     return nodes[inside], weights[inside] / weights[inside].sum()
 
 
@@ -80,15 +81,20 @@ def crossings(
     """
     passed = targets.searchsorted(heights)
     count = np.abs(passed[:, 1:] - passed[:, :-1]).sum()
-    indices, numbers = np.empty((2, count), np.intp), np.empty((6, count))
+    indices = np.empty((2, count), np.intp)
+    numbers = np.empty((6, count))
     _guess(
         scan, np.ascontiguousarray(heights), targets, passed, _TO_POWERS, np.empty(DEGREE), indices, numbers
     )
-    (lines, which), (far, near, far_gap, near_gap, found, slopes) = indices, numbers
-    wanted, rising, active = targets[which], near_gap > 0, np.arange(count)
+    lines, which = indices
+    far, near, far_gap, near_gap, found, slopes = numbers
+    wanted = targets[which]
+    rising = near_gap > 0
+    active = np.arange(count)
     least = (accuracy + 0 * targets)[which] * np.exp(np.maximum(np.abs(far + near) - 11, 0))
     if weights is not None:
-        density, peaks = weights[lines] * np.exp(-0.5 * found**2), np.zeros(len(targets))
+        density = weights[lines] * np.exp(-0.5 * found**2)
+        peaks = np.zeros(len(targets))
         np.maximum.at(peaks, which, density)
         least *= np.sqrt(np.minimum(peaks[which] / density, 1e8))
         least += 0.03 * math.exp(-0.5 * scan.max() ** 2) / density
@@ -101,7 +107,9 @@ def crossings(
         crossed = (gap > 0) != (near_gap > 0)
         shrink = 1 - gap / np.where(near_gap == 0, 1, near_gap) * bool(turn)
         far_gap = np.where(crossed, near_gap, far_gap * np.where(shrink > 0, shrink, 0.5))
-        far, near, near_gap = np.where(crossed, near, far), found[active], gap
+        far = np.where(crossed, near, far)
+        near = found[active]
+        near_gap = gap
         step = near_gap * (far - near) / (near_gap - far_gap)
         step = step if turn else np.where(np.abs(gap / slopes) < np.abs(far - near), -gap / slopes, step)
         found[active] = near + step
@@ -134,14 +142,13 @@ def _guess(
                 polynomial[power] = 0.0
                 for point in range(DEGREE + 1):
                     polynomial[power] += to_powers[power, point] * heights[line, first + point]
-            left, right, low, high = (
-                scan[line, cell],
-                scan[line, cell + 1],
-                heights[line, cell],
-                heights[line, cell + 1],
-            )
+            left = scan[line, cell]
+            right = scan[line, cell + 1]
+            low = heights[line, cell]
+            high = heights[line, cell + 1]
             for target in range(min(before, after), max(before, after)):
-                wanted, steepness = targets[target], 1.0
+                wanted = targets[target]
+                steepness = 1.0
                 along = (wanted - low) / (high - low)
                 for _ in range(3):
                     value, slope = value_and_slope(polynomial, cell - first + along)

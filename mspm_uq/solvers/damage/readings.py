@@ -62,7 +62,9 @@ def increments(model: StateModel, growth: Growth, scope: Mapping[str, Any], seri
     """The initial damage and the threshold; and up to each reading, the drift and the random part. That is
     a Wiener process's time and noise, or a gamma process's shape and scale.
     """
-    damage, scale, given = model.damage, growth.noise or growth.scale, series.start[:, None]
+    damage = model.damage
+    scale = growth.noise or growth.scale
+    given = series.start[:, None]
     assert damage and scale
     return [
         np.where(np.isnan(given), damage.initial.evaluate(scope), given),

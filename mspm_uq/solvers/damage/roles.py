@@ -90,7 +90,8 @@ def _stays(model: StateModel, exit: Exit, renews: bool) -> bool:
 def _require_plain_timings(model: StateModel, exits: list[Exit], damage: DamageProcess) -> None:
     fixed: set[int] = set()
     for exit in exits:
-        key, law = exit.timing.key, exit.timing.law
+        key = exit.timing.key
+        law = exit.timing.law
         if model.shocks and "shocks" in _names(exit):
             raise Unsupported(f"{key} counts shocks")
         if ((law.names if law else frozenset()) | exit.to.names) & damage.changing:

@@ -57,11 +57,17 @@ class Row:
         self, model: StateModel, exits: list[Exit], roles: Roles, row: Array, shares: Array, line: Timeline
     ) -> None:
         assert model.damage
-        self.model, self.damage, self.exits, self.roles = model, model.damage, exits, roles
+        self.model = model
+        self.damage = model.damage
+        self.exits = exits
+        self.roles = roles
         self.values = dict(zip(model.inputs, row.tolist(), strict=True))
         self.fixed = {name: value for name, value in self.values.items() if name not in self.damage.changing}
         """Those that do not go with the flaw."""
-        self.shares, self.line, self.horizon, self.effort = shares, line, float(line.steps["time"][-1]), 0.0
+        self.shares = shares
+        self.line = line
+        self.horizon = float(line.steps["time"][-1])
+        self.effort = 0.0
 
     def spend(self, effort: float) -> None:
         self.effort += effort

@@ -69,8 +69,11 @@ class DamageSolver(RowSolver):
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
-        self._readout, self._times, self._tolerance = Readout(model, times, tolerance), times, tolerance
-        self.system, self.layout = model, self._readout.layout
+        self._readout = Readout(model, times, tolerance)
+        self._times = times
+        self._tolerance = tolerance
+        self.system = model
+        self.layout = self._readout.layout
         self._roles = assign_roles(model, self._readout.exits)
 
     def warm_up(self) -> None:
@@ -103,13 +106,18 @@ class DamageSolver(RowSolver):
 
 class _Attempts:
     def __init__(self, solver: DamageSolver, values: Array) -> None:
-        model, self._readout, self._tolerance = solver.system, solver._readout, solver._tolerance
-        self._reader, self._present = self._readout.for_row(values), float(solver._times[0])
+        model = solver.system
+        self._readout = solver._readout
+        self._tolerance = solver._tolerance
+        self._reader = self._readout.for_row(values)
+        self._present = float(solver._times[0])
         self._needed = solver.needed
         line = timeline(model, values, solver._times)
         self.row = row = Row(model, self._readout.exits, solver._roles, values, self._reader.shares, line)
-        self._routes, self.level = Routes(row, Dormancy(row)), 1
-        self._widening, self._reach = 1.0, _REACHES[0]
+        self._routes = Routes(row, Dormancy(row))
+        self.level = 1
+        self._widening = 1.0
+        self._reach = _REACHES[0]
         self._begin()
         generator = self._discretisation(0).generator
         require_fixed_features(row, generator.extent[:2] if generator else None)
@@ -141,15 +149,17 @@ class _Attempts:
 
     def _extra_nodes(self) -> Array:
         """Where something bends or jumps; and, near the start, for what is singular there."""
-        row, steps = self.row, self.row.line.steps
+        row = self.row
+        steps = self.row.line.steps
         parts = [part for exit in row.exits if exit.kind != FIND for part in exit.timing.multipliers.values()]
         if not (self.rules and self.rules.has_cycles and not self.enters_at_any_time):
             parts += [part for growth in row.damage.growth.values() for part in growth.parts.values()]
         nodes = [breaks(parts, "age", row.fixed, 0, row.horizon)]
-        entries, delays = steps["time"][np.isin(steps["kind"], [START, INSPECT])], list[float]()
+        entries = steps["time"][np.isin(steps["kind"], [START, INSPECT])]
+        delays = list[float]()
         for law in (exit.timing.law for exit in row.exits if exit.timing.law):
             first, last = of_law(law, row.values, np.array([1e-300, 1e3]), TIMES)[0].tolist()
-            delays += [first] * (first == last)
+            delays += [first] if first == last else []
             nodes += [
                 entries + end
                 for end in (first, last)
@@ -262,7 +272,9 @@ class _Attempts:
         """Two levels may agree by chance, the more so where a curve is far under its peak. And two rules over
         flaws share some of their error. A part of the tolerance allows for each.
         """
-        layout, sizes, tolerance = self._readout.layout, np.abs(value), min(self._tolerance, _LOOSEST)
+        layout = self._readout.layout
+        sizes = np.abs(value)
+        tolerance = min(self._tolerance, _LOOSEST)
         for section in CURVES:
             curves, stated, most = (layout.view(array, section) for array in (sizes, error, allowed))
             least = 0.1 * tolerance * np.sqrt(curves * curves.max(-1, keepdims=True))
@@ -277,12 +289,13 @@ class _Attempts:
     def _beyond(self) -> float:
         """The probability of the flaws that lie past the rule, as a chi distribution has it."""
         if not (flaw := self.row.damage.flaw) or self.row.roles.as_density:
-            return 1e-15 * bool(flaw)
+            return 1e-15 if flaw else 0.0
         return self._reach ** (flaw.dimensions - 2) * math.exp(-(self._reach**2) / 2) + 1e-16
 
     def _widen(self, lost: Array, allowed: Array, marched: Marched) -> bool:
         """Whether the range of the damage or the flaws was too narrow, so that all must be done again."""
-        parts, last = marched.parts, self._readout.layout.spans["failure"].stop - 1
+        parts = marched.parts
+        last = self._readout.layout.spans["failure"].stop - 1
         bottom = any(isinstance(part, Density) and part.touches_bottom(self._tolerance) for part in parts)
         if bottom or (lost > _SMALL_SHARE * allowed).any():
             self._widening *= _WIDENING

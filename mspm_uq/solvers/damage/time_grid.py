@@ -29,7 +29,8 @@ class TimeGrid:
     @classmethod
     def of(cls, line: Timeline, extra: Array, depth: int) -> TimeGrid:
         """With nodes at `extra` too, and every step halved `depth` times."""
-        marks, horizon = line.steps["time"], line.steps["time"][-1]
+        marks = line.steps["time"]
+        horizon = line.steps["time"][-1]
         extra = np.unique(extra[(extra > 0) & (extra < horizon)])
         extra = extra[np.diff(extra, prepend=0) > 0.1 * INSTANT * horizon]
         after = marks.searchsorted(extra)
@@ -44,9 +45,11 @@ class TimeGrid:
         times = np.append(base[owner] + widths[owner] * along / parts[owner], horizon)
         power = np.append(along, 0) | (1 << depth)
         depths = depth - np.log2(power & -power).astype(int)
-        kinds, places = line.steps["kind"], times.searchsorted(marks)
+        kinds = line.steps["kind"]
+        places = times.searchsorted(marks)
         acts = (kinds == START) | (kinds == INSPECT) | (kinds == SEE)
-        ends, copies = places + acts.cumsum(), 1 + np.bincount(places[acts], minlength=len(times))
+        ends = places + acts.cumsum()
+        copies = 1 + np.bincount(places[acts], minlength=len(times))
         return cls(
             line,
             times.repeat(copies),

@@ -59,7 +59,8 @@ def _fill_chances(
     model: Structure, here: Any, r: Array, sojourn: float, age: float, step: float, chances: Array
 ) -> int:
     """The chance of each exit, of an extreme shock, and of staying. Returns an invalid formula or -1."""
-    exits, total = here.last - here.first, 0.0
+    exits = here.last - here.first
+    total = 0.0
     for exit in range(exits + here.exposed):
         chance = _step_probability(model, here.first + exit, r, sojourn, age, step if exit < exits else 1.0)
         if not 0 <= chance <= (1e300 if exit < exits else 1.0):
@@ -97,12 +98,14 @@ def _advance(
     for now in range(1, mass.shape[2]):
         for state in range(len(mass) * (stop[0] == 0)):
             here = model.states[state]
-            exits, top = here.last - here.first, (mass.shape[1] - 1) * here.counts_shocks
+            exits = here.last - here.first
+            top = (mass.shape[1] - 1) * here.counts_shocks
             # Downwards, so that what a shock moves up is not stepped twice.
             for level in range(top, -1, -1):
                 r[SHOCKS], above = level, min(level + 1, top)
                 for entered in range(now):
-                    present, chances = mass[state, level, entered], table[state, level, now - entered]
+                    present = mass[state, level, entered]
+                    chances = table[state, level, now - entered]
                     if present < 1e-60:
                         continue
                     if ages or chances[0] < 0:
@@ -111,7 +114,8 @@ def _advance(
                             return bad, level, (now - entered) * step, now * step
                     mass[state, level, entered] = present * chances[exits + 1]
                     for exit in range(exits + here.exposed):
-                        moved, index = present * chances[exit], here.first + exit
+                        moved = present * chances[exit]
+                        index = here.first + exit
                         flows[index] += moved
                         if here.exposed and exit == exits - 1:
                             mass[state, above, now if restarts else entered] += moved
@@ -130,7 +134,9 @@ class EnrichmentSolver(RowSolver):
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, step: float) -> None:
-        self.system, self.layout, self._times = model, Layout.of(model, times), times
+        self.system = model
+        self.layout = Layout.of(model, times)
+        self._times = times
         self._steps = round(times[-1] / step)
         self._compiled = compile_states(model)
 
@@ -139,7 +145,8 @@ class EnrichmentSolver(RowSolver):
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         value, levels, effort = self._solve(values, self._steps, 32, stop)
-        compiled, step = self._compiled, float(self._times[-1]) / self._steps
+        compiled = self._compiled
+        step = float(self._times[-1]) / self._steps
         registers = compiled.program.registers(values)
         formula, time = find_pulse(compiled.structure, compiled.program.hoisted, registers, self._steps, step)
         if formula >= 0:
@@ -154,21 +161,25 @@ class EnrichmentSolver(RowSolver):
         return value, error, effort + more
 
     def _solve(self, values: Array, steps: int, levels: int, stop: Array) -> tuple[Array, int, float]:
-        model, compiled, layout = self.system, self._compiled, self.layout
-        states, step, ages = compiled.structure.states, float(self._times[-1]) / steps, "age" in model.names
+        model = self.system
+        compiled = self._compiled
+        layout = self.layout
+        states = compiled.structure.states
+        step = float(self._times[-1]) / steps
+        ages = "age" in model.names
         levels = levels if states["counts_shocks"].any() else 1
-        shape, width = (len(states), levels, steps + 1), compiled.widest + 2
+        shape = (len(states), levels, steps + 1)
+        width = compiled.widest + 2
         effort = math.prod(shape) * steps * width * (15.0 if ages else 1.0)
         if effort > _MOST_EFFORT or math.prod(shape) * width > 2e8:
             raise Unsupported(f"{steps:,} steps pass the limit on work; lengthen run.step")
-        mass, occupancy, flows = (
-            np.zeros(shape),
-            np.zeros((len(states), steps + 1)),
-            np.zeros(len(compiled.exits)),
-        )
+        mass = np.zeros(shape)
+        occupancy = np.zeros((len(states), steps + 1))
+        flows = np.zeros(len(compiled.exits))
         mass[model.initial, 0, 0] = occupancy[model.initial, 0] = 1
         settings = (compiled.program.hoisted, model.shocks_restart, ages, step)
-        table, registers = np.full((*shape, width), -1.0), compiled.program.registers(values)
+        table = np.full((*shape, width), -1.0)
+        registers = compiled.program.registers(values)
         formula, shocks, sojourn, age = _advance(
             compiled.structure, registers, settings, mass, table, occupancy, flows, stop
         )

@@ -62,10 +62,12 @@ def _bound(operation: int, a: float, a_high: float, b: float, b_high: float) -> 
     if operation == op.POWER and a < 0 and (b != b_high or b != np.floor(b)):
         if a_high < 0:
             return (math.nan, math.nan, DOUBTFUL) if b == b_high else (-math.inf, math.inf, DOUBTFUL)
-        a, flags = 0.0, DOUBTFUL
+        a = 0.0
+        flags = DOUBTFUL
     edge = -1.0 if operation == op.LOG1P else 0.0
     if operation >= op.LOG and a < edge <= a_high:
-        a, flags = edge, DOUBTFUL
+        a = edge
+        flags = DOUBTFUL
     low, high = _corners(operation, a, a_high, b, b_high)
     if operation == op.POWER and a < 0 <= a_high and b != 0:
         return (min(low, 0.0), max(high, 0.0), 0) if b > 0 else (-math.inf, math.inf, DOUBTFUL)
@@ -89,17 +91,27 @@ def run_bounds(code: Array, start: int, stop: int, r: Array) -> int:
     raised = 0
     for i in range(start, stop):
         row = code[i]
-        a, a_high, b, b_high = r[row[op.A]], r[row[op.A_HIGH]], r[row[op.B]], r[row[op.B_HIGH]]
+        a = r[row[op.A]]
+        a_high = r[row[op.A_HIGH]]
+        b = r[row[op.B]]
+        b_high = r[row[op.B_HIGH]]
         if row[op.OPERATION] == op.MULTIPLY and abs(a) + abs(a_high) + abs(b) + abs(b_high) < math.inf:
-            p, q, s, t = a * b, a * b_high, a_high * b, a_high * b_high
-            low, high, flags = min(min(p, q), min(s, t)), max(max(p, q), max(s, t)), 0
+            p = a * b
+            q = a * b_high
+            s = a_high * b
+            t = a_high * b_high
+            low = min(min(p, q), min(s, t))
+            high = max(max(p, q), max(s, t))
+            flags = 0
         elif row[op.OPERATION] == op.CURVE:
             low, high, bends, strays = curve_bounds(code, int64(b), r, a, a_high)
             flags = BRANCHES * bends | DOUBTFUL * strays
         elif row[op.OPERATION] != op.SELECT:
             low, high, flags = _bound(row[op.OPERATION], a, a_high, b, b_high)
         else:
-            low, high, flags = r[row[op.C]], r[row[op.C_HIGH]], 0
+            low = r[row[op.C]]
+            high = r[row[op.C_HIGH]]
+            flags = 0
             if math.isnan(a):
                 low, high = a, a
             elif a > 0 or a_high < 0:
@@ -122,7 +134,8 @@ def _spans_transition(low: float, high: float, widest: float) -> bool:
 
 @compiled
 def _is_swift_power(base: float, base_high: float, exponent: float) -> bool:
-    smallest, largest = max(base, -base_high, 0.0), max(abs(base), abs(base_high))
+    smallest = max(base, -base_high, 0.0)
+    largest = max(abs(base), abs(base_high))
     if exponent >= _HIGH_POWER:
         lowest = max(exponent * math.log(smallest), -2 * _SATURATED)
         return _spans_transition(lowest, exponent * math.log(largest), _RANGE_OF_EXP)
@@ -138,7 +151,10 @@ def is_swift(code: Array, start: int, stop: int, r: Array) -> bool:
     for i in range(start, stop):
         row = code[i]
         operation = row[op.OPERATION]
-        a, a_high, b, b_high = r[row[op.A]], r[row[op.A_HIGH]], r[row[op.B]], r[row[op.B_HIGH]]
+        a = r[row[op.A]]
+        a_high = r[row[op.A_HIGH]]
+        b = r[row[op.B]]
+        b_high = r[row[op.B_HIGH]]
         swift = False
         if operation in (op.EXP, op.EXPM1):
             swift = _spans_transition(a, a_high, _RANGE_OF_EXP)

@@ -37,7 +37,8 @@ def curve_table(curve: Lookup, registers: list[int]) -> Array:
     table[1:, _REGISTER][list(curve.formulas)] = registers
     for column, extreme in ((_LEAST, np.minimum), (_MOST, np.maximum)) if not registers else ():
         # Node i has the children 2 i and 2 i + 1; the points are nodes `count` and up.
-        tree, stop = np.tile(curve.y, 2), count
+        tree = np.tile(curve.y, 2)
+        stop = count
         while stop > 1:
             start = (stop + 1) // 2
             tree[start:stop] = extreme(tree[2 * start : 2 * stop : 2], tree[2 * start + 1 : 2 * stop : 2])
@@ -65,10 +66,12 @@ def _height(points: Array, index: int, r: Array) -> float:
 
 @compiled
 def curve_at(code: Array, start: int, r: Array, x: float) -> float:
-    head, points = as_doubles(code)[start], _points(code, start)
+    head = as_doubles(code)[start]
+    points = _points(code, start)
     if not head[_FROM] <= x <= head[_TO]:
         return math.nan
-    after, kind = _passed(points, x), int64(head[_KIND]) % _HAS_TREE
+    after = _passed(points, x)
+    kind = int64(head[_KIND]) % _HAS_TREE
     left = _height(points, max(after - 1, 0), r)
     if kind == _STEP or after == 0 or after == len(points):
         return left
@@ -84,14 +87,20 @@ def curve_bounds(
     code: Array, start: int, r: Array, first: float, last: float
 ) -> tuple[float, float, bool, bool]:
     """From x = first to last: the least and greatest value, whether it bends, and whether it may be NaN."""
-    head, points = as_doubles(code)[start], _points(code, start)
+    head = as_doubles(code)[start]
+    points = _points(code, start)
     if not (last >= head[_FROM] and first <= head[_TO]):
         return math.nan, math.nan, False, True
     strays = first < head[_FROM] or last > head[_TO]
     first, last = max(first, head[_FROM]), min(last, head[_TO])
-    one, other = curve_at(code, start, r, first), curve_at(code, start, r, last)
-    least, most, low, high = min(one, other), max(one, other), _passed(points, first), _passed(points, last)
-    bends, count = low < high or strays, len(points)
+    one = curve_at(code, start, r, first)
+    other = curve_at(code, start, r, last)
+    least = min(one, other)
+    most = max(one, other)
+    low = _passed(points, first)
+    high = _passed(points, last)
+    bends = low < high or strays
+    count = len(points)
     if head[_KIND] < _HAS_TREE:
         for index in range(low, high):
             least, most = min(least, _height(points, index, r)), max(most, _height(points, index, r))

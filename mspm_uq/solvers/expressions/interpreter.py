@@ -79,7 +79,9 @@ def select(condition: float, then: float, otherwise: float) -> float:
 def run(code: Array, start: int, stop: int, r: Array) -> None:
     for i in range(start, stop):
         instruction = code[i]
-        operation, a, b = instruction[OPERATION], r[instruction[A]], r[instruction[B]]
+        operation = instruction[OPERATION]
+        a = r[instruction[A]]
+        b = r[instruction[B]]
         if operation <= MULTIPLY:  # The commonest, without a call.
             r[instruction[RESULT]] = a + b if operation == ADD else a * b if operation == MULTIPLY else a - b
         elif operation == LESS and not math.isnan(a - b):

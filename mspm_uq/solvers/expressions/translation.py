@@ -123,7 +123,8 @@ class Compiler:
         constants: Mapping[str, Expression] | None = None,
     ) -> int:
         """Add the product of the multipliers and the law's hazard. Returns the formula's index."""
-        self._pending, self._intricate = [], False
+        self._pending = []
+        self._intricate = False
         parts = [self._value(multiplier, constants or {}) for multiplier in multipliers]
         scale = self._product([part for part in parts if not part.uses & _TIME])
         shape = self._product([part for part in parts if part.uses & _TIME])

@@ -72,7 +72,8 @@ def _plain_share(
     code: Array, formula: Formula, r: Array, x: float, gain: float, t: float, h: float, allowed: float
 ) -> float:
     """Of a step that is not plain: the first part of it that is, by bisection."""
-    plain, blocked = 0.0, 1.0
+    plain = 0.0
+    blocked = 1.0
     while blocked - plain > _CUT_PRECISION * blocked and blocked * h > max(1e-14 * t, 1e-300):
         middle = 0.5 * (plain + blocked) if plain > 0 else 0.1 * blocked
         if _is_plain(code, formula, r, x, middle * gain, t, middle * h, allowed):
@@ -99,7 +100,9 @@ def grow(
         x = min(x + rate * (stop - start), top)
         path.least, path.most = min(path.least, x), max(path.most, x)
         return x
-    t, h, size = start, stop - start, 0.0
+    t = start
+    h = stop - start
+    size = 0.0
     uncut = 0.0  # The step's length before it was cut short, to go on with afterwards.
     if not formula.uses_damage:
         # An error is judged against the whole gain. The rate is sampled twice, as one may hit a pulse.
@@ -115,7 +118,8 @@ def grow(
             t = 1e-100 * stop
             rate = rate_at(code, formula, r, x, t)
         if rate > 0 and top - x <= 1e-9 * abs(top) < math.inf and t + (top - x) / rate <= stop:
-            path.reached, path.most = t + (top - x) / rate, top
+            path.reached = t + (top - x) / rate
+            path.most = top
             return top
         h = min(h, stop - t, 1.001 * (top - x) / rate if rate > 0 else math.inf)
         after, error = _step(code, formula, r, x, t, h, rate)
@@ -134,10 +138,12 @@ def grow(
         if error <= allowed < math.inf and after - top > 1e-9 * abs(top):
             h *= (top - x) / (after - x)
         elif error <= allowed < math.inf or (not is_divisible and abs(after) < math.inf):
-            x, t = after, stop if h >= stop - t else t + h
+            x = after
+            t = stop if h >= stop - t else t + h
             path.least, path.most = min(path.least, x), max(path.most, x)
             h *= min(0.9 * (allowed / error) ** 0.2, 5.0) if 0 < error <= allowed else 5.0
-            h, uncut = max(h, uncut), 0.0
+            h = max(h, uncut)
+            uncut = 0.0
         elif is_divisible and abs(rate) < math.inf:
             h *= max(0.9 * (allowed / error) ** 0.25, 0.1) if error < math.inf and allowed < math.inf else 0.1
             uncut = 0.0
@@ -146,5 +152,6 @@ def grow(
             return top
         else:
             break
-    path.reached, path.fault = t, x
+    path.reached = t
+    path.fault = x
     return math.nan

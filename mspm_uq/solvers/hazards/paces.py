@@ -76,10 +76,12 @@ def current_pace(
     """Its table, and a speed that multiplies that. The speed is -1 if the pace is invalid."""
     if pace == STEADY:
         return STEADY, 1.0
-    speed, use = checked_scale(code, formulas[pace], r), paces.use[0]
+    speed = checked_scale(code, formulas[pace], r)
+    use = paces.use[0]
     if formulas[pace].shape == NO_SHAPE or speed < 0:
         return STEADY, speed
-    key, owner = scale_of(code, formulas[pace + 1], r), pace + member * len(formulas)
+    key = scale_of(code, formulas[pace + 1], r)
+    owner = pace + member * len(formulas)
     for index in range(use.tables):
         if paces.tables[index].key == key and paces.tables[index].formula == owner:
             return index, speed
@@ -91,10 +93,14 @@ def current_pace(
         return STEADY, -1.0
     for at in range(rows):
         if has_flag(room[at], piecewise.INVALID) or room[at, piecewise.ATOM] > 0:
-            use.outcome, use.age = INVALID, 0.5 * (room[at, START] + room[at, END])
+            use.outcome = INVALID
+            use.age = 0.5 * (room[at, START] + room[at, END])
             return STEADY, -1.0
     table = paces.tables[use.tables]
-    table.formula, table.key, table.start, table.stop = owner, key, use.pieces, use.pieces + rows
+    table.formula = owner
+    table.key = key
+    table.start = use.pieces
+    table.stop = use.pieces + rows
     use.tables, use.pieces = use.tables + 1, use.pieces + rows
     return use.tables - 1, speed
 
@@ -141,8 +147,10 @@ def _thin_by_age(
 ) -> Firing:
     """As `thin`, where age and the reading move at different speeds. Waits are in readings."""
     table, speed, reading, now = clock
-    law, lawful = law_of(formula, r), formula.family != NO_LAW
-    first, width = (1e-60 * limit if reading == 0 else 0.0), limit
+    law = law_of(formula, r)
+    lawful = formula.family != NO_LAW
+    first = 1e-60 * limit if reading == 0 else 0.0
+    width = limit
     position = first if not lawful else cumulative_hazard(law, reading) if reading > 0 else 0.0
     rng, remaining = exponential(rng)
     while first < limit:
@@ -190,7 +198,8 @@ def next_firing(
     if scale <= 0 or speed <= 0:
         valid = scale >= 0 and speed >= 0
         return rng, math.inf if valid else now, valid
-    limit, valid = gain(paces, table, speed, now, end) * (1 + 1e-12), True
+    limit = gain(paces, table, speed, now, end) * (1 + 1e-12)
+    valid = True
     if formula.uses_age and (table != STEADY or speed != 1):
         rng, wait, valid = _thin_by_age(code, formula, r, paces, clock, scale, limit, rng)
     elif formula.shape != NO_SHAPE:

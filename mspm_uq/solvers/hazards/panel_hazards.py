@@ -31,7 +31,8 @@ def _single(instruction: Array, column: int, r: Array, many: Array, k: int) -> f
 def run_in_lanes(code: Array, index: int, r: Array, many: Array, count: int) -> None:
     """`many[register]` holds the registers that vary with time."""
     instruction = code[index]
-    operation, out = instruction[op.OPERATION], many[instruction[op.RESULT]]
+    operation = instruction[op.OPERATION]
+    out = many[instruction[op.RESULT]]
     for at in range(0, count, WIDTH):
         a = _operand(instruction, op.A, r, many, at)
         if operation <= op.MULTIPLY:
@@ -69,7 +70,8 @@ def evaluate(
     law = law_of(formula, r)
     before = cumulative_hazard(law, edges[0])
     for panel in range(panels):
-        at, mass = panel * WIDTH, 0.0
+        at = panel * WIDTH
+        mass = 0.0
         for g in range(POINTS):
             hazard = hazard_at(law, many[op.SOJOURN, at + g])
             out[at + g] *= hazard

@@ -88,7 +88,8 @@ def value_at(piece: Array, t: float) -> float:
 @compiled
 def _integral(piece: Array, length: float) -> float:
     """From the piece's start."""
-    mean, width = 0.0, piece[END] - piece[START]
+    mean = 0.0
+    width = piece[END] - piece[START]
     for g in range(POINTS):
         mean += WEIGHTS[g] * polynomial(piece, 2 * length / width * NODES[g] - 1)
     return mean * length if 0 < width < math.inf else 0.0
@@ -114,7 +115,9 @@ def total_at(table: Array, t: float) -> float:
 def time_of_total(table: Array, total: float) -> float:
     """When the integral first reaches a total, within rounding; inf if it never does."""
     piece = table[piece_at(table, int64(TOTAL), total * (1 - 1e-14))]
-    low, high, wanted = 0.0, piece[END] - piece[START], total - piece[TOTAL]
+    low = 0.0
+    high = piece[END] - piece[START]
+    wanted = total - piece[TOTAL]
     if high == math.inf or wanted <= 0:
         return math.inf if wanted > 0 else piece[START]
     length = high * min(wanted / _integral(piece, high), 1.0)
@@ -140,15 +143,19 @@ def _set_piece(piece: Array, a: float, b: float, total: float, spectrum: Array) 
 @compiled
 def project(table: Array, a: float, b: float, out: Array, spectrum: Array) -> None:
     """The one piece nearest to the table from a to b, with the same integral, and nowhere far below 0."""
-    index, flags, count = piece_at(table, int64(START), a + TIE * (b - a)), 0, 0
+    index = piece_at(table, int64(START), a + TIE * (b - a))
+    flags = 0
+    count = 0
     clear(spectrum)
     while index < len(table) and table[index, START] < b:
         piece = table[index]
         first, last = max(piece[START], a), min(piece[END], b)
         for g in range(POINTS):
             t = first + (last - first) * NODES[g]
-            weight, x = WEIGHTS[g] * (last - first) / (b - a) * value_at(piece, t), 2 * (t - a) / (b - a) - 1
-            before, legendre_value = 0.0, 1.0
+            weight = WEIGHTS[g] * (last - first) / (b - a) * value_at(piece, t)
+            x = 2 * (t - a) / (b - a) - 1
+            before = 0.0
+            legendre_value = 1.0
             for degree in range(POINTS):
                 spectrum[degree] += (2 * degree + 1) * weight * legendre_value
                 before, legendre_value = (
@@ -156,7 +163,8 @@ def project(table: Array, a: float, b: float, out: Array, spectrum: Array) -> No
                     ((2 * degree + 1) * x * legendre_value - degree * before) / (degree + 1),
                 )
         if last - first > 1e-8 * (b - a):
-            flags, count = flags | int64(piece[FLAGS]) & INVALID, count + 1
+            flags = flags | int64(piece[FLAGS]) & INVALID
+            count = count + 1
         index += 1
     _set_piece(out, a, b, 0.0, spectrum)
     least = 0.0
@@ -187,12 +195,17 @@ def _judge(
     code: Array, formula: Formula, r: Array, a: float, b: float, demands: Demands, work: Array
 ) -> tuple[int, bool]:
     """Leaves the piece's Legendre coefficients in `work[0]`. Returns a verdict, and whether it is invalid."""
-    spectrum, values, invalid, lawful = work[0], work[1], False, formula.family != NO_LAW
-    law, sampled = law_of(formula, r), 0.0
+    spectrum = work[0]
+    values = work[1]
+    invalid = False
+    lawful = formula.family != NO_LAW
+    law = law_of(formula, r)
+    sampled = 0.0
     for g in range(POINTS):
         t = a + (b - a) * NODES[g]
         hazard = hazard_at(law, t) if lawful else 1.0
-        value, sampled = hazard * shape_at(code, formula, r, t, 0.0), sampled + WEIGHTS[g] * (b - a) * hazard
+        value = hazard * shape_at(code, formula, r, t, 0.0)
+        sampled = sampled + WEIGHTS[g] * (b - a) * hazard
         invalid |= not 0 <= value < math.inf
         values[g] = value if 0 <= value < math.inf else 0.0
     for degree in range(POINTS):
@@ -238,13 +251,16 @@ def _fit(
     code: Array, formulas: Array, r: Array, a: float, b: float, demands: Demands, work: Array
 ) -> tuple[float, int, bool, bool]:
     """Moves b back until the piece will do. Returns it, the verdict, and whether it is invalid and bends."""
-    bends, narrowest = False, max(1e-10 * a, 1e-300)
+    bends = False
+    narrowest = max(1e-10 * a, 1e-300)
     while True:
         for index in range(len(formulas)):
             formula = formulas[index]
             if formula.shape != NO_SHAPE and branches(code, formula, r, a, b * (1 - 1e-15)):
-                b, bends = max(last_before_branch(code, formula, r, a, b), a * (1 + 2e-14)), True
-        verdict, invalid = SMOOTH, False
+                b = max(last_before_branch(code, formula, r, a, b), a * (1 + 2e-14))
+                bends = True
+        verdict = SMOOTH
+        invalid = False
         # Backwards, so that the first formula's coefficients are those left.
         for index in range(len(formulas) - 1, -1, -1):
             if verdict != ROUGH or (index == 0 and b - a <= narrowest):
@@ -252,33 +268,44 @@ def _fit(
                 verdict = max(verdict, piece_verdict)
         if verdict != ROUGH or b - a <= narrowest:
             return b, verdict, invalid, bends
-        b, bends = a + (0.5 if a > 0 else 0.1) * (b - a), False
+        b = a + (0.5 if a > 0 else 0.1) * (b - a)
+        bends = False
 
 
 @compiled
 def tabulate(code: Array, formulas: Array, r: Array, demands: Demands, table: Array, work: Array) -> int:
     """The first formula, on pieces that suit them all. Returns the number of rows, FULL or UNRESOLVED."""
-    formula, spectrum = formulas[0], work[0]
-    law, lawful = law_of(formula, r), formula.family != NO_LAW
+    formula = formulas[0]
+    spectrum = work[0]
+    law = law_of(formula, r)
+    lawful = formula.family != NO_LAW
     ending = last_time(law) if lawful and (law.family == FIXED or law.probability == 1) else math.inf
-    a, width, total, count = 0.0, demands.reach, 0.0, 0
+    a = 0.0
+    width = demands.reach
+    total = 0.0
+    count = 0
     while a < demands.reach:
         if count >= len(table) - 1:
             return FULL
         knot = math.inf if ending > 0 or count else 0.0
         for index in range(len(formulas)):
             knot = min(knot, _next_knot(code, formulas[index], r, a))
-        b, verdict, invalid, bends = min(a + width, demands.reach, knot), SMOOTH, False, False
+        b = min(a + width, demands.reach, knot)
+        verdict = SMOOTH
+        invalid = False
+        bends = False
         if b > a:
             b, verdict, invalid, bends = _fit(code, formulas, r, a, b, demands, work)
         if b <= a or (lawful and verdict == ROUGH):
             clear(spectrum)
         ends = ending < math.inf and b >= ending * (1 - 1e-8) and a <= ending * (1 - (count > 0) * 1e-15)
         b = ending if ends else b
-        piece, bends = table[count], bends or b == knot
+        piece = table[count]
+        bends = bends or b == knot
         _set_piece(piece, a, b, total, spectrum)
         piece[FLAGS] = BENDS * (bends or ends) + INVALID * (invalid and b - a > 1e-9 * b)
-        total, count = total + spectrum[0] * (b - a), count + 1
+        total = total + spectrum[0] * (b - a)
+        count = count + 1
         if ends:
             shape = shape_at(code, formula, r, b, 0.0)
             piece[ATOM] = -math.log1p(-law.probability) * (shape if shape > 0 else 1.0)
@@ -316,7 +343,9 @@ def _merges(table: Array, first: int, last: int, roughness: float, merged: Array
 @compiled
 def compress(table: Array, roughness: float, work: Array) -> int:
     """Merges the pieces of a dense but smooth curve, in place. Returns how many rows are left."""
-    count, first, merged = 0, 0, work[2]
+    count = 0
+    first = 0
+    merged = work[2]
     while first < len(table):
         run = 1
         while first + 2 * run < len(table) and _merges(
@@ -327,7 +356,8 @@ def compress(table: Array, roughness: float, work: Array) -> int:
             _merges(table, first, first + run - 1, roughness, merged, work[0])
             merged[TOTAL], merged[FLAGS] = table[first, TOTAL], table[first + run - 1, FLAGS]
         copy_into(table[count], merged if run > 1 else table[first])
-        count, first = count + 1, first + run
+        count = count + 1
+        first = first + run
     return count
 
 

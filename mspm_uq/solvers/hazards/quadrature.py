@@ -55,7 +55,8 @@ def _transfer(crossing: bool) -> Array:
         low, width = (1 - shift, shift) if crossing else (0.0, 1 - shift)
         before = low + width * NODES
         after = before + shift - crossing
-        arriving, leaving = legendre.legvander(2 * after - 1, 2), legendre.legvander(2 * before - 1, 2)
+        arriving = legendre.legvander(2 * after - 1, 2)
+        leaving = legendre.legvander(2 * before - 1, 2)
         matrices.append(arriving.T @ (leaving * (width * WEIGHTS)[:, None]))
     fit = np.linalg.solve(np.vander(NODES, POWERS, increasing=True), np.reshape(matrices, (POINTS, 9)))
     return np.round(15 * fit.T).reshape(3, 3, POWERS) / 15
@@ -98,7 +99,8 @@ def collocate(scratch: Any, at: int, width: float, left: float) -> float:
     S at the nodes goes to `scratch.alive`, and that at the panel's end is returned. The elimination is Gauss
     and Jordan's, with each column of the system in lanes. The end is one more equation, in the next lane.
     """
-    hazard, columns = scratch.total, scratch.system
+    hazard = scratch.total
+    columns = scratch.system
     known = combine(PARTIAL_SUMS, scratch.inflow, at) * width + left
     for node in range(POINTS):
         column = load(PARTIAL_SUMS, node * WIDTH) * (width * hazard[at + node])

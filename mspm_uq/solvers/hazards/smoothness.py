@@ -112,7 +112,8 @@ def judge(
         return ROUGH, mass
     if formula.family != NO_LAW and formula.family != FIXED:
         # A law's own cumulative hazard shows what samples miss.
-        law, sampled = law_of(formula, r), mass
+        law = law_of(formula, r)
+        sampled = mass
         before, after = cumulative_hazard(law, a), cumulative_hazard(law, b)
         if before < after == math.inf:
             return ROUGH, mass

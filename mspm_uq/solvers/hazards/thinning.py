@@ -103,7 +103,8 @@ def thin(
     """Thinning with bounds found along the way. With a law, hazard is measured along the law's H."""
     law = law_of(formula, r)
     timed = formula.family != NO_LAW
-    first, width = earliest(code, formula, r, sojourn, age, limit), limit
+    first = earliest(code, formula, r, sojourn, age, limit)
+    width = limit
     position = first if not timed else cumulative_hazard(law, sojourn) if sojourn > 0 else 0.0
     rng, remaining = exponential(rng)
     for _ in range(_MOST_WINDOWS):
@@ -131,7 +132,8 @@ def thin(
                     return rng, math.inf, True
                 rng, remaining = exponential(rng)
             remaining -= scale * high * (end - position)
-        first, position = last, end
+        first = last
+        position = end
     return rng, first, False
 
 
@@ -144,7 +146,9 @@ def build_envelope(
     A row is (time, total of the bound until then, high, low, guide), the bounds being for the piece
     before. The guide of row k is the first row whose total passes k / pieces[start, _DENSITY].
     """
-    first, width, total = earliest(code, formula, r, 0.0, 0.0, horizon), horizon, 0.0
+    first = earliest(code, formula, r, 0.0, 0.0, horizon)
+    width = horizon
+    total = 0.0
     low = high = 0.0
     end = start
     # Past a large total, differences of totals would lose their digits.

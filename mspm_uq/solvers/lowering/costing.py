@@ -19,8 +19,10 @@ def item_worth(model: StateModel, exits: list[Exit], row: Array) -> tuple[Array,
     of the start. Inspections are left out.
     """
     assert model.tariff
-    items, failed = model.tariff.items, list(model.failed)
-    worth, start = np.zeros((len(items), len(exits) + len(model.states))), np.zeros(len(items))
+    items = model.tariff.items
+    failed = list(model.failed)
+    worth = np.zeros((len(items), len(exits) + len(model.states)))
+    start = np.zeros(len(items))
     for index, item in enumerate(items):
         by_exit, by_state = np.split(worth[index], [len(exits)])
         if item.kind == costs.INITIAL:

@@ -57,7 +57,8 @@ def list_exits(model: StateModel) -> list[Exit]:
             exits.append(Exit(find.name, FIND, state, timing, find.to, index, find.effect))
     for state, growth in model.damage.growth.items() if model.damage else ():
         if model.damage and growth.to:
-            timing, effect = Timing("damage.threshold", None, {}), Effect(renews=model.damage.renews)
+            timing = Timing("damage.threshold", None, {})
+            effect = Effect(renews=model.damage.renews)
             exits.append(Exit(THRESHOLD, PASSAGE, state, timing, growth.to, -1, effect))
     return sorted(exits, key=lambda exit: exit.state)
 
@@ -107,7 +108,8 @@ def describe_exit(model: StateModel, exit: Exit, row: Array, sojourn: float, sho
 
 def shares_of(model: StateModel, shares: Shares, row: Array) -> Array:
     """(states,)"""
-    values, found = model.by_name(row), np.zeros(len(model.states))
+    values = model.by_name(row)
+    found = np.zeros(len(model.states))
     found[list(shares.states)] = [state.evaluate(values) for state in shares.states.values()]
     return found / found.sum()
 

@@ -47,7 +47,7 @@ def describe_part(key: str, part: Expression, values: Mapping[str, float], situa
     value = float(part.evaluate(values))
     need = "finite" + " and not negative" * key.startswith("damage.gamma")
     if math.isfinite(value) and (value >= 0 or need == "finite"):
-        mend = "; or give a `threshold` that comes first" * (key == "damage.growth")
+        mend = "; or give a `threshold` that comes first" if key == "damage.growth" else ""
         return (
             f"{key}: {part.text!r} turns invalid or unbounded just after it is {situation}; it must be "
             f"{need}{mend}"

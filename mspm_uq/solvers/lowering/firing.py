@@ -40,7 +40,9 @@ class FiringRule(NamedTuple):
 
 
 def firing_rule(transition: NetTransition) -> FiringRule:
-    inputs, outputs, inhibitors = transition.inputs, transition.outputs, transition.inhibitors
+    inputs = transition.inputs
+    outputs = transition.outputs
+    inhibitors = transition.inhibitors
     tests = [
         TokenTest(place, inputs.get(place, _NONE), inhibitors.get(place, _NO_LIMIT))
         for place in sorted({*inputs, *inhibitors})

@@ -41,8 +41,11 @@ class Outcome(NamedTuple):
 
 class Readout:
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
-        self.model, self.layout, self.exits = model, Layout.of(model, times), list_exits(model)
-        self._times, self._tolerance = times, tolerance
+        self.model = model
+        self.layout = Layout.of(model, times)
+        self.exits = list_exits(model)
+        self._times = times
+        self._tolerance = tolerance
         tallies = [
             (number, target, column)
             for number, exit in enumerate(self.exits)
@@ -63,8 +66,10 @@ class Readout:
 
     def allowed(self, value: Array) -> Array:
         """The error that each column may have."""
-        layout, tolerance = self.layout, self._tolerance
-        size, least = np.full(layout.width, np.inf), 100 * FLOOR / tolerance
+        layout = self.layout
+        tolerance = self._tolerance
+        size = np.full(layout.width, np.inf)
+        least = 100 * FLOOR / tolerance
         peaks = np.abs(value[: layout.spans["states"].stop]).reshape(-1, len(self._times)).max(1)
         curve_scales(value, peaks, len(self._times), tolerance, size)
         size[self.out_of_reach] = np.inf
@@ -86,10 +91,8 @@ class Readout:
         """Between two attempts. On a curve it may pass through zero, so its neighbours count."""
         gap = np.abs(value - before)
         for section in CURVES:
-            curve_gap, size = (
-                self.layout.view(gap, section),
-                np.abs(self.layout.view(value, section)) + 1e-300,
-            )
+            curve_gap = self.layout.view(gap, section)
+            size = np.abs(self.layout.view(value, section)) + 1e-300
             earlier, later = (
                 curve_gap[..., a] * np.minimum(size[..., b] / size[..., a], 1)
                 for a, b in ((np.s_[:-1], np.s_[1:]), (np.s_[1:], np.s_[:-1]))
@@ -117,8 +120,11 @@ class RowReadout:
 
     def __init__(self, readout: Readout, row: Array, closed: int | None) -> None:
         self._open = np.arange(len(readout.model.states)) != closed
-        model, exits = readout.model, readout.exits
-        self._readout, self._model, self._values = readout, model, model.by_name(row)
+        model = readout.model
+        exits = readout.exits
+        self._readout = readout
+        self._model = model
+        self._values = model.by_name(row)
         self.shares = np.zeros((len(exits), len(model.states)))
         """Where each exit leads."""
         for shares, exit in zip(self.shares, exits, strict=True):
@@ -127,16 +133,20 @@ class RowReadout:
                 if exit.to.single
                 else shares_of(model, exit.to, row)
             )
-        self.prices, self.discount = np.empty(0), 0.0
+        self.prices = np.empty(0)
+        self.discount = 0.0
         if model.tariff:
             prices = model.tariff.prices(model.inputs, row[None])[0]
-            self.prices, self.discount = prices[:-1], float(prices[-1])
+            self.prices = prices[:-1]
+            self.discount = float(prices[-1])
             self._worth, self.initial_amounts = item_worth(model, exits, row)
 
     def read(self, outcome: Outcome, line: Timeline) -> tuple[Array, Array]:
         """The columns, given the history; and a bound on what was let go of each."""
-        layout, model = self._readout.layout, self._model
-        points, amounts = len(layout.labels["time"]), None
+        layout = self._readout.layout
+        model = self._model
+        points = len(layout.labels["time"])
+        amounts = None
         if model.tariff:
             by_step = self.amounts(outcome, line.steps, layout.labels["time"][0])
             by_step[:, : line.first_tallied] = 0
@@ -159,8 +169,10 @@ class RowReadout:
 
     def columns(self, occupancy: Array, flows: Array, amounts: Array | None) -> Array:
         """From the occupancy at a timeline's outputs, the total flows, and the amounts (items, times)."""
-        layout, (numbers, targets, columns) = self._readout.layout, self._readout._tallies
-        value, points = np.zeros(layout.width), len(layout.labels["time"])
+        layout = self._readout.layout
+        numbers, targets, columns = self._readout._tallies
+        value = np.zeros(layout.width)
+        points = len(layout.labels["time"])
         layout.view(value, "states")[:] = occupancy[:points].T
         add_failure(layout, self._model, value)
         layout.view(value, "time_in_state")[:] = flows[len(self.shares) :]
@@ -173,7 +185,8 @@ class RowReadout:
 
     def amounts(self, outcome: Outcome, steps: Array, present: float) -> Array:
         """(items, steps): how much of each cost item accrues, discounted. The start's are left out."""
-        model, exits = self._model, self._readout.exits
+        model = self._model
+        exits = self._readout.exits
         assert model.tariff
         by_step = self._worth @ outcome.discounted.T
         for amount, item in zip(by_step, model.tariff.items, strict=True):

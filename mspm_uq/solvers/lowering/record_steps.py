@@ -35,7 +35,8 @@ def record_weights(model: StateModel, found: RecordSet, values: Mapping[str, Any
     the states that can lead to it; each cell's own; and for each pattern the start and then, for each
     cell, the chance that each state is recorded so; and last, the states outside each taboo set.
     """
-    count, states = lives * len(found.patterns), len(model.states)
+    count = lives * len(found.patterns)
+    states = len(model.states)
     table = np.zeros((count, 1 + len(found.cells), states))
     table[:, 1:], wrong = found.cells, np.zeros((count, states))
     for state, share in model.start.states.items():
@@ -65,18 +66,23 @@ def record_steps(
     """`forgets`: a known state says all that the past could. `predicting`: look before each sighting."""
     steps: list[Any] = []
     marks: list[tuple[int, bool]] = []
-    starts, single, cells = [], found.cells.sum(1) == 1, len(found.cells)
+    starts = []
+    single = found.cells.sum(1) == 1
+    cells = len(found.cells)
     first_taboo = 2 * cells + len(found.patterns) * (1 + cells)
     for record in found.records:
         starts.append(len(steps))
-        first, pattern = record.sightings[0], record.sightings[0].pattern
+        first = record.sightings[0]
+        pattern = record.sightings[0].pattern
         given_start = found.gives_start(first)
         known = (given_start and not found.reported) or (
             single[first.cell] and found.conditioned and forgets and first.time > 0
         )
         table = 1 + 2 * cells + pattern * (1 + cells)
         begun = 1 + cells + first.cell if known else table + 1 + first.cell if given_start else table
-        unit_steps, notes, now = [(first.time * known, START, begun, pattern, 0)], [(-1, False)], 0.0
+        unit_steps = [(first.time * known, START, begun, pattern, 0)]
+        notes = [(-1, False)]
+        now = 0.0
         for index, (time, cell, exact, following, taboo, _, resumes) in enumerate(record.sightings):
             given = resumes or (index == 0 and found.is_given(first))
             enterable = first_taboo + taboo if taboo else 0 if predicting else 1 + cell

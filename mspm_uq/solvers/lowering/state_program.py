@@ -134,7 +134,8 @@ class StateProgram:
         damage: tuple[int, float] | None = None,
     ) -> str:
         """`damage` is the state, and the damage there."""
-        model, state = self.model, damage[0] if damage else self.exits[formula].state
+        model = self.model
+        state = damage[0] if damage else self.exits[formula].state
         values, situation = situation_in(model, state, row, sojourn, shocks, age)
         if damage and model.damage:
             values["damage"], situation = damage[1], f"{situation}, damage={damage[1]:.6g}"
@@ -164,22 +165,28 @@ def _split(exit: Exit) -> list[Exit]:
 
 def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgram:
     """Only a simulator gets the finds, and branches as they are."""
-    compiler, states = Compiler(model.inputs), np.zeros(len(model.states), STATE)
-    every, exits = list_exits(model), list[Exit]()
+    compiler = Compiler(model.inputs)
+    states = np.zeros(len(model.states), STATE)
+    every = list_exits(model)
+    exits = list[Exit]()
     for state in range(len(model.states)):
         here = [exit for exit in every if exit.state == state and exit.kind == MOVE]
         finds = [exit for exit in every if exit.state == state and exit.kind == FIND and simulated]
         here = here if simulated else [branch for exit in here for branch in _split(exit)]
-        first, last, counts = len(exits), len(exits) + len(here), False
+        first = len(exits)
+        last = len(exits) + len(here)
+        counts = False
         if exposed := bool(model.shocks and state in model.shocks.exposed):
             shocks = model.shocks_in(state)
             to = Shares("shocks.to", {shocks.target: constant(1)})
             chance = Timing(_EXTREME_KEY, None, {_EXTREME_KEY: shocks.extreme})
             here += [Exit(EXTREME_SHOCK, EXTREME, state, part, to) for part in (shocks.arrival, chance)]
-            last, counts = last + 1, any("shocks" in exit.timing.names for exit in here)
+            last = last + 1
+            counts = any("shocks" in exit.timing.names for exit in here)
         passage = [exit for exit in every if exit.state == state and exit.kind == PASSAGE]
         exits += here + finds + passage
-        working, first_find = state not in model.failed, first + len(here)
+        working = state not in model.failed
+        first_find = first + len(here)
         interposed = state not in model.absorbing and bool(model.damage or model.has_anchor)
         watched = finds or interposed or (working and any(schedule.when for schedule in model.inspections))
         ranges = first, last, first_find, first_find + len(finds)
@@ -205,7 +212,8 @@ def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgra
     ]
     targets, causes, events, inspections, pace_formulas = np.array(links, np.int64).reshape(-1, 5).T.copy()
     extras = _Extras(model, compiler)
-    effects, plans = np.array([extras.effect(exit) for exit in exits], EFFECT), extras.plans(exits)
+    effects = np.array([extras.effect(exit) for exit in exits], EFFECT)
+    plans = extras.plans(exits)
     conditions = extras.conditions()
     program = compiler.finish()
     structure = Structure(
@@ -229,7 +237,8 @@ class _Extras:
     """Adds the formulas that are no exits."""
 
     def __init__(self, model: StateModel, compiler: Compiler) -> None:
-        self._model, self._compiler = model, compiler
+        self._model = model
+        self._compiler = compiler
         self.keyed: dict[int, tuple[str, Expression]] = {}
 
     def _formula(self, key: str, part: Expression | None, state: int) -> int:
@@ -250,7 +259,8 @@ class _Extras:
         return add_pace(self._compiler, parts.by_age, [], {}), self._compiler.formula(rest)
 
     def effect(self, exit: Exit) -> tuple[int, bool, bool]:
-        effect, damage = exit.effect, self._model.damage
+        effect = exit.effect
+        damage = self._model.damage
         repair = RENEW if effect.renews else self._formula(f"{effect.key}.damage", effect.damage, exit.state)
         return repair, effect.keeps_clocks, bool(damage and exit.timing.names & damage.changing)
 
@@ -262,7 +272,9 @@ class _Extras:
         return found
 
     def plans(self, exits: list[Exit]) -> Plans:
-        model, register, damage = self._model, self._compiler.register, self._model.damage
+        model = self._model
+        register = self._compiler.register
+        damage = self._model.damage
         count = len(model.states)
         growth = np.full(count, NONE, GROWTH)
         for state, given in damage.growth.items() if damage else ():
@@ -274,7 +286,9 @@ class _Extras:
         for index, exit in enumerate(exits):
             if exit.kind == PASSAGE:
                 growth["passage"][exit.state] = index
-        counted, times, anchors = [], list[int](), []
+        counted = []
+        times = list[int]()
+        anchors = []
         for index, schedule in enumerate(model.inspections):
             if anchor := schedule.anchor:
                 every = register(schedule.every) if schedule.every else NONE

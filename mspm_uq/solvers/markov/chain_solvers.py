@@ -38,10 +38,13 @@ class StateChainSolver(Solver):
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
-        self.system, self.layout, self._times = model, Layout.of(model, times), times
+        self.system = model
+        self.layout = Layout.of(model, times)
+        self._times = times
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        model, layout = self.system, self.layout
+        model = self.system
+        layout = self.layout
         scope = model.by_name(work.values[:, 0])
         rates = constant_rates(model, scope, len(work))
         for index, row in np.argwhere(~((rates >= 0) & (rates < np.inf)).T).tolist():
@@ -51,7 +54,8 @@ class StateChainSolver(Solver):
             raise Fault(describe_timing(move.timing, values, situation), row)
         links = [(i, move.source, target) for i, move in enumerate(model.moves) for target in move.to.states]
         moves, sources, targets = np.array(links, np.int64).reshape(-1, 3).T
-        branches, start = rates[:, moves], np.zeros((len(work), len(model.states)))
+        branches = rates[:, moves]
+        start = np.zeros((len(work), len(model.states)))
         for branch_rate, share in zip(
             branches.T, (s for move in model.moves for s in move.to.states.values()), strict=True
         ):
@@ -60,10 +64,12 @@ class StateChainSolver(Solver):
             start[:, state] = share.evaluate(scope)
         chain = Chain(start, sources, targets, branches)
         transient = solve_chain(chain, np.eye(len(model.states)), self._times, stop)
-        value, flows = np.zeros((len(work), layout.width)), branches * transient.stays[:, sources]
+        value = np.zeros((len(work), layout.width))
+        flows = branches * transient.stays[:, sources]
         layout.view(value, "states")[:] = transient.curves
         layout.view(value, "time_in_state")[:] = transient.stays
-        exits, order = list_exits(model), np.argsort([move.source for move in model.moves], kind="stable")
+        exits = list_exits(model)
+        order = np.argsort([move.source for move in model.moves], kind="stable")
         for flow, place, target in zip(flows.T, np.argsort(order)[moves], targets, strict=True):
             value[:, tally_columns(model, layout, exits[place], target)] += flow[:, None]
         add_failure(layout, model, value)
@@ -88,14 +94,17 @@ class NetChainSolver(RowSolver):
     system: PetriNet
 
     def __init__(self, net: PetriNet, times: Array, tolerance: float) -> None:
-        self.system, self.layout, self._times = net, Layout.of(net, times), times
+        self.system = net
+        self.layout = Layout.of(net, times)
+        self._times = times
         self._graph: Graph | None = None
 
     def warm_up(self) -> None:
         import scipy.sparse  # noqa: F401
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
-        net, layout = self.system, self.layout
+        net = self.system
+        layout = self.layout
         explorer = Explorer(net, net.by_name(values))
         graph, survey = self._explore(explorer, stop)
         chain, fired = explorer.resting_chain(graph, survey)
@@ -103,7 +112,9 @@ class NetChainSolver(RowSolver):
         # In the layout's order. A measure's error goes by its absolute size, which comes last.
         rewards = np.vstack([failed, ~failed, marked.T, *measures, *map(np.abs, measures)], dtype=float).T
         transient = solve_chain(chain, rewards, self._times, stop)
-        curves, stays, shown = transient.curves[0], transient.stays[0], rewards.shape[1] - len(measures)
+        curves = transient.curves[0]
+        stays = transient.stays[0]
+        shown = rewards.shape[1] - len(measures)
         value = np.zeros(layout.width)
         value[: layout.spans["measures"].stop] = curves[:shown].ravel()
         layout.view(value, "time_in_state")[:] = transient.integrals[0, 2 : 2 + len(net.places), -1]
@@ -155,8 +166,10 @@ def amount_rates(
     The columns of `rewards` are failure, reliability, the places and the measures.
     """
     assert net.tariff
-    items, failed = net.tariff.items, rewards[:, 0]
-    rates, start = np.zeros((len(rewards), len(items))), np.zeros(len(items))
+    items = net.tariff.items
+    failed = rewards[:, 0]
+    rates = np.zeros((len(rewards), len(items)))
+    start = np.zeros(len(items))
     for index, item in enumerate(items):
         if item.kind == costs.INITIAL:
             start[index] = 1

@@ -41,12 +41,16 @@ def flow_rates(model: StateModel, values: Mapping[str, Any], rows: int) -> Array
 
 def follow_chain(flows: Array, steps: Array, weights: Array, tallies: bool) -> tuple[Array, Array]:
     """As the `logs` and the `occupancy` of the cohort solver. All but `steps` have a first axis of lives."""
-    lives, states = len(flows), flows.shape[-1]
+    lives = len(flows)
+    states = flows.shape[-1]
     scratch = scratch_for(states)
-    chances, occupancy = aligned(len(steps), WIDTH), aligned(len(steps) * tallies, states, WIDTH)
-    logs, shown = np.empty((lives, len(steps))), np.empty((lives, len(occupancy), states))
+    chances = aligned(len(steps), WIDTH)
+    occupancy = aligned(len(steps) * tallies, states, WIDTH)
+    logs = np.empty((lives, len(steps)))
+    shown = np.empty((lives, len(occupancy), states))
     for first in range(0, lives, WIDTH):
-        members, count = np.minimum(first + np.arange(WIDTH), lives - 1), min(WIDTH, lives - first)
+        members = np.minimum(first + np.arange(WIDTH), lives - 1)
+        count = min(WIDTH, lives - first)
         rates, seen = (np.ascontiguousarray(np.moveaxis(whole[members], 0, -1)) for whole in (flows, weights))
         _follow(rates, steps, seen, scratch, chances, occupancy)
         with np.errstate(divide="ignore"):
@@ -58,7 +62,9 @@ def follow_chain(flows: Array, steps: Array, weights: Array, tallies: bool) -> t
 @inlined
 def _sight(work: Scratch, kind: int, flows: Array, seen: Array) -> Lanes:
     """Where the unit is, given what was seen of where it went. Returns the chance or density of that."""
-    here, there, total = work.here, work.there, splat(0.0)
+    here = work.here
+    there = work.there
+    total = splat(0.0)
     for j in range(len(here)):
         mass = load(there[j], 0)
         if kind == timeline.ENTER:
@@ -78,14 +84,20 @@ def _sight(work: Scratch, kind: int, flows: Array, seen: Array) -> Lanes:
 def _follow(
     flows: Array, steps: Array, weights: Array, work: Scratch, chances: Array, occupancy: Array
 ) -> None:
-    row, known, rate, now = -1, 0, splat(0.0), 0.0
+    row = -1
+    known = 0
+    rate = splat(0.0)
+    now = 0.0
     for at in range(len(steps)):
-        step, chance = steps[at], splat(1.0)
+        step = steps[at]
+        chance = splat(1.0)
         seen = weights[step.subject]
         if step.kind == timeline.START or step.kind == timeline.SWITCH:
             if step.row != row:
                 begin_series(flows[step.row], work.series, work.jumps)
-                row, known, rate = step.row, 2, load(work.jumps, 0)
+                row = step.row
+                known = 2
+                rate = load(work.jumps, 0)
             for j in range(len(seen) * (step.kind == timeline.START)):
                 store(work.here[j], 0, load(seen[j], 0))
         else:

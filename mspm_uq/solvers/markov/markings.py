@@ -14,7 +14,8 @@ _FEW = 512
 
 class Markings:
     def __init__(self, initial: Array) -> None:
-        self.count, self._slots = 1, np.zeros(0, np.int32)
+        self.count = 1
+        self._slots = np.zeros(0, np.int32)
         self.rows = np.empty((2 * _FEW, len(initial)), np.int32)
         self.rows[0] = initial
         self._index = {self.rows[0].tobytes(): 0}
@@ -24,8 +25,10 @@ class Markings:
         found = np.empty(np.count_nonzero(can_fire), np.int32)
         if not len(self._slots) and self.count + len(found) <= _FEW:
             sources, transitions = np.nonzero(can_fire)
-            after, index = (self.rows[first + sources] + changes[transitions]).astype(np.int32), self._index
-            text, width = after.tobytes(), self.rows[0].nbytes
+            after = (self.rows[first + sources] + changes[transitions]).astype(np.int32)
+            index = self._index
+            text = after.tobytes()
+            width = self.rows[0].nbytes
             found[:] = [
                 index.setdefault(text[at : at + width], len(index)) for at in range(0, len(text), width)
             ]
@@ -33,7 +36,8 @@ class Markings:
             return found
         if self.count + len(found) > len(self._slots) // 2:
             size = 1 << (2 * (self.count + len(found))).bit_length()
-            rows, self._slots = np.empty((size, self.rows.shape[1]), np.int32), np.zeros(2 * size, np.int32)
+            rows = np.empty((size, self.rows.shape[1]), np.int32)
+            self._slots = np.zeros(2 * size, np.int32)
             rows[: self.count], self.rows = self.rows[: self.count], rows
             _add(self.rows, self._slots, 0, self.count, first, can_fire[:0], changes, found)
         self.count = _add(self.rows, self._slots, self.count, self.count, first, can_fire, changes, found)
@@ -43,12 +47,14 @@ class Markings:
 @inlined
 def _number(rows: Array, slots: Array, row: int) -> int:
     """That of an equal row, or else its own."""
-    marking, key = rows[row], np.uint64(0)
+    marking = rows[row]
+    key = np.uint64(0)
     for place in range(len(marking)):
         key = (key + np.uint64(marking[place])) * _MIX
     slot = int64(((key ^ (key >> np.uint64(29))) * _MIX) >> np.uint64(36)) & (len(slots) - 1)
     while slots[slot]:
-        other, differs = rows[slots[slot] - 1], 0
+        other = rows[slots[slot] - 1]
+        differs = 0
         for place in range(len(marking)):
             differs |= other[place] ^ marking[place]
         if not differs:

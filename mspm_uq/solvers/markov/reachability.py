@@ -55,7 +55,8 @@ def _over_all_steps(onward: Any, first: Array) -> Array:
     for _ in range(60):
         if not onward.nnz or onward.max() < 1e-20:
             break
-        first, onward = first + onward @ first, onward @ onward
+        first = first + onward @ first
+        onward = onward @ onward
     return first
 
 
@@ -63,18 +64,19 @@ def count_firings(graph: Graph, survey: Survey, stays: Array) -> Array:
     """Of each transition, from the time in each marking that is rested in."""
     from scipy import sparse
 
-    sources, transitions = graph.sources, graph.transitions
-    rates, size, passing = survey.rates[sources, transitions], len(graph.markings), survey.vanishing
+    sources = graph.sources
+    transitions = graph.transitions
+    rates = survey.rates[sources, transitions]
+    size = len(graph.markings)
+    passing = survey.vanishing
     weights = np.zeros(size)
     weights[~passing] = stays
     if passing.any():
         moves = sparse.csr_array((rates, (graph.successors, sources)), shape=(size, size))[
             np.flatnonzero(passing)
         ]
-        arriving, onward = (
-            moves @ weights + (np.arange(size) == 0)[passing],
-            moves[:, np.flatnonzero(passing)],
-        )
+        arriving = moves @ weights + (np.arange(size) == 0)[passing]
+        onward = moves[:, np.flatnonzero(passing)]
         weights[passing] = _over_all_steps(onward, arriving)
     return np.bincount(transitions, rates * weights[sources], graph.can_fire.shape[1])
 
@@ -83,7 +85,8 @@ def firing_rates(graph: Graph, survey: Survey, transition: int) -> tuple[float, 
     """How often it fires before time first passes; and for each unit of time in each marking rested in."""
     from scipy import sparse
 
-    size, passing = len(graph.markings), survey.vanishing
+    size = len(graph.markings)
+    passing = survey.vanishing
     moves = sparse.csr_array(
         (survey.rates[graph.sources, graph.transitions], (graph.sources, graph.successors)),
         shape=(size, size),
@@ -98,7 +101,9 @@ class Explorer:
 
     def __init__(self, net: PetriNet, parameters: Mapping[str, float], *, untimed: bool = False) -> None:
         """If `untimed`, any timed transition that is enabled may fire, whatever its law."""
-        self.net, self.parameters, self._untimed = net, parameters, untimed
+        self.net = net
+        self.parameters = parameters
+        self._untimed = untimed
         self.initial = np.array([tokens.evaluate(parameters) for tokens in net.initial], np.int64)
         self._rules = [firing_rule(transition) for transition in net.transitions]
         self.changes = np.zeros((len(net.transitions), len(net.places)), np.int64)
@@ -155,10 +160,8 @@ class Explorer:
         weights = rates[vanishing].sum(1, keepdims=True)
         if not weights.all():
             stuck = np.flatnonzero(vanishing)[np.argmin(weights)]
-            name, where = (
-                net.transitions[np.argmax(enabled[:, stuck])].name,
-                describe_marking(net, markings[stuck]),
-            )
+            name = net.transitions[np.argmax(enabled[:, stuck])].name
+            where = describe_marking(net, markings[stuck])
             raise Fault(f"transitions.{name}.weight: all enabled weights are 0 with {where}; use a guard")
         rates[vanishing] /= weights
         return Survey(rates, vanishing, failed)
@@ -166,7 +169,10 @@ class Explorer:
     def explore(self, stop: Array, enough: float = np.inf) -> tuple[Graph, Survey]:
         """It ends early, with only the markings to rely on, once it has `enough` of them."""
         most = min(limits.MARKINGS, _MOST_CELLS // (len(self.net.places) + len(self.net.transitions)))
-        known, done, surveys, successors = Markings(self.initial), 0, list[Survey](), []
+        known = Markings(self.initial)
+        done = 0
+        surveys = list[Survey]()
+        successors = []
         while done < known.count and not stop[0] and not (known.count > enough or 10 * len(surveys) > enough):
             frontier = np.asfortranarray(known.rows[done : min(known.count, done + _MOST_AT_ONCE)])
             if frontier.max() > limits.TOKENS:
@@ -198,15 +204,15 @@ class Explorer:
         """The chain over the markings that are not vanishing, and the timed transition behind each move."""
         from scipy import sparse
 
-        sources, transitions = graph.sources, graph.transitions
+        sources = graph.sources
+        transitions = graph.transitions
         if not survey.vanishing.any():
-            start, rates = np.eye(1, len(graph.markings)), survey.rates[sources, transitions]
+            start = np.eye(1, len(graph.markings))
+            rates = survey.rates[sources, transitions]
             return Chain(start, sources, graph.successors, rates[None]), transitions
-        rates, size, timed = (
-            survey.rates[sources, transitions],
-            len(graph.markings),
-            ~survey.vanishing[sources],
-        )
+        rates = survey.rates[sources, transitions]
+        size = len(graph.markings)
+        timed = ~survey.vanishing[sources]
         resting = np.flatnonzero(~survey.vanishing)
         # Where each marking leads after 1, 2, 4, ... immediate firings.
         ends = sparse.csr_array(
@@ -242,7 +248,8 @@ class Explorer:
     def resting_levels(self, graph: Graph, survey: Survey) -> tuple[Array, Array, list[Array]]:
         """Over the states of that chain: whether each has failed, which places it marks, and the measures."""
         resting = ~survey.vanishing if survey.vanishing.any() else slice(None)
-        markings, measures = graph.markings[resting], self.net.measures.items()
+        markings = graph.markings[resting]
+        measures = self.net.measures.items()
         values = [self.evaluate(measure, markings, f"net.measures.{name}") for name, measure in measures]
         return survey.failed[resting], markings > 0, values
 

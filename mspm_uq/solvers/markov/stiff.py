@@ -52,11 +52,13 @@ def by_rational_steps(
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    identity, factors = sparse.identity(len(start)), dict[int, list[Any]]()
+    identity = sparse.identity(len(start))
+    factors = dict[int, list[Any]]()
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
     def march(parts: int) -> list[Array]:
-        now, stays = start, np.zeros(len(start))
+        now = start
+        stays = np.zeros(len(start))
         curves, integrals = np.zeros((2, rewards.shape[1], len(times)))
         curves[:, 0] = start @ rewards
         for point in range(1, len(times)):
@@ -76,7 +78,8 @@ def by_rational_steps(
             curves[:, point], integrals[:, point] = now @ rewards, stays @ rewards
         return [curves, integrals, stays]
 
-    rounding, before = 1e-11 + 1e-15 * abs(generator.diagonal()).max() * times[-1], march(1)
+    rounding = 1e-11 + 1e-15 * abs(generator.diagonal()).max() * times[-1]
+    before = march(1)
     for parts in (2, 4, 8, 16):
         found = march(parts)
         gaps, sizes = (
@@ -92,5 +95,6 @@ def by_rational_steps(
         for floor in _FLOORS[: 1 + (parts >= 8)]:
             if (error := (gaps / (sizes + floor)).max()) <= 1e-5 and rounding < 1e-4:
                 return found[0], found[1], np.maximum(found[2], 0), error + rounding, floor
-        before, factors = found, {count: factorised for count, factorised in factors.items() if count > parts}
+        before = found
+        factors = {count: factorised for count, factorised in factors.items() if count > parts}
     raise Unsettled(f"its {len(start):,} states are too many for rates so fast, and it does not settle")

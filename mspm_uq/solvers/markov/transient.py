@@ -43,7 +43,10 @@ class Transient:
 
 def solve_chain(chain: Chain, rewards: Array, times: Array, stop: Array) -> Transient:
     """The expected value of each column of `rewards` (states, rewards) at evenly spaced times."""
-    size, step, intervals, count = chain.start.shape[1], float(times[1]), len(times) - 1, len(chain.rates)
+    size = chain.start.shape[1]
+    step = float(times[1])
+    intervals = len(times) - 1
+    count = len(chain.rates)
     if not (moves := chain.sources != chain.targets).all():
         chain = Chain(chain.start, chain.sources[moves], chain.targets[moves], chain.rates[:, moves])
     leaving = np.array([np.bincount(chain.sources, rate, size) for rate in chain.rates]).reshape(count, size)
@@ -59,10 +62,8 @@ def solve_chain(chain: Chain, rewards: Array, times: Array, stop: Array) -> Tran
     effort = np.where(squared, dense, sparse)
     stiff = (effort > _DEAR) & (jumps > 20_000)
     curves, integrals = np.zeros((2, count, rewards.shape[1], len(times)))
-    stays, relative = (
-        np.zeros((count, size)),
-        1e-14 * np.where(squared, (intervals + 1) * (halvings + size), jumps),
-    )
+    stays = np.zeros((count, size))
+    relative = 1e-14 * np.where(squared, (intervals + 1) * (halvings + size), jumps)
     absolute = np.where(squared, 1e-300, 1e-28)
     for row in np.flatnonzero(stiff | ~squared).tolist():
         arguments = chain.start[row], rewards, times, stop

@@ -59,9 +59,13 @@ def jumps_for(mean: Any) -> Any:
 @Kernel
 def _take_jumps(jump: Jump, powers: Array, moves: int, reach: int) -> None:
     """Each row of `powers` from the one before. Only the first `moves` can be made, into `reach` states."""
-    sources, targets, chances, staying = jump.sources, jump.targets, jump.chances, jump.staying
+    sources = jump.sources
+    targets = jump.targets
+    chances = jump.chances
+    staying = jump.staying
     for k in range(1, len(powers)):
-        old, new = powers[k - 1], powers[k]
+        old = powers[k - 1]
+        new = powers[k]
         for state in range(reach):
             # Numbers below the normal range are slow.
             kept = old[state] = old[state] if old[state] > 1e-250 else 0.0
@@ -72,7 +76,8 @@ def _take_jumps(jump: Jump, powers: Array, moves: int, reach: int) -> None:
 
 def _poisson(means: Array, terms: int) -> tuple[Array, Array]:
     """P(N = k) and P(N > k), from ratios out from the mode so that a large mean loses no digits."""
-    ratios, weights = means[..., None] / np.arange(1, terms + 1), np.ones((*means.shape, terms + 1))
+    ratios = means[..., None] / np.arange(1, terms + 1)
+    weights = np.ones((*means.shape, terms + 1))
     weights[..., 1:] = np.cumprod(np.minimum(ratios, 1), -1)
     weights[..., :-1] *= np.cumprod(1 / np.maximum(ratios[..., ::-1], 1), -1)[..., ::-1]
     weights /= weights.sum(-1, keepdims=True)
@@ -83,7 +88,9 @@ def by_squaring(
     start: Array, jump: Array, rate: float, halvings: int, intervals: int, stop: Array
 ) -> tuple[Array, Array]:
     """`jump` (rows, states, states) is taken at this rate, a quarter of a time in a short step on average."""
-    power, passage, stay = np.eye(start.shape[1]), np.zeros(jump.shape), np.zeros(jump.shape)
+    power = np.eye(start.shape[1])
+    passage = np.zeros(jump.shape)
+    stay = np.zeros(jump.shape)
     for weight, beyond in zip(*_poisson(np.array(0.25), SHORT_TERMS), strict=True):
         passage += weight * power
         stay += beyond / rate * power
@@ -106,8 +113,10 @@ def by_series(
     jump: Jump, start: Array, fastest: float, jumps: int, rewards: Array, times: Array, stop: Array
 ) -> tuple[Array, Array, Array]:
     """One run of jumps serves all times, as only their Poisson weights differ."""
-    powers, worth = np.zeros((min(_AT_ONCE, jumps) + 1, len(start))), np.zeros((jumps, rewards.shape[1]))
-    stays, lasting = np.zeros(len(start)), _poisson(fastest * times[-1], jumps)[1] / fastest
+    powers = np.zeros((min(_AT_ONCE, jumps) + 1, len(start)))
+    worth = np.zeros((jumps, rewards.shape[1]))
+    stays = np.zeros(len(start))
+    lasting = _poisson(fastest * times[-1], jumps)[1] / fastest
     # States are numbered as they were met, so the first jumps reach only the first of them.
     furthest = np.maximum.accumulate(np.append(0, jump.targets + 1))
     powers[0], reach, moves = start, int(np.flatnonzero(start).max()) + 1, 0
@@ -194,7 +203,9 @@ def _extend(series: Array, power: int) -> None:
 @inlined
 def _poisson_terms(terms: Array, jumps: Lanes, states: int) -> int:
     """Until they are nothing beside that of the longest path. Returns how many."""
-    term, least, count = exp_minus(jumps * -1.0, 0.0), splat(0.0), 0
+    term = exp_minus(jumps * -1.0, 0.0)
+    least = splat(0.0)
+    count = 0
     while True:
         store(terms, count * WIDTH, term)
         count += 1
@@ -206,7 +217,9 @@ def _poisson_terms(terms: Array, jumps: Lanes, states: int) -> int:
 
 @inlined
 def _chance(work: Scratch, i: int, j: int, count: int) -> Lanes:
-    total, series, terms = splat(0.0), work.series[i, j], work.terms
+    total = splat(0.0)
+    series = work.series[i, j]
+    terms = work.terms
     for at in range(0, count * WIDTH, WIDTH):
         total = total + load(terms, at) * load(series, at)
     return total
@@ -231,7 +244,8 @@ def _square(work: Scratch, count: int, turns: int) -> Array:
         for j in range(states):
             store(work.matrices[0, i, j], 0, _chance(work, i, j, count))
     for turn in range(turns):
-        old, new = work.matrices[turn & 1], work.matrices[1 - (turn & 1)]
+        old = work.matrices[turn & 1]
+        new = work.matrices[1 - (turn & 1)]
         goes_on = where_positive(load(work.halvings, 0) - turn, splat(1.0))
         for i in range(states):
             whole = splat(0.0)
@@ -241,7 +255,8 @@ def _square(work: Scratch, count: int, turns: int) -> Array:
                     total = total + load(old[i, k], 0) * load(old[k, j], 0)
                 store(new[i, j], 0, total)
                 whole = whole + total
-            scale, kept = goes_on / whole, splat(1.0) - goes_on
+            scale = goes_on / whole
+            kept = splat(1.0) - goes_on
             for j in range(states):
                 store(new[i, j], 0, load(new[i, j], 0) * scale + load(old[i, j], 0) * kept)
     return work.matrices[turns & 1]
@@ -250,7 +265,8 @@ def _square(work: Scratch, count: int, turns: int) -> Array:
 @inlined
 def propagate(work: Scratch, known: int, seen: Array, only_seen: bool) -> int:
     """From `here` to `there`, with `work.jumps` jumps expected. Returns how many powers are known."""
-    here, there = work.here, work.there
+    here = work.here
+    there = work.there
     turns = 0 if all_between(load(work.jumps, 0), 0.0, _MOST_JUMPS) else _halve(work)
     count = _poisson_terms(work.terms, load(work.jumps, 0), len(here))
     for power in range(known, count):

@@ -16,12 +16,15 @@ def poisson_binomial(chances: Array, counts: Array, out: Array) -> None:
     """`chances` is (rows, kinds of unit). The last column of `out` takes all higher counts too."""
     last = out.shape[1] - 1
     for row in range(len(chances)):
-        law, low, high = out[row], 0, 0
+        law = out[row]
+        low = 0
+        high = 0
         law[0] = 1.0
         for kind in range(len(counts)):
             chance = min(max(chances[row, kind], 0.0), 1.0)
             for _ in range(counts[kind]):
-                held, past = part(law, low, high + 1 - low), chance * law[high]
+                held = part(law, low, high + 1 - low)
+                past = chance * law[high]
                 for back in range(len(held) - 1):
                     at = len(held) - 1 - back
                     held[at] = (1 - chance) * held[at] + chance * held[at - 1]

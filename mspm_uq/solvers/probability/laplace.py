@@ -20,12 +20,14 @@ def find_peaks(residuals: Callable[[Array], Array], start: Array) -> tuple[Array
     """Many problems at once. `residuals` takes scores (problems, points, dimensions), and gives (problems,
     points, readings) in standard deviations. Returns the peaks, and the precision matrices there.
     """
-    scores, identity = start.copy(), np.eye(start.shape[1])
+    scores = start.copy()
+    identity = np.eye(start.shape[1])
     for _ in range(100):
         around = np.nan_to_num(
             residuals(scores[:, None] + np.vstack([0 * identity[:1], _STEP * identity])), nan=1e9
         )
-        here, slopes = around[:, 0], (around[:, 1:] - around[:, :1]) / _STEP
+        here = around[:, 0]
+        slopes = (around[:, 1:] - around[:, :1]) / _STEP
         precision = identity + slopes @ slopes.swapaxes(1, 2)
         gradient = scores + np.einsum("pdr,pr->pd", slopes, here)
         step = -np.einsum("pde,pe->pd", np.linalg.pinv(precision, hermitian=True), gradient)

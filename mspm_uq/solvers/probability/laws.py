@@ -54,7 +54,8 @@ NO_LAW = -1
 
 def law_fields(law: StatedLaw) -> tuple[int, list[Expression]]:
     """Of a `Law`: its family, and the expressions of the others."""
-    family, arguments = list(FAMILIES).index(law.distribution.family), list(law.distribution.arguments)
+    family = list(FAMILIES).index(law.distribution.family)
+    arguments = list(law.distribution.arguments)
     if family == NORMAL:
         family = TRUNCNORM
         arguments += [constant(-math.inf if law.length else 0.0), constant(math.inf)]
@@ -92,9 +93,15 @@ def tails(law: Law, x: float) -> tuple[float, float, float]:
         rate = a if family == EXPONENTIAL else a * power / x
         return -math.expm1(-power), above, rate * above if above > 0 else 0.0
     if family <= LOGNORMAL:
-        z, first, last, scale = (x - a) / b, (c - a) / b, (d - a) / b, b
+        z = (x - a) / b
+        first = (c - a) / b
+        last = (d - a) / b
+        scale = b
         if family == LOGNORMAL:
-            z, first, last, scale = (math.log(x) - a) / b, -math.inf, math.inf, b * x
+            z = (math.log(x) - a) / b
+            first = -math.inf
+            last = math.inf
+            scale = b * x
         below, above = normal_between(first, z), normal_between(z, last)
         mass = below + above
         return below / mass, above / mass, math.exp(-0.5 * z * z) / (ROOT_2PI * scale * mass)
@@ -210,7 +217,8 @@ def hazard_at(law: Law, t: float) -> float:
 
 @compiled
 def _invert(law: Law, total: float) -> float:
-    length, probability = law.length, law.probability
+    length = law.length
+    probability = law.probability
     waiting = math.exp(-total)
     fired = 1 - waiting if total > 0.1 else -math.expm1(-total)
     if length == 0:

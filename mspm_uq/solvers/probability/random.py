@@ -77,7 +77,8 @@ def _beyond_core(rng: Generator, layer: Any, x: float) -> tuple[Generator, float
     rng, u = uniform(rng)
     if layer == 0:
         return rng, _TAIL - math.log(u)
-    low, gap = _HEIGHTS[layer], _EDGES[layer] - x
+    low = _HEIGHTS[layer]
+    gap = _EDGES[layer] - x
     height = low + u * (_HEIGHTS[layer + np.uint64(1)] - low)
     # The curve is low * exp(gap), and the gap is under 1, so two parabolas settle nearly every case.
     if height < low * (1 + gap * (1 + 0.49 * gap)) or (
@@ -113,7 +114,8 @@ def log_gamma(rng: Generator, shape: float) -> tuple[Generator, float]:
     shift = 0.0
     if shape < 1:
         rng, draw = exponential(rng)
-        shift, shape = -draw / shape, shape + 1
+        shift = -draw / shape
+        shape = shape + 1
     centre = shape - 1 / 3
     while True:
         rng, z = normal(rng)

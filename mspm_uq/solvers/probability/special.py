@@ -46,8 +46,11 @@ def gamma_tails(shape: float, x: float) -> tuple[float, float, float]:
             total += term
         return front * total, 1 - front * total, front / x
     b = x + 1 - shape
-    c, d = 1e300, 1 / b
-    total, change, n = d, 0.0, 0.0
+    c = 1e300
+    d = 1 / b
+    total = d
+    change = 0.0
+    n = 0.0
     while abs(change - 1) > 1e-15 and n < 1e6:
         n += 1
         b += 2
@@ -68,15 +71,20 @@ def beta_tails(a: float, b: float, x: float) -> tuple[float, float, float]:
     mirrored = x > (a + 1) / (a + b + 2)
     if mirrored:
         a, b, x = b, a, 1 - x
-    c, d = 1.0, 1 / (1 - (a + b) * x / (a + 1))
-    total, change, n = d, 0.0, 0.0
+    c = 1.0
+    d = 1 / (1 - (a + b) * x / (a + 1))
+    total = d
+    change = 0.0
+    n = 0.0
     while abs(change - 1) > 1e-15 and n < 1e6:
         n += 1
         even = n * (b - n) * x / ((a + 2 * n - 1) * (a + 2 * n))
-        d, c = 1 / (1 + even * d), 1 + even / c
+        d = 1 / (1 + even * d)
+        c = 1 + even / c
         total *= c * d
         odd = -(a + n) * (a + b + n) * x / ((a + 2 * n) * (a + 2 * n + 1))
-        d, c = 1 / (1 + odd * d), 1 + odd / c
+        d = 1 / (1 + odd * d)
+        c = 1 + odd / c
         change = c * d
         total *= change
     tail = front * total / a

@@ -37,7 +37,8 @@ class Account(NamedTuple):
 
 class Accounts:
     def __init__(self, model: StateModel) -> None:
-        self._model, self._items = model, model.tariff.items if model.tariff else ()
+        self._model = model
+        self._items = model.tariff.items if model.tariff else ()
         targets = [move.to.states for move in model.moves] + [find.to.states for _, find in model.finds]
         shocks = [(-1, [model.shocks.target])] if model.shocks else []
         every = [
@@ -50,10 +51,8 @@ class Accounts:
                 for to in states
             },
         ]
-        by_event, by_state = (
-            np.zeros((len(self._items), len(every))),
-            np.zeros((2, len(model.states), len(every))),
-        )
+        by_event = np.zeros((len(self._items), len(every)))
+        by_state = np.zeros((2, len(model.states), len(every)))
         self._in_state = np.zeros((len(self._items), len(model.states)))
         for column, (kind, subject, fails_to) in enumerate(every):
             if kind == costs.STATE or fails_to >= 0:
@@ -69,7 +68,8 @@ class Accounts:
                 costs.MEASURE,
             )
         used = by_event.any(0) | (self._in_state @ by_state).any((0, 1))
-        self._by_event, self._by_state = by_event[:, used], by_state[..., used]
+        self._by_event = by_event[:, used]
+        self._by_state = by_state[..., used]
         self._index = {
             account: index for index, account in enumerate(every[at] for at in np.flatnonzero(used))
         }
@@ -86,10 +86,12 @@ class Accounts:
 
     def prices(self, rows: Array) -> tuple[Array, Array]:
         """(rows, 3, items, accounts), and each row's rate of discount."""
-        model, worth = self._model, np.zeros((len(rows), 3, len(self._items), len(self)))
+        model = self._model
+        worth = np.zeros((len(rows), 3, len(self._items), len(self)))
         if not model.tariff:
             return worth, np.zeros(len(rows))
-        prices, levels = model.tariff.prices(model.inputs, rows), np.tile(self._in_state, (len(rows), 1, 1))
+        prices = model.tariff.prices(model.inputs, rows)
+        levels = np.tile(self._in_state, (len(rows), 1, 1))
         for index, item in enumerate(self._items):
             if item.kind == costs.MEASURE:
                 levels[:, index] = model.measure_values(rows)[:, item.subjects[0]]
@@ -112,25 +114,40 @@ def accrue(
 
     `densities` is (accounts, 5, cells), as `Scratch.entries`. `running` is scratch, of (2, items, 2).
     """
-    cells, items = lumps.shape[1] - 1, worth.shape[1]
+    cells = lumps.shape[1] - 1
+    items = worth.shape[1]
     if items == 0:
         return 0.0
-    stride, dearest = cells // (accuracy.cost_items - accuracy.cost - 1), 0.0
+    stride = cells // (accuracy.cost_items - accuracy.cost - 1)
+    dearest = 0.0
     d0 = d1 = d2 = a0 = a1 = a2 = 0.0  # Legendre moments, over one cell, of the discount and the annuity.
     for node in range(POINTS):
         slope = 2 * NODES[node] - 1
-        bend, time = 1.5 * slope * slope - 0.5, step * NODES[node]
-        d, a = WEIGHTS[node] * math.exp(-discount * time), WEIGHTS[node] * annuity_of(discount, time)
-        d0, d1, d2, a0, a1, a2 = d0 + d, d1 + d * slope, d2 + d * bend, a0 + a, a1 + a * slope, a2 + a * bend
+        bend = 1.5 * slope * slope - 0.5
+        time = step * NODES[node]
+        d = WEIGHTS[node] * math.exp(-discount * time)
+        a = WEIGHTS[node] * annuity_of(discount, time)
+        d0 = d0 + d
+        d1 = d1 + d * slope
+        d2 = d2 + d * bend
+        a0 = a0 + a
+        a1 = a1 + a * slope
+        a2 = a2 + a * bend
     clear(flat(running))
-    paid, rate, earlier_factor, earlier_annuity = running[0], running[1], 0.0, 0.0
+    paid = running[0]
+    rate = running[1]
+    earlier_factor = 0.0
+    earlier_annuity = 0.0
     for edge in range(cells + 1):
-        factor, annuity = math.exp(-discount * step * edge), annuity_of(discount, step * edge)
+        factor = math.exp(-discount * step * edge)
+        annuity = annuity_of(discount, step * edge)
         for account in range(len(lumps)):
-            z, at = densities[account], cells - edge
+            z = densities[account]
+            at = cells - edge
             for degree in range(2):
                 z0, z1 = (z[3, at], z[4, at]) if degree == LINEAR else (z[0, at], z[1, at])
-                z2, lump = z[2, at] * (degree == QUADRATIC), lumps[account, edge, degree]
+                z2 = z[2, at] * (degree == QUADRATIC)
+                lump = lumps[account, edge, degree]
                 discounted = earlier_factor * (z0 * d0 + z1 * d1 + z2 * d2) + factor * lump
                 elapsed = (
                     earlier_annuity * z0 + earlier_factor * (z0 * a0 + z1 * a1 + z2 * a2) + annuity * lump
@@ -145,7 +162,8 @@ def accrue(
                 value = paid[item, degree] + rate[item, degree] * annuity
                 totals[accuracy.cost + edge // stride, degree] += value
                 totals[accuracy.cost_items + item, degree] = value
-        earlier_factor, earlier_annuity = factor, annuity
+        earlier_factor = factor
+        earlier_annuity = annuity
     for item in range(items):
         for account in range(len(lumps)):
             lasting = abs(worth[_FOR_TIME, item, account]) + abs(worth[_FROM_THEN_ON, item, account])

@@ -38,9 +38,12 @@ def is_sharp(moments: Array, channels: Array, heads: int) -> bool:
     cells = moments.shape[1]
     for row in range(len(moments)):
         # High shock counts are sped up into bunches, but weigh little: only near-atoms count there.
-        by_cell, variance = moments[row], 0.025 if channels[row].source < heads else 0.001
+        by_cell = moments[row]
+        variance = 0.025 if channels[row].source < heads else 0.001
         for cell in range(cells):
-            m0, m1, m2 = by_cell[cell, 0], by_cell[cell, 1], by_cell[cell, 2]
+            m0 = by_cell[cell, 0]
+            m1 = by_cell[cell, 1]
+            m2 = by_cell[cell, 2]
             # A hazard that merely sets in within the cell goes on in the next.
             ends = cell == cells - 1 or by_cell[cell + 1, 0] < 0.5 * m0
             if ends and 0.25 * m0 < m1 < 0.75 * m0 and m0 * m2 - m1 * m1 < variance * m0 * m0:
@@ -70,8 +73,11 @@ def assess(
     `before` holds the values from twice the step, or is empty. `dearest` bounds the cost of one event.
     Returns the worst step error over the tolerance. `overflows` gets the same for each state's overflow.
     """
-    count, points = len(accuracy.failed), curves.shape[1]
-    value, error, coarse = out[VALUE], out[ERROR], out[COARSE]
+    count = len(accuracy.failed)
+    points = curves.shape[1]
+    value = out[VALUE]
+    error = out[ERROR]
+    coarse = out[COARSE]
     relative = 1e-2 * min(accuracy.tolerance, 1e-3) + 1e-15 * transitions
     for column in range(len(value)):
         unit = step if accuracy.time_in_state <= column < accuracy.time_in_state + count else 1.0
@@ -88,7 +94,8 @@ def assess(
 
     worst = 1.1 if sharp and not len(before) else 0.0  # It takes a second step size to tell.
     for column in range(len(value)):
-        curve, point = column // points, column % points
+        curve = column // points
+        point = column % points
         error[column] = abs(value[column] - coarse[column])
         # The straight lines' error stands for the quadratics'. It may pass through zero, so neighbours count.
         if curve < 2 + count:
@@ -108,7 +115,8 @@ def assess(
             share = min(abs(value[column]) / max(abs(value[largest]), 1e-300), 1.0)
             error[column] = max(error[column], share * error[largest] / 8)
     for curve in range(2 + count):
-        start, peak = curve * points, 0.0
+        start = curve * points
+        peak = 0.0
         for point in range(points):
             peak = max(peak, abs(value[start + point]))
         for point in range(points):

@@ -52,7 +52,8 @@ class Chances(NamedTuple):
 
 
 def allocate_chances(program: Program, registers: Array, roughness: float, cells: int) -> Chances:
-    products, verdict = np.empty((len(program.formulas), 2, 6, cells + WIDTH)), np.array([UNKNOWN])
+    products = np.empty((len(program.formulas), 2, 6, cells + WIDTH))
+    verdict = np.array([UNKNOWN])
     tables = np.empty((_MOST_PIECES, COLUMNS)), np.empty((3, COLUMNS))
     return Chances(
         program.code,
@@ -68,17 +69,20 @@ def allocate_chances(program: Program, registers: Array, roughness: float, cells
 
 @compiled
 def chance_at(chances: Chances, find: int, sojourn: float) -> float:
-    formula, r = chances.formulas[find], chances.registers
+    formula = chances.formulas[find]
+    r = chances.registers
     return r[formula.scale] * shape_at(chances.code, formula, r, sojourn, 0.0)
 
 
 @compiled
 def _add_powers(chances: Chances, find: int, lag: int, step: float, a: float, b: float) -> bool:
     """Over part of a cell, into the scratch. Returns whether the chance is one there."""
-    sums, valid = chances.scratch, True
+    sums = chances.scratch
+    valid = True
     for g in range(POINTS):
         within = a + (b - a) * NODES[g]
-        chance, weight = chance_at(chances, find, (lag + within) * step), WEIGHTS[g] * (b - a)
+        chance = chance_at(chances, find, (lag + within) * step)
+        weight = WEIGHTS[g] * (b - a)
         valid &= 0 <= chance <= 1
         for power in range(POWERS):
             sums[FOUND, power] += weight * chance
@@ -97,8 +101,12 @@ def _is_abrupt(found: Lanes, missed: Lanes) -> bool:
 @compiled
 def _weigh_find(chances: Chances, find: int, step: float, cells: int) -> int:
     """The table only shows where quadrature must be cut."""
-    pieces, sums, out, verdict = chances.pieces, chances.scratch, chances.products[find], SMOOTH
-    formula, at = chances.formulas[find], 0
+    pieces = chances.pieces
+    sums = chances.scratch
+    out = chances.products[find]
+    verdict = SMOOTH
+    formula = chances.formulas[find]
+    at = 0
     scale_of(chances.code, formula, chances.registers)
     pieces[0, END] = math.inf
     if formula.shape != NO_SHAPE:
@@ -118,7 +126,8 @@ def _weigh_find(chances: Chances, find: int, step: float, cells: int) -> int:
             if not _add_powers(chances, find, lag, step, a, b):
                 return UNUSABLE
             a = b
-        found, missed = combine(_FROM_POWERS, sums[FOUND], 0), combine(_FROM_POWERS, sums[MISSED], 0)
+        found = combine(_FROM_POWERS, sums[FOUND], 0)
+        missed = combine(_FROM_POWERS, sums[MISSED], 0)
         scatter(found, flat(out[FOUND]), lag, out.shape[2])
         scatter(missed, flat(out[MISSED]), lag, out.shape[2])
         verdict = SHARP if _is_abrupt(found, missed) else verdict
@@ -138,9 +147,17 @@ def weigh_finds(chances: Chances, step: float, cells: int) -> int:
 
 @inlined
 def _times(triangle: Array, z: Array, at: int, lag: int) -> tuple[Lanes, ...]:
-    g00, g01, g02 = load(triangle[0], lag), load(triangle[1], lag), load(triangle[2], lag)
-    g11, g12, g22 = load(triangle[3], lag), load(triangle[4], lag), load(triangle[5], lag)
-    z0, z1, z2, z3, z4 = load(z[0], at), load(z[1], at), load(z[2], at), load(z[3], at), load(z[4], at)
+    g00 = load(triangle[0], lag)
+    g01 = load(triangle[1], lag)
+    g02 = load(triangle[2], lag)
+    g11 = load(triangle[3], lag)
+    g12 = load(triangle[4], lag)
+    g22 = load(triangle[5], lag)
+    z0 = load(z[0], at)
+    z1 = load(z[1], at)
+    z2 = load(z[2], at)
+    z3 = load(z[3], at)
+    z4 = load(z[4], at)
     return (
         g00 * z0 + g01 * z1 + g02 * z2,
         (g01 * z0 + g11 * z1 + g12 * z2) * 3.0,

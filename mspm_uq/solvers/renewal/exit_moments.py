@@ -88,7 +88,8 @@ def _fire_endings(
             continue
         fired = -left * math.expm1(scale * math.log1p(-law.probability))
         left = 0.0 if law.probability == 1 else left - fired
-        exit, cell = index - here.first, max(grid.cells[panel], 0)
+        exit = index - here.first
+        cell = max(grid.cells[panel], 0)
         if law.family == FIXED:
             atoms[exit, DELAY], atoms[exit, MASS] = time, atoms[exit, MASS] + fired
         else:
@@ -103,7 +104,9 @@ def _cut_panels(grid: Panels, mesh: Array, cells: int) -> int:
     """Merge the mesh with the nodes of the grid, after a panel for the instant 0. Returns how many."""
     grid.edges[0] = grid.edges[1] = 0.0
     grid.cells[0] = 0 if grid.offset > 0 else -1
-    count, taken, cell = 1, 0, 0
+    count = 1
+    taken = 0
+    cell = 0
     while taken < len(mesh) and cell < cells:
         node = (cell + 1) * grid.step - grid.offset
         tied = abs(mesh[taken] - node) <= TIE * (node + grid.offset)
@@ -133,7 +136,9 @@ def _integrate_stay(
     closing = count - 1 if stay.closed and grid.edges[count] == mesh[len(mesh) - 1] else -1
     for level in range(stay.levels):
         scratch.left[level] = 1.0 * (level == 0 or stay.restarts)
-    here, alive, edges = model.states[stay.state], scratch.alive, scratch.edges
+    here = model.states[stay.state]
+    alive = scratch.alive
+    edges = scratch.edges
     channels = here.last - here.first + OVERFLOW + (not stay.restarts)
     # With one level and a clock that continues, a cumulative shock changes nothing.
     idle = here.exposed and not stay.restarts and not here.counts_shocks
@@ -141,11 +146,9 @@ def _integrate_stay(
         panels = min(CHUNK, count - start)
         place_nodes(grid, start, panels, scratch)
         for level in range(stay.levels):
-            coupled, stay_level, left = (
-                level > 0 and not stay.restarts,
-                level * stay.restarts,
-                scratch.left[level],
-            )
+            coupled = level > 0 and not stay.restarts
+            stay_level = level * stay.restarts
+            left = scratch.left[level]
             if stay_level > 0 and left < _GONE:
                 continue
             r[SHOCKS], moments = level, part(out.moments, row + stay_level * channels, channels)
@@ -154,7 +157,8 @@ def _integrate_stay(
             if not coupled:
                 decay(scratch, panels, closing - start)
             for panel in range(panels):
-                at, index = panel * WIDTH, start + panel
+                at = panel * WIDTH
+                index = start + panel
                 before = left
                 if coupled:
                     left = collocate(scratch, at, edges[panel + 1] - edges[panel], left)

@@ -52,7 +52,8 @@ class InspectedSolver(RenewalSolver):
 
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
         super().__init__(model, times, tolerance)
-        self._times, self._scheduled = times, dict[bytes, InspectedSolver]()
+        self._times = times
+        self._scheduled = dict[bytes, InspectedSolver]()
         self._timing = sorted(
             {model.inputs.index(name) for s in model.inspections for name in s.timing_names}
         )
@@ -63,13 +64,15 @@ class InspectedSolver(RenewalSolver):
             for state, find in schedule.finds.items():
                 if state in heads:
                     compiler.formula([find.probability], None, {"level": model.level(state)})
-                    event, target = model.events.index(find.name), min(find.to.states)
+                    event = model.events.index(find.name)
+                    target = min(find.to.states)
                     account = self._accounts.index(self._accounts.of_event(event, target))
                     finds.append(
                         (inspection, state, heads[target], self.layout.spans["counts"].start + event, account)
                     )
         self._chances_vary = any(find.probability.names & set(model.inputs) for _, find in model.finds)
-        self._chances, self._finds = compiler.finish(), np.array(finds, FIND)
+        self._chances = compiler.finish()
+        self._finds = np.array(finds, FIND)
         if not self._timing:
             self._for_row(np.zeros(len(model.inputs)))
 
@@ -96,7 +99,8 @@ class InspectedSolver(RenewalSolver):
         """The finer stride of that pair, if there is one."""
         if self._paired:
             self._first_stride = first, False
-        events, points = np.full(len(line.steps), NOWHERE).astype(EVENT), len(self._times)
+        events = np.full(len(line.steps), NOWHERE).astype(EVENT)
+        points = len(self._times)
         places = np.rint(line.steps["time"] / self._times[1] * self._least_stride).astype(np.int64)
         edges, events["instant"] = np.unique(places, return_inverse=True)
         inspects = line.steps["kind"] == INSPECT
@@ -146,12 +150,14 @@ class InspectedSolver(RenewalSolver):
         return march
 
     def _stepper_on(self, stays: Stays, workspace: Workspace, integrated: Channels, stop: Array) -> March:
-        graph, cells = self._graph(stays), workspace.channels.moments.shape[1]
+        graph = self._graph(stays)
+        cells = workspace.channels.moments.shape[1]
         edges = self._calendar.edges * (workspace.direct.stride // self._least_stride)
         ledger = allocate_ledger(
             len(graph.heads), len(graph.tallies), len(workspace.direct.curves), len(edges), cells
         )
-        first, roughness = self._chances.registers(stays.values[None]), float(self._planned["roughness"][0])
+        first = self._chances.registers(stays.values[None])
+        roughness = float(self._planned["roughness"][0])
         chances = allocate_chances(self._chances, first[0], roughness, cells)
         calendar = self._calendar._replace(edges=edges)
 

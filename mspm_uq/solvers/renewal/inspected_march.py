@@ -90,7 +90,8 @@ def allocate_ledger(heads: int, tallies: int, curves: int, instants: int, cells:
 def _join_cells(halves: Channels, table: Array, out: Channels) -> None:
     for row in range(len(table)):
         # Survival is integrated over cells, which are now twice as long.
-        by_cell, unit = halves.moments[row], 0.5 if table[row].occupies else 1.0
+        by_cell = halves.moments[row]
+        unit = 0.5 if table[row].occupies else 1.0
         for cell in range(out.moments.shape[1]):
             joined = combine(FIRST_HALF, by_cell[2 * cell], 0) + combine(
                 SECOND_HALF, by_cell[2 * cell + 1], 0
@@ -109,7 +110,9 @@ def _add_instant(ledger: Ledger, head: int, edge: int, fine: float, coarse: floa
         instant.fine, instant.coarse = instant.fine + fine, instant.coarse + coarse
     elif fine != 0:
         instant, ledger.counts[head] = ledger.instants[head, count], count + 1
-        instant.edge, instant.fine, instant.coarse = edge, fine, coarse
+        instant.edge = edge
+        instant.fine = fine
+        instant.coarse = coarse
 
 
 @inlined
@@ -131,12 +134,10 @@ def _begin(workspace: Workspace, ledger: Ledger, r: Array) -> None:
         _add_instant(ledger, start.head, int64(0), r[start.share], r[start.share])
     for index in range(len(workspace.equations.tallies)):
         tally = workspace.equations.tallies[index]
-        moments, by_lag, arrived, since = (
-            workspace.channels.moments[tally.row],
-            ledger.by_lag[index],
-            0.0,
-            0.0,
-        )
+        moments = workspace.channels.moments[tally.row]
+        by_lag = ledger.by_lag[index]
+        arrived = 0.0
+        since = 0.0
         for row in range(6):
             store(ledger.kernels[index, row], ledger.kernels.shape[2] - WIDTH, splat(0.0))
         fill_kernel(moments, tally.occupies, ledger.kernels[index])
@@ -151,16 +152,20 @@ def _begin(workspace: Workspace, ledger: Ledger, r: Array) -> None:
 @compiled
 def _send_instants(workspace: Workspace, ledger: Ledger, cell: int) -> None:
     """What the instants that have passed send into this cell joins what comes from distant ones."""
-    flows, place = workspace.equations.flows, WIDTH - 1 - (cell & (WIDTH - 1))
+    flows = workspace.equations.flows
+    place = WIDTH - 1 - (cell & (WIDTH - 1))
     for index in range(len(flows)):
         flow = flows[index]
-        instants, moments = _instants_of(ledger, flow.source), workspace.channels.moments[flow.row]
+        instants = _instants_of(ledger, flow.source)
+        moments = workspace.channels.moments[flow.row]
         if len(instants):
             fine = coarse = splat(0.0)
             for at in range(len(instants)):
                 sent = load(moments[cell - instants[at].edge], 0)
                 fine, coarse = fine + sent * instants[at].fine, coarse + sent * instants[at].coarse
-            far, m0, m1 = workspace.scratch.distant[flow.target], lane(fine, 0), lane(fine, 1)
+            far = workspace.scratch.distant[flow.target]
+            m0 = lane(fine, 0)
+            m1 = lane(fine, 1)
             far[0, place] += m0
             far[1, place] += 2 * m1 - m0
             far[2, place] += 6 * (lane(fine, 2) - m1) + m0
@@ -186,13 +191,16 @@ def _bank(
     workspace: Workspace, ledger: Ledger, phase: int, z: Array, instants: Array, edge: int
 ) -> tuple[float, float]:
     """Adds what this part of a phase has sent to the totals. Returns how much of it is still there."""
-    tallies, totals, staying = workspace.equations.tallies, workspace.direct.totals, (0.0, 0.0)
+    tallies = workspace.equations.tallies
+    totals = workspace.direct.totals
+    staying = (0.0, 0.0)
     left = workspace.channels.moments.shape[1] - edge
     for index in range(len(tallies)):
         tally = tallies[index]
         if tally.source != phase:
             continue
-        columns, held = workspace.equations.counted_in[tally.row], (0.0, 0.0)
+        columns = workspace.equations.counted_in[tally.row]
+        held = (0.0, 0.0)
         sent = _weigh(ledger, index, int64(_SENT), z, int64(0), instants, edge)
         if tally.curve != NOWHERE:
             held = _weigh(ledger, index, int64(_HELD), z, int64(0), instants, edge)
@@ -213,9 +221,12 @@ def _thin_instants(
     """Returns whether every chance was valid."""
     valid = True
     for index in range(len(instants)):
-        instant, out = instants[index], taken[index]
+        instant = instants[index]
+        out = taken[index]
         chance = chance_at(chances, find, (edge - instant.edge) * step) if instant.fine != 0 else 0.0
-        out.edge, out.fine, out.coarse = instant.edge, instant.fine * chance, instant.coarse * chance
+        out.edge = instant.edge
+        out.fine = instant.fine * chance
+        out.coarse = instant.coarse * chance
         instant.fine, instant.coarse = instant.fine * (1 - chance), instant.coarse * (1 - chance)
         valid &= 0 <= chance <= 1
     return valid
@@ -226,7 +237,9 @@ def _inspect(
     workspace: Workspace, finds: Array, chances: Chances, ledger: Ledger, inspection: int, edge: int
 ) -> bool:
     """Returns whether every chance that it met was valid."""
-    tallies, cells, valid = workspace.equations.tallies, workspace.channels.moments.shape[1], True
+    tallies = workspace.equations.tallies
+    cells = workspace.channels.moments.shape[1]
+    valid = True
     for index in range(len(finds)):
         find = finds[index]
         for at in range(len(tallies) * (find.inspection == inspection)):
@@ -257,16 +270,15 @@ def _inspect(
 @compiled
 def _take_stock(workspace: Workspace, ledger: Ledger, edge: int) -> None:
     """Fills `ledger.standing`."""
-    tallies, at, standing = (
-        workspace.equations.tallies,
-        workspace.channels.moments.shape[1] - edge,
-        ledger.standing,
-    )
+    tallies = workspace.equations.tallies
+    at = workspace.channels.moments.shape[1] - edge
+    standing = ledger.standing
     copy_into(flat(standing), flat(ledger.banked))
     for index in range(len(tallies)):
         tally = tallies[index]
         if tally.curve != NOWHERE:
-            z, instants = workspace.scratch.entries[tally.source], _instants_of(ledger, tally.source)
+            z = workspace.scratch.entries[tally.source]
+            instants = _instants_of(ledger, tally.source)
             fine, coarse = _weigh(ledger, index, _HELD if tally.occupies else _SENT, z, at, instants, edge)
             standing[tally.curve, QUADRATIC] += fine
             standing[tally.curve, LINEAR] += coarse
@@ -287,7 +299,11 @@ def _read(direct: Direct, standing: Array, event: Any, state_stride: int) -> Non
 @compiled
 def _follow(workspace: Workspace, calendar: Calendar, chances: Chances, ledger: Ledger, stop: Array) -> float:
     """Returns the expected number of transitions, or -1 if a chance is invalid."""
-    scratch, cell, thinned, stocked, transitions = workspace.scratch, int64(0), False, False, 0.0
+    scratch = workspace.scratch
+    cell = int64(0)
+    thinned = False
+    stocked = False
+    transitions = 0.0
     for index in range(len(calendar.events)):
         event = calendar.events[index]
         edge = calendar.edges[event.instant]
@@ -298,7 +314,9 @@ def _follow(workspace: Workspace, calendar: Calendar, chances: Chances, ledger: 
             advance(workspace.equations, scratch, cell)
             for phase in range(workspace.equations.phases):
                 transitions += abs(scratch.local[phase, 0])
-            cell, thinned, stocked = cell + 1, False, False
+            cell = cell + 1
+            thinned = False
+            stocked = False
         if not stocked and (event.inspection == NOWHERE or event.account != NOWHERE):
             _take_stock(workspace, ledger, edge)
             stocked = True
@@ -308,7 +326,9 @@ def _follow(workspace: Workspace, calendar: Calendar, chances: Chances, ledger: 
         if event.inspection == NOWHERE:
             _read(workspace.direct, ledger.standing, event, calendar.state_stride)
         elif _inspect(workspace, calendar.finds, chances, ledger, event.inspection, edge):
-            thinned, stocked, transitions = True, False, transitions + 1
+            thinned = True
+            stocked = False
+            transitions = transitions + 1
         else:
             return -1.0
     for phase in range(len(scratch.entries)):

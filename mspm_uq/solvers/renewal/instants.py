@@ -36,7 +36,8 @@ def _enter(
 
 def follow_instants(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) -> None:
     """The workspace's channels are integrated already, and its sources are clear."""
-    on_grid, step = workspace.channels, workspace.grid.step
+    on_grid = workspace.channels
+    step = workspace.grid.step
     _follow(stays, graph, workspace, stop)
     # To a continuous flow, a fixed delay is a sojourn like any other.
     for row in on_grid.atoms[:, MASS].nonzero()[0]:
@@ -46,8 +47,11 @@ def follow_instants(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop:
 
 
 def _follow(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) -> None:
-    on_grid, step, out = workspace.channels, workspace.grid.step, workspace.direct
-    cells, shifted = on_grid.moments.shape[1], dict[tuple[int, float], Channels]()
+    on_grid = workspace.channels
+    step = workspace.grid.step
+    out = workspace.direct
+    cells = on_grid.moments.shape[1]
+    shifted = dict[tuple[int, float], Channels]()
     queue = sorted((0.0, head, float(stays.registers[0, share])) for head, *_, share in graph.starts.tolist())
     for _ in range(_MOST_INSTANTS):
         if not queue or stop[0]:
@@ -55,7 +59,8 @@ def _follow(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) 
         time, head, mass = heapq.heappop(queue)
         while queue and queue[0][1] == head and queue[0][0] <= time * (1 + TIE):
             mass += heapq.heappop(queue)[2]
-        rows, cell = graph.head_rows[head], math.floor(time * (1 + TIE))
+        rows = graph.head_rows[head]
+        cell = math.floor(time * (1 + TIE))
         stay = Channels(on_grid.moments[rows], on_grid.survival[head : head + 1], on_grid.atoms[rows])
         if time - cell > TIE * time:
             key = (head, round(time - cell, 11))
@@ -66,7 +71,8 @@ def _follow(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) 
                     workspace, head, len(stay.atoms), (time - cell) * step, stop
                 )
             stay = shifted[key]
-        channels, counted_in = graph.channels[rows], graph.counted_in[rows]
+        channels = graph.channels[rows]
+        counted_in = graph.counted_in[rows]
         _enter(channels, counted_in, stay.moments, stay.survival[0], cell, mass, out)
         for exit, (delay, share) in enumerate(stay.atoms.tolist()):
             due = time + delay / step

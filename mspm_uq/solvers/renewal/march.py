@@ -118,7 +118,8 @@ def _weigh(moments: Array, weights: Array, w: Array, near: Array) -> int:
     length = min(length + 1, cells)
     carried = splat(0.0)
     for k in range(length):
-        lag_weights, carried = combine(SAME, moments[k], 0) + carried, combine(NEXT, moments[k], 0)
+        lag_weights = combine(SAME, moments[k], 0) + carried
+        carried = combine(NEXT, moments[k], 0)
         store(weights, 6 * k, lag_weights)
         if k < WIDTH:
             scatter(lag_weights, w, k, WIDTH)
@@ -137,10 +138,19 @@ def scatter(six: Lanes, out: Array, at: int, gap: int) -> None:
 @compiled
 def _add_distant(w: Array, z: Array, at: int, lags: int, out: Array) -> None:
     """For a run of cells at once, in lanes. At these lags it depends only on cells before the run."""
-    s0, s1, s2, s3, s4 = load(out[0], 0), load(out[1], 0), load(out[2], 0), load(out[3], 0), load(out[4], 0)
+    s0 = load(out[0], 0)
+    s1 = load(out[1], 0)
+    s2 = load(out[2], 0)
+    s3 = load(out[3], 0)
+    s4 = load(out[4], 0)
     for lag in range(WIDTH, lags):
-        k, (w00, w01, w02, w11, w12, w22) = at + lag, _six(w, 6 * lag)
-        z0, z1, z2, z3, z4 = load(z[0], k), load(z[1], k), load(z[2], k), load(z[3], k), load(z[4], k)
+        k = at + lag
+        w00, w01, w02, w11, w12, w22 = _six(w, 6 * lag)
+        z0 = load(z[0], k)
+        z1 = load(z[1], k)
+        z2 = load(z[2], k)
+        z3 = load(z[3], k)
+        z4 = load(z[4], k)
         s0 = s0 + z0 * w00 + z1 * w01 + z2 * w02
         s1 = s1 - z0 * w01 + z1 * w11 + z2 * w12
         s2 = s2 + z0 * w02 - z1 * w12 + z2 * w22
@@ -160,10 +170,19 @@ def _add_recent(flows: Array, by_target: Array, work: Scratch, at: int) -> None:
     """For one cell, with the first lags in lanes. Those are summed once for all the flows into a phase."""
     s0 = s1 = s2 = s3 = s4 = splat(0.0)
     for place in range(len(flows)):
-        flow, w = flows[by_target[place]], work.recent[by_target[place]]
+        flow = flows[by_target[place]]
+        w = work.recent[by_target[place]]
         z = work.entries[flow.source]
-        z0, z1, z2, z3, z4 = load(z[0], at), load(z[1], at), load(z[2], at), load(z[3], at), load(z[4], at)
-        w00, w01, w02, w11, w12 = load(w, 0), load(w, 8), load(w, 16), load(w, 24), load(w, 32)
+        z0 = load(z[0], at)
+        z1 = load(z[1], at)
+        z2 = load(z[2], at)
+        z3 = load(z[3], at)
+        z4 = load(z[4], at)
+        w00 = load(w, 0)
+        w01 = load(w, 8)
+        w02 = load(w, 16)
+        w11 = load(w, 24)
+        w12 = load(w, 32)
         s0 = s0 + w00 * z0 + w01 * z1 + w02 * z2
         s1 = s1 - w01 * z0 + w11 * z1 + w12 * z2
         s2 = s2 + w02 * z0 - w12 * z1 + load(w, 40) * z2
@@ -179,7 +198,11 @@ def _add_recent(flows: Array, by_target: Array, work: Scratch, at: int) -> None:
 @inlined
 def _within(w: Array, y: Array, out: Array) -> None:
     """Add what the moments y send on within their own cell."""
-    y0, y1, y2, y3, y4 = y[0], y[1], y[2], y[3], y[4]
+    y0 = y[0]
+    y1 = y[1]
+    y2 = y[2]
+    y3 = y[3]
+    y4 = y[4]
     out[0] += w[0] * y0 + w[1] * y1 + w[2] * y2
     out[1] += w[3] * y0 + w[4] * y1 + w[5] * y2
     out[2] += w[6] * y0 + w[7] * y1 + w[8] * y2
@@ -190,13 +213,16 @@ def _within(w: Array, y: Array, out: Array) -> None:
 @compiled
 def _factorise(flows: Array, work: Scratch) -> None:
     """LU of I - (flow within a cell) over the heads. No pivoting: it would mix large flows with tiny."""
-    system, partial, owners = work.system, work.partial, work.owners
+    system = work.system
+    partial = work.partial
+    owners = work.owners
     size = len(system)
     for i in range(size):
         system[i, i], partial[i // 5, i % 5, i % 5], owners[i // 5] = 1.0, 1.0, i // 5
     spare = work.local[0]
     for index in range(len(flows)):
-        source, target = flows[index].source, flows[index].target
+        source = flows[index].source
+        target = flows[index].target
         for column in range(5):
             fill(spare, 0.0)
             _within(work.near[index], partial[source, column], spare)
@@ -216,7 +242,11 @@ def _factorise(flows: Array, work: Scratch) -> None:
 @inlined
 def _take_off(system: Array, x: Array, first: int, other: int) -> None:
     """From one head's unknowns, what another's account for."""
-    x0, x1, x2, x3, x4 = x[other], x[other + 1], x[other + 2], x[other + 3], x[other + 4]
+    x0 = x[other]
+    x1 = x[other + 1]
+    x2 = x[other + 2]
+    x3 = x[other + 3]
+    x4 = x[other + 4]
     for i in range(first, first + 3):
         x[i] -= system[i, other] * x0 + system[i, other + 1] * x1 + system[i, other + 2] * x2
     for i in range(first + 3, first + 5):
@@ -241,7 +271,8 @@ def _substitute(system: Array, local: Array, x: Array) -> None:
         for other in range(first + 5, len(system), 5):
             _take_off(system, x, first, other)
         for a in range(4, -1, -1):
-            row, value = system[first + a], x[first + a]
+            row = system[first + a]
+            value = x[first + a]
             for b in range(first + a + 1, first + (3 if a < 3 else 5)):
                 value -= row[b] * x[b]
             local[head, a] = x[first + a] = value / row[first + a]
@@ -250,13 +281,17 @@ def _substitute(system: Array, local: Array, x: Array) -> None:
 @compiled
 def _solve_cell(equations: Equations, work: Scratch, x: Array) -> None:
     """Turn what arrives from earlier cells, in `work.local`, into all that arrives in this one."""
-    flows, local, heads = equations.flows, work.local, len(work.system) // 5
+    flows = equations.flows
+    local = work.local
+    heads = len(work.system) // 5
     for index in range(equations.links):
         if flows[index].source >= heads:
             _within(work.near[index], local[flows[index].source], local[flows[index].target])
     _substitute(work.system, local, x)
     for phase in range(heads, equations.phases):
-        response, head, out = work.partial[phase], local[work.owners[phase]], local[phase]
+        response = work.partial[phase]
+        head = local[work.owners[phase]]
+        out = local[phase]
         first_two = load(out, 0) + load(response[0], 0) * head[0] + load(response[1], 0) * head[1]
         store(
             out,
@@ -273,20 +308,26 @@ def _solve_cell(equations: Equations, work: Scratch, x: Array) -> None:
 @compiled
 def look_back(equations: Equations, work: Scratch, cell: int) -> None:
     """Fills `work.distant` for the run of cells that this one is in."""
-    flows, last = equations.flows, cell | (WIDTH - 1)
+    flows = equations.flows
+    last = cell | (WIDTH - 1)
     at = equations.moments.shape[1] - 1 - last
     clear(flat(work.distant))
     for index in range(len(flows)):
-        flow, lags = flows[index], min(last + 1, work.lengths[index])
+        flow = flows[index]
+        lags = min(last + 1, work.lengths[index])
         _add_distant(work.weights[index], work.entries[flow.source], at, lags, work.distant[flow.target])
 
 
 @compiled
 def advance(equations: Equations, work: Scratch, cell: int) -> None:
-    flows, local, place = equations.flows, work.local, WIDTH - 1 - (cell & (WIDTH - 1))
+    flows = equations.flows
+    local = work.local
+    place = WIDTH - 1 - (cell & (WIDTH - 1))
     at = equations.moments.shape[1] - 1 - cell
     for phase in range(len(local)):
-        arriving, given, far = local[phase], equations.sources[phase, cell], work.distant[phase]
+        arriving = local[phase]
+        given = equations.sources[phase, cell]
+        far = work.distant[phase]
         arriving[0], arriving[1], arriving[2] = (
             given[0] + far[0, place],
             given[1] + far[1, place],
@@ -296,7 +337,8 @@ def advance(equations: Equations, work: Scratch, cell: int) -> None:
     _add_recent(flows, equations.by_target, work, at)
     _solve_cell(equations, work, work.unknowns)
     for phase in range(len(local)):
-        arriving, z = local[phase], work.entries[phase]
+        arriving = local[phase]
+        z = work.entries[phase]
         z[0, at], z[1, at], z[2, at], z[3, at], z[4, at] = (
             arriving[0],
             3 * arriving[1],
@@ -310,7 +352,8 @@ def advance(equations: Equations, work: Scratch, cell: int) -> None:
 def respond(kernel: Array, row: int, z: Array, at: int, lags: int) -> tuple[float, float]:
     fine = coarse = splat(0.0)
     for k in range(0, lags, WIDTH):
-        k0, k1 = load(kernel[row], k), load(kernel[row + 1], k)
+        k0 = load(kernel[row], k)
+        k1 = load(kernel[row + 1], k)
         fine = fine + (
             k0 * load(z[0], at + k) + k1 * load(z[1], at + k) + load(kernel[row + 2], k) * load(z[2], at + k)
         )
@@ -323,9 +366,15 @@ def _respond_run(kernel: Array, row: int, z: Array, at: int, curve: Array, last:
     """For the output time `last`, and those before it in the other lanes."""
     s0 = s1 = s2 = s3 = s4 = splat(0.0)
     for lag in range(last):
-        k0, k1, k2, k = kernel[row, lag], kernel[row + 1, lag], kernel[row + 2, lag], at + lag
-        s0, s1, s2 = s0 + load(z[0], k) * k0, s1 + load(z[1], k) * k1, s2 + load(z[2], k) * k2
-        s3, s4 = s3 + load(z[3], k) * k0, s4 + load(z[4], k) * k1
+        k0 = kernel[row, lag]
+        k1 = kernel[row + 1, lag]
+        k2 = kernel[row + 2, lag]
+        k = at + lag
+        s0 = s0 + load(z[0], k) * k0
+        s1 = s1 + load(z[1], k) * k1
+        s2 = s2 + load(z[2], k) * k2
+        s3 = s3 + load(z[3], k) * k0
+        s4 = s4 + load(z[4], k) * k1
     for back in range(WIDTH):
         curve[last - back, QUADRATIC] += lane(s0 + s1 + s2, back)
         curve[last - back, LINEAR] += lane(s3 + s4, back)
@@ -337,7 +386,8 @@ def _count(moments: Array, z: Array, columns: Array, totals: Array) -> None:
     earlier = fine = coarse = 0.0
     for k in range(len(moments)):
         within = combine(ABSORPTION, moments[k], 0)
-        whole, slope = lane(within, 0) + earlier, lane(within, 1)
+        whole = lane(within, 0) + earlier
+        slope = lane(within, 1)
         fine += whole * z[0, k] + slope * z[1, k] + lane(within, 2) * z[2, k]
         coarse += whole * z[3, k] + slope * z[4, k]
         earlier += moments[k, 0]
@@ -420,7 +470,9 @@ def solve_equations(equations: Equations, work: Scratch, curves: Array, totals: 
 
     Times in the totals are in cells. Returns the expected number of transitions.
     """
-    moments, entries, transitions = equations.moments, work.entries, 0.0
+    moments = equations.moments
+    entries = work.entries
+    transitions = 0.0
     prepare(equations, work)
     for cell in range(moments.shape[1]):
         if stop[0]:

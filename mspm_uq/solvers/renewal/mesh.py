@@ -80,7 +80,8 @@ class Marching(NamedTuple):
 
 
 def allocate(formulas: int) -> Marching:
-    wide, (spent, graded, onward) = np.empty((2, MOST_LEVELS, formulas)), np.empty((3, MOST_LEVELS))
+    wide = np.empty((2, MOST_LEVELS, formulas))
+    spent, graded, onward = np.empty((3, MOST_LEVELS))
     return Marching(wide[0], wide[1], spent, graded, onward, np.empty(POINTS), np.empty(formulas))
 
 
@@ -104,11 +105,13 @@ def _examine(
     """Fills `work.masses`. Returns b, moved back to any jump; whether all is resolved; whether b jumps."""
     resolved = True
     for index in range(here.first, here.last + here.exposed):
-        formula, exit = model.formulas[index], index - here.first
+        formula = model.formulas[index]
+        exit = index - here.first
         verified = b <= work.verified[exit]
         if verified and index == here.last:
             continue
-        mass, smooth = b - a, True
+        mass = b - a
+        smooth = True
         for level in range(stay.levels):
             # The chance of an extreme shock is not summed, so a few levels can speak for it.
             skipped = index == here.last and not formula.intricate and 1 < level < stay.levels - 1
@@ -121,7 +124,8 @@ def _examine(
                     return last_before_branch(model.code, formula, r, a, b), False, True
                 else:
                     verdict, mass = judge(model.code, formula, r, a, b, scope, stay.roughness, work.samples)
-                    resolved, smooth = resolved and verdict != ROUGH, smooth and verdict == SMOOTH
+                    resolved = resolved and verdict != ROUGH
+                    smooth = smooth and verdict == SMOOTH
             work.masses[level, exit] = mass
         if smooth and not verified:
             work.verified[exit] = b
@@ -190,10 +194,14 @@ def _march(model: Structure, r: Array, stay: Stay, work: Marching, edges: Array)
                 return INVALID, 0, index, level
             work.scales[level, index - here.first], work.verified[index - here.first] = scale, 0.0
 
-    a, width, scope = 0.0, stay.horizon / 8, stay.horizon / 100
+    a = 0.0
+    width = stay.horizon / 8
+    scope = stay.horizon / 100
     for panel in range(len(edges)):
         knot = _next_knot(model, here, r, stay.levels, a)
-        b, bends, narrowest = min(a + width, stay.horizon, knot), False, max(1e-11 * a, 1e-300)
+        b = min(a + width, stay.horizon, knot)
+        bends = False
+        narrowest = max(1e-11 * a, 1e-300)
         growth = 2.0
         while True:
             b, resolved, jumps = _examine(model, here, r, stay, work, a, b, scope)
@@ -203,7 +211,8 @@ def _march(model: Structure, r: Array, stay: Stay, work: Marching, edges: Array)
             bends = jumps
             if not jumps:
                 scope = min(scope, b) if a == 0 and not slow else scope
-                b, growth = a + 0.5 * (b - a), 1.4
+                b = a + 0.5 * (b - a)
+                growth = 1.4
         if jumps:
             for level in range(stay.levels):
                 for exit in range(here.last - here.first):
@@ -252,15 +261,19 @@ def build_meshes(
     run(model.code, int64(0), hoisted, r)
     for index in range(len(stays)):
         stay = stays[index]
-        here, wanted = model.states[stay.state], stay.least
+        here = model.states[stay.state]
+        wanted = stay.least
         while stay.panels == 0:
             stay.levels = wanted
             status, panels, formula, level = _march(model, r, stay, work, edges[index])
             if status == CLOSED and here.counts_shocks and not stay.restarts:
-                status, formula = UNRESOLVED, -1
+                status = UNRESOLVED
+                formula = -1
             if status > CLOSED:
                 return status, index, formula, level
             wanted = _levels_needed(here, stay, work) if here.counts_shocks else 1
             if wanted <= stay.levels:
-                stay.levels, stay.panels, stay.closed = wanted, panels, status == CLOSED
+                stay.levels = wanted
+                stay.panels = panels
+                stay.closed = status == CLOSED
     return OPEN, 0, 0, 0

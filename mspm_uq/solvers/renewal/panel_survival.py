@@ -75,7 +75,8 @@ class Scratch(NamedTuple):
 
 
 def allocate(registers: int, exits: int) -> Scratch:
-    rows, basis = aligned(registers + exits + 6, CHUNK * WIDTH), aligned_zeros(CHUNK, POINTS * WIDTH)
+    rows = aligned(registers + exits + 6, CHUNK * WIDTH)
+    basis = aligned_zeros(CHUNK, POINTS * WIDTH)
     summed, alive, inflow, masses, plain = rows[-5:]
     return Scratch(
         rows[:registers],
@@ -97,7 +98,8 @@ def allocate(registers: int, exits: int) -> Scratch:
 def decay(scratch: Scratch, panels: int, closing: int) -> None:
     """Survival at each panel's nodes, and in the next lane at its end, from 1 at its start."""
     for panel in range(panels):
-        at, width = panel * WIDTH, scratch.edges[panel + 1] - scratch.edges[panel]
+        at = panel * WIDTH
+        width = scratch.edges[panel + 1] - scratch.edges[panel]
         exponent = combine(PARTIAL_SUMS, scratch.total, at) * -width
         if not all_between(exponent, -600.0, 1.0):
             store(scratch.alive, at, exponent)
@@ -132,7 +134,8 @@ def _deposit_constant(moments: Array, scratch: Scratch, panels: int, scale: floa
 
 @compiled
 def place_nodes(grid: Panels, start: int, panels: int, scratch: Scratch) -> None:
-    edges, cells = scratch.edges, scratch.cells
+    edges = scratch.edges
+    cells = scratch.cells
     edges[0] = grid.edges[start]
     for panel in range(panels):
         edges[panel + 1], cells[panel] = grid.edges[start + panel + 1], grid.cells[start + panel]
@@ -141,7 +144,8 @@ def place_nodes(grid: Panels, start: int, panels: int, scratch: Scratch) -> None
             time = edges[panel] + width * NODES[min(g, POINTS - 1)]
             scratch.many[SOJOURN, panel * WIDTH + g] = max(time, 1e-305)
             if g < POINTS:
-                weight, within = width * WEIGHTS[g], (time + grid.offset) / grid.step - cells[panel]
+                weight = width * WEIGHTS[g]
+                within = (time + grid.offset) / grid.step - cells[panel]
                 for power in range(POWERS):
                     scratch.basis[panel, g * WIDTH + power] = weight
                     weight *= within
@@ -152,12 +156,16 @@ def sum_hazards(
     model: Structure, here: Any, r: Array, scratch: Scratch, panels: int, fresh: bool, idle: bool
 ) -> tuple[int, int]:
     """Fills `values` and `total`. Invalid values become 0; returns the first one's lane and formula."""
-    exits, count, values = here.last - here.first, panels * WIDTH, scratch.values
-    suspect, culprit = count, -1
+    exits = here.last - here.first
+    count = panels * WIDTH
+    values = scratch.values
+    suspect = count
+    culprit = -1
     for at in range(0, count, WIDTH):
         store(scratch.total, at, splat(0.0))
     for exit in range(exits + here.exposed):
-        formula, row = model.formulas[here.first + exit], values[exit]
+        formula = model.formulas[here.first + exit]
+        row = values[exit]
         scale = scale_of(model.code, formula, r)
         if fresh or formula.variable:
             evaluate(model.code, formula, r, scratch.many, scratch.edges, panels, fresh, row)
@@ -169,7 +177,8 @@ def sum_hazards(
                     if not 0 <= row[k] <= most:
                         row[k] = 0.0
                         if k < suspect and scratch.edges[k // WIDTH + 1] > scratch.edges[k // WIDTH]:
-                            suspect, culprit = k, here.first + exit
+                            suspect = k
+                            culprit = here.first + exit
             store(scratch.total, at, load(scratch.total, at) + load(row, at) * summed)
     if idle:
         scale = r[model.formulas[here.last - 1].scale] * r[model.formulas[here.last].scale]
@@ -189,7 +198,9 @@ def deposit_all(
     overflows: bool,
     moments: Array,
 ) -> None:
-    exits, values, alive = here.last - here.first, scratch.values, scratch.alive
+    exits = here.last - here.first
+    values = scratch.values
+    alive = scratch.alive
     for panel in range(panels):
         store(scratch.plain, panel * WIDTH, combine(scratch.basis[panel], alive, panel * WIDTH))
     _deposit_constant(moments[exits + SURVIVAL], scratch, panels, 1 / step)
@@ -200,12 +211,11 @@ def deposit_all(
         else:
             _deposit(moments[exit], scratch, panels, r[formula.scale], values[exit], alive)
     if here.exposed:
-        rate, chance = r[model.formulas[here.last - 1].scale], r[model.formulas[here.last].scale]
+        rate = r[model.formulas[here.last - 1].scale]
+        chance = r[model.formulas[here.last].scale]
         for at in range(0, panels * WIDTH, WIDTH):
-            arriving, harmless = (
-                load(values[exits - 1], at) * load(alive, at) * rate,
-                splat(1.0) - load(values[exits], at) * chance,
-            )
+            arriving = load(values[exits - 1], at) * load(alive, at) * rate
+            harmless = splat(1.0) - load(values[exits], at) * chance
             store(alive, at, arriving)
             store(scratch.total, at, harmless)
             store(scratch.inflow, at, arriving * harmless)

@@ -44,21 +44,30 @@ class PhaseGraph:
 
 def link_phases(compiled: StateProgram, layout: Layout, stays: Array, accounts: Accounts) -> PhaseGraph:
     """Curves 0 to states - 1 are the states' probabilities; the rest, each state's overflow."""
-    model, structure, count = compiled.model, compiled.structure, len(compiled.model.states)
+    model = compiled.model
+    structure = compiled.structure
+    count = len(compiled.model.states)
     heads = {state: phase for phase, state in enumerate(stays["state"].tolist())}
-    starts, spare = {section: span.start for section, span in layout.spans.items()}, layout.width
+    starts = {section: span.start for section, span in layout.spans.items()}
+    spare = layout.width
     records: list[tuple[int, int, int, int, bool, int]] = []
-    counted_in, head_rows, phases = [], [], len(stays)
+    counted_in = []
+    head_rows = []
+    phases = len(stays)
     for state, restarts, levels in stays[["state", "restarts", "levels"]].tolist():
         first, last, exposed, counts_shocks = structure.states[state][
             ["first", "last", "exposed", "counts_shocks"]
         ].tolist()
-        channels, phase = last - first + OVERFLOW + (not restarts), heads[state]
+        channels = last - first + OVERFLOW + (not restarts)
+        phase = heads[state]
         head_rows.append(slice(len(records), len(records) + channels))
         for level in range(levels if restarts else 1):
             following = phase
             for channel in range(channels):
-                target, curve, account, columns = NOWHERE, NOWHERE, NO_ACCOUNT, [spare] * 4
+                target = NOWHERE
+                curve = NOWHERE
+                account = NO_ACCOUNT
+                columns = [spare] * 4
                 extra = channel - (last - first)
                 if extra == SURVIVAL:
                     curve, columns[0] = state, starts["time_in_state"] + state
@@ -75,7 +84,8 @@ def link_phases(compiled: StateProgram, layout: Layout, stays: Array, accounts: 
                         target = following = phases
                         phases += 1
                 elif extra < 0 or exposed:
-                    exit, end = compiled.exits[first + channel], int(structure.targets[first + channel])
+                    exit = compiled.exits[first + channel]
+                    end = int(structure.targets[first + channel])
                     account = accounts.index(accounts.of_event(int(structure.events[first + channel]), end))
                     target, curve = (NOWHERE, end) if end in model.failed else (heads[end], NOWHERE)
                     columns = [*tally_columns(model, layout, exit, end), *columns][:4]
@@ -84,10 +94,12 @@ def link_phases(compiled: StateProgram, layout: Layout, stays: Array, accounts: 
                 records.append((len(records), phase, target, curve, extra == SURVIVAL, account))
                 counted_in.append(columns)
             phase = following
-    table, columns_table = np.array(records, CHANNEL), np.array(counted_in)
+    table = np.array(records, CHANNEL)
+    columns_table = np.array(counted_in)
     paid = table["account"] != NO_ACCOUNT
     table["account"][paid] += phases
-    payments, tallies = table[paid], table[(columns_table != spare).any(1)]
+    payments = table[paid]
+    tallies = table[(columns_table != spare).any(1)]
     payments["target"] = payments["account"]
     flows = np.concatenate([table[table["target"] != NOWHERE], payments])
     begun = [

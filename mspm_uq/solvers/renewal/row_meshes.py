@@ -55,7 +55,8 @@ class InvalidLevel(Exception):
 
 def plan_stays(compiled: StateProgram, horizon: float, tolerance: float) -> Array:
     """What each row starts from."""
-    model, unreachable = compiled.model, set(compiled.model.unreachable())
+    model = compiled.model
+    unreachable = set(compiled.model.unreachable())
     working = [i for i, name in enumerate(model.states) if i not in model.failed and name not in unreachable]
     stays = np.zeros(len(working), STAY)
     stays["state"], stays["horizon"], stays["least"], stays["most"] = working, horizon, 1, MOST_LEVELS
@@ -70,7 +71,9 @@ class Stays:
         self, compiled: StateProgram, planned: Array, values: Array, prices: tuple[Array, Array]
     ) -> None:
         self.prices = prices
-        self.compiled, self.records, self.values = compiled, planned.copy(), values
+        self.compiled = compiled
+        self.records = planned.copy()
+        self.values = values
         self.registers = compiled.program.registers(values[None])
         self.meshing = Meshing(
             compiled.program.hoisted,

@@ -41,7 +41,9 @@ class RenewalSolver(RowSolver):
     def __init__(self, model: StateModel, times: Array, tolerance: float) -> None:
         if model.failed & model.start.states.keys():
             raise Unsupported("it may start in a failed state")
-        self.system, self.layout, self._intervals = model, Layout.of(model, times), len(times) - 1
+        self.system = model
+        self.layout = Layout.of(model, times)
+        self._intervals = len(times) - 1
         self._compiled, self._accounts, spans = compile_states(model), Accounts(model), self.layout.spans
         self.falls_back = bool(model.inspections or model.tariff) or not all(
             shares.single for shares in (model.start, *(move.to for move in model.moves))
@@ -58,7 +60,8 @@ class RenewalSolver(RowSolver):
             spans.get("cost_items", cost).stop,
             model.is_failed,
         )
-        self._first_stride, structure = self._plan_strides(1), self._compiled.structure
+        self._first_stride = self._plan_strides(1)
+        structure = self._compiled.structure
         self._has_delays = bool((structure.formulas["family"] == FIXED).any())
         self._linked_alike = not self._has_delays and not structure.states["counts_shocks"].any()
         self._graphs: dict[bytes, PhaseGraph] = {}
@@ -101,10 +104,14 @@ class RenewalSolver(RowSolver):
 
     def _refine(self, rows: Array, stop: Array) -> tuple[Array, Array, float]:
         """For one row, or for several that are alike. Each attempt takes those that miss the tolerance."""
-        stays, (stride, halved) = self.stays(rows[0]), self._first_stride
+        stays = self.stays(rows[0])
+        stride, halved = self._first_stride
         value, error = np.zeros((2, len(rows), self.layout.width))
-        left, stride = np.arange(len(rows)), stride // 2 if halved else stride
-        before, worst, effort = None, None, 0.0
+        left = np.arange(len(rows))
+        stride = stride // 2 if halved else stride
+        before = None
+        worst = None
+        effort = 0.0
         while True:
             effort += len(left) * self._require_affordable(stays, stride, worst)
             batch, overflowed = self.attempt(
@@ -112,9 +119,11 @@ class RenewalSolver(RowSolver):
             )
             value[left], error[left] = batch.out[:, VALUE], batch.out[:, ERROR]
             if halved and before is None:
-                stride, before = 2 * stride, value[left]
+                stride = 2 * stride
+                before = value[left]
                 continue
-            worst, missed = float(batch.worst.max()), ~(batch.worst + batch.overflows.sum(1) <= 1)
+            worst = float(batch.worst.max())
+            missed = ~(batch.worst + batch.overflows.sum(1) <= 1)
             if not missed.any() or stop[0]:
                 add_derived(self.layout, self.system, rows, value, error)
                 return value, error, effort
@@ -122,7 +131,8 @@ class RenewalSolver(RowSolver):
             if worst > 0.5:
                 for step_error in batch.worst[missed].tolist():
                     self._require_hope(stays, stride, step_error)
-                stride, before = 2 * stride, value[left]
+                stride = 2 * stride
+                before = value[left]
             for index, state in enumerate(stays.records["state"]):
                 excess = 2 * batch.overflows[0, state] * len(stays.records)
                 if excess > 1 and worst * self._accuracy.tolerance < 0.1:
@@ -181,11 +191,9 @@ class RenewalSolver(RowSolver):
 
     def _require_affordable(self, stays: Stays, stride: float, worst: float | None) -> float:
         """The effort of an attempt, if it is within the limits."""
-        channels, heads, cells = (
-            len(self._graph(stays).channels),
-            len(stays.records),
-            stride * self._intervals,
-        )
+        channels = len(self._graph(stays).channels)
+        heads = len(stays.records)
+        cells = stride * self._intervals
         effort = 2e5 + 0.2 * channels * cells * (cells + 400) + 15 * heads**2 * (cells + heads)
         # A model that is merely large may double its cells twice, however impatient the run.
         hopeful = worst is None or effort <= self.patience or stride <= 4 * self._first_stride[0]

@@ -27,7 +27,9 @@ def enter(
     """Add all but the fixed delays of a stay that begins in this cell."""
     left = moments.shape[1] - cell
     for row in range(len(channels)):
-        channel, arrived, since = channels[row], 0.0, 0.0
+        channel = channels[row]
+        arrived = 0.0
+        since = 0.0
         for lag in range(left + 1):
             if channel.curve != NOWHERE and (cell + lag) % out.stride == 0:
                 for degree in range(2):
@@ -36,8 +38,11 @@ def enter(
                     )
             if lag == left:
                 break
-            m0, m1, m2 = mass * moments[row, lag, 0], mass * moments[row, lag, 1], mass * moments[row, lag, 2]
-            arrived, since = arrived + m0, since + m0 * (left - lag) - m1
+            m0 = mass * moments[row, lag, 0]
+            m1 = mass * moments[row, lag, 1]
+            m2 = mass * moments[row, lag, 2]
+            arrived = arrived + m0
+            since = since + m0 * (left - lag) - m1
             for target in (channel.target, channel.account):
                 if target != NOWHERE:
                     source = out.sources[target, cell + lag]

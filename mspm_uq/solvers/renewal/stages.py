@@ -76,7 +76,9 @@ def allocate_workspace(
     graph: PhaseGraph, accuracy: Accuracy, intervals: int, stride: int, width: int
 ) -> Workspace:
     """`stride` is the number of cells from one output time to the next, and `width` that of a solution."""
-    cells, heads, phases = intervals * stride, len(graph.heads), graph.phases + graph.accounts
+    cells = intervals * stride
+    heads = len(graph.heads)
+    phases = graph.phases + graph.accounts
     channels = allocate_channels(len(graph.channels), heads, cells)
     direct = Direct(
         np.empty((phases, cells, 3)),
@@ -147,7 +149,9 @@ def _start(workspace: Workspace, r: Array) -> None:
 @compiled
 def conclude(workspace: Workspace, batch: Batch, row: int, transitions: float, sharp: bool) -> None:
     """After a march: its costs, and its errors."""
-    direct, step, accuracy = workspace.direct, workspace.grid.step, workspace.accuracy
+    direct = workspace.direct
+    step = workspace.grid.step
+    accuracy = workspace.accuracy
     dearest = accrue(
         part(workspace.scratch.entries, workspace.equations.phases, len(direct.lumps)),
         direct.lumps,

@@ -45,7 +45,8 @@ def running_sums(tree: Array, at: int) -> Lanes:
 @inlined
 def pick_leaf(tree: Array, first_leaf: int, root: Lanes, rest: float) -> int:
     """The leaf that `rest`, below the sum of all, falls in. It takes no branch that depends on `rest`."""
-    sums, at = root, int64(0)
+    sums = root
+    at = int64(0)
     while True:
         child = count_up_to(sums, rest, FAN) & (FAN - 1)
         if at >= first_leaf:
@@ -78,11 +79,13 @@ def set_due(dues: Array, leaf: int, due: float) -> None:
 @inlined
 def soonest(dues: Array, first_leaf: int) -> int:
     """The first of the leaves that are due at the earliest instant."""
-    at, tie = int64(0), _node_least(dues, 0) * (1 + TIE)
+    at = int64(0)
+    tie = _node_least(dues, 0) * (1 + TIE)
     while True:
         # Counts the leading entries that are all late, by comparisons that do not wait for each other.
         # Not in lanes: on some processors one wide instruction slows all the narrow ones around it.
-        two, later = _least(dues[at], dues[at + 1]), _least(dues[at + 4], dues[at + 5])
+        two = _least(dues[at], dues[at + 1])
+        later = _least(dues[at + 4], dues[at + 5])
         four = _least(two, _least(dues[at + 2], dues[at + 3]))
         six = _least(four, later)
         early = int64(dues[at] > tie) + int64(two > tie) + int64(_least(two, dues[at + 2]) > tie)

@@ -124,9 +124,11 @@ def tally_move(
 ) -> None:
     """Each of the last two is a sample of the factors, and a state."""
     point = max(math.ceil((h.now * (1 - 2 * TIE) - rules.begins) * rules.per_time), 0)
-    look, count = 0, len(rules.looks)
+    look = 0
+    count = len(rules.looks)
     if unlikely(count != 0):
-        look, placed = rules.first_looks[point], max(h.now, h.inspected)
+        look = rules.first_looks[point]
+        placed = max(h.now, h.inspected)
         while look < count and rules.looks[look] < placed:
             look += 1
     when = (h.now, point, look)
@@ -140,7 +142,9 @@ def tally_move(
 @inlined
 def occupy(rules: Rules, out: Tallies, row: Row, state: int, when: When, sign: float, weight: float) -> None:
     """Adds or takes back a presence in a state."""
-    (time, point, look), sums, origin = when, row.sums, rules.origins[state]
+    time, point, look = when
+    sums = row.sums
+    origin = rules.origins[state]
     sums[rules.states + origin * rules.points + point] += sign * weight
     out.batch[rules.time_in_state + origin] += sign * (rules.horizon - time)
     if look < len(rules.looks):
@@ -158,10 +162,14 @@ def revalue(
     weight: float,
 ) -> None:
     """Changes the measures and the running costs. At the start, the state that is left is NONE."""
-    (time, point, look), (sample, state), sums, squares = when, entered, row.sums, row.squares
+    time, point, look = when
+    sample, state = entered
+    sums = row.sums
+    squares = row.squares
     for measure in range(out.worth.shape[1]):
         before = 0.0 if left[1] == NONE else out.worth[left[0], measure, left[1]]
-        after, column = out.worth[sample, measure, state], rules.measures + measure * rules.points + point
+        after = out.worth[sample, measure, state]
+        column = rules.measures + measure * rules.points + point
         if after == before:
             continue
         change = weight * (after - before)
@@ -192,7 +200,9 @@ def close(out: Tallies, row: Row, histories: int, weight: float) -> None:
         for at in range(len(row.steps)):
             step = row.steps[at]
             onward += step.unpaid_onward
-            unpaid, step.unpaid, step.unpaid_onward = 1.0 * (step.unpaid + onward), 0, 0
+            unpaid = 1.0 * (step.unpaid + onward)
+            step.unpaid = 0
+            step.unpaid_onward = 0
             if unpaid:
                 charge(out.ledger, row.sample, int64(costs.INSPECTION), step.subject, step.time, unpaid)
         settle(out.ledger, row.sums, row.squares, weight, 1.0 * histories)

@@ -33,10 +33,8 @@ class Ledger(NamedTuple):
 
 def open_ledger(system: System, layout: Layout, rows: Array) -> Ledger:
     items = system.tariff.items if system.tariff else ()
-    events, points = (
-        np.zeros((len(items), len(system.events)), bool),
-        np.zeros(len(layout.labels["time"]), POINT),
-    )
+    events = np.zeros((len(items), len(system.events)), bool)
+    points = np.zeros(len(layout.labels["time"]), POINT)
     for event, item in zip(events, items, strict=True):
         event[list(item.subjects) if item.kind == EVENT else []] = True
     points["time"] = layout.labels["time"]
@@ -59,7 +57,8 @@ def _point_at(points: Array, time: float) -> int:
 @compiled
 def charge(ledger: Ledger, row: int, kind: int, subject: int, time: float, times: float) -> None:
     """Every item of this kind that the subject falls under, so many times over."""
-    prices, points = ledger.prices[row], ledger.points
+    prices = ledger.prices[row]
+    points = ledger.points
     for index in range(len(ledger.items)):
         item = ledger.items[index]
         if item.kind == kind and (
@@ -74,20 +73,22 @@ def charge(ledger: Ledger, row: int, kind: int, subject: int, time: float, times
 @compiled
 def set_level(ledger: Ledger, row: int, index: int, level: float, time: float) -> None:
     """From this time on, the item's price is paid `level` times over for each unit of time."""
-    prices, points, item = ledger.prices[row], ledger.points, ledger.items[index]
-    change, item.rate = level * prices[index] - item.rate, level * prices[index]
+    prices = ledger.prices[row]
+    points = ledger.points
+    item = ledger.items[index]
+    change = level * prices[index] - item.rate
+    item.rate = level * prices[index]
     if change != 0:
-        so_far, point = (
-            annuity_of(prices[len(prices) - 1], time - points[0].time),
-            points[_point_at(points, time)],
-        )
+        so_far = annuity_of(prices[len(prices) - 1], time - points[0].time)
+        point = points[_point_at(points, time)]
         point.slope, point.lump = point.slope + change, point.lump - change * so_far
         item.total += change * (points[len(points) - 1].annuity - so_far)
 
 
 @compiled
 def begin_row(ledger: Ledger, row: int) -> None:
-    prices, points = ledger.prices[row], ledger.points
+    prices = ledger.prices[row]
+    points = ledger.points
     for at in range(len(points)):
         points[at].annuity = annuity_of(prices[len(prices) - 1], points[at].time - points[0].time)
 
@@ -95,14 +96,21 @@ def begin_row(ledger: Ledger, row: int) -> None:
 @compiled
 def settle(ledger: Ledger, sums: Array, squares: Array, weight: float, histories: float) -> None:
     """Adds a history, or a batch of them, to the tallies, and leaves the ledger blank."""
-    lump, slope, points = 0.0, 0.0, len(ledger.points)
+    lump = 0.0
+    slope = 0.0
+    points = len(ledger.points)
     for at in range(points + len(ledger.items)):
         if at < points:
             point = ledger.points[at]
-            lump, slope, point.lump, point.slope = lump + point.lump, slope + point.slope, 0.0, 0.0
+            lump = lump + point.lump
+            slope = slope + point.slope
+            point.lump = 0.0
+            point.slope = 0.0
             value = lump + slope * point.annuity
         else:
             item = ledger.items[at - points]
-            value, item.total, item.rate = item.total, 0.0, 0.0
+            value = item.total
+            item.total = 0.0
+            item.rate = 0.0
         sums[ledger.first + at] += weight * value
         squares[ledger.first + at] += weight * value * value / histories

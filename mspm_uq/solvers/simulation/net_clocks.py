@@ -41,7 +41,9 @@ def refresh_paced(
         rng, due, valid = next_firing(
             net.code, net.formulas[node.owner], r, work.paces, (table, speed, node.kept, now), end, rng
         )
-        node.table, node.speed, node.invalid = table, speed, not valid
+        node.table = table
+        node.speed = speed
+        node.invalid = not valid
         set_due(work.dues, int64(node.leaf), due if due <= end else math.inf)
     return rng
 

@@ -73,18 +73,22 @@ _WATCHED = 1000
 @compiled
 def _pick_immediate(net: Structure, work: Working, r: Array, now: float, u: float) -> tuple[int, int]:
     """Returns (status, transition)."""
-    top, total, chosen = TIMED, 0.0, work.ready[0]
+    top = TIMED
+    total = 0.0
+    chosen = work.ready[0]
     for at in range(work.sizes[READY]):
         top = max(top, int64(work.nodes[work.ready[at]].rank))
     for at in range(work.sizes[READY]):
         index = work.ready[at]
-        node, formula = work.nodes[index], net.formulas[index]
+        node = work.nodes[index]
+        formula = net.formulas[index]
         node.weight = 0.0
         if node.rank == top:
             node.weight = formula_at(net.code, formula, r, now - work.arrivals[node.timer], now)
             if not 0 <= node.weight < math.inf:
                 return INVALID, index
-            total, chosen = total + node.weight, index
+            total = total + node.weight
+            chosen = index
     rest = u * total
     for at in range(work.sizes[READY]):
         weight = work.nodes[work.ready[at]].weight
@@ -143,7 +147,8 @@ def _fire(h: History, net: Structure, rules: Rules, work: Working, r: Array) -> 
             refresh_simple(work.tree, r, other)
         else:
             refresh(h, net, work, r, int64(net.affected[at]), rules.end)
-    h.events, h.born = h.events + 1, math.nan
+    h.events = h.events + 1
+    h.born = math.nan
 
 
 @inlined
@@ -185,7 +190,8 @@ def _come_to_rest(h: History, net: Structure, work: Working, r: Array, horizon: 
         if culprit >= 0:
             return _fault(h, NOT_A_NUMBER, culprit), False
     if h.suspect or (work.sizes[BAD_RATES] and net.failed != NO_FORMULA):
-        value, h.suspect = scale_of(net.code, net.formulas[net.failed], r), 0
+        value = scale_of(net.code, net.formulas[net.failed], r)
+        h.suspect = 0
         if math.isnan(value):
             return _fault(h, NOT_A_NUMBER, net.failed), False
         failed = value != 0
@@ -201,7 +207,8 @@ def _come_to_rest(h: History, net: Structure, work: Working, r: Array, horizon: 
 @inlined
 def _race_constants(h: History, net: Structure, rules: Rules, work: Working, r: Array, due: float) -> float:
     """Fire plain transitions up to the next clock or output. Returns when the first one not fired is due."""
-    room, until = min(rules.max_events - _WATCHED - h.events, 100_000), min(due, h.point_time)
+    room = min(rules.max_events - _WATCHED - h.events, 100_000)
+    until = min(due, h.point_time)
     if net.small and work.nodes[net.owners[0]].plain:
         h.rng, h.now, then, h.firing, left = race_small(
             net, work, r, h.rng, h.now, until, rules.horizon, room
@@ -237,7 +244,8 @@ def _tally_until(
     if failed or then > rules.end:
         return DONE
     point = np.ceil(then * rules.per_time)
-    h.point, h.point_time = int64(point), min(point / rules.per_time, rules.end)
+    h.point = int64(point)
+    h.point_time = min(point / rules.per_time, rules.end)
     return _GO_ON
 
 
@@ -295,7 +303,8 @@ def _live(
         then = _race_constants(h, net, rules, work, r, due) if net.leaves and not failed else math.inf
         clocked = due <= then and due < math.inf
         if clocked:
-            then, h.firing = max(due, h.now), net.clock_owners[leaf]
+            then = max(due, h.now)
+            h.firing = net.clock_owners[leaf]
         if (then > h.point_time) | failed:
             status = _tally_until(h, net, rules, work, r, sums, squares, then, failed)
             if status != _GO_ON:
@@ -312,12 +321,23 @@ def _simulate_history(
     net: Structure, rules: Rules, work: Working, rows: Rows, out: Tallies, row: int, history: int
 ) -> tuple[int, int]:
     """Returns a status, and the number of events."""
-    h, r = local_record(out.stopped), rows.registers[row]
+    h = local_record(out.stopped)
+    r = rows.registers[row]
     _reset(net, work, r, rules.horizon)
-    h.rng, h.now, h.point_time, h.point = start_history(rows.streams[row], history), 0.0, 0.0, 0
+    h.rng = start_history(rows.streams[row], history)
+    h.now = 0.0
+    h.point_time = 0.0
+    h.point = 0
     # The last node changes nothing and affects all, so firing it starts every clock.
-    h.firing, h.events, h.instant, h.cause, h.suspect = len(work.nodes) - 1, 0, 0, -1, 0
-    h.stirred, h.row, h.born, h.rested = 0, row, math.nan, out.stopped[0].rested + 1
+    h.firing = len(work.nodes) - 1
+    h.events = 0
+    h.instant = 0
+    h.cause = -1
+    h.suspect = 0
+    h.stirred = 0
+    h.row = row
+    h.born = math.nan
+    h.rested = out.stopped[0].rested + 1
     status = _live(h, net, rules, work, r, out.sums[row], out.squares[row], rows.stop)
     out.stopped[0].rested = h.rested
     if status != DONE:

@@ -153,7 +153,8 @@ def compile_net(net: PetriNet, servers: int, *, tabled: bool = False) -> NetProg
 
 class _Builder:
     def __init__(self, net: PetriNet, servers: int) -> None:
-        self.net, self.compiler = net, Compiler(net.inputs, net.symbols)
+        self.net = net
+        self.compiler = Compiler(net.inputs, net.symbols)
         self.first_place = FIRST_INPUT + len(net.inputs)
         self.place = {name: index for index, name in enumerate(net.symbols)}
         served = [index for index, transition in enumerate(net.transitions) if transition.servers]
@@ -203,7 +204,9 @@ class _Builder:
 
     def _link(self, index: int, transition: NetTransition) -> None:
         """Its firing rule, and the transitions that its firing affects."""
-        node, rule, inputs = self.nodes[index], self.rules[index], transition.inputs
+        node = self.nodes[index]
+        rule = self.rules[index]
+        inputs = transition.inputs
         changed = [change.place for change in rule.changes]
         node["tests"], node["first_affected"], node["rank"] = len(self.arcs), len(self.affected), rule.rank
         node["changes"], node["end"] = self._add_arcs(rule.tests), self._add_arcs(rule.changes)
@@ -219,7 +222,8 @@ class _Builder:
 
     def _classify(self, node: Any, transition: NetTransition) -> None:
         """Its kind, and the shortcuts that it allows."""
-        timing, failed = transition.timing, self.net.failed
+        timing = transition.timing
+        failed = self.net.failed
         node["kind"] = IMMEDIATE if transition.immediate else MEMORYLESS if timing.memoryless else CLOCKED
         node["memory"] = {"restart": RESTART, "keep": KEEP, "continue": CONTINUE}[transition.clock]
         node["priority"] = transition.priority
@@ -261,13 +265,16 @@ class _Builder:
         return add_pace(self.compiler, reduce(partial(combined, "*"), parts), list(self.net.symbols), {})
 
     def finish(self, tabled: list[int]) -> NetProgram:
-        net, compiler, nodes = self.net, self.compiler, self.nodes
+        net = self.net
+        compiler = self.compiler
+        nodes = self.nodes
         memoryless = np.flatnonzero(nodes["kind"] <= MEMORYLESS).tolist()
         clocked = sorted(
             np.flatnonzero(np.isin(nodes["kind"], [CLOCKED, PACED])).tolist(),
             key=lambda i: (-nodes["priority"][i], nodes["owner"][i]),
         )
-        (first_leaf, owners), (first_clock, clock_owners) = self._plant(memoryless), self._plant(clocked)
+        first_leaf, owners = self._plant(memoryless)
+        first_clock, clock_owners = self._plant(clocked)
         fits = 0 < len(memoryless) <= FAN and len(net.places) <= FAN
         failed = compiler.formula([net.failed]) if net.failed else NO_FORMULA
         measures = [compiler.formula([measure]) for measure in net.measures.values()]

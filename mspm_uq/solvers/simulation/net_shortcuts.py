@@ -17,7 +17,8 @@ def may_become_true(condition: Expression, transition: NetTransition, place: dic
 
     def leaf(term: float | str) -> Trend:
         position = place.get(term, -1) if isinstance(term, str) else -1
-        taken, given = transition.inputs.get(position), transition.outputs.get(position)
+        taken = transition.inputs.get(position)
+        given = transition.outputs.get(position)
         signs = [sign for sign, arc in ((-1, taken), (1, given)) if arc is not None and taken != given]
         return frozenset(signs), False
 
@@ -67,7 +68,8 @@ def as_product(transition: NetTransition, place: dict[str, int]) -> tuple[Expres
         for position, operand in enumerate(operands):
             if operand is None or (operand[1] and not (name == "*" or (name == "/" and position == 0))):
                 return None
-            terms, places = terms + operand[0], places + operand[1]
+            terms = terms + operand[0]
+            places = places + operand[1]
         return [*terms, Operation(name, len(operands))], places
 
     product = rate.fold(leaf, apply)

@@ -36,10 +36,12 @@ class NetSimulator(Solver):
         """
         self.system = net
         self.layout = Layout.of(net, times)
-        self._compiled, self._pieces = compile_net(net, servers=16), 1024
+        self._compiled = compile_net(net, servers=16)
+        self._pieces = 1024
         self._effort_per_event = 2 * self._compiled.program.effort_per_event(tabulated=False)
         starts = {section: span.start for section, span in self.layout.spans.items()}
-        horizon, fields = float(times[-1]), net_tallies.Rules._fields
+        horizon = float(times[-1])
+        fields = net_tallies.Rules._fields
         self._rules = net_tallies.Rules(
             horizon,
             horizon * (1 + TIE),
@@ -51,10 +53,13 @@ class NetSimulator(Solver):
         )
 
     def solve(self, work: Work, stop: Array) -> Solution:
-        net, layout, slopes = self.system, self.layout, self._slopes(work.values[:, 0])
+        net = self.system
+        layout = self.layout
+        slopes = self._slopes(work.values[:, 0])
         while True:
             # Room for more servers or tables changes no draw, so a block that lacks it simply starts again.
-            compiled, pieces = self._compiled, self._pieces
+            compiled = self._compiled
+            pieces = self._pieces
             registers = compiled.program.registers(work.values[:, 0])
             working = self._working(compiled, pieces, work)
             sums, squares = np.zeros((2, len(work), layout.width))
@@ -83,7 +88,8 @@ class NetSimulator(Solver):
         count = work.histories[:, None]
         layout.view(sums, "reliability")[:] = count - layout.view(sums, "failure")
         for section in layout.spans.keys() & {"time_in_state", "counts", "average_measures"}:
-            span, batches = layout.spans[section], np.minimum(work.histories, BATCHES)
+            span = layout.spans[section]
+            batches = np.minimum(work.histories, BATCHES)
             squares[:, span] = unbatch(sums[:, span], squares[:, span], work.histories, batches)
         np.copyto(squares, sums, where=layout.is_probability)
         add_state_averages(layout, sums, squares, squared=True)
@@ -91,7 +97,9 @@ class NetSimulator(Solver):
         return Solution(sums / count, squares / count, effort)
 
     def _working(self, compiled: NetProgram, pieces: int, work: Work) -> Working:
-        net, nodes, registers = self.system, len(compiled.nodes), len(compiled.program.blank)
+        net = self.system
+        nodes = len(compiled.nodes)
+        registers = len(compiled.program.blank)
         return Working(
             nodes=aligned_copy(compiled.nodes),
             arcs=compiled.arcs.copy(),
@@ -132,11 +140,9 @@ class NetSimulator(Solver):
         return slopes
 
     def _describe(self, status: int, history: History, row: Array, registers: Array, working: Working) -> str:
-        (culprit, time), net, structure = (
-            history[["culprit", "now"]].tolist(),
-            self.system,
-            self._compiled.structure,
-        )
+        culprit, time = history[["culprit", "now"]].tolist()
+        net = self.system
+        structure = self._compiled.structure
         marking = registers[structure.first_place :][: len(net.places)]
         situation = f"at time age={time:.6g}, with {describe_marking(net, marking)}"
         if status == net_tallies.TOO_MANY_TOKENS:
@@ -153,7 +159,8 @@ class NetSimulator(Solver):
                 structure.first_measure + i: f"net.measures.{name}" for i, name in enumerate(net.measures)
             }
             return describe_not_finite(keys.get(culprit, "net.failed"), situation)
-        node, tables = working.nodes[culprit], working.paces.use[0]
+        node = working.nodes[culprit]
+        tables = working.paces.use[0]
         timing = net.transitions[node["owner"]].timing
         if status == net_tallies.NO_SERVER:
             return (
@@ -164,7 +171,8 @@ class NetSimulator(Solver):
             return describe_rough_pace(timing)
         if status == net_tallies.INVALID:
             if tables["outcome"]:
-                time, situation = tables["age"], f"at time age={tables['age']:.6g}"
+                time = tables["age"]
+                situation = f"at time age={tables['age']:.6g}"
             sojourn = time - node["origin"]
             sojourn = node["kept"] + node["speed"] * sojourn if node["kind"] == PACED else sojourn
             values = dict(zip(net.inputs + net.symbols, [*row, *marking], strict=True))

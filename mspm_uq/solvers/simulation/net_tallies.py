@@ -58,7 +58,8 @@ def observe(
     net: Structure, rules: Rules, shown: Array, r: Array, point: int, sums: Array, squares: Array
 ) -> tuple[int, int]:
     """Tally how the marking differs from the last one tallied. Returns a status, and what is at fault."""
-    places, changed = len(net.initial), point == 0
+    places = len(net.initial)
+    changed = point == 0
     marking = part(r, net.first_place, places)
     for place in range(places):
         tokens = marking[place]
@@ -68,10 +69,8 @@ def observe(
             sums[rules.states + place * rules.points + point] += min(tokens, 1.0) - min(shown[place], 1.0)
             shown[place], changed = tokens, True
     for measure in range(len(shown) - places if changed else 0):
-        value, before = (
-            scale_of(net.code, net.formulas[net.first_measure + measure], r),
-            shown[places + measure],
-        )
+        value = scale_of(net.code, net.formulas[net.first_measure + measure], r)
+        before = shown[places + measure]
         if not abs(value) < 1e150:
             return NOT_A_NUMBER, net.first_measure + measure
         sums[rules.measures + measure * rules.points + point] += value - before
@@ -133,13 +132,15 @@ def take_back_failure(
     rested: int,
 ) -> None:
     """The marking has just been tallied for good, and the firings that led to it have been counted."""
-    places, left = len(net.initial), rules.horizon - now
+    places = len(net.initial)
+    left = rules.horizon - now
     for place in range(places):
         occupied = min(r[net.first_place + place], 1.0)
         sums[rules.states + place * rules.points + point] -= occupied
         work.marked[net.first_place + place] -= left * occupied
     for measure in range(len(work.shown) - places):
-        value, column = work.shown[places + measure], rules.measures + measure * rules.points + point
+        value = work.shown[places + measure]
+        column = rules.measures + measure * rules.points + point
         sums[column], squares[column] = sums[column] - value, squares[column] - value * value
         work.held[1, measure] -= left * value
     for index in range(len(work.ledger.items)):
@@ -155,7 +156,9 @@ def take_back_failure(
 def close_tallies(
     net: Structure, rules: Rules, work: Working, out: Tallies, row: int, histories: int
 ) -> None:
-    sums, squares, nodes = out.sums[row], out.squares[row], work.nodes
+    sums = out.sums[row]
+    squares = out.squares[row]
+    nodes = work.nodes
     for place in range(len(net.initial)):
         close_batch(
             sums, squares, rules.time_in_state + place, work.marked[net.first_place + place], histories

@@ -87,7 +87,8 @@ class Cache(NamedTuple):
 
 
 def allocate_cache(compiled: StateProgram, pool: int, pace_pieces: int) -> Cache:
-    states, formulas = compiled.structure.states, compiled.program.formulas
+    states = compiled.structure.states
+    formulas = compiled.program.formulas
     widest = max(compiled.widest, 1)
     depth = max(4096 // pool, 32) if states["counts_shocks"].any() else 1
     shapes = formulas["shape"] != NO_SHAPE
@@ -121,7 +122,10 @@ def _prepare_varying(
     model: Structure, cache: Cache, r: Array, member: int, exit: Any, horizon: float
 ) -> None:
     formula = model.formulas[exit.formula]
-    exit.reach, exit.power, exit.start, exit.stop = math.inf, 0.0, 0, 0
+    exit.reach = math.inf
+    exit.power = 0.0
+    exit.start = 0
+    exit.stop = 0
     if model.paces[exit.formula] != STEADY:
         return
     if formula.shape == NO_SHAPE:
@@ -130,7 +134,8 @@ def _prepare_varying(
         if law.family == WEIBULL and law.length == 0:
             exit.power, exit.span = 1 / law.a, law.b * exit.scale ** (-1 / law.a)
     elif formula.family == NO_LAW and not (formula.uses_sojourn and formula.uses_age):
-        envelope, used = cache.envelopes[member, exit.formula], cache.used
+        envelope = cache.envelopes[member, exit.formula]
+        used = cache.used
         if formula.variable or envelope[_STOP] == 0:
             envelope[_START] = used[_PIECES]
             room = min(used[_PIECES] + _ENVELOPE_PIECES, len(cache.pieces))
@@ -147,7 +152,8 @@ def prepare_phase(
     model: Structure, cache: Cache, r: Array, member: int, state: int, shocks: int, horizon: float
 ) -> int:
     """Returns the phase's index, or -1 - the index of an invalid formula."""
-    here, used = model.states[state], cache.used
+    here = model.states[state]
+    used = cache.used
     fits = used[_PHASES] < len(cache.phases) and used[_EXITS] + used[_WIDEST] <= len(cache.exits)
     phase_index, position = (used[_PHASES], used[_EXITS]) if fits else (SPARE, 0)
     phase = cache.phases[phase_index]
@@ -163,7 +169,9 @@ def prepare_phase(
             if scale < 0:
                 return -1 - index
             exit = cache.exits[position]
-            exit.scale, exit.formula, exit.clock = scale, index, index - here.first
+            exit.scale = scale
+            exit.formula = index
+            exit.clock = index - here.first
             exit.is_shock = here.exposed and index == here.last - 1
             counts = scale > 0 or model.paces[index] != STEADY  # A clock runs on while its hazard is 0.
             position += counts
@@ -186,7 +194,8 @@ def prepare_phase(
             low = -1.0 if flags & DOUBTFUL else low
     phase.most_extreme = high if low >= 0 and high <= 1 else 1.0
     harmless = shock_rate * (1 - phase.most_extreme) / rate if shock_rate > 0 else 0.0
-    phase.rate, phase.mean_wait = rate, 1 / rate
+    phase.rate = rate
+    phase.mean_wait = 1 / rate
     phase.varying = -math.expm1(-reach) if reach < 0.5 else ALWAYS
     phase.ordinary = 1 - (1 - phase.varying) * harmless if reach < 0.5 and harmless > 0 else ALWAYS
     phase.stretch = 1 / (1 - phase.ordinary)
@@ -237,7 +246,9 @@ def fire(
 def fire_paced(model: Structure, cache: Cache, r: Array, exit: Any, clocks: Clocks, rng: Generator) -> Firing:
     """As `fire`, for an exit whose clock has a pace."""
     member, r[SHOCKS], _, age, limit, end = clocks
-    formula, pace, clock = model.formulas[exit.formula], model.paces[exit.formula], cache.clocks[exit.clock]
+    formula = model.formulas[exit.formula]
+    pace = model.paces[exit.formula]
+    clock = cache.clocks[exit.clock]
     clock.table, clock.speed = current_pace(model.code, model.formulas, pace, r, cache.paces, member, end)
     setting = (clock.table, clock.speed, clock.reading, age)
     rng, due, valid = next_firing(model.code, formula, r, cache.paces, setting, age + limit, rng)
@@ -251,4 +262,5 @@ def run_clocks(cache: Cache, start: float, stop: float, carried: float) -> None:
         clock = cache.clocks[at]
         moved = gain(cache.paces, clock.table, clock.speed, start, stop) if carried else 0.0
         clock.reading = (clock.reading + moved) * carried
-        clock.table, clock.speed = STEADY, 1.0
+        clock.table = STEADY
+        clock.speed = 1.0

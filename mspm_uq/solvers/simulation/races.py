@@ -70,19 +70,22 @@ def race(
 
     Returns the time of the last firing, the time and index of the one not fired, and the room left.
     """
-    nodes, tree = work.nodes, work.tree
+    nodes = work.nodes
+    tree = work.tree
     while True:
         root = running_sums(tree, 0)
         rate = lane(root, FAN - 1)
         rng, wait = exponential(rng)
         rng, u = uniform(rng)
-        then, leaf = now + wait / rate, pick_leaf(tree, net.first_leaf, root, u * rate)
+        then = now + wait / rate
+        leaf = pick_leaf(tree, net.first_leaf, root, u * rate)
         if not tree[leaf] > 0 and 0 < rate < math.inf:
             continue  # Only rounding can pick a leaf whose rate is zero.
         node = nodes[net.owners[leaf]]
         if not ((then < until) & node.plain & (room > 0)):
             return rng, now, then, net.owners[leaf], room
-        now, room = then, room - 1
+        now = then
+        room = room - 1
         move_tokens(work.arcs, work.marked, r, node, horizon - now)
         for at in range(int64(node.first_affected), int64(node.last_affected)):
             refresh_simple(tree, r, nodes[net.affected[at]])
@@ -92,7 +95,8 @@ def race(
 def load_small(net: Structure, work: Working) -> None:
     """Row 1 + i of the table is what firing leaf i adds. Row 0 is for the values themselves."""
     for leaf in range(net.leaves):
-        node, row = work.nodes[net.owners[leaf]], work.table[1 + leaf]
+        node = work.nodes[net.owners[leaf]]
+        row = work.table[1 + leaf]
         work.table[0, _WEIGHT + leaf] = node.weight
         for at in range(int64(node.changes), int64(node.end)):
             arc = work.arcs[at]
@@ -109,7 +113,8 @@ def load_small(net: Structure, work: Working) -> None:
 @compiled
 def collect_small(net: Structure, work: Working) -> None:
     for leaf in range(net.leaves):
-        node, row = work.nodes[net.owners[leaf]], work.table[1 + leaf]
+        node = work.nodes[net.owners[leaf]]
+        row = work.table[1 + leaf]
         node.firings, node.time_left = node.firings + row[_FIRINGS], node.time_left + row[_TIME_LEFT]
         row[_FIRINGS] = row[_TIME_LEFT] = 0.0
 
@@ -126,7 +131,9 @@ def race_small(
     room: int,
 ) -> Race:
     """As `race`."""
-    table, first_row, start = flat(work.table), work.table[0], now
+    table = flat(work.table)
+    first_row = work.table[0]
+    start = now
     for leaf in range(net.leaves):
         node = work.nodes[net.owners[leaf]]
         first_row[_FACTOR_1 + leaf], first_row[_FACTOR_2 + leaf] = r[node.factor_1], r[node.factor_2]
@@ -136,18 +143,14 @@ def race_small(
     for place in range(len(net.initial)):
         first_row[place] = r[net.first_place + place]
         work.marked[net.first_place + place] -= (horizon - start) * min(first_row[place], 1.0)
-    marking, first, second, weight = (
-        load(first_row, _MARKING),
-        load(first_row, _FACTOR_1),
-        load(first_row, _FACTOR_2),
-        load(first_row, _WEIGHT),
-    )
-    spare_1, spare_2, spare_3, marked = (
-        load(first_row, _SPARE_1),
-        load(first_row, _SPARE_2),
-        load(first_row, _SPARE_3),
-        splat(0.0),
-    )
+    marking = load(first_row, _MARKING)
+    first = load(first_row, _FACTOR_1)
+    second = load(first_row, _FACTOR_2)
+    weight = load(first_row, _WEIGHT)
+    spare_1 = load(first_row, _SPARE_1)
+    spare_2 = load(first_row, _SPARE_2)
+    spare_3 = load(first_row, _SPARE_3)
+    marked = splat(0.0)
     while True:
         # One test, not three: joining masks is slow without AVX-512.
         rates = where_positive(least(least(spare_1, spare_2), spare_3), first * second * weight)
@@ -168,19 +171,17 @@ def race_small(
             if (leaf >= net.leaves or not lane(rates, leaf) > 0) and 0 < rate < math.inf:
                 continue
             break
-        now, room, row = now + wait, room - 1, part(table, _ROW * (1 + leaf), _ROW)
+        now = now + wait
+        room = room - 1
+        row = part(table, _ROW * (1 + leaf), _ROW)
         marked = marked + where_positive(marking, splat(wait))
         row[_FIRINGS], row[_TIME_LEFT] = row[_FIRINGS] + 1, row[_TIME_LEFT] + (horizon - now)
-        marking, first, second = (
-            marking + load(row, _MARKING),
-            first + load(row, _FACTOR_1),
-            second + load(row, _FACTOR_2),
-        )
-        spare_1, spare_2, spare_3 = (
-            spare_1 + load(row, _SPARE_1),
-            spare_2 + load(row, _SPARE_2),
-            spare_3 + load(row, _SPARE_3),
-        )
+        marking = marking + load(row, _MARKING)
+        first = first + load(row, _FACTOR_1)
+        second = second + load(row, _FACTOR_2)
+        spare_1 = spare_1 + load(row, _SPARE_1)
+        spare_2 = spare_2 + load(row, _SPARE_2)
+        spare_3 = spare_3 + load(row, _SPARE_3)
     store(first_row, _MARKING, marking)
     for place in range(len(net.initial)):
         r[net.first_place + place] = first_row[place]

@@ -24,7 +24,9 @@ def inspect(h: History, model: Structure, r: Array, inspection: int, time: float
     """The formula of the find, or NONE; and whether the inspection is made. An invalid formula is returned
     too, and is then the culprit.
     """
-    here, time, condition = model.states[h.state], max(time, h.now), model.conditions[h.state, inspection]
+    here = model.states[h.state]
+    time = max(time, h.now)
+    condition = model.conditions[h.state, inspection]
     if here.failed:
         return NONE, False
     if unlikely(condition != NONE):
@@ -48,8 +50,11 @@ def inspect(h: History, model: Structure, r: Array, inspection: int, time: float
 
 @compiled
 def _plan_next(extra: Extras, r: Array, at: int) -> None:
-    schedule, due, times = extra.plans.counted[at], extra.due[at], extra.plans.times
-    last, due.offset = due.offset, math.inf
+    schedule = extra.plans.counted[at]
+    due = extra.due[at]
+    times = extra.plans.times
+    last = due.offset
+    due.offset = math.inf
     if schedule.every != NONE:
         due.offset = r[times[schedule.first_time]] + due.done * r[schedule.every]
     for index in range(schedule.first_time, schedule.last_time if schedule.every == NONE else 0):
@@ -64,23 +69,28 @@ def restart_schedules(
 ) -> None:
     """Those whose anchor is entered. At the start, `left` is NONE."""
     for at in range(len(extra.due)):
-        due, inside = extra.due[at], extra.plans.anchors[at]
+        due = extra.due[at]
+        inside = extra.plans.anchors[at]
         if left == NONE:
-            due.origin, due.offset = 0.0, math.inf
+            due.origin = 0.0
+            due.offset = math.inf
         stays = left != NONE and (inside[left] if extra.plans.counted[at].is_mode else keeps_clocks)
         if inside[entered] and not stays:
-            due.origin, due.done = now, 0
+            due.origin = now
+            due.done = 0
             _plan_next(extra, r, at)
 
 
 @compiled
 def _next_counted(h: History, rules: Rules, extra: Extras, row: Row, drawn: float) -> tuple[int, float]:
     """The counted schedule whose inspection comes before the drawn event and the next step, or NONE."""
-    first, time = int64(NONE), min(drawn * (1 - TIE), rules.horizon * (1 - TIE))
+    first = int64(NONE)
+    time = min(drawn * (1 - TIE), rules.horizon * (1 - TIE))
     for at in range(len(extra.due)):
         due = extra.due[at].origin + extra.due[at].offset
         if due < time * (1 - TIE * (first != NONE)):
-            first, time = at, due
+            first = at
+            time = due
     if first != NONE and h.step < len(row.steps):
         # At one instant, inspections go in the order in which they are listed.
         step = row.steps[h.step]
@@ -94,7 +104,9 @@ def _to_reading(h: History, model: Structure, rules: Rules, extra: Extras, r: Ar
     """Up to an exact reading, which a free path would never hit. With no event on the way, the path is a
     bridge to it. Where an event would not fail the unit, half of the histories look for one instead.
     """
-    here, passage, may_go_on = model.states[h.state], extra.plans.growth[h.state].passage, False
+    here = model.states[h.state]
+    passage = extra.plans.growth[h.state].passage
+    may_go_on = False
     for index in range(here.first, here.last):
         may_go_on |= model.effects[index].follows_damage
     may_go_on |= passage != NONE and not model.states[model.targets[passage]].failed
@@ -111,7 +123,8 @@ def interpose(
     h: History, model: Structure, rules: Rules, extra: Extras, out: Tallies, row: Row, drawn: float
 ) -> int:
     """The formula of the first event before the `drawn` time and the next step, or NONE."""
-    r, path = row.registers[h.member], extra.path[0]
+    r = row.registers[h.member]
+    path = extra.path[0]
     h.culprit, r[SHOCKS] = NONE, h.shocks
     while True:
         at, time = _next_counted(h, rules, extra, row, drawn)

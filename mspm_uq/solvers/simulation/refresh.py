@@ -62,9 +62,11 @@ def _is_enabled(net: Structure, work: Working, r: Array, node: Any) -> bool:
 def _schedule(
     h: History, net: Structure, work: Working, r: Array, index: int, sojourn: float, end: float
 ) -> None:
-    node, formula = work.nodes[index], net.formulas[index]
+    node = work.nodes[index]
+    formula = net.formulas[index]
     scale = checked_scale(net.code, formula, r) if node.follows_marking else r[formula.scale]
-    wait, valid = 0.0 if scale < 0 else math.inf, scale >= 0
+    wait = 0.0 if scale < 0 else math.inf
+    valid = scale >= 0
     if scale > 0 and formula.shape != NO_SHAPE:
         h.rng, wait, valid = thin(net.code, formula, r, scale, sojourn, h.now, end - h.now, h.rng)
     elif scale > 0 and formula.family == FIXED and r[formula.length] == 0:
@@ -72,7 +74,8 @@ def _schedule(
     elif scale > 0:
         h.rng, draw = exponential(h.rng)
         wait = law_wait(law_of(formula, r), sojourn, draw / scale)
-    node.invalid, due = not (valid and wait >= 0), h.now + (wait if wait >= 0 else 0.0)
+    node.invalid = not (valid and wait >= 0)
+    due = h.now + (wait if wait >= 0 else 0.0)
     set_due(work.dues, int64(node.leaf), due if due <= end else math.inf)
 
 
@@ -97,7 +100,8 @@ def refresh(h: History, net: Structure, work: Working, r: Array, index: int, end
             set_due(work.dues, int64(node.leaf), math.inf)
         elif not was or node.follows_marking:
             if not was:
-                node.origin, node.born = h.now - node.kept, h.now
+                node.origin = h.now - node.kept
+                node.born = h.now
             _schedule(h, net, work, r, index, h.now - node.origin if was else node.kept, end)
     elif node.kind == SERVED:
         h.rng = refresh_servers(net, work, r, index, h.now, end, h.born, h.rng)

@@ -55,8 +55,11 @@ def plan_calendar(model: StateModel, rows: Array, times: Array, pauses: bool = F
     timing = [
         model.inputs.index(name) for inspection in model.inspections for name in inspection.timing_names
     ]
-    parts, weights = [np.zeros(0, STEP)], np.zeros((0, len(model.states)))
-    ranges, known, taken = np.zeros((len(rows), 3), np.int64), dict[bytes, list[int]](), 0
+    parts = [np.zeros(0, STEP)]
+    weights = np.zeros((0, len(model.states)))
+    ranges = np.zeros((len(rows), 3), np.int64)
+    known = dict[bytes, list[int]]()
+    taken = 0
     for index, row in enumerate(rows if model.inspections or model.seen or pauses else ()):
         if (key := row[timing].tobytes()) not in known:
             steps, weights = _steps(model, row, times, pauses)
@@ -104,7 +107,9 @@ def force_entry(
     """The hazard, at `time`, of entering the weighted states; and one of them, drawn by its share of that."""
     here, density, chosen, r[SHOCKS] = model.states[state], 0.0, state, shocks
     for index in range(here.first, here.last):
-        formula, reading, hazard = model.formulas[index], sojourn + time - now, 1.0
+        formula = model.formulas[index]
+        reading = sojourn + time - now
+        hazard = 1.0
         if model.paces[index] != STEADY:
             clock = cache.clocks[index - here.first]
             reading = clock.reading + gain(cache.paces, clock.table, clock.speed, now, time)

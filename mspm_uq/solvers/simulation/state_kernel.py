@@ -78,7 +78,8 @@ def _enter(
 
 @inlined
 def _pick_branch(h: History, model: Structure, r: Array, formula: int) -> Any:
-    at, last = model.first_branch[formula], model.first_branch[formula + 1] - 1
+    at = model.first_branch[formula]
+    last = model.first_branch[formula + 1] - 1
     if unlikely(at != last):
         h.rng, u = uniform(h.rng)
         while at < last and u >= r[model.branches[at].share]:
@@ -89,7 +90,8 @@ def _pick_branch(h: History, model: Structure, r: Array, formula: int) -> Any:
 @inlined
 def _take_shock(h: History, phase: Any, wait: float, carried: float) -> None:
     h.now, h.sojourn = h.now + wait, (h.sojourn + wait) * carried
-    h.shocks, h.phase = h.shocks + 1, int64(phase.next)
+    h.shocks = h.shocks + 1
+    h.phase = int64(phase.next)
 
 
 @inlined
@@ -103,7 +105,8 @@ def _ordinary_shocks(h: History, phases: Array, until: float, carried: float) ->
     phase = phases[h.phase]
     while h.u >= phase.ordinary:
         h.rng, wait = exponential(h.rng)
-        wait, h.u = wait * phase.mean_wait, (h.u - phase.ordinary) * phase.stretch
+        wait = wait * phase.mean_wait
+        h.u = (h.u - phase.ordinary) * phase.stretch
         if (h.now + wait > until) | (h.shocks >= h.room):
             return wait
         _take_shock(h, phase, wait, carried)
@@ -120,7 +123,10 @@ def _race(
     The bounds on the time-varying hazards are laid end to end under one exponential draw. By lack of
     memory, what is left of the draw past one bound is a fresh draw for the next.
     """
-    phase, winner, valid, draw = cache.phases[h.phase], _BY_CONSTANT_RATE, True, -1.0
+    phase = cache.phases[h.phase]
+    winner = _BY_CONSTANT_RATE
+    valid = True
+    draw = -1.0
     h.rng, wait = exponential(h.rng)
     wait *= phase.mean_wait
     if h.u >= phase.varying:
@@ -138,7 +144,8 @@ def _race(
             continue
         if (exit.power > 0) & (h.sojourn == 0):
             root = math.sqrt(draw) if exit.power == 0.5 else draw**exit.power
-            exit_wait, exit_valid = exit.span * root, True
+            exit_wait = exit.span * root
+            exit_valid = True
         else:
             clocks = (h.member, h.shocks, h.sojourn, h.now, min(wait, end - h.now), end)
             if extra is not None and model.paces[exit.formula] != STEADY:
@@ -146,7 +153,9 @@ def _race(
             else:
                 h.rng, exit_wait, exit_valid = fire(model, cache, r, exit, clocks, draw, h.rng)
         if exit_wait < wait * (1 - TIE):
-            wait, winner, valid = exit_wait, index, exit_valid
+            wait = exit_wait
+            winner = index
+            valid = exit_valid
         draw = -1.0
     return wait, winner, valid
 
@@ -154,7 +163,8 @@ def _race(
 @inlined
 def _pick_constant(h: History, exits: Array, phase: Any) -> int:
     """The constant rate that the unused draw falls in. Its place within that rate is kept as the next."""
-    index, rest = int64(phase.middle), h.u * phase.rate
+    index = int64(phase.middle)
+    rest = h.u * phase.rate
     while index < phase.stop - 1 and rest >= exits[index].scale:
         rest -= exits[index].scale
         index += 1
@@ -164,13 +174,15 @@ def _pick_constant(h: History, exits: Array, phase: Any) -> int:
 
 @inlined
 def _begin_tallies(h: History, rules: Rules, out: Tallies, row: Row) -> None:
-    h.earlier_shocks, h.inspected = -h.shocks, 0.0
+    h.earlier_shocks = -h.shocks
+    h.inspected = 0.0
     if unlikely(row.priced):
         for index in range(len(out.ledger.items)):
             out.ledger.items[index].rate = 0.0
         if len(row.registers) > 1:  # Otherwise a whole batch is charged at once.
             charge(out.ledger, row.sample + h.member, int64(costs.INITIAL), int64(NONE), rules.begins, 1.0)
-    when, sample = (rules.begins, 0, 0), row.sample + h.member
+    when = (rules.begins, 0, 0)
+    sample = row.sample + h.member
     occupy(rules, out, row, h.state, when, 1.0, h.weight)
     if unlikely(row.valued):
         revalue(rules, out, row, (sample, int64(NONE)), (sample, h.state), when, h.weight)
@@ -180,7 +192,8 @@ def _begin_tallies(h: History, rules: Rules, out: Tallies, row: Row) -> None:
 def _tally_exit(
     h: History, model: Structure, rules: Rules, out: Tallies, row: Row, sample: int, formula: int, fails: bool
 ) -> None:
-    sums, event = row.sums, model.events[formula]
+    sums = row.sums
+    event = model.events[formula]
     if event != NONE and rules.counts != NONE:
         out.batch[rules.counts + event] += 1
     if fails:
@@ -232,10 +245,19 @@ def _interposed(
     `extra.path[0].time`. The copy keeps `h` itself in the processor's registers.
     """
     copy = out.stopped[0]
-    copy.rng, copy.now, copy.sojourn, copy.until, copy.step = h.rng, h.now, h.sojourn, h.until, h.step
-    copy.state, copy.member, copy.shocks, copy.weight = h.state, h.member, h.shocks, h.weight
+    copy.rng = h.rng
+    copy.now = h.now
+    copy.sojourn = h.sojourn
+    copy.until = h.until
+    copy.step = h.step
+    copy.state = h.state
+    copy.member = h.member
+    copy.shocks = h.shocks
+    copy.weight = h.weight
     formula = interpose(copy, model, rules, extra, out, row, h.now + wait)
-    h.rng, h.weight, h.culprit = copy.rng, copy.weight, copy.culprit
+    h.rng = copy.rng
+    h.weight = copy.weight
+    h.culprit = copy.culprit
     return formula
 
 
@@ -254,7 +276,8 @@ def _take_sighting(
         h.rng, density, state = force_entry(
             model, cache, r, weights, h.state, h.shocks, h.sojourn, h.now, time, h.rng
         )
-        h.weight, h.now = h.weight * density * step.open, time
+        h.weight = h.weight * density * step.open
+        h.now = time
         return state
     h.weight *= weights[h.state] * (step.kind != ENTER or h.entered >= step.time * (1 - TIE))
     if step.kind != ENTER:
@@ -276,13 +299,16 @@ def _live(
     stop: Array,
 ) -> int:
     """One history, from entering its first state to failure or the horizon. Returns a status."""
-    pool, first_tallied = len(row.registers), row.first_tallied
+    pool = len(row.registers)
+    first_tallied = row.first_tallied
     while True:
         # What would happen next, and when?
         here = model.states[h.state]
         watched = here.watched | (h.step < first_tallied)
         until = h.until if watched else rules.end
-        wait, winner, valid = _ordinary_shocks(h, cache.phases, until, rules.carried), _ORDINARY_SHOCK, True
+        wait = _ordinary_shocks(h, cache.phases, until, rules.carried)
+        winner = _ORDINARY_SHOCK
+        valid = True
         r = row.registers[h.member]
         if wait < 0:
             if unlikely(h.phase == UNPREPARED):
@@ -307,7 +333,8 @@ def _live(
                 if h.weight == 0:
                     return DONE
                 if formula != NONE:
-                    wait, valid = max(extra.path[0].time - h.now, 0.0), h.culprit == NONE
+                    wait = max(extra.path[0].time - h.now, 0.0)
+                    valid = h.culprit == NONE
                     h.rng, h.u = uniform(h.rng)
                     break
             if not h.now + wait > h.until:
@@ -330,7 +357,9 @@ def _live(
                         1.0,
                     )
                 if formula != NONE:
-                    wait, valid, by_step = max(step.time - h.now, 0.0), h.culprit == NONE, True
+                    wait = max(step.time - h.now, 0.0)
+                    valid = h.culprit == NONE
+                    by_step = True
                     break
             elif extra is not None:
                 target = _take_sighting(h, model, rules, cache, extra, row, r)
@@ -365,7 +394,8 @@ def _live(
                     model.code, model.formulas[formula + 1], r, h.sojourn + wait, h.now + wait
                 )
             if not 0 <= chance <= 1:
-                formula, valid = formula + 1, False
+                formula = formula + 1
+                valid = False
             elif h.u >= chance:
                 if extra is not None and rules.paced:
                     run_clocks(cache, h.now, h.now + wait, rules.carried)
@@ -384,7 +414,8 @@ def _live(
             if repair == RENEW and not new_flaw(model, rules, extra, r):
                 return NO_FLAW
             if repair != RENEW and not set_damage(model, extra, r, repair, h.sojourn + wait, h.now + wait):
-                formula, valid = repair, False
+                formula = repair
+                valid = False
         if not likely(valid):
             run_clocks(cache, h.now, h.now + wait, 1.0)
             h.now, h.sojourn, h.culprit = h.now + wait, h.sojourn + wait, formula
@@ -399,7 +430,8 @@ def _live(
             return DONE
         if by_step:
             _next_step(h, rules, row, h.step + 1)
-        left, keeps_clocks = (row.sample + h.member, h.state), model.effects[formula].keeps_clocks
+        left = (row.sample + h.member, h.state)
+        keeps_clocks = model.effects[formula].keeps_clocks
         if extra is not None and unlikely(here.interposed):
             restart_schedules(extra, r, h.state, int64(branch.target), keeps_clocks, h.now)
         if likely(not keeps_clocks):
@@ -432,10 +464,18 @@ def _simulate_batch(
     stop: Array,
 ) -> tuple[int, int]:
     """Returns a status, and the number of events."""
-    h, events, all_shocks, starts = local_record(out.stopped), 0, 0, len(model.first_branch) - 2
+    h = local_record(out.stopped)
+    events = 0
+    all_shocks = 0
+    starts = len(model.first_branch) - 2
     for history in range(histories[0], histories[1]):
-        h.rng, h.now, h.member, h.weight = start_history(stream, history), 0.0, 0, 1.0
-        h.room, h.earlier_shocks, h.inspected = rules.max_events, 0, 0.0
+        h.rng = start_history(stream, history)
+        h.now = 0.0
+        h.member = 0
+        h.weight = 1.0
+        h.room = rules.max_events
+        h.earlier_shocks = 0
+        h.inspected = 0.0
         _next_step(h, rules, row, int64(0))
         _redraw(h, len(row.registers))
         if extra is not None and extra.active:
@@ -453,8 +493,12 @@ def _simulate_batch(
         status = _live(h, model, rules, cache, extra, out, row, stop)
         if status != DONE:
             kept = out.stopped[0]
-            kept.now, kept.sojourn, kept.state = h.now, h.sojourn, h.state
-            kept.member, kept.shocks, kept.culprit = h.member, h.shocks, h.culprit
+            kept.now = h.now
+            kept.sojourn = h.sojourn
+            kept.state = h.state
+            kept.member = h.member
+            kept.shocks = h.shocks
+            kept.culprit = h.culprit
             return status, events
         events += rules.max_events - h.room + h.shocks + (not model.states[h.state].failed)
         if rules.mean_shocks != NONE:
@@ -482,7 +526,9 @@ def _simulate_rows(
     out: Tallies,
 ) -> tuple[int, int, int]:
     """Registers are (rows, pool, register). Returns a status, the row that it is of, and the events."""
-    events, pool, priced = 0, rows.registers.shape[1], len(out.ledger.items) > 0
+    events = 0
+    pool = rows.registers.shape[1]
+    priced = len(out.ledger.items) > 0
     for index in range(len(rows.registers)):
         span = calendar.ranges[index]
         row = Row(

@@ -53,7 +53,8 @@ class StateSimulator(Solver):
 
     def __init__(self, model: StateModel, times: Array, max_events: int) -> None:
         _require_reachable_readings(model)
-        self.system, self._times = model, times
+        self.system = model
+        self._times = times
         self.layout = layout = Layout.of(model, times, counts_shocks=True)
         growths = model.damage.growth.values() if model.damage else ()
         if any(growth.diffuses and growth.drift and "damage" in growth.drift.names for growth in growths):
@@ -64,7 +65,8 @@ class StateSimulator(Solver):
         """The room for tables of paces. So does this."""
         self._effort_of_tables: float | None = None
         self._compiled = compile_states(model, simulated=True)
-        paced, horizon = any(timing.pace for timing in model.timings), float(times[-1])
+        paced = any(timing.pace for timing in model.timings)
+        horizon = float(times[-1])
         self._effort_per_event = self._compiled.program.effort_per_event(tabulated=not paced) + 100 * paced
         self._needs_extras = bool(paced or model.damage or model.has_anchor or model.seen)
         looks = np.add.outer(model.inspection_times, np.array([1, 3]) * TIE * horizon).ravel()
@@ -109,7 +111,8 @@ class StateSimulator(Solver):
         # A weighted mean's variance goes by the squared weights, so the same histories are tallied again.
         again = self._moments(work, stop, self._rules._replace(squares_weights=True))
         given = slice(self.layout.spans["evidence"].start)
-        evidence, square = found.value[:, -1:], found.spread[:, -1:]
+        evidence = found.value[:, -1:]
+        square = found.spread[:, -1:]
         mean = found.value[:, given] / np.where(evidence > 0, evidence, np.inf)
         first, second = (
             side[:, given] / np.where(square > 0, square, np.inf) for side in (again.value, again.spread)
@@ -119,10 +122,13 @@ class StateSimulator(Solver):
         return Solution(found.value, found.spread, found.effort + again.effort)
 
     def _moments(self, work: Work, stop: Array, rules: Rules) -> Solution:
-        model, layout, counts = self.system, self.layout, work.histories
+        model = self.system
+        layout = self.layout
+        counts = work.histories
         batches = counts if model.seen else np.minimum(counts, np.maximum(BATCHES, counts // _BATCH_SIZE))
         out, extra, events = self._simulate(work, batches, stop, rules, notes=False)
-        sums, squares = out.sums, out.squares
+        sums = out.sums
+        squares = out.squares
         for section in {"states", "measures", "teeth_states", "teeth_measures"} & layout.spans.keys():
             for tallies in (sums, squares):
                 curves = tallies[:, layout.spans[section]].reshape(
@@ -153,15 +159,18 @@ class StateSimulator(Solver):
         self, work: Work, batches: Array, stop: Array, rules: Rules, *, notes: bool
     ) -> tuple[Tallies, Extras, int]:
         """Again with more room, if it runs out of that."""
-        model, program = self.system, self._compiled
+        model = self.system
+        program = self._compiled
         calendar = plan_calendar(model, work.values[:, 0], self._times, notes)
-        pace_pieces, slots = self._pace_pieces, self._slots
+        pace_pieces = self._pace_pieces
+        slots = self._slots
         simulate = simulate_with_extras if self._needs_extras else simulate_without_extras
         while True:
             rows = Rows(
                 program.program.registers(work.values), work.streams, work.histories, work.first, stop
             )
-            cache, out = allocate_cache(program, work.values.shape[1], pace_pieces), self._tallies(work)
+            cache = allocate_cache(program, work.values.shape[1], pace_pieces)
+            out = self._tallies(work)
             calendar.steps["unpaid"] = calendar.steps["unpaid_onward"] = 0
             extra = allocate_extras(
                 program, calendar, cache.paces, draw_flaws(model, work, slots), len(self._times) * notes

@@ -113,7 +113,8 @@ class Extras(NamedTuple):
 def allocate_extras(
     program: StateProgram, calendar: Calendar, paces: Paces, drawn: tuple[Array, Array], times: int
 ) -> Extras:
-    path, damage = np.zeros(1, PATH), program.model.damage
+    path = np.zeros(1, PATH)
+    damage = program.model.damage
     flaws, first_weights = drawn
     path["history"], path["tolerance"] = -1, _GROWTH_TOLERANCE
     return Extras(
@@ -137,18 +138,22 @@ def draw_flaws(model: StateModel, work: Work, slots: int) -> tuple[Array, Array]
     """`Extras.flaws` and `first_weights`. Each flaw goes by its stream, history and turn alone, so that rows
     and settings share random numbers.
     """
-    names, total = model.flaw_names, int(work.histories.sum())
+    names = model.flaw_names
+    total = int(work.histories.sum())
     if total * slots * len(names) > _MOST_FLAWS:
         raise Fault(f"damage.redraw: a history has over {slots // 2:,} flaws; look for a loop of renewals")
-    flaws, first_weights = np.empty((total, slots, len(names))), np.ones(total)
+    flaws = np.empty((total, slots, len(names)))
+    first_weights = np.ones(total)
     if not (names and model.damage and model.damage.flaw):
         return flaws, first_weights
-    flaw, first_flaw = model.damage.flaw, None
+    flaw = model.damage.flaw
+    first_flaw = None
     if model.damage.starts_at_random and model.start_reading is not None:
         first_flaw = flaw.given(model.damage.initial, constant(model.start_reading))
     ends = work.histories.cumsum()
     for row, count in enumerate(work.histories.tolist()):
-        histories, given = slice(ends[row] - count, ends[row]), model.by_name(work.values[row, 0])
+        histories = slice(ends[row] - count, ends[row])
+        given = model.by_name(work.values[row, 0])
         keys = mixed_keys(work.streams[row], work.first + np.arange(count))
         unit = as_uniform(mixed_keys(keys[:, None], np.arange(slots * flaw.dimensions)))
         try:
@@ -174,7 +179,8 @@ def _checked(model: StateModel, values: dict[str, Any]) -> Array:
 @compiled
 def new_flaw(model: Structure, rules: Rules, extra: Extras, r: Array) -> bool:
     """Returns whether there was one left to take."""
-    path, registers = extra.path[0], extra.plans.flaw_registers
+    path = extra.path[0]
+    registers = extra.plans.flaw_registers
     if len(registers):
         if path.flaw == extra.flaws.shape[1]:
             return False
@@ -216,7 +222,8 @@ def note_damage(extra: Extras, point: int, weight: float) -> None:
 @compiled
 def read_damage(extra: Extras, sighting: int) -> float:
     """The density of a reading with an error. An exact one was aimed at, and sets the damage."""
-    reading, sd = extra.calendar.readings[sighting, 0], extra.calendar.readings[sighting, 1]
+    reading = extra.calendar.readings[sighting, 0]
+    sd = extra.calendar.readings[sighting, 1]
     if sd > 0:
         return math.exp(-0.5 * ((reading - extra.path[0].damage) / sd) ** 2) / (ROOT_2PI * sd)
     if not math.isnan(reading):
@@ -236,7 +243,9 @@ def _grow(
     """As `grow`. `rate` is three formulas: the whole, its pace and the rest. The pace's integral is read from
     a table and serves as the time, so its pulses and cycles are followed once for all histories.
     """
-    (whole, pace, rest), path, use = rate, extra.path[0], extra.paces.use[0]
+    whole, pace, rest = rate
+    path = extra.path[0]
+    use = extra.paces.use[0]
     if pace != NONE and not path.untabulated:
         table, speed = current_pace(model.code, model.formulas, pace, r, extra.paces, path.member, path.end)
         if speed >= 0:
@@ -248,9 +257,11 @@ def _grow(
                 path.reached = stop
             return x
         if use.outcome == NO_ROOM and len(extra.paces.pieces) < MOST_PIECES:
-            path.reached, path.fault = start, x
+            path.reached = start
+            path.fault = x
             return math.nan
-        path.untabulated, use.outcome = True, FINE
+        path.untabulated = True
+        use.outcome = FINE
     return grow(model.code, model.formulas[whole], r, path, x, start, stop, top)
 
 
@@ -276,10 +287,15 @@ def _shape(model: Structure, extra: Extras, r: Array, growth: Any, start: float,
 @compiled
 def _split(h: History, model: Structure, extra: Extras, r: Array, time: float) -> None:
     """Puts the part of the nearest segment up to `time` on top."""
-    path, growth = extra.path[0], extra.plans.growth[h.state]
-    whole, part = extra.segments[path.depth - 1], extra.segments[path.depth]
+    path = extra.path[0]
+    growth = extra.plans.growth[h.state]
+    whole = extra.segments[path.depth - 1]
+    part = extra.segments[path.depth]
     share = (time - path.time) / (whole.end - path.time)
-    part.end, part.shape, part.gamma, part.wiener = time, 0.0, 0.0, 0.0
+    part.end = time
+    part.shape = 0.0
+    part.gamma = 0.0
+    part.wiener = 0.0
     if whole.gamma > 0:
         part.shape = min(max(_shape(model, extra, r, growth, path.time, time), 0.0), whole.shape)
         h.rng, first = log_gamma(h.rng, part.shape)
@@ -302,10 +318,15 @@ def _end_of(model: Structure, extra: Extras, r: Array, state: int, top: float) -
     """The damage at the end of the nearest segment. It leaves its range without the Wiener bridge in
     `path`.
     """
-    path, growth = extra.path[0], extra.plans.growth[state]
-    segment, x = extra.segments[path.depth - 1], path.damage
-    path.least, path.most, path.reached = x, x, segment.end
-    added, random = segment.gamma + segment.wiener, growth.noise != NONE or growth.shape_rate != NONE
+    path = extra.path[0]
+    growth = extra.plans.growth[state]
+    segment = extra.segments[path.depth - 1]
+    x = path.damage
+    path.least = x
+    path.most = x
+    path.reached = segment.end
+    added = segment.gamma + segment.wiener
+    random = growth.noise != NONE or growth.shape_rate != NONE
     if growth.drift == NONE:
         x += added
     elif (
@@ -331,22 +352,30 @@ def _begin(h: History, model: Structure, extra: Extras, r: Array, until: float, 
     """Draws the increments up to `until`; if there is a `reading`, given that, and weighs the history by its
     density. Returns whether the shape is valid.
     """
-    path, growth, segment = extra.path[0], extra.plans.growth[h.state], extra.segments[0]
+    path = extra.path[0]
+    growth = extra.plans.growth[h.state]
+    segment = extra.segments[0]
     shape, scale = _shape(model, extra, r, growth, path.time, until), _value(model, r, growth.scale)
     sd = _value(model, r, growth.noise) * math.sqrt(until - path.time)
-    segment.end, segment.shape, segment.gamma, segment.wiener, path.depth = until, shape, 0.0, 0.0, 1
+    segment.end = until
+    segment.shape = shape
+    segment.gamma = 0.0
+    segment.wiener = 0.0
+    path.depth = 1
     if shape > 0 and (sd > 0 or math.isnan(reading)):
         h.rng, logarithm = log_gamma(h.rng, shape)
         segment.gamma = scale * math.exp(logarithm)
     if not math.isnan(reading):
         rest = reading - _end_of(model, extra, r, h.state, math.inf)
         if sd > 0:
-            segment.wiener, density = rest, math.exp(-0.5 * (rest / sd) ** 2) / (ROOT_2PI * sd)
+            segment.wiener = rest
+            density = math.exp(-0.5 * (rest / sd) ** 2) / (ROOT_2PI * sd)
         elif shape > 0 and scale > 0 and rest > 0:
             segment.gamma = rest
             density = math.exp(shape * math.log(rest / scale) - rest / scale - math.lgamma(shape)) / rest
         else:
-            density, rests = 0.0, not (shape > 0 and scale > 0)
+            density = 0.0
+            rests = not (shape > 0 and scale > 0)
             path.unaimed |= rests and (path.damage != path.certain or path.damage == reading)
         h.weight *= density
     elif sd > 0:
@@ -362,19 +391,29 @@ def _candidate(
     """The first candidate for thinning in the nearest segment: its formula or NONE, its time and its bound;
     and how many candidates the bounds may waste.
     """
-    path, here = extra.path[0], model.states[h.state]
-    width, sojourn = extra.segments[path.depth - 1].end - path.time, h.sojourn + path.time - h.now
-    first, wait, bound, waste = int64(NONE), width, 0.0, 0.0
+    path = extra.path[0]
+    here = model.states[h.state]
+    width = extra.segments[path.depth - 1].end - path.time
+    sojourn = h.sojourn + path.time - h.now
+    first = int64(NONE)
+    wait = width
+    bound = 0.0
+    waste = 0.0
     for index in range(here.first, here.last):
         if not model.effects[index].follows_damage:
             continue
-        formula, least, most, span = model.formulas[index], 1.0, 1.0, width
-        scale, path.work = checked_scale(model.code, formula, r), path.work + 2
+        formula = model.formulas[index]
+        least = 1.0
+        most = 1.0
+        span = width
+        scale = checked_scale(model.code, formula, r)
+        path.work = path.work + 2
         if formula.shape != NO_SHAPE:
             r[DAMAGE], r[DAMAGE + 1] = low, high
             least, most, flags = shape_bounds(model.code, formula, r, sojourn, path.time, 0.0, width)
             if least < 0 or flags & DOUBTFUL:
-                least, waste = 0.0, waste + (64 * width > horizon)
+                least = 0.0
+                waste = waste + (64 * width > horizon)
         if formula.family != NO_LAW:
             passed = cumulative_hazard(law_of(formula, r), sojourn)
             span = (
@@ -387,14 +426,17 @@ def _candidate(
                 due = draw / (scale * most)
                 due = due if formula.family == NO_LAW else law_wait(law_of(formula, r), sojourn, due)
                 if due < wait or first == NONE:
-                    first, wait, bound = index, min(due, width), most
+                    first = index
+                    wait = min(due, width)
+                    bound = most
     return first, path.time + wait, bound, waste
 
 
 @compiled
 def _invalid_hazard(h: History, model: Structure, extra: Extras, r: Array) -> int:
     """The first that is so now, or NONE."""
-    path, here = extra.path[0], model.states[h.state]
+    path = extra.path[0]
+    here = model.states[h.state]
     for index in range(here.first, here.last):
         if model.effects[index].follows_damage:
             formula, r[DAMAGE] = model.formulas[index], path.damage
@@ -410,7 +452,8 @@ def _invalid_hazard(h: History, model: Structure, extra: Extras, r: Array) -> in
 @compiled
 def _is_too_long(model: Structure, extra: Extras, r: Array, state: int, end: float, sd: float) -> bool:
     """For splitting a growth that uses the damage from the random increments."""
-    path, growth = extra.path[0], extra.plans.growth[state]
+    path = extra.path[0]
+    growth = extra.plans.growth[state]
     segment = extra.segments[path.depth - 1]
     if (
         growth.drift == NONE
@@ -418,11 +461,13 @@ def _is_too_long(model: Structure, extra: Extras, r: Array, state: int, end: flo
         or not (sd > 0 or segment.gamma > 0)
     ):
         return False
-    drift, width = model.formulas[growth.drift], segment.end - path.time
+    drift = model.formulas[growth.drift]
+    width = segment.end - path.time
     low, high = min(path.damage, end) - sd * math.sqrt(width), max(path.damage, end) + sd * math.sqrt(width)
     span = width
     if growth.drift_pace != NONE and not path.untabulated:
-        pace, drift = growth.drift_pace, model.formulas[growth.drift_rest]
+        pace = growth.drift_pace
+        drift = model.formulas[growth.drift_rest]
         table, speed = current_pace(model.code, model.formulas, pace, r, extra.paces, path.member, path.end)
         span = gain(extra.paces, table, speed, path.time, segment.end)
     at_low = rate_at(model.code, drift, r, low, segment.end)
@@ -441,21 +486,25 @@ def advance(
     h: History, model: Structure, rules: Rules, extra: Extras, r: Array, until: float, reading: float
 ) -> int:
     """Follows the damage up to `until`, or to an earlier event, whose formula it returns. Else NONE."""
-    path, growth = extra.path[0], extra.plans.growth[h.state]
+    path = extra.path[0]
+    growth = extra.plans.growth[h.state]
     top = r[extra.plans.threshold] if growth.passage != NONE else math.inf
-    sd, random = _value(model, r, growth.noise), growth.noise != NONE or growth.shape_rate != NONE
-    path.depth, path.member, path.end = 0, h.member, rules.end
+    sd = _value(model, r, growth.noise)
+    random = growth.noise != NONE or growth.shape_rate != NONE
+    path.depth = 0
+    path.member = h.member
+    path.end = rules.end
     while (path.depth > 0 or path.time < until) and path.damage < top and h.weight > 0:
         if path.depth == 0 and not _begin(h, model, extra, r, until, reading):
             h.culprit = growth.shape_rate
             return h.culprit
-        segment, end = extra.segments[path.depth - 1], _end_of(model, extra, r, h.state, top)
-        width, start = segment.end - path.time, path.damage
+        segment = extra.segments[path.depth - 1]
+        end = _end_of(model, extra, r, h.state, top)
+        width = segment.end - path.time
+        start = path.damage
         room = path.depth < len(extra.segments) - 1
-        coarse, divisible = (
-            room and width > _FINEST_PASSAGE * rules.horizon,
-            room and width > _FINEST * rules.horizon,
-        )
+        coarse = room and width > _FINEST_PASSAGE * rules.horizon
+        divisible = room and width > _FINEST * rules.horizon
         if not abs(end) < math.inf and not (random and divisible):
             path.time, path.damage, h.culprit = path.reached, path.fault, growth.drift
             return h.culprit
@@ -465,7 +514,9 @@ def advance(
         high = max(path.most + segment.gamma + 0.5 * segment.wiener + margin, end)
         halve = not abs(end) < math.inf
         halve |= random and coarse and (high >= top or _is_too_long(model, extra, r, h.state, end, sd))
-        formula, time, bound = int64(NONE), segment.end, 0.0
+        formula = int64(NONE)
+        time = segment.end
+        bound = 0.0
         if not halve:
             formula, time, bound, waste = _candidate(h, model, extra, r, low, min(high, top), rules.horizon)
             halve = divisible and not waste <= 0.5
@@ -475,7 +526,8 @@ def advance(
         if random and high >= top:
             h.rng, u = uniform(h.rng)
             if end >= top or u < math.exp(-2 * (top - start) * (top - end) / (sd * sd * width)):
-                path.time, path.damage = path.time + 0.5 * width, top if sd > 0 else end
+                path.time = path.time + 0.5 * width
+                path.damage = top if sd > 0 else end
                 break
         if formula != NONE and time < segment.end:
             _split(h, model, extra, r, time)

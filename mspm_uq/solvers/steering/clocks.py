@@ -74,7 +74,8 @@ class Walk(NamedTuple):
 @compiled
 def _release(walk: Walk, index: int, clock: int) -> None:
     """The last busy server takes this one's place."""
-    run, h = walk.run[0], walk.history
+    run = walk.run[0]
+    h = walk.history
     h[run.busy + index] -= 1
     last = walk.moves[index].first_clock + int64(h[run.busy + index])
     h[run.readings + clock], h[run.born + clock] = h[run.readings + last], h[run.born + last]
@@ -84,10 +85,14 @@ def _release(walk: Walk, index: int, clock: int) -> None:
 @compiled
 def refresh(net: Structure, walk: Walk) -> int:
     """Starts and stops clocks to suit the marking. Returns a status."""
-    run, h = walk.run[0], walk.history
+    run = walk.run[0]
+    h = walk.history
     for index in range(len(walk.moves)):
-        node, move, run.culprit = walk.nodes[index], walk.moves[index], index
-        enabled, busy = enabling(net, walk.arcs, walk.registers, node), int64(h[run.busy + index])
+        node = walk.nodes[index]
+        move = walk.moves[index]
+        run.culprit = index
+        enabled = enabling(net, walk.arcs, walk.registers, node)
+        busy = int64(h[run.busy + index])
         if math.isnan(enabled):
             return NOT_A_NUMBER
         wanted = 1.0 * (enabled != 0)
@@ -112,7 +117,10 @@ def refresh(net: Structure, walk: Walk) -> int:
 
 @compiled
 def fire(net: Structure, walk: Walk, index: int, clock: int) -> None:
-    run, h, r, node = walk.run[0], walk.history, walk.registers, walk.nodes[index]
+    run = walk.run[0]
+    h = walk.history
+    r = walk.registers
+    node = walk.nodes[index]
     for at in range(int64(node.changes), int64(node.end)):
         arc = walk.arcs[at]
         r[arc.place] += r[arc.second] - r[arc.first]
@@ -137,7 +145,10 @@ def fire(net: Structure, walk: Walk, index: int, clock: int) -> None:
 @compiled
 def _doublings(walk: Walk, index: int) -> int:
     """Of the horizon, for a table to reach as far as the transition's clocks may read."""
-    run, h, move, furthest = walk.run[0], walk.history, walk.moves[index], 0.0
+    run = walk.run[0]
+    h = walk.history
+    move = walk.moves[index]
+    furthest = 0.0
     for clock in range(move.first_clock, move.first_clock + int64(h[run.busy + index])):
         furthest = max(furthest, h[run.readings + clock])
     furthest += gain(walk.paces, move.pace_table, move.speed, h[NOW], run.horizon)
@@ -147,10 +158,14 @@ def _doublings(walk: Walk, index: int) -> int:
 @compiled
 def prepare(net: Structure, walk: Walk, index: int) -> bool:
     """Settles how a busy transition's hazard is followed in this marking. Returns whether it is valid."""
-    move, formula, r, end = walk.moves[index], net.formulas[index], walk.registers, walk.run[0].horizon
+    move = walk.moves[index]
+    formula = net.formulas[index]
+    r = walk.registers
+    end = walk.run[0].horizon
     pace = int64(walk.nodes[index].pace)
     move.pace_table, move.speed = current_pace(net.code, net.formulas, pace, r, walk.paces, int64(0), end)
-    move.scale, move.mode = checked_scale(net.code, formula, r), AS_IT_IS
+    move.scale = checked_scale(net.code, formula, r)
+    move.mode = AS_IT_IS
     if formula.shape == NO_SHAPE and formula.family != FIXED:
         move.mode = BY_LAW
     elif move.tabled != STEADY:
@@ -158,7 +173,8 @@ def prepare(net: Structure, walk: Walk, index: int) -> bool:
         end *= 2.0**reach
         move.table, scale = current_pace(net.code, net.formulas, move.tabled, r, walk.paces, reach, end)
         if scale >= 0 and move.table != STEADY:
-            move.mode, move.scale = move.axis, scale
+            move.mode = move.axis
+            move.scale = scale
         else:
             move.tabled, walk.paces.use[0].outcome = STEADY, 0
     if move.mode == AS_IT_IS and (formula.family == NO_LAW or last_time(law_of(formula, r)) == math.inf):
@@ -169,7 +185,10 @@ def prepare(net: Structure, walk: Walk, index: int) -> bool:
 @compiled
 def hazard(net: Structure, walk: Walk, index: int, clock: int, age: float) -> float:
     """Of a transition that is ADDED_TO, at an age from now on. An invalid one counts as 0."""
-    move, formula, r, h = walk.moves[index], net.formulas[index], walk.registers, walk.history
+    move = walk.moves[index]
+    formula = net.formulas[index]
+    r = walk.registers
+    h = walk.history
     reading = h[walk.run[0].readings + clock] + gain(walk.paces, move.pace_table, move.speed, h[NOW], age)
     value = formula_at(net.code, formula, r, reading, age)
     value *= pace_at(walk.paces, move.pace_table, move.speed, age)
@@ -180,7 +199,9 @@ def hazard(net: Structure, walk: Walk, index: int, clock: int, age: float) -> fl
 @compiled
 def accrued(net: Structure, walk: Walk, index: int, clock: int, until: float) -> float:
     """The cumulative hazard from now until then; roughly, if it is ADDED_TO. NaN if the law has ended."""
-    move, formula, now = walk.moves[index], net.formulas[index], walk.history[NOW]
+    move = walk.moves[index]
+    formula = net.formulas[index]
+    now = walk.history[NOW]
     reading = walk.history[walk.run[0].readings + clock]
     if move.scale == 0:
         return 0.0
@@ -206,8 +227,11 @@ def accrued(net: Structure, walk: Walk, index: int, clock: int, until: float) ->
 @compiled
 def time_to_accrue(net: Structure, walk: Walk, index: int, clock: int, total: float) -> float:
     """The age at which the cumulative hazard from now is `total`."""
-    move, formula, now = walk.moves[index], net.formulas[index], walk.history[NOW]
-    reading, change = walk.history[walk.run[0].readings + clock], total / move.scale
+    move = walk.moves[index]
+    formula = net.formulas[index]
+    now = walk.history[NOW]
+    reading = walk.history[walk.run[0].readings + clock]
+    change = total / move.scale
     if move.mode == BY_AGE:
         return age_after(walk.paces, move.table, move.scale, now, total)
     if move.mode == BY_READING:

@@ -47,7 +47,8 @@ def while_working(model: StateModel) -> StateModel:
         )
         for name, values in model.measures.items()
     }
-    fatal, items = {model.events.index(name) for name in fatal_events(model)}, []
+    fatal = {model.events.index(name) for name in fatal_events(model)}
+    items = []
     for item in model.tariff.items if model.tariff else ():
         if item.kind == costs.EVENT:
             item = item._replace(subjects=tuple(event for event in item.subjects if event not in fatal))
@@ -62,13 +63,16 @@ def while_working(model: StateModel) -> StateModel:
 class FailureTallies:
     def __init__(self, system: System, net: PetriNet, layout: Layout, causes: Mapping[str, str]) -> None:
         """`net` is the system as a net, and `causes` are by its transitions."""
-        self._system, self._layout = system, layout
-        self._times, self._counted = np.array(layout.labels["time"]), list(layout.labels["event"])
+        self._system = system
+        self._layout = layout
+        self._times = np.array(layout.labels["time"])
+        self._counted = list(layout.labels["event"])
         self.replaced = np.zeros(layout.width, bool)
         """The columns to which plain histories add nothing but what comes of their own failures."""
         for section in layout.spans.keys() & {"failure", "causes", "failure_steps"}:
             self.replaced[layout.spans[section]] = True
-        self._charged, self._extreme = self._counted, dict[int, int]()
+        self._charged = self._counted
+        self._extreme = dict[int, int]()
         if isinstance(system, StateModel):
             self._charged = fatal_events(system)
             for section in layout.spans.keys() & {
@@ -86,7 +90,8 @@ class FailureTallies:
 
     def take_out_failures(self, value: Array, variance: Array) -> None:
         """From the plain histories' columns, where their simulator has not left those out."""
-        layout, system = self._layout, self._system
+        layout = self._layout
+        system = self._system
         if isinstance(system, StateModel):
             for cause, name in enumerate(layout.labels["cause"]):
                 if name in self._counted:
@@ -97,15 +102,17 @@ class FailureTallies:
 
     def sums(self, found: Failures, row: Array) -> Array:
         """(2, columns): over histories, of each one's total and of its square."""
-        layout, system, times = self._layout, self._system, self._times
+        layout = self._layout
+        system = self._system
+        times = self._times
         found = Failures(*(array[np.lexsort((found.time, found.history))] for array in found))
-        firsts, weight = np.flatnonzero(np.diff(found.history, prepend=-1)), found.weight[:, None]
-        occupied, measured = (
-            1.0 * (found.marking[:, : len(layout.labels["state"])] > 0),
-            self._measures(found, row),
-        )
+        firsts = np.flatnonzero(np.diff(found.history, prepend=-1))
+        weight = found.weight[:, None]
+        occupied = 1.0 * (found.marking[:, : len(layout.labels["state"])] > 0)
+        measured = self._measures(found, row)
         causes = 1.0 * (found.cause[:, None] == np.arange(len(layout.labels["cause"])))
-        counts, left = self._counts(found, causes), (times[-1] - found.time)[:, None]
+        counts = self._counts(found, causes)
+        left = (times[-1] - found.time)[:, None]
         totals = {
             "causes": causes,
             "counts": counts,
@@ -157,7 +164,8 @@ class FailureTallies:
         self, found: Failures, row: Array, point: Array, occupied: Array, measured: Array, counts: Array
     ) -> tuple[Array, Array]:
         """Of each failure: up to each output time, and by item."""
-        tariff, times = self._system.tariff, self._times
+        tariff = self._system.tariff
+        times = self._times
         assert tariff
         *prices, discount = tariff.prices(self._system.inputs, row[None])[0]
         lumps, rates = np.zeros((2, len(found.time), len(prices)))
@@ -180,10 +188,8 @@ class FailureTallies:
 
 def _step_curves(levels: Array, firsts: Array, point: Array, points: int) -> Array:
     """(2, curves × points). A failure raises its history's curves by its levels, from its point on."""
-    rank, after = (
-        np.arange(len(levels)) - np.repeat(firsts, np.diff(firsts, append=len(levels))),
-        levels.copy(),
-    )
+    rank = np.arange(len(levels)) - np.repeat(firsts, np.diff(firsts, append=len(levels)))
+    after = levels.copy()
     for step in 2 ** np.arange(int(rank.max()).bit_length()):
         after[step:] += after[:-step] * (rank[step:, None] >= step)
     changes = np.zeros((2, levels.shape[1], points + 1))

@@ -85,7 +85,8 @@ def slot_of(surrogate: Surrogate, key: Any) -> int:
 @compiled
 def importance(surrogate: Surrogate, state: int, bin_: int) -> float:
     """What a history there is worth steering by. It is never nothing, as the surrogate may be wrong."""
-    here, start = surrogate.values[state, bin_], surrogate.values[0, bin_]
+    here = surrogate.values[state, bin_]
+    start = surrogate.values[0, bin_]
     return max(here[_FAILING] + here[_LEAVING], 1e-3 * (start[_FAILING] + start[_LEAVING]), 1e-300)
 
 
@@ -93,16 +94,21 @@ def importance(surrogate: Surrogate, state: int, bin_: int) -> float:
 def _set_rates(surrogate: Surrogate) -> None:
     """Each bin borrows from the others, the nearer the more. What earlier pilots saw then counts for half."""
     for state in range(surrogate.use[0].states):
-        record, exposure = surrogate.states[state], surrogate.exposure[state]
+        record = surrogate.states[state]
+        exposure = surrogate.exposure[state]
         for edge in range(record.first, record.last):
-            flows, borrowed = surrogate.flows[edge], 0.9 if surrogate.edges[edge].counted else 0.1
+            flows = surrogate.flows[edge]
+            borrowed = 0.9 if surrogate.edges[edge].counted else 0.1
             for bin_ in range(BINS):
-                flow, time, share = flows[bin_], exposure[bin_] + 1e-300, 1.0
+                flow = flows[bin_]
+                time = exposure[bin_] + 1e-300
+                share = 1.0
                 for gap in range(1, BINS):
                     share *= borrowed
                     for near in (bin_ - gap, bin_ + gap):
                         if 0 <= near < BINS:
-                            flow, time = flow + share * flows[near], time + share * exposure[near]
+                            flow = flow + share * flows[near]
+                            time = time + share * exposure[near]
                 surrogate.tilts[edge, bin_] = flow / time
             for bin_ in range(BINS):
                 flows[bin_] /= 2
@@ -113,14 +119,18 @@ def _set_rates(surrogate: Surrogate) -> None:
 @compiled
 def _sweep(surrogate: Surrogate, bin_: int, per_bin: float, hope: float, backward: bool) -> float:
     """One pass of Gauss-Seidel over an implicit Euler step. Returns the largest relative change."""
-    count, change = surrogate.use[0].states, 0.0
+    count = surrogate.use[0].states
+    change = 0.0
     for at in range(count):
         state = count - 1 - at if backward else at
-        record, values = surrogate.states[state], surrogate.values[state]
+        record = surrogate.states[state]
+        values = surrogate.values[state]
         rate = 1e-300 if record.vanishing else per_bin
-        failing, leaving = rate * values[bin_ + 1, _FAILING], rate * values[bin_ + 1, _LEAVING]
+        failing = rate * values[bin_ + 1, _FAILING]
+        leaving = rate * values[bin_ + 1, _LEAVING]
         for index in range(record.first, record.last):
-            edge, flow = surrogate.edges[index], surrogate.tilts[index, bin_]
+            edge = surrogate.edges[index]
+            flow = surrogate.tilts[index, bin_]
             if edge.next == FAILED:
                 failing += flow
             elif edge.next == UNKNOWN:
@@ -145,7 +155,8 @@ def _set_tilts(surrogate: Surrogate, hope: float) -> None:
         usual[index, TILT] = usual[index, _EDGES] = 0.0
     for state in range(surrogate.use[0].states):
         for index in range(surrogate.states[state].first, surrogate.states[state].last):
-            edge, here = surrogate.edges[index], surrogate.values[state, BINS // 2, _FAILING]
+            edge = surrogate.edges[index]
+            here = surrogate.values[state, BINS // 2, _FAILING]
             there = 1.0 * (edge.next == FAILED)
             if edge.next >= 0:
                 there = surrogate.values[edge.next, BINS // 2, _FAILING]
@@ -158,7 +169,8 @@ def _set_tilts(surrogate: Surrogate, hope: float) -> None:
         for index in range(surrogate.states[state].first, surrogate.states[state].last):
             edge = surrogate.edges[index]
             for bin_ in range(BINS):
-                here, there = importance(surrogate, state, bin_), 1.0
+                here = importance(surrogate, state, bin_)
+                there = 1.0
                 if edge.next >= 0:
                     there = importance(surrogate, edge.next, bin_)
                 elif edge.next == UNKNOWN and hope and edge.transition != PHASE:
@@ -182,4 +194,5 @@ def solve_surrogate(surrogate: Surrogate, horizon: float, sweeps: int, hope: flo
                 break
     _set_tilts(surrogate, hope)
     use.solved = use.states
-    use.failure, use.frontier = surrogate.values[0, 0, _FAILING], surrogate.values[0, 0, _LEAVING]
+    use.failure = surrogate.values[0, 0, _FAILING]
+    use.frontier = surrogate.values[0, 0, _LEAVING]

@@ -61,15 +61,24 @@ def _marking(net: Structure, walk: Walk) -> Array:
 @compiled
 def _locate(net: Structure, walk: Walk, surrogate: Surrogate, top: int) -> None:
     """Finds the state, or adds it if learning, and gives each transition that may fire its edge."""
-    run, h, use, count = walk.run[0], walk.history, surrogate.use[0], 0
-    key, run.phased, youngest, least = np.uint64(0), 0, -1, math.inf
+    run = walk.run[0]
+    h = walk.history
+    use = surrogate.use[0]
+    count = 0
+    key = np.uint64(0)
+    run.phased = 0
+    youngest = -1
+    least = math.inf
     for place in range(len(net.initial)):
         key = start_history(key, int64(walk.registers[net.first_place + place]))
     for index in range(len(walk.moves)):
-        node, move = walk.nodes[index], walk.moves[index]
+        node = walk.nodes[index]
+        move = walk.moves[index]
         ready = h[run.busy + index] > 0 and top == node.rank
-        move.edge, count = count if ready else -1, count + ready
-        formula, reading = net.formulas[index], h[run.readings + move.first_clock]
+        move.edge = count if ready else -1
+        count = count + ready
+        formula = net.formulas[index]
+        reading = h[run.readings + move.first_clock]
         if ready and node.kind != SERVED and node.kind != IMMEDIATE:
             if formula.family == FIXED and run.phased < 2:
                 scale_of(net.code, formula, walk.registers)
@@ -79,10 +88,12 @@ def _locate(net: Structure, walk: Walk, surrogate: Surrogate, top: int) -> None:
                     run.phased + 1,
                 )
             elif (formula.family != NO_LAW or formula.uses_sojourn) and reading < least:
-                youngest, least = index, reading
+                youngest = index
+                least = reading
     # The bin of time says all about a clock that has run from the start.
     if youngest >= 0 and not run.phased and h[run.born + walk.moves[youngest].first_clock] > 0:
-        run.phase_1, run.phased = youngest, 1
+        run.phase_1 = youngest
+        run.phased = 1
     for which in range(run.phased):
         index = run.phase_2 if which else run.phase_1
         phase = phase_of(net, walk, index)[0]
@@ -93,22 +104,24 @@ def _locate(net: Structure, walk: Walk, surrogate: Surrogate, top: int) -> None:
     fresh = run.state == UNKNOWN and run.learning != 0 and room
     if fresh:
         record, run.state, surrogate.slots[slot] = surrogate.states[use.states], use.states, use.states + 1
-        record.key, record.first, record.last, record.vanishing = (
-            key,
-            use.edges,
-            use.edges + count + run.phased,
-            top != TIMED,
-        )
-        use.states, use.edges = use.states + 1, record.last
+        record.key = key
+        record.first = use.edges
+        record.last = use.edges + count + run.phased
+        record.vanishing = top != TIMED
+        use.states = use.states + 1
+        use.edges = record.last
         for index in range(record.first, record.last):
             edge = surrogate.edges[index]
-            edge.transition, edge.next, edge.counted = PHASE, UNKNOWN, 1
+            edge.transition = PHASE
+            edge.next = UNKNOWN
+            edge.counted = 1
     for index in range(len(walk.moves) * (run.state != UNKNOWN)):
         if walk.moves[index].edge >= 0:
             walk.moves[index].edge += surrogate.states[run.state].first
             if fresh:
                 edge = surrogate.edges[walk.moves[index].edge]
-                edge.transition, edge.counted = index, 0
+                edge.transition = index
+                edge.counted = 0
 
 
 @compiled
@@ -121,7 +134,9 @@ def _arrive(walk: Walk, surrogate: Surrogate, state: int) -> None:
 
 @compiled
 def _log_failure(net: Structure, walk: Walk, out: FailureLog) -> None:
-    run, h, line = walk.run[0], walk.history, out.lines[out.used[0]]
+    run = walk.run[0]
+    h = walk.history
+    line = out.lines[out.used[0]]
     line[HISTORY], line[WEIGHED], line[TIME], line[CAUSED] = out.used[1], h[WEIGHT], h[NOW], h[CAUSE]
     copy_into(part(line, MARKING, len(net.initial)), _marking(net, walk))
     copy_into(part(line, MARKING + len(net.initial), len(walk.moves)), part(h, run.fired, len(walk.moves)))
@@ -131,7 +146,8 @@ def _log_failure(net: Structure, walk: Walk, out: FailureLog) -> None:
 @compiled
 def _window(net: Structure, walk: Walk, surrogate: Surrogate, may_split: bool) -> int:
     """Keeps weight × importance near its first value. Returns how many histories this one has become."""
-    run, h = walk.run[0], walk.history
+    run = walk.run[0]
+    h = walk.history
     ratio = h[WEIGHT] * h[IMPORTANCE] / importance(surrogate, int64(0), int64(0))
     if ratio < _THIN:
         run.rng, u = uniform(run.rng)
@@ -139,7 +155,8 @@ def _window(net: Structure, walk: Walk, surrogate: Surrogate, may_split: bool) -
         return int64(h[WEIGHT] > 0)
     if not (ratio > _SPLIT and may_split and run.depth < len(walk.stack)):
         return 1
-    copies, saved = int64(min(ratio / 1.5, _MOST_COPIES)), walk.stack[run.depth]
+    copies = int64(min(ratio / 1.5, _MOST_COPIES))
+    saved = walk.stack[run.depth]
     h[WEIGHT] /= copies
     for at in range(len(h)):
         saved[at] = walk.registers[net.first_place + at - HEAD] if HEAD <= at < run.arrivals else h[at]
@@ -149,7 +166,8 @@ def _window(net: Structure, walk: Walk, surrogate: Surrogate, may_split: bool) -
 
 @compiled
 def _resume(net: Structure, walk: Walk) -> None:
-    run, h = walk.run[0], walk.history
+    run = walk.run[0]
+    h = walk.history
     saved = walk.stack[run.depth - 1]
     copy_into(h, saved)
     copy_into(_marking(net, walk), part(saved, HEAD, len(net.initial)))
@@ -162,10 +180,15 @@ def _follow(
     net: Structure, walk: Walk, surrogate: Surrogate, out: FailureLog, splits: int, stop: Array
 ) -> tuple[int, int]:
     """One history or copy. Returns a status, and how many more copies may be made."""
-    run, h, unguided, refreshed = walk.run[0], walk.history, 0, -1.0
+    run = walk.run[0]
+    h = walk.history
+    unguided = 0
+    refreshed = -1.0
     run.last_edge = -1
     while h[NOW] < math.inf and h[WEIGHT] > 0 and not stop[0] and unguided < _MOST_UNGUIDED:
-        moved, refreshed, top = h[EVENTS] > refreshed, h[EVENTS], TIMED
+        moved = h[EVENTS] > refreshed
+        refreshed = h[EVENTS]
+        top = TIMED
         status = refresh(net, walk) if moved else clocks.DONE
         if status != clocks.DONE or h[EVENTS] > run.most_events:
             return status or clocks.TOO_MANY_EVENTS, splits
@@ -215,7 +238,9 @@ def steer(
 
     It ends early if the log may have no room for another history.
     """
-    run, h, r = walk.run[0], walk.history, walk.registers
+    run = walk.run[0]
+    h = walk.history
+    r = walk.registers
     interpreter.run(net.code, int64(0), net.hoisted, r)
     for history in range(first, last):
         out.used[1] = history

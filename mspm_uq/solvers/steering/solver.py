@@ -51,7 +51,9 @@ class SteeredSimulator(Solver):
         `always` steers even where failure is common. `stream` is that of the pilots.
         """
         self._plain = simulator(system)
-        self.system, self._net, plain = system, net, self._plain.layout
+        self.system = system
+        self._net = net
+        plain = self._plain.layout
         # The failures between output times get a section, as their noise cannot be told from the curve's.
         labels = plain.labels | {"step": list(range(1, len(plain.labels["time"])))}
         self.layout = Layout(labels, plain.sections | {"failure_steps": ("step",)})
@@ -61,7 +63,9 @@ class SteeredSimulator(Solver):
             self._working = NetSimulator(
                 system, np.array(self.layout.labels["time"]), most_events, to_failure=True
             )
-        self._most_events, self._always, self._stream = most_events, always, stream
+        self._most_events = most_events
+        self._always = always
+        self._stream = stream
         self.settings = f"{self._plain.settings} steered {histories} {always} {stream}"
         self._every = min(max(histories // 4000, 1), 32)
         """One steered history goes with this many plain ones, as it takes that much longer."""
@@ -83,7 +87,8 @@ class SteeredSimulator(Solver):
 
     def warm_up(self) -> None:
         self._plain.warm_up()
-        surrogate, walk = blank_surrogate(1), self._walk(self._compiled, np.ones(len(self._inputs)), False)
+        surrogate = blank_surrogate(1)
+        walk = self._walk(self._compiled, np.ones(len(self._inputs)), False)
         steer(self._compiled.structure, walk, surrogate, self._log(), np.uint64(0), 0, 0, running())
         solve_surrogate(surrogate, 1.0, 1, 0.0)
 
@@ -101,7 +106,8 @@ class SteeredSimulator(Solver):
         return row_by_row(self.layout, len(work), solve_row, stop)
 
     def _solve_row(self, compiled: NetProgram, work: Work, stop: Array) -> Solution:
-        layout, surrogate = self.layout, self._surrogate(compiled, work, stop)
+        layout = self.layout
+        surrogate = self._surrogate(compiled, work, stop)
         plain = (self._plain if surrogate is None else self._working).solve(work, stop)
         value, square = np.zeros((2, layout.width))
         value[: self._plain.layout.width], square[: self._plain.layout.width] = (
@@ -114,10 +120,13 @@ class SteeredSimulator(Solver):
             return Solution(value[None], square[None], plain.effort)
         variance = np.maximum(square - value**2, 0)
         self._tallies.take_out_failures(value, variance)
-        histories, walk = int(work.histories[0]), self._walk(compiled, work.values[0, 0, self._inputs], False)
+        histories = int(work.histories[0])
+        walk = self._walk(compiled, work.values[0, 0, self._inputs], False)
         # Two at least, for a variance. Blocks begin at least that far apart.
-        count, sums = max(-(-histories // self._every), 2), np.zeros((2, layout.width))
-        done, last = 2 * work.first, 2 * work.first + count
+        count = max(-(-histories // self._every), 2)
+        sums = np.zeros((2, layout.width))
+        done = 2 * work.first
+        last = 2 * work.first + count
         while done < last and not stop[0]:
             found, done = self._run(compiled, walk, surrogate, ~work.streams[0], done, last, stop)
             sums += self._tallies.sums(found, work.values[0, 0]) if len(found.time) else 0
@@ -134,7 +143,8 @@ class SteeredSimulator(Solver):
 
     def _surrogate(self, compiled: NetProgram, work: Work, stop: Array) -> Surrogate | None:
         """It follows from the row's values alone, so every block and batch of them has the same."""
-        key, known = work.values.tobytes(), self._known
+        key = work.values.tobytes()
+        known = self._known
         if key in known:
             return known[key]
         trial = work = Work(work.values, np.array([self._stream], np.uint64), np.array([_TRIAL]))
@@ -150,11 +160,16 @@ class SteeredSimulator(Solver):
         """Rounds of pilots, until what they have not seen could not outweigh failure."""
         surrogate = blank_surrogate(len(self._net.transitions))
         walk = self._walk(compiled, work.values[0, 0, self._inputs], True)
-        use, run, done, settled = surrogate.use[0], walk.run[0], 0, 0
+        use = surrogate.use[0]
+        run = walk.run[0]
+        done = 0
+        settled = 0
         for _ in range(_ROUNDS):
-            count, before = _PILOTS + int(use["edges"]) // 16, int(run["steps"])
+            count = _PILOTS + int(use["edges"]) // 16
+            before = int(run["steps"])
             self._run(compiled, walk, surrogate, ~work.streams[0], done, done + count, stop)
-            done, sweeps = done + count, 30 + min(4 * (int(run["steps"]) - before) // (count * BINS), 10_000)
+            done = done + count
+            sweeps = 30 + min(4 * (int(run["steps"]) - before) // (count * BINS), 10_000)
             solve_surrogate(surrogate, run["horizon"], sweeps, 0.0)
             settled += use["frontier"] <= 0.5 * use["failure"]
             if settled >= 3 or run["steps"] > _MOST_PILOT_STEPS or stop[0]:
@@ -179,11 +194,15 @@ class SteeredSimulator(Solver):
         if status == clocks.NO_SERVER and compiled.nodes["most_servers"].max() < limits.SERVERS:
             raise _ShortOfServers
         if status == clocks.DONE or stop[0]:
-            lines, fired = log.lines[: log.used[0]], kernel.MARKING + len(self._net.places)
+            lines = log.lines[: log.used[0]]
+            fired = kernel.MARKING + len(self._net.places)
             columns = lines[:, kernel.MARKING : fired], lines[:, fired:]
             return Failures._make([*lines.T[: kernel.MARKING], *columns]), int(log.used[1])
-        net, run, age = self._net, walk.run[0], walk.history[clocks.NOW]
-        first_place, timing = compiled.structure.first_place, net.transitions[run["culprit"]].timing
+        net = self._net
+        run = walk.run[0]
+        age = walk.history[clocks.NOW]
+        first_place = compiled.structure.first_place
+        timing = net.transitions[run["culprit"]].timing
         held = walk.registers[first_place - len(net.inputs) : first_place + len(net.places)]
         situation = f"at time age={age:.6g}, with {describe_marking(net, held[len(net.inputs) :])}"
         if status == clocks.INVALID:
@@ -203,8 +222,11 @@ class SteeredSimulator(Solver):
         return FailureLog(np.empty((3 * kernel.MOST_FAILURES, width)), np.zeros(2, np.int64))
 
     def _walk(self, compiled: NetProgram, row: Array, learning: bool) -> clocks.Walk:
-        net, count = self._net, len(self._net.transitions)
-        moves, nodes, run = np.zeros(count, clocks.MOVE), compiled.nodes[:count], np.zeros(1, clocks.RUN)
+        net = self._net
+        count = len(self._net.transitions)
+        moves = np.zeros(count, clocks.MOVE)
+        nodes = compiled.nodes[:count]
+        run = np.zeros(1, clocks.RUN)
         moves["clocks"] = np.where(nodes["kind"] == SERVED, nodes["most_servers"], 1)
         moves["first_clock"], moves["cause"] = np.cumsum(moves["clocks"]) - moves["clocks"], self._causes
         moves["tabled"] = compiled.tabled or STEADY
@@ -216,7 +238,8 @@ class SteeredSimulator(Solver):
         run["arrivals"], run["busy"], run["fired"], run["readings"], run["born"], size = ends
         run["learning"], run["horizon"] = learning, self.layout.labels["time"][-1]
         run["most_events"] = self._most_events
-        registers, stack = compiled.program.registers(row[None])[0], np.empty((128, size + 1))
+        registers = compiled.program.registers(row[None])[0]
+        stack = np.empty((128, size + 1))
         return clocks.Walk(
             run, nodes, compiled.arcs, moves, registers, np.zeros(size), stack, allocate_paces(2**15)
         )

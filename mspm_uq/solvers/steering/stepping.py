@@ -46,10 +46,8 @@ _PATIENCE = 0.1
 @compiled
 def phase_of(net: Structure, walk: Walk, index: int) -> tuple[int, float]:
     """A clock's phase, and how much more it reads at the next; inf in the last."""
-    fixed, reading = (
-        net.formulas[index].family == FIXED,
-        walk.history[walk.run[0].readings + walk.moves[index].first_clock],
-    )
+    fixed = net.formulas[index].family == FIXED
+    reading = walk.history[walk.run[0].readings + walk.moves[index].first_clock]
     count = _PHASES if fixed else BINS
     length = (walk.registers[net.formulas[index].a] if fixed else walk.run[0].horizon) / count
     phase = int64(min(reading / length + 1e-6, count - 1)) if length > 0 else count - 1
@@ -93,7 +91,8 @@ def _tilt(walk: Walk, surrogate: Surrogate, index: int, balanced: float) -> floa
 
 @compiled
 def _take(net: Structure, walk: Walk, surrogate: Surrogate, index: int, clock: int) -> None:
-    run, h = walk.run[0], walk.history
+    run = walk.run[0]
+    h = walk.history
     run.last_edge = walk.moves[index].edge if run.state != UNKNOWN else -1
     h[IMPORTANCE] = min(h[IMPORTANCE] * surrogate.usual[index, TILT], 1.0)
     fire(net, walk, index, clock)
@@ -102,17 +101,25 @@ def _take(net: Structure, walk: Walk, surrogate: Surrogate, index: int, clock: i
 @compiled
 def choose_immediate(net: Structure, walk: Walk, surrogate: Surrogate) -> int:
     """Among the transitions that have an edge. Returns a status."""
-    run, h, r, total, tilted, chosen = walk.run[0], walk.history, walk.registers, 0.0, 0.0, 0
+    run = walk.run[0]
+    h = walk.history
+    r = walk.registers
+    total = 0.0
+    tilted = 0.0
+    chosen = 0
     run.exploring = run.learning and not _is_known(walk, surrogate)
     for index in range(len(walk.moves)):
-        move, formula = walk.moves[index], net.formulas[index]
+        move = walk.moves[index]
+        formula = net.formulas[index]
         if move.edge >= 0:
-            since, run.culprit = h[run.arrivals + walk.nodes[index].timer - net.first_place], index
+            since = h[run.arrivals + walk.nodes[index].timer - net.first_place]
+            run.culprit = index
             move.scale = formula_at(net.code, formula, r, h[NOW] - since, h[NOW])
             if not 0 <= move.scale < math.inf:
                 return clocks.INVALID
             move.tilt = _tilt(walk, surrogate, index, 1 / max(move.scale, 1e-100))
-            total, tilted = total + move.scale, tilted + move.scale * move.tilt
+            total = total + move.scale
+            tilted = tilted + move.scale * move.tilt
             run.rng, u = uniform(run.rng)
             chosen = index if u * tilted < move.scale * move.tilt else chosen
     if not total > 0:
@@ -135,21 +142,28 @@ def _offer(walk: Walk, time: float, index: int, clock: int, share: float) -> Non
     ties = index >= 0 and time <= run.then * (1 + TIE)
     outranks = run.winner < 0 or (index >= 0 and walk.nodes[index].priority > walk.nodes[run.winner].priority)
     if time < run.then * (1 - TIE * (run.winner >= 0)) or (ties and outranks and share < 0):
-        run.then, run.winner, run.clock, run.share = time, index, clock, share
+        run.then = time
+        run.winner = index
+        run.clock = clock
+        run.share = share
 
 
 @compiled
 def _begin_stretch(net: Structure, walk: Walk) -> bool:
     """Ends it at the next bin or phase. Returns whether all hazards are valid."""
-    run, h = walk.run[0], walk.history
-    run.then, run.winner, run.clock = max(run.horizon * (run.bin + 1) / BINS, h[NOW]), NOTHING, -1
+    run = walk.run[0]
+    h = walk.history
+    run.then = max(run.horizon * (run.bin + 1) / BINS, h[NOW])
+    run.winner = NOTHING
+    run.clock = -1
     for index in range(len(walk.moves)):
         run.culprit = index
         if walk.moves[index].edge >= 0 and not prepare(net, walk, index):
             return False
     for which in range(run.phased):
         index = run.phase_2 if which else run.phase_1
-        move, (_, gap) = walk.moves[index], phase_of(net, walk, index)
+        move = walk.moves[index]
+        _, gap = phase_of(net, walk, index)
         if gap < math.inf and move.speed > 0:
             _offer(walk, age_after(walk.paces, move.pace_table, move.speed, h[NOW], gap), PHASE, which, -1.0)
     return True
@@ -161,25 +175,33 @@ def _gauge_hazards(net: Structure, walk: Walk) -> None:
 
     This comes before any draw, since a weight is exact only if the future has no say in it.
     """
-    run, h, wanted = walk.run[0], walk.history, False
+    run = walk.run[0]
+    h = walk.history
+    wanted = False
     for index in range(len(walk.moves)):
         walk.moves[index].added = 0.0
         wanted |= walk.moves[index].edge >= 0 and walk.moves[index].mode == ADDED_TO
     for _ in range(12 * (wanted and run.then > h[NOW])):
-        total, length = 0.0, run.then - h[NOW]
+        total = 0.0
+        length = run.then - h[NOW]
         for index in range(len(walk.moves)):
             move = walk.moves[index]
             if move.edge >= 0 and move.mode != AS_IT_IS:
                 hazard = accrued(net, walk, index, move.first_clock, run.then)
-                total, move.added = total + hazard, hazard / length * (move.mode == ADDED_TO)
+                total = total + hazard
+                move.added = hazard / length * (move.mode == ADDED_TO)
         if run.exploring or not total > 2 or length < 1e-9 * run.then:
             break
-        run.then, run.winner, run.clock = h[NOW] + length / 4, NOTHING, -1
+        run.then = h[NOW] + length / 4
+        run.winner = NOTHING
+        run.clock = -1
 
 
 @compiled
 def _draw_as_they_are(net: Structure, walk: Walk) -> None:
-    run, h, spoilt = walk.run[0], walk.history, -1
+    run = walk.run[0]
+    h = walk.history
+    spoilt = -1
     for index in range(len(walk.moves)):
         move = walk.moves[index]
         for clock in range(
@@ -197,14 +219,18 @@ def _draw_as_they_are(net: Structure, walk: Walk) -> None:
 
 @compiled
 def _set_tilts(net: Structure, walk: Walk, surrogate: Surrogate) -> None:
-    run, h, total, count = walk.run[0], walk.history, 0.0, 1e-9
+    run = walk.run[0]
+    h = walk.history
+    total = 0.0
+    count = 1e-9
     for index in range(len(walk.moves) * (run.exploring | run.patient)):
         move = walk.moves[index]
         if move.edge >= 0 and move.mode != AS_IT_IS:
             move.accrued = (
                 min(accrued(net, walk, index, move.first_clock, run.then), 1e9) * h[run.busy + index]
             )
-            total, count = total + move.accrued, count + 1
+            total = total + move.accrued
+            count = count + 1
     aim = 0.5 if run.winner != NOTHING else max(total / count, 0.5)
     for index in range(len(walk.moves)):
         move = walk.moves[index]
@@ -218,23 +244,24 @@ def _set_tilts(net: Structure, walk: Walk, surrogate: Surrogate) -> None:
 @compiled
 def _draw_added(walk: Walk, index: int) -> None:
     """A constant hazard beside one whose integral is not known. The weight then needs no integral of it."""
-    run, h, move = walk.run[0], walk.history, walk.moves[index]
+    run = walk.run[0]
+    h = walk.history
+    move = walk.moves[index]
     move.added *= max(move.tilt - 1, 0.0)
     for clock in range(move.first_clock, move.first_clock + int64(h[run.busy + index]) * (move.added > 0)):
         run.rng, draw = exponential(run.rng)
         due = h[NOW] + min(draw, _LONGEST_DRAW) / move.added
         if due < run.then:
-            run.then, run.winner, run.clock, run.share = (
-                due,
-                index if draw < _LONGEST_DRAW else NOTHING,
-                clock,
-                0.0,
-            )
+            run.then = due
+            run.winner = index if draw < _LONGEST_DRAW else NOTHING
+            run.clock = clock
+            run.share = 0.0
 
 
 @compiled
 def _draw_tilted(net: Structure, walk: Walk) -> None:
-    run, h = walk.run[0], walk.history
+    run = walk.run[0]
+    h = walk.history
     for index in range(len(walk.moves)):
         move = walk.moves[index]
         if move.edge >= 0 and move.mode == ADDED_TO:
@@ -243,19 +270,28 @@ def _draw_tilted(net: Structure, walk: Walk) -> None:
             move.first_clock, move.first_clock + int64(h[run.busy + index]) * (move.mode >= BY_LAW)
         ):
             run.rng, draw = exponential(run.rng)
-            fires, total = move.tilt < 2 or draw < _LONGEST_DRAW, accrued(net, walk, index, clock, run.then)
+            fires = move.tilt < 2 or draw < _LONGEST_DRAW
+            total = accrued(net, walk, index, clock, run.then)
             share = (draw if fires else _LONGEST_DRAW) / move.tilt
             if math.isnan(total):
-                run.then, run.winner, run.clock, run.share, move.tilt = h[NOW], index, clock, 0.0, 1.0
+                run.then = h[NOW]
+                run.winner = index
+                run.clock = clock
+                run.share = 0.0
+                move.tilt = 1.0
             elif share < total:
                 run.then = min(clocks.time_to_accrue(net, walk, index, clock, share), run.then)
-                run.winner, run.clock, run.share = index if fires else NOTHING, clock, share
+                run.winner = index if fires else NOTHING
+                run.clock = clock
+                run.share = share
 
 
 @compiled
 def _pass_time(net: Structure, walk: Walk, surrogate: Surrogate) -> None:
     """Moves the clocks and the weight to the stretch's end, and teaches the surrogate."""
-    run, h, exponent = walk.run[0], walk.history, 0.0
+    run = walk.run[0]
+    h = walk.history
+    exponent = 0.0
     for index in range(len(walk.moves)):
         move = walk.moves[index]
         move.accrued = 0.0
@@ -295,7 +331,10 @@ def _damp(walk: Walk, length: float) -> None:
     Ideal tilts move hazard from some exits to others, and add little in all. Where a hazard has grown
     far past the surrogate's, its tilt would let no history get any further, and so is taken back.
     """
-    run, h, true, raised = walk.run[0], walk.history, 0.0, 0.0
+    run = walk.run[0]
+    h = walk.history
+    true = 0.0
+    raised = 0.0
     for index in range(len(walk.moves)):
         move = walk.moves[index]
         true += move.accrued
@@ -310,7 +349,8 @@ def _damp(walk: Walk, length: float) -> None:
 @compiled
 def _odds_of_winner(net: Structure, walk: Walk) -> float:
     """Its true hazard over that which it was drawn with."""
-    run, move = walk.run[0], walk.moves[max(walk.run[0].winner, 0)]
+    run = walk.run[0]
+    move = walk.moves[max(walk.run[0].winner, 0)]
     if run.winner >= 0 and move.added > 0:
         true_hazard = clocks.hazard(net, walk, run.winner, run.clock, run.then)
         return true_hazard / (true_hazard + move.added)
@@ -320,7 +360,8 @@ def _odds_of_winner(net: Structure, walk: Walk) -> float:
 @compiled
 def pass_stretch(net: Structure, walk: Walk, surrogate: Surrogate) -> int:
     """Returns a status. The last stretch leaves the time past the horizon."""
-    run, h = walk.run[0], walk.history
+    run = walk.run[0]
+    h = walk.history
     if not _begin_stretch(net, walk):
         return clocks.INVALID
     run.exploring = _explores(walk, surrogate)
@@ -328,7 +369,8 @@ def pass_stretch(net: Structure, walk: Walk, surrogate: Surrogate) -> int:
     _draw_as_they_are(net, walk)
     _set_tilts(net, walk, surrogate)
     _draw_tilted(net, walk)
-    odds, length = _odds_of_winner(net, walk), run.then - h[NOW]
+    odds = _odds_of_winner(net, walk)
+    length = run.then - h[NOW]
     _pass_time(net, walk, surrogate)
     if run.share == -2:
         run.culprit = run.winner

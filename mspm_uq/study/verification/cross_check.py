@@ -51,7 +51,8 @@ def cross_check(job: Job) -> CrossCheck:
     stated = job.runner.problem
     problem = replace(stated, inputs=stated.inputs.with_rare_states_last(), merges_rows=False)
     runner = job.runner.rough().of(problem)
-    size, rng = problem.inputs.dimensions, generator(problem.run.seed, Purpose.VERIFYING)
+    size = problem.inputs.dimensions
+    rng = generator(problem.run.seed, Purpose.VERIFYING)
     count = int(
         np.clip(
             _EFFORT / max(runner.cost.per_row, 1e5),
@@ -76,6 +77,7 @@ def cross_check(job: Job) -> CrossCheck:
     points = space.of_unit(inside(ndtr(scores)), np.empty((count, 0), np.intp))
     lenient = replace(job, runner=runner, stage="An unrelated sample")
     solved = lenient.solve_leniently(space, points, np.zeros(count, np.uint64), np.ones(count, np.int64))
-    weights, solved = np.exp(-ratios[solved.valid]), solved.take(solved.valid)
+    weights = np.exp(-ratios[solved.valid])
+    solved = solved.take(solved.valid)
     weights *= solved.evidence[:, 0, -1]
     return CrossCheck(count, weights / weights.sum(), solved.value[:, 0], solved.spread[:, 0])

@@ -37,11 +37,14 @@ class OuterCheck:
 def check_outer_loop(base: Propagation) -> tuple[list[OuterCheck], list[OuterCheck], str]:
     """Of the means, and of the band; and, if the unrelated sample was too weak to tell, the advice."""
     runner = base.job.runner
-    problem, layout = runner.problem, runner.layout
-    names = [problem.headline, *["cost"] * bool(problem.system.tariff), *layout.labels["measure"]]
+    problem = runner.problem
+    layout = runner.layout
+    names = [problem.headline, *(["cost"] if problem.system.tariff else []), *layout.labels["measure"]]
     names = list(dict.fromkeys(names))
     columns = np.array([problem.output_columns(layout, name)[-1] for name in names])
-    sample, other, bands = base.sample.take(columns), None, []
+    sample = base.sample.take(columns)
+    other = None
+    bands = []
     variance = sample.weights @ (sample.value - sample.mean) ** 2
     if sample.has_band:
         other = cross_check(replace(base.job, columns=columns))
@@ -63,7 +66,8 @@ def _check_means(
 ) -> tuple[list[OuterCheck], str]:
     """`variance` is that of each output over all that the unrelated sample draws."""
     confidence = 1 - FALSE_ALARM / (len(names) + 2)
-    found, z = estimate_mean(sample, confidence), normal_quantile(confidence)
+    found = estimate_mean(sample, confidence)
+    z = normal_quantile(confidence)
     gap = other.mean - found[MEAN]
     errors = np.abs(np.where(gap > 0, found[CI_HIGH], found[CI_LOW]) - found[MEAN]) + other.bound
     shown = z * other.stderr + errors + 1e-9 * np.abs(found[MEAN]) + 1e-300
@@ -85,18 +89,24 @@ def _check_means(
     return checks, (
         f"The solvers agree, but the mean of {names[0]} comes from values of the factors that are too "
         f"rare for an unrelated sample of {other.samples:,} to check. Run with another run.seed, and compare."
-    ) * bool(weak)
+        if weak
+        else ""
+    )
 
 
 def _check_band(name: str, sample: Sample, other: CrossCheck, confidence: float) -> list[OuterCheck]:
     """By counting: the unrelated sample must have about the right share of its weight under each end."""
-    strict, levels = 1 - FALSE_ALARM / 8, [(1 - confidence) / 2, (1 + confidence) / 2]
+    strict = 1 - FALSE_ALARM / 8
+    levels = [(1 - confidence) / 2, (1 + confidence) / 2]
     ends = quantiles(sample, levels, strict, [np.zeros(1, int)])
-    values, errors, weights = other.values[:, 0], other.errors[:, 0], other.weights
+    values = other.values[:, 0]
+    errors = other.errors[:, 0]
+    weights = other.weights
     checks = []
     for place, (level, end) in enumerate(zip(levels, ("lower", "upper"), strict=True)):
         # Too much surely lies under the end, or too little may.
-        under, at_most = values + errors < ends.low[place, 0], values - errors <= ends.high[place, 0]
+        under = values + errors < ends.low[place, 0]
+        at_most = values - errors <= ends.high[place, 0]
         excess, side = max((weights @ under - level, 0), (level - weights @ at_most, 1))
         observed = weights**2 @ ((under, at_most)[side] - level) ** 2
         expected = level * (1 - level) * (weights @ weights)

@@ -61,7 +61,9 @@ class Verification:
 
 
 def verify(problem: Problem, executor: Executor) -> Verification:
-    system, times, run = problem.system, problem.times, problem.run
+    system = problem.system
+    times = problem.times
+    run = problem.run
     if problem.redraws:
         raise StudyError(
             'only simulation can redraw factors, so there is nothing to compare; set it to "never"',
@@ -89,10 +91,12 @@ def verify(problem: Problem, executor: Executor) -> Verification:
     design = replace(base.design, histories=run.histories)
     workload_of(design, simulator)
     other = propagate(Job(Runner(problem, simulator, executor), simulator.name), design, probing=False)
-    (exact, totals), (simulated, simulated_totals) = _means(base), _means(other)
+    exact, totals = _means(base)
+    simulated, simulated_totals = _means(other)
     histories = int(other.drawn.histories.sum())
-    labels, ratios = solver.layout.labels, _ratios(exact, simulated)
-    outputs = [*["failure"] * system.can_fail, *labels["state"], *labels["measure"]]
+    labels = solver.layout.labels
+    ratios = _ratios(exact, simulated)
+    outputs = [*(["failure"] if system.can_fail else []), *labels["state"], *labels["measure"]]
     checks = [
         Check(
             str(name), float(solved[-1]), float(other[-1]), float(times[ratio.argmax()]), float(ratio.max())
@@ -122,9 +126,11 @@ def verify(problem: Problem, executor: Executor) -> Verification:
     outer, bands, doubt = check_outer_loop(to_precision(base) if base.sample.has_band else base)
     verdict = "inconclusive" if advice else "agree" if worst <= 1 else "disagree"
     if any(check.ratio > 1 for check in (*outer, *bands)):
-        verdict, advice = "disagree", ""
+        verdict = "disagree"
+        advice = ""
     elif doubt and verdict == "agree":
-        verdict, advice = "inconclusive", doubt
+        verdict = "inconclusive"
+        advice = doubt
     return Verification(solver.name, histories, checks, verdict, advice, outer, _unchecked(problem), bands)  # type: ignore[arg-type]
 
 
@@ -181,7 +187,8 @@ def _ratios(exact: Array, simulated: Array) -> Array:
 
 def _means(found: Propagation) -> tuple[Array, Array]:
     """Of the curves (statistics, outputs, times), and of the totals."""
-    problem, layout = found.job.runner.problem, found.job.runner.layout
+    problem = found.job.runner.problem
+    layout = found.job.runner.layout
     points = len(problem.times)
     curves = np.arange(0 if problem.system.can_fail else points, layout.spans["measures"].stop)
     curves = np.setdiff1d(curves, layout.columns("reliability"))

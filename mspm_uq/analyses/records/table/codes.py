@@ -40,7 +40,8 @@ def failure_event(model: StateModel) -> Event:
 
 
 def event_reader(table: RecordTable, model: StateModel) -> Callable[[Any], tuple[Event, Censoring | None]]:
-    column, working = table.columns["event"], working_event(model)
+    column = table.columns["event"]
+    working = working_event(model)
     known = {
         name: Event(frozenset([state]), state in model.failed) for state, name in enumerate(model.states)
     }
@@ -81,7 +82,8 @@ def event_reader(table: RecordTable, model: StateModel) -> Callable[[Any], tuple
         return working if kind == "right" else failure_event(model), kind
 
     def read(cell: Any) -> tuple[Event, Censoring | None]:
-        text, truth = label(cell), flag(cell)
+        text = label(cell)
+        truth = flag(cell)
         for spelling in (code(cell).casefold(), *([] if truth is None else [str(int(truth))])):
             if spelling in codes:
                 return coded(spelling, codes[spelling])
@@ -124,7 +126,8 @@ def state_reader(table: RecordTable, model: StateModel, times: list[float]) -> C
 
 def _numbered_states(table: RecordTable, model: StateModel, times: list[float]) -> dict[str, int]:
     """Numbers are taken in the order of the model's states only if the records allow no other order."""
-    states, cells = model.states, table.cells(table.columns["state"], "state")
+    states = model.states
+    cells = table.cells(table.columns["state"], "state")
     split = {cell: [code(part.strip()) for part in label(cell).split("|")] for cell in set(cells)}
     parts = {part for each in split.values() for part in each} - {""}
     firsts = [first for first in (0, 1) if parts <= {str(first + state) for state in range(len(states))}]

@@ -95,7 +95,9 @@ def _cut_at_visits(watches: list[_Watch], ahead: float, new: Event | None) -> li
     """A record ends at its last visit before the cut, and its forecast at its last visit within `ahead` of
     that. `new` is what is known of a unit before any visit.
     """
-    kept, gaps, reach = [], list[tuple[float, float, float]](), ahead * (1 + _ROUNDING)
+    kept = []
+    gaps = list[tuple[float, float, float]]()
+    reach = ahead * (1 + _ROUNDING)
     for unit, life, cut in watches:
         rows = unit.observations
         before = [row for row in rows if row.time <= cut]
@@ -120,8 +122,10 @@ def _cut_at_visits(watches: list[_Watch], ahead: float, new: Event | None) -> li
 
 def _cut_at_ages(watches: list[_Watch], ahead: float, working: Event, cautions: list[str]) -> list[Unit]:
     """A unit that was seen working after the cut worked at it."""
-    step_back, share_out = _to_known_age(watches, _ROUNDING * ahead), _Sharing([w.life for w in watches])
-    kept, exits = list[tuple[Unit, float, float]](), list[Exit]()
+    step_back = _to_known_age(watches, _ROUNDING * ahead)
+    share_out = _Sharing([w.life for w in watches])
+    kept = list[tuple[Unit, float, float]]()
+    exits = list[Exit]()
     for unit, life, stated in watches:
         cut = step_back(stated, stated)
         end = max(step_back(cut + ahead, stated), cut)
@@ -184,7 +188,8 @@ def _after_cut(
     working: Event,
 ) -> Iterator[Unit]:
     """`counts` are of its units that failed before the span of the forecast, in it, and not by its end."""
-    (cut, end), rows = span, unit.observations
+    cut, end = span
+    rows = unit.observations
     at_cut = Observation(cut, working, (before or rows)[-1 if before else 0].covariates, rows[0].at)
     if counts[0]:
         found = next(row for row in rows if row.time == life.failed)
@@ -209,7 +214,9 @@ def _to_known_age(watches: list[_Watch], tolerance: float) -> Callable[[float, f
         for life, origin in spans:
             bounds = round((life.worked - origin) / tolerance), round((life.failed - origin) / tolerance)
             counts[bounds] += int(life.units)
-        intervals, found, furthest = sorted(counts), [], -math.inf
+        intervals = sorted(counts)
+        found = []
+        furthest = -math.inf
         for (low, high), (following, _) in zip(intervals, [*intervals[1:], (math.inf, 0)], strict=False):
             if furthest <= low < high <= following and counts[low, high] > 1:
                 found.append((low, high))
@@ -236,7 +243,8 @@ class _Sharing:
     """
 
     def __init__(self, lives: list[Life]) -> None:
-        self._lives, self._owed = lives, [0.0, 0.0]
+        self._lives = lives
+        self._owed = [0.0, 0.0]
         self._hazard: Callable[[float], float] | None = None
         self.count = 0
         """Of the failures that were shared out."""

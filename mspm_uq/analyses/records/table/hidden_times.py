@@ -72,7 +72,9 @@ def later_visits(
         return lambda _: np.zeros(STRATA)
     times, lengths, counts = np.array(sorted(gaps)).T
     firsts = np.flatnonzero(np.diff(times, prepend=-np.inf) > tolerance)
-    places, lasts, onward = times[firsts], [*firsts[1:], len(times)], np.zeros((len(firsts), STRATA))
+    places = times[firsts]
+    lasts = [*firsts[1:], len(times)]
+    onward = np.zeros((len(firsts), STRATA))
     middles = (places[1:] + places[:-1]) / 2
 
     @cache
@@ -83,7 +85,8 @@ def later_visits(
         later = lengths[alike, None] + onward[middles.searchsorted(following)]
         later[following > ahead + tolerance] = 0
         order = np.argsort(later, axis=None)
-        values, shares = later.ravel()[order], np.repeat(counts[alike], STRATA)[order]
+        values = later.ravel()[order]
+        shares = np.repeat(counts[alike], STRATA)[order]
         shares /= shares.sum()
         sums = np.interp(
             np.linspace(0, 1, STRATA + 1),
@@ -103,7 +106,9 @@ def rough_hazard(lives: list[Life]) -> Callable[[float], float]:
 
     began, worked, failed, counts = np.array(lives).T
     fails = (failed < math.inf) & (failed > began)
-    lower, upper, failures = worked[fails], failed[fails], counts[fails]
+    lower = worked[fails]
+    upper = failed[fails]
+    failures = counts[fails]
     pieces = min(math.ceil(math.sqrt(failures.sum())), _MOST_PIECES)
     bounds = np.concatenate([lower, upper])
     starts = np.unique([0.0, *np.quantile(bounds[bounds > 0], np.arange(1, pieces) / pieces)])
@@ -113,9 +118,11 @@ def rough_hazard(lives: list[Life]) -> Callable[[float], float]:
         """(ages, pieces): the time spent in each."""
         return np.clip(ages[:, None] - starts, 0, widths)
 
-    exposure, is_exact = counts @ (passed(worked) - passed(began)), lower == upper
+    exposure = counts @ (passed(worked) - passed(began))
+    is_exact = lower == upper
     exact = np.bincount(starts.searchsorted(upper[is_exact]) - 1, failures[is_exact], len(starts))
-    within, failures = (passed(upper) - passed(lower))[~is_exact], failures[~is_exact]
+    within = (passed(upper) - passed(lower))[~is_exact]
+    failures = failures[~is_exact]
 
     def loss(logs: Array) -> float:
         rates = np.exp(logs)

@@ -52,7 +52,10 @@ class Unit(NamedTuple):
 
 class Reader:
     def __init__(self, table: RecordTable, model: StateModel) -> None:
-        self.table, self.model, keys, columns = table, model, table.keys, table.columns
+        self.table = table
+        self.model = model
+        keys = table.keys
+        columns = table.columns
         states = model.states
         self.by_event = "event" in columns or not ("state" in columns or keys.damage)
         for name in keys.exact:
@@ -87,7 +90,9 @@ class Reader:
         """The rows of events that came in service, at age 0."""
 
     def units(self) -> Iterator[Unit]:
-        table, times, by_unit = self.table, self._ages["time"], dict[Any, list[int]]()
+        table = self.table
+        times = self._ages["time"]
+        by_unit = dict[Any, list[int]]()
         # Of rows at one time, an event comes before the end of watching.
         for at in sorted(range(table.count), key=lambda at: (times[at], not self._events[at].entered)):
             by_unit.setdefault(table.owners[at], []).append(at)
@@ -113,12 +118,15 @@ class Reader:
 
     def _read_events(self) -> list[Event]:
         """It also puts each row's bounds into the form of `after` and `time`."""
-        table, columns, times = self.table, self.table.columns, self._ages["time"]
+        table = self.table
+        columns = self.table.columns
+        times = self._ages["time"]
         afters = self._ages.setdefault("after", [math.nan] * table.count)
         kinds: list[Censoring | None] = [None] * table.count
         if "event" in columns:
             read = table.read(columns["event"], "event", event_reader(table, self.model))
-            events, kinds = [event for event, _ in read], [kind for _, kind in read]
+            events = [event for event, _ in read]
+            kinds = [kind for _, kind in read]
         elif "state" in columns:
             blank = self._working if table.keys.damage else None
             events = table.read(
@@ -176,7 +184,8 @@ class Reader:
         """Rows with no unit are each a unit's whole life, unless they look like the story of one. A log is
         refused. For readings the refusal is returned, as it may make no difference.
         """
-        table, times = self.table, self._ages["time"]
+        table = self.table
+        times = self._ages["time"]
         if "unit" in table.columns or table.keys.unit != "unit" or table.count == 1:
             return ""
         mend = (
@@ -195,7 +204,9 @@ class Reader:
         """A unit that has failed at age 0 was dead on arrival, if the model has such. Otherwise the failure,
         like any other event at that age, came at once in service.
         """
-        table, times, moved = self.table, self._ages["time"], []
+        table = self.table
+        times = self._ages["time"]
+        moved = []
         if table.keys.entry == "first row" or table.keys.reported:
             return []
         for at in (at for at, time in enumerate(times) if time == 0 and self._counts[at]):
@@ -221,7 +232,8 @@ class Reader:
         return moved
 
     def _read_readings(self) -> list[tuple[float, ...]]:
-        table, columns = self.table, self.table.columns
+        table = self.table
+        columns = self.table.columns
         if "damage" not in columns:
             return [()] * table.count
         parts = [
@@ -238,7 +250,8 @@ class Reader:
         return readings
 
     def _observe(self, rows: list[int]) -> list[Observation]:
-        table, found = self.table, list[Observation]()
+        table = self.table
+        found = list[Observation]()
         entries = [self._ages["entry"][at] for at in rows] if "entry" in self._ages else []
         covariates = [self._covariates[at] for at in rows]
         resumptions: dict[int, float] = {}
@@ -250,7 +263,9 @@ class Reader:
             if self._ages["time"][rows[0]] == entry and not self.by_event:
                 found.pop()
         for at, values in zip(rows, covariates, strict=True):
-            time, after, event = self._ages["time"][at], self._ages["after"][at], self._events[at]
+            time = self._ages["time"][at]
+            after = self._ages["after"][at]
+            event = self._events[at]
             if self.by_event and found and found[-1].event.states <= self.model.failed:
                 raise table.error(
                     at,
@@ -293,9 +308,11 @@ class Reader:
         """The age at which watching began; and by row, any at which it began again after a gap. Other rows
         may repeat the last of those, leave it blank, or give the time of the row before.
         """
-        table, times = self.table, self._ages["time"]
+        table = self.table
+        times = self._ages["time"]
         first = latest = 0.0 if math.isnan(entries[0]) else entries[0]
-        column, resumptions = table.columns["entry"], {}
+        column = table.columns["entry"]
+        resumptions = {}
         for at, entry in zip(rows, entries, strict=True):
             if entry > times[at]:
                 raise table.error(at, f"{column} is later than its time; both are ages")

@@ -19,7 +19,8 @@ def refuse_doubtful_ages(
     times: list[float], time_unit: str, horizon: float, has_start_column: bool, how_to_start: str
 ) -> None:
     """For times with no start of service. `has_start_column`: an unused column has a name like one."""
-    unit, times = unit_name(time_unit), [time for time in times if time > 0]
+    unit = unit_name(time_unit)
+    times = [time for time in times if time > 0]
     is_long = unit in ("year", "month", "week")
     for (low, high), kind in ((_YEARS, "calendar year"), (_SERIALS, "serial date")):
         within = sum(low <= time <= high for time in times)

@@ -27,10 +27,14 @@ class RecordTable:
         lengths = {len(value) for value in keys.values.values()}
         if len(lengths) != 1 or 0 in lengths:
             raise StudyError("give `file`, or `values` with columns of one length", "records")
-        self.keys, self.count, self.cautions = keys, min(lengths), list[str]()
+        self.keys = keys
+        self.count = min(lengths)
+        self.cautions = list[str]()
         self.rows = keys.rows if len(keys.rows) == self.count else list(range(1, self.count + 1))
         self.columns = keys.columns_used([*keys.values, *keys.unused])
-        self._time_unit, self._horizon, self._read = time_unit, horizon, set[str]()
+        self._time_unit = time_unit
+        self._horizon = horizon
+        self._read = set[str]()
         self.units = [""] * self.count
         self.owners: list[Any] = self.units if keys.unit == ALL_ROWS else list(range(self.count))
         """Equal for the rows of one unit."""
@@ -126,7 +130,8 @@ class RecordTable:
 
     def _clock(self, columns: dict[str, str]) -> tuple[_Convert, float, str | None]:
         """What reads a time; how many of what it gives make the model's unit; and the column of starts."""
-        keys, start = self.keys, self.keys.start
+        keys = self.keys
+        start = self.keys.start
         bounds = [
             cell for key in ("time", "after") if key in columns for cell in self.cells(columns[key], key)
         ]
@@ -225,7 +230,8 @@ class RecordTable:
             )
 
     def _refuse_doubtful_numbers(self, times: list[float]) -> None:
-        keys, name = self.keys, self.find(self.keys.start or "start")
+        keys = self.keys
+        name = self.find(self.keys.start or "start")
         claimed = {self.find(column) for column in (*keys.covariates.values(), *self.columns.values())}
         if keys.start is None and name and (name in claimed or name.casefold() in keys.ignored):
             name = None
