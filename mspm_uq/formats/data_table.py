@@ -98,7 +98,10 @@ def read_grid(
         rows = _split(text, delimiter, strict=True)
     position = _find_header(rows[:_HEADER_WITHIN], names)[1]
     if position < 0 or position == len(rows) - 1:
-        raise StudyError("expected a header row of names, and rows of numbers under it")
+        raise StudyError(
+            "expected a header row of names, and rows of numbers under it; a bare list of failures is "
+            "headed `time`"
+        )
     line, header = rows[position]
     records = rows[position + 1 :]
     for number, cells in records:

@@ -12,6 +12,7 @@ import numpy as np
 from mspm_uq.errors import InvalidValues, StudyError
 from mspm_uq.expressions.expression import Expression
 from mspm_uq.laws.distributions import Law, Where, parse_law
+from mspm_uq.laws.families import MOSTLY_POSITIVE
 from mspm_uq.model.component_keys import Transition
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
 
@@ -64,6 +65,11 @@ class Timing:
         law = self.law
         if law is None or law.length or law.distribution.family != "normal":
             return []
+        if MOSTLY_POSITIVE in law.distribution.rule:
+            return [
+                f"{self.key}: this normal law is conditioned on positive times, so its `mean` is under the "
+                "mean life if its `sd` is large. Write truncnorm(mean=..., sd=..., low=0) to say so."
+            ]
         share = 1e-4
         if law.names <= values.keys():
             mean, sd = (argument.evaluate(values) for argument in law.distribution.arguments)

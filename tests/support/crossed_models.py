@@ -303,6 +303,8 @@ class Builder:
                 "probability": repair["probability"],
                 "to": self.pick("repair", {"repair": 0.7, "flawed": 0.3}),
             }
+            if "flawed" in repair["to"]:
+                repair["damage"] = "damage"
         elif "damage" in self.study and not self.has_initiation and self.chance(0.4):
             del repair["to"]
         schedule = self.pick(

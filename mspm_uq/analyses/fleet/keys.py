@@ -71,4 +71,6 @@ class Fleet(FileOptions):
     def open_keys(self, columns: Mapping[str, str]) -> list[str]:
         """Those that could yet take a column, beside these that have one."""
         keys = ["count", "sd"] if "damage" in columns and "sd" not in self.model_fields_set else ["count"]
-        return [key for key in keys if key not in columns]
+        keys = [key for key in keys if key not in columns]
+        # A column of events would say that some units have failed.
+        return keys if "state" in columns else [*keys, "event"]

@@ -13,7 +13,7 @@ from mspm_uq.analyses.fleet.keys import Fleet
 from mspm_uq.analyses.records.keys import EACH_ROW, Records
 from mspm_uq.analyses.records.table.cells import as_number, code, covariate, label, number, unit_count
 from mspm_uq.analyses.records.table.rows import RecordTable
-from mspm_uq.errors import StudyError, suggest
+from mspm_uq.errors import StudyError, listing, suggest
 from mspm_uq.expressions.expression import Array, symbol
 from mspm_uq.model.calendar import Seen
 from mspm_uq.model.records import RecordSet, seen_in
@@ -127,7 +127,17 @@ def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
     counts = optional("count", unit_count, None, 1)
     errors = optional("sd", number, math.nan, sd)
     known_states = optional("state", states, working, working)
-    table.refuse_look_alikes(keys.open_keys(used))
+    try:
+        table.refuse_look_alikes(keys.open_keys(used))
+    except StudyError as error:
+        if error.key != "records.event":
+            raise
+        raise StudyError(
+            "a column that is not used seems to say that some units have failed, and a register holds "
+            "working ones. Remove their rows; or, if it means something else, list it in fleet.ignore. The "
+            f"unused columns are {listing(table.unexplained())}",
+            "fleet.ignore",
+        ) from None
     later = frozenset(np.flatnonzero(model.leads_to[list(model.start.states)].any(0)).tolist())
     units = []
     for at, (age, state, reading) in enumerate(zip(ages, known_states, readings, strict=True)):

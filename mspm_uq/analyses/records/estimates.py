@@ -27,6 +27,8 @@ _NEAR_QUADRATIC = 0.05
 """
 _FAR_FROM_QUADRATIC = 0.5
 """If one axis is so far off, the correlations that judged the others are not trusted either."""
+_ACROSS = 0.5
+"""In standard errors: the step of a parabola across the line to an interval's end."""
 _SLIGHT_GAIN = 0.02
 """A point that is higher by less is the same summit, and takes the peak's place without a new search."""
 _MADE_UP_FOR = 0.1
@@ -123,17 +125,36 @@ class Estimates:
         return self._space.evidence.is_beyond_solver(self._space.rows(past.x[None])[0])
 
     def _axes_to_profile(self) -> list[int]:
-        peak, ends, _, is_regular = self._summit
+        _, ends, _, is_regular = self._summit
         smooth = self._surface.smooth
         axes = [axis for axis in np.flatnonzero(smooth).tolist() if ends.get(axis) != EITHER_SIDE]
         if not (axes and is_regular and smooth.all()) or set(ends.values()) - {EITHER_SIDE}:
             return axes
-        moves = self._z * np.array([self._first_step(axis) for axis in axes])
-        falls = peak.height - self._surface(peak.x + np.vstack([moves, -moves])).reshape(2, -1)
+        falls = np.transpose([self._falls_at_ends(axis) for axis in axes])
         misses = np.abs(np.sqrt(2 * np.maximum(falls, 0)) / self._z - 1).max(0)
         if misses.max() > _FAR_FROM_QUADRATIC:
             return axes
         return [axis for axis, miss in zip(axes, misses, strict=True) if miss > _NEAR_QUADRATIC]
+
+    def _falls_at_ends(self, axis: int) -> Array:
+        """Of the profile, at the ends of the symmetric interval. On a bent ridge, the other axes win back
+        some of the fall along a straight line, and a parabola across that line says how much.
+        """
+        from scipy.linalg import null_space
+
+        peak, _, roots, _ = self._summit
+        ends = peak.x + np.outer([1, -1], self._z * self._first_step(axis))
+        # In standard errors, with this axis held.
+        across = null_space(roots[None, :, axis]).T @ roots
+        across = _ACROSS * across[np.abs(across).max(1, initial=0) > 1e-12 * np.abs(roots).max()]
+        offsets = np.vstack([np.zeros(len(peak.x)), across, -across])
+        heights = self._surface((ends[:, None] + offsets).reshape(-1, len(peak.x))).reshape(2, -1)
+        here = heights[:, :1]
+        ahead, behind = np.split(heights[:, 1:], 2, 1)
+        with np.errstate(all="ignore"):
+            bend = 2 * here - ahead - behind
+            gains = np.where(bend > 0, (ahead - behind) ** 2 / (8 * bend), np.inf)
+            return np.nan_to_num(peak.height - here[:, 0] - gains.sum(1), nan=0, neginf=0)
 
     def _first_step(self, axis: int) -> Array:
         """One standard error along an axis, with the others following as they covary."""

@@ -187,6 +187,6 @@ def test_a_covariate_keeps_its_own_law_and_its_grid_outside_the_fleet():
     assert uq.run(study).summary["failure"]["mean"] == pytest.approx(
         1 - (np.exp(-0.5) - np.exp(-2)) / 1.5, rel=1e-3
     )
-    gridded = study.replace({"factors": {}, "parameters.duty": 1, "grid.duty": [1, 2]})
+    gridded = study.replace({"grid.duty": [1, 2]})
     means = [point["failure"]["mean"] for point in uq.run(gridded).summary["grid"]]
     assert means == pytest.approx(1 - np.exp([-1.0, -2.0]), rel=1e-4)

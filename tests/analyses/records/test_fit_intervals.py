@@ -277,3 +277,10 @@ def test_lives_more_spread_than_any_normal_law(law):
     high = mean["ci"][1]
     held, _ = top(lambda s: (stats.norm.logpdf(time, high, s) - stats.norm.logcdf(high / s)).sum(), [30])
     assert -fit["minus_2_log_likelihood"] / 2 - held == pytest.approx(FALL, abs=0.03)
+
+
+def test_a_ridge_that_bends_away_from_the_straight_line_gets_a_profile_interval():
+    time, event = np.array([4.0, 9, 14, 20, 20, 20]), np.array([1, 1, 1, 0, 0, 0])
+    for scaled in (time, time**0.5 * 4):
+        study = lives({"k": SHAPE, "scale": SCALE}, {"time": "weibull(shape=k, scale=scale)"}, scaled, event)
+        assert_profile_intervals(uq.fit(study).fit, lambda k, scale, t=scaled: weibull(k, scale, t, event))

@@ -457,3 +457,17 @@ def test_a_doubtful_register_is_refused(text, words, settling, saved):
         fleet(saved(text), YEARS, **today)
     ranking = fleet(saved(text), YEARS, **today, **settling)["ranking"]
     assert ranking[0]["mean"] == pytest.approx(-np.expm1(-325 / 1600), rel=1e-3)
+
+
+@pytest.mark.parametrize("column", [{"status": ["working", "failed"]}, {"failed": [0, 1]}])
+def test_a_register_with_failed_units_is_refused(column):
+    study = uq.Study(
+        model={"states": ["up", "down"], "failed": "down"},
+        transitions={"fail": {"from": "up", "to": "down", "rate": 0.1}},
+        run={"horizon": 10},
+    )
+    fleet = {"ahead": 1, "values": {"age": [3, 4], **column}}
+    with pytest.raises(uq.StudyError, match="some units have failed"):
+        study.replace({"fleet": fleet})
+    meant = uq.run(study.replace({"fleet": fleet | {"ignore": list(column)}})).summary["fleet"]
+    assert meant["failures"]["mean"] == pytest.approx(-2 * np.expm1(-0.1), rel=1e-4)

@@ -81,7 +81,7 @@ def test_shapley_on_columns_of_data():
     first, noise = np.random.default_rng(3).normal(size=(2, 4000))
     data = {"values": {"a": first, "b": 0.8 * first + 0.6 * noise}}
     result = uq.run(
-        function_study("a", {"records": data}, sensitivity={"method": "shapley", "samples": 4096})
+        function_study("a + 0 * b", {"records": data}, sensitivity={"method": "shapley", "samples": 4096})
     )
     assert indices(result, "shapley") == pytest.approx([0.68, 0.32], abs=0.03)
 

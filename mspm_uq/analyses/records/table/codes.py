@@ -94,8 +94,8 @@ def event_reader(table: RecordTable, model: StateModel) -> Callable[[Any], tuple
         if censoring_word(text) or text.casefold() in ("failed", "failure"):
             return worded(text)
         raise ValueError(
-            f"{text!r} is neither 0 nor 1, nor a state or a transition; {suggest(text, known)} "
-            "Or give it in records.codes"
+            f"{text!r} is neither 0 nor 1, nor a state or a transition; give it in records.codes, or "
+            f"mend it: {suggest(text, known)}"
         )
 
     return read
@@ -112,7 +112,9 @@ def state_reader(table: RecordTable, model: StateModel, times: list[float]) -> C
 
     def state(text: str) -> int:
         if (name := _match(text, known) or _match(code(text), known)) is None:
-            raise ValueError(f"unknown state {text!r}; {suggest(text, states)} Or give it in records.codes")
+            raise ValueError(
+                f"unknown state {text!r}; give it in records.codes, or mend it: {suggest(text, states)}"
+            )
         return known[name]
 
     def read(cell: Any) -> Event:
@@ -145,7 +147,9 @@ def _numbered_states(table: RecordTable, model: StateModel, times: list[float]) 
     if len(firsts) > 1 or parts <= {"0", "1"} or not _has_one_order(model, changes):
         raise StudyError(
             f"the column {table.columns['state']!r} holds numbers, which could stand for the states in more "
-            f"than one order; say what each means, as {{ {meaning} }}",
+            f"than one order; say what each means, as {{ {meaning} }}. Each row is then a visit. If the "
+            "times are lives, write "
+            f'event = "{table.columns["state"]}" instead',
             "records.codes",
         )
     table.cautions.append(f"The records' codes were read as {meaning}. No other order could produce them.")

@@ -162,6 +162,10 @@ class Reader:
         others = [
             name for name in table.unexplained() if name not in named and not is_named_like(name, "unit")
         ]
+        if self.model.damage and "damage" not in table.columns and "damage" in map(str.casefold, others):
+            raise StudyError(
+                'this key is missing; to use that column as readings, write "damage"', "records.damage"
+            )
         if "right" not in kinds and others:
             raise StudyError(
                 "no column is called event or state. One that says which units failed, or which are "

@@ -123,8 +123,11 @@ class RecordTable:
             for at, age in enumerate(ages[key]):
                 if age < 0 or 1e100 <= age < math.inf:
                     named = "" if key == "time" else f" at {column}"
+                    mend = "mend it"
+                    if age < 0 and start and key != "time":
+                        mend = "if it means from new, leave the cell empty"
                     raise self.error(
-                        at, f"its age{named} comes to {age:.6g}, and must be from 0 to 1e100; mend it"
+                        at, f"its age{named} comes to {age:.6g}, and must be from 0 to 1e100; {mend}"
                     )
         return ages
 
