@@ -303,7 +303,7 @@ class Builder:
                 "probability": repair["probability"],
                 "to": self.pick("repair", {"repair": 0.7, "flawed": 0.3}),
             }
-            if "flawed" in repair["to"]:
+            if "flawed" in repair["to"] and "damage" in self.study:
                 repair["damage"] = "damage"
         elif "damage" in self.study and not self.has_initiation and self.chance(0.4):
             del repair["to"]

@@ -154,7 +154,7 @@ class Estimates:
         with np.errstate(all="ignore"):
             bend = 2 * here - ahead - behind
             gains = np.where(bend > 0, (ahead - behind) ** 2 / (8 * bend), np.inf)
-            return np.nan_to_num(peak.height - here[:, 0] - gains.sum(1), nan=0, neginf=0)
+            return np.nan_to_num(peak.height - here[:, 0] - gains.sum(1), nan=0, neginf=0, posinf=np.inf)
 
     def _first_step(self, axis: int) -> Array:
         """One standard error along an axis, with the others following as they covary."""

@@ -94,8 +94,8 @@ def event_reader(table: RecordTable, model: StateModel) -> Callable[[Any], tuple
         if censoring_word(text) or text.casefold() in ("failed", "failure"):
             return worded(text)
         raise ValueError(
-            f"{text!r} is neither 0 nor 1, nor a state or a transition; give it in records.codes, or "
-            f"mend it: {suggest(text, known)}"
+            f"{text!r} is neither 0 nor 1, nor a state or a transition; {suggest(text, known)} "
+            "(or give it in records.codes)"
         )
 
     return read
@@ -112,9 +112,7 @@ def state_reader(table: RecordTable, model: StateModel, times: list[float]) -> C
 
     def state(text: str) -> int:
         if (name := _match(text, known) or _match(code(text), known)) is None:
-            raise ValueError(
-                f"unknown state {text!r}; give it in records.codes, or mend it: {suggest(text, states)}"
-            )
+            raise ValueError(f"unknown state {text!r}; {suggest(text, states)} (or give it in records.codes)")
         return known[name]
 
     def read(cell: Any) -> Event:

@@ -54,7 +54,8 @@ def _are_counts(cells: list[str]) -> bool:
 
 def _are_events(cells: list[str]) -> bool:
     kinds = set(cells) - {""}
-    return len(kinds) > 1 and all(flag(cell) is not None or censoring_word(cell) for cell in kinds)
+    are_flags = all(flag(cell) is not None or censoring_word(cell) for cell in kinds)
+    return len(kinds) > 1 and (are_flags or any(cell.casefold() in ("failed", "failure") for cell in kinds))
 
 
 def _have_numbers(cells: list[str]) -> bool:
