@@ -28,8 +28,14 @@ from mspm_uq.model.states import StateModel
 
 _EFFORT, _MOST_SOLVES = 2e10, 2**12
 """That may be added. The effort is about 20 seconds."""
-_EARLIER = 5
-"""Times the goal: what the fit may leave of an index before the horizon."""
+_AT_MOST_TIMES, _AT_ANY_TIME = 5, 30
+"""Times the goal: what the fit may leave of an index at half of the earlier times, and at the worst. The
+first few times have the longest tails, and would take several times the solves.
+"""
+_FIRST_TURNS = 2
+"""That add solves only where the variance lies. After those, every other turn adds them everywhere."""
+_NEAR_ENOUGH = 2
+"""Times the goal. Within that, it is not worth doubling the solves."""
 _PROGRESS = 0.85
 """More solves are given up if two rounds of them leave over this share of the error."""
 _POOR = 0.02
@@ -91,7 +97,8 @@ def prepare(
             error = _error(ranking)
             best = ranking if not errors or error <= min(errors) else best
             errors.append(error)
-            if error <= GOAL or (len(errors) > 2 and not min(errors[-2:]) < _PROGRESS * min(errors[:-2])):
+            goal = GOAL if len(errors) <= _FIRST_TURNS else _NEAR_ENOUGH * GOAL
+            if error <= goal or (len(errors) > 2 and not min(errors[-2:]) < _PROGRESS * min(errors[:-2])):
                 break
         design = _more_solves(found, places, law, len(errors))
         each = float(found.job.runner.cost.of(np.array(design.histories)))
@@ -115,7 +122,9 @@ def prepare(
 def _error(ranking: Ranking, *, earlier: bool = True) -> float:
     """The most that the fit can leave of an index, as compared with the goal."""
     margins = np.nan_to_num(ranking.misfit.margin(np.array(0.5), ranking.confidence))
-    return float(max(margins[-1], margins.max() / _EARLIER if earlier else 0))
+    if not earlier:
+        return float(margins[-1])
+    return float(max(margins[-1], np.median(margins) / _AT_MOST_TIMES, margins.max() / _AT_ANY_TIME))
 
 
 def _needs_search(base: Propagation, columns: Array, settings: Sensitivity) -> bool:
@@ -155,12 +164,14 @@ def _mean_and_variance(found: Propagation) -> list[Target]:
 def _more_solves(found: Propagation, places: Array, law: SamplingLaw | None, turn: int) -> Design:
     """By turns where the variance lies, and everywhere, in case the fit is wrong about that."""
     design = found.design
-    count = whole_replicates(max(design.size // 2, 64))
-    if law and turn % 2 and law.mixture:
+    is_first = turn <= _FIRST_TURNS
+    favours = is_first or turn % 2 == 0
+    count = whole_replicates(max(design.size // (turn + 1 if is_first else 2), 64))
+    if law and favours and law.mixture:
         added = [(part, count * share) for part, share in law.mixture]
         proposals = [*design.proposals, *added]
         tails = design.tail_proposals + len(added)
         return replace(design, proposals=proposals, tail_proposals=tails, grown=True)
-    if law and turn % 2 and (more := favouring.where_the_mean_is(found.sample.take(places[-1:]), count)):
+    if law and favours and (more := favouring.where_the_mean_is(found.sample.take(places[-1:]), count)):
         return more
     return design.enlarged(2)
