@@ -27,7 +27,7 @@ FRAME = pandas.DataFrame(
 PRIOR = {"load": "lognormal(p5=0.1, p95=10)"}
 TABLES = {
     "records": lambda data: {"factors": PRIOR, "records": data | {"learn": "load"}},
-    "fleet": lambda data: {"parameters": {"load": 1}, "fleet": data | {"ahead": 2}},
+    "fleet": lambda data: {"parameters": {"load": 1}, "fleet": data | {"ahead": 2, "ignore": ["event"]}},
     "factors": lambda data: {"factors": {"plant": data | {"columns": ["load", "payroll"]}}},
     "network": lambda data: {"network": {"learn": data | {"columns": ["load"], "cuts": {"load": [4]}}}},
 }
