@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mspm_uq.analyses.fleet.facts import FORECAST
+from mspm_uq.analyses.grid.facts import GRID_NAMES
 from mspm_uq.analyses.sensitivity.report import INDICES
 from mspm_uq.api.estimate import Estimate
 from mspm_uq.api.loading import Study
@@ -165,7 +167,7 @@ class Result:
         """Over `time`: the probability that at least one of `run.units` has failed. For a fleet, within
         `ahead`.
         """
-        if "fleet" in self._findings.facts:
+        if FORECAST.get(self._findings) is not None:
             return self._split(self.dataset["fleet_at_least"].isel(at_least=0, drop=True))
         return self._estimate("any_failure") or (self.failure if self._findings.facts["can_fail"] else None)
 
@@ -184,7 +186,7 @@ class Result:
         """Over the grid's parameters: the probability of failure at the horizon."""
         return self._estimate(
             "grid_failure",
-            **{f"grid_{axis}": name for axis, name in enumerate(self._findings.facts.get("grid", ()))},
+            **{f"grid_{axis}": name for axis, name in enumerate(GRID_NAMES.get(self._findings) or ())},
         )
 
     @property
@@ -256,7 +258,7 @@ class Result:
     @property
     def fit(self) -> dict[str, Any] | None:
         """The maximum likelihood, as in the summary."""
-        return copy.deepcopy(self._findings.facts.get("fit"))
+        return copy.deepcopy(self.summary.get("fit"))
 
     @property
     def posterior(self) -> Dataset | None:

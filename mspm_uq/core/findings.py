@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
-from mspm_uq.core.outputs import default_headline
+from mspm_uq.core.facts import Facts
+from mspm_uq.core.study_outputs import default_headline
 from mspm_uq.expressions.expression import Array
+from mspm_uq.outputs import Named, Trait, by_name
+
+T = TypeVar("T")
 
 STATISTICS = [
     *("mean", "stderr", "ci_low", "ci_high", "band_low", "band_high", "median"),
@@ -43,8 +47,8 @@ def mirrored(statistics: Array) -> Array:
 class Findings:
     study: dict[str, Any]
     """With its files read in, so that it stands alone."""
-    facts: dict[str, Any] = field(default_factory=dict)
-    """Whatever JSON can hold."""
+    facts: Facts
+    """An analysis adds its own, through a `Fact`."""
     labels: dict[str, list[Any]] = field(default_factory=lambda: {"statistic": list(STATISTICS)})
     arrays: dict[str, Array] = field(default_factory=dict)
     axes: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -131,23 +135,46 @@ class Findings:
         unplanned = [event for event in events if _is_unplanned(transitions.get(event))]
         return f"counts.{[*unplanned, *events][0]}" if events else self.headline
 
+    @property
+    def outputs(self) -> dict[str, Named]:
+        """All that the study could name."""
+        traits = {Trait.FAILS if self.facts["can_fail"] else Trait.RENEWED}
+        traits |= {
+            trait for key, trait in (("costs", Trait.PRICED), ("fleet", Trait.FLEET)) if key in self.study
+        }
+        return by_name(self.labels, traits)
+
     def final(self, output: str) -> Array:
-        """The estimate of any output, at the horizon."""
-        kind, _, name = output.partition(".")
-        if output in ("failure", "reliability", "cost", *self.labels["state"], *self.labels["measure"]):
-            return self.curve(output)[:, -1]
-        if kind == "counts":
-            return self["counts"][:, self.labels["event"].index(name)]
-        if kind == "causes":
-            return self["causes"][:, self.labels["cause"].index(name)]
-        if kind in ("averages", "long_run"):
-            return self.curve(name, "average_" if kind == "averages" else "limit_")
-        if output == "any_failure" and "fleet" in self.facts:
+        """The estimate of any output, at the horizon. NaN if the run did not give it."""
+        row, label = self.outputs[output]
+        if row.section == "fleet_any":
             return self["fleet_at_least"][:, 0]
-        found = self.arrays.get(
-            output.replace(".", "_"), self["failure"] if output == "any_failure" else None
-        )
-        return np.full(len(STATISTICS), np.nan) if found is None else found.reshape(len(found), -1)[:, -1]
+        # With one unit, the failure of any is failure itself.
+        found = self.arrays.get(row.section, self["failure"] if row.section == "any_failure" else None)
+        if found is None:
+            return np.full(len(STATISTICS), np.nan)
+        if label is not None:
+            found = found[:, self.labels[row.axes[0]].index(label)]
+        return found.reshape(len(found), -1)[:, -1]
+
+
+@dataclass(frozen=True)
+class Fact(Generic[T]):
+    """The key under which an analysis keeps what it found beside its arrays, with the type of that. It must
+    be what JSON can hold.
+    """
+
+    key: str
+
+    def record(self, findings: Findings, value: T) -> T:
+        cast(dict[str, Any], findings.facts)[self.key] = value
+        return value
+
+    def of(self, findings: Findings) -> T:
+        return cast(dict[str, T], findings.facts)[self.key]
+
+    def get(self, findings: Findings) -> T | None:
+        return cast(dict[str, T], findings.facts).get(self.key)
 
 
 def tie_reliability(failure: Array, reliability: Array) -> None:

@@ -11,10 +11,10 @@ from mspm_uq.core.outer.design import Design
 from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.targets import watching
-from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.runner import Runner
 from mspm_uq.errors import StudyError
+from mspm_uq.outputs import Source
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Solver, Unsupported
 from mspm_uq.solvers.wrappers import Bounded, Derived, Joined

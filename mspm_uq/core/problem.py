@@ -12,9 +12,9 @@ from typing import TypeVar
 import numpy as np
 
 from mspm_uq.core import within
-from mspm_uq.core.outputs import Outputs, Source, default_headline
 from mspm_uq.core.run_keys import DEFAULT_PRECISION, Run
 from mspm_uq.core.study_keys import StudyTables
+from mspm_uq.core.study_outputs import Outputs, default_headline
 from mspm_uq.expressions.expression import Array, Expression, named
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inner import Inner
@@ -26,6 +26,7 @@ from mspm_uq.model.features import Feature, features_of
 from mspm_uq.model.modes import mode_names
 from mspm_uq.model.records import RecordSet
 from mspm_uq.model.scope import CLOCK_NAMES
+from mspm_uq.outputs import Source
 from mspm_uq.solvers.base import Layout, Solver, System
 from mspm_uq.solvers.wrappers import Effort
 

@@ -9,9 +9,9 @@ from mspm_uq.core.outer.cases import case_ratio
 from mspm_uq.core.outer.precision import Goal, add_precision, refine
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.targets import Target, column_target
-from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.model.states import StateModel
+from mspm_uq.outputs import Source
 
 _MOST_RARE_CASES = 4
 """Of the what-if cases: how many have their tails searched."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from mspm_uq.core.findings import (
     BAND_HIGH,
@@ -20,6 +20,7 @@ from mspm_uq.core.findings import (
 )
 from mspm_uq.display.csv_tables import Rows
 from mspm_uq.display.sheets import Sheet
+from mspm_uq.display.summary_keys import Estimated, Number, Summary
 from mspm_uq.expressions.expression import Array
 
 
@@ -52,7 +53,8 @@ class Topic:
     def brief_names(self, findings: Findings) -> tuple[str, ...]:
         return self.brief
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
+    def summary(self, findings: Findings) -> Mapping[str, object]:
+        """Its keys of summary.json, as a `TypedDict`."""
         return {}
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
@@ -74,11 +76,11 @@ def has(name: str) -> Callable[[Findings], bool]:
     return lambda findings: findings.has(name)
 
 
-def by_name(findings: Findings, array: str) -> dict[Any, dict[str, Any]]:
+def by_name(findings: Findings, array: str) -> dict[Any, Estimated]:
     return {name: as_estimate(statistics) for name, statistics in findings.each(array)}
 
 
-def as_estimate(statistics: Array) -> dict[str, Any]:
+def as_estimate(statistics: Array) -> Estimated:
     numbers = [as_number(value) for value in statistics]
     has_band, has_errors = (not math.isnan(statistics[place]) for place in (BAND_LOW, BAND_LOW_CI[0]))
     return {
@@ -93,6 +95,10 @@ def as_estimate(statistics: Array) -> dict[str, Any]:
     }
 
 
-def as_number(value: Any) -> float | None:
-    """What is undefined, or lies past the horizon, is null."""
+def facts_in_summary(findings: Findings, *keys: str) -> Summary:
+    """Those of these facts that the run has. Each has the same type in both."""
+    return cast(Summary, {key: findings.facts.get(key) for key in keys if key in findings.facts})
+
+
+def as_number(value: Any) -> Number:
     return float(value) if math.isfinite(value) else None

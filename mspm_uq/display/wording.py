@@ -22,13 +22,6 @@ from mspm_uq.expressions.expression import Array
 NEGLIGIBLE = 1e-25
 """Solvers do not resolve what is smaller."""
 _COUNTABLE = {"second", "minute", "hour", "day", "week", "month", "year", "cycle", "demand"}
-_TOTALS = {
-    "any_failure": "probability that any unit fails",
-    "fleet.failures": "expected number of failures in the fleet",
-    "fleet.cost": "fleet's expected cost",
-    "mean_life": "mean life",
-    "failure_rate": "failure rate",
-}
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -156,37 +149,9 @@ def when(findings: Findings, time: float | None = None) -> str:
 
 
 def describe_output(findings: Findings, output: str) -> str:
-    kind, _, name = output.partition(".")
-    if (
-        kind in ("averages", "counts")
-        and name
-        and output not in (*findings.labels["state"], *findings.labels["measure"])
-    ):
-        return (
-            f"expected number of {name!r} events"
-            if kind == "counts"
-            else f"average of {name}"
-            if name in findings.labels["measure"]
-            else f"share of time that {name!r} holds a token"
-            if "net" in findings.study
-            else f"share of time in {name!r}"
-        )
-    if output not in (*findings.labels["state"], *findings.labels["measure"]):
-        if kind == "long_run":
-            return f"long-run average of {name}"
-        if kind == "causes" and name:
-            return f"probability of failure by {name!r}"
-        if output == "cost_rate":
-            return f"long-run cost per {findings.facts['time_unit'] or 'unit of time'}"
-        if output in _TOTALS:
-            return _TOTALS[output]
-    if output == "cost" and "costs" in findings.study:
-        return "expected cost"
-    if output in ("failure", "reliability") and findings.facts["can_fail"]:
-        return "probability of failure" if output == "failure" else output
-    return (
-        f"expected value of {output}" if output in findings.labels["measure"] else f"probability of {output}"
-    )
+    row, label = findings.outputs[output]
+    words = row.words_in_a_net if row.words_in_a_net and "net" in findings.study else row.words
+    return words.format(label=label, unit=findings.facts["time_unit"] or "unit of time")
 
 
 def period(findings: Findings) -> str:

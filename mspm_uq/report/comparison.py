@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
+from mspm_uq.analyses.records.facts import FIT
 from mspm_uq.core.findings import Findings
 from mspm_uq.display import style
 from mspm_uq.display.sheets import Sheet
@@ -40,7 +41,7 @@ def comparison_sheets(scenarios: Mapping[str, Findings], table: list[Difference]
         ]
         header = ["scenario", "parameters", "-2 log L", "AIC", "above the best"]
         sheets.append(Sheet("Fits to the same records; a lower AIC is better", header, rows))
-        estimates = {name: findings.facts["fit"]["parameters"] for name, findings in scenarios.items()}
+        estimates = {name: FIT.of(findings)["parameters"] for name, findings in scenarios.items()}
         rows = [
             [
                 factor,

@@ -6,13 +6,15 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+from mspm_uq.analyses.records.facts import FIT
 from mspm_uq.analyses.records.report import Records
 from mspm_uq.analyses.registry import ANALYSES
 from mspm_uq.core.findings import STATISTICS, Findings
 from mspm_uq.display.csv_tables import Rows, csv_bytes
 from mspm_uq.display.sheets import Sheet
 from mspm_uq.display.style import has_band
-from mspm_uq.display.topic import Topic
+from mspm_uq.display.summary_keys import Summary
+from mspm_uq.display.topic import Topic, facts_in_summary
 from mspm_uq.display.wording import percent
 from mspm_uq.report.topics.assumptions import Assumptions
 from mspm_uq.report.topics.calendar import Calendar
@@ -53,16 +55,13 @@ def topics_of(findings: Findings) -> list[Topic]:
 
 
 def summary(findings: Findings) -> dict[str, Any]:
-    facts = findings.facts
     if "states" not in findings:
-        return {"fit": facts["fit"], "warnings": facts["warnings"]}
-    content: dict[str, Any] = {
-        "format": FORMAT,
-        "title": findings.study.get("title", ""),
-        **{key: facts[key] for key in ("solver", "solver_reason", "engine", "engine_reason") if key in facts},
-        "horizon": findings.labels["time"][-1],
-        **{key: facts[key] for key in ("time_unit", "confidence", "samples", "histories", "seed")},
-    }
+        return {"fit": FIT.of(findings), "warnings": findings.facts["warnings"]}
+    opening: Summary = {"format": FORMAT, "title": findings.study.get("title", "")}
+    opening |= facts_in_summary(findings, "solver", "solver_reason", "engine", "engine_reason")
+    opening["horizon"] = findings.labels["time"][-1]
+    opening |= facts_in_summary(findings, "time_unit", "confidence", "samples", "histories", "seed")
+    content: dict[str, Any] = dict(opening)
     for topic in TOPICS:
         content |= topic.summary(findings) if findings.has(topic.needs) else copy.deepcopy(dict(topic.always))
     return content

@@ -14,21 +14,26 @@ import numpy as np
 from mspm_uq.expressions.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
+from mspm_uq.outputs import RANGES, Range, Source, Trait, sections_of
 
 System = StateModel | PetriNet
 SHOCK_BINS = 64
 """Shock counts are tallied from 0; the last bin holds all higher ones too."""
-_PROBABILITIES = {
-    *("failure", "reliability", "states", "causes", "teeth_states", "failure_steps"),
-    *(
-        "extreme_by_state",
-        "shocks_per_history",
-        "extreme_by_count",
-        "any_failure",
-        "fleet_any",
-        "fleet_units",
-    ),
-}
+
+
+def traits_of(system: System) -> set[Trait]:
+    """Those that decide which outputs it has."""
+    traits = {Trait.FAILS if system.can_fail else Trait.RENEWED}
+    if system.tariff:
+        traits.add(Trait.PRICED)
+    if isinstance(system, StateModel):
+        parts = {
+            Trait.SHOCKS: system.shocks,
+            Trait.INSPECTED: system.inspection_times,
+            Trait.SEEN: system.seen,
+        }
+        traits |= {trait for trait, part in parts.items() if part}
+    return traits
 
 
 @dataclass(frozen=True)
@@ -53,40 +58,22 @@ class Layout:
             "count": list(range(SHOCK_BINS)),
             "event": list(system.events),
         }
-        sections: dict[str, tuple[str, ...]] = {
-            "failure": ("time",),
-            "reliability": ("time",),
-            "states": ("state", "time"),
-            "measures": ("measure", "time"),
-            "time_in_state": ("state",),
-            "causes": ("cause",),
-            "counts": ("event",),
-            "average_states": ("state",),
-            "average_measures": ("measure",),
-        }
-        if isinstance(system, StateModel) and system.shocks:
-            sections |= {"mean_shocks": (), "extreme_by_state": ("state",)}
-            if counts_shocks:
-                sections |= {"shocks_per_history": ("count",), "extreme_by_count": ("count",)}
+        traits = traits_of(system)
+        if counts_shocks and Trait.SHOCKS in traits:
+            traits.add(Trait.COUNTED_SHOCKS)
         if system.tariff:
             labels["item"] = [item.label for item in system.tariff.items]
-            sections |= {"cost": ("time",), "cost_items": ("item",)}
         if isinstance(system, StateModel) and system.inspection_times:
-            # A "tooth" is an inspection, with the values before and after it. Stored results use that name.
             labels |= {"tooth": list(system.inspection_times), "moment": ["before", "after"]}
-            sections |= {f"teeth_{axis}s": (axis, "tooth", "moment") for axis in ("state", "measure")}
         if isinstance(system, StateModel) and system.seen:
-            labels["sighting"], sections["evidence"] = list(range(1, len(system.seen) + 1)), ("sighting",)
-        return cls(labels, sections)
+            labels["sighting"] = list(range(1, len(system.seen) + 1))
+        return cls(labels, sections_of(Source.MAIN, traits))
 
     @classmethod
     def limit(cls, system: System, times: Array) -> Layout:
         """Of the long run."""
         whole = cls.of(system, times)
-        sections: dict[str, tuple[str, ...]] = {"mean_life": ()}
-        if not system.can_fail:
-            sections = {"limit_measures": ("measure",), "limit_states": ("state",)}
-            sections |= {"cost_rate": ()} if system.tariff else {}
+        sections = sections_of(Source.LONG_RUN, traits_of(system))
         evidence = {name: axes for name, axes in whole.sections.items() if name == "evidence"}
         return cls(whole.labels, sections | {"undefined": ()} | evidence)
 
@@ -116,13 +103,8 @@ class Layout:
 
     def within_range(self, statistics: Array, section: str) -> Array:
         """An estimate of a section that is no probability, with its interval kept to what can be."""
-        most = {
-            "time_in_state": self.duration,
-            "average_states": 1.0,
-            "mean_shocks": np.inf,
-            "counts": np.inf,
-        }
-        return np.clip(statistics, 0, most[section]) if section in most else statistics
+        most = {Range.DURATION: self.duration, Range.SHARE: 1.0, Range.COUNT: np.inf}.get(RANGES[section])
+        return statistics if most is None else np.clip(statistics, 0, most)
 
     def weigh_by_evidence(self, value: Array, error: Array) -> None:
         """In place, for one row whose other columns are given the history."""
@@ -136,8 +118,8 @@ class Layout:
     def is_probability(self) -> Array:
         """Whether one history gives 0 or 1."""
         mask = np.zeros(self.width, bool)
-        for section in self.sections.keys() & _PROBABILITIES:
-            mask[self.spans[section]] = True
+        for section, span in self.spans.items():
+            mask[span] = RANGES.get(section) is Range.PROBABILITY
         return mask
 
 

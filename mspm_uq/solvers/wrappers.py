@@ -8,6 +8,7 @@ import numpy as np
 
 from mspm_uq.expressions.expression import Array
 from mspm_uq.model.states import StateModel
+from mspm_uq.outputs import Source, Trait, sections_of
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, System, Unsupported, Work
 
 _LEAST_SURVIVAL = 1e-280
@@ -130,7 +131,7 @@ class Derived(Wrapper):
         super().__init__(solver)
         self._units = units
         self.settings = f"{solver.settings} of {units}"
-        sections = {"any_failure": (), "failure_rate": ()} | solver.layout.sections
+        sections = sections_of(Source.DERIVED, {Trait.FAILS}) | solver.layout.sections
         self.layout = Layout(solver.layout.labels, sections)
 
     def solve(self, work: Work, stop: Array) -> Solution:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mspm_uq.analyses.records.facts import FIT, RECORDS_USED
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.errors import StudyError
 
@@ -44,10 +45,12 @@ def shared_outputs(scenarios: Mapping[str, Findings]) -> list[str]:
 
 def fits_compared(scenarios: Mapping[str, Findings]) -> list[dict[str, Any]]:
     """Nothing, unless all are fits to the same records."""
-    digests = {scenario.facts.get("records", {}).get("digest") for scenario in scenarios.values()}
+    digests = {
+        used["digest"] if (used := RECORDS_USED.get(scenario)) else None for scenario in scenarios.values()
+    }
     if len(digests) > 1 or None in digests:
         return []
-    fits = {name: findings.facts["fit"] for name, findings in scenarios.items()}
+    fits = {name: FIT.of(findings) for name, findings in scenarios.items()}
     best = min((fit["aic"] for fit in fits.values() if fit["aic"] is not None), default=0.0)
     return [
         {
@@ -74,10 +77,14 @@ def differences(scenarios: Mapping[str, Findings]) -> list[Difference]:
                 "a fit compares only with fits to the same records, with the same `exact` and `entry`"
             )
         return []
-    for key, setting in (("time_unit", "time_unit"), ("confidence", "run.confidence")):
-        if len(found := {scenario.facts[key] for scenario in scenarios.values()} - {""}) > 1:
+    settings = {
+        "time_unit": {scenario.facts["time_unit"] for scenario in scenarios.values()} - {""},
+        "run.confidence": {str(scenario.facts["confidence"]) for scenario in scenarios.values()},
+    }
+    for setting, found in settings.items():
+        if len(found) > 1:
             raise StudyError(
-                f"the results differ in it ({', '.join(sorted(map(str, found)))}); run them with the same",
+                f"the results differ in it ({', '.join(sorted(found))}); run them with the same",
                 setting,
             )
     grids = [np.array(scenario.labels["time"]) for scenario in scenarios.values()]

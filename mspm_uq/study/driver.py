@@ -13,6 +13,7 @@ from typing import TypeVar
 from mspm_uq.analyses.grid.checks import grid_points
 from mspm_uq.analyses.registry import ANALYSES, stages_of
 from mspm_uq.core.estimates import add_propagation
+from mspm_uq.core.facts import Facts
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.outer.adaptation import converge
 from mspm_uq.core.outer.design import Design
@@ -86,15 +87,16 @@ def fit(problem: Problem, executor: Executor) -> Findings:
 
 
 def _begin(problem: Problem) -> Findings:
-    findings = Findings(problem.study.to_dict())
-    findings.facts |= {
-        "can_fail": problem.system.can_fail,
-        "time_unit": problem.time_unit,
-        "confidence": problem.run.confidence,
-        "seed": problem.run.seed,
-        "warnings": list(problem.cautions),
-    }
-    return findings
+    facts = Facts(
+        can_fail=problem.system.can_fail,
+        time_unit=problem.time_unit,
+        confidence=problem.run.confidence,
+        seed=problem.run.seed,
+        warnings=list(problem.cautions),
+        seconds={},
+        versions={},
+    )
+    return Findings(problem.study.to_dict(), facts)
 
 
 def _finish(findings: Findings, problem: Problem, executor: Executor) -> Findings:

@@ -15,7 +15,6 @@ from mspm_uq.core.outer.design import Design
 from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.settings import samples_by_setting
 from mspm_uq.core.outer.targets import watching
-from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.runner import Runner
 from mspm_uq.core.steering import steered
@@ -25,6 +24,7 @@ from mspm_uq.expressions.expression import Array, symbol
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.sampling import Purpose, streams
 from mspm_uq.factors.sources import ByState
+from mspm_uq.outputs import Source
 from mspm_uq.solvers.base import Solver, Unsupported
 from mspm_uq.study.driver import learn_from_records, with_solver
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.analyses.bounds.checks import check_imprecise, focal_intervals
+from mspm_uq.analyses.bounds.facts import BOUNDED
 from mspm_uq.analyses.bounds.report import Bounds
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.core.other_outputs import on_outputs, totals
@@ -276,25 +277,28 @@ def add_bounds(findings: Findings, base: Propagation) -> None:
             for level in np.linspace(found[:, 0, 0, lead].min(), found[:, 1, 0, lead].max(), 5)
         }
     )
-    findings.facts["bounds"] = {
-        "attained": {
-            side: dict(zip(names, end, strict=True))
-            for side, end in zip(("lower", "upper"), ends, strict=True)
+    BOUNDED.record(
+        findings,
+        {
+            "attained": {
+                side: dict(zip(names, end, strict=True))
+                for side, end in zip(("lower", "upper"), ends, strict=True)
+            },
+            "narrowing": {
+                name: 1 - max(width(pair), 0) / width(ends) if width(ends) else 0.0
+                for name, pair in pinned.items()
+            },
+            "under": [
+                {
+                    "level": level,
+                    "belief": min(float(masses @ (high <= level)), 1.0),
+                    "plausibility": min(float(masses @ (low <= level)), 1.0),
+                }
+                for level in levels
+            ],
+            "points": len(search.solved),
         },
-        "narrowing": {
-            name: 1 - max(width(pair), 0) / width(ends) if width(ends) else 0.0
-            for name, pair in pinned.items()
-        },
-        "under": [
-            {
-                "level": level,
-                "belief": min(masses @ (high <= level), 1.0),
-                "plausibility": min(masses @ (low <= level), 1.0),
-            }
-            for level in levels
-        ],
-        "points": len(search.solved),
-    }
+    )
 
 
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
+from mspm_uq.analyses.bounds.facts import BOUNDED
 from mspm_uq.core.findings import Findings
 from mspm_uq.display.csv_tables import Rows, curves_in
 from mspm_uq.display.sheets import Sheet, listed
@@ -88,6 +89,11 @@ def _table(findings: Findings) -> Rows:
             yield [quantity, name, time, *ends]
 
 
+class BoundsSummary(TypedDict):
+    bounds: dict[str, Any]
+    """The two ends of each output; `ci`, the same with their numerical error; and the keys of `Bounded`."""
+
+
 class Bounds(Topic):
     needs = "cell_mass"
     rank = 70
@@ -97,13 +103,13 @@ class Bounds(Topic):
     tables = {"bounds": ("cell_mass", _table)}
     figures = {"bounds": Drawing(_figure, has("cell_mass"), "Bounds over time")}
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
+    def summary(self, findings: Findings) -> BoundsSummary:
         found, outer = (_by_quantity(findings, prefix) for prefix in ("bounds_", "bounds_outer_"))
         for name in (name for name in ("cost_rate", "fleet_failures") if f"bounds_{name}" in findings):
             found[name], outer[name] = (
                 findings[f"{prefix}_{name}"].tolist() for prefix in ("bounds", "bounds_outer")
             )
-        return {"bounds": found | {"ci": outer} | findings.facts["bounds"]}
+        return {"bounds": found | {"ci": outer} | BOUNDED.of(findings)}
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
         return {
@@ -113,7 +119,7 @@ class Bounds(Topic):
         }
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
-        facts = findings.facts["bounds"]
+        facts = BOUNDED.of(findings)
         outer = _finals(findings, "bounds_outer_")
         bounds = (
             [("average of " if key[0] == "average" else "") + key[1], *map(number, ends), span(*outer[key])]
@@ -144,7 +150,7 @@ class Bounds(Topic):
         }
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
-        points = findings.facts["bounds"]["points"]
+        points = BOUNDED.of(findings)["points"]
         return {
             "inner": f"The bounds come from a search, of {points:,} points, so they are inner ones: the "
             "true bounds can only be wider. Extremes are sought at the horizon, and earlier times take "
@@ -153,13 +159,17 @@ class Bounds(Topic):
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         output = findings.headline
-        narrowing = findings.facts["bounds"]["narrowing"]
+        narrowing = BOUNDED.of(findings)["narrowing"]
         ends = (
             findings.curve(output, "bounds_average_")
             if findings.is_sawtooth
             else findings.curve(output, "bounds_")[:, -1]
         )
-        most = f", and {max(narrowing, key=narrowing.get)} widens them most" if len(narrowing) > 1 else ""
+        most = (
+            f", and {max(narrowing, key=narrowing.__getitem__)} widens them most"
+            if len(narrowing) > 1
+            else ""
+        )
         if ends[0] < ends[1] or "bounds_cost" not in findings:
             subject = describe_output(findings, findings.lead)
             yield (

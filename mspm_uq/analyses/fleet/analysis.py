@@ -10,6 +10,7 @@ import numpy as np
 from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.analyses.fleet.checks import with_fleet
 from mspm_uq.analyses.fleet.counts import approximate_interval, central_interval, count_law
+from mspm_uq.analyses.fleet.facts import BACKTEST, FORECAST
 from mspm_uq.analyses.fleet.register import Register
 from mspm_uq.analyses.fleet.report import Fleet
 from mspm_uq.analyses.fleet.solver import FleetSolver
@@ -19,10 +20,10 @@ from mspm_uq.core.other_outputs import on_outputs
 from mspm_uq.core.outer.intervals import estimate
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.workload import Stage
-from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array
+from mspm_uq.outputs import Source
 from mspm_uq.solvers.base import Layout, Solver
 
 _NEGLIGIBLE = 1e-6
@@ -101,7 +102,7 @@ def _forecast(findings: Findings, found: Propagation) -> None:
     ]
     final = central_interval(cumulative, confidence)
     findings.add("fleet_prediction", ("ahead", "side"), np.minimum([*band, final], final))
-    findings.facts["fleet"] = {"units": total, "prediction": final, "simulated": solver.simulated}  # type: ignore[attr-defined]
+    FORECAST.record(findings, {"units": total, "prediction": final, "simulated": solver.simulated})  # type: ignore[attr-defined]
     if (errors @ counts > 0.05 * (chances @ counts)) @ sample.weights > 0.1:
         findings.warn(
             "The fleet's forecast has a numerical error of over 5%. Raise run.histories, or lower "
@@ -111,26 +112,31 @@ def _forecast(findings: Findings, found: Propagation) -> None:
         _add_outcome(
             findings, register.failures, np.array([unit.alike for unit in register.units]), cumulative
         )
-        findings.facts["backtest"] |= {
-            "cut": problem.cut,
-            "watched_less": sum(
-                unit.alike for unit in register.units if unit.ahead < register.ahead and unit.ahead
-            ),
-        }
+        BACKTEST.of(findings).update(
+            {
+                "cut": problem.cut,
+                "watched_less": sum(
+                    unit.alike for unit in register.units if unit.ahead < register.ahead and unit.ahead
+                ),
+            }
+        )
 
 
 def _add_outcome(findings: Findings, failures: Array, alike: Array, cumulative: Array) -> None:
     times = np.array(findings.labels["ahead"])
     findings.add("fleet_observed", ("ahead",), (failures <= times[:, None] * (1 + 1e-9)) @ alike)
     observed = int(findings["fleet_observed"][-1])
-    low, high = findings.facts["fleet"]["prediction"]
+    low, high = FORECAST.of(findings)["prediction"]
     below = np.append(0, cumulative)[[min(observed, len(cumulative)), min(observed + 1, len(cumulative))]]
-    findings.facts["backtest"] = {
-        "observed": observed,
-        "holds": low <= observed <= high,
-        "at_most": float(below[1]),
-        "at_least": float(1 - below[0]),
-    }
+    BACKTEST.record(
+        findings,
+        {
+            "observed": observed,
+            "holds": low <= observed <= high,
+            "at_most": float(below[1]),
+            "at_least": float(1 - below[0]),
+        },
+    )
 
 
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
+from mspm_uq.analyses.fleet.facts import BACKTEST, FORECAST, Backtest
 from mspm_uq.core.findings import MEAN, STATISTICS, Findings
 from mspm_uq.display.bars import bars, explain
 from mspm_uq.display.csv_tables import Rows
 from mspm_uq.display.sheets import Sheet, estimate_headings, listed
 from mspm_uq.display.style import BLUE, INK, Figure, canvas, legend, text, titled
+from mspm_uq.display.summary_keys import Estimated
 from mspm_uq.display.topic import Drawing, Topic, as_estimate, has
 from mspm_uq.display.wording import duration, estimate_cells, in_unit, number, percent, stated
 
@@ -19,7 +21,7 @@ _RANKED = 20
 
 
 def _count(findings: Findings) -> Figure:
-    tested = "backtest" in findings.facts
+    tested = BACKTEST.get(findings) is not None
     figure, (axes,) = canvas(titled(findings, "forecast and outcome" if tested else "failures in the fleet"))
     times = findings.labels["ahead"]
     band = findings["fleet_prediction"]
@@ -75,6 +77,25 @@ def _by_year(findings: Findings) -> Rows:
         yield [time, *statistics.tolist(), *band]
 
 
+class RankedUnit(Estimated):
+    unit: str
+
+
+class FleetKeys(TypedDict):
+    units: int
+    failures: Estimated
+    prediction: list[int]
+    at_least: list[Estimated]
+    ranking: list[RankedUnit]
+    cost: NotRequired[Estimated]
+
+
+class FleetSummary(TypedDict):
+    fleet: FleetKeys
+    any_failure: Estimated
+    backtest: NotRequired[Backtest]
+
+
 class Fleet(Topic):
     needs = "fleet"
     rank = 20
@@ -87,22 +108,24 @@ class Fleet(Topic):
         "ranking": Drawing(_ranking, has("fleet"), "The units likeliest to fail"),
     }
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        facts = findings.facts
-        content = {
-            "units": facts["fleet"]["units"],
+    def summary(self, findings: Findings) -> FleetSummary:
+        forecast = FORECAST.of(findings)
+        fleet: FleetKeys = {
+            "units": forecast["units"],
             "failures": as_estimate(findings["fleet_failures"][:, -1]),
-            "prediction": facts["fleet"]["prediction"],
+            "prediction": forecast["prediction"],
             "at_least": [as_estimate(statistics) for _, statistics in findings.each("fleet_at_least")],
             "ranking": [
                 {"unit": name, **as_estimate(statistics)}
                 for name, statistics in findings.each("fleet_units")[:_RANKED]
             ],
         }
-        content |= {"cost": as_estimate(findings["fleet_cost"])} if "fleet_cost" in findings else {}
-        return {"fleet": content, "any_failure": content["at_least"][0]} | {
-            key: facts[key] for key in ("backtest",) if key in facts
-        }
+        if "fleet_cost" in findings:
+            fleet["cost"] = as_estimate(findings["fleet_cost"])
+        content: FleetSummary = {"fleet": fleet, "any_failure": fleet["at_least"][0]}
+        if backtest := BACKTEST.get(findings):
+            content["backtest"] = backtest
+        return content
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
         keys = {key: value for key, value in study.get("fleet", {}).items() if key not in ("values", "rows")}
@@ -149,21 +172,23 @@ class Fleet(Topic):
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
         words = "The prediction interval is for the count itself. It allows for chance, and for the factors."
-        if fewer := findings.facts.get("backtest", {}).get("watched_less"):
+        if (backtest := BACKTEST.get(findings)) and (fewer := backtest["watched_less"]):
             words += (
                 f" {fewer:,} units were not watched for the whole period, and count only while they "
                 "were. One that failed counts for as long as others like it were watched."
             )
-        return {"watch": words + " Each unit's chance was simulated." * findings.facts["fleet"]["simulated"]}
+        if FORECAST.of(findings)["simulated"]:
+            words += " Each unit's chance was simulated."
+        return {"watch": words}
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        facts = findings.facts["fleet"]
-        low, high = findings.facts["fleet"]["prediction"]
+        facts = FORECAST.of(findings)
+        low, high = FORECAST.of(findings)["prediction"]
         forecast = (
             f"{number(findings['fleet_failures'][MEAN, -1], 3)} of the {facts['units']:,} units to fail "
             f"within {_ahead(findings)} ({percent(findings)} prediction interval {low:,} to {high:,})"
         )
-        if test := findings.facts.get("backtest"):
+        if test := BACKTEST.get(findings):
             verdict = (
                 "within that" if test["holds"] else "above it" if test["observed"] > high else "below it"
             )

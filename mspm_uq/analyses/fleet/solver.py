@@ -25,6 +25,7 @@ from mspm_uq.model.abruptness import is_rough
 from mspm_uq.model.calendar import Seen, Shares
 from mspm_uq.model.features import Feature, features_of
 from mspm_uq.model.states import StateModel
+from mspm_uq.outputs import Source, Trait, sections_of
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work
 from mspm_uq.solvers.lowering.timeline import inspection_steps
@@ -321,12 +322,5 @@ class FleetSolver(Solver):
 
 
 def fleet_layout(times: Array, kinds: int, priced: bool) -> Layout:
-    sections: dict[str, tuple[str, ...]] = {
-        "fleet_any": (),
-        "fleet_failures": ("ahead",),
-        "fleet_squares": ("ahead",),
-    }
-    sections |= {"fleet_cost": ()} if priced else {}
-    return Layout(
-        {"ahead": times.tolist(), "kind": list(range(kinds))}, sections | {"fleet_units": ("kind",)}
-    )
+    traits = {Trait.FLEET, Trait.PRICED} if priced else {Trait.FLEET}
+    return Layout({"ahead": times.tolist(), "kind": list(range(kinds))}, sections_of(Source.FLEET, traits))

@@ -9,6 +9,7 @@ import numpy as np
 
 from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.analyses.grid.checks import grid_axes, grid_points, with_grid
+from mspm_uq.analyses.grid.facts import GRID_NAMES, GRID_TOTALS
 from mspm_uq.analyses.grid.report import Grid
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.other_outputs import on_outputs, totals
@@ -18,9 +19,9 @@ from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.settings import samples_by_setting
 from mspm_uq.core.outer.workload import Stage
-from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.expressions.expression import Array
+from mspm_uq.outputs import Source
 from mspm_uq.solvers.base import Layout
 
 _SECTIONS = (
@@ -66,7 +67,7 @@ def add_grid(findings: Findings, base: Propagation) -> None:
     # Numbered axes, since a parameter may be called anything, `time` included.
     grid = grid_axes(problem)
     axes = [f"grid_{index}" for index in range(len(grid))]
-    findings.facts["grid"] = list(grid)
+    GRID_NAMES.record(findings, list(grid))
     findings.labels |= {axis: values.tolist() for axis, values in zip(axes, grid.values(), strict=True)}
     sections = _sections(layout)
     parts = np.split(estimates, np.cumsum([section.size for section in sections.values()])[:-1], axis=1)
@@ -87,7 +88,7 @@ def _add_total(name: str, findings: Findings, base: Propagation) -> None:
     for sample in samples_by_setting(job, base.reusable_design, {name: 0}, findings, searched=False):
         statistics = estimate(sample.take(np.zeros(1, int)), problem.run.confidence)
         each.append(statistics * np.nan if sample.mean[1:].any() else statistics)
-    findings.facts.setdefault("grid_totals", []).append(name)
+    GRID_TOTALS.record(findings, [*(GRID_TOTALS.get(findings) or ()), name])
     estimates = np.hstack(each).reshape(findings["grid_failure"].shape)
     findings.add(f"grid_{name.replace('.', '_')}", findings.axes["grid_failure"], estimates)
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
+from mspm_uq.analyses.grid.facts import GRID_NAMES, GRID_TOTALS
 from mspm_uq.core.findings import BAND_HIGH, BAND_LOW, MEAN, STATISTICS, STDERR, Findings, mirrored
 from mspm_uq.display.csv_tables import Rows, curves_in
 from mspm_uq.display.sheets import Sheet, estimate_headings
@@ -17,7 +18,7 @@ from mspm_uq.expressions.expression import Array
 
 
 def grid_points(findings: Findings) -> list[tuple[Any, dict[str, float]]]:
-    names = findings.facts["grid"]
+    names = GRID_NAMES.of(findings)
     return [
         (index, {name: findings.labels[f"grid_{axis}"][index[axis]] for axis, name in enumerate(names)})
         for index in np.ndindex(findings["grid_failure"].shape[1:])
@@ -26,7 +27,7 @@ def grid_points(findings: Findings) -> list[tuple[Any, dict[str, float]]]:
 
 def _other_totals(findings: Findings) -> dict[str, Array]:
     """By output: those that the study's own solver does not give."""
-    names = dict.fromkeys(["cost_rate", "fleet.failures", *findings.facts.get("grid_totals", ())])
+    names = dict.fromkeys(["cost_rate", "fleet.failures", *(GRID_TOTALS.get(findings) or ())])
     return {
         name: findings[array] for name in names if (array := f"grid_{name.replace('.', '_')}") in findings
     }
@@ -73,7 +74,7 @@ def _totals(findings: Findings) -> Iterator[tuple[str, str, Array]]:
 
 def _figure(findings: Findings) -> Figure:
     """Curves for one parameter; heat maps for two. Further ones are held at their middle values."""
-    names = findings.facts["grid"]
+    names = GRID_NAMES.of(findings)
     axes_values = [findings.labels[f"grid_{axis}"] for axis in range(len(names))]
     varied = [axis for axis, value in enumerate(axes_values) if len(value) > 1][:2] or [0]
     index = tuple(
@@ -159,12 +160,17 @@ def _heat_map(figure: Figure, axes: Axes, values: Array, parameters: list[tuple[
 
 
 def _table(findings: Findings) -> Rows:
-    yield [*findings.facts["grid"], "quantity", "name", *STATISTICS, "variance"]
+    yield [*GRID_NAMES.of(findings), "quantity", "name", *STATISTICS, "variance"]
     others = [(name.replace(".", "_"),) * 2 + (values,) for name, values in _other_totals(findings).items()]
     for quantity, name, values in [*curves_in(findings, "grid_"), *_totals(findings), *others]:
         for index, point in grid_points(findings):
             statistics = values[:, *index].tolist()
             yield [*point.values(), quantity, name, *statistics, statistics[STDERR] ** 2]
+
+
+class GridSummary(TypedDict):
+    grid: list[dict[str, Any]]
+    """For each point: its `parameters`, and the estimate of each output."""
 
 
 class Grid(Topic):
@@ -176,7 +182,7 @@ class Grid(Topic):
     tables = {"grid": ("grid_states", _table)}
     figures = {"grid": Drawing(_figure, has("grid_states"), "The result over the grid")}
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
+    def summary(self, findings: Findings) -> GridSummary:
         headline = _shown(findings)[0][1]
         points = [
             {"parameters": point, "failure": as_estimate(findings["grid_failure"][:, *index])}
@@ -210,6 +216,6 @@ class Grid(Topic):
                 ]
                 for index, point in grid_points(findings)
             )
-            headings = [*findings.facts["grid"], *estimate_headings(findings), "variance"]
+            headings = [*GRID_NAMES.of(findings), *estimate_headings(findings), "variance"]
             sheets[key] = Sheet.of(f"The {label} over the grid", headings, rows)
         return sheets

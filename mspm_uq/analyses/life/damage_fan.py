@@ -11,6 +11,7 @@ import numpy as np
 
 from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.analyses.life.damage_report import Damage
+from mspm_uq.analyses.life.facts import CENTRAL_THRESHOLD
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.workload import Stage
@@ -162,8 +163,8 @@ def _add(findings: Findings, base: Propagation) -> None:
         findings.labels |= {"percentile": list(LEVELS), "damage_time": times.tolist()}
         findings.add("damage_fan", ("percentile", "damage_time"), found)
         if model.damage.threshold:
-            findings.facts["threshold"] = float(
-                model.damage.threshold.evaluate(problem.inputs.central().values).item()
+            CENTRAL_THRESHOLD.record(
+                findings, float(model.damage.threshold.evaluate(problem.inputs.central().values).item())
             )
 
 

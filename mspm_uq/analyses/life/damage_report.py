@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
+from mspm_uq.analyses.life.facts import CENTRAL_THRESHOLD
 from mspm_uq.core.findings import Findings
 from mspm_uq.display.csv_tables import Rows
 from mspm_uq.display.style import (
@@ -24,6 +25,7 @@ from mspm_uq.display.style import (
     time_label,
     titled,
 )
+from mspm_uq.display.summary_keys import Number
 from mspm_uq.display.topic import Drawing, Topic, as_number, has
 from mspm_uq.display.wording import number, span, when
 from mspm_uq.expressions.expression import Array
@@ -49,8 +51,8 @@ def _draw_fan(axes: Axes, times: Any, fan: Array) -> list[tuple[Any, str]]:
 def _fan(findings: Findings) -> Figure:
     figure, (axes,) = canvas(titled(findings, "damage over time"))
     entries = _draw_fan(axes, findings.labels["damage_time"], findings["damage_fan"])
-    if "threshold" in findings.facts:
-        entries.append((axes.axhline(findings.facts["threshold"], color=RED, linestyle="--"), "threshold"))
+    if CENTRAL_THRESHOLD.get(findings) is not None:
+        entries.append((axes.axhline(CENTRAL_THRESHOLD.of(findings), color=RED, linestyle="--"), "threshold"))
     if seen := [seen for seen in findings.study.get("history", {}).get("seen", ()) if "damage" in seen]:
         times, values, sds = np.transpose([(one["time"], one["damage"], one.get("sd", 0)) for one in seen])
         entries.append(
@@ -102,6 +104,10 @@ def _table(findings: Findings) -> Rows:
         yield [time, *values]
 
 
+class DamageSummary(TypedDict, total=False):
+    damage: list[Number]
+
+
 class Damage(Topic):
     needs = "percentile"
     rank = 40
@@ -113,12 +119,10 @@ class Damage(Topic):
         "fitted_paths": Drawing(_fitted, has("recorded_readings"), "The recorded readings, and the best fit"),
     }
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        return (
-            {"damage": list(map(as_number, findings["damage_fan"][::2, -1]))}
-            if "damage_fan" in findings
-            else {}
-        )
+    def summary(self, findings: Findings) -> DamageSummary:
+        if "damage_fan" not in findings:
+            return {}
+        return {"damage": list(map(as_number, findings["damage_fan"][::2, -1]))}
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         if "damage_fan" in findings and np.isfinite(final := findings["damage_fan"][::2, -1]).all():

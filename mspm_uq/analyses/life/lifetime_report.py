@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from itertools import pairwise
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from mspm_uq.display.style import (
     time_span,
     titled,
 )
+from mspm_uq.display.summary_keys import Estimated, Number
 from mspm_uq.display.topic import Drawing, Topic, as_number, by_name, has
 from mspm_uq.display.wording import in_unit, state_heading
 
@@ -59,6 +60,16 @@ def _frequency(findings: Findings) -> Rows:
         yield [*ends, float(rate[MEAN, period]), low, median, high, error_factor, *intervals]
 
 
+class TimeToLevel(Estimated):
+    level: float
+
+
+class LifetimeSummary(TypedDict, total=False):
+    remaining_life: list[Number]
+    time_in_state: dict[str, Estimated]
+    failure_time: list[TimeToLevel]
+
+
 class Lifetime(Topic):
     rank = 140
     section = (30, "Over time")
@@ -75,14 +86,15 @@ class Lifetime(Topic):
         )
     }
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        left = findings.arrays.get("remaining_life")
-        return ({} if left is None else {"remaining_life": list(map(as_number, left))}) | {
-            "time_in_state": by_name(findings, "time_in_state"),
-            "failure_time": [
-                {"level": level, **estimate} for level, estimate in by_name(findings, "failure_time").items()
-            ],
-        }
+    def summary(self, findings: Findings) -> LifetimeSummary:
+        content: LifetimeSummary = {}
+        if "remaining_life" in findings:
+            content["remaining_life"] = list(map(as_number, findings["remaining_life"]))
+        content["time_in_state"] = by_name(findings, "time_in_state")
+        content["failure_time"] = [
+            {"level": level, **estimate} for level, estimate in by_name(findings, "failure_time").items()
+        ]
+        return content
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         return {

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mspm_uq.analyses.analysis import Analysis
+from mspm_uq.analyses.life.facts import LEAST_MEAN_LIFE, LONG_RUN_ENGINE, WHY_NO_LONG_RUN, WHY_SIMULATED
 from mspm_uq.core.findings import CI_HIGH, MEAN, STATISTICS, Findings
 from mspm_uq.core.other_outputs import limit_solver
 from mspm_uq.core.outer.adaptation import converge
@@ -18,11 +19,12 @@ from mspm_uq.core.outer.propagation import Propagation, propagate
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.targets import watching
 from mspm_uq.core.outer.workload import Stage
-from mspm_uq.core.outputs import NO_COST_RATE, Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.runner import InvalidRow, Runner
+from mspm_uq.core.study_outputs import NO_COST_RATE
 from mspm_uq.errors import StudyError, share
 from mspm_uq.model.states import StateModel
+from mspm_uq.outputs import Source
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Layout, Solver, Unsettled, Unsupported
 from mspm_uq.solvers.wrappers import Bounded
@@ -87,7 +89,7 @@ def _solve(findings: Findings, base: Propagation, what: str) -> tuple[Solver, Sa
             else {}
         )
         found = converge(job, Design.of(problem, False), watching(watched), findings)
-        findings.facts["long_run_engine"] = solver.engine
+        LONG_RUN_ENGINE.record(findings, solver.engine)
         base.others[Source.LONG_RUN] = found
         return solver, found.sample
 
@@ -96,7 +98,7 @@ def _solve(findings: Findings, base: Propagation, what: str) -> tuple[Solver, Sa
     except Unsupported as refusal:
         if isinstance(refusal, Unsettled) or not isinstance(problem.system, StateModel):
             raise
-        findings.facts["long_run_reason"] = str(refusal)
+        WHY_SIMULATED.record(findings, str(refusal))
         return attempt(True)
 
 
@@ -127,7 +129,7 @@ def _least_life(findings: Findings, base: Propagation) -> str:
         return ""
     statistics = estimate(found.sample, problem.run.confidence)
     least = times[-1] - solver.layout.view(statistics, "time_in_state")[CI_HIGH, model.reported_failed].sum()
-    findings.facts["mean_life_at_least"] = least = float(max(least, 0))
+    least = LEAST_MEAN_LIFE.record(findings, float(max(least, 0)))
     working = share(solver.layout.view(statistics, "reliability")[MEAN, -1])
     return f" It is at least {least:,.4g}: at age {times[-1]:,.4g}, {working} of units still work."
 
@@ -143,7 +145,7 @@ def _measures(layout: Layout) -> list[tuple[str, int]]:
 
 def _give_up(findings: Findings, problem: Problem, reason: str) -> None:
     findings.warn(reason)
-    findings.facts["long_run"] = reason
+    WHY_NO_LONG_RUN.record(findings, reason)
     blank = np.full(len(STATISTICS), np.nan)
     if problem.system.can_fail:
         findings.add("mean_life", ("statistic",), blank)

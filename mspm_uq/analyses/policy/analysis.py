@@ -18,6 +18,7 @@ import numpy as np
 from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.analyses.policy import past_choices
 from mspm_uq.analyses.policy.checks import check_policy, periods, with_choices
+from mspm_uq.analyses.policy.facts import CHOSEN
 from mspm_uq.analyses.policy.information import add_information
 from mspm_uq.analyses.policy.keys import Policy, Span
 from mspm_uq.analyses.policy.report import Decision
@@ -33,12 +34,12 @@ from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.search import Axis, Point, Search, basins, descend, lattice, scattered
 from mspm_uq.core.outer.targets import watching
 from mspm_uq.core.outer.workload import Stage
-from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.runner import InvalidRow, Runner
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.expressions.expression import Array, symbol
 from mspm_uq.model.states import StateModel
+from mspm_uq.outputs import Source
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Layout, Unsupported
 
@@ -228,24 +229,27 @@ def add_policy(findings: Findings, base: Propagation) -> None:
     findings.add("policy_feasible", ("policy",), feasible)
     findings.add("policy_as_good", ("policy",), as_good)
     findings.add("policy_best", ("statistic", "policy_output"), judged)
-    findings.facts["policy"] = {
-        "best": {
-            name: int(value) if axis.grain and value.is_integer() else value
-            for name, axis, value in zip(policy.choose, axes, map(float, best), strict=True)
+    CHOSEN.record(
+        findings,
+        {
+            "best": {
+                name: int(value) if axis.grain and value.is_integer() else value
+                for name, axis, value in zip(policy.choose, axes, map(float, best), strict=True)
+            },
+            "minimise": policy.minimise,
+            "feasible": bool(feasible[0]),
+            "notes": _notes(policy, axes, best, bool(feasible[0]), dict(zip(shown, judged.T, strict=True))),
         },
-        "minimise": policy.minimise,
-        "feasible": bool(feasible[0]),
-        "notes": _notes(policy, axes, best, bool(feasible[0]), dict(zip(shown, judged.T, strict=True))),
-    }
+    )
     if as_good[1:].any() and np.ptp(judged[[CI_LOW, CI_HIGH], 0]) > abs(judged[MEAN, 0]):
-        findings.facts["policy"]["notes"].append(
+        CHOSEN.of(findings)["notes"].append(
             f"The interval of {policy.minimise} under the best policy is wider than its mean, and other "
             "policies may be as good, so the choice is in doubt. Raise run.histories or run.samples."
         )
-    findings.facts["policy"]["notes"] += _horizon_notes(search, axes, best)
+    CHOSEN.of(findings)["notes"] += _horizon_notes(search, axes, best)
     if long_run_too(problem) and "cost_rate" not in shown:
         _add_cost_rate(findings, final)
-    for note in findings.facts["policy"]["notes"]:
+    for note in CHOSEN.of(findings)["notes"]:
         findings.warn(note)
     if policy.information and feasible[0]:
         add_information(findings, search, list(itertools.compress(tried, feasible)))

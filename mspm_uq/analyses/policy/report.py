@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mspm_uq.analyses.policy.facts import CHOSEN
 from mspm_uq.core.findings import CI_LOW, MEAN, STATISTICS, Findings
 from mspm_uq.display.csv_tables import Rows
 from mspm_uq.display.sheets import Sheet, estimates_sheet, listed
@@ -106,7 +107,7 @@ class Decision(Topic):
 
     def summary(self, findings: Findings) -> dict[str, Any]:
         outputs = by_name(findings, "policy_best")
-        content = findings.facts["policy"] | {name: outputs.get(name) for name in ("cost", "failure")}
+        content = CHOSEN.of(findings) | {name: outputs.get(name) for name in ("cost", "failure")}
         content |= {
             "outputs": outputs,
             "as_good": _as_good(findings),
@@ -126,7 +127,7 @@ class Decision(Topic):
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         rivals = _as_good(findings)
-        best = findings.facts["policy"]["best"]
+        best = CHOSEN.of(findings)["best"]
         rows = (
             [name, f"{value:.5g}", span(*rivals[name]) if np.ptp(rivals[name]) else ""]
             for name, value in best.items()
@@ -153,7 +154,7 @@ class Decision(Topic):
         }
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        facts, (output, statistics), *others = findings.facts["policy"], *findings.each("policy_best")
+        facts, (output, statistics), *others = CHOSEN.of(findings), *findings.each("policy_best")
         choice = " and ".join(f"{name} = {value:.4g}" for name, value in facts["best"].items())
         lead = f"Choose {choice}" if facts["feasible"] else f"Nothing meets the limits; nearest is {choice}"
         rest = "".join(

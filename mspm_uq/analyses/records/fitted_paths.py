@@ -8,6 +8,7 @@ import numpy as np
 
 from mspm_uq.analyses.life.damage_fan import LEVELS, simulated_percentiles
 from mspm_uq.analyses.records.evidence import Evidence
+from mspm_uq.analyses.records.facts import RECORDS_USED
 from mspm_uq.analyses.records.readings import ReadingsLikelihood
 from mspm_uq.core.findings import Findings
 from mspm_uq.expressions.expression import Array
@@ -22,7 +23,7 @@ def add_paths(findings: Findings, evidence: Evidence, row: Array) -> None:
     solver = evidence.solver
     logs = evidence.by_record(row[None])[0]
     assert isinstance(solver, ReadingsLikelihood)
-    findings.facts["records"]["least_likely"] = [
+    RECORDS_USED.of(findings)["least_likely"] = [
         [found.records[at].unit, int(found.counts[at]), float(logs[at]), found.records[at].rows[-1]]
         for at in np.argsort(logs, kind="stable")[:10]
     ]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from mspm_uq.analyses.records.coordinates import Coordinates
 from mspm_uq.analyses.records.estimates import EITHER_SIDE, Estimates, Summit
 from mspm_uq.analyses.records.evidence import Evidence
+from mspm_uq.analyses.records.facts import BestFit, FittedValue
 from mspm_uq.analyses.records.likelihood import IMPOSSIBLE
 from mspm_uq.analyses.records.maximisation import Peak, Surface
 from mspm_uq.analyses.records.profiles import LEVEL, Profile
@@ -40,7 +40,7 @@ def prior_scores(dimensions: int, seed: int, part: int = 0) -> Array:
     return np.vstack([np.zeros(dimensions), ndtri(unit)])
 
 
-def find_fit(evidence: Evidence) -> tuple[dict[str, Any], Array]:
+def find_fit(evidence: Evidence) -> tuple[BestFit, Array]:
     """The summary's `fit`, and the row at the maximum. It leaves the level of resolution that it needed."""
     space = Coordinates(evidence)
     notes = list[str]()
@@ -66,9 +66,13 @@ def find_fit(evidence: Evidence) -> tuple[dict[str, Any], Array]:
         return _unfinished(evidence, space, peak, note)
     parameters = estimates.parameters()
     height = float(estimates.peak.height)
-    fit = {"minus_2_log_likelihood": -2 * height, "aic": 2 * len(evidence.names) - 2 * height}
-    notes += estimates.notes
-    return fit | {"parameters": parameters, "notes": notes}, space.rows(estimates.peak.x[None])[0]
+    fit = BestFit(
+        minus_2_log_likelihood=-2 * height,
+        aic=2 * len(evidence.names) - 2 * height,
+        parameters=parameters,
+        notes=notes + estimates.notes,
+    )
+    return fit, space.rows(estimates.peak.x[None])[0]
 
 
 def _within_walls(space: Coordinates, peak: Peak) -> Peak:
@@ -156,7 +160,7 @@ def _rises_for_ever(space: Coordinates, peak: Peak, axis: int, side: int, start:
 
 def _no_maximum(
     evidence: Evidence, space: Coordinates, peak: Peak, axis: int, side: int
-) -> tuple[dict[str, Any], Array]:
+) -> tuple[BestFit, Array]:
     index, link = space.links[axis]
     note = (
         f"The likelihood has no maximum: it grows without limit as {evidence.names[index]} goes to "
@@ -166,12 +170,10 @@ def _no_maximum(
     return _unfinished(evidence, space, peak, note)
 
 
-def _unfinished(
-    evidence: Evidence, space: Coordinates, peak: Peak, note: str
-) -> tuple[dict[str, Any], Array]:
+def _unfinished(evidence: Evidence, space: Coordinates, peak: Peak, note: str) -> tuple[BestFit, Array]:
     values = zip(evidence.names, space.values(peak.x[None])[0].tolist(), strict=True)
-    parameters = {name: {"estimate": value, "stderr": None, "ci": [None, None]} for name, value in values}
-    fit = {"minus_2_log_likelihood": None, "aic": None, "parameters": parameters, "notes": [note]}
+    parameters = {name: FittedValue(estimate=value, stderr=None, ci=[None, None]) for name, value in values}
+    fit = BestFit(minus_2_log_likelihood=None, aic=None, parameters=parameters, notes=[note])
     return fit, space.rows(peak.x[None])[0]
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mspm_uq.analyses.records.evidence import Evidence
+from mspm_uq.analyses.records.facts import RECORDS_USED
 from mspm_uq.analyses.records.likelihood import Likelihood
 from mspm_uq.analyses.records.nonparametric import add_nonparametric
 from mspm_uq.core.findings import Findings
@@ -113,4 +114,4 @@ def _add_least_likely(
         listed.append(
             [record.unit, int(evidence.found.counts[index]), float(each[index]), record.rows[oddest]]
         )
-    findings.facts["records"]["least_likely"] = listed
+    RECORDS_USED.of(findings)["least_likely"] = listed

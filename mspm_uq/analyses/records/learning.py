@@ -8,6 +8,7 @@ import numpy as np
 
 from mspm_uq.analyses.records.coordinates import SCORE_LIMIT
 from mspm_uq.analyses.records.evidence import BeyondSolver, Evidence
+from mspm_uq.analyses.records.facts import FIT, POSTERIOR, RECORDS_USED, PosteriorValue
 from mspm_uq.analyses.records.fitting import find_fit
 from mspm_uq.analyses.records.goodness import add_goodness
 from mspm_uq.analyses.records.network_evidence import WithNetworkEvidence, bears_on_learnt
@@ -29,17 +30,20 @@ def add_fit(findings: Findings, problem: Problem, executor: Executor) -> Evidenc
     evidence = Evidence(problem, executor)
     found = evidence.found
     fit, row = find_fit(evidence)
-    findings.facts["fit"] = fit
-    findings.facts["records"] = {
-        "units": int(found.counts.sum()),
-        "distinct": len(found.records),
-        "digest": found.digest,
-        "unused": found.unused,
-        "varying": evidence.solver.varying,
-    }
+    FIT.record(findings, fit)
+    RECORDS_USED.record(
+        findings,
+        {
+            "units": int(found.counts.sum()),
+            "distinct": len(found.records),
+            "digest": found.digest,
+            "unused": found.unused,
+            "varying": evidence.solver.varying,
+            "least_likely": [],
+        },
+    )
     for note in fit["notes"]:
         findings.warn(note)
-    findings.facts["records"]["least_likely"] = []
     if fit["aic"] is not None:
         # A best fit at a boundary may be too sharp for the solver that draws it. No number depends on that.
         with suppress(Unsupported):
@@ -69,7 +73,7 @@ def _add_posterior(findings: Findings, problem: Problem, evidence: Evidence, dra
     weights = draws.weights.ravel() / len(draws.weights)
     means = np.einsum("rd,rdn->rn", draws.weights, values.reshape(*draws.weights.shape, -1))
     tail = (1 - problem.run.confidence) / 2
-    summary = {}
+    summary: dict[str, PosteriorValue] = {}
     for name, sampled, each in zip(evidence.names, values.T, means.T, strict=True):
         summary[name] = {
             "mean": each.mean(),
@@ -77,8 +81,10 @@ def _add_posterior(findings: Findings, problem: Problem, evidence: Evidence, dra
             "sd": np.sqrt(weights @ (sampled - each.mean()) ** 2),
             "ci": np.quantile(sampled, [tail, 1 - tail], weights=weights, method="inverted_cdf").tolist(),
         }
-    findings.facts["posterior"] = summary
-    findings.facts["records"] |= {"sampler": draws.sampler, "effective_draws": 1 / float(weights @ weights)}
+    POSTERIOR.record(findings, summary)
+    RECORDS_USED.of(findings).update(
+        {"sampler": draws.sampler, "effective_draws": 1 / float(weights @ weights)}
+    )
     listed = slice(draws.stride // 2, None, draws.stride)
     prior = unit_rows(
         "sobol", len(values[listed]), len(evidence.columns), problem.run.seed, Purpose.RECORDS, 1

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from mspm_uq.analyses.records.evidence import Evidence
+from mspm_uq.analyses.records.facts import RECORDS_USED
 from mspm_uq.analyses.records.likelihood import Likelihood
 from mspm_uq.core.findings import Findings
 from mspm_uq.expressions.expression import Array
@@ -81,7 +82,7 @@ def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> boo
     covered = np.diff(times) * (at_risk((times[1:] + times[:-1]) / 2) > 0)
     fitted = np.append(0, (np.repeat(rates, (_POINTS - 1) // _BINS) * covered).cumsum())
     curves = np.array([total, total / reach, total * reach, fitted])
-    findings.facts["records"]["estimator"] = "Kaplan-Meier" if survival else "mean cumulative function"
+    RECORDS_USED.of(findings)["estimator"] = "Kaplan-Meier" if survival else "mean cumulative function"
     findings.labels |= {"record_time": times.tolist(), "record_curve": ["recorded", "low", "high", "fitted"]}
     findings.add(
         "records_curve",

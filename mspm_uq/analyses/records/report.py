@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
+from mspm_uq.analyses.records.facts import FIT, POSTERIOR, RECORDS_USED, BestFit, PosteriorValue
 from mspm_uq.core.findings import Findings
 from mspm_uq.display.csv_tables import Rows
 from mspm_uq.display.sheets import Sheet, listed
@@ -96,7 +97,7 @@ def _observed_and_expected(findings: Findings) -> Figure:
 
 
 def _nonparametric(findings: Findings) -> Figure:
-    survival = findings.facts["records"]["estimator"] == "Kaplan-Meier"
+    survival = RECORDS_USED.of(findings)["estimator"] == "Kaplan-Meier"
     name = "Kaplan-Meier estimate" if survival else "mean cumulative function"
     figure, (axes,) = canvas(f"The best fit, against the records' {name}")
     times = findings.labels["record_time"]
@@ -132,6 +133,11 @@ def _draws(findings: Findings) -> Rows:
     yield from np.column_stack([findings["posterior_draws"], findings["posterior_weight"]]).tolist()
 
 
+class RecordsSummary(TypedDict):
+    fit: BestFit
+    posterior: NotRequired[dict[str, PosteriorValue]]
+
+
 class Records(Topic):
     needs = "fit"
     rank = 110
@@ -156,8 +162,11 @@ class Records(Topic):
         ),
     }
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        return {key: findings.facts[key] for key in ("fit", "posterior") if key in findings.facts}
+    def summary(self, findings: Findings) -> RecordsSummary:
+        content: RecordsSummary = {"fit": FIT.of(findings)}
+        if posterior := POSTERIOR.get(findings):
+            content["posterior"] = posterior
+        return content
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
         keys = dict(study.get("records", {}))
@@ -166,18 +175,18 @@ class Records(Topic):
         return {"records": listed("Records", ["key", "value"], keys.items())}
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
-        facts = findings.facts
         interval = f"{percent(findings)} interval"
         best = (
             [name, *_cells(parameter, "estimate", "stderr")]
-            for name, parameter in facts["fit"]["parameters"].items()
+            for name, parameter in FIT.of(findings)["parameters"].items()
         )
         after = (
-            [name, *_cells(parameter, "mean", "sd")] for name, parameter in facts.get("posterior", {}).items()
+            [name, *_cells(parameter, "mean", "sd")]
+            for name, parameter in (POSTERIOR.get(findings) or {}).items()
         )
         odd = (
             [unit, f"{count:,}", f"{logarithm:.2f}", str(row)]
-            for unit, count, logarithm, row in facts["records"]["least_likely"]
+            for unit, count, logarithm, row in RECORDS_USED.of(findings)["least_likely"]
         )
         return {
             "fit": Sheet.of("Maximum likelihood", ["factor", "estimate", "standard error", interval], best),
@@ -190,7 +199,7 @@ class Records(Topic):
         }
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
-        records = findings.facts["records"]
+        records = RECORDS_USED.of(findings)
         words = (
             [f"{', '.join(records['varying'])}: integrated out, as varying from unit to unit."]
             if records["varying"]
@@ -206,9 +215,9 @@ class Records(Topic):
         return {"sampler": " ".join(words)} if words else {}
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        fit = findings.facts["fit"]
-        units = findings.facts["records"]["units"]
-        if "posterior" in findings.facts:
+        fit = FIT.of(findings)
+        units = RECORDS_USED.of(findings)["units"]
+        if POSTERIOR.get(findings) is not None:
             yield (
                 f"This uses what the records of {units:,} units say of "
                 f"{', '.join(findings.labels['learnt'])}."

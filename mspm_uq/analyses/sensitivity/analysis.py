@@ -11,6 +11,7 @@ from mspm_uq import errors
 from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.analyses.sensitivity import borgonovo, elasticity, enumerated, morris, shapley, sobol
 from mspm_uq.analyses.sensitivity.checks import check_sensitivity, with_scales
+from mspm_uq.analyses.sensitivity.facts import RANKED
 from mspm_uq.analyses.sensitivity.keys import Sensitivity
 from mspm_uq.analyses.sensitivity.preparation import prepare, tied_by_evidence
 from mspm_uq.analyses.sensitivity.ranked_inputs import EACH_FACTOR, index_times, linked_groups, ranked_inputs
@@ -60,12 +61,18 @@ def add_sensitivity(findings: Findings, base: Propagation) -> None:
     require_defined(base, settings.output, "sensitivity.output")
     method = _METHODS[settings.method]
     findings.labels["index_time"] = problem.times[index_times(problem)].tolist()
-    facts = findings.facts["sensitivity"] = {
-        **settings.model_dump(include={"method", "samples", "output", "log"}),
-        "ranked_by": method.RANKED_BY,
-        "groups": {},
-        "noise_share": None,
-    }
+    facts = RANKED.record(
+        findings,
+        {
+            "method": settings.method,
+            "samples": settings.samples,
+            "output": settings.output,
+            "log": settings.log,
+            "ranked_by": method.RANKED_BY,
+            "groups": {},
+            "noise_share": None,
+        },
+    )
     if method is elasticity:
         elasticity.analyse(findings, base, settings)
         return
@@ -110,13 +117,14 @@ def _say_which_are_grouped(
 
 
 def _say_what_limits_them(findings: Findings, settings: Sensitivity, is_constant: bool) -> None:
-    facts = findings.facts["sensitivity"]
+    facts = RANKED.of(findings)
     output = settings.output
+    misfit = facts["misfit"] or 0.0
     if is_constant:
         findings.warn(
             f"{output} varies too little at the horizon to be ranked, so its indices are undefined."
         )
-    elif (facts["misfit"] or 0) <= _LARGE_MISFIT:
+    elif misfit <= _LARGE_MISFIT:
         return
     elif facts["noise_share"] and facts["noise_share"] > _LARGE_MISFIT:
         findings.warn(
@@ -128,7 +136,7 @@ def _say_what_limits_them(findings: Findings, settings: Sensitivity, is_constant
             'Use method = "sobol", which solves each point if need be.' if settings.method == "chaos" else ""
         )
         findings.warn(
-            f"The fit may miss {errors.share(facts['misfit'])} of the variance of {output}, which widens the "
+            f"The fit may miss {errors.share(misfit)} of the variance of {output}, which widens the "
             f"intervals of its indices. {mend}".strip()
         )
     else:
@@ -149,14 +157,10 @@ def _judge_ranking(findings: Findings, name: str) -> None:
         elif axes[:1] == ("input",) and is_void[-1]:
             findings.arrays[array] = np.full(findings[array].shape, np.nan)
     if is_void[-1]:
-        log = (
-            ""
-            if findings.facts["sensitivity"]["log"]
-            else " Or rank its logarithm, with sensitivity.log = true."
-        )
+        log = "" if RANKED.of(findings)["log"] else " Or rank its logarithm, with sensitivity.log = true."
         findings.warn(
             f"There is no ranking: within the bound on effort, the variance of "
-            f"{findings.facts['sensitivity']['output']} could not be shared out to better than "
+            f"{RANKED.of(findings)['output']} could not be shared out to better than "
             f"±{_NO_RANKING}. "
             "It lies in a very long tail, or is lost in noise. Raise sensitivity.samples or "
             f"run.histories.{log}"

@@ -16,6 +16,7 @@ import numpy as np
 
 from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.analyses.sensitivity.drivers_report import Drivers
+from mspm_uq.analyses.sensitivity.facts import DRIVEN
 from mspm_uq.analyses.sensitivity.preparation import misfit_of
 from mspm_uq.analyses.sensitivity.response import Fitted, Misfit
 from mspm_uq.analyses.sensitivity.sampling_law import Weighted, toward_variance
@@ -25,11 +26,11 @@ from mspm_uq.core.outer.cases import states_given_factors
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.sample import States
 from mspm_uq.core.outer.workload import Stage
-from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.expressions.expression import Array, symbol
 from mspm_uq.factors.sampling import REPLICATES
 from mspm_uq.factors.sources import Recorded
+from mspm_uq.outputs import Source
 from mspm_uq.solvers.base import Layout
 from mspm_uq.surrogate.calibration import student_interval
 
@@ -150,7 +151,7 @@ def _add_shares(findings: Findings, base: Propagation, output: str) -> None:
         masses[at, :count] = mass
     order = np.argsort(-shares, kind="stable")
     findings.labels |= {"driver": [names[at] for at in order], "effect_point": list(range(_MOST_POINTS))}
-    findings.facts["drivers"] = {"output": output, "nodes": nodes}
+    DRIVEN.record(findings, {"output": output, "nodes": nodes})
     findings.add("driver_S1", ("driver",), shares[order])
     findings.add("driver_S1_conf", ("driver",), margins[order])
     for name, array in (("value", places), ("effect", effects), ("probability", masses)):

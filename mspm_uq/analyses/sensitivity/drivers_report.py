@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
+from mspm_uq.analyses.sensitivity.facts import DRIVEN
 from mspm_uq.core.findings import MEAN, Findings
 from mspm_uq.display.csv_tables import Rows
 from mspm_uq.display.sheets import Sheet
@@ -23,6 +24,7 @@ from mspm_uq.display.style import (
     small_multiples,
     text,
 )
+from mspm_uq.display.summary_keys import Number
 from mspm_uq.display.topic import Drawing, Topic, as_number, has
 from mspm_uq.display.wording import describe_output, percent, share_with_margin
 from mspm_uq.expressions.expression import Array
@@ -38,7 +40,7 @@ _LETTERS_ACROSS = 22
 
 
 def _output(findings: Findings) -> str:
-    return describe_output(findings, findings.facts["drivers"]["output"])
+    return describe_output(findings, DRIVEN.of(findings)["output"])
 
 
 def shares_by_name(findings: Findings) -> dict[str, float]:
@@ -48,7 +50,7 @@ def shares_by_name(findings: Findings) -> dict[str, float]:
 def driver_bars(findings: Findings, axes: Axes, most: int) -> list[tuple[Any, str]]:
     """Returns the entries of a legend."""
     names = findings.labels["driver"][:most]
-    nodes = findings.facts["drivers"]["nodes"]
+    nodes = DRIVEN.of(findings)["nodes"]
     shares = findings["driver_S1"][:most]
     rows = np.arange(len(names))
     axes.barh(rows, shares, 0.65, color=[SKY if name in nodes else BLUE for name in names])
@@ -67,7 +69,7 @@ def driver_bars(findings: Findings, axes: Axes, most: int) -> list[tuple[Any, st
 def _state_names(findings: Findings, name: str, values: Array) -> list[str] | None:
     """For a node with no values, and for a factor with few."""
     network = findings.study.get("network", {})
-    if name in findings.facts["drivers"]["nodes"]:
+    if name in DRIVEN.of(findings)["nodes"]:
         states = network["nodes"][name]["states"]
         return states if len(states) == len(values) else None
     return [f"{value:.4g}" for value in values] if len(values) <= _FEW_VALUES else None
@@ -80,7 +82,7 @@ def _main_effects(findings: Findings) -> Figure:
     ]
     title = f"The mean {_output(findings)}, given each input alone"
     figure, panels = small_multiples(title, len(shown), sharey=True)
-    mean = findings.final(findings.facts["drivers"]["output"])[MEAN]
+    mean = findings.final(DRIVEN.of(findings)["output"])[MEAN]
     heights = list[float]()
     for at, axes in zip(shown, panels, strict=True):
         values, effects, chances = (
@@ -125,6 +127,15 @@ def _each(findings: Findings) -> list[tuple[str, float, float]]:
     return list(zip(findings.labels["driver"], shares, margins, strict=True))
 
 
+class Share(TypedDict):
+    S1: Number
+    S1_conf: Number
+
+
+class DriversSummary(TypedDict):
+    drivers: dict[str, Share]
+
+
 class Drivers(Topic):
     needs = "driver_S1"
     rank = 60
@@ -134,7 +145,7 @@ class Drivers(Topic):
     figures = {"main_effects": Drawing(_main_effects, has("driver_S1"), "The main effect of each input")}
     always = {"drivers": {}}
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
+    def summary(self, findings: Findings) -> DriversSummary:
         return {
             "drivers": {
                 name: {"S1": as_number(share), "S1_conf": as_number(margin)}

@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 
+from mspm_uq.analyses.sensitivity.facts import RANKED
 from mspm_uq.analyses.sensitivity.keys import Sensitivity
 from mspm_uq.analyses.sensitivity.ranked_inputs import index_times, settling_sizes
 from mspm_uq.core.findings import Findings
@@ -94,7 +95,7 @@ def analyse(findings: Findings, base: Propagation, settings: Sensitivity, ranked
         findings.labels["other_input"] = list(ranked)
         findings.add("S2", ("input", "other_input"), np.clip(pairs, 0, 1))
         findings.add("S2_conf", ("input", "other_input"), 0 * pairs + margin[-1])
-    facts = findings.facts["sensitivity"]
+    facts = RANKED.of(findings)
     simulated = sample.histories is not None and np.isfinite(share[-1])
     facts |= {"exact": True, "noise_share": min(float(share[-1]), 1.0) if simulated else None}
     if settings.method == "chaos":

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from mspm_uq.analyses.sensitivity.drivers_report import driver_bars
+from mspm_uq.analyses.sensitivity.facts import DRIVEN, RANKED, Ranked
 from mspm_uq.core.findings import Findings
 from mspm_uq.display.csv_tables import Rows
 from mspm_uq.display.sheets import Sheet
@@ -82,12 +83,12 @@ _EXPLANATIONS["chaos"] = _EXPLANATIONS["sobol"]
 
 
 def sensitivity_output(findings: Findings) -> str:
-    facts = findings.facts["sensitivity"]
+    facts = RANKED.of(findings)
     return "log10 of the " * facts["log"] + describe_output(findings, facts["output"])
 
 
 def _ranking(findings: Findings, most: int) -> tuple[str, Array]:
-    index = findings.facts["sensitivity"]["ranked_by"]
+    index = RANKED.of(findings)["ranked_by"]
     return index, np.argsort(-np.abs(findings[index][:, -1]), kind="stable")[:most]
 
 
@@ -100,7 +101,7 @@ def _bars_of_indices(findings: Findings) -> Figure:
 
 
 def _overview(findings: Findings) -> Figure:
-    output = findings.facts["sensitivity"]["output"]
+    output = RANKED.of(findings)["output"]
     figure, (left, right) = canvas(titled(findings, "how much, and why"), columns=2, size=(9.5, 4.4))
     line = draw_estimate(left, findings.labels["time"], findings.curve(output), look(5))
     label = text(capital(describe_output(findings, output)))
@@ -111,9 +112,8 @@ def _overview(findings: Findings) -> Figure:
         f"{percent(findings)} band over factors",
     )
     # A group would hide which of its factors matters.
-    by_drivers = (
-        findings.facts["sensitivity"]["groups"] and findings.facts.get("drivers", {}).get("output") == output
-    )
+    driven = DRIVEN.get(findings)
+    by_drivers = RANKED.of(findings)["groups"] and driven and driven["output"] == output
     bars = driver_bars(findings, right, 10) if by_drivers else _bars(findings, right, 10)
     legend(figure, [(line, "mean"), band, *bars[:-1]])
     return figure
@@ -281,8 +281,14 @@ def _indices(findings: Findings) -> dict[str, Any]:
                     for other, value in zip(names, findings[index][row], strict=True)
                     if other != name
                 }
-        table[name] = indices | {"factors": findings.facts["sensitivity"]["groups"].get(name, [name])}
+        table[name] = indices | {"factors": RANKED.of(findings)["groups"].get(name, [name])}
     return table
+
+
+class SensitivitySummary(TypedDict):
+    sensitivity: dict[str, dict[str, Any]]
+    """By input, and then by the name of each of the method's indices."""
+    sensitivity_method: Ranked
 
 
 class Indices(Topic):
@@ -312,14 +318,14 @@ class Indices(Topic):
     }
     always = {"sensitivity": {}}
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        return {"sensitivity": _indices(findings), "sensitivity_method": findings.facts["sensitivity"]}
+    def summary(self, findings: Findings) -> SensitivitySummary:
+        return {"sensitivity": _indices(findings), "sensitivity_method": RANKED.of(findings)}
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         return _sensitivity_sheets(findings)
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
-        facts = findings.facts["sensitivity"]
+        facts = RANKED.of(findings)
         groups = "".join(
             f" The group {name} is {', '.join(factors)}." for name, factors in facts["groups"].items()
         )
@@ -333,7 +339,7 @@ class Indices(Topic):
         return {"indices": f"{_EXPLANATIONS[facts['method']]}{basis}{groups}"}
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        index = findings.facts["sensitivity"]["ranked_by"]
+        index = RANKED.of(findings)["ranked_by"]
         values = findings[index][:, -1]
         if (sizes := np.abs(np.nan_to_num(values))).any():
             leading = [i for i in np.argsort(-sizes, kind="stable")[:3] if sizes[i] >= 0.05 * sizes.max()]
@@ -343,7 +349,7 @@ class Indices(Topic):
 
 def _ranked(findings: Findings) -> str:
     """The output, with the time that it is of."""
-    output = findings.facts["sensitivity"]["output"]
+    output = RANKED.of(findings)["output"]
     words = sensitivity_output(findings)
     if output in ("mean_life", "cost_rate") or output.startswith(("long_run.", "fleet.")):
         return words

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from mspm_uq.analyses.analysis import Analysis
+from mspm_uq.analyses.what_if.facts import CASES
 from mspm_uq.analyses.what_if.report import WhatIf
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, STATISTICS, STDERR, Findings
 from mspm_uq.core.outer.cases import case_ratio
@@ -46,11 +47,11 @@ def add_what_if(findings: Findings, base: Propagation) -> None:
                     f"No sample has {node} = {states[index]!r}, so it has no what-if. Raise run.samples."
                 )
         prior = prior / prior.sum() if problem.weighs else prior
-        cases += [[node, state] for state in states]
+        cases += [(node, state) for state in states]
         priors.append(prior)
         failures.append(failure)
         diagnoses.append(_diagnose(prior, failure))
-    findings.facts["cases"] = cases
+    CASES.record(findings, cases)
     findings.labels["case"] = [f"{node} = {state}" for node, state in cases]
     findings.add("case_probability", ("case",), np.concatenate(priors))
     findings.add("what_if", ("statistic", "case", "time"), np.concatenate(failures, 1))

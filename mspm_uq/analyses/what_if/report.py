@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypedDict
 
+from mspm_uq.analyses.what_if.facts import CASES
 from mspm_uq.core.findings import STATISTICS, Findings
 from mspm_uq.display.bars import MOST_BARS, bars, explain
 from mspm_uq.display.csv_tables import Rows
 from mspm_uq.display.sheets import Sheet, estimate_headings, estimates_sheet
 from mspm_uq.display.style import INK, Figure, canvas, look
+from mspm_uq.display.summary_keys import Estimated, Number
 from mspm_uq.display.topic import Drawing, Topic, as_estimate, as_number, has
 from mspm_uq.display.wording import estimate_cells, number, when
 
 
 def _figure(findings: Findings) -> Figure:
     names = findings.labels["case"]
-    nodes = [node for node, _ in findings.facts["cases"]]
+    nodes = [node for node, _ in CASES.of(findings)]
     colours = [look(list(dict.fromkeys(nodes)).index(node))["color"] for node in nodes]
     figure, (left, right) = canvas(
         f"What if, and diagnosis, at {when(findings)}",
@@ -35,12 +37,23 @@ def _figure(findings: Findings) -> Figure:
 
 def _table(findings: Findings) -> Rows:
     yield ["node", "state", "probability", "quantity", "time", *STATISTICS]
-    for case, labels in enumerate(findings.facts["cases"]):
+    for case, labels in enumerate(CASES.of(findings)):
         for quantity, section in (("failure_given_state", "what_if"), ("state_given_failure", "diagnosis")):
             for time, statistics in zip(
                 findings.labels["time"], findings[section][:, case].T.tolist(), strict=True
             ):
                 yield [*labels, float(findings["case_probability"][case]), quantity, time, *statistics]
+
+
+class Case(TypedDict):
+    probability: Number
+    failure: Estimated
+    given_failure: Estimated
+
+
+class WhatIfSummary(TypedDict):
+    what_if: dict[str, dict[str, Case]]
+    """By node, and then by its state."""
 
 
 class WhatIf(Topic):
@@ -54,9 +67,9 @@ class WhatIf(Topic):
         "what_if": Drawing(_figure, has("what_if"), "Failure given each state of a node, and the reverse")
     }
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        nodes: dict[str, dict[str, Any]] = {}
-        for case, (node, state) in enumerate(findings.facts["cases"]):
+    def summary(self, findings: Findings) -> WhatIfSummary:
+        nodes: dict[str, dict[str, Case]] = {}
+        for case, (node, state) in enumerate(CASES.of(findings)):
             nodes.setdefault(node, {})[state] = {
                 "probability": as_number(findings["case_probability"][case]),
                 "failure": as_estimate(findings["what_if"][:, case, -1]),

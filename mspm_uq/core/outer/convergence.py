@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mspm_uq.core.facts import TypicalFactor
 from mspm_uq.core.findings import BAND_HIGH, BAND_HIGH_CI, BAND_LOW, BAND_LOW_CI, MEAN, Findings
 from mspm_uq.core.outer.design import BATCHES, EXACT
 from mspm_uq.core.outer.intervals import mean_errors
@@ -172,7 +173,7 @@ def warn_of_few_effective_rows(findings: Findings, sample: Sample, weights: Arra
 def add_typical(findings: Findings, names: list[str], values: Array, sample: Sample, column: int) -> None:
     """The quantiles of the factors' values (samples, factors), over all and among failures."""
     if (parts := sample.weights * np.abs(sample.value[:, column])).any():
-        given = {}
+        given: dict[str, TypicalFactor] = {}
         for name, factor in zip(names, values.T, strict=True):
             usual, found = (
                 np.quantile(factor, [0.05, 0.5, 0.95], weights=weights, method="inverted_cdf")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -59,7 +60,8 @@ class Error(NamedTuple):
 @dataclass(frozen=True)
 class Goal:
     precision: float | None
-    with_band: bool
+    levels: tuple[float, ...]
+    """The quantiles over the factors that must meet it, beside the mean."""
     adds_samples: bool
     adds_histories: bool
     effort: float
@@ -67,13 +69,14 @@ class Goal:
     @classmethod
     def of(cls, problem: Problem) -> Goal:
         run = problem.run
+        band = (1 - run.confidence) / 2, (1 + run.confidence) / 2
         if run.precision is not None:
-            return cls(run.precision, True, True, True, _EFFORT_IF_STATED)
+            return cls(run.precision, band, True, True, _EFFORT_IF_STATED)
         asked = problem.precision is not None
-        return cls(problem.precision, True, asked, asked and not run.states("histories"), _EFFORT_BY_DEFAULT)
+        return cls(problem.precision, band, asked, asked and not run.states("histories"), _EFFORT_BY_DEFAULT)
 
 
-def errors_of(sample: Sample, confidence: float, *, with_band: bool) -> list[Error]:
+def errors_of(sample: Sample, confidence: float, levels: Sequence[float]) -> list[Error]:
     """Of the sample's one column."""
 
     def relative(value: float, *errors: float) -> list[float]:
@@ -86,23 +89,26 @@ def errors_of(sample: Sample, confidence: float, *, with_band: bool) -> list[Err
     noise, solver = (0.0, inner) if sample.histories is None else (inner, 0.0)
     parts = relative(float(sample.mean[0]), total, draws, noise, solver + float(mean.of_invalid.mean()))
     errors = [Error(*parts, None)]  # type: ignore[call-arg,arg-type]
-    if with_band and sample.has_band:
-        levels = [(1 - confidence) / 2, (1 + confidence) / 2]
+    if levels and sample.has_band:
         ends = np.array(quantiles(sample, levels, confidence, [np.zeros(1, int)]))[..., 0].T.tolist()
         for level, (value, low, high, draws, noise, solver) in zip(levels, ends, strict=True):
             errors.append(Error(*relative(value, (high - low) / 2, draws, noise, solver), level))  # type: ignore[call-arg,arg-type]
     return errors
 
 
-def refine(found: Propagation, watched: list[int], goal: Goal) -> tuple[Propagation, float]:
-    """For the first of the watched columns. Also returns the relative half-width that was reached."""
+def refine(
+    found: Propagation, watched: list[int], goal: Goal, derived: Callable[[Sample], Sample] | None = None
+) -> tuple[Propagation, float]:
+    """For the first of the watched columns, or for one that is `derived` from the whole sample. Also returns
+    the relative half-width that was reached.
+    """
     confidence = found.job.runner.problem.run.confidence
     column = np.array(watched[:1])
     spent = 0.0
     after_solves = list[float]()
     while True:
-        sample = found.sample.take(column)
-        errors = errors_of(sample, confidence, with_band=goal.with_band)
+        sample = derived(found.sample) if derived else found.sample.take(column)
+        errors = errors_of(sample, confidence, goal.levels)
         reached = max(error.total for error in errors)
         if (more := _with_more_draws(found, errors, goal.precision, watched)) is not None:
             found = more

@@ -13,12 +13,12 @@ from mspm_uq.core.outer.ranges import column_ranges, cost_steps, steered_ranges,
 from mspm_uq.core.outer.sample import Probes, Sample
 from mspm_uq.core.outer.space import Points
 from mspm_uq.core.outer.tail_probes import UNSEEN_SAMPLES, Probed, probe_rays
-from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.sampling import Purpose, streams
 from mspm_uq.factors.sources import Rows
+from mspm_uq.outputs import Source
 from mspm_uq.solvers.base import Unsupported
 
 _NEGLIGIBLE = 1e-3

@@ -35,7 +35,7 @@ def samples_by_setting(
     problem = job.runner.problem
     targets = watching(watched)
     columns = list(watched.values())
-    goal = replace(Goal.of(problem), with_band=False, adds_histories=False, effort=_EFFORT)
+    goal = replace(Goal.of(problem), levels=(), adds_histories=False, effort=_EFFORT)
 
     def completed(found: Propagation) -> Sample:
         if found.sample.has_band and not found.design.space.exact:

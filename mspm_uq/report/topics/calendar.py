@@ -8,7 +8,8 @@ from typing import Any
 from mspm_uq.core.findings import Findings
 from mspm_uq.display.sheets import Sheet, plain
 from mspm_uq.display.style import BLUE, Figure, small_multiples, text
-from mspm_uq.display.topic import Drawing, Topic
+from mspm_uq.display.summary_keys import Summary
+from mspm_uq.display.topic import Drawing, Topic, facts_in_summary
 from mspm_uq.display.wording import when
 
 _BETWEEN = {"linear": "straight lines", "log": "straight lines in log y", "step": "steps"}
@@ -110,8 +111,8 @@ class Calendar(Topic):
             "curves": Sheet.of("Curves", ["name", "points", "between", "outside"], curves),
         }
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        return {key: findings.facts[key] for key in ("effective_samples",) if key in findings.facts}
+    def summary(self, findings: Findings) -> Summary:
+        return facts_in_summary(findings, "effective_samples")
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
         if "effective_samples" not in findings.facts:

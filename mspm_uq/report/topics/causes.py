@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from mspm_uq.core.findings import MEAN, Findings
 from mspm_uq.display.bars import bars, explain
 from mspm_uq.display.sheets import Sheet, estimates_sheet
 from mspm_uq.display.style import Figure, canvas
+from mspm_uq.display.summary_keys import Summary
 from mspm_uq.display.topic import Drawing, Topic, by_name
 from mspm_uq.display.wording import NEGLIGIBLE, when
 from mspm_uq.errors import share
@@ -47,7 +47,7 @@ class Causes(Topic):
         )
     }
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
+    def summary(self, findings: Findings) -> Summary:
         return {"causes": by_name(findings, "causes")}
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:

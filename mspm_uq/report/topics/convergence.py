@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from mspm_uq.display import style
 from mspm_uq.display.csv_tables import Rows, curves_in
 from mspm_uq.display.sheets import Sheet
 from mspm_uq.display.style import INK, MOST_CURVES, Figure, canvas, legend, text, time_label, titled
-from mspm_uq.display.topic import Drawing, Topic, as_number, has
+from mspm_uq.display.summary_keys import Number, Summary
+from mspm_uq.display.topic import Drawing, Topic, as_number, facts_in_summary, has
 from mspm_uq.display.wording import describe_solver, number, when
 
 
@@ -89,15 +89,18 @@ class Convergence(Topic):
     tables = {"convergence": ("batch_states", _convergence)}
     figures = {"convergence": Drawing(_batches, has("states"), "Convergence")}
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        content: dict[str, Any] = {
-            key: findings.facts[key] for key in ("precision", "verification") if key in findings.facts
-        }
+    def summary(self, findings: Findings) -> Summary:
+        def shares(axis: str) -> dict[str, Number]:
+            found = map(as_number, findings.arrays.get(f"noise_{axis}s", ()))
+            return dict(zip(findings.labels[axis], found, strict=True))
+
+        content = facts_in_summary(findings, "precision", "verification")
         if "noise_failure" in findings:
-            content["band_noise"] = {"failure": as_number(findings["noise_failure"])}
-            for section, axis in (("states", "state"), ("measures", "measure")):
-                shares = map(as_number, findings.arrays.get(f"noise_{section}", ()))
-                content["band_noise"][section] = dict(zip(findings.labels[axis], shares, strict=True))
+            content["band_noise"] = {
+                "failure": as_number(findings["noise_failure"]),
+                "states": shares("state"),
+                "measures": shares("measure"),
+            }
         return content
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:

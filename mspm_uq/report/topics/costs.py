@@ -23,6 +23,7 @@ from mspm_uq.display.style import (
     time_span,
     titled,
 )
+from mspm_uq.display.summary_keys import Summary
 from mspm_uq.display.topic import Drawing, Topic, as_estimate, by_name, has
 from mspm_uq.display.wording import period, stated
 
@@ -57,7 +58,7 @@ class Costs(Topic):
     totals = {"cost_items": 70}
     figures = {"cost": Drawing(_figure, has("cost"), "Cost over time and by item")}
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
+    def summary(self, findings: Findings) -> Summary:
         return {"cost": as_estimate(findings["cost"][:, -1]), "cost_items": by_name(findings, "cost_items")}
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.analyses.sensitivity.drivers_report import shares_by_name
+from mspm_uq.analyses.sensitivity.facts import RANKED
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.problem import changing_names
 from mspm_uq.core.run_keys import Run
@@ -59,7 +60,7 @@ def _shown_rows(findings: Findings) -> Array:
 
 
 def _response(findings: Findings) -> Figure:
-    output = findings.facts.get("sensitivity", {}).get("output", findings.headline)
+    output = ranked["output"] if (ranked := RANKED.get(findings)) else findings.headline
     if output not in ("failure", "reliability", *findings.labels["state"], *findings.labels["measure"]):
         output = findings.headline
     rows = _shown_rows(findings)

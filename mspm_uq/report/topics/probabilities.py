@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from mspm_uq.display.style import (
     time_label,
     titled,
 )
+from mspm_uq.display.summary_keys import Estimated, Summary
 from mspm_uq.display.topic import Drawing, Topic, as_estimate, has
 from mspm_uq.display.wording import (
     capital,
@@ -35,6 +35,7 @@ from mspm_uq.display.wording import (
     state_heading,
     when,
 )
+from mspm_uq.outputs import Moment
 
 
 def _states(findings: Findings) -> Figure:
@@ -134,10 +135,15 @@ class Probabilities(Topic):
         "measures": Drawing(_measures, has("measures"), "Expected values of the measures over time"),
     }
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        return {name: as_estimate(findings[name][:, -1]) for name in ("failure", "reliability")} | {
-            section: {name: as_estimate(curve[:, -1]) for name, curve in findings.each(section)}
-            for section in ("states", "measures")
+    def summary(self, findings: Findings) -> Summary:
+        def at_horizon(section: str) -> dict[str, Estimated]:
+            return {name: as_estimate(curve[:, -1]) for name, curve in findings.each(section)}
+
+        return {
+            "failure": as_estimate(findings["failure"][:, -1]),
+            "reliability": as_estimate(findings["reliability"][:, -1]),
+            "states": at_horizon("states"),
+            "measures": at_horizon("measures"),
         }
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
@@ -168,14 +174,12 @@ class Probabilities(Topic):
         if not np.isfinite(final[MEAN]):
             output = findings.headline
             final = findings.final(findings.headline)
-        kind = output.partition(".")[0]
         mean, band, error = estimate_cells(final)
-        moment = f"At {when(findings)}, the"
-        if output not in (*findings.labels["state"], *findings.labels["measure"]):
-            if kind in ("averages", "counts", "cost"):
-                moment = f"{capital(period(findings))}, the"
-            elif kind in ("cost_rate", "long_run", "fleet", "mean_life"):
-                moment = "The"
+        moment = {
+            Moment.INSTANT: f"At {when(findings)}, the",
+            Moment.PERIOD: f"{capital(period(findings))}, the",
+            Moment.NONE: "The",
+        }[findings.outputs[output].output.moment]
         rare = output == "failure" and 1e-13 < final[MEAN] < 0.1
         odds = f", or 1 in {float(f'{1 / final[MEAN]:.2g}'):,.0f}" if rare else ""
         spread = (

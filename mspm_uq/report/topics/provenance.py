@@ -8,7 +8,8 @@ from typing import Any
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.run_keys import Run
 from mspm_uq.display.sheets import Sheet, plain
-from mspm_uq.display.topic import Topic
+from mspm_uq.display.summary_keys import Summary
+from mspm_uq.display.topic import Topic, facts_in_summary
 from mspm_uq.report.digests import data_sheet
 
 
@@ -51,8 +52,8 @@ class Provenance(Topic):
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
         return {"data": data_sheet(study)}
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        return {key: findings.facts[key] for key in ("warnings", "seconds", "versions")}
+    def summary(self, findings: Findings) -> Summary:
+        return facts_in_summary(findings, "warnings", "seconds", "versions")
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         return {"settings": _settings(findings)}

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 from mspm_uq.core.findings import Findings
 from mspm_uq.display.sheets import Sheet
-from mspm_uq.display.topic import Topic
+from mspm_uq.display.summary_keys import Summary
+from mspm_uq.display.topic import Topic, facts_in_summary
 from mspm_uq.display.wording import number, span
 
 
@@ -17,12 +17,8 @@ class Rare(Topic):
     order = ("typical",)
     brief = ("typical",)
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        return {
-            key: findings.facts[key]
-            for key in ("steering", "typical_factors", "outer_loop")
-            if key in findings.facts
-        }
+    def summary(self, findings: Findings) -> Summary:
+        return facts_in_summary(findings, "steering", "typical_factors", "outer_loop")
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         rows = (

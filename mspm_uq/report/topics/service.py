@@ -5,9 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from mspm_uq.analyses.fleet.facts import FORECAST
+from mspm_uq.analyses.life.facts import LEAST_MEAN_LIFE, LONG_RUN_ENGINE, WHY_NO_LONG_RUN, WHY_SIMULATED
 from mspm_uq.core.findings import MEAN, Findings
 from mspm_uq.display.csv_tables import over_time
 from mspm_uq.display.sheets import Sheet, estimates_sheet
+from mspm_uq.display.summary_keys import Summary
 from mspm_uq.display.topic import Topic, as_estimate, by_name
 from mspm_uq.display.wording import describe_output, duration, in_unit, number, period, stated, when
 
@@ -40,14 +43,14 @@ class Service(Topic):
         renewed = not findings.facts["can_fail"]
         return (*["averages"] * renewed, *["counts"] * (inspected or renewed), "any_failure", "long_run")
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        content: dict[str, Any] = {}
+    def summary(self, findings: Findings) -> Summary:
+        content: Summary = {}
         if "average_states" in findings:
             content["counts"] = by_name(findings, "counts")
             content["averages"] = {
                 name: as_estimate(statistics) for name, statistics in _both(findings, "average_")
             }
-        if findings.facts["can_fail"] and "fleet" not in findings.facts:
+        if findings.facts["can_fail"] and FORECAST.get(findings) is None:
             content["any_failure"] = as_estimate(
                 findings.arrays.get("any_failure", findings["failure"])[:, -1]
             )
@@ -55,11 +58,10 @@ class Service(Topic):
             content["mean_life"] = as_estimate(findings["mean_life"])
         if "costs" in findings.study and findings.study["run"].get("long_run"):
             content["cost_rate"] = as_estimate(findings["cost_rate"]) if "cost_rate" in findings else None
-        content |= {
-            key: findings.facts[key]
-            for key in ("mean_life_at_least", "long_run_engine")
-            if key in findings.facts
-        }
+        if (least := LEAST_MEAN_LIFE.get(findings)) is not None:
+            content["mean_life_at_least"] = least
+        if engine := LONG_RUN_ENGINE.get(findings):
+            content["long_run_engine"] = engine
         if "limit_states" in findings:
             content["long_run"] = {
                 name: as_estimate(statistics) for name, statistics in _both(findings, "limit_")
@@ -85,7 +87,7 @@ class Service(Topic):
             sheets["any_failure"] = estimates_sheet(
                 findings, f"Failure among like units by {when(findings)}", "", [row]
             )
-        if "long_run" not in findings.facts:
+        if WHY_NO_LONG_RUN.get(findings) is None:
             life = (
                 [(f"mean life{in_unit(findings)}", findings["mean_life"])] if "mean_life" in findings else []
             )
@@ -100,7 +102,7 @@ class Service(Topic):
         return sheets
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
-        reason = findings.facts.get("long_run_reason")
+        reason = WHY_SIMULATED.get(findings)
         return (
             {"method": f"The long run was simulated, as no exact engine takes this model: {reason}."}
             if reason
@@ -111,8 +113,8 @@ class Service(Topic):
         if "any_failure" in findings:
             chance = stated(findings, findings["any_failure"][:, -1])
             yield f"The probability that any of {_units(findings):,} like units has failed is {chance}."
-        if "long_run" in findings.facts:
-            yield findings.facts["long_run"]
+        if WHY_NO_LONG_RUN.get(findings) is not None:
+            yield WHY_NO_LONG_RUN.of(findings)
         elif "mean_life" in findings:
             start = findings.labels["time"][0]
             life = findings["mean_life"]

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.display.bars import bars, explain
 from mspm_uq.display.sheets import Sheet, estimates_sheet
 from mspm_uq.display.style import GREY, Figure, canvas, state_look
+from mspm_uq.display.summary_keys import ShockSummary, Summary
 from mspm_uq.display.topic import Drawing, Topic, as_estimate, by_name
 from mspm_uq.display.wording import when
 from mspm_uq.solvers.base import SHOCK_BINS
@@ -53,8 +52,8 @@ class Shocks(Topic):
     totals = {"mean_shocks": 10, "extreme_by_state": 50, "shocks_per_history": 51, "extreme_by_count": 52}
     figures = {"shocks": Drawing(_shocks, _has_figure, "Shock statistics")}
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        content: dict[str, Any] = {
+    def summary(self, findings: Findings) -> Summary:
+        content: ShockSummary = {
             "mean": as_estimate(findings["mean_shocks"]),
             "extreme_by_state": by_name(findings, "extreme_by_state"),
         }

@@ -1,0 +1,46 @@
+"""What this analysis finds beside its arrays."""
+
+from __future__ import annotations
+
+from typing import Any, NotRequired, TypedDict
+
+from mspm_uq.core.findings import Fact
+
+
+class FittedValue(TypedDict):
+    estimate: float
+    stderr: float | None
+    ci: list[float | None]
+
+
+class BestFit(TypedDict):
+    minus_2_log_likelihood: float | None
+    """None, with the AIC, if there is no maximum."""
+    aic: float | None
+    parameters: dict[str, FittedValue]
+    notes: list[str]
+
+
+class PosteriorValue(TypedDict):
+    mean: float
+    stderr: float
+    sd: float
+    ci: list[float]
+
+
+class RecordsUsed(TypedDict):
+    units: int
+    distinct: int
+    digest: str
+    unused: list[str]
+    varying: list[str]
+    least_likely: list[list[Any]]
+    """Of each such unit: its name, how many are alike, its log-likelihood, and its least likely row."""
+    estimator: NotRequired[str]
+    sampler: NotRequired[str]
+    effective_draws: NotRequired[float]
+
+
+FIT = Fact[BestFit]("fit")
+POSTERIOR = Fact[dict[str, PosteriorValue]]("posterior")
+RECORDS_USED = Fact[RecordsUsed]("records")
