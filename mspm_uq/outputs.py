@@ -56,6 +56,8 @@ class Trait(Enum):
     INSPECTED = auto()
     SEEN = auto()
     FLEET = auto()
+    DATED = auto()
+    """The date at which each unit of a fleet passes a limit is wanted."""
 
 
 @dataclass(frozen=True)
@@ -145,6 +147,7 @@ OUTPUTS = (
         "fleet_cost", (), Range.ANY, "fleet.cost", "fleet's expected cost",
         Moment.NONE, Source.FLEET, (Trait.FLEET, Trait.PRICED),
     ),
+    Output("fleet_curves", ("kind", "ahead"), Range.PROBABILITY, source=Source.FLEET, needs=(Trait.DATED,)),
     Output("fleet_units", ("kind",), Range.PROBABILITY, source=Source.FLEET, needs=(Trait.FLEET,)),
     Output(
         "any_failure", (), Range.PROBABILITY, "any_failure", "probability that any unit fails",

@@ -251,6 +251,11 @@ class Result:
         return self.dataset[list(names)].rename(names) if names else None
 
     @property
+    def requirements(self) -> dict[str, Any] | None:
+        """By name: whether each is met, how surely and until when, as in the summary."""
+        return copy.deepcopy(self.summary.get("requirements"))
+
+    @property
     def policy(self) -> dict[str, Any] | None:
         """The best policy and what it gives, as in the summary."""
         return self.summary.get("policy")

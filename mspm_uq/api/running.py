@@ -25,7 +25,8 @@ from mspm_uq.formats.folder import CHECKPOINTS, OutputFolder
 from mspm_uq.formats.study_file import files_named
 from mspm_uq.report import files
 from mspm_uq.study import driver
-from mspm_uq.study.comparison import differences, fits_compared
+from mspm_uq.study.comparison import Comparison, compared, fits_compared
+from mspm_uq.report.comparison import changes
 from mspm_uq.study.driver import analyse
 from mspm_uq.study.posing import pose
 from mspm_uq.study.unused_columns import without_unused_columns
@@ -120,7 +121,8 @@ def compare(
     """Each named scenario against the first, as a pandas DataFrame. With `out`, also as files there.
 
     In a list they go by their titles, or else by number. Results of `fit` are set side by side, with their
-    AIC.
+    AIC. The table's `attrs` hold the inputs and fitted values that differ, as `changes`; and, as `unpaired`,
+    why a difference has no band.
 
     >>> compare({"as built": first, "sturdy": second}).loc["failure"]
     """
@@ -132,16 +134,24 @@ def compare(
         distinct = all(titles) and len(set(titles)) == len(titles)
         results = {titles[at] if distinct else str(at + 1): result for at, result in enumerate(results)}
     scenarios = {name: result._findings for name, result in results.items()}
-    table = differences(scenarios)
+    comparison = compare_findings(scenarios)
     if out is not None:
         with OutputFolder(Path(out)) as folder:
             inputs = {file for result in results.values() for file in result._input_files}
             folder.require_no_input(files.COMPARISON, inputs)
-            files.write_comparison(folder, scenarios, table, figures)
+            files.write_comparison(folder, scenarios, comparison, figures)
         folder.tell()
-    if not table:
-        return pandas.DataFrame(fits_compared(scenarios)).set_index("scenario")
-    return pandas.DataFrame(map(asdict, table)).set_index(["output", "scenario"])
+    if comparison.differences:
+        table = pandas.DataFrame(map(asdict, comparison.differences)).set_index(["output", "scenario"])
+    else:
+        table = pandas.DataFrame(fits_compared(scenarios)).set_index("scenario")
+    table.attrs |= {"changes": changes(scenarios), "unpaired": comparison.unpaired}
+    return table
+
+
+def compare_findings(scenarios: Mapping[str, Findings]) -> Comparison:
+    with closing(Threads(None)) as backend:
+        return compared(scenarios, Executor(backend, None, Monitor()))
 
 
 def _announced(findings: Findings, folder: OutputFolder | None, study: Study) -> Result:

@@ -225,20 +225,20 @@ def compare(
     from mspm_uq.cli.terminal import say, show, tell
     from mspm_uq.formats.folder import OutputFolder
     from mspm_uq.formats.netcdf import read_netcdf
-    from mspm_uq.report.comparison import comparison_sheets
+    from mspm_uq.report.comparison import comparison_sentences, comparison_sheets
     from mspm_uq.report.files import require_figure_format, write_comparison
-    from mspm_uq.study.comparison import differences
+    from mspm_uq.api.running import compare_findings
 
     require_figure_format(figures)
     names = [folder.resolve().name for folder in folders]
     if len(set(names)) < len(names):
         names = [f"{position}: {folder}" for position, folder in enumerate(folders, 1)]
     scenarios = {name: read_netcdf(folder) for name, folder in zip(names, folders, strict=True)}
-    table = differences(scenarios)
+    comparison = compare_findings(scenarios)
     with OutputFolder(out) as output:
-        write_comparison(output, scenarios, table, None if no_plots else figures)
-    show(comparison_sheets(scenarios, table))
-    say("", f"Report: {out / 'comparison.html'}")
+        write_comparison(output, scenarios, comparison, None if no_plots else figures)
+    show(comparison_sheets(scenarios, comparison.differences))
+    say("", *comparison_sentences(scenarios, comparison), f"Report: {out / 'comparison.html'}")
     if output.notice:
         tell(output.notice)
 

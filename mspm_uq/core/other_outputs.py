@@ -28,10 +28,14 @@ def limit_solver(problem: Problem, simulated: bool) -> Solver:
     return engines.build("long run", problem.system, problem.times, problem.run.tolerance)
 
 
-def solver_for(problem: Problem, main: Solver, outputs: Sequence[str], simulated: bool) -> Solver:
-    """One whose layout has them all. `simulated` is for those that `main` does not give."""
+def solver_for(
+    problem: Problem, main: Solver, outputs: Sequence[str], simulated: bool, beside: Sequence[Solver] = ()
+) -> Solver:
+    """One whose layout has them all, and the columns of the solvers `beside`. `simulated` is for those that
+    `main` does not give.
+    """
     sources = {problem.outputs.source(name) for name in outputs}
-    if sources == {Source.MAIN}:
+    if sources == {Source.MAIN} and not beside:
         return main
     parts: list[Solver] = []
     if sources & {Source.MAIN, Source.DERIVED}:
@@ -43,6 +47,7 @@ def solver_for(problem: Problem, main: Solver, outputs: Sequence[str], simulated
     parts += [
         build(problem, simulated) for source, build in problem.other_solvers.items() if source in sources
     ]
+    parts += beside
     return parts[0] if len(parts) == 1 else Joined(parts)
 
 

@@ -13,8 +13,9 @@ from mspm_uq.factors.graph import in_order
 _NUMERIC = {
     *("horizon", "points", "histories", "samples", "confidence", "seed", "tolerance", "step", "precision"),
     *("max_histories", "max_events", "failure_levels", "levels", "low", "high", "units", "mass"),
+    *("at_most", "at_least", "per", "until"),
 }
-_DEPTHS = {"run": 0, "sensitivity": 0, "grid": 1, "imprecise": 1, "policy": 2}
+_DEPTHS = {"run": 0, "sensitivity": 0, "grid": 1, "imprecise": 1, "policy": 2, "requirements": 1}
 _BY_NAME = {"grid", "imprecise", "policy.choose", "policy.limit"}
 
 

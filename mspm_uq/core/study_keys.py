@@ -13,6 +13,7 @@ from mspm_uq.analyses.fleet.keys import Fleet
 from mspm_uq.analyses.grid.keys import Axis
 from mspm_uq.analyses.policy.keys import Policy
 from mspm_uq.analyses.records.keys import Records
+from mspm_uq.analyses.requirements.keys import Requirement
 from mspm_uq.analyses.sensitivity.keys import Sensitivity
 from mspm_uq.core.run_keys import Run
 from mspm_uq.core.settings import evaluate_settings
@@ -89,6 +90,8 @@ class StudyTables(Table):
     """Parameters that are known only by an interval, or by several with masses."""
     costs: Costs | None = None
     """What things cost."""
+    requirements: dict[Name, Requirement] = {}
+    """Limits on outputs, by name."""
     policy: Policy | None = None
     """Parameters to find the best values of."""
     sensitivity: Sensitivity | None = None

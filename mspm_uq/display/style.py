@@ -73,7 +73,8 @@ def canvas(
         given.set_title(text(title, 60), fontsize=11)
         return given.figure, [given]
     figure = figures.Figure(figsize=size, layout="constrained")
-    figure.suptitle(text(title, int(11.5 * size[0])), fontsize=11)
+    if title:
+        figure.suptitle(text(title, int(11.5 * size[0])), fontsize=11)
     panels = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)

@@ -21,6 +21,8 @@ from mspm_uq.expressions.expression import Array
 
 NEGLIGIBLE = 1e-25
 """Solvers do not resolve what is smaller."""
+_NEARLY_CERTAIN = 0.999
+"""The draws do not resolve a probability much past this."""
 _COUNTABLE = {"second", "minute", "hour", "day", "week", "month", "year", "cycle", "demand"}
 
 
@@ -128,6 +130,30 @@ def estimate_cells(statistics: Array) -> list[str]:
 def share_with_margin(value: float, margin: float) -> str:
     """Rounded outward, so that what is printed holds the whole interval."""
     return f"{value:z.3f} ± {math.ceil(1e3 * (margin + abs(value - round(value, 3)))) / 1e3:.3f}"
+
+
+def probability(value: float, low: float, high: float) -> str:
+    """One over the factors, with the digits that its interval leaves."""
+    if low == high:
+        return number(value, 3)
+    if low > _NEARLY_CERTAIN:
+        return f"over {_NEARLY_CERTAIN}"
+    if high < 1 - _NEARLY_CERTAIN:
+        return f"under {1 - _NEARLY_CERTAIN:.3f}"
+    if high - low > 0.05:
+        return f"between {math.floor(100 * low) / 100:g} and {math.ceil(100 * high) / 100:g}"
+    decimals = 3 if high - low < 0.005 else 2
+    if round(value, decimals) == 1:
+        return f"over {math.floor(low * 10**decimals) / 10**decimals:g}"
+    if round(value, decimals) == 0:
+        return f"under {math.ceil(high * 10**decimals) / 10**decimals:g}"
+    return f"{value:.{decimals}f}"
+
+
+def ordinal(value: float) -> str:
+    words = f"{value:.6g}"
+    is_regular = "." in words or words[-2:-1] == "1"
+    return words + ("th" if is_regular else {"1": "st", "2": "nd", "3": "rd"}.get(words[-1], "th"))
 
 
 def capital(label: str) -> str:

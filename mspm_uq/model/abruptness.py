@@ -28,26 +28,26 @@ def is_smooth(system: StateModel | PetriNet, values: Mapping[str, Any], step: fl
     if any(is_rough(factor, "age") for timing in system.timings for factor in timing.factors.values()):
         return False
     if isinstance(system, PetriNet):
-        return not any(_is_abrupt(timing, values, step) for timing in system.timings)
+        return not any(is_abrupt(timing, values, step) for timing in system.timings)
     if (
         system.inspections
         or (system.damage and not all(growth.diffuses for growth in system.damage.growth.values()))
-        or (system.seen and any(_is_abrupt(timing, values, step) for timing in system.timings))
+        or (system.seen and any(is_abrupt(timing, values, step) for timing in system.timings))
     ):
         return False
     extreme = system.shocks.extreme if system.shocks else None
     if extreme and (is_rough(extreme, "age") or is_rough(extreme, "sojourn", differences=True)):
         return False
-    if system.shocks and _is_abrupt(system.shocks.arrival, values, step):
+    if system.shocks and is_abrupt(system.shocks.arrival, values, step):
         return False
     anchored = set()
     waiting = list(system.start.states)
     while waiting:
         anchored.add(state := waiting.pop())
         for move in (move for move in system.moves if move.source == state):
-            if _is_abrupt(move.timing, values, step):
+            if is_abrupt(move.timing, values, step):
                 return False
-            if _is_fast(move.timing, values, step):
+            if is_fast(move.timing, values, step):
                 waiting += move.to.states.keys() - anchored
     return True
 
@@ -83,7 +83,7 @@ def names_in_jumps(expression: Expression, name: str) -> frozenset[str]:
     return frozenset(found)
 
 
-def _is_abrupt(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
+def is_abrupt(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
     if any(is_rough(multiplier, "sojourn") for multiplier in timing.multipliers.values()):
         return True
     if not (law := timing.law):
@@ -95,7 +95,7 @@ def _is_abrupt(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
     return bool(np.mean((width < step / 2) & (middle > 2 * width) & (middle > step)) > 0.01)
 
 
-def _is_fast(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
+def is_fast(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
     """Whether it may fire within about a step, and so pass a sharp time of entry on."""
     if timing.law:
         return bool(np.mean(timing.law.distribution.typical(values) < step) > 0.25)

@@ -3,7 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from textwrap import shorten
+from typing import Any
+import numpy as np
+from mspm_uq.display.wording import probability, percent, band_span
+from mspm_uq.display.sheets import plain
+from mspm_uq.study.comparison import Comparison
 
 from mspm_uq.analyses.records.facts import FIT
 from mspm_uq.core.findings import Findings
@@ -12,6 +18,9 @@ from mspm_uq.display.sheets import Sheet
 from mspm_uq.display.style import Figure, canvas, draw_estimate, has_band, legend, look, text, time_label
 from mspm_uq.display.wording import capital, describe_output, number, together, when
 from mspm_uq.study.comparison import Difference, fits_compared, shared_outputs
+
+
+_LONGEST_CELL = 200
 
 
 def comparison_figure(scenarios: Mapping[str, Findings]) -> Figure:
@@ -32,6 +41,71 @@ def comparison_figure(scenarios: Mapping[str, Findings]) -> Figure:
     return figure
 
 
+def comparison_sentences(scenarios: Mapping[str, Findings], comparison: Comparison) -> list[str]:
+    """Of the foremost output."""
+    first_name, first = next(iter(scenarios.items()))
+    table = comparison.differences
+    sentences = []
+    for row in table:
+        if row.output != table[0].output or row.scenario == first_name:
+            continue
+        gap, _ = together(row.difference, row.difference_ci_low, row.difference_ci_high)
+        words = (
+            f"At {when(first, row.time)}, the {describe_output(first, row.output)} of {row.scenario} differs "
+            f"from that of {first_name} by {gap}"
+        )
+        if math.isnan(row.probability_lower):
+            reason = comparison.unpaired.get(row.scenario)
+            sentences.append(f"{words} on average. It has no band, as {reason}." if reason else f"{words}.")
+        else:
+            sentences.append(
+                f"{words} on average, and by {_band(row)} under the same conditions ({percent(first)} band). "
+                f"The probability that {row.scenario} is the lower is {_probability(row)}."
+            )
+    return sentences
+
+
+def _band(row: Difference) -> str:
+    statistics = np.full(len(STATISTICS), np.nan)
+    margins = np.array([-row.band_error, row.band_error])
+    statistics[[BAND_LOW, BAND_HIGH]] = row.difference_low, row.difference_high
+    statistics[BAND_LOW_CI] = row.difference_low + margins
+    statistics[BAND_HIGH_CI] = row.difference_high + margins
+    return band_span(statistics)
+
+
+def _probability(row: Difference) -> str:
+    share = row.probability_lower
+    if math.isnan(share):
+        return ""
+    return probability(share, max(share - row.probability_error, 0), min(share + row.probability_error, 1))
+
+
+def changes(scenarios: Mapping[str, Findings]) -> dict[str, list[str]]:
+    """The inputs and the fitted values that differ, each with what it is in every scenario."""
+    each = [
+        dict(_flattened(without_rows(findings.study))) | _fitted_values(findings) for findings in scenarios.values()
+    ]
+    keys = dict.fromkeys(key for stated in each for key in stated if key != "title")
+    rows = {key: [stated.get(key, "") for stated in each] for key in keys}
+    return {key: cells for key, cells in rows.items() if len(set(cells)) > 1}
+
+
+def _flattened(table: Mapping[str, Any], path: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{path}{key}.")
+        else:
+            yield f"{path}{key}", plain(value)
+
+
+def _fitted_values(findings: Findings) -> dict[str, str]:
+    fit = FIT.get(findings)
+    best = {f"fitted {name}": number(value["estimate"]) for name, value in fit["parameters"].items()} if fit else {}
+    after = POSTERIOR.get(findings) or {}
+    return best | {f"posterior mean of {name}": number(value["mean"], 3) for name, value in after.items()}
+
+
 def comparison_sheets(scenarios: Mapping[str, Findings], table: list[Difference]) -> list[Sheet]:
     sheets = [_differences(table, next(iter(scenarios.values())))] if table else []
     if fits := fits_compared(scenarios):
@@ -41,18 +115,9 @@ def comparison_sheets(scenarios: Mapping[str, Findings], table: list[Difference]
         ]
         header = ["scenario", "parameters", "-2 log L", "AIC", "above the best"]
         sheets.append(Sheet("Fits to the same records; a lower AIC is better", header, rows))
-        estimates = {name: FIT.of(findings)["parameters"] for name, findings in scenarios.items()}
-        rows = [
-            [
-                factor,
-                *(
-                    number(estimate[factor]["estimate"]) if factor in estimate else ""
-                    for estimate in estimates.values()
-                ),
-            ]
-            for factor in dict.fromkeys(factor for estimate in estimates.values() for factor in estimate)
-        ]
-        sheets += [Sheet("Their estimates", ["factor", *estimates], rows)] if rows else []
+    if changed := changes(scenarios):
+        rows = [[key, *(shorten(cell, _LONGEST_CELL) for cell in cells)] for key, cells in changed.items()]
+        sheets.append(Sheet("What differs", ["", *scenarios], rows))
     return sheets
 
 
@@ -64,10 +129,12 @@ def _differences(table: list[Difference], findings: Findings) -> Sheet:
             *together(difference.mean, difference.ci_low, difference.ci_high),
         ]
         + (
-            [""] * 3
+            [""] * 5
             if math.isnan(difference.difference)
             else [
-                *together(difference.difference, difference.difference_low, difference.difference_high),
+                *together(difference.difference, difference.difference_ci_low, difference.difference_ci_high),
+_band(difference),
+_probability(difference),
                 number(difference.ratio, 3),
             ]
         )
@@ -80,6 +147,8 @@ def _differences(table: list[Difference], findings: Findings) -> Sheet:
         "numerical error",
         "difference",
         "its numerical error",
+        f"its {percent(findings)} band",
+        "probability of being lower",
         "ratio",
     ]
     return Sheet.of(f"At {when(findings, table[0].time)}, against {table[0].scenario}", header, rows)

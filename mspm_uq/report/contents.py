@@ -84,7 +84,7 @@ def main_figures(findings: Findings) -> list[str]:
         spread.append("cost")
     if len(findings.labels["state"]) > 1:
         spread.append("states")
-    return ["policy", "fleet", "damage", "overview", "bounds", *over_time, *spread, "cost"]
+    return ["policy", "fleet", "requirements", "damage", "overview", "bounds", *over_time, *spread, "cost"]
 
 
 def standing(findings: Findings) -> str:

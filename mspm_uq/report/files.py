@@ -17,7 +17,7 @@ from mspm_uq.formats.netcdf import FILE_NAME, netcdf_bytes
 from mspm_uq.report import pages
 from mspm_uq.report.comparison import comparison_figure, comparison_sheets
 from mspm_uq.report.contents import FIGURES, TABLES, answer, csv_files, figure_names, summary
-from mspm_uq.study.comparison import Difference, fits_compared
+from mspm_uq.study.comparison import Comparison, fits_compared
 
 FIGURE_FORMATS = ("png", "svg", "pdf")
 REPORT = "report.html"
@@ -71,8 +71,9 @@ def write_report(folder: OutputFolder, findings: Findings, figures: str | None) 
 
 
 def write_comparison(
-    folder: OutputFolder, scenarios: Mapping[str, Findings], table: list[Difference], figures: str | None
+    folder: OutputFolder, scenarios: Mapping[str, Findings], comparison: Comparison, figures: str | None
 ) -> None:
+    table = comparison.differences
     rows = [asdict(difference) for difference in table] or fits_compared(scenarios)
     files = {"comparison.csv": csv_bytes([rows[0].keys(), *(row.values() for row in rows)])}
     blocks: list[object] = [*comparison_sheets(scenarios, table)]
@@ -82,7 +83,7 @@ def write_comparison(
     page = pages.fill(
         "page.html",
         title="Scenarios compared",
-        answer=[f"{name}: {answer(findings)[0]}" for name, findings in scenarios.items()],
+        answer=[*comparison_sentences(scenarios, comparison), *(f"{name}: {answer(findings)[0]}" for name, findings in scenarios.items())],
         warnings=[
             f"{name}: {warning}"
             for name, findings in scenarios.items()

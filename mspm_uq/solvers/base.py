@@ -46,6 +46,8 @@ class Layout:
 
     labels: dict[str, list[Any]]
     sections: dict[str, tuple[str, ...]]
+    probabilities: frozenset[str] = frozenset()
+    """The sections that are, besides those that the table of outputs knows."""
 
     @classmethod
     def of(cls, system: System, times: Array, *, counts_shocks: bool = False) -> Layout:
@@ -119,7 +121,7 @@ class Layout:
         """Whether one history gives 0 or 1."""
         mask = np.zeros(self.width, bool)
         for section, span in self.spans.items():
-            mask[span] = RANGES.get(section) is Range.PROBABILITY
+            mask[span] = RANGES.get(section) is Range.PROBABILITY or section in self.probabilities
         return mask
 
 

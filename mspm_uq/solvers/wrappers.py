@@ -99,8 +99,9 @@ class Joined(Solver):
         self.settings = " and ".join(part.settings for part in parts)
         sections = {name: axes for part in parts for name, axes in part.layout.sections.items()}
         sections = {name: sections[name] for name in sorted(sections, key=lambda name: name == "evidence")}
+        labels = {axis: labels for part in parts[::-1] for axis, labels in part.layout.labels.items()}
         self.layout = Layout(
-            {axis: labels for part in parts[::-1] for axis, labels in part.layout.labels.items()}, sections
+            labels, sections, frozenset().union(*(part.layout.probabilities for part in parts))
         )
 
     def warm_up(self) -> None:
@@ -120,6 +121,12 @@ class Joined(Solver):
                 value[:, self.layout.spans[section]] = ratio * found.value[:, span]
                 spread[:, self.layout.spans[section]] = ratio * found.spread[:, span]
         return Solution(value, spread, sum(found.effort for found in solved))
+
+
+def among_units(failure: Array, units: int) -> Array:
+    """The probability that any of so many independent units has failed."""
+    with np.errstate(divide="ignore"):
+        return -np.expm1(units * np.log1p(-np.clip(failure, 0, 1)))
 
 
 class Derived(Wrapper):
@@ -151,11 +158,8 @@ class Derived(Wrapper):
         )
         if self._units == 1:
             return failure, error
-        with np.errstate(divide="ignore"):
-            chance, most = (
-                -np.expm1(self._units * np.log1p(-np.clip(each, 0, 1))) for each in (failure, failure + error)
-            )
-        return chance, most - chance
+        chance = among_units(failure, self._units)
+        return chance, among_units(failure + error, self._units) - chance
 
     def _rate(self, found: Solution) -> tuple[Array, Array]:
         """From whichever curve is small, and so has the digits."""

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mspm_uq.analyses.records.facts import FIT, RECORDS_USED
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.study.pairing import Paired, Unpaired, paired
 from mspm_uq.errors import StudyError
+
+
+_MOST_PAIRED = 32
+"""Outputs. Failure, the cost and the measures come first."""
 
 
 @dataclass(frozen=True)
@@ -25,15 +30,31 @@ class Difference:
     ci_low: float
     ci_high: float
     difference: float
-    difference_low: float
-    difference_high: float
+    difference_ci_low: float
+    difference_ci_high: float
+    """Its numerical error, with the runs taken as independent."""
     ratio: float
+    difference_low: float = math.nan
+    difference_high: float = math.nan
+    """Its band, with both scenarios under the same values of the factors that they share."""
+    probability_lower: float = math.nan
+    """Over those values, that this scenario's output is the lower."""
+    band_error: float = math.nan
+    """The greater numerical error of the band's two ends."""
+    probability_error: float = math.nan
+
+
+@dataclass(frozen=True)
+class Comparison:
+    differences: list[Difference]
+    unpaired: dict[str, str]
+    """By scenario, why it has no band."""
 
 
 def shared_outputs(scenarios: Mapping[str, Findings]) -> list[str]:
     each = [
         [
-            *["failure"] * scenario.facts["can_fail"],
+            *(["failure"] if scenario.facts["can_fail"] else []),
             *(["cost"] if "cost" in scenario else []),
             *scenario.labels["measure"],
             *scenario.labels["state"],
@@ -64,7 +85,38 @@ def fits_compared(scenarios: Mapping[str, Findings]) -> list[dict[str, Any]]:
     ]
 
 
-def differences(scenarios: Mapping[str, Findings]) -> list[Difference]:
+def compared(scenarios: Mapping[str, Findings], executor: Executor) -> Comparison:
+    table = _differences(scenarios)
+    unpaired = {}
+    (_, first), *others = scenarios.items()
+    for name, findings in others if table else ():
+        places = [at for at, row in enumerate(table) if row.scenario == name][:_MOST_PAIRED]
+        try:
+            found = paired(first, findings, [table[at].output for at in places], table[0].time, executor)
+        except Unpaired as reason:
+            if any("outer_loop" in each.facts for each in (first, findings)):
+                unpaired[name] = str(reason)
+            continue
+        for at, pair in zip(places, found, strict=True):
+            table[at] = _with_band(table[at], pair)
+    return Comparison(table, unpaired)
+
+
+def _with_band(row: Difference, pair: Paired) -> Difference:
+    statistics = pair.statistics
+    share, *ends = pair.probability_lower
+    errors = [statistics[ci] - statistics[end] for end, ci in ((BAND_LOW, BAND_LOW_CI), (BAND_HIGH, BAND_HIGH_CI))]
+    return replace(
+        row,
+        difference_low=float(statistics[BAND_LOW]),
+        difference_high=float(statistics[BAND_HIGH]),
+        probability_lower=share,
+        band_error=float(np.abs(errors).max()),
+        probability_error=max(abs(end - share) for end in ends),
+    )
+
+
+def _differences(scenarios: Mapping[str, Findings]) -> list[Difference]:
     """At the last output time that all share. The runs are taken as independent.
 
     Runs with one seed share random numbers, which in practice makes these intervals too wide, not too narrow.

@@ -77,12 +77,12 @@ def analyse(stated: Problem, executor: Executor) -> Findings:
 
 
 def fit(problem: Problem, executor: Executor) -> Findings:
-    from mspm_uq.analyses.records.learning import add_fit
+    from mspm_uq.analyses.records.learning import fit_records
 
     if not problem.records:
         raise StudyError("there is nothing to fit; add this table, with the `file` of records", "records")
     findings = _begin(problem)
-    add_fit(findings, problem, executor)
+    fit_records(findings, problem, executor)
     return _finish(findings, problem, executor)
 
 

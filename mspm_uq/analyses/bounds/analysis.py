@@ -187,7 +187,7 @@ def _add_total(findings: Findings, base: Propagation) -> None:
         job,
         base.reusable_design,
         list(focal_intervals(problem)),
-        lambda sample: estimate_mean(sample, problem.run.confidence),
+        lambda _, sample: estimate_mean(sample, problem.run.confidence),
     )
 
     def explore() -> list[Point]:
@@ -224,7 +224,7 @@ def add_bounds(findings: Findings, base: Propagation) -> None:
     job = Job(runner, "Bounds", columns)
     lead = sought[0]
     ended = []
-    search = Search(job, design, names, lambda sample: estimate_mean(sample, problem.run.confidence))
+    search = Search(job, design, names, lambda _, sample: estimate_mean(sample, problem.run.confidence))
 
     def extremes() -> list[Point]:
         return [

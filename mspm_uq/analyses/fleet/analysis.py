@@ -11,6 +11,7 @@ from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.analyses.fleet.checks import with_fleet
 from mspm_uq.analyses.fleet.counts import approximate_interval, central_interval, count_law
 from mspm_uq.analyses.fleet.facts import BACKTEST, FORECAST
+from mspm_uq.analyses.fleet.limit_dates import add_limit_dates, check_periods
 from mspm_uq.analyses.fleet.register import Register
 from mspm_uq.analyses.fleet.report import Fleet
 from mspm_uq.analyses.fleet.solver import FleetSolver
@@ -35,10 +36,13 @@ def _forecast(findings: Findings, found: Propagation) -> None:
     layout = found.job.runner.layout
     sample = found.sample
     solver = found.job.runner.solver
+    assert isinstance(solver, FleetSolver)
     register = problem.part(Register)
     confidence = problem.run.confidence
     assert register
-    kind_of, counts, columns = solver.kind_of, solver.counts, layout.columns("fleet_units")  # type: ignore[attr-defined]
+    kind_of = solver.kind_of
+    counts = solver.counts
+    columns = layout.columns("fleet_units")
     chances, errors = (layout.view(array, "fleet_units") for array in (sample.value, sample.spread))
     for unit, kind in zip(register.units, kind_of, strict=True):
         if unit.seen and (errors[:, kind] >= 1).all():
@@ -102,12 +106,13 @@ def _forecast(findings: Findings, found: Propagation) -> None:
     ]
     final = central_interval(cumulative, confidence)
     findings.add("fleet_prediction", ("ahead", "side"), np.minimum([*band, final], final))
-    FORECAST.record(findings, {"units": total, "prediction": final, "simulated": solver.simulated})  # type: ignore[attr-defined]
+    FORECAST.record(findings, {"units": total, "prediction": final, "simulated": solver.simulated})
     if (errors @ counts > 0.05 * (chances @ counts)) @ sample.weights > 0.1:
         findings.warn(
             "The fleet's forecast has a numerical error of over 5%. Raise run.histories, or lower "
             "run.tolerance."
         )
+    add_limit_dates(findings, found, units, simulated=solver.simulated)
     if register.failures is not None:
         _add_outcome(
             findings, register.failures, np.array([unit.alike for unit in register.units]), cumulative
@@ -159,4 +164,6 @@ def _prepare(problem: Problem) -> Problem:
     return replace(with_fleet(problem), other_solvers={**problem.other_solvers, Source.FLEET: _solver})
 
 
-FLEET = Analysis(_stages, on_outputs(_forecast, lambda _: ["fleet.failures"], "fleet"), Fleet(), _prepare)
+FLEET = Analysis(
+    _stages, on_outputs(_forecast, lambda _: ["fleet.failures"], "fleet"), Fleet(), _prepare, check_periods
+)

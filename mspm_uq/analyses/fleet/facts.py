@@ -22,5 +22,13 @@ class Backtest(TypedDict):
     watched_less: NotRequired[int]
 
 
+class LimitedUnits(TypedDict):
+    passing: int
+    """How many units pass a requirement's limit within the forecast."""
+    undecided: int
+    """How many more may, within numerical error."""
+
+
+LIMITED_UNITS = Fact[dict[str, LimitedUnits]]("limited_units")
 FORECAST = Fact[Forecasted]("fleet")
 BACKTEST = Fact[Backtest]("backtest")

@@ -51,6 +51,7 @@ class Forecast(NamedTuple):
     """These five are (rows, kinds)."""
     on_the_way: Array
     """(rows, times, nodes): the chance of failing by each time of the forecast."""
+    errors_on_the_way: Array
 
 
 class _Places(NamedTuple):
@@ -64,7 +65,15 @@ class FromNew:
     """Kinds of unit that one solve serves."""
 
     def __init__(
-        self, solver: Solver, ages: Array, aheads: Array, counts: Array, times: Array, tolerance: float | None
+        self,
+        solver: Solver,
+        ages: Array,
+        aheads: Array,
+        counts: Array,
+        times: Array,
+        tolerance: float | None,
+        *,
+        may_bin: bool,
     ) -> None:
         """`ages` are on the solver's own clock, and `times` are those of the forecast. A simulation has no
         `tolerance`.
@@ -77,7 +86,7 @@ class FromNew:
         self.aheads = aheads
         self._counts = counts
         self._grid = np.array(solver.layout.labels["time"])
-        self.is_binned = len(ages) > _BINS and not np.ptp(aheads)
+        self.is_binned = may_bin and len(ages) > _BINS and not np.ptp(aheads)
         nodes, self.weights, spans = (
             _binned(ages, counts, aheads) if self.is_binned else (ages, counts, aheads)
         )
@@ -185,6 +194,7 @@ class FromNew:
             cost.missed + cost.bound,
             is_doubtful,
             np.pad(so_far.value, ((0, 0), (1, 0), (0, 0))),
+            np.pad(np.minimum(so_far.missed + so_far.bound, 1), ((0, 0), (1, 0), (0, 0))),
         )
 
     def _hazard(self, value: Array, spread: Array) -> tuple[Array, Array]:

@@ -7,7 +7,8 @@ from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
-from mspm_uq.analyses.fleet.facts import BACKTEST, FORECAST, Backtest
+from mspm_uq.analyses.fleet.facts import BACKTEST, FORECAST, LIMITED_UNITS, Backtest, LimitedUnits
+from mspm_uq.analyses.fleet.limit_report import Passing, dates_ahead, limit_sentences, passing_of, when_passed
 from mspm_uq.core.findings import MEAN, STATISTICS, Findings
 from mspm_uq.display.bars import bars, explain
 from mspm_uq.display.csv_tables import Rows
@@ -63,10 +64,14 @@ def _ahead(findings: Findings) -> str:
 
 
 def _units(findings: Findings) -> Rows:
-    yield ["unit", "age", "count", *STATISTICS]
+    limits = findings.labels.get("fleet_limit", ())
+    kinds = ["met_for", "surely_met_for", *(["met_until"] if dates_ahead(findings) else [])]
+    yield ["unit", "age", "count", *STATISTICS, *(f"{name}.{kind}" for name in limits for kind in kinds)]
     details = zip(findings["fleet_ages"].tolist(), findings["fleet_alike"].astype(int).tolist(), strict=True)
-    for (name, statistics), known in zip(findings.each("fleet_units"), details, strict=True):
-        yield [name, *known, *statistics.tolist()]
+    for at, ((name, statistics), known) in enumerate(zip(findings.each("fleet_units"), details, strict=True)):
+        passed = passing_of(findings, at).values()
+        cells = [each.get(kind) for each in passed for kind in kinds]
+        yield [name, *known, *statistics.tolist(), *("" if cell is None else cell for cell in cells)]
 
 
 def _by_year(findings: Findings) -> Rows:
@@ -79,6 +84,7 @@ def _by_year(findings: Findings) -> Rows:
 
 class RankedUnit(Estimated):
     unit: str
+    requirements: NotRequired[dict[str, Passing]]
 
 
 class FleetKeys(TypedDict):
@@ -88,6 +94,7 @@ class FleetKeys(TypedDict):
     at_least: list[Estimated]
     ranking: list[RankedUnit]
     cost: NotRequired[Estimated]
+    requirements: NotRequired[dict[str, LimitedUnits]]
 
 
 class FleetSummary(TypedDict):
@@ -122,6 +129,10 @@ class Fleet(Topic):
         }
         if "fleet_cost" in findings:
             fleet["cost"] = as_estimate(findings["fleet_cost"])
+        if limited := LIMITED_UNITS.get(findings):
+            fleet["requirements"] = limited
+            for at, unit in enumerate(fleet["ranking"]):
+                unit["requirements"] = passing_of(findings, at)
         content: FleetSummary = {"fleet": fleet, "any_failure": fleet["at_least"][0]}
         if backtest := BACKTEST.get(findings):
             content["backtest"] = backtest
@@ -165,8 +176,15 @@ class Fleet(Topic):
             ),
             "ranking": Sheet.of(
                 "The units likeliest to fail",
-                ["unit", *headings],
-                ([name, *estimate_cells(row)] for name, row in findings.each("fleet_units")[:_RANKED]),
+                ["unit", *headings, *(f"passes {name}" for name in findings.labels.get("fleet_limit", ()))],
+                (
+                    [
+                        name,
+                        *estimate_cells(row),
+                        *(when_passed(findings, each) for each in passing_of(findings, at).values()),
+                    ]
+                    for at, (name, row) in enumerate(findings.each("fleet_units")[:_RANKED])
+                ),
             ),
         }
 
@@ -202,6 +220,7 @@ class Fleet(Topic):
                     "while they were."
                 )
             return
+        yield from limit_sentences(findings)
         yield f"Expect {forecast}."
         name = findings.labels["fleet_unit"][0]
         first = findings["fleet_units"][MEAN, 0]

@@ -34,6 +34,8 @@ from mspm_uq.solvers.wrappers import Bounded
 _CELLS, _CELLS_WITH_KINKS, _MOST_CELLS = 160, 640, 4000
 _CELLS_PER_INSPECTION = 8
 """Of the solve from new. A polynomial needs six points between two inspections."""
+_STEPS, _MOST_WHOLE_STEPS = 10, 50
+"""Of the forecast. It has a step for each unit of time, if that gives few enough."""
 _MOST_ENGINES = 4096
 _TIMELESS = {Feature.STATES, Feature.BRANCHES, Feature.SPREAD_START, Feature.MEASURES, Feature.COSTS}
 
@@ -65,10 +67,16 @@ class FleetSolver(Solver):
     name = "fleet"
     system: StateModel
 
-    def __init__(self, problem: Problem, *, simulated: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, *, simulated: bool = False, curves: tuple[list[Unit], int] | None = None
+    ) -> None:
+        """With `curves`, it takes only those units, and gives each one's failure after each of so many
+        steps.
+        """
         register = problem.part(Register)
         model = problem.system
         assert register and problem.covariates and isinstance(model, StateModel)
+        register = replace(register, units=curves[0]) if curves else register
         self.system = model
         self._unit_values = problem.covariates
         self._covariates = register.covariates
@@ -86,11 +94,17 @@ class FleetSolver(Solver):
         self.counts = np.bincount(self.kind_of, [unit.alike for unit in register.units])
         units = [register.units[at] for at in np.unique(self.kind_of, return_index=True)[1]]
         self._aheads = np.array([unit.ahead for unit in units])
-        steps = register.ahead
-        self.times = np.linspace(
-            0, steps, 1 + (round(steps) if float(steps).is_integer() and 2 <= steps <= 50 else 10)
-        )
-        self.layout = fleet_layout(self.times, len(units), bool(model.tariff))
+        ahead = register.ahead
+        steps = round(ahead) if float(ahead).is_integer() and 2 <= ahead <= _MOST_WHOLE_STEPS else _STEPS
+        traits = {Trait.FLEET, Trait.PRICED} if model.tariff else {Trait.FLEET}
+        if curves:
+            steps = curves[1]
+            traits.add(Trait.DATED)
+            self.settings += f" curves of {steps} for {[unit.row for unit in units]}"
+        self.times = np.linspace(0, ahead, steps + 1)
+        labels = {"ahead": self.times.tolist(), "kind": list(range(len(units)))}
+        self.layout = Layout(labels, sections_of(Source.FLEET, traits))
+        self._has_curves = bool(curves)
         self._groups: list[_Group] = []
         self._engines: dict[tuple[_Known, float], Solver] = {}
         self._central = problem.inputs.central().matrix(model.inputs)[0]
@@ -144,7 +158,13 @@ class FleetSolver(Solver):
             kinds, ages = np.array(members).T
             kinds = kinds.astype(np.intp)
             from_new = FromNew(
-                solvers[state], ages, self._aheads[kinds], self.counts[kinds], self.times, tolerance
+                solvers[state],
+                ages,
+                self._aheads[kinds],
+                self.counts[kinds],
+                self.times,
+                tolerance,
+                may_bin=not self._has_curves,
             )
             self._groups.append(_Group(covariates, state, kinds, from_new))
 
@@ -277,6 +297,9 @@ class FleetSolver(Solver):
             layout.view(array, "fleet_units")[:, kinds] = part[..., -2].T
             if self.system.tariff:
                 layout.view(array, "fleet_cost")[:] += counts @ part[..., -1]
+        if self._has_curves:
+            layout.view(value, "fleet_curves")[:, kinds] = curves.swapaxes(0, 1)
+            layout.view(error, "fleet_curves")[:, kinds] = solved.spread[..., :-1].swapaxes(0, 1)
         if not on_the_way:
             return
         if (ahead := self._aheads[kinds[0]]) < self.times[-1]:
@@ -299,6 +322,9 @@ class FleetSolver(Solver):
         found = from_new.forecast(work.values[:, 0], solved)
         layout.view(value, "fleet_units")[:, group.kinds] = found.chances
         layout.view(error, "fleet_units")[:, group.kinds] = found.errors
+        if self._has_curves:
+            layout.view(value, "fleet_curves")[:, group.kinds] = found.on_the_way.swapaxes(1, 2)
+            layout.view(error, "fleet_curves")[:, group.kinds] = found.errors_on_the_way.swapaxes(1, 2)
         if self.system.tariff:
             layout.view(value, "fleet_cost")[:] += np.where(found.is_doubtful, 0, found.costs) @ counts
             layout.view(error, "fleet_cost")[:] += np.where(found.is_doubtful, 0, found.cost_errors) @ counts
@@ -319,8 +345,3 @@ class FleetSolver(Solver):
                 )
                 effort += own.effort
         return effort
-
-
-def fleet_layout(times: Array, kinds: int, priced: bool) -> Layout:
-    traits = {Trait.FLEET, Trait.PRICED} if priced else {Trait.FLEET}
-    return Layout({"ahead": times.tolist(), "kind": list(range(kinds))}, sections_of(Source.FLEET, traits))

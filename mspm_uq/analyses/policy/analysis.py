@@ -1,4 +1,4 @@
-"""The values of some parameters that minimise a mean, under limits on others.
+"""The values of some parameters that minimise a mean, under the requirements.
 
 All policies are tried on common rows and random numbers. The winner of that is flattered by its luck, so
 it is judged again on fresh ones.
@@ -6,253 +6,129 @@ it is judged again on fresh ones.
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.analyses.policy import past_choices
-from mspm_uq.analyses.policy.checks import check_policy, periods, with_choices
-from mspm_uq.analyses.policy.facts import CHOSEN
+from mspm_uq.analyses.policy.checks import check_policy, with_choices
+from mspm_uq.analyses.policy.exploration import axis_of, explore, in_order, scan, with_few_digits
+from mspm_uq.analyses.policy.facts import CHOSEN, Chosen
 from mspm_uq.analyses.policy.information import add_information
 from mspm_uq.analyses.policy.keys import Policy, Span
 from mspm_uq.analyses.policy.report import Decision
+from mspm_uq.analyses.policy.trials import Trials, Tried, shown_outputs
+from mspm_uq.analyses.requirements.analysis import judge_all
+from mspm_uq.analyses.requirements.limits import limits_of
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
-from mspm_uq.core.other_outputs import limit_solver, long_run_too, on_outputs, with_fallback
+from mspm_uq.core.other_outputs import limit_solver, long_run_too, with_fallback
 from mspm_uq.core.outer.adaptation import converge
 from mspm_uq.core.outer.controls import calibrated
 from mspm_uq.core.outer.design import Design
 from mspm_uq.core.outer.intervals import estimate, gap_margins
 from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.propagation import Propagation, propagate
-from mspm_uq.core.outer.sample import Sample
-from mspm_uq.core.outer.search import Axis, Point, Search, basins, descend, lattice, scattered
+from mspm_uq.core.outer.search import Axis, Point, Search
 from mspm_uq.core.outer.targets import watching
 from mspm_uq.core.outer.workload import Stage
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.runner import InvalidRow, Runner
 from mspm_uq.errors import StudyError, listing
-from mspm_uq.expressions.expression import Array, symbol
+from mspm_uq.expressions.expression import symbol
 from mspm_uq.model.states import StateModel
-from mspm_uq.outputs import Source
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Layout, Unsupported
 
-_SCANS = {0: 1, 1: 41, 2: 15, 3: 7}
-"""By the number of ranges, the values along each in the first scan."""
-_MOST_SCANNED, _MOST_LISTED = 512, 20_000
 _LONGER = 4
-_BUDGETS = {1: 96, 2: 500, 3: 990}
-
-
-def _axis(choice: list[float] | Span) -> Axis:
-    if isinstance(choice, Span) and not (choice.whole and choice.high - choice.low <= 40):
-        return Axis(choice.low, choice.high, whole=choice.whole)
-    values = np.arange(choice.low, choice.high + 1).tolist() if isinstance(choice, Span) else sorted(choice)
-    return Axis(values[0], values[-1], tuple(values))
-
-
-def outputs(problem: Problem, policy: Policy | None) -> list[str]:
-    """The one that is minimised first."""
-    assert policy
-    named = [policy.minimise, *policy.limit]
-    known = (["cost"] if problem.system.tariff else []) + (["failure"] if problem.system.can_fail else [])
-    with_main = any(problem.outputs.source(name) in (Source.MAIN, Source.DERIVED) for name in named)
-    with_limit = any(problem.outputs.source(name) is Source.LONG_RUN for name in named)
-    return list(
-        dict.fromkeys(
-            [policy.minimise, *known * with_main, *long_run_too(problem) * with_limit, *policy.limit]
-        )
-    )
-
-
-def _is_period(problem: Problem, name: str, axis: Axis) -> bool:
-    at_horizon = problem.study.policy and problem.outputs.source(problem.study.policy.minimise) is Source.MAIN
-    return bool(at_horizon) and name in periods(problem.system) and not axis.choices and not axis.whole
-
-
-def _divisor(problem: Problem, name: str, parts: int) -> float:
-    """The period that goes this often into the horizon, and so just saves one inspection or renewal."""
-    return problem.run.horizon / parts * (1 + 1e-6 * periods(problem.system)[name])
-
-
-def _scan(problem: Problem, names: list[str], axes: list[Axis]) -> list[Point]:
-    ranges = sum(not axis.choices for axis in axes)
-    listed = math.prod(len(axis.choices) or 1 for axis in axes)
-    count = _SCANS.get(ranges, 0)
-    while count > 4 and listed * count**ranges > _MOST_SCANNED:
-        count -= 1
-    if not count or listed * count**ranges > _MOST_LISTED:
-        return scattered(axes, _MOST_SCANNED, problem.run.seed)
-    lines = []
-    for name, axis in zip(names, axes, strict=True):
-        values = [value for (value,) in lattice([axis], count)]
-        if _is_period(problem, name, axis):
-            parts = [
-                divisor
-                for divisor in range(1000, 0, -1)
-                if axis.low <= problem.run.horizon / divisor < axis.high
-            ]
-            # Each divisor takes the place of the nearest value, unless a larger one does.
-            divisors = [_divisor(problem, name, part) for part in parts]
-            places = {round(axis.along(divisor) * (count - 1)): divisor for divisor in divisors}
-            values = [axis.low, *(places.get(at, value) for at, value in enumerate(values)), axis.high]
-        lines.append(Axis(axis.low, axis.high, tuple(dict.fromkeys(values))))
-    return lattice(lines, 0)
-
-
-def _nearby_divisors(problem: Problem, names: list[str], axes: list[Axis], best: Point) -> list[Point]:
-    found = []
-    for at, (name, axis) in enumerate(zip(names, axes, strict=True)):
-        if _is_period(problem, name, axis) and best[at] > 0:
-            times = problem.run.horizon / best[at]
-            for parts in {max(math.floor(times), 1), math.ceil(times)}:
-                if axis.low <= (period := _divisor(problem, name, parts)) <= axis.high:
-                    found.append((*best[:at], period, *best[at + 1 :]))
-    return found
-
-
-def _slide(search: Search, axes: list[Axis], start: Point, limits: Array, most: int) -> None:
-    """Along the limits, where a compass search stalls. It only adds solved points."""
-    from scipy.optimize import NonlinearConstraint, minimize
-
-    free = [at for at, axis in enumerate(axes) if not axis.grain]
-    limited = np.isfinite(limits)
-
-    def means(along: Array) -> Array:
-        moved = {
-            at: axes[at].value(min(max(position, 0), 1)) for at, position in zip(free, along, strict=True)
-        }
-        search.solve([point := tuple(moved.get(at, coordinate) for at, coordinate in enumerate(start))])
-        return search.solved[point].weights @ search.solved[point].value
-
-    def excess(along: Array) -> Array:
-        limited_means = means(along)[limited]
-        most = limits[limited]
-        ratio = np.maximum(limited_means, 1e-300) / np.maximum(most, 1e-300)
-        return np.where(most > 0, np.log(np.clip(ratio, 1e-300, 1e300)), limited_means - most)
-
-    first = np.array([axes[at].along(start[at]) for at in free])
-    size = abs(means(first)[0]) or 1.0
-    minimize(
-        lambda along: means(along)[0] / size,
-        first,
-        method="COBYQA",
-        bounds=[(0, 1)] * len(free),
-        constraints=NonlinearConstraint(excess, -np.inf, -1e-5),
-        options={"maxfev": most, "initial_tr_radius": 0.05, "final_tr_radius": 1e-4},
-    )
-
-
-def _explore(search: Search, axes: list[Axis], limits: Array, score: Callable[[Sample], Any]) -> None:
-    """A scan, then all promising basins roughly, and then the best one finely."""
-    problem = search.job.runner.problem
-    ranges = sum(not axis.choices for axis in axes)
-
-    def best() -> Point:
-        return min(search.solved, key=lambda point: score(search.solved[point]))
-
-    search.solve([*_scan(problem, search.names, axes), *search.abrupt_points(axes)])
-    if not ranges:
-        return
-    spacing = 1 / (_SCANS.get(ranges, 4) - 1)
-    budget = _BUDGETS.get(ranges, 500 * ranges) - 2 * ranges
-    most = max(budget, 2 * len(search.solved) * (len(axes) > ranges))
-    starts = basins(axes, {point: score(sample) for point, sample in search.solved.items()}, 4, 1.2 * spacing)
-    sliding = np.isfinite(limits).any() and sum(not axis.grain for axis in axes) > 1
-    rough = [(descend(axes, start, spacing / 2, spacing / 8), score) for start in starts]
-    search.run(rough, int((0.4 if sliding else 0.8) * most))
-    if sliding:
-        _slide(search, axes, best(), limits, int(0.3 * most))
-    search.run([(descend(axes, best(), spacing / 8, 1e-4), score)], most - 2 * ranges)
-    search.solve(_nearby_divisors(problem, search.names, axes, best()))
+"""The best policy is tried against its neighbours over this many times the horizon."""
 
 
 def add_policy(findings: Findings, base: Propagation) -> None:
-    runner = base.job.runner
-    design = base.reusable_design
+    with_fallback(lambda simulated: _add(findings, base, Trials(base, simulated=simulated)), "policy")
+
+
+def _add(findings: Findings, base: Propagation, trials: Trials) -> None:
+    runner = trials.job.runner
     problem = runner.problem
-    policy = runner.problem.study.policy
-    confidence = runner.problem.run.confidence
+    policy = problem.study.policy
     assert policy
+    axes = list(map(axis_of, policy.choose.values()))
+    design = base.reusable_design if runner.solver.simulates else replace(base.reusable_design, histories=0)
     names = list(map(symbol, policy.choose))
-    axes = list(map(_axis, policy.choose.values()))
-    shown = outputs(problem, policy)
-    columns = np.array([problem.output_columns(runner.layout, output)[-1] for output in shown])
-    limits = np.array([policy.limit.get(output, np.inf) for output in shown])
+    search = Search(trials.job, design, names, trials.digest, paired=policy.information)
+    search.with_tails(findings, axes, trials.watched, lambda: explore(search, axes))
+    best = in_order(search)[0]
+    if trials.limits:
+        best = with_few_digits(search, axes, best)
+    tried = list(dict.fromkeys([best, *in_order(search)]))
+    _add_tried(findings, search, trials, tried)
 
-    def score(sample: Sample) -> tuple[float, float]:
-        means = sample.weights @ sample.value
-        excess = np.maximum(means - limits, 0) / np.where(np.isfinite(limits), np.abs(limits) + 1e-300, 1)
-        return float(excess.sum()), float(means[0])
-
-    job = Job(runner, "Policies", columns)
-    watched = {name: shown.index(name) for name in (shown[0], *policy.limit)}
-    search = Search(job, design, names, lambda sample: sample, paired=policy.information)
-
-    def explore() -> list[Point]:
-        _explore(search, axes, limits, score)
-        return [min(search.solved, key=lambda point: score(search.solved[point]))]
-
-    search.with_tails(findings, axes, watched, explore)
-    tried = sorted(search.solved, key=lambda point: score(search.solved[point]))
-    best = tried[0]
-    feasible = np.array([not score(search.solved[point])[0] for point in tried])
-    statistics = np.stack([estimate(search.solved[point], confidence) for point in tried], 1)
-    gaps = statistics[MEAN, :, 0] - statistics[MEAN, 0, 0]
-    margins = np.array(
-        [
-            gap_margins(search.solved[point], search.solved[best], 0, confidence, paired=search.shares_rows)[
-                0
-            ]
-            for point in tried
-        ]
-    )
-    as_good = (gaps <= margins) & feasible
-
-    fresh = runner.reseeded() if problem.inputs.factors or runner.solver.simulates else runner
-    final = replace(search.at([best]), runner=fresh, stage="Best policy")
-    every = watching({name: at for at, name in enumerate(shown)})
-    judged = estimate(converge(final, search.design, every, findings).sample, confidence)
-    findings.labels |= {
-        "policy": list(range(len(tried))),
-        "chosen": list(policy.choose),
-        "policy_output": shown,
-    }
-    findings.add("policy_values", ("policy", "chosen"), np.array(tried))
-    findings.add("policy_outputs", ("statistic", "policy", "policy_output"), statistics)
-    findings.add("policy_feasible", ("policy",), feasible)
-    findings.add("policy_as_good", ("policy",), as_good)
+    is_random = problem.inputs.factors or runner.solver.simulates
+    final = replace(search.at([best]), runner=runner.reseeded() if is_random else runner, stage="Best policy")
+    every = watching({name: at for at, name in enumerate(trials.shown)})
+    sample = converge(final, search.design, every, findings).sample.take(np.arange(len(trials.shown)))
+    judged = estimate(sample, problem.run.confidence)
     findings.add("policy_best", ("statistic", "policy_output"), judged)
-    CHOSEN.record(
-        findings,
-        {
-            "best": {
-                name: int(value) if axis.grain and value.is_integer() else value
-                for name, axis, value in zip(policy.choose, axes, map(float, best), strict=True)
-            },
-            "minimise": policy.minimise,
-            "feasible": bool(feasible[0]),
-            "notes": _notes(policy, axes, best, bool(feasible[0]), dict(zip(shown, judged.T, strict=True))),
+    chosen = Chosen(
+        best={
+            name: int(value) if axis.grain and value.is_integer() else value
+            for name, axis, value in zip(policy.choose, axes, map(float, best), strict=True)
         },
+        minimise=None if policy.maximise else policy.minimise,
+        feasible=search.solved[best].is_feasible,
+        notes=[],
     )
-    if as_good[1:].any() and np.ptp(judged[[CI_LOW, CI_HIGH], 0]) > abs(judged[MEAN, 0]):
-        CHOSEN.of(findings)["notes"].append(
+    if policy.maximise:
+        chosen["maximise"] = policy.maximise
+    if trials.limits:
+        fresh = replace(base, job=replace(base.job, runner=base.job.runner.of(final.runner.problem)))
+        chosen["requirements"] = verdicts = judge_all(findings, fresh, final.settings)
+        chosen["feasible"] &= all(verdict["met"] is not False for verdict in verdicts.values())
+    chosen["notes"] = _notes(policy, axes, best, chosen)
+    if findings["policy_as_good"][1:].any() and np.ptp(judged[[CI_LOW, CI_HIGH], 0]) > abs(judged[MEAN, 0]):
+        chosen["notes"].append(
             f"The interval of {policy.minimise} under the best policy is wider than its mean, and other "
             "policies may be as good, so the choice is in doubt. Raise run.histories or run.samples."
         )
-    CHOSEN.of(findings)["notes"] += _horizon_notes(search, axes, best)
-    if long_run_too(problem) and "cost_rate" not in shown:
+    chosen["notes"] += _horizon_notes(search, axes, best)
+    CHOSEN.record(findings, chosen)
+    if long_run_too(problem) and "cost_rate" not in trials.shown:
         _add_cost_rate(findings, final)
-    for note in CHOSEN.of(findings)["notes"]:
+    for note in chosen["notes"]:
         findings.warn(note)
-    if policy.information and feasible[0]:
-        add_information(findings, search, list(itertools.compress(tried, feasible)))
+    if policy.information and chosen["feasible"]:
+        add_information(findings, search, [point for point in tried if search.solved[point].is_feasible])
+
+
+def _add_tried(findings: Findings, search: Search, trials: Trials, points: list[Point]) -> None:
+    """The first of the points is the best."""
+    problem = search.job.runner.problem
+    confidence = problem.run.confidence
+    policy = problem.study.policy
+    assert policy
+    each: list[Tried] = [search.solved[point] for point in points]
+    best = each[0]
+
+    def is_as_good(tried: Tried) -> bool:
+        if policy.maximise or not tried.is_feasible:
+            return tried.is_feasible and tried.objective <= best.objective
+        margin = gap_margins(tried.sample, best.sample, 0, confidence, paired=search.shares_rows)[0]
+        return bool(tried.objective - best.objective <= margin)
+
+    findings.labels |= {
+        "policy": list(range(len(points))),
+        "chosen": list(policy.choose),
+        "policy_output": trials.shown,
+        "policy_limit": [limit.name for limit in trials.limits],
+    }
+    statistics = np.stack([estimate(tried.sample, confidence) for tried in each], 1)
+    findings.add("policy_values", ("policy", "chosen"), np.array(points))
+    findings.add("policy_outputs", ("statistic", "policy", "policy_output"), statistics)
+    findings.add("policy_limited", ("policy", "policy_limit"), np.array([tried.values for tried in each]))
+    findings.add("policy_feasible", ("policy",), np.array([tried.is_feasible for tried in each]))
+    findings.add("policy_as_good", ("policy",), np.array(list(map(is_as_good, each))))
 
 
 def _add_cost_rate(findings: Findings, best: Job) -> None:
@@ -282,7 +158,13 @@ def _horizon_notes(search: Search, axes: list[Axis], best: Point) -> list[str]:
     policy = problem.study.policy
     system = problem.system
     times = np.array([problem.times[0], _LONGER * problem.run.horizon])
-    if not policy or policy.minimise != "cost" or policy.limit or system.can_fail or not search.shares_rows:
+    if (
+        not policy
+        or policy.minimise != "cost"
+        or limits_of(problem)
+        or system.can_fail
+        or not search.shares_rows
+    ):
         return []
     if isinstance(system, StateModel):
         system = replace(system, horizon=float(times[-1]), inspection_times=())
@@ -332,13 +214,13 @@ def _horizon_notes(search: Search, axes: list[Axis], best: Point) -> list[str]:
     ]
 
 
-def _notes(
-    policy: Policy, axes: list[Axis], best: Point, feasible: bool, judged: dict[str, Array]
-) -> list[str]:
-    if not feasible:
+def _notes(policy: Policy, axes: list[Axis], best: Point, chosen: Chosen) -> list[str]:
+    verdicts = chosen.get("requirements", {})
+    unmet = [name for name, verdict in verdicts.items() if not verdict["met"]]
+    if not chosen["feasible"]:
         return [
-            f"No policy that was tried meets the limit on {listing(policy.limit)}. The one shown comes "
-            "nearest."
+            f"No policy that was tried surely meets the limit on {listing(unmet or verdicts)}. The one shown "
+            "comes nearest."
         ]
     notes = [
         f"The best {name} is at the {'low' if value == axis.low else 'high'} end of its range, so a better "
@@ -346,31 +228,22 @@ def _notes(
         for (name, choice), axis, value in zip(policy.choose.items(), axes, best, strict=True)
         if isinstance(choice, Span) and value in (axis.low, axis.high)
     ]
-    for name, limit in policy.limit.items():
-        if judged[name][CI_HIGH] > limit + 1e-3 * abs(limit):
-            verdict = "passes" if judged[name][CI_LOW] > limit else "may pass"
-            notes.append(
-                f"Judged afresh, {name} {verdict} its limit under the best policy: its interval reaches "
-                f"{judged[name][CI_HIGH]:.3g}. For a margin, lower the limit; or do more work."
-            )
+    for name in unmet:
+        notes.append(
+            f"Judged afresh, {name} may pass its limit under the best policy. For a margin, tighten the "
+            "limit; or do more work."
+        )
     return notes
 
 
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     if not (policy := problem.study.policy):
         return []
-    axes: Any = list(map(_axis, policy.choose.values()))
-    count = len(_scan(problem, list(map(symbol, policy.choose)), axes)) * (
-        1 + any(not axis.choices for axis in axes)
-    )
-    return [Stage("policy.choose", samples * count, len(outputs(problem, policy)))]
+    axes = list(map(axis_of, policy.choose.values()))
+    count = len(scan(problem, list(map(symbol, policy.choose)), axes))
+    if any(not axis.choices for axis in axes):
+        count *= 2  # The local searches try about as many again.
+    return [Stage("policy.choose", samples * count, len(shown_outputs(problem)))]
 
 
-POLICY = Analysis(
-    _stages,
-    on_outputs(add_policy, lambda problem: outputs(problem, problem.study.policy), "policy"),
-    Decision(),
-    with_choices,
-    check_policy,
-    past_choices.cautions,
-)
+POLICY = Analysis(_stages, add_policy, Decision(), with_choices, check_policy, past_choices.cautions)

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mspm_uq.analyses.policy.keys import Span, ends_of
+from mspm_uq.analyses.policy.keys import Policy, Span, ends_of
+from mspm_uq.analyses.requirements.limits import limits_of
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.varied_parameters import used_parameter
-from mspm_uq.errors import StudyError
+from mspm_uq.errors import StudyError, require_known
 from mspm_uq.expressions.expression import symbol
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System
@@ -45,9 +46,21 @@ def check_policy(problem: Problem) -> None:
         raise StudyError(
             "there is no factor with one value for a whole life to know; remove it", "policy.information"
         )
-    problem.outputs.require(policy.minimise, "policy.minimise")
-    for output in policy.limit:
-        problem.outputs.require(output, f"policy.limit.{output}")
+    if policy.maximise:
+        _check_maximised(problem, policy, policy.maximise)
+    else:
+        problem.outputs.require(policy.minimise, "policy.minimise")
+
+
+def _check_maximised(problem: Problem, policy: Policy, name: str) -> None:
+    key = "policy.maximise"
+    if "minimise" in policy.model_fields_set:
+        raise StudyError("give `minimise` or `maximise`, not both", key)
+    require_known(name, policy.choose, "parameter in policy.choose:", key)
+    if not limits_of(problem):
+        raise StudyError("nothing holds it back; add [requirements]", key)
+    if policy.information:
+        raise StudyError("it prices what is minimised; remove it, or `maximise`", "policy.information")
 
 
 def periods(system: System) -> dict[str, bool]:

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
+from mspm_uq.analyses.requirements.facts import Verdict
 from mspm_uq.core.findings import Fact
 
 
 class Chosen(TypedDict):
     best: dict[str, float]
-    minimise: str
+    minimise: str | None
+    maximise: NotRequired[str]
     feasible: bool
     notes: list[str]
+    requirements: NotRequired[dict[str, Verdict]]
+    """Under the best policy."""
 
 
 CHOSEN = Fact[Chosen]("policy")

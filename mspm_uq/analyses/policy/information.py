@@ -31,12 +31,13 @@ def add_information(findings: Findings, search: Search, rivals: list[Point]) -> 
     problem = search.job.runner.problem
     confidence = search.job.runner.problem.run.confidence
     tails, contenders = _search_tails(findings, search, rivals)
-    first = search
-    if tails.design is not search.design:
-        first = Search(search.job, tails.design, search.names, lambda sample: sample, paired=True)
-        first.solved |= zip(contenders, tails.samples, strict=True)
-    first.solve(rivals)
-    samples = [first.solved[point] for point in rivals]
+    if tails.design is search.design:
+        samples = [search.solved[point].sample for point in rivals]
+    else:
+        again = Search(search.job, tails.design, search.names, _whole, paired=True)
+        again.solved |= zip(contenders, tails.samples, strict=True)
+        again.solve(rivals)
+        samples = [again.solved[point] for point in rivals]
     best = samples[0]
     savings = _savings(samples)
     factors = tails.design.space.rows(tails.drawn.points).matrix(problem.inputs.factors)
@@ -48,7 +49,7 @@ def add_information(findings: Findings, search: Search, rivals: list[Point]) -> 
     if best.histories is not None:
         # A sample's choice follows its own simulation noise, so it is priced on other histories.
         job = replace(search.job, runner=search.job.runner.reseeded(rows=False), stage="Information")
-        judge = Search(job, tails.design, search.names, lambda sample: sample, paired=True)
+        judge = Search(job, tails.design, search.names, _whole, paired=True)
         judge.solve(rivals[index] for index in np.unique([0, *choices.ravel()]))
         samples = [judge.solved.get(point, sample) for point, sample in zip(rivals, samples, strict=True)]
     statistics = np.maximum(estimate_mean(_saved(samples, choices), confidence), 0)
@@ -65,6 +66,10 @@ def add_information(findings: Findings, search: Search, rivals: list[Point]) -> 
     findings.add("information_by_factor", ("statistic", "known"), statistics[:, 1:])
 
 
+def _whole(_: Point, sample: Sample) -> Sample:
+    return sample
+
+
 def _savings(samples: list[Sample]) -> Array:
     """(samples, policies): of each against the first."""
     return np.column_stack([samples[0].value[:, 0] - sample.value[:, 0] for sample in samples])
@@ -72,7 +77,8 @@ def _savings(samples: list[Sample]) -> Array:
 
 def _search_tails(findings: Findings, search: Search, rivals: list[Point]) -> tuple[Propagation, list[Point]]:
     """For the region in which the choice would change, among the policies likeliest to win there."""
-    wins = np.bincount(_savings([search.solved[point] for point in rivals]).argmax(1), minlength=len(rivals))
+    savings = _savings([search.solved[point].sample for point in rivals])
+    wins = np.bincount(savings.argmax(1), minlength=len(rivals))
     extremes = [*np.argmin(rivals, 0), *np.argmax(rivals, 0)]
     chosen = list(dict.fromkeys([0, *extremes[:4], *np.argsort(-wins, kind="stable")]))[:_MOST_CONTENDERS]
 

@@ -45,10 +45,12 @@ class Policy(Table):
     """An output: "cost", "cost_rate", "failure", a state or a measure, "averages.NAME", "counts.NAME",
     "long_run.NAME", "any_failure", "fleet.failures" or "fleet.cost".
     """
+    maximise: Name | None = None
+    """In place of `minimise`: a parameter in `choose`, to be as great as the requirements allow."""
     choose: dict[Name, Choice] = Field(min_length=1, max_length=limits.SEARCHED)
     """Parameters, each with a list of values or a range."""
     limit: Annotated[dict[Name, Real], BeforeValidator(_dotted)] = {}
-    """Outputs, each with the most that its mean may be."""
+    """Outputs, each with the most that its mean may be: a short way to write a requirement."""
     information: StrictBool = False
     """Also give what knowing each factor, or all, before choosing would save."""
 

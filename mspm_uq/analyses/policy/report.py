@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from mspm_uq.analyses.policy.facts import CHOSEN
+from mspm_uq.analyses.requirements.report import (
+    bound_of,
+    stated_requirements,
+    statistic_of,
+    subject_of,
+    verdict_sentences,
+    verdicts_sheet,
+)
 from mspm_uq.core.findings import CI_LOW, MEAN, STATISTICS, Findings
 from mspm_uq.display.csv_tables import Rows
-from mspm_uq.display.sheets import Sheet, estimates_sheet, listed
-from mspm_uq.display.style import BLUE, GREEN, GREY, RED, Axes, Figure, canvas, legend, text, titled
+from mspm_uq.display.sheets import Sheet, estimates_sheet, listed, plain
+from mspm_uq.display.style import BLUE, GREEN, GREY, RED, Axes, Figure, canvas, legend, text
 from mspm_uq.display.topic import Drawing, Topic, as_estimate, by_name, has
 from mspm_uq.display.wording import capital, describe_output, estimate_cells, number, span, stated, when
-from mspm_uq.expressions.expression import Array
+from mspm_uq.expressions.expression import Array, symbol
+
+_MOST_PANELS = 4
 
 
 def _mark(findings: Findings, axes: Axes, x: Array, y: Array) -> list[tuple[Any, str]]:
@@ -38,33 +48,69 @@ def _mark(findings: Findings, axes: Axes, x: Array, y: Array) -> list[tuple[Any,
     ]
 
 
-def _figure(findings: Findings) -> Figure:
-    outputs = findings.labels["policy_output"]
-    means = findings["policy_outputs"][MEAN].copy()
-    # The best was judged again on fresh samples. All are moved with it, as they shared their own.
-    searched = means[0].copy()
+def _scaled_means(findings: Findings) -> dict[str, Array]:
+    """By output. The best was judged again on fresh samples. All are moved with it, as they shared their
+    own.
+    """
+    means = findings["policy_outputs"][MEAN]
+    searched = means[0]
     judged = findings["policy_best"][MEAN]
-    means = np.where(
+    moved = np.where(
         searched * judged > 0, means * judged / np.where(searched, searched, 1), means + judged - searched
     )
-    across = list(zip(findings.labels["chosen"][:3], findings["policy_values"].T, strict=False))
-    against = next((output for output in ("failure", *outputs[1:]) if output in outputs[1:]), None)
-    across += (
-        [(capital(describe_output(findings, against)), means[:, outputs.index(against)])] if against else []
-    )
-    rows = 1 + (len(across) > 2)
-    figure, panels = canvas(
-        titled(findings, "the policies tried"), rows, min(len(across), 2), (8.2, 1 + 3 * rows), sharey=True
-    )
+    return dict(zip(findings.labels["policy_output"], moved.T, strict=True))
+
+
+class _Quantity(NamedTuple):
+    """One that differs between policies."""
+
+    label: str
+    values: Array
+    limit: float | None = None
+
+
+def _quantities(findings: Findings) -> tuple[_Quantity, list[_Quantity]]:
+    """What goes up each panel, and what goes across each."""
+    chosen = [
+        _Quantity(name, values)
+        for name, values in zip(findings.labels["chosen"], findings["policy_values"].T, strict=True)
+    ]
+    outputs = {
+        name: _Quantity(capital(describe_output(findings, name)), means)
+        for name, means in _scaled_means(findings).items()
+    }
+    stated = stated_requirements(findings.study)
+    limited = []
+    for name, values in zip(
+        findings.labels.get("policy_limit", ()),
+        findings.arrays.get("policy_limited", np.empty(0)).T,
+        strict=True,
+    ):
+        label = f"{capital(subject_of(findings, stated[name]))}: worst {statistic_of(findings, stated[name])}"
+        limited.append(_Quantity(label, values, bound_of(stated[name])))
+    if "maximise" in CHOSEN.of(findings):
+        return limited[0], chosen[:_MOST_PANELS]
+    minimised = outputs.pop(findings.labels["policy_output"][0])
+    against = [*limited, *([outputs["failure"]] if "failure" in outputs else outputs.values())]
+    return minimised, [*chosen[: _MOST_PANELS - 1], *against[:1]]
+
+
+def _figure(findings: Findings) -> Figure:
+    up, across = _quantities(findings)
+    rows = 1 if len(across) <= 2 else 2
+    figure, panels = canvas("The policies tried", rows, min(len(across), 2), (8.2, 1 + 3 * rows), sharey=True)
     for axes in panels[len(across) :]:
         axes.remove()
-    for axes, (name, values) in zip(panels, across, strict=False):
-        entries = _mark(findings, axes, values, means[:, 0])
-        axes.set_xlabel(text(name))
-    if against in (limits := findings.study["policy"].get("limit", {})):
-        entries.append((axes.axvline(limits[against], color=RED, linestyle="--", linewidth=1), "limit"))
+    line = {"color": RED, "linestyle": "--", "linewidth": 1}
+    for axes, quantity in zip(panels, across, strict=False):
+        entries = _mark(findings, axes, quantity.values, up.values)
+        axes.set_xlabel(text(quantity.label))
+        if quantity.limit is not None:
+            entries.append((axes.axvline(quantity.limit, **line), "limit"))
+        if up.limit is not None:
+            entries.append((axes.axhline(up.limit, **line), "limit"))
     for axes in panels[: len(across) : 2]:
-        axes.set_ylabel(text(capital(describe_output(findings, outputs[0]))))
+        axes.set_ylabel(text(up.label))
     legend(figure, entries)
     return figure
 
@@ -90,12 +136,34 @@ def _as_good(findings: Findings) -> dict[str, list[float]]:
     }
 
 
+def _written(findings: Findings, name: str) -> str:
+    """A chosen value. One that lies on a limit keeps its digits, since rounding could take it past."""
+    chosen = CHOSEN.of(findings)
+    return f"{chosen['best'][name]:.{12 if 'requirements' in chosen else 4}g}"
+
+
+def as_it_stands(findings: Findings) -> str:
+    """The study's own values of the parameters that a policy chooses, in brackets."""
+    own = {symbol(name): value for name, value in findings.study.get("parameters", {}).items()}
+    values = [
+        f"{name} = {plain(own[symbol(name)])}" for name in findings.labels["chosen"] if symbol(name) in own
+    ]
+    return f" ({', '.join(values)})" if values else ""
+
+
+class PolicySummary(TypedDict):
+    policy: dict[str, Any]
+    """The keys of `Chosen`; and the estimates under the best policy, its rivals, and the value of
+    information.
+    """
+
+
 class Decision(Topic):
     needs = "policy_best"
     rank = 10
     section = (5, "Decision")
-    order = ("best", "policy.png", "judged", "judging", "information", "policy")
-    brief = ("best", "judged", "information")
+    order = ("best", "policy.png", "verdicts", "judged", "judging", "information", "policy")
+    brief = ("best", "verdicts", "judged", "information")
     tables = {"policies": ("policy_best", _table)}
     figures = {
         "policy": Drawing(
@@ -105,9 +173,10 @@ class Decision(Topic):
         )
     }
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
+    def summary(self, findings: Findings) -> PolicySummary:
         outputs = by_name(findings, "policy_best")
-        content = CHOSEN.of(findings) | {name: outputs.get(name) for name in ("cost", "failure")}
+        content: dict[str, Any] = {**CHOSEN.of(findings)}
+        content |= {name: outputs.get(name) for name in ("cost", "failure")}
         content |= {
             "outputs": outputs,
             "as_good": _as_good(findings),
@@ -129,15 +198,17 @@ class Decision(Topic):
         rivals = _as_good(findings)
         best = CHOSEN.of(findings)["best"]
         rows = (
-            [name, f"{value:.5g}", span(*rivals[name]) if np.ptp(rivals[name]) else ""]
-            for name, value in best.items()
+            [name, _written(findings, name), span(*rivals[name]) if np.ptp(rivals[name]) else ""]
+            for name in best
         )
         sheets = {
             "best": Sheet.of("The best policy", ["parameter", "value", "as good, within error"], rows),
             "judged": estimates_sheet(
-                findings, f"Under it, at {when(findings)}", "", findings.each("policy_best")
+                findings, f"Under the best policy, at {when(findings)}", "", findings.each("policy_best")
             ),
         }
+        if verdicts := CHOSEN.of(findings).get("requirements"):
+            sheets["verdicts"] = verdicts_sheet(findings, "Requirements, under the best policy", verdicts)
         if "information" in findings:
             each = sorted(findings.each("information_by_factor"), key=lambda pair: -pair[1][MEAN])
             known = ([("all factors", findings["information"])] if len(each) > 1 else []) + each
@@ -150,17 +221,21 @@ class Decision(Topic):
         return {
             "judging": f"{len(findings.labels['policy']):,} policies were tried on the same samples and "
             "random numbers, and the best was then judged on fresh ones. The rest of this page is of the "
-            "study as it stands."
+            f"study as it stands{as_it_stands(findings)}."
         }
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        facts, (output, statistics), *others = CHOSEN.of(findings), *findings.each("policy_best")
-        choice = " and ".join(f"{name} = {value:.4g}" for name, value in facts["best"].items())
-        lead = f"Choose {choice}" if facts["feasible"] else f"Nothing meets the limits; nearest is {choice}"
+        chosen = CHOSEN.of(findings)
+        choice = " and ".join(f"{name} = {_written(findings, name)}" for name in chosen["best"])
+        yield f"Choose {choice}." if chosen["feasible"] else f"Nothing meets the limits; nearest is {choice}."
+        for name, verdict in chosen.get("requirements", {}).items():
+            yield from verdict_sentences(findings, name, verdict, f"with {choice}, ")
+        (output, statistics), *others = findings.each("policy_best")
         rest = "".join(
             f", and the {describe_output(findings, name)} {estimate_cells(one)[0]}" for name, one in others
         )
-        yield f"{lead}. The {describe_output(findings, output)} is then {stated(findings, statistics)}{rest}."
+        first = f"{describe_output(findings, output)} is {stated(findings, statistics)}"
+        yield f"With {choice}, the {first}{rest}."
         if "information" in findings:
             name, most = max(findings.each("information_by_factor"), key=lambda pair: pair[1][MEAN])
             if findings["information"][CI_LOW] > 0 and most[MEAN] > 0:
@@ -171,4 +246,4 @@ class Decision(Topic):
                 )
             else:
                 yield "No one factor is clearly worth measuring before choosing."
-        yield "The study as it stands:"
+        yield f"All that follows is of the study as it stands{as_it_stands(findings)}:"

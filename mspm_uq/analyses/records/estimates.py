@@ -91,6 +91,12 @@ class Estimates:
     def peak(self) -> Peak:
         return self._summit.peak
 
+    @property
+    def region(self) -> tuple[Summit, Array]:
+        """The summit, and all the points of the profiles."""
+        points = [point.x for profile in self._profiles.values() for point in profile.points]
+        return self._summit, np.array([self.peak.x, *points])
+
     def _find_limits(self, axis: int) -> Peak | None:
         profile = self._profiles[axis]
         limits = []

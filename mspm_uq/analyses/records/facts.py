@@ -13,12 +13,28 @@ class FittedValue(TypedDict):
     ci: list[float | None]
 
 
+class FittedFailure(TypedDict):
+    estimate: float
+    ci: list[float]
+
+
+class FittedTime(TypedDict):
+    """At which failure reaches a level. What lies past the horizon is None."""
+
+    level: float
+    estimate: float | None
+    ci: list[float | None]
+
+
 class BestFit(TypedDict):
     minus_2_log_likelihood: float | None
     """None, with the AIC, if there is no maximum."""
     aic: float | None
     parameters: dict[str, FittedValue]
     notes: list[str]
+    failure: NotRequired[FittedFailure]
+    """At the horizon."""
+    failure_time: NotRequired[list[FittedTime]]
 
 
 class PosteriorValue(TypedDict):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mspm_uq.analyses.records.facts import BestFit, FittedValue
 from mspm_uq.analyses.records.likelihood import IMPOSSIBLE
 from mspm_uq.analyses.records.maximisation import Peak, Surface
 from mspm_uq.analyses.records.profiles import LEVEL, Profile
+from mspm_uq.analyses.records.region import Region
 from mspm_uq.analyses.records.walls import narrow_to_walls
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.sampling import Purpose, unit_rows
@@ -40,8 +42,16 @@ def prior_scores(dimensions: int, seed: int, part: int = 0) -> Array:
     return np.vstack([np.zeros(dimensions), ndtri(unit)])
 
 
-def find_fit(evidence: Evidence) -> tuple[BestFit, Array]:
-    """The summary's `fit`, and the row at the maximum. It leaves the level of resolution that it needed."""
+class Maximum(NamedTuple):
+    fit: BestFit
+    row: Array
+    """That of the likelihood there."""
+    region: Region | None = None
+    """Around it, if it is one."""
+
+
+def find_fit(evidence: Evidence) -> Maximum:
+    """It leaves the level of resolution that it needed."""
     space = Coordinates(evidence)
     notes = list[str]()
     surface = space.surface
@@ -72,7 +82,7 @@ def find_fit(evidence: Evidence) -> tuple[BestFit, Array]:
         parameters=parameters,
         notes=notes + estimates.notes,
     )
-    return fit, space.rows(estimates.peak.x[None])[0]
+    return Maximum(fit, space.rows(estimates.peak.x[None])[0], Region(space, *estimates.region))
 
 
 def _within_walls(space: Coordinates, peak: Peak) -> Peak:
@@ -158,9 +168,7 @@ def _rises_for_ever(space: Coordinates, peak: Peak, axis: int, side: int, start:
     return True
 
 
-def _no_maximum(
-    evidence: Evidence, space: Coordinates, peak: Peak, axis: int, side: int
-) -> tuple[BestFit, Array]:
+def _no_maximum(evidence: Evidence, space: Coordinates, peak: Peak, axis: int, side: int) -> Maximum:
     index, link = space.links[axis]
     note = (
         f"The likelihood has no maximum: it grows without limit as {evidence.names[index]} goes to "
@@ -170,11 +178,11 @@ def _no_maximum(
     return _unfinished(evidence, space, peak, note)
 
 
-def _unfinished(evidence: Evidence, space: Coordinates, peak: Peak, note: str) -> tuple[BestFit, Array]:
+def _unfinished(evidence: Evidence, space: Coordinates, peak: Peak, note: str) -> Maximum:
     values = zip(evidence.names, space.values(peak.x[None])[0].tolist(), strict=True)
     parameters = {name: FittedValue(estimate=value, stderr=None, ci=[None, None]) for name, value in values}
     fit = BestFit(minus_2_log_likelihood=None, aic=None, parameters=parameters, notes=[note])
-    return fit, space.rows(peak.x[None])[0]
+    return Maximum(fit, space.rows(peak.x[None])[0])
 
 
 def _refine(evidence: Evidence, surface: Surface, peak: Peak, step: int, notes: list[str]) -> Peak:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 
 import numpy as np
@@ -9,13 +10,16 @@ import numpy as np
 from mspm_uq.analyses.records.coordinates import SCORE_LIMIT
 from mspm_uq.analyses.records.evidence import BeyondSolver, Evidence
 from mspm_uq.analyses.records.facts import FIT, POSTERIOR, RECORDS_USED, PosteriorValue
+from mspm_uq.analyses.records.failure_bounds import FailureBounds
 from mspm_uq.analyses.records.fitting import find_fit
 from mspm_uq.analyses.records.goodness import add_goodness
 from mspm_uq.analyses.records.network_evidence import WithNetworkEvidence, bears_on_learnt
 from mspm_uq.analyses.records.posterior import Draws, sample_posterior
+from mspm_uq.analyses.records.region import Region
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.problem import Problem
-from mspm_uq.errors import StudyError, listing
+from mspm_uq.core.runner import InvalidRow
+from mspm_uq.errors import InvalidValues, StudyError, listing
 from mspm_uq.execution.executor import Executor
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.inputs import Inputs, PosteriorDensity
@@ -24,12 +28,51 @@ from mspm_uq.solvers.base import Unsupported
 
 _SURPRISE = 4.0
 """A posterior this many of the prior's standard deviations out contradicts it."""
+_PRIORS_SAY = 0.1
+"""Of a fitted interval: the most that the posterior may cut off one end, for the prior to be of no
+account.
+"""
+_CHEAP = 3e8
+"""The effort that a run then still spends on the fit's own bounds on failure: about a third of a second."""
 
 
-def add_fit(findings: Findings, problem: Problem, executor: Executor) -> Evidence:
+def fit_records(findings: Findings, problem: Problem, executor: Executor) -> None:
+    """With no prior."""
+    _, region = _add_fit(findings, problem, executor)
+    _add_failure_bounds(findings, problem, executor, region, math.inf)
+
+
+def _add_failure_bounds(
+    findings: Findings, problem: Problem, executor: Executor, region: Region | None, most_effort: float
+) -> None:
+    if not (region and problem.system.can_fail and problem.all_inputs.learn):
+        return
+    fit = FIT.of(findings)
+    try:
+        bounds = FailureBounds(problem, executor, region)
+        if bounds.effort <= most_effort:
+            bounds.add_to(fit)
+    except (Unsupported, InvalidRow, InvalidValues) as refusal:
+        if most_effort == math.inf:
+            fit["notes"].append(f"The fit gives no bounds on failure: {refusal}.")
+    for note in fit["notes"]:
+        findings.warn(note)
+
+
+def _prior_has_a_say(findings: Findings) -> bool:
+    """Whether the posterior of some factor is much narrower than the fit's interval, or lies elsewhere."""
+    for name, fitted in FIT.of(findings)["parameters"].items():
+        low, high = fitted["ci"]
+        least, most = POSTERIOR.of(findings)[name]["ci"]
+        if low is None or high is None or max(least - low, high - most) > _PRIORS_SAY * (high - low):
+            return True
+    return False
+
+
+def _add_fit(findings: Findings, problem: Problem, executor: Executor) -> tuple[Evidence, Region | None]:
     evidence = Evidence(problem, executor)
     found = evidence.found
-    fit, row = find_fit(evidence)
+    fit, row, region = find_fit(evidence)
     FIT.record(findings, fit)
     RECORDS_USED.record(
         findings,
@@ -48,12 +91,12 @@ def add_fit(findings: Findings, problem: Problem, executor: Executor) -> Evidenc
         # A best fit at a boundary may be too sharp for the solver that draws it. No number depends on that.
         with suppress(Unsupported):
             add_goodness(findings, evidence, row)
-    return evidence
+    return evidence, region
 
 
 def learn(findings: Findings, problem: Problem, executor: Executor) -> Inputs:
     """The inputs, with the posterior in place of the priors."""
-    evidence = add_fit(findings, problem, executor)
+    evidence, region = _add_fit(findings, problem, executor)
     if not evidence.names:
         return problem.inputs
     draws = sample_posterior(evidence, precise=problem.precision is not None)
@@ -62,6 +105,9 @@ def learn(findings: Findings, problem: Problem, executor: Executor) -> Inputs:
     if bears_on_learnt(evidence.inputs):
         reported = sample_posterior(WithNetworkEvidence(evidence), precise=problem.precision is not None)
     _add_posterior(findings, problem, evidence, reported)
+    _add_failure_bounds(
+        findings, problem, executor, region, math.inf if _prior_has_a_say(findings) else _CHEAP
+    )
     weights = draws.weights.ravel() / len(draws.weights)
     return problem.inputs.given_draws(
         draws.unit[weights > 0], weights[weights > 0], _density(evidence, draws)

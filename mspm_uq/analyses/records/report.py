@@ -7,10 +7,17 @@ from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
-from mspm_uq.analyses.records.facts import FIT, POSTERIOR, RECORDS_USED, BestFit, PosteriorValue
-from mspm_uq.core.findings import Findings
+from mspm_uq.analyses.records.facts import (
+    FIT,
+    POSTERIOR,
+    RECORDS_USED,
+    BestFit,
+    FittedFailure,
+    PosteriorValue,
+)
+from mspm_uq.core.findings import BAND_HIGH, BAND_LOW, Findings
 from mspm_uq.display.csv_tables import Rows
-from mspm_uq.display.sheets import Sheet, listed
+from mspm_uq.display.sheets import Sheet, listed, plain
 from mspm_uq.display.style import (
     BLUE,
     GREY,
@@ -25,8 +32,14 @@ from mspm_uq.display.style import (
     time_label,
 )
 from mspm_uq.display.topic import Drawing, Topic, has
-from mspm_uq.display.wording import number, percent
+from mspm_uq.display.wording import duration, number, percent, span, when
+from mspm_uq.expressions.expression import symbol
 from mspm_uq.factors.sampling import systematic_resample
+
+_NARROWED = 1.15
+"""A posterior under a vague prior differs from the profile likelihood by about this ratio, for few
+records.
+"""
 
 
 def _prior_and_posterior(findings: Findings) -> Figure:
@@ -128,6 +141,69 @@ def _cells(parameter: Mapping[str, Any], *keys: str) -> list[str]:
     ]
 
 
+def _time(findings: Findings, time: float | None) -> str:
+    return "past the horizon" if time is None else duration(findings, float(number(time)))
+
+
+def _level_name(level: float) -> str:
+    return f"B{100 * level:.6g} life"
+
+
+def _bounds_in_words(findings: Findings, fit: BestFit) -> Iterator[str]:
+    if "failure" not in fit:
+        return
+    interval = f"{percent(findings)} interval"
+    horizon = when(findings, findings.study["run"]["horizon"])
+    low, high = fit["failure"]["ci"]
+    if low:
+        estimate = number(fit["failure"]["estimate"])
+        yield f"At {horizon}, the probability of failure is {estimate} ({interval} {span(low, high)})."
+    else:
+        one_sided = 100 * (1 + findings.facts["confidence"]) / 2
+        yield (
+            f"At {horizon}, the probability of failure is at most {number(high)}, with {one_sided:.6g}% "
+            "confidence."
+        )
+    for each in fit["failure_time"]:
+        earliest, latest = (_time(findings, end) for end in each["ci"])
+        name = _level_name(each["level"])
+        if each["estimate"] is not None:
+            yield f"The {name} is {_time(findings, each['estimate'])} ({interval} {earliest} to {latest})."
+        elif each["ci"][0] is not None:
+            yield f"The {name} is at least {earliest}; its estimate lies past the horizon."
+        else:
+            yield f"The {name} lies past the horizon; to see it, raise run.horizon."
+
+
+def _bounds_sheet(findings: Findings, fit: BestFit) -> Sheet:
+    rows = []
+    if "failure" in fit:
+        name = f"failure at {when(findings, findings.study['run']['horizon'])}"
+        rows.append([name, number(fit["failure"]["estimate"]), span(*fit["failure"]["ci"])])
+        for each in fit["failure_time"]:
+            ends = dict.fromkeys(_time(findings, end) for end in each["ci"])
+            rows.append([_level_name(each["level"]), _time(findings, each["estimate"]), " to ".join(ends)])
+    return Sheet.of("From the records alone", ["", "estimate", f"{percent(findings)} interval"], rows)
+
+
+def _is_narrowed(findings: Findings, alone: FittedFailure) -> bool:
+    """Whether the band of failure is narrower than the records' own interval, or ends well under it."""
+    low, high = alone["ci"]
+    least, most = findings["failure"][[BAND_LOW, BAND_HIGH], -1]
+    return bool(high - low > _NARROWED * (most - least) or high > _NARROWED * most)
+
+
+def _service_conditions(study: Mapping[str, Any]) -> str:
+    """The study's own values of what the records give for each unit."""
+    stated = {
+        symbol(name): value
+        for table in ("parameters", "factors")
+        for name, value in study.get(table, {}).items()
+    }
+    names = [name for name in study["records"].get("covariates", ()) if symbol(name) in stated]
+    return ", ".join(f"{name} = {plain(stated[symbol(name)])}" for name in names)
+
+
 def _draws(findings: Findings) -> Rows:
     yield [*findings.labels["learnt"], "weight"]
     yield from np.column_stack([findings["posterior_draws"], findings["posterior_weight"]]).tolist()
@@ -143,10 +219,10 @@ class Records(Topic):
     rank = 110
     section = (50, "Learnt from records")
     order = (
-        *("records", "fit", "posterior", "sampler", "posterior.png", "posterior_pairs.png"),
+        *("records", "fit", "alone", "posterior", "sampler", "posterior.png", "posterior_pairs.png"),
         *("records.png", "least_likely"),
     )
-    brief = ("fit", "posterior")
+    brief = ("fit", "alone", "posterior")
     tables = {"posterior": ("posterior_draws", _draws)}
     figures = {
         "posterior": Drawing(_prior_and_posterior, has("posterior_draws"), "Prior against posterior"),
@@ -190,6 +266,7 @@ class Records(Topic):
         )
         return {
             "fit": Sheet.of("Maximum likelihood", ["factor", "estimate", "standard error", interval], best),
+            "alone": _bounds_sheet(findings, FIT.of(findings)),
             "posterior": Sheet.of("Posterior", ["factor", "mean", "sd", interval], after),
             "least_likely": Sheet.of(
                 "The least likely units",
@@ -217,6 +294,8 @@ class Records(Topic):
     def sentences(self, findings: Findings) -> Iterator[str]:
         fit = FIT.of(findings)
         units = RECORDS_USED.of(findings)["units"]
+        if "states" not in findings:
+            yield from _bounds_in_words(findings, fit)
         if POSTERIOR.get(findings) is not None:
             yield (
                 f"This uses what the records of {units:,} units say of "
@@ -229,3 +308,11 @@ class Records(Topic):
                 f"For the records of {units:,} units, -2 log L is {fit['minus_2_log_likelihood']:.3f}, "
                 f"and AIC {fit['aic']:.3f}."
             )
+        if "posterior_draws" in findings and "failure" in fit and _is_narrowed(findings, fit["failure"]):
+            low, high = fit["failure"]["ci"]
+            yield (
+                f"The band rests partly on the prior. From the records alone, the {percent(findings)} "
+                f"interval of the probability of failure is {span(low, high)}."
+            )
+        if conditions := _service_conditions(findings.study):
+            yield f"Results are for service at {conditions}."

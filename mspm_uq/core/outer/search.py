@@ -93,7 +93,8 @@ def scattered(axes: list[Axis], count: int, seed: int) -> list[Point]:
 
 
 def descend(axes: list[Axis], start: Point, step: float, finest: float) -> Descent:
-    """A compass search, with a leap to the bottom of the parabolas that it has seen, and one along its way.
+    """A compass search. Each round also tries a Newton step, on a parabola through the points tried along
+    each axis; and a pattern move, as in the method of Hooke and Jeeves.
 
     Scores are tuples that are compared in order, and whose last member is what is minimised.
     """
@@ -162,7 +163,7 @@ class Search:
         job: Job,
         design: Design,
         names: list[str],
-        digest: Callable[[Sample], Any],
+        digest: Callable[[Point, Sample], Any],
         *,
         paired: bool = False,
     ) -> None:
@@ -190,13 +191,13 @@ class Search:
                 found = propagate(
                     job, Design.of(job.runner.problem, job.runner.solver.simulates, job.setting(0))
                 )
-                self.solved[point] = self._digest(calibrated(found, self._watched).sample)
+                self.solved[point] = self._digest(point, calibrated(found, self._watched).sample)
             return
         drawn = len(self.design.draw(self.job.runner.problem.rows_seed).points.unit)
         size = max(int(_MOST_NUMBERS / (drawn * (len(self.job.kept) + 20))), 1)
         for part in (new[first : first + size] for first in range(0, len(new), size)):
             found = calibrated(propagate(self.at(part), self.design), self._watched)
-            self.solved |= zip(part, map(self._digest, found.samples), strict=True)
+            self.solved |= zip(part, map(self._digest, part, found.samples), strict=True)
 
     def abrupt_points(self, axes: list[Axis]) -> list[Point]:
         """Narrow peaks and thin slices within the axes, which a scan would step over. The model's own
@@ -269,7 +270,7 @@ class Search:
                     )
                     return
                 self.design, self.solved = found.design, self.solved if found.design is design else {}
-                self.solved |= zip(new, map(self._digest, found.samples), strict=True)
+                self.solved |= zip(new, map(self._digest, new, found.samples), strict=True)
                 checked.update(new)
             if turn and self.design is design:
                 return

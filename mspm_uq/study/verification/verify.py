@@ -168,6 +168,7 @@ def _unchecked(problem: Problem) -> list[str]:
         "the grid": study.grid,
         "the sensitivity indices": study.sensitivity,
         "the bounds": study.imprecise,
+        "the requirements": study.requirements,
         "the policy": study.policy,
         "the long run": study.run.long_run,
         "the fleet": study.fleet,

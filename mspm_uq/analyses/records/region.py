@@ -1,0 +1,177 @@
+"""The least and the greatest value of a function, over all values of the learnt factors that fit the records.
+
+Those are the values at which the log-likelihood lies within a given fall of its maximum. The range of a
+function over them is its profile-likelihood interval, so no axis has to be solved for the function. Each end
+is a maximum under one constraint, found by sequential quadratic programming (SciPy's SLSQP).
+`validation/failure_bounds.py` checks it against a grid, and measures how often the intervals hold.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mspm_uq.analyses.records.coordinates import Coordinates
+from mspm_uq.analyses.records.estimates import Summit
+from mspm_uq.expressions.expression import Array
+
+Function = Callable[[Array], Array]
+"""Of points (any, axes). It is NaN where it has no value. Its scale should be about that of a logarithm."""
+
+_STEP = 0.02
+"""Of a difference, in standard errors."""
+_SLACK = 2e-3
+"""A point whose root of the deviance is this far past the limit still counts as inside."""
+_NEARLY_INSIDE = 1.3
+"""A search may start from a point at this many times the limit."""
+_OUTSIDE = 10.0
+"""Times the limit: what stands for the root of the deviance where the records are impossible."""
+_MOST_ITERATIONS = 40
+_ACCURACY = 2e-4
+"""Of the function."""
+_MOST_POLISHING = 40
+"""Evaluations for each axis, where slopes cannot be trusted."""
+
+
+@dataclass(frozen=True)
+class Region:
+    space: Coordinates
+    summit: Summit
+    visited: Array
+    """(any, axes): the points of the profiles that were traced, which reach the far corners."""
+    _heights: dict[bytes, float] = field(default_factory=dict)
+
+    def furthest(self, function: Function, fall: float, side: int, start: Array | None = None) -> Array:
+        """The point inside at which `side` times the function is greatest."""
+        search = _Search(self, lambda points: side * function(points), math.sqrt(2 * fall))
+        return search.run(start)
+
+    def depths(self, points: Array) -> Array:
+        """The root of the deviance at each."""
+        keys = [point.tobytes() for point in points]
+        if new := [at for at, key in enumerate(keys) if key not in self._heights]:
+            self._heights.update(zip((keys[at] for at in new), self.space.surface(points[new]), strict=True))
+        falls = self.summit.peak.height - np.array([self._heights[key] for key in keys])
+        return np.sqrt(2 * np.maximum(falls, 0))
+
+    @property
+    def is_regular(self) -> bool:
+        return self.summit.is_regular and not self.summit.ends
+
+
+class _Search:
+    """It keeps the best point inside that it has met, so that no fault of an optimiser can leave the
+    region.
+    """
+
+    def __init__(self, region: Region, function: Function, limit: float) -> None:
+        self._region = region
+        self._function = function
+        self._limit = limit
+        self._best = region.summit.peak.x
+        self._most = -math.inf
+
+    def run(self, start: Array | None) -> Array:
+        region = self._region
+        peak = region.summit.peak.x
+        starts = [peak, *([] if start is None else [start])]
+        starts += list(region.visited[region.depths(region.visited) <= _NEARLY_INSIDE * self._limit])
+        if region.is_regular and start is None:
+            # Where a parabola would have it.
+            slope = self._with_slopes(peak, region.summit.roots)[0][1:]
+            if size := np.linalg.norm(slope):
+                starts.append(peak + self._limit * slope / size @ region.summit.roots)
+        values, _ = self._at(np.array(starts))
+        first = starts[int(values.argmax())]
+        self._follow_slopes(first)
+        if region.depths(self._best[None])[0] < self._limit * (1 - _STEP) or not region.is_regular:
+            self._polish(self._best)
+        return self._best
+
+    def _at(self, points: Array) -> tuple[Array, Array]:
+        """The function, and the root of the deviance."""
+        points = np.clip(points, *self._region.space.bounds)
+        depths = np.minimum(self._region.depths(points), _OUTSIDE * self._limit)
+        values = np.nan_to_num(self._function(points), nan=-np.inf, neginf=-np.inf)
+        inside = np.where(depths <= self._limit + _SLACK, values, -np.inf)
+        if inside.max() > self._most:
+            self._most = float(inside.max())
+            self._best = points[inside.argmax()]
+        return values, depths
+
+    def _with_slopes(self, point: Array, axes: Array) -> tuple[Array, Array]:
+        """The same two, each followed by its slopes along these axes."""
+        values, depths = self._at(point + _STEP * np.vstack([np.zeros(len(point)), axes, -axes]))
+        values = np.where(values > -np.inf, values, values[0] if values[0] > -np.inf else self._most - 1)
+        ahead, behind = np.split(values[1:], 2)
+        # The deviance is nearly a parabola, for which central differences are exact.
+        deeper, shallower = np.split(depths[1:] ** 2, 2)
+        slopes = (deeper - shallower) / (4 * _STEP * max(depths[0], _STEP))
+        return np.append(values[0], (ahead - behind) / (2 * _STEP)), np.append(depths[0], slopes)
+
+    def _axes(self, point: Array) -> Array:
+        """Rows that each span about a standard error."""
+        summit = self._region.summit
+        if len(summit.roots) == len(point) and not summit.ends:
+            return summit.roots
+        inside = self._region.visited[
+            self._region.depths(self._region.visited) <= _NEARLY_INSIDE * self._limit
+        ]
+        reach = np.ptp(np.vstack([point, summit.peak.x, inside]), axis=0) / (2 * self._limit)
+        return np.diag(np.where(reach > 0, np.minimum(reach, 1), 1))
+
+    def _follow_slopes(self, start: Array) -> None:
+        from scipy.optimize import minimize
+
+        axes = self._axes(start)
+        known: dict[bytes, tuple[Array, Array]] = {}
+
+        def at(move: Array) -> tuple[Array, Array]:
+            if (key := move.tobytes()) not in known:
+                known[key] = self._with_slopes(start + move @ axes, axes)
+            return known[key]
+
+        origin = np.zeros(len(axes))
+        size = float(np.linalg.norm(at(origin)[0][1:])) or 1.0
+        room = {
+            "type": "ineq",
+            "fun": lambda move: self._limit - at(move)[1][0],
+            "jac": lambda move: -at(move)[1][1:],
+        }
+        minimize(
+            lambda move: (-at(move)[0][0] / size, -at(move)[0][1:] / size),
+            origin,
+            jac=True,
+            method="SLSQP",
+            constraints=room,
+            options={"maxiter": _MOST_ITERATIONS, "ftol": min(_ACCURACY / size, _SLACK / 2)},
+        )
+
+    def _polish(self, start: Array) -> None:
+        """Without slopes, for a wall, a plateau or a corner."""
+        from scipy.optimize import NonlinearConstraint, minimize
+
+        axes = self._axes(start)
+        known: dict[bytes, tuple[float, float]] = {}
+        floor = self._most - 100 if self._most > -math.inf else 0.0
+
+        def at(move: Array) -> tuple[float, float]:
+            if (key := move.tobytes()) not in known:
+                values, depths = self._at((start + move @ axes)[None])
+                known[key] = max(float(values[0]), floor), float(depths[0])
+            return known[key]
+
+        minimize(
+            lambda move: -at(move)[0],
+            np.zeros(len(axes)),
+            method="COBYQA",
+            constraints=NonlinearConstraint(lambda move: at(move)[1], -np.inf, self._limit),
+            options={
+                "maxfev": _MOST_POLISHING * len(axes),
+                "initial_tr_radius": 0.2,
+                "final_tr_radius": _SLACK,
+            },
+        )

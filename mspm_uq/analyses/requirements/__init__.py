@@ -1,0 +1,1 @@
+"""Limits on outputs: whether each is met, how surely, and until when."""

@@ -1,0 +1,56 @@
+"""The law of an output over the factors, beyond its band."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mspm_uq.core.outer.bands import quantiles
+from mspm_uq.core.outer.design import EXACT
+from mspm_uq.core.outer.sample import Sample
+
+_FURTHEST_SCORE = 4.5
+"""Of the normal law. Past it lies 3e-6, which no sample of draws resolves."""
+_SECTIONS, _ROUNDS = 6, 4
+"""Each round of the search leaves a sixth of the bracket, so the last is under 0.003 in probability."""
+
+
+def share_at_or_under(sample: Sample, bound: float, confidence: float) -> tuple[float, float, float]:
+    """Of the sample's one column, with its interval. It is the level whose quantile is the bound, so the two
+    always agree; and the ends of that quantile's interval give its own.
+    """
+    from scipy.special import ndtr
+
+    if (sample.replicate == EXACT).all() and sample.histories is None:
+        value = sample.value[:, 0]
+        error = sample.spread[:, 0]
+        share, least, most = (
+            min(float(sample.weights @ (each <= bound)), 1.0)
+            for each in (value, value + error, value - error)
+        )
+        return share, least, most
+    known: dict[float, list[float]] = {}
+
+    def bracket(part: int) -> tuple[float, float]:
+        """The scores between which this part of the quantiles passes the bound."""
+        over = min((score for score, parts in known.items() if parts[part] > bound), default=np.inf)
+        return max((score for score in known if score < over), default=-np.inf), over
+
+    parts = (0, 2, 1)  # The higher the quantiles lie, the less is under the bound.
+    brackets = [(-_FURTHEST_SCORE, _FURTHEST_SCORE)]
+    for _ in range(_ROUNDS):
+        tried = {
+            score
+            for ends in brackets
+            if np.isfinite(ends).all()
+            for score in np.linspace(*ends, _SECTIONS + 1).tolist()
+        }
+        if scores := sorted(tried - known.keys()):
+            found = quantiles(sample, ndtr(scores).tolist(), confidence, [np.zeros(1, int)])
+            known.update(zip(scores, np.array(found[:3])[..., 0].T.tolist(), strict=True))
+        brackets = list(map(bracket, parts))
+    (low, high), (least_score, _), (_, most_score) = brackets
+    score = low + high
+    if np.isfinite(score):
+        score = np.interp(bound, [known[low][0], known[high][0]], [low, high])
+    share = float(ndtr(score))
+    return share, min(float(ndtr(least_score)), share), max(float(ndtr(most_score)), share)
