@@ -24,9 +24,9 @@ from mspm_uq.execution.threads import Backend, Threads
 from mspm_uq.formats.folder import CHECKPOINTS, OutputFolder
 from mspm_uq.formats.study_file import files_named
 from mspm_uq.report import files
+from mspm_uq.report.comparison import changes
 from mspm_uq.study import driver
 from mspm_uq.study.comparison import Comparison, compared, fits_compared
-from mspm_uq.report.comparison import changes
 from mspm_uq.study.driver import analyse
 from mspm_uq.study.posing import pose
 from mspm_uq.study.unused_columns import without_unused_columns

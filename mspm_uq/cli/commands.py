@@ -222,12 +222,12 @@ def compare(
     no_plots: NoPlots = False,
 ) -> None:
     """Overlay saved results, and tabulate their differences."""
+    from mspm_uq.api.running import compare_findings
     from mspm_uq.cli.terminal import say, show, tell
     from mspm_uq.formats.folder import OutputFolder
     from mspm_uq.formats.netcdf import read_netcdf
     from mspm_uq.report.comparison import comparison_sentences, comparison_sheets
     from mspm_uq.report.files import require_figure_format, write_comparison
-    from mspm_uq.api.running import compare_findings
 
     require_figure_format(figures)
     names = [folder.resolve().name for folder in folders]

@@ -6,19 +6,26 @@ import math
 from collections.abc import Iterator, Mapping
 from textwrap import shorten
 from typing import Any
+
 import numpy as np
-from mspm_uq.display.wording import probability, percent, band_span
-from mspm_uq.display.sheets import plain
-from mspm_uq.study.comparison import Comparison
 
-from mspm_uq.analyses.records.facts import FIT
-from mspm_uq.core.findings import Findings
+from mspm_uq.analyses.records.facts import FIT, POSTERIOR
+from mspm_uq.core.findings import BAND_HIGH, BAND_HIGH_CI, BAND_LOW, BAND_LOW_CI, STATISTICS, Findings
 from mspm_uq.display import style
-from mspm_uq.display.sheets import Sheet
+from mspm_uq.display.sheets import Sheet, plain
 from mspm_uq.display.style import Figure, canvas, draw_estimate, has_band, legend, look, text, time_label
-from mspm_uq.display.wording import capital, describe_output, number, together, when
-from mspm_uq.study.comparison import Difference, fits_compared, shared_outputs
-
+from mspm_uq.display.wording import (
+    band_span,
+    capital,
+    describe_output,
+    number,
+    percent,
+    probability,
+    together,
+    when,
+)
+from mspm_uq.report.digests import without_rows
+from mspm_uq.study.comparison import Comparison, Difference, fits_compared, shared_outputs
 
 _LONGEST_CELL = 200
 
@@ -84,7 +91,8 @@ def _probability(row: Difference) -> str:
 def changes(scenarios: Mapping[str, Findings]) -> dict[str, list[str]]:
     """The inputs and the fitted values that differ, each with what it is in every scenario."""
     each = [
-        dict(_flattened(without_rows(findings.study))) | _fitted_values(findings) for findings in scenarios.values()
+        dict(_flattened(without_rows(findings.study))) | _fitted_values(findings)
+        for findings in scenarios.values()
     ]
     keys = dict.fromkeys(key for stated in each for key in stated if key != "title")
     rows = {key: [stated.get(key, "") for stated in each] for key in keys}
@@ -101,7 +109,11 @@ def _flattened(table: Mapping[str, Any], path: str = "") -> Iterator[tuple[str, 
 
 def _fitted_values(findings: Findings) -> dict[str, str]:
     fit = FIT.get(findings)
-    best = {f"fitted {name}": number(value["estimate"]) for name, value in fit["parameters"].items()} if fit else {}
+    best = (
+        {f"fitted {name}": number(value["estimate"]) for name, value in fit["parameters"].items()}
+        if fit
+        else {}
+    )
     after = POSTERIOR.get(findings) or {}
     return best | {f"posterior mean of {name}": number(value["mean"], 3) for name, value in after.items()}
 
@@ -133,8 +145,8 @@ def _differences(table: list[Difference], findings: Findings) -> Sheet:
             if math.isnan(difference.difference)
             else [
                 *together(difference.difference, difference.difference_ci_low, difference.difference_ci_high),
-_band(difference),
-_probability(difference),
+                _band(difference),
+                _probability(difference),
                 number(difference.ratio, 3),
             ]
         )

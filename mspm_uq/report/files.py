@@ -15,7 +15,7 @@ from mspm_uq.errors import RunError, StudyError, suggest
 from mspm_uq.formats.folder import CHECKPOINTS, OutputFolder
 from mspm_uq.formats.netcdf import FILE_NAME, netcdf_bytes
 from mspm_uq.report import pages
-from mspm_uq.report.comparison import comparison_figure, comparison_sheets
+from mspm_uq.report.comparison import comparison_figure, comparison_sentences, comparison_sheets
 from mspm_uq.report.contents import FIGURES, TABLES, answer, csv_files, figure_names, summary
 from mspm_uq.study.comparison import Comparison, fits_compared
 
@@ -83,7 +83,10 @@ def write_comparison(
     page = pages.fill(
         "page.html",
         title="Scenarios compared",
-        answer=[*comparison_sentences(scenarios, comparison), *(f"{name}: {answer(findings)[0]}" for name, findings in scenarios.items())],
+        answer=[
+            *comparison_sentences(scenarios, comparison),
+            *(f"{name}: {answer(findings)[0]}" for name, findings in scenarios.items()),
+        ],
         warnings=[
             f"{name}: {warning}"
             for name, findings in scenarios.items()

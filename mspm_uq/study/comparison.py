@@ -10,10 +10,19 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.analyses.records.facts import FIT, RECORDS_USED
-from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
-from mspm_uq.study.pairing import Paired, Unpaired, paired
+from mspm_uq.core.findings import (
+    BAND_HIGH,
+    BAND_HIGH_CI,
+    BAND_LOW,
+    BAND_LOW_CI,
+    CI_HIGH,
+    CI_LOW,
+    MEAN,
+    Findings,
+)
 from mspm_uq.errors import StudyError
-
+from mspm_uq.execution.executor import Executor
+from mspm_uq.study.pairing import Paired, Unpaired, paired
 
 _MOST_PAIRED = 32
 """Outputs. Failure, the cost and the measures come first."""
@@ -105,7 +114,9 @@ def compared(scenarios: Mapping[str, Findings], executor: Executor) -> Compariso
 def _with_band(row: Difference, pair: Paired) -> Difference:
     statistics = pair.statistics
     share, *ends = pair.probability_lower
-    errors = [statistics[ci] - statistics[end] for end, ci in ((BAND_LOW, BAND_LOW_CI), (BAND_HIGH, BAND_HIGH_CI))]
+    errors = [
+        statistics[ci] - statistics[end] for end, ci in ((BAND_LOW, BAND_LOW_CI), (BAND_HIGH, BAND_HIGH_CI))
+    ]
     return replace(
         row,
         difference_low=float(statistics[BAND_LOW]),

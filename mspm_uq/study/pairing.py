@@ -84,7 +84,9 @@ def _paired(
     joint = replace(joint, system=replace(joint.system, carried=joint.system.carried | read | set(scores)))
 
     def with_both(simulated: Sequence[bool]) -> list[Paired]:
-        solvers = [_solver(problem, executor, each) for problem, each in zip((base, other), simulated, strict=True)]
+        solvers = [
+            _solver(problem, executor, each) for problem, each in zip((base, other), simulated, strict=True)
+        ]
         solver = _Difference(joint, (base, other), solvers, outputs, time, sorted(read), scores)
         job = Job(Runner(joint, solver, executor), "Pairs")
         found = converge(job, Design.of(joint, False), watching({outputs[0]: 0}))
@@ -117,17 +119,28 @@ def _shared_factors(base: Problem, other: Problem) -> set[str]:
     if base.inputs.factors and other.inputs.factors and not shared:
         raise Unpaired("they share no factor")
     if unlike := sorted(name for name in shared if _law_of(base, name) != _law_of(other, name)):
-        raise Unpaired(f"the law of {listing(unlike)} differs. To pair them, give both one factor, and scale it by a parameter")
+        raise Unpaired(
+            f"the law of {listing(unlike)} differs. To pair them, give both one factor, and scale it by a "
+            "parameter"
+        )
     return shared
 
 
 def _law_of(problem: Problem, factor: str) -> dict[str, Any]:
     """All that the study says of it, and of what it depends on."""
     keys = problem.study.to_dict()
-    stated = {symbol(name): entry for table in ("parameters", "factors") for name, entry in keys.get(table, {}).items()}
+    stated = {
+        symbol(name): entry
+        for table in ("parameters", "factors")
+        for name, entry in keys.get(table, {}).items()
+    }
     inputs = problem.inputs
     (group,) = (group for group in inputs.groups() if factor in group.factors)
-    tied = [name for name in group.factors if set(inputs.sources[name].columns) & set(inputs.sources[factor].columns)]
+    tied = [
+        name
+        for name in group.factors
+        if set(inputs.sources[name].columns) & set(inputs.sources[factor].columns)
+    ]
     law = {name: stated.get(name) for name in inputs.behind([factor, *tied])}
     # A node of the network, or a column of a table of factors, has no entry under its own name.
     if any(inputs.sources[name].key.startswith("network") for name in law):
@@ -162,7 +175,9 @@ def _solver(problem: Problem, executor: Executor, simulated: bool) -> Solver:
     return solver
 
 
-def _require_agreement(first: Findings, second: Findings, output: str, time: float, statistics: Array) -> None:
+def _require_agreement(
+    first: Findings, second: Findings, output: str, time: float, statistics: Array
+) -> None:
     """With the difference of the two results' own means. It is the last guard against unlike laws."""
     ends = [
         findings.curve(output)[[CI_LOW, CI_HIGH], np.abs(np.array(findings.labels["time"]) - time).argmin()]

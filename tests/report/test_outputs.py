@@ -193,7 +193,7 @@ def test_compare(command, tmp_path):
             for line in csv.DictReader(file)
             if (line["output"], line["scenario"]) == ("failure", "weld_shocks")
         )
-    width = float(row["difference_high"]) - float(row["difference_low"])
+    width = float(row["difference_ci_high"]) - float(row["difference_ci_low"])
     assert width == pytest.approx(2 * 1.96 * np.sqrt((0.0066 + 0.0002) / 1e6), rel=0.05)
     assert abs(float(row["difference"]) - (0.00660426 - 0.00021002)) < width
     assert (tmp_path / "both" / "comparison.png").exists()
@@ -204,7 +204,7 @@ def test_compare_uses_a_time_that_all_share():
     results = {str(horizon): uq.run(shipped("weld", {"run.horizon": horizon})) for horizon in (80, 40)}
     row = uq.compare(results).loc["failure", "40"]
     assert row.time == 40
-    assert row.difference_low <= 0 <= row.difference_high
+    assert row.difference_ci_low <= 0 <= row.difference_ci_high
 
 
 def test_a_study_built_in_python_equals_its_file():

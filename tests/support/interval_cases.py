@@ -108,7 +108,7 @@ def checks(model, seed):
             else (0, 1),
             SHARES[1] * harsh / failure,
         ),
-        "a difference": ((gap.difference_low, gap.difference_high), doubled - failure),
+        "a difference": ((gap.difference_ci_low, gap.difference_ci_high), doubled - failure),
     } | ({"a measure": (summary["measures"]["loss"]["ci"], 5e8 * failure)} if summary["measures"] else {})
     for kind, (interval, truth) in found.items():
         yield kind, interval, truth, result.warnings + other.warnings * (kind == "a difference")
