@@ -26,7 +26,16 @@ from mspm_uq.display.style import (
     time_label,
 )
 from mspm_uq.display.topic import Drawing, Topic
-from mspm_uq.display.wording import capital, describe_output, duration, number, ordinal, probability, together, when
+from mspm_uq.display.wording import (
+    capital,
+    describe_output,
+    duration,
+    number,
+    ordinal,
+    probability,
+    together,
+    when,
+)
 from mspm_uq.outputs import Moment, Source
 
 _VERDICTS = {True: "met", False: "NOT met", None: "undecided"}
