@@ -49,13 +49,10 @@ def measure(rng, count, end):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", uq.StudyWarning)
     sets = int(sys.argv[1]) if len(sys.argv) > 1 else 200
-    print(
-        "| records | failure held | B10 held | median gap from the scan | worst |\n| --- | --- | --- | --- | --- |"
-    )
+    print("| records | failure held | B10 held | median gap from the scan | worst |")
+    print("| --- | --- | --- | --- | --- |")
     for name, case in CASES.items():
-        failure, life, gaps = np.transpose(
-            [measure(np.random.default_rng(seed), *case) for seed in range(sets)]
-        )
-        print(
-            f"| {name} | {failure.mean():.1%} | {life.mean():.1%} | {np.median(gaps):.2%} | {gaps.max():.2%} |"
-        )
+        measured = [measure(np.random.default_rng(seed), *case) for seed in range(sets)]
+        failure, life, gaps = np.transpose(measured)
+        held = f"{failure.mean():.1%} | {life.mean():.1%}"
+        print(f"| {name} | {held} | {np.median(gaps):.2%} | {gaps.max():.2%} |")

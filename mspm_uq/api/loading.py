@@ -168,19 +168,21 @@ class Study(StudyTables):
 
         >>> study.plot().savefig("model.png")
         """
+        from mspm_uq.display.canvas import drawn
         from mspm_uq.display.diagrams import model
-        from mspm_uq.display.style import displayable
 
-        return displayable(model(self.replace({}).to_dict()))
+        return drawn(lambda: model(self.replace({}).to_dict()))
 
     def _repr_html_(self) -> str:
-        from mspm_uq.display.style import render
+        from mspm_uq.display.canvas import PAGE_DPI, render
         from mspm_uq.report.contents import study_sheets
         from mspm_uq.report.pages import Picture, fill
         from mspm_uq.report.topics.assumptions import can_draw
 
         keys = self.replace({}).to_dict()
-        diagram = [Picture("Diagram of the model", render(self.plot(), "png"))] if can_draw(keys) else []
+        diagram = (
+            [Picture("Diagram of the model", render(self.plot(), "png", PAGE_DPI))] if can_draw(keys) else []
+        )
         return fill("fragment.html", title=self.title or "Study", blocks=[*diagram, *study_sheets(keys)])
 
 

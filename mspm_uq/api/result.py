@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import copy
 import os
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from mspm_uq.analyses.fleet.facts import FORECAST
 from mspm_uq.analyses.grid.facts import GRID_NAMES
 from mspm_uq.analyses.sensitivity.report import INDICES
-from mspm_uq.api.estimate import Estimate
+from mspm_uq.api.estimate import Estimate, estimate_from
 from mspm_uq.api.loading import Study
 from mspm_uq.core.findings import Findings
-from mspm_uq.display.style import USERS_AXES, displayable, render
+from mspm_uq.display.canvas import PAGE_DPI, drawn, render
 from mspm_uq.display.wording import describe_solver
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.formats.folder import OutputFolder
@@ -46,17 +45,19 @@ class Result:
         """
         return cls(read_netcdf(Path(path)))
 
-    def save(self, folder: str | os.PathLike[str], *, figures: str | None = "png") -> None:
+    def save(
+        self, folder: str | os.PathLike[str], *, figures: str | None = "png", dpi: float | None = None
+    ) -> None:
         """Write all that the command does. Earlier files there are moved to previous/N, with a warning.
 
-        `figures` is "png", "svg", "pdf" or None.
+        `figures` is "png", "svg", "pdf" or None, and `dpi` their dots to the inch.
 
         >>> result.save("saved", figures=None)
         """
-        files.require_figure_format(figures)
+        written = files.figures_as(figures, dpi)
         with OutputFolder(Path(folder)) as output:
             files.require_free(output, self._input_files)
-            files.write_result(output, self._findings, figures)
+            files.write_result(output, self._findings, written)
         output.tell()
 
     def plot(self, name: str = "states", *, ax: Any = None) -> Any:
@@ -65,16 +66,12 @@ class Result:
         >>> result.plot("causes", ax=ax)
         """
         require_known(name, self.figures, "figure of this result:")
-        token = USERS_AXES.set(ax)
-        try:
-            figure = FIGURES[name].draw(self._findings)
-        finally:
-            USERS_AXES.reset(token)
+        figure = drawn(partial(FIGURES[name].draw, self._findings), ax)
         if ax is not None and figure is not ax.figure:
             raise StudyError(
                 f"{name!r} is no single plot; leave this out, or use result.failure.plot(ax)", "ax"
             )
-        return displayable(figure)
+        return figure
 
     @property
     def figures(self) -> list[str]:
@@ -168,7 +165,7 @@ class Result:
         `ahead`.
         """
         if FORECAST.get(self._findings) is not None:
-            return self._split(self.dataset["fleet_at_least"].isel(at_least=0, drop=True))
+            return self._split("fleet_at_least", lambda array: array.isel(at_least=0, drop=True))
         return self._estimate("any_failure") or (self.failure if self._findings.facts["can_fail"] else None)
 
     @property
@@ -279,7 +276,10 @@ class Result:
         blocks = [
             *answer(findings),
             *(
-                [describe_solver(findings), pages.Picture("State probabilities", render(self.plot(), "png"))]
+                [
+                    describe_solver(findings),
+                    pages.Picture("State probabilities", render(self.plot(), "png", PAGE_DPI)),
+                ]
                 if "states" in findings
                 else []
             ),
@@ -298,30 +298,23 @@ class Result:
     def _required(self, name: str, /, **renamed: str) -> Estimate:
         if name not in self._findings:
             raise AttributeError(f"a fit has no {name}; use run() to predict from the records")
-        return self._split(self.dataset[name].rename(renamed))
+        return self._split(name, lambda array: array.rename(renamed))
 
     def _by_name(self, prefix: str) -> Estimate | None:
         from xarray import concat
 
-        parts = [
-            self.dataset[array].rename({axis: "name"})
-            for axis in ("state", "measure")
-            if (array := f"{prefix}{axis}s") in self._findings
-        ]
-        return self._split(concat(parts, "name").drop_duplicates("name", keep="last")) if parts else None
+        axes = [axis for axis in ("state", "measure") if f"{prefix}{axis}s" in self._findings]
 
-    def _split(self, array: DataArray) -> Estimate:
-        from xarray import concat
+        def joined(suffix: str) -> DataArray | None:
+            names = {f"{prefix}{axis}s{suffix}": axis for axis in axes}
+            if not all(name in self._findings for name in names):
+                return None
+            parts = [self.dataset[name].rename({axis: "name"}) for name, axis in names.items()]
+            return concat(parts, "name").drop_duplicates("name", keep="last")
 
-        def interval(kind: str) -> DataArray:
-            ends = array.sel(statistic=[f"{kind}_low", f"{kind}_high"])
-            return ends.rename(statistic="side").assign_coords(side=["low", "high"])
+        return estimate_from(joined) if axes else None
 
-        mean, stderr, median = (array.sel(statistic=kind, drop=True) for kind in ("mean", "stderr", "median"))
-        band_ci = concat([interval("band_low_ci"), interval("band_high_ci")], "end").assign_coords(
-            end=["low", "high"]
+    def _split(self, name: str, arranged: Callable[[DataArray], DataArray]) -> Estimate:
+        return estimate_from(
+            lambda suffix: arranged(self.dataset[name + suffix]) if name + suffix in self._findings else None
         )
-        over_factors = (
-            None if np.isnan(part).all() else part for part in (interval("band"), median, band_ci)
-        )
-        return Estimate(mean, stderr, interval("ci"), *over_factors)

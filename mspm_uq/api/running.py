@@ -25,6 +25,7 @@ from mspm_uq.formats.folder import CHECKPOINTS, OutputFolder
 from mspm_uq.formats.study_file import files_named
 from mspm_uq.report import files
 from mspm_uq.report.comparison import changes
+from mspm_uq.report.files import Figures, figures_as
 from mspm_uq.study import driver
 from mspm_uq.study.comparison import Comparison, compared, fits_compared
 from mspm_uq.study.driver import analyse
@@ -43,20 +44,23 @@ def run(
     threads: int | None = None,
     scheduler: Any = None,
     figures: str | None = "png",
+    dpi: float | None = None,
     verify: bool = False,
 ) -> Result:
     """Do all that the study asks for.
 
-    With `out`, checkpoints and then the result are written to that folder, with `figures` as "png",
-    "svg", "pdf" or None; `resume` continues from its checkpoints. `scheduler` is the address of a Dask
-    scheduler, a cluster or a client. The numbers do not depend on `threads` or `scheduler`. With `verify`,
-    a second solver checks them, and the result says how that went.
+    With `out`, checkpoints and then the result are written to that folder, with `figures` as "png", "svg",
+    "pdf" or None, at `dpi` dots to the inch; `resume` continues from its checkpoints. `scheduler` is the
+    address of a Dask scheduler, a cluster or a client. The numbers do not depend on `threads` or `scheduler`.
+    With `verify`, a second solver checks them, and the result says how that went.
 
     >>> run(load("study.toml"), out="results").summary["failure"]
     """
     folder = None if out is None else OutputFolder(Path(out))
     with closing(monitor_for_python()) as monitor:
-        findings = run_watched(study, folder, resume, threads, scheduler, figures, monitor, verify)
+        findings = run_watched(
+            study, folder, resume, threads, scheduler, figures_as(figures, dpi), monitor, verify
+        )
     return _announced(findings, folder, study)
 
 
@@ -67,6 +71,7 @@ def fit(
     threads: int | None = None,
     scheduler: Any = None,
     figures: str | None = "png",
+    dpi: float | None = None,
 ) -> Result:
     """Stop at the maximum likelihood of the study's records. The result has `fit`, and nothing over time.
 
@@ -76,7 +81,7 @@ def fit(
     """
     folder = None if out is None else OutputFolder(Path(out))
     with closing(monitor_for_python()) as monitor:
-        findings = fit_watched(study, folder, threads, scheduler, figures, monitor)
+        findings = fit_watched(study, folder, threads, scheduler, figures_as(figures, dpi), monitor)
     return _announced(findings, folder, study)
 
 
@@ -89,6 +94,7 @@ def backtest(
     threads: int | None = None,
     scheduler: Any = None,
     figures: str | None = "png",
+    dpi: float | None = None,
 ) -> Result:
     """Fit the first `cut` of each unit's watch, or all before a date; forecast `fleet.ahead`; and set that
     beside what then happened. The keywords are those of `run`.
@@ -97,7 +103,9 @@ def backtest(
     """
     folder = None if out is None else OutputFolder(Path(out))
     with closing(monitor_for_python()) as monitor:
-        findings = backtest_watched(study, cut, folder, resume, threads, scheduler, figures, monitor)
+        findings = backtest_watched(
+            study, cut, folder, resume, threads, scheduler, figures_as(figures, dpi), monitor
+        )
     return _announced(findings, folder, study)
 
 
@@ -117,6 +125,7 @@ def compare(
     *,
     out: Folder | None = None,
     figures: str | None = "png",
+    dpi: float | None = None,
 ) -> Any:
     """Each named scenario against the first, as a pandas DataFrame. With `out`, also as files there.
 
@@ -128,7 +137,7 @@ def compare(
     """
     import pandas
 
-    files.require_figure_format(figures)
+    written = figures_as(figures, dpi)
     if not isinstance(results, Mapping):
         titles = [result._findings.study.get("title", "") for result in results]
         distinct = all(titles) and len(set(titles)) == len(titles)
@@ -139,7 +148,7 @@ def compare(
         with OutputFolder(Path(out)) as folder:
             inputs = {file for result in results.values() for file in result._input_files}
             folder.require_no_input(files.COMPARISON, inputs)
-            files.write_comparison(folder, scenarios, comparison, figures)
+            files.write_comparison(folder, scenarios, comparison, written)
         folder.tell()
     if comparison.differences:
         table = pandas.DataFrame(map(asdict, comparison.differences)).set_index(["output", "scenario"])
@@ -169,7 +178,7 @@ def run_watched(
     resume: bool,
     threads: int | None,
     scheduler: Any,
-    figures: str | None,
+    figures: Figures | None,
     monitor: Monitor,
     verifying: bool = False,
     cut: float | str | None = None,
@@ -180,7 +189,6 @@ def run_watched(
             verification.add_verdict(findings, pose(problem.study), Executor(backend, None, monitor))
         return findings
 
-    files.require_figure_format(figures)
     if resume and folder is None:
         raise StudyError("there is no folder to resume from; give `out`", "resume")
     with _posed(study, threads, scheduler) as (problem, backend), ExitStack() as stack:
@@ -210,10 +218,9 @@ def fit_watched(
     folder: OutputFolder | None,
     threads: int | None,
     scheduler: Any,
-    figures: str | None,
+    figures: Figures | None,
     monitor: Monitor,
 ) -> Findings:
-    files.require_figure_format(figures)
     with _posed(study, threads, scheduler) as (problem, backend), folder or nullcontext():
         return _written(
             problem, folder, figures, lambda: driver.fit(problem, Executor(backend, None, monitor))
@@ -227,7 +234,7 @@ def backtest_watched(
     resume: bool,
     threads: int | None,
     scheduler: Any,
-    figures: str | None,
+    figures: Figures | None,
     monitor: Monitor,
 ) -> Findings:
     try:
@@ -247,7 +254,7 @@ def _cut_short(whole: Problem, cut: float | str) -> Problem:
 
 
 def _written(
-    problem: Problem, folder: OutputFolder | None, figures: str | None, work: Callable[[], Findings]
+    problem: Problem, folder: OutputFolder | None, figures: Figures | None, work: Callable[[], Findings]
 ) -> Findings:
     """A folder that is taken is refused before the work begins."""
     if folder:

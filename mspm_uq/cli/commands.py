@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mspm_uq.report.files import figures_as
 from mspm_uq.version import __version__
 
 if TYPE_CHECKING:
@@ -33,6 +34,9 @@ Scheduler = Annotated[
 ]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from the folder's checkpoints.")]
 Figures = Annotated[str, typer.Option(metavar="png|svg|pdf", help="The format of the figure files.")]
+Dpi = Annotated[
+    float | None, typer.Option(metavar="N", help="Of PNG files; 300 suits print. By default 160.")
+]
 NoPlots = Annotated[bool, typer.Option("--no-plots", help="Draw no figures.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
 _VERDICTS = {
@@ -67,6 +71,7 @@ def run(
         bool, typer.Option("--verify", help="Also verify, say so in the report, and exit as `verify` does.")
     ] = False,
     figures: Figures = "png",
+    dpi: Dpi = None,
     no_plots: NoPlots = False,
     as_json: AsJson = False,
 ) -> None:
@@ -80,7 +85,14 @@ def run(
     folder = OutputFolder(out or Path("results") / study.stem)
     with closing(Progress()) as monitor:
         findings = run_watched(
-            loaded, folder, resume, threads, scheduler, None if no_plots else figures, monitor, verifying
+            loaded,
+            folder,
+            resume,
+            threads,
+            scheduler,
+            figures_as(None if no_plots else figures, dpi),
+            monitor,
+            verifying,
         )
     _present(findings, [loaded.title or study.name, describe_solver(findings)], folder, as_json)
     if verifying:
@@ -95,6 +107,7 @@ def fit(
     threads: Threads = None,
     scheduler: Scheduler = None,
     figures: Figures = "png",
+    dpi: Dpi = None,
     no_plots: NoPlots = False,
     as_json: AsJson = False,
 ) -> None:
@@ -106,7 +119,9 @@ def fit(
 
     folder = OutputFolder(out) if out else None
     with closing(Progress()) as monitor:
-        findings = fit_watched(loaded, folder, threads, scheduler, None if no_plots else figures, monitor)
+        findings = fit_watched(
+            loaded, folder, threads, scheduler, figures_as(None if no_plots else figures, dpi), monitor
+        )
     _present(findings, [loaded.title or study.name], folder, as_json)
 
 
@@ -125,6 +140,7 @@ def backtest(
     scheduler: Scheduler = None,
     resume: Resume = False,
     figures: Figures = "png",
+    dpi: Dpi = None,
     no_plots: NoPlots = False,
     as_json: AsJson = False,
 ) -> None:
@@ -137,7 +153,14 @@ def backtest(
     folder = OutputFolder(out or Path("results") / f"{study.stem}-backtest")
     with closing(Progress()) as monitor:
         findings = backtest_watched(
-            loaded, cut, folder, resume, threads, scheduler, None if no_plots else figures, monitor
+            loaded,
+            cut,
+            folder,
+            resume,
+            threads,
+            scheduler,
+            figures_as(None if no_plots else figures, dpi),
+            monitor,
         )
     _present(findings, [loaded.title or study.name], folder, as_json)
 
@@ -195,18 +218,20 @@ def verify(
 
 @app.command()
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="An output folder.")], figures: Figures = "png"
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="An output folder.")],
+    figures: Figures = "png",
+    dpi: Dpi = None,
 ) -> None:
     """Rebuild the report and figures from a saved result."""
     from mspm_uq.cli.terminal import say, tell
     from mspm_uq.formats.folder import OutputFolder
     from mspm_uq.formats.netcdf import read_netcdf
-    from mspm_uq.report.files import REPORT, require_figure_format, write_report
+    from mspm_uq.report.files import REPORT, write_report
 
-    require_figure_format(figures)
+    written = figures_as(figures, dpi)
     findings = read_netcdf(folder)
     with OutputFolder(folder if folder.is_dir() else folder.parent) as output:
-        write_report(output, findings, figures)
+        write_report(output, findings, written)
     say(f"Report: {output.path / REPORT}")
     if output.notice:
         tell(output.notice)
@@ -219,6 +244,7 @@ def compare(
     ],
     out: Annotated[Path, typer.Option(metavar="DIR")] = Path("results/comparison"),
     figures: Figures = "png",
+    dpi: Dpi = None,
     no_plots: NoPlots = False,
 ) -> None:
     """Overlay saved results, and tabulate their differences."""
@@ -227,16 +253,16 @@ def compare(
     from mspm_uq.formats.folder import OutputFolder
     from mspm_uq.formats.netcdf import read_netcdf
     from mspm_uq.report.comparison import comparison_sentences, comparison_sheets
-    from mspm_uq.report.files import require_figure_format, write_comparison
+    from mspm_uq.report.files import write_comparison
 
-    require_figure_format(figures)
+    written = figures_as(None if no_plots else figures, dpi)
     names = [folder.resolve().name for folder in folders]
     if len(set(names)) < len(names):
         names = [f"{position}: {folder}" for position, folder in enumerate(folders, 1)]
     scenarios = {name: read_netcdf(folder) for name, folder in zip(names, folders, strict=True)}
     comparison = compare_findings(scenarios)
     with OutputFolder(out) as output:
-        write_comparison(output, scenarios, comparison, None if no_plots else figures)
+        write_comparison(output, scenarios, comparison, written)
     show(comparison_sheets(scenarios, comparison.differences))
     say("", *comparison_sentences(scenarios, comparison), f"Report: {out / 'comparison.html'}")
     if output.notice:

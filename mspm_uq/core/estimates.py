@@ -6,11 +6,12 @@ import math
 
 import numpy as np
 
+from mspm_uq.core.distribution import Distribution
 from mspm_uq.core.findings import CI_HIGH, MEAN, STDERR, Findings, tie_reliability
 from mspm_uq.core.outer import convergence
 from mspm_uq.core.outer.design import EXACT
 from mspm_uq.core.outer.fair_rows import fair_rows
-from mspm_uq.core.outer.intervals import estimate
+from mspm_uq.core.outer.intervals import estimate_with_law
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.ranges import unbounded_measures
 from mspm_uq.core.outer.tail_probes import UNSEEN_SAMPLES
@@ -18,6 +19,7 @@ from mspm_uq.core.propagating import study_targets
 from mspm_uq.errors import listing, unless_meant
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.combinations import left_over
+from mspm_uq.solvers.base import Layout
 from mspm_uq.surrogate.scales import distinct_rows
 
 
@@ -28,7 +30,7 @@ def add_propagation(findings: Findings, base: Propagation) -> None:
     sample = base.sample
     run = problem.run
     headline = int(problem.output_columns(layout, problem.headline)[-1])
-    statistics = estimate(sample, run.confidence, _foremost(base))
+    statistics, law = estimate_with_law(sample, run.confidence, _foremost(base))
     if sample.steered:
         convergence.add_steering(findings, sample, headline)
         # Failure only grows, so a later limit holds for an earlier time that no steered history reached.
@@ -41,6 +43,7 @@ def add_propagation(findings: Findings, base: Propagation) -> None:
             findings.add(
                 section, ("statistic", *axes), layout.within_range(layout.view(statistics, section), section)
             )
+            findings.add_distribution(section, law and _law_of_section(layout, law, section))
     if sample.has_band:
         _add_rows(findings, base, headline)
         convergence.warn_of_the_band(findings, sample.take(np.array([headline])), statistics[:, headline])
@@ -64,6 +67,13 @@ def add_propagation(findings: Findings, base: Propagation) -> None:
                 f"Every history gave the same value of {listing(unknown)}, and the net sets no limit to "
                 "it, so how far the mean may be off is unknown. Raise run.histories."
             )
+
+
+def _law_of_section(layout: Layout, law: Distribution, section: str) -> Distribution | None:
+    if section.startswith(("teeth", "shocks", "extreme")):
+        return None  # They are only drawn.
+    law = law.arranged(lambda array: layout.view(array, section))
+    return law.transformed(lambda values: layout.within_range(values, section))
 
 
 def _foremost(base: Propagation) -> list[Array]:

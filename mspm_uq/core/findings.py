@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
+from mspm_uq.core.distribution import LEVELS, Distribution
 from mspm_uq.core.facts import Facts
 from mspm_uq.core.study_outputs import default_headline
 from mspm_uq.expressions.expression import Array
@@ -56,6 +57,35 @@ class Findings:
     def add(self, name: str, axes: Sequence[str], array: Array) -> None:
         if array.size:
             self.arrays[name], self.axes[name] = np.asarray(array, float), tuple(axes)
+
+    def add_distribution(self, name: str, law: Distribution | None) -> None:
+        """That of an estimate which has been added, over the factors."""
+        if law is None or name not in self:
+            return
+        self.labels["quantile"] = LEVELS.tolist()
+        axes = ("quantile", *self.axes[name][1:])
+        self.add(f"{name}_quantiles", axes, law.values)
+        if law.reached is not None:
+            self.add(f"{name}_reached", axes, law.reached)
+
+    def add_estimate(
+        self,
+        name: str,
+        axes: Sequence[str],
+        found: tuple[Array, Distribution | None],
+        arranged: Callable[[Array], Array] = lambda array: array,
+    ) -> None:
+        """Its statistics and its distribution, which are both `arranged` to have these axes after their
+        first.
+        """
+        statistics, law = found
+        self.add(name, ("statistic", *axes), arranged(statistics))
+        self.add_distribution(name, law and law.arranged(arranged))
+
+    def distribution(self, name: str) -> Distribution | None:
+        if f"{name}_quantiles" not in self:
+            return None
+        return Distribution(self[f"{name}_quantiles"], self.arrays.get(f"{name}_reached"))
 
     def warn(self, warning: str) -> None:
         if warning not in self.facts["warnings"]:
@@ -146,16 +176,26 @@ class Findings:
 
     def final(self, output: str) -> Array:
         """The estimate of any output, at the horizon. NaN if the run did not give it."""
+        name, pick = self._place_of_final(output)
+        return pick(self[name]) if name in self else np.full(len(STATISTICS), np.nan)
+
+    def final_distribution(self, output: str) -> Distribution | None:
+        name, pick = self._place_of_final(output)
+        return law.arranged(pick) if (law := self.distribution(name)) else None
+
+    def _place_of_final(self, output: str) -> tuple[str, Callable[[Array], Array]]:
+        """The name of its array, and what takes it from that."""
         row, label = self.outputs[output]
         if row.section == "fleet_any":
-            return self["fleet_at_least"][:, 0]
+            return "fleet_at_least", lambda array: array[:, 0]
+
+        def pick(array: Array) -> Array:
+            if label is not None:
+                array = array[:, self.labels[row.axes[0]].index(label)]
+            return array.reshape(len(array), -1)[:, -1]
+
         # With one unit, the failure of any is failure itself.
-        found = self.arrays.get(row.section, self["failure"] if row.section == "any_failure" else None)
-        if found is None:
-            return np.full(len(STATISTICS), np.nan)
-        if label is not None:
-            found = found[:, self.labels[row.axes[0]].index(label)]
-        return found.reshape(len(found), -1)[:, -1]
+        return ("failure" if row.section == "any_failure" and row.section not in self else row.section), pick
 
 
 @dataclass(frozen=True)

@@ -3,23 +3,32 @@
 from __future__ import annotations
 
 import re
+import textwrap
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 
+from mspm_uq.display.canvas import Axes, text
 from mspm_uq.display.graph_layout import Point, lay_out
+from mspm_uq.display.palette import BLUE, GREY, INK, ORANGE, RED, is_users, state_look
 from mspm_uq.display.sheets import plain
-from mspm_uq.display.style import BLUE, GREY, INK, ORANGE, RED, Axes, state_look, text
 from mspm_uq.expressions.expression import symbol
 
-_FONT, _MARGIN = 9.0, 16.0
+_FONT = 9.0
+"""All sizes are in points."""
+_SMALLEST_FONT = 5.5
+"""A diagram is made as narrow as the user's figures only while it can still be read."""
+_MARGIN = 16.0
+_LARGEST = 2800
+_NOTE_LETTERS = 70
 
 
 @dataclass(frozen=True)
@@ -237,10 +246,15 @@ def _draw(boxes: Mapping[Hashable, Box], arrows: list[Arrow], note: str) -> Figu
         [(a.source, a.target) for a in arrows],
         [a.upward for a in arrows],
     )
-    width = max(drawing.size[0], 4.3 * len(note), 200) + 2 * _MARGIN
-    height = drawing.size[1] + 2 * _MARGIN + 14
-    shrink = min(1.0, 2800 / max(width, height))
-    figure = Figure(figsize=(shrink * width / 72, shrink * height / 72))
+    lines = textwrap.wrap(note, max(_NOTE_LETTERS, int(drawing.size[0] / 4.3))) or [""]
+    note = "\n".join(lines)
+    width = max(drawing.size[0], 4.3 * max(map(len, lines)), 200) + 2 * _MARGIN
+    height = drawing.size[1] + 2 * _MARGIN + 4 + 10 * len(lines)
+    shrink = min(1.0, _LARGEST / max(width, height))
+    if is_users("figure.figsize"):
+        shrink = min(shrink, max(72 * rcParams["figure.figsize"][0] / width, _SMALLEST_FONT / _FONT))
+    # Its colours are named in the note, so they are ours in any style.
+    figure = Figure(figsize=(shrink * width / 72, shrink * height / 72), facecolor="white")
     axes = figure.add_axes((0, 0, 1, 1))
     left = (drawing.size[0] - width) / 2
     axes.set(xlim=(left, left + width), ylim=(height - _MARGIN, -_MARGIN))
@@ -319,5 +333,11 @@ def _draw_arrow(axes: Axes, arrow: Arrow, route: list[Point], shrink: float) -> 
     if arrow.label:
         box = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
         axes.text(
-            *points[:2].mean(0), text(arrow.label), ha="center", va="center", fontsize=8 * shrink, bbox=box
+            *points[:2].mean(0),
+            text(arrow.label),
+            ha="center",
+            va="center",
+            fontsize=8 * shrink,
+            bbox=box,
+            color=INK,
         )

@@ -33,10 +33,12 @@ def estimate_headings(findings: Findings) -> list[str]:
     return ["mean", f"{percent(findings)} band", "numerical error"]
 
 
-def estimates_sheet(findings: Findings, title: str, kind: str, each: Iterable[tuple[Any, Array]]) -> Sheet:
-    """Without the rows that are 0 for certain."""
+def estimates_sheet(
+    findings: Findings, title: str, kind: str, each: Iterable[tuple[Any, Array]], mean: str = "mean"
+) -> Sheet:
+    """Without the rows that are 0 for certain. `mean` heads the estimate."""
     rows = ([str(name), *estimate_cells(statistics)] for name, statistics in each if not _is_zero(statistics))
-    return Sheet.of(title, [kind, *estimate_headings(findings)], rows)
+    return Sheet.of(title, [kind, mean, *estimate_headings(findings)[1:]], rows)
 
 
 def _is_zero(statistics: Array) -> bool:

@@ -38,6 +38,8 @@ class Topic:
     """Its place in the answer, the terminal and the summary. The lowest comes first."""
     section: tuple[int, str]
     """Its place on the page, and its heading there."""
+    is_of_the_study_as_stated = True
+    """Whether its numbers would be others under a chosen policy, or for a unit of a fleet."""
     order: tuple[str, ...] = ()
     """Its paragraphs, sheets and figures (as NAME.png) on the page."""
     brief: tuple[str, ...] = ()
@@ -66,6 +68,10 @@ class Topic:
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
         return {}
+
+    def qualifier(self, findings: Findings) -> str:
+        """What the other topics' results are of, where a reader could take them for this one's."""
+        return ""
 
     def sentences(self, findings: Findings) -> Iterable[str]:
         """Its part of the answer that a reader gets first."""

@@ -202,7 +202,7 @@ def state_heading(findings: Findings) -> str:
     return "place holds a token" if "net" in findings.study else "state"
 
 
-def describe_solver(findings: Findings) -> str:
+def describe_solver(findings: Findings, *, with_reasons: bool = False) -> str:
     facts = findings.facts
     outer = facts.get("outer_loop", {"solved": facts["samples"]})
     solved = (
@@ -215,10 +215,16 @@ def describe_solver(findings: Findings) -> str:
         for count, noun in ((outer["solved"], solved), (facts["histories"], "histories in all"))
         if count
     ]
-    words = f"Solver: {facts['solver']}, because {facts['solver_reason']}."
-    if engine := facts.get("engine"):
-        faster = facts["engine_reason"] not in ("", facts["solver_reason"])
-        words += f" Engine: {engine}" + f", as {facts['engine_reason']}" * faster + "."
+    words = f"Solver: {facts['solver']}."
+    if with_reasons:
+        words = f"Solver: {facts['solver']}, because {facts['solver_reason']}."
+        if engine := facts.get("engine"):
+            reason = facts["engine_reason"]
+            words += (
+                f" Engine: {engine}."
+                if reason in ("", facts["solver_reason"])
+                else f" Engine: {engine}, as {reason}."
+            )
     words += f" It used {', and '.join(work)}." if work else ""
     if draws := outer.get("draws"):
         words += f" A fit to those solves gave the outputs of {draws:,} draws."

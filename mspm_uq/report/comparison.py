@@ -12,8 +12,10 @@ import numpy as np
 from mspm_uq.analyses.records.facts import FIT, POSTERIOR
 from mspm_uq.core.findings import BAND_HIGH, BAND_HIGH_CI, BAND_LOW, BAND_LOW_CI, STATISTICS, Findings
 from mspm_uq.display import style
+from mspm_uq.display.canvas import Figure, canvas, legend, text
+from mspm_uq.display.palette import look
 from mspm_uq.display.sheets import Sheet, plain
-from mspm_uq.display.style import Figure, canvas, draw_estimate, has_band, legend, look, text, time_label
+from mspm_uq.display.style import draw_estimate, has_band, time_label
 from mspm_uq.display.wording import (
     band_span,
     capital,

@@ -21,6 +21,7 @@ from mspm_uq.report.topics.calendar import Calendar
 from mspm_uq.report.topics.causes import Causes
 from mspm_uq.report.topics.convergence import Convergence
 from mspm_uq.report.topics.costs import Costs
+from mspm_uq.report.topics.distribution import WholeDistribution
 from mspm_uq.report.topics.factors import Factors
 from mspm_uq.report.topics.probabilities import Probabilities
 from mspm_uq.report.topics.provenance import Provenance
@@ -31,6 +32,7 @@ from mspm_uq.version import FORMAT
 
 _OF_EVERY_STUDY: list[Topic] = [
     Probabilities(),
+    WholeDistribution(),
     Rare(),
     Convergence(),
     Assumptions(),

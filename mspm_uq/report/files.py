@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from mspm_uq.core.findings import Findings
+from mspm_uq.display.canvas import PAGE_DPI, dpi_of_files, drawn, render
 from mspm_uq.display.csv_tables import csv_bytes
-from mspm_uq.display.style import render
 from mspm_uq.errors import RunError, StudyError, suggest
 from mspm_uq.formats.folder import CHECKPOINTS, OutputFolder
 from mspm_uq.formats.netcdf import FILE_NAME, netcdf_bytes
@@ -20,6 +21,7 @@ from mspm_uq.report.contents import FIGURES, TABLES, answer, csv_files, figure_n
 from mspm_uq.study.comparison import Comparison, fits_compared
 
 FIGURE_FORMATS = ("png", "svg", "pdf")
+_LEAST_DPI, _MOST_DPI = 30, 1200
 REPORT = "report.html"
 _OURS = [
     REPORT,
@@ -30,9 +32,19 @@ _OURS = [
 COMPARISON = [f"comparison.{kind}" for kind in ("csv", "html", *FIGURE_FORMATS)]
 
 
-def require_figure_format(kind: str | None) -> None:
+class Figures(NamedTuple):
+    """How their files are written."""
+
+    kind: str
+    dpi: float | None = None
+
+
+def figures_as(kind: str | None, dpi: float | None) -> Figures | None:
     if kind is not None and kind not in FIGURE_FORMATS:
         raise StudyError(f"{kind!r} is no format of figures; {suggest(str(kind), FIGURE_FORMATS)}", "figures")
+    if dpi is not None and not (isinstance(dpi, int | float) and _LEAST_DPI <= dpi <= _MOST_DPI):
+        raise StudyError(f"give a number from {_LEAST_DPI} to {_MOST_DPI:,}, such as 300, not {dpi!r}", "dpi")
+    return None if kind is None else Figures(kind, dpi)
 
 
 def require_free(folder: OutputFolder, inputs: Iterable[str]) -> None:
@@ -46,7 +58,7 @@ def summary_text(findings: Findings) -> str:
     return json.dumps(summary(findings), indent=2, allow_nan=False)
 
 
-def write_result(folder: OutputFolder, findings: Findings, figures: str | None) -> None:
+def write_result(folder: OutputFolder, findings: Findings, figures: Figures | None) -> None:
     """The numbers go first, so that they are safe whatever becomes of the figures."""
     files = {
         **csv_files(findings),
@@ -58,27 +70,29 @@ def write_result(folder: OutputFolder, findings: Findings, figures: str | None) 
     write_report(folder, findings, figures)
 
 
-def write_report(folder: OutputFolder, findings: Findings, figures: str | None) -> None:
+def write_report(folder: OutputFolder, findings: Findings, figures: Figures | None) -> None:
     files = {}
     pictures = {}
     if figures:
         for name in figure_names(findings):
-            pictures[name], files[f"{name}.{figures}"] = _for_page_and_file(
-                FIGURES[name].draw(findings), figures
+            pictures[name], files[f"{name}.{figures.kind}"] = _for_page_and_file(
+                partial(FIGURES[name].draw, findings), figures
             )
     with writing(folder):
         folder.publish(files | {REPORT: pages.report(findings, pictures).encode()})
 
 
 def write_comparison(
-    folder: OutputFolder, scenarios: Mapping[str, Findings], comparison: Comparison, figures: str | None
+    folder: OutputFolder, scenarios: Mapping[str, Findings], comparison: Comparison, figures: Figures | None
 ) -> None:
     table = comparison.differences
     rows = [asdict(difference) for difference in table] or fits_compared(scenarios)
     files = {"comparison.csv": csv_bytes([rows[0].keys(), *(row.values() for row in rows)])}
     blocks: list[object] = [*comparison_sheets(scenarios, table)]
     if figures and table:
-        png, files[f"comparison.{figures}"] = _for_page_and_file(comparison_figure(scenarios), figures)
+        png, files[f"comparison.{figures.kind}"] = _for_page_and_file(
+            partial(comparison_figure, scenarios), figures
+        )
         blocks.insert(0, pages.Picture("The scenarios over time", png))
     page = pages.fill(
         "page.html",
@@ -103,9 +117,11 @@ def write_comparison(
         folder.publish(files | {"comparison.html": page.encode()}, replacing=COMPARISON)
 
 
-def _for_page_and_file(figure: Any, kind: str) -> tuple[bytes, bytes]:
-    png = render(figure, "png")
-    return png, png if kind == "png" else render(figure, kind)
+def _for_page_and_file(draw: Callable[[], Any], figures: Figures) -> tuple[bytes, bytes]:
+    figure = drawn(draw)
+    png = render(figure, "png", PAGE_DPI)
+    is_same = figures.kind == "png" and dpi_of_files(figures.dpi) == PAGE_DPI
+    return png, png if is_same else render(figure, figures.kind, dpi_of_files(figures.dpi))
 
 
 @contextmanager

@@ -11,10 +11,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from mspm_uq.core.findings import Findings
+from mspm_uq.display.topic import Topic
 from mspm_uq.report import contents
 from mspm_uq.report.digests import without_rows
 
 _MOST_ROWS = 200
+_FIRST_APPENDIX = 70
+"""Sections from this place on vary the study, or describe it."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,14 @@ def fill(template: str, **content: Any) -> str:
     return environment.get_template(template).render(most_rows=_MOST_ROWS, **content)
 
 
+def _heading(findings: Findings, topic: Topic) -> str:
+    place, heading = topic.section
+    others = [other for other in contents.topics_of(findings) if other.section < topic.section]
+    qualifiers = [words for other in others if (words := other.qualifier(findings))]
+    is_of_results = topic.is_of_the_study_as_stated and place < _FIRST_APPENDIX
+    return f"{heading}: {'; '.join(qualifiers)}" if qualifiers and is_of_results else heading
+
+
 def report(findings: Findings, pictures: Mapping[str, bytes]) -> str:
     sections: dict[str, list[Any]] = {}
     main = next((name for name in contents.main_figures(findings) if name in pictures), None)
@@ -49,7 +60,7 @@ def report(findings: Findings, pictures: Mapping[str, bytes]) -> str:
         for name in topic.figures.keys() & pictures.keys() - {main}:
             parts[f"{name}.png"] = Picture(topic.figures[name].caption, pictures[name])
         if shown := [parts[name] for name in topic.order if name in parts]:
-            sections.setdefault(topic.section[1], []).extend(shown)
+            sections.setdefault(_heading(findings, topic), []).extend(shown)
     study = json.dumps(without_rows(findings.study), indent=1, ensure_ascii=False)
     return fill(
         "page.html",

@@ -9,23 +9,11 @@ import numpy as np
 
 from mspm_uq.analyses.bounds.facts import BOUNDED
 from mspm_uq.core.findings import Findings
+from mspm_uq.display.canvas import Figure, canvas, legend, text
 from mspm_uq.display.csv_tables import Rows, curves_in
+from mspm_uq.display.palette import colours, look
 from mspm_uq.display.sheets import Sheet, listed
-from mspm_uq.display.style import (
-    BLUE,
-    ORANGE,
-    RED,
-    Figure,
-    canvas,
-    draw_estimate,
-    has_band,
-    legend,
-    look,
-    text,
-    time_label,
-    time_span,
-    titled,
-)
+from mspm_uq.display.style import draw_estimate, has_band, time_label, time_span
 from mspm_uq.display.topic import Drawing, Topic, has
 from mspm_uq.display.wording import capital, describe_output, number, span, when
 from mspm_uq.errors import share
@@ -58,18 +46,19 @@ def _figure(findings: Findings) -> Figure:
     times = findings.labels["time"]
     stepped = len(findings["cell_mass"]) > 1
     figure, panels = canvas(
-        titled(findings, "bounds over the imprecise parameters"), columns=1 + stepped, size=(8.2, 4.4)
+        "bounds over the imprecise parameters", columns=2 if stepped else 1, size=(8.2, 4.4)
     )
     line = draw_estimate(panels[0], times, findings.curve(output), look(0))
     lower, upper = findings.curve(output, "bounds_")
     area = panels[0].fill_between(
-        times, lower, upper, facecolor="none", edgecolor=ORANGE, hatch="//", linewidth=1.4
+        times, lower, upper, facecolor="none", edgecolor=colours.second, hatch="//", linewidth=1.4
     )
     label = text(capital(describe_output(findings, output)))
     panels[0].set(xlabel=time_label(findings), ylabel=label, xlim=time_span(findings))
-    panels[0].ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+    panels[0].ticklabel_format(axis="y", scilimits=(-2, 4))
     entries = [(line, "mean, as stated"), (area, "bounds on the mean")]
-    for side, name, colour in ((0, "plausibility", RED), (1, "belief", BLUE)) * stepped:
+    curves = (0, "plausibility", colours.alarm), (1, "belief", colours.main)
+    for side, name, colour in curves if stepped else ():
         cells = findings.arrays.get("cell_bounds_outer", findings["cell_bounds"])
         values = cells[:, side]
         masses = findings["cell_mass"]
@@ -77,7 +66,7 @@ def _figure(findings: Findings) -> Figure:
         y = [0, *masses[np.argsort(values)].cumsum(), 1]
         entries.append((panels[1].step(x, y, where="post", color=colour, linestyle="--")[0], name))
         panels[1].set(xlabel=f"A level, at {text(when(findings))}", ylabel="That the mean is under it")
-        panels[1].ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
+        panels[1].ticklabel_format(axis="x", scilimits=(-2, 4))
     legend(figure, entries, findings, has_band(findings))
     return figure
 

@@ -18,7 +18,7 @@ from mspm_uq.analyses.fleet.solver import FleetSolver
 from mspm_uq.analyses.records.table.rows import row_error
 from mspm_uq.core.findings import MEAN, Findings
 from mspm_uq.core.other_outputs import on_outputs
-from mspm_uq.core.outer.intervals import estimate
+from mspm_uq.core.outer.intervals import estimate, estimate_with_law
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.workload import Stage
 from mspm_uq.core.problem import Problem
@@ -28,7 +28,6 @@ from mspm_uq.outputs import Source
 from mspm_uq.solvers.base import Layout, Solver
 
 _NEGLIGIBLE = 1e-6
-_AT_ONCE = 500
 
 
 def _forecast(findings: Findings, found: Propagation) -> None:
@@ -55,12 +54,7 @@ def _forecast(findings: Findings, found: Propagation) -> None:
                 error.problem,
                 "fleet.values" if problem.study.fleet and problem.study.fleet.values else error.key,
             )
-    by_kind = np.hstack(
-        [
-            estimate(sample.take(part), confidence)
-            for part in np.array_split(columns, -(-len(columns) // _AT_ONCE))
-        ]
-    )
+    by_kind, law = estimate_with_law(sample.take(columns), confidence)
     order = np.argsort(-by_kind[MEAN, kind_of], kind="stable")
     units = [register.units[at] for at in order]
     total = int(counts.sum())
@@ -69,7 +63,9 @@ def _forecast(findings: Findings, found: Propagation) -> None:
         "fleet_unit": [unit.name for unit in units],
         "side": ["low", "high"],
     }
-    findings.add("fleet_units", ("statistic", "fleet_unit"), np.clip(by_kind[:, kind_of[order]], 0, 1))
+    findings.add_estimate(
+        "fleet_units", ("fleet_unit",), (by_kind, law), lambda array: np.clip(array[:, kind_of[order]], 0, 1)
+    )
     findings.add("fleet_ages", ("fleet_unit",), np.array([unit.age for unit in units]))
     findings.add("fleet_alike", ("fleet_unit",), np.array([unit.alike for unit in units]))
     findings.add(
@@ -92,12 +88,12 @@ def _forecast(findings: Findings, found: Propagation) -> None:
         doubt = layout.view(spread, "fleet_units") @ counts
         return law[:, ::-1].cumsum(1)[:, -2::-1], np.minimum(1.5 * doubt[:, None] * law[:, :-1], 1) + 1e-16
 
-    tails = estimate(
+    tails, law = estimate_with_law(
         replace(sample, probes=sample.probes if len(counts) < 2000 else ()).derive(at_least), confidence
     )
     shown = max(int((tails[MEAN] >= _NEGLIGIBLE).sum()), 1)
     findings.labels["at_least"] = list(range(1, shown + 1))
-    findings.add("fleet_at_least", ("statistic", "at_least"), tails[:, :shown])
+    findings.add_estimate("fleet_at_least", ("at_least",), (tails, law), lambda array: array[:, :shown])
     squares = layout.view(sample.value, "fleet_squares")
     cumulative = np.append(1 - tails[MEAN], 1)
     band = [

@@ -11,9 +11,10 @@ from mspm_uq.analyses.fleet.facts import BACKTEST, FORECAST, LIMITED_UNITS, Back
 from mspm_uq.analyses.fleet.limit_report import Passing, dates_ahead, limit_sentences, passing_of, when_passed
 from mspm_uq.core.findings import MEAN, STATISTICS, Findings
 from mspm_uq.display.bars import bars, explain
+from mspm_uq.display.canvas import Figure, canvas, legend, text
 from mspm_uq.display.csv_tables import Rows
+from mspm_uq.display.palette import colours
 from mspm_uq.display.sheets import Sheet, estimate_headings, listed
-from mspm_uq.display.style import BLUE, INK, Figure, canvas, legend, text, titled
 from mspm_uq.display.summary_keys import Estimated
 from mspm_uq.display.topic import Drawing, Topic, as_estimate, has
 from mspm_uq.display.wording import duration, estimate_cells, in_unit, number, percent, stated
@@ -23,19 +24,22 @@ _RANKED = 20
 
 def _count(findings: Findings) -> Figure:
     tested = BACKTEST.get(findings) is not None
-    figure, (axes,) = canvas(titled(findings, "forecast and outcome" if tested else "failures in the fleet"))
+    figure, (axes,) = canvas("forecast and outcome" if tested else "failures in the fleet")
     times = findings.labels["ahead"]
     band = findings["fleet_prediction"]
     entries = [
-        (axes.plot(times, findings["fleet_failures"][MEAN], color=BLUE, linewidth=1.8)[0], "expected"),
+        (axes.plot(times, findings["fleet_failures"][MEAN], color=colours.main)[0], "expected"),
         (
-            axes.fill_between(times, *band.T, color=BLUE, alpha=0.2, linewidth=0),
+            axes.fill_between(times, *band.T, color=colours.main, alpha=0.2, linewidth=0),
             f"{percent(findings)} prediction interval",
         ),
     ]
     if tested:
         entries.append(
-            (axes.plot(times, findings["fleet_observed"], "o", color=INK, markersize=5)[0], "what happened")
+            (
+                axes.plot(times, findings["fleet_observed"], "o", color=colours.ink, markersize=5)[0],
+                "what happened",
+            )
         )
     axes.set(
         xlabel=text(f"Time {'after the cut' if tested else 'from now'}{in_unit(findings)}"),
@@ -52,7 +56,9 @@ def _ranking(findings: Findings) -> Figure:
     names = findings.labels["fleet_unit"][:_RANKED]
     ages = findings["fleet_ages"]
     figure, (axes,) = canvas(
-        f"The units likeliest to fail within {_ahead(findings)}", size=(7.5, 1.7 + 0.24 * len(names))
+        f"The units likeliest to fail within {_ahead(findings)}",
+        size=(7.5, 1.7 + 0.24 * len(names)),
+        keeps_height=True,
     )
     axes.set_xlabel("Probability")
     labels = [f"{name} (age {age:.3g})" for name, age in zip(names, ages, strict=False)]
@@ -198,6 +204,9 @@ class Fleet(Topic):
         if FORECAST.of(findings)["simulated"]:
             words += " Each unit's chance was simulated."
         return {"watch": words}
+
+    def qualifier(self, findings: Findings) -> str:
+        return "of one new unit, not of the fleet"
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         facts = FORECAST.of(findings)

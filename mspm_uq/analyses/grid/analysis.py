@@ -11,10 +11,11 @@ from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.analyses.grid.checks import grid_axes, grid_points, with_grid
 from mspm_uq.analyses.grid.facts import GRID_NAMES, GRID_TOTALS
 from mspm_uq.analyses.grid.report import Grid
+from mspm_uq.core.distribution import Distribution
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.other_outputs import on_outputs, totals
 from mspm_uq.core.outer.convergence import warn_of_thin_evidence
-from mspm_uq.core.outer.intervals import estimate
+from mspm_uq.core.outer.intervals import estimate, estimate_with_law
 from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.settings import samples_by_setting
@@ -60,8 +61,11 @@ def add_grid(findings: Findings, base: Propagation) -> None:
         names.insert(0, findings.answered)
     watched = {name: job.kept.tolist().index(problem.output_columns(layout, name)[-1]) for name in names}
     each = []
+    laws_of_failure = []
     for sample in samples_by_setting(job, design, watched, findings, searched=False):
-        each.append(estimate(sample, problem.run.confidence))
+        statistics, law = estimate_with_law(sample, problem.run.confidence)
+        each.append(statistics)
+        laws_of_failure.append(law and law.arranged(lambda table: table[:, 0].copy()))
         warn_of_thin_evidence(findings, sample, watched[names[0]], f"{names[0]} at some points of the grid")
     estimates = np.stack(each, -1)
     # Numbered axes, since a parameter may be called anything, `time` included.
@@ -74,6 +78,9 @@ def add_grid(findings: Findings, base: Propagation) -> None:
     for (section, columns), part in zip(sections.items(), parts, strict=True):
         part = layout.within_range(part, section).reshape(len(part), *columns.shape, *map(len, grid.values()))
         findings.add(f"grid_{section}", ("statistic", *layout.sections[section][: columns.ndim], *axes), part)
+    if law := Distribution.stacked(laws_of_failure, 1):
+        shape = findings["grid_failure"].shape[1:]
+        findings.add_distribution("grid_failure", law.arranged(lambda table: table.reshape(-1, *shape)))
 
 
 def _add_total(name: str, findings: Findings, base: Propagation) -> None:

@@ -9,22 +9,10 @@ import numpy as np
 
 from mspm_uq.analyses.life.facts import CENTRAL_THRESHOLD
 from mspm_uq.core.findings import Findings
+from mspm_uq.display.canvas import Axes, Figure, canvas, legend, sample_line, text
 from mspm_uq.display.csv_tables import Rows
-from mspm_uq.display.style import (
-    BLUE,
-    GREY,
-    INK,
-    RED,
-    Axes,
-    Figure,
-    canvas,
-    legend,
-    look,
-    sample_line,
-    text,
-    time_label,
-    titled,
-)
+from mspm_uq.display.palette import colours, look
+from mspm_uq.display.style import time_label
 from mspm_uq.display.summary_keys import Number
 from mspm_uq.display.topic import Drawing, Topic, as_number, has
 from mspm_uq.display.wording import number, span, when
@@ -39,28 +27,36 @@ def _label(findings: Findings) -> str:
 
 def _draw_fan(axes: Axes, times: Any, fan: Array) -> list[tuple[Any, str]]:
     return [
-        (axes.plot(times, fan[2], color=BLUE, linewidth=1.6)[0], "median"),
+        (axes.plot(times, fan[2], color=colours.main)[0], "median"),
         (
-            axes.fill_between(times, fan[1], fan[3], color=BLUE, alpha=0.3, linewidth=0),
+            axes.fill_between(times, fan[1], fan[3], color=colours.main, alpha=0.3, linewidth=0),
             "half of working units",
         ),
-        (axes.fill_between(times, fan[0], fan[4], color=BLUE, alpha=0.14, linewidth=0), "95% of them"),
+        (
+            axes.fill_between(times, fan[0], fan[4], color=colours.main, alpha=0.14, linewidth=0),
+            "95% of them",
+        ),
     ]
 
 
 def _fan(findings: Findings) -> Figure:
-    figure, (axes,) = canvas(titled(findings, "damage over time"))
+    figure, (axes,) = canvas("damage over time")
     entries = _draw_fan(axes, findings.labels["damage_time"], findings["damage_fan"])
     if CENTRAL_THRESHOLD.get(findings) is not None:
-        entries.append((axes.axhline(CENTRAL_THRESHOLD.of(findings), color=RED, linestyle="--"), "threshold"))
+        entries.append(
+            (axes.axhline(CENTRAL_THRESHOLD.of(findings), color=colours.alarm, linestyle="--"), "threshold")
+        )
     if seen := [seen for seen in findings.study.get("history", {}).get("seen", ()) if "damage" in seen]:
         times, values, sds = np.transpose([(one["time"], one["damage"], one.get("sd", 0)) for one in seen])
         entries.append(
-            (axes.errorbar(times, values, 2 * sds, fmt="o", color=INK, markersize=4), "readings ± 2 sd")
+            (
+                axes.errorbar(times, values, 2 * sds, fmt="o", color=colours.ink, markersize=4),
+                "readings ± 2 sd",
+            )
         )
     if 0 < len(inspections := findings.labels.get("tooth", ())) <= 60:
         for time in inspections:
-            axes.axvline(time, color=GREY, linestyle=":", linewidth=1)
+            axes.axvline(time, color=colours.grey, linestyle=":", linewidth=1)
         entries.append((sample_line(linestyle=":"), "inspections"))
     axes.set(xlabel=time_label(findings), ylabel=_label(findings), xlim=(0, findings.labels["time"][-1]))
     axes.set_ylim(bottom=min(axes.get_ylim()[0], 0) if axes.dataLim.y0 < 0 else 0)
@@ -69,13 +65,13 @@ def _fan(findings: Findings) -> Figure:
 
 
 def _fitted(findings: Findings) -> Figure:
-    figure, (axes,) = canvas(titled(findings, "readings, and the best fit"))
+    figure, (axes,) = canvas("readings, and the best fit")
     units, times, values = findings["recorded_readings"].T
     grid = np.array(findings.labels["path_time"])
     by_unit = "fitted_paths" in findings
     for unit in findings.labels["path"]:
         chosen = units == unit
-        colour = look(unit)["color"] if by_unit else INK
+        colour = look(unit)["color"] if by_unit else colours.ink
         axes.plot(
             times[chosen],
             values[chosen],
@@ -94,7 +90,7 @@ def _fitted(findings: Findings) -> Figure:
         else _draw_fan(axes, grid, findings["fitted_fan"])
     )
     axes.set(xlabel=time_label(findings), ylabel=_label(findings))
-    legend(figure, [(sample_line(marker=".", linestyle="none", color=INK), "readings"), *entries])
+    legend(figure, [(sample_line(marker=".", linestyle="none", color=colours.ink), "readings"), *entries])
     return figure
 
 

@@ -9,31 +9,26 @@ from typing import TypedDict
 import numpy as np
 
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.display.canvas import Figure, canvas, legend, text
 from mspm_uq.display.csv_tables import Rows, over_time
+from mspm_uq.display.palette import colours
 from mspm_uq.display.sheets import Sheet, estimates_sheet
-from mspm_uq.display.style import (
-    RED,
-    Figure,
-    canvas,
-    draw_estimate,
-    has_band,
-    legend,
-    text,
-    time_label,
-    time_span,
-    titled,
-)
+from mspm_uq.display.style import draw_estimate, has_band, time_label, time_span
 from mspm_uq.display.summary_keys import Estimated, Number
 from mspm_uq.display.topic import Drawing, Topic, as_number, by_name, has
 from mspm_uq.display.wording import in_unit, state_heading
 
 
 def _failure_rate(findings: Findings) -> Figure:
-    figure, (axes,) = canvas(titled(findings, "failure rate"), size=(7.5, 3.8))
+    figure, (axes,) = canvas("failure rate", size=(7.5, 3.8))
     rate = findings["failure_rate"]
     unit = findings.facts["time_unit"]
     line = draw_estimate(
-        axes, findings.labels["midpoint"], rate, {"color": RED}, marker="o" if rate.shape[1] < 10 else None
+        axes,
+        findings.labels["midpoint"],
+        rate,
+        {"color": colours.alarm},
+        marker="o" if rate.shape[1] < 10 else None,
     )
     axes.set(
         xlabel=time_label(findings),
@@ -41,7 +36,7 @@ def _failure_rate(findings: Findings) -> Figure:
         xlim=time_span(findings),
     )
     axes.set_ylim(bottom=0)
-    axes.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
+    axes.ticklabel_format(axis="y", scilimits=(-3, 4))
     legend(figure, [(line, "mean")], findings, has_band(findings))
     return figure
 
@@ -73,7 +68,7 @@ class LifetimeSummary(TypedDict, total=False):
 class Lifetime(Topic):
     rank = 140
     section = (30, "Over time")
-    order = ("failure_rate.png", "failure_time", "time_in_state")
+    order = ("failure_rate.png", "failure_time", "crossing", "time_in_state")
     brief = ("failure_time",)
     totals = {"time_in_state": 20, "failure_time": 40}
     tables = {
@@ -97,11 +92,28 @@ class Lifetime(Topic):
         return content
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
+        if not findings.facts["can_fail"] and "average_states" in findings:
+            return {}
+        unit = in_unit(findings)
+        in_states = findings.each("time_in_state")
         return {
-            name: estimates_sheet(findings, title + in_unit(findings), heading, findings.each(name))
-            for name, title, heading in (
-                ("time_in_state", "Expected time in each state", state_heading(findings)),
-                ("failure_time", "Time at which failure reaches a probability", "probability"),
-            )
-            if findings.facts["can_fail"] or "average_states" not in findings
+            "time_in_state": estimates_sheet(
+                findings, f"Expected time in each state{unit}", state_heading(findings), in_states
+            ),
+            "failure_time": estimates_sheet(
+                findings,
+                f"Time at which failure reaches a probability{unit}",
+                "probability",
+                findings.each("failure_time"),
+                "by the mean curve" if has_band(findings) else "time",
+            ),
+        }
+
+    def paragraphs(self, findings: Findings) -> dict[str, str]:
+        if "failure_time" not in findings or not has_band(findings):
+            return {}
+        return {
+            "crossing": "The first time is that at which the mean probability of failure reaches the "
+            "level. It is not the mean of the times that the factors' values give. The band is of "
+            "those times."
         }

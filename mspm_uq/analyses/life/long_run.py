@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from mspm_uq.core.other_outputs import limit_solver
 from mspm_uq.core.outer.adaptation import converge
 from mspm_uq.core.outer.convergence import warn_of_thin_evidence
 from mspm_uq.core.outer.design import Design
-from mspm_uq.core.outer.intervals import estimate
+from mspm_uq.core.outer.intervals import estimate, estimate_with_law
 from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.propagation import Propagation, propagate
 from mspm_uq.core.outer.sample import Sample
@@ -48,9 +49,10 @@ def add_long_run(findings: Findings, base: Propagation) -> None:
         _give_up(findings, problem, f"The {what} could not be found: {reason}.{bound}")
         return
     layout = solver.layout
-    statistics = estimate(sample, problem.run.confidence)
+    estimated = estimate_with_law(sample, problem.run.confidence)
+    statistics = estimated[0]
     if "cost_rate" in layout.spans:
-        findings.add("cost_rate", ("statistic",), layout.view(statistics, "cost_rate"))
+        findings.add_estimate("cost_rate", (), estimated, partial(layout.view, section="cost_rate"))
     if (undefined := layout.view(statistics, "undefined")[MEAN]) > 0:
         some = f" for {share(undefined)} of the factors' values" if undefined < 1 - 1e-9 else ""
         if problem.system.can_fail:
@@ -69,7 +71,9 @@ def add_long_run(findings: Findings, base: Propagation) -> None:
         found = layout.view(statistics, section)
         if section != "limit_measures":
             found[...] = np.clip(found, 0, 1 if section == "limit_states" else None)
-        findings.add(section, ("statistic", *layout.sections[section]), found)
+        findings.add_estimate(
+            section, layout.sections[section], estimated, partial(layout.view, section=section)
+        )
     if problem.system.can_fail:
         warn_of_thin_evidence(findings, sample, 0, "the life")
 

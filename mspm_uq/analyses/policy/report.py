@@ -17,9 +17,10 @@ from mspm_uq.analyses.requirements.report import (
     verdicts_sheet,
 )
 from mspm_uq.core.findings import CI_LOW, MEAN, STATISTICS, Findings
+from mspm_uq.display.canvas import Axes, Figure, canvas, legend, text
 from mspm_uq.display.csv_tables import Rows
+from mspm_uq.display.palette import colours
 from mspm_uq.display.sheets import Sheet, estimates_sheet, listed, plain
-from mspm_uq.display.style import BLUE, GREEN, GREY, RED, Axes, Figure, canvas, legend, text
 from mspm_uq.display.topic import Drawing, Topic, as_estimate, by_name, has
 from mspm_uq.display.wording import capital, describe_output, estimate_cells, number, span, stated, when
 from mspm_uq.expressions.expression import Array, symbol
@@ -31,16 +32,16 @@ def _mark(findings: Findings, axes: Axes, x: Array, y: Array) -> list[tuple[Any,
     allowed = findings["policy_feasible"] > 0
     as_good = findings["policy_as_good"] > 0
     kinds = {
-        "over a limit": (~allowed, {"color": GREY, "marker": "x", "markersize": 4}),
-        "tried": (allowed & ~as_good, {"color": BLUE, "marker": "o", "markersize": 3.5}),
-        "as good, within error": (as_good, {"color": GREEN, "marker": "o", "markersize": 5}),
-        "best": (np.arange(len(x)) == 0, {"color": RED, "marker": "*", "markersize": 13}),
+        "over a limit": (~allowed, {"color": colours.grey, "marker": "x", "markersize": 4}),
+        "tried": (allowed & ~as_good, {"color": colours.main, "marker": "o", "markersize": 3.5}),
+        "as good, within error": (as_good, {"color": colours.third, "marker": "o", "markersize": 5}),
+        "best": (np.arange(len(x)) == 0, {"color": colours.alarm, "marker": "*", "markersize": 13}),
     }
     for axis, values in (("x", x), ("y", y)):
         if 0 < 50 * values.min() < values.max():
             axes.set(**{f"{axis}scale": "log"})
         else:
-            axes.ticklabel_format(axis=axis, scilimits=(-2, 4), useMathText=True)
+            axes.ticklabel_format(axis=axis, scilimits=(-2, 4))
     return [
         (axes.plot(x[chosen], y[chosen], linestyle="none", **look)[0], name)
         for name, (chosen, look) in kinds.items()
@@ -101,7 +102,7 @@ def _figure(findings: Findings) -> Figure:
     figure, panels = canvas("The policies tried", rows, min(len(across), 2), (8.2, 1 + 3 * rows), sharey=True)
     for axes in panels[len(across) :]:
         axes.remove()
-    line = {"color": RED, "linestyle": "--", "linewidth": 1}
+    line = {"color": colours.alarm, "linestyle": "--", "linewidth": 1}
     for axes, quantity in zip(panels, across, strict=False):
         entries = _mark(findings, axes, quantity.values, up.values)
         axes.set_xlabel(text(quantity.label))
@@ -223,6 +224,9 @@ class Decision(Topic):
             "random numbers, and the best was then judged on fresh ones. The rest of this page is of the "
             f"study as it stands{as_it_stands(findings)}."
         }
+
+    def qualifier(self, findings: Findings) -> str:
+        return f"as the study stands{as_it_stands(findings)}, not under the best policy"
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         chosen = CHOSEN.of(findings)

@@ -44,6 +44,7 @@ precision.
 """
 _SMALLEST, _LARGEST = 1e-30, 1 - 1e-15
 """Probabilities beyond these are not resolved."""
+_SATURATED = 1 - 1e-9
 _EVALUATIONS_FOR_EACH_AXIS = 60
 """About as many as all the searches take."""
 
@@ -90,7 +91,7 @@ class FailureBounds:
             worse = -math.log((1 - confidence) / 2)
 
         def at_horizon(points: Array) -> Array:
-            return _log_hazard(self._roughly(points, self._span)[:, -1])
+            return np.array([_final_log_hazard(curve) for curve in self._roughly(points, self._span)])
 
         least = None if only_survivors else self._region.furthest(at_horizon, usual, -1)
         most = self._region.furthest(at_horizon, worse, 1)
@@ -204,6 +205,20 @@ class FailureBounds:
 
 def _log_hazard(failure: Array) -> Array:
     return np.log(-np.log1p(-np.clip(failure, _SMALLEST, _LARGEST)))
+
+
+def _final_log_hazard(curve: Array) -> float:
+    """Of a failure curve. Where that has reached 1, it would give a search no slope; so the line of log
+    hazard against log time is carried on from where it last had digits.
+    """
+    heights = _log_hazard(curve[1:])
+    last = max(int((curve[1:] < _SATURATED).sum()) - 1, 1)
+    if last == _STEPS - 1 or np.isnan(curve).any():
+        return float(heights[-1])
+    slope = (heights[last] - heights[last - 1]) / math.log((last + 1) / last)
+    return float(
+        max(heights[last] + slope * math.log(_STEPS / (last + 1)), _log_hazard(np.array(_SATURATED)))
+    )
 
 
 def _log_share_of_span(curve: Array, level: float) -> float:

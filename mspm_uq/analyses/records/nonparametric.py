@@ -21,6 +21,9 @@ from mspm_uq.laws.percentiles import normal_quantile
 from mspm_uq.model.records import Record, RecordSet, Sighting
 
 _POINTS, _BINS = 401, 50
+_MOST_CONDITIONS = 9
+_FEWEST_UNITS = 3
+"""Under each condition. A curve of fewer says nothing, and would give away their rows."""
 _MOST_RECORDS = 400
 """The fitted hazard is averaged over so many, evenly spread."""
 
@@ -39,6 +42,52 @@ def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> boo
         or any(final[c] and not exact for c, exact in kinds)
     ):
         return False
+    if not any(exact for _, exact in kinds):
+        return False
+    survival = all(final[cell] for cell, exact in kinds if exact)
+    times, curves = _curves(evidence, row, found, final, survival)
+    RECORDS_USED.of(findings)["estimator"] = "Kaplan-Meier" if survival else "mean cumulative function"
+    findings.labels |= {"record_time": times.tolist(), "record_curve": ["recorded", "low", "high", "fitted"]}
+    findings.add("records_curve", ("record_curve", "record_time"), curves)
+    if groups := _by_condition(found):
+        each = [_curves(evidence, row, group, final, survival) for group in groups.values()]
+        findings.labels |= {"condition": list(groups), "record_point": list(range(_POINTS))}
+        findings.add("condition_times", ("condition", "record_point"), np.array([times for times, _ in each]))
+        findings.add(
+            "condition_curves",
+            ("condition", "record_curve", "record_point"),
+            np.array([curves for _, curves in each]),
+        )
+    return True
+
+
+def _by_condition(found: RecordSet) -> dict[str, RecordSet]:
+    """The records of each set of covariates, if they are few and no unit's change, as in an accelerated
+    test.
+    """
+    patterns = [{sighting.pattern for sighting in record.sightings} for record in found.records]
+    distinct = sorted(set().union(*patterns), key=lambda pattern: found.patterns[pattern].tolist())
+    if any(len(own) > 1 for own in patterns) or not 1 < len(distinct) <= _MOST_CONDITIONS:
+        return {}
+    groups = {}
+    for pattern in distinct:
+        members = [at for at, own in enumerate(patterns) if pattern in own]
+        values = zip(found.covariates, found.patterns[pattern], strict=True)
+        name = ", ".join(f"{covariate} = {value:g}" for covariate, value in values)
+        groups[name] = replace(
+            found, records=[found.records[at] for at in members], counts=found.counts[members]
+        )
+    is_watched = all(any(record.sightings[-1].time for record in group.records) for group in groups.values())
+    return (
+        groups if is_watched and min(group.counts.sum() for group in groups.values()) >= _FEWEST_UNITS else {}
+    )
+
+
+def _curves(
+    evidence: Evidence, row: Array, found: RecordSet, final: Array, survival: bool
+) -> tuple[Array, Array]:
+    """The times; and at each the records' estimate, the two ends of its interval, and the fit's."""
+    watched = [_watched(record, found, final) for record in found.records]
     begins = np.array([begun for begun, _ in watched])
     ends = np.array([sightings[-1].time if sightings else begun for begun, sightings in watched])
     gaps = np.array(
@@ -58,8 +107,6 @@ def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> boo
         for s in seen
         if s.exact
     ]
-    if not events:
-        return False
 
     def at_risk(times: Array) -> Array:
         since, until = (
@@ -73,23 +120,15 @@ def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> boo
     exposed = at_risk(moments)
     times = np.linspace(begins.min(), ends.max(), _POINTS)
     passed = moments.searchsorted(times, "right")
-    survival = all(final[cell] for cell, exact in kinds if exact)
     with np.errstate(divide="ignore", invalid="ignore"):
         steps = -np.log1p(-happened / exposed) if survival else happened / exposed
         total, variance = (np.append(0, terms.cumsum())[passed] for terms in (steps, happened / exposed**2))
         reach = np.exp(normal_quantile(evidence.run.confidence) * np.nan_to_num(np.sqrt(variance) / total))
-    rates = _mean_hazard(evidence, row, watched, ~failed, times[:: (_POINTS - 1) // _BINS])
+    rates = _mean_hazard(evidence, row, found, watched, times[:: (_POINTS - 1) // _BINS])
     covered = np.diff(times) * (at_risk((times[1:] + times[:-1]) / 2) > 0)
     fitted = np.append(0, (np.repeat(rates, (_POINTS - 1) // _BINS) * covered).cumsum())
     curves = np.array([total, total / reach, total * reach, fitted])
-    RECORDS_USED.of(findings)["estimator"] = "Kaplan-Meier" if survival else "mean cumulative function"
-    findings.labels |= {"record_time": times.tolist(), "record_curve": ["recorded", "low", "high", "fitted"]}
-    findings.add(
-        "records_curve",
-        ("record_curve", "record_time"),
-        np.exp(-curves[[0, 2, 1, 3]]) if survival else curves,
-    )
-    return True
+    return times, np.exp(-curves[[0, 2, 1, 3]]) if survival else curves
 
 
 def _watched(record: Record, found: RecordSet, final: Array) -> tuple[float, tuple[Sighting, ...]]:
@@ -98,18 +137,18 @@ def _watched(record: Record, found: RecordSet, final: Array) -> tuple[float, tup
     sightings = record.sightings
     given = found.conditioned or first.time == 0
     last = next((index for index, seen in enumerate(sightings) if final[seen.cell]), len(sightings))
-    return first.time * given, sightings[given : last + 1]
+    return (first.time, sightings[1 : last + 1]) if given else (0.0, sightings[: last + 1])
 
 
 def _mean_hazard(
     evidence: Evidence,
     row: Array,
+    found: RecordSet,
     watched: list[tuple[float, tuple[Sighting, ...]]],
-    working: Array,
     edges: Array,
 ) -> Array:
     """In each bin. Visits that find nothing new are added to the records; their chances give the hazard."""
-    found = evidence.found
+    working = ~found.model.is_failed
     records = []
     spans = []
     picks = systematic_resample(found.counts, _MOST_RECORDS, total=found.counts.sum())
@@ -121,7 +160,7 @@ def _mean_hazard(
         record = found.records[index]
         now, later = watched[index]
         first = record.sightings[0]
-        sightings = [first] * (found.conditioned or first.time == 0)
+        sightings = [first] if found.conditioned or first.time == 0 else []
         pattern = first.pattern
         spans += [(0.0, 0.0, 0.0)] * len(sightings)
         for seen in later:

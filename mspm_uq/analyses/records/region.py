@@ -30,6 +30,9 @@ _NEARLY_INSIDE = 1.3
 _OUTSIDE = 10.0
 """Times the limit: what stands for the root of the deviance where the records are impossible."""
 _MOST_ITERATIONS = 40
+_MOST_STARTS = 4
+_NO_GAIN = 0.1
+"""A search that has gained more may have stalled on what it learnt on the way, and starts afresh."""
 _ACCURACY = 2e-4
 """Of the function."""
 _MOST_POLISHING = 40
@@ -86,7 +89,12 @@ class _Search:
                 starts.append(peak + self._limit * slope / size @ region.summit.roots)
         values, _ = self._at(np.array(starts))
         first = starts[int(values.argmax())]
-        self._follow_slopes(first)
+        for _ in range(_MOST_STARTS):
+            before = self._most
+            self._follow_slopes(first)
+            first = self._best
+            if not self._most > before + _NO_GAIN:
+                break
         if region.depths(self._best[None])[0] < self._limit * (1 - _STEP) or not region.is_regular:
             self._polish(self._best)
         return self._best

@@ -16,21 +16,20 @@ from mspm_uq.analyses.records.facts import (
     PosteriorValue,
 )
 from mspm_uq.core.findings import BAND_HIGH, BAND_LOW, Findings
-from mspm_uq.display.csv_tables import Rows
-from mspm_uq.display.sheets import Sheet, listed, plain
-from mspm_uq.display.style import (
-    BLUE,
-    GREY,
-    INK,
+from mspm_uq.display.canvas import (
     Figure,
     canvas,
+    is_narrow,
     legend,
     sample_line,
     sample_patch,
     small_multiples,
     text,
-    time_label,
 )
+from mspm_uq.display.csv_tables import Rows
+from mspm_uq.display.palette import colours
+from mspm_uq.display.sheets import Sheet, listed, plain
+from mspm_uq.display.style import time_label
 from mspm_uq.display.topic import Drawing, Topic, has
 from mspm_uq.display.wording import duration, number, percent, span, when
 from mspm_uq.expressions.expression import symbol
@@ -53,8 +52,18 @@ def _prior_and_posterior(findings: Findings) -> Figure:
         low, high = np.sort(np.append(np.quantile(before, [0.05, 0.95]), inner))[[0, -1]]
         log = 0 < 100 * low < high
         for values, share, ends, look in (
-            (before, np.full(len(before), 1 / len(before)), (low, high), {"color": GREY, "alpha": 0.35}),
-            (after, weights, inner if inner[1] > inner[0] else (low, high), {"color": BLUE, "alpha": 0.8}),
+            (
+                before,
+                np.full(len(before), 1 / len(before)),
+                (low, high),
+                {"color": colours.grey, "alpha": 0.35},
+            ),
+            (
+                after,
+                weights,
+                inner if inner[1] > inner[0] else (low, high),
+                {"color": colours.main, "alpha": 0.8},
+            ),
         ):
             edges = np.interp(range(25), [0, 24], np.log(ends) if log else ends) + np.linspace(0, 1e-12, 25)
             heights = np.histogram(
@@ -65,12 +74,18 @@ def _prior_and_posterior(findings: Findings) -> Figure:
         axes.tick_params(which="minor", labelbottom=False)
         if not log:
             axes.locator_params(axis="x", nbins=4)
-    legend(figure, [(sample_patch(color=GREY, alpha=0.35), "prior"), (sample_patch(color=BLUE), "posterior")])
+    legend(
+        figure,
+        [
+            (sample_patch(color=colours.grey, alpha=0.35), "prior"),
+            (sample_patch(color=colours.main), "posterior"),
+        ],
+    )
     return figure
 
 
 def _pairs(findings: Findings) -> Figure:
-    names = findings.labels["learnt"][:6]
+    names = findings.labels["learnt"][: 3 if is_narrow() else 6]
     weights = findings["posterior_weight"]
     draws = findings["posterior_draws"][systematic_resample(weights, 1000)].T
     count = len(names) - 1
@@ -80,7 +95,9 @@ def _pairs(findings: Findings) -> Figure:
         if column > row:
             axes.remove()
             continue
-        axes.plot(draws[column], draws[row + 1], "o", color=BLUE, markersize=2, alpha=0.4, markeredgewidth=0)
+        axes.plot(
+            draws[column], draws[row + 1], "o", color=colours.main, markersize=2, alpha=0.4, markeredgewidth=0
+        )
         axes.locator_params(nbins=3)
         axes.set_xlabel(text(names[column], 16) if row == count - 1 else "")
         axes.set_ylabel(text(names[row + 1], 16) if column == 0 else "")
@@ -98,36 +115,41 @@ def _observed_and_expected(findings: Findings) -> Figure:
     ):
         spread = 2 * np.sqrt(expected)
         axes.fill_between(
-            times, np.maximum(expected - spread, 0), expected + spread, color=BLUE, alpha=0.2, lw=0
+            times, np.maximum(expected - spread, 0), expected + spread, color=colours.main, alpha=0.2, lw=0
         )
-        axes.plot(times, expected, color=BLUE)
-        axes.plot(times, seen, color=INK, linewidth=1, drawstyle="steps-mid")
-        axes.set_title(text(name, 24), fontsize=10)
+        axes.plot(times, expected, color=colours.main)
+        axes.plot(times, seen, color=colours.ink, linewidth=1, drawstyle="steps-mid")
+        axes.set_title(text(name, 24))
         axes.set_xlabel(time_label(findings))
-    entries = [(sample_line(color=INK), "recorded"), (sample_line(color=BLUE), "expected")]
-    legend(figure, [*entries, (sample_patch(color=BLUE, alpha=0.2), "± 2 √expected")])
+    entries = [(sample_line(color=colours.ink), "recorded"), (sample_line(color=colours.main), "expected")]
+    legend(figure, [*entries, (sample_patch(color=colours.main, alpha=0.2), "± 2 √expected")])
     return figure
 
 
 def _nonparametric(findings: Findings) -> Figure:
     survival = RECORDS_USED.of(findings)["estimator"] == "Kaplan-Meier"
-    name = "Kaplan-Meier estimate" if survival else "mean cumulative function"
-    figure, (axes,) = canvas(f"The best fit, against the records' {name}")
-    times = findings.labels["record_time"]
-    recorded, low, high, fitted = findings["records_curve"]
-    axes.fill_between(times, low, high, color=GREY, alpha=0.25, lw=0, step="post")
-    axes.plot(times, recorded, color=INK, linewidth=1, drawstyle="steps-post")
-    axes.plot(times, fitted, color=BLUE)
-    axes.set(
-        xlabel=time_label(findings),
-        ylabel="Share that survives" if survival else "Events for each unit so far",
-    )
-    axes.margins(x=0)
+    estimator = "Kaplan-Meier estimate" if survival else "mean cumulative function"
+    title = f"The best fit, against the records' {estimator}"
+    each = {"": (findings.labels["record_time"], findings["records_curve"])}
+    if "condition_curves" in findings:
+        curves = zip(findings["condition_times"], findings["condition_curves"], strict=True)
+        each = dict(zip(findings.labels["condition"], curves, strict=True))
+    figure, panels = small_multiples(title, len(each), sharey=True)
+    for axes, (name, (times, (recorded, low, high, fitted))) in zip(panels, each.items(), strict=True):
+        axes.fill_between(times, low, high, color=colours.grey, alpha=0.25, lw=0, step="post")
+        axes.plot(times, recorded, color=colours.ink, linewidth=1, drawstyle="steps-post")
+        axes.plot(times, fitted, color=colours.main)
+        axes.set_xlabel(time_label(findings))
+        axes.margins(x=0)
+        if name:
+            axes.set_title(text(name, 24))
+        if axes.get_subplotspec().is_first_col():
+            axes.set_ylabel("Share that survives" if survival else text("Events for each unit so far", 20))
     entries = [
-        (sample_line(color=INK), "recorded"),
-        (sample_patch(color=GREY, alpha=0.25), f"its {percent(findings)} interval"),
+        (sample_line(color=colours.ink), "recorded"),
+        (sample_patch(color=colours.grey, alpha=0.25), f"its {percent(findings)} interval"),
     ]
-    legend(figure, [*entries, (sample_line(color=BLUE), "fitted")])
+    legend(figure, [*entries, (sample_line(color=colours.main), "fitted")])
     return figure
 
 
@@ -217,6 +239,7 @@ class RecordsSummary(TypedDict):
 class Records(Topic):
     needs = "fit"
     rank = 110
+    is_of_the_study_as_stated = False
     section = (50, "Learnt from records")
     order = (
         *("records", "fit", "alone", "posterior", "sampler", "posterior.png", "posterior_pairs.png"),

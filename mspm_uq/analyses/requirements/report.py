@@ -11,20 +11,11 @@ import numpy as np
 from mspm_uq.analyses.requirements.facts import VERDICTS, Verdict
 from mspm_uq.analyses.requirements.keys import Requirement
 from mspm_uq.core.findings import Findings
+from mspm_uq.display.canvas import Axes, Figure, legend, sample_line, small_multiples, text
 from mspm_uq.display.csv_tables import Rows
+from mspm_uq.display.palette import colours
 from mspm_uq.display.sheets import Sheet, listed
-from mspm_uq.display.style import (
-    BLUE,
-    GREY,
-    RED,
-    Axes,
-    Figure,
-    legend,
-    sample_line,
-    small_multiples,
-    text,
-    time_label,
-)
+from mspm_uq.display.style import spans_decades, time_label
 from mspm_uq.display.topic import Drawing, Topic
 from mspm_uq.display.wording import (
     capital,
@@ -42,8 +33,6 @@ _VERDICTS = {True: "met", False: "NOT met", None: "undecided"}
 _MOST_PANELS = 6
 _SHARP = 0.02
 """If the time until which a limit is met may be earlier by more than this share, that is said."""
-_SPAN_FOR_LOGS = 30
-"""An axis is logarithmic if the values on it span this ratio."""
 
 
 def curve_name(index: int, *, under_policy: bool = False) -> str:
@@ -64,12 +53,15 @@ def bound_of(stated: Requirement) -> float:
     return bound
 
 
-def limits_on(findings: Findings, output: str) -> dict[str, float]:
+def limits_on(findings: Findings, output: str, *, at_horizon: bool = False) -> dict[str, float]:
     """By requirement, the bounds that can be drawn on an axis of this output."""
+    horizon = findings.labels["time"][-1]
     return {
         name: bound_of(stated)
         for name, stated in stated_requirements(findings.study).items()
-        if stated.output == output and not stated.per
+        if stated.output == output
+        and not stated.per
+        and not (at_horizon and (stated.until or horizon) < horizon)
     }
 
 
@@ -212,18 +204,20 @@ def _draw(findings: Findings, axes: Axes, index: int, name: str) -> None:
     stated = stated_requirements(findings.study)[name]
     verdict = VERDICTS.of(findings)[name]
     chosen = curve_name(index, under_policy=True)
-    peak = _draw_curve(findings, axes, stated, curve_name(index), GREY if chosen in findings else BLUE)
+    peak = _draw_curve(
+        findings, axes, stated, curve_name(index), colours.grey if chosen in findings else colours.main
+    )
     if chosen in findings:
-        peak = max(peak, _draw_curve(findings, axes, stated, chosen, BLUE))
+        peak = max(peak, _draw_curve(findings, axes, stated, chosen, colours.main))
         axes.set_title(text(name, 30))
     else:
         until = "" if verdict["met_until"] is None else f" after {when(findings, _rounded_time(verdict))}"
         axes.set_title(text(f"{name}: {_VERDICTS[verdict['met']]}{until}", 40))
-    axes.axhline(bound := bound_of(stated), color=RED, linestyle="--", linewidth=1.2)
-    if min(peak, bound) > 0 and max(peak / bound, bound / peak) > _SPAN_FOR_LOGS:
-        axes.set(yscale="log", ylim=(min(peak, bound) / _SPAN_FOR_LOGS, 3 * max(peak, bound)))
+    axes.axhline(bound := bound_of(stated), color=colours.alarm, linestyle="--", linewidth=1.2)
+    if spans_decades(np.array([peak, bound])):
+        axes.set(yscale="log", ylim=(min(peak, bound) / 30, 3 * max(peak, bound)))
     else:
-        axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True, useOffset=False)
+        axes.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
     label = f"{capital(subject_of(findings, stated))}, {statistic_of(findings, stated)}"
     axes.set(xlabel=time_label(findings), ylabel=text(label.removesuffix(", value"), 30))
 
@@ -233,9 +227,13 @@ def _figure(findings: Findings) -> Figure:
     figure, panels = small_multiples("", len(shown))
     for axes, (index, name) in zip(panels, shown, strict=True):
         _draw(findings, axes, index, name)
-    entries = [(sample_line(color=RED, linestyle="--"), "limit")]
+    entries = [(sample_line(color=colours.alarm, linestyle="--"), "limit")]
     if "policy" in findings.study:
-        entries = [(sample_line(color=BLUE), "best policy"), (sample_line(), "study as it stands"), *entries]
+        entries = [
+            (sample_line(color=colours.main), "best policy"),
+            (sample_line(), "study as it stands"),
+            *entries,
+        ]
     legend(figure, entries, findings)
     return figure
 
@@ -268,6 +266,8 @@ class RequirementsSummary(TypedDict):
 class Requirements(Topic):
     needs = VERDICTS.key
     rank = 25
+    is_of_the_study_as_stated = False
+    """It says itself what each verdict is of."""
     section = (7, "Requirements")
     order = ("verdicts", "requirements.png", "judging", "requirements")
     brief = ("verdicts",)

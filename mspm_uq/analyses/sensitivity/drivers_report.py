@@ -9,21 +9,20 @@ import numpy as np
 
 from mspm_uq.analyses.sensitivity.facts import DRIVEN
 from mspm_uq.core.findings import MEAN, Findings
-from mspm_uq.display.csv_tables import Rows
-from mspm_uq.display.sheets import Sheet
-from mspm_uq.display.style import (
-    BLUE,
-    GREY,
-    INK,
-    SKY,
+from mspm_uq.display.canvas import (
     Axes,
     Figure,
+    is_narrow,
     legend,
     sample_line,
     sample_patch,
     small_multiples,
     text,
 )
+from mspm_uq.display.csv_tables import Rows
+from mspm_uq.display.palette import colours
+from mspm_uq.display.sheets import Sheet
+from mspm_uq.display.style import spans_decades
 from mspm_uq.display.summary_keys import Number
 from mspm_uq.display.topic import Drawing, Topic, as_number, has
 from mspm_uq.display.wording import describe_output, percent, share_with_margin
@@ -53,16 +52,19 @@ def driver_bars(findings: Findings, axes: Axes, most: int) -> list[tuple[Any, st
     nodes = DRIVEN.of(findings)["nodes"]
     shares = findings["driver_S1"][:most]
     rows = np.arange(len(names))
-    axes.barh(rows, shares, 0.65, color=[SKY if name in nodes else BLUE for name in names])
+    axes.barh(rows, shares, 0.65, color=[colours.light if name in nodes else colours.main for name in names])
     whiskers = axes.errorbar(
-        shares, rows, xerr=findings["driver_S1_conf"][:most], fmt="none", color=INK, capsize=2
+        shares, rows, xerr=findings["driver_S1_conf"][:most], fmt="none", color=colours.ink, capsize=2
     )
     axes.set_yticks(rows, [text(name, 28) for name in names])
-    axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="Share of the variance that knowing it would remove")
+    axes.set(
+        ylim=(len(names) - 0.5, -0.5),
+        xlabel=text("Share of the variance that knowing it would remove", 28 if is_narrow() else 60),
+    )
     axes.grid(False, axis="y")
-    entries = [(sample_patch(color=BLUE), "factor")]
+    entries = [(sample_patch(color=colours.main), "factor")]
     if set(names) & set(nodes):
-        entries.append((sample_patch(color=SKY), "node behind factors"))
+        entries.append((sample_patch(color=colours.light), "node behind factors"))
     return [*entries, (whiskers, f"{percent(findings)} interval")]
 
 
@@ -90,27 +92,31 @@ def _main_effects(findings: Findings) -> Figure:
         )
         values, effects, chances = (part[~np.isnan(values)] for part in (values, effects, chances))
         if labels := _state_names(findings, names[at], values):
-            axes.plot(range(len(values)), effects, "o", color=BLUE)
+            axes.plot(range(len(values)), effects, "o", color=colours.main)
             axes.set_xticks(range(len(values)), [text(label, 20) for label in labels])
-            if sum(map(len, labels)) > _LETTERS_ACROSS:
-                axes.tick_params(axis="x", labelrotation=20, labelsize=8)
+            if sum(map(len, labels)) > _LETTERS_ACROSS - (6 if is_narrow() else 0):
+                axes.tick_params(axis="x", labelrotation=20, labelsize="x-small")
             axes.set_xlim(-0.5, len(values) - 0.5)
         else:
-            axes.plot(values, effects, color=BLUE, linewidth=1.6)
+            axes.plot(values, effects, color=colours.main)
             axes.locator_params(axis="x", nbins=4)
-            if 0 < 30 * values.min() < values.max():
+            if spans_decades(values):
                 axes.set_xscale("log")
             else:
-                axes.ticklabel_format(axis="x", scilimits=(-3, 5), useMathText=True, useOffset=False)
+                axes.ticklabel_format(axis="x", scilimits=(-3, 5), useOffset=False)
         heights += effects[np.isfinite(effects)].tolist()
-        axes.axhline(mean, color=GREY, linestyle="--", linewidth=0.8)
-        axes.set_title(f"{text(names[at], 24)}: {findings['driver_S1'][at]:.0%}", fontsize=10)
+        axes.axhline(mean, color=colours.grey, linestyle="--", linewidth=0.8)
+        axes.set_title(f"{text(names[at], 24)}: {findings['driver_S1'][at]:.0%}")
     if 0 < 100 * min(heights) < max(heights):
         panels[0].set_yscale("log")
     else:
-        panels[0].ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+        panels[0].ticklabel_format(axis="y", scilimits=(-2, 4))
     legend(
-        figure, [(sample_line(color=BLUE), "given that value"), (sample_line(linestyle="--"), "overall mean")]
+        figure,
+        [
+            (sample_line(color=colours.main), "given that value"),
+            (sample_line(linestyle="--"), "overall mean"),
+        ],
     )
     return figure
 

@@ -11,26 +11,11 @@ import numpy as np
 from mspm_uq.analyses.sensitivity.drivers_report import driver_bars
 from mspm_uq.analyses.sensitivity.facts import DRIVEN, RANKED, Ranked
 from mspm_uq.core.findings import Findings
+from mspm_uq.display.canvas import Axes, Figure, canvas, is_narrow, legend, sample_patch, text
 from mspm_uq.display.csv_tables import Rows
+from mspm_uq.display.palette import colours, look
 from mspm_uq.display.sheets import Sheet
-from mspm_uq.display.style import (
-    BLUE,
-    GREY,
-    INK,
-    ORANGE,
-    SKY,
-    Axes,
-    Figure,
-    canvas,
-    draw_estimate,
-    legend,
-    look,
-    sample_patch,
-    text,
-    time_label,
-    time_span,
-    titled,
-)
+from mspm_uq.display.style import draw_estimate, time_label, time_span
 from mspm_uq.display.topic import Drawing, Topic, as_number, has
 from mspm_uq.display.wording import capital, describe_output, number, percent, share_with_margin, when
 from mspm_uq.expressions.expression import Array
@@ -84,7 +69,7 @@ _EXPLANATIONS["chaos"] = _EXPLANATIONS["sobol"]
 
 def sensitivity_output(findings: Findings) -> str:
     facts = RANKED.of(findings)
-    return "log10 of the " * facts["log"] + describe_output(findings, facts["output"])
+    return ("log10 of the " if facts["log"] else "") + describe_output(findings, facts["output"])
 
 
 def _ranking(findings: Findings, most: int) -> tuple[str, Array]:
@@ -95,20 +80,22 @@ def _ranking(findings: Findings, most: int) -> tuple[str, Array]:
 def _bars_of_indices(findings: Findings) -> Figure:
     index, order = _ranking(findings, 25)
     title = f"What drives the {_ranked(findings)}"
-    figure, (axes,) = canvas(title, size=(7.5, 1.7 + 0.24 * (2 + (index == "ST")) * len(order) ** 0.85))
+    figure, (axes,) = canvas(
+        title, size=(7.5, 1.7 + 0.24 * (2 + (index == "ST")) * len(order) ** 0.85), keeps_height=True
+    )
     legend(figure, _bars(findings, axes, 25))
     return figure
 
 
 def _overview(findings: Findings) -> Figure:
     output = RANKED.of(findings)["output"]
-    figure, (left, right) = canvas(titled(findings, "how much, and why"), columns=2, size=(9.5, 4.4))
-    line = draw_estimate(left, findings.labels["time"], findings.curve(output), look(5))
+    figure, (left, right) = canvas("how much, and why", columns=2, size=(9.5, 4.4))
+    line = draw_estimate(left, findings.labels["time"], findings.curve(output), {"color": colours.alarm})
     label = text(capital(describe_output(findings, output)))
     left.set(xlabel=time_label(findings), ylabel=label, xlim=time_span(findings))
-    left.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+    left.ticklabel_format(axis="y", scilimits=(-2, 4))
     band = (
-        sample_patch(color=look(5)["color"], alpha=0.22, linewidth=0),
+        sample_patch(color=colours.alarm, alpha=0.22, linewidth=0),
         f"{percent(findings)} band over factors",
     )
     # A group would hide which of its factors matters.
@@ -121,24 +108,26 @@ def _overview(findings: Findings) -> Figure:
 
 def _bars(findings: Findings, axes: Axes, most: int) -> list[tuple[Any, str]]:
     index, order = _ranking(findings, most)
-    shown = {"ST": {"ST": ("total", BLUE), "S1": ("first order", SKY)}}.get(
-        index, {index: (METHODS[index], BLUE)}
+    shown = {"ST": {"ST": ("total", colours.main), "S1": ("first order", colours.light)}}.get(
+        index, {index: (METHODS[index], colours.main)}
     )
     entries: list[tuple[Any, str]] = []
     for position, (name, (label, colour)) in enumerate(shown.items()):
         rows = np.arange(len(order)) + (position - (len(shown) - 1) / 2) * 0.38
         values = findings[name][order, -1]
-        axes.barh(rows, values, 0.72 / len(shown), color=np.where(values < 0, ORANGE, colour).tolist())
+        axes.barh(
+            rows, values, 0.72 / len(shown), color=np.where(values < 0, colours.second, colour).tolist()
+        )
         entries.append((sample_patch(color=colour), "raises it" if index == "elasticity" else label))
         if (values < 0).any():
-            entries.append((sample_patch(color=ORANGE), "lowers it"))
-            axes.axvline(0, color=INK, linewidth=0.8)
+            entries.append((sample_patch(color=colours.second), "lowers it"))
+            axes.axvline(0, color=colours.ink, linewidth=0.8)
         whiskers = axes.errorbar(
             values,
             rows,
             xerr=findings[f"{name}_conf"][order, -1],
             fmt="none",
-            color=INK,
+            color=colours.ink,
             capsize=2,
             linewidth=0.9,
         )
@@ -146,11 +135,11 @@ def _bars(findings: Findings, axes: Axes, most: int) -> list[tuple[Any, str]]:
         axes.text(0.5, 0.5, "No ranking: see the warnings", transform=axes.transAxes, ha="center")
     axes.set_yticks(
         range(len(order)),
-        [text(findings.labels["input"][row], 44 if index == "elasticity" else 28) for row in order],
+        [text(findings.labels["input"][row], 20 if is_narrow() else 44) for row in order],
     )
     axes.set(
         ylim=(len(order) - 0.5, -0.5),
-        xlabel=_AXES.get(index, "Share of the variance"),
+        xlabel=text(_AXES.get(index, "Share of the variance"), 28 if is_narrow() else 60),
     )
     axes.grid(False, axis="y")
     return [*entries, (whiskers, f"{percent(findings)} interval")]
@@ -171,7 +160,9 @@ def _lines(findings: Findings, figure: Figure, axes: Axes, axis: str, name: str)
     axes.set_ylabel(capital(METHODS[index]))
     if index != "mu_star":
         axes.set_ylim(max(axes.get_ylim()[0], -0.1), min(axes.get_ylim()[1], 1.3))
-    legend(figure, [*entries, (axes.plot([], [], ":", color=GREY)[0], f"{percent(findings)} interval")])
+    legend(
+        figure, [*entries, (axes.plot([], [], ":", color=colours.grey)[0], f"{percent(findings)} interval")]
+    )
     return figure
 
 
@@ -210,9 +201,11 @@ def _morris_plane(findings: Findings) -> Figure:
         entries.append(
             (mark, findings.labels["input"][row] + (" (a group: no σ)" if np.isnan(sigma) else ""))
         )
-    entries.append((axes.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=0.8), "σ = μ*"))
+    entries.append(
+        (axes.axline((0, 0), slope=1, color=colours.grey, linestyle="--", linewidth=0.8), "σ = μ*")
+    )
     axes.set(xlabel="μ*: mean absolute effect", ylabel="σ: curvature and interaction")
-    axes.ticklabel_format(scilimits=(-2, 4), useMathText=True)
+    axes.ticklabel_format(scilimits=(-2, 4))
     legend(figure, entries)
     return figure
 

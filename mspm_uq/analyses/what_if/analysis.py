@@ -11,10 +11,11 @@ import numpy as np
 from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.analyses.what_if.facts import CASES
 from mspm_uq.analyses.what_if.report import WhatIf
+from mspm_uq.core.distribution import Distribution
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, STATISTICS, STDERR, Findings
 from mspm_uq.core.outer.cases import case_ratio
 from mspm_uq.core.outer.convergence import warn_of_thin_evidence
-from mspm_uq.core.outer.intervals import estimate
+from mspm_uq.core.outer.intervals import estimate_with_law
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.workload import Stage
 from mspm_uq.core.problem import Problem
@@ -32,6 +33,7 @@ def add_what_if(findings: Findings, base: Propagation) -> None:
     priors = []
     failures = []
     diagnoses = []
+    laws: dict[tuple[str, str], Distribution | None] = {}
     for node in problem.what_if_nodes:
         states = network.network.states[node]
         prior = network.marginal(node)
@@ -40,7 +42,7 @@ def add_what_if(findings: Findings, base: Propagation) -> None:
             ratio, case = sample.given(case_ratio(space, node, index))
             prior[index] *= ratio if problem.weighs else 1
             if case:
-                failure[:, index] = estimate(case, problem.run.confidence)
+                failure[:, index], laws[node, states[index]] = estimate_with_law(case, problem.run.confidence)
                 warn_of_thin_evidence(findings, case, -1, "failure in some what-if cases")
             elif prior[index]:
                 findings.warn(
@@ -55,6 +57,7 @@ def add_what_if(findings: Findings, base: Propagation) -> None:
     findings.labels["case"] = [f"{node} = {state}" for node, state in cases]
     findings.add("case_probability", ("case",), np.concatenate(priors))
     findings.add("what_if", ("statistic", "case", "time"), np.concatenate(failures, 1))
+    findings.add_distribution("what_if", Distribution.stacked([laws.get(case) for case in cases], 1))
     findings.add("diagnosis", ("statistic", "case", "time"), np.concatenate(diagnoses, 1))
 
 

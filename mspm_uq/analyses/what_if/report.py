@@ -7,9 +7,10 @@ from typing import TypedDict
 from mspm_uq.analyses.what_if.facts import CASES
 from mspm_uq.core.findings import STATISTICS, Findings
 from mspm_uq.display.bars import MOST_BARS, bars, explain
+from mspm_uq.display.canvas import Figure, canvas
 from mspm_uq.display.csv_tables import Rows
+from mspm_uq.display.palette import colours, look
 from mspm_uq.display.sheets import Sheet, estimate_headings, estimates_sheet
-from mspm_uq.display.style import INK, Figure, canvas, look
 from mspm_uq.display.summary_keys import Estimated, Number
 from mspm_uq.display.topic import Drawing, Topic, as_estimate, as_number, has
 from mspm_uq.display.wording import estimate_cells, number, when
@@ -18,18 +19,21 @@ from mspm_uq.display.wording import estimate_cells, number, when
 def _figure(findings: Findings) -> Figure:
     names = findings.labels["case"]
     nodes = [node for node, _ in CASES.of(findings)]
-    colours = [look(list(dict.fromkeys(nodes)).index(node))["color"] for node in nodes]
+    by_bar = [look(list(dict.fromkeys(nodes)).index(node))["color"] for node in nodes]
     figure, (left, right) = canvas(
         f"What if, and diagnosis, at {when(findings)}",
         1,
         2,
         (8.5, 1.9 + 0.27 * len(names[:MOST_BARS])),
+        keeps_height=True,
         sharey=True,
     )
-    entries = bars(left, names, findings["what_if"][..., -1], colours)[1:]
-    bars(right, names, findings["diagnosis"][..., -1], colours)
+    entries = bars(left, names, findings["what_if"][..., -1], by_bar)[1:]
+    bars(right, names, findings["diagnosis"][..., -1], by_bar)
     priors = findings["case_probability"][:MOST_BARS]
-    (before,) = right.plot(priors, range(len(priors)), "D", color=INK, markerfacecolor="white", markersize=5)
+    (before,) = right.plot(
+        priors, range(len(priors)), "D", color=colours.ink, markerfacecolor=colours.paper, markersize=5
+    )
     left.set_xlabel("Failure, given the state")
     right.set(xlabel="The state, given failure", xlim=(0, 1))
     return explain(figure, findings, [*entries, (before, "prior")])

@@ -86,23 +86,45 @@ def quantiles(
     sample: Sample, levels: Sequence[float], confidence: float, foremost: Sequence[Array] = ()
 ) -> Quantiles:
     """`foremost` are sets of columns that get more draws than the rest, the most important first."""
+    return quantiles_with_table(sample, levels, confidence, foremost, np.empty(0))[0]
+
+
+def quantiles_with_table(
+    sample: Sample, levels: Sequence[float], confidence: float, foremost: Sequence[Array], others: Array
+) -> tuple[Quantiles, Array]:
+    """Also the values (others, columns) at many other levels, which have no errors, and so cost little more.
+    They are those of the fit, if it served any of `levels`.
+    """
     found = np.zeros((len(Quantiles._fields), len(levels), sample.value.shape[1]))
+    table = np.zeros((len(others), sample.value.shape[1]))
     first, copies = distinct_rows(sample.value.T)
+    present = sample.weights > 0
     for columns, count in _batches(sample, first, copies, foremost):
         some = sample.take(columns)
         best = np.array(_from_solves(some, levels, confidence))
+        is_tabled = np.zeros(len(columns), bool)
         can_fit = varies(some.value) & sample.can_fit
         possible = np.array(_from_solves(some, levels, _SURELY)) if can_fit.any() else best
         for fitted, solves in ((can_fit, some), (can_fit & _has_little_noise(some), _as_exact(some))):
-            if fitted.any():
-                other = _from_draws(solves.take(np.flatnonzero(fitted)), count, levels, confidence)
-                best[..., fitted] = _better(
-                    Quantiles(*best[..., fitted]), other, Quantiles(*possible[..., fitted])
-                )
+            if not fitted.any():
+                continue
+            draws = _fitted_draws(solves.take(np.flatnonzero(fitted)), count)
+            other = Quantiles(
+                *np.array([draws.quantile(level, confidence) for level in levels]).swapaxes(0, 1)
+            )
+            before = best[..., fitted]
+            best[..., fitted] = _better(Quantiles(*before), other, Quantiles(*possible[..., fitted]))
+            if len(others):
+                served = (best[..., fitted] != before).any((0, 1))
+                table[:, columns[fitted][served]] = draws.table(others, confidence)[:, served]
+                is_tabled[np.flatnonzero(fitted)[served]] = True
+        if len(others) and not is_tabled.all():
+            values = some.value[present][:, ~is_tabled].T
+            table[:, columns[~is_tabled]] = _Distribution(values, sample.weights[present]).table(others)
         found[..., columns] = best
     if sample.population:
         sample.population.rest()
-    return Quantiles(*found[..., first[copies]])
+    return Quantiles(*found[..., first[copies]]), table[:, first[copies]]
 
 
 def _has_little_noise(sample: Sample) -> Array:
@@ -163,6 +185,13 @@ class _Distribution:
         ranks = [reached.searchsorted(level) for reached, level in zip(self._reached, wanted, strict=True)]
         return self._ordered[np.arange(len(ranks)), np.minimum(ranks, self._ordered.shape[1] - 1)]
 
+    def table(self, levels: Array) -> Array:
+        """The same (levels, lines), at many levels that all lines share."""
+        ranks = np.array(
+            [reached.searchsorted(levels * reached[-1] * (1 - 1e-12)) for reached in self._reached]
+        )
+        return np.take_along_axis(self._ordered, np.minimum(ranks, self._ordered.shape[1] - 1), 1).T
+
 
 def _from_solves(sample: Sample, levels: Sequence[float], confidence: float) -> Quantiles:
     present = sample.weights > 0
@@ -210,15 +239,13 @@ def _own_errors(sample: Sample, confidence: float) -> tuple[Array, Array]:
     return margin + unseen * (sample.value > 0.5), margin + unseen * (sample.value <= 0.5)
 
 
-def _from_draws(sample: Sample, count: int, levels: Sequence[float], confidence: float) -> Quantiles:
+def _fitted_draws(sample: Sample, count: int) -> _FittedDraws:
     population = sample.population
     assert population
     draws = population.draws(min(count, population.size), with_tails=sample.case is not None)
     # The precision is judged on the headline, which is then reported.
     key = sample.value.tobytes(), sample.weights.tobytes(), sample.histories is None, len(draws.weights)
-    fitted = population.recall(key, lambda: _FittedDraws(sample, draws))
-    found = [fitted.quantile(level, confidence) for level in levels]
-    return Quantiles(*np.array(found).swapaxes(0, 1))
+    return population.recall(key, lambda: _FittedDraws(sample, draws))
 
 
 class _FittedDraws:
@@ -278,6 +305,15 @@ class _FittedDraws:
         solver = _solvers_error(sample, near, value)
         solver_or_all = np.where(self._follows_solves, solver, np.inf)
         return np.array([value, low - solver_or_all, high + solver_or_all, of_draws, of_noise, solver])
+
+    def table(self, levels: Array, confidence: float) -> Array:
+        """(levels, columns), for rising levels. Past the last solves, it gives back what the fit may be wrong
+        by.
+        """
+        fit = self._fit
+        linked = self._law.table(levels)
+        under, over = (fit.level_error(nearest_solves(fit, end), confidence).shift for end in linked[[0, -1]])
+        return fit.link.inverse(np.clip(fit.within_solves(linked), linked - over, linked + under))
 
     @cached_property
     def _follows_solves(self) -> Array:

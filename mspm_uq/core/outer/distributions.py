@@ -4,14 +4,45 @@ from __future__ import annotations
 
 import numpy as np
 
+from mspm_uq.core.distribution import LEVELS, Distribution
+from mspm_uq.core.findings import BAND_HIGH, BAND_LOW, MEDIAN
 from mspm_uq.core.outer.bands import quantiles
 from mspm_uq.core.outer.design import EXACT
 from mspm_uq.core.outer.sample import Sample
+from mspm_uq.expressions.expression import Array
 
 _FURTHEST_SCORE = 4.5
 """Of the normal law. Past it lies 3e-6, which no sample of draws resolves."""
 _SECTIONS, _ROUNDS = 6, 4
 """Each round of the search leaves a sixth of the bracket, so the last is under 0.003 in probability."""
+
+
+def distribution_of(sample: Sample, table: Array, statistics: Array, confidence: float) -> Distribution:
+    """From its quantiles at `LEVELS`; or from the samples themselves, if they are all that there are, and
+    few.
+    """
+    present = sample.weights > 0
+    if (sample.replicate == EXACT).all() and present.sum() <= len(LEVELS):
+        order = np.argsort(sample.value[present], 0, kind="stable")
+        # The greatest is repeated to fill the table.
+        filled = np.minimum(np.arange(len(LEVELS)), len(order) - 1)
+        values = np.take_along_axis(sample.value[present], order, 0)
+        reached = sample.weights[present][order].cumsum(0)
+        return Distribution(values[filled], (reached / reached[-1])[filled])
+    table = np.where(sample.is_probability, np.clip(table, 0, 1), table)
+    return through_band(table, statistics, confidence)
+
+
+def through_band(table: Array, statistics: Array, confidence: float) -> Distribution:
+    """The table at `LEVELS`, made to agree with the band and the median, which may have been found more
+    closely.
+    """
+    tail = (1 - confidence) / 2
+    table = np.maximum.accumulate(table, 0)
+    for level, value in zip((tail, 0.5, 1 - tail), statistics[[BAND_LOW, MEDIAN, BAND_HIGH]], strict=True):
+        table[level + 1e-9 > LEVELS] = np.minimum(table[level + 1e-9 > LEVELS], value)
+        table[level - 1e-9 < LEVELS] = np.maximum(table[level - 1e-9 < LEVELS], value)
+    return Distribution(table)
 
 
 def share_at_or_under(sample: Sample, bound: float, confidence: float) -> tuple[float, float, float]:

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.core.distribution import LEVELS, Distribution
 from mspm_uq.core.findings import (
     BAND_HIGH,
     BAND_HIGH_CI,
@@ -30,8 +31,9 @@ from mspm_uq.core.findings import (
     STATISTICS,
     STDERR,
 )
-from mspm_uq.core.outer.bands import quantiles
+from mspm_uq.core.outer.bands import quantiles_with_table
 from mspm_uq.core.outer.design import EXACT
+from mspm_uq.core.outer.distributions import distribution_of
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.expressions.expression import Array
 from mspm_uq.laws.percentiles import normal_quantile
@@ -54,15 +56,30 @@ class MeanErrors(NamedTuple):
 
 def estimate(sample: Sample, confidence: float, foremost: Sequence[Array] = ()) -> Array:
     """(statistics, columns). The bands of the `foremost` sets of columns get more draws."""
+    return _estimate(sample, confidence, foremost, np.empty(0))[0]
+
+
+def estimate_with_law(
+    sample: Sample, confidence: float, foremost: Sequence[Array] = ()
+) -> tuple[Array, Distribution | None]:
+    """Also its whole distribution over the factors, if it has one."""
+    statistics, table = _estimate(sample, confidence, foremost, LEVELS)
+    return statistics, None if table is None else distribution_of(sample, table, statistics, confidence)
+
+
+def _estimate(
+    sample: Sample, confidence: float, foremost: Sequence[Array], others: Array
+) -> tuple[Array, Array | None]:
     statistics = estimate_mean(sample, confidence)
-    if sample.has_band and sample.replicates:
-        tail = (1 - confidence) / 2
-        found = quantiles(sample, [tail, 1 - tail, 0.5], confidence, foremost)
-        statistics[[BAND_LOW, BAND_HIGH, MEDIAN]] = found.value
-        statistics[BAND_LOW_CI], statistics[BAND_HIGH_CI] = np.stack([found.low, found.high], 1)[:2]
-        band = statistics[BAND_LOW:]
-        band[:] = np.where(sample.is_probability, np.clip(band, 0, 1), band)
-    return statistics
+    if not (sample.has_band and sample.replicates):
+        return statistics, None
+    tail = (1 - confidence) / 2
+    found, table = quantiles_with_table(sample, [tail, 1 - tail, 0.5], confidence, foremost, others)
+    statistics[[BAND_LOW, BAND_HIGH, MEDIAN]] = found.value
+    statistics[BAND_LOW_CI], statistics[BAND_HIGH_CI] = np.stack([found.low, found.high], 1)[:2]
+    band = statistics[BAND_LOW:]
+    band[:] = np.where(sample.is_probability, np.clip(band, 0, 1), band)
+    return statistics, table
 
 
 def estimate_mean(sample: Sample, confidence: float) -> Array:

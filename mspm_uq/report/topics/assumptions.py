@@ -7,8 +7,8 @@ from typing import Any
 
 from mspm_uq.core.findings import Findings
 from mspm_uq.display import style
+from mspm_uq.display.canvas import Figure
 from mspm_uq.display.sheets import Sheet, listed, plain, with_notes
-from mspm_uq.display.style import Figure
 from mspm_uq.display.topic import Drawing, Topic
 from mspm_uq.expressions.expression import symbol
 from mspm_uq.report.topics.factors import stated_factors

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mspm_uq.core.findings import Findings
+from mspm_uq.display.canvas import Figure, small_multiples, text
+from mspm_uq.display.palette import colours
 from mspm_uq.display.sheets import Sheet, plain
-from mspm_uq.display.style import BLUE, Figure, small_multiples, text
 from mspm_uq.display.summary_keys import Summary
 from mspm_uq.display.topic import Drawing, Topic, facts_in_summary
 from mspm_uq.display.wording import when
@@ -31,9 +32,9 @@ def _curves(findings: Findings) -> Figure:
         y = curve["y"]
         between = curve.get("between")
         if between == "step":
-            axes.step([*x, x[-1] + 0.25 * (x[-1] - x[0] or 1)], [*y, y[-1]], where="post", color=BLUE)
+            axes.step([*x, x[-1] + 0.25 * (x[-1] - x[0] or 1)], [*y, y[-1]], where="post", color=colours.main)
         else:
-            axes.plot(x, y, color=BLUE, marker="o" if len(x) < 30 else None, markersize=3)
+            axes.plot(x, y, color=colours.main, marker="o" if len(x) < 30 else None, markersize=3)
         axes.set(xlabel="x", ylabel=text(name, 22), yscale="log" if between == "log" else "linear")
     return figure
 

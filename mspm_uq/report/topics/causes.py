@@ -8,8 +8,8 @@ import numpy as np
 
 from mspm_uq.core.findings import MEAN, Findings
 from mspm_uq.display.bars import bars, explain
+from mspm_uq.display.canvas import Figure, canvas
 from mspm_uq.display.sheets import Sheet, estimates_sheet
-from mspm_uq.display.style import Figure, canvas
 from mspm_uq.display.summary_keys import Summary
 from mspm_uq.display.topic import Drawing, Topic, by_name
 from mspm_uq.display.wording import NEGLIGIBLE, when
@@ -22,9 +22,17 @@ def _real(findings: Findings) -> list[int]:
     return [cause for cause in np.argsort(-means, kind="stable").tolist() if means[cause] > NEGLIGIBLE]
 
 
+def _kind(findings: Findings) -> str:
+    return "the transition that fired last" if "net" in findings.study else "cause"
+
+
 def _causes(findings: Findings) -> Figure:
     order = _real(findings)[:12]
-    figure, (axes,) = canvas(f"Causes of failure by {when(findings)}", size=(7.5, 1.7 + 0.35 * len(order)))
+    figure, (axes,) = canvas(
+        f"Failure by {when(findings)}, by {_kind(findings)}",
+        size=(7.5, 1.7 + 0.35 * len(order)),
+        keeps_height=True,
+    )
     axes.set_xlabel("Probability")
     return explain(
         figure,
@@ -51,11 +59,14 @@ class Causes(Topic):
         return {"causes": by_name(findings, "causes")}
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
-        title = f"Probability of failure by {when(findings)}, by cause"
+        title = f"Probability of failure by {when(findings)}, by {_kind(findings)}"
         each = [findings.each("causes")[cause] for cause in _real(findings)]
         return {
             "causes": estimates_sheet(
-                findings, title, "cause", each if len(findings.labels["cause"]) > 1 else []
+                findings,
+                title,
+                "transition" if "net" in findings.study else "cause",
+                each if len(findings.labels["cause"]) > 1 else [],
             )
         }
 
@@ -63,4 +74,11 @@ class Causes(Topic):
         if len(_real(findings)) > 1:
             causes = findings["causes"][MEAN]
             name = findings.labels["cause"][causes.argmax()]
-            yield f"The largest cause of failure is {name} ({share(causes.max() / causes.sum())})."
+            part = share(causes.max() / causes.sum())
+            if "net" in findings.study:
+                yield (
+                    f"The transition that most often completes a failure is {name} ({part}). That is only "
+                    "the last to fire, and those before it may matter as much."
+                )
+            else:
+                yield f"The largest cause of failure is {name} ({part})."

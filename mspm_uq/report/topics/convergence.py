@@ -8,9 +8,11 @@ import numpy as np
 
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.display import style
+from mspm_uq.display.canvas import Figure, canvas, legend, sample_line, small_multiples, text
 from mspm_uq.display.csv_tables import Rows, curves_in
+from mspm_uq.display.palette import colours, state_look
 from mspm_uq.display.sheets import Sheet
-from mspm_uq.display.style import INK, MOST_CURVES, Figure, canvas, legend, text, time_label, titled
+from mspm_uq.display.style import MOST_CURVES, time_label
 from mspm_uq.display.summary_keys import Number, Summary
 from mspm_uq.display.topic import Drawing, Topic, as_number, facts_in_summary, has
 from mspm_uq.display.wording import describe_solver, number, when
@@ -28,29 +30,29 @@ def _batches(findings: Findings) -> Figure:
     names = (
         names if findings.headline in names or "model" in findings.study else [findings.headline, *names[:5]]
     )
-    figure, panels = style.small_multiples(titled(findings, f"convergence at {when(findings)}"), len(names))
+    figure, panels = small_multiples(f"convergence at {when(findings)}", len(names))
     for axes, name in zip(panels, names, strict=True):
         line_style = (
-            style.state_look(findings.study, findings.labels["state"], findings.labels["state"].index(name))
+            state_look(findings.study, findings.labels["state"], findings.labels["state"].index(name))
             if name in findings.labels["state"]
-            else {"color": INK}
+            else {"color": colours.ink}
         )
         final = findings.curve(name)[:, -1]
         batches = findings.labels["batch"]
-        (dots,) = axes.plot(batches, findings.curve(name, "batch_"), "o", color=style.GREY, markersize=2.5)
+        (dots,) = axes.plot(batches, findings.curve(name, "batch_"), "o", color=colours.grey, markersize=2.5)
         axes.plot(batches, findings.curve(name, "running_"), **line_style)
         for side in (CI_LOW, CI_HIGH):
             axes.axhline(final[side], color=line_style["color"], linestyle=":", linewidth=0.9)
-        axes.set_title(text(name, 24), fontsize=9.5, loc="right")
-        axes.set_xlabel("Batch", fontsize=9)
+        axes.set_title(text(name, 24), loc="right")
+        axes.set_xlabel("Batch")
         axes.xaxis.get_major_locator().set_params(integer=True)
-        axes.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False, useMathText=True)
-    legend(figure, [(dots, "each batch"), (style.sample_line(), "running mean")], findings)
+        axes.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
+    legend(figure, [(dots, "each batch"), (sample_line(), "running mean")], findings)
     return figure
 
 
 def _solver_error(findings: Findings) -> Figure:
-    figure, (axes,) = canvas(titled(findings, "the solver's own error"), size=(7.5, 4))
+    figure, (axes,) = canvas("the solver's own error", size=(7.5, 4))
     entries = []
     for state in style.shown_states(findings, MOST_CURVES):
         curve = findings["states"][:, state, 1:]
@@ -58,7 +60,7 @@ def _solver_error(findings: Findings) -> Figure:
         (line,) = axes.plot(
             findings.labels["time"][1:],
             np.maximum(relative, 1e-16),
-            **style.state_look(findings.study, findings.labels["state"], state),
+            **state_look(findings.study, findings.labels["state"], state),
         )
         entries.append((line, findings.labels["state"][state]))
     axes.set(
@@ -123,7 +125,7 @@ class Convergence(Topic):
         return {"convergence": Sheet.of(title, ["", "mean", "variance of the batches"], rows)}
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
-        words = {"solver": describe_solver(findings)}
+        words = {"solver": describe_solver(findings, with_reasons=True)}
         if checked := findings.facts.get("verification"):
             unchecked = "; ".join(checked["unchecked"])
             words["verified"] = (

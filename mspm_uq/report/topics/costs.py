@@ -8,21 +8,10 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
+from mspm_uq.display.canvas import Figure, canvas, legend, text
+from mspm_uq.display.palette import colours, look
 from mspm_uq.display.sheets import Sheet, estimates_sheet, listed
-from mspm_uq.display.style import (
-    INK,
-    SKY,
-    Figure,
-    canvas,
-    draw_estimate,
-    has_band,
-    legend,
-    look,
-    text,
-    time_label,
-    time_span,
-    titled,
-)
+from mspm_uq.display.style import draw_estimate, has_band, time_label, time_span
 from mspm_uq.display.summary_keys import Summary
 from mspm_uq.display.topic import Drawing, Topic, as_estimate, by_name, has
 from mspm_uq.display.wording import period, stated
@@ -33,18 +22,18 @@ def _kind(findings: Findings) -> str:
 
 
 def _figure(findings: Findings) -> Figure:
-    figure, (left, right) = canvas(titled(findings, f"expected {_kind(findings)}"), columns=2, size=(8.5, 4))
+    figure, (left, right) = canvas(f"expected {_kind(findings)}", columns=2, size=(8.5, 4))
     line = draw_estimate(left, findings.labels["time"], findings["cost"], look(0))
     left.set(xlabel=time_label(findings), ylabel="Cost so far", xlim=time_span(findings))
     order = np.argsort(-np.abs(findings["cost_items"][MEAN]), kind="stable")[:12]
     items = findings["cost_items"][:, order]
-    right.barh(range(len(order)), items[MEAN], 0.6, color=SKY)
-    right.hlines(range(len(order)), items[CI_LOW], items[CI_HIGH], color=INK, linewidth=1)
+    right.barh(range(len(order)), items[MEAN], 0.6, color=colours.light)
+    right.hlines(range(len(order)), items[CI_LOW], items[CI_HIGH], color=colours.ink, linewidth=1)
     right.set_yticks(range(len(order)), [text(findings.labels["item"][item], 24) for item in order])
     right.set(ylim=(len(order) - 0.5, -0.5), xlabel="Cost by the horizon")
     right.grid(False, axis="y")
     for axes, axis in ((left, "y"), (right, "x")):
-        axes.ticklabel_format(axis=axis, scilimits=(-2, 4), useMathText=True)
+        axes.ticklabel_format(axis=axis, scilimits=(-2, 4))
     legend(figure, [(line, "mean")], findings, has_band(findings))
     return figure
 

@@ -15,9 +15,11 @@ from mspm_uq.core.problem import changing_names
 from mspm_uq.core.run_keys import Run
 from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.display import style
+from mspm_uq.display.canvas import Axes, Figure, canvas, is_narrow, small_multiples, text
 from mspm_uq.display.csv_tables import Rows, curves_in
+from mspm_uq.display.palette import colours
 from mspm_uq.display.sheets import Sheet, listed, plain, with_notes
-from mspm_uq.display.style import BLUE, SKY, Axes, Figure, canvas, small_multiples, text
+from mspm_uq.display.style import spans_decades
 from mspm_uq.display.topic import Drawing, Topic, has
 from mspm_uq.display.wording import capital, describe_output, number, when
 from mspm_uq.expressions.expression import Array, symbol
@@ -39,16 +41,26 @@ def _scatter(axes: Axes, x: Array, y: Array) -> None:
         x[:_MOST_POINTS],
         y[:_MOST_POINTS],
         "o",
-        color=BLUE,
+        color=colours.main,
         markersize=2.2,
         alpha=0.5,
         markeredgewidth=0,
         rasterized=True,
     )
-    axes.ticklabel_format(scilimits=(-3, 5), useMathText=True, useOffset=False)
-    axes.locator_params(nbins=4)
-    if not 1e-2 <= np.abs(x).max() < 1e5:
-        axes.xaxis.labelpad = 18
+    for axis, values in (("x", x), ("y", y)):
+        _scale(axes, axis, values)
+
+
+def _scale(axes: Axes, axis: str, values: Array) -> None:
+    if spans_decades(values):
+        axes.set(**{f"{axis}scale": "log"})
+        getattr(axes, f"{axis}axis").minorticks_off()
+        axes.locator_params(axis=axis, numticks=5)
+    else:
+        axes.ticklabel_format(axis=axis, scilimits=(-3, 5), useOffset=False)
+        axes.locator_params(axis=axis, nbins=3 if is_narrow() else 4)
+        if axis == "x" and not 1e-2 <= np.abs(values).max() < 1e5:
+            axes.xaxis.labelpad = 14  # Below the power of ten.
 
 
 def _shown_rows(findings: Findings) -> Array:
@@ -71,14 +83,12 @@ def _response(findings: Findings) -> Figure:
     for axes, name, factor in zip(panels, names, findings["row_factors"][rows].T, strict=False):
         _scatter(axes, factor, values)
         axes.set_xlabel(text(name, 24))
-    if 0 < 100 * values.min() < values.max():
-        panels[0].set_yscale("log")
-    figure.supylabel(text(capital(describe_output(findings, output))), fontsize=10)
+    figure.supylabel(text(capital(describe_output(findings, output))))
     return figure
 
 
 def _sample(findings: Findings) -> Figure:
-    names = findings.labels["factor"][:6]
+    names = findings.labels["factor"][: 3 if is_narrow() else 6]
     sample = findings["row_factors"][_shown_rows(findings)].T
     count = len(names)
     total = len(findings.labels["factor"])
@@ -94,15 +104,25 @@ def _sample(findings: Findings) -> Figure:
             _scatter(axes, sample[column], sample[row])
         else:
             values = sample[row]
-            axes.hist(
-                values,
-                24 if np.ptp(values) > 1e-12 * np.abs(values).max() else [values[0] - 0.5, values[0] + 0.5],
-                color=SKY,
+            edges = (
+                np.histogram_bin_edges(values, 24)
+                if np.ptp(values) > 1e-12 * np.abs(values).max()
+                else values[0] + np.array([-0.5, 0.5])
             )
+            if spans_decades(values):
+                edges = np.geomspace(values.min(), values.max(), len(edges))
+            axes.stairs(*np.histogram(values, edges), fill=True, color=colours.light)
             axes.set_yticks([])
-        axes.tick_params(labelsize=7 if count > 3 else 9)
-        axes.set_xlabel(text(names[column], 16) if row == count - 1 else "", fontsize=9, labelpad=18)
-        axes.set_ylabel((text(names[row], 16) if row else "Samples") if column == 0 else "", fontsize=9)
+            _scale(axes, "x", values)
+        if count > 3:
+            axes.tick_params(labelsize="x-small")
+        if row == count - 1:
+            axes.set_xlabel(text(names[column], 16))
+        if column == 0:
+            axes.set_ylabel(text(names[row], 16) if row else "Samples")
+        else:
+            axes.tick_params(labelleft=False)
+            axes.yaxis.get_offset_text().set_visible(False)
     return figure
 
 
@@ -114,7 +134,7 @@ def _rows(findings: Findings) -> Rows:
         "row",
         *factors,
         *(name if quantity == name else f"{quantity}:{name}" for quantity, name, _ in curves),
-        *["weight"] * len(weights),
+        *(["weight"] if weights else []),
     ]
     for row, values in enumerate(
         np.column_stack([findings["row_factors"], *(curve[:, -1] for *_, curve in curves), *weights]).tolist()

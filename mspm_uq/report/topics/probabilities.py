@@ -6,23 +6,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mspm_uq.core.findings import BAND_HIGH, CI_HIGH, CI_LOW, MEAN, STATISTICS, Findings
+from mspm_uq.analyses.requirements.report import limits_on
+from mspm_uq.core.findings import BAND_HIGH, BAND_LOW, CI_HIGH, CI_LOW, MEAN, STATISTICS, Findings
 from mspm_uq.display import style
-from mspm_uq.display.csv_tables import Rows, curves_in
-from mspm_uq.display.sheets import Sheet, estimates_sheet
-from mspm_uq.display.style import (
-    INK,
-    MOST_CURVES,
+from mspm_uq.display.canvas import (
+    USERS_AXES,
     Figure,
     canvas,
-    draw_estimate,
-    has_band,
+    has_one_panel,
     legend,
-    look,
+    sample_line,
+    small_multiples,
     text,
-    time_label,
-    titled,
 )
+from mspm_uq.display.csv_tables import Rows, curves_in
+from mspm_uq.display.palette import colours, look, state_look
+from mspm_uq.display.sheets import Sheet, estimates_sheet
+from mspm_uq.display.style import MOST_CURVES, draw_estimate, has_band, time_label
 from mspm_uq.display.summary_keys import Estimated, Summary
 from mspm_uq.display.topic import Drawing, Topic, as_estimate, has
 from mspm_uq.display.wording import (
@@ -35,68 +35,116 @@ from mspm_uq.display.wording import (
     state_heading,
     when,
 )
-from mspm_uq.outputs import Moment
+from mspm_uq.expressions.expression import Array
+from mspm_uq.outputs import Moment, Source
+
+_MOST_PANELS = 12
+_BRIEFLY = 0.15
+"""Bands that overlap for less than this share of the time only cross."""
 
 
 def _states(findings: Findings) -> Figure:
     names = findings.labels["state"]
     shown = style.shown_states(findings, MOST_CURVES)
-    subject = (
-        "probability that each place holds a token" if "net" in findings.study else "state probabilities"
-    )
-    figure, (axes,) = canvas(
-        titled(findings, subject + (f" ({len(shown)} of {len(names)})" if len(shown) < len(names) else "")),
-        size=(7.5, 5),
-    )
-    curves = [findings["states"][:, state] for state in shown]
+    apart = USERS_AXES.get() is None and _bands_overlap(findings["states"][:, shown])
+    shown = style.shown_states(findings, _MOST_PANELS) if apart else shown
+    title = "probability that each place holds a token" if "net" in findings.study else "state probabilities"
+    if len(shown) < len(names):
+        title += f" ({len(shown)} of {len(names)})"
+    return (_states_apart if apart else _states_together)(findings, title, shown)
+
+
+def _bands_overlap(curves: Array) -> bool:
+    """Whether any two of (statistics, curves, times) do, for more than a moment."""
+    low, high = curves[[BAND_LOW, BAND_HIGH]]
+    overlap = (low[:, None] < high) & (high[:, None] > low)
+    return bool((np.triu(overlap.mean(2), 1) > _BRIEFLY).any())
+
+
+def _states_together(findings: Findings, title: str, shown: list[int]) -> Figure:
+    names = findings.labels["state"]
+    figure, (axes,) = canvas(title, size=(7.5, 5))
     entries = []
     for state in shown:
         times, curve = style.with_inspection_times(findings, "states", state)
-        line = draw_estimate(
-            axes,
-            times,
-            curve if curve[MEAN].any() else curve * np.nan,
-            style.state_look(findings.study, findings.labels["state"], state),
-            log=True,
-        )
-        entries.append((line, names[state] + ("" if curve[MEAN].any() else " (0 throughout)")))
+        is_zero = not curve[MEAN].any()
+        line_style = state_look(findings.study, names, state)
+        line = draw_estimate(axes, times, curve * np.nan if is_zero else curve, line_style, log=True)
+        entries.append((line, f"{names[state]} (0 throughout)" if is_zero else names[state]))
+    curves = [findings["states"][:, state] for state in shown]
     style.log_axis(axes, [curve for curve in curves if curve[MEAN].any()])
     axes.set(xlabel=time_label(findings), ylabel="Probability", xlim=style.time_span(findings))
     legend(figure, entries, findings, has_band(findings))
     return figure
 
 
+def _states_apart(findings: Findings, title: str, shown: list[int]) -> Figure:
+    names = findings.labels["state"]
+    figure, panels = small_multiples(title, len(shown))
+    for axes, state in zip(panels, shown, strict=True):
+        times, curve = style.with_inspection_times(findings, "states", state)
+        peaks = np.nanmax(curve[[BAND_LOW, BAND_HIGH]], axis=1)
+        is_log = style.spans_decades(peaks)
+        draw_estimate(
+            axes, times, curve, {"color": state_look(findings.study, names, state)["color"]}, is_log
+        )
+        axes.set(title=text(names[state], 24), xlim=style.time_span(findings))
+        if is_log:
+            style.log_axis(axes, [curve])
+        else:
+            axes.ticklabel_format(axis="y", scilimits=(-3, 4), useOffset=False)
+    for axes in panels[-panels[0].get_gridspec().ncols :]:
+        axes.set_xlabel(time_label(findings))
+    figure.supylabel("Probability")
+    legend(figure, [(sample_line(), "mean")], findings, has_band(findings))
+    return figure
+
+
 def _reliability(findings: Findings) -> Figure:
-    figure, (left, right) = canvas(titled(findings, "failure over time"), columns=2, size=(7.5, 3.9))
+    figure, panels = canvas("failure over time", columns=1 if has_one_panel() else 2, size=(7.5, 3.9))
     times = findings.labels["time"]
-    # Near 1, an axis of reliability could not be read.
-    shown = "failure" if findings["failure"][MEAN, -1] < 1e-3 else "reliability"
-    line = draw_estimate(left, times, findings[shown], {"color": INK})
-    draw_estimate(right, times, findings["failure"], {"color": INK}, log=True)
-    style.log_axis(right, [findings["failure"]])
-    left.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 4), useMathText=True)
-    for axes, label in (
-        (left, capital(describe_output(findings, shown))),
-        (right, "Probability of failure (log scale)"),
-    ):
-        axes.set(xlabel=time_label(findings), ylabel=label, xlim=style.time_span(findings))
+    line_style = {"color": colours.ink}
+    logarithmic = panels[-1]
+    entries = [(draw_estimate(logarithmic, times, findings["failure"], line_style, log=True), "mean")]
+    style.log_axis(logarithmic, [findings["failure"]])
+    logarithmic.set(
+        xlabel=time_label(findings), ylabel="Probability of failure", xlim=style.time_span(findings)
+    )
     if not findings["failure"][MEAN].any():
-        right.text(0.5, 0.4, "The mean is 0 throughout", transform=right.transAxes, ha="center", fontsize=9)
-    legend(figure, [(line, "mean")], findings, has_band(findings))
+        logarithmic.text(0.5, 0.4, "The mean is 0 throughout", transform=logarithmic.transAxes, ha="center")
+    limits = limits_on(findings, "failure")
+    limits |= {name: 1 - bound for name, bound in limits_on(findings, "reliability").items()}
+    for name, bound in limits.items():
+        if bound > 0:
+            entries.append(
+                (logarithmic.axhline(bound, color=colours.alarm, linestyle="--"), f"limit of {name}")
+            )
+            low, high = logarithmic.get_ylim()
+            logarithmic.set_ylim(min(low, bound / 2), max(high, 2 * bound))
+    if len(panels) > 1:
+        # Near 1, an axis of reliability could not be read.
+        shown = "failure" if findings["failure"][MEAN, -1] < 1e-3 else "reliability"
+        draw_estimate(panels[0], times, findings[shown], line_style)
+        panels[0].ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 4))
+        label = capital(describe_output(findings, shown))
+        panels[0].set(xlabel=time_label(findings), ylabel=label, xlim=style.time_span(findings))
+    legend(figure, entries, findings, has_band(findings))
     return figure
 
 
 def _measures(findings: Findings) -> Figure:
-    shown = findings.each("measures")[:12]
-    figure, panels = style.small_multiples(titled(findings, "measures"), len(shown))
+    shown = findings.each("measures")[:_MOST_PANELS]
+    figure, panels = small_multiples("measures", len(shown))
     for index, (axes, (name, _)) in enumerate(zip(panels, shown, strict=True)):
         entries = [
             (draw_estimate(axes, *style.with_inspection_times(findings, "measures", index), look(0)), "mean")
         ]
         if "inspections" in findings.study:
             average = findings["average_measures"][MEAN, index]
-            entries.append((axes.axhline(average, color=INK, linestyle="--", linewidth=1), "its average"))
-        axes.ticklabel_format(axis="y", scilimits=(-3, 5), useMathText=True)
+            entries.append(
+                (axes.axhline(average, color=colours.ink, linestyle="--", linewidth=1), "its average")
+            )
+        axes.ticklabel_format(axis="y", scilimits=(-3, 5))
         axes.set(xlabel=time_label(findings), ylabel=text(name, 22), xlim=style.time_span(findings))
     legend(figure, entries, findings, has_band(findings))
     return figure
@@ -169,6 +217,8 @@ class Probabilities(Topic):
         final = findings.final(findings.answered)
         lives = findings.arrays.get("remaining_life", np.full(3, np.inf))
         leads = lives[1] < np.inf and not findings.study["run"].get("headline")
+        if "fleet" in findings.study and findings.outputs[output].output.source is not Source.FLEET:
+            yield "What follows is of one new unit, with the study's own values, and not of the fleet:"
         if leads:
             yield _remaining_life(findings)
         if not np.isfinite(final[MEAN]):
@@ -198,7 +248,7 @@ class Probabilities(Topic):
         elif error not in ("", "none"):
             yield (
                 f"Allowing for numerical error, that {'mean' if band else 'figure'} may be "
-                f"{'from ' * (error[0] != 'u')}{error}."
+                f"{'' if error.startswith('up to') else 'from '}{error}."
             )
         if lives[0] < np.inf and not leads:
             yield _remaining_life(findings)

@@ -6,8 +6,9 @@ import numpy as np
 
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.display.bars import bars, explain
+from mspm_uq.display.canvas import Figure, canvas
+from mspm_uq.display.palette import colours, state_look
 from mspm_uq.display.sheets import Sheet, estimates_sheet
-from mspm_uq.display.style import GREY, Figure, canvas, state_look
 from mspm_uq.display.summary_keys import ShockSummary, Summary
 from mspm_uq.display.topic import Drawing, Topic, as_estimate, by_name
 from mspm_uq.display.wording import when
@@ -22,8 +23,8 @@ def _shocks(findings: Findings) -> Figure:
     failed = findings.study["model"].get("failed", [])
     working = [index for index, name in enumerate(findings.labels["state"]) if name not in failed][:12]
     names = [findings.labels["state"][i] for i in working]
-    colours = [state_look(findings.study, findings.labels["state"], i)["color"] for i in working]
-    entries = bars(panels[-1], names, findings["extreme_by_state"][:, working], colours)
+    by_bar = [state_look(findings.study, findings.labels["state"], i)["color"] for i in working]
+    entries = bars(panels[-1], names, findings["extreme_by_state"][:, working], by_bar)
     panels[-1].set_xlabel("Extreme failure in this state")
     labels = [
         ("Shocks in one history", "Probability"),
@@ -33,10 +34,10 @@ def _shocks(findings: Findings) -> Figure:
         count = max(len(np.trim_zeros(findings["shocks_per_history"][MEAN] > 1e-5, "b")), 2)
         bins = findings[name][:, :count]
         margins = np.maximum([bins[MEAN] - bins[CI_LOW], bins[CI_HIGH] - bins[MEAN]], 0)
-        axes.bar(range(count), bins[MEAN], color=GREY, yerr=margins, error_kw={"linewidth": 0.8})
+        axes.bar(range(count), bins[MEAN], color=colours.grey, yerr=margins, error_kw={"linewidth": 0.8})
         axes.set(xlabel=x + (f" ({SHOCK_BINS - 1}: or more)" if count == SHOCK_BINS else ""), ylabel=y)
         axes.xaxis.get_major_locator().set_params(integer=True)
-        axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+        axes.ticklabel_format(axis="y", scilimits=(-2, 4))
     return explain(figure, findings, entries[1:])
 
 
