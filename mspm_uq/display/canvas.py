@@ -96,8 +96,9 @@ def drawn(draw: Callable[[], Figure], axes: Axes = None) -> Figure:
 
 
 def text(label: object, width: int = 40) -> str:
-    """A user's words, never mathematics."""
-    return textwrap.fill(str(label), width).replace("$", r"\$")
+    """A user's words, never mathematics. A name that is only a little too long is not cut."""
+    longest = max(map(len, str(label).split()), default=0)
+    return textwrap.fill(str(label), width, break_long_words=longest > 1.5 * width).replace("$", r"\$")
 
 
 def letters_across(inches: float, scale: float = 1.0) -> int:

@@ -118,7 +118,9 @@ def write_comparison(
 
 
 def _for_page_and_file(draw: Callable[[], Any], figures: Figures) -> tuple[bytes, bytes]:
-    figure = drawn(draw)
+    from mspm_uq.display.plain_ticks import with_plain_ticks
+
+    figure = with_plain_ticks(drawn(draw))
     png = render(figure, "png", PAGE_DPI)
     is_same = figures.kind == "png" and dpi_of_files(figures.dpi) == PAGE_DPI
     return png, png if is_same else render(figure, figures.kind, dpi_of_files(figures.dpi))
