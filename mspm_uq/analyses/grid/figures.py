@@ -102,7 +102,9 @@ def _levels(surfaces: Array) -> tuple[Array, bool]:
     low, high = (values.min(), values.max()) if len(values) else (0.0, 1.0)
     if not spans_decades(values):
         room = 0.0 if high - low > 1e-9 * abs(high) else max(0.01 * abs(high), 1e-300)
-        return np.asarray(MaxNLocator(_CONTOURS, steps=[1, 2, 2.5, 5, 10]).tick_values(low - room, high + room)), False
+        return np.asarray(
+            MaxNLocator(_CONTOURS, steps=[1, 2, 2.5, 5, 10]).tick_values(low - room, high + room)
+        ), False
     low = max(low, high / _WIDEST)
     decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
     levels = np.outer(decades, [1, 2, 5] if len(decades) <= 5 else [1]).ravel()

@@ -23,6 +23,7 @@ from mspm_uq.analyses.records.table.rows import RecordTable
 from mspm_uq.errors import StudyError, listing, numbers_listed, require_known
 from mspm_uq.model.states import StateModel
 
+_FEW_VISITS = 2
 _INSTANT = 1e-9
 """Of the least positive time: the age that an event at 0 is given, as solvers need some time to pass."""
 
@@ -84,6 +85,7 @@ class Reader:
         elif len(self._loops) == len(model.moves) == 1 and not model.failed:
             self.recorded = frozenset(self._loops)
         table.refuse_look_alikes(keys.open_keys(columns))
+        self._refuse_doubtful_visits()
         self.doubt_of_units = self._doubt_units()
         self._instant = _INSTANT * min((time for time in self._ages["time"] if time > 0), default=1.0)
         self.at_age_0 = self._move_events_off_age_0()
@@ -203,6 +205,27 @@ class Reader:
         if "damage" in table.columns and (is_series or has_others):
             return f"the readings do not say whose they are; {mend}"
         return ""
+
+    def _refuse_doubtful_visits(self) -> None:
+        """A table with one row for each unit is most often of lives, whose times are those of the failures."""
+        table = self.table
+        keys = table.keys
+        if self.by_event or keys.damage or keys.complete or "exact" in keys.model_fields_set:
+            return
+        failures = [
+            at
+            for at, event in enumerate(self._events)
+            if event.states <= self.model.failed and math.isnan(self._ages["after"][at])
+        ]
+        # Units that were found failed at a few rounds of visits share their times.
+        ages = {self._ages["time"][at] for at in failures}
+        if len(set(table.owners)) == table.count and len(ages) > max(len(failures) / 2, _FEW_VISITS):
+            failed = self.model.states[min(self._events[failures[0]].states)]
+            raise StudyError(
+                f'each unit has one row. If a {failed!r} row gives the time of the failure, write ["{failed}"]; '
+                "if it gives that of a visit which found it, write []",
+                "records.exact",
+            )
 
     def _move_events_off_age_0(self) -> list[int]:
         """A unit that has failed at age 0 was dead on arrival, if the model has such. Otherwise the failure,
