@@ -58,7 +58,7 @@ class Block:
             raise Fault(fault.problem, self.start + fault.row, fault.member) from None
         if self.columns is None:
             return solution
-        return Solution(solution.value[:, self.columns], solution.spread[:, self.columns])
+        return Solution(solution.value[:, self.columns], solution.spread[:, self.columns], solution.effort)
 
 
 def cut(work: Work, cost: Cost, columns: Array | None) -> Iterator[Block]:

@@ -2,7 +2,7 @@
 
 `study.json` says which study they belong to. `blocks.bin` is a log that is only ever appended to. A
 record is: the 8 bytes "MSPMBLK1", a CRC-32 of the rest, the block's 32-byte key, the number of
-doubles, and those doubles (values, then spreads); all little-endian. A torn or damaged record fails
+doubles, and those doubles (values, spreads, and the effort); all little-endian. A torn or damaged record fails
 its CRC and is passed over.
 """
 
@@ -78,14 +78,16 @@ class Checkpoints:
 
     def load(self, key: bytes, rows: int, columns: int) -> Solution | None:
         offset, count = self._index.get(key, (0, -1))
-        if count != 2 * rows * columns or not self._file:
+        if count != 2 * rows * columns + 1 or not self._file:
             return None
         self._file.seek(offset)
         self.reused += 1
-        return Solution(*np.frombuffer(self._file.read(8 * count), "<f8").reshape(2, rows, columns))
+        numbers = np.frombuffer(self._file.read(8 * count), "<f8")
+        value, spread = numbers[:-1].reshape(2, rows, columns)
+        return Solution(value, spread, float(numbers[-1]))
 
     def save(self, key: bytes, solution: Solution) -> None:
-        numbers = np.concatenate([solution.value, solution.spread], dtype="<f8")
+        numbers = np.concatenate([solution.value, solution.spread, [solution.effort]], None, dtype="<f8")
         body = _LABEL.pack(key, numbers.size) + numbers.tobytes()
         record = memoryview(_FRONT.pack(_MAGIC, zlib.crc32(body)) + body)
         self._file = self._file or self._begin()

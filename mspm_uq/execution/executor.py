@@ -18,6 +18,10 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Solution, Solver, Work, running
 
 _PILOT_EFFORT = 3e5
+_SPARE_SHARE = 0.07
+"""Of the effort so far. A run has a few such results, which together should take under a fifth of it."""
+_LEAST_SPARE = 1e8
+"""About a tenth of a second, which is little beside starting up."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,13 @@ class Executor:
         self.monitor = monitor or Monitor()
         self.seconds = 0.0
         """In solver calls, compilation left out."""
+        self.effort = 0.0
+        """Of those calls, as the solvers count it. Blocks from checkpoints count too, so that it repeats."""
+
+    @property
+    def spare_effort(self) -> float:
+        """What one result that nobody asked for may take."""
+        return max(_SPARE_SHARE * self.effort, _LEAST_SPARE)
 
     def measure(self, solver: Solver, row: Work) -> tuple[Cost, float]:
         """A pilot run on one row. Returns its cost, which repeats, and the seconds in a unit of effort."""
@@ -66,6 +77,7 @@ class Executor:
                 effort = interruptibly(lambda pilot=pilot: solver.solve(pilot, stop)).effort  # type: ignore[misc]
                 seconds = time.perf_counter() - started
                 self.seconds += seconds
+                self.effort += effort
                 if not solver.simulates:
                     return Cost(effort, 0.0), seconds / effort
                 setup = solver.setup_effort(row)
@@ -111,6 +123,7 @@ class Executor:
                 share = finished.work.histories[0] / work.histories[finished.start]
                 value[rows] += part.value if share == 1 else share * part.value
                 spread[rows] += part.spread if share == 1 else share * part.spread
+                self.effort += part.effort
                 merged += 1
         self.seconds += time.perf_counter() - started
         return Solution(value, spread)

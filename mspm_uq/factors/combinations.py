@@ -61,13 +61,30 @@ class DiscreteLaw:
     def log_probability(self, states: Array) -> Array:
         logs = np.zeros(len(states))
         if self.network and self.nodes:
-            logs += self.network.log_probability(dict(zip(self.nodes, states.T, strict=False)))
+            logs += self._of_nodes(states[:, : len(self.nodes)])
         with np.errstate(divide="ignore"):
             for state, probabilities in zip(
                 states.T[len(self.nodes) :], self.independent.values(), strict=True
             ):
                 logs += np.log(probabilities[state])
         return logs
+
+    def _of_nodes(self, states: Array) -> Array:
+        """Their log probability. It is looked up, if they have fewer joint states than are asked for."""
+        assert self.network
+        if math.prod(self._node_sizes) < len(states):
+            return self._node_table[tuple(states.T)]
+        return self.network.log_probability(dict(zip(self.nodes, states.T, strict=True)))
+
+    @cached_property
+    def _node_sizes(self) -> list[int]:
+        assert self.network
+        return [len(self.network.network.states[node]) for node in self.nodes]
+
+    @cached_property
+    def _node_table(self) -> Array:
+        every = np.indices(self._node_sizes).reshape(len(self.nodes), -1).T
+        return self._of_nodes(every).reshape(self._node_sizes)
 
     @cached_property
     def marginals(self) -> list[Array]:

@@ -37,6 +37,13 @@ class Purpose(IntEnum):
     DRIVERS = 19
 
 
+_COARSE_BITS = 30
+_COARSE = (Purpose.DESIGN, Purpose.DRIVERS)
+"""These make many sets of Sobol points, and scrambling all 52 bits would take five times as long. Their points
+lie in the middles of cells of 1e-9, and reach a further tail through proposals.
+"""
+
+
 def generator(seed: int, purpose: Purpose, part: int = 0) -> np.random.Generator:
     return np.random.default_rng([purpose, part, seed])
 
@@ -73,16 +80,20 @@ def unit_rows(
         members = rows[replicate::replicates]
         rng = generator(seed, purpose, replicate)
         if method != "latin-hypercube":
-            members[:] = _sobol(dimensions, (len(members) - 1).bit_length(), rng)[: len(members)]
+            doublings = (len(members) - 1).bit_length()
+            members[:] = _sobol(dimensions, doublings, rng, purpose in _COARSE)[: len(members)]
         else:
             members[:] = _latin_hypercube(dimensions, len(members), rng)
     return inside(rows)
 
 
-def _sobol(dimensions: int, doublings: int, rng: np.random.Generator) -> Array:
+def _sobol(dimensions: int, doublings: int, rng: np.random.Generator, is_coarse: bool) -> Array:
     if dimensions > 1:
         from scipy.stats import qmc
 
+        if is_coarse:
+            corners = qmc.Sobol(dimensions, bits=_COARSE_BITS, rng=rng).random_base2(doublings)
+            return corners + 0.5 ** (_COARSE_BITS + 1)
         return qmc.Sobol(dimensions, bits=52, rng=rng).random_base2(doublings)
     # On a line, scrambled Sobol points are just this: each new one goes in the empty half of an old
     # one's interval. It spares the commonest study half a second of importing scipy.stats.

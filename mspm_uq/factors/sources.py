@@ -37,13 +37,13 @@ class Rows:
         ]
         return f", for {', '.join(shown)}" if shown else ""
 
-    def take(self, index: slice) -> Rows:
+    def take(self, index: slice | Array) -> Rows:
         def part(values: Any) -> Any:
             return values[index] if np.ndim(values) else values
 
         values = {name: part(np.broadcast_to(value, self.count)) for name, value in self.values.items()}
         states = {variable: part(state) for variable, state in self.states.items()}
-        return Rows(len(range(self.count)[index]), values, self.varied, states, part(self.log_weight))
+        return Rows(len(np.arange(self.count)[index]), values, self.varied, states, part(self.log_weight))
 
     def matrix(self, names: tuple[str, ...] | list[str]) -> Array:
         """(rows, names)"""

@@ -2,7 +2,8 @@
 
 Between output times it is interpolated. Where that leaves doubt, an exact solver is run again up to trial
 times that close in on it, by false position with bisection as a safeguard. A simulator is run again with
-the same histories, on a finer grid.
+the same histories, on a finer grid. Levels that nobody asked for get only the trials that a small share of the
+run's effort pays for; their intervals then span what is left in doubt.
 """
 
 from __future__ import annotations
@@ -30,6 +31,7 @@ from mspm_uq.core.findings import (
 from mspm_uq.core.outer.controls import calibrated
 from mspm_uq.core.outer.intervals import estimate
 from mspm_uq.core.outer.job import Job
+from mspm_uq.core.outer.known_solves import KnownSolves, likely_solves
 from mspm_uq.core.outer.propagation import Propagation, propagate
 from mspm_uq.core.runner import InvalidRow, Runner
 from mspm_uq.expressions.expression import Array
@@ -43,12 +45,40 @@ Resolve = Callable[[float, float], tuple[Array, Array]]
 """For a time, and an accuracy: even steps up to it, and the estimate of failure (statistics, times) there."""
 _ACCURACY, _BAND_ACCURACY, _ROUGH_ACCURACY = 1e-3, 0.01, 0.05
 """Relative. The last serves for levels that were not asked for, if solves are dear."""
+_OF_ACCURACY = 0.1
+"""The share of an accuracy that is left to the error of a trial's solves."""
+_EFFORT_OF_TRIAL, _EFFORT_OF_BANDS = 2e6, 2e7
+"""Apart from its solves: that of building a solver, and that of fitting the curve over the factors."""
 _MOST_TRIALS, _STEPS = 30, 16
 _SIMULATED_STEPS = 256
 _WIDEST_CELL = 0.05
 """Of the time sought. A simulated curve is interpolated across no more than this."""
 REMAINING = (0.05, 0.5, 0.95)
 """The percentiles of the time left after a history."""
+
+
+class _Budget:
+    """For trials that nobody asked for. Each is expected to take as much effort as the one before; and the
+    first, as the study's own solves that it is likely to need.
+    """
+
+    def __init__(self, base: Propagation) -> None:
+        self._executor = base.job.runner.executor
+        self._left = self._executor.spare_effort
+        self._beside = _EFFORT_OF_TRIAL + (_EFFORT_OF_BANDS if base.sample.has_band else 0.0)
+        count = base.reusable_design.size
+        per_row = base.job.runner.cost.per_row if count > 1 else self._executor.effort
+        solves = likely_solves(base.job.runner, base.rows) if count > 1 else 1
+        self._expected = per_row * solves + self._beside
+        self._at_last_trial: float | None = None
+
+    def pays_for_trial(self) -> bool:
+        if self._at_last_trial is not None:
+            self._expected = self._executor.effort - self._at_last_trial + self._beside
+            self._left -= self._expected
+        pays = self._expected <= self._left
+        self._at_last_trial = self._executor.effort if pays else None
+        return pays
 
 
 class _Curves:
@@ -67,13 +97,15 @@ class _Curves:
         after = int(np.argmax(curve >= level))
         return found if self._smooth or not after else (times[after - 1], found[1], times[after])
 
-    def refine(self, resolve: Resolve, statistic: int, level: float, accuracy: float) -> None:
+    def refine(
+        self, resolve: Resolve, statistic: int, level: float, accuracy: float, budget: _Budget | None = None
+    ) -> None:
         for trial in range(_MOST_TRIALS):
             early, best, late = self.crossing(statistic, level)
             # There is no use in knowing it far better than the sample of the factors allows.
             blur = self.crossing(CI_LOW, level)[1] - self.crossing(CI_HIGH, level)[1]
             wanted = max(accuracy * best, blur / 4 if blur < math.inf else 0.0)
-            if not late - early > wanted:
+            if not late - early > wanted or (budget and not budget.pays_for_trial()):
                 return
             if not early:
                 self._add(*resolve(late, accuracy))
@@ -110,17 +142,18 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
     wanted = [(MEAN, _ROUGH_ACCURACY)]
     if levels or (len(base.sample.value) <= 16 and not problem.study.damage):
         wanted = [(statistic, _ACCURACY) for statistic in (MEAN, CI_HIGH, CI_LOW)]
-    elif has_band and problem.system.by_unit:
-        wanted = []  # Each trial would average over the units again in every sample.
     if has_band and levels:
         wanted += [(statistic, _BAND_ACCURACY) for statistic in (BAND_HIGH, BAND_LOW, MEDIAN)]
+    budget = None
     if levels is None:
+        budget = _Budget(base)
         top = min(math.floor(math.log10(statistics[MEAN, -1])), -1) if statistics[MEAN, -1] > 1e-290 else None
         levels = [] if top is None else [float(f"1e{power}") for power in range(top - 2, top + 1)]
-    for level in levels if base.job.runner.solver.meets_tolerance else ():
-        with suppress(Unsupported, InvalidRow):
-            for statistic, relative in wanted:
-                curves.refine(partial(_resolve, base), statistic, level, relative)
+    if base.job.runner.solver.meets_tolerance:
+        for statistic, relative in wanted:
+            for level in levels:
+                with suppress(Unsupported, InvalidRow):
+                    curves.refine(partial(_resolve, base), statistic, level, relative, budget)
     if base.job.runner.solver.simulates and not base.sample.steered:
         sought = [*(problem.run.failure_levels or ()), *(REMAINING if problem.study.history else ())]
         for level in sorted(sought, reverse=True):
@@ -171,7 +204,8 @@ def _resolve(base: Propagation, span: float, accuracy: float) -> tuple[Array, Ar
     if isinstance(system, StateModel):
         system = replace(system, inspection_times=(), horizon=float(times[-1]))
     # With damage, the first failures after a reading are dear to resolve any better than the search needs.
-    tolerance = max(problem.run.tolerance, 0.1 * accuracy) if problem.study.damage else problem.run.tolerance
+    enough = max(problem.run.tolerance, _OF_ACCURACY * accuracy)
+    tolerance = enough if problem.study.damage else problem.run.tolerance
     needed = ("failure", "evidence")
     if simulates:
         solver = engines.build(
@@ -180,7 +214,9 @@ def _resolve(base: Propagation, span: float, accuracy: float) -> tuple[Array, Ar
     else:
         solver = engines.build("renewal", system, times, tolerance, patience=problem.patience, needed=needed)
     runner = Runner(problem, solver, base.job.runner.executor, alone=base.design.size == 1)
-    found = propagate(Job(runner, "Time to a level", solver.layout.columns("failure")), base.reusable_design)
+    known = KnownSolves(enough, earlier=enough)
+    job = Job(runner, "Time to a level", solver.layout.columns("failure"), known=known)
+    found = propagate(job, base.reusable_design)
     return times - times[0], estimate(calibrated(found, [steps]).sample, problem.run.confidence)
 
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,8 @@ _POOL, _SMALL_POOL, _FEW_FACTORS = 2**16, 2**13, 6
 """With more factors there are too many sets of them to search a large pool for each."""
 _NEIGHBOURS, _NEIGHBOURS_ON_A_LINE = 12, 32
 """More weigh the pool more truly, and match less closely."""
+_MOST_RUNS = 16
+"""For so many sets of held factors, the sorted pool is kept: all the sets of four. Each takes up to 5 MB."""
 
 
 class Holder(ABC):
@@ -144,6 +147,18 @@ class _Elimination(Holder):
         return Points(partner.unit, partner.scores, states)
 
 
+class _Runs(NamedTuple):
+    """The members of a pool, in runs in which some factors have equal values."""
+
+    order: Array
+    starts: Array
+    masses: Array
+    is_lone: Array
+    """Whether a run holds one record alone."""
+    tree: Any
+    """Finds the nearest runs."""
+
+
 class _Matching(Holder):
     """Discrete values match exactly, and the member is then chosen at random among equals.
 
@@ -178,6 +193,8 @@ class _Matching(Holder):
         self._has_records = not all(isinstance(source, ByState) for source in sources)
         self._is_weighted = bool(np.ptp(self._weights) > 0)
         self._rng = generator(seed, Purpose.MATCHING, REPLICATES + group.columns[0])
+        self._last: tuple[Points, Array] | None = None
+        self._known_runs: dict[tuple[int, ...], _Runs] = {}
 
     def _values(self, points: Points) -> Array:
         values = self._space.values_of(points, {}, set(self._group.factors))
@@ -194,19 +211,33 @@ class _Matching(Holder):
         ]
         return ndtri((np.transpose(ranks) + 1) / (2 * len(self._ordered) + 2))
 
-    def hold(self, base: Points, partner: Points, held: tuple[int, ...]) -> Points:
+    def _scores_of(self, base: Points) -> Array:
+        """The same points are asked about with one set of factors held after another."""
+        if self._last is None or self._last[0] is not base:
+            self._last = base, self._scores(self._values(base))
+        return self._last[1]
+
+    def _runs(self, held: tuple[int, ...]) -> _Runs:
         from scipy.spatial import KDTree
 
-        scores = self._pool_scores[:, held]
-        wanted = self._scores(self._values(base))[:, held]
-        order = np.lexsort(scores.T)
-        starts = np.flatnonzero(np.append(True, np.diff(scores[order], axis=0).any(1)))
-        records = self._records[order]
-        masses = np.add.reduceat(self._weights[order], starts)
-        is_lone = np.minimum.reduceat(records, starts) == np.maximum.reduceat(records, starts)
+        if held not in self._known_runs:
+            scores = self._pool_scores[:, held]
+            order = np.lexsort(scores.T)
+            starts = np.flatnonzero(np.append(True, np.diff(scores[order], axis=0).any(1)))
+            records = self._records[order]
+            masses = np.add.reduceat(self._weights[order], starts)
+            is_lone = np.minimum.reduceat(records, starts) == np.maximum.reduceat(records, starts)
+            tree = KDTree(scores[order[starts]], balanced_tree=False)
+            if len(self._known_runs) == _MOST_RUNS:
+                self._known_runs.popitem()
+            self._known_runs[held] = _Runs(order, starts, masses, is_lone, tree)
+        return self._known_runs[held]
+
+    def hold(self, base: Points, partner: Points, held: tuple[int, ...]) -> Points:
+        wanted = self._scores_of(base)[:, held]
+        order, starts, masses, is_lone, tree = self._runs(held)
         neighbours = _NEIGHBOURS_ON_A_LINE if len(held) == 1 else _NEIGHBOURS
         count = min(1 + neighbours, len(starts)) if self._is_weighted or self._has_records else 1
-        tree = KDTree(scores[order[starts]], balanced_tree=False)
         distances, nearest = tree.query(wanted, k=[*range(1, count + 1)])
         is_repeated = np.diff(np.append(starts, len(order)))[nearest[:, 0]] > 1
         is_exact = distances[:, 0] == 0

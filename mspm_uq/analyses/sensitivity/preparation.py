@@ -10,7 +10,7 @@ import numpy as np
 
 from mspm_uq.analyses.sensitivity import response as responses
 from mspm_uq.analyses.sensitivity.keys import Sensitivity
-from mspm_uq.analyses.sensitivity.ranked_inputs import GOAL, Ranking, index_times
+from mspm_uq.analyses.sensitivity.ranked_inputs import GOAL, Ranking, index_times, of_earlier_times
 from mspm_uq.analyses.sensitivity.response import Fitted, Misfit, Response
 from mspm_uq.analyses.sensitivity.sampling_law import SamplingLaw, Weighted, toward_variance
 from mspm_uq.core.outer import favouring
@@ -28,10 +28,6 @@ from mspm_uq.model.states import StateModel
 
 _EFFORT, _MOST_SOLVES = 2e10, 2**12
 """That may be added. The effort is about 20 seconds."""
-_AT_MOST_TIMES, _AT_ANY_TIME = 5, 30
-"""Times the goal: what the fit may leave of an index at half of the earlier times, and at the worst. The
-first few times have the longest tails, and would take several times the solves.
-"""
 _FIRST_TURNS = 2
 """That add solves only where the variance lies. After those, every other turn adds them everywhere."""
 _NEAR_ENOUGH = 2
@@ -84,6 +80,11 @@ def prepare(
         law, pilot = toward_variance(response)
         return Ranking(response, law, pilot, misfit_of(response, pilot), settings, linked, ranked, tied)
 
+    def with_own_horizon(ranking: Ranking) -> Ranking:
+        if len(places) == 1:
+            return ranking
+        return ranking._replace(horizon=ranking_of(Fitted(ranking.response.found, places[-1:], log)))
+
     if found.design.space.exact:
         return ranking_of(responses.Listed(found, places, log))
     spent = 0.0
@@ -107,7 +108,7 @@ def prepare(
             break
         found = propagate_again(found, design)
     if best and (settings.method == "chaos" or _error(best, earlier=False) <= _POOR):
-        return best
+        return with_own_horizon(best)
     solved = responses.Solved(found, places, log)
     # A share from n plain base samples has a half-width of about 2 / √n; and the noise of each is in it.
     count = max(solved.most_points / (2 * len(ranked) + 2), settings.samples)
@@ -115,7 +116,7 @@ def prepare(
         best
         and _error(best, earlier=False) <= 2 / np.sqrt(count) + solved.noise[-1] / best.pilot.variance[-1]
     ):
-        return best
+        return with_own_horizon(best)
     return ranking_of(solved)
 
 
@@ -124,7 +125,7 @@ def _error(ranking: Ranking, *, earlier: bool = True) -> float:
     margins = np.nan_to_num(ranking.misfit.margin(np.array(0.5), ranking.confidence))
     if not earlier:
         return float(margins[-1])
-    return float(max(margins[-1], np.median(margins) / _AT_MOST_TIMES, margins.max() / _AT_ANY_TIME))
+    return float(max(margins[-1], of_earlier_times(margins)))
 
 
 def _needs_search(base: Propagation, columns: Array, settings: Sensitivity) -> bool:

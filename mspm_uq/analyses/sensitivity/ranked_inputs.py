@@ -10,7 +10,7 @@ import numpy as np
 
 from mspm_uq.analyses.sensitivity.keys import Sensitivity
 from mspm_uq.analyses.sensitivity.response import Misfit, Response
-from mspm_uq.analyses.sensitivity.sampling_law import SamplingLaw, Weighted
+from mspm_uq.analyses.sensitivity.sampling_law import SamplingLaw, Weighted, relative_density
 from mspm_uq.core.outer.space import FactorSpace, Points
 from mspm_uq.core.problem import Problem
 from mspm_uq.expressions.expression import Array, symbol
@@ -25,6 +25,10 @@ GOAL = 0.002
 """The half-width that is sought for a share of the variance at the horizon."""
 EACH_FACTOR = ("shapley", "borgonovo")
 """The methods that rank dependent factors one by one."""
+_AT_MOST_TIMES, _AT_ANY_TIME = 5, 30
+"""Times the goal: what may be left of an index at half of the earlier times, and at the worst. The first few
+times have the longest tails, and would take several times the solves and the draws.
+"""
 _MOST_TIMES = 21
 _FIRST_DRAWS = 2**12
 _MOST_DOUBLINGS = 4
@@ -43,10 +47,18 @@ class Ranking(NamedTuple):
     ranked: dict[str, Group]
     tied: frozenset[str]
     """The factors that evidence weighs."""
+    horizon: Ranking | None = None
+    """The same for the last time alone, if there are several and the response is a fit."""
 
     @property
     def confidence(self) -> float:
         return self.response.problem.run.confidence
+
+    def at(self, points: Points) -> tuple[Array, Array]:
+        """The outputs in standard deviations from their mean, and the ratios of the sampling law's density."""
+        values = self.response.at(points)
+        standard = (values.outputs - self.pilot.mean) / np.sqrt(self.pilot.variance)
+        return standard, relative_density(self.law, self.pilot, points, values)
 
 
 def linked_groups(problem: Problem, tied: Set[str] = frozenset()) -> list[Group]:
@@ -107,8 +119,8 @@ def until_close(
 ) -> tuple[T, int]:
     """Estimates from more and more base samples, until the goal is met or no more can be afforded.
 
-    `estimate` takes the number in each replicate, and gives a result with its largest half-width at the
-    horizon. Returns that result, and the number of base samples.
+    `estimate` takes the number in each replicate, and gives a result with its half-width, as it compares with
+    the goal. Returns that result, and the number of base samples.
     """
     # A point takes longer for each part of the sampling law whose density it needs.
     most = ranking.response.most_points / points_for_each / (1 + len(ranking.law.mixture) / 8)
@@ -122,6 +134,40 @@ def until_close(
         # The error of Sobol points falls about as their number to the power -2/3.
         wanted = math.ceil(1.5 * math.log2(margin / goal))
         count *= 2 ** min(wanted, _MOST_DOUBLINGS, int(math.log2(most / count)))
+
+
+def curve_and_horizon(
+    ranking: Ranking,
+    points_for_each: int,
+    estimate: Callable[[Ranking, int], tuple[T, Array]],
+    goal: float = GOAL,
+) -> tuple[T, T, int]:
+    """The estimates at all the times; those to take at the horizon; and the base samples behind those.
+
+    `estimate` also gives its half-widths (..., times). The goal is for the horizon, which takes many more
+    points than the earlier times need. So where points are cheap, it gets its own, which are drawn for it
+    alone.
+    """
+
+    def closely(ranking: Ranking, judge: Callable[[Array], float]) -> tuple[T, int]:
+        def judged(count: int) -> tuple[T, float]:
+            found, margins = estimate(ranking, count)
+            return found, judge(np.nan_to_num(margins).reshape(-1, margins.shape[-1]).max(0))
+
+        return until_close(ranking, points_for_each, judged, goal)
+
+    final, count = closely(ranking.horizon or ranking, lambda margins: float(margins[-1]))
+    return (closely(ranking, of_earlier_times)[0] if ranking.horizon else final), final, count
+
+
+def of_earlier_times(margins: Array) -> float:
+    """Half-widths by time, as one that compares with the goal at the horizon."""
+    return float(max(np.median(margins) / _AT_MOST_TIMES, margins.max() / _AT_ANY_TIME))
+
+
+def with_horizon(curve: Array, final: Array) -> Array:
+    """The first, with its last time taken from the second."""
+    return np.concatenate([curve[..., :-1], final[..., -1:]], -1)
 
 
 def settling_sizes(samples: int) -> list[int]:

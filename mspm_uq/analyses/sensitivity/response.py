@@ -138,7 +138,7 @@ class Fitted(Response):
     """The sample must be one that `can_fit`."""
 
     _MOST_NUMBERS = 2**26
-    """Points times their coordinates: a few seconds."""
+    """Points times their coordinates and outputs: a few seconds."""
 
     def __init__(self, found: Propagation, columns: Array, log: str = "") -> None:
         super().__init__(found, columns, log)
@@ -149,7 +149,8 @@ class Fitted(Response):
 
     @property
     def most_points(self) -> int:
-        return self._MOST_NUMBERS // max(self.space.inputs.dimensions + len(self.space.arguments.parts), 16)
+        coordinates = max(self.space.inputs.dimensions + len(self.space.arguments.parts), 16)
+        return self._MOST_NUMBERS // (coordinates + len(self.columns) - 1)
 
     def at(self, points: Points, names: Sequence[str] = ()) -> Values:
         screened = self.space.screen(points, {}, names)

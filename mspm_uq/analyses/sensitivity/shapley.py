@@ -21,12 +21,14 @@ import numpy as np
 from mspm_uq.analyses.sensitivity.holding import Holder, holder_of
 from mspm_uq.analyses.sensitivity.ranked_inputs import (
     Ranking,
+    curve_and_horizon,
     pooled_share,
     settling_sizes,
     swapped,
-    until_close,
+    with_horizon,
 )
-from mspm_uq.analyses.sensitivity.sampling_law import draw_pairs, relative_density
+from mspm_uq.analyses.sensitivity.response import Misfit
+from mspm_uq.analyses.sensitivity.sampling_law import draw_pairs
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.outer.space import Points
 from mspm_uq.expressions.expression import Array
@@ -43,13 +45,13 @@ Held = frozenset[int]
 
 
 class _Design:
-    def __init__(self, ranking: Ranking, tied: frozenset[str]) -> None:
+    def __init__(self, ranking: Ranking) -> None:
         self._ranking = ranking
         self._space = ranking.response.space
         owner = {name: index for index, group in enumerate(ranking.ranked.values()) for name in group.factors}
         self._owners = [[owner[name] for name in group.factors] for group in ranking.linked]
         self.holders: dict[int, Holder] = {
-            at: holder_of(ranking, group, not tied.isdisjoint(group.factors))
+            at: holder_of(ranking, group, not ranking.tied.isdisjoint(group.factors))
             for at, group in enumerate(ranking.linked)
             if len(set(self._owners[at])) > 1
         }
@@ -65,25 +67,18 @@ class _Design:
                 partner = self.holders[at].hold(base, partner, places)
         return swapped(self._space, partner, base, whole)
 
-    def _at(self, points: Points) -> tuple[Array, Array]:
-        ranking = self._ranking
-        values = ranking.response.at(points)
-        standard = (values.outputs - ranking.pilot.mean) / np.sqrt(ranking.pilot.variance)
-        return standard, relative_density(ranking.law, ranking.pilot, points, values)
-
-    def falls(self, count: int) -> Array:
+    def falls(self, ranking: Ranking, count: int) -> Array:
         """(replicates, base samples, inputs, times): each one's term of each effect."""
-        ranking = self._ranking
         pairs = [
             draw_pairs(ranking.response, ranking.law, count, replicate) for replicate in range(REPLICATES)
         ]
         base = Points.join([p.base for p in pairs])
         partner = Points.join([p.partner for p in pairs])
-        outputs, ratios = self._at(base)
+        outputs, ratios = ranking.at(base)
 
         def left(points: Points) -> Array:
             """Each base sample's term of V."""
-            others, other_ratios = self._at(points)
+            others, other_ratios = ranking.at(points)
             return np.nan_to_num((outputs - others) ** 2) / (ratios + other_ratios)[:, None]
 
         falls = np.zeros((len(outputs), self.inputs, outputs.shape[1]))
@@ -129,28 +124,30 @@ class _Design:
 
 def analyse(findings: Findings, ranking: Ranking) -> int:
     """Returns the number of base samples."""
-    design = _Design(ranking, ranking.tied)
+    design = _Design(ranking)
     confidence = ranking.confidence
+    horizon = ranking.horizon or ranking
 
     def effects(falls: Array) -> tuple[Array, Array]:
         parts = falls.mean(1)
         return pooled_share(parts, parts.sum(1, keepdims=True), confidence)
 
-    def estimate(count: int) -> tuple[Array, float]:
-        falls = design.falls(count)
-        return falls, float(effects(falls)[1][:, -1].max())
+    def estimate(ranking: Ranking, count: int) -> tuple[Array, Array]:
+        falls = design.falls(ranking, count)
+        return falls, effects(falls)[1]
 
     each = 2**design.inputs if design.inputs <= _MOST_FOR_EVERY_SET else design.inputs + 1
     # Each base sample also keeps a term for every input and time.
     each = max(2 * each, design.inputs * len(ranking.response.columns) // 4)
-    falls, count = until_close(ranking, each, estimate, _GOAL)
+    curve, falls, count = curve_and_horizon(ranking, each, estimate, _GOAL)
+    by_time = tuple(map(with_horizon, effects(curve), effects(falls)))
     mismatch = max((holder.mismatch for holder in design.holders.values()), default=0.0)
     sizes = findings.labels["samples"] = settling_sizes(count)
     settling = [effects(falls[:, : size // REPLICATES, :, -1:]) for size in sizes]
     by_size = tuple(np.hstack(part) for part in zip(*settling, strict=True))
     for name, axis, (shares, margins), misfit in (
-        ("shapley", "index_time", effects(falls), ranking.misfit),
-        ("settling", "samples", by_size, ranking.misfit.at(slice(-1, None))),
+        ("shapley", "index_time", by_time, Misfit(*map(with_horizon, ranking.misfit, horizon.misfit))),
+        ("settling", "samples", by_size, horizon.misfit.at(slice(-1, None))),
     ):
         # The true effects are not negative and sum to 1. Noise can put an estimate outside that.
         shares = np.where(np.abs(shares) < 1e-12, 0, np.maximum(shares, 0))

@@ -6,6 +6,8 @@ first in turn, and if A comes from a tilted law, the four together weigh 4 / (r(
 Here r is the ratio of that law's density to the true one. A tail is then seen whichever point falls in it.
 
 SALib's estimators are means of products of two outputs, so each output is scaled by the root of its weight.
+They give the parts of the variance. The whole is taken as half the mean square of f(A) - f(B). That needs no
+mean; and for an input that explains most of the variance, its noise is that of the part, and so cancels.
 """
 
 from __future__ import annotations
@@ -13,17 +15,19 @@ from __future__ import annotations
 import itertools
 import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from mspm_uq.analyses.sensitivity.ranked_inputs import (
     Ranking,
+    curve_and_horizon,
     pooled_share,
     settling_sizes,
     swapped,
-    until_close,
+    with_horizon,
 )
-from mspm_uq.analyses.sensitivity.sampling_law import draw_pairs, relative_density
+from mspm_uq.analyses.sensitivity.sampling_law import draw_pairs
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.outer.space import Points
 from mspm_uq.expressions.expression import Array
@@ -31,6 +35,14 @@ from mspm_uq.factors.sampling import REPLICATES
 
 RANKED_BY = "ST"
 Columns = tuple[int, ...]
+
+
+class _Indices(NamedTuple):
+    shares: Array
+    """(first-order and total, inputs, times)"""
+    margins: Array
+    settling: Array
+    """The estimates at the horizon from fewer base samples."""
 
 
 class Quartets:
@@ -44,14 +56,7 @@ class Quartets:
         ]
         self.base = Points.join([pair.base for pair in pairs])
         self.partner = Points.join([pair.partner for pair in pairs])
-        self._known = [self._at(self.base), self._at(self.partner)]
-
-    def _at(self, points: Points) -> tuple[Array, Array]:
-        """The outputs in standard deviations from their mean, and the density ratios."""
-        ranking = self._ranking
-        values = ranking.response.at(points)
-        standard = (values.outputs - ranking.pilot.mean) / np.sqrt(ranking.pilot.variance)
-        return standard, relative_density(ranking.law, ranking.pilot, points, values)
+        self._known = [ranking.at(self.base), ranking.at(self.partner)]
 
     def of(self, columns: Columns) -> tuple[Array, Array]:
         """For the input behind these: the outputs (A, B, AB, BA; replicates, points, times), and the
@@ -59,7 +64,7 @@ class Quartets:
         """
         space = self._ranking.response.space
         more = [
-            self._at(swapped(space, one, other, columns))
+            self._ranking.at(swapped(space, one, other, columns))
             for one, other in itertools.permutations([self.base, self.partner])
         ]
         outputs, ratios = (np.array(each) for each in zip(*self._known, *more, strict=True))
@@ -80,7 +85,8 @@ def _estimates(outputs: Array, weights: Array) -> Array:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of an output that is constant.
         shares = first_order(first, mixed, second), total_order(first, mixed, second)
-    return np.array([np.nan_to_num(shares[0]) * variance, np.nan_to_num(shares[1]) * variance, variance])
+    whole = ((a - b) ** 2 + (ab - ba) ** 2).mean(0) / 4
+    return np.array([np.nan_to_num(shares[0]) * variance, np.nan_to_num(shares[1]) * variance, whole])
 
 
 def _each_input(ranking: Ranking, quartets: Quartets, sizes: list[int]) -> Iterator[tuple[Array, Array]]:
@@ -89,7 +95,7 @@ def _each_input(ranking: Ranking, quartets: Quartets, sizes: list[int]) -> Itera
         outputs, weights = quartets.of(group.columns)
         firsts = (slice(size // REPLICATES) for size in sizes)
         settling = [_estimates(outputs[:, :, some, -1:], weights[:, some]) for some in firsts]
-        yield _estimates(outputs, weights), np.concatenate(settling, -1)
+        yield _estimates(outputs, weights), np.concatenate([np.empty((3, REPLICATES, 0)), *settling], -1)
 
 
 def _shares(estimates: Array, confidence: float) -> tuple[Array, Array]:
@@ -101,27 +107,29 @@ def _shares(estimates: Array, confidence: float) -> tuple[Array, Array]:
 def analyse(findings: Findings, ranking: Ranking) -> int:
     """Returns the number of base samples."""
     confidence = ranking.confidence
-    misfit = ranking.misfit
+    horizon = ranking.horizon or ranking
 
-    def estimate(count: int) -> tuple[tuple[Array, Array], float]:
+    def estimate(ranking: Ranking, count: int) -> tuple[_Indices, Array]:
         quartets = Quartets(ranking, count)
-        each = zip(*_each_input(ranking, quartets, settling_sizes(count * REPLICATES)), strict=True)
+        sizes = settling_sizes(count * REPLICATES) if ranking is horizon else []
+        each = zip(*_each_input(ranking, quartets, sizes), strict=True)
         estimates, settling = (np.array(part) for part in each)
-        return (estimates, settling), float(_shares(estimates, confidence)[1][..., -1].max())
+        shares, margins = _shares(estimates, confidence)
+        return _Indices(shares, ranking.misfit.with_sampling(shares, margins, confidence), settling), margins
 
-    (estimates, settling), count = until_close(ranking, 2 * len(ranking.ranked) + 2, estimate)
-    for name, shares, margins in zip(("S1", "ST"), *_shares(estimates, confidence), strict=True):
-        findings.add(name, ("input", "index_time"), np.clip(shares, 0, 1))
-        findings.add(
-            f"{name}_conf", ("input", "index_time"), misfit.with_sampling(shares, margins, confidence)
-        )
+    curve, final, count = curve_and_horizon(ranking, 2 * len(ranking.ranked) + 2, estimate)
+    shares = np.clip(with_horizon(curve.shares, final.shares), 0, 1)
+    margins = with_horizon(curve.margins, final.margins)
+    for place, name in enumerate(("S1", "ST")):
+        findings.add(name, ("input", "index_time"), shares[place])
+        findings.add(f"{name}_conf", ("input", "index_time"), margins[place])
     findings.labels["samples"] = settling_sizes(count)
-    (_, totals), (_, margins) = _shares(settling, confidence)
-    final = misfit.at(slice(-1, None))
+    (_, totals), (_, margins) = _shares(final.settling, confidence)
+    misfit = horizon.misfit.at(slice(-1, None))
     findings.add("settling", ("input", "samples"), np.clip(totals, 0, 1))
-    findings.add("settling_conf", ("input", "samples"), final.with_sampling(totals, margins, confidence))
+    findings.add("settling_conf", ("input", "samples"), misfit.with_sampling(totals, margins, confidence))
     if ranking.settings.second_order or ranking.settings.method == "chaos":
-        _add_pairs(findings, ranking, count)
+        _add_pairs(findings, horizon, count)
     return count
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.core.outer.known_solves import KnownSolves, is_worth_interpolating
 from mspm_uq.core.outer.sample import States, sample_noise
 from mspm_uq.core.outer.space import FactorSpace, Points, Setting
 from mspm_uq.core.runner import Runner
@@ -68,6 +69,8 @@ class Job:
     """Those of the solver's layout to keep; None for all."""
     settings: Mapping[str, Array] = field(default_factory=dict)
     """Parameters, each with its value in every setting."""
+    known: KnownSolves | None = None
+    """With these, a row that lies among earlier solves may be interpolated."""
 
     @property
     def count(self) -> int:
@@ -92,6 +95,10 @@ class Job:
             self, settings={name: values[list(settings)] for name, values in self.settings.items()}
         )
 
+    def rough(self) -> Job:
+        """The same to a tolerance that serves a search."""
+        return replace(self, runner=self.runner.rough(), known=self.known and self.known.rough())
+
     def rows(self, space: FactorSpace, points: Points, pool: int = 1) -> Rows:
         """Point by point, so that more points only add work at the end."""
         index = np.repeat(np.arange(len(points.unit)).reshape(-1, 1, pool), self.count, 1).ravel()
@@ -103,7 +110,10 @@ class Job:
         count = self.count
         runner = self.runner
         each = np.repeat(histories, count)
-        found = runner.solve(self.stage, rows, np.repeat(streams, count), each, self.columns, pool)
+        if self.known and is_worth_interpolating(runner):
+            found = self.known.solve(runner, self.stage, rows, self.kept)
+        else:
+            found = runner.solve(self.stage, rows, np.repeat(streams, count), each, self.columns, pool)
         evidence = np.ones((len(each), 1)) if found.evidence is None else found.evidence
         evidence = evidence * np.exp(np.reshape(rows.log_weight, (-1, 1)))
         value, spread, evidence = (

@@ -19,6 +19,7 @@ from mspm_uq.core.outer.adaptation import converge, covering_evidence
 from mspm_uq.core.outer.controls import calibrated
 from mspm_uq.core.outer.design import Design
 from mspm_uq.core.outer.job import Job
+from mspm_uq.core.outer.known_solves import KnownSolves
 from mspm_uq.core.outer.propagation import propagate
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.targets import column_target
@@ -32,6 +33,8 @@ Descent = Generator[list[Point], list[Any], None]
 _MOST_NUMBERS = 2e7
 """Of solutions, in one batch."""
 _MOST_SEARCHES = 3
+_LOOSER = 100
+"""Times `run.tolerance`: how closely a curve is interpolated before the horizon. Solvers allow as much."""
 _COVERED = 16
 """For each parameter: the points at which the samples must cover evidence that moves with them."""
 
@@ -169,7 +172,8 @@ class Search:
         """If the parameters move a hybrid network's evidence, each point gets rows of its own, unless they
         must be `paired`.
         """
-        self.job = job
+        tolerance = job.runner.problem.run.tolerance
+        self.job = replace(job, known=job.known or KnownSolves(tolerance, earlier=_LOOSER * tolerance))
         self.design = design
         self.names = names
         self._moves_evidence = replace(job, settings=dict.fromkeys(names, np.zeros(1))).moves_evidence

@@ -53,8 +53,8 @@ class TailSearch:
         self.space = found.design.space
         self.settings = sorted({setting for target in targets for setting in target.settings})
         self.gauges = [Gauge(target, found, self.settings) for target in targets]
-        runner = found.job.runner.rough()
-        self._job = replace(found.job.at(self.settings), runner=runner, stage="Searching the tails")
+        self._job = replace(found.job.at(self.settings).rough(), stage="Searching the tails")
+        runner = self._job.runner
         histories = self._design.histories
         self._histories = max(histories // 10, min(histories, 2000), 1)
         effort = float(runner.cost.of(np.array(self._histories))) * len(self.settings)
