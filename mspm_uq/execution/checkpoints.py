@@ -2,8 +2,8 @@
 
 `study.json` says which study they belong to. `blocks.bin` is a log that is only ever appended to. A
 record is: the 8 bytes "MSPMBLK1", a CRC-32 of the rest, the block's 32-byte key, the number of
-doubles, and those doubles (values, spreads, and the effort); all little-endian. A torn or damaged record fails
-its CRC and is passed over.
+doubles, and those doubles (values, spreads, and the effort); all little-endian. A torn or damaged record
+fails its CRC and is passed over.
 """
 
 from __future__ import annotations

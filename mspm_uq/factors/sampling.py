@@ -39,8 +39,8 @@ class Purpose(IntEnum):
 
 _COARSE_BITS = 30
 _COARSE = (Purpose.DESIGN, Purpose.DRIVERS)
-"""These make many sets of Sobol points, and scrambling all 52 bits would take five times as long. Their points
-lie in the middles of cells of 1e-9, and reach a further tail through proposals.
+"""These make many sets of Sobol points, and scrambling all 52 bits would take five times as long. Their
+points lie in the middles of cells of 1e-9, and reach a further tail through proposals.
 """
 
 

@@ -76,7 +76,8 @@ class Basis:
     def polynomials(self, features: Array, count: int) -> Array:
         """(rows, count): the first terms that are kept."""
         terms = self.terms[:count]
-        return _monomials(features, self._powers[: terms[-1] + 1])[terms].T
+        lines = _monomials(features, self._powers[: terms[-1] + 1])
+        return (lines if len(lines) == count else lines[terms]).T
 
     @cached_property
     def factorised(self) -> tuple[Array, Array, Array]:
@@ -151,7 +152,8 @@ def _groups_of_terms(count: int, most: int) -> Iterator[list[Power]]:
 
 def _monomials(features: Array, powers: list[Power]) -> Array:
     """(terms, rows). Each is an earlier one times a feature."""
-    lines = np.ones((len(powers), len(features)))
+    lines = np.empty((len(powers), len(features)))
+    lines[0] = 1.0
     places = {power: place for place, power in enumerate(powers)}
     by_feature = features.T.copy()
     for place, power in enumerate(powers[1:], 1):

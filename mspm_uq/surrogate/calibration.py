@@ -127,21 +127,25 @@ def leading_columns(values: Array, weights: Array, first: list[int], most: int) 
     one that those so far explain least, taking the rest of `first` before any other.
     """
     varying = np.flatnonzero(varies(values))
-    left = weights[:, None] * (values[:, varying] - weights @ values[:, varying] / weights.sum())
-    left /= np.maximum(np.abs(left).max(0), 1e-300)
-    left /= np.maximum(np.linalg.norm(left, axis=0), 1e-300)
+    columns = values[:, varying]
+    columns = weights[:, None] * (columns - weights @ columns / weights.sum())
+    columns /= np.maximum(np.abs(columns).max(0), 1e-300)
+    columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     waiting = [int(varying.searchsorted(column)) for column in first if column in varying]
     chosen: list[int] = []
+    directions = np.empty((0, len(values)))
+    squares = np.einsum("rc,rc->c", columns, columns)
     while len(chosen) < most and len(varying):
-        sizes = np.linalg.norm(left, axis=0)
+        sizes = np.sqrt(np.maximum(squares, 0))
         if sizes.max() < _EXPLAINED:
             break
         waiting = [place for place in waiting if sizes[place] >= _EXPLAINED]
         place = int(sizes.argmax())
         if waiting:
             place = max(waiting, key=sizes.__getitem__) if chosen else waiting[0]
-        direction = left[:, place] / sizes[place]
-        left -= np.outer(direction, direction @ left)
+        new = columns[:, place] - directions @ columns[:, place] @ directions
+        directions = np.vstack([directions, new / np.linalg.norm(new)])
+        squares -= (directions[-1] @ columns) ** 2
         chosen.append(int(varying[place]))
     return chosen
 

@@ -22,8 +22,10 @@ _MARGIN_OF_SPLINE = 0.5
 """The spline is dearer to evaluate, so its squared misfit must be under this share of a polynomial's."""
 _EXTRAPOLATION = 0.5
 """Predictions stay within the range of the solves, widened by this share of it on each side."""
-_NUMBERS_AT_ONCE = 2**17
-"""In the matrix of one batch of predictions, so that it stays in the processor's cache."""
+_ROWS_AT_ONCE = 2**12
+"""Of predictions. Each term of a polynomial is one call of NumPy, whose overhead must be shared."""
+_NUMBERS_AT_ONCE = 2**16
+"""In a spline's matrix of distances, so that it stays in the processor's cache."""
 
 
 class LevelError(NamedTuple):
@@ -50,9 +52,8 @@ class Fit(ABC):
     def predict(self, arguments: Array) -> Array:
         """(rows, columns), on the scale of the link."""
         found = np.empty((len(arguments), self.held_out.shape[1]))
-        step = max(_NUMBERS_AT_ONCE // self._width(), 64)
-        for first in range(0, len(arguments), step):
-            rows = slice(first, first + step)
+        for first in range(0, len(arguments), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
             found[rows] = self._evaluate(self.basis.features_of(arguments[rows]))
         return self._within_reach(found)
 
@@ -70,9 +71,6 @@ class Fit(ABC):
     @abstractmethod
     def level_error(self, near: Array, confidence: float) -> LevelError:
         """`near` (solves, columns) marks the solves whose predictions lie nearest to each column's level."""
-
-    def _width(self) -> int:
-        return len(self._coefficients)
 
     def _evaluate(self, features: Array) -> Array:
         return self.basis.polynomials(features, len(self._coefficients)) @ self._coefficients
@@ -180,11 +178,11 @@ class ExactFit(Fit):
             self._coefficients[:terms, better] = trend[:, better]
             self._radial = radial * better
 
-    def _width(self) -> int:
-        return len(self._coefficients) + len(self._radial)
-
     def _evaluate(self, features: Array) -> Array:
         found = super()._evaluate(features)
         if len(self._radial):
-            found += self.basis.spline.radial(features) @ self._radial
+            step = max(_NUMBERS_AT_ONCE // len(self._radial), 128)
+            for first in range(0, len(features), step):
+                rows = slice(first, first + step)
+                found[rows] += self.basis.spline.radial(features[rows]) @ self._radial
         return found

@@ -27,11 +27,19 @@ from mspm_uq.solvers.base import Fault, Layout, Unsupported, Work, running
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _MOST_TIMES, _MOST_ROWS, _MOST_SOLVED = 21, 512, 16
-_HISTORIES, _FEWEST_HISTORIES = 60_000, 4000
-"""Between these, a simulated study takes as many for its fan as for its answer."""
+_HISTORIES, _DEAR_HISTORIES, _FEWEST_HISTORIES = 60_000, 15_000, 4000
+"""The fan takes the first; or, down to the second, as many as the run can spare the effort for. A simulated
+study takes no more than for its answer, down to the third.
+"""
+_EFFORT_OF_ROW, _HISTORIES_OF_ROW = 1e6, 100
+"""Setting up a row takes about as long as so many dear histories, so no row gets fewer."""
+_FEWEST_ROWS, _THINNING = 64, 4
+"""Rows are never thinned to under the first. Given a history, one in the second is solved again."""
 _BLURRED_TIMES = 3
 _ATOMS = 1000
 """That stand for one row's law at one time."""
+Law = list[tuple[Array, Array]]
+"""At each time: values of the damage, and the probability of working with each."""
 
 
 def _percentiles(values: Array, masses: Array, levels: Any) -> Array:
@@ -44,32 +52,26 @@ def _percentiles(values: Array, masses: Array, levels: Any) -> Array:
     return np.interp(np.multiply(levels, masses.sum()), masses.cumsum() - masses / 2, values)
 
 
-def _pooled(laws: Iterable[list[tuple[Array, Array]]], weights: Array) -> Array:
+def _thinned(values: Array, masses: Array, atoms: int) -> tuple[Array, Array]:
+    """The same law on no more than so many values."""
+    if len(values) <= atoms:
+        return values, masses
+    levels = (np.arange(atoms) + 0.5) / atoms
+    return _percentiles(values, masses, levels), np.full(atoms, masses.sum() / atoms)
+
+
+def _pooled(laws: Iterable[Law], weights: Array) -> Array:
     """(levels, times). Each row's law is given its history, which its weight allows for."""
+    atoms = _ATOMS if len(weights) > 1 else 20 * _ATOMS
     parts = []
     for law, weight in zip(laws, weights, strict=True):
-        atoms = min(_ATOMS, len(law[-1][0]) or 1) if len(weights) > 1 else 20 * _ATOMS
-        at_first = law[0][1].sum() or 1.0
-        levels = (np.arange(atoms) + 0.5) / atoms
-        parts.append(
-            [
-                (_percentiles(*pair, levels), np.full(atoms, weight * pair[1].sum() / at_first / atoms))
-                for pair in law
-            ]
-        )
-    return np.transpose(
-        [
-            _percentiles(
-                np.concatenate([part[0] for part in at_time]),
-                np.concatenate([part[1] for part in at_time]),
-                LEVELS,
-            )
-            for at_time in zip(*parts, strict=True)
-        ]
-    )
+        share = weight / (law[0][1].sum() or 1.0)
+        parts.append([_thinned(values, share * masses, atoms) for values, masses in law])
+    by_time = (map(np.concatenate, zip(*at_time, strict=True)) for at_time in zip(*parts, strict=True))
+    return np.transpose([_percentiles(values, masses, LEVELS) for values, masses in by_time])
 
 
-def _laws(solver: Any, rows: Array, histories: int, seed: int) -> Iterable[list[tuple[Array, Array]]]:
+def _laws(solver: Any, rows: Array, histories: int, seed: int) -> Iterable[Law]:
     stop = running()
     try:
         for row, stream in zip(rows, streams(seed, Purpose.FAN, len(rows)), strict=True):
@@ -93,6 +95,28 @@ def simulated_percentiles(
 
 def _resampled(rows: Array, weights: Array, count: int) -> Array:
     return rows[systematic_resample(weights, count, total=weights.sum())]
+
+
+def _fewer(rows: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """At most so many of the rows, with their weights."""
+    if len(rows) <= count:
+        return rows, weights
+    picks, repeats = np.unique(systematic_resample(weights, count, total=weights.sum()), return_counts=True)
+    return rows[picks], repeats / count
+
+
+def _histories(findings: Findings, base: Propagation, times: Array, rows: Array) -> int:
+    problem = base.job.runner.problem
+    executor = base.job.runner.executor
+    assert isinstance(problem.system, StateModel)
+    most = int(np.clip(findings.facts["histories"] or _HISTORIES, _FEWEST_HISTORIES, _HISTORIES))
+    if most <= _DEAR_HISTORIES or problem.system.seen:  # Few of them fit what was seen.
+        return most
+    simulator = _engine("monte-carlo", problem.system, times, problem.run.max_events)
+    interruptibly(simulator.warm_up, if_compiling=executor.monitor.compiling)
+    cost, _ = executor.measure(simulator, Work(rows[:1, None], np.ones(1, np.uint64), np.array([most])))
+    spare = executor.spare_effort - len(rows) * _EFFORT_OF_ROW
+    return int(np.clip(spare / cost.per_history, _DEAR_HISTORIES, most))
 
 
 def _over_units(model: StateModel, times: Array, rows: Array, weights: Array, run: Run) -> Array:
@@ -131,32 +155,37 @@ def _add(findings: Findings, base: Propagation) -> None:
     if not problem.inputs.factors:
         rows = rows[:1]
         weights = np.ones(1)
+    elif not problem.redraws:
+        # In order of the headline, resampling takes evenly from mild rows and from harsh ones.
+        headline = problem.output_columns(base.job.runner.layout, problem.headline)[-1]
+        order = np.argsort(base.sample.value[:, headline], kind="stable")
+        rows = rows[order]
+        weights = weights[order]
     times = _times(model, problem.times[0], problem.times[-1])
     found = None
-    if len(rows) > _MOST_ROWS:
-        rows = _resampled(rows, weights, _MOST_ROWS)
-        weights = np.ones(_MOST_ROWS)
+    rows, weights = _fewer(rows, weights, _MOST_ROWS)
     # Few simulated histories would meet sharp readings.
     exact = not (base.job.runner.solver.simulates or model.by_unit)
     if exact and (model.seen or len(rows) <= _MOST_SOLVED):
         with suppress(Unsupported):
-            found = _pooled(_laws(_engine("renewal", model, times, 1e-3), rows, 1, 0), weights)
-    histories = int(np.clip(findings.facts["histories"] or _HISTORIES, _FEWEST_HISTORIES, _HISTORIES))
+            some, shares = _fewer(rows, weights, max(_FEWEST_ROWS, len(rows) // _THINNING))
+            found = _pooled(_laws(_engine("renewal", model, times, 1e-3), some, 1, 0), shares)
     if found is not None and model.damage and model.damage.is_random and not model.seen:
         # A mesh blurs a random process for a while after it leaves a known value.
         early = times[:_BLURRED_TIMES]
         with suppress(StudyError, Fault):
             short = replace(model, horizon=float(early[-1]))
             found[:, : len(early)] = simulated_percentiles(
-                short, early, rows, weights, histories // 3, problem.run
+                short, early, rows, weights, _HISTORIES // 3, problem.run
             )
     if found is None:
         with suppress(StudyError, Fault):
-            found = (
-                _over_units(model, times, rows, weights, problem.run)
-                if model.by_unit
-                else simulated_percentiles(model, times, rows, weights, histories, problem.run)
-            )
+            if model.by_unit:
+                found = _over_units(model, times, rows, weights, problem.run)
+            else:
+                histories = _histories(findings, base, times, rows)
+                rows, weights = _fewer(rows, weights, max(histories // _HISTORIES_OF_ROW, _FEWEST_ROWS))
+                found = simulated_percentiles(model, times, rows, weights, histories, problem.run)
     if found is not None and model.damage:
         if model.seen and model.seen[-1].is_exact_reading and model.seen[-1].time == times[0]:
             found[:, 0] = model.seen[-1].damage

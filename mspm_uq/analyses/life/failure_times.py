@@ -2,8 +2,8 @@
 
 Between output times it is interpolated. Where that leaves doubt, an exact solver is run again up to trial
 times that close in on it, by false position with bisection as a safeguard. A simulator is run again with
-the same histories, on a finer grid. Levels that nobody asked for get only the trials that a small share of the
-run's effort pays for; their intervals then span what is left in doubt.
+the same histories, on a finer grid. Levels that nobody asked for get only the trials that a small share of
+the run's effort pays for; their intervals then span what is left in doubt.
 """
 
 from __future__ import annotations
@@ -49,6 +49,8 @@ _OF_ACCURACY = 0.1
 """The share of an accuracy that is left to the error of a trial's solves."""
 _EFFORT_OF_TRIAL, _EFFORT_OF_BANDS = 2e6, 2e7
 """Apart from its solves: that of building a solver, and that of fitting the curve over the factors."""
+_PROBES = 8
+"""About as many solves of a trial go to its pilot and its tails."""
 _MOST_TRIALS, _STEPS = 30, 16
 _SIMULATED_STEPS = 256
 _WIDEST_CELL = 0.05
@@ -68,7 +70,7 @@ class _Budget:
         self._beside = _EFFORT_OF_TRIAL + (_EFFORT_OF_BANDS if base.sample.has_band else 0.0)
         count = base.reusable_design.size
         per_row = base.job.runner.cost.per_row if count > 1 else self._executor.effort
-        solves = likely_solves(base.job.runner, base.rows) if count > 1 else 1
+        solves = likely_solves(base.job.runner, base.rows) + _PROBES if count > 1 else 1
         self._expected = per_row * solves + self._beside
         self._at_last_trial: float | None = None
 

@@ -254,6 +254,8 @@ class _Matching(Holder):
 
     def _among_equals(self, taken: Array, starts: Array, weights: Array, masses: Array) -> Array:
         """One member of each run of equal values that was taken, in proportion to its weight."""
+        if len(starts) == len(weights):
+            return taken
         ends = np.append(starts[1:], len(weights))
         # The shares within each run sum to 1, so run k spans k to k + 1.
         reached = (weights / np.repeat(masses, ends - starts)).cumsum()

@@ -29,9 +29,13 @@ _AT_MOST_TIMES, _AT_ANY_TIME = 5, 30
 """Times the goal: what may be left of an index at half of the earlier times, and at the worst. The first few
 times have the longest tails, and would take several times the solves and the draws.
 """
+_SHARED = 0.5
+"""A time is tied to the horizon if that leaves under this share of its variance, which chance seldom does."""
 _MOST_TIMES = 21
 _FIRST_DRAWS = 2**12
 _MOST_DOUBLINGS = 4
+_CONVERGENCE = 0.85
+"""The error of Sobol points falls about as their number to minus this power, if the output is smooth."""
 
 
 class Ranking(NamedTuple):
@@ -106,12 +110,43 @@ def index_times(problem: Problem) -> Array:
     return np.unique(np.round(np.linspace(0, len(problem.times) - 1, _MOST_TIMES)).astype(int))
 
 
+class Shares(NamedTuple):
+    value: Array
+    """Time is the last axis."""
+    residuals: Array
+    """The same for each replicate: by how much it would move the value, if all were like it."""
+
+    @classmethod
+    def pooled(cls, parts: Array, wholes: Array) -> Shares:
+        """A ratio of sums over replicates, which are the first axis."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            value = parts.sum(0) / wholes.sum(0)
+            return cls(value, (parts - value * wholes) / wholes.mean(0))
+
+    def margins(self, confidence: float) -> Array:
+        return STOPPING_CAUTION * student_interval(self.residuals, confidence)[1]
+
+    def widest(self, confidence: float) -> Array:
+        """The largest half-width at each time."""
+        return np.nan_to_num(self.margins(confidence)).reshape(-1, self.value.shape[-1]).max(0)
+
+    def tied_to(self, final: Shares) -> Shares:
+        """Given a closer estimate at the last time. The error there is shared by the times at which the
+        output behaves alike, and is taken off those too: a control variate.
+        """
+        tied = Shares(*(own - own[..., -1:] + last for own, last in zip(self, final, strict=True)))
+        inputs = tuple(range(self.residuals.ndim - 1))
+        is_tied = (tied.residuals**2).sum(inputs) < _SHARED * (self.residuals**2).sum(inputs)
+        found = Shares(*(np.where(is_tied, new, old) for new, old in zip(tied, self, strict=True)))
+        found.value[..., -1:] = final.value
+        found.residuals[..., -1:] = final.residuals
+        return found
+
+
 def pooled_share(parts: Array, wholes: Array, confidence: float) -> tuple[Array, Array]:
-    """A ratio of sums over replicates, which are the first axis; and its half-width."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        share = parts.sum(0) / wholes.sum(0)
-        residuals = (parts - share * wholes) / wholes.mean(0)
-    return share, STOPPING_CAUTION * student_interval(residuals, confidence)[1]
+    """As `Shares.pooled`, with its half-width."""
+    shares = Shares.pooled(parts, wholes)
+    return shares.value, shares.margins(confidence)
 
 
 def until_close(
@@ -131,43 +166,47 @@ def until_close(
         found, margin = estimate(count // REPLICATES)
         if not margin > goal or 2 * count > most:
             return found, count
-        # The error of Sobol points falls about as their number to the power -2/3.
-        wanted = math.ceil(1.5 * math.log2(margin / goal))
+        wanted = max(round(math.log2(margin / goal) / _CONVERGENCE), 1)
         count *= 2 ** min(wanted, _MOST_DOUBLINGS, int(math.log2(most / count)))
 
 
-def curve_and_horizon(
+def shares_over_time(
     ranking: Ranking,
     points_for_each: int,
-    estimate: Callable[[Ranking, int], tuple[T, Array]],
+    estimate: Callable[[Ranking, int], tuple[Shares, T]],
     goal: float = GOAL,
-) -> tuple[T, T, int]:
-    """The estimates at all the times; those to take at the horizon; and the base samples behind those.
+) -> tuple[Array, Array, T, int]:
+    """The shares, and their whole half-widths; and for the horizon, what else `estimate` gives, and the
+    number of base samples.
 
-    `estimate` also gives its half-widths (..., times). The goal is for the horizon, which takes many more
-    points than the earlier times need. So where points are cheap, it gets its own, which are drawn for it
-    alone.
+    The goal is for the horizon, which takes many more points than the earlier times need. So where points are
+    cheap, it gets its own, which are drawn for it alone.
     """
+    confidence = ranking.confidence
 
-    def closely(ranking: Ranking, judge: Callable[[Array], float]) -> tuple[T, int]:
-        def judged(count: int) -> tuple[T, float]:
-            found, margins = estimate(ranking, count)
-            return found, judge(np.nan_to_num(margins).reshape(-1, margins.shape[-1]).max(0))
+    def at_horizon(count: int) -> tuple[tuple[Shares, T], float]:
+        found = estimate(ranking.horizon or ranking, count)
+        return found, float(found[0].widest(confidence)[-1])
 
-        return until_close(ranking, points_for_each, judged, goal)
+    (final, rest), count = until_close(ranking.horizon or ranking, points_for_each, at_horizon, goal)
 
-    final, count = closely(ranking.horizon or ranking, lambda margins: float(margins[-1]))
-    return (closely(ranking, of_earlier_times)[0] if ranking.horizon else final), final, count
+    def at_all_times(count: int) -> tuple[Shares, float]:
+        curve = estimate(ranking, count)[0].tied_to(final)
+        return curve, of_earlier_times(curve.widest(confidence))
+
+    shares = final
+    misfit = ranking.misfit
+    if ranking.horizon:
+        shares = until_close(ranking, points_for_each, at_all_times, goal)[0]
+        pairs = zip(misfit, ranking.horizon.misfit, strict=True)
+        misfit = Misfit(*(np.append(by_time[:-1], last) for by_time, last in pairs))
+    margins = misfit.with_sampling(shares.value, shares.margins(confidence), confidence)
+    return shares.value, margins, rest, count
 
 
 def of_earlier_times(margins: Array) -> float:
     """Half-widths by time, as one that compares with the goal at the horizon."""
     return float(max(np.median(margins) / _AT_MOST_TIMES, margins.max() / _AT_ANY_TIME))
-
-
-def with_horizon(curve: Array, final: Array) -> Array:
-    """The first, with its last time taken from the second."""
-    return np.concatenate([curve[..., :-1], final[..., -1:]], -1)
 
 
 def settling_sizes(samples: int) -> list[int]:

@@ -193,8 +193,10 @@ class Fitted(Response):
         size = weights @ np.abs(residuals)
         if sample.histories is not None:
             size = np.sqrt(squared + noise * len(self._population.basis.features.T) / len(true))
+        parts = weights[:, None] * _changes_in_square(np.abs(residuals), self._at_solves - mean)
+        missed = self._missed_at_probes(mean, parts.max(0))
         with np.errstate(divide="ignore", invalid="ignore"):
-            return Misfit((squared + self._missed_at_probes(mean)) / variance, scatter / variance, size)
+            return Misfit((squared + missed) / variance, scatter / variance, size)
 
     @cached_property
     def _at_solves(self) -> Array:
@@ -215,8 +217,11 @@ class Fitted(Response):
         parts = (self.sample.weights[usable] * (1 - fitted))[:, None] * np.maximum(squares, variance)
         return np.linalg.norm(parts, axis=0) / 2
 
-    def _missed_at_probes(self, mean: Array) -> Array:
-        """How much of the variance the fit has wrong in the tails that were solved beyond the samples."""
+    def _missed_at_probes(self, mean: Array, reach: Array) -> Array:
+        """How much of the variance the fit has wrong in the tails that were solved beyond the samples.
+        `reach` is the most that it has wrong at one sample. Up to that, the samples show it, and it is in the
+        scatter.
+        """
         missed = np.zeros(len(mean))
         for far, (probed, _) in zip(self.sample.probes, self.found.probed, strict=True):
             if not len(far.mass) or (self._log and (far.value[:, -1] <= 0).any()):
@@ -224,9 +229,9 @@ class Fitted(Response):
             predicted = self.at(probed.points)
             off = np.abs(self.transformed(far.value) - predicted.outputs) - far.error * self._slope(far.value)
             off = np.nan_to_num(np.maximum(off, 0)) * (predicted.evidence > 0)[:, None]
-            missed = np.fmax(
-                missed, far.mass * far.ratio @ (off * (off + 2 * np.abs(predicted.outputs - mean)))
-            )
+            shown = reach / np.maximum(far.weight * far.ratio, 1e-200)[:, None]
+            excess = np.maximum(_changes_in_square(off, predicted.outputs - mean) - shown, 0)
+            missed = np.fmax(missed, far.mass * far.ratio @ excess)
         return missed
 
 
@@ -314,6 +319,11 @@ class Listed(Response):
         """
         with np.errstate(divide="ignore", invalid="ignore"):
             return Misfit(self.noise / variance, np.sqrt(self.noise / variance), np.sqrt(self.noise))
+
+
+def _changes_in_square(errors: Array, deviations: Array) -> Array:
+    """The most by which such errors can change the squares of the deviations."""
+    return errors * (errors + 2 * np.abs(deviations))
 
 
 def _with_ties(outputs: Array, errors: Array) -> Array:

@@ -21,13 +21,11 @@ import numpy as np
 from mspm_uq.analyses.sensitivity.holding import Holder, holder_of
 from mspm_uq.analyses.sensitivity.ranked_inputs import (
     Ranking,
-    curve_and_horizon,
-    pooled_share,
+    Shares,
     settling_sizes,
+    shares_over_time,
     swapped,
-    with_horizon,
 )
-from mspm_uq.analyses.sensitivity.response import Misfit
 from mspm_uq.analyses.sensitivity.sampling_law import draw_pairs
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.outer.space import Points
@@ -128,34 +126,38 @@ def analyse(findings: Findings, ranking: Ranking) -> int:
     confidence = ranking.confidence
     horizon = ranking.horizon or ranking
 
-    def effects(falls: Array) -> tuple[Array, Array]:
+    def effects(falls: Array) -> Shares:
         parts = falls.mean(1)
-        return pooled_share(parts, parts.sum(1, keepdims=True), confidence)
+        return Shares.pooled(parts, parts.sum(1, keepdims=True))
 
-    def estimate(ranking: Ranking, count: int) -> tuple[Array, Array]:
+    def estimate(ranking: Ranking, count: int) -> tuple[Shares, Array]:
         falls = design.falls(ranking, count)
-        return falls, effects(falls)[1]
+        return effects(falls), falls
 
     each = 2**design.inputs if design.inputs <= _MOST_FOR_EVERY_SET else design.inputs + 1
     # Each base sample also keeps a term for every input and time.
     each = max(2 * each, design.inputs * len(ranking.response.columns) // 4)
-    curve, falls, count = curve_and_horizon(ranking, each, estimate, _GOAL)
-    by_time = tuple(map(with_horizon, effects(curve), effects(falls)))
+    shares, margins, falls, count = shares_over_time(ranking, each, estimate, _GOAL)
     mismatch = max((holder.mismatch for holder in design.holders.values()), default=0.0)
-    sizes = findings.labels["samples"] = settling_sizes(count)
-    settling = [effects(falls[:, : size // REPLICATES, :, -1:]) for size in sizes]
-    by_size = tuple(np.hstack(part) for part in zip(*settling, strict=True))
-    for name, axis, (shares, margins), misfit in (
-        ("shapley", "index_time", by_time, Misfit(*map(with_horizon, ranking.misfit, horizon.misfit))),
-        ("settling", "samples", by_size, horizon.misfit.at(slice(-1, None))),
-    ):
+
+    def add(name: str, axis: str, shares: Array, margins: Array) -> None:
         # The true effects are not negative and sum to 1. Noise can put an estimate outside that.
         shares = np.where(np.abs(shares) < 1e-12, 0, np.maximum(shares, 0))
         with np.errstate(invalid="ignore"):
             findings.add(name, ("input", axis), shares / shares.sum(0))
-        findings.add(
-            f"{name}_conf", ("input", axis), misfit.with_sampling(shares, margins, confidence) + mismatch
-        )
+        findings.add(f"{name}_conf", ("input", axis), margins + mismatch)
+
+    add("shapley", "index_time", shares, margins)
+    sizes = findings.labels["samples"] = settling_sizes(count)
+    settling = [effects(falls[:, : size // REPLICATES, :, -1:]) for size in sizes]
+    shares = np.hstack([some.value for some in settling])
+    sampled = np.hstack([some.margins(confidence) for some in settling])
+    add(
+        "settling",
+        "samples",
+        shares,
+        horizon.misfit.at(slice(-1, None)).with_sampling(shares, sampled, confidence),
+    )
     if mismatch > _LARGE_MISMATCH:
         findings.warn(
             "Dependent factors could be held fixed only roughly, which may shift an effect by "

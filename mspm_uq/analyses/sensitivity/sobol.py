@@ -15,17 +15,16 @@ from __future__ import annotations
 import itertools
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from mspm_uq.analyses.sensitivity.ranked_inputs import (
     Ranking,
-    curve_and_horizon,
+    Shares,
     pooled_share,
     settling_sizes,
+    shares_over_time,
     swapped,
-    with_horizon,
 )
 from mspm_uq.analyses.sensitivity.sampling_law import draw_pairs
 from mspm_uq.core.findings import Findings
@@ -35,14 +34,6 @@ from mspm_uq.factors.sampling import REPLICATES
 
 RANKED_BY = "ST"
 Columns = tuple[int, ...]
-
-
-class _Indices(NamedTuple):
-    shares: Array
-    """(first-order and total, inputs, times)"""
-    margins: Array
-    settling: Array
-    """The estimates at the horizon from fewer base samples."""
 
 
 class Quartets:
@@ -95,13 +86,13 @@ def _each_input(ranking: Ranking, quartets: Quartets, sizes: list[int]) -> Itera
         outputs, weights = quartets.of(group.columns)
         firsts = (slice(size // REPLICATES) for size in sizes)
         settling = [_estimates(outputs[:, :, some, -1:], weights[:, some]) for some in firsts]
-        yield _estimates(outputs, weights), np.concatenate([np.empty((3, REPLICATES, 0)), *settling], -1)
+        yield _estimates(outputs, weights), np.concatenate(settling, -1)
 
 
-def _shares(estimates: Array, confidence: float) -> tuple[Array, Array]:
-    """(first-order and total, inputs, any), and their half-widths; from (inputs, 3, replicates, any)."""
+def _shares(estimates: Array) -> Shares:
+    """(first-order and total, inputs, any), from (inputs, 3, replicates, any)."""
     by_replicate = estimates.transpose(2, 1, 0, 3)
-    return pooled_share(by_replicate[:, :2], by_replicate[:, 2:], confidence)
+    return Shares.pooled(by_replicate[:, :2], by_replicate[:, 2:])
 
 
 def analyse(findings: Findings, ranking: Ranking) -> int:
@@ -109,22 +100,19 @@ def analyse(findings: Findings, ranking: Ranking) -> int:
     confidence = ranking.confidence
     horizon = ranking.horizon or ranking
 
-    def estimate(ranking: Ranking, count: int) -> tuple[_Indices, Array]:
+    def estimate(ranking: Ranking, count: int) -> tuple[Shares, Shares]:
         quartets = Quartets(ranking, count)
-        sizes = settling_sizes(count * REPLICATES) if ranking is horizon else []
-        each = zip(*_each_input(ranking, quartets, sizes), strict=True)
+        each = zip(*_each_input(ranking, quartets, settling_sizes(count * REPLICATES)), strict=True)
         estimates, settling = (np.array(part) for part in each)
-        shares, margins = _shares(estimates, confidence)
-        return _Indices(shares, ranking.misfit.with_sampling(shares, margins, confidence), settling), margins
+        return _shares(estimates), _shares(settling)
 
-    curve, final, count = curve_and_horizon(ranking, 2 * len(ranking.ranked) + 2, estimate)
-    shares = np.clip(with_horizon(curve.shares, final.shares), 0, 1)
-    margins = with_horizon(curve.margins, final.margins)
+    shares, margins, settling, count = shares_over_time(ranking, 2 * len(ranking.ranked) + 2, estimate)
     for place, name in enumerate(("S1", "ST")):
-        findings.add(name, ("input", "index_time"), shares[place])
+        findings.add(name, ("input", "index_time"), np.clip(shares[place], 0, 1))
         findings.add(f"{name}_conf", ("input", "index_time"), margins[place])
     findings.labels["samples"] = settling_sizes(count)
-    (_, totals), (_, margins) = _shares(final.settling, confidence)
+    totals = settling.value[1]
+    margins = settling.margins(confidence)[1]
     misfit = horizon.misfit.at(slice(-1, None))
     findings.add("settling", ("input", "samples"), np.clip(totals, 0, 1))
     findings.add("settling_conf", ("input", "samples"), misfit.with_sampling(totals, margins, confidence))
@@ -139,7 +127,7 @@ def _add_pairs(findings: Findings, ranking: Ranking, count: int) -> None:
     """
     groups = list(ranking.ranked.values())
     confidence = ranking.confidence
-    affordable = ranking.response.most_points // (4 * len(groups) ** 2)
+    affordable = min(ranking.response.most_points // (4 * len(groups) ** 2), 2 * count // len(groups))
     fewer = min(count, 1 << max(affordable, ranking.settings.samples, 2 * REPLICATES).bit_length() - 1)
     quartets = Quartets(ranking, fewer // REPLICATES)
 

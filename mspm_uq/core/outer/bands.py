@@ -37,7 +37,9 @@ from mspm_uq.surrogate.fit import Fit
 from mspm_uq.surrogate.scales import distinct_rows, varies
 
 _NUMBERS_AT_ONCE = 2**20
-"""Draws times columns. It also shares out the draws: the more columns are asked for, the fewer each gets."""
+"""Draws times columns."""
+_NUMBERS_FOR_OTHERS = 2**19
+"""Shares out the draws of any but the first set of columns: the more are asked for, the fewer each gets."""
 _MOST_FOR_OTHERS = 2**15
 """Draws, for any but the first of the columns that matter most."""
 _ENOUGH_MISPLACED = 12
@@ -132,10 +134,12 @@ def _batches(
     """Some of the distinct columns, and the number of draws for them."""
     done = np.zeros(len(first), bool)
     most = _NUMBERS_AT_ONCE if foremost else _MOST_FOR_OTHERS
+    numbers = _NUMBERS_AT_ONCE if foremost else _NUMBERS_FOR_OTHERS
     for tier in (*(np.unique(copies[columns]) for columns in foremost), np.arange(len(first))):
         columns, done[tier] = first[tier[~done[tier]]], True
-        count = int(np.clip(_NUMBERS_AT_ONCE // max(len(columns), 1), FEWEST_DRAWS, most))
+        count = int(np.clip(numbers // max(len(columns), 1), FEWEST_DRAWS, most))
         most = _MOST_FOR_OTHERS
+        numbers = _NUMBERS_FOR_OTHERS
         size = max(_NUMBERS_AT_ONCE // max(count, len(sample.value)), 1)
         for start in range(0, len(columns), size):
             yield columns[start : start + size], count
@@ -153,15 +157,17 @@ class _Distribution:
     """Of each line of `values` (columns, points), under the weights."""
 
     def __init__(self, values: Array, weights: Array) -> None:
-        order = np.argsort(values, axis=1)
-        self._ordered = np.take_along_axis(values, order, 1)
-        self._reached = weights[order].cumsum(1)
+        self._values = values
+        self._order = np.argsort(values, axis=1)
+        self._reached = weights[self._order]
+        self._reached.cumsum(1, out=self._reached)
 
     def at(self, levels: Array | float) -> Array:
         """The least value with that much weight at or under it: one level for all, or one for each line."""
         wanted = np.broadcast_to(levels, len(self._reached)) * self._reached[:, -1] * (1 - 1e-12)
         ranks = [reached.searchsorted(level) for reached, level in zip(self._reached, wanted, strict=True)]
-        return self._ordered[np.arange(len(ranks)), np.minimum(ranks, self._ordered.shape[1] - 1)]
+        lines = np.arange(len(ranks))
+        return self._values[lines, self._order[lines, np.minimum(ranks, self._order.shape[1] - 1)]]
 
 
 def _from_solves(sample: Sample, levels: Sequence[float], confidence: float) -> Quantiles:

@@ -1,9 +1,9 @@
 """Spares a search most of its solves, where the solver is exact and dear, and few of its arguments vary.
 
 A search solves the same samples at many settings, and others in the tails. Those rows lie close together as
-the solver sees them. So a few that lie far apart are solved, and the rest are interpolated wherever that meets
-the solver's tolerance (`surrogate/interpolant.py`). More are solved until every row is one or the other. What
-the fit may miss is added to each row's error.
+the solver sees them. So a few that lie far apart are solved, and the rest are interpolated wherever that
+meets the solver's tolerance (`surrogate/interpolant.py`). More are solved until every row is one or the
+other. What the fit may miss is added to each row's error.
 
 An argument that no continuous factor moves, such as an interval between inspections, is never interpolated
 in. Rows are parted into groups by it, and each group has solves of its own.
@@ -138,7 +138,9 @@ class KnownSolves:
         )
 
         def solve(chosen: Array) -> tuple[Array, Array]:
-            found = runner.solve(stage, rows.take(first[chosen]), np.zeros(len(chosen), np.uint64), 1, columns)
+            found = runner.solve(
+                stage, rows.take(first[chosen]), np.zeros(len(chosen), np.uint64), 1, columns
+            )
             if found.evidence is None:
                 return found.value, found.spread
             return np.hstack([found.value, found.evidence]), np.hstack([found.spread, 0 * found.evidence])
