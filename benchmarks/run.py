@@ -6,6 +6,7 @@ import os
 
 GROUPS = ["simulator", "extras", "startup", "renewal", "networks", "sobol", "nets", "scaling"]
 GROUPS += ["fleet", "damage", "life", "records", "search", "rare", "bands", "markov", "internals"]
+GROUPS += ["jobs"]
 
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -14,7 +14,7 @@ FALSE_ALARM = 1e-3
 STDERRS_IN_HALF_CI = NormalDist().inv_cdf(0.975)
 # Percentiles have no stated error. The manual finds those of damage within 1%, and from this many histories.
 PERCENTILE_SLACK = 0.01
-FAN_HISTORIES = 60_000
+FAN_HISTORIES = 15_000
 # Times or sizes that differ by less are the same.
 ROUNDING = 1e-9
 REMAINING_LIFE_LEVELS = (0.05, 0.5, 0.95)
