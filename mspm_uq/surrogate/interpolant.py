@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mspm_uq.expressions.expression import Array
-from mspm_uq.surrogate.scales import Link
+from mspm_uq.surrogate.scales import Link, distinct_rows
 from mspm_uq.surrogate.spline import Spline
 from mspm_uq.surrogate.spreading import Features
 
@@ -60,6 +60,9 @@ class Interpolant:
         allowed = tolerances * self._sizes + _OF_SOLVERS_ERROR * errors + _ROUNDING * np.abs(values)
         self._is_met = (misfits <= allowed).all(1)
         self._errors = misfits + errors
+        self._is_zero = values == 0
+        self._zeros = distinct_rows(self._is_zero)[1]
+        """For each solve, a number that those share which are 0 in the same columns."""
 
     def at(self, arguments: Array) -> Interpolated | None:
         """None if no row is served."""
@@ -68,10 +71,13 @@ class Interpolant:
         features = self._features.of(arguments)
         corners, is_inside = self._simplices.around(features)
         is_served = is_inside & self._is_met[corners].all(1) & self._features.describe(arguments)
+        # Where an output leaves 0 it has a kink, and whether a row is exactly 0 is read as a sign of that.
+        is_served &= (self._zeros[corners] == self._zeros[corners[:, :1]]).all(1)
         if not len(rows := np.flatnonzero(is_served)):
             return None
         at = features[rows]
         values = self._unlinked(self._spline.radial(at) @ self._radial + _quadratic_terms(at) @ self._trend)
+        values[self._is_zero[corners[rows, 0]]] = 0.0
         return Interpolated(rows, values, self._largest_errors(corners[rows], values))
 
     def _unlinked(self, linked: Array) -> Array:

@@ -59,7 +59,7 @@ class Ranking(NamedTuple):
         return self.response.problem.run.confidence
 
     def at(self, points: Points) -> tuple[Array, Array]:
-        """The outputs in standard deviations from their mean, and the ratios of the sampling law's density."""
+        """The outputs in standard deviations from their mean; and the sampling law's relative density."""
         values = self.response.at(points)
         standard = (values.outputs - self.pilot.mean) / np.sqrt(self.pilot.variance)
         return standard, relative_density(self.law, self.pilot, points, values)
