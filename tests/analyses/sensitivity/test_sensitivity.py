@@ -25,9 +25,13 @@ def test_ishigami():
 def test_kucherenko_s_shapley_effects():
     result = uq.run(kucherenko(method="shapley", samples=4096))
     assert indices(result, "shapley") == pytest.approx(KUCHERENKO, abs=0.03)
-    assert (
-        np.abs(np.subtract(indices(result, "shapley"), KUCHERENKO)) < indices(result, "shapley_conf")
-    ).all()
+    holds = []
+    for seed in range(4):
+        result = uq.run(kucherenko(method="shapley", samples=4096).replace({"run.seed": seed}))
+        errors = np.abs(np.subtract(indices(result, "shapley"), KUCHERENKO))
+        holds += list(errors < indices(result, "shapley_conf"))
+    # Of twelve intervals that hold in 95%, three or more miss once in fifty.
+    assert sum(holds) >= 10
 
 
 def test_sobol_groups_dependent_factors_and_says_so():
