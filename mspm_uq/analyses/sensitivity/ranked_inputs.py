@@ -10,7 +10,7 @@ import numpy as np
 
 from mspm_uq.analyses.sensitivity.keys import Sensitivity
 from mspm_uq.analyses.sensitivity.response import Misfit, Response
-from mspm_uq.analyses.sensitivity.sampling_law import SamplingLaw, Weighted
+from mspm_uq.analyses.sensitivity.sampling_law import SamplingLaw, Weighted, relative_density
 from mspm_uq.core.outer.space import FactorSpace, Points
 from mspm_uq.core.problem import Problem
 from mspm_uq.expressions.expression import Array, symbol
@@ -25,9 +25,17 @@ GOAL = 0.002
 """The half-width that is sought for a share of the variance at the horizon."""
 EACH_FACTOR = ("shapley", "borgonovo")
 """The methods that rank dependent factors one by one."""
+_AT_MOST_TIMES, _AT_ANY_TIME = 5, 30
+"""Times the goal: what may be left of an index at half of the earlier times, and at the worst. The first few
+times have the longest tails, and would take several times the solves and the draws.
+"""
+_SHARED = 0.5
+"""A time is tied to the horizon if that leaves under this share of its variance, which chance seldom does."""
 _MOST_TIMES = 21
 _FIRST_DRAWS = 2**12
 _MOST_DOUBLINGS = 4
+_CONVERGENCE = 0.85
+"""The error of Sobol points falls about as their number to minus this power, if the output is smooth."""
 
 
 class Ranking(NamedTuple):
@@ -43,10 +51,18 @@ class Ranking(NamedTuple):
     ranked: dict[str, Group]
     tied: frozenset[str]
     """The factors that evidence weighs."""
+    horizon: Ranking | None = None
+    """The same for the last time alone, if there are several and the response is a fit."""
 
     @property
     def confidence(self) -> float:
         return self.response.problem.run.confidence
+
+    def at(self, points: Points) -> tuple[Array, Array]:
+        """The outputs in standard deviations from their mean; and the sampling law's relative density."""
+        values = self.response.at(points)
+        standard = (values.outputs - self.pilot.mean) / np.sqrt(self.pilot.variance)
+        return standard, relative_density(self.law, self.pilot, points, values)
 
 
 def linked_groups(problem: Problem, tied: Set[str] = frozenset()) -> list[Group]:
@@ -94,12 +110,43 @@ def index_times(problem: Problem) -> Array:
     return np.unique(np.round(np.linspace(0, len(problem.times) - 1, _MOST_TIMES)).astype(int))
 
 
+class Shares(NamedTuple):
+    value: Array
+    """Time is the last axis."""
+    residuals: Array
+    """The same for each replicate: by how much it would move the value, if all were like it."""
+
+    @classmethod
+    def pooled(cls, parts: Array, wholes: Array) -> Shares:
+        """A ratio of sums over replicates, which are the first axis."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            value = parts.sum(0) / wholes.sum(0)
+            return cls(value, (parts - value * wholes) / wholes.mean(0))
+
+    def margins(self, confidence: float) -> Array:
+        return STOPPING_CAUTION * student_interval(self.residuals, confidence)[1]
+
+    def widest(self, confidence: float) -> Array:
+        """The largest half-width at each time."""
+        return np.nan_to_num(self.margins(confidence)).reshape(-1, self.value.shape[-1]).max(0)
+
+    def tied_to(self, final: Shares) -> Shares:
+        """Given a closer estimate at the last time. The error there is shared by the times at which the
+        output behaves alike, and is taken off those too: a control variate.
+        """
+        tied = Shares(*(own - own[..., -1:] + last for own, last in zip(self, final, strict=True)))
+        inputs = tuple(range(self.residuals.ndim - 1))
+        is_tied = (tied.residuals**2).sum(inputs) < _SHARED * (self.residuals**2).sum(inputs)
+        found = Shares(*(np.where(is_tied, new, old) for new, old in zip(tied, self, strict=True)))
+        found.value[..., -1:] = final.value
+        found.residuals[..., -1:] = final.residuals
+        return found
+
+
 def pooled_share(parts: Array, wholes: Array, confidence: float) -> tuple[Array, Array]:
-    """A ratio of sums over replicates, which are the first axis; and its half-width."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        share = parts.sum(0) / wholes.sum(0)
-        residuals = (parts - share * wholes) / wholes.mean(0)
-    return share, STOPPING_CAUTION * student_interval(residuals, confidence)[1]
+    """As `Shares.pooled`, with its half-width."""
+    shares = Shares.pooled(parts, wholes)
+    return shares.value, shares.margins(confidence)
 
 
 def until_close(
@@ -107,8 +154,8 @@ def until_close(
 ) -> tuple[T, int]:
     """Estimates from more and more base samples, until the goal is met or no more can be afforded.
 
-    `estimate` takes the number in each replicate, and gives a result with its largest half-width at the
-    horizon. Returns that result, and the number of base samples.
+    `estimate` takes the number in each replicate, and gives a result with its half-width, as it compares with
+    the goal. Returns that result, and the number of base samples.
     """
     # A point takes longer for each part of the sampling law whose density it needs.
     most = ranking.response.most_points / points_for_each / (1 + len(ranking.law.mixture) / 8)
@@ -119,9 +166,47 @@ def until_close(
         found, margin = estimate(count // REPLICATES)
         if not margin > goal or 2 * count > most:
             return found, count
-        # The error of Sobol points falls about as their number to the power -2/3.
-        wanted = math.ceil(1.5 * math.log2(margin / goal))
+        wanted = max(round(math.log2(margin / goal) / _CONVERGENCE), 1)
         count *= 2 ** min(wanted, _MOST_DOUBLINGS, int(math.log2(most / count)))
+
+
+def shares_over_time(
+    ranking: Ranking,
+    points_for_each: int,
+    estimate: Callable[[Ranking, int], tuple[Shares, T]],
+    goal: float = GOAL,
+) -> tuple[Array, Array, T, int]:
+    """The shares, and their whole half-widths; and for the horizon, what else `estimate` gives, and the
+    number of base samples.
+
+    The goal is for the horizon, which takes many more points than the earlier times need. So where points are
+    cheap, it gets its own, which are drawn for it alone.
+    """
+    confidence = ranking.confidence
+
+    def at_horizon(count: int) -> tuple[tuple[Shares, T], float]:
+        found = estimate(ranking.horizon or ranking, count)
+        return found, float(found[0].widest(confidence)[-1])
+
+    (final, rest), count = until_close(ranking.horizon or ranking, points_for_each, at_horizon, goal)
+
+    def at_all_times(count: int) -> tuple[Shares, float]:
+        curve = estimate(ranking, count)[0].tied_to(final)
+        return curve, of_earlier_times(curve.widest(confidence))
+
+    shares = final
+    misfit = ranking.misfit
+    if ranking.horizon:
+        shares = until_close(ranking, points_for_each, at_all_times, goal)[0]
+        pairs = zip(misfit, ranking.horizon.misfit, strict=True)
+        misfit = Misfit(*(np.append(by_time[:-1], last) for by_time, last in pairs))
+    margins = misfit.with_sampling(shares.value, shares.margins(confidence), confidence)
+    return shares.value, margins, rest, count
+
+
+def of_earlier_times(margins: Array) -> float:
+    """Half-widths by time, as one that compares with the goal at the horizon."""
+    return float(max(np.median(margins) / _AT_MOST_TIMES, margins.max() / _AT_ANY_TIME))
 
 
 def settling_sizes(samples: int) -> list[int]:
