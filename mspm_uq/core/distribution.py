@@ -24,6 +24,15 @@ class Distribution:
     """
 
     @classmethod
+    def of_few(cls, values: Array, weights: Array) -> Distribution:
+        """From (samples, columns) that are all that there are, and no more than `LEVELS`."""
+        order = np.argsort(values, 0, kind="stable")
+        reached = weights[order].cumsum(0)
+        # The greatest is repeated to fill the table.
+        filled = np.minimum(np.arange(len(LEVELS)), len(order) - 1)
+        return cls(np.take_along_axis(values, order, 0)[filled], (reached / reached[-1])[filled])
+
+    @classmethod
     def stacked(cls, laws: Sequence[Distribution | None], axis: int) -> Distribution | None:
         """Along a new axis. One that is missing is NaN."""
         present = [law for law in laws if law]

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeVar
 
 from mspm_uq.core.findings import Findings
 from mspm_uq.core.outer.adaptation import converge
 from mspm_uq.core.outer.design import Design
 from mspm_uq.core.outer.job import Job
+from mspm_uq.core.outer.known_solves import KnownSolves
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.targets import watching
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.runner import Runner
 from mspm_uq.errors import StudyError
+from mspm_uq.expressions.expression import Array
 from mspm_uq.outputs import Source
 from mspm_uq.solvers import engines
-from mspm_uq.solvers.base import Solver, Unsupported
-from mspm_uq.solvers.wrappers import Bounded, Derived, Joined
+from mspm_uq.solvers.base import Solver, System, Unsupported
+from mspm_uq.solvers.wrappers import Bounded, Derived, Effort, Joined, OrSimulated
 
 T = TypeVar("T")
 
@@ -26,6 +29,34 @@ def limit_solver(problem: Problem, simulated: bool) -> Solver:
     if simulated:
         return engines.build("simulated limit", problem.system, problem.times, problem.simulation_effort)
     return engines.build("long run", problem.system, problem.times, problem.run.tolerance)
+
+
+def _limit_or_simulated(problem: Problem) -> Solver:
+    """For a search or a grid, of which the exact solver may decline only a few points."""
+    try:
+        exact = limit_solver(problem, False)
+    except Unsupported:
+        return limit_solver(problem, True)
+    engines.eligible("simulated limit", problem.features)
+    stand_in = partial(
+        engines.build, "simulated limit", problem.system, problem.times, problem.simulation_effort
+    )
+    return OrSimulated(exact, stand_in)
+
+
+def _bounded_simulator(system: System, times: Array, effort: Effort) -> Solver:
+    return Bounded(engines.build("monte-carlo", system, times, effort.max_events), effort)
+
+
+def for_many_settings(runner: Runner) -> Runner:
+    """Where the solver is "auto", a setting that the exact one declines is simulated, and the others are
+    not.
+    """
+    problem = runner.problem
+    if problem.run.solver != "auto" or not runner.solver.meets_tolerance:
+        return runner
+    stand_in = partial(_bounded_simulator, problem.system, problem.times, problem.simulation_effort)
+    return runner.with_solver(OrSimulated(runner.solver, stand_in))
 
 
 def solver_for(
@@ -43,7 +74,7 @@ def solver_for(
     if Source.DERIVED in sources:
         parts[0] = Derived(parts[0], problem.run.units)
     if Source.LONG_RUN in sources:
-        parts.append(limit_solver(problem, simulated))
+        parts.append(_limit_or_simulated(problem) if simulated else limit_solver(problem, False))
     parts += [
         build(problem, simulated) for source, build in problem.other_solvers.items() if source in sources
     ]
@@ -62,8 +93,11 @@ def propagation_for(
     runner = Runner(problem, solver, base.job.runner.executor)
     design = Design.of(problem, False)
     watched = {name: int(problem.output_columns(solver.layout, name)[-1]) for name in outputs}
-    found = converge(Job(runner, solver.name.capitalize()), design, watching(watched), findings)
-    if {problem.outputs.source(name) for name in outputs} == {Source.FLEET}:
+    is_of_fleet = {problem.outputs.source(name) for name in outputs} == {Source.FLEET}
+    # One row of a fleet is hundreds of solves.
+    known = KnownSolves(problem.run.tolerance, earlier=problem.run.tolerance) if is_of_fleet else None
+    found = converge(Job(runner, solver.name.capitalize(), known=known), design, watching(watched), findings)
+    if is_of_fleet:
         base.others.setdefault(Source.FLEET, found)
     return found
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -29,28 +30,22 @@ class InvalidRow(RunError):
 
 
 class Runner:
-    def __init__(self, problem: Problem, solver: Solver, executor: Executor, *, alone: bool = False) -> None:
-        """`alone` says that there is just one row to solve, which needs no pilot run to plan."""
+    def __init__(self, problem: Problem, solver: Solver, executor: Executor) -> None:
         self.problem = problem
         self.solver = solver
         self.executor = executor
         self.layout = solver.layout
         interruptibly(solver.warm_up, if_compiling=executor.monitor.compiling)
-        self.cost = Cost(1.0, 0.0)
-        self.seconds_per_effort = 0.0
-        if alone and not solver.simulates:
-            return
-        # The central row does not change with the number of samples, so neither do the blocks.
-        rows = problem.inputs.central()
-        pilot = Work(
-            rows.matrix(problem.system.inputs)[:, None],
-            np.ones(1, np.uint64),
-            np.array([problem.run.histories]),
-        )
-        try:
-            self.cost, self.seconds_per_effort = executor.measure(solver, pilot)
-        except Fault as fault:
-            raise _invalid(fault.problem, rows.where(0)) from None
+        self._pilot = cache(partial(_pilot, problem, solver, executor))
+        """Copies share it. It is run only once it is needed, since one row alone needs no plan."""
+
+    @property
+    def cost(self) -> Cost:
+        return self._pilot()[0]
+
+    @property
+    def seconds_per_effort(self) -> float:
+        return self._pilot()[1]
 
     def solve(
         self,
@@ -81,8 +76,12 @@ class Runner:
 
     def lenient(self) -> Runner:
         """The same, with NaN for a row that is invalid or beyond the solver."""
+        return self.with_solver(Lenient(self.solver))
+
+    def with_solver(self, solver: Solver) -> Runner:
+        """Another that has the same columns, and about the same cost."""
         other = copy.copy(self)
-        other.solver = Lenient(self.solver)
+        other.solver = solver
         return other
 
     def rough(self) -> Runner:
@@ -116,16 +115,16 @@ class Runner:
         self, stage: str, rows: Rows, streams: Array, histories: Array | int, columns: Array | None, pool: int
     ) -> Solution:
         system = self.problem.system
-        cost = self.cost
         system.check(rows.values, rows.where)
         values = rows.matrix(system.inputs).reshape(rows.count // pool, pool, len(system.inputs))
         work = Work(values, streams, np.broadcast_to(histories, len(values)).astype(np.int64))
         kept = copies = np.arange(len(work))
         if self.solver.simulates:
-            cost = Cost(self.solver.setup_effort(work), cost.per_history)
+            cost = Cost(self.solver.setup_effort(work), self.cost.per_history)
         else:
             kept, copies = distinct_rows(self.problem.arguments.evaluate(rows.values, rows.count))
             work = Work(values[kept], np.zeros(len(kept), np.uint64), np.ones(len(kept), np.int64))
+            cost = Cost(self.cost.per_row if len(kept) > 1 else 1.0, 0.0, self.solver.together)
         try:
             solution = self.executor.solve(
                 stage, self.solver, work, cost, columns, local=self.problem.solvers_call_python
@@ -139,6 +138,18 @@ class Runner:
             if len(kept) == len(copies)
             else Solution(solution.value[copies], solution.spread[copies])
         )
+
+
+def _pilot(problem: Problem, solver: Solver, executor: Executor) -> tuple[Cost, float]:
+    """The central row does not change with the number of samples, so neither do the blocks."""
+    rows = problem.inputs.central()
+    values = rows.matrix(problem.system.inputs)[:, None]
+    try:
+        return executor.measure(
+            solver, Work(values, np.ones(1, np.uint64), np.array([problem.run.histories]))
+        )
+    except Fault as fault:
+        raise _invalid(fault.problem, rows.where(0)) from None
 
 
 def _invalid(problem: str, where: str) -> Exception:

@@ -183,9 +183,11 @@ class Solver(ABC):
     name: str
     """For people. Nothing goes by it."""
     meets_tolerance = False
-    """Whether it is an exact engine of the task "renewal", so that another can be built for other times or to
-    another tolerance.
+    """Whether it is, or is made of, exact engines of the task "renewal". Another can then be built for other
+    times, and its solves are smooth enough to be interpolated.
     """
+    together = 1
+    """A call costs about as much as so many rows do. Blocks hold multiples of that."""
     is_first_order = False
     """Whether its error is only estimated, from a second run at half the step."""
     settings = ""

@@ -33,6 +33,10 @@ _DOUBLINGS = 2.0 ** np.arange(-8, 60)
 _MOST_MARKINGS = 3000
 _MOST_PERIODS = 2**14
 _ATTEMPTS = 5
+_UNMOVED = 1e-9
+"""Relative. A drift of this much in a doubling stays under any tolerance for all the periods that are
+followed.
+"""
 
 
 class Limit(NamedTuple):
@@ -212,6 +216,7 @@ class StateLimit(_LimitSolver):
             if life.period
             else 16 * horizon
         )
+        before = None
         while span <= (
             _MOST_PERIODS * (life.period or horizon) if life.repeats else _DOUBLINGS[-1] * horizon
         ):
@@ -221,8 +226,12 @@ class StateLimit(_LimitSolver):
                 earlier, later = np.nan_to_num(
                     np.abs(np.diff(found, axis=0)) / (np.abs(found[-1]) + 1e-25), nan=np.inf
                 ).max(1)
-            # A gap that still grows is a slow drift. And with `age`, the future need not be like the past.
-            settled = later <= 0.2 * tolerance and later <= max(0.75 * earlier, 1e-9)
+            # A gap that does not shrink is a slow drift, unless a longer span has left the result as it was.
+            # It is then rounding, at a jump that falls on the end of the last window.
+            is_unmoved = before is not None and np.allclose(found[-1], before, _UNMOVED, 1e-25)
+            settled = later <= 0.2 * tolerance and (later <= max(0.75 * earlier, _UNMOVED) or is_unmoved)
+            before = found[-1]
+            # With `age`, the future need not be like the past.
             foreseeable = not self._ages or (
                 tail <= 0.1 * tolerance if can_fail else life.repeats or span >= 4096 * horizon
             )

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +12,11 @@ import numpy as np
 from mspm_uq.expressions.expression import Array
 from mspm_uq.model.states import StateModel
 from mspm_uq.outputs import Source, Trait, sections_of
-from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, System, Unsupported, Work
+from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, System, Unsupported, Work, row_by_row
 
 _LEAST_SURVIVAL = 1e-280
+_MOST_DECLINED = 2
+"""Declining is dear, so after so many rows of a block, the exact solver is not asked about the rest."""
 
 
 class Wrapper(Solver):
@@ -26,6 +31,7 @@ class Wrapper(Solver):
         self.simulates = solver.simulates
         self.weighs = solver.weighs
         self.step_bias = solver.step_bias
+        self.together = solver.together
 
     def setup_effort(self, work: Work) -> float:
         return self.solver.setup_effort(work)
@@ -89,6 +95,42 @@ class Bounded(Wrapper):
         return Solution(found.value, evidence * (z * np.sqrt(variance) + unseen), found.effort)
 
 
+class OrSimulated(Wrapper):
+    """An exact solver, with a simulation in its place for just the rows that it declines."""
+
+    def __init__(self, solver: Solver, stand_in: Callable[[], Solver]) -> None:
+        """The stand-in gives bounds, and is built only if it is needed."""
+        super().__init__(solver)
+        self.settings = f"{solver.settings} or simulated"
+        self._build = stand_in
+
+    @cached_property
+    def _stand_in(self) -> Solver:
+        return self._build()
+
+    def solve(self, work: Work, stop: Array) -> Solution:
+        if len(work) != 1:
+            with suppress(Unsupported):
+                return self.solver.solve(work, stop)
+        declined = 0
+
+        def solve_row(row: int) -> tuple[Array, Array, float]:
+            nonlocal declined
+            one = work.take(slice(row, row + 1))
+            if declined < _MOST_DECLINED:
+                with suppress(Unsupported):
+                    found = self.solver.solve(one, stop)
+                    return found.value[0], found.spread[0], found.effort
+            declined += 1
+            found = self._stand_in.solve(one, stop)
+            columns = np.concatenate(
+                [self._stand_in.layout.columns(name).ravel() for name in self.layout.sections]
+            )
+            return found.value[0, columns], found.spread[0, columns], found.effort
+
+        return row_by_row(self.layout, len(work), solve_row, stop)
+
+
 class Joined(Solver):
     """The columns of several exact solvers, side by side. The first one's evidence serves all."""
 
@@ -96,6 +138,8 @@ class Joined(Solver):
         self.parts = parts
         self.system = parts[0].system
         self.name = parts[0].name
+        self.meets_tolerance = all(part.meets_tolerance for part in parts)
+        self.together = max(part.together for part in parts)
         self.settings = " and ".join(part.settings for part in parts)
         sections = {name: axes for part in parts for name, axes in part.layout.sections.items()}
         sections = {name: sections[name] for name in sorted(sections, key=lambda name: name == "evidence")}

@@ -136,9 +136,11 @@ def _analyse(
     design = replace(design, reuse=workload.rows / design.size)
     solver = steered(problem, solver, executor) if solver.simulates else solver
     layout = solver.layout
-    runner = Runner(problem, solver, executor, alone=workload.rows == 1)
-    effort = runner.cost.per_row * workload.rows + runner.cost.per_history * workload.histories
-    seconds = effort * runner.seconds_per_effort / executor.backend.slots
+    runner = Runner(problem, solver, executor)
+    seconds = 0.0
+    if solver.simulates or workload.rows > 1:
+        effort = runner.cost.per_row * workload.rows + runner.cost.per_history * workload.histories
+        seconds = effort * runner.seconds_per_effort / executor.backend.slots
     executor.monitor.forecast(
         Forecast(solver.name, workload.rows, workload.histories, seconds, workload.memory)
     )

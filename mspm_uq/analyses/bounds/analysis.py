@@ -20,7 +20,7 @@ from mspm_uq.analyses.bounds.checks import check_imprecise, focal_intervals
 from mspm_uq.analyses.bounds.facts import BOUNDED
 from mspm_uq.analyses.bounds.report import Bounds
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
-from mspm_uq.core.other_outputs import on_outputs, totals
+from mspm_uq.core.other_outputs import for_many_settings, on_outputs, totals
 from mspm_uq.core.outer.adaptation import converge
 from mspm_uq.core.outer.intervals import estimate_mean
 from mspm_uq.core.outer.job import Job
@@ -212,7 +212,7 @@ def _add(findings: Findings, base: Propagation) -> None:
 
 
 def add_bounds(findings: Findings, base: Propagation) -> None:
-    runner = base.job.runner
+    runner = for_many_settings(base.job.runner)
     design = base.reusable_design
     problem = runner.problem
     layout = runner.layout

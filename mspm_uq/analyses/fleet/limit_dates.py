@@ -85,9 +85,9 @@ def _times_within(found: Propagation, limit: Limit, units: list[Unit], steps: in
     """(2, units): for how long each meets the limit, and the least that the error allows."""
     problem = found.job.runner.problem
     solver = FleetSolver(problem, simulated=simulated, curves=(units, steps))
-    runner = Runner(problem, solver, found.job.runner.executor, alone=not problem.inputs.factors)
+    runner = Runner(problem, solver, found.job.runner.executor)
     columns = solver.layout.columns("fleet_curves")[:, 1:]
-    job = Job(runner, "Dates of the fleet", columns.ravel()[::-1])
+    job = Job(runner, "Dates of the fleet", columns.ravel()[::-1], known=found.job.known)
     sample = calibrated(propagate(job, found.reusable_design, probing=False)).sample
     curves = sample.take(np.arange(columns.size)[::-1])
     times = solver.times

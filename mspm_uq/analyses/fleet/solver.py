@@ -36,6 +36,8 @@ _CELLS_PER_INSPECTION = 8
 """Of the solve from new. A polynomial needs six points between two inspections."""
 _STEPS, _MOST_WHOLE_STEPS = 10, 50
 """Of the forecast. It has a step for each unit of time, if that gives few enough."""
+_MANY_GROUPS, _ROWS_TOGETHER = 8, 16
+"""Each set of covariates costs a call, so where they are many, a block takes several rows however dear."""
 _MOST_ENGINES = 4096
 _TIMELESS = {Feature.STATES, Feature.BRANCHES, Feature.SPREAD_START, Feature.MEASURES, Feature.COSTS}
 
@@ -114,6 +116,9 @@ class FleetSolver(Solver):
         self._known: list[tuple[tuple[float, ...], Array, KnownUnits]] = []
         """With their covariates and kinds."""
         self._plan(units)
+        self.meets_tolerance = not self.simulated
+        if len(self._groups) > _MANY_GROUPS:
+            self.together = _ROWS_TOGETHER
 
     def _engine(self, model: StateModel, times: Array) -> Solver:
         model = replace(

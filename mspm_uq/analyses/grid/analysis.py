@@ -13,7 +13,7 @@ from mspm_uq.analyses.grid.facts import GRID_NAMES, GRID_TOTALS
 from mspm_uq.analyses.grid.report import Grid
 from mspm_uq.core.distribution import Distribution
 from mspm_uq.core.findings import Findings
-from mspm_uq.core.other_outputs import on_outputs, totals
+from mspm_uq.core.other_outputs import for_many_settings, on_outputs, totals
 from mspm_uq.core.outer.convergence import warn_of_thin_evidence
 from mspm_uq.core.outer.intervals import estimate, estimate_with_law
 from mspm_uq.core.outer.job import Job
@@ -51,7 +51,7 @@ def grid_columns(layout: Layout) -> Array:
 
 
 def add_grid(findings: Findings, base: Propagation) -> None:
-    runner = base.job.runner
+    runner = for_many_settings(base.job.runner)
     design = base.reusable_design
     problem = runner.problem
     layout = runner.layout

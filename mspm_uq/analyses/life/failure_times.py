@@ -9,13 +9,14 @@ the run's effort pays for; their intervals then span what is left in doubt.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from mspm_uq.core.distribution import Distribution
 from mspm_uq.core.findings import (
     BAND_HIGH,
     BAND_HIGH_CI,
@@ -29,6 +30,7 @@ from mspm_uq.core.findings import (
     Findings,
 )
 from mspm_uq.core.outer.controls import calibrated
+from mspm_uq.core.outer.distributions import through_band
 from mspm_uq.core.outer.intervals import estimate
 from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.known_solves import KnownSolves, likely_solves
@@ -195,6 +197,27 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
     table[np.arange(len(table)) != STDERR] += start
     findings.labels["level"] = levels
     findings.add("failure_time", ("statistic", "level"), table)
+    if (law := findings.distribution("failure")) and levels:
+        findings.add_distribution("failure_time", _law_of_times(base, law, levels, table))
+
+
+def _law_of_times(
+    base: Propagation, of_failure: Distribution, levels: Sequence[float], table: Array
+) -> Distribution:
+    """The higher a quantile of failure lies, the sooner it crosses a level."""
+    problem = base.job.runner.problem
+    start = problem.times[0]
+
+    def crossings(curves: Array) -> Array:
+        return start + np.array(
+            [[_interpolated(problem.times - start, curve, level)[1] for level in levels] for curve in curves]
+        )
+
+    if of_failure.reached is not None:
+        present = base.sample.weights > 0
+        curves = base.job.runner.layout.view(base.sample.value, "failure")[present]
+        return Distribution.of_few(crossings(curves), base.sample.weights[present])
+    return through_band(crossings(of_failure.values[::-1]), table, problem.run.confidence)
 
 
 def _resolve(base: Propagation, span: float, accuracy: float) -> tuple[Array, Array]:
@@ -215,7 +238,7 @@ def _resolve(base: Propagation, span: float, accuracy: float) -> tuple[Array, Ar
         )
     else:
         solver = engines.build("renewal", system, times, tolerance, patience=problem.patience, needed=needed)
-    runner = Runner(problem, solver, base.job.runner.executor, alone=base.design.size == 1)
+    runner = Runner(problem, solver, base.job.runner.executor)
     known = KnownSolves(enough, earlier=enough)
     job = Job(runner, "Time to a level", solver.layout.columns("failure"), known=known)
     found = propagate(job, base.reusable_design)

@@ -84,7 +84,7 @@ def _solve(findings: Findings, base: Propagation, what: str) -> tuple[Solver, Sa
 
     def attempt(simulated: bool) -> tuple[Solver, Sample]:
         solver = limit_solver(problem, simulated)
-        job = Job(Runner(problem, solver, runner.executor, alone=base.design.size == 1), "Long run")
+        job = Job(Runner(problem, solver, runner.executor), "Long run")
         # The tail that carries a long life is not the one that carries failure.
         watched = {f"the {what}": 0} | {str(name): int(at) for name, at in _measures(solver.layout)}
         watched |= (

@@ -10,7 +10,7 @@ from mspm_uq.analyses.requirements.judging import VALUE, WORST, decisive_value
 from mspm_uq.analyses.requirements.limits import limits_of
 from mspm_uq.analyses.requirements.series import Series, times_and_columns
 from mspm_uq.analyses.requirements.watching import Watched, is_in_usual_results
-from mspm_uq.core.other_outputs import long_run_too, solver_for
+from mspm_uq.core.other_outputs import for_many_settings, long_run_too, solver_for
 from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.sample import Sample
@@ -66,7 +66,7 @@ def shown_outputs(problem: Problem) -> list[str]:
 class Trials:
     def __init__(self, base: Propagation, *, simulated: bool) -> None:
         """`simulated` is for the outputs that the study's own solver does not give."""
-        main = base.job.runner
+        main = for_many_settings(base.job.runner)
         problem = self._problem = main.problem
         self.limits = limits_of(problem)
         self.shown = shown_outputs(problem)

@@ -21,6 +21,7 @@ from mspm_uq.core.other_outputs import propagation_for, require_defined, with_fa
 from mspm_uq.core.outer.adaptation import converge
 from mspm_uq.core.outer.design import Design
 from mspm_uq.core.outer.job import Job
+from mspm_uq.core.outer.known_solves import KnownSolves
 from mspm_uq.core.outer.precision import Goal, refine
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.sample import Sample
@@ -146,11 +147,12 @@ def _judge_watched(
     problem = base.job.runner.problem
     executor = base.job.runner.executor
     solver = Watched(problem, limit, executor, simulated=simulated, finer=finer)
-    runner = Runner(problem, solver, executor, alone=not problem.inputs.factors)
+    runner = Runner(problem, solver, executor)
     # The first column leads the fit, and the last time says most about all the others.
     count = len(solver.times)
     columns = np.append(count - 1, solver.layout.columns(solver.section))
-    job = Job(runner, "Requirements", columns, setting)
+    tolerance = problem.run.tolerance / finer
+    job = Job(runner, "Requirements", columns, setting, KnownSolves(tolerance, earlier=tolerance))
 
     def worst_time(found: Propagation) -> list[Target]:
         series = Series(limit, solver.times, found.sample.take(np.arange(1, len(columns))))

@@ -85,6 +85,7 @@ class Watched(Solver):
             histories=effort.histories * finer, z=normal_quantile(1 - (1 - problem.run.confidence) / tests)
         )
         self._simulated = simulated
+        self.meets_tolerance = not simulated
         self._timing, self._has_uncertain_timing = _timing(problem, limit)
         self._engines: dict[tuple[int, bytes], Solver] = {}
         central = problem.inputs.central().matrix(self.system.inputs)[0]

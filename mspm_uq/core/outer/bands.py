@@ -196,7 +196,8 @@ class _Distribution:
         ranks = np.array(
             [reached.searchsorted(levels * reached[-1] * (1 - 1e-12)) for reached in self._reached]
         )
-        return np.take_along_axis(self._ordered, np.minimum(ranks, self._ordered.shape[1] - 1), 1).T
+        places = np.take_along_axis(self._order, np.minimum(ranks, self._order.shape[1] - 1), 1)
+        return np.take_along_axis(self._values, places, 1).T
 
 
 def _from_solves(sample: Sample, levels: Sequence[float], confidence: float) -> Quantiles:

@@ -23,12 +23,7 @@ def distribution_of(sample: Sample, table: Array, statistics: Array, confidence:
     """
     present = sample.weights > 0
     if (sample.replicate == EXACT).all() and present.sum() <= len(LEVELS):
-        order = np.argsort(sample.value[present], 0, kind="stable")
-        # The greatest is repeated to fill the table.
-        filled = np.minimum(np.arange(len(LEVELS)), len(order) - 1)
-        values = np.take_along_axis(sample.value[present], order, 0)
-        reached = sample.weights[present][order].cumsum(0)
-        return Distribution(values[filled], (reached / reached[-1])[filled])
+        return Distribution.of_few(sample.value[present], sample.weights[present])
     table = np.where(sample.is_probability, np.clip(table, 0, 1), table)
     return through_band(table, statistics, confidence)
 

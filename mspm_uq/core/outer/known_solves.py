@@ -176,7 +176,7 @@ class KnownSolves:
 
 def is_worth_interpolating(runner: Runner) -> bool:
     is_exact = runner.solver.meets_tolerance and not runner.solver.simulates
-    return is_exact and runner.cost.per_row >= _DEAR_SOLVE and bool(_is_continuous(runner.problem).any())
+    return is_exact and bool(_is_continuous(runner.problem).any()) and runner.cost.per_row >= _DEAR_SOLVE
 
 
 def likely_solves(runner: Runner, rows: Rows) -> int:

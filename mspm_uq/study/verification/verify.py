@@ -155,7 +155,7 @@ def _run(problem: Problem, solver: Solver, executor: Executor) -> Propagation:
     """As a run would."""
     design = Design.of(problem, False)
     workload_of(design, solver)
-    runner = Runner(problem, solver, executor, alone=design.size == 1)
+    runner = Runner(problem, solver, executor)
     return converge(Job(runner, solver.name), design, study_targets)
 
 

@@ -207,7 +207,7 @@ class Reader:
         return ""
 
     def _refuse_doubtful_visits(self) -> None:
-        """A table with one row for each unit is most often of lives, whose times are those of the failures."""
+        """A table with one row for each unit is most often of lives, with the times of the failures."""
         table = self.table
         keys = table.keys
         if self.by_event or keys.damage or keys.complete or "exact" in keys.model_fields_set:
@@ -222,8 +222,8 @@ class Reader:
         if len(set(table.owners)) == table.count and len(ages) > max(len(failures) / 2, _FEW_VISITS):
             failed = self.model.states[min(self._events[failures[0]].states)]
             raise StudyError(
-                f'each unit has one row. If a {failed!r} row gives the time of the failure, write ["{failed}"]; '
-                "if it gives that of a visit which found it, write []",
+                f"each unit has one row. If a {failed!r} row gives the time of the failure, write "
+                f'["{failed}"]; if it gives that of a visit which found it, write []',
                 "records.exact",
             )
 
