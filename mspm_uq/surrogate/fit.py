@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mspm_uq.expressions.expression import Array
+from mspm_uq.laws.percentiles import normal_quantile
 from mspm_uq.surrogate.basis import Basis
 from mspm_uq.surrogate.scales import Link
 
@@ -107,6 +108,26 @@ class ExactFit(Fit):
         scatter = np.sqrt((residuals**2).sum(0) / count)
         chance = stdtrit(count - 1, (1 + confidence) / 2) * scatter / np.sqrt(count)
         return LevelError(np.abs(residuals.sum(0)) / count + chance, scatter, np.zeros(len(scatter)))
+
+    @property
+    def spline_misfit(self) -> Array:
+        """For each column: the root mean square of the residuals, if the spline is its fit; else 0."""
+        return np.sqrt(self.basis.weights @ (self._linked - self.held_out) ** 2) * self._radial.any(0)
+
+    def pulled_error(self, arguments: Array, columns: Array, confidence: float) -> Array:
+        """How far the spline of each of these columns may be off, on average over its own set of `arguments`
+        (columns, places, arguments).
+
+        Leaving out a solve moves that average by the solve's residual times its pull there. The sum of those
+        moves estimates the bias, and the sum of their squares the variance, as in the jackknife.
+        """
+        basis = self.basis
+        features = basis.features_of(arguments.reshape(-1, arguments.shape[-1]))
+        terms = basis.polynomials(features, basis.spline.trend.shape[1])
+        pulls = basis.spline.pulls(*(part.reshape(*arguments.shape[:2], -1) for part in (features, terms)))
+        at_knots = np.ix_(basis.first[basis.knots], columns)
+        moves = pulls * (self._within_reach(self._linked.copy()) - self.held_out)[at_knots].T
+        return np.abs(moves.sum(1)) + normal_quantile(confidence) * np.linalg.norm(moves, axis=1)
 
     def _misfit(self, held_out: Array) -> Array:
         return self.basis.factorised[0] ** 2 @ self.link.misfit(held_out, self._values) ** 2

@@ -57,6 +57,13 @@ class Spline:
         radial, trend = np.split(coefficients, [count])
         return radial, trend, radial / np.diag(self._solution)[:, None] + missed
 
+    def pulls(self, features: Array, terms: Array) -> Array:
+        """(sets, knots): how far the spline's mean over each set of places moves with the value at each knot.
+        `features` and the polynomial's `terms` are (sets, places, any).
+        """
+        radial = np.array([self.radial(places).mean(0) for places in features])
+        return np.hstack([radial, terms.mean(1)]) @ self._solution
+
     def continued(self, values: Array, unknown: Array) -> Array:
         """One column's values at the knots, with the `unknown` ones as the spline through the rest has them.
         Their knots then have no coefficients.

@@ -9,7 +9,8 @@ There are three estimates, and each output takes the one with the narrower inter
   values (Woodruff, 1952). The other is the fit's. Write a true output as its prediction plus a residual r.
   The quantile then moves by the mean of r among the draws that are predicted to lie at it; and outward by
   var(r) z / 2σ, as a normal law of width σ does at the score z when noise is added. Both are measured on
-  the nearest solves, each predicted from the others.
+  the nearest solves, each predicted from the others. A spline also rings beside a kink, so that solves far
+  from the quantile in value move it too. Their residuals count as far as they pull on the draws at it.
 - **From both**, where many solves lie near the quantile. Those that the fit puts on its wrong side then show
   by how much the level is off, and with what error. The fit is a control variate, and may be as wrong as it
   likes.
@@ -33,7 +34,7 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.laws.percentiles import normal_quantile
 from mspm_uq.laws.special import beta_quantile
 from mspm_uq.surrogate.calibration import STOPPING_CAUTION, student_interval
-from mspm_uq.surrogate.fit import Fit
+from mspm_uq.surrogate.fit import ExactFit, Fit
 from mspm_uq.surrogate.scales import distinct_rows, varies
 
 _NUMBERS_AT_ONCE = 2**20
@@ -48,6 +49,8 @@ _NEAREST = (6, 24)
 """The range of the number of solves on which a fit is judged at a quantile. Within it, a sixteenth of all."""
 _AROUND = 4
 """It is judged again on this many times as many."""
+_DRAWS_AT_LEVEL = 32
+"""They stand for all the draws that lie at a quantile. Eight times as many gave the same coverage."""
 _UNSEEN_DRAWS = 1.5
 """Replicates can agree by chance, so a level is always in doubt by the weight of so many draws."""
 _SCATTERS = 3.0
@@ -164,10 +167,18 @@ class _Distribution:
 
     def at(self, levels: Array | float) -> Array:
         """The least value with that much weight at or under it: one level for all, or one for each line."""
+        lines = np.arange(len(self._order))
+        return self._values[lines, self._order[lines, self._ranks(levels)]]
+
+    def around(self, level: float, count: int) -> Array:
+        """(lines, count): the points that lie nearest to each line's quantile, in rank."""
+        ranks = self._ranks(level)[:, None] + np.arange(count) - count // 2
+        return np.take_along_axis(self._order, np.clip(ranks, 0, self._order.shape[1] - 1), 1)
+
+    def _ranks(self, levels: Array | float) -> Array:
         wanted = np.broadcast_to(levels, len(self._reached)) * self._reached[:, -1] * (1 - 1e-12)
         ranks = [reached.searchsorted(level) for reached, level in zip(self._reached, wanted, strict=True)]
-        lines = np.arange(len(ranks))
-        return self._values[lines, self._order[lines, np.minimum(ranks, self._order.shape[1] - 1)]]
+        return np.minimum(ranks, self._order.shape[1] - 1)
 
 
 def _from_solves(sample: Sample, levels: Sequence[float], confidence: float) -> Quantiles:
@@ -253,6 +264,7 @@ class _FittedDraws:
             # Beside a kink a few draws are far off, and the nearest solves may include none like them.
             around = fit.level_error(nearest_solves(fit, linked, _AROUND), confidence)
             shift = np.maximum(shift, around.shift + self._outward(level, around.scatter))
+            shift = np.maximum(shift, self._pulled_error(level, doubt, confidence))
         shift += _EXTRAPOLATED * fit.beyond_solves(linked)
 
         misplaced, misweighed = _misplaced(sample, value_of(fit.held_out), value, level)
@@ -317,6 +329,21 @@ class _FittedDraws:
             1
         ]
         return np.hypot(STOPPING_CAUTION * margin, _UNSEEN_DRAWS * weights @ weights)
+
+    def _pulled_error(self, level: float, doubt: Array, confidence: float) -> Array:
+        """It is sought only where there may be a kink, and the residuals pass the error of the draws."""
+        fit = self._fit
+        law = self._law
+        assert isinstance(fit, ExactFit)
+        assert self._sample.population
+        errors = np.zeros(len(doubt))
+        if not self._sample.population.solves.may_kink:
+            return errors
+        of_draws = (law.at(level + doubt) - law.at(level - doubt)) / 2
+        if len(columns := np.flatnonzero(fit.spline_misfit > of_draws)):
+            near = law.around(level, _DRAWS_AT_LEVEL)[columns]
+            errors[columns] = fit.pulled_error(self._draws.arguments[near], columns, confidence)
+        return errors
 
     def _outward(self, level: float, scatter: Array) -> Array:
         """Twice what a normal law's quantile would move by; and none moves by much more than the scatter."""

@@ -49,6 +49,8 @@ class Solves(NamedTuple):
     lead: Array
     """(solves, 1): the output that matters most."""
     lead_is_probability: Array
+    may_kink: bool
+    """Whether the model has events at sharply known times, which put kinks in the outputs."""
 
 
 class Draws(NamedTuple):

@@ -18,6 +18,7 @@ from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.sampling import Purpose, streams
 from mspm_uq.factors.sources import Rows
+from mspm_uq.model.abruptness import is_smooth
 from mspm_uq.outputs import Source
 from mspm_uq.solvers.base import Unsupported
 
@@ -271,6 +272,7 @@ def _populations(
     arguments = space.arguments.evaluate(rows.values, rows.count).reshape(*shape, len(space.arguments.parts))
     network = np.broadcast_to(np.exp(rows.log_weight), rows.count).reshape(shape)
     size = _FIRST_DRAWS_OF_A_SETTING if job.settings else _FIRST_DRAWS
+    may_kink = not is_smooth(problem.system, rows.values, float(problem.times[1] - problem.times[0]))
     populations: list[Population | None] = []
     for setting in range(job.count):
         history = noise = None
@@ -289,6 +291,7 @@ def _populations(
             drawn.kinds,
             solved.value[:, setting, [lead]],
             job.runner.layout.is_probability[job.kept[[lead]]],
+            may_kink,
         )
         populations.append(Population(design, job.setting(setting), problem.rows_seed, solves, size, size))
     return populations
