@@ -1,23 +1,25 @@
-"""What happens to a component at known times: inspections, and the sightings of its history."""
+"""What happens to a component at planned times: its inspections, and what they do on a find."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mspm_uq import limits
 from mspm_uq.errors import InvalidValues, StudyError
-from mspm_uq.expressions.expression import Array, Expression, constant, symbol
+from mspm_uq.expressions.expression import Array, Expression, combined, constant, symbol
 from mspm_uq.laws.distributions import Where
-from mspm_uq.model.component_keys import Action, History, Inspection
+from mspm_uq.model.component_keys import Action, Inspection
 from mspm_uq.model.scope import Scope
 from mspm_uq.model.timing import check_range
 
 STATE_NAMES = frozenset({"shocks", "level"})
+SAME_AGE = 1e-11
+"""Ages this close, relatively, differ by rounding alone."""
 StateOf = Callable[[str | None, str], int]
 """A state's index from its name, and the key to blame if there is none."""
 
@@ -128,6 +130,12 @@ class Schedule:
     anchor: Anchor | None = None
     when: tuple[Expression, ...] = ()
     """By state, if it has a condition."""
+    states_first: bool = False
+    """Whether the study gives the first time, beside `every`."""
+    applies_after: float = -math.inf
+    """The age up to which its times are passed over, since the past is known."""
+    made: tuple[float, ...] = ()
+    """The inspections up to that age whose outcome is not known. A sighting holds each of the others."""
 
     @property
     def timing_names(self) -> frozenset[str]:
@@ -174,25 +182,21 @@ class Schedule:
                     f"inspections.{self.name}.every",
                 )
             times = times[0] + every * np.arange(max(math.ceil((horizon - times[0]) / every), 0))
+        times = np.append(self.made, times[times > self.applies_after * (1 + SAME_AGE)])
         return times[times < horizon * (1 - 1e-12)]
 
-
-@dataclass(frozen=True)
-class Seen:
-    time: float
-    states: frozenset[int]
-    since: float | None
-    damage: float | None = None
-    sd: float = 0.0
-
-    @property
-    def is_exact_reading(self) -> bool:
-        return self.damage is not None and self.sd == 0
-
-    @property
-    def gives_start(self) -> bool:
-        """Whether it is an exact reading at time 0, which tells the initial damage."""
-        return self.is_exact_reading and not self.time
+    def resumed(self, now: float, last: float | None) -> Schedule:
+        """For the ages after `now` alone. `every` counts from the `last` inspection before, if there was one,
+        unless the stated first time is yet to come.
+        """
+        times = self.times
+        if self.every and last is not None and not self.anchor:
+            following = combined("+", constant(last), self.every)
+            if self.states_first:
+                is_ahead = combined(">", times[0], constant(now * (1 + SAME_AGE)))
+                following = combined("if", times[0], is_ahead, following)
+            times = (following,)
+        return replace(self, times=times, applies_after=now)
 
 
 def by_state(text: float | str, states: Sequence[str], scope: Scope, key: str) -> tuple[Expression, ...]:
@@ -250,41 +254,4 @@ def build_schedule(
     when = (
         () if given.when is None else by_state(given.when, states, scope.in_life | {"shocks"}, f"{key}.when")
     )
-    return Schedule(name, every, tuple(times), finds, anchor, when)
-
-
-def build_sightings(
-    history: History | None, state: StateOf, working: frozenset[int], scope: Scope, horizon: float
-) -> tuple[Seen, ...]:
-    seen: list[Seen] = []
-    for index, sighting in enumerate(history.seen if history else ()):
-        key = f"history.seen.{index}"
-        before = seen[-1].time if seen else 0.0
-        if not before <= sighting.time < horizon:
-            mend = (
-                f"comes before {before:g}; list the sightings in order, from 0 on"
-                if sighting.time < before
-                else (f"is not before the horizon of {horizon:g}; raise run.horizon")
-            )
-            raise StudyError(f"{sighting.time:g} {mend}", f"{key}.time")
-        if sighting.since is not None and not 0 <= sighting.since <= sighting.time:
-            raise StudyError(f"must lie from 0 to the sighting's own time, {sighting.time:g}", f"{key}.since")
-        if sighting.damage is None and (sighting.state is None or sighting.sd):
-            missing = "damage" if sighting.sd else "state"
-            raise StudyError(
-                "this key is missing; give the state, or a reading of `damage`", f"{key}.{missing}"
-            )
-        if sighting.damage is not None and "damage" not in scope.clocks:
-            raise StudyError("the study has no [damage]; add that table, or remove this", f"{key}.damage")
-        if sighting.since is not None and scope.clocks != Scope().clocks:
-            raise StudyError(
-                "it cannot go with [damage] or [modes]; give two sightings, just before and after",
-                f"{key}.since",
-            )
-        states = (
-            frozenset(state(name, f"{key}.state") for name in sighting.state) if sighting.state else working
-        )
-        if sighting.damage is not None and not states <= working:
-            raise StudyError("a reading is of a working unit; remove the failed state", f"{key}.state")
-        seen.append(Seen(sighting.time, states, sighting.since, sighting.damage, sighting.sd))
-    return tuple(seen)
+    return Schedule(name, every, tuple(times), finds, anchor, when, given.first is not None)

@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Discriminator, Field, StrictBool, Tag
+from pydantic import BeforeValidator, Discriminator, Field, PlainValidator, StrictBool, Tag, WithJsonSchema
 
 from mspm_uq import limits
 from mspm_uq.tables.key_checks import (
@@ -311,8 +311,28 @@ class Inspection(Table):
     """By state."""
 
 
+def _outcome(value: Any) -> bool | str:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, str | Integral):
+        return str(value)
+    raise ValueError(f"expected false, true, or the state that was found, not {value!r:.60}")
+
+
+def _outcomes(value: Any) -> bool | str | list[bool | str]:
+    return list(map(_outcome, value)) if isinstance(value, list | tuple) and value else _outcome(value)
+
+
+_OUTCOME = {"type": ["boolean", "string"]}
+Outcomes = Annotated[
+    bool | str | list[bool | str],
+    PlainValidator(_outcomes),
+    WithJsonSchema({"anyOf": [_OUTCOME, {"type": "array", "items": _OUTCOME, "minItems": 1}]}),
+]
+
+
 class Sighting(Table):
-    """The state that the component was seen in, or a reading of its damage."""
+    """The state that the component was seen in, a reading of its damage, or what an inspection found."""
 
     time: Real
     """Its age then."""
@@ -324,6 +344,12 @@ class Sighting(Table):
     """A reading of the damage."""
     sd: Real = Field(default=0.0, ge=0)
     """The standard deviation of that reading's normal error."""
+    inspection: Name | None = None
+    """The inspection that was made then. The sightings must list all of that kind that were made."""
+    found: Outcomes | None = None
+    """What that found: false for nothing; the state whose find was made and acted on; true for any find; or a
+    list, of which it was one.
+    """
 
 
 class History(Table):

@@ -12,8 +12,9 @@ from enum import Enum
 from typing import Any
 
 from mspm_uq.expressions.expression import Expression
-from mspm_uq.model.calendar import Effect, Finding, Schedule, Seen
+from mspm_uq.model.calendar import Effect, Finding, Schedule
 from mspm_uq.model.damage import DamageProcess, Growth
+from mspm_uq.model.history import Inspected, Seen
 from mspm_uq.model.net import NetTransition, PetriNet
 from mspm_uq.model.states import Move, ShockProcess, StateModel
 from mspm_uq.model.timing import Timing
@@ -116,7 +117,7 @@ _FIELDS: dict[type, dict[str, Finder]] = {
     },
     ShockProcess: dict.fromkeys(("arrival", "restarts", "exposed", "target"), _always)
     | {"extreme": lambda chance, model: _of_hazard(chance)},
-    Schedule: dict.fromkeys(("name", "finds"), _always)
+    Schedule: dict.fromkeys(("name", "finds", "states_first", "applies_after", "made"), _always)
     | {
         "every": lambda every, model: {Feature.TIMED_INSPECTIONS: every and every.names},
         "times": lambda times, model: {Feature.TIMED_INSPECTIONS: any(time.names for time in times)},
@@ -138,7 +139,8 @@ _FIELDS: dict[type, dict[str, Finder]] = {
             Feature.COMPLEX_FIND: not to.single or to.names or model.failed & to.states.keys()
         },
     },
-    Seen: dict.fromkeys(("time", "states", "since", "damage", "sd"), _always),
+    Seen: dict.fromkeys(("time", "states", "since", "damage", "sd", "inspected"), _always),
+    Inspected: dict.fromkeys(("inspection", "missed", "found"), _always),
     PetriNet: dict.fromkeys(("initial", "transitions", "failed", "server_counts", "carried"), _always)
     | {
         "by_unit": _if_given(Feature.BY_UNIT),

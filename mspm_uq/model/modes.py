@@ -19,6 +19,7 @@ from mspm_uq.expressions.operations import RESERVED
 from mspm_uq.model.calendar import Effect, Schedule, Shares
 from mspm_uq.model.component_keys import Mode
 from mspm_uq.model.damage import DamageProcess
+from mspm_uq.model.history import Seen
 from mspm_uq.model.scope import Scope
 from mspm_uq.model.states import Move, StateModel
 from mspm_uq.model.timing import Timing
@@ -124,7 +125,7 @@ class _Copies:
             shocks=plain.shocks and replace(plain.shocks, exposed=self._of(plain.shocks.exposed)),
             measures=measures,
             inspections=tuple(map(self._schedule, plain.inspections)),
-            seen=tuple(replace(seen, states=self._of(seen.states)) for seen in plain.seen),
+            seen=tuple(map(self._sighting, plain.seen)),
             damage=plain.damage and self._damage(plain.damage),
         )
 
@@ -173,6 +174,10 @@ class _Copies:
                         effect = Effect(key, keeps_clocks=True)
                         moves.append(Move(event, at, to, timing.substitute(self._values[at]), effect))
         return moves
+
+    def _sighting(self, seen: Seen) -> Seen:
+        inspected = seen.inspected and replace(seen.inspected, found=self._of(seen.inspected.found))
+        return replace(seen, states=self._of(seen.states), inspected=inspected)
 
     def _schedule(self, schedule: Schedule) -> Schedule:
         finds = {

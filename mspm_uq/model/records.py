@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.expressions.expression import Array, Expression, constant
-from mspm_uq.model.calendar import Seen
+from mspm_uq.model.history import Seen
 from mspm_uq.model.states import StateModel
 
 Cut = tuple[float | str, float]
@@ -121,15 +121,12 @@ class RecordSet:
 
 def seen_in(found: RecordSet, record: Record, sd: float) -> tuple[Seen, ...]:
     """A record as a history, in which every row is a visit. `sd` serves the readings that have none."""
-    return tuple(
-        Seen(
-            sighting.time,
-            frozenset(np.flatnonzero(found.cells[sighting.cell]).tolist()),
-            None,
-            *((*sighting.reading, sd)[:2] if sighting.reading else ()),
-        )
-        for sighting in record.sightings
-    )
+    seen = []
+    for sighting in record.sightings:
+        states = frozenset(np.flatnonzero(found.cells[sighting.cell]).tolist())
+        damage, error = (*sighting.reading, sd)[:2] if sighting.reading else (None, 0.0)
+        seen.append(Seen(sighting.time, states, None, damage, error))
+    return tuple(seen)
 
 
 def reachable(links: Any, start: Any, open_states: Any) -> Any:

@@ -18,16 +18,15 @@ from mspm_uq.model.calendar import (
     Effect,
     Finding,
     Schedule,
-    Seen,
     Shares,
     StateOf,
     build_schedule,
-    build_sightings,
     by_state,
 )
 from mspm_uq.model.component_keys import Damage, History, Inspection, Model, Shocks, Transition
 from mspm_uq.model.costs import Tariff
 from mspm_uq.model.damage import THRESHOLD, DamageProcess, build_damage
+from mspm_uq.model.history import Seen, build_sightings, with_listed_inspections
 from mspm_uq.model.inner import InnerFactors
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
 from mspm_uq.model.timing import Timing, check_range, parse_timing, refuse_keys
@@ -189,6 +188,11 @@ class StateModel:
         """For results on which nothing after a failure bears."""
         return replace(self, moves=tuple(move for move in self.moves if move.source not in self.failed))
 
+    def given_listed_inspections(self) -> StateModel:
+        """With the schedules of the component that was seen. Like units, in records, keep the stated ones."""
+        inspections, seen = with_listed_inspections(self.inspections, self.seen)
+        return replace(self, inspections=inspections, seen=seen)
+
     @property
     def start_reading(self) -> float | None:
         """The damage at time 0, if an exact reading gives it."""
@@ -208,7 +212,7 @@ class StateModel:
     @property
     def is_seen_with_density(self) -> bool:
         """Whether the sightings give simulated histories other weights than 0 and 1."""
-        return any(seen.damage is not None or seen.since for seen in self.seen)
+        return any(seen.damage is not None or seen.since or seen.inspected for seen in self.seen)
 
     @property
     def has_anchor(self) -> bool:
@@ -388,14 +392,15 @@ def build_state_model(
     if shocks and shocks.damage is not None and not damage:
         raise StudyError("the study has no [damage]; add that table, or remove this", "shocks.damage")
     working = frozenset(index.values()) - failed
+    schedules = tuple(
+        build_schedule(name, inspection, model.states, state, failed, scope)
+        for name, inspection in inspections.items()
+    )
     built = StateModel(
         *(tuple(model.states), failed, start, tuple(moves), process),
         measures={name: _measure(name, text, model, scope) for name, text in model.measures.items()},
-        inspections=tuple(
-            build_schedule(name, inspection, model.states, state, failed, scope)
-            for name, inspection in inspections.items()
-        ),
-        seen=build_sightings(history, state, working, scope, horizon),
+        inspections=schedules,
+        seen=build_sightings(history, schedules, state, working, scope, horizon),
         damage=build_damage(damage, shocks.damage if shocks else None, state, working, failed, scope)
         if damage
         else None,

@@ -22,6 +22,8 @@ CLEARANCE = 0.2
 CANDIDATE_LIVES = 200
 # Few, to keep the runs short. The stated errors must allow for that.
 SHARED_SAMPLES = 16
+# From this seed on, a study has inspections whose outcomes are known.
+FIRST_WITH_FINDS = 1000
 TWO_SIZES = {"pool": ["fixed(value=0.3)", "fixed(value=0.7)"]}
 
 
@@ -40,12 +42,15 @@ def crossed_model(seed):
     builder.add_transitions()
     if builder.chance(0.12):
         builder.add_shocks()
-    if builder.chance(0.6):
+    has_finds = seed >= FIRST_WITH_FINDS
+    if has_finds or builder.chance(0.6):
         builder.add_inspections()
     if builder.chance(0.6):
         builder.add_costs()
     question = builder.pick("new", "history", "history", "history", "fleet", "fleet", "fleet", "units")
-    if question == "history":
+    if has_finds:
+        builder.add_inspected_history()
+    elif question == "history":
         builder.add_history()
     elif question == "fleet" and builder.can_fail:
         builder.add_fleet()
@@ -401,6 +406,36 @@ class Builder:
             sighting.pop("sd", None)
             if self.has_initiation and sighting["state"] != "repair" and self.chance(0.4):
                 sighting["state"] = ["sound", "flawed"]
+        self.study["history"] = {"seen": seen}
+
+    def add_inspected_history(self):
+        """What the inspections of one simulated life found. Some come with a reading, or before a visit."""
+        times = sorted({self.pick(0, 2, 3, 4, self.time(1, 5)) for _ in range(self.pick(1, 2, 2, 3))})
+        seen = [{"time": time, "inspection": self.pick(*self.study["inspections"])} for time in times]
+        if self.chance(0.3):
+            seen.append({"time": round(times[-1] + self.pick(0, 0.5, 2.5), 2)})
+        lives = Histories(self.study, self.horizon, self.random)
+        lives.suspended = {sighting.get("inspection") for sighting in seen}
+        lives.start(CANDIDATE_LIVES, {})
+        for index, sighting in enumerate(seen):
+            lives.advance(sighting["time"], self.settings().grid(self.horizon))
+            if "inspection" in sighting:
+                lives.columns["found", index] = lives.make_inspection(sighting["inspection"])
+            lives.columns["state at", index] = lives.columns["state"].copy()
+            lives.columns["damage at", index] = lives.columns["damage"].copy()
+            lives.keep(lives.is_in(lives.working))
+        # Most lives have no find, so half of the studies take one that has.
+        has_find = np.any([lives.columns["found", index] != "" for index in range(len(times))], axis=0)
+        life = has_find.argmax() if self.chance(0.5) else 0
+        for index, sighting in enumerate(seen):
+            if "inspection" in sighting:
+                found = lives.columns["found", index][life] or False
+                sighting["found"] = self.pick(found, found, found, bool(found), [False, "flawed"])
+            else:
+                sighting["state"] = lives.states[lives.columns["state at", index][life]]
+            if "damage" in self.study and not sighting.get("found") and self.chance(0.25):
+                sighting["damage"] = round(float(lives.columns["damage at", index][life]), 2)
+                sighting["sd"] = 0.4
         self.study["history"] = {"seen": seen}
 
     def add_fleet(self):

@@ -16,6 +16,8 @@ import mspm_uq as uq
 
 HORIZON, SEEN = 10, 4
 Y, LEVELS = np.array([0.5, 1.5]), (np.arange(4000) + 0.5) / 4000
+TELLING = 60
+"""An inspection finds nothing with probability exp(-TELLING x), which keeps the law of x a gamma."""
 LIVES = [5, 12, 30]
 DATA = [0.01, 0.02, 0.02, 0.04, 0.09]
 REGIMES = {"calm": 0.02, "harsh": 0.06, "wild": 0.15}
@@ -100,7 +102,16 @@ SOURCES = {
         PRIOR | {"history.seen": [{"time": SEEN, "state": "up"}]},
         continuous(stats.gamma(4, scale=0.01)),
     ),
+    "clean inspection": (
+        PRIOR
+        | {
+            "inspections.look": {"at": [], "finds": {"up": {"probability": f"1 - exp(-{TELLING} * x)"}}},
+            "history.seen": [{"time": SEEN, "inspection": "look", "found": False}],
+        },
+        continuous(stats.gamma(4, scale=1 / (100 + TELLING))),
+    ),
 }
+HISTORIES = ("history", "clean inspection")
 INNER = {
     "exact": {"run.samples": 256},
     "steered": {"parameters.scale": 1e-7, "run.rare": True, "run.histories": 300, "run.samples": 64},
@@ -126,9 +137,9 @@ FEATURES = {
     },
 }
 REFUSED = {
-    ("history", "units"): "run.units",
-    ("history", "steered"): "run.rare",
-    ("history", "fleet"): "fleet",
+    (source, other): key
+    for source in HISTORIES
+    for other, key in (("units", "run.units"), ("steered", "run.rare"), ("fleet", "fleet"))
 }
 
 
@@ -145,7 +156,7 @@ class Pairing:
     def __init__(self, source, inner):
         self.changes, (self.x, masses) = SOURCES[source][0] | (INNER | FEATURES)[inner], SOURCES[source][1]
         self.inner = inner
-        self.prior, self.start = np.outer(masses, [0.5, 0.5]), SEEN * (source == "history")
+        self.prior, self.start = np.outer(masses, [0.5, 0.5]), SEEN * (source in HISTORIES)
         self.scale, self.steered = self.changes.get("parameters.scale", 1), inner == "steered"
         self.factor = "z" if "parameters.x" in self.changes else "x"
 
@@ -312,7 +323,11 @@ def decision(pairing, share, **policy):
     price = 100 / pairing.scale
     outlay = share * price * (pairing.mean() - pairing.mean(0.2))
     costs = {"failure": price, "initial": f"{outlay} * (k < 1)"}
-    return price, outlay, pairing.run(costs=costs, policy={"choose": {"k": [0.2, 1]}, **policy})["policy"]
+    # With a history, the closed forms are of a choice that holds from new.
+    found = pairing.run(
+        costs=costs, policy={"choose": {"k": [0.2, 1]}, **policy}, run__as_written=["policy.choose.k"]
+    )
+    return price, outlay, found["policy"]
 
 
 def policy(pairing):
@@ -378,9 +393,13 @@ SLOW_IF_STEERED = [
 LONG = [
     (source, "steered", analysis)
     for (row, source), (column, analysis) in itertools.product(enumerate(SOURCES), enumerate(SLOW_IF_STEERED))
-    if (row + column) % 5 and source != "history"
+    if (row + column) % 5 and source not in HISTORIES
 ]
-"""Four fifths of the slowest, which are left to validation/steered_pairings.py."""
+LONG += [("clean inspection", "exact", analysis) for analysis in ANALYSES if analysis not in (mean, units)]
+LONG += [("clean inspection", feature, mean) for feature in FEATURES]
+"""Four fifths of the slowest steered ones, and most with an inspection, whose solves are dearer. They are
+left to validation/steered_pairings.py.
+"""
 
 
 def check_pairing(source, inner, analysis):
@@ -396,7 +415,7 @@ WITH_FEATURES = [
     *(
         (source, feature, mean)
         for source in SOURCES
-        if source != "posterior"
+        if source not in ("posterior", "clean inspection")
         for feature in ("modes", "by unit")
     ),
     *((source, "damage", mean) for source in ("discrete network", "data", "history")),

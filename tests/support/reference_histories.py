@@ -74,6 +74,9 @@ class Histories:
         self.totals = {}
         self.now = 0.0
         self.totals_from = 0.0
+        # The kinds of inspection that the history lists. Their schedules wait until its last sighting.
+        self.suspended = set()
+        self.last_seen = 0.0
 
     def __len__(self):
         return len(self.columns["age"])
@@ -282,8 +285,28 @@ class Histories:
         self.columns["left", event.name][rows] = interval
         self.columns["number", event.name][rows] += 1
 
-        is_wanted = self.scope(rows).value(event.keys.get("when", 1)) != 0
-        rows = rows[self.is_in(self.working, rows) & is_wanted]
+        if event.name not in self.suspended:
+            is_wanted = self.scope(rows).value(event.keys.get("when", 1)) != 0
+            self._look(event, rows[self.is_in(self.working, rows) & is_wanted])
+
+    def make_inspection(self, name):
+        """Of every life that works, now. Gives the state that was found in each, or an empty name."""
+        event = next(event for event in self.events if event.kind == "inspection" and event.name == name)
+        if "every" in event.keys:
+            # The next comes one interval from now, if the schedule has begun.
+            running = np.isfinite(self.columns["left", name])
+            first_is_ahead = "counted_from" not in event.keys and event.keys.get("first", 0) > self.last_seen
+            if not first_is_ahead:
+                self.columns["left", name][running] = event.keys["every"]
+        outcomes = np.full(len(self), "", dtype=object)
+        for state, rows in self._look(event, np.flatnonzero(self.is_in(self.working))).items():
+            outcomes[rows] = state
+        # What a repair sets off at this very instant.
+        self._step(self.now)
+        return outcomes
+
+    def _look(self, event, rows):
+        """Inspects the rows, and acts on the finds. Gives the rows of each."""
         self._pay("inspections", event.name, rows)
         # All finds are settled before any repair, so that one repair cannot lead to another find.
         found = {}
@@ -297,6 +320,7 @@ class Histories:
             self._pay("finds", event.name, found[state])
             self._pay("finds", name, found[state])
             self._apply(find, name, found[state])
+        return found
 
     def _apply(self, effects, cause, rows):
         """Carries out the keys `damage`, `renew`, `mode` and `to` of a transition or a find."""

@@ -84,10 +84,21 @@ def simulate(study, settings):
 # A known past
 
 
+def has_outcome(outcomes, found):
+    if isinstance(found, list):
+        return np.any([has_outcome(outcomes, one) for one in found], axis=0)
+    if isinstance(found, bool):
+        return (outcomes != "") == found
+    return outcomes == found
+
+
 def agrees(lives, sighting, settings):
     """Which lives are kept, given one sighting."""
+    kept = np.ones(len(lives), dtype=bool)
+    if "inspection" in sighting:
+        kept = has_outcome(lives.make_inspection(sighting["inspection"]), sighting["found"])
     states = sighting.get("state", lives.working)
-    kept = lives.is_in([states] if isinstance(states, str) else states)
+    kept &= lives.is_in([states] if isinstance(states, str) else states)
     if "damage" not in sighting:
         return kept
     miss = lives.columns["damage"] - sighting["damage"]
@@ -101,6 +112,8 @@ def agrees(lives, sighting, settings):
 def batch_given(study, seen, horizon, settings, random, size, shared):
     """The lives of one batch that agree with the sightings. The column "origin" has their rows in it."""
     lives = Histories(study, horizon, random)
+    lives.suspended = {sighting["inspection"] for sighting in seen if "inspection" in sighting}
+    lives.last_seen = seen[-1]["time"] if seen else 0.0
     lives.start(size, shared)
     lives.columns["origin"] = np.arange(size)
     for sighting in seen:
@@ -108,6 +121,7 @@ def batch_given(study, seen, horizon, settings, random, size, shared):
         lives.keep(agrees(lives, sighting, settings))
         if "damage" in sighting and not sighting.get("sd"):
             lives.columns["damage"][:] = sighting["damage"]
+    lives.suspended = set()
     if seen:
         lives.restart_totals()
     return lives

@@ -58,8 +58,14 @@ def _switch(model: Structure, work: Work, row: int) -> None:
 
 
 @compiled
-def _inspect(model: Structure, work: Work, inspection: int, flows: Array) -> None:
+def _inspect(model: Structure, work: Work, inspection: int, outcome: int, flows: Array) -> None:
+    """What disagrees with a known `outcome` is dropped. The sighting that follows sums what is left."""
     status = work.status[0]
+    is_known = outcome != timeline.ANY_OUTCOME
+    missed = work.weights[outcome if is_known else timeline.ALL_STATES]
+    found = work.weights[outcome + 1 if is_known else timeline.ALL_STATES]
+    for state in range(len(work.arrived)):
+        work.arrived[state] *= missed[state]
     for index in range(status.count):
         cohort = work.cohorts[index]
         here = model.states[cohort.state]
@@ -69,10 +75,12 @@ def _inspect(model: Structure, work: Work, inspection: int, flows: Array) -> Non
                 chance = untabled_at(model, work, exit, cohort.level + slot, cohort.sojourn, status.end)
                 if 0 <= chance <= 1:
                     work.masses[index, slot] = mass * (1 - chance)
-                    flows[AT_ONCE, exit] += mass * chance
-                    send(model, work, exit, mass * chance)
+                    flows[AT_ONCE, exit] += mass * chance * found[cohort.state]
+                    send(model, work, exit, mass * chance * found[cohort.state])
                 elif abs(mass) > NEGLIGIBLE:
                     halt(work, int64(ws.INVALID), exit, cohort.level + slot, cohort.sojourn, status.end)
+        for slot in range(cohort.depth):
+            work.masses[index, slot] *= missed[cohort.state]
     spawn_instants(model, work, flows)
 
 
@@ -162,7 +170,7 @@ def _act(model: Structure, work: Work, steps: Array, at: int, flows: Array) -> f
     elif step.kind == timeline.SWITCH:
         _switch(model, work, step.row)
     elif step.kind == timeline.INSPECT:
-        _inspect(model, work, step.subject, flows)
+        _inspect(model, work, step.subject, step.row, flows)
     elif step.kind == timeline.SEE:
         return _see(work, work.weights[step.subject])
     elif step.kind == timeline.ENTER:

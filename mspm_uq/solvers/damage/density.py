@@ -237,17 +237,34 @@ class Density:
         after[self._size :] += column[self._size :]
         return self._timed(step, after)
 
+    def _inspected(self, index: int, masses: Array) -> Array:
+        generator = self._generator
+        row = self._row
+        step = self._grid.line.steps[index]
+        scope = {"damage": generator.mesh.points, "age": step["time"], "sojourn": step["time"]}
+        after = np.zeros(self._nodes.shape[1])
+        for state, block in generator.blocks.items():
+            missed, found = row.line.outcome_weights(index, state)
+            unnoticed = masses[block]
+            for number in row.exits_of(state, finds=True):
+                if row.exits[number].inspection == step["subject"]:
+                    detected = row.multiplier(number, scope) * masses[block]
+                    unnoticed = unnoticed - detected
+                    # A firing takes its mass from where it was, which `unnoticed` has allowed for already.
+                    after += found * (generator.firing(number) @ detected)
+                    after[block] += found * detected
+            after[block] += missed * unnoticed
+        return after
+
     def _instant(self, index: int, masses: Array) -> Array:
         generator = self._generator
         row = self._row
         step = self._grid.line.steps[index]
+        if step["kind"] == INSPECT:
+            return self._inspected(index, masses)
         after = np.append(masses, np.zeros(self._nodes.shape[1] - self._size))
         mesh = generator.mesh
         for state, block in generator.blocks.items():
-            for number in row.exits_of(state, finds=True) if step["kind"] == INSPECT else ():
-                if row.exits[number].inspection == step["subject"]:
-                    scope = {"damage": mesh.points, "age": step["time"], "sojourn": step["time"]}
-                    after += generator.firing(number) @ (row.multiplier(number, scope) * masses[block])
             if step["kind"] == SEE:
                 seen = row.sighting(index)
                 after[block] *= state in seen.states

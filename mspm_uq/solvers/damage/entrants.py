@@ -190,6 +190,27 @@ class Entrants:
             weights *= ~due[:, -1:]
         return alive, flows
 
+    def _inspect(self, count: int, node: int) -> None:
+        """For the first entries. What disagrees with a known outcome is dropped."""
+        row = self._row
+        exits = self._exits
+        index = self._grid.instants[node]
+        step = self._grid.line.steps[index]
+        weights = self._weights[:count]
+        lags = self._lags[:count, node]
+        missed, found = row.line.outcome_weights(index, exits.state)
+        number = next((at for at in exits.finds if row.exits[at].inspection == step["subject"]), None)
+        if number is None:
+            weights *= missed
+            return
+        detected = weights * self._detection(number, lags, step["time"])
+        working = self._by_flaws(detected, lags[:, None])[0][:, 0]
+        self.fired[node, :count, exits.all.index(number)] = found * working
+        weights -= detected
+        weights *= missed
+        if row.roles.staying[number]:
+            weights += found * detected
+
     def _instant(self, count: int, node: int) -> None:
         """An inspection or a sighting, for the first entries."""
         row = self._row
@@ -199,14 +220,8 @@ class Entrants:
         step = self._grid.line.steps[index]
         weights = self._weights[:count]
         lags = self._lags[:count, node]
-        for number in exits.finds if step["kind"] == INSPECT else ():
-            if row.exits[number].inspection == step["subject"]:
-                found = weights * self._detection(number, lags, step["time"])
-                self.fired[node, :count, exits.all.index(number)] = self._by_flaws(found, lags[:, None])[0][
-                    :, 0
-                ]
-                if not row.roles.staying[number]:
-                    weights -= found
+        if step["kind"] == INSPECT:
+            self._inspect(count, node)
         if step["kind"] == SEE:
             seen = row.sighting(index)
             weights *= exits.state in seen.states

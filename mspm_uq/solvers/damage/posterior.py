@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mspm_uq.expressions.expression import Array
-from mspm_uq.model.calendar import Seen
+from mspm_uq.model.history import Seen
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.probability.laplace import FURTHEST, find_peaks
 

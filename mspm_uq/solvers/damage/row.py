@@ -10,7 +10,7 @@ import numpy as np
 
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array, Expression
-from mspm_uq.model.calendar import Seen
+from mspm_uq.model.history import Seen
 from mspm_uq.model.inner import InnerFactors
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Unsupported

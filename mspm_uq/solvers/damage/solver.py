@@ -218,7 +218,7 @@ class _Attempts:
             change = self._columns(self.level, 0)[0] - plain
             value = extrapolated + change
             allowed = self._allowed(value)
-            if self._widen(lost, allowed, self.marched(timed_level, depth)):
+            if self._widen(value, lost, allowed, self.marched(timed_level, depth)):
                 continue
 
             in_time = _TIME_CAUTION * self._readout.gap(extrapolated, _richardson(middle, coarse))
@@ -283,16 +283,22 @@ class _Attempts:
             error = np.maximum(error, 0.5 * tolerance * sizes)
         for section in layout.spans.keys() & {"cost", "cost_items"}:
             layout.view(sizes, section)[:] += np.abs(self._reader.prices).max(initial=0)
-        error = error + self._beyond() * np.where(layout.is_probability, 1, sizes)
+        error = error + self._beyond(value) * np.where(layout.is_probability, 1, sizes)
         return np.where(self._readout.out_of_reach, 0, error)
 
-    def _beyond(self) -> float:
-        """The probability of the flaws that lie past the rule, as a chi distribution has it."""
+    def _beyond(self, value: Array) -> float:
+        """The probability of the flaws that lie past the rule, as a chi distribution has it. An unlikely
+        outcome of an inspection may be due to just those, unless readings have centred the rule.
+        """
         if not (flaw := self.row.damage.flaw) or self.row.roles.as_density:
             return 1e-15 if flaw else 0.0
-        return self._reach ** (flaw.dimensions - 2) * math.exp(-(self._reach**2) / 2) + 1e-16
+        beyond = self._reach ** (flaw.dimensions - 2) * math.exp(-(self._reach**2) / 2) + 1e-16
+        is_inspected = any(seen.inspected for seen in self.row.model.seen)
+        if is_inspected and not self._routes.dormancy.readings and value[-1] > 0:
+            return min(beyond / value[-1], 1.0)
+        return beyond
 
-    def _widen(self, lost: Array, allowed: Array, marched: Marched) -> bool:
+    def _widen(self, value: Array, lost: Array, allowed: Array, marched: Marched) -> bool:
         """Whether the range of the damage or the flaws was too narrow, so that all must be done again."""
         parts = marched.parts
         last = self._readout.layout.spans["failure"].stop - 1
@@ -303,7 +309,7 @@ class _Attempts:
                 raise Unsupported("its damage spreads too far for a mesh")
         elif (
             self._reach == _REACHES[0]
-            and self._beyond() > 0.1 * allowed[last]
+            and self._beyond(value) > 0.1 * allowed[last]
             and not self.row.roles.as_density
         ):
             self._reach = _REACHES[1]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array, Expression, constant, named
 from mspm_uq.expressions.separation import separated
 from mspm_uq.model.calendar import Shares
@@ -165,6 +166,8 @@ def _split(exit: Exit) -> list[Exit]:
 
 def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgram:
     """Only a simulator gets the finds, and branches as they are."""
+    if simulated and any(seen.inspected for seen in model.seen):
+        raise StudyError("simulation cannot yet take what an inspection found; remove it", "history.seen")
     compiler = Compiler(model.inputs)
     states = np.zeros(len(model.states), STATE)
     every = list_exits(model)
