@@ -14,7 +14,7 @@ import numpy as np
 
 from mspm_uq.expressions.expression import Array, constant
 from mspm_uq.model import costs
-from mspm_uq.model.calendar import Seen
+from mspm_uq.model.history import Seen
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Layout, RowSolver, Unsettled, Unsupported, Work
 from mspm_uq.solvers.long_run import common_period

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from mspm_uq.analyses.grid.checks import grid_axes
+from mspm_uq.analyses.policy.past_choices import choices_of_the_past
 from mspm_uq.core import within
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.study_keys import StudyTables
@@ -53,6 +54,7 @@ def refuse_misreadings(problem: Problem) -> None:
         settled_by_listing += [
             damage_checks.never_starts(study, system, values),
             _restarted_clocks(study, system),
+            choices_of_the_past(problem),
         ]
     for error in itertools.chain(*settled_by_a_key):
         raise error

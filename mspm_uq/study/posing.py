@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mspm_uq.analyses.policy.past_choices import with_past_left_alone
 from mspm_uq.analyses.records.checks import with_records
 from mspm_uq.analyses.registry import ANALYSES
 from mspm_uq.core import within
@@ -42,7 +43,10 @@ _IN_A_NET = {
 def pose(study: StudyTables, cut: float | str | None = None) -> Problem:
     """The study must have had its files read in. With a `cut`, for a back-test, the records end there."""
     problem = with_records(_as_stated(study, cut))
-    inputs, system = within.with_units(study, problem.inputs, problem.system, problem.records)
+    system = problem.system
+    if isinstance(system, StateModel):
+        system = system.given_listed_inspections()
+    inputs, system = within.with_units(study, problem.inputs, system, problem.records)
     problem = replace(problem, inputs=within.given_start(inputs, system), system=system)
     for analysis in ANALYSES:
         problem = analysis.prepare(problem)
@@ -50,6 +54,7 @@ def pose(study: StudyTables, cut: float | str | None = None) -> Problem:
     check_run(problem)
     for analysis in ANALYSES:
         analysis.check(problem)
+    problem = with_past_left_alone(problem)
     central = problem.inputs.central()
     problem.system.check(central.values, central.where)
     _check_paces(problem, central.values)

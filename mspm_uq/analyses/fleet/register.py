@@ -15,7 +15,7 @@ from mspm_uq.analyses.records.table.cells import as_number, code, covariate, lab
 from mspm_uq.analyses.records.table.rows import RecordTable
 from mspm_uq.errors import StudyError, listing, suggest
 from mspm_uq.expressions.expression import Array, symbol
-from mspm_uq.model.calendar import Seen
+from mspm_uq.model.history import Seen
 from mspm_uq.model.records import RecordSet, seen_in
 from mspm_uq.model.states import StateModel
 

@@ -22,8 +22,9 @@ from mspm_uq.core.problem import Problem
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array, Expression, constant
 from mspm_uq.model.abruptness import is_rough
-from mspm_uq.model.calendar import Seen, Shares
+from mspm_uq.model.calendar import Shares
 from mspm_uq.model.features import Feature, features_of
+from mspm_uq.model.history import Seen
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work

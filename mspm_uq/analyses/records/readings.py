@@ -18,8 +18,8 @@ from mspm_uq.analyses.records.likelihood import IMPOSSIBLE, NODES, Likelihood
 from mspm_uq.expressions.expression import Array, named
 from mspm_uq.factors.inner import Inner
 from mspm_uq.factors.mixing import mixing_rule
-from mspm_uq.model.calendar import Seen
 from mspm_uq.model.features import features_of
+from mspm_uq.model.history import Seen
 from mspm_uq.model.records import Record, RecordSet, seen_in
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Fault

@@ -315,6 +315,8 @@ def _at_setting(template: Sample, solved: Solved, setting: int, drawn: Drawn, pr
             if seen.damage is None
             else f"a reading of {seen.damage:g}"
         )
+        if seen.inspection is not None:
+            what = f"what {seen.inspection!r} found" + (f", with {what}," if what else "")
         what += f" at {seen.time:g}" + ("" if seen.since is None else f", since {seen.since:g},")
         why = (
             "the model gives it probability 0"

@@ -55,6 +55,15 @@ def _schedule(inspection: Mapping[str, Any]) -> str:
     return f"at {plain(times[:shown])}" + (f" and {len(times) - shown:,} more" if len(times) > shown else "")
 
 
+def _outcomes(found: bool | str | list[bool | str]) -> str:
+    words: dict[bool | str, str] = {False: "nothing", True: "something"}
+    return " or ".join(words.get(one, str(one)) for one in (found if isinstance(found, list) else [found]))
+
+
+def _listed_inspections(study: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    return [sighting for sighting in study.get("history", {}).get("seen", ()) if "inspection" in sighting]
+
+
 class Calendar(Topic):
     rank = 100
     section = (80, "Model and assumptions")
@@ -62,6 +71,7 @@ class Calendar(Topic):
     figures = {"curves": Drawing(_curves, lambda findings: _plotted(findings.study), "The study's curves")}
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
+        listed = {sighting["inspection"] for sighting in _listed_inspections(study)}
         inspections = (
             [
                 name,
@@ -70,7 +80,8 @@ class Calendar(Topic):
                     f"; {key}: {plain(inspection[key])}"
                     for key in ("counted_from", "when")
                     if key in inspection
-                ),
+                )
+                + ("; after the last sighting" if name in listed else ""),
                 state,
                 plain(find.get("probability", 1)),
                 plain(find.get("to", "stays")),
@@ -89,7 +100,8 @@ class Calendar(Topic):
             [
                 plain(sighting["time"]),
                 " or ".join(sighting.get("state", ())),
-                *(plain(sighting.get(key, "")) for key in ("since", "damage", "sd")),
+                *(plain(sighting.get(key, "")) for key in ("since", "damage", "sd", "inspection")),
+                _outcomes(sighting.get("found", [])),
             ]
             for sighting in study.get("history", {}).get("seen", ())
         )
@@ -106,7 +118,9 @@ class Calendar(Topic):
             "inspections": Sheet.of(
                 "Inspections", ["name", "when", "finds", "probability", "to", "and"], inspections
             ),
-            "history": Sheet.of("What was seen", ["time", "state", "since", "damage", "sd"], seen),
+            "history": Sheet.of(
+                "What was seen", ["time", "state", "since", "damage", "sd", "inspection", "found"], seen
+            ),
             "curves": Sheet.of("Curves", ["name", "points", "between", "outside"], curves),
         }
 
@@ -128,3 +142,11 @@ class Calendar(Topic):
                 "This is given what was seen of the component up to "
                 f"{when(findings, findings.labels['time'][0])}."
             )
+        if listed := _listed_inspections(findings.study):
+            clean = sum(sighting["found"] is False for sighting in listed)
+            if len(listed) == 1:
+                yield f"That includes an inspection, which found {_outcomes(listed[0]['found'])}."
+            elif clean == len(listed):
+                yield f"That includes {clean} inspections that found nothing."
+            else:
+                yield f"That includes {len(listed)} inspections, of which {clean or 'none'} found nothing."
