@@ -25,11 +25,22 @@ class Lookup:
     holds: bool
     holds_last: bool = True
     """Whether the last step holds for ever, or only for as long as all the others together."""
+    period: float = 0.0
+    """If not 0, the curve repeats itself after this, in both directions."""
+
+    @property
+    def may_jump(self) -> bool:
+        return self.between == "step" or bool(self.period and self.y[0] != self.y[-1])
+
+    def points_up_to(self, at: NDArray[Any]) -> NDArray[Any]:
+        """A count of its points, whose differences tell how many lie between two values."""
+        cycles = np.floor((at - self.x[0]) / self.period) if self.period else 0.0
+        return cycles * len(self.x) + np.searchsorted(self.x, at - cycles * self.period, "right")
 
     @property
     def domain(self) -> tuple[float, float]:
         """Outside it, the curve is NaN."""
-        if self.holds:
+        if self.holds or self.period:
             return -np.inf, np.inf
         slack = SLACK * max(abs(self.x[0]), abs(self.x[-1]))
         end = self.x[-1]
@@ -44,6 +55,8 @@ class Lookup:
                 value = np.where(index == point, given_y, value)
             return value
 
+        if self.period:
+            at = at - self.period * np.floor((at - self.x[0]) / self.period)
         last = len(self.x) - 1
         left = np.clip(np.searchsorted(self.x, at, "right") - 1, 0, last)
         value = height(left)

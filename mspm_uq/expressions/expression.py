@@ -18,6 +18,8 @@ from mspm_uq.expressions.operations import ON_ARRAYS
 
 Array = NDArray[Any]
 T = TypeVar("T")
+_PROBES = 30
+"""Values at which a curve's argument is tried. So many see most of the way of one that goes to and fro."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class Expression:
                 strays.append(
                     f"curves.{curve.name} is read at {outside.flat[0]:.6g}, outside its x of "
                     f"{curve.x[0]:g} to "
-                    f'{curve.x[-1]:g}; extend it, or give it outside = "hold"'
+                    f'{curve.x[-1]:g}; extend it, or give it outside = "hold" or "repeat"'
                 )
             return curve(*operands)
 
@@ -99,6 +101,32 @@ class Expression:
         strays: list[str] = []
         self.evaluate(values, strays)
         return next(iter(strays), "")
+
+    def points_passed(self, name: str, values: Mapping[str, Any], low: float, high: float) -> float:
+        """About how many points of its curves are passed as `name` goes from `low` to `high`: the most of any
+        one. Where another name is not among the `values`, all of a curve's points count once.
+        """
+        along = np.linspace(low, high, _PROBES)
+        counts = [0.0]
+
+        def leaf(term: float | str) -> tuple[bool, Array]:
+            value = along if term == name else values.get(term, np.nan) if isinstance(term, str) else term
+            return term == name, np.asarray(value, float)
+
+        def apply(operation: str, operands: list[tuple[bool, Array]]) -> tuple[bool, Array]:
+            return any(varies for varies, _ in operands), ON_ARRAYS[operation](*(at for _, at in operands))
+
+        def look_up(curve: Lookup, operands: list[tuple[bool, Array]]) -> tuple[bool, Array]:
+            varies, at = operands[0]
+            if varies:
+                passed = np.abs(np.diff(curve.points_up_to(at))).sum()
+                counts.append(float(passed) if np.isfinite(at).all() else len(curve.x))
+            return varies, curve(*(at for _, at in operands))
+
+        if self.curves:
+            with np.errstate(all="ignore"):
+                self.fold(leaf, apply, look_up)
+        return max(counts)
 
     def substitute(self, replacements: Mapping[str, Expression]) -> Expression:
         terms: list[Term] = []

@@ -6,6 +6,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -22,7 +23,9 @@ from mspm_uq.formats.merging import dotted_keys
 from mspm_uq.model.component_keys import Curve, FileOptions, Net
 from mspm_uq.model.scope import CLOCK_NAMES
 from mspm_uq.study.unused_columns import LEARNT_NODE
+from mspm_uq.tables.curve_arrays import time_unit_of
 from mspm_uq.tables.key_checks import Table
+from mspm_uq.tables.timestamps import DATE_KEYS
 
 if TYPE_CHECKING:
     from mspm_uq.formats.data_table import Grid
@@ -71,9 +74,8 @@ def read_in_files(study: Mapping[str, Any], origins: dict[str, str], cautions: l
                     name: {"values": read_columns(path, options, words, cautions)}
                     | ({"weight": options.weight} if options.weight else {}),
                 }
-    for name, curve in keys["curves"].items() if isinstance(keys.get("curves"), Mapping) else ():
-        if path := _file_of(curve):
-            keys["curves"] = {**keys["curves"], name: _read_curve(path, curve, f"curves.{name}", cautions)}
+    if isinstance(keys.get("curves"), Mapping):
+        keys["curves"] = _read_curves(keys["curves"], time_unit_of(keys), cautions)
     if path := _file_of(keys.get("records")):
         keys["records"] = _read_records(path, keys["records"], cautions)
         origins["records.values"] = str(path)
@@ -182,22 +184,49 @@ def _learn_network(
     return merged
 
 
-def _read_curve(path: Path, curve: Mapping[str, Any], key: str, cautions: list[str]) -> dict[str, Any]:
-    from mspm_uq.formats.data_table import read_columns
+def _read_curves(curves: Mapping[str, Any], time_unit: str, cautions: list[str]) -> dict[str, Any]:
+    read = dict(curves)
+    origins = {}
+    for name, curve in curves.items():
+        if path := _file_of(curve):
+            read[name], origin = _read_curve(path, curve, time_unit, f"curves.{name}", cautions)
+            if origin:
+                origins[name] = origin
+    unstated = [name for name in origins if "start" not in curves[name]]
+    if unstated and len(set(origins.values())) > 1:
+        begins = ", ".join(f"{name} on {origin:%Y-%m-%d %H:%M}" for name, origin in origins.items())
+        cautions.append(
+            f"The curves put age 0 on different dates: {begins}. To keep them in step, give each one `start`."
+        )
+    return read
+
+
+def _read_curve(
+    path: Path, curve: Mapping[str, Any], time_unit: str, key: str, cautions: list[str]
+) -> tuple[dict[str, Any], datetime | None]:
+    """Its keys; and the date of age 0, if it has dates."""
+    from mspm_uq.formats.data_table import read_columns, read_grid
+    from mspm_uq.formats.plant_record import holds_dates, read_record
 
     options = _options(Curve, curve, key, curve)
     axes = [options.x] if isinstance(options.x, str) else list(options.x)
     if not all(isinstance(column, str) for column in (*axes, options.y)):
         raise StudyError("with `file`, x and y each name a column of it", key)
     how = {name: setting for name, setting in curve.items() if name in FileOptions.model_fields}
-    with _reading(path, f"{key}.file"):
-        columns = {f"c{index}": str(column) for index, column in enumerate((*axes, options.y))}
-        *x, y = read_columns(path, Data(**how, columns=columns), set(), cautions).values()
-        points = {"x": x[0], "y": y} if len(x) == 1 else _on_grid(axes, x, y)
     # A record ends where its file does. Steps that are typed in are a plan, whose last holds by default.
-    return (
-        {"outside": "stop"} | {name: setting for name, setting in curve.items() if name not in how} | points
-    )
+    kept = {"outside": "stop"} | {name: setting for name, setting in curve.items() if name not in how}
+    columns = {f"c{index}": str(column) for index, column in enumerate((*axes, options.y))}
+    with _reading(path, f"{key}.file"):
+        if isinstance(options.x, str):
+            grid = read_grid(
+                path, options, set(columns.values()), cautions, [{name} for name in columns.values()]
+            )
+            if holds_dates(grid, options, key):
+                points = read_record(grid, options, time_unit, key, cautions)
+                kept = {name: setting for name, setting in kept.items() if name not in DATE_KEYS}
+                return kept | {"x": points.x, "y": points.y}, points.origin
+        *x, y = read_columns(path, Data(**how, columns=columns), set(), cautions).values()
+        return kept | ({"x": x[0], "y": y} if len(x) == 1 else _on_grid(axes, x, y)), None
 
 
 def _on_grid(names: list[Any], x: list[list[float]], y: list[float]) -> dict[str, Any]:

@@ -75,7 +75,7 @@ def names_in_jumps(expression: Expression, name: str) -> frozenset[str]:
         return names
 
     def look_up(curve: Lookup, operands: list[frozenset[str]]) -> frozenset[str]:
-        if curve.between == "step" and name in operands[0]:
+        if curve.may_jump and name in operands[0]:
             found.update(operands[0])
         return frozenset[str]().union(*operands)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import date
 from numbers import Integral
 from typing import Annotated, Any, Literal
 
@@ -9,6 +10,7 @@ import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field, PlainValidator, StrictBool, Tag, WithJsonSchema
 
 from mspm_uq import limits
+from mspm_uq.tables.dates import DateOrder
 from mspm_uq.tables.key_checks import (
     Formula,
     Name,
@@ -252,6 +254,16 @@ class FileOptions(Table):
     """Whether a workbook's hidden or filtered rows count. One that has any needs this key."""
 
 
+def _date_text(value: Any) -> str:
+    if not isinstance(value, str | date | np.datetime64):
+        raise ValueError(f"expected a date, such as 2019-01-01, not {value!r:.60}")
+    return str(value)
+
+
+Date = Annotated[str, PlainValidator(_date_text), WithJsonSchema({})]
+"""TOML's own dates have no type in JSON."""
+
+
 class Curve(FileOptions):
     """A table that expressions call like a function. In Python, `y` alone may be a pandas Series, or an
     xarray.
@@ -265,7 +277,7 @@ class Curve(FileOptions):
         | _Grid,
         Discriminator(_axes_or_list),
     ]
-    """Rising numbers; or, with `file`, their column. For two or three inputs, a list of those."""
+    """Rising numbers, or dates; or, with `file`, their column. For two or three inputs, a list of those."""
     y: Annotated[
         Annotated[str, Tag("<plain>")]
         | Annotated[list[Formula], BeforeValidator(as_numbers), Tag("<table>")]
@@ -275,10 +287,19 @@ class Curve(FileOptions):
     """A number or an expression for each x, nested for several inputs; or, with `file`, their column."""
     between: Literal["linear", "log", "step"] = "linear"
     """A straight line, one in the logarithm of y, or each y from its x on."""
-    outside: Literal["stop", "hold"] = "stop"
-    """Beyond the ends of x the run stops, or the end's value holds. With "stop", a last step may be as long
-    as all the others together. That of steps that are typed in holds for ever, unless this key is stated.
+    outside: Literal["stop", "hold", "repeat"] = "stop"
+    """Beyond the ends of x the run stops, the end's value holds, or the curve repeats. With "stop", a last
+    step may be as long as all the others together. That of steps that are typed in holds for ever, unless
+    this key is stated. With "repeat", it is as long as the one before it.
     """
+    start: Date | None = None
+    """Where x holds dates: that of age 0. By default the first."""
+    date_order: DateOrder | None = None
+    """For dates such as 03/04/2020. By default it is told from the dates."""
+    time_zone: str | None = None
+    """Of times that state no offset, such as "Europe/Berlin". It places the hour that autumn repeats."""
+    bad_rows: Literal["read", "skip"] | None = None
+    """Whether the rows of a dated record that are marked as bad count. One that has any needs this key."""
 
 
 class Find(Action):

@@ -69,7 +69,7 @@ def _if_given(feature: Feature) -> Finder:
 def _of_hazard(*parts: Expression) -> dict[Feature, object]:
     names = frozenset().union(*(part.names for part in parts))
     curves = [curve for part in parts if "sojourn" in part.names for curve in part.curves]
-    dense = any(len(curve.x) > _DENSE_CURVE for curve in curves)
+    dense = any(len(curve.x) > _DENSE_CURVE or curve.period for curve in curves)
     return {Feature.AGE: "age" in names, Feature.TIME_LAW: "sojourn" in names, Feature.DENSE_CURVE: dense}
 
 

@@ -11,11 +11,12 @@ import numpy as np
 from mspm_uq import limits
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.curves import Lookup, Surface
-from mspm_uq.expressions.expression import KEYWORDS, Expression, require_names, symbol
+from mspm_uq.expressions.expression import KEYWORDS, Array, Expression, require_names, symbol
 from mspm_uq.expressions.operations import FUNCTIONS
 from mspm_uq.expressions.parser import parse
 from mspm_uq.laws.families import FAMILIES
 from mspm_uq.model.component_keys import Curve
+from mspm_uq.tables.timestamps import DATE_KEYS
 
 CLOCK_NAMES = frozenset({"sojourn", "age"})
 
@@ -81,6 +82,11 @@ def build_curves(curves: Mapping[str, Curve]) -> dict[str, Lookup | Surface]:
             raise StudyError(
                 f"{identifier!r} already means something else in an expression; choose another name", key
             )
+        for stated in (stated for stated in DATE_KEYS if getattr(curve, stated) is not None):
+            raise StudyError(
+                "it says how to read dates, and x holds numbers; remove it, or give the dates",
+                f"{key}.{stated}",
+            )
         built[identifier] = (_surface if curve.x and isinstance(curve.x[0], list) else _lookup)(
             name, curve, key
         )
@@ -88,6 +94,8 @@ def build_curves(curves: Mapping[str, Curve]) -> dict[str, Lookup | Surface]:
 
 
 def _surface(name: str, curve: Curve, key: str) -> Surface:
+    if curve.outside == "repeat":
+        raise StudyError('only a curve of one input can repeat; write "hold" or "stop"', f"{key}.outside")
     points: list[Any] = list(curve.x)
     try:
         y = np.array(curve.y, float)
@@ -148,5 +156,16 @@ def _lookup(name: str, curve: Curve, key: str) -> Lookup:
             f'is {y[y <= 0][0]:g} at one point, and between = "log" needs it positive', f"{key}.y"
         )
     terms = {point: formula.terms for point, formula in formulas.items()}
+    if curve.outside == "repeat":
+        period = _period(x, curve.between, key)
+        # Its first cycle is the one that holds 0, so that small arguments keep their digits.
+        return Lookup(name, x - period * np.ceil(x[0] / period), y, terms, curve.between, False, True, period)
     holds_last = curve.outside == "hold" or "outside" not in curve.model_fields_set
     return Lookup(name, x, y, terms, curve.between, curve.outside == "hold", holds_last)
+
+
+def _period(x: Array, between: str, key: str) -> float:
+    if len(x) < 2:
+        raise StudyError('one step has no period; give two or more, or write "hold"', f"{key}.outside")
+    last_step = x[-1] - x[-2] if between == "step" else 0.0
+    return float(x[-1] - x[0] + last_step)

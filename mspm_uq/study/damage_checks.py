@@ -9,12 +9,17 @@ import numpy as np
 
 from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.errors import StudyError, listing
+from mspm_uq.expressions.expression import Expression
+from mspm_uq.expressions.separation import separated
 from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.model.component_keys import Action
 from mspm_uq.model.damage import KEYS
 from mspm_uq.model.damage_rules import always_rises, fails_to_rise
 from mspm_uq.model.states import StateModel
+
+_MOST_STEPS = 20_000
+"""Of a record, in a growth whose exposure cannot be summed once. More would take hours to simulate."""
 
 
 def check(model: StateModel, inputs: Inputs, values: Mapping[str, Any]) -> None:
@@ -35,6 +40,7 @@ def check(model: StateModel, inputs: Inputs, values: Mapping[str, Any]) -> None:
     scope = {**values, "damage": initial, "age": np.linspace(0, model.horizon, 257)[1:]}
     for growth in damage.growth.values():
         for name, part in growth.parts.items():
+            _require_summable(part, values, model.horizon, KEYS[name])
             found = np.broadcast_to(part.evaluate(scope), 256)
             if not (valid := np.isfinite(found) & ((found >= 0) | (name == "drift"))).all():
                 at = f" at age {scope['age'][valid.argmin()]:.6g}" if "age" in part.names else ""
@@ -44,6 +50,16 @@ def check(model: StateModel, inputs: Inputs, values: Mapping[str, Any]) -> None:
                     part.stray(scope) or f"is {found[~valid][0]:.6g}{at}; it must be {need}", KEYS[name]
                 )
     _check_readings(model, inputs, initial, threshold)
+
+
+def _require_summable(growth: Expression, values: Mapping[str, Any], horizon: float, key: str) -> None:
+    if separated(growth) is None and growth.points_passed("age", values, 0, horizon) > _MOST_STEPS:
+        raise StudyError(
+            f"it passes over {_MOST_STEPS:,} points of a curve in `age`, and every simulated life would step "
+            "through each. Write it as a product of a part in `age` and a part in `damage`, or average the "
+            "curve over longer steps",
+            key,
+        )
 
 
 def _check_readings(model: StateModel, inputs: Inputs, initial: float, threshold: float) -> None:

@@ -1,15 +1,24 @@
-"""Takes a curve from pandas or xarray, and turns its time spans into the study's unit of time."""
+"""Takes a curve from pandas or xarray, and turns its dates or time spans into the study's unit of time."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from datetime import date, timedelta
-from typing import Any
+from numbers import Real
+from typing import Any, get_args
 
 import numpy as np
 
 from mspm_uq.errors import StudyError, listing
-from mspm_uq.tables.dates import DAYS_IN
+from mspm_uq.tables.dates import DAYS_IN, DateOrder
+from mspm_uq.tables.timestamps import DATE_KEYS, Reading, dated_points
+
+
+def time_unit_of(study: Mapping[str, Any]) -> str:
+    """From keys that are yet to be checked."""
+    system = study.get("model") or study.get("net")
+    return str(system.get("time_unit") if isinstance(system, Mapping) else getattr(system, "time_unit", ""))
 
 
 def curve_keys(curve: Any, time_unit: str, key: str) -> Any:
@@ -26,9 +35,40 @@ def curve_keys(curve: Any, time_unit: str, key: str) -> Any:
         keys = {"outside": "stop", **keys, "x": axes if len(axes) > 1 else axes[0], "y": array.values}
     elif "x" not in keys and hasattr(keys.get("y"), "to_frame"):
         keys = {"outside": "stop", **keys, "x": keys["y"].index}
+    if _holds_dates(keys.get("x")):
+        keys = _over_age(keys, time_unit, key)
     return {
         name: _in_unit(value, time_unit, f"{key}.{name}") if name in ("x", "y") else value
         for name, value in keys.items()
+    }
+
+
+def _holds_dates(x: Any) -> bool:
+    if isinstance(x, list | tuple):
+        return bool(x) and all(isinstance(part, date | np.datetime64) for part in x)
+    return getattr(getattr(x, "dtype", None), "kind", "") == "M" and x.ndim == 1
+
+
+def _over_age(keys: Mapping[str, Any], time_unit: str, key: str) -> dict[str, Any]:
+    heights = np.asarray(keys.get("y"), object)
+    if heights.shape != (len(keys["x"]),) or not heights.size:
+        raise StudyError("give a y for each date in x", key)
+    for name, choices in (("date_order", get_args(DateOrder)), ("bad_rows", ("read", "skip"))):
+        if keys.get(name) not in (None, *choices):
+            raise StudyError(
+                f"{keys[name]!r:.60} is no choice here; write {listing(choices)}", f"{key}.{name}"
+            )
+    readings = []
+    for number, (moment, height) in enumerate(zip(keys["x"], heights.tolist(), strict=True), 1):
+        place = f"{key}, point {number}"
+        if isinstance(height, str) or (isinstance(height, Real) and math.isfinite(height)):
+            readings.append(Reading(place, str(moment), height if isinstance(height, str) else float(height)))
+        else:
+            readings.append(Reading(place, str(moment), math.nan, f"its y is {height!r:.60}"))
+    points = dated_points(readings, keys, time_unit, key)
+    return {name: value for name, value in keys.items() if name not in DATE_KEYS} | {
+        "x": points.x,
+        "y": points.y,
     }
 
 
@@ -38,7 +78,7 @@ def _in_unit(value: Any, time_unit: str, key: str) -> Any:
         return [part if isinstance(part, float) else _in_unit(part, time_unit, key) for part in value]
     kind = getattr(getattr(value, "dtype", None), "kind", "")
     if kind == "M" or isinstance(value, date):
-        raise StudyError("these are dates; subtract the date of age 0, to give time spans", key)
+        raise StudyError("only the x of a curve of one input may hold dates; subtract the date of age 0", key)
     if kind != "m" and not isinstance(value, timedelta):
         return value
     if (days := DAYS_IN.get(time_unit.lower().removesuffix("s"))) is None:

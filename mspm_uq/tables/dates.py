@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta, timezone
+from typing import Literal
 
 from mspm_uq.errors import StudyError
 
@@ -19,7 +20,12 @@ DAYS_IN = {
 }
 SERIAL_OF_1970 = 25569
 """A spreadsheet's serial number of the first day of 1970."""
-_CLOCK = re.compile(r"(.*?)[ T,]+(\d{1,2}):(\d\d)(?::(\d\d))? ?(?:([ap])\.?m\.?)?", re.IGNORECASE)
+DateOrder = Literal["day-first", "month-first", "year-first"]
+_CLOCK = re.compile(
+    r"(.*?)[ T,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](?P<fraction>\d+))?)? ?(?:(?P<half>[ap])\.?m\.?)? ?"
+    r"(?P<utc>Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?",
+    re.IGNORECASE,
+)
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d\d)")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})")
 _NAMED = re.compile(
@@ -52,6 +58,17 @@ def duration_text(seconds: float) -> str:
 
 def date_reader(texts: Iterable[str], order: str | None) -> Callable[[str], float]:
     """Gives days from 1970, and raises ValueError for what is no date."""
+    read = moment_reader(texts, order, "records.date_order")
+
+    def days(text: str) -> float:
+        moment = read(text)
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp() / 86400
+
+    return days
+
+
+def moment_reader(texts: Iterable[str], order: str | None, key: str) -> Callable[[str], datetime]:
+    """The same, as moments, which have a zone only if the text has. `key` is that of the order."""
     pairs = {found[0]: (int(found[1]), int(found[2])) for found in _in_numbers(texts)}
     if order is None:
         possible = [
@@ -64,10 +81,10 @@ def date_reader(texts: Iterable[str], order: str | None) -> Callable[[str], floa
             why = "may have the day or the month first" if possible else "and other dates differ in order"
             raise StudyError(
                 f'{unlike[0]!r} {why}; set it to "day-first" or "month-first", or write dates as 2020-03-04',
-                "records.date_order",
+                key,
             )
         order = possible[0] if possible else None
-    return lambda text: _moment(text, order).timestamp() / 86400
+    return lambda text: _moment(text, order)
 
 
 def short_date(texts: Iterable[str]) -> str | None:
@@ -87,23 +104,37 @@ def _year(digits: str) -> int:
     return int(digits) if len(digits) > 2 else 1930 + (int(digits) - 30) % 100
 
 
+def _zone(clock: re.Match[str]) -> timezone | None:
+    if not clock["sign"]:
+        return UTC if clock["utc"] else None
+    offset = timedelta(hours=int(clock["hours"]), minutes=int(clock["minutes"] or 0))
+    return timezone(offset if clock["sign"] == "+" else -offset)
+
+
 def _moment(text: str, order: str | None) -> datetime:
-    day = text
-    clock = [0, 0, 0]
-    if found := _CLOCK.fullmatch(text):
-        day = found[1]
-        clock = [int(digits or 0) for digits in found.groups()[1:4]]
-        if found[5] and not 1 <= clock[0] <= 12:
-            raise ValueError(text)
-        clock[0] = clock[0] % 12 + 12 * (found[5].lower() == "p") if found[5] else clock[0]
+    clock = _CLOCK.fullmatch(text)
+    day = clock[1] if clock else text
     if found := _YEAR_LAST.fullmatch(day):
         year, month, date = _FIELDS[order or "day-first"]
-        parts = [_year(found[year]), int(found[month]), int(found[date])]
+        midnight = datetime(_year(found[year]), int(found[month]), int(found[date]))
     elif found := _YEAR_FIRST.fullmatch(day):
-        parts = [int(digits) for digits in found.groups()]
+        midnight = datetime(int(found[1]), int(found[2]), int(found[3]))
     elif (found := _NAMED.fullmatch(day)) and bool(found[1]) != bool(found[3]):
-        parts = [_year(found[4]), _MONTHS.index(found[2].lower()) + 1, int(found[1] or found[3])]
+        midnight = datetime(_year(found[4]), _MONTHS.index(found[2].lower()) + 1, int(found[1] or found[3]))
     else:
-        moment = datetime.fromisoformat(text)
-        return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-    return datetime(*parts, *clock, tzinfo=UTC)  # type: ignore[arg-type, misc]
+        return datetime.fromisoformat(text)
+    if not clock:
+        return midnight
+    hour = int(clock[2])
+    if clock["half"]:
+        if not 1 <= hour <= 12:
+            raise ValueError(text)
+        hour = hour % 12 + (12 if clock["half"].lower() == "p" else 0)
+    microsecond = int((clock["fraction"] or "")[:6].ljust(6, "0"))
+    return midnight.replace(
+        hour=hour,
+        minute=int(clock[3]),
+        second=int(clock[4] or 0),
+        microsecond=microsecond,
+        tzinfo=_zone(clock),
+    )

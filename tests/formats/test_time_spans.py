@@ -50,7 +50,7 @@ def test_one_axis_of_a_surface_may_be_of_time_spans():
     ("build", "words"),
     [
         (lambda: duty(pandas.Series(DUTY, DAYS), ""), "curves.duty.x: .*`time_unit`"),
-        (lambda: duty(pandas.Series(DUTY, pandas.Timestamp("2020-01-01") + DAYS), "day"), "date of age 0"),
+        (lambda: duty(pandas.Series(DUTY, pandas.Timestamp("2020-01-01") + DAYS), ""), "dates.*`time_unit`"),
         (lambda: chain({"rate": 1}, horizon=np.timedelta64(5, "ns")), "run.horizon: .*time spans"),
         (lambda: chain({"rate": "q"}, parameters={"q": np.timedelta64(5, "ns")}), "parameters.q"),
         (lambda: chain({"rate": 1}, inspections={"i": {"at": DAYS.values, "finds": {"s0": {}}}}), "spans"),

@@ -16,6 +16,7 @@ THRESHOLD = 3
 STEP = 0.05
 # A path crosses a zone in depth within a few usual steps, so those are halved.
 STEP_WITH_ZONES = 0.025
+STEP_WITH_RECORDS = STEP / 4
 # The reference blurs an exact reading, which must so lie well away from where the density of damage jumps.
 CLEARANCE = 0.2
 # Sightings are those of one of this many simulated lives.
@@ -24,6 +25,8 @@ CANDIDATE_LIVES = 200
 SHARED_SAMPLES = 16
 # From this seed on, a study has inspections whose outcomes are known.
 FIRST_WITH_FINDS = 1000
+# From this one on, some curves are a plant's record, which repeats.
+FIRST_WITH_RECORDS = 2000
 TWO_SIZES = {"pool": ["fixed(value=0.3)", "fixed(value=0.7)"]}
 
 
@@ -42,7 +45,7 @@ def crossed_model(seed):
     builder.add_transitions()
     if builder.chance(0.12):
         builder.add_shocks()
-    has_finds = seed >= FIRST_WITH_FINDS
+    has_finds = seed >= FIRST_WITH_FINDS and (seed < FIRST_WITH_RECORDS or builder.chance(0.3))
     if has_finds or builder.chance(0.6):
         builder.add_inspections()
     if builder.chance(0.6):
@@ -123,8 +126,25 @@ class Builder:
         }
         return f"{name}(age)"
 
+    def record(self):
+        """Readings a quarter of a step apart, so that there are several hundred up to the horizon."""
+        self.step = STEP_WITH_RECORDS
+        curves = self.study.setdefault("curves", {})
+        name = f"duty{len(curves)}"
+        count = self.pick(8, 60, 200)
+        at = np.arange(count)
+        heights = (1 + 0.7 * np.sin(2 * np.pi * at / count)) * self.random.uniform(0.5, 1.5, count)
+        heights[: self.pick(0, count // 4)] = 0.01
+        curves[name] = {
+            "x": (self.time(-2, 2) + STEP_WITH_RECORDS * at).tolist(),
+            "y": heights.tolist(),
+            "between": self.pick("step", "step", "linear"),
+            "outside": "repeat",
+        }
+        return self.pick(f"{name}(age)", f"{name}(age)", f"{name}(age + 0.5)**1.5")
+
     def zone(self):
-        self.step = STEP_WITH_ZONES
+        self.step = min(self.step, STEP_WITH_ZONES)
         depth = self.number(1, 2.5)
         return self.pick(
             f"(1 + 3 * exp(-((damage - {depth}) / 0.15)**2))",
@@ -133,6 +153,8 @@ class Builder:
         )
 
     def in_age(self, expression, probability):
+        if self.seed >= FIRST_WITH_RECORDS and self.chance(1.5 * probability):
+            return f"{expression} * {self.record()}"
         if not self.chance(probability):
             return expression
         return f"{expression} * {self.pick(self.pulse, self.pulse, self.cycle, self.cycle, self.curve)()}"

@@ -117,6 +117,8 @@ INNER = {
     "steered": {"parameters.scale": 1e-7, "run.rare": True, "run.histories": 300, "run.samples": 64},
 }
 RATE = "scale * k * x * y"
+DUTY = 1 + np.sin(np.arange(24) * np.pi / 12)
+"""Its mean over each half of a unit of time is 1, which leaves the closed form as it is at whole ages."""
 FEATURES = {
     "modes": {
         "modes.weather": {
@@ -129,6 +131,10 @@ FEATURES = {
         "transitions.fail": False,
         "factors.speed": "lognormal(mu=0, sigma=1.2)",
         "damage": {"growth": f"speed * {RATE}", "threshold": 0.7, "redraw": ["speed"]},
+    },
+    "plant record": {
+        "curves.duty": {"x": np.arange(24) / 48, "y": DUTY, "between": "step", "outside": "repeat"},
+        "transitions.fail.rate": f"duty(age) * {RATE}",
     },
     "by unit": {
         "factors.frailty": "gamma(shape=2, scale=0.5)",
@@ -397,8 +403,12 @@ LONG = [
 ]
 LONG += [("clean inspection", "exact", analysis) for analysis in ANALYSES if analysis not in (mean, units)]
 LONG += [("clean inspection", feature, mean) for feature in FEATURES]
-"""Four fifths of the slowest steered ones, and most with an inspection, whose solves are dearer. They are
-left to validation/steered_pairings.py.
+LONG += [("discrete network", "plant record", analysis) for analysis in ANALYSES]
+LONG += [
+    (source, "plant record", mean) for source in SOURCES if source not in ("posterior", "clean inspection")
+]
+"""Four fifths of the slowest steered ones, and most with an inspection or a record, whose solves are dearer.
+They are left to validation/steered_pairings.py.
 """
 
 
@@ -419,5 +429,6 @@ WITH_FEATURES = [
         for feature in ("modes", "by unit")
     ),
     *((source, "damage", mean) for source in ("discrete network", "data", "history")),
-    *itertools.product(["discrete network"], FEATURES, [*ANALYSES[1:], fleet]),
+    *itertools.product(["discrete network"], ["modes", "damage", "by unit"], [*ANALYSES[1:], fleet]),
+    *itertools.product(["discrete network"], ["plant record"], [mean, band, grid, policy, units, fleet]),
 ]

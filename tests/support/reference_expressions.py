@@ -124,8 +124,12 @@ class Scope:
 
 
 def curve_value(curve, x):
-    """A curve of one input, held beyond its ends."""
+    """A curve of one input, held beyond its ends unless it repeats."""
     between = curve.get("between", "linear")
+    if curve.get("outside") == "repeat":
+        points = curve["x"]
+        end = points[-1] + (points[-1] - points[-2] if between == "step" else 0)
+        x = points[0] + (x - points[0]) % (end - points[0])
     if between == "step":
         return np.array(curve["y"], dtype=float)[np.searchsorted(curve["x"][1:], x, side="right")]
     if between == "log":

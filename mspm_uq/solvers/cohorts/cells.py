@@ -10,14 +10,15 @@ from mspm_uq.solvers.cohorts.ageing import AT_EDGE, advance
 from mspm_uq.solvers.cohorts.entering import account, admit, density_basis, new_cohort
 from mspm_uq.solvers.cohorts.plan import NONE, Structure
 from mspm_uq.solvers.cohorts.pooling import pool_cohorts
+from mspm_uq.solvers.cohorts.projections import project_tables, sample_lags
 from mspm_uq.solvers.cohorts.propagators import compare_cell, drain, next_propagator
-from mspm_uq.solvers.cohorts.tabulating import age_at_reading, age_table, halt
+from mspm_uq.solvers.cohorts.tabulating import age_at_reading, halt
 from mspm_uq.solvers.cohorts.workspace import MOST_DEGREE, Work
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.compiling.loops import clear, copy_into, fill
 from mspm_uq.solvers.compiling.views import flat, part
 from mspm_uq.solvers.expressions.formulas import TIE
-from mspm_uq.solvers.hazards.piecewise import END, EXACT, JUMPS, has_flag, project
+from mspm_uq.solvers.hazards.piecewise import END, EXACT, JUMPS, has_flag
 from mspm_uq.solvers.hazards.quadrature import NODES, POINTS, WEIGHTS
 from mspm_uq.solvers.lowering import timeline
 
@@ -26,6 +27,8 @@ PLAIN, DISCOUNTED, AT_ONCE = range(3)
 _MOST_INSTANT_ROUNDS = 1000
 _HEAVY = 0.01
 """The least probability at one instant whose jumps cut cells."""
+_MISPLACED = 0.5
+"""A cell's share of exposure may move by this, times the roughness of tables and the study's scope."""
 _SLIVER = 1e-6
 """Of the age. A fixed delay has no hazard, so its density is its flow through a last cell this narrow."""
 
@@ -148,12 +151,17 @@ def _carry_old(model: Structure, work: Work, instants: Array) -> None:
 
 @compiled
 def _cell(model: Structure, work: Work, end: float, flows: Array) -> None:
+    """Up to `end`, or a part of the way."""
     status = work.status[0]
+    # No polynomial holds a burst of exposure at the very edge of a cell, so such a cell is halved.
+    allowed = _MISPLACED * status.roughness * status.scope * status.step
+    while project_tables(work, status.end, end) > allowed and end - status.end > 2 * _SLIVER * end:
+        end = 0.5 * (status.end + end)
+    if status.dense:
+        sample_lags(work, status.end, end)
     status.end, status.width = end, end - status.end
     while status.next_mark < status.marks and work.marks[status.next_mark] <= end * (1 + TIE):
         status.next_mark += 1
-    for table in range(len(work.in_cell)):
-        project(age_table(work, table), end - status.width, end, work.in_cell[table], work.fitting[0])
     clear(work.arrived)
     _carry_old(model, work, flows[AT_ONCE])
     admit(model, work, flows[AT_ONCE])

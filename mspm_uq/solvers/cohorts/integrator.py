@@ -11,12 +11,15 @@ from mspm_uq.solvers.base import Fault, Unsupported
 from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.cells import DISCOUNTED, PLAIN
 from mspm_uq.solvers.cohorts.marching import Record, follow
-from mspm_uq.solvers.cohorts.plan import Plan
+from mspm_uq.solvers.cohorts.plan import NONE, Plan
 from mspm_uq.solvers.lowering.exits import describe_exit
 from mspm_uq.solvers.lowering.readout import Outcome
 from mspm_uq.solvers.tolerance import LEAST_CELLS, MOST_BYTES, MOST_EFFORT
 
 EFFORT_OF_PANEL = 80.0
+_EFFORT_OF_READING = 150.0
+_CAUTION = 2
+"""A state's rate is known only as its mean, and a lag only from a sample."""
 MOST_LEVELS = 2048
 _MOST_PIECES = 5_000_000
 
@@ -28,12 +31,11 @@ class Resolution:
     split: int = 1
     """Into how many parts each cell is cut."""
 
-    def finer(self) -> Resolution:
-        return (
-            Resolution(self.degree + 1)
-            if self.degree < ws.MOST_DEGREE
-            else Resolution(self.degree, 2 * self.split)
-        )
+    def finer(self, is_dense: bool = False) -> Resolution:
+        """Only shorter cells show what the projection of a dense table over age has left out."""
+        if self.degree == ws.MOST_DEGREE:
+            return Resolution(self.degree, 2 * self.split)
+        return Resolution(self.degree + 1, 2 * self.split if is_dense else self.split)
 
 
 class Integrator:
@@ -49,10 +51,15 @@ class Integrator:
         self.most_effort = MOST_EFFORT
         self.levels = 32 if plan.has_levels else 1
         self._cohorts = 16384
-        self._pieces = 2048
+        self._pieces = 2048 + plan.room_for_records
         self.cutoff = 1e-12 * self._tolerance if plan.has_levels else 1e-34
         self.discount = self.present = self.effort = self.transitions = 0.0
         self.too_coarse = False
+        self.is_dense = False
+        """Whether a table over age was, in the last attempt."""
+        self.lag = 0.0
+        self.swing = 0.0
+        """What its cells hid of those, as times; see `projections.py`."""
         self._levels_used = 0
         self._work: ws.Work | None = None
 
@@ -73,6 +80,8 @@ class Integrator:
             work = self._workspace(len(steps))._replace(weights=weights)
             (status,) = work.status
             work.sums[:] = 0
+            work.lags[:] = 0
+            had_records = status["row_of_records"] == 0 and len(self._rows) == 1
             status["degree"], status["split"], status["step"] = resolution.degree, resolution.split, step
             status["threshold"] = self._tolerance * 10.0 ** (2 - resolution.degree) / resolution.split**3
             # Each attempt has finer tables too, so that the gap between two shows their error.
@@ -92,6 +101,11 @@ class Integrator:
             )
             follow(self.plan.structure, work, steps, out, stop)
             self.effort += 1e5 + EFFORT_OF_PANEL * int(status["panels"])
+            if not had_records:
+                self.effort += _EFFORT_OF_READING * int(status["pieces_of_records"])
+            self.is_dense = bool(status["dense"])
+            self.lag = float(status["lag"])
+            self.swing = float(status["swing_of_tables"])
             self.transitions = float(status["transitions"])
             self.too_coarse = bool(status["negative"])
             if status["outcome"] == ws.FINE:
@@ -106,6 +120,20 @@ class Integrator:
                 self._pieces *= 16
             else:
                 raise self._failure(status)
+
+    def hidden_error(self, outcome: Outcome) -> float:
+        """The relative error from the last attempt's lag and swing, in what has settled. A lag gives a
+        state's exits that much more time to act, or less, so it counts against the length of a stay.
+        """
+        if not self.is_dense:
+            return 0.0
+        exits = self.plan.structure.exits
+        firings, times = np.split(outcome.flows.sum(0), [len(exits)])
+        is_hazard = exits["inspection"] == NONE
+        leaving = np.bincount(exits["state"][is_hazard], firings[is_hazard], len(times))
+        aged = exits["state"][(exits["by_age"] != NONE) & (times[exits["state"]] > 0)]
+        fastest = float((leaving[aged] / times[aged]).max(initial=0))
+        return _CAUTION * (self.lag * fastest + (self.swing * fastest) ** 2)
 
     def deepen(self, excess: float) -> None:
         """What was let go is `excess` times what may be."""

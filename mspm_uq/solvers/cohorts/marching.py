@@ -13,8 +13,8 @@ from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.ageing import AT_EDGE, fill_hazards, send
 from mspm_uq.solvers.cohorts.cells import AT_ONCE, march_to, set_marks, spawn_instants
 from mspm_uq.solvers.cohorts.plan import LEAVES, Structure
+from mspm_uq.solvers.cohorts.projections import note_greatest_lags, project_tables
 from mspm_uq.solvers.cohorts.tabulating import (
-    age_table,
     clock_table,
     halt,
     prepare_level,
@@ -24,7 +24,7 @@ from mspm_uq.solvers.cohorts.tabulating import (
 from mspm_uq.solvers.cohorts.workspace import NEGLIGIBLE, Work
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
 from mspm_uq.solvers.compiling.loops import clear, copy_into
-from mspm_uq.solvers.hazards.piecewise import ATOM, START, piece_at, project
+from mspm_uq.solvers.hazards.piecewise import ATOM, START, piece_at
 from mspm_uq.solvers.lowering import timeline
 
 
@@ -121,10 +121,7 @@ def _density_of_entry(model: Structure, work: Work) -> None:
     for exit in range(len(model.exits)):
         if model.exits[exit].fixed:
             send(model, work, exit, work.flux[exit, 0] / status.width)
-    for table in range(len(work.in_cell)):
-        project(
-            age_table(work, table), status.end * (1 - 1e-9), status.end, work.in_cell[table], work.fitting[0]
-        )
+    project_tables(work, status.end * (1 - 1e-9), status.end)
     for index in range(status.count):
         cohort = work.cohorts[index]
         here = model.states[cohort.state]
@@ -200,4 +197,5 @@ def follow(model: Structure, work: Work, steps: Array, out: Record, stop: Array)
                 out.occupancy[kept, work.cohorts[index].state] += work.masses[index, slot]
         if not status.count and (steps[at].kind == timeline.SEE or steps[at].kind == timeline.ENTER):
             out.logs[at] = -math.inf
+    note_greatest_lags(work)
     return len(steps)

@@ -25,6 +25,8 @@ SPAN = "the span"
 _SLICES = (0.031, 0.37, 0.97)
 """Of the span: where one clock is held, to see a formula of both along the other."""
 _MOST_STATES = 300
+_PIECES_PER_POINT = 2
+"""Of a curve: with the summaries, and with some that are split."""
 EXIT = np.dtype(
     [
         ("effect", "i8"),
@@ -64,6 +66,8 @@ class Plan:
     exits: list[Exit]
     program: Program
     structure: Structure
+    room_for_records: int
+    """The pieces that its tables over age are likely to take."""
 
     @property
     def widest(self) -> int:
@@ -91,6 +95,7 @@ class _Builder:
         self.states = np.zeros(len(model.states), STATE)
         self.branches: list[tuple[int, int]] = []
         self.age_tables: dict[Any, tuple[int, int, int, bool]] = {}
+        self.room_for_records = 0
         restarts = model.shocks_restart
         self.states["first"], self.states["last"], self.states["last_find"] = exit_ranges(model, self.exits)
         for state, record in enumerate(self.states):
@@ -182,6 +187,8 @@ class _Builder:
         key = (tuple(part.terms for part in parts), tuple(formula.terms for formula in watched))
         if key not in self.age_tables:
             first = self.compiler.formula(parts, None, {"age": named("sojourn")})
+            curves = {curve for part in parts for curve in part.curves}
+            self.room_for_records += _PIECES_PER_POINT * sum(len(curve.x) for curve in curves)
             for count, along in enumerate(_SLICES if watched else ()):
                 held = {
                     "age": named("sojourn"),
@@ -201,7 +208,7 @@ class _Builder:
         structure = Structure(
             program.code, program.formulas, self.states, self.records, branches, tables, program.hoisted
         )
-        return Plan(self.model, self.exits, program, structure)
+        return Plan(self.model, self.exits, program, structure, self.room_for_records)
 
 
 def _in_span(along: float) -> Expression:

@@ -12,12 +12,21 @@ from mspm_uq.solvers.base import RowSolver, Unsupported, running
 from mspm_uq.solvers.cohorts.integrator import Integrator, Resolution
 from mspm_uq.solvers.cohorts.plan import plan
 from mspm_uq.solvers.expressions.formulas import TIE
-from mspm_uq.solvers.lowering.readout import CURVES, Readout
+from mspm_uq.solvers.lowering.readout import CURVES, Outcome, Readout
 from mspm_uq.solvers.lowering.timeline import Timeline, timeline
 from mspm_uq.solvers.tolerance import LEAST_CELLS, MOST_EFFORT, table_error
 
 _EARLY = 0.3
 """Of the horizon. Curves are hardest where they leave zero, and that stretch is cheap to solve again."""
+
+# These shape the error that is stated under a plant's record. `validation/record_coverage.py` shows whether
+# they hold.
+_POWER_OF_TIME = 6
+"""No result is taken to grow faster than this power of it."""
+_LEAST_DENSE_SHARE = 0.3
+"""Of the tolerance."""
+_EARLY_DENSE_SHARE = 0.3
+"""Of a curve's value after one cell. It falls with the square of their number."""
 
 
 class CohortSolver(RowSolver):
@@ -31,6 +40,8 @@ class CohortSolver(RowSolver):
         self.layout = self._readout.layout
         self._plan = plan(model)
         self._times = times
+        self._elapsed = np.append(np.inf, times[1:] - times[0])
+        """Since the first output time, at which nothing is in doubt for being early."""
         self._tolerance = tolerance
         self._table_error = table_error(tolerance)
         self._sharp = bool(self._plan.structure.exits["fixed"].any())
@@ -68,11 +79,13 @@ class CohortSolver(RowSolver):
                     continue
             if before is not None:
                 transitions = integrator.transitions
+                if integrator.is_dense:
+                    lost = lost + self._hidden_error(value, outcome, integrator)
                 error = self._error(value, before, transitions) + lost
                 if count := self._early_steps(error > allowed, line):
                     # The gap is mostly the cruder attempt's error. A finer one shows this one's own.
                     early = integrator.follow(
-                        line.steps[:count], line.weights, resolution.finer(), step, stop
+                        line.steps[:count], line.weights, resolution.finer(integrator.is_dense), step, stop
                     )
                     finer = reader.read(outcome.begun_as(early), line)[0]
                     # The gap to it, and twice that for its own error.
@@ -80,13 +93,16 @@ class CohortSolver(RowSolver):
                     error = np.where(error > allowed, checked, error)
                 if (error <= allowed).all():
                     error = np.maximum(error, np.minimum(self._rising_error(value), allowed))
+                    if integrator.is_dense:
+                        cell = min(step, self._times[1] - self._times[0]) / resolution.split
+                        error = np.maximum(error, self._dense_error(value, cell))
                     return *self._readout.finish(values, value, error), integrator.effort
                 miss = float((error / allowed).max())
             attempts.append((effort, miss))
             # A model that is merely large may have a few attempts, however impatient the run.
             most = min(max(self.patience, 30 * attempts[0][0]), MOST_EFFORT)
             self._require_hope(attempts, most - integrator.effort)
-            resolution = resolution.finer()
+            resolution = resolution.finer(integrator.is_dense)
             before = value
 
     def _require_hope(self, attempts: list[tuple[float, float]], left: float) -> None:
@@ -116,6 +132,30 @@ class CohortSolver(RowSolver):
     def _error(self, value: Array, before: Array, transitions: float) -> Array:
         tables = self._table_error + 1e-15 * transitions
         return (5 if self._sharp else 2) * self._readout.gap(value, before) + tables * np.abs(value)
+
+    def _hidden_error(self, value: Array, outcome: Outcome, integrator: Integrator) -> Array:
+        """Of what the cells hide of dense tables. In a result that still grows as a power of the time, a lag
+        also counts against that time.
+        """
+        settled = integrator.hidden_error(outcome)
+        lag = _POWER_OF_TIME * integrator.lag
+        error = (settled + lag / self.layout.duration) * np.abs(value)
+        for section in CURVES:
+            curves = np.abs(self.layout.view(value, section)) + 1e-300
+            # In a curve that has decayed, each e-fold has its part of the error.
+            folds = 1 + np.log(np.maximum.accumulate(curves, -1) / curves)
+            self.layout.view(error, section)[:] = (settled * folds + lag / self._elapsed) * curves
+        return error
+
+    def _dense_error(self, value: Array, cell: float) -> Array:
+        """Under a dense table, halving the cells lessens the error only erratically, and two attempts may
+        agree by chance. That shows most in the first few cells.
+        """
+        error = _LEAST_DENSE_SHARE * min(self._tolerance, 1e-3) * np.abs(value)
+        for section in CURVES:
+            early = _EARLY_DENSE_SHARE * (cell / self._elapsed) ** 2
+            self.layout.view(error, section)[:] += early * np.abs(self.layout.view(value, section))
+        return error
 
     def _rising_error(self, value: Array) -> Array:
         """Tables and cells are true beside all that happens within a cell, and not beside its very start.

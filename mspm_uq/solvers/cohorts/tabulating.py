@@ -6,6 +6,7 @@ import math
 
 from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.cohorts import workspace as ws
+from mspm_uq.solvers.cohorts.dense_tables import summarise
 from mspm_uq.solvers.cohorts.plan import NONE, Structure
 from mspm_uq.solvers.cohorts.workspace import MOST_CUTS, SMOOTH_FOR, SWING, Work
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
@@ -14,6 +15,14 @@ from mspm_uq.solvers.compiling.views import part
 from mspm_uq.solvers.expressions.formulas import TIE, checked_scale, formula_at, law_of, scale_of, shape_at
 from mspm_uq.solvers.expressions.interpreter import SHOCKS, run
 from mspm_uq.solvers.hazards import piecewise
+from mspm_uq.solvers.hazards.exposure import (
+    age_at_exposure,
+    exposure_at,
+    period_of_table,
+    rate_before,
+    reads_record,
+    tabulate_over_age,
+)
 from mspm_uq.solvers.hazards.piecewise import (
     ATOM,
     END,
@@ -23,7 +32,6 @@ from mspm_uq.solvers.hazards.piecewise import (
     TOTAL,
     Demands,
     has_flag,
-    total_at,
     value_at,
 )
 from mspm_uq.solvers.probability.laws import NO_LAW, cumulative_hazard
@@ -64,7 +72,7 @@ def clock_table(work: Work, exit: int, level: int) -> Array:
 def _add_table(
     model: Structure, work: Work, first: int, count: int, exit: int, reach: float, scope: float, scale: float
 ) -> int:
-    """Appends a table to the pieces. Returns its number of rows, or 0 after halting."""
+    """Appends a clock's table to the pieces. Returns its number of rows, or 0 after halting."""
     status = work.status[0]
     r = work.registers[work.status[0].row]
     for index in range(first, first + count):
@@ -109,44 +117,99 @@ def _cut_at_jumps(work: Work, table: Array) -> None:
             return
 
 
+@inlined
+def is_dense(work: Work, table: int) -> bool:
+    """Whether a table over age has too many pieces to cut the cells."""
+    return work.age_spans[table, ws.END_OF_TREE] > work.age_spans[table, ws.END_PIECE]
+
+
+@compiled
+def _add_age_table(model: Structure, work: Work, index: int) -> None:
+    """With its tree, if it is dense."""
+    status = work.status[0]
+    stated = model.age_tables[index]
+    span = work.age_spans[index]
+    room = part(work.pieces, status.pieces, len(work.pieces) - status.pieces)
+    formulas = part(model.formulas, stated.profile, stated.profiles)
+    demands = Demands(status.horizon * (1 + 1e-9), status.scope, status.roughness, 1.0)
+    rows = tabulate_over_age(model.code, formulas, work.registers[status.row], demands, room, work.fitting)
+    taken = rows
+    if rows > 0 and (rows > MOST_CUTS or span[ws.IS_RECORD]):
+        taken = summarise(room, rows, work.fitting[0])
+    if taken <= 0:
+        outcome = ws.UNRESOLVED if rows == piecewise.UNRESOLVED else ws.NO_TABLE_ROOM
+        halt(work, outcome, stated.exit, int64(0), 0.0, 0.0)
+        rows = taken = 0
+    span[ws.FIRST_PIECE] = status.pieces
+    span[ws.END_PIECE] = status.pieces + rows
+    span[ws.END_OF_TREE] = status.pieces + taken
+    status.pieces += taken
+    # A cell could not tell where within a record a fault lies. One that has merely ended may never be
+    # reached.
+    has_ended = (
+        rows > 1 and has_flag(room[rows - 2], piecewise.INVALID) and not period_of_table(part(room, 0, rows))
+    )
+    for at in range(rows):
+        if (stated.is_pace or (span[ws.IS_RECORD] and not has_ended)) and has_flag(
+            room[at], piecewise.INVALID
+        ):
+            halt(work, ws.INVALID, stated.exit, int64(0), 0.0, 0.5 * (room[at, START] + room[at, END]))
+        if room[at, ATOM] > 0 or (taken > rows and stated.profiles > 1):
+            halt(work, ws.UNRESOLVED, stated.exit, int64(0), 0.0, 0.0)
+
+
+@compiled
+def _add_records(model: Structure, work: Work) -> None:
+    """Their tables come first, and are kept from one attempt to the next."""
+    status = work.status[0]
+    r = work.registers[status.row]
+    status.pieces = 0
+    for index in range(len(model.age_tables)):
+        stated = model.age_tables[index]
+        work.age_spans[index, ws.IS_RECORD] = False
+        for formula in range(stated.profile, stated.profile + stated.profiles):
+            checked_scale(model.code, model.formulas[formula], r)
+            if reads_record(model.code, model.formulas[formula], r, status.horizon * (1 + 1e-9)):
+                work.age_spans[index, ws.IS_RECORD] = True
+        if work.age_spans[index, ws.IS_RECORD] and stated.profiles > 1:
+            halt(work, ws.UNRESOLVED, stated.exit, int64(0), 0.0, 0.0)
+        elif work.age_spans[index, ws.IS_RECORD]:
+            _add_age_table(model, work, index)
+    status.row_of_records = status.row
+    status.pieces_of_records = status.pieces
+
+
 @compiled
 def prepare_row(model: Structure, work: Work, row: int) -> None:
     status = work.status[0]
     if row == status.row:
         return
     status.row = row
-    status.pieces = 0
     status.cuts = 0
+    status.dense = 0
     status.usual_width = 0.0
     run(model.code, int64(0), model.hoisted, work.registers[row])
     fill(work.prepared, 0)
+    if row != status.row_of_records:
+        _add_records(model, work)
+    status.pieces = status.pieces_of_records
     for index in range(len(model.age_tables)):
-        stated = model.age_tables[index]
-        rows = _add_table(
-            model, work, stated.profile, stated.profiles, stated.exit, status.horizon, status.scope, 1.0
-        )
-        work.age_spans[index, ws.FIRST_PIECE] = status.pieces
-        work.age_spans[index, ws.END_PIECE] = status.pieces + rows
-        status.pieces += rows
+        if not work.age_spans[index, ws.IS_RECORD]:
+            _add_age_table(model, work, index)
         table = age_table(work, index)
-        for at in range(rows):
-            if stated.is_pace and has_flag(table[at], piecewise.INVALID):
-                halt(work, ws.INVALID, stated.exit, int64(0), 0.0, 0.5 * (table[at, START] + table[at, END]))
-            if table[at, ATOM] > 0 or (rows > MOST_CUTS and stated.profiles > 1):
-                halt(work, ws.UNRESOLVED, stated.exit, int64(0), 0.0, 0.0)
-            if rows <= MOST_CUTS and at < rows - 2:
+        if not is_dense(work, index):
+            for at in range(len(table) - 2):
                 _add_cut(work, table[at, END])
-        if rows > MOST_CUTS:
+            continue
+        status.dense += 1
+        if not period_of_table(table):
             _cut_at_jumps(work, table)
 
 
 @compiled
 def age_factor(work: Work, table: int, age: float) -> float:
     """Just before this age."""
-    if table == NONE:
-        return 1.0
-    pieces = age_table(work, table)
-    return value_at(pieces[piecewise.piece_at(pieces, int64(START), age * (1 - TIE))], age)
+    return 1.0 if table == NONE else rate_before(age_table(work, table), age, TIE * age)
 
 
 @compiled
@@ -181,9 +244,9 @@ def _look_ahead(work: Work, table: Array, start: int, scale: float) -> None:
 
 
 @compiled
-def _mean_over_age(work: Work, table: int) -> float:
+def mean_over_age(work: Work, table: int) -> float:
     horizon = work.status[0].horizon
-    return 1.0 if table == NONE else total_at(age_table(work, table), horizon) / horizon
+    return 1.0 if table == NONE else exposure_at(age_table(work, table), horizon) / horizon
 
 
 @compiled
@@ -192,11 +255,11 @@ def _spent_by(model: Structure, work: Work, number: int, level: int, time: float
     exit = model.exits[number]
     scaled = work.levels[number, level]
     r = work.registers[work.status[0].row]
-    spent = scaled.scale * _mean_over_age(work, exit.by_age) * time
+    spent = scaled.scale * mean_over_age(work, exit.by_age) * time
     reading = time
     if exit.profiles and spent > 0:
         formula = model.formulas[exit.profile]
-        reading = time * scaled.speed * _mean_over_age(work, exit.pace)
+        reading = time * scaled.speed * mean_over_age(work, exit.pace)
         spent *= shape_at(model.code, formula, r, 0.5 * reading, 0.0)
         if formula.family != NO_LAW:
             spent *= cumulative_hazard(law_of(formula, r), reading) / reading
@@ -234,7 +297,7 @@ def _share_of_reach(work: Work, pace: int, scope: float) -> float:
         return scope / horizon
     table = age_table(work, pace)
     begins = table[piecewise.piece_at(table, int64(TOTAL), 1e-300), START]
-    early = total_at(table, begins + scope) / total_at(table, horizon)
+    early = exposure_at(table, begins + scope) / exposure_at(table, horizon)
     return early if 0 < early < scope / horizon else scope / horizon
 
 
@@ -267,7 +330,9 @@ def prepare_level(model: Structure, work: Work, state: int, level: int) -> None:
                 halt(work, ws.INVALID, index, count, 0.0, status.end)
                 return
             reach = tables.speed * (
-                status.horizon if exit.pace == NONE else total_at(age_table(work, exit.pace), status.horizon)
+                status.horizon
+                if exit.pace == NONE
+                else exposure_at(age_table(work, exit.pace), status.horizon)
             )
             # A clock may have run under other values, before a switch.
             for cohort in range(status.count):
@@ -294,5 +359,5 @@ def age_at_reading(work: Work, pace: int, age: float, change: float) -> float:
     if pace == NONE:
         return age + change
     table = age_table(work, pace)
-    total = total_at(table, age) + change
-    return piecewise.time_of_total(table, total) if total > 0 else -math.inf
+    total = exposure_at(table, age) + change
+    return age_at_exposure(table, total) if total > 0 else -math.inf

@@ -26,8 +26,8 @@ SMOOTH_FOR, SWING = range(2)
 """What lies ahead of a piece: the span of readings that all of it is smooth over, and how far the hazard
 changes before most have left.
 """
-FIRST_PIECE, END_PIECE = range(2)
-"""Of `Work.age_spans`."""
+FIRST_PIECE, END_PIECE, END_OF_TREE, IS_RECORD = range(4)
+"""Of `Work.age_spans`. Only a dense table has a tree, which follows its pieces."""
 READING, POSITION = range(2)
 """Of `Work.propagator_clocks`."""
 COHORT = np.dtype(
@@ -73,6 +73,11 @@ STATUS = np.dtype(
             (name, "i8")
             for name in ("row", "open", "count", "pieces", "cuts", "marks", "next_mark", "panels")
         ],
+        # The row whose tables of records are at hand, and the pieces that they take.
+        *[(name, "i8") for name in ("row_of_records", "pieces_of_records")],
+        ("dense", "i8"),  # how many tables over age are
+        ("probes", "i8"),  # how many ages have been tried for their lags
+        *[(name, "f8") for name in ("lag", "swing_of_tables")],  # the greatest; see `projections.py`
         # Whether it is like the last; the width of such cells; and how many propagators are kept for them.
         *[("repeats", "i8"), ("usual_width", "f8"), ("propagators", "i8")],
         (
@@ -102,7 +107,9 @@ class Work(NamedTuple):
     ahead: Array
     """(pieces, 2), for tables over a clock."""
     age_spans: Array
-    """(tables over age, 2): their rows in `pieces`."""
+    """(tables over age, 4): their rows in `pieces`."""
+    lags: Array
+    """(tables over age, tables over age); see `projections.py`."""
     in_cell: Array
     """(tables over age, COLUMNS): each as one piece over the current cell."""
     levels: Array
@@ -184,14 +191,15 @@ def allocate(plan: Plan, registers: Array, steps: int, levels: int, cohorts: int
     size = states * MOST_DEGREE
     propagators = 1 + _BYTES_OF_PROPAGATORS // (PROPAGATOR.itemsize + 8 * (MOST_DEGREE + 2) * (widest + 1))
     status = np.zeros(1, STATUS)
-    status["row"] = -1
+    status["row"] = status["row_of_records"] = -1
     return Work(
         status=status,
         registers=registers,
         weights=np.empty((0, states)),
         pieces=np.empty((pieces, COLUMNS)),
         ahead=np.empty((pieces, 2)),
-        age_spans=np.zeros((tables, 2), np.int64),
+        age_spans=np.zeros((tables, 4), np.int64),
+        lags=np.zeros((tables, tables)),
         in_cell=np.zeros((tables, COLUMNS)),
         levels=np.zeros((exits, levels), LEVEL),
         prepared=np.zeros(states, np.int64),

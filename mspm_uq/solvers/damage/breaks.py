@@ -30,6 +30,8 @@ _NARROW_SHARE = 1 / 16
 _NEAR = 1e-9
 """Of the range: edges this close are one."""
 _MOST_PANELS = 1_000_000
+_MOST_POINTS = 5000
+"""Of a curve. Finding each takes a search, and no grid would take them all."""
 MOST_BREAKS = {"age": 400, "sojourn": 400, "damage": 100}
 """More would make the grids too large. Each level of damage cuts the path of every flaw."""
 _OFFSET = "the offset"
@@ -127,6 +129,8 @@ def _listed(
             raise Unsupported(
                 f"{expression.text!r} jumps at a value of `{name}` that moves with {min(moving)!r}"
             )
+        if expression.points_passed(name, values, low, high) > _MOST_POINTS:
+            raise Unsupported(f"{expression.text!r} reads a record that changes too often with `{name}`")
         numbers = tuple(values.get(other, math.nan) for other in _compiled(expression, name)[1])
         edges, why = _edges(expression, name, numbers, float(low), float(high))
         found.append(edges[why >= least])

@@ -53,11 +53,13 @@ class FlawRules:
         self.factors = self._factors_for(dormancy.given_size(0))
         """Of the first flaw."""
         self._inspections = np.unique(steps["time"][steps["kind"] == INSPECT])
-        bends = all_breaks(self.factors.growth.aged, "age", row.fixed, 0, row.horizon)
-        self.has_cycles = len(bends) > MOST_BREAKS["age"]
+        aged = self.factors.growth.aged
+        reads_record = any(row.reads_record(part) for part in aged)
+        bends = np.empty(0) if reads_record else all_breaks(aged, "age", row.fixed, 0, row.horizon)
+        self.has_cycles = reads_record or len(bends) > MOST_BREAKS["age"]
         """Whether the law of the life bends too often to follow. It is then cut at the output times alone."""
         marks = [np.array([row.horizon])]
-        if len(bends):
+        if self.has_cycles or len(bends):
             marks.append(steps["time"][row.line.outputs])
         if not self.has_cycles:
             marks.append(bends)

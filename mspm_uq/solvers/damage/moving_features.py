@@ -27,7 +27,12 @@ def require_fixed_features(row: Row, mesh_range: tuple[float, float] | None) -> 
     for growth in row.damage.growth.values():
         for part in growth.parts.values():
             factors = separated(part, row.damage.changing - {"damage"})
-            parts += [factor for factor in factors[1:] if factor] if factors else [part]
+            if not factors:
+                parts.append(part)
+                continue
+            # The table of a record follows the features of each flaw that it is made for.
+            by_age = None if factors.by_age and row.reads_record(factors.by_age) else factors.by_age
+            parts += [factor for factor in (by_age, factors.by_damage) if factor]
     parts = [part for part in parts if len(part.names - row.fixed.keys()) > 1]
     if not parts:
         return

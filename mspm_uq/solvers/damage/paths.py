@@ -19,9 +19,13 @@ from mspm_uq.expressions.separation import Separated
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import panels
 from mspm_uq.solvers.damage.polynomials import DEGREE, Piecewise
+from mspm_uq.solvers.damage.record_clocks import OwnClocks, SharedClock, shared_clock
+from mspm_uq.solvers.hazards.exposure import FEW_POINTS
 from mspm_uq.solvers.hazards.quadrature import gauss
 
 NEVER = 1e100
+LAST_AGE = 1 + 1e-5
+"""Of the horizon. Age is followed a little past that, so that a life is smooth across it."""
 _MOST_CELLS = 4e6
 """In all the rows of a table. Each takes about 200 bytes while it is built."""
 
@@ -74,10 +78,7 @@ class Tables:
         self._horizon = horizon
         self._scope = {name: np.reshape(values[name], (-1, 1, 1)) for name in growth.tabulated}
         self.count = max((len(value) for value in self._scope.values()), default=1)
-        # Age is followed a little past the horizon, so that a life is smooth across that.
-        self.over_age = growth.by_age and self._of(
-            growth.by_age, "age", 1e-30 * horizon, (1 + 1e-5) * horizon
-        )
+        self.over_age = growth.by_age and self._over_age(growth.by_age, LAST_AGE * horizon)
         self.over_damage = growth.by_damage and self._of(
             growth.by_damage, "damage", min(low, top - 1e-6 * abs(top)), top
         )
@@ -90,6 +91,15 @@ class Tables:
     def of_rows(self, rows: slice) -> Tables:
         values = {name: value[rows] for name, value in self._scope.items()}
         return Tables(self._growth, values, self.low, self.top, self._horizon, self._cells)
+
+    def _over_age(self, part: Expression, top: float) -> _Integral | SharedClock | OwnClocks:
+        values = {other: self._scope[other] for other in sorted(part.names - {"age"})}
+        shared = {other: value.item() for other, value in values.items() if value.size == 1}
+        if part.points_passed("age", shared, 0, top) <= FEW_POINTS:
+            return self._of(part, "age", 1e-30 * self._horizon, top)
+        if len(shared) == len(values):
+            return shared_clock(part, tuple(shared.items()), top)
+        return OwnClocks(part, values, top)
 
     def _of(self, part: Expression, name: str, low: float, top: float) -> _Integral:
         values = {other: self._scope[other] for other in sorted(part.names - {name})}

@@ -16,6 +16,7 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.roles import Roles
 from mspm_uq.solvers.expressions.formulas import TIE
+from mspm_uq.solvers.hazards.exposure import FEW_POINTS
 from mspm_uq.solvers.lowering.exits import FIND, PASSAGE, Exit
 from mspm_uq.solvers.lowering.timeline import INITIAL, Timeline
 from mspm_uq.solvers.probability.arrays import of_law
@@ -73,6 +74,9 @@ class Row:
         self.effort += effort
         if self.effort > _MOST_EFFORT:
             raise Unsupported("it does not meet the tolerance within the limit on work")
+
+    def reads_record(self, part: Expression) -> bool:
+        return part.points_passed("age", self.fixed, 0, self.horizon) > FEW_POINTS
 
     def exits_of(self, state: int, *, finds: bool = False) -> list[int]:
         """Its hazards, or its finds."""

@@ -13,6 +13,8 @@ import numpy as np
 
 from mspm_uq.expressions.expression import Array
 from mspm_uq.laws.distributions import parse_law
+from mspm_uq.model.costs import MEASURE, STATE
+from mspm_uq.model.damage import THRESHOLD
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import RowSolver, Unsupported, Work
 from mspm_uq.solvers.damage.breaks import breaks
@@ -22,6 +24,8 @@ from mspm_uq.solvers.damage.dormancy import Dormancy
 from mspm_uq.solvers.damage.flaw_rules import FlawRules
 from mspm_uq.solvers.damage.march import Marched, Routes, march
 from mspm_uq.solvers.damage.moving_features import require_fixed_features
+from mspm_uq.solvers.damage.paths import LAST_AGE
+from mspm_uq.solvers.damage.record_clocks import shared_clock, swing_of
 from mspm_uq.solvers.damage.roles import assign_roles
 from mspm_uq.solvers.damage.row import Row
 from mspm_uq.solvers.damage.time_grid import INSTANT, TimeGrid
@@ -51,6 +55,10 @@ _LEAST_SHARE = 0.02
 """Of the tolerance: what is added for the errors that no gap shows."""
 _LOOSEST = 1e-3
 """A wider tolerance adds no more for those."""
+_SHARE_OF_SWING = 0.6
+"""Of a record's swing: by how much the mean life may be off, as so many flaws average it."""
+_POWER_OF_TIME = 4
+"""A hazard along a flaw's path is taken to grow no faster than this power of it."""
 
 # These choose what is refined next. They bear on the speed alone.
 _REFINED_FROM = 0.35
@@ -217,7 +225,8 @@ class _Attempts:
             extrapolated = _richardson(fine, middle)
             change = self._columns(self.level, 0)[0] - plain
             value = extrapolated + change
-            allowed = self._allowed(value)
+            # No refining is asked for what it could not mend.
+            allowed = self._allowed(value) + self._error_of_record(value)
             if self._widen(value, lost, allowed, self.marched(timed_level, depth)):
                 continue
 
@@ -284,7 +293,42 @@ class _Attempts:
         for section in layout.spans.keys() & {"cost", "cost_items"}:
             layout.view(sizes, section)[:] += np.abs(self._reader.prices).max(initial=0)
         error = error + self._beyond(value) * np.where(layout.is_probability, 1, sizes)
+        error = error + self._error_of_record(value)
         return np.where(self._readout.out_of_reach, 0, error)
+
+    def _error_of_record(self, value: Array) -> Array:
+        """Under a plant's record, the life is exact at the output times and the inspections. Between them it
+        is rough in the flaw's factors, and refining moves it only erratically. That bears on the times in
+        states, and on all that competes with the threshold or is discounted.
+        """
+        row = self.row
+        layout = self._readout.layout
+        error = np.zeros(layout.width)
+        part = self.rules.factors.growth.by_age if self.rules else None
+        if not (part and row.reads_record(part)):
+            return error
+        numbers = tuple((name, row.values[name]) for name in sorted(part.names - {"age"}))
+        doubt = _SHARE_OF_SWING * swing_of(shared_clock(part, numbers, LAST_AGE * row.horizon), row.horizon)
+        (state,) = row.roles.carriers
+        marched = self.marched(self.level, 0)
+        firings = marched.flows[0].sum(0)
+        stay = np.trapezoid(marched.occupancy[:, state], marched.grid.times)
+        if hazards := row.exits_of(state):
+            rate = _POWER_OF_TIME / layout.duration + (firings[hazards].sum() / stay if stay > 0 else 0.0)
+            error += doubt * rate * np.abs(value)
+        passages = (
+            layout.view(value, "counts")[row.model.events.index(THRESHOLD)]
+            if row.passage(state) is not None
+            else 0.0
+        )
+        layout.view(error, "time_in_state")[:] += doubt * passages
+        if tariff := row.model.tariff:
+            prices = np.abs(self._reader.prices)
+            by_time = np.where([item.kind in (STATE, MEASURE) for item in tariff.items], prices * passages, 0)
+            items = doubt * (by_time + self._reader.discount * np.abs(layout.view(value, "cost_items")))
+            layout.view(error, "cost_items")[:] += items
+            layout.view(error, "cost")[1:] += items.sum()
+        return error
 
     def _beyond(self, value: Array) -> float:
         """The probability of the flaws that lie past the rule, as a chi distribution has it. An unlikely

@@ -14,7 +14,7 @@ import numpy as np
 from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled, int64
 from mspm_uq.solvers.expressions import interpreter as op
-from mspm_uq.solvers.expressions.curve_tables import curve_bounds, is_step
+from mspm_uq.solvers.expressions.curve_tables import curve_bounds, curve_may_jump
 from mspm_uq.solvers.expressions.interpreter import apply
 
 BRANCHES = 1
@@ -183,7 +183,7 @@ def may_jump(code: Array, start: int, stop: int, r: Array) -> bool:
         operation = row[op.OPERATION]
         steps = op.LESS <= operation <= op.EQUAL or operation == op.FLOOR
         if operation == op.CURVE:
-            steps = is_step(code, int64(r[row[op.B]]))
+            steps = curve_may_jump(code, int64(r[row[op.B]]))
         if steps and r[row[op.RESULT]] < r[row[op.RESULT] + 1]:
             return True
     return False

@@ -31,6 +31,7 @@ FORMULA = np.dtype(
         ("uses_damage", "?"),
         ("variable", "?"),  # the shape or the law depends on the shock count or the marking
         ("intricate", "?"),  # ... in a way that can move its features in time
+        ("recorded", "?"),  # the shape changes only through curves that are read along straight lines
     ],
     align=True,
 )

@@ -23,7 +23,9 @@ NEGATE, ABS, SIN, COS = range(11, 15)
 # From here on, functions of one argument that never fall.
 EXP, EXPM1, TANH, FLOOR, MIRRORED_ERFC, LOG, LOG10, LOG1P, SQRT = range(15, 24)
 CURVE = 24
-"""Reads the curve that starts at row b of the code; see `curve_tables.py`."""
+"""Reads the curve that starts at row b of the code; see `curve_tables.py`. If its argument is a straight line
+in `sojourn`, C and C_HIGH differ: they are then the registers of that line's slope and offset.
+"""
 
 
 @compiled

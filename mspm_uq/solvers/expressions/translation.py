@@ -111,6 +111,10 @@ class Compiler:
         self._intricate = False
         self._curves: dict[Lookup, tuple[Value, Array]] = {}
         """Each one's table, and the register that says where in the code that is."""
+        self._lines: dict[int, tuple[int, Value, Value]] = {}
+        """By register: the operation and operands of each value that is a straight line in `sojourn`."""
+        self._recorded: set[int] = set()
+        """The registers that change with time only through curves that are read along such lines."""
 
     def register(self, expression: Expression) -> int:
         """The register that holds a place, or an expression of parameters."""
@@ -139,6 +143,7 @@ class Compiler:
             "uses_damage": bool(shape.uses & _DAMAGE),
             "variable": any(value.uses & _DISCRETE for value in (shape, *arguments)),
             "intricate": self._intricate,
+            "recorded": shape.register in self._recorded,
         }
         for name, value in zip(("a", "b", "c", "d", "length", "probability"), arguments, strict=True):
             fields[name] = value.register
@@ -171,7 +176,46 @@ class Compiler:
                 self._allocate(0),
                 curve_table(curve, [operand.register for operand in operands[1:]]),
             )
-        return self._emit(op.CURVE, operands[0], self._curves[curve][0])
+        at = operands[0]
+        if not self._is_line(at):
+            return self._emit(op.CURVE, at, self._curves[curve][0])
+        offset = self._line_at(at, self._constant(0.0))
+        slope = _ONE
+        if at.register != op.SOJOURN:
+            slope = self._emit(op.SUBTRACT, self._line_at(at, _ONE), offset)
+        result = self._emit(op.CURVE, at, self._curves[curve][0])
+        _, instruction = self._pending[-1]
+        instruction[op.C] = slope.register
+        instruction[op.C_HIGH] = offset.register
+        self._recorded.add(result.register)
+        return result
+
+    def _is_line(self, value: Value) -> bool:
+        return value.register == op.SOJOURN or value.register in self._lines
+
+    def _line_at(self, value: Value, sojourn: Value) -> Value:
+        """A straight line's value at a fixed sojourn."""
+        known = {op.SOJOURN: sojourn}
+        needed = {value.register}
+        for register, (_, a, b) in reversed(self._lines.items()):
+            if register in needed:
+                needed |= {a.register, b.register}
+        for register, (operation, a, b) in list(self._lines.items()):
+            if register in needed:
+                known[register] = self._emit(operation, known.get(a.register, a), known.get(b.register, b))
+        return known[value.register]
+
+    def _note_form(self, result: Value, operation: int, a: Value, b: Value, c: Value) -> None:
+        timed = [operand for operand in (a, b, c) if operand.uses & _TIME]
+        if timed and all(operand.register in self._recorded for operand in timed):
+            self._recorded.add(result.register)
+        is_linear = (
+            operation in (op.ADD, op.SUBTRACT, op.NEGATE)
+            or (operation == op.MULTIPLY and len(timed) == 1)
+            or (operation == op.DIVIDE and not b.uses & _TIME)
+        )
+        if timed and is_linear and all(map(self._is_line, timed)):
+            self._lines[result.register] = (operation, a, b)
 
     def _product(self, values: list[Value]) -> Value:
         return reduce(lambda a, b: self._emit(op.MULTIPLY, a, b), values) if values else _ONE
@@ -199,6 +243,7 @@ class Compiler:
 
     def _emit(self, operation: int, a: Value, b: Value = _ONE, c: Value = _ONE) -> Value:
         result = self._allocate(a.uses | b.uses | c.uses)
+        self._note_form(result, operation, a, b, c)
         instruction = [operation, result.register]
         for operand in (a, b, c):
             instruction += [operand.register, operand.register + bool(operand.uses & _TIME)]

@@ -20,14 +20,13 @@ from mspm_uq.solvers.expressions.formulas import NO_SHAPE, Formula, checked_scal
 from mspm_uq.solvers.expressions.interpreter import AGE, SOJOURN
 from mspm_uq.solvers.expressions.translation import Compiler
 from mspm_uq.solvers.hazards import piecewise
+from mspm_uq.solvers.hazards.exposure import age_at_exposure, exposure_at, rate_before, tabulate_over_age
 from mspm_uq.solvers.hazards.piecewise import (
     COLUMNS,
     END,
     START,
     Demands,
     has_flag,
-    time_of_total,
-    total_at,
 )
 from mspm_uq.solvers.hazards.thinning import Firing, law_wait, thin
 from mspm_uq.solvers.probability.laws import FIXED, NO_LAW, cumulative_hazard, time_at
@@ -36,7 +35,8 @@ from mspm_uq.solvers.probability.random import Generator, exponential, uniform
 STEADY = -1
 """In place of a table, or of a pace's formula."""
 FINE, INVALID, NO_ROOM, UNRESOLVED = range(4)
-TABLE = np.dtype([("formula", "i8"), ("key", "f8"), ("start", "i8"), ("stop", "i8")])
+TABLE = np.dtype([("formula", "i8"), ("key", "f8"), ("start", "i8"), ("stop", "i8"), ("of_flaw", "i8")])
+"""`of_flaw`: it serves one flaw alone."""
 USE = np.dtype([("tables", "i8"), ("pieces", "i8"), ("outcome", "i8"), ("age", "f8")])
 MOST_PIECES = 4_000_000
 
@@ -87,7 +87,7 @@ def current_pace(
             return index, speed
     room = part(paces.pieces, use.pieces, len(paces.pieces) - use.pieces)
     demands = Demands(end * (1 + 1e-9), end / 100, 1e-7, 1 / end)
-    rows = piecewise.tabulate(code, part(formulas, pace, 1), r, demands, room, paces.fitting)
+    rows = tabulate_over_age(code, part(formulas, pace, 1), r, demands, room, paces.fitting)
     if rows < 0 or use.tables == len(paces.tables):
         use.outcome = UNRESOLVED if rows == piecewise.UNRESOLVED else NO_ROOM
         return STEADY, -1.0
@@ -101,8 +101,18 @@ def current_pace(
     table.key = key
     table.start = use.pieces
     table.stop = use.pieces + rows
+    table.of_flaw = False
     use.tables, use.pieces = use.tables + 1, use.pieces + rows
     return use.tables - 1, speed
+
+
+@compiled
+def forget_flaw(paces: Paces) -> None:
+    """Frees the latest tables, as far as they served a flaw that is gone."""
+    use = paces.use[0]
+    while use.tables and paces.tables[use.tables - 1].of_flaw:
+        use.tables -= 1
+        use.pieces = paces.tables[use.tables].start
 
 
 @compiled
@@ -115,15 +125,14 @@ def gain(paces: Paces, table: int, speed: float, start: float, stop: float) -> f
     """How far the clock moves from one age to another."""
     if table == STEADY:
         return speed * (stop - start)
-    return speed * max(total_at(_rows(paces, table), stop) - total_at(_rows(paces, table), start), 0.0)
+    return speed * max(exposure_at(_rows(paces, table), stop) - exposure_at(_rows(paces, table), start), 0.0)
 
 
 @compiled
 def pace_at(paces: Paces, table: int, speed: float, age: float) -> float:
     if table == STEADY:
         return speed
-    rows = _rows(paces, table)
-    return speed * piecewise.value_at(rows[piecewise.piece_at(rows, int64(START), age)], age)
+    return speed * rate_before(_rows(paces, table), age, 0.0)
 
 
 @compiled
@@ -131,7 +140,7 @@ def age_after(paces: Paces, table: int, speed: float, start: float, change: floa
     if change == 0 or table == STEADY:
         return start + (change / speed if change else 0.0)
     rows = _rows(paces, table)
-    return max(time_of_total(rows, total_at(rows, start) + change / speed), start)
+    return max(age_at_exposure(rows, exposure_at(rows, start) + change / speed), start)
 
 
 @compiled

@@ -44,10 +44,10 @@ COLUMNS = POWERS + POINTS
 """TOTAL is the integral up to the start, and ATOM a jump in it at the end. From POWERS on stand the
 coefficients of x⁰ to x⁵, where x runs from -1 to 1 over the piece.
 """
-BENDS, INVALID, EXACT, DOUBTFUL, STEADY, JUMPS = 1, 2, 4, 8, 16, 32
+BENDS, INVALID, EXACT, DOUBTFUL, STEADY, JUMPS, REPEATS = 1, 2, 4, 8, 16, 32, 64
 """Flags. It ends at a jump or a bend; holds a negative or NaN value; its atom is a fixed delay; its atom
 stands for a hazard that could not be followed further; it is a projection, and constant; it ends at
-one of the table's few jumps.
+one of the table's few jumps; it is the last, and the table begins again there (see `exposure.py`).
 """
 FULL, UNRESOLVED = -1, -2
 _TO_POWERS = np.array(
@@ -86,7 +86,7 @@ def value_at(piece: Array, t: float) -> float:
 
 
 @compiled
-def _integral(piece: Array, length: float) -> float:
+def integral_of(piece: Array, length: float) -> float:
     """From the piece's start."""
     mean = 0.0
     width = piece[END] - piece[START]
@@ -108,7 +108,7 @@ def piece_at(table: Array, column: int, value: float) -> int:
 @compiled
 def total_at(table: Array, t: float) -> float:
     piece = table[piece_at(table, int64(START), t)]
-    return piece[TOTAL] + _integral(piece, max(t - piece[START], 0.0))
+    return piece[TOTAL] + integral_of(piece, max(t - piece[START], 0.0))
 
 
 @compiled
@@ -120,9 +120,9 @@ def time_of_total(table: Array, total: float) -> float:
     wanted = total - piece[TOTAL]
     if high == math.inf or wanted <= 0:
         return math.inf if wanted > 0 else piece[START]
-    length = high * min(wanted / _integral(piece, high), 1.0)
+    length = high * min(wanted / integral_of(piece, high), 1.0)
     for _ in range(60):
-        excess = _integral(piece, length) - wanted
+        excess = integral_of(piece, length) - wanted
         if abs(excess) <= 1e-15 * total:
             break
         low, high = (low, length) if excess > 0 else (length, high)
@@ -132,7 +132,7 @@ def time_of_total(table: Array, total: float) -> float:
 
 
 @compiled
-def _set_piece(piece: Array, a: float, b: float, total: float, spectrum: Array) -> None:
+def set_piece(piece: Array, a: float, b: float, total: float, spectrum: Array) -> None:
     piece[START], piece[END], piece[TOTAL], piece[ATOM], piece[FLAGS] = a, b, total, 0.0, 0.0
     for power in range(POINTS):
         piece[POWERS + power] = 0.0
@@ -166,14 +166,14 @@ def project(table: Array, a: float, b: float, out: Array, spectrum: Array) -> No
             flags = flags | int64(piece[FLAGS]) & INVALID
             count = count + 1
         index += 1
-    _set_piece(out, a, b, 0.0, spectrum)
+    set_piece(out, a, b, 0.0, spectrum)
     least = 0.0
     for probe in range(33 * (count > 1)):
         least = min(least, polynomial(out, probe / 16 - 1))
     if least < 0:
         for degree in range(1, POINTS):
             spectrum[degree] *= spectrum[0] / (spectrum[0] - least)
-        _set_piece(out, a, b, 0.0, spectrum)
+        set_piece(out, a, b, 0.0, spectrum)
     change = 0.0
     for degree in range(1, POINTS):
         change += abs(spectrum[degree])
@@ -247,7 +247,7 @@ def _judge(
 
 
 @compiled
-def _fit(
+def fit_piece(
     code: Array, formulas: Array, r: Array, a: float, b: float, demands: Demands, work: Array
 ) -> tuple[float, int, bool, bool]:
     """Moves b back until the piece will do. Returns it, the verdict, and whether it is invalid and bends."""
@@ -295,14 +295,14 @@ def tabulate(code: Array, formulas: Array, r: Array, demands: Demands, table: Ar
         invalid = False
         bends = False
         if b > a:
-            b, verdict, invalid, bends = _fit(code, formulas, r, a, b, demands, work)
+            b, verdict, invalid, bends = fit_piece(code, formulas, r, a, b, demands, work)
         if b <= a or (lawful and verdict == ROUGH):
             clear(spectrum)
         ends = ending < math.inf and b >= ending * (1 - 1e-8) and a <= ending * (1 - (count > 0) * 1e-15)
         b = ending if ends else b
         piece = table[count]
         bends = bends or b == knot
-        _set_piece(piece, a, b, total, spectrum)
+        set_piece(piece, a, b, total, spectrum)
         piece[FLAGS] = BENDS * (bends or ends) + INVALID * (invalid and b - a > 1e-9 * b)
         total = total + spectrum[0] * (b - a)
         count = count + 1
@@ -321,7 +321,7 @@ def tabulate(code: Array, formulas: Array, r: Array, demands: Demands, table: Ar
         if piece[ATOM] == math.inf:
             break
     clear(spectrum)
-    _set_piece(table[count], a, math.inf, total, spectrum)
+    set_piece(table[count], a, math.inf, total, spectrum)
     return count + 1
 
 

@@ -18,6 +18,7 @@ from mspm_uq.model.states import EXTREME_SHOCK, StateModel
 from mspm_uq.model.timing import Timing
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.expressions.translation import Compiler, Program
+from mspm_uq.solvers.hazards.exposure import FEW_POINTS
 from mspm_uq.solvers.hazards.paces import add_pace
 from mspm_uq.solvers.lowering.exits import EXTREME, FIND, MOVE, PASSAGE, Exit, list_exits
 from mspm_uq.solvers.lowering.faults import describe_part, describe_probability, describe_timing, situation_in
@@ -44,11 +45,14 @@ NONE = -1
 RENEW = -2
 _EXTREME_KEY = "shocks.extreme"
 _TABULATED = ("drift", "shape_rate")
+_PACED = ("pace", "rest", "of_flaw")
 GROWTH = np.dtype(
     [(name, "i8") for name in (*KEYS, "jump", "passage")]
-    + [(f"{name}_{factor}", "i8") for name in _TABULATED for factor in ("pace", "rest")]
+    + [(f"{name}_{factor}", "i8") for name in _TABULATED for factor in _PACED]
 )
-"""Formulas, or NONE. A rate may also be given as a `pace` in age, which all flaws share, times the `rest`."""
+"""Formulas, or NONE. A rate may also be given as a `pace` in age times the `rest`. All flaws share that
+pace, unless it reads a plant's record and `of_flaw` is 1.
+"""
 EFFECT = np.dtype(
     [
         ("repair", "i4"),  # the formula of the damage after it, RENEW or NONE
@@ -253,13 +257,21 @@ class _Extras:
         )
         return index
 
-    def _paced(self, rate: Expression) -> tuple[int, int]:
+    def _paced(self, rate: Expression) -> tuple[int, int, bool]:
+        """The formulas of its pace and of the rest; and whether each flaw has a pace of its own."""
         flaw = frozenset(self._model.flaw_names)
         parts = separated(rate, flaw)
-        if not (parts and parts.by_age) or parts.by_age.names & flaw:
-            return NONE, NONE
+        if not (parts and parts.by_age):
+            return NONE, NONE, False
+        of_flaw = sorted(parts.by_age.names & flaw)
+        if of_flaw and parts.by_age.points_passed("age", {}, 0, self._model.horizon) <= FEW_POINTS:
+            return NONE, NONE, False
         rest = [parts.speed, parts.by_damage] if parts.by_damage else [parts.speed]
-        return add_pace(self._compiler, parts.by_age, [], {}), self._compiler.formula(rest)
+        return (
+            add_pace(self._compiler, parts.by_age, of_flaw, {}),
+            self._compiler.formula(rest),
+            bool(of_flaw),
+        )
 
     def effect(self, exit: Exit) -> tuple[int, bool, bool]:
         effect = exit.effect
@@ -284,7 +296,8 @@ class _Extras:
             for name, part in given.parts.items():
                 growth[name][state] = self._formula(KEYS[name], part, state)
                 if name in _TABULATED:
-                    growth[f"{name}_pace"][state], growth[f"{name}_rest"][state] = self._paced(part)
+                    for field, value in zip(_PACED, self._paced(part), strict=True):
+                        growth[f"{name}_{field}"][state] = value
             growth["jump"][state] = self._compiler.formula([], given.jump) if given.jump else NONE
         for index, exit in enumerate(exits):
             if exit.kind == PASSAGE:

@@ -34,7 +34,17 @@ from mspm_uq.solvers.expressions.formulas import (
 )
 from mspm_uq.solvers.expressions.interpreter import DAMAGE, run
 from mspm_uq.solvers.hazards.growth import grow, rate_at
-from mspm_uq.solvers.hazards.paces import FINE, MOST_PIECES, NO_ROOM, Paces, age_after, current_pace, gain
+from mspm_uq.solvers.hazards.paces import (
+    FINE,
+    MOST_PIECES,
+    NO_ROOM,
+    STEADY,
+    Paces,
+    age_after,
+    current_pace,
+    forget_flaw,
+    gain,
+)
 from mspm_uq.solvers.hazards.thinning import law_wait
 from mspm_uq.solvers.lowering.state_program import NONE, Plans, StateProgram, Structure
 from mspm_uq.solvers.probability.laws import NO_LAW, cumulative_hazard, time_at
@@ -187,6 +197,7 @@ def new_flaw(model: Structure, rules: Rules, extra: Extras, r: Array) -> bool:
         for at in range(len(registers)):
             r[registers[at]] = extra.flaws[path.history, path.flaw, at]
         run(model.code, int64(0), rules.hoisted, r)
+        forget_flaw(extra.paces)
         path.flaw, path.work = path.flaw + 1, path.work + 4 * len(registers)
     path.damage = r[extra.plans.initial]
     path.certain = math.nan if extra.starts_at_random else path.damage
@@ -240,14 +251,18 @@ def _value(model: Structure, r: Array, formula: int) -> float:
 def _grow(
     model: Structure, extra: Extras, r: Array, rate: Any, x: float, start: float, stop: float, top: float
 ) -> float:
-    """As `grow`. `rate` is three formulas: the whole, its pace and the rest. The pace's integral is read from
-    a table and serves as the time, so its pulses and cycles are followed once for all histories.
+    """As `grow`. `rate` is three formulas, the whole, its pace and the rest; and whether that pace is the
+    flaw's own. The pace's integral is read from a table and serves as the time, so its pulses and cycles are
+    followed once for all histories.
     """
-    whole, pace, rest = rate
+    whole, pace, rest, of_flaw = rate
     path = extra.path[0]
     use = extra.paces.use[0]
     if pace != NONE and not path.untabulated:
         table, speed = current_pace(model.code, model.formulas, pace, r, extra.paces, path.member, path.end)
+        if of_flaw and table != STEADY and not extra.paces.tables[table].of_flaw:
+            extra.paces.tables[table].of_flaw = True
+            path.work += extra.paces.tables[table].stop - extra.paces.tables[table].start
         if speed >= 0:
             span = gain(extra.paces, table, speed, start, stop)
             x = grow(model.code, model.formulas[rest], r, path, x, 0.0, span, top)
@@ -269,7 +284,7 @@ def _grow(
 def _drift(
     model: Structure, extra: Extras, r: Array, growth: Any, x: float, start: float, stop: float, top: float
 ) -> float:
-    rate = growth.drift, growth.drift_pace, growth.drift_rest
+    rate = growth.drift, growth.drift_pace, growth.drift_rest, growth.drift_of_flaw
     return _grow(model, extra, r, rate, x, start, stop, top)
 
 
@@ -279,7 +294,7 @@ def _shape(model: Structure, extra: Extras, r: Array, growth: Any, start: float,
     if growth.shape_rate == NONE:
         return 0.0
     extra.path[0].least = 0.0
-    rate = growth.shape_rate, growth.shape_rate_pace, growth.shape_rate_rest
+    rate = growth.shape_rate, growth.shape_rate_pace, growth.shape_rate_rest, growth.shape_rate_of_flaw
     shape = _grow(model, extra, r, rate, 0.0, start, stop, math.inf)
     return shape if extra.path[0].least >= 0 else math.nan
 

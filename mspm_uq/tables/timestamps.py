@@ -1,0 +1,185 @@
+"""Turns the dated rows of a plant's record into the points of a curve over age.
+
+Rows may come in any order, and twice. Whatever else could be read in two ways is refused.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from datetime import UTC, datetime, tzinfo
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+
+from mspm_uq.errors import StudyError, listing
+from mspm_uq.tables.dates import DAYS_IN, moment_reader, short_date, unit_name
+
+DATE_KEYS = ("start", "date_order", "time_zone", "bad_rows")
+"""Those of a curve that say how to read its dates. They are used up by reading them."""
+_SECONDS_IN_DAY = 86400
+_SHORT_DATE_REACH = 0.5
+"""Where a year of two digits may be first or last, it is last if the record is then under this share as long.
+"""
+
+
+class Reading(NamedTuple):
+    place: str
+    """Such as "row 12"."""
+    stamp: str
+    value: float | str
+    """Text is an expression."""
+    doubt: str = ""
+    """Why it is marked as bad, if it is. If it has no value at all, that is NaN."""
+
+    @property
+    def has_value(self) -> bool:
+        return isinstance(self.value, str) or not math.isnan(self.value)
+
+
+class Points(NamedTuple):
+    x: list[float]
+    y: list[float | str]
+    origin: datetime
+    """Of age 0."""
+    places: list[str]
+
+
+def dated_points(readings: Sequence[Reading], keys: Mapping[str, Any], time_unit: str, key: str) -> Points:
+    """`keys` are those of the curve."""
+    if (days := DAYS_IN.get(unit_name(time_unit))) is None:
+        raise StudyError(
+            f"these are dates; set the `time_unit` of the model or net to one of {listing(DAYS_IN)}",
+            f"{key}.x",
+        )
+    zone = _zone(keys.get("time_zone"), key)
+    stamps = [reading.stamp for reading in readings]
+    read = moment_reader(stamps, keys.get("date_order"), f"{key}.date_order")
+    moments = [_moment_of(reading, read) for reading in readings]
+    if keys.get("date_order") is None:
+        _require_year_last(stamps, moments, key)
+    seconds = _seconds(readings, moments, zone, key)
+    origin = float(seconds.min())
+    if (start := keys.get("start")) is not None:
+        origin = _start(str(start), stamps, keys.get("date_order"), zone, key)
+    kept = _in_order(readings, seconds, _usable(readings, keys.get("bad_rows"), key), zone, key)
+    return Points(
+        ((seconds[kept] - origin) / (_SECONDS_IN_DAY * days)).tolist(),
+        [readings[at].value for at in kept],
+        datetime.fromtimestamp(origin, UTC),
+        [readings[at].place for at in kept],
+    )
+
+
+def _zone(name: str | None, key: str) -> tzinfo | None:
+    try:
+        return None if name is None else ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError, TypeError):
+        raise StudyError(
+            f'{name!r} is no known zone; write it like "Europe/Berlin" or "America/Chicago"',
+            f"{key}.time_zone",
+        ) from None
+
+
+def _moment_of(reading: Reading, read: Callable[[str], datetime]) -> datetime:
+    try:
+        return read(reading.stamp)
+    except ValueError:
+        what = f"{reading.stamp!r} is no date" if reading.stamp else "it has no date"
+        raise StudyError(
+            f"{what}; write it as 2020-03-04 15:00, with any zone as +01:00, or remove the row", reading.place
+        ) from None
+
+
+def _start(text: str, stamps: list[str], order: str | None, zone: tzinfo | None, key: str) -> float:
+    try:
+        moment = moment_reader([text, *stamps], order, f"{key}.date_order")(text)
+    except ValueError:
+        raise StudyError(f"{text!r} is no date; write it as 2019-01-01", f"{key}.start") from None
+    return (moment if moment.tzinfo else moment.replace(tzinfo=zone or UTC)).timestamp()
+
+
+def _require_year_last(stamps: list[str], moments: list[datetime], key: str) -> None:
+    """A record goes from day to day. Read the wrong way round, 24/03/01 and 24/03/02 are a year apart."""
+    if not (example := short_date(stamps)):
+        return
+    try:
+        others = list(map(moment_reader(stamps, "year-first", key), stamps))
+    except ValueError:
+        return
+    as_read, reversed_ = (np.ptp([moment.toordinal() for moment in each]) for each in (moments, others))
+    if as_read > _SHORT_DATE_REACH * reversed_:
+        raise StudyError(
+            f'{example!r} may have its year first or last; set it to "year-first", "day-first" or '
+            '"month-first"',
+            f"{key}.date_order",
+        )
+
+
+def _seconds(readings: Sequence[Reading], moments: list[datetime], zone: tzinfo | None, key: str) -> Any:
+    """From 1970. Of the hour that a clock shows twice, the rows' order tells which is meant."""
+    is_local = [moment.tzinfo is None for moment in moments]
+    if zone is None and any(is_local) and not all(is_local):
+        odd = readings[is_local.index(not is_local[0])]
+        raise StudyError(
+            f"some times state their zone and some do not, as {odd.stamp!r} and {readings[0].stamp!r}; write "
+            f"them alike, or set {key}.time_zone",
+            odd.place,
+        )
+    placed = [moment if moment.tzinfo else moment.replace(tzinfo=zone or UTC) for moment in moments]
+    seconds = np.array([moment.timestamp() for moment in placed])
+    if zone is None:
+        return seconds
+    later = np.array([moment.replace(fold=1).timestamp() for moment in placed])
+    is_twice = later > seconds
+    steps = np.diff(seconds[~is_twice])
+    if is_twice.any() and (steps < 0).any() and (steps > 0).any():
+        odd = readings[int(is_twice.argmax())]
+        raise StudyError(
+            f"the clock shows {odd.stamp!r} twice, and the rows are in no order that tells which is meant; "
+            "sort them, or write the times with their offsets",
+            odd.place,
+        )
+    before = -math.inf
+    for at in range(len(seconds))[:: -1 if (steps < 0).any() else 1]:
+        if is_twice[at] and seconds[at] <= before:
+            seconds[at] = later[at]
+        before = seconds[at]
+    return seconds
+
+
+def _usable(readings: Sequence[Reading], bad_rows: str | None, key: str) -> list[int]:
+    bad = [reading for reading in readings if reading.doubt]
+    if bad_rows == "read":
+        bad = [reading for reading in bad if not reading.has_value]
+    if bad and bad_rows != "skip":
+        others = f", and {len(bad) - 1:,} more rows are bad" if len(bad) > 1 else ""
+        or_read = ', or "read" to use them' if bad[0].has_value else ""
+        raise StudyError(
+            f'{bad[0].doubt}{others}; mend that, or set {key}.bad_rows = "skip" to go by the readings on '
+            f"either side{or_read}",
+            bad[0].place,
+        )
+    usable = [at for at, reading in enumerate(readings) if not (reading.doubt and bad_rows == "skip")]
+    if not usable:
+        raise StudyError(f"every row is bad, as where {bad[0].doubt}; check the column", f"{key}.y")
+    return usable
+
+
+def _in_order(
+    readings: Sequence[Reading], seconds: Any, usable: list[int], zone: tzinfo | None, key: str
+) -> list[int]:
+    """Each time once."""
+    kept = list[int]()
+    for at in sorted(usable, key=seconds.tolist().__getitem__):
+        if not kept or seconds[at] > seconds[kept[-1]]:
+            kept.append(at)
+        elif (earlier := readings[kept[-1]]).value != readings[at].value:
+            clock_change = "" if zone else f". If the clock was put back then, set {key}.time_zone"
+            raise StudyError(
+                f"{readings[at].stamp!r} has two values, this and that of {earlier.place}; keep one tag and "
+                f"one value for each time, with the date and the hour in one column{clock_change}",
+                readings[at].place,
+            )
+    return kept
