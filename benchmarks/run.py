@@ -5,7 +5,7 @@ import importlib
 import os
 
 GROUPS = ["simulator", "extras", "startup", "renewal", "networks", "sobol", "nets", "scaling"]
-GROUPS += ["fleet", "damage", "life", "records", "search", "rare", "bands", "markov", "internals"]
+GROUPS += ["fleet", "damage", "life", "records", "search", "rare", "bands", "markov", "plant", "internals"]
 
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -31,7 +31,7 @@ from mspm_uq.model.component_keys import (
     Transition,
 )
 from mspm_uq.model.costs import Costs
-from mspm_uq.tables.curve_arrays import curve_keys
+from mspm_uq.tables.curve_arrays import curve_keys, time_unit_of
 from mspm_uq.tables.key_checks import Formula, Name, Table, Whole
 from mspm_uq.version import FORMAT
 
@@ -113,11 +113,8 @@ class StudyTables(Table):
                 "format",
             )
         if isinstance(curves := keys.get("curves"), Mapping):
-            system = keys.get("model") or keys.get("net")
-            unit = (
-                system.get("time_unit") if isinstance(system, Mapping) else getattr(system, "time_unit", "")
-            )
-            taken = {name: curve_keys(curve, str(unit), f"curves.{name}") for name, curve in curves.items()}
+            unit = time_unit_of(keys)
+            taken = {name: curve_keys(curve, unit, f"curves.{name}") for name, curve in curves.items()}
             keys = {**keys, "curves": taken}
         return evaluate_settings(keys)
 

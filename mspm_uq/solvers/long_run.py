@@ -147,13 +147,14 @@ class StateLimit(_LimitSolver):
                 doubt = 0.0
             else:
                 limit, doubt = (self._by_renewals(life), 0.0) if renews else self._by_following(life)
+            doubt += life.hidden_error
             measures = self.system.measure_values(values) @ limit.shares[:-1]
             value = self._columns(limit._replace(shares=np.append(measures, limit.shares)))
             if before is not None:
                 error = 2 * np.abs(value - before) + (doubt + table_error(self._tolerance)) * np.abs(value)
                 if (error <= self._tolerance * np.abs(value) + 1e-25).all() or stop[0]:
                     return value, error, life.effort
-            life.resolution = life.resolution.finer()
+            life.resolution = life.resolution.finer(life.is_dense)
             before = value
         raise Unsupported(f"it does not meet the tolerance of {self._tolerance:g}")
 
@@ -252,6 +253,9 @@ class _Life:
         self._stop = stop
         self.resolution = Resolution(3)
         self.effort = 0.0
+        self.is_dense = False
+        self.hidden_error = 0.0
+        """These two are as an `Integrator` has them."""
         self.seen = model.seen[-1].time if model.seen else 0.0
         intervals = [
             inspection.every.evaluate(scope).item() for inspection in model.inspections if inspection.every
@@ -391,6 +395,8 @@ class _Life:
             before = integrator.effort
             outcome = integrator.follow(steps, weights, self.resolution, self._step, self._stop)
             self.effort += integrator.effort - before
+            self.is_dense = integrator.is_dense
+            self.hidden_error = integrator.hidden_error(outcome)
             # A sighting that seems impossible may only have been let go.
             least = 1e-20 if np.isfinite(outcome.logs).all() else 1e-250
             if outcome.lost[-1] < least or self._stop[0]:

@@ -8,10 +8,11 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from mspm_uq.analyses.records.keys import ColumnNames, DateOrder, TimeFormat
+from mspm_uq.analyses.records.keys import ColumnNames, TimeFormat
 from mspm_uq.analyses.records.table.cells import as_number
 from mspm_uq.model.component_keys import FileOptions
 from mspm_uq.tables.columns import Columns
+from mspm_uq.tables.dates import DateOrder
 from mspm_uq.tables.key_checks import Formula, Name, Real
 
 

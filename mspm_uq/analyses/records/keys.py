@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, StrictBool
 from mspm_uq.errors import StudyError
 from mspm_uq.model.component_keys import FileOptions, Names
 from mspm_uq.tables.columns import Columns
+from mspm_uq.tables.dates import DateOrder
 from mspm_uq.tables.key_checks import Formula, Name
 
 
@@ -20,7 +21,6 @@ def _text_keys(table: Any) -> Any:
 ColumnNames = Annotated[
     list[str], BeforeValidator(lambda names: [names] if isinstance(names, str) else names)
 ]
-DateOrder = Literal["day-first", "month-first", "year-first"]
 TimeFormat = Literal["number", "calendar year", "serial date"]
 EACH_ROW, ALL_ROWS = "each row", "all rows"
 

@@ -12,6 +12,7 @@ from mspm_uq.display.topic import Drawing, Topic
 from mspm_uq.display.wording import when
 
 _BETWEEN = {"linear": "straight lines", "log": "straight lines in log y", "step": "steps"}
+_OUTSIDE = {"stop": "", "hold": "holds", "repeat": "repeats"}
 _MOST_LISTED = 8
 
 
@@ -110,7 +111,7 @@ class Calendar(Topic):
                 name,
                 _points(curve),
                 _BETWEEN[curve.get("between", "linear")],
-                ("holds" if curve.get("outside") == "hold" else ""),
+                _OUTSIDE[curve.get("outside", "stop")],
             ]
             for name, curve in study.get("curves", {}).items()
         )
