@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
-from mspm_uq.core.outputs import default_headline
+from mspm_uq.core.distribution import LEVELS, Distribution
+from mspm_uq.core.facts import Facts
+from mspm_uq.core.study_outputs import default_headline
 from mspm_uq.expressions.expression import Array
+from mspm_uq.outputs import Named, Trait, by_name
+
+T = TypeVar("T")
 
 STATISTICS = [
     *("mean", "stderr", "ci_low", "ci_high", "band_low", "band_high", "median"),
@@ -43,8 +48,8 @@ def mirrored(statistics: Array) -> Array:
 class Findings:
     study: dict[str, Any]
     """With its files read in, so that it stands alone."""
-    facts: dict[str, Any] = field(default_factory=dict)
-    """Whatever JSON can hold."""
+    facts: Facts
+    """An analysis adds its own, through a `Fact`."""
     labels: dict[str, list[Any]] = field(default_factory=lambda: {"statistic": list(STATISTICS)})
     arrays: dict[str, Array] = field(default_factory=dict)
     axes: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -52,6 +57,35 @@ class Findings:
     def add(self, name: str, axes: Sequence[str], array: Array) -> None:
         if array.size:
             self.arrays[name], self.axes[name] = np.asarray(array, float), tuple(axes)
+
+    def add_distribution(self, name: str, law: Distribution | None) -> None:
+        """That of an estimate which has been added, over the factors."""
+        if law is None or name not in self:
+            return
+        self.labels["quantile"] = LEVELS.tolist()
+        axes = ("quantile", *self.axes[name][1:])
+        self.add(f"{name}_quantiles", axes, law.values)
+        if law.reached is not None:
+            self.add(f"{name}_reached", axes, law.reached)
+
+    def add_estimate(
+        self,
+        name: str,
+        axes: Sequence[str],
+        found: tuple[Array, Distribution | None],
+        arranged: Callable[[Array], Array] = lambda array: array,
+    ) -> None:
+        """Its statistics and its distribution, which are both `arranged` to have these axes after their
+        first.
+        """
+        statistics, law = found
+        self.add(name, ("statistic", *axes), arranged(statistics))
+        self.add_distribution(name, law and law.arranged(arranged))
+
+    def distribution(self, name: str) -> Distribution | None:
+        if f"{name}_quantiles" not in self:
+            return None
+        return Distribution(self[f"{name}_quantiles"], self.arrays.get(f"{name}_reached"))
 
     def warn(self, warning: str) -> None:
         if warning not in self.facts["warnings"]:
@@ -131,23 +165,56 @@ class Findings:
         unplanned = [event for event in events if _is_unplanned(transitions.get(event))]
         return f"counts.{[*unplanned, *events][0]}" if events else self.headline
 
+    @property
+    def outputs(self) -> dict[str, Named]:
+        """All that the study could name."""
+        traits = {Trait.FAILS if self.facts["can_fail"] else Trait.RENEWED}
+        traits |= {
+            trait for key, trait in (("costs", Trait.PRICED), ("fleet", Trait.FLEET)) if key in self.study
+        }
+        return by_name(self.labels, traits)
+
     def final(self, output: str) -> Array:
-        """The estimate of any output, at the horizon."""
-        kind, _, name = output.partition(".")
-        if output in ("failure", "reliability", "cost", *self.labels["state"], *self.labels["measure"]):
-            return self.curve(output)[:, -1]
-        if kind == "counts":
-            return self["counts"][:, self.labels["event"].index(name)]
-        if kind == "causes":
-            return self["causes"][:, self.labels["cause"].index(name)]
-        if kind in ("averages", "long_run"):
-            return self.curve(name, "average_" if kind == "averages" else "limit_")
-        if output == "any_failure" and "fleet" in self.facts:
-            return self["fleet_at_least"][:, 0]
-        found = self.arrays.get(
-            output.replace(".", "_"), self["failure"] if output == "any_failure" else None
-        )
-        return np.full(len(STATISTICS), np.nan) if found is None else found.reshape(len(found), -1)[:, -1]
+        """The estimate of any output, at the horizon. NaN if the run did not give it."""
+        name, pick = self._place_of_final(output)
+        return pick(self[name]) if name in self else np.full(len(STATISTICS), np.nan)
+
+    def final_distribution(self, output: str) -> Distribution | None:
+        name, pick = self._place_of_final(output)
+        return law.arranged(pick) if (law := self.distribution(name)) else None
+
+    def _place_of_final(self, output: str) -> tuple[str, Callable[[Array], Array]]:
+        """The name of its array, and what takes it from that."""
+        row, label = self.outputs[output]
+        if row.section == "fleet_any":
+            return "fleet_at_least", lambda array: array[:, 0]
+
+        def pick(array: Array) -> Array:
+            if label is not None:
+                array = array[:, self.labels[row.axes[0]].index(label)]
+            return array.reshape(len(array), -1)[:, -1]
+
+        # With one unit, the failure of any is failure itself.
+        return ("failure" if row.section == "any_failure" and row.section not in self else row.section), pick
+
+
+@dataclass(frozen=True)
+class Fact(Generic[T]):
+    """The key under which an analysis keeps what it found beside its arrays, with the type of that. It must
+    be what JSON can hold.
+    """
+
+    key: str
+
+    def record(self, findings: Findings, value: T) -> T:
+        cast(dict[str, Any], findings.facts)[self.key] = value
+        return value
+
+    def of(self, findings: Findings) -> T:
+        return cast(dict[str, T], findings.facts)[self.key]
+
+    def get(self, findings: Findings) -> T | None:
+        return cast(dict[str, T], findings.facts).get(self.key)
 
 
 def tie_reliability(failure: Array, reliability: Array) -> None:

@@ -11,10 +11,10 @@ from mspm_uq.core.outer.design import Design
 from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.targets import watching
-from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.runner import Runner
 from mspm_uq.errors import StudyError
+from mspm_uq.outputs import Source
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Solver, Unsupported
 from mspm_uq.solvers.wrappers import Bounded, Derived, Joined
@@ -28,10 +28,14 @@ def limit_solver(problem: Problem, simulated: bool) -> Solver:
     return engines.build("long run", problem.system, problem.times, problem.run.tolerance)
 
 
-def solver_for(problem: Problem, main: Solver, outputs: Sequence[str], simulated: bool) -> Solver:
-    """One whose layout has them all. `simulated` is for those that `main` does not give."""
+def solver_for(
+    problem: Problem, main: Solver, outputs: Sequence[str], simulated: bool, beside: Sequence[Solver] = ()
+) -> Solver:
+    """One whose layout has them all, and the columns of the solvers `beside`. `simulated` is for those that
+    `main` does not give.
+    """
     sources = {problem.outputs.source(name) for name in outputs}
-    if sources == {Source.MAIN}:
+    if sources == {Source.MAIN} and not beside:
         return main
     parts: list[Solver] = []
     if sources & {Source.MAIN, Source.DERIVED}:
@@ -43,6 +47,7 @@ def solver_for(problem: Problem, main: Solver, outputs: Sequence[str], simulated
     parts += [
         build(problem, simulated) for source, build in problem.other_solvers.items() if source in sources
     ]
+    parts += beside
     return parts[0] if len(parts) == 1 else Joined(parts)
 
 

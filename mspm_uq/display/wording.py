@@ -21,14 +21,9 @@ from mspm_uq.expressions.expression import Array
 
 NEGLIGIBLE = 1e-25
 """Solvers do not resolve what is smaller."""
+_NEARLY_CERTAIN = 0.999
+"""The draws do not resolve a probability much past this."""
 _COUNTABLE = {"second", "minute", "hour", "day", "week", "month", "year", "cycle", "demand"}
-_TOTALS = {
-    "any_failure": "probability that any unit fails",
-    "fleet.failures": "expected number of failures in the fleet",
-    "fleet.cost": "fleet's expected cost",
-    "mean_life": "mean life",
-    "failure_rate": "failure rate",
-}
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -137,6 +132,30 @@ def share_with_margin(value: float, margin: float) -> str:
     return f"{value:z.3f} ± {math.ceil(1e3 * (margin + abs(value - round(value, 3)))) / 1e3:.3f}"
 
 
+def probability(value: float, low: float, high: float) -> str:
+    """One over the factors, with the digits that its interval leaves."""
+    if low == high:
+        return number(value, 3)
+    if low > _NEARLY_CERTAIN:
+        return f"over {_NEARLY_CERTAIN}"
+    if high < 1 - _NEARLY_CERTAIN:
+        return f"under {1 - _NEARLY_CERTAIN:.3f}"
+    if high - low > 0.05:
+        return f"between {math.floor(100 * low) / 100:g} and {math.ceil(100 * high) / 100:g}"
+    decimals = 3 if high - low < 0.005 else 2
+    if round(value, decimals) == 1:
+        return f"over {math.floor(low * 10**decimals) / 10**decimals:g}"
+    if round(value, decimals) == 0:
+        return f"under {math.ceil(high * 10**decimals) / 10**decimals:g}"
+    return f"{value:.{decimals}f}"
+
+
+def ordinal(value: float) -> str:
+    words = f"{value:.6g}"
+    is_regular = "." in words or words[-2:-1] == "1"
+    return words + ("th" if is_regular else {"1": "st", "2": "nd", "3": "rd"}.get(words[-1], "th"))
+
+
 def capital(label: str) -> str:
     """Unlike `str.capitalize`, it leaves the user's names in the rest as they are."""
     return label[0].upper() + label[1:]
@@ -156,37 +175,9 @@ def when(findings: Findings, time: float | None = None) -> str:
 
 
 def describe_output(findings: Findings, output: str) -> str:
-    kind, _, name = output.partition(".")
-    if (
-        kind in ("averages", "counts")
-        and name
-        and output not in (*findings.labels["state"], *findings.labels["measure"])
-    ):
-        return (
-            f"expected number of {name!r} events"
-            if kind == "counts"
-            else f"average of {name}"
-            if name in findings.labels["measure"]
-            else f"share of time that {name!r} holds a token"
-            if "net" in findings.study
-            else f"share of time in {name!r}"
-        )
-    if output not in (*findings.labels["state"], *findings.labels["measure"]):
-        if kind == "long_run":
-            return f"long-run average of {name}"
-        if kind == "causes" and name:
-            return f"probability of failure by {name!r}"
-        if output == "cost_rate":
-            return f"long-run cost per {findings.facts['time_unit'] or 'unit of time'}"
-        if output in _TOTALS:
-            return _TOTALS[output]
-    if output == "cost" and "costs" in findings.study:
-        return "expected cost"
-    if output in ("failure", "reliability") and findings.facts["can_fail"]:
-        return "probability of failure" if output == "failure" else output
-    return (
-        f"expected value of {output}" if output in findings.labels["measure"] else f"probability of {output}"
-    )
+    row, label = findings.outputs[output]
+    words = row.words_in_a_net if row.words_in_a_net and "net" in findings.study else row.words
+    return words.format(label=label, unit=findings.facts["time_unit"] or "unit of time")
 
 
 def period(findings: Findings) -> str:
@@ -211,7 +202,7 @@ def state_heading(findings: Findings) -> str:
     return "place holds a token" if "net" in findings.study else "state"
 
 
-def describe_solver(findings: Findings) -> str:
+def describe_solver(findings: Findings, *, with_reasons: bool = False) -> str:
     facts = findings.facts
     outer = facts.get("outer_loop", {"solved": facts["samples"]})
     solved = (
@@ -224,10 +215,16 @@ def describe_solver(findings: Findings) -> str:
         for count, noun in ((outer["solved"], solved), (facts["histories"], "histories in all"))
         if count
     ]
-    words = f"Solver: {facts['solver']}, because {facts['solver_reason']}."
-    if engine := facts.get("engine"):
-        faster = facts["engine_reason"] not in ("", facts["solver_reason"])
-        words += f" Engine: {engine}" + f", as {facts['engine_reason']}" * faster + "."
+    words = f"Solver: {facts['solver']}."
+    if with_reasons:
+        words = f"Solver: {facts['solver']}, because {facts['solver_reason']}."
+        if engine := facts.get("engine"):
+            reason = facts["engine_reason"]
+            words += (
+                f" Engine: {engine}."
+                if reason in ("", facts["solver_reason"])
+                else f" Engine: {engine}, as {reason}."
+            )
     words += f" It used {', and '.join(work)}." if work else ""
     if draws := outer.get("draws"):
         words += f" A fit to those solves gave the outputs of {draws:,} draws."

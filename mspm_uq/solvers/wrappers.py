@@ -8,6 +8,7 @@ import numpy as np
 
 from mspm_uq.expressions.expression import Array
 from mspm_uq.model.states import StateModel
+from mspm_uq.outputs import Source, Trait, sections_of
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, System, Unsupported, Work
 
 _LEAST_SURVIVAL = 1e-280
@@ -98,8 +99,9 @@ class Joined(Solver):
         self.settings = " and ".join(part.settings for part in parts)
         sections = {name: axes for part in parts for name, axes in part.layout.sections.items()}
         sections = {name: sections[name] for name in sorted(sections, key=lambda name: name == "evidence")}
+        labels = {axis: labels for part in parts[::-1] for axis, labels in part.layout.labels.items()}
         self.layout = Layout(
-            {axis: labels for part in parts[::-1] for axis, labels in part.layout.labels.items()}, sections
+            labels, sections, frozenset().union(*(part.layout.probabilities for part in parts))
         )
 
     def warm_up(self) -> None:
@@ -121,6 +123,12 @@ class Joined(Solver):
         return Solution(value, spread, sum(found.effort for found in solved))
 
 
+def among_units(failure: Array, units: int) -> Array:
+    """The probability that any of so many independent units has failed."""
+    with np.errstate(divide="ignore"):
+        return -np.expm1(units * np.log1p(-np.clip(failure, 0, 1)))
+
+
 class Derived(Wrapper):
     """An exact solver's columns, after two that follow from them in each row: the chance that any of so many
     units has failed by the horizon, and the failure rate over the last step before it.
@@ -130,7 +138,7 @@ class Derived(Wrapper):
         super().__init__(solver)
         self._units = units
         self.settings = f"{solver.settings} of {units}"
-        sections = {"any_failure": (), "failure_rate": ()} | solver.layout.sections
+        sections = sections_of(Source.DERIVED, {Trait.FAILS}) | solver.layout.sections
         self.layout = Layout(solver.layout.labels, sections)
 
     def solve(self, work: Work, stop: Array) -> Solution:
@@ -150,11 +158,8 @@ class Derived(Wrapper):
         )
         if self._units == 1:
             return failure, error
-        with np.errstate(divide="ignore"):
-            chance, most = (
-                -np.expm1(self._units * np.log1p(-np.clip(each, 0, 1))) for each in (failure, failure + error)
-            )
-        return chance, most - chance
+        chance = among_units(failure, self._units)
+        return chance, among_units(failure + error, self._units) - chance
 
     def _rate(self, found: Solution) -> tuple[Array, Array]:
         """From whichever curve is small, and so has the digits."""

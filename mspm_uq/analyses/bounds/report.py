@@ -3,28 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
+from mspm_uq.analyses.bounds.facts import BOUNDED
 from mspm_uq.core.findings import Findings
+from mspm_uq.display.canvas import Figure, canvas, legend, text
 from mspm_uq.display.csv_tables import Rows, curves_in
+from mspm_uq.display.palette import colours, look
 from mspm_uq.display.sheets import Sheet, listed
-from mspm_uq.display.style import (
-    BLUE,
-    ORANGE,
-    RED,
-    Figure,
-    canvas,
-    draw_estimate,
-    has_band,
-    legend,
-    look,
-    text,
-    time_label,
-    time_span,
-    titled,
-)
+from mspm_uq.display.style import draw_estimate, has_band, time_label, time_span
 from mspm_uq.display.topic import Drawing, Topic, has
 from mspm_uq.display.wording import capital, describe_output, number, span, when
 from mspm_uq.errors import share
@@ -57,18 +46,19 @@ def _figure(findings: Findings) -> Figure:
     times = findings.labels["time"]
     stepped = len(findings["cell_mass"]) > 1
     figure, panels = canvas(
-        titled(findings, "bounds over the imprecise parameters"), columns=1 + stepped, size=(8.2, 4.4)
+        "bounds over the imprecise parameters", columns=2 if stepped else 1, size=(8.2, 4.4)
     )
     line = draw_estimate(panels[0], times, findings.curve(output), look(0))
     lower, upper = findings.curve(output, "bounds_")
     area = panels[0].fill_between(
-        times, lower, upper, facecolor="none", edgecolor=ORANGE, hatch="//", linewidth=1.4
+        times, lower, upper, facecolor="none", edgecolor=colours.second, hatch="//", linewidth=1.4
     )
     label = text(capital(describe_output(findings, output)))
     panels[0].set(xlabel=time_label(findings), ylabel=label, xlim=time_span(findings))
-    panels[0].ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+    panels[0].ticklabel_format(axis="y", scilimits=(-2, 4))
     entries = [(line, "mean, as stated"), (area, "bounds on the mean")]
-    for side, name, colour in ((0, "plausibility", RED), (1, "belief", BLUE)) * stepped:
+    curves = (0, "plausibility", colours.alarm), (1, "belief", colours.main)
+    for side, name, colour in curves if stepped else ():
         cells = findings.arrays.get("cell_bounds_outer", findings["cell_bounds"])
         values = cells[:, side]
         masses = findings["cell_mass"]
@@ -76,7 +66,7 @@ def _figure(findings: Findings) -> Figure:
         y = [0, *masses[np.argsort(values)].cumsum(), 1]
         entries.append((panels[1].step(x, y, where="post", color=colour, linestyle="--")[0], name))
         panels[1].set(xlabel=f"A level, at {text(when(findings))}", ylabel="That the mean is under it")
-        panels[1].ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
+        panels[1].ticklabel_format(axis="x", scilimits=(-2, 4))
     legend(figure, entries, findings, has_band(findings))
     return figure
 
@@ -88,6 +78,11 @@ def _table(findings: Findings) -> Rows:
             yield [quantity, name, time, *ends]
 
 
+class BoundsSummary(TypedDict):
+    bounds: dict[str, Any]
+    """The two ends of each output; `ci`, the same with their numerical error; and the keys of `Bounded`."""
+
+
 class Bounds(Topic):
     needs = "cell_mass"
     rank = 70
@@ -97,13 +92,13 @@ class Bounds(Topic):
     tables = {"bounds": ("cell_mass", _table)}
     figures = {"bounds": Drawing(_figure, has("cell_mass"), "Bounds over time")}
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
+    def summary(self, findings: Findings) -> BoundsSummary:
         found, outer = (_by_quantity(findings, prefix) for prefix in ("bounds_", "bounds_outer_"))
         for name in (name for name in ("cost_rate", "fleet_failures") if f"bounds_{name}" in findings):
             found[name], outer[name] = (
                 findings[f"{prefix}_{name}"].tolist() for prefix in ("bounds", "bounds_outer")
             )
-        return {"bounds": found | {"ci": outer} | findings.facts["bounds"]}
+        return {"bounds": found | {"ci": outer} | BOUNDED.of(findings)}
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
         return {
@@ -113,7 +108,7 @@ class Bounds(Topic):
         }
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
-        facts = findings.facts["bounds"]
+        facts = BOUNDED.of(findings)
         outer = _finals(findings, "bounds_outer_")
         bounds = (
             [("average of " if key[0] == "average" else "") + key[1], *map(number, ends), span(*outer[key])]
@@ -144,7 +139,7 @@ class Bounds(Topic):
         }
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
-        points = findings.facts["bounds"]["points"]
+        points = BOUNDED.of(findings)["points"]
         return {
             "inner": f"The bounds come from a search, of {points:,} points, so they are inner ones: the "
             "true bounds can only be wider. Extremes are sought at the horizon, and earlier times take "
@@ -153,13 +148,17 @@ class Bounds(Topic):
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         output = findings.headline
-        narrowing = findings.facts["bounds"]["narrowing"]
+        narrowing = BOUNDED.of(findings)["narrowing"]
         ends = (
             findings.curve(output, "bounds_average_")
             if findings.is_sawtooth
             else findings.curve(output, "bounds_")[:, -1]
         )
-        most = f", and {max(narrowing, key=narrowing.get)} widens them most" if len(narrowing) > 1 else ""
+        most = (
+            f", and {max(narrowing, key=narrowing.__getitem__)} widens them most"
+            if len(narrowing) > 1
+            else ""
+        )
         if ends[0] < ends[1] or "bounds_cost" not in findings:
             subject = describe_output(findings, findings.lead)
             yield (

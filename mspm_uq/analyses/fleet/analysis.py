@@ -10,23 +10,24 @@ import numpy as np
 from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.analyses.fleet.checks import with_fleet
 from mspm_uq.analyses.fleet.counts import approximate_interval, central_interval, count_law
+from mspm_uq.analyses.fleet.facts import BACKTEST, FORECAST
+from mspm_uq.analyses.fleet.limit_dates import add_limit_dates, check_periods
 from mspm_uq.analyses.fleet.register import Register
 from mspm_uq.analyses.fleet.report import Fleet
 from mspm_uq.analyses.fleet.solver import FleetSolver
 from mspm_uq.analyses.records.table.rows import row_error
 from mspm_uq.core.findings import MEAN, Findings
 from mspm_uq.core.other_outputs import on_outputs
-from mspm_uq.core.outer.intervals import estimate
+from mspm_uq.core.outer.intervals import estimate, estimate_with_law
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.workload import Stage
-from mspm_uq.core.outputs import Source
 from mspm_uq.core.problem import Problem
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array
+from mspm_uq.outputs import Source
 from mspm_uq.solvers.base import Layout, Solver
 
 _NEGLIGIBLE = 1e-6
-_AT_ONCE = 500
 
 
 def _forecast(findings: Findings, found: Propagation) -> None:
@@ -34,10 +35,13 @@ def _forecast(findings: Findings, found: Propagation) -> None:
     layout = found.job.runner.layout
     sample = found.sample
     solver = found.job.runner.solver
+    assert isinstance(solver, FleetSolver)
     register = problem.part(Register)
     confidence = problem.run.confidence
     assert register
-    kind_of, counts, columns = solver.kind_of, solver.counts, layout.columns("fleet_units")  # type: ignore[attr-defined]
+    kind_of = solver.kind_of
+    counts = solver.counts
+    columns = layout.columns("fleet_units")
     chances, errors = (layout.view(array, "fleet_units") for array in (sample.value, sample.spread))
     for unit, kind in zip(register.units, kind_of, strict=True):
         if unit.seen and (errors[:, kind] >= 1).all():
@@ -50,12 +54,7 @@ def _forecast(findings: Findings, found: Propagation) -> None:
                 error.problem,
                 "fleet.values" if problem.study.fleet and problem.study.fleet.values else error.key,
             )
-    by_kind = np.hstack(
-        [
-            estimate(sample.take(part), confidence)
-            for part in np.array_split(columns, -(-len(columns) // _AT_ONCE))
-        ]
-    )
+    by_kind, law = estimate_with_law(sample.take(columns), confidence)
     order = np.argsort(-by_kind[MEAN, kind_of], kind="stable")
     units = [register.units[at] for at in order]
     total = int(counts.sum())
@@ -64,7 +63,9 @@ def _forecast(findings: Findings, found: Propagation) -> None:
         "fleet_unit": [unit.name for unit in units],
         "side": ["low", "high"],
     }
-    findings.add("fleet_units", ("statistic", "fleet_unit"), np.clip(by_kind[:, kind_of[order]], 0, 1))
+    findings.add_estimate(
+        "fleet_units", ("fleet_unit",), (by_kind, law), lambda array: np.clip(array[:, kind_of[order]], 0, 1)
+    )
     findings.add("fleet_ages", ("fleet_unit",), np.array([unit.age for unit in units]))
     findings.add("fleet_alike", ("fleet_unit",), np.array([unit.alike for unit in units]))
     findings.add(
@@ -87,12 +88,12 @@ def _forecast(findings: Findings, found: Propagation) -> None:
         doubt = layout.view(spread, "fleet_units") @ counts
         return law[:, ::-1].cumsum(1)[:, -2::-1], np.minimum(1.5 * doubt[:, None] * law[:, :-1], 1) + 1e-16
 
-    tails = estimate(
+    tails, law = estimate_with_law(
         replace(sample, probes=sample.probes if len(counts) < 2000 else ()).derive(at_least), confidence
     )
     shown = max(int((tails[MEAN] >= _NEGLIGIBLE).sum()), 1)
     findings.labels["at_least"] = list(range(1, shown + 1))
-    findings.add("fleet_at_least", ("statistic", "at_least"), tails[:, :shown])
+    findings.add_estimate("fleet_at_least", ("at_least",), (tails, law), lambda array: array[:, :shown])
     squares = layout.view(sample.value, "fleet_squares")
     cumulative = np.append(1 - tails[MEAN], 1)
     band = [
@@ -101,36 +102,42 @@ def _forecast(findings: Findings, found: Propagation) -> None:
     ]
     final = central_interval(cumulative, confidence)
     findings.add("fleet_prediction", ("ahead", "side"), np.minimum([*band, final], final))
-    findings.facts["fleet"] = {"units": total, "prediction": final, "simulated": solver.simulated}  # type: ignore[attr-defined]
+    FORECAST.record(findings, {"units": total, "prediction": final, "simulated": solver.simulated})
     if (errors @ counts > 0.05 * (chances @ counts)) @ sample.weights > 0.1:
         findings.warn(
             "The fleet's forecast has a numerical error of over 5%. Raise run.histories, or lower "
             "run.tolerance."
         )
+    add_limit_dates(findings, found, units, simulated=solver.simulated)
     if register.failures is not None:
         _add_outcome(
             findings, register.failures, np.array([unit.alike for unit in register.units]), cumulative
         )
-        findings.facts["backtest"] |= {
-            "cut": problem.cut,
-            "watched_less": sum(
-                unit.alike for unit in register.units if unit.ahead < register.ahead and unit.ahead
-            ),
-        }
+        BACKTEST.of(findings).update(
+            {
+                "cut": problem.cut,
+                "watched_less": sum(
+                    unit.alike for unit in register.units if unit.ahead < register.ahead and unit.ahead
+                ),
+            }
+        )
 
 
 def _add_outcome(findings: Findings, failures: Array, alike: Array, cumulative: Array) -> None:
     times = np.array(findings.labels["ahead"])
     findings.add("fleet_observed", ("ahead",), (failures <= times[:, None] * (1 + 1e-9)) @ alike)
     observed = int(findings["fleet_observed"][-1])
-    low, high = findings.facts["fleet"]["prediction"]
+    low, high = FORECAST.of(findings)["prediction"]
     below = np.append(0, cumulative)[[min(observed, len(cumulative)), min(observed + 1, len(cumulative))]]
-    findings.facts["backtest"] = {
-        "observed": observed,
-        "holds": low <= observed <= high,
-        "at_most": float(below[1]),
-        "at_least": float(1 - below[0]),
-    }
+    BACKTEST.record(
+        findings,
+        {
+            "observed": observed,
+            "holds": low <= observed <= high,
+            "at_most": float(below[1]),
+            "at_least": float(1 - below[0]),
+        },
+    )
 
 
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
@@ -153,4 +160,6 @@ def _prepare(problem: Problem) -> Problem:
     return replace(with_fleet(problem), other_solvers={**problem.other_solvers, Source.FLEET: _solver})
 
 
-FLEET = Analysis(_stages, on_outputs(_forecast, lambda _: ["fleet.failures"], "fleet"), Fleet(), _prepare)
+FLEET = Analysis(
+    _stages, on_outputs(_forecast, lambda _: ["fleet.failures"], "fleet"), Fleet(), _prepare, check_periods
+)

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
+from mspm_uq.analyses.fleet.facts import BACKTEST, FORECAST, LIMITED_UNITS, Backtest, LimitedUnits
+from mspm_uq.analyses.fleet.limit_report import Passing, dates_ahead, limit_sentences, passing_of, when_passed
 from mspm_uq.core.findings import MEAN, STATISTICS, Findings
 from mspm_uq.display.bars import bars, explain
+from mspm_uq.display.canvas import Figure, canvas, legend, text
 from mspm_uq.display.csv_tables import Rows
+from mspm_uq.display.palette import colours
 from mspm_uq.display.sheets import Sheet, estimate_headings, listed
-from mspm_uq.display.style import BLUE, INK, Figure, canvas, legend, text, titled
+from mspm_uq.display.summary_keys import Estimated
 from mspm_uq.display.topic import Drawing, Topic, as_estimate, has
 from mspm_uq.display.wording import duration, estimate_cells, in_unit, number, percent, stated
 
@@ -19,20 +23,23 @@ _RANKED = 20
 
 
 def _count(findings: Findings) -> Figure:
-    tested = "backtest" in findings.facts
-    figure, (axes,) = canvas(titled(findings, "forecast and outcome" if tested else "failures in the fleet"))
+    tested = BACKTEST.get(findings) is not None
+    figure, (axes,) = canvas("forecast and outcome" if tested else "failures in the fleet")
     times = findings.labels["ahead"]
     band = findings["fleet_prediction"]
     entries = [
-        (axes.plot(times, findings["fleet_failures"][MEAN], color=BLUE, linewidth=1.8)[0], "expected"),
+        (axes.plot(times, findings["fleet_failures"][MEAN], color=colours.main)[0], "expected"),
         (
-            axes.fill_between(times, *band.T, color=BLUE, alpha=0.2, linewidth=0),
+            axes.fill_between(times, *band.T, color=colours.main, alpha=0.2, linewidth=0),
             f"{percent(findings)} prediction interval",
         ),
     ]
     if tested:
         entries.append(
-            (axes.plot(times, findings["fleet_observed"], "o", color=INK, markersize=5)[0], "what happened")
+            (
+                axes.plot(times, findings["fleet_observed"], "o", color=colours.ink, markersize=5)[0],
+                "what happened",
+            )
         )
     axes.set(
         xlabel=text(f"Time {'after the cut' if tested else 'from now'}{in_unit(findings)}"),
@@ -49,7 +56,9 @@ def _ranking(findings: Findings) -> Figure:
     names = findings.labels["fleet_unit"][:_RANKED]
     ages = findings["fleet_ages"]
     figure, (axes,) = canvas(
-        f"The units likeliest to fail within {_ahead(findings)}", size=(7.5, 1.7 + 0.24 * len(names))
+        f"The units likeliest to fail within {_ahead(findings)}",
+        size=(7.5, 1.7 + 0.24 * len(names)),
+        keeps_height=True,
     )
     axes.set_xlabel("Probability")
     labels = [f"{name} (age {age:.3g})" for name, age in zip(names, ages, strict=False)]
@@ -61,10 +70,14 @@ def _ahead(findings: Findings) -> str:
 
 
 def _units(findings: Findings) -> Rows:
-    yield ["unit", "age", "count", *STATISTICS]
+    limits = findings.labels.get("fleet_limit", ())
+    kinds = ["met_for", "surely_met_for", *(["met_until"] if dates_ahead(findings) else [])]
+    yield ["unit", "age", "count", *STATISTICS, *(f"{name}.{kind}" for name in limits for kind in kinds)]
     details = zip(findings["fleet_ages"].tolist(), findings["fleet_alike"].astype(int).tolist(), strict=True)
-    for (name, statistics), known in zip(findings.each("fleet_units"), details, strict=True):
-        yield [name, *known, *statistics.tolist()]
+    for at, ((name, statistics), known) in enumerate(zip(findings.each("fleet_units"), details, strict=True)):
+        passed = passing_of(findings, at).values()
+        cells = [each.get(kind) for each in passed for kind in kinds]
+        yield [name, *known, *statistics.tolist(), *("" if cell is None else cell for cell in cells)]
 
 
 def _by_year(findings: Findings) -> Rows:
@@ -73,6 +86,27 @@ def _by_year(findings: Findings) -> Rows:
         findings.each("fleet_failures"), findings["fleet_prediction"].astype(int).tolist(), strict=True
     ):
         yield [time, *statistics.tolist(), *band]
+
+
+class RankedUnit(Estimated):
+    unit: str
+    requirements: NotRequired[dict[str, Passing]]
+
+
+class FleetKeys(TypedDict):
+    units: int
+    failures: Estimated
+    prediction: list[int]
+    at_least: list[Estimated]
+    ranking: list[RankedUnit]
+    cost: NotRequired[Estimated]
+    requirements: NotRequired[dict[str, LimitedUnits]]
+
+
+class FleetSummary(TypedDict):
+    fleet: FleetKeys
+    any_failure: Estimated
+    backtest: NotRequired[Backtest]
 
 
 class Fleet(Topic):
@@ -87,22 +121,28 @@ class Fleet(Topic):
         "ranking": Drawing(_ranking, has("fleet"), "The units likeliest to fail"),
     }
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        facts = findings.facts
-        content = {
-            "units": facts["fleet"]["units"],
+    def summary(self, findings: Findings) -> FleetSummary:
+        forecast = FORECAST.of(findings)
+        fleet: FleetKeys = {
+            "units": forecast["units"],
             "failures": as_estimate(findings["fleet_failures"][:, -1]),
-            "prediction": facts["fleet"]["prediction"],
+            "prediction": forecast["prediction"],
             "at_least": [as_estimate(statistics) for _, statistics in findings.each("fleet_at_least")],
             "ranking": [
                 {"unit": name, **as_estimate(statistics)}
                 for name, statistics in findings.each("fleet_units")[:_RANKED]
             ],
         }
-        content |= {"cost": as_estimate(findings["fleet_cost"])} if "fleet_cost" in findings else {}
-        return {"fleet": content, "any_failure": content["at_least"][0]} | {
-            key: facts[key] for key in ("backtest",) if key in facts
-        }
+        if "fleet_cost" in findings:
+            fleet["cost"] = as_estimate(findings["fleet_cost"])
+        if limited := LIMITED_UNITS.get(findings):
+            fleet["requirements"] = limited
+            for at, unit in enumerate(fleet["ranking"]):
+                unit["requirements"] = passing_of(findings, at)
+        content: FleetSummary = {"fleet": fleet, "any_failure": fleet["at_least"][0]}
+        if backtest := BACKTEST.get(findings):
+            content["backtest"] = backtest
+        return content
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
         keys = {key: value for key, value in study.get("fleet", {}).items() if key not in ("values", "rows")}
@@ -142,28 +182,40 @@ class Fleet(Topic):
             ),
             "ranking": Sheet.of(
                 "The units likeliest to fail",
-                ["unit", *headings],
-                ([name, *estimate_cells(row)] for name, row in findings.each("fleet_units")[:_RANKED]),
+                ["unit", *headings, *(f"passes {name}" for name in findings.labels.get("fleet_limit", ()))],
+                (
+                    [
+                        name,
+                        *estimate_cells(row),
+                        *(when_passed(findings, each) for each in passing_of(findings, at).values()),
+                    ]
+                    for at, (name, row) in enumerate(findings.each("fleet_units")[:_RANKED])
+                ),
             ),
         }
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
         words = "The prediction interval is for the count itself. It allows for chance, and for the factors."
-        if fewer := findings.facts.get("backtest", {}).get("watched_less"):
+        if (backtest := BACKTEST.get(findings)) and (fewer := backtest["watched_less"]):
             words += (
                 f" {fewer:,} units were not watched for the whole period, and count only while they "
                 "were. One that failed counts for as long as others like it were watched."
             )
-        return {"watch": words + " Each unit's chance was simulated." * findings.facts["fleet"]["simulated"]}
+        if FORECAST.of(findings)["simulated"]:
+            words += " Each unit's chance was simulated."
+        return {"watch": words}
+
+    def qualifier(self, findings: Findings) -> str:
+        return "of one new unit, not of the fleet"
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        facts = findings.facts["fleet"]
-        low, high = findings.facts["fleet"]["prediction"]
+        facts = FORECAST.of(findings)
+        low, high = FORECAST.of(findings)["prediction"]
         forecast = (
             f"{number(findings['fleet_failures'][MEAN, -1], 3)} of the {facts['units']:,} units to fail "
             f"within {_ahead(findings)} ({percent(findings)} prediction interval {low:,} to {high:,})"
         )
-        if test := findings.facts.get("backtest"):
+        if test := BACKTEST.get(findings):
             verdict = (
                 "within that" if test["holds"] else "above it" if test["observed"] > high else "below it"
             )
@@ -177,6 +229,7 @@ class Fleet(Topic):
                     "while they were."
                 )
             return
+        yield from limit_sentences(findings)
         yield f"Expect {forecast}."
         name = findings.labels["fleet_unit"][0]
         first = findings["fleet_units"][MEAN, 0]

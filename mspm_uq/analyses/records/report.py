@@ -3,29 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
-from mspm_uq.core.findings import Findings
-from mspm_uq.display.csv_tables import Rows
-from mspm_uq.display.sheets import Sheet, listed
-from mspm_uq.display.style import (
-    BLUE,
-    GREY,
-    INK,
+from mspm_uq.analyses.records.facts import (
+    FIT,
+    POSTERIOR,
+    RECORDS_USED,
+    BestFit,
+    FittedFailure,
+    PosteriorValue,
+)
+from mspm_uq.core.findings import BAND_HIGH, BAND_LOW, Findings
+from mspm_uq.display.canvas import (
     Figure,
     canvas,
+    is_narrow,
     legend,
     sample_line,
     sample_patch,
     small_multiples,
     text,
-    time_label,
 )
+from mspm_uq.display.csv_tables import Rows
+from mspm_uq.display.palette import colours
+from mspm_uq.display.sheets import Sheet, listed, plain
+from mspm_uq.display.style import time_label
 from mspm_uq.display.topic import Drawing, Topic, has
-from mspm_uq.display.wording import number, percent
+from mspm_uq.display.wording import duration, number, percent, span, when
+from mspm_uq.expressions.expression import symbol
 from mspm_uq.factors.sampling import systematic_resample
+
+_NARROWED = 1.15
+"""A posterior under a vague prior differs from the profile likelihood by about this ratio, for few
+records.
+"""
 
 
 def _prior_and_posterior(findings: Findings) -> Figure:
@@ -39,8 +52,18 @@ def _prior_and_posterior(findings: Findings) -> Figure:
         low, high = np.sort(np.append(np.quantile(before, [0.05, 0.95]), inner))[[0, -1]]
         log = 0 < 100 * low < high
         for values, share, ends, look in (
-            (before, np.full(len(before), 1 / len(before)), (low, high), {"color": GREY, "alpha": 0.35}),
-            (after, weights, inner if inner[1] > inner[0] else (low, high), {"color": BLUE, "alpha": 0.8}),
+            (
+                before,
+                np.full(len(before), 1 / len(before)),
+                (low, high),
+                {"color": colours.grey, "alpha": 0.35},
+            ),
+            (
+                after,
+                weights,
+                inner if inner[1] > inner[0] else (low, high),
+                {"color": colours.main, "alpha": 0.8},
+            ),
         ):
             edges = np.interp(range(25), [0, 24], np.log(ends) if log else ends) + np.linspace(0, 1e-12, 25)
             heights = np.histogram(
@@ -51,12 +74,18 @@ def _prior_and_posterior(findings: Findings) -> Figure:
         axes.tick_params(which="minor", labelbottom=False)
         if not log:
             axes.locator_params(axis="x", nbins=4)
-    legend(figure, [(sample_patch(color=GREY, alpha=0.35), "prior"), (sample_patch(color=BLUE), "posterior")])
+    legend(
+        figure,
+        [
+            (sample_patch(color=colours.grey, alpha=0.35), "prior"),
+            (sample_patch(color=colours.main), "posterior"),
+        ],
+    )
     return figure
 
 
 def _pairs(findings: Findings) -> Figure:
-    names = findings.labels["learnt"][:6]
+    names = findings.labels["learnt"][: 3 if is_narrow() else 6]
     weights = findings["posterior_weight"]
     draws = findings["posterior_draws"][systematic_resample(weights, 1000)].T
     count = len(names) - 1
@@ -66,7 +95,9 @@ def _pairs(findings: Findings) -> Figure:
         if column > row:
             axes.remove()
             continue
-        axes.plot(draws[column], draws[row + 1], "o", color=BLUE, markersize=2, alpha=0.4, markeredgewidth=0)
+        axes.plot(
+            draws[column], draws[row + 1], "o", color=colours.main, markersize=2, alpha=0.4, markeredgewidth=0
+        )
         axes.locator_params(nbins=3)
         axes.set_xlabel(text(names[column], 16) if row == count - 1 else "")
         axes.set_ylabel(text(names[row + 1], 16) if column == 0 else "")
@@ -84,36 +115,41 @@ def _observed_and_expected(findings: Findings) -> Figure:
     ):
         spread = 2 * np.sqrt(expected)
         axes.fill_between(
-            times, np.maximum(expected - spread, 0), expected + spread, color=BLUE, alpha=0.2, lw=0
+            times, np.maximum(expected - spread, 0), expected + spread, color=colours.main, alpha=0.2, lw=0
         )
-        axes.plot(times, expected, color=BLUE)
-        axes.plot(times, seen, color=INK, linewidth=1, drawstyle="steps-mid")
-        axes.set_title(text(name, 24), fontsize=10)
+        axes.plot(times, expected, color=colours.main)
+        axes.plot(times, seen, color=colours.ink, linewidth=1, drawstyle="steps-mid")
+        axes.set_title(text(name, 24))
         axes.set_xlabel(time_label(findings))
-    entries = [(sample_line(color=INK), "recorded"), (sample_line(color=BLUE), "expected")]
-    legend(figure, [*entries, (sample_patch(color=BLUE, alpha=0.2), "± 2 √expected")])
+    entries = [(sample_line(color=colours.ink), "recorded"), (sample_line(color=colours.main), "expected")]
+    legend(figure, [*entries, (sample_patch(color=colours.main, alpha=0.2), "± 2 √expected")])
     return figure
 
 
 def _nonparametric(findings: Findings) -> Figure:
-    survival = findings.facts["records"]["estimator"] == "Kaplan-Meier"
-    name = "Kaplan-Meier estimate" if survival else "mean cumulative function"
-    figure, (axes,) = canvas(f"The best fit, against the records' {name}")
-    times = findings.labels["record_time"]
-    recorded, low, high, fitted = findings["records_curve"]
-    axes.fill_between(times, low, high, color=GREY, alpha=0.25, lw=0, step="post")
-    axes.plot(times, recorded, color=INK, linewidth=1, drawstyle="steps-post")
-    axes.plot(times, fitted, color=BLUE)
-    axes.set(
-        xlabel=time_label(findings),
-        ylabel="Share that survives" if survival else "Events for each unit so far",
-    )
-    axes.margins(x=0)
+    survival = RECORDS_USED.of(findings)["estimator"] == "Kaplan-Meier"
+    estimator = "Kaplan-Meier estimate" if survival else "mean cumulative function"
+    title = f"The best fit, against the records' {estimator}"
+    each = {"": (findings.labels["record_time"], findings["records_curve"])}
+    if "condition_curves" in findings:
+        curves = zip(findings["condition_times"], findings["condition_curves"], strict=True)
+        each = dict(zip(findings.labels["condition"], curves, strict=True))
+    figure, panels = small_multiples(title, len(each), sharey=True)
+    for axes, (name, (times, (recorded, low, high, fitted))) in zip(panels, each.items(), strict=True):
+        axes.fill_between(times, low, high, color=colours.grey, alpha=0.25, lw=0, step="post")
+        axes.plot(times, recorded, color=colours.ink, linewidth=1, drawstyle="steps-post")
+        axes.plot(times, fitted, color=colours.main)
+        axes.set_xlabel(time_label(findings))
+        axes.margins(x=0)
+        if name:
+            axes.set_title(text(name, 24))
+        if axes.get_subplotspec().is_first_col():
+            axes.set_ylabel("Share that survives" if survival else text("Events for each unit so far", 20))
     entries = [
-        (sample_line(color=INK), "recorded"),
-        (sample_patch(color=GREY, alpha=0.25), f"its {percent(findings)} interval"),
+        (sample_line(color=colours.ink), "recorded"),
+        (sample_patch(color=colours.grey, alpha=0.25), f"its {percent(findings)} interval"),
     ]
-    legend(figure, [*entries, (sample_line(color=BLUE), "fitted")])
+    legend(figure, [*entries, (sample_line(color=colours.main), "fitted")])
     return figure
 
 
@@ -127,20 +163,89 @@ def _cells(parameter: Mapping[str, Any], *keys: str) -> list[str]:
     ]
 
 
+def _time(findings: Findings, time: float | None) -> str:
+    return "past the horizon" if time is None else duration(findings, float(number(time)))
+
+
+def _level_name(level: float) -> str:
+    return f"B{100 * level:.6g} life"
+
+
+def _bounds_in_words(findings: Findings, fit: BestFit) -> Iterator[str]:
+    if "failure" not in fit:
+        return
+    interval = f"{percent(findings)} interval"
+    horizon = when(findings, findings.study["run"]["horizon"])
+    low, high = fit["failure"]["ci"]
+    if low:
+        estimate = number(fit["failure"]["estimate"])
+        yield f"At {horizon}, the probability of failure is {estimate} ({interval} {span(low, high)})."
+    else:
+        one_sided = 100 * (1 + findings.facts["confidence"]) / 2
+        yield (
+            f"At {horizon}, the probability of failure is at most {number(high)}, with {one_sided:.6g}% "
+            "confidence."
+        )
+    for each in fit["failure_time"]:
+        earliest, latest = (_time(findings, end) for end in each["ci"])
+        name = _level_name(each["level"])
+        if each["estimate"] is not None:
+            yield f"The {name} is {_time(findings, each['estimate'])} ({interval} {earliest} to {latest})."
+        elif each["ci"][0] is not None:
+            yield f"The {name} is at least {earliest}; its estimate lies past the horizon."
+        else:
+            yield f"The {name} lies past the horizon; to see it, raise run.horizon."
+
+
+def _bounds_sheet(findings: Findings, fit: BestFit) -> Sheet:
+    rows = []
+    if "failure" in fit:
+        name = f"failure at {when(findings, findings.study['run']['horizon'])}"
+        rows.append([name, number(fit["failure"]["estimate"]), span(*fit["failure"]["ci"])])
+        for each in fit["failure_time"]:
+            ends = dict.fromkeys(_time(findings, end) for end in each["ci"])
+            rows.append([_level_name(each["level"]), _time(findings, each["estimate"]), " to ".join(ends)])
+    return Sheet.of("From the records alone", ["", "estimate", f"{percent(findings)} interval"], rows)
+
+
+def _is_narrowed(findings: Findings, alone: FittedFailure) -> bool:
+    """Whether the band of failure is narrower than the records' own interval, or ends well under it."""
+    low, high = alone["ci"]
+    least, most = findings["failure"][[BAND_LOW, BAND_HIGH], -1]
+    return bool(high - low > _NARROWED * (most - least) or high > _NARROWED * most)
+
+
+def _service_conditions(study: Mapping[str, Any]) -> str:
+    """The study's own values of what the records give for each unit."""
+    stated = {
+        symbol(name): value
+        for table in ("parameters", "factors")
+        for name, value in study.get(table, {}).items()
+    }
+    names = [name for name in study["records"].get("covariates", ()) if symbol(name) in stated]
+    return ", ".join(f"{name} = {plain(stated[symbol(name)])}" for name in names)
+
+
 def _draws(findings: Findings) -> Rows:
     yield [*findings.labels["learnt"], "weight"]
     yield from np.column_stack([findings["posterior_draws"], findings["posterior_weight"]]).tolist()
 
 
+class RecordsSummary(TypedDict):
+    fit: BestFit
+    posterior: NotRequired[dict[str, PosteriorValue]]
+
+
 class Records(Topic):
     needs = "fit"
     rank = 110
+    is_of_the_study_as_stated = False
     section = (50, "Learnt from records")
     order = (
-        *("records", "fit", "posterior", "sampler", "posterior.png", "posterior_pairs.png"),
+        *("records", "fit", "alone", "posterior", "sampler", "posterior.png", "posterior_pairs.png"),
         *("records.png", "least_likely"),
     )
-    brief = ("fit", "posterior")
+    brief = ("fit", "alone", "posterior")
     tables = {"posterior": ("posterior_draws", _draws)}
     figures = {
         "posterior": Drawing(_prior_and_posterior, has("posterior_draws"), "Prior against posterior"),
@@ -156,8 +261,11 @@ class Records(Topic):
         ),
     }
 
-    def summary(self, findings: Findings) -> dict[str, Any]:
-        return {key: findings.facts[key] for key in ("fit", "posterior") if key in findings.facts}
+    def summary(self, findings: Findings) -> RecordsSummary:
+        content: RecordsSummary = {"fit": FIT.of(findings)}
+        if posterior := POSTERIOR.get(findings):
+            content["posterior"] = posterior
+        return content
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
         keys = dict(study.get("records", {}))
@@ -166,21 +274,22 @@ class Records(Topic):
         return {"records": listed("Records", ["key", "value"], keys.items())}
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
-        facts = findings.facts
         interval = f"{percent(findings)} interval"
         best = (
             [name, *_cells(parameter, "estimate", "stderr")]
-            for name, parameter in facts["fit"]["parameters"].items()
+            for name, parameter in FIT.of(findings)["parameters"].items()
         )
         after = (
-            [name, *_cells(parameter, "mean", "sd")] for name, parameter in facts.get("posterior", {}).items()
+            [name, *_cells(parameter, "mean", "sd")]
+            for name, parameter in (POSTERIOR.get(findings) or {}).items()
         )
         odd = (
             [unit, f"{count:,}", f"{logarithm:.2f}", str(row)]
-            for unit, count, logarithm, row in facts["records"]["least_likely"]
+            for unit, count, logarithm, row in RECORDS_USED.of(findings)["least_likely"]
         )
         return {
             "fit": Sheet.of("Maximum likelihood", ["factor", "estimate", "standard error", interval], best),
+            "alone": _bounds_sheet(findings, FIT.of(findings)),
             "posterior": Sheet.of("Posterior", ["factor", "mean", "sd", interval], after),
             "least_likely": Sheet.of(
                 "The least likely units",
@@ -190,7 +299,7 @@ class Records(Topic):
         }
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
-        records = findings.facts["records"]
+        records = RECORDS_USED.of(findings)
         words = (
             [f"{', '.join(records['varying'])}: integrated out, as varying from unit to unit."]
             if records["varying"]
@@ -206,9 +315,11 @@ class Records(Topic):
         return {"sampler": " ".join(words)} if words else {}
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        fit = findings.facts["fit"]
-        units = findings.facts["records"]["units"]
-        if "posterior" in findings.facts:
+        fit = FIT.of(findings)
+        units = RECORDS_USED.of(findings)["units"]
+        if "states" not in findings:
+            yield from _bounds_in_words(findings, fit)
+        if POSTERIOR.get(findings) is not None:
             yield (
                 f"This uses what the records of {units:,} units say of "
                 f"{', '.join(findings.labels['learnt'])}."
@@ -220,3 +331,11 @@ class Records(Topic):
                 f"For the records of {units:,} units, -2 log L is {fit['minus_2_log_likelihood']:.3f}, "
                 f"and AIC {fit['aic']:.3f}."
             )
+        if "posterior_draws" in findings and "failure" in fit and _is_narrowed(findings, fit["failure"]):
+            low, high = fit["failure"]["ci"]
+            yield (
+                f"The band rests partly on the prior. From the records alone, the {percent(findings)} "
+                f"interval of the probability of failure is {span(low, high)}."
+            )
+        if conditions := _service_conditions(findings.study):
+            yield f"Results are for service at {conditions}."

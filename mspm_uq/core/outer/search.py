@@ -19,6 +19,7 @@ from mspm_uq.core.outer.adaptation import converge, covering_evidence
 from mspm_uq.core.outer.controls import calibrated
 from mspm_uq.core.outer.design import Design
 from mspm_uq.core.outer.job import Job
+from mspm_uq.core.outer.known_solves import KnownSolves
 from mspm_uq.core.outer.propagation import propagate
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.targets import column_target
@@ -32,6 +33,8 @@ Descent = Generator[list[Point], list[Any], None]
 _MOST_NUMBERS = 2e7
 """Of solutions, in one batch."""
 _MOST_SEARCHES = 3
+_LOOSER = 100
+"""Times `run.tolerance`: how closely a curve is interpolated before the horizon. Solvers allow as much."""
 _COVERED = 16
 """For each parameter: the points at which the samples must cover evidence that moves with them."""
 
@@ -93,7 +96,8 @@ def scattered(axes: list[Axis], count: int, seed: int) -> list[Point]:
 
 
 def descend(axes: list[Axis], start: Point, step: float, finest: float) -> Descent:
-    """A compass search, with a leap to the bottom of the parabolas that it has seen, and one along its way.
+    """A compass search. Each round also tries a Newton step, on a parabola through the points tried along
+    each axis; and a pattern move, as in the method of Hooke and Jeeves.
 
     Scores are tuples that are compared in order, and whose last member is what is minimised.
     """
@@ -162,14 +166,15 @@ class Search:
         job: Job,
         design: Design,
         names: list[str],
-        digest: Callable[[Sample], Any],
+        digest: Callable[[Point, Sample], Any],
         *,
         paired: bool = False,
     ) -> None:
         """If the parameters move a hybrid network's evidence, each point gets rows of its own, unless they
         must be `paired`.
         """
-        self.job = job
+        tolerance = job.runner.problem.run.tolerance
+        self.job = replace(job, known=job.known or KnownSolves(tolerance, earlier=_LOOSER * tolerance))
         self.design = design
         self.names = names
         self._moves_evidence = replace(job, settings=dict.fromkeys(names, np.zeros(1))).moves_evidence
@@ -190,13 +195,13 @@ class Search:
                 found = propagate(
                     job, Design.of(job.runner.problem, job.runner.solver.simulates, job.setting(0))
                 )
-                self.solved[point] = self._digest(calibrated(found, self._watched).sample)
+                self.solved[point] = self._digest(point, calibrated(found, self._watched).sample)
             return
         drawn = len(self.design.draw(self.job.runner.problem.rows_seed).points.unit)
         size = max(int(_MOST_NUMBERS / (drawn * (len(self.job.kept) + 20))), 1)
         for part in (new[first : first + size] for first in range(0, len(new), size)):
             found = calibrated(propagate(self.at(part), self.design), self._watched)
-            self.solved |= zip(part, map(self._digest, found.samples), strict=True)
+            self.solved |= zip(part, map(self._digest, part, found.samples), strict=True)
 
     def abrupt_points(self, axes: list[Axis]) -> list[Point]:
         """Narrow peaks and thin slices within the axes, which a scan would step over. The model's own
@@ -269,7 +274,7 @@ class Search:
                     )
                     return
                 self.design, self.solved = found.design, self.solved if found.design is design else {}
-                self.solved |= zip(new, map(self._digest, found.samples), strict=True)
+                self.solved |= zip(new, map(self._digest, new, found.samples), strict=True)
                 checked.update(new)
             if turn and self.design is design:
                 return
