@@ -1,4 +1,4 @@
-"""A year of hourly readings, repeated over forty years, with a factor. Each figure is of one whole command."""
+"""A year of hourly readings, repeated over forty years, with a factor: whole commands."""
 
 import math
 import resource

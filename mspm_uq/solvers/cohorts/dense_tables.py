@@ -50,7 +50,7 @@ _PROBES = 33
 def _add_moments(
     moments: Array, piece: Array, first: float, last: float, a: float, width: float, copies: float
 ) -> int:
-    """Those of a piece from `first` to `last`, in the cell that begins at `a`. Returns its flag of validity."""
+    """Of a piece from `first` to `last`, in the cell that begins at `a`. Returns INVALID or 0."""
     times = load(_NODES, 0) * (last - first)
     places = (times + (first - piece[START])) * (2 / (piece[END] - piece[START])) - 1.0
     masses = polynomial(piece, places) * load(LANE_WEIGHTS, 0) * (copies * (last - first) / width)

@@ -101,7 +101,7 @@ def shared_clock(part: Expression, numbers: tuple[tuple[str, float], ...], top: 
 
 
 def swing_of(clock: SharedClock, horizon: float) -> float:
-    """The root mean square of the time by which it is ahead of an even pace, or behind, within a short while."""
+    """The root mean square of the time by which it leads or trails an even pace, within a short while."""
     window = horizon / _WINDOWS
     along = np.arange(1, _SWING_PROBES + 1) * _GOLDEN_RATIO % 1
     starts = np.linspace(0, horizon - window, _SWING_PROBES)

@@ -81,7 +81,7 @@ def reads_record(code: Array, formula: Formula, r: Array, reach: float) -> bool:
 
 @compiled
 def _survey(code: Array, formula: Formula, r: Array) -> tuple[float, bool, bool]:
-    """Its period, or 0; whether it is constant between the curves' points; and whether it may branch there."""
+    """Its period, or 0; whether it is constant between the curves' points; and whether it may branch."""
     period = -1.0 if formula.recorded else 0.0
     is_stepped = formula.recorded
     may_branch = False
