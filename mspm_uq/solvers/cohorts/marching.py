@@ -13,8 +13,8 @@ from mspm_uq.solvers.cohorts import workspace as ws
 from mspm_uq.solvers.cohorts.ageing import AT_EDGE, fill_hazards, send
 from mspm_uq.solvers.cohorts.cells import AT_ONCE, march_to, set_marks, spawn_instants
 from mspm_uq.solvers.cohorts.plan import LEAVES, Structure
+from mspm_uq.solvers.cohorts.projections import note_greatest_lags, project_tables
 from mspm_uq.solvers.cohorts.tabulating import (
-    age_table,
     clock_table,
     halt,
     prepare_level,
@@ -24,7 +24,7 @@ from mspm_uq.solvers.cohorts.tabulating import (
 from mspm_uq.solvers.cohorts.workspace import NEGLIGIBLE, Work
 from mspm_uq.solvers.compiling.jit import Kernel, compiled, int64
 from mspm_uq.solvers.compiling.loops import clear, copy_into
-from mspm_uq.solvers.hazards.piecewise import ATOM, START, piece_at, project
+from mspm_uq.solvers.hazards.piecewise import ATOM, START, piece_at
 from mspm_uq.solvers.lowering import timeline
 
 
@@ -58,8 +58,14 @@ def _switch(model: Structure, work: Work, row: int) -> None:
 
 
 @compiled
-def _inspect(model: Structure, work: Work, inspection: int, flows: Array) -> None:
+def _inspect(model: Structure, work: Work, inspection: int, outcome: int, flows: Array) -> None:
+    """What disagrees with a known `outcome` is dropped. The sighting that follows sums what is left."""
     status = work.status[0]
+    is_known = outcome != timeline.ANY_OUTCOME
+    missed = work.weights[outcome if is_known else timeline.ALL_STATES]
+    found = work.weights[outcome + 1 if is_known else timeline.ALL_STATES]
+    for state in range(len(work.arrived)):
+        work.arrived[state] *= missed[state]
     for index in range(status.count):
         cohort = work.cohorts[index]
         here = model.states[cohort.state]
@@ -69,10 +75,12 @@ def _inspect(model: Structure, work: Work, inspection: int, flows: Array) -> Non
                 chance = untabled_at(model, work, exit, cohort.level + slot, cohort.sojourn, status.end)
                 if 0 <= chance <= 1:
                     work.masses[index, slot] = mass * (1 - chance)
-                    flows[AT_ONCE, exit] += mass * chance
-                    send(model, work, exit, mass * chance)
+                    flows[AT_ONCE, exit] += mass * chance * found[cohort.state]
+                    send(model, work, exit, mass * chance * found[cohort.state])
                 elif abs(mass) > NEGLIGIBLE:
                     halt(work, int64(ws.INVALID), exit, cohort.level + slot, cohort.sojourn, status.end)
+        for slot in range(cohort.depth):
+            work.masses[index, slot] *= missed[cohort.state]
     spawn_instants(model, work, flows)
 
 
@@ -113,10 +121,7 @@ def _density_of_entry(model: Structure, work: Work) -> None:
     for exit in range(len(model.exits)):
         if model.exits[exit].fixed:
             send(model, work, exit, work.flux[exit, 0] / status.width)
-    for table in range(len(work.in_cell)):
-        project(
-            age_table(work, table), status.end * (1 - 1e-9), status.end, work.in_cell[table], work.fitting[0]
-        )
+    project_tables(work, status.end * (1 - 1e-9), status.end)
     for index in range(status.count):
         cohort = work.cohorts[index]
         here = model.states[cohort.state]
@@ -162,7 +167,7 @@ def _act(model: Structure, work: Work, steps: Array, at: int, flows: Array) -> f
     elif step.kind == timeline.SWITCH:
         _switch(model, work, step.row)
     elif step.kind == timeline.INSPECT:
-        _inspect(model, work, step.subject, flows)
+        _inspect(model, work, step.subject, step.row, flows)
     elif step.kind == timeline.SEE:
         return _see(work, work.weights[step.subject])
     elif step.kind == timeline.ENTER:
@@ -192,4 +197,5 @@ def follow(model: Structure, work: Work, steps: Array, out: Record, stop: Array)
                 out.occupancy[kept, work.cohorts[index].state] += work.masses[index, slot]
         if not status.count and (steps[at].kind == timeline.SEE or steps[at].kind == timeline.ENTER):
             out.logs[at] = -math.inf
+    note_greatest_lags(work)
     return len(steps)
