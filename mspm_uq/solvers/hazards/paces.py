@@ -135,7 +135,7 @@ def age_after(paces: Paces, table: int, speed: float, start: float, change: floa
 
 
 @compiled
-def _thin_by_age(
+def thin_by_age(
     code: Array,
     formula: Formula,
     r: Array,
@@ -201,7 +201,7 @@ def next_firing(
     limit = gain(paces, table, speed, now, end) * (1 + 1e-12)
     valid = True
     if formula.uses_age and (table != STEADY or speed != 1):
-        rng, wait, valid = _thin_by_age(code, formula, r, paces, clock, scale, limit, rng)
+        rng, wait, valid = thin_by_age(code, formula, r, paces, clock, scale, limit, rng)
     elif formula.shape != NO_SHAPE:
         rng, wait, valid = thin(code, formula, r, scale, reading, now, limit, rng)
     elif formula.family == FIXED and r[formula.length] == 0:
