@@ -79,6 +79,16 @@ class Layout:
             labels["sighting"], sections["evidence"] = list(range(1, len(system.seen) + 1)), ("sighting",)
         return cls(labels, sections)
 
+    def with_failure_steps(self) -> Layout:
+        """With the failures between output times. Unless failures are counted, their noise cannot be told
+        from the curve's.
+        """
+        labels = self.labels | {"step": list(range(1, len(self.labels["time"])))}
+        sections = self.sections | {"failure_steps": ("step",)}
+        if "evidence" in sections:
+            sections["evidence"] = sections.pop("evidence")  # It stays last.
+        return Layout(labels, sections)
+
     @classmethod
     def limit(cls, system: System, times: Array) -> Layout:
         """Of the long run."""
@@ -134,7 +144,7 @@ class Layout:
 
     @cached_property
     def is_probability(self) -> Array:
-        """Whether one history gives 0 or 1."""
+        """Whether one history gives a value from 0 to 1. If failures are counted, it is one of the two."""
         mask = np.zeros(self.width, bool)
         for section in self.sections.keys() & _PROBABILITIES:
             mask[self.spans[section]] = True
@@ -220,6 +230,10 @@ class Solver(ABC):
     simulates = False
     weighs = False
     """Whether its histories carry weights, so that a probability is no plain count."""
+    survival_biased = False
+    """Whether it tallies failure by its expected value. A probability is then no plain count either, but no
+    history gives it more than 1.
+    """
     step_bias = 0.0
     """For a simulator that takes steps in time, the relative error that those may leave in a mean."""
     system: System

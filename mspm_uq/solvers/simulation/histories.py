@@ -13,9 +13,10 @@ import numpy as np
 
 from mspm_uq.expressions.expression import Array
 from mspm_uq.model import costs
+from mspm_uq.solvers.base import SHOCK_BINS
 from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, likely, unlikely
 from mspm_uq.solvers.expressions.formulas import TIE
-from mspm_uq.solvers.lowering.state_program import NONE
+from mspm_uq.solvers.lowering.state_program import NONE, Structure
 from mspm_uq.solvers.simulation.batches import close_batch
 from mspm_uq.solvers.simulation.ledger import Ledger, charge, set_level, settle
 
@@ -119,10 +120,42 @@ class Row(NamedTuple):
 
 
 @inlined
-def tally_move(
-    h: History, rules: Rules, out: Tallies, row: Row, left: tuple[int, int], entered: tuple[int, int]
+def tally_exit(
+    h: History, model: Structure, rules: Rules, out: Tallies, row: Row, formula: int, fails: bool, share: float
 ) -> None:
-    """Each of the last two is a sample of the factors, and a state."""
+    """That share of the history takes an exit. It is 1, except under survival biasing."""
+    sums = row.sums
+    event = model.events[formula]
+    weight = share * h.weight
+    if event != NONE and rules.counts != NONE:
+        out.batch[rules.counts + event] += share
+    if fails:
+        sums[rules.causes + model.causes[formula]] += weight
+    if fails and event == NONE:
+        sums[rules.extreme_by_state + rules.origins[h.state]] += weight
+        sums[rules.extreme_by_count + min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += weight
+    if unlikely(row.priced):
+        sample = row.sample + h.member
+        if event != NONE and out.charged[event]:
+            charge(out.ledger, sample, int64(costs.EVENT), event, h.now, share)
+        if fails:
+            charge(out.ledger, sample, int64(costs.FAILURE), int64(NONE), h.now, share)
+
+
+@inlined
+def tally_move(
+    h: History,
+    rules: Rules,
+    out: Tallies,
+    row: Row,
+    left: tuple[int, int],
+    entered: tuple[int, int],
+    share: float,
+    goes_on: bool,
+) -> None:
+    """`left` and `entered` are each a sample of the factors, and a state. The share of the history that moves
+    is either the one that `goes_on`, or one that is split off.
+    """
     point = max(math.ceil((h.now * (1 - 2 * TIE) - rules.begins) * rules.per_time), 0)
     look = 0
     count = len(rules.looks)
@@ -133,35 +166,37 @@ def tally_move(
             look += 1
     when = (h.now, point, look)
     if likely(rules.origins[left[1]] != rules.origins[entered[1]]):
-        occupy(rules, out, row, left[1], when, -1.0, h.weight)
-        occupy(rules, out, row, entered[1], when, 1.0, h.weight)
+        occupy(rules, out, row, left[1], when, -share, h.weight)
+        occupy(rules, out, row, entered[1], when, share, h.weight)
     if unlikely(row.valued):
-        revalue(rules, out, row, left, entered, when, h.weight)
+        remeasure(rules, out, row, left, entered, when, share, h.weight)
+        charge_state(rules, out, entered, h.now, share, goes_on)
 
 
 @inlined
-def occupy(rules: Rules, out: Tallies, row: Row, state: int, when: When, sign: float, weight: float) -> None:
-    """Adds or takes back a presence in a state."""
+def occupy(rules: Rules, out: Tallies, row: Row, state: int, when: When, share: float, weight: float) -> None:
+    """Adds a presence in a state; or, with a negative share, takes one back."""
     time, point, look = when
     sums = row.sums
     origin = rules.origins[state]
-    sums[rules.states + origin * rules.points + point] += sign * weight
-    out.batch[rules.time_in_state + origin] += sign * (rules.horizon - time)
+    sums[rules.states + origin * rules.points + point] += share * weight
+    out.batch[rules.time_in_state + origin] += share * (rules.horizon - time)
     if look < len(rules.looks):
-        sums[rules.teeth_states + origin * len(rules.looks) + look] += sign * weight
+        sums[rules.teeth_states + origin * len(rules.looks) + look] += share * weight
 
 
 @inlined
-def revalue(
+def remeasure(
     rules: Rules,
     out: Tallies,
     row: Row,
     left: tuple[int, int],
     entered: tuple[int, int],
     when: When,
+    share: float,
     weight: float,
 ) -> None:
-    """Changes the measures and the running costs. At the start, the state that is left is NONE."""
+    """Changes the measures. At the start, the state that is left is NONE."""
     time, point, look = when
     sample, state = entered
     sums = row.sums
@@ -169,23 +204,35 @@ def revalue(
     for measure in range(out.worth.shape[1]):
         before = 0.0 if left[1] == NONE else out.worth[left[0], measure, left[1]]
         after = out.worth[sample, measure, state]
-        column = rules.measures + measure * rules.points + point
         if after == before:
             continue
-        change = weight * (after - before)
-        sums[column], squares[column] = sums[column] + change, squares[column] + change * (after + before)
+        change = share * weight * (after - before)
+        column = rules.measures + measure * rules.points + point
+        sums[column] += change
+        squares[column] += change * (after + before)
         if look < len(rules.looks):
             column = rules.teeth_measures + measure * len(rules.looks) + look
-            sums[column], squares[column] = sums[column] + change, squares[column] + change * (after + before)
+            sums[column] += change
+            squares[column] += change * (after + before)
         if rules.average_measures != NONE:
-            out.batch[rules.average_measures + measure] += (after - before) * (rules.horizon - time)
+            out.batch[rules.average_measures + measure] += share * (after - before) * (rules.horizon - time)
+
+
+@inlined
+def charge_state(
+    rules: Rules, out: Tallies, entered: tuple[int, int], time: float, share: float, goes_on: bool
+) -> None:
+    """Changes the running costs."""
+    sample, state = entered
     for index in range(len(out.ledger.items)):
         item = out.ledger.items[index]
-        level = 1.0 * ((item.kind == costs.STATE) & (item.subject == rules.origins[state]))
+        level = 0.0
         if item.kind == costs.MEASURE:
             level = out.worth[sample, item.subject, state]
+        elif item.kind == costs.STATE and item.subject == rules.origins[state]:
+            level = 1.0
         if (level != 0) | (item.rate != 0):
-            set_level(out.ledger, sample, index, level, time)
+            set_level(out.ledger, sample, index, level, time, share, bool(goes_on))
 
 
 @compiled
@@ -200,8 +247,8 @@ def close(out: Tallies, row: Row, histories: int, weight: float) -> None:
         for at in range(len(row.steps)):
             step = row.steps[at]
             onward += step.unpaid_onward
-            unpaid = 1.0 * (step.unpaid + onward)
-            step.unpaid = 0
+            unpaid = step.unpaid + onward
+            step.unpaid = 0.0
             step.unpaid_onward = 0
             if unpaid:
                 charge(out.ledger, row.sample, int64(costs.INSPECTION), step.subject, step.time, unpaid)

@@ -71,17 +71,23 @@ def charge(ledger: Ledger, row: int, kind: int, subject: int, time: float, times
 
 
 @compiled
-def set_level(ledger: Ledger, row: int, index: int, level: float, time: float) -> None:
-    """From this time on, the item's price is paid `level` times over for each unit of time."""
+def set_level(
+    ledger: Ledger, row: int, index: int, level: float, time: float, share: float, goes_on: bool
+) -> None:
+    """From this time on, that share of the history pays the item's price `level` times over for each unit of
+    time. Unless it is the share that `goes_on`, the history's own level stays as it was.
+    """
     prices = ledger.prices[row]
     points = ledger.points
     item = ledger.items[index]
-    change = level * prices[index] - item.rate
-    item.rate = level * prices[index]
+    change = share * (level * prices[index] - item.rate)
+    if goes_on:
+        item.rate = level * prices[index]
     if change != 0:
         so_far = annuity_of(prices[len(prices) - 1], time - points[0].time)
         point = points[_point_at(points, time)]
-        point.slope, point.lump = point.slope + change, point.lump - change * so_far
+        point.slope += change
+        point.lump -= change * so_far
         item.total += change * (points[len(points) - 1].annuity - so_far)
 
 

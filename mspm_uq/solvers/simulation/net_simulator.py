@@ -30,7 +30,7 @@ class NetSimulator(Solver):
     simulates = True
     system: PetriNet
 
-    def __init__(self, net: PetriNet, times: Array, max_events: int, *, to_failure: bool = False) -> None:
+    def __init__(self, net: PetriNet, times: Array, max_events: int, survival_biased: bool = False, *, to_failure: bool = False) -> None:
         """`to_failure` leaves out all that comes of failing, except in the columns of failure and its
         causes.
         """

@@ -107,7 +107,7 @@ def charge_marking(net: Structure, work: Working, r: Array, row: int, now: float
     for index in range(len(work.ledger.items)):
         item = work.ledger.items[index]
         if item.kind == costs.STATE:
-            set_level(work.ledger, row, index, min(r[net.first_place + item.subject], 1.0), now)
+            set_level(work.ledger, row, index, min(r[net.first_place + item.subject], 1.0), now, 1.0, True)
         elif item.kind == costs.MEASURE:
             set_level(
                 work.ledger,
@@ -115,6 +115,8 @@ def charge_marking(net: Structure, work: Working, r: Array, row: int, now: float
                 index,
                 scale_of(net.code, net.formulas[net.first_measure + item.subject], r),
                 now,
+                1.0,
+                True,
             )
 
 
@@ -144,7 +146,7 @@ def take_back_failure(
         sums[column], squares[column] = sums[column] - value, squares[column] - value * value
         work.held[1, measure] -= left * value
     for index in range(len(work.ledger.items)):
-        set_level(work.ledger, row, index, 0.0, now)
+        set_level(work.ledger, row, index, 0.0, now, 1.0, True)
     charge(work.ledger, row, int64(costs.FAILURE), int64(-1), now, -1.0)
     for index in range(len(work.nodes) - 1):
         if work.latest[0, index] == rested:

@@ -42,7 +42,13 @@ PHASE = np.dtype(
         ("start", "i4"),  # its exits: the time-varying ones, and from `middle` the constant ones
         ("middle", "i4"),
         ("stop", "i4"),
-    ]
+        # For survival biasing.
+        ("first_fatal", "i4"),  # the fatal constant rates come last
+        ("at_risk", "?"),  # the fatal hazards are integrated over time...
+        ("shares_events", "?"),  # ...or each event is a failure by their share of the rates
+        ("safe_rate", "f8"),  # the sum of the other constant rates
+    ],
+    align=True,
 )
 EXIT = np.dtype(
     [
@@ -64,6 +70,19 @@ ALWAYS = 2.0
 """As a threshold. For `varying` it says that firing is likely, and is drawn for directly."""
 UNPREPARED, SPARE = 0, 1
 """Two reserved phases: one that stops a run of shocks, and one to use when the cache is full."""
+AS_DRAWN, FATAL, FORKED = range(3)
+"""What survival biasing makes of an exit: nothing; it is never taken, and its hazard or its chance is lost; or
+it is taken, and the share of its branches that fail is lost.
+"""
+_LIKELY_REACH = 0.5
+"""Time-varying hazards with a greater bound than this are drawn directly, and not screened first."""
+_MANY_EVENTS = 8.0
+"""Where all rates are constant, and the safe ones would fire this often by the horizon, failure is taken as a
+share of each event (the collision estimator). That has up to half the variance of the hazard's integral over
+a stay of random length (the track-length estimator). With fewer events, many histories would tally nothing.
+"""
+_VARYING, _CONSTANT, _CONSTANT_AND_FATAL = range(3)
+"""The order of a phase's exits."""
 _ENVELOPE_PIECES = 256
 # Columns of `Cache.used`, `Cache.chains` and `Cache.envelopes`.
 _PHASES, _EXITS, _PIECES, _WIDEST = range(4)
@@ -84,9 +103,11 @@ class Cache(NamedTuple):
     paces: Paces
     clocks: Array
     """Those of the current state's exits. Only an exit with a pace reads its clock here."""
+    fatal: Array
+    """AS_DRAWN, FATAL or FORKED, for each exit's formula and then for the start."""
 
 
-def allocate_cache(compiled: StateProgram, pool: int, pace_pieces: int) -> Cache:
+def allocate_cache(compiled: StateProgram, pool: int, pace_pieces: int, fatal: Array) -> Cache:
     states = compiled.structure.states
     formulas = compiled.program.formulas
     widest = max(compiled.widest, 1)
@@ -102,6 +123,7 @@ def allocate_cache(compiled: StateProgram, pool: int, pace_pieces: int) -> Cache
         np.array([0, 0, 0, widest]),
         allocate_paces(pace_pieces),
         np.array([(STEADY, 1.0, 0.0)] * widest, CLOCK),
+        fatal,
     )
 
 
@@ -112,8 +134,12 @@ def clear_cache(cache: Cache) -> None:
             cache.envelopes[member, index, _STOP] = 0
     for chain in range(len(cache.chains)):
         cache.chains[chain, FIRST_PHASE] = UNPREPARED
-    cache.used[_PHASES], cache.used[_EXITS], cache.used[_PIECES] = SPARE + 1, cache.used[_WIDEST], 0
-    cache.phases[UNPREPARED].ordinary, cache.phases[UNPREPARED].next = ALWAYS, UNPREPARED
+    cache.used[_PHASES] = SPARE + 1
+    cache.used[_EXITS] = cache.used[_WIDEST]
+    cache.used[_PIECES] = 0
+    cache.phases[UNPREPARED].ordinary = ALWAYS
+    cache.phases[UNPREPARED].next = UNPREPARED
+    cache.phases[UNPREPARED].at_risk = False
     cache.paces.use[0].tables = cache.paces.use[0].pieces = 0
 
 
@@ -158,12 +184,24 @@ def prepare_phase(
     phase_index, position = (used[_PHASES], used[_EXITS]) if fits else (SPARE, 0)
     phase = cache.phases[phase_index]
     r[SHOCKS] = shocks
-    rate = reach = shock_rate = 0.0
+    rate = 0.0
+    reach = 0.0
+    shock_rate = 0.0
     phase.start = position
-    for constants in range(2):
-        phase.middle = position
+    phase.at_risk = False
+    for turn in range(_CONSTANT_AND_FATAL + 1):
+        if turn == _CONSTANT:
+            phase.middle = position
+        if turn == _CONSTANT_AND_FATAL:
+            phase.first_fatal = position
+            phase.safe_rate = rate
         for index in range(here.first, here.last):
-            if is_constant(model.formulas[index]) != constants or model.effects[index].follows_damage:
+            is_shock = here.exposed and index == here.last - 1
+            is_fatal = cache.fatal[index] == FATAL and not is_shock
+            place = _VARYING
+            if is_constant(model.formulas[index]):
+                place = _CONSTANT_AND_FATAL if is_fatal else _CONSTANT
+            if place != turn or model.effects[index].follows_damage:
                 continue
             scale = checked_scale(model.code, model.formulas[index], r)
             if scale < 0:
@@ -172,16 +210,22 @@ def prepare_phase(
             exit.scale = scale
             exit.formula = index
             exit.clock = index - here.first
-            exit.is_shock = here.exposed and index == here.last - 1
+            exit.is_shock = is_shock
             counts = scale > 0 or model.paces[index] != STEADY  # A clock runs on while its hazard is 0.
-            position += counts
-            if constants:
+            if not counts:
+                continue
+            position += 1
+            phase.at_risk |= is_fatal
+            if turn != _VARYING:
                 rate += scale
-                shock_rate = scale * exit.is_shock
-            elif counts:
+                if is_shock:
+                    shock_rate = scale
+            else:
                 _prepare_varying(model, cache, r, member, exit, horizon)
                 reach += exit.reach
     phase.stop = position
+    is_ended_by_rates = phase.start == phase.middle and not here.watched
+    phase.shares_events = phase.at_risk and is_ended_by_rates and phase.safe_rate * horizon >= _MANY_EVENTS
 
     low = high = 0.0
     if here.exposed and here.interposed:
@@ -196,8 +240,16 @@ def prepare_phase(
     harmless = shock_rate * (1 - phase.most_extreme) / rate if shock_rate > 0 else 0.0
     phase.rate = rate
     phase.mean_wait = 1 / rate
-    phase.varying = -math.expm1(-reach) if reach < 0.5 else ALWAYS
-    phase.ordinary = 1 - (1 - phase.varying) * harmless if reach < 0.5 and harmless > 0 else ALWAYS
+    phase.varying = ALWAYS
+    phase.ordinary = ALWAYS
+    if reach < _LIKELY_REACH:
+        phase.varying = -math.expm1(-reach)
+        # Survival biasing must see every shock that may be fatal, or that ends a stretch at risk.
+        is_weighed = phase.at_risk or (phase.most_extreme > 0 and cache.fatal[here.last - 1] == FATAL)
+        if harmless > 0 and not is_weighed:
+            phase.ordinary = 1 - (1 - phase.varying) * harmless
+    if phase.shares_events:
+        phase.at_risk = False
     phase.stretch = 1 / (1 - phase.ordinary)
     phase.next = UNPREPARED if here.counts_shocks else phase_index
     if fits:
@@ -206,7 +258,9 @@ def prepare_phase(
             chain[FIRST_PHASE] = phase_index
         else:
             cache.phases[chain[_LAST_PHASE]].next = phase_index
-        chain[_LAST_PHASE], used[_PHASES], used[_EXITS] = phase_index, phase_index + 1, position
+        chain[_LAST_PHASE] = phase_index
+        used[_PHASES] = phase_index + 1
+        used[_EXITS] = position
     return phase_index
 
 

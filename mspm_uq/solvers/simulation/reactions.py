@@ -16,27 +16,44 @@ from mspm_uq.solvers.lowering.timeline import INSPECT, SEE
 from mspm_uq.solvers.probability.random import uniform
 from mspm_uq.solvers.simulation.histories import History, Row, Rules, Tallies
 from mspm_uq.solvers.simulation.ledger import charge
+from mspm_uq.solvers.simulation.phases import FATAL, Cache
+from mspm_uq.solvers.simulation.state_survival import Biasing, alive, expose_until
 from mspm_uq.solvers.simulation.wear import Extras, advance
 
 
 @inlined
-def inspect(h: History, model: Structure, r: Array, inspection: int, time: float) -> tuple[int, bool]:
-    """The formula of the find, or NONE; and whether the inspection is made. An invalid formula is returned
-    too, and is then the culprit.
+def inspect(
+    h: History,
+    model: Structure,
+    rules: Rules,
+    cache: Cache,
+    biasing: Biasing | None,
+    row: Row,
+    inspection: int,
+    time: float,
+) -> tuple[int, float]:
+    """The formula of the find, or NONE; and the share of the history that is to pay for the inspection. An
+    invalid formula is returned too, and is then the culprit. So is a fatal find under survival biasing, if it
+    has any chance.
     """
+    r = row.registers[h.member]
+    tallied = h.step >= row.first_tallied
     here = model.states[h.state]
     time = max(time, h.now)
     condition = model.conditions[h.state, inspection]
     if here.failed:
-        return NONE, False
+        return NONE, 0.0
     if unlikely(condition != NONE):
         r[SHOCKS] = h.shocks
         holds = formula_at(model.code, model.formulas[condition], r, h.sojourn + time - h.now, time)
         if math.isnan(holds):
             h.culprit = condition
-            return condition, False
+            return condition, 0.0
         if holds == 0:
-            return NONE, False
+            return NONE, 0.0
+    if biasing is not None and tallied and row.priced:
+        expose_until(h, model, rules, cache, biasing, r, time - h.now)
+    paying = alive(biasing) if tallied else 0.0
     for index in range(here.first_find, here.last_find):
         if model.inspections[index] == inspection:
             r[SHOCKS] = h.shocks
@@ -44,8 +61,11 @@ def inspect(h: History, model: Structure, r: Array, inspection: int, time: float
             h.rng, u = uniform(h.rng)
             if not 0 <= chance <= u:
                 h.culprit = NONE if 0 <= chance <= 1 else index
-                return index, True
-    return NONE, True
+                return index, paying
+            if biasing is not None and tallied and chance > 0 and cache.fatal[index] == FATAL:
+                h.culprit = NONE
+                return index, paying
+    return NONE, paying
 
 
 @compiled
@@ -120,12 +140,21 @@ def _to_reading(h: History, model: Structure, rules: Rules, extra: Extras, r: Ar
 
 @compiled
 def interpose(
-    h: History, model: Structure, rules: Rules, extra: Extras, out: Tallies, row: Row, drawn: float
+    h: History,
+    model: Structure,
+    rules: Rules,
+    cache: Cache,
+    extra: Extras,
+    biasing: Biasing | None,
+    out: Tallies,
+    row: Row,
+    drawn: float,
 ) -> int:
     """The formula of the first event before the `drawn` time and the next step, or NONE."""
     r = row.registers[h.member]
     path = extra.path[0]
-    h.culprit, r[SHOCKS] = NONE, h.shocks
+    h.culprit = NONE
+    r[SHOCKS] = h.shocks
     while True:
         at, time = _next_counted(h, rules, extra, row, drawn)
         if at == NONE:
@@ -133,15 +162,13 @@ def interpose(
         formula = advance(h, model, rules, extra, r, time * (1 + TIE), math.nan) if extra.has_damage else NONE
         if formula != NONE:
             return formula
-        inspection, path.time, path.work = (
-            extra.plans.counted[at].inspection,
-            max(path.time, time),
-            path.work + 1,
-        )
+        inspection = extra.plans.counted[at].inspection
+        path.time = max(path.time, time)
+        path.work += 1
         _plan_next(extra, r, at)
-        formula, held = inspect(h, model, r, inspection, time)
-        if held and row.priced and h.step >= row.first_tallied:
-            charge(out.ledger, row.sample + h.member, int64(costs.INSPECTION), inspection, time, 1.0)
+        formula, paying = inspect(h, model, rules, cache, biasing, row, inspection, time)
+        if paying > 0 and row.priced:
+            charge(out.ledger, row.sample + h.member, int64(costs.INSPECTION), inspection, time, paying)
         if formula != NONE:
             path.time = time
             return formula

@@ -31,7 +31,7 @@ STEP = np.dtype(
         ("sighting", "i8"),  # how many came before
         ("open", "?"),  # whether a state may be entered on the way here
         ("instant", "?"),  # of an entry: whether it has a probability, and not a density
-        ("unpaid", "i8"),  # inspections of this batch that are yet to be charged
+        ("unpaid", "f8"),  # inspections of this batch that are yet to be charged
         ("unpaid_onward", "i8"),  # likewise, for this inspection and all later ones
     ],
     align=True,

@@ -7,7 +7,8 @@ so the event that was drawn before it stands. So it does while damage grows, or 
 entry: those are followed up to that event, and may interpose one of their own.
 
 `extra` is None for a model with no damage, counted schedule, pace or sighting. Numba then drops each
-branch that asks for it, which halves the time to compile.
+branch that asks for it, which halves the time to compile. Likewise `biasing` is None where failures are
+counted, so that counting pays nothing for survival biasing.
 """
 
 from __future__ import annotations
@@ -32,15 +33,19 @@ from mspm_uq.solvers.simulation.histories import (
     Row,
     Rules,
     Tallies,
+    charge_state,
     close,
     occupy,
-    revalue,
+    remeasure,
+    tally_exit,
     tally_move,
 )
 from mspm_uq.solvers.simulation.ledger import begin_row, charge
 from mspm_uq.solvers.simulation.phases import (
     ALWAYS,
+    FATAL,
     FIRST_PHASE,
+    FORKED,
     UNPREPARED,
     Cache,
     clear_cache,
@@ -52,6 +57,16 @@ from mspm_uq.solvers.simulation.phases import (
 )
 from mspm_uq.solvers.simulation.reactions import inspect, interpose, restart_schedules
 from mspm_uq.solvers.simulation.sightings import Calendar, force_entry
+from mspm_uq.solvers.simulation.state_survival import (
+    Biasing,
+    alive,
+    begin_history,
+    close_state_group,
+    expose_until,
+    lose_at_event,
+    take_fork,
+    tally_lost,
+)
 from mspm_uq.solvers.simulation.wear import Extras, add_jump, new_flaw, note_damage, read_damage, set_damage
 
 DONE, INVALID, TOO_MANY_EVENTS, NO_FLAW = range(4)
@@ -69,7 +84,10 @@ def _redraw(h: History, pool: int) -> None:
 def _enter(
     h: History, model: Structure, rules: Rules, cache: Cache, extra: Extras | None, state: int
 ) -> None:
-    h.state, h.sojourn, h.shocks, h.entered = state, 0.0, 0, h.now
+    h.state = state
+    h.sojourn = 0.0
+    h.shocks = 0
+    h.entered = h.now
     h.phase = cache.chains[state + h.member * len(model.states), FIRST_PHASE]
     h.rng, h.u = uniform(h.rng)
     if extra is not None and rules.paced:
@@ -161,15 +179,28 @@ def _race(
 
 
 @inlined
-def _pick_constant(h: History, exits: Array, phase: Any) -> int:
-    """The constant rate that the unused draw falls in. Its place within that rate is kept as the next."""
-    index = int64(phase.middle)
-    rest = h.u * phase.rate
-    while index < phase.stop - 1 and rest >= exits[index].scale:
+def _pick_constant(h: History, exits: Array, first: int, stop: int, rate: float) -> int:
+    """Of those exits, whose rates have that sum, the one that the unused draw falls in. Its place within that
+    rate is kept as the next.
+    """
+    index = first
+    rest = h.u * rate
+    while index < stop - 1 and rest >= exits[index].scale:
         rest -= exits[index].scale
         index += 1
     h.u = rest / exits[index].scale
     return index
+
+
+@inlined
+def _share_event(h: History, cache: Cache, biasing: Biasing, phase: Any, time: float) -> int:
+    """The fatal rates take their share of an event. Returns the exit that the rest takes."""
+    fatal_rate = 0.0  # Summed afresh, as a difference would lose its digits.
+    for index in range(int64(phase.first_fatal), int64(phase.stop)):
+        fatal_rate += cache.exits[index].scale
+    fatal = _pick_constant(h, cache.exits, int64(phase.first_fatal), int64(phase.stop), fatal_rate)
+    lose_at_event(h, biasing, int64(cache.exits[fatal].formula), fatal_rate / phase.rate, time)
+    return _pick_constant(h, cache.exits, int64(phase.middle), int64(phase.first_fatal), phase.safe_rate)
 
 
 @inlined
@@ -185,27 +216,8 @@ def _begin_tallies(h: History, rules: Rules, out: Tallies, row: Row) -> None:
     sample = row.sample + h.member
     occupy(rules, out, row, h.state, when, 1.0, h.weight)
     if unlikely(row.valued):
-        revalue(rules, out, row, (sample, int64(NONE)), (sample, h.state), when, h.weight)
-
-
-@inlined
-def _tally_exit(
-    h: History, model: Structure, rules: Rules, out: Tallies, row: Row, sample: int, formula: int, fails: bool
-) -> None:
-    sums = row.sums
-    event = model.events[formula]
-    if event != NONE and rules.counts != NONE:
-        out.batch[rules.counts + event] += 1
-    if fails:
-        sums[rules.causes + model.causes[formula]] += h.weight
-    if fails and event == NONE:
-        sums[rules.extreme_by_state + rules.origins[h.state]] += h.weight
-        sums[rules.extreme_by_count + min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += h.weight
-    if unlikely(row.priced):
-        if event != NONE and out.charged[event]:
-            charge(out.ledger, sample, int64(costs.EVENT), event, h.now, 1.0)
-        if fails:
-            charge(out.ledger, sample, int64(costs.FAILURE), int64(NONE), h.now, 1.0)
+        remeasure(rules, out, row, (sample, int64(NONE)), (sample, h.state), when, 1.0, h.weight)
+        charge_state(rules, out, (sample, h.state), rules.begins, 1.0, True)
 
 
 @inlined
@@ -228,10 +240,12 @@ def _keep_clocks(
     """Moves to a state at `h.now`, which is `wait` after the last event."""
     if extra is not None and rules.paced:
         run_clocks(cache, h.now - wait, h.now, 1.0)
-    h.state, h.sojourn = state, h.sojourn + wait
+    h.state = state
+    h.sojourn += wait
     h.phase = cache.chains[state + h.member * len(model.states), FIRST_PHASE]
-    for _ in range(h.shocks * model.states[state].counts_shocks):
-        h.phase = int64(cache.phases[h.phase].next)
+    if model.states[state].counts_shocks:
+        for _ in range(h.shocks):
+            h.phase = int64(cache.phases[h.phase].next)
     if unlikely(h.phase == UNPREPARED and h.shocks != 0):
         h.phase = phase_after(model, cache, r, h.member, state, h.shocks, rules.end)
     h.rng, h.u = uniform(h.rng)
@@ -239,7 +253,15 @@ def _keep_clocks(
 
 @inlined
 def _interposed(
-    h: History, model: Structure, rules: Rules, extra: Extras, out: Tallies, row: Row, wait: float
+    h: History,
+    model: Structure,
+    rules: Rules,
+    cache: Cache,
+    extra: Extras,
+    biasing: Biasing | None,
+    out: Tallies,
+    row: Row,
+    wait: float,
 ) -> int:
     """The formula of an event that comes before the drawn one and the next step, or NONE. Its time is
     `extra.path[0].time`. The copy keeps `h` itself in the processor's registers.
@@ -253,8 +275,9 @@ def _interposed(
     copy.state = h.state
     copy.member = h.member
     copy.shocks = h.shocks
+    copy.phase = h.phase
     copy.weight = h.weight
-    formula = interpose(copy, model, rules, extra, out, row, h.now + wait)
+    formula = interpose(copy, model, rules, cache, extra, biasing, out, row, h.now + wait)
     h.rng = copy.rng
     h.weight = copy.weight
     h.culprit = copy.culprit
@@ -294,6 +317,7 @@ def _live(
     rules: Rules,
     cache: Cache,
     extra: Extras | None,
+    biasing: Biasing | None,
     out: Tallies,
     row: Row,
     stop: Array,
@@ -305,6 +329,11 @@ def _live(
         # What would happen next, and when?
         here = model.states[h.state]
         watched = here.watched | (h.step < first_tallied)
+        interposed = here.interposed
+        if biasing is not None:
+            watched |= row.priced  # An inspection is paid by what is alive just then.
+            if here.failed and h.step >= first_tallied:
+                interposed = False  # Only switches are left, and a remnant has no damage to follow.
         until = h.until if watched else rules.end
         wait = _ordinary_shocks(h, cache.phases, until, rules.carried)
         winner = _ORDINARY_SHOCK
@@ -328,8 +357,8 @@ def _live(
         formula = target = NONE
         by_step = False
         while True:
-            if extra is not None and unlikely(here.interposed):
-                formula = _interposed(h, model, rules, extra, out, row, wait)
+            if extra is not None and unlikely(interposed):
+                formula = _interposed(h, model, rules, cache, extra, biasing, out, row, wait)
                 if h.weight == 0:
                     return DONE
                 if formula != NONE:
@@ -344,18 +373,12 @@ def _live(
             step = row.steps[h.step]
             if likely(step.kind == INSPECT):
                 h.inspected = step.time + 2 * TIE * rules.horizon
-                formula, held = inspect(h, model, r, step.subject, step.time)
+                formula, paying = inspect(h, model, rules, cache, biasing, row, step.subject, step.time)
                 if likely(pool == 1):
-                    step.unpaid += held and h.step >= first_tallied
-                elif held and h.step >= first_tallied:
-                    charge(
-                        out.ledger,
-                        row.sample + h.member,
-                        int64(costs.INSPECTION),
-                        step.subject,
-                        step.time,
-                        1.0,
-                    )
+                    step.unpaid += paying
+                elif paying > 0:
+                    sample = row.sample + h.member
+                    charge(out.ledger, sample, int64(costs.INSPECTION), step.subject, step.time, paying)
                 if formula != NONE:
                     wait = max(step.time - h.now, 0.0)
                     valid = h.culprit == NONE
@@ -379,38 +402,74 @@ def _live(
             _enter(h, model, rules, cache, extra, target)
             continue
 
+        # The fatal hazards take their share of the way there.
+        tallied = h.step >= first_tallied
+        if biasing is not None and tallied:
+            expose_until(h, model, rules, cache, biasing, r, wait)
+            biasing.progress[0].exposed = 0.0
+            if alive(biasing) == 0:
+                return DONE
+
         # A cumulative shock leaves the state as it is.
         phase = cache.phases[h.phase]
         if formula == NONE:
             if winner == _ORDINARY_SHOCK:
                 _take_shock(h, phase, wait, rules.carried)
                 continue
-            at = _pick_constant(h, cache.exits, phase) if winner == _BY_CONSTANT_RATE else winner
+            at = winner
+            if biasing is not None and tallied and phase.shares_events:
+                at = _share_event(h, cache, biasing, phase, h.now + wait)
+                if alive(biasing) == 0:
+                    return DONE
+            elif winner == _BY_CONSTANT_RATE:
+                at = _pick_constant(h, cache.exits, int64(phase.middle), int64(phase.stop), phase.rate)
             formula = int64(cache.exits[at].formula)
         if here.exposed and formula == here.last - 1 and valid:
-            chance, r[SHOCKS] = 0.0, h.shocks
-            if h.u < phase.most_extreme:
+            chance = 0.0
+            r[SHOCKS] = h.shocks
+            is_weighed = False
+            if biasing is not None:
+                is_weighed = tallied and cache.fatal[formula] == FATAL
+            if is_weighed or h.u < phase.most_extreme:
                 chance = formula_at(
                     model.code, model.formulas[formula + 1], r, h.sojourn + wait, h.now + wait
                 )
+            if biasing is not None and is_weighed and 0 < chance <= 1:
+                lose_at_event(h, biasing, formula, chance, h.now + wait)
+                chance = 0.0
+                if alive(biasing) == 0:
+                    return DONE
             if not 0 <= chance <= 1:
                 formula = formula + 1
                 valid = False
             elif h.u >= chance:
                 if extra is not None and rules.paced:
                     run_clocks(cache, h.now, h.now + wait, rules.carried)
-                if extra is not None and unlikely(here.interposed):
+                if extra is not None and unlikely(interposed):
                     h.rng = add_jump(model, extra, r, h.state, h.rng)
                 _take_shock(h, phase, wait, rules.carried)
                 h.rng, h.u = uniform(h.rng)
                 continue
-        if (
-            extra is not None
-            and unlikely(here.interposed)
-            and valid
-            and model.effects[formula].repair != NONE
-        ):
-            repair, r[SHOCKS] = int64(model.effects[formula].repair), h.shocks
+
+        # So does a fatal exit under survival biasing. But a hazard that fires at once is infinite, and must.
+        is_find = formula >= here.first_find
+        if biasing is not None and tallied and valid and cache.fatal[formula] == FATAL and (is_find or wait > 0):
+            h.now += wait
+            if is_find:
+                r[SHOCKS] = h.shocks
+                chance = formula_at(model.code, model.formulas[formula], r, h.sojourn + wait, h.now)
+                lose_at_event(h, biasing, formula, min(chance, 1.0), h.now)
+                if alive(biasing) == 0:
+                    return DONE
+            if by_step:
+                _next_step(h, rules, row, h.step + 1)
+            h.room -= 1
+            _keep_clocks(h, model, rules, cache, extra, r, h.state, wait)
+            continue
+
+        if extra is not None and unlikely(interposed) and valid and model.effects[formula].repair != NONE:
+            repair = int64(model.effects[formula].repair)
+            r[SHOCKS] = h.shocks
             if repair == RENEW and not new_flaw(model, rules, extra, r):
                 return NO_FLAW
             if repair != RENEW and not set_damage(model, extra, r, repair, h.sojourn + wait, h.now + wait):
@@ -418,13 +477,23 @@ def _live(
                 valid = False
         if not likely(valid):
             run_clocks(cache, h.now, h.now + wait, 1.0)
-            h.now, h.sojourn, h.culprit = h.now + wait, h.sojourn + wait, formula
+            h.now += wait
+            h.sojourn += wait
+            h.culprit = formula
             return INVALID
 
         # Anything else leads to a state.
-        h.now, branch, tallied = h.now + wait, _pick_branch(h, model, r, formula), h.step >= first_tallied
+        h.now += wait
+        if biasing is not None and tallied and cache.fatal[formula] == FORKED:
+            branch = take_fork(h, model, biasing, r, formula)
+            if alive(biasing) == 0:
+                return DONE
+        else:
+            branch = _pick_branch(h, model, r, formula)
         if likely(tallied):
-            _tally_exit(h, model, rules, out, row, row.sample + h.member, formula, branch.fails)
+            if biasing is not None:
+                tally_lost(h, model, rules, biasing, out, row)
+            tally_exit(h, model, rules, out, row, formula, branch.fails, alive(biasing))
         elif not row.steps[h.step].open:
             h.weight = 0.0
             return DONE
@@ -432,11 +501,14 @@ def _live(
             _next_step(h, rules, row, h.step + 1)
         left = (row.sample + h.member, h.state)
         keeps_clocks = model.effects[formula].keeps_clocks
-        if extra is not None and unlikely(here.interposed):
+        if extra is not None and unlikely(interposed):
             restart_schedules(extra, r, h.state, int64(branch.target), keeps_clocks, h.now)
         if likely(not keeps_clocks):
-            shocks = h.shocks + (model.events[formula] == NONE)
-            h.earlier_shocks, h.room = h.earlier_shocks + shocks, h.room - shocks - 1
+            shocks = h.shocks
+            if model.events[formula] == NONE:  # The exit is itself a shock.
+                shocks += 1
+            h.earlier_shocks += shocks
+            h.room -= shocks + 1
             _redraw(h, pool)
             _enter(h, model, rules, cache, extra, int64(branch.target))
         else:
@@ -446,9 +518,78 @@ def _live(
                 h.culprit = -1 - h.phase
                 return INVALID
         if likely(tallied):
-            tally_move(h, rules, out, row, left, (row.sample + h.member, h.state))
+            tally_move(h, rules, out, row, left, (row.sample + h.member, h.state), alive(biasing), True)
             if branch.fails and model.states[h.state].first == model.states[h.state].last:
                 return DONE
+
+
+@inlined
+def _begin_history(
+    h: History,
+    model: Structure,
+    rules: Rules,
+    cache: Cache,
+    extra: Extras | None,
+    biasing: Biasing | None,
+    out: Tallies,
+    row: Row,
+) -> None:
+    """Up to entering its first state. `h.rng` is set already."""
+    h.now = 0.0
+    h.member = 0
+    h.weight = 1.0
+    h.room = rules.max_events
+    h.earlier_shocks = 0
+    h.inspected = 0.0
+    if biasing is not None:
+        h.shocks = 0
+        begin_history(biasing, h.rng)
+    _next_step(h, rules, row, int64(0))
+    _redraw(h, len(row.registers))
+    r = row.registers[h.member]
+    if extra is not None and extra.active:
+        path = extra.path[0]
+        path.history += 1
+        path.flaw = 0
+        path.time = 0.0
+        new_flaw(model, rules, extra, r)
+        h.weight = extra.first_weights[path.history]
+    starts = len(model.first_branch) - 2
+    if biasing is not None and row.first_tallied == 0 and cache.fatal[starts] == FORKED:
+        start = take_fork(h, model, biasing, r, starts)
+    else:
+        start = _pick_branch(h, model, r, starts)
+    if extra is not None and extra.active:
+        restart_schedules(extra, r, int64(NONE), int64(start.target), False, 0.0)
+    _enter(h, model, rules, cache, extra, int64(start.target))
+    if likely(row.first_tallied == 0):
+        _begin_tallies(h, rules, out, row)
+        if unlikely(start.fails):
+            charge(out.ledger, row.sample + h.member, int64(costs.FAILURE), int64(NONE), 0.0, 1.0)
+
+
+@inlined
+def _begin_remnant(
+    h: History,
+    model: Structure,
+    rules: Rules,
+    cache: Cache,
+    extra: Extras | None,
+    biasing: Biasing,
+    out: Tallies,
+    row: Row,
+) -> None:
+    """Goes back to the failure that is to be followed on. Its entry to the failed state is tallied already."""
+    progress = biasing.progress[0]
+    biasing.survival.weights[0].alive = progress.remnant
+    progress.remnant = 0.0
+    h.now = progress.time
+    h.member = progress.member
+    h.room = rules.max_events
+    h.inspected = 0.0
+    _next_step(h, rules, row, len(row.steps))
+    _enter(h, model, rules, cache, extra, progress.state)
+    charge_state(rules, out, (row.sample + h.member, h.state), h.now, 0.0, True)
 
 
 @compiled
@@ -457,6 +598,7 @@ def _simulate_batch(
     rules: Rules,
     cache: Cache,
     extra: Extras | None,
+    biasing: Biasing | None,
     out: Tallies,
     row: Row,
     stream: Any,
@@ -466,31 +608,18 @@ def _simulate_batch(
     """Returns a status, and the number of events."""
     h = local_record(out.stopped)
     events = 0
-    all_shocks = 0
-    starts = len(model.first_branch) - 2
-    for history in range(histories[0], histories[1]):
-        h.rng = start_history(stream, history)
-        h.now = 0.0
-        h.member = 0
-        h.weight = 1.0
-        h.room = rules.max_events
-        h.earlier_shocks = 0
-        h.inspected = 0.0
-        _next_step(h, rules, row, int64(0))
-        _redraw(h, len(row.registers))
-        if extra is not None and extra.active:
-            extra.path[0].history, extra.path[0].flaw, extra.path[0].time = extra.path[0].history + 1, 0, 0.0
-            new_flaw(model, rules, extra, row.registers[h.member])
-            h.weight = extra.first_weights[extra.path[0].history]
-        start = _pick_branch(h, model, row.registers[h.member], starts)
-        if extra is not None and extra.active:
-            restart_schedules(extra, row.registers[h.member], int64(NONE), int64(start.target), False, 0.0)
-        _enter(h, model, rules, cache, extra, int64(start.target))
-        if likely(row.first_tallied == 0):
-            _begin_tallies(h, rules, out, row)
-            if unlikely(start.fails):
-                charge(out.ledger, row.sample + h.member, int64(costs.FAILURE), int64(NONE), 0.0, 1.0)
-        status = _live(h, model, rules, cache, extra, out, row, stop)
+    all_shocks = 0.0
+    history = histories[0]
+    is_remnant = False
+    while history < histories[1]:
+        if biasing is not None and is_remnant:
+            _begin_remnant(h, model, rules, cache, extra, biasing, out, row)
+        else:
+            h.rng = start_history(stream, history)
+            _begin_history(h, model, rules, cache, extra, biasing, out, row)
+        status = DONE
+        if alive(biasing) > 0:
+            status = _live(h, model, rules, cache, extra, biasing, out, row, stop)
         if status != DONE:
             kept = out.stopped[0]
             kept.now = h.now
@@ -500,18 +629,39 @@ def _simulate_batch(
             kept.shocks = h.shocks
             kept.culprit = h.culprit
             return status, events
-        events += rules.max_events - h.room + h.shocks + (not model.states[h.state].failed)
-        if rules.mean_shocks != NONE:
-            all_shocks += h.earlier_shocks + h.shocks
-            row.sums[rules.shocks_per_history + min(h.earlier_shocks + h.shocks, SHOCK_BINS - 1)] += h.weight
+        works = not model.states[h.state].failed
+        events += rules.max_events - h.room + h.shocks
+        if works:
+            events += 1  # That which was drawn past the horizon.
+        if biasing is not None and works and h.weight > 0:
+            expose_until(h, model, rules, cache, biasing, row.registers[h.member], math.inf)
+            tally_lost(h, model, rules, biasing, out, row)
+        if rules.mean_shocks != NONE and not is_remnant:
+            shocks = h.earlier_shocks + h.shocks
+            all_shocks += alive(biasing) * shocks
+            row.sums[rules.shocks_per_history + min(shocks, SHOCK_BINS - 1)] += alive(biasing) * h.weight
+        if biasing is not None:
+            is_remnant = biasing.progress[0].remnant > 0
+        if not is_remnant:
+            history += 1
     if h.weight > 0:
         if rules.mean_shocks != NONE:
-            out.batch[rules.mean_shocks] = all_shocks
+            out.batch[rules.mean_shocks] += all_shocks
         if row.priced and len(row.registers) == 1:
             count = 1.0 * (histories[1] - histories[0])
             charge(out.ledger, row.sample, int64(costs.INITIAL), int64(NONE), rules.begins, count)
         close(out, row, histories[1] - histories[0], h.weight)
     return DONE, events
+
+
+@inlined
+def _close_if_due(rules: Rules, biasing: Biasing, row: int, batch: int, batches: int, histories: int) -> None:
+    """Each batch is a group, unless each history is a batch of its own for having a likelihood."""
+    groups = biasing.groups
+    if rules.evidence == NONE:
+        close_state_group(rules, biasing, row, 1.0 * histories)
+    elif (batch + 1) * groups.counts[row] // batches > batch * groups.counts[row] // batches:
+        close_state_group(rules, biasing, row, groups.current[len(groups.current) - 1])
 
 
 @inlined
@@ -521,6 +671,7 @@ def _simulate_rows(
     cache: Cache,
     calendar: Calendar,
     extra: Extras | None,
+    biasing: Biasing | None,
     rows: Rows,
     batches: Array,
     out: Tallies,
@@ -531,9 +682,12 @@ def _simulate_rows(
     priced = len(out.ledger.items) > 0
     for index in range(len(rows.registers)):
         span = calendar.ranges[index]
+        sums = out.sums[index]
+        if biasing is not None:
+            sums = biasing.groups.current
         row = Row(
             rows.registers[index],
-            out.sums[index],
+            sums,
             out.squares[index],
             part(calendar.steps, span[0], span[2] - span[0]),
             span[1] - span[0],
@@ -548,11 +702,13 @@ def _simulate_rows(
         for batch in range(batches[index]):
             histories = batch_bounds(rows.first, rows.histories[index], batch, batches[index])
             status, more = _simulate_batch(
-                model, rules, cache, extra, out, row, rows.streams[index], histories, rows.stop
+                model, rules, cache, extra, biasing, out, row, rows.streams[index], histories, rows.stop
             )
             if status != DONE:
                 return status, index, events
             events += more
+            if biasing is not None:
+                _close_if_due(rules, biasing, index, batch, batches[index], histories[1] - histories[0])
     return DONE, 0, events
 
 
@@ -560,11 +716,39 @@ def _simulate_rows(
 def simulate_with_extras(
     model: Structure, rules: Rules, cache: Cache, extra: Extras, rows: Rows, batches: Array, out: Tallies
 ) -> tuple[int, int, int]:
-    return _simulate_rows(model, rules, cache, extra.calendar, extra, rows, batches, out)
+    return _simulate_rows(model, rules, cache, extra.calendar, extra, None, rows, batches, out)
 
 
 @Kernel
 def simulate_without_extras(
     model: Structure, rules: Rules, cache: Cache, extra: Extras, rows: Rows, batches: Array, out: Tallies
 ) -> tuple[int, int, int]:
-    return _simulate_rows(model, rules, cache, extra.calendar, None, rows, batches, out)
+    return _simulate_rows(model, rules, cache, extra.calendar, None, None, rows, batches, out)
+
+
+@Kernel
+def simulate_biased_with_extras(
+    model: Structure,
+    rules: Rules,
+    cache: Cache,
+    extra: Extras,
+    rows: Rows,
+    batches: Array,
+    out: Tallies,
+    biasing: Biasing,
+) -> tuple[int, int, int]:
+    return _simulate_rows(model, rules, cache, extra.calendar, extra, biasing, rows, batches, out)
+
+
+@Kernel
+def simulate_biased_without_extras(
+    model: Structure,
+    rules: Rules,
+    cache: Cache,
+    extra: Extras,
+    rows: Rows,
+    batches: Array,
+    out: Tallies,
+    biasing: Biasing,
+) -> tuple[int, int, int]:
+    return _simulate_rows(model, rules, cache, extra.calendar, None, biasing, rows, batches, out)

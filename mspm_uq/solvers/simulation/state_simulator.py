@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,25 +26,44 @@ from mspm_uq.solvers.hazards import paces
 from mspm_uq.solvers.lowering.faults import describe_busy_state, describe_rough_pace
 from mspm_uq.solvers.lowering.state_program import NONE, compile_states
 from mspm_uq.solvers.simulation.batches import BATCHES, Rows, unbatch
+from mspm_uq.solvers.simulation.groups import Groups, pooled
 from mspm_uq.solvers.simulation.histories import HISTORY, History, Rules, Tallies
 from mspm_uq.solvers.simulation.ledger import open_ledger
-from mspm_uq.solvers.simulation.phases import Cache, allocate_cache
+from mspm_uq.solvers.simulation.phases import AS_DRAWN, Cache, allocate_cache
 from mspm_uq.solvers.simulation.sightings import plan_calendar
 from mspm_uq.solvers.simulation.state_kernel import (
     DONE,
     NO_FLAW,
     TOO_MANY_EVENTS,
+    simulate_biased_with_extras,
+    simulate_biased_without_extras,
     simulate_with_extras,
     simulate_without_extras,
 )
+from mspm_uq.solvers.simulation.state_survival import allocate_biasing, fatal_exits
 from mspm_uq.solvers.simulation.wear import SPLITTING_BIAS, Extras, allocate_extras, draw_flaws
 
 _EFFORT_OF_FORMULA = 60.0
 _EFFORT_OF_PIECE = 6000.0
 """Of a table of a pace."""
+_EFFORT_OF_PACE = 100.0
+_EFFORT_OF_BIASING = 30.0
+"""These two are added to that of each event."""
+_EFFORT_OF_STEP = 5.0
+"""Of the calendar, in each history."""
+_EFFORT_OF_LIKELIHOOD = 200.0
+"""Of a history that is a batch of its own."""
 _TOTALLED = ("time_in_state", "mean_shocks", "counts", "average_measures")
 _BATCH_SIZE = 256
 """Histories, once there are enough. More batches give a steadier variance."""
+
+
+class _Simulated(NamedTuple):
+    out: Tallies
+    extra: Extras
+    groups: Groups | None
+    """Under survival biasing they hold the sums, and `out` holds only the squares of the evidence."""
+    effort: float
 
 
 class StateSimulator(Solver):
@@ -51,11 +71,20 @@ class StateSimulator(Solver):
     simulates = True
     system: StateModel
 
-    def __init__(self, model: StateModel, times: Array, max_events: int) -> None:
+    def __init__(self, model: StateModel, times: Array, max_events: int, survival_biased: bool = False) -> None:
+        """Even if it is to be `survival_biased`, it counts failures where none has a hazard or a chance."""
         _require_reachable_readings(model)
         self.system = model
         self._times = times
-        self.layout = layout = Layout.of(model, times, counts_shocks=True)
+        self._compiled = compile_states(model, simulated=True)
+        self._fatal = fatal_exits(self._compiled)
+        if not survival_biased:
+            self._fatal[:] = AS_DRAWN
+        self.survival_biased = bool((self._fatal != AS_DRAWN).any())
+        layout = Layout.of(model, times, counts_shocks=True)
+        if self.survival_biased:
+            layout = layout.with_failure_steps()
+        self.layout = layout
         growths = model.damage.growth.values() if model.damage else ()
         if any(growth.diffuses and growth.drift and "damage" in growth.drift.names for growth in growths):
             self.step_bias = SPLITTING_BIAS
@@ -64,10 +93,13 @@ class StateSimulator(Solver):
         self._pace_pieces = 1024
         """The room for tables of paces. So does this."""
         self._effort_of_tables: float | None = None
-        self._compiled = compile_states(model, simulated=True)
         paced = any(timing.pace for timing in model.timings)
         horizon = float(times[-1])
-        self._effort_per_event = self._compiled.program.effort_per_event(tabulated=not paced) + 100 * paced
+        self._effort_per_event = self._compiled.program.effort_per_event(tabulated=not paced)
+        if paced:
+            self._effort_per_event += _EFFORT_OF_PACE
+        if self.survival_biased:
+            self._effort_per_event += _EFFORT_OF_BIASING
         self._needs_extras = bool(paced or model.damage or model.has_anchor or model.seen)
         looks = np.add.outer(model.inspection_times, np.array([1, 3]) * TIE * horizon).ravel()
         self._rules = Rules(
@@ -100,11 +132,13 @@ class StateSimulator(Solver):
             if len(work) and self._compiled.has_paces:
                 one = Work(work.values[:1], work.streams[:1], np.ones(1, np.int64))
                 with suppress(Fault):
-                    extra = self._simulate(one, one.histories, running(), self._rules, notes=False)[1]
+                    extra = self._simulate(one, running(), self._rules).extra
                     self._effort_of_tables = _EFFORT_OF_PIECE * float(extra.paces.use[0]["pieces"])
         return super().setup_effort(work) + self._effort_of_tables
 
     def solve(self, work: Work, stop: Array) -> Solution:
+        if self.survival_biased:
+            return self._expected_values(work, stop)
         found = self._moments(work, stop, self._rules)
         if not self.system.is_seen_with_density:
             return found
@@ -121,12 +155,31 @@ class StateSimulator(Solver):
         found.spread[:, given] = evidence * (mean**2 + variance)
         return Solution(found.value, found.spread, found.effort + again.effort)
 
+    def _expected_values(self, work: Work, stop: Array) -> Solution:
+        layout = self.layout
+        out, _, groups, effort = self._simulate(work, stop, self._rules)
+        assert groups
+        likelihoods = (groups.sums[:, -1], out.squares[:, -1]) if self.system.seen else None
+        works = ~self.system.is_failed[: len(layout.labels["state"])]
+        found = pooled(groups, layout, work.histories, works, likelihoods)
+        layout.view(found.value, "average_measures")[:] /= layout.duration
+        layout.view(found.spread, "average_measures")[:] /= layout.duration**2
+        if self.system.seen:
+            sightings = layout.spans["evidence"]
+            found.value[:, sightings] = groups.sums[:, sightings] / work.histories[:, None]
+            found.spread[:, sightings] = out.squares[:, sightings] / work.histories[:, None]
+        return Solution(found.value, found.spread, effort + found.effort)
+
+    def _batches(self, histories: Array) -> Array:
+        if self.system.seen:
+            return histories
+        return np.minimum(histories, np.maximum(BATCHES, histories // _BATCH_SIZE))
+
     def _moments(self, work: Work, stop: Array, rules: Rules) -> Solution:
         model = self.system
         layout = self.layout
         counts = work.histories
-        batches = counts if model.seen else np.minimum(counts, np.maximum(BATCHES, counts // _BATCH_SIZE))
-        out, extra, events = self._simulate(work, batches, stop, rules, notes=False)
+        out, _, _, effort = self._simulate(work, stop, rules)
         sums = out.sums
         squares = out.squares
         for section in {"states", "measures", "teeth_states", "teeth_measures"} & layout.spans.keys():
@@ -139,43 +192,48 @@ class StateSimulator(Solver):
         add_failure(layout, model, sums)
         if not model.seen:
             batched = self._columns(*_TOTALLED, "cost", "cost_items")
-            squares[:, batched] = unbatch(sums[:, batched], squares[:, batched], counts, batches)
+            squares[:, batched] = unbatch(sums[:, batched], squares[:, batched], counts, self._batches(counts))
         np.copyto(squares, sums, where=layout.is_probability)
         averages = layout.spans.get("average_measures", slice(0))
         sums[:, averages] /= layout.duration
         squares[:, averages] /= layout.duration**2
         add_state_averages(layout, sums, squares, squared=True)
-        steps = np.diff(extra.calendar.ranges[:, [0, 2]])[:, 0] @ counts
-        effort = self._effort_per_event * events + 5.0 * steps + 200.0 * counts.sum() * bool(model.seen)
-        effort += _EFFORT_OF_FORMULA * float(extra.path[0]["work"])
         return Solution(sums / counts[:, None], squares / counts[:, None], effort=effort)
 
     def damage_law(self, work: Work, stop: Array) -> list[tuple[Array, Array]]:
         """For one row, at each output time: values of the damage, and the chance of working with each."""
-        notes = self._simulate(work, np.ones(1, np.int64), stop, self._rules, notes=True)[1].notes
+        assert not self.survival_biased
+        notes = self._simulate(work, stop, self._rules, notes=True).extra.notes
         return [(damage, weights / len(notes)) for damage, weights in notes.transpose(1, 2, 0)]
 
-    def _simulate(
-        self, work: Work, batches: Array, stop: Array, rules: Rules, *, notes: bool
-    ) -> tuple[Tallies, Extras, int]:
+    def _simulate(self, work: Work, stop: Array, rules: Rules, *, notes: bool = False) -> _Simulated:
         """Again with more room, if it runs out of that."""
         model = self.system
         program = self._compiled
         calendar = plan_calendar(model, work.values[:, 0], self._times, notes)
         pace_pieces = self._pace_pieces
         slots = self._slots
-        simulate = simulate_with_extras if self._needs_extras else simulate_without_extras
+        batches = np.ones(1, np.int64) if notes else self._batches(work.histories)
+        groups = None
         while True:
             rows = Rows(
                 program.program.registers(work.values), work.streams, work.histories, work.first, stop
             )
-            cache = allocate_cache(program, work.values.shape[1], pace_pieces)
+            cache = allocate_cache(program, work.values.shape[1], pace_pieces, self._fatal)
             out = self._tallies(work)
             calendar.steps["unpaid"] = calendar.steps["unpaid_onward"] = 0
-            extra = allocate_extras(
-                program, calendar, cache.paces, draw_flaws(model, work, slots), len(self._times) * notes
-            )
-            status, row, events = simulate(program.structure, rules, cache, extra, rows, batches, out)
+            flaws = draw_flaws(model, work, slots)
+            extra = allocate_extras(program, calendar, cache.paces, flaws, len(self._times) if notes else 0)
+            arguments = (program.structure, rules, cache, extra, rows)
+            if self.survival_biased:
+                biasing = allocate_biasing(program, cache, self.layout, work.histories)
+                groups = biasing.groups
+                batches = batches if model.seen else groups.counts
+                simulate = simulate_biased_with_extras if self._needs_extras else simulate_biased_without_extras
+                status, row, events = simulate(*arguments, batches, out, biasing)
+            else:
+                simulate = simulate_with_extras if self._needs_extras else simulate_without_extras
+                status, row, events = simulate(*arguments, batches, out)
             if status == NO_FLAW:
                 self._slots = slots = 2 * slots + 1
             elif cache.paces.use["outcome"] == paces.NO_ROOM and pace_pieces < paces.MOST_PIECES:
@@ -195,7 +253,12 @@ class StateSimulator(Solver):
                 "hit; give its error as `sd`, or name the `state` in which it grows",
                 "history.seen",
             )
-        return out, extra, events
+        steps = calendar.ranges[:, 2] - calendar.ranges[:, 0]
+        effort = self._effort_per_event * events + _EFFORT_OF_STEP * float(steps @ work.histories)
+        effort += _EFFORT_OF_FORMULA * float(extra.path[0]["work"])
+        if model.seen:
+            effort += _EFFORT_OF_LIKELIHOOD * float(work.histories.sum())
+        return _Simulated(out, extra, groups, effort)
 
     def _tallies(self, work: Work) -> Tallies:
         layout = self.layout

@@ -10,7 +10,7 @@ from mspm_uq import limits
 from mspm_uq.expressions.expression import Array
 from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, System, Work, row_by_row, running
+from mspm_uq.solvers.base import Fault, Solution, Solver, System, Work, row_by_row, running
 from mspm_uq.solvers.hazards.paces import STEADY, allocate_paces
 from mspm_uq.solvers.lowering.faults import describe_marking, describe_timing
 from mspm_uq.solvers.simulation.net_program import SERVED, NetProgram, compile_net
@@ -53,10 +53,7 @@ class SteeredSimulator(Solver):
         self._plain = simulator(system)
         self.system = system
         self._net = net
-        plain = self._plain.layout
-        # The failures between output times get a section, as their noise cannot be told from the curve's.
-        labels = plain.labels | {"step": list(range(1, len(plain.labels["time"])))}
-        self.layout = Layout(labels, plain.sections | {"failure_steps": ("step",)})
+        self.layout = self._plain.layout.with_failure_steps()
         if isinstance(system, StateModel):
             self._working = simulator(while_working(system))
         else:
