@@ -24,6 +24,7 @@ class Wrapper(Solver):
         self.is_first_order = solver.is_first_order
         self.simulates = solver.simulates
         self.weighs = solver.weighs
+        self.survival_biased = solver.survival_biased
         self.step_bias = solver.step_bias
 
     def setup_effort(self, work: Work) -> float:

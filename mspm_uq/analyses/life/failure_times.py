@@ -174,9 +174,8 @@ def _resolve(base: Propagation, span: float, accuracy: float) -> tuple[Array, Ar
     tolerance = max(problem.run.tolerance, 0.1 * accuracy) if problem.study.damage else problem.run.tolerance
     needed = ("failure", "evidence")
     if simulates:
-        solver = engines.build(
-            "monte-carlo", system, times, problem.run.max_events, redraws=problem.redraws, needed=needed
-        )
+        settings = (times, problem.run.max_events, problem.run.rare is None)
+        solver = engines.build("monte-carlo", system, *settings, redraws=problem.redraws, needed=needed)
     else:
         solver = engines.build("renewal", system, times, tolerance, patience=problem.patience, needed=needed)
     runner = Runner(problem, solver, base.job.runner.executor, alone=base.design.size == 1)

@@ -34,6 +34,8 @@ from mspm_uq.solvers.base import Layout
 
 PERCENTILES = (0.05, 0.5, 0.95)
 """Of the failure frequency over the factors, as a risk assessment takes them."""
+_MOST_GAIN = 100.0
+"""Where survival biasing cuts the variance more than this, the bias of a power of failure is left as it is."""
 
 
 def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confidence: float) -> None:
@@ -63,7 +65,7 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
         steps = replace(sample.take(layout.columns("failure_steps")), probes=steps.probes)
     statistics = estimate_mean(steps, confidence)
     surviving = findings["reliability"][MEAN, :-1]
-    if "failure_steps" in layout.spans:
+    if sample.steered:
         _allow_for_heavy_histories(statistics, confidence)
     with np.errstate(all="ignore"):
         rate = -np.log1p(-np.minimum(statistics / surviving, 1))
@@ -148,10 +150,17 @@ def add_any_failure(
             from scipy.special import betaln
 
             failed = np.round(failure * count)
+            if sample.survival_biased:
+                # So many counted histories would be as noisy, and so leave the power as biased.
+                variance = np.maximum(error - failure**2, 0)
+                gain = failure * (1 - failure) / np.maximum(variance, 1e-300)
+                count = count * np.clip(gain, 1, _MOST_GAIN)
+                failed = failure * count
             logs = betaln(count - units + 1, units) - betaln(
                 np.maximum(count - failed - units + 1, 1e-300), units
             )
-            found = np.where(count - failed >= units, -np.expm1(logs), 1.0)
+            drawn = np.where(count - failed >= units, -np.expm1(logs), 1.0)
+            found = np.where(gain < _MOST_GAIN, drawn, found) if sample.survival_biased else drawn
         return found, found**2 + slope(failure) ** 2 * np.maximum(error - failure**2, 0)
 
     if sample.has_band:

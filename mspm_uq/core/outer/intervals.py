@@ -276,6 +276,26 @@ def binomial_interval(count: Array, total: float, confidence: float) -> tuple[Ar
     return np.where(mirrored, 1 - high, low)[inverse], np.where(mirrored, 1 - low, high)[inverse]
 
 
+def _bounded_interval(mean: Array, variance: Array, total: float, confidence: float) -> tuple[Array, Array]:
+    """For a mean of histories that each give a value from 0 to 1. `variance` is that of the mean.
+
+    Each end is that of Clopper and Pearson, for the two values with this mean and variance that are most
+    skewed toward it: 1 and a lower one, or 0 and a higher one. So there is always room for histories that fail
+    whole, by a route that none has taken. For counts it is their interval.
+    """
+    tail = (1 - confidence) / 2
+    ends = []
+    for gap in (mean, 1 - mean):
+        # The histories lie at the far bound, in this share, or else `reach` from it.
+        each = np.minimum(variance * max(total - 1, 1), mean * (1 - mean))
+        share = each / np.maximum(gap**2 + each, 1e-300)
+        reach = np.minimum(gap + each / np.maximum(gap, 1e-300), 1)
+        count = share * total
+        most = beta_quantile(count + 1, np.maximum(total - count, 1e-3), 1 - tail)
+        ends.append(reach * np.maximum(most - share, 0))
+    return mean - ends[0], mean + ends[1]
+
+
 def _effective_binomial_interval(
     probability: Array, variance: Array, total: float, confidence: float
 ) -> tuple[Array, Array]:
@@ -320,6 +340,13 @@ def _simulation_margins(
             np.where(np.isnan(bound) | (variance > 0), np.fmax(margin, bound), bound)
             for margin, bound in zip((below, above), room, strict=True)
         )
+    if sample.survival_biased:
+        # A small variance may be all of expected values, and then says nothing of a whole event more.
+        room = np.full((2, len(mean)), np.nan)
+        if sample.ranges is not None:
+            room = np.stack([mean - sample.ranges[0], sample.ranges[1] - mean])
+        below = np.hypot(below, unseen * np.nan_to_num(room[0], nan=0.0))
+        above = np.hypot(above, unseen * np.nan_to_num(room[1], nan=1.0))
     is_probability = sample.is_probability
     assert sample.histories is not None
     weighted = sample.steered or sample.stratum is not None
@@ -339,7 +366,10 @@ def _simulation_margins(
         if sample.steered and sample.ranges is not None and sample.working_ranges:
             above[small] = np.hypot(above[small], unseen * sample.ranges[1, small])
     probability = np.clip(mean[is_probability], 0, 1)
-    low, high = binomial_interval(probability * total, total, confidence)
+    if sample.survival_biased:
+        low, high = _bounded_interval(probability, variance[is_probability], total, confidence)
+    else:
+        low, high = binomial_interval(probability * total, total, confidence)
     if sample.conditioned:
         wider = _effective_binomial_interval(probability, variance[is_probability], total, confidence)
         low, high = np.minimum(low, wider[0]), np.maximum(high, wider[1])

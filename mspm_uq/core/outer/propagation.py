@@ -163,6 +163,7 @@ def propagate(
         stratum=drawn.stratum,
         states=solved.states,
         steered=runner.solver.weighs,
+        survival_biased=runner.solver.survival_biased,
         step_bias=runner.solver.step_bias,
         proposed=bool(drawn.proposed),
         unlisted=space.listed.probabilities[-1] if space.listed and unsought else 0.0,
@@ -335,7 +336,7 @@ def _with_ranges(job: Job, rows: Rows, samples: list[Sample]) -> list[Sample]:
     system = job.runner.problem.system
     layout = job.runner.layout
     steered = job.runner.solver.weighs
-    working = working_limits(system, rows) if "failure_steps" in layout.spans else None
+    working = working_limits(system, rows) if steered else None
     plain = (
         column_ranges(system, layout, rows)[:, job.kept],
         cost_steps(system, layout, rows, None, steered)[:, job.kept],

@@ -101,6 +101,8 @@ class Sample:
     """Whether those leave out what comes of failing."""
     steered: bool = False
     """Whether the histories carry weights, so that a probability is no plain count."""
+    survival_biased: bool = False
+    """As the solver's."""
     step_bias: float = 0.0
     """As the solver's."""
     proposed: bool = False
@@ -175,9 +177,8 @@ class Sample:
         link = Link(values, self.is_probability, noisy=self.histories is not None)
         if self.histories is None:
             return ExactFit(basis, values, link)
-        return NoisyFit(
-            basis, values, link, self.noise[usable], self.histories[usable], counted=not self.steered
-        )
+        counted = not (self.steered or self.survival_biased)
+        return NoisyFit(basis, values, link, self.noise[usable], self.histories[usable], counted=counted)
 
     def derive(self, change: Callable[[Array, Array, bool], tuple[Array, Array]]) -> Sample:
         """Other probabilities, from `change(value, spread, whether the spread is an error bound)`."""
