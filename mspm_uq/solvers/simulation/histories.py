@@ -121,7 +121,14 @@ class Row(NamedTuple):
 
 @inlined
 def tally_exit(
-    h: History, model: Structure, rules: Rules, out: Tallies, row: Row, formula: int, fails: bool, share: float
+    h: History,
+    model: Structure,
+    rules: Rules,
+    out: Tallies,
+    row: Row,
+    formula: int,
+    fails: bool,
+    share: float,
 ) -> None:
     """That share of the history takes an exit. It is 1, except under survival biasing."""
     sums = row.sums

@@ -20,9 +20,16 @@ from mspm_uq.solvers.lowering.faults import (
 )
 from mspm_uq.solvers.simulation import net_tallies
 from mspm_uq.solvers.simulation.batches import BATCHES, Rows, unbatch
+from mspm_uq.solvers.simulation.groups import pooled
 from mspm_uq.solvers.simulation.ledger import open_ledger
-from mspm_uq.solvers.simulation.net_kernel import simulate_net
+from mspm_uq.solvers.simulation.net_kernel import simulate_biased_net, simulate_net
 from mspm_uq.solvers.simulation.net_program import HISTORY, PACED, History, NetProgram, Working, compile_net
+from mspm_uq.solvers.simulation.net_survival import EFFORT_OF_LOOKING, allocate_biasing
+
+_EFFORT_OF_BIASING = 50.0
+"""It is added to that of each event."""
+_EFFORT_OF_RESET = 10
+"""Of each transition, in each history."""
 
 
 class NetSimulator(Solver):
@@ -30,15 +37,28 @@ class NetSimulator(Solver):
     simulates = True
     system: PetriNet
 
-    def __init__(self, net: PetriNet, times: Array, max_events: int, survival_biased: bool = False, *, to_failure: bool = False) -> None:
+    def __init__(
+        self,
+        net: PetriNet,
+        times: Array,
+        max_events: int,
+        survival_biased: bool = False,
+        *,
+        to_failure: bool = False,
+    ) -> None:
         """`to_failure` leaves out all that comes of failing, except in the columns of failure and its
         causes.
         """
         self.system = net
+        self.survival_biased = survival_biased and net.can_fail
         self.layout = Layout.of(net, times)
+        if self.survival_biased:
+            self.layout = self.layout.with_failure_steps()
         self._compiled = compile_net(net, servers=16)
         self._pieces = 1024
         self._effort_per_event = 2 * self._compiled.program.effort_per_event(tabulated=False)
+        if self.survival_biased:
+            self._effort_per_event += _EFFORT_OF_BIASING
         starts = {section: span.start for section, span in self.layout.spans.items()}
         horizon = float(times[-1])
         fields = net_tallies.Rules._fields
@@ -56,6 +76,7 @@ class NetSimulator(Solver):
         net = self.system
         layout = self.layout
         slopes = self._slopes(work.values[:, 0])
+        biasing = None
         while True:
             # Room for more servers or tables changes no draw, so a block that lacks it simply starts again.
             compiled = self._compiled
@@ -65,7 +86,12 @@ class NetSimulator(Solver):
             sums, squares = np.zeros((2, len(work), layout.width))
             rows = Rows(registers, work.streams, work.histories, work.first, stop)
             out = net_tallies.Tallies(sums, squares, slopes, np.zeros(1, HISTORY))
-            status, row, events = simulate_net(compiled.structure, self._rules, working, rows, out)
+            arguments = (compiled.structure, self._rules, working, rows, out)
+            if self.survival_biased:
+                biasing = allocate_biasing(net, compiled, working, layout, work.histories)
+                status, row, events = simulate_biased_net(*arguments, biasing)
+            else:
+                status, row, events = simulate_net(*arguments)
             servers = int(compiled.nodes["most_servers"].max())
             if status == net_tallies.NO_SERVER and servers < limits.SERVERS:
                 self._compiled = compile_net(net, min(4 * servers, limits.SERVERS))
@@ -77,6 +103,18 @@ class NetSimulator(Solver):
             raise Fault(
                 self._describe(status, out.stopped[0], work.values[row, 0], registers[row], working), row
             )
+        effort = self._effort_per_event * events
+        effort += _EFFORT_OF_RESET * (len(net.transitions) + 1) * int(work.histories.sum())
+        if biasing is None:
+            return self._counted(work, sums, squares, effort)
+        can_be_left = np.zeros(len(net.places), bool)
+        can_be_left[[place for transition in net.transitions for place in transition.inputs]] = True
+        found = pooled(biasing.groups, layout, work.histories, can_be_left)
+        effort += found.effort + EFFORT_OF_LOOKING * float(biasing.outlook[0]["all_work"])
+        return Solution(found.value, found.spread, effort)
+
+    def _counted(self, work: Work, sums: Array, squares: Array, effort: float) -> Solution:
+        layout = self.layout
         for tallies, section in (
             (sums, "failure"),
             (sums, "states"),
@@ -93,7 +131,6 @@ class NetSimulator(Solver):
             squares[:, span] = unbatch(sums[:, span], squares[:, span], work.histories, batches)
         np.copyto(squares, sums, where=layout.is_probability)
         add_state_averages(layout, sums, squares, squared=True)
-        effort = self._effort_per_event * events + 10 * (len(net.transitions) + 1) * int(count.sum())
         return Solution(sums / count, squares / count, effort)
 
     def _working(self, compiled: NetProgram, pieces: int, work: Work) -> Working:

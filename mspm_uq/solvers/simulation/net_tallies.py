@@ -7,7 +7,7 @@ from typing import NamedTuple
 from mspm_uq import limits
 from mspm_uq.expressions.expression import Array
 from mspm_uq.model import costs
-from mspm_uq.solvers.compiling.jit import compiled, int64, unlikely
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64, unlikely
 from mspm_uq.solvers.compiling.views import part
 from mspm_uq.solvers.expressions.formulas import scale_of
 from mspm_uq.solvers.simulation.batches import close_batch
@@ -21,6 +21,8 @@ from mspm_uq.solvers.simulation.races import (
 )
 
 DONE, INVALID, NOT_A_NUMBER, NO_WEIGHT, TIMELESS, TOO_MANY_TOKENS, TOO_MANY_EVENTS, NO_SERVER = range(8)
+_LARGEST_MEASURE = 1e150
+"""Any larger, and its square would overflow."""
 
 
 class Rules(NamedTuple):
@@ -53,11 +55,20 @@ class Tallies(NamedTuple):
     """One HISTORY: where the run stopped, if it did."""
 
 
-@compiled
-def observe(
-    net: Structure, rules: Rules, shown: Array, r: Array, point: int, sums: Array, squares: Array
+@inlined
+def tally_marking(
+    net: Structure,
+    rules: Rules,
+    shown: Array,
+    r: Array,
+    point: int,
+    sums: Array,
+    squares: Array,
+    share: float,
 ) -> tuple[int, int]:
-    """Tally how the marking differs from the last one tallied. Returns a status, and what is at fault."""
+    """Tallies how the marking differs from the last one tallied, for that share of the history. Returns a
+    status, and what is at fault.
+    """
     places = len(net.initial)
     changed = point == 0
     marking = part(r, net.first_place, places)
@@ -66,31 +77,58 @@ def observe(
         if unlikely(tokens != shown[place]):
             if tokens > limits.TOKENS:
                 return TOO_MANY_TOKENS, place
-            sums[rules.states + place * rules.points + point] += min(tokens, 1.0) - min(shown[place], 1.0)
-            shown[place], changed = tokens, True
-    for measure in range(len(shown) - places if changed else 0):
+            change = min(tokens, 1.0) - min(shown[place], 1.0)
+            sums[rules.states + place * rules.points + point] += share * change
+            shown[place] = tokens
+            changed = True
+    if not changed:
+        return DONE, 0
+    for measure in range(len(shown) - places):
         value = scale_of(net.code, net.formulas[net.first_measure + measure], r)
         before = shown[places + measure]
-        if not abs(value) < 1e150:
+        if not abs(value) < _LARGEST_MEASURE:
             return NOT_A_NUMBER, net.first_measure + measure
-        sums[rules.measures + measure * rules.points + point] += value - before
+        sums[rules.measures + measure * rules.points + point] += share * (value - before)
         squares[rules.measures + measure * rules.points + point] += value * value - before * before
         shown[places + measure] = value
     return DONE, 0
 
 
 @compiled
-def follow_curved(net: Structure, work: Working, r: Array, left: float) -> int:
-    """A change is credited up to the horizon. Returns a formula that is no number, or -1."""
+def observe(
+    net: Structure, rules: Rules, shown: Array, r: Array, point: int, sums: Array, squares: Array
+) -> tuple[int, int]:
+    """`tally_marking` for a whole history."""
+    return tally_marking(net, rules, shown, r, point, sums, squares, 1.0)
+
+
+@compiled
+def observe_share(
+    net: Structure,
+    rules: Rules,
+    shown: Array,
+    r: Array,
+    point: int,
+    sums: Array,
+    squares: Array,
+    share: float,
+) -> tuple[int, int]:
+    return tally_marking(net, rules, shown, r, point, sums, squares, share)
+
+
+@compiled
+def follow_curved(net: Structure, work: Working, r: Array, left: float, goes_on: bool) -> int:
+    """A change is credited up to the horizon: `left` is the time until then, times the share of the history.
+    Unless that share `goes_on`, the history's own values stay. Returns a formula that is no number, or -1.
+    """
     for at in range(len(net.curved)):
         measure = net.curved[at]
         value = scale_of(net.code, net.formulas[net.first_measure + measure], r)
-        if not abs(value) < 1e150:
+        if not abs(value) < _LARGEST_MEASURE:
             return net.first_measure + measure
-        work.held[0, measure], work.held[1, measure] = (
-            value,
-            work.held[1, measure] + (value - work.held[0, measure]) * left,
-        )
+        work.held[1, measure] += (value - work.held[0, measure]) * left
+        if goes_on:
+            work.held[0, measure] = value
     return -1
 
 
@@ -103,21 +141,17 @@ def charge_firing(work: Working, row: int, firing: int, now: float, times: float
 
 
 @compiled
-def charge_marking(net: Structure, work: Working, r: Array, row: int, now: float) -> None:
+def charge_marking(
+    net: Structure, work: Working, r: Array, row: int, now: float, share: float, goes_on: bool
+) -> None:
     for index in range(len(work.ledger.items)):
         item = work.ledger.items[index]
         if item.kind == costs.STATE:
-            set_level(work.ledger, row, index, min(r[net.first_place + item.subject], 1.0), now, 1.0, True)
+            level = min(r[net.first_place + item.subject], 1.0)
+            set_level(work.ledger, row, index, level, now, share, goes_on)
         elif item.kind == costs.MEASURE:
-            set_level(
-                work.ledger,
-                row,
-                index,
-                scale_of(net.code, net.formulas[net.first_measure + item.subject], r),
-                now,
-                1.0,
-                True,
-            )
+            level = scale_of(net.code, net.formulas[net.first_measure + item.subject], r)
+            set_level(work.ledger, row, index, level, now, share, goes_on)
 
 
 @compiled
@@ -156,9 +190,8 @@ def take_back_failure(
 
 @compiled
 def close_tallies(
-    net: Structure, rules: Rules, work: Working, out: Tallies, row: int, histories: int
+    net: Structure, rules: Rules, work: Working, out: Tallies, row: int, sums: Array, histories: int
 ) -> None:
-    sums = out.sums[row]
     squares = out.squares[row]
     nodes = work.nodes
     for place in range(len(net.initial)):
@@ -171,20 +204,16 @@ def close_tallies(
     transitions = out.slopes.shape[2] - 1
     for index in range(transitions, len(nodes) - 1):
         owner = nodes[nodes[index].owner]
-        owner.firings, owner.time_left = (
-            owner.firings + nodes[index].firings,
-            owner.time_left + nodes[index].time_left,
-        )
-    for measure in range(out.slopes.shape[1] * (rules.counts >= 0)):
+        owner.firings += nodes[index].firings
+        owner.time_left += nodes[index].time_left
+    for measure in range(out.slopes.shape[1]):
         slopes = out.slopes[row, measure]
-        integral, work.held[1, measure] = (
-            work.held[1, measure] + slopes[transitions] * rules.horizon * histories,
-            0.0,
-        )
+        integral = work.held[1, measure] + slopes[transitions] * rules.horizon * histories
+        work.held[1, measure] = 0.0
         for index in range(transitions):
             integral += slopes[index] * nodes[index].time_left
         close_batch(sums, squares, rules.average_measures + measure, integral / rules.horizon, histories)
     for index in range(len(nodes)):
-        if index < transitions and rules.counts >= 0:
+        if index < transitions:
             close_batch(sums, squares, rules.counts + index, nodes[index].firings, histories)
         nodes[index].firings = nodes[index].time_left = 0.0

@@ -42,14 +42,18 @@ PHASE = np.dtype(
         ("start", "i4"),  # its exits: the time-varying ones, and from `middle` the constant ones
         ("middle", "i4"),
         ("stop", "i4"),
-        # For survival biasing.
-        ("first_fatal", "i4"),  # the fatal constant rates come last
-        ("at_risk", "?"),  # the fatal hazards are integrated over time...
+    ]
+)
+PERIL = np.dtype(
+    [
+        ("safe_rate", "f8"),  # the sum of the constant rates that are not fatal
+        ("first_fatal", "i4"),  # the others come last among the exits
+        ("is_integrated", "?"),  # the fatal hazards are integrated over time...
         ("shares_events", "?"),  # ...or each event is a failure by their share of the rates
-        ("safe_rate", "f8"),  # the sum of the other constant rates
     ],
     align=True,
 )
+"""What survival biasing needs of a phase. It is kept apart, so that a PHASE fills just one cache line."""
 EXIT = np.dtype(
     [
         ("scale", "f8"),
@@ -92,6 +96,7 @@ _START, _STOP = range(2)
 
 class Cache(NamedTuple):
     phases: Array
+    perils: Array
     exits: Array
     pieces: Array
     envelopes: Array
@@ -114,8 +119,10 @@ def allocate_cache(compiled: StateProgram, pool: int, pace_pieces: int, fatal: A
     depth = max(4096 // pool, 32) if states["counts_shocks"].any() else 1
     shapes = formulas["shape"] != NO_SHAPE
     tables = pool * int(shapes.sum() + 32 * (shapes & formulas["variable"]).sum())
+    phases = 2 + min(len(states) * pool * depth, 2**20)
     return Cache(
-        np.empty(2 + min(len(states) * pool * depth, 2**20), PHASE),
+        np.empty(phases, PHASE),
+        np.empty(phases, PERIL),
         np.empty(2 * widest + min(len(formulas) * pool * depth, 2**21), EXIT),
         np.empty((min(tables * _ENVELOPE_PIECES, 2**21), 5)),
         np.empty((pool, len(formulas), 2), np.int64),
@@ -139,7 +146,7 @@ def clear_cache(cache: Cache) -> None:
     cache.used[_PIECES] = 0
     cache.phases[UNPREPARED].ordinary = ALWAYS
     cache.phases[UNPREPARED].next = UNPREPARED
-    cache.phases[UNPREPARED].at_risk = False
+    cache.perils[UNPREPARED].is_integrated = False
     cache.paces.use[0].tables = cache.paces.use[0].pieces = 0
 
 
@@ -188,13 +195,14 @@ def prepare_phase(
     reach = 0.0
     shock_rate = 0.0
     phase.start = position
-    phase.at_risk = False
+    peril = cache.perils[phase_index]
+    at_risk = False
     for turn in range(_CONSTANT_AND_FATAL + 1):
         if turn == _CONSTANT:
             phase.middle = position
         if turn == _CONSTANT_AND_FATAL:
-            phase.first_fatal = position
-            phase.safe_rate = rate
+            peril.first_fatal = position
+            peril.safe_rate = rate
         for index in range(here.first, here.last):
             is_shock = here.exposed and index == here.last - 1
             is_fatal = cache.fatal[index] == FATAL and not is_shock
@@ -215,7 +223,7 @@ def prepare_phase(
             if not counts:
                 continue
             position += 1
-            phase.at_risk |= is_fatal
+            at_risk |= is_fatal
             if turn != _VARYING:
                 rate += scale
                 if is_shock:
@@ -225,7 +233,8 @@ def prepare_phase(
                 reach += exit.reach
     phase.stop = position
     is_ended_by_rates = phase.start == phase.middle and not here.watched
-    phase.shares_events = phase.at_risk and is_ended_by_rates and phase.safe_rate * horizon >= _MANY_EVENTS
+    peril.shares_events = at_risk and is_ended_by_rates and peril.safe_rate * horizon >= _MANY_EVENTS
+    peril.is_integrated = at_risk and not peril.shares_events
 
     low = high = 0.0
     if here.exposed and here.interposed:
@@ -245,11 +254,9 @@ def prepare_phase(
     if reach < _LIKELY_REACH:
         phase.varying = -math.expm1(-reach)
         # Survival biasing must see every shock that may be fatal, or that ends a stretch at risk.
-        is_weighed = phase.at_risk or (phase.most_extreme > 0 and cache.fatal[here.last - 1] == FATAL)
+        is_weighed = at_risk or (phase.most_extreme > 0 and cache.fatal[here.last - 1] == FATAL)
         if harmless > 0 and not is_weighed:
             phase.ordinary = 1 - (1 - phase.varying) * harmless
-    if phase.shares_events:
-        phase.at_risk = False
     phase.stretch = 1 / (1 - phase.ordinary)
     phase.next = UNPREPARED if here.counts_shocks else phase_index
     if fits:

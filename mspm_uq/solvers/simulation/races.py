@@ -40,8 +40,11 @@ _FIRINGS, _TIME_LEFT = _WEIGHT, _WEIGHT + 1
 
 
 @inlined
-def move_tokens(arcs: Array, marked: Array, r: Array, node: Any, left: float) -> None:
-    node.firings, node.time_left = node.firings + 1, node.time_left + left
+def move_tokens(arcs: Array, marked: Array, r: Array, node: Any, time_left: float, share: float) -> None:
+    """That share of the history fires. It is 1, except under survival biasing."""
+    left = share * time_left
+    node.firings += share
+    node.time_left += left
     for at in range(int64(node.changes), int64(node.end)):
         arc = arcs[at]
         before = r[arc.place]
@@ -86,7 +89,7 @@ def race(
             return rng, now, then, net.owners[leaf], room
         now = then
         room = room - 1
-        move_tokens(work.arcs, work.marked, r, node, horizon - now)
+        move_tokens(work.arcs, work.marked, r, node, horizon - now, 1.0)
         for at in range(int64(node.first_affected), int64(node.last_affected)):
             refresh_simple(tree, r, nodes[net.affected[at]])
 

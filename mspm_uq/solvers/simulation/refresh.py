@@ -59,7 +59,7 @@ def _is_enabled(net: Structure, work: Working, r: Array, node: Any) -> bool:
 
 
 @inlined
-def _schedule(
+def schedule(
     h: History, net: Structure, work: Working, r: Array, index: int, sojourn: float, end: float
 ) -> None:
     node = work.nodes[index]
@@ -102,7 +102,7 @@ def refresh(h: History, net: Structure, work: Working, r: Array, index: int, end
             if not was:
                 node.origin = h.now - node.kept
                 node.born = h.now
-            _schedule(h, net, work, r, index, h.now - node.origin if was else node.kept, end)
+            schedule(h, net, work, r, index, h.now - node.origin if was else node.kept, end)
     elif node.kind == SERVED:
         h.rng = refresh_servers(net, work, r, index, h.now, end, h.born, h.rng)
     elif node.kind == PACED:

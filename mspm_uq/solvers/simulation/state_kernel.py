@@ -193,14 +193,17 @@ def _pick_constant(h: History, exits: Array, first: int, stop: int, rate: float)
 
 
 @inlined
-def _share_event(h: History, cache: Cache, biasing: Biasing, phase: Any, time: float) -> int:
+def _share_event(h: History, cache: Cache, biasing: Biasing, time: float) -> int:
     """The fatal rates take their share of an event. Returns the exit that the rest takes."""
+    phase = cache.phases[h.phase]
+    peril = cache.perils[h.phase]
+    first_fatal = int64(peril.first_fatal)
     fatal_rate = 0.0  # Summed afresh, as a difference would lose its digits.
-    for index in range(int64(phase.first_fatal), int64(phase.stop)):
+    for index in range(first_fatal, int64(phase.stop)):
         fatal_rate += cache.exits[index].scale
-    fatal = _pick_constant(h, cache.exits, int64(phase.first_fatal), int64(phase.stop), fatal_rate)
+    fatal = _pick_constant(h, cache.exits, first_fatal, int64(phase.stop), fatal_rate)
     lose_at_event(h, biasing, int64(cache.exits[fatal].formula), fatal_rate / phase.rate, time)
-    return _pick_constant(h, cache.exits, int64(phase.middle), int64(phase.first_fatal), phase.safe_rate)
+    return _pick_constant(h, cache.exits, int64(phase.middle), first_fatal, peril.safe_rate)
 
 
 @inlined
@@ -417,8 +420,8 @@ def _live(
                 _take_shock(h, phase, wait, rules.carried)
                 continue
             at = winner
-            if biasing is not None and tallied and phase.shares_events:
-                at = _share_event(h, cache, biasing, phase, h.now + wait)
+            if biasing is not None and tallied and cache.perils[h.phase].shares_events:
+                at = _share_event(h, cache, biasing, h.now + wait)
                 if alive(biasing) == 0:
                     return DONE
             elif winner == _BY_CONSTANT_RATE:
@@ -453,7 +456,13 @@ def _live(
 
         # So does a fatal exit under survival biasing. But a hazard that fires at once is infinite, and must.
         is_find = formula >= here.first_find
-        if biasing is not None and tallied and valid and cache.fatal[formula] == FATAL and (is_find or wait > 0):
+        if (
+            biasing is not None
+            and tallied
+            and valid
+            and cache.fatal[formula] == FATAL
+            and (is_find or wait > 0)
+        ):
             h.now += wait
             if is_find:
                 r[SHOCKS] = h.shocks
@@ -608,7 +617,7 @@ def _simulate_batch(
     """Returns a status, and the number of events."""
     h = local_record(out.stopped)
     events = 0
-    all_shocks = 0.0
+    all_shocks = 0
     history = histories[0]
     is_remnant = False
     while history < histories[1]:
@@ -638,7 +647,10 @@ def _simulate_batch(
             tally_lost(h, model, rules, biasing, out, row)
         if rules.mean_shocks != NONE and not is_remnant:
             shocks = h.earlier_shocks + h.shocks
-            all_shocks += alive(biasing) * shocks
+            if biasing is None:
+                all_shocks += shocks
+            else:
+                out.batch[rules.mean_shocks] += alive(biasing) * shocks
             row.sums[rules.shocks_per_history + min(shocks, SHOCK_BINS - 1)] += alive(biasing) * h.weight
         if biasing is not None:
             is_remnant = biasing.progress[0].remnant > 0

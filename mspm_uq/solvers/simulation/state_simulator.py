@@ -71,7 +71,9 @@ class StateSimulator(Solver):
     simulates = True
     system: StateModel
 
-    def __init__(self, model: StateModel, times: Array, max_events: int, survival_biased: bool = False) -> None:
+    def __init__(
+        self, model: StateModel, times: Array, max_events: int, survival_biased: bool = False
+    ) -> None:
         """Even if it is to be `survival_biased`, it counts failures where none has a hazard or a chance."""
         _require_reachable_readings(model)
         self.system = model
@@ -192,7 +194,9 @@ class StateSimulator(Solver):
         add_failure(layout, model, sums)
         if not model.seen:
             batched = self._columns(*_TOTALLED, "cost", "cost_items")
-            squares[:, batched] = unbatch(sums[:, batched], squares[:, batched], counts, self._batches(counts))
+            squares[:, batched] = unbatch(
+                sums[:, batched], squares[:, batched], counts, self._batches(counts)
+            )
         np.copyto(squares, sums, where=layout.is_probability)
         averages = layout.spans.get("average_measures", slice(0))
         sums[:, averages] /= layout.duration
@@ -229,7 +233,9 @@ class StateSimulator(Solver):
                 biasing = allocate_biasing(program, cache, self.layout, work.histories)
                 groups = biasing.groups
                 batches = batches if model.seen else groups.counts
-                simulate = simulate_biased_with_extras if self._needs_extras else simulate_biased_without_extras
+                simulate = (
+                    simulate_biased_with_extras if self._needs_extras else simulate_biased_without_extras
+                )
                 status, row, events = simulate(*arguments, batches, out, biasing)
             else:
                 simulate = simulate_with_extras if self._needs_extras else simulate_without_extras

@@ -28,7 +28,10 @@ from mspm_uq.solvers.simulation.survival import Survival, allocate_survival, beg
 
 PROGRESS = np.dtype(
     [
-        ("exposed", "f8"),  # the wait since the last event, up to which the fatal hazards have had their share
+        (
+            "exposed",
+            "f8",
+        ),  # the wait since the last event, up to which the fatal hazards have had their share
         # The failure that is to be followed on, and the probability that it stands for.
         ("remnant", "f8"),
         ("time", "f8"),
@@ -111,7 +114,7 @@ def expose_until(
     h: History, model: Structure, rules: Rules, cache: Cache, biasing: Biasing, r: Array, wait: float
 ) -> None:
     """The fatal hazards take their share, up to this long after the last event."""
-    if cache.phases[h.phase].at_risk:
+    if cache.perils[h.phase].is_integrated:
         _expose(model, rules, cache, biasing, r, (h.phase, h.shocks, h.sojourn, h.now), wait)
 
 

@@ -147,7 +147,9 @@ def _integral(survival: Survival, r: Array, risk: Any, now: float, first: float,
 
 
 @compiled
-def _lose_to_integrals(survival: Survival, r: Array, count: int, now: float, first: float, last: float) -> bool:
+def _lose_to_integrals(
+    survival: Survival, r: Array, count: int, now: float, first: float, last: float
+) -> bool:
     """To the hazards with no shape. The time is drawn given that one of them fires: they are laid end to end
     under an exponential draw that is cut off at their sum. Returns as `lose` does.
     """
