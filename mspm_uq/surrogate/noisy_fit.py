@@ -26,6 +26,10 @@ _ITERATIONS, _SETTLED, _LONGEST_STEP = 25, 1e-4, 2.0
 """A step is the largest change in a prediction, on the scale of the link."""
 _MISFIT = 0.01
 """No solve is trusted to lie closer to the polynomial than this, relatively, however small its noise."""
+_PRICE_OF_TERM = 2.0
+"""A further term must cut the loss by this many solves' worth. Without it, noise often picks a high degree,
+which swings between the outermost solves. "a factor" in validation/rare_coverage.py shows that.
+"""
 _LEAST_SLOPE = 1e-60
 _RIDGE = 1e-9
 """Keeps the coefficients finite where a few failures can be told from all the rest."""
@@ -84,14 +88,16 @@ class NoisyFit(Fit):
         self._choose()
 
     def level_error(self, near: Array, confidence: float) -> LevelError:
-        """Noise moves the level through the coefficients. A wrong shape shows in the next polynomial, and in
-        the solves near the level.
+        """Noise moves the level through the coefficients. The polynomial was chosen by the same noise, and
+        may lack a term that it hides. So the error is that of the next polynomial, plus the gap between the
+        two. A wrong shape also shows in the solves near the level.
         """
         z = normal_quantile(confidence)
         shares = near / near.sum(0)
         shift, scatter, noise = np.zeros((3, near.shape[1]))
-        for place, model in enumerate(self._models):
+        for place, chosen in enumerate(self._models):
             columns = np.flatnonzero(self._chosen == place)
+            model = self._models[min(place + 1, len(self._models) - 1)]
             terms = self._terms[:, : len(model.coefficients)]
             share = shares[:, columns]
             slope = np.maximum(self.link.slope(model.linked)[:, columns], _LEAST_SLOPE)
@@ -104,13 +110,14 @@ class NoisyFit(Fit):
             pull = weights * (terms @ np.einsum("cij,cj->ic", inverse, share.T @ terms))
             by_noise = (pull**2 * assumed).sum(0)
             variance = np.maximum((pull**2 * residuals**2).sum(0), by_noise)
-            following = self._models[min(place + 1, len(self._models) - 1)]
-            by_shape = (share * (following.linked - model.linked)[:, columns]).sum(0)
+            by_shape = (share * (model.linked - chosen.linked)[:, columns]).sum(0)
             local = np.abs((share * residuals).sum(0)) - 2 * np.sqrt((share**2 * assumed).sum(0))
-            shift[columns] = np.hypot(z * np.sqrt(variance), by_shape) + np.maximum(local, 0)
             # A prediction's own variance, and what the solves scatter by beyond their noise.
             own = np.einsum("cni,ni->nc", terms @ inverse, terms) * (weights**2 * assumed).sum(0)
             own /= np.maximum(weights.sum(0), 1e-300)
+            # The level is one prediction, which is less sure than the mean of those near it.
+            variance = np.maximum(variance, (share * own).sum(0))
+            shift[columns] = z * np.sqrt(variance) + np.abs(by_shape) + np.maximum(local, 0)
             excess = (share * (residuals**2 - 2 * assumed)).sum(0)
             scatter[columns] = np.sqrt(np.maximum((share * own).sum(0), 0) + np.maximum(excess, 0))
             noise[columns] = z * np.sqrt(by_noise)
@@ -170,7 +177,9 @@ class NoisyFit(Fit):
         usual = predictions.mean(0)
         size = np.where(self.link.logarithmic, self.link.sizes(usual), self._values.std(0))
         variance = np.maximum(self._variance(usual), 0) + (_MISFIT * size) ** 2 + 1e-300
-        self._chosen = (self.basis.weights @ ((predictions - self._values) ** 2 / variance)).argmin(0)
+        losses = self.basis.weights @ ((predictions - self._values) ** 2 / variance)
+        terms = np.array([len(model.coefficients) for model in self._models])
+        self._chosen = (losses * (1 + _PRICE_OF_TERM * terms / len(self._values))[:, None]).argmin(0)
         self._coefficients = np.zeros((len(self._models[self._chosen.max()].coefficients), len(self._chosen)))
         self.held_out = np.empty(self._values.shape)
         for place in np.unique(self._chosen):
