@@ -35,7 +35,7 @@ from mspm_uq.solvers.base import Layout
 PERCENTILES = (0.05, 0.5, 0.95)
 """Of the failure frequency over the factors, as a risk assessment takes them."""
 _MOST_GAIN = 100.0
-"""Where survival biasing cuts the variance more than this, the bias of a power of failure is left as it is."""
+"""Where survival biasing cuts the variance more than this, a power of failure is left with its bias."""
 
 
 def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confidence: float) -> None:

@@ -280,8 +280,8 @@ def _bounded_interval(mean: Array, variance: Array, total: float, confidence: fl
     """For a mean of histories that each give a value from 0 to 1. `variance` is that of the mean.
 
     Each end is that of Clopper and Pearson, for the two values with this mean and variance that are most
-    skewed toward it: 1 and a lower one, or 0 and a higher one. So there is always room for histories that fail
-    whole, by a route that none has taken. For counts it is their interval.
+    skewed toward it: 1 and a lower one, or 0 and a higher one. So there is always room for histories that
+    fail whole, by a route that none has taken. For counts it is their interval.
     """
     tail = (1 - confidence) / 2
     ends = []
