@@ -40,10 +40,10 @@ lint: $(READY)
 reproduce: $(READY)
 	$(BIN)/python validation/reproduce.py results/papers
 
-# BASELINE names weld_by_hand.py, and ALARM the ALARM network and CASES the folder of outside cases; see docs/performance.md.
+# ALARM names the ALARM network, and CASES the folder of outside cases; see docs/performance.md.
 benchmarks: $(READY)
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[benchmarks]"
-	$(BIN)/python benchmarks/run.py $(if $(BASELINE),--baseline $(BASELINE)) $(if $(ALARM),--alarm $(ALARM)) $(if $(CASES),--cases $(CASES)) $(ONLY)
+	$(BIN)/python benchmarks/run.py $(if $(ALARM),--alarm $(ALARM)) $(if $(CASES),--cases $(CASES)) $(ONLY)
 
 $(BIN)/mspm-uq:
 	@$(CHECK_PYTHON)

@@ -4,13 +4,16 @@ from cases import SIMULATE, shipped
 
 import mspm_uq as uq
 
+COUNT = {**SIMULATE, "run.rare": False}
+"""The papers count failures."""
+
 
 def exact(name, changes=None):
     return uq.run(shipped(name, {"run.solver": "renewal", **(changes or {})}))
 
 
 def simulated(name, histories, changes=None):
-    return uq.run(shipped(name, {**SIMULATE, "run.histories": histories, **(changes or {})}))
+    return uq.run(shipped(name, {**COUNT, "run.histories": histories, **(changes or {})}))
 
 
 def final(result):

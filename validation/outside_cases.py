@@ -6,7 +6,7 @@ from helpers import final, table, with_error
 
 import mspm_uq as uq
 
-MILLION = {**cases.SIMULATE, "run.histories": 10**6}
+MILLION = {**cases.SIMULATE, "run.rare": False, "run.histories": 10**6}
 
 
 def reproduce(folder):
