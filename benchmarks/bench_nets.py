@@ -2,7 +2,18 @@
 
 import rebop
 import rivals
-from common import SIMULATE, ratio, report, shipped, solving, wall
+from common import (
+    COUNT,
+    SIMULATE,
+    ratio,
+    report,
+    report_speed,
+    report_time,
+    shipped,
+    solving,
+    to_unit_error,
+    wall,
+)
 
 import mspm_uq as uq
 
@@ -37,7 +48,7 @@ def fleets(count, size, horizon):
 
 def main():
     for count in (1, 2, 5):
-        report(
+        report_speed(
             f"Events a second against rebop, {3 * count} transitions",
             ratio(*fleets(count, 20, 2e5 / count), 5),
             ">= 1",
@@ -48,9 +59,15 @@ def main():
         "parameters.temperature": 330,
         "run.histories": 100_000,
     }
-    study = shipped("two_out_of_three", fixed)
-    report(
-        "Two-out-of-three against SimPy",
+    biased = shipped("two_out_of_three", fixed)
+    study = biased.replace(COUNT)
+    report_speed(
+        "Two-out-of-three, with Weibull lives, to the same error in failure, against counting failures",
+        ratio(to_unit_error(study), to_unit_error(biased), 5),
+        ">= 10",
+    )
+    report_speed(
+        "Two-out-of-three, counting, against SimPy",
         50 * ratio(wall(lambda: rivals.two_out_of_three(2000)), solving(study), 21),
         ">= 50",
     )
@@ -58,4 +75,4 @@ def main():
     report("By SimPy, 2e4", rivals.two_out_of_three(20_000), unit="")
     for few in (3, 10):
         many, some = (fleets(count, 1, 4e6 / count)[1] for count in (10 * few, few))
-        report(f"Cost of an event, {10 * few} components against {few}", ratio(many, some, 5), "<= 2")
+        report_time(f"Cost of an event, {10 * few} components against {few}", ratio(many, some, 5), "<= 2")

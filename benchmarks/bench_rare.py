@@ -55,7 +55,9 @@ def main(path, cases):
             / failure
             / summary["seconds"]["solve"]
         )
-        what = f"{name}, {failure:.2g} ± {summary['precision']['reached']:.1%}, a gain of {gain:.0e}"
+        what = (
+            f"{name}, {failure:.2g} ± {summary['precision']['reached']:.1%}, {gain:.0e}x faster than counting"
+        )
         report(
             what,
             in_histories(solving(study), baseline, 1) / 1e6,

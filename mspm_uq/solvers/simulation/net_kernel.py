@@ -82,6 +82,7 @@ from mspm_uq.solvers.simulation.races import (
 from mspm_uq.solvers.simulation.refresh import refresh
 
 _GO_ON = -1
+"""In place of a status. Those of faults are all above DONE."""
 _WATCHED = 1000
 """The firings before a limit that are counted, to name the transitions behind it."""
 _LONGEST_RACE = 100_000
@@ -92,7 +93,7 @@ _MOST_STALLS = 64
 
 @compiled
 def _weigh_immediates(net: Structure, work: Working, r: Array, now: float) -> tuple[int, int, float]:
-    """Sets the weight of each that is ready. Returns a status, the one that it is of, and the weights' sum."""
+    """Sets the weight of each that is ready. Returns a status, the one at fault, and the weights' sum."""
     top = TIMED
     total = 0.0
     chosen = work.ready[0]
@@ -368,7 +369,7 @@ def _pass_time(
         status = _GO_ON
         if (then > h.point_time) | failed:
             status = _tally_until(h, net, rules, work, biasing, r, sums, squares, then, failed)
-        if biasing is not None and not failed and (status == _GO_ON or status == DONE):
+        if biasing is not None and not failed and status <= DONE:
             expose_marking(net, work, biasing, r, h.now, min(then, rules.horizon))
             ending = _tally_lost(h, net, rules, work, biasing, out, r, first_point, int64(-1))
             if ending != _GO_ON:

@@ -1,7 +1,7 @@
 """Survival biasing in a net: which firings are fatal, and how the share that fails is tallied.
 
-A firing is fatal if the net then comes to rest in a failed marking, with no choice on the way. That is found by
-looking ahead from each marking when it is first met, and is kept in a hash table. A net with very many
+A firing is fatal if the net then comes to rest in a failed marking, with no choice on the way. That is found
+by looking ahead from each marking when it is first met, and is kept in a hash table. A net with very many
 markings could spend all its time so. Looking ahead therefore has a budget, and a marking that it has not
 reached is simulated plainly. Which markings those are depends only on the past, so there is no bias.
 """
@@ -58,7 +58,7 @@ EFFORT_OF_LOOKING = 4.0
 """Of a unit of its work, which is to copy one place or to test one transition."""
 _FIRST_BUDGET = 100_000
 _BUDGET_OF_FIRING = 20
-"""Units of work: for a row, and for each firing in it. Looking ahead can so about double the time, at most."""
+"""Units of work: for a row, and for each firing in it. Looking ahead then about doubles the time at most."""
 _SLOT_BITS = 16
 _SLOTS = 2**_SLOT_BITS
 _MOST_MARKINGS = _SLOTS // 2
@@ -210,8 +210,8 @@ def _try_firing(net: Structure, work: Working, biasing: Biasing, r: Array, index
 
 @compiled
 def _look_ahead(net: Structure, work: Working, biasing: Biasing, r: Array) -> None:
-    """Adds the chain of each fatal firing from this marking: of the immediate transitions if any is ready, and
-    else of the timed ones that have a hazard.
+    """Adds the chain of each fatal firing from this marking: of the immediate transitions if any is ready,
+    and else of the timed ones that have a hazard.
     """
     outlook = biasing.outlook[0]
     marking = part(r, net.first_place, len(net.initial))
@@ -334,8 +334,8 @@ def draw_again(h: History, net: Structure, work: Working, r: Array, end: float) 
 def spare_immediates(
     net: Structure, work: Working, biasing: Biasing, r: Array, now: float, total: float
 ) -> float:
-    """The fatal ones among those that are ready take their share, and lose their weights, whose sum is `total`.
-    Returns the sum of the others.
+    """The fatal ones among those that are ready take their share, and lose their weights, whose sum is
+    `total`. Returns the sum of the others.
     """
     weights = biasing.survival.weights[0]
     _find_chains(net, work, biasing, r)

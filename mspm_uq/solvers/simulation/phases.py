@@ -75,8 +75,8 @@ ALWAYS = 2.0
 UNPREPARED, SPARE = 0, 1
 """Two reserved phases: one that stops a run of shocks, and one to use when the cache is full."""
 AS_DRAWN, FATAL, FORKED = range(3)
-"""What survival biasing makes of an exit: nothing; it is never taken, and its hazard or its chance is lost; or
-it is taken, and the share of its branches that fail is lost.
+"""What survival biasing makes of an exit: nothing; it is never taken, and its hazard or its chance is lost;
+or it is taken, and the share of its branches that fail is lost.
 """
 _LIKELY_REACH = 0.5
 """Time-varying hazards with a greater bound than this are drawn directly, and not screened first."""

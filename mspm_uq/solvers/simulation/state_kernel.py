@@ -588,7 +588,7 @@ def _begin_remnant(
     out: Tallies,
     row: Row,
 ) -> None:
-    """Goes back to the failure that is to be followed on. Its entry to the failed state is tallied already."""
+    """Goes back to the failure that is to be followed on. Its entry to its state is tallied already."""
     progress = biasing.progress[0]
     biasing.survival.weights[0].alive = progress.remnant
     progress.remnant = 0.0

@@ -1,4 +1,4 @@
-"""Survival biasing, which particle transport calls implicit capture: failure is tallied by its expected value.
+"""Survival biasing, or implicit capture in particle transport: failure is tallied by its expected value.
 
 A history is a unit of probability. Where it would fail with some chance, that share of it is split off as
 failed, and the rest goes on. So each history still sums to 1, and gives each probability a value from 0 to 1.
@@ -64,7 +64,7 @@ RISK = np.dtype(
         ("stop", "i8"),
         # Where the integral is known: its cumulative hazard over the present part of the stretch.
         ("total", "f8"),
-        # Where it is not: the wait for its next candidate, the chance that this is a failure, and their count.
+        # Where it is not: the wait for its next candidate, the chance that it is a failure, and their count.
         ("due", "f8"),
         ("chance", "f8"),
         ("candidates", "i8"),
@@ -195,8 +195,8 @@ def _lose_to_integrals(
 
 @compiled
 def _draw_candidate(survival: Survival, r: Array, risk: Any, now: float, first: float, last: float) -> None:
-    """Candidates come at the hazard over `risk.chance`. An invalid hazard is left to the simulator's own clock
-    to report.
+    """Candidates come at the hazard over `risk.chance`. An invalid hazard is left to the simulator's own
+    clock to report.
     """
     weights = survival.weights[0]
     code = survival.code
