@@ -72,7 +72,9 @@ class Run(Table):
     headline: Name | None = None
     """The output that the answer opens with: any that `policy.minimise` takes."""
     rare: StrictBool | None = None
-    """Steer simulation toward failure. By default the "auto" solver does when it pays."""
+    """Steer simulation toward failure. By default the "auto" solver does when it pays, and otherwise
+    failure is tallied by its expected value. With false, failures are counted plainly.
+    """
 
     def states(self, key: str) -> bool:
         """Whether the study gives this key, and does not leave it at its default."""

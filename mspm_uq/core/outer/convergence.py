@@ -77,6 +77,17 @@ def warn_of_thin_evidence(findings: Findings, sample: Sample, column: int, name:
             "interval says anything. Raise run.histories"
             + (", or set run.rare = true." if not sample.steered else ".")
         )
+    elif (
+        sample.survival_biased
+        and sample.histories is not None
+        and name == "failure"
+        and sample.mean[column] * sample.histories.sum() < 1
+    ):
+        findings.warn(
+            f"Under one of {int(sample.histories.sum()):,} histories would have failed, so a route to "
+            "failure that none took could outweigh the mean. The interval allows for that. Raise "
+            "run.histories, or set run.rare = true."
+        )
     if not sample.has_band or not sampled.any() or _is_carried_by_draws(sample, column):
         return
     count = int(np.count_nonzero(sample.weights[sampled]))
