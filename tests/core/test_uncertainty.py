@@ -74,7 +74,7 @@ def test_intervals_cover_with_a_jump_or_a_long_tail():
 
 @pytest.mark.parametrize("factors", [{}, {"x": "uniform(low=1, high=2)"}])
 def test_no_failures_still_give_an_interval_with_width(factors):
-    run = {"solver": "monte-carlo", "histories": 1000, "samples": 16}
+    run = {"solver": "monte-carlo", "rare": False, "histories": 1000, "samples": 16}
     result = uq.run(chain({"rate": "1e-12 * x"}, parameters={"x": 1}, factors=factors, run=run))
     histories = 16_000 if factors else 1000
     assert result.summary["failure"]["ci"] == pytest.approx([0, 1 - 0.025 ** (1 / histories)])
@@ -90,7 +90,7 @@ def test_the_interval_shrinks_and_the_band_does_not():
 
 
 def test_noise_in_the_band_is_measured_and_left_out():
-    noisy = uq.run(frail(solver="monte-carlo", histories=20, samples=2048))
+    noisy = uq.run(frail(solver="monte-carlo", rare=False, histories=20, samples=2048))
     closer = uq.run(frail(solver="monte-carlo", histories=20, samples=16384)).summary["failure"]
     true_variance = 1.2**-4 - 1.1**-8
     noise = (1.1**-4 - 1.2**-4) / 20
@@ -135,7 +135,9 @@ def test_the_seed_alone_fixes_the_answer(study):
 
 
 def test_precision_is_met_or_the_cap_is_named():
-    study = chain({"rate": 1e-4}, run={"solver": "monte-carlo", "histories": 100, "precision": 0.05})
+    study = chain(
+        {"rate": 1e-4}, run={"solver": "monte-carlo", "rare": False, "histories": 100, "precision": 0.05}
+    )
     met = uq.run(study).summary
     assert met["precision"]["met"]
     assert 0.03 < np.ptp(met["failure"]["ci"]) / 2 / met["failure"]["mean"] <= 0.05
@@ -145,7 +147,9 @@ def test_precision_is_met_or_the_cap_is_named():
 
 
 def test_precision_adds_rows_when_histories_cannot_help():
-    summary = uq.run(frail(solver="monte-carlo", histories=20_000, samples=16, precision=0.01)).summary
+    summary = uq.run(
+        frail(solver="monte-carlo", rare=False, histories=20_000, samples=16, precision=0.01)
+    ).summary
     assert summary["precision"]["met"]
     assert summary["samples"] > 16
 
