@@ -26,9 +26,17 @@ def test_renewal_and_simulation_agree(study):
 def test_the_simulator_gives_the_same_bits_with_its_extras_compiled_in(study):
     looks = {"inspections.look": {"every": 3, "finds": {"s0": {"probability": 0.5, "to": "s0"}}}}
     study = study.replace({**SIMULATE, **looks, "run.histories": 2000, "costs.inspections.look": 1})
+    assert_same_bits_with_extras(study)
+    assert_same_bits_with_extras(study.replace({"run.rare": False}))
+
+
+def assert_same_bits_with_extras(study):
     usual = uq.run(study)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(state_simulator, "simulate_without_extras", state_simulator.simulate_with_extras)
+        patch.setattr(
+            state_simulator, "simulate_biased_without_extras", state_simulator.simulate_biased_with_extras
+        )
         whole = uq.run(study)
     np.testing.assert_array_equal(usual.states.mean, whole.states.mean)
     assert usual.summary["cost"] == whole.summary["cost"]

@@ -101,6 +101,7 @@ def test_the_interval_has_room_for_a_route_that_no_history_took():
     summary = simulated(hidden_route(), 100, {"run.confidence": 0.95}).summary
     assert summary["counts"]["stray"]["mean"] == 0
     assert summary["failure"]["stderr"] < 1e-9
+    assert any("a route to failure that none took" in warning for warning in summary["warnings"])
     unseen = 1 - 0.025 ** (1 / 100)
     for entry in (summary["failure"], summary["counts"]["t0"], summary["causes"]["t0"]):
         assert entry["ci"][1] > unseen
@@ -155,6 +156,23 @@ def test_servers_with_a_pace_that_follows_the_marking():
         run={"horizon": 10, "points": 6},
     )
     assert_agrees_with_counting(study, 40_000, 3)
+
+
+def test_a_choice_that_cannot_undo_a_failure():
+    transitions = {
+        "fail": arcs("up", "broken", time="weibull(shape=2, scale=9)", servers="infinite"),
+        "noticed": arcs("broken", "down", immediate=True, weight=3),
+        "missed": arcs("broken", "hidden", immediate=True),
+        "test": arcs("hidden", "down", rate=20),
+        "mend": arcs("down", "up", time="fixed(value=0.05)"),
+    }
+    study = uq.Study(
+        net={"places": {"up": 3, "broken": 0, "hidden": 0, "down": 0}, "failed": "up < 2"},
+        transitions=transitions,
+        costs={"transitions": {"missed": 5}, "states": {"hidden": 2}},
+        run={"horizon": 10, "points": 3},
+    )
+    assert_agrees_with_counting(study, 40_000, 10)
 
 
 def test_a_net_with_more_markings_than_can_be_looked_ahead_from():

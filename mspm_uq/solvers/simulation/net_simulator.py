@@ -111,6 +111,7 @@ class NetSimulator(Solver):
         can_be_left[[place for transition in net.transitions for place in transition.inputs]] = True
         found = pooled(biasing.groups, layout, work.histories, can_be_left)
         effort += found.effort + EFFORT_OF_LOOKING * float(biasing.outlook[0]["all_work"])
+        effort += float(biasing.survival.weights[0]["effort"])
         return Solution(found.value, found.spread, effort)
 
     def _counted(self, work: Work, sums: Array, squares: Array, effort: float) -> Solution:

@@ -1,9 +1,10 @@
 """Survival biasing in a net: which firings are fatal, and how the share that fails is tallied.
 
-A firing is fatal if the net then comes to rest in a failed marking, with no choice on the way. That is found
-by looking ahead from each marking when it is first met, and is kept in a hash table. A net with very many
-markings could spend all its time so. Looking ahead therefore has a budget, and a marking that it has not
-reached is simulated plainly. Which markings those are depends only on the past, so there is no bias.
+A firing is fatal if the net must then come to rest in a failed marking: there is no choice on the way, or no
+choice can undo the failure. That is found by looking ahead from each marking when it is first met, and is
+kept in a hash table. A net with very many markings could spend all its time so. Looking ahead therefore has a
+budget, and a marking that it has not reached is simulated plainly. Which markings those are depends only on
+the past, so there is no bias.
 """
 
 from __future__ import annotations
@@ -13,7 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mspm_uq.expressions.expression import Array
+from mspm_uq import limits
+from mspm_uq.expressions.expression import Array, combined
 from mspm_uq.model import costs
 from mspm_uq.model.net import PetriNet
 from mspm_uq.solvers.base import Layout
@@ -24,7 +26,7 @@ from mspm_uq.solvers.expressions.formulas import checked_scale, scale_of
 from mspm_uq.solvers.hazards.paces import STEADY, next_firing
 from mspm_uq.solvers.lowering.firing import TIMED
 from mspm_uq.solvers.probability.laws import FIXED
-from mspm_uq.solvers.probability.random import Generator, mixed_keys
+from mspm_uq.solvers.probability.random import Generator, mixed_keys, uniform
 from mspm_uq.solvers.simulation.agenda import set_due
 from mspm_uq.solvers.simulation.groups import Groups, allocate_groups
 from mspm_uq.solvers.simulation.ledger import charge
@@ -40,9 +42,12 @@ from mspm_uq.solvers.simulation.net_program import (
     Structure,
     Working,
 )
+from mspm_uq.solvers.simulation.net_shortcuts import may_become_true
 from mspm_uq.solvers.simulation.net_tallies import (
     DONE,
+    NO_WEIGHT,
     NOT_A_NUMBER,
+    TIMELESS,
     Rules,
     Tallies,
     charge_firing,
@@ -100,6 +105,8 @@ class Biasing(NamedTuple):
     firing_keys: Array
     """By node: what its firing adds to the key."""
     immediates: Array
+    stays_failed: bool
+    """Whether those all have constant weights, and none can undo a failure."""
     saved: Array
     """Room for a marking, and for `Working.shown`."""
 
@@ -117,6 +124,10 @@ def allocate_biasing(
         is_read[[*transition.inputs, *transition.inhibitors]] = True
     place_keys = mixed_keys(np.zeros(1, np.uint64), np.arange(len(net.places)))
     place_keys[~is_read] = 0
+    immediates = np.flatnonzero([transition.immediate for transition in net.transitions])
+    works = combined("not", net.failed)
+    places = {name: index for index, name in enumerate(net.symbols)}
+    may_mend = any(may_become_true(works, net.transitions[index], places) for index in immediates)
     no_envelopes = np.empty((0, 1))
     return Biasing(
         survival=allocate_survival(
@@ -128,7 +139,8 @@ def allocate_biasing(
         chains=np.empty(_MOST_CHAINS, np.int32),
         place_keys=place_keys,
         firing_keys=np.zeros(len(work.nodes), np.uint64),
-        immediates=np.flatnonzero([transition.immediate for transition in net.transitions]),
+        immediates=immediates,
+        stays_failed=not (may_mend or program.nodes["follows_marking"][immediates].any()),
         saved=np.zeros((2, len(work.shown))),
     )
 
@@ -203,7 +215,8 @@ def _try_firing(net: Structure, work: Working, biasing: Biasing, r: Array, index
     spent = length * len(biasing.immediates) + 2 * len(net.initial)
     outlook.budget -= spent
     outlook.all_work += spent
-    if index == _AT_REST and abs(scale_of(net.code, net.formulas[net.failed], r)) > 0:
+    is_settled = index == _AT_REST or (index == _UNDECIDED and biasing.stays_failed)
+    if is_settled and abs(scale_of(net.code, net.formulas[net.failed], r)) > 0:
         chain[0] = length
         outlook.chains += length + 1
 
@@ -356,6 +369,43 @@ def spare_immediates(
 
 
 @compiled
+def _draw_immediate(net: Structure, work: Working, biasing: Biasing, r: Array) -> tuple[int, int]:
+    """A status; and the transition that fires next or _AT_REST, or else what is at fault. The weights are
+    constant.
+    """
+    weights = biasing.survival.weights[0]
+    top = TIMED
+    total = 0.0
+    chosen = int64(_AT_REST)
+    for at in range(len(biasing.immediates)):
+        index = biasing.immediates[at]
+        node = work.nodes[index]
+        enabled = enabling(net, work.arcs, r, node)
+        if math.isnan(enabled):
+            return NOT_A_NUMBER, int64(node.guard)
+        if enabled == 0 or node.rank < top:
+            continue
+        if node.rank > top:
+            top = int64(node.rank)
+            total = 0.0
+        weight = r[net.formulas[index].scale]
+        total += weight
+        weights.rng, u = uniform(weights.rng)
+        if u * total <= weight:
+            chosen = index
+    return DONE if total > 0 or chosen == _AT_REST else NO_WEIGHT, chosen
+
+
+@inlined
+def _fire_lost(
+    work: Working, r: Array, row: int, index: int, time: float, horizon: float, lost: float
+) -> None:
+    move_tokens(work.arcs, work.marked, r, work.nodes[index], horizon - time, lost)
+    if len(work.ledger.items):
+        charge_firing(work, row, index, time, lost)
+
+
+@compiled
 def tally_lost(
     net: Structure,
     rules: Rules,
@@ -381,7 +431,6 @@ def tally_lost(
     shown = biasing.saved[1]
     copy_into(saved, marking)
     copy_into(shown, work.shown)
-    is_priced = len(work.ledger.items) > 0
     point = first_point
     for at in range(weights.subject + 1, weights.subject + 1 + biasing.chains[weights.subject]):
         index = int64(biasing.chains[at])
@@ -389,9 +438,22 @@ def tally_lost(
         if node.kind != IMMEDIATE:
             cause = int64(node.cause)
             point = max(int64(math.ceil(time * rules.per_time)), first_point)
-        move_tokens(work.arcs, work.marked, r, node, rules.horizon - time, lost)
-        if is_priced:
-            charge_firing(work, row, index, time, lost)
+        _fire_lost(work, r, row, index, time, rules.horizon, lost)
+
+    # A chain may end at a choice, which is drawn.
+    drawn = 0
+    while biasing.stays_failed:
+        status, index = _draw_immediate(net, work, biasing, r)
+        if status != DONE:
+            return status, index
+        if index == _AT_REST:
+            break
+        _fire_lost(work, r, row, index, time, rules.horizon, lost)
+        drawn += 1
+        if drawn > _LONGEST_CHAIN:
+            work.fired[index] += 1  # To name it, if there is no end.
+        if drawn > limits.INSTANT_FIRINGS:
+            return TIMELESS, index
 
     status, culprit = observe_share(net, rules, shown, r, point, sums, out.squares[row], lost)
     if status != DONE:
@@ -402,7 +464,7 @@ def tally_lost(
     culprit = follow_curved(net, work, r, lost * (rules.horizon - time), False)
     if culprit >= 0:
         return NOT_A_NUMBER, culprit
-    if is_priced:
+    if len(work.ledger.items):
         charge_marking(net, work, r, row, time, lost, False)
         charge(work.ledger, row, int64(costs.FAILURE), int64(-1), time, lost)
     copy_into(marking, saved)

@@ -26,7 +26,7 @@ from mspm_uq.solvers.hazards import paces
 from mspm_uq.solvers.lowering.faults import describe_busy_state, describe_rough_pace
 from mspm_uq.solvers.lowering.state_program import NONE, compile_states
 from mspm_uq.solvers.simulation.batches import BATCHES, Rows, unbatch
-from mspm_uq.solvers.simulation.groups import Groups, pooled
+from mspm_uq.solvers.simulation.groups import pooled
 from mspm_uq.solvers.simulation.histories import HISTORY, History, Rules, Tallies
 from mspm_uq.solvers.simulation.ledger import open_ledger
 from mspm_uq.solvers.simulation.phases import AS_DRAWN, Cache, allocate_cache
@@ -40,7 +40,7 @@ from mspm_uq.solvers.simulation.state_kernel import (
     simulate_with_extras,
     simulate_without_extras,
 )
-from mspm_uq.solvers.simulation.state_survival import allocate_biasing, fatal_exits
+from mspm_uq.solvers.simulation.state_survival import Biasing, allocate_biasing, fatal_exits
 from mspm_uq.solvers.simulation.wear import SPLITTING_BIAS, Extras, allocate_extras, draw_flaws
 
 _EFFORT_OF_FORMULA = 60.0
@@ -61,8 +61,8 @@ _BATCH_SIZE = 256
 class _Simulated(NamedTuple):
     out: Tallies
     extra: Extras
-    groups: Groups | None
-    """Under survival biasing they hold the sums, and `out` holds only the squares of the evidence."""
+    biasing: Biasing | None
+    """If there is any, its groups hold the sums, and `out` holds only the squares of the evidence."""
     effort: float
 
 
@@ -159,8 +159,10 @@ class StateSimulator(Solver):
 
     def _expected_values(self, work: Work, stop: Array) -> Solution:
         layout = self.layout
-        out, _, groups, effort = self._simulate(work, stop, self._rules)
-        assert groups
+        out, _, biasing, effort = self._simulate(work, stop, self._rules)
+        assert biasing
+        groups = biasing.groups
+        effort += float(biasing.survival.weights[0]["effort"])
         likelihoods = (groups.sums[:, -1], out.squares[:, -1]) if self.system.seen else None
         works = ~self.system.is_failed[: len(layout.labels["state"])]
         found = pooled(groups, layout, work.histories, works, likelihoods)
@@ -218,7 +220,7 @@ class StateSimulator(Solver):
         pace_pieces = self._pace_pieces
         slots = self._slots
         batches = np.ones(1, np.int64) if notes else self._batches(work.histories)
-        groups = None
+        biasing = None
         while True:
             rows = Rows(
                 program.program.registers(work.values), work.streams, work.histories, work.first, stop
@@ -231,8 +233,7 @@ class StateSimulator(Solver):
             arguments = (program.structure, rules, cache, extra, rows)
             if self.survival_biased:
                 biasing = allocate_biasing(program, cache, self.layout, work.histories)
-                groups = biasing.groups
-                batches = batches if model.seen else groups.counts
+                batches = batches if model.seen else biasing.groups.counts
                 simulate = (
                     simulate_biased_with_extras if self._needs_extras else simulate_biased_without_extras
                 )
@@ -264,7 +265,7 @@ class StateSimulator(Solver):
         effort += _EFFORT_OF_FORMULA * float(extra.path[0]["work"])
         if model.seen:
             effort += _EFFORT_OF_LIKELIHOOD * float(work.histories.sum())
-        return _Simulated(out, extra, groups, effort)
+        return _Simulated(out, extra, biasing, effort)
 
     def _tallies(self, work: Work) -> Tallies:
         layout = self.layout

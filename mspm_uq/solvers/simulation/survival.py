@@ -40,6 +40,9 @@ _CHANCE_GROWTH = 1.5
 much likelier to be a failure, which bounds their number.
 """
 _NO_RISK = -1
+_EFFORT_OF_LAW = 40.0
+"""Of its integral over a stretch."""
+_EFFORT_OF_CANDIDATE = 300.0
 
 WEIGHTS = np.dtype(
     [
@@ -49,6 +52,7 @@ WEIGHTS = np.dtype(
         # One of the failures in `lost`, drawn by its share. It stands for them all.
         ("time", "f8"),
         ("subject", "i8"),
+        ("effort", "f8"),  # over all histories, beyond that of their events
     ]
 )
 RISK = np.dtype(
@@ -139,6 +143,7 @@ def _integral(survival: Survival, r: Array, risk: Any, now: float, first: float,
         scale_of(survival.code, formula, r)
     if formula.family == NO_LAW:
         return risk.scale * (stop - start)
+    survival.weights[0].effort += _EFFORT_OF_LAW
     law = law_of(formula, r)
     after = cumulative_hazard(law, stop)
     if start == 0 or after == math.inf:
@@ -199,6 +204,7 @@ def _draw_candidate(survival: Survival, r: Array, risk: Any, now: float, first: 
     clock to report.
     """
     weights = survival.weights[0]
+    weights.effort += _EFFORT_OF_CANDIDATE
     code = survival.code
     formula = survival.formulas[risk.formula]
     reading = _reading_after(survival, risk, now, first)
