@@ -74,7 +74,7 @@ def simulated_net(**run):
         factors={"k": "lognormal(median=1, error_factor=1.2)"},
         net={"places": {"up": 1, "down": 0}, "failed": "down > 0"},
         transitions={"fail": arcs("up", "down", time="weibull(shape=2, scale=30 / sqrt(1e-3 * k))")},
-        run={"horizon": 30, "points": 3, **run},
+        run={"horizon": 30, "points": 3, "rare": False, **run},
     )
 
 
@@ -95,7 +95,8 @@ def test_a_band_from_one_history_a_sample():
 
 
 def test_stated_histories_are_kept_to_unless_a_precision_is_stated():
-    study = chain({"rate": "0.05 * k"}, factors={"k": "uniform(low=1, high=2)"}).replace(SIMULATE)
+    study = chain({"rate": "0.05 * k"}, factors={"k": "uniform(low=1, high=2)"})
+    study = study.replace(SIMULATE | {"run.rare": False})
     kept = uq.run(study.replace({"run.histories": 500})).summary
     assert kept["histories"] == 500 * kept["outer_loop"]["solved"] and kept["precision"]["met"]
     raised = uq.run(study.replace({"run.histories": 50, "run.samples": 64, "run.precision": 0.02})).summary

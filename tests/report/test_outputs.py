@@ -181,7 +181,15 @@ def test_figures_cope_with_probabilities_of_zero(tmp_path):
 
 def test_compare(command, tmp_path):
     for name in ("weld", "weld_cumulative", "weld_shocks"):
-        command("run", STUDIES / f"{name}.toml", "--no-plots", "--set", "run.solver=monte-carlo")
+        command(
+            "run",
+            STUDIES / f"{name}.toml",
+            "--no-plots",
+            "--set",
+            "run.solver=monte-carlo",
+            "--set",
+            "run.rare=false",
+        )
     code, out, _ = command(
         "compare", "results/weld", "results/weld_cumulative", "results/weld_shocks", "--out", "both"
     )

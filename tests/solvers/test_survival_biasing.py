@@ -31,7 +31,7 @@ def assert_agrees_with_counting(study, histories, least_gain):
     assert (counted.summary["failure"]["stderr"] / biased.summary["failure"]["stderr"]) ** 2 > least_gain
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name not in ("a factor", "a factor by unit")])
+@pytest.mark.parametrize("name", [name for name in CASES if "factor" not in name])
 def test_every_output_agrees_with_the_exact_one(name):
     case = CASES[name]
     found = case.simulated(SURE | {"run.histories": 100_000})
@@ -106,6 +106,16 @@ def test_the_interval_has_room_for_a_route_that_no_history_took():
     for entry in (summary["failure"], summary["counts"]["t0"], summary["causes"]["t0"]):
         assert entry["ci"][1] > unseen
     assert summary["cost"]["ci"][1] > 50 + 1000 * unseen
+
+
+def test_so_has_the_interval_of_a_band():
+    case = CASES["a hidden route and a factor"]
+    summary = case.simulated({"run.histories": 2}).summary
+    assert summary["counts"]["stray"]["mean"] == 0
+    for (low, high), end in zip(
+        summary["failure"]["band_ci"], case.truth().summary["failure"]["band"], strict=True
+    ):
+        assert low <= end <= high
 
 
 def test_the_interval_of_counts_is_that_of_clopper_and_pearson():

@@ -145,6 +145,9 @@ def pumps():
 def cases():
     since = [{"time": 3, "state": "worn", "since": 2.6}]
     factor = {"parameters.k": False, "factors.k": "lognormal(median=1, error_factor=3)"}
+    hidden = hidden_route().replace(
+        {"factors.k": "lognormal(median=1, error_factor=3)", "transitions.t0.rate": "3e-4 * k"}
+    )
     rare_wear = {"transitions.wear.time": "weibull(shape=2, scale=150)", "parameters.k": 8}
     return {
         "weld with shocks": Case(shipped("weld_shocks", {"run.points": 11, "run.failure_levels": []}), 5000),
@@ -160,6 +163,7 @@ def cases():
         "a factor": Case(
             repairable().replace(factor | {"run.samples": 64}), 100, repairable().replace(factor)
         ),
+        "a hidden route and a factor": Case(hidden.replace({"run.samples": 64}), 30, hidden),
         "a factor by unit": Case(repairable().replace(factor | {"run.by_unit": ["k"]}), 20_000),
         "Markov net": Case(pumps(), 2000),
         "net with Weibull lives": Case(

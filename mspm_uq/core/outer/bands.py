@@ -60,6 +60,8 @@ _LITTLE_NOISE = 0.05
 """Of the spread over the factors. Such noise moves the end of a band by a quarter of a percent of that
 spread.
 """
+_LEVERAGE_AT_END = 5.0
+"""Two standard deviations out, a fitted line rests in effect on one history in this many."""
 _SURELY = 0.9999
 """The confidence at which a simulated solve lies on one side of a quantile, or the solves contradict a
 fit.
@@ -102,15 +104,32 @@ def quantiles(
         found[..., columns] = best
     if sample.population:
         sample.population.rest()
-    return Quantiles(*found[..., first[copies]])
+    whole = Quantiles(*found[..., first[copies]])
+    return _with_unseen_routes(sample, whole, confidence) if sample.survival_biased else whole
+
+
+def _with_unseen_routes(sample: Sample, found: Quantiles, confidence: float) -> Quantiles:
+    """Expected values can agree closely while no history has taken some rare route to failure."""
+    if sample.histories is None:
+        return found
+    histories = 1 / (sample.weights**2 / np.maximum(sample.histories, 1)).sum()
+    unseen = min(-np.log((1 - confidence) / 2) * _LEVERAGE_AT_END / histories, 1)
+    ends = np.where(sample.is_probability, [[0.0], [1.0]], np.nan if sample.ranges is None else sample.ranges)
+    below = unseen * np.nan_to_num(np.maximum(found.value - ends[0], 0))
+    above = unseen * np.nan_to_num(np.maximum(ends[1] - found.value, 0))
+    return found._replace(
+        low=found.value - np.hypot(found.value - found.low, below),
+        high=found.value + np.hypot(found.high - found.value, above),
+        of_noise=np.hypot(found.of_noise, (below + above) / 2),
+    )
 
 
 def _has_little_noise(sample: Sample) -> Array:
     """For each column, whether it is simulated, and yet so closely that a spline may pass through the
     solves.
     """
-    if sample.histories is None:
-        return np.zeros(sample.value.shape[1], bool)
+    if sample.histories is None or (sample.histories[sample.weights > 0] <= 1).any():
+        return np.zeros(sample.value.shape[1], bool)  # One history shows nothing of its noise.
     sizes = np.maximum(np.abs(sample.value), 1e-100)
     logs = np.log(sizes) - sample.weights @ np.log(sizes)
     noise = sample.weights @ (sample.noise / sizes**2)
