@@ -16,11 +16,10 @@ from mspm_uq.core.outer.targets import watching
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.runner import Runner
 from mspm_uq.errors import StudyError
-from mspm_uq.expressions.expression import Array
 from mspm_uq.outputs import Source
 from mspm_uq.solvers import engines
-from mspm_uq.solvers.base import Solver, System, Unsupported
-from mspm_uq.solvers.wrappers import Bounded, Derived, Effort, Joined, OrSimulated
+from mspm_uq.solvers.base import Solver, Unsupported
+from mspm_uq.solvers.wrappers import Bounded, Derived, Joined, OrSimulated
 
 T = TypeVar("T")
 
@@ -44,10 +43,6 @@ def _limit_or_simulated(problem: Problem) -> Solver:
     return OrSimulated(exact, stand_in)
 
 
-def _bounded_simulator(system: System, times: Array, effort: Effort) -> Solver:
-    return Bounded(engines.build("monte-carlo", system, times, effort.max_events), effort)
-
-
 def for_many_settings(runner: Runner) -> Runner:
     """Where the solver is "auto", a setting that the exact one declines is simulated, and the others are
     not.
@@ -55,7 +50,7 @@ def for_many_settings(runner: Runner) -> Runner:
     problem = runner.problem
     if problem.run.solver != "auto" or not runner.solver.meets_tolerance:
         return runner
-    stand_in = partial(_bounded_simulator, problem.system, problem.times, problem.simulation_effort)
+    stand_in = partial(engines.bounded_simulator, problem.system, problem.times, problem.simulation_effort)
     return runner.with_solver(OrSimulated(runner.solver, stand_in))
 
 

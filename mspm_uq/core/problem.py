@@ -144,7 +144,8 @@ class Problem:
         """For a simulation that stands in for an exact solver."""
         run = self.run
         stream = int(streams(self.histories_seed, Purpose.HISTORIES, 1)[0])
-        return Effort(run.histories, run.max_events, stream, normal_quantile(run.confidence))
+        z = normal_quantile(run.confidence)
+        return Effort(run.histories, run.max_events, run.is_survival_biased, stream, z)
 
     @property
     def precision(self) -> float | None:

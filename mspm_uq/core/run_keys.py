@@ -80,6 +80,11 @@ class Run(Table):
         """Whether the study gives this key, and does not leave it at its default."""
         return key in self.model_fields_set
 
+    @property
+    def is_survival_biased(self) -> bool:
+        """Whether a simulator that is not steered tallies failure by its expected value."""
+        return self.rare is None
+
     def with_tolerance_for_precision(self) -> Run:
         if self.precision is None or self.states("tolerance"):
             return self

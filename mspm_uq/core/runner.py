@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import replace
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -36,16 +36,15 @@ class Runner:
         self.executor = executor
         self.layout = solver.layout
         interruptibly(solver.warm_up, if_compiling=executor.monitor.compiling)
-        self._pilot = cache(partial(_pilot, problem, solver, executor))
-        """Copies share it. It is run only once it is needed, since one row alone needs no plan."""
+        self._pilot = _Pilot(problem, solver, executor)
 
     @property
     def cost(self) -> Cost:
-        return self._pilot()[0]
+        return self._pilot.measured[0]
 
     @property
     def seconds_per_effort(self) -> float:
-        return self._pilot()[1]
+        return self._pilot.measured[1]
 
     def solve(
         self,
@@ -140,16 +139,25 @@ class Runner:
         )
 
 
-def _pilot(problem: Problem, solver: Solver, executor: Executor) -> tuple[Cost, float]:
-    """The central row does not change with the number of samples, so neither do the blocks."""
-    rows = problem.inputs.central()
-    values = rows.matrix(problem.system.inputs)[:, None]
-    try:
-        return executor.measure(
-            solver, Work(values, np.ones(1, np.uint64), np.array([problem.run.histories]))
-        )
-    except Fault as fault:
-        raise _invalid(fault.problem, rows.where(0)) from None
+@dataclass
+class _Pilot:
+    """Copies of a runner share it. It is run only once it is needed, since one row alone needs no plan."""
+
+    problem: Problem
+    solver: Solver
+    executor: Executor
+
+    @cached_property
+    def measured(self) -> tuple[Cost, float]:
+        """The central row does not change with the number of samples, so neither do the blocks."""
+        problem = self.problem
+        rows = problem.inputs.central()
+        values = rows.matrix(problem.system.inputs)[:, None]
+        work = Work(values, np.ones(1, np.uint64), np.array([problem.run.histories]))
+        try:
+            return self.executor.measure(self.solver, work)
+        except Fault as fault:
+            raise _invalid(fault.problem, rows.where(0)) from None
 
 
 def _invalid(problem: str, where: str) -> Exception:

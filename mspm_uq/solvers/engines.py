@@ -12,11 +12,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from mspm_uq.expressions.expression import Array
 from mspm_uq.model.features import Feature, features_of
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System, Unsupported
 from mspm_uq.solvers.over_units import OverUnits
-from mspm_uq.solvers.wrappers import Folded
+from mspm_uq.solvers.wrappers import Bounded, Effort, Folded
 
 Task = Literal[
     "renewal", "enrichment", "monte-carlo", "steering", "likelihood", "long run", "simulated limit"
@@ -145,6 +146,11 @@ def build(
         solver.engine_reason = reason
         return solver
     raise AssertionError("an eligible engine is of the model's kind")
+
+
+def bounded_simulator(system: System, times: Array, effort: Effort) -> Bounded:
+    """One that can stand in for an exact solver."""
+    return Bounded(build("monte-carlo", system, times, effort.max_events, effort.survival_biased), effort)
 
 
 def _described(*settings: Any) -> str:

@@ -65,6 +65,7 @@ class Effort(NamedTuple):
 
     histories: int
     max_events: int
+    survival_biased: bool
     stream: int
     z: float
     """Its error bound is this many standard errors."""

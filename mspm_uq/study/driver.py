@@ -52,7 +52,7 @@ def with_solver(problem: Problem, task: Callable[[Solver, str], T]) -> T:
                     "run.solver",
                 ) from None
             reason = f"the renewal solver cannot do this study: {refusal}"
-    simulator = build("monte-carlo", problem.system, problem.times, run.max_events, run.rare is None)
+    simulator = build("monte-carlo", problem.system, problem.times, run.max_events, run.is_survival_biased)
     if run.solver == "auto" and not run.rare:
         simulator.engine_reason = reason
     return task(simulator, reason)

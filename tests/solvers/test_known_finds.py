@@ -6,7 +6,7 @@ from scipy import integrate, linalg, stats
 
 import mspm_uq as uq
 
-SOLVERS = ["auto"]
+SOLVERS = ["auto", "monte-carlo"]
 WEAR, FAIL, POD = 0.05, 0.3, 0.7
 MARKOV = uq.Study(
     model={"states": ["ok", "worn", "down"], "failed": ["down"]},
@@ -70,6 +70,19 @@ PASTS = {
         [look(10)],
         [(10, MISS)],
         [12],
+    ),
+    "counted from a state": ({"inspections.look.counted_from": "ok"}, [look(5)], [(5, MISS)], [9, 13, 17]),
+    "counted, and overdue": (
+        {"inspections.look.counted_from": "ok", "inspections.look.when": "age > 0"},
+        [look(3, "worn"), {"time": 12, "state": ["ok", "worn"]}],
+        [(3, FIND), (12, WORKS)],
+        [15, 19],
+    ),
+    "a find that is left, since a known entry": (
+        {"inspections.look.finds.worn.to": False},
+        [look(9, "worn"), {"time": 10, "state": "worn", "since": 7}],
+        [(10, WORN)],
+        [],
     ),
     "a condition": ({"inspections.look.when": "age > 15"}, [look(10)], [(10, MISS)], [18]),
     "another kind": (

@@ -30,7 +30,6 @@ from mspm_uq.outputs import Source, Trait, sections_of
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work
 from mspm_uq.solvers.lowering.timeline import inspection_steps
-from mspm_uq.solvers.wrappers import Bounded
 
 _CELLS, _CELLS_WITH_KINKS, _MOST_CELLS = 160, 640, 4000
 _CELLS_PER_INSPECTION = 8
@@ -128,7 +127,7 @@ class FleetSolver(Solver):
         if not self.simulated:
             needed = ("failure", "reliability", *(("cost", "states") if model.tariff else ()))
             return engines.build("renewal", model, times, self._tolerance, needed=needed)
-        return Bounded(engines.build("monte-carlo", model, times, self._effort.max_events), self._effort)
+        return engines.bounded_simulator(model, times, self._effort)
 
     def _plan(self, units: list[Unit]) -> None:
         shared: dict[tuple[int | None, tuple[float, ...]], list[tuple[int, float]]] = {}

@@ -233,7 +233,7 @@ def _resolve(base: Propagation, span: float, accuracy: float) -> tuple[Array, Ar
     tolerance = enough if problem.study.damage else problem.run.tolerance
     needed = ("failure", "evidence")
     if simulates:
-        settings = (times, problem.run.max_events, problem.run.rare is None)
+        settings = (times, problem.run.max_events, problem.run.is_survival_biased)
         solver = engines.build("monte-carlo", system, *settings, redraws=problem.redraws, needed=needed)
     else:
         solver = engines.build("renewal", system, times, tolerance, patience=problem.patience, needed=needed)

@@ -28,7 +28,6 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.outputs import Source
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Layout, Solver, Unsettled, Unsupported
-from mspm_uq.solvers.wrappers import Bounded
 
 _FAR = 100
 """Horizons."""
@@ -118,10 +117,8 @@ def _least_life(findings: Findings, base: Propagation) -> str:
     )
     try:
         if runner.solver.simulates:
-            solver: Solver = Bounded(
-                engines.build("monte-carlo", far, times, problem.run.max_events),
-                problem.simulation_effort._replace(histories=1000),
-            )
+            effort = problem.simulation_effort._replace(histories=1000)
+            solver: Solver = engines.bounded_simulator(far, times, effort)
         else:
             solver = engines.build("renewal", far, times, 1e-2)
         found = propagate(

@@ -180,14 +180,11 @@ def _horizon_notes(search: Search, axes: list[Axis], best: Point) -> list[str]:
     points = list(dict.fromkeys([best, *near]))
     simulates = runner.solver.simulates
     try:
-        task: engines.Task = "monte-carlo" if simulates else "renewal"
-        solver = engines.build(
-            task,
-            system,
-            times,
-            problem.run.max_events if simulates else problem.run.tolerance,
-            redraws=problem.redraws,
-        )
+        if simulates:
+            settings = (problem.run.max_events, problem.run.is_survival_biased)
+            solver = engines.build("monte-carlo", system, times, *settings, redraws=problem.redraws)
+        else:
+            solver = engines.build("renewal", system, times, problem.run.tolerance)
         job = replace(
             search.at(points),
             runner=Runner(problem, solver, runner.executor),

@@ -148,9 +148,7 @@ class Watched(Solver):
                 system, horizon=float(times[-1]), inspection_times=tuple(teeth[teeth > times[0]].tolist())
             )
         if self._simulated:
-            engine = Bounded(
-                engines.build("monte-carlo", system, times, self._effort.max_events), self._effort
-            )
+            engine = engines.bounded_simulator(system, times, self._effort)
         else:
             needed = ("failure", "reliability", "evidence") if self._is_of_failure else ()
             engine = engines.build(

@@ -359,11 +359,9 @@ def _simulation_margins(
         )
     if sample.survival_biased:
         # A small variance may be all of expected values, and then says nothing of a whole event more.
-        room = np.full((2, len(mean)), np.nan)
-        if sample.ranges is not None:
-            room = np.stack([mean - sample.ranges[0], sample.ranges[1] - mean])
-        below = np.hypot(below, unseen * np.nan_to_num(room[0], nan=0.0))
-        above = np.hypot(above, unseen * np.nan_to_num(room[1], nan=1.0))
+        least, greatest = np.full((2, len(mean)), np.nan) if sample.ranges is None else sample.ranges
+        below = np.hypot(below, unseen * np.nan_to_num(mean - least, nan=0.0))
+        above = np.hypot(above, unseen * np.nan_to_num(greatest - mean, nan=1.0))
     is_probability = sample.is_probability
     assert sample.histories is not None
     weighted = sample.steered or sample.stratum is not None

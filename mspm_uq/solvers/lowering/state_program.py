@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array, Expression, constant, named
 from mspm_uq.expressions.separation import separated
 from mspm_uq.model.calendar import Shares
@@ -61,7 +60,10 @@ EFFECT = np.dtype(
     ],
     align=True,
 )
-COUNTED = np.dtype([(name, "i8") for name in ("inspection", "every", "first_time", "last_time", "is_mode")])
+COUNTED = np.dtype(
+    [(name, "i8") for name in ("inspection", "every", "first_time", "last_time", "is_mode")]
+    + [("applies_after", "f8")]
+)
 """A schedule that counts from an entry. `every` is a register or NONE; its times lie in `Plans.times`."""
 
 
@@ -170,8 +172,6 @@ def _split(exit: Exit) -> list[Exit]:
 
 def compile_states(model: StateModel, *, simulated: bool = False) -> StateProgram:
     """Only a simulator gets the finds, and branches as they are."""
-    if simulated and any(seen.inspected for seen in model.seen):
-        raise StudyError("simulation cannot yet take what an inspection found; remove it", "history.seen")
     compiler = Compiler(model.inputs)
     states = np.zeros(len(model.states), STATE)
     every = list_exits(model)
@@ -308,7 +308,8 @@ class _Extras:
         for index, schedule in enumerate(model.inspections):
             if anchor := schedule.anchor:
                 every = register(schedule.every) if schedule.every else NONE
-                counted.append((index, every, len(times), len(times) + len(schedule.times), anchor.is_mode))
+                span = len(times), len(times) + len(schedule.times)
+                counted.append((index, every, *span, anchor.is_mode, schedule.applies_after))
                 times += map(register, schedule.times)
                 anchors.append([state in anchor.states for state in range(count)])
         return Plans(

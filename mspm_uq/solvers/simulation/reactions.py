@@ -83,6 +83,46 @@ def _plan_next(extra: Extras, r: Array, at: int) -> None:
     due.done += 1
 
 
+@inlined
+def inspect_as_listed(h: History, model: Structure, extra: Extras, row: Row) -> int:
+    """Weighs the history by the chance of the outcomes that the sighting allows, and draws one of those.
+    Returns as the first result of `inspect` does.
+    """
+    step = row.steps[h.step]
+    r = row.registers[h.member]
+    here = model.states[h.state]
+    time = max(step.time, h.now)
+    if step.counted != NONE:
+        _count_from(extra, r, step.counted, time)
+    h.culprit = NONE
+    find = int64(NONE)
+    chance = 0.0
+    for index in range(here.first_find, here.last_find):
+        if model.inspections[index] == step.subject:
+            r[SHOCKS] = h.shocks
+            find = index
+            chance = formula_at(model.code, model.formulas[index], r, h.sojourn + time - h.now, time)
+    if not 0 <= chance <= 1:
+        h.culprit = find
+        return find
+    missed = (1 - chance) * extra.calendar.weights[step.outcome, h.state]
+    found = chance * extra.calendar.weights[step.outcome + 1, h.state]
+    h.weight *= missed + found
+    h.rng, u = uniform(h.rng)
+    return find if u * (missed + found) < found else int64(NONE)
+
+
+@compiled
+def _count_from(extra: Extras, r: Array, at: int, time: float) -> None:
+    """A periodic schedule that has begun goes on from an inspection that was made at that time."""
+    schedule = extra.plans.counted[at]
+    due = extra.due[at]
+    if schedule.every != NONE and due.offset < math.inf:
+        due.origin = time - r[extra.plans.times[schedule.first_time]]
+        due.done = 1
+        _plan_next(extra, r, at)
+
+
 @compiled
 def restart_schedules(
     extra: Extras, r: Array, left: int, entered: int, keeps_clocks: bool, now: float
@@ -166,6 +206,8 @@ def interpose(
         path.time = max(path.time, time)
         path.work += 1
         _plan_next(extra, r, at)
+        if time <= extra.plans.counted[at].applies_after * (1 + TIE):
+            continue
         formula, paying = inspect(h, model, rules, cache, biasing, row, inspection, time)
         if paying > 0 and row.priced:
             charge(out.ledger, row.sample + h.member, int64(costs.INSPECTION), inspection, time, paying)

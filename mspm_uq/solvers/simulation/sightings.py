@@ -1,7 +1,8 @@
 """The calendar of a simulated history: its inspections, and the sightings that it is conditioned on.
 
-Sightings weigh a history: by 0 or 1, or by the density of a known time of entry. This is likelihood
-weighting (Fung and Chang, 1989). Tallies begin after the last, and carry that weight.
+Sightings weigh a history: by 0 or 1, by the chance of what an inspection found, or by the density of a known
+time of entry. This is likelihood weighting (Fung and Chang, 1989). Tallies begin after the last, and carry
+that weight.
 """
 
 from __future__ import annotations
@@ -17,18 +18,23 @@ from mspm_uq.solvers.expressions.formulas import TIE, checked_scale, formula_at,
 from mspm_uq.solvers.expressions.interpreter import SHOCKS
 from mspm_uq.solvers.hazards.paces import STEADY, gain
 from mspm_uq.solvers.lowering.exits import FIND, list_exits
-from mspm_uq.solvers.lowering.state_program import Structure
-from mspm_uq.solvers.lowering.timeline import ENTER, INSPECT, NO_STATES, SEE, timeline
+from mspm_uq.solvers.lowering.state_program import NONE, Structure
+from mspm_uq.solvers.lowering.timeline import ANY_OUTCOME, ENTER, INSPECT, NO_STATES, SEE, timeline
 from mspm_uq.solvers.probability.laws import NO_LAW, hazard_at
 from mspm_uq.solvers.probability.random import Generator, uniform
 from mspm_uq.solvers.simulation.phases import Cache
 
+LISTED = -1
+"""A kind of step, beside those of a timeline: an inspection whose outcome a sighting gives."""
 STEP = np.dtype(
     [
         ("time", "f8"),
         ("kind", "i8"),
         ("subject", "i8"),  # an inspection, an output time, or a row of `Calendar.weights`
         ("sighting", "i8"),  # how many came before
+        # Of a listed inspection: its row of weights, and the counted schedule that starts again, or NONE.
+        ("outcome", "i8"),
+        ("counted", "i8"),
         ("open", "?"),  # whether a state may be entered on the way here
         ("instant", "?"),  # of an entry: whether it has a probability, and not a density
         ("unpaid", "f8"),  # inspections of this batch that are yet to be charged
@@ -88,6 +94,14 @@ def _steps(model: StateModel, row: Array, times: Array, pauses: bool) -> tuple[A
         now = steps["subject"][(steps["kind"] == INSPECT) & (steps["time"] == entry["time"])]
         fixed = all(exit.timing.is_fixed_delay for exit in inward if exit.kind != FIND)
         entry["instant"] = entry["time"] == 0 or fixed or any(exit.inspection in now for exit in inward)
+    counted = [schedule.name for schedule in model.inspections if schedule.anchor]
+    steps["outcome"] = kept["row"]
+    for listed in (
+        steps[at] for at in np.flatnonzero((kept["kind"] == INSPECT) & (kept["row"] != ANY_OUTCOME))
+    ):
+        name = model.inspections[listed["subject"]].name
+        listed["kind"] = LISTED
+        listed["counted"] = counted.index(name) if name in counted else NONE
     return steps, line.weights
 
 

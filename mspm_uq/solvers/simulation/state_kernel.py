@@ -55,8 +55,8 @@ from mspm_uq.solvers.simulation.phases import (
     prepare_phase,
     run_clocks,
 )
-from mspm_uq.solvers.simulation.reactions import inspect, interpose, restart_schedules
-from mspm_uq.solvers.simulation.sightings import Calendar, force_entry
+from mspm_uq.solvers.simulation.reactions import inspect, inspect_as_listed, interpose, restart_schedules
+from mspm_uq.solvers.simulation.sightings import LISTED, Calendar, force_entry
 from mspm_uq.solvers.simulation.state_survival import (
     Biasing,
     alive,
@@ -387,6 +387,15 @@ def _live(
                     valid = h.culprit == NONE
                     by_step = True
                     break
+            elif extra is not None and step.kind == LISTED:
+                formula = inspect_as_listed(h, model, extra, row)
+                if h.weight == 0:
+                    return DONE
+                if formula != NONE:
+                    wait = max(step.time - h.now, 0.0)
+                    valid = h.culprit == NONE
+                    by_step = True
+                    break
             elif extra is not None:
                 target = _take_sighting(h, model, rules, cache, extra, row, r)
                 if h.weight == 0:
@@ -503,7 +512,7 @@ def _live(
             if biasing is not None:
                 tally_lost(h, model, rules, biasing, out, row)
             tally_exit(h, model, rules, out, row, formula, branch.fails, alive(biasing))
-        elif not row.steps[h.step].open:
+        elif not row.steps[h.step].open and not model.effects[formula].keeps_clocks:
             h.weight = 0.0
             return DONE
         if by_step:

@@ -87,7 +87,7 @@ def verify(problem: Problem, executor: Executor) -> Verification:
                 "run.step that suits the model, or verify a simpler form of it."
             )
             return Verification("enrichment", 0, [], "inconclusive", advice, [], ["anything"])
-    simulator = engines.build("monte-carlo", system, times, run.max_events, run.rare is None)
+    simulator = engines.build("monte-carlo", system, times, run.max_events, run.is_survival_biased)
     simulator = steered(problem, simulator, executor)
     design = replace(base.design, histories=run.histories)
     workload_of(design, simulator)
