@@ -1,4 +1,6 @@
-"""Draws the manual's figures again: `figures/NAME-FIGURE.png` is what its page writes to `results/NAME`."""
+"""Draws the manual's figures again: `figures/NAME-FIGURE.png` is what its page writes to `results/NAME`.
+Those of the gallery are what its Python saves.
+"""
 
 import re
 import shlex
@@ -22,6 +24,10 @@ if __name__ == "__main__":
         run("examples .", folder)
         run("run studies/demo.toml", folder)
         shutil.copy(folder / "results/demo/overview.png", DOCS / "demo.png")
+        gallery = re.findall(r"```python\n(.*?)```", (DOCS / "gallery.md").read_text("utf-8"), re.DOTALL)
+        subprocess.run([sys.executable, "-c", "\n".join(gallery)], cwd=folder, check=True)
+        for picture in folder.glob("gallery_*.png"):
+            shutil.copy(picture, DOCS / "figures")
         for page in sorted(DOCS.glob("*.md")):
             text = page.read_text("utf-8")
             if not (figures := re.findall(r"\(figures/(\w+)-(\w+)\.png\)", text)):

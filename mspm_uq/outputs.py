@@ -15,8 +15,8 @@ class Source(Enum):
     """The solver that gives an output."""
 
     MAIN = auto()
-    STEERING = auto()
-    """The main one, if it is steered."""
+    WEIGHTED = auto()
+    """The main one, if it is steered or tallies failure by its expected value."""
     DERIVED = auto()
     """The main one's, row by row."""
     LONG_RUN = auto()
@@ -118,7 +118,7 @@ OUTPUTS = (
     Output("teeth_measures", ("measure", "tooth", "moment"), Range.ANY, needs=(Trait.INSPECTED,)),
     # Of the main solver's columns, these must come last.
     Output("evidence", ("sighting",), Range.ANY, needs=(Trait.SEEN,)),
-    Output("failure_steps", ("step",), Range.PROBABILITY, source=Source.STEERING),
+    Output("failure_steps", ("step",), Range.PROBABILITY, source=Source.WEIGHTED),
     Output(
         "mean_life", (), Range.ANY, "mean_life", "mean life", Moment.NONE, Source.LONG_RUN, (Trait.FAILS,)
     ),

@@ -104,9 +104,22 @@ def shock_counts(folder, run, truth):
     )
 
 
+def variance_surface(grid):
+    """The paper draws the variance of its estimate beside the estimate."""
+    figure = Figure(figsize=(5, 4), layout="constrained")
+    axes = figure.subplots()
+    variance = (grid.stderr**2).transpose("epsilon", "delta")
+    contours = axes.contourf(variance.delta, variance.epsilon, variance)
+    figure.colorbar(contours, label="Variance of the simulated probability of rupture")
+    axes.set(xlabel="δ", ylabel="ε")
+    axes.ticklabel_format(axis="x", scilimits=(0, 0))
+    return figure
+
+
 def delta_and_epsilon(folder):
     run, truth = simulated("weld_grid", HISTORIES), exact("weld_grid")
-    save(run.plot("grid"), folder, "shocks_figures_12_and_13")
+    save(run.plot("grid"), folder, "shocks_figure_12")
+    save(variance_surface(run.grid), folder, "shocks_figure_13")
     points = [(delta, epsilon) for delta in (1e-4, 1.5e-4, 2e-4) for epsilon in (0.2, 0.3, 0.4)]
     columns = {
         name: [float(values.sel(delta=delta, epsilon=epsilon)) for delta, epsilon in points]

@@ -49,7 +49,18 @@ def transformers(rng, units=150):
         yield f"T{unit:03},{entry},{min(life, entry + 25):.2f},{int(life < entry + 25)},{load}"
 
 
+def weld_historian(rng):
+    """A year of hourly temperatures in kelvin, with seasons, days, noise and an outage of 25 days."""
+    yield "Timestamp,T (K)"
+    hours = np.arange(8760)
+    heat = 598 + 3 * np.sin(2 * np.pi * hours / 8760) + 2 * np.sin(2 * np.pi * hours / 24)
+    heat += rng.normal(0, 1.5, len(hours))
+    heat[3000:3600] = 320
+    for time, value in zip(np.datetime64("2023-01-01T00:00") + 60 * hours, heat, strict=True):
+        yield f"{str(time).replace('T', ' ')},{value:.1f}"
+
+
 if __name__ == "__main__":
-    for rows in (weld_records, plant_records, transformers):
+    for rows in (weld_records, plant_records, transformers, weld_historian):
         lines = ["# Simulated, and illustrative only.", *rows(np.random.default_rng(1)), ""]
         (Path(sys.argv[1]) / f"{rows.__name__}.csv").write_text("\n".join(lines))

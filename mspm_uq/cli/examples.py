@@ -20,6 +20,7 @@ QUESTIONS = {
     "What do my records say?": "weld_records weld_learnt_plant",
     "What if I know very little?": "weld_experts",
     "How reliable is a redundant system?": "two_out_of_three cooling weld_net",
+    "Is the limit met, and until when?": "weld_safety_case",
     "What should I do?": "piping_policy",
 }
 """The shipped studies that answer each."""

@@ -53,6 +53,15 @@ class Feature(Enum):
     REDRAW = "factors that are redrawn at every transition"
 
 
+def features_named(names: str) -> frozenset[Feature]:
+    return frozenset(Feature[name] for name in names.split())
+
+
+def first_lacking(supported: frozenset[Feature], features: frozenset[Feature]) -> str:
+    """In words; or empty, if all are supported."""
+    return next((feature.value for feature in Feature if feature in features - supported), "")
+
+
 Finder = Callable[[Any, Any], Mapping[Feature, object]]
 """From a field's value and the whole model: features, each with whether it is present."""
 

@@ -205,10 +205,8 @@ class Solver(ABC):
     engine = engine_reason = ""
     """Its name in the table of engines, and what ruled out the one before it there."""
     falls_back = False
-    fallback: tuple[Callable[[], Any], tuple[Any, ...]]
-    """If it does: what loads the most general engine, which takes the rows that this one cannot; and its
-    arguments.
-    """
+    fallback: Callable[[], RowSolver]
+    """If it does: what builds a more general engine, which takes the rows that this one cannot."""
     patience = math.inf
     """The effort that it may spend on refining one row, where simulation is there to take over."""
     needed: tuple[str, ...] = ()
@@ -245,6 +243,12 @@ class RowSolver(Solver):
     @abstractmethod
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
         """The columns' values, bounds on their errors, and the effort."""
+
+    @cached_property
+    def general_engine(self) -> RowSolver:
+        solver = self.fallback()
+        solver.patience = self.patience
+        return solver
 
     def solve(self, work: Work, stop: Array) -> Solution:
         return row_by_row(self.layout, len(work), lambda row: self.solve_row(work.values[row, 0], stop), stop)

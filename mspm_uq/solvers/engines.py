@@ -7,21 +7,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from typing import Any, Literal
 
 import numpy as np
 
 from mspm_uq.expressions.expression import Array
-from mspm_uq.model.features import Feature, features_of
+from mspm_uq.model.features import Feature, features_named, features_of, first_lacking
 from mspm_uq.model.states import StateModel
-from mspm_uq.solvers.base import System, Unsupported
+from mspm_uq.solvers.base import RowSolver, System, Unsupported
 from mspm_uq.solvers.over_units import OverUnits
 from mspm_uq.solvers.wrappers import Bounded, Effort, Folded
 
-Task = Literal[
-    "renewal", "enrichment", "monte-carlo", "steering", "likelihood", "long run", "simulated limit"
-]
+Task = Literal["renewal", "enrichment", "monte-carlo", "steering", "long run", "simulated limit"]
 """The first three are the values of `run.solver`."""
 
 
@@ -34,62 +33,84 @@ class Engine:
     supports: frozenset[Feature]
     needs: Feature | None = None
     """It is of use only with this."""
+    is_general: bool = False
+    """Whether it takes single rows that an engine before it has declined."""
 
     def load(self) -> Any:
         module, _, name = self.source.rpartition(".")
         return getattr(import_module(f"mspm_uq.solvers.{module}"), name)
 
 
-def _engine(name: str, task: Task, source: str, features: str, needs: Feature | None = None) -> Engine:
-    """`build` puts the factors that vary by unit around any engine that solves rows."""
-    features += " BY_UNIT" if task not in ("steering", "likelihood") else ""
-    return Engine(name, task, source, frozenset(Feature[feature] for feature in features.split()), needs)
-
-
 _UP_TO_FAILURE = {"failure", "reliability", "evidence"}
 """The sections on which nothing after a failure bears."""
-_LAWS = "TIME_LAW FIXED_DELAY MEASURES"
-_NET = f"NET {_LAWS} AGE DENSE_CURVE PACE COSTS"
-_MARKOV = "STATES BRANCHES SPREAD_START MEASURES COSTS"
-_CALENDAR = f"{_MARKOV} {_LAWS} AGE DENSE_CURVE PACE SHOCKS INSPECTIONS TIMED_INSPECTIONS COMPLEX_FIND"
-_BARE = "STATES TIME_LAW FIXED_DELAY AGE DENSE_CURVE SHOCKS SHOCKED_LAW"
-_DAMAGE = f"{_MARKOV} {_LAWS} AGE SHOCKS INSPECTIONS TIMED_INSPECTIONS COMPLEX_FIND HISTORY WHEN DAMAGE"
-_PLANS = "WHEN COUNTED_FROM MODES"
-_ALL = f"{_CALENDAR} {_BARE} HISTORY WHEN HIDDEN_WHEN COUNTED_FROM MODES KEPT_CLOCK DAMAGE"
+MARKOV = features_named("STATES BRANCHES SPREAD_START MEASURES COSTS")
+_LAWS = features_named("TIME_LAW FIXED_DELAY")
+_AGEING = features_named("AGE DENSE_CURVE PACE")
+_INSPECTED = features_named("INSPECTIONS TIMED_INSPECTIONS COMPLEX_FIND")
+CALENDAR = MARKOV | _LAWS | _AGEING | _INSPECTED | features_named("SHOCKS")
+DAMAGE = MARKOV | _LAWS | _INSPECTED | features_named("AGE SHOCKS HISTORY WHEN DAMAGE")
+_PLANNED = CALENDAR | features_named("HISTORY WHEN COUNTED_FROM MODES")
+_ANY_STATES = _PLANNED | features_named("SHOCKED_LAW HIDDEN_WHEN KEPT_CLOCK DAMAGE")
+_MARKOV_NET = features_named("NET MEASURES COSTS")
+_ANY_NET = _MARKOV_NET | _LAWS | _AGEING
+
+
+def _engine(
+    name: str, task: Task, source: str, supports: frozenset[Feature], more: str = "", **keys: Any
+) -> Engine:
+    """`build` puts the factors that vary by unit around any engine that solves rows."""
+    by_unit = "" if task == "steering" else "BY_UNIT"
+    return Engine(name, task, source, supports | features_named(f"{more} {by_unit}"), **keys)
+
+
 ENGINES = [
-    _engine("markov-chain", "renewal", "markov.chain_solvers.StateChainSolver", f"{_MARKOV} MODES"),
-    _engine("renewal-equations", "renewal", "renewal.solver.RenewalSolver", f"{_MARKOV} {_LAWS} SHOCKS"),
+    _engine("markov-chain", "renewal", "markov.chain_solvers.StateChainSolver", MARKOV, "MODES"),
+    _engine("renewal-equations", "renewal", "renewal.solver.RenewalSolver", MARKOV | _LAWS, "SHOCKS"),
     _engine(
         "inspected-renewal",
         "renewal",
         "renewal.inspected.InspectedSolver",
-        f"{_MARKOV} TIME_LAW SHOCKS INSPECTIONS TIMED_INSPECTIONS",
+        MARKOV,
+        "TIME_LAW SHOCKS INSPECTIONS TIMED_INSPECTIONS",
     ),
-    _engine("cohorts", "renewal", "cohorts.cycles.by_cohorts", f"{_CALENDAR} HISTORY {_PLANS}"),
-    _engine("damage", "renewal", "damage.solver.DamageSolver", f"{_DAMAGE} MODES", Feature.DAMAGE),
-    _engine("reachability-graph", "renewal", "markov.chain_solvers.NetChainSolver", "NET MEASURES COSTS"),
-    _engine("enrichment", "enrichment", "enrichment.solver.EnrichmentSolver", f"{_BARE} MEASURES"),
-    _engine("state-simulator", "monte-carlo", "simulation.state_simulator.StateSimulator", f"{_ALL} REDRAW"),
-    _engine("net-simulator", "monte-carlo", "simulation.net_simulator.NetSimulator", _NET),
+    _engine(
+        "inspected-chain",
+        "renewal",
+        "markov.inspected_chain.InspectedChainSolver",
+        MARKOV | _INSPECTED,
+        "HISTORY WHEN MODES",
+        is_general=True,
+    ),
+    _engine("cohorts", "renewal", "cohorts.cycles.by_cohorts", _PLANNED, is_general=True),
+    _engine("damage", "renewal", "damage.solver.DamageSolver", DAMAGE, "MODES", needs=Feature.DAMAGE),
+    _engine("reachability-graph", "renewal", "markov.chain_solvers.NetChainSolver", _MARKOV_NET),
+    _engine(
+        "enrichment",
+        "enrichment",
+        "enrichment.solver.EnrichmentSolver",
+        _LAWS,
+        "STATES AGE DENSE_CURVE SHOCKS SHOCKED_LAW MEASURES",
+    ),
+    _engine(
+        "state-simulator", "monte-carlo", "simulation.state_simulator.StateSimulator", _ANY_STATES, "REDRAW"
+    ),
+    _engine("net-simulator", "monte-carlo", "simulation.net_simulator.NetSimulator", _ANY_NET),
     _engine(
         "steered-simulator",
         "steering",
         "steering.solver.SteeredSimulator",
-        f"{_NET} {_CALENDAR} SHOCKED_LAW",
+        _ANY_NET | CALENDAR,
+        "SHOCKED_LAW",
     ),
-    _engine("known-paths", "likelihood", "known_paths.KnownPaths", f"{_MARKOV} TIME_LAW AGE PACE HISTORY"),
-    _engine("forward-recursion", "likelihood", "markov.forward.follow_chain", f"{_MARKOV} HISTORY"),
-    _engine("cohort-likelihood", "likelihood", "cohorts.integrator.Integrator", f"{_CALENDAR} HISTORY WHEN"),
-    _engine("damage-likelihood", "likelihood", "damage.solver.DamageSolver", _DAMAGE, Feature.DAMAGE),
-    _engine("renewal-reward", "long run", "long_run.StateLimit", f"{_CALENDAR} HISTORY {_PLANS}"),
-    _engine("stationary-law", "long run", "long_run.NetLimit", "NET MEASURES COSTS"),
+    _engine("renewal-reward", "long run", "long_run.StateLimit", _PLANNED),
+    _engine("stationary-law", "long run", "long_run.NetLimit", _MARKOV_NET),
     _engine(
         "regeneration-cycles",
         "simulated limit",
         "regeneration.Regenerative",
-        " ".join(feature for feature in _ALL.split() if feature not in ("AGE", "HISTORY")),
+        _ANY_STATES - features_named("AGE HISTORY"),
     ),
-    _engine("replication-deletion", "simulated limit", "simulated_limit.SimulatedLimit", _ALL),
+    _engine("replication-deletion", "simulated limit", "simulated_limit.SimulatedLimit", _ANY_STATES),
 ]
 
 
@@ -98,7 +119,7 @@ def eligible(task: Task, features: frozenset[Feature]) -> list[Engine]:
     if found := [engine for engine in _of_kind(task, features) if features <= engine.supports]:
         return found
     last = _of_kind(task, features)[-1:] or [engine for engine in ENGINES if engine.task == task]
-    raise Unsupported(f"it has {_lacking(last[0], features)}")
+    raise Unsupported(f"it has {first_lacking(last[0].supports, features)}")
 
 
 def build(
@@ -122,7 +143,7 @@ def build(
     candidates = eligible(task, features)
     for engine in _of_kind(task, features):
         if engine not in candidates:
-            reason = f"{engine.name} does not support {_lacking(engine, features)}"
+            reason = f"{engine.name} does not support {first_lacking(engine.supports, features)}"
             continue
         try:
             solver = engine.load()(plain := _as_engine_sees(system, task), *arguments)
@@ -136,8 +157,8 @@ def build(
         solver.needed = () if system.by_unit else needed
         solver.settings = _described(engine.name, *arguments, solver.needed)
         if solver.falls_back:
-            general = next(other for other in candidates if other.name == "cohorts")
-            solver.fallback = general.load, (plain, *arguments)
+            later = candidates[candidates.index(engine) + 1 :]
+            solver.fallback = partial(_general_engine, later, plain, *arguments)
         if getattr(system, "modes", ()) and task in ("renewal", "long run"):
             solver = Folded(solver, system)
         if system.by_unit:
@@ -146,6 +167,18 @@ def build(
         solver.engine_reason = reason
         return solver
     raise AssertionError("an eligible engine is of the model's kind")
+
+
+def _general_engine(candidates: list[Engine], *arguments: Any) -> RowSolver:
+    first, *later = (engine for engine in candidates if engine.is_general)
+    try:
+        solver = first.load()(*arguments)
+    except Unsupported:
+        if not later:
+            raise
+        return _general_engine(later, *arguments)
+    solver.fallback = partial(_general_engine, later, *arguments)
+    return solver
 
 
 def bounded_simulator(system: System, times: Array, effort: Effort) -> Bounded:
@@ -172,7 +205,3 @@ def _of_kind(task: Task, features: frozenset[Feature]) -> list[Engine]:
         for engine in ENGINES
         if engine.task == task and kind in engine.supports and engine.needs in (None, *features)
     ]
-
-
-def _lacking(engine: Engine, features: frozenset[Feature]) -> str:
-    return next(feature.value for feature in Feature if feature in features - engine.supports)

@@ -15,6 +15,7 @@ import pytest
 from cases import ROOT
 
 import mspm_uq as uq
+from mspm_uq.report.files import FIGURES
 
 PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 BLOCK = re.compile(r"```(toml|sh|python|text)\n(.*?)```", re.DOTALL)
@@ -88,11 +89,15 @@ def test_the_schema_is_current_takes_the_shipped_studies_and_catches_a_typo(comm
 
 def test_every_key_and_public_name_is_documented():
     pages = ("study-file", "networks", "nets", "life", "records", "decisions", "damage", "plans", "fleets")
-    reference = "".join(PAGES[f"{name}.md"] for name in pages)
+    reference = "".join(PAGES[f"{name}.md"] for name in (*pages, "requirements"))
     keys = {key for table in (SCHEMA, *SCHEMA["$defs"].values()) for key in table["properties"]}
     assert [key for key in keys if not re.search(rf"`\[?{key}\]?`", reference)] == []
     names = [*uq.__all__, *(name for name in vars(uq.Result) if not name.startswith("_"))]
     assert [name for name in names if not re.search(rf"[`.]{name}[`(]", PAGES["python.md"])] == []
+
+
+def test_the_gallery_names_every_figure():
+    assert [name for name in FIGURES if f"`{name}`" not in PAGES["gallery.md"]] == []
 
 
 def test_the_examples_of_the_methods_work(tmp_path, monkeypatch):

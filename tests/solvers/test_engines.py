@@ -32,7 +32,7 @@ def test_every_feature_has_an_engine_and_every_engine_a_class():
 
 
 def test_the_manual_lists_what_each_engine_takes():
-    section = (ROOT / "docs/methods.md").read_text("utf-8").split("### Engines")[1].split("###")[0]
+    section = (ROOT / "docs/architecture.md").read_text("utf-8").split("| for | takes |")[1].split("\n\n")[0]
     listed = [
         (name, task, {Feature[word.upper().replace(" ", "_")] for word in takes.split(", ")})
         for name, task, takes in re.findall(r"^\| `(.+)` \| (.+) \| (.+) \|$", section, re.MULTILINE)
@@ -42,7 +42,7 @@ def test_the_manual_lists_what_each_engine_takes():
 
 def test_the_architecture_names_every_engine_and_only_files_that_exist():
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
-    table = page.split("## Engines")[1].split("\n## ")[0]
+    table = page.split("## Engines")[1].split("| for | takes |")[0]
     named = re.findall(r"`([\w-]+)`", " ".join(re.findall(r"^\| (`.+?) \|", table, re.MULTILINE)))
     assert sorted(named) == sorted(engine.name for engine in ENGINES)
     files = [path.as_posix() for folder in ("mspm_uq", "tests") for path in (ROOT / folder).rglob("*.py")]

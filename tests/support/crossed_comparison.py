@@ -82,6 +82,8 @@ def package_estimates(result):
     for section in ("time_in_state", "counts", "causes", "averages", "cost_items"):
         for name, entry in (summary.get(section) or {}).items():
             yield from_summary((section, name), entry)
+    for verdict in (summary.get("requirements") or {}).values():
+        yield ("worst period",), verdict["value"], stated_error(0.0, verdict["value_ci"])
     if result.study.run.units > 1:
         yield from_summary(("any_failure", result.states.mean.sizes["time"] - 1), summary["any_failure"])
     if fleet := summary.get("fleet"):

@@ -23,7 +23,7 @@ CLEARANCE = 0.2
 CANDIDATE_LIVES = 200
 # Few, to keep the runs short. The stated errors must allow for that.
 SHARED_SAMPLES = 16
-# From this seed on, a study has inspections whose outcomes are known.
+# From this seed on, a study has inspections whose outcomes are known, and a requirement.
 FIRST_WITH_FINDS = 1000
 # From this one on, some curves are a plant's record, which repeats.
 FIRST_WITH_RECORDS = 2000
@@ -59,6 +59,8 @@ def crossed_model(seed):
         builder.add_fleet()
     elif question == "units" and builder.can_fail:
         builder.study["run"]["units"] = 3
+    if seed >= FIRST_WITH_FINDS and builder.can_fail and "fleet" not in builder.study:
+        builder.add_requirement()
     return CrossedModel(builder.study, builder.settings())
 
 
@@ -459,6 +461,13 @@ class Builder:
                 sighting["damage"] = round(float(lives.columns["damage at", index][life]), 2)
                 sighting["sd"] = 0.4
         self.study["history"] = {"seen": seen}
+
+    def add_requirement(self):
+        """Its periods are those between the output times."""
+        seen = self.study.get("history", {}).get("seen")
+        span = self.horizon - (seen[-1]["time"] if seen else 0)
+        per = span / (self.study["run"]["points"] - 1)
+        self.study["requirements"] = {"each": {"per": per, "at_most": 0.2}}
 
     def add_fleet(self):
         ages = [self.pick(0, 2, 3, 4, 6, self.time(0.5, 6), self.time(0.5, 6)) for _ in range(3)]

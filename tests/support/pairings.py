@@ -352,6 +352,23 @@ def information(pairing):
         assert low - 1e-3 <= np.maximum((weights * savings).sum(axis), 0).sum() <= high + 1e-3
 
 
+def requirement(pairing):
+    """The worst of two periods, for the population and with a confidence."""
+    times = np.linspace(pairing.start, HORIZON, 3)
+    weights = pairing.weights()
+    periods = np.array([pairing.failure(1, *ends) for ends in itertools.pairwise(times)])
+    survivors = [weights, weights * (1 - periods[0])]
+    worst = max(np.average(each, weights=alive) for each, alive in zip(periods, survivors, strict=True))
+    limit = {"per": times[1] - times[0], "at_most": 1.7 * worst}
+    found = pairing.run(requirements={"mean": limit, "sure": limit | {"confidence": 0.995}})["requirements"]
+    pairing.assert_holds({"ci": found["mean"]["value_ci"]}, worst)
+    assert found["mean"]["met"] and found["mean"]["met_until"] is None
+    holds = weights[periods.max(0) <= limit["at_most"]].sum()
+    low, high = found["sure"]["probability_ci"]
+    assert low - 1e-3 <= holds <= high + 1e-3 and high - low < 0.1 + 0.4 * pairing.steered
+    assert found["sure"]["met"] in (holds >= 0.995, None if low < 0.995 < high else holds >= 0.995)
+
+
 def units(pairing):
     exact = (pairing.weights() * -np.expm1(5 * np.log1p(-pairing.failure()))).sum()
     pairing.assert_holds(pairing.run(run__units=5, **pairing.sharing())["any_failure"], exact)
@@ -383,6 +400,7 @@ ANALYSES = [
     elasticity,
     borgonovo,
     grid_over_a_factor,
+    requirement,
 ]
 SLOW_IF_STEERED = [
     sobol,
@@ -395,13 +413,18 @@ SLOW_IF_STEERED = [
     borgonovo,
     drivers,
     grid_over_a_factor,
+    requirement,
 ]
 LONG = [
     (source, "steered", analysis)
     for (row, source), (column, analysis) in itertools.product(enumerate(SOURCES), enumerate(SLOW_IF_STEERED))
     if (row + column) % 5 and source not in HISTORIES
 ]
-LONG += [("clean inspection", "exact", analysis) for analysis in ANALYSES if analysis not in (mean, units)]
+LONG += [
+    ("clean inspection", "exact", analysis)
+    for analysis in ANALYSES
+    if analysis not in (mean, units, requirement)
+]
 LONG += [("clean inspection", feature, mean) for feature in FEATURES]
 LONG += [("discrete network", "plant record", analysis) for analysis in ANALYSES]
 LONG += [
@@ -430,5 +453,7 @@ WITH_FEATURES = [
     ),
     *((source, "damage", mean) for source in ("discrete network", "data", "history")),
     *itertools.product(["discrete network"], ["modes", "damage", "by unit"], [*ANALYSES[1:], fleet]),
-    *itertools.product(["discrete network"], ["plant record"], [mean, band, grid, policy, units, fleet]),
+    *itertools.product(
+        ["discrete network"], ["plant record"], [mean, band, grid, policy, units, fleet, requirement]
+    ),
 ]

@@ -187,9 +187,14 @@ def follow(lives, points, settings):
     estimates = outputs.estimates
     lives.pay_initial_cost()
     costs = []
+    periods = []
+    worked = None
     for index, time in enumerate(outputs.times):
         lives.advance(time, settings.grid(lives.horizon))
         estimates["failure", index] = estimate(lives.is_in(lives.failed))
+        if index and worked.any():
+            periods.append(estimate(lives.is_in(lives.failed)[worked]))
+        worked = lives.is_in(lives.working)
         for state in lives.states:
             estimates["states", state, index] = estimate(lives.is_in([state]))
         for name, measure in lives.measures.items():
@@ -197,6 +202,11 @@ def follow(lives, points, settings):
         costs.append(total_cost(lives))
         outputs.damage.append(lives.columns["damage"][lives.is_in(lives.working)])
 
+    if periods:
+        # The worst may be any whose error reaches that of the highest.
+        highest = max(periods)
+        rivals = [period.stderr for period in periods if period.mean + 3 * period.stderr >= highest.mean]
+        estimates["worst period",] = Estimate(highest.mean, max(rivals))
     cost_scale = np.abs(costs).max()
     for index, cost in enumerate(costs):
         estimates["cost", index] = estimate(cost, cost_scale)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mspm_uq.analyses.analysis import Analysis
 from mspm_uq.analyses.life.failure_times import add_failure_times
 from mspm_uq.analyses.life.lifetime_report import Lifetime
+from mspm_uq.core.distribution import LEVELS, Distribution
 from mspm_uq.core.findings import (
     BAND_HIGH,
     BAND_HIGH_CI,
@@ -19,18 +21,22 @@ from mspm_uq.core.findings import (
     CI_LOW,
     MEAN,
     MEDIAN,
+    STATISTICS,
     STDERR,
     Findings,
 )
-from mspm_uq.core.outer.bands import quantiles
-from mspm_uq.core.outer.intervals import estimate, estimate_mean
+from mspm_uq.core.outer.bands import quantiles_with_table
+from mspm_uq.core.outer.distributions import distribution_of
+from mspm_uq.core.outer.intervals import estimate_mean, estimate_with_law
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.workload import Stage
+from mspm_uq.core.periods import lost_in_each_step
 from mspm_uq.core.problem import Problem
 from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Layout
+from mspm_uq.solvers.wrappers import among_units
 
 PERCENTILES = (0.05, 0.5, 0.95)
 """Of the failure frequency over the factors, as a risk assessment takes them."""
@@ -46,18 +52,15 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
     times = np.array(layout.labels["time"])
 
     def lost_between(value: Array, spread: Array, bounded: bool) -> tuple[Array, Array]:
-        failure, reliability = (layout.view(value, section) for section in ("failure", "reliability"))
-        # Differences are taken of whichever curve is small, and so has the digits.
-        early = failure[:, 1:] < 0.5
-        lost = np.maximum(np.where(early, np.diff(failure), -np.diff(reliability)), 0)
-        errors = [layout.view(spread, section) for section in ("failure", "reliability")]
+        lost, error = lost_in_each_step(layout, value, spread)
         if bounded:
-            return lost, np.where(early, *(error[:, 1:] + error[:, :-1] for error in errors))
+            return lost, error
         if not sample.conditioned:
             return lost, lost
         # Weighted histories fail in a step with as much more variance as they do by either end of it.
+        failure, squares = (layout.view(array, "failure") for array in (value, spread))
         plain = failure * (1 - failure)
-        excess = np.maximum((errors[0] - failure**2) / np.where(plain > 1e-12, plain, np.inf), 1)
+        excess = np.maximum((squares - failure**2) / np.where(plain > 1e-12, plain, np.inf), 1)
         return lost, lost**2 + lost * (1 - lost) * np.maximum(excess[:, 1:], excess[:, :-1])
 
     steps = sample.derive(lost_between)
@@ -78,8 +81,9 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
         rate[CI_LOW], rate[CI_HIGH] = np.fmax(rate[MEAN] - reach[0], 0), rate[MEAN] + reach[1]
         rate[STDERR] = statistics[STDERR] / (surviving - statistics[MEAN])
     percentiles = np.tile(rate[[MEAN, CI_LOW, CI_HIGH], None], (1, len(PERCENTILES), 1))
+    law = None
     if sample.has_band:
-        found = _hazard_quantiles(sample, steps, layout, confidence)
+        found, law = _hazard_quantiles(sample, steps, layout, confidence)
         rate[[BAND_LOW, BAND_HIGH, MEDIAN]] = found[0, [0, -1, 2]]
         rate[BAND_LOW_CI], rate[BAND_HIGH_CI], percentiles = found[1:, 0], found[1:, -1], found[:, 1:-1]
     percentiles = np.where(surviving > 0, percentiles / (times[1] - times[0]), np.nan)
@@ -87,16 +91,19 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
     findings.add("frequency", ("frequency_level", "midpoint"), percentiles[0])
     findings.add("frequency_ci", ("side", "frequency_level", "midpoint"), percentiles[1:])
     findings.labels["midpoint"] = ((times[1:] + times[:-1]) / 2).tolist()
-    findings.add(
-        "failure_rate",
-        ("statistic", "midpoint"),
-        np.where(surviving > 0, rate / (times[1] - times[0]), np.nan),
-    )
+
+    def per_unit_of_time(hazard: Array) -> Array:
+        return np.where(surviving > 0, hazard / (times[1] - times[0]), np.nan)
+
+    findings.add("failure_rate", ("statistic", "midpoint"), per_unit_of_time(rate))
+    findings.add_distribution("failure_rate", law and law.transformed(per_unit_of_time))
 
 
-def _hazard_quantiles(sample: Sample, steps: Sample, layout: Layout, confidence: float) -> Array:
+def _hazard_quantiles(
+    sample: Sample, steps: Sample, layout: Layout, confidence: float
+) -> tuple[Array, Distribution]:
     """(value, low and high; the band's lower end, `PERCENTILES` and its upper end; steps), of the hazard
-    summed over each step. `steps` holds the probability of failing in each.
+    summed over each step; and its whole distribution. `steps` holds the probability of failing in each.
     """
     surviving, error = (layout.view(array, "reliability")[:, :-1] for array in (sample.value, sample.spread))
     # A row with no survivors has failed faster than any other.
@@ -109,9 +116,17 @@ def _hazard_quantiles(sample: Sample, steps: Sample, layout: Layout, confidence:
             spread = chance**2 + np.maximum(steps.spread - steps.value**2, 0) / divisor / divisor
     given_survival = replace(steps, value=chance, spread=spread, probes=())
     tail = (1 - confidence) / 2
-    found = quantiles(given_survival, [tail, *PERCENTILES, 1 - tail], confidence)
+    levels = [tail, *PERCENTILES, 1 - tail]
+    found, table = quantiles_with_table(given_survival, levels, confidence, (), LEVELS)
+    statistics = np.full((len(STATISTICS), table.shape[1]), np.nan)
+    statistics[[BAND_LOW, MEDIAN, BAND_HIGH]] = found.value[[0, levels.index(0.5), -1]]
+    law = distribution_of(given_survival, table, statistics, confidence)
+    return _hazard(np.array([found.value, found.low, found.high])), law.transformed(_hazard)
+
+
+def _hazard(chance: Array) -> Array:
     with np.errstate(divide="ignore"):
-        return -np.log1p(-np.clip([found.value, found.low, found.high], 0, 1))
+        return -np.log1p(-np.clip(chance, 0, 1))
 
 
 def _allow_for_heavy_histories(steps: Array, confidence: float) -> None:
@@ -127,9 +142,7 @@ def add_any_failure(
 ) -> None:
     """Given the factors, units are independent: 1 - (1 - F) ** units in each row."""
 
-    def among(failure: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            return -np.expm1(units * np.log1p(-np.clip(failure, 0, 1)))
+    among = partial(among_units, units=units)
 
     def slope(failure: Array) -> Array:
         return units * (1 - np.clip(failure, 0, 1)) ** (units - 1)
@@ -164,15 +177,17 @@ def add_any_failure(
         return found, found**2 + slope(failure) ** 2 * np.maximum(error - failure**2, 0)
 
     if sample.has_band:
-        among_units = sample.derive(by_row)
+        of_units = sample.derive(by_row)
         times = len(layout.labels["time"])
-        among_units = replace(
-            among_units,
+        of_units = replace(
+            of_units,
             is_probability=np.full(times, sample.steered),
             ranges=np.outer([0.0, units], np.ones(times)),
             working_ranges=False,
         )
-        statistics = np.clip(estimate(among_units, confidence), 0, 1)
+        statistics, law = estimate_with_law(of_units, confidence)
+        statistics = np.clip(statistics, 0, 1)
+        law = law and law.transformed(lambda values: np.clip(values, 0, 1))
         if sample.histories is not None and not sample.steered and (short := sample.histories < units).any():
             # There the power is biased low, by no more than its gap from `units` times the failure.
             failure = layout.view(sample.value, "failure")[short]
@@ -187,9 +202,10 @@ def add_any_failure(
                 )
             statistics[CI_HIGH] = np.minimum(statistics[CI_HIGH] + bias, 1)
     else:
+        law = None
         statistics = among(findings["failure"])
         statistics[STDERR] = slope(findings["failure"][MEAN]) * findings["failure"][STDERR]
-    findings.add("any_failure", ("statistic", "time"), statistics)
+    findings.add_estimate("any_failure", ("time",), (statistics, law))
 
 
 def _add(findings: Findings, base: Propagation) -> None:

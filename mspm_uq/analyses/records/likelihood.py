@@ -20,7 +20,7 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.mixing import mixing_rule
 from mspm_uq.factors.sources import Rows
-from mspm_uq.model.features import features_of
+from mspm_uq.model.features import Feature, features_named, features_of, first_lacking
 from mspm_uq.model.inner import MixingRule
 from mspm_uq.model.records import Record, RecordSet
 from mspm_uq.model.states import StateModel
@@ -44,6 +44,15 @@ _SLIGHT = 0.02
 """Of the heaviest. At so light a point of the quadrature, a very unlikely record may count as impossible."""
 _MOST_VALUES = 50_000
 """Rows of values that are drawn at once."""
+_BY_FORWARD_RECURSION = engines.MARKOV | features_named("HISTORY")
+_BY_KNOWN_PATHS = _BY_FORWARD_RECURSION | features_named("TIME_LAW AGE PACE")
+_BY_COHORTS = engines.CALENDAR | features_named("HISTORY WHEN")
+"""The features that each method takes."""
+
+
+def require_supported(supported: frozenset[Feature], features: frozenset[Feature]) -> None:
+    if lacking := first_lacking(supported, features):
+        raise Unsupported(f"it has {lacking}")
 
 
 class Likelihood(Solver):
@@ -68,10 +77,11 @@ class Likelihood(Solver):
     def _choose_method(self) -> None:
         model = self.system
         found = self.found
-        supported = {engine.name for engine in engines.eligible("likelihood", features_of(model))}
-        self.paths = known_paths(found, bool(self.varying)) if "known-paths" in supported else None
+        features = features_of(model)
+        require_supported(_BY_COHORTS, features)
+        self.paths = known_paths(found, bool(self.varying)) if features <= _BY_KNOWN_PATHS else None
         self.markov = (
-            "forward-recursion" in supported
+            features <= _BY_FORWARD_RECURSION
             and len(model.states) <= MOST_LANE_STATES
             and len(found.enterable) == 1
         )

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from mspm_uq.analyses.records.likelihood import IMPOSSIBLE, NODES, Likelihood
+from mspm_uq.analyses.records.likelihood import IMPOSSIBLE, NODES, Likelihood, require_supported
 from mspm_uq.expressions.expression import Array, named
 from mspm_uq.factors.inner import Inner
 from mspm_uq.factors.mixing import mixing_rule
@@ -39,7 +39,7 @@ class ReadingsLikelihood(Likelihood):
         model = self.system
         found = self.found
         assert model.damage
-        engines.eligible("likelihood", features_of(model))
+        require_supported(engines.DAMAGE, features_of(model))
         self.growth, self._inner = readings.plain_growth(model), Inner(self._units, self.varying)
         self.by_path = bool(self.growth and readings.has_path(self.growth))
         self.by_path &= not self.varying or (self._inner.smooth and self._inner.dimensions <= 4)

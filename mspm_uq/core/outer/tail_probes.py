@@ -3,6 +3,7 @@
 They lie along rays from the centre, in normal scores: up and down each factor, and along the direction in
 which the headline grows. A probe stands for the slice of probability between it and the one before. The
 method is our own. It is nearest to directional sampling, with fixed directions.
+docs/derivations.md derives it.
 """
 
 from __future__ import annotations

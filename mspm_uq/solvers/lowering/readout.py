@@ -53,6 +53,9 @@ class Readout:
             for column in tally_columns(model, self.layout, exit, target)
         ]
         self._tallies = np.array(tallies, np.intp).reshape(-1, 3).T
+        self.branching = [number for number, exit in enumerate(self.exits) if not exit.to.single]
+        self.certain_shares = np.eye(len(model.states))[[min(exit.to.states) for exit in self.exits]]
+        """(exits, states): where each leads, unless it is `branching`."""
         start = model.seen[-1].states if model.seen else model.start.states
         reachable = model.leads_to[list(start)].sum(0) > 0
         self.out_of_reach = np.zeros(self.layout.width, bool)
@@ -125,14 +128,10 @@ class RowReadout:
         self._readout = readout
         self._model = model
         self._values = model.by_name(row)
-        self.shares = np.zeros((len(exits), len(model.states)))
+        self.shares = readout.certain_shares.copy()
         """Where each exit leads."""
-        for shares, exit in zip(self.shares, exits, strict=True):
-            shares[:] = (
-                np.arange(len(shares)) == min(exit.to.states)
-                if exit.to.single
-                else shares_of(model, exit.to, row)
-            )
+        for number in readout.branching:
+            self.shares[number] = shares_of(model, exits[number].to, row)
         self.prices = np.empty(0)
         self.discount = 0.0
         if model.tariff:

@@ -12,7 +12,14 @@ import numpy as np
 from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.markov.stiff import by_rational_steps, is_narrow
-from mspm_uq.solvers.markov.uniformisation import SHORT_TERMS, Jump, by_series, by_squaring, jumps_for
+from mspm_uq.solvers.markov.uniformisation import (
+    LEFT_OUT,
+    SHORT_TERMS,
+    Jump,
+    by_series,
+    by_squaring,
+    jumps_for,
+)
 
 _MOST_EFFORT, _DEAR = 6e10, 3e9
 _MOST_DENSE = 3_000
@@ -64,7 +71,7 @@ def solve_chain(chain: Chain, rewards: Array, times: Array, stop: Array) -> Tran
     curves, integrals = np.zeros((2, count, rewards.shape[1], len(times)))
     stays = np.zeros((count, size))
     relative = 1e-14 * np.where(squared, (intervals + 1) * (halvings + size), jumps)
-    absolute = np.where(squared, 1e-300, 1e-28)
+    absolute = np.where(squared, 1e-300, LEFT_OUT)
     for row in np.flatnonzero(stiff | ~squared).tolist():
         arguments = chain.start[row], rewards, times, stop
         try:

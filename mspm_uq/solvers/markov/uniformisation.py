@@ -33,6 +33,7 @@ from mspm_uq.solvers.compiling.lanes import (
 
 SHORT_TERMS = 14
 """Of the sum over a short step."""
+LEFT_OUT = 1e-28
 _AT_ONCE = 8
 MOST_LANE_STATES = 24
 _MOST_JUMPS = 6.0
@@ -52,29 +53,33 @@ class Jump(NamedTuple):
 
 
 def jumps_for(mean: Any) -> Any:
-    """More have a probability under 1e-28."""
+    """More have a probability under `LEFT_OUT`."""
     return np.ceil(mean + 12 * np.sqrt(mean) + 30)
 
 
-@Kernel
-def _take_jumps(jump: Jump, powers: Array, moves: int, reach: int) -> None:
-    """Each row of `powers` from the one before. Only the first `moves` can be made, into `reach` states."""
+@inlined
+def jump_once(jump: Jump, old: Array, new: Array, moves: int, reach: int) -> None:
+    """Only the first `moves` can be made, into `reach` states."""
     sources = jump.sources
     targets = jump.targets
     chances = jump.chances
     staying = jump.staying
+    for state in range(reach):
+        # Numbers below the normal range are slow.
+        kept = old[state] = old[state] if old[state] > 1e-250 else 0.0
+        new[state] = staying[state] * kept
+    for move in range(moves):
+        new[targets[move]] += chances[move] * old[sources[move]]
+
+
+@Kernel
+def _take_jumps(jump: Jump, powers: Array, moves: int, reach: int) -> None:
+    """Each row of `powers` from the one before."""
     for k in range(1, len(powers)):
-        old = powers[k - 1]
-        new = powers[k]
-        for state in range(reach):
-            # Numbers below the normal range are slow.
-            kept = old[state] = old[state] if old[state] > 1e-250 else 0.0
-            new[state] = staying[state] * kept
-        for move in range(moves):
-            new[targets[move]] += chances[move] * old[sources[move]]
+        jump_once(jump, powers[k - 1], powers[k], moves, reach)
 
 
-def _poisson(means: Array, terms: int) -> tuple[Array, Array]:
+def poisson(means: Array, terms: int) -> tuple[Array, Array]:
     """P(N = k) and P(N > k), from ratios out from the mode so that a large mean loses no digits."""
     ratios = means[..., None] / np.arange(1, terms + 1)
     weights = np.ones((*means.shape, terms + 1))
@@ -91,7 +96,7 @@ def by_squaring(
     power = np.eye(start.shape[1])
     passage = np.zeros(jump.shape)
     stay = np.zeros(jump.shape)
-    for weight, beyond in zip(*_poisson(np.array(0.25), SHORT_TERMS), strict=True):
+    for weight, beyond in zip(*poisson(np.array(0.25), SHORT_TERMS), strict=True):
         passage += weight * power
         stay += beyond / rate * power
         if not stop[0]:
@@ -116,7 +121,7 @@ def by_series(
     powers = np.zeros((min(_AT_ONCE, jumps) + 1, len(start)))
     worth = np.zeros((jumps, rewards.shape[1]))
     stays = np.zeros(len(start))
-    lasting = _poisson(fastest * times[-1], jumps)[1] / fastest
+    lasting = poisson(fastest * times[-1], jumps)[1] / fastest
     # States are numbered as they were met, so the first jumps reach only the first of them.
     furthest = np.maximum.accumulate(np.append(0, jump.targets + 1))
     powers[0], reach, moves = start, int(np.flatnonzero(start).max()) + 1, 0
@@ -132,7 +137,7 @@ def by_series(
     curves, integrals = np.zeros((2, rewards.shape[1], len(times)))
     for points in np.array_split(np.arange(len(times)), min(len(times) * jumps // 50_000 + 1, len(times))):
         needed = min(int(jumps_for(fastest * times[points[-1]])), jumps)
-        weights, beyond = _poisson(fastest * times[points], needed)
+        weights, beyond = poisson(fastest * times[points], needed)
         curves[:, points], integrals[:, points] = (
             (weights @ worth[:needed]).T,
             (beyond @ worth[:needed]).T / fastest,

@@ -1,5 +1,5 @@
 """Solves the Markov-renewal equations, which are Volterra integral equations, cell by cell in time. The
-method is our own; it is nearest to a discontinuous Galerkin method.
+method is our own; it is nearest to a discontinuous Galerkin method. docs/derivations.md derives it.
 
 The flow into each phase j obeys e_j = source_j + Σ e_i * q_ij. It is projected on quadratics in each
 cell, and, beside that, on straight lines: their difference estimates the error. A five-vector holds

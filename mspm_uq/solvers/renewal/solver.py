@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 
@@ -44,10 +43,13 @@ class RenewalSolver(RowSolver):
         self.system = model
         self.layout = Layout.of(model, times)
         self._intervals = len(times) - 1
-        self._compiled, self._accounts, spans = compile_states(model), Accounts(model), self.layout.spans
+        self._compiled = compile_states(model)
+        self._accounts = Accounts(model)
+        spans = self.layout.spans
         self.falls_back = bool(model.inspections or model.tariff) or not all(
             shares.single for shares in (model.start, *(move.to for move in model.moves))
         )
+        self._passed_on = (Fault, Unsupported) if self.falls_back else ()
         self._planned = plan_stays(self._compiled, float(times[-1]), tolerance)
         cost = spans.get("cost", slice(0, 0))
         self._accuracy = Accuracy(
@@ -81,26 +83,20 @@ class RenewalSolver(RowSolver):
 
     def solve(self, work: Work, stop: Array) -> Solution:
         if len(work) > 1 and self._are_alike(work.values[:, 0]):
-            with suppress(Fault, *[Unsupported] * self.falls_back):
+            # The row at fault is found by solving them one by one.
+            with suppress(Fault, *self._passed_on):
                 return Solution(*self._refine(work.values[:, 0], stop))
         return super().solve(work, stop)
 
     def solve_row(self, values: Array, stop: Array) -> tuple[Array, Array, float]:
-        with suppress(*[Fault, Unsupported] * self.falls_back):
+        with suppress(*self._passed_on):
             (value,), (error,), effort = self._refine(values[None], stop)
             return value, error, effort
-        return self._cohorts.solve_row(values, stop)
+        return self.general_engine.solve_row(values, stop)
 
     def _are_alike(self, rows: Array) -> bool:
         """Whether they can share each attempt, so that threads do not wait for Python between them."""
         return self._linked_alike
-
-    @cached_property
-    def _cohorts(self) -> RowSolver:
-        load, arguments = self.fallback
-        solver = load()(*arguments)
-        solver.patience = self.patience
-        return solver
 
     def _refine(self, rows: Array, stop: Array) -> tuple[Array, Array, float]:
         """For one row, or for several that are alike. Each attempt takes those that miss the tolerance."""

@@ -2,7 +2,7 @@
 
 A history is a unit of probability. Where it would fail with some chance, that share of it is split off as
 failed, and the rest goes on. So each history still sums to 1, and gives each probability a value from 0 to 1.
-docs/methods.md has the derivation. This module serves state models and nets alike. It decides how much is
+docs/derivations.md derives it. This module serves state models and nets alike. It decides how much is
 lost, when, and to what; each simulator tallies that in its own way.
 
 The clock of a fatal hazard still runs in the simulator, which passes over its firings. They are those of a
