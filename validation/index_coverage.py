@@ -63,7 +63,11 @@ class Model(NamedTuple):
             transitions={"fail": {"from": "up", "to": "down", "rate": rate}},
             sensitivity={"method": method},
             run={"horizon": TIMES[-1], "points": len(TIMES) + 1, "seed": seed, "failure_levels": []}
-            | ({"solver": "monte-carlo", "histories": self.histories} if self.histories else {}),
+            | (
+                {"solver": "monte-carlo", "histories": self.histories, "rare": False}
+                if self.histories
+                else {}
+            ),
         )
 
 

@@ -44,6 +44,10 @@ def changing_names(study: StudyTables) -> frozenset[str]:
     return names | {"damage"} if study.damage else names
 
 
+_SAMPLES_SHARE = 0.1
+"""Of the precision. An error of this much in each sample widens an interval by a tenth at most."""
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """It never changes. For other seeds, or a posterior, `dataclasses.replace` makes another."""
@@ -146,6 +150,11 @@ class Problem:
         stream = int(streams(self.histories_seed, Purpose.HISTORIES, 1)[0])
         z = normal_quantile(run.confidence)
         return Effort(run.histories, run.max_events, run.is_survival_biased, stream, z)
+
+    @property
+    def tolerance_of_samples(self) -> float:
+        """Where only a statistic over the factors is wanted, each sample need be no closer than this."""
+        return max(self.run.tolerance, _SAMPLES_SHARE * (self.precision or 0.0))
 
     @property
     def precision(self) -> float | None:

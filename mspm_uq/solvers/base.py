@@ -212,6 +212,8 @@ class Solver(ABC):
     needed: tuple[str, ...] = ()
     """The sections of the layout that will be read, if not all. Only those need meet the tolerance."""
     simulates = False
+    hides_simulation = False
+    """Whether it gives bounds as an exact solver does, though some of them come from simulation."""
     weighs = False
     """Whether its histories carry weights, so that a probability is no plain count."""
     survival_biased = False

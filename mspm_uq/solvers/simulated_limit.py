@@ -34,6 +34,7 @@ class SimulatedLimit(RowSolver):
     """Its error bound is the half-width of a confidence interval. All rows share their random numbers."""
 
     name = "long run"
+    hides_simulation = True
     system: StateModel
 
     def __init__(self, model: StateModel, times: Array, effort: Effort) -> None:

@@ -29,6 +29,7 @@ class Wrapper(Solver):
         self.meets_tolerance = solver.meets_tolerance
         self.is_first_order = solver.is_first_order
         self.simulates = solver.simulates
+        self.hides_simulation = solver.hides_simulation
         self.weighs = solver.weighs
         self.survival_biased = solver.survival_biased
         self.step_bias = solver.step_bias
@@ -77,6 +78,7 @@ class Bounded(Wrapper):
     def __init__(self, solver: Solver, effort: Effort) -> None:
         super().__init__(solver)
         self.simulates = self.weighs = False
+        self.hides_simulation = True
         self.settings = f"{solver.settings} bounded {effort}"
         self._effort = effort
 
@@ -104,6 +106,7 @@ class OrSimulated(Wrapper):
         """The stand-in gives bounds, and is built only if it is needed."""
         super().__init__(solver)
         self.settings = f"{solver.settings} or simulated"
+        self.hides_simulation = True
         self._build = stand_in
 
     @cached_property
@@ -141,6 +144,7 @@ class Joined(Solver):
         self.system = parts[0].system
         self.name = parts[0].name
         self.meets_tolerance = all(part.meets_tolerance for part in parts)
+        self.hides_simulation = any(part.hides_simulation for part in parts)
         self.together = max(part.together for part in parts)
         self.settings = " and ".join(part.settings for part in parts)
         sections = {name: axes for part in parts for name, axes in part.layout.sections.items()}

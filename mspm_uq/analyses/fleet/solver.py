@@ -117,6 +117,7 @@ class FleetSolver(Solver):
         """With their covariates and kinds."""
         self._plan(units)
         self.meets_tolerance = not self.simulated
+        self.hides_simulation = self.simulated
         if len(self._groups) > _MANY_GROUPS:
             self.together = _ROWS_TOGETHER
 

@@ -92,6 +92,7 @@ def _add(findings: Findings, base: Propagation, trials: Trials) -> None:
             f"The interval of {policy.minimise} under the best policy is wider than its mean, and other "
             "policies may be as good, so the choice is in doubt. Raise run.histories or run.samples."
         )
+    chosen["notes"] += _near_misses(search, trials, best)
     chosen["notes"] += _horizon_notes(search, axes, best)
     CHOSEN.record(findings, chosen)
     if long_run_too(problem) and "cost_rate" not in trials.shown:
@@ -129,6 +130,26 @@ def _add_tried(findings: Findings, search: Search, trials: Trials, points: list[
     findings.add("policy_limited", ("policy", "policy_limit"), np.array([tried.values for tried in each]))
     findings.add("policy_feasible", ("policy",), np.array([tried.is_feasible for tried in each]))
     findings.add("policy_as_good", ("policy",), np.array(list(map(is_as_good, each))))
+
+
+def _near_misses(search: Search, trials: Trials, best: Point) -> list[str]:
+    """A better choice from a list may have been turned down only for want of room for its error."""
+    policy = search.job.runner.problem.study.policy
+    assert policy
+    if not all(axis_of(choice).grain for choice in policy.choose.values()):
+        return []
+    for point in sorted(search.solved, key=lambda point: search.solved[point].objective):
+        tried: Tried = search.solved[point]
+        if tried.objective >= search.solved[best].objective:
+            break
+        pairs = zip(trials.limits, tried.values, strict=True)
+        if all(limit.side * value <= limit.side * limit.bound for limit, value in pairs):
+            words = ", ".join(f"{name} = {value:g}" for name, value in zip(policy.choose, point, strict=True))
+            return [
+                f"{words} would be better, and may meet the limits too, but it lies too near them to be "
+                "sure. To tell, run the study with that, and no [policy]."
+            ]
+    return []
 
 
 def _add_cost_rate(findings: Findings, best: Job) -> None:

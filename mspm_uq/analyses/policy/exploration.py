@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 
 import numpy as np
 
@@ -123,12 +123,26 @@ def in_order(search: Search) -> list[Point]:
     return sorted(search.solved, key=lambda point: search.solved[point].score)
 
 
+def _solve_scan(search: Search, points: list[Point]) -> None:
+    """Where a parameter is to be as great as it may, nothing under a point that meets the limits can win."""
+    policy = search.job.runner.problem.study.policy
+    assert policy
+    if not policy.maximise:
+        search.solve(points)
+        return
+    maximised = itemgetter(list(policy.choose).index(policy.maximise))
+    for _, group in itertools.groupby(sorted(points, key=maximised, reverse=True), maximised):
+        search.solve(alike := list(group))
+        if any(search.solved[point].is_feasible for point in alike):
+            return
+
+
 def explore(search: Search, axes: list[Axis]) -> list[Point]:
     """A scan, then all promising basins roughly, and then the best one finely. Returns the best."""
     problem = search.job.runner.problem
     ranges = sum(not axis.choices for axis in axes)
     score = attrgetter("score")
-    search.solve([*scan(problem, search.names, axes), *search.abrupt_points(axes)])
+    _solve_scan(search, [*scan(problem, search.names, axes), *search.abrupt_points(axes)])
     if not ranges:
         return in_order(search)[:1]
     spacing = 1 / (_SCANS.get(ranges, 4) - 1)

@@ -32,7 +32,7 @@ def _mark(findings: Findings, axes: Axes, x: Array, y: Array) -> list[tuple[Any,
     allowed = findings["policy_feasible"] > 0
     as_good = findings["policy_as_good"] > 0
     kinds = {
-        "over a limit": (~allowed, {"color": colours.grey, "marker": "x", "markersize": 4}),
+        "not surely within a limit": (~allowed, {"color": colours.grey, "marker": "x", "markersize": 4}),
         "tried": (allowed & ~as_good, {"color": colours.main, "marker": "o", "markersize": 3.5}),
         "as good, within error": (as_good, {"color": colours.third, "marker": "o", "markersize": 5}),
         "best": (np.arange(len(x)) == 0, {"color": colours.alarm, "marker": "*", "markersize": 13}),

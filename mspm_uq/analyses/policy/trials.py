@@ -12,6 +12,7 @@ from mspm_uq.analyses.requirements.series import Series, times_and_columns
 from mspm_uq.analyses.requirements.watching import Watched, is_in_usual_results
 from mspm_uq.core.other_outputs import for_many_settings, long_run_too, solver_for
 from mspm_uq.core.outer.job import Job
+from mspm_uq.core.outer.known_solves import KnownSolves
 from mspm_uq.core.outer.propagation import Propagation
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.search import Point
@@ -86,7 +87,11 @@ class Trials:
             self._series.append((times, len(columns) + np.arange(len(own))))
             self.watched.setdefault(limit.name, len(columns) + len(times) - 1)
             columns += own.tolist()
-        self.job = Job(runner, "Policies", np.array(columns))
+        # A minimum is placed only to the root of the tolerance, and so needs a finer one than a limit does.
+        assert problem.study.policy
+        tolerance = problem.tolerance_of_samples
+        known = KnownSolves(tolerance, earlier=tolerance) if problem.study.policy.maximise else None
+        self.job = Job(runner, "Policies", np.array(columns), known=known)
 
     def digest(self, point: Point, sample: Sample) -> Tried:
         policy = self._problem.study.policy

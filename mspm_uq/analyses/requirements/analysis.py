@@ -151,7 +151,7 @@ def _judge_watched(
     # The first column leads the fit, and the last time says most about all the others.
     count = len(solver.times)
     columns = np.append(count - 1, solver.layout.columns(solver.section))
-    tolerance = problem.run.tolerance / finer
+    tolerance = problem.tolerance_of_samples / finer
     job = Job(runner, "Requirements", columns, setting, KnownSolves(tolerance, earlier=tolerance))
 
     def worst_time(found: Propagation) -> list[Target]:

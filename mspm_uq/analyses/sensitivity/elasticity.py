@@ -71,7 +71,8 @@ def analyse(findings: Findings, base: Propagation, settings: Sensitivity) -> Non
             "Run the study at two values."
         )
     if sample.mean[0]:
-        step = _SIMULATED_STEP if _is_noisy(base) else _EXACT_STEP
+        solver = base.job.runner.solver
+        step = _SIMULATED_STEP if solver.simulates or solver.hides_simulation else _EXACT_STEP
         found |= _by_differences(base, column, moving, dict.fromkeys(moving, step))
         steep = {
             name: pair
@@ -116,12 +117,6 @@ def _needing_a_new_posterior(problem: Problem) -> set[str]:
         if isinstance(source, Linear) and not source.effects:
             found.update(symbol(parent) for parent, coefficient in keys.coefficients.items() if coefficient)
     return found
-
-
-def _is_noisy(base: Propagation) -> bool:
-    """A total of another solver may be simulated too, though it passes for exact."""
-    solver = base.job.runner.solver
-    return solver.simulates or "bounded" in solver.settings or bool(getattr(solver, "simulated", False))
 
 
 def _by_differences(

@@ -23,6 +23,7 @@ from mspm_uq.core.outer.known_solves import KnownSolves
 from mspm_uq.core.outer.propagation import propagate
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.targets import column_target
+from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.combinations import DiscreteLaw
 from mspm_uq.factors.limit_states import Screening
@@ -269,10 +270,11 @@ class Search:
                 ]
                 found = converge(self.at(new), design, lambda _, targets=targets: targets, findings)  # type: ignore[misc]
                 if found.design is not design and turn == _MOST_SEARCHES:
-                    findings.warn(
-                        "The search still met new tails of the factors when it ended. Raise run.samples."
+                    raise StudyError(
+                        "the search keeps meeting tails of the factors that its samples miss, so it may have "
+                        "passed over the right values; raise this, or narrow the ranges that are searched",
+                        "run.samples",
                     )
-                    return
                 self.design, self.solved = found.design, self.solved if found.design is design else {}
                 self.solved |= zip(new, map(self._digest, new, found.samples), strict=True)
                 checked.update(new)
