@@ -91,6 +91,14 @@ def _of_law(law: Any, model: Any) -> Mapping[Feature, object]:
     }
 
 
+def _has_kept_clock(model: StateModel) -> bool:
+    """A known time of entry is a clock too, which an exact engine would take a find to restart."""
+    is_timed = any(seen.since is not None for seen in model.seen)
+    return any(
+        effect.keeps_clocks and (is_timed or model.remembers(source)) for _, source, _, effect in model.exits
+    )
+
+
 _FIELDS: dict[type, dict[str, Finder]] = {
     StateModel: dict.fromkeys(
         ("failed", "horizon", "inspection_times", "origins", "folds_modes", "carried"), _always
@@ -106,11 +114,7 @@ _FIELDS: dict[type, dict[str, Finder]] = {
         "modes": _if_given(Feature.MODES),
         "damage": _if_given(Feature.DAMAGE),
         "by_unit": _if_given(Feature.BY_UNIT),
-        "moves": lambda moves, model: {
-            Feature.KEPT_CLOCK: any(
-                effect.keeps_clocks and model.remembers(source) for _, source, _, effect in model.exits
-            )
-        },
+        "moves": lambda moves, model: {Feature.KEPT_CLOCK: _has_kept_clock(model)},
     },
     Move: dict.fromkeys(("name", "source", "timing", "effect"), _always)
     | {"to": lambda to, model: {Feature.BRANCHES: not to.single}},

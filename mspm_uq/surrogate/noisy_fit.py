@@ -116,7 +116,8 @@ class NoisyFit(Fit):
             own = np.einsum("cni,ni->nc", terms @ inverse, terms) * (weights**2 * assumed).sum(0)
             own /= np.maximum(weights.sum(0), 1e-300)
             # The level is one prediction, which is less sure than the mean of those near it.
-            variance = np.maximum(variance, (share * own).sum(0))
+            by_noise = np.maximum(by_noise, (share * own).sum(0))
+            variance = np.maximum(variance, by_noise)
             shift[columns] = z * np.sqrt(variance) + np.abs(by_shape) + np.maximum(local, 0)
             excess = (share * (residuals**2 - 2 * assumed)).sum(0)
             scatter[columns] = np.sqrt(np.maximum((share * own).sum(0), 0) + np.maximum(excess, 0))

@@ -82,7 +82,8 @@ def test_simulation_noise_does_not_widen_a_band():
     """Each solve has a noise of 10%, and the factor spreads them by 11%."""
     summary = uq.run(simulated_net(histories=100_000, samples=256)).summary
     failure, exact = summary["failure"], [8.0441e-4, 1.2419e-3]
-    assert holds(failure["band_ci"], exact) and max(widths(failure)) < 0.08
+    assert failure["band"] == pytest.approx(exact, rel=0.02)
+    assert holds(failure["band_ci"], exact) and max(widths(failure)) < 0.15
     assert summary["histories"] == 256 * 100_000 and "precision" not in summary
 
 

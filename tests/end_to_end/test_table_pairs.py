@@ -58,6 +58,8 @@ REFUSED = {
 @pytest.mark.parametrize("pair", list(itertools.combinations(TABLES, 2)), ids="+".join)
 def test_a_pair(pair):
     changes = TABLES[pair[0]] | TABLES[pair[1]]
+    if pair == ("history", "policy"):
+        changes |= {"run.as_written": "policy.choose.g"}
     if pair in REFUSED:
         with pytest.raises(uq.StudyError) as caught:
             BASE.replace(changes)

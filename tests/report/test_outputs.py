@@ -52,16 +52,20 @@ def test_every_shipped_study_runs_and_every_figure_is_drawn(command, tmp_path):
     drawn, settings = set(), dict(matplotlib.rcParams)
     for path in sorted((tmp_path / "copy" / "studies").glob("*.toml")):
         study = uq.load(path, QUICK | {"run.points": 11, "run.tolerance": 1e-2})
-        if study.records or study.policy:
-            rows = {name: cells[:16] for name, cells in study.records.values.items()} if study.records else {}
-            study = study.replace({"records.values": rows} if rows else {"policy.choose.interval": [5, 20]})
+        if study.records:
+            study = study.replace(
+                {"records.values": {name: cells[:16] for name, cells in study.records.values.items()}}
+            )
+        if study.policy:
+            (name,) = study.policy.choose
+            study = study.replace({f"policy.choose.{name}": [25]})
         result = uq.run(study.replace({"sensitivity.samples": 8}) if study.sensitivity else study)
         assert 0 <= result.summary["failure"]["mean"] < 1
         result.save(tmp_path / "results" / path.stem, figures=None)
         for name in set(result.figures) - drawn:
             result.plot(name).savefig(tmp_path / "figure.png", dpi=30)
             drawn.add(name)
-    assert drawn == FIGURES.keys() - {"fitted_paths"}  # The tests of damage draw that one.
+    assert drawn == FIGURES.keys() - {"fitted_paths", "grid_beside"}  # Other tests draw those.
     assert dict(matplotlib.rcParams) == settings
 
 
@@ -148,7 +152,7 @@ def test_users_text_stays_text(tmp_path):
         assert all(label in page.text for label in (title, *states))
         assert page.links
         assert all(link.startswith(("data:image/png", "#")) for link in page.links)
-    assert len(result.plot().legends[0].get_texts()) == 5
+    assert [axes.get_title().replace("\\$", "$") for axes in result.plot().axes][:3] == states
     assert (tmp_path / "states.svg").exists()
     for path in tmp_path.glob("*.csv"):
         with path.open(encoding="utf-8") as file:

@@ -16,10 +16,13 @@ TITLE = "Feed pump"
 def result():
     study = chain({"rate": "0.01 * a * b * load"}, factors={"load": "lognormal(mu=0, sigma=0.5)"})
     grid = {"a": [1, 2, 3], "b": [1, 2, 4]}
-    return uq.run(study.replace({"title": TITLE, "parameters": {"a": 1, "b": 1}, "grid": grid}))
+    return uq.run(
+        study.replace({"title": TITLE, "parameters": {"a": 1, "b": 1}, "grid": grid, "costs.failure": 9})
+    )
 
 
 def test_every_figure_takes_the_width_of_a_column_and_has_no_study_title(result):
+    assert {"grid", "grid_beside", "distribution"} <= set(result.figures)
     with matplotlib.rc_context({"figure.figsize": (3.4, 2.4)}):
         for name in result.figures:
             figure = result.plot(name)

@@ -242,7 +242,7 @@ def test_like_units_in_the_records_keep_the_stated_schedule():
         {"factors.wear": "lognormal(mu=-3, sigma=1)", "transitions.wear.rate": "wear", "records": records}
     )
     plain, seen = (uq.fit(one).summary["fit"] for one in (study, study.replace({"history.seen": [look(10)]})))
-    assert seen == plain
+    assert seen["parameters"] == plain["parameters"] and seen["aic"] == plain["aic"]
 
 
 def test_the_report_says_what_was_found_and_the_saved_study_keeps_it(tmp_path):

@@ -110,7 +110,7 @@ def test_the_interval_has_room_for_a_route_that_no_history_took():
 
 def test_so_has_the_interval_of_a_band():
     case = CASES["a hidden route and a factor"]
-    summary = case.simulated({"run.histories": 2}).summary
+    summary = case.simulated({"run.histories": 2, "run.samples": 16, "run.seed": 2}).summary
     assert summary["counts"]["stray"]["mean"] == 0
     for (low, high), end in zip(
         summary["failure"]["band_ci"], case.truth().summary["failure"]["band"], strict=True

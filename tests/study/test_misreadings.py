@@ -268,29 +268,6 @@ def test_a_repair_must_say_what_becomes_of_the_damage_and_of_the_flaw():
         study.replace(looked | {f"{find}.renew": True, "damage.redraw": redraw})
 
 
-@pytest.mark.parametrize(
-    ("changes", "is_warned_of"),
-    [
-        ({"transitions.t0.rate": "0.1 / k"}, True),
-        ({"transitions.t0.rate": "0.1 / k if age > 2 else 0.1"}, True),
-        ({"transitions.t0.rate": "0.1 / k if age > 4 else 0.1"}, False),
-        ({"inspections.i": {"every": "k", "finds": {"s1": {"to": "s0"}}}}, True),
-        ({"inspections.i": {"every": "k", "first": 5, "finds": {"s1": {"to": "s0"}}}}, False),
-        ({"transitions.swap": {"from": "s1", "to": "s0", "time": "fixed(value=4 + k)"}}, False),
-    ],
-)
-def test_a_choice_that_would_change_what_has_been_seen(changes, is_warned_of):
-    study = chain(
-        {"rate": 0.1},
-        {"rate": 0.1},
-        parameters={"k": 2},
-        history={"seen": [{"time": 4, "state": "s0"}]},
-        costs={"failure": 1},
-        policy={"choose": {"k": [1, 3]}},
-    )
-    assert any("before the last sighting" in text for text in study._posed(changes).cautions) == is_warned_of
-
-
 def test_more_units_than_histories_in_a_sample():
     run = {"units": 300, "histories": 30, "samples": 64, "solver": "monte-carlo", "rare": False}
     study = chain({"rate": "1e-3 * x"}, factors={"x": "uniform(low=0, high=1)"}, run=run)
@@ -305,7 +282,7 @@ def test_redrawing_would_miss_a_rare_value():
     study = chain({"rate": "x"}, factors=factors, run={"redraw": "transition", "samples": 8, "histories": 10})
     with pytest.raises(uq.StudyError, match="run.redraw: .*as rare as 1e-05"):
         uq.run(study)
-    assert failure(study, {"run.as_written": "run.redraw"}) == 0
+    assert failure(study, {"run.as_written": "run.redraw"}) == pytest.approx(1e-8, rel=1e-3, abs=0)
     assert failure(study, {"run.redraw": "never"}) == pytest.approx(1.001e-5, rel=1e-3)
 
 

@@ -75,6 +75,8 @@ class Coordinates:
         for index, (law, link) in enumerate(zip(laws, links, strict=True)):
             if link and index not in unlinked:
                 self.links[evidence.columns.index(law.columns[0])] = index, link
+        self.links_of_priors = dict(self.links)
+        """As they were before any was narrowed to what the records allow."""
         self.bounds = np.outer([-1, 1], np.full(len(evidence.columns), SCORE_LIMIT))
         self.centre = self.from_scores(np.zeros((1, len(evidence.columns))))[0]
         for axis in self.links:

@@ -63,11 +63,15 @@ class FailureBounds:
             raise Unsupported("a learnt factor is discrete")
         if problem.redraws:
             raise Unsupported("the factors are redrawn")
-        others = inputs.behind([*problem.system.inputs, *inputs.weighed_names], set(self._names))
+        others = inputs.behind(problem.system.inputs, set(self._names))
         others = others.intersection(inputs.factors) - set(self._names)
         learnt = set(inputs.columns_of(name for name in self._names if name in inputs.sources))
         if tied := sorted(name for name in others if learnt.intersection(inputs.sources[name].columns)):
             raise Unsupported(f"{listing(tied)} would not follow the learnt factors, with which it is drawn")
+        if others and not inputs.behind(inputs.weighed_names).isdisjoint(self._names):
+            raise Unsupported(
+                f"the network's evidence may tie {listing(sorted(others))} to the learnt factors"
+            )
         self._design = Design.of(problem, False) if others else None
         self._runners: dict[float, Runner] = {}
         self._curves: dict[tuple[float, bytes], Array] = {}
@@ -197,7 +201,7 @@ class FailureBounds:
         values = space.values(point[None])[0]
         return [
             self._names[index]
-            for index, link in space.links.values()
+            for index, link in space.links_of_priors.values()
             for end in {link.low, link.high} - {0.0, 1.0, math.inf, -math.inf}
             if math.isclose(values[index], end, rel_tol=1e-3)
         ]

@@ -78,7 +78,7 @@ def test_each_unit_is_forecast_over_its_own_visits():
 
 def test_units_that_are_visited_once_are_forecast_from_new():
     rows = [row for visit in (4, 9, 14, 19) for row in as_visits([visit])]
-    summary = uq.backtest(study(rows, 20, count="n"), 10).summary
+    summary = uq.backtest(study(rows, 20, count="n", exact=[]), 10).summary
     assert_right(summary, [(UNITS, 0, 14), (UNITS, 0, 19)])
 
 

@@ -243,11 +243,21 @@ def test_a_limit_of_the_solver_is_no_limit_of_the_likelihood(monkeypatch):
     assert "left out of the posterior" in uq.run(study).warnings[0]
 
 
+def test_one_row_for_each_unit_must_say_whether_it_is_a_life_or_a_visit():
+    rows = {"unit": list(range(6)), "time": [3, 6, 9, 12, 13, 15], "state": ["up"] * 3 + ["down"] * 3}
+    keys = lives({"q": RATE}, {"rate": "q"}, [1]).to_dict()
+    records = {"values": rows, "learn": ["q"]}
+    with pytest.raises(uq.StudyError, match="records.exact: each unit has one row"):
+        uq.fit(uq.Study(**keys | {"records": records}))
+    fit = uq.fit(uq.Study(**keys | {"records": records | {"exact": ["down"]}})).fit
+    assert fit["parameters"]["q"]["estimate"] == pytest.approx(3 / 58, rel=1e-4)
+
+
 def test_visits_that_part_the_failed_from_the_working_bound_the_scale():
     """Ever steeper laws fit ever better, with any scale between the two groups."""
     visits = {"unit": list(range(6)), "time": [3, 6, 9, 12, 13, 15], "state": ["up"] * 3 + ["down"] * 3}
     keys = lives({"k": SHAPE, "s": SCALE}, {"time": "weibull(shape=k, scale=s)"}, [1]).to_dict()
-    fit = uq.fit(uq.Study(**keys | {"records": {"values": visits, "learn": ["k", "s"]}})).fit
+    fit = uq.fit(uq.Study(**keys | {"records": {"values": visits, "exact": [], "learn": ["k", "s"]}})).fit
     assert fit["minus_2_log_likelihood"] == pytest.approx(0, abs=0.005)
     low, high = fit["parameters"]["s"]["ci"]
     assert low < 9 and high > 12 and fit["parameters"]["k"]["ci"][1] is None

@@ -165,6 +165,7 @@ def test_a_fit_of_two_weibull_stages_whose_scale_varies_by_unit():
         factors={"scale": PRIOR, "quality": "lognormal(mu=0, sigma=0.3)"},
         records={
             "values": table(*((unit, time, f"s{state}") for unit, (time, state) in enumerate(visits))),
+            "exact": [],
             "learn": ["scale"],
         },
     )

@@ -208,7 +208,7 @@ def test_each_unit_of_a_fleet_gets_its_date(tmp_path):
         "fleet": {"values": {"unit": list("abc"), "start": starts}, "today": "2026-01-01", "ahead": 20},
         "requirements": {
             "total": {"at_most": 0.05},
-            "yearly": {"per": 1, "at_most": 0.01, "confidence": 0.95},
+            "yearly": {"per": 1, "at_most": 0.0103, "confidence": 0.95},
         },
     }
     fleet = uq.run(WEAR.replace(changes), out=tmp_path, figures=None).summary["fleet"]
@@ -222,7 +222,7 @@ def test_each_unit_of_a_fleet_gets_its_date(tmp_path):
         assert units[name]["total"]["met_for"] == pytest.approx(total, rel=0.005)
         assert units[name]["total"]["met_until"][:4] == str(int(2026 + total))
         years = [failure(1, 100 / 1.5, age + year) for year in range(20)]
-        assert units[name]["yearly"]["met_for"] == np.argmax(np.array(years) > 0.01)
+        assert units[name]["yearly"]["met_for"] == np.argmax(np.array(years) > 0.0103)
     assert units["c"]["total"] == {"met_for": None, "surely_met_for": None, "met_until": None}
     assert fleet["requirements"]["yearly"] == {"passing": 2, "undecided": 0}
     assert "yearly.met_until" in (tmp_path / "fleet.csv").read_text()

@@ -122,7 +122,7 @@ def test_there_is_no_ranking_where_noise_hides_it():
     study = chain(
         {"rate": "0.01 * a * b"},
         factors=factors,
-        run={"solver": "monte-carlo", "histories": 500, "samples": 256},
+        run={"solver": "monte-carlo", "histories": 500, "samples": 256, "rare": False},
         sensitivity={"samples": 32},
     )
     warnings = " ".join(uq.run(study).warnings)
