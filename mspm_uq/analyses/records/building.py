@@ -1,4 +1,4 @@
-"""Checks records against a state model, puts them in order, and makes like units one."""
+"""Builds a `RecordSet`: checks the records against a state model, sorts them, and merges identical units."""
 
 from __future__ import annotations
 
@@ -25,7 +25,9 @@ from mspm_uq.model.states import StateModel
 def build_records(
     keys: Records, model: StateModel, scope: Scope, time_unit: str, cut: Cut | None, start_is_drawn: bool
 ) -> RecordSet:
-    """`start_is_drawn`: factors lie behind the shares in `model.initial`."""
+    """`cut` is that of a back-test. `start_is_drawn` says that the shares in `model.initial` depend on
+    factors.
+    """
     if keys.damage and not model.damage:
         raise StudyError("the study has no [damage]; add that table, or remove this", "records.damage")
     if keys.sd is not None and not keys.damage:
@@ -45,13 +47,16 @@ def build_records(
         )
     units = list(reader.units())
     copied, copies = _with_copies(model, reader.recorded)
-    units = cut_units(units, table, model, cut, conditioned) if cut else units
+    if cut:
+        units = cut_units(units, table, model, cut, conditioned)
     origins = copied.origins or range(len(model.states))
     states = frozenset(range(len(copied.states)))
+    # The states that a unit cannot enter without a row that says so.
     closed = states if keys.complete else frozenset(copies.values())
 
     @cache
     def cell_of(event: Event, new: bool) -> frozenset[int]:
+        """The states, copies included, that a unit may be in after this event. A new unit is in no copy."""
         if event.by:
             return frozenset(copy for (move, _), copy in copies.items() if move in event.by)
         return event.states if new else frozenset(state for state in states if origins[state] in event.states)
@@ -117,7 +122,9 @@ def build_records(
 def _with_copies(
     model: StateModel, recorded: frozenset[int]
 ) -> tuple[StateModel, dict[tuple[int, int], int]]:
-    """And the copy that each recorded transition enters in place of each of its targets."""
+    """The model with a copy of each state that a recorded transition enters, so that the state shows how it
+    was entered. Also gives the index of each copy, by its transition and its original.
+    """
     pairs = [(index, target) for index in sorted(recorded) for target in model.moves[index].to.states]
     if not pairs:
         return model, {}
@@ -161,18 +168,19 @@ def _with_copies(
 def _digest(
     shared: dict[tuple[Sighting, ...], float], labels: list[list[str]], entry: str, complete: bool
 ) -> str:
-    """Units that only covariates tell apart count together."""
+    """A fingerprint of the records. Units that differ only in their covariates count as the same."""
     totals: dict[str, float] = {}
     for timeline, count in shared.items():
         text = repr([(seen.time, labels[seen.cell], seen.exact, *seen.reading[:1]) for seen in timeline])
         text += "".join(f" gap to {seen.time}" for seen in timeline if seen.resumes)
         totals[text] = totals.get(text, 0.0) + count
-    return hashlib.sha256(
-        repr((sorted(totals.items()), entry + " complete" * complete)).encode()
-    ).hexdigest()[:16]
+    if complete:
+        entry += " complete"
+    return hashlib.sha256(repr((sorted(totals.items()), entry)).encode()).hexdigest()[:16]
 
 
 def _reported(keys: Records, states: tuple[str, ...], scope: Scope) -> dict[tuple[int, int], Expression]:
+    """The chance of each wrong report, by the true state and the recorded one."""
     found = {}
     for true, shares in keys.reported.items():
         require_known(true, states, "state", "records.reported")
@@ -186,6 +194,7 @@ def _reported(keys: Records, states: tuple[str, ...], scope: Scope) -> dict[tupl
 
 
 def _require_possible(found: RecordSet, labels: list[list[str]], complete: bool) -> None:
+    """Refuses a row that no path through the model can reach from the rows before it."""
     model = found.model
     behind = found.behind
     memoryless = not model.shocks and all(timing.memoryless for timing in model.timings)
@@ -204,11 +213,10 @@ def _require_possible(found: RecordSet, labels: list[list[str]], complete: bool)
         if found.gives_start(first) or (found.conditioned and memoryless and first.time > 0):
             possible = tuple(np.flatnonzero(behind[first.cell]).tolist())
         for sighting, row in zip(record.sightings, record.rows, strict=True):
-            if not (
-                onward := following(
-                    possible, sighting.cell, sighting.taboo, sighting.exact and sighting.taboo > 0
-                )
-            ):
+            is_restricted = sighting.taboo > 0
+            onward = following(possible, sighting.cell, sighting.taboo, sighting.exact and is_restricted)
+            if not onward:
+                way = "direct way" if is_restricted else "way"
                 mend = (
                     "add the row that is missing"
                     if complete
@@ -217,7 +225,7 @@ def _require_possible(found: RecordSet, labels: list[list[str]], complete: bool)
                 raise row_error(
                     record.unit,
                     row,
-                    f"the model has no {'direct ' * (sighting.taboo > 0)}way from "
+                    f"the model has no {way} from "
                     f"{listing(dict.fromkeys(model.states[state] for state in possible))} to "
                     f"{listing(labels[sighting.cell])}; mend the row, add a transition, or {mend}",
                 )

@@ -30,7 +30,9 @@ from mspm_uq.solvers.base import System
 
 
 def with_records(problem: Problem) -> Problem:
-    """Their model's flaw has the factors that vary from unit to unit in the fit."""
+    """The problem with its records checked and built. In their model, the flaw takes in the factors that the
+    fit lets vary from unit to unit.
+    """
     study = problem.study
     inputs = problem.all_inputs
     if not study.records:
@@ -57,22 +59,21 @@ def _checked_records(
         raise StudyError("they cannot be fitted with [modes]; give the conditions as covariates", "records")
     if study.run.redraw == "transition":
         raise StudyError('[records] needs factors that hold for a whole life; write "never"', "run.redraw")
+    covariates = set(map(symbol, keys.covariates))
     for name in keys.covariates:
         key = f"records.covariates.{name}"
         require_known(symbol(name), inputs.sources, "parameter or factor", key)
         if symbol(name) in inputs.learn:
             raise StudyError("a covariate is known, so it cannot be learnt too; keep one", key)
-    _require_sound_network(inputs, set(map(symbol, keys.covariates)))
+    _require_sound_network(inputs, covariates)
     linked = [name for name, source in inputs.sources.items() if isinstance(source, Correlated)]
     for a, b in itertools.permutations(linked, 2):
-        known = a in map(symbol, keys.covariates), b in map(symbol, keys.covariates)
-        unlike = known[0] != known[1] or (a in inputs.learn) != (b in inputs.learn)
+        unlike = (a in covariates) != (b in covariates) or (a in inputs.learn) != (b in inputs.learn)
         if unlike and set(inputs.sources[a].columns) & set(inputs.sources[b].columns):
             raise StudyError(
                 f"{a!r} and {b!r} are correlated; learn both, record both, or let both vary", "records"
             )
     learnt = set(inputs.columns_of(inputs.learn))
-    covariates = set(map(symbol, keys.covariates))
     behind = with_ancestors(inputs.learn, inputs.needs)
     for name in behind & covariates:
         raise StudyError(
@@ -85,16 +86,10 @@ def _checked_records(
             raise StudyError(f"a learnt factor goes together with {name!r}; learn that too", "records.learn")
     if study.network and study.network.what_if and set(inputs.learn) & {*map(symbol, study.network.values)}:
         raise StudyError("the records decide the nodes that are learnt; remove it", "network.what_if")
-    found = build_records(
-        keys,
-        system,
-        inputs.scope,
-        study.model.time_unit,
-        None if cut is None or not study.fleet else (cut, study.fleet.ahead),
-        not inputs.behind(name for share in system.start.states.values() for name in share.names).isdisjoint(
-            inputs.factors
-        ),
-    )
+    backtest_cut = None if cut is None or not study.fleet else (cut, study.fleet.ahead)
+    start_names = (name for share in system.start.states.values() for name in share.names)
+    start_is_drawn = not inputs.behind(start_names).isdisjoint(inputs.factors)
+    found = build_records(keys, system, inputs.scope, study.model.time_unit, backtest_cut, start_is_drawn)
     _require_hazard_at_age_0(found, system, inputs)
     _require_few_inspections(found, system, inputs)
     if system.damage:
@@ -104,7 +99,7 @@ def _checked_records(
         if found.doubt_of_units and (units_differ or (study.fleet and not study.fleet.values)):
             raise StudyError(found.doubt_of_units, "records.unit")
         columns = keys.columns_used(keys.values)
-        found = _checked_readings(found, inputs, "state" in columns or "event" in columns)
+        found = _fit_to_readings(found, inputs, "state" in columns or "event" in columns)
     used = inputs.behind(system.dynamic_names | found.names)
     for name in sorted(covariates - used):
         raise StudyError("no rate or law uses it; remove it", f"records.covariates.{name}")
@@ -155,10 +150,10 @@ def _require_few_inspections(found: RecordSet, model: StateModel, inputs: Inputs
     longest = max(found.records, key=lambda record: record.sightings[-1].time)
     last = longest.sightings[-1].time
     for inspection in model.inspections:
-        if (
-            inspection.every
-            and last > limits.INSPECTIONS * inspection.every.evaluate(inputs.central().values).item() > 0
-        ):
+        if not inspection.every:
+            continue
+        interval = inspection.every.evaluate(inputs.central().values).item()
+        if interval > 0 and last > limits.INSPECTIONS * interval:
             raise row_error(
                 longest.unit,
                 longest.rows[-1],
@@ -171,6 +166,7 @@ def _require_hazard_at_age_0(found: RecordSet, model: StateModel, inputs: Inputs
     """An event at age 0 has the hazard there as its density. A Weibull law's may be 0 or infinite."""
     if not found.at_age_0:
         return
+    # Three trials: all factors low in their laws, all at their medians, and all high.
     values = inputs.draw(np.outer([0.001, 0.5, 0.999], np.ones(inputs.dimensions))).values
     total = np.zeros(3)
     for move in (move for move in model.moves if move.source in model.start.states):
@@ -206,14 +202,17 @@ def _law_at_0(law: Law | None, values: Mapping[str, Any], inputs: Inputs) -> Any
     return float(family == "normal")
 
 
-def _checked_readings(found: RecordSet, inputs: Inputs, has_states: bool) -> RecordSet:
-    """Records of readings alone may pass the threshold, which then plays no part in their likelihood."""
+def _fit_to_readings(found: RecordSet, inputs: Inputs, has_states: bool) -> RecordSet:
+    """Checks the readings, and returns the records as they are to be fitted. If there are only readings and
+    some pass the threshold, the threshold is taken out of the model, so that it plays no part in their
+    likelihood.
+    """
     model = found.model
     values = inputs.central().values
     damage = model.damage
     assert damage
-    exact = not found.sd.names and not found.sd.evaluate({})
-    most = -np.inf
+    exact_by_default = not found.sd.names and not found.sd.evaluate({})
+    highest = -np.inf
     if found.sd.evaluate(values).item() < 0:
         raise StudyError("is negative; give the readings' standard deviation", "records.sd")
     for record in found.records:
@@ -222,40 +221,38 @@ def _checked_readings(found: RecordSet, inputs: Inputs, has_states: bool) -> Rec
                 record.unit, record.rows[0], "with [damage], a unit's covariates cannot change; keep one"
             )
         before = -np.inf if damage.initial.names else damage.initial.evaluate({}).item()
-        when = -1.0
+        last_exact_time = -1.0
         for sighting, row in zip(record.sightings, record.rows, strict=True):
-            if (
-                sighting.exact
-                and not found.cells[sighting.cell, list(model.failed)].sum()
-                == found.cells[sighting.cell].sum()
-            ):
+            cell = found.cells[sighting.cell]
+            if sighting.exact and cell[list(model.failed)].sum() != cell.sum():
                 raise row_error(
                     record.unit, row, "with [damage], only a failure can be `exact`; make this a visit"
                 )
             if not sighting.reading:
                 continue
             reading, *error = sighting.reading
-            most = max(most, reading)
+            highest = max(highest, reading)
             mend = "give the readings' error as records.sd"
-            if not (error == [0] if error else exact):
+            is_exact = error == [0] if error else exact_by_default
+            if not is_exact:
                 continue
-            if sighting.time == when:
+            if sighting.time == last_exact_time:
                 raise row_error(
                     record.unit, row, f"it has two exact readings at one time; keep one, or {mend}"
                 )
             if sighting.time and not damage.is_random:
                 raise row_error(record.unit, row, f"deterministic growth cannot meet exact readings; {mend}")
-            states = set(np.flatnonzero(found.cells[sighting.cell]).tolist())
+            states = set(np.flatnonzero(cell).tolist())
             if sighting.time and always_rises(model) and fails_to_rise(model, states, before, reading):
                 problem = (
                     f"{reading:g} is no more than the {before:g} before it, but a gamma process always rises"
                 )
                 raise row_error(record.unit, row, f"{problem}; {mend}")
             before = reading
-            when = sighting.time
+            last_exact_time = sighting.time
     if not has_states and not any(seen.reading for record in found.records for seen in record.sightings):
         raise StudyError("this column is empty; fill it in, or name that of the readings", "records.damage")
-    if has_states or not damage.threshold or most < damage.threshold.evaluate(values).item():
+    if has_states or not damage.threshold or highest < damage.threshold.evaluate(values).item():
         return found
     found.cautions.append(
         "Some readings pass the threshold, so the fit takes it that units were kept running past it."

@@ -17,13 +17,21 @@ from mspm_uq.factors.sources import Source, Stated
 SCORE_LIMIT = 7.5
 """The furthest normal score that a column of the cube holds to a few digits."""
 _REACH = 500
-"""How far an axis goes from its prior's middle."""
+"""How far an axis goes from its prior's middle. The exponential of it must not overflow, which it does past
+709.
+"""
 _STRAIGHT = 5.0
 """A factor with no bounds is measured in its prior's standard deviations for about this many, and then
 logarithmically, so that a search can go far.
 """
 _LAST_LOGIT = 30
-"""Beyond it, a value cannot be told from the upper end of its range."""
+"""The upper limit of an axis whose factor has two bounds. Beyond it, a value can hardly be told from its
+upper bound in floating point.
+"""
+_FURTHEST_START = 200
+"""A starting point is clipped to this, since a value at the very end of its range lies at infinity on its
+axis.
+"""
 
 
 @dataclass(frozen=True)
@@ -59,7 +67,9 @@ class Link:
 
 
 class Coordinates:
-    """An axis has a link where its factor has a law of fixed support. Otherwise it is a normal score."""
+    """The axes of a search, and the log-likelihood over them. An axis has a `Link` if its factor has a
+    continuous law of fixed support. Otherwise it is the factor's normal score.
+    """
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence
@@ -98,22 +108,25 @@ class Coordinates:
             self.bounds[1, axis] = _LAST_LOGIT
 
     def from_scores(self, scores: Array) -> Array:
+        """The points at which the priors have these normal scores."""
         from scipy.special import ndtr
 
         x = scores.copy()
         values = self.evidence.values(self.evidence.rows(inside(ndtr(scores))))
         for axis, (index, link) in self.links.items():
-            x[:, axis] = np.clip(link.to_line(values[:, index]), -200, 200)
+            x[:, axis] = np.clip(link.to_line(values[:, index]), -_FURTHEST_START, _FURTHEST_START)
         return x
 
     def rows(self, x: Array) -> Array:
+        """These points, as rows for the likelihood."""
         from scipy.special import ndtr
 
         x = np.clip(x, *self.bounds)
         unit = inside(ndtr(x))
         values = np.full((len(x), len(self.evidence.names)), np.nan)
         for axis, (index, link) in self.links.items():
-            unit[:, axis], values[:, index] = 0.5, link.to_value(x[:, axis])
+            unit[:, axis] = 0.5  # Not used, as the value is set directly.
+            values[:, index] = link.to_value(x[:, axis])
         return self.evidence.rows(unit, values)
 
     def values(self, x: Array) -> Array:
@@ -124,8 +137,10 @@ def _link(inputs: Inputs, law: Source) -> Link | None:
     if not (isinstance(law, Stated) and law.continuous):
         return None
     middle = inputs.central().values
+    # Any other point of the cube would do, to show whether the support moves with other factors.
     elsewhere = inputs.draw(np.full((1, inputs.dimensions), 0.55)).values
     if law.support(elsewhere) != law.support(middle):
         return None
+    # The median, and what would be one standard deviation on either side for a normal law.
     lower, centre, upper = law.quantile(middle, np.array([0.16, 0.5, 0.84]))
     return Link(*law.support(middle), centre, (upper - lower) / 2)

@@ -21,25 +21,58 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.laws.percentiles import normal_quantile
 
 EITHER_SIDE = 0
+"""In `Summit.ends`: the likelihood is level in both directions along the axis."""
+
+# validation/profile_coverage.py measures how often the intervals hold the truth with the values below.
 _NEAR_QUADRATIC = 0.05
 """How far the root of the deviance may be from z, as a share, at the ends of a symmetric interval. A tail of
 2.5% is then between 2.0% and 3.1%. See validation/profile_coverage.py.
 """
 _FAR_FROM_QUADRATIC = 0.5
-"""If one axis is so far off, the correlations that judged the others are not trusted either."""
+"""If the same share is this large on any axis, the correlations that judged the others are not trusted
+either, and all are profiled.
+"""
 _ACROSS = 0.5
-"""In standard errors: the step of a parabola across the line to an interval's end."""
+"""The step, in standard errors, of the parabola that is fitted across the line to an interval's end."""
 _SLIGHT_GAIN = 0.02
 """A point that is higher by less is the same summit, and takes the peak's place without a new search."""
 _MADE_UP_FOR = 0.1
-"""A fall of the log-likelihood. Factors that make up for one this large stand in for another."""
-_LEVEL_SHARE, _LEVEL_REACH = 0.1, 2.0
-"""How far a profile must be level to count as flat. Of the way to an interval's end, of which a parabola is
-level for 0.03; or, if there is no end, along the axis: a factor of 7 in the value.
+"""Other factors count as standing in for one if they make up for a fall of the log-likelihood this large."""
+_LEVEL_SHARE = 0.1
+"""A profile counts as flat if it is level for this share of the way to the end of its interval. A parabola is
+level for 0.03 of the way.
 """
+_LEVEL_REACH = 2.0
+"""If the interval has no end, the profile must be level for this far along the axis: a factor of 7 in the
+value.
+"""
+_DISCRETE_RESCAN = np.linspace(-5, 5, 41)
+"""The normal scores of a discrete factor that are tried again at each point of a profile."""
+_LEVEL_RESCAN = np.array([-6, -3, -1, 1, 3, 6])
+"""The offsets from the peak that are tried on an axis along which the likelihood is level."""
+_BOUNDARY_RESCAN = np.array([0.5, 1, 2, 3.5, 5, 6.5, 8, 10])
+"""The distances inwards from the edge of its plateau that are tried on an axis that is at a boundary. All
+three rescans are free choices: more places cost time, and fewer may miss a higher point.
+"""
+_LEAST_FIRST_STEP = 1e-4
+"""Along its axis: the shortest first step of a profile, where the curvature gives none."""
+_PLATEAU_STEPS = 600
+"""How many steps of 1 are taken in search of a plateau's edge. That is more than the 500 that an axis
+reaches.
+"""
+_PLATEAU_BATCHES = 50
+"""Those steps are evaluated in this many batches. It must divide their number, and changes only the time
+taken.
+"""
+_DERIVATIVE_STEP = 1e-4
+"""The step of the central differences that give each factor's slope along each axis."""
+_OVERFLOW = 700
+"""A coordinate beyond this is taken as the end of its axis, since its exponential would soon overflow."""
 
 
 class Summit(NamedTuple):
+    """A peak of the likelihood, with what is known of its shape."""
+
     peak: Peak
     ends: dict[int, int]
     """The axes along which the likelihood never falls again, each with its side: -1, 1 or `EITHER_SIDE`."""
@@ -59,22 +92,24 @@ class Estimates:
         self._profiles: dict[int, Profile] = {}
         self._limits: dict[int, list[float]] = {}
         self._unreached: set[int] = set()
-        """Axes that go to their ends together."""
+        """The axes that go to their ends together, along a ridge that rises towards a limit."""
         self.notes: list[str] = []
 
     def trace_profiles(self) -> Peak | None:
-        """Along the axes that need one. It stops at a point well above the peak, and returns that."""
+        """Traces a profile along each axis that needs one. If it meets a point well above the peak, it stops
+        and returns that point.
+        """
         peak = self._summit.peak
         ends = self._summit.ends
         starts = {
             axis: self._edge_of_plateau(axis, side) for axis, side in ends.items() if side != EITHER_SIDE
         }
-        rescans = {int(axis): np.linspace(-5, 5, 41) for axis in np.flatnonzero(~self._surface.smooth)}
+        rescans = {int(axis): _DISCRETE_RESCAN for axis in np.flatnonzero(~self._surface.smooth)}
         for axis, side in ends.items():
             if side == EITHER_SIDE:
-                rescans[axis] = peak.x[axis] + np.array([-6, -3, -1, 1, 3, 6])
+                rescans[axis] = peak.x[axis] + _LEVEL_RESCAN
             else:
-                rescans[axis] = starts[axis].x[axis] - side * np.array([0.5, 1, 2, 3.5, 5, 6.5, 8, 10])
+                rescans[axis] = starts[axis].x[axis] - side * _BOUNDARY_RESCAN
         for axis in self._axes_to_profile():
             start = starts.get(axis, self.peak)
             self._profiles[axis] = Profile(self._surface, start, axis, self._first_step(axis), rescans)
@@ -98,6 +133,9 @@ class Estimates:
         return self._summit, np.array([self.peak.x, *points])
 
     def _find_limits(self, axis: int) -> Peak | None:
+        """Stores the two limits of an axis. Returns a point that is clearly higher than the peak, if it met
+        one.
+        """
         profile = self._profiles[axis]
         limits = []
         for side in (-1, 1):
@@ -111,8 +149,10 @@ class Estimates:
             if profile.top.height > self.peak.height + _SLIGHT_GAIN:
                 return profile.top
         self._limits[axis] = limits
-        if not self._summit.is_regular and not self._summit.ends and (scale := self._rough_error(axis)):
-            profile.sharpen_top(scale)
+        if not self._summit.is_regular and not self._summit.ends:
+            scale = self._rough_error(axis)
+            if scale:
+                profile.sharpen_top(scale)
         gain = profile.top.height - self.peak.height
         if gain > (LEVEL if self._summit.ends else _SLIGHT_GAIN):
             return profile.top
@@ -121,16 +161,19 @@ class Estimates:
         return None
 
     def _rough_error(self, axis: int) -> float | None:
+        """The standard error that the nearer limit implies, or None if there is no such limit."""
         nearest = min(abs(limit - self.peak.x[axis]) for limit in self._limits[axis])
         return nearest / self._z if 0 < nearest < math.inf else None
 
     def _ends_at_solver(self, profile: Profile, side: int, limit: float) -> bool:
+        """Whether the profile seems to fall past this limit only because the solver gave up there."""
         past = next((p for p in profile.points[::side] if side * (p.x[profile.axis] - limit) > 0), None)
         if past is None or past.height > -math.inf:
             return False
         return self._space.evidence.is_beyond_solver(self._space.rows(past.x[None])[0])
 
     def _axes_to_profile(self) -> list[int]:
+        """The axes whose symmetric interval cannot be trusted."""
         _, ends, _, is_regular = self._summit
         smooth = self._surface.smooth
         axes = [axis for axis in np.flatnonzero(smooth).tolist() if ends.get(axis) != EITHER_SIDE]
@@ -143,8 +186,9 @@ class Estimates:
         return [axis for axis, miss in zip(axes, misses, strict=True) if miss > _NEAR_QUADRATIC]
 
     def _falls_at_ends(self, axis: int) -> Array:
-        """Of the profile, at the ends of the symmetric interval. On a bent ridge, the other axes win back
-        some of the fall along a straight line, and a parabola across that line says how much.
+        """How far the profile has fallen at the two ends of the symmetric interval. On a bent ridge, the
+        other axes win back some of the fall along a straight line, and a parabola across that line says how
+        much.
         """
         from scipy.linalg import null_space
 
@@ -172,16 +216,16 @@ class Estimates:
         )
         error = float(np.linalg.norm(roots[:, axis]))
         if error <= alone[axis]:
-            return np.maximum(alone, 1e-4 * (alone > 0))
+            return np.maximum(alone, _LEAST_FIRST_STEP * (alone > 0))
         step = roots[:, axis] @ roots / error
         return step if is_regular else step / max(np.abs(step).max(), 1)
 
     def _edge_of_plateau(self, axis: int, side: int) -> Peak:
         """The last point that is as high as the peak, on the way in from a boundary."""
         peak = edge = self._summit.peak
-        points = np.tile(peak.x, (600, 1))
-        points[:, axis] -= side * np.arange(1, 601)
-        for run in np.split(np.clip(points, *self._surface.bounds), 50):
+        points = np.tile(peak.x, (_PLATEAU_STEPS, 1))
+        points[:, axis] -= side * np.arange(1, _PLATEAU_STEPS + 1)
+        for run in np.split(np.clip(points, *self._surface.bounds), _PLATEAU_BATCHES):
             for x, height in zip(run, self._surface(run), strict=True):
                 if height < peak.height - LEVEL / 4:
                     return edge
@@ -189,14 +233,14 @@ class Estimates:
         return edge
 
     def parameters(self) -> dict[str, Any]:
+        """Each learnt factor's estimate, standard error and interval, by name. It also adds to `notes`."""
         if not self._names:
             return {}
         space = self._space
         peak, ends, _, _ = self._summit
-        steps = 1e-4 * np.eye(len(peak.x)) * self._surface.smooth
-        slopes = (space.values(peak.x + steps) - space.values(peak.x - steps)) / 2e-4
-        moving = slopes != 0
-        """(axes, factors)"""
+        steps = _DERIVATIVE_STEP * np.eye(len(peak.x)) * self._surface.smooth
+        slopes = (space.values(peak.x + steps) - space.values(peak.x - steps)) / (2 * _DERIVATIVE_STEP)
+        moving = slopes != 0  # (axes, factors): whether the axis moves the factor.
         for axis, (index, _) in space.links.items():
             moving[axis, index] = True
 
@@ -221,10 +265,9 @@ class Estimates:
                 f"The records cannot tell {listing(moved_by(confounded))} apart: other values fit as well. "
                 "Fix one, or rely on the posterior."
             )
-        for axis in (
-            axis for axis in np.flatnonzero(self._surface.smooth).tolist() if axis not in confounded
-        ):
-            self._add_note(axis, listing(moved_by([axis])))
+        for axis in np.flatnonzero(self._surface.smooth).tolist():
+            if axis not in confounded:
+                self._add_note(axis, listing(moved_by([axis])))
         if self._profiles and self._surface.is_at_wall(peak, np.array(list(self._profiles))):
             self.notes.append(
                 "The fit is at a boundary: it is best at the edge of the values for which the model is "
@@ -309,6 +352,9 @@ class Estimates:
         return self._profiles[axis].standard_error(scale) if scale else None
 
     def _by_link(self, axis: int, slope: float) -> dict[str, Any]:
+        """The standard error and interval of a factor that has an axis of its own. `slope` is that of its
+        value along the axis.
+        """
         link = self._space.links[axis][1]
         peak, ends, _, _ = self._summit
         if axis in ends:
@@ -323,8 +369,8 @@ class Estimates:
         }
 
     def _by_scores(self, index: int, axes: list[int], slope: Array) -> dict[str, Any]:
-        """For a factor with no link. Where several axes move it, its interval is the range of its values at
-        the limits of each, and at those of the parabola.
+        """The standard error and interval of a factor that has no link. Where several axes move it, its
+        interval is the range of its values at the limits of each, and at those of the parabola.
         """
         peak, _, roots, is_regular = self._summit
         points = []
@@ -340,5 +386,5 @@ class Estimates:
 
 
 def _value_at(link: Link, x: float) -> float | None:
-    value = link.end(1 if x > 0 else -1) if abs(x) > 700 else link.to_value(np.array(x))
+    value = link.end(1 if x > 0 else -1) if abs(x) > _OVERFLOW else link.to_value(np.array(x))
     return float(value) if math.isfinite(value) else None

@@ -25,6 +25,10 @@ class BeyondSolver(StudyError):
 
 
 class Evidence:
+    """The likelihood of a problem's records, evaluated through an executor at the present level of
+    resolution.
+    """
+
     def __init__(self, problem: Problem, executor: Executor) -> None:
         assert problem.records
         self.inputs = problem.all_inputs
@@ -36,15 +40,22 @@ class Evidence:
         except Unsupported as refusal:
             raise _beyond_solver(refusal) from None
         interruptibly(self.solver.warm_up, if_compiling=executor.monitor.compiling)
-        self.columns, self.names = self.solver.columns, self.inputs.learn
+        self.columns = self.solver.columns
+        """The learnt factors' columns of the unit cube."""
+        self.names = self.inputs.learn
         self.values = self.solver.values
         self.smooth = np.isin(self.columns, self.inputs.continuous_columns())
         """For each column, whether the likelihood can change smoothly with it."""
         self.level = 0
+        """The level of resolution that `rows` writes into each row. The fit raises it as it needs."""
         self.sampling_level = 0
+        """The level that the fit found to be enough for drawing the posterior."""
         self.stage = "Fit"
 
     def rows(self, unit: Array, values: Array | None = None) -> Array:
+        """Rows for the likelihood, from points of the cube. `values` that are not NaN set the factors
+        directly.
+        """
         direct = np.full((len(unit), len(self.names)), np.nan) if values is None else values
         return np.column_stack([np.full(len(unit), self.level), unit, direct])
 
@@ -56,7 +67,7 @@ class Evidence:
         return self._solve(rows, None)[:, 1:]
 
     def explain(self, row: Array) -> Exception | None:
-        """Why this row has no likelihood, or 0."""
+        """The error that says why this row's likelihood is 0 or cannot be computed. None if it is neither."""
         try:
             each = interruptibly(lambda: self.solver.by_record(row[None], running()))[0]
         except StudyError as error:
@@ -65,7 +76,8 @@ class Evidence:
             return RunError(fault.problem)
         except Unsupported as refusal:
             return _beyond_solver(refusal)
-        if not len(impossible := np.flatnonzero(each == IMPOSSIBLE)):
+        impossible = np.flatnonzero(each == IMPOSSIBLE)
+        if not len(impossible):
             return None
         record = self.found.records[impossible[0]]
         sighting = -1

@@ -6,6 +6,9 @@ from typing import Any, NotRequired, TypedDict
 
 from mspm_uq.core.findings import Fact
 
+LISTED_UNITS = 10
+"""How many of the least likely units the report lists."""
+
 
 class FittedValue(TypedDict):
     estimate: float
@@ -19,7 +22,7 @@ class FittedFailure(TypedDict):
 
 
 class FittedTime(TypedDict):
-    """At which failure reaches a level. What lies past the horizon is None."""
+    """The time at which failure reaches a level. A time that lies past the horizon is None."""
 
     level: float
     estimate: float | None
@@ -51,7 +54,9 @@ class RecordsUsed(TypedDict):
     unused: list[str]
     varying: list[str]
     least_likely: list[list[Any]]
-    """Of each such unit: its name, how many are alike, its log-likelihood, and its least likely row."""
+    """For each of the least likely units: its name, how many are alike, its log-likelihood, and its least
+    likely row.
+    """
     estimator: NotRequired[str]
     sampler: NotRequired[str]
     effective_draws: NotRequired[float]

@@ -33,25 +33,44 @@ from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Unsupported
 
 B10 = 0.1
+"""The level of failure whose time is reported, unless the study names others."""
+
+# validation/failure_bounds.py compares the bounds with a scan, and would show a poor value below.
 _STEPS = 32
-"""Of a failure curve. A time is read between them, and then again on a curve that ends just past it."""
+"""The steps of a failure curve. A time is interpolated between them, and then again on a curve that ends just
+past it.
+"""
 _ZOOM = 4
-"""A time that lies within this part of the curve is sought again on a shorter one."""
+"""A time that lies within the first 1 / `_ZOOM` of the curve is sought again on a shorter one."""
 _MOST_ZOOMS = 5
+"""How often that may be repeated. It only limits the work."""
 _SEARCH_SAMPLES = 32
-"""Of the factors that are not learnt. The ends that the search finds are then solved to the usual
-precision.
+"""How many samples of the factors that are not learnt serve during a search. The ends that it finds are then
+solved to the usual precision.
 """
 _SMALLEST, _LARGEST = 1e-30, 1 - 1e-15
-"""Probabilities beyond these are not resolved."""
+"""Probabilities are clipped to these, so that the logarithm of the cumulative hazard is finite."""
 _SATURATED = 1 - 1e-9
+"""A probability above this has too few digits left to give a slope."""
 _EVALUATIONS_FOR_EACH_AXIS = 60
-"""About as many as all the searches take."""
+"""About how many evaluations all the searches take for each learnt factor. It serves only to estimate the
+effort.
+"""
+_AT_END = 1e-3
+"""A value within this relative distance of an end of its prior's range counts as being there. It decides only
+a note.
+"""
+_LEAST_SLOPE = 0.1
+"""Log hazard is taken to rise at least so fast with log time, so that a search on a level curve still has a
+way to go.
+"""
+_FURTHEST_LOG_TIME = 10
+"""The limit on extrapolation past either end of a curve, as the logarithm of a time over the curve's span."""
 
 
 class FailureBounds:
     def __init__(self, problem: Problem, executor: Executor, region: Region) -> None:
-        """Raises `Unsupported` where they cannot be given."""
+        """Raises `Unsupported` if the bounds cannot be given for this problem."""
         self._problem = problem
         self._executor = executor
         self._region = region
@@ -74,15 +93,17 @@ class FailureBounds:
 
     @property
     def effort(self) -> float:
-        """Of them all, roughly."""
+        """A rough estimate of the effort of finding all the bounds."""
         evidence = self._region.space.evidence
         each = self._runner(self._span).cost.per_row * (_SEARCH_SAMPLES if self._design else 1)
         return _EVALUATIONS_FOR_EACH_AXIS * len(self._names) * (each + evidence.solver.effort(evidence.level))
 
     def add_to(self, fit: BestFit) -> None:
+        """Adds `failure` and `failure_time` to a fit, and a note if a prior's range cut a bound short."""
         assert self._problem.records
         confidence = self._problem.run.confidence
         peak = self._region.summit.peak
+        # How far the log-likelihood may fall: usually, and towards more failure.
         usual = worse = normal_quantile(confidence) ** 2 / 2
         only_survivors = _has_only_survivors(self._problem.records)
         if only_survivors and peak.height > math.log((1 - confidence) / 2):
@@ -107,7 +128,7 @@ class FailureBounds:
             times.append(FittedTime(level=level, estimate=middle, ci=[earliest, latest]))
         fit["failure"] = FittedFailure(estimate=estimate, ci=[min(low, estimate), max(high, estimate)])
         fit["failure_time"] = times
-        for point in (most, *([] if least is None else [least])):
+        for point in [most] if least is None else [most, least]:
             if names := self._at_end_of_range(point):
                 fit["notes"].append(
                     f"A bound on failure stops where the range of {listing(names)} does, not where the "
@@ -116,8 +137,9 @@ class FailureBounds:
                 break
 
     def _time(self, level: float, point: Array, fall: float, side: int) -> float:
-        """The earliest or the latest at which failure reaches a level; or, with no side, that at this
-        point.
+        """The earliest (`side` -1) or latest (1) time at which failure reaches a level, over the values whose
+        log-likelihood is within `fall` of the peak. The search starts at `point`. With `side` 0, it is the
+        time at that point.
         """
         span = self._span
         for _ in range(_MOST_ZOOMS):
@@ -199,7 +221,7 @@ class FailureBounds:
             self._names[index]
             for index, link in space.links.values()
             for end in {link.low, link.high} - {0.0, 1.0, math.inf, -math.inf}
-            if math.isclose(values[index], end, rel_tol=1e-3)
+            if math.isclose(values[index], end, rel_tol=_AT_END)
         ]
 
 
@@ -208,8 +230,9 @@ def _log_hazard(failure: Array) -> Array:
 
 
 def _final_log_hazard(curve: Array) -> float:
-    """Of a failure curve. Where that has reached 1, it would give a search no slope; so the line of log
-    hazard against log time is carried on from where it last had digits.
+    """The logarithm of the cumulative hazard at the end of a failure curve. A curve that has reached 1 would
+    give a search no slope, so the line of log hazard against log time is carried on from where it last had
+    digits.
     """
     heights = _log_hazard(curve[1:])
     last = max(int((curve[1:] < _SATURATED).sum()) - 1, 1)
@@ -222,8 +245,8 @@ def _final_log_hazard(curve: Array) -> float:
 
 
 def _log_share_of_span(curve: Array, level: float) -> float:
-    """When a failure curve reaches a level. Log hazard against log time, in which a Weibull life is straight,
-    is read between the nearest two times, and past the first or the last.
+    """The logarithm of the time at which a failure curve reaches a level, as a share of its span. It is
+    interpolated, or extrapolated, on a plot of log hazard against log time, where a Weibull life is straight.
     """
     if np.isnan(curve).any():
         return math.nan
@@ -234,8 +257,8 @@ def _log_share_of_span(curve: Array, level: float) -> float:
     height = float(_log_hazard(np.array(level)))
     after = int(np.clip(np.searchsorted(np.maximum.accumulate(heights), height), 1, _STEPS - 1))
     slope = (heights[after] - heights[after - 1]) / (logs[after] - logs[after - 1])
-    # A level curve is taken to rise a little, so that a search still has a way to go.
-    return float(np.clip(logs[after] + (height - heights[after]) / max(slope, 0.1), -10, 10))
+    log_share = logs[after] + (height - heights[after]) / max(slope, _LEAST_SLOPE)
+    return float(np.clip(log_share, -_FURTHEST_LOG_TIME, _FURTHEST_LOG_TIME))
 
 
 def _has_failures(records: RecordSet) -> bool:

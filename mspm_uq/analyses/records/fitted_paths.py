@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from mspm_uq.analyses.life.damage_fan import LEVELS, simulated_percentiles
 from mspm_uq.analyses.records.evidence import Evidence
-from mspm_uq.analyses.records.facts import RECORDS_USED
+from mspm_uq.analyses.records.facts import LISTED_UNITS, RECORDS_USED
 from mspm_uq.analyses.records.readings import ReadingsLikelihood
 from mspm_uq.core.findings import Findings
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.sampling import Purpose, unit_rows
 
-_MOST_DRAWN, _POINTS = 40, 41
+# These shape only the figure, and are free choices.
+_MOST_DRAWN = 40
+"""The most units whose readings are drawn."""
+_POINTS = 41
+"""The number of times on each fitted curve."""
+_FAN_SAMPLES = 256
+"""The samples of the factors behind the percentiles of the fitted process."""
+_FAN_HISTORIES = 20_000
+"""The simulated histories behind them."""
 
 
 def add_paths(findings: Findings, evidence: Evidence, row: Array) -> None:
@@ -25,11 +34,12 @@ def add_paths(findings: Findings, evidence: Evidence, row: Array) -> None:
     assert isinstance(solver, ReadingsLikelihood)
     RECORDS_USED.of(findings)["least_likely"] = [
         [found.records[at].unit, int(found.counts[at]), float(logs[at]), found.records[at].rows[-1]]
-        for at in np.argsort(logs, kind="stable")[:10]
+        for at in np.argsort(logs, kind="stable")[:LISTED_UNITS]
     ]
     read = [at for at, record in enumerate(found.records) if any(seen.reading for seen in record.sightings)]
-    if not (shown := read[:: -(-len(read) // _MOST_DRAWN) or 1]):
+    if not read:
         return
+    shown = read[:: math.ceil(len(read) / _MOST_DRAWN)]
     points = [
         (unit, seen.time, seen.reading[0])
         for unit, at in enumerate(shown)
@@ -45,14 +55,13 @@ def add_paths(findings: Findings, evidence: Evidence, row: Array) -> None:
     }
     findings.add("recorded_readings", ("reading", "reading_part"), np.array(points))
     if solver.by_path and np.isin(shown, solver.plain).all():
-        paths = solver.fitted(row, solver.peaks(row)[0][:, None], np.tile(times, (len(solver.plain), 1)))[0][
-            :, 0
-        ]
+        best_scores, _ = solver.peaks(row)
+        fitted, _, _ = solver.fitted(row, best_scores[:, None], np.tile(times, (len(solver.plain), 1)))
+        paths = fitted[:, 0]
         findings.add("fitted_paths", ("path", "path_time"), paths[solver.plain.searchsorted(shown)])
         return
-    unit = unit_rows("sobol", 256, solver.inputs.dimensions or 1, 0, Purpose.FAN, 1)[
-        :, : solver.inputs.dimensions
-    ]
+    dimensions = solver.inputs.dimensions
+    unit = unit_rows("sobol", _FAN_SAMPLES, dimensions or 1, 0, Purpose.FAN, 1)[:, :dimensions]
     values, factors = solver.unit_values(row, np.resize(shown, len(unit)), unit)
     model = replace(found.model, seen=(), inspection_times=())
     rows = np.column_stack(
@@ -61,5 +70,5 @@ def add_paths(findings: Findings, evidence: Evidence, row: Array) -> None:
     findings.add(
         "fitted_fan",
         ("percentile", "path_time"),
-        simulated_percentiles(model, times, rows, factors, 20_000, evidence.run),
+        simulated_percentiles(model, times, rows, factors, _FAN_HISTORIES, evidence.run),
     )

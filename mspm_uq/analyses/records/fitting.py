@@ -19,25 +19,87 @@ from mspm_uq.analyses.records.walls import narrow_to_walls
 from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.sampling import Purpose, unit_rows
 
-_ACCURACY, _ENOUGH_TO_SAMPLE = 0.003, 0.05
-"""Of the log-likelihood. A posterior feels only how its error changes over a standard deviation."""
-_FINEST = 4
+# Distances are along the axes of `Coordinates`, which for most factors are logarithms. Values with no reason
+# given are free choices. validation/profile_coverage.py and validation/records_coverage.py measure how often
+# the intervals that follow from a fit hold the truth.
+
+# Refining the quadrature.
+_ACCURACY = 0.003
+"""The quadrature is refined until the peak's log-likelihood changes by no more than this."""
+_ENOUGH_TO_SAMPLE = 0.05
+"""The same for the posterior, which feels only how the error changes over a standard deviation."""
+_SEARCH_AGAIN = 0.1
+"""If a refinement changes it by more, the peak is searched for again."""
+_MOST_REFINEMENTS = 4
 _CHEAP = 3e8
+"""The effort of one evaluation, about a third of a second, up to which a third and finer rule is tried as a
+check.
+"""
+
+# Searching.
+_CLIMBS = 2
+"""How many of the best starting points are climbed from."""
+_WIDER_REACHES = (3, 8, 20)
+"""How widely new starting points are scattered, in turn, while the best point is impossible or on a
+plateau.
+"""
+_ALONG_LINE = np.linspace(-1.5, 1.5, 8)
+"""Where some of those points lie on lines through the best one, in multiples of the reach."""
+_PLATEAU_RETRIES = 2
+"""How many of the wider reaches are tried if the best point is possible, and only on a plateau."""
 _ROUNDS = 6
 """How often the fit may start again from a higher point that a profile has met."""
-_CLOSEST = 1e-5
-"""Of its value: from how near an end other than 0 the likelihood's growth is judged."""
-_NEEDLE, _BESIDE = 1e-7, 0.01
-"""Steps along an axis: one that no real peak is narrower than, and one that a search would have taken."""
+_FAR_OFFSETS = (-25, 25, -50, 50, -75, 75)
+"""Pairs of offsets from the peak. If the likelihood is no lower at any of those on one side, it is taken
+never to fall there.
+"""
+
+# Judging the shape of the peak.
+_QUADRATIC = 0.1
+"""A peak is regular if it falls as its curvature says, to within this share."""
+_LONG_RIDGE = 100
+"""The longest differencing step with which a ridge is searched for a top."""
+_QUADRATIC_ON_RIDGE = 0.5
+"""The looser share within which such a top is accepted."""
+_RIDGE_STEP = 0.1
+"""The share of a differencing step over which each record's slope is measured."""
+_RIDGE_EIGENVALUE = 1e-7
+"""A direction is a ridge if those slopes carry less than this share of the information in the best
+direction.
+"""
+_BESIDE = 0.01
+"""A step that a search would have taken. If the solver gives up so near the peak, it may have stopped the
+search.
+"""
+_BEHIND = 10
+"""The slope up to such a place is measured over this many of those steps."""
+
+# Recognising a likelihood that grows without limit.
+_SUSPECT_OFFSET = 3
+"""An axis is examined if the peak is further than this from the prior's middle."""
+_SUSPECT_OFFSET_IF_REGULAR = 6
+"""The same, for a peak that looks regular."""
+_STARTS_BEFORE_PEAK = (2, 8, 14, 20)
+"""How far short of the peak the steps outwards begin. All but the first are tried only for a needle."""
+_OUTWARD_STEPS = 8
+"""How many steps, of half a unit each, must all gain."""
 _LEAST_GAIN = 0.005
-"""Of the log-likelihood, in half a unit of an axis. A threshold law of shape k gains (1 - k) / 2."""
+"""The least gain in log-likelihood in each. A threshold law of shape k gains (1 - k) / 2."""
+_STEADY_GAIN = 0.8
+"""Each later step must also gain this share of what the first did."""
+_CLOSEST = 1e-5
+"""The steps begin no nearer to an end other than 0 than this share of its value, so that they keep their
+digits.
+"""
+_NEEDLE = 1e-7
+"""No real peak is narrower than this."""
 
 
 def prior_scores(dimensions: int, seed: int, part: int = 0) -> Array:
     """Where searches begin: the priors' middle, and points spread over them."""
     from scipy.special import ndtri
 
-    count = 8 << min(dimensions, 3)
+    count = 8 << min(dimensions, 3)  # 16, 32 or 64: Sobol' points are most even in powers of 2.
     unit = unit_rows("sobol", count, dimensions, seed + part, Purpose.RECORDS, 1)
     return np.vstack([np.zeros(dimensions), ndtri(unit)])
 
@@ -45,13 +107,13 @@ def prior_scores(dimensions: int, seed: int, part: int = 0) -> Array:
 class Maximum(NamedTuple):
     fit: BestFit
     row: Array
-    """That of the likelihood there."""
+    """The row for the likelihood at the best fit."""
     region: Region | None = None
-    """Around it, if it is one."""
+    """The values around the maximum that fit the records. None if no maximum was found."""
 
 
 def find_fit(evidence: Evidence) -> Maximum:
-    """It leaves the level of resolution that it needed."""
+    """The best fit. As a side effect, `evidence.level` is left at the resolution that the fit needed."""
     space = Coordinates(evidence)
     notes = list[str]()
     surface = space.surface
@@ -86,6 +148,7 @@ def find_fit(evidence: Evidence) -> Maximum:
 
 
 def _within_walls(space: Coordinates, peak: Peak) -> Peak:
+    """Ends the axes at any walls beside the peak (see walls.py), and searches on within them."""
     for _ in space.links:
         if not (start := narrow_to_walls(space, peak)):
             break
@@ -94,6 +157,7 @@ def _within_walls(space: Coordinates, peak: Peak) -> Peak:
 
 
 def _settle(evidence: Evidence, space: Coordinates, surface: Surface, peak: Peak) -> Summit:
+    """Sharpens a peak, and finds its curvature and the axes along which it lies at a boundary."""
     peak, ends = _push_to_ends(surface, peak)
     free = np.array([axis for axis in np.flatnonzero(evidence.smooth) if axis not in ends], int)
     if not len(free):
@@ -103,12 +167,13 @@ def _settle(evidence: Evidence, space: Coordinates, surface: Surface, peak: Peak
     peak, roots, _ = surface.polish(peak, basis)
     if len(roots) < len(axes) and len(axes) > 1:
         # A covariate far from 0, such as the calendar year, makes a ridge that is long but has a top.
-        top, long_roots, _ = surface.polish(peak, axes, longest=100)
-        if len(long_roots) == len(axes) and surface.is_quadratic(top, long_roots, 0.5):
+        top, long_roots, _ = surface.polish(peak, axes, longest=_LONG_RIDGE)
+        if len(long_roots) == len(axes) and surface.is_quadratic(top, long_roots, _QUADRATIC_ON_RIDGE):
             peak = top
             roots = long_roots
-    is_regular = len(roots) == len(axes) and surface.is_quadratic(peak, roots, 0.1)
-    return Summit(surface.refit(peak, free, roots if is_regular else roots[:0])[0], ends, roots, is_regular)
+    is_regular = len(roots) == len(axes) and surface.is_quadratic(peak, roots, _QUADRATIC)
+    top, _ = surface.refit(peak, free, roots if is_regular else roots[:0])
+    return Summit(top, ends, roots, is_regular)
 
 
 def _refuse_if_held_back(space: Coordinates, peak: Peak) -> None:
@@ -118,20 +183,22 @@ def _refuse_if_held_back(space: Coordinates, peak: Peak) -> None:
             row = space.rows((peak.x + side * step)[None])[0]
             if not space.evidence.is_beyond_solver(row):
                 continue
-            if space.surface((peak.x - 10 * side * step)[None])[0] < peak.height - LEVEL:
+            if space.surface((peak.x - _BEHIND * side * step)[None])[0] < peak.height - LEVEL:
                 space.evidence.refuse(row)
 
 
 def _runaway(space: Coordinates, summit: Summit) -> tuple[int, int] | None:
     """An axis along which the likelihood grows without limit, and the side."""
     peak = summit.peak
+    suspect = _SUSPECT_OFFSET_IF_REGULAR if summit.is_regular and not summit.ends else _SUSPECT_OFFSET
     for axis in space.links:
         offset = peak.x[axis] - space.centre[axis]
-        if abs(offset) <= (6 if summit.is_regular and not summit.ends else 3):
+        if abs(offset) <= suspect:
             continue
         side = 1 if offset > 0 else -1
         # The steps reach past the peak, unless the search went on until rounding stopped it.
-        for back in (2, 8, 14, 20) if _is_needle(space.surface, peak, axis) else (2,):
+        is_needle = _is_needle(space.surface, peak, axis)
+        for back in _STARTS_BEFORE_PEAK if is_needle else _STARTS_BEFORE_PEAK[:1]:
             if _rises_for_ever(space, peak, axis, side, peak.x[axis] - back * side):
                 return axis, side
     return None
@@ -152,19 +219,20 @@ def _rises_for_ever(space: Coordinates, peak: Peak, axis: int, side: int, start:
     cannot.
     """
     link = space.links[axis][1]
-    if 0 < abs(end := link.end(side)) < math.inf:
+    end = link.end(side)
+    if 0 < abs(end) < math.inf:
         gap = _CLOSEST * min(abs(end), link.high - link.low)
         start = side * min(side * start, side * float(link.to_line(np.array(end - side * gap))))
     profile = Profile(space.surface, peak, axis, np.eye(len(peak.x))[axis], {})
     height = profile.at(start).height
     needed = _LEAST_GAIN
-    for step in range(1, 9):
+    for step in range(1, _OUTWARD_STEPS + 1):
         gain = profile.at(start + side * step / 2).height - height
         if not needed < gain < math.inf:
             return False
         height += gain
         if step == 1:
-            needed = max(needed, 0.8 * gain)
+            needed = max(needed, _STEADY_GAIN * gain)
     return True
 
 
@@ -186,10 +254,12 @@ def _unfinished(evidence: Evidence, space: Coordinates, peak: Peak, note: str) -
 
 
 def _refine(evidence: Evidence, surface: Surface, peak: Peak, step: int, notes: list[str]) -> Peak:
-    """Raises the level by steps until the peak's height stands."""
+    """Raises the level of resolution by `step` until the peak's height stops changing. If it never does, that
+    is added to `notes`.
+    """
     sampling = evidence.sampling_level
     gap = math.inf
-    for count in range(1, _FINEST + 1):
+    for count in range(1, _MOST_REFINEMENTS + 1):
         evidence.level += step
         finer = Peak(peak.x, surface(peak.x[None])[0])
         if finer.height > -math.inf:
@@ -204,7 +274,7 @@ def _refine(evidence: Evidence, surface: Surface, peak: Peak, step: int, notes: 
             break
         if gap > _ENOUGH_TO_SAMPLE:
             evidence.sampling_level = sampling + count * step
-        peak = surface.maximise(finer, []) if gap > 0.1 else finer
+        peak = surface.maximise(finer, []) if gap > _SEARCH_AGAIN else finer
     if gap == math.inf:
         notes.append("A finer quadrature is beyond the solver, so the accuracy of -2 log L is not known.")
     elif gap > _ACCURACY:
@@ -215,24 +285,28 @@ def _refine(evidence: Evidence, surface: Surface, peak: Peak, step: int, notes: 
 
 
 def _search(evidence: Evidence, space: Coordinates, surface: Surface) -> Peak:
-    if not (count := len(evidence.columns)):
+    """The highest peak found from starting points spread over the priors, and beyond them if need be."""
+    count = len(evidence.columns)
+    if not count:
         peaks = [Peak(np.empty(0), surface(np.empty((1, 0)))[0])]
     else:
         evidence.level = evidence.solver.search_level
-        peaks = surface.peaks(space.from_scores(prior_scores(count, evidence.run.seed)), 2, [])
+        peaks = surface.peaks(space.from_scores(prior_scores(count, evidence.run.seed)), _CLIMBS, [])
         if evidence.level:
             evidence.level = 0
-            peaks = surface.peaks(np.array([peak.x for peak in peaks]), 2, [])
+            peaks = surface.peaks(np.array([peak.x for peak in peaks]), _CLIMBS, [])
     # Priors in another unit of time may put every start on a plateau.
-    for part, reach in enumerate((3, 8, 20) if count else (), 1):
-        sound = (evidence.by_record(space.rows(peaks[0].x[None])) > IMPOSSIBLE).all()
-        if sound and (not _push_to_ends(surface, peaks[0], trying=True)[1] or part > 2):
-            break
+    for part, reach in enumerate(_WIDER_REACHES if count else (), 1):
+        if (evidence.by_record(space.rows(peaks[0].x[None])) > IMPOSSIBLE).all():
+            _, level_axes = _push_to_ends(surface, peaks[0], trying=True)
+            if not level_axes or part > _PLATEAU_RETRIES:
+                break
+        # The new starts are a cloud about the best point, and lines through it: diagonal, and on each axis.
         scores = prior_scores(count, evidence.run.seed, part)[1:]
-        line = np.outer(np.linspace(-1.5, 1.5, 8), np.ones(count))
+        line = np.outer(_ALONG_LINE, np.ones(count))
         along = np.vstack([line, *(line * axis for axis in np.eye(count))])
         around = peaks[0].x + reach * np.vstack([scores / 2, along])
-        peaks = surface.peaks(np.clip(around, *space.bounds), 2, peaks)
+        peaks = surface.peaks(np.clip(around, *space.bounds), _CLIMBS, peaks)
     row = space.rows(peaks[0].x[None])
     if not (evidence.by_record(row) > IMPOSSIBLE).all():
         evidence.refuse(row[0])
@@ -240,7 +314,9 @@ def _search(evidence: Evidence, space: Coordinates, surface: Surface) -> Peak:
 
 
 def _push_to_ends(surface: Surface, peak: Peak, *, trying: bool = False) -> tuple[Peak, dict[int, int]]:
-    """The axes along which the likelihood never falls again, and the side, as `Summit.ends` has them."""
+    """Finds the axes along which the likelihood never falls again, each with its side, as `Summit.ends` has
+    them. The peak is moved out along them where that is higher, unless this is only `trying`.
+    """
     axes = np.flatnonzero(surface.smooth)
     ends = dict[int, int]()
     if not len(axes):
@@ -248,13 +324,12 @@ def _push_to_ends(surface: Surface, peak: Peak, *, trying: bool = False) -> tupl
     steps = np.eye(len(peak.x))[axes]
     near = surface(peak.x + np.vstack([-steps, steps])).reshape(2, -1) >= peak.height - LEVEL
     for index in np.flatnonzero(near.any(0)):
-        points = np.tile(peak.x, (6, 1))
-        points[:, axes[index]] += [-25, 25, -50, 50, -75, 75]
+        points = np.tile(peak.x, (len(_FAR_OFFSETS), 1))
+        points[:, axes[index]] += _FAR_OFFSETS
         points = np.clip(points, *surface.bounds)
         heights = surface(points)
-        level = near[:, index] & ((heights >= peak.height - LEVEL) | (heights == -np.inf)).reshape(3, 2).all(
-            0
-        )
+        never_falls = (heights >= peak.height - LEVEL) | (heights == -np.inf)
+        level = near[:, index] & never_falls.reshape(-1, 2).all(0)  # Downwards, and upwards.
         if level.any():
             which = int(level.argmax())
             ends[int(axes[index])] = EITHER_SIDE if level.all() else (-1, 1)[which]
@@ -269,8 +344,8 @@ def _without_ridges(evidence: Evidence, space: Coordinates, peak: Peak, basis: A
     """
     if len(basis) < 2 or len(evidence.found.records) <= len(basis):
         return basis
-    each = evidence.by_record(space.rows(peak.x + 0.1 * np.vstack([basis, -basis])))
+    each = evidence.by_record(space.rows(peak.x + _RIDGE_STEP * np.vstack([basis, -basis])))
     scores = np.nan_to_num(each[: len(basis)] - each[len(basis) :]) * np.sqrt(evidence.found.counts)
     sizes, directions = np.linalg.eigh(scores @ scores.T)
-    ridge = sizes < 1e-7 * sizes.max()
+    ridge = sizes < _RIDGE_EIGENVALUE * sizes.max()
     return directions.T[~ridge] @ basis if ridge.any() else basis

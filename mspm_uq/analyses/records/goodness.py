@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mspm_uq.analyses.records.evidence import Evidence
-from mspm_uq.analyses.records.facts import RECORDS_USED
+from mspm_uq.analyses.records.facts import LISTED_UNITS, RECORDS_USED
 from mspm_uq.analyses.records.likelihood import Likelihood
 from mspm_uq.analyses.records.nonparametric import add_nonparametric
 from mspm_uq.core.findings import Findings
@@ -16,7 +16,11 @@ from mspm_uq.model.records import RecordSet, Sighting
 from mspm_uq.solvers.lowering.timeline import BEFORE, ENTER
 
 _POINTS = 61
-_LISTED = 10
+"""The number of times on each curve of the figure."""
+_LOOKS = 16
+"""Looks are added to a record so that no gap exceeds 1 / `_LOOKS` of the longest record. More make the
+expected curve smoother, and cost time.
+"""
 
 
 def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
@@ -35,7 +39,8 @@ def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
     _add_least_likely(findings, evidence, line.rows, np.where(line.given, 0, logs), line.starts)
     if not by_state:
         return
-    if (finer := _with_looks_between(found)) is not found:
+    finer = _with_looks_between(found)
+    if finer is not found:
         found = finer
         line, logs, chances = Likelihood(evidence.inputs, finer).mixed(row, predicting=True)
     owners = line.records_of(np.arange(len(logs)))
@@ -44,6 +49,7 @@ def add_goodness(findings: Findings, evidence: Evidence, row: Array) -> None:
         return
     cells = np.array([found.records[owners[at]].sightings[line.rows[at]].cell for at in looks])
     timed = line.steps["kind"][looks + 1] == ENTER
+    # By cell: whether it is one state; whether it is ever timed exactly; and whether it is also absorbing.
     single = found.cells.sum(1) == 1
     exact = np.isin(np.arange(len(single)), cells[timed])
     last = exact & single & ~(found.cells & (model.leads_to.sum(1) > 1)).any(1)
@@ -83,20 +89,22 @@ def _with_looks_between(found: RecordSet) -> RecordSet:
     ]
     if not ends or not all(last.exact for last in ends) or working.sum() < 2 or found.reported:
         return found
-    step = max(record.sightings[-1].time for record in found.records) / 16
+    step = max(record.sightings[-1].time for record in found.records) / _LOOKS
     records = []
     for record in found.records:
         sightings = list[Sighting]()
         rows = list[int]()
         for sighting, row in zip(record.sightings, record.rows, strict=True):
-            before = sightings[-1] if sightings else sighting._replace(time=sighting.time * found.conditioned)
-            times = np.linspace(before.time, sighting.time, int((sighting.time - before.time) / step) + 2)[
-                1 : 1 if sighting.resumes else -1
-            ]
-            sightings += [
-                *(Sighting(time, len(found.cells), False, before.pattern) for time in times.tolist()),
-                sighting,
-            ]
+            if sightings:
+                before = sightings[-1]
+            else:
+                before = sighting if found.conditioned else sighting._replace(time=0.0)
+            times = []
+            if not sighting.resumes:  # Nothing is known of a gap in the watch.
+                count = int((sighting.time - before.time) / step) + 2
+                times = np.linspace(before.time, sighting.time, count)[1:-1].tolist()
+            sightings += [Sighting(time, len(found.cells), False, before.pattern) for time in times]
+            sightings.append(sighting)
             rows += [row] * (len(times) + 1)
         records.append(record._replace(sightings=tuple(sightings), rows=tuple(rows)))
     return replace(found, records=records, cells=np.vstack([found.cells, working]))
@@ -107,7 +115,7 @@ def _add_least_likely(
 ) -> None:
     each = np.add.reduceat(logs, starts)
     listed = []
-    for index in np.argsort(each, kind="stable")[:_LISTED]:
+    for index in np.argsort(each, kind="stable")[:LISTED_UNITS]:
         record = evidence.found.records[index]
         steps = slice(*np.append(starts, len(logs))[index : index + 2])
         oddest = rows[steps][np.argmin(np.where(rows[steps] >= 0, logs[steps], np.inf))]

@@ -86,7 +86,9 @@ class Records(FileOptions):
     """For a true state, the chance that it is recorded as each other one."""
 
     def columns_used(self, header: Iterable[str]) -> dict[str, str]:
-        """By key. Where a table has no states, its columns that have a key's name need not be named."""
+        """The column that each key reads, given a table's header. In a table with no states, a column that
+        has a key's own name serves without being named.
+        """
         present = {name.strip().casefold() for name in header}
         stated = self.model_fields_set
         columns = {
@@ -108,9 +110,11 @@ class Records(FileOptions):
         if has_states:
             columns["state"] = self.state
         elif has_events or not self.damage:
-            for key in {"event", "after", "count", "entry"} & present - (stated & {"entry"}):
-                if key not in self.ignored:
-                    columns[key] = columns[key] or key
+            implicit = {"event", "after", "count", "entry"} & present
+            if "entry" in stated:
+                implicit.discard("entry")
+            for key in implicit - self.ignored:
+                columns[key] = columns[key] or key
         if self.unit not in present and (
             self.unit in (EACH_ROW, ALL_ROWS) or (self.unit == "unit" and not has_states)
         ):
@@ -122,7 +126,7 @@ class Records(FileOptions):
         return {name.strip().casefold() for name in self.ignore}
 
     def open_keys(self, columns: Mapping[str, str]) -> list[str]:
-        """Those that could yet take a column, beside these that have one."""
+        """The keys that could still take a column, given the `columns` that are in use."""
         keys = ["count"]
         if "state" not in columns:
             keys.append("event")

@@ -29,15 +29,17 @@ from mspm_uq.solvers.base import Unsupported
 _SURPRISE = 4.0
 """A posterior this many of the prior's standard deviations out contradicts it."""
 _PRIORS_SAY = 0.1
-"""Of a fitted interval: the most that the posterior may cut off one end, for the prior to be of no
-account.
+"""The prior is of no account if the posterior's interval cuts no more than this share off either end of the
+fit's.
 """
 _CHEAP = 3e8
-"""The effort that a run then still spends on the fit's own bounds on failure: about a third of a second."""
+"""In that case, a run gives the fit's own bounds on failure only if they take at most this effort: about a
+third of a second.
+"""
 
 
 def fit_records(findings: Findings, problem: Problem, executor: Executor) -> None:
-    """With no prior."""
+    """Adds the maximum-likelihood fit and its bounds on failure, in which no prior enters."""
     _, region = _add_fit(findings, problem, executor)
     _add_failure_bounds(findings, problem, executor, region, math.inf)
 
@@ -105,9 +107,8 @@ def learn(findings: Findings, problem: Problem, executor: Executor) -> Inputs:
     if bears_on_learnt(evidence.inputs):
         reported = sample_posterior(WithNetworkEvidence(evidence), precise=problem.precision is not None)
     _add_posterior(findings, problem, evidence, reported)
-    _add_failure_bounds(
-        findings, problem, executor, region, math.inf if _prior_has_a_say(findings) else _CHEAP
-    )
+    most_effort = math.inf if _prior_has_a_say(findings) else _CHEAP
+    _add_failure_bounds(findings, problem, executor, region, most_effort)
     weights = draws.weights.ravel() / len(draws.weights)
     return problem.inputs.given_draws(
         draws.unit[weights > 0], weights[weights > 0], _density(evidence, draws)
@@ -142,6 +143,9 @@ def _add_posterior(findings: Findings, problem: Problem, evidence: Evidence, dra
 
 
 def _density(evidence: Evidence, draws: Draws) -> PosteriorDensity:
+    """The ratio of the posterior's density to the prior's, as a function on the unit cube that remembers its
+    values.
+    """
     log_marginal = np.logaddexp.reduce(draws.log_marginals) - np.log(len(draws.log_marginals))
     known: dict[bytes, float] = {}
 
@@ -156,6 +160,9 @@ def _density(evidence: Evidence, draws: Draws) -> PosteriorDensity:
 
 
 def _warn(findings: Findings, evidence: Evidence, draws: Draws) -> None:
+    """Warns of a posterior that is far out in its prior, or that meets invalid values. The worst cases are
+    refused.
+    """
     centre = np.abs(np.einsum("rd,rdc->c", draws.weights, draws.scores)) / len(draws.weights)
     column = evidence.columns[centre.argmax()]
     names = listing(name for name in evidence.names if column in evidence.inputs.columns_of([name]))

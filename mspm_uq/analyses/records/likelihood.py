@@ -20,6 +20,7 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.inputs import Inputs
 from mspm_uq.factors.mixing import mixing_rule
 from mspm_uq.factors.sources import Rows
+from mspm_uq.model.calendar import SAME_AGE
 from mspm_uq.model.features import Feature, features_named, features_of, first_lacking
 from mspm_uq.model.inner import MixingRule
 from mspm_uq.model.records import Record, RecordSet
@@ -39,11 +40,48 @@ if TYPE_CHECKING:
 IMPOSSIBLE = -1e4
 """The log-likelihood of a record that cannot be. It is finite, so that a search can tell how many are so."""
 NODES = 8
-"""A level holds the solver's resolution, plus this times that of the quadrature over factors."""
+"""A level packs two resolutions into one number: the solver's is `level % NODES`, and that of the quadrature
+over factors is `level // NODES`. It must exceed any resolution that the solver reaches.
+"""
 _SLIGHT = 0.02
-"""Of the heaviest. At so light a point of the quadrature, a very unlikely record may count as impossible."""
+"""At a point of the quadrature that weighs less than this share of the heaviest, a very unlikely record may
+count as impossible.
+"""
 _MOST_VALUES = 50_000
-"""Rows of values that are drawn at once."""
+"""How many rows of values are drawn at once. It limits the memory in use."""
+_LOWEST_LOG = -1e250
+"""A record's log-likelihood is raised to this, so that the sum over records stays finite."""
+_REACH, _SEARCH_REACH = 6, 3
+"""How far the quadrature over factors goes, in normal scores: usually, and in the rough search for peaks."""
+
+# Rough efforts, in about nanoseconds. They size the blocks of work, and decide what counts as cheap.
+_EFFORT_OF_ROW = 3e4
+_EFFORT_OF_MIXING = 1e6
+"""Added to a row if some factors vary from unit to unit."""
+_EFFORT_OF_PATH_NODE = 100.0
+_EFFORT_OF_CHAIN, _EFFORT_OF_CHAIN_SIGHTING = 2e4, 80.0
+_EFFORT_OF_COHORTS, _EFFORT_OF_COHORT_SIGHTING = 1e6, 1e4
+_SHOCK_LEVELS_COST = 10
+"""How many times dearer the cohort solver is when it follows counts of shocks."""
+
+# Settings of the cohort solver. The fit refines the level until the likelihood stops changing, so a coarser
+# start costs refinements. validation/records_coverage.py exercises this solver.
+_TOLERANCE = 3e-4
+"""At level 0. Each level divides it by 3."""
+_SCOPES_IN_SPAN = 40
+"""The longest record, over the time that the integrator is to regard as short."""
+_STEPS_IN_SPAN = 6
+"""The longest record, over the integrator's step."""
+_CUTOFF, _CUTOFF_WITH_SHOCK_LEVELS = 1e-200, 1e-13
+"""The probability below which the integrator may let go of a part of the population."""
+_MOST_EFFORT, _MOST_EFFORT_PER_STEP = 2e8, 2e5
+"""Past their sum, a row is given up as beyond the solver. Each level multiplies the second by 4."""
+_MOST_SPLIT = 16
+"""Cells that are too wide for a sighting are split until each is in at least this many parts."""
+_MOST_LOST = 1e-6
+"""The probability that may be lost with the shock counts that are not followed."""
+_DEPTHS_TRIED = 4
+"""How many times the records are followed, with ever more shock counts, before a row is given up."""
 _BY_FORWARD_RECURSION = engines.MARKOV | features_named("HISTORY")
 _BY_KNOWN_PATHS = _BY_FORWARD_RECURSION | features_named("TIME_LAW AGE PACE")
 _BY_COHORTS = engines.CALENDAR | features_named("HISTORY WHEN")
@@ -86,8 +124,14 @@ class Likelihood(Solver):
             and len(found.enterable) == 1
         )
         by_quadrature = self.paths.nodes(0) > 1 if self.paths else not self.markov
-        self.refinements = ([NODES] if self.varying else []) + [1] * by_quadrature
-        """What each adds to a level. They are apart, as a rough law of a factor needs no finer cells."""
+        self.refinements = []
+        """The steps by which a level can be raised. There are two kinds, since a factor that needs more
+        points does not need finer cells.
+        """
+        if self.varying:
+            self.refinements.append(NODES)
+        if by_quadrature:
+            self.refinements.append(1)
         self.exact = bool(self.paths) or not self.refinements
         """Whether it is free of the noise that adaptive quadrature leaves."""
         self._span = max(record.sightings[-1].time for record in found.records) or 1.0
@@ -106,18 +150,21 @@ class Likelihood(Solver):
         return plan(self.system)
 
     def effort(self, level: int) -> float:
-        """Of one row, roughly."""
+        """A rough estimate of the effort of one row."""
         nodes = len(self._rule(np.append(level, np.full(len(self.columns), 0.5))).weights)
+        overhead = _EFFORT_OF_ROW
+        if self.varying:
+            overhead += _EFFORT_OF_MIXING
         if self.paths:
-            return (
-                3e4
-                + 1e6 * bool(self.varying)
-                + 100.0 * nodes * self._sightings * self.paths.nodes(level % NODES)
-            )
-        each = 80.0 if self.markov else 1e4 * 2 ** (level % NODES) * (1 + 9 * self._plan.has_levels)
-        return (
-            3e4 + 1e6 * bool(self.varying) + nodes * (each * self._sightings + (2e4 if self.markov else 1e6))
-        )
+            return overhead + _EFFORT_OF_PATH_NODE * nodes * self._sightings * self.paths.nodes(level % NODES)
+        if self.markov:
+            return overhead + nodes * (_EFFORT_OF_CHAIN_SIGHTING * self._sightings + _EFFORT_OF_CHAIN)
+        each = _EFFORT_OF_COHORT_SIGHTING * 2 ** (level % NODES) * self._cost_of_shocks
+        return overhead + nodes * (each * self._sightings + _EFFORT_OF_COHORTS)
+
+    @property
+    def _cost_of_shocks(self) -> int:
+        return _SHOCK_LEVELS_COST if self._plan.has_levels else 1
 
     def warm_up(self) -> None:
         if self.paths:
@@ -145,14 +192,13 @@ class Likelihood(Solver):
             try:
                 value[part, 1:] = self.by_record(rows[part], stop)
             except (StudyError, Fault, Unsupported):
-                pending += [
-                    slice(at, at + 1) for at in range(part.start, part.stop) if part.stop > part.start + 1
-                ]
-        value[:, 0] = (np.maximum(value[:, 1:], -1e250) * self.found.counts).sum(1)
+                if part.stop > part.start + 1:  # Each row is tried alone, to find those at fault.
+                    pending += [slice(at, at + 1) for at in range(part.start, part.stop)]
+        value[:, 0] = (np.maximum(value[:, 1:], _LOWEST_LOG) * self.found.counts).sum(1)
         return Solution(value, np.zeros_like(value))
 
     def values(self, rows: Array) -> Array:
-        """(rows, learnt factors)"""
+        """The learnt factors' values in these rows: (rows, learnt factors)."""
         unit = np.full((len(rows), self.inputs.dimensions), 0.5)
         names = self.inputs.learn
         unit[:, self.columns], direct = np.split(rows[:, 1:], [len(self.columns)], 1)
@@ -164,18 +210,25 @@ class Likelihood(Solver):
         return self.inputs.draw(unit, given, names).matrix(names)
 
     def _with_values(self, rows: Array) -> Array:
-        """Drawn for all rows at once, where each is then integrated alone."""
+        """The rows with their factors' values filled in. One draw for all is cheaper than one for each as it
+        is integrated.
+        """
         return np.hstack([rows[:, : 1 + len(self.columns)], self.values(rows)])
 
     def by_record(self, rows: Array, stop: Array) -> Array:
-        """(rows, records). With factors that vary by unit, there must be one row."""
+        """The log-likelihood of each record: (rows, records). With factors that vary by unit, there must be
+        one row.
+        """
+        # By life: the log-chance of each whole record; and of the record through, and before, each sighting
+        # that is conditioned on.
         joint = []
         through = []
         before = []
         for line, logs, _ in self.lives(rows, stop):
             joint.append(np.add.reduceat(logs, line.starts, 1))
             # Known paths leave these steps at 0, unless they are to be mixed over.
-            given = np.flatnonzero(line.given[: 0 if self.paths and not self.varying else None])
+            has_given = self.varying or not self.paths
+            given = np.flatnonzero(line.given) if has_given else np.empty(0, np.intp)
             owners = line.records_of(given)
             resumes = line.rows[given] > 0
             before.append(np.zeros((len(logs), len(given))))
@@ -199,8 +252,9 @@ class Likelihood(Solver):
         return np.where(is_possible, whole, IMPOSSIBLE)
 
     def mixed(self, row: Array, *, predicting: bool = False) -> tuple[RecordSteps, Array, Array]:
-        """By step, given the record so far: the logarithm of the chance of a sighting, and before each,
-        if `predicting`, the chance of each cell. Only looks and sightings are kept.
+        """Follows the records at one row, with the varying factors integrated out. Gives the steps that are
+        looks or sightings; the log-chance of each, given its record so far; and, if `predicting`, the chance
+        of each cell before each.
         """
         past = []
         shown = []
@@ -222,8 +276,8 @@ class Likelihood(Solver):
     def lives(
         self, rows: Array, stop: Array, *, predicting: bool = False
     ) -> Iterator[tuple[RecordSteps, Array, Array]]:
-        """A life is a row, or a point of the quadrature of one. Gives runs of lives with the same steps:
-        those, and by life their logs and occupancies.
+        """Follows the records for each "life": a row, or one point of its quadrature over factors. Yields
+        runs of lives that share their steps: the steps, and by life the log-chance and the occupancy at each.
         """
         model = self.system
         found = self.found
@@ -259,15 +313,17 @@ class Likelihood(Solver):
                 else:
                     matters = rule.weights[(first + at) % len(rule.weights)] > _SLIGHT * rule.weights.max()
                     level = int(rows[0, 0]) % NODES
-                    one = self._follow(run_values[0], line, table[0].copy(), level, stop, predicting, matters)
-                    logs = one[0][None]
-                    occupancy = one[1][None]
+                    life_logs, life_occupancy = self._follow(
+                        run_values[0], line, table[0].copy(), level, stop, predicting, matters
+                    )
+                    logs = life_logs[None]
+                    occupancy = life_occupancy[None]
                 yield line, logs, _as_recorded(found, line, table, occupancy) if predicting else logs
 
     def _draw(self, learnt: Array, unit: Array, states: Mapping[Any, Array]) -> Rows:
-        """Each life with each pattern of covariates, which runs fastest."""
+        """Draws the values of each life under each pattern of covariates. The pattern varies fastest."""
         found = self.found
-        patterns = len(self.found.patterns)
+        patterns = len(found.patterns)
         given: dict[str, Any] = dict(zip(found.covariates, np.tile(found.patterns.T, len(unit)), strict=True))
         if len(unit) == 1:  # What is one number for all is then worked out once.
             learnt = learnt[0]
@@ -281,7 +337,9 @@ class Likelihood(Solver):
         )
 
     def _log_weights(self, row: Array) -> Array:
-        """(points of the quadrature, records). A network's tables go by a unit's first covariates."""
+        """The logarithms of the quadrature's weights, as (points, records). A network's tables go by a unit's
+        first covariates.
+        """
         unit, states, weights = self._rule(row)
         logs = np.log(weights)[:, None]
         if self._units.varying_tables and self._units.has_nodes(self.varying):
@@ -300,28 +358,44 @@ class Likelihood(Solver):
         tallies: bool,
         matters: bool,
     ) -> tuple[Array, Array]:
+        """Follows one life with the cohort solver. `matters` says that it is heavy enough to deserve finer
+        cells.
+        """
         from mspm_uq.solvers.cohorts.integrator import Integrator, Resolution
 
-        integrator = Integrator(self._plan, values, self._span * (1 + 1e-9), self._span / 40, 3e-4 / 3**level)
-        integrator.cutoff = 1e-13 if self._plan.has_levels else 1e-200
-        integrator.most_effort = 2e8 + 2e5 * len(line.steps) * 4**level * (1 + 9 * self._plan.has_levels)
-        resolution = Resolution(4, 1 << (level - 1)) if level else Resolution(3)
-        follow = partial(
-            integrator.follow, line.steps, weights, step=self._span / 6, stop=stop, tallies=tallies
+        has_levels = self._plan.has_levels
+        horizon = self._span * (1 + 1e-9)  # Rounding must not put the last sighting past it.
+        integrator = Integrator(
+            self._plan, values, horizon, self._span / _SCOPES_IN_SPAN, _TOLERANCE / 3**level
         )
-        for _ in range(4):
+        integrator.cutoff = _CUTOFF_WITH_SHOCK_LEVELS if has_levels else _CUTOFF
+        integrator.most_effort = (
+            _MOST_EFFORT + _MOST_EFFORT_PER_STEP * len(line.steps) * 4**level * self._cost_of_shocks
+        )
+        resolution = Resolution(degree=4, split=1 << (level - 1)) if level else Resolution(degree=3)
+        follow = partial(
+            integrator.follow,
+            line.steps,
+            weights,
+            step=self._span / _STEPS_IN_SPAN,
+            stop=stop,
+            tallies=tallies,
+        )
+        for _ in range(_DEPTHS_TRIED):
             record = follow(resolution)
             # A sighting must not pass for impossible only because the cells are wide.
             with suppress(Unsupported):
-                while matters and integrator.too_coarse and resolution.split < 16:
-                    record = follow(resolution := Resolution(4, 4 * resolution.split))
-            lost = record.lost.max() if self._plan.has_levels else 0.0
-            if lost < 1e-6 or stop[0]:
+                while matters and integrator.too_coarse and resolution.split < _MOST_SPLIT:
+                    resolution = Resolution(degree=4, split=4 * resolution.split)
+                    record = follow(resolution)
+            lost = record.lost.max() if has_levels else 0.0
+            if lost < _MOST_LOST or stop[0]:
                 return record.logs, record.occupancy
-            integrator.deepen(lost / 1e-6)
+            integrator.deepen(lost / _MOST_LOST)
         raise Unsupported("a record is too unlikely to be told from the shock counts that are let go")
 
     def _rule(self, row: Array) -> MixingRule:
+        """The quadrature over the varying factors, at this row's level and states of the learnt nodes."""
         network = self.inputs.posterior
         resolution = int(row[0]) // NODES
         learnt_states = {}
@@ -330,12 +404,16 @@ class Likelihood(Solver):
             unit[0, self.columns] = row[1 : 1 + len(self.columns)]
             drawn = network.draw(unit[:, : len(network.steps)])
             learnt_states = {node: int(drawn[node][0]) for node in network.first}
-        if (key := (resolution, *learnt_states.values())) not in self._rules:
-            reach = 6 if resolution >= 0 else 3
+        key = (resolution, *learnt_states.values())
+        if key not in self._rules:
+            reach = _REACH if resolution >= 0 else _SEARCH_REACH
             self._rules[key] = mixing_rule(self._units, self.varying, learnt_states, resolution, reach)
         return self._rules[key]
 
     def _line(self, values: Array, predicting: bool) -> RecordSteps:
+        """The steps of all the records, with the inspections that these values schedule. The last
+        are cached.
+        """
         model = self.system
         timed = [
             column
@@ -345,10 +423,12 @@ class Likelihood(Solver):
         key = (predicting, values[:, timed].tobytes() if timed else b"")
 
         def inspections(record: Record) -> Array:
-            last = record.sightings[-1].time * (1 + 1e-11)
+            # An inspection at the very time of the last sighting is included, despite rounding.
+            last = record.sightings[-1].time * (1 + SAME_AGE)
             return inspection_steps(model, values[record.sightings[0].pattern], last)
 
-        if (line := self._lines.get(key)) is None:
+        line = self._lines.get(key)
+        if line is None:
             forgets = self.markov and not self.varying and not self.found.reported
             line = record_steps(self.found, inspections if model.inspections else None, forgets, predicting)
             self._lines = {key: line}
@@ -356,7 +436,9 @@ class Likelihood(Solver):
 
 
 def _as_recorded(found: RecordSet, line: RecordSteps, weights: Array, occupancy: Array) -> Array:
-    """(lives, steps, cells). A look reads the table of weights of the sighting that follows it."""
+    """The chance that each cell is recorded, as (lives, steps, cells). A look reads the table of weights of
+    the sighting that follows it.
+    """
     cells = len(found.cells)
     pattern = np.maximum(np.roll(line.steps["subject"], -1) - 1 - 2 * cells, 0) // (1 + cells)
     tables = weights[:, 1 + 2 * cells :].reshape(len(weights), -1, 1 + cells, weights.shape[2])[:, :, 1:]

@@ -27,7 +27,9 @@ class WithNetworkEvidence(Evidence):
         inputs = records.inputs
         self._records = records
         behind = inputs.behind(inputs.weighed_names)
-        read = {*inputs.columns_of(behind), *(inputs.network_columns if inputs.varying_tables else ())}
+        read = set(inputs.columns_of(behind))
+        if inputs.varying_tables:
+            read.update(inputs.network_columns)
         self._others = sorted(read - set(records.columns))
         self.columns = [*records.columns, *self._others]
         self.smooth = np.isin(self.columns, inputs.continuous_columns())
@@ -40,7 +42,8 @@ class WithNetworkEvidence(Evidence):
         learnt = len(self._records.columns)
         width = rows.shape[1] - len(self._others)
         cube = np.full((len(rows), self.inputs.dimensions), 0.5)
-        cube[:, self._records.columns], cube[:, self._others] = rows[:, 1 : 1 + learnt], rows[:, width:]
+        cube[:, self._records.columns] = rows[:, 1 : 1 + learnt]
+        cube[:, self._others] = rows[:, width:]
         logs = np.full(len(rows), np.nan)
         valid, drawn, _ = on_valid_rows(len(rows), lambda some: self.inputs.draw(cube[some]))
         if drawn:

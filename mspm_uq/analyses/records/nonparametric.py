@@ -20,27 +20,33 @@ from mspm_uq.factors.sampling import systematic_resample
 from mspm_uq.laws.percentiles import normal_quantile
 from mspm_uq.model.records import Record, RecordSet, Sighting
 
-_POINTS, _BINS = 401, 50
+# These shape only the figure.
+_POINTS = 401
+"""The number of times on each curve."""
+_BINS = 50
+"""The fitted hazard is constant within each of so many bins. It must divide `_POINTS` - 1."""
 _MOST_CONDITIONS = 9
+"""The most sets of covariates that each get a panel."""
 _FEWEST_UNITS = 3
-"""Under each condition. A curve of fewer says nothing, and would give away their rows."""
+"""The fewest units in each panel. A curve of fewer says nothing, and would give away their rows."""
 _MOST_RECORDS = 400
-"""The fitted hazard is averaged over so many, evenly spread."""
+"""The fitted hazard is averaged over at most so many records, evenly spread."""
+_JUST_BEFORE = 1e-8
+"""The last visit that is added before a sighting comes earlier by this share of its time."""
 
 
 def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> bool:
-    """Returns whether the records have such a curve. Visits and failures within an interval have none."""
+    """Adds the curves, and returns whether the records have any. Visits and failures within an interval have
+    none.
+    """
     found = evidence.found
     failed = found.model.is_failed
     final = found.cells[:, ~failed].sum(1) == 0
     watched = [_watched(record, found, final) for record in found.records]
     kinds = {(seen.cell, seen.exact) for _, sightings in watched for seen in sightings}
     plain = all(final[cell] if exact else (found.cells[cell] == ~failed).all() for cell, exact in kinds)
-    if (
-        found.reported
-        or not (plain or len(found.enterable) > 1)
-        or any(final[c] and not exact for c, exact in kinds)
-    ):
+    has_interval_failures = any(final[cell] and not exact for cell, exact in kinds)
+    if found.reported or has_interval_failures or not (plain or len(found.enterable) > 1):
         return False
     if not any(exact for _, exact in kinds):
         return False
@@ -62,8 +68,8 @@ def add_nonparametric(findings: Findings, evidence: Evidence, row: Array) -> boo
 
 
 def _by_condition(found: RecordSet) -> dict[str, RecordSet]:
-    """The records of each set of covariates, if they are few and no unit's change, as in an accelerated
-    test.
+    """The records under each set of covariates, as in an accelerated test. Empty unless the sets are few, and
+    each unit keeps one.
     """
     patterns = [{sighting.pattern for sighting in record.sightings} for record in found.records]
     distinct = sorted(set().union(*patterns), key=lambda pattern: found.patterns[pattern].tolist())
@@ -78,9 +84,9 @@ def _by_condition(found: RecordSet) -> dict[str, RecordSet]:
             found, records=[found.records[at] for at in members], counts=found.counts[members]
         )
     is_watched = all(any(record.sightings[-1].time for record in group.records) for group in groups.values())
-    return (
-        groups if is_watched and min(group.counts.sum() for group in groups.values()) >= _FEWEST_UNITS else {}
-    )
+    if not is_watched or min(group.counts.sum() for group in groups.values()) < _FEWEST_UNITS:
+        return {}
+    return groups
 
 
 def _curves(
@@ -102,10 +108,10 @@ def _curves(
     begins = np.append(begins, gaps[:, 1])
     ends = np.append(ends, gaps[:, 0])
     events = [
-        (s.time, count)
-        for (_, seen), count in zip(watched, found.counts, strict=True)
-        for s in seen
-        if s.exact
+        (seen.time, count)
+        for (_, sightings), count in zip(watched, found.counts, strict=True)
+        for seen in sightings
+        if seen.exact
     ]
 
     def at_risk(times: Array) -> Array:
@@ -128,7 +134,9 @@ def _curves(
     covered = np.diff(times) * (at_risk((times[1:] + times[:-1]) / 2) > 0)
     fitted = np.append(0, (np.repeat(rates, (_POINTS - 1) // _BINS) * covered).cumsum())
     curves = np.array([total, total / reach, total * reach, fitted])
-    return times, np.exp(-curves[[0, 2, 1, 3]]) if survival else curves
+    if survival:  # The upper end of the cumulative hazard is the lower end of survival.
+        return times, np.exp(-curves[[0, 2, 1, 3]])
+    return times, curves
 
 
 def _watched(record: Record, found: RecordSet, final: Array) -> tuple[float, tuple[Sighting, ...]]:
@@ -147,7 +155,9 @@ def _mean_hazard(
     watched: list[tuple[float, tuple[Sighting, ...]]],
     edges: Array,
 ) -> Array:
-    """In each bin. Visits that find nothing new are added to the records; their chances give the hazard."""
+    """The fitted hazard in each bin, averaged over the units at risk. Visits that find nothing new are added
+    to the records, and their chances give the hazard.
+    """
     working = ~found.model.is_failed
     records = []
     spans = []
@@ -164,7 +174,7 @@ def _mean_hazard(
         pattern = first.pattern
         spans += [(0.0, 0.0, 0.0)] * len(sightings)
         for seen in later:
-            just_before = max(seen.time * (1 - 1e-8), now)
+            just_before = max(seen.time * (1 - _JUST_BEFORE), now)
             looks = [*edges[(edges > now) & (edges < just_before)], just_before]
             for time in [] if seen.resumes else looks:
                 sightings.append(Sighting(time, len(found.cells), False, pattern, seen.taboo))

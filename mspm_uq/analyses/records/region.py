@@ -19,28 +19,37 @@ from mspm_uq.analyses.records.estimates import Summit
 from mspm_uq.expressions.expression import Array
 
 Function = Callable[[Array], Array]
-"""Of points (any, axes). It is NaN where it has no value. Its scale should be about that of a logarithm."""
+"""Takes points (any, axes), and is NaN where it has no value. Its scale should be about that of a
+logarithm.
+"""
 
 _STEP = 0.02
-"""Of a difference, in standard errors."""
+"""The step of a central difference, in standard errors."""
 _SLACK = 2e-3
 """A point whose root of the deviance is this far past the limit still counts as inside."""
 _NEARLY_INSIDE = 1.3
 """A search may start from a point at this many times the limit."""
 _OUTSIDE = 10.0
-"""Times the limit: what stands for the root of the deviance where the records are impossible."""
+"""Where the records are impossible, the root of the deviance is taken as this many times the limit."""
 _MOST_ITERATIONS = 40
 _MOST_STARTS = 4
+"""The most iterations of one run of SLSQP, and the most runs. They only limit the work."""
 _NO_GAIN = 0.1
 """A search that has gained more may have stalled on what it learnt on the way, and starts afresh."""
 _ACCURACY = 2e-4
-"""Of the function."""
+"""The change in the function at which SLSQP stops."""
 _MOST_POLISHING = 40
-"""Evaluations for each axis, where slopes cannot be trusted."""
+"""The evaluations for each axis that the search without slopes may take."""
+_FIRST_RADIUS = 0.2
+"""Its first trust radius, in standard errors."""
+_FLOOR = 100
+"""That search needs finite values. The function is taken to be at most this far under the best one met."""
 
 
 @dataclass(frozen=True)
 class Region:
+    """The values of the learnt factors that fit the records about as well as the maximum does."""
+
     space: Coordinates
     summit: Summit
     visited: Array
@@ -66,8 +75,8 @@ class Region:
 
 
 class _Search:
-    """It keeps the best point inside that it has met, so that no fault of an optimiser can leave the
-    region.
+    """One search for the greatest value within a region. It keeps the best point inside that it has met, so
+    that no fault of an optimiser can leave the region.
     """
 
     def __init__(self, region: Region, function: Function, limit: float) -> None:
@@ -80,12 +89,13 @@ class _Search:
     def run(self, start: Array | None) -> Array:
         region = self._region
         peak = region.summit.peak.x
-        starts = [peak, *([] if start is None else [start])]
+        starts = [peak] if start is None else [peak, start]
         starts += list(region.visited[region.depths(region.visited) <= _NEARLY_INSIDE * self._limit])
         if region.is_regular and start is None:
             # Where a parabola would have it.
             slope = self._with_slopes(peak, region.summit.roots)[0][1:]
-            if size := np.linalg.norm(slope):
+            size = np.linalg.norm(slope)
+            if size:
                 starts.append(peak + self._limit * slope / size @ region.summit.roots)
         values, _ = self._at(np.array(starts))
         first = starts[int(values.argmax())]
@@ -111,9 +121,12 @@ class _Search:
         return values, depths
 
     def _with_slopes(self, point: Array, axes: Array) -> tuple[Array, Array]:
-        """The same two, each followed by its slopes along these axes."""
+        """The function and the root of the deviance at a point, each followed by its slopes along
+        these axes.
+        """
         values, depths = self._at(point + _STEP * np.vstack([np.zeros(len(point)), axes, -axes]))
-        values = np.where(values > -np.inf, values, values[0] if values[0] > -np.inf else self._most - 1)
+        stand_in = values[0] if values[0] > -np.inf else self._most - 1
+        values = np.where(values > -np.inf, values, stand_in)
         ahead, behind = np.split(values[1:], 2)
         # The deviance is nearly a parabola, for which central differences are exact.
         deeper, shallower = np.split(depths[1:] ** 2, 2)
@@ -125,9 +138,8 @@ class _Search:
         summit = self._region.summit
         if len(summit.roots) == len(point) and not summit.ends:
             return summit.roots
-        inside = self._region.visited[
-            self._region.depths(self._region.visited) <= _NEARLY_INSIDE * self._limit
-        ]
+        visited = self._region.visited
+        inside = visited[self._region.depths(visited) <= _NEARLY_INSIDE * self._limit]
         reach = np.ptp(np.vstack([point, summit.peak.x, inside]), axis=0) / (2 * self._limit)
         return np.diag(np.where(reach > 0, np.minimum(reach, 1), 1))
 
@@ -138,7 +150,8 @@ class _Search:
         known: dict[bytes, tuple[Array, Array]] = {}
 
         def at(move: Array) -> tuple[Array, Array]:
-            if (key := move.tobytes()) not in known:
+            key = move.tobytes()
+            if key not in known:
                 known[key] = self._with_slopes(start + move @ axes, axes)
             return known[key]
 
@@ -159,15 +172,18 @@ class _Search:
         )
 
     def _polish(self, start: Array) -> None:
-        """Without slopes, for a wall, a plateau or a corner."""
+        """Searches on by a method that needs no slopes (COBYQA), and so can follow a wall, a plateau or a
+        corner.
+        """
         from scipy.optimize import NonlinearConstraint, minimize
 
         axes = self._axes(start)
         known: dict[bytes, tuple[float, float]] = {}
-        floor = self._most - 100 if self._most > -math.inf else 0.0
+        floor = self._most - _FLOOR if self._most > -math.inf else 0.0
 
         def at(move: Array) -> tuple[float, float]:
-            if (key := move.tobytes()) not in known:
+            key = move.tobytes()
+            if key not in known:
                 values, depths = self._at((start + move @ axes)[None])
                 known[key] = max(float(values[0]), floor), float(depths[0])
             return known[key]
@@ -179,7 +195,7 @@ class _Search:
             constraints=NonlinearConstraint(lambda move: at(move)[1], -np.inf, self._limit),
             options={
                 "maxfev": _MOST_POLISHING * len(axes),
-                "initial_tr_radius": 0.2,
+                "initial_tr_radius": _FIRST_RADIUS,
                 "final_tr_radius": _SLACK,
             },
         )

@@ -36,13 +36,15 @@ from mspm_uq.expressions.expression import symbol
 from mspm_uq.factors.sampling import systematic_resample
 
 _NARROWED = 1.15
-"""A posterior under a vague prior differs from the profile likelihood by about this ratio, for few
-records.
+"""The report says that the band rests on the prior if the records' own interval is this many times wider. For
+few records, even a vague prior makes about this much difference.
 """
+_MOST_PANELS = 12
+"""The most factors, or states, that a figure shows."""
 
 
 def _prior_and_posterior(findings: Findings) -> Figure:
-    names = findings.labels["learnt"][:12]
+    names = findings.labels["learnt"][:_MOST_PANELS]
     weights = findings["posterior_weight"]
     figure, panels = small_multiples("The learnt factors, before and after the records", len(names))
     for axes, name, before, after in zip(
@@ -51,20 +53,18 @@ def _prior_and_posterior(findings: Findings) -> Figure:
         inner = np.quantile(after, [0.001, 0.999], weights=weights, method="inverted_cdf")
         low, high = np.sort(np.append(np.quantile(before, [0.05, 0.95]), inner))[[0, -1]]
         log = 0 < 100 * low < high
-        for values, share, ends, look in (
+        posterior_ends = inner if inner[1] > inner[0] else (low, high)
+        histograms = (
             (
                 before,
                 np.full(len(before), 1 / len(before)),
                 (low, high),
                 {"color": colours.grey, "alpha": 0.35},
             ),
-            (
-                after,
-                weights,
-                inner if inner[1] > inner[0] else (low, high),
-                {"color": colours.main, "alpha": 0.8},
-            ),
-        ):
+            (after, weights, posterior_ends, {"color": colours.main, "alpha": 0.8}),
+        )
+        for values, share, ends, look in histograms:
+            # The tiny ramp keeps the edges apart where all the draws are one value.
             edges = np.interp(range(25), [0, 24], np.log(ends) if log else ends) + np.linspace(0, 1e-12, 25)
             heights = np.histogram(
                 np.log(np.maximum(values, 1e-300)) if log else values, edges, weights=share
@@ -105,7 +105,7 @@ def _pairs(findings: Findings) -> Figure:
 
 
 def _observed_and_expected(findings: Findings) -> Figure:
-    names = findings.labels["recorded_state"][:12]
+    names = findings.labels["recorded_state"][:_MOST_PANELS]
     times = findings.labels["record_time"]
     figure, panels = small_multiples(
         "Rows of each state so far: recorded, and expected at the best fit", len(names)
@@ -153,14 +153,16 @@ def _nonparametric(findings: Findings) -> Figure:
     return figure
 
 
-def _cells(parameter: Mapping[str, Any], *keys: str) -> list[str]:
+def _against_records(findings: Findings) -> Figure:
+    return _nonparametric(findings) if "records_curve" in findings else _observed_and_expected(findings)
+
+
+def _cells(parameter: Mapping[str, Any], centre_key: str, spread_key: str) -> list[str]:
+    """A factor's row of a sheet: its value, its spread and its interval."""
     low, high = ("…" if end is None else number(end) for end in parameter["ci"])
-    spread = "" if parameter[keys[1]] is None else number(parameter[keys[1]], 3)
-    return [
-        number(parameter[keys[0]], 5),
-        spread,
-        "" if parameter["ci"] == [None, None] else f"{low} to {high}",
-    ]
+    spread = "" if parameter[spread_key] is None else number(parameter[spread_key], 3)
+    interval = "" if parameter["ci"] == [None, None] else f"{low} to {high}"
+    return [number(parameter[centre_key], 5), spread, interval]
 
 
 def _time(findings: Findings, time: float | None) -> str:
@@ -242,8 +244,15 @@ class Records(Topic):
     is_of_the_study_as_stated = False
     section = (50, "Learnt from records")
     order = (
-        *("records", "fit", "alone", "posterior", "sampler", "posterior.png", "posterior_pairs.png"),
-        *("records.png", "least_likely"),
+        "records",
+        "fit",
+        "alone",
+        "posterior",
+        "sampler",
+        "posterior.png",
+        "posterior_pairs.png",
+        "records.png",
+        "least_likely",
     )
     brief = ("fit", "alone", "posterior")
     tables = {"posterior": ("posterior_draws", _draws)}
@@ -253,9 +262,7 @@ class Records(Topic):
             _pairs, lambda findings: len(findings.labels.get("learnt", ())) > 1, "Pairs"
         ),
         "records": Drawing(
-            lambda findings: (_nonparametric if "records_curve" in findings else _observed_and_expected)(
-                findings
-            ),
+            _against_records,
             lambda findings: "records_curve" in findings or "records_observed" in findings,
             "Recorded against expected",
         ),
@@ -270,7 +277,8 @@ class Records(Topic):
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
         keys = dict(study.get("records", {}))
         if "values" in keys:
-            keys["rows"] = f"{len(next(iter(keys.pop('values').values()))):,}"
+            first_column = next(iter(keys.pop("values").values()))
+            keys["rows"] = f"{len(first_column):,}"
         return {"records": listed("Records", ["key", "value"], keys.items())}
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
@@ -300,11 +308,9 @@ class Records(Topic):
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
         records = RECORDS_USED.of(findings)
-        words = (
-            [f"{', '.join(records['varying'])}: integrated out, as varying from unit to unit."]
-            if records["varying"]
-            else []
-        )
+        words = []
+        if records["varying"]:
+            words.append(f"{', '.join(records['varying'])}: integrated out, as varying from unit to unit.")
         if records.get("unused"):
             words.append(f"Columns that were not used: {', '.join(records['unused'])}.")
         if "sampler" in records:

@@ -21,6 +21,7 @@ _NEAR = 0.03
 _SIDEWAYS = 0.1
 """How far the other axes are moved, to see whether the wall moves with them."""
 _HAIR = 1e-6
+"""Points this far from the wall, along its axis, count as just within it and just past it."""
 _SLOPE = 30.0
 """If the log-likelihood has fallen by more before the wall, that is only the foot of a sharp peak."""
 _HALVINGS = 32
@@ -43,7 +44,10 @@ def narrow_to_walls(space: Coordinates, peak: Peak) -> Peak | None:
         far = x + side * _NEAR * axes[axis]
         for _ in range(_HALVINGS):
             middle = (near + far) / 2
-            near, far = (middle, far) if _possible(space, middle[None])[0] else (near, middle)
+            if _possible(space, middle[None])[0]:
+                near = middle
+            else:
+                far = middle
         others = _SIDEWAYS * axes[space.surface.smooth & (axes[axis] == 0)]
         just_within = near - side * _HAIR * axes[axis]
         just_past = far + side * _HAIR * axes[axis]
@@ -56,6 +60,7 @@ def narrow_to_walls(space: Coordinates, peak: Peak) -> Peak | None:
         link = space.links[axis][1]
         within = link.to_value(side * min(side * x[axis], side * just_within[axis]))
         last, first_past = link.to_value(np.array([near[axis], far[axis]])).tolist()
+        # A wall that lies between values of unlike sign is at 0 exactly.
         space.narrow(axis, side, last if last * first_past > 0 else 0.0)
         x[axis] = space.links[axis][1].to_line(within)
         narrowed.add(axis)

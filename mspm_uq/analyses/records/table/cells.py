@@ -35,7 +35,7 @@ def number(cell: Any) -> float:
 
 
 def flag(cell: Any) -> bool | None:
-    """As programs save them: 1, 1.0, TRUE, yes."""
+    """A cell as true or false, in any form that programs save: 1, 1.0, TRUE, yes. None if it is no flag."""
     return _FLAGS.get(code(cell).casefold())
 
 

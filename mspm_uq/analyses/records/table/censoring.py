@@ -17,7 +17,7 @@ _OPEN = re.compile(r"(?:[-+]?(?:inf|infinity|∞)|na|n/a|nan|\*|)", re.IGNORECAS
 
 
 def censoring_word(text: str) -> Censoring | None:
-    """Of `Left`, `right-censored` and the like."""
+    """The kind of censoring that a word such as `Left` or `right-censored` names, or None."""
     return _SYNONYMS.get(re.sub(r"(?<=\w)[-_ ]+censored$", "", text.casefold()))
 
 
@@ -46,6 +46,7 @@ def after_and_time(kind: Censoring, lower: float, upper: float) -> tuple[float, 
                 "an interval needs two different bounds; give the lower in the column records.after"
             )
         return lower, upper
-    if 0 < given[0] != given[-1]:
+    if given[0] > 0 and given[0] != given[-1]:
         raise ValueError(f"{kind!r} goes with one time, and it has {lower:g} and {upper:g}; keep one")
-    return 0.0 if kind == "left" else math.nan, given[-1]
+    after = 0.0 if kind == "left" else math.nan
+    return after, given[-1]

@@ -15,7 +15,7 @@ from mspm_uq.errors import StudyError, require_known, suggest
 from mspm_uq.model.states import StateModel
 
 _MOST_PERMUTED = 7
-"""States whose every order is tried against the records."""
+"""The most states whose every order is tried against the records. Seven have 5,040 orders."""
 
 
 class Event(NamedTuple):
@@ -40,6 +40,7 @@ def failure_event(model: StateModel) -> Event:
 
 
 def event_reader(table: RecordTable, model: StateModel) -> Callable[[Any], tuple[Event, Censoring | None]]:
+    """A function that reads one cell of the column of events. A doubtful column is refused at once."""
     column = table.columns["event"]
     working = working_event(model)
     known = {
@@ -71,24 +72,31 @@ def event_reader(table: RecordTable, model: StateModel) -> Callable[[Any], tuple
     def coded(text: str, name: str) -> tuple[Event, Censoring | None]:
         if name not in known:
             return worded(name)
-        kind = censoring_word({"l": "left", "i": "interval"}.get(text, text) if rights else text)
-        is_bounded_failure = known[name].entered and kind in ("left", "interval") and not are_sides
-        return known[name], kind if is_bounded_failure or (
-            kind == "right" and not known[name].entered
-        ) else None
+        event = known[name]
+        if rights:  # Beside a code for right-censored, L and I are kinds of censoring too.
+            text = {"l": "left", "i": "interval"}.get(text, text)
+        kind = censoring_word(text)
+        is_bounded_failure = event.entered and kind in ("left", "interval") and not are_sides
+        is_survivor = kind == "right" and not event.entered
+        return event, (kind if is_bounded_failure or is_survivor else None)
 
     def worded(text: str) -> tuple[Event, Censoring | None]:
         kind = censoring_word(text)
-        return working if kind == "right" else failure_event(model), kind
+        event = working if kind == "right" else failure_event(model)
+        return event, kind
 
     def read(cell: Any) -> tuple[Event, Censoring | None]:
         text = label(cell)
         truth = flag(cell)
-        for spelling in (code(cell).casefold(), *([] if truth is None else [str(int(truth))])):
+        spellings = [code(cell).casefold()]
+        if truth is not None:
+            spellings.append("1" if truth else "0")
+        for spelling in spellings:
             if spelling in codes:
                 return coded(spelling, codes[spelling])
         if truth is not None and not (text.isalpha() and _match(text, known)):
-            return failure_event(model) if truth else working, None
+            event = failure_event(model) if truth else working
+            return event, None
         if match := _match(text, known) or _match(code(cell), known):
             return known[match], None
         if censoring_word(text) or text.casefold() in ("failed", "failure"):
@@ -102,6 +110,7 @@ def event_reader(table: RecordTable, model: StateModel) -> Callable[[Any], tuple
 
 
 def state_reader(table: RecordTable, model: StateModel, times: list[float]) -> Callable[[Any], Event]:
+    """A function that reads one cell of the column of states."""
     states = model.states
     known = {name: index for index, name in enumerate(states)}
     for stated, name in table.keys.codes.items():
@@ -111,15 +120,15 @@ def state_reader(table: RecordTable, model: StateModel, times: list[float]) -> C
         known |= _numbered_states(table, model, times)
 
     def state(text: str) -> int:
-        if (name := _match(text, known) or _match(code(text), known)) is None:
+        name = _match(text, known) or _match(code(text), known)
+        if name is None:
             raise ValueError(f"unknown state {text!r}; {suggest(text, states)} (or give it in records.codes)")
         return known[name]
 
     def read(cell: Any) -> Event:
         text = label(cell)
-        return Event(
-            frozenset(state(part.strip()) for part in ([text] if text in known else text.split("|")))
-        )
+        parts = [text] if text in known else text.split("|")
+        return Event(frozenset(state(part.strip()) for part in parts))
 
     return read
 
@@ -165,6 +174,8 @@ def _has_one_order(model: StateModel, changes: set[tuple[int, int]]) -> bool:
 
 
 def _match(text: str, known: Mapping[str, Any]) -> str | None:
-    """In any letter case, if that can mean only one thing."""
+    """The known name that this text is; in any letter case, if that can mean only one thing."""
+    if text in known:
+        return text
     alike = {meaning: name for name, meaning in known.items() if name.casefold() == text.casefold()}
-    return text if text in known else alike.popitem()[1] if len(alike) == 1 else None
+    return alike.popitem()[1] if len(alike) == 1 else None

@@ -30,15 +30,18 @@ from mspm_uq.model.records import Cut
 from mspm_uq.model.states import StateModel
 
 _ROUNDING = 1e-9
-"""Of the forecast's length: times that differ by less are one."""
+"""Times that differ by less than this share of the forecast's length are taken as one."""
 _FEW = 4 * STRATA
+"""With fewer hidden watches than this, each is given its mean and not a stratum. validation/fleet_coverage.py
+measures how often the back-tests hold.
+"""
 
 
 class _Watch(NamedTuple):
     unit: Unit
     life: Life
     cut: float
-    """Its age then."""
+    """The unit's age at the cut."""
 
 
 def cut_units(
@@ -53,7 +56,8 @@ def cut_units(
         age = began + float(at) if ages is None else ages[rows[0].at]
         age = next((row.time for row in rows if abs(row.time - age) < _ROUNDING * ahead), age)
         # A gap in the watch ends the forecast.
-        rows = rows[: next((index for index, row in enumerate(rows) if row.resumes and row.time > age), None)]
+        first_gap = next((index for index, row in enumerate(rows) if row.resumes and row.time > age), None)
+        rows = rows[:first_gap]
         watches.append(_Watch(unit._replace(observations=rows), _life(rows, began, unit.alike, model), age))
     working = working_event(model)
     if _lists_visits(watches, "state" in table.columns):
@@ -69,7 +73,12 @@ def cut_units(
 def _life(rows: list[Observation], began: float, count: float, model: StateModel) -> Life:
     for index, row in enumerate(rows):
         if row.event.states <= model.failed:
-            last_working = row.time if row.event.entered else rows[index - 1].time if index else began
+            if row.event.entered:
+                last_working = row.time
+            elif index:
+                last_working = rows[index - 1].time
+            else:
+                last_working = began
             return Life(began, last_working, row.time, count)
     return Life(began, rows[-1].time, math.inf, count)
 
@@ -121,9 +130,11 @@ def _cut_at_visits(watches: list[_Watch], ahead: float, new: Event | None) -> li
 
 
 def _cut_at_ages(watches: list[_Watch], ahead: float, working: Event, cautions: list[str]) -> list[Unit]:
-    """A unit that was seen working after the cut worked at it."""
+    """Cuts records that do not list visits. A unit that was seen working after the cut is known to have
+    worked at it.
+    """
     step_back = _to_known_age(watches, _ROUNDING * ahead)
-    share_out = _Sharing([w.life for w in watches])
+    share_out = _Sharing([watch.life for watch in watches])
     kept = list[tuple[Unit, float, float]]()
     exits = list[Exit]()
     for unit, life, stated in watches:
@@ -190,16 +201,18 @@ def _after_cut(
     """`counts` are of its units that failed before the span of the forecast, in it, and not by its end."""
     cut, end = span
     rows = unit.observations
-    at_cut = Observation(cut, working, (before or rows)[-1 if before else 0].covariates, rows[0].at)
-    if counts[0]:
+    failed_before, failed_within, survived = counts
+    covariates = before[-1].covariates if before else rows[0].covariates
+    at_cut = Observation(cut, working, covariates, rows[0].at)
+    if failed_before:
         found = next(row for row in rows if row.time == life.failed)
-        yield Unit(unit.name, counts[0], [*before, at_cut._replace(event=found.event, at=found.at)], 0.0)
+        yield Unit(unit.name, failed_before, [*before, at_cut._replace(event=found.event, at=found.at)], 0.0)
     if not (before and before[-1].time == cut):
         before = [*before, at_cut]
-    if counts[1]:
-        yield Unit(unit.name, counts[1], before, end - cut, min(life.failed, end) - cut)
-    if counts[2]:
-        yield Unit(unit.name, counts[2], before, min(rows[-1].time, end) - cut)
+    if failed_within:
+        yield Unit(unit.name, failed_within, before, end - cut, min(life.failed, end) - cut)
+    if survived:
+        yield Unit(unit.name, survived, before, min(rows[-1].time, end) - cut)
 
 
 def _to_known_age(watches: list[_Watch], tolerance: float) -> Callable[[float, float], float]:
@@ -210,6 +223,9 @@ def _to_known_age(watches: list[_Watch], tolerance: float) -> Callable[[float, f
     failed = [watch for watch in watches if watch.life.failed < math.inf]
 
     def shared(spans: Iterable[tuple[Life, float]]) -> list[tuple[int, int]]:
+        """The intervals that several failures share, and that overlap no other, in multiples of
+        `tolerance`.
+        """
         counts = Counter[tuple[int, int]]()
         for life, origin in spans:
             bounds = round((life.worked - origin) / tolerance), round((life.failed - origin) / tolerance)
@@ -245,9 +261,12 @@ class _Sharing:
     def __init__(self, lives: list[Life]) -> None:
         self._lives = lives
         self._owed = [0.0, 0.0]
+        """The fractions of a failure that rounding has left over: by the start of the span, and by
+        its end.
+        """
         self._hazard: Callable[[float], float] | None = None
         self.count = 0
-        """Of the failures that were shared out."""
+        """How many failures were shared out."""
 
     def __call__(self, life: Life, start: float, end: float) -> tuple[int, int, int]:
         units = int(life.units)
@@ -262,7 +281,9 @@ class _Sharing:
             return int(life.units)
         if life.failed == math.inf or age <= life.worked:
             return 0
-        hazard = self._hazard = self._hazard or rough_hazard(self._lives)
+        if self._hazard is None:
+            self._hazard = rough_hazard(self._lives)
+        hazard = self._hazard
         part, whole = (-math.expm1(hazard(life.worked) - hazard(upto)) for upto in (age, life.failed))
         self._owed[which] += life.units * part / whole
         count = min(max(round(self._owed[which]), least), int(life.units))

@@ -11,11 +11,15 @@ import numpy as np
 
 from mspm_uq.expressions.expression import Array
 
+# These are free choices. validation/fleet_coverage.py measures how often the back-tests hold.
 STRATA = 5
 """The law of a hidden watch is given as the means of this many equally likely parts of it."""
 _MOST_PIECES = 12
+"""The rough hazard has as many constant pieces as the square root of the number of failures, up to this."""
 _SMOOTHING = 0.1
 """A weak penalty on steps in the logarithm of the hazard. It settles the pieces that no record informs."""
+_LOG_HAZARD_REACH = 20
+"""The logarithm of each piece's hazard stays within this of that of the mean hazard."""
 
 
 class Life(NamedTuple):
@@ -63,8 +67,7 @@ def later_visits(
     gaps: list[tuple[float, float, float]], ahead: float, tolerance: float
 ) -> Callable[[float], Array]:
     """A visit that finds a failure is its unit's last. Gives the law of the time from such a visit to the
-    last
-    that would have been made within `ahead`, as for the working units that were visited nearest that time.
+    last that would have been made within `ahead`, judged by the working units visited nearest that time.
 
     `gaps` has, for each visit to a working unit: its time, that until the next visit, and a count of units.
     """
@@ -130,6 +133,7 @@ def rough_hazard(lives: list[Life]) -> Callable[[float], float]:
         return float(_SMOOTHING * (np.diff(logs) ** 2).sum() - log_likelihood)
 
     level = math.log(counts[fails].sum() / (exposure.sum() + failures @ within.sum(1) / 2))
-    found = minimize(loss, np.full(len(starts), level), bounds=[(level - 20, level + 20)] * len(starts))
+    limits = [(level - _LOG_HAZARD_REACH, level + _LOG_HAZARD_REACH)] * len(starts)
+    found = minimize(loss, np.full(len(starts), level), bounds=limits)
     rates = np.exp(found.x)
     return lambda age: float(passed(np.array([age]))[0] @ rates)

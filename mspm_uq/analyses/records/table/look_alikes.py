@@ -28,6 +28,9 @@ _NAMES = {
     "start": r"(?:year |date )?(?:of )?(?:start|install|commission|built|in service|manufactur)\w*"
     r"(?: year| date)?",
 }
+"""For each key, the names that a column of its kind usually has."""
+_LONGEST_CHANCE_RUN = 3
+"""A column that goes 1, 2, 3 may hold counts. If it goes on so for longer, it only numbers the rows."""
 
 
 def is_named_like(name: str, key: str) -> bool:
@@ -44,11 +47,11 @@ def meant_for(name: str, cells: Callable[[], Sequence[Any]], keys: Iterable[str]
 
 
 def _are_counts(cells: list[str]) -> bool:
-    """Rows that are only numbered, from 1 up, are not."""
+    """Whether they are whole numbers, not all 1, that do more than number the rows."""
     numbers = [as_number(cell) for cell in cells if cell]
     if not all(number is not None and number >= 0 and number.is_integer() for number in numbers):
         return False
-    is_numbering = len(numbers) > 3 and numbers == list(range(1, len(numbers) + 1))
+    is_numbering = len(numbers) > _LONGEST_CHANCE_RUN and numbers == list(range(1, len(numbers) + 1))
     return any(number != 1 for number in numbers) and not is_numbering
 
 

@@ -24,15 +24,16 @@ from mspm_uq.errors import StudyError, listing, numbers_listed, require_known
 from mspm_uq.model.states import StateModel
 
 _FEW_VISITS = 2
+"""Failures at no more than so many distinct ages may have been found at common visits, and raise no doubt."""
 _INSTANT = 1e-9
-"""Of the least positive time: the age that an event at 0 is given, as solvers need some time to pass."""
+"""An event at age 0 is moved to this share of the least positive time, as solvers need some time to pass."""
 
 
 class Observation(NamedTuple):
     time: float
     event: Event
     covariates: tuple[float, ...]
-    """Those that hold from here on."""
+    """The values that hold from here on."""
     at: int
     """The index of its row."""
     reading: tuple[float, ...] = ()
@@ -52,6 +53,8 @@ class Unit(NamedTuple):
 
 
 class Reader:
+    """Reads and checks the rows of a table, and gives each unit's observations in order of time."""
+
     def __init__(self, table: RecordTable, model: StateModel) -> None:
         self.table = table
         self.model = model
@@ -102,11 +105,13 @@ class Reader:
             raise StudyError("every count is 0, so there are no units; mend the column", "records.count")
         from_new = []
         for _, rows in sorted(by_unit.items()):
-            for at in (at for at in rows if self._counts[at] != self._counts[rows[0]]):
-                raise table.error(
-                    at,
-                    f"its {table.columns['count']} differs from row {table.rows[rows[0]]}'s; make them one",
-                )
+            for at in rows:
+                if self._counts[at] != self._counts[rows[0]]:
+                    raise table.error(
+                        at,
+                        f"its {table.columns['count']} differs from row {table.rows[rows[0]]}'s; "
+                        "make them one",
+                    )
             if self._counts[rows[0]]:
                 if math.isnan(self._ages.get("entry", times)[rows[0]]):
                     from_new.append(table.rows[rows[0]])
@@ -119,9 +124,11 @@ class Reader:
             )
 
     def _read_events(self) -> list[Event]:
-        """It also puts each row's bounds into the form of `after` and `time`."""
+        """Each row's event. As a side effect, its two bounds are rewritten in the form of `after`
+        and `time`.
+        """
         table = self.table
-        columns = self.table.columns
+        columns = table.columns
         times = self._ages["time"]
         afters = self._ages.setdefault("after", [math.nan] * table.count)
         kinds: list[Censoring | None] = [None] * table.count
@@ -156,7 +163,9 @@ class Reader:
         return events
 
     def _kinds_of_bounds(self) -> list[Censoring | None]:
-        """For a table with neither events nor states: a list of failure times, or of their bounds."""
+        """Each row's censoring, in a table with neither events nor states: a list of failure times, or of
+        their bounds.
+        """
         table = self.table
         kinds = list(map(kind_of_bounds, self._ages["after"], self._ages["time"]))
         covariates = {table.find(column) for column in table.keys.covariates.values()}
@@ -236,7 +245,9 @@ class Reader:
         moved = []
         if table.keys.entry == "first row" or table.keys.reported:
             return []
-        for at in (at for at, time in enumerate(times) if time == 0 and self._counts[at]):
+        for at in range(table.count):
+            if times[at] != 0 or not self._counts[at]:
+                continue
             event = self._events[at]
             is_failure = event.states <= self.model.failed
             if is_failure and self.model.damage:
@@ -255,12 +266,13 @@ class Reader:
                     "failed in service, give the age by which it had",
                 )
         for at in moved:
-            times[at], self._ages["after"][at] = self._instant, math.nan
+            times[at] = self._instant
+            self._ages["after"][at] = math.nan
         return moved
 
     def _read_readings(self) -> list[tuple[float, ...]]:
         table = self.table
-        columns = self.table.columns
+        columns = table.columns
         if "damage" not in columns:
             return [()] * table.count
         parts = [
@@ -277,6 +289,9 @@ class Reader:
         return readings
 
     def _observe(self, rows: list[int]) -> list[Observation]:
+        """One unit's observations, from its rows in order of time. A row may give several: its entry, or its
+        `after`.
+        """
         table = self.table
         found = list[Observation]()
         entries = [self._ages["entry"][at] for at in rows] if "entry" in self._ages else []
@@ -308,7 +323,8 @@ class Reader:
             before = found[-1] if found else None
             if after > time:
                 raise table.error(at, f"{table.columns['after']} is later than its time; swap them")
-            event = event if self.by_event else self._as_event(event.states, time, before, at)
+            if not self.by_event:
+                event = self._as_event(event.states, time, before, at)
             if after < time and event.states <= self.model.failed:
                 if before and after < before.time and before.at != at:
                     after = before.time
@@ -320,12 +336,11 @@ class Reader:
             elif after < time and event.entered:
                 raise table.error(at, "only a failure can lie in an interval; give this event its time")
             if time == 0:
-                event = Event(
-                    event.states
-                    if not event.by or event.states <= self.model.failed
-                    else self._working.states
-                )
-                found = [] if event.states <= self.model.failed else found
+                # At age 0 nothing has fired yet, so the row only says what state the unit starts in.
+                says_state = not event.by or event.states <= self.model.failed
+                event = Event(event.states if says_state else self._working.states)
+                if event.states <= self.model.failed:
+                    found = []
             if before and before.at != at and before.time == time:
                 self._check_tie(before, Observation(time, event, values, at))
             found.append(Observation(time, event, values, at, self._readings[at]))
@@ -362,7 +377,9 @@ class Reader:
         return first, resumptions
 
     def _as_event(self, states: frozenset[int], time: float, before: Observation | None, at: int) -> Event:
-        """Whether a row that gives states is an entry or a visit."""
+        """The event of a row that gives states: an entry into them at this time, or only a visit that found
+        them.
+        """
         if not states <= self._exact or time == 0:
             return Event(states)
         previous = before.event.states if before else frozenset(self.model.start.states)
@@ -373,11 +390,9 @@ class Reader:
         if self.table.keys.complete:
             first_row = before is None and self.table.keys.entry == "first row"
             return Event(states, not (again or first_row or previous <= states))
-        returns = self.model.links[self.model.leads_to[list(states)].any(0)][:, list(states)].any()
-        return Event(
-            states,
-            not (again or (previous <= states and not returns and (before is not None or len(states) == 1))),
-        )
+        can_return = self.model.links[self.model.leads_to[list(states)].any(0)][:, list(states)].any()
+        was_there = previous <= states and not can_return and (before is not None or len(states) == 1)
+        return Event(states, not (again or was_there))
 
     def _check_tie(self, before: Observation, now: Observation) -> None:
         other = f"row {self.table.rows[before.at]} has the same time"

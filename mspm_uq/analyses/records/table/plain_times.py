@@ -8,8 +8,9 @@ from mspm_uq.errors import StudyError
 from mspm_uq.tables.dates import DAYS_IN, unit_name
 
 _YEARS = (1900, 2100)
+"""Times in this range may be calendar years."""
 _SERIALS = (20_000, 60_000)
-"""From 1954 to 2064."""
+"""Times in this range may be a spreadsheet's serial dates, from 1954 to 2064."""
 _PAST_HORIZON = 3
 """Ages of up to this many horizons are believed."""
 _AS_THEY_STAND = 'set this to "number"'
@@ -18,7 +19,9 @@ _AS_THEY_STAND = 'set this to "number"'
 def refuse_doubtful_ages(
     times: list[float], time_unit: str, horizon: float, has_start_column: bool, how_to_start: str
 ) -> None:
-    """For times with no start of service. `has_start_column`: an unused column has a name like one."""
+    """Refuses ages that look like years or dates, where there is no start of service. `has_start_column` says
+    that an unused column has a name like one.
+    """
     unit = unit_name(time_unit)
     times = [time for time in times if time > 0]
     is_long = unit in ("year", "month", "week")
@@ -39,7 +42,9 @@ def refuse_doubtful_ages(
 
 
 def refuse_doubtful_differences(starts: list[float], times: list[float], time_unit: str) -> None:
-    """For times that count from a start of service."""
+    """Refuses starts of service and times that look like years or dates, where that would change their
+    differences.
+    """
     unit = unit_name(time_unit)
     for (low, high), kind, is_safe in (
         (_YEARS, "calendar year", unit == "year" or unit not in DAYS_IN),

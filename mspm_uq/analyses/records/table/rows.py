@@ -18,6 +18,12 @@ from mspm_uq.tables.dates import DAYS_IN, SERIAL_OF_1970, date_reader, duration_
 
 T = TypeVar("T")
 _Convert = Callable[[Any], float]
+_OLDEST = 1e100
+"""An age must be less. The message in `ages` states this number."""
+_EARLIEST_YEAR = 1000
+"""A number that is given as a cut is read as a calendar time only if it is above this, and above
+every age.
+"""
 
 
 class RecordTable:
@@ -49,17 +55,24 @@ class RecordTable:
             self._refuse_near_names()
 
     def find(self, column: str) -> str | None:
+        """The table's own spelling of a column's name, whatever its letter case. None if there is no one
+        such.
+        """
+        if column in self.keys.values:
+            return column
         alike = [name for name in self.keys.values if name.strip().casefold() == column.strip().casefold()]
-        return column if column in self.keys.values else alike[0] if len(alike) == 1 else None
+        return alike[0] if len(alike) == 1 else None
 
     def cells(self, column: str, key: str) -> list[Any]:
-        if (name := self.find(column)) is None:
+        name = self.find(column)
+        if name is None:
             require_known(column, [*self.keys.values, *self.keys.unused], "column", f"records.{key}")
             raise StudyError(f"the column {column!r} was not read in; load the study again", f"records.{key}")
         self._read.add(name)
         return self.keys.values[name]
 
     def read(self, column: str, key: str, convert: Callable[[Any], T], *, blank: Any = None) -> list[T]:
+        """A column's cells, converted. An empty cell gives `blank`, and is refused if that is None."""
         cells = self.cells(column, key)
         found = dict.fromkeys(cells, blank)
         for cell in found:
@@ -80,12 +93,16 @@ class RecordTable:
         return [name for name in (*self.keys.values, *self.keys.unused) if name not in self._read]
 
     def unexplained(self) -> list[str]:
-        """Those of them that are not ignored on purpose."""
+        """The unused columns that are not ignored on purpose."""
         return [name for name in self.unused() if name.strip().casefold() not in self.keys.ignored]
 
     def refuse_look_alikes(self, open_keys: list[str]) -> None:
-        """Of a file's unused columns, only such as are refused here have been read in."""
-        for name in (name for name in self.unexplained() if name in self.keys.values):
+        """Refuses an unused column that looks meant for one of these keys. Reading a file keeps the cells of
+        just such columns.
+        """
+        for name in self.unexplained():
+            if name not in self.keys.values:
+                continue
             if key := meant_for(name, partial(self.keys.values.__getitem__, name), open_keys):
                 how = ", and say what its values mean in records.codes" if key == "event" else ""
                 raise StudyError(
@@ -95,20 +112,23 @@ class RecordTable:
                 )
 
     def _refuse_near_names(self) -> None:
+        """Refuses names of units that differ only in letter case, spaces or leading zeros."""
+        if self.keys.unit_names is not None:
+            return
         spellings: dict[str, str] = {}
-        for unit in dict.fromkeys(self.units if self.keys.unit_names is None else ()):
+        for unit in dict.fromkeys(self.units):
             plain = re.sub(r"(?<![\d.])0+(?=\d)", "", "".join(unit.casefold().split()).removesuffix(".0"))
-            if (other := spellings.setdefault(plain, unit)) != unit:
+            other = spellings.setdefault(plain, unit)
+            if other != unit:
                 raise self.error(
                     self.units.index(unit),
                     f"row {self.rows[self.units.index(other)]} has {other!r}. If they are one unit, spell "
-                    "them "
-                    'alike; if they are two, set records.unit_names = "exact"',
+                    'them alike; if they are two, set records.unit_names = "exact"',
                 )
 
     def ages(self) -> dict[str, list[float]]:
-        """Of `time`, and of `entry` and `after` if there are such columns. A blank one is NaN; but beside
-        `after`, a blank or open `time` is infinite.
+        """The ages in `time`, and in `entry` and `after` if there are such columns. A blank one is NaN; but
+        if there is an `after`, a blank or open `time` is infinite.
         """
         timed = ["time", "entry", "after"]
         columns = {key: self.columns[key] for key in timed if key in self.columns}
@@ -117,11 +137,13 @@ class RecordTable:
         self._calendar = (convert, starts, per_unit) if start else None
         ages: dict[str, list[float]] = {}
         for key, column in columns.items():
-            blank = math.nan if key != "time" else math.inf if "after" in columns else None
+            blank: float | None = math.nan
+            if key == "time":
+                blank = math.inf if "after" in columns else None
             times = self.read(column, key, partial(_or_open, convert, blank), blank=blank)
             ages[key] = [(time - started) / per_unit for time, started in zip(times, starts, strict=True)]
             for at, age in enumerate(ages[key]):
-                if age < 0 or 1e100 <= age < math.inf:
+                if age < 0 or _OLDEST <= age < math.inf:
                     named = "" if key == "time" else f" at {column}"
                     mend = "mend it"
                     if age < 0 and start and key != "time":
@@ -134,27 +156,29 @@ class RecordTable:
     def _clock(self, columns: dict[str, str]) -> tuple[_Convert, float, str | None]:
         """What reads a time; how many of what it gives make the model's unit; and the column of starts."""
         keys = self.keys
-        start = self.keys.start
+        start = keys.start
         bounds = [
             cell for key in ("time", "after") if key in columns for cell in self.cells(columns[key], key)
         ]
         cells = [cell for cell in bounds if not is_open(cell)]
         worded = [str(cell).strip() for cell in cells if as_number(cell) is None]
-        if keys.time_format in ("calendar year", "serial date") and not (
-            start := start or self.find("start")
-        ):
-            raise StudyError(
-                f"{keys.time_format}s need a start of service; {self.how_to_start}", "records.start"
-            )
+        if keys.time_format in ("calendar year", "serial date"):
+            start = start or self.find("start")
+            if not start:
+                raise StudyError(
+                    f"{keys.time_format}s need a start of service; {self.how_to_start}", "records.start"
+                )
         if keys.time_format == "calendar year":
             return number, DAYS_IN.get(unit_name(self._time_unit), DAYS_IN["year"]) / DAYS_IN["year"], start
         if keys.time_format != "serial date":
+            # The majority of the cells decides whether they are numbers, durations or dates.
             if 2 * len(worded) <= len(cells):
                 self._refuse_doubtful_numbers(_numbers(cells))
                 return number, 1.0, start
             if 2 * sum(duration_in_days(text) is not None for text in worded) > len(worded):
                 return _duration, self._days_in_unit("durations"), start
-        if (start := start or self.find("start")) is None:
+        start = start or self.find("start")
+        if start is None:
             raise StudyError(
                 f"times such as {worded[0]!r} are no numbers. If they are dates, name the column with "
                 "each unit's start of service",
@@ -172,7 +196,7 @@ class RecordTable:
 
     def ages_on(self, cut: float | str, oldest: float) -> list[float] | None:
         """Each row's unit's age on a date, or in a calendar year. None if `cut` is a length of time."""
-        if not isinstance(cut, str) and not (self._calendar and cut > max(oldest, 1000)):
+        if not isinstance(cut, str) and not (self._calendar and cut > max(oldest, _EARLIEST_YEAR)):
             return None
         if not self._calendar:
             raise StudyError("the records have no dates; give a length of each unit's watch", "--cut")
@@ -194,7 +218,8 @@ class RecordTable:
         return [starts[owner] for owner in owners]
 
     def _days_in_unit(self, kind: str) -> float:
-        if (name := unit_name(self._time_unit)) not in DAYS_IN:
+        name = unit_name(self._time_unit)
+        if name not in DAYS_IN:
             raise StudyError(f"{kind} need it to be one of {listing(DAYS_IN)}", "model.time_unit")
         return DAYS_IN[name]
 
@@ -234,7 +259,7 @@ class RecordTable:
 
     def _refuse_doubtful_numbers(self, times: list[float]) -> None:
         keys = self.keys
-        name = self.find(self.keys.start or "start")
+        name = self.find(keys.start or "start")
         claimed = {self.find(column) for column in (*keys.covariates.values(), *self.columns.values())}
         if keys.start is None and name and (name in claimed or name.casefold() in keys.ignored):
             name = None
@@ -243,7 +268,11 @@ class RecordTable:
         if keys.start:
             return
         if keys.time_format is None:
-            starts = [n for n in self.unexplained() if is_named_like(n, "start") and n not in claimed]
+            starts = [
+                column
+                for column in self.unexplained()
+                if is_named_like(column, "start") and column not in claimed
+            ]
             how = f'set records.start = "{starts[0]}"' if starts else self.how_to_start
             refuse_doubtful_ages(times, self._time_unit, self._horizon, bool(starts), how)
         pairs = zip(keys.values[name], self.cells(keys.time, "time"), strict=True) if name else ()
@@ -270,6 +299,7 @@ def _or_open(convert: _Convert, blank: float | None, cell: Any) -> float:
 
 
 def _duration(cell: Any) -> float:
-    if (days := duration_in_days(str(cell))) is None and cell not in (0, "0"):
+    days = duration_in_days(str(cell))
+    if days is None and cell not in (0, "0"):
         raise ValueError(f"{cell!r} is no duration, as the other times are; write it as hours:minutes")
     return days or 0.0
