@@ -28,13 +28,29 @@ from mspm_uq.outputs import Source
 from mspm_uq.solvers.base import Layout, Solver
 
 _NEGLIGIBLE = 1e-6
+"""The chances of at least 1, 2, ... failures are listed until they fall under this."""
+_TAIL_DEVIATIONS, _TAIL_COUNTS = 7, 12
+"""The law of the count is computed up to its largest mean, plus so many Poisson standard deviations, plus so
+many failures. Its last entry holds all that lies beyond.
+"""
+_TAIL_ERROR_MARGIN = 1.5
+"""A safety factor on the first-order estimate of the error in the chance of at least so many failures."""
+_MOST_PROBED_KINDS = 2000
+"""With so many kinds of unit or more, the law of the count is not computed for the sample's probes. It limits
+the work.
+"""
+_NOTABLE_ERROR, _NOTABLE_SHARE = 0.05, 0.1
+"""There is a warning if the expected count has more than this relative error in more than this share of the
+samples. The warning's words state the first.
+"""
 
 
 def _forecast(findings: Findings, found: Propagation) -> None:
-    problem = found.job.runner.problem
-    layout = found.job.runner.layout
+    runner = found.job.runner
+    problem = runner.problem
+    layout = runner.layout
+    solver = runner.solver
     sample = found.sample
-    solver = found.job.runner.solver
     assert isinstance(solver, FleetSolver)
     register = problem.part(Register)
     confidence = problem.run.confidence
@@ -50,10 +66,8 @@ def _forecast(findings: Findings, found: Propagation) -> None:
                 unit.row,
                 f"the model cannot give what is known of it at age {unit.age:g}; mend the row",
             )
-            raise type(error)(
-                error.problem,
-                "fleet.values" if problem.study.fleet and problem.study.fleet.values else error.key,
-            )
+            has_register = problem.study.fleet and problem.study.fleet.values
+            raise type(error)(error.problem, "fleet.values" if has_register else error.key)
     by_kind, law = estimate_with_law(sample.take(columns), confidence)
     order = np.argsort(-by_kind[MEAN, kind_of], kind="stable")
     units = [register.units[at] for at in order]
@@ -81,16 +95,18 @@ def _forecast(findings: Findings, found: Propagation) -> None:
         )
 
     means = layout.view(sample.value, "fleet_failures")
-    width = min(math.ceil(means[:, -1].max() + 7 * math.sqrt(means[:, -1].max()) + 12), total) + 1
+    largest = means[:, -1].max()
+    width = min(math.ceil(largest + _TAIL_DEVIATIONS * math.sqrt(largest) + _TAIL_COUNTS), total) + 1
 
     def at_least(value: Array, spread: Array, _: bool) -> tuple[Array, Array]:
+        """For each sample, the chances of at least 1, 2, ... failures, and their errors."""
         law = count_law(layout.view(value, "fleet_units"), counts, width)
         doubt = layout.view(spread, "fleet_units") @ counts
-        return law[:, ::-1].cumsum(1)[:, -2::-1], np.minimum(1.5 * doubt[:, None] * law[:, :-1], 1) + 1e-16
+        tails = law[:, ::-1].cumsum(1)[:, -2::-1]
+        return tails, np.minimum(_TAIL_ERROR_MARGIN * doubt[:, None] * law[:, :-1], 1) + 1e-16
 
-    tails, law = estimate_with_law(
-        replace(sample, probes=sample.probes if len(counts) < 2000 else ()).derive(at_least), confidence
-    )
+    probes = sample.probes if len(counts) < _MOST_PROBED_KINDS else ()
+    tails, law = estimate_with_law(replace(sample, probes=probes).derive(at_least), confidence)
     shown = max(int((tails[MEAN] >= _NEGLIGIBLE).sum()), 1)
     findings.labels["at_least"] = list(range(1, shown + 1))
     findings.add_estimate("fleet_at_least", ("at_least",), (tails, law), lambda array: array[:, :shown])
@@ -103,7 +119,8 @@ def _forecast(findings: Findings, found: Propagation) -> None:
     final = central_interval(cumulative, confidence)
     findings.add("fleet_prediction", ("ahead", "side"), np.minimum([*band, final], final))
     FORECAST.record(findings, {"units": total, "prediction": final, "simulated": solver.simulated})
-    if (errors @ counts > 0.05 * (chances @ counts)) @ sample.weights > 0.1:
+    is_rough = errors @ counts > _NOTABLE_ERROR * (chances @ counts)
+    if is_rough @ sample.weights > _NOTABLE_SHARE:
         findings.warn(
             "The fleet's forecast has a numerical error of over 5%. Raise run.histories, or lower "
             "run.tolerance."
@@ -113,29 +130,30 @@ def _forecast(findings: Findings, found: Propagation) -> None:
         _add_outcome(
             findings, register.failures, np.array([unit.alike for unit in register.units]), cumulative
         )
-        BACKTEST.of(findings).update(
-            {
-                "cut": problem.cut,
-                "watched_less": sum(
-                    unit.alike for unit in register.units if unit.ahead < register.ahead and unit.ahead
-                ),
-            }
+        watched_less = sum(
+            unit.alike for unit in register.units if unit.ahead and unit.ahead < register.ahead
         )
+        BACKTEST.of(findings).update({"cut": problem.cut, "watched_less": watched_less})
 
 
 def _add_outcome(findings: Findings, failures: Array, alike: Array, cumulative: Array) -> None:
+    """Adds what happened in a back-test, and where that lies in the forecast's distribution function,
+    `cumulative`.
+    """
     times = np.array(findings.labels["ahead"])
     findings.add("fleet_observed", ("ahead",), (failures <= times[:, None] * (1 + 1e-9)) @ alike)
     observed = int(findings["fleet_observed"][-1])
     low, high = FORECAST.of(findings)["prediction"]
-    below = np.append(0, cumulative)[[min(observed, len(cumulative)), min(observed + 1, len(cumulative))]]
+    below = np.append(0, cumulative)  # The chance of fewer than 0, 1, ... failures.
+    fewer = below[min(observed, len(cumulative))]
+    at_most = below[min(observed + 1, len(cumulative))]
     BACKTEST.record(
         findings,
         {
             "observed": observed,
             "holds": low <= observed <= high,
-            "at_most": float(below[1]),
-            "at_least": float(1 - below[0]),
+            "at_most": float(at_most),
+            "at_least": float(1 - fewer),
         },
     )
 
@@ -143,7 +161,8 @@ def _add_outcome(findings: Findings, failures: Array, alike: Array, cumulative: 
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     if not problem.study.fleet:
         return []
-    if not (register := problem.part(Register)):
+    register = problem.part(Register)
+    if not register:
         raise StudyError(
             "no unit of the records is left working; give a `file` of units, or back-test them", "fleet"
         )

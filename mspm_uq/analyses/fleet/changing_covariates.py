@@ -24,8 +24,8 @@ from mspm_uq.model.states import Move, StateModel
 def with_past(
     model: StateModel, names: Sequence[str], past: Past, formulas: Mapping[str, Expression]
 ) -> StateModel:
-    """`formulas` gives, in terms of the covariates `names`, those and each parameter that is made from
-    them.
+    """The model of a unit whose covariates, `names`, have had this past. `formulas` writes out, in terms of
+    the covariates, each of them and each parameter that is made from them.
     """
     ages = np.array([age for age, _ in past])
     sets = [values for _, values in past]
@@ -55,9 +55,8 @@ def with_past(
             moves.append(replace(move, timing=copy, to=_shares(move.to, known)))
     inspections = []
     for schedule in model.inspections:
-        if not schedule.timing_names.union(*(find.to.names for find in schedule.finds.values())).isdisjoint(
-            moving
-        ):
+        fixed_names = schedule.timing_names.union(*(find.to.names for find in schedule.finds.values()))
+        if not fixed_names.isdisjoint(moving):
             raise _beyond(f"inspections.{schedule.name}", changed)
         finds = {
             state: replace(find, probability=find.probability.substitute(by_age))

@@ -19,7 +19,7 @@ from mspm_uq.solvers.base import System
 
 
 def with_fleet(problem: Problem) -> Problem:
-    """With its register, and with what a unit's covariates need in each row."""
+    """The problem with its register, and with a model whose rows carry what a unit's covariates need."""
     register = _register(problem.study, problem.system, problem.inputs, problem.records)
     if not register:
         return problem
@@ -39,8 +39,9 @@ def _register(
         "run.units": study.run.units > 1,
         "run.redraw": study.run.redraw != "never",
     }
-    for key in (key for key, given in others.items() if given):
-        raise StudyError("it cannot go with [fleet], in which each unit has its own past; remove it", key)
+    for key, given in others.items():
+        if given:
+            raise StudyError("it cannot go with [fleet], in which each unit has its own past; remove it", key)
     if keys.values:
         return read_register(keys, system, study.model.time_unit)
     if not (records and study.records):

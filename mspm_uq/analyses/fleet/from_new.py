@@ -21,25 +21,33 @@ from mspm_uq.solvers.base import Solution, Solver
 from mspm_uq.solvers.lowering.timeline import inspection_steps
 
 _BINS = 128
-"""With more kinds of unit than this, the fleet is large. Its totals on the way go by so many ages."""
+"""With more kinds of unit than this, the fleet is large. Its totals before the end of the forecast are then
+computed at so many evenly spaced ages.
+"""
 _READING_TOLERANCES, _SOLVING_TOLERANCES = 10, 100
 """How many times the tolerance a unit's error may be: from interpolation, and from the solver. Both estimates
 are cautious, the second most, since the solver's errors at a and at a + h largely cancel.
 """
 _NEGLIGIBLE = 1e-12
+"""Added to the tolerance as an absolute error, so that a unit that can hardly fail is not doubtful."""
 _JUST = 1e-10
-"""Relative: times this close are one instant."""
+"""Times that differ by less than this share are one instant."""
 _MOST_DELAYS = 1000
+"""The multiples of a fixed delay are treated as jumps only if there are fewer than this in the solve."""
+_LARGEST_BOUND = 1e3
+"""A bound on the error of a cumulative hazard is cut to this, to keep it finite where reliability is 0."""
+_LARGEST_EXPONENT = 300
+"""Exponents are cut to this, so that the product of two exponentials does not overflow."""
 
 
 class Reading(NamedTuple):
-    """Each is (rows, any)."""
+    """Values that were read off a curve, with their two errors. Each is (rows, any)."""
 
     value: Array
     missed: Array
     """The error of interpolation."""
     bound: Array
-    """That of the solver."""
+    """A bound on the solver's error."""
 
 
 class Forecast(NamedTuple):
@@ -87,10 +95,14 @@ class FromNew:
         self._counts = counts
         self._grid = np.array(solver.layout.labels["time"])
         self.is_binned = may_bin and len(ages) > _BINS and not np.ptp(aheads)
-        nodes, self.weights, spans = (
-            _binned(ages, counts, aheads) if self.is_binned else (ages, counts, aheads)
-        )
+        if self.is_binned:
+            nodes, weights, spans = _binned(ages, counts, aheads)
+        else:
+            nodes, weights, spans = ages, counts, aheads
         self._nodes = nodes
+        """The ages at which the totals on the way are computed."""
+        self.weights = weights
+        """How many units each of those ages stands for."""
         self._later = nodes + np.minimum(times[1:, None], spans)
         self._places: dict[bytes, list[_Places]] = {}
 
@@ -116,14 +128,15 @@ class FromNew:
             if timing.is_fixed_delay and timing.law
         ]
         names = frozenset().union(
-            *(part.names for part in delays), *(s.timing_names for s in model.inspections)
+            *(part.names for part in delays), *(schedule.timing_names for schedule in model.inspections)
         )
         timing = [column for column, name in enumerate(model.inputs) if name in names]
         alike: dict[bytes, list[int]] = {}
         for at, row in enumerate(rows):
             alike.setdefault(row[timing].tobytes(), []).append(at)
         for key, chosen in alike.items():
-            if not (places := self._places.get(key)):
+            places = self._places.get(key)
+            if not places:
                 row = rows[chosen[0]]
                 lengths = [
                     float(delay.evaluate(model.by_name(row)))
@@ -207,9 +220,10 @@ class FromNew:
         bounds = (
             np.where(early, layout.view(spread, "failure"), layout.view(spread, "reliability")) / reliability
         )
-        return np.maximum.accumulate(hazard, 1), np.minimum(bounds, 1e3)
+        return np.maximum.accumulate(hazard, 1), np.minimum(bounds, _LARGEST_BOUND)
 
     def _is_doubtful(self, found: Reading, sizes: Array) -> Array:
+        """Where a value's errors are too large for its size, so that the unit needs a solve of its own."""
         if self._tolerance is None:
             return found.missed > found.bound
         if len(self.ages) > _BINS:  # In a large fleet, the safest units need be no closer than the rest.
@@ -242,7 +256,9 @@ class FromNew:
     def _cost(
         self, rows: Array, value: Array, spread: Array, places: list[_Places], hazard: Reading
     ) -> Reading:
-        """`hazard` is the cumulative hazard at the present ages."""
+        """The expected cost of each kind of unit over its forecast. `hazard` is the cumulative hazard at the
+        present ages.
+        """
         model = self._model
         layout = self.solver.layout
         now = places[0].stencil
@@ -274,8 +290,8 @@ class FromNew:
         after, after_missed = ahead.read(totals)
         lost_now, lost_missed = now.read(lost)
         # These undo the discount up to the present age, and the chance of having failed by then.
-        undiscounted = np.exp(np.minimum(discount * self.ages, 300))
-        surviving = np.exp(np.minimum(hazard.value, 300))
+        undiscounted = np.exp(np.minimum(discount * self.ages, _LARGEST_EXPONENT))
+        surviving = np.exp(np.minimum(hazard.value, _LARGEST_EXPONENT))
         accrued = surviving * (undiscounted * (after - before) - annuity * lost_now)
         missed = surviving * (undiscounted * (before_missed + after_missed) + annuity * lost_missed)
         bound = surviving * (
@@ -286,7 +302,7 @@ class FromNew:
 
 
 def _chance(now: Reading, ahead: Reading) -> Reading:
-    """Of failing between two cumulative hazards."""
+    """The chance of failing between two ages, from the cumulative hazards there."""
     missed = now.missed + ahead.missed
     bound = now.bound + ahead.bound
     # An error in the hazard matters less once most fail anyway.
@@ -296,7 +312,9 @@ def _chance(now: Reading, ahead: Reading) -> Reading:
 
 
 def _binned(ages: Array, counts: Array, aheads: Array) -> tuple[Array, Array, Array]:
-    """Many ages, shared out between the nearest of an even set."""
+    """Shares the units out between the nearest two of `_BINS` evenly spaced ages. Gives those ages, their
+    weights, and the length of the forecast.
+    """
     along = (ages - ages.min()) / np.ptp(ages) * (_BINS - 1)
     below = np.minimum(along.astype(int), _BINS - 2)
     weights = np.bincount(below, counts * (below + 1 - along), _BINS)

@@ -58,10 +58,11 @@ class Fleet(FileOptions):
     """Parameters or factors that are known for each unit, and the column of each."""
 
     def optional_columns(self, header: Iterable[str]) -> dict[str, str]:
-        """By key: those that are named, and those that the table has under the key's own name."""
-        present = {name.strip().casefold() for name in header} - {
-            name.strip().casefold() for name in self.ignore
-        }
+        """The optional columns in use, by key: those that are named, and those that the table has under the
+        key's own name.
+        """
+        ignored = {name.strip().casefold() for name in self.ignore}
+        present = {name.strip().casefold() for name in header} - ignored
         columns = {"count": self.count, "state": self.state, "damage": self.damage}
         if "sd" not in self.model_fields_set:
             columns["sd"] = "sd"
@@ -70,7 +71,7 @@ class Fleet(FileOptions):
         return {key: column for key, column in columns.items() if column != key or key in present}
 
     def open_keys(self, columns: Mapping[str, str]) -> list[str]:
-        """Those that could yet take a column, beside these that have one."""
+        """The keys that could still take a column, given the `columns` that are in use."""
         keys = ["count", "sd"] if "damage" in columns and "sd" not in self.model_fields_set else ["count"]
         keys = [key for key in keys if key not in columns]
         # A column of events would say that some units have failed.

@@ -28,14 +28,15 @@ from mspm_uq.errors import StudyError
 from mspm_uq.expressions.expression import Array
 
 _STEPS = 32
-"""Of a unit's curve, for a limit on its total. The date is read between them."""
+"""The steps of a unit's curve, for a limit on its total. The date is interpolated between them."""
 _MOST_PERIODS = 1000
+"""The most periods in a forecast, for a limit on each period. Each is a step of every unit's curve."""
 _NUMBERS_AT_ONCE = 2**13
-"""Units times steps, for each sample."""
+"""The most units times steps that are solved together. It limits the memory that each sample takes."""
 
 
 def limits_on_units(problem: Problem) -> list[Limit]:
-    """With times that count from now."""
+    """The study's limits on failure or reliability, with times that count from now. A back-test has none."""
     register = problem.part(Register)
     if not register or register.failures is not None:
         return []
@@ -59,7 +60,8 @@ def check_periods(problem: Problem) -> None:
 
 def add_limit_dates(findings: Findings, found: Propagation, units: list[Unit], *, simulated: bool) -> None:
     """`found` is the fleet's own propagation, whose design serves here too."""
-    if not (limits := limits_on_units(found.job.runner.problem)):
+    limits = limits_on_units(found.job.runner.problem)
+    if not limits:
         return
     times = np.zeros((2, len(limits), len(units)))
     for at, limit in enumerate(limits):
@@ -83,9 +85,10 @@ def add_limit_dates(findings: Findings, found: Propagation, units: list[Unit], *
 
 def _times_within(found: Propagation, limit: Limit, units: list[Unit], steps: int, simulated: bool) -> Array:
     """(2, units): for how long each meets the limit, and the least that the error allows."""
-    problem = found.job.runner.problem
+    fleet_runner = found.job.runner
+    problem = fleet_runner.problem
     solver = FleetSolver(problem, simulated=simulated, curves=(units, steps))
-    runner = Runner(problem, solver, found.job.runner.executor)
+    runner = Runner(problem, solver, fleet_runner.executor)
     columns = solver.layout.columns("fleet_curves")[:, 1:]
     job = Job(runner, "Dates of the fleet", columns.ravel()[::-1], known=found.job.known)
     sample = calibrated(propagate(job, found.reusable_design, probing=False)).sample
@@ -100,16 +103,16 @@ def _times_within(found: Propagation, limit: Limit, units: list[Unit], steps: in
     judged = judged_values(limit, curves, problem.run.confidence).reshape(3, -1, steps)[[VALUE, WORST]]
     if not limit.per:
         judged = np.pad(judged, ((0, 0), (0, 0), (1, 0)))
-    crossings = [[crossing(limit, times, curve) for curve in each] for each in judged]
+    estimated, worst = ([crossing(limit, times, curve) for curve in each] for each in judged)
     by_kind = np.array(
-        [[each.time for each in crossings[0]], [max(each.time - each.doubt, 0) for each in crossings[1]]]
+        [[each.time for each in estimated], [max(each.time - each.doubt, 0) for each in worst]]
     )
     return by_kind[:, solver.kind_of]
 
 
 def _by_period(curves: Sample, steps: int) -> Sample:
-    """From each unit's failure at the end of each step: that within it, and then its survival to its
-    start.
+    """Turns each unit's failure by the end of each step into its failure within that step, followed by its
+    survival to the step's start.
     """
 
     def change(value: Array, error: Array, _: bool) -> tuple[Array, Array]:

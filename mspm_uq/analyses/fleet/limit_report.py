@@ -18,15 +18,15 @@ class Passing(TypedDict):
     """When a unit passes a requirement's limit. Each is null if it does not within the forecast."""
 
     met_for: Number
-    """From now."""
+    """For how long from now it meets the limit."""
     surely_met_for: Number
-    """Allowing for numerical error."""
+    """The least time that the numerical error allows."""
     met_until: NotRequired[str | None]
     """The date, if the fleet has `today`."""
 
 
 def dates_ahead(findings: Findings) -> Callable[[float], str] | None:
-    """What gives the date that lies some time ahead, if the fleet has one for today."""
+    """A function that gives the date that lies some time ahead. None if the fleet has no date for today."""
     keys = findings.study["fleet"]
     today = keys.get("today")
     days = DAYS_IN.get(unit_name(findings.facts["time_unit"]))
@@ -36,13 +36,16 @@ def dates_ahead(findings: Findings) -> Callable[[float], str] | None:
         now = datetime.fromtimestamp(date_reader([today], keys.get("date_order"))(today) * 86400, UTC)
     except ValueError:  # It names a column, or its order was told from the other dates.
         return None
-    return lambda ahead: (
-        (now + timedelta(min(ahead * days, (date.max - now.date()).days - 1))).date().isoformat()
-    )
+    most_days = (date.max - now.date()).days - 1
+
+    def date_after(ahead: float) -> str:
+        return (now + timedelta(min(ahead * days, most_days))).date().isoformat()
+
+    return date_after
 
 
 def passing_of(findings: Findings, unit: int) -> dict[str, Passing]:
-    """By requirement."""
+    """When one unit passes the limit of each requirement, by the requirement's name."""
     found = {}
     for at, name in enumerate(findings.labels.get("fleet_limit", ())):
         estimate, earliest = map(as_number, findings["fleet_met_for"][:, at, unit])
@@ -66,13 +69,12 @@ def limit_sentences(findings: Findings) -> Iterator[str]:
     units = FORECAST.of(findings)["units"]
     for at, (name, counts) in enumerate((LIMITED_UNITS.get(findings) or {}).items()):
         within = f"the requirement {name!r} for the next {duration(findings, findings.labels['ahead'][-1])}"
-        doubt = (
-            f" {counts['undecided']:,} are within numerical error of the limit."
-            if counts["undecided"]
-            else ""
-        )
+        doubt = ""
+        if counts["undecided"]:
+            doubt = f" {counts['undecided']:,} are within numerical error of the limit."
         if not counts["passing"]:
-            yield f"{'No unit is found to break' if doubt else f'All {units:,} units meet'} {within}.{doubt}"
+            verdict = "No unit is found to break" if doubt else f"All {units:,} units meet"
+            yield f"{verdict} {within}.{doubt}"
             continue
         first = int(findings["fleet_met_for"][0, at].argmin())
         yield (

@@ -47,6 +47,7 @@ class Register:
 
 
 def read_register(keys: Fleet, model: StateModel, time_unit: str) -> Register:
+    """A register is read as a table of records, so the keys in its errors are renamed to those of [fleet]."""
     try:
         return _read(keys, model, time_unit)
     except StudyError as error:
@@ -62,12 +63,14 @@ def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
         raise StudyError(
             "this key is missing; give the date up to which ages count, as 2026-01-01", "fleet.today"
         )
-    values = keys.values | {"fleet.today": [keys.today] * count} if dated else keys.values
-    spare = (
-        []
-        if dated
-        else [name for name in values if name.casefold() == "start" and name not in keys.covariates.values()]
-    )
+    values = keys.values
+    spare = []  # Without `today`, a column called "start" must not be taken for the origin of the ages.
+    if dated:
+        values = values | {"fleet.today": [keys.today] * count}
+    else:
+        spare = [
+            name for name in values if name.casefold() == "start" and name not in keys.covariates.values()
+        ]
     table = RecordTable(
         Records(
             values={name: cells for name, cells in values.items() if name not in spare},
@@ -102,15 +105,13 @@ def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
 
     def states(cell: Any) -> frozenset[int]:
         found = set()
-        for part in (
-            part.strip()
-            for part in ([label(cell)] if label(cell) in model.states else label(cell).split("|"))
-        ):
-            exactly = {at for at, name in enumerate(model.states) if name in (part, code(part))}
-            if not (
-                alike := exactly
-                or {at for at, name in enumerate(model.states) if name.casefold() == part.casefold()}
-            ):
+        text = label(cell)
+        parts = [text] if text in model.states else text.split("|")
+        for part in map(str.strip, parts):
+            alike = {at for at, name in enumerate(model.states) if name in (part, code(part))}
+            if not alike:
+                alike = {at for at, name in enumerate(model.states) if name.casefold() == part.casefold()}
+            if not alike:
                 raise ValueError(f"unknown state {part!r}; {suggest(part, model.reported_states)}")
             found |= alike
         if found & model.failed:
@@ -121,7 +122,8 @@ def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
         raise StudyError("the study has no [damage]; add that table, or remove this", "fleet.damage")
     if not model.damage:
         used = {key: column for key, column in used.items() if key not in ("damage", "sd")}
-    if not 0 <= (sd := as_number(keys.sd) or 0.0) < math.inf:
+    sd = as_number(keys.sd) or 0.0
+    if not 0 <= sd < math.inf:
         raise StudyError("give the readings' standard deviation, from 0; or name its column", "fleet.sd")
     readings = optional("damage", number, math.nan, math.nan)
     counts = optional("count", unit_count, None, 1)
@@ -147,7 +149,7 @@ def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
             )
         if not (math.isnan(reading) or errors[at] >= 0):
             raise table.error(at, f"{used['sd']} is empty or negative; give the reading's error, or 0")
-        seen = Seen(age, state, None, *(() if math.isnan(reading) else (reading, errors[at])))
+        seen = Seen(age, state, None) if math.isnan(reading) else Seen(age, state, None, reading, errors[at])
         informs = state != working or seen.damage is not None
         if counts[at]:
             name = table.units[at] or f"row {table.rows[at]}"
@@ -169,16 +171,16 @@ def _read(keys: Fleet, model: StateModel, time_unit: str) -> Register:
 
 
 def survivors(keys: Fleet, found: RecordSet, model: StateModel, complete: bool, sd: float) -> Register | None:
-    """Each with its whole record. In a back-test, those that were watched on after the cut. None if all have
-    failed: such records can still be fitted and back-tested.
+    """The units that still work at the end of the records, each with its whole record. In a back-test, those
+    that were watched on after the cut. None if all have failed: such records can still be fitted and
+    back-tested.
     """
     if keys.covariates:
         raise StudyError(
             "the survivors have those of [records]; remove it, or give a `file`", "fleet.covariates"
         )
-    if found.reported or any(
-        origin not in model.failed for origin in found.model.origins[len(model.states) :]
-    ):
+    origins_of_copies = found.model.origins[len(model.states) :]
+    if found.reported or any(origin not in model.failed for origin in origins_of_copies):
         raise StudyError(
             "these records do not say what state each survivor is in; give a register", "fleet.file"
         )
@@ -196,11 +198,14 @@ def survivors(keys: Fleet, found: RecordSet, model: StateModel, complete: bool, 
             or one.damage is not None
             or (one.since is not None and is_re_entered)
         ]
-        seen = (*informative, *([seen[-1]] if informative[-1] is not seen[-1] else [])) if informative else ()
+        if informative and informative[-1] is not seen[-1]:
+            informative.append(seen[-1])  # The history must reach the unit's present age.
+        seen = tuple(informative)
         covariates = tuple(found.patterns[record.sightings[-1].pattern].tolist())
         age = record.sightings[-1].time
         for member in members:
-            if (ahead := min(member.watched, keys.ahead)) > 0:
+            ahead = min(member.watched, keys.ahead)
+            if ahead > 0:
                 units.append(
                     Unit(
                         member.name or f"row {member.row}",
@@ -238,9 +243,15 @@ def _past(sightings: Any, patterns: Array) -> Past:
 
 
 def _history(sightings: Any, seen: tuple[Seen, ...], states: int, complete: bool) -> Iterator[Seen]:
+    """The sightings in the model's own states, without copies, and each with its time of entry if that is
+    known.
+    """
     since = 0.0 if complete and not sightings[0].time else None
     for sighting, one in zip(sightings, seen, strict=True):
-        since = sighting.time if sighting.exact else since if complete and not sighting.resumes else None
+        if sighting.exact:
+            since = sighting.time
+        elif not complete or sighting.resumes:
+            since = None
         yield replace(
             one,
             states=frozenset(state for state in one.states if state < states) or frozenset(range(states)),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NotRequired, TypedDict
 
@@ -20,6 +21,10 @@ from mspm_uq.display.topic import Drawing, Topic, as_estimate, has
 from mspm_uq.display.wording import duration, estimate_cells, in_unit, number, percent, stated
 
 _RANKED = 20
+"""How many of the units likeliest to fail are shown in the summary, the sheet and the figure."""
+_SHOWN_CHANCES = (1e-4, 0.999)
+_MOST_SHOWN_COUNTS = 15
+"""The sheet of the chances of so many failures or more keeps to this range, and to so many rows."""
 
 
 def _count(findings: Findings) -> Figure:
@@ -71,7 +76,9 @@ def _ahead(findings: Findings) -> str:
 
 def _units(findings: Findings) -> Rows:
     limits = findings.labels.get("fleet_limit", ())
-    kinds = ["met_for", "surely_met_for", *(["met_until"] if dates_ahead(findings) else [])]
+    kinds = ["met_for", "surely_met_for"]
+    if dates_ahead(findings):
+        kinds.append("met_until")
     yield ["unit", "age", "count", *STATISTICS, *(f"{name}.{kind}" for name in limits for kind in kinds)]
     details = zip(findings["fleet_ages"].tolist(), findings["fleet_alike"].astype(int).tolist(), strict=True)
     for at, ((name, statistics), known) in enumerate(zip(findings.each("fleet_units"), details, strict=True)):
@@ -158,12 +165,13 @@ class Fleet(Topic):
                 findings.labels["ahead"][1:], np.diff(means), means[1:], band[1:], strict=True
             )
         )
+        least, most = _SHOWN_CHANCES
         tails = [
             (count, row)
             for count, row in findings.each("fleet_at_least")
-            if 1e-4 < row[MEAN] < 0.999 or count == 1
+            if least < row[MEAN] < most or count == 1
         ]
-        tails = tails[:: -(-len(tails) // 15)]
+        tails = tails[:: math.ceil(len(tails) / _MOST_SHOWN_COUNTS)]
         return {
             "by_year": Sheet.of(
                 "Failures in the fleet",
@@ -196,7 +204,9 @@ class Fleet(Topic):
 
     def paragraphs(self, findings: Findings) -> dict[str, str]:
         words = "The prediction interval is for the count itself. It allows for chance, and for the factors."
-        if (backtest := BACKTEST.get(findings)) and (fewer := backtest["watched_less"]):
+        backtest = BACKTEST.get(findings)
+        if backtest and backtest["watched_less"]:
+            fewer = backtest["watched_less"]
             words += (
                 f" {fewer:,} units were not watched for the whole period, and count only while they "
                 "were. One that failed counts for as long as others like it were watched."
@@ -210,15 +220,18 @@ class Fleet(Topic):
 
     def sentences(self, findings: Findings) -> Iterator[str]:
         facts = FORECAST.of(findings)
-        low, high = FORECAST.of(findings)["prediction"]
+        low, high = facts["prediction"]
         forecast = (
             f"{number(findings['fleet_failures'][MEAN, -1], 3)} of the {facts['units']:,} units to fail "
             f"within {_ahead(findings)} ({percent(findings)} prediction interval {low:,} to {high:,})"
         )
         if test := BACKTEST.get(findings):
-            verdict = (
-                "within that" if test["holds"] else "above it" if test["observed"] > high else "below it"
-            )
+            if test["holds"]:
+                verdict = "within that"
+            elif test["observed"] > high:
+                verdict = "above it"
+            else:
+                verdict = "below it"
             yield (
                 f"The records up to the cut led us to expect {forecast}. {test['observed']:,} did, which is "
                 f"{verdict}."

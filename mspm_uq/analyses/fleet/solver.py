@@ -32,14 +32,28 @@ from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, Work
 from mspm_uq.solvers.lowering.timeline import inspection_steps
 
 _CELLS, _CELLS_WITH_KINKS, _MOST_CELLS = 160, 640, 4000
+"""The cells of the solve from new: usually; with inspections or fixed delays; and at most. They must be even,
+for the spline's estimate of its error. Too few cost time and not accuracy, as more units then need solves of
+their own.
+"""
 _CELLS_PER_INSPECTION = 8
-"""Of the solve from new. A polynomial needs six points between two inspections."""
+"""A polynomial needs six points between two inspections."""
 _STEPS, _MOST_WHOLE_STEPS = 10, 50
-"""Of the forecast. It has a step for each unit of time, if that gives few enough."""
+"""The forecast has a step for each unit of time, if that gives no more than the second; and otherwise the
+first number of steps.
+"""
 _MANY_GROUPS, _ROWS_TOGETHER = 8, 16
-"""Each set of covariates costs a call, so where they are many, a block takes several rows however dear."""
+"""Each set of covariates costs a call. With more sets than the first number, a block takes the second number
+of rows, however dear.
+"""
 _MOST_ENGINES = 4096
+"""The most solvers of single units that are kept for reuse. It limits the memory in use."""
+_EFFORT_OF_GROUP, _EFFORT_OF_READ_KIND, _EFFORT_OF_KNOWN_KIND = 3e4, 40.0, 200.0
+"""Rough efforts for each row, beside what the solvers count: of a solve from new, of a kind that is read off
+it, and of a kind with a history.
+"""
 _TIMELESS = {Feature.STATES, Feature.BRANCHES, Feature.SPREAD_START, Feature.MEASURES, Feature.COSTS}
+"""In a model with no other features, a unit in a known state has the same future at any age."""
 
 
 class _Group(NamedTuple):
@@ -47,7 +61,7 @@ class _Group(NamedTuple):
 
     covariates: tuple[float, ...]
     state: int | None
-    """The one that the solve starts in, if not as the model says."""
+    """The state that the solve starts in, if not as the model says."""
     kinds: Array
     from_new: FromNew
 
@@ -60,7 +74,7 @@ class _Known(NamedTuple):
     ahead: float
     past: Past = ()
     state: int | None = None
-    """The one that they start in, if not as the model says."""
+    """The state that they start in, if not as the model says."""
 
 
 class FleetSolver(Solver):
@@ -78,7 +92,8 @@ class FleetSolver(Solver):
         register = problem.part(Register)
         model = problem.system
         assert register and problem.covariates and isinstance(model, StateModel)
-        register = replace(register, units=curves[0]) if curves else register
+        if curves:
+            register = replace(register, units=curves[0])
         self.system = model
         self._unit_values = problem.covariates
         self._covariates = register.covariates
@@ -114,7 +129,7 @@ class FleetSolver(Solver):
             covariate_formulas(register, problem.inputs, model) if any(unit.past for unit in units) else {}
         )
         self._known: list[tuple[tuple[float, ...], Array, KnownUnits]] = []
-        """With their covariates and kinds."""
+        """The units that are solved with their histories, each set with its covariates and kinds."""
         self._plan(units)
         self.meets_tolerance = not self.simulated
         if len(self._groups) > _MANY_GROUPS:
@@ -125,11 +140,16 @@ class FleetSolver(Solver):
             model, horizon=float(times[-1]), inspection_times=(), carried=frozenset(self.system.inputs)
         )
         if not self.simulated:
-            needed = ("failure", "reliability", *(("cost", "states") if model.tariff else ()))
+            needed: tuple[str, ...] = ("failure", "reliability")
+            if model.tariff:
+                needed += ("cost", "states")
             return engines.build("renewal", model, times, self._tolerance, needed=needed)
         return engines.bounded_simulator(model, times, self._effort)
 
     def _plan(self, units: list[Unit]) -> None:
+        """Sorts the kinds into those that share a solve from new, and those that are solved with a
+        history.
+        """
         shared: dict[tuple[int | None, tuple[float, ...]], list[tuple[int, float]]] = {}
         known: dict[tuple[_Known, tuple[float, ...]], list[tuple[int, float]]] = {}
         features = features_of(self.system)
@@ -195,10 +215,11 @@ class FleetSolver(Solver):
 
     @cached_property
     def _is_smooth_in_age(self) -> bool:
-        """Whether a forecast is, so that it may be interpolated between units."""
+        """Whether a forecast is smooth in the unit's age, so that it may be interpolated between units."""
         model = self.system
         rates = [*self._growth_rates, *(part for timing in model.timings for part in timing.factors.values())]
-        rates += [model.shocks.extreme] if model.shocks else []
+        if model.shocks:
+            rates.append(model.shocks.extreme)
         has_kinks = model.inspections or any(timing.is_fixed_delay for timing in model.timings)
         return not (has_kinks or any(is_rough(rate, clock) for rate in rates for clock in ("age", "sojourn")))
 
@@ -209,8 +230,9 @@ class FleetSolver(Solver):
         )
 
     def _known_engine(self, known: _Known, value: float) -> Solver:
-        """With this value in the field of the last sighting."""
-        if not (engine := self._engines.get((known, value))):
+        """The solver of a unit that has this value in the field of its last sighting."""
+        engine = self._engines.get((known, value))
+        if not engine:
             last = replace(known.seen[-1], **{known.field: value})  # type: ignore[arg-type]
             model = replace(self._starting_in(known.state), seen=(*known.seen[:-1], last))
             if known.past:
@@ -230,6 +252,7 @@ class FleetSolver(Solver):
         )
 
     def _needed(self, seen: tuple[Seen, ...]) -> tuple[Seen, ...]:
+        """The sightings from the last exact reading on, if that tells all; otherwise all of them."""
         readings = [at for at, one in enumerate(seen) if one.is_exact_reading and self._is_told_by_reading]
         return seen[max(readings, default=0) :]
 
@@ -251,7 +274,7 @@ class FleetSolver(Solver):
         for covariates, kinds, alike in self._known if len(work) else ():
             solved = alike.solve(replace(work, values=self._values(work, covariates)), stop)
             self._add_known(kinds, solved, value, error)
-            effort += solved.effort + 200.0 * len(work) * len(kinds)
+            effort += solved.effort + _EFFORT_OF_KNOWN_KIND * len(work) * len(kinds)
         for group in self._groups if len(work) else ():
             if stop[0]:
                 break
@@ -274,12 +297,12 @@ class FleetSolver(Solver):
         return Solution(value, error, effort)
 
     def _values(self, work: Work, covariates: tuple[float, ...]) -> Array:
+        """The rows of the model's inputs, for units with these covariates."""
         if not covariates:
             return work.values
         names = self.system.inputs
-        row = dict(zip(names, work.values[:, 0].T, strict=True)) | dict(
-            zip(self._covariates, covariates, strict=True)
-        )
+        row = dict(zip(names, work.values[:, 0].T, strict=True))
+        row |= zip(self._covariates, covariates, strict=True)
         try:
             values = self._unit_values.values(row, np.empty((len(work), self._unit_values.dimensions)))
             where = ", for a unit with " + ", ".join(
@@ -288,9 +311,8 @@ class FleetSolver(Solver):
             self.system.check(values, lambda _: where)
         except StudyError as error:
             raise Fault(str(error)) from None
-        return np.stack([np.broadcast_to(values[name], len(work)) for name in names], 1)[:, None].astype(
-            float
-        )
+        columns = [np.broadcast_to(values[name], len(work)) for name in names]
+        return np.stack(columns, 1)[:, None].astype(float)
 
     def _add_known(
         self, kinds: Array, solved: Solution, value: Array, error: Array, *, on_the_way: bool = True
@@ -307,7 +329,8 @@ class FleetSolver(Solver):
             layout.view(error, "fleet_curves")[:, kinds] = solved.spread[..., :-1].swapaxes(0, 1)
         if not on_the_way:
             return
-        if (ahead := self._aheads[kinds[0]]) < self.times[-1]:
+        ahead = self._aheads[kinds[0]]
+        if ahead < self.times[-1]:
             watched = np.linspace(0, ahead, len(self.times))
             curves = curves @ np.array(
                 [np.interp(self.times, watched, unit) for unit in np.eye(len(watched))]
@@ -316,12 +339,14 @@ class FleetSolver(Solver):
         layout.view(value, "fleet_squares")[:] += np.tensordot(counts, curves**2, 1)
 
     def _add_group(self, group: _Group, work: Work, value: Array, error: Array, stop: Array) -> float:
-        """Returns the effort."""
+        """Adds a group's forecasts to `value` and `error`, solving its doubtful units alone. Returns the
+        effort.
+        """
         layout = self.layout
         from_new = group.from_new
         counts = self.counts[group.kinds]
         solved = from_new.solver.solve(work, stop)
-        effort = solved.effort + len(work) * (3e4 + 40.0 * len(group.kinds))
+        effort = solved.effort + len(work) * (_EFFORT_OF_GROUP + _EFFORT_OF_READ_KIND * len(group.kinds))
         if stop[0]:
             return effort
         found = from_new.forecast(work.values[:, 0], solved)

@@ -17,8 +17,19 @@ import numpy as np
 from mspm_uq.expressions.expression import Array
 
 _POINTS = 6
+"""The points of each polynomial. `Stencil.read` adds the two fourth differences that six points have, so it
+must change with this.
+"""
 _CAUTION = 0.2
 """A kink at an unknown time leaves an error of up to about this share of the fourth differences around it."""
+_FLOOR = 1e-10
+"""This share of the final cumulative hazard (or of 1, if that is less) is added to it all, so that 0 has a
+logarithm.
+"""
+_LEAST_FIRST_SLOPE = 0.01
+"""Before the first knot, log H falls towards age 0 with at least this slope, so that H is 0 there."""
+_LARGEST_LOG_HAZARD = 10
+"""Past this, failure is certain in floating point, and the cut prevents an overflow."""
 
 
 class Ages(NamedTuple):
@@ -59,26 +70,26 @@ class HazardSpline:
         self._missed = missed.repeat(2, 1)[:, 1:]
 
     def at(self, ages: Ages) -> tuple[Array, Array]:
-        """(samples, ages), and the error."""
+        """The cumulative hazard at these ages, as (samples, ages), and its error."""
         missed = self._missed.take(ages.cells, 1)
         missed[:, ages.young[ages.shortfall == -np.inf]] = 0
         return self._spline(ages), missed
 
 
 def _hazard_spline(hazard: Array) -> Callable[[Ages], Array]:
-    """From (samples, times), which begin at 0."""
+    """The spline through a cumulative hazard that is given as (samples, times), from time 0."""
     start = hazard[:, :1]
-    floor = 1e-10 * hazard[:, -1:].clip(1e-290, 1)
+    floor = _FLOOR * hazard[:, -1:].clip(1e-290, 1)
     logs = np.log(hazard[:, 1:] - start + floor)
     slopes = logs @ _slopes(logs.shape[1])
-    first_slope = np.maximum((logs[:, 1:2] - logs[:, :1]) / math.log(2), 0.01)
+    first_slope = np.maximum((logs[:, 1:2] - logs[:, :1]) / math.log(2), _LEAST_FIRST_SLOPE)
 
     def at(ages: Ages) -> Array:
         found = logs.take(ages.cells, 1) * ages.basis[0]
         for knots, weights in zip((slopes, logs[:, 1:], slopes[:, 1:]), ages.basis[1:], strict=True):
             found += knots.take(ages.cells, 1) * weights
         found[:, ages.young] += first_slope * ages.shortfall
-        np.exp(np.minimum(found, 10, out=found), out=found)
+        np.exp(np.minimum(found, _LARGEST_LOG_HAZARD, out=found), out=found)
         return np.maximum(found + (start - floor), start, out=found)
 
     return at
@@ -86,7 +97,7 @@ def _hazard_spline(hazard: Array) -> Callable[[Ages], Array]:
 
 @cache
 def _slopes(knots: int) -> Array:
-    """From the values at the knots to the spline's slopes there."""
+    """The matrix that takes the values at the knots to the spline's slopes there."""
     from scipy.interpolate import CubicSpline
 
     places = np.log(np.arange(1, knots + 1))
@@ -98,7 +109,7 @@ class Stencil(NamedTuple):
 
     first: Array
     weights: Array
-    """(`_POINTS`, ages)"""
+    """Lagrange's weights of those points, as (`_POINTS`, ages)."""
     caution: Array
     """What the fourth differences of those points are multiplied by, for its error."""
     cells: Array
@@ -127,7 +138,7 @@ class Stencil(NamedTuple):
         return cls(first, weights, caution, cells, bool(len(jumps)))
 
     def read(self, curves: Array) -> tuple[Array, Array]:
-        """(samples, ages), and the error."""
+        """The curves at these ages, as (samples, ages), and the error."""
         found = np.zeros((len(curves), len(self.first)))
         for point in range(_POINTS):
             found += curves.take(self.first + point, 1) * self.weights[point]
