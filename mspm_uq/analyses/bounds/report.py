@@ -22,8 +22,9 @@ from mspm_uq.expressions.expression import Array
 
 def _finals(findings: Findings, prefix: str) -> dict[tuple[str, str], Array]:
     found = {(quantity, name): curve[:, -1] for quantity, name, curve in curves_in(findings, prefix)}
-    for axis in ("state", "measure") if findings.is_sawtooth else ():
-        found |= {("average", name): ends for name, ends in findings.each(f"{prefix}average_{axis}s")}
+    if findings.is_sawtooth:
+        for axis in ("state", "measure"):
+            found |= {("average", name): ends for name, ends in findings.each(f"{prefix}average_{axis}s")}
     return found
 
 
@@ -57,14 +58,14 @@ def _figure(findings: Findings) -> Figure:
     panels[0].set(xlabel=time_label(findings), ylabel=label, xlim=time_span(findings))
     panels[0].ticklabel_format(axis="y", scilimits=(-2, 4))
     entries = [(line, "mean, as stated"), (area, "bounds on the mean")]
-    curves = (0, "plausibility", colours.alarm), (1, "belief", colours.main)
-    for side, name, colour in curves if stepped else ():
+    if stepped:
         cells = findings.arrays.get("cell_bounds_outer", findings["cell_bounds"])
-        values = cells[:, side]
         masses = findings["cell_mass"]
-        x = [cells.min(), *np.sort(values), cells.max()]
-        y = [0, *masses[np.argsort(values)].cumsum(), 1]
-        entries.append((panels[1].step(x, y, where="post", color=colour, linestyle="--")[0], name))
+        for side, name, colour in ((0, "plausibility", colours.alarm), (1, "belief", colours.main)):
+            values = cells[:, side]
+            x = [cells.min(), *np.sort(values), cells.max()]
+            y = [0, *masses[np.argsort(values)].cumsum(), 1]
+            entries.append((panels[1].step(x, y, where="post", color=colour, linestyle="--")[0], name))
         panels[1].set(xlabel=f"A level, at {text(when(findings))}", ylabel="That the mean is under it")
         panels[1].ticklabel_format(axis="x", scilimits=(-2, 4))
     legend(figure, entries, findings, has_band(findings))
@@ -94,10 +95,10 @@ class Bounds(Topic):
 
     def summary(self, findings: Findings) -> BoundsSummary:
         found, outer = (_by_quantity(findings, prefix) for prefix in ("bounds_", "bounds_outer_"))
-        for name in (name for name in ("cost_rate", "fleet_failures") if f"bounds_{name}" in findings):
-            found[name], outer[name] = (
-                findings[f"{prefix}_{name}"].tolist() for prefix in ("bounds", "bounds_outer")
-            )
+        for name in ("cost_rate", "fleet_failures"):
+            if f"bounds_{name}" in findings:
+                found[name] = findings[f"bounds_{name}"].tolist()
+                outer[name] = findings[f"bounds_outer_{name}"].tolist()
         return {"bounds": found | {"ci": outer} | BOUNDED.of(findings)}
 
     def inputs(self, study: Mapping[str, Any]) -> dict[str, Sheet]:
@@ -154,11 +155,9 @@ class Bounds(Topic):
             if findings.is_sawtooth
             else findings.curve(output, "bounds_")[:, -1]
         )
-        most = (
-            f", and {max(narrowing, key=narrowing.__getitem__)} widens them most"
-            if len(narrowing) > 1
-            else ""
-        )
+        most = ""
+        if len(narrowing) > 1:
+            most = f", and {max(narrowing, key=narrowing.__getitem__)} widens them most"
         if ends[0] < ends[1] or "bounds_cost" not in findings:
             subject = describe_output(findings, findings.lead)
             yield (
@@ -171,5 +170,6 @@ class Bounds(Topic):
                 f"{span(*findings['bounds_cost'][:, -1])}."
             )
         for name in ("cost_rate", "fleet.failures"):
-            if (array := f"bounds_{name.replace('.', '_')}") in findings:
+            array = f"bounds_{name.replace('.', '_')}"
+            if array in findings:
                 yield f"Over them, the {describe_output(findings, name)} lies from {span(*findings[array])}."
