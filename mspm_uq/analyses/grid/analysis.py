@@ -56,7 +56,9 @@ def add_grid(findings: Findings, base: Propagation) -> None:
     problem = runner.problem
     layout = runner.layout
     job = Job(runner, "Grid", grid_columns(layout), grid_points(problem))
-    names = [findings.lead, *(["cost"] if problem.system.tariff else [])]
+    names = [findings.lead]
+    if problem.system.tariff:
+        names.append("cost")
     if problem.outputs.source(findings.answered) is Source.MAIN and findings.answered != "reliability":
         names.insert(0, findings.answered)
     watched = {name: job.kept.tolist().index(problem.output_columns(layout, name)[-1]) for name in names}
@@ -84,9 +86,9 @@ def add_grid(findings: Findings, base: Propagation) -> None:
 
 
 def _add_total(name: str, findings: Findings, base: Propagation) -> None:
-    """An output that the study's own solver does not give."""
+    """Adds the grid of an output that the study's own solver does not give."""
     runner = base.job.runner
-    problem = base.job.runner.problem
+    problem = runner.problem
     columns = problem.output_columns(runner.layout, name)[-1:]
     if problem.outputs.source(name) is Source.LONG_RUN:
         columns = np.append(columns, runner.layout.columns("undefined"))
@@ -94,7 +96,8 @@ def _add_total(name: str, findings: Findings, base: Propagation) -> None:
     each = []
     for sample in samples_by_setting(job, base.reusable_design, {name: 0}, findings, searched=False):
         statistics = estimate(sample.take(np.zeros(1, int)), problem.run.confidence)
-        each.append(statistics * np.nan if sample.mean[1:].any() else statistics)
+        is_undefined = sample.mean[1:].any()
+        each.append(statistics * np.nan if is_undefined else statistics)
     GRID_TOTALS.record(findings, [*(GRID_TOTALS.get(findings) or ()), name])
     estimates = np.hstack(each).reshape(findings["grid_failure"].shape)
     findings.add(f"grid_{name.replace('.', '_')}", findings.axes["grid_failure"], estimates)

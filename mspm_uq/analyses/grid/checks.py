@@ -34,11 +34,13 @@ def grid_axes(problem: Problem) -> dict[str, Array]:
     axes = {}
     inputs = problem.inputs
     for name, axis in problem.study.grid.items():
-        is_factor = symbol(name) in inputs.factors
-        axes[symbol(name) if is_factor else varied_parameter(name, f"grid.{name}", inputs)] = _axis(
-            name, axis
-        )
-    if (points := math.prod(map(len, axes.values()))) > limits.GRID_POINTS:
+        values = _axis(name, axis)
+        if symbol(name) in inputs.factors:
+            axes[symbol(name)] = values
+        else:
+            axes[varied_parameter(name, f"grid.{name}", inputs)] = values
+    points = math.prod(map(len, axes.values()))
+    if points > limits.GRID_POINTS:
         raise StudyError(f"it has {points:,} points, and the limit is {limits.GRID_POINTS:,}", "grid")
     return axes
 
@@ -47,12 +49,12 @@ def _axis(name: str, axis: list[float] | Range) -> Array:
     if not isinstance(axis, Range):
         values = np.array(axis)
     elif not axis.low < axis.high or (axis.log and axis.low <= 0):
-        raise StudyError(f"it needs {'0 < ' * axis.log}low < high", f"grid.{name}")
+        rule = "0 < low < high" if axis.log else "low < high"
+        raise StudyError(f"it needs {rule}", f"grid.{name}")
     else:
         spaced = (np.geomspace if axis.log else np.linspace)(axis.low, axis.high, axis.points)
-        values = np.array(
-            [float(f"{value:.14g}") for value in spaced]
-        )  # So that 0.3 can be looked up as 0.3.
+        # They are rounded, so that 0.3 can be looked up as 0.3.
+        values = np.array([float(f"{value:.14g}") for value in spaced])
     if len(set(values)) < len(values):
         raise StudyError("a value is listed twice; keep one", f"grid.{name}")
     return values

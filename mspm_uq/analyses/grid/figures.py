@@ -16,8 +16,9 @@ from mspm_uq.display.wording import capital, number, percent
 from mspm_uq.expressions.expression import Array
 
 _MOST_IN_A_ROW = 4
-"""Values of a third parameter. They are spread over its range."""
+"""The most values of a third parameter that get a panel. They are spread over its range."""
 _CONTOURS = 9
+"""The most intervals of a linear colour scale."""
 _WIDEST = 1e12
 """The most that a logarithmic colour scale spans, as a ratio."""
 
@@ -25,7 +26,7 @@ _WIDEST = 1e12
 class _Parameter(NamedTuple):
     name: str
     values: Array
-    """In order."""
+    """In rising order."""
 
 
 def grid_figure(findings: Findings, label: str, statistics: Array) -> Figure:
@@ -102,9 +103,8 @@ def _levels(surfaces: Array) -> tuple[Array, bool]:
     low, high = (values.min(), values.max()) if len(values) else (0.0, 1.0)
     if not spans_decades(values):
         room = 0.0 if high - low > 1e-9 * abs(high) else max(0.01 * abs(high), 1e-300)
-        return np.asarray(
-            MaxNLocator(_CONTOURS, steps=[1, 2, 2.5, 5, 10]).tick_values(low - room, high + room)
-        ), False
+        locator = MaxNLocator(_CONTOURS, steps=[1, 2, 2.5, 5, 10])
+        return np.asarray(locator.tick_values(low - room, high + room)), False
     low = max(low, high / _WIDEST)
     decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
     levels = np.outer(decades, [1, 2, 5] if len(decades) <= 5 else [1]).ravel()

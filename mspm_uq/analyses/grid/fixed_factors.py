@@ -36,14 +36,16 @@ def with_fixed_factors(study: StudyTables, inputs: Inputs, axes: Mapping[str, Ar
         ):
             leading.append(name)
     for group in inputs.groups():
-        if len(both := [name for name in leading if name in group.factors]) > 1:
+        both = [name for name in leading if name in group.factors]
+        if len(both) > 1:
             raise StudyError(
                 f"{listing(both)} depend on each other, and only one can be fixed; keep one", "grid"
             )
     inputs = inputs.led_by(leading)
     for name in leading:
         lowest, highest = inputs.leaders[name].central_line[[0, -1]]
-        if len(outside := axes[name][(axes[name] <= lowest) | (axes[name] >= highest)]):
+        outside = axes[name][(axes[name] <= lowest) | (axes[name] >= highest)]
+        if len(outside):
             raise StudyError(
                 f"other factors follow it, so it must lie inside its law, between {lowest:.6g} and "
                 f"{highest:.6g}; change {outside[0]:g}",

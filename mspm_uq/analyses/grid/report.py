@@ -26,18 +26,18 @@ def grid_points(findings: Findings) -> list[tuple[Any, dict[str, float]]]:
 
 
 def _other_totals(findings: Findings) -> dict[str, Array]:
-    """By output: those that the study's own solver does not give."""
+    """The grids of the outputs that the study's own solver does not give, by output."""
     names = dict.fromkeys(["cost_rate", "fleet.failures", *(GRID_TOTALS.get(findings) or ())])
-    return {
-        name: findings[array] for name in names if (array := f"grid_{name.replace('.', '_')}") in findings
-    }
+    arrays = {name: f"grid_{name.replace('.', '_')}" for name in names}
+    return {name: findings[array] for name, array in arrays.items() if array in findings}
 
 
 def _over_grid(findings: Findings, output: str) -> tuple[str, Array]:
-    """Its words, and its estimate (statistics, the grid's axes)."""
+    """An output's description in words, and its estimate as (statistics, the grid's axes)."""
     words = describe_output(findings, output)
     kind, _, name = output.partition(".")
-    if output in (others := _other_totals(findings)):
+    others = _other_totals(findings)
+    if output in others:
         return words, others[output]
     if output == "cost":
         return f"{words} {period(findings)}", findings["grid_cost"]
@@ -56,7 +56,9 @@ def _shown(findings: Findings) -> list[tuple[str, Array]]:
     if "fleet.failures" in others and not findings.study["run"].get("headline"):
         headline = "fleet.failures"
     beside = ["failure"] if findings.facts["can_fail"] else []
-    beside += [*others, *(["cost"] if "grid_cost" in findings else [])]
+    beside += others
+    if "grid_cost" in findings:
+        beside.append("cost")
     return [_over_grid(findings, output) for output in list(dict.fromkeys([headline, *beside]))[:2]]
 
 
@@ -74,7 +76,10 @@ def _totals(findings: Findings) -> Iterator[tuple[str, str, Array]]:
 
 def _table(findings: Findings) -> Rows:
     yield [*GRID_NAMES.of(findings), "quantity", "name", *STATISTICS, "variance"]
-    others = [(name.replace(".", "_"),) * 2 + (values,) for name, values in _other_totals(findings).items()]
+    others = []
+    for output, values in _other_totals(findings).items():
+        label = output.replace(".", "_")
+        others.append((label, label, values))
     for quantity, name, values in [*curves_in(findings, "grid_"), *_totals(findings), *others]:
         for index, point in grid_points(findings):
             statistics = values[:, *index].tolist()
@@ -108,25 +113,25 @@ class Grid(Topic):
 
     def summary(self, findings: Findings) -> GridSummary:
         headline = _shown(findings)[0][1]
-        points = [
-            {"parameters": point, "failure": as_estimate(findings["grid_failure"][:, *index])}
-            | {
-                section: {
+        points = []
+        for index, parameters in grid_points(findings):
+            point: dict[str, Any] = {
+                "parameters": parameters,
+                "failure": as_estimate(findings["grid_failure"][:, *index]),
+            }
+            for section in ("states", "measures"):
+                point[section] = {
                     name: as_estimate(statistics[:, *index])
                     for name, statistics in findings.each(f"grid_{section}")
                 }
-                for section in ("states", "measures")
-            }
-            for index, point in grid_points(findings)
-        ]
-        for point, (index, _) in zip(points, grid_points(findings), strict=True):
             if "grid_cost" in findings:
                 point["cost"] = as_estimate(findings["grid_cost"][:, *index])
             for name, statistics in _other_totals(findings).items():
                 point[name.replace(".", "_")] = as_estimate(statistics[:, *index])
             point["headline"] = as_estimate(headline[:, *index])
             for key, name, statistics in _totals(findings):
-                point.setdefault(key, {})[name] = as_estimate(statistics[:, *index])  # type: ignore[index]
+                point.setdefault(key, {})[name] = as_estimate(statistics[:, *index])
+            points.append(point)
         return {"grid": points}
 
     def sheets(self, findings: Findings) -> dict[str, Sheet]:

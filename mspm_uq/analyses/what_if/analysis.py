@@ -24,10 +24,11 @@ from mspm_uq.solvers.base import Layout
 
 
 def add_what_if(findings: Findings, base: Propagation) -> None:
-    problem = base.job.runner.problem
+    runner = base.job.runner
+    problem = runner.problem
     space = base.design.space
     network = problem.inputs.posterior
-    sample = base.sample.take(base.job.runner.layout.columns("failure"))
+    sample = base.sample.take(runner.layout.columns("failure"))
     assert network
     cases = []
     priors = []
@@ -40,15 +41,19 @@ def add_what_if(findings: Findings, base: Propagation) -> None:
         failure = np.full((len(STATISTICS), len(states), len(problem.times)), np.nan)
         for index in np.flatnonzero(prior).tolist():
             ratio, case = sample.given(case_ratio(space, node, index))
-            prior[index] *= ratio if problem.weighs else 1
+            if problem.weighs:
+                prior[index] *= ratio
             if case:
-                failure[:, index], laws[node, states[index]] = estimate_with_law(case, problem.run.confidence)
+                statistics, law = estimate_with_law(case, problem.run.confidence)
+                failure[:, index] = statistics
+                laws[node, states[index]] = law
                 warn_of_thin_evidence(findings, case, -1, "failure in some what-if cases")
             elif prior[index]:
                 findings.warn(
                     f"No sample has {node} = {states[index]!r}, so it has no what-if. Raise run.samples."
                 )
-        prior = prior / prior.sum() if problem.weighs else prior
+        if problem.weighs:
+            prior = prior / prior.sum()
         cases += [(node, state) for state in states]
         priors.append(prior)
         failures.append(failure)
@@ -62,7 +67,9 @@ def add_what_if(findings: Findings, base: Propagation) -> None:
 
 
 def _diagnose(prior: Array, failure: Array) -> Array:
-    """Each state's limits set its own joint probability against the opposite limits of the others."""
+    """The probability of each state given failure, by Bayes' rule. Each end of a state's interval sets that
+    end of its own joint probability against the opposite ends of the others'.
+    """
     joint = np.nan_to_num(failure) * prior[:, None]
     others = joint.sum(1, keepdims=True) - joint
     total = joint[MEAN] + others[MEAN]

@@ -19,7 +19,8 @@ from mspm_uq.display.wording import estimate_cells, number, when
 def _figure(findings: Findings) -> Figure:
     names = findings.labels["case"]
     nodes = [node for node, _ in CASES.of(findings)]
-    by_bar = [look(list(dict.fromkeys(nodes)).index(node))["color"] for node in nodes]
+    distinct = list(dict.fromkeys(nodes))
+    by_bar = [look(distinct.index(node))["color"] for node in nodes]
     figure, (left, right) = canvas(
         f"What if, and diagnosis, at {when(findings)}",
         1,
