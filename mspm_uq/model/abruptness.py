@@ -22,9 +22,16 @@ from mspm_uq.model.timing import Timing
 
 _GENTLE = having(Trait.GENTLE)
 _JUMPING = having(Trait.JUMPS)
+_ABRUPT_SHARE = 0.01
+"""A time law counts as abrupt if it is so in more than this share of the rows of values."""
+_FAST_SHARE = 0.25
+"""A transition counts as fast if it is so in more than this share. Both are free choices: lower ones make
+fewer models count as smooth.
+"""
 
 
 def is_smooth(system: StateModel | PetriNet, values: Mapping[str, Any], step: float) -> bool:
+    """Whether the model's curves can be interpolated between output times that are `step` apart."""
     if any(is_rough(factor, "age") for timing in system.timings for factor in timing.factors.values()):
         return False
     if isinstance(system, PetriNet):
@@ -40,11 +47,14 @@ def is_smooth(system: StateModel | PetriNet, values: Mapping[str, Any], step: fl
         return False
     if system.shocks and is_abrupt(system.shocks.arrival, values, step):
         return False
-    anchored = set()
+    anchored = set()  # The states whose time of entry may be sharply known.
     waiting = list(system.start.states)
     while waiting:
-        anchored.add(state := waiting.pop())
-        for move in (move for move in system.moves if move.source == state):
+        state = waiting.pop()
+        anchored.add(state)
+        for move in system.moves:
+            if move.source != state:
+                continue
             if is_abrupt(move.timing, values, step):
                 return False
             if is_fast(move.timing, values, step):
@@ -53,12 +63,18 @@ def is_smooth(system: StateModel | PetriNet, values: Mapping[str, Any], step: fl
 
 
 def is_rough(expression: Expression, clock: str, differences: bool = False) -> bool:
+    """Whether an expression may have a pulse, a step or a bend as this clock runs. With `differences`, a
+    subtraction alone does not count as one.
+    """
+
     def apply(name: str, operands: list[tuple[bool, bool]]) -> tuple[bool, bool]:
-        timed = any(uses_clock for uses_clock, _ in operands[name == "if" :: 1 + (name == "if")])
+        """Each pair says whether a part uses the clock, and whether it is rough."""
+        uses_clock = [uses for uses, _ in operands]
+        # An `if` makes a step only if its condition, the middle operand, uses the clock.
+        timed = uses_clock[1] if name == "if" else any(uses_clock)
         gentle = name in _GENTLE or (differences and name == "-")
-        return any(uses_clock for uses_clock, _ in operands), any(rough for _, rough in operands) or (
-            timed and not gentle
-        )
+        has_rough_part = any(rough for _, rough in operands)
+        return any(uses_clock), has_rough_part or (timed and not gentle)
 
     return expression.fold(lambda term: (term == clock, False), apply)[1]
 
@@ -84,31 +100,25 @@ def names_in_jumps(expression: Expression, name: str) -> frozenset[str]:
 
 
 def is_abrupt(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
+    """Whether it may fire at a time after entry that is sharp beside the `step`."""
     if any(is_rough(multiplier, "sojourn") for multiplier in timing.multipliers.values()):
         return True
-    if not (law := timing.law):
+    law = timing.law
+    if not law:
         return False
     if law.length or not law.distribution.record.is_smooth or not law.names <= values.keys():
         return True
     width = law.distribution.width(values)
     middle = law.distribution.typical(values)
-    return bool(np.mean((width < step / 2) & (middle > 2 * width) & (middle > step)) > 0.01)
+    is_narrow_pulse = (width < step / 2) & (middle > 2 * width) & (middle > step)
+    return bool(np.mean(is_narrow_pulse) > _ABRUPT_SHARE)
 
 
 def is_fast(timing: Timing, values: Mapping[str, Any], step: float) -> bool:
     """Whether it may fire within about a step, and so pass a sharp time of entry on."""
     if timing.law:
-        return bool(np.mean(timing.law.distribution.typical(values) < step) > 0.25)
+        return bool(np.mean(timing.law.distribution.typical(values) < step) > _FAST_SHARE)
     scope = {"damage": 0.0, **values, "sojourn": step, "age": step, "shocks": 0, "level": 1}
-    return bool(
-        np.mean(
-            np.prod(
-                np.broadcast_arrays(
-                    *(multiplier.evaluate(scope) for multiplier in timing.multipliers.values())
-                ),
-                0,
-            )
-            > 1 / step
-        )
-        > 0.25
-    )
+    multipliers = np.broadcast_arrays(*(part.evaluate(scope) for part in timing.multipliers.values()))
+    hazard = np.prod(multipliers, 0)
+    return bool(np.mean(hazard > 1 / step) > _FAST_SHARE)

@@ -30,7 +30,9 @@ _NEUTRAL = {"product": 1.0, "sum": 0.0}
 _COMPARISONS = having(Trait.ORDERS)
 _MAY_CROSS_ZERO = having(Trait.CROSSES_ZERO)
 _MOST_MARGINS = 256
-"""Each is evaluated at every point of a screening. The comparisons come first."""
+"""The most margins that are kept, since each is evaluated at every point of a screening. Those of comparisons
+come first.
+"""
 
 
 @dataclass(frozen=True)
@@ -61,14 +63,14 @@ class Arguments:
 
     @classmethod
     def joined(cls, each: Sequence[Arguments]) -> Arguments:
-        """Of a solver that solves all of these."""
+        """The arguments of a solver that solves all of these."""
         parts = dict.fromkeys(part for one in each for part in one.parts)
         comparisons = dict.fromkeys(margin for one in each for margin in one.margins[: one.comparisons])
         margins = comparisons | dict.fromkeys(margin for one in each for margin in one.margins)
         return cls(tuple(parts), tuple(margins)[:_MOST_MARGINS], len(comparisons))
 
     def of_names(self, names: Set[str]) -> Arguments:
-        """Those that use any of these."""
+        """The arguments and margins that use any of these names."""
         parts = tuple(part for part in self.parts if part.names & names)
         margins = [(place, margin) for place, margin in enumerate(self.margins) if margin.names & names]
         comparisons = sum(place < self.comparisons for place, _ in margins)
@@ -79,18 +81,20 @@ class Arguments:
         return frozenset().union(*(expression.names for expression in (*self.parts, *self.margins)))
 
     def evaluate(self, values: Mapping[str, Any], count: int) -> Array:
-        """(rows, arguments). A NaN, which a branch that is never taken may hold, is given as -inf."""
+        """The arguments' values, as (rows, arguments). A NaN, which a branch that is never taken may hold, is
+        given as -inf.
+        """
         matrix = _matrix(self.parts, values, count)
         matrix[np.isnan(matrix)] = -np.inf
         return matrix
 
     def evaluate_margins(self, values: Mapping[str, Any], count: int) -> Array:
-        """(rows, margins)"""
+        """The margins' values, as (rows, margins)."""
         return _matrix(self.margins, values, count)
 
 
 def expressions_in(part: Any) -> Iterator[Expression]:
-    """All that a model, or any part of one, holds."""
+    """All the expressions that a model, or any part of one, holds."""
     if isinstance(part, Expression):
         yield part
     elif isinstance(part, Distribution):
@@ -117,7 +121,9 @@ def _has_names(terms: Terms) -> bool:
 
 
 class _Part(NamedTuple):
-    """Of an expression. One that changes in a life may be a product or a sum with some steady terms."""
+    """A part of an expression. One that changes in a life may be a product or a sum with some
+    steady terms.
+    """
 
     terms: Terms
     kind: str
@@ -181,9 +187,12 @@ def _collect_margins(
         return (*(term for terms in operands for term in terms), Operation(name, len(operands)))
 
     def look_up(curve: Lookup, operands: list[Terms]) -> Terms:
+        # A curve has a margin at its lowest point, and one at its highest.
         known = np.flatnonzero(~np.isnan(curve.y))
-        for extreme in (np.argmin, np.argmax) if len(known) else ():
-            note(others, difference(operands[0], (float(curve.x[known[extreme(curve.y[known])]]),)))
+        if len(known):
+            for extreme in (np.argmin, np.argmax):
+                place = float(curve.x[known[extreme(curve.y[known])]])
+                note(others, difference(operands[0], (place,)))
         return (*(term for terms in operands for term in terms), Operation("curve", len(operands), curve))
 
     expression.fold(lambda term: (term,), apply, look_up)

@@ -20,6 +20,14 @@ from mspm_uq.model.timing import check_range
 STATE_NAMES = frozenset({"shocks", "level"})
 SAME_AGE = 1e-11
 """Ages this close, relatively, differ by rounding alone."""
+_SUM_TOLERANCE = 1e-9
+"""How far shares may sum from 1."""
+_AT_HORIZON = 1e-12
+"""An inspection within this share of the horizon is taken to be at it, and so is not made."""
+_PAST_LIMIT = 100
+"""`Schedule.until` allows this many times `limits.INSPECTIONS`, as it may be asked for times past the study's
+horizon.
+"""
 StateOf = Callable[[str | None, str], int]
 """A state's index from its name, and the key to blame if there is none."""
 
@@ -57,9 +65,10 @@ class Shares:
         shares = np.broadcast_arrays(
             *(np.atleast_1d(state.evaluate(values)) for state in self.states.values())
         )
-        valid = (np.abs(np.sum(shares, 0) - 1) <= 1e-9) & (np.min(shares, 0) >= 0)
+        valid = (np.abs(np.sum(shares, 0) - 1) <= _SUM_TOLERANCE) & (np.min(shares, 0) >= 0)
         if not valid.all():
-            faulty = np.array(shares)[:, (row := int(np.argmin(valid)))]
+            row = int(np.argmin(valid))
+            faulty = np.array(shares)[:, row]
             raise InvalidValues(
                 f"the shares {', '.join(f'{share:.6g}' for share in faulty)} sum to "
                 f"{faulty.sum():.10g}{where(row)}; they must sum to 1, and none may be negative",
@@ -114,7 +123,7 @@ class Finding:
 
     key: str
     name: str
-    """As `inspection.state`."""
+    """The name of the event, as `inspection.state`."""
     probability: Expression
     to: Shares
     effect: Effect = Effect()
@@ -125,11 +134,11 @@ class Schedule:
     name: str
     every: Expression | None
     times: tuple[Expression, ...]
-    """With `every`, the first alone."""
+    """The times of the inspections. With `every`, only that of the first."""
     finds: dict[int, Finding]
     anchor: Anchor | None = None
     when: tuple[Expression, ...] = ()
-    """By state, if it has a condition."""
+    """Its condition in each state. Empty if it has none."""
     states_first: bool = False
     """Whether the study gives the first time, beside `every`."""
     applies_after: float = -math.inf
@@ -152,7 +161,8 @@ class Schedule:
         key = f"inspections.{self.name}"
         if self.every:
             every = np.atleast_1d(self.every.evaluate(values))
-            if not (valid := (every * limits.INSPECTIONS >= horizon) & (every < np.inf)).all():
+            valid = (every * limits.INSPECTIONS >= horizon) & (every < np.inf)
+            if not valid.all():
                 row = int(np.argmin(valid))
                 raise InvalidValues(
                     f"is {every[row]:.6g}{where(row)}; it must be positive, and give at most "
@@ -162,8 +172,11 @@ class Schedule:
                 )
         for time in self.times:
             check_range(time, values, where, f"{key}.{'first' if self.every else 'at'}")
-        for condition in (condition for condition in self.when if condition.names <= values.keys()):
-            if (unknown := np.isnan(np.atleast_1d(condition.evaluate(values)))).any():
+        for condition in self.when:
+            if not condition.names <= values.keys():
+                continue
+            unknown = np.isnan(np.atleast_1d(condition.evaluate(values)))
+            if unknown.any():
                 raise InvalidValues(
                     f"is not a number{where(int(unknown.argmax()))}; mend it", f"{key}.when", valid=~unknown
                 )
@@ -176,14 +189,14 @@ class Schedule:
         times = np.sort([time.evaluate(values).item() for time in self.times])
         if self.every:
             every = self.every.evaluate(values).item()
-            if horizon - times[0] > 100 * limits.INSPECTIONS * every:
+            if horizon - times[0] > _PAST_LIMIT * limits.INSPECTIONS * every:
                 raise StudyError(
                     f"at {every:g}, it gives too many inspections up to {horizon:g}; check the unit of time",
                     f"inspections.{self.name}.every",
                 )
             times = times[0] + every * np.arange(max(math.ceil((horizon - times[0]) / every), 0))
         times = np.append(self.made, times[times > self.applies_after * (1 + SAME_AGE)])
-        return times[times < horizon * (1 - 1e-12)]
+        return times[times < horizon * (1 - _AT_HORIZON)]
 
     def resumed(self, now: float, last: float | None) -> Schedule:
         """For the ages after `now` alone. `every` counts from the `last` inspection before, if there was one,

@@ -48,11 +48,8 @@ def as_numbers(value: Any) -> Any:
 def _text_or_list(value: Any) -> str:
     if isinstance(value, str):
         return "<plain>"
-    return (
-        "<grid>"
-        if any(isinstance(part, list | tuple | np.ndarray) for part in _members(value))
-        else "<table>"
-    )
+    is_nested = any(isinstance(part, list | tuple | np.ndarray) for part in _members(value))
+    return "<grid>" if is_nested else "<table>"
 
 
 def _axes_or_list(value: Any) -> str:

@@ -45,9 +45,11 @@ def as_net(
     """The `net` and `transitions` tables of the equivalent study."""
     writer = _Writer(model, shocks, parameters, {symbol(name) for name in transitions})
     start = model.initial or model.states[0]
-    writer.places |= (
-        {writer.place[start]: 1} if isinstance(start, str) else writer.leading_to(start, "start", None)
-    )
+    if isinstance(start, str):
+        writer.places[writer.place[start]] = 1
+    else:
+        choice = writer.leading_to(start, "start", None)
+        writer.places |= choice
     for name, transition in transitions.items():
         writer.add_transition(name, transition)
     if shocks:
@@ -68,7 +70,7 @@ def as_net(
 
 
 def costs_of_net(costs: Mapping[str, Any], inspections: Mapping[str, Inspection]) -> dict[str, Any]:
-    """Finds are transitions there."""
+    """The [costs] of the equivalent net, in which each find is a transition."""
     if costs.get("inspections"):
         raise StudyError(
             "a net's inspection also fires at the horizon, so its cost would differ; remove it, and put "
@@ -77,16 +79,15 @@ def costs_of_net(costs: Mapping[str, Any], inspections: Mapping[str, Inspection]
         )
     firings = dict(costs.get("transitions", {}))
     for name, price in costs.get("finds", {}).items():
-        for event in (
-            [f"{name}.{state}" for state in inspections[name].finds] if name in inspections else [name]
-        ):
+        events = [f"{name}.{state}" for state in inspections[name].finds] if name in inspections else [name]
+        for event in events:
             firings[event] = f"({firings[event]}) + ({price})" if event in firings else price
-    return {key: prices for key, prices in costs.items() if key not in ("finds", "inspections")} | {
-        "transitions": firings
-    }
+    kept = {key: prices for key, prices in costs.items() if key not in ("finds", "inspections")}
+    return kept | {"transitions": firings}
 
 
 def _filled(source: float | str, values: Mapping[str, str]) -> str:
+    """An expression's text, with the names `level` and `shocks` replaced by these values."""
     return re.sub(r"(?<![\w.])(level|shocks)\b(?!\s*(=[^=]|\())", lambda m: values[m[1]], str(source))
 
 
@@ -109,7 +110,8 @@ class _Writer:
         return _filled(source, {"level": str(level), "shocks": self.counter})
 
     def _new_place(self, wish: str, tokens: int = 0) -> Tokens:
-        self.places[name := self._place_names.new(wish)] = tokens
+        name = self._place_names.new(wish)
+        self.places[name] = tokens
         return {name: 1}
 
     def _add(self, wish: str, inputs: Tokens, outputs: Tokens, **keys: Any) -> None:
@@ -152,10 +154,7 @@ class _Writer:
             rate = self._text(shocks.rate, state)
             extreme = self._text(shocks.extreme, state)
             here = {self.place[state]: 1}
-            back = {
-                self.counter: 1,
-                **(self._detour("shocked", state) if shocks.clock == "restart" else here),
-            }
+            back = {self.counter: 1} | (self._detour("shocked", state) if shocks.clock == "restart" else here)
             self._add(
                 f"cumulative_shock_in_{state}",
                 here,
@@ -180,7 +179,7 @@ class _Writer:
                 waiting = self._new_place(f"before_{name}_{index}", 1)
                 self._add(f"{name}_{index}", waiting, looking, time=f"fixed(value={time})", priority=priority)
         else:
-            waiting = self._new_place(f"between_{name}", int(inspection.first is None))
+            waiting = self._new_place(f"between_{name}", 1 if inspection.first is None else 0)
             self._add(
                 name, waiting, looking | waiting, time=f"fixed(value={inspection.every})", priority=priority
             )
@@ -195,6 +194,7 @@ class _Writer:
                 )
         for state, find in inspection.finds.items():
             here = {self.place[state]: 1}
+            # A state model makes no inspection at the horizon, so the net's finds nothing there.
             chance = f"({self._text(find.probability, state)}) if abs(age / {horizon!r} - 1) > 1e-10 else 0"
             found = self.leading_to(find.to or state, f"{name}_{state}", state)
             self._add(f"{name}.{state}", here | looking, found, immediate=True, weight=chance)

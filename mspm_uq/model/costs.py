@@ -16,6 +16,9 @@ from mspm_uq.model.timing import check_range
 from mspm_uq.tables.key_checks import Formula, Name, Table
 
 INITIAL, FAILURE, EVENT, STATE, MEASURE, INSPECTION = range(6)
+"""The kinds of `Item`."""
+_LARGEST_PRICE = 1e150
+"""A price must be less than this in size. Its square is then finite too."""
 
 
 class Costs(Table):
@@ -57,12 +60,13 @@ class Tariff:
     def check(self, values: Mapping[str, Any], where: Where) -> None:
         check_range(self.discount, values, where, "costs.discount")
         for item in self.items:
-            if not (valid := np.abs(np.atleast_1d(item.price.evaluate(values))) < 1e150).all():
+            valid = np.abs(np.atleast_1d(item.price.evaluate(values))) < _LARGEST_PRICE
+            if not valid.all():
                 problem = f"is not a finite number{where(int(np.argmin(valid)))}; mend its expression"
                 raise InvalidValues(item.price.stray(values) or problem, f"costs.{item.label}", valid=valid)
 
     def prices(self, inputs: Sequence[str], rows: Array) -> Array:
-        """(rows, items + 1), for rows of values. The last is the rate of discount."""
+        """The prices for rows of values, as (rows, items + 1). The last column is the rate of discount."""
         values = dict(zip(inputs, rows.T, strict=True))
         amounts = [*(item.price for item in self.items), self.discount]
         return np.column_stack(
@@ -80,11 +84,8 @@ def build_tariff(costs: Costs, system: Any, scope: Scope) -> Tariff:
         for schedule in schedules
     }
     finds |= {name: [name] for find in finds.values() for name in find}
-    moves = [
-        event
-        for event in system.events
-        if event not in finds or event in {schedule.name for schedule in schedules}
-    ]
+    inspection_names = [schedule.name for schedule in schedules]
+    moves = [event for event in system.events if event not in finds or event in inspection_names]
     items = []
 
     def add(label: str, kind: int, subjects: Sequence[int], price: float | str) -> None:
@@ -106,13 +107,8 @@ def build_tariff(costs: Costs, system: Any, scope: Scope) -> Tariff:
         kind, names = (MEASURE, measures) if name in measures else (STATE, states)
         add(f"states.{name}", kind, [at for at, other in enumerate(names) if other == name], price)
     for name, price in costs.inspections.items():
-        require_known(
-            name,
-            names := [schedule.name for schedule in schedules],
-            "inspection",
-            f"costs.inspections.{name}",
-        )
-        add(f"inspections.{name}", INSPECTION, [names.index(name)], price)
+        require_known(name, inspection_names, "inspection", f"costs.inspections.{name}")
+        add(f"inspections.{name}", INSPECTION, [inspection_names.index(name)], price)
     for name, price in costs.finds.items():
         require_known(name, finds, "inspection", f"costs.finds.{name}")
         add(f"finds.{name}", EVENT, [system.events.index(find_name) for find_name in finds[name]], price)

@@ -48,7 +48,7 @@ class Growth:
 
     @property
     def parts(self) -> dict[str, Expression]:
-        """By field."""
+        """The expressions that are given, by the name of their field."""
         return {name: part for name in KEYS if (part := getattr(self, name))}
 
     @property
@@ -66,9 +66,9 @@ class DamageProcess:
     initial: Expression
     threshold: Expression | None
     renews: bool
-    """Whether reaching the threshold does."""
+    """Whether reaching the threshold renews the damage."""
     growth: dict[int, Growth]
-    """By state, where it grows."""
+    """The growth in each state in which there is any."""
     flaw: InnerFactors | None = None
     """The factors that are drawn anew for each flaw."""
 
@@ -79,7 +79,7 @@ class DamageProcess:
 
     @property
     def is_random(self) -> bool:
-        """Whether it is so given the factors."""
+        """Whether the damage is random even when the factors are known."""
         return any(growth.diffuses or growth.jump for growth in self.growth.values())
 
     @property
@@ -113,7 +113,8 @@ class DamageProcess:
 def _require_finite(part: Expression | None, values: Mapping[str, Any], where: Where, key: str) -> None:
     if part and part.names <= values.keys():
         value = np.atleast_1d(part.evaluate(values))
-        if not (valid := np.isfinite(value)).all():
+        valid = np.isfinite(value)
+        if not valid.all():
             row = int(valid.argmin())
             raise InvalidValues(
                 part.stray(values) or f"is {value[row]}{where(row)}; it must be finite", key, valid=valid
@@ -135,10 +136,11 @@ def build_damage(
 
     drift = parsed(given.growth, by_mode | {"age", "damage"}, KEYS["drift"])
     noise = parsed(given.noise, by_mode, KEYS["noise"])
-    shape_rate = (
-        (by_mode | {"age"}).parse(given.gamma.shape_rate, KEYS["shape_rate"]) if given.gamma else None
-    )
-    scale = by_mode.parse(given.gamma.scale, KEYS["scale"]) if given.gamma else None
+    shape_rate = None
+    scale = None
+    if given.gamma:
+        shape_rate = (by_mode | {"age"}).parse(given.gamma.shape_rate, KEYS["shape_rate"])
+        scale = by_mode.parse(given.gamma.scale, KEYS["scale"])
     law = None if jump is None else _jump(jump, by_mode)
     if given.growth is None and not (noise or shape_rate or law):
         raise StudyError("nothing makes it grow; give `growth`, `noise`, `gamma` or shocks.damage", "damage")
@@ -158,12 +160,10 @@ def build_damage(
             "the damage would stay at the threshold; add renew = true, or lead to another state", "damage.to"
         )
     to = Shares("damage.to", {target: constant(1)})
-    growth = {
-        at: Growth(
-            drift, noise, shape_rate, scale, law, to if threshold and (at != target or given.renew) else None
-        )
-        for at in sorted(states)
-    }
+    growth = {}
+    for at in sorted(states):
+        threshold_acts = threshold and (at != target or given.renew)
+        growth[at] = Growth(drift, noise, shape_rate, scale, law, to if threshold_acts else None)
     return DamageProcess(scope.parse(given.initial, "damage.initial"), threshold, given.renew, growth)
 
 

@@ -20,11 +20,13 @@ from mspm_uq.model.states import Move, ShockProcess, StateModel
 from mspm_uq.model.timing import Timing
 
 _DENSE_CURVE = 200
-"""Points. A mesh of panels gets one for each."""
+"""A curve with more points than this is dense. It matters since a mesh of panels gets one panel for each
+point.
+"""
 
 
 class Feature(Enum):
-    """The values are for users."""
+    """Something that a model may use. Its value is the wording that messages give it."""
 
     STATES = "a state model"
     NET = "a Petri net"
@@ -58,7 +60,7 @@ def features_named(names: str) -> frozenset[Feature]:
 
 
 def first_lacking(supported: frozenset[Feature], features: frozenset[Feature]) -> str:
-    """In words; or empty, if all are supported."""
+    """The wording of the first feature that is not supported. Empty if all are."""
     return next((feature.value for feature in Feature if feature in features - supported), "")
 
 
@@ -180,10 +182,14 @@ def features_of(model: StateModel | PetriNet, *, redraws: bool = False) -> froze
         if isinstance(part, tuple | dict):
             for member in part.values() if isinstance(part, dict) else part:
                 yield from within(member)
-        for field in fields(part) if type(part) in _FIELDS else ():
-            value = getattr(part, field.name)
-            found = _FIELDS[type(part)][field.name](value, model)
-            yield from (feature for feature, present in found.items() if present)
-            yield from within(value)
+        if type(part) in _FIELDS:
+            for field in fields(part):
+                value = getattr(part, field.name)
+                found = _FIELDS[type(part)][field.name](value, model)
+                yield from (feature for feature, present in found.items() if present)
+                yield from within(value)
 
-    return frozenset([*within(model), *[Feature.REDRAW] * redraws])
+    features = set(within(model))
+    if redraws:
+        features.add(Feature.REDRAW)
+    return frozenset(features)

@@ -116,12 +116,15 @@ def _inspected(
     finds = schedules[index].finds
     outcomes = sighting.found if isinstance(sighting.found, list) else [sighting.found]
     found = set(finds) if True in outcomes else set[int]()
-    for name in (outcome for outcome in outcomes if isinstance(outcome, str)):
+    for name in outcomes:
+        if not isinstance(name, str):
+            continue
         if name.lower() in ("false", "no", "none", "nothing") and not any(
             find.name == f"{sighting.inspection}.{name}" for find in finds.values()
         ):
             raise StudyError("if it found nothing, write false, with no quotes", f"{key}.found")
-        if (at := state(name, f"{key}.found")) not in finds:
+        at = state(name, f"{key}.found")
+        if at not in finds:
             raise StudyError(
                 f"inspections.{sighting.inspection} has no find of {name!r}; add one to its `finds`, or give "
                 "this as the sighting's `state`",
@@ -133,12 +136,13 @@ def _inspected(
         "state": sighting.state is not None and not all(effect.keeps_clocks for effect in effects),
         "damage": sighting.damage is not None and any(effect.repairs for effect in effects),
     }
-    for name in (name for name, is_changed in changed.items() if is_changed):
-        raise StudyError(
-            f"the find changes the {name}, so this may be of before or after it; give it in a sighting of "
-            "its own at the same time, listed before or after this one",
-            f"{key}.{name}",
-        )
+    for name, is_changed in changed.items():
+        if is_changed:
+            raise StudyError(
+                f"the find changes the {name}, so this may be of before or after it; give it in a sighting "
+                "of its own at the same time, listed before or after this one",
+                f"{key}.{name}",
+            )
     return Inspected(index, False in outcomes, frozenset(found))
 
 

@@ -12,14 +12,14 @@ class MixingRule(NamedTuple):
     """A quadrature over factors."""
 
     unit: Array
-    """(nodes of the rule, columns of the unit cube)"""
+    """The nodes of the rule, as (nodes, columns of the unit cube)."""
     states: dict[Any, Array]
-    """Of the discrete factors."""
+    """The state of each discrete factor at each node of the rule."""
     weights: Array
 
 
 class Average(NamedTuple):
-    """Each is by column."""
+    """A mean over the units, and its error, each by column."""
 
     mean: Array
     error: Array
@@ -32,14 +32,14 @@ columns). They are NaN for a unit that need not be, and cannot.
 
 
 class Units(Protocol):
-    """Those of one row, as a weighted sample."""
+    """The units of one row, as a weighted sample."""
 
     @property
     def is_abrupt(self) -> bool:
         """Whether the model's expressions have a step, a thin slice or a narrow peak among them."""
 
     def nodes(self, count: int, seed: int) -> tuple[Mapping[str, Any], Array]:
-        """The values and weights of up to so many."""
+        """The values and weights of up to `count` units."""
 
     def average(
         self, solve: SolveUnits, is_probability: Array, foremost: Sequence[int], goal: float
@@ -48,11 +48,13 @@ class Units(Protocol):
 
 
 class InnerFactors(Protocol):
-    """Those of `damage.redraw`, or of `run.by_unit`. A row holds their medians, which a solver replaces."""
+    """The factors in `damage.redraw`, or in `run.by_unit`. A row holds their medians, which a solver
+    replaces.
+    """
 
     factors: tuple[str, ...]
     names: frozenset[str]
-    """With all that is computed from them."""
+    """The factors, and all that is computed from them."""
     needs: frozenset[str]
     """What they are computed from, in the row."""
     dimensions: int
@@ -64,7 +66,7 @@ class InnerFactors(Protocol):
     """The relative error that is enough in a mean over them, if that is sampled."""
 
     def units_of(self, system: Any) -> Callable[[Mapping[str, Any]], Units]:
-        """For a row of this model."""
+        """A function that gives the units of a row of this model."""
 
     def values(
         self, row: Mapping[str, Any], unit: Array, states: Mapping[Any, Array] | None = None
@@ -83,12 +85,12 @@ class InnerFactors(Protocol):
         """The factors that depend on these dimensions alone."""
 
     def dimensions_behind(self, names: Iterable[str]) -> set[int]:
-        """Those that the values of these names depend on."""
+        """The dimensions that the values of these names depend on."""
 
     def rule(self, level: int, reach: float) -> MixingRule:
         """Each level has about twice the nodes of the one before. They reach this far in normal scores."""
 
 
 def describe_draw(inner: InnerFactors, values: Mapping[str, Any], at: int) -> str:
-    """For an error message."""
+    """The factors' values in one draw, as words for an error message."""
     return ", for " + ", ".join(f"{name}={values[name][at]:.6g}" for name in inner.factors)

@@ -29,7 +29,7 @@ Combination = tuple[str, ...]
 
 
 def mode_names(modes: Mapping[str, Mode], states: list[str]) -> frozenset[str]:
-    """As expressions write them."""
+    """The names of all the modes' states, as expressions write them."""
     taken = {*KEYWORDS, *RESERVED, "sojourn", "age", "shocks", "level", "damage", *map(symbol, states)}
     names: list[str] = []
     for name, mode in modes.items():
@@ -76,13 +76,18 @@ class _Copies:
         )
 
     def _of(self, states: frozenset[int]) -> frozenset[int]:
+        """All the copies of these states."""
         return frozenset(at for at, (state, _) in enumerate(self._pairs) if state in states)
 
     def _set(self, combination: Combination, names: tuple[str, ...]) -> Combination:
+        """The combination after the modes have taken these states."""
         changed = {self._owners[name]: name for name in names}
         return tuple(changed.get(at, name) for at, name in enumerate(combination))
 
     def _to(self, to: Shares, source: int, names: tuple[str, ...] = ()) -> Shares:
+        """Where a move from a copy leads: to the copies with the same modes, except for those that
+        it sets.
+        """
         after = self._set(self._pairs[source][1], names)
         return Shares(to.key, {self._index[state, after]: share for state, share in to.states.items()})
 
@@ -154,9 +159,10 @@ class _Copies:
         moves = []
         known = scope | (scope.clocks - {"sojourn"})
         for name, mode in self._modes.items():
-            for before, after, text in (
-                (a, b, rate) for a, to in mode.rates.items() for b, rate in to.items()
-            ):
+            switches = [
+                (before, after, rate) for before, to in mode.rates.items() for after, rate in to.items()
+            ]
+            for before, after, text in switches:
                 key = f"modes.{name}.rates.{before}.{after}"
                 event = f"{name}.{before}.{after}"
                 for state in (before, after):

@@ -48,11 +48,11 @@ class PetriNet:
     failed: Expression | None
     measures: dict[str, Expression]
     server_counts: dict[str, Expression] = field(default_factory=dict)
-    """By key, those that must be whole numbers."""
+    """The stated numbers of servers, by key. They must be whole."""
     tariff: Tariff | None = None
     by_unit: InnerFactors | None = None
     carried: frozenset[str] = frozenset()
-    """As in a state model."""
+    """What a row must hold besides the names in expressions, for a solver that draws values itself."""
 
     @cached_property
     def symbols(self) -> tuple[str, ...]:
@@ -66,7 +66,8 @@ class PetriNet:
     def names(self) -> frozenset[str]:
         """Every name that the net's expressions use."""
         parts: list[Any] = [self.failed, self.tariff, *self.measures.values(), *self.timings]
-        parts += [t.guard for t in self.transitions] + [count for _, count, _ in self.counts()]
+        parts += [transition.guard for transition in self.transitions]
+        parts += [count for _, count, _ in self.counts()]
         return frozenset().union(*(part.names for part in parts if part))
 
     @cached_property
@@ -77,7 +78,9 @@ class PetriNet:
     @cached_property
     def causes(self) -> tuple[str, ...]:
         """The timed transitions: a failure is put down to the last one that fired."""
-        return tuple(t.name for t in self.transitions if not t.immediate) if self.failed else ()
+        if not self.failed:
+            return ()
+        return tuple(transition.name for transition in self.transitions if not transition.immediate)
 
     @property
     def events(self) -> tuple[str, ...]:
@@ -168,9 +171,8 @@ def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Scope
                 "an immediate transition takes no time",
                 key,
             )
-            weight = (known | (CLOCK_NAMES if transition.inputs else {"age"})).parse(
-                transition.weight, f"{key}.weight"
-            )
+            clocks = CLOCK_NAMES if transition.inputs else {"age"}
+            weight = (known | clocks).parse(transition.weight, f"{key}.weight")
             timing = Timing(key, None, {f"{key}.weight": weight})
         else:
             refuse_keys(transition, {"weight"}, "only immediate transitions have a weight", key)
@@ -193,7 +195,8 @@ def build_net(net: Net, transitions: Mapping[str, Transition], parameters: Scope
         if transition.servers != 1:
             servers = constant(math.inf)
             if transition.servers != "infinite":
-                servers = server_counts[f"{key}.servers"] = count(transition.servers, f"{key}.servers")
+                servers = count(transition.servers, f"{key}.servers")
+                server_counts[f"{key}.servers"] = servers
             parsed = _served(parsed, servers, list(index))
         built.append(parsed)
     return PetriNet(
@@ -218,9 +221,9 @@ def enabling_degree(transition: NetTransition, servers: Expression, places: Sequ
 
 
 def _served(transition: NetTransition, servers: Expression, places: Sequence[str]) -> NetTransition:
-    """Servers without memory only multiply the hazard."""
+    """The transition with several servers. Servers without memory only multiply the hazard."""
     timing = transition.timing
-    key = f"{transition.timing.key}.servers"
+    key = f"{timing.key}.servers"
     if servers.terms == (math.inf,) and not transition.inputs:
         raise StudyError("with no inputs, it would be enabled without limit; give a number", key)
     if timing.law is None and "sojourn" not in timing.names:

@@ -23,9 +23,11 @@ Cut = tuple[float | str, float]
 class Sighting(NamedTuple):
     time: float
     cell: int
+    """The states that were seen, as a row of `RecordSet.cells`."""
     exact: bool
+    """Whether the unit entered them at this time, and was not only found there."""
     pattern: int
-    """The covariates that hold from here on."""
+    """The covariates that hold from here on, as a row of `RecordSet.patterns`."""
     taboo: int = 0
     """Its taboo set: the states that cannot have been entered, unrecorded, since the sighting before. This is
     a row of `RecordSet.enterable`, and with 0 there are none.
@@ -38,13 +40,15 @@ class Sighting(NamedTuple):
 
 class Record(NamedTuple):
     unit: str
-    """The first that has it."""
+    """The name of the first unit that has this record."""
     sightings: tuple[Sighting, ...]
     rows: tuple[int, ...]
 
 
 class Member(NamedTuple):
-    """As a `Unit`, with its last row."""
+    """One of the units that share a record, with the number of its last row. In a back-test, `watched` is how
+    long it was watched after the cut, and `failure` is when in that time it failed.
+    """
 
     name: str
     alike: float
@@ -56,26 +60,27 @@ class Member(NamedTuple):
 @dataclass(frozen=True)
 class RecordSet:
     model: StateModel
-    """With its copies of states."""
+    """The study's model, with its copies of states."""
     records: list[Record]
     counts: Array
-    """How many units have each."""
+    """How many units have each record."""
     cells: Array
     """(cells, states): the states that each names."""
     enterable: Array
     """(taboo sets, states): the states outside each."""
     covariates: tuple[str, ...]
     patterns: Array
-    """(patterns, covariates)"""
+    """The distinct sets of their values, as (patterns, covariates)."""
     reported: dict[tuple[int, int], Expression]
-    """By the true state and the recorded one."""
+    """The chance of each wrong report, by the true state and the recorded one."""
     conditioned: bool
+    """Whether the likelihood is conditioned on each record's first sighting, as when watching began late."""
     digest: str
     """Equal where two likelihoods are of the same data."""
     unused: list[str]
     cautions: list[str]
     sd: Expression = field(default_factory=lambda: constant(0))
-    """Of the readings that have none of their own."""
+    """The standard deviation of the readings that have none of their own."""
     members: list[list[Member]] = field(default_factory=list)
     """The units that have each record."""
     cut: Cut | None = None
@@ -100,15 +105,17 @@ class RecordSet:
 
     def gives_start(self, first: Sighting) -> bool:
         """Whether a row at time 0 stands in place of `model.initial`, and is not a reading of that."""
-        if first.time > 0 or (
-            self.counts_start and self.behind[first.cell, list(self.model.start.states)].any()
-        ):
+        if first.time > 0:
             return False
-        if (self.behind[first.cell] == self.cells[first.cell]).all() and not any(
-            self.cells[first.cell, true] for true, _ in self.reported
-        ):
-            return self.cells[first.cell].sum() == 1
-        return not self.behind[first.cell, list(self.model.start.states)].any()
+        named = self.cells[first.cell]
+        possible = self.behind[first.cell]
+        fits_start = possible[list(self.model.start.states)].any()
+        if self.counts_start and fits_start:
+            return False
+        is_never_misreported = (possible == named).all() and not any(named[true] for true, _ in self.reported)
+        if is_never_misreported:
+            return named.sum() == 1
+        return not fits_start
 
     def is_given(self, first: Sighting) -> bool:
         """Whether the likelihood is conditioned on a record's first sighting."""
@@ -124,7 +131,11 @@ def seen_in(found: RecordSet, record: Record, sd: float) -> tuple[Seen, ...]:
     seen = []
     for sighting in record.sightings:
         states = frozenset(np.flatnonzero(found.cells[sighting.cell]).tolist())
-        damage, error = (*sighting.reading, sd)[:2] if sighting.reading else (None, 0.0)
+        damage = None
+        error = 0.0
+        if sighting.reading:
+            damage = sighting.reading[0]
+            error = sighting.reading[1] if len(sighting.reading) > 1 else sd
         seen.append(Seen(sighting.time, states, None, damage, error))
     return tuple(seen)
 
@@ -132,6 +143,8 @@ def seen_in(found: RecordSet, record: Record, sd: float) -> tuple[Seen, ...]:
 def reachable(links: Any, start: Any, open_states: Any) -> Any:
     """The states that one transition or more can lead to, entering only open states."""
     found = np.zeros(len(links), bool)
-    while ((further := links[start | found].any(0) & open_states) != found).any():
+    while True:
+        further = links[start | found].any(0) & open_states
+        if (further == found).all():
+            return found
         found = further
-    return found

@@ -38,7 +38,7 @@ class Scope:
 
     @property
     def all_names(self) -> frozenset[str]:
-        """With the parameters that change with time."""
+        """The names, together with the parameters that change with time."""
         return self.names.union(self.timed)
 
     def __or__(self, more: Set[str]) -> Scope:
@@ -76,20 +76,18 @@ def build_curves(curves: Mapping[str, Curve]) -> dict[str, Lookup | Surface]:
     for name, curve in curves.items():
         identifier = symbol(name)
         key = f"curves.{name}"
-        if identifier in built or identifier in KEYWORDS | FUNCTIONS.keys() | FAMILIES.keys() | {
-            "crack_growth"
-        }:
+        if identifier in built or identifier in {*KEYWORDS, *FUNCTIONS, *FAMILIES, "crack_growth"}:
             raise StudyError(
                 f"{identifier!r} already means something else in an expression; choose another name", key
             )
-        for stated in (stated for stated in DATE_KEYS if getattr(curve, stated) is not None):
-            raise StudyError(
-                "it says how to read dates, and x holds numbers; remove it, or give the dates",
-                f"{key}.{stated}",
-            )
-        built[identifier] = (_surface if curve.x and isinstance(curve.x[0], list) else _lookup)(
-            name, curve, key
-        )
+        for stated in DATE_KEYS:
+            if getattr(curve, stated) is not None:
+                raise StudyError(
+                    "it says how to read dates, and x holds numbers; remove it, or give the dates",
+                    f"{key}.{stated}",
+                )
+        has_several_inputs = curve.x and isinstance(curve.x[0], list)
+        built[identifier] = _surface(name, curve, key) if has_several_inputs else _lookup(name, curve, key)
     return built
 
 
@@ -111,7 +109,8 @@ def _surface(name: str, curve: Curve, key: str) -> Surface:
         raise StudyError(
             f"it has over {limits.SURFACE_LINES} lines along its longest axis; thin the others", key
         )
-    if (logarithmic := curve.between == "log") and (y <= 0).any():
+    logarithmic = curve.between == "log"
+    if logarithmic and (y <= 0).any():
         raise StudyError(f'is {y.min():g} at one point, and between = "log" needs it positive', f"{key}.y")
     between = "linear" if logarithmic else curve.between
     axes = [
@@ -127,16 +126,17 @@ def _lookup(name: str, curve: Curve, key: str) -> Lookup:
     if any(isinstance(height, list) for height in curve.y):
         raise StudyError("y is nested, so give x as a list of axes", key)
     x = np.array(curve.x)
-    if len(x) != len(curve.y) or len(x) < 1 + (curve.between != "step"):
+    fewest_points = 1 if curve.between == "step" else 2
+    if len(x) != len(curve.y) or len(x) < fewest_points:
         raise StudyError(
             f"x has {len(x)} values and y {len(curve.y)}; give a y for each x, and two or more", key
         )
-    if (falls := np.flatnonzero(np.diff(x) <= 0)).size:
+    falls = np.flatnonzero(np.diff(x) <= 0)
+    if falls.size:
         at = falls[0]
         raise StudyError(
             f"must rise from point to point, but {x[at + 1]:g} (point {at + 2}) follows {x[at]:g}; sort "
-            "the points, "
-            'and for jumps use between = "step"',
+            'the points, and for jumps use between = "step"',
             f"{key}.x",
         )
     formulas = {

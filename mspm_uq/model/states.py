@@ -55,7 +55,7 @@ class Move:
 
     @property
     def target(self) -> int:
-        """Of a move that does not branch."""
+        """The state that a move leads to, if it does not branch."""
         return min(self.to.states)
 
 
@@ -76,7 +76,7 @@ class StateModel:
     moves: tuple[Move, ...]
     shocks: ShockProcess | None
     measures: dict[str, tuple[Expression, ...]] = field(default_factory=dict)
-    """Each one's value in each state."""
+    """Each measure's value in each state."""
     inspections: tuple[Schedule, ...] = ()
     seen: tuple[Seen, ...] = ()
     horizon: float = 1.0
@@ -90,7 +90,7 @@ class StateModel:
     of the modes' names. Results are given for the original states, which come first.
     """
     folds_modes: bool = True
-    """If not, they are given for each copy."""
+    """Whether results are summed over each state's copies. If not, they are given for each copy."""
     damage: DamageProcess | None = None
     by_unit: InnerFactors | None = None
     carried: frozenset[str] = frozenset()
@@ -103,7 +103,7 @@ class StateModel:
 
     @property
     def initial(self) -> int:
-        """Of a model whose start is not spread."""
+        """The state at time 0, if the start is not spread over several."""
         return min(self.start.states)
 
     @cached_property
@@ -112,14 +112,16 @@ class StateModel:
 
     @cached_property
     def finds(self) -> list[tuple[int, Finding]]:
-        """Each with its state."""
+        """The finds of all the inspections, each with the state in which it is made."""
         return [find for schedule in self.inspections for find in schedule.finds.items()]
 
     @cached_property
     def dynamic_names(self) -> frozenset[str]:
         """Every name that bears on how a history goes."""
         parts: list[Any] = [self.start, *self.timings, *(move.to for move in self.moves), *self.inspections]
-        parts += [move.effect for move in self.moves] + ([self.damage] if self.damage else [])
+        parts += [move.effect for move in self.moves]
+        if self.damage:
+            parts.append(self.damage)
         return frozenset().union(
             *(part.names for part in parts), self.shocks.extreme.names if self.shocks else ()
         )
@@ -141,9 +143,10 @@ class StateModel:
         """The name, source, targets and effect of every transition, find and threshold."""
         found = [(move.name, move.source, move.to, move.effect) for move in self.moves]
         found += [(find.name, state, find.to, find.effect) for state, find in self.finds]
-        for state, growth in self.damage.growth.items() if self.damage else ():
-            if self.damage and growth.to:
-                found.append((THRESHOLD, state, growth.to, Effect(renews=self.damage.renews)))
+        if self.damage:
+            for state, growth in self.damage.growth.items():
+                if growth.to:
+                    found.append((THRESHOLD, state, growth.to, Effect(renews=self.damage.renews)))
         return found
 
     @property
@@ -171,7 +174,7 @@ class StateModel:
 
     @cached_property
     def is_failed(self) -> Array:
-        """By state."""
+        """For each state, whether it is failed."""
         return np.array([state in self.failed for state in range(len(self.states))])
 
     @cached_property
@@ -185,7 +188,9 @@ class StateModel:
         return sorted(state for state in self.failed if state < len(self.reported_states))
 
     def until_failure(self) -> StateModel:
-        """For results on which nothing after a failure bears."""
+        """The model without its moves between failed states, for results on which nothing after a failure
+        bears.
+        """
         return replace(self, moves=tuple(move for move in self.moves if move.source not in self.failed))
 
     def given_listed_inspections(self) -> StateModel:
@@ -235,15 +240,15 @@ class StateModel:
         return dict(zip(self.inputs, rows.T, strict=True))
 
     def past_horizon(self, row: Array) -> StateModel:
-        """To follow one row further. Of inspections at listed ages, those before the horizon stay."""
-        inspections = [
-            schedule
-            if schedule.every or schedule.anchor
-            else replace(
-                schedule, times=tuple(map(constant, schedule.until(self.by_name(row), self.horizon)))
-            )
-            for schedule in self.inspections
-        ]
+        """The model for following one row past the horizon. Of inspections at listed ages, only those before
+        the horizon stay.
+        """
+        inspections = []
+        for schedule in self.inspections:
+            if not (schedule.every or schedule.anchor):
+                times = schedule.until(self.by_name(row), self.horizon)
+                schedule = replace(schedule, times=tuple(map(constant, times)))
+            inspections.append(schedule)
         return replace(self, inspections=tuple(inspections), inspection_times=())
 
     def on_entry(self, state: int) -> dict[str, Any]:
@@ -256,7 +261,7 @@ class StateModel:
         )
 
     def shocks_in(self, state: int) -> ShockProcess:
-        """Under the modes of that state."""
+        """The shock process under the modes of this state."""
         shocks = self.shocks
         assert shocks
         if not self.modes:
@@ -303,7 +308,8 @@ class StateModel:
             schedule.check(values, where, self.horizon)
         for name, measure in self.measures.items():
             for state, value in zip(self.states, measure, strict=True):
-                if not (valid := np.isfinite(np.atleast_1d(value.evaluate(values)))).all():
+                valid = np.isfinite(np.atleast_1d(value.evaluate(values)))
+                if not valid.all():
                     raise InvalidValues(
                         f"is not a finite number in state {state!r}{where(int(np.argmin(valid)))}; guard "
                         "against 0 / 0 with `if`",
@@ -317,8 +323,9 @@ class StateModel:
         links = np.zeros((len(self.states), len(self.states)), bool)
         for _, source, to, _ in self.exits:
             links[source, list(to.states)] = True
-        for source in self.shocks.exposed if self.shocks else ():
-            links[source, self.shocks_in(source).target] = True
+        if self.shocks:
+            for source in self.shocks.exposed:
+                links[source, self.shocks_in(source).target] = True
         return links
 
     @cached_property
@@ -346,9 +353,8 @@ def build_state_model(
 ) -> StateModel:
     index = {name: position for position, name in enumerate(model.states)}
     if len(index) < len(model.states):
-        raise StudyError(
-            f"{Counter(model.states).most_common(1)[0][0]!r} is listed twice; keep one", "model.states"
-        )
+        ((repeated, _),) = Counter(model.states).most_common(1)
+        raise StudyError(f"{repeated!r} is listed twice; keep one", "model.states")
 
     def state(name: str | None, key: str) -> int:
         if name is None:
@@ -396,14 +402,19 @@ def build_state_model(
         build_schedule(name, inspection, model.states, state, failed, scope)
         for name, inspection in inspections.items()
     )
+    measures = {name: _measure(name, text, model, scope) for name, text in model.measures.items()}
+    seen = build_sightings(history, schedules, state, working, scope, horizon)
+    jump = shocks.damage if shocks else None
     built = StateModel(
-        *(tuple(model.states), failed, start, tuple(moves), process),
-        measures={name: _measure(name, text, model, scope) for name, text in model.measures.items()},
+        states=tuple(model.states),
+        failed=failed,
+        start=start,
+        moves=tuple(moves),
+        shocks=process,
+        measures=measures,
         inspections=schedules,
-        seen=build_sightings(history, schedules, state, working, scope, horizon),
-        damage=build_damage(damage, shocks.damage if shocks else None, state, working, failed, scope)
-        if damage
-        else None,
+        seen=seen,
+        damage=build_damage(damage, jump, state, working, failed, scope) if damage else None,
         horizon=horizon,
     )
     for name, count in Counter(name for name, *_ in built.exits if name != THRESHOLD).most_common(1):

@@ -16,6 +16,13 @@ from mspm_uq.laws.families import MOSTLY_POSITIVE
 from mspm_uq.model.component_keys import Transition
 from mspm_uq.model.scope import CLOCK_NAMES, Scope
 
+_MOST_BELOW_ZERO = 1e-4
+"""The most of a normal time law that may lie below zero. `SELDOM_NEGATIVE`, in laws/families.py,
+enforces it.
+"""
+_NEGLIGIBLE_BELOW_ZERO = 1e-12
+"""A smaller share is not worth a caution."""
+
 
 @dataclass(frozen=True)
 class Timing:
@@ -70,11 +77,11 @@ class Timing:
                 f"{self.key}: this normal law is conditioned on positive times, so its `mean` is under the "
                 "mean life if its `sd` is large. Write truncnorm(mean=..., sd=..., low=0) to say so."
             ]
-        share = 1e-4
+        share = _MOST_BELOW_ZERO
         if law.names <= values.keys():
             mean, sd = (argument.evaluate(values) for argument in law.distribution.arguments)
             share = 0.5 * math.erfc(float(np.min(mean / sd)) / math.sqrt(2))
-        if share < 1e-12:
+        if share < _NEGLIGIBLE_BELOW_ZERO:
             return []
         return [
             f"{self.key}: up to {share:.1g} of this normal law lies below zero, so it is conditioned "
@@ -103,7 +110,9 @@ def parse_timing(
         if law.names & known.learnt:
             law = law.for_fitting()
         if law.distribution.family == "exponential" and law.length is None:
-            multipliers[f"{key}.time"], law = law.distribution.arguments[0], None
+            # A constant hazard needs no clock, so it becomes a plain rate.
+            multipliers[f"{key}.time"] = law.distribution.arguments[0]
+            law = None
     if transition.acceleration is None:
         multipliers |= default_acceleration
     else:
