@@ -19,6 +19,7 @@ from mspm_uq.laws.families import ALL_FAMILIES, FAMILIES, MOSTLY_POSITIVE, SELDO
 
 _LAW_RULES = {name: family.time_rule for name, family in FAMILIES.items() if family.time_rule}
 _Z95 = 1.6448536269514722
+"""The 95th percentile of the standard normal law. An error factor is that percentile over the median."""
 _LOGNORMALS: dict[tuple[str, ...], tuple[str, ...]] = {
     ("median", "error_factor"): (
         "median > 0 and error_factor > 1",
@@ -31,7 +32,9 @@ _LOGNORMALS: dict[tuple[str, ...], tuple[str, ...]] = {
         "sqrt(log(1 + (sd / mean)**2))",
     ),
 }
-"""Other ways to state one: the rule, mu and sigma."""
+"""The other ways to state a lognormal law, by their arguments: the rule that those must meet, mu,
+and sigma.
+"""
 _rule = cache(parse)
 
 Where = Callable[[int], str]
@@ -48,17 +51,19 @@ class Distribution:
     """The arguments of `FAMILIES[family]`."""
     rule: str
     levels: dict[str, float] = field(default_factory=dict)
-    """Of the given percentiles, where the arguments must be solved for in each row. There are then none."""
+    """The level of each given percentile, if the arguments must be solved for in each row. `arguments` is
+    then empty.
+    """
 
     def evaluate(self, values: Mapping[str, Any]) -> list[Array]:
-        """The arguments."""
+        """The arguments' values, in the family's order."""
         if not self.levels:
             return [argument.evaluate(values) for argument in self.arguments]
         ends = (self.given[name].evaluate(values) for name in self.levels)
         return percentiles.solved_arguments(self.family, self.levels.values(), *ends)
 
     def support(self, values: Mapping[str, Any]) -> tuple[float, float]:
-        """For one row of values."""
+        """The least and the greatest possible value, for one row of values."""
         numbers = [float(argument.evaluate(values).item()) for argument in self.arguments]
         return self.record.support(*numbers)
 
@@ -92,7 +97,9 @@ class Distribution:
         row = int(np.argmin(valid))
         for stray in filter(None, (argument.stray(values) for argument in self.given.values())):
             raise InvalidValues(stray, self.key, valid=valid)
-        shown = ", ".join(f"{k}={np.broadcast_to(v, valid.shape).flat[row]:.6g}" for k, v in given.items())
+        shown = ", ".join(
+            f"{name}={np.broadcast_to(value, valid.shape).flat[row]:.6g}" for name, value in given.items()
+        )
         need = "finite arguments" + ("" if self.rule == "True" else f" with {self.rule}")
         if self.rule == _LAW_RULES["normal"]:
             need += ", or it gives negative times; use truncnorm(mean=..., sd=..., low=0)"
@@ -117,15 +124,17 @@ class Law:
         return self.distribution.names.union(*extras)
 
     def substitute(self, known: Mapping[str, Expression]) -> Law:
-        """In the distribution's arguments."""
+        """The law with these names replaced in its distribution's arguments, but not in `length` or
+        `probability`.
+        """
         given = {name: argument.substitute(known) for name, argument in self.distribution.given.items()}
         arguments = tuple(argument.substitute(known) for argument in self.distribution.arguments)
         return replace(self, distribution=replace(self.distribution, given=given, arguments=arguments))
 
     def for_fitting(self) -> Law:
-        """A normal law whose arguments are learnt needs only a mean from 0, or a fit would stop at its
-        spread. The
-        records and the forecast then have the same law: the normal, conditioned on positive times.
+        """The law with a looser rule, for when its arguments are learnt. A normal law then needs only a mean
+        of 0 or more, or a fit would be stopped by its spread. The records and the forecast have the same law:
+        the normal, conditioned on positive times.
         """
         rule = self.distribution.rule.replace(SELDOM_NEGATIVE, MOSTLY_POSITIVE)
         return replace(self, distribution=replace(self.distribution, rule=rule))
@@ -172,13 +181,16 @@ def _for_kernels(distribution: Distribution) -> Distribution:
 def _distribution(call: Call, key: str, rules: Mapping[str, str]) -> Distribution:
     require_known(call.name, FAMILIES, "distribution", key)
     given = _numbers(call.arguments, key)
-    if call.name == "lognormal" and (
-        limits := {end: given.pop(end) for end in ("low", "high") if end in given}
-    ):
+    if call.name == "lognormal" and given.keys() & {"low", "high"}:
+        limits = {end: given.pop(end) for end in ("low", "high") if end in given}
         whole = _distribution(Call(call.name, dict(given)), key, rules)
         ends = {"low": constant(0), "high": constant(math.inf)} | limits
-        rule = f"{whole.rule} and {' < '.join(limits)} {'>= 0' if 'high' not in limits else '> 0'}"
-        rule += " and low >= 0" if len(limits) == 2 else ""
+        if len(limits) == 2:
+            rule = f"{whole.rule} and low < high > 0 and low >= 0"
+        elif "high" in limits:
+            rule = f"{whole.rule} and high > 0"
+        else:
+            rule = f"{whole.rule} and low >= 0"
         return Distribution(key, "trunclognormal", given | limits, (*whole.arguments, *ends.values()), rule)
     if levels := percentiles.levels_named(call.name, given, key):
         return _by_percentiles(call.name, given, levels, key, rules)
@@ -194,7 +206,8 @@ def _distribution(call: Call, key: str, rules: Mapping[str, str]) -> Distributio
     if call.name == "truncnorm" and given.keys() & {"low", "high"}:
         arguments = {"low": constant(-math.inf), "high": constant(math.inf), **given}
     _require_arguments(call.name, arguments, names, key)
-    return Distribution(key, call.name, given, tuple(arguments[n] for n in names), rules.get(call.name, rule))
+    ordered = tuple(arguments[name] for name in names)
+    return Distribution(key, call.name, given, ordered, rules.get(call.name, rule))
 
 
 def _by_percentiles(

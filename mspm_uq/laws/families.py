@@ -16,7 +16,9 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.laws.special import beta_quantile, truncated_normal_cumulative, truncated_normal_quantile
 
 SELDOM_NEGATIVE, MOSTLY_POSITIVE = ">= 3.72 *", ">= 0 *"
-"""A normal law's mean, against its sd: at most 1e-4 of it lies below zero; or at most half."""
+"""Parts of the rule that sets a normal law's mean against its sd. By the first, at most 1e-4 of the law lies
+below zero; by the second, at most half.
+"""
 
 
 def _positive(*_: float) -> tuple[float, float]:
@@ -43,9 +45,9 @@ class Family:
     width: str
     """Expressions for about the median and the standard deviation. They serve to judge scales."""
     quantile: Callable[..., Array]
-    """Of a probability strictly between 0 and 1, and the arguments."""
+    """The quantile function. It takes a probability strictly between 0 and 1, and the arguments."""
     cumulative: Callable[..., Array]
-    """Of a value, and the arguments. It is clipped to [0, 1] afterwards."""
+    """The distribution function. It takes a value and the arguments, and is clipped to [0, 1] afterwards."""
     support: Callable[..., tuple[float, float]] = _positive
     is_smooth: bool = False
     """Whether, as a time law, its density has no jump or bend at a positive time."""
@@ -208,7 +210,9 @@ FAMILIES = {
         is_smooth=True,
     ),
 }
-"""Those that a study may name. The kernels know each by its place here."""
+"""The families that a study may name. The kernels know each by its place here, so the order must
+not change.
+"""
 
 ALL_FAMILIES = FAMILIES | {
     "trunclognormal": Family(
@@ -223,4 +227,4 @@ ALL_FAMILIES = FAMILIES | {
         support=_last_two,
     ),
 }
-"""With a lognormal that has limits, which only a factor may have."""
+"""Those, and a lognormal with limits, which only a factor may have."""

@@ -21,8 +21,15 @@ _SHIFTED: dict[str, tuple[Callable[[float], float], bool, tuple[str, str]]] = {
     "weibull": (lambda p: math.log(-math.log1p(-p)), True, ("1 / {b}", "exp({a})")),
     "loglogistic": (lambda p: math.log(p / (1 - p)), True, ("1 / {b}", "exp({a})")),
 }
-"""The value, or its logarithm, is a + b × the function of its level; and the arguments from a and b."""
+"""The location-scale families, in which a percentile (or its logarithm) is a + b × a function of its level.
+Each has that function, whether the logarithm is meant, and its arguments in terms of a and b.
+"""
 SOLVED = ("gamma", "beta")
+"""The families whose arguments are found from percentiles by bisection."""
+_LOG_SHAPE_RANGE = (-7.0, 25.0)
+"""The bisection covers shapes from about 1e-3 to 7e10."""
+_HALVINGS = 55
+"""They narrow that range to under 1e-15."""
 
 
 def levels_named(family: str, names: Iterable[str], key: str) -> dict[str, float]:
@@ -32,7 +39,8 @@ def levels_named(family: str, names: Iterable[str], key: str) -> dict[str, float
     }
     if not levels:
         return {}
-    levels |= {"median": 0.5} if "median" in names else {}
+    if "median" in names:
+        levels["median"] = 0.5
     if family not in (*_SHIFTED, *SOLVED):
         raise StudyError(
             f"{family} takes no percentiles; those that do are {', '.join([*_SHIFTED, *SOLVED])}", key
@@ -47,15 +55,17 @@ def levels_named(family: str, names: Iterable[str], key: str) -> dict[str, float
 
 
 def order_rule(family: str, levels: dict[str, float]) -> str:
-    return (
-        ("0 < " if family not in ("normal", "uniform") else "")
-        + " < ".join(levels)
-        + (" < 1" if family == "beta" else "")
-    )
+    """The condition that valid percentiles meet: they rise, and lie within the family's support."""
+    chain = list(levels)
+    if family not in ("normal", "uniform"):
+        chain.insert(0, "0")
+    if family == "beta":
+        chain.append("1")
+    return " < ".join(chain)
 
 
 def shifted_arguments(family: str, levels: dict[str, float]) -> tuple[str, ...]:
-    """As expressions of the percentiles' names."""
+    """The arguments of a location-scale family, as expressions in the percentiles' names."""
     score, log, arguments = _SHIFTED[family]
     (low, first), (high, second) = (
         (f"log({name})" if log else name, score(level)) for name, level in levels.items()
@@ -78,8 +88,9 @@ def solved_arguments(family: str, levels: Iterable[float], low: Any, high: Any) 
 
 
 def _bisect(narrow_enough: Callable[[Array], Array]) -> Array:
-    low, high = np.array(-7.0), np.array(25.0)
-    for _ in range(55):
+    """The least shape at which the law is narrow enough."""
+    low, high = map(np.array, _LOG_SHAPE_RANGE)
+    for _ in range(_HALVINGS):
         middle = (low + high) / 2
         enough = narrow_enough(np.exp(middle))
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)

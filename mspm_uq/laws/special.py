@@ -8,6 +8,13 @@ import numpy as np
 
 from mspm_uq.expressions.expression import Array
 
+_QUANTILE_TOLERANCE = 1e-8
+"""SciPy's quantile is kept if it is right to this share of its distance from 0 or 1, plus rounding."""
+_LOWEST_LOGIT, _HIGHEST_LOGIT = -745.0, 37.0
+"""Otherwise it is found by bisection between these, beyond which a number rounds to 0 or 1."""
+_HALVINGS = 60
+"""They narrow that range to under 1e-15."""
+
 
 def beta_quantile(a: Any, b: Any, u: Any) -> Array:
     """SciPy's inverse is wrong in corners, such as a = 1000 with b over 3e8, so its answer is checked."""
@@ -16,15 +23,18 @@ def beta_quantile(a: Any, b: Any, u: Any) -> Array:
     a, b, u = np.broadcast_arrays(a, b, u)
 
     def passes(x: Array, chosen: Any) -> Array:
-        lower, upper = special.betainc(a[chosen], b[chosen], x), special.betaincc(a[chosen], b[chosen], x)
+        """Whether each x is at or past its quantile, judged in whichever tail is the smaller."""
+        lower = special.betainc(a[chosen], b[chosen], x)
+        upper = special.betaincc(a[chosen], b[chosen], x)
         return np.where(u[chosen] < 0.5, lower >= u[chosen], upper <= 1 - u[chosen])
 
     x = np.array(special.betaincinv(a, b, u))
-    slack = 1e-8 * np.minimum(x, 1 - x) + 4 * np.spacing(x)
+    slack = _QUANTILE_TOLERANCE * np.minimum(x, 1 - x) + 4 * np.spacing(x)
     wrong = passes(np.maximum(x - slack, 0), ...) | ~passes(np.minimum(x + slack, 1), ...)
     if wrong.any():
-        low, high = np.full((2, wrong.sum()), [[-745.0], [37.0]])
-        for _ in range(60):
+        low = np.full(wrong.sum(), _LOWEST_LOGIT)
+        high = np.full(wrong.sum(), _HIGHEST_LOGIT)
+        for _ in range(_HALVINGS):
             middle = (low + high) / 2
             beyond = passes(special.expit(middle), wrong)
             low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
@@ -33,7 +43,9 @@ def beta_quantile(a: Any, b: Any, u: Any) -> Array:
 
 
 def truncated_normal_quantile(low: Array, high: Array, u: Array) -> Array:
-    """In logarithms, and mirrored into the lower tail, so that a range far from the mean works too."""
+    """The quantile of the standard normal law between two limits. It works in logarithms, mirrored into the
+    lower tail, so that a range far from the mean keeps its digits.
+    """
     from scipy import special
 
     sign = np.where(low > 0, -1.0, 1.0)
@@ -44,7 +56,7 @@ def truncated_normal_quantile(low: Array, high: Array, u: Array) -> Array:
 
 
 def truncated_normal_cumulative(x: Array, low: Array, high: Array) -> Array:
-    """Of the standard normal law, in the same way."""
+    """The distribution function of that law, computed in the same way."""
     from scipy import special
 
     sign = np.where(low > 0, -1.0, 1.0)
