@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 SLACK = 1e-9
-"""Of a curve's range: how far past its ends rounding may carry an argument."""
+"""How far past a curve's ends rounding may carry an argument, as a share of the larger end's size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,7 @@ class Lookup:
     """The points whose y is an expression. In a call, their terms follow the argument's."""
     between: str
     holds: bool
+    """Whether the values at its ends hold beyond them."""
     holds_last: bool = True
     """Whether the last step holds for ever, or only for as long as all the others together."""
     period: float = 0.0
@@ -83,5 +84,5 @@ class Surface:
     axes: Sequence[Lookup]
     """Each input's points, as a curve whose y is not used."""
     y: NDArray[Any]
-    """In its logarithm, if `logarithmic`."""
+    """The table's values, or their logarithms if `logarithmic`."""
     logarithmic: bool

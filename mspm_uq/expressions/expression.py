@@ -19,7 +19,7 @@ from mspm_uq.expressions.operations import ON_ARRAYS
 Array = NDArray[Any]
 T = TypeVar("T")
 _PROBES = 30
-"""Values at which a curve's argument is tried. So many see most of the way of one that goes to and fro."""
+"""At how many values a curve's argument is tried. So many see most of the way of one that goes to and fro."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Operation:
     name: str
     arity: int
     curve: Lookup | None = None
-    """If the name is "curve"."""
+    """The curve that is read, if the name is "curve"."""
 
 
 Term = float | str | Operation
@@ -80,12 +80,14 @@ class Expression:
         def look_up(curve: Lookup, operands: list[Array]) -> Array:
             at = operands[0]
             low, high = curve.domain
-            if strays is not None and (outside := at[(at < low) | (at > high)]).size:
-                strays.append(
-                    f"curves.{curve.name} is read at {outside.flat[0]:.6g}, outside its x of "
-                    f"{curve.x[0]:g} to "
-                    f'{curve.x[-1]:g}; extend it, or give it outside = "hold" or "repeat"'
-                )
+            if strays is not None:
+                outside = at[(at < low) | (at > high)]
+                if outside.size:
+                    strays.append(
+                        f"curves.{curve.name} is read at {outside.flat[0]:.6g}, outside its x of "
+                        f'{curve.x[0]:g} to {curve.x[-1]:g}; extend it, or give it outside = "hold" '
+                        'or "repeat"'
+                    )
             return curve(*operands)
 
         with np.errstate(all="ignore"):
@@ -97,7 +99,7 @@ class Expression:
         return np.asarray(result, dtype=float)
 
     def stray(self, values: Mapping[str, Any]) -> str:
-        """If a curve is read outside its range, words for that. Else empty."""
+        """A message, if a curve is read outside its range. Otherwise empty."""
         strays: list[str] = []
         self.evaluate(values, strays)
         return next(iter(strays), "")
@@ -110,8 +112,11 @@ class Expression:
         counts = [0.0]
 
         def leaf(term: float | str) -> tuple[bool, Array]:
-            value = along if term == name else values.get(term, np.nan) if isinstance(term, str) else term
-            return term == name, np.asarray(value, float)
+            """Whether a term varies with `name`, and its value."""
+            if term == name:
+                return True, along
+            value = values.get(term, np.nan) if isinstance(term, str) else term
+            return False, np.asarray(value, float)
 
         def apply(operation: str, operands: list[tuple[bool, Array]]) -> tuple[bool, Array]:
             return any(varies for varies, _ in operands), ON_ARRAYS[operation](*(at for _, at in operands))

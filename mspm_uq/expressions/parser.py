@@ -28,8 +28,14 @@ _TOKEN = re.compile(
     r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|//|<=|>=|==|!=|\S)"
 )
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+# How tightly each operator binds. Only the order matters, and it is Python's.
+_NOT_BINDING = 4
+_COMPARISON_BINDING = 5
+_SIGN_BINDING = 8
 _BINDING = {"if": 1, "or": 2, "and": 3, "+": 6, "-": 6, "*": 7, "/": 7, "//": 7, "%": 7, "**": 9}
-_BINDING |= dict.fromkeys(_COMPARISONS, 5)
+_BINDING |= dict.fromkeys(_COMPARISONS, _COMPARISON_BINDING)
+_LONGEST_QUOTED = 120
+"""A longer text is cut short in a message."""
 _CONSTANTS = {"pi": math.pi, "True": 1.0, "False": 0.0}
 _MENDS = {
     "^": "write a power as **",
@@ -42,7 +48,8 @@ _MENDS = {
     "%": "% is a remainder; write 5% as 0.05",
 }
 Curves = Mapping[str, Lookup | Surface]
-_EXP, _PLUS = Operation("exp", 1), Operation("+", 2)
+_EXP = Operation("exp", 1)
+_PLUS = Operation("+", 2)
 _COMMA_IN_NUMBER = re.compile(
     r"[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?"  # 0,5 and 1,000
     r"|[1-9][0-9]{0,2},[0-9]{3}\.[0-9]*(?:[eE][-+]?[0-9]+)?"  # 1,000.5
@@ -87,7 +94,9 @@ def is_call(source: float | str, curves: Curves | None = None) -> bool:
 
 @contextmanager
 def taken_as_written() -> Iterator[None]:
-    """For showing a saved result, whose study ran with each comma and percent sign taken as Python would."""
+    """Turns off the refusals of doubtful commas and percent signs, to show a saved result whose study ran
+    without them.
+    """
     token = _REFUSES_DOUBTS.set(False)
     try:
         yield
@@ -107,8 +116,8 @@ class _Reader:
         self.key = key
         self.position = 0
         self.curves = curves or {}
-        self.tokens = [(m.lastgroup, m.group(), m.start()) for m in _TOKEN.finditer(source)]
-        self.tokens += [("end", "", len(source))] * 3
+        self.tokens = [(match.lastgroup, match.group(), match.start()) for match in _TOKEN.finditer(source)]
+        self.tokens += [("end", "", len(source))] * 3  # So that it can always look two ahead.
 
     def peek(self, ahead: int = 0) -> str:
         return self.tokens[self.position + ahead][1]
@@ -118,7 +127,9 @@ class _Reader:
         return self.peek(-1)
 
     def fail(self, problem: str) -> NoReturn:
-        shown = self.source if len(self.source) <= 120 else self.source[:117] + "..."
+        shown = self.source
+        if len(shown) > _LONGEST_QUOTED:
+            shown = shown[: _LONGEST_QUOTED - 3] + "..."
         raise StudyError(f"cannot read {shown!r}: {problem}", self.key)
 
     def unexpected(self, wanted: str) -> NoReturn:
@@ -149,9 +160,9 @@ class _Reader:
 
     def refuse_percentage(self) -> None:
         """At a %. It reads as a percentage before a sign, or where it clings to a number: 5% load."""
-        (kind, before, start), (_, _, at), (next_kind, after, next_start) = self.tokens[
-            self.position - 1 : self.position + 2
-        ]
+        kind, before, start = self.tokens[self.position - 1]
+        _, _, at = self.tokens[self.position]
+        next_kind, after, next_start = self.tokens[self.position + 1]
         clings = kind == "number" and at == start + len(before)
         is_compact_remainder = next_kind == "number" and next_start == at + 1
         if _REFUSES_DOUBTS.get() and (after in ("+", "-") or (clings and not is_compact_remainder)):
@@ -197,22 +208,30 @@ class _Reader:
                 self.refuse_percentage()
             if self.peek() in _COMPARISONS:
                 left = self.comparisons(left, depth)
-            elif (sign := self.take()) == "if":
-                left += self.operation(1, depth + 1)
+            elif self.peek() == "if":
+                self.take()
+                left += self.operation(_BINDING["if"], depth + 1)
                 self.expect("else")
                 left += [*self.operation(0, depth + 1), Operation("if", 3)]
             else:
-                left = _binary(sign, left, self.operation(8 if sign == "**" else _BINDING[sign], depth + 1))
+                sign = self.take()
+                # A power groups from the right, and its exponent may have a sign.
+                right = self.operation(_SIGN_BINDING if sign == "**" else _BINDING[sign], depth + 1)
+                left = _binary(sign, left, right)
             if len(left) > 2 * limits.EXPRESSION_CHARACTERS and left[-1] == Operation("and", 2):
                 self.fail("too many chained comparisons; split it into parameters")
         return left
 
     def comparisons(self, left: list[Term], depth: int) -> list[Term]:
+        """A chain such as a < b < c, which is (a < b) and (b < c)."""
         terms: list[Term] = []
         while self.peek() in _COMPARISONS:
             sign = self.take()
-            right = self.operation(5, depth + 1)
-            terms += [*left, *right, Operation(sign, 2), *([Operation("and", 2)] if terms else [])]
+            right = self.operation(_COMPARISON_BINDING, depth + 1)
+            is_chained = bool(terms)
+            terms += [*left, *right, Operation(sign, 2)]
+            if is_chained:
+                terms.append(Operation("and", 2))
             left = right
         return terms
 
@@ -225,8 +244,10 @@ class _Reader:
             return [value]
         if text in ("-", "+", "not"):
             self.take()
-            terms = self.operation(4 if text == "not" else 8, depth + 1)
-            return terms if text == "+" else [*terms, Operation("neg" if text == "-" else text, 1)]
+            terms = self.operation(_NOT_BINDING if text == "not" else _SIGN_BINDING, depth + 1)
+            if text == "+":
+                return terms
+            return [*terms, Operation("neg" if text == "-" else text, 1)]
         if text == "(":
             self.take()
             terms = self.operation(0, depth + 1)
@@ -246,6 +267,7 @@ class _Reader:
             self.fail(f"unknown function {name!r}; {suggest(name, [*self.curves, *FUNCTIONS])}")
         self.take()
         terms = self.operation(0, depth + 1)
+        curve = self.curves.get(name)
         if name in ("min", "max"):
             if self.peek() != ",":
                 self.fail(f"{name} needs at least two values")
@@ -256,14 +278,16 @@ class _Reader:
                 terms += [*self.operation(0, depth + 1), Operation(name, 2)]
             if len(commas) > 1:  # Two values cannot do without their one comma.
                 self.refuse_commas_in_numbers(commas)
-        elif isinstance(curve := self.curves.get(name), Surface):
+        elif isinstance(curve, Surface):
             arguments = [terms]
             while self.peek() == ",":
                 self.take()
                 arguments.append(self.operation(0, depth + 1))
             if len(arguments) != len(curve.axes):
                 self.fail(f"{name} takes {len(curve.axes)} values")
-            terms = _interpolation(curve.axes, curve.y, arguments) + [_EXP] * curve.logarithmic
+            terms = _interpolation(curve.axes, curve.y, arguments)
+            if curve.logarithmic:
+                terms.append(_EXP)
         elif self.peek() == ",":
             self.fail(f"{name} takes one value")
         elif curve:
@@ -278,13 +302,15 @@ class _Reader:
 
 
 def _binary(sign: str, left: list[Term], right: list[Term]) -> list[Term]:
-    """`1 - exp(x)` is how small probabilities are written, and would lose their digits as typed."""
+    """Joins two operands. `1 - exp(x)` is how small probabilities are written, and would lose their digits as
+    typed, so it becomes `expm1`.
+    """
     if sign == "-" and left == [1.0] and right[-1] == _EXP:
         return [*right[:-1], Operation("expm1", 1), Operation("neg", 1)]
     if sign == "-" and right == [1.0] and left[-1] == _EXP:
         return [*left[:-1], Operation("expm1", 1)]
     if sign == "+" and left == [1.0]:
-        left, right = right, left
+        left, right = right, left  # With the 1 last, `function` can turn log(1 + x) into log1p.
     left += [*right, Operation(sign, 2)]
     return left
 
@@ -300,5 +326,7 @@ def _interpolation(axes: Sequence[Lookup], y: Array, arguments: list[list[Term]]
         terms += _interpolation(
             [*axes[:at], *axes[at + 1 :]], y.take(point, at), arguments[:at] + arguments[at + 1 :]
         )
-        terms += [Operation("*", 2), *([_PLUS] if point > 0 else [])]
+        terms.append(Operation("*", 2))
+        if point > 0:
+            terms.append(_PLUS)
     return terms

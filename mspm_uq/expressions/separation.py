@@ -33,8 +33,11 @@ class Separated(NamedTuple):
 
 @cache
 def separated(drift: Expression, constants: frozenset[str] = frozenset()) -> Separated | None:
-    """If its products and powers allow that. The speed takes the `constants` wherever they are a factor."""
-    if not (parts := _factorised(drift, frozenset(["age"]), frozenset(["damage"]))):
+    """The growth as a product, or None if its form does not allow that. The speed takes the `constants`
+    wherever they are a factor.
+    """
+    parts = _factorised(drift, frozenset(["age"]), frozenset(["damage"]))
+    if not parts:
         return None
     speeds = []
     tabulated = list[Expression | None]()
@@ -49,7 +52,7 @@ def separated(drift: Expression, constants: frozenset[str] = frozenset()) -> Sep
 
 
 def unseparated(drift: Expression, constants: frozenset[str]) -> Separated:
-    """As a speed times all the rest."""
+    """The growth as a speed times all the rest, for one that is no product of age and damage."""
     speed, rest = _factorised(drift, constants, _VARIABLES) or (_ONE, drift)
     return Separated(speed, None, None, rest)
 
@@ -58,7 +61,7 @@ _Factors = tuple[Expression, Expression] | None
 
 
 def _product(operation: str, factors: Any) -> Expression:
-    """Leaves out the ones."""
+    """The operation on these factors; or, where factors of 1 make it needless, what is left of them."""
     kept = [factor for factor in factors if factor is not _ONE]
     if len(kept) < 2 and (operation == "*" or not kept):
         return kept[0] if kept else _ONE
@@ -66,11 +69,14 @@ def _product(operation: str, factors: Any) -> Expression:
 
 
 def _factorised(expression: Expression, first: frozenset[str], second: frozenset[str]) -> _Factors:
-    """As a part with none of the `second` names times a part with none of the `first`."""
+    """The expression as a part with none of the `second` names, times a part with none of the `first`. None
+    if its form does not allow that.
+    """
 
     def alone(terms: tuple[Any, ...]) -> tuple[Expression, _Factors]:
         whole = Expression(expression.text, terms)
-        return whole, (whole, _ONE) if whole.names & first else (_ONE, whole)
+        factors = (whole, _ONE) if whole.names & first else (_ONE, whole)
+        return whole, factors
 
     def apply(
         operation: Operation, operands: list[tuple[Expression, _Factors]]
