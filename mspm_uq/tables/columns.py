@@ -18,9 +18,8 @@ def _cell(value: Any) -> float | str:
     if value is None or str(value) in ("NaT", "<NA>") or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, timedelta | np.timedelta64):
-        return duration_text(
-            value / (timedelta(seconds=1) if isinstance(value, timedelta) else np.timedelta64(1, "s"))
-        )
+        second = timedelta(seconds=1) if isinstance(value, timedelta) else np.timedelta64(1, "s")
+        return duration_text(value / second)
     plain = isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < math.inf
     return value if plain else str(value)
 
@@ -35,13 +34,17 @@ def as_columns(table: Any) -> Any:
         if str(name) in columns:
             raise ValueError(f"two columns are called {str(name)!r}; rename one")
         if isinstance(cells, Mapping):
-            if cells.keys() != (index := index or cells).keys():
+            index = index or cells
+            if cells.keys() != index.keys():
                 raise ValueError(f"the column {str(name)!r} has other rows than the first; give all the same")
             cells = [cells[row] for row in index]
         if hasattr(cells, "__iter__") and not isinstance(cells, str):
-            plain = (str, int)
+            # The usual cells skip the call, for speed.
             cells = [
-                c if type(c) in plain or (type(c) is float and math.isfinite(c)) else _cell(c) for c in cells
+                cell
+                if type(cell) in (str, int) or (type(cell) is float and math.isfinite(cell))
+                else _cell(cell)
+                for cell in cells
             ]
         columns[str(name)] = cells
     return columns

@@ -16,17 +16,20 @@ from mspm_uq.tables.timestamps import DATE_KEYS, Reading, dated_points
 
 
 def time_unit_of(study: Mapping[str, Any]) -> str:
-    """From keys that are yet to be checked."""
+    """The study's unit of time, from keys that are yet to be checked."""
     system = study.get("model") or study.get("net")
     return str(system.get("time_unit") if isinstance(system, Mapping) else getattr(system, "time_unit", ""))
 
 
 def curve_keys(curve: Any, time_unit: str, key: str) -> Any:
-    """Like a file, a Series or an xarray is a record, and ends where it ends."""
+    """A curve's keys, with any Series, xarray, dates or time spans turned into plain points. Like a file, a
+    Series or an xarray is a record, and by default ends where it ends.
+    """
     keys = {"y": curve} if hasattr(curve, "to_frame") or hasattr(curve, "coords") else curve
     if not isinstance(keys, Mapping):
         return keys
-    if "x" not in keys and hasattr(array := keys.get("y"), "coords"):
+    array = keys.get("y")
+    if "x" not in keys and hasattr(array, "coords"):
         assert array is not None
         if not set(array.dims) <= set(array.coords):
             raise StudyError("each of its dimensions needs a coordinate", key)
@@ -66,14 +69,14 @@ def _over_age(keys: Mapping[str, Any], time_unit: str, key: str) -> dict[str, An
         else:
             readings.append(Reading(place, str(moment), math.nan, f"its y is {height!r:.60}"))
     points = dated_points(readings, keys, time_unit, key)
-    return {name: value for name, value in keys.items() if name not in DATE_KEYS} | {
-        "x": points.x,
-        "y": points.y,
-    }
+    others = {name: value for name, value in keys.items() if name not in DATE_KEYS}
+    return others | {"x": points.x, "y": points.y}
 
 
 def _in_unit(value: Any, time_unit: str, key: str) -> Any:
-    """An array, or lists of arrays or of single values."""
+    """Turns any time spans into numbers in the study's unit. It takes an array, or lists of arrays or of
+    single values.
+    """
     if isinstance(value, list | tuple):
         return [part if isinstance(part, float) else _in_unit(part, time_unit, key) for part in value]
     kind = getattr(getattr(value, "dtype", None), "kind", "")
@@ -81,7 +84,8 @@ def _in_unit(value: Any, time_unit: str, key: str) -> Any:
         raise StudyError("only the x of a curve of one input may hold dates; subtract the date of age 0", key)
     if kind != "m" and not isinstance(value, timedelta):
         return value
-    if (days := DAYS_IN.get(time_unit.lower().removesuffix("s"))) is None:
+    days = DAYS_IN.get(time_unit.lower().removesuffix("s"))
+    if days is None:
         raise StudyError(
             f"these are time spans; set the `time_unit` of the model or net to one of {listing(DAYS_IN)}", key
         )

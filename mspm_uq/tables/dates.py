@@ -36,16 +36,21 @@ _DURATION = re.compile(r"(?:(\d+(?:\.\d+)?) days?,? ?)?(?:(\d+):([0-5]\d)(?::([0
 _FIELDS = {"day-first": (3, 2, 1), "month-first": (3, 1, 2), "year-first": (1, 2, 3)}
 """The places of the year, the month and the day."""
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_EARLIEST_SHORT_YEAR = 1930
+"""A year of two digits is read as one of the hundred from this on."""
 
 
 def unit_name(time_unit: str) -> str:
-    """As `DAYS_IN` has it, if it is one of those."""
+    """A unit of time in lower case and in the singular, as `DAYS_IN` has them."""
     return time_unit.lower().removesuffix("s")
 
 
 def duration_in_days(text: str) -> float | None:
-    """Of `1250:30`, which is hours and minutes, or `3 days 04:00:00`."""
-    if not (text and (found := _DURATION.fullmatch(text))):
+    """The days in a text such as `1250:30` (hours and minutes) or `3 days 04:00:00`. None if it is no
+    duration.
+    """
+    found = _DURATION.fullmatch(text)
+    if not (text and found):
         return None
     days, hours, minutes, seconds = (float(part.replace(",", ".")) for part in found.groups("0"))
     return days + (hours * 3600 + minutes * 60 + seconds) / 86400
@@ -53,11 +58,14 @@ def duration_in_days(text: str) -> float | None:
 
 def duration_text(seconds: float) -> str:
     minutes, micros = divmod(round(abs(seconds) * 1e6), 60_000_000)
-    return f"{'-' * bool(seconds < 0)}{minutes // 60}:{minutes % 60:02}:{micros / 1e6:09.6f}"
+    sign = "-" if seconds < 0 else ""
+    return f"{sign}{minutes // 60}:{minutes % 60:02}:{micros / 1e6:09.6f}"
 
 
 def date_reader(texts: Iterable[str], order: str | None) -> Callable[[str], float]:
-    """Gives days from 1970, and raises ValueError for what is no date."""
+    """A function that gives a date's days from 1970, and raises ValueError for what is no date. With no
+    `order`, that of day and month is told from the `texts`.
+    """
     read = moment_reader(texts, order, "records.date_order")
 
     def days(text: str) -> float:
@@ -68,7 +76,9 @@ def date_reader(texts: Iterable[str], order: str | None) -> Callable[[str], floa
 
 
 def moment_reader(texts: Iterable[str], order: str | None, key: str) -> Callable[[str], datetime]:
-    """The same, as moments, which have a zone only if the text has. `key` is that of the order."""
+    """Like `date_reader`, but it gives moments, which have a zone only if the text has. `key` is the one to
+    blame if the order cannot be told.
+    """
     pairs = {found[0]: (int(found[1]), int(found[2])) for found in _in_numbers(texts)}
     if order is None:
         possible = [
@@ -88,7 +98,9 @@ def moment_reader(texts: Iterable[str], order: str | None, key: str) -> Callable
 
 
 def short_date(texts: Iterable[str]) -> str | None:
-    """One whose year may be its first field or its last, such as 19/03/04; or None if any rules that out."""
+    """A date whose year may be its first field or its last, such as 19/03/04. None if any of the texts rules
+    that out.
+    """
     dates = _in_numbers(texts)
     if any(len(found[3]) > 2 or len(found[1]) < 2 for found in dates):
         return None
@@ -96,12 +108,19 @@ def short_date(texts: Iterable[str]) -> str | None:
 
 
 def _in_numbers(texts: Iterable[str]) -> list[re.Match[str]]:
-    days = (found[1] if (found := _CLOCK.fullmatch(text)) else text for text in texts)
-    return [found for day in days if (found := _YEAR_LAST.fullmatch(day))]
+    """The matches of those texts that are written like 03/04/2020, with or without a time of day."""
+    dates = []
+    for text in texts:
+        clock = _CLOCK.fullmatch(text)
+        if found := _YEAR_LAST.fullmatch(clock[1] if clock else text):
+            dates.append(found)
+    return dates
 
 
 def _year(digits: str) -> int:
-    return int(digits) if len(digits) > 2 else 1930 + (int(digits) - 30) % 100
+    if len(digits) > 2:
+        return int(digits)
+    return _EARLIEST_SHORT_YEAR + (int(digits) - _EARLIEST_SHORT_YEAR) % 100
 
 
 def _zone(clock: re.Match[str]) -> timezone | None:

@@ -17,6 +17,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, Val
 from mspm_uq.errors import StudyError, name_invisible, suggest
 
 _TAGS = ("[key]", "<table>", "<plain>", "<pool>", "<scipy>", "<grid>")
+"""The labels of a union's members, which pydantic puts in an error's path, and a message leaves out."""
+_LONGEST_NAME = 200
 
 
 def refuse_time_spans(value: Any) -> None:
@@ -51,9 +53,10 @@ def _whole(value: Any) -> int:
 def _name(value: Any) -> Any:
     if isinstance(value, int | np.integer) and not isinstance(value, bool):
         return str(value)
-    if isinstance(value, str) and not (value.strip() and value.isprintable() and len(value) <= 200):
+    if isinstance(value, str) and not (value.strip() and value.isprintable() and len(value) <= _LONGEST_NAME):
+        problem = f"the name {value!r:.60} must be 1 to {_LONGEST_NAME} printable characters"
         mend = name_invisible(value)
-        raise ValueError(f"the name {value!r:.60} must be 1 to 200 printable characters{mend and ': '}{mend}")
+        raise ValueError(f"{problem}: {mend}" if mend else problem)
     return value
 
 
@@ -95,7 +98,9 @@ class Table(BaseModel):
 
 
 def _docstrings(table: type[Table]) -> dict[str, str]:
-    """Those under its keys. Pydantic would read them all on import, which is 4% of a small run."""
+    """The docstrings under a table's keys. Pydantic would read them all on import, which is 4% of a small
+    run.
+    """
     found = {}
     for owner in reversed([base for base in table.__mro__ if issubclass(base, Table)]):
         with suppress(OSError, TypeError):  # Its source may not be installed.
@@ -141,4 +146,6 @@ def table_or_plain(value: Any) -> str:
 
 
 def as_list(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray) else [value] if np.isscalar(value) else value
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return [value] if np.isscalar(value) else value

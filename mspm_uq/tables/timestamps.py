@@ -17,10 +17,11 @@ from mspm_uq.errors import StudyError, listing
 from mspm_uq.tables.dates import DAYS_IN, moment_reader, short_date, unit_name
 
 DATE_KEYS = ("start", "date_order", "time_zone", "bad_rows")
-"""Those of a curve that say how to read its dates. They are used up by reading them."""
+"""The keys of a curve that say how to read its dates. They are used up by reading them."""
 _SECONDS_IN_DAY = 86400
 _SHORT_DATE_REACH = 0.5
-"""Where a year of two digits may be first or last, it is last if the record is then under this share as long.
+"""A year of two digits may be first or last. It is taken to be last if the record then spans at most this
+share of what it would span the other way round.
 """
 
 
@@ -42,13 +43,14 @@ class Points(NamedTuple):
     x: list[float]
     y: list[float | str]
     origin: datetime
-    """Of age 0."""
+    """The moment of age 0."""
     places: list[str]
 
 
 def dated_points(readings: Sequence[Reading], keys: Mapping[str, Any], time_unit: str, key: str) -> Points:
     """`keys` are those of the curve."""
-    if (days := DAYS_IN.get(unit_name(time_unit))) is None:
+    days = DAYS_IN.get(unit_name(time_unit))
+    if days is None:
         raise StudyError(
             f"these are dates; set the `time_unit` of the model or net to one of {listing(DAYS_IN)}",
             f"{key}.x",
@@ -61,7 +63,8 @@ def dated_points(readings: Sequence[Reading], keys: Mapping[str, Any], time_unit
         _require_year_last(stamps, moments, key)
     seconds = _seconds(readings, moments, zone, key)
     origin = float(seconds.min())
-    if (start := keys.get("start")) is not None:
+    start = keys.get("start")
+    if start is not None:
         origin = _start(str(start), stamps, keys.get("date_order"), zone, key)
     kept = _in_order(readings, seconds, _usable(readings, keys.get("bad_rows"), key), zone, key)
     return Points(
@@ -102,7 +105,8 @@ def _start(text: str, stamps: list[str], order: str | None, zone: tzinfo | None,
 
 def _require_year_last(stamps: list[str], moments: list[datetime], key: str) -> None:
     """A record goes from day to day. Read the wrong way round, 24/03/01 and 24/03/02 are a year apart."""
-    if not (example := short_date(stamps)):
+    example = short_date(stamps)
+    if not example:
         return
     try:
         others = list(map(moment_reader(stamps, "year-first", key), stamps))
@@ -118,7 +122,9 @@ def _require_year_last(stamps: list[str], moments: list[datetime], key: str) -> 
 
 
 def _seconds(readings: Sequence[Reading], moments: list[datetime], zone: tzinfo | None, key: str) -> Any:
-    """From 1970. Of the hour that a clock shows twice, the rows' order tells which is meant."""
+    """Each moment in seconds from 1970. In the hour that a clock shows twice, the rows' order tells which is
+    meant.
+    """
     is_local = [moment.tzinfo is None for moment in moments]
     if zone is None and any(is_local) and not all(is_local):
         odd = readings[is_local.index(not is_local[0])]
@@ -142,7 +148,9 @@ def _seconds(readings: Sequence[Reading], moments: list[datetime], zone: tzinfo 
             odd.place,
         )
     before = -math.inf
-    for at in range(len(seconds))[:: -1 if (steps < 0).any() else 1]:
+    rows = range(len(seconds))
+    is_newest_first = (steps < 0).any()
+    for at in reversed(rows) if is_newest_first else rows:
         if is_twice[at] and seconds[at] <= before:
             seconds[at] = later[at]
         before = seconds[at]
@@ -170,12 +178,14 @@ def _usable(readings: Sequence[Reading], bad_rows: str | None, key: str) -> list
 def _in_order(
     readings: Sequence[Reading], seconds: Any, usable: list[int], zone: tzinfo | None, key: str
 ) -> list[int]:
-    """Each time once."""
+    """The usable rows in order of time, with each time once. Two values for one time are refused."""
     kept = list[int]()
     for at in sorted(usable, key=seconds.tolist().__getitem__):
         if not kept or seconds[at] > seconds[kept[-1]]:
             kept.append(at)
-        elif (earlier := readings[kept[-1]]).value != readings[at].value:
+            continue
+        earlier = readings[kept[-1]]
+        if earlier.value != readings[at].value:
             clock_change = "" if zone else f". If the clock was put back then, set {key}.time_zone"
             raise StudyError(
                 f"{readings[at].stamp!r} has two values, this and that of {earlier.place}; keep one tag and "
