@@ -14,6 +14,7 @@ from mspm_uq.display.wording import percent
 from mspm_uq.expressions.expression import Array
 
 MOST_BARS = 40
+"""A chart leaves out any more, which could not be read."""
 
 
 def bars(axes: Axes, names: Sequence[object], statistics: Array, colour: Any = None) -> list[tuple[Any, str]]:
@@ -25,19 +26,11 @@ def bars(axes: Axes, names: Sequence[object], statistics: Array, colour: Any = N
     entries = [(axes.barh(rows, mean, 0.6, color=colour or colours.main), "mean")]
     if not np.isnan(statistics[BAND_LOW]).all():
         width = statistics[BAND_HIGH] - statistics[BAND_LOW]
-        entries.append(
-            (
-                axes.barh(rows, width, 0.22, statistics[BAND_LOW], color=colours.grey, alpha=0.45),
-                "band over factors",
-            )
-        )
+        band = axes.barh(rows, width, 0.22, statistics[BAND_LOW], color=colours.grey, alpha=0.45)
+        entries.append((band, "band over factors"))
     margins = np.maximum([mean - statistics[CI_LOW], statistics[CI_HIGH] - mean], 0)
-    entries.append(
-        (
-            axes.errorbar(mean, rows, xerr=margins, fmt="none", color=colours.ink, capsize=3, linewidth=1),
-            "numerical error",
-        )
-    )
+    whiskers = axes.errorbar(mean, rows, xerr=margins, fmt="none", color=colours.ink, capsize=3, linewidth=1)
+    entries.append((whiskers, "numerical error"))
     axes.set_yticks(rows, [text(name, 18 if is_narrow() else 30) for name in names])
     axes.set_ylim(len(names) - 0.5, -0.5)
     axes.grid(False, axis="y")

@@ -81,7 +81,7 @@ def house_style() -> Iterator[None]:
 
 
 def drawn(draw: Callable[[], Figure], axes: Axes = None) -> Figure:
-    """In the user's `axes`, if there are some and the figure has one panel."""
+    """Draws a figure in the house style: in the user's `axes`, if there are some and it has one panel."""
     token = USERS_AXES.set(axes)
     try:
         with house_style():
@@ -96,13 +96,15 @@ def drawn(draw: Callable[[], Figure], axes: Axes = None) -> Figure:
 
 
 def text(label: object, width: int = 40) -> str:
-    """A user's words, never mathematics. A name that is only a little too long is not cut."""
+    """A user's words, wrapped to this width and never read as mathematics. A name that is only a little too
+    long is not cut.
+    """
     longest = max(map(len, str(label).split()), default=0)
     return textwrap.fill(str(label), width, break_long_words=longest > 1.5 * width).replace("$", r"\$")
 
 
 def letters_across(inches: float, scale: float = 1.0) -> int:
-    """At this many times the font's size."""
+    """How many letters fit in this width, at `scale` times the font's size."""
     from matplotlib import rcParams
 
     return max(int(inches * _POINTS_IN_AN_INCH / (_LETTER * scale * rcParams["font.size"])), 8)
@@ -124,7 +126,8 @@ def canvas(
     from matplotlib import rcParams
 
     title = capital(title) if title else ""
-    if (given := USERS_AXES.get()) is not None and rows == columns == 1:
+    given = USERS_AXES.get()
+    if given is not None and rows == columns == 1:
         if title:
             given.set_title(text(title, letters_across(given.bbox.width / given.figure.dpi * 1.15)))
         return given.figure, [given]
@@ -156,7 +159,7 @@ def small_multiples(title: str, count: int, **shared: Any) -> tuple[Figure, list
 
 
 def sample_line(**look: Any) -> Any:
-    """For a legend."""
+    """A line that stands for a curve in a legend."""
     from matplotlib.lines import Line2D
 
     return Line2D([], [], **{"color": colours.grey, **look})
@@ -185,7 +188,8 @@ def legend(
     # The leading space keeps matplotlib from hiding a name that starts with an underscore.
     labels = [text(f" {label}", 32) for _, label in entries]
     spacing = {"handletextpad": 0.4, "columnspacing": 1.4}
-    if (given := USERS_AXES.get()) is not None and given.figure is figure:
+    given = USERS_AXES.get()
+    if given is not None and given.figure is figure:
         given.legend(handles, labels, loc="best", **spacing)
         return
     room = letters_across(figure.get_figwidth(), 0.85)
@@ -194,13 +198,15 @@ def legend(
 
 
 def _legend_width(labels: Sequence[str], columns: int) -> int:
-    """In letters, with each column's handle and spacing."""
+    """A legend's width in letters, with each column's handle and spacing."""
     lengths = [max(map(len, label.split("\n"))) for label in labels]
     return sum(int(column.max()) + 7 for column in np.array_split(lengths, columns) if len(column))
 
 
 def dpi_of_files(stated: float | None) -> float:
-    """Unless it is stated, that of the user's style, or else of the page."""
+    """The resolution of saved figures: as stated, or else that of the user's style, or else that of
+    the page.
+    """
     from matplotlib import rcParams
 
     return stated or (rcParams["savefig.dpi"] if is_users("savefig.dpi") else PAGE_DPI)

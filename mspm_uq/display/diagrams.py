@@ -28,7 +28,12 @@ _SMALLEST_FONT = 5.5
 """A diagram is made as narrow as the user's figures only while it can still be read."""
 _MARGIN = 16.0
 _LARGEST = 2800
+"""A diagram whose longer side would be more is shrunk to this."""
 _NOTE_LETTERS = 70
+"""The note under a diagram may be this many letters wide, however narrow the diagram is."""
+_NOTE_LETTER_WIDTH = 4.3
+_MOST_DOTS = 4
+"""More tokens than this are written as a number."""
 
 
 @dataclass(frozen=True)
@@ -108,15 +113,15 @@ def _states(study: Mapping[str, Any]) -> Figure:
             to = find.get("to", state)
             better = min(map(states.index, [to] if isinstance(to, str) else to)) < states.index(state)
             join(("inspection", name, state), name + _effects(find), state, to, better, BLUE)
-    notes += ["Blue: found by an inspection."] if study.get("inspections") else []
-    if (
-        (shocks := study.get("shocks"))
-        and shocks.get("extreme")
-        and (target := shocks.get("to") or next(iter(failed), None))
-    ):
+    if study.get("inspections"):
+        notes.append("Blue: found by an inspection.")
+    shocks = study.get("shocks") or {}
+    target = shocks.get("to") or next(iter(failed), None)
+    if shocks.get("extreme") and target:
         boxes["shock",] = Box("extreme shock\nin any exposed state", "none", ink=RED)
         arrows.append(Arrow(("shock",), target, colour=RED))
-    if "threshold" in (damage := study.get("damage", {})):
+    damage = study.get("damage", {})
+    if "threshold" in damage:
         target = damage.get("to") or failed[0]
         label = f"damage reaches {plain(damage['threshold'])}"
         for state in damage.get("states") or [state for state in states if state not in failed]:
@@ -130,13 +135,31 @@ def _states(study: Mapping[str, Any]) -> Figure:
                 Arrow(("mode", before), ("mode", after), label=plain(rate)[:14], colour=GREY)
                 for after, rate in rates.items()
             ]
-    notes += ["Square: a mode."] if study.get("modes") else []
+    if study.get("modes"):
+        notes.append("Square: a mode.")
     return _draw(boxes, arrows, " ".join(notes))
 
 
 def _effects(action: Mapping[str, Any]) -> str:
-    words = (["renews"] if action.get("renew") else []) + (["sets damage"] if "damage" in action else [])
-    return "".join(f"\n({word})" for word in [*words, *(f"to {mode}" for mode in action.get("mode", ()))])
+    words = []
+    if action.get("renew"):
+        words.append("renews")
+    if "damage" in action:
+        words.append("sets damage")
+    words += [f"to {mode}" for mode in action.get("mode", ())]
+    return "".join(f"\n({word})" for word in words)
+
+
+def _tokens_label(tokens: float | str) -> str:
+    if isinstance(tokens, str):
+        return tokens
+    return "●" * int(tokens) if tokens <= _MOST_DOTS else f"{tokens:.0f} ●"
+
+
+def _weight_label(tokens: float | str) -> str:
+    if isinstance(tokens, str):
+        return tokens
+    return "" if tokens == 1 else f"{tokens:.0f}"
 
 
 def _net(study: Mapping[str, Any]) -> Figure:
@@ -145,8 +168,7 @@ def _net(study: Mapping[str, Any]) -> Figure:
     places = study["net"]["places"]
     marked = {symbol(name) for name, tokens in places.items() if tokens}
     for name in sorted(places, key=lambda place: not places[place]):
-        tokens = places[name]
-        shown = tokens if isinstance(tokens, str) else "●" * int(tokens) if tokens <= 4 else f"{tokens:.0f} ●"
+        shown = _tokens_label(places[name])
         boxes[symbol(name)] = Box(f"{name}\n{shown}".strip(), BLUE, _tint(BLUE))
     for name, transition in study.get("transitions", {}).items():
         node = ("transition", name)
@@ -154,23 +176,19 @@ def _net(study: Mapping[str, Any]) -> Figure:
         boxes[node] = (
             Box(label, INK, INK, "white", False) if transition.get("immediate") else Box(label, rounded=False)
         )
-        for kind in ("inputs", "outputs", "inhibitors"):
-            for place, tokens in transition.get(kind, {}).items():
-                both = kind != "inhibitors" and transition.get("inputs", {}).get(place) == transition.get(
-                    "outputs", {}
-                ).get(place)
-                source, target = (node, symbol(place)) if kind == "outputs" else (symbol(place), node)
-                weight = tokens if isinstance(tokens, str) else "" if tokens == 1 else f"{tokens:.0f}"
-                if not (both and kind == "outputs"):
-                    arrows.append(
-                        Arrow(
-                            source,
-                            target,
-                            "o" if kind == "inhibitors" else "<|-|>" if both else "-|>",
-                            weight,
-                            kind == "outputs" and symbol(place) in marked,
-                        )
-                    )
+        inputs = transition.get("inputs", {})
+        outputs = transition.get("outputs", {})
+        # A place that gets back just what it gives has one arc, with two heads.
+        for place, tokens in inputs.items():
+            head = "<|-|>" if outputs.get(place) == tokens else "-|>"
+            arrows.append(Arrow(symbol(place), node, head, _weight_label(tokens)))
+        for place, tokens in outputs.items():
+            if inputs.get(place) != tokens:
+                arrows.append(
+                    Arrow(node, symbol(place), "-|>", _weight_label(tokens), upward=symbol(place) in marked)
+                )
+        for place, tokens in transition.get("inhibitors", {}).items():
+            arrows.append(Arrow(symbol(place), node, "o", _weight_label(tokens)))
     return _draw(
         boxes,
         arrows,
@@ -219,13 +237,12 @@ def network(study: Mapping[str, Any], shares: Mapping[str, float] | None = None)
     parents = parents | outside
     boxes = dict[Hashable, Box]()
     for name in parents:
-        colour = (
-            ORANGE
-            if name in keys.get("evidence", {})
-            else BLUE
-            if name in {*keys.get("values", {}), *keys.get("gaussian", {}), *outside}
-            else GREY
-        )
+        if name in keys.get("evidence", {}):
+            colour = ORANGE
+        elif name in {*keys.get("values", {}), *keys.get("gaussian", {}), *outside}:
+            colour = BLUE
+        else:
+            colour = GREY
         label = name
         share = (shares or {}).get(name, (shares or {}).get(symbol(name)))
         if colour == ORANGE:
@@ -243,12 +260,12 @@ def network(study: Mapping[str, Any], shares: Mapping[str, float] | None = None)
 def _draw(boxes: Mapping[Hashable, Box], arrows: list[Arrow], note: str) -> Figure:
     drawing = lay_out(
         {node: box.size for node, box in boxes.items()},
-        [(a.source, a.target) for a in arrows],
-        [a.upward for a in arrows],
+        [(arrow.source, arrow.target) for arrow in arrows],
+        [arrow.upward for arrow in arrows],
     )
-    lines = textwrap.wrap(note, max(_NOTE_LETTERS, int(drawing.size[0] / 4.3))) or [""]
+    lines = textwrap.wrap(note, max(_NOTE_LETTERS, int(drawing.size[0] / _NOTE_LETTER_WIDTH))) or [""]
     note = "\n".join(lines)
-    width = max(drawing.size[0], 4.3 * max(map(len, lines)), 200) + 2 * _MARGIN
+    width = max(drawing.size[0], _NOTE_LETTER_WIDTH * max(map(len, lines)), 200) + 2 * _MARGIN
     height = drawing.size[1] + 2 * _MARGIN + 4 + 10 * len(lines)
     shrink = min(1.0, _LARGEST / max(width, height))
     if is_users("figure.figsize"):
@@ -288,9 +305,8 @@ def _attach(
     sides: dict[tuple[Hashable, int], list[tuple[float, int, int]]] = {}
     for index, (arrow, route) in enumerate(zip(arrows, routes, strict=True)):
         for node, end, beside in ((arrow.source, 0, 1), (arrow.target, -1, -2)):
-            sides.setdefault((node, 1 if route[beside][1] > route[end][1] else -1), []).append(
-                (route[beside][0], index, end)
-            )
+            side = 1 if route[beside][1] > route[end][1] else -1
+            sides.setdefault((node, side), []).append((route[beside][0], index, end))
     for (node, side), ends in sides.items():
         w, h = boxes[node].size
         count = len(ends)

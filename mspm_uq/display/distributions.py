@@ -14,9 +14,11 @@ from mspm_uq.display.style import BAND_OPACITY, draw_uncertainty, spans_decades
 from mspm_uq.expressions.expression import Array
 
 _BINS = 40
+"""The bins of a histogram."""
 _SHOWN = 0.002
 """A histogram leaves out this much of each tail."""
 _POINTS = 200
+"""The points of a curve of exceedance."""
 _DARKEST = 0.5
 """The opacity where all the bands overlap."""
 _WIDEST = 1e8
@@ -39,7 +41,7 @@ def draw_over_numbers(
 def draw_over_names(
     axes: Axes, names: Array, statistics: Array, bands: Array, *, median: bool, **look: Any
 ) -> None:
-    """The same as points with bars."""
+    """Draws the same as `draw_over_numbers`, as points with bars."""
     places = list(map(text, names))
     colour = axes.plot(places, statistics[MEAN], **{"marker": "o", "linestyle": "", **look})[0].get_color()
     axes.vlines(places, statistics[CI_LOW], statistics[CI_HIGH], color=colour, linewidth=1)
@@ -50,14 +52,14 @@ def draw_over_names(
 
 
 def _opacity(bands: int) -> float:
-    """Of each of so many."""
+    """The opacity of each band, when there are so many."""
     return min(1 - (1 - _DARKEST) ** (1 / bands), BAND_OPACITY)
 
 
 def draw_histogram(
     axes: Axes, law: Distribution, colour: Any, marks: Sequence[float] = (), **look: Any
 ) -> Any:
-    """Of one output. The axis is made to reach the `marks`, if they are not far off."""
+    """Draws the histogram of one output. The axis is made to reach the `marks`, if they are not far off."""
     look = {"color": colour, **look}
     if law.reached is not None:
         values, first = np.unique(law.values[::-1], return_index=True)
@@ -76,7 +78,7 @@ def draw_histogram(
 def draw_exceedance(
     axes: Axes, law: Distribution, colour: Any, marks: Sequence[float] = (), **look: Any
 ) -> Any:
-    """Of one output: the probability that it is over each value."""
+    """Draws the probability that one output is over each value."""
     if law.reached is None:
         x, is_log = _places(law, 10 * LEVELS[0], _POINTS, marks)
     else:
@@ -94,7 +96,9 @@ def draw_exceedance(
 
 
 def _places(law: Distribution, tail: float, count: int, marks: Sequence[float]) -> tuple[Array, bool]:
-    """Evenly spread over the law, and whether that is in logarithms."""
+    """So many values, evenly spread over the law but for its tails; and whether they are even in
+    logarithms.
+    """
     finite = law.values[np.isfinite(law.values)]
     low, high = np.clip([law.quantile(tail), law.quantile(1 - tail)], finite.min(), finite.max()).tolist()
     if spans_decades(np.array([low, high])):

@@ -9,7 +9,12 @@ from graphlib import TopologicalSorter
 import numpy as np
 
 Point = tuple[float, float]
-_GAP_ACROSS, _GAP_DOWN, _SWEEPS = 14.0, 24.0, 12
+_GAP_ACROSS = 14.0
+_GAP_DOWN = 24.0
+_SWEEPS = 12
+"""The passes over the layers that untangle the edges. Spreading the nodes takes four times as many. It is a
+free choice.
+"""
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,9 @@ def lay_out(
     for index, (top, bottom) in enumerate(downward):
         bends = [("bend", index, level) for level in range(depth[top] + 1, depth[bottom])]
         for bend in bends:
-            depth[bend], widths[bend], near[bend] = bend[2], 0.0, []
+            depth[bend] = bend[2]
+            widths[bend] = 0.0
+            near[bend] = []
         chains.append([top, *bends, bottom])
         for a, b in zip(chains[-1], chains[-1][1:], strict=False):
             near[a].append(b)
@@ -87,7 +94,8 @@ def _depths(nodes: list[Hashable], edges: list[tuple[Hashable, Hashable]]) -> di
         depth[node] = max((depth[other] + 1 for other in above[node]), default=0)
     # A node with more edges below than above moves down to shorten them.
     for node in reversed(order):
-        if len(below := [b for a, b in edges if a == node]) > len(above[node]):
+        below = [target for source, target in edges if source == node]
+        if len(below) > len(above[node]):
             depth[node] = min(depth[other] for other in below) - 1
     return depth
 
@@ -113,7 +121,7 @@ def _untangle(
             place |= {node: index - len(layer) / 2 for index, node in enumerate(layer)}
         crossings = 0
         for layer in layers:
-            a, b = np.reshape(
+            tops, bottoms = np.reshape(
                 [
                     (place[node], place[other])
                     for node in layer
@@ -122,7 +130,7 @@ def _untangle(
                 ],
                 (-1, 2),
             ).T
-            crossings += int(((a[:, None] < a) & (b[:, None] > b)).sum())
+            crossings += int(((tops[:, None] < tops) & (bottoms[:, None] > bottoms)).sum())
         if crossings < fewest:
             best = [layer.copy() for layer in layers]
             fewest = crossings
@@ -144,8 +152,9 @@ def _spread(
             for total in wish:
                 count = 1
                 while blocks and blocks[-1][0] / blocks[-1][1] > total / count:
-                    total = total + blocks[-1][0]
-                    count = count + blocks.pop()[1]
+                    earlier_total, earlier_count = blocks.pop()
+                    total = total + earlier_total
+                    count = count + earlier_count
                 blocks.append((total, count))
             x |= zip(
                 layer, packed + [total / count for total, count in blocks for _ in range(count)], strict=True

@@ -29,7 +29,7 @@ def is_users(key: str) -> bool:
 
 
 class _Colours:
-    """By their roles. Each is looked up when a figure is drawn."""
+    """The colours, by their roles. Each is looked up when a figure is drawn."""
 
     grey = GREY
 
@@ -82,7 +82,7 @@ colours = _Colours()
 
 
 def look(index: int, cycle: Sequence[Any] = ()) -> Look:
-    """By a thing's position in its list, so that it looks the same in every figure."""
+    """The colour and dashes for a thing's position in its list, so that it looks the same in every figure."""
     cycle = cycle or colours.cycle
     return {"color": cycle[index % len(cycle)], "linestyle": _DASHES[index // len(cycle) % len(_DASHES)]}
 

@@ -19,7 +19,7 @@ class Sheet:
 
     @classmethod
     def of(cls, title: str, header: list[str], rows: Iterable[list[str]]) -> Sheet:
-        """Without the columns that are empty."""
+        """A sheet of these rows, without the columns that are empty."""
         table = list(rows)
         kept = [column for column in range(len(header)) if any(row[column] for row in table)]
         return cls(
@@ -36,7 +36,7 @@ def estimate_headings(findings: Findings) -> list[str]:
 def estimates_sheet(
     findings: Findings, title: str, kind: str, each: Iterable[tuple[Any, Array]], mean: str = "mean"
 ) -> Sheet:
-    """Without the rows that are 0 for certain. `mean` heads the estimate."""
+    """A sheet of estimates, without those that are 0 for certain. `mean` is the heading of their column."""
     rows = ([str(name), *estimate_cells(statistics)] for name, statistics in each if not _is_zero(statistics))
     return Sheet.of(title, [kind, mean, *estimate_headings(findings)[1:]], rows)
 
@@ -46,7 +46,7 @@ def _is_zero(statistics: Array) -> bool:
 
 
 def with_notes(sheet: Sheet, study: Mapping[str, Any]) -> Sheet:
-    """Beside each name in its first column."""
+    """The sheet with a further column: the study's note on each name in its first."""
     notes = {symbol(name): note for name, note in study.get("notes", {}).items() if name != "about"}
     return Sheet.of(
         sheet.title, [*sheet.header, "note"], ([*row, notes.get(symbol(row[0]), "")] for row in sheet.rows)

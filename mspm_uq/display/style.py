@@ -13,10 +13,12 @@ from mspm_uq.display.palette import Look
 from mspm_uq.expressions.expression import Array
 
 _SPAN_FOR_LOGS = 30
+"""Positive values get a log axis if the largest is more than this many times the least."""
 BAND_OPACITY = 0.22
 MOST_CURVES = 14
+"""The most curves in one panel."""
 MOST_NODES = 200
-"""In a diagram. A larger one could not be read."""
+"""The most nodes in a diagram. A larger one could not be read."""
 
 
 def spans_decades(values: Array) -> bool:
@@ -25,7 +27,8 @@ def spans_decades(values: Array) -> bool:
 
 
 def time_label(findings: Findings) -> str:
-    return text(f"Time ({unit})" if (unit := findings.facts["time_unit"]) else "Time")
+    unit = findings.facts["time_unit"]
+    return text(f"Time ({unit})" if unit else "Time")
 
 
 def time_span(findings: Findings) -> tuple[float, float]:
@@ -68,7 +71,9 @@ def draw_uncertainty(axes: Axes, x: Any, statistics: Array, colour: Any, log: bo
 
 
 def log_axis(axes: Axes, estimates: Sequence[Array]) -> None:
-    """From the small values that last, not from those on the way up from zero or down to it."""
+    """Makes the y axis logarithmic. Its lower limit comes from the small values that last, not from those on
+    the way up from zero.
+    """
     axes.set_yscale("log")
     shown = [
         np.where(np.isfinite(estimate) & (estimate > 0), estimate, np.nan)[
@@ -86,6 +91,6 @@ def has_band(findings: Findings) -> bool:
 
 
 def shown_states(findings: Findings, most: int) -> list[int]:
-    """The failed ones, and then the likeliest."""
+    """The indices of up to `most` states to draw: the failed ones, and then the likeliest."""
     failed = np.isin(findings.labels["state"], findings.study.get("model", {}).get("failed", []))
     return sorted(np.argsort(-(findings["states"][MEAN].max(1) + failed), kind="stable")[:most].tolist())

@@ -23,45 +23,73 @@ NEGLIGIBLE = 1e-25
 """Solvers do not resolve what is smaller."""
 _NEARLY_CERTAIN = 0.999
 """The draws do not resolve a probability much past this."""
+_NEARLY_ONE = 0.99
+"""What matters of a probability above this is what it lacks of 1, so its digits are counted from there."""
+_PLAIN_RANGE = (1e-3, 1e6)
+"""A number whose size is outside this range is written with an exponent."""
+_NO_ERROR = 1e-9
+"""A relative error up to this is written as "none"."""
+_VISIBLE_ERROR = 1e-3
+"""In a sentence, an interval is given only if it is wider than this share of the mean."""
+_TWO_DIGIT_ERROR = 0.01
+"""A relative error above this is written with two digits, and any other with one."""
+_LARGE_ERROR, _LOPSIDED = 0.05, 0.6
+"""An interval is written by its ends, and not with ±, if its relative error is over the first, and its
+shorter side is at most the second times its longer.
+"""
+_WIDE_PROBABILITY, _NARROW_PROBABILITY = 0.05, 0.005
+"""A probability whose interval is wider than the first is written as a range. One whose interval is narrower
+than the second gets a third decimal.
+"""
 _COUNTABLE = {"second", "minute", "hour", "day", "week", "month", "year", "cycle", "demand"}
+"""The units of time that take an s in the plural."""
+
+
+def _needs_no_exponent(size: float | Decimal) -> bool:
+    least, limit = _PLAIN_RANGE
+    return least <= size < limit
 
 
 def number(value: float, digits: int = 4) -> str:
     if not math.isfinite(value):
         return "undefined" if math.isnan(value) else "past the horizon"
-    if value and not 1e-3 <= abs(value) < 1e6:
+    if value and not _needs_no_exponent(abs(value)):
         mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
         return f"{mantissa}e{int(exponent)}"
-    if 0.99 < value < 1:  # What matters of a high reliability is what it lacks.
+    if _NEARLY_ONE < value < 1:
         digits = min(max(digits, 2 - math.floor(math.log10(1 - value))), 15)
-    return f"{value:.{max(digits, len(f'{abs(value):.0f}'))}g}"
+    whole_digits = len(f"{abs(value):.0f}")
+    return f"{value:.{max(digits, whole_digits)}g}"
 
 
 def together(mean: float, low: float, high: float) -> tuple[str, str]:
     """A mean, with no more digits than its numerical error allows or a reader can use; and that error."""
-    below, above = mean - low, high - mean
+    below = mean - low
+    above = high - mean
     if not (math.isfinite(mean) and math.isfinite(low)):
         return number(mean), span(low, high)
     if max(abs(mean), above, below) < NEGLIGIBLE:
         return "0", ""
     error = max(below, above)
-    size = 1 - mean if 0.99 < mean < 1 else abs(mean)
-    digits = (
-        min(max(math.floor(math.log10(size)) - math.floor(math.log10(error)) + 1, 2), 4)
-        if size and 0 < error < math.inf
-        else 4
-    )
-    if error <= 1e-9 * size:
+    size = 1 - mean if _NEARLY_ONE < mean < 1 else abs(mean)
+    digits = 4
+    if size and 0 < error < math.inf:
+        known_digits = math.floor(math.log10(size)) - math.floor(math.log10(error)) + 1
+        digits = min(max(known_digits, 2), 4)
+    if error <= _NO_ERROR * size:
         return number(mean), "none"
     if not mean and not low:
         return "0", f"up to {_rounded(high, ROUND_CEILING)}"
-    if error > 0.05 * size and not min(below, above) > 0.6 * error:
+    if error > _LARGE_ERROR * size and not min(below, above) > _LOPSIDED * error:
         return number(mean, digits), f"{_rounded(low, ROUND_FLOOR)} to {_rounded(high, ROUND_CEILING)}"
-    return number(mean, digits), f"± {_rounded(error, ROUND_CEILING, 1 + (error > 0.01 * size))}"
+    error_digits = 2 if error > _TWO_DIGIT_ERROR * size else 1
+    return number(mean, digits), f"± {_rounded(error, ROUND_CEILING, error_digits)}"
 
 
 def _rounded(value: float, rounding: str, digits: int = 2) -> str:
-    """Outward, so that what is printed still holds what was found."""
+    """A number rounded in this direction. Callers round outward, so that what is printed still holds what was
+    found.
+    """
     if not value or not math.isfinite(value):
         return number(value)
     exact = Decimal(repr(1 - value if 0.9 < value < 1 else value))
@@ -70,23 +98,25 @@ def _rounded(value: float, rounding: str, digits: int = 2) -> str:
 
 
 def _written(value: Decimal) -> str:
-    return f"{value:f}" if 1e-3 <= abs(value) < 1e6 else f"{value:e}".replace("e+", "e")
+    return f"{value:f}" if _needs_no_exponent(abs(value)) else f"{value:e}".replace("e+", "e")
 
 
 def span(low: float, high: float) -> str:
-    """With the digits that it takes to tell the ends apart, up to six."""
+    """An interval as "low to high", with the digits that it takes to tell the ends apart, up to six."""
     if math.isnan(low):
         return ""
     low, high = (0.0 if abs(end) < NEGLIGIBLE else end for end in (low, high))
-    high = 1.0 if 0 < 1 - high < 1e-4 * (1 - low) and high > 1 - 1e-6 else high
+    # An upper end is written as 1 if it is very near that, and far nearer than the lower end.
+    if 0 < 1 - high < 1e-4 * (1 - low) and high > 1 - 1e-6:
+        high = 1.0
     apart = max(abs(low), abs(high)) / (high - low) if low < high < math.inf else 1
     digits = min(max(math.ceil(math.log10(apart)) + 1, 3), 6)
     return number(low) if low in (math.inf, high) else f"{number(low, digits)} to {number(high, digits)}"
 
 
 def band_span(statistics: Array) -> str:
-    """Each end with only the digits that its numerical error leaves. One with none is given as its
-    interval.
+    """The band over the factors, each end with only the digits that its numerical error leaves. An end with
+    none is given as its interval.
     """
     low, high = statistics[[BAND_LOW, BAND_HIGH]].tolist()
     if np.isnan(statistics[BAND_LOW_CI]).any() or low == math.inf:
@@ -100,8 +130,8 @@ def band_span(statistics: Array) -> str:
 
 
 def _held(value: float, interval: Array, usual: str) -> str:
-    """The last digit shown is one that the error leaves within a unit. `usual` has the most that are
-    wanted.
+    """One end of a band, down to the last digit that its error leaves within a unit. `usual` is that end with
+    the most digits that are wanted.
     """
     low, high = interval.tolist()
     error = max(value - low, high - value)
@@ -133,16 +163,16 @@ def share_with_margin(value: float, margin: float) -> str:
 
 
 def probability(value: float, low: float, high: float) -> str:
-    """One over the factors, with the digits that its interval leaves."""
+    """A probability over the factors, with the digits that its interval leaves."""
     if low == high:
         return number(value, 3)
     if low > _NEARLY_CERTAIN:
         return f"over {_NEARLY_CERTAIN}"
     if high < 1 - _NEARLY_CERTAIN:
         return f"under {1 - _NEARLY_CERTAIN:.3f}"
-    if high - low > 0.05:
+    if high - low > _WIDE_PROBABILITY:
         return f"between {math.floor(100 * low) / 100:g} and {math.ceil(100 * high) / 100:g}"
-    decimals = 3 if high - low < 0.005 else 2
+    decimals = 3 if high - low < _NARROW_PROBABILITY else 2
     if round(value, decimals) == 1:
         return f"over {math.floor(low * 10**decimals) / 10**decimals:g}"
     if round(value, decimals) == 0:
@@ -167,7 +197,9 @@ def percent(findings: Findings) -> str:
 
 def duration(findings: Findings, time: float) -> str:
     unit = findings.facts["time_unit"]
-    return f"{time:g} {unit}{'s' * (unit in _COUNTABLE and time != 1)}".rstrip()
+    if unit in _COUNTABLE and time != 1:
+        unit += "s"
+    return f"{time:g} {unit}".rstrip()
 
 
 def when(findings: Findings, time: float | None = None) -> str:
@@ -182,20 +214,24 @@ def describe_output(findings: Findings, output: str) -> str:
 
 def period(findings: Findings) -> str:
     start = findings.labels["time"][0]
-    return f"from t = {start:g} to {when(findings)[4:]}" if start else f"up to {when(findings)}"
+    if not start:
+        return f"up to {when(findings)}"
+    return f"from t = {start:g} to {duration(findings, findings.labels['time'][-1])}"
 
 
 def stated(findings: Findings, statistics: Array) -> str:
     """A mean, with its band in brackets; or else its numerical error, if that shows in its digits."""
     mean, band, error = estimate_cells(statistics)
-    shows = statistics[CI_HIGH] - statistics[CI_LOW] > 1e-3 * abs(statistics[MEAN]) and error
-    return mean + (
-        f" ({percent(findings)} band {band})" if band else f" (numerical error {error})" if shows else ""
-    )
+    if band:
+        return f"{mean} ({percent(findings)} band {band})"
+    if error and statistics[CI_HIGH] - statistics[CI_LOW] > _VISIBLE_ERROR * abs(statistics[MEAN]):
+        return f"{mean} (numerical error {error})"
+    return mean
 
 
 def in_unit(findings: Findings) -> str:
-    return f" ({unit})" if (unit := findings.facts["time_unit"]) else ""
+    unit = findings.facts["time_unit"]
+    return f" ({unit})" if unit else ""
 
 
 def state_heading(findings: Findings) -> str:
@@ -225,7 +261,8 @@ def describe_solver(findings: Findings, *, with_reasons: bool = False) -> str:
                 if reason in ("", facts["solver_reason"])
                 else f" Engine: {engine}, as {reason}."
             )
-    words += f" It used {', and '.join(work)}." if work else ""
+    if work:
+        words += f" It used {', and '.join(work)}."
     if draws := outer.get("draws"):
         words += f" A fit to those solves gave the outputs of {draws:,} draws."
     if outer.get("combinations") and not outer["exact"]:
