@@ -20,6 +20,16 @@ from mspm_uq.study.verification.cross_check import PLAIN_SHARE, CrossCheck, cros
 
 FALSE_ALARM = 1e-3
 """The chance of finding fault with a sound model, over all outputs and times together."""
+ROUNDING = 1e-9
+"""Two means may always differ by this share of their size."""
+UNRESOLVED = 1e-25
+"""Solvers do not resolve what is smaller, so no check of it is asked to have power."""
+_NOTABLE_GAP = 0.2
+"""If the unrelated sample misses the headline by this share of its size, and by more than its own scatter
+explains, it is too weak to check it.
+"""
+_BAND_SHARE_OF_ALARMS = 1 / 8
+"""Each end of the band is tested at this share of `FALSE_ALARM`."""
 
 
 @dataclass(frozen=True)
@@ -35,12 +45,16 @@ class OuterCheck:
 
 
 def check_outer_loop(base: Propagation) -> tuple[list[OuterCheck], list[OuterCheck], str]:
-    """Of the means, and of the band; and, if the unrelated sample was too weak to tell, the advice."""
+    """The checks of the means; those of the band; and advice, if the unrelated sample was too weak
+    to tell.
+    """
     runner = base.job.runner
     problem = runner.problem
     layout = runner.layout
-    names = [problem.headline, *(["cost"] if problem.system.tariff else []), *layout.labels["measure"]]
-    names = list(dict.fromkeys(names))
+    names = [problem.headline]
+    if problem.system.tariff:
+        names.append("cost")
+    names = list(dict.fromkeys([*names, *layout.labels["measure"]]))
     columns = np.array([problem.output_columns(layout, name)[-1] for name in names])
     sample = base.sample.take(columns)
     other = None
@@ -70,7 +84,7 @@ def _check_means(
     z = normal_quantile(confidence)
     gap = other.mean - found[MEAN]
     errors = np.abs(np.where(gap > 0, found[CI_HIGH], found[CI_LOW]) - found[MEAN]) + other.bound
-    shown = z * other.stderr + errors + 1e-9 * np.abs(found[MEAN]) + 1e-300
+    shown = z * other.stderr + errors + ROUNDING * np.abs(found[MEAN]) + 1e-300
     # A sample that misses a rare region does not show that in its own scatter.
     expected = z * np.sqrt(variance / (PLAIN_SHARE * other.samples))
     allowed = np.where(np.abs(other.mean) < np.abs(found[MEAN]), np.maximum(shown, expected + errors), shown)
@@ -80,23 +94,25 @@ def _check_means(
             names, found[MEAN], other.mean, np.abs(gap) / allowed, strict=True
         )
     ]
-    size = max(
-        abs(found[MEAN, 0]),
-        np.sqrt(sample.weights @ sample.value[:, 0] ** 2) * (sample.value[:, 0].min() < 0),
-    )
-    missed = abs(gap[0]) > max(shown[0], 0.2 * size)
-    weak = size + abs(other.mean[0]) > 1e-25 and (missed or 2 * other.stderr[0] > size)
+    size = abs(found[MEAN, 0])
+    headline = sample.value[:, 0]
+    if headline.min() < 0:  # Its mean may then be near 0 only because its values cancel.
+        size = max(size, np.sqrt(sample.weights @ headline**2))
+    missed = abs(gap[0]) > max(shown[0], _NOTABLE_GAP * size)
+    is_weak = size + abs(other.mean[0]) > UNRESOLVED and (missed or 2 * other.stderr[0] > size)
+    if not is_weak:
+        return checks, ""
     return checks, (
         f"The solvers agree, but the mean of {names[0]} comes from values of the factors that are too "
         f"rare for an unrelated sample of {other.samples:,} to check. Run with another run.seed, and compare."
-        if weak
-        else ""
     )
 
 
 def _check_band(name: str, sample: Sample, other: CrossCheck, confidence: float) -> list[OuterCheck]:
-    """By counting: the unrelated sample must have about the right share of its weight under each end."""
-    strict = 1 - FALSE_ALARM / 8
+    """Checks the ends of the band by counting: the unrelated sample must have about the right share of its
+    weight under each.
+    """
+    strict = 1 - _BAND_SHARE_OF_ALARMS * FALSE_ALARM
     levels = [(1 - confidence) / 2, (1 + confidence) / 2]
     ends = quantiles(sample, levels, strict, [np.zeros(1, int)])
     values = other.values[:, 0]
@@ -107,8 +123,10 @@ def _check_band(name: str, sample: Sample, other: CrossCheck, confidence: float)
         # Too much surely lies under the end, or too little may.
         under = values + errors < ends.low[place, 0]
         at_most = values - errors <= ends.high[place, 0]
-        excess, side = max((weights @ under - level, 0), (level - weights @ at_most, 1))
-        observed = weights**2 @ ((under, at_most)[side] - level) ** 2
+        too_much = weights @ under - level
+        too_little = level - weights @ at_most
+        excess, counted = (too_little, at_most) if too_little >= too_much else (too_much, under)
+        observed = weights**2 @ (counted - level) ** 2
         expected = level * (1 - level) * (weights @ weights)
         allowed = normal_quantile(strict) * np.sqrt(max(observed, expected)) + weights.max()
         unrelated = np.quantile(values, level, weights=weights, method="inverted_cdf")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -24,9 +25,26 @@ from mspm_uq.model.net import PetriNet
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Solver, Unsupported
 from mspm_uq.study.driver import learn_from_records, workload_of
-from mspm_uq.study.verification.outer_checks import FALSE_ALARM, OuterCheck, check_outer_loop
+from mspm_uq.study.verification.outer_checks import (
+    FALSE_ALARM,
+    ROUNDING,
+    UNRESOLVED,
+    OuterCheck,
+    check_outer_loop,
+)
 
 _ENRICHMENT_STEPS = 1000
+"""Unless the study sets `run.step`, enrichment takes at least so many steps to the horizon, and a whole
+number between two output times.
+"""
+_LEAST_RAISE = 4
+"""Where simulation is too noisy, the histories that it needs are put at no less than this many times the
+present.
+"""
+_TOO_MANY_HISTORIES = 1e11
+"""If it would need more than this in all, the advice is to raise the rare rates instead."""
+
+Verdict = Literal["agree", "disagree", "inconclusive"]
 
 
 @dataclass(frozen=True)
@@ -46,7 +64,7 @@ class Verification:
     solver: str
     histories: int
     checks: list[Check]
-    verdict: Literal["agree", "disagree", "inconclusive"]
+    verdict: Verdict
     advice: str = ""
     """If inconclusive: why, and what would settle it."""
     outer: list[OuterCheck] = field(default_factory=list)
@@ -71,16 +89,18 @@ def verify(problem: Problem, executor: Executor) -> Verification:
         )
     problem, _ = learn_from_records(problem, executor)
     try:
-        base = _run(problem, solver := engines.build("renewal", system, times, run.tolerance), executor)
+        solver = engines.build("renewal", system, times, run.tolerance)
+        base = _run(problem, solver, executor)
     except Unsupported as refusal:
         if isinstance(system, PetriNet):
             raise StudyError(
                 f"only simulation can do this study, so there is nothing to compare: {refusal}", "run.solver"
             ) from None
         intervals = len(times) - 1
-        step = run.step or run.horizon / (intervals * -(-_ENRICHMENT_STEPS // intervals))
+        step = run.step or run.horizon / (intervals * math.ceil(_ENRICHMENT_STEPS / intervals))
         try:
-            base = _run(problem, solver := engines.build("enrichment", system, times, step), executor)
+            solver = engines.build("enrichment", system, times, step)
+            base = _run(problem, solver, executor)
         except Unsupported as second:
             advice = (
                 f"The renewal solver cannot do this study: {refusal}. Nor can enrichment: {second}. Set a "
@@ -97,24 +117,31 @@ def verify(problem: Problem, executor: Executor) -> Verification:
     histories = int(other.drawn.histories.sum())
     labels = solver.layout.labels
     ratios = _ratios(exact, simulated)
-    outputs = [*(["failure"] if system.can_fail else []), *labels["state"], *labels["measure"]]
+    states_and_measures = [*labels["state"], *labels["measure"]]
+    outputs = ["failure", *states_and_measures] if system.can_fail else states_and_measures
     checks = [
         Check(
-            str(name), float(solved[-1]), float(other[-1]), float(times[ratio.argmax()]), float(ratio.max())
+            str(name), float(solved[-1]), float(sampled[-1]), float(times[ratio.argmax()]), float(ratio.max())
         )
-        for name, solved, other, ratio in zip(outputs, exact[MEAN], simulated[MEAN], ratios, strict=True)
+        for name, solved, sampled, ratio in zip(outputs, exact[MEAN], simulated[MEAN], ratios, strict=True)
     ]
-    names = [f"averages.{name}" for name in (*labels["state"], *labels["measure"])] + [
-        f"counts.{name}" for name in labels["event"]
-    ]
+    names = [f"averages.{name}" for name in states_and_measures]
+    names += [f"counts.{name}" for name in labels["event"]]
     names += [f"costs.{name}" for name in labels.get("item", ())]
     found = zip(names, totals[MEAN], simulated_totals[MEAN], _ratios(totals, simulated_totals), strict=True)
     checks += [
-        Check(name, float(solved), float(other), run.horizon, float(ratio))
-        for name, solved, other, ratio in found
+        Check(name, float(solved), float(sampled), run.horizon, float(ratio))
+        for name, solved, sampled, ratio in found
     ]
     worst = max(check.worst_ratio for check in checks)
-    lead = 0 if system.can_fail else len(labels["state"]) - (not labels["measure"])
+    # The output on which the check must have power: failure, or else the first measure, or else the last
+    # state.
+    if system.can_fail:
+        lead = 0
+    elif labels["measure"]:
+        lead = len(labels["state"])
+    else:
+        lead = len(labels["state"]) - 1
     advice = ""
     if worst <= 1:
         advice = _lack_of_power(problem, outputs[lead], exact[:, lead], simulated[:, lead], histories)
@@ -125,18 +152,22 @@ def verify(problem: Problem, executor: Executor) -> Verification:
             "at fault."
         )
     outer, bands, doubt = check_outer_loop(to_precision(base) if base.sample.has_band else base)
-    verdict = "inconclusive" if advice else "agree" if worst <= 1 else "disagree"
+    verdict: Verdict = "agree" if worst <= 1 else "disagree"
+    if advice:
+        verdict = "inconclusive"
     if any(check.ratio > 1 for check in (*outer, *bands)):
         verdict = "disagree"
         advice = ""
     elif doubt and verdict == "agree":
         verdict = "inconclusive"
         advice = doubt
-    return Verification(solver.name, histories, checks, verdict, advice, outer, _unchecked(problem), bands)  # type: ignore[arg-type]
+    return Verification(solver.name, histories, checks, verdict, advice, outer, _unchecked(problem), bands)
 
 
 def add_verdict(findings: Findings, problem: Problem, executor: Executor) -> None:
-    """So that the report can say it. What has only one solver is inconclusive."""
+    """Verifies the study, and adds the verdict for the report. A study that only one solver can do is
+    inconclusive.
+    """
     try:
         found = verify(problem, executor)
     except StudyError as refusal:
@@ -153,7 +184,7 @@ def add_verdict(findings: Findings, problem: Problem, executor: Executor) -> Non
 
 
 def _run(problem: Problem, solver: Solver, executor: Executor) -> Propagation:
-    """As a run would."""
+    """Propagates the factors through this solver, as a run would."""
     design = Design.of(problem, False)
     workload_of(design, solver)
     runner = Runner(problem, solver, executor)
@@ -181,16 +212,18 @@ def _unchecked(problem: Problem) -> list[str]:
 
 
 def _ratios(exact: Array, simulated: Array) -> Array:
+    """The gap between two estimates, over the most that their intervals allow in that direction."""
     gap = simulated[MEAN] - exact[MEAN]
     over = simulated[MEAN] - simulated[CI_LOW] + exact[CI_HIGH] - exact[MEAN]
     under = simulated[CI_HIGH] - simulated[MEAN] + exact[MEAN] - exact[CI_LOW]
-    return np.abs(gap) / (np.where(gap > 0, over, under) + 1e-9 * np.abs(exact[MEAN]) + 1e-300)
+    return np.abs(gap) / (np.where(gap > 0, over, under) + ROUNDING * np.abs(exact[MEAN]) + 1e-300)
 
 
 def _means(found: Propagation) -> tuple[Array, Array]:
-    """Of the curves (statistics, outputs, times), and of the totals."""
-    problem = found.job.runner.problem
-    layout = found.job.runner.layout
+    """The estimates of the curves, as (statistics, outputs, times), and those of the totals."""
+    runner = found.job.runner
+    problem = runner.problem
+    layout = runner.layout
     points = len(problem.times)
     curves = np.arange(0 if problem.system.can_fail else points, layout.spans["measures"].stop)
     curves = np.setdiff1d(curves, layout.columns("reliability"))
@@ -199,7 +232,8 @@ def _means(found: Propagation) -> tuple[Array, Array]:
         for section in ("average_states", "average_measures", "counts", "cost_items")
         if section in layout.spans
     ]
-    sample = found.plain_samples[0].take(columns := np.concatenate([curves, *totals]))
+    columns = np.concatenate([curves, *totals])
+    sample = found.plain_samples[0].take(columns)
     # Both solvers see the same samples, so the outer loop's error does not come into it.
     inner = replace(sample, replicates=int(sample.stratum is not None), has_band=False, invalid=0.0)
     statistics = estimate_mean(inner, 1 - FALSE_ALARM / len(columns))
@@ -208,16 +242,18 @@ def _means(found: Propagation) -> tuple[Array, Array]:
 
 
 def _lack_of_power(problem: Problem, name: str, exact: Array, simulated: Array, histories: int) -> str:
-    """Agreement is evidence only if the headline could have been told from twice its value."""
+    """Advice, if the check was too weak; otherwise empty. Agreement is evidence only if the headline could
+    have been told from twice its value.
+    """
     at = np.abs(exact[MEAN]).argmax()
     size = abs(exact[MEAN, at])
     solver_doubt, noise = (np.ptp(statistics[[CI_LOW, CI_HIGH], at]) / 2 for statistics in (exact, simulated))
-    if exact[CI_HIGH, at] - exact[CI_LOW, at] + size < 1e-25 or solver_doubt + noise < size:
+    if exact[CI_HIGH, at] - exact[CI_LOW, at] + size < UNRESOLVED or solver_doubt + noise < size:
         return ""
     if solver_doubt > noise:
         return f"The deterministic solver's error in {name} is as large as its value. Shorten run.step."
-    needed = problem.run.histories * max(4 * noise / max(size, 1e-100), 4)
+    needed = problem.run.histories * max(4 * noise / max(size, 1e-100), _LEAST_RAISE)
     seen = f"{histories:,} histories are too few to check {name}, which is about {size:.2g}."
-    if needed * histories / problem.run.histories > 1e11:
+    if needed * histories / problem.run.histories > _TOO_MANY_HISTORIES:
         return f"{seen} It would take too many to run: verify with the rare rates raised, by --set."
     return f"{seen} Set run.histories to {2 * needed:.0e} or more."
