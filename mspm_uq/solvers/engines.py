@@ -140,16 +140,21 @@ def build(
         system = system.until_failure()
     features = features_of(system, redraws=redraws)
     reason = ""
+    fewest = math.inf
     candidates = eligible(task, features)
     for engine in _of_kind(task, features):
         if engine not in candidates:
-            reason = f"{engine.name} does not support {first_lacking(engine.supports, features)}"
+            # The one that came nearest says most about the model.
+            if (lacked := len(features - engine.supports)) <= fewest:
+                fewest = lacked
+                reason = f"{engine.name} does not support {first_lacking(engine.supports, features)}"
             continue
         try:
             solver = engine.load()(plain := _as_engine_sees(system, task), *arguments)
         except Unsupported as refusal:
             if engine is candidates[-1]:
                 raise
+            fewest = 0
             reason = f"{engine.name} declined: {refusal}"
             continue
         # The average over units weighs each by its evidence, and is refined on all sections.

@@ -94,7 +94,7 @@ class FromNew:
         self.aheads = aheads
         self._counts = counts
         self._grid = np.array(solver.layout.labels["time"])
-        self.is_binned = may_bin and len(ages) > _BINS and not np.ptp(aheads)
+        self.is_binned = may_bin and len(ages) > _BINS and bool(np.ptp(ages)) and not np.ptp(aheads)
         if self.is_binned:
             nodes, weights, spans = _binned(ages, counts, aheads)
         else:

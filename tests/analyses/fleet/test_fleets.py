@@ -326,3 +326,16 @@ def test_a_ridge_in_the_posterior_does_not_swamp_the_numerical_error():
     """The truth is from 2,048 samples."""
     low, high = uq.backtest(shipped("transformers"), 15, threads=1).summary["failure"]["ci"]
     assert 0.45 < low < 0.5 < high < 0.55
+
+
+def test_many_ages_in_one_known_state_of_a_model_that_does_not_age():
+    study = uq.Study(
+        model={"states": ["ok", "cracked", "down"], "failed": ["down"]},
+        transitions={
+            "crack": {"from": "ok", "to": "cracked", "rate": 0.05},
+            "fail": {"from": "cracked", "to": "down", "rate": 0.02},
+        },
+        fleet={"values": {"age": list(range(1, 141)), "s": ["cracked"] * 140}, "state": "s", "ahead": 5},
+        run={"horizon": 10},
+    )
+    assert uq.run(study).summary["fleet"]["failures"]["mean"] == pytest.approx(-140 * np.expm1(-0.1))
