@@ -48,7 +48,7 @@ class Progress(Monitor):
                 f"Ahead: {forecast.rows:,} solve{'s' * (forecast.rows > 1)} by {forecast.solver}{histories}. "
                 "Estimate: about "
                 f"{_duration(forecast.seconds)}, and {max(forecast.memory / 1e6, 1):,.0f} MB of memory "
-                "for results."
+                f"for results.{' The precision may take more.' if forecast.may_grow else ''}"
             )
         self._started = self._stage_started = time.monotonic()
 

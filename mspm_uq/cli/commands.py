@@ -181,9 +181,13 @@ def check(study: StudyFile, settings: Settings = None) -> None:
         solver, workload = preview(problem)
     say(loaded.title or study.name, *filter(None, [loaded.notes.get("about")]))
     show(study_sheets(problem.study.to_dict()))
-    work = f"{workload.rows:,} solve{'s' * (workload.rows > 1)}" + (
-        f", {workload.histories:,} histories in all" if workload.histories else ""
-    )
+    work = f"{workload.rows:,} solve{'s' if workload.rows > 1 else ''}"
+    if workload.histories:
+        work += f", {workload.histories:,} histories in all"
+    if workload.searched:
+        work = f"about {work}, or fewer where the search can interpolate"
+    if workload.may_grow:
+        work += "; and more if the precision needs it"
     say("", f"The study is valid. Horizon: {loaded.run.horizon:g}. Solver: {solver}. Work: {work}.")
     warn(problem.cautions)
 

@@ -12,9 +12,9 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Fault, Solution, Solver, Work
 from mspm_uq.version import build_digest
 
-_FIRST_EFFORT = 4e6
+_FIRST_EFFORT = 1.6e7
 _MOST_EFFORT = 5e8
-"""Blocks start at about 4 ms, so that a short job fills all threads, and grow to about half a second."""
+"""Blocks start at about 16 ms, so that a short job fills all threads, and grow to about half a second."""
 
 
 @dataclass(frozen=True)

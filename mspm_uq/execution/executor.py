@@ -31,6 +31,7 @@ class Forecast:
     histories: int
     seconds: float
     memory: float
+    may_grow: bool
 
 
 class Monitor:

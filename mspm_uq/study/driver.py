@@ -18,6 +18,7 @@ from mspm_uq.core.findings import Findings
 from mspm_uq.core.outer.adaptation import converge
 from mspm_uq.core.outer.design import Design
 from mspm_uq.core.outer.job import Job
+from mspm_uq.core.outer.known_solves import is_worth_interpolating, likely_solves
 from mspm_uq.core.outer.workload import Workload
 from mspm_uq.core.problem import Problem
 from mspm_uq.core.propagating import study_targets, to_precision
@@ -30,6 +31,8 @@ from mspm_uq.solvers.base import Solver, Unsupported
 from mspm_uq.version import __version__
 
 T = TypeVar("T")
+_SOLVED_IN_A_SEARCH = 0.25
+"""The share of its rows, where the rest can be interpolated. The shipped studies solve a tenth to a third."""
 
 
 def with_solver(problem: Problem, task: Callable[[Solver, str], T]) -> T:
@@ -128,6 +131,21 @@ def preview(problem: Problem) -> tuple[str, Workload]:
     return words, workload
 
 
+def _forecast(runner: Runner, design: Design, workload: Workload) -> Forecast:
+    solves = workload.rows
+    if workload.searched and is_worth_interpolating(runner):
+        rows = design.space.rows(design.draw(runner.problem.rows_seed).points)
+        if likely_solves(runner, rows) < rows.count:
+            solves -= round((1 - _SOLVED_IN_A_SEARCH) * workload.searched)
+    seconds = 0.0
+    if runner.solver.simulates or solves > 1:
+        effort = runner.cost.per_row * solves + runner.cost.per_history * workload.histories
+        seconds = effort * runner.seconds_per_effort / runner.executor.backend.slots
+    return Forecast(
+        runner.solver.name, solves, workload.histories, seconds, workload.memory, workload.may_grow
+    )
+
+
 def _analyse(
     findings: Findings, problem: Problem, executor: Executor, solver: Solver, reason: str
 ) -> Findings:
@@ -137,13 +155,7 @@ def _analyse(
     solver = steered(problem, solver, executor) if solver.simulates else solver
     layout = solver.layout
     runner = Runner(problem, solver, executor)
-    seconds = 0.0
-    if solver.simulates or workload.rows > 1:
-        effort = runner.cost.per_row * workload.rows + runner.cost.per_history * workload.histories
-        seconds = effort * runner.seconds_per_effort / executor.backend.slots
-    executor.monitor.forecast(
-        Forecast(solver.name, workload.rows, workload.histories, seconds, workload.memory)
-    )
+    executor.monitor.forecast(_forecast(runner, design, workload))
 
     findings.labels |= layout.labels
     findings.facts |= {

@@ -79,6 +79,13 @@ class Basis:
         lines = _monomials(features, self._powers[: terms[-1] + 1])
         return (lines if len(lines) == count else lines[terms]).T
 
+    def summed(self, features: Array, coefficients: Array) -> Array:
+        """(rows, columns): `polynomials` times these, without a copy of the terms that are kept."""
+        terms = self.terms[: len(coefficients)]
+        of_all = np.zeros((terms[-1] + 1, coefficients.shape[1]))
+        of_all[terms] = coefficients
+        return _monomials(features, self._powers[: len(of_all)]).T @ of_all
+
     @cached_property
     def factorised(self) -> tuple[Array, Array, Array]:
         """At the distinct solves: the roots of their weights, and QR of the terms times those."""

@@ -74,7 +74,7 @@ class Fit(ABC):
         """`near` (solves, columns) marks the solves whose predictions lie nearest to each column's level."""
 
     def _evaluate(self, features: Array) -> Array:
-        return self.basis.polynomials(features, len(self._coefficients)) @ self._coefficients
+        return self.basis.summed(features, self._coefficients)
 
     def _within_reach(self, linked: Array) -> Array:
         room = _EXTRAPOLATION * (self._range[1] - self._range[0])

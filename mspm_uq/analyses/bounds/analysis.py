@@ -353,7 +353,7 @@ def add_bounds(findings: Findings, base: Propagation) -> None:
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     if not problem.study.imprecise:
         return []
-    return [Stage("imprecise", samples, len(_columns(layout)))] * _USUAL_POINTS
+    return [Stage("imprecise", samples, len(_columns(layout)), is_search=True)] * _USUAL_POINTS
 
 
 BOUNDS = Analysis(_stages, _add, Bounds(), check=check_imprecise)

@@ -261,7 +261,7 @@ def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
     count = len(scan(problem, list(map(symbol, policy.choose)), axes))
     if any(not axis.choices for axis in axes):
         count *= 2  # The local searches try about as many again.
-    return [Stage("policy.choose", samples * count, len(shown_outputs(problem)))]
+    return [Stage("policy.choose", samples * count, len(shown_outputs(problem)), is_search=True)]
 
 
 POLICY = Analysis(_stages, add_policy, Decision(), with_choices, check_policy, past_choices.cautions)

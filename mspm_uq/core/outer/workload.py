@@ -23,6 +23,8 @@ class Stage(NamedTuple):
     """The setting to name if they are too many."""
     rows: int
     columns: int
+    is_search: bool = False
+    """Whether its rows may be interpolated between those that are solved."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,10 @@ class Workload:
     rows: int
     histories: int
     memory: float
+    searched: int
+    """Of the rows."""
+    may_grow: bool
+    """Whether the run adds work until a precision is met."""
 
     @classmethod
     def of(cls, design: Design, solver: Solver, further: Sequence[Stage]) -> Workload:
@@ -43,8 +49,8 @@ class Workload:
         batches = BATCHES if solver.simulates and not inputs.factors else 1
         beside = len(inputs.sources) + inputs.dimensions
         memory, key = max(
-            (batches * rows * (columns * _BYTES_PER_NUMBER + 32 * beside), key)
-            for key, rows, columns in stages
+            (batches * stage.rows * (stage.columns * _BYTES_PER_NUMBER + 32 * beside), stage.key)
+            for stage in stages
         )
         if memory > (total := memory_limit()):
             raise StudyError(
@@ -52,7 +58,7 @@ class Workload:
                 f"{total / 1e9:.1f} GB; use fewer samples, or fewer run.points",
                 key,
             )
-        rows = sum(rows for _, rows, _ in stages)
+        rows = sum(stage.rows for stage in stages)
         histories = int(rows * design.histories * (run.samples / design.size if design.space.exact else 1))
         if histories > limits.HISTORIES:
             raise StudyError(
@@ -60,4 +66,5 @@ class Workload:
                 f"{limits.HISTORIES:.0e}; use fewer",
                 "run.histories",
             )
-        return cls(rows, histories, memory)
+        searched = sum(stage.rows for stage in stages if stage.is_search)
+        return cls(rows, histories, memory, searched, problem.precision is not None)
