@@ -51,15 +51,13 @@ class _Columns(NamedTuple):
 class _Group:
     """The true solves that are known. Each array is by solve."""
 
-    def __init__(self, arguments: int, columns: _Columns) -> None:
+    def __init__(self, arguments: int, columns: int) -> None:
         self.arguments = np.empty((0, arguments))
-        self.values = np.empty((0, len(columns.tolerances)))
-        self.errors = np.empty((0, len(columns.tolerances)))
-        self._columns = columns
+        self.values = np.empty((0, columns))
+        self.errors = np.empty((0, columns))
         self._places: dict[bytes, int] = {}
-        self._interpolant: Interpolant | None = None
-        self._fitted = 0
-        """How many solves the interpolant has."""
+        self._interpolants: dict[bytes, tuple[Interpolant, int]] = {}
+        """By the tolerances: the latest, and how many solves it has."""
 
     def add(self, arguments: Array, values: Array, errors: Array) -> None:
         valid = np.isfinite(values).all(1) & np.isfinite(errors).all(1)
@@ -69,7 +67,7 @@ class _Group:
         self.values = np.vstack([self.values, values[kept]])
         self.errors = np.vstack([self.errors, errors[kept]])
 
-    def read(self, arguments: Array) -> tuple[Array, Array, Array]:
+    def read(self, arguments: Array, columns: _Columns) -> tuple[Array, Array, Array]:
         """The values and errors at these, and whether each row meets the tolerance."""
         places = np.array([self._places.get(row.tobytes(), -1) for row in arguments])
         is_met = places >= 0
@@ -77,20 +75,23 @@ class _Group:
         values[is_met] = self.values[places[is_met]]
         errors[is_met] = self.errors[places[is_met]]
 
-        def interpolate() -> None:
+        def interpolate(interpolant: Interpolant) -> None:
             rest = np.flatnonzero(~is_met)
-            if len(rest) and self._interpolant and (found := self._interpolant.at(arguments[rest])):
+            if len(rest) and (found := interpolant.at(arguments[rest])):
                 served = rest[found.rows]
                 values[served] = found.values
                 errors[served] = found.errors
                 is_met[served] = True
 
-        interpolate()
-        has_new_solves = len(self.values) > max(self._fitted, _FIRST_SOLVES[1] - 1)
+        key = columns.tolerances.tobytes()
+        latest, fitted = self._interpolants.get(key, (None, 0))
+        if latest:
+            interpolate(latest)
+        has_new_solves = len(self.values) > max(fitted, _FIRST_SOLVES[1] - 1)
         if has_new_solves and np.count_nonzero(~is_met) >= _WORTH_A_FIT:
-            self._interpolant = Interpolant(self.arguments, self.values, self.errors, *self._columns)
-            self._fitted = len(self.values)
-            interpolate()
+            latest = Interpolant(self.arguments, self.values, self.errors, *columns)
+            self._interpolants[key] = latest, len(self.values)
+            interpolate(latest)
         return values, errors, is_met
 
     def to_solve(self, arguments: Array) -> Array:
@@ -117,7 +118,7 @@ class KnownSolves:
         self._groups: dict[Hashable, _Group] = {}
 
     def rough(self) -> KnownSolves:
-        """For a search of the tails. It keeps its solves in the same place."""
+        """For a search of the tails. The two share their solves, unless the search has a rougher solver."""
         other = copy.copy(self)
         other._tolerance = max(self._tolerance, _ROUGH)
         other._earlier = max(self._earlier, _ROUGH)
@@ -145,16 +146,16 @@ class KnownSolves:
                 return found.value, found.spread
             return np.hstack([found.value, found.evidence]), np.hstack([found.spread, 0 * found.evidence])
 
-        kind = runner.solver.settings, columns.tobytes(), self._tolerance
-        parts = self._parted(kind, arguments[first], _is_continuous(problem), described)
-        values, errors = _filled(parts, len(first), solve)
+        kind = runner.solver.settings, columns.tobytes()
+        parts = self._parted(kind, arguments[first], _is_continuous(problem), len(described.tolerances))
+        values, errors = _filled(parts, described, len(first), solve)
         self._forget_oldest()
         width = len(columns)
         evidence = values[copies, width:] if sightings else None
         return Solution(values[copies, :width], errors[copies, :width], 0.0, evidence)
 
     def _parted(
-        self, kind: Hashable, arguments: Array, is_continuous: Array, columns: _Columns
+        self, kind: Hashable, arguments: Array, is_continuous: Array, columns: int
     ) -> list[tuple[_Group, Array, Array]]:
         """Each group, with the indices of its rows, and their arguments that may be interpolated in."""
         is_free = is_continuous & np.isfinite(arguments)
@@ -193,6 +194,7 @@ def likely_solves(runner: Runner, rows: Rows) -> int:
 
 def _filled(
     parts: list[tuple[_Group, Array, Array]],
+    columns: _Columns,
     count: int,
     solve: Callable[[Array], tuple[Array, Array]],
 ) -> tuple[Array, Array]:
@@ -202,7 +204,7 @@ def _filled(
         chosen = []
         waiting = []
         for group, members, arguments in parts:
-            values[members], errors[members], is_met = group.read(arguments)
+            values[members], errors[members], is_met = group.read(arguments, columns)
             if is_met.all():
                 continue
             unmet = np.flatnonzero(~is_met)
