@@ -19,6 +19,7 @@ def assert_band_holds(estimate, values, confidence=0.95):
     ends = np.quantile(values, [(1 - confidence) / 2, (1 + confidence) / 2])
     for end, (low, high) in zip(ends, estimate["band_ci"], strict=True):
         assert low <= end <= high
+        assert high - low <= 0.5 * np.abs(ends).max()
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])

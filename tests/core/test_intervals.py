@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import ROOT, SIMULATE, arcs, assert_covers, chain, shipped
+from cases import ROOT, SIMULATE, arcs, assert_covers, chain, holds, shipped
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from interval_cases import measure
@@ -14,10 +14,6 @@ from mspm_uq.display.wording import together
 from mspm_uq.errors import share
 
 NORMAL = "normal(mean=0, sd=1)"
-
-
-def holds(estimate, exact):
-    return estimate["ci"][0] <= exact <= estimate["ci"][1]
 
 
 @pytest.mark.parametrize("model", ["smooth", "error factor 10", "threshold", "few hits"])
@@ -47,7 +43,7 @@ def test_a_threshold_that_no_row_crosses(condition, factors, probability):
     assert holds(stated["failure"], exact) and holds(stated["grid"][0]["failure"], exact)
     found = uq.run(study.replace({"run.confidence": 0.999})).summary
     for failure in (found["failure"], found["grid"][0]["failure"]):
-        assert holds(failure, exact) and np.ptp(failure["ci"]) < 0.5 * exact
+        assert holds(failure, exact, widest=0.5)
     assert any("turned to adaptive" in warning for warning in found["warnings"])
 
 

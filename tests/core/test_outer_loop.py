@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from cases import ROOT, SIMULATE, arcs, assert_covers, chain, shipped
+from cases import ROOT, SIMULATE, arcs, assert_covers, chain, holds, shipped
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from random_tails import FAMILIES, measure, random_network
@@ -20,10 +20,6 @@ TEN_UNITS = {
     "time": [5, 12, 30, *[40] * 7],
     "state": ["s1"] * 3 + ["s0"] * 7,
 }
-
-
-def holds(estimate, exact):
-    return estimate["ci"][0] <= exact <= estimate["ci"][1]
 
 
 def half_width(estimate):
@@ -64,7 +60,7 @@ def test_simulation_within_enumerated_combinations():
     failure = uq.run(rare_pair(run={"histories": 4000, "confidence": 0.999}).replace(SIMULATE)).summary[
         "failure"
     ]
-    assert holds(failure, 5.690084e-4) and half_width(failure) < 0.1
+    assert holds(failure, 5.690084e-4, widest=0.2)
 
 
 @given(st.integers(0, 10**6))
@@ -125,7 +121,7 @@ def test_the_tail_of_a_posterior():
         run={"points": 2, "sampling": "adaptive", "confidence": 0.999},
     )
     failure = uq.run(study).summary["failure"]
-    assert holds(failure, 7.454e-4) and half_width(failure) < 0.5
+    assert holds(failure, 7.454e-4, widest=1)
 
 
 def test_a_surprising_history_draws_the_sample_to_it():
@@ -137,7 +133,7 @@ def test_a_surprising_history_draws_the_sample_to_it():
         run={"confidence": 0.999},
     )
     failure = uq.run(study).summary["failure"]
-    assert holds(failure, 1 - (1100 / 1110) ** 5) and half_width(failure) < 0.2
+    assert holds(failure, 1 - (1100 / 1110) ** 5, widest=0.4)
 
 
 def test_evidence_is_about_this_component_and_not_the_recorded_ones():
@@ -193,7 +189,7 @@ def test_three_readings_of_a_wall():
         run={"confidence": 0.999},
     )
     summary = uq.run(study).summary
-    assert holds(summary["failure"], 2.324e-5) and half_width(summary["failure"]) < 0.6
+    assert holds(summary["failure"], 2.324e-5, widest=1.2)
     assert not says(summary, "changes nothing")
 
 
@@ -269,7 +265,7 @@ def test_information_whose_deciding_region_is_narrow():
     )
     found, exact = uq.run(study).policy["information"], stats.norm.sf(3.5) * (-1000 * np.expm1(-10) - 10)
     for estimate in (found["all"], found["factors"]["x"]):
-        assert holds(estimate, exact) and half_width(estimate) < 0.5
+        assert holds(estimate, exact, widest=1)
     assert found["factors"]["y"]["mean"] == 0
 
 
@@ -280,12 +276,12 @@ def test_an_early_level_is_solved_for():
     )
     exact = min(np.roots([-0.0075, 0.02, math.log(0.999)]))
     found = uq.run(study).summary["failure_time"][0]
-    assert holds(found, exact) and half_width(found) < 2e-3
+    assert holds(found, exact, widest=0.004)
 
 
 def test_a_level_that_is_passed_in_a_jump():
     found = uq.run(chain("fixed(value=3.21)", run={"failure_levels": [0.5]})).summary["failure_time"][0]
-    assert holds(found, 3.21) and half_width(found) < 1e-3
+    assert holds(found, 3.21, widest=0.002)
 
 
 def test_a_level_after_a_history_and_over_factors():

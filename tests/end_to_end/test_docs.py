@@ -1,11 +1,14 @@
 """The manual's examples run, and its reference pages leave nothing out."""
 
+import ast
+import doctest
 import io
 import json
 import operator
 import re
 import shlex
 import tomllib
+import warnings
 from contextlib import redirect_stdout
 from functools import reduce
 from pathlib import Path
@@ -13,6 +16,7 @@ from pathlib import Path
 import jsonschema
 import pytest
 from cases import ROOT
+from matplotlib.figure import Figure
 
 import mspm_uq as uq
 from mspm_uq.report.files import FIGURES
@@ -100,18 +104,49 @@ def test_the_gallery_names_every_figure():
     assert [name for name in FIGURES if f"`{name}`" not in PAGES["gallery.md"]] == []
 
 
-def test_the_examples_of_the_methods_work(tmp_path, monkeypatch):
+EXAMPLE_STUDY = """
+factors = { heat = "normal(mean=570, sd=5)", grit = "uniform(low=0.5, high=2)" }
+model = { states = ["new", "worn", "broken"], failed = ["broken"] }
+transitions.wear = { from = "new", to = "worn", rate = "grit * heat / 1e4" }
+transitions.break = { from = "worn", to = "broken", rate = 0.05 }
+transitions.snap = { from = "new", to = "broken", rate = 0.001 }
+run = { horizon = 40, points = 3, samples = 16 }
+"""
+
+
+def test_every_example_in_a_docstring_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    study = uq.load(ROOT / "studies" / "weld.toml")
-    network = {"nodes": {"site": {"states": ["a"], "table": [1]}}, "values": {"site": {"a": 1}}}
-    methods = ("replace", "to_net", "write_pnml", "to_pgmpy", "write_bif", "plot")
-    scope = {"study": study, "network": network, "result": uq.run(study), "Result": uq.Result}
-    for method in (*(getattr(uq.Study, name) for name in methods), uq.Result.save, uq.Result.load):
-        eval(re.findall(r">>> (.*)", method.__doc__)[0], scope)
-    assert {path.name for path in tmp_path.iterdir()} == {"component.pnml", "plant.bif", "model.png", "saved"}
-
-
-@pytest.mark.parametrize("name", ["Model", "Net", "Network", "Run", "Sensitivity", "Shocks", "Transition"])
-def test_a_tables_docstring_has_an_example_that_works(name):
-    (example,) = re.findall(r">>> (.*)", getattr(uq, name).__doc__)
-    assert isinstance(eval(example, {name: getattr(uq, name)}), getattr(uq, name))
+    Path("study.toml").write_text(EXAMPLE_STUDY)
+    study = uq.load("study.toml")
+    result = uq.run(study)
+    result.save("saved", figures=None)
+    with_records = uq.Study(
+        factors={"rate": "lognormal(median=0.05, error_factor=3)"},
+        model={"states": ["up", "down"], "failed": ["down"]},
+        transitions={"fail": {"from": "up", "to": "down", "rate": "rate"}},
+        records={"learn": ["rate"], "values": {"time": [4, 8, 14, 20, 20], "event": [1, 1, 1, 0, 0]}},
+        fleet={"ahead": 5},
+        run={"horizon": 20, "samples": 16},
+    )
+    scope = {name: getattr(uq, name) for name in uq.__all__} | {
+        "result": result,
+        "first": result,
+        "second": result,
+        "ax": Figure().subplots(),
+        "network": {"nodes": {"site": {"states": ["a"], "table": [1]}}, "values": {"site": {"a": 1}}},
+        "warnings": warnings,
+    }
+    examples = [
+        example.source
+        for path in sorted((ROOT / "mspm_uq").rglob("*.py"))
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.ClassDef | ast.FunctionDef)
+        for example in doctest.DocTestParser().get_examples(ast.get_docstring(node) or "")
+    ]
+    assert len(examples) > 30
+    for source in examples:
+        with warnings.catch_warnings():
+            exec(source, scope | {"study": with_records if re.match("fit|backtest", source) else study})
+    assert {"component.pnml", "plant.bif", "model.png", "results"} <= {
+        path.name for path in tmp_path.iterdir()
+    }

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import SIMULATE, assert_covers, assert_within_noise, msm, shipped
+from cases import SIMULATE, assert_covers, assert_within_noise, lies_between, msm, shipped
 from reference import GRID, MSM, SOBOL, TEMPERATURE, WELD, WELD_STUDIES
 
 import mspm_uq as uq
@@ -97,7 +97,7 @@ def test_enrichment_shows_table_ii_of_the_petri_net_paper(step, printed):
     assert np.abs(np.delete(ratios, 2) - 1).max() < 0.04
     assert 0.85 < ratios[2] < 1
     low, high = result.summary["failure"]["ci"]
-    assert low < WELD["no_shocks"][80][5] < high
+    assert lies_between(low, WELD["no_shocks"][80][5], high)
 
 
 def test_the_delta_epsilon_grid():

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from cases import ROOT, assert_covers, assert_within_noise, chain, shipped
+from cases import ROOT, assert_covers, assert_within_noise, chain, lies_between, shipped
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pgmpy.factors.continuous import LinearGaussianCPD
@@ -100,7 +100,7 @@ def test_the_mean_what_if_and_diagnosis_match_enumeration():
     given_regime = np.array([[0.9, 0.1], [0.3, 0.7]]) @ GIVEN_HEAT
     failure = [0.8, 0.2] @ given_regime
     low, high = result.summary["failure"]["ci"]
-    assert low < failure < high
+    assert lies_between(low, failure, high)
     cases = ["regime = calm", "regime = harsh", "heat = low", "heat = high"]
     for estimate, exact in (
         (result.what_if, np.append(given_regime, GIVEN_HEAT)),

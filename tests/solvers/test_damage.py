@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from cases import SIMULATE, shipped
+from cases import SIMULATE, lies_between, shipped
 from damage_closed_forms import passage
 from damage_studies import (
     GAMMA,
@@ -575,7 +575,7 @@ def test_a_study_without_the_table_keeps_its_parameter_of_that_name():
     )
     for changes in ({}, SIMULATE):
         low, high = uq.run(old.replace(changes)).summary["failure"]["ci"]
-        assert low < -np.expm1(-0.2) < high
+        assert lies_between(low, -np.expm1(-0.2), high)
 
 
 def test_the_shipped_studies_and_their_figures():

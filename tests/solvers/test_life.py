@@ -6,7 +6,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas
 import pytest
-from cases import SIMULATE, assert_covers, chain
+from cases import SIMULATE, assert_covers, chain, lies_between
 from scipy import integrate, linalg, stats
 
 import mspm_uq as uq
@@ -68,7 +68,7 @@ def test_damage_carries_over_a_change_of_pace():
     study = chain({"time": "weibull(shape=2, scale=30)", "pace": "speed(age)"}, curves=curves)
     assert_both_give(study, -math.expm1(-((19 / 30) ** 2)))
     net = uq.run(study.to_net().replace({"run.confidence": 0.9999})).summary["failure"]["ci"]
-    assert net[0] <= -math.expm1(-((19 / 30) ** 2)) <= net[1]
+    assert lies_between(net[0], -math.expm1(-((19 / 30) ** 2)), net[1])
 
 
 def test_rates_that_follow_the_calendar_solve_an_ode():
@@ -122,7 +122,7 @@ def test_good_years_make_a_high_rate_less_likely():
         "history": {"seen": [{"time": 30, "state": "s0"}]},
     }
     summary = uq.run(chain({"rate": "x"}, horizon=40, **tables)).summary
-    assert summary["failure"]["ci"][0] <= 1 - (2.5 / 3) ** 2 <= summary["failure"]["ci"][1]
+    assert lies_between(summary["failure"]["ci"][0], 1 - (2.5 / 3) ** 2, summary["failure"]["ci"][1])
 
 
 def test_branches_and_a_spread_start():
@@ -173,7 +173,7 @@ def test_like_units_share_their_factors_whether_as_units_or_as_servers():
         run={"horizon": 10, "histories": 500, "confidence": 0.999},
     )
     for found in (units, uq.run(net).summary["failure"]):
-        assert found["ci"][0] <= exact <= found["ci"][1]
+        assert lies_between(found["ci"][0], exact, found["ci"][1])
 
 
 @pytest.mark.parametrize("clock", ["age", "sojourn"])
@@ -221,7 +221,7 @@ def test_the_start_of_a_hazard_is_true_where_a_state_is_soon_left(soon, late):
     )
     exact = uq.run(study.replace({"run.tolerance": 1e-6})).summary["failure"]["mean"]
     low, high = uq.run(study.replace({"transitions.y.pace": "1 + 0 * age"})).summary["failure"]["ci"]
-    assert low <= exact <= high
+    assert lies_between(low, exact, high)
 
 
 @pytest.mark.parametrize("chance", ["2 * sojourn", "0.5 if sojourn < 10.5 else -1"])
@@ -263,7 +263,7 @@ def test_an_early_error_is_checked_by_solving_the_early_years_again():
     steps = [len(call.args[1]) for call in follow.call_args_list]
     assert steps[-1] < max(steps) / 3
     finer = uq.run(study.replace({"run.tolerance": 1e-6})).states.mean.values
-    assert np.all((low <= finer) & (finer <= high))
+    assert lies_between(low, finer, high)
 
 
 def test_the_interval_holds_where_a_curve_rises_by_decades_within_a_cell():
@@ -271,7 +271,7 @@ def test_the_interval_holds_where_a_curve_rises_by_decades_within_a_cell():
     result = uq.run(chain(law, horizon=10, run={"points": 81}))
     sigma, (low, high) = math.log(2.42) / stats.norm.ppf(0.95), result.failure.ci.values
     exact = stats.lognorm(sigma, scale=5.16).cdf(np.linspace(0, 10, 81))
-    assert np.all((low <= exact) & (exact <= high))
+    assert lies_between(low, exact, high)
 
 
 def test_the_interval_holds_where_the_flow_from_the_start_jumps_within_a_cell():
@@ -286,7 +286,7 @@ def test_the_interval_holds_where_the_flow_from_the_start_jumps_within_a_cell():
 
     for time, low, high in zip(np.linspace(0, 10, 81), *result.failure.ci.values, strict=True):
         exact = integrate.quad(failed, time - 2.179, time - 1.66, points=[0, 2.56], epsabs=1e-14)[0] / 0.519
-        assert low <= exact <= high
+        assert lies_between(low, exact, high)
 
 
 @pytest.mark.parametrize(
@@ -314,7 +314,7 @@ def test_a_mean_life_where_some_rows_cannot_give_what_was_seen():
         integrate.quad(lambda end, k=k: (1 - 4 / end) * (2 + end / 2) ** k, 4, 10)[0] for k in (0, 1)
     )
     low, high = uq.run(study).summary["mean_life"]["ci"]
-    assert low <= part / whole <= high
+    assert lies_between(low, part / whole, high)
 
 
 def test_a_mean_life_under_a_pace_that_grows_without_end():

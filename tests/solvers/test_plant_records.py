@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import assert_covers
+from cases import assert_covers, lies_between
 from plant_records import HOURS_IN_YEAR, arrhenius, exposure, hourly_heat, random_chain
 from scipy import integrate, optimize, stats
 
@@ -146,7 +146,7 @@ def test_the_mean_life():
     result = solved(plant(transitions={"fail": WEIBULL}, run={"long_run": True}))
     ages = np.linspace(0, 700, 700_001)
     low, high = result.summary["mean_life"]["ci"]
-    assert low <= np.trapezoid(np.exp(-((used_by(ages) / 100) ** 2)), ages) <= high
+    assert lies_between(low, np.trapezoid(np.exp(-((used_by(ages) / 100) ** 2)), ages), high)
 
 
 @pytest.mark.parametrize("seed", [25, 41, 137])
@@ -169,7 +169,7 @@ def test_a_growth(solver):
     assert_covers(result.failure, np.append(0, FLAW.sf(TO_THRESHOLD / used_by(TIMES[1:]))))
     ages = np.linspace(0, 40, 400_001)[1:]
     low, high = result.summary["time_in_state"]["down"]["ci"]
-    assert low <= np.trapezoid(FLAW.sf(TO_THRESHOLD / used_by(ages)), ages) <= high
+    assert lies_between(low, np.trapezoid(FLAW.sf(TO_THRESHOLD / used_by(ages)), ages), high)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

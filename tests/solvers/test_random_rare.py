@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from cases import SIMULATE, arcs, assert_covers, chain, shipped
+from cases import SIMULATE, arcs, assert_covers, chain, lies_between, shipped
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from random_models import judged, studies
@@ -76,7 +76,7 @@ def test_a_path_that_is_quite_unlike_the_obvious_one_is_found():
     study = net({"up": 3, "down": 0, "dry": 1, "wet": 0}, "up == 0 or wet > 0", 1000, **transitions)
     exact, steered = uq.run(study), uq.run(study.replace(SURE | {"run.rare": True}))
     assert_covers(steered.causes, exact.causes.mean.values)
-    assert steered.summary["causes"]["flood"]["mean"] == pytest.approx(2e-10, rel=0.3)
+    assert steered.summary["causes"]["flood"]["mean"] == pytest.approx(2e-10, rel=0.3, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,9 @@ def test_adaptive_rows_keep_the_band_of_a_heavy_tail():
         lambda z: stats.norm.pdf(z) * -math.expm1(-1e-11 * math.exp(3 * z)), -9, 9, epsabs=0
     )[0]
     assert_near(study, exact)
-    assert uq.run(study).summary["failure"]["band"] == pytest.approx(1e-11 * np.exp([-5.88, 5.88]), rel=0.35)
+    assert uq.run(study).summary["failure"]["band"] == pytest.approx(
+        1e-11 * np.exp([-5.88, 5.88]), rel=0.35, abs=0
+    )
 
 
 @given(st.permutations([0.7, 0.3 - 1e-7, 1e-7]))
@@ -191,4 +193,4 @@ def test_a_hazard_that_sets_in_long_after_most_are_mended_is_found():
     exact = uq.run(study).summary["failure"]["mean"]
     steered = uq.run(study.replace(SURE | {"run.rare": True, "run.histories": 20_000}))
     low, high = steered.summary["failure"]["ci"]
-    assert 0 < low <= exact <= high
+    assert low > 0 and lies_between(low, exact, high)

@@ -6,7 +6,7 @@ import math
 import h5netcdf
 import pandas
 import pytest
-from cases import arcs, chain, tandem
+from cases import arcs, chain, lies_between, tandem
 
 import mspm_uq as uq
 
@@ -274,7 +274,7 @@ def test_more_units_than_histories_in_a_sample():
     with pytest.raises(uq.StudyError, match="run.histories: .*give 300 or more"):
         uq.run(study)
     low, high = uq.run(study.replace({"run.histories": 300})).summary["any_failure"]["ci"]
-    assert low <= 1 + math.expm1(-3) / 3 <= high
+    assert lies_between(low, 1 + math.expm1(-3) / 3, high)
 
 
 def test_redrawing_would_miss_a_rare_value():

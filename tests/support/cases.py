@@ -101,8 +101,22 @@ def assert_within_noise(simulated, exact, histories, sigmas=4.5):
     np.testing.assert_array_less(np.abs(np.asarray(simulated) - exact), allowed)
 
 
-def assert_covers(estimate, exact, rounding=1e-13):
+def lies_between(low, exact, high, widest=0.25):
+    """An interval must be narrow too, or it would hold anything: within this share of the largest value."""
+    width = np.max(np.subtract(high, low)) / np.max(np.abs(exact))
+    assert width <= widest, f"the interval is {width:.2g} of the value wide"
+    return bool(np.all((low <= exact) & (exact <= high)))
+
+
+def holds(estimate, exact, slack=0.0, widest=0.25):
+    """For an estimate in a summary. The `slack` is relative."""
+    low, high = estimate["ci"]
+    return lies_between(low - slack * abs(exact), exact, high + slack * abs(exact), widest)
+
+
+def assert_covers(estimate, exact, rounding=1e-13, widest=0.25):
     low, high = estimate.ci.values
+    assert np.max(high - low, initial=0) <= widest * np.max(np.abs(exact), initial=0) + 1e-20
     slack = rounding * np.abs(exact) + 1e-300
     assert ((low - slack <= exact) & (exact <= high + slack)).all(), np.abs(
         estimate.mean.values - exact

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from cases import ROOT, SIMULATE, shipped
+from cases import ROOT, SIMULATE, holds, shipped
 from scipy import integrate, stats
 
 import mspm_uq as uq
@@ -37,10 +37,6 @@ STAGES = uq.Study(
     },
     run={"horizon": 30},
 )
-
-
-def holds(estimate, exact, slack=1e-6):
-    return estimate["ci"][0] - slack * exact <= exact <= estimate["ci"][1] + slack * exact
 
 
 def chances(life=60, ahead=5):
@@ -94,7 +90,7 @@ def test_it_is_integrated_out_whatever_its_source(changes, exact, solver):
         {"factors.lam": False, "parameters.lam": 0.01, "run.units": 1, "run.solver": solver} | changes
     )
     failure = uq.run(alone).summary["failure"]
-    assert holds(failure, exact) and failure["band"] is None
+    assert holds(failure, exact, 1e-6) and failure["band"] is None
     assert np.ptp(failure["ci"]) < (1e-4 if solver == "auto" else 0.02)
 
 
@@ -111,8 +107,8 @@ def test_a_register_gives_each_units_chance_and_the_law_of_the_count():
     result = uq.run(FLEET)
     fleet, tails = result.summary["fleet"], count_law(chances())[::-1].cumsum()[-2::-1]
     assert by_name(result) == pytest.approx(chances(), rel=1e-4)
-    assert holds(fleet["failures"], chances().sum()) and fleet["units"] == 7
-    assert all(holds(found, exact) for found, exact in zip(fleet["at_least"], tails, strict=False))
+    assert holds(fleet["failures"], chances().sum(), 1e-6) and fleet["units"] == 7
+    assert all(holds(found, exact, 1e-6) for found, exact in zip(fleet["at_least"], tails, strict=False))
     assert fleet["prediction"] == [0, int((tails > 0.0005).sum())]
     assert [unit["unit"] for unit in fleet["ranking"][:3]] == ["T4", "T5", "T6"]
     assert result.dataset.fleet_failures.values[0] == pytest.approx(
@@ -129,7 +125,7 @@ def test_a_shared_doubt_widens_the_count():
 
 def test_simulation_gives_the_same_within_its_error():
     summary = uq.run(FLEET.replace(SIMULATE)).summary
-    assert holds(summary["fleet"]["failures"], chances().sum())
+    assert holds(summary["fleet"]["failures"], chances().sum(), 1e-6)
     assert summary["fleet"]["failures"]["mean"] == pytest.approx(chances().sum(), rel=0.03)
 
 
@@ -206,7 +202,7 @@ def test_units_share_one_solve_for_the_cost_of_their_inspections(every):
         {"history.seen": [{"time": age, "state": ["new", "worn"]}], "run.horizon": age + 10} for age in ages
     ]
     exact = sum(uq.run(inspected.replace(past)).summary["cost"]["mean"] for past in pasts)
-    assert holds(found["fleet"]["cost"], exact) and found["fleet"]["cost"]["mean"] == pytest.approx(
+    assert holds(found["fleet"]["cost"], exact, 1e-6) and found["fleet"]["cost"]["mean"] == pytest.approx(
         exact, 1e-4
     )
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from cases import SIMULATE, assert_covers, chain
+from cases import SIMULATE, assert_covers, chain, lies_between
 from scipy import integrate, optimize, stats
 
 import mspm_uq as uq
@@ -149,7 +149,7 @@ def test_information_that_no_row_could_use_is_not_surely_worthless():
     )
     gain = integrate.quad(lambda x: 100 * (math.exp(-0.005 * x) - math.exp(-0.05 * x)) - 4.375, 0.9993, 1)[0]
     found = uq.run(study).policy["information"]["all"]
-    assert found["ci"][0] <= gain < found["ci"][1]
+    assert lies_between(found["ci"][0], gain, found["ci"][1])
 
 
 @pytest.mark.parametrize(
