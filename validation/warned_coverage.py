@@ -14,7 +14,7 @@ from scipy import special, stats
 import mspm_uq as uq
 
 WARNINGS = {
-    "One sample gives": "One sample gives much of the mean",
+    "One sample gives": "One sample gives much of the mean (refused, but for `run.as_written`)",
     "too rare for any sample": "The mean may lie beyond the samples",
     "samples fit what was seen": "Few samples fit the history",
     "histories fit what was seen": "Few histories fit it",
@@ -39,6 +39,15 @@ def lognormal_rate(median, sigma, run, seen=0.0, *, hidden):
     )
     rates = median * np.exp(sigma * SCORES)
     return study, np.average(-np.expm1(-rates * (12 - seen)), weights=MASSES * np.exp(-rates * seen))
+
+
+def hidden_peak(width, sampling):
+    def rate(z):
+        return 1e-5 + 0.1 * np.exp(-(((z - 0.5) / width) ** 2))
+
+    run = RUN | {"samples": 64, "sampling": sampling, "as_written": ["run.samples"]}
+    study = uq.Study(factors={"z": "normal(mean=0, sd=1)"}, parameters={"rate": rate}, run=run, **PART)
+    return study, np.average(-np.expm1(-12 * rate(SCORES)), weights=MASSES)
 
 
 def stages(count, rate, run):
@@ -69,8 +78,12 @@ def studies():
             yield lognormal_rate(1e-8, 2.0, run, hidden=hidden)
             yield lognormal_rate(1e-8, 3.0, run, hidden=hidden)
             yield lognormal_rate(1.0, 1.0, run, 10, hidden=hidden)
-    yield repaired_pair(30)
-    yield stages(3, 1e-3, {"rare": True, "histories": 20})
+    for sampling in ("sobol", "random"):
+        yield hidden_peak(0.02, sampling)
+        yield hidden_peak(0.005, sampling)
+    yield repaired_pair(3)
+    yield repaired_pair(10)
+    yield stages(3, 1e-3, {"rare": True, "histories": 4})
     yield stages(2, 1e-3, {"solver": "monte-carlo", "histories": 1000})
     study, _ = stages(2, 0.3, {"solver": "monte-carlo", "histories": 300})
     yield study.replace({"history.seen": [{"time": 10, "state": "s0"}]}), special.gammainc(2, 2 * 0.3)

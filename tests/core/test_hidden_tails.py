@@ -315,3 +315,16 @@ def test_a_slice_inside_a_function_that_no_sample_meets_is_in_the_interval():
     )
     low, high = uq.run(study).summary["failure"]["ci"]
     assert low <= 2e-5 <= high < 0.05
+
+
+def test_a_mean_that_rests_on_one_sample_is_refused():
+    study = uq.Study(
+        factors={"z": "uniform(low=0, high=1)"},
+        parameters={"rate": lambda z: np.where(np.abs(z - 0.5) < 0.02, 0.1, 1e-6)},
+        model={"states": ["up", "down"], "failed": ["down"]},
+        transitions={"fail": {"from": "up", "to": "down", "rate": "rate"}},
+        run={"horizon": 10, "samples": 64, "sampling": "sobol"},
+    )
+    with pytest.raises(uq.StudyError, match="run.samples: one sample gives"):
+        uq.run(study)
+    assert_holds(uq.run(study.replace({"run.samples": 2048})).summary["failure"], 0.025294, 0.3)

@@ -42,8 +42,8 @@ COVERAGE = {
     "sobol, exact inside": (frail(samples=64), 1 - 1.1**-4),
     "latin hypercube": (frail(samples=50, sampling="latin-hypercube"), 1 - 1.1**-4),
     "random": (frail(samples=64, sampling="random"), 1 - 1.1**-4),
-    "mostly noise": (frail(samples=64, solver="monte-carlo", histories=20), 1 - 1.1**-4),
-    "both loops": (frail(samples=64, solver="monte-carlo", histories=2000), 1 - 1.1**-4),
+    "mostly noise": (frail(samples=64, solver="monte-carlo", rare=False, histories=20), 1 - 1.1**-4),
+    "both loops": (frail(samples=64, solver="monte-carlo", rare=False, histories=2000), 1 - 1.1**-4),
     "redrawn": (frail(samples=1, redraw="transition", histories=2000), 1 - 1.1**-4),
 }
 
@@ -91,7 +91,7 @@ def test_the_interval_shrinks_and_the_band_does_not():
 
 def test_noise_in_the_band_is_measured_and_left_out():
     noisy = uq.run(frail(solver="monte-carlo", rare=False, histories=20, samples=2048))
-    closer = uq.run(frail(solver="monte-carlo", histories=20, samples=16384)).summary["failure"]
+    closer = uq.run(frail(solver="monte-carlo", rare=False, histories=20, samples=16384)).summary["failure"]
     true_variance = 1.2**-4 - 1.1**-8
     noise = (1.1**-4 - 1.2**-4) / 20
     assert noisy.summary["band_noise"]["failure"] == pytest.approx(noise / (noise + true_variance), rel=0.1)

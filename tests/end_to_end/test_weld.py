@@ -52,7 +52,7 @@ def test_the_weld_as_a_net_meets_the_reference(case):
 @pytest.mark.parametrize("sd", TEMPERATURE)
 def test_uncertain_temperature(sd, solver):
     factor = f"truncnorm(mean=598.15, sd={sd}, low=573.15, high=623.15)"
-    changes = {"factors.temperature": factor, "run.solver": solver, "run.histories": 20_000}
+    changes = {"factors.temperature": factor, "run.solver": solver, "run.histories": 4000}
     states = uq.run(shipped("weld_temperature", changes)).summary["states"]
     mean, band, rupture = TEMPERATURE[sd]
     for found, exact in ((states["initial"], mean), (states["rupture"], rupture)):

@@ -127,7 +127,10 @@ def test_an_unreachable_scheduler_is_a_clear_error(command, monkeypatch):
 
 def test_a_worker_killed_midway_costs_only_its_blocks(cluster, monkeypatch):
     """Last, as it leaves one worker."""
-    (client, workers), study = cluster, shipped("weld_shocks", {**SIMULATE, "run.histories": 20_000_000})
+    (client, workers), study = (
+        cluster,
+        shipped("weld_shocks", {**SIMULATE, "run.rare": False, "run.histories": 20_000_000}),
+    )
     expected = uq.run(study)
     monkeypatch.setattr(Monitor, "progress", lambda self, stage, share: share > 0.2 and workers[0].kill())
     assert uq.run(study, scheduler=client).dataset.identical(expected.dataset)

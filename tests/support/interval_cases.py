@@ -54,7 +54,11 @@ def study(model, seed, **tables):
             )
         },
         run={"horizon": HORIZON, "points": POINTS, "seed": seed, "failure_levels": [level(model)]}
-        | ({"solver": "monte-carlo", "histories": histories, "samples": 256} if histories else {}),
+        | (
+            {"solver": "monte-carlo", "histories": histories, "samples": 256, "rare": False}
+            if histories
+            else {}
+        ),
         **tables,
     )
 

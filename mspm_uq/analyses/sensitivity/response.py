@@ -23,6 +23,11 @@ from mspm_uq.surrogate.scales import row_keys, varies
 
 _EXTRAPOLATED = 0.1
 """Of a prediction's distance beyond all the solves, on the scale of the link: what it may be wrong by."""
+_LEAST_EXTRAPOLATED = 0.002
+"""The same, however well the fit predicts the probes."""
+_PROBE_CAUTION = 3.0
+"""Times the worst of that at any probe. `validation/index_coverage.py` would show too low a value."""
+_FEWEST_PROBES = 4
 _TIED_WITHIN, _ROUNDING = 3.0, 1e-12
 """Standard errors; and a relative gap."""
 _MOST_INVALID = 0.01
@@ -165,13 +170,33 @@ class Fitted(Response):
             outputs[:, self._varying] = fit.link.inverse(linked)
             if (beyond := fit.beyond_solves(linked)).any():
                 # At the very end of its reach, a fit says only that the output lies further out.
-                off = np.where(fit.is_at_end(linked), 1.0, _EXTRAPOLATED) * beyond
+                off = np.where(fit.is_at_end(linked), 1.0, self._extrapolation_error) * beyond
                 doubts[:, self._varying] = off * fit.link.slope(linked)
         doubts *= self._slope(outputs)
         found = Values(
             self.transformed(outputs), evidence, doubts, screened.kept, screened.states, screened.valid
         )
         return found.among(count)
+
+    @cached_property
+    def _extrapolation_error(self) -> Array:
+        """For each column that varies: `_EXTRAPOLATED`; or less, if probes beyond the solves show that."""
+        fit = self._fit
+        assert fit
+        worst, count = np.zeros((2, len(self._varying)))
+        for far, (probed, _) in zip(self.sample.probes, self.found.probed, strict=True):
+            screened = self.space.screen(probed.points, {}, ())
+            if self.sample.histories is not None or not len(screened.valid):
+                continue
+            predicted = fit.predict(screened.arguments)
+            value, error = (part[np.ix_(screened.valid, self._varying)] for part in (far.value, far.error))
+            missed = np.maximum(np.abs(fit.link.inverse(predicted) - value) - error, 0)
+            beyond = fit.beyond_solves(predicted) * fit.link.slope(predicted)
+            is_beyond = (beyond > 0) & ~fit.is_at_end(predicted)
+            worst = np.maximum(worst, (missed / np.where(is_beyond, beyond, np.inf)).max(0))
+            count += is_beyond.sum(0)
+        shown = np.clip(_PROBE_CAUTION * worst, _LEAST_EXTRAPOLATED, _EXTRAPOLATED)
+        return np.where(count >= _FEWEST_PROBES, shown, _EXTRAPOLATED)
 
     def misfit(self, mean: Array, variance: Array) -> Misfit:
         sample = self.sample

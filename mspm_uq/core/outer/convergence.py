@@ -10,7 +10,7 @@ from mspm_uq.core.outer.design import BATCHES, EXACT
 from mspm_uq.core.outer.intervals import mean_errors
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.tail_probes import UNSEEN_SAMPLES
-from mspm_uq.errors import share
+from mspm_uq.errors import share, unless_meant
 from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Layout
 
@@ -100,10 +100,14 @@ def warn_of_thin_evidence(findings: Findings, sample: Sample, column: int, name:
             f"that. {mend}"
         )
     elif count >= 32 and heaviest > _LARGE_SHARE * parts.sum():
-        findings.warn(
-            f"One sample gives {share(heaviest / parts.sum())} of the mean of {name}, so the mean "
-            f"may be too low and its interval too narrow. {mend}"
-        )
+        words = f"one sample gives {share(heaviest / parts.sum())} of the mean of {name}"
+        is_meant = "run.samples" in findings.study["run"].get("as_written", ())
+        if sample.histories is None and name == findings.headline and not is_meant:
+            # It may lie on the flank of a peak. In validation/warned_coverage.py a fifth of these missed.
+            raise unless_meant(
+                f"{words}, so its interval would not hold. {mend.removesuffix('.')}", "run.samples"
+            )
+        findings.warn(f"O{words[1:]}, so the mean may be too low. {mend}")
     elif sample.probes and sample.histories is None and name == "failure" and not values.any() and not beyond:
         findings.warn(
             "Failure is 0 in every sample, and in a search of the tails. If it needs a narrow range of "
