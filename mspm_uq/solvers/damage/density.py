@@ -19,7 +19,7 @@ from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.dormancy import NEW, Dormancy
 from mspm_uq.solvers.damage.extent import find_extent, gamma_jumps, shock_jumps
 from mspm_uq.solvers.damage.mesh import exponential, lagrange
-from mspm_uq.solvers.damage.row import Row, finite, reading_density
+from mspm_uq.solvers.damage.row import Row, Totals, finite, reading_density
 from mspm_uq.solvers.damage.time_grid import TimeGrid
 from mspm_uq.solvers.hazards.quadrature import gauss
 from mspm_uq.solvers.lowering.exits import CUMULATIVE
@@ -307,28 +307,30 @@ class Density:
     def first_firings(self, step: int) -> Array:
         return self._entered(step)[self._size : -1].T
 
-    def enter(self, step: int, masses: Array, *, early: bool) -> None:
+    def past_threshold(self, node: int) -> float:
+        return 0.0
+
+    def enter(self, step: int, masses: Array, *, early: bool) -> float:
         if masses.any():
             entries = (
                 self._entered(step) if early else self._generator.entries(self.birth, self._epochs[step + 1])
             )
             self._nodes[step + 1] += entries @ masses
+        return 0.0
 
-    def totals(self) -> tuple[Array, Array, float]:
+    def totals(self) -> Totals:
         self.firings(len(self._nodes) - 2)
         generator = self._generator
         nodes = self._nodes
         occupancy = np.zeros((len(nodes), len(self._row.model.states)))
         for state, block in generator.blocks.items():
             occupancy[:, state] = nodes[:, block].sum(1)
-        return (
-            occupancy,
-            nodes[1:, self._size : -1],
-            abs(float(nodes[self._grid.ends[self._grid.line.first_tallied] :, -1].sum())),
-        )
+        firings = nodes[1:, self._size : -1]
+        first_tallied = self._grid.ends[self._grid.line.first_tallied]
+        return Totals(occupancy, firings, np.zeros(firings.shape), abs(float(nodes[first_tallied:, -1].sum())))
 
-    def lateness(self, steps: slice) -> Array:
-        return np.zeros((len(self._nodes[1:][steps]), len(self._row.exits)))
+    def lateness(self, step: int) -> Array:
+        return np.zeros(len(self._row.exits))
 
     def touches_bottom(self, most: float) -> bool:
         """Whether more than this share of the mass comes to lie in the lowest cell, where it need not end."""

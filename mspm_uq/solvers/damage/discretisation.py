@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from mspm_uq.expressions.expression import Array
+from mspm_uq.solvers.damage.brief_stays import BriefStay, BriefVisits
 from mspm_uq.solvers.damage.density import Density, Generator
 from mspm_uq.solvers.damage.entrants import Exits
 from mspm_uq.solvers.damage.episodes import Episodes, Stretch
@@ -34,7 +35,7 @@ class Discretisation:
             np.ones(1), np.full(1, NEVER), np.zeros(1), initial=float(row.damage.initial.evaluate(row.values))
         )
 
-    def parts(self, grid: TimeGrid) -> list[Part]:
+    def parts(self, grid: TimeGrid, brief: dict[int, BriefStay]) -> list[Part]:
         row = self._row
         routes = self._routes
         dormancy = self._routes.dormancy
@@ -49,8 +50,11 @@ class Discretisation:
                 [at >= birth and dormancy.evidence(birth, at) > 0 for at in range(epochs[-1] + 1)]
             )
             for state in (*row.roles.others, *(() if self.generator else row.roles.carriers)):
+                if state in brief:
+                    parts.append(BriefVisits(row, brief[state], dormancy, grid, birth))
+                    continue
                 exits = Exits(row, state, dormancy, birth)
-                instants = ([1] if state in row.model.start.states else []) + inspected * bool(
+                instants = ([1] if routes.at_start[state] else []) + inspected * bool(
                     routes.by_find[state]
                 )
                 for spread, nodes in enumerate((instants, range(1, len(epochs) * routes.at_any_time[state]))):

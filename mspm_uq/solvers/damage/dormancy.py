@@ -124,6 +124,11 @@ class Dormancy:
         weights = weights * self._likelihood(birth, epoch, sizes)
         return sizes, weights / (weights.sum() or 1.0)
 
+    def final_law(self, birth: int) -> tuple[Array, Array]:
+        """The law after all the readings, on enough sizes to read percentiles from."""
+        least, most = self.extent
+        return self.law(birth, len(self.readings), np.linspace(least, most, 400))
+
     @property
     def extent(self) -> Array:
         """The least and the greatest size of a new flaw."""

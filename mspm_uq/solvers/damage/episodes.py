@@ -10,10 +10,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from mspm_uq.expressions.expression import Array
-from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.entrants import Entrants, Exits
 from mspm_uq.solvers.damage.flaw_rules import Knowledge
 from mspm_uq.solvers.damage.flaws import Flaws
+from mspm_uq.solvers.damage.row import Totals
 from mspm_uq.solvers.damage.time_grid import TimeGrid
 
 
@@ -102,9 +102,7 @@ class Episodes:
             later = times[self._entries[members]] - times[stretch.window[0]] if stretch.window else 0.0
             self._delays[members, -1] = flaws.certain_life - later
         if not stretch.first:
-            self._stillborn[members] = share = flaws.weights @ (flaws.lives <= 0)
-            if share > 1e-13 and row.exits[self._passage].to.states.keys() - row.model.absorbing:
-                raise Unsupported("a new flaw may be past the threshold")
+            self._stillborn[members] = flaws.weights @ (flaws.lives <= 0)
 
     def _entrants(
         self, stretch: Stretch, members: list[int]
@@ -133,7 +131,10 @@ class Episodes:
         found[self._numbers] = self._masses.sum(0) @ self._fired[step]
         return found
 
-    def lateness(self, steps: slice) -> Array:
+    def lateness(self, step: int) -> Array:
+        return self._lateness(slice(step, step + 1))[0]
+
+    def _lateness(self, steps: slice) -> Array:
         fired = self._fired[steps]
         times = self._grid.times
         found = np.zeros((len(fired), len(self._row.exits)))
@@ -149,11 +150,21 @@ class Episodes:
             found[self._state, self._numbers] = self._fired[step, self._reach(step)]
         return found
 
-    def enter(self, step: int, masses: Array, *, early: bool) -> None:
-        if masses[self._state] and self._spread != (step in self._grid.instants):
-            self._masses[int(early), self._reach(step + (not early))] += masses[self._state]
+    def past_threshold(self, node: int) -> float:
+        if self._spread and self._passage is not None and node in self._index:
+            return float(self._stillborn[self._reach(node)])
+        return 0.0
 
-    def totals(self) -> tuple[Array, Array, float]:
+    def enter(self, step: int, masses: Array, *, early: bool) -> float:
+        mass = masses[self._state]
+        is_instant = step in self._grid.instants
+        if not mass or self._spread == is_instant:
+            return 0.0
+        entry = self._reach(step if early else step + 1)
+        self._masses[int(early), entry] += mass
+        return float(mass * self._stillborn[entry])
+
+    def totals(self) -> Totals:
         late, early = self._masses
         entries = self._entries
         row = self._row
@@ -165,16 +176,14 @@ class Episodes:
         if self._passage is not None:
             flows[entries - 1, self._passage] += late * self._stillborn
             flows[entries, self._passage] += early * self._stillborn
-        return occupancy, flows[:-1], 0.0
+        return Totals(occupancy, flows[:-1], self._lateness(slice(None)), 0.0)
 
     def damage_laws(self, nodes: Array) -> list[list[tuple[Array, Array]]]:
         """The nodes come after all sightings."""
         laws = [list[tuple[Array, Array]]() for _ in nodes]
         exits = self._exits
         if self._state in self._row.roles.others:
-            dormancy = exits.dormancy
-            least, most = exits.dormancy.extent
-            sizes, weights = dormancy.law(self.birth, len(dormancy.readings), np.linspace(least, most, 400))
+            sizes, weights = exits.dormancy.final_law(self.birth)
             return [[(sizes, weights * mass)] for mass in self.totals()[0][nodes, self._state]]
         for stretch, members in self._groups:
             if stretch.last < len(self._grid.times) - 1 or not self._masses[:, members].any():

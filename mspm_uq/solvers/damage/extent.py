@@ -111,10 +111,21 @@ def find_extent(row: Row, initial: Array, widening: float) -> Extent:
     singular += (
         [(float(initial.min()), 1)] if not diffuses and (by_damage or readings or np.ptp(initial)) else []
     )
+    knots += _knots_around([(read, sd) for read, sd in readings if sd < width])
     for read, sd in readings:
-        knots += [read + sd * at for at in (-7, -4, -2, 0, 2, 4, 7) if sd < width]
         singular += [(read, 1)] if not sd and not diffuses and len(readings) < 6 else []
     return Extent(low, top, top == threshold, is_open, width, np.array(knots), singular)
+
+
+def _knots_around(readings: list[tuple[float, float]]) -> list[float]:
+    """Edges that resolve the error of each (reading, standard error). Readings that overlap share theirs."""
+    knots = list[float]()
+    for read, sd in sorted(readings, key=lambda reading: reading[1]):
+        for score in (-7, -4, -2, 0, 2, 4, 7):
+            knot = read + sd * score
+            if not sd or all(abs(knot - other) >= sd for other in knots):
+                knots.append(knot)
+    return knots
 
 
 def _rough_range(

@@ -12,12 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mspm_uq.expressions.expression import Array
+from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.dormancy import Dormancy
 from mspm_uq.solvers.damage.row import Part, Row
 from mspm_uq.solvers.damage.time_grid import TimeGrid
-from mspm_uq.solvers.lowering.exits import FIND, PASSAGE
+from mspm_uq.solvers.lowering.exits import FIND
 from mspm_uq.solvers.lowering.readout import Outcome
 from mspm_uq.solvers.lowering.timeline import INITIAL, INSPECT, SEE, Timeline
+
+_MOST_PASSAGES = 100
+"""At one instant. Each replaces a flaw that began past the threshold by another, which may do so too."""
+_ROUNDING = 1e-16
+"""The share of an entry that need not be followed through more of those passages."""
 
 
 class Routes:
@@ -35,6 +41,17 @@ class Routes:
             self.onward[np.ix_(inside, roles.carriers)] = 0
         is_find = np.array([exit.kind == FIND for exit in row.exits], bool)
         self.at_any_time, self.by_find = (self.onward[chosen].any(0) for chosen in (~is_find, is_find))
+        self.at_start = np.isin(range(len(row.model.states)), list(row.model.start.states))
+        self.onward_passage = None
+        """The exit at the threshold of a deterministic flaw, if it may lead to a working state."""
+        if roles.carriers and not roles.as_density:
+            passage = row.passage(roles.carriers[0])
+            if passage is not None and self.onward[passage].any():
+                self.onward_passage = passage
+                # A flaw that begins past the threshold takes that exit at the instant of its entry.
+                for entered in (self.at_start, self.by_find):
+                    if entered[roles.carriers[0]]:
+                        entered |= self.onward[passage] > 0
         self._renewed = self.onward * np.array(roles.renewing, bool)[:, None]
         self.births = [0]
         if dormancy.informs and self._renewed[~is_find].any():
@@ -95,52 +112,110 @@ class Marched(NamedTuple):
         return Outcome(logs, lost, scale * self.occupancy[grid.ends], *found)
 
 
-def march(row: Row, routes: Routes, parts: list[Part], grid: TimeGrid) -> Marched:
+class _Junction:
+    """Passes what the parts fire in each step on to the states that it enters.
+
+    Its vectors run over the births, and within each over the states.
+    """
+
+    def __init__(self, row: Row, routes: Routes, parts: list[Part], grid: TimeGrid, brief: list[int]) -> None:
+        self._row = row
+        self._routes = routes
+        self._parts = parts
+        self._grid = grid
+        count = len(row.model.states)
+        births = routes.births
+        self._spans = {birth: slice(at * count, (at + 1) * count) for at, birth in enumerate(births)}
+        self._size = count * len(births)
+        self._identity = np.eye(self._size)
+        self._at_any_time = np.tile(routes.at_any_time, len(births))
+        self._is_brief = np.tile(np.isin(range(count), brief), len(births))
+        self._epochs = grid.epochs(routes.dormancy.steps).tolist()
+        self._onward = [routes.by_birth(epoch) for epoch in range(self._epochs[-1] + 1)]
+        has_fixed_delay = any(
+            row.delay(number) < np.inf and routes.onward[number].any() for number in range(len(row.exits))
+        )
+        self._has_lateness = has_fixed_delay or routes.onward_passage is not None or bool(brief)
+
+    def take_step(self, step: int) -> None:
+        onward = self._onward[self._epochs[step]]
+        arrivals = np.zeros(self._size)
+        for part in self._parts:
+            arrivals += part.firings(step) @ onward[part.birth]
+        if step == 0:
+            start = self._grid.line.weights[INITIAL]
+            arrivals[self._spans[0]] = start * self._routes.dormancy.density_of_start
+        elif not arrivals.any():
+            return
+        elif step not in self._grid.instants:
+            again = self._arriving_again(step, onward)
+            shift = self._shift(step, onward, arrivals)
+            # Half of all arrivals enter at the start, and those bring about more within the same step.
+            half = np.linalg.solve((2 * self._identity - again).T, arrivals - shift @ again)
+            half = np.where(self._at_any_time, half, 0.0)
+            self._enter(step, half - shift, onward, early=True)
+            arrivals = half + shift
+        self._enter(step, arrivals, onward, early=False)
+
+    def _arriving_again(self, step: int, onward: dict[int, Array]) -> Array:
+        """(from, to): the arrivals within a step that follow from a unit which enters at its start."""
+        again = np.zeros((self._size, self._size))
+        for part in self._parts:
+            again[self._spans[part.birth]] += part.first_firings(step) @ onward[part.birth]
+        passage = self._routes.onward_passage
+        if passage is None:
+            return again
+        at_once = np.zeros(again.shape)
+        for part in self._parts:
+            if share := part.past_threshold(step):
+                source = self._spans[part.birth].start + self._row.exits[passage].state
+                at_once[source] += share * onward[part.birth][passage]
+        if not at_once.any():
+            return again
+        try:
+            return np.linalg.solve(self._identity - at_once, again)
+        except np.linalg.LinAlgError:
+            raise Unsupported("every new flaw is past the threshold") from None
+
+    def _shift(self, step: int, onward: dict[int, Array], arrivals: Array) -> Array:
+        """The mass to move from the step's start to its end, so that the arrivals keep their mean time."""
+        lateness = np.zeros(self._size)
+        if not self._has_lateness:
+            return lateness
+        for part in self._parts:
+            lateness += part.lateness(step) @ onward[part.birth]
+        lateness[self._is_brief] = 0  # Their entries are spread over the step, not placed at its ends.
+        most = np.abs(arrivals) / 2
+        return np.clip(lateness / (self._grid.times[step + 1] - self._grid.times[step]), -most, most)
+
+    def _enter(self, step: int, masses: Array, onward: dict[int, Array], *, early: bool) -> None:
+        """Enters these masses, and then those that pass the threshold at once."""
+        passage = self._routes.onward_passage
+        entering = masses
+        for _ in range(_MOST_PASSAGES):
+            passing = np.zeros(self._size)
+            for part in self._parts:
+                passed = part.enter(step, entering[self._spans[part.birth]], early=early)
+                if passed and passage is not None:
+                    passing += passed * onward[part.birth][passage]
+            if passage is None or np.abs(passing).sum() <= _ROUNDING * np.abs(masses).sum():
+                return
+            entering = passing
+        raise Unsupported("most new flaws are past the threshold")
+
+
+def march(row: Row, routes: Routes, parts: list[Part], grid: TimeGrid, brief: list[int]) -> Marched:
+    """`brief` lists the states whose parts are those of `brief_stays.py`."""
     line = grid.line
     identity = np.eye(len(row.model.states))
     steps = range(len(grid.times) - 1) if routes.at_any_time.any() else grid.instants
     row.spend(4e4 * len(steps) * len(routes.births))
-    spans = {
-        birth: slice(at * len(identity), (at + 1) * len(identity)) for at, birth in enumerate(routes.births)
-    }
-    at_any_time = np.tile(routes.at_any_time, len(spans))
-    epochs = grid.epochs(routes.dormancy.steps).tolist()
-    twice = 2 * np.eye(len(at_any_time))
-    by_epoch = [routes.by_birth(epoch) for epoch in range(epochs[-1] + 1)]
-    has_delays = any(
-        (exit.kind == PASSAGE and not row.roles.as_density) or row.delay(at) < np.inf
-        for at, exit in enumerate(row.exits)
-        if routes.onward[at].any()
-    )
+    junction = _Junction(row, routes, parts, grid, brief)
     for step in steps:
-        onward = by_epoch[epochs[step]]
-        arrivals = np.zeros(len(twice))
-        for part in parts:
-            arrivals += part.firings(step) @ onward[part.birth]
-        if step == 0:
-            arrivals[spans[0]] = line.weights[INITIAL] * routes.dormancy.density_of_start
-        elif not arrivals.any():
-            continue
-        elif step not in grid.instants:
-            again = np.zeros(twice.shape)
-            shift = np.zeros(len(twice))
-            for part in parts:
-                again[spans[part.birth]] += part.first_firings(step) @ onward[part.birth]
-                if has_delays:
-                    shift += part.lateness(slice(step, step + 1))[0] @ onward[part.birth]
-            most = np.abs(arrivals) / 2
-            shift = np.clip(shift / (grid.times[step + 1] - grid.times[step]), -most, most)
-            half = np.linalg.solve((twice - again).T, arrivals - shift @ again) * at_any_time
-            for part in parts:
-                part.enter(step, (half - shift)[spans[part.birth]], early=True)
-            arrivals = half + shift
-        for part in parts:
-            part.enter(step, arrivals[spans[part.birth]], early=False)
-    occupancy, flows, lost = (
-        np.sum(each, 0) for each in zip(*(part.totals() for part in parts), strict=True)
-    )
+        junction.take_step(step)
+    totals = [part.totals() for part in parts]
+    occupancy, flows, lateness, lost = (np.sum(of_parts, 0) for of_parts in zip(*totals, strict=True))
     occupancy += _failed(row, line, grid, flows @ routes.lethal)
-    lateness = np.sum([part.lateness(slice(None)) for part in parts], 0)
     delayed = lateness @ (identity[[exit.state for exit in row.exits]] - row.shares)
     flows = np.array([np.hstack([flows, delayed]), np.hstack([lateness, 0 * delayed])])
     return Marched(grid, parts, occupancy, flows, lost)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -22,6 +22,21 @@ from mspm_uq.solvers.lowering.timeline import INITIAL, Timeline
 from mspm_uq.solvers.probability.arrays import of_law
 
 _MOST_EFFORT = 8e9
+TINY = 1e-300
+"""Stands for 0 in a divisor or a logarithm."""
+
+
+class Totals(NamedTuple):
+    """What a part has come to, once the march is over."""
+
+    occupancy: Array
+    """(nodes, states)"""
+    firings: Array
+    """(steps, exits)"""
+    lateness: Array
+    """(steps, exits): the firings, times how long after the step's middle they come."""
+    lost: float
+    """The probability that has left the mesh of the damage."""
 
 
 class Part(Protocol):
@@ -38,16 +53,17 @@ class Part(Protocol):
     def first_firings(self, step: int) -> Array:
         """(states, exits): in that step, of a unit that enters at its start."""
 
-    def enter(self, step: int, masses: Array, *, early: bool) -> None:
-        """At the start of the step, or at its end."""
+    def past_threshold(self, node: int) -> float:
+        """The share of the flaws that begin past the threshold, among entries in the steps beside a node."""
 
-    def totals(self) -> tuple[Array, Array, float]:
-        """The occupancy at each node, the firings in each step, and the probability that was let go."""
+    def enter(self, step: int, masses: Array, *, early: bool) -> float:
+        """Adds units at the step's start, or at its end. Returns the mass that passes the threshold at once."""
 
-    def lateness(self, steps: slice) -> Array:
-        """(steps, exits): the firings that come after a certain delay, times how long past the step's
-        middle.
-        """
+    def lateness(self, step: int) -> Array:
+        """By exit: the firings in that step whose time is known, times how long after its middle they come."""
+
+    def totals(self) -> Totals:
+        """Asked for after the last step."""
 
     def damage_laws(self, nodes: Array) -> list[list[tuple[Array, Array]]]:
         """At each node, in pieces: values of the damage, and the probability of each."""

@@ -18,6 +18,7 @@ from mspm_uq.model.damage import THRESHOLD
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import RowSolver, Unsupported, Work
 from mspm_uq.solvers.damage.breaks import breaks
+from mspm_uq.solvers.damage.brief_stays import BriefStay, brief_stay
 from mspm_uq.solvers.damage.density import Density
 from mspm_uq.solvers.damage.discretisation import Discretisation
 from mspm_uq.solvers.damage.dormancy import Dormancy
@@ -139,6 +140,15 @@ class _Attempts:
         self.enters_at_any_time = bool(self._routes.at_any_time[row.roles.carriers].any())
         """Whether a state that carries the damage can be entered between inspections."""
         self._extra = self._extra_nodes()
+        self._brief = self._brief_stays()
+
+    def _brief_stays(self) -> dict[int, BriefStay]:
+        """By state. Their rule needs entries that have a density, and after a certain delay they have none."""
+        row = self.row
+        has_fixed_delay = any(row.delay(number) < row.horizon for number in range(len(row.exits)))
+        if has_fixed_delay or (self.rules and not self.rules.has_entry_density):
+            return {}
+        return {state: stay for state in row.roles.others if (stay := brief_stay(row, state))}
 
     def _begin(self) -> None:
         """With the present ranges of the damage and the flaws."""
@@ -198,8 +208,8 @@ class _Attempts:
         ]
         if not known:
             grid = TimeGrid.of(self.row.line, self._extra, depth)
-            parts = self._discretisation(level).parts(grid)
-            self._marches[level, depth] = march(self.row, self._routes, parts, grid)
+            parts = self._discretisation(level).parts(grid, self._brief)
+            self._marches[level, depth] = march(self.row, self._routes, parts, grid, list(self._brief))
         return self._marches[level, min(known, default=depth)]
 
     def _columns(self, level: int, depth: int) -> tuple[Array, Array]:
