@@ -11,6 +11,7 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.expressions.separation import separated
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks, features_move
+from mspm_uq.solvers.damage.quadrature import kronecker_steps
 from mspm_uq.solvers.damage.row import Row
 
 _SAMPLES = 24
@@ -49,7 +50,7 @@ def require_fixed_features(row: Row, mesh_range: tuple[float, float] | None) -> 
 
 def _scores(dimensions: int) -> Array:
     """A Kronecker sequence, which covers each factor's range evenly."""
-    steps = np.sqrt(np.resize([2.0, 3.0, 5.0], dimensions))
+    steps = kronecker_steps(dimensions)
     return _FURTHEST * (2 * (np.outer(np.arange(_SAMPLES) + 0.5, steps) % 1) - 1)
 
 

@@ -15,10 +15,28 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel
 from mspm_uq.solvers.damage.polynomials import DEGREE, value_and_slope
 
+MOST_DIMENSIONS = 3
+"""Of a rule over a flaw's factors. Each one more multiplies the number of lines by over ten."""
 SCAN = 49
 """Points along a line, between which crossings are sought."""
 _TO_POWERS = np.linalg.inv(np.vander(np.arange(DEGREE + 1.0), increasing=True))[1:].copy()
 """From heights at 0, 1, 2, ... to the coefficients of x, x², ... in the polynomial through them."""
+
+
+def root_accuracy(tolerance: float) -> float:
+    """The last step toward a crossing may be this long, in normal scores. What it leaves is far less."""
+    return 3 * min(tolerance, 1e-4)
+
+
+def kronecker_steps(dimensions: int) -> Array:
+    """The roots of the first primes. Their multiples, modulo 1, fill the unit cube evenly."""
+    primes = list[int]()
+    candidate = 2
+    while len(primes) < dimensions:
+        if all(candidate % prime for prime in primes):
+            primes.append(candidate)
+        candidate += 1
+    return np.sqrt(primes)
 
 
 @lru_cache(64)
@@ -39,7 +57,7 @@ def kronecker_points(dimensions: int, count: int, reach: float) -> tuple[Array, 
     """
     from scipy.special import ndtri
 
-    steps = [*np.sqrt([2, 3, 5])[: dimensions - 1], 1 / count]
+    steps = [*kronecker_steps(dimensions - 1), 1 / count]
     scores = ndtri(np.outer(np.arange(count) + 0.5, steps) % 1)
     nodes = scores * [*[1.2] * (dimensions - 1), 2.0]
     weights = np.exp(0.5 * (scores**2 - nodes**2).sum(1))

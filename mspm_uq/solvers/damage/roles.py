@@ -141,5 +141,5 @@ def _require_flaws(model: StateModel, exits: list[Exit], roles: Roles, damage: D
     for exit, renews, stays in zip(exits, roles.renewing, roles.staying, strict=True):
         if exit.state == state and state in exit.to.states and not (renews or stays):
             raise Unsupported(f"{exit.effect.key or 'a shock'} leaves some of the flaw")
-    if damage.flaw and (damage.flaw.dimensions > 3 or not damage.flaw.smooth):
-        raise Unsupported("`redraw` has over three factors, or one that is discrete")
+    if damage.flaw and not damage.flaw.smooth:
+        raise Unsupported("`redraw` has a factor that is discrete")

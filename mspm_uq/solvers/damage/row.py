@@ -137,15 +137,24 @@ class Row:
 
     def flaw_values(self, scores: Array, part: InnerFactors | None = None) -> dict[str, Any]:
         """At normal scores (any, dimensions) of the factors in `redraw`, or of this part of them."""
-        from scipy.special import ndtr
-
         if not self.damage.flaw:
             return self.values
-        self.spend(1e5 + 200.0 * len(scores))
-        try:
-            return (part or self.damage.flaw).values(self.values, ndtr(scores).clip(1e-300, 1 - 2.0**-53))
-        except StudyError as error:
-            raise Unsupported(f"far out in the flaw's factors, {error}") from None
+        self.spend(effort_of_draws(len(scores)))
+        return values_at_scores(part or self.damage.flaw, self.values, scores)
+
+
+def values_at_scores(factors: InnerFactors, given: Mapping[str, Any], scores: Array) -> dict[str, Any]:
+    """The `given` values, with these factors drawn at normal scores (any, dimensions)."""
+    from scipy.special import ndtr
+
+    try:
+        return factors.values(given, ndtr(scores).clip(TINY, np.nextafter(1.0, 0.0)))
+    except StudyError as error:
+        raise Unsupported(f"far out in the flaw's factors, {error}") from None
+
+
+def effort_of_draws(count: int) -> float:
+    return 1e5 + 200.0 * count
 
 
 def finite(part: Expression, scope: Mapping[str, Any], shape: Any = ()) -> Array:

@@ -26,6 +26,7 @@ from mspm_uq.solvers.damage.flaw_rules import FlawRules
 from mspm_uq.solvers.damage.march import Marched, Routes, march
 from mspm_uq.solvers.damage.moving_features import require_fixed_features
 from mspm_uq.solvers.damage.paths import LAST_AGE
+from mspm_uq.solvers.damage.quadrature import MOST_DIMENSIONS
 from mspm_uq.solvers.damage.record_clocks import shared_clock, swing_of
 from mspm_uq.solvers.damage.roles import assign_roles
 from mspm_uq.solvers.damage.row import Row
@@ -346,7 +347,8 @@ class _Attempts:
         """
         if not (flaw := self.row.damage.flaw) or self.row.roles.as_density:
             return 1e-15 if flaw else 0.0
-        beyond = self._reach ** (flaw.dimensions - 2) * math.exp(-(self._reach**2) / 2) + 1e-16
+        dimensions = min(flaw.dimensions, MOST_DIMENSIONS)
+        beyond = self._reach ** (dimensions - 2) * math.exp(-(self._reach**2) / 2) + 1e-16
         is_inspected = any(seen.inspected for seen in self.row.model.seen)
         if is_inspected and not self._routes.dormancy.readings and value[-1] > 0:
             return min(beyond / value[-1], 1.0)
