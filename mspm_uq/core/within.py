@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from mspm_uq.core.run_keys import DEFAULT_PRECISION, Run
 from mspm_uq.core.study_keys import StudyTables
 from mspm_uq.errors import StudyError, listing
@@ -56,6 +58,8 @@ def _within_exact_engine(
         return taken
     if (flaw.smooth and flaw.dimensions <= _MOST_FLAW_FACTORS) or system.damage.is_random or _renews(system):
         return taken
+    if not study.records and _merges_enough(taken, study.run.tolerance):
+        return taken
     # Readings are of the initial size and the growth, so those factors are the first to stay.
     growth = [name for part in system.damage.growth.values() for name in part.names]
     read = inputs.behind([*system.damage.initial.names, *growth])
@@ -71,6 +75,16 @@ def _within_exact_engine(
                 best = tried
     # With none left to the flaw, failure is a step in the rest, and simulation averages that far sooner.
     return taken if flaw.continuous and not kept else best
+
+
+def _merges_enough(taken: tuple[Inputs, System], tolerance: float) -> bool:
+    """Whether the exact engine takes the whole flaw after all, with the factors of its speed as one."""
+    from mspm_uq.solvers.damage.flaw_factors import fits_one_rule
+
+    inputs, model = taken
+    assert isinstance(model, StateModel)
+    central = inputs.central().values
+    return fits_one_rule(model, {name: float(np.ravel(central[name])[0]) for name in model.inputs}, tolerance)
 
 
 def _renews(model: StateModel) -> bool:
