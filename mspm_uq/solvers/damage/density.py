@@ -18,6 +18,7 @@ from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.dormancy import NEW, Dormancy
 from mspm_uq.solvers.damage.extent import find_extent, gamma_jumps, shock_jumps
+from mspm_uq.solvers.damage.last_reading import LastReading, last_reading
 from mspm_uq.solvers.damage.mesh import exponential, lagrange
 from mspm_uq.solvers.damage.row import Row, Totals, finite, reading_density
 from mspm_uq.solvers.damage.time_grid import TimeGrid
@@ -44,7 +45,10 @@ class Generator:
         self.row = row
         self.dormancy = dormancy
         states = row.roles.carriers
-        self.extent = find_extent(row, dormancy.extent, widening)
+        self.last_reading = last_reading(row, dormancy, level)
+        """If it is given, the density begins there."""
+        followed = dormancy.readings[-1:] if self.last_reading else dormancy.readings
+        self.extent = find_extent(row, dormancy.extent, followed, widening)
         self.mesh = mesh = self.extent.mesh(level, len(states))
         self.blocks = {state: slice(at * len(mesh), (at + 1) * len(mesh)) for at, state in enumerate(states)}
         self.size = len(states) * len(mesh)
@@ -75,6 +79,11 @@ class Generator:
             for state in self.blocks:
                 self._entries[key][:, state] = self.placed(state, masses)[:, 0]
         return self._entries[key]
+
+    def at_reading(self, reading: LastReading) -> Array:
+        """(rows,): the law that it leaves. The unit works then, so all of it is under the top."""
+        damage = np.clip(reading.damage, self.extent.low, np.nextafter(self.extent.top, -np.inf))
+        return self.placed(reading.state, self.mesh.atoms(damage) @ reading.masses[:, None])[:, 0]
 
     def placed(self, state: int, masses: Array, renewing: bool = True) -> Array:
         """(rows, any), from (points + 1, any) in a state. What is past the top passes the threshold."""
@@ -195,20 +204,31 @@ class Density:
         self._size = generator.size
         self._nodes = np.zeros((len(grid.times), generator.height))
         """The masses at each, and the firings in the step before it."""
-        self._reached = 0
+        self._start = 0
+        """The first step that is taken."""
+        if reading := generator.last_reading:
+            self._start = int(grid.ends[reading.step])
+            self._nodes[self._start] = generator.at_reading(reading)
+        self._reached = self._start
         self._first = ((-1, -1), np.empty(0))
         widths = np.diff(grid.times)
         _, first, self._kinds = np.unique(
             np.round(widths / self._row.horizon, 13), return_index=True, return_inverse=True
         )
-        self._propagators = [generator.propagator(width) if width else np.empty(0) for width in widths[first]]
+        self._propagators = {
+            kind: generator.propagator(widths[first[kind]])
+            for kind in np.unique(self._kinds[self._start :]).tolist()
+            if widths[first[kind]]
+        }
         if terms := generator.timed:
             self._operators = np.hstack([term.operator for term in terms])
             self._sources = np.concatenate([np.arange(self._size)[term.block] for term in terms])
             self._amounts = np.hstack([term.rates(grid.times) for term in terms]) * widths[:, None] / 2
             sizes = np.abs(self._operators).sum(0) * self._amounts
             self._norms = sizes.reshape(len(widths), len(terms), -1).max(2).sum(1)
-            self._row.spend(float(np.sum(2 + self._norms)) * (1e5 + 5.0 * self._operators.size))
+            self._row.spend(
+                float(np.sum(2 + self._norms[self._start :])) * (1e5 + 5.0 * self._operators.size)
+            )
         self._row.spend(len(widths) * (2e3 + 0.3 * self._size**2))
 
     def _timed(self, step: int, column: Array) -> Array:
@@ -305,13 +325,15 @@ class Density:
         return self._first[1]
 
     def first_firings(self, step: int) -> Array:
+        if step < self._start:
+            return np.zeros((len(self._row.model.states), len(self._row.exits)))
         return self._entered(step)[self._size : -1].T
 
     def past_threshold(self, node: int) -> float:
         return 0.0
 
     def enter(self, step: int, masses: Array, *, early: bool) -> float:
-        if masses.any():
+        if masses.any() and step >= self._start:
             entries = (
                 self._entered(step) if early else self._generator.entries(self.birth, self._epochs[step + 1])
             )
@@ -327,7 +349,9 @@ class Density:
             occupancy[:, state] = nodes[:, block].sum(1)
         firings = nodes[1:, self._size : -1]
         first_tallied = self._grid.ends[self._grid.line.first_tallied]
-        return Totals(occupancy, firings, np.zeros(firings.shape), abs(float(nodes[first_tallied:, -1].sum())))
+        return Totals(
+            occupancy, firings, np.zeros(firings.shape), abs(float(nodes[first_tallied:, -1].sum()))
+        )
 
     def lateness(self, step: int) -> Array:
         return np.zeros(len(self._row.exits))

@@ -54,9 +54,7 @@ class Discretisation:
                     parts.append(BriefVisits(row, brief[state], dormancy, grid, birth))
                     continue
                 exits = Exits(row, state, dormancy, birth)
-                instants = ([1] if routes.at_start[state] else []) + inspected * bool(
-                    routes.by_find[state]
-                )
+                instants = ([1] if routes.at_start[state] else []) + inspected * bool(routes.by_find[state])
                 for spread, nodes in enumerate((instants, range(1, len(epochs) * routes.at_any_time[state]))):
                     entries = np.array(nodes, np.intp)
                     if state in row.roles.carriers:

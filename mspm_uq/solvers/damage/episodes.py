@@ -84,7 +84,6 @@ class Episodes:
         return at
 
     def _follow(self, stretch: Stretch, members: list[int]) -> None:
-        row = self._row
         times = self._grid.times
         flaws = self._flaws(stretch.known)
         self._groups.append((stretch, members))

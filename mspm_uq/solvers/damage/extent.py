@@ -10,6 +10,7 @@ import numpy as np
 
 from mspm_uq.expressions.expression import Array
 from mspm_uq.model.damage import Growth
+from mspm_uq.model.history import Seen
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks
 from mspm_uq.solvers.damage.mesh import Jumps, Mesh
@@ -71,12 +72,12 @@ class Extent(NamedTuple):
         return Mesh(np.concatenate([*cells, [self.top]]), points)
 
 
-def find_extent(row: Row, initial: Array, widening: float) -> Extent:
+def find_extent(row: Row, initial: Array, followed: list[Seen], widening: float) -> Extent:
     """From a rough path of the damage with no repair. The engine widens it if that proves too narrow."""
     growths = [growth for state, growth in row.damage.growth.items() if state in row.roles.carriers]
     threshold = float(row.damage.threshold.evaluate(row.values)) if row.damage.threshold else math.inf
     threshold = threshold if any(growth.to for growth in growths) else math.inf
-    readings = [(seen.damage, seen.sd) for seen in row.model.seen if seen.damage is not None]
+    readings = [(seen.damage, seen.sd) for seen in followed if seen.damage is not None]
     known = [*initial, *(read for read, sd in readings if not sd)]
     low, high = min(known), min(max(known), threshold)
     ranges = np.array([_rough_range(row, growth, low, high, threshold, widening) for growth in growths])
@@ -111,13 +112,13 @@ def find_extent(row: Row, initial: Array, widening: float) -> Extent:
     singular += (
         [(float(initial.min()), 1)] if not diffuses and (by_damage or readings or np.ptp(initial)) else []
     )
-    knots += _knots_around([(read, sd) for read, sd in readings if sd < width])
+    knots += knots_around([(read, sd) for read, sd in readings if sd < width])
     for read, sd in readings:
         singular += [(read, 1)] if not sd and not diffuses and len(readings) < 6 else []
     return Extent(low, top, top == threshold, is_open, width, np.array(knots), singular)
 
 
-def _knots_around(readings: list[tuple[float, float]]) -> list[float]:
+def knots_around(readings: list[tuple[float, float]]) -> list[float]:
     """Edges that resolve the error of each (reading, standard error). Readings that overlap share theirs."""
     knots = list[float]()
     for read, sd in sorted(readings, key=lambda reading: reading[1]):

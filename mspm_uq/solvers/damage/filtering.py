@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -23,12 +23,39 @@ WIDEST_RATIO = 3.0
 """Between the errors of one unit's readings."""
 
 
+class Filtered(NamedTuple):
+    """What one grid gives."""
+
+    logs: Array
+    """(..., units): the logarithm of the likelihood."""
+    nodes: Array
+    masses: Array
+    """These two are (..., units, nodes): the law of the damage at the last reading, given them all."""
+
+
+class Resolution(NamedTuple):
+    nodes_per_sd: float
+    reach: float
+    """To each side of a reading, in its standard errors."""
+
+
+def filtered_laws(
+    model: StateModel, growth: Growth, scope: Mapping[str, Any], series: Series, sd: Array, coarse: Resolution
+) -> tuple[Filtered, Filtered]:
+    """On the `coarse` grid, and on one with half its spacing."""
+    grid = _Filter(model, growth, scope, series, sd)
+    return grid.run(*coarse), grid.run(2 * coarse.nodes_per_sd, coarse.reach)
+
+
 def filtered_logs(
     model: StateModel, growth: Growth, scope: Mapping[str, Any], series: Series, sd: Array, level: int
 ) -> Array:
-    """(..., units), for values of shape (..., units, 1). Each level has a finer and a wider grid."""
-    grid = _Filter(model, growth, scope, series, sd)
-    coarse, fine = (grid.logs(nodes * 1.5**level, 6.0 + 2 * level) for nodes in (2.5, 5.0))
+    """The logarithm of the likelihood, as (..., units), for values of shape (..., units, 1).
+
+    Each level has a finer and a wider grid.
+    """
+    resolution = Resolution(2.5 * 1.5**level, 6.0 + 2 * level)
+    coarse, fine = (found.logs for found in filtered_laws(model, growth, scope, series, sd, resolution))
     with np.errstate(invalid="ignore"):
         # Far from the best fit, the grids may differ too much to extrapolate.
         return np.where(np.abs(fine - coarse) < 1, fine + (fine - coarse) / 3, fine)
@@ -46,7 +73,7 @@ class _Filter:
             np.moveaxis(part, -1, 0)[..., None] for part in np.broadcast_arrays(*parts)
         )
 
-    def logs(self, nodes_per_sd: float, reach: float) -> Array:
+    def run(self, nodes_per_sd: float, reach: float) -> Filtered:
         series = self._series
         top = self._top[0]
         counted = series.counted.T.reshape(-1, *[1] * (top.ndim - 2), len(series.counted), 1)
@@ -75,7 +102,7 @@ class _Filter:
                 total = masses.sum(-1, keepdims=True)
                 logs = logs + np.where(counted[at], np.log(total / (math.sqrt(2 * math.pi) * sd)), 0)
                 masses = np.where(total > 0, masses / total, 0)
-        return logs[..., 0]
+        return Filtered(logs[..., 0], nodes, masses)
 
     def _moved(
         self, at: int, masses: Array, lowest: Array, first: Array, spacing: Array, count: int

@@ -7,18 +7,22 @@ merged into that one number. If `speed_law.py` finds no law for it that is accur
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mspm_uq.expressions.expression import Array, Expression, constant, named
-from mspm_uq.expressions.separation import separated, unseparated
+from mspm_uq.expressions.separation import Separated, separated, unseparated
+from mspm_uq.model.damage import DamageProcess
 from mspm_uq.model.inner import InnerFactors
+from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Unsupported
-from mspm_uq.solvers.damage.quadrature import MOST_DIMENSIONS, root_accuracy
+from mspm_uq.solvers.damage.quadrature import FIRST_REACH, MOST_DIMENSIONS, root_accuracy
 from mspm_uq.solvers.damage.row import Row, effort_of_draws, finite, values_at_scores
-from mspm_uq.solvers.damage.speed_law import Quantile, speed_quantile
+from mspm_uq.solvers.damage.speed_law import Goal, Quantile, speed_quantile
+from mspm_uq.solvers.lowering.exits import list_exits
 from mspm_uq.solvers.probability.laplace import FURTHEST
 
 _SPEED = "the speed"
@@ -27,55 +31,91 @@ _NO_SPEED = math.exp(-700.0)
 """It is added to every speed, so that 0 has a logarithm."""
 
 
+class _Merger(NamedTuple):
+    kept: InnerFactors
+    """The factors that stay apart."""
+    quantile: Quantile | None
+    """Of the speed, if there are others."""
+    effort: float
+
+    @property
+    def dimensions(self) -> int:
+        return self.kept.dimensions + (1 if self.quantile else 0)
+
+
+def _separate(damage: DamageProcess, state: int) -> Separated:
+    drift = damage.growth[state].drift or constant(0)
+    constants = damage.flaw.names if damage.flaw else frozenset()
+    return separated(drift, constants) or unseparated(drift, constants)
+
+
+def _merge(
+    model: StateModel,
+    growth: Separated,
+    values: Mapping[str, float],
+    size: float | None,
+    reach: float,
+    tolerance: float,
+) -> _Merger:
+    damage = model.damage
+    assert damage and damage.flaw
+    flaw = damage.flaw
+    parts: list[Any] = [damage.threshold, *(exit.timing for exit in list_exits(model))]
+    if size is None:
+        parts.append(damage.initial)
+    kept = flaw.dimensions_behind(growth.tabulated.union(*(part.names for part in parts if part)))
+    in_speed = flaw.dimensions_behind(growth.speed.names)
+    apart = _Merger(flaw.restricted(kept | in_speed), None, 0.0)
+    # Each exact reading fixes one unknown: a kept factor, the speed, or the time at which growth began.
+    exact_readings = sum(seen.is_exact_reading and (seen.time > 0 or size is None) for seen in model.seen)
+    may_begin_later = len(model.states) - len(model.absorbing) > 1
+    unknowns = len(kept) + (2 if may_begin_later else 1)
+    if len(in_speed) < 2 or kept & in_speed or exact_readings > unknowns or len(kept) >= MOST_DIMENSIONS:
+        return apart
+
+    if any(seen.damage is not None for seen in model.seen):
+        goal = Goal(FURTHEST, FURTHEST, tolerance)  # A reading may point past the reach of the rules.
+    else:
+        goal = Goal(reach, min(reach, FIRST_REACH), tolerance)  # Slow flaws add nothing to a rare failure.
+    given = (flaw.needs | growth.speed.names) - flaw.names
+    numbers = tuple((name, values[name]) for name in sorted(given))
+    quantile, effort = _shared_quantile(growth.speed, flaw.restricted(in_speed), numbers, goal)
+    return _Merger(flaw.restricted(kept), quantile, effort) if quantile else apart._replace(effort=effort)
+
+
+def fits_one_rule(model: StateModel, values: Mapping[str, float], tolerance: float) -> bool:
+    """Whether one quadrature can span all the factors of the model's flaw, at these values of the others."""
+    damage = model.damage
+    if not (damage and damage.flaw and damage.flaw.smooth and len(damage.growth) == 1):
+        return False
+    (state,) = damage.growth
+    with np.errstate(all="ignore"):
+        merger = _merge(model, _separate(damage, state), values, None, FIRST_REACH, tolerance)
+    return merger.dimensions <= MOST_DIMENSIONS
+
+
 class FlawFactors:
     def __init__(self, row: Row, size: float | None, reach: float, tolerance: float) -> None:
         """The initial damage is `size`, if that is given. Rules go out to `reach`, in normal scores."""
         (state,) = row.roles.carriers
-        flaw = row.damage.flaw
-        drift = row.damage.growth[state].drift or constant(0)
-        constants = flaw.names if flaw else frozenset()
         self.row = row
         self.reach = reach
         self.accuracy = root_accuracy(tolerance)
-        self.growth = separated(drift, constants) or unseparated(drift, constants)
+        self.growth = _separate(row.damage, state)
         self.dimensions = 0
         self._initial = row.damage.initial if size is None else constant(size)
         self._quantile: Quantile | None = None
-        if not flaw:
+        if not row.damage.flaw:
             return
-
-        parts = [self._initial, row.damage.threshold, *(exit.timing for exit in row.exits)]
-        kept = flaw.dimensions_behind(self.growth.tabulated.union(*(part.names for part in parts if part)))
-        in_speed = flaw.dimensions_behind(self.growth.speed.names)
-        # Each exact reading fixes one unknown: a kept factor, the speed, or the time at which growth began.
-        exact_readings = sum(
-            seen.is_exact_reading and (seen.time > 0 or size is None) for seen in row.model.seen
-        )
-        unknowns = len(kept) + (2 if row.roles.others else 1)
-        if len(in_speed) > 1 and kept.isdisjoint(in_speed) and exact_readings <= unknowns:
-            self._quantile = self._merge(flaw.restricted(in_speed), tolerance)
-        if self._quantile:
-            self._kept = flaw.restricted(kept)
-            self.dimensions = self._kept.dimensions + 1
-            self.growth = self.growth._replace(speed=named(_SPEED))
-        else:
-            self._kept = flaw.restricted(kept | in_speed)
-            self.dimensions = self._kept.dimensions
-        if self.dimensions > MOST_DIMENSIONS:
+        merger = _merge(row.model, self.growth, row.values, size, reach, tolerance)
+        row.spend(merger.effort)  # Even if the law was known already, so that the count repeats.
+        if merger.dimensions > MOST_DIMENSIONS:
             raise Unsupported("`redraw` has over three factors, even with those of the speed taken as one")
-
-    def _merge(self, factors: InnerFactors, tolerance: float) -> Quantile | None:
-        """A reading may point past the reach of the rules, so the speed's law then goes as far as it can."""
-        row = self.row
-        is_read = any(seen.damage is not None for seen in row.model.seen)
-        speed = self.growth.speed
-        given = (factors.needs | speed.names) - factors.names
-        numbers = tuple((name, value) for name, value in row.values.items() if name in given)
-        quantile, effort = _shared_quantile(
-            speed, factors, numbers, FURTHEST if is_read else self.reach, tolerance
-        )
-        row.spend(effort)  # Whether or not it was known already, so that the count repeats.
-        return quantile
+        self.dimensions = merger.dimensions
+        self._kept = merger.kept
+        self._quantile = merger.quantile
+        if merger.quantile:
+            self.growth = self.growth._replace(speed=named(_SPEED))
 
     def values(self, scores: Array) -> dict[str, Any]:
         """The row's values, for flaws at normal scores (any, dimensions). The speed's score is the last."""
@@ -96,11 +136,7 @@ class FlawFactors:
 
 @lru_cache(16)
 def _shared_quantile(
-    speed: Expression,
-    factors: InnerFactors,
-    numbers: tuple[tuple[str, float], ...],
-    reach: float,
-    tolerance: float,
+    speed: Expression, factors: InnerFactors, numbers: tuple[tuple[str, float], ...], goal: Goal
 ) -> tuple[Quantile | None, float]:
     """The speed's law, and the effort of finding it. Many rows share the `numbers` that it depends on."""
     efforts = []
@@ -110,12 +146,14 @@ def _shared_quantile(
         efforts.append(effort_of_draws(len(scores)))
         speeds = speed.evaluate(values_at_scores(factors, dict(numbers), scores))
         valid = (speeds >= 0) & (speeds < np.inf)
-        if not valid.all() and not valid[(scores**2).sum(1) < reach**2].all():
-            raise Unsupported("the speed is negative or invalid")
+        if not valid.all():
+            reach = np.where(speeds < 0, goal.slow_reach, goal.reach)
+            if not valid[(scores**2).sum(1) < reach**2].all():
+                raise Unsupported("the speed is negative or invalid")
         return np.log(np.where(valid, speeds, 0) + _NO_SPEED)
 
     try:
-        quantile = speed_quantile(log_speed, factors.dimensions, reach, tolerance)
+        quantile = speed_quantile(log_speed, factors.dimensions, goal)
     except Unsupported:
         quantile = None
     return quantile, sum(efforts)

@@ -15,6 +15,11 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel
 from mspm_uq.solvers.damage.polynomials import DEGREE, value_and_slope
 
+FIRST_REACH = 6.3
+FULL_REACH = 8.6
+"""The radius of a rule in normal scores: at first, and if failure is rare enough to need more. In two
+dimensions they leave out a probability of 2e-9 and of 1e-16, which is added to the stated error.
+"""
 MOST_DIMENSIONS = 3
 """Of a rule over a flaw's factors. Each one more multiplies the number of lines by over ten."""
 SCAN = 49

@@ -26,7 +26,7 @@ from mspm_uq.solvers.damage.flaw_rules import FlawRules
 from mspm_uq.solvers.damage.march import Marched, Routes, march
 from mspm_uq.solvers.damage.moving_features import require_fixed_features
 from mspm_uq.solvers.damage.paths import LAST_AGE
-from mspm_uq.solvers.damage.quadrature import MOST_DIMENSIONS
+from mspm_uq.solvers.damage.quadrature import FIRST_REACH, FULL_REACH, MOST_DIMENSIONS
 from mspm_uq.solvers.damage.record_clocks import shared_clock, swing_of
 from mspm_uq.solvers.damage.roles import assign_roles
 from mspm_uq.solvers.damage.row import Row
@@ -38,8 +38,6 @@ from mspm_uq.solvers.probability.arrays import TIMES, of_law
 
 LEAST = 1e-12
 """Below this probability, the tolerance is absolute."""
-_REACHES = (6.3, 8.6)
-"""How far the rule over flaws goes, in normal scores: at first, and if failure is rare enough to need it."""
 _MOST_LEVELS, _MOST_DEPTH = 9, 8
 """Of resolution in the damage, and of halvings of the time step."""
 
@@ -127,7 +125,7 @@ class _Attempts:
         self._routes = Routes(row, Dormancy(row))
         self.level = 1
         self._widening = 1.0
-        self._reach = _REACHES[0]
+        self._reach = FIRST_REACH
         self._begin()
         generator = self._discretisation(0).generator
         require_fixed_features(row, generator.extent[:2] if generator else None)
@@ -140,8 +138,8 @@ class _Attempts:
         """If not, the step bears only on the sums over time."""
         self.enters_at_any_time = bool(self._routes.at_any_time[row.roles.carriers].any())
         """Whether a state that carries the damage can be entered between inspections."""
-        self._extra = self._extra_nodes()
         self._brief = self._brief_stays()
+        self._extra = self._extra_nodes()
 
     def _brief_stays(self) -> dict[int, BriefStay]:
         """By state. Their rule needs entries that have a density, and after a certain delay they have none."""
@@ -199,6 +197,11 @@ class _Attempts:
             nodes.append(
                 np.diff(np.unique(steps["time"]))[0].clip(max=row.horizon / 24) * 0.5 ** np.arange(1, 6)
             )
+        if len(self._brief) > 1:
+            # Just after an inspection, one brief state may empty into another in a burst.
+            longest = np.diff(np.unique(steps["time"])).max().clip(max=row.horizon / 24)
+            inspections = steps["time"][steps["kind"] == INSPECT]
+            nodes.append(np.add.outer(inspections, longest * 0.5 ** np.arange(1, 5)).ravel())
         return np.concatenate(nodes)
 
     def marched(self, level: int, depth: int) -> Marched:
@@ -364,11 +367,11 @@ class _Attempts:
             if self._widening > _MOST_WIDENING:
                 raise Unsupported("its damage spreads too far for a mesh")
         elif (
-            self._reach == _REACHES[0]
+            self._reach == FIRST_REACH
             and self._beyond(value) > 0.1 * allowed[last]
             and not self.row.roles.as_density
         ):
-            self._reach = _REACHES[1]
+            self._reach = FULL_REACH
         else:
             return False
         self._begin()
