@@ -26,18 +26,36 @@ from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Fault, Layout, Unsupported, Work, running
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
-_MOST_TIMES, _MOST_ROWS, _MOST_SOLVED = 21, 512, 16
-_HISTORIES, _DEAR_HISTORIES, _FEWEST_HISTORIES = 60_000, 15_000, 4000
-"""The fan takes the first; or, down to the second, as many as the run can spare the effort for. A simulated
-study takes no more than for its answer, down to the third.
-"""
-_EFFORT_OF_ROW, _HISTORIES_OF_ROW = 1e6, 100
+
+# The fan is a figure, and states no error. These trade its smoothness against its time.
+_MOST_TIMES = 21
+_MOST_ROWS = 512
+"""Samples of the factors."""
+_MOST_SOLVED = 16
+"""Without a history, more rows than this are simulated, even where the exact engine could solve them."""
+_FEWEST_ROWS = 64
+"""Rows are never thinned to fewer."""
+_THINNING = 4
+"""Given a history, one row in so many is solved again."""
+_HISTORIES = 60_000
+_DEAR_HISTORIES = 15_000
+"""Where histories are dear, the fan takes as many as the run can spare the effort for, down to this."""
+_FEWEST_HISTORIES = 4000
+"""A simulated study takes no more histories than for its answer, down to this."""
+_EFFORT_OF_ROW = 1e6
+_HISTORIES_OF_ROW = 100
 """Setting up a row takes about as long as so many dear histories, so no row gets fewer."""
-_FEWEST_ROWS, _THINNING = 64, 4
-"""Rows are never thinned to under the first. Given a history, one in the second is solved again."""
+_TOLERANCE = 1e-3
+"""Of the exact solves."""
 _BLURRED_TIMES = 3
+_EARLY_HISTORIES = 20_000
+"""A mesh blurs a random process just after a known value, so the first times are simulated with so many."""
 _ATOMS = 1000
-"""That stand for one row's law at one time."""
+_ATOMS_OF_ONLY_ROW = 20_000
+"""The values that stand for one row's law at one time."""
+_JUST_BEFORE = 1e-6
+_SAME_TIME = 1e-5
+"""Shares of the horizon: how long before an inspection the damage is read, and how near two times may be."""
 Law = list[tuple[Array, Array]]
 """At each time: values of the damage, and the probability of working with each."""
 
@@ -61,8 +79,8 @@ def _thinned(values: Array, masses: Array, atoms: int) -> tuple[Array, Array]:
 
 
 def _pooled(laws: Iterable[Law], weights: Array) -> Array:
-    """(levels, times). Each row's law is given its history, which its weight allows for."""
-    atoms = _ATOMS if len(weights) > 1 else 20 * _ATOMS
+    """The percentiles over all rows, as (levels, times). The `weights` hold each row's evidence."""
+    atoms = _ATOMS if len(weights) > 1 else _ATOMS_OF_ONLY_ROW
     parts = []
     for law, weight in zip(laws, weights, strict=True):
         share = weight / (law[0][1].sum() or 1.0)
@@ -106,6 +124,7 @@ def _fewer(rows: Array, weights: Array, count: int) -> tuple[Array, Array]:
 
 
 def _histories(findings: Findings, base: Propagation, times: Array, rows: Array) -> int:
+    """How many histories to simulate."""
     problem = base.job.runner.problem
     executor = base.job.runner.executor
     assert isinstance(problem.system, StateModel)
@@ -137,18 +156,22 @@ def _over_units(model: StateModel, times: Array, rows: Array, weights: Array, ru
 
 
 def _times(model: StateModel, first: float, last: float) -> Array:
-    """Even ones; and, if there are few inspections, just before and at each, where the damage may drop."""
+    """Even times; and, if inspections are few, just before and at each, where the damage may drop."""
     even = np.linspace(first, last, _MOST_TIMES)
     inspected = np.array(model.inspection_times)
-    inspected = inspected[inspected > first + 1e-5 * last] if len(inspected) < _MOST_TIMES else np.empty(0)
-    apart = np.abs(even[:, None] - inspected).min(1, initial=np.inf) > 1e-5 * last
+    inspected = (
+        inspected[inspected > first + _SAME_TIME * last] if len(inspected) < _MOST_TIMES else np.empty(0)
+    )
+    apart = np.abs(even[:, None] - inspected).min(1, initial=np.inf) > _SAME_TIME * last
     apart[[0, -1]] = True
-    return np.unique([*even[apart], *(inspected - 1e-6 * last), *inspected[inspected < (1 - 1e-5) * last]])
+    return np.unique(
+        [*even[apart], *(inspected - _JUST_BEFORE * last), *inspected[inspected < (1 - _SAME_TIME) * last]]
+    )
 
 
 def _add(findings: Findings, base: Propagation) -> None:
     problem = base.job.runner.problem
-    model = base.job.runner.problem.system
+    model = problem.system
     assert isinstance(model, StateModel)
     rows = base.rows.matrix(model.inputs)
     weights = base.sample.weights
@@ -169,14 +192,13 @@ def _add(findings: Findings, base: Propagation) -> None:
     if exact and (model.seen or len(rows) <= _MOST_SOLVED):
         with suppress(Unsupported):
             some, shares = _fewer(rows, weights, max(_FEWEST_ROWS, len(rows) // _THINNING))
-            found = _pooled(_laws(_engine("renewal", model, times, 1e-3), some, 1, 0), shares)
+            found = _pooled(_laws(_engine("renewal", model, times, _TOLERANCE), some, 1, 0), shares)
     if found is not None and model.damage and model.damage.is_random and not model.seen:
-        # A mesh blurs a random process for a while after it leaves a known value.
         early = times[:_BLURRED_TIMES]
         with suppress(StudyError, Fault):
             short = replace(model, horizon=float(early[-1]))
             found[:, : len(early)] = simulated_percentiles(
-                short, early, rows, weights, _HISTORIES // 3, problem.run
+                short, early, rows, weights, _EARLY_HISTORIES, problem.run
             )
     if found is None:
         with suppress(StudyError, Fault):

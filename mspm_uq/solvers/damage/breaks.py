@@ -35,6 +35,19 @@ _MOST_POINTS = 5000
 MOST_BREAKS = {"age": 400, "sojourn": 400, "damage": 100}
 """More would make the grids too large. Each level of damage cuts the path of every flaw."""
 _OFFSET = "the offset"
+_USUAL_PANELS = 1000
+"""Room for so many is tried first."""
+_SEARCH_ACCURACY = 0.03
+"""Of a panel's width: how closely its longest smooth end is found."""
+_PANEL_GROWTH = 4
+"""Each panel is first tried at this many times the width of the last."""
+_NARROWEST = 1e-12
+_ROUNDING = 1e-14
+"""These two are relative to a place: the narrowest window that is examined, and a gap that counts as none."""
+_FAR_NARROWER = 8
+"""A feature has moved if it needs a panel this many times narrower than the fixed one there."""
+_GRADED_NEAR_ZERO = 4
+"""Grids are graded toward 0, so a panel may be as short as its distance from 0, over this."""
 
 
 @lru_cache(256)
@@ -59,9 +72,12 @@ def _smooth_until(code: Array, formula: Formula, r: Array, a: float, b: float) -
     blocked = b
     if not hides_feature(code, formula, r, a, b):
         return b
-    while blocked - clear > 0.03 * (blocked - a) and blocked - a > 1e-12 * b:
+    while blocked - clear > _SEARCH_ACCURACY * (blocked - a) and blocked - a > _NARROWEST * b:
         middle = 0.5 * (clear + blocked)
-        clear, blocked = (clear, middle) if hides_feature(code, formula, r, a, middle) else (middle, blocked)
+        if hides_feature(code, formula, r, a, middle):
+            blocked = middle
+        else:
+            clear = middle
     return clear if clear > a else blocked
 
 
@@ -73,21 +89,24 @@ def _cut(code: Array, formulas: Array, r: Array, low: float, high: float, out: A
     width = high - low
     run(code, int64(0), int64(formula.timed), r)
     for count in range(len(out)):
-        if a >= high * (1 - 1e-14):
+        if a >= high * (1 - _ROUNDING):
             return count
         b = min(a + width, high)
         why = _WIDE
         if branches(code, formula, r, a, b):
-            b = max(last_before_branch(code, formula, r, a, b), a * (1 + 2e-14))
+            b = max(last_before_branch(code, formula, r, a, b), a * (1 + 2 * _ROUNDING))
             # A loose bound only seems to branch, and no longer does so in a narrow window.
-            if branches(code, formula, r, b * (1 - 1e-12), b * (1 + 1e-12)):
+            if branches(code, formula, r, b * (1 - _NARROWEST), b * (1 + _NARROWEST)):
                 why = _JUMP if shape_may_jump(code, formula, r) else _BEND
         end = _smooth_until(code, formula, r, a, b)
         if end < b:
             b = end
             why = _NARROW if end - a < _NARROW_SHARE * (high - low) else _WIDE
-        out[count, 0], out[count, 1] = b, why
-        a, width = b, max(4 * (b - a), width if why > _NARROW else 0.0)
+        out[count, 0] = b
+        out[count, 1] = why
+        # A panel that a jump or a bend cut short says nothing of how wide the next can be.
+        width = max(_PANEL_GROWTH * (b - a), width if why > _NARROW else 0.0)
+        a = b
     return -1
 
 
@@ -95,15 +114,14 @@ def _cut(code: Array, formulas: Array, r: Array, low: float, high: float, out: A
 def _edges(
     expression: Expression, name: str, numbers: tuple[float, ...], low: float, high: float
 ) -> tuple[Array, Array]:
-    """Those between the panels, and why each is there."""
+    """The edges between the panels, and why each is there."""
     program = _compiled(expression, name)[0]
     offset = _offset(low)
     registers = program.registers(np.array([offset, *numbers]))
-    for room in (1000, _MOST_PANELS):
+    for room in (_USUAL_PANELS, _MOST_PANELS):
         found = np.empty((room, 2))
-        if (
-            count := _cut(program.code, program.formulas, registers, low + offset, high + offset, found)
-        ) >= 0:
+        count = _cut(program.code, program.formulas, registers, low + offset, high + offset, found)
+        if count >= 0:
             break
     else:
         raise Unsupported(f"{expression.text!r} changes too often with `{name}`")
@@ -123,6 +141,7 @@ def _listed(
     high: float,
     least: int,
 ) -> Array:
+    """The edges of all these expressions, whose reason to be there is `least` or a stronger one."""
     found = [np.empty(0)]
     for expression in (part for part in expressions if name in part.names and low < high):
         if moving := names_in_jumps(expression, name) - values.keys() - {name}:
@@ -159,7 +178,7 @@ def breaks(
     *,
     jumps: bool = False,
 ) -> Array:
-    """The same, for a grid that can take only a few. With `jumps`, only those."""
+    """The edges that an even grid would lack, if they are few enough. With `jumps`, only where it jumps."""
     found = _listed(expressions, name, values, low, high, _JUMP if jumps else _NARROW)
     if len(found) > MOST_BREAKS[name]:
         raise Unsupported(f"its expressions change abruptly at over {MOST_BREAKS[name]} values of `{name}`")
@@ -175,12 +194,12 @@ def _has_narrower(code: Array, formulas: Array, rows: Array, edges: Array, origi
         r = rows[row]
         run(code, int64(0), int64(formula.timed), r)
         for panel in range(len(edges) - 1):
-            a, b = edges[panel], edges[panel + 1]
-            least = min(widest, (b - a) / 8)
+            a = edges[panel]
+            b = edges[panel + 1]
+            least = min(widest, (b - a) / _FAR_NARROWER)
             while a < b:
                 end = _smooth_until(code, formula, r, a, b)
-                # Grids are graded toward 0, so a panel there may be as short as it is near.
-                if end < b and end - a < min(least, (end - origin) / 4):
+                if end < b and end - a < min(least, (end - origin) / _GRADED_NEAR_ZERO):
                     return True
                 a = end
     return False

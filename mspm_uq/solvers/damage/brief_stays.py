@@ -14,10 +14,11 @@ from __future__ import annotations
 import numpy as np
 
 from mspm_uq.expressions.expression import Array
+from mspm_uq.solvers.damage import effort
 from mspm_uq.solvers.damage.dormancy import Dormancy
 from mspm_uq.solvers.damage.polynomials import DEGREE, Piecewise
 from mspm_uq.solvers.damage.row import TINY, Row, Totals
-from mspm_uq.solvers.damage.time_grid import TimeGrid
+from mspm_uq.solvers.damage.time_grid import TIME_DIGITS, TimeGrid
 from mspm_uq.solvers.hazards.quadrature import gauss
 from mspm_uq.solvers.lowering.timeline import INSPECT, SEE
 from mspm_uq.solvers.probability.arrays import TIMES, of_law
@@ -38,6 +39,8 @@ _MOST_IMBALANCE = 1e-8
 """Between the tabulated firings and the loss of survival. With more, the tables are not used."""
 _NEGLIGIBLE = 1e-15
 """The share of an exit's firings that may come after its table has ended."""
+_SHAPE_DIGITS = 9
+"""Two steps whose neighbours lie alike to so many decimals, in their own widths, share their responses."""
 
 
 class BriefStay:
@@ -113,7 +116,7 @@ def brief_stay(row: Row, state: int) -> BriefStay | None:
     cumulative, rates = _hazards(row, numbers, _gauss_points(edges))
     survival = np.exp(-cumulative[leaving].sum(0))
     densities = np.where(survival > 0, rates, 0) * survival
-    row.spend(3e6)
+    row.spend(effort.BRIEF_TABLES)
     if not np.isfinite(densities).all():
         return None
     ended = (densities[leaving] @ gauss(DEGREE)[1] @ np.diff(edges)).sum()
@@ -177,7 +180,10 @@ class BriefVisits:
         self._response = np.empty(0)
         """(later nodes, columns): what a unit that enters within the current step leaves pending."""
         self._by_shape: dict[bytes, Array] = {}
-        row.spend(1e5 * nodes + 300.0 * len(stay.on_entry) * float((self._ends - np.arange(nodes)).sum()))
+        reached = float((self._ends - np.arange(nodes)).sum())
+        row.spend(
+            effort.BRIEF_STEP.per_call * nodes + effort.BRIEF_STEP.per_item * len(stay.on_entry) * reached
+        )
 
     def _advance(self, last: int) -> None:
         """Begins each step up to this one, as if nothing entered in it."""
@@ -198,12 +204,12 @@ class BriefVisits:
         self._reached = max(self._reached, last + 1)
 
     def _responses(self, first: int, step: int) -> Array:
-        """(later nodes, columns, steps from `first`): how their masses bear on what this step leaves pending."""
+        """(later nodes, columns, steps from `first`): what this step leaves pending, per mass in each."""
         times = self._grid.times
         width = self._widths[step]
         around = times[first : self._ends[step + 1]] - times[step + 1]
         # Most steps have the same neighbourhood as some step before them.
-        key = np.append(around / width, [np.log(width), step - first]).round(9).tobytes()
+        key = np.append(around / width, [np.log(width), step - first]).round(_SHAPE_DIGITS).tobytes()
         if key not in self._by_shape:
             count = step + 1 - first
             powers = np.arange(1, count + 1)
@@ -282,7 +288,7 @@ class BriefVisits:
         return 0.0
 
     def _after_instant(self, lags: Array) -> Array:
-        key = b"instant" + (lags / self._row.horizon).round(13).tobytes()
+        key = b"instant" + (lags / self._row.horizon).round(TIME_DIGITS).tobytes()
         if key not in self._by_shape:
             self._by_shape[key] = self._stay.after_instant(lags)
         return self._by_shape[key]

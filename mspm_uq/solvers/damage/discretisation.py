@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -37,34 +38,38 @@ class Discretisation:
 
     def parts(self, grid: TimeGrid, brief: dict[int, BriefStay]) -> list[Part]:
         row = self._row
-        routes = self._routes
-        dormancy = self._routes.dormancy
-        inspected = [step + 1 for step, at in grid.instants.items() if grid.line.steps["kind"][at] == INSPECT]
-        epochs = grid.epochs(dormancy.steps)
         parts = list[Part]()
-        for birth in routes.births:
+        for birth in self._routes.births:
             if self.generator:
                 parts.append(Density(self.generator, grid, birth))
-            # A flaw begins to grow after its birth, and not after a reading that shows it to have grown.
-            is_open = np.array(
-                [at >= birth and dormancy.evidence(birth, at) > 0 for at in range(epochs[-1] + 1)]
-            )
-            for state in (*row.roles.others, *(() if self.generator else row.roles.carriers)):
+            for state in row.roles.by_episodes:
                 if state in brief:
-                    parts.append(BriefVisits(row, brief[state], dormancy, grid, birth))
-                    continue
-                exits = Exits(row, state, dormancy, birth)
-                instants = ([1] if routes.at_start[state] else []) + inspected * bool(routes.by_find[state])
-                for spread, nodes in enumerate((instants, range(1, len(epochs) * routes.at_any_time[state]))):
-                    entries = np.array(nodes, np.intp)
-                    if state in row.roles.carriers:
-                        entries = entries[is_open[epochs[entries]]]
-                    if len(entries):
-                        stretches = partial(self._stretches, exits, grid, epochs, bool(spread))
-                        parts.append(
-                            Episodes(exits, grid, entries, bool(spread), stretches, self._flaws, self._level)
-                        )
+                    parts.append(BriefVisits(row, brief[state], self._routes.dormancy, grid, birth))
+                else:
+                    parts += self._episodes(grid, state, birth)
         return parts
+
+    def _episodes(self, grid: TimeGrid, state: int, birth: int) -> Iterator[Episodes]:
+        """One part for the entries at instants, and one for those spread over the steps; if there are any."""
+        routes = self._routes
+        dormancy = routes.dormancy
+        epochs = grid.epochs(dormancy.steps)
+        exits = Exits(self._row, state, dormancy, birth)
+        at_instants = [1] if routes.at_start[state] else []
+        if routes.by_find[state]:
+            kinds = grid.line.steps["kind"]
+            at_instants += [step + 1 for step, index in grid.instants.items() if kinds[index] == INSPECT]
+        in_steps = range(1, len(grid.times)) if routes.at_any_time[state] else []
+
+        for spread, nodes in ((False, at_instants), (True, in_steps)):
+            entries = np.array(nodes, np.intp)
+            if len(entries) and state in self._row.roles.carriers:
+                # A flaw begins to grow after its birth, and not after a reading that shows it to have grown.
+                may_begin = [at >= birth and dormancy.evidence(birth, at) > 0 for at in range(epochs[-1] + 1)]
+                entries = entries[np.array(may_begin)[epochs[entries]]]
+            if len(entries):
+                stretches = partial(self._stretches, exits, grid, epochs, spread)
+                yield Episodes(exits, grid, entries, spread, stretches, self._flaws, self._level)
 
     def _flaws(self, known: Knowledge | None) -> Flaws:
         return self._rules.flaws(self._level, known) if self._rules and known else self._no_flaw
@@ -72,7 +77,9 @@ class Discretisation:
     def _stretches(
         self, exits: Exits, grid: TimeGrid, epochs: Array, spread: bool, node: int
     ) -> list[Stretch]:
-        """A quadrature is centred on the readings that its flaw will have. But a unit that returns to a
+        """The spans of time over which an entry at this node is followed, each with one quadrature.
+
+        A quadrature is centred on the readings that its flaw will have. But a unit that returns to a
         working state does so by those that it has had, so it needs a new one after each.
         """
         row = self._row
@@ -85,28 +92,35 @@ class Discretisation:
         known = rules.on_entry(exits.birth, epoch, entry)
         if not (ahead := rules.ahead(epoch)):
             return [Stretch(known, 0, last)]
-        returning = [row.exits[at].kind == FIND for at in exits.all if self._routes.onward[at].any()]
+        returning = [row.exits[at] for at in exits.all if self._routes.onward[at].any()]
+        returns_at_any_time = any(exit.kind != FIND for exit in returning)
         steps = [int(grid.ends.searchsorted(node)), *(self._routes.dormancy.steps[at] for at in ahead)]
         starts = [0, *grid.ends[steps[1:]].tolist(), last + 1]
         window = None
+        width = 0.0
+        power = 1.0
         if spread and rules.has_entry_density:
-            window = (
-                max(step + 1 for step in grid.instants if step < node),
-                min(step for step in grid.instants if step >= node),
-            )
-            entry = float(grid.times[window[0]])
-        width = float(grid.times[window[1]]) - entry if window else 0.0
+            # All the entries between two instants share a quadrature, in which their time is a factor.
+            opens = max(step + 1 for step in grid.instants if step < node)
+            closes = min(step for step in grid.instants if step >= node)
+            window = (opens, closes)
+            entry = float(grid.times[opens])
+            width = float(grid.times[closes]) - entry
+            power = rules.power_of_waits(entry)
+
         found = []
-        power = rules.power_of_waits(entry) if window else 1.0
-        for count in range(len(ahead) + 1):
-            is_inspected = (
-                INSPECT in grid.line.steps["kind"][steps[count] : steps[min(count + 1, len(ahead))]]
-            )
-            if count < len(ahead) and not (returning and (is_inspected or not all(returning))):
-                continue
-            if count and window and not width:
+        for count in range(len(ahead) + 1):  # So many of the readings have been taken.
+            if count < len(ahead):
+                is_inspected = INSPECT in grid.line.steps["kind"][steps[count] : steps[count + 1]]
+                if not (returns_at_any_time or (returning and is_inspected)):
+                    continue  # No unit returns before the next reading, so nothing reads this stretch.
+            first_node = starts[count]
+            last_node = starts[count + 1] - 1
+            if count == 0:
+                found.append(Stretch(known, first_node, last_node))
+            elif window and not width:
                 break
-            read = known._replace(entry=entry, window=width, growing=ahead[:count], power=power)
-            nodes = starts[count], starts[count + 1] - 1
-            found.append(Stretch(read, *nodes, window) if count else Stretch(known, *nodes))
+            else:
+                read = known._replace(entry=entry, window=width, growing=ahead[:count], power=power)
+                found.append(Stretch(read, first_node, last_node, window))
         return found

@@ -22,6 +22,20 @@ NEW = 10**6
 """A birth after all readings."""
 _REACH = 8.0
 """In normal scores, and in a reading's standard errors."""
+_NEW_REACH = 7.5
+"""In normal scores: the range of new sizes that a mesh must hold."""
+_TABLE_POINTS = 1601
+"""Of the table from normal scores to sizes. They are 0.01 apart."""
+_POINTS_TO_PANEL = 50
+_GAUSS_POINTS = 6
+"""The rule has a panel for every so many points of that table, with this many nodes."""
+_BULK = 5
+"""In normal scores. Within this, a size that the table has twice is one that many flaws share."""
+_SLOPE_STEP = 1e-3
+_NEWTON_STEPS = 2
+_LONGEST_STEP = 0.01
+"""These three find the score of an exact reading. The table has brought it within one of its own steps."""
+_LAW_EDGES = 400
 
 
 class Dormancy:
@@ -30,9 +44,10 @@ class Dormancy:
         flaw = row.damage.flaw
         names = row.damage.initial.names
         self.steps = [at for at in row.line.sightings.tolist() if row.sighting(at).damage is not None]
-        """Of the readings, in the timeline."""
+        """The steps of the timeline that are readings."""
         self.readings = [row.sighting(at) for at in self.steps]
         self._possible = [not seen.states.isdisjoint(row.roles.others) for seen in self.readings]
+        """For each reading: whether the unit may then be in a state where its flaw is dormant."""
         self._factors = (
             flaw.restricted(flaw.dimensions_behind(names)) if flaw and row.damage.starts_at_random else None
         )
@@ -40,7 +55,7 @@ class Dormancy:
         self._start = None if self._tells_other_factors() else row.model.start_reading
         """The first flaw's size, if a reading at time 0 tells that and no more."""
         self.informs = self._start is not None or bool(self._factors and any(self._possible))
-        """If not, births need not be told apart."""
+        """Whether any reading bears on a dormant flaw. If not, births need not be told apart."""
         self.unchanged: set[int] = set()
         """The exact readings that repeat a size. That has a probability only while the flaw is dormant, and
         any probability outweighs a density.
@@ -48,10 +63,8 @@ class Dormancy:
         before = None
         for at, seen in enumerate(self.readings):
             if seen.is_exact_reading and not self.sets_start(at):
-                if self._possible[at] and seen.damage in (
-                    self._start,
-                    before if self._factors else self._fixed,
-                ):
+                last_known = before if self._factors else self._fixed
+                if self._possible[at] and seen.damage in (self._start, last_known):
                     self.unchanged.add(at)
                 before = seen.damage
 
@@ -70,15 +83,16 @@ class Dormancy:
         return len(own) > 1 or not own.isdisjoint(others)
 
     def sets_start(self, reading: int) -> bool:
+        """Whether this reading gives the first flaw's size, and tells nothing else."""
         return self._start is not None and self.readings[reading].gives_start
 
     @cached_property
     def density_of_start(self) -> float:
-        """Of the reading that sets it. It weighs the row, whose values may give the initial size its law."""
+        """The density of the reading that sets the first size. It weighs the row."""
         return self._density(self._start) if self._factors and self._start is not None else 1.0
 
     def given_size(self, birth: int) -> float | None:
-        """A reading at time 0 sets that of the first flaw."""
+        """The initial size of a flaw of this birth, if a reading at time 0 sets it."""
         return None if birth else self._start
 
     def telling(self, birth: int, epoch: int) -> tuple[int, ...]:
@@ -113,11 +127,11 @@ class Dormancy:
         )
 
     def evidence(self, birth: int, epoch: int) -> float:
-        """That of all its readings."""
+        """The probability or the density of all the readings of a dormant flaw, up to this epoch."""
         return math.prod(self.chance(birth, at) for at in range(birth, epoch)) if self.informs else 1.0
 
     def law(self, birth: int, epoch: int, edges: Array | None = None) -> tuple[Array, Array]:
-        """The sizes and weights of a quadrature, whose panels end at `edges`."""
+        """A dormant flaw's size, as the nodes and weights of a quadrature whose panels end at `edges`."""
         if (known := self._known_size(birth, epoch)) is not None:
             return np.array([known]), np.ones(1)
         sizes, weights = self._rule(np.empty(0) if edges is None else edges)
@@ -127,7 +141,7 @@ class Dormancy:
     def final_law(self, birth: int) -> tuple[Array, Array]:
         """The law after all the readings, on enough sizes to read percentiles from."""
         least, most = self.extent
-        return self.law(birth, len(self.readings), np.linspace(least, most, 400))
+        return self.law(birth, len(self.readings), np.linspace(least, most, _LAW_EDGES))
 
     @property
     def extent(self) -> Array:
@@ -135,7 +149,7 @@ class Dormancy:
         if self._fixed is not None:
             return np.array([self._fixed] * 2)
         scores, sizes = self._quantiles
-        return sizes[np.abs(scores) < _REACH - 0.5][[0, -1]]
+        return sizes[np.abs(scores) < _NEW_REACH][[0, -1]]
 
     def _likelihood(self, birth: int, epoch: int, sizes: Array) -> Array:
         densities = (reading_density(self.readings[at], sizes) for at in self.telling(birth, epoch))
@@ -151,7 +165,7 @@ class Dormancy:
         """Normal scores, and the sizes there, which rise."""
         if not self._factors or self._factors.dimensions > 1:
             raise Unsupported("the initial damage has no single smooth law")
-        scores = np.linspace(-_REACH, _REACH, 1601)
+        scores = np.linspace(-_REACH, _REACH, _TABLE_POINTS)
         sizes = self._sizes(scores)
         order = slice(None, None, 1 if sizes[0] < sizes[-1] else -1)
         if (np.diff(sizes[order]) < 0).any():
@@ -166,21 +180,23 @@ class Dormancy:
             for seen, possible in zip(self.readings, self._possible, strict=True)
             if possible and seen.damage is not None
         ]
-        cuts = np.union1d(scores[::50], np.interp(np.concatenate([edges, *around]), sizes, scores))
-        nodes, weights = composite_gauss(cuts, 6)
+        cuts = np.union1d(
+            scores[::_POINTS_TO_PANEL], np.interp(np.concatenate([edges, *around]), sizes, scores)
+        )
+        nodes, weights = composite_gauss(cuts, _GAUSS_POINTS)
         weights *= np.exp(-0.5 * nodes**2)
         return self._sizes(nodes), weights / weights.sum()
 
     def _density(self, size: float) -> float:
-        """Of a new flaw's size. Newton's method finds its score."""
+        """The density of a new flaw's size. Newton's method finds its score."""
         scores, sizes = self._quantiles
-        if (sizes[np.abs(scores) < 5] == size).sum() > 1:
+        if (sizes[np.abs(scores) < _BULK] == size).sum() > 1:
             raise Unsupported("an exact reading is of a size that many flaws share")
         if not sizes[0] < size < sizes[-1]:
             return 0.0
         score = float(np.interp(size, sizes, scores))
-        for _ in range(2):
-            lower, here, upper = self._sizes(score + np.array([-1e-3, 0, 1e-3])).tolist()
-            slope = (upper - lower) / 2e-3 or math.inf
-            score += min(max((size - here) / slope, -0.01), 0.01)
+        for _ in range(_NEWTON_STEPS):
+            lower, here, upper = self._sizes(score + np.array([-_SLOPE_STEP, 0, _SLOPE_STEP])).tolist()
+            slope = (upper - lower) / (2 * _SLOPE_STEP) or math.inf
+            score += min(max((size - here) / slope, -_LONGEST_STEP), _LONGEST_STEP)
         return math.exp(-0.5 * score**2) / (math.sqrt(2 * math.pi) * abs(slope))

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from mspm_uq.expressions.expression import Array
+from mspm_uq.solvers.damage import effort
 from mspm_uq.solvers.damage.entrants import Entrants, Exits
 from mspm_uq.solvers.damage.flaw_rules import Knowledge
 from mspm_uq.solvers.damage.flaws import Flaws
@@ -55,14 +56,15 @@ class Episodes:
         self._numbers = exits.all
         self._passage = exits.passage
         self._index = {node: at for at, node in enumerate(entries.tolist())}
-        self._row.spend(30.0 * len(entries) * nodes * (1 + len(self._numbers)))
+        self._row.spend(effort.PER_STORED_NUMBER * len(entries) * nodes * (1 + len(self._numbers)))
         self._alive = np.zeros((len(entries), nodes))
-        self._stillborn = np.zeros(len(entries))
+        """(entries, nodes): the probability that a unit of each entry is still in the state."""
+        self._past_threshold = np.zeros(len(entries))
+        """The share of each entry whose flaw begins past the threshold."""
         self._fired = np.zeros((nodes - 1, len(entries), len(self._numbers)))
+        """(steps, entries, the state's exits): the firings of a unit of each entry."""
         self._masses = np.zeros((2, len(entries)))
-        """Of those that entered at the end of the step before each node, and at the start of the one
-        after.
-        """
+        """What entered at each node: *late* in the step before it, and *early* in the step after it."""
         self._stretches = [stretches(node) for node in entries.tolist()]
         self._waiting: dict[Stretch, list[int]] = {}
         """The entries that share each stretch. It is followed only once a unit comes to one of them."""
@@ -70,20 +72,22 @@ class Episodes:
             for stretch in found:
                 self._waiting.setdefault(stretch, []).append(at)
         self._groups: list[tuple[Stretch, list[int]]] = []
-        """Those that have been followed."""
+        """The stretches that have been followed, with their entries."""
         self._delays = np.full((len(entries), len(self._numbers)), np.nan)
         """For each entry, after how long each exit is certain to fire, if it is."""
         if exits.delay < np.inf:
             self._delays[:, self._numbers.index(exits.by_delay)] = exits.delay
 
     def _reach(self, node: int) -> int:
-        """The number of the entry there, which is followed if it has not been."""
-        for stretch in self._stretches[at := self._index[node]]:
+        """The index of the entry at this node. Its stretches are followed now, if they have not been."""
+        entry = self._index[node]
+        for stretch in self._stretches[entry]:
             if members := self._waiting.pop(stretch, None):
                 self._follow(stretch, members)
-        return at
+        return entry
 
     def _follow(self, stretch: Stretch, members: list[int]) -> None:
+        """Fills in the occupancy and the firings of these entries, over one stretch."""
         times = self._grid.times
         flaws = self._flaws(stretch.known)
         self._groups.append((stretch, members))
@@ -101,12 +105,16 @@ class Episodes:
             later = times[self._entries[members]] - times[stretch.window[0]] if stretch.window else 0.0
             self._delays[members, -1] = flaws.certain_life - later
         if not stretch.first:
-            self._stillborn[members] = flaws.weights @ (flaws.lives <= 0)
+            self._past_threshold[members] = flaws.weights @ (flaws.lives <= 0)
 
     def _entrants(
         self, stretch: Stretch, members: list[int]
     ) -> Iterator[tuple[Array, Entrants, Array | None]]:
-        """In runs: which entries; their entrants; and, if those are not one for each, how each mixes them."""
+        """In batches: the indices of some entries, their entrants, and a matrix that mixes those.
+
+        The matrix is None if there is one entrant for each entry. In a window there is instead one for each
+        Legendre polynomial in the time of entry.
+        """
         grid = self._grid
         flaws = self._flaws(stretch.known)
         if stretch.window:
@@ -114,7 +122,8 @@ class Episodes:
             assert flaws.waits is not None
             first, last = stretch.window
             times = grid.times[first : last + 1] - grid.times[first]
-            nodes, waits = (2 * (at / times[-1]) ** stretch.known.power - 1 for at in (times, flaws.waits))
+            nodes = 2 * (times / times[-1]) ** stretch.known.power - 1
+            waits = 2 * (flaws.waits / times[-1]) ** stretch.known.power - 1
             mixing = _density_of_entries(nodes)
             weights = flaws.weights * legendre.legvander(waits, mixing.shape[1] - 1).T
             entrants = self._exits.entrants_in_window(
@@ -151,7 +160,7 @@ class Episodes:
 
     def past_threshold(self, node: int) -> float:
         if self._spread and self._passage is not None and node in self._index:
-            return float(self._stillborn[self._reach(node)])
+            return float(self._past_threshold[self._reach(node)])
         return 0.0
 
     def enter(self, step: int, masses: Array, *, early: bool) -> float:
@@ -161,7 +170,7 @@ class Episodes:
             return 0.0
         entry = self._reach(step if early else step + 1)
         self._masses[int(early), entry] += mass
-        return float(mass * self._stillborn[entry])
+        return float(mass * self._past_threshold[entry])
 
     def totals(self) -> Totals:
         late, early = self._masses
@@ -170,11 +179,12 @@ class Episodes:
         occupancy = np.zeros((len(self._grid.times), len(row.model.states)))
         flows = np.zeros((len(self._fired) + 1, len(row.exits)))
         occupancy[:, self._state] = (late + early) @ self._alive
+        # What enters early in a step is not yet there at the node that begins it.
         occupancy[entries, self._state] -= early * self._alive[range(len(entries)), entries]
         flows[:-1, self._numbers] = (late + early) @ self._fired
         if self._passage is not None:
-            flows[entries - 1, self._passage] += late * self._stillborn
-            flows[entries, self._passage] += early * self._stillborn
+            flows[entries - 1, self._passage] += late * self._past_threshold
+            flows[entries, self._passage] += early * self._past_threshold
         return Totals(occupancy, flows[:-1], self._lateness(slice(None)), 0.0)
 
     def damage_laws(self, nodes: Array) -> list[list[tuple[Array, Array]]]:
@@ -183,7 +193,7 @@ class Episodes:
         exits = self._exits
         if self._state in self._row.roles.others:
             sizes, weights = exits.dormancy.final_law(self.birth)
-            return [[(sizes, weights * mass)] for mass in self.totals()[0][nodes, self._state]]
+            return [[(sizes, weights * mass)] for mass in self.totals().occupancy[nodes, self._state]]
         for stretch, members in self._groups:
             if stretch.last < len(self._grid.times) - 1 or not self._masses[:, members].any():
                 continue
@@ -192,14 +202,13 @@ class Episodes:
                 entries = self._entries[chosen]
                 for node, law in zip(nodes.tolist(), laws, strict=True):
                     entrants.advance(node)
-                    entered = late * (entries <= node) + early * (entries < node)
+                    entered = np.where(entries <= node, late, 0.0) + np.where(entries < node, early, 0.0)
                     damage, masses = entrants.damage_law()
-                    if mixing is not None:
-                        law.append((damage[0], np.maximum(entered @ mixing @ masses, 0)))
+                    if mixing is None:
+                        some = entered > 0
+                        law.append((damage[some].ravel(), (masses * entered[:, None])[some].ravel()))
                     else:
-                        law.append(
-                            (damage[entered > 0].ravel(), (masses * entered[:, None])[entered > 0].ravel())
-                        )
+                        law.append((damage[0], np.maximum(entered @ mixing @ masses, 0)))
         return laws
 
 

@@ -20,7 +20,19 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.damage.readings import Series, increments
 
 WIDEST_RATIO = 3.0
-"""Between the errors of one unit's readings."""
+"""Between the errors of one unit's readings, which all share one spacing of the grid."""
+FIRST_NODES_PER_SD = 2.5
+"""Of the coarser grid at level 0. It is a free choice, since the levels are refined until two agree."""
+_REFINEMENT = 1.5
+_FIRST_REACH = 6.0
+_REACH_PER_LEVEL = 2
+"""These two are in standard errors, to each side of a reading."""
+_SAFE_BRIDGE = 30
+"""A Brownian bridge whose exponent is over this is taken never to reach the threshold."""
+_FURTHEST_SCORE = 40
+"""The normal density is 0 from here on, in floating point."""
+_LEAST = 1e-100
+"""Stands for a scale or a shape of 0."""
 
 
 class Filtered(NamedTuple):
@@ -54,7 +66,7 @@ def filtered_logs(
 
     Each level has a finer and a wider grid.
     """
-    resolution = Resolution(2.5 * 1.5**level, 6.0 + 2 * level)
+    resolution = Resolution(FIRST_NODES_PER_SD * _REFINEMENT**level, _FIRST_REACH + _REACH_PER_LEVEL * level)
     coarse, fine = (found.logs for found in filtered_laws(model, growth, scope, series, sd, resolution))
     with np.errstate(invalid="ignore"):
         # Far from the best fit, the grids may differ too much to extrapolate.
@@ -80,6 +92,7 @@ class _Filter:
         spacing = np.where(counted, self._sd, 0).max(0) / nodes_per_sd
         spacing = np.where(spacing > 0, spacing, 1.0)
         count = 2 * math.ceil(reach * nodes_per_sd) + 1
+        # All the grids lie on one lattice, which has a node on the threshold.
         anchor = np.where(top < np.inf, top, 0.0)
         along = np.arange(count)
         lowest = self._initial[0]
@@ -107,7 +120,7 @@ class _Filter:
     def _moved(
         self, at: int, masses: Array, lowest: Array, first: Array, spacing: Array, count: int
     ) -> Array:
-        """From the grid that begins at `lowest`, onto that which begins at `first`."""
+        """The masses after one increment: from the grid that begins at `lowest`, onto that from `first`."""
         before = masses.shape[-1]
         steps = first - lowest - self._drift[at] + spacing * np.arange(-before, count + 1)
         kernel = sliding_window_view(self._shares(at, steps, spacing), before, -1)[..., ::-1]
@@ -117,20 +130,21 @@ class _Filter:
                 np.maximum(self._top[at] - low - spacing * np.arange(size), 0)
                 for low, size in ((lowest, before), (first, count))
             )
-            rate = 2 / np.maximum(self._scale[at] ** 2 * self._size[at], 1e-200)
-            if (rate * start[..., -1:] * end[..., -1:] < 30).any():
+            rate = 2 / np.maximum(self._scale[at] ** 2 * self._size[at], _LEAST**2)
+            if (rate * start[..., -1:] * end[..., -1:] < _SAFE_BRIDGE).any():
                 kernel = kernel * -np.expm1(-(rate * end)[..., None] * start[..., None, :])
         return np.einsum("...ji,...i->...j", kernel, masses)
 
     def _shares(self, at: int, steps: Array, spacing: Array) -> Array:
-        """Of the random increment, at all but the outermost of these even steps."""
+        """The random increment's share of each of these even steps, but for the outermost two."""
         from scipy.special import gammainc, gammaincc, ndtr
 
-        size = np.maximum(self._size[at], 1e-100)
-        scale = np.maximum(self._scale[at], 1e-100)
+        size = np.maximum(self._size[at], _LEAST)
+        scale = np.maximum(self._scale[at], _LEAST)
         if self._is_wiener:
-            mean, sd = 0 * size, scale * np.sqrt(size)
-            z = np.minimum(np.abs(steps) / sd, 40)
+            mean = np.zeros(size.shape)
+            sd = scale * np.sqrt(size)
+            z = np.minimum(np.abs(steps) / sd, _FURTHEST_SCORE)
             excess = sd * (np.exp(-0.5 * z**2) / math.sqrt(2 * math.pi) - z * ndtr(-z))
         else:
             shape, x = np.broadcast_arrays(size, np.maximum(steps, 0) / scale)

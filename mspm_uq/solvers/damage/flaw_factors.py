@@ -19,8 +19,9 @@ from mspm_uq.model.damage import DamageProcess
 from mspm_uq.model.inner import InnerFactors
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.damage import effort
 from mspm_uq.solvers.damage.quadrature import FIRST_REACH, MOST_DIMENSIONS, root_accuracy
-from mspm_uq.solvers.damage.row import Row, effort_of_draws, finite, values_at_scores
+from mspm_uq.solvers.damage.row import Row, finite, values_at_scores
 from mspm_uq.solvers.damage.speed_law import Goal, Quantile, speed_quantile
 from mspm_uq.solvers.lowering.exits import list_exits
 from mspm_uq.solvers.probability.laplace import FURTHEST
@@ -57,6 +58,7 @@ def _merge(
     reach: float,
     tolerance: float,
 ) -> _Merger:
+    """Takes the factors that act only through the speed as one, where that is possible and of use."""
     damage = model.damage
     assert damage and damage.flaw
     flaw = damage.flaw
@@ -79,8 +81,8 @@ def _merge(
         goal = Goal(reach, min(reach, FIRST_REACH), tolerance)  # Slow flaws add nothing to a rare failure.
     given = (flaw.needs | growth.speed.names) - flaw.names
     numbers = tuple((name, values[name]) for name in sorted(given))
-    quantile, effort = _shared_quantile(growth.speed, flaw.restricted(in_speed), numbers, goal)
-    return _Merger(flaw.restricted(kept), quantile, effort) if quantile else apart._replace(effort=effort)
+    quantile, spent = _shared_quantile(growth.speed, flaw.restricted(in_speed), numbers, goal)
+    return _Merger(flaw.restricted(kept), quantile, spent) if quantile else apart._replace(effort=spent)
 
 
 def fits_one_rule(model: StateModel, values: Mapping[str, float], tolerance: float) -> bool:
@@ -143,7 +145,7 @@ def _shared_quantile(
 
     def log_speed(scores: Array) -> Array:
         """Beyond the reach, an invalid speed counts as none."""
-        efforts.append(effort_of_draws(len(scores)))
+        efforts.append(effort.DRAWS.of(len(scores)))
         speeds = speed.evaluate(values_at_scores(factors, dict(numbers), scores))
         valid = (speeds >= 0) & (speeds < np.inf)
         if not valid.all():

@@ -21,11 +21,21 @@ from mspm_uq.solvers.lowering.timeline import INSPECT
 from mspm_uq.solvers.probability.arrays import of_law
 
 _MOST_LAGS = 240
-"""Over the dimensions of the rule: how many times since an entry it is cut at."""
+"""Divided by the dimensions of a rule: at how many times since an entry it is cut, at most."""
+_MOST_DELAYS = 8
+"""A rule is cut for entries that follow up to so many fixed delays in a row."""
+_LAG_DIGITS = 12
+"""Lags that agree to so many decimals, as shares of the horizon, are one."""
+_EARLY = 1e-9
+"""Of the horizon: the time at which a law's power near 0 is read."""
+_SHAPE_SLACK = 0.01
+"""A shape that is this little over a whole number counts as that number."""
+_SMOOTH_SHAPE = 4
+"""From this shape on, the density of entries is smooth enough in the time itself."""
 
 
 class Knowledge(NamedTuple):
-    """Of a flaw. Readings are given by their numbers."""
+    """What is known of a flaw, and so which quadrature it gets. Readings are given by their numbers."""
 
     entry: float
     """When it begins to grow; 0 if that does not matter."""
@@ -38,7 +48,7 @@ class Knowledge(NamedTuple):
     evidence: float
     """Their probability."""
     growing: tuple[int, ...] = ()
-    """Those after."""
+    """The readings after it begins."""
     power: float = 1.0
     """In a window, the density of entries is smooth in this power of the time since `entry`."""
 
@@ -51,7 +61,7 @@ class FlawRules:
         steps = row.line.steps
         self._factors: dict[float | None, FlawFactors] = {}
         self.factors = self._factors_for(dormancy.given_size(0))
-        """Of the first flaw."""
+        """Those of the unit's first flaw."""
         self._inspections = np.unique(steps["time"][steps["kind"] == INSPECT])
         aged = self.factors.growth.aged
         reads_record = any(row.reads_record(part) for part in aged)
@@ -79,7 +89,7 @@ class FlawRules:
 
     @property
     def dimensions(self) -> int:
-        """The most that a rule has had."""
+        """The most dimensions that any of the rules so far has."""
         return max((rule.dimensions for rule, *_ in self._rules.values()), default=0)
 
     @property
@@ -101,8 +111,10 @@ class FlawRules:
         """The power of the time since `entry` in which entries have a smooth density. A Weibull or gamma law
         whose shape is no whole number has none at time 0, in the time itself.
         """
+        if entry:
+            return 1.0
         row = self._row
-        early = np.array([1e-9 * self._row.horizon])
+        early = np.array([_EARLY * row.horizon])
         laws = [
             exit.timing.law
             for exit in row.exits
@@ -110,11 +122,13 @@ class FlawRules:
             and exit.state != self._state
             and self._state in exit.to.states
         ]
-        hazards = [of_law(law, row.values, early)[:, 0] for law in laws if law and not entry]
+        hazards = [of_law(law, row.values, early)[:, 0] for law in laws if law]
+        # A cumulative hazard that goes as t ** shape has t h / H = shape.
         shape = min((early[0] * rate / total for total, rate in hazards if total > 0), default=1.0)
-        return shape / math.ceil(shape - 0.01) if 0.01 < shape < 4 else 1.0
+        return shape / math.ceil(shape - _SHAPE_SLACK) if _SHAPE_SLACK < shape < _SMOOTH_SHAPE else 1.0
 
     def on_entry(self, birth: int, epoch: int, entry: float) -> Knowledge:
+        """What is known of a flaw of this birth that begins to grow in this epoch, at the age `entry`."""
         dormancy = self._dormancy
         told = dormancy.telling(birth, epoch)
         evidence = dormancy.evidence(birth, epoch) if told else 1.0
@@ -129,7 +143,7 @@ class FlawRules:
         return tuple(at for at in later if at not in dormancy.unchanged and not dormancy.sets_start(at))
 
     def certain_lives(self, births: list[int]) -> list[float]:
-        """Of the flaws that leave nothing to chance: one from the start, or one that has lain dormant."""
+        """The lives of those flaws that have no factors, or whose factors exact readings fix."""
         dormancy = self._dormancy
         knowledge = [
             self.on_entry(birth, epoch, 0.0)
@@ -148,28 +162,38 @@ class FlawRules:
 
     def flaws(self, level: int, known: Knowledge) -> Flaws:
         """Their weights hold the readings before the entry, and the density of exact ones after it."""
-        if (level, known) not in self._flaws:
-            rule, lags, inspected = self._rules[known] = self._rules.get(known) or self._rule(known)
-            scatters = self.scattered and rule.dimensions
-            flaws = rule.scattered(self.scattered, lags) if scatters else rule.flaws(level, lags, inspected)
-            self._flaws[level, known] = flaws
-            for seen in (self._dormancy.readings[at] for at in known.dormant):
-                assert flaws.drawn
-                flaws.weights *= reading_density(seen, flaws.drawn.paths.initial) if seen.sd else 1
-            flaws.weights /= known.evidence
-        return self._flaws[level, known]
+        if (level, known) in self._flaws:
+            return self._flaws[level, known]
+        if known not in self._rules:
+            self._rules[known] = self._rule(known)
+        rule, lags, inspected = self._rules[known]
+        if self.scattered and rule.dimensions:
+            flaws = rule.scattered(self.scattered, lags)
+        else:
+            flaws = rule.flaws(level, lags, inspected)
+        for seen in (self._dormancy.readings[at] for at in known.dormant):
+            assert flaws.drawn
+            if seen.sd:
+                flaws.weights *= reading_density(seen, flaws.drawn.paths.initial)
+        flaws.weights /= known.evidence
+        self._flaws[level, known] = flaws
+        return flaws
 
     def _rule(self, known: Knowledge) -> tuple[FlawRule, Array, Array]:
-        """With the times since its entry at which it is cut, and those of them that are inspections."""
+        """The rule; the times since its entry at which it is cut; and those of them that are inspections."""
         row = self._row
         factors = self._factors_for(known.size)
         readings = self._dormancy.readings
+        # Without readings or ageing, one rule serves every time of entry.
         shared = not (known.growing or factors.growth.aged)
         origins = np.append(0, self._inspections) if shared else np.array([known.entry])
         for delay in self._delays if shared else ():
-            origins = np.add.outer(origins, np.arange(0, min(row.horizon, 8 * delay), delay)).ravel()
+            origins = np.add.outer(
+                origins, np.arange(0, min(row.horizon, _MOST_DELAYS * delay), delay)
+            ).ravel()
         marks = np.append(row.line.steps["time"][row.line.sightings], self._bends)
-        inspected, marked = (_lags(times, origins, row.horizon) for times in (self._inspections, marks))
+        inspected = _lags(self._inspections, origins, row.horizon)
+        marked = _lags(marks, origins, row.horizon)
         lags = np.unique([*inspected, *marked, *self._delays])
         if len(lags) * factors.dimensions > _MOST_LAGS:
             lags = np.union1d(_lags(marks, origins[:1], row.horizon), self._delays)
@@ -179,5 +203,6 @@ class FlawRules:
 
 
 def _lags(times: Array, origins: Array, horizon: float) -> Array:
-    lags = np.unique(np.round(np.subtract.outer(times, origins) / horizon, 12)) * horizon
+    """The distinct times from any of the `origins` to any later one of the `times`."""
+    lags = np.unique(np.round(np.subtract.outer(times, origins) / horizon, _LAG_DIGITS)) * horizon
     return lags[lags >= 0]

@@ -18,32 +18,37 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import Kernel, inlined
 from mspm_uq.solvers.damage.collocation import CollocatedPaths
 from mspm_uq.solvers.damage.paths import NEVER, Paths
+from mspm_uq.solvers.damage.row import stand_in_for_top
 
 T = TypeVar("T")
 _DEGREES = 5
+"""Legendre moments of the life in each range. `_split` has them written out."""
+_LAG_DIGITS = 12
+"""Lags that agree to so many digits of the longest are one."""
+_SHORTEST_LAG = 1e-200
 
 
 class Drawn(NamedTuple):
+    """Some flaws: the values of their factors, their paths and their thresholds."""
+
     values: dict[str, Any]
     paths: Paths | CollocatedPaths
     threshold: Array
 
     def time_to(self, level: float = math.nan) -> Array:
-        """That level of damage; by default, the threshold."""
+        """When each reaches that level of damage; by default, its threshold."""
         if not math.isnan(level):
             return self.paths.time_to(np.full(len(self.threshold), level))
-        return (
-            self.paths.time_to(self.threshold)
-            if self.threshold[0] < np.inf
-            else np.full(len(self.threshold), NEVER)
-        )
+        if self.threshold[0] < np.inf:
+            return self.paths.time_to(self.threshold)
+        return np.full(len(self.threshold), NEVER)
 
     @property
     def extent(self) -> tuple[float, float]:
-        """Of the damage."""
+        """The range of the damage, over all of them."""
         initial = self.paths.initial
         top = float(self.threshold.max())
-        return float(initial.min()), top if top < np.inf else 1e3 * float(np.abs(initial).max() + 1)
+        return float(initial.min()), top if top < np.inf else stand_in_for_top(initial)
 
 
 @dataclass
@@ -56,17 +61,17 @@ class Flaws:
     """Of the ranges of the life. Past the last, none ends."""
     drawn: Drawn | None = None
     initial: float = math.nan
-    """Where there is no flaw."""
+    """The damage, where there is no flaw."""
     certain_life: float = math.nan
-    """If they all have one."""
+    """The life of them all, if it is the same."""
     _known: dict[Hashable, Any] = field(default_factory=dict)
 
     @cached_property
     def values(self) -> dict[str, Array]:
-        """Those that go with the flaw."""
-        return (
-            {name: value for name, value in self.drawn.values.items() if np.ndim(value)} if self.drawn else {}
-        )
+        """The values that differ from flaw to flaw."""
+        if not self.drawn:
+            return {}
+        return {name: value for name, value in self.drawn.values.items() if np.ndim(value)}
 
     @property
     def waits(self) -> Array | None:
@@ -90,13 +95,13 @@ class Flaws:
         return ranges, 2 * (self.lives - self.edges[ranges]) / widths[ranges] - 1
 
     def damage_of(self, chosen: Array | slice, lags: Array) -> Array:
-        """Of the chosen flaws, each at its own row of `lags`."""
+        """The damage of the chosen flaws, each at its own row of `lags`. It stops at the threshold."""
         if not (drawn := self.drawn):
             return np.full(np.atleast_2d(lags).shape, self.initial)
         return np.minimum(drawn.paths.damage_after(lags, chosen), drawn.threshold[chosen, None])
 
     def damage(self, lags: Array) -> Array:
-        """(lags, flaws)"""
+        """(lags, flaws): the damage of every flaw at each of these times since entry."""
         return self.by_lag("damage", lags, lambda new: self.damage_of(np.s_[:], new).T)
 
     def kept(self, what: Hashable, compute: Callable[[], T]) -> T:
@@ -108,7 +113,7 @@ class Flaws:
     def by_lag(self, what: Hashable, lags: Array, compute: Callable[[Array], Array]) -> Array:
         """(lags, flaws). Under periodic inspection the same lags come again, so each is computed once."""
         known = self.kept(what, dict[float, Array])
-        rounded = lags.round(12 - int(math.log10(lags.max() + 1e-200))).tolist()
+        rounded = lags.round(_LAG_DIGITS - int(math.log10(lags.max() + _SHORTEST_LAG))).tolist()
         if new := sorted(set(rounded) - known.keys()):
             found = np.empty((len(new), len(self.weights)))
             found[:] = compute(np.array(new))
@@ -132,7 +137,7 @@ def _legendre(x: float) -> tuple[float, float, float, float]:
 def _split(
     edges: Array, ranges: Array, places: Array, weights: Array, lags: Array, moments: Array, out: Array
 ) -> None:
-    """`moments` is scratch. Its last column takes the weight of the later ranges."""
+    """The kernel of `Flaws.split`. `moments` is scratch, whose last column takes the later ranges' weight."""
     for entry in range(len(weights)):
         for at in range(len(edges)):
             for degree in range(_DEGREES + 1):
@@ -152,8 +157,11 @@ def _split(
             if flaw + 1 == len(ranges) or ranges[flaw + 1] != ranges[flaw]:
                 if ranges[flaw] >= 0:
                     sums = moments[ranges[flaw]]
-                    sums[0], sums[1], sums[2] = sums[0] + m0, sums[1] + m1, sums[2] + m2
-                    sums[3], sums[4] = sums[3] + m3, sums[4] + m4
+                    sums[0] += m0
+                    sums[1] += m1
+                    sums[2] += m2
+                    sums[3] += m3
+                    sums[4] += m4
                 m0 = m1 = m2 = m3 = m4 = 0.0
         for at in range(len(edges) - 2, -1, -1):
             moments[at, _DEGREES] = moments[at + 1, _DEGREES] + moments[at + 1, 0]
@@ -161,12 +169,15 @@ def _split(
         earlier = 0.0
         for time in range(lags.shape[1]):
             while at + 1 < len(edges) and edges[at + 1] <= lags[entry, time]:
-                at, earlier = at + 1, earlier + moments[at, 0]
+                earlier += moments[at, 0]
+                at += 1
             sums = moments[at]
             ended = 0.0
             if at + 1 < len(edges):
                 x = 2 * (lags[entry, time] - edges[at]) / (edges[at + 1] - edges[at]) - 1
                 p2, p3, p4, p5 = _legendre(x)
+                # The Legendre series of the density, integrated from the range's start to x.
                 ended = sums[0] * (1 + x) + sums[1] * (p2 - 1) + sums[2] * (p3 - x)
                 ended = 0.5 * (ended + sums[3] * (p4 - p2) + sums[4] * (p5 - p3))
-            out[0, entry, time], out[1, entry, time] = earlier + ended, sums[_DEGREES] + (sums[0] - ended)
+            out[0, entry, time] = earlier + ended
+            out[1, entry, time] = sums[_DEGREES] + (sums[0] - ended)

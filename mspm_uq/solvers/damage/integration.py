@@ -32,6 +32,14 @@ _PATH = np.dtype(
     [*((name, "f8") for name in ("tolerance", "reached", "least", "most", "fault")), ("work", "i8")]
 )
 _CELLS = 14
+"""Of the table of a part in `damage`."""
+_LOWEST = 1e-9
+"""Of the top: that table begins no lower, if it is in the logarithm."""
+_POINTS = 24
+"""Gauss points between two readings."""
+_GRADING = 8
+"""From age 0, they lie at this power of their usual places, for a negative power of the age."""
+_FIRST_AGE = 1e-200
 
 
 @lru_cache(64)
@@ -53,6 +61,7 @@ def _follow(
     top: float,
     out: Array,
 ) -> None:
+    """Integrates each flaw's path to each of its times. Past `top`, it goes on in a straight line."""
     formula = formulas[0]
     path = paths[0]
     for flaw in range(len(rows)):
@@ -114,11 +123,11 @@ def total_by(rate: Expression, values: Mapping[str, Any], ages: Array) -> Array:
 
 
 def _by_gauss(rate: Expression, values: Mapping[str, Any], ages: Array) -> Array:
-    """Of a gentle rate. The stretch from 0 is graded, for a negative power of the age."""
+    """The integral of a rate with no abrupt changes, up to each of the ages."""
     starts = np.concatenate([np.zeros_like(ages[..., :1]), ages[..., :-1]], -1)
-    nodes, weights = gauss(24)
-    power = np.where(starts > 0, 1, 8)[..., None]
-    points = np.maximum(starts[..., None] + (ages - starts)[..., None] * nodes**power, 1e-200)
+    nodes, weights = gauss(_POINTS)
+    power = np.where(starts > 0, 1, _GRADING)[..., None]
+    points = np.maximum(starts[..., None] + (ages - starts)[..., None] * nodes**power, _FIRST_AGE)
     rates = rate.evaluate(
         {name: np.expand_dims(value, -1) for name, value in values.items()} | {"age": points}
     )
@@ -147,7 +156,7 @@ def _damage_by(
         return _stepped(drift, values, initial, ages, top)
     if not is_rough(parts.by_damage, "damage"):
         with suppress(Unsupported):  # It is raised for a rate that is negative.
-            low = max(initial.min(), 1e-9 * top) if initial.min() > 0 else initial.min()
+            low = max(initial.min(), _LOWEST * top) if initial.min() > 0 else initial.min()
             tables = Tables(parts._replace(by_age=None), values, low, top, 1.0, _CELLS)
             speeds = parts.speed.evaluate(values)
             return Paths(tables, np.arange(len(initial)), speeds, initial, 0.0).damage_after(clock)

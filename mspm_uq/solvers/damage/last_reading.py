@@ -14,9 +14,10 @@ import numpy as np
 
 from mspm_uq.expressions.expression import Array
 from mspm_uq.model.damage import Growth
+from mspm_uq.solvers.damage import effort
 from mspm_uq.solvers.damage.dormancy import Dormancy
 from mspm_uq.solvers.damage.extent import knots_around
-from mspm_uq.solvers.damage.filtering import WIDEST_RATIO, Resolution, filtered_laws
+from mspm_uq.solvers.damage.filtering import FIRST_NODES_PER_SD, WIDEST_RATIO, Resolution, filtered_laws
 from mspm_uq.solvers.damage.readings import Series, has_increments, increment_logs
 from mspm_uq.solvers.damage.row import Row
 from mspm_uq.solvers.lowering.timeline import INSPECT
@@ -27,6 +28,8 @@ filter. It is a free choice, which bears on the speed.
 """
 _LARGEST_LOG = 690.0
 """The evidence must be a floating-point number, and so must its inverse."""
+_FIRST_REACH = 7.0
+"""Of the filter's grid around a reading, in standard errors. Each level adds one, so that too few show."""
 
 
 class LastReading(NamedTuple):
@@ -62,9 +65,9 @@ def last_reading(row: Row, dormancy: Dormancy, level: int) -> LastReading | None
         return None
     # Increments that are mostly far under the spacing leave an error of first order. Each level halves the
     # spacing, so that the gap between two levels bounds even that.
-    resolution = Resolution(nodes_per_sd=2.5 * 2**level, reach=7.0 + level)
+    resolution = Resolution(FIRST_NODES_PER_SD * 2**level, _FIRST_REACH + level)
     finest_nodes = 4 * resolution.nodes_per_sd * resolution.reach
-    row.spend(len(times) * (3e5 + 3.0 * finest_nodes**2))
+    row.spend(len(times) * effort.FILTER_STEP.of(finest_nodes**2))
     coarse, fine = filtered_laws(row.model, growth, row.values, series, series.sd, resolution)
     if not (abs(fine.logs[0]) < _LARGEST_LOG and abs(fine.logs[0] - coarse.logs[0]) < 1):
         return None

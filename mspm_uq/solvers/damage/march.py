@@ -7,14 +7,17 @@ What fires after a certain delay is shared between the two ends so as to keep it
 
 from __future__ import annotations
 
+from bisect import bisect_right
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.damage import effort
 from mspm_uq.solvers.damage.dormancy import Dormancy
-from mspm_uq.solvers.damage.row import Part, Row
+from mspm_uq.solvers.damage.row import TINY, Part, Row
 from mspm_uq.solvers.damage.time_grid import TimeGrid
 from mspm_uq.solvers.lowering.exits import FIND
 from mspm_uq.solvers.lowering.readout import Outcome
@@ -35,13 +38,19 @@ class Routes:
         self.dormancy = dormancy
         self.lethal = np.zeros_like(row.shares)
         self.lethal[:, failed] = row.shares[:, failed]
-        self.onward = (row.shares - self.lethal) * ~np.array(roles.staying, bool)[:, None]
+        self.onward = row.shares - self.lethal
+        """(exits, states): the shares that enter a working state. `lethal` has those that fail."""
+        self.onward[np.array(roles.staying, bool)] = 0
         if roles.as_density:
             inside = [number for number, exit in enumerate(row.exits) if exit.state in roles.carriers]
             self.onward[np.ix_(inside, roles.carriers)] = 0
         is_find = np.array([exit.kind == FIND for exit in row.exits], bool)
-        self.at_any_time, self.by_find = (self.onward[chosen].any(0) for chosen in (~is_find, is_find))
+        self.at_any_time = self.onward[~is_find].any(0)
+        self.by_find = self.onward[is_find].any(0)
         self.at_start = np.isin(range(len(row.model.states)), list(row.model.start.states))
+        """These three say, for each state, how it can be entered."""
+        self.carries_at_any_time = bool(self.at_any_time[roles.carriers].any())
+        """Whether a state that carries the damage can be entered between inspections."""
         self.onward_passage = None
         """The exit at the threshold of a deterministic flaw, if it may lead to a working state."""
         if roles.carriers and not roles.as_density:
@@ -52,8 +61,10 @@ class Routes:
                 for entered in (self.at_start, self.by_find):
                     if entered[roles.carriers[0]]:
                         entered |= self.onward[passage] > 0
-        self._renewed = self.onward * np.array(roles.renewing, bool)[:, None]
+        self._renewed = np.where(np.array(roles.renewing, bool)[:, None], self.onward, 0.0)
+        self._by_newborn: dict[int, dict[int, Array]] = {}
         self.births = [0]
+        """The epochs in which a flaw may be new, as far as they need be told apart; see `dormancy.py`."""
         if dormancy.informs and self._renewed[~is_find].any():
             self.births = list(range(len(dormancy.steps) + 1))
         elif dormancy.informs and self._renewed.any():
@@ -62,54 +73,62 @@ class Routes:
 
     def by_birth(self, epoch: int) -> dict[int, Array]:
         """`onward` for each birth, as (exits, births × states). A renewed flaw is born in this epoch."""
-        places = np.eye(len(self.births))
-        newborn = places[np.searchsorted(self.births, epoch, "right") - 1]
-        return {
-            birth: (
-                place[:, None] * (self.onward - self._renewed)[:, None]
-                + newborn[:, None] * self._renewed[:, None]
-            ).reshape(len(self.onward), len(places) * self.onward.shape[1])
-            for birth, place in zip(self.births, places, strict=True)
-        }
+        newborn = bisect_right(self.births, epoch) - 1
+        if newborn not in self._by_newborn:
+            exits, states = self.onward.shape
+            found = {}
+            for place, birth in enumerate(self.births):
+                shares = np.zeros((exits, len(self.births), states))
+                shares[:, place] = self.onward - self._renewed
+                shares[:, newborn] += self._renewed
+                found[birth] = shares.reshape(exits, len(self.births) * states)
+            self._by_newborn[newborn] = found
+        return self._by_newborn[newborn]
 
 
 class Marched(NamedTuple):
-    """Jointly with the sightings so far."""
+    """The solution on one grid. Each probability is joint with the sightings up to its time."""
 
     grid: TimeGrid
     parts: list[Part]
     occupancy: Array
     flows: Array
-    """(2, steps, exits + states): the firings, and the time that their lateness adds in each state; and then
-    that lateness.
+    """(2, steps, exits + states). The first holds the firings, and then the time that their lateness adds in
+    each state. The second holds that lateness.
     """
     lost: float
 
     def outcome(self, depth: int, discount: float, present: float) -> Outcome:
-        """With time in states, and discounting, by the trapezoidal rule over the nodes of that depth."""
+        """Given the sightings. Sums over time use the trapezoidal rule, on the nodes of that depth."""
         grid = self.grid
-        line = self.grid.line
+        line = grid.line
         nodes = np.flatnonzero(grid.depths <= depth)
         times = grid.times[nodes]
-        totals = self.occupancy[grid.ends[line.sightings]].sum(1)
-        evidence = totals[-1] if len(totals) else 1.0
-        evidence *= evidence > 1e-300  # The inverse of less would overflow.
-        scale = 1 / evidence if evidence > 0 else 0.0
-        flows = np.add.reduceat(self.flows, nodes[:-1], 1)
-        owners = grid.ends.searchsorted(nodes[1:])
-        firsts = np.flatnonzero(np.append(True, owners[1:] > owners[:-1]))
-        # Undiscounted, and discounted.
+        evidence = self.occupancy[grid.ends[line.sightings]].sum(1)[-1] if len(line.sightings) else 1.0
+        logs = np.zeros(len(line.steps))
+        lost = np.zeros(len(line.steps))
+        if evidence > TINY:  # The inverse of less would overflow.
+            scale = 1 / evidence
+            logs[line.sightings[-1:]] = np.log(evidence)
+            lost[:] = self.lost / evidence
+        else:
+            scale = 0.0
+            logs[line.sightings[-1:]] = -np.inf
+
+        # From here on, the first axis holds the undiscounted amounts and the discounted ones.
+        flows, lateness = np.add.reduceat(self.flows, nodes[:-1], 1)
         worth = np.exp(np.multiply.outer([0.0, -discount], np.maximum(times - present, 0)))[..., None]
         held = self.occupancy[nodes] * worth
-        exits = flows.shape[2] - self.occupancy.shape[1]
-        amounts = np.stack([flows[0], flows[0] - discount * flows[1]]) * (worth[:, 1:] + worth[:, :-1])
-        amounts[..., exits:] += (times[1:] - times[:-1])[:, None] * (held[:, 1:] + held[:, :-1])
-        found = np.zeros((2, len(line.steps), flows.shape[2]))
-        found[:, owners[firsts]] = scale / 2 * np.add.reduceat(amounts, firsts, 1)
-        logs = np.zeros(len(line.steps))
-        logs[line.sightings[-1:]] = np.log(evidence) if evidence > 0 else -np.inf
-        lost = np.full(len(logs), self.lost / evidence if evidence > 0 else 0.0)
-        return Outcome(logs, lost, scale * self.occupancy[grid.ends], *found)
+        exits = flows.shape[1] - self.occupancy.shape[1]
+        doubled = np.stack([flows, flows - discount * lateness]) * (worth[:, 1:] + worth[:, :-1])
+        doubled[..., exits:] += (times[1:] - times[:-1])[:, None] * (held[:, 1:] + held[:, :-1])
+
+        # Each step of the timeline gets the sum of the grid's steps that lead up to it.
+        owners = grid.ends.searchsorted(nodes[1:])
+        firsts = np.flatnonzero(np.append(True, owners[1:] > owners[:-1]))
+        amounts = np.zeros((2, len(line.steps), flows.shape[1]))
+        amounts[:, owners[firsts]] = scale / 2 * np.add.reduceat(doubled, firsts, 1)
+        return Outcome(logs, lost, scale * self.occupancy[grid.ends], *amounts)
 
 
 class _Junction:
@@ -209,26 +228,28 @@ def march(row: Row, routes: Routes, parts: list[Part], grid: TimeGrid, brief: li
     line = grid.line
     identity = np.eye(len(row.model.states))
     steps = range(len(grid.times) - 1) if routes.at_any_time.any() else grid.instants
-    row.spend(4e4 * len(steps) * len(routes.births))
+    row.spend(effort.PER_MARCH_STEP * len(steps) * len(routes.births))
     junction = _Junction(row, routes, parts, grid, brief)
     for step in steps:
         junction.take_step(step)
     totals = [part.totals() for part in parts]
     occupancy, flows, lateness, lost = (np.sum(of_parts, 0) for of_parts in zip(*totals, strict=True))
     occupancy += _failed(row, line, grid, flows @ routes.lethal)
+    # A late firing keeps a unit for longer in the state that it leaves, and out of the one that it enters.
     delayed = lateness @ (identity[[exit.state for exit in row.exits]] - row.shares)
-    flows = np.array([np.hstack([flows, delayed]), np.hstack([lateness, 0 * delayed])])
+    flows = np.array([np.hstack([flows, delayed]), np.hstack([lateness, np.zeros(delayed.shape)])])
     return Marched(grid, parts, occupancy, flows, lost)
 
 
 def _failed(row: Row, line: Timeline, grid: TimeGrid, failures: Array) -> Array:
-    """(nodes, states), from the failures in each step."""
+    """(nodes, states): the occupancy of the failed states, from the failures in each step."""
     failed = list(row.model.absorbing)
     failures[0, failed] += line.weights[INITIAL, failed]
+    sightings = np.flatnonzero(line.steps["kind"] == SEE)
+    nodes = [0, *grid.ends[sightings].tolist(), len(failures)]
     found = np.zeros((len(failures) + 1, failures.shape[1]))
-    found[1:] = failures.cumsum(0)
-    for at in np.flatnonzero(line.steps["kind"] == SEE):
-        node = grid.ends[at]
-        found[node] *= line.weights[line.steps["subject"][at]]
-        found[node + 1 :] = found[node] + failures[node:].cumsum(0)
+    for count, (first, last) in enumerate(pairwise(nodes)):
+        if count:  # A sighting keeps only the states that agree with it.
+            found[first] *= line.weights[line.steps["subject"][sightings[count - 1]]]
+        found[first + 1 : last + 1] = found[first] + failures[first:last].cumsum(0)
     return found

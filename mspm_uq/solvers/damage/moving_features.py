@@ -12,9 +12,10 @@ from mspm_uq.expressions.separation import separated
 from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import breaks, features_move
 from mspm_uq.solvers.damage.quadrature import kronecker_steps
-from mspm_uq.solvers.damage.row import Row
+from mspm_uq.solvers.damage.row import Row, stand_in_for_top
 
 _SAMPLES = 24
+"""Flaws, and places along the other variables, at which an expression is examined."""
 _FURTHEST = 5.0
 """In normal scores. A pulse may fall within the horizon only for rare flaws."""
 
@@ -58,4 +59,4 @@ def _range_of_flaws(row: Row, samples: dict[str, Array]) -> tuple[float, float]:
     initial = row.damage.initial.evaluate(samples)
     if row.damage.threshold:
         return float(initial.min()), float(row.damage.threshold.evaluate(samples).max())
-    return float(initial.min()), 1e3 * float(np.abs(initial).max() + 1)
+    return float(initial.min()), stand_in_for_top(initial)

@@ -20,18 +20,37 @@ from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.damage.breaks import panels
 from mspm_uq.solvers.damage.polynomials import DEGREE, Piecewise
 from mspm_uq.solvers.damage.record_clocks import OwnClocks, SharedClock, shared_clock
+from mspm_uq.solvers.damage.row import TINY
 from mspm_uq.solvers.hazards.exposure import FEW_POINTS
 from mspm_uq.solvers.hazards.quadrature import gauss
 
 NEVER = 1e100
+"""Stands for an infinite time or rate, so that sums and products of it stay finite."""
+PAST_HORIZON = 1e-6
+"""Of the horizon: how far past it the rules over flaws look, so that it lies inside their last range."""
 LAST_AGE = 1 + 1e-5
-"""Of the horizon. Age is followed a little past that, so that a life is smooth across it."""
+"""Of the horizon. Age is followed a little further still, so that a life is smooth across it."""
+FIRST_AGE = 1e-30
+"""Of the horizon. Age is followed from here, so that the growth may have a pole at 0."""
 _MOST_CELLS = 4e6
 """In all the rows of a table. Each takes about 200 bytes while it is built."""
+_LEAST_RANGE = 1e-6
+"""Of the top: the range of a table, if all the flaws begin past that."""
+_EVEN_SPREAD = 1.6
+"""Cells are even in the logarithm up to a spread of about exp(this) e-folds. Over a wider one, they crowd
+toward the top. It is a free choice, since each level has more cells.
+"""
+_PANELS_TO_WHOLE = 3
+"""A panel between two abrupt changes gets the whole table's number of cells, over this."""
+_UNNOTICED_GAIN = 1e12
+"""A flaw that has this many times as far to go as it has come is left at its initial size."""
 
 
 class _Integral:
-    """Of positive functions, one for each row, over `direction` times the logarithm of x, or times x."""
+    """The integrals of positive functions of x, one for each row, from one end of the `edges`.
+
+    They are tabulated over x or its logarithm. They rise with x if `direction` is 1, and fall if it is -1.
+    """
 
     def __init__(self, edges: Array, logarithmic: bool, direction: int, integrand: Any) -> None:
         self._logarithmic = logarithmic
@@ -47,10 +66,11 @@ class _Integral:
         self._first_slopes = np.maximum(values[:, 0, 0] / (x[0, 0] if logarithmic else 1.0), 1 / NEVER)
 
     def first_slope(self, rows: Array) -> Array:
+        """The integrand at the end where the integral is 0."""
         return self._first_slopes[rows] if len(self._first_slopes) > 1 else self._first_slopes[0]
 
     def _coordinate(self, x: Array) -> Array:
-        return self._direction * (np.log(np.maximum(x, 1e-300)) if self._logarithmic else x)
+        return self._direction * (np.log(np.maximum(x, TINY)) if self._logarithmic else x)
 
     def _place(self, coordinate: Array) -> Array:
         return np.exp(self._direction * coordinate) if self._logarithmic else self._direction * coordinate
@@ -80,7 +100,7 @@ class Tables:
         self.count = max((len(value) for value in self._scope.values()), default=1)
         self.over_age = growth.by_age and self._over_age(growth.by_age, LAST_AGE * horizon)
         self.over_damage = growth.by_damage and self._of(
-            growth.by_damage, "damage", min(low, top - 1e-6 * abs(top)), top
+            growth.by_damage, "damage", min(low, top - _LEAST_RANGE * abs(top)), top
         )
 
     @property
@@ -96,7 +116,7 @@ class Tables:
         values = {other: self._scope[other] for other in sorted(part.names - {"age"})}
         shared = {other: value.item() for other, value in values.items() if value.size == 1}
         if part.points_passed("age", shared, 0, top) <= FEW_POINTS:
-            return self._of(part, "age", 1e-30 * self._horizon, top)
+            return self._of(part, "age", FIRST_AGE * self._horizon, top)
         if len(shared) == len(values):
             return shared_clock(part, tuple(shared.items()), top)
         return OwnClocks(part, values, top)
@@ -113,7 +133,7 @@ class Tables:
 def _shared_integral(
     part: Expression, name: str, numbers: tuple[tuple[str, float], ...], low: float, top: float, cells: int
 ) -> _Integral:
-    """Of a part that is the same for all flaws. It is often so for many entries and samples too."""
+    """The table of a part that is the same for all flaws. Many entries and samples often share it too."""
     return _integral(
         part, name, {other: np.full((1, 1, 1), value) for other, value in numbers}, low, top, cells
     )
@@ -122,19 +142,19 @@ def _shared_integral(
 def _integral(
     part: Expression, name: str, values: Mapping[str, Array], low: float, top: float, cells: int
 ) -> _Integral:
-    """On about so many `cells`, and more wherever the part changes abruptly."""
+    """The table of a part, on about so many `cells`, and more wherever it changes abruptly."""
     along = np.linspace(0, 1, cells + 1)
-    spread = np.log(top / low) if low > 0 else 0.0
-    edges = (
-        top * np.exp(-spread * along ** max(np.log(spread + 1) / 1.6, 1))
-        if low > 0
-        else low + (top - low) * along
-    )
+    if low > 0:
+        spread = np.log(top / low)
+        crowding = max(np.log(spread + 1) / _EVEN_SPREAD, 1)
+        edges = top * np.exp(-spread * along**crowding)
+    else:
+        edges = low + (top - low) * along
     fixed = {other: value.item() for other, value in values.items() if value.size == 1}
     if len(inner := panels(part, name, fixed, low, top)):
         # Each panel is divided as finely as the whole is, so that refining shows its error too.
         ends = np.concatenate([[low], inner, [top]])
-        shares = np.linspace(0, 1, cells // 3, endpoint=False)
+        shares = np.linspace(0, 1, cells // _PANELS_TO_WHOLE, endpoint=False)
         edges = np.union1d(edges, ends[:-1, None] + np.outer(np.diff(ends), shares))
     if len(edges) * max(map(len, values.values()), default=1) > _MOST_CELLS:
         raise Unsupported(f"the growth changes too often with `{name}` to tabulate")
@@ -160,13 +180,14 @@ class Paths:
         entry: float,
         waits: Array | None = None,
     ) -> None:
-        if not (np.isfinite(speeds) & ((speeds >= 0) | (not tables.over_damage))).all():
+        # Damage may shrink only if the growth does not depend on it.
+        if not np.isfinite(speeds).all() or (tables.over_damage and (speeds < 0).any()):
             raise Unsupported("the growth is negative or invalid for some values that may not be reached")
         self.tables = tables
         self._rows = rows
         self._entry = entry
         self.initial = initial
-        self._speeds = speeds + 0 * initial
+        self._speeds = speeds + np.zeros(initial.shape)
         self.waits = waits
         self._first = self._to_top(rows, initial)
 
@@ -178,7 +199,7 @@ class Paths:
         return integral.at(rows, damage) - past * integral.first_slope(rows)
 
     def time_to(self, level: Array) -> Array:
-        """It is negative for a flaw that starts past its level, and NEVER if that is beyond reach."""
+        """When each flaw reaches its level. That is negative if it starts past it, and at most NEVER."""
         tables = self.tables
         rows = self._rows
         clock = self.tables.over_age
@@ -188,11 +209,12 @@ class Paths:
         waits = np.zeros(1) if self.waits is None else self.waits
         if not clock:
             return waits + needed
-        first, last = (clock.at(rows, ages) for ages in (self._entry + waits, np.array([np.inf])))
-        beyond = clock.inverse(rows, first + needed) * np.maximum(
-            needed / np.maximum(last - first, 1 / NEVER), 1
-        )
-        return np.where(needed <= 0, waits + needed, np.minimum(beyond, NEVER) - self._entry)
+        first = clock.at(rows, self._entry + waits)
+        last = clock.at(rows, np.array([np.inf]))
+        # Past the table's end, the age goes on in proportion to the exposure that is needed.
+        overrun = np.maximum(needed / np.maximum(last - first, 1 / NEVER), 1)
+        ages = clock.inverse(rows, first + needed) * overrun
+        return np.where(needed <= 0, waits + needed, np.minimum(ages, NEVER) - self._entry)
 
     def damage_after(self, lags: Array, chosen: Array | slice = np.s_[:]) -> Array:
         """(chosen flaws, lags); `lags` may also have a row for each."""
@@ -209,4 +231,4 @@ class Paths:
             return initial + gained
         left = self._first[chosen, None] - gained
         grown = integral.inverse(rows, left) - np.minimum(left, 0) / integral.first_slope(rows)
-        return np.where(left < 1e12 * gained, np.maximum(grown, initial), initial)
+        return np.where(left < _UNNOTICED_GAIN * gained, np.maximum(grown, initial), initial)

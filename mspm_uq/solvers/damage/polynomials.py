@@ -13,6 +13,9 @@ from mspm_uq.solvers.hazards.quadrature import gauss
 
 DEGREE = 5
 _ONLY_ROW = np.zeros(1, np.intp)
+_MOST_TURNS = 20
+_LAST_STEP = 1e-6
+"""Of a cell. Newton's method ends at a shorter step, which leaves about its square."""
 
 
 @cache
@@ -57,9 +60,14 @@ class Piecewise(NamedTuple):
         return self._look_up(rows, heights, inverse=True)
 
     def _look_up(self, rows: Array, at: Array, inverse: bool) -> Array:
-        if at.ndim == 2 and at.flags.f_contiguous and not at.flags.c_contiguous:
+        if (
+            at.ndim == 2 and at.flags.f_contiguous and not at.flags.c_contiguous
+        ):  # Keep to its order in memory.
             return self._look_up(rows.T, at.T, inverse).T
-        rows, at = np.broadcast_arrays(rows, at) if len(self.heights) > 1 else (_ONLY_ROW, at)
+        if len(self.heights) > 1:
+            rows, at = np.broadcast_arrays(rows, at)
+        else:
+            rows = _ONLY_ROW
         found = np.empty(at.shape)
         _look_up(*self, rows.flatten(), at.flatten(), inverse, found.reshape(-1))
         return found
@@ -67,7 +75,7 @@ class Piecewise(NamedTuple):
 
 @inlined
 def value_and_slope(c: Array, x: float) -> tuple[float, float]:
-    """Of a polynomial with no constant term."""
+    """The value and slope at x, of the polynomial with the coefficients `c` of x, x², ..."""
     value = x * (c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * c[4]))))
     return value, c[0] + x * (2 * c[1] + x * (3 * c[2] + x * (4 * c[3] + x * 5 * c[4])))
 
@@ -87,17 +95,20 @@ def _look_up(
             high = last
             while cell < high:
                 middle = (cell + high + 1) >> 1
-                cell, high = (middle, high) if marks[middle] < wanted else (cell, middle - 1)
+                if marks[middle] < wanted:
+                    cell = middle
+                else:
+                    high = middle - 1
         polynomial = coefficients[row, cell]
         rest = wanted - marks[cell]
         along = rest / (marks[cell + 1] - marks[cell]) if rest > 0 else 0.0
         if not inverse:
             out[index] = heights[row, cell] + value_and_slope(polynomial, along)[0]
             continue
-        for _ in range(20):  # Newton's method.
+        for _ in range(_MOST_TURNS):  # Newton's method.
             value, slope = value_and_slope(polynomial, along)
             step = (value - rest) / slope if slope > 0 else 0.0
             along = min(max(along - step, 0.0), 1.0)
-            if abs(step) < 1e-6:
+            if abs(step) < _LAST_STEP:
                 break
         out[index] = edges[cell] + along * (edges[cell + 1] - edges[cell])

@@ -19,16 +19,39 @@ from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.probability.laplace import FURTHEST, find_peaks
 
 _STRETCH = 0.2
+"""A point at radius r is moved out to sinh(this × r) / this, for tails that are longer than the peak
+suggests.
+"""
 _SHARP = 25.0
 """The posterior's precision, over the prior's, from which a direction is followed by Newton's method."""
 _STEP = 1e-6
-_STARTS, _SCAN = np.array([-4.0, -2.0, -0.7, 0.7, 2.0, 4.0]), np.linspace(-5, 5, 41)
+"""Of the finite differences, in normal scores. Newton's method ends at a step that is shorter."""
+_MOST_TURNS = 30
+_TURNS_TO_RETURN = 3
+"""After so many, a point that Newton's method has taken out of the factors' range is given up."""
+_STARTS = np.array([-4.0, -2.0, -0.7, 0.7, 2.0, 4.0])
+_SCAN = np.linspace(-5, 5, 41)
 """In normal scores: where other solutions, and other peaks, are looked for."""
 _APART = 0.01
 """Two solutions that are closer, in normal scores, are one."""
-_VALLEY, _NEGLIGIBLE = 2.0, 20.0
-"""Falls in the logarithm of the density: that parts two peaks; and that leaves one with no weight."""
+_VALLEY = 2.0
+"""A fall in the logarithm of the density that parts two peaks."""
+_NEGLIGIBLE = 20.0
+"""A fall in it that leaves a peak with no weight."""
 _ROUNDING = 1e-12
+"""Of the largest reading: a miss that counts as none."""
+_SINGULAR = 1e-100
+"""A determinant under this counts as 0."""
+_LEAST_RADIUS = 1e-9
+
+# The search for the peak. These are shares of the largest reading, and only lead it there.
+_EXACT_AS_NOISY = 1e-3
+"""The standard error that an exact reading is given."""
+_PRECISE = 0.03
+_BLUNT = 0.1
+"""If some reading's standard error is under the first of these, a search with at least the second comes
+first.
+"""
 _SEVERAL = "its readings fit several separate values of the factors in `redraw`"
 
 
@@ -44,9 +67,12 @@ class Posterior:
             raise Unsupported("there are more exact readings than factors in `redraw`")
         scale = np.abs(self._read).max() or 1.0
         start = np.zeros((1, dimensions))
-        given = np.array([seen.sd or 1e-3 * scale for seen in readings])
+        given = np.array([seen.sd or _EXACT_AS_NOISY * scale for seen in readings])
         # Blunter readings first lead the search toward a narrow peak.
-        for sds in ([np.maximum(given, 0.1 * scale)] if given.min() < 0.03 * scale else []) + [given]:
+        searches = [given]
+        if given.min() < _PRECISE * scale:
+            searches.insert(0, np.maximum(given, _BLUNT * scale))
+        for sds in searches:
             start, _ = find_peaks(lambda scores, sds=sds: self._misses(scores) / sds, start)  # type: ignore[misc]
         self._centre = start[0]
         (here,), (slopes,) = self._linearised(start, np.eye(dimensions))
@@ -57,24 +83,26 @@ class Posterior:
         self._axes = free @ turn / np.sqrt(sharpness)
         sharp = (free @ turn)[:, sharpness > _SHARP]
         self._moved = np.hstack([fixed, sharp])
+        """The directions in which Newton's method moves a point. There is one equation for each."""
         self._equations = np.zeros((self._moved.shape[1], len(readings)))
         """Each is a sum of the misses. An exact reading's must be 0."""
         self._equations[range(self._exact), exact] = 1
         self._equations[self._exact :, ~exact] = np.linalg.pinv(weighed @ sharp) / given[~exact]
         is_noisy = np.arange(len(self._equations)) >= self._exact
-        self._at_centre = self._equations @ here * is_noisy
-        self._slopes = self._equations @ slopes * is_noisy[:, None]
+        self._at_centre = np.where(is_noisy, self._equations @ here, 0.0)
+        self._slopes = np.where(is_noisy[:, None], self._equations @ slopes, 0.0)
+        """These two are the equations' values in the linearised model: at the peak, and their slopes."""
         self._volume = float(np.prod(sharpness)) ** -0.5 / math.sqrt(2 * math.pi) ** self._exact
         self._precisions = np.where(exact, 0, given**-2.0)
         self._require_one_root(scale)
         self._require_one_peak((free @ turn)[:, sharpness <= _SHARP])
 
     def _log_density(self, scores: Array) -> Array:
-        """Of the posterior, but for a constant and for the exact readings."""
+        """The logarithm of the posterior, but for a constant and for the exact readings."""
         return -0.5 * ((scores**2).sum(1) + self._misses(scores) ** 2 @ self._precisions)
 
     def _line(self, direction: Array, places: Array) -> Array:
-        """Through the peak. The places count from where it passes nearest to the prior's centre."""
+        """Points on a line through the peak. The places count from where it is nearest the prior's centre."""
         return self._centre + np.outer(places - self._centre @ direction, direction)
 
     def _require_one_root(self, scale: float) -> None:
@@ -94,7 +122,7 @@ class Posterior:
             raise Unsupported(_SEVERAL)
 
     def _require_one_peak(self, blunt: Array) -> None:
-        """Along the directions that are not followed by Newton's method."""
+        """It looks along the directions that are not followed by Newton's method."""
         for direction in blunt.T:
             logs = self._log_density(self._line(direction, _SCAN))
             # Between two peaks, the density is well under the highest on each side.
@@ -103,6 +131,7 @@ class Posterior:
                 raise Unsupported(_SEVERAL)
 
     def _misses(self, scores: Array) -> Array:
+        """The damage less each reading, along a last axis."""
         found = self._damage(scores.reshape(-1, scores.shape[-1])) - self._read
         return found.reshape(*scores.shape[:-1], len(self._read))
 
@@ -113,9 +142,9 @@ class Posterior:
         return misses[:, 0], (misses[:, 1:] - misses[:, :1]).swapaxes(1, 2) / _STEP
 
     def scores(self, points: Array) -> tuple[Array, Array]:
-        """And the factors' density there, over the standard normal's at the points."""
+        """The factors' scores at these points; and their density there, over the standard normal's."""
         # A posterior may have far longer tails than its peak suggests, so the rule is stretched outward.
-        radii = np.maximum(_STRETCH * np.linalg.norm(points, axis=1), 1e-9)
+        radii = np.maximum(_STRETCH * np.linalg.norm(points, axis=1), _LEAST_RADIUS)
         stretch = np.sinh(radii) / radii
         offsets = (stretch[:, None] * points) @ self._axes.T
         scores = self._centre + offsets
@@ -123,25 +152,30 @@ class Posterior:
         if len(self._equations):
             volume = self._meet(scores, self._at_centre + offsets @ self._slopes.T)
         volume *= self._volume * np.cosh(radii) * stretch ** (points.shape[1] - 1)
-        volume *= (np.abs(scores) < FURTHEST).all(1) * np.exp(((points**2).sum(1) - (scores**2).sum(1)) / 2)
+        volume *= np.exp(((points**2).sum(1) - (scores**2).sum(1)) / 2)
+        volume[~(np.abs(scores) < FURTHEST).all(1)] = 0
         return np.clip(scores, -FURTHEST, FURTHEST), volume
 
     def _meet(self, scores: Array, wanted: Array) -> Array:
         """Moves the scores until the equations have these values. Returns the Jacobian; 0 where none do."""
         volume = np.zeros(len(scores))
         active = np.arange(len(scores))
-        for turn in range(30):
+        for turn in range(_MOST_TURNS):
             misses, slopes = self._linearised(scores[active], self._moved)
             gaps = misses @ self._equations.T - wanted[active]
             slopes = self._equations @ slopes
             sizes = np.abs(np.linalg.det(slopes))
-            slopes[flat := ~(sizes > 1e-100)] = np.eye(len(self._equations))
+            flat = ~(sizes > _SINGULAR)
+            slopes[flat] = np.eye(len(self._equations))
             steps = np.linalg.solve(slopes, gaps[..., None])[..., 0]
             lengths = np.abs(steps).max(1)
             scores[active] -= (steps / np.maximum(lengths, 1)[:, None]) @ self._moved.T
-            met = (lengths < 1e-6) & ~flat
+            met = (lengths < _STEP) & ~flat
             volume[active[met]] = 1 / sizes[met]
-            lost = flat | ((turn > 3) & (np.abs(scores[active]) >= FURTHEST).any(1))
-            if not len(active := active[~(met | lost)]):
+            lost = flat
+            if turn > _TURNS_TO_RETURN:
+                lost = flat | (np.abs(scores[active]) >= FURTHEST).any(1)
+            active = active[~(met | lost)]
+            if not len(active):
                 break
         return volume

@@ -28,12 +28,13 @@ class Series(NamedTuple):
     sd: Array
     """NaN where the records' own expression gives it."""
     counted: Array
+    """Whether each adds to the likelihood."""
     start: Array
     """(units,): the damage at time 0, or NaN where no exact reading gives it."""
 
 
 def plain_growth(model: StateModel) -> Growth | None:
-    """That of a model whose damage alone can end its one working state."""
+    """The growth of a model whose damage alone can end its one working state; or None for any other."""
     damage = model.damage
     if not damage or len(model.states) - len(model.failed) > 1 or model.moves or model.shocks or model.finds:
         return None
@@ -41,6 +42,7 @@ def plain_growth(model: StateModel) -> Growth | None:
 
 
 def has_increments(growth: Growth) -> bool:
+    """Whether it is a Wiener or a gamma process, whose increments have a law in closed form."""
     drift = growth.drift.names if growth.drift else frozenset()
     return (
         bool(growth.noise) != bool(growth.shape_rate)
@@ -50,11 +52,12 @@ def has_increments(growth: Growth) -> bool:
 
 
 def has_path(growth: Growth) -> bool:
+    """Whether it is deterministic."""
     return bool(not growth.diffuses and growth.drift)
 
 
 def _gains(rate: Expression | None, scope: Mapping[str, Any], times: Array) -> Array:
-    """Its integral up to each time, from the one before."""
+    """The rate's integral up to each time, from the time before."""
     return np.diff(total_by(rate or constant(0), scope, times), prepend=0)
 
 
@@ -76,7 +79,7 @@ def increments(model: StateModel, growth: Growth, scope: Mapping[str, Any], seri
 
 
 def increment_logs(model: StateModel, growth: Growth, scope: Mapping[str, Any], series: Series) -> Array:
-    """(..., units), for values of shape (..., units, 1)."""
+    """The log-likelihood of exact readings, as (..., units), for values of shape (..., units, 1)."""
     from scipy.special import gammaln
 
     initial, top, drift, size, scale = increments(model, growth, scope, series)
@@ -87,6 +90,7 @@ def increment_logs(model: StateModel, growth: Growth, scope: Mapping[str, Any], 
         if growth.noise:
             variance = scale**2 * size
             logs = -0.5 * (rest**2 / variance + np.log(variance)) - _LOG_ROOT_2PI
+            # The chance that the Brownian bridge between the two readings stays under the threshold.
             logs = logs + np.log(-np.expm1(-2 * (top - before) * (top - series.damage) / variance))
         else:
             logs = size * np.log(rest / scale) - rest / scale - np.log(rest) - gammaln(size)

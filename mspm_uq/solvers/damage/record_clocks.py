@@ -28,11 +28,22 @@ _AGREEMENT = 1e-6
 _OVERRUN = 2e-5
 """A table goes less than this far past the horizon, where a record may have ended."""
 _CHECKED_AGES = 40
+_FIRST_CHECKED = 1e-3
+"""Two sets are compared at so many ages, from this share of the last one on."""
+_TABLE_ERROR = 1e-7
+_SCOPES = 100
+"""A clock's table is asked for this roughness, with one of so many parts of its range as its scope."""
+_LEAST_ROOM = 1024
+_ROOM_GROWTH = 8
+"""A table that has too few rows is tried again with this many times as many."""
+_ROWS_TO_CELL = 4
+"""So many rows of a clock take about as long to make as one cell of any other table."""
 _HALVINGS = 36
 """Of the range of ages, in which a flaw's own clock is inverted."""
 _WINDOWS = 17
 """Up to the horizon. The rule over flaws is exact at about so many lives."""
 _SWING_PROBES = 128
+"""Windows in which a clock is compared with an even pace. The golden ratio spreads the places within them."""
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 _LEAST = 1e-300
 """Stands for no exposure, in a logarithm."""
@@ -50,7 +61,9 @@ def _compiled(part: Expression) -> tuple[Program, list[str]]:
 @Kernel
 def _tabulate(code: Array, formulas: Array, r: Array, top: float, table: Array, work: Array) -> int:
     run(code, int64(0), int64(formulas[0].timed), r)
-    return tabulate_over_age(code, formulas, r, Demands(top, top / 100, 1e-7, 1 / top), table, work)
+    return tabulate_over_age(
+        code, formulas, r, Demands(top, top / _SCOPES, _TABLE_ERROR, 1 / top), table, work
+    )
 
 
 @Kernel
@@ -60,17 +73,17 @@ def _read(table: Array, at: Array, inverse: bool, out: Array) -> None:
 
 
 class SharedClock:
-    """The same for all flaws, so their `rows` do not matter. Past age `top` it stands still."""
+    """An exposure that is the same for all flaws, so `rows` are ignored. Past age `top` it stands still."""
 
     def __init__(self, part: Expression, values: Mapping[str, float], top: float) -> None:
         program, others = _compiled(part)
         registers = program.registers(np.array([values[name] for name in others], float))
-        room = 1024 + 2 * max(len(curve.x) for curve in part.curves)
+        room = _LEAST_ROOM + 2 * max(len(curve.x) for curve in part.curves)
         rows = FULL
-        while rows == FULL and room < 8 * MOST_PIECES:
+        while rows == FULL and room < _ROOM_GROWTH * MOST_PIECES:
             table = np.empty((min(room, MOST_PIECES), COLUMNS))
             rows = _tabulate(program.code, program.formulas, registers, top, table, np.zeros((3, COLUMNS)))
-            room *= 8
+            room *= _ROOM_GROWTH
         if rows < 0:
             raise Unsupported("the growth changes too often with `age` to tabulate")
         self._table = table[:rows]
@@ -78,7 +91,7 @@ class SharedClock:
         if (reached[:, FLAGS].astype(int) & INVALID).any() or reached[:, ATOM].any():
             raise Unsupported("the growth is negative or invalid for some values that may not be reached")
         self._top = top
-        self.size = rows // 4
+        self.size = rows // _ROWS_TO_CELL
         """Its effort, in cells of any other table."""
 
     def at(self, rows: Array, ages: Array) -> Array:
@@ -96,7 +109,7 @@ class SharedClock:
 
 @lru_cache(4)
 def shared_clock(part: Expression, numbers: tuple[tuple[str, float], ...], top: float) -> SharedClock:
-    """It is often the same for many entries, levels and samples."""
+    """A clock is often the same for many entries, levels and samples, so the last few are kept."""
     return SharedClock(part, dict(numbers), top)
 
 
@@ -127,7 +140,7 @@ class OwnClocks:
             self._clocks = [SharedClock(part, fixed, top)]
             return
         places = 2 * (own - own.min()) / np.ptp(own) - 1
-        ages = np.geomspace(1e-3 * top, top, _CHECKED_AGES)
+        ages = np.geomspace(_FIRST_CHECKED * top, top, _CHECKED_AGES)
         known: dict[float, SharedClock] = {}
         before = None
         for count in _NODES:
@@ -150,7 +163,7 @@ class OwnClocks:
         return sum(clock.size for clock in self._clocks)
 
     def _logarithms(self, ages: Array) -> Array:
-        """Of each clock's exposure, along a last axis."""
+        """The logarithm of each clock's exposure, along a last axis."""
         return np.log(np.maximum(np.stack([clock.at(ages, ages) for clock in self._clocks], -1), _LEAST))
 
     def at(self, rows: Array, ages: Array) -> Array:

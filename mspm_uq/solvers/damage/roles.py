@@ -18,15 +18,22 @@ class Roles:
     others: list[int]
     """The other working states. There it is as new, or will be renewed before anything reads it."""
     as_density: bool
+    """Whether the damage is a random process. If not, it is followed flaw by flaw."""
     renewing: list[bool]
-    """For each exit."""
+    """For each exit: whether it leaves the damage as new."""
     staying: list[bool]
-    """For each exit: whether it is only counted."""
+    """For each exit: whether it changes nothing, and so is only counted."""
     all_as_new: bool
-    """Whether the damage is so in all the others."""
+    """Whether the damage is as new in all the other working states."""
+
+    @property
+    def by_episodes(self) -> list[int]:
+        """The working states that no density of the damage follows."""
+        return self.others if self.as_density else [*self.others, *self.carriers]
 
 
 def assign_roles(model: StateModel, exits: list[Exit]) -> Roles:
+    """It raises `Unsupported`, with the reason, for a model that the engine cannot follow."""
     damage = model.damage
     assert damage
     working = [state for state in range(len(model.states)) if state not in model.absorbing]
@@ -39,6 +46,7 @@ def assign_roles(model: StateModel, exits: list[Exit]) -> Roles:
         if not renews
         for to in exit.to.states
     ]
+    # The damage matters in a state from which it can be carried to one that reads it.
     live = _closure(reading | read, [(to, source) for source, to in carried])
     set_to = {
         to
@@ -48,8 +56,9 @@ def assign_roles(model: StateModel, exits: list[Exit]) -> Roles:
     }
     worn = _closure({*damage.growth, *set_to}, carried)
     # Damage that has not grown is a constant, unless it goes with the flaw or a reading sets it.
-    is_set = model.start_reading is not None
-    unknown = damage.changing - (frozenset() if damage.starts_at_random or is_set else {"damage"})
+    unknown = damage.changing
+    if not damage.starts_at_random and model.start_reading is None:
+        unknown -= {"damage"}
     varying = {exit.state for exit in exits if exit.kind == PASSAGE or _names(exit) & unknown}
     carriers = [state for state in working if state in live and (state in worn or state in varying)]
     others = [state for state in working if state not in carriers]
@@ -64,8 +73,10 @@ def assign_roles(model: StateModel, exits: list[Exit]) -> Roles:
             and exit.to.states.keys() & set(carriers)
         ):
             raise Unsupported(f"{exit.effect.key} sets the damage from a state in which it does not grow")
-    if carriers:
-        (_require_density if roles.as_density else _require_flaws)(model, exits, roles, damage)
+    if carriers and roles.as_density:
+        _require_density(model, exits, roles, damage)
+    elif carriers:
+        _require_flaws(model, exits, roles, damage)
     return roles
 
 
@@ -74,17 +85,19 @@ def _names(exit: Exit) -> frozenset[str]:
 
 
 def _closure(states: set[int], links: list[tuple[int, int]]) -> set[int]:
+    """These states, and all that the (from, to) links lead to from them."""
     while more := {to for source, to in links if source in states} - states:
         states = states | more
     return states
 
 
 def _stays(model: StateModel, exit: Exit, renews: bool) -> bool:
+    """Whether the exit leaves the state, the damage and the clock as they were."""
     unchanged = not renews and (not exit.effect.damage or exit.effect.damage.terms == ("damage",))
-    keeps = not model.remembers(exit.state) or (
+    keeps_clock = not model.remembers(exit.state) or (
         exit.kind == CUMULATIVE and model.shocks and not model.shocks.restarts
     )
-    return bool(exit.to.states.keys() == {exit.state} and unchanged and keeps)
+    return bool(exit.to.states.keys() == {exit.state} and unchanged and keeps_clock)
 
 
 def _require_plain_timings(model: StateModel, exits: list[Exit], damage: DamageProcess) -> None:
@@ -112,9 +125,8 @@ def _require_density(model: StateModel, exits: list[Exit], roles: Roles, damage:
     for growth in (growth for growth in growths if growth and not growth.diffuses and growth.jump):
         if growth.drift or (growth.jump and growth.jump.distribution.family == "fixed"):
             raise Unsupported("between shocks its damage is certain, and so has no density")
-    if any(growth and not growth.to for growth in growths) and any(
-        growth and growth.to for growth in growths
-    ):
+    has_threshold = [bool(growth.to) for growth in growths if growth]
+    if any(has_threshold) and not all(has_threshold):
         raise Unsupported("the damage goes on past the threshold")
     parts = [damage.threshold, *growths]
     if flaw & frozenset().union(*(part.names for part in parts if part), *map(_names, exits)):

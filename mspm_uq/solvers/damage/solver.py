@@ -17,7 +17,7 @@ from mspm_uq.model.costs import MEASURE, STATE
 from mspm_uq.model.damage import THRESHOLD
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import RowSolver, Unsupported, Work
-from mspm_uq.solvers.damage.breaks import breaks
+from mspm_uq.solvers.damage import extra_nodes
 from mspm_uq.solvers.damage.brief_stays import BriefStay, brief_stay
 from mspm_uq.solvers.damage.density import Density
 from mspm_uq.solvers.damage.discretisation import Discretisation
@@ -29,17 +29,23 @@ from mspm_uq.solvers.damage.paths import LAST_AGE
 from mspm_uq.solvers.damage.quadrature import FIRST_REACH, FULL_REACH, MOST_DIMENSIONS
 from mspm_uq.solvers.damage.record_clocks import shared_clock, swing_of
 from mspm_uq.solvers.damage.roles import assign_roles
-from mspm_uq.solvers.damage.row import Row
-from mspm_uq.solvers.damage.time_grid import INSTANT, TimeGrid
-from mspm_uq.solvers.lowering.exits import FIND
+from mspm_uq.solvers.damage.row import TINY, Row
+from mspm_uq.solvers.damage.time_grid import TimeGrid
 from mspm_uq.solvers.lowering.readout import CURVES, Readout
-from mspm_uq.solvers.lowering.timeline import INSPECT, START, timeline
-from mspm_uq.solvers.probability.arrays import TIMES, of_law
+from mspm_uq.solvers.lowering.timeline import timeline
+from mspm_uq.solvers.probability.arrays import of_law
 
 LEAST = 1e-12
 """Below this probability, the tolerance is absolute."""
-_MOST_LEVELS, _MOST_DEPTH = 9, 8
-"""Of resolution in the damage, and of halvings of the time step."""
+_MOST_LEVELS = 9
+"""Of resolution in the damage."""
+_MOST_DEPTH = 8
+"""Halvings of the time step."""
+_FIRST_DEPTH = 2
+"""Two extrapolations take three grids."""
+_SCATTERED_FLAWS = 2**14
+_SCATTERED_FOR_MANY_ENTRIES = 2**12
+"""The flaws from which percentiles of the damage are read. Fewer do where each time of entry has its own."""
 
 # The stated error is an estimate, and these shape it. A smaller one makes the engine faster and its errors
 # less safe. `validation/damage_coverage.py` shows whether they still hold.
@@ -59,6 +65,16 @@ _SHARE_OF_SWING = 0.6
 """Of a record's swing: by how much the mean life may be off, as so many flaws average it."""
 _POWER_OF_TIME = 4
 """A hazard along a flaw's path is taken to grow no faster than this power of it."""
+_LEAST_ON_CURVE = 0.1
+"""Of the tolerance: the least error stated on a curve, over the geometric mean of its value and its peak."""
+_MOST_OF_ALLOWED = 0.5
+"""That floor goes no higher than this share of the allowed error."""
+_LEAST_OF_RULE = 0.5
+"""Of the tolerance: the least error stated where a rule over flaws is used, since its levels share some."""
+_UNRESOLVED_TAIL = 1e-16
+"""The probability of flaws whose place in a factor's law rounds to 1."""
+_TAIL_OF_INITIAL = 1e-15
+"""The probability of initial sizes that `dormancy.py` leaves out."""
 
 # These choose what is refined next. They bear on the speed alone.
 _REFINED_FROM = 0.35
@@ -67,7 +83,10 @@ _SMALL_SHARE = 0.2
 """The same for the cross term, and for the probability that has left the mesh."""
 _UNREAD_EVIDENCE = 0.2
 """The relative error that is allowed in the evidence, where only ratios to it are read."""
-_WIDENING, _MOST_WIDENING = 1.6, 20
+_TAIL_SHARE = 0.1
+"""The same for the probability of the flaws that lie past the rule."""
+_WIDENING = 1.6
+_MOST_WIDENING = 20
 """Of the mesh's range: at each try, and in all."""
 
 
@@ -99,7 +118,7 @@ class DamageSolver(RowSolver):
             raise Unsupported("the damage is not followed in every state")
         attempts = _Attempts(self, work.values[0, 0])
         if rules := attempts.rules:
-            rules.scattered = 2**12 if attempts.enters_at_any_time else 2**14
+            rules.scattered = _SCATTERED_FOR_MANY_ENTRIES if attempts.enters_at_any_time else _SCATTERED_FLAWS
         else:
             attempts.converge(stop)
         fine = attempts.marched(attempts.level, 1)
@@ -113,6 +132,8 @@ class DamageSolver(RowSolver):
 
 
 class _Attempts:
+    """The solutions of one row at several levels of resolution and depths of the time grid."""
+
     def __init__(self, solver: DamageSolver, values: Array) -> None:
         model = solver.system
         self._readout = solver._readout
@@ -121,28 +142,28 @@ class _Attempts:
         self._present = float(solver._times[0])
         self._needed = solver.needed
         line = timeline(model, values, solver._times)
-        self.row = row = Row(model, self._readout.exits, solver._roles, values, self._reader.shares, line)
+        row = Row(model, self._readout.exits, solver._roles, values, self._reader.shares, line)
+        self.row = row
         self._routes = Routes(row, Dormancy(row))
         self.level = 1
         self._widening = 1.0
         self._reach = FIRST_REACH
         self._begin()
         generator = self._discretisation(0).generator
-        require_fixed_features(row, generator.extent[:2] if generator else None)
-        clocked = [
-            state
-            for state in (*row.roles.others, *(() if generator else row.roles.carriers))
-            if any(not row.exits[n].timing.names & row.damage.changing for n in row.exits_of(state))
-        ]
-        self.is_stepped = bool(self._routes.at_any_time.any() or clocked or (generator and generator.timed))
-        """If not, the step bears only on the sums over time."""
-        self.enters_at_any_time = bool(self._routes.at_any_time[row.roles.carriers].any())
-        """Whether a state that carries the damage can be entered between inspections."""
+        require_fixed_features(row, (generator.extent.low, generator.extent.top) if generator else None)
+        has_clock = any(
+            not row.exits[number].timing.names & row.damage.changing
+            for state in row.roles.by_episodes
+            for number in row.exits_of(state)
+        )
+        self.is_stepped = bool(self._routes.at_any_time.any() or has_clock or (generator and generator.timed))
+        """Whether the probabilities depend on the time step. If not, only the sums over time do."""
+        self.enters_at_any_time = self._routes.carries_at_any_time
         self._brief = self._brief_stays()
         self._extra = self._extra_nodes()
 
     def _brief_stays(self) -> dict[int, BriefStay]:
-        """By state. Their rule needs entries that have a density, and after a certain delay they have none."""
+        """By state. Their rule needs entries with a density, which those after a certain delay lack."""
         row = self.row
         has_fixed_delay = any(row.delay(number) < row.horizon for number in range(len(row.exits)))
         if has_fixed_delay or (self.rules and not self.rules.has_entry_density):
@@ -150,7 +171,7 @@ class _Attempts:
         return {state: stay for state in row.roles.others if (stay := brief_stay(row, state))}
 
     def _begin(self) -> None:
-        """With the present ranges of the damage and the flaws."""
+        """Forgets all solutions, and starts again with the present ranges of the damage and the flaws."""
         self._levels: dict[int, Discretisation] = {}
         self._marches: dict[tuple[int, int], Marched] = {}
         self._read: dict[tuple[int, int], tuple[Array, Array]] = {}
@@ -165,58 +186,29 @@ class _Attempts:
         return self._levels[level]
 
     def _extra_nodes(self) -> Array:
-        """Where something bends or jumps; and, near the start, for what is singular there."""
-        row = self.row
-        steps = self.row.line.steps
-        parts = [part for exit in row.exits if exit.kind != FIND for part in exit.timing.multipliers.values()]
-        if not (self.rules and self.rules.has_cycles and not self.enters_at_any_time):
-            parts += [part for growth in row.damage.growth.values() for part in growth.parts.values()]
-        nodes = [breaks(parts, "age", row.fixed, 0, row.horizon)]
-        entries = steps["time"][np.isin(steps["kind"], [START, INSPECT])]
-        delays = list[float]()
-        for law in (exit.timing.law for exit in row.exits if exit.timing.law):
-            first, last = of_law(law, row.values, np.array([1e-300, 1e3]), TIMES)[0].tolist()
-            delays += [first] if first == last else []
-            nodes += [
-                entries + end
-                for end in (first, last)
-                if first < last and 1e-3 * row.horizon < end < row.horizon
-            ]
-        delays += self.rules.certain_lives(self._routes.births) if self.rules else []
-        sides = np.array([-1, 1]) * INSTANT * row.horizon
-        for delay in (delay for delay in delays if 0 < delay <= row.horizon):
-            repeats = np.arange(1, min(row.horizon / delay, 40) + 1 if self._routes.at_any_time.any() else 2)
-            # Each pair of nodes is a little wider than the last, and so holds all that entered there.
-            pairs = delay * repeats + np.outer(sides, 1 + repeats / 100)
-            nodes.append(np.add.outer(entries, pairs).ravel())
-            if self._routes.at_any_time.any():
-                nodes.append(np.add.outer(np.unique(steps["time"]) - delay, sides).ravel())
-                # A count jumps where the last of several delays in a row just fits in.
-                nodes.append(np.subtract.outer([self._present, row.horizon], pairs[:, 1:]).ravel())
+        nodes = [
+            extra_nodes.at_breaks(self.row, self._routes, self.rules),
+            extra_nodes.after_entries(self.row, self._routes, self.rules, self._present),
+        ]
         if self.is_stepped:
-            nodes.append(
-                np.diff(np.unique(steps["time"]))[0].clip(max=row.horizon / 24) * 0.5 ** np.arange(1, 6)
-            )
+            nodes.append(extra_nodes.after_start(self.row))
         if len(self._brief) > 1:
-            # Just after an inspection, one brief state may empty into another in a burst.
-            longest = np.diff(np.unique(steps["time"])).max().clip(max=row.horizon / 24)
-            inspections = steps["time"][steps["kind"] == INSPECT]
-            nodes.append(np.add.outer(inspections, longest * 0.5 ** np.arange(1, 5)).ravel())
+            nodes.append(extra_nodes.after_inspections(self.row))
         return np.concatenate(nodes)
 
     def marched(self, level: int, depth: int) -> Marched:
-        known = [
-            deep
-            for at, deep in self._marches
-            if at == level and (deep == depth or (deep > depth and not self.is_stepped))
-        ]
-        if not known:
-            grid = TimeGrid.of(self.row.line, self._extra, depth)
-            parts = self._discretisation(level).parts(grid, self._brief)
-            self._marches[level, depth] = march(self.row, self._routes, parts, grid, list(self._brief))
-        return self._marches[level, min(known, default=depth)]
+        """A march on a deeper grid serves too, if the probabilities do not depend on the step."""
+        for known_level, known_depth in sorted(self._marches):
+            serves = known_depth == depth or (known_depth > depth and not self.is_stepped)
+            if known_level == level and serves:
+                return self._marches[level, known_depth]
+        grid = TimeGrid.of(self.row.line, self._extra, depth)
+        parts = self._discretisation(level).parts(grid, self._brief)
+        self._marches[level, depth] = march(self.row, self._routes, parts, grid, list(self._brief))
+        return self._marches[level, depth]
 
     def _columns(self, level: int, depth: int) -> tuple[Array, Array]:
+        """The values of the layout's columns, and the errors that the mesh's lost probability leaves."""
         if (level, depth) not in self._read:
             outcome = self.marched(level, depth).outcome(depth, self._reader.discount, self._present)
             self._read[level, depth] = self._reader.read(outcome, self.row.line)
@@ -224,8 +216,8 @@ class _Attempts:
 
     def converge(self, stop: Array) -> tuple[Array, Array]:
         """Refines until every column is within its allowed error. Gives the values and their errors."""
-        depth = 2
-        timed_level = self.level
+        depth = _FIRST_DEPTH
+        timed_level = self.level  # The level at which the time step is refined.
         # A finer rule over the flaws is tried on the coarsest time grid, and its change is added. But that
         # grid would blur a jump in detection, or the density of entries, and hide the rule's error.
         blurs = bool(self.rules and self.enters_at_any_time and (self.rules.has_jumps or self.rules.ahead(0)))
@@ -246,7 +238,7 @@ class _Attempts:
 
             in_time = _TIME_CAUTION * self._readout.gap(extrapolated, _richardson(middle, coarse))
             # The change was found on a coarse grid, which samples what happens after an entry only sparsely.
-            share = np.minimum(np.abs(change) / (np.abs(value) + 1e-300), 1)
+            share = np.minimum(np.abs(change) / (np.abs(value) + TINY), 1)
             in_both = _CROSS_CAUTION * np.abs(extrapolated - plain) * share
             if self.enters_at_any_time:
                 in_both = in_both + _CHANGE_AFTER_ENTRIES * np.abs(change)
@@ -270,21 +262,21 @@ class _Attempts:
         raise Unsupported(f"it does not meet a tolerance of {self._tolerance:g} within the limit on work")
 
     def _allowed(self, value: Array) -> Array:
-        """The error of each column. It is infinite for those that will not be read."""
+        """The error that each column may have. It is infinite for those that will not be read."""
         layout = self._readout.layout
         allowed = np.maximum(self._readout.allowed(value), self._tolerance * LEAST)
         layout.view(allowed, "time_in_state")[:] += self._tolerance * LEAST * self.row.horizon
         if self.row.model.seen:
             # All else is divided by the evidence, and so shares most of its error.
             is_read = not self._needed or "evidence" in self._needed
-            allowed[-1] = (self._tolerance if is_read else _UNREAD_EVIDENCE) * max(value[-1], 1e-300)
+            allowed[-1] = (self._tolerance if is_read else _UNREAD_EVIDENCE) * max(value[-1], TINY)
         if self._needed:
             for section in layout.spans.keys() - {*self._needed, "evidence"}:
                 layout.view(allowed, section)[...] = np.inf
         return allowed
 
     def _error_in_damage(self, depth: int) -> Array:
-        """From the last levels of resolution, on the time grid of this depth."""
+        """The gap between the last levels of resolution, on the time grid of this depth."""
         # At a bend, two rules over flaws may agree by chance, so a third counts.
         count = 3 if self.level > 2 and self.rules else 2
         levels = [self._columns(self.level - less, depth)[0] for less in range(count)]
@@ -292,7 +284,9 @@ class _Attempts:
         return np.max(gaps, 0)
 
     def _stated(self, value: Array, error: Array, allowed: Array) -> Array:
-        """Two levels may agree by chance, the more so where a curve is far under its peak. And two rules over
+        """The estimated `error`, with what no gap can show.
+
+        Two levels may agree by chance, the more so where a curve is far under its peak. And two rules over
         flaws share some of their error. A part of the tolerance allows for each.
         """
         layout = self._readout.layout
@@ -300,10 +294,10 @@ class _Attempts:
         tolerance = min(self._tolerance, _LOOSEST)
         for section in CURVES:
             curves, stated, most = (layout.view(array, section) for array in (sizes, error, allowed))
-            least = 0.1 * tolerance * np.sqrt(curves * curves.max(-1, keepdims=True))
-            stated[:] = np.maximum(stated, np.minimum(least, 0.5 * most))
+            least = _LEAST_ON_CURVE * tolerance * np.sqrt(curves * curves.max(-1, keepdims=True))
+            stated[:] = np.maximum(stated, np.minimum(least, _MOST_OF_ALLOWED * most))
         if self.rules and self.rules.dimensions:
-            error = np.maximum(error, 0.5 * tolerance * sizes)
+            error = np.maximum(error, _LEAST_OF_RULE * tolerance * sizes)
         for section in layout.spans.keys() & {"cost", "cost_items"}:
             layout.view(sizes, section)[:] += np.abs(self._reader.prices).max(initial=0)
         error = error + self._beyond(value) * np.where(layout.is_probability, 1, sizes)
@@ -328,13 +322,12 @@ class _Attempts:
         firings = marched.flows[0].sum(0)
         stay = np.trapezoid(marched.occupancy[:, state], marched.grid.times)
         if hazards := row.exits_of(state):
-            rate = _POWER_OF_TIME / layout.duration + (firings[hazards].sum() / stay if stay > 0 else 0.0)
+            mean_hazard = firings[hazards].sum() / stay if stay > 0 else 0.0
+            rate = _POWER_OF_TIME / layout.duration + mean_hazard
             error += doubt * rate * np.abs(value)
-        passages = (
-            layout.view(value, "counts")[row.model.events.index(THRESHOLD)]
-            if row.passage(state) is not None
-            else 0.0
-        )
+        passages = 0.0
+        if row.passage(state) is not None:
+            passages = layout.view(value, "counts")[row.model.events.index(THRESHOLD)]
         layout.view(error, "time_in_state")[:] += doubt * passages
         if tariff := row.model.tariff:
             prices = np.abs(self._reader.prices)
@@ -348,17 +341,20 @@ class _Attempts:
         """The probability of the flaws that lie past the rule, as a chi distribution has it. An unlikely
         outcome of an inspection may be due to just those, unless readings have centred the rule.
         """
-        if not (flaw := self.row.damage.flaw) or self.row.roles.as_density:
-            return 1e-15 if flaw else 0.0
+        flaw = self.row.damage.flaw
+        if not flaw:
+            return 0.0
+        if self.row.roles.as_density:
+            return _TAIL_OF_INITIAL
         dimensions = min(flaw.dimensions, MOST_DIMENSIONS)
-        beyond = self._reach ** (dimensions - 2) * math.exp(-(self._reach**2) / 2) + 1e-16
+        beyond = self._reach ** (dimensions - 2) * math.exp(-(self._reach**2) / 2) + _UNRESOLVED_TAIL
         is_inspected = any(seen.inspected for seen in self.row.model.seen)
         if is_inspected and not self._routes.dormancy.readings and value[-1] > 0:
             return min(beyond / value[-1], 1.0)
         return beyond
 
     def _widen(self, value: Array, lost: Array, allowed: Array, marched: Marched) -> bool:
-        """Whether the range of the damage or the flaws was too narrow, so that all must be done again."""
+        """Widens the range of the damage or of the flaws, if it was too narrow. Returns whether it did."""
         parts = marched.parts
         last = self._readout.layout.spans["failure"].stop - 1
         bottom = any(isinstance(part, Density) and part.touches_bottom(self._tolerance) for part in parts)
@@ -368,7 +364,7 @@ class _Attempts:
                 raise Unsupported("its damage spreads too far for a mesh")
         elif (
             self._reach == FIRST_REACH
-            and self._beyond(value) > 0.1 * allowed[last]
+            and self._beyond(value) > _TAIL_SHARE * allowed[last]
             and not self.row.roles.as_density
         ):
             self._reach = FULL_REACH

@@ -31,7 +31,7 @@ Quantile = Callable[[Array], Array]
 LogSpeed = Callable[[Array], Array]
 """The same, from the factors' own scores, as (any, factors)."""
 Join = Callable[[Array, Array, Array], Array]
-"""The logarithm of the speed where two factors vary; from those where each does alone, and neither does."""
+"""The logarithm of the speed where two factors vary, from those where each does alone and neither does."""
 
 
 class Goal(NamedTuple):
@@ -66,7 +66,9 @@ _FOR_PAIRS = (
 _MOST_AT_ONCE = 4
 """Factors. With one more, even the coarse rule has 100,000 lines."""
 _LINES_REACH = 6.0
-"""How far from the centre the lines lie, in normal scores. Those of a pair are few, and go as far as its goal."""
+"""How far from the centre the lines lie, in normal scores. Those of a pair are few, and go as far as its
+goal.
+"""
 _MARGIN = 0.3
 """In normal scores: the knots go this far past the reach, and the lines this far past the knots."""
 _FEWEST_KNOTS = 13

@@ -20,7 +20,7 @@ from mspm_uq.solvers.compiling.loops import clear
 from mspm_uq.solvers.compiling.views import flat
 from mspm_uq.solvers.hazards.quadrature import NODES, POINTS, WEIGHTS
 from mspm_uq.solvers.lowering.costing import annuity_of
-from mspm_uq.solvers.renewal.assessment import LINEAR, QUADRATIC, Accuracy
+from mspm_uq.solvers.renewal.assessment import LINEAR, Accuracy
 
 NO_ACCOUNT = -1
 _ONCE, _FOR_TIME, _FROM_THEN_ON = range(3)
@@ -33,46 +33,58 @@ class Account(NamedTuple):
     subject: int
     """The event, with -1 for a shock; or the state, or the inspection."""
     fails_to: int = -1
+    """The failed state that the event leads to, if it does."""
+
+
+def _is_paid_once(item: costs.Item, account: Account) -> bool:
+    if item.kind == costs.FAILURE:
+        return account.fails_to >= 0
+    if item.kind != account.kind or item.kind == costs.STATE:
+        return False
+    return item.kind == costs.INITIAL or account.subject in item.subjects
 
 
 class Accounts:
+    """Those for which something is paid."""
+
     def __init__(self, model: StateModel) -> None:
         self._model = model
         self._items = model.tariff.items if model.tariff else ()
+        every = self._possible_accounts()
+        by_event = np.zeros((len(self._items), len(every)))
+        by_state = np.zeros((2, len(model.states), len(every)))
+        for column, account in enumerate(every):
+            if account.kind == costs.STATE:
+                by_state[0, account.subject, column] = 1
+            elif account.fails_to >= 0:
+                by_state[1, account.fails_to, column] = 1
+            by_event[:, column] = [_is_paid_once(item, account) for item in self._items]
+        self._in_state = np.zeros((len(self._items), len(model.states)))
+        """(items, states): 1 where the item may be paid for the time in the state."""
+        for row, item in zip(self._in_state, self._items, strict=True):
+            if item.kind == costs.STATE:
+                row[list(item.subjects)] = 1
+            elif item.kind == costs.MEASURE:
+                row[:] = 1
+        used = by_event.any(0) | (self._in_state @ by_state).any((0, 1))
+        self._by_event = by_event[:, used]
+        """(items, accounts): 1 where the item is paid once for each unit that enters the account."""
+        self._by_state = by_state[..., used]
+        """(2, states, accounts): 1 for the time in a working state; and for an entry to a failed one."""
+        self._index = {every[at]: index for index, at in enumerate(np.flatnonzero(used))}
+
+    def _possible_accounts(self) -> list[Account]:
+        model = self._model
         targets = [move.to.states for move in model.moves] + [find.to.states for _, find in model.finds]
-        shocks = [(-1, [model.shocks.target])] if model.shocks else []
-        every = [
+        events = [self.of_event(event, to) for event, states in enumerate(targets) for to in states]
+        if model.shocks:
+            events.append(self.of_event(-1, model.shocks.target))
+        return [
             Account(costs.INITIAL, -1),
             *(Account(costs.INSPECTION, index) for index in range(len(model.inspections))),
             *(Account(costs.STATE, state) for state in range(len(model.states)) if state not in model.failed),
-            *{
-                self.of_event(event, to): 0
-                for event, states in [*enumerate(targets), *shocks]
-                for to in states
-            },
+            *dict.fromkeys(events),
         ]
-        by_event = np.zeros((len(self._items), len(every)))
-        by_state = np.zeros((2, len(model.states), len(every)))
-        self._in_state = np.zeros((len(self._items), len(model.states)))
-        for column, (kind, subject, fails_to) in enumerate(every):
-            if kind == costs.STATE or fails_to >= 0:
-                by_state[int(fails_to >= 0), max(fails_to, subject * (kind == costs.STATE)), column] = 1
-            for index, item in enumerate(self._items):
-                named = item.kind == kind != costs.STATE and (
-                    kind == costs.INITIAL or subject in item.subjects
-                )
-                by_event[index, column] = named or (item.kind == costs.FAILURE and fails_to >= 0)
-        for row, item in zip(self._in_state, self._items, strict=True):
-            row[list(item.subjects) if item.kind == costs.STATE else slice(None)] = item.kind in (
-                costs.STATE,
-                costs.MEASURE,
-            )
-        used = by_event.any(0) | (self._in_state @ by_state).any((0, 1))
-        self._by_event = by_event[:, used]
-        self._by_state = by_state[..., used]
-        self._index = {
-            account: index for index, account in enumerate(every[at] for at in np.flatnonzero(used))
-        }
 
     def __len__(self) -> int:
         return len(self._index)
@@ -95,7 +107,8 @@ class Accounts:
         for index, item in enumerate(self._items):
             if item.kind == costs.MEASURE:
                 levels[:, index] = model.measure_values(rows)[:, item.subjects[0]]
-        worth[:, _ONCE], worth[:, _FOR_TIME:] = self._by_event, levels[:, None] @ self._by_state
+        worth[:, _ONCE] = self._by_event
+        worth[:, _FOR_TIME:] = levels[:, None] @ self._by_state
         return worth * prices[:, None, :-1, None], prices[:, -1].copy()
 
 
@@ -145,23 +158,31 @@ def accrue(
             z = densities[account]
             at = cells - edge
             for degree in range(2):
-                z0, z1 = (z[3, at], z[4, at]) if degree == LINEAR else (z[0, at], z[1, at])
-                z2 = z[2, at] * (degree == QUADRATIC)
+                if degree == LINEAR:
+                    z0 = z[3, at]
+                    z1 = z[4, at]
+                    z2 = 0.0
+                else:
+                    z0 = z[0, at]
+                    z1 = z[1, at]
+                    z2 = z[2, at]
                 lump = lumps[account, edge, degree]
                 discounted = earlier_factor * (z0 * d0 + z1 * d1 + z2 * d2) + factor * lump
                 elapsed = (
                     earlier_annuity * z0 + earlier_factor * (z0 * a0 + z1 * a1 + z2 * a2) + annuity * lump
                 )
                 for item in range(items):
+                    # A lasting cost is the annuity up to the output time, less that up to its own start.
                     lasting = worth[_FROM_THEN_ON, item, account]
                     once = worth[_ONCE, item, account] + step * worth[_FOR_TIME, item, account]
                     paid[item, degree] += once * discounted - lasting * elapsed
                     rate[item, degree] += lasting * (z0 + lump)
-        for item in range(items * (edge % stride == 0)):
-            for degree in range(2):
-                value = paid[item, degree] + rate[item, degree] * annuity
-                totals[accuracy.cost + edge // stride, degree] += value
-                totals[accuracy.cost_items + item, degree] = value
+        if edge % stride == 0:  # An output time.
+            for item in range(items):
+                for degree in range(2):
+                    value = paid[item, degree] + rate[item, degree] * annuity
+                    totals[accuracy.cost + edge // stride, degree] += value
+                    totals[accuracy.cost_items + item, degree] = value
         earlier_factor = factor
         earlier_annuity = annuity
     for item in range(items):

@@ -25,18 +25,25 @@ from mspm_uq.solvers.hazards.quadrature import NODES, POINTS, POWERS, WEIGHTS, c
 from mspm_uq.solvers.renewal.march import scatter
 
 UNKNOWN, SMOOTH, SHARP, UNUSABLE = range(4)
-"""A chance. SHARP: it changes within a cell so abruptly that both projections may be wrong alike."""
+"""Verdicts on a chance. SHARP: it changes within a cell so abruptly that both projections may be wrong alike.
+"""
 FOUND, MISSED = range(2)
 _MOST_PIECES = 2048
+"""Of the table of one chance. One that needs more is UNUSABLE."""
 _P = [Legendre.basis(degree, domain=[1, 0]).convert(kind=Polynomial) for degree in range(5)]
 """In the time of entry, as polynomials in the part ξ of the cell that was still to come."""
 _PRODUCTS = [*(_P[a] * _P[b] for a, b in zip(*np.triu_indices(3), strict=True)), 7 * _P[3], 9 * _P[4]]
 _FROM_POWERS = in_lanes(np.array([np.pad(product.coef, (0, POWERS - len(product))) for product in _PRODUCTS]))
 """The upper triangle of the projection; and then the chance's own third and fourth coefficients."""
+_ABRUPT_SHARE = 0.1
+"""A chance is SHARP in a cell if its coefficients 3 and 4 are over this share of its 1 and 2."""
+_SLIGHT_SHARE = 1e-4
+_ROUNDING = 1e-12
+"""To that are added this share of the smaller of the chances of a find and a miss, and this much."""
 
 
 class Chances(NamedTuple):
-    """Of all finds, in one row."""
+    """The chances of all the finds, in one row."""
 
     code: Array
     formulas: Array
@@ -76,7 +83,10 @@ def chance_at(chances: Chances, find: int, sojourn: float) -> float:
 
 @compiled
 def _add_powers(chances: Chances, find: int, lag: int, step: float, a: float, b: float) -> bool:
-    """Over part of a cell, into the scratch. Returns whether the chance is one there."""
+    """Adds the moments of a find and a miss, from a to b in one cell, to the scratch.
+
+    Returns whether the chance is from 0 to 1 there.
+    """
     sums = chances.scratch
     valid = True
     for g in range(POINTS):
@@ -94,13 +104,13 @@ def _add_powers(chances: Chances, find: int, lag: int, step: float, a: float, b:
 @inlined
 def _is_abrupt(found: Lanes, missed: Lanes) -> bool:
     slow = 3 * abs(lane(found, 1)) + 5 * abs(lane(found, 2))
-    slight = 1e-4 * min(lane(found, 0), lane(missed, 0)) + 1e-12
-    return abs(lane(found, 6)) + abs(lane(found, 7)) > 0.1 * slow + slight
+    slight = _SLIGHT_SHARE * min(lane(found, 0), lane(missed, 0)) + _ROUNDING
+    return abs(lane(found, 6)) + abs(lane(found, 7)) > _ABRUPT_SHARE * slow + slight
 
 
 @compiled
 def _weigh_find(chances: Chances, find: int, step: float, cells: int) -> int:
-    """The table only shows where quadrature must be cut."""
+    """Fills one find's products, and returns its verdict. Its table only shows where to cut."""
     pieces = chances.pieces
     sums = chances.scratch
     out = chances.products[find]
@@ -111,10 +121,10 @@ def _weigh_find(chances: Chances, find: int, step: float, cells: int) -> int:
     pieces[0, END] = math.inf
     if formula.shape != NO_SHAPE:
         demands = Demands(step * cells, step, chances.roughness, 1.0)
-        if (
-            tabulate(chances.code, part(chances.formulas, find, 1), chances.registers, demands, pieces, sums)
-            < 0
-        ):
+        count = tabulate(
+            chances.code, part(chances.formulas, find, 1), chances.registers, demands, pieces, sums
+        )
+        if count < 0:
             return UNUSABLE
     for lag in range(cells):
         clear(flat(sums))
@@ -130,7 +140,8 @@ def _weigh_find(chances: Chances, find: int, step: float, cells: int) -> int:
         missed = combine(_FROM_POWERS, sums[MISSED], 0)
         scatter(found, flat(out[FOUND]), lag, out.shape[2])
         scatter(missed, flat(out[MISSED]), lag, out.shape[2])
-        verdict = SHARP if _is_abrupt(found, missed) else verdict
+        if _is_abrupt(found, missed):
+            verdict = SHARP
     return verdict
 
 
@@ -147,6 +158,7 @@ def weigh_finds(chances: Chances, step: float, cells: int) -> int:
 
 @inlined
 def _times(triangle: Array, z: Array, at: int, lag: int) -> tuple[Lanes, ...]:
+    """The coefficients of a density times a chance: three of the quadratics, then two of the lines."""
     g00 = load(triangle[0], lag)
     g01 = load(triangle[1], lag)
     g02 = load(triangle[2], lag)

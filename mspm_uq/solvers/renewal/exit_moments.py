@@ -15,7 +15,7 @@ import math
 from typing import Any, NamedTuple
 
 from mspm_uq.expressions.expression import Array
-from mspm_uq.solvers.compiling.jit import compiled, int64
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.compiling.lanes import WIDTH, load, store
 from mspm_uq.solvers.compiling.loops import clear
 from mspm_uq.solvers.compiling.views import flat, part
@@ -38,9 +38,15 @@ from mspm_uq.solvers.renewal.panel_survival import (
 
 FINE, INVALID, AMBIGUOUS = range(3)
 DELAY, MASS = range(2)
-"""Of `Channels.atoms`."""
-_GONE = 1e-44
+"""The columns of `Channels.atoms`."""
+GONE = 1e-44
+"""A survival that is not followed further. It is under exp(-DEAD), where the meshes end."""
 _NEGLIGIBLE = 1e-11
+"""An invalid hazard is passed over where survival is under this."""
+_NEGLIGIBLE_IF_COUPLED = 1e-30
+"""The same for a level that is fed by the one below, and so may have a tiny probability that matters."""
+_FLUSHED = 1e-100
+"""A smaller survival is set to 0, so that no product is a subnormal number, which would be slow."""
 
 
 class Channels(NamedTuple):
@@ -54,13 +60,22 @@ class Channels(NamedTuple):
     """(rows, 2): the time and the probability of a fixed delay."""
 
 
+@inlined
+def _channels_of_level(here: Any, stay: Stay) -> int:
+    """Only a clock that continues needs the channel for overflow."""
+    exits = here.last - here.first
+    return exits + OVERFLOW if stay.restarts else exits + OVERFLOW + 1
+
+
 @compiled
 def _next_ending(model: Structure, here: Any, r: Array, after: float) -> float:
+    """The first time, `after` this one, at which one of the state's laws has its last possible value."""
     soonest = math.inf
     for index in range(here.first, here.last):
         if model.formulas[index].family != NO_LAW:
             time = last_time(law_of(model.formulas[index], r))
-            soonest = time if after < time < soonest else soonest
+            if after < time < soonest:
+                soonest = time
     return soonest
 
 
@@ -68,7 +83,10 @@ def _next_ending(model: Structure, here: Any, r: Array, after: float) -> float:
 def _fire_endings(
     model: Structure, here: Any, r: Array, grid: Panels, panel: int, left: float, moments: Array, atoms: Array
 ) -> tuple[float, int]:
-    """Fire the laws whose last possible time is the panel's end. Returns what is left, and any doubt."""
+    """Fires the laws whose last possible time is the panel's end.
+
+    Returns the survival that is left; and a formula whose acceleration is not positive there, or -1.
+    """
     slack = TIE * (grid.edges[panel + 1] + grid.offset)
     before = grid.edges[panel] + TIE * (grid.edges[panel] + grid.offset) if panel > 0 else -1.0
     for index in range(here.first, here.last):
@@ -77,9 +95,8 @@ def _fire_endings(
             continue
         law = law_of(formula, r)
         time = last_time(law)
-        if not before < time <= grid.edges[panel + 1] + slack or (
-            law.family != FIXED and law.probability < 1
-        ):
+        ends_here = before < time <= grid.edges[panel + 1] + slack
+        if not ends_here or (law.family != FIXED and law.probability < 1):
             continue
         scale = r[formula.scale] * shape_at(model.code, formula, r, time, 0.0)
         if not scale > 0:
@@ -91,7 +108,8 @@ def _fire_endings(
         exit = index - here.first
         cell = max(grid.cells[panel], 0)
         if law.family == FIXED:
-            atoms[exit, DELAY], atoms[exit, MASS] = time, atoms[exit, MASS] + fired
+            atoms[exit, DELAY] = time
+            atoms[exit, MASS] += fired
         else:
             for power in range(POWERS):
                 moments[exit, cell, power] += fired
@@ -110,12 +128,13 @@ def _cut_panels(grid: Panels, mesh: Array, cells: int) -> int:
     while taken < len(mesh) and cell < cells:
         node = (cell + 1) * grid.step - grid.offset
         tied = abs(mesh[taken] - node) <= TIE * (node + grid.offset)
-        grid.edges[count + 1], grid.cells[count] = mesh[taken] if tied else min(mesh[taken], node), cell
-        count, taken, cell = (
-            count + 1,
-            taken + (tied or mesh[taken] < node),
-            cell + (tied or node < mesh[taken]),
-        )
+        grid.edges[count + 1] = mesh[taken] if tied else min(mesh[taken], node)
+        grid.cells[count] = cell
+        count += 1
+        if tied or node < mesh[taken]:
+            cell += 1
+        if tied or mesh[taken] < node:
+            taken += 1
     return count
 
 
@@ -135,11 +154,11 @@ def _integrate_stay(
     count = _cut_panels(grid, mesh, len(survival) - 1)
     closing = count - 1 if stay.closed and grid.edges[count] == mesh[len(mesh) - 1] else -1
     for level in range(stay.levels):
-        scratch.left[level] = 1.0 * (level == 0 or stay.restarts)
+        scratch.left[level] = 1.0 if level == 0 or stay.restarts else 0.0
     here = model.states[stay.state]
     alive = scratch.alive
     edges = scratch.edges
-    channels = here.last - here.first + OVERFLOW + (not stay.restarts)
+    channels = _channels_of_level(here, stay)
     # With one level and a clock that continues, a cumulative shock changes nothing.
     idle = here.exposed and not stay.restarts and not here.counts_shocks
     for start in range(0, count, CHUNK):
@@ -147,11 +166,13 @@ def _integrate_stay(
         place_nodes(grid, start, panels, scratch)
         for level in range(stay.levels):
             coupled = level > 0 and not stay.restarts
-            stay_level = level * stay.restarts
+            stay_level = level if stay.restarts else 0
             left = scratch.left[level]
-            if stay_level > 0 and left < _GONE:
+            if stay_level > 0 and left < GONE:
                 continue
-            r[SHOCKS], moments = level, part(out.moments, row + stay_level * channels, channels)
+            r[SHOCKS] = level
+            moments = part(out.moments, row + stay_level * channels, channels)
+            negligible = _NEGLIGIBLE_IF_COUPLED if coupled else _NEGLIGIBLE
             suspect, culprit = sum_hazards(model, here, r, scratch, panels, level == 0, idle)
             ending = _next_ending(model, here, r, edges[0] if start else -1.0)
             if not coupled:
@@ -165,9 +186,7 @@ def _integrate_stay(
                 else:
                     left *= alive[at + POINTS]
                     store(alive, at, load(alive, at) * before)
-                if at <= suspect < at + WIDTH and alive[min(suspect, at + POINTS - 1)] > (
-                    1e-30 if coupled else _NEGLIGIBLE
-                ):
+                if at <= suspect < at + WIDTH and alive[min(suspect, at + POINTS - 1)] > negligible:
                     return INVALID, culprit, level, scratch.many[SOJOURN, suspect]
                 if ending <= (edges[panel + 1] + grid.offset) * (1 + 2 * TIE):
                     left, doubt = _fire_endings(
@@ -182,7 +201,7 @@ def _integrate_stay(
                     )
                     if doubt >= 0:
                         return AMBIGUOUS, doubt, level, edges[panel + 1]
-                left = left if abs(left) > 1e-100 else 0.0
+                left = left if abs(left) > _FLUSHED else 0.0
                 if stay_level == 0 and (index + 1 == count or grid.cells[index + 1] != grid.cells[index]):
                     survival[grid.cells[index] + 1] += left
             scratch.left[level] = left
@@ -209,9 +228,9 @@ def integrate_stays(
     for index in range(len(stays)):
         stay = stays[index]
         here = model.states[stay.state]
-        rows = (here.last - here.first + OVERFLOW + (not stay.restarts)) * (
-            stay.levels if stay.restarts else 1
-        )
+        rows = _channels_of_level(here, stay)
+        if stay.restarts:
+            rows *= stay.levels
         clear(flat(part(out.moments, row, rows)))
         if not stop[0]:
             mesh = part(meshes[index], 0, stay.panels)

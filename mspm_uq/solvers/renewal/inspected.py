@@ -36,6 +36,8 @@ _MOST_PAIRED = 320
 """Up to so many cells, a first attempt is made together with the next, which most models need."""
 March = Callable[[Array, Batch], None]
 """It takes the chances' registers, and the batch of the one row whose stays were just integrated."""
+_MOST_SCHEDULES = 1000
+"""The solvers for so many sets of inspection times are kept."""
 
 
 def _least_stride(instants: Array, times: Array) -> int:
@@ -83,8 +85,11 @@ class InspectedSolver(RenewalSolver):
         InspectedSolver(model, np.array([0.0, 1.0]), 1e-4)._refine(np.empty((1, 0)), running())
 
     def _for_row(self, values: Array) -> InspectedSolver:
-        if (solver := self._scheduled.get(key := values[self._timing].tobytes())) is None:
-            if len(self._scheduled) > 1000:
+        """The copy that has this row's times of inspection."""
+        key = values[self._timing].tobytes()
+        solver = self._scheduled.get(key)
+        if solver is None:
+            if len(self._scheduled) > _MOST_SCHEDULES:
                 self._scheduled.clear()
             solver = copy.copy(self)
             solver._schedule(timeline(self.system, values, self._times))
@@ -93,18 +98,20 @@ class InspectedSolver(RenewalSolver):
 
     def _schedule(self, line: Timeline) -> None:
         self._least_stride = _least_stride(line.steps["time"], self._times)
-        first, self._needs_both = self._first_stride = self._plan_strides(self._least_stride)
-        first *= 1 if self._needs_both else 2
-        self._paired = first if self._linked_alike and first * self._intervals <= _MOST_PAIRED else 0
-        """The finer stride of that pair, if there is one."""
+        self._first_stride = self._plan_strides(self._least_stride)
+        first, self._needs_both = self._first_stride
+        finer = first if self._needs_both else 2 * first
+        self._paired = finer if self._linked_alike and finer * self._intervals <= _MOST_PAIRED else 0
+        """The finer stride of the first two attempts, if they are made together; or else 0."""
         if self._paired:
-            self._first_stride = first, False
+            self._first_stride = finer, False
         events = np.full(len(line.steps), NOWHERE).astype(EVENT)
         points = len(self._times)
         places = np.rint(line.steps["time"] / self._times[1] * self._least_stride).astype(np.int64)
         edges, events["instant"] = np.unique(places, return_inverse=True)
         inspects = line.steps["kind"] == INSPECT
-        events["inspection"][inspects] = subjects = line.steps["subject"][inspects]
+        subjects = line.steps["subject"][inspects]
+        events["inspection"][inspects] = subjects
         events["account"][inspects] = [self._accounts.index(Account(INSPECTION, at)) for at in subjects]
         events["point"][line.outputs[:points]] = np.arange(points)
         if self.system.inspection_times:
@@ -136,6 +143,7 @@ class InspectedSolver(RenewalSolver):
         return True
 
     def _stepper(self, stays: Stays, workspace: Workspace, stop: Array) -> March:
+        """A march on the workspace's grid; or, for a paired attempt, first on the coarser one."""
         fine = self._stepper_on(stays, workspace, workspace.channels, stop)
         if workspace.direct.stride != self._paired:
             return fine
@@ -150,6 +158,7 @@ class InspectedSolver(RenewalSolver):
         return march
 
     def _stepper_on(self, stays: Stays, workspace: Workspace, integrated: Channels, stop: Array) -> March:
+        """A march on the workspace's grid, from channels `integrated` on that grid or at half its step."""
         graph = self._graph(stays)
         cells = workspace.channels.moments.shape[1]
         edges = self._calendar.edges * (workspace.direct.stride // self._least_stride)
@@ -163,7 +172,8 @@ class InspectedSolver(RenewalSolver):
 
         def march(registers: Array, batch: Batch) -> None:
             if self._chances_vary:
-                chances.registers[:], chances.verdict[0] = registers, UNKNOWN
+                chances.registers[:] = registers
+                chances.verdict[0] = UNKNOWN
             if not march_inspected(workspace, calendar, chances, ledger, integrated, batch, stop):
                 raise Unsupported("a chance of detection is invalid somewhere, or too rough")
 

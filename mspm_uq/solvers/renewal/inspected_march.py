@@ -20,7 +20,15 @@ from mspm_uq.solvers.hazards.quadrature import FIRST_HALF, SECOND_HALF, combine
 from mspm_uq.solvers.renewal.assessment import LINEAR, QUADRATIC
 from mspm_uq.solvers.renewal.detection import SHARP, UNKNOWN, UNUSABLE, Chances, chance_at, thin, weigh_finds
 from mspm_uq.solvers.renewal.exit_moments import Channels
-from mspm_uq.solvers.renewal.march import NOWHERE, advance, fill_kernel, look_back, prepare, respond
+from mspm_uq.solvers.renewal.march import (
+    NOWHERE,
+    TIME_SINCE,
+    advance,
+    fill_kernel,
+    look_back,
+    prepare,
+    respond,
+)
 from mspm_uq.solvers.renewal.sources import Direct
 from mspm_uq.solvers.renewal.stages import Batch, Workspace, clear_direct, conclude
 
@@ -88,6 +96,7 @@ def allocate_ledger(heads: int, tallies: int, curves: int, instants: int, cells:
 
 @compiled
 def _join_cells(halves: Channels, table: Array, out: Channels) -> None:
+    """Makes the channels of a grid from those at half its step."""
     for row in range(len(table)):
         # Survival is integrated over cells, which are now twice as long.
         by_cell = halves.moments[row]
@@ -104,12 +113,15 @@ def _join_cells(halves: Channels, table: Array, out: Channels) -> None:
 
 @compiled
 def _add_instant(ledger: Ledger, head: int, edge: int, fine: float, coarse: float) -> None:
+    """Enters a mass at an edge, by both projections."""
     count = ledger.counts[head]
     if count and ledger.instants[head, count - 1].edge == edge:
         instant = ledger.instants[head, count - 1]
-        instant.fine, instant.coarse = instant.fine + fine, instant.coarse + coarse
+        instant.fine += fine
+        instant.coarse += coarse
     elif fine != 0:
-        instant, ledger.counts[head] = ledger.instants[head, count], count + 1
+        instant = ledger.instants[head, count]
+        ledger.counts[head] = count + 1
         instant.edge = edge
         instant.fine = fine
         instant.coarse = coarse
@@ -117,13 +129,16 @@ def _add_instant(ledger: Ledger, head: int, edge: int, fine: float, coarse: floa
 
 @inlined
 def _instants_of(ledger: Ledger, phase: int) -> Array:
-    """Only a head has any."""
+    """The instants at which a phase was entered. Only a head has any."""
     is_head = phase < len(ledger.counts)
-    return part(ledger.instants[phase * is_head], 0, ledger.counts[phase * is_head] * is_head)
+    head = phase if is_head else 0
+    count = ledger.counts[head] if is_head else 0
+    return part(ledger.instants[head], 0, count)
 
 
 @compiled
 def _begin(workspace: Workspace, ledger: Ledger, r: Array) -> None:
+    """Clears the ledger, enters the start, and fills the kernels of the tallies."""
     prepare(workspace.equations, workspace.scratch)
     clear_direct(workspace)
     clear(flat(ledger.found))
@@ -141,7 +156,9 @@ def _begin(workspace: Workspace, ledger: Ledger, r: Array) -> None:
         for row in range(6):
             store(ledger.kernels[index, row], ledger.kernels.shape[2] - WIDTH, splat(0.0))
         fill_kernel(moments, tally.occupies, ledger.kernels[index])
-        for lag in range((len(moments) + 1) * (tally.source < len(ledger.counts))):
+        if tally.source >= len(ledger.counts):
+            continue  # Only a head is entered at an instant.
+        for lag in range(len(moments) + 1):
             by_lag[_SENT, lag] = arrived
             by_lag[_HELD, lag] = workspace.channels.survival[tally.source, lag] if tally.occupies else since
             if lag < len(moments):
@@ -162,7 +179,8 @@ def _send_instants(workspace: Workspace, ledger: Ledger, cell: int) -> None:
             fine = coarse = splat(0.0)
             for at in range(len(instants)):
                 sent = load(moments[cell - instants[at].edge], 0)
-                fine, coarse = fine + sent * instants[at].fine, coarse + sent * instants[at].coarse
+                fine = fine + sent * instants[at].fine
+                coarse = coarse + sent * instants[at].coarse
             far = workspace.scratch.distant[flow.target]
             m0 = lane(fine, 0)
             m1 = lane(fine, 1)
@@ -182,7 +200,8 @@ def _weigh(
     for index in range(len(instants)):
         instant = instants[index]
         share = ledger.by_lag[tally, kind, edge - instant.edge]
-        fine, coarse = fine + share * instant.fine, coarse + share * instant.coarse
+        fine += share * instant.fine
+        coarse += share * instant.coarse
     return fine, coarse
 
 
@@ -204,12 +223,13 @@ def _bank(
         sent = _weigh(ledger, index, int64(_SENT), z, int64(0), instants, edge)
         if tally.curve != NOWHERE:
             held = _weigh(ledger, index, int64(_HELD), z, int64(0), instants, edge)
-        staying = held if tally.occupies else staying
+        if tally.occupies:
+            staying = held
         for degree in range(2):
-            for slot in range(3):
+            for slot in range(TIME_SINCE):
                 totals[columns[slot], degree] += sent[degree]
             if tally.curve != NOWHERE and not tally.occupies:
-                totals[columns[3], degree] += held[degree] + left * sent[degree]
+                totals[columns[TIME_SINCE], degree] += held[degree] + left * sent[degree]
                 ledger.banked[tally.curve, degree] += sent[degree]
     return staying
 
@@ -218,7 +238,7 @@ def _bank(
 def _thin_instants(
     chances: Chances, find: int, instants: Array, edge: int, step: float, taken: Array
 ) -> bool:
-    """Returns whether every chance was valid."""
+    """Moves the part of each instant that is found to `taken`. Returns whether every chance was valid."""
     valid = True
     for index in range(len(instants)):
         instant = instants[index]
@@ -227,7 +247,8 @@ def _thin_instants(
         out.edge = instant.edge
         out.fine = instant.fine * chance
         out.coarse = instant.coarse * chance
-        instant.fine, instant.coarse = instant.fine * (1 - chance), instant.coarse * (1 - chance)
+        instant.fine *= 1 - chance
+        instant.coarse *= 1 - chance
         valid &= 0 <= chance <= 1
     return valid
 
@@ -236,13 +257,15 @@ def _thin_instants(
 def _inspect(
     workspace: Workspace, finds: Array, chances: Chances, ledger: Ledger, inspection: int, edge: int
 ) -> bool:
-    """Returns whether every chance that it met was valid."""
+    """Moves what one inspection finds to its targets. Returns whether every chance that it met was valid."""
     tallies = workspace.equations.tallies
     cells = workspace.channels.moments.shape[1]
     valid = True
     for index in range(len(finds)):
         find = finds[index]
-        for at in range(len(tallies) * (find.inspection == inspection)):
+        if find.inspection != inspection:
+            continue
+        for at in range(len(tallies)):
             if tallies[at].occupies and tallies[at].curve == find.state:
                 phase = tallies[at].source
                 instants = _instants_of(ledger, phase)
@@ -286,6 +309,7 @@ def _take_stock(workspace: Workspace, ledger: Ledger, edge: int) -> None:
 
 @compiled
 def _read(direct: Direct, standing: Array, event: Any, state_stride: int) -> None:
+    """Copies the `standing` values to an output time, or to the results at an inspection."""
     states = len(standing) // 2
     for curve in range(len(standing)):
         for degree in range(2):
@@ -301,8 +325,8 @@ def _follow(workspace: Workspace, calendar: Calendar, chances: Chances, ledger: 
     """Returns the expected number of transitions, or -1 if a chance is invalid."""
     scratch = workspace.scratch
     cell = int64(0)
-    thinned = False
-    stocked = False
+    thinned = False  # Whether an inspection has changed the past since `look_back` last summed it.
+    stocked = False  # Whether `ledger.standing` is up to date.
     transitions = 0.0
     for index in range(len(calendar.events)):
         event = calendar.events[index]
@@ -320,9 +344,11 @@ def _follow(workspace: Workspace, calendar: Calendar, chances: Chances, ledger: 
         if not stocked and (event.inspection == NOWHERE or event.account != NOWHERE):
             _take_stock(workspace, ledger, edge)
             stocked = True
-        for state in range(len(workspace.accuracy.failed) * (event.account != NOWHERE)):
-            for degree in range(2 * (not workspace.accuracy.failed[state])):
-                workspace.direct.lumps[event.account, edge, degree] += ledger.standing[state, degree]
+        if event.account != NOWHERE:  # An inspection is paid for if the unit works.
+            for state in range(len(workspace.accuracy.failed)):
+                if not workspace.accuracy.failed[state]:
+                    for degree in range(2):
+                        workspace.direct.lumps[event.account, edge, degree] += ledger.standing[state, degree]
         if event.inspection == NOWHERE:
             _read(workspace.direct, ledger.standing, event, calendar.state_stride)
         elif _inspect(workspace, calendar.finds, chances, ledger, event.inspection, edge):

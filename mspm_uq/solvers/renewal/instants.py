@@ -16,8 +16,8 @@ from mspm_uq.solvers.base import Unsupported
 from mspm_uq.solvers.compiling.jit import brief_kernel
 from mspm_uq.solvers.compiling.lanes import WIDTH
 from mspm_uq.solvers.expressions.formulas import TIE
-from mspm_uq.solvers.renewal.exit_moments import MASS, Channels
-from mspm_uq.solvers.renewal.march import NOWHERE
+from mspm_uq.solvers.renewal.exit_moments import GONE, MASS, Channels
+from mspm_uq.solvers.renewal.march import NOWHERE, TIME_SINCE
 from mspm_uq.solvers.renewal.phase_graph import PhaseGraph
 from mspm_uq.solvers.renewal.row_meshes import Stays
 from mspm_uq.solvers.renewal.sources import Direct, enter
@@ -25,6 +25,9 @@ from mspm_uq.solvers.renewal.stages import Workspace
 
 _MOST_INSTANTS = 20_000
 _MOST_OFFSETS = 1_000
+"""Places within a cell at which a stay may begin. Each needs an integration of its own."""
+_OFFSET_DIGITS = 11
+"""Places that agree to so many decimals are one."""
 
 
 @brief_kernel
@@ -35,7 +38,7 @@ def _enter(
 
 
 def follow_instants(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) -> None:
-    """The workspace's channels are integrated already, and its sources are clear."""
+    """Adds all the instants to the workspace, whose channels are integrated and whose sources are clear."""
     on_grid = workspace.channels
     step = workspace.grid.step
     _follow(stays, graph, workspace, stop)
@@ -47,6 +50,7 @@ def follow_instants(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop:
 
 
 def _follow(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) -> None:
+    """Takes the entries in order of time, from a queue of (time, head, mass)."""
     on_grid = workspace.channels
     step = workspace.grid.step
     out = workspace.direct
@@ -63,7 +67,7 @@ def _follow(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) 
         cell = math.floor(time * (1 + TIE))
         stay = Channels(on_grid.moments[rows], on_grid.survival[head : head + 1], on_grid.atoms[rows])
         if time - cell > TIE * time:
-            key = (head, round(time - cell, 11))
+            key = (head, round(time - cell, _OFFSET_DIGITS))
             if key not in shifted:
                 if len(shifted) > _MOST_OFFSETS:
                     break
@@ -76,21 +80,21 @@ def _follow(stays: Stays, graph: PhaseGraph, workspace: Workspace, stop: Array) 
         _enter(channels, counted_in, stay.moments, stay.survival[0], cell, mass, out)
         for exit, (delay, share) in enumerate(stay.atoms.tolist()):
             due = time + delay / step
-            if mass * share > 1e-44 and due <= cells * (1 + TIE):
+            if mass * share > GONE and due <= cells * (1 + TIE):
                 for slot, column in enumerate(counted_in[exit]):
-                    out.totals[column] += mass * share * (max(cells - due, 0.0) if slot == 3 else 1)
+                    out.totals[column] += mass * share * (max(cells - due, 0.0) if slot == TIME_SINCE else 1)
                 if (account := channels["account"][exit]) != NOWHERE:
                     _pay(out, account, account - graph.phases, due, mass * share)
                 if channels["target"][exit] == NOWHERE:
-                    out.curves[channels["curve"][exit], math.ceil(due / out.stride * (1 - TIE)) :] += (
-                        mass * share
-                    )
+                    first_point = math.ceil(due / out.stride * (1 - TIE))
+                    out.curves[channels["curve"][exit], first_point:] += mass * share
                 else:
                     heapq.heappush(queue, (due, int(channels["target"][exit]), mass * share))
     raise Unsupported("its fixed delays lead to too many distinct instants")
 
 
 def _pay(out: Direct, phase: int, account: int, time: float, mass: float) -> None:
+    """Into an account: as a lump on the edge of a cell, or else as a source within one."""
     if abs(time - round(time)) <= TIE * time:
         out.lumps[account, round(time)] += mass
     else:

@@ -24,6 +24,14 @@ from mspm_uq.solvers.renewal.assessment import LINEAR, QUADRATIC
 from mspm_uq.solvers.tolerance import FLOOR
 
 NOWHERE = -1
+TIME_SINCE = 3
+"""The slot of `Equations.counted_in` that takes the time since arrival. Those before it take the total."""
+_W00, _W01, _W02, _W11, _W12, _W22 = range(0, 6 * WIDTH, WIDTH)
+"""Where each weight's lanes begin in `Scratch.recent`.
+
+Weight ab takes coefficient b of a cell's entries to moment a of a later cell's. Weight ba is (-1) ** (a + b)
+times that, so six of the nine are kept.
+"""
 CHANNEL = np.dtype(
     [
         ("row", "i8"),  # in the moments
@@ -66,6 +74,7 @@ class Scratch(NamedTuple):
     near: Array
     """(flows, 9): the weights at lag 0, for moments."""
     lengths: Array
+    """(flows,): how many lags of each matter."""
     entries: Array
     """(phases, 5, padded cells): coefficients of the density, latest first."""
     distant: Array
@@ -75,6 +84,7 @@ class Scratch(NamedTuple):
     partial: Array
     """(phases, 5, lanes): a later phase's response to its head."""
     owners: Array
+    """(phases,): the head that each follows from."""
     system: Array
     """(5 heads, 5 heads)"""
     kernel: Array
@@ -104,8 +114,10 @@ def allocate(heads: int, phases: int, flows: int, cells: int) -> Scratch:
 @compiled
 def _weigh(moments: Array, weights: Array, w: Array, near: Array) -> int:
     """Fill the weights of each lag. `w` is for the recent ones. Returns the number of lags that matter."""
-    mass = tail = 0.0
-    length = cells = len(moments)
+    mass = 0.0
+    tail = 0.0
+    cells = len(moments)
+    length = cells
     for k in range(cells):
         mass += abs(moments[k, 0])
     clear(w)
@@ -123,21 +135,36 @@ def _weigh(moments: Array, weights: Array, w: Array, near: Array) -> int:
         store(weights, 6 * k, lag_weights)
         if k < WIDTH:
             scatter(lag_weights, w, k, WIDTH)
-    near[0], near[1], near[2] = w[0], 3 * w[8], 5 * w[16]
-    near[3], near[4], near[5] = -w[8], 3 * w[24], 5 * w[32]
-    near[6], near[7], near[8] = w[16], -3 * w[32], 5 * w[40]
+    # The whole matrix at lag 0, by rows. It acts on moments, so column b is scaled by 2b + 1.
+    near[0] = w[_W00]
+    near[1] = 3 * w[_W01]
+    near[2] = 5 * w[_W02]
+    near[3] = -w[_W01]
+    near[4] = 3 * w[_W11]
+    near[5] = 5 * w[_W12]
+    near[6] = w[_W02]
+    near[7] = -3 * w[_W12]
+    near[8] = 5 * w[_W22]
     return length
 
 
 @inlined
 def scatter(six: Lanes, out: Array, at: int, gap: int) -> None:
-    out[at], out[at + gap], out[at + 2 * gap] = lane(six, 0), lane(six, 1), lane(six, 2)
-    out[at + 3 * gap], out[at + 4 * gap], out[at + 5 * gap] = lane(six, 3), lane(six, 4), lane(six, 5)
+    """Stores the first six lanes `gap` apart."""
+    out[at] = lane(six, 0)
+    out[at + gap] = lane(six, 1)
+    out[at + 2 * gap] = lane(six, 2)
+    out[at + 3 * gap] = lane(six, 3)
+    out[at + 4 * gap] = lane(six, 4)
+    out[at + 5 * gap] = lane(six, 5)
 
 
 @compiled
 def _add_distant(w: Array, z: Array, at: int, lags: int, out: Array) -> None:
-    """For a run of cells at once, in lanes. At these lags it depends only on cells before the run."""
+    """Adds what arrives by the lags from WIDTH on, for a run of cells at once, in lanes.
+
+    At those lags it depends only on cells before the run. `w` has the weights, and `z` the entries.
+    """
     s0 = load(out[0], 0)
     s1 = load(out[1], 0)
     s2 = load(out[2], 0)
@@ -167,7 +194,7 @@ def _six(numbers: Array, at: int) -> tuple[float, ...]:
 
 @compiled
 def _add_recent(flows: Array, by_target: Array, work: Scratch, at: int) -> None:
-    """For one cell, with the first lags in lanes. Those are summed once for all the flows into a phase."""
+    """Adds what arrives in one cell by the first lags, in lanes. A phase's flows are summed once."""
     s0 = s1 = s2 = s3 = s4 = splat(0.0)
     for place in range(len(flows)):
         flow = flows[by_target[place]]
@@ -178,20 +205,23 @@ def _add_recent(flows: Array, by_target: Array, work: Scratch, at: int) -> None:
         z2 = load(z[2], at)
         z3 = load(z[3], at)
         z4 = load(z[4], at)
-        w00 = load(w, 0)
-        w01 = load(w, 8)
-        w02 = load(w, 16)
-        w11 = load(w, 24)
-        w12 = load(w, 32)
+        w00 = load(w, _W00)
+        w01 = load(w, _W01)
+        w02 = load(w, _W02)
+        w11 = load(w, _W11)
+        w12 = load(w, _W12)
         s0 = s0 + w00 * z0 + w01 * z1 + w02 * z2
         s1 = s1 - w01 * z0 + w11 * z1 + w12 * z2
-        s2 = s2 + w02 * z0 - w12 * z1 + load(w, 40) * z2
+        s2 = s2 + w02 * z0 - w12 * z1 + load(w, _W22) * z2
         s3 = s3 + w00 * z3 + w01 * z4
         s4 = s4 - w01 * z3 + w11 * z4
         if place == len(flows) - 1 or flows[by_target[place + 1]].target != flow.target:
             out = work.local[flow.target]
-            out[0], out[1], out[2] = out[0] + total(s0), out[1] + total(s1), out[2] + total(s2)
-            out[3], out[4] = out[3] + total(s3), out[4] + total(s4)
+            out[0] += total(s0)
+            out[1] += total(s1)
+            out[2] += total(s2)
+            out[3] += total(s3)
+            out[4] += total(s4)
             s0 = s1 = s2 = s3 = s4 = splat(0.0)
 
 
@@ -218,7 +248,10 @@ def _factorise(flows: Array, work: Scratch) -> None:
     owners = work.owners
     size = len(system)
     for i in range(size):
-        system[i, i], partial[i // 5, i % 5, i % 5], owners[i // 5] = 1.0, 1.0, i // 5
+        head = i // 5
+        system[i, i] = 1.0
+        partial[head, i % 5, i % 5] = 1.0
+        owners[head] = head
     spare = work.local[0]
     for index in range(len(flows)):
         source = flows[index].source
@@ -230,7 +263,8 @@ def _factorise(flows: Array, work: Scratch) -> None:
                 if 5 * target < size:
                     system[5 * target + a, 5 * owners[source] + column] -= spare[a]
                 else:
-                    partial[target, column, a], owners[target] = spare[a], owners[source]
+                    partial[target, column, a] = spare[a]
+                    owners[target] = owners[source]
     for pivot in range(size):
         for i in range(pivot + 1, size):
             if system[i, pivot] != 0:
@@ -241,7 +275,7 @@ def _factorise(flows: Array, work: Scratch) -> None:
 
 @inlined
 def _take_off(system: Array, x: Array, first: int, other: int) -> None:
-    """From one head's unknowns, what another's account for."""
+    """Subtracts from the unknowns of the head at `first` what those at `other` account for."""
     x0 = x[other]
     x1 = x[other + 1]
     x2 = x[other + 2]
@@ -255,7 +289,10 @@ def _take_off(system: Array, x: Array, first: int, other: int) -> None:
 
 @compiled
 def _substitute(system: Array, local: Array, x: Array) -> None:
-    """Head by head. The quadratics' three moments never meet the lines' two, so those terms are left out."""
+    """Forward and back substitution, head by head.
+
+    The quadratics' three moments never meet the lines' two, so those terms are left out.
+    """
     heads = len(system) // 5
     for head in range(heads):
         copy_into(part(x, 5 * head, 5), local[head])
@@ -275,7 +312,9 @@ def _substitute(system: Array, local: Array, x: Array) -> None:
             value = x[first + a]
             for b in range(first + a + 1, first + (3 if a < 3 else 5)):
                 value -= row[b] * x[b]
-            local[head, a] = x[first + a] = value / row[first + a]
+            value /= row[first + a]
+            local[head, a] = value
+            x[first + a] = value
 
 
 @compiled
@@ -292,15 +331,13 @@ def _solve_cell(equations: Equations, work: Scratch, x: Array) -> None:
         response = work.partial[phase]
         head = local[work.owners[phase]]
         out = local[phase]
-        first_two = load(out, 0) + load(response[0], 0) * head[0] + load(response[1], 0) * head[1]
-        store(
-            out,
-            0,
-            first_two
-            + load(response[2], 0) * head[2]
-            + load(response[3], 0) * head[3]
-            + load(response[4], 0) * head[4],
-        )
+        summed = load(out, 0)
+        summed = summed + load(response[0], 0) * head[0]
+        summed = summed + load(response[1], 0) * head[1]
+        summed = summed + load(response[2], 0) * head[2]
+        summed = summed + load(response[3], 0) * head[3]
+        summed = summed + load(response[4], 0) * head[4]
+        store(out, 0, summed)
     for index in range(equations.links, len(flows)):
         _within(work.near[index], local[flows[index].source], local[flows[index].target])
 
@@ -320,6 +357,7 @@ def look_back(equations: Equations, work: Scratch, cell: int) -> None:
 
 @compiled
 def advance(equations: Equations, work: Scratch, cell: int) -> None:
+    """Solves for the entries in one cell, given those in all before it."""
     flows = equations.flows
     local = work.local
     place = WIDTH - 1 - (cell & (WIDTH - 1))
@@ -328,28 +366,27 @@ def advance(equations: Equations, work: Scratch, cell: int) -> None:
         arriving = local[phase]
         given = equations.sources[phase, cell]
         far = work.distant[phase]
-        arriving[0], arriving[1], arriving[2] = (
-            given[0] + far[0, place],
-            given[1] + far[1, place],
-            given[2] + far[2, place],
-        )
-        arriving[3], arriving[4] = given[0] + far[3, place], given[1] + far[4, place]
+        arriving[0] = given[0] + far[0, place]
+        arriving[1] = given[1] + far[1, place]
+        arriving[2] = given[2] + far[2, place]
+        arriving[3] = given[0] + far[3, place]
+        arriving[4] = given[1] + far[4, place]
     _add_recent(flows, equations.by_target, work, at)
     _solve_cell(equations, work, work.unknowns)
     for phase in range(len(local)):
         arriving = local[phase]
         z = work.entries[phase]
-        z[0, at], z[1, at], z[2, at], z[3, at], z[4, at] = (
-            arriving[0],
-            3 * arriving[1],
-            5 * arriving[2],
-            arriving[3],
-            3 * arriving[4],
-        )
+        # From moments to coefficients.
+        z[0, at] = arriving[0]
+        z[1, at] = 3 * arriving[1]
+        z[2, at] = 5 * arriving[2]
+        z[3, at] = arriving[3]
+        z[4, at] = 3 * arriving[4]
 
 
 @inlined
 def respond(kernel: Array, row: int, z: Array, at: int, lags: int) -> tuple[float, float]:
+    """The entries `z` from `at` on, weighed by three rows of the kernel; by quadratics, and by lines."""
     fine = coarse = splat(0.0)
     for k in range(0, lags, WIDTH):
         k0 = load(kernel[row], k)
@@ -363,7 +400,7 @@ def respond(kernel: Array, row: int, z: Array, at: int, lags: int) -> tuple[floa
 
 @inlined
 def _respond_run(kernel: Array, row: int, z: Array, at: int, curve: Array, last: int) -> None:
-    """For the output time `last`, and those before it in the other lanes."""
+    """Adds the same to a curve: at the output time `last`, and those before it in the other lanes."""
     s0 = s1 = s2 = s3 = s4 = splat(0.0)
     for lag in range(last):
         k0 = kernel[row, lag]
@@ -391,7 +428,7 @@ def _count(moments: Array, z: Array, columns: Array, totals: Array) -> None:
         fine += whole * z[0, k] + slope * z[1, k] + lane(within, 2) * z[2, k]
         coarse += whole * z[3, k] + slope * z[4, k]
         earlier += moments[k, 0]
-    for slot in range(3):
+    for slot in range(TIME_SINCE):
         totals[columns[slot], QUADRATIC] += fine
         totals[columns[slot], LINEAR] += coarse
 
@@ -426,30 +463,33 @@ def _tally(
     columns: Array,
     totals: Array,
 ) -> None:
+    """Adds one channel to its totals and its curve, from the entries `z` of its phase."""
     cells = len(moments)
     if tally.curve == NOWHERE:
         _count(moments, z, columns, totals)
         return
     mass = fill_kernel(moments, tally.occupies, kernel)
-    for kind in range(2):
-        fine, coarse = respond(kernel, 3 * kind, z, int64(0), cells)
-        for slot in range(3 * kind, 3 + kind):
+    for kernel_row, first_slot, end_slot in ((0, 0, TIME_SINCE), (3, TIME_SINCE, TIME_SINCE + 1)):
+        fine, coarse = respond(kernel, kernel_row, z, int64(0), cells)
+        for slot in range(first_slot, end_slot):
             totals[columns[slot], QUADRATIC] += fine
             totals[columns[slot], LINEAR] += coarse
     curve = curves[tally.curve]
+    curve_row = 3 if tally.occupies else 0
     # With an output at every cell, runs of them go in lanes, from the last. Any others go one by one.
     singly = len(curve) - 1 if stride > 1 else cells & (WIDTH - 1)
     if mass != 0:
         for last in range(len(curve) - 1, singly, -WIDTH):
-            _respond_run(kernel, 3 * tally.occupies, z, cells - last, curve, last)
+            _respond_run(kernel, curve_row, z, cells - last, curve, last)
         for point in range(1, singly + 1):
-            fine, coarse = respond(kernel, 3 * tally.occupies, z, cells - point * stride, point * stride)
+            fine, coarse = respond(kernel, curve_row, z, cells - point * stride, point * stride)
             curve[point, QUADRATIC] += fine
             curve[point, LINEAR] += coarse
 
 
 @compiled
 def prepare(equations: Equations, work: Scratch) -> None:
+    """Clears the scratch, weighs the lags of each flow, and factorises the system of a cell."""
     for numbers in (
         flat(work.entries),
         flat(work.local),

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mspm_uq.expressions.expression import Array
-from mspm_uq.solvers.compiling.jit import compiled, int64
+from mspm_uq.solvers.compiling.jit import compiled, inlined, int64
 from mspm_uq.solvers.expressions.formulas import (
     NO_SHAPE,
     TIE,
@@ -38,9 +38,43 @@ OPEN, CLOSED, INVALID, UNRESOLVED = range(4)
 """How a mesh ends. CLOSED: at a pole of a hazard, where all that is left of the state leaves it."""
 DEAD = 100.0
 """A cumulative hazard past which nothing is left: exp(-100) is 4e-44."""
-
-
 MOST_LEVELS = 2_000
+
+# How fast survival may fall over one panel, as its cumulative hazard there. Larger values leave an error in
+# the quadrature that refining the time step does not show: the closed forms of
+# `tests/solvers/test_renewal.py` would.
+_MOST_HAZARD = 3
+_WIDENING = 0.2
+_WIDENING_IF_RESTARTED = 0.6
+"""Times the cumulative hazard so far: what is allowed besides, since less is left to be wrong about."""
+_MOST_COUPLED_HAZARD = 2
+"""If the clock continues, the slowest level may have no more than this."""
+
+# The search for a panel's width. These bear on the speed alone.
+_FIRST_PANELS = 8
+"""The first panel is tried at the horizon over this."""
+_SCOPES = 100
+"""A hazard's roughness is judged with a scope of the horizon over this, or less for a short stay."""
+_GROWTH = 2.0
+_GROWTH_AFTER_HALVING = 1.4
+"""From one panel to the first try at the next."""
+
+# A panel that is still rough at its narrowest.
+_NARROWEST = 1e-11
+"""Relative to its start."""
+_POLE_HAZARD = 1e-2
+"""With more cumulative hazard than this in it, the hazard has a pole there."""
+_UNRESOLVED_LOSS = 1e-7
+"""Otherwise, the row is declined if more probability than this leaves in it."""
+
+# The first guess at the number of levels. What overflows is measured, so these bear on the speed alone.
+_VISITS = 5.0
+"""How many times a state is taken to be entered."""
+_LEVEL_GROWTH = 4
+_MORE_LEVELS = 60
+"""The guess is at most so many times the levels meshed so far, plus this."""
+_TINY = 1e-300
+
 STAY = np.dtype(
     [
         ("state", "i8"),
@@ -85,8 +119,15 @@ def allocate(formulas: int) -> Marching:
     return Marching(wide[0], wide[1], spent, graded, onward, np.empty(POINTS), np.empty(formulas))
 
 
+@inlined
+def _end_of_formulas(here: Any) -> int:
+    """A state that is exposed to shocks has one formula past its exits: the chance of an extreme one."""
+    return here.last + 1 if here.exposed else here.last
+
+
 @compiled
 def _next_knot(model: Structure, here: Any, r: Array, levels: int, a: float) -> float:
+    """The first time after `a` at which a law of the state bends or jumps, at any level."""
     nearest = math.inf
     for index in range(here.first, here.last):
         formula = model.formulas[index]
@@ -104,7 +145,7 @@ def _examine(
 ) -> tuple[float, bool, bool]:
     """Fills `work.masses`. Returns b, moved back to any jump; whether all is resolved; whether b jumps."""
     resolved = True
-    for index in range(here.first, here.last + here.exposed):
+    for index in range(here.first, _end_of_formulas(here)):
         formula = model.formulas[index]
         exit = index - here.first
         verified = b <= work.verified[exit]
@@ -135,11 +176,12 @@ def _examine(
 @compiled
 def _hazard(here: Any, work: Marching, level: int) -> tuple[float, float]:
     """Over the current panel: the whole cumulative hazard, and the shocks' part of it."""
-    total = part = 0.0
+    total = 0.0
+    part = 0.0
     for exit in range(here.last - here.first):
         part = work.scales[level, exit] * work.masses[level, exit] if work.scales[level, exit] > 0 else 0.0
         total += part
-    return total, part * here.exposed
+    return total, part if here.exposed else 0.0  # Shocks are the last exit.
 
 
 @compiled
@@ -149,12 +191,10 @@ def _is_slow(here: Any, stay: Stay, work: Marching) -> bool:
     for level in range(stay.levels):
         total = _hazard(here, work, level)[0]
         least = min(least, total)
-        if (
-            work.graded[level] < DEAD
-            and total > 3 + (0.6 if level and stay.restarts else 0.2) * work.graded[level]
-        ):
+        widening = _WIDENING_IF_RESTARTED if level and stay.restarts else _WIDENING
+        if work.graded[level] < DEAD and total > _MOST_HAZARD + widening * work.graded[level]:
             return False
-    return stay.restarts or stay.levels == 1 or least <= 2
+    return stay.restarts or stay.levels == 1 or least <= _MOST_COUPLED_HAZARD
 
 
 @compiled
@@ -188,21 +228,22 @@ def _march(model: Structure, r: Array, stay: Stay, work: Marching, edges: Array)
     for level in range(stay.levels):
         r[SHOCKS] = level
         work.spent[level] = work.graded[level] = work.onward[level] = 0.0
-        for index in range(here.first, here.last + here.exposed):
+        for index in range(here.first, _end_of_formulas(here)):
             scale = checked_scale(model.code, model.formulas[index], r)
             if scale < 0:
                 return INVALID, 0, index, level
-            work.scales[level, index - here.first], work.verified[index - here.first] = scale, 0.0
+            work.scales[level, index - here.first] = scale
+            work.verified[index - here.first] = 0.0
 
     a = 0.0
-    width = stay.horizon / 8
-    scope = stay.horizon / 100
+    width = stay.horizon / _FIRST_PANELS
+    scope = stay.horizon / _SCOPES
     for panel in range(len(edges)):
         knot = _next_knot(model, here, r, stay.levels, a)
         b = min(a + width, stay.horizon, knot)
         bends = False
-        narrowest = max(1e-11 * a, 1e-300)
-        growth = 2.0
+        narrowest = max(_NARROWEST * a, _TINY)
+        growth = _GROWTH
         while True:
             b, resolved, jumps = _examine(model, here, r, stay, work, a, b, scope)
             slow = not jumps and _is_slow(here, stay, work)
@@ -210,9 +251,10 @@ def _march(model: Structure, r: Array, stay: Stay, work: Marching, edges: Array)
                 break
             bends = jumps
             if not jumps:
-                scope = min(scope, b) if a == 0 and not slow else scope
+                if a == 0 and not slow:
+                    scope = min(scope, b)
                 b = a + 0.5 * (b - a)
-                growth = 1.4
+                growth = _GROWTH_AFTER_HALVING
         if jumps:
             for level in range(stay.levels):
                 for exit in range(here.last - here.first):
@@ -225,9 +267,9 @@ def _march(model: Structure, r: Array, stay: Stay, work: Marching, edges: Array)
             for index in range(here.first, here.last):
                 lost = work.scales[0, index - here.first] * work.masses[0, index - here.first]
                 if model.formulas[index].shape != NO_SHAPE and model.formulas[index].family == NO_LAW:
-                    if lost > 1e-2 and a > 0 and not model.formulas[index].variable:
+                    if lost > _POLE_HAZARD and a > 0 and not model.formulas[index].variable:
                         return CLOSED, panel + 1, 0, 0
-                    if lost * math.exp(-least) > 1e-7:
+                    if lost * math.exp(-least) > _UNRESOLVED_LOSS:
                         return UNRESOLVED, panel + 1, index, 0
                 elif lost > 0 and b < knot and _underflows(model.formulas[index], r, b):
                     return UNRESOLVED, panel + 1, index, 0
@@ -238,15 +280,17 @@ def _march(model: Structure, r: Array, stay: Stay, work: Marching, edges: Array)
 
 @compiled
 def _levels_needed(here: Any, stay: Stay, work: Marching) -> int:
-    """A first guess, as the solver measures what does overflow."""
-    mean, reach = 1e-300, 5.0  # A state may be entered several times.
+    """A guess at how many levels keep the overflow under the stay's aim. The solver measures what does."""
+    mean = _TINY  # The expected number of shocks in a stay.
+    reach = _VISITS  # How often level k is reached.
     for level in range(stay.levels):
         rate = work.scales[level, here.last - here.first - 1]
         mean = max(mean, rate * stay.horizon if stay.restarts else work.onward[level])
-    most = min(4 * stay.levels + 60, stay.most)
+    most = min(_LEVEL_GROWTH * stay.levels + _MORE_LEVELS, stay.most)
     for k in range(1, most):
         # Levels that have not been meshed yet are taken to be like the last that has.
-        reach *= work.onward[min(k, stay.levels) - 1] if stay.restarts else 1.0
+        if stay.restarts:
+            reach *= work.onward[min(k, stay.levels) - 1]
         poisson = math.exp(k - mean + k * math.log(mean / k)) / math.sqrt(k) if k > mean else 1.0
         if k >= stay.least and min(reach, poisson) <= stay.overflow:
             return k

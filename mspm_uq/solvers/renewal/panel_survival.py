@@ -39,6 +39,15 @@ EXTREME, SURVIVAL, OVERFLOW = range(3)
 """Offsets from the number of exits."""
 CHUNK = 32
 """Panels that are evaluated together."""
+_LEAST_EXPONENT = -600.0
+"""Survival within one panel falls no further than the exponential of this, which is still a normal number."""
+_SLIGHT_LOSS = 0.99
+"""If a panel keeps more than this share, its loss is taken from the quadrature, which has more digits of it.
+Otherwise the quadrature is scaled to the loss.
+"""
+_FIRST_TIME = 1e-305
+"""Stands for a sojourn of 0, where a hazard may have a pole."""
+_LARGEST = 1e308
 
 
 class Panels(NamedTuple):
@@ -57,6 +66,7 @@ class Scratch(NamedTuple):
     """For one chunk. Each panel has eight lanes, of which its six nodes fill the first."""
 
     many: Array
+    """(registers, chunk lanes): for evaluating a formula at all the nodes at once."""
     values: Array
     """(formulas of the state, chunk lanes): unscaled hazards, and the chance of an extreme shock."""
     total: Array
@@ -101,16 +111,20 @@ def decay(scratch: Scratch, panels: int, closing: int) -> None:
         at = panel * WIDTH
         width = scratch.edges[panel + 1] - scratch.edges[panel]
         exponent = combine(PARTIAL_SUMS, scratch.total, at) * -width
-        if not all_between(exponent, -600.0, 1.0):
+        if not all_between(exponent, _LEAST_EXPONENT, 1.0):
             store(scratch.alive, at, exponent)
             for k in range(at, at + WIDTH):
-                scratch.alive[k] = min(max(scratch.alive[k], -600.0), 0.0)
+                scratch.alive[k] = min(max(scratch.alive[k], _LEAST_EXPONENT), 0.0)
             exponent = load(scratch.alive, at)
         alive = exp_minus(exponent, 0.0)
         lost = total(alive * load(scratch.total, at) * load(LANE_WEIGHTS, 0)) * width
         kept = 0.0 if panel == closing else lane(alive, POINTS)
-        store(scratch.alive, at, alive * ((1 - kept) / lost if kept < 0.99 else 1.0))
-        scratch.alive[at + POINTS] = kept if kept < 0.99 else 1 - lost
+        if kept < _SLIGHT_LOSS:
+            store(scratch.alive, at, alive * ((1 - kept) / lost))
+            scratch.alive[at + POINTS] = kept
+        else:
+            store(scratch.alive, at, alive)
+            scratch.alive[at + POINTS] = 1 - lost
 
 
 @compiled
@@ -127,6 +141,7 @@ def _deposit(
 
 @compiled
 def _deposit_constant(moments: Array, scratch: Scratch, panels: int, scale: float) -> None:
+    """Adds a constant hazard's measure, which is `scale` times that of survival."""
     for panel in range(panels):
         out = moments[max(scratch.cells[panel], 0)]
         store(out, 0, load(out, 0) + load(scratch.plain, panel * WIDTH) * scale)
@@ -134,15 +149,17 @@ def _deposit_constant(moments: Array, scratch: Scratch, panels: int, scale: floa
 
 @compiled
 def place_nodes(grid: Panels, start: int, panels: int, scratch: Scratch) -> None:
+    """Fills the edges, cells, nodes and basis of the chunk of panels from `start` on."""
     edges = scratch.edges
     cells = scratch.cells
     edges[0] = grid.edges[start]
     for panel in range(panels):
-        edges[panel + 1], cells[panel] = grid.edges[start + panel + 1], grid.cells[start + panel]
+        edges[panel + 1] = grid.edges[start + panel + 1]
+        cells[panel] = grid.cells[start + panel]
         width = edges[panel + 1] - edges[panel]
         for g in range(WIDTH):
             time = edges[panel] + width * NODES[min(g, POINTS - 1)]
-            scratch.many[SOJOURN, panel * WIDTH + g] = max(time, 1e-305)
+            scratch.many[SOJOURN, panel * WIDTH + g] = max(time, _FIRST_TIME)
             if g < POINTS:
                 weight = width * WEIGHTS[g]
                 within = (time + grid.offset) / grid.step - cells[panel]
@@ -155,7 +172,11 @@ def place_nodes(grid: Panels, start: int, panels: int, scratch: Scratch) -> None
 def sum_hazards(
     model: Structure, here: Any, r: Array, scratch: Scratch, panels: int, fresh: bool, idle: bool
 ) -> tuple[int, int]:
-    """Fills `values` and `total`. Invalid values become 0; returns the first one's lane and formula."""
+    """Fills `values` and `total`. Invalid values become 0; returns the first one's lane and formula.
+
+    Unless `fresh`, only the formulas that vary with the level are evaluated again. If cumulative shocks are
+    `idle`, they change nothing, and only the extreme ones count as a hazard.
+    """
     exits = here.last - here.first
     count = panels * WIDTH
     values = scratch.values
@@ -163,13 +184,14 @@ def sum_hazards(
     culprit = -1
     for at in range(0, count, WIDTH):
         store(scratch.total, at, splat(0.0))
-    for exit in range(exits + here.exposed):
+    # A state that is exposed has one more formula: the chance that a shock is extreme.
+    for exit in range(exits + 1 if here.exposed else exits):
         formula = model.formulas[here.first + exit]
         row = values[exit]
         scale = scale_of(model.code, formula, r)
         if fresh or formula.variable:
             evaluate(model.code, formula, r, scratch.many, scratch.edges, panels, fresh, row)
-        most = 1 / scale if exit == exits else 1e308
+        most = 1 / scale if exit == exits else _LARGEST
         summed = 0.0 if exit == exits or (idle and exit == exits - 1) else scale
         for at in range(0, count, WIDTH):
             if not all_between(load(row, at), 0.0, most):
@@ -198,13 +220,14 @@ def deposit_all(
     overflows: bool,
     moments: Array,
 ) -> None:
+    """Adds the chunk to every channel of one level. If it `overflows`, no level follows it."""
     exits = here.last - here.first
     values = scratch.values
     alive = scratch.alive
     for panel in range(panels):
         store(scratch.plain, panel * WIDTH, combine(scratch.basis[panel], alive, panel * WIDTH))
     _deposit_constant(moments[exits + SURVIVAL], scratch, panels, 1 / step)
-    for exit in range(exits - here.exposed):
+    for exit in range(exits - 1 if here.exposed else exits):  # Shocks, the last exit, are split below.
         formula = model.formulas[here.first + exit]
         if is_constant(formula):
             _deposit_constant(moments[exit], scratch, panels, r[formula.scale])

@@ -12,7 +12,7 @@ from mspm_uq.solvers.base import Layout
 from mspm_uq.solvers.lowering.exits import tally_columns
 from mspm_uq.solvers.lowering.state_program import StateProgram
 from mspm_uq.solvers.renewal.accrual import NO_ACCOUNT, Account, Accounts
-from mspm_uq.solvers.renewal.march import CHANNEL, NOWHERE
+from mspm_uq.solvers.renewal.march import CHANNEL, NOWHERE, TIME_SINCE
 from mspm_uq.solvers.renewal.panel_survival import OVERFLOW, SURVIVAL
 
 START = np.dtype([(name, "i8") for name in ("head", "first_row", "rows", "share")])
@@ -36,7 +36,7 @@ class PhaseGraph:
     """The channels of each of those phases."""
     phases: int
     accounts: int
-    """They follow the phases."""
+    """How many there are. They are numbered after the phases."""
     starts: Array
     """Of START: where a life may begin."""
     initial_account: int
@@ -58,7 +58,8 @@ def link_phases(compiled: StateProgram, layout: Layout, stays: Array, accounts: 
         first, last, exposed, counts_shocks = structure.states[state][
             ["first", "last", "exposed", "counts_shocks"]
         ].tolist()
-        channels = last - first + OVERFLOW + (not restarts)
+        exits = last - first
+        channels = exits + OVERFLOW if restarts else exits + OVERFLOW + 1
         phase = heads[state]
         head_rows.append(slice(len(records), len(records) + channels))
         for level in range(levels if restarts else 1):
@@ -68,9 +69,10 @@ def link_phases(compiled: StateProgram, layout: Layout, stays: Array, accounts: 
                 curve = NOWHERE
                 account = NO_ACCOUNT
                 columns = [spare] * 4
-                extra = channel - (last - first)
+                extra = channel - exits  # It is negative for an exit, and -1 for the cumulative shocks.
                 if extra == SURVIVAL:
-                    curve, columns[0] = state, starts["time_in_state"] + state
+                    curve = state
+                    columns[0] = starts["time_in_state"] + state
                     account = accounts.index(Account(costs.STATE, state))
                 elif extra == OVERFLOW:
                     curve = count + state if counts_shocks else NOWHERE
@@ -81,16 +83,20 @@ def link_phases(compiled: StateProgram, layout: Layout, stays: Array, accounts: 
                     elif restarts and level == levels - 1:
                         curve = count + state
                     elif restarts:
-                        target = following = phases
+                        following = phases
+                        target = following
                         phases += 1
                 elif extra < 0 or exposed:
                     exit = compiled.exits[first + channel]
                     end = int(structure.targets[first + channel])
                     account = accounts.index(accounts.of_event(int(structure.events[first + channel]), end))
-                    target, curve = (NOWHERE, end) if end in model.failed else (heads[end], NOWHERE)
+                    if end in model.failed:
+                        curve = end
+                    else:
+                        target = heads[end]
                     columns = [*tally_columns(model, layout, exit, end), *columns][:4]
                 if curve != NOWHERE and extra != SURVIVAL:
-                    columns[3] = starts["time_in_state"] + curve % count
+                    columns[TIME_SINCE] = starts["time_in_state"] + curve % count
                 records.append((len(records), phase, target, curve, extra == SURVIVAL, account))
                 counted_in.append(columns)
             phase = following
@@ -102,10 +108,10 @@ def link_phases(compiled: StateProgram, layout: Layout, stays: Array, accounts: 
     tallies = table[(columns_table != spare).any(1)]
     payments["target"] = payments["account"]
     flows = np.concatenate([table[table["target"] != NOWHERE], payments])
-    begun = [
-        (heads[state], (rows := head_rows[heads[state]]).start, rows.stop - rows.start, share)
-        for state, share, _ in structure.branches[structure.first_branch[-2] :].tolist()
-    ]
+    begun = []
+    for state, share, _ in structure.branches[structure.first_branch[-2] :].tolist():
+        rows = head_rows[heads[state]]
+        begun.append((heads[state], rows.start, rows.stop - rows.start, share))
     return PhaseGraph(
         table,
         columns_table,

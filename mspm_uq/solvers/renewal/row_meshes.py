@@ -26,7 +26,8 @@ from mspm_uq.solvers.renewal.stages import (
     run_stages,
 )
 
-_NO_CHANNELS, _NO_INDICES = np.empty(0, CHANNEL), np.empty(0, np.int64)
+_NO_CHANNELS = np.empty(0, CHANNEL)
+_NO_INDICES = np.empty(0, np.int64)
 _NO_WORKSPACE = allocate_workspace(
     PhaseGraph(
         _NO_CHANNELS,
@@ -47,6 +48,16 @@ _NO_WORKSPACE = allocate_workspace(
     0,
 )
 """For meshing alone, which comes before the phase graph is known."""
+_ROUGHNESS_POWER = 2.4
+_PANEL_SHARE = 1e-4
+_LOOSEST = 1e-3
+"""A panel's error goes as that power of its roughness. It is kept to that share of the tolerance, or of this
+if it is less.
+"""
+_OVERFLOW_SHARE = 1e-3
+"""Of the tolerance: the chance of passing the last shock count that is first aimed for."""
+_DEEPENING = 5
+"""More levels are at least one in this many more."""
 
 
 class InvalidLevel(Exception):
@@ -54,15 +65,18 @@ class InvalidLevel(Exception):
 
 
 def plan_stays(compiled: StateProgram, horizon: float, tolerance: float) -> Array:
-    """What each row starts from."""
+    """The records of the stays that each row starts from, before they have meshes."""
     model = compiled.model
     unreachable = set(compiled.model.unreachable())
     working = [i for i, name in enumerate(model.states) if i not in model.failed and name not in unreachable]
     stays = np.zeros(len(working), STAY)
-    stays["state"], stays["horizon"], stays["least"], stays["most"] = working, horizon, 1, MOST_LEVELS
+    stays["state"] = working
+    stays["horizon"] = horizon
+    stays["least"] = 1
+    stays["most"] = MOST_LEVELS
     stays["restarts"] = ~compiled.structure.states["exposed"][working] | model.shocks_restart
-    # A panel's error goes as the 2.4th power of its roughness: keep it 10,000 times under the tolerance.
-    stays["roughness"], stays["overflow"] = (1e-4 * min(tolerance, 1e-3)) ** (1 / 2.4), 1e-3 * tolerance
+    stays["roughness"] = (_PANEL_SHARE * min(tolerance, _LOOSEST)) ** (1 / _ROUGHNESS_POWER)
+    stays["overflow"] = _OVERFLOW_SHARE * tolerance
     return stays
 
 
@@ -94,11 +108,9 @@ class Stays:
             raise self._barriers.get(index) or Unsupported(
                 f"more than {MOST_LEVELS:,} shocks can pile up in {self._name(index)}"
             )
-        stay["least"], stay["overflow"], stay["panels"] = (
-            min(stay["levels"] * 6 // 5 + 1, stay["most"]),
-            overflow,
-            0,
-        )
+        stay["least"] = min(stay["levels"] + stay["levels"] // _DEEPENING + 1, stay["most"])
+        stay["overflow"] = overflow
+        stay["panels"] = 0  # So its mesh is built again.
         self._build_meshes()
 
     def integrate_late(
@@ -115,7 +127,7 @@ class Stays:
         return channels
 
     def run(self, stages: int, workspace: Workspace, batch: Batch, stop: Array) -> None:
-        """Any of the stages after meshing."""
+        """Runs any of the stages that come after meshing."""
         self._check(*run_stages(stages, self.compiled.structure, self.meshing, workspace, batch, stop))
 
     def _check(self, status: int, index: int, formula: int, level: int, sojourn: float) -> None:
@@ -143,13 +155,15 @@ class Stays:
             self._stop_short(index, formula, level, 0.0)
 
     def _stop_short(self, index: int, formula: int, level: int, sojourn: float) -> None:
-        fault = self._barriers[index] = Fault(
-            self.compiled.describe_fault(formula, self.values, sojourn, level, None)
-        )
+        """Keeps a stay under the level at which a formula is invalid. At level 0, that is the row's fault."""
+        fault = Fault(self.compiled.describe_fault(formula, self.values, sojourn, level, None))
+        self._barriers[index] = fault
         if level == 0:
             raise fault
         stay = self.records[index]
-        stay["least"], stay["most"], stay["levels"] = min(stay["least"], level), level, level
+        stay["least"] = min(stay["least"], level)
+        stay["most"] = level
+        stay["levels"] = level
 
     def _name(self, index: int) -> str:
         return f"state {self.compiled.model.states[self.records['state'][index]]!r}"

@@ -31,6 +31,33 @@ from mspm_uq.solvers.renewal.stages import (
 )
 from mspm_uq.solvers.tolerance import LEAST_CELLS, MOST_BYTES, MOST_EFFORT
 
+# These choose what is refined next, and when a row is given up. They bear on the speed, not on a stated
+# error.
+_STEP_SHARE = 0.5
+"""Of the allowed error: the step is halved if it leaves more. The overflows of shock counts share the rest.
+"""
+_RESOLVED = 0.1
+"""A relative error under which an attempt says how far there is to go."""
+_OVERFLOW_MARGIN = 10
+"""More levels aim for an overflow this many times under what is allowed."""
+_BEST_ORDER = 6
+"""No error falls faster than this power of the step; see docs/derivations.md."""
+_FREE_REFINEMENT = 4
+"""A model that is merely large may have this many times its first cells, however impatient the run."""
+_MOST_GRAPHS = 1000
+"""The phase graphs for so many sets of levels are kept."""
+
+# The effort of an attempt, in rough nanoseconds; and its memory, in bytes.
+_EFFORT_OF_CALL = 2e5
+_EFFORT_OF_LAG = 0.2
+"""For each channel, and each pair of a cell and a lag."""
+_LAGS_OF_INTEGRATION = 400
+"""Integrating a cell takes as long as so many lags."""
+_EFFORT_OF_HEADS = 15
+_BYTES_OF_CELL = 120
+_BYTES_OF_HEADS = 200
+"""Those of heads are for each pair of them."""
+
 
 class RenewalSolver(RowSolver):
     name = "renewal"
@@ -50,6 +77,7 @@ class RenewalSolver(RowSolver):
             shares.single for shares in (model.start, *(move.to for move in model.moves))
         )
         self._passed_on = (Fault, Unsupported) if self.falls_back else ()
+        """The exceptions on which a row goes to the general engine."""
         self._planned = plan_stays(self._compiled, float(times[-1]), tolerance)
         cost = spans.get("cost", slice(0, 0))
         self._accuracy = Accuracy(
@@ -66,14 +94,18 @@ class RenewalSolver(RowSolver):
         structure = self._compiled.structure
         self._has_delays = bool((structure.formulas["family"] == FIXED).any())
         self._linked_alike = not self._has_delays and not structure.states["counts_shocks"].any()
+        """Whether all rows have one phase graph, and go through every stage without coming back to Python."""
         self._graphs: dict[bytes, PhaseGraph] = {}
 
     def _plan_strides(self, least: int) -> tuple[int, bool]:
-        """The first stride, which is a multiple of `least`; and whether an attempt at half of it comes
-        first.
+        """The first stride, a multiple of `least`; and whether an attempt at half of it comes before.
+
+        A stride is the number of cells from one output time to the next.
         """
         parts = math.ceil(LEAST_CELLS / self._intervals / least)
-        return (least * (parts + parts % 2), True) if parts > 1 else (least, False)
+        if parts > 1:
+            return least * (parts + parts % 2), True
+        return least, False
 
     def warm_up(self) -> None:
         RenewalSolver(StateModel.idle(), np.array([0.0, 1.0]), 1e-4).solve_row(np.empty(0), running())
@@ -104,7 +136,8 @@ class RenewalSolver(RowSolver):
         stride, halved = self._first_stride
         value, error = np.zeros((2, len(rows), self.layout.width))
         left = np.arange(len(rows))
-        stride = stride // 2 if halved else stride
+        if halved:
+            stride //= 2
         before = None
         worst = None
         effort = 0.0
@@ -113,7 +146,8 @@ class RenewalSolver(RowSolver):
             batch, overflowed = self.attempt(
                 stays, stride, stop, before, rows[left] if len(rows) > 1 else None
             )
-            value[left], error[left] = batch.out[:, VALUE], batch.out[:, ERROR]
+            value[left] = batch.out[:, VALUE]
+            error[left] = batch.out[:, ERROR]
             if halved and before is None:
                 stride = 2 * stride
                 before = value[left]
@@ -124,15 +158,15 @@ class RenewalSolver(RowSolver):
                 add_derived(self.layout, self.system, rows, value, error)
                 return value, error, effort
             left = left[missed]
-            if worst > 0.5:
+            if worst > _STEP_SHARE:
                 for step_error in batch.worst[missed].tolist():
                     self._require_hope(stays, stride, step_error)
                 stride = 2 * stride
                 before = value[left]
             for index, state in enumerate(stays.records["state"]):
-                excess = 2 * batch.overflows[0, state] * len(stays.records)
-                if excess > 1 and worst * self._accuracy.tolerance < 0.1:
-                    stays.deepen(index, overflowed[state] / excess / 10)
+                excess = batch.overflows[0, state] / (1 - _STEP_SHARE) * len(stays.records)
+                if excess > 1 and worst * self._accuracy.tolerance < _RESOLVED:
+                    stays.deepen(index, overflowed[state] / excess / _OVERFLOW_MARGIN)
 
     def attempt(
         self, stays: Stays, stride: int, stop: Array, before: Array | None = None, alike: Array | None = None
@@ -157,11 +191,14 @@ class RenewalSolver(RowSolver):
         if self._has_delays:
             stays.run(INTEGRATE | CLEAR, workspace, batch, stop)
             follow_instants(stays, self._graph(stays), workspace, stop)
-        stays.run(MARCH if self._has_delays else INTEGRATE | CLEAR | START | MARCH, workspace, batch, stop)
+            stays.run(MARCH, workspace, batch, stop)
+        else:
+            stays.run(INTEGRATE | CLEAR | START | MARCH, workspace, batch, stop)
 
     def _march_alike(
         self, stays: Stays, rows: Array, workspace: Workspace, batch: Batch, stop: Array
     ) -> bool:
+        """Takes all the rows through one attempt. Returns whether every one was valid."""
         stages = MESH | INTEGRATE | CLEAR | START | MARCH
         return not run_stages(stages, self._compiled.structure, stays.meshing, workspace, batch, stop)[0]
 
@@ -171,14 +208,14 @@ class RenewalSolver(RowSolver):
         )
 
     def _require_hope(self, stays: Stays, stride: int, worst: float) -> None:
-        """No step converges faster than sixth order, so a hopeless case need not be tried."""
-        resolved = worst * self._accuracy.tolerance < 0.1
-        self._require_affordable(stays, stride * (worst ** (1 / 6) if resolved else 2), worst)
+        """Gives up now if even the fastest convergence would need too many cells."""
+        resolved = worst * self._accuracy.tolerance < _RESOLVED
+        self._require_affordable(stays, stride * (worst ** (1 / _BEST_ORDER) if resolved else 2), worst)
 
     def _graph(self, stays: Stays) -> PhaseGraph:
         key = stays.records["levels"].tobytes()
         if (graph := self._graphs.get(key)) is None:
-            if len(self._graphs) > 1000:
+            if len(self._graphs) > _MOST_GRAPHS:
                 self._graphs.clear()
             graph = self._graphs[key] = link_phases(
                 self._compiled, self.layout, stays.records, self._accounts
@@ -190,10 +227,14 @@ class RenewalSolver(RowSolver):
         channels = len(self._graph(stays).channels)
         heads = len(stays.records)
         cells = stride * self._intervals
-        effort = 2e5 + 0.2 * channels * cells * (cells + 400) + 15 * heads**2 * (cells + heads)
-        # A model that is merely large may double its cells twice, however impatient the run.
-        hopeful = worst is None or effort <= self.patience or stride <= 4 * self._first_stride[0]
-        if effort <= MOST_EFFORT and hopeful and channels * cells * 120 + 200 * heads**2 <= MOST_BYTES:
+        effort = (
+            _EFFORT_OF_CALL
+            + _EFFORT_OF_LAG * channels * cells * (cells + _LAGS_OF_INTEGRATION)
+            + _EFFORT_OF_HEADS * heads**2 * (cells + heads)
+        )
+        memory = channels * cells * _BYTES_OF_CELL + _BYTES_OF_HEADS * heads**2
+        is_early = worst is None or stride <= _FREE_REFINEMENT * self._first_stride[0]
+        if effort <= MOST_EFFORT and memory <= MOST_BYTES and (is_early or effort <= self.patience):
             return effort
         if worst is None:
             raise Unsupported("it has too many states, shocks or output points for the limit on work")

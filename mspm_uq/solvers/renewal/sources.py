@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.compiling.jit import compiled
-from mspm_uq.solvers.renewal.march import NOWHERE
+from mspm_uq.solvers.renewal.march import NOWHERE, TIME_SINCE
 
 
 class Direct(NamedTuple):
@@ -46,8 +46,10 @@ def enter(
             for target in (channel.target, channel.account):
                 if target != NOWHERE:
                     source = out.sources[target, cell + lag]
-                    source[0], source[1] = source[0] + m0, source[1] + 2 * m1 - m0
+                    # From the moments of powers to those of Legendre polynomials.
+                    source[0] = source[0] + m0
+                    source[1] = source[1] + 2 * m1 - m0
                     source[2] = source[2] + 6 * (m2 - m1) + m0
-        for slot in range(4):
+        for slot in range(TIME_SINCE + 1):
             for degree in range(2):
-                out.totals[counted_in[row, slot], degree] += arrived if slot < 3 else since
+                out.totals[counted_in[row, slot], degree] += arrived if slot < TIME_SINCE else since

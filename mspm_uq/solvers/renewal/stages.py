@@ -28,6 +28,7 @@ from mspm_uq.solvers.renewal.sources import Direct, enter
 MESH, INTEGRATE, CLEAR, START, MARCH = 1, 2, 4, 8, 16
 """CLEAR empties the sources. START enters the initial state, and leaves out any fixed delay."""
 MOST_PANELS = 10_000
+"""Of one stay's mesh. A hazard that needs more is declined."""
 
 
 class Meshing(NamedTuple):
@@ -124,6 +125,7 @@ def allocate_batch(
 
 @compiled
 def clear_direct(workspace: Workspace) -> None:
+    """Empties the sources, curves and totals, and pays the initial cost."""
     direct = workspace.direct
     for numbers in (flat(direct.sources), flat(direct.curves), flat(direct.totals), flat(direct.lumps)):
         clear(numbers)
@@ -133,6 +135,7 @@ def clear_direct(workspace: Workspace) -> None:
 
 @compiled
 def _start(workspace: Workspace, r: Array) -> None:
+    """Enters the states in which a life may begin, each with its share."""
     for index in range(len(workspace.starts)):
         start = workspace.starts[index]
         enter(
@@ -148,7 +151,7 @@ def _start(workspace: Workspace, r: Array) -> None:
 
 @compiled
 def conclude(workspace: Workspace, batch: Batch, row: int, transitions: float, sharp: bool) -> None:
-    """After a march: its costs, and its errors."""
+    """After a march, adds up its costs and estimates its errors."""
     direct = workspace.direct
     step = workspace.grid.step
     accuracy = workspace.accuracy
@@ -185,8 +188,9 @@ def run_stages(
     for row in range(len(batch.registers)):
         r = batch.registers[row]
         if stages & MESH:
-            for index in range(len(meshing.stays) * (stages != MESH)):
-                meshing.stays[index].panels = 0  # They are another row's.
+            if stages != MESH:  # The meshes that are there are another row's.
+                for index in range(len(meshing.stays)):
+                    meshing.stays[index].panels = 0
             status, index, formula, level = build_meshes(
                 model, meshing.hoisted, r, meshing.stays, meshing.work, meshing.edges
             )
