@@ -81,7 +81,8 @@ def _merge(
         goal = Goal(reach, min(reach, FIRST_REACH), tolerance)  # Slow flaws add nothing to a rare failure.
     given = (flaw.needs | growth.speed.names) - flaw.names
     numbers = tuple((name, values[name]) for name in sorted(given))
-    quantile, spent = _shared_quantile(growth.speed, flaw.restricted(in_speed), numbers, goal)
+    merged = flaw.restricted(in_speed)
+    quantile, spent = _shared_quantile(growth.speed, merged, numbers, goal)  # type: ignore[arg-type]
     return _Merger(flaw.restricted(kept), quantile, spent) if quantile else apart._replace(effort=spent)
 
 
