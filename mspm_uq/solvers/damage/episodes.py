@@ -10,10 +10,11 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from mspm_uq.expressions.expression import Array
-from mspm_uq.solvers.base import Unsupported
+from mspm_uq.solvers.damage import effort
 from mspm_uq.solvers.damage.entrants import Entrants, Exits
 from mspm_uq.solvers.damage.flaw_rules import Knowledge
 from mspm_uq.solvers.damage.flaws import Flaws
+from mspm_uq.solvers.damage.row import Totals
 from mspm_uq.solvers.damage.time_grid import TimeGrid
 
 
@@ -55,14 +56,15 @@ class Episodes:
         self._numbers = exits.all
         self._passage = exits.passage
         self._index = {node: at for at, node in enumerate(entries.tolist())}
-        self._row.spend(30.0 * len(entries) * nodes * (1 + len(self._numbers)))
+        self._row.spend(effort.PER_STORED_NUMBER * len(entries) * nodes * (1 + len(self._numbers)))
         self._alive = np.zeros((len(entries), nodes))
-        self._stillborn = np.zeros(len(entries))
+        """(entries, nodes): the probability that a unit of each entry is still in the state."""
+        self._past_threshold = np.zeros(len(entries))
+        """The share of each entry whose flaw begins past the threshold."""
         self._fired = np.zeros((nodes - 1, len(entries), len(self._numbers)))
+        """(steps, entries, the state's exits): the firings of a unit of each entry."""
         self._masses = np.zeros((2, len(entries)))
-        """Of those that entered at the end of the step before each node, and at the start of the one
-        after.
-        """
+        """What entered at each node: *late* in the step before it, and *early* in the step after it."""
         self._stretches = [stretches(node) for node in entries.tolist()]
         self._waiting: dict[Stretch, list[int]] = {}
         """The entries that share each stretch. It is followed only once a unit comes to one of them."""
@@ -70,21 +72,22 @@ class Episodes:
             for stretch in found:
                 self._waiting.setdefault(stretch, []).append(at)
         self._groups: list[tuple[Stretch, list[int]]] = []
-        """Those that have been followed."""
+        """The stretches that have been followed, with their entries."""
         self._delays = np.full((len(entries), len(self._numbers)), np.nan)
         """For each entry, after how long each exit is certain to fire, if it is."""
         if exits.delay < np.inf:
             self._delays[:, self._numbers.index(exits.by_delay)] = exits.delay
 
     def _reach(self, node: int) -> int:
-        """The number of the entry there, which is followed if it has not been."""
-        for stretch in self._stretches[at := self._index[node]]:
+        """The index of the entry at this node. Its stretches are followed now, if they have not been."""
+        entry = self._index[node]
+        for stretch in self._stretches[entry]:
             if members := self._waiting.pop(stretch, None):
                 self._follow(stretch, members)
-        return at
+        return entry
 
     def _follow(self, stretch: Stretch, members: list[int]) -> None:
-        row = self._row
+        """Fills in the occupancy and the firings of these entries, over one stretch."""
         times = self._grid.times
         flaws = self._flaws(stretch.known)
         self._groups.append((stretch, members))
@@ -102,14 +105,16 @@ class Episodes:
             later = times[self._entries[members]] - times[stretch.window[0]] if stretch.window else 0.0
             self._delays[members, -1] = flaws.certain_life - later
         if not stretch.first:
-            self._stillborn[members] = share = flaws.weights @ (flaws.lives <= 0)
-            if share > 1e-13 and row.exits[self._passage].to.states.keys() - row.model.absorbing:
-                raise Unsupported("a new flaw may be past the threshold")
+            self._past_threshold[members] = flaws.weights @ (flaws.lives <= 0)
 
     def _entrants(
         self, stretch: Stretch, members: list[int]
     ) -> Iterator[tuple[Array, Entrants, Array | None]]:
-        """In runs: which entries; their entrants; and, if those are not one for each, how each mixes them."""
+        """In batches: the indices of some entries, their entrants, and a matrix that mixes those.
+
+        The matrix is None if there is one entrant for each entry. In a window there is instead one for each
+        Legendre polynomial in the time of entry.
+        """
         grid = self._grid
         flaws = self._flaws(stretch.known)
         if stretch.window:
@@ -117,7 +122,8 @@ class Episodes:
             assert flaws.waits is not None
             first, last = stretch.window
             times = grid.times[first : last + 1] - grid.times[first]
-            nodes, waits = (2 * (at / times[-1]) ** stretch.known.power - 1 for at in (times, flaws.waits))
+            nodes = 2 * (times / times[-1]) ** stretch.known.power - 1
+            waits = 2 * (flaws.waits / times[-1]) ** stretch.known.power - 1
             mixing = _density_of_entries(nodes)
             weights = flaws.weights * legendre.legvander(waits, mixing.shape[1] - 1).T
             entrants = self._exits.entrants_in_window(
@@ -133,7 +139,10 @@ class Episodes:
         found[self._numbers] = self._masses.sum(0) @ self._fired[step]
         return found
 
-    def lateness(self, steps: slice) -> Array:
+    def lateness(self, step: int) -> Array:
+        return self._lateness(slice(step, step + 1))[0]
+
+    def _lateness(self, steps: slice) -> Array:
         fired = self._fired[steps]
         times = self._grid.times
         found = np.zeros((len(fired), len(self._row.exits)))
@@ -149,33 +158,42 @@ class Episodes:
             found[self._state, self._numbers] = self._fired[step, self._reach(step)]
         return found
 
-    def enter(self, step: int, masses: Array, *, early: bool) -> None:
-        if masses[self._state] and self._spread != (step in self._grid.instants):
-            self._masses[int(early), self._reach(step + (not early))] += masses[self._state]
+    def past_threshold(self, node: int) -> float:
+        if self._spread and self._passage is not None and node in self._index:
+            return float(self._past_threshold[self._reach(node)])
+        return 0.0
 
-    def totals(self) -> tuple[Array, Array, float]:
+    def enter(self, step: int, masses: Array, *, early: bool) -> float:
+        mass = masses[self._state]
+        is_instant = step in self._grid.instants
+        if not mass or self._spread == is_instant:
+            return 0.0
+        entry = self._reach(step if early else step + 1)
+        self._masses[int(early), entry] += mass
+        return float(mass * self._past_threshold[entry])
+
+    def totals(self) -> Totals:
         late, early = self._masses
         entries = self._entries
         row = self._row
         occupancy = np.zeros((len(self._grid.times), len(row.model.states)))
         flows = np.zeros((len(self._fired) + 1, len(row.exits)))
         occupancy[:, self._state] = (late + early) @ self._alive
+        # What enters early in a step is not yet there at the node that begins it.
         occupancy[entries, self._state] -= early * self._alive[range(len(entries)), entries]
         flows[:-1, self._numbers] = (late + early) @ self._fired
         if self._passage is not None:
-            flows[entries - 1, self._passage] += late * self._stillborn
-            flows[entries, self._passage] += early * self._stillborn
-        return occupancy, flows[:-1], 0.0
+            flows[entries - 1, self._passage] += late * self._past_threshold
+            flows[entries, self._passage] += early * self._past_threshold
+        return Totals(occupancy, flows[:-1], self._lateness(slice(None)), 0.0)
 
     def damage_laws(self, nodes: Array) -> list[list[tuple[Array, Array]]]:
         """The nodes come after all sightings."""
         laws = [list[tuple[Array, Array]]() for _ in nodes]
         exits = self._exits
         if self._state in self._row.roles.others:
-            dormancy = exits.dormancy
-            least, most = exits.dormancy.extent
-            sizes, weights = dormancy.law(self.birth, len(dormancy.readings), np.linspace(least, most, 400))
-            return [[(sizes, weights * mass)] for mass in self.totals()[0][nodes, self._state]]
+            sizes, weights = exits.dormancy.final_law(self.birth)
+            return [[(sizes, weights * mass)] for mass in self.totals().occupancy[nodes, self._state]]
         for stretch, members in self._groups:
             if stretch.last < len(self._grid.times) - 1 or not self._masses[:, members].any():
                 continue
@@ -184,14 +202,13 @@ class Episodes:
                 entries = self._entries[chosen]
                 for node, law in zip(nodes.tolist(), laws, strict=True):
                     entrants.advance(node)
-                    entered = late * (entries <= node) + early * (entries < node)
+                    entered = np.where(entries <= node, late, 0.0) + np.where(entries < node, early, 0.0)
                     damage, masses = entrants.damage_law()
-                    if mixing is not None:
-                        law.append((damage[0], np.maximum(entered @ mixing @ masses, 0)))
+                    if mixing is None:
+                        some = entered > 0
+                        law.append((damage[some].ravel(), (masses * entered[:, None])[some].ravel()))
                     else:
-                        law.append(
-                            (damage[entered > 0].ravel(), (masses * entered[:, None])[entered > 0].ravel())
-                        )
+                        law.append((damage[0], np.maximum(entered @ mixing @ masses, 0)))
         return laws
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -20,15 +20,54 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.damage.readings import Series, increments
 
 WIDEST_RATIO = 3.0
-"""Between the errors of one unit's readings."""
+"""Between the errors of one unit's readings, which all share one spacing of the grid."""
+FIRST_NODES_PER_SD = 2.5
+"""Of the coarser grid at level 0. It is a free choice, since the levels are refined until two agree."""
+_REFINEMENT = 1.5
+_FIRST_REACH = 6.0
+_REACH_PER_LEVEL = 2
+"""These two are in standard errors, to each side of a reading."""
+_SAFE_BRIDGE = 30
+"""A Brownian bridge whose exponent is over this is taken never to reach the threshold."""
+_FURTHEST_SCORE = 40
+"""The normal density is 0 from here on, in floating point."""
+_LEAST = 1e-100
+"""Stands for a scale or a shape of 0."""
+
+
+class Filtered(NamedTuple):
+    """What one grid gives."""
+
+    logs: Array
+    """(..., units): the logarithm of the likelihood."""
+    nodes: Array
+    masses: Array
+    """These two are (..., units, nodes): the law of the damage at the last reading, given them all."""
+
+
+class Resolution(NamedTuple):
+    nodes_per_sd: float
+    reach: float
+    """To each side of a reading, in its standard errors."""
+
+
+def filtered_laws(
+    model: StateModel, growth: Growth, scope: Mapping[str, Any], series: Series, sd: Array, coarse: Resolution
+) -> tuple[Filtered, Filtered]:
+    """On the `coarse` grid, and on one with half its spacing."""
+    grid = _Filter(model, growth, scope, series, sd)
+    return grid.run(*coarse), grid.run(2 * coarse.nodes_per_sd, coarse.reach)
 
 
 def filtered_logs(
     model: StateModel, growth: Growth, scope: Mapping[str, Any], series: Series, sd: Array, level: int
 ) -> Array:
-    """(..., units), for values of shape (..., units, 1). Each level has a finer and a wider grid."""
-    grid = _Filter(model, growth, scope, series, sd)
-    coarse, fine = (grid.logs(nodes * 1.5**level, 6.0 + 2 * level) for nodes in (2.5, 5.0))
+    """The logarithm of the likelihood, as (..., units), for values of shape (..., units, 1).
+
+    Each level has a finer and a wider grid.
+    """
+    resolution = Resolution(FIRST_NODES_PER_SD * _REFINEMENT**level, _FIRST_REACH + _REACH_PER_LEVEL * level)
+    coarse, fine = (found.logs for found in filtered_laws(model, growth, scope, series, sd, resolution))
     with np.errstate(invalid="ignore"):
         # Far from the best fit, the grids may differ too much to extrapolate.
         return np.where(np.abs(fine - coarse) < 1, fine + (fine - coarse) / 3, fine)
@@ -46,13 +85,14 @@ class _Filter:
             np.moveaxis(part, -1, 0)[..., None] for part in np.broadcast_arrays(*parts)
         )
 
-    def logs(self, nodes_per_sd: float, reach: float) -> Array:
+    def run(self, nodes_per_sd: float, reach: float) -> Filtered:
         series = self._series
         top = self._top[0]
         counted = series.counted.T.reshape(-1, *[1] * (top.ndim - 2), len(series.counted), 1)
         spacing = np.where(counted, self._sd, 0).max(0) / nodes_per_sd
         spacing = np.where(spacing > 0, spacing, 1.0)
         count = 2 * math.ceil(reach * nodes_per_sd) + 1
+        # All the grids lie on one lattice, which has a node on the threshold.
         anchor = np.where(top < np.inf, top, 0.0)
         along = np.arange(count)
         lowest = self._initial[0]
@@ -75,12 +115,12 @@ class _Filter:
                 total = masses.sum(-1, keepdims=True)
                 logs = logs + np.where(counted[at], np.log(total / (math.sqrt(2 * math.pi) * sd)), 0)
                 masses = np.where(total > 0, masses / total, 0)
-        return logs[..., 0]
+        return Filtered(logs[..., 0], nodes, masses)
 
     def _moved(
         self, at: int, masses: Array, lowest: Array, first: Array, spacing: Array, count: int
     ) -> Array:
-        """From the grid that begins at `lowest`, onto that which begins at `first`."""
+        """The masses after one increment: from the grid that begins at `lowest`, onto that from `first`."""
         before = masses.shape[-1]
         steps = first - lowest - self._drift[at] + spacing * np.arange(-before, count + 1)
         kernel = sliding_window_view(self._shares(at, steps, spacing), before, -1)[..., ::-1]
@@ -90,20 +130,21 @@ class _Filter:
                 np.maximum(self._top[at] - low - spacing * np.arange(size), 0)
                 for low, size in ((lowest, before), (first, count))
             )
-            rate = 2 / np.maximum(self._scale[at] ** 2 * self._size[at], 1e-200)
-            if (rate * start[..., -1:] * end[..., -1:] < 30).any():
+            rate = 2 / np.maximum(self._scale[at] ** 2 * self._size[at], _LEAST**2)
+            if (rate * start[..., -1:] * end[..., -1:] < _SAFE_BRIDGE).any():
                 kernel = kernel * -np.expm1(-(rate * end)[..., None] * start[..., None, :])
         return np.einsum("...ji,...i->...j", kernel, masses)
 
     def _shares(self, at: int, steps: Array, spacing: Array) -> Array:
-        """Of the random increment, at all but the outermost of these even steps."""
+        """The random increment's share of each of these even steps, but for the outermost two."""
         from scipy.special import gammainc, gammaincc, ndtr
 
-        size = np.maximum(self._size[at], 1e-100)
-        scale = np.maximum(self._scale[at], 1e-100)
+        size = np.maximum(self._size[at], _LEAST)
+        scale = np.maximum(self._scale[at], _LEAST)
         if self._is_wiener:
-            mean, sd = 0 * size, scale * np.sqrt(size)
-            z = np.minimum(np.abs(steps) / sd, 40)
+            mean = np.zeros(size.shape)
+            sd = scale * np.sqrt(size)
+            z = np.minimum(np.abs(steps) / sd, _FURTHEST_SCORE)
             excess = sd * (np.exp(-0.5 * z**2) / math.sqrt(2 * math.pi) - z * ndtr(-z))
         else:
             shape, x = np.broadcast_arrays(size, np.maximum(steps, 0) / scale)
