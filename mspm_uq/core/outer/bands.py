@@ -15,7 +15,8 @@ There are three estimates, and each output takes the one with the narrower inter
   by how much the level is off, and with what error. The fit is a control variate, and may be as wrong as it
   likes.
 
-`validation/band_coverage.py` measures how often the intervals hold.
+`validation/band_coverage.py` measures how often the intervals hold. It is the check on every constant here
+that enters an error: one that is too bold shows there as intervals that miss.
 """
 
 from __future__ import annotations
@@ -38,32 +39,32 @@ from mspm_uq.surrogate.fit import ExactFit, Fit
 from mspm_uq.surrogate.scales import distinct_rows, varies
 
 _NUMBERS_AT_ONCE = 2**20
-"""Draws times columns."""
+"""The most draws times columns that are held at once. It bounds memory."""
 _NUMBERS_FOR_OTHERS = 2**19
-"""Shares out the draws of any but the first set of columns: the more are asked for, the fewer each gets."""
+"""Draws times columns, for any but the first set of columns: the more columns, the fewer draws each gets."""
 _MOST_FOR_OTHERS = 2**15
-"""Draws, for any but the first of the columns that matter most."""
+"""The most draws that a column gets, unless it is in the first set of `foremost` columns. It bounds time."""
 _ENOUGH_MISPLACED = 12
 """Solves on the wrong side of a quantile, from which the fit's error there can be counted outright."""
 _NEAREST = (6, 24)
-"""The range of the number of solves on which a fit is judged at a quantile. Within it, a sixteenth of all."""
+"""The least and the most solves on which a fit is judged at a quantile."""
 _AROUND = 4
-"""It is judged again on this many times as many."""
+"""The fit is judged again on this many times as many solves, and the larger error is taken."""
 _DRAWS_AT_LEVEL = 32
-"""They stand for all the draws that lie at a quantile. Eight times as many gave the same coverage."""
+"""This many draws stand for all that lie at a quantile. Eight times as many gave the same coverage."""
 _UNSEEN_DRAWS = 1.5
 """Replicates can agree by chance, so a level is always in doubt by the weight of so many draws."""
 _SCATTERS = 3.0
 """Every solve that is predicted within so many times the scatter of a quantile counts as near it."""
 _EXTRAPOLATED = 0.1
-"""Of a quantile's distance beyond all the solves: what the fit may be wrong by there."""
+"""Where a quantile lies beyond all the solves, the fit may be wrong by this share of the distance."""
 _UNEXPLAINED = 0.25
 """The most of an output's variance that a fit may miss, on solves that it has not seen."""
 _PAST_THE_EDGE = 3
 """Solves above 0 that must lie under a quantile, before it is taken to be above 0."""
 _LITTLE_NOISE = 0.05
-"""Of the spread over the factors. Such noise moves the end of a band by a quarter of a percent of that
-spread.
+"""Simulation noise is treated as misfit if it is under this share of the spread over the factors. Such noise
+moves the end of a band by a quarter of a percent of that spread.
 """
 _LEVERAGE_AT_END = 5.0
 """Two standard deviations out, a fitted line rests in effect on one history in this many."""
@@ -73,10 +74,14 @@ fit.
 """
 _SCORE_STEP = 0.25
 """The local width σ is measured between the quantiles this many normal scores to either side."""
+_SOLVES_PER_NEAREST = 16
+"""Within the range `_NEAREST`, one solve in this many counts as near a quantile."""
+_MOST_SOLVER_ERROR = 10
+"""The solver's error at a quantile is at most this many times its mean error at the nearest solves."""
 
 
 class Quantiles(NamedTuple):
-    """Each is (levels, columns)."""
+    """Quantiles over the factors, with the ends of their intervals. Each array is (levels, columns)."""
 
     value: Array
     low: Array
@@ -84,23 +89,27 @@ class Quantiles(NamedTuple):
     of_draws: Array
     """The half-width that the large sample alone would leave."""
     of_noise: Array
-    """That which simulation noise alone would."""
+    """The half-width that simulation noise alone would leave."""
     of_solver: Array
-    """That which an exact solver's error alone would."""
+    """The half-width that an exact solver's error alone would leave."""
 
 
 def quantiles(
     sample: Sample, levels: Sequence[float], confidence: float, foremost: Sequence[Array] = ()
 ) -> Quantiles:
-    """`foremost` are sets of columns that get more draws than the rest, the most important first."""
+    """The quantiles of every column. `foremost` are sets of columns that get more draws than the rest, the
+    most important first.
+    """
     return quantiles_with_table(sample, levels, confidence, foremost, np.empty(0))[0]
 
 
 def quantiles_with_table(
     sample: Sample, levels: Sequence[float], confidence: float, foremost: Sequence[Array], others: Array
 ) -> tuple[Quantiles, Array]:
-    """Also the values (others, columns) at many other levels, which have no errors, and so cost little more.
-    They are those of the fit, if it served any of `levels`.
+    """As `quantiles`, and also a table (others, columns) of the quantiles at the `others` levels.
+
+    The table has no errors, and so costs little more. It comes from the fit, for each column in which the fit
+    served any of `levels`.
     """
     found = np.zeros((len(Quantiles._fields), len(levels), sample.value.shape[1]))
     table = np.zeros((len(others), sample.value.shape[1]))
@@ -138,7 +147,9 @@ def quantiles_with_table(
 
 
 def _with_unseen_routes(sample: Sample, found: Quantiles, confidence: float) -> Quantiles:
-    """Expected values can agree closely while no history has taken some rare route to failure."""
+    """Widens the intervals under survival biasing, where expected values can agree closely while no history
+    has taken some rare route to failure.
+    """
     if sample.histories is None:
         return found
     histories = 1 / (sample.weights**2 / np.maximum(sample.histories, 1)).sum()
@@ -168,7 +179,7 @@ def _has_little_noise(sample: Sample) -> Array:
 
 
 def _as_exact(sample: Sample) -> Sample:
-    """Its noise then shows as misfit."""
+    """A simulated sample as if an exact solver had given it. Its noise then shows as misfit."""
     return replace(
         sample, histories=None, spread=np.abs(sample.value) * sample.step_bias, importance=sample.weights
     )
@@ -177,12 +188,13 @@ def _as_exact(sample: Sample) -> Sample:
 def _batches(
     sample: Sample, first: Array, copies: Array, foremost: Sequence[Array]
 ) -> Iterator[tuple[Array, int]]:
-    """Some of the distinct columns, and the number of draws for them."""
+    """Yields batches of the distinct columns, each with the number of draws that it gets."""
     done = np.zeros(len(first), bool)
     most = _NUMBERS_AT_ONCE if foremost else _MOST_FOR_OTHERS
     numbers = _NUMBERS_AT_ONCE if foremost else _NUMBERS_FOR_OTHERS
     for tier in (*(np.unique(copies[columns]) for columns in foremost), np.arange(len(first))):
-        columns, done[tier] = first[tier[~done[tier]]], True
+        columns = first[tier[~done[tier]]]
+        done[tier] = True
         count = int(np.clip(numbers // max(len(columns), 1), FEWEST_DRAWS, most))
         most = _MOST_FOR_OTHERS
         numbers = _NUMBERS_FOR_OTHERS
@@ -192,7 +204,9 @@ def _batches(
 
 
 def _better(plain: Quantiles, fitted: Quantiles, possible: Quantiles) -> Array:
-    """A fit is kept within what the solves alone show to be `possible`."""
+    """The narrower of the two estimates. The fitted one is kept within what the solves alone show to be
+    `possible`.
+    """
     agrees = (fitted.low <= possible.high) & (fitted.high >= possible.low)
     is_better = agrees & (fitted.high - fitted.low < plain.high - plain.low)
     value, low, high = np.clip(fitted[:3], possible.low, possible.high)
@@ -200,7 +214,7 @@ def _better(plain: Quantiles, fitted: Quantiles, possible: Quantiles) -> Array:
 
 
 class _Distribution:
-    """Of each line of `values` (columns, points), under the weights."""
+    """The weighted empirical law of each line of `values` (columns, points)."""
 
     def __init__(self, values: Array, weights: Array) -> None:
         self._values = values
@@ -224,7 +238,7 @@ class _Distribution:
         return np.minimum(ranks, self._order.shape[1] - 1)
 
     def table(self, levels: Array) -> Array:
-        """The same (levels, lines), at many levels that all lines share."""
+        """As `at`, for many levels that all lines share. The result is (levels, lines)."""
         ranks = np.array(
             [reached.searchsorted(levels * reached[-1] * (1 - 1e-12)) for reached in self._reached]
         )
@@ -233,6 +247,7 @@ class _Distribution:
 
 
 def _from_solves(sample: Sample, levels: Sequence[float], confidence: float) -> Quantiles:
+    """Weighted order statistics of the solves, with their distribution-free interval."""
     present = sample.weights > 0
     tail = (1 - confidence) / 2
     weights = sample.weights[present]
@@ -274,7 +289,8 @@ def _own_errors(sample: Sample, confidence: float) -> tuple[Array, Array]:
         room = np.nan_to_num(np.abs(sample.value - sample.ranges[:, None]).max(0), posinf=0)
         margin = np.where((margin == 0) & ~sample.is_probability, unseen * room, margin)
     # A count near 0 or near all has a longer tail than its variance shows.
-    unseen = unseen * (sample.is_probability & ~(sample.steered & (margin > 0)))
+    is_plain_count = sample.is_probability & ~(sample.steered & (margin > 0))
+    unseen = unseen * is_plain_count
     return margin + unseen * (sample.value > 0.5), margin + unseen * (sample.value <= 0.5)
 
 
@@ -288,6 +304,8 @@ def _fitted_draws(sample: Sample, count: int) -> _FittedDraws:
 
 
 class _FittedDraws:
+    """The large sample, with each draw's outputs predicted by a fit to the solves."""
+
     def __init__(self, sample: Sample, draws: Draws) -> None:
         self._sample = sample
         self._draws = draws
@@ -339,7 +357,8 @@ class _FittedDraws:
 
         value, low, high = value_of(found)
         at_edge = _is_at_edge_of_zeros(sample, value)
-        low, high = np.where(at_edge, np.minimum(low, 0), low), np.where(at_edge, np.maximum(high, 0), high)
+        low = np.where(at_edge, np.minimum(low, 0), low)
+        high = np.where(at_edge, np.maximum(high, 0), high)
         of_draws = (value_of(law.at(level + doubt)) - value_of(law.at(level - doubt))) / 2
         of_noise = (value_of(linked + error.noise) - value_of(linked - error.noise)) / 2
         solver = _solvers_error(sample, near, value)
@@ -347,8 +366,8 @@ class _FittedDraws:
         return np.array([value, low - solver_or_all, high + solver_or_all, of_draws, of_noise, solver])
 
     def table(self, levels: Array, confidence: float) -> Array:
-        """(levels, columns), for rising levels. Past the last solves, it gives back what the fit may be wrong
-        by.
+        """Quantiles (levels, columns) at rising levels, without errors. Those past the last solves are drawn
+        back toward them, by as much as the fit may be wrong.
         """
         fit = self._fit
         linked = self._law.table(levels)
@@ -357,8 +376,8 @@ class _FittedDraws:
 
     @cached_property
     def _follows_solves(self) -> Array:
-        """For each column. A fit that leaves much of the spread out has quantiles that are too close
-        together.
+        """For each column, whether the fit explains most of the spread. One that does not has quantiles that
+        are too close together.
         """
         sample = self._sample
         fit = self._fit
@@ -379,17 +398,19 @@ class _FittedDraws:
         """How far the share of the draws under these values may be from the truth."""
         weights = self._weights
         replicate = self._draws.replicate
-        if (count := replicate.max() + 1) <= 1:
+        count = replicate.max() + 1
+        if count <= 1:
             return np.zeros(len(linked))
         by_replicate = weights * (replicate == np.arange(count)[:, None])
         under = by_replicate @ (self._predicted <= linked)
-        margin = student_interval(count * (under - under.sum(0) * by_replicate.sum(1)[:, None]), confidence)[
-            1
-        ]
+        deviations = count * (under - under.sum(0) * by_replicate.sum(1)[:, None])
+        _, margin = student_interval(deviations, confidence)
         return np.hypot(STOPPING_CAUTION * margin, _UNSEEN_DRAWS * weights @ weights)
 
     def _pulled_error(self, level: float, doubt: Array, confidence: float) -> Array:
-        """It is sought only where there may be a kink, and the residuals pass the error of the draws."""
+        """How far a spline's ringing beside a kink may move the quantile. It is sought only where there may
+        be a kink, and the residuals pass the error of the draws.
+        """
         fit = self._fit
         law = self._law
         assert isinstance(fit, ExactFit)
@@ -398,13 +419,16 @@ class _FittedDraws:
         if not self._sample.population.solves.may_kink:
             return errors
         of_draws = (law.at(level + doubt) - law.at(level - doubt)) / 2
-        if len(columns := np.flatnonzero(fit.spline_misfit > of_draws)):
+        columns = np.flatnonzero(fit.spline_misfit > of_draws)
+        if len(columns):
             near = law.around(level, _DRAWS_AT_LEVEL)[columns]
             errors[columns] = fit.pulled_error(self._draws.arguments[near], columns, confidence)
         return errors
 
     def _outward(self, level: float, scatter: Array) -> Array:
-        """Twice what a normal law's quantile would move by; and none moves by much more than the scatter."""
+        """How far the fit's scatter may move a quantile outward: twice as far as it would that of a normal
+        law, but no more than twice the scatter.
+        """
         from scipy.special import ndtr, ndtri
 
         score = ndtri(level)
@@ -431,7 +455,7 @@ def _weights(sample: Sample, draws: Draws) -> Array:
 def nearest_solves(fit: Fit, linked: Array, times: int = 1) -> Array:
     """(usable solves, columns): whether each is among those that are predicted nearest to a quantile."""
     distances = np.abs(fit.held_out - linked)
-    count = min(times * int(np.clip(len(distances) // 16, *_NEAREST)), len(distances))
+    count = min(times * int(np.clip(len(distances) // _SOLVES_PER_NEAREST, *_NEAREST)), len(distances))
     near = distances <= np.partition(distances, count - 1, axis=0)[count - 1]
     return near | (distances <= _SCATTERS * fit.level_error(near, 0.5).scatter)
 
@@ -457,13 +481,13 @@ def _misplaced(sample: Sample, predicted: Array, value: Array, level: float) -> 
 
 
 def _solvers_error(sample: Sample, near: Array, value: Array) -> Array:
-    """As large a share of the quantile as it is of the nearest solves."""
+    """The solver's error in a quantile, taken to be the same share of it as it is of the nearest solves."""
     assert sample.population
     if sample.histories is not None:
         return np.abs(value) * sample.step_bias
     usable = sample.population.usable
     errors, sizes = ((array[usable] * near).sum(0) for array in (sample.spread, np.abs(sample.value)))
     mean = errors / near.sum(0)
-    return np.minimum(errors * np.abs(value) / np.maximum(sizes, 1e-300), 10 * mean) + np.where(
-        sizes > 0, 0, mean
-    )
+    return np.minimum(
+        errors * np.abs(value) / np.maximum(sizes, 1e-300), _MOST_SOLVER_ERROR * mean
+    ) + np.where(sizes > 0, 0, mean)

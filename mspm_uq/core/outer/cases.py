@@ -14,14 +14,15 @@ from mspm_uq.factors.discrete import Posterior
 from mspm_uq.surrogate.scales import row_keys
 
 _ROWS_AT_ONCE = 2**12
-"""Joint states. Variable elimination keeps a table for each."""
+"""The most joint states that are evaluated together. Variable elimination keeps a table for each."""
 
 
 def case_ratio(space: FactorSpace, node: str, state: int) -> Callable[[States], Array]:
     """How many times likelier the factors' states are given the case."""
     network = space.inputs.posterior
     assert network
-    if (law := space.cases.get((node, state))) and law.network:
+    law = space.cases.get((node, state))
+    if law and law.network:
         return partial(_ratio, law.network, network, space.law.nodes)
     # Where the network was drawn, and not enumerated, every node that bears on a factor has a state.
     given = network.given({node: np.eye(len(network.network.states[node]))[state]})

@@ -16,13 +16,17 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.surrogate.calibration import calibrate, leading_columns, worth_using
 
 _SOLVES_FOR_EACH_CONTROL = 16
+"""A control is allowed for every so many solves, so that the regression on them does not overfit."""
 _MOST_FITS = 10
-"""Or two more than the columns that are watched."""
+"""The most columns that are fitted as controls; or two more than are watched, if that is more."""
 _SOLVES_FOR_EACH_STRATUM = 8
+"""The strata serve as controls too, if there are this many solves for each."""
 
 
 def calibrated(found: Propagation, watched: Sequence[int] = ()) -> Propagation:
-    """`watched` are the columns that matter most, the first of all."""
+    """Calibrates the sample of each setting. `watched` are the columns that matter most, the most important
+    first.
+    """
     samples = []
     for setting, sample in enumerate(found.plain_samples):
         probed = [part.points for part, settings in found.probed if setting in settings]
@@ -45,16 +49,20 @@ def _calibrated(sample: Sample, evidence: Array, probed: list[Points], watched: 
     fit = sample.take(columns).fit()
     held_out = np.tile(sample.mean[columns], (len(sample.value), 1))
     held_out[usable] = fit.link.inverse(fit.held_out)
-    if len(ruled_out := np.setdiff1d(np.arange(len(held_out)), usable)):
+    ruled_out = np.setdiff1d(np.arange(len(held_out)), usable)
+    if len(ruled_out):
         held_out[ruled_out] = fit.link.inverse(fit.predict(population.solves.arguments[ruled_out]))
     useful = worth_using(held_out, sample.value[:, columns], sample.weights)
     if not useful.any():
         return sample
     strata = np.unique(sample.strata[sample.strata > 0])
-    strata = strata if len(strata) * _SOLVES_FOR_EACH_STRATUM <= len(usable) else strata[:0]
+    if len(strata) * _SOLVES_FOR_EACH_STRATUM > len(usable):
+        strata = strata[:0]
 
     def controls(points: Points, predicted: Array, evidence: Array) -> Array:
-        """The strata keep their probabilities, so that what-if cases still add up."""
+        """(points, controls). The strata are among them, and so keep their probabilities: what-if cases must
+        still add up.
+        """
         outputs = (predicted - sample.mean[columns])[:, useful] * evidence[:, None]
         in_stratum = design.stratum_at(points)[:, None] == strata if len(strata) else outputs[:, :0]
         return np.column_stack([outputs[:, :1], evidence, outputs[:, 1:], in_stratum])

@@ -14,11 +14,28 @@ from mspm_uq.errors import share
 from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Layout
 
+# These decide only whether a warning is given. `validation/warned_coverage.py` measures the intervals of
+# the runs that warn, and `validation/interval_coverage.py` those of the runs that do not.
 _PINNED_DOWN = 0.05
-"""A relative half-width."""
+"""A mean whose relative half-width is under this needs no warning, however unevenly its solves weigh."""
 _LARGE_SHARE = 0.2
+"""A warning is given if this share of a mean comes from one sample, or from beyond all of them."""
 _FEW_ROWS = 50
+"""A warning is given if a known history leaves an effective number of samples under this."""
 _FEW_HISTORIES = 100
+"""A warning is given if the effective number of histories is under this."""
+_SMALL_SAMPLE = 64
+"""With fewer samples than this, more lies beyond them by chance, so `_LARGE_SHARE` is raised as 1 /
+sqrt(n).
+"""
+_FEWEST_TO_JUDGE_HEAVIEST = 32
+"""Among fewer samples than this, one may give a large share of a mean by chance."""
+_NEGLIGIBLE = 1e-25
+"""Solvers do not resolve a smaller value."""
+_CONFIDENCE_OF_PINNING = 0.95
+"""The confidence of the half-width that `_PINNED_DOWN` limits, whatever the study's own."""
+_TYPICAL_LEVELS = [0.05, 0.5, 0.95]
+"""The quantiles of a factor among failures that are reported: a central 90%, and the median."""
 
 
 def add_batches(findings: Findings, sample: Sample, layout: Layout) -> None:
@@ -65,11 +82,13 @@ def add_noise_shares(findings: Findings, sample: Sample, layout: Layout) -> None
 
 
 def warn_of_thin_evidence(findings: Findings, sample: Sample, column: int, name: str) -> None:
-    """Where the samples or the histories cannot carry the mean of one column."""
+    """Warns where too few samples or histories carry the mean of one column."""
     values = sample.value[:, column]
     sampled = sample.replicate != EXACT
-    stated = findings.study["run"].get("sampling", "adaptive") != "adaptive"
-    mend = "Raise run.samples" + ', or set run.sampling = "adaptive"' * stated + "."
+    is_fixed_sampling = findings.study["run"].get("sampling", "adaptive") != "adaptive"
+    mend = "Raise run.samples."
+    if is_fixed_sampling:
+        mend = 'Raise run.samples, or set run.sampling = "adaptive".'
     beyond = sample.beyond[:, column].max()
     parts = sample.weights * np.abs(values)
     if sample.histories is not None and name == "failure" and not values.any():
@@ -93,13 +112,16 @@ def warn_of_thin_evidence(findings: Findings, sample: Sample, column: int, name:
         return
     count = int(np.count_nonzero(sample.weights[sampled]))
     heaviest = parts[sampled].max()
-    if beyond > _LARGE_SHARE * max(np.sqrt(64 / max(count, 1)), 1) * parts.sum() and beyond > 1e-25:
+    if (
+        beyond > _LARGE_SHARE * max(np.sqrt(_SMALL_SAMPLE / max(count, 1)), 1) * parts.sum()
+        and beyond > _NEGLIGIBLE
+    ):
         findings.warn(
             f"Much of the mean of {name} may come from values of the factors that are too rare for any "
             "sample to have them, so the mean is likely off. The interval is widened by an estimate of "
             f"that. {mend}"
         )
-    elif count >= 32 and heaviest > _LARGE_SHARE * parts.sum():
+    elif count >= _FEWEST_TO_JUDGE_HEAVIEST and heaviest > _LARGE_SHARE * parts.sum():
         findings.warn(
             f"One sample gives {share(heaviest / parts.sum())} of the mean of {name}, so the mean "
             f"may be too low and its interval too narrow. {mend}"
@@ -117,16 +139,18 @@ def _is_carried_by_draws(sample: Sample, column: int) -> bool:
     if sample.calibration is None:
         return False
     one = sample.take(np.array([column]))
-    return bool(mean_errors(one, 0.95).margins.max() < _PINNED_DOWN * abs(one.mean[0]))
+    return bool(mean_errors(one, _CONFIDENCE_OF_PINNING).margins.max() < _PINNED_DOWN * abs(one.mean[0]))
 
 
 def warn_of_the_band(findings: Findings, sample: Sample, statistics: Array) -> None:
-    """`sample` and `statistics` are of the headline alone."""
+    """Warns of a band that is too uncertain to read, or is 0 to 0. `sample` and `statistics` are those of the
+    headline alone.
+    """
     tail = (1 - findings.facts["confidence"]) / 2
     width = statistics[BAND_HIGH] - statistics[BAND_LOW]
     doubt = max(np.ptp(statistics[end]) for end in (BAND_LOW_CI, BAND_HIGH_CI))
     if (
-        doubt > max(width, _LARGE_SHARE * abs(statistics[BAND_HIGH]), 1e-25)
+        doubt > max(width, _LARGE_SHARE * abs(statistics[BAND_HIGH]), _NEGLIGIBLE)
         and "precision" not in findings.facts
     ):
         mend = "run.samples" if sample.histories is None else "run.samples or run.histories"
@@ -144,7 +168,9 @@ def warn_of_the_band(findings: Findings, sample: Sample, statistics: Array) -> N
 
 
 def add_steering(findings: Findings, sample: Sample, column: int) -> None:
-    """The effective number is that of equal failures which would give the same relative noise."""
+    """Records the effective number of steered histories, and warns if it is small. It is the number of
+    equally weighted failures that would give the same relative noise.
+    """
     mean = sample.weights @ sample.value[:, column]
     noise = sample.weights**2 @ sample.noise[:, column]
     effective = float(mean**2 / noise) if noise > 0 else 0.0
@@ -157,21 +183,20 @@ def add_steering(findings: Findings, sample: Sample, column: int) -> None:
 
 
 def warn_of_few_effective_rows(findings: Findings, sample: Sample, weights: Array | None) -> None:
-    """`weights` are those of the design, before the history."""
+    """Warns if few samples or histories fit what was seen. `weights` are the design's, before the history."""
     if not sample.conditioned:
         return
-    if (
-        "history" in findings.study
-        and sample.histories is not None
-        and (kept := sample.histories.sum()) < _FEW_HISTORIES
-    ):
-        findings.warn(
-            f"In effect only {kept:.0f} of the simulated histories fit what was seen, so means and intervals "
-            "may be off. Raise run.histories."
-        )
+    if "history" in findings.study and sample.histories is not None:
+        kept = sample.histories.sum()
+        if kept < _FEW_HISTORIES:
+            findings.warn(
+                f"In effect only {kept:.0f} of the simulated histories fit what was seen, so means and "
+                "intervals may be off. Raise run.histories."
+            )
     if not sample.has_band:
         return
-    rows = findings.facts["effective_samples"] = sample.effective_size
+    rows = sample.effective_size
+    findings.facts["effective_samples"] = rows
     before = len(sample.value) if weights is None else weights.sum() ** 2 / (weights @ weights)
     if rows < min(_FEW_ROWS, before / 2) and sample.replicates > 1:
         findings.warn(
@@ -183,11 +208,12 @@ def warn_of_few_effective_rows(findings: Findings, sample: Sample, weights: Arra
 
 def add_typical(findings: Findings, names: list[str], values: Array, sample: Sample, column: int) -> None:
     """The quantiles of the factors' values (samples, factors), over all and among failures."""
-    if (parts := sample.weights * np.abs(sample.value[:, column])).any():
+    parts = sample.weights * np.abs(sample.value[:, column])
+    if parts.any():
         given: dict[str, TypicalFactor] = {}
         for name, factor in zip(names, values.T, strict=True):
             usual, found = (
-                np.quantile(factor, [0.05, 0.5, 0.95], weights=weights, method="inverted_cdf")
+                np.quantile(factor, _TYPICAL_LEVELS, weights=weights, method="inverted_cdf")
                 for weights in (sample.weights, parts)
             )
             given[name] = {"median": found[1], "range": [found[0], found[2]], "overall_median": usual[1]}

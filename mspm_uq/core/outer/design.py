@@ -38,14 +38,33 @@ from mspm_uq.factors.sampling import (
 from mspm_uq.factors.score_laws import Mixture, Normal, log_density_of
 
 BATCHES = 20
-"""As in Li, Zio and Lin (2012), equations 26-28."""
+"""The number of batches that histories are split into, as in Li, Zio and Lin (2012), equations 26-28."""
 EXACT = -1
 """In place of a replicate or a stratum: the sample is a whole combination, and so has no sampling error."""
 _POOL = 512
+"""How many values of the redrawn factors each batch of histories picks from. A free choice."""
 _LEAST_HISTORIES = 1000
+"""Sharing out the histories leaves no sample with fewer than this, unless the study asks for fewer."""
 _GENERATION_OF_DRAWS = 512
-"""Added to a design's own, so that its large samples are independent of it."""
+"""Added to a design's own generation, so that its large samples are independent of it. Any number above the
+generations that a run reaches will do.
+"""
 _WEIGHED_AT_ONCE = 2**15
+"""The most points whose proposal densities are held at once. It bounds memory."""
+_LEAST_TOWARD_EVIDENCE = 64
+"""The fewest samples that are drawn toward a hybrid network's evidence."""
+_MOST_WITH_CASES = 2
+"""With the samples for what-if cases, the shares add up to at most this. It bounds the work."""
+_TEMPERING_POWERS = (1, 0.6, 0.3)
+"""Combinations that are not listed are drawn from the discrete law raised to each of these powers. The lower
+ones reach rarer combinations, which `validation/tail_coverage.py` depends on.
+"""
+_LEAST_PER_PROPOSAL = 16
+"""The fewest samples for each proposal of discrete states."""
+_LEAST_ROOM = 16
+"""Every combination is a stratum if that takes at most twice the samples, counted as at least this many."""
+_SEED_STRIDE = 2**70
+"""Seeds of generations lie this far apart, beyond any `run.seed`. Another value would change the samples."""
 
 
 class Drawn(NamedTuple):
@@ -89,7 +108,9 @@ class Favoured:
     count: int
 
     def pick(self, seed: int, part: int) -> tuple[Points, Array]:
-        """Point i is of replicate i % REPLICATES, and so is the mean score that goes with it, over `mean`."""
+        """The picked points, and a correction to the weight of each: its replicate's mean score, over `mean`.
+        Point i is in replicate i % REPLICATES.
+        """
         drawn = self.pool.draw(seed)
         scores = self.score(drawn.points)
         offsets = generator(seed, Purpose.FAVOURED, part).random(REPLICATES)
@@ -112,9 +133,9 @@ class Design:
     space: FactorSpace
     samples: int
     histories: int
-    """For each sample; 0 for an exact solver."""
+    """The histories of each sample; 0 for an exact solver."""
     shares: Array | None = None
-    """Of `samples`, for each listed combination."""
+    """The share of `samples` that each listed combination gets."""
     proposals: Mixture = ()
     tail_proposals: int = 0
     """How many of the last proposals were fitted to a tail."""
@@ -137,10 +158,14 @@ class Design:
         return cls._before_evidence(problem, simulates).toward_evidence(setting or {})
 
     def toward_evidence(self, setting: Setting) -> Design:
-        """With more samples where a hybrid network's evidence puts the factors, if that is far out."""
+        """The design, with more samples where a hybrid network's evidence puts the factors, if that is far
+        out.
+        """
         if not self.space.inputs.weighs or self.space.exact:
             return self
-        added = toward_evidence(self.space, whole_replicates(max(self.samples, 64)), setting)
+        added = toward_evidence(
+            self.space, whole_replicates(max(self.samples, _LEAST_TOWARD_EVIDENCE)), setting
+        )
         return replace(self, proposals=[*added, *self.proposals]) if added else self
 
     @classmethod
@@ -148,42 +173,45 @@ class Design:
         space = FactorSpace(problem)
         run = problem.run
         samples = max(run.samples // 2, 2) if run.sampling == "adaptive" else run.samples
-        design = cls(space, samples, run.histories * simulates)
+        design = cls(space, samples, run.histories if simulates else 0)
         if listed := space.listed:
             # A what-if case needs samples too, however rare it is.
             given = [np.exp(law.log_probability(listed.states)) for law in space.cases.values()]
             shares = np.max([listed.probabilities, *given], 0)
-            design = replace(design, shares=shares / max(shares.sum() / 2, 1))
+            design = replace(design, shares=shares / max(shares.sum() / _MOST_WITH_CASES, 1))
             if listed.complete:
                 return design
-        laws = [space.law.tempered(power) for power in (1, 0.6, 0.3)] if listed else []
+        laws = [space.law.tempered(power) for power in _TEMPERING_POWERS] if listed else []
         laws += [space.cases[case] for case in space.rare_cases]
-        count = whole_replicates(max(samples, 16 * len(laws)))
+        count = whole_replicates(max(samples, _LEAST_PER_PROPOSAL * len(laws)))
         centre = np.zeros(len(space.active))
         return replace(design, proposals=[(Normal.about(law, centre), count / len(laws)) for law in laws])
 
     @cached_property
     def counts(self) -> Array:
-        """Of samples in each listed combination. One with enough for all replicates is a stratum of its
-        own.
+        """The number of samples in each listed combination. One with enough for all replicates is a stratum
+        of its own.
         """
         assert self.shares is not None
         wanted = self.samples * self.shares
         if self.space.listed_unit is not None:
             return np.ones(len(wanted), int)
         whole = REPLICATES * 2 ** np.round(np.log2(np.maximum(wanted / REPLICATES, 1)))
-        few = len(wanted) * REPLICATES <= 2 * max(self.samples, 16)
-        return np.where(few | (wanted > REPLICATES / 2), whole, np.maximum(np.ceil(wanted), 1)).astype(int)
+        has_room_for_all = len(wanted) * REPLICATES <= 2 * max(self.samples, _LEAST_ROOM)
+        stands_alone = has_room_for_all | (wanted > REPLICATES / 2)
+        return np.where(stands_alone, whole, np.maximum(np.ceil(wanted), 1)).astype(int)
 
     @property
     def size(self) -> int:
         """How many samples there are to solve."""
-        if not self.space.inputs.factors or self.space.problem.redraws:
-            return 1 if not self.space.problem.redraws else self.samples
-        proposed = round(sum(count for _, count in self.proposals)) + sum(
-            part.count for part in self.favoured
-        )
-        return proposed + (int(self.counts.sum()) if self.space.listed else self.samples)
+        if self.space.problem.redraws:
+            return self.samples
+        if not self.space.inputs.factors:
+            return 1
+        proposed = round(sum(count for _, count in self.proposals))
+        favoured = sum(part.count for part in self.favoured)
+        stratified = int(self.counts.sum()) if self.space.listed else self.samples
+        return proposed + favoured + stratified
 
     @property
     def adaptive(self) -> bool:
@@ -204,7 +232,8 @@ class Design:
         proposals = (
             self.proposals if with_tails else self.proposals[: len(self.proposals) - self.tail_proposals]
         )
-        if (key := (count, len(proposals))) not in self._large:
+        key = (count, len(proposals))
+        if key not in self._large:
             proposed = sum(each for _, each in proposals)
             share = min(proposed / (self.samples + proposed), 0.5)
             self._large[key] = replace(
@@ -221,8 +250,8 @@ class Design:
         return self._large[key]
 
     def fresh_seed(self, seed: int) -> int:
-        """One that no other generation uses."""
-        return seed + self.generation * 2**70
+        """A seed that no other generation uses."""
+        return seed + self.generation * _SEED_STRIDE
 
     def draw(self, seed: int) -> Drawn:
         if seed not in self._drawn:
@@ -248,7 +277,9 @@ class Design:
         return 1 / np.maximum(rate, 1.0)
 
     def stratum_at(self, points: Points) -> Array:
-        """From 1; and 0 for the combinations that have too few samples to stand alone."""
+        """The stratum of each point, counted from 1. It is 0 for combinations with too few samples to stand
+        alone.
+        """
         if not self.space.listed:
             return np.zeros(len(points.unit), int)
         alone = self.counts >= REPLICATES
@@ -279,7 +310,7 @@ class Design:
         return drawn._replace(stratum=self.stratum_at(drawn.points), favoured=drawn.proposed - before)
 
     def _with_more(self, drawn: Drawn, more: Points, weights: Array) -> Drawn:
-        """They are dealt to the replicates in turn."""
+        """Appends the points that have any weight, dealing them to the replicates in turn."""
         assert drawn.weights is not None
         kept = np.flatnonzero(weights > 0)
         return drawn._replace(
@@ -292,7 +323,9 @@ class Design:
         )
 
     def _enumerated(self) -> Drawn:
-        """The histories of all samples are shared out, half by need and half evenly."""
+        """One sample for each listed combination. The histories are shared out, half by the design's shares
+        and half evenly.
+        """
         listed = self.space.listed
         unit = self.space.listed_unit
         assert listed and unit is not None and self.shares is not None
@@ -349,15 +382,10 @@ class Design:
             unit = unit_rows(problem.run.sampling, count * pool, inputs.dimensions, seed, Purpose.ROWS, count)
             unit = unit.reshape(pool, count, -1).swapaxes(0, 1).reshape(count * pool, -1)
         points = Points(unit, unit[:, :0], np.empty((len(unit), 0), np.intp))
-        return Drawn(
-            points,
-            histories,
-            count * (problem.redraws or bool(problem.system.by_unit and self.histories)),
-            np.arange(count),
-            pool=pool,
-        )
+        has_replicates = problem.redraws or bool(problem.system.by_unit and self.histories)
+        return Drawn(points, histories, count if has_replicates else 0, np.arange(count), pool=pool)
 
 
 def _power_of_two(count: float) -> int:
-    """The nearest, and no fewer than one for each replicate."""
+    """The power of two nearest to `count`, and no less than the number of replicates."""
     return max(2 ** round(math.log2(max(count, 1))), REPLICATES)

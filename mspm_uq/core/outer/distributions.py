@@ -12,14 +12,16 @@ from mspm_uq.core.outer.sample import Sample
 from mspm_uq.expressions.expression import Array
 
 _FURTHEST_SCORE = 4.5
-"""Of the normal law. Past it lies 3e-6, which no sample of draws resolves."""
-_SECTIONS, _ROUNDS = 6, 4
-"""Each round of the search leaves a sixth of the bracket, so the last is under 0.003 in probability."""
+"""The search for a level stops at this normal score. Past it lies 3e-6, which no sample of draws resolves."""
+_SECTIONS = 6
+"""Each round of the search for a level cuts its bracket into this many parts."""
+_ROUNDS = 4
+"""After this many rounds the bracket is under 0.003 in probability."""
 
 
 def distribution_of(sample: Sample, table: Array, statistics: Array, confidence: float) -> Distribution:
-    """From its quantiles at `LEVELS`; or from the samples themselves, if they are all that there are, and
-    few.
+    """The law of each column, from the `table` of its quantiles at `LEVELS`. A few enumerated samples are
+    their own law.
     """
     present = sample.weights > 0
     if (sample.replicate == EXACT).all() and present.sum() <= len(LEVELS):
@@ -41,8 +43,10 @@ def through_band(table: Array, statistics: Array, confidence: float) -> Distribu
 
 
 def share_at_or_under(sample: Sample, bound: float, confidence: float) -> tuple[float, float, float]:
-    """Of the sample's one column, with its interval. It is the level whose quantile is the bound, so the two
-    always agree; and the ends of that quantile's interval give its own.
+    """The probability that the sample's one column is at or under `bound`, and the ends of its interval.
+
+    It is the level whose quantile is the bound, so the two always agree. The ends of that quantile's interval
+    give its own.
     """
     from scipy.special import ndtr
 
@@ -70,7 +74,8 @@ def share_at_or_under(sample: Sample, bound: float, confidence: float) -> tuple[
             if np.isfinite(ends).all()
             for score in np.linspace(*ends, _SECTIONS + 1).tolist()
         }
-        if scores := sorted(tried - known.keys()):
+        scores = sorted(tried - known.keys())
+        if scores:
             found = quantiles(sample, ndtr(scores).tolist(), confidence, [np.zeros(1, int)])
             known.update(zip(scores, np.array(found[:3])[..., 0].T.tolist(), strict=True))
         brackets = list(map(bracket, parts))

@@ -9,8 +9,15 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.sampling import Purpose, generator, systematic_resample
 
 _MOST_NUMBERS = 4e6
-_UNFAIR, _FAIR = 0.25, 0.05
-"""Relative errors of the rows' plain mean."""
+"""The most rows times columns that are listed. It bounds the size of the file."""
+_UNFAIR = 0.25
+"""More rows are listed if their plain mean has a relative error above this. A free choice."""
+_FAIR = 0.05
+"""The relative error that the longer list must then meet. A free choice."""
+_MOST_ROWS = 20_000
+"""The most rows that are listed."""
+_SIZES_TRIED = 100
+"""How many lengths of the list are tried, in geometric steps."""
 
 
 def fair_rows(sample: Sample, column: int, count: int, seed: int) -> Array | None:
@@ -33,7 +40,7 @@ def fair_rows(sample: Sample, column: int, count: int, seed: int) -> Array | Non
         return bool(abs(values[chosen(size)].mean() - mean) <= share * (sample.weights @ np.abs(values)))
 
     if not is_within(count, _UNFAIR):
-        most = min(_MOST_NUMBERS / sample.value.shape[1], 20_000)
-        sizes = np.unique(np.geomspace(count, max(most, count), 100).astype(int)).tolist()
+        most = min(_MOST_NUMBERS / sample.value.shape[1], _MOST_ROWS)
+        sizes = np.unique(np.geomspace(count, max(most, count), _SIZES_TRIED).astype(int)).tolist()
         count = next((size for size in sizes if is_within(size, _FAIR)), 0)
     return rng.permutation(chosen(count)) if count else None

@@ -14,13 +14,19 @@ from mspm_uq.core.outer.sample import Sample
 from mspm_uq.expressions.expression import Array
 from mspm_uq.surrogate.novelty import Novelty
 
-_FOR_EACH_NOVELTY, _MOST_NOVEL = 32, 256
+# These place solves and enter no error, so a poor value costs work or width.
+_FOR_EACH_NOVELTY = 32
+"""The solves that are added for each kind of unusual argument."""
+_MOST_NOVEL = 256
+"""The most solves that are added for all the kinds together."""
 _NARROWEST_WINDOW = 0.004
-"""In probability, to each side of a quantile."""
+"""Solves for a quantile are picked from at least this much probability to each side of it."""
+_WINDOW_SCATTERS = 2
+"""The window also reaches this many times the fit's scatter to each side."""
 
 
 def at_unusual_arguments(sample: Sample) -> Design | None:
-    """So that the fit is never asked about a thin slice or a rare value that it has not seen."""
+    """Adds solves so that the fit is never asked about a thin slice or a rare value that it has not seen."""
     population = sample.population
     if population is None or population.design.space.listed_unit is not None:
         return None
@@ -32,7 +38,9 @@ def at_unusual_arguments(sample: Sample) -> Design | None:
 
 
 def at_quantiles(sample: Sample, levels: Sequence[float], count: int) -> Design | None:
-    """Of the sample's one column: among the draws that the fit may put on the wrong side of them."""
+    """Adds solves among the draws that the fit may put on the wrong side of these quantiles of the sample's
+    one column.
+    """
     assert sample.population
     fit = sample.fit()
     pool = sample.population.pool
@@ -44,7 +52,8 @@ def at_quantiles(sample: Sample, levels: Sequence[float], count: int) -> Design 
         around = [level - reach, level, level + reach]
         low, middle, high = np.quantile(predicted, around, weights=weights, method="inverted_cdf")
         scatter = fit.level_error(nearest_solves(fit, np.array([middle])), 0.5).scatter[0]
-        low, high = min(low, middle - 2 * scatter), max(high, middle + 2 * scatter)
+        low = min(low, middle - _WINDOW_SCATTERS * scatter)
+        high = max(high, middle + _WINDOW_SCATTERS * scatter)
         windows.append((low, high, pool.weights @ ((predicted >= low) & (predicted <= high))))
 
     def score(arguments: Array) -> Array:
@@ -55,7 +64,9 @@ def at_quantiles(sample: Sample, levels: Sequence[float], count: int) -> Design 
 
 
 def where_the_mean_is(sample: Sample, count: int) -> Design | None:
-    """Of the sample's one column: in proportion to how far a draw is predicted to lie from it."""
+    """Adds solves in proportion to how far a draw is predicted to lie from the mean of the sample's one
+    column.
+    """
     assert sample.population
     fit = sample.fit()
     mean = sample.mean[0]

@@ -8,6 +8,9 @@ output, what probes found in the tails, and a combination of discrete factors th
 
 In a calibrated sample, the outer part is that of what the controls leave of the output, plus the error of the
 large sample that gave their means.
+
+The constants here set how cautious an interval is. `validation/interval_coverage.py` shows one that is too
+bold; for weighted histories, `validation/rare_coverage.py` does.
 """
 
 from __future__ import annotations
@@ -41,6 +44,20 @@ from mspm_uq.laws.special import beta_quantile
 
 _WEIGHTED_CAUTION = 1.25
 """The variance of weighted draws is too low more often than too high. It is taken this much larger."""
+_NO_DIFFERENCE = 0.01
+"""If all the probabilities that were met agree to this relative difference, they say nothing of the
+combinations that were not.
+"""
+_UNSEEN_HEAVY_SAMPLES = 2
+"""With importance weights, an interval has room for this many more samples like the heaviest."""
+_LEAST_COUNT = 1e-3
+"""Keeps the parameters of a beta law above 0."""
+_SMALL_PROBABILITY = 0.01
+"""A weighted probability under this gets the gamma interval, which treats failures as a Poisson count."""
+_USUAL_GAP_LEVEL = 0.9
+"""The usual gap between neighbouring values is this quantile of all the gaps."""
+_JUMP_OVER_USUAL = 3
+"""A gap counts as a jump in the output by as much as it passes this many usual gaps."""
 
 
 class MeanErrors(NamedTuple):
@@ -49,7 +66,7 @@ class MeanErrors(NamedTuple):
     margins: Array
     """(2, columns): how far under and over the mean its interval reaches."""
     of_inner_loop: Array
-    """These three are the margins that one source alone would leave."""
+    """This and the next two are the margins that one source of error alone would leave."""
     of_draws: Array
     of_invalid: Array
 
@@ -62,7 +79,7 @@ def estimate(sample: Sample, confidence: float, foremost: Sequence[Array] = ()) 
 def estimate_with_law(
     sample: Sample, confidence: float, foremost: Sequence[Array] = ()
 ) -> tuple[Array, Distribution | None]:
-    """Also its whole distribution over the factors, if it has one."""
+    """As `estimate`, and also the whole distribution over the factors, if there is one."""
     statistics, table = _estimate(sample, confidence, foremost, LEVELS)
     return statistics, None if table is None else distribution_of(sample, table, statistics, confidence)
 
@@ -83,7 +100,7 @@ def _estimate(
 
 
 def estimate_mean(sample: Sample, confidence: float) -> Array:
-    """The same, with NaN for the band and the median."""
+    """As `estimate`, with NaN for the band and the median."""
     statistics = np.full((len(STATISTICS), len(sample.mean)), np.nan)
     errors = mean_errors(sample, confidence)
     found = np.vstack([sample.mean, sample.mean + np.array([[-1], [1]]) * errors.margins])
@@ -97,7 +114,8 @@ def mean_errors(sample: Sample, confidence: float) -> MeanErrors:
     squared = inner**2
     of_draws = np.zeros(inner.shape)
     if sample.replicates > 1:
-        counted = variance * (sample.histories is not None)
+        # Simulation noise shows in the scatter of the replicates too, and must not be counted twice.
+        counted = np.zeros_like(variance) if sample.histories is None else variance
         sampled = sample
         if sample.calibration:
             sampled, slopes = _unexplained(sample)
@@ -128,7 +146,9 @@ def _unexplained(sample: Sample) -> tuple[Sample, Array]:
 
 
 def _error_of_draws(sample: Sample, slopes: Array, confidence: float) -> tuple[Array, Array]:
-    """Its variance and its margins. The probes show what the controls hold beyond the reach of the draws."""
+    """The variance and the margins that the large sample leaves in a calibrated mean. The probes show what
+    the controls hold beyond the reach of its draws.
+    """
     calibration = sample.calibration
     assert calibration
     variance, margin = calibration.error_of_draws(slopes, confidence)
@@ -144,14 +164,14 @@ def _error_of_draws(sample: Sample, slopes: Array, confidence: float) -> tuple[A
 
 
 def _unlisted_margins(sample: Sample) -> Array:
-    """One combination that is not enumerated may be as bad as the worst that was met. If none differed, the
-    search was blind.
+    """Margins for one combination that is not enumerated, which may be as bad as the worst that was met. If
+    all that were met agree, a probability may be anything there.
     """
     if not sample.unlisted:
         return np.zeros((2, len(sample.mean)))
     met = np.vstack([sample.value, *(far.value for far in sample.probes)])
     ends = np.stack([met.min(0), met.max(0)])
-    blind = sample.is_probability & (ends[1] - ends[0] <= 0.01 * ends[1])
+    blind = sample.is_probability & (ends[1] - ends[0] <= _NO_DIFFERENCE * ends[1])
     return sample.unlisted * np.abs(np.where(blind, [[0.0], [1.0]], ends) - sample.mean)
 
 
@@ -167,7 +187,9 @@ def _invalid_margins(sample: Sample) -> Array:
 
 
 def _step_bias(sample: Sample) -> Array | float:
-    """A tail of probability p magnifies an error in the variance, by less than 1 - 2 log p."""
+    """The margin for the solver's time step. A tail of probability p magnifies an error in the variance, by
+    less than 1 - 2 log p.
+    """
     if not sample.step_bias:
         return 0.0
     tail = np.clip(np.minimum(sample.mean, 1 - sample.mean), 1e-300, 1)
@@ -228,7 +250,7 @@ def _outer_error(sample: Sample, counted: Array, confidence: float) -> tuple[Arr
             sample.weights[sampled, None]
             * np.where(sample.value > sample.mean, sample.value - sample.mean, 0)[sampled]
         )
-        squared[1] += (2 * parts.max(0)) ** 2
+        squared[1] += (_UNSEEN_HEAVY_SAMPLES * parts.max(0)) ** 2
     return variance, squared
 
 
@@ -249,7 +271,8 @@ def gap_margins(
         squared = (inner[0][1] + inner[1][1]) ** 2
     else:
         # Replicates show the noise that is left in the difference, but not the room for unseen events.
-        shown = normal_quantile(confidence) * (sample.replicates != 1 and len(sample.value) > 1)
+        shows_noise = sample.replicates != 1 and len(sample.value) > 1
+        shown = normal_quantile(confidence) if shows_noise else 0.0
         rooms = [np.maximum(margins - shown * np.sqrt(variance), 0) for variance, margins in inner]
         squared = rooms[0] ** 2 + rooms[1][::-1] ** 2
     if sample.replicates == 1 or len(sample.value) < 2:
@@ -282,7 +305,7 @@ def gap_margins(
 
 
 def binomial_interval(count: Array, total: float, confidence: float) -> tuple[Array, Array]:
-    """Clopper-Pearson."""
+    """The interval of Clopper and Pearson for the probability behind each count, out of `total` trials."""
     tail = (1 - confidence) / 2
     counts, inverse = np.unique(np.round(count), return_inverse=True)
     # From the rarer outcome, whose limits are the accurate ones.
@@ -308,7 +331,7 @@ def _bounded_interval(mean: Array, variance: Array, total: float, confidence: fl
         share = each / np.maximum(gap**2 + each, 1e-300)
         reach = np.minimum(gap + each / np.maximum(gap, 1e-300), 1)
         count = share * total
-        most = beta_quantile(count + 1, np.maximum(total - count, 1e-3), 1 - tail)
+        most = beta_quantile(count + 1, np.maximum(total - count, _LEAST_COUNT), 1 - tail)
         ends.append(reach * np.maximum(most - share, 0))
     return mean - ends[0], mean + ends[1]
 
@@ -322,26 +345,30 @@ def _effective_binomial_interval(
     tail = (1 - confidence) / 2
     rare = np.minimum(probability, 1 - probability)
     is_uneven = (rare > 0) & (variance * total > rare * (1 - rare))
-    low, high = probability.copy(), probability.copy()
+    low = probability.copy()
+    high = probability.copy()
     rare = rare[is_uneven]
     trials = rare * (1 - rare) / variance[is_uneven]
-    count = np.maximum(rare * trials, 1e-3)
+    count = np.maximum(rare * trials, _LEAST_COUNT)
     mirrored = probability[is_uneven] > 0.5
     least = beta_quantile(count, trials - count + 1, tail)
-    most = beta_quantile(count + 1, np.maximum(trials - count, 1e-3), 1 - tail)
-    low[is_uneven], high[is_uneven] = np.where(mirrored, 1 - most, least), np.where(mirrored, 1 - least, most)
+    most = beta_quantile(count + 1, np.maximum(trials - count, _LEAST_COUNT), 1 - tail)
+    low[is_uneven] = np.where(mirrored, 1 - most, least)
+    high[is_uneven] = np.where(mirrored, 1 - least, most)
     return low, high
 
 
 def unseen_share(draws: float, confidence: float) -> float:
-    """None of the draws comes from a part this large: at 95%, one time in forty."""
+    """The largest probability that all the draws could well have missed: at 95%, one time in forty."""
     return float(-np.expm1(np.log((1 - confidence) / 2) / draws))
 
 
 def _simulation_margins(
     mean: Array, variance: Array, total: float, sample: Sample, confidence: float
 ) -> tuple[Array, Array]:
-    """What is no probability gets a normal interval, widened as a count's is: it may rest on few events."""
+    """The margins below and above a simulated mean. A probability gets a binomial or a gamma interval. Any
+    other output gets a normal one, widened as a count's is, since it may rest on few events.
+    """
     below = normal_quantile(confidence) * np.sqrt(variance * (_WEIGHTED_CAUTION if sample.steered else 1))
     one_event = np.where(
         variance > 0, np.minimum(variance / np.maximum(np.abs(mean), 1e-300), np.sqrt(variance)), 1 / total
@@ -367,7 +394,7 @@ def _simulation_margins(
     weighted = sample.steered or sample.stratum is not None
     if weighted:
         # As a count of so many events would be: skewed upward, and with room for one more.
-        small = is_probability & (variance > 0) & (mean > 0) & (mean < 0.01)
+        small = is_probability & (variance > 0) & (mean > 0) & (mean < _SMALL_PROBABILITY)
         count = np.minimum(mean[small] ** 2 / variance[small], 1e15) / _WEIGHTED_CAUTION
         from scipy.special import gammaincinv
 
@@ -387,15 +414,18 @@ def _simulation_margins(
         low, high = binomial_interval(probability * total, total, confidence)
     if sample.conditioned:
         wider = _effective_binomial_interval(probability, variance[is_probability], total, confidence)
-        low, high = np.minimum(low, wider[0]), np.maximum(high, wider[1])
-    least = normal_quantile(confidence) * np.sqrt(_WEIGHTED_CAUTION * variance[is_probability]) * weighted
-    below[is_probability] = np.maximum(probability - low, least)
-    above[is_probability] = np.maximum(high - probability, least)
+        low = np.minimum(low, wider[0])
+        high = np.maximum(high, wider[1])
+    least_margin: Array | float = 0.0
+    if weighted:
+        least_margin = normal_quantile(confidence) * np.sqrt(_WEIGHTED_CAUTION * variance[is_probability])
+    below[is_probability] = np.maximum(probability - low, least_margin)
+    above[is_probability] = np.maximum(high - probability, least_margin)
     return np.maximum(below, 0), np.maximum(above, 0)
 
 
 def _replicate_variance(sample: Sample) -> Array:
-    """Of the mean."""
+    """The variance of the mean, from the scatter between replicates."""
     parts = sample.weights[:, None] * (sample.value - sample.mean)
     count = sample.replicates
     if count < len(parts):
@@ -413,4 +443,6 @@ def _widest_jump(value: Array, weights: Array) -> Array:
         gaps = np.diff(np.take_along_axis(value, order, 0), axis=0) * lighter
     else:
         gaps = np.diff(np.sort(value, axis=0), axis=0) * weights[0]
-    return np.maximum(gaps.max(0) - 3 * np.sort(gaps, axis=0)[int(0.9 * (len(gaps) - 1))], 0)
+    return np.maximum(
+        gaps.max(0) - _JUMP_OVER_USUAL * np.sort(gaps, axis=0)[int(_USUAL_GAP_LEVEL * (len(gaps) - 1))], 0
+    )

@@ -24,13 +24,24 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.sampling import Purpose
 from mspm_uq.factors.score_laws import Normal, log_density_of
 
-_DRAWS, _WITH_POSTERIOR = 4096, 512
+_DRAWS = 4096
+"""The wide draws that are checked for invalid values. More find smaller regions, and take longer."""
+_WITH_POSTERIOR = 512
+"""There are fewer with a posterior, as each then costs a likelihood."""
 _MOST_EXPLAINED = 8
-"""Of a job's settings."""
+"""The most settings of a job that are screened to explain an invalid sample. It bounds the work."""
 _LEAST = 1e-12
 """No search of the tails goes further, so a lighter one is never refused."""
 _WORTH_SAYING = 1e-4
-"""Of the headline. A lighter tail is in `ci` all the same."""
+"""An invalid tail is warned of if it could move the headline by this share. A lighter one is in `ci` all the
+same.
+"""
+_MOST_IN_A_TAIL = 0.5
+"""Invalid values that are likelier than this are no tail, so truncation is not advised."""
+_START_OF_TAIL = 0.02
+"""A message says that an invalid tail begins at this quantile of it, so that a stray point does not
+decide.
+"""
 
 
 class InvalidTail(NamedTuple):
@@ -44,7 +55,7 @@ class InvalidTail(NamedTuple):
 
 
 def screen_for_invalid(space: FactorSpace, setting: Setting) -> InvalidTail | None:
-    """By wide draws, which are checked but not solved."""
+    """The invalid tail, if there is one, found by wide draws that are checked but not solved."""
     if not space.can_screen:
         return None
     count = _WITH_POSTERIOR if space.inputs.density else _DRAWS
@@ -62,7 +73,9 @@ def screen_for_invalid(space: FactorSpace, setting: Setting) -> InvalidTail | No
 def allow_for(
     found: Propagation, setting: int, column: int, tails: list[InvalidTail | None], findings: Findings | None
 ) -> Propagation:
-    """Takes the heaviest of these estimates. Whether it matters is judged by one column."""
+    """Widens the intervals for the heaviest of these estimates of the invalid tail, or refuses the study if
+    that could change the mean of `column`.
+    """
     given = [_given_evidence(found, setting, tail) for tail in tails if tail and len(tail.weights)]
     tail = max(given, key=lambda tail: tail.probability, default=None)
     if tail is None or not tail.probability:
@@ -84,7 +97,7 @@ def allow_for(
 
 
 def _given_evidence(found: Propagation, setting: int, tail: InvalidTail) -> InvalidTail:
-    """Each point takes the evidence of the nearest solve."""
+    """The tail, weighed by the evidence. Each of its points takes the evidence of the nearest solve."""
     if not found.job.runner.problem.weighs:
         return tail
     solved = found.drawn.points
@@ -95,10 +108,12 @@ def _given_evidence(found: Propagation, setting: int, tail: InvalidTail) -> Inva
 
 
 def explained(error: StudyError, job: Job, design: Design) -> StudyError:
-    """That a sample is invalid; with how likely that is, and the factor to truncate, if it lies in a tail."""
+    """The error of an invalid sample. If it lies in a tail, the message gains how likely that is, and which
+    factor to truncate.
+    """
     for setting in map(job.setting, range(min(job.count, _MOST_EXPLAINED))):
         tail = screen_for_invalid(design.space, setting)
-        if tail and tail.error and tail.error.key == error.key and 0 < tail.probability < 0.5:
+        if tail and tail.error and tail.error.key == error.key and 0 < tail.probability < _MOST_IN_A_TAIL:
             return _refusal(design, setting, tail._replace(error=error))
     return error
 
@@ -136,4 +151,8 @@ def _culprit(
     name = max(distances, key=lambda name: abs(distances[name]), default=names[0])
     side = -1 if distances.get(name, 0.0) < 0 else 1
     outward = side * np.nan_to_num(np.broadcast_to(outside[name], len(tail.weights)))
-    return name, side, side * float(np.quantile(outward, 0.02, weights=tail.weights, method="inverted_cdf"))
+    return (
+        name,
+        side,
+        side * float(np.quantile(outward, _START_OF_TAIL, weights=tail.weights, method="inverted_cdf")),
+    )

@@ -44,7 +44,9 @@ class Solved(NamedTuple):
 
     @property
     def invalid(self) -> Array:
-        """Where the model is. Elsewhere a point that is not `valid` is only beyond the solver."""
+        """For each point, whether the model is invalid there. Any other point that is not `valid` is only
+        beyond the solver.
+        """
         return ~self.valid & (self.spread[..., 0] < np.inf).all(1)
 
     def take(self, index: Array | slice, settings: Sequence[int] | slice = slice(None)) -> Solved:
@@ -66,7 +68,7 @@ class Job:
     stage: str
     """What the progress line calls it."""
     columns: Array | None = None
-    """Those of the solver's layout to keep; None for all."""
+    """Which columns of the solver's layout to keep; None for all."""
     settings: Mapping[str, Array] = field(default_factory=dict)
     """Parameters, each with its value in every setting."""
     known: KnownSolves | None = None
@@ -74,7 +76,7 @@ class Job:
 
     @property
     def count(self) -> int:
-        """Of settings."""
+        """The number of settings."""
         return len(next(iter(self.settings.values()))) if self.settings else 1
 
     @property
@@ -96,11 +98,13 @@ class Job:
         )
 
     def rough(self) -> Job:
-        """The same to a tolerance that serves a search."""
+        """The same job, solved to a tolerance that is only good enough for a search."""
         return replace(self, runner=self.runner.rough(), known=self.known and self.known.rough())
 
     def rows(self, space: FactorSpace, points: Points, pool: int = 1) -> Rows:
-        """Point by point, so that more points only add work at the end."""
+        """The rows to solve: all settings of one point, then of the next, so that more points only add work
+        at the end.
+        """
         index = np.repeat(np.arange(len(points.unit)).reshape(-1, 1, pool), self.count, 1).ravel()
         repeats = len(points.unit) // pool
         given = {name: np.tile(np.repeat(values, pool), repeats) for name, values in self.settings.items()}
@@ -124,7 +128,9 @@ class Job:
         return Solved(value, spread, evidence, effective if runner.solver.simulates else None, states)
 
     def solve_leniently(self, space: FactorSpace, points: Points, streams: Array, histories: Array) -> Solved:
-        """Far in a tail the model may be invalid, or beyond the solver. The values there are NaN."""
+        """As `solve`, but with NaN where the model is invalid or beyond the solver, as it may be far in a
+        tail.
+        """
         valid = self._valid(space, points)
         # A stand-in keeps each point in its place. The middle of the factors is known to be valid.
         index = np.where(valid, np.arange(len(valid)), valid.argmax())
@@ -132,7 +138,8 @@ class Job:
             points = space.middle(1)
         lenient = replace(self, runner=self.runner.lenient())
         solved = lenient.solve(self.rows(space, points.take(index)), streams, np.where(valid, histories, 1))
-        solved.value[~valid], solved.spread[~valid] = np.nan, 0.0
+        solved.value[~valid] = np.nan
+        solved.spread[~valid] = 0.0
         return solved
 
     def _valid(self, space: FactorSpace, points: Points) -> Array:

@@ -27,18 +27,23 @@ from mspm_uq.surrogate.interpolant import MOST_FEATURES, Interpolant
 from mspm_uq.surrogate.scales import distinct_rows
 from mspm_uq.surrogate.spreading import furthest_apart, standardised
 
+# These trade solves against fitting. A row is interpolated only if it meets the tolerance, whatever they are.
 _DEAR_SOLVE = 2e5
 """The effort of a row, under which fitting would take longer than solving."""
 _FIRST_SOLVES = {1: 12, 2: 48, 3: 128}
-"""By the number of features."""
-_GROWTH, _OF_UNMET = 0.5, 0.3
-"""Each later round adds the first share of a group's solves; or the second of its unmet rows, if fewer."""
+"""How many rows of a group are solved before the first fit, by the number of features."""
+_GROWTH = 0.5
+"""Each later round adds this share of the solves that a group has."""
+_OF_UNMET = 0.3
+"""It adds no more than this share of the rows that do not yet meet the tolerance."""
 _WORTH_A_FIT = 6
 """Fewer rows than this are solved sooner than the fit is made again."""
 _MOST_SOLVES = 640
-"""In a group. If those leave rows that do not meet the tolerance, all of them are solved."""
+"""The most solves that a group keeps. If those leave rows that do not meet the tolerance, all such rows are
+solved.
+"""
 _MOST_NUMBERS = 2**22
-"""That are kept. Past that, the groups that were used longest ago are forgotten."""
+"""The most values that are kept. Past that, the groups that were used longest ago are forgotten."""
 _ROUGH = 0.01
 """The tolerance that serves a search of the tails."""
 
@@ -77,7 +82,10 @@ class _Group:
 
         def interpolate(interpolant: Interpolant) -> None:
             rest = np.flatnonzero(~is_met)
-            if len(rest) and (found := interpolant.at(arguments[rest])):
+            if not len(rest):
+                return
+            found = interpolant.at(arguments[rest])
+            if found:
                 served = rest[found.rows]
                 values[served] = found.values
                 errors[served] = found.errors
@@ -95,7 +103,7 @@ class _Group:
         return values, errors, is_met
 
     def to_solve(self, arguments: Array) -> Array:
-        """Which of these come next."""
+        """The indices of the rows to solve next: a few that lie far apart, or all if a fit would not pay."""
         known = len(self.values)
         everything = np.arange(len(arguments))
         if len(arguments) < 2 * _WORTH_A_FIT or known >= _MOST_SOLVES:
@@ -112,20 +120,22 @@ class _Group:
 
 class KnownSolves:
     def __init__(self, tolerance: float, *, earlier: float) -> None:
-        """Both are relative. The second is the tolerance of a curve before the horizon."""
+        """`tolerance` holds at the horizon, and `earlier` for a curve before it. Both are relative."""
         self._tolerance = tolerance
         self._earlier = earlier
         self._groups: dict[Hashable, _Group] = {}
 
     def rough(self) -> KnownSolves:
-        """For a search of the tails. The two share their solves, unless the search has a rougher solver."""
+        """A looser copy, for a search of the tails. The two share their solves, unless the search has a
+        rougher solver.
+        """
         other = copy.copy(self)
         other._tolerance = max(self._tolerance, _ROUGH)
         other._earlier = max(self._earlier, _ROUGH)
         return other
 
     def solve(self, runner: Runner, stage: str, rows: Rows, columns: Array) -> Solution:
-        """As the runner's own."""
+        """As `Runner.solve`, but rows are interpolated wherever that meets the tolerance."""
         problem = runner.problem
         problem.system.check(rows.values, rows.where)
         arguments = problem.arguments.evaluate(rows.values, rows.count)
@@ -210,7 +220,8 @@ def _filled(
             unmet = np.flatnonzero(~is_met)
             picks = unmet[group.to_solve(arguments[unmet])]
             chosen.append((group, members[picks], arguments[picks]))
-            if len(rest := np.setdiff1d(unmet, picks)):
+            rest = np.setdiff1d(unmet, picks)
+            if len(rest):
                 waiting.append((group, members[rest], arguments[rest]))
         if chosen:
             solved = np.sort(np.concatenate([members for _, members, _ in chosen]))
@@ -227,7 +238,7 @@ def _members(labels: Array) -> list[Array]:
 
 
 def _is_before_horizon(layout: Layout) -> Array:
-    """For each column."""
+    """For each column, whether it is a point of a curve before the horizon."""
     found = np.zeros(layout.width, bool)
     for section, axes in layout.sections.items():
         if axes[-1:] == ("time",):

@@ -24,16 +24,25 @@ from mspm_uq.surrogate.scales import Link
 T = TypeVar("T")
 
 FEWEST_DRAWS = 2**12
-_MOST_DRAWS, _MOST_NUMBERS = 2**20, 2**23
-"""The second bounds the draws times their coordinates, and so the time and memory that they take."""
+"""The smallest large sample."""
+_MOST_DRAWS = 2**20
+"""The largest large sample."""
+_MOST_NUMBERS = 2**23
+"""Bounds the draws times their coordinates, and so the time and memory that they take."""
 _SHARE_OF_SHEETS = 0.5
-"""Draws along limit states, for each of the others."""
+"""How many draws are added along limit states, for each ordinary draw."""
 _POOL = 2**15
-"""The draws that favoured solves are picked from."""
+"""The most draws that favoured solves are picked from."""
+_LEAST_WIDTH = 16
+"""A draw is taken to cost at least as much as one with this many coordinates."""
+_PROPOSALS_PER_DRAW = 16
+"""The densities of about this many proposals take as long as one draw."""
+_PICKS_PER_POSTERIOR_DRAW = 8
+"""The large sample uses each draw of a posterior at most about this many times."""
 
 
 class Solves(NamedTuple):
-    """What a fit needs of them, apart from their outputs. Each array is by solve."""
+    """What a fit needs to know of the solves, apart from their outputs. Each array is by solve."""
 
     arguments: Array
     weights: Array
@@ -54,7 +63,7 @@ class Solves(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """Those for which the model is valid."""
+    """The draws of a large sample for which the model is valid."""
 
     design: Design
     points: Points
@@ -69,7 +78,7 @@ class Draws(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Population:
     design: Design
-    """That of the solves."""
+    """The design of the solves."""
     setting: Setting
     seed: int
     solves: Solves
@@ -82,7 +91,7 @@ class Population:
         return replace(self, size=size, size_for_means=size_for_means, _kept=dict(self._kept))
 
     def rest(self) -> None:
-        """Frees the memory of one among many settings."""
+        """Frees the cached draws and fits, if this is one among many settings."""
         if self.setting:
             self._kept.clear()
 
@@ -104,22 +113,26 @@ class Population:
         return Basis(solves.arguments[usable], weights[usable], solves.kinds[usable], lead)
 
     def most_draws(self, *, with_tails: bool) -> int:
-        """A power of two."""
+        """The largest affordable number of draws. It is a power of two."""
         space = self.design.space
         with_tails = self._needs_tails(with_tails)
         proposals = len(self.design.proposals) - (0 if with_tails else self.design.tail_proposals)
         sheets = len(self.sheets) if with_tails else 0
-        # A proposal's density takes about a sixteenth of the time of a draw, and a sheet's as long as one.
-        width = max(space.inputs.dimensions + len(space.arguments.parts), 16) / 2
-        most = min(_MOST_NUMBERS / (width * (1 + proposals / 16 + sheets)), _MOST_DRAWS)
+        # A sheet's density takes about as long as a draw.
+        width = max(space.inputs.dimensions + len(space.arguments.parts), _LEAST_WIDTH) / 2
+        most = min(_MOST_NUMBERS / (width * (1 + proposals / _PROPOSALS_PER_DRAW + sheets)), _MOST_DRAWS)
         if space.inputs.draws:
             # More picks among a posterior's draws add nothing, and any other point costs a likelihood.
-            most = min(most, len(space.inputs.draws[0].records) * (1 if proposals or sheets else 8))
+            most = min(
+                most,
+                len(space.inputs.draws[0].records)
+                * (1 if proposals or sheets else _PICKS_PER_POSTERIOR_DRAW),
+            )
         return 2 ** round(np.log2(max(most, FEWEST_DRAWS)))
 
     def draws(self, count: int, *, with_tails: bool) -> Draws:
-        """About this many, if that is affordable. A band needs none that were drawn toward the tails of a
-        mean.
+        """About `count` draws, if that is affordable. `with_tails` adds those toward the tails of a mean,
+        which a band does not need.
         """
         with_tails = self._needs_tails(with_tails)
         count = 2 ** int(np.log2(np.clip(count, FEWEST_DRAWS, self.most_draws(with_tails=with_tails))))
@@ -127,21 +140,21 @@ class Population:
 
     @property
     def pool(self) -> Draws:
-        """Those that favoured solves are picked from."""
+        """The draws that favoured solves are picked from."""
         return self.draws(self._pool_size, with_tails=True)
 
     def screen(self, points: Points) -> Screened:
         return self.design.space.screen(points, self.setting)
 
     def evidence_at(self, screened: Screened) -> Array:
-        """With the fit in place of the chance of the history."""
+        """The likelihood of all the evidence at these points. The chance of the history comes from a fit."""
         if (fit := self._history_fit) is None:
             return screened.evidence
         return screened.evidence * fit.link.inverse(fit.predict(screened.arguments))[:, 0]
 
     @property
     def held_out_evidence(self) -> Array:
-        """The same at each solve, from the others."""
+        """As `evidence_at`, at each solve, from a fit to the other solves."""
         if (fit := self._history_fit) is None:
             return self.solves.network
         return self.solves.network * fit.link.inverse(fit.held_out)[:, 0]
@@ -162,7 +175,8 @@ class Population:
 
         pool = self._large_design(self._pool_size, True)
         drawn = pool.draw(self.seed)
-        if not (mean := float(drawn.shares @ of_points(drawn.points))) > 0:
+        mean = float(drawn.shares @ of_points(drawn.points))
+        if not mean > 0:
             return None
         favoured = Favoured(pool, of_points, mean, REPLICATES * max(count // REPLICATES, 1))
         return replace(self.design, favoured=(*self.design.favoured, favoured))
@@ -172,11 +186,13 @@ class Population:
         return min(_POOL, self.size_for_means, self.most_draws(with_tails=True))
 
     def _needs_tails(self, asked: bool) -> bool:
-        """Evidence may put all the weight in a tail. With nothing drawn toward one, either answer serves."""
+        """Whether to draw toward the tails. Evidence may put all the weight in one; and if the design has no
+        such draws, either answer gives the same sample.
+        """
         return asked or self.design.space.problem.weighs or not (self.design.adaptive or self.sheets)
 
     def recall(self, key: Any, make: Callable[[], T]) -> T:
-        """What was last asked for under this key, if it is the same, and if not `make`'s result."""
+        """The result of `make`, reused if the last call had the same key. Only one result is kept."""
         if self._kept.get("last", (None,))[0] != key:
             self._kept["last"] = key, make()
         return self._kept["last"][1]
@@ -187,7 +203,7 @@ class Population:
         return self._kept[key]
 
     def _share(self, key: Any, make: Callable[[], T]) -> T:
-        """What does not depend on the solves serves every solver of the study itself."""
+        """Caches what does not depend on the solves. Outside a grid or a search, all solvers share it."""
         kept = self._kept if self.setting else self.design.shared
         if key not in kept:
             kept[key] = make()

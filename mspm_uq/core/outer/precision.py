@@ -19,20 +19,46 @@ from mspm_uq.core.outer.propagation import Propagation, propagate_again
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.problem import Problem
 
-_EFFORT_BY_DEFAULT, _EFFORT_IF_STATED = 2e10, 3e11
-"""That may be added, as solvers count it: about 20 seconds, and 5 minutes, of one processor."""
-_SOLVES_BY_DEFAULT, _SOLVES_IF_STATED = 2**13, 2**16
+# These decide how much work is done, and of which kind. The errors that are stated hold whatever they are.
+_EFFORT_BY_DEFAULT = 2e10
+"""The effort that may be added, as solvers count it: about 20 seconds of one processor."""
+_EFFORT_IF_STATED = 3e11
+"""The same where the study states `run.precision`: about 5 minutes."""
+_SOLVES_BY_DEFAULT = 2**13
+"""The most solves that a sample may grow to."""
+_SOLVES_IF_STATED = 2**16
+"""The same where the study states `run.precision`."""
 _DEARER_FIT = 4
-"""A simulator gets this many times fewer, as a fit to its solves is dearer."""
+"""A simulator gets this many times fewer solves, as a fit to them is dearer."""
 _MOST_NUMBERS = 2**23
-"""Of solves times columns. It keeps the results under about a gigabyte."""
-_FREE_PRECISION, _FREE_DRAWS = 1e-3, 2**18
-"""With no precision asked, draws alone are added: until they leave this error, or are this many."""
+"""The most solves times columns. It keeps the results under about a gigabyte."""
+_FREE_PRECISION = 1e-3
+"""With no precision asked, draws alone are added, until they leave this relative error."""
+_FREE_DRAWS = 2**18
+"""With no precision asked, the large sample grows no larger than this."""
 _NEGLIGIBLE = 1e-25
 """Solvers do not resolve a smaller error."""
 _FIRST_FAVOURED = 64
+"""The fewest favoured solves that are worth adding at once."""
 _PROGRESS = 0.9
-"""More solves are given up if three rounds of them leave over this share of the error."""
+"""More solves are given up if `_PATIENCE` rounds of them leave over this share of the error."""
+_PATIENCE = 3
+_AIM_OF_DRAWS = 0.9
+"""Draws are added to reach this share of the precision, so that the next round is likely the last."""
+_MOST_GROWTH_OF_DRAWS = 8
+"""The large sample grows at most this many times in a round."""
+_MOSTLY_NOISE = 0.6
+"""Histories are added, and not samples, if noise alone would leave this share of the solves' error."""
+_SPARE_HISTORIES = 1.2
+"""This many times the histories that should meet the precision are simulated, as the error is
+itself noisy.
+"""
+_LEAST_GROWTH_OF_HISTORIES = 1.5
+"""All histories are simulated anew in each round, so a smaller growth is not worth a round."""
+_LEAST_GROWTH_IF_STATED = 1.01
+"""For a stated precision, a last round is made even if the cap allows only this growth."""
+_MOST_GROWTH_OF_HISTORIES = 30
+"""The histories grow at most this many times in a round."""
 
 
 class Error(NamedTuple):
@@ -49,12 +75,10 @@ class Error(NamedTuple):
 
     @property
     def of_solves(self) -> float:
-        """With their noise."""
-        return (
-            math.sqrt(max((self.total - self.of_solver) ** 2 - self.of_draws**2, 0))
-            if self.total < math.inf
-            else math.inf
-        )
+        """The part that the solves leave, their noise included."""
+        if self.total < math.inf:
+            return math.sqrt(max((self.total - self.of_solver) ** 2 - self.of_draws**2, 0))
+        return math.inf
 
 
 @dataclass(frozen=True)
@@ -71,18 +95,27 @@ class Goal:
         run = problem.run
         band = (1 - run.confidence) / 2, (1 + run.confidence) / 2
         if run.precision is not None:
-            return cls(run.precision, band, True, True, _EFFORT_IF_STATED)
-        asked = problem.precision is not None
-        return cls(problem.precision, band, asked, asked and not run.states("histories"), _EFFORT_BY_DEFAULT)
+            return cls(run.precision, band, adds_samples=True, adds_histories=True, effort=_EFFORT_IF_STATED)
+        has_precision = problem.precision is not None
+        return cls(
+            problem.precision,
+            band,
+            adds_samples=has_precision,
+            adds_histories=has_precision and not run.states("histories"),
+            effort=_EFFORT_BY_DEFAULT,
+        )
 
 
 def errors_of(sample: Sample, confidence: float, levels: Sequence[float]) -> list[Error]:
-    """Of the sample's one column."""
+    """The errors of the mean of the sample's one column, and then of its quantile at each level."""
+
+    def share_of(value: float, error: float) -> float:
+        if error <= _NEGLIGIBLE:
+            return 0.0
+        return error / abs(value) if value else math.inf
 
     def relative(value: float, *errors: float) -> list[float]:
-        return [
-            0.0 if error <= _NEGLIGIBLE else error / abs(value) if value else math.inf for error in errors
-        ]
+        return [share_of(value, error) for error in errors]
 
     mean = mean_errors(sample, confidence)
     total, draws, inner = (float(part.mean()) for part in (mean.margins, mean.of_draws, mean.of_inner_loop))
@@ -99,8 +132,9 @@ def errors_of(sample: Sample, confidence: float, levels: Sequence[float]) -> lis
 def refine(
     found: Propagation, watched: list[int], goal: Goal, derived: Callable[[Sample], Sample] | None = None
 ) -> tuple[Propagation, float]:
-    """For the first of the watched columns, or for one that is `derived` from the whole sample. Also returns
-    the relative half-width that was reached.
+    """Adds work until the goal is met or out of reach. Also returns the relative half-width that was reached.
+
+    The goal is judged on the first of the watched columns, or on one that is `derived` from the whole sample.
     """
     confidence = found.job.runner.problem.run.confidence
     column = np.array(watched[:1])
@@ -126,7 +160,7 @@ def refine(
         worst = max(lacking, key=lambda error: error.of_solves)
         if _needs_histories(found, worst) and goal.adds_histories:
             design, effort = _more_histories(found, worst, goal, spent)
-        elif len(after_solves) >= 3 and not reached < _PROGRESS * after_solves[-3]:
+        elif len(after_solves) >= _PATIENCE and not reached < _PROGRESS * after_solves[-_PATIENCE]:
             return found, reached
         else:
             design, effort = _more_solves(found, sample, lacking, goal, spent, len(after_solves))
@@ -138,7 +172,7 @@ def refine(
 
 
 def add_precision(findings: Findings, problem: Problem, name: str, reached: float, simulates: bool) -> None:
-    """`name` is that of the output whose precision was `reached`."""
+    """Records whether the precision was met, and warns if not. `name` is the output that it was judged on."""
     if (target := problem.precision) is None:
         return
     met = bool(reached <= target)
@@ -169,19 +203,21 @@ def add_precision(findings: Findings, problem: Problem, name: str, reached: floa
 def _with_more_draws(
     found: Propagation, errors: list[Error], precision: float | None, watched: list[int]
 ) -> Propagation | None:
-    """None if the large sample is large enough, or can be no larger."""
+    """The propagation with a larger large sample. None if that is large enough, or can be no larger."""
     if (population := found.sample.population) is None:
         return None
 
     def wanted(size: int, errors: list[Error], most: int) -> int:
         goal = precision or _FREE_PRECISION
         short = [
-            error.of_draws / (0.9 * goal)
+            error.of_draws / (_AIM_OF_DRAWS * goal)
             for error in errors
             if error.total > goal and error.of_draws > max(error.of_solves, error.of_solver, goal / 2)
         ]
         # The error of Sobol points falls about as their number to the power -2/3.
-        growth = 2 ** math.ceil(math.log2(np.clip(max(short) ** 1.5, 2, 8))) if short else 1
+        growth = (
+            2 ** math.ceil(math.log2(np.clip(max(short) ** 1.5, 2, _MOST_GROWTH_OF_DRAWS))) if short else 1
+        )
         return max(size, min(size * growth, most, most if precision else _FREE_DRAWS))
 
     for_means = wanted(population.size_for_means, errors[:1], population.most_draws(with_tails=True))
@@ -194,7 +230,9 @@ def _with_more_draws(
 def _needs_histories(found: Propagation, error: Error) -> bool:
     sample = found.sample
     has_no_samples = not sample.has_band or found.design.space.exact
-    return sample.histories is not None and (has_no_samples or error.of_noise >= 0.6 * error.of_solves)
+    return sample.histories is not None and (
+        has_no_samples or error.of_noise >= _MOSTLY_NOISE * error.of_solves
+    )
 
 
 def _effort(found: Propagation, design: Design) -> float:
@@ -205,15 +243,24 @@ def _effort(found: Propagation, design: Design) -> float:
 def _more_histories(
     found: Propagation, error: Error, goal: Goal, spent: float
 ) -> tuple[Design | None, float]:
-    """They are all simulated anew. A stated precision is bounded by `run.max_histories` alone."""
+    """A design with more histories, or None, and the effort of simulating them all anew. A stated precision
+    is bounded by `run.max_histories` alone.
+    """
     assert goal.precision
     run = found.job.runner.problem.run
     design = found.design
     most = run.max_histories / found.drawn.histories.sum()
     if run.precision is None:
         most = min(most, (goal.effort - spent) / _effort(found, design))
-    growth = min(max(1.2 * (error.total / goal.precision) ** 2, 1.5), 30, most)
-    if growth < (1.01 if run.precision else 1.5) or int(design.histories * growth) == design.histories:
+    growth = min(
+        max(_SPARE_HISTORIES * (error.total / goal.precision) ** 2, _LEAST_GROWTH_OF_HISTORIES),
+        _MOST_GROWTH_OF_HISTORIES,
+        most,
+    )
+    if (
+        growth < (_LEAST_GROWTH_IF_STATED if run.precision else _LEAST_GROWTH_OF_HISTORIES)
+        or int(design.histories * growth) == design.histories
+    ):
         return None, 0.0
     design = replace(design, histories=int(design.histories * growth))
     return design, _effort(found, design)
@@ -222,7 +269,9 @@ def _more_histories(
 def _more_solves(
     found: Propagation, sample: Sample, lacking: list[Error], goal: Goal, spent: float, turn: int
 ) -> tuple[Design | None, float]:
-    """By turns where the fit says that they are needed, and everywhere, in case it is wrong."""
+    """A design with more solves, or None, and their effort. They go by turns where the fit says that they are
+    needed, and everywhere, in case it is wrong.
+    """
     assert goal.precision
     design = found.design
     count = len(sample.value)

@@ -23,13 +23,15 @@ from mspm_uq.outputs import Source
 from mspm_uq.solvers.base import Unsupported
 
 _NEGLIGIBLE = 1e-3
-"""Of the headline's mean: the weight of proposed samples beyond the solver that may be left out."""
+"""Samples that the solver cannot solve may be left out, if they weigh under this share of the headline's
+mean.
+"""
 _MOST_LEFT_OUT = 0.02
 """If the invalid samples weigh more than this, they are no mere tail, and stop the run."""
-_FIRST_DRAWS, _FIRST_DRAWS_OF_A_SETTING = 2**15, 2**13
-"""The size that the large sample starts with: for the study itself, and for each point of a grid or
-search.
-"""
+_FIRST_DRAWS = 2**15
+"""The size that the study's large sample starts with. It grows if the precision needs that."""
+_FIRST_DRAWS_OF_A_SETTING = 2**13
+"""The same for each point of a grid or a search."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Propagation:
 
     @property
     def samples(self) -> list[Sample]:
-        """The best that there are."""
+        """One for each setting: calibrated if that has been done, and otherwise plain."""
         return self.calibrated or self.plain_samples
 
     @property
@@ -64,11 +66,11 @@ class Propagation:
 
     @property
     def reusable_design(self) -> Design:
-        """For other analyses: without the solves that were added for the headline's precision."""
+        """The design for other analyses: without the solves that were added for the headline's precision."""
         return self.before_refining or self.design
 
     def at(self, setting: int) -> Propagation:
-        """That one alone, not calibrated."""
+        """The propagation of one setting alone, not calibrated."""
         probed = tuple(
             (part._replace(solved=part.solved.take(slice(None), [settings.index(setting)])), [0])
             for part, settings in self.probed
@@ -90,7 +92,7 @@ class Propagation:
         )
 
     def with_probes(self, probed: Probed, settings: list[int]) -> Propagation:
-        """`probed` was solved at these settings."""
+        """Adds probes, which were solved at these settings."""
         samples = list(self.plain_samples)
         stratum = self.design.stratum_at(probed.points)
         solved = probed.solved
@@ -140,7 +142,10 @@ class ImpossibleHistory(StudyError):
 def propagate(
     job: Job, design: Design, *, probing: bool = True, earlier: Propagation | None = None
 ) -> Propagation:
-    """The result is not calibrated. What an `earlier` one of the same job has solved is not solved again."""
+    """Draws and solves the design's samples, and probes the tails. The result is not calibrated.
+
+    What an `earlier` propagation of the same job has solved is not solved again.
+    """
     runner = job.runner
     space = design.space
     problem = runner.problem
@@ -178,20 +183,24 @@ def propagate(
             replace(sample, population=each) for sample, each in zip(samples, populations, strict=True)
         ]
     found = Propagation(job, design, drawn, rows, solved, samples, left_out)
-    if has_band and probing and (rays := probe_rays(job, design, drawn, samples, lead)):
+    rays = probe_rays(job, design, drawn, samples, lead) if has_band and probing else None
+    if rays:
         return replace(found.with_probes(rays, list(range(job.count))), rays=rays)
     return found
 
 
 def propagate_again(found: Propagation, design: Design) -> Propagation:
-    """On a design with more samples or histories. The probes, and all else that is known, carry over."""
+    """Propagates a design with more samples or histories. The probes, and all else that is known,
+    carry over.
+    """
     again = propagate(found.job, design, probing=False, earlier=found)
     for probed, settings in found.probed:
         weight = design.weight_at(probed.points)
         mass = np.minimum(probed.mass, UNSEEN_SAMPLES * weight)
         again = again.with_probes(probed._replace(mass=mass, weight=weight), settings)
     for setting, sample in enumerate(found.plain_samples):
-        again = again.with_invalid(setting, sample.invalid) if sample.invalid else again
+        if sample.invalid:
+            again = again.with_invalid(setting, sample.invalid)
     population = found.plain_samples[0].population
     return again.with_draws(population.size, population.size_for_means) if population else again
 
@@ -199,7 +208,9 @@ def propagate_again(found: Propagation, design: Design) -> Propagation:
 def _solve(
     job: Job, design: Design, lead: int, earlier: Propagation | None
 ) -> tuple[Drawn, Solved, tuple[Points, Array]]:
-    """A proposal reaches further than the user's model may be meant to. Such samples are left out."""
+    """The samples, their solutions, and the points and weights of those that are left out as invalid. A
+    proposal may reach further than the user's model is meant to.
+    """
     problem = job.runner.problem
     space = design.space
     drawn = design.draw(problem.rows_seed)
@@ -232,9 +243,8 @@ def _solve(
         return drawn, solved, left_out
     if left_out[1].sum() > _MOST_LEFT_OUT:
         worst = np.array([np.argmax(weights * solved.invalid)])
-        job.solve(
-            job.rows(space, drawn.points.take(worst)), keys[worst], drawn.histories[worst]
-        )  # It raises.
+        # A strict solve of the heaviest invalid sample raises the error that says what is wrong with it.
+        job.solve(job.rows(space, drawn.points.take(worst)), keys[worst], drawn.histories[worst])
     negligible = _NEGLIGIBLE * float((weights[valid] @ np.abs(solved.value[valid, :, lead])).min())
     if weights[~valid & ~solved.invalid].sum() > negligible:
         raise Unsupported("it cannot meet the tolerance in the tail of the factors that carries the mean")
@@ -264,7 +274,7 @@ def _solved_before(job: Job, drawn: Drawn, keys: Array, earlier: Propagation | N
 def _populations(
     job: Job, design: Design, drawn: Drawn, rows: Rows, solved: Solved, lead: int
 ) -> list[Population | None]:
-    """One for each setting. If all that there is has been solved exactly, no draws are needed."""
+    """The large sample of each setting. There is none if all that there is has been solved exactly."""
     problem = job.runner.problem
     space = design.space
     if space.exact and solved.histories is None:
@@ -320,7 +330,8 @@ def _at_setting(template: Sample, solved: Solved, setting: int, drawn: Drawn, pr
             else f"a reading of {seen.damage:g}"
         )
         if seen.inspection is not None:
-            what = f"what {seen.inspection!r} found" + (f", with {what}," if what else "")
+            with_state = f", with {what}," if what else ""
+            what = f"what {seen.inspection!r} found{with_state}"
         what += f" at {seen.time:g}" + ("" if seen.since is None else f", since {seen.since:g},")
         why = (
             "the model gives it probability 0"
@@ -337,7 +348,9 @@ def _at_setting(template: Sample, solved: Solved, setting: int, drawn: Drawn, pr
 
 
 def _with_ranges(job: Job, rows: Rows, samples: list[Sample]) -> list[Sample]:
-    """Steered histories answer for what comes of failing, in each column that they have reached."""
+    """Gives each sample the range of what an unseen history could add. In a column that steered histories
+    have reached, that leaves out what comes of failing, since they answer for it.
+    """
     system = job.runner.problem.system
     layout = job.runner.layout
     steered = job.runner.solver.weighs

@@ -18,7 +18,10 @@ from mspm_uq.model.net import PetriNet
 from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import Fault, Layout, System, Unsupported, running
 
-_MOST_ROWS, _MOST_MARKINGS = 64, 4096
+_MOST_ROWS = 64
+"""A net's ranges are found on this many rows, and on those where an input is least or greatest."""
+_MOST_MARKINGS = 4096
+"""The most markings of a net that are explored, or at which a measure is evaluated. It bounds the work."""
 
 
 class Working(NamedTuple):
@@ -33,7 +36,9 @@ class Working(NamedTuple):
 
 
 def working_limits(system: System, rows: Rows) -> Working | None:
-    """A net's are those of its nearest markings, in a few of the rows."""
+    """What a history can have without failing, or None if that cannot be found. For a net it comes from the
+    markings nearest to the start, in a few of the rows.
+    """
     if isinstance(system, StateModel):
         from mspm_uq.solvers.steering.failures import fatal_events
 
@@ -73,9 +78,10 @@ def working_limits(system: System, rows: Rows) -> Working | None:
         # A marking survives if it rests and works, or leads to one that does. An unexplored one may.
         survives = np.append(~survey.vanishing & ~survey.failed, True)
         successors = graph.successors.clip(max=len(graph.markings))
-        while (
-            more := survey.vanishing[graph.sources] & survives[successors] & ~survives[graph.sources]
-        ).any():
+        while True:
+            more = survey.vanishing[graph.sources] & survives[successors] & ~survives[graph.sources]
+            if not more.any():
+                break
             survives[graph.sources[more]] = True
         found.fired[graph.transitions[survives[successors]]] = True
     return found
@@ -88,7 +94,8 @@ def steered_ranges(layout: Layout, working: Working) -> Array:
     highs |= dict.fromkeys(("states", "average_states", "teeth_states"), working.occupied)
     highs |= dict.fromkeys(("failure", "failure_steps", "causes"), np.zeros(1))
     for section in layout.spans.keys() & highs.keys():
-        ranges[0, layout.spans[section]], layout.view(ranges[1], section).T[:] = 0.0, highs[section]
+        ranges[0, layout.spans[section]] = 0.0
+        layout.view(ranges[1], section).T[:] = highs[section]
     for section in layout.spans.keys() & {"measures", "average_measures", "teeth_measures"}:
         for side, ends in zip(ranges, working.measures.T, strict=True):
             layout.view(side, section).T[:] = ends
@@ -96,7 +103,9 @@ def steered_ranges(layout: Layout, working: Working) -> Array:
 
 
 def column_ranges(system: System, layout: Layout, rows: Rows) -> Array:
-    """(2, columns). NaN where there is no bound, and one event adds 1."""
+    """(2, columns): the least and the most that a history can give. NaN where there is no bound; one event is
+    then taken to add 1.
+    """
     ranges = np.where(layout.is_probability, [[0.0], [1.0]], np.nan)
     ranges[:, layout.spans["time_in_state"]] = [[0.0], [layout.duration]]
     ranges[:, layout.spans["average_states"]] = [[0.0], [1.0]]
@@ -157,7 +166,9 @@ def _initial_tokens(net: PetriNet, values: Mapping[str, Any]) -> Array:
 
 
 def _measure_range(measure: Expression, net: PetriNet, most: Array, values: Mapping[str, Any]) -> Array:
-    """Over all markings within the bounds; or, if those are too many, over a fixed spread of them."""
+    """The least and the most of a measure over all markings within the bounds; or, if those are too many,
+    over a fixed spread of them.
+    """
     read = [place for place, name in enumerate(net.symbols) if name in measure.names]
     top = most[read].astype(np.int64)
     if np.prod(top + 1.0) <= _MOST_MARKINGS:
@@ -180,9 +191,9 @@ def cost_steps(system: System, layout: Layout, rows: Rows, working: Working | No
         amounts = []
         for item in tariff.items:
             lasting = item.kind in (costs.STATE, costs.MEASURE)
-            amount = layout.duration if lasting else 1.0 * (item.kind != costs.INITIAL)
+            amount = layout.duration if lasting else float(item.kind != costs.INITIAL)
             if item.kind == costs.FAILURE:
-                amount = 1.0 - steered
+                amount = 0.0 if steered else 1.0
             elif working and item.kind == costs.MEASURE:
                 amount *= np.abs(working.measures[item.subjects[0]]).max()
             elif working and item.kind in (costs.STATE, costs.EVENT):
@@ -190,8 +201,8 @@ def cost_steps(system: System, layout: Layout, rows: Rows, working: Working | No
             amounts.append(amount)
         each = np.stack([np.minimum(prices, 0).mean(0), np.maximum(prices, 0).mean(0)]) * amounts
         # Doing without a common event is as possible as a rare one.
-        each += np.outer(
-            [-1, 1], np.ptp(each, axis=0) * [item.kind != costs.FAILURE for item in tariff.items]
-        ) * (each == 0)
-        layout.view(steps, "cost_items")[:], layout.view(steps, "cost")[:] = each, each.sum(1, keepdims=True)
+        may_be_absent = [item.kind != costs.FAILURE for item in tariff.items]
+        each += np.outer([-1, 1], np.ptp(each, axis=0) * may_be_absent) * (each == 0)
+        layout.view(steps, "cost_items")[:] = each
+        layout.view(steps, "cost")[:] = each.sum(1, keepdims=True)
     return steps

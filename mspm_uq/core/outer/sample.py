@@ -18,9 +18,12 @@ from mspm_uq.surrogate.noisy_fit import NoisyFit
 from mspm_uq.surrogate.scales import Link
 
 _FEWEST_TO_FIT = 8
+"""No fit is made to fewer solves than this."""
 
 States = Mapping[Any, Array]
 """The state of each discrete variable, at each point."""
+_OUTERMOST = 8
+"""How many of the outermost samples the `inner` reach ignores. See `Reach.of`."""
 
 
 class Probes(NamedTuple):
@@ -35,11 +38,11 @@ class Probes(NamedTuple):
     weight: Array
     """What a sample there would weigh."""
     ratio: Array
-    """What evidence, or a what-if case, multiplies both of those by."""
+    """What evidence, or a what-if case, multiplies the mass and the weight by."""
     stratum: Array
     states: States
     controls: Array | None = None
-    """Those of the sample's calibration, if it has one."""
+    """The controls of the sample's calibration at each probe, if it has one."""
     draw_weight: Array | None = None
     """What a draw of its large sample would weigh there."""
 
@@ -55,14 +58,14 @@ class Reach(NamedTuple):
     @classmethod
     def of(cls, value: Array, weights: Array, stratum: Array, *, inner: bool) -> Reach:
         """`inner` ends are where the samples would stop if they went on as densely as just inside their
-        outermost eight. The spread between replicates says little of what lies past those.
+        `_OUTERMOST`. The spread between replicates says little of what lies past those.
         """
         means = np.tile(weights @ value, (max(stratum.max(), 0) + 1, 1))
         ends = np.zeros((2, *means.shape))
         for label, members in _members(stratum, weights):
             means[label] = weighted_mean(value[members], weights[members] / weights[members].sum())
             ordered = np.sort(weights[members, None] * (value[members] - means[label]), 0)
-            depth = min(8, len(ordered) // 4) * inner
+            depth = min(_OUTERMOST, len(ordered) // 4) if inner else 0
             for side, outward in enumerate((-ordered, ordered[::-1])):
                 ends[side, label] = np.clip(2 * outward[depth] - outward[2 * depth], 0, np.abs(outward[0]))
         return cls(means, ends)
@@ -102,9 +105,9 @@ class Sample:
     steered: bool = False
     """Whether the histories carry weights, so that a probability is no plain count."""
     survival_biased: bool = False
-    """As the solver's."""
+    """Whether the solver uses survival biasing, so that a history gives an expected value and not a count."""
     step_bias: float = 0.0
-    """As the solver's."""
+    """The solver's bound on the relative bias from its time step."""
     proposed: bool = False
     """Whether some samples come from proposals."""
     conditioned: bool = False
@@ -122,8 +125,12 @@ class Sample:
 
     @cached_property
     def weights(self) -> Array:
-        counts = np.ones(len(self.value)) if self.histories is None else self.histories
-        counts = counts if self.importance is None else self.importance
+        if self.importance is not None:
+            counts = self.importance
+        elif self.histories is not None:
+            counts = self.histories
+        else:
+            counts = np.ones(len(self.value))
         return counts / counts.sum()
 
     @cached_property
@@ -132,7 +139,7 @@ class Sample:
 
     @property
     def effective_size(self) -> float:
-        """Kish's."""
+        """Kish's effective sample size."""
         return len(self.value) if self.importance is None else 1 / float(self.weights @ self.weights)
 
     @property
@@ -140,12 +147,12 @@ class Sample:
         return np.zeros(len(self.value), int) if self.stratum is None else self.stratum
 
     def by_stratum(self) -> Iterator[Array]:
-        """The samples of each that has sampling error."""
+        """The indices of the samples in each stratum that has sampling error."""
         return (members for _, members in _members(self.strata, self.weights))
 
     @property
     def noise(self) -> Array:
-        """(samples, columns)"""
+        """(samples, columns): the variance of each value from simulation, or its squared error bound."""
         return sample_noise(
             self.value, self.spread, None if self.histories is None else self.histories[:, None]
         )
@@ -169,7 +176,7 @@ class Sample:
         return bool(population and len(population.usable) >= _FEWEST_TO_FIT and population.can_fit)
 
     def fit(self) -> Fit:
-        """Of every column, as a function of the arguments."""
+        """A fit of every column, as a function of the solver's arguments."""
         assert self.population
         basis = self.population.basis
         usable = self.population.usable
@@ -181,16 +188,17 @@ class Sample:
         return NoisyFit(basis, values, link, self.noise[usable], self.histories[usable], counted=counted)
 
     def derive(self, change: Callable[[Array, Array, bool], tuple[Array, Array]]) -> Sample:
-        """Other probabilities, from `change(value, spread, whether the spread is an error bound)`."""
+        """A sample of other probabilities, given by `change(value, spread, whether the spread is an error
+        bound)`.
+        """
         value, spread = change(self.value, self.spread, self.histories is None)
-        probes = tuple(
-            far._replace(value=new, error=error)
-            for far in self.probes
-            for new, error in [change(far.value, far.error, True)]
-        )
+        probes = []
+        for far in self.probes:
+            far_value, far_error = change(far.value, far.error, True)
+            probes.append(far._replace(value=far_value, error=far_error))
         probabilities = np.ones(value.shape[1], bool)
         return replace(
-            self, value=value, spread=spread, is_probability=probabilities, ranges=None, probes=probes
+            self, value=value, spread=spread, is_probability=probabilities, ranges=None, probes=tuple(probes)
         )
 
     def take(self, columns: Array) -> Sample:
@@ -199,9 +207,12 @@ class Sample:
         return replace(taken, is_probability=self.is_probability[columns], ranges=ranges)
 
     def given(self, likelihood: Callable[[States], Array]) -> tuple[float, Sample | None]:
-        """The mean of a likelihood, and the sample given what it is of; None if no sample allows that."""
+        """The probability of an event with this likelihood, and the sample conditioned on it. The sample is
+        None if no point of it allows the event.
+        """
         importance = self.weights * likelihood(self.states)
-        if not (total := float(importance.sum())) > 0:
+        total = float(importance.sum())
+        if not total > 0:
             return 0.0, None
         probes = tuple(far._replace(ratio=far.ratio * likelihood(far.states) / total) for far in self.probes)
         return total, replace(self, importance=importance, probes=probes, unlisted=0.0, case=likelihood)
@@ -213,7 +224,9 @@ def _members(stratum: Array, weights: Array) -> Iterator[tuple[int, Array]]:
 
 
 def weighted_mean(value: Array, weights: Array) -> Array:
-    """About one sample, so that a column that does not vary keeps its exact value."""
+    """The mean of each column. It is summed about one sample, so that a column that does not vary keeps its
+    exact value.
+    """
     base = value[weights.argmax()]
     return base + np.einsum("r,rc->c", weights, value - base)
 

@@ -32,12 +32,35 @@ from mspm_uq.factors.sampling import Purpose, generator, unit_rows
 Point = tuple[float, ...]
 Descent = Generator[list[Point], list[Any], None]
 _MOST_NUMBERS = 2e7
-"""Of solutions, in one batch."""
+"""The most numbers that one batch of solutions may hold. It bounds memory."""
 _MOST_SEARCHES = 3
+"""How many times the search may start anew because its design changed, before the study is refused."""
 _LOOSER = 100
-"""Times `run.tolerance`: how closely a curve is interpolated before the horizon. Solvers allow as much."""
+"""Before the horizon, a curve is interpolated to this many times `run.tolerance`. Solvers allow as much."""
 _COVERED = 16
-"""For each parameter: the points at which the samples must cover evidence that moves with them."""
+"""Where the parameters move a network's evidence, the samples must cover it at this many points for each."""
+_NUMBERS_BESIDE_COLUMNS = 20
+"""An allowance for what each row holds beside its outputs."""
+_LOGARITHMIC_RATIO = 30
+"""A positive range is searched on a logarithmic scale if its ends differ by more than this factor."""
+_MOST_ROUNDS = 200
+"""A descent ends after this many rounds, settled or not."""
+_LEAST_GAIN = 1e-9
+"""A smaller relative gain is taken for rounding."""
+_STEP_IF_SETTLED = 1 / 32
+"""A descent that rests on ends of ranges or on discrete values may stop at this step, as a share of
+an axis.
+"""
+_STEP_SHRINK = 4
+"""The step is divided by this after a round that gains nothing, or moves little."""
+_STEP_GROWTH = 1.5
+"""It is multiplied by this while the descent keeps gaining."""
+_LONGEST_STEP = 0.25
+"""It grows to no more than this share of an axis."""
+_NEWTON_REACH = 3
+"""A Newton step goes at most this many times as far as the points that it was fitted to."""
+_MOST_AXES_FOR_CORNERS = 3
+"""With more axes than this, the tails are searched at the ends of each, and not at every corner."""
 
 
 @dataclass(frozen=True)
@@ -51,23 +74,28 @@ class Axis:
 
     @property
     def log(self) -> bool:
-        return 0 < 30 * self.low < self.high
+        return 0 < _LOGARITHMIC_RATIO * self.low < self.high
 
     @property
     def grain(self) -> float:
         """The step between neighbours, where values are not continuous."""
-        count = len(self.choices) - 1 if self.choices else (self.high - self.low) * self.whole
+        count: float = 0
+        if self.choices:
+            count = len(self.choices) - 1
+        elif self.whole:
+            count = self.high - self.low
         return 1 / count if count else 0.0
 
     def value(self, along: float) -> float:
         if self.choices:
             return self.choices[round(along * (len(self.choices) - 1))]
-        value = (
-            self.low * (self.high / self.low) ** along
-            if self.log
-            else self.low + along * (self.high - self.low)
-        )
-        return float(round(value)) if self.whole else min(max(float(f"{value:.12g}"), self.low), self.high)
+        if self.log:
+            value = self.low * (self.high / self.low) ** along
+        else:
+            value = self.low + along * (self.high - self.low)
+        if self.whole:
+            return float(round(value))
+        return min(max(float(f"{value:.12g}"), self.low), self.high)
 
     def along(self, value: float) -> float:
         if self.choices:
@@ -77,14 +105,14 @@ class Axis:
         return (value - self.low) / (self.high - self.low) if self.high > self.low else 0.0
 
     def moved(self, value: float, step: float) -> float:
-        """By a neighbour at least, and no further than the end."""
+        """The value one step away: at least as far as its neighbour, and no further than the end."""
         there = self.value(min(max(self.along(value) + np.sign(step) * max(abs(step), self.grain), 0), 1))
         stuck = self.whole and there == value
         return min(max(value + np.sign(step), self.low), self.high) if stuck else there
 
 
 def lattice(axes: list[Axis], count: int) -> list[Point]:
-    """That many values along each range, and all of each list."""
+    """Every combination of `count` values along each range, and all the values of each list."""
     lines = [axis.choices or dict.fromkeys(map(axis.value, np.linspace(0, 1, count))) for axis in axes]
     return list(itertools.product(*lines))
 
@@ -105,30 +133,31 @@ def descend(axes: list[Axis], start: Point, step: float, finest: float) -> Desce
     here = start
     (score,) = yield [start]
     trail = [start]
-    for _ in range(200):
+    for _ in range(_MOST_ROUNDS):
         polls = [
             (*here[:at], axis.moved(here[at], offset), *here[at + 1 :])
             for at, axis in enumerate(axes)
             for offset in (-step, step)
         ]
         scores = yield polls
-        leap = tuple(
-            _bottom(axis, here[at], polls[2 * at : 2 * at + 2], at, score, scores[2 * at : 2 * at + 2])
+        newton_step = tuple(
+            _newton_step(axis, here[at], polls[2 * at : 2 * at + 2], at, score, scores[2 * at : 2 * at + 2])
             for at, axis in enumerate(axes)
         )
-        leaps = [leap]
+        trials = [newton_step]
         if len(trail) > 2:
             ahead = [
                 2 * axis.along(new) - axis.along(old)
                 for axis, new, old in zip(axes, here, trail[-3], strict=True)
             ]
-            leaps.append(
+            trials.append(
                 tuple(
                     axis.value(min(max(position, 0), 1)) for axis, position in zip(axes, ahead, strict=True)
                 )
             )
-        best, point = min(zip([*scores, *(yield leaps)], [*polls, *leaps], strict=True))
-        improved = best < (*score[:-1], score[-1] - 1e-9 * abs(score[-1]))
+        trial_scores = yield trials
+        best, point = min(zip([*scores, *trial_scores], [*polls, *trials], strict=True))
+        improved = best < (*score[:-1], score[-1] - _LEAST_GAIN * abs(score[-1]))
         moved = max(abs(axis.along(a) - axis.along(b)) for axis, a, b in zip(axes, point, here, strict=True))
         if improved:
             here = point
@@ -139,21 +168,32 @@ def descend(axes: list[Axis], start: Point, step: float, finest: float) -> Desce
                 coordinate in (axis.low, axis.high) or axis.grain >= step
                 for axis, coordinate in zip(axes, here, strict=True)
             )
-            if step <= finest or (settled and not improved and step <= 1 / 32):
+            if step <= finest or (settled and not improved and step <= _STEP_IF_SETTLED):
                 return
-            step = max(step / 4, finest)
+            step = max(step / _STEP_SHRINK, finest)
             trail = [here]
         elif len(trail) > 3:
-            step = min(1.5 * step, 0.25)
+            step = min(_STEP_GROWTH * step, _LONGEST_STEP)
 
 
-def _bottom(axis: Axis, value: float, sides: list[Point], at: int, score: Any, scores: list[Any]) -> float:
+def _newton_step(
+    axis: Axis, value: float, sides: list[Point], at: int, score: Any, scores: list[Any]
+) -> float:
+    """Along one axis, the minimum of the parabola through a point and its two `sides`. If it has none, the
+    best of the three.
+    """
     left, right = (axis.along(side[at]) - axis.along(value) for side in sides)
     if left < 0 < right and not axis.choices and scores[0][:-1] == scores[1][:-1] == score[:-1]:
-        before, after = (scores[0][-1] - score[-1]) / left, (scores[1][-1] - score[-1]) / right
+        before = (scores[0][-1] - score[-1]) / left
+        after = (scores[1][-1] - score[-1]) / right
         if after > before:
             shift = left / 2 - before * (right - left) / (2 * (after - before))
-            return axis.value(min(max(axis.along(value) + min(max(shift, 3 * left), 3 * right), 0), 1))
+            return axis.value(
+                min(
+                    max(axis.along(value) + min(max(shift, _NEWTON_REACH * left), _NEWTON_REACH * right), 0),
+                    1,
+                )
+            )
     return min(
         [(score, value), (scores[0], sides[0][at]), (scores[1], sides[1][at])], key=lambda scored: scored[0]
     )[1]
@@ -199,7 +239,7 @@ class Search:
                 self.solved[point] = self._digest(point, calibrated(found, self._watched).sample)
             return
         drawn = len(self.design.draw(self.job.runner.problem.rows_seed).points.unit)
-        size = max(int(_MOST_NUMBERS / (drawn * (len(self.job.kept) + 20))), 1)
+        size = max(int(_MOST_NUMBERS / (drawn * (len(self.job.kept) + _NUMBERS_BESIDE_COLUMNS))), 1)
         for part in (new[first : first + size] for first in range(0, len(new), size)):
             found = calibrated(propagate(self.at(part), self.design), self._watched)
             self.solved |= zip(part, map(self._digest, part, found.samples), strict=True)
@@ -255,7 +295,11 @@ class Search:
             for at, axis in enumerate(axes)
             for end in (axis.low, axis.high)
         ]
-        corners = lattice([Axis(axis.low, axis.high) for axis in axes], 2) if len(axes) <= 3 else ends
+        corners = (
+            lattice([Axis(axis.low, axis.high) for axis in axes], 2)
+            if len(axes) <= _MOST_AXES_FOR_CORNERS
+            else ends
+        )
         diagonal = [tuple(axis.low for axis in axes), tuple(axis.high for axis in axes)]
         points = [*diagonal, *corners]
         checked = set[Point]()
@@ -275,7 +319,9 @@ class Search:
                         "passed over the right values; raise this, or narrow the ranges that are searched",
                         "run.samples",
                     )
-                self.design, self.solved = found.design, self.solved if found.design is design else {}
+                if found.design is not design:
+                    self.solved = {}
+                self.design = found.design
                 self.solved |= zip(new, map(self._digest, new, found.samples), strict=True)
                 checked.update(new)
             if turn and self.design is design:
@@ -283,7 +329,9 @@ class Search:
             points = explore()
 
     def run(self, descents: list[tuple[Descent, Callable[[Any], Any]]], most: int) -> bool:
-        """Each descent with what scores a digest for it. Returns whether all ended within `most` points."""
+        """Runs descents in step, each paired with the function that scores a digest for it. Returns whether
+        all ended within `most` points.
+        """
         active = [(descent, score, next(descent)) for descent, score in descents]
         while active and len(self.solved) < most:
             self.solve(point for _, _, wanted in active for point in wanted)

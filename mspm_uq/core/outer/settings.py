@@ -23,14 +23,14 @@ from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.targets import watching
 
 _EFFORT = 1e9
-"""That may be added for each setting: about a second."""
+"""The effort that may be added for each setting, as solvers count it: about a second."""
 
 
 def samples_by_setting(
     job: Job, design: Design, watched: Mapping[str, int], findings: Findings | None = None, *, searched: bool
 ) -> Iterator[Sample]:
-    """`watched` are columns of the job by name, the most important first. Unless the design has been
-    `searched` for their tails, it is so at some of the settings.
+    """Yields the sample of each setting. `watched` are columns of the job by name, the most important first.
+    Unless the design has already been `searched` for their tails, that is done at some of the settings.
     """
     problem = job.runner.problem
     targets = watching(watched)
@@ -45,7 +45,8 @@ def samples_by_setting(
                 InvalidTail(*found.left_out),
             ]
             found = allow_for(found, 0, columns[0], tails, findings)
-            found = refine(found, columns, goal)[0] if goal.precision else found
+            if goal.precision:
+                found, _ = refine(found, columns, goal)
         return found.sample
 
     if job.moves_evidence:

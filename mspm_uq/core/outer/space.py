@@ -35,6 +35,10 @@ Setting = Mapping[str, Any]
 
 _SCREENED_AT_ONCE = 2**21
 """Points times the names that have a value at each. It bounds the memory that those values take."""
+_MOST_UNLISTED = 0.5
+"""Combinations are enumerated only if those left over have less probability than this."""
+_RARE_CASE = 0.1
+"""A what-if case that is less likely than this gets a proposal of its own."""
 
 
 class Points(NamedTuple):
@@ -93,13 +97,13 @@ class FactorSpace:
         self.columns = sorted(
             {*sampled, *node_columns, *self._learnt} if self.law.variables else range(inputs.dimensions)
         )
-        """Those of the unit cube that are sampled."""
+        """The columns of the unit cube that are sampled."""
         self.sampled_columns = list(self.columns)
-        """The same, even if the values that they pick are then listed."""
+        """The same columns, kept even if the values that they pick are then enumerated."""
         used = with_ancestors([*problem.system.inputs, *inputs.weighed_names], inputs.needs)
         moving = sampled & {column for name in used for column in inputs.sources[name].columns}
         self.active = sorted({*moving, *self._learnt, *node_columns})
-        """Those that can change a result, and so have tails to search."""
+        """The columns that can change a result, and so have tails to search."""
         self.listed_unit: Array | None = None
         """Where each listed combination lies in the cube, if nothing is left to sample within it."""
         if self.listed is not None:
@@ -110,7 +114,7 @@ class FactorSpace:
         self.listed = None
         if law.variables:
             listed = law.likeliest(max(limits.COMBINATIONS, self.problem.run.samples))
-            self.listed = listed if left_over(listed) < 0.5 else None
+            self.listed = listed if left_over(listed) < _MOST_UNLISTED else None
 
     def _list_values(self, listed: Combinations) -> None:
         """A node whose states hold lists of values is discrete too. It is enumerated if nothing else
@@ -126,7 +130,8 @@ class FactorSpace:
         sizes = np.array(
             [[getattr(node.rules[state], "size", 1) for state in states[node.node]] for node in nodes]
         ).T
-        if (counts := sizes.prod(1, float)).sum() > limits.COMBINATIONS:
+        counts = sizes.prod(1, float)
+        if counts.sum() > limits.COMBINATIONS:
             return
         self.listed_unit = np.full((int(counts.sum()), self.inputs.dimensions), 0.5)
         self.listed_unit[:, [node.columns[0] for node in nodes]] = [
@@ -144,7 +149,7 @@ class FactorSpace:
         return self.listed is not None and self.listed.complete and self.listed_unit is not None
 
     def index_of(self, states: Array) -> Array:
-        """Of each combination among the listed ones, or -1."""
+        """The index of each combination among the listed ones, or -1."""
         assert self.listed
         order, keys = self._listed_keys
         found = order[np.minimum(keys.searchsorted(row_keys(states)), len(keys) - 1)]
@@ -177,7 +182,9 @@ class FactorSpace:
         return scores
 
     def at(self, scores: Array, states: Array, unit: Array | None = None) -> Points:
-        """The columns that are not active are those of `unit`, or else at their middles."""
+        """The points with these scores and states. Columns that are not active come from `unit`, or else are
+        at their middles.
+        """
         unit = np.full((len(scores), self.inputs.dimensions), 0.5) if unit is None else unit.copy()
         if self.active:
             from scipy.special import ndtr
@@ -192,7 +199,8 @@ class FactorSpace:
 
     def of_unit(self, unit: Array, states: Array) -> Points:
         """With a posterior, the first learnt column of `unit` picks one of its draws."""
-        unit, scores = self.inputs.in_prior_cube(unit), np.empty((len(unit), 0))
+        scores = np.empty((len(unit), 0))
+        unit = self.inputs.in_prior_cube(unit)
         if self.active:
             from scipy.special import ndtri
 
@@ -210,16 +218,19 @@ class FactorSpace:
         return [steps.index(key) if isinstance(key, str) else key for key in self.law.variables]
 
     def of_cube(self, unit: Array) -> Points:
-        """With the states picked by their own columns."""
+        """The points at these places in the unit cube, with the discrete states picked by their own
+        columns.
+        """
         steps = len(self.law.network.steps) if self.law.network else 0
         return self.of_unit(unit, self.law.draw(unit[:, [*self.law.independent, *range(steps)]]))
 
     def log_density(self, points: Points) -> Array:
-        """Of the factors' true law, in scores and states."""
+        """The logarithm of the factors' true density, in scores and states."""
         scores = self._prior_scores(points.scores)
         logs = standard_normal_logs(scores).sum(1) + self.law.log_probability(points.states)
         logs[(np.abs(scores) > FURTHEST_SCORE).any(1)] = -np.inf
-        if self.inputs.density and self._learnt and (within := logs > -np.inf).any():
+        within = logs > -np.inf
+        if self.inputs.density and self._learnt and within.any():
             logs[within] += self.inputs.density.log_ratio(points.unit[within][:, self._learnt])
             logs += np.linalg.slogdet(self._posterior_frame[2])[1]
         return logs
@@ -284,15 +295,12 @@ class FactorSpace:
         return Screened(valid, arguments, evidence, rows.states, error, rows.matrix(list(names)))
 
     def values_of(self, points: Points, setting: Setting, names: Set[str]) -> Mapping[str, Any]:
-        """NaN where they are invalid."""
+        """The values of these names at each point. NaN where they are invalid."""
 
         def draw(some: Array) -> Mapping[str, Any]:
             given = {name: np.broadcast_to(value, len(points.unit))[some] for name, value in setting.items()}
-            return (
-                (self._cheap if self.can_screen else self._prior)
-                .draw(points.unit[some], given, names, self._by_variable(points.states[some]))
-                .values
-            )
+            inputs = self._cheap if self.can_screen else self._prior
+            return inputs.draw(points.unit[some], given, names, self._by_variable(points.states[some])).values
 
         return values_or_nan(len(points.unit), draw, names)
 
@@ -307,28 +315,30 @@ class FactorSpace:
     def cases(self) -> dict[tuple[str, int], DiscreteLaw]:
         """The law given each possible state of each what-if node, if the network is among the discrete."""
         network = self.law.network
-        return {
-            (node, int(state)): self.law.tilted({node: np.eye(len(marginal))[state]})
-            for node in (self.problem.what_if_nodes if network else ())
-            for marginal in [network.marginal(node)]  # type: ignore[union-attr]
-            for state in np.flatnonzero(marginal)
-        }
+        laws: dict[tuple[str, int], DiscreteLaw] = {}
+        if network:
+            for node in self.problem.what_if_nodes:
+                marginal = network.marginal(node)
+                for state in np.flatnonzero(marginal):
+                    laws[node, int(state)] = self.law.tilted({node: np.eye(len(marginal))[state]})
+        return laws
 
     @cached_property
     def rare_cases(self) -> list[tuple[str, int]]:
-        """Those under 10%, the rarest first."""
+        """The what-if cases that are rare, the rarest first."""
         network = self.law.network
         chances = {case: network.marginal(case[0])[case[1]] for case in self.cases} if network else {}
-        return sorted((case for case in chances if chances[case] < 0.1), key=chances.__getitem__)
+        return sorted((case for case in chances if chances[case] < _RARE_CASE), key=chances.__getitem__)
 
     @cached_property
     def extremity_ranks(self) -> dict[int, Array]:
-        """By a table's column of the cube: how near each of its records is to an end of any factor, from
-        0.
+        """For each table, by its column of the cube: each record's rank from the nearest end of any of its
+        factors. The most extreme have rank 0.
         """
         ranks = {}
         for column, sources in self._prior.tables().items():
-            if column in self.law.independent and (distinct := sources[0].distinct):
+            distinct = sources[0].distinct
+            if column in self.law.independent and distinct:
                 order = np.array([source.records[distinct[0]].argsort().argsort() for source in sources])
                 ranks[column] = np.minimum(order, order.shape[1] - 1 - order).min(0)
         return ranks

@@ -24,11 +24,21 @@ from mspm_uq.factors.score_laws import standard_normal_logs
 UNSEEN_SAMPLES = 3.7
 """Of n samples, none falls in a region of probability 3.7 / n one time in forty."""
 _STEPS = np.array([0.0, 0.6, 1.2, 2.0, 2.8, 3.6])
-"""Past the score at which the samples thin out. The last is raised to `_FURTHEST`."""
+"""Where a ray's probes lie, in normal scores past that at which the samples thin out. The last is raised to
+`_FURTHEST`. `validation/tail_coverage.py` shows if they are too sparse.
+"""
 _FURTHEST = 7.0
-"""A tail of 1e-12."""
+"""The normal score that every ray reaches: a tail of 1e-12."""
 _MOST_FOLLOWED = 6
+"""With an exact solver, at most this many rays are filled in. It bounds the work."""
 _LEAST_HISTORIES = 100
+"""The fewest histories that a probe gets, unless a sample has fewer."""
+_HEADLINE_MERIT = 2
+"""In choosing the rays to fill in, the headline counts this many times as much as any other column."""
+_MERIT_IF_UNSOLVED = 0.5
+"""The merit of a ray whose far end could not be solved."""
+_LEAST_MERIT = 0.01
+"""A ray with less merit is not filled in: its end hardly passes the samples' range."""
 
 
 class Probed(NamedTuple):
@@ -41,7 +51,9 @@ class Probed(NamedTuple):
 
 
 def probe_rays(job: Job, design: Design, drawn: Drawn, samples: list[Sample], lead: int) -> Probed | None:
-    """In the combination of discrete factors that carries most of column `lead`."""
+    """Solves the probes, in the combination of discrete factors that carries most of column `lead`. None if
+    no continuous factor matters.
+    """
     from scipy.special import ndtr, ndtri
 
     space = design.space
@@ -65,12 +77,13 @@ def probe_rays(job: Job, design: Design, drawn: Drawn, samples: list[Sample], le
         return job.solve_leniently(space, points.take(chosen), keys, histories[chosen % len(slices)])
 
     # An exact solve is dear, so only the rays whose far ends pass the samples are filled in.
-    solved = solve(chosen := index.ravel() if design.histories else index[:, -1])
-    if not design.histories and len(
-        more := index[_worth_following(solved.value, samples, lead), :-1].ravel()
-    ):
-        chosen = np.append(chosen, more)
-        solved = Solved.join([solved, solve(more)])
+    chosen = index.ravel() if design.histories else index[:, -1]
+    solved = solve(chosen)
+    if not design.histories:
+        more = index[_worth_following(solved.value, samples, lead), :-1].ravel()
+        if len(more):
+            chosen = np.append(chosen, more)
+            solved = Solved.join([solved, solve(more)])
     points = points.take(chosen)
     mass = probability * slices[chosen % len(slices)]
     logs = space.log_density(points)
@@ -87,7 +100,9 @@ def probe_rays(job: Job, design: Design, drawn: Drawn, samples: list[Sample], le
 
 
 def _leading_combination(design: Design, drawn: Drawn, output: Array) -> tuple[Array, float, Array]:
-    """Its states, the probability that it stands for, and which of the stratified samples are in it."""
+    """The combination that carries most of the output: its states, the probability that it stands for, and
+    which of the stratified samples are in it.
+    """
     space = design.space
     states = drawn.points.states
     stratified = np.arange(len(states)) < len(states) - drawn.proposed
@@ -108,17 +123,18 @@ def _directions(scores: Array, output: Array) -> Array:
     if len(directions) > 1 and len(ties) > 1:
         ranks = ndtri((np.cumsum(ties) - ties / 2) / len(output))[groups]
         slope = np.linalg.lstsq(scores - scores.mean(0), ranks)[0]
-        directions += [slope / np.linalg.norm(slope)] if slope.any() else []
+        if slope.any():
+            directions.append(slope / np.linalg.norm(slope))
     return np.array([sign * direction for direction, sign in itertools.product(directions, (1, -1))])
 
 
 def _worth_following(ends: Array, samples: list[Sample], lead: int) -> Array:
-    """The rays that pass the samples' range by most, the headline counting most. An unsolved end is
-    unknown.
-    """
+    """The rays whose far `ends` pass the samples' range by most, the headline counting most."""
     low, high = (np.stack([extreme(sample.value, 0) for sample in samples]) for extreme in (np.min, np.max))
     beyond = np.maximum(np.maximum(ends - high, low - ends), 0)
     share = beyond / (beyond + high - low + 1e-9 * np.abs(high) + 1e-300)
-    merit = np.nan_to_num(share.max((1, 2)) + 2 * share[..., lead].max(1), nan=0.5)
+    merit = np.nan_to_num(
+        share.max((1, 2)) + _HEADLINE_MERIT * share[..., lead].max(1), nan=_MERIT_IF_UNSOLVED
+    )
     order = np.argsort(-merit, kind="stable")[:_MOST_FOLLOWED]
-    return order[merit[order] > 0.01]
+    return order[merit[order] > _LEAST_MERIT]

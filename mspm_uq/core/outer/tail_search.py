@@ -29,13 +29,62 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.factors.sampling import Purpose, streams
 from mspm_uq.factors.score_laws import Mixture, Proposal, log_density_of
 
+# The constants here trade the work of a search against what it may miss. A search that is too short, or
+# stops too soon, shows in `validation/tail_coverage.py` as intervals that miss.
 _CHEAP_EFFORT = 3e7
-"""A round may always take this much, however many solves that is."""
+"""The effort, as solvers count it, that a round may always take, however many solves that is."""
 _ROUNDS = 6
-_ENOUGH_TO_JUDGE, _ENOUGH_TO_FIT = 8, 40
-"""Effective numbers of points."""
+"""The most rounds of the cross-entropy method."""
+_ENOUGH_TO_JUDGE = 8
+"""The effective number of points that is enough to say how much of a mean lies in a tail."""
+_ENOUGH_TO_FIT = 40
+"""The effective number that is enough to fit the proposals that the samples will come from."""
 _STARTS = 4
-"""Of the coordinate search, at once."""
+"""How many coordinate searches run at once."""
+_FEWER_HISTORIES = 10
+"""A point of the search gets this many times fewer histories than a sample."""
+_LEAST_HISTORIES = 2000
+"""It gets no fewer than this, unless a sample does."""
+_POINTS_PER_REGION = 12
+"""A search may keep one region for every so many points of a round."""
+_REGIONS = (8, 48)
+"""The range that this limit on the regions is kept within."""
+_SMALLEST_ROUND = 32
+"""However dear its points are, a round has as many as the design has samples, and at least this many."""
+_BASE_POINTS = 24
+"""That floor is no more than this, plus `_POINTS_PER_DIMENSION` for each factor."""
+_POINTS_PER_DIMENSION = 16
+"""See `_BASE_POINTS`."""
+_FULL_ROUND = 256
+"""Nor is the floor above this. Smaller rounds mean dear solves, so the search for regions gives up sooner."""
+_MOST_POINTS_PER_DIMENSION = 128
+"""However cheap its points are, a round has no more than this many for each factor."""
+_LARGEST_ROUND = 1024
+"""Nor has it more than this many in all."""
+_LEAST_EFFORT_OF_A_POINT = 1e4
+"""A point of the search is taken to cost at least this, whatever the solver says."""
+_LEAST_EFFORT_OF_A_SAMPLE = 3e4
+"""The same for a sample."""
+_EFFORT_OF_SAMPLES = 8 * _CHEAP_EFFORT
+"""The effort that the samples from the fitted proposals may always take."""
+_PROPOSED_SAMPLES = (256, 4096)
+"""The range that their number is kept within."""
+_WORTH_SEEKING = 0.1
+"""A tail is sought if it could hold this share of a mean."""
+_WORTH_SEEKING_IN_ERRORS = 4
+"""It is also sought if it could hold this many standard errors of the mean, plus `_LEAST_SOUGHT` of it."""
+_LEAST_SOUGHT = 1e-4
+"""No tail is sought that could hold less than this share of a mean."""
+_NEGLIGIBLE = 0.01
+"""A search may stop early once the tail holds under this share of the mean, and has stopped growing."""
+_CAUTION = 1.2
+"""The probability that each draw stands for is taken this many times larger, when it widens an interval."""
+_CAUTION_IN_ERRORS = 2.5
+"""This many relative standard errors of the search's estimate are added to that factor."""
+_HEAVIEST_STARTS = 16
+"""Searches for design points also start from this many of the heaviest samples."""
+_SEED_STRIDE = 2**80
+"""The seeds of a search's batches lie this far apart, beyond those of any design's generations."""
 
 
 class Tried(NamedTuple):
@@ -56,23 +105,23 @@ class TailSearch:
         self._job = replace(found.job.at(self.settings).rough(), stage="Searching the tails")
         runner = self._job.runner
         histories = self._design.histories
-        self._histories = max(histories // 10, min(histories, 2000), 1)
-        effort = float(runner.cost.of(np.array(self._histories))) * len(self.settings)
-        one = float(runner.cost.of(np.array(histories)))
-        size = len(self.space.active) + len(self.space.law.variables)
-        least = min(max(self._design.samples, 32), 24 + 16 * size, 256)
-        self._round = int(np.clip(_CHEAP_EFFORT / max(effort, 1e4), least, min(128 * size, 1024)))
-        self.affordable = 2 ** int(
-            np.log2(np.clip(8 * _CHEAP_EFFORT / max(one, 3e4) / self._design.reuse**0.5, 256, 4096))
-        )
+        self._histories = max(histories // _FEWER_HISTORIES, min(histories, _LEAST_HISTORIES), 1)
+        point_effort = float(runner.cost.of(np.array(self._histories))) * len(self.settings)
+        sample_effort = float(runner.cost.of(np.array(histories)))
+        dimensions = len(self.space.active) + len(self.space.law.variables)
+        self._round = _points_in_a_round(point_effort, self._design.samples, dimensions)
+        """How many points each round draws."""
+        self.affordable = _affordable_samples(sample_effort, self._design.reuse)
         """How many samples to draw from the proposals, at least."""
-        self._most_regions = int(np.clip(self._round // 12, 8, 48))
+        self._most_regions = int(np.clip(self._round // _POINTS_PER_REGION, *_REGIONS))
         self._seed = self._design.fresh_seed(runner.problem.rows_seed)
         self._solves = 0
         self._mixture: list[tuple[Proposal, float]] = []
         self._regions: list[Region] = []
-        self._live, self._past_average = np.ones(len(targets), bool), False
-        """The targets that are sought; and whether beyond the samples, or beyond their average."""
+        self._live = np.ones(len(targets), bool)
+        """For each target, whether its tail is being sought."""
+        self._past_average = False
+        """Whether a point's excess is measured from the samples' average part, and not from their reach."""
         self._tried = self._draw(wide_mixture(self.space, self._round))
         self._log_weights = self._weigh_draws()
 
@@ -90,18 +139,20 @@ class TailSearch:
             0,
         )
         scatters = np.array([gauge.scatter for gauge in self.gauges])
-        self._live = UNSEEN_SAMPLES * most > np.minimum(0.1 * sizes, 4 * scatters + 1e-4 * sizes)
+        self._live = UNSEEN_SAMPLES * most > np.minimum(
+            _WORTH_SEEKING * sizes, _WORTH_SEEKING_IN_ERRORS * scatters + _LEAST_SOUGHT * sizes
+        )
         hidden, effective = self._estimates(excess)
         self._live &= (effective < _ENOUGH_TO_JUDGE) | (most > sizes)
         if self._live.any():
-            self._refine(starts, _ENOUGH_TO_JUDGE, 0.01 * sizes)
+            self._refine(starts, _ENOUGH_TO_JUDGE, _NEGLIGIBLE * sizes)
             hidden = self._estimates(self._excess(self._tried))[0]
         return hidden
 
     def probes(self) -> Probed:
         """The draws, each with the probability that it stands for, raised by the error of the whole."""
         effective = self._estimates(self._excess(self._tried))[1]
-        caution = 1.2 + 2.5 / np.sqrt(effective[effective > 0].min(initial=np.inf))
+        caution = _CAUTION + _CAUTION_IN_ERRORS / np.sqrt(effective[effective > 0].min(initial=np.inf))
         tried = self._tried
         valid = self._tried.solved.valid
         mass = np.minimum(caution * np.exp(self._log_weights), UNSEEN_SAMPLES * tried.weight)
@@ -113,13 +164,15 @@ class TailSearch:
         return self._tried.points.take(found), np.exp(self._log_weights[found])
 
     def proposals(self, wanted: Array, count: int) -> Mixture:
-        """For `count` more samples, where they serve these targets best."""
+        """Proposals for `count` more samples, placed where they serve the `wanted` targets best."""
         found = self._found
         self._live = wanted
         self._past_average = True
         solved = found.solved.take(slice(None), self.settings)
         points = found.drawn.points
-        heaviest = np.argsort(-sum(gauge.parts / (gauge.size + 1e-300) for gauge in self.gauges))[:16]
+        heaviest = np.argsort(-sum(gauge.parts / (gauge.size + 1e-300) for gauge in self.gauges))[
+            :_HEAVIEST_STARTS
+        ]
         starts = [self._weighed(points.take(heaviest), solved.take(heaviest)), *self._rays()]
         if set(np.flatnonzero(wanted)) - {region.target for region in self._regions}:
             starts.append(self._tried)
@@ -136,13 +189,15 @@ class TailSearch:
 
     def _solve(self, points: Points) -> Tried:
         self._solves += 1
-        keys = streams(self._seed + self._solves * 2**80, Purpose.TAILS, len(points.unit))
+        keys = streams(self._seed + self._solves * _SEED_STRIDE, Purpose.TAILS, len(points.unit))
         histories = np.full(len(keys), self._histories)
         return self._weighed(points, self._job.solve_leniently(self.space, points, keys, histories))
 
     def _draw(self, mixture: Mixture) -> Tried:
         self._mixture += mixture
-        return self._solve(draw_from(mixture, self.space, self._seed + self._solves * 2**80, Purpose.TAILS))
+        return self._solve(
+            draw_from(mixture, self.space, self._seed + self._solves * _SEED_STRIDE, Purpose.TAILS)
+        )
 
     def _sample_weight(self, tried: Tried) -> Array:
         """What a sample would weigh there. A very rare combination that is not listed may be a sign of
@@ -155,10 +210,13 @@ class TailSearch:
         return np.maximum(tried.weight, unlisted * drawn.weights[-drawn.proposed :].max())
 
     def _excess(self, tried: Tried) -> Array:
-        """(points, targets)"""
+        """(points, targets): by how much each point passes the samples. See `Gauge.excess`."""
         stratum = self._design.stratum_at(tried.points)
         weight = self._sample_weight(tried)
-        each = [g.excess(tried.solved, weight, stratum, past_average=self._past_average) for g in self.gauges]
+        each = [
+            gauge.excess(tried.solved, weight, stratum, past_average=self._past_average)
+            for gauge in self.gauges
+        ]
         return np.column_stack(each) * (tried.log_density > -np.inf)[:, None]
 
     def _weigh_draws(self) -> Array:
@@ -177,9 +235,14 @@ class TailSearch:
         return parts.sum(0) * np.exp(top), parts.sum(0) ** 2 / np.maximum((parts**2).sum(0), 1e-300)
 
     def _refine(self, starts: list[Tried], enough: float, negligible: Array) -> None:
+        """Finds regions from these starts, and draws rounds about them until each live target has `enough`
+        effective points, or its tail is `negligible`.
+        """
         self._add_regions(starts)
+        if not self._regions:
+            return
         before = np.full(len(self.gauges), np.nan)
-        for _ in range(_ROUNDS if self._regions else 0):
+        for _ in range(_ROUNDS):
             more = self._draw(self._fitted(self._round))
             tried = self._tried
             self._tried = Tried(
@@ -188,7 +251,8 @@ class TailSearch:
                 np.append(tried.log_density, more.log_density),
                 np.append(tried.weight, more.weight),
             )
-            self._log_weights, excess = self._weigh_draws(), self._excess(self._tried)
+            self._log_weights = self._weigh_draws()
+            excess = self._excess(self._tried)
             hidden, effective = self._estimates(excess)
             settled = (effective >= enough) | ((hidden <= 2 * before) & (hidden <= negligible))
             if (settled | ~self._live).all():
@@ -207,21 +271,25 @@ class TailSearch:
         # By turns the likeliest and the highest, since a high point may lie far from its own design point.
         ranks = np.minimum(*(_ranks_within(target, -key) for key in (heights + density[index], heights)))
         waiting = np.argsort(ranks, kind="stable")
-        barren = 0
-        while len(self._regions) < self._most_regions and barren < 2:
+        fruitless = 0
+        patience = 1 if self._round < _FULL_ROUND else 2
+        while len(self._regions) < self._most_regions and fruitless < patience:
             for region in self._regions:
                 covered = region.covers(points.take(index[waiting])) & (target[waiting] == region.target)
                 waiting = waiting[~covered]
-            if not len(chosen := waiting[:_STARTS]):
+            chosen = waiting[:_STARTS]
+            if not len(chosen):
                 return
             waiting = waiting[_STARTS:]
             count = len(self._regions)
             starting = points.take(index[chosen]), target[chosen], heights[chosen] + density[index[chosen]]
             self._regions += design_points(self.space, self._evaluate, *starting, self._regions)
-            barren = 0 if len(self._regions) > count else barren + 1 + (self._round < 256)
+            fruitless = 0 if len(self._regions) > count else fruitless + 1
 
     def _evaluate(self, points: Points, target: Array) -> tuple[Array, Array]:
-        """A combination that is known exactly counts here too, since it shows which states matter."""
+        """Each point's excess for its target, and its log density. A combination that is known exactly counts
+        here too, since it shows which states matter.
+        """
         tried = self._solve(points)
         stratum = self._design.stratum_at(points)
         weight = self._sample_weight(tried)
@@ -231,9 +299,8 @@ class TailSearch:
             gauge.excess(tried.solved, weight, stratum, past_average=self._past_average)
             for gauge in self.gauges
         ]
-        return np.array(each)[target, np.arange(len(target))] * (
-            tried.log_density > -np.inf
-        ), tried.log_density
+        excess = np.array(each)[target, np.arange(len(target))]
+        return excess * (tried.log_density > -np.inf), tried.log_density
 
     def _fitted(self, count: int) -> Mixture:
         logs = self._log_parts(self._excess(self._tried))
@@ -241,6 +308,19 @@ class TailSearch:
         regions = [region for region in self._regions if self._live[region.target]] or self._regions
         hits = np.flatnonzero((logs > -np.inf).any(1))
         return fitted_mixture(self.space, regions, self._tried.points.take(hits), logs[hits], count)
+
+
+def _points_in_a_round(effort: float, samples: int, dimensions: int) -> int:
+    """As many points of this effort as are cheap, within bounds that grow with the factors' dimensions."""
+    least = min(max(samples, _SMALLEST_ROUND), _BASE_POINTS + _POINTS_PER_DIMENSION * dimensions, _FULL_ROUND)
+    most = min(_MOST_POINTS_PER_DIMENSION * dimensions, _LARGEST_ROUND)
+    return int(np.clip(_CHEAP_EFFORT / max(effort, _LEAST_EFFORT_OF_A_POINT), least, most))
+
+
+def _affordable_samples(effort: float, reuse: float) -> int:
+    """A power of two. There are fewer if each takes much effort, or the design is solved many times."""
+    count = _EFFORT_OF_SAMPLES / max(effort, _LEAST_EFFORT_OF_A_SAMPLE) / reuse**0.5
+    return 2 ** int(np.log2(np.clip(count, *_PROPOSED_SAMPLES)))
 
 
 def _taken(tried: Tried, index: Array) -> Tried:

@@ -14,19 +14,20 @@ from mspm_uq.core.outer.sample import Reach, States
 from mspm_uq.expressions.expression import Array
 
 _MOST_SETTINGS = 8
+"""The tails are searched at no more than this many settings of a job. It bounds the work."""
 
 
 @dataclass(frozen=True)
 class Target:
     name: str
     settings: tuple[int, ...]
-    """Those of the job that it reads."""
+    """The settings of the job that it reads."""
     read: Callable[[Solved], tuple[Array, Array]]
     """Its value and the error of that at each point, from the solutions at those settings."""
     likelihood: Callable[[States], Array] | None = None
-    """If it is a mean given something about the discrete factors."""
+    """Set if the mean is conditional on something about the discrete factors."""
     column: int | None = None
-    """If it is simply one of the job's."""
+    """Set if the target is simply one column of the job."""
 
 
 Targets = Callable[[Propagation], list[Target]]
@@ -41,7 +42,9 @@ def column_target(name: str, setting: int, column: int) -> Target:
 
 
 def watching(columns: Mapping[str, int]) -> Targets:
-    """These columns of the job, at all of its settings; or, of many, at the extreme and the most doubtful."""
+    """Targets for these columns at every setting. Of many settings, only the extreme and the most doubtful
+    are watched.
+    """
 
     def targets(found: Propagation) -> list[Target]:
         chosen = list(range(len(found.samples)))

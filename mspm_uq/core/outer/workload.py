@@ -13,7 +13,9 @@ from mspm_uq.execution.memory import memory_limit
 from mspm_uq.solvers.base import Solver
 
 _BYTES_PER_NUMBER = 56
-"""A value and its spread, with the copies that sorting and saving make."""
+"""The memory that one output takes: a value and its spread, with the copies that sorting and saving make."""
+_BYTES_PER_INPUT = 32
+"""The memory that each input, and each coordinate of the unit cube, takes in a row."""
 
 
 class Stage(NamedTuple):
@@ -33,7 +35,7 @@ class Workload:
     histories: int
     memory: float
     searched: int
-    """Of the rows."""
+    """How many of the rows belong to searches."""
     may_grow: bool
     """Whether the run adds work until a precision is met."""
 
@@ -49,7 +51,10 @@ class Workload:
         batches = BATCHES if solver.simulates and not inputs.factors else 1
         beside = len(inputs.sources) + inputs.dimensions
         memory, key = max(
-            (batches * stage.rows * (stage.columns * _BYTES_PER_NUMBER + 32 * beside), stage.key)
+            (
+                batches * stage.rows * (stage.columns * _BYTES_PER_NUMBER + _BYTES_PER_INPUT * beside),
+                stage.key,
+            )
             for stage in stages
         )
         if memory > (total := memory_limit()):
