@@ -11,7 +11,9 @@ from mspm_uq.expressions.expression import Array
 
 _TAIL = np.array([1, 2, 5, 10, 20, 30, 50, 75, 100, 150, 200, 250, 300, 350, 400, 450, 500]) / 10_000
 LEVELS = np.round(np.concatenate([_TAIL, np.arange(6, 95) / 100, 1 - _TAIL[::-1]]), 10)
-"""Between them, the logarithm of a value is taken as straight in the normal score, as a lognormal's is."""
+"""The levels of the stored quantiles. Between them, the logarithm of a value is taken as straight in the
+normal score, as a lognormal's is.
+"""
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,9 @@ class Distribution:
 
     @classmethod
     def of_few(cls, values: Array, weights: Array) -> Distribution:
-        """From (samples, columns) that are all that there are, and no more than `LEVELS`."""
+        """The law of `values` (samples, columns) that are the only ones possible, and no more in number than
+        `LEVELS`.
+        """
         order = np.argsort(values, 0, kind="stable")
         reached = weights[order].cumsum(0)
         # The greatest is repeated to fill the table.
@@ -34,7 +38,7 @@ class Distribution:
 
     @classmethod
     def stacked(cls, laws: Sequence[Distribution | None], axis: int) -> Distribution | None:
-        """Along a new axis. One that is missing is NaN."""
+        """Several laws along a new axis. One that is missing is NaN."""
         present = [law for law in laws if law]
         if not present:
             return None
@@ -56,7 +60,7 @@ class Distribution:
         return Distribution(rising(self.values), self.reached)
 
     def mirrored(self) -> Distribution:
-        """That of one minus a probability."""
+        """The law of one minus this probability."""
         if self.reached is None:
             return Distribution(1 - self.values[::-1])
         before = np.concatenate([np.zeros_like(self.reached[:1]), self.reached[:-1]])

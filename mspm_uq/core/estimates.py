@@ -88,7 +88,9 @@ def _foremost(base: Propagation) -> list[Array]:
         layout.columns(section)[..., -1].ravel()
         for section in ("failure", "reliability", "states", "measures")
     ]
-    printed += [layout.columns("causes"), *([layout.columns("cost")[-1:]] if "cost" in layout.spans else [])]
+    printed.append(layout.columns("causes"))
+    if "cost" in layout.spans:
+        printed.append(layout.columns("cost")[-1:])
     return [np.array([lead]), curve[-1:], np.concatenate(printed), curve]
 
 
@@ -131,17 +133,21 @@ def _add_rows(findings: Findings, base: Propagation, headline: int) -> None:
 def _describe_design(findings: Findings, base: Propagation) -> None:
     problem = base.job.runner.problem
     space = base.design.space
-    listed = base.design.space.listed
+    listed = space.listed
+    calibration = base.sample.calibration
     if base.sample.has_band:
         findings.facts["outer_loop"] = {
             "solved": _true_solves(base),
-            "draws": calibration.draws if (calibration := base.sample.calibration) else 0,
+            "draws": calibration.draws if calibration else 0,
             "combinations": len(listed.states) if listed else 0,
             "not_enumerated": left_over(listed) if listed else float(bool(space.law.variables)),
             "exact": space.exact,
             "adaptive": base.design.adaptive,
         }
-    if problem.redraws and (law := problem.inputs.discrete_law()).variables:
+    if not problem.redraws:
+        return
+    law = problem.inputs.discrete_law()
+    if law.variables:
         rarest = math.prod(marginal[marginal > 0].min() for marginal in law.marginals)
         is_meant = "run.redraw" in problem.run.as_written
         if rarest * len(base.drawn.points.unit) < UNSEEN_SAMPLES and not is_meant:
@@ -153,17 +159,17 @@ def _describe_design(findings: Findings, base: Propagation) -> None:
 
 
 def _true_solves(base: Propagation) -> int:
-    """An exact solver is called once for all the samples that have the same arguments."""
-    if base.job.runner.solver.simulates:
+    """How many solves were made. An exact solver is called once for all samples with the same arguments."""
+    runner = base.job.runner
+    if runner.solver.simulates:
         return len(base.sample.value)
-    return len(
-        distinct_rows(base.job.runner.problem.arguments.evaluate(base.rows.values, base.rows.count))[0]
-    )
+    first, _ = distinct_rows(runner.problem.arguments.evaluate(base.rows.values, base.rows.count))
+    return len(first)
 
 
 def _allow_for_unseen_failures(base: Propagation, failure: Array) -> None:
-    """An expression is screened for thin slices, but a Python function cannot be. So if no sample fails, a
-    few samples' worth of probability may.
+    """Widens the interval of a failure that is 0 in every sample, if a Python function is used. An expression
+    is screened for thin slices, but a function cannot be, so a few samples' worth of probability may fail.
     """
     problem = base.job.runner.problem
     sample = base.sample

@@ -48,7 +48,7 @@ class Facts(TypedDict):
     seconds: dict[str, float]
     versions: dict[str, str]
     solver: NotRequired[str]
-    """A fit has none of those from here on."""
+    """A fit has neither this key nor any that follow it."""
     solver_reason: NotRequired[str]
     engine: NotRequired[str]
     engine_reason: NotRequired[str]

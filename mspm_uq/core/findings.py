@@ -56,10 +56,11 @@ class Findings:
 
     def add(self, name: str, axes: Sequence[str], array: Array) -> None:
         if array.size:
-            self.arrays[name], self.axes[name] = np.asarray(array, float), tuple(axes)
+            self.arrays[name] = np.asarray(array, float)
+            self.axes[name] = tuple(axes)
 
     def add_distribution(self, name: str, law: Distribution | None) -> None:
-        """That of an estimate which has been added, over the factors."""
+        """Stores the law over the factors of an estimate that has already been added."""
         if law is None or name not in self:
             return
         self.labels["quantile"] = LEVELS.tolist()
@@ -75,8 +76,8 @@ class Findings:
         found: tuple[Array, Distribution | None],
         arranged: Callable[[Array], Array] = lambda array: array,
     ) -> None:
-        """Its statistics and its distribution, which are both `arranged` to have these axes after their
-        first.
+        """Stores an output's statistics and its distribution. `arranged` reshapes both to have these axes
+        after their first.
         """
         statistics, law = found
         self.add(name, ("statistic", *axes), arranged(statistics))
@@ -95,7 +96,7 @@ class Findings:
         return name in self.arrays
 
     def has(self, name: str) -> bool:
-        """An array, an axis with labels, or a fact."""
+        """Whether this names an array, an axis with labels, or a fact."""
         return name in self.arrays or bool(self.labels.get(name) or self.facts.get(name))
 
     def __getitem__(self, name: str) -> Array:
@@ -108,7 +109,9 @@ class Findings:
         return list(zip(self.labels[self.axes[name][1]], np.moveaxis(self[name], 1, 0), strict=True))
 
     def curve(self, output: str, prefix: str = "") -> Array:
-        """Of failure, reliability, a measure or a state; from the arrays whose names have this prefix."""
+        """The curve of failure, reliability, cost, a measure or a state, from the arrays whose names have
+        this prefix.
+        """
         if output in ("failure", "reliability") and self.facts["can_fail"]:
             return 1 - self["row_failure"] if prefix + output == "row_reliability" else self[prefix + output]
         if output == "cost" and prefix + output in self:
@@ -144,7 +147,7 @@ class Findings:
 
     @property
     def stated_measures(self) -> list[str]:
-        """Without those that stand for modes."""
+        """The names of the measures, without those that stand for modes."""
         return [name for name in self.labels["measure"] if name not in self._modes]
 
     @property
@@ -167,7 +170,7 @@ class Findings:
 
     @property
     def outputs(self) -> dict[str, Named]:
-        """All that the study could name."""
+        """Every output that the study could name, by name."""
         traits = {Trait.FAILS if self.facts["can_fail"] else Trait.RENEWED}
         traits |= {
             trait for key, trait in (("costs", Trait.PRICED), ("fleet", Trait.FLEET)) if key in self.study
@@ -181,10 +184,13 @@ class Findings:
 
     def final_distribution(self, output: str) -> Distribution | None:
         name, pick = self._place_of_final(output)
-        return law.arranged(pick) if (law := self.distribution(name)) else None
+        law = self.distribution(name)
+        return law.arranged(pick) if law else None
 
     def _place_of_final(self, output: str) -> tuple[str, Callable[[Array], Array]]:
-        """The name of its array, and what takes it from that."""
+        """The name of the array that holds an output, and a function that takes the value at the horizon from
+        it.
+        """
         row, label = self.outputs[output]
         if row.section == "fleet_any":
             return "fleet_at_least", lambda array: array[:, 0]

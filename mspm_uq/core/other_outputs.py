@@ -44,8 +44,8 @@ def _limit_or_simulated(problem: Problem) -> Solver:
 
 
 def for_many_settings(runner: Runner) -> Runner:
-    """Where the solver is "auto", a setting that the exact one declines is simulated, and the others are
-    not.
+    """A runner for a grid or a search. Where the solver is "auto", a setting that the exact one declines is
+    simulated, and the others are not.
     """
     problem = runner.problem
     if problem.run.solver != "auto" or not runner.solver.meets_tolerance:
@@ -57,8 +57,8 @@ def for_many_settings(runner: Runner) -> Runner:
 def solver_for(
     problem: Problem, main: Solver, outputs: Sequence[str], simulated: bool, beside: Sequence[Solver] = ()
 ) -> Solver:
-    """One whose layout has them all, and the columns of the solvers `beside`. `simulated` is for those that
-    `main` does not give.
+    """A solver whose layout has all these outputs, and the columns of the solvers `beside`. `simulated` says
+    how to find the outputs that `main` does not give.
     """
     sources = {problem.outputs.source(name) for name in outputs}
     if sources == {Source.MAIN} and not beside:
@@ -80,12 +80,13 @@ def solver_for(
 def propagation_for(
     base: Propagation, outputs: Sequence[str], simulated: bool, findings: Findings
 ) -> Propagation:
-    """`base`, if that has them."""
-    problem = base.job.runner.problem
-    main = base.job.runner.solver
-    if (solver := solver_for(problem, main, outputs, simulated)) is main:
+    """A propagation that has these outputs: `base` itself, if it has them."""
+    main = base.job.runner
+    problem = main.problem
+    solver = solver_for(problem, main.solver, outputs, simulated)
+    if solver is main.solver:
         return base
-    runner = Runner(problem, solver, base.job.runner.executor)
+    runner = Runner(problem, solver, main.executor)
     design = Design.of(problem, False)
     watched = {name: int(problem.output_columns(solver.layout, name)[-1]) for name in outputs}
     is_of_fleet = {problem.outputs.source(name) for name in outputs} == {Source.FLEET}
@@ -114,7 +115,8 @@ def on_outputs(
     """An analysis that is given a propagation of the outputs that it reads."""
 
     def run(findings: Findings, base: Propagation) -> None:
-        names = outputs(problem := base.job.runner.problem)
+        problem = base.job.runner.problem
+        names = outputs(problem)
         if all(problem.outputs.source(name) is Source.MAIN for name in names):
             add(findings, base)
         else:

@@ -32,10 +32,16 @@ from mspm_uq.solvers.wrappers import Effort
 
 T = TypeVar("T")
 SolverBuilder = Callable[["Problem", bool], Solver]
-"""It is also told whether to simulate."""
+"""Builds a solver for a problem. Its second argument says whether to simulate."""
 
 _MOST_WHAT_IF_NODES = 12
-"""By default. Past that many, only those that are factors get a table."""
+"""By default every node upstream of the factors gets a what-if table. If there are more than this, only the
+nodes that are factors do.
+"""
+_LEAST_PATIENCE = 1e9
+"""An exact solver may always take this much effort, about a second, before "auto" turns to simulation."""
+_EFFORT_OF_HISTORY = 1e3
+"""The effort that one simulated history is taken to cost, for that choice."""
 
 
 def changing_names(study: StudyTables) -> frozenset[str]:
@@ -45,17 +51,21 @@ def changing_names(study: StudyTables) -> frozenset[str]:
 
 
 _SAMPLES_SHARE = 0.1
-"""Of the precision. An error of this much in each sample widens an interval by a tenth at most."""
+"""Each sample is solved to this share of the precision. Such an error widens an interval by a tenth
+at most.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """It never changes. For other seeds, or a posterior, `dataclasses.replace` makes another."""
+    """A posed study. It never changes: for other seeds, or a posterior, `dataclasses.replace` makes
+    another.
+    """
 
     study: StudyTables
     """With its files read in."""
     run: Run
-    """The study's, with a tolerance that suits its precision."""
+    """The study's [run] table, with a tolerance that suits its precision."""
     inputs: Inputs
     """The outer loop's parameters and factors."""
     all_inputs: Inputs
@@ -114,13 +124,15 @@ class Problem:
 
     @property
     def inside_names(self) -> frozenset[str]:
-        """Those that a solver gives values of its own: for each unit, for each flaw, or from a covariate."""
+        """The names that a solver gives values of its own: for each unit, for each flaw, or from a
+        covariate.
+        """
         return self.inputs.inner_names.union(self.covariates.names if self.covariates else ())
 
     @property
     def hidden_names(self) -> list[frozenset[str]]:
-        """Those whose value in the row a solve does not read: for a fleet's units, and for the row's own
-        unit, which does read the covariates.
+        """The names whose value in the row a solve does not read. There is one set for a fleet's units, and
+        one for the row's own unit, which does read the covariates.
         """
         return list(dict.fromkeys([self.inside_names, frozenset(self.inputs.inner_names)]))
 
@@ -131,7 +143,7 @@ class Problem:
 
     @cached_property
     def arguments(self) -> Arguments:
-        """Rows in which these are the same have the same solution."""
+        """The expressions that reach the solver. Rows in which they are the same have the same solution."""
         names = set(self.system.inputs)
         if not self.merges_rows:
             return Arguments.of(map(named, self.system.inputs), names)
@@ -141,7 +153,7 @@ class Problem:
     def patience(self) -> float:
         """As `Solver.patience`: about what simulating the study would take, but no less than a second."""
         histories = self.run.histories * (self.run.samples if self.inputs.factors else 1)
-        return max(1e9, 1e3 * histories) if self.run.solver == "auto" else math.inf
+        return max(_LEAST_PATIENCE, _EFFORT_OF_HISTORY * histories) if self.run.solver == "auto" else math.inf
 
     @property
     def simulation_effort(self) -> Effort:
@@ -158,7 +170,7 @@ class Problem:
 
     @property
     def precision(self) -> float | None:
-        """That is asked of the headline, if any is."""
+        """The relative precision that is asked of the headline, if any is."""
         if self.run.precision is None and self.inputs.factors and not self.run.states("samples"):
             return DEFAULT_PRECISION
         return self.run.precision

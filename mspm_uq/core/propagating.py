@@ -14,11 +14,11 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.outputs import Source
 
 _MOST_RARE_CASES = 4
-"""Of the what-if cases: how many have their tails searched."""
+"""The tails of at most this many what-if cases are searched, the rarest first. It bounds the work."""
 
 
 def to_precision(first: Propagation, findings: Findings | None = None) -> Propagation:
-    """The study's own propagation, once its tails have been searched."""
+    """Refines the study's own propagation, whose tails have been searched, to the precision that is asked."""
     job = first.job
     problem = first.job.runner.problem
     watched = list(
@@ -46,12 +46,10 @@ def study_targets(found: Propagation) -> list[Target]:
     problem = found.job.runner.problem
     layout = found.job.runner.layout
     space = found.design.space
-    names = [
-        _lead_name(problem),
-        problem.headline,
-        *(["cost"] if problem.system.tariff else []),
-        *layout.labels["measure"],
-    ]
+    names = [_lead_name(problem), problem.headline]
+    if problem.system.tariff:
+        names.append("cost")
+    names += layout.labels["measure"]
     if isinstance(problem.system, StateModel):
         names += [problem.system.states[state] for state in problem.system.reported_failed]
     columns = {name: int(problem.output_columns(layout, name)[-1]) for name in names}
@@ -70,12 +68,13 @@ def study_targets(found: Propagation) -> list[Target]:
 
 
 def _distinct(found: Propagation, columns: dict[str, int]) -> dict[str, int]:
-    """Without the one failed state, or the one cause, that is all of failure."""
+    """The columns, without a lone failed state or a lone cause, which only repeat failure."""
     system = found.job.runner.problem.system
     layout = found.job.runner.layout
     repeats = layout.columns("causes").tolist() if len(system.causes) == 1 else []
     if isinstance(system, StateModel):
         failed = system.reported_failed
-        repeats += layout.columns("states")[failed, -1].tolist() if len(failed) == 1 else []
+        if len(failed) == 1:
+            repeats += layout.columns("states")[failed, -1].tolist()
     first = next(iter(columns))
     return {name: column for name, column in columns.items() if name == first or column not in repeats}

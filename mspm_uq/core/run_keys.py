@@ -13,8 +13,11 @@ from mspm_uq.model.component_keys import (
 from mspm_uq.tables.key_checks import Name, Real, Table, Whole, as_list
 
 DEFAULT_PRECISION = 0.01
+"""The relative half-width that is asked of a study with factors, if it states neither samples nor a
+precision.
+"""
 _SOLVERS_SHARE = 0.25
-"""Of `run.precision`: the most that the exact solver's own error may take."""
+"""The most of `run.precision` that the exact solver's own error may take."""
 
 
 class Run(Table):

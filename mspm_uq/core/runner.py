@@ -21,8 +21,9 @@ from mspm_uq.solvers.wrappers import Lenient
 from mspm_uq.surrogate.scales import distinct_rows
 
 _ROUGH = 0.01
+"""The relative tolerance that serves a search of the tails."""
 _PAST_ALL_SEEDS = 2**63
-"""No `run.seed` is this large."""
+"""Added to a seed to give another that no study has, as no `run.seed` is this large."""
 
 
 class InvalidRow(RunError):
@@ -55,7 +56,9 @@ class Runner:
         columns: Array | None = None,
         pool: int = 1,
     ) -> Solution:
-        """With a pool, each run of that many rows is solved as one, with its members drawn at random."""
+        """Solves the rows, given any history. With a pool, each run of that many rows is solved as one, with
+        its members drawn at random.
+        """
         if "evidence" not in self.layout.spans:
             return self._solve(stage, rows, streams, histories, columns, pool)
         sightings = self.layout.columns("evidence")
@@ -65,26 +68,29 @@ class Runner:
         )
         evidence = joint.value[:, -len(sightings) :]
         square = joint.spread[:, -1]
-        chance = np.where(
-            evidence[:, -1:] > 0, evidence[:, -1:], np.where(np.isnan(evidence[:, -1:]), 1, np.inf)
-        )
-        kept = evidence[:, -1] ** 2 / np.where(square > 0, square, np.inf) if self.solver.simulates else None
+        # An impossible history gives outputs of 0. One that could not be solved keeps its NaN.
+        last = evidence[:, -1:]
+        stand_in = np.where(np.isnan(last), 1, np.inf)
+        chance = np.where(last > 0, last, stand_in)
+        kept = None
+        if self.solver.simulates:
+            kept = evidence[:, -1] ** 2 / np.where(square > 0, square, np.inf)
         return Solution(
             joint.value[:, :width] / chance, joint.spread[:, :width] / chance, 0.0, evidence, kept
         )
 
     def lenient(self) -> Runner:
-        """The same, with NaN for a row that is invalid or beyond the solver."""
+        """A runner that gives NaN for a row that is invalid or beyond the solver."""
         return self.with_solver(Lenient(self.solver))
 
     def with_solver(self, solver: Solver) -> Runner:
-        """Another that has the same columns, and about the same cost."""
+        """A runner with another solver, which must have the same columns and about the same cost."""
         other = copy.copy(self)
         other.solver = solver
         return other
 
     def rough(self) -> Runner:
-        """The same to a tolerance of 1%, which serves a search."""
+        """A runner with a loose tolerance, which serves a search."""
         other = copy.copy(self)
         problem = self.problem
         if (
@@ -104,7 +110,7 @@ class Runner:
         return other
 
     def reseeded(self, *, rows: bool = True) -> Runner:
-        """The same with other histories; and, unless told not to, other rows."""
+        """A runner with other random histories; and, unless told not to, other rows."""
         problem = replace(self.problem, histories_seed=self.problem.histories_seed + _PAST_ALL_SEEDS)
         if rows:
             problem = replace(problem, rows_seed=problem.rows_seed + _PAST_ALL_SEEDS)
@@ -130,18 +136,19 @@ class Runner:
             )
         except Fault as fault:
             raise _invalid(fault.problem, rows.where(kept[fault.row] * pool + fault.member)) from None
-        if not (valid := np.isfinite(solution.value).all(1)).all() and not isinstance(self.solver, Lenient):
+        valid = np.isfinite(solution.value).all(1)
+        if not valid.all() and not isinstance(self.solver, Lenient):
             raise _invalid("the solver's result is not a number", rows.where(kept[np.argmin(valid)] * pool))
-        return (
-            solution
-            if len(kept) == len(copies)
-            else Solution(solution.value[copies], solution.spread[copies])
-        )
+        if len(kept) == len(copies):
+            return solution
+        return Solution(solution.value[copies], solution.spread[copies])
 
 
 @dataclass
 class _Pilot:
-    """Copies of a runner share it. It is run only once it is needed, since one row alone needs no plan."""
+    """Measures the cost of a solve, and is shared by copies of a runner. It runs only once it is needed,
+    since one row alone needs no plan.
+    """
 
     problem: Problem
     solver: Solver
@@ -149,7 +156,9 @@ class _Pilot:
 
     @cached_property
     def measured(self) -> tuple[Cost, float]:
-        """The central row does not change with the number of samples, so neither do the blocks."""
+        """The cost of the central row, and the seconds for each unit of effort. That row does not change with
+        the number of samples, so neither do the blocks.
+        """
         problem = self.problem
         rows = problem.inputs.central()
         values = rows.matrix(problem.system.inputs)[:, None]
@@ -161,7 +170,9 @@ class _Pilot:
 
 
 def _invalid(problem: str, where: str) -> Exception:
-    """A pace does not depend on how a history goes, so a bad one is bad input."""
+    """The error for a model that broke down. A pace does not depend on how a history goes, so a bad one is
+    bad input.
+    """
     problem = f"{problem} (in the sample{where[1:]})" if where else problem
     key, _, rest = problem.partition(": ")
     return StudyError(rest, key) if key.endswith(".pace") else InvalidRow(problem)

@@ -18,15 +18,21 @@ from mspm_uq.model.states import EXTREME_SHOCK
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Solver, System, Unsupported
 
-_TRIAL, _RARE = 20_000, 5e-4
-"""By default it is, if under this share of so many plain histories fail with the factors at their medians."""
+# These choose between two sound simulators. `validation/rare_coverage.py` measures the intervals of both.
+_RARE = 5e-4
+"""By default a simulation is steered if under this share of a trial's plain histories fail."""
+_TRIAL = (1000, 20_000)
+"""The trial has `run.histories` histories, within this range, with the factors at their medians."""
+_ENOUGH_FAILURES = 1000
+"""Steering is not needed if the plain histories that are asked for would give this many failures."""
 
 
 def steered(problem: Problem, plain: Solver, executor: Executor) -> Solver:
     """The simulator to use in place of the plain one, which may be that one."""
     run = problem.run
     system = problem.system
-    if not (run.rare or (run.rare is None and run.solver == "auto" and _pays(problem, plain, executor))):
+    is_left_to_us = run.rare is None and run.solver == "auto"
+    if not (run.rare or (is_left_to_us and _pays(problem, plain, executor))):
         return plain
     (engine,) = engines.eligible("steering", problem.features)
     build = partial(
@@ -71,6 +77,7 @@ def _as_net(problem: Problem) -> tuple[PetriNet, dict[str, str]]:
 
 
 def _pays(problem: Problem, plain: Solver, executor: Executor) -> bool:
+    """Whether a trial of plain histories shows failure to be rare enough for steering."""
     system = problem.system
     run = problem.run
     try:
@@ -81,7 +88,7 @@ def _pays(problem: Problem, plain: Solver, executor: Executor) -> bool:
         return False
     runner = Runner(problem, plain, executor)
     column = plain.layout.columns("failure")[-1:]
-    trial = int(np.clip(run.histories, 1000, _TRIAL))
+    trial = int(np.clip(run.histories, *_TRIAL))
     failure = 1.0
     # A grid or a policy may reach a rare failure where the study as it stands has none.
     for given in (None, *({name: values} for name, values in problem.varied.items())):
@@ -89,4 +96,4 @@ def _pays(problem: Problem, plain: Solver, executor: Executor) -> bool:
         keys = streams(run.seed, Purpose.TAILS, rows.count)
         failure = min(failure, runner.solve("Trial", rows, keys, trial, column).value.min())
     # With enough histories asked for, plain ones do as well.
-    return bool(failure < _RARE and failure * run.histories < 1000)
+    return bool(failure < _RARE and failure * run.histories < _ENOUGH_FAILURES)

@@ -115,7 +115,8 @@ class StudyTables(Table):
                 f"write {FORMAT}",
                 "format",
             )
-        if isinstance(curves := keys.get("curves"), Mapping):
+        curves = keys.get("curves")
+        if isinstance(curves, Mapping):
             unit = time_unit_of(keys)
             taken = {name: curve_keys(curve, unit, f"curves.{name}") for name, curve in curves.items()}
             keys = {**keys, "curves": taken}

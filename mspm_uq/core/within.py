@@ -19,16 +19,19 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.solvers.base import System
 
 _PRECISION_ALONE = 1e-3
-"""Of a sampled mean over the units, in a study that has no other factors and states no precision."""
+"""The precision of a sampled mean over the units, in a study that has no other factors and states none."""
 _SHARE_OF_PRECISION = 0.4
+"""Otherwise that mean may take this share of the study's precision."""
 _MOST_FLAW_FACTORS = 3
-"""That the exact engine's rule over flaws takes."""
+"""The most factors that the exact engine's quadrature rule over flaws takes."""
 
 
 def with_flaw(
     study: StudyTables, inputs: Inputs, system: System, by_unit: Sequence[str] = ()
 ) -> tuple[Inputs, System]:
-    """A unit that is never renewed has one flaw, so the constants of its deterministic growth that vary
+    """Gives the model the factors of its flaw, and takes them from the outer loop.
+
+    A unit that is never renewed has one flaw, so the constants of its deterministic growth that vary
     `by_unit` are that flaw's. Failure is a step in them, which only the rule over flaws integrates well.
     """
     if study.run.redraw == "transition" and (study.damage or study.modes or study.run.by_unit):
@@ -38,9 +41,10 @@ def with_flaw(
     constants = [name for name in by_unit if name in inputs.behind(system.damage.names)]
     if constants and not system.damage.is_random and not _renews(system):
         with suppress(StudyError):
-            taken = _with_flaw(inputs, system, [*study.damage.redraw, *constants])
-            if (flaw := taken[1].damage and taken[1].damage.flaw) and flaw.smooth:
-                return taken
+            outer, model = _with_flaw(inputs, system, [*study.damage.redraw, *constants])
+            flaw = model.damage and model.damage.flaw
+            if flaw and flaw.smooth:
+                return outer, model
     return _with_flaw(inputs, system, study.damage.redraw)
 
 
@@ -63,12 +67,13 @@ def _within_exact_engine(
     best = (inputs, system)
     for name in sorted(flaw.factors, key=lambda name: name not in read):
         with suppress(StudyError):
-            tried = _with_flaw(inputs, system, [*kept, name])
-            smaller = tried[1].damage and tried[1].damage.flaw
+            outer, tried = _with_flaw(inputs, system, [*kept, name])
+            smaller = tried.damage and tried.damage.flaw
             if smaller and smaller.smooth and smaller.dimensions <= _MOST_FLAW_FACTORS:
-                take_inside(tried[0], [other for other in flaw.factors if other not in smaller.factors], "")
-                kept = [*kept, name]
-                best = tried
+                # This raises if the rest cannot vary by unit.
+                take_inside(outer, [other for other in flaw.factors if other not in smaller.factors], "")
+                kept.append(name)
+                best = outer, tried
     # With none left to the flaw, failure is a step in the rest, and simulation averages that far sooner.
     return taken if flaw.continuous and not kept else best
 
@@ -104,7 +109,9 @@ def doubtful_sharing(
     from_data = [
         name for name in inputs.factors if name in used and isinstance(inputs.sources[name], Recorded)
     ]
-    if doubtful := list(dict.fromkeys([*(varying_factors(inputs, records) if records else ()), *from_data])):
+    from_fit = varying_factors(inputs, records) if records else []
+    doubtful = list(dict.fromkeys([*from_fit, *from_data]))
+    if doubtful:
         why = "come from a table of data" if doubtful == from_data else "vary by unit in the fit"
         yield StudyError(
             f"the values of {listing(doubtful)} {why}, and by default all the units would share one. If "
@@ -116,7 +123,9 @@ def doubtful_sharing(
 def with_units(
     study: StudyTables, inputs: Inputs, system: System, records: RecordSet | None
 ) -> tuple[Inputs, System]:
-    """Takes the factors of a flaw too."""
+    """Gives the model the factors that vary by unit, and those of a flaw, and takes them from the
+    outer loop.
+    """
     stated = study.run.by_unit
     default = varying_factors(inputs, records) if study.fleet and records else []
     names = list(map(symbol, default if stated is None else stated))
@@ -129,7 +138,7 @@ def with_units(
             twice = redrawn if stated else []
             names = [name for name in names if name not in flaw.factors or name in twice]
             redrawn = [name for name in redrawn if name not in flaw.factors]
-        # Any that the flaw has left vary by unit.
+    # Any that the flaw has left vary by unit.
     names += redrawn
     outer, inner = take_inside(inputs, names, "run.by_unit")
     if not inner:
@@ -140,7 +149,7 @@ def with_units(
 
 
 def given_start(inputs: Inputs, system: System) -> Inputs:
-    """The outer loop's, conditioned on a history's exact reading at time 0. If the initial damage has factors
+    """The outer loop's inputs, given an exact reading at time 0. If the initial damage has factors
     of the flaw or of the unit, the solver conditions those instead, and their density weighs the row.
     """
     if not (isinstance(system, StateModel) and system.damage) or system.start_reading is None:
@@ -150,7 +159,8 @@ def given_start(inputs: Inputs, system: System) -> Inputs:
     by_unit = system.by_unit.names if system.by_unit else frozenset()
     if not behind or system.damage.starts_at_random or initial.names & by_unit:
         return inputs
-    if not (free := behind - set(inputs.learn)):
+    free = behind - set(inputs.learn)
+    if not free:
         raise StudyError(
             f"an exact reading would fix {listing(sorted(behind))}, which the records teach; give the "
             "reading's error as `sd`",
@@ -160,7 +170,9 @@ def given_start(inputs: Inputs, system: System) -> Inputs:
 
 
 def _precision_over_units(run: Run, has_shared_factors: bool) -> float:
-    """A part of the study's own, since every sample of the shared factors pays for it."""
+    """The precision of the mean over the units. It is a part of the study's own, since every sample of the
+    shared factors pays for it.
+    """
     if run.precision is None and not has_shared_factors:
         return 0.0 if run.states("tolerance") else _PRECISION_ALONE
     return _SHARE_OF_PRECISION * (run.precision or DEFAULT_PRECISION)
@@ -185,7 +197,7 @@ def _require_shared(model: StateModel, flaw: Inner, key: str) -> None:
 
 
 def varying_factors(inputs: Inputs, records: RecordSet) -> list[str]:
-    """Those that the likelihood averages over, unit by unit."""
+    """The factors that the likelihood of the records averages over, unit by unit."""
     known = {*inputs.learn, *records.covariates}
     used = inputs.behind(records.model.dynamic_names | records.names, known)
     return [factor for factor in inputs.factors if factor in used - known]
