@@ -18,29 +18,43 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.surrogate.scales import ArgumentScale, distinct_rows, varies
 from mspm_uq.surrogate.spline import Spline
 
+# These shape a fit. Its error is measured on solves that it has not seen, so a poor value costs time or
+# widens an interval. `validation/band_coverage.py` measures both the widths and the coverage.
 _HIGHEST_DEGREE = 10
+"""No polynomial of a higher degree is tried."""
 _MOST_TERMS = 340
-"""A quartic in seven arguments. There are also at least two solves for each term."""
-_MOST_KNOTS, _KNOTS_TO_TUNE = 640, 200
-"""Of the spline. Every draw costs a term for each, and the solves that are left over check it."""
+"""The most terms of a polynomial: a quartic in seven arguments. There are also at least two solves for each
+term.
+"""
+_MOST_KNOTS = 640
+"""The most knots of the spline. Every draw costs a term for each, and the solves left over check it."""
+_KNOTS_TO_TUNE = 200
+"""The spline is tuned on at most this many knots, as each trial inverts a matrix."""
 _NEEDS_TUNING = 2e-3
 """The spline is tuned only if the polynomials miss the leading output by this much."""
 _DEPENDENT = 1e-7
 """A term is dropped if less than this share of it is left by the terms before it."""
 _EVEN_SHARE = 0.3
-"""Of the weight in a fit: what is spread evenly over the kinds of solve, so that those in a tail count."""
+"""This share of the weight in a fit is spread evenly over the kinds of solve, so that those in a
+tail count.
+"""
 _FURTHEST = 50.0
-"""In standard deviations of the solves. No fit means anything further out."""
+"""Features are clipped at this many standard deviations of the solves. No fit means anything further out."""
 
 Power = tuple[int, ...]
 """A term, as the arguments that are multiplied in it."""
+_KNOTS_PER_TERM = 4
+"""The spline's polynomial is at most quadratic, and goes past linear only with this many knots for
+each term.
+"""
 
 
 class Basis:
     def __init__(self, arguments: Array, weights: Array, kinds: Array, lead: Array | None) -> None:
-        """Those of the solves (solves, arguments); what each weighs in the factors' law; and their `kinds`,
-        such as plain ones and those drawn toward a tail. The spline is tuned to the `lead`, an output on the
-        scale of its link; and not to those of its solves that are NaN.
+        """A basis for solves with these `arguments` (solves, arguments) and `weights` in the factors' law.
+
+        `kinds` tell plain solves from those drawn toward a tail, and so on. The spline is tuned to the
+        `lead`, an output on the scale of its link, leaving out the solves at which that is NaN.
         """
         self._kinds = kinds
         self._lead = lead
@@ -122,11 +136,17 @@ class Basis:
     def _spline_through(self, knots: Array) -> Spline:
         at = self.features[self.first[knots]]
         quadratic = math.comb(at.shape[1] + 2, 2)
-        terms = max(size for size in self.sizes if size <= max(min(quadratic, len(at) / 4), self.sizes[1]))
+        terms = max(
+            size
+            for size in self.sizes
+            if size <= max(min(quadratic, len(at) / _KNOTS_PER_TERM), self.sizes[1])
+        )
         return Spline(at, self.polynomials(at, terms), np.ones(at.shape[1]), 3)
 
     def _finite(self, scaled: Array) -> Array:
-        """An infinite argument takes its usual value, and is marked in a column of its own."""
+        """Makes the arguments finite. An infinite one takes its usual value, and is marked in a column of its
+        own.
+        """
         finite = np.isfinite(scaled)
         return np.hstack([np.where(finite, scaled, self._usual), ~finite[:, self._sometimes_infinite]])
 
@@ -146,7 +166,9 @@ class Basis:
 
 
 def _groups_of_terms(count: int, most: int) -> Iterator[list[Power]]:
-    """By degree; and within one, the powers of one argument, then products of two, and then the rest."""
+    """Yields groups of terms by degree. Within a degree come the powers of one argument, then the products of
+    two, and then the rest.
+    """
     for degree in range(1, _HIGHEST_DEGREE + 1):
         yield [(argument,) * degree for argument in range(count)]
         if degree > 1 and math.comb(count + degree - 1, degree) <= 4 * most:
@@ -169,7 +191,9 @@ def _monomials(features: Array, powers: list[Power]) -> Array:
 
 
 def independent_columns(matrix: Array, least: float = _DEPENDENT) -> Array:
-    """The columns of which those before them leave more than this share, by Gram-Schmidt."""
+    """The indices of the columns that have more than the `least` share left once those before them are
+    projected out, by Gram-Schmidt.
+    """
     directions = np.empty((min(matrix.shape), len(matrix)))
     kept: list[int] = []
     for place, column in enumerate((matrix / np.maximum(np.abs(matrix).max(0), 1e-300)).T):

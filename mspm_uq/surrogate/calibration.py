@@ -18,18 +18,27 @@ from mspm_uq.surrogate.basis import independent_columns
 from mspm_uq.surrogate.scales import varies
 
 STOPPING_CAUTION = 1.15
-"""A run stops adding draws when their error looks small, which flatters it. It is taken this much larger."""
+"""A run stops adding draws when their error looks small, which flatters it. It is taken this much larger.
+If that is too little, `validation/band_coverage.py` shows intervals that miss.
+"""
 _NEW = 1e-4
 """A control is kept if this share of it is left by those before it."""
-_MISFIT_OF_FIRST, _MISFIT_OF_LATER = 0.7, 0.2
-"""The most that a control may miss, as a share of what it adds. At the first, it halves the variance."""
+_MISFIT_OF_FIRST = 0.7
+"""The most that the first control may miss, as a share of its spread. It then halves the variance."""
+_MISFIT_OF_LATER = 0.2
+"""The most that a later control may miss, as a share of what it adds to those before it."""
 _EXPLAINED = 3e-3
 """A column of which the chosen ones leave less than this share needs no control of its own."""
 _MOST_RAISED = 8.0
 """A weight that must grow more than this many times shows that the solves lack a part of the draws."""
-_NEWTON_STEPS, _MET = 60, 1e-12
+_NEWTON_STEPS = 60
+"""Calibration to a set of controls is given up after this many steps."""
+_MET = 1e-12
+"""The gap from the controls' means at which it has converged, over the root of the number of solves."""
 _UNSEEN_DRAWS = 2.0
 """The large sample may lack this many draws like its heaviest."""
+_LEAST_LEFT = 0.1
+"""A held-out residual is divided by one less the leverage, but by no less than this."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,7 @@ class Calibration:
     kept: Array
     """Which of the controls that were offered are met."""
     means: Array
-    """Of those, over the draws."""
+    """The mean of each of those controls, over the draws."""
     controls: Array
     """(solves, 1 + controls), as `centred` gives them."""
     draws: int
@@ -63,7 +72,7 @@ class Calibration:
         q, r = np.linalg.qr(matrix / sizes)
         projections = q.T @ parts
         left = 1 - (q**2).sum(1)
-        residuals = (parts - q @ projections) / np.maximum(left, 0.1)[:, None]
+        residuals = (parts - q @ projections) / np.maximum(left, _LEAST_LEFT)[:, None]
         return np.linalg.solve(r, projections) / sizes[:, None], residuals
 
     def error_of_draws(self, slopes: Array, confidence: float) -> tuple[Array, Array]:
@@ -94,8 +103,10 @@ def student_interval(means: Array, confidence: float) -> tuple[Array, Array]:
 def calibrate(
     weights: Array, controls: Array, draw_weights: Array, at_draws: Array, replicate: Array
 ) -> Calibration | None:
-    """`controls` (solves, controls) and `at_draws` (draws, controls) have the most needed first. The later
-    ones are dropped until the rest can be met. If none can, it gives None.
+    """Weights for the solves that meet the draws' means, or None if no control can be met.
+
+    `controls` (solves, controls) and `at_draws` (draws, controls) have the most needed first. The later ones
+    are dropped until the rest can be met.
     """
     weights = weights / weights.sum()
     draw_weights = draw_weights / draw_weights.sum()
@@ -163,7 +174,8 @@ def worth_using(predicted: Array, values: Array, weights: Array) -> Array:
         new = column - directions @ column @ directions
         size = np.linalg.norm(new)
         if misfits[place] < (_MISFIT_OF_LATER if useful.any() else _MISFIT_OF_FIRST) * size:
-            useful[place], directions = True, np.vstack([directions, new / size])
+            useful[place] = True
+            directions = np.vstack([directions, new / size])
     return useful
 
 

@@ -24,13 +24,21 @@ _MARGIN_OF_SPLINE = 0.5
 _EXTRAPOLATION = 0.5
 """Predictions stay within the range of the solves, widened by this share of it on each side."""
 _ROWS_AT_ONCE = 2**12
-"""Of predictions. Each term of a polynomial is one call of NumPy, whose overhead must be shared."""
+"""Predictions are made for this many rows at once. Each term of a polynomial is one call of NumPy, whose
+overhead must be shared.
+"""
 _NUMBERS_AT_ONCE = 2**16
-"""In a spline's matrix of distances, so that it stays in the processor's cache."""
+"""The size of a spline's matrix of distances, chosen so that it stays in the processor's cache."""
+_FEWEST_ROWS_AT_ONCE = 128
+"""That matrix has at least this many rows, however many knots there are."""
+_UNSATURATED_PER_TERM = 3
+"""A column is continued past saturation only if this many knots for each term are not saturated."""
 
 
 class LevelError(NamedTuple):
-    """Of the predictions that equal some level, on the scale of the link. Each is by column."""
+    """The error of the predictions that equal some level, on the scale of the link. Each array is
+    by column.
+    """
 
     shift: Array
     """How far the true values there may lie from the level, on average."""
@@ -48,7 +56,7 @@ class Fit(ABC):
     _coefficients: Array
     """(terms, columns)"""
     _range: Array
-    """(2, columns), of the solves."""
+    """(2, columns): the least and the most of the solves, on the scale of the link."""
 
     def predict(self, arguments: Array) -> Array:
         """(rows, columns), on the scale of the link."""
@@ -92,7 +100,8 @@ class ExactFit(Fit):
         self._is_repeated = np.bincount(basis.copies) > 1
         """A solve that has a twin is known without it."""
         self._radial = np.zeros((0, values.shape[1]))
-        if (saturated := link.is_saturated(self._values)).any():
+        saturated = link.is_saturated(self._values)
+        if saturated.any():
             self._continue_past_saturation(saturated)
         held_out, misfit = self._fit_polynomials()
         size = np.where(self.link.logarithmic, 1.0, self._linked.std(0))
@@ -142,7 +151,7 @@ class ExactFit(Fit):
         terms = spline.trend.shape[1]
         at_knots = linked[basis.knots]
         known = (~saturated[basis.knots]).sum(0)
-        columns = np.flatnonzero((known >= 3 * terms) & (known < len(basis.knots)))
+        columns = np.flatnonzero((known >= _UNSATURATED_PER_TERM * terms) & (known < len(basis.knots)))
         for column in columns:
             at_knots[:, column] = spline.continued(at_knots[:, column], saturated[basis.knots, column])
         radial, trend, _ = spline.fit(at_knots[:, columns])
@@ -172,7 +181,9 @@ class ExactFit(Fit):
             held_out[known] = linked[known] - (linked - fitted)[known] / left[known, None]
             misfit = self._misfit(self._within_reach(held_out))
             better = misfit < least
-            best[:, better], least[better], terms[better] = held_out[:, better], misfit[better], size
+            best[:, better] = held_out[:, better]
+            least[better] = misfit[better]
+            terms[better] = size
         most = terms.max()
         used = np.arange(most)[:, None] < terms
         self._coefficients = np.linalg.solve(r[:most, :most], projections[:most] * used)
@@ -202,7 +213,7 @@ class ExactFit(Fit):
     def _evaluate(self, features: Array) -> Array:
         found = super()._evaluate(features)
         if len(self._radial):
-            step = max(_NUMBERS_AT_ONCE // len(self._radial), 128)
+            step = max(_NUMBERS_AT_ONCE // len(self._radial), _FEWEST_ROWS_AT_ONCE)
             for first in range(0, len(features), step):
                 rows = slice(first, first + step)
                 found[rows] += self.basis.spline.radial(features[rows]) @ self._radial

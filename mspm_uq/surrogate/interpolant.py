@@ -21,18 +21,24 @@ from mspm_uq.surrogate.spreading import Features
 MOST_FEATURES = 3
 """With more, a few hundred solves lie too far apart to meet a solver's tolerance."""
 _POWER = 5
+"""The power of the distance in the spline. The fifth is closer than the third where all is smooth."""
 _CAUTION = 2.0
-"""Times the largest misfit at a corner. `tests/core/test_known_solves.py` holds the bound against truths."""
+"""An interpolated value's error is taken as this many times the largest misfit at a corner of its simplex.
+`tests/core/test_known_solves.py` holds the bound against true solves.
+"""
 _OF_SOLVERS_ERROR = 2.0
 """A spline misses by as much as its solves are off, so this many times their error is allowed too."""
 _WIDEST_GAP = 4.0
-"""A simplex's longest edge, over the longest distance from one of its corners to another solve."""
+"""A simplex is served only if its longest edge is within this many times the longest distance from one of its
+corners to the nearest other solve.
+"""
 _ROUNDING = 1e-13
+"""A relative misfit this small is always allowed."""
 
 
 class Interpolated(NamedTuple):
     rows: Array
-    """Those that are served."""
+    """The indices of the rows that are served."""
     values: Array
     errors: Array
     """(rows that are served, columns): bounds, which hold the errors of the solves too."""
@@ -42,8 +48,8 @@ class Interpolant:
     def __init__(
         self, arguments: Array, values: Array, errors: Array, is_probability: Array, tolerances: Array
     ) -> None:
-        """Of distinct solves, whose arguments are all finite. The `tolerances` are by column, and relative to
-        the value; or, for a probability that is always high, to what it lacks.
+        """Fits distinct solves, whose arguments are all finite. The `tolerances` are by column, and relative
+        to the value; or, for a probability that is always high, to what it lacks.
         """
         self._features = Features(arguments)
         knots = self._features.of(arguments)
@@ -65,7 +71,7 @@ class Interpolant:
         """For each solve, a number that those share which are 0 in the same columns."""
 
     def at(self, arguments: Array) -> Interpolated | None:
-        """None if no row is served."""
+        """The values and errors at those of the rows that can be served, or None if there are none."""
         if self._simplices is None:
             return None
         features = self._features.of(arguments)
@@ -73,7 +79,8 @@ class Interpolant:
         is_served = is_inside & self._is_met[corners].all(1) & self._features.describe(arguments)
         # Where an output leaves 0 it has a kink, and whether a row is exactly 0 is read as a sign of that.
         is_served &= (self._zeros[corners] == self._zeros[corners[:, :1]]).all(1)
-        if not len(rows := np.flatnonzero(is_served)):
+        rows = np.flatnonzero(is_served)
+        if not len(rows):
             return None
         at = features[rows]
         values = self._unlinked(self._spline.radial(at) @ self._radial + _quadratic_terms(at) @ self._trend)
@@ -84,7 +91,9 @@ class Interpolant:
         return np.where(np.isnan(self._constants), self._link.inverse(linked), self._constants)
 
     def _largest_errors(self, corners: Array, values: Array) -> Array:
-        """Of those at the corners. On a logarithmic scale, they shrink with the value."""
+        """The largest of the errors at each row's corners. On a logarithmic scale, they shrink with the
+        value.
+        """
         is_relative = self._link.logarithmic & (self._sizes > 0).all(0)
         sizes = np.where(is_relative, np.abs(self._link.sizes(values)), 1.0)
         at_solves = np.where(is_relative, self._sizes, 1.0)

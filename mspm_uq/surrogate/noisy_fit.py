@@ -19,11 +19,15 @@ from mspm_uq.surrogate.fit import Fit, LevelError
 from mspm_uq.surrogate.scales import Link
 
 _MOST_TERMS = 56
-"""A cubic in five arguments."""
+"""The most terms of a polynomial: a cubic in five arguments."""
 _MOST_PRODUCTS = 1e8
 """Solves times terms squared times columns, past which no larger polynomial is tried."""
-_ITERATIONS, _SETTLED, _LONGEST_STEP = 25, 1e-4, 2.0
-"""A step is the largest change in a prediction, on the scale of the link."""
+_ITERATIONS = 25
+"""The most steps of reweighted least squares."""
+_SETTLED = 1e-4
+"""The iteration ends once a step changes no prediction by this much, on the scale of the link."""
+_LONGEST_STEP = 2.0
+"""No step may change a prediction by more than this, on the same scale."""
 _MISFIT = 0.01
 """No solve is trusted to lie closer to the polynomial than this, relatively, however small its noise."""
 _PRICE_OF_TERM = 2.0
@@ -31,8 +35,17 @@ _PRICE_OF_TERM = 2.0
 which swings between the outermost solves. "a factor" in validation/rare_coverage.py shows that.
 """
 _LEAST_SLOPE = 1e-60
+"""Keeps a division by the slope of the link finite."""
 _RIDGE = 1e-9
 """Keeps the coefficients finite where a few failures can be told from all the rest."""
+_MOST_LEVERAGE = 0.99
+"""Keeps a held-out prediction finite, where a solve has a term to itself."""
+_NOISE_ALLOWED = 2
+"""A bias in the solves near a level counts only past this many standard errors of their noise."""
+_VARIANCE_ALLOWED = 2
+"""Their scatter counts only past this many times the variance that their noise explains."""
+_LEAST_RELATIVE_VARIANCE = 1e-6
+"""The least variance of a probability's solve, as a share of its squared prediction."""
 
 
 class _Model(NamedTuple):
@@ -111,7 +124,7 @@ class NoisyFit(Fit):
             by_noise = (pull**2 * assumed).sum(0)
             variance = np.maximum((pull**2 * residuals**2).sum(0), by_noise)
             by_shape = (share * (model.linked - chosen.linked)[:, columns]).sum(0)
-            local = np.abs((share * residuals).sum(0)) - 2 * np.sqrt((share**2 * assumed).sum(0))
+            local = np.abs((share * residuals).sum(0)) - _NOISE_ALLOWED * np.sqrt((share**2 * assumed).sum(0))
             # A prediction's own variance, and what the solves scatter by beyond their noise.
             own = np.einsum("cni,ni->nc", terms @ inverse, terms) * (weights**2 * assumed).sum(0)
             own /= np.maximum(weights.sum(0), 1e-300)
@@ -119,7 +132,7 @@ class NoisyFit(Fit):
             by_noise = np.maximum(by_noise, (share * own).sum(0))
             variance = np.maximum(variance, by_noise)
             shift[columns] = z * np.sqrt(variance) + np.abs(by_shape) + np.maximum(local, 0)
-            excess = (share * (residuals**2 - 2 * assumed)).sum(0)
+            excess = (share * (residuals**2 - _VARIANCE_ALLOWED * assumed)).sum(0)
             scatter[columns] = np.sqrt(np.maximum((share * own).sum(0), 0) + np.maximum(excess, 0))
             noise[columns] = z * np.sqrt(by_noise)
         return LevelError(shift, scatter, noise)
@@ -133,7 +146,7 @@ class NoisyFit(Fit):
         return np.where(at_bound & self.link.logarithmic, share, 0.0)
 
     def _variance(self, predicted: Array) -> Array:
-        """That a solve with this mean is assumed to have."""
+        """The variance that a solve with this mean is assumed to have."""
         sizes = np.abs(self.link.sizes(predicted))
         chances = np.minimum(sizes, 1)
         of_probability = chances * (1 - chances) * (1.0 if self._counted else chances)
@@ -151,7 +164,9 @@ class NoisyFit(Fit):
             variance = np.maximum(self._variance(predicted), 0) / slope**2 + (_MISFIT * size) ** 2
             # At a probability of 1 the variance vanishes, though the solve says little.
             variance = np.where(
-                self.link.bounded, np.maximum(variance, 1e-6 * (predicted / slope) ** 2), variance
+                self.link.bounded,
+                np.maximum(variance, _LEAST_RELATIVE_VARIANCE * (predicted / slope) ** 2),
+                variance,
             )
             weights = self.basis.weights[:, None] / variance
             weights /= np.maximum(weights.sum(0), 1e-300)
@@ -168,12 +183,14 @@ class NoisyFit(Fit):
             linked = terms @ coefficients
             if step.max() < _SETTLED:
                 break
-        leverage = np.minimum(weights * np.einsum("cni,ni->nc", terms @ inverse, terms), 0.99)
+        leverage = np.minimum(weights * np.einsum("cni,ni->nc", terms @ inverse, terms), _MOST_LEVERAGE)
         moved = np.clip(leverage / (1 - leverage) * residuals, -_LONGEST_STEP * size, _LONGEST_STEP * size)
         return _Model(coefficients, linked, weights, inverse, linked - moved)
 
     def _choose(self) -> None:
-        """Pearson's residuals of the solves left out, all against one variance."""
+        """Picks each column's polynomial, by Pearson's residuals of the solves left out, all against one
+        variance.
+        """
         predictions = np.array([self.link.inverse(model.held_out) for model in self._models])
         usual = predictions.mean(0)
         size = np.where(self.link.logarithmic, self.link.sizes(usual), self._values.std(0))

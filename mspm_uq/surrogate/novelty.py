@@ -25,7 +25,7 @@ class Novelty:
         self._solved_keys: Array = np.empty(0)
         self._keys: Array = np.empty(0)
         self._masses: Array = np.empty(0)
-        """Of the values that are new, and the weight of each."""
+        """The keys of the values that no solve has, and the weight of each."""
         if not arguments.size:
             return
         ends = np.stack([solved.min(0), solved.max(0), arguments.min(0), arguments.max(0)])
@@ -56,8 +56,8 @@ class Novelty:
         return len(self._tails) + bool(len(self._keys))
 
     def score(self, arguments: Array) -> Array:
-        """Gives each kind as many solves. In a tail, every decade of probability gets as many; and among new
-        values, every value.
+        """How much each row needs solving. Every kind of novelty gets as many solves; within a tail, every
+        decade of probability does; and among new values, every value.
         """
         scores = np.zeros(len(arguments))
         for argument, sign, end, values, further in self._tails:

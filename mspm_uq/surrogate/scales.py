@@ -11,18 +11,23 @@ _TINY = 1e-30
 _SHORT_OF_CERTAIN = 1e-7
 """The same near a probability of 1, where the digits of what it lacks are lost."""
 _ROUNDING = 1e-6
-"""Of the floor under a logarithm: what a fit leaves of a true 0."""
+"""What a fit leaves of a true 0, as a share of the floor under its logarithm."""
 _LARGEST_EXPONENT = 300.0
-"""Its exponential can still be squared."""
+"""Exponents are clipped to this, so that their exponential can still be squared."""
 _HEAVY = 10
 """An output has a heavy tail if some value is this many times as large as the middle one."""
 _SAME = 1e-12
 """Values that differ by less than this, relatively, differ by rounding alone."""
+_SMALL_VALUES_LEVEL = 0.25
+"""Where an output is sometimes 0, its small values are this quantile of the others."""
+_ZERO_OVER_SMALL = 0.1
+"""On the logarithmic scale, a 0 is put at this share of those small values."""
 
 
 def varies(values: Array) -> Array:
-    """For each column."""
-    low, high = values.min(0), values.max(0)
+    """For each column, whether its values differ by more than rounding."""
+    low = values.min(0)
+    high = values.max(0)
     with np.errstate(invalid="ignore"):
         return (high > low) & ~(high - low < _SAME * np.maximum(np.abs(low), np.abs(high)))
 
@@ -81,7 +86,8 @@ class Link:
         self, values: Array, is_probability: Array, *, noisy: bool = False, from_above: bool = False
     ) -> None:
         """A `noisy` 0 is no sign that the true value is 0. `from_above` mirrors every probability."""
-        low, high = values.min(0), values.max(0)
+        low = values.min(0)
+        high = values.max(0)
         self.bounded = is_probability
         self.logarithmic = is_probability | (low >= 0) | (high <= 0)
         mirrored = is_probability & ((low > 0.5) | from_above)
@@ -95,9 +101,11 @@ class Link:
         if not noisy:
             sizes = self.sizes(values)
             for column in np.flatnonzero(self.logarithmic & (sizes <= 0).any(0) & (sizes > 0).any(0)):
-                # Zeros are put a decade under the small values, and not at an endless distance.
+                # Zeros are put somewhat under the small values, and not at an endless distance.
                 positive = sizes[sizes[:, column] > 0, column]
-                self._floor[column] = max(0.1 * np.quantile(positive, 0.25), _TINY)
+                self._floor[column] = max(
+                    _ZERO_OVER_SMALL * np.quantile(positive, _SMALL_VALUES_LEVEL), _TINY
+                )
 
     def sizes(self, values: Array) -> Array:
         """The distance from the bound that the logarithm is taken of."""
@@ -130,7 +138,7 @@ class Link:
         return np.where(self.logarithmic, self._origin + self._sign * sizes, self._from_signed(linked))
 
     def slope(self, linked: Array) -> Array:
-        """Of the inverse."""
+        """The derivative of the inverse."""
         sizes = self._exponential(linked)
         slopes = np.where(self.logarithmic, np.where(self.bounded, sizes * np.exp(-sizes), sizes), 1.0)
         slopes[..., self._heavy] = np.hypot(self._knee, self._from_signed(linked)[..., self._heavy])

@@ -13,10 +13,12 @@ from mspm_uq.expressions.expression import Array
 
 _SMOOTHING = 1e-8
 """Keeps a spline from following a solver's rounding between knots that nearly coincide."""
-_STRETCH, _ROUNDS, _MOST_STRETCHED = 2.5, 2, 12
-"""Tuning multiplies or divides one feature's stretch by the first, in so many rounds over so many
-features.
-"""
+_STRETCH = 2.5
+"""Tuning tries multiplying and dividing each feature's stretch by this. A free choice."""
+_ROUNDS = 2
+"""It goes through the features this many times."""
+_MOST_STRETCHED = 12
+"""With more features than this, none is stretched. It bounds the work."""
 _GAIN = 0.9
 """A change is kept if it leaves under this share of the squared misfit."""
 
@@ -74,8 +76,8 @@ class Spline:
         return found
 
     def tuned(self, values: Array) -> Spline:
-        """With the stretches and the power that best predict these values (knots, 1) when they are left
-        out.
+        """The spline with the stretches and the power that best predict these values (knots, 1), when each is
+        left out.
         """
 
         def misfit(spline: Spline) -> float:
@@ -88,7 +90,8 @@ class Spline:
         for feature in features:
             for factor in (_STRETCH, 1 / _STRETCH):
                 tried = replace(best, stretch=best.stretch * np.where(np.arange(count) == feature, factor, 1))
-                if (found := misfit(tried)) < _GAIN * least:
+                found = misfit(tried)
+                if found < _GAIN * least:
                     best = tried
                     least = found
                     break

@@ -9,7 +9,7 @@ from mspm_uq.surrogate.basis import independent_columns
 from mspm_uq.surrogate.scales import ArgumentScale, varies
 
 _ROUNDING = 1e-7
-"""Of an argument's standard deviation."""
+"""An argument follows from the others if it is off by under this share of its standard deviation."""
 
 
 class Features:
@@ -33,7 +33,7 @@ class Features:
         return self._standard(arguments)[:, self._kept]
 
     def describe(self, arguments: Array) -> Array:
-        """For each of some other rows: whether its features tell all its arguments, as they did."""
+        """For each of some other rows, whether its features still determine all its arguments."""
         standard = self._standard(arguments)
         follows = np.abs(standard[:, self._kept] @ self._relations - standard) <= _ROUNDING
         is_same = np.isclose(arguments[:, ~self._is_varying], self._constants, rtol=1e-12, atol=0)
