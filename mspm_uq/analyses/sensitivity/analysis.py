@@ -36,10 +36,13 @@ _METHODS: dict[str, ModuleType] = {
     "elasticity": elasticity,
 }
 _LARGE_MISFIT = 0.05
+"""A warning is given if the fit, or noise, accounts for more than this share of the output's variance."""
 _NO_RANKING = 0.3
-"""A half-width of a share, at which it says next to nothing."""
+"""Indices are withheld if a half-width passes this, since they then say next to nothing."""
 _WIDE = 0.03
-"""Intervals that overlap by less are of inputs that matter equally."""
+"""Two inputs are not called hard to rank if their half-widths add up to less than this: they matter
+equally.
+"""
 
 
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:
@@ -93,11 +96,13 @@ def add_sensitivity(findings: Findings, base: Propagation) -> None:
         facts |= {"fitted": isinstance(response, Fitted), "solves": response.solves}
         share = float(np.minimum(ranking.misfit.share[-1], 1))
         facts["misfit"] = share if np.isfinite(share) else None
-        if response.sample.histories is not None and np.isfinite(variance := ranking.pilot.variance[-1]):
-            facts["noise_share"] = min(
-                float(response.noise[-1] / (variance + response.noise[-1] * facts["fitted"])), 1.0
-            )
-        _say_what_limits_them(findings, settings, np.isnan(ranking.pilot.variance[-1]))
+        variance = ranking.pilot.variance[-1]
+        if response.sample.histories is not None and np.isfinite(variance):
+            noise = response.noise[-1]
+            # The variance of a fit's outputs has no noise in it; that of true solves does.
+            whole = variance + noise if facts["fitted"] else variance
+            facts["noise_share"] = min(float(noise / whole), 1.0)
+        _say_what_limits_them(findings, settings, np.isnan(variance))
     _judge_ranking(findings, method.RANKED_BY)
 
 
@@ -173,12 +178,10 @@ def _judge_ranking(findings: Findings, name: str) -> None:
         )
     values = findings[name][:, -1]
     margins = findings[f"{name}_conf"][:, -1]
-    close = [
-        labels[index]
-        for pair in itertools.pairwise(np.argsort(-values))
-        if margins[list(pair)].sum() > max(values[pair[0]] - values[pair[1]], _WIDE * scales[-1])
-        for index in pair
-    ]
+    close = []
+    for higher, lower in itertools.pairwise(np.argsort(-values)):
+        if margins[higher] + margins[lower] > max(values[higher] - values[lower], _WIDE * scales[-1]):
+            close += [labels[higher], labels[lower]]
     if close:
         findings.warn(
             f"The intervals are too wide to rank {listing(dict.fromkeys(close))}. Raise sensitivity.samples."

@@ -21,30 +21,45 @@ from mspm_uq.factors.sampling import REPLICATES, Purpose, generator, unit_rows
 from mspm_uq.surrogate.calibration import student_interval
 
 RANKED_BY = "delta"
-_DRAWS, _NUMBERS = 2**16, 2**19
-"""The second bounds the draws times the inputs. Each of those takes a few microseconds."""
+_DRAWS = 2**16
+"""The most draws, unless more are asked for."""
+_NUMBERS = 2**19
+"""Bounds the draws times the inputs. Each of those takes a few microseconds."""
 _GRID = np.linspace(-5, 5, 101)
-"""Of normal scores, on which the densities are compared."""
-_CLASSES, _LEAST_IN_CLASS = 0.75, 3
-"""The first is times the cube root of the draws."""
+"""The normal scores at which the densities are compared."""
+_CLASSES = 0.75
+"""The number of classes is this times the cube root of the draws."""
+_LEAST_IN_CLASS = 3
+"""A class with fewer draws is merged with a neighbour."""
 _BINS = 64
-"""Of the output, in a histogram that checks the smoothed estimate."""
+"""The bins of the output, in a histogram that checks the smoothed estimate."""
 _BIAS_POWER = 0.4
 """With Silverman's bandwidth, a density's blur and its noise both fall as this power of its draws."""
 _NOISE = 0.28
-"""Times the draws of a class to that power: the estimate for an input with no effect."""
+"""An input with no effect gets an estimate of about this, over the draws of a class to `_BIAS_POWER`."""
 _LEFT_OF_SMOOTHING = 0.25
-"""The share of those two biases that their correction may leave. They have opposite signs, so both count."""
+"""The share of the biases from blur and from noise that their correction may leave. They have opposite signs,
+so both count. If it is too small, `validation/index_coverage.py` shows intervals that miss.
+"""
+_LEAST_PER_REPLICATE = 64
+"""The fewest draws in a replicate."""
+_POINTS_PER_DRAW = 4
+"""The draws take at most one in this many of the points that the response can afford."""
 
 
 def analyse(findings: Findings, ranking: Ranking) -> int:
     """Returns the number of draws."""
     response = ranking.response
     law = ranking.law
-    problem = ranking.response.problem
+    problem = response.problem
     names = [group.factors[0] for group in ranking.ranked.values()]
-    affordable = min(_DRAWS, _NUMBERS // len(names), response.most_points // 4)
-    each = 1 << (max(ranking.settings.samples, affordable, 64 * REPLICATES) // REPLICATES - 1).bit_length()
+    affordable = min(_DRAWS, _NUMBERS // len(names), response.most_points // _POINTS_PER_DRAW)
+    each = (
+        1
+        << (
+            max(ranking.settings.samples, affordable, _LEAST_PER_REPLICATE * REPLICATES) // REPLICATES - 1
+        ).bit_length()
+    )
     uniform = unit_rows("sobol", each * REPLICATES, law.width, problem.rows_seed, Purpose.DESIGN, REPLICATES)
     points = Points.join(
         [given_evidence(response, law, uniform[at::REPLICATES], at) for at in range(REPLICATES)]
@@ -100,8 +115,8 @@ def _corrected(outputs: Array, factor: Array, replicate: Array, confidence: floa
 
 
 def _lower_bounds(outputs: Array, factor: Array, replicate: Array, classes: int, bins: int) -> Array:
-    """From each replicate's histogram. The other replicates say which cells are denser than they would be
-    under independence, so noise adds nothing.
+    """A lower bound on the measure, from each replicate's histogram. The other replicates say which cells are
+    denser than they would be under independence, so noise adds nothing.
     """
     cells = (replicate * classes + _parted(factor, classes)) * bins + _parted(outputs, bins)
     counts = np.bincount(cells, minlength=REPLICATES * classes * bins).reshape(REPLICATES, classes, bins)

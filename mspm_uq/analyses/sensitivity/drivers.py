@@ -9,6 +9,7 @@ states, by their probabilities given that draw's factors.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -34,14 +35,26 @@ from mspm_uq.outputs import Source
 from mspm_uq.solvers.base import Layout
 from mspm_uq.surrogate.calibration import student_interval
 
-_DRAWS, _NUMBERS = 2**15, 2**20
-"""The second bounds the draws times the inputs."""
-_DRAWS_IN_CLASS, _MOST_CLASSES = 16 * REPLICATES, 256
+_DRAWS = 2**15
+"""The most draws. With many inputs there are fewer, down to an eighth of this."""
+_NUMBERS = 2**20
+"""Bounds the draws times the inputs."""
+_DRAWS_IN_CLASS = 16 * REPLICATES
+"""The draws that each class should have. `validation/index_coverage.py` checks the intervals that result."""
+_MOST_CLASSES = 256
+"""The most classes that an input is parted into."""
 _RECORDS_IN_CLASS = 16
-"""A table's records stand for a wider population, in which one column does not fix the others."""
+"""The fewest records of a table in a class. They stand for a wider population, in which one column does not
+fix the others.
+"""
 _MOST_POINTS = 24
-"""Of a main effect, as it is drawn."""
+"""The most points that a main effect is drawn with."""
 _SAME = 1e-13
+"""An output that varies less than this, relatively, varies by rounding alone."""
+_CLASSES_OF_FEW_DRAWS = 32
+"""A small sample still gets half the root of its size in classes, up to this many."""
+_FEWEST_CLASSES_OF_RECORDS = 4
+"""However few a table's records are, they may have this many classes."""
 
 
 class _Draws(NamedTuple):
@@ -56,18 +69,20 @@ class _Draws(NamedTuple):
 
 
 class _Classes(NamedTuple):
-    """Of one input. Each is (replicates, classes)."""
+    """Sums over the draws in each class of one input. The first two are (replicates, classes)."""
 
     masses: Array
     totals: Array
-    """Of the weighted output, less its mean."""
+    """The sum of the weighted output, less its mean."""
     squares: Array
     """(replicates,): the same of its square, in all the classes."""
     places: Array | None = None
     """(classes,): the mean value of a factor."""
 
     def shares(self) -> Array:
-        """From all the replicates; and then from all but each in turn, for the jackknife."""
+        """The first-order index from all the replicates; and then from all but each in turn, for the
+        jackknife.
+        """
         count = len(self.masses)
         kept = np.vstack([np.ones(count), 1 - np.eye(count)]) if count > 1 else np.ones((1, 1))
         return np.array([self._share(chosen > 0) for chosen in kept])
@@ -143,7 +158,7 @@ def _add_shares(findings: Findings, base: Propagation, output: str) -> None:
         if classes is None:
             continue
         shares[at], margins[at] = _share(classes, is_parted, draws.misfit, problem.run.confidence)
-        shown = classes.merged(-(-classes.masses.shape[1] // _MOST_POINTS))
+        shown = classes.merged(math.ceil(classes.masses.shape[1] / _MOST_POINTS))
         mass = shown.masses.sum(0)
         count = len(mass)
         places[at, :count] = np.arange(count) if shown.places is None else shown.places
@@ -167,7 +182,7 @@ def _draws(base: Propagation, column: Array, factors: list[str]) -> _Draws:
         count = int(np.clip(_NUMBERS // max(len(factors), 1), _DRAWS // 8, _DRAWS))
         if response.space.inputs.density and law.mixture and sample.population:
             count = min(count, sample.population.most_draws(with_tails=True))
-        found = Weighted.of(response, law, 1 << count.bit_length() - 1, names=factors)
+        found = Weighted.of(response, law, 1 << (count.bit_length() - 1), names=factors)
         replicate = np.arange(len(found.weights)) % REPLICATES
         values = found.values
         misfit = misfit_of(response, found)
@@ -175,14 +190,15 @@ def _draws(base: Propagation, column: Array, factors: list[str]) -> _Draws:
     variance = max(float(sample.weights @ (sample.value[:, 0] - sample.mean[0]) ** 2), 1e-300)
     share = sample.weights @ sample.noise / variance
     # An error of relative size e in the output moves a share of its variance by at most about 2 e.
-    misfit = Misfit(share, np.sqrt(share) * base.design.space.exact, np.zeros(1))
+    scatter = np.sqrt(share) if base.design.space.exact else np.zeros_like(share)
+    misfit = Misfit(share, scatter, np.zeros(1))
     sets = None if base.design.space.exact else np.arange(len(sample.value)) % REPLICATES
     return _Draws(sample.value[:, 0], sample.weights, sets, base.rows.matrix(factors), sample.states, misfit)
 
 
 def _share(classes: _Classes, is_parted: bool, misfit: Misfit, confidence: float) -> tuple[float, float]:
-    """`is_parted`: a class holds several values of the input, and so loses what the output does among
-    those.
+    """An input's share of the variance, and its half-width. `is_parted` says that a class holds several
+    values of the input, and so loses what the output does among those.
     """
     share, *without = classes.shares()
     margin = np.zeros(1)
@@ -192,9 +208,8 @@ def _share(classes: _Classes, is_parted: bool, misfit: Misfit, confidence: float
     lost = max(share - classes.merged(2).shares()[0], 0) if is_parted else 0.0
     # What is lost halves with twice the classes at a step, and falls to a quarter where the output is smooth.
     share = float(np.clip(share + lost / 2, 0, 1))
-    return share, float(
-        min(misfit.with_sampling(np.array([share]), margin, confidence)[0] + lost / 2 + 1e-12, 1)
-    )
+    half_width = misfit.with_sampling(np.array([share]), margin, confidence)[0] + lost / 2 + 1e-12
+    return share, float(min(half_width, 1))
 
 
 def _classes(draws: _Draws, labels: Array, count: int, replicate: Array | None, values: Array) -> _Classes:
@@ -212,9 +227,11 @@ def _classes(draws: _Draws, labels: Array, count: int, replicate: Array | None, 
 def _of_factors(
     base: Propagation, draws: _Draws, factors: list[str]
 ) -> Iterator[tuple[_Classes | None, bool]]:
-    """None for one that nothing links to the output."""
+    """Yields each factor's classes, and whether any holds several values. They are None for a factor that
+    nothing links to the output.
+    """
     problem = base.job.runner.problem
-    inputs = base.job.runner.problem.inputs
+    inputs = problem.inputs
     used = inputs.behind([*problem.system.inputs, *inputs.weighed_names])
     linked = {name for group in inputs.groups() if used & set(group.factors) for name in group.factors}
     tables = inputs.tables()
@@ -226,9 +243,8 @@ def _of_factors(
         source = inputs.sources[name]
         replicate = draws.replicate
         distinct = np.unique(values[present])
-        most = int(
-            np.clip(present.sum() // _DRAWS_IN_CLASS, min(np.sqrt(present.sum()) / 2, 32), _MOST_CLASSES)
-        )
+        least = min(np.sqrt(present.sum()) / 2, _CLASSES_OF_FEW_DRAWS)
+        most = int(np.clip(present.sum() // _DRAWS_IN_CLASS, least, _MOST_CLASSES))
         if replicate is None:
             most = len(distinct)
         if (
@@ -238,7 +254,7 @@ def _of_factors(
         ):
             record = draws.states.get(source.columns[0])
             if record is not None:
-                most = min(most, max(len(distinct) // _RECORDS_IN_CLASS, 4))
+                most = min(most, max(len(distinct) // _RECORDS_IN_CLASS, _FEWEST_CLASSES_OF_RECORDS))
                 replicate = record % REPLICATES
         is_parted = len(distinct) > max(most, 2)
         edges = distinct[1:]

@@ -28,14 +28,20 @@ from mspm_uq.display.topic import Drawing, Topic, as_number, has
 from mspm_uq.display.wording import describe_output, percent, share_with_margin
 from mspm_uq.expressions.expression import Array
 
-_MOST_PANELS, _MOST_NAMED = 9, 4
+_MOST_PANELS = 9
+"""The most main effects that are drawn."""
+_MOST_NAMED = 4
+"""The most inputs that the answer names."""
 _WORTH_NAMING = 0.05
-"""Of the largest share."""
+"""An input is named only if its share is at least this part of the largest."""
 _TOO_WIDE = 0.3
 """A half-width at which a share says next to nothing."""
 _FEW_VALUES = 8
+"""A factor with no more values than this is drawn as labelled points, and not as a line."""
 _LETTERS_ACROSS = 22
-"""Of a panel. Longer labels are slanted."""
+"""About how many letters fit across a panel. Longer labels are slanted."""
+_LOGARITHMIC_RATIO = 100
+"""Effects that span more than this factor get a logarithmic axis."""
 
 
 def _output(findings: Findings) -> str:
@@ -69,7 +75,7 @@ def driver_bars(findings: Findings, axes: Axes, most: int) -> list[tuple[Any, st
 
 
 def _state_names(findings: Findings, name: str, values: Array) -> list[str] | None:
-    """For a node with no values, and for a factor with few."""
+    """Labels for the values of a node that has none, or of a factor that has few. Otherwise None."""
     network = findings.study.get("network", {})
     if name in DRIVEN.of(findings)["nodes"]:
         states = network["nodes"][name]["states"]
@@ -79,9 +85,8 @@ def _state_names(findings: Findings, name: str, values: Array) -> list[str] | No
 
 def _main_effects(findings: Findings) -> Figure:
     names = findings.labels["driver"]
-    shown = [at for at in range(len(names)) if not np.isnan(findings["driver_effect"][at]).all()][
-        :_MOST_PANELS
-    ]
+    with_effects = [at for at in range(len(names)) if not np.isnan(findings["driver_effect"][at]).all()]
+    shown = with_effects[:_MOST_PANELS]
     title = f"The mean {_output(findings)}, given each input alone"
     figure, panels = small_multiples(title, len(shown), sharey=True)
     mean = findings.final(DRIVEN.of(findings)["output"])[MEAN]
@@ -107,7 +112,7 @@ def _main_effects(findings: Findings) -> Figure:
         heights += effects[np.isfinite(effects)].tolist()
         axes.axhline(mean, color=colours.grey, linestyle="--", linewidth=0.8)
         axes.set_title(f"{text(names[at], 24)}: {findings['driver_S1'][at]:.0%}")
-    if 0 < 100 * min(heights) < max(heights):
+    if 0 < _LOGARITHMIC_RATIO * min(heights) < max(heights):
         panels[0].set_yscale("log")
     else:
         panels[0].ticklabel_format(axis="y", scilimits=(-2, 4))

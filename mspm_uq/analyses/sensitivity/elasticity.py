@@ -33,14 +33,18 @@ from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.sources import Formulaic, Linear, scale_name
 
 RANKED_BY = "elasticity"
-_EXACT_STEP, _SIMULATED_STEP = 0.01, 0.1
-"""In the logarithm of the input. A simulated difference needs the longer one to stand out from its noise."""
+_EXACT_STEP = 0.01
+"""The step of a central difference, in the logarithm of the input."""
+_SIMULATED_STEP = 0.1
+"""A simulated difference needs a longer step, to stand out from its noise."""
 _LARGEST_CHANGE = 20
-"""In steps. If the logarithm of the mean changes by more, the difference is taken again with a shorter
-one.
+"""If the logarithm of the mean changes by more than this many times `_EXACT_STEP`, the difference is taken
+again with a shorter step.
 """
 _AT_ONCE = 16
-"""Inputs. The solves of so many are held in memory together."""
+"""The solves for this many inputs are held in memory together."""
+_SHORTER = 10
+"""If the model is invalid a step away on both sides, a step this many times shorter is tried."""
 
 
 def scaled_inputs(problem: Problem) -> dict[str, tuple[str, float]]:
@@ -63,8 +67,13 @@ def analyse(findings: Findings, base: Propagation, settings: Sensitivity) -> Non
     used = _used(problem)
     withheld = _needing_a_new_posterior(problem)
     found = dict.fromkeys(scaled, (0.0, 0.0))
-    moving = {name: pair for name, pair in scaled.items() if name in used - withheld and pair[1] != 0}
-    if withheld := withheld.intersection(scaled):
+    moving = {
+        name: (scale, usual)
+        for name, (scale, usual) in scaled.items()
+        if name in used - withheld and usual != 0
+    }
+    withheld = withheld.intersection(scaled)
+    if withheld:
         found |= dict.fromkeys(withheld, (np.nan, np.nan))
         findings.warn(
             f"A change in {listing(sorted(withheld))} would change a posterior, so there is no elasticity. "
@@ -100,7 +109,8 @@ def _used(problem: Problem) -> set[str]:
     """All that the output may change with."""
     inputs = problem.all_inputs
     used = inputs.behind([*problem.system.inputs, *problem.inputs.weighed_names])
-    nodes = [source for name in used if isinstance(source := inputs.sources[name], Linear)]
+    sources = [inputs.sources[name] for name in used]
+    nodes = [source for source in sources if isinstance(source, Linear)]
     followed = {scale for source in nodes for scale in source.effects}
     return used | {name for name in inputs.factors if scale_name(name) in followed}
 
@@ -112,7 +122,9 @@ def _needing_a_new_posterior(problem: Problem) -> set[str]:
     inputs = problem.all_inputs
     network = problem.study.network
     found = with_ancestors({need for name in inputs.learn for need in inputs.needs[name]}, inputs.needs)
-    for node, keys in network.gaussian.items() if network else ():
+    if not network:
+        return found
+    for node, keys in network.gaussian.items():
         source = inputs.sources[symbol(node)]
         if isinstance(source, Linear) and not source.effects:
             found.update(symbol(parent) for parent, coefficient in keys.coefficients.items() if coefficient)
@@ -133,10 +145,10 @@ def _by_differences(
         except (InvalidRow, StudyError):
             # Some change makes the model invalid in a way that only solving shows.
             for name in some:
-                one = {name: inputs[name]}
-                found |= (
-                    _by_differences(base, column, one, steps) if len(some) > 1 else {name: (np.nan, np.nan)}
-                )
+                if len(some) > 1:
+                    found |= _by_differences(base, column, {name: inputs[name]}, steps)
+                else:
+                    found[name] = (np.nan, np.nan)
     return found
 
 
@@ -154,7 +166,7 @@ def _valid_sides(base: Propagation, name: str, usual: float, step: float) -> lis
         return True
 
     tries = [[-step, step], [-step, -2 * step], [step, 2 * step]]
-    tries += [[change / 10 for change in sides] for sides in tries]
+    tries += [[change / _SHORTER for change in sides] for sides in tries]
     return next((sides for sides in tries if all(map(is_valid, sides))), [])
 
 
@@ -162,7 +174,8 @@ def _differences(
     base: Propagation, column: Array, inputs: dict[str, tuple[str, float, list[float]]]
 ) -> dict[str, tuple[float, float]]:
     found = dict.fromkeys(inputs, (np.nan, np.nan))
-    if not (inputs := {name: parts for name, parts in inputs.items() if parts[2]}):
+    inputs = {name: (scale, usual, sides) for name, (scale, usual, sides) in inputs.items() if sides}
+    if not inputs:
         return found
     settings = {}
     for place, (scale, usual, sides) in enumerate(inputs.values()):
@@ -178,7 +191,9 @@ def _differences(
 
 
 def _slope(samples: list[Sample], sides: list[float], confidence: float) -> tuple[float, float]:
-    """At 0, of the parabola through the logarithms of the means at 0 and at the two `sides`."""
+    """The slope at 0, and its half-width, of the parabola through the logarithms of the means at 0 and at the
+    two `sides`.
+    """
     means = np.array([sample.mean[0] for sample in samples])
     if not means[0]:
         return np.nan, np.nan
@@ -193,9 +208,10 @@ def _slope(samples: list[Sample], sides: list[float], confidence: float) -> tupl
     # The third derivative is taken as the curvature's own size, and its square over the slope. At a kink or
     # a jump, the two one-sided slopes bound the error.
     third = curvature * (1 + curvature / max(abs(slope), 1e-100))
-    truncation = min(
-        (0.5 if is_central else 1.0) * step**2 * third, curvature * step * (0.5 if is_central else 2)
-    )
+    if is_central:
+        truncation = min(0.5 * step**2 * third, curvature * step * 0.5)
+    else:
+        truncation = min(step**2 * third, curvature * step * 2)
     if truncation > max(abs(slope) / 2, 1) and samples[0].histories is None:
         return np.nan, np.nan
     if is_central:
@@ -244,7 +260,7 @@ def _of_tables(base: Propagation, sample: Sample) -> Iterator[tuple[str, tuple[f
 
 
 def _products(sample: Sample, relative: Array, scores: Array) -> Sample:
-    """Of the output's relative deviation with each score, with the errors of the solves."""
+    """A sample of the output's relative deviation times each score, with the errors of the solves."""
     value = relative * scores
     slopes = np.abs(scores / sample.mean)
     spread = (

@@ -21,6 +21,11 @@ from mspm_uq.factors.inputs import Group
 from mspm_uq.laws.percentiles import normal_quantile
 
 _MOST_FOR_SHAPLEY = 12
+"""Exact Shapley effects take every subset of the inputs, so they are found for no more than this many."""
+_SAME = 1e-13
+"""An output that varies less than this, relatively, varies by rounding alone."""
+_MOST_CELLS = 2**16
+"""Past this label, the cells that are in use are numbered afresh, which keeps the labels small."""
 
 
 def applies(base: Propagation, settings: Sensitivity, ranked: dict[str, Group]) -> bool:
@@ -30,9 +35,8 @@ def applies(base: Propagation, settings: Sensitivity, ranked: dict[str, Group]) 
         return False
     # A table's records stand for a wider population, in which one column does not fix the others.
     tables = base.design.space.inputs.tables().values()
-    return settings.method != "shapley" or (
-        len(ranked) <= _MOST_FOR_SHAPLEY and all(len(t) == 1 for t in tables)
-    )
+    has_lone_columns = all(len(columns) == 1 for columns in tables)
+    return settings.method != "shapley" or (len(ranked) <= _MOST_FOR_SHAPLEY and has_lone_columns)
 
 
 def _columns(base: Propagation, settings: Sensitivity) -> Array:
@@ -53,7 +57,7 @@ def analyse(findings: Findings, base: Propagation, settings: Sensitivity, ranked
         output = np.log10(positive)
         noise = noise / (positive * np.log(10)) ** 2
     size = np.abs(output).max(0)
-    output = np.where(np.ptp(output, axis=0) > 1e-13 * size, output - weights @ output, np.nan)
+    output = np.where(np.ptp(output, axis=0) > _SAME * size, output - weights @ output, np.nan)
     noise = weights @ noise
     variance = weights @ output**2
     codes = [
@@ -66,7 +70,8 @@ def analyse(findings: Findings, base: Propagation, settings: Sensitivity, ranked
         cells = np.zeros(len(weights), np.int64)
         for code in (codes[index].ravel() for index in inputs):
             cells = cells * (code.max() + 1) + code
-            cells = np.unique(cells, return_inverse=True)[1] if cells.max() > 2**16 else cells
+            if cells.max() > _MOST_CELLS:
+                cells = np.unique(cells, return_inverse=True)[1]
         sums = sparse.csr_array((weights, (cells, np.arange(len(cells)))))
         masses = sums.sum(1)
         return (1 / masses[masses > 0]) @ (sums[masses > 0] @ output) ** 2 / variance
@@ -101,7 +106,8 @@ def analyse(findings: Findings, base: Propagation, settings: Sensitivity, ranked
     if settings.method == "chaos":
         facts["misfit"] = 0.0
     else:
-        sizes = findings.labels["samples"] = settling_sizes(settings.samples)
+        sizes = settling_sizes(settings.samples)
+        findings.labels["samples"] = sizes
         for suffix in ("", "_conf"):
             final = findings[facts["ranked_by"] + suffix][:, -1:]
             findings.add(f"settling{suffix}", ("input", "samples"), np.repeat(final, len(sizes), 1))

@@ -25,12 +25,32 @@ from mspm_uq.factors.inputs import Group
 from mspm_uq.factors.sampling import REPLICATES, Purpose, generator, inside, unit_rows
 from mspm_uq.factors.sources import ByState, Recorded
 
-_POOL, _SMALL_POOL, _FEW_FACTORS = 2**16, 2**13, 6
-"""With more factors there are too many sets of them to search a large pool for each."""
-_NEIGHBOURS, _NEIGHBOURS_ON_A_LINE = 12, 32
-"""More weigh the pool more truly, and match less closely."""
+_POOL = 2**16
+"""The size of the pool that points are matched in. A larger one matches more closely, and takes longer."""
+_FEW_FACTORS = 6
+"""With more factors than this, there are too many sets of them to search a large pool for each."""
+_SMALL_POOL = 2**13
+"""The size of the pool then."""
+_NEIGHBOURS = 12
+"""A match is picked among this many neighbours. More weigh the pool more truly, and match less closely.
+`validation/index_coverage.py` checks the intervals that result.
+"""
+_NEIGHBOURS_ON_A_LINE = 32
+"""The same where only one factor is held, and neighbours lie much closer."""
 _MOST_RUNS = 16
 """For so many sets of held factors, the sorted pool is kept: all the sets of four. Each takes up to 5 MB."""
+_GRADIENT_STEP = 1e-4
+"""The step of a central difference, in normal scores."""
+_CHECKED_POINTS = 16
+"""At this many random points, a factor is checked to go by its gradient's direction alone."""
+_LINEAR_ENOUGH = 1e-5
+"""It may be off there by this share of its range."""
+_POINTS_PER_MEMBER = 8
+"""With evidence each member must be evaluated, so the pool takes at most one in this many of the affordable
+points.
+"""
+_SMALLEST_POOL = 1024
+"""It is never smaller than this."""
 
 
 class Holder(ABC):
@@ -73,15 +93,15 @@ def _linear_forms(space: FactorSpace, group: Group) -> Array | None:
         unit[:, columns] = ndtr(scores)
         return space.inputs.draw(unit, only=group.factors).matrix(group.factors)
 
-    steps = 1e-4 * np.eye(len(columns))
-    tried = np.random.default_rng(0).standard_normal((16, len(columns)))
+    steps = _GRADIENT_STEP * np.eye(len(columns))
+    tried = np.random.default_rng(0).standard_normal((_CHECKED_POINTS, len(columns)))
     try:
         gradients = (at(steps) - at(-steps)).T
         forms = gradients / np.maximum(np.linalg.norm(gradients, axis=1, keepdims=True), 1e-300)
         wanted = at(tried)
         for place, form in enumerate(forms):
             along = at(np.outer(tried @ form, form))[:, place]
-            if np.abs(along - wanted[:, place]).max() > 1e-5 * np.ptp(wanted[:, place]):
+            if np.abs(along - wanted[:, place]).max() > _LINEAR_ENOUGH * np.ptp(wanted[:, place]):
                 return None
     except StudyError:
         return None
@@ -176,7 +196,8 @@ class _Matching(Holder):
         seed = response.problem.rows_seed
         size = _POOL if len(group.factors) <= _FEW_FACTORS else _SMALL_POOL
         if response.problem.weighs:
-            size = min(size, max(1 << (response.most_points // 8).bit_length() - 1, 1024))
+            affordable = response.most_points // _POINTS_PER_MEMBER
+            size = min(size, max(1 << (affordable.bit_length() - 1), _SMALLEST_POOL))
         uniform = unit_rows("sobol", size, law.width, seed, Purpose.MATCHING, REPLICATES)
         pool = law.draw(uniform, np.arange(size) % REPLICATES)
         weights = 1 / law.ratio(pool)
@@ -206,13 +227,15 @@ class _Matching(Holder):
         from scipy.special import ndtri
 
         ranks = [
-            column.searchsorted(x, "left") + column.searchsorted(x, "right")
-            for column, x in zip(self._ordered.T, values.T, strict=True)
+            column.searchsorted(wanted, "left") + column.searchsorted(wanted, "right")
+            for column, wanted in zip(self._ordered.T, values.T, strict=True)
         ]
         return ndtri((np.transpose(ranks) + 1) / (2 * len(self._ordered) + 2))
 
     def _scores_of(self, base: Points) -> Array:
-        """The same points are asked about with one set of factors held after another."""
+        """The normal scores of the points' factors. The last are kept, as the same points are asked about
+        with one set of factors held after another.
+        """
         if self._last is None or self._last[0] is not base:
             self._last = base, self._scores(self._values(base))
         return self._last[1]

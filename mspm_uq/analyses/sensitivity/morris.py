@@ -26,11 +26,13 @@ Effects = dict[str, Array]
 _GOAL = 0.02
 """The half-width that is sought, as a share of the largest μ*."""
 _MOST_MISSED = 0.4
-"""Of the largest μ*: how much of an input's the levels may lack."""
-_MEAN_STEP, _MEAN_SQUARED_STEP = 1 / 3, 1 / 6
-"""In probability, between two independent values of an input."""
+"""The levels are given up if they lack more of an input's μ* than this share of the largest μ*."""
+_MEAN_STEP = 1 / 3
+"""The mean distance between two independent uniform numbers."""
+_MEAN_SQUARED_STEP = 1 / 6
+"""The mean square of that distance."""
 _MOST_TRAJECTORIES = 2**13
-"""Unless more are asked for. SALib makes them one at a time."""
+"""The most trajectories, unless more are asked for. SALib makes them one at a time."""
 
 
 def analyse(findings: Findings, ranking: Ranking) -> int:
@@ -45,7 +47,8 @@ def analyse(findings: Findings, ranking: Ranking) -> int:
             _GOAL,
         )
         lacking = (found["mu_star"] - found["mu_star_conf"] - on_levels["mu_star"])[:, -1]
-        if (missed := lacking > _MOST_MISSED * found["mu_star"][:, -1].max()).any():
+        missed = lacking > _MOST_MISSED * found["mu_star"][:, -1].max()
+        if missed.any():
             names = listing(name for name, is_missed in zip(ranking.ranked, missed, strict=True) if is_missed)
             findings.warn(
                 f"Morris's {ranking.settings.levels} levels pass over much of the effect of {names}, so the "
@@ -57,9 +60,8 @@ def analyse(findings: Findings, ranking: Ranking) -> int:
     # Two outputs, each off by the fit's error, are half the range of probability apart.
     found["mu_star_conf"] = np.hypot(found["mu_star_conf"], 2 * ranking.misfit.size) * (found["mu_star"] != 0)
     # The columns of a group move in directions of their own, so its effects have no sign.
-    found["mu"][[max(len(group.columns), len(group.factors)) > 1 for group in ranking.ranked.values()]] = (
-        np.nan
-    )
+    is_group = [max(len(group.columns), len(group.factors)) > 1 for group in ranking.ranked.values()]
+    found["mu"][is_group] = np.nan
     for name, by_time in found.items():
         findings.add(
             name, ("input", "index_time"), np.where(np.isnan(ranking.pilot.variance), np.nan, by_time)
@@ -122,7 +124,8 @@ def _on_levels(ranking: Ranking, count: int) -> tuple[Effects, float]:
             mu_star, mu, sigma = (
                 np.ma.filled(effects[name], np.nan)[order] for name in ("mu_star", "mu", "sigma")
             )
-            sizes[replicate, :, time], signed[replicate, :, time] = mu_star, mu
+            sizes[replicate, :, time] = mu_star
+            signed[replicate, :, time] = mu
             variances[replicate, :, time] = sigma**2 * (count - 1) / count
     sigma = np.sqrt((variances.mean(0) + signed.var(0)) / (1 - 1 / (count * REPLICATES)))
     # SALib's step is between the ends of the slices of probability, and ours between their middles.

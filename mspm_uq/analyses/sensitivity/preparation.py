@@ -26,17 +26,25 @@ from mspm_uq.factors.sampling import whole_replicates
 from mspm_uq.factors.sources import ByState
 from mspm_uq.model.states import StateModel
 
-_EFFORT, _MOST_SOLVES = 2e10, 2**12
-"""That may be added. The effort is about 20 seconds."""
+# These decide how much work is done. The fit's error is in the intervals whatever they are.
+_EFFORT = 2e10
+"""The effort that may be added, as solvers count it: about 20 seconds."""
+_MOST_SOLVES = 2**12
+"""No solves are added past this many in all."""
 _FIRST_TURNS = 2
-"""That add solves only where the variance lies. After those, every other turn adds them everywhere."""
+"""This many turns add solves only where the variance lies. After those, every other turn adds them
+everywhere.
+"""
 _NEAR_ENOUGH = 2
-"""Times the goal. Within that, it is not worth doubling the solves."""
+"""After the first turns, an error within this many times the goal is not worth doubling the solves."""
 _PROGRESS = 0.85
 """More solves are given up if two rounds of them leave over this share of the error."""
 _POOR = 0.02
 """A half-width from the fit alone, at which solving every point may do better."""
 _SAME_EVIDENCE = 1e-3
+"""Evidence ties no factors together if its likelihood varies by less than this, relatively."""
+_FEWEST_ADDED = 64
+"""The fewest solves that a turn adds."""
 
 
 def tied_by_evidence(base: Propagation) -> frozenset[str]:
@@ -96,10 +104,12 @@ def prepare(
             ranking = ranking_of(Fitted(found, places, log))
             law = ranking.law
             error = _error(ranking)
-            best = ranking if not errors or error <= min(errors) else best
+            if not errors or error <= min(errors):
+                best = ranking
             errors.append(error)
             goal = GOAL if len(errors) <= _FIRST_TURNS else _NEAR_ENOUGH * GOAL
-            if error <= goal or (len(errors) > 2 and not min(errors[-2:]) < _PROGRESS * min(errors[:-2])):
+            has_stalled = len(errors) > 2 and not min(errors[-2:]) < _PROGRESS * min(errors[:-2])
+            if error <= goal or has_stalled:
                 break
         design = _more_solves(found, places, law, len(errors))
         each = float(found.job.runner.cost.of(np.array(design.histories)))
@@ -129,7 +139,9 @@ def _error(ranking: Ranking, *, earlier: bool = True) -> float:
 
 
 def _needs_search(base: Propagation, columns: Array, settings: Sensitivity) -> bool:
-    """Unless the study's own search was for this output, and its variance lies within the samples too."""
+    """Whether the tails must be searched for this output. They need not be if the study's own search was for
+    it, and its variance lies within the samples too.
+    """
     problem = base.job.runner.problem
     sample = base.sample.take(columns[-1:])
     if base.design.space.exact:
@@ -145,7 +157,7 @@ def _needs_search(base: Propagation, columns: Array, settings: Sensitivity) -> b
 
 
 def _scale(values: Array) -> float:
-    """It keeps a square within the range that the search resolves."""
+    """What squared deviations are divided by, to keep them within the range that the search resolves."""
     return float(np.ptp(values)) or 1.0
 
 
@@ -163,16 +175,20 @@ def _mean_and_variance(found: Propagation) -> list[Target]:
 
 
 def _more_solves(found: Propagation, places: Array, law: SamplingLaw | None, turn: int) -> Design:
-    """By turns where the variance lies, and everywhere, in case the fit is wrong about that."""
+    """A design with more solves: by turns where the variance lies, and everywhere, in case the fit is wrong
+    about that.
+    """
     design = found.design
     is_first = turn <= _FIRST_TURNS
     favours = is_first or turn % 2 == 0
-    count = whole_replicates(max(design.size // (turn + 1 if is_first else 2), 64))
+    count = whole_replicates(max(design.size // (turn + 1 if is_first else 2), _FEWEST_ADDED))
     if law and favours and law.mixture:
         added = [(part, count * share) for part, share in law.mixture]
         proposals = [*design.proposals, *added]
         tails = design.tail_proposals + len(added)
         return replace(design, proposals=proposals, tail_proposals=tails, grown=True)
-    if law and favours and (more := favouring.where_the_mean_is(found.sample.take(places[-1:]), count)):
-        return more
+    if law and favours:
+        more = favouring.where_the_mean_is(found.sample.take(places[-1:]), count)
+        if more:
+            return more
     return design.enlarged(2)

@@ -25,17 +25,26 @@ GOAL = 0.002
 """The half-width that is sought for a share of the variance at the horizon."""
 EACH_FACTOR = ("shapley", "borgonovo")
 """The methods that rank dependent factors one by one."""
-_AT_MOST_TIMES, _AT_ANY_TIME = 5, 30
-"""Times the goal: what may be left of an index at half of the earlier times, and at the worst. The first few
+_AT_MOST_TIMES = 5
+"""At half of the earlier times, an index may have a half-width of this many times the goal. The first few
 times have the longest tails, and would take several times the solves and the draws.
 """
+_AT_ANY_TIME = 30
+"""The same at the worst of those times."""
 _SHARED = 0.5
 """A time is tied to the horizon if that leaves under this share of its variance, which chance seldom does."""
 _MOST_TIMES = 21
+"""Indices are given at no more than this many of the output times."""
 _FIRST_DRAWS = 2**12
+"""The base samples that an estimate starts with, if they can be afforded."""
 _MOST_DOUBLINGS = 4
+"""The base samples are doubled at most this many times from one estimate to the next."""
 _CONVERGENCE = 0.85
 """The error of Sobol points falls about as their number to minus this power, if the output is smooth."""
+_PARTS_PER_POINT = 8
+"""The densities of this many parts of the sampling law are taken to cost as much as one point."""
+_SETTLING_SIZES = 7
+"""How many smaller samples are shown beside the whole one."""
 
 
 class Ranking(NamedTuple):
@@ -66,7 +75,9 @@ class Ranking(NamedTuple):
 
 
 def linked_groups(problem: Problem, tied: Set[str] = frozenset()) -> list[Group]:
-    """Evidence makes one group of those that hold the `tied` factors."""
+    """The groups of factors that depend on each other. Evidence makes one group of those that hold the `tied`
+    factors.
+    """
     groups = problem.inputs.groups()
     joined = [group for group in groups if tied & set(group.factors)]
     if len(joined) < 2:
@@ -77,10 +88,13 @@ def linked_groups(problem: Problem, tied: Set[str] = frozenset()) -> list[Group]
 
 
 def ranked_inputs(problem: Problem, settings: Sensitivity, linked: list[Group]) -> dict[str, Group]:
-    """By name. Most methods rank the factors that depend on each other as one."""
+    """The inputs to rank, by name. Most methods rank the factors that depend on each other as one."""
     factors = problem.inputs.factors
     named = {name: frozenset(map(symbol, members)) for name, members in settings.groups.items()}
-    units = [(name,) for name in factors] if settings.method in EACH_FACTOR else [g.factors for g in linked]
+    if settings.method in EACH_FACTOR:
+        units: list[tuple[str, ...]] = [(name,) for name in factors]
+    else:
+        units = [group.factors for group in linked]
     ranked = {}
     for members in sorted(
         merge_overlapping([*units, *named.values()]), key=lambda members: min(map(factors.index, members))
@@ -131,8 +145,8 @@ class Shares(NamedTuple):
         return np.nan_to_num(self.margins(confidence)).reshape(-1, self.value.shape[-1]).max(0)
 
     def tied_to(self, final: Shares) -> Shares:
-        """Given a closer estimate at the last time. The error there is shared by the times at which the
-        output behaves alike, and is taken off those too: a control variate.
+        """The shares, improved by a closer estimate at the last time. The error there is shared by the times
+        at which the output behaves alike, and is taken off those too: a control variate.
         """
         tied = Shares(*(own - own[..., -1:] + last for own, last in zip(self, final, strict=True)))
         inputs = tuple(range(self.residuals.ndim - 1))
@@ -158,7 +172,7 @@ def until_close(
     the goal. Returns that result, and the number of base samples.
     """
     # A point takes longer for each part of the sampling law whose density it needs.
-    most = ranking.response.most_points / points_for_each / (1 + len(ranking.law.mixture) / 8)
+    most = ranking.response.most_points / points_for_each / (1 + len(ranking.law.mixture) / _PARTS_PER_POINT)
     count = max(ranking.settings.samples, min(_FIRST_DRAWS, int(most) // 2), 2 * REPLICATES)
     count = 1 << (count - 1).bit_length()  # Sobol points are most even in powers of two.
     goal = max(goal, float(np.nan_to_num(ranking.misfit.margin(np.array(0.5), ranking.confidence)[-1])) / 2)
@@ -210,4 +224,8 @@ def of_earlier_times(margins: Array) -> float:
 
 
 def settling_sizes(samples: int) -> list[int]:
-    return [size for size in (2**power for power in range(4, 30)) if size < samples][-7:] + [samples]
+    """The numbers of base samples at which the indices are shown settling: a few powers of two, and the
+    whole.
+    """
+    smaller = [2**power for power in range(4, 30) if 2**power < samples]
+    return [*smaller[-_SETTLING_SIZES:], samples]

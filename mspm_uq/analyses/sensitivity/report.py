@@ -65,6 +65,18 @@ _EXPLANATIONS = {
     "is scaled as a whole. With a probability of the network, the rest of its row makes room in proportion.",
 }
 _EXPLANATIONS["chaos"] = _EXPLANATIONS["sobol"]
+_MOST_BARS = 25
+"""The most inputs in the figure of bars."""
+_BARS_IN_OVERVIEW = 10
+"""The most inputs in the overview."""
+_MOST_LINES = 8
+"""The most inputs in a figure of lines."""
+_MOST_ON_PLANE = 14
+"""The most inputs on the Morris plane."""
+_MOST_NAMED = 3
+"""The most inputs that the answer names."""
+_WORTH_NAMING = 0.05
+"""An input is named only if its index is at least this part of the largest."""
 
 
 def sensitivity_output(findings: Findings) -> str:
@@ -78,12 +90,12 @@ def _ranking(findings: Findings, most: int) -> tuple[str, Array]:
 
 
 def _bars_of_indices(findings: Findings) -> Figure:
-    index, order = _ranking(findings, 25)
+    index, order = _ranking(findings, _MOST_BARS)
     title = f"What drives the {_ranked(findings)}"
-    figure, (axes,) = canvas(
-        title, size=(7.5, 1.7 + 0.24 * (2 + (index == "ST")) * len(order) ** 0.85), keeps_height=True
-    )
-    legend(figure, _bars(findings, axes, 25))
+    bars_per_input = 2 if index == "ST" else 1
+    height = 1.7 + 0.24 * (1 + bars_per_input) * len(order) ** 0.85
+    figure, (axes,) = canvas(title, size=(7.5, height), keeps_height=True)
+    legend(figure, _bars(findings, axes, _MOST_BARS))
     return figure
 
 
@@ -101,16 +113,20 @@ def _overview(findings: Findings) -> Figure:
     # A group would hide which of its factors matters.
     driven = DRIVEN.get(findings)
     by_drivers = RANKED.of(findings)["groups"] and driven and driven["output"] == output
-    bars = driver_bars(findings, right, 10) if by_drivers else _bars(findings, right, 10)
+    bars = (
+        driver_bars(findings, right, _BARS_IN_OVERVIEW)
+        if by_drivers
+        else _bars(findings, right, _BARS_IN_OVERVIEW)
+    )
     legend(figure, [(line, "mean"), band, *bars[:-1]])
     return figure
 
 
 def _bars(findings: Findings, axes: Axes, most: int) -> list[tuple[Any, str]]:
     index, order = _ranking(findings, most)
-    shown = {"ST": {"ST": ("total", colours.main), "S1": ("first order", colours.light)}}.get(
-        index, {index: (METHODS[index], colours.main)}
-    )
+    shown = {index: (METHODS[index], colours.main)}
+    if index == "ST":
+        shown = {"ST": ("total", colours.main), "S1": ("first order", colours.light)}
     entries: list[tuple[Any, str]] = []
     for position, (name, (label, colour)) in enumerate(shown.items()):
         rows = np.arange(len(order)) + (position - (len(shown) - 1) / 2) * 0.38
@@ -146,7 +162,7 @@ def _bars(findings: Findings, axes: Axes, most: int) -> list[tuple[Any, str]]:
 
 
 def _lines(findings: Findings, figure: Figure, axes: Axes, axis: str, name: str) -> Figure:
-    index, order = _ranking(findings, 8)
+    index, order = _ranking(findings, _MOST_LINES)
     entries = []
     for row in order:
         x = findings.labels[axis]
@@ -184,7 +200,7 @@ def _settling(findings: Findings) -> Figure:
 def _morris_plane(findings: Findings) -> Figure:
     figure, (axes,) = canvas(f"Morris effects on the {_ranked(findings)}", size=(7.5, 4.8))
     entries = []
-    for row in _ranking(findings, 14)[1]:
+    for row in _ranking(findings, _MOST_ON_PLANE)[1]:
         size = findings["mu_star"][row, -1]
         sigma = findings["sigma"][row, -1]
         if np.isnan(sigma):
@@ -334,9 +350,13 @@ class Indices(Topic):
     def sentences(self, findings: Findings) -> Iterator[str]:
         index = RANKED.of(findings)["ranked_by"]
         values = findings[index][:, -1]
-        if (sizes := np.abs(np.nan_to_num(values))).any():
-            leading = [i for i in np.argsort(-sizes, kind="stable")[:3] if sizes[i] >= 0.05 * sizes.max()]
-            shown = ", ".join(f"{findings.labels['input'][i]} ({number(values[i], 2)})" for i in leading)
+        sizes = np.abs(np.nan_to_num(values))
+        if sizes.any():
+            largest = np.argsort(-sizes, kind="stable")[:_MOST_NAMED]
+            leading = [row for row in largest if sizes[row] >= _WORTH_NAMING * sizes.max()]
+            shown = ", ".join(
+                f"{findings.labels['input'][row]} ({number(values[row], 2)})" for row in leading
+            )
             yield f"The inputs that matter most, by {METHODS[index]}: {shown}."
 
 

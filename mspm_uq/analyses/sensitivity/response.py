@@ -22,11 +22,19 @@ from mspm_uq.laws.percentiles import normal_quantile
 from mspm_uq.surrogate.scales import row_keys, varies
 
 _EXTRAPOLATED = 0.1
-"""Of a prediction's distance beyond all the solves, on the scale of the link: what it may be wrong by."""
-_TIED_WITHIN, _ROUNDING = 3.0, 1e-12
-"""Standard errors; and a relative gap."""
+"""A prediction beyond all the solves may be wrong by this share of the distance, on the scale of the link. If
+that is too little, `validation/index_coverage.py` shows intervals that miss.
+"""
+_TIED_WITHIN = 3.0
+"""The outputs of two combinations count as equal within this many standard errors."""
+_ROUNDING = 1e-12
+"""They also do within this relative gap."""
 _MOST_INVALID = 0.01
-"""Of the points. More are no far tail, and so stop the run."""
+"""If more than this share of the points are invalid without lying far out, the run stops."""
+_LEAST_COORDINATES = 16
+"""A point is taken to cost at least as much as one with this many coordinates."""
+_FAR_SCORE = 3
+"""A point lies far out if any of its normal scores passes this."""
 
 
 class Values(NamedTuple):
@@ -41,10 +49,10 @@ class Values(NamedTuple):
     states: dict[Any, Array]
     """Of the discrete variables."""
     valid: Array
-    """The indices of the points where the model is."""
+    """The indices of the points at which the model is valid."""
 
     def among(self, count: int) -> Values:
-        """From those of the valid points alone, to so many in all."""
+        """Spreads the values of the valid points over all `count` points, with 0 for the others."""
         if len(self.valid) == count:
             return self
 
@@ -88,7 +96,9 @@ class Misfit(NamedTuple):
 
 class Response(ABC):
     def __init__(self, found: Propagation, columns: Array, log: str = "") -> None:
-        """`columns` are those of the job at the times wanted. `log` names the output, if its logarithm is."""
+        """`columns` are those of the job at the times wanted. `log` is the output's name if its logarithm is
+        ranked, and otherwise empty.
+        """
         self.found = found
         self.columns = columns
         self._log = log
@@ -99,8 +109,10 @@ class Response(ABC):
 
     @abstractmethod
     def at(self, points: Points, names: Sequence[str] = ()) -> Values:
-        """If they are simulated, point i always has the same random numbers. So points that are compared
-        share theirs, and an input with no effect changes nothing at all.
+        """The output at these points, and the values of the factors in `names`.
+
+        If it is simulated, point i always has the same random numbers. So points that are compared share
+        theirs, and an input with no effect changes nothing at all.
         """
 
     @abstractmethod
@@ -109,7 +121,7 @@ class Response(ABC):
     @property
     @abstractmethod
     def most_points(self) -> int:
-        """That can be afforded in all."""
+        """How many points can be afforded in all."""
 
     @cached_property
     def noise(self) -> Array:
@@ -118,7 +130,9 @@ class Response(ABC):
         return self.sample.weights @ np.nan_to_num(self.sample.noise * slope**2)
 
     def transformed(self, outputs: Array) -> Array:
-        """With `log`, it is NaN where there is no logarithm."""
+        """The outputs as they are ranked: themselves, or their base-10 logarithms, with NaN where there is
+        none.
+        """
         if not self._log:
             return outputs
         if (outputs[:, -1] <= 0).any():
@@ -130,15 +144,15 @@ class Response(ABC):
         return np.log10(np.where(outputs > 0, outputs, np.nan))
 
     def _slope(self, outputs: Array) -> Array | float:
-        """Of `transformed`."""
+        """The derivative of `transformed`."""
         return 1 / (np.log(10) * np.where(outputs > 0, outputs, np.nan)) if self._log else 1.0
 
 
 class Fitted(Response):
-    """The sample must be one that `can_fit`."""
+    """The response from the fit to the solves. The sample must be one that `can_fit`."""
 
     _MOST_NUMBERS = 2**26
-    """Points times their coordinates and outputs: a few seconds."""
+    """Bounds the points times their coordinates and outputs, to a few seconds of work."""
 
     def __init__(self, found: Propagation, columns: Array, log: str = "") -> None:
         super().__init__(found, columns, log)
@@ -149,7 +163,7 @@ class Fitted(Response):
 
     @property
     def most_points(self) -> int:
-        coordinates = max(self.space.inputs.dimensions + len(self.space.arguments.parts), 16)
+        coordinates = max(self.space.inputs.dimensions + len(self.space.arguments.parts), _LEAST_COORDINATES)
         return self._MOST_NUMBERS // (coordinates + len(self.columns) - 1)
 
     def at(self, points: Points, names: Sequence[str] = ()) -> Values:
@@ -160,10 +174,12 @@ class Fitted(Response):
         evidence = screened.evidence
         if len(screened.valid):
             evidence = self._population.evidence_at(screened)
-        if (fit := self._fit) and len(screened.valid):
+        fit = self._fit
+        if fit and len(screened.valid):
             linked = fit.predict(screened.arguments)
             outputs[:, self._varying] = fit.link.inverse(linked)
-            if (beyond := fit.beyond_solves(linked)).any():
+            beyond = fit.beyond_solves(linked)
+            if beyond.any():
                 # At the very end of its reach, a fit says only that the output lies further out.
                 off = np.where(fit.is_at_end(linked), 1.0, _EXTRAPOLATED) * beyond
                 doubts[:, self._varying] = off * fit.link.slope(linked)
@@ -200,14 +216,16 @@ class Fitted(Response):
 
     @cached_property
     def _at_solves(self) -> Array:
-        """Their outputs. Simulated ones are taken from the fit, as they may be 0 by chance."""
+        """The outputs of the solves. Simulated ones are taken from the fit, as they may be 0 by chance."""
         outputs = self.sample.value[self._population.usable]
         if self._fit and self.sample.histories is not None:
             outputs[:, self._varying] = self._fit.link.inverse(self._fit.held_out)
         return self.transformed(outputs)
 
     def _misweighed(self, mean: Array, variance: Array) -> Array:
-        """The same scatter, from the fit of a history's chance."""
+        """What the fit of a history's chance adds to `Misfit.scatter`, before it is divided by the
+        variance.
+        """
         solves = self._population.solves
         usable = self._population.usable
         if solves.history is None:
@@ -236,10 +254,12 @@ class Fitted(Response):
 
 
 class Solved(Response):
+    """The response from a true solve of every point."""
+
     _EFFORT = 1e10
-    """About ten seconds."""
+    """The effort that all the points may take, as solvers count it: about ten seconds."""
     _EFFORT_OF_ROW = 2e4
-    """Apart from the solver."""
+    """The effort that a point takes apart from the solver."""
 
     def __init__(self, found: Propagation, columns: Array, log: str = "") -> None:
         super().__init__(found, columns, log)
@@ -258,7 +278,7 @@ class Solved(Response):
         solved = self._job.solve_leniently(self.space, points, keys, histories)
         valid = np.flatnonzero(solved.valid)
         self.solves = self.solves + count
-        usual = ~solved.valid & (np.abs(points.scores) < 3).all(1)
+        usual = ~solved.valid & (np.abs(points.scores) < _FAR_SCORE).all(1)
         if usual.sum() > _MOST_INVALID * count:
             worst = np.flatnonzero(usual)[:1]
             self._job.solve(self._job.rows(self.space, points.take(worst)), keys[worst], histories[worst])
@@ -267,9 +287,8 @@ class Solved(Response):
         factors = self.space.rows(points.take(valid)).matrix(list(names)) if names else outputs[:, :0]
         evidence = solved.evidence[:, 0, -1]
         doubts = np.zeros(outputs.shape)
-        return Values(self.transformed(outputs), evidence, doubts, factors, dict(solved.states), valid).among(
-            count
-        )
+        found = Values(self.transformed(outputs), evidence, doubts, factors, dict(solved.states), valid)
+        return found.among(count)
 
     def misfit(self, mean: Array, variance: Array) -> Misfit:
         """The noise of each point shows in the scatter between replicates, but for its share of the
@@ -283,6 +302,7 @@ class Listed(Response):
     """The study has solved every combination of its factors, so a point's output is looked up."""
 
     _MOST_POINTS = 2**22
+    """A look-up is cheap, so this bounds only time and memory."""
 
     def __init__(self, found: Propagation, columns: Array, log: str = "") -> None:
         super().__init__(found, columns, log)
@@ -327,7 +347,9 @@ def _changes_in_square(errors: Array, deviations: Array) -> Array:
 
 
 def _with_ties(outputs: Array, errors: Array) -> Array:
-    """Those that their errors cannot tell apart are made equal. Borgonovo's measure would count any gap."""
+    """The outputs, with those that their errors cannot tell apart made equal. Borgonovo's measure would count
+    any gap.
+    """
     tied = outputs.copy()
     order = np.argsort(outputs)
     first = order[0]

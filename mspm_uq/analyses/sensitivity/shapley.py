@@ -34,10 +34,15 @@ from mspm_uq.factors.sampling import REPLICATES, Purpose, generator
 
 RANKED_BY = "shapley"
 _MOST_FOR_EVERY_SET = 5
+"""Up to this many inputs, every subset of them is evaluated. With more, random orders are."""
 _ORDERS = 4
-"""For each replicate, and as many reverses. It is a power of two, as the base samples are."""
+"""The random orders for each replicate, each with its reverse. It must be a power of two, as the base samples
+are.
+"""
 _GOAL = 0.005
+"""The half-width that is sought for an effect at the horizon."""
 _LARGE_MISMATCH = 0.02
+"""A warning is given if holding factors only roughly may shift an effect by more than this."""
 Held = frozenset[int]
 """Some of the ranked inputs."""
 
@@ -70,8 +75,8 @@ class _Design:
         pairs = [
             draw_pairs(ranking.response, ranking.law, count, replicate) for replicate in range(REPLICATES)
         ]
-        base = Points.join([p.base for p in pairs])
-        partner = Points.join([p.partner for p in pairs])
+        base = Points.join([pair.base for pair in pairs])
+        partner = Points.join([pair.partner for pair in pairs])
         outputs, ratios = ranking.at(base)
 
         def left(points: Points) -> Array:
@@ -104,7 +109,9 @@ class _Design:
         return falls.reshape(REPLICATES, count, *falls.shape[1:])
 
     def _coefficients(self, held: Held) -> Array:
-        """Of this set's V in each input's effect: as the set that it joins, or as the one that it leaves."""
+        """The coefficient of this set's V in each input's effect: as the set that it joins, or as the one
+        that it leaves.
+        """
         joins = 1 / (self.inputs * math.comb(self.inputs - 1, len(held)))
         leaves = 1 / (self.inputs * math.comb(self.inputs - 1, max(len(held) - 1, 0)))
         return np.array([-leaves if index in held else joins for index in range(self.inputs)])
@@ -148,7 +155,8 @@ def analyse(findings: Findings, ranking: Ranking) -> int:
         findings.add(f"{name}_conf", ("input", axis), margins + mismatch)
 
     add("shapley", "index_time", shares, margins)
-    sizes = findings.labels["samples"] = settling_sizes(count)
+    sizes = settling_sizes(count)
+    findings.labels["samples"] = sizes
     settling = [effects(falls[:, : size // REPLICATES, :, -1:]) for size in sizes]
     shares = np.hstack([some.value for some in settling])
     sampled = np.hstack([some.margins(confidence) for some in settling])

@@ -50,8 +50,8 @@ class Quartets:
         self._known = [ranking.at(self.base), ranking.at(self.partner)]
 
     def of(self, columns: Columns) -> tuple[Array, Array]:
-        """For the input behind these: the outputs (A, B, AB, BA; replicates, points, times), and the
-        weights.
+        """For the input behind these columns of the cube: the outputs at A, B, AB and BA, as (4, replicates,
+        points, times), and the weight of each quartet.
         """
         space = self._ranking.response.space
         more = [
@@ -64,7 +64,7 @@ class Quartets:
 
 
 def _estimates(outputs: Array, weights: Array) -> Array:
-    """(first-order and total parts of the variance, and the whole; replicates, times)"""
+    """(3, replicates, times): the first-order part of the variance, the total part, and the whole."""
     from SALib.analyze.sobol import first_order, total_order
 
     a, b, ab, ba = np.moveaxis(np.nan_to_num(outputs) * np.sqrt(weights), 2, 1)
@@ -81,7 +81,9 @@ def _estimates(outputs: Array, weights: Array) -> Array:
 
 
 def _each_input(ranking: Ranking, quartets: Quartets, sizes: list[int]) -> Iterator[tuple[Array, Array]]:
-    """Its estimates; and those at the horizon from the first so many base samples."""
+    """Yields each input's estimates; and those at the horizon from only the first base samples, for each of
+    the `sizes`.
+    """
     for group in ranking.ranked.values():
         outputs, weights = quartets.of(group.columns)
         firsts = (slice(size // REPLICATES) for size in sizes)
@@ -128,7 +130,8 @@ def _add_pairs(findings: Findings, ranking: Ranking, count: int) -> None:
     groups = list(ranking.ranked.values())
     confidence = ranking.confidence
     affordable = min(ranking.response.most_points // (4 * len(groups) ** 2), 2 * count // len(groups))
-    fewer = min(count, 1 << max(affordable, ranking.settings.samples, 2 * REPLICATES).bit_length() - 1)
+    wanted = max(affordable, ranking.settings.samples, 2 * REPLICATES)
+    fewer = min(count, 1 << (wanted.bit_length() - 1))
     quartets = Quartets(ranking, fewer // REPLICATES)
 
     def by_replicate(columns: Columns) -> Array:
