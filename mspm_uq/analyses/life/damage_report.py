@@ -18,11 +18,13 @@ from mspm_uq.display.topic import Drawing, Topic, as_number, has
 from mspm_uq.display.wording import number, span, when
 from mspm_uq.expressions.expression import Array
 
+_MOST_INSPECTIONS = 60
+"""More inspections than this are not marked in the figure."""
+
 
 def _label(findings: Findings) -> str:
-    return text(
-        f"Damage: {note}" if (note := findings.study.get("notes", {}).get("damage")) else "Damage", 36
-    )
+    note = findings.study.get("notes", {}).get("damage")
+    return text(f"Damage: {note}" if note else "Damage", 36)
 
 
 def _draw_fan(axes: Axes, times: Any, fan: Array) -> list[tuple[Any, str]]:
@@ -46,7 +48,8 @@ def _fan(findings: Findings) -> Figure:
         entries.append(
             (axes.axhline(CENTRAL_THRESHOLD.of(findings), color=colours.alarm, linestyle="--"), "threshold")
         )
-    if seen := [seen for seen in findings.study.get("history", {}).get("seen", ()) if "damage" in seen]:
+    seen = [seen for seen in findings.study.get("history", {}).get("seen", ()) if "damage" in seen]
+    if seen:
         times, values, sds = np.transpose([(one["time"], one["damage"], one.get("sd", 0)) for one in seen])
         entries.append(
             (
@@ -54,7 +57,8 @@ def _fan(findings: Findings) -> Figure:
                 "readings ± 2 sd",
             )
         )
-    if 0 < len(inspections := findings.labels.get("tooth", ())) <= 60:
+    inspections = findings.labels.get("tooth", ())
+    if 0 < len(inspections) <= _MOST_INSPECTIONS:
         for time in inspections:
             axes.axvline(time, color=colours.grey, linestyle=":", linewidth=1)
         entries.append((sample_line(linestyle=":"), "inspections"))
@@ -121,7 +125,10 @@ class Damage(Topic):
         return {"damage": list(map(as_number, findings["damage_fan"][::2, -1]))}
 
     def sentences(self, findings: Findings) -> Iterator[str]:
-        if "damage_fan" in findings and np.isfinite(final := findings["damage_fan"][::2, -1]).all():
+        if "damage_fan" not in findings:
+            return
+        final = findings["damage_fan"][::2, -1]
+        if np.isfinite(final).all():
             yield (
                 f"Among the units that work at {when(findings)}, the median damage is {number(final[1], 3)}, "
                 f"and 95% have from {span(final[0], final[2])}."

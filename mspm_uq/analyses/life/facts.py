@@ -9,4 +9,4 @@ WHY_SIMULATED = Fact[str]("long_run_reason")
 WHY_NO_LONG_RUN = Fact[str]("long_run")
 LEAST_MEAN_LIFE = Fact[float]("mean_life_at_least")
 CENTRAL_THRESHOLD = Fact[float]("threshold")
-"""Of the damage, with the factors at their medians."""
+"""The threshold of the damage, with the factors at their medians."""

@@ -45,34 +45,60 @@ from mspm_uq.solvers.base import Unsupported
 
 Resolve = Callable[[float, float], tuple[Array, Array]]
 """For a time, and an accuracy: even steps up to it, and the estimate of failure (statistics, times) there."""
-_ACCURACY, _BAND_ACCURACY, _ROUGH_ACCURACY = 1e-3, 0.01, 0.05
-"""Relative. The last serves for levels that were not asked for, if solves are dear."""
+# These decide how closely a time is placed. What they leave in doubt is in its interval.
+_ACCURACY = 1e-3
+"""The relative accuracy that is sought for the time at which the mean reaches a level."""
+_BAND_ACCURACY = 0.01
+"""The same for the ends of the band, and the median."""
+_ROUGH_ACCURACY = 0.05
+"""The same for levels that were not asked for, if solves are dear."""
+_REMAINING_ACCURACY = 0.01
+"""The same for the percentiles of the time left after a history."""
 _OF_ACCURACY = 0.1
 """The share of an accuracy that is left to the error of a trial's solves."""
-_EFFORT_OF_TRIAL, _EFFORT_OF_BANDS = 2e6, 2e7
-"""Apart from its solves: that of building a solver, and that of fitting the curve over the factors."""
+_EFFORT_OF_TRIAL = 2e6
+"""The effort of building a trial's solver, as solvers count it."""
+_EFFORT_OF_BANDS = 2e7
+"""The effort of fitting a trial's curve over the factors."""
 _PROBES = 8
-"""About as many solves of a trial go to its pilot and its tails."""
-_MOST_TRIALS, _STEPS = 30, 16
+"""About this many solves of a trial go to its pilot and its tails."""
+_MOST_TRIALS = 30
+"""The most trials for one crossing."""
+_STEPS = 16
+"""The output steps of an exact solver's trial."""
 _SIMULATED_STEPS = 256
+"""The output steps of a simulator's trial."""
 _WIDEST_CELL = 0.05
-"""Of the time sought. A simulated curve is interpolated across no more than this."""
+"""A simulated curve is interpolated across no more than this share of the time sought."""
 REMAINING = (0.05, 0.5, 0.95)
 """The percentiles of the time left after a history."""
+_FINER_THAN_BLUR = 4
+"""A crossing is placed no more than this many times as closely as the mean's own interval allows."""
+_PAST_THE_GUESS = 0.4
+"""A trial is made this share of the wanted accuracy past the best guess."""
+_MOST_SUBDIVISIONS = 4
+"""The most simulations that are made to narrow the cell of one level."""
+_FEW_SAMPLES = 16
+"""With no more samples than this, solves are cheap enough for `_ACCURACY` at levels that were not
+asked for.
+"""
+_DOUBT_OF_BEND = 2
+"""An interpolated time is in doubt by this many times the larger correction that the parabolas make."""
 
 
 class _Budget:
-    """For trials that nobody asked for. Each is expected to take as much effort as the one before; and the
-    first, as the study's own solves that it is likely to need.
+    """The effort that is left for trials that nobody asked for. Each is expected to take as much as the one
+    before; and the first, as much as the study's own solves that it is likely to need.
     """
 
     def __init__(self, base: Propagation) -> None:
-        self._executor = base.job.runner.executor
+        runner = base.job.runner
+        self._executor = runner.executor
         self._left = self._executor.spare_effort
         self._beside = _EFFORT_OF_TRIAL + (_EFFORT_OF_BANDS if base.sample.has_band else 0.0)
         count = base.reusable_design.size
-        per_row = base.job.runner.cost.per_row if count > 1 else self._executor.effort
-        solves = likely_solves(base.job.runner, base.rows) + _PROBES if count > 1 else 1
+        per_row = runner.cost.per_row if count > 1 else self._executor.effort
+        solves = likely_solves(runner, base.rows) + _PROBES if count > 1 else 1
         self._expected = per_row * solves + self._beside
         self._at_last_trial: float | None = None
 
@@ -94,7 +120,9 @@ class _Curves:
         self._smooth = smooth
 
     def crossing(self, statistic: int, level: float) -> tuple[float, float, float]:
-        """The earliest, best and latest guess. Past the horizon they are inf."""
+        """The earliest, best and latest guess of when a statistic reaches a level. Past the horizon they are
+        inf.
+        """
         times = self.times
         curve = self.statistics[statistic]
         found = _interpolated(times, curve, level)
@@ -108,22 +136,24 @@ class _Curves:
             early, best, late = self.crossing(statistic, level)
             # There is no use in knowing it far better than the sample of the factors allows.
             blur = self.crossing(CI_LOW, level)[1] - self.crossing(CI_HIGH, level)[1]
-            wanted = max(accuracy * best, blur / 4 if blur < math.inf else 0.0)
+            wanted = max(accuracy * best, blur / _FINER_THAN_BLUR if blur < math.inf else 0.0)
             if not late - early > wanted or (budget and not budget.pays_for_trial()):
                 return
             if not early:
                 self._add(*resolve(late, accuracy))
                 continue
             # Just past the guess, so that the far end of the bracket comes in too.
-            time = best + 0.4 * wanted * (1 if late - best > best - early else -1)
-            self._add(
-                *resolve(time if trial % 3 < 2 and early < time < late else (early + late) / 2, accuracy),
-                last=True,
-            )
+            time = best + _PAST_THE_GUESS * wanted * (1 if late - best > best - early else -1)
+            is_bisection_due = trial % 3 == 2
+            if is_bisection_due or not early < time < late:
+                time = (early + late) / 2
+            self._add(*resolve(time, accuracy), last=True)
 
     def subdivide(self, resolve: Resolve, level: float) -> None:
-        """Until the mean reaches the level within a narrow cell. Each turn costs a whole simulation."""
-        for _ in range(4):
+        """Refines the grid until the mean reaches the level within a narrow cell. Each turn costs a whole
+        simulation.
+        """
+        for _ in range(_MOST_SUBDIVISIONS):
             after = int(np.argmax(self.statistics[MEAN] >= level))
             if not after or self.times[after] - self.times[after - 1] <= _WIDEST_CELL * self.times[after]:
                 return
@@ -137,6 +167,7 @@ class _Curves:
 
 def add_failure_times(findings: Findings, base: Propagation) -> None:
     problem = base.job.runner.problem
+    solver = base.job.runner.solver
     statistics = findings["failure"]
     start = problem.times[0]
     levels = problem.run.failure_levels
@@ -144,28 +175,32 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
     curves = _Curves(problem.times - start, statistics, smooth)
     has_band = base.sample.has_band
     wanted = [(MEAN, _ROUGH_ACCURACY)]
-    if levels or (len(base.sample.value) <= 16 and not problem.study.damage):
+    if levels or (len(base.sample.value) <= _FEW_SAMPLES and not problem.study.damage):
         wanted = [(statistic, _ACCURACY) for statistic in (MEAN, CI_HIGH, CI_LOW)]
     if has_band and levels:
         wanted += [(statistic, _BAND_ACCURACY) for statistic in (BAND_HIGH, BAND_LOW, MEDIAN)]
     budget = None
     if levels is None:
         budget = _Budget(base)
-        top = min(math.floor(math.log10(statistics[MEAN, -1])), -1) if statistics[MEAN, -1] > 1e-290 else None
-        levels = [] if top is None else [float(f"1e{power}") for power in range(top - 2, top + 1)]
-    if base.job.runner.solver.meets_tolerance:
+        levels = []
+        if statistics[MEAN, -1] > 1e-290:
+            # The three highest powers of ten, under 1, that are reached.
+            top = min(math.floor(math.log10(statistics[MEAN, -1])), -1)
+            levels = [float(f"1e{power}") for power in range(top - 2, top + 1)]
+    if solver.meets_tolerance:
         for statistic, relative in wanted:
             for level in levels:
                 with suppress(Unsupported, InvalidRow):
                     curves.refine(partial(_resolve, base), statistic, level, relative, budget)
-    if base.job.runner.solver.simulates and not base.sample.steered:
+    if solver.simulates and not base.sample.steered:
         sought = [*(problem.run.failure_levels or ()), *(REMAINING if problem.study.history else ())]
         for level in sorted(sought, reverse=True):
             curves.subdivide(partial(_resolve, base), level)
     if problem.study.history:
-        for level in REMAINING if base.job.runner.solver.meets_tolerance else ():
-            with suppress(Unsupported, InvalidRow):
-                curves.refine(partial(_resolve, base), MEAN, level, 0.01)
+        if solver.meets_tolerance:
+            for level in REMAINING:
+                with suppress(Unsupported, InvalidRow):
+                    curves.refine(partial(_resolve, base), MEAN, level, _REMAINING_ACCURACY)
         findings.labels["remaining_level"] = list(REMAINING)
         findings.add(
             "remaining_life",
@@ -197,14 +232,17 @@ def add_failure_times(findings: Findings, base: Propagation) -> None:
     table[np.arange(len(table)) != STDERR] += start
     findings.labels["level"] = levels
     findings.add("failure_time", ("statistic", "level"), table)
-    if (law := findings.distribution("failure")) and levels:
+    law = findings.distribution("failure")
+    if law and levels:
         findings.add_distribution("failure_time", _law_of_times(base, law, levels, table))
 
 
 def _law_of_times(
     base: Propagation, of_failure: Distribution, levels: Sequence[float], table: Array
 ) -> Distribution:
-    """The higher a quantile of failure lies, the sooner it crosses a level."""
+    """The law over the factors of the time to each level. The higher a quantile of failure lies, the sooner
+    it crosses.
+    """
     problem = base.job.runner.problem
     start = problem.times[0]
 
@@ -222,7 +260,7 @@ def _law_of_times(
 
 def _resolve(base: Propagation, span: float, accuracy: float) -> tuple[Array, Array]:
     problem = base.job.runner.problem
-    system = base.job.runner.problem.system
+    system = problem.system
     simulates = base.job.runner.solver.simulates
     steps = _SIMULATED_STEPS if simulates else _STEPS
     times = np.linspace(problem.times[0], problem.times[0] + span, steps + 1)
@@ -255,7 +293,8 @@ def _interpolated(times: Array, curve: Array, level: float) -> tuple[float, floa
     after = int(np.argmax(curve >= level))
     if after == 0:
         return 0.0, 0.0, 0.0
-    first, last = float(times[after - 1]), float(times[after])
+    first = float(times[after - 1])
+    last = float(times[after])
     with np.errstate(all="ignore"):
         x = np.log(-np.log1p(-curve))
         y = np.log(times)
@@ -278,6 +317,8 @@ def _interpolated(times: Array, curve: Array, level: float) -> tuple[float, floa
         shifts = np.array(bends) * (at - x[near]) * (at - x[near + 1])
         # A curve that has just left 0 is no Weibull law, and its bend cannot be read off.
         trusted = len(shifts) and np.isfinite(shifts).all() and (near == 1 or curve[near - 1] > 0)
-        best, doubt = (line + shifts.mean(), 2 * np.abs(shifts).max()) if trusted else (line, math.inf)
+        best, doubt = (
+            (line + shifts.mean(), _DOUBT_OF_BEND * np.abs(shifts).max()) if trusted else (line, math.inf)
+        )
         low, middle, high = np.clip(np.exp([best - doubt, best, best + doubt]), first, last).tolist()
     return (first, middle, last) if after == 1 else (low, middle, high)

@@ -39,9 +39,13 @@ from mspm_uq.solvers.base import Layout
 from mspm_uq.solvers.wrappers import among_units
 
 PERCENTILES = (0.05, 0.5, 0.95)
-"""Of the failure frequency over the factors, as a risk assessment takes them."""
+"""The percentiles of the failure frequency over the factors, as a risk assessment takes them."""
 _MOST_GAIN = 100.0
 """Where survival biasing cuts the variance more than this, a power of failure is left with its bias."""
+_HEAVY_LEVEL = 0.9
+"""A heavy history is this quantile, over the steps, of what one history weighs. If that is too light,
+`validation/rare_coverage.py` shows intervals that miss.
+"""
 
 
 def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confidence: float) -> None:
@@ -78,14 +82,17 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
         shared = np.abs(doubt * rate[MEAN])
         # Rows that fail faster leave fewer survivors, so over factors the two errors add up.
         reach = direct + shared if sample.has_band else np.hypot(direct, shared * (surviving < 0.5))
-        rate[CI_LOW], rate[CI_HIGH] = np.fmax(rate[MEAN] - reach[0], 0), rate[MEAN] + reach[1]
+        rate[CI_LOW] = np.fmax(rate[MEAN] - reach[0], 0)
+        rate[CI_HIGH] = rate[MEAN] + reach[1]
         rate[STDERR] = statistics[STDERR] / (surviving - statistics[MEAN])
     percentiles = np.tile(rate[[MEAN, CI_LOW, CI_HIGH], None], (1, len(PERCENTILES), 1))
     law = None
     if sample.has_band:
         found, law = _hazard_quantiles(sample, steps, layout, confidence)
         rate[[BAND_LOW, BAND_HIGH, MEDIAN]] = found[0, [0, -1, 2]]
-        rate[BAND_LOW_CI], rate[BAND_HIGH_CI], percentiles = found[1:, 0], found[1:, -1], found[:, 1:-1]
+        rate[BAND_LOW_CI] = found[1:, 0]
+        rate[BAND_HIGH_CI] = found[1:, -1]
+        percentiles = found[:, 1:-1]
     percentiles = np.where(surviving > 0, percentiles / (times[1] - times[0]), np.nan)
     findings.labels |= {"frequency_level": list(PERCENTILES), "side": ["low", "high"]}
     findings.add("frequency", ("frequency_level", "midpoint"), percentiles[0])
@@ -102,8 +109,10 @@ def add_failure_rate(findings: Findings, sample: Sample, layout: Layout, confide
 def _hazard_quantiles(
     sample: Sample, steps: Sample, layout: Layout, confidence: float
 ) -> tuple[Array, Distribution]:
-    """(value, low and high; the band's lower end, `PERCENTILES` and its upper end; steps), of the hazard
-    summed over each step; and its whole distribution. `steps` holds the probability of failing in each.
+    """Quantiles over the factors of the hazard summed over each step, and its whole distribution.
+
+    `steps` holds the probability of failing in each step. The result's axes are: the value and the two ends
+    of its interval; the band's lower end, `PERCENTILES` and its upper end; and the steps.
     """
     surviving, error = (layout.view(array, "reliability")[:, :-1] for array in (sample.value, sample.spread))
     # A row with no survivors has failed faster than any other.
@@ -130,9 +139,12 @@ def _hazard(chance: Array) -> Array:
 
 
 def _allow_for_heavy_histories(steps: Array, confidence: float) -> None:
-    """A step that few steered histories fell in may lack one as heavy as those of the other steps."""
-    if (seen := steps[MEAN] > 0).any():
-        heavy = np.quantile(steps[STDERR, seen] ** 2 / steps[MEAN, seen], 0.9)
+    """Widens the intervals in place: a step that few steered histories fell in may lack one as heavy as those
+    of the other steps.
+    """
+    seen = steps[MEAN] > 0
+    if seen.any():
+        heavy = np.quantile(steps[STDERR, seen] ** 2 / steps[MEAN, seen], _HEAVY_LEVEL)
         room = -np.log((1 - confidence) / 2) * heavy
         steps[CI_HIGH] = steps[MEAN] + np.hypot(steps[CI_HIGH] - steps[MEAN], room)
 
@@ -188,7 +200,8 @@ def add_any_failure(
         statistics, law = estimate_with_law(of_units, confidence)
         statistics = np.clip(statistics, 0, 1)
         law = law and law.transformed(lambda values: np.clip(values, 0, 1))
-        if sample.histories is not None and not sample.steered and (short := sample.histories < units).any():
+        if sample.histories is not None and not sample.steered and (sample.histories < units).any():
+            short = sample.histories < units
             # There the power is biased low, by no more than its gap from `units` times the failure.
             failure = layout.view(sample.value, "failure")[short]
             bias = sample.weights[short] @ (units * failure - among(failure))

@@ -30,12 +30,18 @@ from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Layout, Solver, Unsettled, Unsupported
 
 _FAR = 100
-"""Horizons."""
+"""If the mean life cannot be found, it is bounded from below by solving to this many times the horizon."""
+_HISTORIES_OF_BOUND = 1000
+"""The histories for that bound, if it is simulated. Its error is taken off the bound, so few will do."""
+_TOLERANCE_OF_BOUND = 1e-2
+"""Its tolerance, if it is solved exactly."""
+_MOST_WATCHED = 3
+"""The tails are searched for at most this many measures. It bounds the work."""
 
 
 def add_long_run(findings: Findings, base: Propagation) -> None:
-    """Exact where it can be, whichever solver the study uses. What cannot be given is NaN, and is
-    explained.
+    """Adds the mean life or the limit: exact where it can be, whichever solver the study uses. What cannot be
+    given is NaN, and is explained.
     """
     problem = base.job.runner.problem
     what = "mean life" if problem.system.can_fail else "long run"
@@ -52,7 +58,8 @@ def add_long_run(findings: Findings, base: Propagation) -> None:
     statistics = estimated[0]
     if "cost_rate" in layout.spans:
         findings.add_estimate("cost_rate", (), estimated, partial(layout.view, section="cost_rate"))
-    if (undefined := layout.view(statistics, "undefined")[MEAN]) > 0:
+    undefined = layout.view(statistics, "undefined")[MEAN]
+    if undefined > 0:
         some = f" for {share(undefined)} of the factors' values" if undefined < 1 - 1e-9 else ""
         if problem.system.can_fail:
             words = (
@@ -79,18 +86,15 @@ def add_long_run(findings: Findings, base: Propagation) -> None:
 
 def _solve(findings: Findings, base: Propagation, what: str) -> tuple[Solver, Sample]:
     runner = base.job.runner
-    problem = base.job.runner.problem
+    problem = runner.problem
 
     def attempt(simulated: bool) -> tuple[Solver, Sample]:
         solver = limit_solver(problem, simulated)
         job = Job(Runner(problem, solver, runner.executor), "Long run")
         # The tail that carries a long life is not the one that carries failure.
         watched = {f"the {what}": 0} | {str(name): int(at) for name, at in _measures(solver.layout)}
-        watched |= (
-            {"the cost rate": int(solver.layout.columns("cost_rate"))}
-            if "cost_rate" in solver.layout.spans
-            else {}
-        )
+        if "cost_rate" in solver.layout.spans:
+            watched["the cost rate"] = int(solver.layout.columns("cost_rate"))
         found = converge(job, Design.of(problem, False), watching(watched), findings)
         LONG_RUN_ENGINE.record(findings, solver.engine)
         base.others[Source.LONG_RUN] = found
@@ -108,8 +112,9 @@ def _solve(findings: Findings, base: Propagation, what: str) -> tuple[Solver, Sa
 def _least_life(findings: Findings, base: Propagation) -> str:
     """The mean life up to a far horizon is a lower bound. Returns words for it."""
     runner = base.job.runner
-    problem = base.job.runner.problem
-    if not isinstance(model := problem.system, StateModel):
+    problem = runner.problem
+    model = problem.system
+    if not isinstance(model, StateModel):
         return ""
     times = np.array([problem.times[0], _FAR * problem.run.horizon])
     far = replace(
@@ -117,10 +122,10 @@ def _least_life(findings: Findings, base: Propagation) -> str:
     )
     try:
         if runner.solver.simulates:
-            effort = problem.simulation_effort._replace(histories=1000)
+            effort = problem.simulation_effort._replace(histories=_HISTORIES_OF_BOUND)
             solver: Solver = engines.bounded_simulator(far, times, effort)
         else:
-            solver = engines.build("renewal", far, times, 1e-2)
+            solver = engines.build("renewal", far, times, _TOLERANCE_OF_BOUND)
         found = propagate(
             Job(Runner(problem, solver, runner.executor), "Least life"),
             Design.of(problem, False),
@@ -136,12 +141,10 @@ def _least_life(findings: Findings, base: Propagation) -> str:
 
 
 def _measures(layout: Layout) -> list[tuple[str, int]]:
-    known = "limit_measures" in layout.spans
-    return (
-        list(zip(layout.labels["measure"], layout.columns("limit_measures"), strict=True))[:3]
-        if known
-        else []
-    )
+    """The names and columns of the first few measures in the limit."""
+    if "limit_measures" not in layout.spans:
+        return []
+    return list(zip(layout.labels["measure"], layout.columns("limit_measures"), strict=True))[:_MOST_WATCHED]
 
 
 def _give_up(findings: Findings, problem: Problem, reason: str) -> None:
@@ -150,7 +153,8 @@ def _give_up(findings: Findings, problem: Problem, reason: str) -> None:
     blank = np.full(len(STATISTICS), np.nan)
     if problem.system.can_fail:
         findings.add("mean_life", ("statistic",), blank)
-    for axis in () if problem.system.can_fail else ("state", "measure"):
+        return
+    for axis in ("state", "measure"):
         findings.add(
             f"limit_{axis}s", ("statistic", axis), np.outer(blank, np.ones(len(findings.labels[axis])))
         )

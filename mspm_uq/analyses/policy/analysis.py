@@ -43,6 +43,8 @@ from mspm_uq.solvers.base import Layout, Unsupported
 
 _LONGER = 4
 """The best policy is tried against its neighbours over this many times the horizon."""
+_NEIGHBOUR_RATIOS = (0.8, 0.92, 1.08, 1.25)
+"""The neighbours of a continuous choice are these multiples of it. A free choice."""
 
 
 def add_policy(findings: Findings, base: Propagation) -> None:
@@ -84,7 +86,8 @@ def _add(findings: Findings, base: Propagation, trials: Trials) -> None:
         chosen["maximise"] = policy.maximise
     if trials.limits:
         fresh = replace(base, job=replace(base.job, runner=base.job.runner.of(final.runner.problem)))
-        chosen["requirements"] = verdicts = judge_all(findings, fresh, final.settings)
+        verdicts = judge_all(findings, fresh, final.settings)
+        chosen["requirements"] = verdicts
         chosen["feasible"] &= all(verdict["met"] is not False for verdict in verdicts.values())
     chosen["notes"] = _notes(policy, axes, best, chosen)
     if findings["policy_as_good"][1:].any() and np.ptp(judged[[CI_LOW, CI_HIGH], 0]) > abs(judged[MEAN, 0]):
@@ -104,7 +107,7 @@ def _add(findings: Findings, base: Propagation, trials: Trials) -> None:
 
 
 def _add_tried(findings: Findings, search: Search, trials: Trials, points: list[Point]) -> None:
-    """The first of the points is the best."""
+    """Records every policy that was tried. The first of the points is the best."""
     problem = search.job.runner.problem
     confidence = problem.run.confidence
     policy = problem.study.policy
@@ -133,7 +136,7 @@ def _add_tried(findings: Findings, search: Search, trials: Trials, points: list[
 
 
 def _near_misses(search: Search, trials: Trials, best: Point) -> list[str]:
-    """A better choice from a list may have been turned down only for want of room for its error."""
+    """A note, if a better choice from a list was turned down only for want of room for its error."""
     policy = search.job.runner.problem.study.policy
     assert policy
     if not all(axis_of(choice).grain for choice in policy.choose.values()):
@@ -171,11 +174,11 @@ def _add_cost_rate(findings: Findings, best: Job) -> None:
 
 
 def _horizon_notes(search: Search, axes: list[Axis], best: Point) -> list[str]:
-    """For a component that is renewed for ever: whether a neighbour of the best wins over a longer
+    """For a component that is renewed for ever: a note, if a neighbour of the best policy wins over a longer
     horizon.
     """
     runner = search.job.runner
-    problem = search.job.runner.problem
+    problem = runner.problem
     policy = problem.study.policy
     system = problem.system
     times = np.array([problem.times[0], _LONGER * problem.run.horizon])
@@ -189,15 +192,14 @@ def _horizon_notes(search: Search, axes: list[Axis], best: Point) -> list[str]:
         return []
     if isinstance(system, StateModel):
         system = replace(system, horizon=float(times[-1]), inspection_times=())
-    near = [
-        (
-            *best[:at],
-            axis.moved(value, ratio - 1) if axis.grain else min(max(value * ratio, axis.low), axis.high),
-            *best[at + 1 :],
-        )
-        for at, (axis, value) in enumerate(zip(axes, best, strict=True))
-        for ratio in ((1 - 1e-9, 1 + 1e-9) if axis.grain else (0.8, 0.92, 1.08, 1.25))
-    ]
+    near = []
+    for at, (axis, value) in enumerate(zip(axes, best, strict=True)):
+        if axis.grain:
+            # A step shorter than the grain moves to the next value.
+            neighbours = [axis.moved(value, step) for step in (-1e-9, 1e-9)]
+        else:
+            neighbours = [min(max(value * ratio, axis.low), axis.high) for ratio in _NEIGHBOUR_RATIOS]
+        near += [(*best[:at], neighbour, *best[at + 1 :]) for neighbour in neighbours]
     points = list(dict.fromkeys([best, *near]))
     simulates = runner.solver.simulates
     try:
@@ -215,10 +217,8 @@ def _horizon_notes(search: Search, axes: list[Axis], best: Point) -> list[str]:
     except (Unsupported, InvalidRow):
         return []
     other = int(np.argmin([sample.mean[0] for sample in samples]))
-    if (
-        samples[0].mean[0] - samples[other].mean[0]
-        <= gap_margins(samples[0], samples[other], 0, problem.run.confidence)[0]
-    ):
+    saving = samples[0].mean[0] - samples[other].mean[0]
+    if saving <= gap_margins(samples[0], samples[other], 0, problem.run.confidence)[0]:
         return []
     better = " and ".join(
         f"{name} = {new:.3g}"

@@ -69,13 +69,8 @@ def periods(system: System) -> dict[str, bool]:
     """
     laws = [timing.law.distribution for timing in system.timings if timing.law and not timing.law.length]
     found = [(law.arguments[0], True) for law in laws if law.family == "fixed"]
-    found += (
-        [
-            (inspection.every, False)
-            for inspection in system.inspections
-            if inspection.every and not inspection.anchor
-        ]
-        if isinstance(system, StateModel)
-        else []
-    )
+    if isinstance(system, StateModel):
+        for inspection in system.inspections:
+            if inspection.every and not inspection.anchor:
+                found.append((inspection.every, False))
     return {min(time.names): fires for time, fires in found if len(time.terms) == 1 and time.names}

@@ -18,9 +18,13 @@ from mspm_uq.core.problem import Problem
 from mspm_uq.expressions.expression import Array
 from mspm_uq.outputs import Source
 
+# These share out the work of a search. With less, it is likelier to pass over a narrow minimum.
 _SCANS = {0: 1, 1: 41, 2: 15, 3: 7}
 """By the number of ranges, the values along each in the first scan."""
-_MOST_SCANNED, _MOST_LISTED = 512, 20_000
+_MOST_SCANNED = 512
+"""The first scan is thinned toward this many policies."""
+_MOST_LISTED = 20_000
+"""If a lattice would have more policies than this even so, Sobol points take its place."""
 _BUDGETS = {1: 96, 2: 500, 3: 990}
 """By the number of ranges, the policies that may be tried in all."""
 _BUDGET_FOR_EACH = 500
@@ -28,14 +32,37 @@ _BUDGET_FOR_EACH = 500
 _MOST_WHOLE = 40
 """A range of whole numbers that is no longer than this is tried whole."""
 _MOST_DIVISORS = 1000
+"""A period is tried at the horizon divided by each whole number up to this."""
 _MOST_BASINS = 4
+"""Rough descents start from at most this many points of the scan."""
 _DIGITS = 4
-"""Significant ones, of a value that is chosen under limits."""
+"""The significant digits that a value chosen under limits is rounded to."""
 _MOST_CORNERS = 16
+"""The most ways of rounding the best policy that are tried."""
 _FINEST = 1e-4
-"""Of a range: how closely the best is placed."""
-_ROUGH_SHARE, _ROUGH_SHARE_IF_SLIDING, _SLIDING_SHARE = 0.8, 0.4, 0.3
-"""Of the budget. What is left goes to the fine search."""
+"""How closely the best policy is placed, as a share of a range."""
+_ROUGH_SHARE = 0.8
+"""The share of the budget that the scan and the rough descents may use. The fine search gets the rest."""
+_ROUGH_SHARE_IF_SLIDING = 0.4
+"""The same, if the search also slides along the limits."""
+_SLIDING_SHARE = 0.3
+"""The share that the sliding gets."""
+_THINNEST_SCAN = 4
+"""The scan is not thinned below this many values along a range."""
+_INSIDE_LIMITS = -1e-5
+"""The sliding keeps each excess under this, so that it ends inside the limits."""
+_FIRST_RADIUS = 0.05
+"""Its first trust region, as a share of a range."""
+_BASINS_APART = 1.2
+"""Starts lie more than this many spacings of the scan apart, so neighbours in it count as one basin."""
+_ROUGH_STEPS = 8
+"""A rough descent ends, and the fine one starts, at a step this many times shorter than the scan's
+spacing.
+"""
+_PAST_THE_HORIZON = 1e-6
+"""A period whose last firing would fall on the horizon is made this much longer, relatively, to save that
+firing.
+"""
 
 
 def axis_of(choice: list[float] | Span) -> Axis:
@@ -54,14 +81,14 @@ def _is_period(problem: Problem, name: str, axis: Axis) -> bool:
 def _divisor(problem: Problem, name: str, parts: int) -> float:
     """The period that goes this often into the horizon, and so just saves one inspection or renewal."""
     fires_at_horizon = periods(problem.system)[name]
-    return problem.run.horizon / parts * (1 + 1e-6 if fires_at_horizon else 1)
+    return problem.run.horizon / parts * (1 + _PAST_THE_HORIZON if fires_at_horizon else 1)
 
 
 def scan(problem: Problem, names: list[str], axes: list[Axis]) -> list[Point]:
     ranges = sum(not axis.choices for axis in axes)
     listed = math.prod(len(axis.choices) or 1 for axis in axes)
     count = _SCANS.get(ranges, 0)
-    while count > 4 and listed * count**ranges > _MOST_SCANNED:
+    while count > _THINNEST_SCAN and listed * count**ranges > _MOST_SCANNED:
         count -= 1
     if not count or listed * count**ranges > _MOST_LISTED:
         return scattered(axes, _MOST_SCANNED, problem.run.seed)
@@ -88,13 +115,14 @@ def _nearby_divisors(problem: Problem, names: list[str], axes: list[Axis], best:
         if _is_period(problem, name, axis) and best[at] > 0:
             times = problem.run.horizon / best[at]
             for parts in {max(math.floor(times), 1), math.ceil(times)}:
-                if axis.low <= (period := _divisor(problem, name, parts)) <= axis.high:
+                period = _divisor(problem, name, parts)
+                if axis.low <= period <= axis.high:
                     found.append((*best[:at], period, *best[at + 1 :]))
     return found
 
 
 def _slide(search: Search, axes: list[Axis], start: Point, most: int) -> None:
-    """Along the limits, where a compass search stalls. It only adds solved points."""
+    """Searches along the limits, where a compass search stalls. It only adds to the solved points."""
     from scipy.optimize import NonlinearConstraint, minimize
 
     free = [at for at, axis in enumerate(axes) if not axis.grain]
@@ -103,7 +131,8 @@ def _slide(search: Search, axes: list[Axis], start: Point, most: int) -> None:
         moved = {
             at: axes[at].value(min(max(position, 0), 1)) for at, position in zip(free, along, strict=True)
         }
-        search.solve([point := tuple(moved.get(at, coordinate) for at, coordinate in enumerate(start))])
+        point = tuple(moved.get(at, coordinate) for at, coordinate in enumerate(start))
+        search.solve([point])
         return search.solved[point]
 
     first = np.array([axes[at].along(start[at]) for at in free])
@@ -113,8 +142,8 @@ def _slide(search: Search, axes: list[Axis], start: Point, most: int) -> None:
         first,
         method="COBYQA",
         bounds=[(0, 1)] * len(free),
-        constraints=NonlinearConstraint(lambda along: tried(along).excesses, -np.inf, -1e-5),
-        options={"maxfev": most, "initial_tr_radius": 0.05, "final_tr_radius": _FINEST},
+        constraints=NonlinearConstraint(lambda along: tried(along).excesses, -np.inf, _INSIDE_LIMITS),
+        options={"maxfev": most, "initial_tr_radius": _FIRST_RADIUS, "final_tr_radius": _FINEST},
     )
 
 
@@ -124,7 +153,9 @@ def in_order(search: Search) -> list[Point]:
 
 
 def _solve_scan(search: Search, points: list[Point]) -> None:
-    """Where a parameter is to be as great as it may, nothing under a point that meets the limits can win."""
+    """Solves the scan. Where a parameter is to be as great as it may, it stops at the first value that meets
+    the limits, as nothing under that can win.
+    """
     policy = search.job.runner.problem.study.policy
     assert policy
     if not policy.maximise:
@@ -132,7 +163,8 @@ def _solve_scan(search: Search, points: list[Point]) -> None:
         return
     maximised = itemgetter(list(policy.choose).index(policy.maximise))
     for _, group in itertools.groupby(sorted(points, key=maximised, reverse=True), maximised):
-        search.solve(alike := list(group))
+        alike = list(group)
+        search.solve(alike)
         if any(search.solved[point].is_feasible for point in alike):
             return
 
@@ -145,19 +177,21 @@ def explore(search: Search, axes: list[Axis]) -> list[Point]:
     _solve_scan(search, [*scan(problem, search.names, axes), *search.abrupt_points(axes)])
     if not ranges:
         return in_order(search)[:1]
-    spacing = 1 / (_SCANS.get(ranges, 4) - 1)
+    spacing = 1 / (_SCANS.get(ranges, _THINNEST_SCAN) - 1)
     for_divisors = 2 * ranges
     most = _BUDGETS.get(ranges, _BUDGET_FOR_EACH * ranges) - for_divisors
     if len(axes) > ranges:
         most = max(most, 2 * len(search.solved))
     scores = {point: tried.score for point, tried in search.solved.items()}
-    starts = basins(axes, scores, _MOST_BASINS, 1.2 * spacing)
+    starts = basins(axes, scores, _MOST_BASINS, _BASINS_APART * spacing)
     sliding = bool(limits_of(problem)) and sum(not axis.grain for axis in axes) > 1
-    rough = [(descend(axes, start, spacing / 2, spacing / 8), score) for start in starts]
+    rough = [(descend(axes, start, spacing / 2, spacing / _ROUGH_STEPS), score) for start in starts]
     search.run(list(rough), int((_ROUGH_SHARE_IF_SLIDING if sliding else _ROUGH_SHARE) * most))
     if sliding:
         _slide(search, axes, in_order(search)[0], int(_SLIDING_SHARE * most))
-    search.run([(descend(axes, in_order(search)[0], spacing / 8, _FINEST), score)], most - for_divisors)
+    search.run(
+        [(descend(axes, in_order(search)[0], spacing / _ROUGH_STEPS, _FINEST), score)], most - for_divisors
+    )
     search.solve(_nearby_divisors(problem, search.names, axes, in_order(search)[0]))
     return in_order(search)[:1]
 
@@ -176,7 +210,8 @@ def with_few_digits(search: Search, axes: list[Axis], best: Point) -> Point:
         return {end for end in ends if axis.low <= end <= axis.high} or {value}
 
     corners = itertools.product(*(sorted(rounded(*pair)) for pair in zip(axes, best, strict=True)))
-    search.solve(points := list(itertools.islice(corners, _MOST_CORNERS)))
+    points = list(itertools.islice(corners, _MOST_CORNERS))
+    search.solve(points)
     nearest = min(points, key=lambda point: search.solved[point].score)
     return nearest if search.solved[nearest].is_feasible and _is_as_good(search, nearest, best) else best
 

@@ -22,14 +22,33 @@ from mspm_uq.core.outer.targets import Target
 from mspm_uq.expressions.expression import Array
 
 _FOLDS = 8
+"""The folds of the cross-validation that learns a rule on some samples and prices it on others."""
 _MOST_CONTENDERS = 8
+"""The tails are searched among at most this many policies. It bounds the work."""
 _FEW_SAMPLES = 10
+"""If another policy wins in fewer samples than this, the interval allows for a region that none fell in."""
+_EXTREME_CONTENDERS = 4
+"""This many of the contenders are policies at the ends of the parameters' ranges."""
+_KNOTS_POWER = 0.33
+"""The coarsest broken line has as many knots as this power of the samples."""
+_KNOTS = (3, 16)
+"""The range that their number is kept within."""
+_SAMPLES_PER_VALUE = 32
+"""A factor gets a mean for each of its values, and no line, if there are this many samples for each."""
+_MOST_VALUES = 50
+"""That holds for up to this many values."""
+_VALUES_IF_EXACT = 16
+"""Where the samples are all the combinations, it holds for this many values in any case."""
+_FINENESSES = 6
+"""How many broken lines are tried, each with twice the pieces of the last."""
+_SAMPLES_PER_PIECE = 4
+"""A finer line is tried only if it leaves this many samples to each piece."""
 
 
 def add_information(findings: Findings, search: Search, rivals: list[Point]) -> None:
     """`rivals` are the policies that meet the limits, the best first."""
     problem = search.job.runner.problem
-    confidence = search.job.runner.problem.run.confidence
+    confidence = problem.run.confidence
     tails, contenders = _search_tails(findings, search, rivals)
     if tails.design is search.design:
         samples = [search.solved[point].sample for point in rivals]
@@ -42,8 +61,12 @@ def add_information(findings: Findings, search: Search, rivals: list[Point]) -> 
     savings = _savings(samples)
     factors = tails.design.space.rows(tails.drawn.points).matrix(problem.inputs.factors)
     everything = savings.argmax(1)
-    rules = [(everything, everything)] * (1 + (factors.shape[1] == 1))
-    rules += [_rules(factor, savings, best) for factor in factors.T if factors.shape[1] > 1]
+    # One rule for knowing all the factors, and then one for each. A lone factor is all of them.
+    rules = [(everything, everything)]
+    if factors.shape[1] == 1:
+        rules.append((everything, everything))
+    else:
+        rules += [_rules(factor, savings, best) for factor in factors.T]
     choices, keen = (np.column_stack(side) for side in zip(*rules, strict=True))
     flattered = best.weights @ np.take_along_axis(savings, keen, 1)
     if best.histories is not None:
@@ -71,16 +94,20 @@ def _whole(_: Point, sample: Sample) -> Sample:
 
 
 def _savings(samples: list[Sample]) -> Array:
-    """(samples, policies): of each against the first."""
+    """(samples, policies): what each policy saves against the first."""
     return np.column_stack([samples[0].value[:, 0] - sample.value[:, 0] for sample in samples])
 
 
 def _search_tails(findings: Findings, search: Search, rivals: list[Point]) -> tuple[Propagation, list[Point]]:
-    """For the region in which the choice would change, among the policies likeliest to win there."""
+    """Searches the tails for the region in which the choice would change, among the policies likeliest to win
+    there. Also returns those policies.
+    """
     savings = _savings([search.solved[point].sample for point in rivals])
     wins = np.bincount(savings.argmax(1), minlength=len(rivals))
     extremes = [*np.argmin(rivals, 0), *np.argmax(rivals, 0)]
-    chosen = list(dict.fromkeys([0, *extremes[:4], *np.argsort(-wins, kind="stable")]))[:_MOST_CONTENDERS]
+    chosen = list(dict.fromkeys([0, *extremes[:_EXTREME_CONTENDERS], *np.argsort(-wins, kind="stable")]))[
+        :_MOST_CONTENDERS
+    ]
 
     def saving(solved: Solved) -> tuple[Array, Array]:
         values = solved.value[..., 0]
@@ -103,20 +130,19 @@ def _tail_savings(tails: Propagation) -> Array:
         lowest = np.min([far.value[:, :1] + far.error[:, :1] for far in alike], 0)
         saved = np.maximum(alike[0].value[:, :1] - alike[0].error[:, :1] - lowest, 0)
         probes.append(alike[0]._replace(value=saved, error=0 * saved))
-    return replace(samples[0], value=_savings(samples).max(1, keepdims=True), probes=tuple(probes)).beyond[
-        1, 0
-    ]
+    best_savings = replace(samples[0], value=_savings(samples).max(1, keepdims=True), probes=tuple(probes))
+    return best_savings.beyond[1, 0]
 
 
 def _saved(samples: list[Sample], choices: Array) -> Sample:
-    """One column for each rule."""
+    """A sample of what each rule saves, one column for each."""
     best = samples[0]
     saved = np.take_along_axis(_savings(samples), choices, 1)
     errors = np.column_stack([np.sqrt(sample.noise[:, 0]) for sample in samples])
     errors = (errors[:, :1] + np.take_along_axis(errors, choices, 1)) * (choices > 0)
     if best.histories is not None:
         # Replicates show the simulation's noise, where there are some.
-        errors *= 2 * (best.replicates == 1)
+        errors *= 2 if best.replicates == 1 else 0
     plain = np.zeros(choices.shape[1], bool)
     return replace(
         best,
@@ -139,7 +165,7 @@ def _rules(factor: Array, savings: Array, sample: Sample) -> tuple[Array, Array]
     weights = sample.weights
     exact = sample.replicates == 1
     folds = np.arange(len(factor)) % _FOLDS if exact else sample.replicate % _FOLDS
-    knots = int(np.clip(round(len(factor) ** 0.33), 3, 16))
+    knots = int(np.clip(round(len(factor) ** _KNOTS_POWER), *_KNOTS))
 
     def crossed(position: Array) -> Array:
         choices = np.zeros(len(factor), int)
@@ -147,14 +173,17 @@ def _rules(factor: Array, savings: Array, sample: Sample) -> tuple[Array, Array]
             choices[held] = _broken_line(position, savings, weights * ~held)[held].argmax(1)
         return choices
 
-    if len(values) <= max(knots, min(len(factor) // 32, 50), 16 * exact):
+    few_values = max(knots, min(len(factor) // _SAMPLES_PER_VALUE, _MOST_VALUES))
+    if exact:
+        few_values = max(few_values, _VALUES_IF_EXACT)
+    if len(values) <= few_values:
         by_all = _broken_line(1.0 * groups, savings, weights).argmax(1)
         return by_all if exact else crossed(1.0 * groups), by_all
     ranks = ((counts.cumsum() - counts / 2) / len(factor))[groups]
     tried = {
         pieces: crossed(ranks * pieces)
-        for pieces in (knots - 1) * 2 ** np.arange(6)
-        if pieces * 4 <= max(len(factor), 4 * knots)
+        for pieces in (knots - 1) * 2 ** np.arange(_FINENESSES)
+        if pieces * _SAMPLES_PER_PIECE <= max(len(factor), _SAMPLES_PER_PIECE * knots)
     }
     pieces = max(tried, key=lambda pieces: weights @ savings[np.arange(len(factor)), tried[pieces]])
     return tried[pieces], _broken_line(ranks * 2 * pieces, savings, weights).argmax(1)

@@ -23,9 +23,9 @@ from mspm_uq.model.states import StateModel
 
 Values = Mapping[str, Any]
 _AGES = 1025
-"""At which an expression of `age` is tried."""
+"""The number of ages at which an expression of `age` is tried, to see whether a choice changes it."""
 _MOST_SHOWN = 6
-"""Times of inspections, in a message."""
+"""The most times of inspections that a message lists."""
 
 
 def _has_seen_past(problem: Problem) -> bool:
@@ -119,7 +119,7 @@ def _moves_inspections(schedule: Schedule, low: Values, high: Values, model: Sta
 
 
 def _parts_of_the_past(model: StateModel, low: Values, high: Values) -> Iterator[tuple[list[Any], Array]]:
-    """The parts of the model that bear on it, and ages at which they do."""
+    """Yields the parts of the model that bear on the past, with ages at which they do."""
     now = model.seen[-1].time
     if now > 0:
         parts: list[Any] = [model.start, model.shocks, model.damage]
@@ -133,11 +133,10 @@ def _parts_of_the_past(model: StateModel, low: Values, high: Values) -> Iterator
             parts.append(move)
         yield parts, np.linspace(0, now, _AGES)[1:-1]
     for schedule in model.inspections:
-        if len(made := _made(schedule, low, model)):
-            yield (
-                [schedule.finds, schedule.when],
-                np.linspace(made[0], now, _AGES) if schedule.anchor else made,
-            )
+        made = _made(schedule, low, model)
+        if len(made):
+            ages = np.linspace(made[0], now, _AGES) if schedule.anchor else made
+            yield [schedule.finds, schedule.when], ages
     for seen in model.seen:
         if seen.inspected:
             finds = model.inspections[seen.inspected.inspection].finds

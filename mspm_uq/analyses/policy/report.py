@@ -26,6 +26,9 @@ from mspm_uq.display.wording import capital, describe_output, estimate_cells, nu
 from mspm_uq.expressions.expression import Array, symbol
 
 _MOST_PANELS = 4
+"""The most panels in the figure of the policies tried."""
+_LOGARITHMIC_RATIO = 50
+"""Values that span more than this factor get a logarithmic axis."""
 
 
 def _mark(findings: Findings, axes: Axes, x: Array, y: Array) -> list[tuple[Any, str]]:
@@ -38,7 +41,7 @@ def _mark(findings: Findings, axes: Axes, x: Array, y: Array) -> list[tuple[Any,
         "best": (np.arange(len(x)) == 0, {"color": colours.alarm, "marker": "*", "markersize": 13}),
     }
     for axis, values in (("x", x), ("y", y)):
-        if 0 < 50 * values.min() < values.max():
+        if 0 < _LOGARITHMIC_RATIO * values.min() < values.max():
             axes.set(**{f"{axis}scale": "log"})
         else:
             axes.ticklabel_format(axis=axis, scilimits=(-2, 4))
@@ -50,8 +53,8 @@ def _mark(findings: Findings, axes: Axes, x: Array, y: Array) -> list[tuple[Any,
 
 
 def _scaled_means(findings: Findings) -> dict[str, Array]:
-    """By output. The best was judged again on fresh samples. All are moved with it, as they shared their
-    own.
+    """The means of all the policies, by output. The best was judged again on fresh samples, and the others
+    are moved with it, as they shared its samples.
     """
     means = findings["policy_outputs"][MEAN]
     searched = means[0]
@@ -63,7 +66,7 @@ def _scaled_means(findings: Findings) -> dict[str, Array]:
 
 
 class _Quantity(NamedTuple):
-    """One that differs between policies."""
+    """A quantity that differs between policies, for an axis of the figure."""
 
     label: str
     values: Array
@@ -140,7 +143,8 @@ def _as_good(findings: Findings) -> dict[str, list[float]]:
 def _written(findings: Findings, name: str) -> str:
     """A chosen value. One that lies on a limit keeps its digits, since rounding could take it past."""
     chosen = CHOSEN.of(findings)
-    return f"{chosen['best'][name]:.{12 if 'requirements' in chosen else 4}g}"
+    digits = 12 if "requirements" in chosen else 4
+    return f"{chosen['best'][name]:.{digits}g}"
 
 
 def as_it_stands(findings: Findings) -> str:
@@ -212,7 +216,9 @@ class Decision(Topic):
             sheets["verdicts"] = verdicts_sheet(findings, "Requirements, under the best policy", verdicts)
         if "information" in findings:
             each = sorted(findings.each("information_by_factor"), key=lambda pair: -pair[1][MEAN])
-            known = ([("all factors", findings["information"])] if len(each) > 1 else []) + each
+            known = each
+            if len(each) > 1:
+                known = [("all factors", findings["information"]), *each]
             sheets["information"] = estimates_sheet(
                 findings, "What knowing it before choosing would save", "", known
             )
@@ -243,11 +249,10 @@ class Decision(Topic):
         if "information" in findings:
             name, most = max(findings.each("information_by_factor"), key=lambda pair: pair[1][MEAN])
             if findings["information"][CI_LOW] > 0 and most[MEAN] > 0:
-                everything = f", and knowing all factors {number(findings['information'][MEAN], 3)}"
-                yield (
-                    f"Knowing {name} before choosing would save {number(most[MEAN], 3)}"
-                    f"{everything * (len(findings.labels['known']) > 1)}."
-                )
+                saving = f"Knowing {name} before choosing would save {number(most[MEAN], 3)}"
+                if len(findings.labels["known"]) > 1:
+                    saving += f", and knowing all factors {number(findings['information'][MEAN], 3)}"
+                yield f"{saving}."
             else:
                 yield "No one factor is clearly worth measuring before choosing."
         yield f"All that follows is of the study as it stands{as_it_stands(findings)}:"

@@ -29,7 +29,7 @@ error from the limit, and as much again, but of that no more than this share of 
 
 class Tried(NamedTuple):
     sample: Sample
-    """Of the outputs that are shown."""
+    """The sample of the outputs that are shown."""
     objective: float
     """What is minimised."""
     excesses: Array
@@ -48,7 +48,7 @@ class Tried(NamedTuple):
 
 
 def shown_outputs(problem: Problem) -> list[str]:
-    """Those that are given for each policy. Any that is minimised comes first."""
+    """The outputs that are given for each policy. Any that is minimised comes first."""
     policy = problem.study.policy
     assert policy
     named = [] if policy.maximise else [policy.minimise]
@@ -57,8 +57,10 @@ def shown_outputs(problem: Problem) -> list[str]:
     sources = {problem.outputs.source(name) for name in (*named, *limited)}
     beside = []
     if not sources or sources & {Source.MAIN, Source.DERIVED}:
-        beside += ["cost"] if problem.system.tariff else []
-        beside += ["failure"] if problem.system.can_fail else []
+        if problem.system.tariff:
+            beside.append("cost")
+        if problem.system.can_fail:
+            beside.append("failure")
     if Source.LONG_RUN in sources:
         beside += long_run_too(problem)
     return list(dict.fromkeys([*named, *beside, *limited])) or [problem.headline]
@@ -68,7 +70,8 @@ class Trials:
     def __init__(self, base: Propagation, *, simulated: bool) -> None:
         """`simulated` is for the outputs that the study's own solver does not give."""
         main = for_many_settings(base.job.runner)
-        problem = self._problem = main.problem
+        problem = main.problem
+        self._problem = problem
         self.limits = limits_of(problem)
         self.shown = shown_outputs(problem)
         watched = {
