@@ -37,15 +37,24 @@ from mspm_uq.surrogate.calibration import calibrate, leading_columns, student_in
 from mspm_uq.surrogate.fit import ExactFit
 from mspm_uq.surrogate.scales import Link, distinct_rows
 
-_FIRST_DRAWS, _MOST_DRAWS = 2**12, 2**17
-_FIRST_SOLVES, _MOST_SOLVES = 128, 1024
+_FIRST_DRAWS = 2**12
+"""The draws that a mean starts with."""
+_MOST_DRAWS = 2**17
+"""They grow to no more than this. What error is then left is stated."""
+_FIRST_SOLVES = 128
+"""The solves that a fit starts with."""
+_MOST_SOLVES = 1024
+"""They grow to no more than this."""
 _FEW_VALUES = 256
+"""If the draws have no more distinct arguments than this, each is solved, and nothing is fitted."""
 _MOST_FITS = 8
+"""The most columns that are fitted as controls."""
 _CONFIDENCE = 0.98
-"""Of the stated error, which the outer loop takes as a bound."""
+"""The confidence of the stated error, which the outer loop takes as a bound."""
 _UNSEEN = 2.0
 """A sample may lack this many points like its heaviest."""
 _WIDTHS = (1.8, 3.0)
+"""The standard deviations of the wider laws, in normal scores. Draws are weighted, so these bias nothing."""
 _FEWEST_FOR_TAILS = 64
 """Fewer simulated units than this all come from the factors' own law."""
 _IN_A_TAIL = 0.05
@@ -54,10 +63,20 @@ _SHIFTS = 3
 """The rounds of the cross-entropy method, which moves a normal law toward such a tail."""
 _MOST_INVALID = 1e-5
 """A heavier tail in which the model is invalid stops the run. A lighter one is added to the error."""
+_PLAIN_IF_SIMULATED = 0.75
+"""The share of simulated units that come from the factors' own law."""
+_PLAIN_IF_EXACT = 0.5
+"""The same share of the draws for an exact solver."""
+_TEMPERING_POWER = 0.3
+"""The wider laws draw discrete states from their law raised to this power, which favours the rare ones."""
+_GROWTH = 4
+"""The draws, or the solves, grow this many times in each round."""
+_NEGLIGIBLE = 1e-25
+"""Solvers do not resolve a smaller error."""
 
 
 class UnitFactors(Protocol):
-    """Of one row."""
+    """The factors that vary by unit, within one row of the outer loop."""
 
     law: DiscreteLaw
     arguments: Arguments
@@ -75,7 +94,7 @@ class UnitFactors(Protocol):
 
 
 class _Units(NamedTuple):
-    """Those for which the model is valid."""
+    """Draws of the units, without those for which the model is invalid."""
 
     scores: Array
     states: Array
@@ -96,7 +115,7 @@ class UnitSample:
 
     def nodes(self, count: int, seed: int) -> tuple[Mapping[str, Any], Array]:
         """The values and weights of up to so many units, for a simulator to share its histories among."""
-        mixture = self._mixture(plain=0.75) if count >= _FEWEST_FOR_TAILS else self._mixture(plain=1.0)
+        mixture = self._mixture(plain=_PLAIN_IF_SIMULATED if count >= _FEWEST_FOR_TAILS else 1.0)
         units = self._draw(mixture, count, seed, replicates=1, whole=True)
         return units.rows.values, units.weights
 
@@ -104,7 +123,7 @@ class UnitSample:
         self, solve: SolveUnits, is_probability: Array, foremost: Sequence[int], goal: float
     ) -> Average:
         """`goal` is the relative error to reach in the `foremost` columns, within the bounds on work."""
-        mixture = self._mixture(plain=0.5)
+        mixture = self._mixture(plain=_PLAIN_IF_EXACT)
         return self._by_value(mixture, solve, is_probability, foremost, goal) or self._by_fit(
             mixture, solve, is_probability, foremost, goal
         )
@@ -122,13 +141,13 @@ class UnitSample:
         return Screening(values, factors.arguments, factors.law, factors.continuous, rng)
 
     def _mixture(self, plain: float) -> Mixture:
-        """With this share from the factors' own law."""
+        """The laws to draw from, with this share for the factors' own."""
         law = self._factors.law
         centre = np.zeros(self._factors.continuous)
         if plain == 1:
             return [(Normal.about(law, centre), 1.0)]
         sheets = self._screening.sheets()
-        rare = law.tempered(0.3) if law.variables else law
+        rare = law.tempered(_TEMPERING_POWER) if law.variables else law
         tails = (1 - plain) / (2 if sheets else 1)
         return [
             (Normal.about(law, centre), plain),
@@ -163,7 +182,7 @@ class UnitSample:
     def _by_value(
         self, mixture: Mixture, solve: SolveUnits, is_probability: Array, foremost: Sequence[int], goal: float
     ) -> Average | None:
-        """None if the arguments take too many values."""
+        """The mean from one solve for each distinct value of the arguments. None if they take too many."""
         count = _FIRST_DRAWS
         while True:
             draws = self._draw(mixture, count, self._factors.seed)
@@ -184,7 +203,7 @@ class UnitSample:
             if _meets(margin, mean, foremost, goal) or count >= _MOST_DRAWS:
                 lost = _lost(draws.invalid + invalid, values, is_probability)
                 return Average(mean, margin + masses.sum(0) @ errors + lost)
-            count = min(4 * count, _MOST_DRAWS)
+            count = min(_GROWTH * count, _MOST_DRAWS)
 
     def _by_fit(
         self, mixture: Mixture, solve: SolveUnits, is_probability: Array, foremost: Sequence[int], goal: float
@@ -196,7 +215,8 @@ class UnitSample:
         while True:
             if solved is None:
                 solves = self._draw(mixture, count, self._factors.seed + 1, whole=True)
-                values, errors, invalid = solved = _solved(solve, solves.rows, solves.weights)
+                solved = _solved(solve, solves.rows, solves.weights)
+                values, errors, invalid = solved
                 columns = leading_columns(values, solves.weights, list(foremost), _MOST_FITS)
                 fit = self._fit(solves, values[:, columns], is_probability[columns]) if columns else None
             if fit and may_shift:
@@ -211,10 +231,10 @@ class UnitSample:
             margin = np.hypot(of_solves, of_draws)
             if not _meets(margin, mean, foremost, goal):
                 if not _meets(of_draws, mean, foremost, goal / 2) and size < _MOST_DRAWS:
-                    size = min(4 * size, _MOST_DRAWS)
+                    size = min(_GROWTH * size, _MOST_DRAWS)
                     continue
                 if not _meets(of_solves, mean, foremost, goal / 2) and count < _MOST_SOLVES:
-                    count = min(4 * count, _MOST_SOLVES)
+                    count = min(_GROWTH * count, _MOST_SOLVES)
                     solved = None
                     continue
             lost = _lost(draws.invalid + invalid, values, is_probability)
@@ -232,7 +252,9 @@ class UnitSample:
         return ExactFit(basis, values, link) if basis.can_fit else None
 
     def _toward_tails(self, mixture: Mixture, fit: ExactFit, matters: list[bool]) -> Mixture:
-        """With a normal law added about where each mean that matters comes from, if that is in a tail."""
+        """The mixture, with a normal law added about where each mean that matters comes from, if that is in a
+        tail.
+        """
         first = mixture
         law = self._factors.law
         shifts: dict[int, Normal] = {}
@@ -249,7 +271,9 @@ class UnitSample:
                 break
             for column in in_tail:
                 centre = parts[:, column] @ draws.scores / parts[:, column].sum()
-                shifts[column] = Normal.about(law.tempered(0.3) if law.variables else law, centre)
+                shifts[column] = Normal.about(
+                    law.tempered(_TEMPERING_POWER) if law.variables else law, centre
+                )
             mixture = [(part, share / 2) for part, share in first] + [
                 (shift, 0.5 / len(shifts)) for shift in shifts.values()
             ]
@@ -287,8 +311,8 @@ def _sobol_points(count: int, dimensions: int, seed: int, replicates: int) -> Ar
 
 
 def _solved(solve: SolveUnits, rows: Rows, weights: Array) -> tuple[Array, Array, float]:
-    """The values and their errors, with the heaviest unit's in place of any that has none; and their
-    weight.
+    """The units' values and errors, with the heaviest unit's in place of any that could not be solved; and
+    the weight of those.
     """
     values, errors = solve(rows.values, rows.count, weights > _MOST_INVALID)
     failed = np.isnan(values[:, 0])
@@ -305,4 +329,4 @@ def _lost(probability: float, values: Array, is_probability: Array) -> Array:
 
 
 def _meets(margin: Array, mean: Array, columns: Sequence[int], goal: float) -> bool:
-    return all(margin[column] <= goal * abs(mean[column]) + 1e-25 for column in columns)
+    return all(margin[column] <= goal * abs(mean[column]) + _NEGLIGIBLE for column in columns)

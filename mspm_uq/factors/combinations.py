@@ -102,7 +102,9 @@ class DiscreteLaw:
         )
 
     def tempered(self, power: float) -> DiscreteLaw:
-        """With every probability raised to this power. At 0, all possible states are equally likely."""
+        """The law with every probability raised to this power. At 0, all possible states are
+        equally likely.
+        """
         powers = {key: (law > 0) * np.maximum(law, 1e-300) ** power for key, law in self.independent.items()}
         return replace(
             self,
@@ -131,7 +133,8 @@ class DiscreteLaw:
 
     def _linked_nodes(self) -> list[list[str]]:
         links = merge_overlapping(step.nodes for step in self.network.steps) if self.network else []
-        return [nodes for link in links if (nodes := [node for node in self.nodes if node in link])]
+        groups = ([node for node in self.nodes if node in link] for link in links)
+        return [nodes for nodes in groups if nodes]
 
     def _likeliest_of_nodes(self, nodes: list[str], most: int) -> Combinations:
         assert self.network
@@ -153,5 +156,5 @@ def _best(states: Array, probabilities: Array, most: int, complete: bool) -> Com
 
 
 def left_over(combinations: Combinations) -> float:
-    """The probability of those that are not listed."""
+    """The probability of the combinations that are not listed."""
     return 0.0 if combinations.complete else max(1 - math.fsum(combinations.probabilities), 0.0)

@@ -51,7 +51,8 @@ def correlated_sources(correlation: Correlation, sources: Mapping[str, Source]) 
                 raise StudyError(
                     f"{name!r} has no single continuous law of its own; link it to others by a network", _KEY
                 )
-        if len(pair := frozenset(map(symbol, names))) < 2 or stated.setdefault(pair, value) != value:
+        pair = frozenset(map(symbol, names))
+        if len(pair) < 2 or stated.setdefault(pair, value) != value:
             raise StudyError(f"give {listing(names)} as one pair of two factors, once", _KEY)
         if not -1 < value < 1:
             raise StudyError(
@@ -80,11 +81,14 @@ def _is_possible(matrix: Array) -> bool:
 
 
 def _impossible(names: list[str], given: Array, matrix: Array) -> StudyError:
-    """It names a set of factors from which none can be left out."""
+    """The error for correlations that no copula has. It names a set of factors from which none can be left
+    out.
+    """
     kept = list(range(len(names)))
     for index in range(len(names)):
         others = [other for other in kept if other != index]
-        kept = kept if _is_possible(matrix[np.ix_(others, others)]) else others
+        if not _is_possible(matrix[np.ix_(others, others)]):
+            kept = others
     pairs = "; ".join(
         f"{names[a]} and {names[b]}, {given[a, b]:g}" for a, b in itertools.combinations(kept, 2)
     )

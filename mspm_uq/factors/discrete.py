@@ -25,6 +25,8 @@ from mspm_uq.tables.key_checks import finite
 
 ROUNDING = 1e-6
 """A table may miss 1 by this much for each state, as six printed digits do."""
+_MOST_AXES = 50
+"""The most nodes in one table, however few its cells. A NumPy array has only so many axes."""
 
 
 class ImpossibleEvidence(StudyError):
@@ -84,18 +86,18 @@ class DiscreteNetwork:
                 if index not in given:
                     raise StudyError(f"has no entry for {parents[0]} = {state!r}; add it", key)
             return [
-                self._rows(name, given[i], parents[1:], f"{key}.{s}", (*case, i))
-                for i, s in enumerate(self.states[parents[0]])
+                self._rows(name, given[index], parents[1:], f"{key}.{state}", (*case, index))
+                for index, state in enumerate(self.states[parents[0]])
             ]
         count = len(self.states[name])
         try:
             if (
                 isinstance(table, list | tuple)
                 and len(table) == count
-                and any(isinstance(c, str) for c in table)
+                and any(isinstance(cell, str) for cell in table)
             ):
                 self.formulas.setdefault(name, {})[case] = [
-                    c if isinstance(c, str) else finite(c) for c in table
+                    cell if isinstance(cell, str) else finite(cell) for cell in table
                 ]
                 return [1 / count] * count
             row = [finite(cell) for cell in table]
@@ -166,7 +168,7 @@ class Posterior:
         return drawn
 
     def given(self, likelihoods: Mapping[str, Array]) -> Posterior:
-        """With further soft evidence."""
+        """The posterior given further soft evidence."""
         products = {node: table * self.likelihoods.get(node, 1) for node, table in likelihoods.items()}
         return Posterior(self.network, self.wanted, self.evidence, self.likelihoods | products, self.first)
 
@@ -190,7 +192,9 @@ class Posterior:
         return np.exp(joint.log_probability({node: states}))
 
     def log_probability(self, states: Mapping[str, Array]) -> Array:
-        """Of many joint states of some drawn nodes. The others are summed out by variable elimination."""
+        """The log probability of each of many joint states of some drawn nodes. The other nodes are summed
+        out by variable elimination.
+        """
         parents = {step.nodes[-1]: step.nodes[:-1] for step in self.steps}
         needed = with_ancestors(states, parents)
         count = len(next(iter(states.values())))
@@ -206,7 +210,8 @@ class Posterior:
         while True:
             with np.errstate(divide="ignore"):
                 logs += sum(np.log(table.table) for table in tables if not table.nodes)
-            if not (tables := [table for table in tables if table.nodes]):
+            tables = [table for table in tables if table.nodes]
+            if not tables:
                 return logs
             node, nodes = self._cheapest(tables, count)
             product = math.prod(self._spread(table, nodes) for table in tables if node in table.nodes)
@@ -226,7 +231,7 @@ class Posterior:
             (node in self.first, math.prod(len(self.network.states[other]) for other in near), node)
             for node, near in around.items()
         )
-        if cells * copies > limits.TABLE_CELLS or len(around[node]) > 50:
+        if cells * copies > limits.TABLE_CELLS or len(around[node]) > _MOST_AXES:
             raise TooDense(
                 f"exact inference needs a table of {cells * copies:,} cells, and the limit is "
                 f"{limits.TABLE_CELLS:,}; observe fewer nodes, or simplify the network",

@@ -24,6 +24,7 @@ each doubling of the distance, a power law's tail is right to about a millionth 
 _NEGLIGIBLE = 1e-30
 """The table ends where a doubling of the distance adds less probability than this."""
 _FURTHEST = 1e300
+"""The table ends at this distance in any case, short of the largest double."""
 _MOST_MISSING = 1e-5
 """How far the table's total may be from 1. The runs above account for a tenth of this at most."""
 _TAIL = 1e-15
@@ -49,7 +50,7 @@ class DiscreteTable:
 
     @classmethod
     def of(cls, law: Any) -> DiscreteTable:
-        """From a frozen law, or one of the newer kind."""
+        """The table of a frozen law of SciPy's, or of one of the newer kind."""
         shift = 0.0
         if hasattr(law, "dist"):
             arguments = named_arguments(law)
@@ -99,7 +100,7 @@ class DiscreteTable:
 
 
 def named_arguments(frozen: Any) -> dict[str, Any]:
-    """Those that one of SciPy's laws was frozen with."""
+    """The arguments that one of SciPy's laws was frozen with, by name."""
     names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     return dict(zip(names, frozen.args, strict=False)) | frozen.kwds
 
@@ -133,7 +134,8 @@ def _edges_away_from(law: Any, anchor: float, direction: int, low: float, end: f
 
 def _masses_between(law: Any, edges: Array) -> Array:
     middles = edges[:-1] + (np.diff(edges) - 1) / 2
-    below, above = np.floor(middles), np.ceil(middles)
+    below = np.floor(middles)
+    above = np.ceil(middles)
     with np.errstate(all="ignore"):
         chances = np.array(law.pmf(below), float)
         is_between = above > below

@@ -45,7 +45,8 @@ class Data(FileOptions):
             wanted = {str(name): str(name) for name in wanted}
         if not isinstance(wanted, Mapping) or not wanted:
             return keys
-        if isinstance(weight := keys.get("weight"), str):
+        weight = keys.get("weight")
+        if isinstance(weight, str):
             wanted = {**wanted, weight: weight}
         given = as_columns(keys["values"])
         for column in wanted.values():
@@ -118,14 +119,16 @@ class Pool(Table):
 
 
 def _kind(factor: Any) -> str:
-    keys = factor.to_dict() if isinstance(factor, Table) else factor if isinstance(factor, Mapping) else ()
-    return (
-        "<pool>"
-        if {"pool", "weights"} & set(keys)
-        else "<scipy>"
-        if "scipy" in keys
-        else table_or_plain(factor)
-    )
+    keys: Any = ()
+    if isinstance(factor, Table):
+        keys = factor.to_dict()
+    elif isinstance(factor, Mapping):
+        keys = factor
+    if {"pool", "weights"} & set(keys):
+        return "<pool>"
+    if "scipy" in keys:
+        return "<scipy>"
+    return table_or_plain(factor)
 
 
 AnyFactor = float | str | Data | Pool | SciPyLaw

@@ -91,7 +91,7 @@ class Computed(Source):
         return found
 
     def _call(self, rows: Rows, part: slice) -> Array:
-        """With copies, which the function may change."""
+        """Calls the function on some of the rows. It gets copies, which it may change."""
         assert isinstance(self.function, Function)
         given = {
             name: np.array(np.broadcast_to(rows.values[name], rows.count)[part], float) for name in self.needs
@@ -102,10 +102,12 @@ class Computed(Source):
         return found.astype(float)
 
     def _first_failure(self, rows: Rows) -> int:
+        """The first row for which the function raises, by bisection."""
         low, high = 0, rows.count
         while high - low > 1:
+            middle = (low + high) // 2
             try:
-                self._call(rows, slice(low, middle := (low + high) // 2))
+                self._call(rows, slice(low, middle))
                 low = middle
             except Exception:
                 high = middle

@@ -34,7 +34,8 @@ def gaussian_posterior(
             raise StudyError(
                 f"must be greater than or equal to 0, not {node.sd}", f"network.gaussian.{name}.sd"
             )
-        means[row], loadings[row, row] = node.intercept, node.sd
+        means[row] = node.intercept
+        loadings[row, row] = node.sd
         for parent, coefficient in node.coefficients.items():
             means[row] += float(coefficient) * means[index[parent]]
             loadings[row] += float(coefficient) * loadings[index[parent]]
@@ -52,7 +53,8 @@ def gaussian_posterior(
                 f"{name} = {value:g} is impossible: the rest fixes it at {means[row]:g}; drop it",
                 "network.evidence",
             )
-        means[row], loadings[row] = value, 0.0
+        means[row] = value
+        loadings[row] = 0.0
     return means, np.where(np.abs(loadings) > 1e-13 * prior_sd[:, None], loadings, 0.0)
 
 

@@ -27,7 +27,8 @@ def with_ancestors(names: Iterable[str], parents: Mapping[str, Iterable[str]]) -
     found = set()
     waiting = list(names)
     while waiting:
-        if (name := waiting.pop()) not in found:
+        name = waiting.pop()
+        if name not in found:
             found.add(name)
             waiting += parents[name]
     return found
@@ -36,7 +37,7 @@ def with_ancestors(names: Iterable[str], parents: Mapping[str, Iterable[str]]) -
 def merge_overlapping(sets: Iterable[Iterable[T]]) -> list[set[T]]:
     merged: list[set[T]] = []
     for members in map(set, sets):
-        merged = [other for other in merged if other.isdisjoint(members)] + [
-            members.union(*(other for other in merged if not other.isdisjoint(members)))
-        ]
+        apart = [other for other in merged if other.isdisjoint(members)]
+        overlapping = [other for other in merged if not other.isdisjoint(members)]
+        merged = [*apart, members.union(*overlapping)]
     return merged

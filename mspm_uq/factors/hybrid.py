@@ -59,16 +59,18 @@ class Conditional(Source):
         )
 
     def log_weight(self, rows: Rows) -> Array:
-        """Without its constant factors."""
+        """The log density of the reading in each row, without the factors that are the same in all."""
         mean, sd = (np.broadcast_to(part.evaluate(rows.values), rows.count) for part in (self.mean, self.sd))
-        if not (valid := np.isfinite(mean) & (sd > 0)).all():
+        valid = np.isfinite(mean) & (sd > 0)
+        if not valid.all():
             raise InvalidValues(
                 f"a reading needs a finite mean and an sd above 0{rows.where(int(valid.argmin()))}; "
                 "give the gauge its error",
                 self.key,
                 valid=valid,
             )
-        return -0.5 * ((self.reading - mean) / sd) ** 2 - np.log(sd) * bool(self.sd.names)
+        logs = -0.5 * ((self.reading - mean) / sd) ** 2
+        return logs - np.log(sd) if self.sd.names else logs
 
 
 @dataclass(frozen=True)
@@ -104,25 +106,22 @@ class VaryingTable:
 
 
 def varying_tables(network: DiscreteNetwork, curves: Curves) -> list[VaryingTable]:
-    return [
-        VaryingTable(
-            key := f"network.nodes.{node}.table",
-            network.tables[node].nodes,
-            {case: [parse(cell, key, curves) for cell in row] for case, row in rows.items()},
-        )
-        for node, rows in network.formulas.items()
-    ]
+    tables = []
+    for node, rows in network.formulas.items():
+        key = f"network.nodes.{node}.table"
+        cells = {case: [parse(cell, key, curves) for cell in row] for case, row in rows.items()}
+        tables.append(VaryingTable(key, network.tables[node].nodes, cells))
+    return tables
 
 
 def conditional_nodes(nodes: Mapping[str, GaussianNode]) -> list[str]:
-    """Those that have an expression, or a parent that is no plain Gaussian node."""
+    """The Gaussian nodes that have an expression, or a parent that is no plain Gaussian node."""
     parents = {name: node.coefficients.keys() & nodes.keys() for name, node in nodes.items()}
     found: list[str] = []
     for name in in_order(parents, "network.gaussian.{}".format):
         node = nodes[name]
         numbers = (node.intercept, node.sd, *node.coefficients.values())
-        if any(isinstance(number, str) for number in numbers) or node.coefficients.keys() - (
-            nodes.keys() - found
-        ):
+        plain_nodes = nodes.keys() - found
+        if any(isinstance(number, str) for number in numbers) or node.coefficients.keys() - plain_nodes:
             found.append(name)
     return found

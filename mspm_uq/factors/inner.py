@@ -88,7 +88,8 @@ class Inner:
         return factors.sample_at
 
     def given(self, initial: Expression, reading: Expression) -> Inner:
-        if (key := (initial, reading)) not in self._conditioned:
+        key = (initial, reading)
+        if key not in self._conditioned:
             typical = self.all_inputs.central().values
             row = {name: value for name, value in typical.items() if name not in self._inputs.sources}
             other = copy.copy(self)
@@ -99,9 +100,11 @@ class Inner:
         return self._conditioned[key]
 
     def restricted(self, dimensions: Iterable[int]) -> Inner:
-        if (key := frozenset(dimensions)) not in self._parts:
+        key = frozenset(dimensions)
+        if key not in self._parts:
             names = {name for name in self._inputs.sources if self.dimensions_behind([name]) <= key}
-            part = self._parts[key] = copy.copy(self)
+            part = copy.copy(self)
+            self._parts[key] = part
             part._inputs = self._inputs.restricted(names)
             part._columns = [self._columns[at] for at in sorted(key)]
             part.dimensions = len(key)
@@ -123,7 +126,7 @@ class Inner:
 
 @dataclass
 class _UnitFactors:
-    """Those of one row, as `averaging.UnitFactors` describes."""
+    """The factors that vary by unit within one row, as `averaging.UnitFactors` describes."""
 
     inputs: Inputs
     cheap_inputs: Inputs
@@ -181,7 +184,8 @@ class _Median(Source):
 
 def take_inside(inputs: Inputs, names: Iterable[str], key: str) -> tuple[Inputs, Inner | None]:
     """What is left for the outer loop, and the factors that are taken from it."""
-    if not (factors := list(dict.fromkeys(map(symbol, names)))):
+    factors = list(dict.fromkeys(map(symbol, names)))
+    if not factors:
         return inputs, None
     for name in factors:
         if name in inputs.inner_names:

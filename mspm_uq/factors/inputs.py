@@ -41,7 +41,7 @@ class PosteriorDensity:
     """The posterior of the learnt factors, where its draws are too few to stand for it."""
 
     log_ratio: Callable[[Array], Array]
-    """Of its density to the prior's, at points (samples, learnt columns) of the unit cube."""
+    """The logarithm of its density over the prior's, at points (samples, learnt columns) of the unit cube."""
     offsets: Array
     """What each independent replicate of the sampler would add to that, by its own normalising constant."""
 
@@ -57,7 +57,8 @@ class Inputs:
         correlation: Correlation | None = None,
         clocks: frozenset[str] = CLOCK_NAMES,
     ) -> None:
-        self._clocks, self.inner_names = clocks, frozenset[str]()
+        self._clocks = clocks
+        self.inner_names = frozenset[str]()
         """The names whose values a solver draws for itself."""
         self.dimensions = 0
         self.curves = curves or {}
@@ -103,7 +104,11 @@ class Inputs:
             require_known(name, self.factors, "factor (give it a prior under [factors])", "records.learn")
         self.scope = self._take_out_timed_parameters()
         self.set_sources(self.sources)
-        readings = [s for s in self.sources.values() if isinstance(s, Conditional) and s.reading is not None]
+        readings = [
+            source
+            for source in self.sources.values()
+            if isinstance(source, Conditional) and source.reading is not None
+        ]
         self._weighing: list[Conditional | VaryingTable] = [*readings, *self.varying_tables]
         self._require_no_circle()
 
@@ -113,7 +118,9 @@ class Inputs:
         self._order = in_order(self.needs, lambda name: sources[name].key)
 
     def behind(self, names: Iterable[str], known: Set[str] = frozenset()) -> set[str]:
-        """These, and all that their values and their nodes' tables depend on, as far as the `known`."""
+        """These names, and all that their values and their nodes' tables depend on. Nothing behind the
+        `known` is followed.
+        """
         needs = {name: () if name in known else needed for name, needed in self.needs.items()}
         used = with_ancestors(needs.keys() & names, needs)
         if self.has_nodes(used - known):
@@ -156,7 +163,7 @@ class Inputs:
 
     @property
     def network_columns(self) -> range:
-        """Those of the cube that the discrete nodes' states are drawn from."""
+        """The columns of the cube that the discrete nodes' states are drawn from."""
         return range(len(self.posterior.steps) if self.posterior else 0)
 
     @property
@@ -176,7 +183,7 @@ class Inputs:
 
     @property
     def weighed_names(self) -> set[str]:
-        """Those that the weights depend on."""
+        """The names that the rows' weights depend on."""
         parts: list[Any] = [*self._weighing, self.pin] if self.pin else self._weighing
         return {name for part in parts for name in part.needs}
 
@@ -186,14 +193,15 @@ class Inputs:
         return [name for name, source in self.sources.items() if isinstance(source, Computed)]
 
     def _require_no_circle(self) -> None:
-        """Through the tables that hold expressions."""
+        """Refuses a circular dependence that runs through the tables that hold expressions."""
         if not (self.varying_tables and self.posterior):
             return
         needs: dict[str, set[str]] = {name: set(used) for name, used in self.needs.items()}
         keys = {name: source.key for name, source in self.sources.items()}
         label = {source.node: name for name, source in self.sources.items() if isinstance(source, ByState)}
         for node, parents in self.posterior.network.parents.items():
-            keys[name := label.get(node, f"node {node}")] = f"network.nodes.{node}"
+            name = label.get(node, f"node {node}")
+            keys[name] = f"network.nodes.{node}"
             needs[name] = needs.get(name, set()) | {label.get(parent, f"node {parent}") for parent in parents}
         for table in self.varying_tables:
             self.scope.require(table.needs, table.key)
@@ -201,17 +209,19 @@ class Inputs:
         in_order(needs, keys.__getitem__)
 
     def _take_out_timed_parameters(self) -> Scope:
-        """Those that use a clock have no value in a row."""
+        """Moves the parameters that use a clock into the scope, since they have no value in a row."""
         for declared in self.sources.values():
             require_names(declared.needs, {*self.sources, *self._clocks}, declared.key)
-        scope = Scope(frozenset(), self.curves, timed := dict[str, Expression](), self._clocks)
+        timed: dict[str, Expression] = {}
+        scope = Scope(frozenset(), self.curves, timed, self._clocks)
         needs = {name: declared.needs - self._clocks for name, declared in self.sources.items()}
         learnt = set(self.learn)
         for name in in_order(needs, lambda name: self.sources[name].key):
             source = self.sources[name]
             if source.needs & learnt:
                 learnt.add(name)
-            if not (clocks := source.needs & (self._clocks | timed.keys())):
+            clocks = source.needs & (self._clocks | timed.keys())
+            if not clocks:
                 continue
             if name in self.factors or isinstance(source, Computed):
                 raise StudyError(
@@ -320,7 +330,8 @@ class Inputs:
         states: Mapping[Variable, Array] | None,
     ) -> Rows:
         rows = Rows(len(unit), dict(given or {}), list(given or {}), dict(states or {}))
-        if (network := self.posterior) and any(isinstance(variable, str) for variable in rows.states):
+        network = self.posterior
+        if network and any(isinstance(variable, str) for variable in rows.states):
             rows.states.update({node: np.full(len(unit), seen) for node, seen in network.evidence.items()})
         elif network:
             rows.states.update(network.draw(unit[:, : len(network.steps)]).items())
@@ -331,15 +342,14 @@ class Inputs:
             if scale_name(name) in rows.values:
                 value = value * rows.values[scale_name(name)]
             rows.values[name] = value
-            if not (valid := np.isfinite(value)).all():
+            valid = np.isfinite(value)
+            if not valid.all():
                 row = int(np.argmin(valid))
                 source = self.sources[name]
-                if (
-                    isinstance(source, Formulaic)
-                    and isinstance(source.rule, Expression)
-                    and (stray := source.rule.stray(rows.values))
-                ):
-                    raise InvalidValues(stray, source.key, valid=valid)
+                if isinstance(source, Formulaic) and isinstance(source.rule, Expression):
+                    stray = source.rule.stray(rows.values)
+                    if stray:
+                        raise InvalidValues(stray, source.key, valid=valid)
                 raise InvalidValues(
                     f"comes to {value.flat[row]}{rows.where(row)}; look for an overflow, a division by zero, "
                     "or the root or logarithm of a negative number",
@@ -351,15 +361,18 @@ class Inputs:
         return rows
 
     def in_prior_cube(self, unit: Array) -> Array:
-        """With the learnt columns replaced by the draw of the posterior that the first of them picks."""
+        """The points, with the learnt columns replaced by the draw of the posterior that the first of them
+        picks.
+        """
         if not self.draws:
             return unit
-        unit, picks = unit.copy(), self.draws[0].record(unit)
+        picks = self.draws[0].record(unit)
+        unit = unit.copy()
         unit[:, self.columns_of(self.learn)] = np.column_stack([draw.records[picks] for draw in self.draws])
         return unit
 
     def discrete_law(self, *, with_network: bool = True) -> DiscreteLaw:
-        """Of the discrete factors that are not learnt."""
+        """The joint law of the discrete factors that are not learnt."""
         learnt = self.columns_of(self.learn)
         network = self.posterior if with_network else None
         independent = {
@@ -401,7 +414,7 @@ class Inputs:
         return other
 
     def without_evidence(self) -> Inputs:
-        """Those of any other unit. The network's evidence is about this one."""
+        """The inputs of any other unit. The network's evidence is about this one alone."""
         if not (self._network and self._network.evidence):
             return self
         return Inputs(
@@ -414,7 +427,9 @@ class Inputs:
         )
 
     def columns_of(self, names: Iterable[str]) -> list[int]:
-        """Those of the cube that these read themselves; for a node, with that of its state."""
+        """The columns of the cube that these names read themselves; for a node, with the column of
+        its state.
+        """
         steps = [step.nodes[-1] for step in self.posterior.steps] if self.posterior else []
         sources = [self.sources[name] for name in names]
         nodes = [source for source in sources if isinstance(source, ByState)]
@@ -427,7 +442,7 @@ class Inputs:
         return sorted(read | {steps.index(node.node) for node in nodes if node.node in steps})
 
     def continuous_columns(self) -> list[int]:
-        """Those of the cube that have tails."""
+        """The columns of the cube that have tails."""
         found = {column for source in self.sources.values() if source.continuous for column in source.columns}
         return sorted(found - set(self.columns_of(self.learn) if self.draws else ()))
 
@@ -447,13 +462,15 @@ class Inputs:
         return found
 
     def groups(self) -> list[Group]:
-        """In the order of their first factors."""
+        """The groups of factors that depend on each other, in the order of their first factors."""
         read: dict[str, set[int]] = {}
         for name in self.factors:
             read[name] = {
                 column for used in with_ancestors([name], self.needs) for column in self.sources[used].columns
             }
-        links = [*read.values(), *([set(self.columns_of(self.learn))] if self.draws else [])]
+        links = list(read.values())
+        if self.draws:
+            links.append(set(self.columns_of(self.learn)))
         if self.pin and self.pin.columns:
             links.append(set(self.pin.columns))
         if self.posterior:

@@ -19,7 +19,9 @@ KEY = "network.learn"
 _FEW_NUMBERS = 10
 """A column with no more distinct numbers than this, each seen three times on average, is discrete."""
 _MOST_STATES = 100
+"""A column with more states than this is refused, as it is likely a label or a date."""
 _MOST_SHOWN = 5
+"""The most combinations of states that a message lists."""
 TO_REJECT = 0.001
 """The level, over all columns together, of the tests that add an edge or refuse the records."""
 _NO_NUMBER = re.compile(r"[-+]?inf(inity)?|nan|n/?a|n\.a\.|null|#.*|[-?]+", re.IGNORECASE)
@@ -95,9 +97,12 @@ def _are_few(numbers: list[float]) -> bool:
 def describe_unseen(parents: Sequence[Column]) -> str:
     """The combinations of their states that no record has. Empty if there are none."""
     seen = set(zip(*(parent.data.tolist() for parent in parents), strict=True)) or {()}
-    unseen = [states for states in np.ndindex(*(len(p.states) for p in parents)) if states not in seen]
+    combinations = np.ndindex(*(len(parent.states) for parent in parents))
+    unseen = [states for states in combinations if states not in seen]
     shown = "; or ".join(
-        " and ".join(f"{p.name} = {p.states[state]!r}" for p, state in zip(parents, states, strict=True))
+        " and ".join(
+            f"{parent.name} = {parent.states[state]!r}" for parent, state in zip(parents, states, strict=True)
+        )
         for states in unseen[:_MOST_SHOWN]
     )
     return f"{shown} (and {len(unseen) - _MOST_SHOWN:,} more)" if len(unseen) > _MOST_SHOWN else shown
@@ -118,7 +123,8 @@ def free_parents(
 ) -> list[int]:
     """The columns that do not descend from this one, and that the user has not set apart from it."""
     children = {
-        column.name: [columns[b].name for a, b in edges if a == at] for at, column in enumerate(columns)
+        column.name: [columns[child].name for parent, child in edges if parent == at]
+        for at, column in enumerate(columns)
     }
     descendants = with_ancestors([columns[index].name], children)
     return [

@@ -67,7 +67,8 @@ def learn_network(
         numeric = [column.name for column in columns if not column.states]
         require_known(name, numeric, "column of numbers with no cuts:", f"{KEY}.normal")
     learnt: dict[str, dict[str, Any]] = {}
-    if data := {index: column.data for index, column in enumerate(columns) if column.states}:
+    data = {index: column.data for index, column in enumerate(columns) if column.states}
+    if data:
         if options.edges is None:
             edges = _discrete_edges(columns, data, required, forbidden)
         else:
@@ -114,7 +115,7 @@ def _discrete_edges(
     edges = climb(data, score, required, forbidden)
     for node, states in data.items():
         while True:
-            parents = [a for a, b in edges if b == node]
+            parents = [parent for parent, child in edges if child == node]
             groups, _ = grouping((columns[parent] for parent in parents), len(states))
             candidates = free_parents(columns, node, edges, forbidden)
             chance, missed = missed_states(ranks_within(states, groups), columns, candidates, parents)

@@ -40,16 +40,21 @@ _CLEAR_OF_ZERO = 3.72
 that is always positive.
 """
 _ROUNDING = 0.03
-"""Of a column's interquartile range. Residuals within this are the rounding of a formula, of any shape."""
+"""Residuals within this share of a column's interquartile range are the rounding of a formula, and may have
+any shape.
+"""
 _MOST_GROUPS = 200
+"""The search gives no node parents whose states part the records into more groups than this."""
 _ALL = "all records"
+_LONGEST_LABEL = 200
+"""A state whose label would have more letters than this is numbered instead."""
 
 
 class NumericNode:
     def __init__(
         self, columns: Sequence[Column], index: int, parents: Sequence[int], is_normal: bool
     ) -> None:
-        """`is_normal` is the user's word for it."""
+        """`is_normal` says that the user has declared the column normal."""
         self.column = columns[index]
         self.is_normal = is_normal
         self.discrete = [columns[parent] for parent in sorted(parents) if columns[parent].states]
@@ -66,7 +71,7 @@ class NumericNode:
         return self.regression.bic if self.is_fitted and len(self._firsts) <= _MOST_GROUPS else -math.inf
 
     def residuals(self) -> Array | None:
-        """Those that should be independent of the other columns. None if there is nothing to test."""
+        """The residuals that should be independent of the other columns. None if there is nothing to test."""
         if self.is_normal:
             return None
         if not self.numeric:
@@ -79,7 +84,8 @@ class NumericNode:
 
     def adequacy(self) -> float:
         """The p-value of its being normal about its lines, with one scatter all along each."""
-        if not self.numeric or (residuals := self.residuals()) is None:
+        residuals = self.residuals() if self.numeric else None
+        if residuals is None:
             return 1.0
         chances = [normality(residuals)]
         chances += [independence(residuals, parent.data, other_is_discrete=False) for parent in self.numeric]
@@ -90,7 +96,8 @@ class NumericNode:
     def tables(self, cautions: list[str]) -> dict[str, Any]:
         """Its entries under `gaussian`, or under `nodes` and `values`."""
         rules = self._rules(cautions)
-        if not self.discrete and isinstance(line := rules[0], Line):
+        line = rules[0] if not self.discrete else None
+        if isinstance(line, Line):
             slopes = {
                 parent.name: float(slope) for parent, slope in zip(self.numeric, line.slopes, strict=True)
             }
@@ -118,7 +125,7 @@ class NumericNode:
     def _label(self, combination: tuple[int, ...], group: int) -> str:
         words = [parent.states[state] for parent, state in zip(self.discrete, combination, strict=True)]
         label = f"if {', '.join(words)}" if words else _ALL
-        is_clear = len(label) <= 200 and not any("," in word for word in words)
+        is_clear = len(label) <= _LONGEST_LABEL and not any("," in word for word in words)
         return label if is_clear else f"group {group + 1}"
 
     def _rules(self, cautions: list[str]) -> list[Line | Array]:
@@ -161,7 +168,8 @@ class NumericNode:
         if not isinstance(rule, Line):
             return np.sort(rule).tolist()
         terms = [
-            f"{slope:.12g} * {symbol(p.name)}" for p, slope in zip(self.numeric, rule.slopes, strict=True)
+            f"{slope:.12g} * {symbol(parent.name)}"
+            for parent, slope in zip(self.numeric, rule.slopes, strict=True)
         ]
         mean = " + ".join([f"{rule.intercept:.12g}", *terms])
         return f"normal(mean={mean}, sd={rule.sd:.6g})" if rule.sd else mean
@@ -198,7 +206,7 @@ class NumericLearner:
             if missed is None:
                 return list(nodes.values())
             _, others, index = missed
-            parents = frozenset(a for a, b in edges if b == index)
+            parents = frozenset(parent for parent, child in edges if child == index)
             is_new = columns[others[0]].states and others[0] not in parents
             if not is_new or self._score(index, parents.union(others)) == -math.inf:
                 raise self._not_linear(columns[index], columns[others[0]])
@@ -208,7 +216,10 @@ class NumericLearner:
         return NumericNode(self._columns, index, parents, self._columns[index].name in self._normal)
 
     def _nodes(self, edges: list[Edge]) -> dict[int, NumericNode]:
-        nodes = {index: self._node(index, [a for a, b in edges if b == index]) for index in self._numeric}
+        nodes = {
+            index: self._node(index, [parent for parent, child in edges if child == index])
+            for index in self._numeric
+        }
         for node in nodes.values():
             if not node.is_fitted and (node.numeric or node.is_normal):
                 raise StudyError(f"there are too few records to fit {node.column.name!r} to its parents", KEY)
@@ -234,7 +245,7 @@ class NumericLearner:
         for index, node in nodes.items():
             if (residuals := node.residuals()) is None:
                 continue
-            parents = [a for a, b in edges if b == index]
+            parents = [parent for parent, child in edges if child == index]
             candidates = free_parents(columns, index, edges, forbidden)
             chance, others = missed_states(residuals, columns, candidates, parents)
             if chance < level:

@@ -31,28 +31,51 @@ from mspm_uq.surrogate.scales import ArgumentScale
 Values = Callable[[Array, Array, Set[str]], Mapping[str, Any]]
 """At scores and states: the values of these names, with NaN where the model is invalid."""
 
-_PLAIN, _WIDTHS = 512, (2.0, 3.2)
-"""The draws of a screening: so many from the factors' law, and half as many at each of these widths."""
+# These decide which features are found. One that is missed gets no draws of its own.
+_PLAIN = 512
+"""The draws of a screening that come from the factors' own law."""
+_WIDTHS = (2.0, 3.2)
+"""Half as many come from each of two wider laws, whose scores have these standard deviations."""
 _SEGMENTS = 12
-"""For each margin. A third join the likeliest points; the rest may meet what needs a second rare thing."""
-_JOINT_SEGMENTS, _MOST_JOINT = 2, 512
-"""For each margin, on the rare side of each comparison; and the most of those in all."""
+"""The segments across each margin. A third join the likeliest points; the rest may meet a feature that needs
+a second rare thing.
+"""
+_JOINT_SEGMENTS = 2
+"""The further segments across each margin, on the rare side of each comparison."""
+_MOST_JOINT = 512
+"""The most of those in all. It bounds the work."""
 _RARE_SIDE = 0.3
 """A side of a comparison with less than this share of the plain draws may be missed by the other segments."""
-_CUTS, _ROUNDS = 16, 7
-"""A segment is narrowed 16 ** 7 times, to about 1e-8 of a standard deviation."""
+_CUTS = 16
+"""Each round cuts a segment into this many parts, and keeps the one with the crossing."""
+_ROUNDS = 7
+"""After this many rounds, a segment is about 1e-8 of a standard deviation long."""
 _USUAL = (0.01, 0.99)
+"""The quantiles of an argument, over the plain draws, between which its values are usual."""
 _UNUSUAL = 0.5
 """A value is unusual if it lies outside those quantiles by this share of the distance between them."""
 _NEARBY = 0.5
-"""In scores. A smooth argument changes little within this."""
-_NARROWEST, _WIDEST = 1e-8, 0.3
-"""In scores: the range of a feature's width."""
+"""A smooth argument changes little within this distance, in normal scores."""
+_NARROWEST = 1e-8
+"""The least width of a feature, in normal scores: about what the rounds of cuts resolve."""
+_WIDEST = 0.3
+"""The greatest width that a feature is given, in normal scores."""
 _STEP_WIDTH = 1e-3
-"""In scores: how exactly a step is found."""
+"""How exactly a step is found, in normal scores."""
 _WIDTH_OF_MEETING = 1e-6
-"""In scores. Every scale from here upward is sampled, across both surfaces."""
+"""Where two surfaces meet, every scale from this many normal scores upward is sampled, across both."""
 _MOST_SHEETS = 12
+"""The most sheets, those of steps first. Each adds to the cost of every draw."""
+_STEP_IN_EXTENTS = 0.01
+"""A margin's gradient is taken over this share of the feature's extent."""
+_GRADIENT_STEPS = (1e-9, 1e-5)
+"""The range that this step is kept within, in normal scores."""
+_TEMPERING_POWER = 0.3
+"""A feature met in rare states draws its states from the discrete law raised to this power."""
+_CONVERGED = 1e-3
+"""The search for a design point ends once it moves less than this, in normal scores."""
+_FURTHEST_DRAW = 8
+"""The draws of a screening are clipped at this normal score, just inside `FURTHEST_SCORE`."""
 
 
 class Screening:
@@ -79,8 +102,10 @@ class Screening:
         for crossing in sorted(self.crossings, key=lambda crossing: not crossing.is_step):
             known = any(sheet.covers(crossing) for sheet in found)
             make = self._sheet_of_meeting if crossing.meets else self._sheet
-            if not known and len(found) < _MOST_SHEETS and (sheet := make(crossing)):
-                found.append(sheet)
+            if not known and len(found) < _MOST_SHEETS:
+                sheet = make(crossing)
+                if sheet:
+                    found.append(sheet)
         return found
 
     def _evaluate(self, scores: Array, states: Array) -> tuple[Array, Array]:
@@ -94,7 +119,9 @@ class Screening:
     def _screen(self, dimensions: int, rng: np.random.Generator) -> None:
         law = self._law
         widths = np.repeat([1.0, *_WIDTHS], [_PLAIN, _PLAIN // 2, _PLAIN // 2])
-        scores = np.clip(rng.standard_normal((len(widths), dimensions)) * widths[:, None], -8, 8)
+        scores = np.clip(
+            rng.standard_normal((len(widths), dimensions)) * widths[:, None], -_FURTHEST_DRAW, _FURTHEST_DRAW
+        )
         unit = inside(rng.random((len(widths), law.dimensions)))
         states = law.draw(unit)
         in_rare_states = np.zeros(len(widths), bool)
@@ -118,7 +145,8 @@ class Screening:
         with np.errstate(invalid="ignore"):
             usual = np.quantile(scale(arguments[:_PLAIN]), _USUAL, axis=0, method="nearest")
         for ladder, margin, start in zip(ladders, which, starts, strict=True):
-            if ladder and (found := _abrupt_feature(ladder, scale(ladder.arguments), usual)):
+            found = ladder and _abrupt_feature(ladder, scale(ladder.arguments), usual)
+            if found:
                 point, extent, is_step = found
                 expression = self._arguments.margins[margin]
                 self.crossings.append(
@@ -143,7 +171,8 @@ class Screening:
         segments = []
         for along, across in itertools.permutations(np.unique(surfaces)[::-1], 2):
             on_it = likeliest[surfaces[likeliest] == along]
-            above, below = on_it[margins[on_it, across] > 0], on_it[margins[on_it, across] < 0]
+            above = on_it[margins[on_it, across] > 0]
+            below = on_it[margins[on_it, across] < 0]
             if len(above) and len(below):
                 segments.append((above[0], below[0], along, across))
         if not segments:
@@ -152,8 +181,10 @@ class Screening:
         ladders = self._ladders(points[starts], points[ends], states[starts], crossed)
         for ladder, start, along, across in zip(ladders, starts, followed, crossed, strict=True):
             found = ladder and _abrupt_feature(ladder, scale(ladder.arguments), usual)
-            if found and not found[2] and np.linalg.norm(found[1]) < LASTING:
-                point, extent, _ = found
+            if not found:
+                continue
+            point, extent, is_step = found
+            if not is_step and np.linalg.norm(extent) < LASTING:
                 self.crossings.append(
                     Crossing(
                         expressions[along], point, states[start], extent, False, False, expressions[across]
@@ -171,7 +202,9 @@ class Screening:
         return replace(first, width=_WIDTH_OF_MEETING, meeting=(crossing.scores, second.direction))
 
     def _ladders(self, starts: Array, ends: Array, states: Array, which: Array) -> list[_Ladder | None]:
-        """None for a segment that has no crossing in the states of its start."""
+        """Cuts each segment ever finer about its crossing. None for one that has no crossing in the states of
+        its start.
+        """
         count = len(starts)
         fractions = np.linspace(0, 1, _CUTS + 1)[:, None]
         segments = np.arange(count)
@@ -201,15 +234,15 @@ class Screening:
         ]
 
     def _sheet(self, crossing: Crossing, iterations: int = ITERATIONS) -> Sheet | None:
-        """About the design point, which the iteration of Hasofer and Lind, and Rackwitz and Fiessler,
+        """A sheet about the design point, which the iteration of Hasofer and Lind, and Rackwitz and Fiessler,
         finds.
         """
         margin = partial(self._margin, crossing.margin)
         size = len(crossing.scores)
-        step = float(np.clip(0.01 * np.linalg.norm(crossing.extent), 1e-9, 1e-5))
+        step = float(np.clip(_STEP_IN_EXTENTS * np.linalg.norm(crossing.extent), *_GRADIENT_STEPS))
         states = np.tile(crossing.states, (size + 1, 1))
         nudges = np.vstack([np.zeros(size), step * np.eye(size)])
-        law = self._law.tempered(0.3) if crossing.in_rare_states else self._law
+        law = self._law.tempered(_TEMPERING_POWER) if crossing.in_rare_states else self._law
         point = crossing.scores
         found = None
         for _ in range(iterations):
@@ -233,7 +266,7 @@ class Screening:
                 _STEP_WIDTH if crossing.is_step else width,
                 crossing.is_step,
             )
-            if np.linalg.norm(point - distance * direction) < 1e-3:
+            if np.linalg.norm(point - distance * direction) < _CONVERGED:
                 break
             point = distance * direction
         return found
@@ -268,15 +301,17 @@ def _joint_segments(margins: Array, crossed: Array, comparisons: int, unlikely: 
     likeliest = np.argsort(unlikely)
     is_positive = margins[likeliest] > 0
     shares = (margins[:_PLAIN] > 0).mean(0)
-    rare = [k for k in crossed if k < comparisons and min(shares[k], 1 - shares[k]) < _RARE_SIDE]
-    sides = {k: is_positive[:, k] == (shares[k] < 0.5) for k in rare}
+    rare = [at for at in crossed if at < comparisons and min(shares[at], 1 - shares[at]) < _RARE_SIDE]
+    sides = {at: is_positive[:, at] == (shares[at] < 0.5) for at in rare}
     found = []
     for margin, first in itertools.product(crossed, rare):
-        above, below = is_positive[:, margin], margins[likeliest, margin] < 0
+        above = is_positive[:, margin]
+        below = margins[likeliest, margin] < 0
         narrowest = sides[first]
         for other in rare:
             both = narrowest & sides[other]
-            narrowest = both if (both & above).any() and (both & below).any() else narrowest
+            if (both & above).any() and (both & below).any():
+                narrowest = both
         for region in (sides[first], narrowest):
             pairs = zip(likeliest[region & above][:_JOINT_SEGMENTS], likeliest[region & below], strict=False)
             found += [(start, end, margin) for start, end in pairs]
@@ -284,7 +319,9 @@ def _joint_segments(margins: Array, crossed: Array, comparisons: int, unlikely: 
 
 
 def _abrupt_feature(ladder: _Ladder, scaled: Array, usual: Array) -> tuple[Array, Array, bool] | None:
-    """If there is one: its point, its extent, and whether it is a step."""
+    """The point and the extent of an abrupt feature along the ladder, and whether it is a step. None if there
+    is none.
+    """
     with np.errstate(invalid="ignore"):
         room = _UNUSUAL * (usual[1] - usual[0]) + 1e-9 * np.abs(usual).max(0)
         is_unusual = np.isfinite(scaled) & ((scaled < usual[0] - room) | (scaled > usual[1] + room))

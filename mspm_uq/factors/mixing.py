@@ -17,12 +17,18 @@ from mspm_uq.factors.sources import ByState
 from mspm_uq.model.inner import MixingRule
 
 _MOST_COMBINATIONS = 2**18
+"""If the discrete factors have more combinations than this, so many are drawn in place of listing them."""
+_FIRST_SOBOL_POINTS = 256
+"""Over more than two continuous factors, the rule at level 0 has this many Sobol points."""
+_COARSE_SPACING = 1.5
+"""Over one or two, the nodes at level 0 lie about half this many normal scores apart."""
 
 
 def mixing_rule(
     inputs: Inputs, names: list[str], learnt_states: Mapping[str, int], level: float, reach: float = 6
 ) -> MixingRule:
-    """Over these factors, given the states of the network's learnt nodes. `reach` is in normal scores.
+    """A quadrature rule over these factors, given the states of the network's learnt nodes. `reach` is in
+    normal scores.
 
     The weights take a table that holds expressions as even. The `log_weight` of a draw corrects that.
     """
@@ -67,7 +73,8 @@ def states_by_variable(law: DiscreteLaw, combinations: Array) -> dict[Variable, 
 
 
 def _continuous(dimensions: int, level: float, reach: float) -> tuple[Array, Array]:
-    """Trapezoids in normal scores converge faster than any power. Past two factors they are too many.
+    """Nodes and weights for the continuous factors. Trapezoids in normal scores converge faster than any
+    power; past two factors they are too many, and Sobol points serve.
 
     With one factor, or over two, each level has the nodes of the one before.
     """
@@ -76,10 +83,10 @@ def _continuous(dimensions: int, level: float, reach: float) -> tuple[Array, Arr
     if not dimensions:
         return np.empty((1, 0)), np.ones(1)
     if dimensions > 2:
-        count = int(256 * 2**level)
+        count = int(_FIRST_SOBOL_POINTS * 2**level)
         return unit_rows("sobol", count, dimensions, 0, Purpose.RECORDS, 1), np.full(count, 1 / count)
     halvings, rest = divmod(level / dimensions, 1)
-    half = round(round(reach / 1.5 * 2**rest) * 2 ** (halvings + 1))
+    half = round(round(reach / _COARSE_SPACING * 2**rest) * 2 ** (halvings + 1))
     line = np.arange(-half, half + 1) * (reach / half)
     scores = np.stack(np.meshgrid(*[line] * dimensions), -1).reshape(-1, dimensions)
     scores = scores[(scores**2).sum(1) <= reach**2]

@@ -24,7 +24,9 @@ def tables_from_pgmpy(model: Any) -> dict[str, Any]:
     cpds = {cpd.variable: cpd for cpd in model.get_cpds()}
     gaussian = isinstance(model, LinearGaussianBayesianNetwork)
     for node in model.nodes:
-        given = None if node not in cpds else cpds[node].evidence if gaussian else cpds[node].variables[1:]
+        given = None
+        if node in cpds:
+            given = cpds[node].evidence if gaussian else cpds[node].variables[1:]
         if given is None or set(given) != set(model.get_parents(node)):
             raise StudyError(f"node {node!r} has no distribution over its parents; add one with add_cpds")
     if gaussian:

@@ -12,7 +12,8 @@ import cloudpickle
 class Pickler(cloudpickle.Pickler):
     def reducer_override(self, thing: Any) -> Any:
         # `stats.Normal.__new__`, which pickle calls with no arguments, makes the standard normal law.
-        if (stats := sys.modules.get("scipy.stats")) and isinstance(thing, stats.Normal):
+        stats = sys.modules.get("scipy.stats")
+        if stats and isinstance(thing, stats.Normal):
             return object.__new__, (type(thing),), vars(thing)
         return super().reducer_override(thing)
 

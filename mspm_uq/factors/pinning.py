@@ -22,13 +22,15 @@ Quantity = Callable[[Array], Array]
 """Its value at each point of the unit cube."""
 
 _FURTHEST = 7.5
-"""In normal scores. Past it, the cube's coordinates have too few digits."""
+"""No point is moved past this normal score. Beyond it, the cube's coordinates have too few digits."""
 _LINE = np.linspace(-_FURTHEST, _FURTHEST, 301)
+"""The scores at which the quantity is tabulated, to check that it rises and to start Newton's method."""
 _STEP = 1e-4
-"""For slopes, in normal scores."""
+"""The step of a difference for a slope, in normal scores."""
 _CLOSE = 1e-7
 """A root is found when Newton's step is shorter."""
 _MOST_TURNS = 60
+"""A point whose root is not found in this many steps weighs 0."""
 _LOG_WEIGHT_OF_ATOM = math.log(1e9)
 """A reading that has a probability of its own outweighs any that has only a density."""
 
@@ -41,7 +43,7 @@ class Pin:
     needs: frozenset[str]
     """All the names that the quantity is computed from."""
     columns: list[int]
-    """Of the cube: the continuous ones that may be moved."""
+    """The continuous columns of the cube that may be moved."""
     direction: Array
     central_line: Array
     """The quantity at `_LINE`, through the centre. It rises."""
@@ -111,8 +113,10 @@ class Pin:
 
     def _root(self, miss: Callable[[Array], Array], readings: Array) -> tuple[Array, Array]:
         """By Newton's method within a bracket. Gives the size of the slope too, which is 0 with no root."""
-        low, high = np.full(len(readings), -_FURTHEST), np.full(len(readings), _FURTHEST)
-        at_low, at_high = miss(low), miss(high)
+        low = np.full(len(readings), -_FURTHEST)
+        high = np.full(len(readings), _FURTHEST)
+        at_low = miss(low)
+        at_high = miss(high)
         has_root = at_low * at_high < 0
         sign = np.sign(at_high - at_low)
         along = np.interp(np.nan_to_num(readings), self.central_line, _LINE)
@@ -124,7 +128,8 @@ class Pin:
             here = miss(along)
             slope = np.where(active, sign * (miss(along + _STEP) - here) / _STEP, slope)
             here = sign * here
-            low, high = np.where(here < 0, along, low), np.where(here < 0, high, along)
+            low = np.where(here < 0, along, low)
+            high = np.where(here < 0, high, along)
             with np.errstate(divide="ignore", invalid="ignore"):
                 newton = along - here / slope
             is_inside = (low <= newton) & (newton <= high)

@@ -10,6 +10,15 @@ import numpy as np
 from mspm_uq.expressions.expression import Array
 
 _FREEDOM = 7
+"""The degrees of freedom of the Student laws. Their tails are heavier than a normal law's, which keeps
+weights even.
+"""
+_SHARE_OF_NEW = 0.65
+"""The share of the draws that a newly fitted part gets."""
+_SHARE_OF_OLD = 0.3
+"""The earlier parts keep this much of their shares. The two sum to under 1, which leaves the standard normal
+some.
+"""
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,7 @@ class Mixture:
         return scores
 
     def log_ratio(self, scores: Array) -> Array:
-        """Of the standard normal's density to this one's."""
+        """The logarithm of the standard normal's density over this one's."""
         normal = -0.5 * (scores**2 + math.log(2 * math.pi)).sum(1)
         peak = math.lgamma((_FREEDOM + 1) / 2) - math.lgamma(_FREEDOM / 2) - math.log(_FREEDOM * math.pi) / 2
         parts = [normal + math.log(1 - self.shares.sum())]
@@ -59,9 +68,10 @@ class Mixture:
         return Mixture(
             np.vstack([self.centres, centre]),
             np.vstack([self.roots, root[None]]),
-            np.append(0.3 * self.shares, 0.65),
+            np.append(_SHARE_OF_OLD * self.shares, _SHARE_OF_NEW),
         )
 
 
 def effective_share(weights: Array) -> float:
+    """Kish's effective sample size, as a share of the number of weights."""
     return float(weights.sum() ** 2 / max(len(weights) * (weights @ weights), 1e-300))

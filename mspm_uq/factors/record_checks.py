@@ -13,6 +13,8 @@ _MOST_FOR_SHAPIRO = 5000
 """Shapiro and Wilk's test has p-values up to here. Beyond, D'Agostino and Pearson's takes over."""
 _TAIL_RECORDS = np.array([1, 2, 4, 8])
 """So many of the furthest records on each side are set against what a normal law allows."""
+_RECORDS_PER_TAIL_RECORD = 4
+"""A tail is tested only if there are this many times as many records in all."""
 
 
 def normality(numbers: Array) -> float:
@@ -27,7 +29,7 @@ def normality(numbers: Array) -> float:
     numbers = np.sort(numbers) + step * np.random.default_rng(0).random(count)
     scores = np.sort((numbers - numbers.mean()) / numbers.std(ddof=1))
     shape = (stats.shapiro if count <= _MOST_FOR_SHAPIRO else stats.normaltest)(scores).pvalue
-    furthest = _TAIL_RECORDS[count >= 4 * _TAIL_RECORDS]
+    furthest = _TAIL_RECORDS[count >= _RECORDS_PER_TAIL_RECORD * _TAIL_RECORDS]
     limits = np.array([-scores[furthest - 1], scores[-furthest]])
     tails = stats.binom.sf(furthest - 1, count, stats.norm.sf(limits))
     return float(2 * min(shape, tails.size * tails.min() if tails.size else 1))
@@ -83,7 +85,7 @@ def homogeneity(quarters: Array, groups: Array) -> float:
 
 
 def ranks_within(numbers: Array, groups: Array) -> Array:
-    """From 0 to 1 in each group. They say nothing of the group."""
+    """Each number's rank within its group, scaled from 0 to 1. They say nothing of the group."""
     ranks = np.empty(len(numbers))
     jitter = np.random.default_rng(3).random(len(numbers))
     for group in np.unique(groups):

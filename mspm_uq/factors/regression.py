@@ -17,7 +17,9 @@ from mspm_uq.expressions.expression import Array
 LEAST_IN_GROUP = 10
 """Records, beside one for each slope, that a group needs for a scatter of its own."""
 _LEAST_SCATTER = 1e-6
-"""Of the column's. It keeps the likelihood finite where one column is a formula of others."""
+"""The least scatter about a line, as a share of the column's own. It keeps the likelihood finite where one
+column is a formula of others.
+"""
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,7 @@ class Purpose(IntEnum):
 
 
 _COARSE_BITS = 30
+"""The bits of the Sobol points that are made for the purposes below."""
 _COARSE = (Purpose.DESIGN, Purpose.DRIVERS)
 """These make many sets of Sobol points, and scrambling all 52 bits would take five times as long. Their
 points lie in the middles of cells of 1e-9, and reach a further tail through proposals.
@@ -49,7 +50,7 @@ def generator(seed: int, purpose: Purpose, part: int = 0) -> np.random.Generator
 
 
 def streams(seed: int, purpose: Purpose, count: int) -> Array:
-    """More rows only add keys at the end."""
+    """The keys of `count` random streams. More rows only add keys at the end."""
     return generator(seed, purpose).integers(2**64, size=count, dtype=np.uint64)
 
 
@@ -111,5 +112,5 @@ def _latin_hypercube(dimensions: int, count: int, rng: np.random.Generator) -> A
 
 
 def inside(unit: Array) -> Array:
-    """Off the faces of the cube, where an unbounded factor would be infinite."""
+    """The points, moved off the faces of the cube, where an unbounded factor would be infinite."""
     return np.clip(unit, 2.0**-53, 1 - 2.0**-53)

@@ -20,13 +20,13 @@ FURTHEST_SCORE = 8.1
 class Proposal(Protocol):
     @property
     def law(self) -> DiscreteLaw:
-        """Of the states."""
+        """The law of the discrete states."""
 
     def scores(self, unit: Array, states: Array) -> Array:
-        """At points of the unit cube, given the states."""
+        """The scores at points of the unit cube, given the states."""
 
     def log_density(self, scores: Array, states: Array) -> Array:
-        """Of the scores, given the states."""
+        """The log density of the scores, given the states."""
 
 
 Mixture = Sequence[tuple[Proposal, float]]
@@ -86,7 +86,9 @@ class Outlying:
 
 
 def log_densities(mixture: Mixture, scores: Array, states: Array) -> Array:
-    """(proposals, points): of the number of points that each gives there."""
+    """(proposals, points): the log density of the expected number of points that each proposal
+    gives there.
+    """
     discrete = {law: law.log_probability(states) for law in {part.law for part, _ in mixture}}
     return np.array(
         [math.log(count) + discrete[part.law] + part.log_density(scores, states) for part, count in mixture]
@@ -94,7 +96,7 @@ def log_densities(mixture: Mixture, scores: Array, states: Array) -> Array:
 
 
 def log_density_of(mixture: Mixture, scores: Array, states: Array) -> Array:
-    """Of the number of points that all give there."""
+    """The log density of the expected number of points that all the proposals give there."""
     logs = log_densities(mixture, scores, states)
     top = np.maximum(logs.max(0), -1e300)
     with np.errstate(divide="ignore"):

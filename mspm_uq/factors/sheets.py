@@ -25,13 +25,19 @@ from mspm_uq.factors.sampling import inside
 from mspm_uq.factors.score_laws import standard_normal_logs
 
 LASTING = 0.05
-"""In scores: a feature that reaches further than this is no thin slice."""
+"""A feature that reaches further than this, in normal scores, is no thin slice."""
 ITERATIONS = 8
 """The most steps toward a crossing, or a design point."""
 _REACH = 2.0
-"""In scores: how far from its surface a sheet goes."""
-_WIDE_SHARE, _WIDE = 0.25, 2.0
-"""This share of a sheet's lines is spread this many times wider than the factors' law."""
+"""How far from its surface a sheet goes, in normal scores."""
+_WIDE_SHARE = 0.25
+"""This share of a sheet's lines is spread wider than the factors' law, in case the feature lies far out."""
+_WIDE = 2.0
+"""They are spread this many times wider."""
+_COVERED_WIDTHS = 3
+"""A crossing within this many widths of a sheet's surface needs no sheet of its own."""
+_CLOSE_ENOUGH = 0.1
+"""The search along a line ends once its step is under this share of the width."""
 
 
 class Crossing(NamedTuple):
@@ -55,11 +61,11 @@ class Sheet:
     margin: Callable[[Array, Array], Array]
     direction: Array
     distance: float
-    """Of the design point, along the direction."""
+    """The distance of the design point, along the direction."""
     slope: float
-    """Of the margin there."""
+    """The slope of the margin there."""
     width: float
-    """Of a slice or a peak; or, of a step, how exactly it is found."""
+    """The width of a slice or a peak; or, for a step, how exactly it is found."""
     is_step: bool
     meeting: tuple[Array, Array] | None = None
     """A point of a second surface, and the direction across that."""
@@ -103,7 +109,7 @@ class Sheet:
     def covers(self, crossing: Crossing) -> bool:
         offset = abs(self.offset(crossing.scores[None], crossing.states[None])[0])
         if not self.meeting:
-            return not crossing.meets and offset <= 3 * self.width
+            return not crossing.meets and offset <= _COVERED_WIDTHS * self.width
         point, second = self.meeting
         return bool(crossing.meets) and max(offset, abs((crossing.scores - point) @ second)) <= LASTING
 
@@ -124,7 +130,7 @@ class Sheet:
         return self._outward * crossings - self.width
 
     def offset(self, scores: Array, states: Array) -> Array:
-        """From the surface, along the direction."""
+        """The distance of each point from the surface, along the direction."""
         along = scores @ self.direction
         return along - self._crossings(scores - np.outer(along, self.direction), states)
 
@@ -137,11 +143,15 @@ class Sheet:
         """(dimensions - 1, dimensions): unit vectors at right angles to the direction. The first of
         them crosses the second surface, if there is one.
         """
-        directions = [self.direction, *([self.meeting[1]] if self.meeting else [])]
+        directions = [self.direction]
+        if self.meeting:
+            directions.append(self.meeting[1])
         return np.linalg.qr(np.column_stack(directions), "complete")[0][:, 1:].T
 
     def _crossings(self, feet: Array, states: Array) -> Array:
-        """On the line through each. Every line stops by itself, so the result is of that line alone."""
+        """Where the line through each foot meets the surface. Every line stops by itself, so the result is of
+        that line alone.
+        """
         along = np.full(len(feet), self.distance)
         moving = np.arange(len(feet))
         slopes = np.full(len(feet), self.slope)
@@ -153,7 +163,7 @@ class Sheet:
                 slopes = (margins - before) / steps if iteration else slopes
                 steps = np.clip(np.nan_to_num(-margins / slopes, posinf=0, neginf=0), -_REACH, _REACH)
             along[moving] += steps
-            going = np.abs(steps) > 0.1 * self.width
+            going = np.abs(steps) > _CLOSE_ENOUGH * self.width
             moving = moving[going]
             steps = steps[going]
             before = margins[going]

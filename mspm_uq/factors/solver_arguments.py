@@ -14,7 +14,8 @@ from mspm_uq.model.arguments import Arguments, expressions_in
 def cheap_arguments(
     inputs: Inputs, expressions: Iterable[Expression], drawn: Set[str], dear: Set[str], hidden: Set[str]
 ) -> Arguments:
-    """Of a model with these expressions, as the `drawn` names vary. The solver draws the `hidden` for itself.
+    """The arguments of a model with these expressions, as the `drawn` names vary. The solver draws the
+    `hidden` for itself.
 
     A parameter that is a Python function may take any time, so the `dear` names count as part of the solver:
     what the function is given are arguments, and its own value is not.
@@ -35,6 +36,7 @@ def cheap_arguments(
 
 def dear_names(inputs: Inputs) -> set[str]:
     """The parameters that are Python functions, and all that is computed from them."""
-    if not (functions := set(inputs.computed)):
+    functions = set(inputs.computed)
+    if not functions:
         return set()
     return {name for name in inputs.sources if functions & with_ancestors([name], inputs.needs)}

@@ -16,6 +16,9 @@ from mspm_uq.expressions.expression import Array, Expression
 from mspm_uq.laws.distributions import Distribution
 from mspm_uq.laws.quantiles import Frozen, quantile
 
+_MOST_SHOWN = 40
+"""The most values that a message gives for a row."""
+
 
 @dataclass
 class Rows:
@@ -33,7 +36,8 @@ class Rows:
 
     def where(self, row: int) -> str:
         shown = [
-            f"{name}={np.broadcast_to(self.values[name], self.count)[row]:.6g}" for name in self.varied[:40]
+            f"{name}={np.broadcast_to(self.values[name], self.count)[row]:.6g}"
+            for name in self.varied[:_MOST_SHOWN]
         ]
         return f", for {', '.join(shown)}" if shown else ""
 
@@ -82,7 +86,9 @@ class Source(ABC):
 
     @property
     def probabilities(self) -> Array | None:
-        """Of its states, if it is a choice among some. `draw` then obeys a state in `rows.states`."""
+        """The probabilities of its states, if it is a choice among some. `draw` then obeys a state in
+        `rows.states`.
+        """
         return None
 
     @abstractmethod

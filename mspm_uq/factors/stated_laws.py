@@ -19,6 +19,7 @@ from mspm_uq.laws.distributions import Distribution, parse_distribution
 from mspm_uq.laws.quantiles import Frozen, cumulative, quantile
 
 _SIGN = np.int64(2**63 - 1)
+"""All the bits of a double but its sign."""
 
 
 def stated_source(
@@ -135,7 +136,8 @@ class Pooled(Stated):
     def draw(self, rows: Rows, unit: Array) -> Array:
         for law in self.laws:
             law.check(rows.values, rows.where)
-        if (experts := rows.states.get(self.columns[0])) is not None:
+        experts = rows.states.get(self.columns[0])
+        if experts is not None:
             each = [quantile(law, rows.values, unit[:, self.columns[0]]) for law in self.laws]
             return np.array(each)[experts, np.arange(rows.count)]
         return self.quantile(rows.values, unit[:, self.columns[0]])
@@ -143,7 +145,8 @@ class Pooled(Stated):
     def quantile(self, values: Mapping[str, Any], u: Array) -> Array:
         """By bisection on the bits of a double, between the laws' own quantiles."""
         each = np.array([quantile(law, values, u) for law in self.laws])
-        low, high = _in_order(each.min(0).view(np.int64)) - 1, _in_order(each.max(0).view(np.int64))
+        low = _in_order(each.min(0).view(np.int64)) - 1
+        high = _in_order(each.max(0).view(np.int64))
         functions = [cumulative(law, values) for law in self.laws]
         for _ in range(64):
             middle = (low >> 1) + (high >> 1) + ((low | high) & 1)
@@ -151,7 +154,8 @@ class Pooled(Stated):
             reached = (
                 sum(share * function(x) for share, function in zip(self.shares, functions, strict=True)) >= u
             )
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+            low = np.where(reached, low, middle)
+            high = np.where(reached, middle, high)
         return _in_order(high).view(float)
 
     def support(self, values: Mapping[str, Any]) -> tuple[float, float]:
@@ -160,5 +164,5 @@ class Pooled(Stated):
 
 
 def _in_order(bits: Array) -> Array:
-    """Between the bits of doubles and whole numbers in the same order, either way."""
+    """Maps the bits of doubles to whole numbers in the same order. It is its own inverse."""
     return np.where(bits < 0, bits ^ _SIGN, bits)

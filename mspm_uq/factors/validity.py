@@ -44,7 +44,9 @@ def on_valid_rows(count: int, task: Callable[[Array], T]) -> Valid[T]:
 def values_or_nan(
     count: int, draw: Callable[[Array], Mapping[str, Any]], names: Set[str]
 ) -> Mapping[str, Any]:
-    """Of these names in all rows. `draw` gives them for the rows with some indices."""
+    """The values of these names in all rows, with NaN in the invalid ones. `draw` gives them for the rows
+    with some indices.
+    """
     valid = on_valid_rows(count, draw)
     if valid.result is not None and len(valid.rows) == count:
         return valid.result
@@ -56,7 +58,9 @@ def values_or_nan(
 
 
 def _by_halving(rows: Array, task: Callable[[Array], object]) -> Array:
-    """For an error that does not say which rows it is of, as when a user's function raises."""
+    """The valid rows, found by halving. It serves an error that does not say which rows it is of, as when a
+    user's function raises.
+    """
     if len(rows) == 1:
         return rows[:0]
     halves = np.array_split(rows, 2)
