@@ -19,10 +19,12 @@ from mspm_uq.outputs import RANGES, Range, Source, Trait, sections_of
 System = StateModel | PetriNet
 SHOCK_BINS = 64
 """Shock counts are tallied from 0; the last bin holds all higher ones too."""
+_EFFORT_OF_SETUP = 3e4
+"""The effort of preparing to simulate one row, or one member of its pool."""
 
 
 def traits_of(system: System) -> set[Trait]:
-    """Those that decide which outputs it has."""
+    """The traits of a model that decide which outputs it has."""
     traits = {Trait.FAILS if system.can_fail else Trait.RENEWED}
     if system.tariff:
         traits.add(Trait.PRICED)
@@ -47,7 +49,7 @@ class Layout:
     labels: dict[str, list[Any]]
     sections: dict[str, tuple[str, ...]]
     probabilities: frozenset[str] = frozenset()
-    """The sections that are, besides those that the table of outputs knows."""
+    """The sections that are probabilities, besides those that the table of outputs knows."""
 
     @classmethod
     def of(cls, system: System, times: Array, *, counts_shocks: bool = False) -> Layout:
@@ -83,7 +85,7 @@ class Layout:
 
     @classmethod
     def limit(cls, system: System, times: Array) -> Layout:
-        """Of the long run."""
+        """The layout of the long run."""
         whole = cls.of(system, times)
         sections = sections_of(Source.LONG_RUN, traits_of(system))
         evidence = {name: axes for name, axes in whole.sections.items() if name == "evidence"}
@@ -119,9 +121,12 @@ class Layout:
         return statistics if most is None else np.clip(statistics, 0, most)
 
     def weigh_by_evidence(self, value: Array, error: Array) -> None:
-        """In place, for one row whose other columns are given the history."""
+        """Multiplies one row's other columns, which are given the history, by the chance of that history, in
+        place.
+        """
         given = slice(self.spans["evidence"].start if "evidence" in self.spans else 0)
-        value[given], error[given] = value[-1] * value[given], value[-1] * error[given]
+        value[given] = value[-1] * value[given]
+        error[given] = value[-1] * error[given]
 
     def columns(self, section: str) -> Array:
         return self.view(np.arange(self.width), section)
@@ -231,7 +236,7 @@ class Solver(ABC):
 
     def setup_effort(self, work: Work) -> float:
         """For a simulator: the effort of a row apart from its histories."""
-        return 3e4 * work.values.shape[1]
+        return _EFFORT_OF_SETUP * work.values.shape[1]
 
     def warm_up(self) -> None:
         """Compile or load the kernels, so that timings leave that out."""
@@ -288,7 +293,7 @@ def add_failure(layout: Layout, system: StateModel, values: Array) -> None:
 
 def add_state_averages(layout: Layout, value: Array, spread: Array, *, squared: bool) -> None:
     """`squared`: the spread is a mean square, not a bound."""
-    for array, power in ((value, 1), (spread, 1 + squared)):
+    for array, power in ((value, 1), (spread, 2 if squared else 1)):
         layout.view(array, "average_states")[:] = layout.view(array, "time_in_state") / layout.duration**power
 
 

@@ -22,6 +22,8 @@ from mspm_uq.solvers.wrappers import Bounded, Effort, Folded
 
 Task = Literal["renewal", "enrichment", "monte-carlo", "steering", "long run", "simulated limit"]
 """The first three are the values of `run.solver`."""
+_TOLERANCE_OVER_UNITS = 1e-3
+"""The relative tolerance of the mean over units, around an engine that has no tolerance of its own."""
 
 
 @dataclass(frozen=True)
@@ -145,12 +147,14 @@ def build(
     for engine in _of_kind(task, features):
         if engine not in candidates:
             # The one that came nearest says most about the model.
-            if (lacked := len(features - engine.supports)) <= fewest:
+            lacked = len(features - engine.supports)
+            if lacked <= fewest:
                 fewest = lacked
                 reason = f"{engine.name} does not support {first_lacking(engine.supports, features)}"
             continue
         try:
-            solver = engine.load()(plain := _as_engine_sees(system, task), *arguments)
+            plain = _as_engine_sees(system, task)
+            solver = engine.load()(plain, *arguments)
         except Unsupported as refusal:
             if engine is candidates[-1]:
                 raise
@@ -167,7 +171,9 @@ def build(
         if getattr(system, "modes", ()) and task in ("renewal", "long run"):
             solver = Folded(solver, system)
         if system.by_unit:
-            solver = OverUnits(solver, system, arguments[1] if task in ("renewal", "long run") else 1e-3)
+            solver = OverUnits(
+                solver, system, arguments[1] if task in ("renewal", "long run") else _TOLERANCE_OVER_UNITS
+            )
         solver.engine = engine.name
         solver.engine_reason = reason
         return solver

@@ -9,7 +9,7 @@ Mori, 1974), which allows it a pole at 0.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -35,15 +35,19 @@ _SPELL = np.dtype(
 """The time from one row to the next."""
 _CLOCKS = frozenset({"age", "sojourn"})
 _SMOOTH = {"+", "-", "*", "/", "**", "neg", "exp", "expm1", "log", "log1p", "log10", "sqrt"}
+_FIRST_STEP = 0.25
+"""The step of the tanh-sinh rule at level 0. Each level halves it."""
 
 
 def known_paths(found: RecordSet, mixed: bool) -> KnownPaths | None:
-    """None if any unit has several. If factors are `mixed` over, a first row that is given counts too."""
+    """The likelihood of the records, or None if any unit could have taken several paths. If factors are
+    `mixed` over, a first row that is given counts too.
+    """
     model = found.model
     if found.reported or not all(map(_is_integrable, model.moves)):
         return None
     origins = np.array(model.origins or range(len(model.states)))
-    paced = any(t.pace for t in model.timings)
+    paced = any(timing.pace for timing in model.timings)
     clocked = {move.source for move in model.moves if move.timing.law or "sojourn" in move.timing.names}
 
     @cache
@@ -92,15 +96,16 @@ def known_paths(found: RecordSet, mixed: bool) -> KnownPaths | None:
             elif given and time > 0 and restart(cell, exact):
                 states = restart(cell, exact)
                 entered = time
-            elif (outcome := onward(states, cell, exact, taboo)) is None or (paced and following != pattern):
-                return None
             else:
-                if time > now or exact:
-                    spells += [(len(steps), states[0], pattern, outcome[0], cell, entered, now, time)] * (
-                        mixed or not given
-                    )
-                states = outcome[1]
-                entered = time if exact else entered
+                outcome = onward(states, cell, exact, taboo)
+                if outcome is None or (paced and following != pattern):
+                    return None
+                kind, reached = outcome
+                if (time > now or exact) and (mixed or not given):
+                    spells.append((len(steps), states[0], pattern, kind, cell, entered, now, time))
+                states = reached
+                if exact:
+                    entered = time
             steps.append((time, ENTER if exact else SEE, 0, 0, 0))
             marks.append((index, given))
             now = time
@@ -115,17 +120,16 @@ def _is_timed(move: Move) -> bool:
 
 
 def _is_integrable(move: Move) -> bool:
+    def of_operation(name: str, parts: Sequence[tuple[bool, bool]]) -> tuple[bool, bool]:
+        """Whether it changes with time, and whether it is smooth, from the same of its operands."""
+        is_timed = any(timed for timed, _ in parts)
+        return is_timed, all(smooth for _, smooth in parts) and (name in _SMOOTH or not is_timed)
+
     def is_smooth(expression: Expression) -> bool:
-        return expression.fold(
-            lambda term: (term in _CLOCKS, True),
-            lambda name, parts: (
-                timed := any(part[0] for part in parts),
-                all(part[1] for part in parts) and (name in _SMOOTH or not timed),
-            ),
-        )[1]
+        return expression.fold(lambda term: (term in _CLOCKS, True), of_operation)[1]
 
     timing = move.timing
-    law = move.timing.law
+    law = timing.law
     if timing.pace and "age" in timing.pace.names:
         return False
     if law and _is_timed(move) and (law.length or not _has_smooth_hazard(law.distribution.record)):
@@ -215,7 +219,7 @@ def _require_valid(move: Move, rates: Any) -> None:
 @cache
 def _tanh_sinh(level: int) -> tuple[Array, Array]:
     """Nodes on 0-1, which reach 1e-100, and their weights."""
-    step = 0.25 / 2**level
+    step = _FIRST_STEP / 2**level
     along = np.arange(-5, 3 + step / 2, step)
     places = 1 / (1 + np.exp(-np.pi * np.sinh(along)))
     return places, step * np.pi * np.cosh(along) * places / (1 + np.exp(np.pi * np.sinh(along)))

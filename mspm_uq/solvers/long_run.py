@@ -29,14 +29,73 @@ from mspm_uq.solvers.markov.reachability import Explorer
 from mspm_uq.solvers.tolerance import LEAST_CELLS, table_error
 
 _DOUBLINGS = 2.0 ** np.arange(-8, 60)
-"""Of the horizon. A stay that has not ended by the last is taken never to."""
-_MOST_MARKINGS = 3000
-_MOST_PERIODS = 2**14
-_ATTEMPTS = 5
-_UNMOVED = 1e-9
-"""Relative. A drift of this much in a doubling stays under any tolerance for all the periods that are
-followed.
+"""The times, in horizons, at which a stay is looked at. One that has not ended by the last is taken
+never to.
 """
+_MOST_MARKINGS = 3000
+"""A net that rests in more markings is declined, as elimination holds a dense matrix of them."""
+_MOST_PERIODS = 2**14
+"""The most periods of inspection, or horizons, that a life is followed for."""
+_ATTEMPTS = 5
+"""The most resolutions that are tried, each finer than the last."""
+_UNMOVED = 1e-9
+"""A result counts as unchanged within this relative gap. A drift of this much in a doubling stays under any
+tolerance for all the periods that are followed.
+"""
+_ROUNDING = 1e-11
+"""The relative error that is stated for elimination, which only rounds."""
+_EFFORT_OF_NET = 2e6
+"""The effort of exploring a net."""
+_EFFORT_PER_ENTRY = 20.0
+"""The effort of elimination, for each entry of its matrix."""
+_CAUTION = 2
+"""The error is taken as this many times the change from the coarser resolution."""
+_NEGLIGIBLE = 1e-25
+"""Solvers do not resolve a smaller value."""
+_LEFT_OF_CYCLE = 1e-3
+"""A cycle is followed until what is left of it could change the result by this share of the tolerance."""
+_NOTHING_LEFT = 1e-30
+"""A probability under this counts as none."""
+_FAST_GROWTH = 2.5
+"""A cycle that has not ended is followed again, this many times as long."""
+_SLOW_GROWTH = 1.5
+"""The same, if it has nearly ended."""
+_NEARLY_ENDED = 1e-3
+"""It has nearly ended if less than this probability is left."""
+_FIRST_PERIODS = 8
+"""A life with periodic inspections is first followed for at least this many periods."""
+_FIRST_HORIZONS = 16
+"""Any other is first followed for this many horizons."""
+_GROWTH_OF_SPAN = 16
+"""With no inspections that repeat, each later span is this many times as long. With some, it is twice."""
+_SETTLED = 0.2
+"""The last two windows must agree to this share of the tolerance."""
+_SHRINKING = 0.75
+"""Their gap must also be under this share of the gap before, or else it may be a slow drift."""
+_GAPS_TO_COME = 3
+"""Gaps that go on shrinking so add up to this many times the last: 0.75 / (1 - 0.75)."""
+_UNFOLLOWED_LIFE = 0.1
+"""With `age`, the part of a mean life that is extrapolated must be under this share of the tolerance."""
+_HORIZONS_IF_AGEING = 4096
+"""With `age`, a model that cannot fail and has no repeated inspections is followed for this many horizons."""
+_STEPS_PER_INTERVAL = 4
+"""The integrator takes at least this many steps between inspections."""
+_ENDLESS_RATIO = 0.999
+"""A stay is taken never to end if its time in one doubling is over this share of that in the one before."""
+_GRADED_FROM = 64
+"""With no repeated inspections, the steps grow geometrically from the horizon over this."""
+_GRADED_STEPS = 80
+"""There are this many of them."""
+_CUTOFF = 1e-34
+"""The probability under which the integrator at first lets a cohort go."""
+_MOST_LOST = 1e-20
+"""The life is followed again with a lower cutoff if more probability than this was let go."""
+_MOST_LOST_IF_IMPOSSIBLE = 1e-250
+"""The same, while a sighting seems impossible."""
+_LONGEST_PERIOD = 1000
+"""A common period may be at most this many times the longest interval."""
+_LARGEST_DENOMINATOR = 100_000
+"""The ratios of intervals are read as fractions with denominators up to this."""
 
 
 class Limit(NamedTuple):
@@ -116,7 +175,7 @@ class NetLimit(_LimitSolver):
                 life, np.sum([chance * rewards[end, 1:] / rewards[end, 0] for end, chance in ends.items()], 0)
             )
         )
-        return value, 1e-11 * np.abs(value), 2e6 + 20.0 * len(failed) ** 2
+        return value, _ROUNDING * np.abs(value), _EFFORT_OF_NET + _EFFORT_PER_ENTRY * len(failed) ** 2
 
 
 class StateLimit(_LimitSolver):
@@ -149,14 +208,19 @@ class StateLimit(_LimitSolver):
             if self._cycles:
                 limit = self._by_cycle(self._cycles, life, values, stop)
                 doubt = 0.0
+            elif renews:
+                limit = self._by_renewals(life)
+                doubt = 0.0
             else:
-                limit, doubt = (self._by_renewals(life), 0.0) if renews else self._by_following(life)
+                limit, doubt = self._by_following(life)
             doubt += life.hidden_error
             measures = self.system.measure_values(values) @ limit.shares[:-1]
             value = self._columns(limit._replace(shares=np.append(measures, limit.shares)))
             if before is not None:
-                error = 2 * np.abs(value - before) + (doubt + table_error(self._tolerance)) * np.abs(value)
-                if (error <= self._tolerance * np.abs(value) + 1e-25).all() or stop[0]:
+                error = _CAUTION * np.abs(value - before) + (doubt + table_error(self._tolerance)) * np.abs(
+                    value
+                )
+                if (error <= self._tolerance * np.abs(value) + _NEGLIGIBLE).all() or stop[0]:
                     return value, error, life.effort
             life.resolution = life.resolution.finer(life.is_dense)
             before = value
@@ -176,17 +240,19 @@ class StateLimit(_LimitSolver):
             failing = outcome.occupancy[-1] @ ~self._working
             if (
                 left * life.span
-                <= 1e-3 * self._tolerance * times.sum() * (failing if self.system.can_fail else 1)
-                or left < 1e-30
+                <= _LEFT_OF_CYCLE * self._tolerance * times.sum() * (failing if self.system.can_fail else 1)
+                or left < _NOTHING_LEFT
                 or stop[0]
             ):
                 rewards = np.append(times, life.costs(outcome, line.steps).sum())
                 return Limit(times.sum() / failing if failing > 0 else math.inf, rewards / times.sum())
-            life.span *= 1.5 if left < 1e-3 else 2.5
+            life.span *= _SLOW_GROWTH if left < _NEARLY_ENDED else _FAST_GROWTH
         raise Unsupported("a cycle may never end")
 
     def _by_renewals(self, life: _Life) -> Limit:
-        """Columns of the passage: each state entered, and then each state never left again."""
+        """The limit from the chain of renewals. Its columns are each state entered, and then each state never
+        left again.
+        """
         count = len(self._working)
         passage = np.zeros((2 * count + 1, 2 * count))
         rewards = np.zeros((2 * count + 1, count + 2))
@@ -208,37 +274,42 @@ class StateLimit(_LimitSolver):
         return Limit(float(mean), np.asarray(shares), evidence, cycles)
 
     def _by_following(self, life: _Life) -> tuple[Limit, float]:
-        """And how far, relatively, it may still be from settled."""
+        """The limit from following the life ever longer; and how far, relatively, it may still be from
+        settled.
+        """
         horizon = self.system.horizon
         tolerance = self._tolerance
         can_fail = self.system.can_fail
-        span = (
-            life.period * 2 ** math.ceil(math.log2(max(horizon / life.period, 8)))
-            if life.period
-            else 16 * horizon
-        )
+        if life.period:
+            span = life.period * 2 ** math.ceil(math.log2(max(horizon / life.period, _FIRST_PERIODS)))
+        else:
+            span = _FIRST_HORIZONS * horizon
+        longest = _MOST_PERIODS * (life.period or horizon) if life.repeats else _DOUBLINGS[-1] * horizon
         before = None
-        while span <= (
-            _MOST_PERIODS * (life.period or horizon) if life.repeats else _DOUBLINGS[-1] * horizon
-        ):
+        while span <= longest:
             limits, tail = life.windows(span, self._working)
             found = np.array([[limit.life] if can_fail else limit.shares for limit in limits])
             with np.errstate(invalid="ignore"):
                 earlier, later = np.nan_to_num(
-                    np.abs(np.diff(found, axis=0)) / (np.abs(found[-1]) + 1e-25), nan=np.inf
+                    np.abs(np.diff(found, axis=0)) / (np.abs(found[-1]) + _NEGLIGIBLE), nan=np.inf
                 ).max(1)
             # A gap that does not shrink is a slow drift, unless a longer span has left the result as it was.
             # It is then rounding, at a jump that falls on the end of the last window.
-            is_unmoved = before is not None and np.allclose(found[-1], before, _UNMOVED, 1e-25)
-            settled = later <= 0.2 * tolerance and (later <= max(0.75 * earlier, _UNMOVED) or is_unmoved)
+            is_unmoved = before is not None and np.allclose(found[-1], before, _UNMOVED, _NEGLIGIBLE)
+            settled = later <= _SETTLED * tolerance and (
+                later <= max(_SHRINKING * earlier, _UNMOVED) or is_unmoved
+            )
             before = found[-1]
             # With `age`, the future need not be like the past.
-            foreseeable = not self._ages or (
-                tail <= 0.1 * tolerance if can_fail else life.repeats or span >= 4096 * horizon
-            )
+            if not self._ages:
+                foreseeable = True
+            elif can_fail:
+                foreseeable = tail <= _UNFOLLOWED_LIFE * tolerance
+            else:
+                foreseeable = life.repeats or span >= _HORIZONS_IF_AGEING * horizon
             if settled and foreseeable:
-                return limits[-1], 3 * later
-            span *= 2 if life.repeats else 16
+                return limits[-1], _GAPS_TO_COME * later
+            span *= 2 if life.repeats else _GROWTH_OF_SPAN
         if can_fail and tail > 0.5 and not life.repeats:
             return limits[-1]._replace(life=math.inf), 0.0
         if can_fail:
@@ -255,7 +326,7 @@ class _Life:
         self, cohort_plan: Plan, values: Array, reader: RowReadout, tolerance: float, stop: Array
     ) -> None:
         model = cohort_plan.model
-        scope = cohort_plan.model.by_name(values)
+        scope = model.by_name(values)
         self._plan = cohort_plan
         self._values = values
         self._tolerance = tolerance
@@ -279,7 +350,7 @@ class _Life:
         ]
         self._settled = max([self.seen, *once])
         """From here on, inspections only repeat."""
-        self._step = min([*intervals, model.horizon]) / 4 if intervals else math.inf
+        self._step = min([*intervals, model.horizon]) / _STEPS_PER_INTERVAL if intervals else math.inf
         self._integrators: dict[float, Integrator] = {}
         self._reader = reader
         self.shortest = min(intervals, default=model.horizon)
@@ -309,7 +380,7 @@ class _Life:
         """From entering a state, or from the start, to the next renewal: where to, rewards, and evidence."""
         model = self._plan.model
         exits = self._plan.exits
-        count = len(self._plan.model.states)
+        count = len(model.states)
         later = self._settled + (np.array([self.period]) if self.repeats else model.horizon * _DOUBLINGS)
         line = self._timeline(np.append(self._settled, later))
         steps = line.steps
@@ -341,8 +412,8 @@ class _Life:
         last = outcome.flows[-1, len(exits) :]
         before = outcome.flows[-2, len(exits) :]
         ratio = last / np.where(before > 0, before, np.inf)
-        endless = ratio > 0.999
-        tail = np.where(endless, 0, last * ratio / (1 - np.minimum(ratio, 0.999)))
+        endless = ratio > _ENDLESS_RATIO
+        tail = np.where(endless, 0, last * ratio / (1 - np.minimum(ratio, _ENDLESS_RATIO)))
         times = times + tail
         cost = cost + tail @ self.standing_costs()
         at_random = sum(flow for flow, exit in onward if not exit.timing.is_fixed_delay)
@@ -354,7 +425,11 @@ class _Life:
         exits = len(self._plan.exits)
         ends = self._settled + span / np.array([4, 2, 1])
         starts = ends - (self.period or (ends - self._settled) / 2)
-        graded = [] if self.repeats else self._settled + np.geomspace(self._plan.model.horizon / 64, span, 80)
+        graded = (
+            []
+            if self.repeats
+            else self._settled + np.geomspace(self._plan.model.horizon / _GRADED_FROM, span, _GRADED_STEPS)
+        )
         line = self._timeline(np.concatenate([starts, graded, ends]))
         outcome = self._follow(line.steps, line.weights, float(ends[-1]))
         times = outcome.flows[:, exits:]
@@ -372,7 +447,12 @@ class _Life:
             left = outcome.occupancy[end - 1] @ working
             so_far = times[first:end].sum(0) @ working
             # Once the hazard has settled, what is left lives one over it.
-            rest = left * (within @ working) / lost if lost > 0 else math.inf if left > 1e-30 else 0.0
+            if lost > 0:
+                rest = left * (within @ working) / lost
+            elif left > _NOTHING_LEFT:
+                rest = math.inf
+            else:
+                rest = 0.0
             tail = 1.0 if rest == math.inf else rest / max(so_far + rest, 1e-300)
             limits.append(
                 Limit(
@@ -398,7 +478,7 @@ class _Life:
                 self._plan.model.horizon / LEAST_CELLS,
                 self._tolerance,
             )
-            self._integrators[horizon].cutoff = 1e-34
+            self._integrators[horizon].cutoff = _CUTOFF
         integrator = self._integrators[horizon]
         while True:
             before = integrator.effort
@@ -407,19 +487,19 @@ class _Life:
             self.is_dense = integrator.is_dense
             self.hidden_error = integrator.hidden_error(outcome)
             # A sighting that seems impossible may only have been let go.
-            least = 1e-20 if np.isfinite(outcome.logs).all() else 1e-250
+            least = _MOST_LOST if np.isfinite(outcome.logs).all() else _MOST_LOST_IF_IMPOSSIBLE
             if outcome.lost[-1] < least or self._stop[0]:
                 return outcome
             integrator.deepen(outcome.lost[-1] / least)
 
 
 def common_period(intervals: list[float]) -> float:
-    """0 if there is none of up to a thousand intervals."""
+    """The least common multiple of the intervals, or 0 if they have none of a usable length."""
     ratios = [interval / max(intervals) for interval in intervals]
-    fractions = [Fraction(ratio).limit_denominator(100_000) for ratio in ratios]
+    fractions = [Fraction(ratio).limit_denominator(_LARGEST_DENOMINATOR) for ratio in ratios]
     if not intervals or any(
         abs(float(near) / ratio - 1) > 1e-12 for near, ratio in zip(fractions, ratios, strict=True)
     ):
         return 0.0
     count = math.lcm(*(fraction.numerator for fraction in fractions))
-    return count * max(intervals) if count <= 1000 else 0.0
+    return count * max(intervals) if count <= _LONGEST_PERIOD else 0.0

@@ -26,17 +26,37 @@ from mspm_uq.solvers.probability.random import mixed_keys
 from mspm_uq.solvers.wrappers import Lenient, Wrapper
 
 _REACHES = (6.5, 5.5, 4.5)
-"""Of the rule, in normal scores. A shorter one is taken where the model is invalid further out."""
+"""How far the rule reaches, in normal scores. A shorter one is taken where the model is invalid
+further out.
+"""
 _MOST_NODES = {1: 250, 2: 700}
-"""By the number of continuous factors. A rule that has not settled with this many has met a kink or a
-step.
+"""The most nodes of a rule, by the number of continuous factors. One that has not settled with this many has
+met a kink or a step.
 """
 _MOST_EFFORT = 1e9
-"""Of one row's rule in two factors. Dearer solves are better spent on a fit."""
+"""The most effort for one row's rule in two factors. Dearer solves are better spent on a fit."""
 _SIMULATED_NODES = 256
+"""The most units that a simulator shares a row's histories among."""
 _MOST_NUMBERS = 4e6
-_EFFORT_OF_RULE, _EFFORT_OF_SAMPLE = 5e5, 2e7
-"""Apart from the solves."""
+"""The most nodes times columns that are held at once. It bounds memory."""
+_EFFORT_OF_RULE = 5e5
+"""The effort of one level of a rule, apart from its solves."""
+_EFFORT_OF_SAMPLE = 2e7
+"""The effort of a weighted sample, apart from its solves."""
+_EFFORT_OF_UNITS = 1e6
+"""The effort of drawing the units for a simulator."""
+_USUAL_NODES = 64
+"""Rows are put in batches as if each had this many nodes."""
+_BEYOND_CAUTION = 10
+"""The rule is taken further out unless what lies beyond it is this many times under the tolerance."""
+_OF_LARGEST = 0.1
+"""The tolerance of a column is relative to at least this share of the largest in its curve."""
+_NEGLIGIBLE = 1e-25
+"""Solvers do not resolve a smaller value."""
+_CAUTION = 2
+"""A rule's error is taken as this many times its gap from the rule before."""
+_FASTEST_FALL = 4
+"""After the first levels, that error is not believed to fall more than this many times in one level."""
 
 
 class OverUnits(Wrapper):
@@ -51,7 +71,7 @@ class OverUnits(Wrapper):
         self._units_of = self._inner.units_of(system)
 
     def setup_effort(self, work: Work) -> float:
-        return 1e6 + _SIMULATED_NODES * self.solver.setup_effort(work)
+        return _EFFORT_OF_UNITS + _SIMULATED_NODES * self.solver.setup_effort(work)
 
     def solve(self, work: Work, stop: Array) -> Solution:
         units = [self._units_of(self.system.by_name(row)) for row in work.values[:, 0]]
@@ -60,17 +80,20 @@ class OverUnits(Wrapper):
         effort = 0.0
         if not self.simulates and self._inner.continuous <= max(_MOST_NODES):
             smooth = np.flatnonzero([not each.is_abrupt for each in units])
-            size = max(int(_MOST_NUMBERS / (64 * self.layout.width)), 1)
+            size = max(int(_MOST_NUMBERS / (_USUAL_NODES * self.layout.width)), 1)
             for rows in (smooth[first : first + size] for first in range(0, len(smooth), size)):
                 found, settled[rows] = self._by_rule(work.take(rows), stop)
-                value[rows], spread[rows], effort = found.value, found.spread, effort + found.effort
+                value[rows] = found.value
+                spread[rows] = found.spread
+                effort += found.effort
 
         def solve_row(row: int) -> tuple[Array, Array, float]:
             if settled[row]:
                 return value[row], spread[row], 0.0
             one = work.take(slice(row, row + 1))
             try:
-                if not (density := self._density_of_reading(one)) > 0:
+                density = self._density_of_reading(one)
+                if not density > 0:
                     return 0 * value[row], 0 * spread[row], 0.0
                 if self.simulates:
                     return self._simulate(one, units[row], density, stop)
@@ -83,7 +106,9 @@ class OverUnits(Wrapper):
         return Solution(found.value, found.spread, effort + found.effort)
 
     def _density_of_reading(self, work: Work) -> float:
-        """In one row. A sample of units has weights that sum to 1, and so has lost it."""
+        """The density of an exact reading at time 0, in one row. A sample of units has weights that sum to 1,
+        and so has lost it.
+        """
         if not self._is_read:
             return 1.0
         rule = self._inner.rule(2, _REACHES[-1])
@@ -115,7 +140,8 @@ class OverUnits(Wrapper):
 
     def _pooled(self, found: Solution, weights: Array, shares: Array) -> tuple[Array, Array]:
         """The value and spread of weighted histories, from those of units with these `shares` of them."""
-        value, spread = weights @ found.value, np.zeros(self.layout.width)
+        value = weights @ found.value
+        spread = np.zeros(self.layout.width)
         sightings = self.layout.spans["evidence"]
         given = slice(sightings.start)
         squares = (weights**2 / shares)[:, None] * found.spread[:, sightings]
@@ -142,7 +168,8 @@ class OverUnits(Wrapper):
                     except Fault as fault:
                         where = describe_draw(self._inner, values, int(np.flatnonzero(rows)[fault.row]))
                         raise Fault(fault.problem + where) from None
-                    value[rows], error[rows] = found.value, found.spread
+                    value[rows] = found.value
+                    error[rows] = found.spread
                     efforts.append(found.effort)
             if stop[0]:
                 value[:] = error[:] = 0.0
@@ -158,7 +185,7 @@ class OverUnits(Wrapper):
     def _foremost(self) -> list[int]:
         """The columns that the answer prints: values at the horizon, the causes, and the long run."""
         layout = self.layout
-        last = ["evidence", "cost", "measures", *(["failure"] if self.system.can_fail else ["states"])]
+        last = ["evidence", "cost", "measures", "failure" if self.system.can_fail else "states"]
         whole = ["causes", "mean_life", "cost_rate", "limit_measures"]
         columns = [layout.columns(section)[..., -1] for section in last[::-1] if section in layout.spans]
         columns += [layout.columns(section) for section in whole if section in layout.spans]
@@ -167,7 +194,7 @@ class OverUnits(Wrapper):
     def _by_rule(
         self, work: Work, stop: Array, reaches: tuple[float, ...] = _REACHES
     ) -> tuple[Solution, Array]:
-        """Also gives, for each row, whether the rule has settled."""
+        """The means by the trapezoidal rule; and, for each row, whether the rule has settled."""
         try:
             found, settled = self._integrate(work, stop, reaches[0])
         except (Fault, Unsupported):
@@ -186,7 +213,10 @@ class OverUnits(Wrapper):
         # What lies beyond the rule may be much of a small probability.
         failure = self.layout.view(found.value, "failure")[:, -1]
         beyond = self._beyond(reaches[0]) * self._evidence(found.value)
-        if reaches[0] == _REACHES[0] and (settled & (self.tolerance * failure < 10 * beyond)).any():
+        if (
+            reaches[0] == _REACHES[0]
+            and (settled & (self.tolerance * failure < _BEYOND_CAUTION * beyond)).any()
+        ):
             try:
                 further, settled = self._integrate(work, stop, FURTHEST)
             except (Fault, Unsupported):
@@ -198,12 +228,13 @@ class OverUnits(Wrapper):
         return value[:, -1] if "evidence" in self.layout.spans else np.ones(len(value))
 
     def _beyond(self, reach: float) -> float:
+        """The probability that lies beyond a rule with this reach."""
         dimensions = self._inner.continuous
-        return (
-            math.erfc(reach / math.sqrt(2))
-            if dimensions == 1
-            else math.exp(-(reach**2) / 2) * (dimensions > 0)
-        )
+        if not dimensions:
+            return 0.0
+        if dimensions == 1:
+            return math.erfc(reach / math.sqrt(2))
+        return math.exp(-(reach**2) / 2)
 
     def _at_nodes(self, work: Work, unit: Array, states: Mapping[Any, Array]) -> tuple[Array, Array]:
         """(rows × nodes, 1, inputs), and the factors (rows, nodes) on the nodes' weights."""
@@ -256,7 +287,8 @@ class OverUnits(Wrapper):
                 break
             if level:
                 # Where it converges slowly, two rules may agree by chance.
-                gap[rows] = np.maximum(2 * np.abs(value[rows] - before), gap[rows] / 4 * (level > 2))
+                from_earlier = gap[rows] / _FASTEST_FALL if level > 2 else 0.0
+                gap[rows] = np.maximum(_CAUTION * np.abs(value[rows] - before), from_earlier)
                 rows = rows[(gap[rows] > self.tolerance * self._sizes(value[rows])).any(1)]
             level += 1
             is_dear = self._inner.continuous > 1 and effort > _MOST_EFFORT * len(work)
@@ -268,9 +300,12 @@ class OverUnits(Wrapper):
         return Solution(value, spread + gap + tail, effort), ~np.isin(np.arange(len(work)), rows)
 
     def _sizes(self, value: Array) -> Array:
-        """Each column's own, or a part of the largest in its curve or section."""
+        """What each column's tolerance is relative to: its own size, or a part of the largest in its curve or
+        section.
+        """
         sizes = np.abs(value)
         for section, axes in self.layout.sections.items():
-            if axes and (part := self.layout.view(sizes, section)).size:
-                np.maximum(part, 0.1 * part.max(-1, keepdims=True), out=part)
-        return sizes + 1e-25
+            part = self.layout.view(sizes, section)
+            if axes and part.size:
+                np.maximum(part, _OF_LARGEST * part.max(-1, keepdims=True), out=part)
+        return sizes + _NEGLIGIBLE

@@ -22,8 +22,18 @@ from mspm_uq.solvers.simulated_limit import LONGEST, UNSEEN, Sections, Simulated
 from mspm_uq.solvers.simulation.state_simulator import StateSimulator
 from mspm_uq.solvers.wrappers import Effort
 
-_BATCHES, _PILOT, _LEAST = 64, 2, 32
-"""The last two are cycles in each batch."""
+_BATCHES = 64
+"""The independent batches of cycles. Their scatter gives the error, which `validation/cost_rate_coverage.py`
+checks.
+"""
+_PILOT = 2
+"""The cycles in each batch of the pilot, which measures a cycle's length."""
+_LEAST = 32
+"""The fewest cycles in each batch of the estimate."""
+_GROWTH = 8
+"""Cycles are first followed for this many horizons, and then this many times longer, until all have ended."""
+_EFFORT_OF_SETUP = 4e6
+"""The effort of building a simulator."""
 
 
 class Regenerative(SimulatedLimit):
@@ -70,15 +80,15 @@ class Regenerative(SimulatedLimit):
         effort = 0.0
         streams = mixed_keys(np.array([self._effort.stream], np.uint64), cycles + np.arange(_BATCHES))
         work = Work(np.tile(values, (_BATCHES, 1, 1)), streams, np.full(_BATCHES, cycles))
-        end = 8 * model.horizon
+        end = _GROWTH * model.horizon
         while end <= LONGEST * model.horizon:
             cycle = replace(self._cycle, start=start, horizon=end)
             simulator = StateSimulator(cycle, np.array([0.0, end]), self._effort.max_events)
             solved = simulator.solve(work, stop)
-            effort += solved.effort + 4e6
+            effort += solved.effort + _EFFORT_OF_SETUP
             if stop[0] or not simulator.layout.view(solved.value, "reliability")[:, -1].any():
                 return *self._rewards(values, simulator.layout, cycles * solved.value, cycles), effort
-            end *= 8
+            end *= _GROWTH
         raise Unsupported("a cycle may never end")
 
     def _rewards(
@@ -114,7 +124,8 @@ def _regenerates(model: StateModel, source: int, target: int, effect: Effect) ->
     if effect.keeps_clocks or (model.damage and not model.damage.is_renewed_by(effect)):
         return False
     for schedule in model.inspections:
-        if not (anchor := schedule.anchor):
+        anchor = schedule.anchor
+        if not anchor:
             return False
         if target in anchor.states:
             if anchor.is_mode and source in anchor.states:

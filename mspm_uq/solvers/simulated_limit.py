@@ -21,13 +21,30 @@ from mspm_uq.solvers.long_run import common_period
 from mspm_uq.solvers.simulation.state_simulator import StateSimulator
 from mspm_uq.solvers.wrappers import Effort
 
-_LEAST_HISTORIES, _LEAST_EVENTS = 1000, 10
+_LEAST_HISTORIES = 1000
+"""The fewest histories for a window, and the histories that find how long a life must be followed."""
+_LEAST_EVENTS = 10
+"""A window counts only if a history has this many events in it, on average."""
 LONGEST = 4096
-"""Horizons."""
+"""The most horizons that a life is followed for."""
 UNSEEN = 3.7
 """So many events may be expected where none was seen, at 97.5% confidence."""
 Sections = dict[str, tuple[Array, Array]]
 """For each, the values and their errors."""
+_EFFORT_OF_SETUP = 2e6
+"""The effort of building a simulator."""
+_MOST_EFFORT = 2e10
+"""A mean life is given up after this much effort: about 20 seconds."""
+_NONE_WORKING = 1e-12
+"""All histories count as ended if the reliability is no more than this."""
+_HORIZONS_IF_QUIET = 1024
+"""A window of this many horizons counts however few events it has."""
+_AGREED_ERRORS = 3.5
+"""Two windows agree within this many standard errors of their difference, plus `_AGREED_SHARE` of the value.
+`validation/cost_rate_coverage.py` checks the intervals that result.
+"""
+_AGREED_SHARE = 1e-3
+"""The relative difference between two windows that is always allowed."""
 
 
 class SimulatedLimit(RowSolver):
@@ -52,12 +69,14 @@ class SimulatedLimit(RowSolver):
         found, effort = (self._life if model.can_fail else self._averages)(values, stop)
         for section, (mean, bound) in found.items():
             if section in layout.spans:
-                layout.view(value, section)[...], layout.view(error, section)[...] = mean, bound
+                layout.view(value, section)[...] = mean
+                layout.view(error, section)[...] = bound
         layout.weigh_by_evidence(value, error)
         return value, error, effort
 
     def _prices(self, values: Array, kind: int) -> Array:
-        if not (tariff := self.system.tariff):
+        tariff = self.system.tariff
+        if not tariff:
             return np.empty(0)
         return tariff.prices(self.system.inputs, values[None])[0, :-1][
             [item.kind == kind for item in tariff.items]
@@ -89,33 +108,36 @@ class SimulatedLimit(RowSolver):
             simulator.layout.view(mean, "evidence")[: len(model.seen)].copy() if model.seen else np.ones(1)
         )
         if model.seen and evidence[-1]:
-            mean, square, count = (
-                mean / evidence[-1],
-                square / evidence[-1],
-                count * evidence[-1] ** 2 / square[-1],
-            )
+            count = count * evidence[-1] ** 2 / square[-1]
+            mean = mean / evidence[-1]
+            square = square / evidence[-1]
         error = np.sqrt(np.maximum(square - mean**2, 0) / max(count - 1, 1))
         found = {
             section: (simulator.layout.view(mean, section), simulator.layout.view(error, section))
             for section in simulator.layout.spans
         }
-        return found | {"evidence": (evidence, 0 * evidence)}, solved.effort + 2e6
+        return found | {"evidence": (evidence, 0 * evidence)}, solved.effort + _EFFORT_OF_SETUP
 
     def _life(self, values: Array, stop: Array) -> tuple[Sections, float]:
         model = self.system
         effort = 0.0
         z = self._effort.z
-        start, end = model.seen[-1].time if model.seen else 0.0, 4 * model.horizon
+        start = model.seen[-1].time if model.seen else 0.0
+        end = 4 * model.horizon
         histories = min(_LEAST_HISTORIES, self._effort.histories)
-        while end <= LONGEST * model.horizon and effort < 2e10:
+        while end <= LONGEST * model.horizon and effort < _MOST_EFFORT:
             found, more = self._simulate(values, start, end, histories, stop)
             effort = effort + more
-            works = found["reliability"][0][-1] > 1e-12 and not stop[0]
+            works = found["reliability"][0][-1] > _NONE_WORKING and not stop[0]
             if not works and histories == self._effort.histories:
                 times, errors = (side[model.reported_failed].sum() for side in found["time_in_state"])
                 return {"mean_life": (end - times, z * errors), "evidence": found["evidence"]}, effort
-            end = end * (4 if works else 2)
-            histories = histories if works else self._effort.histories
+            if works:
+                end *= 4
+            else:
+                # The few histories have all ended. The full number will have longer lives among them.
+                end *= 2
+                histories = self._effort.histories
         raise Unsupported("some simulated units outlive all that can be followed")
 
     def _averages(self, values: Array, stop: Array) -> tuple[Sections, float]:
@@ -140,14 +162,18 @@ class SimulatedLimit(RowSolver):
                 once = self._prices(values, costs.INITIAL).sum()
                 rates["cost_rate"] = (found["cost"][0][-1] - once) / length, found["cost"][1][-1] / length
             effort = effort + more
-            busy = found["counts"][0].sum() >= _LEAST_EVENTS or length >= 1024 * model.horizon
+            busy = found["counts"][0].sum() >= _LEAST_EVENTS or length >= _HORIZONS_IF_QUIET * model.horizon
             if before and (busy or stop[0]):
                 gaps = {name: np.abs(mean - before[name][0]) for name, (mean, _) in rates.items()}
                 noise = {
-                    name: 3.5 * np.hypot(error, before[name][1]) + 1e-9 for name, (_, error) in rates.items()
+                    name: _AGREED_ERRORS * np.hypot(error, before[name][1]) + 1e-9
+                    for name, (_, error) in rates.items()
                 }
                 if (
-                    all((gaps[name] <= noise[name] + 1e-3 * np.abs(rates[name][0])).all() for name in rates)
+                    all(
+                        (gaps[name] <= noise[name] + _AGREED_SHARE * np.abs(rates[name][0])).all()
+                        for name in rates
+                    )
                     or stop[0]
                 ):
                     # There is room for what the windows differ by for certain, and for an event that none
@@ -159,9 +185,8 @@ class SimulatedLimit(RowSolver):
                         + UNSEEN / histories * unseen.get(name, 1.0 * (error == 0))
                         for name, (_, error) in rates.items()
                     }
-                    return {name: (rates[name][0], bounds[name]) for name in rates} | {
-                        "evidence": found["evidence"]
-                    }, effort
+                    averages = {name: (rates[name][0], bounds[name]) for name in rates}
+                    return averages | {"evidence": found["evidence"]}, effort
             length = length * (2 if busy else 4)
             before = rates
         raise Unsettled("it does not settle, so there may be no limit")

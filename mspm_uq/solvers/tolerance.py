@@ -8,30 +8,44 @@ from mspm_uq.solvers.compiling.jit import brief_kernel, compiled
 FLOOR = 1e-30
 """Probabilities are not resolved below this."""
 LEAST_CELLS = 40
-"""Of a first grid, up to the horizon."""
-MOST_EFFORT, MOST_BYTES = 1e10, 1.5e9
-"""For one row. That effort is about ten seconds."""
+"""The fewest cells of a first grid, up to the horizon."""
+MOST_EFFORT = 1e10
+"""The most effort for one row: about ten seconds."""
+MOST_BYTES = 1.5e9
+"""The most memory for one row."""
+_TABLES_SHARE = 0.1
+"""The share of the tolerance that the tables of hazards may take."""
+_LOOSEST_FOR_TABLES = 1e-3
+"""A looser tolerance than this does not loosen the tables."""
+_OF_PEAK = 1e-6
+"""At the horizon, the tolerance is relative to at least this share of a curve's peak."""
+_LOOSER_BEFORE = 10.0
+"""Before the horizon, a bound may be this many times as loose."""
+_LOOSER_EARLY = 100.0
+"""In the first tenth of a curve, it may be this many times as loose."""
+_HIGHER_FLOOR = 1e3
+"""Before the horizon, the floor under a curve's scale is this many times as high."""
 
 
 def table_error(tolerance: float) -> float:
     """The relative error that is allowed for in the cohort engine's tables of hazards."""
-    return 0.1 * min(tolerance, 1e-3)
+    return _TABLES_SHARE * min(tolerance, _LOOSEST_FOR_TABLES)
 
 
 @compiled
 def curve_scale(value: Array, start: int, points: int, point: int, peak: float, tolerance: float) -> float:
-    """For one point of the curve that begins at `start`.
+    """What the tolerance is relative to, at one point of the curve that begins at `start`.
 
     At the horizon, it is the probability itself. Earlier bounds may be ten times as loose, and looser still
     in the first tenth, since no grid has relative accuracy just where a curve leaves zero. For the same
     reason a neighbour's value counts, and a small part of the curve's peak.
     """
-    floor = max(1e-6 * peak, 100 * FLOOR / tolerance)
+    floor = max(_OF_PEAK * peak, 100 * FLOOR / tolerance)
     early = (points + 8) // 10
     if point == points - 1:
         return max(abs(value[start + point]), floor)
     near = max(abs(value[start + point]), abs(value[start + max(point + 1, early)]))
-    return max((100.0 if point < early else 10.0) * near, 1e3 * floor)
+    return max((_LOOSER_EARLY if point < early else _LOOSER_BEFORE) * near, _HIGHER_FLOOR * floor)
 
 
 @brief_kernel

@@ -15,8 +15,13 @@ from mspm_uq.outputs import Source, Trait, sections_of
 from mspm_uq.solvers.base import Fault, Layout, Solution, Solver, System, Unsupported, Work, row_by_row
 
 _LEAST_SURVIVAL = 1e-280
+"""A smaller probability of surviving is too near underflow to have its logarithm taken."""
 _MOST_DECLINED = 2
 """Declining is dear, so after so many rows of a block, the exact solver is not asked about the rest."""
+_PARTS = 8
+"""A block with a row that cannot be solved is split into this many parts, and each is tried again."""
+_LARGEST_ERROR = 1e3
+"""Keeps the error of a cumulative hazard finite, where survival has no digits left."""
 
 
 class Wrapper(Solver):
@@ -56,7 +61,7 @@ class Lenient(Wrapper):
                 return Solution(blank, np.full(blank.shape, 0.0 if isinstance(failure, Fault) else np.inf))
         parts = [
             self.solve(work.take(rows), stop)
-            for rows in np.array_split(np.arange(len(work)), min(len(work), 8))
+            for rows in np.array_split(np.arange(len(work)), min(len(work), _PARTS))
         ]
         return Solution(np.vstack([part.value for part in parts]), np.vstack([part.spread for part in parts]))
 
@@ -77,7 +82,8 @@ class Bounded(Wrapper):
 
     def __init__(self, solver: Solver, effort: Effort) -> None:
         super().__init__(solver)
-        self.simulates = self.weighs = False
+        self.simulates = False
+        self.weighs = False
         self.hides_simulation = True
         self.settings = f"{solver.settings} bounded {effort}"
         self._effort = effort
@@ -95,7 +101,9 @@ class Bounded(Wrapper):
                 count * evidence * (evidence / np.maximum(found.spread[:, -1:], 1e-300)), 1
             )
         variance = np.maximum(found.spread / evidence - (found.value / evidence) ** 2, 0) / effective
-        unseen = z * z / effective * self.layout.is_probability * (not self.solver.weighs)
+        unseen: Array | float = 0.0
+        if not self.solver.weighs:
+            unseen = z * z / effective * self.layout.is_probability
         return Solution(found.value, evidence * (z * np.sqrt(variance) + unseen), found.effort)
 
 
@@ -212,7 +220,9 @@ class Derived(Wrapper):
         return chance, among_units(failure + error, self._units) - chance
 
     def _rate(self, found: Solution) -> tuple[Array, Array]:
-        """From whichever curve is small, and so has the digits."""
+        """The failure rate over the last step, and its error. It comes from whichever curve is small, and so
+        has the digits.
+        """
         layout = self.solver.layout
         # Where survival has no digits left at the horizon, the last step that has some stands in.
         has_digits = (layout.view(found.value, "reliability") > _LEAST_SURVIVAL).sum(1)
@@ -227,7 +237,7 @@ class Derived(Wrapper):
         hazard = np.where(failure < 0.5, -np.log1p(-np.clip(failure, 0, 0.5)), -np.log(reliability))
         step = layout.labels["time"][-1] - layout.labels["time"][-2]
         rate = np.maximum(hazard[:, 1] - hazard[:, 0], 0) / step
-        error = np.minimum(errors / reliability, 1e3).sum(1) / step
+        error = np.minimum(errors / reliability, _LARGEST_ERROR).sum(1) / step
         return rate, np.where(has_digits < len(layout.labels["time"]), error + rate, error)
 
 
