@@ -15,9 +15,14 @@ from mspm_uq.model.states import StateModel
 from mspm_uq.model.timing import Timing
 from mspm_uq.study import damage_checks
 
+_ABSURDLY_LONG = 1e9
+"""A law whose typical time is over this many horizons is likely in the wrong unit, and gets a warning."""
+_ABSURDLY_SHORT = 1e-8
+"""So does one whose typical time is under this share of the horizon."""
+
 
 def cautions_of(problem: Problem) -> Iterator[str]:
-    """With every factor at its median."""
+    """Yields the warnings about a study, judged with every factor at its median."""
     yield from problem.study._cautions
     if problem.records:
         yield from problem.records.cautions
@@ -40,24 +45,31 @@ def cautions_of(problem: Problem) -> Iterator[str]:
         # A node that is linked to one that is used says something of it, and so does evidence.
         nodes = set(map(symbol, (*network.values, *network.gaussian)))
         linked = (group.factors for group in problem.inputs.groups() if used.intersection(group.factors))
-        used |= nodes.intersection([*map(symbol, network.evidence), *(name for g in linked for name in g)])
-    if idle := [name for name in (*problem.all_inputs.factors, *problem.varied) if name not in used]:
+        used |= nodes.intersection(
+            [*map(symbol, network.evidence), *(name for factors in linked for name in factors)]
+        )
+    idle = [name for name in (*problem.all_inputs.factors, *problem.varied) if name not in used]
+    if idle:
         yield (
             f"No rate or law uses {listing(idle)}, so varying {'them' if len(idle) > 1 else 'it'} "
             "changes nothing."
         )
     for analysis in ANALYSES:
         yield from analysis.cautions(problem)
-    if isinstance(problem.system, StateModel) and (unreachable := problem.system.unreachable()):
-        yield f"No transition leads to {listing(unreachable)} from the initial state."
+    if isinstance(problem.system, StateModel):
+        unreachable = problem.system.unreachable()
+        if unreachable:
+            yield f"No transition leads to {listing(unreachable)} from the initial state."
 
 
 def _stray_notes(study: StudyTables, values: frozenset[str]) -> Iterator[str]:
-    parts = study.model.states if study.model else study.net.places if study.net else ()
-    measures = study.model.measures if study.model else study.net.measures if study.net else ()
+    parts: list[str] = []
+    if study.model:
+        parts = [*study.model.states, *study.model.measures]
+    elif study.net:
+        parts = [*study.net.places, *study.net.measures]
     known = [
         *parts,
-        *measures,
         *study.transitions,
         *study.factors,
         *study.inspections,
@@ -75,7 +87,8 @@ def _absurd_scale(timing: Timing, values: Mapping[str, Any], horizon: float) -> 
     if law is None or law.length or timing.pace or not law.names <= values.keys():
         return
     distribution = law.distribution
-    if (typical := distribution.typical(values).item()) > 1e9 * horizon or 0 < typical < 1e-8 * horizon:
+    typical = distribution.typical(values).item()
+    if typical > _ABSURDLY_LONG * horizon or 0 < typical < _ABSURDLY_SHORT * horizon:
         yield (
             f"{distribution.key}: this law's times are about {typical:.2g}, and the horizon is "
             f"{horizon:g}. Check that both are in one unit, and that no rate stands where a time belongs."

@@ -25,7 +25,7 @@ from mspm_uq.execution.executor import Executor
 from mspm_uq.study.pairing import Paired, Unpaired, paired
 
 _MOST_PAIRED = 32
-"""Outputs. Failure, the cost and the measures come first."""
+"""The most outputs whose differences get a band. Failure, the cost and the measures come first."""
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,15 @@ class Difference:
     difference: float
     difference_ci_low: float
     difference_ci_high: float
-    """Its numerical error, with the runs taken as independent."""
+    """The numerical error of the difference, with the runs taken as independent."""
     ratio: float
     difference_low: float = math.nan
     difference_high: float = math.nan
-    """Its band, with both scenarios under the same values of the factors that they share."""
+    """The band of the difference, with both scenarios under the same values of the factors that
+    they share.
+    """
     probability_lower: float = math.nan
-    """Over those values, that this scenario's output is the lower."""
+    """The probability, over those values, that this scenario's output is the lower."""
     band_error: float = math.nan
     """The greater numerical error of the band's two ends."""
     probability_error: float = math.nan
@@ -61,23 +63,21 @@ class Comparison:
 
 
 def shared_outputs(scenarios: Mapping[str, Findings]) -> list[str]:
-    each = [
-        [
-            *(["failure"] if scenario.facts["can_fail"] else []),
-            *(["cost"] if "cost" in scenario else []),
-            *scenario.labels["measure"],
-            *scenario.labels["state"],
-        ]
-        for scenario in scenarios.values()
-    ]
+    each = []
+    for scenario in scenarios.values():
+        names = []
+        if scenario.facts["can_fail"]:
+            names.append("failure")
+        if "cost" in scenario:
+            names.append("cost")
+        each.append([*names, *scenario.labels["measure"], *scenario.labels["state"]])
     return [output for output in dict.fromkeys(each[0]) if all(output in outputs for outputs in each)]
 
 
 def fits_compared(scenarios: Mapping[str, Findings]) -> list[dict[str, Any]]:
-    """Nothing, unless all are fits to the same records."""
-    digests = {
-        used["digest"] if (used := RECORDS_USED.get(scenario)) else None for scenario in scenarios.values()
-    }
+    """The likelihood and AIC of each scenario. It is empty unless all are fits to the same records."""
+    records = [RECORDS_USED.get(scenario) for scenario in scenarios.values()]
+    digests = {used["digest"] if used else None for used in records}
     if len(digests) > 1 or None in digests:
         return []
     fits = {name: FIT.of(findings) for name, findings in scenarios.items()}
@@ -96,9 +96,11 @@ def fits_compared(scenarios: Mapping[str, Findings]) -> list[dict[str, Any]]:
 
 def compared(scenarios: Mapping[str, Findings], executor: Executor) -> Comparison:
     table = _differences(scenarios)
-    unpaired = {}
+    unpaired: dict[str, str] = {}
+    if not table:
+        return Comparison(table, unpaired)
     (_, first), *others = scenarios.items()
-    for name, findings in others if table else ():
+    for name, findings in others:
         places = [at for at, row in enumerate(table) if row.scenario == name][:_MOST_PAIRED]
         try:
             found = paired(first, findings, [table[at].output for at in places], table[0].time, executor)
@@ -128,7 +130,7 @@ def _with_band(row: Difference, pair: Paired) -> Difference:
 
 
 def _differences(scenarios: Mapping[str, Findings]) -> list[Difference]:
-    """At the last output time that all share. The runs are taken as independent.
+    """The differences at the last output time that all share. The runs are taken as independent.
 
     Runs with one seed share random numbers, which in practice makes these intervals too wide, not too narrow.
     """
@@ -151,8 +153,9 @@ def _differences(scenarios: Mapping[str, Findings]) -> list[Difference]:
                 setting,
             )
     grids = [np.array(scenario.labels["time"]) for scenario in scenarios.values()]
+    latest_first = grids[0][:0:-1]
     time = next(
-        (t for t in grids[0][:0:-1] if all(np.isclose(grid, t, 1e-9, 0).any() for grid in grids)), None
+        (at for at in latest_first if all(np.isclose(grid, at, 1e-9, 0).any() for grid in grids)), None
     )
     outputs = shared_outputs(scenarios)
     if time is None or not outputs:
@@ -171,11 +174,8 @@ def _differences(scenarios: Mapping[str, Findings]) -> list[Difference]:
             gap = final[MEAN] - base[MEAN]
             low = gap - math.hypot(final[MEAN] - final[CI_LOW], base[CI_HIGH] - base[MEAN])
             high = gap + math.hypot(final[CI_HIGH] - final[MEAN], base[MEAN] - base[CI_LOW])
-            against = (
-                (math.nan,) * 4
-                if final is base
-                else (gap, low, high, final[MEAN] / base[MEAN] if base[MEAN] else math.nan)
-            )
+            ratio = final[MEAN] / base[MEAN] if base[MEAN] else math.nan
+            against = (math.nan,) * 4 if final is base else (gap, low, high, ratio)
             table.append(
                 Difference(output, name, float(time), final[MEAN], final[CI_LOW], final[CI_HIGH], *against)
             )

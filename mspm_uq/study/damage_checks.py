@@ -19,11 +19,16 @@ from mspm_uq.model.damage_rules import always_rises, fails_to_rise
 from mspm_uq.model.states import StateModel
 
 _MOST_STEPS = 20_000
-"""Of a record, in a growth whose exposure cannot be summed once. More would take hours to simulate."""
+"""The most points of a curve in `age` that a growth may pass, if its exposure cannot be summed once. More
+would take hours to simulate.
+"""
+_AGES = 256
+"""The number of ages at which a growth is tried."""
 
 
 def check(model: StateModel, inputs: Inputs, values: Mapping[str, Any]) -> None:
-    if not (damage := model.damage):
+    damage = model.damage
+    if not damage:
         return
     for timing in (timing for timing in model.timings if timing.pace and "damage" in timing.names):
         raise StudyError(
@@ -37,15 +42,20 @@ def check(model: StateModel, inputs: Inputs, values: Mapping[str, Any]) -> None:
             "for a wall that thins, give the loss",
             "damage.initial",
         )
-    scope = {**values, "damage": initial, "age": np.linspace(0, model.horizon, 257)[1:]}
+    scope = {**values, "damage": initial, "age": np.linspace(0, model.horizon, _AGES + 1)[1:]}
     for growth in damage.growth.values():
         for name, part in growth.parts.items():
             _require_summable(part, values, model.horizon, KEYS[name])
-            found = np.broadcast_to(part.evaluate(scope), 256)
-            if not (valid := np.isfinite(found) & ((found >= 0) | (name == "drift"))).all():
-                at = f" at age {scope['age'][valid.argmin()]:.6g}" if "age" in part.names else ""
-                at += f" at the initial damage of {initial:.6g}" if "damage" in part.names else ""
-                need = "finite" + (" and not negative" if name != "drift" else "")
+            found = np.broadcast_to(part.evaluate(scope), _AGES)
+            may_be_negative = name == "drift"
+            valid = np.isfinite(found) & ((found >= 0) | may_be_negative)
+            if not valid.all():
+                at = ""
+                if "age" in part.names:
+                    at += f" at age {scope['age'][valid.argmin()]:.6g}"
+                if "damage" in part.names:
+                    at += f" at the initial damage of {initial:.6g}"
+                need = "finite" if may_be_negative else "finite and not negative"
                 raise StudyError(
                     part.stray(scope) or f"is {found[~valid][0]:.6g}{at}; it must be {need}", KEYS[name]
                 )
@@ -84,7 +94,10 @@ def _check_readings(model: StateModel, inputs: Inputs, initial: float, threshold
                 f"{key}.damage",
             )
         before = seen.damage
-        if seen.time and not damage.flaw and not damage.is_random and (drawn := _constants(model, inputs)):
+        if not seen.time or damage.flaw or damage.is_random:
+            continue
+        drawn = _constants(model, inputs)
+        if drawn:
             raise StudyError(
                 f"an exact reading would fix {listing(drawn)}, which samples cannot hit; {mend}, or put "
                 "them in damage.redraw",
@@ -122,14 +135,12 @@ def _actions(study: StudyTables) -> list[Action]:
 
 
 def doubtful_repairs(study: StudyTables, model: StateModel, inputs: Inputs) -> Iterator[StudyError]:
-    if not study.damage or not (damage := model.damage):
+    damage = model.damage
+    if not study.damage or not damage:
         return
     renews = study.damage.renew or any(action.renew for action in _actions(study))
-    if (
-        renews
-        and "redraw" not in study.damage.model_fields_set
-        and (drawn := _shared_by_flaws(model, inputs))
-    ):
+    drawn = _shared_by_flaws(model, inputs)
+    if renews and "redraw" not in study.damage.model_fields_set and drawn:
         yield StudyError(
             f"a renewed part would get the same {listing(drawn)} as the old one, and so the same flaw. List "
             "here the factors that belong to a flaw; if all flaws share them, write redraw = []",
@@ -149,7 +160,9 @@ def doubtful_repairs(study: StudyTables, model: StateModel, inputs: Inputs) -> I
 
 
 def never_starts(study: StudyTables, model: StateModel, values: Mapping[str, Any]) -> Iterator[StudyError]:
-    """Growth such as Paris's law needs a first flaw to act on."""
+    """Refuses growth that is 0 with no damage, such as Paris's law, if there is no first flaw for it to act
+    on.
+    """
     damage = model.damage
     if not damage or damage.is_random or damage.initial.names or damage.initial.evaluate(values).any():
         return
@@ -158,7 +171,7 @@ def never_starts(study: StudyTables, model: StateModel, values: Mapping[str, Any
     if study.history and any(sighting.damage for sighting in study.history.seen):
         return
     drifts = [growth.drift for growth in damage.growth.values() if growth.drift]
-    ages = np.linspace(0, model.horizon, 257)[1:]
+    ages = np.linspace(0, model.horizon, _AGES + 1)[1:]
 
     def grows(size: float) -> bool:
         scope = {**values, "damage": size, "age": ages}

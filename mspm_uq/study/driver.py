@@ -32,7 +32,11 @@ from mspm_uq.version import __version__
 
 T = TypeVar("T")
 _SOLVED_IN_A_SEARCH = 0.25
-"""The share of its rows, where the rest can be interpolated. The shipped studies solve a tenth to a third."""
+"""The share of a search's rows that are forecast to be solved, where the rest can be interpolated. The
+shipped studies solve a tenth to a third.
+"""
+_MOST_PREVIEWED = 4096
+"""A preview checks no more than about this many samples."""
 
 
 def with_solver(problem: Problem, task: Callable[[Solver, str], T]) -> T:
@@ -116,7 +120,7 @@ def preview(problem: Problem) -> tuple[str, Workload]:
     design = Design.of(problem, solver.simulates)
     workload = workload_of(design, solver)
     if problem.inputs.factors and not problem.redraws:
-        first = replace(design, samples=min(design.samples, 4096), proposals=())
+        first = replace(design, samples=min(design.samples, _MOST_PREVIEWED), proposals=())
         rows = design.space.rows(first.draw(problem.rows_seed).points)
         problem.system.check(rows.values, rows.where)
     if problem.study.grid:
@@ -152,7 +156,8 @@ def _analyse(
     design = Design.of(problem, solver.simulates)
     workload = workload_of(design, solver)
     design = replace(design, reuse=workload.rows / design.size)
-    solver = steered(problem, solver, executor) if solver.simulates else solver
+    if solver.simulates:
+        solver = steered(problem, solver, executor)
     layout = solver.layout
     runner = Runner(problem, solver, executor)
     executor.monitor.forecast(_forecast(runner, design, workload))
@@ -181,12 +186,9 @@ def _analyse(
 
 @cache
 def _versions(ranking: str) -> dict[str, str]:
-    libraries = [
-        "numpy",
-        "scipy",
-        "numba",
-        *(["SALib"] if ranking not in ("", "shapley", "elasticity") else []),
-    ]
+    libraries = ["numpy", "scipy", "numba"]
+    if ranking not in ("", "shapley", "elasticity"):
+        libraries.append("SALib")
     return {
         "mspm_uq": __version__,
         "python": platform.python_version(),
@@ -195,5 +197,5 @@ def _versions(ranking: str) -> dict[str, str]:
 
 
 def workload_of(design: Design, solver: Solver) -> Workload:
-    """Of the whole study. Refuses one that cannot fit."""
+    """The work of the whole study. Refuses one that cannot fit."""
     return Workload.of(design, solver, stages_of(design.space.problem, solver.layout, design.size))

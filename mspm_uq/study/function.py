@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -29,7 +30,7 @@ from mspm_uq.solvers.base import Solver, Unsupported
 from mspm_uq.study.driver import learn_from_records, with_solver
 
 _MOST_ROWS = 100_000
-"""That are solved at once."""
+"""The most rows that are solved at once. It bounds memory."""
 _TYPICAL_ROWS = 256
 """How many times a design is taken to be solved, which keeps it small."""
 
@@ -83,13 +84,15 @@ class StudyFunction:
                 require_known(name, list(map(str, values.columns)), "column")
             values = values[self.inputs]
         matrix = _numbers(values)
-        matrix = matrix[:, None] if matrix.ndim == 1 == len(self.inputs) else matrix
+        if matrix.ndim == 1 and len(self.inputs) == 1:
+            matrix = matrix[:, None]
         if matrix.ndim != 2 or matrix.shape[1] != len(self.inputs):
             raise StudyError(
                 f"expected a matrix with a column for each of {listing(self.inputs)}, not shape "
                 f"{matrix.shape}"
             )
-        if not (valid := np.isfinite(matrix).all(1)).all():
+        valid = np.isfinite(matrix).all(1)
+        if not valid.all():
             raise StudyError(f"row {valid.argmin()} of the matrix is not finite; mend it")
         if not len(matrix):
             return np.empty((0, *np.shape(self._times)))
@@ -100,7 +103,8 @@ class StudyFunction:
                 return self._solve(matrix)
 
         def begin(solver: Solver, _: str) -> Array:
-            solver = steered(self._problem, solver, self._executor) if solver.simulates else solver
+            if solver.simulates:
+                solver = steered(self._problem, solver, self._executor)
 
             def solve(simulated: bool) -> Array:
                 whole = solver_for(self._problem, solver, [self._output], simulated)
@@ -120,7 +124,7 @@ class StudyFunction:
         assert runner
         columns = self._columns(runner)
         size = self._design.size if self._left_out else 1
-        for part in np.array_split(matrix, min(-(-len(matrix) * size // _MOST_ROWS), len(matrix))):
+        for part in np.array_split(matrix, min(math.ceil(len(matrix) * size / _MOST_ROWS), len(matrix))):
             given = dict(zip(self._names, part.T, strict=True))
             if self._left_out:
                 job = Job(runner, "Function", columns, given)
@@ -141,8 +145,8 @@ class StudyFunction:
         return {self._output: int(columns.argmax()), f"early {self._output}": int(columns.argmin())}
 
     def _searched_design(self, runner: Runner) -> Design:
-        """Its tails are searched once, at the study's own inputs, so that no row's value depends on
-        another.
+        """The design for all calls. Its tails are searched once, at the study's own inputs, so that no row's
+        value depends on another.
         """
         design = Design.of(self._problem, runner.solver.simulates)
         columns = self._columns(runner)
@@ -200,7 +204,9 @@ class StudyFunction:
             find_fit(self._evidence)  # It finds how fine the quadrature must be.
 
     def _log_likelihood(self, matrix: Array) -> Array:
-        """It is -inf where the model is invalid, or cannot give the records."""
+        """The log-likelihood of each row. It is -inf where the model is invalid, or cannot give the
+        records.
+        """
         from mspm_uq.analyses.records.likelihood import IMPOSSIBLE
 
         evidence = self._evidence
@@ -208,14 +214,15 @@ class StudyFunction:
         rows = evidence.rows(np.full((len(matrix), len(evidence.columns)), 0.5), values)
         total = np.nan_to_num(evidence.total(rows), nan=-np.inf)
         for row in np.flatnonzero((total < IMPOSSIBLE / 2) & (total > -np.inf)):
-            total[row] = (
-                -np.inf if (evidence.by_record(rows[row : row + 1]) == IMPOSSIBLE).any() else total[row]
-            )
+            if (evidence.by_record(rows[row : row + 1]) == IMPOSSIBLE).any():
+                total[row] = -np.inf
         return total
 
 
 def _numbers(values: Any) -> Array:
-    """NumPy would turn a time span into its count of nanoseconds, or of whatever it is stored in."""
+    """The values as floats. Dates and time spans are refused: NumPy would turn one into its count of
+    nanoseconds, or of whatever it is stored in.
+    """
     if np.asarray(values).dtype.kind in "mM":
         raise StudyError("expected numbers, not dates or time spans; give them in the study's unit of time")
     return np.asarray(values, float)

@@ -26,13 +26,15 @@ from mspm_uq.study import damage_checks, net_misreadings
 
 Values = Mapping[str, Any]
 _AGES = 1025
-"""At which an expression of `age` is tried."""
-_SIGMAS, _LOG_RATIO = 8, 9
-"""A lognormal median is out of reach if it is past the horizon by both this many sigmas and exp(this)."""
+"""The number of ages at which an expression of `age` is tried."""
+_SIGMAS = 8
+"""A lognormal `mu` looks like a time if it puts the median this many sigmas past the horizon."""
+_LOG_RATIO = 9
+"""The median must also be past the horizon by a factor of exp(this)."""
 _MOST_DISCOUNTING = 100
-"""The rate times the horizon. Past this, nine tenths of the horizon count for under 1e-4."""
+"""The largest discount rate times the horizon. Past this, nine tenths of the horizon count for under 1e-4."""
 _MOST_COMPARED = 200
-"""Transitions that age. Comparing them takes the square of their number."""
+"""With this many transitions that age, they are not compared, as that takes the square of their number."""
 
 
 def refuse_misreadings(problem: Problem) -> None:
@@ -64,11 +66,14 @@ def refuse_misreadings(problem: Problem) -> None:
 
 
 def _ends_of_grid(problem: Problem) -> Iterator[Values]:
-    """A count of tokens may be small as the study stands, and large on its grid."""
-    for end in (np.min, np.max) if problem.study.grid else ():
-        yield problem.inputs.central(
-            {name: np.array([end(axis)]) for name, axis in grid_axes(problem).items()}
-        ).values
+    """The values at the least and the greatest point of any grid. A count of tokens may be small as the study
+    stands, and large there.
+    """
+    if not problem.study.grid:
+        return
+    for end in (np.min, np.max):
+        point = {name: np.array([end(axis)]) for name, axis in grid_axes(problem).items()}
+        yield problem.inputs.central(point).values
 
 
 def _times_for_logarithms(problem: Problem, values: Values) -> Iterator[StudyError]:
@@ -90,18 +95,24 @@ def _times_for_logarithms(problem: Problem, values: Values) -> Iterator[StudyErr
 
 
 def _outrun_steps(problem: Problem, values: Values) -> Iterator[StudyError]:
-    """A run would stop on this too, but only once it got there."""
+    """Refuses a curve of steps that is read past its end. A run would stop on this too, but only once it got
+    there.
+    """
     scope = {**values, "age": np.linspace(0, problem.run.horizon, _AGES)[1:]}
     for expression in problem.expressions:
         steps = [curve for curve in expression.curves if curve.between == "step" and not curve.holds_last]
         if not steps or not expression.names <= scope.keys():
             continue
-        if np.isnan(expression.evaluate(scope)).any() and (stray := expression.stray(scope)):
-            yield StudyError(stray, f"curves.{steps[0].name}")
+        if np.isnan(expression.evaluate(scope)).any():
+            stray = expression.stray(scope)
+            if stray:
+                yield StudyError(stray, f"curves.{steps[0].name}")
 
 
 def _factors_in_another_case(problem: Problem) -> Iterator[StudyError]:
-    """A column headed Load leaves the parameter `load` at its nominal value."""
+    """Refuses a factor that differs from a parameter only in letter case: a column headed Load leaves the
+    parameter `load` at its nominal value.
+    """
     inputs = problem.all_inputs
     used = with_ancestors(inputs.needs.keys() & problem.system.names, inputs.needs)
     parameters = {name.casefold(): name for name in used.difference(inputs.factors)}

@@ -19,9 +19,11 @@ if TYPE_CHECKING:
 
 _MANY_TOKENS = 6
 """A constant rate on fewer tokens is as likely a queue with one server, and meant so."""
-_FIRST_EXPLORED, _MOST_EXPLORED = 3_000, 50_000
-"""Markings: for a first look, and for a second if the first leaves a doubt. The second takes under a second
-in a net of some tens of places.
+_FIRST_EXPLORED = 3_000
+"""The markings that a first look explores."""
+_MOST_EXPLORED = 50_000
+"""Those of a second look, if the first leaves a doubt. It takes under a second in a net of some tens of
+places.
 """
 
 
@@ -117,13 +119,20 @@ def _downstream(net: PetriNet, places: set[int], marked: set[int]) -> set[int]:
     new = places - marked
     while new:
         reached |= new
-        onward = {place for t in net.transitions if new.intersection(t.inputs) for place in t.outputs}
+        onward = {
+            place
+            for transition in net.transitions
+            if new.intersection(transition.inputs)
+            for place in transition.outputs
+        }
         new = onward - marked - reached
     return reached
 
 
 def fleeting_conditions(net: PetriNet, values: Mapping[str, Any]) -> Iterator[StudyError]:
-    """`failed` and the measures see only markings that the net rests in."""
+    """Refuses a `failed` or a measure that holds only between immediate firings. They see only markings that
+    the net rests in.
+    """
     if not any(transition.immediate for transition in net.transitions):
         return
     watched = {f"net.measures.{name}": measure for name, measure in net.measures.items()}

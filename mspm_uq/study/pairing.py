@@ -40,7 +40,7 @@ _NOT_NEEDED = ("policy", "requirements", "grid", "imprecise", "sensitivity", "fl
 _SAME_EVIDENCE = 0.01
 """Two designs teach the same of the factors if the chances that they give a history differ by less."""
 _SAME_FIT = 0.01
-"""In -2 log L."""
+"""Two designs learn the same from the records if their -2 log L differ by no more than this."""
 _MOST_SOLVES = 2e9
 """The effort that may be added for precision: about two seconds. A band's end may lie near 0, where no
 relative precision can be had.
@@ -53,15 +53,17 @@ class Unpaired(Exception):
 
 class Paired(NamedTuple):
     statistics: Array
-    """Of the second design's output less the first's."""
+    """The estimate of the second design's output less the first's."""
     probability_lower: tuple[float, float, float]
-    """With its interval."""
+    """The probability that the second design's output is the lower, and the ends of its interval."""
 
 
 def paired(
     first: Findings, second: Findings, outputs: Sequence[str], time: float, executor: Executor
 ) -> list[Paired]:
-    """For each output."""
+    """The paired difference of each output at this time. Raises `Unpaired` if the designs cannot be
+    paired.
+    """
     try:
         return _paired(first, second, outputs, time, executor)
     except (StudyError, RunError, Unsupported) as refusal:
@@ -127,7 +129,7 @@ def _shared_factors(base: Problem, other: Problem) -> set[str]:
 
 
 def _law_of(problem: Problem, factor: str) -> dict[str, Any]:
-    """All that the study says of it, and of what it depends on."""
+    """All that the study says of a factor, and of what it depends on."""
     keys = problem.study.to_dict()
     stated = {
         symbol(name): entry
@@ -178,7 +180,9 @@ def _solver(problem: Problem, executor: Executor, simulated: bool) -> Solver:
 def _require_agreement(
     first: Findings, second: Findings, output: str, time: float, statistics: Array
 ) -> None:
-    """With the difference of the two results' own means. It is the last guard against unlike laws."""
+    """Checks the paired mean against the difference of the two results' own. It is the last guard against
+    unlike laws.
+    """
     ends = [
         findings.curve(output)[[CI_LOW, CI_HIGH], np.abs(np.array(findings.labels["time"]) - time).argmin()]
         for findings in (first, second)

@@ -28,9 +28,11 @@ from mspm_uq.study.cautions import cautions_of
 from mspm_uq.study.run_checks import check_run
 
 _MOST_READINGS = 2500
-"""Inspections times curves. More would not show in a figure."""
+"""The most inspections times curves whose values before and after are kept. More would not show in
+a figure.
+"""
 _AGES = 1024
-"""At which a pace is tried."""
+"""The number of ages at which a pace is tried."""
 _IN_A_NET = {
     "shocks": "in a net, write shocks as transitions",
     "inspections": "in a net, write one as a fixed delay",
@@ -58,7 +60,8 @@ def pose(study: StudyTables, cut: float | str | None = None) -> Problem:
     central = problem.inputs.central()
     problem.system.check(central.values, central.where)
     _check_paces(problem, central.values)
-    if isinstance(model := problem.system, StateModel):
+    model = problem.system
+    if isinstance(model, StateModel):
         damage_checks.check(model, problem.inputs, central.values)
         times = _inspection_times(problem, model, central.values)
         problem = replace(problem, system=replace(model, inspection_times=times))
@@ -66,7 +69,7 @@ def pose(study: StudyTables, cut: float | str | None = None) -> Problem:
 
 
 def _as_stated(study: StudyTables, cut: float | str | None) -> Problem:
-    """With every factor in the outer loop."""
+    """The problem as the study states it, with every factor in the outer loop."""
     inputs = Inputs(
         study.parameters,
         study.factors,
@@ -124,10 +127,13 @@ def _system(study: StudyTables, inputs: Inputs) -> System:
 def _check_paces(problem: Problem, values: Mapping[str, Any]) -> None:
     ages = np.linspace(0, problem.run.horizon, _AGES + 1)[1:]
     for timing in problem.system.timings:
-        pace, scope = timing.factors.get(key := f"{timing.key}.pace"), {**values, "age": ages}
+        key = f"{timing.key}.pace"
+        pace = timing.factors.get(key)
+        scope = {**values, "age": ages}
         if pace and "age" in pace.names and pace.names <= scope.keys():
             found = pace.evaluate(scope)
-            if not (valid := (found >= 0) & (found < np.inf)).all():
+            valid = (found >= 0) & (found < np.inf)
+            if not valid.all():
                 fault = (
                     f"is {found[~valid][0]:.6g} at age {ages[~valid][0]:.6g}; it must be finite and "
                     "not negative"
@@ -152,8 +158,6 @@ def _inspection_times(problem: Problem, model: StateModel, values: Mapping[str, 
         [time for inspection in by_calendar for time in inspection.until(values, problem.run.horizon)]
     )
     times = times[times > problem.times[0]]
-    return (
-        tuple(times.tolist())
-        if len(times) * (len(model.states) + len(model.measures)) <= _MOST_READINGS
-        else ()
-    )
+    if len(times) * (len(model.states) + len(model.measures)) > _MOST_READINGS:
+        return ()
+    return tuple(times.tolist())

@@ -9,6 +9,9 @@ from mspm_uq.model.net import PetriNet
 from mspm_uq.solvers import engines
 from mspm_uq.solvers.base import Unsupported
 
+_MOST_STEPS = 1e9
+"""The enrichment solver must have fewer steps than this."""
+
 
 def check_run(problem: Problem) -> None:
     run = problem.run
@@ -24,7 +27,7 @@ def check_run(problem: Problem) -> None:
         raise StudyError("the enrichment solver needs a time step; add one", "run.step")
     if run.step and run.solver == "enrichment":
         steps = run.horizon / run.step
-        if not (1 <= round(steps, 6) < 1e9 and abs(steps - round(steps)) <= 1e-9 * steps):
+        if not (1 <= round(steps, 6) < _MOST_STEPS and abs(steps - round(steps)) <= 1e-9 * steps):
             raise StudyError(
                 f"the horizon must be a whole number of steps, but is {steps:.6g}; change the step",
                 "run.step",

@@ -21,7 +21,9 @@ LEARNT_NODE = "network.learn.node."
 
 
 def without_unused_columns(problem: Problem) -> Problem:
-    """Their names stay, in the warnings and in `unused`, so that a misspelt one can be seen."""
+    """The problem without the columns that it does not use. Their names stay, in the warnings and in
+    `unused`, so that a misspelt one can be seen.
+    """
     study = problem.study
     factors = _used_factors(study)
     network = _used_network(study)
@@ -37,7 +39,8 @@ def without_unused_columns(problem: Problem) -> Problem:
 
 
 def _without(table: Records | Fleet, unused: list[str]) -> Records | Fleet:
-    if not (dropped := [name for name in table.values if name in unused]):
+    dropped = [name for name in table.values if name in unused]
+    if not dropped:
         return table
     values = {name: cells for name, cells in table.values.items() if name not in dropped}
     return table.model_copy(update={"values": values, "unused": [*table.unused, *dropped]})
@@ -80,7 +83,7 @@ def _used_network(study: StudyTables) -> Network | None:
     nodes = set(map(symbol, learnt))
     used = {
         name
-        for names in merge_overlapping([n & nodes for n in linked])
+        for names in merge_overlapping([mentions & nodes for mentions in linked])
         if names & mentioned
         for name in names
     }
